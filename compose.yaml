@@ -15,6 +15,7 @@ x-service: &service
     DIMSEHUB_POSTGRES__URL: postgresql://dimsehub:${POSTGRES_PASSWORD:?set it in .env}@postgres/dimsehub
     DIMSEHUB_SERVICES__STORAGE: http://storage:8080
     DIMSEHUB_SERVICES__COMMITMENT: http://commitment:8080
+    DIMSEHUB_SERVICES__WORKLIST: http://worklist:8080
   volumes:
     - blobs:/blobs
     - ./deploy/compose:/etc/dimsehub:ro
@@ -37,6 +38,12 @@ services:
     command: [serve, commitment]
     ports: ["127.0.0.1:8082:8080"]
     depends_on: [kafka, redis, postgres]
+
+  worklist:
+    <<: *service
+    command: [serve, worklist]
+    ports: ["127.0.0.1:8083:8080", "127.0.0.1:2575:2575"]
+    depends_on: [kafka, postgres]
 
   kafka:
     image: apache/kafka:4.1.1

@@ -2,13 +2,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import forwarding, ingest, memory
+from benchmarks import forwarding, ingest, memory, worklist
 
 BENCHMARKS = {
     "ingest": ingest.run,
     "forward": forwarding.forward,
     "commit": forwarding.commit,
     "memory": memory.run,
+    "worklist": worklist.run,
 }
 
 

@@ -33,12 +33,12 @@ postgres, s3 = server_fixture(servers.Postgres), server_fixture(servers.S3)
 def hub_starter(request, tmp_path_factory):
     """Starts hubs, and kills them when the fixture ends."""
 
-    def start(settings=None, mode="embedded", **options):
+    def start(settings=None, mode="embedded", more_services=(), **options):
         folder = tmp_path_factory.mktemp("hub")
         if mode == "embedded":
             return stack.enter_context(EmbeddedHub(folder, settings, **options))
         needed = map(request.getfixturevalue, ("kafka", "redis", "postgres"))
-        return stack.enter_context(ClusterHub(folder, *needed, settings))
+        return stack.enter_context(ClusterHub(folder, *needed, settings, more_services))
 
     with ExitStack() as stack:
         yield start

@@ -16,6 +16,10 @@ from tests.support.servers import http, unique_name
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
+MORE_SERVICES = ("worklist",)
+# The service that answers each command in a cluster; a gateway answers the rest.
+OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
+OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
 
 
 def environment(**variables):
@@ -110,6 +114,10 @@ class Hub:
     def commitment(self):
         return self.services["commitment"]
 
+    @property
+    def worklist(self):
+        return self.services["worklist"]
+
     def reconfigure(self, changes):
         """Change peers or routes, and wait until every service has them."""
         before = [each.log.count("peers reloaded") for each in self.processes]
@@ -146,14 +154,16 @@ class EmbeddedHub(Hub):
         self.data = folder / "data"
         self.blobs = self.data / "blobs"
         command = [*wrapper, DIMSEHUB, "up", "--config", self.config, "--data", self.data]
-        self.services = dict.fromkeys(SERVICES, Service(command, folder / "hub.log"))
+        self.services = dict.fromkeys(
+            SERVICES + MORE_SERVICES, Service(command, folder / "hub.log")
+        )
 
     def cli(self, *arguments):
         return dimsehub(*arguments, DIMSEHUB_DATA=str(self.data))
 
 
 class ClusterHub(Hub):
-    def __init__(self, folder, kafka, redis, postgres, settings=None):
+    def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=()):
         self.blobs = folder / "blobs"
         servers = {
             "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
@@ -162,14 +172,15 @@ class ClusterHub(Hub):
             "blobs": {} if "blobs" in (settings or {}) else {"folder": str(self.blobs)},
         }
         super().__init__(folder, merged(servers, settings or {}))
-        self.services = {name: self.replica(name) for name in SERVICES}
-        self.configure({"services": {name: self.services[name].url for name in SERVICES[1:]}})
+        self.services = {name: self.replica(name) for name in (*SERVICES, *more_services)}
+        self.configure(
+            {"services": {n: each.url for n, each in self.services.items() if n != "gateway"}}
+        )
 
     def replica(self, name, **variables):
         command = [DIMSEHUB, "serve", name, "--config", self.config]
         return Service(command, self.folder / f"{name}-{unique_name()}.log", **variables)
 
     def cli(self, *arguments):
-        owners = dict.fromkeys(("verify", "reindex", "jobs", "studies"), self.storage)
-        service = (owners | {"commitments": self.commitment}).get(arguments[0], self.gateway)
+        service = self.services[OWNERS.get(arguments[0], "gateway")]
         return dimsehub(*arguments, DIMSEHUB_URL=service.url, DIMSEHUB_TOKEN=TOKEN)

@@ -9,9 +9,15 @@ def hub_settings():
 
 
 @pytest.fixture(scope="module")
-def hub(start_shared_hub, hub_settings, mode):
+def more_services():
+    """A cluster runs only those that a module needs, since each takes seconds to start."""
+    return ()
+
+
+@pytest.fixture(scope="module")
+def hub(start_shared_hub, hub_settings, mode, more_services):
     """One hub in each mode for a whole module. Tests keep apart by making their own patients."""
-    return start_shared_hub(hub_settings, mode)
+    return start_shared_hub(hub_settings, mode, more_services)
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ resources:
   - gateway.yaml
   - storage.yaml
   - commitment.yaml
+  - worklist.yaml
 labels:
   - pairs:
       app.kubernetes.io/part-of: dimsehub

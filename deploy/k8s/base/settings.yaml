@@ -17,6 +17,12 @@ data:
     [services]
     storage = "http://dimsehub-storage:8080"
     commitment = "http://dimsehub-commitment:8080"
+    worklist = "http://dimsehub-worklist:8080"
+
+    # [hl7]
+    # host = "0.0.0.0"
+    # port = 2575
+    # allow_from = ["192.0.2.9"]
 
     # [peers.PACS]
     # host = "pacs.example.org"

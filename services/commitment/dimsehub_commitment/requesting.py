@@ -183,7 +183,7 @@ class Asking(Step):
             await self._results.fail(
                 row, "refused", f"{row.called_ae} does not offer storage commitment."
             )
-        elif response.status == commitment.RESOURCE_LIMITATION or response.status >> 8 == 0xA7:
+        elif status.lacks_resources(response.status):
             raise TryAgain(f"{row.called_ae} has no resources for the request.")
         elif status.category(response.status) == "failure":
             reason = f"{row.called_ae} answered with {status.explain_status(response.status)}."

@@ -6,9 +6,11 @@ from contextlib import suppress
 from dimsehub.calls.storage import HELD
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.errors import AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
 from dimsehub.dicom.query.models import MODELS, grant_options
+from dimsehub.dicom.worklist import WORKLIST_FIND, grant_worklist_options
 from dimsehub.errors import DimsehubError
 from dimsehub.ports.calls import Calls, Nothing
 from dimsehub.settings import Settings
@@ -16,6 +18,7 @@ from dimsehub.settings import Settings
 # Storage level 2, no claim on digital signatures, no coercion (PS3.4 Table B.3-2).
 _FULL_STORAGE = bytes([2, 0, 0, 0, 0, 0])
 _PATIENCE = 2.0
+_SERVICES = frozenset({uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND, MPPS, *MODELS})
 
 
 def check_titles(proposal: Proposal, settings: Settings) -> None:
@@ -47,11 +50,17 @@ async def held_syntaxes(proposal: Proposal, storage: Calls) -> set[tuple[str, st
     return set()
 
 
+def _granted(sop_class: str, asked: bytes) -> bytes | None:
+    if sop_class == WORKLIST_FIND:
+        return grant_worklist_options(asked)
+    return grant_options(sop_class, asked) if sop_class in MODELS else None
+
+
 def choose(proposal: Proposal, held: set[tuple[str, str]], offer: Offer) -> Choice | None:
     sop_class = offer.abstract_syntax
     asked = proposal.extended.get(sop_class)
-    if sop_class in (uids.VERIFICATION, PUSH_MODEL) or sop_class in MODELS:
-        granted = grant_options(sop_class, asked) if asked and sop_class in MODELS else None
+    if sop_class in _SERVICES:
+        granted = _granted(sop_class, asked) if asked else None
         syntax = next((s for s in uids.UNCOMPRESSED if s in offer.transfer_syntaxes), None)
         # An archive that reports to us is the requestor, yet the SCP (PS3.4 J.3.3.1.2).
         return Choice(syntax, Roles(scu=True, scp=sop_class == PUSH_MODEL), granted)

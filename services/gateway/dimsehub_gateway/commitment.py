@@ -1,25 +1,23 @@
 """Storage commitment at the gateway: make each message durable, and report while we can."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager, suppress
 
 import structlog
-from pydantic import BaseModel
 
 from dimsehub.calls.commitment import ANSWERED, DECISION, holding_key
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom import status
-from dimsehub.dicom.commitment import RESOURCE_LIMITATION, Ask, Report
+from dimsehub.dicom.commitment import Ask, Report
 from dimsehub.dicom.net.association import Request
-from dimsehub.dicom.status import Refusal
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.events import CommitmentReported, CommitmentRequested, Event
-from dimsehub.events.attachments import attach
+from dimsehub.events import CommitmentReported, CommitmentRequested
 from dimsehub.ids import new_id
 from dimsehub.ports import Ports
 from dimsehub.runtime.tasks import through_outages
 from dimsehub.settings import SettingsSource
+from dimsehub_gateway.announcing import announce
 
 log = structlog.get_logger()
 
@@ -30,7 +28,7 @@ _ANSWER_PATIENCE = 15.0
 
 class CommitmentProvider:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._blobs, self._log = source, ports.blobs(), ports.log()
+        self._source, self._ports = source, ports
         self._state, self._commitment = ports.state(), ports.calls("commitment")
         self._reporting: set[asyncio.Task[None]] = set()
 
@@ -45,7 +43,8 @@ class CommitmentProvider:
         ).report_on_new_association
         if is_wanted_here:
             await self._hold(request_id.hex)
-        await self._announce(
+        await announce(
+            self._ports,
             request,
             ask,
             lambda attachment: CommitmentRequested(
@@ -57,6 +56,7 @@ class CommitmentProvider:
                 attachment=attachment,
             ),
         )
+        await request.respond(status.SUCCESS)
         if is_wanted_here:
             task = asyncio.create_task(self._report_while_open(request, request_id.hex))
             self._reporting.add(task)
@@ -64,7 +64,8 @@ class CommitmentProvider:
 
     async def report(self, request: Request) -> None:
         report = await Report.read(request)
-        await self._announce(
+        await announce(
+            self._ports,
             request,
             report,
             lambda attachment: CommitmentReported(
@@ -74,23 +75,12 @@ class CommitmentProvider:
                 attachment=attachment,
             ),
         )
+        await request.respond(status.SUCCESS)
 
     async def stop(self) -> None:
         """Its associations have ended, so each task is only letting go of its hold."""
         if self._reporting:
             await asyncio.wait(self._reporting, timeout=2)
-
-    async def _announce(
-        self, request: Request, content: BaseModel, event: Callable[[str], Event]
-    ) -> None:
-        try:
-            async with asyncio.timeout(request.association.timeouts.store):
-                attachment = await asyncio.to_thread(attach, self._blobs, content)
-                await self._log.append([event(attachment).to_record()])
-        except (Unavailable, TimeoutError) as error:
-            log.error("cannot take a commitment message", reason=str(error) or "no answer in time")
-            raise Refusal(RESOURCE_LIMITATION, "Storage is unavailable; try again later") from error
-        await request.respond(status.SUCCESS)
 
     async def _report_while_open(self, request: Request, request_id: str) -> None:
         """Whatever goes wrong here, the commitment service reports on a new association."""

@@ -10,26 +10,31 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, encode_attribut
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.ports.calls import Calls
-from dimsehub_gateway.identifiers import read_identifier, storage_errors
+from dimsehub_gateway.identifiers import read_identifier, service_errors
+
+Responses = AsyncGenerator[tuple[int, bytes]]  # each match with its status; no bytes after a page
 
 _AVAILABILITY, _TIME_ZONE = "InstanceAvailability", "TimezoneOffsetFromUTC"
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
 async def find(storage: Calls, request: Request) -> None:
-    with storage_errors(status.OUT_OF_RESOURCES):
-        async with aclosing(_responses(storage, request)) as responses:
-            async for pending, data in responses:
-                await asyncio.sleep(0)  # let a C-CANCEL be read, and other associations go on
-                if request.cancelled.is_set():
-                    break
-                if data:
-                    await request.respond(pending, data)
+    with service_errors("index", status.OUT_OF_RESOURCES):
+        await send_matches(request, _responses(storage, request))
+
+
+async def send_matches(request: Request, responses: Responses) -> None:
+    async with aclosing(responses):
+        async for pending, data in responses:
+            await asyncio.sleep(0)  # let a C-CANCEL be read, and other associations go on
+            if request.cancelled.is_set():
+                break
+            if data:
+                await request.respond(pending, data)
     await request.respond(status.CANCELLED if request.cancelled.is_set() else status.SUCCESS)
 
 
-async def _responses(storage: Calls, request: Request) -> AsyncGenerator[tuple[int, bytes]]:
-    """Each match with its status, and empty bytes after each page."""
+async def _responses(storage: Calls, request: Request) -> Responses:
     agreement = request.association.agreement
     level, identifier = await read_identifier(request)
     keys = {keyword: key for keyword, key in identifier.items() if keyword not in _NOT_KEYS}

@@ -1,4 +1,4 @@
-"""What C-FIND, C-MOVE and C-GET share: reading the identifier, and asking storage about it."""
+"""What C-FIND, C-MOVE and C-GET share: reading the identifier, and asking a service about it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,12 +27,11 @@ async def read_identifier(request: Request) -> tuple[Level, Attributes]:
 
 
 @contextmanager
-def storage_errors(outage_status: int) -> Iterator[None]:
+def service_errors(asked: str, outage_status: int) -> Iterator[None]:
     try:
         yield
-
     except Unavailable as error:
-        log.error("cannot ask storage", reason=str(error))
-        raise Refusal(outage_status, "The index is unavailable; ask again later") from error
+        log.error(f"cannot ask the {asked}", reason=str(error))
+        raise Refusal(outage_status, f"The {asked} is unavailable; ask again later") from error
     except UsageError as error:
         raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from error

@@ -21,7 +21,7 @@ from dimsehub.dicom.status import Refusal
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
-from dimsehub_gateway.identifiers import read_identifier, storage_errors
+from dimsehub_gateway.identifiers import read_identifier, service_errors
 
 log = structlog.get_logger()
 
@@ -62,7 +62,7 @@ class RetrieveProvider:
 
     async def _retrieve(self, request: Request, send: Send) -> None:
         level, keys = await read_identifier(request)
-        with storage_errors(status.CANNOT_CALCULATE_MATCHES):
+        with service_errors("index", status.CANNOT_CALCULATE_MATCHES):
             pages = [
                 page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))
             ]

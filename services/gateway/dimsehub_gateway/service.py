@@ -8,9 +8,11 @@ from functools import partial
 from dimsehub.calls import gateway as calls
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.association import Provider, Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.query.models import MODELS
+from dimsehub.dicom.worklist import WORKLIST_FIND
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Nothing
 from dimsehub.runtime.service import Check
@@ -20,8 +22,10 @@ from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find
 from dimsehub_gateway.listener import Listener
 from dimsehub_gateway.live import LiveAssociations
+from dimsehub_gateway.mpps import MppsProvider
 from dimsehub_gateway.retrieve import RetrieveProvider
 from dimsehub_gateway.store import StoreProvider
+from dimsehub_gateway.worklist import find_worklist
 
 
 class Gateway:
@@ -39,6 +43,11 @@ class Gateway:
         self._commitment = CommitmentProvider(source, ports)
         self._providers[PUSH_MODEL, Operation.N_ACTION] = self._commitment.request
         self._providers[PUSH_MODEL, Operation.N_EVENT_REPORT] = self._commitment.report
+        worklist = partial(find_worklist, source, ports.calls("worklist"))
+        self._providers[WORKLIST_FIND, Operation.C_FIND] = worklist
+        steps = MppsProvider(source, ports)
+        self._providers[MPPS, Operation.N_CREATE] = steps.create
+        self._providers[MPPS, Operation.N_SET] = steps.set
         self._live = LiveAssociations(ports.state())
         self._listener = Listener(source, self._live, storage, self._provide)
         self._background = Background()

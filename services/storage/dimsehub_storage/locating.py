@@ -1,17 +1,18 @@
-"""The current copies that a retrieve names. Only unique keys count (PS3.4 C.4.2.1.4.1)."""
+"""Instances by their unique keys: the only ones that count in a retrieve (PS3.4 C.4.2.1.4.1)."""
 
 import sqlalchemy as sa
 
 from dimsehub.archive import Copy
-from dimsehub.calls.storage import Query
+from dimsehub.calls.storage import Holding, Query, Wanted
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.matching import has_wildcard, is_universal, values_of
 from dimsehub.dicom.query.models import Level
+from dimsehub.dicom.query.narrowing import Condition, first_value
 from dimsehub.errors import UsageError
-from dimsehub_storage.narrowing import UID_COLUMNS, Condition, first_value
+from dimsehub.ports.tables import among
+from dimsehub_storage.narrowing import UID_COLUMNS
 from dimsehub_storage.tables import copies, copy_of, instances, patients, series, studies
 
-_LIST_PAGE = 1000
 # Outer joins, so that an object with no patient can be had by its own UID.
 _ROWS = (
     instances.join(copies, copies.c.blob_key == instances.c.blob_key)
@@ -36,11 +37,24 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     if own is Level.PATIENT:
         rows = list(db.execute(selection.where(_condition(db, own, query.keys))))
     else:
-        uids = sorted(set(values_of(own.unique_key, text(query.keys, own.unique_key))))
-        pages = (uids[start : start + _LIST_PAGE] for start in range(0, len(uids), _LIST_PAGE))
-        column = UID_COLUMNS[own.unique_key]
-        rows = [row for page in pages for row in db.execute(selection.where(column.in_(page)))]
+        uids = values_of(own.unique_key, text(query.keys, own.unique_key))
+        rows = among(db, selection, UID_COLUMNS[own.unique_key], uids)
     return [copy_of(row) for row in sorted(rows, key=lambda row: (row.series or 0, row.id))]
+
+
+def holdings(wanted: Wanted, db: sa.Connection) -> list[Holding]:
+    of_instances = sa.select(series.c.study).join(instances).distinct()
+    rows = among(db, of_instances, instances.c.uid, wanted.instances)
+    rows += among(db, sa.select(studies.c.id), studies.c.uid, wanted.studies)
+    ids = [row[0] for row in rows]
+    found = {
+        row.id: Holding(study=row.attributes, instances=[])
+        for row in among(db, sa.select(*studies.c["id", "attributes"]), studies.c.id, ids)
+    }
+    held = sa.select(series.c.study, instances.c.uid).join_from(series, instances)
+    for study, uid in among(db, held, series.c.study, found):
+        found[study].instances.append(uid)
+    return list(found.values())
 
 
 def _condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:

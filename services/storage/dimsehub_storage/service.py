@@ -31,7 +31,7 @@ from dimsehub_storage.forwarding.sending import Send
 from dimsehub_storage.forwarding.settling import Settlement
 from dimsehub_storage.forwarding.transfers import Transfers
 from dimsehub_storage.indexer import Indexer
-from dimsehub_storage.locating import check_retrieve, locate
+from dimsehub_storage.locating import check_retrieve, holdings, locate
 from dimsehub_storage.removal import Removal
 from dimsehub_storage.search import Search
 from dimsehub_storage.upkeep import Upkeep
@@ -70,6 +70,7 @@ class Storage:
             calls.FIND.handled_by(self._find)
             | calls.LOCATE.handled_by(self._locate)
             | calls.HELD.handled_by(self._held)
+            | calls.HOLDINGS.handled_by(self._holdings)
             | calls.VERIFY.handled_by(self._upkeep.verify)
             | calls.REINDEX.handled_by(self._reindex)
             | forwarding.CHECK.handled_by(self._check)
@@ -140,11 +141,19 @@ class Storage:
                 yield step
 
     async def _check(self, question: forwarding.Check) -> AsyncGenerator[forwarding.Findings]:
-        if not await self._index_caught_up():  # or what has just arrived would be called missing
-            raise Unavailable("The index is behind")
+        await self._insist_on_index()
         async with aclosing(check(self._tables, self._blobs, question)) as pages:
             async for page in pages:
                 yield page
+
+    async def _holdings(self, question: calls.Wanted) -> AsyncGenerator[calls.Holding]:
+        await self._insist_on_index()
+        for holding in await self._tables.read(partial(holdings, question)):
+            yield holding
+
+    async def _insist_on_index(self) -> None:
+        if not await self._index_caught_up():  # or what has just arrived would be called missing
+            raise Unavailable("The index is behind")
 
     async def _index_caught_up(self) -> bool:
         """Wait, for a bounded time, until every store that has been answered is indexed."""

@@ -35,6 +35,18 @@ class Held(BaseModel):
     transfer_syntax_uid: str
 
 
+class Wanted(Question):
+    studies: list[str]
+    instances: list[str]
+
+
+class Holding(BaseModel):
+    """All that we hold of one study, which was wanted or has a wanted instance."""
+
+    study: Attributes
+    instances: list[str]
+
+
 class Problem(BaseModel):
     blob_key: str
     sop_instance_uid: str | None = None
@@ -52,5 +64,6 @@ class Progress(BaseModel):
 FIND = Call("storage", "find", Query, Matches)
 LOCATE = Call("storage", "locate", Query, Located)
 HELD = Call("storage", "held-syntaxes", Nothing, Held)
+HOLDINGS = Call("storage", "holdings", Wanted, Holding)
 VERIFY = Call("storage", "verify", Nothing, Progress)
 REINDEX = Call("storage", "reindex", Nothing, Progress)

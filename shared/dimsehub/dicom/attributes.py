@@ -25,7 +25,6 @@ _CHARACTER_SET_TAG = tag_of(CHARACTER_SET)
 _TEXT_VRS = frozenset(vr.value for vr in STR_VR)
 _LOCALISED_VRS = frozenset(vr.value for vr in CUSTOMIZABLE_CHARSET_VR)
 _NUMBERS = {"US": "H", "SS": "h", "UL": "L", "SL": "l", "UV": "Q", "SV": "q", "FL": "f", "FD": "d"}
-_DEFAULT = character_set("")
 
 
 @lru_cache(maxsize=8192)
@@ -43,13 +42,16 @@ def items(attributes: Attributes, keyword: str) -> list[Attributes]:
     return value if isinstance(value, list) else []
 
 
-def decode_attributes(data: bytes, transfer_syntax: str) -> Attributes:
-    return to_attributes(parse_data_set(data, transfer_syntax), transfer_syntax)
+def decode_attributes(data: bytes, transfer_syntax: str, assumed: str = "") -> Attributes:
+    return to_attributes(parse_data_set(data, transfer_syntax), transfer_syntax, assumed)
 
 
-def to_attributes(elements: Elements, transfer_syntax: str) -> Attributes:
-    """Decode the public elements. Bulk data comes out empty."""
-    return _decode(elements, Layout.of(transfer_syntax).order, _DEFAULT)
+def to_attributes(elements: Elements, transfer_syntax: str, assumed: str = "") -> Attributes:
+    """Decode the public elements, in the `assumed` character set unless they declare one.
+
+    Bulk data comes out empty.
+    """
+    return _decode(elements, Layout.of(transfer_syntax).order, character_set(assumed))
 
 
 def encode_attributes(
@@ -62,13 +64,14 @@ def encode_attributes(
 def to_elements(attributes: Attributes, character_sets: Iterable[str] = ()) -> Elements:
     for declared in (*character_sets, "", LATIN1):
         try:
-            return _declared_in(attributes, declared)
+            return declared_in(attributes, declared)
         except UnicodeEncodeError:
             continue
-    return _declared_in(attributes, UTF8)
+    return declared_in(attributes, UTF8)
 
 
-def _declared_in(attributes: Attributes, declared: str) -> Elements:
+def declared_in(attributes: Attributes, declared: str) -> Elements:
+    """Raises UnicodeEncodeError if that character set cannot hold the text."""
     elements = _encode(attributes, character_set(declared))
     if declared or CHARACTER_SET in attributes:
         elements[_CHARACTER_SET_TAG] = Element("CS", declared.encode("ascii"))
@@ -77,10 +80,10 @@ def _declared_in(attributes: Attributes, declared: str) -> Elements:
 
 def _decode(elements: Elements, order: str, charset: CharacterSet) -> Attributes:
     if (declared := elements.get(_CHARACTER_SET_TAG)) and isinstance(declared.value, bytes):
-        charset = character_set(declared.value.decode("latin_1").strip(" \0"))
+        charset = character_set(declared.value.decode("latin_1").strip(" \0") or charset.declared)
     attributes: Attributes = {}
     for tag, (written_vr, value) in elements.items():
-        keyword = _keyword(tag)
+        keyword = keyword_of(tag)
         if not keyword:
             continue
         vr = vr_of_keyword(keyword)  # senders get it wrong, or send UN
@@ -98,7 +101,7 @@ def _decode(elements: Elements, order: str, charset: CharacterSet) -> Attributes
 
 
 @lru_cache(maxsize=8192)
-def _keyword(tag: int) -> str:
+def keyword_of(tag: int) -> str:
     """Empty for private tags, group lengths, and repeating groups, whose keyword is no name."""
     keyword = keyword_for_tag(tag)
     try:

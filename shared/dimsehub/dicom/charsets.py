@@ -77,6 +77,7 @@ class CharacterSet:
         terms = [
             re.sub(r"^ISO.*?(\d+|GBK)$", r"\1", t.strip().upper()) for t in declared.split("\\")
         ]
+        self.is_known = all(t in ("", "6", *_BY_REGISTRATION, *_STAND_ALONE) for t in terms)
         self._codec = _STAND_ALONE.get(terms[0])
         first = _BY_REGISTRATION.get(terms[0])
         self._g0 = _ROMAJI if terms[0] == "13" else _ASCII

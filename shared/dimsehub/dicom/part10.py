@@ -12,7 +12,13 @@ from dimsehub.dicom.attributes import (
     text,
 )
 from dimsehub.dicom.elements import LONG_VRS, MalformedDataSet
-from dimsehub.dicom.uids import EXPLICIT, IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION_NAME
+from dimsehub.dicom.uids import (
+    BIG_ENDIAN,
+    EXPLICIT,
+    IMPLEMENTATION_CLASS_UID,
+    IMPLEMENTATION_VERSION_NAME,
+    IMPLICIT,
+)
 
 _PREFIX_LENGTH = 132
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
@@ -62,6 +68,23 @@ class FileMeta:
             text(found, "ReceivingApplicationEntityTitle"),
             text(found, "SourceApplicationEntityTitle") == _DERIVED_BY,
         )
+
+
+def syntax_of_file(file: IO[bytes]) -> str:
+    """Leaves its position at the data set, which older tools write with nothing before it."""
+    try:
+        if syntax := FileMeta.read(file).transfer_syntax:
+            return syntax
+    except NotADicomFile:
+        file.seek(0)
+    first = file.read(6)
+    file.seek(-len(first), io.SEEK_CUR)
+    is_explicit = first[4:].isalpha()
+    if first[:2] in (b"\x08\x00", b"\x10\x00"):  # a worklist item may have nothing in group 0008
+        return EXPLICIT if is_explicit else IMPLICIT
+    if first[:2] == b"\x00\x08" and is_explicit:
+        return BIG_ENDIAN
+    raise NotADicomFile("It is not a DICOM file")
 
 
 def _read_group(file: IO[bytes]) -> bytes:

@@ -7,9 +7,17 @@ from pynetdicom.status import code_to_category
 from dimsehub.errors import DimsehubError
 
 SUCCESS = 0x0000
+INVALID_ATTRIBUTE_VALUE = 0x0106
 PROCESSING_FAILURE = 0x0110
+DUPLICATE_INSTANCE = 0x0111
+NO_SUCH_INSTANCE = 0x0112
+INVALID_INSTANCE = 0x0117
+NO_SUCH_CLASS = 0x0118
+MISSING_ATTRIBUTE = 0x0120
+MISSING_ATTRIBUTE_VALUE = 0x0121
 SOP_CLASS_NOT_SUPPORTED = 0x0122
 UNRECOGNIZED_OPERATION = 0x0211
+RESOURCE_LIMITATION = 0x0213
 OUT_OF_RESOURCES = 0xA700
 CANNOT_CALCULATE_MATCHES = 0xA701
 CANNOT_PERFORM_SUB_OPERATIONS = 0xA702
@@ -22,7 +30,13 @@ PENDING = 0xFF00
 PENDING_WITH_UNSUPPORTED_KEYS = 0xFF01
 
 _MEANINGS = {
+    INVALID_ATTRIBUTE_VALUE: "invalid attribute value",
     PROCESSING_FAILURE: "processing failure",
+    DUPLICATE_INSTANCE: "it has that instance already",
+    NO_SUCH_INSTANCE: "no such instance",
+    MISSING_ATTRIBUTE: "an attribute is missing",
+    MISSING_ATTRIBUTE_VALUE: "an attribute has no value",
+    RESOURCE_LIMITATION: "resource limitation",
     SOP_CLASS_NOT_SUPPORTED: "SOP class not supported",
     0x0124: "not authorised",
     UNRECOGNIZED_OPERATION: "operation not recognised",
@@ -49,6 +63,11 @@ def explain_status(code: int, comment: str | None = None) -> str:
     return f"status {code:04X} ({meaning})" + (f": {comment}" if comment else "")
 
 
+def lacks_resources(status: int) -> bool:
+    """Whether the same request may succeed later."""
+    return status == RESOURCE_LIMITATION or status >> 8 == OUT_OF_RESOURCES >> 8
+
+
 def is_pending(status: int) -> bool:
     return status in (PENDING, PENDING_WITH_UNSUPPORTED_KEYS)
 
@@ -59,7 +78,14 @@ class Refusal(DimsehubError):
     The text becomes the Error Comment, which holds 64 characters.
     """
 
-    def __init__(self, status: int, comment: str, offending_tags: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        status: int,
+        comment: str,
+        offending_tags: Sequence[int] = (),
+        *,
+        error_id: int | None = None,
+    ) -> None:
         super().__init__(comment)
-        self.status = status
+        self.status, self.error_id = status, error_id
         self.offending_tags = tuple(offending_tags)

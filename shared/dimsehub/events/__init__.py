@@ -8,6 +8,7 @@ from dimsehub.events.commitments import (
     InstancesSent,
 )
 from dimsehub.events.instances import InstanceIndexed, InstanceReceived, StudyDeleted
+from dimsehub.events.worklist import OrderChanged, StepReported
 
 PUBLIC_EVENTS: tuple[type[Event], ...] = (
     InstanceReceived,
@@ -17,6 +18,8 @@ PUBLIC_EVENTS: tuple[type[Event], ...] = (
     CommitmentRequested,
     CommitmentReported,
     CommitmentSettled,
+    OrderChanged,
+    StepReported,
 )
 
 __all__ = [
@@ -28,5 +31,7 @@ __all__ = [
     "InstanceIndexed",
     "InstanceReceived",
     "InstancesSent",
+    "OrderChanged",
+    "StepReported",
     "StudyDeleted",
 ]

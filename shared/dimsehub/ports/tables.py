@@ -2,15 +2,27 @@
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
-from sqlalchemy import BigInteger, Connection, Integer, Table, Text
+from sqlalchemy import BigInteger, ColumnElement, Connection, Integer, Table, Text
 from sqlalchemy.dialects import postgresql, sqlite
 
 T = TypeVar("T")
 
 RowId = BigInteger().with_variant(Integer, "sqlite")  # SQLite numbers only an INTEGER by itself
 SortedText = Text().with_variant(Text(collation="C"), "postgresql")  # by code point, as SQLite's
+
+
+_LIST_PAGE = 1000
+
+
+def among(
+    db: Connection, selection: Any, column: ColumnElement[Any], values: Iterable[Any]
+) -> list[Any]:
+    """The rows whose column has one of the values, which may be more than a statement takes."""
+    ordered = sorted(set(values))
+    pages = (ordered[start : start + _LIST_PAGE] for start in range(0, len(ordered), _LIST_PAGE))
+    return [row for page in pages for row in db.execute(selection.where(column.in_(page)))]
 
 
 class Tables(Protocol):

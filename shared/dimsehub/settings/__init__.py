@@ -14,10 +14,13 @@ from dimsehub.settings.model import (
 )
 from dimsehub.settings.peers import Peer, Route, Rule
 from dimsehub.settings.types import AeTitle, check_ae_title
+from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream
 
 __all__ = [
     "AeTitle",
     "DicomSettings",
+    "Hl7Receiver",
+    "Hl7Settings",
     "JobSettings",
     "KafkaSettings",
     "LogSettings",
@@ -28,7 +31,9 @@ __all__ = [
     "S3Settings",
     "Settings",
     "SettingsSource",
+    "StationRule",
     "StorageSettings",
     "Timeouts",
+    "Upstream",
     "check_ae_title",
 ]

@@ -1,4 +1,4 @@
-"""Read the settings file and the variables, and follow changes to the peers and routes."""
+"""Read the settings file and the variables, and follow the changes that need no restart."""
 
 import asyncio
 import json
@@ -19,7 +19,7 @@ from dimsehub.textfiles import decode_text
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADED = {"peers", "routes"}
+_RELOADED = {"peers", "routes", "worklist", "mpps"}
 
 
 class SettingsSource:

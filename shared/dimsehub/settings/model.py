@@ -1,6 +1,5 @@
 """What can be set, with its default and its range."""
 
-import ipaddress
 import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -13,7 +12,16 @@ from pydantic import (
 )
 
 from dimsehub.settings.peers import Peer, Route
-from dimsehub.settings.types import LIST, AeTitle, Host, ListeningPort, Seconds, Section
+from dimsehub.settings.types import (
+    LIST,
+    AeTitle,
+    Host,
+    ListeningPort,
+    Seconds,
+    Section,
+    is_loopback,
+)
+from dimsehub.settings.worklist import Hl7Settings, MppsSettings, WorklistSettings
 
 
 def _check_token(token: SecretStr) -> SecretStr:
@@ -47,10 +55,7 @@ class DicomSettings(Section):
     def takes_unknown_callers(self) -> bool:
         if self.allow_unknown_callers is not None:
             return self.allow_unknown_callers
-        try:
-            return ipaddress.ip_address(self.host).is_loopback
-        except ValueError:
-            return self.host == "localhost"
+        return is_loopback(self.host)
 
 
 class HttpSettings(Section):
@@ -122,6 +127,7 @@ class ServerSettings(Section):
 class ServiceUrls(Section):
     storage: str | None = Field(default=None, pattern=r"^https?://")
     commitment: str | None = Field(default=None, pattern=r"^https?://")
+    worklist: str | None = Field(default=None, pattern=r"^https?://")
 
 
 class LogSettings(Section):
@@ -138,6 +144,9 @@ class Settings(Section):
     http: HttpSettings = HttpSettings()
     peers: dict[AeTitle, Peer] = {}
     routes: list[Route] = []
+    worklist: WorklistSettings = WorklistSettings()
+    mpps: MppsSettings = MppsSettings()
+    hl7: Hl7Settings = Hl7Settings()
     jobs: JobSettings = JobSettings()
     commitment: CommitmentSettings = CommitmentSettings()
     retention: RetentionSettings = RetentionSettings()
@@ -153,6 +162,8 @@ class Settings(Section):
     @model_validator(mode="after")
     def _titles_are_peers(self) -> Self:
         called = {f"routes.{n}.to": route.to for n, route in enumerate(self.routes)}
+        called["mpps.forward_to"] = self.mpps.forward_to
+        called["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
         for title, peer in self.peers.items():
             if peer.commitment_node:
                 called[f"peers.{title}.commitment_node"] = [peer.commitment_node]

@@ -1,6 +1,7 @@
 """Peers, their header rules, and the routes that lead to them."""
 
 import difflib
+import re
 from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
@@ -11,6 +12,7 @@ from pydicom.valuerep import STR_VR, validate_value
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.types import LIST, AeTitle, Host, Seconds, Section
@@ -46,10 +48,33 @@ def _key_text(value: object) -> object:
     return str(value) if isinstance(value, int | float) else value
 
 
+def _matchable(keys: dict[str, str]) -> dict[str, str]:
+    if sequences := [keyword for keyword in keys if dictionary_VR(keyword) == "SQ"]:
+        raise ValueError(f"{sequences[0]} is a sequence, which cannot be tested here")
+    try:
+        Matcher({**keys}, MatchOptions(empty_values=True))
+    except BadKey as error:
+        raise ValueError(str(error)) from None
+    return keys
+
+
+def _character_set(term: str) -> str:
+    spelling = r"|GB18030|GBK|ISO_IR \d+|(ISO 2022 IR \d+)?(\\ISO 2022 IR \d+)*"
+    needs_escapes = term in ("ISO_IR 58", "ISO_IR 87", "ISO_IR 149", "ISO_IR 159")
+    if needs_escapes or not (re.fullmatch(spelling, term) and character_set(term).is_known):
+        raise ValueError(
+            f"{term!r} is no Specific Character Set, such as 'ISO_IR 100', 'ISO_IR 192', "
+            r"'GB18030' or '\ISO 2022 IR 87'"
+        )
+    return "" if term == "ISO_IR 6" else term  # the default repertoire is not declared
+
+
 Keyword = Annotated[str, AfterValidator(lambda name: _known(name, keyword_dict, "DICOM keyword"))]
 Syntaxes = Annotated[list[Annotated[str, AfterValidator(_syntax)]], LIST]
 Titles = Annotated[list[AeTitle], LIST]
 Text = Annotated[str, BeforeValidator(_key_text)]
+Keys = Annotated[dict[Keyword, Text], AfterValidator(_matchable)]
+CharacterSetTerm = Annotated[str, AfterValidator(_character_set)]
 
 
 class Rule(Section):
@@ -73,11 +98,11 @@ class Rule(Section):
         if keywords and (keywords[0] in _FIXED or keyword_dict[keywords[0]] < 0x00080000):
             raise ValueError(f"no rule may change {keywords[0]}")
         for value in [*self.values.values(), *([] if self.to is None else [self.to])]:
-            _check_value(keywords[0], value)
+            check_value(keywords[0], value)
         return self
 
 
-def _check_value(keyword: str, value: str) -> None:
+def check_value(keyword: str, value: str) -> None:
     vr = dictionary_VR(keyword)
     if vr not in STR_VR:
         raise ValueError(f"{keyword} is not text, so a rule can only remove it")
@@ -111,6 +136,11 @@ class Peer(Section):
     commit_after: AeTitle | None = None
     report_on_new_association: bool = False
 
+    worklist_character_sets: Annotated[list[CharacterSetTerm], LIST] = []
+    worklist_filter: Keys = {}
+    worklist_limit: Annotated[int, Field(ge=1)] | None = None
+    mpps_after_completion: bool = False
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.port and not self.host:
@@ -134,21 +164,15 @@ class Route(Section):
     calling: Titles = []
     called: Titles = []
     sop_classes: Annotated[list[Annotated[str, AfterValidator(_sop_class)]], LIST] = []
-    when: dict[Keyword, Text] = {}
+    when: Keys = {}
     wait_for: Literal["series", "study"] | None = None
     quiet: Seconds = 60
     priority: int = Field(default=0, ge=-1000, le=1000)
 
     @model_validator(mode="after")
-    def _can_match(self) -> Self:
+    def _quiet_needs_a_wait(self) -> Self:
         if "quiet" in self.model_fields_set and not self.wait_for:
             raise ValueError('`quiet` needs `wait_for = "series"` or `wait_for = "study"`')
-        if sequences := [keyword for keyword in self.when if dictionary_VR(keyword) == "SQ"]:
-            raise ValueError(f"{sequences[0]} is a sequence, which a route cannot test")
-        try:
-            self.matcher()
-        except BadKey as error:
-            raise ValueError(str(error)) from None
         return self
 
     def matcher(self) -> Matcher:

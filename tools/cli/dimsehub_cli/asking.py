@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from datetime import datetime
+from operator import attrgetter
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
@@ -54,6 +55,10 @@ def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
         return answers
 
     return asyncio.run(gather())
+
+
+def columns_of(**names: str) -> dict[str, Any]:
+    return {heading.replace("_", " "): attrgetter(name) for heading, name in names.items()}
 
 
 def show(

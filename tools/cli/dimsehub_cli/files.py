@@ -4,13 +4,12 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.outgoing import Outgoing
-from dimsehub.dicom.part10 import FileMeta, NotADicomFile
+from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
 
@@ -62,10 +61,9 @@ def _read(path: Path) -> Outgoing:
         raise _NoInstance("It is not a regular file")
     with path.open("rb") as file:
         try:
-            syntax = FileMeta.read(file).transfer_syntax or _guess_syntax(file)
-        except NotADicomFile:
-            file.seek(0)
-            syntax = _guess_syntax(file)
+            syntax = syntax_of_file(file)
+        except NotADicomFile as error:
+            raise _NoInstance(str(error)) from None
         start = file.tell()
         # All of it is walked, since many receivers abort on a data set that is cut off.
         attributes = to_attributes(read_data_set(file, syntax, wanted=_UID_TAGS), syntax)
@@ -75,15 +73,3 @@ def _read(path: Path) -> Outgoing:
     if not all(map(uids.is_usable, (sop_class, sop_instance, syntax))):
         raise MalformedDataSet("Its SOP class, SOP instance or transfer syntax is no UID")
     return Outgoing(sop_class, sop_instance, syntax, lambda: path.open("rb"), start)
-
-
-def _guess_syntax(file: IO[bytes]) -> str:
-    """Of a bare data set, as older tools write: it starts with group 0008."""
-    first = file.read(6)
-    file.seek(-len(first), os.SEEK_CUR)
-    is_explicit = first[4:].isalpha()
-    if first[:2] == b"\x08\x00":
-        return uids.EXPLICIT if is_explicit else uids.IMPLICIT
-    if first[:2] == b"\x00\x08" and is_explicit:
-        return uids.BIG_ENDIAN
-    raise _NoInstance("It is not a DICOM file")

@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Json, Series
+from dimsehub_cli.options import Data, Json, Limit, Only, Series, is_bare
 from dimsehub_cli.place import Place
 
 jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
@@ -18,9 +18,7 @@ Id = Annotated[str, Argument(metavar="ID")]
 Title = Annotated[str, Argument(metavar="PEER", help="A title under peers.")]
 Uid = Annotated[str, Argument(metavar="STUDY-UID")]
 StudyUid = Annotated[str, Option("--study", metavar="UID")]
-Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]
 All = Annotated[bool, Option("--all", help="Also those that ended well or were cancelled.")]
-Limit = Annotated[int, Option(min=1, metavar="N", help="The latest N.")]
 Priority = Annotated[int, Option(help="Higher goes first.")]
 
 _ACTIONS = {
@@ -28,14 +26,6 @@ _ACTIONS = {
     "retry": "Try it again now.",
     "cancel": "Give it up.",
 }
-
-
-def _is_bare(context: typer.Context) -> bool:
-    """Whether no command follows. Options before one would be lost, so they are refused."""
-    sources = (context.get_parameter_source(name) for name in context.params)
-    if context.invoked_subcommand and any(s and s.name == "COMMANDLINE" for s in sources):
-        raise UsageError(f"Put the options after `{context.invoked_subcommand}`.")
-    return not context.invoked_subcommand
 
 
 @jobs.callback(invoke_without_command=True)
@@ -49,7 +39,7 @@ def list_jobs(
     data: Data = None,
 ) -> None:
     """List the jobs that are open or have failed."""
-    if _is_bare(context):
+    if is_bare(context):
         from dimsehub_cli import operating
 
         states = [] if every else ["queued", "running", "failed"]
@@ -66,7 +56,7 @@ def list_commitments(
     data: Data = None,
 ) -> None:
     """List the transactions, latest first."""
-    if _is_bare(context):
+    if is_bare(context):
         from dimsehub_cli import operating
 
         operating.list_commitments(Place(data, None), as_json, peer=peer, limit=limit)
@@ -156,7 +146,7 @@ def deleted(as_json: Json = False, data: Data = None) -> None:
 @events.command()
 def follow(context: typer.Context, as_json: Json = False, data: Data = None) -> None:
     """Print each event as it happens."""
-    if _is_bare(context):
+    if is_bare(context):
         from dimsehub_cli import operating
 
         operating.follow_events(Place(data, None), as_json)

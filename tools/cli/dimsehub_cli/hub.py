@@ -6,6 +6,7 @@ import os
 import resource
 import shlex
 import shutil
+import socket
 import sys
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,7 @@ import uvloop
 from dimsehub import __version__
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.events.service import Events
+from dimsehub.ports import Ports
 from dimsehub.runtime.host import Host
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.service import Service
@@ -28,6 +30,7 @@ from dimsehub_cli.wiring import cluster_ports, embedded_ports, required
 from dimsehub_commitment.service import Commitment
 from dimsehub_gateway.service import Gateway
 from dimsehub_storage.service import Storage
+from dimsehub_worklist.service import Worklist
 
 log = structlog.get_logger()
 
@@ -50,15 +53,17 @@ async def _up(place: Place, source: SettingsSource) -> None:
     http = listen("http", settings.http.host, settings.http.port)
     url = f"http://{host_and_port(reachable(settings.http.host), http.getsockname()[1])}"
     hub = RunningHub(url, token, reachable(settings.dicom.host), dicom.getsockname()[1])
+    hl7 = _hl7_socket(settings)
     place.announce(hub)
     async with embedded_ports(settings, place.data, calls) as ports:
         services: list[Service] = [
             Events(ports.log()),
             Storage(source, ports),
             Commitment(source, ports),
+            Worklist(source, ports, hl7),
         ]
         host = Host([*services, Gateway(source, ports, dicom)], calls, source)
-        await host.run(http, token, lambda: print(_welcome(place, source, hub), flush=True))
+        await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
 
 
 async def _serve(name: str, source: SettingsSource) -> None:
@@ -66,16 +71,24 @@ async def _serve(name: str, source: SettingsSource) -> None:
     token = required(_given_token(settings), "http.token", "one long secret for all services")
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        service: Service
-        if name == "gateway":
-            service = Gateway(
-                source, ports, listen("dicom", settings.dicom.host, settings.dicom.port)
-            )
-        else:
-            service = Storage(source, ports) if name == "storage" else Commitment(source, ports)
+        service = _service(name, source, ports)
         http = listen("http", settings.http.host, settings.http.port)
         host = Host([Events(ports.log()), service], LocalCalls(), source)
         await host.run(http, token, lambda: log.info("started"))
+
+
+def _service(name: str, source: SettingsSource, ports: Ports) -> Service:
+    settings = source.current
+    if name == "gateway":
+        return Gateway(source, ports, listen("dicom", settings.dicom.host, settings.dicom.port))
+    if name == "worklist":
+        return Worklist(source, ports, _hl7_socket(settings))
+    return Storage(source, ports) if name == "storage" else Commitment(source, ports)
+
+
+def _hl7_socket(settings: Settings) -> socket.socket | None:
+    hl7 = settings.hl7
+    return None if hl7.port is None else listen("hl7", hl7.host, hl7.port)
 
 
 def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
@@ -97,7 +110,9 @@ def _given_token(settings: Settings) -> str | None:
     return os.environ.get("DIMSEHUB_TOKEN", "").strip() or None
 
 
-def _welcome(place: Place, source: SettingsSource, hub: RunningHub) -> str:
+def _welcome(
+    place: Place, source: SettingsSource, hub: RunningHub, hl7: socket.socket | None
+) -> str:
     dicom = source.current.dicom
     port = hub.dicom_port or 0
     on_path = shutil.which("dimsehub") == sys.argv[0] or not sys.argv[0].endswith("dimsehub")
@@ -105,10 +120,12 @@ def _welcome(place: Place, source: SettingsSource, hub: RunningHub) -> str:
     peer = shlex.quote(f"{dicom.ae_title}@{host_and_port(reachable(dicom.host), port)}")
     callers = "any caller" if dicom.takes_unknown_callers else "only the callers under [peers]"
     exists = "" if source.path and source.path.exists() else " (not there yet; none are needed)"
+    orders = host_and_port(*hl7.getsockname()[:2]) if hl7 else "off; `hl7.port` turns it on"
     return f"""dimsehub {__version__} is running. Ctrl-C stops it.
 
   DICOM     {dicom.ae_title} on {host_and_port(dicom.host, port)}, for {callers}
   HTTP      {hub.url} (/healthz, /readyz, /metrics)
+  HL7       {orders}
   Data      {place.data}
   Settings  {source.path}{exists}
 

@@ -4,7 +4,8 @@ import difflib
 
 from pydicom.datadict import keyword_dict
 
-from dimsehub.dicom.attributes import Attributes, items, text, vr_of_keyword
+from dimsehub.dicom import uids
+from dimsehub.dicom.attributes import Attributes, Value, items, text, vr_of_keyword
 from dimsehub.dicom.query.matching import BadKey, Matcher, has_wildcard
 from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level, MatchOptions, Model
 from dimsehub.errors import UsageError
@@ -38,6 +39,16 @@ COLUMNS = {
         "SOPClassUID": "Class",
         "SOPInstanceUID": "Instance UID",
     },
+}
+ORDER_COLUMNS = {
+    "ScheduledProcedureStepStartDate": "Date",
+    "ScheduledProcedureStepStartTime": "Time",
+    "Modality": "Modality",
+    "ScheduledStationAETitle": "Station",
+    "PatientName": "Name",
+    "PatientID": "Patient ID",
+    "AccessionNumber": "Accession",
+    "ScheduledProcedureStepDescription": "Step",
 }
 _KEYWORDS = {keyword.lower(): keyword for keyword in keyword_dict if keyword}
 
@@ -85,6 +96,12 @@ def for_retrieve(keys: Attributes) -> Attributes:
 
 def model_for(identifier: Attributes) -> Model:
     return PATIENT_ROOT if identifier[LEVEL] == Level.PATIENT else STUDY_ROOT
+
+
+def cell(keyword: str, value: Value) -> str:
+    if isinstance(value, list):
+        return "; ".join(" ".join(cell(*each) for each in item.items()) for item in value)
+    return uids.name_of(value) if keyword == "SOPClassUID" else value
 
 
 def _keyword(name: str) -> str:

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import groups
+from dimsehub_cli import groups, worklist_commands
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
 from dimsehub_cli.place import Place
 
@@ -23,11 +23,14 @@ app = typer.Typer(
 )
 HUB, CLIENT, UPKEEP = "Run the hub", "Talk to any DICOM peer", "Look after the hub"
 
+WORKLIST = "Orders and exams"
+
 
 class ServiceName(StrEnum):
     GATEWAY = "gateway"
     STORAGE = "storage"
     COMMITMENT = "commitment"
+    WORKLIST = "worklist"
 
 
 class LevelName(StrEnum):
@@ -95,8 +98,9 @@ def find(
     peer: Peer,
     keys: Keys = None,
     level: Annotated[
-        LevelName, Option(case_sensitive=False, help="What to list.")
-    ] = LevelName.STUDY,
+        LevelName | None, Option(case_sensitive=False, help="What to list; studies if unset.")
+    ] = None,
+    worklist: Annotated[bool, Option("--worklist", help="List its worklist instead.")] = False,
     study: Study = None,
     series: Series = None,
     limit: Annotated[int | None, Option(min=1, metavar="N", help="Stop after N matches.")] = None,
@@ -109,10 +113,13 @@ def find(
     """List a peer's patients, studies, series or images. A KEY with no value adds a column."""
     from dimsehub_cli import client, finding, identifiers
 
-    identifier = identifiers.for_find(level.name, identifiers.parse(keys, study, series))
-    client.run(
-        finding.find, Place(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json
-    )
+    if worklist and (level or series):
+        raise UsageError("A worklist has no levels and no series. Leave out --level and --series.")
+    identifier = identifiers.parse(keys, study, series)
+    if not worklist:
+        identifier = identifiers.for_find((level or LevelName.STUDY).name, identifier)
+    command = finding.find_worklist if worklist else finding.find
+    client.run(command, Place(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -175,6 +182,8 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     operating.list_associations(Place(data, None), as_json)
 
 
+app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
+app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 for _name in ("jobs", "commitments", "studies", "events"):
     app.add_typer(getattr(groups, _name), name=_name, rich_help_panel=UPKEEP)
 

@@ -11,20 +11,16 @@ from dimsehub.calls.jobs import JobCalls
 from dimsehub.errors import UsageError
 from dimsehub.ports.calls import Nothing
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask, running_hub, show, show_one
+from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
-_WITH_JOBS = [JobCalls("storage"), JobCalls("commitment")]
-
-
-def _columns(**names: str) -> dict[str, Any]:
-    return {heading.replace("_", " "): attrgetter(name) for heading, name in names.items()}
+_WITH_JOBS = [JobCalls(service) for service in ("storage", "commitment", "worklist")]
 
 
 def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None:
     found = ask(place, *(each.jobs for each in _WITH_JOBS), limit=limit, **wanted)
     found = sorted(found, key=attrgetter("created"), reverse=True)[:limit]
-    columns = _columns(
+    columns = columns_of(
         ID="id",
         Kind="kind",
         Queue="queue",
@@ -44,7 +40,7 @@ def act_on_job(place: Place, action: str, job_id: str, as_json: bool) -> None:
 
 
 def list_queues(place: Place, as_json: bool) -> None:
-    columns = _columns(Queue="name", Service="service", Open_jobs="depth", Oldest="oldest")
+    columns = columns_of(Queue="name", Service="service", Open_jobs="depth", Oldest="oldest")
     columns["Held up by"] = lambda queue: "It is paused." if queue.is_paused else queue.reason
     show(ask(place, *(each.queues for each in _WITH_JOBS)), "queue", columns, as_json)
 
@@ -66,7 +62,7 @@ def transfer(place: Place, action: str, as_json: bool, **values: object) -> None
 def list_commitments(place: Place, as_json: bool, **wanted: object) -> None:
     columns: dict[str, Any] = {"ID": lambda each: each.id[:12]}
     columns["Asked"] = lambda each: f"{'by' if each.role == 'scp' else 'of'} {each.peer}"
-    columns |= _columns(
+    columns |= columns_of(
         State="state",
         Instances="instances",
         Committed="committed",
@@ -109,7 +105,7 @@ def delete_study(place: Place, **values: object) -> None:
 
 
 def list_deletions(place: Place, as_json: bool) -> None:
-    columns = _columns(
+    columns = columns_of(
         Time="time", Study_UID="study", Instances="instances", Cause="cause", Reason="reason"
     )
     columns["Committed"] = lambda each: "yes" if each.was_committed else "NO"
@@ -134,7 +130,17 @@ def _line(event: dict[str, Any]) -> str:
         "instance": event.get("instance", {}).get("sop_instance_uid"),
     }
     shown |= {
-        name: event.get(name) for name in ("calling_ae", "peer", "count", "instances", "cause")
+        name: event.get(name)
+        for name in (
+            "calling_ae",
+            "peer",
+            "count",
+            "instances",
+            "cause",
+            "order_id",
+            "state",
+            "status",
+        )
     }
     shown |= {name: len(event[name]) for name in ("committed", "failed") if name in event}
     details = " ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
@@ -142,7 +148,7 @@ def _line(event: dict[str, Any]) -> str:
 
 
 def list_dead_letters(place: Place, as_json: bool) -> None:
-    columns = _columns(ID="id", Time="time", Group="group", Exam="key", Reason="reason")
+    columns = columns_of(ID="id", Time="time", Group="group", Exam="key", Reason="reason")
     show(ask(place, events.DEAD_LETTERS), "dead letter", columns, as_json)
 
 
@@ -151,7 +157,7 @@ def replay(place: Place, ids: list[str] | None) -> None:
 
 
 def list_associations(place: Place, as_json: bool) -> None:
-    columns = _columns(
+    columns = columns_of(
         Calling="calling_ae", Called="called_ae", Host="host", Since="since", Gateway="gateway"
     )
     show(ask(place, gateway.ASSOCIATIONS), "open association", columns, as_json)

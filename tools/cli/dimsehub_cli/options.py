@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
+
+from dimsehub.errors import UsageError
 
 Data = Annotated[
     Path | None,
@@ -24,3 +26,13 @@ Keys = Annotated[
 Study = Annotated[str | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID.")]
 Series = Annotated[str | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]
+Limit = Annotated[int, Option(min=1, metavar="N", help="The latest N.")]
+
+
+def is_bare(context: Context) -> bool:
+    """Whether no command follows. Options before one would be lost, so they are refused."""
+    sources = (context.get_parameter_source(name) for name in context.params)
+    if context.invoked_subcommand and any(s and s.name == "COMMANDLINE" for s in sources):
+        raise UsageError(f"Put the options after `{context.invoked_subcommand}`.")
+    return not context.invoked_subcommand

@@ -1,6 +1,6 @@
 """The ports of an embedded hub, and of a service in a cluster."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 from pathlib import Path
@@ -11,9 +11,10 @@ from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.adapters.sql_tables import PostgresTables, SqliteTables
 from dimsehub.adapters.sqlite_state import SqliteState
-from dimsehub.errors import UsageError
+from dimsehub.errors import Unavailable, UsageError
 from dimsehub.ports import Ports
 from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.calls import A, Call, Calls, Q
 from dimsehub.settings import Settings
 
 
@@ -23,6 +24,14 @@ class _Closable(Protocol):
 
 T = TypeVar("T")
 C = TypeVar("C", bound=_Closable)
+
+
+_OPTIONAL_SERVICES = ("worklist",)
+
+
+class _NotDeployed:
+    def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
+        raise Unavailable(f"`services.{call.service}` is not set")
 
 
 @asynccontextmanager
@@ -63,8 +72,10 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
         url = required(settings.postgres.url, "postgres.url", "postgresql://user:password@host/db")
         return _closing(stack, PostgresTables(url.get_secret_value()))
 
-    def calls(service: str) -> HttpCalls:
+    def calls(service: str) -> Calls:
         url = getattr(settings.services, service)
+        if not url and service in _OPTIONAL_SERVICES:
+            return _NotDeployed()
         url = required(url, f"services.{service}", f"http://{service}:8080")
         return _closing(stack, HttpCalls(url, token))
 

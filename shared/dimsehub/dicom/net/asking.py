@@ -22,16 +22,20 @@ async def echo(association: Association) -> None:
 
 
 async def find(
-    association: Association, sop_class: str, identifier: Attributes, limit: int | None = None
+    association: Association,
+    sop_class: str,
+    identifier: Attributes,
+    limit: int | None = None,
+    assumed_set: str = "",
 ) -> AsyncGenerator[Attributes]:
-    """The matches. At `limit` the rest are cancelled."""
+    """The matches, read in `assumed_set` if they declare none. `limit` cancels the rest."""
     context = context_of(association, sop_class)
     command = Command(Operation.C_FIND, sop_class_uid=sop_class, priority=0)
     data = encode_attributes(identifier, context.transfer_syntax)
     exchange, count = await association.ask(context, command, data), 0
     while status.is_pending((response := await exchange.response()).status):
         if count != limit:
-            yield response.attributes()
+            yield response.attributes(assumed_set)
             if (count := count + 1) == limit:
                 await exchange.cancel()
     if count != limit:

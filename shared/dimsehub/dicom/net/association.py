@@ -300,5 +300,8 @@ async def answer(request: Request, provider: Provider) -> None:
         sop_instance_uid=request.command.sop_instance_uid,
     )
     await request.respond(
-        refusal.status, error_comment=str(refusal), offending_tags=refusal.offending_tags or None
+        refusal.status,
+        error_comment=str(refusal),
+        error_id=refusal.error_id,
+        offending_tags=refusal.offending_tags or None,
     )

@@ -56,6 +56,7 @@ class Command(NamedTuple):
     warned: int | None = None
     move_originator: str | None = None
     move_originator_message_id: int | None = None
+    error_id: int | None = None
 
     def response(self, status: int, **values: Any) -> "Command":
         """The response to this request."""
@@ -111,6 +112,7 @@ _KEYWORDS = {
     "status": "Status",
     "offending_tags": "OffendingElement",
     "error_comment": "ErrorComment",
+    "error_id": "ErrorID",
     "sop_instance_uid": "AffectedSOPInstanceUID",
     "requested_sop_instance_uid": "RequestedSOPInstanceUID",
     "event_type": "EventTypeID",

@@ -96,8 +96,8 @@ class Response:
     def status(self) -> int:
         return self.command.status or 0
 
-    def attributes(self) -> Attributes:
-        return decode_attributes(self.data, self.context.transfer_syntax)
+    def attributes(self, assumed_set: str = "") -> Attributes:
+        return decode_attributes(self.data, self.context.transfer_syntax, assumed_set)
 
 
 class Assembler:

@@ -1,0 +1,1 @@
+"""The worklist service: orders in, worklist out, performed steps in and onward."""

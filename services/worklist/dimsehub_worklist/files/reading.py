@@ -1,0 +1,85 @@
+"""Tell a file's format by its content, and read its orders."""
+
+import io
+import re
+
+from dimsehub.calls.worklist import Import, OrderFile
+from dimsehub.dicom.attributes import to_attributes
+from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
+from dimsehub.dicom.reader import parse_data_set
+from dimsehub.dicom.worklist import STEPS, flat_steps
+from dimsehub.textfiles import marked_encoding
+from dimsehub_worklist.files.csv_orders import cell_at, read_table
+from dimsehub_worklist.files.decoding import decode
+from dimsehub_worklist.files.json_orders import read_json
+from dimsehub_worklist.hl7v2.mapping import batches_of
+from dimsehub_worklist.hl7v2.messages import Message, split_messages
+from dimsehub_worklist.orders.checking import check
+from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
+
+
+def read_files(question: Import) -> tuple[list[Batch], list[str]]:
+    """The batches, and notes for whoever imports them."""
+    notes: list[str] = []
+    drafts: list[Draft] = []
+    messages: list[Batch] = []
+    for file in question.files:
+        start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
+        if _HL7.search(start):
+            messages += _messages(file, question.encoding)
+            continue
+        found = _drafts(file, start, question, notes)
+        if not found:
+            notes.append(f"{file.name} holds no order.")
+        check(found, question.date_order)
+        drafts += found
+    return [Batch(Intent.IMPORT, "file", drafts), *messages], notes
+
+
+def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> list[Draft]:
+    name, content = file.name, file.content
+    if content.startswith(_WORKBOOKS):
+        raise BadOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
+    if not start.strip():
+        raise BadOrder(f"{name} is empty.")
+    if (found := _worklist_file(name, content)) is not None:
+        return found
+    if re.search(r"^\([0-9a-f]{4},[0-9a-f]{4}\) [A-Z]{2} ", start, re.M | re.I):
+        raise BadOrder(f"{name} is a text dump. Make a worklist file of it with DCMTK's dump2dcm.")
+    if re.match(r'\s*(\[\s*[{\]]|\{\s*["}])', start) or name.lower().endswith(".json"):
+        return read_json(name, decode(name, content, question.encoding, notes))
+    text = decode(name, content, question.encoding, notes, cell_at)
+    return read_table(name, text, question.ignore_columns, notes)
+
+
+def _worklist_file(name: str, content: bytes) -> list[Draft] | None:
+    try:
+        syntax = syntax_of_file(file := io.BytesIO(content))
+        item = to_attributes(parse_data_set(file.read(), syntax), syntax)
+    except NotADicomFile:
+        return None
+    except MalformedDataSet as error:
+        raise BadOrder(f"{name} is a damaged DICOM file: {error}.") from None
+    if STEPS not in item:
+        raise BadOrder(f"{name} is a DICOM file, but no worklist item: it has no {STEPS}.")
+    return [Draft(name, flat) for flat in flat_steps(item)]
+
+
+def _messages(file: OrderFile, encoding: str | None) -> list[Batch]:
+    content, batches = file.content, []
+    if marked := marked_encoding(content):  # an editor has saved it, whatever MSH-18 says
+        content = decode(file.name, content, marked, []).encode()
+    for number, data in enumerate(split_messages(content), 1):
+        where = f"{file.name}, message {number}"
+        try:
+            found = batches_of(Message.read(data, forced="utf_8" if marked else encoding))
+        except BadOrder as error:
+            raise BadOrder(f"{where}: {error}") from None
+        for draft in (draft for batch in found for draft in batch.drafts):
+            draft.where = where
+        batches += found
+    return batches

@@ -1,0 +1,1 @@
+"""HL7 version 2: orders in, and their status out."""

@@ -1,0 +1,181 @@
+"""Read an HL7 message in its character set, and write one. python-hl7 does the parsing."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from typing import Any, Self
+
+import hl7
+
+from dimsehub.ids import new_id
+from dimsehub.textfiles import hl7_codec
+from dimsehub_worklist.orders.drafts import BadOrder, Fault
+
+NULL = '""'  # delete the value, where an empty field leaves it as it is (HL7 v2.5.1, 2.5.3)
+
+_ESCAPES = {"|": "F", "^": "S", "~": "R", "&": "T", "\\": "E"}
+_LINE_BREAKS = re.compile(r"\r\n|\r|\n")
+
+
+class Segment:
+    def __init__(self, parsed: Any = None, codec: str = "ascii") -> None:
+        self._parsed: Any = parsed or []
+        self._codec = codec
+        self.name = str(parsed[0]) if parsed else ""
+
+    def __bool__(self) -> bool:
+        return bool(self.name)
+
+    def get(self, field: int, component: int = 1, part: int = 1, repeat: int = 1) -> str:
+        """Empty where it has no such place. All count from 1."""
+        found = self._parsed[field] if field < len(self._parsed) else ""
+        for place in (repeat, component, part):
+            choices = found if isinstance(found, list) else [found]
+            found = choices[place - 1] if place <= len(choices) else ""
+        return self._unescaped(str(found)).strip()
+
+    def repeats(self, field: int) -> range:
+        return range(1, len(self._parsed[field]) + 1 if field < len(self._parsed) else 1)
+
+    def _unescaped(self, value: str) -> str:
+        """The library's own logs the value, drops text after a lone escape, and ignores MSH-18."""
+        escape = self._parsed.esc if self._parsed else "\\"
+        if escape not in value:
+            return value
+        _, field, repeat, component, part = self._parsed.separators
+        plain: dict[str, str] = {"F": field, "S": component, "R": repeat, "T": part, "E": escape}
+        plain |= {"H": "", "N": ""}  # highlighting
+
+        def meaning(found: re.Match[str]) -> str:
+            code = found[1]
+            if code[0] == "X":
+                return _decoded(bytes.fromhex(code[1:]), self._codec, "cp1252") or "\ufffd"
+            return plain.get(code, "\n" if code.startswith((".br", ".sp")) else " ")
+
+        codes = r"[FSRTEHN]|X(?:[0-9A-Fa-f]{2})+|\.[a-z]{2}[ +\-\d]*"
+        return re.sub(rf"{re.escape(escape)}({codes}){re.escape(escape)}", meaning, value)
+
+
+class Message:
+    def __init__(self, text: str, codec: str) -> None:
+        # Some senders end their segments as lines of a file end.
+        lines = [line.lstrip() for line in text.split("\r" if "\r" in text else "\n")]
+        lines = [line for line in lines if line]
+        if not (lines and re.match(r"MSH([^\w\s])[^\w\s]{2,5}?\1", lines[0])):
+            raise BadOrder(
+                "This is no HL7 message: it must start with MSH|^~\\&|.", Fault.STRUCTURE
+            )
+        try:
+            self.segments = [Segment(each, codec) for each in hl7.parse("\r".join(lines))]
+        except (AssertionError, LookupError, hl7.ParseException):
+            raise BadOrder(
+                "MSH-2 does not hold four different separators.", Fault.STRUCTURE
+            ) from None
+        self.codec, self.header, self._body = codec, self.segments[0], "\r".join(lines[1:])
+
+    @classmethod
+    def read(cls, data: bytes, *, usual: str | None = None, forced: str | None = None) -> Self:
+        """In `forced`, or else as MSH-18 says, or else in `usual`, or else as UTF-8 or Latin-1."""
+        names = [forced] if forced else cls.header_of(data).character_sets()
+        if not forced and not any(names) and usual:
+            names = [usual]
+        # A second set is one that escape sequences switch to, and its codec holds the first.
+        name = next((each for each in reversed(names) if each), "")
+        if name and not hl7_codec(name):
+            raise BadOrder(f"MSH-18: {name!r} is no character set.", Fault.UNKNOWN_CODE, "MSH-18")
+        for codec in [hl7_codec(name) or ""] if name else ["utf_8", "cp1252"]:
+            if (text := _decoded(data, codec)) is not None:
+                return cls(text, codec)
+        raise BadOrder(
+            f"MSH-18: the text is not in {name or 'UTF-8 or Latin-1'}. Name the set that it is in.",
+            field="MSH-18",
+        )
+
+    @classmethod
+    def header_of(cls, data: bytes) -> Self:
+        """Enough to answer a message whose text cannot be decoded."""
+        first = re.split(rb"[\r\n]", data.removeprefix(b"\xef\xbb\xbf").lstrip(), maxsplit=1)[0]
+        # A kanji's bytes can be those of a separator.
+        first = re.sub(rb"\x1b\$.*?\x1b\([BJ]", b"", first)
+        return cls(first.decode("latin_1"), "latin_1")
+
+    def character_sets(self) -> list[str]:
+        return [self.header.get(18, repeat=n) for n in self.header.repeats(18)]
+
+    def first(self, name: str) -> Segment:
+        return next((each for each in self.segments if each.name == name), Segment())
+
+    @property
+    def digest(self) -> str:
+        """The same for a message that is sent again, even under a new time."""
+        identity = (*(self.header.get(field) for field in (3, 4, 10)), self._body)
+        return hashlib.sha256(repr(identity).encode()).hexdigest()
+
+
+def split_messages(content: bytes) -> Iterator[bytes]:
+    """Of a file: one after another, in a batch, or as MLLP framed them."""
+    lines = re.split(rb"[\r\n\x0b\x1c\x1a]+", content)
+    kept = [line.strip() for line in lines if line[:3] not in (b"FHS", b"BHS", b"BTS", b"FTS")]
+    yield from re.split(rb"\r(?=MSH)", b"\r" + b"\r".join(kept))[1:]
+
+
+def composite(*components: str) -> str:
+    """A field of a message that we write."""
+    return "^".join(map(_escaped, components)).rstrip("^")
+
+
+def segment(name: str, fields: dict[int, str]) -> str:
+    first = 3 if name == "MSH" else 1
+    values = (fields.get(number, "") for number in range(first, max(fields) + 1))
+    return "|".join(["MSH|^~\\&" if name == "MSH" else name, *values]).rstrip("|") + "\r"
+
+
+def timestamp() -> str:
+    return f"{datetime.now().astimezone():%Y%m%d%H%M%S%z}"
+
+
+def acknowledgement(message: Message | None, code: str, problem: BadOrder | None = None) -> bytes:
+    theirs = message.header if message else Segment()
+
+    def copied(field: int) -> str:
+        return composite(*(theirs.get(field, component) for component in (1, 2, 3)))
+
+    version = theirs.get(12) or "2.5.1"
+    header = {3: copied(5) or "DIMSEHUB", 4: copied(6), 5: copied(3), 6: copied(4), 7: timestamp()}
+    header[9] = composite("ACK", theirs.get(9, 2), "ACK" if version >= "2.3.1" else "")
+    header |= {10: new_id().hex[:20], 11: copied(11) or "P", 12: composite(version)}
+    header[18] = "~".join(map(composite, message.character_sets() if message else ()))
+    reason = " ".join(str(problem or "").split())
+    short = reason if len(reason) <= 80 else reason[:77] + "..."
+    text = segment("MSH", header) + segment("MSA", {1: code, 2: copied(10), 3: composite(short)})
+    if problem:
+        found = re.fullmatch(r"(\w{3})-(\d+)\S*", problem.field)
+        place, number = (
+            (found[1], "1", found[2]) if found else ("", "", ""),
+            str(problem.fault.value),
+        )
+        if version >= "2.5":
+            error = {
+                2: composite(*place),
+                3: f"{number}^^HL70357",
+                4: "E",
+                8: composite(reason[:250]),
+            }
+        else:
+            error = {1: f"{'^'.join(place)}^{number}&{composite(reason[:250])}&HL70357"}
+        text += segment("ERR", error)
+    return text.encode(message.codec if message else "ascii", "replace")
+
+
+def _escaped(value: str) -> str:
+    value = "".join(f"\\{_ESCAPES[each]}\\" if each in _ESCAPES else each for each in value)
+    return re.sub(r"[\x00-\x1f]", " ", _LINE_BREAKS.sub(r"\\.br\\", value))
+
+
+def _decoded(data: bytes, *codecs: str) -> str | None:
+    for codec in codecs:
+        with suppress(UnicodeError):
+            return data.decode(codec).removeprefix("\ufeff")
+    return None

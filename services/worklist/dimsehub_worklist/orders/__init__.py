@@ -1,0 +1,1 @@
+"""Orders: how they are checked, recognised, kept and found."""

@@ -1,0 +1,108 @@
+"""The calls with which people and programs add, import, list and cancel orders."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from functools import partial
+
+import sqlalchemy as sa
+
+from dimsehub.calls import worklist as calls
+from dimsehub.calls.jobs import ById
+from dimsehub.calls.worklist import Import, Imported, NewOrders, OrderView
+from dimsehub.dicom.worklist import START_DATE, STATION
+from dimsehub.errors import UsageError
+from dimsehub.ports.calls import Handlers
+from dimsehub_worklist.files.json_orders import drafts_of
+from dimsehub_worklist.files.reading import read_files
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.orders.checking import check
+from dimsehub_worklist.orders.drafts import BadOrder, Batch, Intent
+from dimsehub_worklist.orders.intake import Taken, take
+from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
+from dimsehub_worklist.tables import orders
+
+
+class _OnlyTrying(Exception):
+    """Undoes the transaction of a dry run."""
+
+    def __init__(self, taken: Taken) -> None:
+        self.taken = taken
+
+
+class Desk:
+    def __init__(self, book: Book) -> None:
+        self._book = book
+
+    def handlers(self) -> Handlers:
+        return (
+            calls.ADD.handled_by(self._add)
+            | calls.IMPORT.handled_by(self._import)
+            | calls.CANCEL.handled_by(self._cancel)
+        )
+
+    async def _add(self, question: NewOrders) -> AsyncGenerator[OrderView]:
+        def read() -> Batch:
+            drafts = drafts_of(question.orders, "")
+            check(drafts, question.date_order)
+            return Batch(Intent.PLACE, "api", drafts)
+
+        taken = await self._book.write(partial(take, self._book, [await asyncio.to_thread(read)]))
+        for order in taken.orders.values():
+            yield order.view()
+
+    async def _import(self, question: Import) -> AsyncGenerator[Imported]:
+        def work(db: sa.Connection) -> Taken:
+            taken = take(self._book, batches, db)
+            if question.dry_run:
+                raise _OnlyTrying(taken)
+            return taken
+
+        try:
+            batches, notes = await asyncio.to_thread(read_files, question)
+            taken = await self._book.write(work)
+        except _OnlyTrying as trial:
+            taken = trial.taken
+        except BadOrder as error:
+            raise UsageError(f"{error}\nNothing was imported.") from None
+        new, changed = len(taken.new), len(taken.changed)
+        unchanged = len(taken.orders) - new - changed
+        yield Imported(new=new, changed=changed, unchanged=unchanged, notes=notes + _remarks(taken))
+
+    async def _cancel(self, question: ById) -> AsyncGenerator[OrderView]:
+        """By our ID, or all the steps of an accession number or a study."""
+        columns = orders.c["id", "accession_number", "study_uid"]
+        named = ORDERS.where(sa.or_(*(column == question.id for column in columns)))
+
+        def cancel(db: sa.Connection) -> list[Order]:
+            found = [Order.of(row) for row in db.execute(named)] if question.id else []
+            waiting = [order for order in found if order.state in OPEN]
+            if not found:
+                raise UsageError(
+                    "No order has this ID, accession number or study UID. "
+                    "`dimsehub orders` lists them."
+                )
+            if not waiting:
+                raise UsageError(f"Order {found[0].id} is {found[0].state} already.")
+            if len({order["PatientID"] for order in waiting}) > 1:
+                raise UsageError("Several patients' orders have this number. Name one by its ID.")
+            for order in waiting:
+                self._book.move(db, order, "cancelled")
+            return waiting
+
+        for order in await self._book.write(cancel):
+            yield order.view()
+
+
+def _remarks(taken: Taken) -> list[str]:
+    every = taken.orders.values()
+    waiting = [order for order in every if order.state in OPEN]
+    counts = {
+        "Ended, and so not on the worklist": len(every) - len(waiting),
+        "With no date, and so for the day of their first import": sum(
+            START_DATE not in order.given for order in waiting
+        ),
+        "With no station, and so not for a device that asks by its title": sum(
+            not order[STATION] for order in waiting
+        ),
+    }
+    return [f"{what}: {count:,}." for what, count in counts.items() if count]

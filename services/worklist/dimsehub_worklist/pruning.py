@@ -1,0 +1,26 @@
+"""Delete what is no longer needed."""
+
+import time
+
+import sqlalchemy as sa
+
+from dimsehub.jobs.store import OPEN
+from dimsehub_worklist.tables import hl7_messages, jobs, links, orders, step_messages, steps
+
+_RESENDS_WITHIN = 30 * 86400
+
+
+def prune(keep_days: float | None, db: sa.Connection) -> None:
+    now = time.time()
+    db.execute(hl7_messages.delete().where(hl7_messages.c.received_at < now - _RESENDS_WITHIN))
+    if keep_days is None:
+        return
+    before = now - keep_days * 86400
+    unsent = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_((*OPEN, "failed")))
+    old = (steps.c.changed_at < before) & steps.c.uid.not_in(unsent)
+    for table in (step_messages, links):
+        db.execute(table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(old))))
+    db.execute(steps.delete().where(old))
+    is_past = ~orders.c.is_open | (orders.c.date < time.strftime("%Y%m%d", time.localtime(before)))
+    is_needed = orders.c.id.in_(unsent) | orders.c.id.in_(sa.select(links.c.order_id))
+    db.execute(orders.delete().where(orders.c.changed_at < before, is_past, ~is_needed))

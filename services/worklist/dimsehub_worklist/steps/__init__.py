@@ -1,0 +1,1 @@
+"""Performed procedure steps: recorded, linked to orders, forwarded and reconciled."""

@@ -1,0 +1,84 @@
+"""Keep each MPPS message, apply it to its step, and queue it for the peers that want it."""
+
+import asyncio
+from functools import partial
+
+import sqlalchemy as sa
+import structlog
+
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
+from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_status
+from dimsehub.events import StepReported
+from dimsehub.events.attachments import read_attachment
+from dimsehub.ports.blobs import BlobStore
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.steps.forwarding import FORWARD
+from dimsehub_worklist.steps.linking import link
+from dimsehub_worklist.tables import step_messages, steps
+
+log = structlog.get_logger()
+
+# An N-SET may not change whose step it is (PS3.4 Table F.7.2-1).
+_SET_ONCE = (SCHEDULED_STEPS, CHARACTER_SET, "PatientID", "IssuerOfPatientID", "PatientName")
+
+
+class Recorder:
+    def __init__(self, book: Book, blobs: BlobStore) -> None:
+        self._book, self._blobs = book, blobs
+
+    async def take(self, events: list[StepReported]) -> None:
+        for event in events:
+            if not await self._book.tables.read(partial(_is_recorded, event)):
+                read = partial(read_attachment, self._blobs, event.attachment, StepMessage)
+                await self._book.write(partial(self._record, event, await asyncio.to_thread(read)))
+            await asyncio.to_thread(self._blobs.delete, event.attachment)
+
+    def _record(self, event: StepReported, message: StepMessage, db: sa.Connection) -> None:
+        if _is_recorded(event, db):
+            return
+        uid, is_create, time = (
+            event.sop_instance_uid,
+            event.operation == "N-CREATE",
+            event.time.timestamp(),
+        )
+        old = db.execute(steps.select().filter_by(uid=uid)).first()
+        earlier: Attributes = old.attributes if old else {}
+        # An N-SET that names no character set is in that of its N-CREATE.
+        assumed = "" if is_create else text(earlier, CHARACTER_SET)
+        reported = decode_attributes(message.data, message.transfer_syntax, assumed)
+        status = next_status(old.status if old else "", text(reported, STATUS).upper())
+        count = db.scalar(sa.select(sa.func.count()).where(step_messages.c.step == uid)) or 0
+        position = 0 if is_create else count + 1
+        kept = {"id": event.id.hex, "step": uid, "position": position, "received_at": time}
+        kept |= {"operation": event.operation, "status": status, **dict(message)}
+        db.execute(step_messages.insert(), kept)
+        if is_create and old and old.was_created:
+            log.warning("a second N-CREATE is kept, but not applied", sop_instance_uid=uid)
+            return
+        if is_create:
+            attributes = reported | earlier
+        else:
+            attributes = earlier | reported | {k: earlier[k] for k in _SET_ONCE if earlier.get(k)}
+        row = {"status": status, "attributes": attributes | {STATUS: status}, "changed_at": time}
+        row |= {"was_created": is_create or bool(old and old.was_created), "was_whole": False}
+        if old:
+            db.execute(steps.update().where(steps.c.uid == uid), row)
+        else:
+            db.execute(
+                steps.insert(),
+                row | {"uid": uid, "calling_ae": event.calling_ae, "created_at": time},
+            )
+        link(self._book, db, uid, attributes)
+        self._queue(db, event, position)
+
+    def _queue(self, db: sa.Connection, event: StepReported, position: int) -> None:
+        settings = self._book.source.current
+        details = {"message": event.id.hex, "position": str(position)}
+        details |= {"needed": "yes"} if event.operation == "N-CREATE" else {}
+        for title in dict.fromkeys(settings.mpps.forward_to):
+            if title != settings.title_of(event.calling_ae):
+                self._book.jobs.add(db, FORWARD, title, event.sop_instance_uid, details=details)
+
+
+def _is_recorded(event: StepReported, db: sa.Connection) -> bool:
+    return db.scalar(sa.select(step_messages.c.id).filter_by(id=event.id.hex)) is not None

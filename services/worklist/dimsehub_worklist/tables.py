@@ -1,0 +1,94 @@
+"""Orders and performed steps. `attributes` is the truth; the columns beside it narrow a search."""
+
+import sqlalchemy as sa
+
+from dimsehub.events.outbox import outbox_table
+from dimsehub.jobs import job_tables
+from dimsehub.ports.tables import SortedText
+
+metadata = sa.MetaData()
+
+orders = sa.Table(
+    "orders",
+    metadata,
+    sa.Column("id", SortedText, primary_key=True),
+    sa.Column("state", SortedText, nullable=False),
+    sa.Column("is_open", sa.Boolean, nullable=False),  # on the worklist
+    sa.Column("source", SortedText, nullable=False),
+    sa.Column("revision", sa.Integer, nullable=False),
+    sa.Column("created_at", sa.Double, nullable=False),
+    sa.Column("changed_at", sa.Double, nullable=False),
+    sa.Column("date", SortedText, nullable=False),
+    sa.Column("time", SortedText, nullable=False),
+    sa.Column("stations", SortedText, nullable=False),
+    sa.Column("modality", SortedText, nullable=False),
+    sa.Column("patient_id", SortedText, nullable=False, index=True),
+    sa.Column("alphabetic_name", SortedText, nullable=False),
+    sa.Column("ideographic_name", SortedText, nullable=False),
+    sa.Column("phonetic_name", SortedText, nullable=False),
+    sa.Column("name_words", SortedText, nullable=False),
+    sa.Column("accession_number", SortedText, nullable=False, index=True),
+    sa.Column("placer_number", SortedText, nullable=False, index=True),
+    sa.Column("filler_number", SortedText, nullable=False, index=True),
+    sa.Column("study_uid", SortedText, nullable=False, index=True),
+    sa.Column("given", sa.JSON, nullable=False),  # what its source said
+    sa.Column("attributes", sa.JSON, nullable=False),  # that, with what we supplied
+    sa.Index("orders_by_day", "is_open", "date", "stations", "modality"),
+)
+
+hl7_messages = sa.Table(
+    "hl7_messages",  # those that were accepted, to know one that is sent again
+    metadata,
+    sa.Column("digest", SortedText, primary_key=True),
+    sa.Column("received_at", sa.Double, nullable=False, index=True),
+)
+
+polls = sa.Table(
+    "worklist_polls",
+    metadata,
+    sa.Column("peer", SortedText, primary_key=True),
+    sa.Column("tried_at", sa.Double, nullable=False),
+    sa.Column("answered_at", sa.Double),
+    sa.Column("orders", sa.Integer, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
+)
+
+steps = sa.Table(
+    "steps",
+    metadata,
+    sa.Column("uid", SortedText, primary_key=True),
+    sa.Column("status", SortedText, nullable=False),
+    sa.Column("calling_ae", SortedText, nullable=False),
+    sa.Column("created_at", sa.Double, nullable=False, index=True),
+    sa.Column("changed_at", sa.Double, nullable=False),
+    sa.Column("was_created", sa.Boolean, nullable=False),  # false: we have only N-SETs of it
+    sa.Column("was_whole", sa.Boolean, nullable=False),  # it ended, and all its instances were here
+    sa.Column("attributes", sa.JSON, nullable=False),
+)
+
+step_messages = sa.Table(
+    "step_messages",
+    metadata,
+    sa.Column("id", SortedText, primary_key=True),  # its event's
+    sa.Column("step", SortedText, nullable=False, index=True),
+    sa.Column("position", sa.Integer, nullable=False),
+    sa.Column("operation", SortedText, nullable=False),
+    sa.Column("status", SortedText, nullable=False),  # the step's, after it
+    sa.Column("received_at", sa.Double, nullable=False),
+    sa.Column("transfer_syntax", SortedText, nullable=False),
+    sa.Column("data", sa.LargeBinary, nullable=False),  # as it arrived
+)
+
+# One for each scheduled step that a performed step names.
+links = sa.Table(
+    "step_links",
+    metadata,
+    sa.Column("step", SortedText, primary_key=True),
+    sa.Column("position", sa.Integer, primary_key=True),
+    sa.Column("study_uid", SortedText, nullable=False, index=True),
+    sa.Column("accession_number", SortedText, nullable=False, index=True),
+    sa.Column("order_id", SortedText, nullable=False, index=True),  # empty: unscheduled
+)
+
+jobs = job_tables("worklist", metadata)
+outbox = outbox_table("worklist_outbox", metadata)

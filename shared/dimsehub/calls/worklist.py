@@ -1,0 +1,131 @@
+"""Calls to the worklist service."""
+
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dimsehub.calls.jobs import ById
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.query.models import MatchOptions
+from dimsehub.events.worklist import OrderState
+from dimsehub.ports.calls import Call, Nothing, Question
+
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+class WorklistQuery(Question):
+    keys: Attributes
+    options: MatchOptions
+    only: Attributes = {}  # flat keys that must match as well
+    limit: int | None = None
+
+
+class WorklistItems(BaseModel):
+    """A page of matches, each with the keys that were asked for."""
+
+    items: list[Attributes]
+    studies: list[str]  # the UID of each, for the log
+    is_cut_short: bool = False
+
+
+class NewOrders(Question):
+    orders: list[dict[str, Any]] = Field(min_length=1)
+    date_order: DateOrder | None = None
+
+
+class OrderFile(Question):
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
+    name: str
+    content: bytes
+
+
+class Import(Question):
+    files: list[OrderFile] = Field(min_length=1)
+    date_order: DateOrder | None = None
+    encoding: str | None = None
+    ignore_columns: list[str] = []
+    dry_run: bool = False
+
+
+class Imported(BaseModel):
+    new: int
+    changed: int
+    unchanged: int
+    notes: list[str]
+
+
+class OrderFilter(Question):
+    states: list[OrderState] = []  # none: any
+    keys: Attributes = {}
+    limit: int | None = Field(default=None, ge=1)
+
+
+class OrderView(BaseModel):
+    id: str
+    state: OrderState
+    source: str
+    created: datetime
+    changed: datetime
+    attributes: Attributes
+
+
+class UpstreamView(BaseModel):
+    peer: str
+    orders: int
+    tried: datetime | None
+    answered: datetime | None
+    reason: str
+
+
+class StepFilter(Question):
+    peer: str | None = None
+    study: str | None = None
+    only_problems: bool = False
+    limit: int = Field(default=100, ge=1, le=100_000)
+
+
+class Difference(BaseModel):
+    keyword: str
+    ordered: str
+    found: str
+    found_in: Literal["step", "images"]
+
+
+Finding = Literal["in progress", "complete", "missing", "unscheduled", "differs", "unchecked"]
+
+
+class StepView(BaseModel):
+    uid: str
+    peer: str
+    status: str
+    created: datetime
+    changed: datetime
+    patient_id: str
+    patient_name: str
+    accession_numbers: list[str]
+    studies: list[str]
+    orders: list[str]
+    findings: list[Finding]
+    instances: int
+    missing: list[str]
+    differences: list[Difference]
+    notes: list[str]
+    attributes: Attributes = {}  # when explained: all that its messages have set
+
+
+class StepState(BaseModel):
+    status: str
+    study: str
+
+
+FIND = Call("worklist", "find", WorklistQuery, WorklistItems)
+ADD = Call("worklist", "add", NewOrders, OrderView)
+IMPORT = Call("worklist", "import", Import, Imported)
+ORDERS = Call("worklist", "orders", OrderFilter, OrderView)
+CANCEL = Call("worklist", "cancel", ById, OrderView)
+UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView)
+STEPS = Call("worklist", "steps", StepFilter, StepView)
+EXPLAIN_STEP = Call("worklist", "explain-step", ById, StepView)
+STEP_STATE = Call("worklist", "step-state", ById, StepState)

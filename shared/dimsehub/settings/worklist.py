@@ -1,0 +1,99 @@
+"""Orders, the worklist and performed steps."""
+
+import ipaddress
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from dimsehub.settings.peers import CharacterSetTerm, Keys, Text, Titles, check_value
+from dimsehub.settings.types import (
+    LIST,
+    AeTitle,
+    Host,
+    ListeningPort,
+    Seconds,
+    Section,
+    is_loopback,
+)
+from dimsehub.textfiles import hl7_codec
+
+
+def _network(value: str) -> str:
+    try:
+        return str(ipaddress.ip_network(value, strict=False))
+    except ValueError:
+        raise ValueError(f"{value!r} is no address or network, such as 192.0.2.0/24") from None
+
+
+def _hl7_character_set(name: str) -> str:
+    if not hl7_codec(name):
+        raise ValueError(f"{name!r} is no character set, such as 8859/2 or windows-1251")
+    return name
+
+
+Patterns = Annotated[list[Text], LIST]
+Days = Annotated[int, Field(ge=0, le=36500)]
+
+
+class StationRule(Section):
+    modality: Patterns = []
+    procedure_code: Patterns = []
+    location: Patterns = []
+
+    ae_title: Annotated[Titles, Field(min_length=1)]
+    name: str = ""
+    set_modality: str = ""
+
+    @model_validator(mode="after")
+    def _values_fit(self) -> Self:
+        check_value("ScheduledStationName", self.name)
+        check_value("Modality", self.set_modality)
+        return self
+
+
+class Upstream(Section):
+    peer: AeTitle
+    interval: Seconds = 60
+    days_back: Days | None = None
+    days_ahead: Days | None = None
+    keys: Keys = {}
+    character_set: CharacterSetTerm = ""
+
+
+class WorklistSettings(Section):
+    stations: list[StationRule] = []
+    upstream: list[Upstream] = []
+    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+
+
+class MppsSettings(Section):
+    forward_to: Titles = []
+
+
+class Hl7Receiver(Section):
+    host: Host
+    port: Annotated[int, Field(ge=1, le=65535)]
+    application: str = ""
+    facility: str = ""
+
+
+class Hl7Settings(Section):
+    host: Host = "127.0.0.1"
+    port: ListeningPort | None = None
+    allow_from: Annotated[list[Annotated[str, AfterValidator(_network)]], LIST] = []
+    character_set: Annotated[str, AfterValidator(_hl7_character_set)] | None = None
+    status_to: Hl7Receiver | None = None
+
+    @model_validator(mode="after")
+    def _closed_by_default(self) -> Self:
+        if self.port is not None and not (is_loopback(self.host) or self.allow_from):
+            raise ValueError(
+                'off loopback it needs the senders\' addresses, as in allow_from = ["192.0.2.9"]'
+            )
+        return self
+
+    def allows(self, host: str) -> bool:
+        address = ipaddress.ip_address(host)
+        address = getattr(address, "ipv4_mapped", None) or address
+        networks = map(ipaddress.ip_network, self.allow_from)
+        return not self.allow_from or any(address in network for network in networks)

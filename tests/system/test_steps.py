@@ -1,0 +1,378 @@
+"""MPPS in both roles, and reconciliation, on both sets of adapters."""
+
+import json
+from io import BytesIO
+from pathlib import Path
+
+import pytest
+import redis as redis_client
+from hl7apy.parser import parse_message
+from pydicom.datadict import dictionary_VR
+from pynetdicom.dimse_messages import N_CREATE_RQ, N_SET_RQ
+from pynetdicom.dimse_primitives import N_CREATE, N_SET
+
+from tests.support import ordering, peers
+from tests.support.instances import dataset, encoded, instance, new_uid
+from tests.support.ordering import (
+    DATE,
+    MPPS,
+    STATION,
+    STATUS,
+    STEP_ID,
+    STEPS,
+    TIME,
+    WORKLIST,
+    Ris,
+    closing,
+    create,
+    creation,
+    number,
+    order,
+    place,
+    states,
+    step,
+    update,
+)
+from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, Wire, associated, extended
+from tests.support.processes import free_port, wait_until
+
+DEVICES = json.loads((Path(__file__).parents[1] / "data" / "device_workflows.json").read_text())
+BY_VR = {"DA": "20260102", "TM": "1015", "DT": "20260102", "US": 2, "DS": "1.5", "IS": "3"}
+BY_VR |= {"PN": "Röntgen^Wilhelm", "CS": "X", "AE": "DEVICE", "AS": "045Y", "UI": "1.2.3"}
+
+
+@pytest.fixture(scope="module")
+def more_services():
+    return ("worklist",)
+
+
+@pytest.fixture(scope="module")
+def hub_settings(mode):
+    return {
+        "peers": {
+            "RIS": {"host": "127.0.0.1", "port": free_port()},
+            "LATE": {"mpps_after_completion": True},
+        },
+        "mpps": {"forward_to": ["RIS"]},
+        "hl7": {"port": free_port(), "status_to": {"host": "127.0.0.1", "port": free_port()}},
+        "jobs": {"longest_pause": 0.2, "lease": 3},
+    }
+
+
+def ris_of(hub, **options):
+    return Ris(port=hub.settings["peers"]["RIS"]["port"], **options)
+
+
+def jobs_of(hub, subject):
+    return hub.worklist.call("worklist/jobs", {"subject": subject})[::-1]
+
+
+def images_of(placed, count=2, **values):
+    keywords = ("PatientID", "PatientName", "AccessionNumber", "StudyInstanceUID")
+    return [instance(**{k: placed[k] for k in keywords} | values) for _ in range(count)]
+
+
+def tree(paths, value):
+    """Dotted paths as nested keys, each leaf with what `value` gives for its keyword."""
+    found = {}
+    for path in paths:
+        *sequences, keyword = path.split(".")
+        item = found
+        for sequence in sequences:
+            item[sequence] = item.get(sequence) or [{}]
+            item = item[sequence][0]
+        item.setdefault(keyword, [] if dictionary_VR(keyword) == "SQ" else value(keyword))
+    return found
+
+
+def tags(data):
+    return [element.tag for element in data.iterall()]
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_each_device_goes_from_its_worklist_to_a_completed_step(hub, name):
+    device, known = DEVICES[name], order(**{STATION: "DEVICE", "PatientSex": "O"})
+    known |= {"SpecificCharacterSet": "ISO_IR 100", "ScheduledProcedureStepStatus": "SCHEDULED"}
+    known |= {"StudyInstanceUID": new_uid(), "PatientName": "Müller^Jörg", "Modality": "OT"}
+    known |= {"ScheduledStationName": (room := number()), "RequestedProcedureDescription": room}
+    known[STATION] = room
+
+    def value(keyword):
+        return known.get(keyword, BY_VR.get(dictionary_VR(keyword), "Text"))
+
+    place(hub, tree(device["return_keys"], value) | known)
+    query = tree(device["return_keys"], lambda _: None)
+    for keyword, key in tree(device["matching_keys"], value).items():
+        if keyword == STEPS:
+            query[STEPS][0] |= key[0] | {DATE: "20260101-20260103"}
+        elif key and isinstance(key, list):
+            query[keyword][0] |= key[0]
+        else:
+            takes_star = name == "petsyngo" and dictionary_VR(keyword) in ("SH", "LO", "LT", "PN")
+            query[keyword] = f"{key}*" if takes_star else key
+    if name == "luminos":  # twelve hours either way
+        query[STEPS][0] |= {DATE: "20260101-20260102", TIME: "221500-101500"}
+    query |= {"SpecificCharacterSet": "ISO_IR 100"} if name != "veradius" else {}
+    contexts = [(WORKLIST, device["worklist_syntaxes"]), (MPPS, device["mpps_syntaxes"])]
+    options = {"ext_neg": [extended(WORKLIST, 1, 1, 1)] if name == "petsyngo" else []}
+    calling = "No Name" if name == "veradius" else name.upper()
+
+    with associated(hub, contexts, calling, **options) as association:
+        (status, item), (final, _) = association.send_c_find(asked := dataset(**query), WORKLIST)
+    assert (status.Status, final.Status, item.PatientName) == (0xFF00, 0, "Müller^Jörg")
+    assert (
+        set(tags(asked)) <= set(tags(item))
+        and item.SpecificCharacterSet in device["character_sets"]
+    )
+    assert [e.keyword for e in item.iterall() if e.is_empty and e.VR != "SQ"] == []
+
+    (image,) = images_of(known, 1, PatientBirthDate="20260102", SpecificCharacterSet="ISO_IR 100")
+    known |= {STATUS: "IN PROGRESS", "ReferencedSOPInstanceUID": image.SOPInstanceUID}
+    created = dataset(**tree(device["create"], value))
+    known[STATUS] = "COMPLETED"
+    closed, uid = dataset(**tree(device["set"], value)), new_uid()
+    with ris_of(hub) as ris, associated(hub, contexts, calling) as association:
+        assert association.send_n_create(created, MPPS, uid)[0].Status == 0
+        assert association.send_n_set(closed, MPPS, uid)[0].Status == 0
+        peers.keep(hub, image)
+        wait_until(lambda: len(ris.of(uid)) == 2)
+
+    closed.SpecificCharacterSet = "ISO_IR 100"  # which three of them leave out
+    assert [data for data, _ in ris.of(uid)] == [created, closed]
+    found = step(hub, uid)
+    assert found["findings"] == ["complete"] and found["instances"] == 1
+    assert found["attributes"].keys() == {each.keyword for each in (*created, *closed)}
+    assert ordering.worklist(hub, PatientID=known["PatientID"]) == []
+
+
+def test_the_state_machine_and_its_statuses(hub):
+    (placed,) = place(hub, order())
+    own = {"PatientID": placed["PatientID"]}
+    create(hub, creation(placed, **{STATUS: "COMPLETED"}), expect=0x0106)
+    create(hub, creation(placed, **{STATUS: ""}), expect=0x0121)
+    create(hub, dataset(PatientID="1"), expect=0x0120)
+    update(hub, new_uid(), closing(), expect=0x0112)
+    assert states(hub, **own) == ["scheduled"]
+
+    uid = create(hub, creation(placed))
+    create(hub, creation(placed), uid, expect=0x0111)
+    update(hub, uid, closing(status="DONE"), expect=0x0106)
+    update(hub, uid, closing(status="IN PROGRESS", TotalTimeOfFluoroscopy=7))
+    update(hub, uid, dataset(StudyID="1", PatientID="another"))
+    (item,) = ordering.worklist(hub, {"ScheduledProcedureStepStatus": ""}, **own)
+    assert item[STEPS][0].ScheduledProcedureStepStatus == "STARTED"
+
+    update(hub, uid, closing(status="DISCONTINUED"))
+    assert update(hub, uid, closing(), expect=0x0110).ErrorID == 0xA710
+    assert ordering.worklist(hub, **own) == [] and states(hub, **own) == ["discontinued"]
+    kept = step(hub, uid)["attributes"]
+    assert (kept["TotalTimeOfFluoroscopy"], kept["PatientID"]) == ("7", placed["PatientID"])
+
+
+def test_a_step_gets_a_uid_if_it_has_none_and_pipelined_messages_keep_their_order(hub):
+    def pdus(message, primitive, message_id, **values):
+        primitive.MessageID = message_id
+        for name, value in values.items():
+            setattr(primitive, name, BytesIO(encoded(value, IMPLICIT)) if "List" in name else value)
+        return wire.pdus(message, primitive)
+
+    creating = {"AffectedSOPClassUID": MPPS, "AttributeList": creation(order())}
+    setting = {"RequestedSOPClassUID": MPPS, "ModificationList": closing()}
+    with Wire(hub, [(MPPS, [IMPLICIT])], items=[peers.window(0, 0)]) as wire:
+        wire.send(*pdus(N_CREATE_RQ(), N_CREATE(), 1, **creating))
+        assigned = wire.message().command_set.AffectedSOPInstanceUID
+        wire.send(
+            *pdus(
+                N_CREATE_RQ(), N_CREATE(), 2, AffectedSOPInstanceUID=(uid := new_uid()), **creating
+            ),
+            *pdus(N_SET_RQ(), N_SET(), 3, RequestedSOPInstanceUID=uid, **setting),
+        )
+        assert [wire.message().command_set.Status for _ in range(2)] == [0, 0]
+
+    update(hub, assigned, closing())
+    assert [step(hub, each)["status"] for each in (assigned, uid)] == ["COMPLETED"] * 2
+
+
+def test_a_peer_may_be_allowed_messages_after_completion(hub):
+    (placed,) = place(hub, order())
+    uid = create(hub, creation(placed), calling="LATE")
+    update(hub, uid, closing(), calling="LATE")
+
+    update(hub, uid, closing(images_of(placed), "IN PROGRESS"), calling="LATE")
+
+    found = step(hub, uid)
+    assert (found["status"], found["instances"]) == ("COMPLETED", 2)
+    assert states(hub, PatientID=placed["PatientID"]) == ["completed"]
+
+
+def test_group_append_and_unscheduled_cases(hub):
+    patient = number()
+    first, second, untouched = place(hub, *(order(PatientID=patient) for _ in range(3)))
+    study = {"StudyInstanceUID": new_uid()}  # a group is performed as a study of its own
+
+    update(hub, group := create(hub, creation(first | study, second | study)), closing())
+    appended = create(hub, creation(first | {STEP_ID: "MADE UP"}))
+    bare = create(hub, creation({"StudyInstanceUID": new_uid(), "PatientID": patient}))
+    # Its accession number is made up, and happens to be a real one.
+    lucky = create(hub, creation(order(AccessionNumber=untouched["AccessionNumber"], **study)))
+
+    assert states(hub, PatientID=patient) == ["completed", "completed", "scheduled"]
+    assert (len(step(hub, group)["orders"]), step(hub, group)["findings"]) == (2, ["complete"])
+    assert step(hub, appended)["orders"] == step(hub, group)["orders"][:1]
+    assert all("unscheduled" in step(hub, each)["findings"] for each in (bare, lucky))
+
+
+def test_only_the_named_step_of_a_procedure_moves_and_an_order_may_come_after_its_step(hub):
+    late = order(StudyInstanceUID=new_uid())
+    update(hub, uid := create(hub, creation(late | {STEP_ID: "2"})), closing())
+    assert step(hub, uid)["findings"] == ["unscheduled"]
+
+    place(hub, late | {STEP_ID: "1"}, late | {STEP_ID: "2"})
+
+    (left,) = ordering.worklist(hub, {STEP_ID: ""}, PatientID=late["PatientID"])
+    assert left[STEPS][0][STEP_ID].value == "1" and step(hub, uid)["findings"] == ["complete"]
+
+
+def test_images_and_step_are_reconciled_whichever_comes_first(hub):
+    (placed,) = place(hub, order())
+    early, late, varied = images = images_of(placed, 3)
+    peers.keep(hub, early)
+    uid = create(hub, creation(placed))
+    assert step(hub, uid)["findings"] == ["in progress"]
+    update(hub, uid, closing(images))
+
+    assert step(hub, uid)["missing"] == [late.SOPInstanceUID, varied.SOPInstanceUID]
+    shown = hub.cli("steps", "--problems", "--study", placed["StudyInstanceUID"]).stdout
+    assert "missing 2" in shown and late.SOPInstanceUID in shown
+
+    varied.SOPInstanceUID += ".4"  # as the ARTIS names a processed image
+    peers.keep(hub, late, varied)
+    assert step(hub, uid)["findings"] == ["complete"]
+
+    hub.storage.call("storage/delete-study", {"study": placed["StudyInstanceUID"], "force": True})
+    assert step(hub, uid)["findings"] == ["complete"]
+
+
+def test_a_step_or_its_images_may_differ_from_the_order(hub):
+    wrong, harmless = place(hub, order(), order(PatientName="Wałęsa^Lech^^Mr"))
+    images = images_of(wrong, 1, AccessionNumber="TYPO")
+    peers.keep(hub, *images)
+    update(hub, uid := create(hub, creation(wrong, PatientID="OTHER")), closing(images))
+    respelt = creation(harmless | {"AccessionNumber": ""}, PatientName="WALESA^LECH")
+    update(hub, fine := create(hub, respelt), closing())
+
+    assert [tuple(each.values()) for each in step(hub, uid)["differences"]] == [
+        ("PatientID", wrong["PatientID"], "OTHER", "step"),
+        ("AccessionNumber", wrong["AccessionNumber"], "TYPO", "images"),
+    ]
+    assert "'TYPO' in the images" in hub.cli("steps", "explain", uid).stdout
+    assert step(hub, fine)["findings"] == ["complete"]
+
+
+@pytest.mark.parametrize("syntax", [EXPLICIT, BIG_ENDIAN])
+def test_messages_are_forwarded_as_they_came_and_an_n_set_keeps_its_character_set(hub, syntax):
+    created = creation(order(), SpecificCharacterSet="ISO_IR 144", EntranceDose=513)
+    created.private_block(0x0019, "A VENDOR", create=True).add_new(1, "LO", "Kept")
+    undeclared = closing(PerformedProcedureStepDescription="Грудь".encode("iso8859_5"))
+
+    with ris_of(hub) as ris:
+        update(hub, uid := create(hub, created, syntax=syntax), undeclared, syntax)
+        wait_until(lambda: len(ris.of(uid)) == 2)
+
+    (first, raw), (second, _) = ris.of(uid)
+    assert first == created and (raw == encoded(created, EXPLICIT) or syntax == BIG_ENDIAN)
+    assert second.PerformedProcedureStepDescription == "Грудь"
+    assert step(hub, uid)["attributes"]["PerformedProcedureStepDescription"] == "Грудь"
+
+
+def test_forwarding_keeps_its_order_through_an_outage_a_busy_peer_and_a_refusal(hub):
+    uid, other = create(hub, creation(order())), create(hub, creation(order()))
+    for each in (uid, other):
+        update(hub, each, closing(status="IN PROGRESS"))
+        update(hub, each, closing())
+    answers = [0x0213, 0x0213, 0x0106]
+
+    def answer(event):
+        is_its_creation = getattr(event.request, "AffectedSOPInstanceUID", None) == uid
+        return answers.pop(0) if is_its_creation and answers else 0
+
+    with ris_of(hub, answer=answer) as ris:
+        wait_until(lambda: len(ris.of(other)) == 3 and jobs_of(hub, uid)[0]["state"] == "failed")
+        failed, *waiting = jobs_of(hub, uid)
+        assert "0106" in failed["reason"] and ris.of(uid) == []
+        assert {each["state"] for each in waiting} <= {"queued", "running"}
+
+        hub.worklist.call("worklist/retry-job", {"id": failed["id"]})
+        wait_until(lambda: len(ris.of(uid)) == 3, 30)
+
+    assert ris.statuses(uid) == ris.statuses(other) == ["IN PROGRESS", "IN PROGRESS", "COMPLETED"]
+
+
+def test_a_refused_interim_message_holds_up_nothing_and_is_never_sent_late(hub):
+    def answer(event):
+        return (
+            0x0106
+            if event.event.name == "EVT_N_SET" and "StudyID" in event.modification_list
+            else 0
+        )
+
+    with ris_of(hub, answer=answer) as ris:
+        uid = create(hub, creation(order()))
+        update(hub, uid, dataset(StudyID="1"))
+        update(hub, uid, closing())
+        wait_until(lambda: [j["state"] for j in jobs_of(hub, uid)] == ["done", "failed", "done"])
+        hub.worklist.call("worklist/retry-job", {"id": jobs_of(hub, uid)[1]["id"]})
+        wait_until(lambda: "later message" in jobs_of(hub, uid)[1]["reason"])
+        own = create(hub, creation(order()), calling="RIS")
+
+    assert ris.statuses(uid) == ["IN PROGRESS", "COMPLETED"]
+    assert step(hub, own) and jobs_of(hub, own) == []
+
+
+def test_the_ris_hears_of_each_status_by_hl7_in_order(hub):
+    placer, answers = number(), ["AR", "AR"]
+    ordering.accepted(hub, ordering.orm(placer, name="Müller\\T\\Co^Jörg"))
+    (placed,) = hub.worklist.call("worklist/orders", {"keys": {"AccessionNumber": f"A{placer}"}})
+    update(
+        hub,
+        create(hub, creation(placed["attributes"], SpecificCharacterSet="ISO_IR 100")),
+        closing(),
+    )
+
+    def answer(text):
+        return answers.pop() if placer in text and answers else "AA"
+
+    with ordering.Hl7Receiver(hub.settings["hl7"]["status_to"]["port"], answer) as ris:
+        wait_until(lambda: sum(placer in text for text in ris.messages) == 2)
+
+    told = [parse_message(text, find_groups=False) for text in ris.messages if placer in text]
+    assert [(m.orc.orc_1.value, m.orc.orc_2.value, m.orc.orc_5.value) for m in told] == [
+        ("SC", placer, "IP"),
+        ("SC", placer, "CM"),
+    ]
+    assert (told[0].pid.pid_5.value, told[0].msh.msh_18.value) == ("Müller\\T\\Co^Jörg", "8859/1")
+
+
+def test_steps_are_taken_while_the_worklist_is_stopped_and_redis_has_lost_them(hub, mode, request):
+    (placed,) = place(hub, order())
+    finished = create(hub, creation(order()))
+    update(hub, finished, closing())
+    if mode == "embedded":  # where the services can only die together
+        uid = create(hub, creation(placed))
+        with hub.worklist.down():
+            pass
+        update(hub, uid, closing())
+    else:
+        state = redis_client.Redis.from_url(request.getfixturevalue("redis").url)
+        with hub.worklist.down():
+            uid = create(hub, creation(placed))
+            create(hub, creation(placed), uid, expect=0x0111)
+            state.flushall()
+            update(hub, uid, closing())
+            update(hub, uid, closing(), expect=0x0110)
+
+    with ris_of(hub) as ris:
+        wait_until(lambda: ris.statuses(uid)[-1:] == ["COMPLETED"])
+    assert states(hub, PatientID=placed["PatientID"]) == ["completed"]
+    update(hub, finished, closing(), expect=0x0110)
+    assert "Phantom" not in hub.log and placed["PatientID"] not in hub.log

@@ -1,0 +1,385 @@
+"""Orders in and worklist out, on both sets of adapters."""
+
+import json
+import socket
+import tempfile
+from io import BytesIO
+from pathlib import Path
+
+import pydicom
+import pytest
+from pynetdicom.dimse_messages import C_FIND_RQ
+from pynetdicom.dimse_primitives import C_FIND
+
+from tests.support import dcmtk, ordering
+from tests.support.instances import dataset, encoded
+from tests.support.ordering import (
+    DATE,
+    STATION,
+    STEP_ID,
+    STEPS,
+    TIME,
+    WORKLIST,
+    accepted,
+    number,
+    order,
+    orm,
+    place,
+    send_hl7,
+    states,
+    worklist,
+)
+from tests.support.peers import BIG_ENDIAN, EXPLICIT, IMPLICIT, Wire, associated, extended
+from tests.support.processes import free_port, wait_until
+
+
+@pytest.fixture(scope="module")
+def more_services():
+    return ("worklist",)
+
+
+@pytest.fixture(scope="module")
+def hub_settings(mode):
+    return {
+        "hl7": {"port": free_port(), "allow_from": ["127.0.0.1"]},
+        "worklist": {
+            "stations": [
+                {"procedure_code": "PET*", "ae_title": "PET1", "set_modality": "PT"},
+                {"modality": "CR", "location": "ICU", "ae_title": "MOBILE", "name": "Mobile"},
+                {"modality": ["CR", "DX"], "ae_title": ["ROOM1", "ROOM2"]},
+            ]
+        },
+        "peers": {
+            "LATIN": {"worklist_character_sets": ["ISO_IR 100"]},
+            "CHINESE": {"worklist_character_sets": ["ISO_IR 100", "GB18030"]},
+            "CHOOSY": {"worklist_filter": {"Modality": "MG"}, "worklist_limit": 2},
+        },
+    }
+
+
+def accessions(found):
+    return [each.AccessionNumber for each in found]
+
+
+def test_findscu_gets_a_stations_list_in_order_of_time_in_every_syntax(hub):
+    station = number()
+    late, early, *_ = place(
+        hub,
+        order(**{STATION: station, TIME: "1400"}),
+        order(**{STATION: f"OTHER\\{station}", TIME: "0900"}),
+        order(**{STATION: station, DATE: "20260103"}),
+        order(**{STATION: f"{station}X"}),
+        order(),
+    )
+    keys = ["-k", f"{STEPS}[0].{STATION}={station}", "-k", f"{STEPS}[0].{DATE}=20260102"]
+
+    for syntax in ("-xi", "-xe", "-xb"):
+        with tempfile.TemporaryDirectory() as out:
+            more = ["-k", "AccessionNumber", "-X", "-od", out]
+            dcmtk.run("findscu", "-W", syntax, *keys, *more, *dcmtk.to(hub))
+            found = [pydicom.dcmread(path) for path in sorted(Path(out).iterdir())]
+
+        assert accessions(found) == [early["AccessionNumber"], late["AccessionNumber"]]
+
+
+@pytest.mark.parametrize(
+    ("dates", "times", "expected"),
+    [
+        ("20260102-20260103", "2000-0800", "BC"),  # one period, although nothing is negotiated
+        ("20260102-20260103", "0700-2300", "ABCD"),
+        ("20260102-20260103", "", "ABCD"),
+        ("20260102", "0800-2200", "AB"),
+        ("20260102-", "2130-", "BCD"),
+        ("-20260103", "-0300", "ABC"),
+        ("", "2100-0400", "BC"),
+        ("20260103", "03", "C"),
+    ],
+)
+def test_a_date_range_and_a_time_range_are_one_period(hub, dates, times, expected):
+    patient = number()
+    starts = {"A": "2 0900", "B": "2 2200", "C": "3 0300", "D": "3 1200"}
+    place(
+        hub,
+        *(
+            order(
+                PatientID=patient, PatientComments=name, **{DATE: f"2026010{at[0]}", TIME: at[2:]}
+            )
+            for name, at in starts.items()
+        ),
+    )
+
+    found = worklist(hub, {DATE: dates, TIME: times}, PatientID=patient, PatientComments="")
+
+    assert "".join(each.PatientComments for each in found) == expected
+
+
+def test_an_empty_stored_key_matches_no_value_but_a_required_one_comes_back_filled(hub):
+    (placed,) = place(hub, order(AccessionNumber=None))
+    own = {"PatientID": placed["PatientID"]}
+    required = {"StudyInstanceUID": "", "RequestedProcedureID": "", "PatientName": ""}
+    of_step = dict.fromkeys((STATION, DATE, TIME, STEP_ID, "ScheduledProcedureStepDescription"), "")
+
+    assert worklist(hub, {STATION: "MODALITY"}, **own) == []
+    assert worklist(hub, AccessionNumber="A*", **own) == []
+    (item,) = worklist(hub, of_step | {STATION: "*"}, AccessionNumber="*", **own, **required)
+    assert all(item[keyword].value for keyword in required)
+    assert all(item[STEPS][0][keyword].value for keyword in of_step)
+
+
+@pytest.mark.parametrize("syntax", [IMPLICIT, EXPLICIT, BIG_ENDIAN])
+def test_every_key_comes_back_and_no_other(hub, syntax):
+    (placed,) = place(hub, order(PregnancyStatus="3", CodeValue="X1", CodeMeaning="Hip"))
+    query = dataset(
+        PatientID=placed["PatientID"],
+        PregnancyStatus=3,
+        IssuerOfAdmissionID="",
+        Rows=None,
+        ReferencedStudySequence=[{"ReferencedSOPInstanceUID": ""}],
+        RequestedProcedureCodeSequence=[],
+        **{STEPS: [{"Modality": ""}]},
+    )
+    for each in (query, query[STEPS][0]):
+        each.private_block(0x0019, "A VENDOR", create=True).add_new(1, "LO", "")
+
+    (status, item), _ = ordering.ask(hub, query, syntax)
+
+    assert (status.Status, item.PregnancyStatus) == (0xFF00, 3)
+    assert item.keys() == query.keys() and item[STEPS][0].keys() == query[STEPS][0].keys()
+    assert item[0x00190010].value == "A VENDOR" and item.ReferencedStudySequence == []
+    assert item.RequestedProcedureCodeSequence[0].CodeMeaning == "Hip"
+
+
+def test_fuzzy_names_are_negotiated_and_the_reserved_bytes_are_one(hub):
+    (placed,) = place(hub, order(PatientName="Schmyt^Jürgen"))
+    keys = {"PatientID": placed["PatientID"], "PatientName": "Jurgen^Schmit"}
+
+    with associated(hub, [WORKLIST], ext_neg=[extended(WORKLIST, 1, 1, 1, 1)]) as association:
+        assert association.acceptor.sop_class_extended[WORKLIST] == bytes([1, 1, 1, 0])
+    assert len(worklist(hub, flags=(1, 1, 1), **keys)) == 1
+    assert worklist(hub, flags=(1, 1, 0), **keys) == []
+
+
+def test_a_cancel_ends_the_list_and_a_bad_date_is_named(hub):
+    patient = number()
+    place(hub, *(order(PatientID=patient) for _ in range(300)))
+    request = C_FIND()
+    request.MessageID, request.Priority, request.AffectedSOPClassUID = 5, 0, WORKLIST
+    request.Identifier = BytesIO(encoded(dataset(PatientID=patient), EXPLICIT))
+
+    with Wire(hub, [(WORKLIST, [EXPLICIT])]) as wire:
+        wire.send(*wire.pdus(C_FIND_RQ(), request), *wire.cancel_pdus(5))
+        statuses = [wire.message().command_set.Status]
+        while statuses[-1] == 0xFF00:
+            statuses.append(wire.message().command_set.Status)
+        wire.send(*wire.pdus(C_FIND_RQ(), request))
+        assert wire.message().command_set.Status == 0xFF00  # and it leaves in the middle
+
+    assert statuses[-1] == 0xFE00 and len(statuses) < 300
+    assert len(worklist(hub, PatientID=patient)) == 300
+    ((final, _),) = ordering.ask(hub, dataset(**{STEPS: [{DATE: "2026"}]}))
+    assert final.Status == 0xA900 and DATE in final.ErrorComment
+
+
+@pytest.mark.parametrize(
+    ("name", "calling", "asked_in", "sent_in", "sent"),
+    [
+        ("Müller^Jörg", "ANY", None, "ISO_IR 100", None),
+        ("Müller^Jörg", "ANY", "ISO_IR 192", "ISO_IR 192", None),
+        ("Иванов^Пётр", "ANY", "ISO_IR 100", "ISO_IR 144", None),
+        ("Yamada^Tarou=山田^太郎", "ANY", None, ["", "ISO 2022 IR 87"], None),
+        ("Nguyễn^Thị", "ANY", "ISO_IR 100", "ISO_IR 192", None),
+        ("王^小东", "CHINESE", None, "GB18030", None),
+        ("Wałęsa^Józef", "LATIN", "ISO_IR 192", "ISO_IR 100", "Walesa^Józef"),
+        ("Yamada^Tarou=山田^太郎", "LATIN", None, "ISO_IR 100", "Yamada^Tarou"),
+    ],
+)
+def test_a_name_goes_in_a_set_that_the_device_reads(hub, name, calling, asked_in, sent_in, sent):
+    (placed,) = place(hub, order(PatientName=name))
+    keys = {"SpecificCharacterSet": asked_in} if asked_in else {}
+
+    (item,) = worklist(hub, calling=calling, PatientID=placed["PatientID"], PatientName="", **keys)
+
+    assert (item.SpecificCharacterSet, item.PatientName) == (sent_in, sent or name)
+    warnings = [line for line in hub.log.splitlines() if "does not fit" in line]
+    assert any(placed["StudyInstanceUID"] in line for line in warnings) == bool(sent)
+
+
+def test_an_id_is_never_respelt(hub):
+    (placed,) = place(hub, order(PatientID=f"Ж{number()}"))
+
+    (item,) = worklist(
+        hub, calling="LATIN", AccessionNumber=placed["AccessionNumber"], PatientID=""
+    )
+
+    assert item.PatientID == placed["PatientID"]
+
+
+def test_a_peers_filter_and_limit(hub):
+    patient = number()
+    orders = [order(PatientID=patient, Modality="MG", **{TIME: f"1{n}00"}) for n in range(3)]
+    place(hub, order(PatientID=patient, **{TIME: "0800"}), *orders)
+
+    found = worklist(hub, calling="CHOOSY", PatientID=patient, AccessionNumber="")
+
+    assert accessions(found) == [each["AccessionNumber"] for each in orders[:2]]
+    assert "cut short" in hub.log
+    assert worklist(hub, {"Modality": "CT"}, calling="CHOOSY", PatientID=patient) == []
+
+
+def test_rules_give_a_station_to_an_order_that_has_none(hub):
+    placed = place(
+        hub,
+        order(Modality=None, CodeValue="PETCT1"),
+        order(Modality="CR", CurrentPatientLocation="ICU^4^B"),
+        order(Modality="CR"),
+        order(Modality="CR", **{STATION: "OWN"}),
+        order(Modality="US"),
+    )
+
+    assert [each.get(STATION) for each in placed] == ["PET1", "MOBILE", "ROOM1\\ROOM2", "OWN", None]
+    assert (placed[0]["Modality"], placed[1]["ScheduledStationName"]) == ("PT", "Mobile")
+
+
+def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
+    placer = number()
+    new = orm(placer, name="Müller^Jörg", charset="8859/1")
+
+    def listed():
+        keys = {"AccessionNumber": f"A{placer}", "PatientName": "", "StudyInstanceUID": ""}
+        return [
+            (i.PatientName, i[STEPS][0][TIME].value, i.StudyInstanceUID)
+            for i in worklist(hub, {TIME: ""}, **keys)
+        ]
+
+    answer = send_hl7(hub, new, "latin_1")
+    assert (answer.msa.msa_1.value, answer.msa.msa_2.value) == ("AA", new.split("|")[9])
+    ((name, time, study),) = listed()
+    assert (name, time) == ("Müller^Jörg", "101500")
+
+    accepted(hub, orm(placer, name="Müller^Jörg"))  # under a new control ID
+    accepted(hub, orm(placer, "XO", name="Möller^Jörg", start="202601021130"))
+    accepted(hub, new, "latin_1")  # a late resend must not undo the change
+    assert listed() == [("Möller^Jörg", "113000", study)]
+
+    accepted(hub, ordering.message(f"ORC|CA|{placer}"))
+    accepted(hub, new, "latin_1")
+    assert listed() == [] and states(hub, AccessionNumber=f"A{placer}") == ["cancelled"]
+
+
+@pytest.mark.parametrize(
+    ("text", "code", "cause"),
+    [
+        (orm("1", kind="ADT^A01"), "AR", "MSH-9"),
+        (orm("1", kind="ORM^O99", version="2.5.1"), "AR", "201"),
+        ("hello", "AR", "no HL7 message"),
+        (orm("1", "ZZ"), "AE", "ORC-1"),
+        (orm("1", name=""), "AE", "PID-5"),
+        (orm("1", start="20261340", version="2.5.1"), "AE", "ORC^1^7"),
+        (orm("12345678901234567", patient="Secret"), "AE", "OBR-18"),
+        (orm("404", "CA"), "AE", "no order has this number"),
+        (orm("1", name="Müller", charset="ASCII"), "AE", "MSH-18"),
+        (orm("1") + "NTE|1||" + "x" * (5 << 20), "AR", "longer than"),
+    ],
+    ids=lambda value: value[:8],
+)
+def test_a_bad_message_gets_its_reason_and_the_connection_goes_on(hub, text, code, cause):
+    with ordering.hl7_connection(hub) as connection:
+        connection.sendall(b"\x0b" + text.encode() + b"\x1c\r\n")
+        refusal = ordering.read_block(connection).decode("latin_1")
+        connection.sendall(b"\x0b" + orm(number()).encode() + b"\x1c\r")
+        after = ordering.read_block(connection)
+
+    assert f"\rMSA|{code}|" in refusal and "\rERR|" in refusal and cause in refusal
+    assert b"\rMSA|AA|" in after and states(hub, AccessionNumber="A1") == []
+    assert "12345678901234567" not in hub.log and "Müller" not in hub.log
+
+
+def test_an_order_is_accepted_only_when_it_will_survive_a_kill(hub, mode, request):
+    text = orm(placer := number())
+    if mode == "cluster":
+        with request.getfixturevalue("postgres").down():
+            assert send_hl7(hub, text).msa.msa_1.value == "AR"
+            assert ordering.ask(hub, dataset(PatientID=""))[-1][0].Status == 0xA700
+
+    accepted(hub, text)
+    with hub.worklist.down():
+        pass
+    assert states(hub, AccessionNumber=f"A{placer}") == ["scheduled"]
+
+
+def test_the_hl7_port_takes_only_the_listed_addresses(hub):
+    port = hub.settings["hl7"]["port"]
+
+    with socket.create_connection(("127.0.0.1", port), 30, ("127.0.0.2", 0)) as stranger:
+        assert stranger.recv(1) == b""
+
+    assert "hl7.allow_from" in hub.log
+
+
+def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
+    patient, (a, b, c) = number(), (number() for _ in "abc")
+    table = tmp_path / "orders.csv"
+    rows = [
+        f"{patient};Müller^Jörg;{n};ct;{day}" for n, day in ((a, "2026-04-05"), (b, "03/04/2026"))
+    ]
+    table.write_text(
+        "\n".join([f"patient id;PatientName;AccessionNumber;Modality;{DATE}", *rows]), "cp1252"
+    )
+
+    refused = hub.cli("orders", "import", table)
+    assert refused.returncode == 2 and states(hub, PatientID=patient) == []
+    assert f"row 3, column {DATE}" in refused.stderr and "--date-order dmy" in refused.stderr
+
+    assert "2 new" in hub.cli("orders", "import", table, "--date-order", "dmy").stdout
+    assert hub.cli("orders", "cancel", a).returncode == 0
+    assert "0 new, 0 changed" in hub.cli("orders", "import", table, "--date-order", "dmy").stdout
+    added = hub.cli(
+        "orders",
+        "add",
+        f"PatientID={patient}",
+        "PatientName=X",
+        "Modality=US",
+        f"AccessionNumber={c}",
+    )
+    assert added.returncode == 0, added.stderr
+
+    listed = json.loads(hub.cli("orders", "list", f"PatientID={patient}", "--json").stdout)
+    assert {each["attributes"]["AccessionNumber"] for each in listed} == {b, c}
+    found = hub.cli("find", "--worklist", hub.address, f"PatientID={patient}", "Modality=CT").stdout
+    assert "Müller^Jörg" in found and "20260403" in found and "Found 1 step." in found
+
+
+def test_a_polled_worklist_follows_its_provider_and_outlasts_it(hub, tmp_path):
+    provider, patient = ordering.Wlmscpfs(tmp_path / "OLDRIS"), number()
+    rich = {
+        "PatientName": "Иванов^Иван",
+        "SpecificCharacterSet": "ISO_IR 144",
+        "Allergies": "Iodine",
+    }
+    orders = {"a": order(PatientID=patient, **rich), "b": order(PatientID=patient)}
+    for name, each in orders.items():
+        ordering.write_worklist_file(provider.folder / f"{name}.wl", each)
+
+    def polled():
+        (found,) = hub.worklist.call("worklist/upstream")
+        return found
+
+    with provider:
+        assert "Found 2 steps." in hub.cli("find", "--worklist", provider.address).stdout
+        entry = {"peer": "OLDRIS", "interval": 0.2, "character_set": "ISO_IR 144"}
+        address = {"host": provider.host, "port": provider.port}
+        hub.reconfigure({"peers": {"OLDRIS": address}, "worklist": {"upstream": [entry]}})
+        wait_until(lambda: states(hub, PatientID=patient) == ["scheduled"] * 2)
+        (provider.folder / "b.wl").rename(tmp_path / "b.wl")
+        wait_until(lambda: states(hub, PatientID=patient) == ["scheduled", "withdrawn"])
+
+    wait_until(lambda: "Cannot reach" in polled()["reason"])
+    (item,) = worklist(hub, PatientID=patient, PatientName="", Allergies="")
+    assert (item.PatientName, item.Allergies) == ("Иванов^Иван", "Iodine")
+
+    (tmp_path / "b.wl").rename(provider.folder / "b.wl")
+    ordering.update(hub, ordering.create(hub, ordering.creation(orders["a"])), ordering.closing())
+    with provider:
+        wait_until(lambda: states(hub, PatientID=patient) == ["completed", "scheduled"])
+        assert polled()["orders"] == 2
+    hub.reconfigure({"worklist": {"upstream": []}})

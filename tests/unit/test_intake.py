@@ -1,0 +1,182 @@
+"""What is sent twice is kept once, and what differs is kept apart."""
+
+import copy
+import time
+from types import SimpleNamespace
+
+import pytest
+import sqlalchemy as sa
+from hypothesis import given
+from hypothesis import strategies as st
+from sqlalchemy.dialects import sqlite
+
+from dimsehub.dicom.query.matching import Matcher
+from dimsehub.dicom.worklist import worklist_options
+from dimsehub.events.outbox import Outbox
+from dimsehub.jobs import JobStore
+from dimsehub.settings import Settings
+from dimsehub_worklist import tables
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
+from dimsehub_worklist.orders.intake import take
+from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.search import conditions
+from dimsehub_worklist.pruning import prune
+from tests.support.ordering import DATE, STATION, STEP_ID, TIME
+
+PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
+STATUS = "ScheduledProcedureStepStatus"
+USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
+
+
+class Desk:
+    def __init__(self):
+        self.db = sa.create_engine("sqlite://").connect()
+        tables.metadata.create_all(self.db)
+        port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
+        source, outbox = SimpleNamespace(current=Settings()), Outbox(tables.outbox, port, None)
+        self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
+
+    def take(self, *orders, intent=Intent.IMPORT, source="file"):
+        drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
+        return take(self.book, [Batch(intent, source, drafts)], self.db)
+
+    @property
+    def orders(self):
+        return [Order.of(row) for row in self.db.execute(ORDERS.order_by("created_at"))]
+
+
+@pytest.fixture
+def desk():
+    return Desk()
+
+
+SOME_ORDERS = st.lists(
+    st.fixed_dictionaries(
+        {"PatientID": st.sampled_from("12")},
+        optional={
+            keyword: st.sampled_from(values)
+            for keyword, values in {
+                "AccessionNumber": "AB",
+                PLACER: "CD",
+                FILLER: "EF",
+                "StudyInstanceUID": ["1.2", "1.3"],
+                "RequestedProcedureID": "12",
+                STEP_ID: "12",
+                "Modality": ["CT", "PT"],
+                TIME: ["080000", "090000"],
+                "PatientComments": "xy",
+            }.items()
+        },
+    ),
+    max_size=5,
+)
+
+
+@given(SOME_ORDERS)
+def test_a_file_loses_no_row_and_changes_nothing_the_second_time(rows):
+    desk = Desk()
+    try:
+        first = desk.take(*rows)
+    except BadOrder as error:
+        assert "another patient" in str(error) or "has this step too" in str(error)
+        return
+
+    again = desk.take(*rows[::-1])
+
+    assert len(first.new) == len({frozenset((USUAL | each).items()) for each in rows})
+    assert (again.new, again.changed) == (set(), set())
+
+
+def test_ids_are_made_the_same_on_any_hub_and_shared_within_a_procedure(desk):
+    rows = [{"AccessionNumber": "A", "Modality": kind} for kind in ("CT", "PT")]
+    rows.append({"AccessionNumber": "A", "RequestedProcedureDescription": "Another"})
+    desk.take(*rows)
+    (other := Desk()).take(*rows)
+
+    ct, pet, another = desk.orders
+    assert ct["StudyInstanceUID"] == pet["StudyInstanceUID"] != another["StudyInstanceUID"]
+    assert len({each[STEP_ID] for each in desk.orders}) == 3
+    assert [each.attributes for each in other.orders] == [each.attributes for each in desk.orders]
+
+
+def test_an_edited_row_updates_its_order_and_keeps_its_uid(desk):
+    desk.take({"AccessionNumber": "A", TIME: "080000", "Allergies": "x"})
+    (before,) = desk.orders
+
+    desk.take({"AccessionNumber": "A", DATE: "20260103", "PatientName": "B", "Allergies": ""})
+
+    (after,) = desk.orders
+    assert (after[DATE], after[TIME], after["PatientName"]) == ("20260103", "080000", "B")
+    assert "Allergies" not in after.attributes
+    assert all(after[k] == before[k] for k in ("StudyInstanceUID", STEP_ID, "RequestedProcedureID"))
+
+
+def test_only_a_change_may_give_an_order_another_patient_or_procedure(desk):
+    desk.take({PLACER: "P", "AccessionNumber": "A"})
+    with pytest.raises(BadOrder, match="another patient"):
+        desk.take({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
+    with pytest.raises(BadOrder, match="another patient"):
+        desk.take({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
+
+    changes = {"PatientID": "2", "AccessionNumber": "B", "Modality": "MR"}
+    desk.take({PLACER: "P", **changes}, intent=Intent.CHANGE)
+
+    assert [each.attributes.items() >= changes.items() for each in desk.orders] == [True]
+
+
+def test_a_cancelled_order_returns_when_placed_again_but_not_when_imported_or_polled(desk):
+    desk.take(one := {PLACER: "P", STEP_ID: "1"}, {PLACER: "P", STEP_ID: "2"})
+    desk.take(one | {STATUS: "CANCELLED"}, intent=Intent.REPORT)
+
+    for intent, state in (
+        (Intent.IMPORT, "cancelled"),
+        (Intent.MIRROR, "cancelled"),
+        (Intent.PLACE, "scheduled"),
+    ):
+        desk.take(one, intent=intent)
+        assert [each.state for each in desk.orders] == [state, "scheduled"]
+
+
+def test_a_poll_takes_incomplete_items_and_leaves_another_sources_order_alone(desk):
+    desk.take({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
+
+    desk.take(
+        {"AccessionNumber": "A"},
+        {"AccessionNumber": "B", "PatientID": ""},
+        intent=Intent.MIRROR,
+        source="poll",
+    )
+
+    assert [each["PatientName"] for each in desk.orders] == ["From^HL7", "A"]
+
+
+def test_only_what_is_old_and_over_is_pruned(desk):
+    future = {"AccessionNumber": "future", DATE: "29990101"}
+    desk.take(
+        future,
+        {"AccessionNumber": "past", DATE: "19990101"},
+        future | {"AccessionNumber": "ended", STATUS: "COMPLETED"},
+    )
+    prune(1, desk.db)
+    desk.db.execute(tables.orders.update().values(changed_at=time.time() - 2 * 86400))
+    prune(None, desk.db)
+    assert len(desk.orders) == 3
+
+    prune(1, desk.db)
+
+    assert [each["AccessionNumber"] for each in desk.orders] == ["future"]
+
+
+@given(
+    st.sampled_from([STATION, "PatientID", "Modality", "AccessionNumber", "PatientName"]),
+    st.text("aB%_^", min_size=1, max_size=3),
+    st.text("aB%_^*?\\", max_size=4),
+)
+def test_sql_never_drops_an_order_that_matches(keyword, value, key):
+    desk, options = Desk(), worklist_options()
+    desk.take({keyword: f"X\\{value}" if keyword == STATION else value})
+
+    narrowed = desk.db.execute(ORDERS.where(*conditions({keyword: key}, options))).all()
+
+    assert narrowed or not Matcher({keyword: key}, options).matches(desk.orders[0].attributes)
