@@ -5,25 +5,37 @@ import statistics
 import time
 from contextlib import ExitStack
 from datetime import datetime, timedelta
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+from pynetdicom.dimse_messages import C_FIND_RQ
+from pynetdicom.dimse_primitives import C_FIND
+
 from tests.support import dcmtk, programs
 from tests.support.hubs import EmbeddedHub
+from tests.support.instances import dataset, encoded
 from tests.support.ordering import (
     DATE,
     STATION,
     STEP_ID,
     STEPS,
     TIME,
+    WORKLIST,
     Wlmscpfs,
     write_worklist_file,
 )
+from tests.support.peers import EXPLICIT, Wire, association_request
 from tests.support.servers import Orthanc
 
 FEW, MANY = 10_000, 100_000
 STATIONS, EACH_DAY = 20, 50  # so more orders are more days, and the list stays as long
 TODAY = datetime.now().astimezone()
+STEP_KEYS = dict.fromkeys(("Modality", TIME, STEP_ID, "ScheduledProcedureStepDescription"), "")
+STEP_KEYS |= {STATION: "ROOM07", DATE: f"{TODAY:%Y%m%d}"}
+REQUEST_KEYS = ["PatientID", "PatientName", "PatientBirthDate", "PatientSex", "AccessionNumber"]
+REQUEST_KEYS += ["StudyInstanceUID", "RequestedProcedureID", "RequestedProcedureDescription"]
+SUCCESS = bytes.fromhex("0000 0009 02000000 0000")  # the element Status, with 0000
 
 
 def run(folder: Path, runs: int) -> None:
@@ -42,17 +54,22 @@ def run(folder: Path, runs: int) -> None:
             ("dimsehub", FEW): _hub(stack, folder, FEW),
             ("dimsehub", MANY): _hub(stack, folder, MANY),
         }
-        times: dict[tuple[str, int], list[float]] = {name: [] for name in servers}
-        for _ in range(2 * runs + 1):
-            for name, server in servers.items():
-                times[name].append(_timed(server))
+        for title, measure in ("The whole run of findscu", _findscu), ("On the wire", _on_the_wire):
+            _compare(title, measure, servers, 2 * runs)
 
-    print(f"\nA list of {EACH_DAY} by findscu, milliseconds: median (lowest to highest)\n")
+
+def _compare(title: str, measure: Any, servers: dict[tuple[str, int], Any], runs: int) -> None:
+    times: dict[tuple[str, int], list[float]] = {name: [] for name in servers}
+    for _ in range(runs + 1):  # the first warms the page cache
+        for name, server in servers.items():
+            times[name].append(measure(server) * 1000)
+
+    print(f"\n{title}, milliseconds for a list of {EACH_DAY}: median (lowest to highest)\n")
     print("| Program | Orders | Time |\n|---|---|---|")
     medians = {name: statistics.median(each[1:]) for name, each in times.items()}
     for (program, count), (_, *warm) in times.items():
-        spread = f"{min(warm):.0f} to {max(warm):.0f}"
-        print(f"| {program} | {count:,} | {medians[program, count]:.0f} ({spread}) |")
+        spread = f"{min(warm):.1f} to {max(warm):.1f}"
+        print(f"| {program} | {count:,} | {medians[program, count]:.1f} ({spread}) |")
     ours, theirs = medians["dimsehub", FEW], min(medians["Orthanc", FEW], medians["wlmscpfs", FEW])
     print(f"\nTimes as fast as the faster peer: {theirs / ours:.1f}")
     print(f"Times as long with {MANY:,} orders: {medians['dimsehub', MANY] / ours:.2f}")
@@ -91,17 +108,36 @@ def _hub(stack: ExitStack, folder: Path, count: int) -> EmbeddedHub:
     return hub
 
 
-def _timed(server: Any) -> float:
-    """The whole run of findscu, its start included."""
-    own = {STATION: "ROOM07", DATE: f"{TODAY:%Y%m%d}"}
-    own = dict.fromkeys(("Modality", TIME, STEP_ID, "ScheduledProcedureStepDescription"), "") | own
-    keys = [keyword for keyword in _order(0) if keyword not in own]
-    keys += [f"{STEPS}[0].{keyword}={key}" for keyword, key in own.items()]
+def _findscu(server: Any) -> float:
+    keys = [*REQUEST_KEYS, *(f"{STEPS}[0].{keyword}={key}" for keyword, key in STEP_KEYS.items())]
+    options = [part for key in keys for part in ("-k", key)]
     began = time.perf_counter()
-    result = dcmtk.run(
-        "findscu", "-W", *(part for key in keys for part in ("-k", key)), *dcmtk.to(server)
-    )
+    result = dcmtk.run("findscu", "-W", *options, *dcmtk.to(server))
     took = time.perf_counter() - began
-    if result.stdout.count("(Pending") != EACH_DAY or result.stdout.count("ROOM07") != EACH_DAY:
-        raise SystemExit(f"{server.title} gave another list:\n{result.stdout[-2000:]}")
-    return took * 1000
+    _check(server, result.stdout.count("ROOM07"))
+    return took
+
+
+def _on_the_wire(server: Any) -> float:
+    """From connecting until the final response, by a client that decodes nothing."""
+    request = C_FIND()
+    request.MessageID, request.Priority, request.AffectedSOPClassUID = 1, 0, WORKLIST
+    identifier = dataset(**dict.fromkeys(REQUEST_KEYS, ""), **{STEPS: [STEP_KEYS]})
+    request.Identifier = BytesIO(encoded(identifier, EXPLICIT))
+    contexts, received = [(WORKLIST, [EXPLICIT])], b""
+    opening = association_request(contexts, "FINDSCU", server.title)
+    pdus = Wire.pdus(None, C_FIND_RQ(), request)
+    began = time.perf_counter()
+    with Wire(server, contexts, opening) as wire:
+        wire.send(*pdus)
+        while SUCCESS not in received and (piece := wire.socket.recv(1 << 20)):
+            received += piece
+        took = time.perf_counter() - began
+        wire.release()
+    _check(server, received.count(b"ROOM07"))
+    return took
+
+
+def _check(server: Any, count: int) -> None:
+    if count != EACH_DAY:
+        raise SystemExit(f"{server.title} gave a list of {count}")

@@ -1,8 +1,9 @@
 """C-FIND in the query/retrieve models (PS3.4 C.4.1)."""
 
 import asyncio
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
+from itertools import islice
 
 from dimsehub.calls.storage import FIND, Query
 from dimsehub.dicom import status
@@ -12,9 +13,10 @@ from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.ports.calls import Calls
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
-Responses = AsyncGenerator[tuple[int, bytes]]  # each match with its status; no bytes after a page
+Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, each with its status
 
 _AVAILABILITY, _TIME_ZONE = "InstanceAvailability", "TimezoneOffsetFromUTC"
+_IN_ONE_WRITE = 10
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
@@ -25,12 +27,13 @@ async def find(storage: Calls, request: Request) -> None:
 
 async def send_matches(request: Request, responses: Responses) -> None:
     async with aclosing(responses):
-        async for pending, data in responses:
-            await asyncio.sleep(0)  # let a C-CANCEL be read, and other associations go on
+        async for pending, page in responses:
+            matches = iter(page)
+            while not request.cancelled.is_set() and (some := [*islice(matches, _IN_ONE_WRITE)]):
+                await request.respond_each(pending, some)
+                await asyncio.sleep(0)  # let a C-CANCEL be read, and other associations go on
             if request.cancelled.is_set():
                 break
-            if data:
-                await request.respond(pending, data)
     await request.respond(status.CANCELLED if request.cancelled.is_set() else status.SUCCESS)
 
 
@@ -47,15 +50,16 @@ async def _responses(storage: Calls, request: Request) -> Responses:
         always[_AVAILABILITY] = "ONLINE"
     if CHARACTER_SET in identifier:
         always[CHARACTER_SET] = ""
+
+    def encoded(match: Attributes) -> bytes:
+        # Few devices convert text, so their own set comes first, then the sender's.
+        character_sets = [text(identifier, CHARACTER_SET), text(match, CHARACTER_SET)]
+        del match[CHARACTER_SET]
+        return encode_attributes(match | always, request.context.transfer_syntax, character_sets)
+
     async with aclosing(storage.ask(FIND, query)) as pages:
         async for page in pages:
             pending = (
                 status.PENDING_WITH_UNSUPPORTED_KEYS if page.unsupported_keys else status.PENDING
             )
-            for match in page.matches:
-                # Few devices convert text, so their own set comes first, then the sender's.
-                character_sets = [text(identifier, CHARACTER_SET), text(match, CHARACTER_SET)]
-                del match[CHARACTER_SET]
-                syntax = request.context.transfer_syntax
-                yield pending, encode_attributes(match | always, syntax, character_sets)
-            yield pending, b""
+            yield pending, map(encoded, page.matches)

@@ -48,20 +48,23 @@ async def _responses(source: SettingsSource, worklist: Calls, request: Request) 
         only={**peer.worklist_filter},
         limit=peer.worklist_limit,
     )
-    own_set = text(identifier, CHARACTER_SET)
+    own_set, has_unknown_keys = text(identifier, CHARACTER_SET), _has_unknown_keys(asked)
+
+    def encoded(item: Attributes, study: str) -> bytes:
+        for step in items(item, STEPS):
+            # Some devices drop an item whose station is empty, since it is type 1.
+            if step.get(STATION) == "":
+                step[STATION] = agreement.calling_ae
+        elements = legible(item, own_set, peer.worklist_character_sets, study)
+        if has_unknown_keys:
+            _add_unknown_keys(asked, elements)
+        return encode_data_set(elements, syntax)
+
     async with aclosing(worklist.ask(FIND, query)) as pages:
         async for page in pages:
-            for item, study in zip(page.items, page.studies, strict=True):
-                for step in items(item, STEPS):
-                    # Some devices drop an item whose station is empty, since it is type 1.
-                    if step.get(STATION) == "":
-                        step[STATION] = agreement.calling_ae
-                elements = legible(item, own_set, peer.worklist_character_sets, study)
-                _add_unknown_keys(asked, elements)
-                yield status.PENDING, encode_data_set(elements, syntax)
             if page.is_cut_short:
                 log.warning("worklist cut short by `worklist_limit`", limit=peer.worklist_limit)
-            yield status.PENDING, b""
+            yield status.PENDING, map(encoded, page.items, page.studies)
 
 
 def _keys(identifier: Attributes) -> Attributes:
@@ -69,6 +72,11 @@ def _keys(identifier: Attributes) -> Attributes:
         keyword: [*map(_keys, key)] if isinstance(key, list) else key
         for keyword, key in identifier.items()
     } | dict.fromkeys(identifier.keys() & _NOT_MATCHED, "")
+
+
+def _has_unknown_keys(asked: Elements) -> bool:
+    nested = (item for _, key in asked.values() if isinstance(key, list) for item in key)
+    return not all(map(keyword_of, asked)) or any(map(_has_unknown_keys, nested))
 
 
 def _add_unknown_keys(asked: Elements, answer: Elements) -> None:

@@ -59,6 +59,7 @@ class Layout(NamedTuple):
         return cls(transfer_syntax != IMPLICIT, ">" if transfer_syntax == BIG_ENDIAN else "<")
 
 
+@lru_cache(maxsize=8192)
 def tag_of(keyword: str) -> int:
     tag = tag_for_keyword(keyword)
     if tag is None:

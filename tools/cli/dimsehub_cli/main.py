@@ -1,5 +1,6 @@
 """The commands and their options. Each imports its work when it runs, so that --help is quick."""
 
+import io
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -189,6 +190,8 @@ for _name in ("jobs", "commitments", "studies", "events"):
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="dimsehub")
     except DimsehubError as error:

@@ -88,6 +88,8 @@ def _why_no_date(
     value: str, readings: dict[str, list[str]], days: list[str], date_order: str | None
 ) -> str:
     choices = " or ".join(f"{day[:4]}-{day[4:6]}-{day[6:]}" for day in days)
+    if not readings and len(value) == 5 and value.isdecimal():
+        return f"{value!r} may be a spreadsheet's day number. Format the column as dates."
     if not readings:
         return f"{value!r} is no date. Write it as 2026-04-23."
     if not days and date_order:

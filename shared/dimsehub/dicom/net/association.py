@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterable, Awaitable, Callable
+from collections.abc import AsyncIterable, Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Self
 
 import structlog
@@ -22,8 +23,9 @@ from dimsehub.settings import Timeouts
 
 log = structlog.get_logger()
 
-# A whole data set, or its pieces, each with whether it is the last.
-Payload = bytes | AsyncIterable[tuple[bytes, bool]]
+# A whole data set; several, each for a message of its own; or the pieces of one, each with whether
+# it is the last.
+Payload = bytes | Sequence[bytes] | AsyncIterable[tuple[bytes, bool]]
 
 
 @dataclass(eq=False)
@@ -41,6 +43,11 @@ class Request:
         await self.data.skip()
         self.status = status
         await self.association.send(self.context, self.command.response(status, **values), data)
+
+    async def respond_each(self, status: int, data_sets: Sequence[bytes]) -> None:
+        """Pending responses, in one write."""
+        self.status = status
+        await self.association.send(self.context, self.command.response(status), data_sets)
 
 
 Provider = Callable[[Request], Awaitable[None]]
@@ -152,9 +159,13 @@ class Association:
             if not self._link.may_send(Pdu.DATA):
                 raise self.failure or AssociationError("The association has ended.")
             try:
-                if data is None or isinstance(data, bytes):
-                    rest = () if data is None else data_pdus(context.id, IS_LAST, data, limit)
-                    await self._send_pdus(*parts, *rest)
+                if data is None:
+                    await self._send_pdus(*parts)
+                    return
+                if isinstance(data, Sequence):
+                    wholes = [data] if isinstance(data, bytes) else data
+                    each = ((*parts, *data_pdus(context.id, IS_LAST, d, limit)) for d in wholes)
+                    await self._send_pdus(*chain.from_iterable(each))
                     return
                 async for piece, last in data:
                     control = IS_LAST if last else 0
