@@ -330,7 +330,10 @@ def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
     assert refused.returncode == 2 and states(hub, PatientID=patient) == []
     assert f"row 3, column {DATE}" in refused.stderr and "--date-order dmy" in refused.stderr
 
-    assert "2 new" in hub.cli("orders", "import", table, "--date-order", "dmy").stdout
+    (again := tmp_path / "again.json").write_text(
+        json.dumps(order(PatientID=patient, AccessionNumber=a))
+    )
+    assert "2 new" in hub.cli("orders", "import", again, table, "--date-order", "dmy").stdout
     assert hub.cli("orders", "cancel", a).returncode == 0
     assert "0 new, 0 changed" in hub.cli("orders", "import", table, "--date-order", "dmy").stdout
     added = hub.cli(

@@ -25,19 +25,21 @@ _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 def read_files(question: Import) -> tuple[list[Batch], list[str]]:
     """The batches, and notes for whoever imports them."""
     notes: list[str] = []
-    drafts: list[Draft] = []
-    messages: list[Batch] = []
+    items = Batch(Intent.IMPORT, "file", [])  # worklist files come by the thousand, as one list
+    batches = [items]
     for file in question.files:
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
         if _HL7.search(start):
-            messages += _messages(file, question.encoding)
-            continue
-        found = _drafts(file, start, question, notes)
-        if not found:
+            batches += _messages(file, question.encoding)
+        elif found := _worklist_file(file.name, file.content):
+            check(found)
+            items.drafts += found
+        elif found := _drafts(file, start, question, notes):
+            check(found, question.date_order)
+            batches.append(Batch(Intent.IMPORT, "file", found))
+        else:
             notes.append(f"{file.name} holds no order.")
-        check(found, question.date_order)
-        drafts += found
-    return [Batch(Intent.IMPORT, "file", drafts), *messages], notes
+    return batches, notes
 
 
 def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> list[Draft]:
@@ -46,8 +48,7 @@ def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> 
         raise BadOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
     if not start.strip():
         raise BadOrder(f"{name} is empty.")
-    if (found := _worklist_file(name, content)) is not None:
-        return found
+
     if re.search(r"^\([0-9a-f]{4},[0-9a-f]{4}\) [A-Z]{2} ", start, re.M | re.I):
         raise BadOrder(f"{name} is a text dump. Make a worklist file of it with DCMTK's dump2dcm.")
     if re.match(r'\s*(\[\s*[{\]]|\{\s*["}])', start) or name.lower().endswith(".json"):
@@ -56,12 +57,13 @@ def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> 
     return read_table(name, text, question.ignore_columns, notes)
 
 
-def _worklist_file(name: str, content: bytes) -> list[Draft] | None:
+def _worklist_file(name: str, content: bytes) -> list[Draft]:
+    """Empty for a file that is not DICOM."""
     try:
         syntax = syntax_of_file(file := io.BytesIO(content))
         item = to_attributes(parse_data_set(file.read(), syntax), syntax)
     except NotADicomFile:
-        return None
+        return []
     except MalformedDataSet as error:
         raise BadOrder(f"{name} is a damaged DICOM file: {error}.") from None
     if STEPS not in item:

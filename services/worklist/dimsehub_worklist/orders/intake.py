@@ -1,5 +1,6 @@
 """Take drafts into the book: all of them, or none."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -57,7 +58,8 @@ class _Intake:
     def __init__(self, book: Book, batch: Batch, db: sa.Connection) -> None:
         self._intent, self._source = batch.intent, batch.source
         self._rules = book.source.current.worklist.stations
-        self._drafts = list({repr(d.attributes): d for d in batch.drafts}.values())
+        distinct = {json.dumps(_valued(d.attributes), sort_keys=True): d for d in batch.drafts}
+        self._drafts = list(distinct.values())
         self._known = Known(db, self._drafts)
         self.meant: dict[Order, Draft] = {}
         self.changed: dict[Order, None] = {}
