@@ -16,6 +16,7 @@ x-service: &service
     DIMSEHUB_SERVICES__STORAGE: http://storage:8080
     DIMSEHUB_SERVICES__COMMITMENT: http://commitment:8080
     DIMSEHUB_SERVICES__WORKLIST: http://worklist:8080
+    DIMSEHUB_SERVICES__PRINT: http://print:8080
   volumes:
     - blobs:/blobs
     - ./deploy/compose:/etc/dimsehub:ro
@@ -43,6 +44,12 @@ services:
     <<: *service
     command: [serve, worklist]
     ports: ["127.0.0.1:8083:8080", "127.0.0.1:2575:2575"]
+    depends_on: [kafka, postgres]
+
+  print:
+    <<: *service
+    command: [serve, print]
+    ports: ["127.0.0.1:8084:8080"]
     depends_on: [kafka, postgres]
 
   kafka:

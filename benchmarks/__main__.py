@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import forwarding, ingest, memory, worklist
+from benchmarks import forwarding, ingest, memory, printing, worklist
 
 BENCHMARKS = {
     "ingest": ingest.run,
@@ -10,6 +10,7 @@ BENCHMARKS = {
     "commit": forwarding.commit,
     "memory": memory.run,
     "worklist": worklist.run,
+    "print": printing.run,
 }
 
 

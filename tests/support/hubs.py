@@ -16,10 +16,11 @@ from tests.support.servers import http, unique_name
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
-MORE_SERVICES = ("worklist",)
+MORE_SERVICES = ("worklist", "print")
 # The service that answers each command in a cluster; a gateway answers the rest.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
+OWNERS |= {"print": "print", "films": "print"}
 
 
 def environment(**variables):
@@ -118,6 +119,10 @@ class Hub:
     def worklist(self):
         return self.services["worklist"]
 
+    @property
+    def printing(self):
+        return self.services["print"]
+
     def reconfigure(self, changes):
         """Change peers or routes, and wait until every service has them."""
         before = [each.log.count("peers reloaded") for each in self.processes]
@@ -152,7 +157,7 @@ class EmbeddedHub(Hub):
     def __init__(self, folder, settings=None, wrapper=()):
         super().__init__(folder, settings or {})
         self.data = folder / "data"
-        self.blobs = self.data / "blobs"
+        self.blobs, self.films = self.data / "blobs", self.data / "films"
         command = [*wrapper, DIMSEHUB, "up", "--config", self.config, "--data", self.data]
         self.services = dict.fromkeys(
             SERVICES + MORE_SERVICES, Service(command, folder / "hub.log")
@@ -164,7 +169,7 @@ class EmbeddedHub(Hub):
 
 class ClusterHub(Hub):
     def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=()):
-        self.blobs = folder / "blobs"
+        self.blobs, self.films = folder / "blobs", folder / "blobs" / "films"
         servers = {
             "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},

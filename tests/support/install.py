@@ -14,6 +14,8 @@ DEBIAN_PACKAGES = {
     "postgresql": programs.postgres_folder,
     "default-jre-headless": programs.java,
     "maven": lambda: KAFKA_JARS.exists() or on_path("mvn"),
+    "cups-daemon": lambda: on_path("cupsd"),
+    "dicom3tools": lambda: on_path("dciodvfy"),
     "strace": lambda: on_path("strace"),
 }
 # For a user who is not root.

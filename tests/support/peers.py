@@ -59,10 +59,20 @@ def associated(hub, contexts, calling="MODALITY", called=None, handlers=(), **op
         evt_handlers=[NO_DELAY, *handlers],
         **options,
     )
+    _keep_responses_from_the_reactor(association)
     try:
         yield association
     finally:
         association.release()
+
+
+def _keep_responses_from_the_reactor(association):
+    """When requests follow closely on a busy machine, pynetdicom's reactor can wake late, take the
+    response that the caller is waiting for, and throw it away."""
+    take, is_idle = association.dimse.get_msg, association._reactor_checkpoint.is_set
+    association.dimse.get_msg = lambda block=False: (
+        take(block) if block or is_idle() else (None, None)
+    )
 
 
 def store(hub, *instances, **options):

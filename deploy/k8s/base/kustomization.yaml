@@ -8,6 +8,7 @@ resources:
   - storage.yaml
   - commitment.yaml
   - worklist.yaml
+  - print.yaml
 labels:
   - pairs:
       app.kubernetes.io/part-of: dimsehub

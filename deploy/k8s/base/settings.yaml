@@ -18,6 +18,7 @@ data:
     storage = "http://dimsehub-storage:8080"
     commitment = "http://dimsehub-commitment:8080"
     worklist = "http://dimsehub-worklist:8080"
+    print = "http://dimsehub-print:8080"
 
     # [hl7]
     # host = "0.0.0.0"

@@ -15,7 +15,6 @@ from dimsehub.calls.jobs import ById
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import Ask, Report, explain_reason
 from dimsehub.errors import UsageError
-from dimsehub.ids import new_id
 from dimsehub.jobs import Runner
 from dimsehub.jobs import store as job_store
 from dimsehub.ports.calls import Handlers
@@ -100,9 +99,7 @@ class Overseer:
             await self._move(row.id, [row.state], "checking", expires_at=expires_at, **blank)
             return str(row.id)
         # Under a new UID, since the peer may refuse one that it has seen.
-        ask = Ask(
-            transaction_uid=uids.derived_uid(new_id().hex), references=row.asked["references"]
-        )
+        ask = Ask(transaction_uid=uids.new_uid(), references=row.asked["references"])
         new = await self._batches.open(ask, row.peer, row.batch, row.correlation_id, 0)
         await self._move(row.id, OPEN, "cancelled", reason=f"Asked again as {new}.")
         return new

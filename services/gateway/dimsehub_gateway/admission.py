@@ -9,6 +9,7 @@ from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.errors import AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
+from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.worklist import WORKLIST_FIND, grant_worklist_options
 from dimsehub.errors import DimsehubError
@@ -18,7 +19,7 @@ from dimsehub.settings import Settings
 # Storage level 2, no claim on digital signatures, no coercion (PS3.4 Table B.3-2).
 _FULL_STORAGE = bytes([2, 0, 0, 0, 0, 0])
 _PATIENCE = 2.0
-_SERVICES = frozenset({uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND, MPPS, *MODELS})
+_SERVICES = frozenset({uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND, MPPS, *MODELS, *PRINT_CLASSES})
 
 
 def check_titles(proposal: Proposal, settings: Settings) -> None:
@@ -32,7 +33,7 @@ def check_titles(proposal: Proposal, settings: Settings) -> None:
             f'No peer has this AE title. If it is yours, add [peers."{proposal.calling_ae}"] '
             "to the settings; that needs no restart.",
         )
-    if not {proposal.called_ae, "*"} & {dicom.ae_title, *dicom.other_ae_titles}:
+    if not {proposal.called_ae, "*"} & {dicom.ae_title, *dicom.other_ae_titles, *settings.printers}:
         raise AssociationRejected(
             Rejection.CALLED_AE,
             f"The hub is {dicom.ae_title}. Have the device call that title, "

@@ -21,7 +21,6 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import StepReported
-from dimsehub.ids import new_id
 from dimsehub.ports import Ports
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.announcing import announce
@@ -41,7 +40,7 @@ class MppsProvider:
 
     async def create(self, request: Request) -> None:
         # With no UID, we assign one (PS3.7 10.1.5.1.4).
-        uid = request.command.sop_instance_uid or uids.derived_uid(new_id().hex)
+        uid = request.command.sop_instance_uid or uids.new_uid()
         async with self._turns.setdefault(uid, asyncio.Lock()):
             message, attributes = await _read(request, uid)
             _check_status(attributes, [IN_PROGRESS])

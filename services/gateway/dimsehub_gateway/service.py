@@ -11,6 +11,7 @@ from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.association import Provider, Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
+from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
 from dimsehub.ports import Ports
@@ -23,6 +24,7 @@ from dimsehub_gateway.find import find
 from dimsehub_gateway.listener import Listener
 from dimsehub_gateway.live import LiveAssociations
 from dimsehub_gateway.mpps import MppsProvider
+from dimsehub_gateway.printing.provider import PrintProvider
 from dimsehub_gateway.retrieve import RetrieveProvider
 from dimsehub_gateway.store import StoreProvider
 from dimsehub_gateway.worklist import find_worklist
@@ -48,6 +50,7 @@ class Gateway:
         steps = MppsProvider(source, ports)
         self._providers[MPPS, Operation.N_CREATE] = steps.create
         self._providers[MPPS, Operation.N_SET] = steps.set
+        self._print = PrintProvider(source, ports)
         self._live = LiveAssociations(ports.state())
         self._listener = Listener(source, self._live, storage, self._provide)
         self._background = Background()
@@ -73,6 +76,8 @@ class Gateway:
         sop_class, operation = request.context.abstract_syntax, request.command.operation
         if operation is Operation.C_STORE and uids.is_storage_class(sop_class):
             await self._store(request)
+        elif sop_class in PRINT_CLASSES:
+            await self._print(request)
         else:
             await self._providers.get((sop_class, operation), refuse_all)(request)
 

@@ -1,21 +1,17 @@
 """The version that we make of a received copy: by its sender's rules, or by unwrapping it."""
 
-import hashlib
 import tempfile
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import replace
-from itertools import chain
-from typing import IO
 
 import structlog
 
-from dimsehub.archive import arrival_in, blob_key
+from dimsehub.archive import arrival_in
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements, MalformedDataSet
-from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import unwrap
+from dimsehub.keeping import keep_instance
 from dimsehub.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
 from dimsehub_storage.headers import Header, check_blob
@@ -54,15 +50,6 @@ def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | Non
                 "rules not applied", sop_instance_uid=copy.sop_instance_uid, reason=str(error)
             )
             return None
-        return _keep(blobs, arrival_in(copy.blob_key), replace(meta, is_derived=True), made)
-
-
-def _keep(blobs: BlobStore, arrival: str, meta: FileMeta, data_set: IO[bytes]) -> str:
-    digest = hashlib.sha256()
-    data_set.seek(0)
-    with closing(blobs.draft()) as draft:
-        for piece in chain([meta.encode()], iter(lambda: data_set.read(1 << 20), b"")):
-            draft.write(piece)
-            digest.update(piece)
-        draft.keep(key := blob_key(arrival, digest.hexdigest()))
-    return key
+        made.seek(0)
+        meta, pieces = replace(meta, is_derived=True), iter(lambda: made.read(1 << 20), b"")
+        return keep_instance(blobs, arrival_in(copy.blob_key), meta, pieces).blob_key

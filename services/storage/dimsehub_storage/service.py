@@ -13,7 +13,7 @@ from dimsehub.calls import storage as calls
 from dimsehub.calls.storage import Held, Located, Matches, Query
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentSettled, InstanceIndexed, InstanceReceived
-from dimsehub.events.consumer import consume
+from dimsehub.events.consumer import consume, has_caught_up
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
@@ -157,10 +157,5 @@ class Storage:
 
     async def _index_caught_up(self) -> bool:
         """Wait, for a bounded time, until every store that has been answered is indexed."""
-        try:
-            async with asyncio.timeout(self._settings.index_wait):
-                await self._log.caught_up(InstanceReceived.topic, _INDEX_GROUP)
-        except (TimeoutError, Unavailable):
-            log.warning("the index has not caught up with the log in time")
-            return False
-        return True
+        patience = self._settings.index_wait
+        return await has_caught_up(self._log, InstanceReceived, _INDEX_GROUP, patience)

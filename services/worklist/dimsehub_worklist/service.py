@@ -2,24 +2,20 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from collections.abc import AsyncGenerator
 from functools import partial
 from pathlib import Path
-
-import structlog
 
 from dimsehub.calls import worklist as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.mpps import study_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
-from dimsehub.events.consumer import consume
+from dimsehub.events.consumer import after_catching_up, consume, has_caught_up
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
-from dimsehub.ports.calls import A, Q
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
@@ -35,13 +31,10 @@ from dimsehub_worklist.steps.forwarding import FORWARD, Forward
 from dimsehub_worklist.steps.reconciling import Reconciler
 from dimsehub_worklist.steps.recording import Recorder
 
-log = structlog.get_logger()
-
 NAME = "worklist"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 _STEPS_GROUP = "worklist.steps"
-_STEPS_PATIENCE = 10.0  # devices wait 25 s or more for a worklist
 
 
 class Worklist:
@@ -59,11 +52,14 @@ class Worklist:
         self._polling, self._listener = Polling(self._book), Hl7Listener(self._book)
         self._background = Background()
         self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
+        readers = (
+            calls.FIND.handled_by(partial(search.find, self._tables))
+            | calls.ORDERS.handled_by(partial(search.listed, self._tables))
+            | calls.STEPS.handled_by(self._reconciler.listed)
+            | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
+        )
         self.handlers = (
-            calls.FIND.handled_by(self._current(partial(search.find, self._tables)))
-            | calls.ORDERS.handled_by(self._current(partial(search.listed, self._tables)))
-            | calls.STEPS.handled_by(self._current(self._reconciler.listed))
-            | calls.EXPLAIN_STEP.handled_by(self._current(self._reconciler.explain))
+            after_catching_up(self._log, StepReported, _STEPS_GROUP, readers)
             | calls.STEP_STATE.handled_by(self._step_state)
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
@@ -88,34 +84,12 @@ class Worklist:
         await self._runner.stop()
         await self._forward.associations.close()
 
-    def _current(
-        self, handler: Callable[[Q], AsyncGenerator[A]]
-    ) -> Callable[[Q], AsyncGenerator[A]]:
-        """It answers once the steps that devices have reported are applied, or time is up."""
-
-        async def answer(question: Q) -> AsyncGenerator[A]:
-            await self._steps_caught_up()
-            async with aclosing(handler(question)) as answers:
-                async for each in answers:
-                    yield each
-
-        return answer
-
     async def _step_state(self, question: ById) -> AsyncGenerator[calls.StepState]:
-        if not await self._steps_caught_up():  # or a step that is on its way would be unknown
-            raise Unavailable("The steps are behind")
+        if not await has_caught_up(self._log, StepReported, _STEPS_GROUP):
+            raise Unavailable("The steps are behind")  # and one on its way would be called unknown
         wanted = tables.steps.select().filter_by(uid=question.id)
         if step := await self._tables.read(lambda db: db.execute(wanted).first()):
             yield calls.StepState(status=step.status, study=study_of(step.attributes))
-
-    async def _steps_caught_up(self) -> bool:
-        try:
-            async with asyncio.timeout(_STEPS_PATIENCE):
-                await self._log.caught_up(StepReported.topic, _STEPS_GROUP)
-        except (TimeoutError, Unavailable):
-            log.warning("the steps have not caught up with the log in time")
-            return False
-        return True
 
     async def _prune(self) -> None:
         while True:

@@ -22,9 +22,9 @@ _FLUSH_EVERY = 64 << 20
 
 
 class FolderBlobs:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, drafts: str = "incoming") -> None:
         self._root = root.absolute()
-        self._drafts = self._root / "incoming"
+        self._drafts = self._root / drafts
         self._folder = lru_cache(maxsize=8)(_Folder)
         with disk_errors():
             make_durable_folder(self._drafts)

@@ -42,6 +42,15 @@ def items(attributes: Attributes, keyword: str) -> list[Attributes]:
     return value if isinstance(value, list) else []
 
 
+def reference(sop_class: str, sop_instance: str) -> Attributes:
+    return {"ReferencedSOPClassUID": sop_class, "ReferencedSOPInstanceUID": sop_instance}
+
+
+def referenced(attributes: Attributes, keyword: str) -> str:
+    """The instance that the first item of this sequence names."""
+    return text(next(iter(items(attributes, keyword)), {}), "ReferencedSOPInstanceUID")
+
+
 def decode_attributes(data: bytes, transfer_syntax: str, assumed: str = "") -> Attributes:
     return to_attributes(parse_data_set(data, transfer_syntax), transfer_syntax, assumed)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from pydantic import BaseModel
 
-from dimsehub.dicom import status, uids
+from dimsehub.dicom import attributes, status, uids
 from dimsehub.dicom.attributes import Attributes, decode_attributes, encode_attributes, items, text
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
@@ -38,7 +38,7 @@ class Reference(NamedTuple):
     sop_instance_uid: str
 
     def item(self) -> Attributes:
-        return {"ReferencedSOPClassUID": self[0], "ReferencedSOPInstanceUID": self[1]}
+        return attributes.reference(*self)
 
 
 class Ask(BaseModel):

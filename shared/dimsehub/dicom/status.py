@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from pynetdicom.status import code_to_category
 
+from dimsehub.dicom.printing.classes import MEANINGS as PRINT_MEANINGS
 from dimsehub.errors import DimsehubError
 
 SUCCESS = 0x0000
 INVALID_ATTRIBUTE_VALUE = 0x0106
+ATTRIBUTE_LIST_ERROR = 0x0107
 PROCESSING_FAILURE = 0x0110
 DUPLICATE_INSTANCE = 0x0111
 NO_SUCH_INSTANCE = 0x0112
@@ -16,6 +18,7 @@ NO_SUCH_CLASS = 0x0118
 MISSING_ATTRIBUTE = 0x0120
 MISSING_ATTRIBUTE_VALUE = 0x0121
 SOP_CLASS_NOT_SUPPORTED = 0x0122
+NO_SUCH_ACTION = 0x0123
 UNRECOGNIZED_OPERATION = 0x0211
 RESOURCE_LIMITATION = 0x0213
 OUT_OF_RESOURCES = 0xA700
@@ -30,6 +33,10 @@ PENDING = 0xFF00
 PENDING_WITH_UNSUPPORTED_KEYS = 0xFF01
 
 _MEANINGS = {
+    **PRINT_MEANINGS,
+    0x0105: "no such attribute",
+    ATTRIBUTE_LIST_ERROR: "some attributes were ignored",
+    0x0116: "a value is out of range",
     INVALID_ATTRIBUTE_VALUE: "invalid attribute value",
     PROCESSING_FAILURE: "processing failure",
     DUPLICATE_INSTANCE: "it has that instance already",

@@ -8,6 +8,7 @@ from pydicom._uid_dict import UID_dictionary
 from pynetdicom.presentation import NonPatientObjectPresentationContexts
 
 from dimsehub import __version__
+from dimsehub.ids import new_id
 
 # Derived from a UUID (PS3.5 B.2), so it needs no registered root.
 IMPLEMENTATION_CLASS_UID = "2.25.211958433170912457810365742094186533017"
@@ -65,6 +66,10 @@ def derived_uid(*parts: str) -> str:
     return (
         f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ' '.join([IMPLEMENTATION_CLASS_UID, *parts])).int}"
     )
+
+
+def new_uid() -> str:
+    return f"2.25.{new_id().int}"
 
 
 def name_of(value: str) -> str:

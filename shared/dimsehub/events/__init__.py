@@ -8,6 +8,7 @@ from dimsehub.events.commitments import (
     InstancesSent,
 )
 from dimsehub.events.instances import InstanceIndexed, InstanceReceived, StudyDeleted
+from dimsehub.events.printing import PrintRequested
 from dimsehub.events.worklist import OrderChanged, StepReported
 
 PUBLIC_EVENTS: tuple[type[Event], ...] = (
@@ -20,6 +21,7 @@ PUBLIC_EVENTS: tuple[type[Event], ...] = (
     CommitmentSettled,
     OrderChanged,
     StepReported,
+    PrintRequested,
 )
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "InstanceReceived",
     "InstancesSent",
     "OrderChanged",
+    "PrintRequested",
     "StepReported",
     "StudyDeleted",
 ]

@@ -1,7 +1,10 @@
 """Hand a topic's events to a handler: outages are retried, hopeless events are dead-lettered."""
 
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Any, TypeVar
 
 import structlog
 from prometheus_client import Counter
@@ -10,6 +13,7 @@ from pydantic import ValidationError
 from dimsehub.errors import Unavailable, describe
 from dimsehub.events import dead_letters
 from dimsehub.events.base import Event
+from dimsehub.ports.calls import Handlers
 from dimsehub.ports.log import EventLog, Record
 from dimsehub.runtime.tasks import through_outages
 
@@ -20,6 +24,7 @@ log = structlog.get_logger()
 HANDLED = Counter("dimsehub_events_handled_total", "Events handled.", ["group", "topic"])
 
 _ATTEMPTS = 3  # a clash with another replica passes; a bad event does not
+_PATIENCE = 10.0  # devices wait 25 s or more for an answer
 
 
 async def consume(
@@ -60,3 +65,32 @@ async def consume(
                 for record in batch:
                     await handle_alone(record)
             await subscription.commit()
+
+
+async def has_caught_up(
+    event_log: EventLog, kind: type[Event], group: str, within: float = _PATIENCE
+) -> bool:
+    """Wait, for a bounded time, until the group has handled all that the topic holds now."""
+    try:
+        async with asyncio.timeout(within):
+            await event_log.caught_up(kind.topic, group)
+    except (TimeoutError, Unavailable):
+        log.warning("a service has not caught up with the log in time", group=group)
+        return False
+    return True
+
+
+def after_catching_up(
+    event_log: EventLog, kind: type[Event], group: str, handlers: Handlers
+) -> Handlers:
+    """The same handlers, each waiting first for the group, so that a caller reads its writes."""
+
+    async def answer(
+        handler: Callable[[Any], AsyncGenerator[Any]], question: Any
+    ) -> AsyncGenerator[Any]:
+        await has_caught_up(event_log, kind, group)
+        async with aclosing(handler(question)) as answers:
+            async for each in answers:
+                yield each
+
+    return {call: partial(answer, handler) for call, handler in handlers.items()}

@@ -13,6 +13,7 @@ from dimsehub.settings.model import (
     Timeouts,
 )
 from dimsehub.settings.peers import Peer, Route, Rule
+from dimsehub.settings.printing import Printer
 from dimsehub.settings.types import AeTitle, check_ae_title
 from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream
 
@@ -25,6 +26,7 @@ __all__ = [
     "KafkaSettings",
     "LogSettings",
     "Peer",
+    "Printer",
     "RetentionSettings",
     "Route",
     "Rule",

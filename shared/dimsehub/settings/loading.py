@@ -19,7 +19,7 @@ from dimsehub.textfiles import decode_text
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADED = {"peers", "routes", "worklist", "mpps"}
+_RELOADED = {"peers", "routes", "worklist", "mpps", "printers"}
 
 
 class SettingsSource:
@@ -91,7 +91,8 @@ class SettingsSource:
             ):
                 continue
             # An AE title keeps its case.
-            keys = [p if (i, parts[0]) == (1, "PEERS") else p.lower() for i, p in enumerate(parts)]
+            by_title = parts[0] in ("PEERS", "PRINTERS")
+            keys = [p if i == 1 and by_title else p.lower() for i, p in enumerate(parts)]
             section = values
             for key in keys[:-1]:
                 if not isinstance(section.get(key), dict):

@@ -12,6 +12,7 @@ from pydantic import (
 )
 
 from dimsehub.settings.peers import Peer, Route
+from dimsehub.settings.printing import Printer, PrintSettings
 from dimsehub.settings.types import (
     LIST,
     AeTitle,
@@ -128,6 +129,7 @@ class ServiceUrls(Section):
     storage: str | None = Field(default=None, pattern=r"^https?://")
     commitment: str | None = Field(default=None, pattern=r"^https?://")
     worklist: str | None = Field(default=None, pattern=r"^https?://")
+    print: str | None = Field(default=None, pattern=r"^https?://")
 
 
 class LogSettings(Section):
@@ -147,6 +149,8 @@ class Settings(Section):
     worklist: WorklistSettings = WorklistSettings()
     mpps: MppsSettings = MppsSettings()
     hl7: Hl7Settings = Hl7Settings()
+    print: PrintSettings = PrintSettings()
+    printers: dict[AeTitle, Printer] = {}
     jobs: JobSettings = JobSettings()
     commitment: CommitmentSettings = CommitmentSettings()
     retention: RetentionSettings = RetentionSettings()
@@ -164,6 +168,7 @@ class Settings(Section):
         called = {f"routes.{n}.to": route.to for n, route in enumerate(self.routes)}
         called["mpps.forward_to"] = self.mpps.forward_to
         called["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
+        called |= {f"printers.{t}.dicom": [p.dicom] for t, p in self.printers.items() if p.dicom}
         for title, peer in self.peers.items():
             if peer.commitment_node:
                 called[f"peers.{title}.commitment_node"] = [peer.commitment_node]
@@ -187,5 +192,12 @@ class Settings(Section):
     def caller(self, calling_ae: str) -> Peer:
         return self.peers.get(self.title_of(calling_ae), _STRANGER)
 
+    def printer_title(self, called_ae: str) -> str:
+        """The virtual printer that answers to this title: its own, or else the hub's."""
+        return called_ae if called_ae in self.printers else self.dicom.ae_title
 
-_STRANGER = Peer()
+    def printer(self, called_ae: str) -> Printer:
+        return self.printers.get(self.printer_title(called_ae), _PLAIN_PRINTER)
+
+
+_STRANGER, _PLAIN_PRINTER = Peer(), Printer()

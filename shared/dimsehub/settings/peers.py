@@ -141,6 +141,11 @@ class Peer(Section):
     worklist_limit: Annotated[int, Field(ge=1)] | None = None
     mpps_after_completion: bool = False
 
+    print_optional_attributes: bool = True
+    print_warnings: bool = True
+    print_events: bool = True
+    print_in_tenths: bool = False
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.port and not self.host:

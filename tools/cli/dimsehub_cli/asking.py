@@ -1,7 +1,7 @@
 """Put questions to the running hub."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from datetime import datetime
 from operator import attrgetter
@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from dimsehub.adapters.http_calls import HttpCalls
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.ports.calls import A, Call, Calls, NotOffered
+from dimsehub.ports.calls import A, Call, Calls, NotOffered, Q
 from dimsehub_cli import output
 from dimsehub_cli.place import Place
 
@@ -31,15 +31,19 @@ async def running_hub(place: Place) -> AsyncIterator[Calls]:
         await calls.close()
 
 
-def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
-    """The answers of all these calls that the hub, or the one service that we reach, offers."""
+def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:
     try:
-        question = calls[0].question(**values)
+        return call.question(**values)
     except ValidationError as error:
         problem = error.errors()[0]
         raise UsageError(
             f"{problem['input']!r} will not do as {problem['loc'][0]}: {problem['msg']}."
         ) from None
+
+
+def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
+    """The answers of all these calls that the hub, or the one service that we reach, offers."""
+    question = question_for(calls[0], values)
 
     async def gather() -> list[A]:
         answers: list[A] = []

@@ -26,9 +26,10 @@ from dimsehub.runtime.service import Service
 from dimsehub.runtime.sockets import host_and_port, listen, reachable
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_cli.place import Place, RunningHub
-from dimsehub_cli.wiring import cluster_ports, embedded_ports, required
+from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, required
 from dimsehub_commitment.service import Commitment
 from dimsehub_gateway.service import Gateway
+from dimsehub_print.service import Printing
 from dimsehub_storage.service import Storage
 from dimsehub_worklist.service import Worklist
 
@@ -61,6 +62,7 @@ async def _up(place: Place, source: SettingsSource) -> None:
             Storage(source, ports),
             Commitment(source, ports),
             Worklist(source, ports, hl7),
+            Printing(source, ports, film_folder(settings.print.folder or place.data / "films")),
         ]
         host = Host([*services, Gateway(source, ports, dicom)], calls, source)
         await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
@@ -83,6 +85,9 @@ def _service(name: str, source: SettingsSource, ports: Ports) -> Service:
         return Gateway(source, ports, listen("dicom", settings.dicom.host, settings.dicom.port))
     if name == "worklist":
         return Worklist(source, ports, _hl7_socket(settings))
+    if name == "print":
+        folder = settings.print.folder
+        return Printing(source, ports, film_folder(folder) if folder else None)
     return Storage(source, ports) if name == "storage" else Commitment(source, ports)
 
 

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import groups, worklist_commands
+from dimsehub_cli import groups, print_commands, worklist_commands
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
 from dimsehub_cli.place import Place
 
@@ -24,7 +24,7 @@ app = typer.Typer(
 )
 HUB, CLIENT, UPKEEP = "Run the hub", "Talk to any DICOM peer", "Look after the hub"
 
-WORKLIST = "Orders and exams"
+WORKLIST, FILMS = "Orders and exams", "Films"
 
 
 class ServiceName(StrEnum):
@@ -32,6 +32,7 @@ class ServiceName(StrEnum):
     STORAGE = "storage"
     COMMITMENT = "commitment"
     WORKLIST = "worklist"
+    PRINT = "print"
 
 
 class LevelName(StrEnum):
@@ -185,6 +186,8 @@ def associations(as_json: Json = False, data: Data = None) -> None:
 
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
+app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
+app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
 for _name in ("jobs", "commitments", "studies", "events"):
     app.add_typer(getattr(groups, _name), name=_name, rich_help_panel=UPKEEP)
 

@@ -14,7 +14,7 @@ from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
-_WITH_JOBS = [JobCalls(service) for service in ("storage", "commitment", "worklist")]
+_WITH_JOBS = [JobCalls(service) for service in ("storage", "commitment", "worklist", "print")]
 
 
 def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None:

@@ -1,6 +1,6 @@
 """The ports of an embedded hub, and of a service in a cluster."""
 
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 from pathlib import Path
@@ -26,7 +26,7 @@ T = TypeVar("T")
 C = TypeVar("C", bound=_Closable)
 
 
-_OPTIONAL_SERVICES = ("worklist",)
+_OPTIONAL_SERVICES = ("worklist", "print")
 
 
 class _NotDeployed:
@@ -84,6 +84,17 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
 
     async with AsyncExitStack() as stack:
         yield Ports(cache(blobs), cache(log), cache(state), cache(tables), cache(calls))
+
+
+def film_folder(path: Path) -> Callable[[], BlobStore]:
+    """Opened for each print, since it is a folder that people empty, move and unmount."""
+
+    def opened() -> BlobStore:
+        folder = FolderBlobs(path.expanduser(), drafts=".incoming")
+        folder.sweep_drafts(untouched_for=3600)
+        return folder
+
+    return opened
 
 
 def required(value: T | None, key: str, example: str) -> T:

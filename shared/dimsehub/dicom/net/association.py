@@ -310,9 +310,7 @@ async def answer(request: Request, provider: Provider) -> None:
         reason=str(refusal),
         sop_instance_uid=request.command.sop_instance_uid,
     )
-    await request.respond(
-        refusal.status,
-        error_comment=str(refusal),
-        error_id=refusal.error_id,
-        offending_tags=refusal.offending_tags or None,
-    )
+    # The normalized services have a field of their own for the attributes at fault (PS3.7 C.5).
+    field = "attribute_tags" if request.command.operation.name[0] == "N" else "offending_tags"
+    values: dict[str, Any] = {"error_id": refusal.error_id, field: refusal.offending_tags or None}
+    await request.respond(refusal.status, error_comment=str(refusal), **values)

@@ -57,6 +57,7 @@ class Command(NamedTuple):
     move_originator: str | None = None
     move_originator_message_id: int | None = None
     error_id: int | None = None
+    attribute_tags: tuple[int, ...] | None = None
 
     def response(self, status: int, **values: Any) -> "Command":
         """The response to this request."""
@@ -113,6 +114,7 @@ _KEYWORDS = {
     "offending_tags": "OffendingElement",
     "error_comment": "ErrorComment",
     "error_id": "ErrorID",
+    "attribute_tags": "AttributeIdentifierList",
     "sop_instance_uid": "AffectedSOPInstanceUID",
     "requested_sop_instance_uid": "RequestedSOPInstanceUID",
     "event_type": "EventTypeID",

@@ -1,0 +1,1 @@
+"""The Print SCP. A film lives in its association until an N-ACTION makes it durable."""

@@ -1,0 +1,124 @@
+"""The image of an image box and the table of a Presentation LUT, checked (PS3.3 C.13.5, C.11.4)."""
+
+import struct
+from collections.abc import Container
+from contextlib import suppress
+from typing import NamedTuple
+
+from dimsehub.dicom import status
+from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, Span, tag_of
+from dimsehub.dicom.printing.classes import COLOUR_IMAGE, GREY_IMAGE, NO_MEMORY
+from dimsehub.dicom.printing.film import Lut, Photometric, Picture
+from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.writer import length_of
+
+_MOST_PIXELS = 100_000_000
+
+
+class Pixels(NamedTuple):
+    """As they arrived: in memory if they are few, or else in the association's scratch file."""
+
+    value: bytes | Span
+    swapped_as: str  # the VR by which to swap their bytes; empty for little endian
+
+
+def bad(keyword: str, expected: str) -> Refusal:
+    return Refusal(
+        status.INVALID_ATTRIBUTE_VALUE, f"{keyword} must be {expected}", [tag_of(keyword)]
+    )
+
+
+def missing(keyword: str) -> Refusal:
+    return Refusal(status.MISSING_ATTRIBUTE, f"{keyword} is missing", [tag_of(keyword)])
+
+
+def required(attributes: Attributes, keyword: str) -> str:
+    if keyword not in attributes:
+        raise missing(keyword)
+    if not text(attributes, keyword):
+        raise Refusal(status.MISSING_ATTRIBUTE_VALUE, f"{keyword} is empty", [tag_of(keyword)])
+    return text(attributes, keyword)
+
+
+def read_image(
+    elements: Elements, attributes: Attributes, order: str
+) -> tuple[Picture, Pixels] | None:
+    """None for an empty sequence, which erases the box (PS3.4 H.4.3.1.2.1.3)."""
+    sequence = COLOUR_IMAGE if items(attributes, COLOUR_IMAGE) else GREY_IMAGE
+    if not (found := items(attributes, sequence)):
+        return None
+    picture, item = _picture(found[0], sequence == COLOUR_IMAGE), _first_item(elements, sequence)
+    vr, value = item.get(PIXEL_DATA, ("", None))
+    if not isinstance(value, bytes | Span):
+        raise missing("PixelData")
+    if length_of(value) not in (picture.length, picture.length + picture.length % 2):
+        raise bad("PixelData", f"{picture.length} bytes, not {length_of(value)}")
+    swapped_as = "" if order == "<" else "OW" if picture.bits_allocated == 16 else vr
+    return picture, Pixels(value, swapped_as)
+
+
+def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
+    """One that has neither a table nor a shape that we know changes nothing."""
+    if not (found := items(attributes, "PresentationLUTSequence")):
+        shape = text(attributes, "PresentationLUTShape").upper()
+        return Lut.model_validate({"shape": shape}) if shape in ("LIN OD", "INVERSE") else Lut()
+    descriptor = required(found[0], "LUTDescriptor").split("\\")
+    if len(descriptor) != 3 or descriptor[1] != "0" or descriptor[2] not in map(str, range(8, 17)):
+        raise bad("LUTDescriptor", "entries, 0, and 8 to 16 bits")
+    count, bits = int(descriptor[0]) % 0x10000 or 0x10000, int(descriptor[2])
+    _, data = _first_item(elements, "PresentationLUTSequence").get(tag_of("LUTData"), ("", b""))
+    if not isinstance(data, bytes) or len(data) != 2 * count or count < 2:
+        raise bad("LUTData", f"{count} words, as LUTDescriptor says")
+    table = struct.unpack(f"{order}{count}H", data)
+    if max(table) >> bits:
+        raise bad("LUTData", f"within {bits} bits, as LUTDescriptor says")
+    return Lut(shape=None, table=list(table), bits=bits)
+
+
+def _picture(item: Attributes, is_colour: bool) -> Picture:
+    def number(
+        keyword: str, allowed: Container[int], expected: str, usual: int | None = None
+    ) -> int:
+        value = required(item, keyword) if usual is None else text(item, keyword) or str(usual)
+        if not (value.isdecimal() and int(value) in allowed):
+            raise bad(keyword, expected)
+        return int(value)
+
+    rows, columns = (number(side, range(1, 0x10000), "1 or more") for side in ("Rows", "Columns"))
+    if rows * columns > _MOST_PIXELS:
+        raise Refusal(NO_MEMORY, f"An image has at most {_MOST_PIXELS} pixels", [tag_of("Rows")])
+    kinds: list[Photometric] = ["RGB"] if is_colour else ["MONOCHROME1", "MONOCHROME2"]
+    named = required(item, "PhotometricInterpretation").upper().replace(" ", "")
+    if not (photometric := next((kind for kind in kinds if kind == named), None)):
+        raise bad("PhotometricInterpretation", "/".join(kinds))
+    samples = 3 if is_colour else 1
+    number("SamplesPerPixel", [samples], str(samples), samples)
+    allocated = number(
+        "BitsAllocated", [8] if is_colour else [8, 16], "8" if is_colour else "8 or 16"
+    )
+    stored = number("BitsStored", range(8, allocated + 1), "from 8 to BitsAllocated")
+    number("HighBit", [stored - 1], "one less than BitsStored", stored - 1)
+    number("PixelRepresentation", [0], "0", 0)
+    return Picture(
+        rows=rows,
+        columns=columns,
+        bits_allocated=allocated,
+        bits_stored=stored,
+        photometric=photometric,
+        is_planar=is_colour and bool(number("PlanarConfiguration", [0, 1], "0 or 1", 0)),
+        aspect=_aspect(text(item, "PixelAspectRatio")),
+    )
+
+
+def _aspect(ratio: str) -> float:
+    with suppress(ValueError, ZeroDivisionError):
+        down, across = map(float, ratio.split("\\"))
+        if 0.01 <= down / across <= 100:
+            return down / across
+    return 1
+
+
+def _first_item(elements: Elements, keyword: str) -> Elements:
+    found = elements[tag_of(keyword)].value
+    return found[0] if isinstance(found, list) else {}

@@ -1,0 +1,65 @@
+"""An association's images: in a nameless scratch file until they are printed, and then a blob.
+
+The system removes that file when it is closed, so neither an abort nor a crash leaves it behind.
+"""
+
+import asyncio
+import io
+import tempfile
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from typing import IO
+
+from dimsehub.dicom.elements import Elements
+from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.printing.classes import NO_MEMORY
+from dimsehub.dicom.printing.film import SPOOL_FOLDER, Film, new_blob_key
+from dimsehub.dicom.reader import read_data_set
+from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.writer import read_value, swap_bytes
+from dimsehub.errors import describe
+from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub_gateway.printing.session import FilmBox
+
+_LONGEST = 4 << 30
+
+
+class Scratch:
+    def __init__(self) -> None:
+        self._file: IO[bytes] | None = None
+
+    async def receive(self, request: Request) -> Elements:
+        """The request's data set. Its long values stay in the file."""
+        try:
+            file = self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+            start = file.seek(0, io.SEEK_END)
+            async for piece, _ in request.data.pieces():
+                if file.tell() + len(piece) > _LONGEST:
+                    raise Refusal(
+                        NO_MEMORY, "The film session has too many pixels; print and delete"
+                    )
+                await asyncio.to_thread(file.write, piece)
+            file.seek(start)
+            return read_data_set(file, request.context.transfer_syntax)
+        except OSError as error:
+            raise Refusal(NO_MEMORY, f"The temporary folder failed: {describe(error)}") from error
+
+    def spool(self, blobs: BlobStore, boxes: Sequence[FilmBox]) -> tuple[str, list[Film]]:
+        """The blob's key, and the films with their images' places in it. Blocks."""
+        films, offset = [box.film.model_copy(deep=True) for box in boxes], 0
+        with disk_errors(), closing(blobs.draft()) as draft:
+            for box, film in zip(boxes, films, strict=True):
+                for position, image in film.boxes.items():
+                    image.picture.offset = offset
+                    value, swapped_as = box.pixels[position]
+                    for piece in read_value(value, self._file):
+                        draft.write(swap_bytes(piece, swapped_as))
+                        offset += len(piece)
+            draft.keep(key := new_blob_key(SPOOL_FOLDER))
+        return key, films
+
+    def empty(self) -> None:
+        file, self._file = self._file, None
+        if file:
+            with suppress(OSError):  # what it could not write is not wanted
+                file.close()

@@ -1,0 +1,1 @@
+"""The print service: films are queued, rendered and sent on."""

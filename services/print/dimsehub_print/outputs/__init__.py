@@ -1,0 +1,1 @@
+"""Where films go. Each output is a kind of job."""

@@ -1,0 +1,1 @@
+"""From a film to its pixels, its PDF and its preview. All of it blocks."""

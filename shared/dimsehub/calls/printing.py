@@ -1,0 +1,131 @@
+"""Calls to the print service."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dimsehub.calls.jobs import ById
+from dimsehub.ports.calls import Call, Question
+
+Priority = Literal["high", "med", "low"]
+PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
+Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
+Copies = Annotated[int, Field(ge=1, le=99)]
+
+_BASE64 = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
+
+class PrintFilter(Question):
+    peer: str | None = None
+    printer: str | None = None
+    limit: int = Field(default=100, ge=1, le=100_000)
+
+
+class Output(BaseModel):
+    job: str
+    kind: str
+    to: str
+    state: PrintState
+    reason: str
+
+
+class PrintView(BaseModel):
+    id: str
+    created: datetime
+    peer: str
+    printer: str
+    label: str
+    films: int
+    images: int
+    film_size: str
+    study: str
+    state: PrintState  # of the output that is furthest behind
+    outputs: list[Output]
+    notes: list[str]
+
+
+class Reprint(ById):
+    to: str | None = None  # a virtual printer or a peer; if None, where it went
+    copies: Copies | None = None
+    priority: Priority | None = None
+
+
+class Assign(ById):
+    study: Uid
+    form: Literal["image", "pdf"] | None = None
+
+
+class Save(ById):
+    preview: int | None = Field(default=None, ge=1)  # this film as a PNG, and not all as a PDF
+
+
+class Piece(BaseModel):
+    model_config = _BASE64
+
+    data: bytes
+
+
+class Upload(Question):
+    model_config = _BASE64
+
+    content: bytes
+
+
+class Uploaded(BaseModel):
+    key: str
+
+
+class Window(Question):
+    center: float = Field(allow_inf_nan=False)
+    width: float = Field(gt=0, allow_inf_nan=False)
+
+
+class PrintImages(Question):
+    studies: list[Uid] = []
+    series: list[Uid] = []
+    uploads: list[str] = []
+    to: str | None = None
+    layout: str | None = None
+    film_size: str | None = None
+    orientation: Literal["portrait", "landscape"] | None = None
+    window: Window | None = None
+    all_frames: bool = False
+    captions: bool = True
+    copies: Copies = 1
+    priority: Priority = "med"
+
+
+class Laid(BaseModel):
+    """One step of laying out: a sign of life, what was left out, or a print that is queued."""
+
+    left_out: str | None = None
+    queued: PrintView | None = None
+
+
+class Condition(BaseModel):
+    """In the terms of Printer Status or Execution Status, and of their Info (PS3.3 C.13.9.1)."""
+
+    status: str
+    info: str
+
+
+class AskStatus(Question):
+    printer: str
+    prints: list[str] = []
+
+
+class Statuses(BaseModel):
+    printer: Condition
+    prints: dict[str, Condition]
+
+
+PRINTS = Call("print", "films", PrintFilter, PrintView)
+EXPLAIN = Call("print", "explain", ById, PrintView)
+CANCEL = Call("print", "cancel", ById, PrintView)
+REPRINT = Call("print", "reprint", Reprint, PrintView)
+ASSIGN = Call("print", "assign", Assign, PrintView)
+SAVE = Call("print", "save", Save, Piece)
+UPLOAD = Call("print", "upload", Upload, Uploaded)
+PRINT = Call("print", "print", PrintImages, Laid)
+STATUS = Call("print", "status", AskStatus, Statuses)

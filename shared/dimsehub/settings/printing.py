@@ -1,0 +1,100 @@
+"""Virtual printers, and where their films go."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, SecretStr, model_validator
+
+from dimsehub.dicom.printing.film import Film
+from dimsehub.dicom.printing.values import DARKEST, EVERY_VALUE
+from dimsehub.settings.peers import Text
+from dimsehub.settings.types import AeTitle, Section
+
+_KEYWORDS = {
+    "film_size": ("FilmSizeID", "14INX17IN, 24CMX30CM, A4 or Letter"),
+    "orientation": ("FilmOrientation", "PORTRAIT or LANDSCAPE"),
+    "magnification": ("MagnificationType", "REPLICATE, BILINEAR, CUBIC or NONE"),
+    "medium": ("MediumType", "PAPER, CLEAR FILM or BLUE FILM"),
+    "border": ("BorderDensity", "BLACK, WHITE or hundredths of OD"),
+    "empty": ("EmptyImageDensity", "BLACK, WHITE or hundredths of OD"),
+    "min_density": ("MinDensity", ""),
+    "max_density": ("MaxDensity", ""),
+    "illumination": ("Illumination", ""),
+    "ambient_light": ("ReflectedAmbientLight", ""),
+    "trim": ("Trim", ""),
+}
+
+
+def _spelt(name: str, value: str) -> str:
+    keyword, examples = _KEYWORDS[name]
+    if not (spelt := EVERY_VALUE[keyword](value)):
+        raise ValueError(f"{value!r} is not known. Write it as {examples}")
+    return spelt
+
+
+def _ipp_address(address: SecretStr) -> SecretStr:
+    try:
+        parts = urlsplit(address.get_secret_value())
+        is_sound = (
+            parts.scheme in ("ipp", "ipps", "http", "https") and parts.hostname and parts.port != 0
+        )
+    except ValueError:
+        is_sound = False
+    if not is_sound:
+        raise ValueError("write it as ipp://host/ipp/print, or for CUPS ipp://host/printers/NAME")
+    return address
+
+
+class Printer(Section):
+    film_size: Annotated[Text, AfterValidator(partial(_spelt, "film_size"))] = "14INX17IN"
+    orientation: Annotated[Text, AfterValidator(partial(_spelt, "orientation"))] = "PORTRAIT"
+    magnification: Annotated[Text, AfterValidator(partial(_spelt, "magnification"))] = "CUBIC"
+    medium: Annotated[Text, AfterValidator(partial(_spelt, "medium"))] = "BLUE FILM"
+    border: Annotated[Text, AfterValidator(partial(_spelt, "border"))] = "BLACK"
+    empty: Annotated[Text, AfterValidator(partial(_spelt, "empty"))] = "BLACK"
+    trim: bool = False
+    min_density: int = Field(default=20, ge=0)
+    max_density: int = Field(default=300, ge=50, le=DARKEST)
+    illumination: int = Field(default=2000, ge=50, le=0xFFFF)
+    ambient_light: int = Field(default=10, ge=0, le=1000)
+    dpi: int = Field(default=300, ge=50, le=700)
+    margin: float = Field(default=0, ge=0, le=50)
+
+    pdf: bool = True
+    ipp: Annotated[SecretStr, AfterValidator(_ipp_address)] | None = None
+    ipp_options: dict[Annotated[str, Field(pattern=r"^[\w\-]{1,64}$")], int | str] = {}
+    ipp_verify: bool = True
+    dicom: AeTitle | None = None
+    compose: bool = False
+    dicom_bits: Literal[8, 12] = 12
+    archive_as: Literal["image", "pdf"] = "image"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min_density >= self.max_density:
+            raise ValueError("`min_density` must be below `max_density`")
+        if not (self.pdf or self.ipp or self.dicom):
+            raise ValueError(
+                "with `pdf = false` it needs `ipp` or `dicom`, or its films go nowhere"
+            )
+        return self
+
+    def values(self, *, only_set: bool = False) -> dict[str, str]:
+        """Its defaults, by DICOM keyword."""
+        names = [name for name in _KEYWORDS if name in self.model_fields_set or not only_set]
+        own = dict(self) | {"trim": "YES" if self.trim else "NO"}
+        return {_KEYWORDS[name][0]: str(own[name]) for name in names}
+
+    def blank_film(self, chosen: dict[str, str]) -> Film:
+        usual, own = self.values(), self.values(only_set=True)
+        del usual["MediumType"]
+        chosen = {keyword: value for keyword, value in own.items() if keyword in usual} | chosen
+        return Film(usual=usual, chosen=chosen, dpi=self.dpi, margin=self.margin)
+
+
+class PrintSettings(Section):
+    folder: Path | None = None
+    font: Path | None = None
+    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None

@@ -1,0 +1,90 @@
+"""Frames as they are shown, beside DCMTK's dcmj2pnm."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from dimsehub.dicom.display import NotDisplayable, Window, shown_frames
+from dimsehub.dicom.part10 import syntax_of_file
+from tests.support import dcmtk
+from tests.support.instances import PYDICOM_FILES, instance, write
+from tests.support.printing import ramp
+
+RAMP = {"side": 64, "PixelData": ramp(bits=12).tobytes()}
+WINDOW = {
+    "WindowCenter": [40, 600],
+    "WindowWidth": [400, 2000],
+    "RescaleIntercept": -1024,
+    "RescaleSlope": 1,
+}
+
+
+def shown(path, frame=0, window=None):
+    with path.open("rb") as file:
+        (found,) = shown_frames(file, syntax_of_file(file), [frame], window)
+    return found
+
+
+def assert_like_dcmtk(levels, path, tmp_path, *options):
+    dcmtk.run("dcmj2pnm", *options, path, tmp_path / "theirs.pnm")
+    assert np.abs(levels * 255 - np.asarray(Image.open(tmp_path / "theirs.pnm"))).max() < 2
+
+
+@pytest.mark.parametrize(
+    ("name", "frame", "options"),
+    [
+        ("CT_small.dcm", 0, ["+Wm"]),
+        ("MR_small_bigendian.dcm", 0, ["+Wi", 1]),
+        ("MR_small_RLE.dcm", 0, ["+Wi", 1]),
+        ("examples_palette.dcm", 0, []),
+        ("SC_rgb_rle_2frame.dcm", 1, ["+F", 2]),
+        ("SC_rgb_dcmtk_+eb+cy+n1.dcm", 0, []),
+    ],
+)
+def test_files_of_each_kind(name, frame, options, tmp_path):
+    assert_like_dcmtk(
+        shown(PYDICOM_FILES / name, frame).levels, PYDICOM_FILES / name, tmp_path, *options
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "options"),
+    [
+        (WINDOW, ["+Wi", 1]),
+        (WINDOW | {"PhotometricInterpretation": "MONOCHROME1"}, ["+Wi", 1]),
+        (WINDOW | {"VOILUTFunction": "SIGMOID"}, ["+Wi", 1, "+Wfs"]),
+        (
+            {
+                "VOILUTSequence": [
+                    {
+                        "LUTDescriptor": [1024, 1000, 12],
+                        "LUTData": np.arange(0, 4096, 4, "u2").tobytes(),
+                    }
+                ]
+            },
+            ["+Wl", 1],
+        ),
+    ],
+)
+def test_windows_and_tables(values, options, tmp_path):
+    (path,) = write(tmp_path, [instance(**RAMP, **values)])
+
+    assert_like_dcmtk(shown(path).levels, path, tmp_path, *options)
+
+
+def test_a_given_window_an_enhanced_images_own_and_the_shape_of_a_pixel(tmp_path):
+    groups = {"FrameVOILUTSequence": [{"WindowCenter": 900, "WindowWidth": 50}]}
+    groups["PixelMeasuresSequence"] = [{"PixelSpacing": [2, 0.5]}]
+    plain, enhanced, short = write(
+        tmp_path,
+        [
+            instance(**RAMP, **WINDOW),
+            instance(**RAMP, SharedFunctionalGroupsSequence=[groups]),
+            instance(side=64, PixelData=b"ab"),
+        ],
+    )
+
+    assert_like_dcmtk(shown(plain, window=Window(0, 100)).levels, plain, tmp_path, "+Ww", 0, 100)
+    assert shown(enhanced)[1:] == (4, Window(900, 50))
+    with pytest.raises(NotDisplayable):
+        shown(short)
