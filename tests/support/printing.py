@@ -196,7 +196,8 @@ class FilmPrinter(Destination):
         self.requests.append("N-GET")
         if job := self._jobs.get(event.request.RequestedSOPInstanceUID):
             return 0, job
-        state = ("NORMAL", "NORMAL") if self.films > 0 else ("FAILURE", "SUPPLY EMPTY")
+        state = self.answers.get("N-GET", ("NORMAL", "NORMAL"))
+        state = state if self.films > 0 else ("FAILURE", "SUPPLY EMPTY")
         return 0, dataset(PrinterStatus=state[0], PrinterStatusInfo=state[1])
 
     def _create(self, event):

@@ -450,9 +450,12 @@ def test_priority_cancel_failure_and_reprint(hub):
         dry.answers["N-ACTION"] = 0xC603
         hub.printing.call("print/reprint", {"id": ids["high"]})
         assert "larger than its box" in own.until("failed")["outputs"][-1]["reason"]
-        dry.answers.clear()
+        dry.answers = {"N-GET": ("WARNING", "EMPTY 8X10 BLUE")}
         assert hub.cli("films", "reprint", ids["high"], "--copies", 2).returncode == 0
-        assert "printed grey" in own.until("done")["notes"][0]
+        assert "EMPTY 8X10" in own.until("held")["outputs"][-1]["reason"]
+        dry.answers = {"N-GET": ("WARNING", "EMPTY 14X17")}
+        notes = " ".join(own.until("done")["notes"])
+        assert "printed grey" in notes and "warns: EMPTY 14X17" in notes
 
     sessions = [film[SESSION] for film in dry.printed]
     assert [(each.FilmSessionLabel, each.NumberOfCopies) for each in sessions] == [
@@ -525,13 +528,18 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
     peers.keep(hub, *images)
     out, options = tmp_path / "study.pdf", ["--layout", "2x2", "--size", "20CMX30CM"]
 
-    result = hub.cli("print", "--study", images[0].StudyInstanceUID, *options, "--out", out)
+    result = hub.cli(
+        "print", "--study", images[0].StudyInstanceUID, *options, "--out", out, "--archive"
+    )
 
     assert result.returncode == 0 and page_sizes(out) == [(200, 300)] * 2, result.stderr
+    wait_until(
+        lambda: len(peers.find(hub, "IMAGE", StudyInstanceUID=images[0].StudyInstanceUID)) == 7
+    )
     page = rendered(out)[..., 0]
     greys = [page[y, x] for y in (150, 450) for x in (100, 300)]
     assert greys == pytest.approx([38, 76, 115, 153], abs=2)
-    assert page[:50, :100].max() > 128 and page[250:298, :100].max() > 128  # the captions
+    assert page[3:50, 3:100].max() > 128 and page[250:295, 3:100].max() > 128  # the captions
 
     (first, *_), text = write(tmp_path / "files", images[:1]), PYDICOM_FILES / "reportsi.dcm"
     result = hub.cli(

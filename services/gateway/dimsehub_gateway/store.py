@@ -32,7 +32,7 @@ RECEIVED_BYTES = Counter("dimsehub_received_bytes_total", "Bytes of acknowledged
 _OWN_UIDS = ("SOPClassUID", "SOPInstanceUID")
 _ALL_UIDS = (*_OWN_UIDS, "StudyInstanceUID", "SeriesInstanceUID")
 _UID_TAGS = frozenset(map(tag_of, _ALL_UIDS))
-_SLOWEST_RATE = 5 << 20  # bytes a second: a long instance gets this much more time to be kept
+SLOWEST_RATE = 5 << 20  # bytes a second: a long instance gets this much more time to be kept
 
 
 class StoreProvider:
@@ -89,7 +89,7 @@ class _Intake:
                     break
                 async with asyncio.timeout(patience):
                     await threads.run(partial(self._write, piece))
-            async with asyncio.timeout(patience + self._size / _SLOWEST_RATE):
+            async with asyncio.timeout(patience + self._size / SLOWEST_RATE):
                 return await threads.run(partial(self._finish, piece))
         except BaseException:
             threads.run(self._close)

@@ -26,31 +26,23 @@ Line = tuple[str, str, str]  # left, middle and right
 
 def captions(header: Attributes, frame: int, shown: Shown) -> list[Line]:
     """Two lines for above the image, and two for below it."""
-
-    def said(*keywords: str, before: str = "") -> str:
-        values = " ".join(filter(None, (text(header, keyword) for keyword in keywords)))
-        return values and before + values
-
-    name = next(filter(None, text(header, "PatientName").split("=")), "").split("^")
+    own = {keyword: text(header, keyword) for keyword in CAPTION_KEYWORDS}
+    name = next(filter(None, own["PatientName"].split("=")), "").split("^")
     person = ", ".join(filter(None, (name[0], " ".join(name[1:3]).strip())))
-    born = " ".join(filter(None, (_day(text(header, "PatientBirthDate")), said("PatientSex"))))
-    frames = text(header, "NumberOfFrames")
-    place = [said("SeriesNumber", before="Se "), said("InstanceNumber", before="Im ")]
-    place += [f"Frame {frame + 1}/{frames}"] if frames not in ("", "1") else []
-    window = f"C {shown.window.center:.5g} W {shown.window.width:.5g}" if shown.window else ""
-    side = said(
-        "ImageLaterality" if text(header, "ImageLaterality") else "Laterality", "ViewPosition"
+    patient = _listed(own["PatientID"], _day(own["PatientBirthDate"]), own["PatientSex"])
+    place = _listed(
+        own["SeriesNumber"] and f"Series {own['SeriesNumber']}",
+        own["InstanceNumber"] and f"Image {own['InstanceNumber']}",
+        f"Frame {frame + 1}/{own['NumberOfFrames']}" * (own["NumberOfFrames"] not in ("", "1")),
     )
-    lossy = "Lossy" if text(header, "LossyImageCompression") == "01" else ""
+    lossy = "Lossy" if own["LossyImageCompression"] == "01" else ""
+    view = _listed(own["ImageLaterality"] or own["Laterality"], own["ViewPosition"], lossy)
+    window = f"C {shown.window.center:.5g} W {shown.window.width:.5g}" if shown.window else ""
     return [
-        (person, "", said("InstitutionName")),
-        (
-            "  ".join(filter(None, (said("PatientID"), born))),
-            "",
-            f"{_day(said('StudyDate'))}  {said('AccessionNumber')}",
-        ),
-        (said("Modality", "SeriesDescription"), "", f"{side}  {lossy}"),
-        ("  ".join(filter(None, place)), "", window),
+        (person, "", own["InstitutionName"]),
+        (patient, "", _listed(_day(own["StudyDate"]), own["AccessionNumber"])),
+        (_listed(own["Modality"], own["SeriesDescription"]), "", view),
+        (place, "", window),
     ]
 
 
@@ -69,15 +61,19 @@ def picture_for(
     is_colour = shown.levels.ndim == 3
     top, kind = (0xFF, "u1") if is_colour else ((1 << GREY_BITS) - 1, "u2")
     image = Image.fromarray(np.rint(shown.levels * top).astype(kind))
-    resized = np.minimum(np.asarray(image.resize((width, height), Image.Resampling.BICUBIC)), top)
-    if not lines:
-        return np.asarray(resized)
-    left = (box.width - width) // 2
-    middle = np.pad(resized, [(0, 0), (left, box.width - width - left), *[(0, 0)] * is_colour])
-    inks = (lettering.line(each, box.width, line) for each in lines)
-    strips = [(ink.astype("u4") * top // 0xFF).astype(kind) for ink in inks]
-    strips = [np.repeat(strip[..., None], 3, 2) if is_colour else strip for strip in strips]
-    return np.concatenate([*strips[:2], middle, *strips[2:]])
+    across, above = box.width if lines else width, line * len(lines) // 2
+    picture = np.zeros((height + 2 * above, across, *shown.levels.shape[2:]), kind)
+    middle = picture[above : above + height, (across - width) // 2 :][:, :width]
+    np.minimum(np.asarray(image.resize((width, height), Image.Resampling.BICUBIC)), top, out=middle)
+    for index, texts in enumerate(lines):
+        ink = lettering.line(texts, across, line).astype("u4") * top // 0xFF
+        start = index * line + (height if index * line >= above else 0)
+        picture[start : start + line] = ink[..., None] if is_colour else ink
+    return picture
+
+
+def _listed(*parts: str) -> str:
+    return " · ".join(filter(None, parts))
 
 
 def _day(date: str) -> str:

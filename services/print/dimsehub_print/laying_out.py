@@ -34,6 +34,7 @@ from dimsehub.ports.blobs import Draft, disk_errors
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub_print.captioning import CAPTION_KEYWORDS, GREY_BITS, captions, picture_for
 from dimsehub_print.darkroom import Darkroom
+from dimsehub_print.outputs.archive import study_of
 from dimsehub_print.overseeing import view_of
 from dimsehub_print.rendering.marks import Pixels
 from dimsehub_print.spooler import Print, Spooler, outputs_of
@@ -124,6 +125,8 @@ class Compositor:
             yield Laid(
                 left_out=None if text(image.header, "Rows") else _left_out(image, "it is no image")
             )
+        for study in {image.study[0] for image in images} if question.archive else ():
+            await study_of(self._storage, study)  # before anything is printed
         for (study, _), group in groupby(
             sorted(images, key=lambda i: i.order), key=lambda i: i.study
         ):
@@ -147,9 +150,8 @@ class Compositor:
                 if k == "MediumType"
             }
             content = PrintJob(session=session, films=sheets.films, spool=key)
-            await self._spooler.add(
-                fresh := Print(new_id().hex[-12:], time.time(), "", destination, study, content)
-            )
+            fresh = Print(new_id().hex[-12:], time.time(), "", destination, study, content)
+            await self._spooler.add(fresh, archive=question.archive)
             yield Laid(queued=await self._spooler.tables.read(partial(view_of, print_id=fresh.id)))
             is_printed = True
         if not is_printed:
@@ -256,6 +258,8 @@ def _blank(film: Film, images: int) -> Film:
     grid = next((each for each in _GRIDS if each[0] * each[1] >= images), _GRIDS[-1])
     columns, rows = grid[::-1] if film.values["FilmOrientation"] == "LANDSCAPE" else grid
     film.chosen.setdefault("ImageDisplayFormat", f"STANDARD\\{columns},{rows}")
+    if images > 1:  # or nothing would show which caption is whose
+        film.chosen.setdefault("Trim", "YES")
     if images > _MOST_FILMS * len(Layout(film).boxes):
         raise UsageError(
             f"{images:,} images would take over {_MOST_FILMS} films. Print a series at a time."

@@ -22,7 +22,7 @@ from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
 from dimsehub_print.outputs.office import WITHDRAW
 from dimsehub_print.rendering.raster import preview
-from dimsehub_print.spooler import ARCHIVE_QUEUE, TO_ARCHIVE, Print, Spooler, load, outputs_of
+from dimsehub_print.spooler import Print, Spooler, load, outputs_of
 from dimsehub_print.tables import jobs, prints, progress
 
 _FURTHEST_BEHIND: tuple[PrintState, ...] = (
@@ -139,12 +139,7 @@ class Overseer:
         return self._act(send, question)
 
     async def _assign(self, question: calls.Assign) -> AsyncGenerator[PrintView]:
-        def assign(db: sa.Connection, found: Print) -> None:
-            form = question.form or self._spooler.source.current.printer(found.printer).archive_as
-            db.execute(prints.update().filter_by(id=found.id).values(study=question.study))
-            details = {"study": question.study, "form": form}
-            self._spooler.jobs.add(db, TO_ARCHIVE, ARCHIVE_QUEUE, found.id, details=details)
-
+        assign = partial(self._spooler.assign, study=question.study, form=question.form)
         await study_of(self._storage, question.study)
         async for view in self._act(assign, question):
             yield view

@@ -80,7 +80,7 @@ class Spooler:
                 )
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def add(self, fresh: Print) -> None:
+    async def add(self, fresh: Print, *, archive: bool = False) -> None:
         content, first = fresh.content, fresh.content.films[0]
         summary = {
             "label": content.session.get("FilmSessionLabel", ""),
@@ -96,6 +96,8 @@ class Spooler:
         def add(db: sa.Connection) -> None:
             if db.execute(insert, row).first():
                 self.send(db, fresh, fresh.printer)
+                if archive:
+                    self.assign(db, fresh, fresh.study)
 
         await self.tables.write(add)
         self._wake()
@@ -124,6 +126,12 @@ class Spooler:
                 details=details,
                 priority=_PRIORITIES[details["priority"]],
             )
+
+    def assign(self, db: sa.Connection, found: Print, study: str, form: str | None = None) -> None:
+        form = form or self.source.current.printer(found.printer).archive_as
+        db.execute(prints.update().filter_by(id=found.id).values(study=study))
+        details = {"study": study, "form": form}
+        self.jobs.add(db, TO_ARCHIVE, ARCHIVE_QUEUE, found.id, details=details)
 
     async def print_of(self, job: Job) -> Print:
         if not (found := await self.tables.read(lambda db: load(db, job.subject))):

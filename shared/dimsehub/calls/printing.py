@@ -92,6 +92,7 @@ class PrintImages(Question):
     window: Window | None = None
     all_frames: bool = False
     captions: bool = True
+    archive: bool = False
     copies: Copies = 1
     priority: Priority = "med"
 

@@ -62,13 +62,20 @@ def print_images(
     from dimsehub_cli import printing
 
     orientation = None if landscape is None else "landscape" if landscape else "portrait"
-    wanted = {"studies": study, "series": series, "to": to, "layout": layout, "film_size": size}
+    wanted = {
+        "archive": archive,
+        "studies": study,
+        "series": series,
+        "to": to,
+        "layout": layout,
+        "film_size": size,
+    }
     options = {"orientation": orientation, "all_frames": all_frames, "captions": captions}
     more = {"copies": copies, "priority": priority, "window": window and printing.window_of(window)}
     values = {
         name: value for name, value in {**wanted, **options, **more}.items() if value is not None
     }
-    printing.print_images(Place(data, None), paths or [], values, out, archive, as_json)
+    printing.print_images(Place(data, None), paths or [], values, out, as_json)
 
 
 @films.callback(invoke_without_command=True)

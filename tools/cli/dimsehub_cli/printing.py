@@ -29,11 +29,12 @@ def print_images(
     paths: list[Path],
     values: dict[str, Any],
     out: Path | None,
-    archive: bool,
     as_json: bool,
 ) -> None:
     if not (paths or values.keys() & {"studies", "series"}):
         raise UsageError("Name what to print: files, --study UID or --series UID.")
+    if out:
+        _check_target(out)
     found, question = find_instances(paths), question_for(calls.PRINT, values)
     left_out = [f"{path}: {why}" for path, why in found.unreadable.items()]
     try:
@@ -43,13 +44,14 @@ def print_images(
             output.note(f"Left out {line}.")
         if len(left_out) > _LEFT_OUT_SHOWN:
             output.note(f"Left out {len(left_out) - _LEFT_OUT_SHOWN:,} more.")
-    if archive:
-        queued = [ask(place, calls.ASSIGN, id=each.id, study=each.study)[0] for each in queued]
     _show(queued, as_json)
-    for each in queued if out else ():
-        assert out
-        path = out if len(queued) == 1 or out.is_dir() else out.with_stem(f"{out.stem}-{each.id}")
-        (output.note if as_json else output.say)(f"Saved {save(place, each.id, path, 1)}.")
+    if out:
+        for each in queued:
+            is_alone = len(queued) == 1 or out.is_dir()
+            path = save(
+                place, each.id, out if is_alone else out.with_stem(f"{out.stem}-{each.id}"), 1
+            )
+            (output.note if as_json else output.say)(f"Saved {path}.")
     if found.unreadable:
         raise DimsehubError(f"{output.count(len(found.unreadable), 'file')} could not be read.")
 
@@ -66,10 +68,9 @@ def act(place: Place, action: str, as_json: bool, **values: object) -> None:
 
 def save(place: Place, print_id: str, out: Path, film: int) -> Path:
     """The file appears only when it is whole."""
+    _check_target(out)
     name = re.sub(r"\W", "", print_id)
     path = out / f"{name}.pdf" if out.is_dir() else out
-    if path.suffix.lower() not in (".pdf", ".png"):
-        raise UsageError(f"{out} is no folder, and ends in neither .pdf nor .png.")
     question = calls.Save(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
     partial = path.with_name(f".{path.name}.partial")
 
@@ -87,6 +88,11 @@ def save(place: Place, print_id: str, out: Path, film: int) -> Path:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _check_target(out: Path) -> None:
+    if not (out.is_dir() or out.suffix.lower() in (".pdf", ".png")):
+        raise UsageError(f"{out} is no folder, and ends in neither .pdf nor .png.")
 
 
 async def _lay_out(

@@ -33,6 +33,7 @@ from dimsehub_gateway.printing.reading import read_image, read_lut
 from dimsehub_gateway.printing.session import Answer, FilmBox, Session, fit_status
 from dimsehub_gateway.printing.spool import Scratch
 from dimsehub_gateway.printing.watching import Watch
+from dimsehub_gateway.store import SLOWEST_RATE
 
 log = structlog.get_logger()
 
@@ -168,8 +169,8 @@ class _Conversation:
             return Answer(code)
         try:
             print_id = await self._spool(request, filled)
-        except (Unavailable, Refusal) as error:
-            log.error("cannot spool a film", reason=str(error))
+        except (Unavailable, TimeoutError, Refusal) as error:
+            log.error("cannot spool a film", reason=str(error) or "no answer in time")
             full = classes.SESSION_QUEUE_FULL if is_session else classes.FILM_QUEUE_FULL
             raise Refusal(full, "Storage is unavailable; print again later") from error
         if not self._association.context_for(classes.PRINT_JOB):
@@ -179,7 +180,9 @@ class _Conversation:
 
     async def _spool(self, request: Request, boxes: list[FilmBox]) -> str:
         agreement, print_id = self._association.agreement, new_id().hex[-12:]
-        key, films = await asyncio.to_thread(self._scratch.spool, self._ports.blobs(), boxes)
+        size = sum(image.picture.length for box in boxes for image in box.film.boxes.values())
+        async with asyncio.timeout(self._association.timeouts.store + size / SLOWEST_RATE):
+            key, films = await asyncio.to_thread(self._scratch.spool, self._ports.blobs(), boxes)
         notes = [*self._session.notes, *(note for box in boxes for note in box.notes)]
         job = PrintJob(
             session=self._session.chosen, films=films, spool=key, notes=[*dict.fromkeys(notes)]

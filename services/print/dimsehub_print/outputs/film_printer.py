@@ -109,7 +109,7 @@ class _Sitting:
         self, film: Film, session: Attributes, count: Callable[[int], Awaitable[None]]
     ) -> None:
         remote = self._remote
-        await remote.check_status()
+        await remote.check_status(size := film.values["FilmSizeID"])
         has_colour = any(box.picture.is_colour for box in film.boxes.values())
         in_colour = remote.offers(classes.COLOUR_META) and (
             has_colour or not remote.offers(classes.GREY_META)
@@ -134,7 +134,7 @@ class _Sitting:
             values = {keyword: value for keyword, value in values.items() if keyword not in _LIGHT}
         film_box, answer = await self._create(classes.FILM_BOX, values)
         await self._fill(film, items(answer, "ReferencedImageBoxSequence"), composes, in_colour)
-        remote.heed_events()
+        remote.heed_events(size)
         answer = await remote.ask(Operation.N_ACTION, classes.FILM_BOX, film_box)
         await count(1)  # from here on it is the printer's, unless that says otherwise
         if (job := referenced(answer, classes.PRINT_JOBS)) and remote.offers(classes.PRINT_JOB):

@@ -34,12 +34,10 @@ class ToOffice(Output):
             if not state.reached:
                 await self._hand_over(printer, job, state)
             await self._follow(printer, state)
-            state.info = ""
-        except Held as error:
-            state.info = error.info
-            raise
-        finally:
+        except DimsehubError as error:
+            state.info = error.info if isinstance(error, Held) else ""
             await self.spooler.note(job, state)
+            raise
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
         if number := progress_of(db, job.id).reached:

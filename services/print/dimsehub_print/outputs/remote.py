@@ -17,7 +17,7 @@ from dimsehub.errors import DimsehubError
 from dimsehub_print.outputs.base import Held
 
 _BUSY = (classes.SESSION_QUEUE_FULL, classes.FILM_QUEUE_FULL, classes.NO_MEMORY)
-_NO_FILM = re.compile(r"SUPPLY EMPTY|EMPTY .*|NO SUPPLY MGZ")
+_NO_FILM = ("SUPPLY EMPTY", "NO SUPPLY MGZ")
 # With these a job is at fault. Any other failure is the printer's, and passes.
 _BAD_JOB = ("INVALID PAGE DES", "INSUFFIC MEMORY")
 _LONGEST_WAIT = 300.0
@@ -64,15 +64,17 @@ class RemotePrinter:
     def offers(self, sop_class: str) -> bool:
         return self._association.context_for(sop_class) is not None
 
-    async def check_status(self) -> None:
+    async def check_status(self, film_size: str) -> None:
         keys = "PrinterStatus", "PrinterStatusInfo"
         found = await self._get(classes.PRINTER, classes.PRINTER_INSTANCE, keys)
         self._events.latest[classes.PRINTER_INSTANCE] = found
-        self.heed_events()
+        self.heed_events(film_size)
 
-    def heed_events(self) -> None:
+    def heed_events(self, film_size: str) -> None:
+        """An empty magazine of another size, as in EMPTY 8X10, is only a warning."""
         state, info = self._events.latest.get(classes.PRINTER_INSTANCE, ("NORMAL", ""))
-        if state == "FAILURE" or _NO_FILM.fullmatch(info):
+        lacks_ours = info.split()[:2] == ["EMPTY", re.sub("IN|CM", "", film_size)]
+        if state == "FAILURE" or info in _NO_FILM or lacks_ours:
             raise Held(f"{self.title} cannot print: {_term(info)}", _term(info))
         if state == "WARNING":
             self.note(f"{self.title} warns: {_term(info)}.")
