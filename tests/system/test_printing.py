@@ -72,6 +72,7 @@ def hub_settings(mode):
             "OFFICE": {"film_size": "A4", "border": "white", "dpi": 100, "ipp": f"{cups}/paper"},
             "JAMMED": {"pdf": False, "ipp": f"{cups}/empty", **small},
             "FILM": {"pdf": False, "dicom": "DRY", **small},
+            "OLD": {"pdf": False, "dicom": "DRY", "dicom_bits": 8, **small},
             "PASS": {"pdf": False, "dicom": "DCMPRSCP", **small},
             "COMPOSE": {"pdf": False, "dicom": "DCMPRSCP", "compose": True, **small},
         },
@@ -432,6 +433,42 @@ def test_a_job_waits_while_its_printer_is_out_of_film_and_the_device_hears_of_it
         3,
         "HIGH",
     )
+
+
+class ReportingPrinter(FilmPrinter):
+    """Tells of its troubles only by events, and forgets each job at once."""
+
+    def _set(self, event):
+        if info := self.answers.pop("printer event", None):
+            self._report(event, PRINTER, PRINTER_INSTANCE, 3, PrinterStatusInfo=info)
+        return super()._set(event)
+
+    def _get(self, event):
+        if (uid := event.request.RequestedSOPInstanceUID) not in self._jobs:
+            return super()._get(event)
+        if (job := self._jobs[uid]).ExecutionStatus == "FAILURE":
+            self._report(event, JOB, uid, 4, ExecutionStatusInfo=job.ExecutionStatusInfo)
+        return 0x0112, None
+
+    def _report(self, event, kind, uid, number, **values):
+        meta = GREY if kind == PRINTER else JOB
+        answer, _ = event.assoc.send_n_event_report(dataset(**values), number, kind, uid, 1, meta)
+        self.requests.append((kind, answer.Status))
+
+
+def test_a_printers_events_hold_a_film_back_and_have_it_printed_again(hub):
+    with ReportingPrinter("DRY", port_of(hub, "DRY")) as dry:
+        dry.answers = {"printer event": "COVER OPEN", "job": "FILM JAM"}
+        with device(hub, called="OLD") as own:
+            own.print_one(NOISE)
+        own.until("done")
+
+    assert [each for each in dry.requests if isinstance(each, tuple)] == [(PRINTER, 0), (JOB, 0)]
+    assert dry.associations == 3
+    ((box,),) = [film["images"] for film in dry.printed]
+    image = box.BasicGrayscaleImageSequence[0]
+    assert (image.BitsAllocated, image.BitsStored, image.HighBit) == (8, 8, 7)
+    assert image.PixelData == np.rint(NOISE / 4095 * 255).astype("u1").tobytes()
 
 
 def test_priority_cancel_failure_and_reprint(hub):

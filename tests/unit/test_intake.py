@@ -2,6 +2,7 @@
 
 import copy
 import time
+from collections import defaultdict
 from types import SimpleNamespace
 
 import pytest
@@ -166,6 +167,31 @@ def test_only_what_is_old_and_over_is_pruned(desk):
     prune(1, desk.db)
 
     assert [each["AccessionNumber"] for each in desk.orders] == ["future"]
+
+
+def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk):
+    ages, db = {"old": 2, "unsent": 2, "recent": 0.5}, desk.db
+    desk.take(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
+    db.execute(tables.orders.update().values(changed_at=0))
+
+    def insert(table, **values):
+        db.execute(
+            table.insert(), {each.name: blank[each.type.__class__] for each in table.c} | values
+        )
+
+    blank = defaultdict(str, {sa.Double: 0, sa.Integer: 0, sa.Boolean: True, sa.LargeBinary: b""})
+    for order in desk.orders:
+        uid = order["AccessionNumber"]
+        insert(tables.steps, uid=uid, changed_at=time.time() - ages[uid] * 86400)
+        insert(tables.step_messages, id=uid, step=uid)
+        insert(tables.links, step=uid, order_id=order.id)
+    desk.book.jobs.add(db, "mpps", "RIS", "unsent")
+
+    prune(1, db)
+
+    for column in tables.steps.c.uid, tables.step_messages.c.step, tables.links.c.step:
+        assert {*db.scalars(sa.select(column))} == {"unsent", "recent"}
+    assert {each["AccessionNumber"] for each in desk.orders} == {"unsent", "recent"}
 
 
 @given(

@@ -1,6 +1,8 @@
 """Films as PDFium draws their PDFs, and as we rasterise them."""
 
 import io
+from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from dimsehub.dicom.printing.film import ImageBox, Lut, Picture
 from dimsehub.dicom.printing.formats import display_format, film_size_id
 from dimsehub.dicom.printing.layout import Layout
 from dimsehub.dicom.printing.values import EVERY_VALUE
+from dimsehub.errors import UsageError
 from dimsehub.settings import Printer
 from dimsehub_print.rendering.gsdf import Viewing, luminance
 from dimsehub_print.rendering.lettering import Lettering
@@ -269,6 +272,17 @@ def test_a_letter_that_the_font_lacks_is_spelt_and_a_long_line_is_not_cut():
     assert np.array_equal(ink("山", "", ""), ink("Shan", "", ""))
     assert not np.array_equal(ink("Ж", "", ""), ink("Zh", "", ""))
     assert not ink("W" * 64, "", "")[:, -3:].any()
+
+
+def test_a_sites_font_is_used_and_a_file_that_is_none_is_refused(tmp_path):
+    bold = Path(files("font_roboto") / "files" / "Roboto-Black.ttf")
+    heavy, usual = (Lettering(each).line(["Doe", "", ""], 400, 30).sum() for each in (bold, None))
+    assert heavy > 1.3 * usual
+
+    (text := tmp_path / "notes.ttf").write_text("no font")
+    for path in (text, tmp_path / "absent.ttf"):
+        with pytest.raises(UsageError, match=r"`print\.font`"):
+            Lettering(path)
 
 
 @given(
