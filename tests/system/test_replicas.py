@@ -1,0 +1,65 @@
+"""Two replicas of the worklist and of the print service do each piece of work once."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from tests.support import ordering
+from tests.support.ordering import Ris, closing, create, creation, order, states, update
+from tests.support.printing import FilmPrinter, device, page_sizes
+from tests.support.processes import free_port, wait_until
+
+
+@pytest.fixture(scope="module")
+def hub(start_shared_hub, s3):
+    settings = {
+        "blobs": {"s3": s3.new_bucket()},
+        "hl7": {"port": free_port()},
+        "peers": {each: {"host": "127.0.0.1", "port": free_port()} for each in ("RIS", "DRY")},
+        "mpps": {"forward_to": ["RIS"]},
+        "printers": {"DIMSEHUB": {"dicom": "DRY", "dpi": 100}},
+        "jobs": {"longest_pause": 0.2},
+    }
+    return start_shared_hub(settings, "cluster", ("worklist", "print"))
+
+
+def test_an_order_given_to_both_is_one_order_and_its_steps_go_on_once_and_in_order(hub):
+    orders = [order() for _ in range(20)]
+
+    with (
+        hub.replica("worklist", DIMSEHUB_HL7__PORT=str(free_port())) as second,
+        Ris(port=hub.settings["peers"]["RIS"]["port"]) as ris,
+        ThreadPoolExecutor(2) as threads,
+    ):
+
+        def add_all(replica):
+            return [replica.call("worklist/add", {"orders": [each]})[0] for each in orders]
+
+        ours, theirs = threads.map(add_all, (hub.worklist, second))
+        assert [each["id"] for each in ours] == [each["id"] for each in theirs]
+        assert len(ordering.worklist(hub, PatientID="")) == len(orders)
+
+        uids = [create(hub, creation(each["attributes"])) for each in ours]
+        for uid in uids:
+            update(hub, uid, closing())
+        wait_until(lambda: len(ris.messages) >= 2 * len(uids))
+
+    assert states(hub) == ["completed"] * len(orders)
+    assert {tuple(ris.statuses(uid)) for uid in uids} == {("IN PROGRESS", "COMPLETED")}
+
+
+def test_each_film_is_printed_once_from_s3(hub, tmp_path):
+    greys = [*range(1, 9)]
+
+    with hub.replica("print"), device(hub) as own:
+        for grey in greys:
+            own.print_one(np.full((4, 4), grey, "u1"))
+        wait_until(lambda: len(own.prints()) == len(greys))
+        with FilmPrinter("DRY", hub.settings["peers"]["DRY"]["port"]) as dry:
+            wait_until(lambda: {each["state"] for each in own.prints()} == {"done"})
+
+    images = [film["images"][0].BasicGrayscaleImageSequence[0] for film in dry.printed]
+    assert sorted(each.PixelData[0] for each in images) == greys
+    assert hub.cli("films", "save", own.prints()[0]["id"], "--out", tmp_path / "a.pdf").stdout
+    assert page_sizes(tmp_path / "a.pdf") == [(355.6, 431.8)]
