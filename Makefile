@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header
 
+# The tests start hundreds of processes, and each would compile the sources again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint format bench pins schemas servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
