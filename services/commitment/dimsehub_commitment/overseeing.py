@@ -142,7 +142,7 @@ class Overseer:
         )
         held_up = held_up.join_from(jobs, queues, jobs.c.queue == queues.c.name)
         held_up = held_up.where(
-            jobs.c.subject == transactions.c.id, jobs.c.state.in_((*job_store.OPEN, "failed"))
+            jobs.c.subject == transactions.c.id, jobs.c.state.in_(job_store.UNFINISHED)
         )
         short = [column for column in transactions.c if column.name not in ("asked", "report")]
         views = sa.select(*short, held_up.scalar_subquery().label("job_reason"))

@@ -15,7 +15,7 @@ from dimsehub.calls.jobs import ById
 from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
 from dimsehub.errors import UsageError
 from dimsehub.jobs import Runner
-from dimsehub.jobs.store import OPEN, job_of
+from dimsehub.jobs.store import OPEN, UNFINISHED, job_of
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub.ports.tables import among
 from dimsehub_print.darkroom import Darkroom
@@ -120,9 +120,7 @@ class Overseer:
 
     def _cancel(self, db: sa.Connection, found: Print) -> None:
         store = self._spooler.jobs
-        unfinished = _JOBS.where(
-            jobs.jobs.c.subject == found.id, jobs.jobs.c.state.in_((*OPEN, "failed"))
-        )
+        unfinished = _JOBS.where(jobs.jobs.c.subject == found.id, jobs.jobs.c.state.in_(UNFINISHED))
         store.lock(db, *(row.queue for row in db.execute(unfinished).all()))
         if not (rows := db.execute(unfinished).all()):
             raise UsageError(f"Print {found.id} has no job left to cancel.")

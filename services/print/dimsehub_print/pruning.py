@@ -6,7 +6,7 @@ import time
 import sqlalchemy as sa
 
 from dimsehub.dicom.printing.film import SPOOL_FOLDER
-from dimsehub.jobs.store import OPEN
+from dimsehub.jobs.store import UNFINISHED
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.tables import Tables, among
 from dimsehub_print.laying_out import UPLOAD_FOLDER
@@ -23,7 +23,7 @@ async def prune(tables: Tables, blobs: BlobStore, keep_days: float | None) -> No
         return [key for key in blobs.keys(folder) if key < f"{folder}/{now - age:012.0f}"]
 
     def delete_prints(db: sa.Connection) -> list[str]:
-        unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_((*OPEN, "failed")))
+        unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
         old = (prints.c.created_at < now - (keep_days or 0) * _DAY) & prints.c.id.not_in(unfinished)
         db.execute(progress.delete().where(progress.c.print.in_(sa.select(prints.c.id).where(old))))
         return list(db.scalars(prints.delete().where(old).returning(prints.c.spool)))

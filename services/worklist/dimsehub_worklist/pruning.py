@@ -4,7 +4,7 @@ import time
 
 import sqlalchemy as sa
 
-from dimsehub.jobs.store import OPEN
+from dimsehub.jobs.store import UNFINISHED
 from dimsehub_worklist.tables import hl7_messages, jobs, links, orders, step_messages, steps
 
 _RESENDS_WITHIN = 30 * 86400
@@ -16,7 +16,7 @@ def prune(keep_days: float | None, db: sa.Connection) -> None:
     if keep_days is None:
         return
     before = now - keep_days * 86400
-    unsent = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_((*OPEN, "failed")))
+    unsent = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
     old = (steps.c.changed_at < before) & steps.c.uid.not_in(unsent)
     for table in (step_messages, links):
         db.execute(table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(old))))

@@ -12,6 +12,7 @@ from dimsehub.jobs.kinds import Job
 from dimsehub.ports.tables import SortedText, Tables
 
 OPEN = ("queued", "running")
+UNFINISHED = (*OPEN, "failed")  # a failed job can still be retried
 
 
 @dataclass(frozen=True)
