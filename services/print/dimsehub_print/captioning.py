@@ -7,7 +7,8 @@ from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.display import Shown
 from dimsehub.dicom.printing.formats import MM_PER_INCH
 from dimsehub.dicom.printing.layout import Area
-from dimsehub_print.rendering.lettering import Lettering
+from dimsehub.dicom.wording import day, listed, person
+from dimsehub.lettering import Lettering
 from dimsehub_print.rendering.marks import Pixels
 
 CAPTION_KEYWORDS = (
@@ -27,21 +28,19 @@ Line = tuple[str, str, str]  # left, middle and right
 def captions(header: Attributes, frame: int, shown: Shown) -> list[Line]:
     """Two lines for above the image, and two for below it."""
     own = {keyword: text(header, keyword) for keyword in CAPTION_KEYWORDS}
-    name = next(filter(None, own["PatientName"].split("=")), "").split("^")
-    person = ", ".join(filter(None, (name[0], " ".join(name[1:3]).strip())))
-    patient = _listed(own["PatientID"], _day(own["PatientBirthDate"]), own["PatientSex"])
-    place = _listed(
+    patient = listed(own["PatientID"], day(own["PatientBirthDate"]), own["PatientSex"])
+    place = listed(
         own["SeriesNumber"] and f"Series {own['SeriesNumber']}",
         own["InstanceNumber"] and f"Image {own['InstanceNumber']}",
         f"Frame {frame + 1}/{own['NumberOfFrames']}" * (own["NumberOfFrames"] not in ("", "1")),
     )
     lossy = "Lossy" if own["LossyImageCompression"] == "01" else ""
-    view = _listed(own["ImageLaterality"] or own["Laterality"], own["ViewPosition"], lossy)
+    view = listed(own["ImageLaterality"] or own["Laterality"], own["ViewPosition"], lossy)
     window = f"C {shown.window.center:.5g} W {shown.window.width:.5g}" if shown.window else ""
     return [
-        (person, "", own["InstitutionName"]),
-        (patient, "", _listed(_day(own["StudyDate"]), own["AccessionNumber"])),
-        (_listed(own["Modality"], own["SeriesDescription"]), "", view),
+        (person(own["PatientName"]), "", own["InstitutionName"]),
+        (patient, "", listed(day(own["StudyDate"]), own["AccessionNumber"])),
+        (listed(own["Modality"], own["SeriesDescription"]), "", view),
         (place, "", window),
     ]
 
@@ -70,11 +69,3 @@ def picture_for(
         start = index * line + (height if index * line >= above else 0)
         picture[start : start + line] = ink[..., None] if is_colour else ink
     return picture
-
-
-def _listed(*parts: str) -> str:
-    return " · ".join(filter(None, parts))
-
-
-def _day(date: str) -> str:
-    return f"{date[:4]}-{date[4:6]}-{date[6:]}" if len(date) == 8 else date

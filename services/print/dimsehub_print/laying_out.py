@@ -22,7 +22,6 @@ from dimsehub.dicom.printing.film import (
     ImageBox,
     Picture,
     PrintJob,
-    new_blob_key,
 )
 from dimsehub.dicom.printing.formats import display_format, film_size_id
 from dimsehub.dicom.printing.layout import Layout
@@ -30,7 +29,7 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ids import new_id
-from dimsehub.ports.blobs import Draft, disk_errors
+from dimsehub.ports.blobs import Draft, disk_errors, new_blob_key
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub_print.captioning import CAPTION_KEYWORDS, GREY_BITS, captions, picture_for
 from dimsehub_print.darkroom import Darkroom

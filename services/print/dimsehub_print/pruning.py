@@ -2,12 +2,13 @@
 
 import asyncio
 import time
+from functools import partial
 
 import sqlalchemy as sa
 
 from dimsehub.dicom.printing.film import SPOOL_FOLDER
 from dimsehub.jobs.store import UNFINISHED
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.blobs import BlobStore, keys_older_than
 from dimsehub.ports.tables import Tables, among
 from dimsehub_print.laying_out import UPLOAD_FOLDER
 from dimsehub_print.tables import jobs, prints, progress
@@ -17,10 +18,7 @@ _EVENT_MAY_WAIT = 31 * _DAY  # a day longer than Kafka keeps one
 
 
 async def prune(tables: Tables, blobs: BlobStore, keep_days: float | None) -> None:
-    now = time.time()
-
-    def older(folder: str, age: float) -> list[str]:
-        return [key for key in blobs.keys(folder) if key < f"{folder}/{now - age:012.0f}"]
+    now, older = time.time(), partial(keys_older_than, blobs)
 
     def delete_prints(db: sa.Connection) -> list[str]:
         unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))

@@ -10,6 +10,7 @@ from dimsehub.events import PrintRequested
 from dimsehub.events.consumer import after_catching_up, consume
 from dimsehub.jobs import JobStore, Kind, Runner
 from dimsehub.jobs.control import Control
+from dimsehub.lettering import Lettering
 from dimsehub.ports import Ports
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.runtime.service import Check
@@ -24,7 +25,6 @@ from dimsehub_print.outputs.film_printer import ToFilmPrinter
 from dimsehub_print.outputs.office import WITHDRAW, ToOffice, Withdraw
 from dimsehub_print.overseeing import Overseer
 from dimsehub_print.pruning import prune
-from dimsehub_print.rendering.lettering import Lettering
 
 NAME = "print"
 MIGRATIONS = Path(__file__).with_name("migrations")

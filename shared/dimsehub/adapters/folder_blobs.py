@@ -14,6 +14,7 @@ from typing import IO
 
 from dimsehub.adapters.ranges import open_ranges
 from dimsehub.errors import Unavailable
+from dimsehub.files import make_durable_folder
 from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobMissing, disk_errors
 
@@ -151,19 +152,3 @@ class _Folder:
                 self._begun += 1
                 os.fsync(self._descriptor)
                 self._finished = self._begun
-
-
-def make_durable_folder(path: Path) -> None:
-    """Make a folder and flush all above it, even if it exists: its maker may have died."""
-    path.mkdir(parents=True, exist_ok=True)
-    for parent in path.absolute().parents:
-        if os.access(parent, os.R_OK | os.W_OK):  # we made nothing in the others
-            _flush_folder(parent)
-
-
-def _flush_folder(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

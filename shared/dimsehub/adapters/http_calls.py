@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 import httpx
 
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import A, Call, NotOffered, Q
+from dimsehub.ports.calls import QUESTION_HEADER, A, Call, Chunk, NotOffered, Q, WithContent
 
 _ERRORS: dict[int, type[DimsehubError]] = {400: UsageError, 422: UsageError, 500: DimsehubError}
 
@@ -26,11 +26,21 @@ class HttpCalls:
         )
 
     async def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
-        body = question.model_dump_json()
+        body: str | AsyncIterator[bytes] = question.model_dump_json()
+        headers = {}
+        if isinstance(question, WithContent):
+            body = question.content
+            headers[QUESTION_HEADER] = json.dumps(question.model_dump(mode="json"))
+            headers["Content-Type"] = "application/octet-stream"
+        request = self._client.stream("POST", call.path, content=body, headers=headers)
         try:
-            async with self._client.stream("POST", call.path, content=body) as response:
+            async with request as response:
                 if response.status_code != 200:
                     raise self._error(call, response.status_code, await response.aread())
+                if call.answer is Chunk:
+                    async for data in response.aiter_raw():
+                        yield call.answer(data=data)
+                    return
                 async for line in _lines(response):
                     if line.startswith(b'{"error":'):
                         raise self._error(call, json.loads(line)["status"], line)

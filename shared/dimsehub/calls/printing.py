@@ -6,11 +6,10 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.calls.jobs import ById
-from dimsehub.ports.calls import Call, Question
+from dimsehub.ports.calls import Call, Question, Uid
 
 Priority = Literal["high", "med", "low"]
 PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
-Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
 Copies = Annotated[int, Field(ge=1, le=99)]
 
 _BASE64 = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")

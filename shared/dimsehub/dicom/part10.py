@@ -10,24 +10,32 @@ from dimsehub.dicom.attributes import (
     decode_attributes,
     encode_attributes,
     text,
+    to_attributes,
 )
-from dimsehub.dicom.elements import LONG_VRS, MalformedDataSet
+from dimsehub.dicom.elements import LONG_VRS, MalformedDataSet, tag_of
+from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import (
     BIG_ENDIAN,
     EXPLICIT,
     IMPLEMENTATION_CLASS_UID,
     IMPLEMENTATION_VERSION_NAME,
     IMPLICIT,
+    is_usable,
 )
 
 _PREFIX_LENGTH = 132
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
 _LONGEST_META = 1 << 20
 _DERIVED_BY = "DIMSEHUB-DERIVED"
+_UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
 
 
 class NotADicomFile(MalformedDataSet):
     """The file lacks the DICM prefix."""
+
+
+class NoInstance(NotADicomFile):
+    """A DICOM file of another kind."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,6 +93,22 @@ def syntax_of_file(file: IO[bytes]) -> str:
     if first[:2] == b"\x00\x08" and is_explicit:
         return BIG_ENDIAN
     raise NotADicomFile("It is not a DICOM file")
+
+
+def identify(
+    file: IO[bytes], tags: frozenset[int] = frozenset(), *, to_its_end: bool = True
+) -> tuple[FileMeta, Attributes]:
+    """By its data set, not by what stands before it. Leaves the file's position at the data set."""
+    syntax, tags = syntax_of_file(file), tags | _UID_TAGS
+    start, last_tag = file.tell(), 1 << 32 if to_its_end else max(tags)
+    found = to_attributes(read_data_set(file, syntax, wanted=tags, last_tag=last_tag), syntax)
+    identity = text(found, "SOPClassUID"), text(found, "SOPInstanceUID")
+    if not any(identity):
+        raise NoInstance("It is a DICOMDIR or the like: it has no SOP Instance UID")
+    if not all(map(is_usable, (*identity, syntax))):
+        raise MalformedDataSet("Its SOP class, SOP instance or transfer syntax is no UID")
+    file.seek(start)
+    return FileMeta(*identity, syntax), found
 
 
 def _read_group(file: IO[bytes]) -> bytes:

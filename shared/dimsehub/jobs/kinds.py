@@ -20,9 +20,9 @@ class Job:
 class NotYet(Exception):
     """The job is waiting for something, which is no failure."""
 
-    def __init__(self, seconds: float, reason: str) -> None:
+    def __init__(self, seconds: float, reason: str, *, holds_queue: bool = False) -> None:
         super().__init__(reason)
-        self.seconds = seconds
+        self.seconds, self.holds_queue = seconds, holds_queue
 
 
 class TryAgain(DimsehubError):

@@ -136,6 +136,8 @@ class Runner:
             if is_ours:
                 later = {"reason": str(error), "due_at": now + error.seconds}
                 store.change(db, job.id, state="queued", lease="", **later)
+                if error.holds_queue:
+                    store.change_queue(db, job.queue, **later)
             return
         # Even a job that has been closed meanwhile has shown whether its peer is there.
         earlier = sa.select(store.queues.c.outages).filter_by(name=job.queue)

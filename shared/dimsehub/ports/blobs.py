@@ -1,11 +1,13 @@
 """Where received bytes are kept. Every method blocks, so call it in a thread."""
 
 import errno
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Protocol
 
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
+from dimsehub.ids import new_id
 
 
 class BlobMissing(DimsehubError):
@@ -50,6 +52,16 @@ class BlobStore(Protocol):
         """Of its disk; 0 for a store that has no size."""
 
     def check(self) -> None: ...
+
+
+def new_blob_key(folder: str) -> str:
+    """It starts with the time, so that a blob that nothing refers to can be swept away."""
+    return f"{folder}/{time.time():012.0f}-{new_id().hex}"
+
+
+def keys_older_than(blobs: BlobStore, folder: str, seconds: float) -> list[str]:
+    """Of those that `new_blob_key` made."""
+    return [key for key in blobs.keys(folder) if key < f"{folder}/{time.time() - seconds:012.0f}"]
 
 
 @contextmanager

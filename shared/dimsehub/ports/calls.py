@@ -1,15 +1,18 @@
 """Typed questions to the service that owns the answer. Answers come as a stream."""
 
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Annotated, Any, Generic, Protocol, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.errors import Unavailable
 
 Q = TypeVar("Q", bound=BaseModel)
 A = TypeVar("A", bound=BaseModel)
+
+Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
+QUESTION_HEADER = "Dimsehub-Question"
 
 
 class Question(BaseModel):
@@ -22,6 +25,27 @@ class NotOffered(Unavailable):
 
 class Nothing(Question):
     """A question that needs no details."""
+
+
+class WithContent(Question):
+    """Over HTTP its content is the body, and the question goes in `QUESTION_HEADER`."""
+
+    _content: AsyncIterator[bytes]
+
+    @property
+    def content(self) -> AsyncIterator[bytes]:
+        return self._content
+
+    def carrying(self, content: AsyncIterator[bytes]) -> Self:
+        question = self.model_copy()
+        question._content = content
+        return question
+
+
+class Chunk(BaseModel):
+    """Over HTTP these answers are one file, which a failure cuts off."""
+
+    data: bytes
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,12 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
 from starlette.datastructures import Headers
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import Call, Calls
+from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
 
 log = structlog.get_logger()
 
@@ -96,11 +97,13 @@ class _TokenGuard:
 def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[Response]]:
     async def answer(request: Request) -> Response:
         try:
-            answers = calls.ask(call, _question(call, await request.body()))
+            answers = calls.ask(call, await _question(call, request))
             first = await anext(answers, None)  # so that an early failure gets its HTTP status
         except Exception as error:
             failure = _failure(error)
             return JSONResponse(failure, failure["status"])
+        if call.answer is Chunk:
+            return _File(first, answers)
         lines = _lines(first, answers)
         closing = BackgroundTask(_close, lines, answers)  # also when the caller has hung up
         return StreamingResponse(lines, media_type="application/x-ndjson", background=closing)
@@ -108,9 +111,41 @@ def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[
     return answer
 
 
-def _question(call: Call[Any, Any], body: bytes) -> Any:
+class _File(StreamingResponse):
+    def __init__(self, first: Chunk | None, rest: AsyncGenerator[Chunk]) -> None:
+        self._first, self._rest = first.data if first else b"", rest
+        super().__init__(
+            (), media_type="application/octet-stream", background=BackgroundTask(_close, rest)
+        )
+
+    async def stream_response(self, send: Send) -> None:
+        """A failure leaves the body unfinished, so that no client takes the file for whole."""
+        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        body = {"type": "http.response.body", "more_body": True}
+        await send(body | {"body": self._first})
+        try:
+            async for chunk in self._rest:
+                await send(body | {"body": chunk.data})
+        except Exception as error:
+            log.error("download cut off", reason=_failure(error)["error"])
+        else:
+            await send(body | {"more_body": False})
+
+
+async def _content(request: Request) -> AsyncIterator[bytes]:
     try:
-        return call.question.model_validate_json(body or b"{}")
+        async for piece in request.stream():
+            yield piece
+    except ClientDisconnect:
+        raise UsageError("The upload was cut off.") from None
+
+
+async def _question(call: Call[Any, Any], request: Request) -> Any:
+    try:
+        if issubclass(call.question, WithContent):
+            given = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
+            return call.question.model_validate_json(given).carrying(_content(request))
+        return call.question.model_validate_json(await request.body() or b"{}")
     except ValidationError as error:
         problem = error.errors()[0]
         where = ".".join(map(str, problem["loc"])) or "the body"

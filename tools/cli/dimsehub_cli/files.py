@@ -5,19 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import text, to_attributes
-from dimsehub.dicom.elements import MalformedDataSet, tag_of
+from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.outgoing import Outgoing
-from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
-from dimsehub.dicom.reader import read_data_set
-from dimsehub.errors import DimsehubError, UsageError, describe
-
-_UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
-
-
-class _NoInstance(DimsehubError):
-    """A file of another kind, which is no fault inside a folder."""
+from dimsehub.dicom.part10 import NotADicomFile, identify
+from dimsehub.errors import UsageError, describe
 
 
 @dataclass
@@ -34,8 +25,8 @@ def find_instances(paths: list[Path]) -> Found:
     for path in dict.fromkeys(file for named in paths for file in _files(named, found)):
         try:
             found.instances[_read(path)] = path
-        except (_NoInstance, MalformedDataSet, OSError) as error:
-            if isinstance(error, _NoInstance) and path not in paths:
+        except (MalformedDataSet, OSError) as error:
+            if isinstance(error, NotADicomFile) and path not in paths:
                 found.skipped.append(path)
             else:
                 found.unreadable[path] = describe(error)
@@ -58,18 +49,9 @@ def _files(path: Path, found: Found) -> Iterator[Path]:
 
 def _read(path: Path) -> Outgoing:
     if not path.is_file():
-        raise _NoInstance("It is not a regular file")
+        raise NotADicomFile("It is not a regular file")
     with path.open("rb") as file:
-        try:
-            syntax = syntax_of_file(file)
-        except NotADicomFile as error:
-            raise _NoInstance(str(error)) from None
-        start = file.tell()
         # All of it is walked, since many receivers abort on a data set that is cut off.
-        attributes = to_attributes(read_data_set(file, syntax, wanted=_UID_TAGS), syntax)
-    sop_class, sop_instance = text(attributes, "SOPClassUID"), text(attributes, "SOPInstanceUID")
-    if not (sop_class or sop_instance):
-        raise _NoInstance("It is a DICOMDIR or the like: it has no SOP Instance UID")
-    if not all(map(uids.is_usable, (sop_class, sop_instance, syntax))):
-        raise MalformedDataSet("Its SOP class, SOP instance or transfer syntax is no UID")
-    return Outgoing(sop_class, sop_instance, syntax, lambda: path.open("rb"), start)
+        meta, _ = identify(file)
+        identity = meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax
+        return Outgoing(*identity, lambda: path.open("rb"), file.tell())

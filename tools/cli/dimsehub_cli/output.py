@@ -14,6 +14,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from dimsehub.dicom.wording import count as count
+
 _errors = Console(stderr=True, soft_wrap=True)
 
 
@@ -38,11 +40,6 @@ def note(message: str) -> None:
 
 def complain(message: str) -> None:
     _errors.print(Text(plain(message if message.endswith(".") else message + "."), "red"))
-
-
-def count(number: int, noun: str) -> str:
-    plural = noun if noun.endswith("s") else noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
-    return f"{number:,} {noun if number == 1 else plural}"
 
 
 def print_json(value: object) -> None:

@@ -2,13 +2,13 @@
 
 import asyncio
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from dimsehub.calls import printing as calls
 from dimsehub.calls.printing import Output, PrintView
 from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.files import whole_file
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
 from dimsehub_cli.files import find_instances
@@ -72,7 +72,6 @@ def save(place: Place, print_id: str, out: Path, film: int) -> Path:
     name = re.sub(r"\W", "", print_id)
     path = out / f"{name}.pdf" if out.is_dir() else out
     question = calls.Save(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
-    partial = path.with_name(f".{path.name}.partial")
 
     async def fetch(write: Any) -> None:
         async with running_hub(place) as hub:
@@ -80,14 +79,11 @@ def save(place: Place, print_id: str, out: Path, film: int) -> Path:
                 write(piece.data)
 
     try:
-        with partial.open("wb") as file:
+        with whole_file(path) as file:
             asyncio.run(fetch(file.write))
-        return partial.replace(path)
     except OSError as error:
         raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    return path
 
 
 def _check_target(out: Path) -> None:

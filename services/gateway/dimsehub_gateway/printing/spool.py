@@ -13,12 +13,12 @@ from typing import IO
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.printing.classes import NO_MEMORY
-from dimsehub.dicom.printing.film import SPOOL_FOLDER, Film, new_blob_key
+from dimsehub.dicom.printing.film import SPOOL_FOLDER, Film
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.writer import read_value, swap_bytes
 from dimsehub.errors import describe
-from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub.ports.blobs import BlobStore, disk_errors, new_blob_key
 from dimsehub_gateway.printing.session import FilmBox
 
 _LONGEST = 4 << 30

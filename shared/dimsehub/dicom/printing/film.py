@@ -3,12 +3,9 @@
 `values` are those in use, by DICOM keyword. The pixels of all its images lie in one blob.
 """
 
-import time
 from typing import Literal
 
 from pydantic import BaseModel
-
-from dimsehub.ids import new_id
 
 SPOOL_FOLDER = "prints"
 ANNOTATIONS = 6  # three above the images, and three below
@@ -75,8 +72,3 @@ class PrintJob(BaseModel):
     films: list[Film]
     spool: str  # a blob's key
     notes: list[str] = []
-
-
-def new_blob_key(folder: str) -> str:
-    """It starts with the time, so that a blob whose event was lost can be swept away."""
-    return f"{folder}/{time.time():012.0f}-{new_id().hex}"

@@ -1,0 +1,52 @@
+"""Files and folders that survive a power cut, and that appear only when they are whole."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from dimsehub.dicom.wording import size
+from dimsehub.errors import OutOfSpace
+
+
+@contextmanager
+def whole_file(path: Path, *, mode: int = 0o666, flush_name: bool = True) -> Iterator[IO[bytes]]:
+    """Until the block ends well, what was at `path` stays."""
+    draft = path.with_name(f".{path.name}.partial")
+    draft.unlink(missing_ok=True)  # of a process that was killed
+    try:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+    if flush_name:
+        flush_folder(path.parent)
+
+
+def check_room(folder: Path, sizes: Iterable[int]) -> None:
+    disk = os.statvfs(folder)
+    needed = sum(-(-each // disk.f_frsize) for each in sizes)
+    if disk.f_blocks and needed > disk.f_bavail:  # some shares state no size
+        free, wanted = size(disk.f_bavail * disk.f_frsize), size(needed * disk.f_frsize)
+        raise OutOfSpace(f"{folder} has {free} free, and {wanted} are needed.")
+
+
+def make_durable_folder(path: Path) -> None:
+    """Make a folder and flush all above it, even if it exists: its maker may have died."""
+    path.mkdir(parents=True, exist_ok=True)
+    for parent in path.absolute().parents:
+        if os.access(parent, os.R_OK | os.W_OK):  # we made nothing in the others
+            flush_folder(parent)
+
+
+def flush_folder(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
