@@ -33,7 +33,8 @@ def check_titles(proposal: Proposal, settings: Settings) -> None:
             f'No peer has this AE title. If it is yours, add [peers."{proposal.calling_ae}"] '
             "to the settings; that needs no restart.",
         )
-    if not {proposal.called_ae, "*"} & {dicom.ae_title, *dicom.other_ae_titles, *settings.printers}:
+    own = {dicom.ae_title, *dicom.other_ae_titles, *settings.printers, *settings.burners}
+    if not {proposal.called_ae, "*"} & own:
         raise AssociationRejected(
             Rejection.CALLED_AE,
             f"The hub is {dicom.ae_title}. Have the device call that title, "

@@ -13,6 +13,7 @@ from dimsehub.calls.storage import LOCATE, Query
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import encode_attributes
 from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.sending import STORE, Outcome, Sender, new_associations
@@ -20,7 +21,7 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.status import Refusal
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
 log = structlog.get_logger()
@@ -45,9 +46,7 @@ class RetrieveProvider:
             move_originator=agreement.calling_ae,  # the requester, not us (PS3.7 9.1.1.1.6)
             move_originator_message_id=request.command.message_id,
         )
-        sender = Sender(
-            settings.peers[address.ae_title].for_retrieves(), store, request.cancelled.is_set
-        )
+        sender = self._sender(request, settings.peers[address.ae_title], store)
         associate = new_associations(address, settings.dicom, agreement.called_ae)
         await self._retrieve(request, partial(sender.send_to, associate))
 
@@ -55,10 +54,14 @@ class RetrieveProvider:
         association, agreement = request.association, request.association.agreement
         peer = self._source.current.caller(agreement.calling_ae)
         contexts = [c for c in agreement.contexts.values() if c.as_scu or peer.get_without_role]
-        sender = Sender(peer.for_retrieves(), stop=request.cancelled.is_set)
+        sender = self._sender(request, peer, STORE)
         await self._retrieve(
             request, lambda found: sender.send_on(association, contexts, deque(found))
         )
+
+    def _sender(self, request: Request, peer: Peer, store: Command) -> Sender:
+        secret = self._source.current.deidentification.secret
+        return Sender(peer.for_retrieves(), store, request.cancelled.is_set, secret)
 
     async def _retrieve(self, request: Request, send: Send) -> None:
         level, keys = await read_identifier(request)

@@ -7,18 +7,18 @@ from pydantic import BaseModel, Field
 
 from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.commitment import Reference
-from dimsehub.ports.calls import Call, Nothing, Question
+from dimsehub.ports.calls import Call, Nothing, Question, Uid
 
-DeliveryState = Literal["queued", "sent", "committed", "failed"]
+DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld"]
 
 
 class OfStudy(Question):
-    study: str = Field(pattern=r"^[\w.\-]{1,64}$")
+    study: Uid
 
 
 class Transfer(OfStudy):
     peer: str
-    series: str | None = Field(default=None, pattern=r"^[\w.\-]{1,64}$")
+    series: Uid | None = None
     priority: int = Field(default=0, ge=-1000, le=1000)
 
 

@@ -11,11 +11,15 @@ from functools import partial
 from itertools import product
 from typing import IO, Self
 
+from pydantic import SecretStr
+
 from dimsehub.archive import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, transcode
+from dimsehub.dicom.deidentification import Deidentifier
+from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.rules import apply_rules
@@ -59,7 +63,7 @@ class Prepared:
         transfer_syntax: str,
         sha256: str | None = None,
     ) -> None:
-        self.sent_as = sent_as  # class and instance: not the stored ones if it is wrapped or lossy
+        self.sent_as = sent_as  # class and instance, which need not be the stored ones
         self.transfer_syntax = transfer_syntax
         self._file = file
         self._expected = sha256
@@ -95,19 +99,43 @@ class Prepared:
         return piece + b"\0" * (size % 2)  # a deflated stream may be odd (PS3.5 A.5)
 
 
-def prepare(instance: Outgoing, taken: Collection[tuple[str, str]], peer: Peer) -> Prepared:
+class _Editor:
+    """What a peer's settings change in a header."""
+
+    def __init__(self, peer: Peer, secret: SecretStr | None) -> None:
+        self._rules = peer.rules_out
+        self._deidentifier = Deidentifier(peer.deidentify, secret) if peer.deidentify else None
+        self.is_needed = bool(self._rules or self._deidentifier)
+
+    def __call__(self, file: IO[bytes], elements: Elements) -> None:
+        if self._deidentifier:
+            self._deidentifier.apply(elements, file)
+        apply_rules(self._rules, elements)
+
+    def instance_uid(self, original: str) -> str:
+        return self._deidentifier.instance_uid(original) if self._deidentifier else original
+
+    def version_uid(self, original: str) -> str:
+        """For what is derived from it, which must not lead back to the patient either."""
+        return self._deidentifier.uid_for(original) if self._deidentifier else original
+
+
+def prepare(
+    instance: Outgoing, taken: Collection[tuple[str, str]], peer: Peer, secret: SecretStr | None
+) -> Prepared:
     """Open the instance in the best of the classes and syntaxes that the peer takes. Blocks."""
+    editor = _Editor(peer, secret)
     own = [s for s in _syntax_order(instance, peer) if (instance.sop_class_uid, s) in taken]
     if all(sop_class != instance.sop_class_uid for sop_class, _ in taken):
         carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
         if carrier := next((each for each in carriers if each in taken), None):
-            return _wrapped(instance, *carrier, peer)
+            return _wrapped(instance, *carrier, editor)
         raise DimsehubError(f"The peer does not take {uids.name_of(instance.sop_class_uid)}.")
     problem = "it offered no other that we can write"
     for syntax in own:
         try:
             # Compression that the peer prefers is for images; as a last resort it is for anything.
-            return _in_syntax(instance, syntax, peer, images_only=syntax != own[-1])
+            return _in_syntax(instance, syntax, peer, editor, images_only=syntax != own[-1])
         except CannotTranscode as error:
             problem = str(error)
     stored = uids.name_of(instance.transfer_syntax)
@@ -122,40 +150,44 @@ def _syntax_order(instance: Outgoing, peer: Peer) -> list[str]:
     return [s for s in dict.fromkeys(order) if s in writable and s not in peer.excluded_syntaxes]
 
 
-def _in_syntax(instance: Outgoing, syntax: str, peer: Peer, *, images_only: bool) -> Prepared:
-    stored, sent_as = instance.transfer_syntax, (instance.sop_class_uid, instance.sop_instance_uid)
+def _in_syntax(
+    instance: Outgoing, syntax: str, peer: Peer, editor: _Editor, *, images_only: bool
+) -> Prepared:
+    stored = instance.transfer_syntax
+    sent_as = instance.sop_class_uid, editor.instance_uid(instance.sop_instance_uid)
     with ExitStack() as stack:
         file = stack.enter_context(instance.open())
         # An odd data set is written anew, which pads its odd value (PS3.8 E.1).
         is_even = (file.seek(0, io.SEEK_END) - instance.data_offset) % 2 == 0
-        if syntax == stored and not peer.rules_out and (is_even or syntax == uids.DEFLATED):
+        if syntax == stored and not editor.is_needed and (is_even or syntax == uids.DEFLATED):
             prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
             stack.pop_all()
             return prepared
         _check(instance, file)
         lossy = None
         if peer.lossy_quality and syntax in LOSSY_TARGETS and syntax != stored:
-            source = instance.sha256 or instance.sop_instance_uid
+            source = editor.version_uid(instance.sha256 or instance.sop_instance_uid)
             lossy = Lossy(
                 peer.lossy_quality, uids.derived_uid(source, syntax, str(peer.lossy_quality))
             )
             sent_as = (instance.sop_class_uid, lossy.new_uid)
-        edit = partial(apply_rules, peer.rules_out)
+        edit = partial(editor, file)
         with _scratch() as output:
             transcode(file, stored, output, syntax, edit=edit, lossy=lossy, images_only=images_only)
             return Prepared(output, 0, sent_as, syntax)
 
 
-def _wrapped(instance: Outgoing, carrier: str, syntax: str, peer: Peer) -> Prepared:
+def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> Prepared:
     stored = instance.transfer_syntax
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
         _check(instance, file)
-        if peer.rules_out:  # what the rules remove must not travel inside either
-            transcode(file, stored, edited, stored, edit=partial(apply_rules, peer.rules_out))
+        if editor.is_needed:  # what is removed must not travel inside either
+            transcode(file, stored, edited, stored, edit=partial(editor, file))
             edited.seek(0)
-        inner = FileMeta(instance.sop_class_uid, instance.sop_instance_uid, stored)
+        inner_uid = editor.instance_uid(instance.sop_instance_uid)
+        inner = FileMeta(instance.sop_class_uid, inner_uid, stored)
         with _scratch() as output:
-            own_uid = wrap(edited if peer.rules_out else file, inner, carrier, output, syntax)
+            own_uid = wrap(edited if editor.is_needed else file, inner, carrier, output, syntax)
             return Prepared(output, 0, (carrier, own_uid), syntax)
 
 

@@ -3,6 +3,7 @@
 import io
 import struct
 import zlib
+from collections import defaultdict
 from contextlib import suppress
 from functools import lru_cache
 from typing import IO, Protocol
@@ -67,6 +68,14 @@ def parse_data_set(data: bytes, transfer_syntax: str) -> Elements:
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT)
 
 
+def parse_with_item_offsets(
+    data: bytes, start: int, transfer_syntax: str, tag: int
+) -> tuple[Elements, list[int]]:
+    """With where each item of this top-level sequence starts, by which a DICOMDIR links them."""
+    reader = _Reader(_Seeker(io.BytesIO(data)), start, longest_inline=_NO_LIMIT)
+    return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
+
+
 @lru_cache
 def _as_stored(tags: frozenset[int]) -> dict[int, int]:
     """Each tag under the number that its four little-endian bytes make."""
@@ -129,6 +138,7 @@ class _Reader:
         self._buffer = b""
         self._buffer_start = self._buffer_end = start
         self._tag = 0  # a top-level one that was read lately, for messages
+        self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
     def data_set(self, layout: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
         elements: Elements = {}
@@ -278,6 +288,8 @@ class _Reader:
             length = self._item_length(layout, depth)
             if length is None:
                 break
+            if not depth:
+                self.item_offsets[self._tag].append(self._position - 8)
             item_end = None if length == UNDEFINED_LENGTH else self._position + length
             items.append(self._item(layout, item_end, end or _NO_LIMIT, depth + 1))
         self._expect_position(end)

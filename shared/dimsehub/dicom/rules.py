@@ -24,6 +24,11 @@ def text_of(elements: Elements, keyword: str) -> str:
     return text(to_attributes({t: elements[t] for t in tags if t in elements}, EXPLICIT), keyword)
 
 
+def set_text(elements: Elements, keyword: str, value: str) -> None:
+    vr = vr_of_keyword(keyword)
+    elements[tag_of(keyword)] = Element(vr, _encode(elements, value, vr))
+
+
 def _apply(rule: Rule, elements: Elements) -> bool:
     if rule.remove_private:
         return _remove(elements, None)
@@ -34,8 +39,7 @@ def _apply(rule: Rule, elements: Elements) -> bool:
     new = rule.values.get(old) if rule.map else None if rule.fill and old else rule.to
     if new is None or (new == old and tag_of(keyword) in elements):
         return False
-    vr = vr_of_keyword(keyword)
-    elements[tag_of(keyword)] = Element(vr, _encode(elements, new, vr))
+    set_text(elements, keyword, new)
     return True
 
 

@@ -12,14 +12,14 @@ import structlog
 from pydantic import ValidationError
 
 from dimsehub.errors import UsageError, describe
-from dimsehub.settings.messages import KeyPath, explain
+from dimsehub.settings.messages import BY_TITLE, KeyPath, explain
 from dimsehub.settings.model import Settings
 from dimsehub.textfiles import decode_text
 
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADED = {"peers", "routes", "worklist", "mpps", "printers"}
+_RELOADED = {"routes", "worklist", "mpps", *BY_TITLE}
 
 
 class SettingsSource:
@@ -32,6 +32,11 @@ class SettingsSource:
         self._required = required
         self._environ = environ
         self._content = self._read()
+        self.current = self._parse(self._content)
+
+    def supply_secret(self, secret: str) -> None:
+        """For a site that has set no `deidentification.secret`."""
+        self._environ = {**self._environ, f"{_PREFIX}DEIDENTIFICATION__SECRET": secret}
         self.current = self._parse(self._content)
 
     async def follow(self) -> None:
@@ -91,7 +96,7 @@ class SettingsSource:
             ):
                 continue
             # An AE title keeps its case.
-            by_title = parts[0] in ("PEERS", "PRINTERS")
+            by_title = parts[0].lower() in BY_TITLE
             keys = [p if i == 1 and by_title else p.lower() for i, p in enumerate(parts)]
             section = values
             for key in keys[:-1]:

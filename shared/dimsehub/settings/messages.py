@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from dimsehub.settings.model import Settings
 
 KeyPath = tuple[str, ...]
+BY_TITLE = ("peers", "printers", "burners")
 _ANY_NAME = "*"
 
 
@@ -49,7 +50,7 @@ def _section_in(annotation: Any) -> type[BaseModel] | None:
 
 
 def _suggest(path: KeyPath) -> str:
-    title = path[1] if len(path) > 2 and path[0] in ("peers", "printers") else "TITLE"
+    title = path[1] if len(path) > 2 and path[0] in BY_TITLE else "TITLE"
     path = tuple(part for part in path if part == title or not part.isdecimal())  # not list places
     keys = [tuple(title if part == _ANY_NAME else part for part in key) for key in all_keys()]
 

@@ -11,6 +11,8 @@ from pydantic import (
     model_validator,
 )
 
+from dimsehub.settings.deidentification import DeidentificationSettings
+from dimsehub.settings.media import Burner, MediaSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printing import Printer, PrintSettings
 from dimsehub.settings.types import (
@@ -151,6 +153,9 @@ class Settings(Section):
     hl7: Hl7Settings = Hl7Settings()
     print: PrintSettings = PrintSettings()
     printers: dict[AeTitle, Printer] = {}
+    media: MediaSettings = MediaSettings()
+    burners: dict[AeTitle, Burner] = {}
+    deidentification: DeidentificationSettings = DeidentificationSettings()
     jobs: JobSettings = JobSettings()
     commitment: CommitmentSettings = CommitmentSettings()
     retention: RetentionSettings = RetentionSettings()
@@ -165,7 +170,12 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _titles_are_peers(self) -> Self:
-        called = {f"routes.{n}.to": route.to for n, route in enumerate(self.routes)}
+        if title := min(self.burners.keys() & {*self.peers, self.dicom.ae_title}, default=""):
+            raise ValueError(f"`burners.{title}` needs a title that neither the hub nor a peer has")
+        called = {
+            f"routes.{n}.to": [title for title in route.to if title not in self.burners]
+            for n, route in enumerate(self.routes)
+        }
         called["mpps.forward_to"] = self.mpps.forward_to
         called["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
         called |= {f"printers.{t}.dicom": [p.dicom] for t, p in self.printers.items() if p.dicom}
@@ -176,6 +186,11 @@ class Settings(Section):
                 raise ValueError(
                     f"`peers.{title}.commit_after` names {peer.commit_after}, "
                     "which must be a peer with `commitment = true`"
+                )
+            if peer.commit_after and self.peers[peer.commit_after].deidentify:
+                raise ValueError(
+                    f"`peers.{title}.commit_after` names {peer.commit_after}, "
+                    "which is no archive, since it gets de-identified copies"
                 )
         for key, titles in called.items():
             if title := next((t for t in titles if not self.peers.get(t, Peer()).port), ""):

@@ -15,6 +15,7 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
+from dimsehub.settings.deidentification import Deidentify
 from dimsehub.settings.types import LIST, AeTitle, Host, Seconds, Section
 
 _UIDS = {entry[4]: value for value, entry in UID_dictionary.items() if entry[4]}
@@ -123,6 +124,7 @@ class Peer(Section):
     excluded_syntaxes: Syntaxes = []
     lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
     wrap_refused: bool = False
+    deidentify: Deidentify | None = None
     rules_out: list[Rule] = []
     rules_in: list[Rule] = []
 
@@ -179,6 +181,11 @@ class Route(Section):
         if "quiet" in self.model_fields_set and not self.wait_for:
             raise ValueError('`quiet` needs `wait_for = "series"` or `wait_for = "study"`')
         return self
+
+    def takes(self, callers: Collection[str], called_ae: str, sop_class: str) -> bool:
+        """But for `when`, which `matcher` tests."""
+        tests = (self.calling, callers), (self.called, [called_ae]), (self.sop_classes, [sop_class])
+        return all(not allowed or {*actual} & {*allowed} for allowed, actual in tests)
 
     def matcher(self) -> Matcher:
         keys: Attributes = {**self.when}

@@ -1,8 +1,8 @@
 """Put questions to the running hub."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 from datetime import datetime
 from operator import attrgetter
 from typing import Any
@@ -31,14 +31,41 @@ async def running_hub(place: Place) -> AsyncIterator[Calls]:
         await calls.close()
 
 
+class Line:
+    """Calls for code that blocks."""
+
+    def __init__(self, calls: Calls, loop: asyncio.AbstractEventLoop) -> None:
+        self._calls, self._loop = calls, loop
+
+    def ask(self, call: Call[Q, A], question: Q) -> Iterator[A]:
+        answers = self._calls.ask(call, question)
+        while (answer := self._loop.run_until_complete(anext(answers, None))) is not None:
+            yield answer
+
+    def one(self, call: Call[Q, A], question: Q) -> A:
+        (answer,) = self.ask(call, question)
+        return answer
+
+
+@contextmanager
+def line_to(place: Place) -> Iterator[Line]:
+    with asyncio.Runner() as runner:
+        stack = AsyncExitStack()
+        calls = runner.run(stack.enter_async_context(running_hub(place)))
+        try:
+            yield Line(calls, runner.get_loop())
+        finally:
+            runner.run(stack.aclose())
+
+
 def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:
     try:
         return call.question(**values)
     except ValidationError as error:
         problem = error.errors()[0]
-        raise UsageError(
-            f"{problem['input']!r} will not do as {problem['loc'][0]}: {problem['msg']}."
-        ) from None
+        name, why = problem["loc"][0], problem["msg"].removeprefix("Value error, ")
+        given = "That" if isinstance(problem["input"], dict) else repr(problem["input"])
+        raise UsageError(f"{given} will not do as {name}: {why}.") from None
 
 
 def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:

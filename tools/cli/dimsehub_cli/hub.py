@@ -27,18 +27,17 @@ from dimsehub.runtime.sockets import host_and_port, listen, reachable
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_cli.place import Place, RunningHub
 from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, required
-from dimsehub_commitment.service import Commitment
-from dimsehub_gateway.service import Gateway
-from dimsehub_print.service import Printing
-from dimsehub_storage.service import Storage
-from dimsehub_worklist.service import Worklist
 
 log = structlog.get_logger()
+
+_SERVICES = ("storage", "commitment", "worklist", "print", "media", "gateway")  # as they start
 
 
 def up(place: Place) -> None:
     source = place.settings()
     with place.claimed():
+        if not source.current.deidentification.secret:
+            source.supply_secret(place.secret("deidentification-secret"))
         _run(source.current, _up(place, source))
 
 
@@ -49,22 +48,17 @@ def serve(name: str, config: Path | None) -> None:
 
 async def _up(place: Place, source: SettingsSource) -> None:
     settings, calls = source.current, LocalCalls()
-    token = _given_token(settings) or place.token()
+    token = _given_token(settings) or place.secret("token")
     dicom = listen("dicom", settings.dicom.host, settings.dicom.port)
     http = listen("http", settings.http.host, settings.http.port)
     url = f"http://{host_and_port(reachable(settings.http.host), http.getsockname()[1])}"
     hub = RunningHub(url, token, reachable(settings.dicom.host), dicom.getsockname()[1])
     hl7 = _hl7_socket(settings)
+    sockets = {"gateway": dicom, "worklist": hl7}
     place.announce(hub)
     async with embedded_ports(settings, place.data, calls) as ports:
-        services: list[Service] = [
-            Events(ports.log()),
-            Storage(source, ports),
-            Commitment(source, ports),
-            Worklist(source, ports, hl7),
-            Printing(source, ports, film_folder(settings.print.folder or place.data / "films")),
-        ]
-        host = Host([*services, Gateway(source, ports, dicom)], calls, source)
+        services = [_service(n, source, ports, sockets.get(n), place.data) for n in _SERVICES]
+        host = _host(services, ports, calls, source)
         await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
 
 
@@ -73,22 +67,53 @@ async def _serve(name: str, source: SettingsSource) -> None:
     token = required(_given_token(settings), "http.token", "one long secret for all services")
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        service = _service(name, source, ports)
+        listening = _hl7_socket(settings) if name == "worklist" else None
+        if name == "gateway":
+            listening = listen("dicom", settings.dicom.host, settings.dicom.port)
+        service = _service(name, source, ports, listening)
         http = listen("http", settings.http.host, settings.http.port)
-        host = Host([Events(ports.log()), service], LocalCalls(), source)
+        host = _host([service], ports, LocalCalls(), source)
         await host.run(http, token, lambda: log.info("started"))
 
 
-def _service(name: str, source: SettingsSource, ports: Ports) -> Service:
-    settings = source.current
+def _host(services: list[Service], ports: Ports, calls: LocalCalls, source: SettingsSource) -> Host:
+    gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
+    return Host([Events(ports.log()), *services], calls, source)
+
+
+def _service(
+    name: str,
+    source: SettingsSource,
+    ports: Ports,
+    listening: socket.socket | None,
+    data: Path | None = None,
+) -> Service:
+    """Each is imported here, so that a process loads only the code that it runs."""
     if name == "gateway":
-        return Gateway(source, ports, listen("dicom", settings.dicom.host, settings.dicom.port))
+        from dimsehub_gateway.service import Gateway
+
+        assert listening
+        return Gateway(source, ports, listening)
+    if name == "storage":
+        from dimsehub_storage.service import Storage
+
+        return Storage(source, ports)
+    if name == "commitment":
+        from dimsehub_commitment.service import Commitment
+
+        return Commitment(source, ports)
     if name == "worklist":
-        return Worklist(source, ports, _hl7_socket(settings))
+        from dimsehub_worklist.service import Worklist
+
+        return Worklist(source, ports, listening)
     if name == "print":
-        folder = settings.print.folder
+        from dimsehub_print.service import Printing
+
+        folder = source.current.print.folder or (data and data / "films")
         return Printing(source, ports, film_folder(folder) if folder else None)
-    return Storage(source, ports) if name == "storage" else Commitment(source, ports)
+    from dimsehub_media.service import Media
+
+    return Media(source, ports)
 
 
 def _hl7_socket(settings: Settings) -> socket.socket | None:
@@ -100,7 +125,6 @@ def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
     configure_logging(settings.log)
     # A thread that has flushed a file must not wait 5 ms for the indexer to let go of the GIL.
     sys.setswitchinterval(0.001)
-    gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
     with suppress(ValueError):  # each association takes a socket, and a file for each open store
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import groups, print_commands, worklist_commands
+from dimsehub_cli import groups, media_commands, print_commands, worklist_commands
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
 from dimsehub_cli.place import Place
 
@@ -24,7 +24,7 @@ app = typer.Typer(
 )
 HUB, CLIENT, UPKEEP = "Run the hub", "Talk to any DICOM peer", "Look after the hub"
 
-WORKLIST, FILMS = "Orders and exams", "Films"
+WORKLIST, FILMS = "Orders and exams", "Films and discs"
 
 
 class ServiceName(StrEnum):
@@ -33,6 +33,7 @@ class ServiceName(StrEnum):
     COMMITMENT = "commitment"
     WORKLIST = "worklist"
     PRINT = "print"
+    MEDIA = "media"
 
 
 class LevelName(StrEnum):
@@ -188,6 +189,7 @@ app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
 app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
+app.add_typer(media_commands.media, name="media", rich_help_panel=FILMS)
 for _name in ("jobs", "commitments", "studies", "events"):
     app.add_typer(getattr(groups, _name), name=_name, rich_help_panel=UPKEEP)
 

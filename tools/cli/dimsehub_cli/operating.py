@@ -14,7 +14,9 @@ from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
-_WITH_JOBS = [JobCalls(service) for service in ("storage", "commitment", "worklist", "print")]
+_WITH_JOBS = [
+    JobCalls(service) for service in ("storage", "commitment", "worklist", "print", "media")
+]
 
 
 def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None:

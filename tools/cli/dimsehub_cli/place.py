@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.files import make_durable_folder, whole_file
 
 if TYPE_CHECKING:
     from dimsehub.settings import SettingsSource
@@ -65,8 +66,6 @@ class Place:
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Hold the data folder, which is made if need be, against every other process."""
-        from dimsehub.adapters.folder_blobs import make_durable_folder
-
         try:
             self.data.mkdir(0o700, parents=True, exist_ok=True)
             make_durable_folder(self.data)
@@ -88,13 +87,14 @@ class Place:
             finally:
                 self._address_file.unlink(missing_ok=True)
 
-    def token(self) -> str:
-        path = self.data / "token"
+    def secret(self, name: str) -> str:
+        """Made when it is first asked for."""
+        path = self.data / name
         with suppress(FileNotFoundError):
-            if token := path.read_text().strip():
-                return token
-        _write_privately(path, token := secrets.token_urlsafe(32))
-        return token
+            if secret := path.read_text().strip():
+                return secret
+        _write_privately(path, secret := secrets.token_urlsafe(32))
+        return secret
 
     def announce(self, hub: RunningHub) -> None:
         _write_privately(self._address_file, json.dumps(asdict(hub)))
@@ -110,10 +110,8 @@ def _try_lock(file: IO[str], kind: int, after: float = 0) -> bool:
 
 
 def _write_privately(path: Path, text: str) -> None:
-    draft = path.with_suffix(".new")
     try:
-        draft.touch(0o600)
-        draft.write_text(text + "\n")
-        draft.replace(path)
+        with whole_file(path, mode=0o600) as file:
+            file.write(text.encode() + b"\n")
     except OSError as error:
         raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None

@@ -42,10 +42,12 @@ class Router:
         for event in events:
             copy, origin = event.instance, settings.title_of(event.calling_ae)
             found: Attributes = read_attributes(self._blobs, copy, tags) if keywords else {}
+            sop_class = copy.sop_class_uid
             served = {origin, event.calling_ae}  # never back to where it came from
             for route, matcher in routes:
-                if _applies(route, event, origin) and matcher.matches(found):
-                    for peer in set(route.to) - served:
+                applies = route.takes((origin, event.calling_ae), event.called_ae, sop_class)
+                if applies and matcher.matches(found):
+                    for peer in set(route.to) - served - settings.burners.keys():
                         yield (
                             _dispatch(route, peer, event),
                             Parcel(copy.sop_instance_uid, copy.blob_key),
@@ -72,15 +74,6 @@ class Router:
 def _current_keys(events: list[InstanceIndexed], db: sa.Connection) -> set[str]:
     uids = [event.instance.sop_instance_uid for event in events]
     return set(db.scalars(sa.select(instances.c.blob_key).where(instances.c.uid.in_(uids))))
-
-
-def _applies(route: Route, event: InstanceIndexed, origin: str) -> bool:
-    tests = (
-        (route.calling, {event.calling_ae, origin}),
-        (route.called, {event.called_ae}),
-        (route.sop_classes, {event.instance.sop_class_uid}),
-    )
-    return all(not allowed or actual & {*allowed} for allowed, actual in tests)
 
 
 def _dispatch(route: Route, peer: str, event: InstanceIndexed) -> Dispatch:

@@ -8,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.reuse import KeptAssociations
@@ -19,7 +20,7 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.ids import new_id
 from dimsehub.jobs import Job, JobStore, Kind, TryAgain
 from dimsehub.ports.blobs import BlobStore
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.tables import copies, copy_of, deliveries
 
 _KEPT_OPEN = 2.0
@@ -74,14 +75,14 @@ class Send(Kind):
         instances = [Outgoing.of(copy_of(row), self._blobs) for row in rows]
         results: list[dict[str, Any]] = []
         recorded_at = time.monotonic()
+        sender = Sender(settings.peers[job.queue], secret=settings.deidentification.secret)
         try:
-            async with aclosing(
-                Sender(settings.peers[job.queue]).send_to(associate, instances)
-            ) as sent:
+            async with aclosing(sender.send_to(associate, instances)) as sent:
                 async for outcome in sent:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error
-                    results.append(_result(outcome, by_uid[outcome.instance.sop_instance_uid]))
+                    row = by_uid[outcome.instance.sop_instance_uid]
+                    results.append(_result(outcome, row, sender.peer))
                     if time.monotonic() - recorded_at > _RECORD_EVERY:
                         await self._jobs.tables.write(partial(self._record, job, results))
                         results, recorded_at = [], time.monotonic()
@@ -119,16 +120,20 @@ def _rows(job: Job, db: sa.Connection) -> list[Any]:
     return list(db.execute(sa.select(*columns).where(deliveries.c.job == job.id)))
 
 
-def _result(outcome: Outcome, row: Any) -> dict[str, Any]:
+def _result(outcome: Outcome, row: Any, peer: Peer) -> dict[str, Any]:
     instance, (sop_class, sop_instance) = outcome.instance, outcome.sent_as
     broke_off = isinstance(outcome.error, AssociationError)
     is_out_of_resources = (outcome.status or 0) >> 8 == 0xA7
     if outcome.category != "failure":
         state = "sent"
+    elif isinstance(outcome.error, Withheld):
+        state = "withheld"
     elif is_out_of_resources or (broke_off and row.breaks + 1 < _MOST_BREAKS):
         state = "queued"
     else:
         state = "failed"
+    # A wrapped instance has another class as well, and has lost nothing.
+    is_another = sop_class == instance.sop_class_uid and sop_instance != instance.sop_instance_uid
     return {
         "uid": instance.sop_instance_uid,
         "key": row.blob_key,
@@ -137,7 +142,5 @@ def _result(outcome: Outcome, row: Any) -> dict[str, Any]:
         "breaks": row.breaks + broke_off,
         "sent_class_uid": sop_class,
         "sent_instance_uid": sop_instance,
-        # A wrapped instance has another class as well, and has lost nothing.
-        "is_lossy": sop_class == instance.sop_class_uid
-        and sop_instance != instance.sop_instance_uid,
+        "is_lossy": is_another or bool(peer.deidentify),
     }

@@ -21,7 +21,13 @@ from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY, Dispatch, Pa
 from dimsehub_storage.forwarding.retrieving import RETRIEVE
 from dimsehub_storage.tables import deliveries, instances, joined, series, studies
 
-_FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = ("failed", "queued", "sent", "committed")
+_FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
+    "failed",
+    "queued",
+    "sent",
+    "committed",
+    "withheld",
+)
 
 
 class Transfers:

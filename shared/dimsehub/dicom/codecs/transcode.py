@@ -59,6 +59,11 @@ def transcode(
             output.write(piece)
 
 
+def rewritten(elements: Elements, file: IO[bytes], stored: str, target: str) -> Iterator[bytes]:
+    """Of elements that have been read from `file`. Neither syntax is deflated."""
+    return _Transcoder(file, stored, target, None).data_set(elements)
+
+
 @contextmanager
 def inflated(file: IO[bytes], syntax: str) -> Iterator[tuple[IO[bytes], str]]:
     """The data set in a file in which its long values can be found, and its syntax there."""

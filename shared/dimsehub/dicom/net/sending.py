@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
-from functools import partial
+
+from pydantic import SecretStr
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.codecs.transcode import COMPRESSED_TARGETS
@@ -63,6 +64,7 @@ class Sender:
     peer: Peer = field(default_factory=Peer)
     command: Command = STORE
     stop: Callable[[], bool] = lambda: False
+    secret: SecretStr | None = None  # for a peer that gets de-identified copies
 
     async def send_to(
         self, associate: Associate, instances: Iterable[Outgoing]
@@ -94,7 +96,7 @@ class Sender:
             instance = waiting.popleft()
             try:
                 # The next instance is read while the peer is still busy with the one before.
-                prepared = await asyncio.to_thread(partial(prepare, instance, taken, self.peer))
+                prepared = await asyncio.to_thread(prepare, instance, taken, self.peer, self.secret)
             except (DimsehubError, OSError) as error:
                 yield Outcome(instance, error=error)
                 continue

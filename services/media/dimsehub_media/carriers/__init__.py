@@ -1,0 +1,1 @@
+"""What holds a file-set: a folder, a ZIP, an ISO image or a disc."""

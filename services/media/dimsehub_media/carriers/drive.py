@@ -1,0 +1,144 @@
+"""Burn an image with xorriso, and read it back.
+
+A drive may be an ordinary file, for trying things out: an empty one is a blank disc, and none is
+no disc.
+"""
+
+import asyncio
+import fcntl
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager, suppress
+from pathlib import Path
+
+from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.wording import size
+from dimsehub.errors import DimsehubError, describe
+
+Report = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
+
+_DRIVE_STATUS, _ANY_SLOT = 0x5326, 0x7FFFFFFF  # linux/cdrom.h
+_NOT_READY = (1, 2, 3)  # no disc, tray open, spinning up
+_STALLED = 900  # seconds; closing a disc takes minutes
+_TROUBLE = re.compile(r" : (?:FATAL|FAILURE|SORRY) : (.+)")
+
+
+class DiscNeeded(DimsehubError):
+    """The drive has no disc that will do."""
+
+
+class DiscFailed(DimsehubError):
+    """The drive or its disc went wrong."""
+
+
+class Drive:
+    def __init__(self, path: Path, xorriso: str) -> None:
+        self._path, self._xorriso = path.expanduser().absolute(), xorriso
+        self._is_file = self._path.is_file() or not (
+            self._path.exists() or self._path.parent == Path("/dev")
+        )
+        self._address = f"stdio:{self._path}" if self._is_file else str(self._path)
+
+    async def check_disc(self, needed: int) -> None:
+        self._check_tray()
+        async with self._running("-outdev", self._address, "-toc", "-tell_media_space") as process:
+            assert process.stdout
+            async with asyncio.timeout(_STALLED):
+                said = (await process.stdout.read()).decode(errors="replace")
+        if "Media status : is not present" in said:
+            raise DiscNeeded(f"There is no disc in {self._path}.")
+        if "Media status : is blank" not in said:
+            raise DiscNeeded(f"The disc in {self._path} is not blank.")
+        found = re.search(r"Media space *: *(\d+)s", said)
+        if found and (free := int(found[1]) * SECTOR) < needed:
+            raise DiscNeeded(f"The disc in {self._path} holds only {size(free)}.")
+
+    async def burn(self, image: AsyncGenerator[bytes], length: int, report: Report) -> None:
+        """A disc that has been written to is ejected, whether it is good or not."""
+        try:
+            written = await self._write(image, length, report)
+            if await self._read_back(length, report) != written:
+                raise DiscFailed("It reads back otherwise than it was written.")
+        finally:
+            with suppress(DiscFailed):
+                async with self._running("-outdev", self._address, "-eject", "all"):
+                    pass
+
+    def _check_tray(self) -> None:
+        """xorriso would pull an open tray in, while somebody is laying a disc on it."""
+        if self._is_file:
+            if not self._path.exists():
+                raise DiscNeeded(f"There is no disc in {self._path}.")
+            if self._path.stat().st_size:
+                raise DiscNeeded(f"The disc in {self._path} is not blank.")
+            return
+        try:
+            drive = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                state = fcntl.ioctl(drive, _DRIVE_STATUS, _ANY_SLOT)
+            finally:
+                os.close(drive)
+        except OSError as error:
+            raise DiscFailed(f"It cannot be used as a drive: {describe(error)}.") from None
+        if state in _NOT_READY:
+            raise DiscNeeded(f"There is no disc in {self._path}.")
+
+    async def _write(self, image: AsyncGenerator[bytes], length: int, report: Report) -> bytes:
+        options = f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"
+        digest, done = hashlib.sha256(), 0
+        async with aclosing(image), self._running("-as", "cdrecord", *options, "-") as process:
+            assert process.stdin
+            async for piece in image:
+                digest.update(piece)
+                done += len(piece)
+                try:
+                    process.stdin.write(piece)
+                    await asyncio.wait_for(process.stdin.drain(), _STALLED)
+                except (ConnectionError, RuntimeError):  # it has given up, and says why
+                    return b""
+                await report(0.7 * done / length)
+        return digest.digest()
+
+    async def _read_back(self, length: int, report: Report) -> bytes:
+        blocks = "min_lba=0", f"max_lba={length // SECTOR - 1}"
+        check = "-check_media", "use=outdev", "what=disc", *blocks, "data_to=-", "--"
+        digest, left = hashlib.sha256(), length
+        async with self._running("-outdev", self._address, *check) as process:
+            assert process.stdout
+            while piece := await asyncio.wait_for(process.stdout.read(1 << 20), _STALLED):
+                digest.update(piece[:left])
+                left = max(left - len(piece), 0)
+                await report(1 - 0.3 * left / length)
+        return digest.digest()
+
+    @asynccontextmanager
+    async def _running(self, *arguments: str) -> AsyncIterator[asyncio.subprocess.Process]:
+        pipe = asyncio.subprocess.PIPE
+        with tempfile.TemporaryFile() as errors:
+            try:
+                process = await asyncio.create_subprocess_exec(
+                    self._xorriso, "-no_rc", *arguments, stdin=pipe, stdout=pipe, stderr=errors
+                )
+            except OSError as error:
+                raise DiscFailed(
+                    f"{self._xorriso} cannot be run: {describe(error)}. "
+                    "Install xorriso, or set `media.xorriso`."
+                ) from None
+            assert process.stdin
+            try:
+                yield process
+                process.stdin.close()
+                await asyncio.wait_for(process.wait(), _STALLED)
+            except TimeoutError:
+                raise DiscFailed(f"The drive did nothing for {_STALLED // 60} minutes.") from None
+            finally:
+                with suppress(ProcessLookupError):
+                    process.kill()
+            if process.returncode:
+                errors.seek(0)
+                said = _TROUBLE.search(errors.read().decode(errors="replace"))
+                reason = said[1].rstrip(". ") if said else f"it ended with {process.returncode}"
+                raise DiscFailed(f"xorriso says: {reason}.")

@@ -1,0 +1,1 @@
+"""What is on a medium: instances, their directory, and pages for a browser."""

@@ -1,0 +1,233 @@
+"""The directory record for each kind of instance, and its keys (PS3.3 F.5).
+
+Every profile gets the additional keys of PS3.11 H.3.3, which include those of the other annexes.
+"""
+
+import hashlib
+import re
+from functools import lru_cache
+
+from pydicom._uid_dict import UID_dictionary
+from pydicom.valuerep import MAX_VALUE_LEN, validate_value
+
+from dimsehub.dicom.attributes import (
+    CHARACTER_SET,
+    Attributes,
+    Value,
+    items,
+    text,
+    vr_of_keyword,
+)
+from dimsehub.dicom.elements import tag_of
+
+NO_DATE = "19000101"
+AT_THE_ROOT = ("HANGING PROTOCOL", "PALETTE", "IMPLANT", "IMPLANT ASSY", "IMPLANT GROUP")
+
+_CONTENT = "ContentDate! ContentTime!"
+_IDENTIFIED = "InstanceNumber! ContentLabel! ContentDescription ContentCreatorName"
+_GEOMETRY = """ReferencedImageSequence? FrameOfReferenceUID? SynchronizationFrameOfReferenceUID?
+    AcquisitionTimeSynchronized? AcquisitionDateTime? ImagePositionPatient?
+    ImageOrientationPatient? PixelSpacing?"""
+_DOCUMENT = f"InstanceNumber! {_CONTENT} ConceptNameCodeSequence! ContentSequence?"
+# A key with ! needs a value, one with ? is there if the instance has one, the rest may be empty.
+_KEYS = {
+    "PATIENT": "PatientName PatientID! IssuerOfPatientID? PatientBirthDate? PatientSex?",
+    "STUDY": "StudyDate! StudyTime! StudyDescription StudyInstanceUID! StudyID! AccessionNumber",
+    "SERIES": """Modality! SeriesInstanceUID! SeriesNumber! SeriesDescription? InstitutionName?
+        InstitutionAddress? PerformingPhysicianName?""",
+    "IMAGE": f"""InstanceNumber! ImageType? CalibrationImage? LossyImageCompressionRatio? Rows?
+        Columns? NumberOfFrames? {_GEOMETRY}""",
+    "RT DOSE": "InstanceNumber! DoseSummationType!",
+    "RT STRUCTURE SET": "InstanceNumber! StructureSetLabel! StructureSetDate StructureSetTime",
+    "RT PLAN": "InstanceNumber! RTPlanLabel! RTPlanDate RTPlanTime",
+    "RT TREAT RECORD": "InstanceNumber! TreatmentDate TreatmentTime",
+    "PRESENTATION": f"""PresentationCreationDate! PresentationCreationTime! {_IDENTIFIED}
+        ReferencedSeriesSequence? BlendingSequence?""",
+    "WAVEFORM": f"InstanceNumber! {_CONTENT}",
+    "SR DOCUMENT": f"{_DOCUMENT} CompletionFlag! VerificationFlag! VerificationDateTime?",
+    "KEY OBJECT DOC": _DOCUMENT,
+    "SPECTROSCOPY": f"""ImageType! {_CONTENT} InstanceNumber! ReferencedImageEvidenceSequence?
+        NumberOfFrames! Rows! Columns! DataPointRows! DataPointColumns! {_GEOMETRY}""",
+    "RAW DATA": f"{_CONTENT} InstanceNumber",
+    **dict.fromkeys(
+        ("REGISTRATION", "FIDUCIAL", "VALUE MAP", "MEASUREMENT", "SURFACE", "TRACT", "ANNOTATION"),
+        f"{_CONTENT} {_IDENTIFIED}",
+    ),
+    "ENCAP DOC": """ContentDate ContentTime InstanceNumber! DocumentTitle HL7InstanceIdentifier?
+        ConceptNameCodeSequence MIMETypeOfEncapsulatedDocument!""",
+    "STEREOMETRIC": _IDENTIFIED,
+    "PLAN": "",
+    "SURFACE SCAN": _CONTENT,
+    "ASSESSMENT": "InstanceNumber! InstanceCreationDate! InstanceCreationTime",
+    "RADIOTHERAPY": """InstanceNumber! UserContentLabel? UserContentLongLabel? ContentDescription
+        ContentCreatorName""",
+    "HANGING PROTOCOL": """HangingProtocolName! HangingProtocolDescription! HangingProtocolLevel!
+        HangingProtocolCreator! HangingProtocolCreationDateTime! HangingProtocolDefinitionSequence?
+        NumberOfPriorsReferenced! HangingProtocolUserIdentificationCodeSequence""",
+    "PALETTE": "ContentLabel! ContentDescription",
+    "IMPLANT": "Manufacturer! ImplantName! ImplantSize? ImplantPartNumber!",
+    "IMPLANT ASSY": "ImplantAssemblyTemplateName! Manufacturer! ProcedureTypeCodeSequence!",
+    "IMPLANT GROUP": "ImplantTemplateGroupName! ImplantTemplateGroupIssuer!",
+    "PRIVATE": "",
+}
+# By the keyword of the SOP class; the first that fits.
+_KINDS = {
+    "PresentationState|StructuredDisplay": "PRESENTATION",
+    "KeyObjectSelection": "KEY OBJECT DOC",
+    "SRStorage|ProcedureLog|ReportStorage": "SR DOCUMENT",
+    "Waveform": "WAVEFORM",
+    "Encapsulated": "ENCAP DOC",
+    "MRSpectroscopy": "SPECTROSCOPY",
+    "RawData": "RAW DATA",
+    "SpatialRegistration": "REGISTRATION",
+    "SpatialFiducials": "FIDUCIAL",
+    "RealWorldValueMapping": "VALUE MAP",
+    "Stereometric": "STEREOMETRIC",
+    "Measurements|IntraocularLens": "MEASUREMENT",
+    "SurfaceSegmentation": "SURFACE",
+    "SurfaceScan": "SURFACE SCAN",
+    "Tractography": "TRACT",
+    "ContentAssessment": "ASSESSMENT",
+    "BulkSimpleAnnotations": "ANNOTATION",
+    "RTDose": "RT DOSE",
+    "RTStructureSet": "RT STRUCTURE SET",
+    "RT(Ion)?Plan": "RT PLAN",
+    "Treatment(Summary)?Record": "RT TREAT RECORD",
+    "(Beams|Setup)DeliveryInstruction": "PLAN",
+    "^RT(?!Image)|Radiation(Record)?Storage": "RADIOTHERAPY",
+    "HangingProtocol": "HANGING PROTOCOL",
+    "ColorPalette": "PALETTE",
+    "GenericImplant": "IMPLANT",
+    "ImplantAssembly": "IMPLANT ASSY",
+    "ImplantTemplateGroup": "IMPLANT GROUP",
+    "Image|Segmentation|Volume|Map": "IMAGE",
+}
+_DATES = ("StudyDate", "SeriesDate", "ContentDate", "AcquisitionDate", "InstanceCreationDate")
+_SUPPLIED: Attributes = {
+    "Modality": "OT",
+    "CompletionFlag": "PARTIAL",
+    "VerificationFlag": "UNVERIFIED",
+    "DoseSummationType": "PLAN",
+    "HangingProtocolLevel": "SITE",
+    "ImageType": "DERIVED\\PRIMARY\\SPECTROSCOPY\\NONE",
+    "MIMETypeOfEncapsulatedDocument": "application/octet-stream",
+}
+_SUPPLIED_BY_VR: Attributes = {
+    **dict.fromkeys(("IS", "US", "UL"), "1"),
+    "DA": NO_DATE,
+    "DT": NO_DATE,
+    "TM": "000000",
+    "SQ": [{"CodeValue": "0", "CodingSchemeDesignator": "99DIMSEHUB", "CodeMeaning": "Unknown"}],
+}
+_TERMS = {
+    "PatientSex": ("M", "F", "O"),
+    "CompletionFlag": ("PARTIAL", "COMPLETE"),
+    "VerificationFlag": ("UNVERIFIED", "VERIFIED"),
+    "CalibrationImage": ("YES", "NO"),
+}
+_SHARED_GROUPS = "SharedFunctionalGroupsSequence"
+_SERIES_REFERENCES = ("ReferencedSeriesSequence", "SeriesInstanceUID", "ReferencedImageSequence")
+
+KEY_TAGS = frozenset(
+    tag_of(keyword.rstrip("!?"))
+    for keyword in (
+        *" ".join(_KEYS.values()).split(),
+        *_DATES,
+        *(date.replace("Date", "Time") for date in _DATES),
+        *(CHARACTER_SET, _SHARED_GROUPS, "VerifyingObserverSequence"),
+        *("SOPClassUID", "SOPInstanceUID", "RelatedGeneralSOPClassUID"),
+    )
+)
+
+
+def kind_of(header: Attributes) -> str:
+    """A class for which the standard has no record, and which is no image, gets a private one."""
+    known = _kind_of_class(text(header, "SOPClassUID"))
+    return known or ("IMAGE" if text(header, "Rows") else "PRIVATE")
+
+
+def keys_of(kind: str, header: Attributes) -> Attributes:
+    """What is missing or invalid is supplied or left out here. The instance stays as it is."""
+    header = _with_nested_keys(header)
+    keys: Attributes = {}
+    for keyword, need in _needs(kind):
+        value = header.get(keyword, "")
+        value = _valid(keyword, value) if isinstance(value, str) else value
+        if need == "!":
+            keys[keyword] = value or _supplied(keyword, header)
+        elif value or not need:
+            keys[keyword] = value or ([] if vr_of_keyword(keyword) == "SQ" else "")
+    if keys.get("VerificationFlag") == "VERIFIED":
+        keys.setdefault("VerificationDateTime", NO_DATE)
+    else:
+        keys.pop("VerificationDateTime", None)
+    return keys
+
+
+@lru_cache(maxsize=256)
+def _kind_of_class(sop_class: str) -> str:
+    keyword = UID_dictionary[sop_class][4] if sop_class in UID_dictionary else ""
+    return next((kind for pattern, kind in _KINDS.items() if re.search(pattern, keyword)), "")
+
+
+@lru_cache
+def _needs(kind: str) -> list[tuple[str, str]]:
+    return re.findall(r"(\w+)([!?]?)", _KEYS[kind])
+
+
+def _with_nested_keys(header: Attributes) -> Attributes:
+    """The keys that lie deeper in the instance than in the record, or are only a part of it."""
+    if not header.keys() & {_SHARED_GROUPS, "ContentSequence", "BlendingSequence"}:
+        return header
+    found = dict(header)
+    for shared in items(header, _SHARED_GROUPS)[:1]:
+        for macro in ("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"):
+            found |= next(iter(items(shared, macro)), {})
+        found.setdefault("ReferencedImageSequence", items(shared, "ReferencedImageSequence"))
+    found["ContentSequence"] = [
+        {keyword: value for keyword, value in item.items() if keyword != "ContentSequence"}
+        for item in items(header, "ContentSequence")
+        if item.get("RelationshipType") == "HAS CONCEPT MOD"
+    ]
+    found["BlendingSequence"] = [
+        {k: v for k, v in item.items() if k in ("StudyInstanceUID", *_SERIES_REFERENCES)}
+        for item in items(header, "BlendingSequence")
+    ]
+    observers = items(header, "VerifyingObserverSequence")
+    times = (text(each, "VerificationDateTime") for each in observers)
+    found["VerificationDateTime"] = max(times, default="")
+    return found
+
+
+@lru_cache(maxsize=4096)
+def _valid(keyword: str, value: str) -> str:
+    """The value, mended if that takes little, or else nothing."""
+    vr = vr_of_keyword(keyword)
+    if vr == "UI" or not value:  # a UID is how the record finds its instance, whatever it is like
+        return value
+    if vr in ("SH", "LO", "PN"):
+        groups = re.sub(r"[\x00-\x1f]", " ", value.partition("\\")[0]).split("=", 2 * (vr == "PN"))
+        return "=".join(group[: MAX_VALUE_LEN.get(vr, 64)] for group in groups)
+    value = {"DA": value.replace(".", ""), "TM": value.replace(":", "")}.get(vr, value)
+    value = value.upper() if vr == "CS" else value
+    if value not in _TERMS.get(keyword, (value,)):
+        return ""
+    try:
+        for part in value.split("\\") if vr not in ("US", "UL") else ():
+            validate_value(vr, part, 2)  # pydicom's RAISE
+    except ValueError:
+        return ""
+    return value
+
+
+def _supplied(keyword: str, header: Attributes) -> Value:
+    vr = vr_of_keyword(keyword)
+    if keyword == "PatientID":  # the same for one name and birth date, and never for two
+        name, born = text(header, "PatientName").strip("^="), text(header, "PatientBirthDate")
+        identity = f"{name}\\{born}" if name else text(header, "StudyInstanceUID")
+        return f"NO_ID_{hashlib.sha256(identity.encode()).hexdigest()[:10].upper()}"
+    if vr in ("DA", "TM"):
+        others = _DATES if vr == "DA" else (date.replace("Date", "Time") for date in _DATES)
+        if found := next(filter(None, (_valid(k, text(header, k)) for k in others)), ""):
+            return found
+    return _SUPPLIED.get(keyword) or _SUPPLIED_BY_VR.get(vr, "UNKNOWN")

@@ -1,0 +1,122 @@
+"""What is on a medium from outside.
+
+The files themselves are believed. A DICOMDIR only adds what is missing and what has been deleted.
+"""
+
+import posixpath
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
+from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub_media.carriers.reading import Entry, plain_name
+from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
+
+_KEYWORDS = """PatientName PatientID IssuerOfPatientID PatientBirthDate StudyInstanceUID StudyDate
+    StudyDescription AccessionNumber Modality SeriesInstanceUID"""
+_TAGS = frozenset(map(tag_of, (CHARACTER_SET, *_KEYWORDS.split())))
+_LONGEST_DIRECTORY = 256 << 20
+
+
+class Found(NamedTuple):
+    entry: Entry
+    header: Attributes
+
+
+class Problem(NamedTuple):
+    path: str
+    reason: str
+    study: str = ""  # if a DICOMDIR says so
+
+
+@dataclass
+class Survey:
+    instances: list[Found] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def of_studies(self, studies: Collection[str]) -> "Survey":
+        """With none, all of it."""
+        if not studies:
+            return self
+        instances = [i for i in self.instances if text(i.header, "StudyInstanceUID") in studies]
+        problems = [each for each in self.problems if each.study in ("", *studies)]
+        known = {text(each.header, "StudyInstanceUID") for each in instances}
+        if absent := {*studies} - known - {each.study for each in problems}:
+            raise UsageError(
+                f"It has no study {min(absent)}. `dimsehub media list PATH` shows what it has."
+            )
+        return Survey(instances, problems, self.notes)
+
+    def check_one_patient(self) -> None:
+        unique = ("PatientID", "IssuerOfPatientID")
+        patients = {
+            tuple(text(header, k) for k in (unique if header.get("PatientID") else ["PatientName"]))
+            for _, header in self.instances
+            if header.get("StudyInstanceUID")
+        }
+        if len(patients) > 1:
+            raise UsageError(
+                f"These are images of {len(patients)} patients, who cannot share one ID. "
+                "Choose one patient's studies with --study."
+            )
+
+
+def survey(entries: list[Entry], only: str | None = None) -> Survey:
+    """With `only`, what that DICOMDIR names."""
+    result, named, deleted = Survey(), dict[str, Problem](), set[str]()
+    directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
+    for entry in (each for each in directories if only in (None, each.path)):
+        try:
+            directory, above = _directory(entry), posixpath.dirname(entry.path)
+        except (DimsehubError, OSError) as error:
+            result.notes.append(f"{entry.path}: {describe(error)}. The files are read without it.")
+            only = None
+            continue
+        deleted |= {plain_name(posixpath.join(above, path)) for path in directory.inactive}
+        for path, study in _references(directory.root):
+            missing = Problem(posixpath.join(above, path), _why_missing(path), study)
+            named[plain_name(missing.path)] = missing
+    absent = dict(named)
+    for entry in (each for each in entries if each not in directories):
+        name = plain_name(entry.path)
+        name = name if name in named else posixpath.splitext(name)[0]  # any other suffix
+        absent.pop(name, None)
+        if name in named or not (only or name in deleted):
+            _add(result, entry, named.get(name))
+    result.problems += absent.values()
+    return result
+
+
+def _add(result: Survey, entry: Entry, record: Problem | None) -> None:
+    try:
+        with entry.open() as file:
+            result.instances.append(Found(entry, identify(file, _TAGS, to_its_end=False)[1]))
+    except (DimsehubError, OSError) as error:
+        name = posixpath.basename(entry.path).lower()
+        seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS's own
+        is_other = isinstance(error, NoInstance if seems_dicom else NotADicomFile)
+        if record or not is_other:
+            result.problems.append(
+                Problem(entry.path, describe(error), record.study if record else "")
+            )
+
+
+def _directory(entry: Entry) -> Directory:
+    with entry.open() as file:
+        return Directory.decode(file.read(_LONGEST_DIRECTORY))
+
+
+def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
+    for child in record.children:
+        yield from [(child.path, study)] if child.path else []
+        yield from _references(child, child.identity if child.kind == "STUDY" else study)
+
+
+def _why_missing(path: str) -> str:
+    if path.startswith("/") or ".." in path.split("/"):
+        return "The DICOMDIR names it, but it lies outside the file-set"
+    return "The DICOMDIR names it, but it is not there"

@@ -1,0 +1,150 @@
+"""The job that prepares an order, and writes its volumes where its burner says."""
+
+import asyncio
+from collections.abc import Generator
+from contextlib import aclosing
+from functools import partial
+from pathlib import Path
+
+import sqlalchemy as sa
+from prometheus_client import Counter
+
+from dimsehub.dicom.wording import size
+from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
+from dimsehub.files import make_durable_folder, whole_file
+from dimsehub.jobs import Job, JobStore, Kind, NotYet
+from dimsehub.lettering import Lettering
+from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.calls import Calls
+from dimsehub.settings import SettingsSource
+from dimsehub.settings.media import Burner
+from dimsehub_media import orders
+from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
+from dimsehub_media.carriers.folders import add_to_folder
+from dimsehub_media.choosing import copies_of
+from dimsehub_media.orders import Order, note
+from dimsehub_media.preparing import Preparation
+from dimsehub_media.reading_out import Prepared
+from dimsehub_media.stepping import in_thread, now_and_then
+from dimsehub_media.tables import arrivals
+
+VOLUMES = Counter("dimsehub_media_volumes_total", "Volumes, by outcome.", ["burner", "outcome"])
+
+_LOOK_AGAIN, _AFTER_A_FAULT = 2, 30  # seconds
+_BEGUN = 10_000  # above every other priority, so that two patients' discs never alternate
+
+
+class Make(Kind):
+    def __init__(
+        self, source: SettingsSource, store: JobStore, blobs: BlobStore, storage: Calls
+    ) -> None:
+        self._source, self._store, self._blobs, self._storage = source, store, blobs, storage
+        self._lettering = Lettering(source.current.print.font)
+
+    async def run(self, job: Job) -> None:
+        read, load = self._store.tables.read, partial(orders.load, order_id=job.subject)
+        if not (order := await read(load)).spool:
+            await self._prepare(job, order)
+            order = await read(load)
+        if order.wish.to is None or order.wish.dry_run:
+            return
+        volumes = await read(partial(orders.count_volumes, order_id=order.id))
+        for turn in range(order.written, volumes * order.wish.copies):
+            number = turn % volumes + 1
+            volume = await read(partial(orders.load_volume, order_id=order.id, number=number))
+            await self._write(order.wish.to, Prepared(await read(load), volume, self._blobs))
+            await note(self._store, order.id, written=turn + 1, percent=100, trouble="")
+            VOLUMES.labels(order.wish.to, "written").inc()
+
+    def explain(self, db: sa.Connection, job: Job) -> list[str]:
+        return [f"`dimsehub media explain {job.subject}` shows its volumes."]
+
+    async def _prepare(self, job: Job, order: Order) -> None:
+        def begin(db: sa.Connection) -> set[str]:
+            self._store.lock(db, job.queue)
+            self._store.change(db, job.id, priority=_BEGUN)
+            orders.change(db, order.id, stage="preparing", percent=0)
+            return {*db.scalars(sa.select(arrivals.c.sop_instance_uid).filter_by(order=order.id))}
+
+        def finish(db: sa.Connection) -> None:
+            orders.save_volumes(db, order.id, work.volumes if work.spool_key else [])
+            contents = work.contents.model_dump(mode="json")
+            orders.change(db, order.id, contents=contents, spool=work.spool_key)
+
+        sent = await self._store.tables.write(begin)
+        copies = await copies_of(self._storage, order.wish, sent)
+        work = Preparation(order, self._source.current, self._blobs, self._lettering)
+        for uid in sorted(sent - {copy.sop_instance_uid for copy in copies}):
+            work.leave_out(uid, "The hub no longer has it")
+        try:
+            await self._follow(order, work.steps(copies))
+        except DimsehubError:
+            await self._store.tables.write(finish)  # what was left out says why it failed
+            raise
+        await self._store.tables.write(finish)
+
+    async def _write(self, title: str, prepared: Prepared) -> None:
+        order, burner = prepared.order, orders.burner_named(self._source.current, title)
+        pause, trouble = _LOOK_AGAIN, order.trouble
+        try:
+            if burner.drive:
+                return await self._burn(burner.drive, prepared)
+            await note(self._store, order.id, stage="writing", percent=0)
+            return await self._follow(order, self._to_folder(burner, prepared))
+        except DiscNeeded as error:
+            reason = " ".join(filter(None, (str(error), trouble)))
+        except (DiscFailed, OSError, OutOfSpace) as error:
+            VOLUMES.labels(title, "failed").inc()
+            place, pause = burner.drive or burner.folder, _AFTER_A_FAULT
+            reason = trouble = f"The last try at {place} failed. {describe(error).rstrip('.')}."
+        except Unavailable:
+            raise
+        except DimsehubError:
+            if not order.written:  # a retry starts from what the hub has then
+                await note(self._store, order.id, spool="")
+            raise
+        await note(self._store, order.id, stage="waiting", percent=0, trouble=trouble)
+        longest = self._source.current.jobs.longest_pause
+        raise NotYet(min(pause, longest), reason, holds_queue=True)
+
+    async def _burn(self, path: Path, prepared: Prepared) -> None:
+        order, cover, shown = prepared.order, prepared.volume.cover, 0
+        drive = Drive(path, self._source.current.media.xorriso)
+
+        async def report(part: float) -> None:
+            nonlocal shown
+            if int(100 * part) > shown:
+                await note(self._store, order.id, percent=(shown := int(100 * part)))
+
+        needed = prepared.volume.size_on_disc
+        try:
+            await drive.check_disc(needed)
+        except DiscNeeded as error:
+            which = f"volume {cover.volume} of {cover.volumes}"
+            raise DiscNeeded(f"{error} Insert a blank one for {which} ({size(needed)}).") from None
+        await note(self._store, order.id, stage="writing", percent=0)
+        image = await asyncio.to_thread(prepared.image)
+        await drive.burn(in_thread(prepared.as_iso(image)), image.size, report)
+
+    def _to_folder(self, burner: Burner, prepared: Prepared) -> Generator[int]:
+        assert burner.folder
+        folder, volume = burner.folder.expanduser(), prepared.volume
+        if burner.form == "stick" and not folder.is_dir():
+            raise DiscNeeded(f"There is no {folder}. Plug the stick in.")
+        if burner.form in ("stick", "folder"):
+            is_alone = burner.form == "stick" and volume.cover.volumes == 1
+            place = folder if is_alone else folder / volume.file_set_id
+            steps = add_to_folder(place, prepared.listing(), prepared.files, self._lettering)
+            yield from (step.percent for step in steps)
+            return
+        make_durable_folder(folder)
+        most = volume.size_on_disc
+        with whole_file(folder / f"{volume.file_set_id}.{burner.form}") as file:
+            for piece in prepared.as_iso() if burner.form == "iso" else prepared.as_zip():
+                file.write(piece)
+                yield 100 * file.tell() // most
+
+    async def _follow(self, order: Order, steps: Generator[int]) -> None:
+        async with aclosing(in_thread(now_and_then(steps))) as percentages:
+            async for percent in percentages:
+                await note(self._store, order.id, percent=percent)

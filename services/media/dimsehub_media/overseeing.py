@@ -1,0 +1,149 @@
+"""The calls that order, list, watch, retry, cancel, download and discard media."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing
+from functools import partial
+
+import sqlalchemy as sa
+
+from dimsehub.calls import media as calls
+from dimsehub.calls.jobs import ById
+from dimsehub.calls.media import Export, MediaView
+from dimsehub.dicom.deidentification import Deidentifier
+from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.jobs import Job, Runner
+from dimsehub.jobs.store import UNFINISHED, job_of
+from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.calls import Calls, Chunk, Handlers
+from dimsehub.settings import SettingsSource
+from dimsehub_media import orders, tables
+from dimsehub_media.choosing import resolved
+from dimsehub_media.reading_out import Prepared
+from dimsehub_media.stepping import in_thread
+
+_SIGN_OF_LIFE = 10.0
+
+
+class Overseer:
+    def __init__(
+        self, source: SettingsSource, runner: Runner, blobs: BlobStore, storage: Calls
+    ) -> None:
+        self._source, self._runner, self._blobs, self._storage = source, runner, blobs, storage
+        self._store, self._tables = runner.store, runner.store.tables
+
+    def handlers(self) -> Handlers:
+        return (
+            calls.EXPORT.handled_by(self._export)
+            | calls.EXPLAIN.handled_by(self._explain)
+            | calls.WATCH.handled_by(self._watch)
+            | calls.RETRY.handled_by(partial(self._act, self._retry))
+            | calls.CANCEL.handled_by(partial(self._act, self._cancel))
+            | calls.DISCARD.handled_by(self._discard)
+            | calls.FILES.handled_by(self._files)
+            | calls.DOWNLOAD.handled_by(self._download)
+        )
+
+    async def latest(self, question: calls.MediaFilter) -> AsyncGenerator[MediaView]:
+        query = orders.VIEWS.order_by(tables.orders.c.created_at.desc()).limit(question.limit)
+        for row in await self._tables.read(lambda db: db.execute(query).all()):
+            yield orders.view_of(row)
+
+    async def _export(self, wish: Export) -> AsyncGenerator[MediaView]:
+        settings = self._source.current
+        burner = None if wish.to is None else orders.burner_named(settings, wish.to)
+        wish = Export.model_validate((burner.recipe() if burner else {}) | wish.model_dump())
+        if wish.copies > 1 and not (burner and burner.drive):
+            raise UsageError("Only a burner with a drive makes copies.")
+        if wish.pseudonym and not wish.deidentify:
+            raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
+        if wish.deidentify:
+            Deidentifier(wish.deidentify, settings.deidentification.secret)  # raises without one
+        wish = await resolved(self._storage, wish)
+
+        def add(db: sa.Connection) -> MediaView:
+            order_id = orders.add(db, wish)
+            queue = orders.queue_of(settings, None if wish.dry_run else wish.to)
+            self._store.add(db, orders.MAKE, queue, order_id)
+            return orders.view_of(orders.row_of(db, order_id))
+
+        view = await self._tables.write(add)
+        self._runner.wake()
+        yield view
+
+    async def _explain(self, question: ById) -> AsyncGenerator[MediaView]:
+        yield await self._view(question.id)
+
+    async def _watch(self, question: ById) -> AsyncGenerator[MediaView]:
+        shown, due, pause = None, 0.0, 0.02
+        while True:
+            if (view := await self._view(question.id)) != shown or time.monotonic() > due:
+                shown, due = view, time.monotonic() + _SIGN_OF_LIFE
+                yield view
+            if view.state in calls.ENDED:
+                return
+            await asyncio.sleep(pause := min(pause * 1.1, 0.5))
+
+    async def _act(
+        self, action: Callable[[sa.Connection, str], None], question: ById
+    ) -> AsyncGenerator[MediaView]:
+        await self._tables.write(lambda db: action(db, question.id))
+        self._runner.wake()
+        yield await self._view(question.id)
+
+    def _retry(self, db: sa.Connection, order_id: str) -> None:
+        job = self._job(db, order_id, "retry", ("queued", "failed", "cancelled"))
+        self._store.make_due(db, job)
+
+    def _cancel(self, db: sa.Connection, order_id: str) -> None:
+        job = self._job(db, order_id, "cancel", UNFINISHED)
+        self._store.change(db, job.id, state="cancelled", lease="")
+
+    def _job(self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]) -> Job:
+        own = self._store.jobs.select().filter_by(subject=order_id)
+        self._store.lock(db, *(row.queue for row in db.execute(own).all()))
+        if (found := orders.row_of(db, order_id)).state not in states:
+            state = orders.view_of(found).state
+            raise UsageError(f"Medium {order_id} is {state}, so there is nothing to {action}.")
+        return job_of(db.execute(own).one())
+
+    async def _discard(self, question: ById) -> AsyncGenerator[MediaView]:
+        def discard(db: sa.Connection) -> str:
+            self._store.close_all(db, question.id, "cancelled")
+            spool = orders.load(db, question.id).spool
+            orders.save_volumes(db, question.id, [])
+            orders.change(db, question.id, spool="")
+            return spool
+
+        if spool := await self._tables.write(discard):
+            await asyncio.to_thread(self._blobs.delete, spool)
+        yield await self._view(question.id)
+
+    async def _files(self, question: calls.OfVolume) -> AsyncGenerator[calls.Listing]:
+        yield (await self._prepared(question)).listing()
+
+    async def _download(self, question: calls.Download) -> AsyncGenerator[Chunk]:
+        prepared = await self._prepared(question)
+        forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
+        pieces = (
+            forms[question.form]() if question.form in forms else prepared.files(question.files)
+        )
+        try:
+            async with aclosing(in_thread(pieces)) as chunks:
+                async for data in chunks:
+                    yield Chunk(data=data)
+        except DimsehubError as error:  # a file that is cut off cannot say why
+            if not isinstance(error, UsageError):
+                await orders.note(self._store, question.id, trouble=str(error))
+            raise
+
+    async def _prepared(self, question: calls.OfVolume) -> Prepared:
+        def load(db: sa.Connection) -> Prepared:
+            order = orders.load(db, question.id)
+            return Prepared(order, orders.load_volume(db, order.id, question.volume), self._blobs)
+
+        return await self._tables.read(load)
+
+    async def _view(self, order_id: str) -> MediaView:
+        return orders.view_of(await self._tables.read(lambda db: orders.row_of(db, order_id)))

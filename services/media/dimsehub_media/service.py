@@ -1,0 +1,64 @@
+"""The media service, put together."""
+
+import asyncio
+from functools import partial
+from pathlib import Path
+
+from dimsehub.calls.media import IMPORT, MEDIA
+from dimsehub.events import InstanceReceived
+from dimsehub.events.consumer import after_catching_up, consume
+from dimsehub.jobs import JobStore, Runner
+from dimsehub.jobs.control import Control
+from dimsehub.ports import Ports
+from dimsehub.runtime.service import Check
+from dimsehub.runtime.tasks import Background
+from dimsehub.settings import SettingsSource
+from dimsehub_media import tables
+from dimsehub_media.gathering import Gatherer
+from dimsehub_media.importing import Importer
+from dimsehub_media.making import Make
+from dimsehub_media.orders import MAKE
+from dimsehub_media.overseeing import Overseer
+from dimsehub_media.pruning import prune
+
+NAME = "media"
+MIGRATIONS = Path(__file__).with_name("migrations")
+
+_GROUP = "media.arrivals"
+
+
+class Media:
+    def __init__(self, source: SettingsSource, ports: Ports) -> None:
+        self._settings, storage = source.current.media, ports.calls("storage")
+        self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
+        store = JobStore(tables.jobs, self._tables)
+        make = Make(source, store, self._blobs, storage)
+        self._runner = Runner(NAME, store, {MAKE: make}, source.current.jobs)
+        self._gatherer = Gatherer(source, self._blobs, self._runner)
+        overseer = Overseer(source, self._runner, self._blobs, storage)
+        self._background = Background()
+        self.checks: dict[str, Check] = {"media tables": self._tables.check}
+        self.handlers = (
+            after_catching_up(
+                self._log, InstanceReceived, _GROUP, MEDIA.handled_by(overseer.latest)
+            )
+            | overseer.handlers()
+            | IMPORT.handled_by(Importer(source, self._blobs, self._log).take)
+            | Control(self._runner).handlers()
+        )
+
+    async def start(self) -> None:
+        await self._tables.migrate(NAME, MIGRATIONS)
+        run, take = self._background.run, self._gatherer.take
+        run("arrivals", partial(consume, self._log, InstanceReceived, _GROUP, take, lingering=True))
+        run("jobs", self._runner.run)
+        run("pruning", self._prune)
+
+    async def stop(self) -> None:
+        await self._background.stop()
+        await self._runner.stop()
+
+    async def _prune(self) -> None:
+        while True:
+            await prune(self._tables, self._blobs, self._settings.keep_days)
+            await asyncio.sleep(3600)

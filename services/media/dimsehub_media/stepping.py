@@ -1,0 +1,48 @@
+"""Run a generator that blocks, so that it can be watched and stopped between its steps."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Generator, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_CHUNK = 1 << 20
+_NOW_AND_THEN = 0.25
+
+
+async def in_thread(steps: Generator[T]) -> AsyncGenerator[T]:
+    """It works one step ahead of its reader. Steps must not be None."""
+    thread = ThreadPoolExecutor(1, "media")
+    try:
+        ahead = thread.submit(next, steps, None)
+        while (step := await asyncio.wrap_future(ahead)) is not None:
+            ahead = thread.submit(next, steps, None)
+            yield step
+    finally:
+        closed = thread.submit(steps.close)
+        thread.shutdown(wait=False)
+        await asyncio.wrap_future(closed)
+
+
+def now_and_then(steps: Generator[T]) -> Generator[T]:
+    due = time.monotonic() + _NOW_AND_THEN
+    try:
+        for step in steps:
+            if time.monotonic() >= due:
+                yield step
+                due = time.monotonic() + _NOW_AND_THEN
+    finally:
+        steps.close()
+
+
+def in_chunks(pieces: Iterable[bytes]) -> Generator[bytes]:
+    """Few and large, since each takes a trip between threads."""
+    held, length = [], 0
+    for piece in pieces:
+        held.append(piece)
+        if (length := length + len(piece)) >= _CHUNK:
+            yield b"".join(held)
+            held, length = [], 0
+    yield b"".join(held)

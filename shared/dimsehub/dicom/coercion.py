@@ -1,0 +1,35 @@
+"""Change attributes, and keep their old values in the instance (PS3.3 C.12.1.1.9)."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from dimsehub.dicom.attributes import to_elements, vr_of_keyword
+from dimsehub.dicom.elements import Element, Elements, tag_of
+from dimsehub.dicom.rules import set_text
+
+_HISTORY = tag_of("OriginalAttributesSequence")
+
+
+def coerce(elements: Elements, values: Mapping[str, str | None], when: datetime) -> None:
+    """A value of None removes its attribute."""
+    old: Elements = {}
+    for keyword, value in values.items():
+        if (tag := tag_of(keyword)) in elements or value is not None:
+            old[tag] = elements.pop(tag, Element(vr_of_keyword(keyword), b""))
+    time = f"{when:%Y%m%d%H%M%S%z}"
+    change = to_elements(
+        {
+            "AttributeModificationDateTime": time,
+            "ModifyingSystem": "dimsehub",
+            "ReasonForTheAttributeModification": "COERCE",
+        }
+    )
+    source = elements.get(tag_of("InstitutionName"), Element("LO", b""))
+    change[tag_of("SourceOfPreviousValues")] = source
+    change[tag_of("ModifiedAttributesSequence")] = Element("SQ", [old])
+    earlier = elements[_HISTORY].value if _HISTORY in elements else []
+    elements[_HISTORY] = Element("SQ", [*(earlier if isinstance(earlier, list) else []), change])
+    # Last, since a new value can move all text to another character set.
+    for keyword, value in {**values, "InstanceCoercionDateTime": time}.items():
+        if value is not None:
+            set_text(elements, keyword, value)

@@ -1,0 +1,45 @@
+"""The general-purpose media profiles (PS3.11 Annexes D, H, J and M)."""
+
+from dataclasses import dataclass
+
+from pydicom import uid
+
+SECTOR = 2048
+
+# In sectors, of the smallest usual single-layer disc of each kind, less a burner's padding.
+_CAPACITIES = {"CD": 359_000, "DVD": 2_294_000, "DVD-RAM": 2_235_000, "BD": 11_825_000, "USB": 0}
+# The first of each is lossless, and is what other syntaxes are turned into.
+_SYNTAXES: dict[str, tuple[str, ...]] = {
+    "": (),
+    "-JPEG": (uid.JPEGLosslessSV1, uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit),
+    "-J2K": (uid.JPEG2000Lossless, uid.JPEG2000),
+}
+
+
+@dataclass(frozen=True)
+class Profile:
+    name: str = ""
+    capacity: int | None = None
+    compressed_syntaxes: tuple[str, ...] = ()  # allowed beside Explicit VR Little Endian
+    has_udf: bool = False
+    has_private_classes: bool = False
+
+
+# AUG, and DVD and USB without compression, are not in the standard, but devices name them.
+PROFILES = {
+    name: Profile(name, sectors * SECTOR or None, syntaxes, medium != "CD", kind == "AUG")
+    for kind in ("STD", "AUG")
+    for medium, sectors in _CAPACITIES.items()
+    for suffix, syntaxes in _SYNTAXES.items()
+    if not (suffix and medium in ("CD", "DVD-RAM"))
+    for name in [f"{kind}-GEN-{medium}{suffix}"]
+}
+
+
+def profile_named(name: str) -> Profile:
+    """In any case, and with or without STD-GEN-."""
+    spelt = name.strip().upper().replace("_", "-")
+    if found := PROFILES.get(spelt) or PROFILES.get(f"STD-GEN-{spelt}"):
+        return found
+    known = ", ".join(each for each in PROFILES if each.startswith("STD"))
+    raise ValueError(f"the profiles are {known}, and each of them with AUG for STD")

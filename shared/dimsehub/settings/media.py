@@ -1,0 +1,76 @@
+"""What goes on a medium, and the burners that make one."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
+
+from dimsehub.dicom.media_profiles import profile_named
+from dimsehub.settings.deidentification import Deidentify
+from dimsehub.settings.types import Seconds, Section
+
+_SMALLEST_MEDIUM = 2_000_000
+
+
+def _with_unit(value: object) -> object:
+    """People write 700M for 700 MB, and 4,7 GB for 4.7 GB."""
+    if not isinstance(value, str):
+        return value
+    found = re.fullmatch(r"(\d+(?:\.\d+|,\d\d?)?) *((?:[KMGT]I?)?)B?", value.strip().upper())
+    if not found:
+        raise ValueError("write a size as 700MB or 4.7GB")
+    return f"{found[1].replace(',', '.')}{found[2]}B"
+
+
+def _roomy(size: int) -> int:
+    if size < _SMALLEST_MEDIUM:
+        raise ValueError("a medium holds at least 2MB; write its size with a unit, as 700MB")
+    return size
+
+
+Size = Annotated[ByteSize, BeforeValidator(_with_unit)]
+
+
+def parse_size(given: str) -> int:
+    return int(TypeAdapter(ByteSize).validate_python(_with_unit(given)))
+
+
+class Recipe(Section):
+    profile: Annotated[str, AfterValidator(lambda name: profile_named(name).name)] | None = None
+    capacity: Annotated[Size, AfterValidator(_roomy)] | None = None
+    private_classes: bool = False
+    icons: bool = True
+    previews: bool = True
+    viewer: bool = False
+    split_frames: bool = False
+    deidentify: Deidentify | None = None
+
+
+class Burner(Recipe):
+    drive: Path | None = None
+    folder: Path | None = None
+    form: Literal["iso", "zip", "folder", "stick"] = "iso"
+    quiet: Seconds = 30
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if bool(self.drive) == bool(self.folder):
+            raise ValueError('a burner has either a `drive`, as "/dev/sr0", or a `folder`')
+        if self.drive and self.form != "iso":
+            raise ValueError("`form` goes with `folder`")
+        return self
+
+    def recipe(self) -> dict[str, object]:
+        """A drive takes CDs unless it is told otherwise."""
+        usual = {"profile": "STD-GEN-CD"} if self.drive else {}
+        return usual | self.model_dump(include=set(Recipe.model_fields), exclude_unset=True)
+
+
+class MediaSettings(Section):
+    institution: str = Field(default="", max_length=200)
+    contact: str = Field(default="", max_length=500)
+    viewer: Path | None = None
+    xorriso: str = "xorriso"
+    unpack_limit: Size | None = None
+    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 7
