@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from pydicom import uid
 
 from dimsehub.dicom.display import NotDisplayable, Window, shown_frames
 from dimsehub.dicom.part10 import syntax_of_file
@@ -16,6 +17,16 @@ WINDOW = {
     "WindowWidth": [400, 2000],
     "RescaleIntercept": -1024,
     "RescaleSlope": 1,
+}
+
+
+ANGIOGRAM = {
+    "SOPClassUID": uid.XRayAngiographicImageStorage,
+    "WindowCenter": 2048,
+    "WindowWidth": 4096,
+    "ModalityLUTSequence": [
+        {"LUTDescriptor": [4096, 0, 16], "LUTData": (np.arange(4096, dtype="u2") * 9).tobytes()}
+    ],
 }
 
 
@@ -52,6 +63,7 @@ def test_files_of_each_kind(name, frame, options, tmp_path):
     [
         (WINDOW, ["+Wi", 1]),
         (WINDOW | {"PhotometricInterpretation": "MONOCHROME1"}, ["+Wi", 1]),
+        (ANGIOGRAM, ["+Wi", 1]),
         (WINDOW | {"VOILUTFunction": "SIGMOID"}, ["+Wi", 1, "+Wfs"]),
         (
             {

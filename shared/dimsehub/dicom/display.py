@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydicom import Dataset, dcmread
+from pydicom import Dataset, dcmread, uid
 from pydicom.pixels.processing import apply_color_lut, apply_modality_lut, apply_voi
 from pydicom.pixels.utils import pixel_array
 
@@ -22,6 +22,10 @@ Levels = NDArray[np.float32]
 
 class NotDisplayable(DimsehubError):
     """The text completes a sentence: it starts in lower case and has no full stop."""
+
+
+# Their Modality LUT leads back to X-ray intensity, and is not for display (PS3.3 C.8.7.1.1.2).
+_STORED_AS_SHOWN = (uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage)
 
 
 class Window(NamedTuple):
@@ -56,9 +60,9 @@ def _shown(header: Dataset, pixels: NDArray[Any], index: int, window: Window | N
         return Shown((colours / np.iinfo(colours.dtype).max).astype("f4"), aspect, None)
     if pixels.ndim == 3:
         return Shown((pixels / ((1 << header.BitsStored) - 1)).astype("f4"), aspect, None)
-    values = apply_modality_lut(
-        pixels, _of_frame(header, index, "PixelValueTransformationSequence")
-    )
+    transformation = _of_frame(header, index, "PixelValueTransformationSequence")
+    is_as_shown = header.get("SOPClassUID") in _STORED_AS_SHOWN
+    values = pixels if is_as_shown else apply_modality_lut(pixels, transformation)
     own = _of_frame(header, index, "FrameVOILUTSequence")
     window = window or _first_window(own)
     if not window and own.get("VOILUTSequence"):
