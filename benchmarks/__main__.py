@@ -2,7 +2,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import forwarding, ingest, memory, printing, worklist
+from benchmarks import forwarding, ingest, media, memory, printing, worklist
 
 BENCHMARKS = {
     "ingest": ingest.run,
@@ -11,6 +11,7 @@ BENCHMARKS = {
     "memory": memory.run,
     "worklist": worklist.run,
     "print": printing.run,
+    "media": media.run,
 }
 
 

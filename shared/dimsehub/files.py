@@ -1,6 +1,7 @@
 """Files and folders that survive a power cut, and that appear only when they are whole."""
 
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import IO
 
 from dimsehub.dicom.wording import size
 from dimsehub.errors import OutOfSpace
+
+_WRITTEN_AT_ONCE = 8 << 20
 
 
 @contextmanager
@@ -26,6 +29,17 @@ def whole_file(path: Path, *, mode: int = 0o666, flush_name: bool = True) -> Ite
             draft.unlink()
     if flush_name:
         flush_folder(path.parent)
+
+
+def write_behind(file: IO[bytes], pieces: Iterable[bytes]) -> Iterator[int]:
+    """Has the disk start on a long file while the rest still comes. Yields how much is written."""
+    begun = 0
+    for piece in pieces:
+        file.write(piece)
+        if file.tell() - begun > _WRITTEN_AT_ONCE:
+            if sys.platform == "linux":
+                os.posix_fadvise(file.fileno(), begun, 0, os.POSIX_FADV_DONTNEED)
+            yield (begun := file.tell())
 
 
 def check_room(folder: Path, sizes: Iterable[int]) -> None:

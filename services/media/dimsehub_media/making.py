@@ -11,7 +11,7 @@ from prometheus_client import Counter
 
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
-from dimsehub.files import make_durable_folder, whole_file
+from dimsehub.files import make_durable_folder, whole_file, write_behind
 from dimsehub.jobs import Job, JobStore, Kind, NotYet
 from dimsehub.lettering import Lettering
 from dimsehub.ports.blobs import BlobStore
@@ -140,9 +140,8 @@ class Make(Kind):
         make_durable_folder(folder)
         most = volume.size_on_disc
         with whole_file(folder / f"{volume.file_set_id}.{burner.form}") as file:
-            for piece in prepared.as_iso() if burner.form == "iso" else prepared.as_zip():
-                file.write(piece)
-                yield 100 * file.tell() // most
+            pieces = prepared.as_iso() if burner.form == "iso" else prepared.as_zip()
+            yield from (100 * written // most for written in write_behind(file, pieces))
 
     async def _follow(self, order: Order, steps: Generator[int]) -> None:
         async with aclosing(in_thread(now_and_then(steps))) as percentages:

@@ -1,7 +1,9 @@
 """Calls to a service in another process. docs/http.md describes what goes over the wire."""
 
 import json
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, Generator, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic
 
 import httpx
 
@@ -13,62 +15,100 @@ _ERRORS: dict[int, type[DimsehubError]] = {400: UsageError, 422: UsageError, 500
 
 class HttpCalls:
     def __init__(self, url: str, token: str) -> None:
-        if not url.startswith(("http://", "https://")):
-            raise UsageError(f"{url!r} is no address of a hub. Write it as http://host:8080.")
-        self._url = url
-        self._client = httpx.AsyncClient(
-            base_url=url,
-            headers={"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
-            timeout=httpx.Timeout(120, connect=5),
-            # Shorter than the server's, or a request could meet a connection that is closing.
-            limits=httpx.Limits(max_connections=None, keepalive_expiry=2),
-            trust_env=False,  # patient data must not follow a proxy variable
-        )
+        self._url, self._client = url, httpx.AsyncClient(**_options(url, token))
 
     async def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
-        body: str | AsyncIterator[bytes] = question.model_dump_json()
-        headers = {}
-        if isinstance(question, WithContent):
-            body = question.content
-            headers[QUESTION_HEADER] = json.dumps(question.model_dump(mode="json"))
-            headers["Content-Type"] = "application/octet-stream"
-        request = self._client.stream("POST", call.path, content=body, headers=headers)
-        try:
-            async with request as response:
+        content = question.content if isinstance(question, WithContent) else None
+        with _Exchange(self._url, call).guarded() as exchange:
+            async with self._client.stream(**exchange.request(question, content)) as response:
                 if response.status_code != 200:
-                    raise self._error(call, response.status_code, await response.aread())
-                if call.answer is Chunk:
-                    async for data in response.aiter_raw():
-                        yield call.answer(data=data)
-                    return
-                async for line in _lines(response):
-                    if line.startswith(b'{"error":'):
-                        raise self._error(call, json.loads(line)["status"], line)
-                    yield call.answer.model_validate_json(line)
-        except httpx.HTTPError as error:  # a body that is cut off, too
-            raise Unavailable(
-                f"No answer from {call.service} at {self._url} ({type(error).__name__})"
-            ) from error
+                    raise exchange.error(response.status_code, await response.aread())
+                async for piece in response.aiter_bytes():
+                    for answer in exchange.answers(piece):
+                        yield answer
 
     async def close(self) -> None:
         await self._client.aclose()
 
-    def _error(self, call: Call[Q, A], status: int, body: bytes) -> DimsehubError:
+
+class BlockingHttpCalls:
+    """For a command, which does one thing at a time."""
+
+    def __init__(self, url: str, token: str) -> None:
+        self._url, self._client = url, httpx.Client(**_options(url, token))
+
+    def ask(
+        self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None
+    ) -> Generator[A]:
+        with (
+            _Exchange(self._url, call).guarded() as exchange,
+            self._client.stream(**exchange.request(question, content)) as response,
+        ):
+            if response.status_code != 200:
+                raise exchange.error(response.status_code, response.read())
+            for piece in response.iter_bytes():
+                yield from exchange.answers(piece)
+
+    def one(self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None) -> A:
+        (answer,) = self.ask(call, question, content)
+        return answer
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def _options(url: str, token: str) -> dict[str, Any]:
+    if not url.startswith(("http://", "https://")):
+        raise UsageError(f"{url!r} is no address of a hub. Write it as http://host:8080.")
+    return {
+        "base_url": url,
+        "headers": {"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
+        "timeout": httpx.Timeout(120, connect=5),
+        # Shorter than the server's, or a request could meet a connection that is closing.
+        "limits": httpx.Limits(max_connections=None, keepalive_expiry=2),
+        "trust_env": False,  # patient data must not follow a proxy variable
+    }
+
+
+class _Exchange(Generic[A]):
+    def __init__(self, url: str, call: Call[Any, A]) -> None:
+        self._url, self._call, self._rest = url, call, b""
+
+    @contextmanager
+    def guarded(self) -> Iterator["_Exchange[A]"]:
+        try:
+            yield self
+        except httpx.HTTPError as error:  # a body that is cut off, too
+            raise Unavailable(
+                f"No answer from {self._call.service} at {self._url} ({type(error).__name__})"
+            ) from error
+
+    def request(self, question: Any, content: object) -> dict[str, Any]:
+        request = {"method": "POST", "url": self._call.path}
+        if content is None:
+            return request | {"content": question.model_dump_json()}
+        headers = {QUESTION_HEADER: json.dumps(question.model_dump(mode="json"))}
+        headers["Content-Type"] = "application/octet-stream"
+        return request | {"content": content, "headers": headers}
+
+    def answers(self, piece: bytes) -> Iterator[A]:
+        """httpx's own lines also break at Unicode separators, which JSON leaves inside strings."""
+        if self._call.answer is Chunk:
+            yield self._call.answer(data=piece)
+            return
+        *lines, self._rest = (self._rest + piece).split(b"\n")
+        for line in lines:
+            if line.startswith(b'{"error":'):
+                raise self.error(json.loads(line)["status"], line)
+            yield self._call.answer.model_validate_json(line)
+
+    def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
             return Unavailable(f"{self._url} refused the token. Use the one that it was given")
         if status == 404:
-            return NotOffered(f"{self._url} does not run the {call.service} service")
+            return NotOffered(f"{self._url} does not run the {self._call.service} service")
         try:
             reason = str(json.loads(body)["error"])
         except (ValueError, LookupError, TypeError):
             reason = f"{self._url} answered with HTTP status {status}"
         return _ERRORS.get(status, Unavailable)(reason)
-
-
-async def _lines(response: httpx.Response) -> AsyncIterator[bytes]:
-    """httpx's own also breaks at Unicode line separators, which JSON leaves inside strings."""
-    rest = b""
-    async for piece in response.aiter_bytes():
-        *lines, rest = (rest + piece).split(b"\n")
-        for line in lines:
-            yield line

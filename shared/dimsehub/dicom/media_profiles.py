@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from pydicom import uid
-
 SECTOR = 2048
 
 # In sectors, of the smallest usual single-layer disc of each kind, less a burner's padding.
@@ -11,8 +9,8 @@ _CAPACITIES = {"CD": 359_000, "DVD": 2_294_000, "DVD-RAM": 2_235_000, "BD": 11_8
 # The first of each is lossless, and is what other syntaxes are turned into.
 _SYNTAXES: dict[str, tuple[str, ...]] = {
     "": (),
-    "-JPEG": (uid.JPEGLosslessSV1, uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit),
-    "-J2K": (uid.JPEG2000Lossless, uid.JPEG2000),
+    "-JPEG": ("1.2.840.10008.1.2.4.70", "1.2.840.10008.1.2.4.50", "1.2.840.10008.1.2.4.51"),
+    "-J2K": ("1.2.840.10008.1.2.4.90", "1.2.840.10008.1.2.4.91"),
 }
 
 

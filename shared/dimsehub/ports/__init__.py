@@ -1,13 +1,17 @@
 """What a service needs from its surroundings. `dimsehub.adapters` has two of each."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.log import EventLog
-from dimsehub.ports.state import SharedState
-from dimsehub.ports.tables import Tables
+if TYPE_CHECKING:  # a command that only makes a call must not wait for SQLAlchemy to load
+    from dimsehub.ports.blobs import BlobStore
+    from dimsehub.ports.calls import Calls
+    from dimsehub.ports.log import EventLog
+    from dimsehub.ports.state import SharedState
+    from dimsehub.ports.tables import Tables
 
 
 @dataclass(frozen=True)

@@ -1,61 +1,28 @@
 """Put questions to the running hub."""
 
-import asyncio
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from datetime import datetime
 from operator import attrgetter
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from dimsehub.adapters.http_calls import HttpCalls
+from dimsehub.adapters.http_calls import BlockingHttpCalls
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.ports.calls import A, Call, Calls, NotOffered, Q
+from dimsehub.ports.calls import A, Call, NotOffered, Q
 from dimsehub_cli import output
 from dimsehub_cli.place import Place
 
 
-@asynccontextmanager
-async def running_hub(place: Place) -> AsyncIterator[Calls]:
+def running_hub(place: Place) -> closing[BlockingHttpCalls]:
     hub = place.running_hub()
     if hub is None:
         raise DimsehubError(
             f"No hub is running on {place.data}. Start one with `dimsehub up`, name its folder "
             "with --data, or set DIMSEHUB_URL and DIMSEHUB_TOKEN."
         )
-    calls = HttpCalls(hub.url, hub.token)
-    try:
-        yield calls
-    finally:
-        await calls.close()
-
-
-class Line:
-    """Calls for code that blocks."""
-
-    def __init__(self, calls: Calls, loop: asyncio.AbstractEventLoop) -> None:
-        self._calls, self._loop = calls, loop
-
-    def ask(self, call: Call[Q, A], question: Q) -> Iterator[A]:
-        answers = self._calls.ask(call, question)
-        while (answer := self._loop.run_until_complete(anext(answers, None))) is not None:
-            yield answer
-
-    def one(self, call: Call[Q, A], question: Q) -> A:
-        (answer,) = self.ask(call, question)
-        return answer
-
-
-@contextmanager
-def line_to(place: Place) -> Iterator[Line]:
-    with asyncio.Runner() as runner:
-        stack = AsyncExitStack()
-        calls = runner.run(stack.enter_async_context(running_hub(place)))
-        try:
-            yield Line(calls, runner.get_loop())
-        finally:
-            runner.run(stack.aclose())
+    return closing(BlockingHttpCalls(hub.url, hub.token))
 
 
 def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:
@@ -71,21 +38,17 @@ def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:
 def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
     """The answers of all these calls that the hub, or the one service that we reach, offers."""
     question = question_for(calls[0], values)
-
-    async def gather() -> list[A]:
-        answers: list[A] = []
-        absent = []
-        async with running_hub(place) as hub:
-            for call in calls:
-                try:
-                    answers += [answer async for answer in hub.ask(call, question)]
-                except NotOffered as error:
-                    absent.append(error)
-        if len(absent) == len(calls):
-            raise absent[0]
-        return answers
-
-    return asyncio.run(gather())
+    answers: list[A] = []
+    absent = []
+    with running_hub(place) as hub:
+        for call in calls:
+            try:
+                answers += hub.ask(call, question)
+            except NotOffered as error:
+                absent.append(error)
+    if len(absent) == len(calls):
+        raise absent[0]
+    return answers
 
 
 def columns_of(**names: str) -> dict[str, Any]:

@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from dimsehub.adapters.http_calls import BlockingHttpCalls
 from dimsehub.calls import media as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.media import Download, MediaView, VolumeView
 from dimsehub.dicom.wording import count, size
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
-from dimsehub.files import check_room, make_durable_folder, whole_file
+from dimsehub.files import check_room, make_durable_folder, whole_file, write_behind
 from dimsehub_cli import output
-from dimsehub_cli.asking import Line, ask, columns_of, line_to, question_for, show, show_one
+from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
 _FILES = (".iso", ".zip")
@@ -26,7 +27,7 @@ def export(
     say = output.note if as_json else output.say
     if out:
         _check_target(out)
-    with line_to(place) as hub:
+    with running_hub(place) as hub:
         view = hub.one(calls.EXPORT, wish)
         try:
             if wish.to and not (wait or wish.dry_run):
@@ -52,7 +53,7 @@ def export(
 
 def save(place: Place, medium: str, out: Path) -> None:
     _check_target(out)
-    with line_to(place) as hub:
+    with running_hub(place) as hub:
         view = hub.one(calls.EXPLAIN, ById(id=medium))
         if not view.volumes:
             raise UsageError(f"Medium {medium} is {view.state}, and has no volume yet.")
@@ -88,7 +89,7 @@ def _volume_line(volume: VolumeView) -> str:
     return f"Volume {volume.number} ({volume.file_set_id}): {amount}"
 
 
-def _follow(hub: Line, view: MediaView) -> MediaView:
+def _follow(hub: BlockingHttpCalls, view: MediaView) -> MediaView:
     told = ""
     with output.progress_bar("Making", 100) as advance:
         for view in hub.ask(calls.WATCH, ById(id=view.id)):  # noqa: B020
@@ -120,7 +121,11 @@ def _check_target(out: Path) -> None:
 
 
 def _save(
-    hub: Line, view: MediaView, volume: VolumeView, out: Path, files: tuple[str, ...] = _FILES
+    hub: BlockingHttpCalls,
+    view: MediaView,
+    volume: VolumeView,
+    out: Path,
+    files: tuple[str, ...] = _FILES,
 ) -> str:
     """Returns what to tell the user."""
     is_file, which = out.suffix.lower() in files, Download(id=view.id, volume=volume.number)
@@ -140,19 +145,19 @@ def _save(
     )
 
 
-def _to_file(hub: Line, which: Download, volume: VolumeView, out: Path) -> int:
+def _to_file(hub: BlockingHttpCalls, which: Download, volume: VolumeView, out: Path) -> int:
     form = out.suffix.lower()[1:]
     asked = {"form": "files", "files": ["LABEL.PNG"]} if form == "png" else {"form": form}
     make_durable_folder(out.parent)
     check_room(out.parent, [volume.size_on_disc] if form == "iso" else [])
     with whole_file(out) as file, output.progress_bar("Writing", 100) as advance:
-        for chunk in hub.ask(calls.DOWNLOAD, which.model_copy(update=asked)):
-            file.write(chunk.data)
-            advance(100 * file.tell() // volume.size_on_disc)
+        chunks = hub.ask(calls.DOWNLOAD, which.model_copy(update=asked))
+        for written in write_behind(file, (chunk.data for chunk in chunks)):
+            advance(100 * written // volume.size_on_disc)
     return 0
 
 
-def _to_folder(hub: Line, which: Download, out: Path) -> int:
+def _to_folder(hub: BlockingHttpCalls, which: Download, out: Path) -> int:
     from dimsehub.lettering import Lettering
     from dimsehub_media.carriers.folders import add_to_folder
 

@@ -1,17 +1,18 @@
 """`dimsehub media import` and `list`: the medium is read here, and its instances go to the hub."""
 
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from dimsehub.adapters.http_calls import BlockingHttpCalls
 from dimsehub.calls.media import IMPORT, Import, Imported
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.wording import count, day, person
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.settings.media import parse_size
 from dimsehub_cli import output
-from dimsehub_cli.asking import Line, line_to, question_for
+from dimsehub_cli.asking import question_for, running_hub
 from dimsehub_cli.place import Place
 from dimsehub_media.carriers.reading import Entry, file_entries, folder_entries, plain_name
 from dimsehub_media.filesets.survey import Survey, survey
@@ -31,7 +32,7 @@ def import_medium(
     question = question_for(IMPORT, local)
     if question.issuer and not question.patient_id:
         raise UsageError("--issuer goes with --patient-id.")
-    with _surveyed(place, path, limit) as whole, line_to(place) as hub:
+    with _surveyed(place, path, limit) as whole, running_hub(place) as hub:
         found = whole.of_studies(studies)
         if question.patient_id:
             found.check_one_patient()
@@ -96,14 +97,14 @@ def _surveyed(place: Place, path: Path, limit: str | None) -> Iterator[Survey]:
         yield found
 
 
-def _upload(hub: Line, question: Import, entry: Entry) -> Imported:
-    async def content() -> AsyncIterator[bytes]:
+def _upload(hub: BlockingHttpCalls, question: Import, entry: Entry) -> Imported:
+    def content() -> Iterator[bytes]:
         with entry.open() as file:
             while piece := file.read(1 << 20):
                 yield piece
 
     try:
-        return hub.one(IMPORT, question.carrying(content())).model_copy(update={"file": entry.path})
+        return hub.one(IMPORT, question, content()).model_copy(update={"file": entry.path})
     except Unavailable:
         raise
     except (DimsehubError, OSError) as error:

@@ -1,8 +1,6 @@
 """`dimsehub jobs`, `commitments`, `studies`, `events` and `associations`."""
 
-import asyncio
 import json
-from contextlib import aclosing
 from operator import attrgetter
 from typing import Any
 
@@ -115,15 +113,11 @@ def list_deletions(place: Place, as_json: bool) -> None:
 
 
 def follow_events(place: Place, as_json: bool) -> None:
-    async def follow() -> None:
-        async with running_hub(place) as hub, aclosing(hub.ask(events.FOLLOW, Nothing())) as stream:
-            await anext(stream)
-            output.note("Following events. Ctrl-C stops.")
-            async for happened in stream:
-                for event in happened.events:
-                    print(json.dumps(event) if as_json else output.plain(_line(event)), flush=True)
-
-    asyncio.run(follow())
+    with running_hub(place) as hub:
+        next(stream := hub.ask(events.FOLLOW, Nothing()))
+        output.note("Following events. Ctrl-C stops.")
+        for event in (event for happened in stream for event in happened.events):
+            print(json.dumps(event) if as_json else output.plain(_line(event)), flush=True)
 
 
 def _line(event: dict[str, Any]) -> str:

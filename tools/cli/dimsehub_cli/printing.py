@@ -1,6 +1,5 @@
 """`dimsehub print` and `dimsehub films`."""
 
-import asyncio
 import re
 from pathlib import Path
 from typing import Any
@@ -38,7 +37,7 @@ def print_images(
     found, question = find_instances(paths), question_for(calls.PRINT, values)
     left_out = [f"{path}: {why}" for path, why in found.unreadable.items()]
     try:
-        queued = asyncio.run(_lay_out(place, list(found.instances.values()), question, left_out))
+        queued = _lay_out(place, list(found.instances.values()), question, left_out)
     finally:
         for line in left_out[:_LEFT_OUT_SHOWN]:
             output.note(f"Left out {line}.")
@@ -72,15 +71,9 @@ def save(place: Place, print_id: str, out: Path, film: int) -> Path:
     name = re.sub(r"\W", "", print_id)
     path = out / f"{name}.pdf" if out.is_dir() else out
     question = calls.Save(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
-
-    async def fetch(write: Any) -> None:
-        async with running_hub(place) as hub:
-            async for piece in hub.ask(calls.SAVE, question):
-                write(piece.data)
-
     try:
-        with whole_file(path) as file:
-            asyncio.run(fetch(file.write))
+        with running_hub(place) as hub, whole_file(path) as file:
+            file.writelines(piece.data for piece in hub.ask(calls.SAVE, question))
     except OSError as error:
         raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None
     return path
@@ -91,17 +84,17 @@ def _check_target(out: Path) -> None:
         raise UsageError(f"{out} is no folder, and ends in neither .pdf nor .png.")
 
 
-async def _lay_out(
+def _lay_out(
     place: Place, files: list[Path], question: calls.PrintImages, left_out: list[str]
 ) -> list[PrintView]:
     queued = []
-    async with running_hub(place) as hub:
+    with running_hub(place) as hub:
         with output.progress_bar("Sending", len(files)) as advance:
             for path in files:
-                upload = calls.Upload(content=await asyncio.to_thread(path.read_bytes))
-                question.uploads += [each.key async for each in hub.ask(calls.UPLOAD, upload)]
+                upload = calls.Upload(content=path.read_bytes())
+                question.uploads.append(hub.one(calls.UPLOAD, upload).key)
                 advance(len(question.uploads))
-        async for step in hub.ask(calls.PRINT, question):
+        for step in hub.ask(calls.PRINT, question):
             left_out += filter(None, [step.left_out])
             queued += [step.queued] if step.queued else []
     return queued

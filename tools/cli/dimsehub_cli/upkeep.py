@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
+from dimsehub.adapters.http_calls import HttpCalls
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.calls.storage import REINDEX, VERIFY, Problem, Progress
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.ports.calls import Call, Calls, Nothing
 from dimsehub_cli import output
-from dimsehub_cli.asking import running_hub
 from dimsehub_cli.place import Place
 
 
@@ -46,9 +46,12 @@ async def _pass_over_blobs(
 @asynccontextmanager
 async def _storage(place: Place) -> AsyncIterator[Calls]:
     """The running hub's storage service or, if it is stopped, one of our own on its folder."""
-    if place.running_hub():
-        async with running_hub(place) as hub:
-            yield hub
+    if hub := place.running_hub():
+        remote = HttpCalls(hub.url, hub.token)
+        try:
+            yield remote
+        finally:
+            await remote.close()
         return
     from dimsehub_cli.wiring import embedded_ports
     from dimsehub_storage.service import Storage

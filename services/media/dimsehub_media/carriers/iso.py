@@ -74,6 +74,7 @@ class _Absent:
     """Notes where the sink stands when pycdlib begins to copy it."""
 
     __slots__ = ("_member", "_sink")
+    mode = "rb"
 
     def __init__(self, member: Member, sink: _Sink) -> None:
         self._member: Member | None = member

@@ -210,7 +210,8 @@ def _valid(keyword: str, value: str) -> str:
         return "=".join(group[: MAX_VALUE_LEN.get(vr, 64)] for group in groups)
     value = {"DA": value.replace(".", ""), "TM": value.replace(":", "")}.get(vr, value)
     value = value.upper() if vr == "CS" else value
-    if value not in _TERMS.get(keyword, (value,)):
+    is_no_day = vr in ("DA", "DT") and value[0] not in "12"  # such as 99990101 for "unknown"
+    if is_no_day or value not in _TERMS.get(keyword, (value,)):
         return ""
     try:
         for part in value.split("\\") if vr not in ("US", "UL") else ():
