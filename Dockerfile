@@ -10,6 +10,8 @@ COPY tools tools
 RUN /opt/dimsehub/bin/pip install --no-cache-dir --no-deps .
 
 FROM python:3.11-slim-bookworm
+RUN apt-get update && apt-get install --yes --no-install-recommends xorriso \
+    && rm -r /var/lib/apt/lists
 RUN useradd --uid 10001 --no-create-home dimsehub && install -d -o dimsehub /data /blobs
 COPY --from=build /opt/dimsehub /opt/dimsehub
 # Loopback inside a container reaches nobody. Off it, only the callers under [peers] are taken.

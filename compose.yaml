@@ -9,6 +9,7 @@ x-service: &service
   environment:
     DIMSEHUB_CONFIG: /etc/dimsehub/dimsehub.toml
     DIMSEHUB_HTTP__TOKEN: ${DIMSEHUB_TOKEN:?set DIMSEHUB_TOKEN in .env to a long secret}
+    DIMSEHUB_DEIDENTIFICATION__SECRET: ${DEIDENTIFICATION_SECRET:-}
     DIMSEHUB_BLOBS__FOLDER: /blobs
     DIMSEHUB_KAFKA__SERVERS: kafka:9092
     DIMSEHUB_REDIS__URL: redis://redis:6379/0
@@ -50,6 +51,12 @@ services:
     <<: *service
     command: [serve, print]
     ports: ["127.0.0.1:8084:8080"]
+    depends_on: [kafka, postgres]
+
+  media:
+    <<: *service
+    command: [serve, media]
+    ports: ["127.0.0.1:8085:8080"]
     depends_on: [kafka, postgres]
 
   kafka:

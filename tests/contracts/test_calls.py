@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from dimsehub.adapters.http_calls import HttpCalls
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import Call
+from dimsehub.ports.calls import Call, Chunk, WithContent
 from dimsehub.runtime.http import build_app, serving
 from dimsehub.runtime.sockets import listen
 from tests.support.hubs import TOKEN
@@ -26,7 +26,26 @@ class Line(BaseModel):
     text: str
 
 
+class Upload(WithContent):
+    text: str
+    then_raise: bool = False
+
+
 REPEAT = Call("test", "repeat", Repeat, Line)
+ECHO = Call("test", "echo", Upload, Chunk)
+
+
+async def echo(question):
+    content = b"".join([piece async for piece in question.content])
+    yield Chunk(data=question.text.encode())
+    yield Chunk(data=content)
+    if question.then_raise:
+        raise DimsehubError("the reason")
+
+
+async def pieces(*given):
+    for piece in given:
+        yield piece
 
 
 @pytest.fixture
@@ -47,12 +66,12 @@ async def calls(request, stopped, closing):
             stopped.set()
 
     local = LocalCalls()
-    local.handlers |= REPEAT.handled_by(repeat)
+    local.handlers |= REPEAT.handled_by(repeat) | ECHO.handled_by(echo)
     if request.param == "local":
         yield local
         return
     listener = listen("http", "127.0.0.1", 0)
-    async with serving(build_app(TOKEN, None, [REPEAT], local), listener):
+    async with serving(build_app(TOKEN, None, [REPEAT, ECHO], local), listener):
         yield closing(HttpCalls(f"http://127.0.0.1:{listener.getsockname()[1]}", TOKEN))
 
 
@@ -75,6 +94,22 @@ async def test_an_error_keeps_its_kind_and_text_also_midway(calls, times, kind):
             answers.append(line)
 
     assert (raised.type, len(answers)) == (ERRORS[kind], times)
+
+
+async def test_a_file_goes_in_and_out_unchanged(calls):
+    content = [b'\n{"error": 1}\n', b"", bytes(range(256)) * 4000]
+
+    chunks = calls.ask(ECHO, Upload(text="山田\r\n").carrying(pieces(*content)))
+
+    assert b"".join([chunk.data async for chunk in chunks]) == b"".join(
+        ["山田\r\n".encode(), *content]
+    )
+
+
+async def test_a_file_that_fails_midway_does_not_pass_for_whole(calls):
+    with pytest.raises(DimsehubError):
+        async for _ in calls.ask(ECHO, Upload(text="x", then_raise=True).carrying(pieces(b"y"))):
+            pass
 
 
 async def test_closing_the_stream_stops_the_work(calls, stopped):

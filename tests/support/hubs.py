@@ -16,11 +16,11 @@ from tests.support.servers import http, unique_name
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
-MORE_SERVICES = ("worklist", "print")
+MORE_SERVICES = ("worklist", "print", "media")
 # The service that answers each command in a cluster; a gateway answers the rest.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
-OWNERS |= {"print": "print", "films": "print"}
+OWNERS |= {"print": "print", "films": "print", "media": "media"}
 
 
 def environment(**variables):
@@ -123,6 +123,10 @@ class Hub:
     def printing(self):
         return self.services["print"]
 
+    @property
+    def media(self):
+        return self.services["media"]
+
     def reconfigure(self, changes):
         """Change peers or routes, and wait until every service has them."""
         before = [each.log.count("peers reloaded") for each in self.processes]
@@ -178,9 +182,8 @@ class ClusterHub(Hub):
         }
         super().__init__(folder, merged(servers, settings or {}))
         self.services = {name: self.replica(name) for name in (*SERVICES, *more_services)}
-        self.configure(
-            {"services": {n: each.url for n, each in self.services.items() if n != "gateway"}}
-        )
+        called = self.services.keys() - {"gateway", "media"}
+        self.configure({"services": {name: self.services[name].url for name in called}})
 
     def replica(self, name, **variables):
         command = [DIMSEHUB, "serve", name, "--config", self.config]

@@ -56,6 +56,17 @@ def test_by_age_only_what_an_archive_has_committed_and_no_peer_is_owed_goes(star
     assert hub.cli("verify").returncode == 0
 
 
+def test_a_deidentified_copy_is_no_archive_even_under_the_same_uid(start_hub):
+    with Archive(reports="new") as archive:
+        known = archive.as_peer(commitment=True, deidentify="low")
+        archive.hub = hub = start_hub({"peers": known, "routes": [{"to": ["ARCHIVE"]}]})
+        peers.keep(hub, image := instance())
+        wait_until(lambda: states(hub, image).get("ARCHIVE") == "committed")
+
+    assert archive.uids() == [image.SOPInstanceUID]
+    assert "--force" in hub.cli("studies", "delete", image.StudyInstanceUID).stderr
+
+
 def test_by_disk_space_the_oldest_go_until_there_is_room(start_hub, tmp_path):
     images = [instance(side=724, StudyID=str(number)) for number in range(7)]  # a tenth of it each
     with Archive(reports="new") as archive:

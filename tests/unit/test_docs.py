@@ -20,7 +20,7 @@ def test_the_docs_list_exactly_the_settings_there_are():
         if not any(other[: len(key)] == key != other for other in keys)
     }
 
-    rules = {key for key in leaves if ".rules_" in key}  # forwarding.md has the keys inside these
+    rules = {key for key in leaves if re.search(r"\.(rules_|deidentify)", key)}  # on other pages
     leaves = leaves - rules | {key.rpartition(".")[0] for key in rules}
     first_cells = re.findall(r"^\| (`.*?) \|", (DOCS / "settings.md").read_text(), re.MULTILINE)
 

@@ -9,6 +9,7 @@ resources:
   - commitment.yaml
   - worklist.yaml
   - print.yaml
+  - media.yaml
 labels:
   - pairs:
       app.kubernetes.io/part-of: dimsehub

@@ -123,8 +123,8 @@ class Make(Kind):
             which = f"volume {cover.volume} of {cover.volumes}"
             raise DiscNeeded(f"{error} Insert a blank one for {which} ({size(needed)}).") from None
         await note(self._store, order.id, stage="writing", percent=0)
-        image = await asyncio.to_thread(prepared.image)
-        await drive.burn(in_thread(prepared.as_iso(image)), image.size, report)
+        image = await asyncio.to_thread(prepared.as_iso)
+        await drive.burn(in_thread(image.chunks), image.length, report)
 
     def _to_folder(self, burner: Burner, prepared: Prepared) -> Generator[int]:
         assert burner.folder
@@ -134,13 +134,14 @@ class Make(Kind):
         if burner.form in ("stick", "folder"):
             is_alone = burner.form == "stick" and volume.cover.volumes == 1
             place = folder if is_alone else folder / volume.file_set_id
-            steps = add_to_folder(place, prepared.listing(), prepared.files, self._lettering)
+            listing, lettering = prepared.listing(), self._lettering
+            steps = add_to_folder(place, listing, lambda p: prepared.files(p).chunks, lettering)
             yield from (step.percent for step in steps)
             return
         make_durable_folder(folder)
         most = volume.size_on_disc
         with whole_file(folder / f"{volume.file_set_id}.{burner.form}") as file:
-            pieces = prepared.as_iso() if burner.form == "iso" else prepared.as_zip()
+            pieces, _ = prepared.as_iso() if burner.form == "iso" else prepared.as_zip()
             yield from (100 * written // most for written in write_behind(file, pieces))
 
     async def _follow(self, order: Order, steps: Generator[int]) -> None:

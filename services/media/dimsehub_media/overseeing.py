@@ -19,7 +19,7 @@ from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.choosing import resolved
+from dimsehub_media.choosing import check_choice
 from dimsehub_media.reading_out import Prepared
 from dimsehub_media.stepping import in_thread
 
@@ -60,7 +60,7 @@ class Overseer:
             raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
         if wish.deidentify:
             Deidentifier(wish.deidentify, settings.deidentification.secret)  # raises without one
-        wish = await resolved(self._storage, wish)
+        await check_choice(self._storage, wish)
 
         def add(db: sa.Connection) -> MediaView:
             order_id = orders.add(db, wish)
@@ -126,13 +126,12 @@ class Overseer:
     async def _download(self, question: calls.Download) -> AsyncGenerator[Chunk]:
         prepared = await self._prepared(question)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
-        pieces = (
-            forms[question.form]() if question.form in forms else prepared.files(question.files)
-        )
+        form = forms.get(question.form) or partial(prepared.files, question.files)
         try:
+            pieces, length = await asyncio.to_thread(form)
             async with aclosing(in_thread(pieces)) as chunks:
                 async for data in chunks:
-                    yield Chunk(data=data)
+                    yield Chunk(data=data, length=length)
         except DimsehubError as error:  # a file that is cut off cannot say why
             if not isinstance(error, UsageError):
                 await orders.note(self._store, question.id, trouble=str(error))

@@ -1,17 +1,24 @@
 """A prepared volume in each of its forms. All of it blocks."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 from dimsehub.calls.media import Listing
 from dimsehub.errors import UsageError
 from dimsehub.ports.blobs import BlobStore
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.zips import zipped
-from dimsehub_media.filesets.members import MemberReader
+from dimsehub_media.filesets.members import MemberReader, Read
 from dimsehub_media.filesets.volumes import Volume
 from dimsehub_media.orders import Order
 from dimsehub_media.stepping import in_chunks
+
+
+class Stream(NamedTuple):
+    chunks: Generator[bytes]
+    length: int  # 0 if it is not known
 
 
 @dataclass(frozen=True)
@@ -24,24 +31,21 @@ class Prepared:
         sizes = {member.path: member.size for member in self.volume.members}
         return Listing(cover=self.volume.cover, files=sizes)
 
-    def image(self) -> IsoImage:
+    def as_iso(self) -> Stream:
         volume, has_udf = self.volume, self.order.profile.has_udf
-        return IsoImage(volume.file_set_id, volume.members, has_udf=has_udf)
+        image = IsoImage(volume.file_set_id, volume.members, has_udf=has_udf)
+        return Stream(self._chunks(image.pieces), image.size)
 
-    def as_iso(self, image: IsoImage | None = None) -> Generator[bytes]:
-        with self._reader() as read:
-            yield from in_chunks((image or self.image()).pieces(read))
+    def as_zip(self) -> Stream:
+        return Stream(self._chunks(partial(zipped, self.volume.members)), 0)
 
-    def as_zip(self) -> Generator[bytes]:
-        with self._reader() as read:
-            yield from in_chunks(zipped(self.volume.members, read))
-
-    def files(self, paths: list[str]) -> Generator[bytes]:
-        members = {member.path: member for member in self.volume.members}
-        if absent := {*paths} - members.keys():
+    def files(self, paths: list[str]) -> Stream:
+        known = {member.path: member for member in self.volume.members}
+        if absent := {*paths} - known.keys():
             raise UsageError(f"The volume has no file {min(absent)}.")
-        with self._reader() as read:
-            yield from in_chunks(piece for path in paths for piece in read(members[path]))
+        chunks = self._chunks(lambda read: (piece for p in paths for piece in read(known[p])))
+        return Stream(chunks, sum(known[path].size for path in paths))
 
-    def _reader(self) -> MemberReader:
-        return MemberReader(self.blobs, self.order.spool)
+    def _chunks(self, pieces: Callable[[Read], Iterator[bytes]]) -> Generator[bytes]:
+        with MemberReader(self.blobs, self.order.spool) as read:
+            yield from in_chunks(pieces(read))

@@ -34,7 +34,7 @@ class Media:
         store = JobStore(tables.jobs, self._tables)
         make = Make(source, store, self._blobs, storage)
         self._runner = Runner(NAME, store, {MAKE: make}, source.current.jobs)
-        self._gatherer = Gatherer(source, self._blobs, self._runner)
+        self._gatherer = Gatherer(source, self._blobs, storage, self._runner)
         overseer = Overseer(source, self._runner, self._blobs, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"media tables": self._tables.check}

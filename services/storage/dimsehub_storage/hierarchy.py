@@ -12,8 +12,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.patients import patient_of
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.query.names import name_groups
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.keys import STORED
@@ -153,18 +153,12 @@ def _within(attributes: Attributes, keywords: frozenset[str]) -> Attributes:
 
 
 def _patient_identity(study: Attributes) -> str:
-    name = "=".join(name_groups(text(study, "PatientName"))).rstrip("=")
-    # Without an ID, nothing says that two studies are of one person.
-    anchor = "PatientID" if text(study, "PatientID") else "StudyInstanceUID"
-    return _identity(
-        study | {"PatientName": name},
-        anchor,
-        "IssuerOfPatientID",
-        "PatientName",
-        "PatientBirthDate",
-    )
+    return _digest(patient_of(study))
 
 
 def _identity(attributes: Attributes, *keywords: str) -> str:
-    parts = "\0".join([f"{keyword}={text(attributes, keyword)}" for keyword in keywords])
+    return _digest("\0".join([f"{keyword}={text(attributes, keyword)}" for keyword in keywords]))
+
+
+def _digest(parts: str) -> str:
     return hashlib.sha256(parts.encode()).hexdigest()[:32]

@@ -46,6 +46,7 @@ class Chunk(BaseModel):
     """Over HTTP these answers are one file, which a failure cuts off."""
 
     data: bytes
+    length: int | None = None  # of the whole file; the first says it, if it is known
 
 
 @dataclass(frozen=True)

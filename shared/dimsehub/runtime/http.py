@@ -115,7 +115,10 @@ class _File(StreamingResponse):
     def __init__(self, first: Chunk | None, rest: AsyncGenerator[Chunk]) -> None:
         self._first, self._rest = first.data if first else b"", rest
         super().__init__(
-            (), media_type="application/octet-stream", background=BackgroundTask(_close, rest)
+            (),
+            headers={"Content-Length": str(first.length)} if first and first.length else None,
+            media_type="application/octet-stream",
+            background=BackgroundTask(_close, rest),
         )
 
     async def stream_response(self, send: Send) -> None:

@@ -33,4 +33,7 @@ Deidentify = Annotated[
 
 
 class DeidentificationSettings(Section):
-    secret: Annotated[SecretStr, Field(min_length=16)] | None = None
+    # Compose passes a variable that is not set as an empty one.
+    secret: Annotated[
+        Annotated[SecretStr, Field(min_length=16)] | None, BeforeValidator(lambda v: v or None)
+    ] = None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
+from dimsehub.dicom.patients import patient_of
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub_media.carriers.reading import Entry, plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
@@ -52,12 +53,7 @@ class Survey:
         return Survey(instances, problems, self.notes)
 
     def check_one_patient(self) -> None:
-        unique = ("PatientID", "IssuerOfPatientID")
-        patients = {
-            tuple(text(header, k) for k in (unique if header.get("PatientID") else ["PatientName"]))
-            for _, header in self.instances
-            if header.get("StudyInstanceUID")
-        }
+        patients = {patient_of(h) for _, h in self.instances if h.get("StudyInstanceUID")}
         if len(patients) > 1:
             raise UsageError(
                 f"These are images of {len(patients)} patients, who cannot share one ID. "

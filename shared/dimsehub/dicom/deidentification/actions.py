@@ -34,8 +34,8 @@ _BY_LAST_CODE = {
 }
 _KINDS_OF_THING = ("Class", "TransferSyntax", "CodingScheme", "ContextUID", "MappingResource")
 _PLACES = ("URL", "URI", "FilenameInContainer")
-# Type 3 nearly everywhere, and not valid when it is empty.
-_STUDY_REFERENCE = tag_of("ReferencedStudySequence")
+# The table removes them, but a presentation state is not valid without.
+_NEEDED = (tag_of("PresentationCreationDate"), tag_of("PresentationCreationTime"))
 
 
 class Actions(dict[int, Action]):
@@ -89,8 +89,8 @@ def _table(is_low: bool, retained: frozenset[str]) -> dict[int, Action]:
             action = {"DA": Action.SHIFT, "DT": Action.SHIFT, "TM": Action.KEEP}.get(
                 vr_of(tag), action
             )
-        elif tag == _STUDY_REFERENCE:
-            action = Action.REMOVE
+        elif tag in _NEEDED:
+            action = Action.DUMMY
         table[tag] = action
     return table
 

@@ -43,7 +43,7 @@ _METHODS = {  # PS3.16 CID 7050
     "institution": ("113112", "Retain Institution Identity Option"),
 }
 _CONTENT, _DOCUMENT = tag_of("ContentSequence"), tag_of("EncapsulatedDocument")
-_REFERENCE = tag_of("ReferencedSOPSequence")
+_REFERENCE, _STUDY_REFERENCE = tag_of("ReferencedSOPSequence"), tag_of("ReferencedStudySequence")
 _OF_A_REFERENCE = (tag_of("RelationshipType"), tag_of("ValueType"), _REFERENCE)
 _IMAGE_REFERENCES = ("ReferencedImageSequence", "SourceImageSequence")
 _SHORTEST_TELLTALE = 5
@@ -82,6 +82,8 @@ class Deidentifier:
         is_marked = text_of(elements, "BurnedInAnnotation").upper() == "YES"
         document = elements.get(_DOCUMENT)
         self._treat(elements, _Person(shift, _telltales(elements)))
+        if elements.get(_STUDY_REFERENCE) == Element("SQ", []):  # at the top it may not be empty
+            del elements[_STUDY_REFERENCE]
         if document:  # who includes a document wants it
             elements[_DOCUMENT] = document
         if self._level == "high":
