@@ -11,7 +11,7 @@ run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/d
 	@exec $(BIN)/dimsehub up $(ARGS)
 
 test: servers  ## Run the tests. Options for pytest go in ARGS.
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
