@@ -327,6 +327,17 @@ def test_a_damaged_instance_fails_the_export_and_leaves_no_image(embedded, tmp_p
     assert list(tmp_path.iterdir()) == []
 
 
+def test_an_export_with_nothing_left_fails_and_leaves_no_job_to_attend_to(embedded, tmp_path):
+    (image,) = stored(embedded, instance(BurnedInAnnotation="YES"))
+    export = ["--study", image.StudyInstanceUID, "--out", tmp_path / "a", "--deidentify", "HIGH"]
+
+    result = embedded.cli("media", "export", *export)
+
+    assert result.returncode == 1 and f"{image.SOPInstanceUID}: Left out" in result.stderr
+    assert embedded.media.call("media/jobs", {"states": ["failed"]}) == []
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_wrong_orders_are_refused_with_their_remedy(embedded):
     one, two = stored(embedded, *(instance(PatientID="TWICE", IssuerOfPatientID=i) for i in "AB"))
     both = [one.StudyInstanceUID, two.StudyInstanceUID]

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
 
 import sqlalchemy as sa
@@ -110,7 +110,8 @@ class Overseer:
 
     async def _discard(self, question: ById) -> AsyncGenerator[MediaView]:
         def discard(db: sa.Connection) -> str:
-            self._store.close_all(db, question.id, "cancelled")
+            with suppress(UsageError):  # it has ended already
+                self._cancel(db, question.id)
             spool = orders.load(db, question.id).spool
             orders.save_volumes(db, question.id, [])
             orders.change(db, question.id, spool="")

@@ -28,7 +28,7 @@ class Confidentiality(Section):
 
 Deidentify = Annotated[
     Confidentiality,
-    BeforeValidator(lambda value: {"level": value} if isinstance(value, str) else value),
+    BeforeValidator(lambda value: {"level": value.lower()} if isinstance(value, str) else value),
 ]
 
 

@@ -17,7 +17,7 @@ def _with_unit(value: object) -> object:
     """People write 700M for 700 MB, and 4,7 GB for 4.7 GB."""
     if not isinstance(value, str):
         return value
-    found = re.fullmatch(r"(\d+(?:\.\d+|,\d\d?)?) *((?:[KMGT]I?)?)B?", value.strip().upper())
+    found = re.fullmatch(r"(\d+(?:\.\d+|,\d\d?)?)\s*((?:[KMGT]I?)?)B?", value.strip().upper())
     if not found:
         raise ValueError("write a size as 700MB or 4.7GB")
     return f"{found[1].replace(',', '.')}{found[2]}B"

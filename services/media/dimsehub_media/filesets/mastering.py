@@ -73,7 +73,7 @@ class Master:
         """Raises `Withheld` for what is left out on purpose."""
         takes_private = self._recipe.private_classes or self._profile.has_private_classes
         if not (takes_private or uids.is_standard(copy.sop_class_uid)):
-            raise Withheld("Left out, since its class is private.")
+            raise Withheld("Left out, since its class is private. --private-classes takes it.")
         with disk_errors(), self._blobs.open(copy.blob_key) as file:
             if self._goes_as_it_is(copy):
                 file.seek(copy.data_offset)

@@ -75,7 +75,7 @@ class Deidentifier:
         `file` holds its long values. Raises `Withheld` for what has to be left out.
         """
         if (risk := may_show_text(elements)) and not self._takes_text:
-            raise Withheld(f"Left out, since {risk}.")
+            raise Withheld(f"Left out, since {risk}. --include-burned-in takes it.")
         identity = _identity(elements)
         derived = "ANON" + base64.b32encode(self._digest("patient", identity)).decode()[:12]
         shift = timedelta(days=30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650)
