@@ -14,7 +14,6 @@ from dimsehub.ids import new_id
 from dimsehub.intake import Arrivals, Intake
 from dimsehub.lettering import Lettering
 from dimsehub.settings import Settings
-from dimsehub_media.carriers.folders import add_to_folder
 from dimsehub_media.orders import Order
 from dimsehub_media.preparing import Preparation
 from dimsehub_media.reading_out import Prepared
@@ -118,10 +117,7 @@ class Mastered:
         self.volumes = [Prepared(order, volume, self.blobs) for volume in work.volumes]
 
     def steps_to(self, folder, number=0):
-        volume = self.volumes[number]
-        return add_to_folder(
-            folder, volume.listing(), lambda paths: volume.files(paths).chunks, Lettering(None)
-        )
+        return self.volumes[number].into_folder(folder, Lettering(None))
 
     def to_folder(self, folder, number=0):
         list(self.steps_to(folder, number))

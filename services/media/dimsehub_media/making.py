@@ -20,7 +20,6 @@ from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
-from dimsehub_media.carriers.folders import add_to_folder
 from dimsehub_media.choosing import copies_of
 from dimsehub_media.orders import Order, note
 from dimsehub_media.preparing import Preparation
@@ -134,9 +133,7 @@ class Make(Kind):
         if burner.form in ("stick", "folder"):
             is_alone = burner.form == "stick" and volume.cover.volumes == 1
             place = folder if is_alone else folder / volume.file_set_id
-            listing, lettering = prepared.listing(), self._lettering
-            steps = add_to_folder(place, listing, lambda p: prepared.files(p).chunks, lettering)
-            yield from (step.percent for step in steps)
+            yield from (step.percent for step in prepared.into_folder(place, self._lettering))
             return
         make_durable_folder(folder)
         most = volume.size_on_disc

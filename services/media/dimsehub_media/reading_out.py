@@ -3,11 +3,14 @@
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from dimsehub.calls.media import Listing
 from dimsehub.errors import UsageError
+from dimsehub.lettering import Lettering
 from dimsehub.ports.blobs import BlobStore
+from dimsehub_media.carriers.folders import Added, add_to_folder
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.zips import zipped
 from dimsehub_media.filesets.members import MemberReader, Read
@@ -45,6 +48,9 @@ class Prepared:
             raise UsageError(f"The volume has no file {min(absent)}.")
         chunks = self._chunks(lambda read: (piece for p in paths for piece in read(known[p])))
         return Stream(chunks, sum(known[path].size for path in paths))
+
+    def into_folder(self, folder: Path, lettering: Lettering) -> Generator[Added]:
+        return add_to_folder(folder, self.listing(), lambda p: self.files(p).chunks, lettering)
 
     def _chunks(self, pieces: Callable[[Read], Iterator[bytes]]) -> Generator[bytes]:
         with MemberReader(self.blobs, self.order.spool) as read:

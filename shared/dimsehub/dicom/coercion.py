@@ -10,7 +10,9 @@ from dimsehub.dicom.rules import set_text
 _HISTORY = tag_of("OriginalAttributesSequence")
 
 
-def coerce(elements: Elements, values: Mapping[str, str | None], when: datetime) -> None:
+def coerce(
+    elements: Elements, values: Mapping[str, str | None], when: datetime, reason: str = "COERCE"
+) -> None:
     """A value of None removes its attribute."""
     old: Elements = {}
     for keyword, value in values.items():
@@ -21,7 +23,7 @@ def coerce(elements: Elements, values: Mapping[str, str | None], when: datetime)
         {
             "AttributeModificationDateTime": time,
             "ModifyingSystem": "dimsehub",
-            "ReasonForTheAttributeModification": "COERCE",
+            "ReasonForTheAttributeModification": reason,
         }
     )
     source = elements.get(tag_of("InstitutionName"), Element("LO", b""))

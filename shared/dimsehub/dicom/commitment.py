@@ -58,7 +58,9 @@ class Ask(BaseModel):
             raise Refusal(_INVALID_ARGUMENT, "ReferencedSOPSequence is missing or empty")
         return cls(transaction_uid=uid, references=list(dict.fromkeys(references)))
 
-    async def send(self, association: Association, context: Context) -> Response:
+    async def send(
+        self, association: Association, context: Context, more: Attributes | None = None
+    ) -> Response:
         command = Command(
             Operation.N_ACTION,
             requested_sop_class_uid=PUSH_MODEL,
@@ -69,6 +71,7 @@ class Ask(BaseModel):
         information: Attributes = {
             "TransactionUID": self.transaction_uid,
             "ReferencedSOPSequence": listed,
+            **(more or {}),
         }
         return await _exchange(association, context, command, information)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from dimsehub.dicom.attributes import CHARACTER_SET, text, to_attributes, vr_of_keyword
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, declared_in, text, to_attributes
 from dimsehub.dicom.charsets import LATIN1, UTF8, character_set
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.uids import EXPLICIT
@@ -25,8 +25,23 @@ def text_of(elements: Elements, keyword: str) -> str:
 
 
 def set_text(elements: Elements, keyword: str, value: str) -> None:
-    vr = vr_of_keyword(keyword)
-    elements[tag_of(keyword)] = Element(vr, _encode(elements, value, vr))
+    set_attributes(elements, {keyword: value})
+
+
+def set_attributes(elements: Elements, attributes: Attributes) -> None:
+    """If the data set's character set cannot hold them, the data set moves to one that can."""
+    declared = text_of(elements, CHARACTER_SET)
+    for candidate in (declared, *(() if declared else (LATIN1,)), UTF8):
+        try:
+            fresh = declared_in(attributes, candidate)
+        except UnicodeEncodeError:
+            continue
+        if candidate == UTF8 != declared:  # undeclared text is Latin-1 already
+            _recode(elements, declared, UTF8)
+        if candidate == declared:
+            fresh.pop(_CHARACTER_SET, None)
+        elements |= fresh
+        return
 
 
 def _apply(rule: Rule, elements: Elements) -> bool:
@@ -50,22 +65,6 @@ def _remove(elements: Elements, tag: int | None) -> bool:
         del elements[each]
     nested = [_remove(item, tag) for _, v in elements.values() if isinstance(v, list) for item in v]
     return bool(gone) or any(nested)
-
-
-def _encode(elements: Elements, value: str, vr: str) -> bytes:
-    """If the data set's character set cannot hold the value, the data set moves to one that can."""
-    declared = text_of(elements, CHARACTER_SET)
-    for candidate in (declared, *(() if declared else (LATIN1,)), UTF8):
-        try:
-            data = character_set(candidate).encode(value, vr)
-        except UnicodeEncodeError:
-            continue
-        if candidate == UTF8 != declared:  # undeclared text is Latin-1 already
-            _recode(elements, declared, UTF8)
-        if candidate != declared:
-            elements[_CHARACTER_SET] = Element("CS", candidate.encode())
-        break
-    return data
 
 
 def _recode(elements: Elements, old: str, new: str) -> None:

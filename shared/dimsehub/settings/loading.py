@@ -72,13 +72,7 @@ class SettingsSource:
             ) from None
 
     def _parse(self, content: bytes) -> Settings:
-        try:
-            values = tomllib.loads(decode_text(content, str(self.path)))
-        except tomllib.TOMLDecodeError as error:
-            raise UsageError(
-                f"{self.path} is not valid TOML: {error}. "
-                'Each line is a [section] or key = value, with text in "straight quotes".'
-            ) from None
+        values = parse_toml(content, str(self.path))
         variables = self._apply_variables(values)
         try:
             return Settings.model_validate(values)
@@ -106,6 +100,16 @@ class SettingsSource:
             section[keys[-1]] = _structured(value)
             applied[tuple(keys)] = name
         return applied
+
+
+def parse_toml(content: bytes, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode_text(content, name))
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(
+            f"{name} is not valid TOML: {error}. "
+            'Each line is a [section] or key = value, with text in "straight quotes".'
+        ) from None
 
 
 def _structured(value: str) -> object:

@@ -13,7 +13,12 @@ BY_TITLE = ("peers", "printers", "burners")
 _ANY_NAME = "*"
 
 
-def explain(error: ValidationError, file: str, variables: Mapping[KeyPath, str]) -> str:
+def explain(
+    error: ValidationError,
+    file: str,
+    variables: Mapping[KeyPath, str],
+    model: type[BaseModel] = Settings,
+) -> str:
     lines = []
     for problem in error.errors():
         path = tuple(str(part) for part in problem["loc"] if part != "[key]")
@@ -24,7 +29,7 @@ def explain(error: ValidationError, file: str, variables: Mapping[KeyPath, str])
         elif problem["type"] == "list_type" and isinstance(problem["input"], dict):
             lines.append(f"{where}: `{key}` is a list. Write each entry under [[{key}]].")
         elif problem["type"] == "extra_forbidden":
-            lines.append(f"{where}: there is no setting `{key}`. {_suggest(path)}")
+            lines.append(f"{where}: there is no setting `{key}`. {_suggest(path, model)}")
         elif problem["type"] in ("model_type", "dict_type"):
             lines.append(f"{where}: `{key}` is a section. Write it as [{key}], above its keys.")
         else:
@@ -49,10 +54,10 @@ def _section_in(annotation: Any) -> type[BaseModel] | None:
     return next(filter(None, map(_section_in, get_args(annotation))), None)
 
 
-def _suggest(path: KeyPath) -> str:
+def _suggest(path: KeyPath, model: type[BaseModel]) -> str:
     title = path[1] if len(path) > 2 and path[0] in BY_TITLE else "TITLE"
     path = tuple(part for part in path if part == title or not part.isdecimal())  # not list places
-    keys = [tuple(title if part == _ANY_NAME else part for part in key) for key in all_keys()]
+    keys = [tuple(title if part == _ANY_NAME else part for part in key) for key in all_keys(model)]
 
     def likeness(key: KeyPath) -> float:
         spelling = difflib.SequenceMatcher(None, key[-1], path[-1].lower()).ratio()

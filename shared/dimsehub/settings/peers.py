@@ -71,7 +71,9 @@ def _character_set(term: str) -> str:
 
 
 Keyword = Annotated[str, AfterValidator(lambda name: _known(name, keyword_dict, "DICOM keyword"))]
-Syntaxes = Annotated[list[Annotated[str, AfterValidator(_syntax)]], LIST]
+SopClass = Annotated[str, AfterValidator(_sop_class)]
+Syntax = Annotated[str, AfterValidator(_syntax)]
+Syntaxes = Annotated[list[Syntax], LIST]
 Titles = Annotated[list[AeTitle], LIST]
 Text = Annotated[str, BeforeValidator(_key_text)]
 Keys = Annotated[dict[Keyword, Text], AfterValidator(_matchable)]
@@ -170,7 +172,7 @@ class Route(Section):
     to: Annotated[Titles, Field(min_length=1)]
     calling: Titles = []
     called: Titles = []
-    sop_classes: Annotated[list[Annotated[str, AfterValidator(_sop_class)]], LIST] = []
+    sop_classes: Annotated[list[SopClass], LIST] = []
     when: Keys = {}
     wait_for: Literal["series", "study"] | None = None
     quiet: Seconds = 60

@@ -38,6 +38,15 @@ class Client:
         )
 
 
+@dataclass(frozen=True)
+class AddressBook:
+    dicom: DicomSettings
+    addresses: dict[str, tuple[str | None, int | None]]
+
+    def resolve(self, peer: str) -> Address:
+        return _resolve(peer, self.addresses)
+
+
 def run(
     command: Callable[..., Awaitable[None]],
     place: Place,
@@ -66,20 +75,24 @@ def ae_title(title: str) -> str:
         raise UsageError(f"{title!r} will not do: {error}.") from None
 
 
-async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
+async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
     source = place.settings()
     dicom = source.current.dicom
     addresses = {title: (each.host, each.port) for title, each in source.current.peers.items()}
     hub = None if place.config else place.running_hub()
     if hub:
         # A peer that is written out in full can be called whatever state the hub is in.
-        with suppress(Unavailable) if _ADDRESS.fullmatch(peer) else nullcontext():
+        with suppress(Unavailable) if all(map(_ADDRESS.fullmatch, wanted)) else nullcontext():
             answer = await _peers_of(hub)
             dicom = dicom.model_copy(update={"ae_title": answer.ae_title})
             addresses |= {title: (each.host, each.port) for title, each in answer.peers.items()}
     own = (hub.dicom_host, hub.dicom_port) if hub else (reachable(dicom.host), dicom.port)
-    address = _resolve(peer, {dicom.ae_title: own} | addresses)
-    return Client(address, dicom, ae_title(calling_ae or dicom.ae_title))
+    return AddressBook(dicom, {dicom.ae_title: own} | addresses)
+
+
+async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
+    book = await address_book(place, [peer])
+    return Client(book.resolve(peer), book.dicom, ae_title(calling_ae or book.dicom.ae_title))
 
 
 async def _peers_of(hub: RunningHub) -> Peers:

@@ -33,6 +33,15 @@ def find_instances(paths: list[Path]) -> Found:
     return found
 
 
+def files_in(path: Path) -> list[Path]:
+    """Of any kind, but for hidden ones."""
+    found = Found()
+    files = [each for each in _files(path, found) if each.is_file() and each.name[0] != "."]
+    if found.unreadable or not files:
+        raise UsageError(f"{path} is not there, is empty, or cannot be read.")
+    return files
+
+
 def _files(path: Path, found: Found) -> Iterator[Path]:
     def unreadable(error: OSError) -> None:
         found.unreadable[Path(error.filename)] = describe(error)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import groups, media_commands, print_commands, worklist_commands
+from dimsehub_cli import emulate_command, groups, media_commands, print_commands, worklist_commands
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
 from dimsehub_cli.place import Place
 
@@ -185,6 +185,7 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     operating.list_associations(Place(data, None), as_json)
 
 
+app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)

@@ -2,13 +2,13 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Json, Limit, is_bare
+from dimsehub_cli.options import Data, Json, Limit, in_panel, is_bare
 from dimsehub_cli.place import Place
 
 media = typer.Typer(help="Discs, images, ZIPs and folders: out to patients, in from outside.")
@@ -19,10 +19,6 @@ class LevelName(StrEnum):
     LOW = "low"
     REDUCED = "reduced"
     HIGH = "high"
-
-
-def _in(panel: str, *names: str, **options: Any) -> Any:
-    return Option(*names, rich_help_panel=panel, show_default=False, **options)
 
 
 WHAT, WHERE, HOW, WHO = "What goes on it", "Where it goes", "How it is made", "De-identification"
@@ -37,39 +33,53 @@ UnpackLimit = Annotated[
 
 @media.command()
 def export(
-    patient: Annotated[list[str] | None, _in(WHAT, metavar="ID", help="All studies.")] = None,
-    issuer: Annotated[str | None, _in(WHAT, metavar="NAME", help="Of the patient's ID.")] = None,
-    study: Annotated[list[str] | None, _in(WHAT, metavar="UID")] = None,
-    series: Annotated[list[str] | None, _in(WHAT, metavar="UID")] = None,
-    out: Annotated[Path | None, _in(WHERE, metavar="PATH", help=OUT_HELP)] = None,
-    to: Annotated[str | None, _in(WHERE, metavar="BURNER", help="A title under burners.")] = None,
-    copies: Annotated[int | None, _in(WHERE, min=1, max=99, metavar="N", help="Of discs.")] = None,
-    wait: Annotated[bool, _in(WHERE, help="With --to: return only when it is written.")] = True,
-    dry_run: Annotated[bool, _in(WHERE, "--dry-run", help="Only show its volumes.")] = False,
-    profile: Annotated[
-        str | None, _in(HOW, metavar="NAME", help="As STD-GEN-CD or STD-GEN-DVD-JPEG.")
+    patient: Annotated[list[str] | None, in_panel(WHAT, metavar="ID", help="All studies.")] = None,
+    issuer: Annotated[
+        str | None, in_panel(WHAT, metavar="NAME", help="Of the patient's ID.")
     ] = None,
-    capacity: Annotated[str | None, _in(HOW, metavar="SIZE", help="Of a volume, as 8GB.")] = None,
-    previews: Annotated[bool | None, _in(HOW, help="Pictures for a browser; on if unset.")] = None,
-    icons: Annotated[bool | None, _in(HOW, help="In the DICOMDIR; on if unset.")] = None,
-    viewer: Annotated[bool | None, _in(HOW, help="Add the folder `media.viewer`.")] = None,
-    private_classes: Annotated[bool | None, _in(HOW, help="Take vendors' own too.")] = None,
-    split_frames: Annotated[bool | None, _in(HOW, help="Enhanced MR as single frames.")] = None,
+    study: Annotated[list[str] | None, in_panel(WHAT, metavar="UID")] = None,
+    series: Annotated[list[str] | None, in_panel(WHAT, metavar="UID")] = None,
+    out: Annotated[Path | None, in_panel(WHERE, metavar="PATH", help=OUT_HELP)] = None,
+    to: Annotated[
+        str | None, in_panel(WHERE, metavar="BURNER", help="A title under burners.")
+    ] = None,
+    copies: Annotated[
+        int | None, in_panel(WHERE, min=1, max=99, metavar="N", help="Of discs.")
+    ] = None,
+    wait: Annotated[
+        bool, in_panel(WHERE, help="With --to: return only when it is written.")
+    ] = True,
+    dry_run: Annotated[bool, in_panel(WHERE, "--dry-run", help="Only show its volumes.")] = False,
+    profile: Annotated[
+        str | None, in_panel(HOW, metavar="NAME", help="As STD-GEN-CD or STD-GEN-DVD-JPEG.")
+    ] = None,
+    capacity: Annotated[
+        str | None, in_panel(HOW, metavar="SIZE", help="Of a volume, as 8GB.")
+    ] = None,
+    previews: Annotated[
+        bool | None, in_panel(HOW, help="Pictures for a browser; on if unset.")
+    ] = None,
+    icons: Annotated[bool | None, in_panel(HOW, help="In the DICOMDIR; on if unset.")] = None,
+    viewer: Annotated[bool | None, in_panel(HOW, help="Add the folder `media.viewer`.")] = None,
+    private_classes: Annotated[bool | None, in_panel(HOW, help="Take vendors' own too.")] = None,
+    split_frames: Annotated[
+        bool | None, in_panel(HOW, help="Enhanced MR as single frames.")
+    ] = None,
     deidentify: Annotated[
-        LevelName | None, _in(WHO, case_sensitive=False, help="`low` is not anonymous.")
+        LevelName | None, in_panel(WHO, case_sensitive=False, help="`low` is not anonymous.")
     ] = None,
     retain: Annotated[
         list[str] | None,
-        _in(
+        in_panel(
             WHO,
             metavar="WHAT",
             help="With basic: dates, shifted-dates, patient, device, institution, uids or "
             "safe-private.",
         ),
     ] = None,
-    pseudonym: Annotated[str | None, _in(WHO, metavar="NAME", help="As name and ID.")] = None,
+    pseudonym: Annotated[str | None, in_panel(WHO, metavar="NAME", help="As name and ID.")] = None,
     include_burned_in: Annotated[
-        bool, _in(WHO, "--include-burned-in", help="Also take what may show text.")
+        bool, in_panel(WHO, "--include-burned-in", help="Also take what may show text.")
     ] = False,
     as_json: Json = False,
     data: Data = None,

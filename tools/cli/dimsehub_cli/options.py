@@ -1,7 +1,7 @@
 """The options and arguments that several commands have."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Context, Option
 
@@ -28,6 +28,10 @@ Series = Annotated[str | None, Option(metavar="UID", help="Short for SeriesInsta
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]
 Limit = Annotated[int, Option(min=1, metavar="N", help="The latest N.")]
+
+
+def in_panel(panel: str, *names: str, **options: Any) -> Any:
+    return Option(*names, rich_help_panel=panel, show_default=False, **options)
 
 
 def is_bare(context: Context) -> bool:

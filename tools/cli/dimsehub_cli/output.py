@@ -34,6 +34,10 @@ def say(message: str) -> None:
     print(plain(message))
 
 
+def say_toned(word: str, style: str, rest: str) -> None:
+    Console(soft_wrap=True).print(Text.assemble((word, style), plain(rest)))
+
+
 def note(message: str) -> None:
     _errors.print(Text(plain(message), "yellow"))
 

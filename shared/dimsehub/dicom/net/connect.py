@@ -14,7 +14,15 @@ from dimsehub.dicom.net.errors import (
     Rejection,
 )
 from dimsehub.dicom.net.link import PIECE, Link
-from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles, Window
+from dimsehub.dicom.net.negotiation import (
+    OURS,
+    Choice,
+    Implementation,
+    Offer,
+    Proposal,
+    Roles,
+    Window,
+)
 from dimsehub.dicom.net.state import Pdu
 from dimsehub.settings import DicomSettings, Settings
 
@@ -72,6 +80,12 @@ async def request_association(
         roles or {},
         extended or {},
     )
+    return await propose(address, proposal, settings, provider)
+
+
+async def propose(
+    address: Address, proposal: Proposal, settings: DicomSettings, provider: Provider = refuse_all
+) -> Association:
     link = await _connect(address, settings)
     try:
         await link.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(proposal))
@@ -99,13 +113,18 @@ async def accept_association(
     settings: DicomSettings,
     admit: Callable[[Proposal], Awaitable[Callable[[Offer], Choice | None]]],
     provider: Provider,
+    implementation: Implementation = OURS,
 ) -> Association:
     """Answer a new connection's request. `admit` may raise AssociationRejected."""
     try:
         _, data = await _negotiation_pdu(link, settings)
         proposal = negotiation.decode_request(data)
         answer, agreement = negotiation.accept(
-            proposal, await admit(proposal), max_pdu=settings.max_pdu, window=settings.window
+            proposal,
+            await admit(proposal),
+            max_pdu=settings.max_pdu,
+            window=settings.window,
+            implementation=implementation,
         )
         await link.send(Pdu.ASSOCIATE_AC, answer)
     except AssociationRejected as error:

@@ -23,6 +23,7 @@ MAX_CONTEXTS = 128
 _APPLICATION_CONTEXT = UID("1.2.840.10008.3.1.1.1")
 _TITLES, _FIRST_ITEM = slice(10, 42), 74
 _USER_INFORMATION = 0x50
+_NO_LIMIT = 0xFFFF  # of a window: there are no more message IDs
 # Length, implementation class, window, role and extended negotiation. The rest means nothing to
 # us, and a flaw in it must not cost the association.
 _UNDERSTOOD_SUB_ITEMS = (0x51, 0x52, 0x53, 0x54, 0x56)
@@ -40,6 +41,14 @@ class Window(NamedTuple):
 
     invoked: int = 1
     performed: int = 1
+
+
+class Implementation(NamedTuple):
+    class_uid: str = IMPLEMENTATION_CLASS_UID
+    version_name: str = IMPLEMENTATION_VERSION_NAME
+
+
+OURS = Implementation()
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +79,7 @@ class Proposal:
     window: Window | None = None
     roles: Mapping[str, Roles] = field(default_factory=dict)
     extended: Mapping[str, bytes] = field(default_factory=dict)
+    implementation: Implementation = OURS
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,7 @@ class Agreement:
     peer_max_pdu: int
     window: Window
     extended: Mapping[str, bytes]
+    peer_class_uid: str = ""  # of its implementation
 
 
 class Choice(NamedTuple):
@@ -93,7 +104,8 @@ class Choice(NamedTuple):
 
 
 def encode_request(proposal: Proposal) -> bytes:
-    request = _primitive(proposal, proposal.max_pdu, proposal.window, proposal.extended)
+    terms = proposal.max_pdu, proposal.window, proposal.extended, proposal.implementation
+    request = _primitive(proposal, *terms)
     request.presentation_context_definition_list = _proposed_contexts(proposal)
     for sop_class, roles in proposal.roles.items():
         item = primitives.SCP_SCU_RoleSelectionNegotiation()
@@ -123,6 +135,7 @@ def decode_request(data: bytes) -> Proposal:
             _window(information),
             _roles(information),
             _extended(information),
+            Implementation(str(information.implementation_class_uid or ""), ""),
         )
     if not request.protocol_version & 1:
         raise AssociationRejected(Rejection.PROTOCOL_VERSION, "It uses another protocol version.")
@@ -132,19 +145,28 @@ def decode_request(data: bytes) -> Proposal:
 
 
 def accept(
-    proposal: Proposal, choose: Callable[[Offer], Choice | None], *, max_pdu: int, window: int
+    proposal: Proposal,
+    choose: Callable[[Offer], Choice | None],
+    *,
+    max_pdu: int,
+    window: int,
+    implementation: Implementation = OURS,
 ) -> tuple[bytes, Agreement]:
     """The A-ASSOCIATE-AC for a proposal. `choose` gives None for a class that is not served."""
     choices = tuple(
         choose(offer) if offer.abstract_syntax and offer.transfer_syntaxes else None
         for offer in proposal.offers.values()
     )
-    return _accept(proposal, choices, max_pdu, window)
+    return _accept(proposal, choices, max_pdu, window, implementation)
 
 
 @lru_cache(maxsize=64)
 def _accept(
-    proposal: Proposal, choices: tuple[Choice | None, ...], max_pdu: int, window: int
+    proposal: Proposal,
+    choices: tuple[Choice | None, ...],
+    max_pdu: int,
+    window: int,
+    implementation: Implementation,
 ) -> tuple[bytes, Agreement]:
     results: list[PresentationContext] = []
     roles: dict[UID | None, primitives.SCP_SCU_RoleSelectionNegotiation] = {}
@@ -163,10 +185,11 @@ def _accept(
         )
     # The answer counts from the requestor's side, as the request does (PS3.7 D.3.3.3).
     answered = Window(ours.performed, ours.invoked) if theirs else None
-    answer = _primitive(proposal, max_pdu, answered, extended)
+    answer = _primitive(proposal, max_pdu, answered, extended, implementation)
     answer.presentation_context_definition_results_list = results
     answer.user_information.extend(roles.values())
-    agreement = _agreement(proposal, results, proposal.max_pdu, ours, extended)
+    peer = proposal.implementation.class_uid
+    agreement = _agreement(proposal, results, proposal.max_pdu, ours, extended, peer)
     return pdu.A_ASSOCIATE_AC(answer).encode(), agreement
 
 
@@ -187,9 +210,10 @@ def decode_acceptance(data: bytes, proposal: Proposal) -> Agreement:
         results = negotiate_as_requestor(_proposed_contexts(proposal), accepted, roles)
     window = Window()
     if proposal.window and (granted := _window(information)):
-        window = Window(*(min(g or p, p) for g, p in zip(granted, proposal.window, strict=True)))
-    max_pdu = information.maximum_length or 0
-    return _agreement(proposal, results, max_pdu, window, _extended(information))
+        pairs = zip(granted, proposal.window, strict=True)
+        window = Window(*(min(g or _NO_LIMIT, p or _NO_LIMIT) for g, p in pairs))
+    max_pdu, peer = information.maximum_length or 0, str(information.implementation_class_uid or "")
+    return _agreement(proposal, results, max_pdu, window, _extended(information), peer)
 
 
 def encode_rejection(rejection: Rejection) -> bytes:
@@ -228,6 +252,7 @@ def _agreement(
     peer_max_pdu: int,
     window: Window,
     extended: Mapping[str, bytes],
+    peer_class_uid: str,
 ) -> Agreement:
     contexts = [
         Context(
@@ -241,20 +266,26 @@ def _agreement(
         if result.result == 0
     ]
     by_id = {context.id: context for context in contexts}
-    return Agreement(proposal.calling_ae, proposal.called_ae, by_id, peer_max_pdu, window, extended)
+    titles = proposal.calling_ae, proposal.called_ae
+    return Agreement(*titles, by_id, peer_max_pdu, window, extended, peer_class_uid)
 
 
 def _primitive(
-    proposal: Proposal, max_pdu: int, window: Window | None, extended: Mapping[str, bytes]
+    proposal: Proposal,
+    max_pdu: int,
+    window: Window | None,
+    extended: Mapping[str, bytes],
+    implementation: Implementation,
 ) -> primitives.A_ASSOCIATE:
     primitive = primitives.A_ASSOCIATE()
     primitive.application_context_name = _APPLICATION_CONTEXT
     primitive.calling_ae_title, primitive.called_ae_title = proposal.calling_ae, proposal.called_ae
     primitive.maximum_length_received = max_pdu
-    primitive.implementation_class_uid = UID(IMPLEMENTATION_CLASS_UID)
-    version = primitives.ImplementationVersionNameNotification()
-    version.implementation_version_name = IMPLEMENTATION_VERSION_NAME
-    primitive.user_information.append(version)
+    primitive.implementation_class_uid = UID(implementation.class_uid)
+    if implementation.version_name:
+        version = primitives.ImplementationVersionNameNotification()
+        version.implementation_version_name = implementation.version_name
+        primitive.user_information.append(version)
     if window:
         item = primitives.AsynchronousOperationsWindowNegotiation()
         item.maximum_number_operations_invoked, item.maximum_number_operations_performed = window

@@ -1,0 +1,168 @@
+"""`dimsehub emulate`: turn the options into a plan, play it, and show the report."""
+
+import asyncio
+import re
+import shutil
+import signal
+import tempfile
+import textwrap
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import get_args
+
+from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.runtime.logs import configure_logging
+from dimsehub.runtime.sockets import host_and_port
+from dimsehub.settings import LogSettings
+from dimsehub.settings.peers import check_value
+from dimsehub_cli import identifiers, output
+from dimsehub_cli.client import AddressBook, address_book, ae_title
+from dimsehub_cli.files import files_in
+from dimsehub_cli.place import Place
+from dimsehub_emulator.plan import USUAL_PORT, Plan, Scenario
+from dimsehub_emulator.playing import play
+from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.profiles.schema import Profile, Service
+from dimsehub_emulator.report import Commissioning, Step
+from dimsehub_emulator.report_page import report_page
+from dimsehub_emulator.stage import Stage, Tell
+
+_SERVICES: tuple[str, ...] = get_args(Service)
+_TONES = {"passed": "green", "failed": "red", "lacking": "red", "skipped": "dim"}
+
+
+@dataclass(frozen=True)
+class Wish:
+    device: str
+    to: str | None
+    peers: dict[str, str]
+    skip: list[str]
+    only: list[str]
+    scenario: str
+    patient: dict[str, str]
+    keys: list[str]
+    images: Path | None
+    small: bool
+    port: int | None
+    host: str | None
+    calling_ae: str | None
+    as_device: bool
+    patience: float | None
+
+
+def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: bool) -> None:
+    configure_logging(LogSettings(level="error", format="text"))
+    profile = load_profile(wish.device)
+    if listens and not profile.listening:
+        raise UsageError(f"The {profile.model} receives no images, so it has no --listen.")
+    named = [peer for peer in (wish.to, *wish.peers.values()) if peer]
+    plan = _plan(profile, wish, asyncio.run(address_book(place, named)), listens)
+    folder = out or Path(tempfile.mkdtemp(prefix="dimsehub-emulate-"))
+    tell: Tell = (lambda _: None) if as_json else show_step
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        report = asyncio.run(
+            (_listen if listens else play)(profile, replace(plan, folder=folder), tell)
+        )
+        page = save_report(report, folder)
+    except OSError as error:
+        raise DimsehubError(f"Cannot write to {folder}: {describe(error)}.") from None
+    finally:
+        for name in () if out or listens else ("objects", "received", "media"):
+            shutil.rmtree(folder / name, ignore_errors=True)
+    if as_json:
+        output.print_json(report.model_dump(mode="json"))
+    else:
+        output.say(f"\nThe report is {page}, with report.json beside it.")
+    if not report.passed:
+        raise DimsehubError(report.verdict)
+    (output.note if as_json else output.say)(report.verdict)
+
+
+def save_report(report: Commissioning, folder: Path) -> Path:
+    (folder / "report.json").write_text(report.model_dump_json(indent=2), "utf-8", "replace")
+    (page := folder / "report.html").write_text(report_page(report), "utf-8", "replace")
+    return page
+
+
+def show_step(step: Step) -> None:
+    took = "" if step.is_skipped else f"{step.seconds:.2f} s"
+    line = f"{step.title:<21} {took:>8}  {' '.join(filter(None, (step.summary, _terms(step))))}"
+    output.say_toned(f"{step.outcome:<9}", _TONES.get(step.outcome, "yellow"), line)
+    for each in step.findings:
+        what = each.what + f" ({each.times} times)" * (each.times > 1)
+        for label, words in (
+            ("- ", what),
+            ("  The device: ", each.device),
+            ("  To change: ", each.remedy),
+        ):
+            if words:
+                wrapped = textwrap.wrap(
+                    label + words, 90, subsequent_indent="  ", break_on_hyphens=False
+                )
+                output.say(textwrap.indent("\n".join(wrapped), " " * 9))
+
+
+def _terms(step: Step) -> str:
+    """What matters most of the negotiation. The files have all of it."""
+    if step.service != "storage" or not step.associations:
+        return ""
+    first = step.associations[0]
+    return f"{output.count(len(step.associations), 'association')}, window {first.window}."
+
+
+async def _listen(profile: Profile, plan: Plan, tell: Tell) -> Commissioning:
+    stopped = asyncio.Event()
+    for each in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(each, stopped.set)
+    async with Stage(profile, plan, tell, only_listens=True) as stage:
+        listener, title = stage.listener, plan.calling_ae or profile.ae_title
+        if listener.trouble:
+            raise DimsehubError(f"{listener.trouble} Choose another with --port or --host.")
+        address = f"{title}@{host_and_port(listener.host, listener.port)}"
+        output.note(f"Listening as {address}, into {plan.folder / 'received'}. Ctrl-C stops.")
+        await stopped.wait()
+    return stage.report
+
+
+def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Plan:
+    if wish.scenario.lower() not in tuple(Scenario):
+        raise UsageError(f"{wish.scenario!r} is no scenario. Name one of {', '.join(Scenario)}.")
+    left_out = _services(wish.skip) | ({*_SERVICES} - _services(wish.only) if wish.only else set())
+    first = wish.to or next(iter(wish.peers.values()), None)
+    named = {
+        service: wish.peers.get(service, wish.to) for service in _SERVICES if service != "media"
+    }
+    peers = {s: book.resolve(peer) for s, peer in (named | {"echo": first}).items() if peer}
+    if not (peers or listens or left_out >= named.keys()):
+        raise UsageError("Name the archive with --to PEER, as a configured title or AE@host:port.")
+    try:
+        for keyword, value in wish.patient.items():
+            check_value(keyword, value)
+    except ValueError as error:
+        raise UsageError(f"{error}.") from None
+    calling_ae = ae_title(wish.calling_ae) if wish.calling_ae else None
+    titles = [calling_ae] if calling_ae else [profile.title("commitment"), profile.ae_title]
+    configured = (book.addresses.get(title, (None, None))[1] for title in titles)
+    return Plan(
+        folder=Path(),
+        peers=peers,
+        left_out=frozenset(left_out | (named.keys() - peers.keys())),
+        scenario=Scenario(wish.scenario.lower()),
+        calling_ae=calling_ae,
+        host=wish.host,
+        port=next(filter(None, configured), USUAL_PORT) if wish.port is None else wish.port,
+        patience=wish.patience,
+        as_device=wish.as_device,
+        small=wish.small,
+        images=files_in(wish.images) if wish.images else [],
+        patient={**wish.patient},
+        keys=identifiers.parse(wish.keys, None, None),
+    )
+
+
+def _services(given: list[str]) -> set[str]:
+    names = {name for each in given for name in re.findall(r"[^\s,]+", each.lower())}
+    if unknown := names - {*_SERVICES}:
+        raise UsageError(f"{min(unknown)!r} is no service. They are {', '.join(_SERVICES)}.")
+    return names

@@ -1,0 +1,1 @@
+"""What a device makes: images of a phantom, and dose reports."""

@@ -1,0 +1,82 @@
+"""What all objects of an exam share: patient, study, request and equipment."""
+
+from dimsehub import __version__
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
+from dimsehub.dicom.mpps import MPPS
+from dimsehub.dicom.uids import derived_uid, new_uid
+from dimsehub_emulator.exam import Exam, date_and_time
+from dimsehub_emulator.profiles.outlines import filled
+from dimsehub_emulator.profiles.schema import Made, Profile
+
+OPERATOR = "Emulator^Operator"
+DESCRIPTION = "Emulated exam"
+
+_ALWAYS = (
+    *(CHARACTER_SET, "PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
+    *("StudyInstanceUID", "AccessionNumber"),
+)
+
+
+def copied(order: Attributes, copies: dict[str, str]) -> Attributes:
+    """Each target takes its source's value, if that has one."""
+    found = {target: _tidy(order).get(source) for target, source in copies.items()}
+    return {target: value for target, value in found.items() if value}
+
+
+def study_header(profile: Profile, exam: Exam) -> Attributes:
+    order, mapping = exam.order, profile.mapping
+    header: Attributes = {keyword: text(order, keyword) for keyword in _ALWAYS}
+    header |= {"ReferringPhysicianName": "", "StudyID": (exam.earlier or exam).step_id}
+    header |= date_and_time("Study", (exam.earlier or exam).began)
+    header["StudyDescription"] = DESCRIPTION
+    return header | copied(order, {keyword: keyword for keyword in mapping.copied} | mapping.copies)
+
+
+def request_header(profile: Profile, exam: Exam) -> Attributes:
+    """Of an image's series."""
+    header = {"PerformedProcedureStepID": exam.step_id} | step_reference(profile, exam)
+    header |= date_and_time("PerformedProcedureStepStart", exam.began)
+    if exam.is_scheduled and (request := _tidy(filled(profile.mapping.request, exam.order))):
+        header["RequestAttributesSequence"] = [request]
+    return header
+
+
+def step_reference(profile: Profile, exam: Exam) -> Attributes:
+    step: Attributes = {
+        "ReferencedPerformedProcedureStepSequence": [reference(MPPS, exam.step_uid)]
+    }
+    return step if profile.mapping.refers_to_step else {}
+
+
+def series_header(profile: Profile, exam: Exam, made: Made, station: str) -> Attributes:
+    before = len(exam.by_series()) + (len(exam.earlier.by_series()) if exam.earlier else 0)
+    return {
+        **date_and_time("Series", exam.now()),
+        **date_and_time("Content", exam.now()),
+        "SeriesInstanceUID": new_uid(),
+        "SeriesNumber": str(before + 1 if made.number is None else made.number),
+        "SeriesDescription": made.description,
+        "Manufacturer": profile.manufacturer,
+        "ManufacturerModelName": profile.model,
+        "StationName": station,
+        "DeviceSerialNumber": "EMULATED",
+        "SoftwareVersions": f"dimsehub {__version__}",
+    }
+
+
+def device_uid(profile: Profile, station: str) -> str:
+    return derived_uid("device", profile.model, station)
+
+
+def as_declared(header: Attributes, made: Made) -> Attributes:
+    changed = {**header, **made.values, **made.deviations}
+    return {keyword: value for keyword, value in changed.items() if value is not False}
+
+
+def _tidy(attributes: Attributes) -> Attributes:
+    """Without what is empty. A worklist may give an item of empty keys, where an image may not."""
+    found = {
+        keyword: value if isinstance(value, str) else [*filter(None, map(_tidy, value))]
+        for keyword, value in attributes.items()
+    }
+    return {keyword: value for keyword, value in found.items() if value}

@@ -1,0 +1,41 @@
+"""What the user has asked for."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.net.connect import Address
+
+USUAL_PORT = 11113
+USUAL_PATIENCE = 15.0
+
+
+class Scenario(StrEnum):
+    SCHEDULED = "scheduled"
+    UNSCHEDULED = "unscheduled"
+    APPEND = "append"
+    DISCONTINUED = "discontinued"
+    CORRECTED = "corrected"
+    OFFLINE = "offline"
+    NON_LATIN = "non-latin"
+
+
+@dataclass(frozen=True)
+class Plan:
+    folder: Path  # for the objects and the medium
+    peers: dict[str, Address] = field(default_factory=dict)  # by service
+    left_out: frozenset[str] = frozenset()
+    scenario: Scenario = Scenario.SCHEDULED
+    calling_ae: str | None = None
+    host: str | None = None  # to listen on; if None, the address from which the peers are reached
+    port: int = USUAL_PORT
+    patience: float | None = USUAL_PATIENCE  # the longest wait; None: the device's own
+    as_device: bool = False  # send its implementation UID
+    small: bool = False
+    images: list[Path] = field(default_factory=list)
+    patient: Attributes = field(default_factory=dict)  # what the operator picks, or types
+    keys: Attributes = field(default_factory=dict)  # for the worklist query
+
+    def shortened(self, seconds: float) -> float:
+        return min(seconds, self.patience or seconds)

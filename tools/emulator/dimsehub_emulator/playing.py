@@ -1,0 +1,241 @@
+"""Play a scenario: a device's workflow, for one exam or for two."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from datetime import timedelta
+from functools import partial
+
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.net.commands import Operation
+from dimsehub.dicom.uids import is_usable, new_uid
+from dimsehub.dicom.wording import count, listed, person
+from dimsehub.errors import DimsehubError, describe
+from dimsehub_emulator.exam import Exam, Instance, serial_number
+from dimsehub_emulator.objects.acquiring import Acquisition
+from dimsehub_emulator.plan import Plan, Scenario
+from dimsehub_emulator.profiles.schema import Profile, service_of
+from dimsehub_emulator.report import Commissioning
+from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.stage import Stage, Tell
+from dimsehub_emulator.steps import mpps
+from dimsehub_emulator.steps.commitment import Committing
+from dimsehub_emulator.steps.echo import echo
+from dimsehub_emulator.steps.printing import Printing
+from dimsehub_emulator.steps.querying import Querying, retrieve
+from dimsehub_emulator.steps.storage import store_unsent
+from dimsehub_emulator.steps.worklist import fetch_order
+
+_OFF_LINE_FOR = timedelta(hours=2)
+_BEFORE, _AFTER = ("echo", "worklist"), ("query", "retrieve", "print", "media")
+_MODALITIES = {"PET": "PT", "SC": "OT"}
+
+
+async def play(profile: Profile, plan: Plan, tell: Tell = lambda _: None) -> Commissioning:
+    async with Stage(profile, plan, tell) as stage:
+        await _Player(stage).play()
+    return stage.report
+
+
+class _Player:
+    def __init__(self, stage: Stage) -> None:
+        self._stage, self._profile, self._plan = stage, stage.profile, stage.plan
+        self._workflow = [
+            a for a in self._profile.workflow if service_of(a) not in self._plan.left_out
+        ]
+        self._backlog: list[Callable[[], Awaitable[None]]] | None = None  # while it is off line
+
+    async def play(self) -> None:
+        plan, stage = self._plan, self._stage
+        for service in dict.fromkeys(map(service_of, self._profile.workflow)):
+            if service in plan.left_out:
+                stage.skip(service, service.title().replace("Mpps", "MPPS"), "Left out.")
+        if "echo" in self._workflow:
+            await self._echo()
+        exams: list[Exam] = []
+        if any(service_of(action) == "acquire" for action in self._workflow):
+            if not (exam := await self._register()):
+                return
+            exams = await self._scenario(exam)
+            stage.report.studies = [
+                *dict.fromkeys(text(e.order, "StudyInstanceUID") for e in exams)
+            ]
+        await self._afterwards(exams)
+
+    async def _scenario(self, exam: Exam) -> list[Exam]:
+        scenario, exams = self._plan.scenario, [exam]
+        exam.is_discontinued = scenario is Scenario.DISCONTINUED
+        if scenario is Scenario.APPEND:
+            exams.append(Exam(exam.order, exam.is_scheduled, earlier=exam))
+        if scenario is Scenario.OFFLINE:
+            exams = [Exam(exam.order, exam.is_scheduled, _OFF_LINE_FOR)]
+            # The user's images are of one patient, and are not to be filed under a second.
+            exams += [] if self._plan.images else [Exam(self._typed({}), False, _OFF_LINE_FOR / 2)]
+            self._backlog = []
+        for each in exams:
+            for action in self._workflow:
+                if service_of(action) not in (*_BEFORE, *_AFTER):
+                    await self._act(action, each)
+        for job in self._backlog or ():
+            await job()
+        if scenario is Scenario.CORRECTED:
+            await self._correct(exam)
+        return exams
+
+    async def _act(self, action: str, exam: Exam) -> None:
+        job: Callable[[], Awaitable[None]]
+        if action in ("acquire", "acquire-one", "dose"):
+            return await self._acquire(action, exam)
+        if own := self._profile.mpps if service_of(action) == "mpps" else None:
+            # What a message says is settled now, however much later it is sent.
+            messages = []
+            if action in ("mpps-start", "mpps"):
+                station = self._plan.calling_ae or self._profile.title("mpps")
+                messages.append(mpps.creation(own, exam, station, self._modality(exam)))
+            if action != "mpps-start":
+                messages.append(mpps.update(own, exam, is_last=action != "mpps-update"))
+            job = partial(self._report_step, exam, messages)
+        else:
+            job = partial(self._store if action == "storage" else self._commit, exam)
+        return await job() if self._backlog is None else self._backlog.append(job)
+
+    async def _echo(self) -> None:
+        peers, own = self._plan.peers, self._profile.echo
+        used = [peers[s] for s in map(service_of, self._workflow) if s in peers]
+        for address in dict.fromkeys(used) if own and own.each_peer else [peers["echo"]]:
+            with self._stage.scene("echo", "Echo", address) as scene:
+                await echo(scene, address)
+
+    async def _register(self) -> Exam | None:
+        """None if it would be unsafe to go on, since the patient is not the one that was meant."""
+        plan, own = self._plan, self._profile.worklist
+        if own and "worklist" in self._workflow and plan.scenario is not Scenario.UNSCHEDULED:
+            with self._stage.scene("worklist", "Worklist") as scene:
+                if order := await fetch_order(scene, own):
+                    has_uid = is_usable(text(order, "StudyInstanceUID"))
+                    return Exam(order | ({} if has_uid else {"StudyInstanceUID": new_uid()}), True)
+                self._miss_order(scene)
+            if {"which-patient", "no-such-order"} & {each.check for each in scene.step.findings}:
+                return None
+        return Exam(self._typed(plan.patient), False)
+
+    def _miss_order(self, scene: Scene) -> None:
+        own, patient = self._profile.worklist, self._plan.patient
+        assert own
+        remedy = f"Schedule an order of modality {own.performs[0]} for today."
+        if patient.keys() & {"AccessionNumber", "PatientID"} and "PatientName" not in patient:
+            scene.give_up("no-such-order", "The worklist lacks the order that you named.", remedy)
+        if self._plan.scenario is not Scenario.NON_LATIN:
+            what = "There is no order for this device, so the exam goes on unscheduled."
+            scene.find("warning", "no-order", what, "Its user types the patient in.", remedy)
+
+    def _typed(self, given: Attributes) -> Attributes:
+        is_foreign, number = self._plan.scenario is Scenario.NON_LATIN, serial_number()
+        name = self._profile.non_latin_name if is_foreign else "Phantom^Emulated"
+        made_up: Attributes = {"PatientName": name, "PatientID": f"EMU{number}"}
+        made_up |= {} if given else {"PatientBirthDate": "19700101", "PatientSex": "O"}
+        return made_up | given | {"StudyInstanceUID": new_uid()}
+
+    def _modality(self, exam: Exam) -> str:
+        kind = self._profile.series[0].kind
+        return text(exam.order, "Modality") or _MODALITIES.get(kind, kind)
+
+    async def _acquire(self, action: str, exam: Exam) -> None:
+        profile, plan, before = self._profile, self._plan, len(exam.instances)
+        acquisition = Acquisition(profile, plan, exam)
+        most = profile.mpps.discontinued_after if exam.is_discontinued and profile.mpps else None
+        series = profile.series[:most][exam.series_made :][: 1 if action == "acquire-one" else None]
+        is_dose = action == "dose"
+        if (is_dose and (plan.images or not before)) or not (is_dose or series):
+            return  # we know nothing of the dose of the user's images
+        exam.series_made += 0 if is_dose else len(profile.series if plan.images else series)
+        with self._stage.scene("acquisition", "Dose report" if is_dose else "Acquisition") as scene:
+            for report in profile.dose_reports if is_dose else ():
+                await asyncio.to_thread(acquisition.report, report)
+            for each in () if is_dose or plan.images else series:
+                await asyncio.to_thread(acquisition.series, each)
+            for path in plan.images:
+                try:
+                    await asyncio.to_thread(acquisition.own_file, path)
+                except (DimsehubError, OSError) as error:
+                    what = f"{path}: {describe(error)}."
+                    scene.find("failed", "unreadable", what, "", "Mend the file, or take it out.")
+            if plan.images and not exam.instances:
+                what = "None of the files is DICOM, PNG, JPEG, TIFF or BMP."
+                scene.find("failed", "unreadable", what, "", "Name another folder with --images.")
+            who = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
+            scene.step.summary = f"{count(len(exam.instances) - before, 'instance')} of {who}."
+
+    async def _report_step(self, exam: Exam, messages: list[mpps.Message]) -> None:
+        own, is_new = self._profile.mpps, messages[0][0] is Operation.N_CREATE
+        assert own
+        title = "MPPS " + ", ".join(operation.label for operation, _ in messages)
+        if not (exam.is_scheduled or own.when_unscheduled):
+            self._stage.skip("mpps", title, "It reports no unscheduled exam.")
+        elif not (is_new or exam.has_step):
+            self._stage.skip("mpps", title, "The step was not created.")
+        else:
+            with self._stage.scene("mpps", title) as scene:
+                await mpps.send(scene, own, exam, messages)
+
+    async def _store(self, exam: Exam) -> None:
+        if exam.unsent and (own := self._profile.storage):
+            with self._stage.scene("storage", "Storage") as scene:
+                await store_unsent(scene, own, exam)
+
+    async def _commit(self, exam: Exam) -> None:
+        own = self._profile.commitment
+        assert own
+        if exam.instances and not exam.stored:
+            return self._stage.skip("commitment", "Commitment", "Nothing was stored.")
+        for tries_left in range(own.resends, -1, -1):
+            if not exam.uncommitted:
+                break
+            with self._stage.scene("commitment", "Commitment") as scene:
+                committing = Committing(scene, own, self._stage.listener)
+                failed = await committing.commit(exam, is_last_try=not tries_left)
+                exam.unsent += [exam.stored[each] for each in failed if tries_left]
+            await self._store(exam)
+        return None
+
+    async def _correct(self, exam: Exam) -> None:
+        family, caret, rest = text(exam.order, "PatientName").partition("^")
+        name = f"{family[:40]}-Corrected{caret}{rest}"[:64]
+        with self._stage.scene("acquisition", "Correction") as scene:
+            acquisition = Acquisition(self._profile, self._plan, exam)
+            await asyncio.to_thread(acquisition.correct, {"PatientName": name})
+            scene.step.summary = f"The name is now {person(name)}. Every UID stays."
+        for action in (each for each in ("storage", "commitment") if each in self._workflow):
+            await self._act(action, exam)
+
+    async def _afterwards(self, exams: list[Exam]) -> None:
+        stage, profile, exam = self._stage, self._profile, exams[0] if exams else None
+        own_study = [
+            e
+            for e in exams
+            if exam and e.order["StudyInstanceUID"] == exam.order["StudyInstanceUID"]
+        ]
+        study: Attributes = {}
+        for action in (action for action in self._workflow if action in _AFTER):
+            made = [each for one in own_study for each in one.instances]
+            held: list[Instance] = made or list(stage.listener.shelf.instances.values())
+            lacks = {
+                "query": "Nothing was stored." if exam and not exam.stored else "",
+                "retrieve": "" if "StudyInstanceUID" in study else "No study was found.",
+                "print": "" if made else "There is no image.",
+                "media": "" if held else "There is no image.",
+            }
+            if lacks[action]:
+                stage.skip(action, action.title(), lacks[action])
+                continue
+            with stage.scene(action, action.title()) as scene:
+                if action == "query" and profile.query:
+                    study = await Querying(scene, profile.query, exam).study()
+                elif action == "retrieve" and profile.retrieve:
+                    sent = [each for one in own_study for each in one.stored.values()]
+                    await retrieve(scene, profile.retrieve, stage.listener, study, sent)
+                elif action == "print" and profile.print and exam:
+                    await Printing(scene, profile.print, exam).print_film()
+                elif profile.media:
+                    from dimsehub_emulator.steps.media import write_medium  # it loads slowly
+
+                    await asyncio.to_thread(write_medium, scene, profile.media, held)

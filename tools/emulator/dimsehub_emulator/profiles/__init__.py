@@ -1,0 +1,1 @@
+"""What each device does, as data: one TOML file for each."""

@@ -1,0 +1,45 @@
+"""Find and read a profile."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dimsehub.errors import UsageError, describe
+from dimsehub.settings.loading import parse_toml
+from dimsehub.settings.messages import explain
+from dimsehub_emulator.profiles.schema import Profile
+
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def load_profile(device: str) -> Profile:
+    """`device` is a built-in name, or a file."""
+    path = BUILT_IN.get(device.lower()) or Path(device).expanduser()
+    if not (path.suffix or path.is_file()):
+        raise UsageError(
+            f"{device!r} is no device. Name one of {', '.join(BUILT_IN)}, or a profile's file."
+        )
+    values = _read(path)
+    if (base := values.pop("extends", None)) is not None:
+        if str(base).lower() not in BUILT_IN:
+            raise UsageError(f"{path}: `extends` is one of {', '.join(BUILT_IN)}.")
+        values = _merged(_read(BUILT_IN[base.lower()]), values)
+    try:
+        return Profile.model_validate(values)
+    except ValidationError as error:
+        raise UsageError(explain(error, str(path), {}, Profile)) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return parse_toml(path.read_bytes(), str(path))
+    except OSError as error:
+        raise UsageError(f"Cannot read the profile {path}: {describe(error)}.") from None
+
+
+def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    tables = (
+        k for k, v in changes.items() if isinstance(v, dict) and isinstance(base.get(k), dict)
+    )
+    return base | changes | {key: _merged(base[key], changes[key]) for key in tables}

@@ -1,0 +1,267 @@
+"""What a profile can say. docs/device-profiles.md describes each key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from dimsehub.dicom import status, uids
+from dimsehub.dicom.attributes import Attributes, vr_of_keyword
+from dimsehub.dicom.printing.formats import display_format
+from dimsehub.settings.media import Recipe
+from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
+from dimsehub.settings.types import AeTitle, Seconds, Section
+from dimsehub_emulator.profiles.outlines import parse_outline
+
+Service = Literal[
+    "echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print", "media"
+]
+Action = Literal[
+    "echo", "worklist", "acquire", "acquire-one", "dose", "mpps-start", "mpps-update", "mpps-end",
+    "mpps", "storage", "commitment", "query", "retrieve", "print", "media",
+]  # fmt: skip
+ImageKind = Literal["XA", "RF", "CR", "DX", "CT", "PET", "SC"]
+DoseKind = Literal["TID 10001", "TID 10011", "TID 10021"]
+PrintRequest = Literal[
+    "N-GET Printer", "N-CREATE FilmSession", "N-CREATE PresentationLUT", "N-CREATE FilmBox",
+    "N-SET ImageBox", "N-ACTION FilmBox", "N-ACTION FilmSession", "N-DELETE FilmBox",
+    "N-DELETE PresentationLUT", "N-DELETE FilmSession",
+]  # fmt: skip
+
+
+def service_of(action: str) -> str:
+    return action.partition("-")[0]
+
+
+def _no_sequences(values: dict[str, str]) -> dict[str, str]:
+    if sequences := [keyword for keyword in values if vr_of_keyword(keyword) == "SQ"]:
+        raise ValueError(f"{sequences[0]} is a sequence, which cannot be given a value here")
+    return values
+
+
+def _outline(value: object) -> Attributes:
+    if not isinstance(value, str):
+        raise ValueError("write the keywords as one text, with spaces between them")
+    return parse_outline(value)
+
+
+WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
+Syntaxes = Annotated[tuple[Syntax, ...], WORDS, Field(min_length=1)]
+Keywords = Annotated[list[Keyword], WORDS]
+Outline = Annotated[Attributes, BeforeValidator(_outline)]
+Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
+Wait = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Side = Annotated[int, Field(ge=16, le=8192)]
+Status = Annotated[int, Field(ge=0, le=0xFFFF)]
+StatusKey = Annotated[str, Field(pattern=r"^([0-9A-F][0-9A-Fx]{3}|warning|failure|lost)$")]
+
+
+class Contexts(Section):
+    classes: Annotated[list[SopClass], WORDS]
+    syntaxes: Syntaxes = (uids.IMPLICIT,)
+
+
+class Reaction(Section):
+    then: Literal["ignore", "go on", "release", "abort"] = "release"
+    device: str = "It gives the job up, and tells its user."
+
+
+class Behaviour(Section):
+    ae_title: AeTitle | None = None
+    proposes: list[Contexts] = Field(min_length=1)
+    response: Seconds | None = None
+    on: dict[StatusKey, Reaction] = {}
+
+    def reaction(self, code: int) -> Reaction:
+        """The most exact entry decides."""
+        digits, is_warning = f"{code:04X}", status.category(code) == "warning"
+        names = [digits[:n].ljust(4, "x") for n in (4, 3, 2, 1)]
+        names.append("warning" if is_warning else "failure")
+        usual = Reaction(then="ignore", device="It goes on.") if is_warning else Reaction()
+        return next((self.on[name] for name in names if name in self.on), usual)
+
+    @property
+    def when_lost(self) -> str:
+        return (self.on.get("lost") or self.on.get("failure") or Reaction()).device
+
+
+class Echo(Behaviour):
+    each_peer: bool = False
+
+
+class Finding(Behaviour):
+    extended: list[Annotated[int, Field(ge=0, le=255)]] = []
+    limit: Annotated[int, Field(ge=1)] | None = None
+    at_limit: Literal["cancel", "release"] = "cancel"
+
+
+class Worklist(Finding):
+    keys: Outline
+    queries: list[Keys] = Field(default=[{}], min_length=1)
+    days: tuple[int, int] = (0, 0)
+    performs: Annotated[list[str], WORDS]
+    needs: Keywords = []
+
+
+class Mpps(Behaviour):
+    create: Outline
+    set: Outline
+    copies: dict[Keyword, Keyword] = {}
+    values: Values = {}
+    short_times: bool = False
+    when_unscheduled: bool = True
+    makes_up: Keywords = []
+    discontinued_after: int = Field(default=1, ge=0)
+
+
+class Storage(Behaviour):
+    association_for_each: Literal["job", "series", "instance"] = "job"
+    context_for_each_syntax: bool = False
+    window: tuple[Status, Status] | None = None
+    outstanding: int = Field(default=1, ge=1)
+    multi_frame_response: Seconds | None = None
+    keeps_originals: bool = False
+
+
+class Commitment(Behaviour):
+    accepts: Syntaxes = uids.UNCOMPRESSED
+    delay: Wait = 0
+    hold: Wait = 0
+    expiry: Seconds = 3600
+    resends: int = Field(default=0, ge=0)
+    for_each: Literal["job", "instance"] = "job"
+    names_step: bool = False
+    needs_role_selection: bool = True
+    uncommitted: str = "It keeps the images, and shows them as not archived."
+
+
+class Query(Finding):
+    levels: dict[Literal["PATIENT", "STUDY", "SERIES", "IMAGE"], Outline] = Field(min_length=1)
+    appends_star: bool = False
+    one_association: bool = False
+
+
+class Print(Behaviour):
+    requests: list[PrintRequest]
+    printer_keys: Keywords = ["PrinterStatus", "PrinterStatusInfo"]
+    session: Values = {}
+    film: Values = {}
+    with_lut: Values = {}
+    box: Values = {}
+    rows: Side
+    columns: Side
+    bits: Literal[8, 12] = 8
+    heeds_events: bool = True
+
+    @model_validator(mode="after")
+    def _can_be_played(self) -> Self:
+        if not display_format(self.film.get("ImageDisplayFormat", "")):
+            raise ValueError(r"`film` needs an ImageDisplayFormat, such as 'STANDARD\1,1'")
+        return self
+
+
+class Media(Recipe):
+    form: Literal["folder", "iso"] = "folder"
+
+
+class Mapping(Section):
+    """From the worklist into the objects."""
+
+    copied: Keywords = []
+    copies: dict[Keyword, Keyword] = {}
+    request: Outline = {}
+    refers_to_step: bool = True
+
+
+class Made(Section):
+    description: str = Field(max_length=64)
+    number: int | None = None
+    values: Values = {}
+    deviations: dict[Keyword, Text | Literal[False]] = {}  # false: it is left out
+
+
+class Series(Made):
+    kind: ImageKind
+    count: int = Field(default=1, ge=1, le=10_000)
+    frames: int = Field(default=1, ge=1, le=1000)
+    rows: Side
+    columns: Side
+    bits: Literal[8, 10, 12, 14, 16, 24]  # 24: RGB
+    fluoroscopy: bool = False
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        if self.frames > 1 and self.kind not in ("XA", "RF"):
+            raise ValueError("only XA and RF have frames; use `count`")
+        if self.bits == 24 and self.kind != "SC":
+            raise ValueError("only SC has colour")
+        if self.bits < {"CT": 12, "PET": 16}.get(self.kind, 8):
+            raise ValueError("CT has at least 12 bits, and PET has 16")
+        if self.rows * self.columns * self.frames > 1 << 29:
+            raise ValueError("an image has at most 500 million pixels")
+        return self
+
+
+class DoseReport(Made):
+    kind: DoseKind
+
+
+class Listening(Section):
+    accepts: list[Contexts]
+    most_associations: int = Field(default=12, ge=1)
+    window: int = Field(default=1, ge=1, le=1024)
+    needs: Keywords = []
+    only: dict[Keyword, Annotated[list[Text], Field(min_length=1)]] = {}
+    unfit: Status = status.DOES_NOT_MATCH_SOP_CLASS
+    unreadable: Status = status.CANNOT_UNDERSTAND
+    full: Status = status.OUT_OF_RESOURCES
+    duplicate: Status = status.SUCCESS
+    aborts: bool = False
+    nothing_to_move: Status = status.SUCCESS
+    move_failed: Status = status.CANNOT_PERFORM_SUB_OPERATIONS
+
+
+class Network(Section):
+    max_pdu: int = Field(default=16384, ge=0, le=0xFFFFFFFF)
+    connect: Seconds = 15
+    negotiation: Seconds = 30
+    stall: Seconds = 30
+    response: Seconds = 30
+    wrong_title_reason: Literal[3, 7] = 7
+    class_uid: Annotated[str, Field(pattern=r"^[0-9.]{1,64}$")] | None = None
+    version_name: Annotated[str, Field(pattern=r"^[ -\[\]-~]{0,16}$")] = ""
+
+
+class Profile(Section):
+    manufacturer: str = Field(max_length=64)
+    model: str = Field(max_length=64)
+    ae_title: AeTitle
+    character_sets: list[CharacterSetTerm] = Field(default=["ISO_IR 100"], min_length=1)
+    non_latin_name: str = "Yamada^Tarou=山田^太郎"
+    workflow: Annotated[list[Action], WORDS]
+    network: Network = Network()
+    mapping: Mapping = Mapping()
+    series: list[Series] = []
+    dose_reports: list[DoseReport] = []
+    echo: Echo | None = None
+    worklist: Worklist | None = None
+    mpps: Mpps | None = None
+    storage: Storage | None = None
+    commitment: Commitment | None = None
+    query: Query | None = None
+    retrieve: Behaviour | None = None
+    print: Print | None = None
+    media: Media | None = None
+    listening: Listening | None = None
+
+    @model_validator(mode="after")
+    def _has_what_it_does(self) -> Self:
+        sections = {"acquire": "series", "dose": "dose_reports"}
+        for name in map(service_of, self.workflow):
+            if not getattr(self, section := sections.get(name, name)):
+                raise ValueError(f"the workflow has `{name}`, so there must be a [{section}]")
+        if self.retrieve and not (self.listening and self.query):
+            raise ValueError("[retrieve] needs [query] and [listening]")
+        return self
+
+    def title(self, service: str) -> str:
+        return getattr(getattr(self, service), "ae_title", None) or self.ae_title

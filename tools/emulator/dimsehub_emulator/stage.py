@@ -1,0 +1,90 @@
+"""What all steps of a run share: the report, the listener, and the scene that is being played."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import datetime
+
+from dimsehub.dicom.net.connect import Address
+from dimsehub.dicom.net.errors import AssociationError
+from dimsehub.dicom.net.negotiation import Proposal
+from dimsehub.errors import DimsehubError, describe
+from dimsehub_emulator.plan import Plan
+from dimsehub_emulator.profiles.schema import Profile
+from dimsehub_emulator.receiving.listener import Listener
+from dimsehub_emulator.report import Commissioning, Step
+from dimsehub_emulator.scene import Scene, Stop
+
+Tell = Callable[[Step], None]  # of each step, when it has ended
+
+_CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
+
+
+class Stage:
+    def __init__(self, profile: Profile, plan: Plan, tell: Tell, *, only_listens: bool = False):
+        self.profile, self.plan, self._tell = profile, plan, tell
+        self.report = Commissioning(
+            device=f"{profile.manufacturer} {profile.model}",
+            scenario="listening" if only_listens else plan.scenario.value,
+            started=datetime.now().astimezone(),
+        )
+        self._began, self._answering = time.monotonic(), set[Address]()
+        self._current = Scene(profile, plan, Step(service="listening", title=""))
+        scene_for = self._of_its_own if only_listens else self._the_current
+        self.listener = Listener(profile, plan, scene_for, self._aside)
+
+    async def __aenter__(self) -> "Stage":
+        await self.listener.start()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.listener.stop()
+        self.report.seconds = round(time.monotonic() - self._began, 3)
+
+    @contextmanager
+    def scene(self, service: str, title: str, peer: object = None) -> Iterator[Scene]:
+        """Whatever goes wrong in it, the exam goes on."""
+        step = Step(
+            service=service, title=title, peer=str(peer or self.plan.peers.get(service, ""))
+        )
+        self.report.steps.append(step)
+        self._current = scene = Scene(self.profile, self.plan, step)
+        scene.answering, began = self._answering, time.monotonic()
+        try:
+            yield scene
+        except Stop:
+            pass
+        except AssociationError as error:
+            scene.find(
+                "failed", "association", str(error), scene.behaviour.when_lost, _CHECK_THE_PEER
+            )
+        except (DimsehubError, OSError) as error:
+            scene.find("failed", "error", f"{describe(error).rstrip('.')}.", "", "")
+        finally:
+            step.seconds = round(time.monotonic() - began, 3)
+            self._tell(step)
+
+    def skip(self, service: str, title: str, why: str) -> None:
+        with self.scene(service, title) as scene:
+            scene.step.is_skipped, scene.step.summary = True, why
+
+    def _the_current(self, _: Proposal) -> AbstractContextManager[Scene]:
+        """A caller belongs to the step that waits for it. At any other time it is a stray."""
+        if self._current.step.service in ("commitment", "retrieve"):
+            return nullcontext(self._current)
+        return nullcontext(Scene(self.profile, self.plan, Step(service="listening", title="")))
+
+    @contextmanager
+    def _of_its_own(self, proposal: Proposal) -> Iterator[Scene]:
+        with self.scene("listening", "Association", proposal.calling_ae) as scene:
+            yield scene
+            tally = Counter(message.operation for message in scene.step.messages)
+            scene.step.summary = ", ".join(f"{n} {name}" for name, n in tally.items())
+
+    def _aside(self, service: str) -> Scene:
+        """For what a caller has set off."""
+        self.report.steps.append(
+            step := Step(service=service, title=f"{service.title()}, in answer")
+        )
+        return Scene(self.profile, self.plan, step)

@@ -1,0 +1,1 @@
+"""The steps of an exam, one module for each service."""

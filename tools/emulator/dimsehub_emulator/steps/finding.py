@@ -1,0 +1,65 @@
+"""A C-FIND as a device makes it, for the worklist and for queries alike."""
+
+import time
+
+from pydicom.valuerep import STR_VR
+
+from dimsehub.dicom import status
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, vr_of_keyword
+from dimsehub.dicom.elements import MalformedDataSet, tag_of
+from dimsehub.dicom.net.association import Association
+from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.net.negotiation import Context
+from dimsehub.dicom.writer import encode_data_set
+from dimsehub.settings.peers import check_value
+from dimsehub_emulator import spelling
+from dimsehub_emulator.profiles.schema import Finding
+from dimsehub_emulator.scene import Scene
+
+
+async def find(
+    scene: Scene,
+    own: Finding,
+    association: Association,
+    context: Context,
+    keys: Attributes,
+    about: str,
+) -> list[Attributes]:
+    elements = spelling.written(scene.profile, keys)
+    if CHARACTER_SET not in keys and str(keys).isascii():
+        elements.pop(tag_of(CHARACTER_SET), None)
+    command = Command(Operation.C_FIND, sop_class_uid=context.abstract_syntax, priority=0)
+    began, matches, seen = time.monotonic(), [], 0
+    exchange = await association.ask(
+        context, command, encode_data_set(elements, context.transfer_syntax)
+    )
+    while status.is_pending((response := await exchange.response()).status):
+        if seen == own.limit:
+            continue  # those that were on their way
+        try:
+            matches.append(spelling.read(scene, response))
+        except MalformedDataSet as error:
+            scene.give_up("malformed", f"An answer cannot be read: {error}.", "Tell its vendor.")
+        if (seen := seen + 1) == own.limit:
+            what = f"The device stops at {own.limit} matches."
+            device = f"It ends the query by a {own.at_limit}, and its user sees no more than those."
+            scene.find("warning", "limit", what, device, "Narrow the query, or the peer's answer.")
+            if own.at_limit == "release":
+                scene.record("C-FIND", about, response.status, began)
+                await association.release()
+                return matches
+            await exchange.cancel()
+    if seen == own.limit and response.status == status.CANCELLED:
+        scene.record("C-FIND", about, response.status, began)
+    else:
+        scene.heed(response.command, about, began)
+    return matches
+
+
+def is_valid(found: Attributes, keyword: str) -> bool:
+    try:
+        if vr_of_keyword(keyword) in STR_VR and text(found, keyword):
+            check_value(keyword, text(found, keyword))
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,136 @@
+"""Report the performed step, with the attributes that the device's statement lists."""
+
+from datetime import datetime
+
+from dimsehub.dicom import mpps
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.mpps import MPPS
+from dimsehub.dicom.net.asking import context_of
+from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.writer import encode_data_set
+from dimsehub_emulator import spelling
+from dimsehub_emulator.exam import Exam, Instance, date_and_time
+from dimsehub_emulator.objects.content import DCM, code
+from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
+from dimsehub_emulator.objects.irradiation import SOURCE_TO_DETECTOR, Irradiation, decimal
+from dimsehub_emulator.profiles.outlines import filled
+from dimsehub_emulator.profiles.schema import Mpps
+from dimsehub_emulator.scene import Scene
+
+_AREA_DOSE = 1e5  # dGy·cm² in a Gy·m²
+_PHYSICIAN = "ScheduledPerformingPhysicianName"
+
+Message = tuple[Operation, Attributes]
+
+
+def creation(own: Mpps, exam: Exam, station: str, modality: str) -> Message:
+    values = _values(own, exam, mpps.IN_PROGRESS) | {"Modality": modality, **own.values}
+    values |= {"PerformedStationAETitle": station, "PerformedStationName": station}
+    made_up: Attributes = {
+        keyword: exam.step_id for keyword in own.makes_up if not exam.is_scheduled
+    }
+    values[mpps.SCHEDULED_STEPS] = [exam.order | made_up]
+    return Operation.N_CREATE, filled(own.create, values)
+
+
+def update(own: Mpps, exam: Exam, *, is_last: bool) -> Message:
+    ending = mpps.DISCONTINUED if exam.is_discontinued else mpps.COMPLETED
+    values = _values(own, exam, ending if is_last else mpps.IN_PROGRESS)
+    if is_last:
+        values |= _moment(own, "PerformedProcedureStepEnd", exam.now())
+    if is_last and exam.is_discontinued:
+        reason = code(DCM.DoctorCanceledProcedure)
+        values["PerformedProcedureStepDiscontinuationReasonCodeSequence"] = [reason]
+    return Operation.N_SET, filled(own.set, values | {**own.values})
+
+
+async def send(scene: Scene, own: Mpps, exam: Exam, messages: list[Message]) -> None:
+    async with scene.association([MPPS]) as association:
+        context = context_of(association, MPPS)
+        for operation, attributes in messages:
+            is_new, state = operation is Operation.N_CREATE, text(attributes, mpps.STATUS)
+            # The set of its N-CREATE, even where the N-SET does not say so.
+            declared = spelling.written(scene.profile, exam.order)[tag_of(CHARACTER_SET)].value
+            assert isinstance(declared, bytes)
+            elements = spelling.written(
+                scene.profile, attributes | {CHARACTER_SET: declared.decode()}
+            )
+            if CHARACTER_SET not in attributes:
+                del elements[tag_of(CHARACTER_SET)]
+            command = (
+                Command(operation, sop_class_uid=MPPS, sop_instance_uid=exam.step_uid)
+                if is_new
+                else Command(
+                    operation,
+                    requested_sop_class_uid=MPPS,
+                    requested_sop_instance_uid=exam.step_uid,
+                )
+            )
+            data = encode_data_set(elements, context.transfer_syntax)
+            answer = (await scene.ask(association, context, command, data, state)).command
+            exam.has_step, scene.step.summary = True, f"The step is {state.lower()}."
+            if answer.sop_instance_uid not in (None, exam.step_uid):
+                what = f"The answer to the {operation.label} names another step."
+                device = "It goes on with its own UID, which the peer may then not know."
+                scene.find("warning", "wrong-uid", what, device, "Have the peer keep the UID.")
+
+
+def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
+    """All that any device says. Each sends a part of it."""
+    events = [each for each in exam.irradiations if each.kind != "spiral"]
+    screened = [each for each in events if each.kind == "fluoroscopy"]
+    grays = sum(each.grays for each in events)
+    return {
+        **exam.order,
+        **_moment(own, "PerformedProcedureStepStart", exam.began),
+        mpps.STATUS: state,
+        "StudyID": (exam.earlier or exam).step_id,
+        "PerformedProcedureStepID": exam.step_id,
+        "PerformedProcedureStepDescription": DESCRIPTION,
+        "PerformedSeriesSequence": [_series(exam, each) for each in exam.by_series()],
+        "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in screened))),
+        "TotalNumberOfExposures": str(len(events) - len(screened)),
+        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR) if events else "",
+        "EntranceDose": str(round(grays * 10)),
+        "EntranceDoseInmGy": decimal(grays * 1000),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(
+            sum(e.area_dose for e in events) * _AREA_DOSE
+        ),
+        "ExposureDoseSequence": list(map(_exposure, events)),
+        **copied(exam.order, own.copies),
+    }
+
+
+def _moment(own: Mpps, prefix: str, when: datetime) -> Attributes:
+    short = {f"{prefix}Time": f"{when:%H%M}"} if own.short_times else {}
+    return date_and_time(prefix, when) | short
+
+
+def _series(exam: Exam, instances: list[Instance]) -> Attributes:
+    header = instances[0].header
+    return {
+        "SeriesInstanceUID": text(header, "SeriesInstanceUID"),
+        "SeriesDescription": text(header, "SeriesDescription"),
+        "ProtocolName": text(header, "SeriesDescription") or DESCRIPTION,
+        "OperatorsName": OPERATOR,
+        "PerformingPhysicianName": text(exam.order, _PHYSICIAN),
+        "ReferencedImageSequence": [each.reference for each in instances if each.is_image],
+        "ReferencedNonImageCompositeSOPInstanceSequence": [
+            each.reference for each in instances if not each.is_image
+        ],
+    }
+
+
+def _exposure(event: Irradiation) -> Attributes:
+    return {
+        "RadiationMode": "PULSED",
+        "ProtocolName": event.protocol,
+        "KVP": str(event.kvp),
+        "XRayTubeCurrentInuA": str(event.milliamperes * 1000),
+        "ExposureTime": str(event.milliseconds),
+        "ExposureTimeInuS": str(event.milliseconds * 1000),
+        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR),
+        "EntranceDoseInmGy": decimal(event.grays * 1000),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(event.area_dose * _AREA_DOSE),
+    }

@@ -1,0 +1,192 @@
+"""Print one film, with the device's own sequence of requests (PS3.4 Annex H)."""
+
+import asyncio
+from contextlib import suppress
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from dimsehub.dicom import status
+from dimsehub.dicom.attributes import (
+    Attributes,
+    decode_attributes,
+    items,
+    reference,
+    text,
+    to_elements,
+)
+from dimsehub.dicom.display import NotDisplayable, shown_frames
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
+from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.printing import classes
+from dimsehub.dicom.printing.formats import format_of
+from dimsehub.dicom.wording import count, listed, person
+from dimsehub.dicom.writer import encode_data_set
+from dimsehub.lettering import Lettering
+from dimsehub_emulator.exam import Exam, Instance
+from dimsehub_emulator.objects.acquiring import smaller
+from dimsehub_emulator.objects.images import pixel_module
+from dimsehub_emulator.profiles.schema import Print
+from dimsehub_emulator.scene import Scene, class_name
+
+_CLASSES = {
+    "Printer": classes.PRINTER,
+    "FilmSession": classes.FILM_SESSION,
+    "PresentationLUT": classes.PRESENTATION_LUT,
+    "FilmBox": classes.FILM_BOX,
+    "ImageBox": classes.GREY_BOX,
+}
+_ATTEND = "See to the printer."
+
+
+class Printing:
+    def __init__(self, scene: Scene, own: Print, exam: Exam) -> None:
+        self._scene, self._own, self._exam = scene, own, exam
+        self._made = {classes.PRINTER: classes.PRINTER_INSTANCE}
+        self._boxes: list[str] = []
+        self._failure = ""  # that an event has told of
+
+    async def print_film(self) -> None:
+        boxes = format_of(self._own.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
+        images = [
+            series[len(series) // 2] for series in self._exam.by_series() if series[0].is_image
+        ]
+        pictures = await asyncio.to_thread(
+            lambda: [*filter(None, map(self._picture, images[:boxes]))]
+        )
+        if not pictures:
+            self._scene.find("untested", "no-picture", "No image can be shown on a film.", "", "")
+            return
+        async with self._scene.association(
+            [classes.GREY_META], provider=self._event
+        ) as association:
+            for request in self._own.requests:
+                name, _, kind = request.partition(" ")
+                operation, sop_class = Operation[name.replace("-", "_")], _CLASSES[kind]
+                if sop_class != classes.PRESENTATION_LUT or association.context_for(sop_class):
+                    await self._play(association, operation, sop_class, pictures)
+                if self._failure:
+                    self._scene.give_up("printer", self._failure, _ATTEND)
+        self._scene.step.summary = f"1 film of {count(len(pictures), 'image')}."
+
+    async def _play(
+        self,
+        association: Association,
+        operation: Operation,
+        sop_class: str,
+        pictures: list[Elements],
+    ) -> None:
+        if operation is Operation.N_CREATE:
+            await self._create(association, sop_class)
+            return
+        if operation is Operation.N_SET:
+            if len(self._boxes) < len(pictures):
+                what = (
+                    f"The film box has {count(len(self._boxes), 'image')}, too few for its format."
+                )
+                self._scene.give_up("image-boxes", what, "Enable that format on the printer.")
+            for position, (box, picture) in enumerate(zip(self._boxes, pictures, strict=False), 1):
+                data = to_elements({**self._own.box, "ImageBoxPosition": str(position)})
+                data[tag_of(classes.GREY_IMAGE)] = Element("SQ", [picture])
+                await self._ask(association, _about(operation, sop_class, box), data)
+            return
+        command = _about(operation, sop_class, self._made.get(sop_class, ""))
+        if operation is Operation.N_GET:
+            command = command._replace(attribute_tags=tuple(map(tag_of, self._own.printer_keys)))
+            self._check_printer((await self._ask(association, command)).attributes())
+        else:
+            await self._ask(association, command)
+
+    async def _create(self, association: Association, sop_class: str) -> None:
+        own = self._own
+        values: Attributes = {"PresentationLUTShape": "IDENTITY"}
+        if sop_class == classes.FILM_SESSION:
+            values = {**own.session}
+        elif sop_class == classes.FILM_BOX:
+            values = {
+                **own.film,
+                "ReferencedFilmSessionSequence": self._refer(classes.FILM_SESSION),
+            }
+            if lut := self._refer(classes.PRESENTATION_LUT):
+                values |= {**own.with_lut, classes.LUT_REFERENCE: lut}
+        command = Command(Operation.N_CREATE, sop_class_uid=sop_class)
+        response = await self._ask(association, command, to_elements(values))
+        if not (uid := response.command.sop_instance_uid):
+            what = f"The printer gave its {class_name(sop_class)} no UID."
+            self._scene.give_up("no-uid", what, "It must make the UIDs, since the device does not.")
+        self._made[sop_class] = uid
+        if sop_class == classes.FILM_BOX:
+            found = items(response.attributes(), "ReferencedImageBoxSequence")
+            self._boxes = [uid for item in found if (uid := text(item, "ReferencedSOPInstanceUID"))]
+
+    def _refer(self, sop_class: str) -> list[Attributes]:
+        return [reference(sop_class, self._made[sop_class])] if sop_class in self._made else []
+
+    async def _ask(
+        self, association: Association, command: Command, data: Elements | None = None
+    ) -> Response:
+        sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
+        is_member = sop_class != classes.PRESENTATION_LUT
+        context = association.context_for(classes.GREY_META if is_member else sop_class)
+        assert context
+        encoded = encode_data_set(data, context.transfer_syntax) if data else None
+        return await self._scene.ask(association, context, command, encoded, class_name(sop_class))
+
+    def _check_printer(self, found: Attributes) -> None:
+        scene, state = self._scene, text(found, "PrinterStatus")
+        for keyword in (keyword for keyword in self._own.printer_keys if keyword not in found):
+            what, device = f"The printer does not give its {keyword}.", "It expects that back."
+            scene.find("warning", "printer-keys", what, device, "")
+        what = f"The printer's status is {state}: {text(found, 'PrinterStatusInfo')}."
+        if state == "FAILURE":
+            scene.give_up("printer", what, _ATTEND)
+        if state == "WARNING":
+            scene.find("warning", "printer", what, "It shows that, and prints on.", _ATTEND)
+
+    async def _event(self, request: Request) -> None:
+        command = request.command
+        found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+        names = (
+            classes.JOB_EVENTS
+            if command.sop_class_uid == classes.PRINT_JOB
+            else classes.PRINTER_EVENTS
+        )
+        if self._own.heeds_events and command.event_type == names.index("FAILURE") + 1:
+            info = text(found, "PrinterStatusInfo") or text(found, "ExecutionStatusInfo")
+            self._failure = f"The printer reports a failure: {info or 'it gives no reason'}."
+        await request.respond(status.SUCCESS)
+
+    def _picture(self, instance: Instance) -> Elements | None:
+        """Its middle frame, under a line that says whose it is."""
+        own, plan, order = self._own, self._scene.plan, self._exam.order
+        rows, columns = smaller(own.rows, plan), smaller(own.columns, plan)
+        frames, outgoing = text(instance.header, "NumberOfFrames"), instance.outgoing
+        with outgoing.open() as file, suppress(NotDisplayable):
+            file.seek(outgoing.data_offset)
+            middle = int(frames) // 2 if frames.isdecimal() else 0
+            (shown,) = shown_frames(file, outgoing.transfer_syntax, [middle])
+            grey = shown.levels.mean(axis=2) if shown.levels.ndim == 3 else shown.levels
+            page = np.array(ImageOps.pad(Image.fromarray(grey.astype("f4")), (columns, rows)))
+            who = listed(person(text(order, "PatientName")), text(order, "PatientID"))
+            line = Lettering(None).line(
+                (who, "", self._scene.profile.model), columns, rows // 24 + 2
+            )
+            page[-len(line) :] = line / 255
+            levels = np.clip(page, 0, 1) * ((1 << own.bits) - 1)
+            pixels = levels.astype("u1" if own.bits == 8 else "<u2").tobytes()
+            described = pixel_module(rows, columns, own.bits) | {"PixelAspectRatio": "1\\1"}
+            return to_elements(described) | {
+                PIXEL_DATA: Element("OB" if own.bits == 8 else "OW", pixels)
+            }
+        return None
+
+
+def _about(operation: Operation, sop_class: str, uid: str) -> Command:
+    return Command(
+        operation,
+        requested_sop_class_uid=sop_class,
+        requested_sop_instance_uid=uid,
+        action_type=1 if operation is Operation.N_ACTION else None,
+    )
