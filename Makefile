@@ -5,10 +5,13 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint format bench pins schemas servers
+.PHONY: run demo test lint format bench pins schemas servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
+
+demo: .venv/.run  ## Start a hub in .demo, and play five devices through it.
+	@exec $(BIN)/python -m dimsehub_cli.demo .demo
 
 test: servers  ## Run the tests. Options for pytest go in ARGS.
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)

@@ -139,7 +139,8 @@ class Orthanc(Process):
             "DicomAlwaysAllowGet": True,
             "DicomAlwaysAllowMove": True,
             "DicomModalities": {
-                t: [t, "127.0.0.1", port] for t, port in (modalities or {}).items()
+                t.replace(" ", "_"): [t, "127.0.0.1", port]
+                for t, port in (modalities or {}).items()
             },
         }
         (folder / "orthanc.json").write_text(json.dumps(configuration | more))

@@ -7,9 +7,11 @@ import pytest
 
 from dimsehub.events.schemas import schemas
 from dimsehub.settings.messages import all_keys
+from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_storage.keys import COMPUTED, STORED
 
-DOCS = Path(__file__).parents[2] / "docs"
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
 
 
 def test_the_docs_list_exactly_the_settings_there_are():
@@ -40,3 +42,23 @@ def test_the_docs_list_exactly_the_query_keys_there_are(level):
     row = f"| {level.title()} | {', '.join(sorted(STORED[level] | COMPUTED[level]))} |"
 
     assert row in (DOCS / "dicom.md").read_text()
+
+
+def test_the_coverage_page_names_tests_that_exist():
+    sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    names = " ".join(re.findall(r"def (test_\w+)", sources))
+
+    named = re.findall(r"`(\w+_\w+)`", (DOCS / "device-coverage.md").read_text())
+
+    assert len(named) > 60 and [each for each in named if each not in names] == []
+
+
+def test_the_docs_have_every_key_of_a_profile_and_every_check():
+    sources = "".join(path.read_text() for path in (ROOT / "tools/emulator").rglob("*.py"))
+    checks = re.findall(
+        r'(?:"(?:failed|warning|untested)",|give_up\()\s*"([a-z1-]+)",\s*[fw"s]', sources
+    )
+    profiles, emulator = ((DOCS / f"{n}.md").read_text() for n in ("device-profiles", "emulator"))
+
+    assert {key[-1] for key in all_keys(Profile) if f"`{key[-1]}`" not in profiles} == set()
+    assert len(checks) > 20 and {each for each in checks if f"`{each}`" not in emulator} == set()

@@ -30,6 +30,7 @@ def _roomy(size: int) -> int:
 
 
 Size = Annotated[ByteSize, BeforeValidator(_with_unit)]
+ProfileName = Annotated[str, AfterValidator(lambda name: profile_named(name).name)]
 
 
 def parse_size(given: str) -> int:
@@ -37,7 +38,7 @@ def parse_size(given: str) -> int:
 
 
 class Recipe(Section):
-    profile: Annotated[str, AfterValidator(lambda name: profile_named(name).name)] | None = None
+    profile: ProfileName | None = None
     capacity: Annotated[Size, AfterValidator(_roomy)] | None = None
     private_classes: bool = False
     icons: bool = True

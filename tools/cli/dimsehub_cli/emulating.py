@@ -8,7 +8,6 @@ import tempfile
 import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import get_args
 
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.runtime.logs import configure_logging
@@ -22,12 +21,11 @@ from dimsehub_cli.place import Place
 from dimsehub_emulator.plan import USUAL_PORT, Plan, Scenario
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile
-from dimsehub_emulator.profiles.schema import Profile, Service
+from dimsehub_emulator.profiles.schema import CALLED, SERVICES, Profile
 from dimsehub_emulator.report import Commissioning, Step
 from dimsehub_emulator.report_page import report_page
 from dimsehub_emulator.stage import Stage, Tell
 
-_SERVICES: tuple[str, ...] = get_args(Service)
 _TONES = {"passed": "green", "failed": "red", "lacking": "red", "skipped": "dim"}
 
 
@@ -128,11 +126,9 @@ async def _listen(profile: Profile, plan: Plan, tell: Tell) -> Commissioning:
 def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Plan:
     if wish.scenario.lower() not in tuple(Scenario):
         raise UsageError(f"{wish.scenario!r} is no scenario. Name one of {', '.join(Scenario)}.")
-    left_out = _services(wish.skip) | ({*_SERVICES} - _services(wish.only) if wish.only else set())
+    left_out = _services(wish.skip) | ({*SERVICES} - _services(wish.only) if wish.only else set())
     first = wish.to or next(iter(wish.peers.values()), None)
-    named = {
-        service: wish.peers.get(service, wish.to) for service in _SERVICES if service != "media"
-    }
+    named = {service: wish.peers.get(service, wish.to) for service in CALLED}
     peers = {s: book.resolve(peer) for s, peer in (named | {"echo": first}).items() if peer}
     if not (peers or listens or left_out >= named.keys()):
         raise UsageError("Name the archive with --to PEER, as a configured title or AE@host:port.")
@@ -147,6 +143,8 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
     return Plan(
         folder=Path(),
         peers=peers,
+        known={title: book.resolve(title) for title, place in book.addresses.items() if all(place)}
+        | {address.ae_title: address for address in peers.values()},
         left_out=frozenset(left_out | (named.keys() - peers.keys())),
         scenario=Scenario(wish.scenario.lower()),
         calling_ae=calling_ae,
@@ -163,6 +161,6 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
 
 def _services(given: list[str]) -> set[str]:
     names = {name for each in given for name in re.findall(r"[^\s,]+", each.lower())}
-    if unknown := names - {*_SERVICES}:
-        raise UsageError(f"{min(unknown)!r} is no service. They are {', '.join(_SERVICES)}.")
+    if unknown := names - {*SERVICES}:
+        raise UsageError(f"{min(unknown)!r} is no service. They are {', '.join(SERVICES)}.")
     return names

@@ -25,6 +25,7 @@ class Scenario(StrEnum):
 class Plan:
     folder: Path  # for the objects and the medium
     peers: dict[str, Address] = field(default_factory=dict)  # by service
+    known: dict[str, Address] = field(default_factory=dict)  # by title: whom it can call back
     left_out: frozenset[str] = frozenset()
     scenario: Scenario = Scenario.SCHEDULED
     calling_ae: str | None = None

@@ -1,5 +1,6 @@
 """The content items of a structured report (PS3.3 C.17.3)."""
 
+import re
 from datetime import datetime
 from typing import Any
 
@@ -19,7 +20,7 @@ def code(concept: Code) -> Attributes:
     return {
         "CodeValue": concept.value,
         "CodingSchemeDesignator": concept.scheme_designator,
-        "CodeMeaning": concept.meaning,
+        "CodeMeaning": re.sub(r" \((attribute|qualifier value)\)$", "", concept.meaning),
     }
 
 

@@ -249,7 +249,7 @@ def _tracer(exam: Exam) -> Attributes:
             moment(DCM.RadiopharmaceuticalStartDatetime, given),
             number(DCM.AdministeredActivity, becquerels / 1e6, "MBq"),
             coded(SCT.RouteOfAdministration, SCT.IntravenousRoute),
-            related(CONTEXT, item(DCM.PersonName, "PNAME", {"PersonName": OPERATOR}, role)),
+            item(DCM.PersonName, "PNAME", {"PersonName": OPERATOR}, role),
         ),
     )
 

@@ -70,7 +70,7 @@ def device_uid(profile: Profile, station: str) -> str:
 
 def as_declared(header: Attributes, made: Made) -> Attributes:
     changed = {**header, **made.values, **made.deviations}
-    return {keyword: value for keyword, value in changed.items() if value is not False}
+    return {keyword: value for keyword, value in changed.items() if value is not None}
 
 
 def _tidy(attributes: Attributes) -> Attributes:

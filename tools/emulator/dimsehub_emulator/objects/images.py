@@ -209,6 +209,8 @@ def _pet(shot: Shot) -> Image:
 def _screen(shot: Shot) -> Image:
     series, order = shot.series, shot.exam.order
     lines = [series.description, person(text(order, "PatientName")), text(order, "PatientID")]
+    if grays := sum(each.grays for each in shot.exam.irradiations if each.kind != "spiral"):
+        lines.append(f"Entrance dose {grays * 1000:.2f} mGy")
     pixels = phantoms.as_pixels(phantoms.screen(series.rows, series.columns, lines), series.bits)
     return Image(CAPTURE | {"BurnedInAnnotation": "YES"}, pixels)
 

@@ -7,14 +7,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, vr_of_keyword
 from dimsehub.dicom.printing.formats import display_format
-from dimsehub.settings.media import Recipe
+from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.types import AeTitle, Seconds, Section
 from dimsehub_emulator.profiles.outlines import parse_outline
 
-Service = Literal[
-    "echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print", "media"
-]
+CALLED = ("echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print")
+SERVICES = (*CALLED, "media")
+
 Action = Literal[
     "echo", "worklist", "acquire", "acquire-one", "dose", "mpps-start", "mpps-update", "mpps-end",
     "mpps", "storage", "commitment", "query", "retrieve", "print", "media",
@@ -49,6 +49,7 @@ Syntaxes = Annotated[tuple[Syntax, ...], WORDS, Field(min_length=1)]
 Keywords = Annotated[list[Keyword], WORDS]
 Outline = Annotated[Attributes, BeforeValidator(_outline)]
 Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
+Deviation = Annotated[str | None, BeforeValidator(lambda v: None if v is False else str(v))]
 Wait = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Side = Annotated[int, Field(ge=16, le=8192)]
 Status = Annotated[int, Field(ge=0, le=0xFFFF)]
@@ -159,7 +160,10 @@ class Print(Behaviour):
         return self
 
 
-class Media(Recipe):
+class Media(Section):
+    profile: ProfileName | None = None
+    icons: bool = True
+    previews: bool = False
     form: Literal["folder", "iso"] = "folder"
 
 
@@ -176,7 +180,7 @@ class Made(Section):
     description: str = Field(max_length=64)
     number: int | None = None
     values: Values = {}
-    deviations: dict[Keyword, Text | Literal[False]] = {}  # false: it is left out
+    deviations: dict[Keyword, Deviation] = {}  # false: it is left out
 
 
 class Series(Made):

@@ -54,9 +54,7 @@ class Listener:
         )
         self._own = own = profile.listening
         self.reports, self.shelf = Reports(), Shelf(profile, plan.folder / "received")
-        self._archive = own and Archive(
-            own, self.shelf, {a.ae_title: a for a in plan.peers.values()}
-        )
+        self._archive = own and Archive(own, self.shelf, plan.known)
         self._accepts = {
             o.abstract_syntax: o.transfer_syntaxes for o in offers_of(own.accepts if own else [])
         }

@@ -34,7 +34,7 @@ def write_medium(scene: Scene, own: Media, instances: list[Instance]) -> None:
                 meta = FileMeta(each.sop_class_uid, each.sop_instance_uid, each.transfer_syntax)
                 pieces = iter(partial(file.read, 1 << 20), b"")
                 copies.append(keep_instance(blobs, key_prefix(arrivals.now()), meta, pieces))
-        wish = Export(**own.model_dump(exclude={"form"}, exclude_unset=True))
+        wish = Export(**own.model_dump(exclude={"form"}))
         order = Order(new_id().hex[:12], wish, "", 0, "")
         work = Preparation(order, Settings(), blobs, lettering)
         deque(work.steps(copies), 0)

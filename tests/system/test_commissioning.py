@@ -1,0 +1,582 @@
+"""The emulator against others' servers, and against peers with one fault each."""
+
+import socket
+import threading
+import time
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from io import BytesIO
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from pynetdicom import evt, pdu, sop_class
+from pynetdicom.dimse_messages import C_FIND_RSP, N_ACTION_RSP, N_CREATE_RSP, N_EVENT_REPORT_RQ
+from pynetdicom.dimse_primitives import C_FIND, N_ACTION, N_CREATE, N_EVENT_REPORT
+
+from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID
+from dimsehub_emulator.plan import Scenario
+from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.scene import offers_of
+from tests.support import dcmtk, ordering, peers, programs
+from tests.support.committing import PUSH, Archive
+from tests.support.emulating import DEVICES, Run, together
+from tests.support.instances import dataset, decoded, encoded
+from tests.support.media import errors_in
+from tests.support.ordering import STEPS, WORKLIST, Ris, Wlmscpfs, write_worklist_file
+from tests.support.peers import EXPLICIT, IMPLICIT, Destination
+from tests.support.printing import FILM, GREY, PRINTER, Dcmprscp, FilmPrinter
+from tests.support.processes import free_port
+from tests.support.servers import Orthanc
+
+TODAY = f"{datetime.now().astimezone():%Y%m%d}"
+STORING = ("storage", "commitment")
+FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
+MOVE = sop_class.StudyRootQueryRetrieveInformationModelMove
+
+
+def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
+    offers = offers_of(load_profile(device).storage.proposes)
+    return [
+        (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
+    ]
+
+
+def write_orders(folder):
+    folder.mkdir(exist_ok=True)
+    for device in DEVICES:
+        own = {"Modality": load_profile(device).worklist.performs[0], ordering.DATE: TODAY}
+        write_worklist_file(folder / f"{device}.wl", ordering.order(PatientID=device, **own))
+
+
+def test_orthanc_passes_what_it_has_and_lacks_mpps_and_print(tmp_path):
+    ports = {device: free_port() for device in DEVICES}
+    services = ("storage", "commitment", "worklist", "query")
+    known = {load_profile(d).title(s): ports[d] for d in DEVICES for s in services}
+    plugin = programs.need(programs.orthanc_worklist_plugin(), "Orthanc's worklist plugin")
+    worklists = {"Enable": True, "Database": str(tmp_path / "orders")}
+    write_orders(tmp_path / "orders")
+
+    with Orthanc(tmp_path, known, Plugins=[str(plugin)], Worklists=worklists) as orthanc:
+        runs = [
+            Run(tmp_path, d, orthanc, port=ports[d], patient={"PatientID": d}).play()
+            for d in DEVICES
+        ]
+        held = len(orthanc.get("/instances").json())
+
+    for run in runs:
+        others = {s: o for s, o in run.outcomes.items() if o not in ("passed", "warning")}
+        assert others == {"mpps": "lacking", "print": "lacking"}, run.findings
+        assert run.outcomes["commitment"] == run.outcomes["worklist"] == "passed"
+    assert held == sum(len(run.objects()) for run in runs)
+
+
+def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
+    write_orders(tmp_path / "RIS")
+    with (
+        dcmtk.StoreScp(tmp_path / "in") as archive,
+        Wlmscpfs(tmp_path / "RIS") as ris,
+        Dcmprscp(tmp_path / "printer") as printer,
+    ):
+        named = {"worklist": ris, "print": printer}
+        runs = {d: Run(tmp_path, d, archive, peers=named).play() for d in DEVICES}
+
+    for device, run in runs.items():
+        lacking = {service for service, outcome in run.outcomes.items() if outcome == "lacking"}
+        assert lacking == {"mpps", "commitment"} | ({"query"} if run.profile.query else set())
+        assert (
+            run.outcomes["storage"] == "passed" and "It takes" in run.steps("worklist")[0].summary
+        )
+        # dcmprscp refuses to say its name and make, and knows no medium called CURRENT.
+        refused = {"duet": "N-GET of Printer", "veradius": "N-CREATE of Basic Film Session"}
+        said = [each.what for each in run.steps("print")[0].findings]
+        assert [refused[device] in each for each in said] == [True] * (device in refused)
+    assert len(archive.files()) == sum(len(run.objects()) for run in runs.values())
+    assert len(printer.films()) == 3
+
+
+class Watching(Destination):
+    """Notes each association's request."""
+
+    def more_handlers(self):
+        self.requests = []
+        return [(evt.EVT_REQUESTED, lambda event: self.requests.append(event.assoc.requestor))]
+
+
+def test_each_device_associates_in_its_own_way(tmp_path):
+    def seen(device, **options):
+        with Watching(accepts=classes_of(device)) as peer:
+            Run(tmp_path, device, peer, only=["storage"], **options).play()
+        return peer.requests
+
+    artis, duet, luminos, pet, veradius = map(seen, DEVICES)
+    (disguised,) = seen("artis", as_device=True)
+
+    assert list(map(len, (artis, duet, luminos, pet, veradius))) == [1, 7, 4, 1, 1]
+    firsts = [each[0] for each in (artis, duet, luminos, pet, veradius)]
+    assert [each.maximum_length for each in firsts] == [32768, 262144, 64234, 32768, 28672]
+    assert [each.asynchronous_operations for each in firsts] == [
+        (0, 0),
+        (1, 1),
+        (1, 1),
+        (0, 0),
+        (1, 1),
+    ]
+    assert [each.primitive.calling_ae_title for each in firsts[2::2]] == [
+        "FLC_STORE_SCU",
+        "No Name",
+    ]
+    assert {len(each.transfer_syntax) for each in pet[0].requested_contexts} == {1}
+    assert {each.implementation_class_uid for each in firsts} == {IMPLEMENTATION_CLASS_UID}
+    assert (disguised.implementation_class_uid, disguised.implementation_version_name) == (
+        "1.3.12.2.1107.5.4.5",
+        "SHC_ARTIS_VE30",
+    )
+
+
+def test_stores_are_pipelined_up_to_the_devices_own_limit(tmp_path):
+    listener, ahead = socket.create_server(("127.0.0.1", 0)), []
+
+    def serve():
+        with peers.Wire.accepted_on(listener, peers.window(0, 0)) as wire:
+            requests = [wire.message() for _ in range(10)]
+            wire.socket.settimeout(0.5)
+            with pytest.raises(TimeoutError):
+                wire.message()
+            ahead.append(len(requests))
+
+    (thread := threading.Thread(target=serve)).start()
+    peer = SimpleNamespace(title="WIRE", host="127.0.0.1", port=listener.getsockname()[1])
+    series = [
+        {"kind": "CT", "description": "CT", "rows": 16, "columns": 16, "bits": 16, "count": 12}
+    ]
+
+    run = Run(
+        tmp_path, "petsyngo", peer, ["storage"], changes={"series": series}, small=False
+    ).play()
+
+    thread.join()
+    listener.close()
+    assert ahead == [10] and run.findings == {("association", "failed")}
+
+
+@pytest.mark.parametrize(
+    ("device", "status", "outcome", "arrive", "reaction"),
+    [
+        ("artis", 0xB000, "failed", 4, "logs an error"),
+        ("duet", 0xB000, "warning", 7, "ignores"),
+        ("duet", 0xA700, "failed", 1, "resumes"),
+        ("luminos", 0x0111, "failed", 2, "aborts"),
+        ("veradius", 0xC000, "failed", 1, "all images"),
+    ],
+)
+def test_each_device_reacts_to_a_status_in_its_own_way(
+    tmp_path, device, status, outcome, arrive, reaction
+):
+    with Destination(accepts=classes_of(device), answer=lambda _: status) as peer:
+        run = Run(tmp_path, device, peer, only=["storage"]).play()
+
+    assert (run.outcomes["storage"], len(peer.received)) == (outcome, arrive)
+    assert (
+        reaction in run.finding("status").device and f"{status:04X}" in run.finding("status").what
+    )
+
+
+def test_a_refused_class_a_slow_answer_and_a_peer_that_wants_loss(tmp_path):
+    images = [each for each in classes_of("artis") if not each[0].endswith("88.67")]
+    lossy = [(kind, ["1.2.840.10008.1.2.4.50"]) for kind, _ in images]
+    with (
+        Destination(accepts=images) as partial,
+        Destination(accepts=lossy) as compressing,
+        Destination(accepts=images, answer=lambda _: time.sleep(1) or 0) as slow,
+    ):
+        hasty = {"network": {"response": 0.2}}
+        runs = [Run(tmp_path, "artis", peer, ["storage"]) for peer in (partial, compressing)]
+        runs = together([*runs, Run(tmp_path, "artis", slow, ["storage"], changes=hasty)])
+
+    assert (
+        "Radiation Dose SR" in runs[0].finding("class-refused").what and len(partial.received) == 3
+    )
+    assert {("lossy", "warning"), ("syntax", "failed")} <= runs[1].findings
+    assert "did not answer a C-STORE within 0.2 s" in runs[2].finding("association").what
+
+
+class Provider(Destination):
+    """Answers every C-FIND with these matches, and every C-MOVE with success."""
+
+    def __init__(self, matches, accepts=()):
+        syntaxes = [EXPLICIT, IMPLICIT]
+        super().__init__("RIS", accepts=[(WORKLIST, syntaxes), (FIND, syntaxes), *accepts])
+        self.matches, self.queries, self.was_cancelled = matches, [], False
+
+    def more_handlers(self):
+        return [(evt.EVT_C_FIND, self._find)]
+
+    def _find(self, event):
+        self.queries.append(event.identifier)
+        for number, match in enumerate(self.matches(event.identifier)):
+            time.sleep(0.05 * (number >= 50))
+            if event.is_cancelled:
+                self.was_cancelled = True
+                yield 0xFE00, None
+                return
+            yield 0xFF00, match
+
+
+def item(step=None, **changes):
+    own = {"Modality": "XA", ordering.STATION: "ROOM", ordering.DATE: TODAY, ordering.TIME: "1015"}
+    own |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
+    usual = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
+    usual |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
+    return dataset(**usual | {STEPS: [own]} | changes)
+
+
+CT_STEP, UTF8 = {"Modality": "CT"}, "Müller".encode()
+
+
+@pytest.mark.parametrize(
+    ("device", "answer", "expected"),
+    [
+        ("artis", item(), set()),
+        ("artis", item(RequestedProcedureID=""), {("type-1-key", "warning")}),
+        ("artis", item({"ScheduledProcedureStepDescription": ""}), {("type-1-key", "warning")}),
+        (
+            "petsyngo",
+            item(CT_STEP, RequestedProcedureID=""),
+            {("type-1-key", "failed"), ("no-order", "warning")},
+        ),
+        (
+            "petsyngo",
+            item(CT_STEP | {ordering.TIME: "10:15"}),
+            {("invalid-value", "failed"), ("no-order", "warning")},
+        ),
+        ("artis", item({ordering.DATE: "20010101"}), {("wrong-match", "warning")}),
+        ("luminos", item(SpecificCharacterSet="ISO_IR 192"), {("character-set", "warning")}),
+        (
+            "luminos",
+            item(SpecificCharacterSet="ISO_IR 192", PatientName="Müller"),
+            {("character-set", "failed")},
+        ),
+        (
+            "artis",
+            item(SpecificCharacterSet="ISO_IR 100", PatientName=UTF8),
+            {("character-set", "failed")},
+        ),
+        (
+            "artis",
+            item(SpecificCharacterSet="ISO_IR 192", PatientComments=b"\xfcber"),
+            {("character-set", "failed")},
+        ),
+        ("artis", item(PatientName="Müller"), {("character-set", "warning")}),
+    ],
+)
+def test_each_fault_of_a_worklist_item_is_named(tmp_path, device, answer, expected):
+    with Provider(lambda _: [answer]) as ris:
+        run = Run(tmp_path, device, ris, only=["worklist"]).play()
+
+    assert run.findings == expected
+
+
+def test_one_device_cancels_a_long_list_and_another_hangs_up(tmp_path):
+    with Provider(lambda _: [item()] * 70) as ris:
+        luminos = Run(tmp_path, "luminos", ris, only=["worklist"]).play()
+    with Provider(lambda _: [item({"Modality": "OT"})] * 9) as other:
+        changes = {"worklist": {"limit": 5}}
+        veradius = Run(tmp_path, "veradius", other, ["worklist"], changes=changes).play()
+
+    assert ris.was_cancelled and luminos.steps("worklist")[0].summary.startswith("50 items")
+    assert not other.was_cancelled and veradius.steps("worklist")[0].summary.startswith("5 items")
+    assert luminos.findings == veradius.findings == {("limit", "warning")}
+    assert other.queries[0][STEPS][0].Modality == "OT"
+    assert "SpecificCharacterSet" not in other.queries[0]
+
+
+@pytest.mark.parametrize(
+    ("device", "statuses", "associations"),
+    [
+        ("artis", ["IN PROGRESS", "IN PROGRESS", "COMPLETED"], 3),
+        ("veradius", ["IN PROGRESS", "COMPLETED"], 1),
+    ],
+)
+def test_steps_reach_a_ris_as_the_statement_lists_them(tmp_path, device, statuses, associations):
+    with Ris() as ris:
+        run = Run(tmp_path, device, ris, only=["mpps"], scenario=Scenario.NON_LATIN).play()
+
+    first, *_, last = (data for _, data, _ in ris.messages)
+    assert (ris.statuses(ris.messages[0][0]), ris.associations) == (statuses, associations)
+    assert first.PatientName == "Yamada^Tarou=山田^太郎" and not first.PerformedProcedureStepEndDate
+    assert len(first.PerformedSeriesSequence) == (device == "artis")
+    assert len(last.PerformedProcedureStepEndTime) == (4 if device == "veradius" else 6)
+    listed = {
+        i.ReferencedSOPInstanceUID
+        for s in last.PerformedSeriesSequence
+        for i in s.ReferencedImageSequence
+    }
+    assert listed == {each.SOPInstanceUID for each in run.objects() if "PixelData" in each}
+    assert last.ImageAndFluoroscopyAreaDoseProduct > 0
+
+
+def test_a_warning_from_the_ris_fails_one_device_and_not_another(tmp_path):
+    with Ris(answer=lambda _: 0x0116) as ris:
+        runs = [
+            Run(tmp_path, device, ris, only=["mpps"]).play() for device in ("artis", "veradius")
+        ]
+
+    assert [each.outcomes["mpps"] for each in runs] == ["failed", "warning"]
+
+
+class Careless(Archive):
+    """Calls back with no role selection."""
+
+    def report_anew(self, request):
+        with peers.associated(self.hub, [PUSH], self.title) as association:
+            return self._report(association, request)
+
+
+def committing(tmp_path, device, kind=Archive, title=None, run=None, **options):
+    with kind(accepts=classes_of(device), **options) as archive:
+        made = Run(tmp_path, device, archive, STORING, **run or {})
+        own = made.profile.title("commitment")
+        archive.hub = Destination(title or own, made.plan.port)
+        return made.play(), archive
+
+
+SHORT = {"patience": 1.5}
+
+
+@pytest.mark.parametrize(
+    ("device", "options", "expected"),
+    [
+        ("artis", {"reports": "same"}, set()),
+        ("veradius", {"reports": "new"}, set()),
+        ("veradius", {"reports": "new", "kind": Careless}, {("role-selection", "failed")}),
+        ("duet", {"reports": "new", "kind": Careless}, {("role-selection", "warning")}),
+        ("veradius", {"reports": "never", "run": SHORT}, {("no-report", "failed")}),
+        (
+            "veradius",
+            {"reports": "new", "run": {"changes": {"commitment": {"expiry": 0.1}}}},
+            {("late-report", "failed")},
+        ),
+        ("veradius", {"reports": "new", "verdict": lambda _: None}, {("not-committed", "failed")}),
+    ],
+)
+def test_each_fault_of_a_commitment_is_named(tmp_path, device, options, expected):
+    run, _ = committing(tmp_path, device, **options)
+
+    assert run.findings == expected
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_report_to_a_wrong_title_is_rejected(tmp_path):
+    run, _ = committing(tmp_path, "veradius", title="WRONG", reports="new", run=SHORT)
+
+    assert run.findings == {("called-title", "failed"), ("no-report", "failed")}
+    assert f"port = {run.plan.port}" in run.finding("no-report").remedy
+
+
+def test_an_association_is_held_for_three_seconds_and_failed_images_are_sent_again(tmp_path):
+    verdicts = iter([0x0112, 0, 0, 0, 0])
+    resent, archive = committing(tmp_path, "artis", verdict=lambda _: next(verdicts))
+    held, _ = committing(tmp_path, "petsyngo", reports="never", run={"patience": 1})
+
+    assert resent.findings == {("not-committed", "warning")} and resent.report.passed
+    assert archive.uids()[4:] == archive.uids()[:1]
+    assert held.steps("commitment")[0].seconds > 3 + 1
+
+
+class Forgetful(Provider):
+    """Stores, and then answers a C-MOVE with success and nothing else."""
+
+    def __init__(self, changes):
+        accepts = [*classes_of("artis"), (MOVE, [EXPLICIT, IMPLICIT])]
+        super().__init__(self._matches, accepts)
+        self.changes, self.headers = changes, []
+
+    def more_handlers(self):
+        return [*super().more_handlers(), (evt.EVT_C_MOVE, lambda _: iter([("127.0.0.1", 1), 0]))]
+
+    def _store(self, event):
+        self.headers.append(event.dataset)
+        return 0
+
+    def _matches(self, query):
+        for header in self.headers[: 1 if query.QueryRetrieveLevel == "STUDY" else None]:
+            found = {e.keyword: header.get(e.keyword) for e in query if e.VR != "SQ"}
+            yield dataset(**found | self.changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        ({}, {("incomplete", "failed")}),
+        ({"PatientName": "Other^A"}, {("value-differs", "warning"), ("incomplete", "failed")}),
+        ({"StudyInstanceUID": ""}, {("type-1-key", "failed"), ("not-found", "failed")}),
+    ],
+)
+def test_each_fault_of_a_query_or_retrieve_is_named(tmp_path, changes, expected):
+    with Forgetful(changes) as archive:
+        run = Run(tmp_path, "artis", archive, ["storage", "query", "retrieve"], patience=1).play()
+
+    assert run.findings == expected
+
+
+class OddPrinter(FilmPrinter):
+    def __init__(self, fault):
+        super().__init__("PRINTER", None, [GREY], films=0 if fault == "empty" else 9)
+        self.fault = fault
+        self.answers = {"N-SET": 0xC603} if fault == "large" else {}
+
+    def _create(self, event):
+        status, answer = super()._create(event)
+        if event.request.AffectedSOPClassUID == FILM and self.fault == "boxes":
+            answer.ReferencedImageBoxSequence = []
+        return status, answer
+
+
+@pytest.mark.parametrize(
+    ("device", "fault", "expected"),
+    [
+        ("veradius", None, set()),
+        ("duet", None, {("printer-keys", "warning")}),
+        ("artis", "empty", {("printer", "failed")}),
+        ("artis", "boxes", {("image-boxes", "failed")}),
+        ("luminos", "large", {("status", "failed")}),
+    ],
+)
+def test_each_fault_of_a_printer_is_named(tmp_path, device, fault, expected):
+    with OddPrinter(fault) as printer:
+        run = Run(tmp_path, device, printer, only=["print"]).play()
+
+    assert (run.findings, len(printer.printed)) == (expected, 0 if fault else 1)
+
+
+class Failing(OddPrinter):
+    """Tells of a failure while the film is being filled."""
+
+    def _set(self, event):
+        info = dataset(PrinterStatusInfo="FILM JAM")
+        request = N_EVENT_REPORT()
+        request.MessageID, request.EventTypeID = 1, 3
+        request.AffectedSOPClassUID, request.AffectedSOPInstanceUID = PRINTER, f"{PRINTER[:-2]}17"
+        request.EventInformation = BytesIO(encoded(info, IMPLICIT))
+        event.assoc.dimse.send_msg(request, event.context.context_id)
+        return super()._set(event)
+
+
+def test_a_printers_failure_event_stops_a_device_that_heeds_it(tmp_path):
+    with Failing(None) as printer:
+        luminos, duet = (Run(tmp_path, d, printer, ["print"]).play() for d in ("luminos", "duet"))
+
+    assert "FILM JAM" in luminos.finding("printer").what and not luminos.report.passed
+    assert duet.report.passed and len(printer.printed) == 1
+
+
+@contextmanager
+def scripted(answer):
+    """A peer on a bare socket. `answer` is given it, and the first request."""
+
+    def serve():
+        with peers.Wire.accepted_on(listener) as wire, suppress(ConnectionError):
+            answer(wire, wire.message())
+            while isinstance(wire.read_pdu(), pdu.P_DATA_TF):
+                pass
+            wire.send(pdu.A_RELEASE_RP().encode())
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        (thread := threading.Thread(target=serve, daemon=True)).start()
+        yield SimpleNamespace(title="WIRE", host="127.0.0.1", port=listener.getsockname()[1])
+        thread.join(20)
+
+
+def respond(wire, request, message, primitive, status=0, **values):
+    primitive.MessageIDBeingRespondedTo, primitive.Status = request.command_set.MessageID, status
+    for name, value in values.items():
+        setattr(primitive, name, value)
+    wire.send(*wire.pdus(message, primitive, request.context_id))
+
+
+def cut_off_match(wire, request):
+    respond(
+        wire,
+        request,
+        C_FIND_RSP(),
+        C_FIND(),
+        0xFF00,
+        Identifier=BytesIO(b"\x10\0\x10\0\x40\0\0\0Doe^"),
+    )
+
+
+def another_step(wire, request):
+    respond(wire, request, N_CREATE_RSP(), N_CREATE(), AffectedSOPInstanceUID="1.2.3")
+
+
+def no_uid(wire, request):
+    respond(wire, request, N_CREATE_RSP(), N_CREATE())
+
+
+@pytest.mark.parametrize(
+    ("service", "answer", "changes", "expected"),
+    [
+        ("worklist", cut_off_match, {}, ("malformed", "failed")),
+        ("mpps", another_step, {"workflow": "acquire mpps-start"}, ("wrong-uid", "warning")),
+        ("print", no_uid, {"print": {"requests": ["N-CREATE FilmSession"]}}, ("no-uid", "failed")),
+    ],
+)
+def test_an_answer_that_breaks_the_protocol_is_named(tmp_path, service, answer, changes, expected):
+    with scripted(answer) as peer:
+        run = Run(tmp_path, "artis", peer, [service], changes=changes).play()
+
+    assert run.findings == {expected}
+
+
+def reporting(event_type, **changes):
+    """On the same association, straight after the response."""
+
+    def answer(wire, request):
+        report = decoded(request.data_set.getvalue(), IMPLICIT)
+        report.update(dataset(**changes))
+        event = N_EVENT_REPORT()
+        event.MessageID, event.EventTypeID = 1, event_type
+        event.AffectedSOPClassUID, event.AffectedSOPInstanceUID = PUSH, f"{PUSH}.1"
+        event.EventInformation = BytesIO(encoded(report, IMPLICIT))
+        respond(wire, request, N_ACTION_RSP(), N_ACTION())
+        wire.send(*wire.pdus(N_EVENT_REPORT_RQ(), event, request.context_id))
+
+    return answer
+
+
+@pytest.mark.parametrize(
+    ("hold", "answer", "expected"),
+    [
+        (1, reporting(1), set()),
+        (0, reporting(1), {"late-report"}),
+        (1, reporting(2), {"event-type"}),
+        (1, reporting(1, TransactionUID="1.2.3"), {"unknown-transaction", "no-report"}),
+        (1, reporting(1, TransactionUID=""), {"malformed", "no-report"}),
+    ],
+)
+def test_a_report_that_is_wrong_or_misplaced_is_named(tmp_path, hold, answer, expected):
+    options = {"changes": {"commitment": {"hold": hold}}, "patience": 1}
+    with Destination(accepts=classes_of("veradius")) as archive, scripted(answer) as node:
+        run = Run(tmp_path, "veradius", archive, STORING, {"commitment": node}, **options).play()
+
+    assert {check for check, _ in run.findings} == expected
+
+
+def test_another_node_is_asked_for_each_instance(tmp_path):
+    changes = {"commitment": {"for_each": "instance"}}
+    with Destination(accepts=classes_of("artis")) as archive, Archive() as node:
+        run = Run(tmp_path, "artis", archive, STORING, {"commitment": node}, changes).play()
+
+    asked = [[i.ReferencedSOPInstanceUID for i in r.ReferencedSOPSequence] for r in node.requests]
+    assert asked == [[each] for each in archive.uids()] and run.report.passed
+
+
+def test_the_sixth_device_of_the_docs_needs_no_code(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/device-profiles.md").read_text()
+    (path := tmp_path / "mobile.toml").write_text(page.split("```")[1].removeprefix("toml"))
+
+    with dcmtk.StoreScp(tmp_path / "in") as archive:
+        run = Run(tmp_path, str(path), archive).play()
+
+    assert run.report.passed and [errors_in(each) for each in archive.files().values()] == [[]]

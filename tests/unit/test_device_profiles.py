@@ -1,0 +1,214 @@
+"""Profiles against the statements' facts, and the objects that they make."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pydicom
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+from pydicom import uid
+
+from dimsehub.errors import UsageError
+from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
+from dimsehub_emulator.profiles.outlines import parse_outline
+from dimsehub_emulator.scene import offers_of
+from tests.support import dcmtk
+from tests.support.emulating import DEVICES, Run
+from tests.support.instances import PYDICOM_FILES, instance, write
+from tests.support.media import errors_in, extracted, read_file_set
+
+FACTS = json.loads((Path(__file__).parents[1] / "data" / "devices.json").read_text())
+ROOT = Path(__file__).parents[2]
+
+
+def pairs(groups):
+    return [(each, group["syntaxes"]) for group in groups for each in group["classes"]]
+
+
+@pytest.mark.parametrize("name", FACTS)
+def test_contexts_are_those_of_the_statement_in_its_order(name):
+    profile = load_profile(name)
+
+    for service, groups in FACTS[name]["proposes"].items():
+        own = getattr(profile, {"verification": "echo"}.get(service, service)).proposes
+        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in offers_of(own)]
+        assert [
+            (c, s if stated else None)
+            for (c, s), (_, stated) in zip(offers, pairs(groups), strict=False)
+        ] == pairs(groups)
+    assert profile.network.max_pdu == FACTS[name]["max_pdu"]
+
+
+def test_no_code_knows_a_device_by_name():
+    sources = [path.read_text() for path in (ROOT / "tools/emulator").rglob("*.py")]
+
+    assert sources and not re.search("|".join(BUILT_IN), "".join(sources), re.IGNORECASE)
+
+
+OUTLINES = st.recursive(
+    st.dictionaries(st.sampled_from(["PatientID", "Rows", "CodeValue"]), st.just("")),
+    lambda inner: st.builds(
+        dict.__or__,
+        inner,
+        st.dictionaries(
+            st.sampled_from(["ContentSequence", "ProcedureCodeSequence"]),
+            st.lists(inner, max_size=1),
+        ),
+    ),
+)
+
+
+@given(OUTLINES, st.sampled_from([" ", "\n  ", ", "]))
+def test_an_outline_reads_as_it_was_written(outline, gap):
+    def written(level):
+        return gap.join(k + (f"({written(v[0])})" if v else "") for k, v in level.items())
+
+    assert parse_outline(written(outline)) == outline
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("extends = 'ghost'", "one of artis"),
+        ("extends = 'duet'\n[storage]\nwindows = [0, 0]", "nearest one is `storage.window`"),
+        ("extends = 'duet'\nworkflow = 'acquire query'", "must be a [query]"),
+        ("extends = 'duet'\n[worklist]\nkeys = 'PatientNam'", "the nearest is PatientName"),
+        ("extends = 'duet'\n[worklist]\nkeys = 'PatientID(Rows)'", "takes no brackets"),
+        ("extends = 'duet'\n[mpps]\nset = 'ContentSequence(Rows'", "not closed"),
+        ("extends = 'duet'\n[storage.on.A7]\nthen = 'abort'", "`storage.on.A7` is wrong"),
+        ("extends = 'duet'\n[print.film]\nImageDisplayFormat = '2x2'", "such as 'STANDARD"),
+        ("model = 'X'", "`manufacturer` is wrong"),
+        ("model = X", "line 1"),
+    ],
+)
+def test_a_mistake_names_the_file_the_key_and_the_remedy(tmp_path, content, expected):
+    (path := tmp_path / "own.toml").write_text(content)
+
+    with pytest.raises(UsageError, match=rf"own\.toml.*{re.escape(expected)}"):
+        load_profile(str(path))
+
+
+def test_the_most_exact_reaction_decides(tmp_path):
+    on = {key: {"device": key} for key in ("A700", "A7xx", "Cxxx", "warning", "failure")}
+    storage = Run(tmp_path, "duet", changes={"storage": {"on": on}}).profile.storage
+
+    found = [storage.reaction(code).device for code in (0xA700, 0xA7FF, 0xC123, 0xB007, 0x0111)]
+
+    assert found == list(on)
+
+
+@pytest.mark.parametrize("name", DEVICES)
+def test_objects_are_valid_but_for_the_declared_deviations(name, tmp_path):
+    run = Run(tmp_path, name).play()
+
+    made = {each.description: each for each in (*run.profile.series, *run.profile.dose_reports)}
+    assert {each.SeriesDescription for each in run.objects()} == made.keys()
+    for each in run.objects():
+        declared = made[each.SeriesDescription].deviations
+        errors = [line.replace(" ", "") for line in errors_in(each.filename)]
+        assert [line for line in errors if not any(f"<{k}>" in line for k in declared)] == []
+        assert all(str(each.get(keyword)) == "None" for keyword, v in declared.items() if v is None)
+        if each.Modality == "SR":
+            assert "Dose Report" in dcmtk.run("dsrdump", each.filename).stdout
+        else:
+            assert np.ptp(each.pixel_array) > (1 << each.BitsStored) / 64
+    for medium in run.folder.glob("media/*"):
+        folder = extracted(medium, tmp_path / "disc") if medium.is_file() else medium
+        assert len(read_file_set(folder)) == len(run.objects())
+    assert run.report.passed and bool(run.steps("media")) == (name != "veradius")
+
+
+def test_images_have_their_real_size(tmp_path):
+    objects = Run(tmp_path, "veradius", small=False).play().objects()
+
+    found = [
+        (e.get("NumberOfFrames"), e.Rows, e.Columns, e.BitsStored, e.Modality) for e in objects
+    ]
+
+    assert found == [
+        (12, 1024, 1024, 12, "XA"),
+        *[(None, 1024, 1280, 12, m) for m in ("XA", "XA", "OT")],
+    ]
+
+
+def numbers(item, code):
+    for child in item.get("ContentSequence", []):
+        if child.ConceptNameCodeSequence[0].CodeValue == code:
+            yield float(child.MeasuredValueSequence[0].NumericValue)
+        yield from numbers(child, code)
+
+
+@pytest.mark.parametrize(
+    ("name", "template", "total", "each", "events"),
+    [
+        ("artis", "10001", "113722", "122130", 2),
+        ("duet", "10001", "113725", "113738", 5),
+        ("petsyngo", "10011", "113813", "113838", 1),
+    ],
+)
+def test_a_dose_reports_total_is_the_sum_of_its_events(
+    name, template, total, each, events, tmp_path
+):
+    objects = Run(tmp_path, name, only=()).play().objects()
+
+    (report,) = (
+        o
+        for o in objects
+        if o.Modality == "SR" and o.ContentTemplateSequence[0].TemplateIdentifier == template
+    )
+
+    parts = list(numbers(report, each))
+    assert len(parts) == events and list(numbers(report, total)) == [pytest.approx(sum(parts))]
+
+
+def test_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path):
+    first = instance(
+        OtherPatientIDs="STRANGER", SpecificCharacterSet="ISO_IR 100", ImageComments="é"
+    )
+    source = [{"ReferencedSOPInstanceUID": first.SOPInstanceUID}]
+    paths = write(
+        tmp_path / "in",
+        [
+            first,
+            instance(
+                SourceImageSequence=source,
+                InstanceNumber=2,
+                SeriesInstanceUID=first.SeriesInstanceUID,
+            ),
+        ],
+    )
+    paths += [PYDICOM_FILES / f"{n}.dcm" for n in ("MR_small_bigendian", "SC_rgb_rle", "image_dfl")]
+    pictures = [np.arange(15, dtype=kind).reshape(3, 5) for kind in ("u1", "u2")]
+    pictures.append(np.arange(45, dtype="u1").reshape(3, 5, 3))
+    for number, pixels in enumerate(pictures):
+        Image.fromarray(pixels).save(tmp_path / f"{number}.png")
+    (tmp_path / "notes.txt").write_text("no picture")
+    (tmp_path / "cut.png").write_bytes((tmp_path / "2.png").read_bytes()[:-30])
+    others = [tmp_path / name for name in ("0.png", "1.png", "2.png", "notes.txt", "cut.png")]
+    patient = {"PatientID": "7", "PatientName": "山田^太郎"}
+
+    run = Run(tmp_path, "artis", only=(), images=paths + others, patient=patient).play()
+
+    found = [pydicom.dcmread(path) for path in run.folder.glob("objects/*")]
+    expected = [pydicom.dcmread(path).pixel_array for path in paths] + pictures
+    assert sorted(repr(e.pixel_array.tolist()) for e in found) == sorted(
+        repr(e.tolist()) for e in expected
+    )
+    assert {
+        (e.PatientID, str(e.PatientName), e.StudyInstanceUID, "OtherPatientIDs" in e) for e in found
+    } == {("7", "山田^太郎", run.report.studies[0], False)}
+    one, two = sorted(
+        (e for e in found if e.SOPClassUID == uid.CTImageStorage), key=lambda e: e.InstanceNumber
+    )
+    assert (
+        two.SourceImageSequence[0].ReferencedSOPInstanceUID
+        == one.SOPInstanceUID
+        != first.SOPInstanceUID
+    )
+    assert one.ImageComments == "é" and one.SeriesInstanceUID == two.SeriesInstanceUID
+    assert [errors_in(e.filename) for e in found if e.Rows == 3] == [[]] * 3
+    assert "cut.png" in run.finding("unreadable").what and not run.report.passed
