@@ -1,8 +1,10 @@
 """Each device plays each scenario through the hub."""
 
 import json
+import os
 import signal
 import socket
+import subprocess
 import sys
 from datetime import datetime, timedelta
 
@@ -151,12 +153,14 @@ def test_own_images_never_go_to_a_patient_who_was_not_meant(embedded, tmp_path):
     runs = [
         run_of(embedded, tmp_path, "artis", order, images=images).play() for order in (None, absent)
     ]
+    runs += [run_of(embedded, tmp_path, "artis", absent, images=images, only=["storage"]).play()]
 
     assert [r.findings for r in runs] == [
         {("which-patient", "failed")},
         {("no-such-order", "failed")},
+        {("which-patient", "failed")},
     ]
-    assert [r.objects() for r in runs] == [[], []]
+    assert [r.objects() for r in runs] == [[], [], []]
 
 
 def test_the_command_reports_in_three_forms_and_a_taken_port_ends_nothing(embedded, tmp_path):
@@ -190,6 +194,32 @@ def test_it_needs_no_hub_and_exits_1_if_the_device_would_fail(tmp_path):
     )
     assert len(peer.files()) == 8
     assert dimsehub("emulate", "artiss", "--to", peer.address).returncode == 2
+
+
+def test_a_key_may_be_named_with_its_sequence(embedded, tmp_path):
+    scheduled(embedded, "duet", AccessionNumber="NESTED", ScheduledProcedureStepLocation="CELLAR")
+    key = "ScheduledProcedureStepSequence.ScheduledProcedureStepLocation=CELLAR"
+    only = ["--only", "worklist", "--small", "--out", tmp_path, "--json"]
+
+    result = embedded.cli("emulate", "duet", "--to", "DIMSEHUB", "--key", key, *only)
+
+    (step,) = (s for s in json.loads(result.stdout)["steps"] if s["service"] == "worklist")
+    assert (step["outcome"], step["summary"]) == ("passed", "1 item. It takes NESTED.")
+
+
+def test_a_step_that_is_interrupted_has_not_passed(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        peer = f"PACS@127.0.0.1:{silent.getsockname()[1]}"
+        command = [sys.executable, "-m", "dimsehub_cli", "emulate", "duet", "--to", peer]
+        environment = os.environ | {"TMPDIR": str(tmp_path), "DIMSEHUB_DATA": str(tmp_path / "no")}
+        emulator = subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+        silent.settimeout(60)
+        with silent.accept()[0]:
+            emulator.send_signal(signal.SIGINT)
+            said, _ = emulator.communicate(timeout=60)
+
+    assert "untested" in said and "passed" not in said
+    assert emulator.returncode == 130 and not any(tmp_path.iterdir())
 
 
 def test_the_demo_plays_five_devices_and_leaves_its_hub_running(tmp_path):

@@ -60,10 +60,10 @@ class Ledger:
     def _queue(self, db: sa.Connection, row: Any, delay: float) -> None:
         if kind := _KINDS.get(row.state):
             # A device that is off line must not hold up the checks, its own included.
-            queue = {"check": f"checks for {row.peer}", "report": row.peer, "ask": row.called_ae}[
-                kind
-            ]
-            self.jobs.add(db, kind, queue, row.id, delay=delay)
+            queues = {"check": f"checks for {row.peer}", "report": row.peer, "ask": row.called_ae}
+            self.jobs.add(db, kind, queues[kind], row.id, delay=delay)
+            if kind == "report":  # a device that has asked is on line again
+                self.jobs.change_queue(db, row.peer, due_at=0, outages=0)
 
 
 class Step(Kind):

@@ -9,6 +9,7 @@ import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dimsehub.dicom.worklist import flat_steps
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.sockets import host_and_port
@@ -68,6 +69,8 @@ def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: 
     finally:
         for name in () if out or listens else ("objects", "received", "media"):
             shutil.rmtree(folder / name, ignore_errors=True)
+        if not (out or any(folder.iterdir())):
+            folder.rmdir()
     if as_json:
         output.print_json(report.model_dump(mode="json"))
     else:
@@ -155,7 +158,7 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
         small=wish.small,
         images=files_in(wish.images) if wish.images else [],
         patient={**wish.patient},
-        keys=identifiers.parse(wish.keys, None, None),
+        keys=flat_steps(identifiers.parse(wish.keys, None, None))[0],
     )
 
 

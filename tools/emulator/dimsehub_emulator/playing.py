@@ -7,23 +7,19 @@ from functools import partial
 
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.uids import is_usable, new_uid
-from dimsehub.dicom.wording import count, listed, person
-from dimsehub.errors import DimsehubError, describe
-from dimsehub_emulator.exam import Exam, Instance, serial_number
-from dimsehub_emulator.objects.acquiring import Acquisition
+from dimsehub_emulator.exam import Exam, Instance
 from dimsehub_emulator.plan import Plan, Scenario
 from dimsehub_emulator.profiles.schema import Profile, service_of
 from dimsehub_emulator.report import Commissioning
-from dimsehub_emulator.scene import Scene
 from dimsehub_emulator.stage import Stage, Tell
 from dimsehub_emulator.steps import mpps
+from dimsehub_emulator.steps.acquisition import acquire, correct_name
 from dimsehub_emulator.steps.commitment import Committing
 from dimsehub_emulator.steps.echo import echo
 from dimsehub_emulator.steps.printing import Printing
 from dimsehub_emulator.steps.querying import Querying, retrieve
+from dimsehub_emulator.steps.registration import register, typed_in
 from dimsehub_emulator.steps.storage import store_unsent
-from dimsehub_emulator.steps.worklist import fetch_order
 
 _OFF_LINE_FOR = timedelta(hours=2)
 _BEFORE, _AFTER = ("echo", "worklist"), ("query", "retrieve", "print", "media")
@@ -53,7 +49,7 @@ class _Player:
             await self._echo()
         exams: list[Exam] = []
         if any(service_of(action) == "acquire" for action in self._workflow):
-            if not (exam := await self._register()):
+            if not (exam := await register(stage)):
                 return
             exams = await self._scenario(exam)
             stage.report.studies = [
@@ -69,7 +65,11 @@ class _Player:
         if scenario is Scenario.OFFLINE:
             exams = [Exam(exam.order, exam.is_scheduled, _OFF_LINE_FOR)]
             # The user's images are of one patient, and are not to be filed under a second.
-            exams += [] if self._plan.images else [Exam(self._typed({}), False, _OFF_LINE_FOR / 2)]
+            exams += (
+                []
+                if self._plan.images
+                else [Exam(typed_in(self._stage, {}), False, _OFF_LINE_FOR / 2)]
+            )
             self._backlog = []
         for each in exams:
             for action in self._workflow:
@@ -84,7 +84,7 @@ class _Player:
     async def _act(self, action: str, exam: Exam) -> None:
         job: Callable[[], Awaitable[None]]
         if action in ("acquire", "acquire-one", "dose"):
-            return await self._acquire(action, exam)
+            return await acquire(self._stage, action, exam)
         if own := self._profile.mpps if service_of(action) == "mpps" else None:
             # What a message says is settled now, however much later it is sent.
             messages = []
@@ -105,65 +105,9 @@ class _Player:
             with self._stage.scene("echo", "Echo", address) as scene:
                 await echo(scene, address)
 
-    async def _register(self) -> Exam | None:
-        """None if it would be unsafe to go on, since the patient is not the one that was meant."""
-        plan, own = self._plan, self._profile.worklist
-        if own and "worklist" in self._workflow and plan.scenario is not Scenario.UNSCHEDULED:
-            with self._stage.scene("worklist", "Worklist") as scene:
-                if order := await fetch_order(scene, own):
-                    has_uid = is_usable(text(order, "StudyInstanceUID"))
-                    return Exam(order | ({} if has_uid else {"StudyInstanceUID": new_uid()}), True)
-                self._miss_order(scene)
-            if {"which-patient", "no-such-order"} & {each.check for each in scene.step.findings}:
-                return None
-        return Exam(self._typed(plan.patient), False)
-
-    def _miss_order(self, scene: Scene) -> None:
-        own, patient = self._profile.worklist, self._plan.patient
-        assert own
-        remedy = f"Schedule an order of modality {own.performs[0]} for today."
-        if patient.keys() & {"AccessionNumber", "PatientID"} and "PatientName" not in patient:
-            scene.give_up("no-such-order", "The worklist lacks the order that you named.", remedy)
-        if self._plan.scenario is not Scenario.NON_LATIN:
-            what = "There is no order for this device, so the exam goes on unscheduled."
-            scene.find("warning", "no-order", what, "Its user types the patient in.", remedy)
-
-    def _typed(self, given: Attributes) -> Attributes:
-        is_foreign, number = self._plan.scenario is Scenario.NON_LATIN, serial_number()
-        name = self._profile.non_latin_name if is_foreign else "Phantom^Emulated"
-        made_up: Attributes = {"PatientName": name, "PatientID": f"EMU{number}"}
-        made_up |= {} if given else {"PatientBirthDate": "19700101", "PatientSex": "O"}
-        return made_up | given | {"StudyInstanceUID": new_uid()}
-
     def _modality(self, exam: Exam) -> str:
         kind = self._profile.series[0].kind
         return text(exam.order, "Modality") or _MODALITIES.get(kind, kind)
-
-    async def _acquire(self, action: str, exam: Exam) -> None:
-        profile, plan, before = self._profile, self._plan, len(exam.instances)
-        acquisition = Acquisition(profile, plan, exam)
-        most = profile.mpps.discontinued_after if exam.is_discontinued and profile.mpps else None
-        series = profile.series[:most][exam.series_made :][: 1 if action == "acquire-one" else None]
-        is_dose = action == "dose"
-        if (is_dose and (plan.images or not before)) or not (is_dose or series):
-            return  # we know nothing of the dose of the user's images
-        exam.series_made += 0 if is_dose else len(profile.series if plan.images else series)
-        with self._stage.scene("acquisition", "Dose report" if is_dose else "Acquisition") as scene:
-            for report in profile.dose_reports if is_dose else ():
-                await asyncio.to_thread(acquisition.report, report)
-            for each in () if is_dose or plan.images else series:
-                await asyncio.to_thread(acquisition.series, each)
-            for path in plan.images:
-                try:
-                    await asyncio.to_thread(acquisition.own_file, path)
-                except (DimsehubError, OSError) as error:
-                    what = f"{path}: {describe(error)}."
-                    scene.find("failed", "unreadable", what, "", "Mend the file, or take it out.")
-            if plan.images and not exam.instances:
-                what = "None of the files is DICOM, PNG, JPEG, TIFF or BMP."
-                scene.find("failed", "unreadable", what, "", "Name another folder with --images.")
-            who = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
-            scene.step.summary = f"{count(len(exam.instances) - before, 'instance')} of {who}."
 
     async def _report_step(self, exam: Exam, messages: list[mpps.Message]) -> None:
         own, is_new = self._profile.mpps, messages[0][0] is Operation.N_CREATE
@@ -198,12 +142,7 @@ class _Player:
         return None
 
     async def _correct(self, exam: Exam) -> None:
-        family, caret, rest = text(exam.order, "PatientName").partition("^")
-        name = f"{family[:40]}-Corrected{caret}{rest}"[:64]
-        with self._stage.scene("acquisition", "Correction") as scene:
-            acquisition = Acquisition(self._profile, self._plan, exam)
-            await asyncio.to_thread(acquisition.correct, {"PatientName": name})
-            scene.step.summary = f"The name is now {person(name)}. Every UID stays."
+        await correct_name(self._stage, exam)
         for action in (each for each in ("storage", "commitment") if each in self._workflow):
             await self._act(action, exam)
 

@@ -35,7 +35,7 @@ def report_page(report: Commissioning) -> str:
         *(
             f'<tr><td><a href="#step{number}">{escape(step.title)}</a><td class="tight">'
             f'{_badge(step.outcome)}<td class="tight">{escape(step.peer)}<td>{step.seconds:.2f}'
-            f"<td>{escape(step.summary)}</tr>"
+            f"<td>{escape(step.summary or next((f.what for f in step.findings), ''))}</tr>"
             for number, step in enumerate(report.steps)
         ),
         "</table>",

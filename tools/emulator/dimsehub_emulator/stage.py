@@ -1,5 +1,6 @@
 """What all steps of a run share: the report, the listener, and the scene that is being played."""
 
+import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -61,6 +62,9 @@ class Stage:
             )
         except (DimsehubError, OSError) as error:
             scene.find("failed", "error", f"{describe(error).rstrip('.')}.", "", "")
+        except (asyncio.CancelledError, KeyboardInterrupt):
+            scene.find("untested", "interrupted", "The emulator was stopped.", "", "")
+            raise
         finally:
             step.seconds = round(time.monotonic() - began, 3)
             self._tell(step)

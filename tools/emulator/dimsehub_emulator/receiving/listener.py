@@ -46,12 +46,8 @@ class Listener:
         new_scene: Callable[[str], Scene],
     ) -> None:
         """What a caller does is recorded in the scene that `scene_for` gives it."""
-        self._profile, self._plan, self._scene_for, self._new_scene = (
-            profile,
-            plan,
-            scene_for,
-            new_scene,
-        )
+        self._profile, self._plan = profile, plan
+        self._scene_for, self._new_scene = scene_for, new_scene
         self._own = own = profile.listening
         self.reports, self.shelf = Reports(), Shelf(profile, plan.folder / "received")
         self._archive = own and Archive(own, self.shelf, plan.known)
@@ -104,10 +100,8 @@ class Listener:
         task.add_done_callback(self._callers.pop)
 
     async def _converse(self, link: Link) -> None:
-        settings, ours = (
-            dicom_settings(self._profile, self._plan),
-            implementation(self._profile, self._plan),
-        )
+        settings = dicom_settings(self._profile, self._plan)
+        ours = implementation(self._profile, self._plan)
         called: list[tuple[Scene, Proposal]] = []
 
         async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
@@ -134,11 +128,9 @@ class Listener:
         titles = {profile.title(service) for service in ("storage", "commitment", "retrieve")}
         titles = {self._plan.calling_ae} if self._plan.calling_ae else titles | {profile.ae_title}
         if proposal.called_ae not in titles:
-            what, remedy = (
-                f"{proposal.calling_ae} called the title {proposal.called_ae}.",
-                " or ".join(sorted(titles)),
-            )
-            scene.find("failed", "called-title", what, "It rejects the call.", f"Call {remedy}.")
+            what = f"{proposal.calling_ae} called the title {proposal.called_ae}."
+            remedy = f"Call {' or '.join(sorted(titles))}."
+            scene.find("failed", "called-title", what, "It rejects the call.", remedy)
             is_odd = profile.network.wrong_title_reason == 3
             raise AssociationRejected(Rejection.CALLING_AE if is_odd else Rejection.CALLED_AE, what)
         if own and len(self._callers) > own.most_associations:
@@ -177,12 +169,9 @@ class Listener:
             except Refusal as error:
                 if request.context.abstract_syntax != PUSH_MODEL:  # a report has its own findings
                     what = f"A {label} of {about} is refused: {error}."
-                    device = (
-                        f"It answers {error.status:04X}{', and aborts' * self._aborts(request)}."
-                    )
-                    scene.find(
-                        "failed", "refused", what, device, "Send only what the device takes."
-                    )
+                    then = ", and aborts" * self._aborts(request)
+                    device = f"It answers {error.status:04X}{then}."
+                    scene.find("failed", "refused", what, device, "Send only what it takes.")
                 raise
 
         await answer(request, provide)

@@ -79,7 +79,7 @@ class Committing:
         scene, own, listener = self._scene, self._own, self._listener
         if listener.trouble and not transaction.arrived.done():
             what = f"The request was taken, but no report can be awaited. {listener.trouble}"
-            scene.find("untested", "port", what, "", "Choose another with --port.")
+            scene.find("untested", "port", what, "", "Choose another with --port or --host.")
             raise Stop
         await asyncio.wait(
             [transaction.arrived], timeout=(patience := scene.plan.patience or own.expiry)

@@ -111,7 +111,7 @@ async def retrieve(
     """As if the device had deleted its own copy."""
     if listener.trouble:
         what = f"Nothing can be retrieved. {listener.trouble}"
-        scene.find("untested", "port", what, "", "Choose another with --port.")
+        scene.find("untested", "port", what, "", "Choose another with --port or --host.")
         raise Stop
     shelf, destination = listener.shelf, scene.plan.calling_ae or scene.profile.ae_title
     shelf.instances.clear()

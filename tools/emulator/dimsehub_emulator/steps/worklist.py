@@ -76,10 +76,7 @@ def _check(scene: Scene, own: Worklist, order: Attributes, keys: Attributes) -> 
             scene.find("warning", check, what, "It takes the item as it is.", remedy)
     for keyword, key in keys.items():
         if order.get(keyword) and not _matches(order, keyword, str(key)):
-            what, remedy = (
-                f"An item does not match the key {keyword}.",
-                "Have it match on that key.",
-            )
+            what, remedy = f"An item does not match the key {keyword}.", "Have it match on that."
             scene.find("warning", "wrong-match", what, "It lists the item with the rest.", remedy)
     return not faults.keys() & {*own.needs}
 
