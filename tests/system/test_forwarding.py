@@ -204,12 +204,10 @@ def test_a_class_that_the_peer_takes_no_association_for_does_not_block_its_queue
     embedded, tmp_path
 ):
     """DCMTK's dcmrecv rejects an association in which it accepts no context."""
-    refused, taken, port, title = (
-        instance(SOPClassUID="1.2.3.4"),
-        instance(),
-        free_port(),
-        unique_name(),
-    )
+    refused = instance(SOPClassUID="1.2.3.4")
+    taken = instance()
+    port = free_port()
+    title = unique_name()
     (profile := tmp_path / "profile").write_text(CT_AND_ECHO_ONLY)
     command = dcmtk.command("dcmrecv", "-xf", profile, "Default", "-uca", "-od", tmp_path, port)
     known = {title: {"host": "127.0.0.1", "port": port}}
@@ -306,10 +304,8 @@ def test_the_report_is_taken_on_either_association(hub, reports):
 
 
 def test_another_node_is_asked_after_a_delay_for_each_instance(embedded):
-    images, options = (
-        study(2),
-        {"commitment_node": "NODE", "commitment_for": "instance", "commitment_delay": 3},
-    )
+    images = study(2)
+    options = {"commitment_node": "NODE", "commitment_for": "instance", "commitment_delay": 3}
 
     with Archive("NODE", reports="new") as node:
         node.hub = embedded

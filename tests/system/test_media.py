@@ -181,10 +181,8 @@ def test_what_was_sent_again_while_the_service_was_away_is_burnt(start_hub, tmp_
     """Storage drops the duplicate's blob before the media service has read it."""
     hub = start_hub(mode="embedded")
     (image,) = stored(hub, instance())
-    title, secret = (
-        burner(hub, folder=str(tmp_path), quiet=0.1),
-        hub.data / "deidentification-secret",
-    )
+    title = burner(hub, folder=str(tmp_path), quiet=0.1)
+    secret = hub.data / "deidentification-secret"
     peers.keep(hub, image, called=title)
     wait_until(lambda: list(tmp_path.glob("*.iso")) and len(hub.blob_files()) == 1)
     before = secret.read_text()

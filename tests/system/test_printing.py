@@ -112,10 +112,8 @@ def test_each_device_prints_with_every_value_that_it_can_send(hub, name):
                 )
                 if k in image
             }
-            pixels, made = (
-                ramp(image.pop("Rows") // 8, image.pop("Columns") // 8, image["BitsStored"]),
-                {},
-            )
+            pixels = ramp(image.pop("Rows") // 8, image.pop("Columns") // 8, image["BitsStored"])
+            made = {}
             for request in facts["print_sequence"]:
                 match request.split():
                     case "N-GET", _:

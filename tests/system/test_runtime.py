@@ -135,10 +135,8 @@ def test_a_second_hub_is_told_what_is_taken(embedded, tmp_path):
 
 
 def test_serve_names_the_setting_that_it_lacks():
-    no_token, no_database = (
-        dimsehub("serve", "storage"),
-        dimsehub("serve", "storage", DIMSEHUB_TOKEN=TOKEN),
-    )
+    no_token = dimsehub("serve", "storage")
+    no_database = dimsehub("serve", "storage", DIMSEHUB_TOKEN=TOKEN)
 
     assert no_token.returncode == no_database.returncode == 2
     assert "DIMSEHUB_HTTP__TOKEN" in no_token.stderr

@@ -41,11 +41,9 @@ SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.Explicit
 
 def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", **options):
     deidentifier = Deidentifier(Confidentiality(**options), SecretStr(secret), pseudonym)
-    syntax, file, output = (
-        made.file_meta.TransferSyntaxUID,
-        io.BytesIO(data or encoded(made)),
-        io.BytesIO(),
-    )
+    syntax = made.file_meta.TransferSyntaxUID
+    file = io.BytesIO(data or encoded(made))
+    output = io.BytesIO()
     transcode(file, syntax, output, syntax, edit=lambda found: deidentifier.apply(found, file))
     return output.getvalue()
 
@@ -219,10 +217,8 @@ def test_a_medium_says_nothing_either(level, tmp_path):
         identified(),
         identified(SOPInstanceUID="1.2.826.0.1.999.5", BurnedInAnnotation="YES"),
     ]
-    site, privacy = (
-        {"institution": f"{PLANTED} Clinic"},
-        {"level": level, "include_burned_in": True},
-    )
+    site = {"institution": f"{PLANTED} Clinic"}
+    privacy = {"level": level, "include_burned_in": True}
 
     made = Mastered(tmp_path, images, site, deidentify=privacy, profile="DVD")
 

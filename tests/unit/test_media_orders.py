@@ -55,10 +55,8 @@ async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path
 
 
 async def test_only_ended_orders_and_ownerless_spools_are_pruned(store, tmp_path):
-    blobs, ages = (
-        FolderBlobs(tmp_path),
-        {"done": 9, "waiting": 9, "recent": 1, "orphan": 1, "new": 0},
-    )
+    blobs = FolderBlobs(tmp_path)
+    ages = {"done": 9, "waiting": 9, "recent": 1, "orphan": 1, "new": 0}
 
     def add(name, db):
         with closing(blobs.draft()) as draft:

@@ -59,10 +59,8 @@ class Requests:
 
     async def _open(self, event: CommitmentRequested) -> None:
         ask = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
-        own_id, expires_at = (
-            event.id.hex,
-            event.time.timestamp() + self._source.current.commitment.expiry,
-        )
+        own_id = event.id.hex
+        expires_at = event.time.timestamp() + self._source.current.commitment.expiry
         values: dict[str, Any] = {
             "id": own_id,
             "role": "scp",

@@ -34,10 +34,8 @@ class Commitment:
         self._outbox = Outbox(tables.outbox, self._tables, self._log)
         self._in_use = UidsInUse(state, self._tables)
         self._results = Results(ledger, self._outbox, self._blobs)
-        self._deliver, self._asking = (
-            Deliver(source, ledger, state),
-            Asking(source, ledger, self._results),
-        )
+        self._deliver = Deliver(source, ledger, state)
+        self._asking = Asking(source, ledger, self._results)
         kinds = {
             "check": Decide(source, ledger, storage),
             "report": self._deliver,

@@ -33,11 +33,9 @@ class CommitmentProvider:
         self._reporting: set[asyncio.Task[None]] = set()
 
     async def request(self, request: Request) -> None:
-        ask, agreement, request_id = (
-            await Ask.read(request),
-            request.association.agreement,
-            new_id(),
-        )
+        ask = await Ask.read(request)
+        agreement = request.association.agreement
+        request_id = new_id()
         is_wanted_here = not self._source.current.caller(
             agreement.calling_ae
         ).report_on_new_association

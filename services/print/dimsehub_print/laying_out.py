@@ -83,12 +83,10 @@ class _Image:
 
 class Compositor:
     def __init__(self, spooler: Spooler, darkroom: Darkroom, storage: Calls) -> None:
-        self._spooler, self._darkroom, self._storage, self._blobs = (
-            spooler,
-            darkroom,
-            storage,
-            darkroom.blobs,
-        )
+        self._spooler = spooler
+        self._darkroom = darkroom
+        self._storage = storage
+        self._blobs = darkroom.blobs
 
     def handlers(self) -> Handlers:
         return calls.UPLOAD.handled_by(self._upload) | calls.PRINT.handled_by(self._print)
@@ -209,10 +207,8 @@ class _Sheets:
                 ):
                     if not self.films or len(self.films[-1].boxes) == len(self._boxes):
                         self.films.append(self._blank.model_copy(deep=True))
-                    film, lines = (
-                        self.films[-1],
-                        captions(image.header, frame, shown) * asked.captions,
-                    )
+                    film = self.films[-1]
+                    lines = captions(image.header, frame, shown) * asked.captions
                     box = self._boxes[len(film.boxes)]
                     pixels = picture_for(box, film.dpi, shown, lines, self._darkroom.lettering)
                     film.boxes[len(film.boxes) + 1] = ImageBox(picture=self._spooled(pixels))

@@ -58,12 +58,10 @@ class Overseer:
     def __init__(
         self, spooler: Spooler, runner: Runner, darkroom: Darkroom, storage: Calls
     ) -> None:
-        self._spooler, self._runner, self._darkroom, self._storage = (
-            spooler,
-            runner,
-            darkroom,
-            storage,
-        )
+        self._spooler = spooler
+        self._runner = runner
+        self._darkroom = darkroom
+        self._storage = storage
         self._tables = spooler.tables
 
     def handlers(self) -> Handlers:

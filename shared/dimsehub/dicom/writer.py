@@ -121,10 +121,8 @@ class Writer:
         padding = (b" " if vr in _SPACE_PADDED else b"\0") * (length % 2)
         swap = self._swap
         if length > 0xFFFE and vr and vr not in LONG_VRS and self._layout.explicit:
-            vr, swap = (
-                "UN",
-                False,
-            )  # too long for its length field; UN is little endian, PS3.5 6.2.2
+            # Too long for its length field. UN is little endian (PS3.5 6.2.2).
+            vr, swap = "UN", False
         yield self.header(tag, vr, length + len(padding))
         for piece in read_value(value, self._source):
             yield swap_bytes(piece, vr) if swap else piece

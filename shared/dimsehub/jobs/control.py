@@ -60,11 +60,9 @@ class Control:
             if not (row := db.execute(selection).first()):
                 return
             store.lock(db, row.queue)
-            job, kind, state = (
-                job_of(row),
-                self._runner.kinds[row.kind],
-                db.execute(selection).one().state,
-            )
+            job = job_of(row)
+            kind = self._runner.kinds[row.kind]
+            state = db.execute(selection).one().state
             if state not in _BEFORE[action]:
                 raise UsageError(f"Job {job.id} is {state}, so there is nothing to {action}.")
             if action == "cancel":

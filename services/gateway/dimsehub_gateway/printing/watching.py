@@ -15,10 +15,8 @@ from dimsehub.dicom.status import NO_SUCH_INSTANCE, Refusal
 from dimsehub.errors import DimsehubError
 from dimsehub.ports.calls import Calls
 
-_NORMAL, _QUEUED = (
-    Condition(status="NORMAL", info="NORMAL"),
-    Condition(status="PENDING", info="QUEUED"),
-)
+_NORMAL = Condition(status="NORMAL", info="NORMAL")
+_QUEUED = Condition(status="PENDING", info="QUEUED")
 _PATIENCE = 1.0
 # A device that is between two requests, or about to release, is left alone.
 _QUIET_FOR = 0.5

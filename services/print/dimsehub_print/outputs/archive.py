@@ -59,10 +59,8 @@ class ToArchive(Output):
         self._storage, self._log = ports.calls("storage"), ports.log()
 
     async def run(self, job: Job) -> None:
-        found, study = (
-            await self.spooler.print_of(job),
-            await study_of(self._storage, job.details["study"]),
-        )
+        found = await self.spooler.print_of(job)
+        study = await study_of(self._storage, job.details["study"])
         series = uids.derived_uid("film", found.id, job.details["study"], job.details["form"])
         header = study | _series(found) | {"SeriesInstanceUID": series}
         if job.details["form"] == "pdf":

@@ -98,12 +98,10 @@ class _Sitting:
     def __init__(
         self, remote: RemotePrinter, printer: Printer, content: PrintJob, darkroom: Darkroom
     ) -> None:
-        self._remote, self._printer, self._content, self._darkroom = (
-            remote,
-            printer,
-            content,
-            darkroom,
-        )
+        self._remote = remote
+        self._printer = printer
+        self._content = content
+        self._darkroom = darkroom
 
     async def print_film(
         self, film: Film, session: Attributes, count: Callable[[int], Awaitable[None]]
@@ -218,10 +216,8 @@ class _Sitting:
             await self._remote.ask(Operation.N_SET, sop_class, uid, await self._darkroom.run(make))
 
     def _composed(self, film: Film, in_colour: bool) -> Elements:
-        page, bits = (
-            self._darkroom.page(self._content, film, usual_medium=False),
-            self._printer.dicom_bits,
-        )
+        page = self._darkroom.page(self._content, film, usual_medium=False)
+        bits = self._printer.dicom_bits
         pixels = rasterise(page, bits, in_colour=in_colour)
         return _image_box(
             {"ImageBoxPosition": "1"}, pixels, 8 if in_colour else bits, "MONOCHROME2", 1

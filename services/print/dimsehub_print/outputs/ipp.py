@@ -117,10 +117,8 @@ class IppPrinter:
                 if tag >= 0x10:
                     own, at = _field(data, at)
                     value, at = _field(data, at)
-                    name, is_number = (
-                        own.decode("latin_1") or name,
-                        tag in (_INTEGER, _BOOLEAN, _ENUM),
-                    )
+                    name = own.decode("latin_1") or name
+                    is_number = tag in (_INTEGER, _BOOLEAN, _ENUM)
                     attributes[name].append(
                         int.from_bytes(value, signed=True)
                         if is_number

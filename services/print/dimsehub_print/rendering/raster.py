@@ -47,10 +47,8 @@ def pixel_module(pixels: Pixels, bits: int, grey: str = "MONOCHROME2") -> Attrib
 def preview(page: Page) -> bytes:
     """A PNG."""
     scale = min(_PREVIEW_SIDE / max(page.layout.page), 1)
-    image, file = (
-        Image.fromarray(rasterise(page, 8, in_colour=page.is_colour, scale=scale)),
-        io.BytesIO(),
-    )
+    image = Image.fromarray(rasterise(page, 8, in_colour=page.is_colour, scale=scale))
+    file = io.BytesIO()
     image.save(file, "PNG", compress_level=3)
     return file.getvalue()
 

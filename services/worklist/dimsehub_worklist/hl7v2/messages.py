@@ -152,10 +152,8 @@ def acknowledgement(message: Message | None, code: str, problem: BadOrder | None
     text = segment("MSH", header) + segment("MSA", {1: code, 2: copied(10), 3: composite(short)})
     if problem:
         found = re.fullmatch(r"(\w{3})-(\d+)\S*", problem.field)
-        place, number = (
-            (found[1], "1", found[2]) if found else ("", "", ""),
-            str(problem.fault.value),
-        )
+        place = (found[1], "1", found[2]) if found else ("", "", "")
+        number = str(problem.fault.value)
         if version >= "2.5":
             error = {
                 2: composite(*place),

@@ -36,11 +36,9 @@ class Recorder:
     def _record(self, event: StepReported, message: StepMessage, db: sa.Connection) -> None:
         if _is_recorded(event, db):
             return
-        uid, is_create, time = (
-            event.sop_instance_uid,
-            event.operation == "N-CREATE",
-            event.time.timestamp(),
-        )
+        uid = event.sop_instance_uid
+        is_create = event.operation == "N-CREATE"
+        time = event.time.timestamp()
         old = db.execute(steps.select().filter_by(uid=uid)).first()
         earlier: Attributes = old.attributes if old else {}
         # An N-SET that names no character set is in that of its N-CREATE.

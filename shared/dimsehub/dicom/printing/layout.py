@@ -64,11 +64,9 @@ class Layout:
 
     def place(self, position: int, image: ImageBox) -> Placement:
         """Centred in its box: as large as fits, at its requested size, or pixel for pixel."""
-        box, picture, values = (
-            self.boxes[position - 1],
-            image.picture,
-            self._film.values | image.values,
-        )
+        box = self.boxes[position - 1]
+        picture = image.picture
+        values = self._film.values | image.values
         shape = picture.rows * picture.aspect / picture.columns
         fitting = min(box.width, box.height / shape)
         width: float = fitting

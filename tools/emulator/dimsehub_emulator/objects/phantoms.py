@@ -66,11 +66,9 @@ def uptake(rows: int, columns: int, height: float) -> Picture:
 
 def screen(rows: int, columns: int, lines: Sequence[str]) -> Picture:
     """A dimmed radiograph under lines of text."""
-    picture, height, lettering = (
-        0.35 * radiograph(rows, columns),
-        max(rows // 18, 2),
-        Lettering(None),
-    )
+    picture = 0.35 * radiograph(rows, columns)
+    height = max(rows // 18, 2)
+    lettering = Lettering(None)
     for number, line in enumerate(lines, 2):
         ink = lettering.line((line, "", ""), columns, height) / np.float32(255)
         picture[number * height : (number + 1) * height] += ink

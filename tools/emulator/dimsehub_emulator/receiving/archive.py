@@ -51,10 +51,8 @@ class Archive:
             if request.cancelled.is_set():
                 return await request.respond(status.CANCELLED)
             if matcher.matches(entity := self._entity(instances)):
-                match, sets = (
-                    matcher.select(entity) | {LEVEL: level.value},
-                    [text(entity, CHARACTER_SET)],
-                )
+                match = matcher.select(entity) | {LEVEL: level.value}
+                sets = [text(entity, CHARACTER_SET)]
                 data = encode_attributes(match, request.context.transfer_syntax, sets)
                 await request.respond(status.PENDING, data)
         return await request.respond(status.SUCCESS)

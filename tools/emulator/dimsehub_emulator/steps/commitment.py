@@ -51,11 +51,9 @@ class Committing:
         return list(failed)
 
     async def _request(self, ask: Ask, more: Attributes) -> Transaction:
-        scene, reports, hold = (
-            self._scene,
-            self._listener.reports,
-            self._own.hold * (not self._is_away),
-        )
+        scene = self._scene
+        reports = self._listener.reports
+        hold = self._own.hold * (not self._is_away)
         transaction = reports[ask.transaction_uid] = Transaction(scene)
 
         async def provide(request: Request) -> None:
