@@ -1,6 +1,8 @@
 """Storage commitment as SCP."""
 
 import json
+import sqlite3
+from contextlib import closing
 
 import pytest
 import redis as redis_client
@@ -206,6 +208,19 @@ def test_a_requester_with_no_address_is_shown_with_the_setting_and_then_gets_its
         hub.reconfigure({"peers": device.as_peer()})
         assert device.report().committed == uids
         ends_as(hub, asked, "done")
+
+
+def test_a_device_that_asks_again_does_not_wait_out_the_pause_of_its_absence(start_hub):
+    device = Modality()
+    hub = start_hub({"peers": device.as_peer()})
+    images, _ = kept(hub)
+    first = device.ask_and_leave(hub, images)
+    wait_until(lambda: "Cannot reach" in transaction(hub, first).get("reason", ""))
+    with hub.commitment.down(), closing(sqlite3.connect(hub.data / "commitment.db")) as db, db:
+        assert db.execute("UPDATE commitment_queues SET due_at = 9e9 WHERE outages").rowcount
+
+    with device:
+        ends_as(hub, device.ask_and_leave(hub, images), "done")
 
 
 def test_a_report_outlives_restarts_and_an_emptied_redis_until_the_device_is_back(
