@@ -54,7 +54,7 @@ def run_of(hub, folder, device, order=None, **options):
     return Run(folder, device, hub, **{"port": PORTS[device], "patient": patient} | options)
 
 
-@pytest.mark.parametrize("scenario", Scenario)
+@pytest.mark.parametrize("scenario", [each for each in Scenario if each != "tls"])
 def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
     is_foreign, has_order = scenario == "non-latin", scenario != "unscheduled"
     names = {d: PROFILES[d].non_latin_name if is_foreign else "Müller^Zoë" for d in DEVICES}

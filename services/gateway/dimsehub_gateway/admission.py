@@ -14,7 +14,8 @@ from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.worklist import WORKLIST_FIND, grant_worklist_options
 from dimsehub.errors import DimsehubError
 from dimsehub.ports.calls import Calls, Nothing
-from dimsehub.settings import Settings
+from dimsehub.settings import Peer, Settings
+from dimsehub_gateway.rights import may_propose
 
 # Storage level 2, no claim on digital signatures, no coercion (PS3.4 Table B.3-2).
 _FULL_STORAGE = bytes([2, 0, 0, 0, 0, 0])
@@ -58,8 +59,12 @@ def _granted(sop_class: str, asked: bytes) -> bytes | None:
     return grant_options(sop_class, asked) if sop_class in MODELS else None
 
 
-def choose(proposal: Proposal, held: set[tuple[str, str]], offer: Offer) -> Choice | None:
+def choose(
+    proposal: Proposal, peer: Peer, held: set[tuple[str, str]], offer: Offer
+) -> Choice | None:
     sop_class = offer.abstract_syntax
+    if not may_propose(peer, sop_class):
+        return None
     asked = proposal.extended.get(sop_class)
     if sop_class in _SERVICES:
         granted = _granted(sop_class, asked) if asked else None

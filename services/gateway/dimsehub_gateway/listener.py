@@ -4,7 +4,7 @@ import asyncio
 import socket
 import uuid
 from collections import Counter as Tally
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import structlog
@@ -17,16 +17,21 @@ from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
+    NotAuthenticated,
     ProtocolViolation,
     Rejection,
 )
 from dimsehub.dicom.net.link import PIECE, Link
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal
+from dimsehub.dicom.net.securing import secure_as_server
+from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
 from dimsehub.ports.calls import Calls
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Peer, SettingsSource
+from dimsehub.tls.session import context
 from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
 from dimsehub_gateway.live import LiveAssociations
+from dimsehub_gateway.rights import check_caller, may_ask, service_of
 
 log = structlog.get_logger()
 
@@ -44,20 +49,26 @@ class Listener:
         self, source: SettingsSource, live: LiveAssociations, storage: Calls, provider: Provider
     ) -> None:
         self._source, self._live, self._storage, self._provider = source, live, storage, provider
-        self._server: asyncio.Server | None = None
+        self._servers: list[asyncio.Server] = []
         self._connections: dict[asyncio.Task[None], Link] = {}
         self._is_stopping = False
 
-    async def start(self, listening: socket.socket) -> None:
-        self._server = await asyncio.start_server(
-            self._connected, sock=listening, limit=PIECE, backlog=1024
-        )
+    async def start(self, sockets: Mapping[str, socket.socket]) -> None:
+        """They are named as their settings are."""
+        for key, listening in sockets.items():
+            if is_secure := key == "tls_port":
+                context(self._source.current.tls, is_server=True)  # so that a fault shows now
+            connected = partial(self._connected, is_secure)
+            server = await asyncio.start_server(
+                connected, sock=listening, limit=PIECE, backlog=1024
+            )
+            self._servers.append(server)
 
     async def drain(self) -> None:
         """Let busy associations finish, until the time is up. Idle ones are ended at once."""
         self._is_stopping = True
-        if self._server:
-            self._server.close()
+        for server in self._servers:
+            server.close()
         clock = asyncio.get_running_loop().time
         deadline = clock() + self._source.current.shutdown.drain
         while self._live.here and clock() < deadline:
@@ -72,21 +83,28 @@ class Listener:
         if self._connections:
             await asyncio.wait(self._connections, timeout=2)
 
-    def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    def _connected(
+        self, is_secure: bool, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         timeout = self._source.current.dicom.timeouts.network
         link = Link(reader, writer, is_requestor=False, timeout=timeout)
-        task = asyncio.create_task(self._converse(link))
+        task = asyncio.create_task(self._converse(link, is_secure))
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)
 
-    async def _converse(self, link: Link) -> None:
+    async def _converse(self, link: Link, is_secure: bool) -> None:
         settings, association_id = self._source.current.dicom, uuid.uuid4().hex[:12]
         bind_contextvars(association=association_id, host=link.host)
         tally: Tally[str] = Tally()
         try:
+            if is_secure:
+                await self._secure(link)
             association = await accept_association(
-                link, settings, self._admit, partial(self._serve, tally)
+                link, settings, partial(self._admit, link), partial(self._serve, tally)
             )
+        except NotAuthenticated as error:
+            ASSOCIATIONS.labels("not_authenticated").inc()
+            log.warning("connection refused", reason=str(error))
         except AssociationRejected as error:
             ASSOCIATIONS.labels(error.rejection.name.lower()).inc()
             log.warning("association rejected", reason=str(error))
@@ -107,10 +125,18 @@ class Listener:
         finally:
             link.close()
 
-    async def _admit(self, proposal: Proposal) -> Callable[[Offer], Choice | None]:
+    async def _secure(self, link: Link) -> None:
+        settings = self._source.current
+        usual, *others = (p.security(settings.tls) for p in (Peer(), *settings.peers.values()))
+        await secure_as_server(link, usual, others, settings.dicom.timeouts)
+        bind_contextvars(tls=link.tls and link.tls.terms)
+
+    async def _admit(self, link: Link, proposal: Proposal) -> Callable[[Offer], Choice | None]:
         bind_contextvars(calling_ae=proposal.calling_ae, called_ae=proposal.called_ae)
         check_titles(proposal, self._source.current)
-        terms = partial(choose, proposal, await held_syntaxes(proposal, self._storage))
+        check_caller(link, proposal.calling_ae, self._source.current)
+        peer = self._source.current.caller(proposal.calling_ae)
+        terms = partial(choose, proposal, peer, await held_syntaxes(proposal, self._storage))
         if self._is_stopping:
             raise AssociationRejected(Rejection.CONGESTION, "The hub is stopping.")
         # One that has been released may linger until its peer hangs up; it no longer counts.
@@ -125,16 +151,23 @@ class Listener:
             for offer in proposal.offers.values()
             if terms(offer) is None
         }:
-            log.info("classes proposed that the hub does not serve", classes=sorted(unserved))
+            log.info("classes proposed that the hub does not serve to it", classes=sorted(unserved))
         return terms
 
     async def _serve(self, tally: Tally[str], request: Request) -> None:
         operation = request.command.operation
         try:
             with DURATIONS.labels(operation.label).time():
-                await answer(request, self._provider)
+                await answer(request, self._provide)
         finally:
             is_final = request.status is not None and not status.is_pending(request.status)
             outcome = status.category(request.status or 0) if is_final else "aborted"
             REQUESTS.labels(operation.label, outcome).inc()
             tally[f"{operation.name.lower()}_{outcome}"] += 1
+
+    async def _provide(self, request: Request) -> None:
+        peer = self._source.current.caller(request.association.agreement.calling_ae)
+        sop_class = request.context.abstract_syntax
+        if not may_ask(peer, sop_class, request.command.operation):
+            raise Refusal(status.NOT_AUTHORIZED, f"This title may not {service_of(sop_class)} here")
+        await self._provider(request)

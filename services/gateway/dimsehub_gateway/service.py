@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from functools import partial
 
 from dimsehub.calls import gateway as calls
@@ -31,7 +31,9 @@ from dimsehub_gateway.worklist import find_worklist
 
 
 class Gateway:
-    def __init__(self, source: SettingsSource, ports: Ports, listening: socket.socket) -> None:
+    def __init__(
+        self, source: SettingsSource, ports: Ports, listening: Mapping[str, socket.socket]
+    ) -> None:
         blobs, log, storage = ports.blobs(), ports.log(), ports.calls("storage")
         self._source, self._listening = source, listening
         self._store = StoreProvider(blobs, log)
@@ -83,7 +85,11 @@ class Gateway:
 
     async def _peers(self, _: Nothing) -> AsyncGenerator[calls.Peers]:
         settings = self._source.current
-        peers = {t: calls.PeerAddress(host=p.host, port=p.port) for t, p in settings.peers.items()}
+        shown = {*calls.PeerAddress.model_fields}
+        peers = {
+            title: calls.PeerAddress(**peer.model_dump(include=shown))
+            for title, peer in settings.peers.items()
+        }
         yield calls.Peers(ae_title=settings.dicom.ae_title, peers=peers)
 
 

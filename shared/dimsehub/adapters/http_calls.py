@@ -1,6 +1,7 @@
 """Calls to a service in another process. docs/http.md describes what goes over the wire."""
 
 import json
+import ssl
 from collections.abc import AsyncGenerator, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic
@@ -14,8 +15,8 @@ _ERRORS: dict[int, type[DimsehubError]] = {400: UsageError, 422: UsageError, 500
 
 
 class HttpCalls:
-    def __init__(self, url: str, token: str) -> None:
-        self._url, self._client = url, httpx.AsyncClient(**_options(url, token))
+    def __init__(self, url: str, token: str, tls: ssl.SSLContext | None = None) -> None:
+        self._url, self._client = url, httpx.AsyncClient(**_options(url, token, tls))
 
     async def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
         content = question.content if isinstance(question, WithContent) else None
@@ -34,8 +35,8 @@ class HttpCalls:
 class BlockingHttpCalls:
     """For a command, which does one thing at a time."""
 
-    def __init__(self, url: str, token: str) -> None:
-        self._url, self._client = url, httpx.Client(**_options(url, token))
+    def __init__(self, url: str, token: str, tls: ssl.SSLContext | None = None) -> None:
+        self._url, self._client = url, httpx.Client(**_options(url, token, tls))
 
     def ask(
         self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None
@@ -57,7 +58,7 @@ class BlockingHttpCalls:
         self._client.close()
 
 
-def _options(url: str, token: str) -> dict[str, Any]:
+def _options(url: str, token: str, tls: ssl.SSLContext | None) -> dict[str, Any]:
     if not url.startswith(("http://", "https://")):
         raise UsageError(f"{url!r} is no address of a hub. Write it as http://host:8080.")
     return {
@@ -66,6 +67,7 @@ def _options(url: str, token: str) -> dict[str, Any]:
         "timeout": httpx.Timeout(120, connect=5),
         # Shorter than the server's, or a request could meet a connection that is closing.
         "limits": httpx.Limits(max_connections=None, keepalive_expiry=2),
+        "verify": tls or True,
         "trust_env": False,  # patient data must not follow a proxy variable
     }
 
@@ -79,6 +81,11 @@ class _Exchange(Generic[A]):
         try:
             yield self
         except httpx.HTTPError as error:  # a body that is cut off, too
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                raise Unavailable(
+                    f"The certificate of {self._url} is not trusted, has expired or is for another "
+                    "name. Name its issuer in `tls.trust` or DIMSEHUB_TLS__TRUST"
+                ) from error
             raise Unavailable(
                 f"No answer from {self._call.service} at {self._url} ({type(error).__name__})"
             ) from error

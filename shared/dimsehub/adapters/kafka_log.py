@@ -1,6 +1,7 @@
 """The event log in Kafka."""
 
 import asyncio
+import ssl
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -18,13 +19,24 @@ _NOT_YET = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailable
 
 
 class KafkaLog:
-    def __init__(self, settings: KafkaSettings, patience: float = _PATIENCE) -> None:
+    def __init__(
+        self,
+        settings: KafkaSettings,
+        patience: float = _PATIENCE,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
         self._settings = settings
         self._patience = patience
         self._options = {
             "bootstrap_servers": settings.servers,
             "client_id": "dimsehub",
             "request_timeout_ms": 30_000,
+            "security_protocol": "SASL_" * bool(settings.password)
+            + ("SSL" if tls else "PLAINTEXT"),
+            "ssl_context": tls,
+            "sasl_mechanism": settings.mechanism,
+            "sasl_plain_username": settings.username,
+            "sasl_plain_password": settings.password and settings.password.get_secret_value(),
         }
         # Idempotence implies acks=all; the default would be the leader's word alone.
         self._producer = _Client(lambda: AIOKafkaProducer(enable_idempotence=True, **self._options))

@@ -16,6 +16,7 @@ from dimsehub.adapters.ranges import open_ranges
 from dimsehub.errors import Unavailable
 from dimsehub.ports.blobs import BlobMissing, disk_errors
 from dimsehub.settings import S3Settings
+from dimsehub.tls.files import as_pem
 
 _PART = 8 << 20
 
@@ -24,16 +25,15 @@ class S3Blobs:
     def __init__(self, settings: S3Settings) -> None:
         self._bucket = settings.bucket
         config: Any = {"endpoint": settings.endpoint} if settings.endpoint else {}
+        options: Any = {"root_certificate": as_pem(settings.trust)} if settings.trust else {}
+        options["allow_http"] = (settings.endpoint or "").startswith("http:")
+        options |= {"connect_timeout": timedelta(seconds=5), "timeout": timedelta(seconds=30)}
         self._store = S3Store(
             settings.bucket,
             region=settings.region,
             access_key_id=settings.access_key_id,
             secret_access_key=settings.secret_access_key.get_secret_value(),
-            client_options={
-                "allow_http": (settings.endpoint or "").startswith("http:"),
-                "connect_timeout": timedelta(seconds=5),
-                "timeout": timedelta(seconds=30),
-            },
+            client_options=options,
             retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=10)},
             **config,
         )

@@ -1,6 +1,7 @@
 """Calls to the gateway."""
 
 from datetime import datetime
+from pathlib import Path
 
 from pydantic import BaseModel
 
@@ -19,6 +20,10 @@ class LiveAssociation(BaseModel):
 class PeerAddress(BaseModel):
     host: str | None
     port: int | None
+    secure: bool = False
+    trust: Path | None = None
+    thumbprints: tuple[str, ...] = ()
+    certificate_name: str | None = None
 
 
 class Peers(BaseModel):

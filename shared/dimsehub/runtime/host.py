@@ -5,6 +5,7 @@ import signal
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
+from functools import partial
 
 import structlog
 
@@ -14,6 +15,9 @@ from dimsehub.runtime.http import build_app, serving
 from dimsehub.runtime.service import Check, Service
 from dimsehub.runtime.tasks import Background, back_off
 from dimsehub.settings import SettingsSource
+from dimsehub.tls.contexts import server_context
+from dimsehub.tls.expiry import watch_expiry
+from dimsehub.tls.files import identity
 
 log = structlog.get_logger()
 
@@ -36,10 +40,15 @@ class Host:
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
         offered = [call for service in self._services for call in service.handlers]
         app = build_app(token, self._readiness, offered, self._calls)
-        async with serving(app, listener), AsyncExitStack() as started:
+        settings = self._source.current
+        tls = server_context(settings.tls) if settings.http.tls else None
+        if settings.tls.certificate:
+            identity(settings.tls)  # so that a fault shows now
+        async with serving(app, listener, tls), AsyncExitStack() as started:
             background = Background()
             started.push_async_callback(background.stop)
             background.run("settings", self._source.follow)
+            background.run("certificates", partial(watch_expiry, self._source))
             for service in self._services:
                 if not await _start(service, stop):
                     return

@@ -6,12 +6,12 @@ import socket
 from dimsehub.errors import DimsehubError, describe
 
 _REMEDIES = {
-    errno.EADDRINUSE: "Stop what listens there, or choose another port with `{section}.port`",
-    errno.EACCES: "Ports below 1024 need privileges; choose another with `{section}.port`",
+    errno.EADDRINUSE: "Stop what listens there, or choose another port with `{section}.{key}`",
+    errno.EACCES: "Ports below 1024 need privileges; choose another with `{section}.{key}`",
 }
 
 
-def listen(section: str, host: str, port: int) -> socket.socket:
+def listen(section: str, host: str, port: int, key: str = "port") -> socket.socket:
     """`::` takes IPv4 as well as IPv6."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -25,7 +25,8 @@ def listen(section: str, host: str, port: int) -> socket.socket:
         cause = describe(error).partition(" (")[0]
         raise DimsehubError(
             f"Cannot listen on {host_and_port(host, port)}: {cause}. "
-            f"{remedy.format(section=section)} (or DIMSEHUB_{section.upper()}__PORT and __HOST)."
+            f"{remedy.format(section=section, key=key)} "
+            f"(or DIMSEHUB_{section.upper()}__{key.upper()} and __HOST)."
         ) from None
 
 

@@ -75,7 +75,7 @@ class SettingsSource:
         values = parse_toml(content, str(self.path))
         variables = self._apply_variables(values)
         try:
-            return Settings.model_validate(values)
+            return Settings.model_validate(values, context=self.path and self.path.parent)
         except ValidationError as error:
             raise UsageError(explain(error, str(self.path), variables)) from None
 

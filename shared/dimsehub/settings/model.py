@@ -15,9 +15,11 @@ from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub.settings.media import Burner, MediaSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printing import Printer, PrintSettings
+from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.types import (
     LIST,
     AeTitle,
+    File,
     Host,
     ListeningPort,
     Seconds,
@@ -25,6 +27,8 @@ from dimsehub.settings.types import (
     is_loopback,
 )
 from dimsehub.settings.worklist import Hl7Settings, MppsSettings, WorklistSettings
+
+TLS_PORT = 2762  # PS3.8 9.1.1
 
 
 def _check_token(token: SecretStr) -> SecretStr:
@@ -48,11 +52,20 @@ class DicomSettings(Section):
     other_ae_titles: Annotated[list[AeTitle], LIST] = []
     host: Host = "127.0.0.1"
     port: ListeningPort = 11112
+    tls_port: ListeningPort | None = None
+    tls_only: bool = False
     allow_unknown_callers: bool | None = None
     max_associations: int = Field(default=256, ge=1)
     max_pdu: int = Field(default=256 * 1024, ge=0, le=0xFFFFFFFF)
     window: int = Field(default=16, ge=1, le=1024)
     timeouts: Timeouts = Timeouts()
+
+    @property
+    def ports(self) -> dict[str, int]:
+        """Those to listen on, by their keys."""
+        if self.tls_only:
+            return {"tls_port": TLS_PORT if self.tls_port is None else self.tls_port}
+        return {"port": self.port} | ({} if self.tls_port is None else {"tls_port": self.tls_port})
 
     @property
     def takes_unknown_callers(self) -> bool:
@@ -64,6 +77,7 @@ class DicomSettings(Section):
 class HttpSettings(Section):
     host: Host = "127.0.0.1"
     port: ListeningPort = 8080
+    tls: bool = False
     token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
 
 
@@ -103,6 +117,7 @@ class S3Settings(Section):
     region: str = "us-east-1"
     access_key_id: str
     secret_access_key: SecretStr
+    trust: File | None = None
 
 
 class BlobSettings(Section):
@@ -121,6 +136,16 @@ class KafkaSettings(Section):
     prefix: str = Field(default="dimsehub", pattern=r"^[A-Za-z0-9._\-]{1,100}$")
     partitions: int = Field(default=6, ge=1)
     replicas: int | None = Field(default=None, ge=1)
+    tls: bool = False
+    username: str | None = None
+    password: SecretStr | None = None
+    mechanism: Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"] = "SCRAM-SHA-512"
+
+    @model_validator(mode="after")
+    def _whole_credentials(self) -> Self:
+        if bool(self.username) != bool(self.password):
+            raise ValueError("`username` and `password` go together")
+        return self
 
 
 class ServerSettings(Section):
@@ -146,6 +171,7 @@ class ShutdownSettings(Section):
 class Settings(Section):
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
+    tls: TlsSettings = TlsSettings()
     peers: dict[AeTitle, Peer] = {}
     routes: list[Route] = []
     worklist: WorklistSettings = WorklistSettings()
@@ -197,6 +223,19 @@ class Settings(Section):
                 raise ValueError(f"`{key}` names {title}. Set host and port under [peers.{title}]")
         if self.retention.disk_high and self.blobs.s3:
             raise ValueError("`retention.disk_high` needs a folder; an S3 bucket has no size")
+        return self
+
+    @model_validator(mode="after")
+    def _tls_has_its_files(self) -> Self:
+        serves = {"dicom.tls_port": "tls_port" in self.dicom.ports, "http.tls": self.http.tls}
+        serves["hl7.tls"] = self.hl7.tls
+        if (key := next(filter(serves.get, serves), "")) and not self.tls.certificate:
+            raise ValueError(f"`{key}` needs `tls.certificate`. `dimsehub certs` makes one to try")
+        for title, peer in self.peers.items():
+            if peer.secure and not (peer.thumbprints or peer.trust or self.tls.trust):
+                raise ValueError(
+                    f"`peers.{title}` is secure, so it needs `thumbprints`, `trust` or `tls.trust`"
+                )
         return self
 
     def title_of(self, calling_ae: str) -> str:

@@ -16,7 +16,8 @@ from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.deidentification import Deidentify
-from dimsehub.settings.types import LIST, AeTitle, Host, Seconds, Section
+from dimsehub.settings.tls import Security, Thumbprints, TlsSettings
+from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
 
 _UIDS = {entry[4]: value for value, entry in UID_dictionary.items() if entry[4]}
 _SYNTAXES = {name: value for name, value in _UIDS.items() if value in uids.TRANSFER_SYNTAXES}
@@ -78,6 +79,7 @@ Titles = Annotated[list[AeTitle], LIST]
 Text = Annotated[str, BeforeValidator(_key_text)]
 Keys = Annotated[dict[Keyword, Text], AfterValidator(_matchable)]
 CharacterSetTerm = Annotated[str, AfterValidator(_character_set)]
+Service = Literal["store", "query", "retrieve", "worklist", "print"]
 
 
 class Rule(Section):
@@ -122,6 +124,13 @@ class Peer(Section):
     calls_as: Titles = []
     get_without_role: bool = False
 
+    secure: bool = False
+    trust: File | None = None
+    thumbprints: Thumbprints = ()
+    certificate_name: str | None = None
+    addresses: Networks = []
+    services: Annotated[list[Service], LIST] | None = None
+
     transfer_syntaxes: Syntaxes = []
     excluded_syntaxes: Syntaxes = []
     lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
@@ -154,6 +163,10 @@ class Peer(Section):
     def _consistent(self) -> Self:
         if self.port and not self.host:
             raise ValueError("a peer with a port needs a host too")
+        if (self.trust or self.thumbprints or self.certificate_name) and not self.secure:
+            raise ValueError("its certificate is checked only with `secure = true`")
+        if self.thumbprints and (self.trust or self.certificate_name):
+            raise ValueError("with `thumbprints`, leave out `trust` and `certificate_name`")
         if self.commitment_node and not self.commitment:
             raise ValueError("`commitment_node` needs `commitment = true`")
         lossy = {_SYNTAXES["JPEGBaseline8Bit"], _SYNTAXES["JPEGExtended12Bit"]}
@@ -162,6 +175,12 @@ class Peer(Section):
                 "`lossy_quality` needs JPEGBaseline8Bit or JPEGExtended12Bit in `transfer_syntaxes`"
             )
         return self
+
+    def security(self, tls: TlsSettings) -> Security:
+        return Security(tls, self.trust or tls.trust, self.thumbprints, self.certificate_name)
+
+    def may(self, service: Service) -> bool:
+        return self.services is None or service in self.services
 
     def for_retrieves(self) -> "Peer":
         """Who asks for an instance by its UID must get that instance."""

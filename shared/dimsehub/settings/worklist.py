@@ -1,6 +1,5 @@
 """Orders, the worklist and performed steps."""
 
-import ipaddress
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -11,18 +10,13 @@ from dimsehub.settings.types import (
     AeTitle,
     Host,
     ListeningPort,
+    Networks,
     Seconds,
     Section,
     is_loopback,
+    is_within,
 )
 from dimsehub.textfiles import hl7_codec
-
-
-def _network(value: str) -> str:
-    try:
-        return str(ipaddress.ip_network(value, strict=False))
-    except ValueError:
-        raise ValueError(f"{value!r} is no address or network, such as 192.0.2.0/24") from None
 
 
 def _hl7_character_set(name: str) -> str:
@@ -75,12 +69,14 @@ class Hl7Receiver(Section):
     port: Annotated[int, Field(ge=1, le=65535)]
     application: str = ""
     facility: str = ""
+    tls: bool = False
 
 
 class Hl7Settings(Section):
     host: Host = "127.0.0.1"
     port: ListeningPort | None = None
-    allow_from: Annotated[list[Annotated[str, AfterValidator(_network)]], LIST] = []
+    allow_from: Networks = []
+    tls: bool = False
     character_set: Annotated[str, AfterValidator(_hl7_character_set)] | None = None
     status_to: Hl7Receiver | None = None
 
@@ -93,7 +89,4 @@ class Hl7Settings(Section):
         return self
 
     def allows(self, host: str) -> bool:
-        address = ipaddress.ip_address(host)
-        address = getattr(address, "ipv4_mapped", None) or address
-        networks = map(ipaddress.ip_network, self.allow_from)
-        return not self.allow_from or any(address in network for network in networks)
+        return is_within(host, self.allow_from)

@@ -22,7 +22,7 @@ def running_hub(place: Place) -> closing[BlockingHttpCalls]:
             f"No hub is running on {place.data}. Start one with `dimsehub up`, name its folder "
             "with --data, or set DIMSEHUB_URL and DIMSEHUB_TOKEN."
         )
-    return closing(BlockingHttpCalls(hub.url, hub.token))
+    return closing(BlockingHttpCalls(hub.url, hub.token, hub.context()))
 
 
 def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:

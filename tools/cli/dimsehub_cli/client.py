@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dimsehub.calls.gateway import PEERS, Peers
@@ -19,10 +19,12 @@ from dimsehub.errors import Unavailable, UsageError
 from dimsehub.ports.calls import Nothing
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.sockets import reachable
-from dimsehub.settings import DicomSettings, LogSettings, check_ae_title
+from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
+from dimsehub.settings.tls import TlsSettings
 from dimsehub_cli.output import say
 from dimsehub_cli.place import Place, RunningHub
 
+_SECURE = "tls://"
 _ADDRESS = re.compile(r"(?P<title>.+)@(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:@\s]+)):(?P<port>\d{1,5})")
 
 
@@ -41,10 +43,17 @@ class Client:
 @dataclass(frozen=True)
 class AddressBook:
     dicom: DicomSettings
-    addresses: dict[str, tuple[str | None, int | None]]
+    tls: TlsSettings
+    peers: dict[str, Peer]
 
     def resolve(self, peer: str) -> Address:
-        return _resolve(peer, self.addresses)
+        """A title that is written out with an address keeps the trust that is set for it."""
+        name = peer if peer in self.peers else peer.removeprefix(_SECURE)
+        address = _resolve(name, self.peers)
+        known = self.peers.get(address.ae_title, Peer())
+        if name != peer or (known.secure and name in self.peers):
+            return replace(address, security=known.security(self.tls))
+        return address
 
 
 def run(
@@ -77,17 +86,22 @@ def ae_title(title: str) -> str:
 
 async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
     source = place.settings()
-    dicom = source.current.dicom
-    addresses = {title: (each.host, each.port) for title, each in source.current.peers.items()}
+    dicom, tls, peers = source.current.dicom, source.current.tls, {**source.current.peers}
     hub = None if place.config else place.running_hub()
     if hub:
         # A peer that is written out in full can be called whatever state the hub is in.
         with suppress(Unavailable) if all(map(_ADDRESS.fullmatch, wanted)) else nullcontext():
             answer = await _peers_of(hub)
             dicom = dicom.model_copy(update={"ae_title": answer.ae_title})
-            addresses |= {title: (each.host, each.port) for title, each in answer.peers.items()}
-    own = (hub.dicom_host, hub.dicom_port) if hub else (reachable(dicom.host), dicom.port)
-    return AddressBook(dicom, {dicom.ae_title: own} | addresses)
+            peers |= {title: Peer(**dict(each)) for title, each in answer.peers.items()}
+        if hub.tls and not tls.certificate:
+            tls = TlsSettings(**hub.tls | tls.model_dump(exclude_unset=True))
+    host, ports = reachable(dicom.host), dicom.ports
+    plain, secure = ports.get("port"), ports.get("tls_port")
+    if hub:
+        host, plain, secure = hub.dicom_host or "", hub.dicom_port, hub.tls_port
+    own = Peer.model_construct(host=host, port=plain or secure, secure=not plain and bool(secure))
+    return AddressBook(dicom, tls, {dicom.ae_title: own} | peers)
 
 
 async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
@@ -98,7 +112,7 @@ async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
 async def _peers_of(hub: RunningHub) -> Peers:
     from dimsehub.adapters.http_calls import HttpCalls
 
-    calls = HttpCalls(hub.url, hub.token)
+    calls = HttpCalls(hub.url, hub.token, hub.context())
     try:
         (answer,) = [each async for each in calls.ask(PEERS, Nothing())]
     finally:
@@ -106,9 +120,9 @@ async def _peers_of(hub: RunningHub) -> Peers:
     return answer
 
 
-def _resolve(peer: str, known: dict[str, tuple[str | None, int | None]]) -> Address:
+def _resolve(peer: str, known: dict[str, Peer]) -> Address:
     if peer in known:
-        host, port = known[peer]
+        host, port = known[peer].host, known[peer].port
         if not (host and port):
             raise UsageError(f"Set host and port under [peers.{peer}], or write {peer}@host:port.")
         return Address(peer, host, port)

@@ -10,7 +10,7 @@ from dimsehub_cli.place import Place
 
 PEERS, EXAM, DEVICE, RESULT = "Peers", "The exam", "The device", "The result"
 DEVICES = "artis, duet, luminos, petsyngo, veradius, veradius-workstation, or a profile's file."
-SCENARIOS = "scheduled, unscheduled, append, discontinued, corrected, offline or non-latin."
+SCENARIOS = "scheduled, unscheduled, append, discontinued, corrected, offline, non-latin or tls."
 
 
 def emulate(

@@ -9,10 +9,10 @@ import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.worklist import flat_steps
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.runtime.logs import configure_logging
-from dimsehub.runtime.sockets import host_and_port
 from dimsehub.settings import LogSettings
 from dimsehub.settings.peers import check_value
 from dimsehub_cli import identifiers, output
@@ -25,6 +25,7 @@ from dimsehub_emulator.profiles.loading import load_profile
 from dimsehub_emulator.profiles.schema import CALLED, SERVICES, Profile
 from dimsehub_emulator.report import Commissioning, Step
 from dimsehub_emulator.report_page import report_page
+from dimsehub_emulator.securing import secured
 from dimsehub_emulator.stage import Stage, Tell
 
 _TONES = {"passed": "green", "failed": "red", "lacking": "red", "skipped": "dim"}
@@ -55,7 +56,14 @@ def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: 
     if listens and not profile.listening:
         raise UsageError(f"The {profile.model} receives no images, so it has no --listen.")
     named = [peer for peer in (wish.to, *wish.peers.values()) if peer]
-    plan = _plan(profile, wish, asyncio.run(address_book(place, named)), listens)
+    book = asyncio.run(address_book(place, named))
+    plan = _plan(profile, wish, book, listens)
+    if plan.scenario is Scenario.TLS or any(each.security for each in plan.peers.values()):
+        profile, plan = secured(profile, plan, book.tls)
+    titles = [plan.calling_ae or title for title in (profile.title("commitment"), profile.ae_title)]
+    if wish.port is None:
+        configured = (book.peers[title].port for title in titles if title in book.peers)
+        plan = replace(plan, port=next(filter(None, configured), USUAL_PORT))
     folder = out or Path(tempfile.mkdtemp(prefix="dimsehub-emulate-"))
     tell: Tell = (lambda _: None) if as_json else show_step
     try:
@@ -120,7 +128,7 @@ async def _listen(profile: Profile, plan: Plan, tell: Tell) -> Commissioning:
         listener, title = stage.listener, plan.calling_ae or profile.ae_title
         if listener.trouble:
             raise DimsehubError(f"{listener.trouble} Choose another with --port or --host.")
-        address = f"{title}@{host_and_port(listener.host, listener.port)}"
+        address = Address(title, listener.host, listener.port, plan.security)
         output.note(f"Listening as {address}, into {plan.folder / 'received'}. Ctrl-C stops.")
         await stopped.wait()
     return stage.report
@@ -140,19 +148,16 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
             check_value(keyword, value)
     except ValueError as error:
         raise UsageError(f"{error}.") from None
-    calling_ae = ae_title(wish.calling_ae) if wish.calling_ae else None
-    titles = [calling_ae] if calling_ae else [profile.title("commitment"), profile.ae_title]
-    configured = (book.addresses.get(title, (None, None))[1] for title in titles)
     return Plan(
         folder=Path(),
         peers=peers,
-        known={title: book.resolve(title) for title, place in book.addresses.items() if all(place)}
+        known={title: book.resolve(title) for title, peer in book.peers.items() if peer.port}
         | {address.ae_title: address for address in peers.values()},
         left_out=frozenset(left_out | (named.keys() - peers.keys())),
         scenario=Scenario(wish.scenario.lower()),
-        calling_ae=calling_ae,
+        calling_ae=ae_title(wish.calling_ae) if wish.calling_ae else None,
         host=wish.host,
-        port=next(filter(None, configured), USUAL_PORT) if wish.port is None else wish.port,
+        port=wish.port or 0,
         patience=wish.patience,
         as_device=wish.as_device,
         small=wish.small,

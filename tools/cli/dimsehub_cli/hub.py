@@ -2,7 +2,6 @@
 
 import asyncio
 import gc
-import os
 import resource
 import shlex
 import shutil
@@ -25,7 +24,7 @@ from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.service import Service
 from dimsehub.runtime.sockets import host_and_port, listen, reachable
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub_cli.place import Place, RunningHub
+from dimsehub_cli.place import Place, RunningHub, token_from_variables
 from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, required
 
 log = structlog.get_logger()
@@ -49,15 +48,22 @@ def serve(name: str, config: Path | None) -> None:
 async def _up(place: Place, source: SettingsSource) -> None:
     settings, calls = source.current, LocalCalls()
     token = _given_token(settings) or place.secret("token")
-    dicom = listen("dicom", settings.dicom.host, settings.dicom.port)
+    sockets = {name: _sockets(name, settings) for name in _SERVICES}
     http = listen("http", settings.http.host, settings.http.port)
-    url = f"http://{host_and_port(reachable(settings.http.host), http.getsockname()[1])}"
-    hub = RunningHub(url, token, reachable(settings.dicom.host), dicom.getsockname()[1])
-    hl7 = _hl7_socket(settings)
-    sockets = {"gateway": dicom, "worklist": hl7}
+    address = host_and_port(reachable(settings.http.host), http.getsockname()[1])
+    dicom = {key: each.getsockname()[1] for key, each in sockets["gateway"].items()}
+    hl7 = sockets["worklist"].get("port")
+    hub = RunningHub(
+        url=f"{'https' if settings.http.tls else 'http'}://{address}",
+        token=token,
+        dicom_host=reachable(settings.dicom.host),
+        dicom_port=dicom.get("port"),
+        tls_port=dicom.get("tls_port"),
+        tls=settings.tls.model_dump(mode="json", exclude={"key_password"}),
+    )
     place.announce(hub)
     async with embedded_ports(settings, place.data, calls) as ports:
-        services = [_service(n, source, ports, sockets.get(n), place.data) for n in _SERVICES]
+        services = [_service(n, source, ports, sockets[n], place.data) for n in _SERVICES]
         host = _host(services, ports, calls, source)
         await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
 
@@ -67,10 +73,7 @@ async def _serve(name: str, source: SettingsSource) -> None:
     token = required(_given_token(settings), "http.token", "one long secret for all services")
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        listening = _hl7_socket(settings) if name == "worklist" else None
-        if name == "gateway":
-            listening = listen("dicom", settings.dicom.host, settings.dicom.port)
-        service = _service(name, source, ports, listening)
+        service = _service(name, source, ports, _sockets(name, settings))
         http = listen("http", settings.http.host, settings.http.port)
         host = _host([service], ports, LocalCalls(), source)
         await host.run(http, token, lambda: log.info("started"))
@@ -85,14 +88,13 @@ def _service(
     name: str,
     source: SettingsSource,
     ports: Ports,
-    listening: socket.socket | None,
+    listening: dict[str, socket.socket],
     data: Path | None = None,
 ) -> Service:
     """Each is imported here, so that a process loads only the code that it runs."""
     if name == "gateway":
         from dimsehub_gateway.service import Gateway
 
-        assert listening
         return Gateway(source, ports, listening)
     if name == "storage":
         from dimsehub_storage.service import Storage
@@ -105,7 +107,7 @@ def _service(
     if name == "worklist":
         from dimsehub_worklist.service import Worklist
 
-        return Worklist(source, ports, listening)
+        return Worklist(source, ports, listening.get("port"))
     if name == "print":
         from dimsehub_print.service import Printing
 
@@ -116,9 +118,13 @@ def _service(
     return Media(source, ports)
 
 
-def _hl7_socket(settings: Settings) -> socket.socket | None:
-    hl7 = settings.hl7
-    return None if hl7.port is None else listen("hl7", hl7.host, hl7.port)
+def _sockets(service: str, settings: Settings) -> dict[str, socket.socket]:
+    dicom, hl7 = settings.dicom, settings.hl7
+    if service == "gateway":
+        return {key: listen("dicom", dicom.host, port, key) for key, port in dicom.ports.items()}
+    if service == "worklist" and hl7.port is not None:
+        return {"port": listen("hl7", hl7.host, hl7.port)}
+    return {}
 
 
 def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
@@ -136,23 +142,25 @@ def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
 def _given_token(settings: Settings) -> str | None:
     if settings.http.token:
         return settings.http.token.get_secret_value()
-    return os.environ.get("DIMSEHUB_TOKEN", "").strip() or None
+    return token_from_variables()
 
 
 def _welcome(
     place: Place, source: SettingsSource, hub: RunningHub, hl7: socket.socket | None
 ) -> str:
     dicom = source.current.dicom
-    port = hub.dicom_port or 0
+    ports = {"": hub.dicom_port, " with TLS": hub.tls_port}
+    where = " and ".join(host_and_port(dicom.host, p) + how for how, p in ports.items() if p)
     on_path = shutil.which("dimsehub") == sys.argv[0] or not sys.argv[0].endswith("dimsehub")
     command = "dimsehub" if on_path else shlex.quote(sys.argv[0])
-    peer = shlex.quote(f"{dicom.ae_title}@{host_and_port(reachable(dicom.host), port)}")
+    at = f"@{host_and_port(reachable(dicom.host), hub.dicom_port)}" if hub.dicom_port else ""
+    peer = shlex.quote(dicom.ae_title + at)
     callers = "any caller" if dicom.takes_unknown_callers else "only the callers under [peers]"
     exists = "" if source.path and source.path.exists() else " (not there yet; none are needed)"
     orders = host_and_port(*hl7.getsockname()[:2]) if hl7 else "off; `hl7.port` turns it on"
     return f"""dimsehub {__version__} is running. Ctrl-C stops it.
 
-  DICOM     {dicom.ae_title} on {host_and_port(dicom.host, port)}, for {callers}
+  DICOM     {dicom.ae_title} on {where}, for {callers}
   HTTP      {hub.url} (/healthz, /readyz, /metrics)
   HL7       {orders}
   Data      {place.data}

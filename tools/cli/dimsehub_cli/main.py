@@ -11,7 +11,14 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import emulate_command, groups, media_commands, print_commands, worklist_commands
+from dimsehub_cli import (
+    emulate_command,
+    groups,
+    media_commands,
+    print_commands,
+    security_commands,
+    worklist_commands,
+)
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
 from dimsehub_cli.place import Place
 
@@ -24,7 +31,7 @@ app = typer.Typer(
 )
 HUB, CLIENT, UPKEEP = "Run the hub", "Talk to any DICOM peer", "Look after the hub"
 
-WORKLIST, FILMS = "Orders and exams", "Films and discs"
+WORKLIST, FILMS, SECURITY = "Orders and exams", "Films and discs", "Security"
 
 
 class ServiceName(StrEnum):
@@ -185,6 +192,7 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     operating.list_associations(Place(data, None), as_json)
 
 
+app.command(rich_help_panel=SECURITY)(security_commands.certs)
 app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)

@@ -15,7 +15,9 @@ Config = Annotated[
     Path | None,
     Option(envvar="DIMSEHUB_CONFIG", metavar="FILE", help="Settings; DATA/dimsehub.toml if unset."),
 ]
-Peer = Annotated[str, Argument(metavar="PEER", help="A configured AE title, or AE@host:port.")]
+Peer = Annotated[
+    str, Argument(metavar="PEER", help="A configured AE title, AE@host:port or tls://AE@host:port.")
+]
 Calling = Annotated[
     str | None, Option("--calling-ae", metavar="AE", help="Call as this title, not as the hub's.")
 ]

@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.files import make_durable_folder, whole_file
 
 if TYPE_CHECKING:
+    from ssl import SSLContext
+
     from dimsehub.settings import SettingsSource
 
 
@@ -24,6 +26,27 @@ class RunningHub:
     token: str
     dicom_host: str | None = None
     dicom_port: int | None = None
+    tls_port: int | None = None
+    tls: dict[str, Any] | None = None  # its settings, if it is on this machine
+
+    def context(self) -> "SSLContext | None":
+        if not self.url.startswith("https:"):
+            return None
+        from dimsehub.settings import SettingsSource
+        from dimsehub.tls.contexts import client_context, pinned_context
+
+        if self.tls:
+            return pinned_context(Path(self.tls["certificate"]))
+        return client_context(SettingsSource(None).current.tls)
+
+
+def token_from_variables() -> str | None:
+    if path := os.environ.get("DIMSEHUB_TOKEN_FILE"):
+        try:
+            return Path(path).read_text("utf-8-sig", "replace").strip() or None
+        except OSError as error:
+            raise UsageError(f"Cannot read DIMSEHUB_TOKEN_FILE: {describe(error)}.") from None
+    return os.environ.get("DIMSEHUB_TOKEN", "").strip() or None
 
 
 class Place:
@@ -43,7 +66,7 @@ class Place:
 
     def running_hub(self) -> RunningHub | None:
         if url := os.environ.get("DIMSEHUB_URL"):
-            if not (token := os.environ.get("DIMSEHUB_TOKEN", "").strip()):
+            if not (token := token_from_variables()):
                 raise UsageError(
                     "DIMSEHUB_URL is set, so DIMSEHUB_TOKEN must hold the hub's token."
                 )

@@ -47,7 +47,7 @@ async def _pass_over_blobs(
 async def _storage(place: Place) -> AsyncIterator[Calls]:
     """The running hub's storage service or, if it is stopped, one of our own on its folder."""
     if hub := place.running_hub():
-        remote = HttpCalls(hub.url, hub.token)
+        remote = HttpCalls(hub.url, hub.token, hub.context())
         try:
             yield remote
         finally:

@@ -16,6 +16,7 @@ from dimsehub.ports import Ports
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import A, Call, Calls, Q
 from dimsehub.settings import Settings
+from dimsehub.tls.contexts import client_context
 
 
 class _Closable(Protocol):
@@ -62,7 +63,8 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
 
     def log() -> KafkaLog:
         required(settings.kafka.servers, "kafka.servers", "kafka:9092")
-        return _closing(stack, KafkaLog(settings.kafka))
+        tls = client_context(settings.tls) if settings.kafka.tls else None
+        return _closing(stack, KafkaLog(settings.kafka, tls=tls))
 
     def state() -> RedisState:
         url = required(settings.redis.url, "redis.url", "redis://redis:6379/0")
@@ -77,7 +79,8 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
         if not url and service in _OPTIONAL_SERVICES:
             return _NotDeployed()
         url = required(url, f"services.{service}", f"http://{service}:8080")
-        return _closing(stack, HttpCalls(url, token))
+        tls = client_context(settings.tls) if url.startswith("https:") else None
+        return _closing(stack, HttpCalls(url, token, tls))
 
     def blobs() -> BlobStore:
         return required(_configured_blobs(settings), "blobs.folder", "/blobs, or set [blobs.s3]")

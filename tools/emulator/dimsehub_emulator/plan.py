@@ -6,6 +6,7 @@ from pathlib import Path
 
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net.connect import Address
+from dimsehub.settings.tls import Security
 
 USUAL_PORT = 11113
 USUAL_PATIENCE = 15.0
@@ -19,6 +20,7 @@ class Scenario(StrEnum):
     CORRECTED = "corrected"
     OFFLINE = "offline"
     NON_LATIN = "non-latin"
+    TLS = "tls"
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Plan:
     calling_ae: str | None = None
     host: str | None = None  # to listen on; if None, the address from which the peers are reached
     port: int = USUAL_PORT
+    security: Security | None = None  # of its own port
     patience: float | None = USUAL_PATIENCE  # the longest wait; None: the device's own
     as_device: bool = False  # send its implementation UID
     small: bool = False

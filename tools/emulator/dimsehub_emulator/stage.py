@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import datetime
 
 from dimsehub.dicom.net.connect import Address
-from dimsehub.dicom.net.errors import AssociationError
+from dimsehub.dicom.net.errors import AssociationError, NotAuthenticated
 from dimsehub.dicom.net.negotiation import Proposal
 from dimsehub.errors import DimsehubError, describe
 from dimsehub_emulator.plan import Plan
@@ -56,6 +56,8 @@ class Stage:
             yield scene
         except Stop:
             pass
+        except NotAuthenticated as error:
+            scene.find("failed", "tls", str(error), scene.behaviour.when_lost, "")
         except AssociationError as error:
             scene.find(
                 "failed", "association", str(error), scene.behaviour.when_lost, _CHECK_THE_PEER

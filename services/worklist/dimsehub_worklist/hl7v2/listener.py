@@ -13,6 +13,7 @@ from hl7.mllp import start_hl7_server
 from prometheus_client import Counter
 
 from dimsehub.errors import Unavailable
+from dimsehub.tls.contexts import server_context
 from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
 from dimsehub_worklist.orders.book import Book
@@ -37,7 +38,12 @@ class Hl7Listener:
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
 
     async def start(self, listening: socket.socket) -> None:
-        self._server = await start_hl7_server(self._converse, sock=listening, limit=_LONGEST)
+        own, tls = self._book.source.current.tls, None
+        if self._settings.tls:
+            tls = server_context(own, asks_for_certificate=own.require_certificate)
+        self._server = await start_hl7_server(
+            self._converse, sock=listening, limit=_LONGEST, ssl=tls
+        )
 
     async def stop(self) -> None:
         """A message that is in hand gets its answer first."""

@@ -1,6 +1,7 @@
 """Tell the RIS what has become of an order (IHE RAD-3, order status update)."""
 
 import asyncio
+import ssl
 from contextlib import closing
 
 from hl7.mllp import open_hl7_connection
@@ -20,6 +21,7 @@ from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.jobs import Job, JobStore, TryAgain
 from dimsehub.runtime.sockets import host_and_port
 from dimsehub.settings import Hl7Receiver, SettingsSource
+from dimsehub.tls.contexts import client_context
 from dimsehub_worklist.hl7v2.listener import next_block
 from dimsehub_worklist.hl7v2.messages import Message, composite, segment, timestamp
 from dimsehub_worklist.orders.drafts import BadOrder
@@ -48,7 +50,8 @@ class TellRis(InSequence):
         if not (row := await self.jobs.tables.read(lambda db: db.execute(found).first())):
             raise DimsehubError("Its order has been deleted.")
         # The job's ID is the control ID, so the RIS can tell a message that is sent again.
-        answer = await _exchange(receiver, _update(Order.of(row), job, receiver), job.id)
+        tls = client_context(self._source.current.tls) if receiver.tls else None
+        answer = await _exchange(receiver, tls, _update(Order.of(row), job, receiver), job.id)
         code = answer.first("MSA").get(1)
         if code not in ("AA", "CA"):
             # Its text may name the patient, and a job's reason is logged.
@@ -100,14 +103,18 @@ def _number(order: Order, keyword: str, issuers: str) -> str:
     return order[keyword] and composite(order[keyword], *(text(issuer, part) for part in parts))
 
 
-async def _exchange(receiver: Hl7Receiver, message: bytes, control_id: str) -> Message:
+async def _exchange(
+    receiver: Hl7Receiver, tls: ssl.SSLContext | None, message: bytes, control_id: str
+) -> Message:
     address = host_and_port(receiver.host, receiver.port)
     try:
         async with asyncio.timeout(_PATIENCE):
-            reader, writer = await open_hl7_connection(receiver.host, receiver.port)
+            reader, writer = await open_hl7_connection(receiver.host, receiver.port, ssl=tls)
             with closing(writer):
                 writer.writeblock(message)
                 answer = Message.read((await next_block(reader))[0], forced="latin_1")
+    except ssl.SSLError as error:
+        raise Unavailable(f"No TLS with {address} ({error.reason}). Check [tls]") from None
     except (OSError, TimeoutError, asyncio.IncompleteReadError):
         raise Unavailable(f"No HL7 answer from {address}. Check [hl7.status_to]") from None
     except BadOrder:

@@ -10,6 +10,7 @@ from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
+    NotAuthenticated,
     ProtocolViolation,
     Rejection,
 )
@@ -25,6 +26,7 @@ from dimsehub.dicom.net.negotiation import (
 )
 from dimsehub.dicom.net.state import Pdu
 from dimsehub.settings import DicomSettings, Settings
+from dimsehub.settings.tls import Security
 
 _ADVICE = {
     Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register that title there",
@@ -46,6 +48,7 @@ class Address:
     ae_title: str
     host: str
     port: int
+    security: Security | None = None
 
     @classmethod
     def of(cls, title: str, settings: Settings) -> "Address":
@@ -53,11 +56,12 @@ class Address:
         if not (peer and peer.host and peer.port):
             section = title if title.replace("_", "").isalnum() else f'"{title}"'
             raise NoAddress(f"Set host and port under [peers.{section}]")
-        return cls(title, peer.host, peer.port)
+        security = peer.security(settings.tls) if peer.secure else None
+        return cls(title, peer.host, peer.port, security)
 
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{self.ae_title}@{host}:{self.port}"
+        return f"{'tls://' if self.security else ''}{self.ae_title}@{host}:{self.port}"
 
 
 async def request_association(
@@ -88,19 +92,28 @@ async def propose(
 ) -> Association:
     link = await _connect(address, settings)
     try:
+        if address.security:
+            from dimsehub.dicom.net.securing import secure_as_client
+
+            await secure_as_client(link, address.security, address.host, settings.timeouts)
         await link.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(proposal))
         pdu, data = await _negotiation_pdu(link, settings)
         if pdu is Pdu.ASSOCIATE_AC:
             agreement = negotiation.decode_acceptance(data, proposal)
             return Association(link, agreement, settings.timeouts, provider)
         rejection = negotiation.decode_rejection(data)
+    except NotAuthenticated as error:
+        link.close()
+        raise NotAuthenticated(f"No secure connection to {address}. {error}") from None
     except AssociationError as error:
         link.abort()
+        advice = "a DICOM port, and that it does not ask for TLS"
+        if address.security:
+            advice = "its port for TLS, and that it trusts our certificate"
         raise AssociationError(
-            f"{address} did not make an association. {error} "
-            "Check that this is a DICOM port, and that it does not ask for TLS."
+            f"{address} did not make an association. {error} Check that this is {advice}."
         ) from None
-    except asyncio.CancelledError:
+    except BaseException:
         link.abort()
         raise
     link.close()

@@ -9,6 +9,10 @@ class AssociationError(DimsehubError):
     """The association could not be made, or has ended."""
 
 
+class NotAuthenticated(AssociationError):
+    """TLS failed, or the peer's certificate did."""
+
+
 class AbortReason(IntEnum):
     """PS3.8 Table 9-26."""
 

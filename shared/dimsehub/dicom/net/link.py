@@ -5,16 +5,21 @@ import socket
 import struct
 from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
+
+if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
+    from dimsehub.tls.session import Session
 
 PIECE = 1 << 20  # the most that is read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # the message control header (PS3.8 E.2)
 
 _PDU_HEADER = struct.Struct(">BxL")
 _PDV_HEADER = struct.Struct(">LBB")
+_TLS_RECORDS = (0x15, 0x16)  # an alert and a handshake
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -34,6 +39,22 @@ class Link:
         self._socket = writer.get_extra_info("socket")
         self.state = State.CONNECTED if is_requestor else State.AWAITING_REQUEST
         self.host: str = (writer.get_extra_info("peername") or ("",))[0]
+        self.tls: Session | None = None
+
+    async def start_tls(self, session: "Session") -> None:
+        received = b""
+        try:
+            while not session.shake_hands(received):
+                self._writer.writelines(session.to_send())
+                if not (received := await self._reader.read(PIECE)):
+                    raise AssociationError("The peer closed the connection.")
+            self._unread = memoryview(session.unseal(b""))
+        except OSError as error:
+            raise AssociationError(f"The connection was lost: {describe(error)}.") from None
+        finally:
+            if not self._writer.is_closing():
+                self._writer.writelines(session.to_send())  # also an alert
+        self.tls = session
 
     async def pdu_arrives(self, within: float) -> bool:
         return await self._has(_PDU_HEADER.size, within)
@@ -41,6 +62,8 @@ class Link:
     async def next_pdu(self) -> tuple[Pdu, int]:
         """Its type and length."""
         kind, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
+        if kind in _TLS_RECORDS and not self.tls:
+            raise ProtocolViolation("TLS on a plain connection", AbortReason.UNRECOGNIZED_PDU)
         if not Pdu.ASSOCIATE_RQ <= kind <= Pdu.ABORT:
             raise ProtocolViolation("something that is not DICOM", AbortReason.UNRECOGNIZED_PDU)
         pdu = Pdu(kind)
@@ -75,7 +98,7 @@ class Link:
         if self._writer.is_closing():
             raise AssociationError("The peer closed the connection.")
         try:
-            self._writer.writelines(parts)
+            self._write(*parts)
             self._acknowledge_promptly()
             if self._writer.transport.get_write_buffer_size():
                 async with asyncio.timeout(self._timeout):
@@ -106,15 +129,30 @@ class Link:
         """Abort as the user of the association or, with a reason, as its provider."""
         if self.state not in (State.CLOSED, State.AWAITING_CLOSE) and not self._writer.is_closing():
             fields = bytes(4) if reason is None else bytes([0, 0, 2, reason])
-            self._writer.write(_PDU_HEADER.pack(Pdu.ABORT, 4) + fields)
+            with suppress(AssociationError):
+                self._write(_PDU_HEADER.pack(Pdu.ABORT, 4) + fields)
         self.close()
 
     def close(self) -> None:
         self.state = State.CLOSED
+        if self.tls and not self._writer.is_closing():
+            self._writer.writelines(self.tls.end())
         # A plain close would wait for ever on a peer that has stopped reading.
         if self._writer.transport.get_write_buffer_size():
             self._writer.transport.abort()
         self._writer.close()
+
+    def _write(self, *parts: bytes | memoryview) -> None:
+        self._writer.writelines(self.tls.seal(b"".join(parts)) if self.tls else parts)
+
+    async def _receive(self) -> bytes:
+        """Empty only at the end."""
+        if not (tls := self.tls):
+            return await self._reader.read(PIECE)
+        while not tls.has_ended and (received := await self._reader.read(PIECE)):
+            if plain := tls.unseal(received):
+                return plain
+        return b""
 
     async def _read(self, size: int) -> memoryview:
         if len(self._unread) < size and not await self._has(size, self._timeout):
@@ -129,7 +167,7 @@ class Link:
         try:
             while missing > 0:
                 async with asyncio.timeout(patience):
-                    parts.append(await self._reader.read(PIECE))
+                    parts.append(await self._receive())
                 if not parts[-1]:
                     raise AssociationError("The peer closed the connection.")
                 missing -= len(parts[-1])

@@ -9,6 +9,7 @@ from dimsehub.dicom.attributes import Attributes, vr_of_keyword
 from dimsehub.dicom.printing.formats import display_format
 from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
+from dimsehub.settings.tls import Version
 from dimsehub.settings.types import AeTitle, Seconds, Section
 from dimsehub_emulator.profiles.outlines import parse_outline
 
@@ -235,6 +236,12 @@ class Network(Section):
     version_name: Annotated[str, Field(pattern=r"^[ -\[\]-~]{0,16}$")] = ""
 
 
+class Tls(Section):
+    versions: Annotated[tuple[Version, ...], WORDS, Field(min_length=1)] = ("1.2",)
+    ciphers: str = "ECDHE+AESGCM:DHE+AESGCM:ECDHE+AES:RSA+AES"
+    title_suffix: Annotated[str, Field(pattern=r"^[!-\[\]-~]{0,8}$")] = ""
+
+
 class Profile(Section):
     manufacturer: str = Field(max_length=64)
     model: str = Field(max_length=64)
@@ -243,6 +250,7 @@ class Profile(Section):
     non_latin_name: str = "Yamada^Tarou=山田^太郎"
     workflow: Annotated[list[Action], WORDS]
     network: Network = Network()
+    tls: Tls | None = None
     mapping: Mapping = Mapping()
     series: list[Series] = []
     dose_reports: list[DoseReport] = []

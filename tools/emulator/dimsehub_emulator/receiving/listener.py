@@ -12,9 +12,15 @@ from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.net.association import Association, Request, answer, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
-from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
+from dimsehub.dicom.net.errors import (
+    AssociationError,
+    AssociationRejected,
+    NotAuthenticated,
+    Rejection,
+)
 from dimsehub.dicom.net.link import PIECE, Link
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
+from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.status import Refusal
@@ -85,9 +91,10 @@ class Listener:
         self._back_at = time.monotonic() + seconds
 
     def registration(self, title: str) -> str:
+        secure = "secure = true, " if self._plan.security else ""
         return (
             f"The peer must know {title} at {host_and_port(self.host, self.port)}. For dimsehub, "
-            f'add [peers."{title}"] with host = "{self.host}" and port = {self.port}.'
+            f'add [peers."{title}"] with {secure}host = "{self.host}" and port = {self.port}.'
         )
 
     def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -114,7 +121,13 @@ class Listener:
 
         with ExitStack() as stack, closing(link):
             try:
+                if security := self._plan.security:
+                    others = (each.security for each in self._plan.known.values() if each.security)
+                    await secure_as_server(link, security, others, settings.timeouts)
                 association = await accept_association(link, settings, admit, provide, ours)
+            except NotAuthenticated as error:
+                with self._scene_for(Proposal(link.host, "", {}, 0)) as scene:
+                    scene.find("failed", "tls", str(error), "It drops the connection.", "")
             except AssociationRejected:
                 await link.await_close(_TO_HANG_UP)
             except AssociationError:  # a probe of the port
