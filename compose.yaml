@@ -18,6 +18,7 @@ x-service: &service
     DIMSEHUB_SERVICES__COMMITMENT: http://commitment:8080
     DIMSEHUB_SERVICES__WORKLIST: http://worklist:8080
     DIMSEHUB_SERVICES__PRINT: http://print:8080
+    DIMSEHUB_SERVICES__CONSOLE: http://console:8080
   volumes:
     - blobs:/blobs
     - ./deploy/compose:/etc/dimsehub:ro
@@ -57,6 +58,12 @@ services:
     <<: *service
     command: [serve, media]
     ports: ["127.0.0.1:8085:8080"]
+    depends_on: [kafka, postgres]
+
+  console:
+    <<: *service
+    command: [serve, console]
+    ports: ["127.0.0.1:8086:8080"]
     depends_on: [kafka, postgres]
 
   kafka:

@@ -16,11 +16,12 @@ from tests.support.servers import http, unique_name
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
-MORE_SERVICES = ("worklist", "print", "media")
+MORE_SERVICES = ("worklist", "print", "media", "console")
 # The service that answers each command in a cluster; a gateway answers the rest.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
 OWNERS |= {"print": "print", "films": "print", "media": "media"}
+OWNERS |= {"tokens": "console", "audit": "console", "correct": "storage"}
 
 
 def environment(**variables):
@@ -126,6 +127,10 @@ class Hub:
     @property
     def media(self):
         return self.services["media"]
+
+    @property
+    def console(self):
+        return self.services["console"]
 
     def reconfigure(self, changes):
         """Change peers or routes, and wait until every service has them."""

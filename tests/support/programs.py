@@ -14,6 +14,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dims
 WHEELS = CACHE / "wheels"
 KAFKA_POM = Path(__file__).with_name("kafka-pom.xml")
 KAFKA_JARS = CACHE / f"kafka-{hashlib.sha256(KAFKA_POM.read_bytes()).hexdigest()[:8]}"
+AUDIT_JAR = CACHE / "ipf-commons-audit-4.8.0.jar"  # it holds the schema of PS3.15 A.5.1
 
 
 def on_path(name):
@@ -31,6 +32,11 @@ def dcmtk_folder():
 
 def orthanc_worklist_plugin():
     return next(Path("/usr/share/orthanc/plugins").glob("libModalityWorklists.so"), None)
+
+
+def rsyslog():
+    has_tls = any(Path("/usr/lib").glob("*/rsyslog/lmnsd_ossl.so"))
+    return has_tls and on_path("rsyslogd")
 
 
 def redis_server():

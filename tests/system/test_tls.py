@@ -122,6 +122,9 @@ def test_a_caller_is_judged_by_its_certificate(embedded, pki, title, certificate
     assert echo(title, *options) == (not reason)
 
     wait_until(lambda: (reason or "association released") in embedded.log[before:])
+    if reason:
+        latest = embedded.console.call("console/audit", {"kinds": ["node-refused"], "limit": 1})
+        assert reason in latest[0]["detail"] and 'csd-code="110126"' in latest[0]["message"]
 
 
 @pytest.mark.parametrize(

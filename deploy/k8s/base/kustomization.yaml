@@ -10,6 +10,7 @@ resources:
   - worklist.yaml
   - print.yaml
   - media.yaml
+  - console.yaml
 labels:
   - pairs:
       app.kubernetes.io/part-of: dimsehub

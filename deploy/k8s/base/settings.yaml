@@ -19,6 +19,7 @@ data:
     commitment = "http://dimsehub-commitment:8080"
     worklist = "http://dimsehub-worklist:8080"
     print = "http://dimsehub-print:8080"
+    console = "http://dimsehub-console:8080"
 
     # [hl7]
     # host = "0.0.0.0"

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import structlog
 
+from dimsehub.audit.dimse import read_query
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, decode_attributes, text
 from dimsehub.dicom.elements import tag_of
@@ -17,7 +18,7 @@ log = structlog.get_logger()
 
 
 async def read_identifier(request: Request) -> tuple[Level, Attributes]:
-    identifier = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+    identifier = decode_attributes(await read_query(request), request.context.transfer_syntax)
     levels = MODELS[request.context.abstract_syntax].levels
     level = text(identifier, LEVEL).upper()
     if level not in levels:

@@ -11,6 +11,8 @@ import structlog
 from prometheus_client import Counter, Histogram
 from structlog.contextvars import bind_contextvars
 
+from dimsehub.audit import Entry, Party, record
+from dimsehub.audit.dimse import caller_of
 from dimsehub.dicom import status
 from dimsehub.dicom.net.association import Provider, Request, answer
 from dimsehub.dicom.net.connect import accept_association
@@ -105,6 +107,7 @@ class Listener:
         except NotAuthenticated as error:
             ASSOCIATIONS.labels("not_authenticated").inc()
             log.warning("connection refused", reason=str(error))
+            _record_refusal(link, "(unknown)", error)
         except AssociationRejected as error:
             ASSOCIATIONS.labels(error.rejection.name.lower()).inc()
             log.warning("association rejected", reason=str(error))
@@ -133,8 +136,12 @@ class Listener:
 
     async def _admit(self, link: Link, proposal: Proposal) -> Callable[[Offer], Choice | None]:
         bind_contextvars(calling_ae=proposal.calling_ae, called_ae=proposal.called_ae)
-        check_titles(proposal, self._source.current)
-        check_caller(link, proposal.calling_ae, self._source.current)
+        try:
+            check_titles(proposal, self._source.current)
+            check_caller(link, proposal.calling_ae, self._source.current)
+        except AssociationRejected as error:
+            _record_refusal(link, proposal.calling_ae, error)
+            raise
         peer = self._source.current.caller(proposal.calling_ae)
         terms = partial(choose, proposal, peer, await held_syntaxes(proposal, self._storage))
         if self._is_stopping:
@@ -169,5 +176,12 @@ class Listener:
         peer = self._source.current.caller(request.association.agreement.calling_ae)
         sop_class = request.context.abstract_syntax
         if not may_ask(peer, sop_class, request.command.operation):
+            by, what = caller_of(request.association), request.command.operation.label
+            record(Entry(kind="not-allowed", failed=True, by=by, detail=what))
             raise Refusal(status.NOT_AUTHORIZED, f"This title may not {service_of(sop_class)} here")
         await self._provider(request)
+
+
+def _record_refusal(link: Link, title: str, error: AssociationError) -> None:
+    by = Party(name=title, host=link.host)
+    record(Entry(kind="node-refused", failed=True, by=by, detail=str(error)))

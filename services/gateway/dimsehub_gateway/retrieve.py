@@ -9,16 +9,20 @@ from typing import Any
 
 import structlog
 
+from dimsehub.audit import Party
+from dimsehub.audit.dimse import audited, caller_of
 from dimsehub.calls.storage import LOCATE, Query
 from dimsehub.dicom import status
-from dimsehub.dicom.attributes import encode_attributes
+from dimsehub.dicom.attributes import encode_attributes, text
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.sending import STORE, Outcome, Sender, new_associations
 from dimsehub.dicom.outgoing import Outgoing
+from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.uids import is_usable
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import Peer, SettingsSource
@@ -48,7 +52,8 @@ class RetrieveProvider:
         )
         sender = self._sender(request, settings.peers[address.ae_title], store)
         associate = new_associations(address, settings.dicom, agreement.called_ae)
-        await self._retrieve(request, partial(sender.send_to, associate))
+        to = Party(name=address.ae_title, host=address.host)
+        await self._retrieve(request, to, partial(sender.send_to, associate))
 
     async def get(self, request: Request) -> None:
         association, agreement = request.association, request.association.agreement
@@ -56,14 +61,16 @@ class RetrieveProvider:
         contexts = [c for c in agreement.contexts.values() if c.as_scu or peer.get_without_role]
         sender = self._sender(request, peer, STORE)
         await self._retrieve(
-            request, lambda found: sender.send_on(association, contexts, deque(found))
+            request,
+            caller_of(association),
+            lambda found: sender.send_on(association, contexts, deque(found)),
         )
 
     def _sender(self, request: Request, peer: Peer, store: Command) -> Sender:
         secret = self._source.current.deidentification.secret
         return Sender(peer.for_retrieves(), store, request.cancelled.is_set, secret)
 
-    async def _retrieve(self, request: Request, send: Send) -> None:
+    async def _retrieve(self, request: Request, to: Party, send: Send) -> None:
         level, keys = await read_identifier(request)
         with service_errors("index", status.CANNOT_CALCULATE_MATCHES):
             pages = [
@@ -74,8 +81,13 @@ class RetrieveProvider:
         if is_behind and not instances:
             raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
         tally = _Tally(request, instances)
+        study = text(keys, "StudyInstanceUID") if level is not Level.PATIENT else ""
+        study = study if is_usable(study) else ""  # it may be a list, or a wildcard
+        sending = audited(
+            send(instances), instances, lambda _: study, to, caller_of(request.association)
+        )
         try:
-            async with tally.keeping_alive(), aclosing(send(instances)) as outcomes:
+            async with tally.keeping_alive(), aclosing(sending) as outcomes:
                 async for outcome in outcomes:
                     await tally.add(outcome)
         except AssociationError as error:

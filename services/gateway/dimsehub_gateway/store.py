@@ -6,6 +6,7 @@ from functools import partial
 import structlog
 from prometheus_client import Counter
 
+from dimsehub.audit.dimse import caller_of, record_arrival
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.part10 import FileMeta
@@ -45,6 +46,7 @@ class StoreProvider:
                 status.OUT_OF_RESOURCES, "Storage is unavailable; send again later"
             ) from error
         RECEIVED_BYTES.inc(event.instance.size)
+        record_arrival("received", event, caller_of(request.association))
         log.debug(
             "instance stored",
             correlation_id=event.correlation_id,

@@ -4,6 +4,7 @@ from contextlib import aclosing
 
 import structlog
 
+from dimsehub.audit.dimse import read_query
 from dimsehub.calls.worklist import FIND, WorklistQuery
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import (
@@ -40,7 +41,7 @@ async def find_worklist(source: SettingsSource, worklist: Calls, request: Reques
 async def _responses(source: SettingsSource, worklist: Calls, request: Request) -> Responses:
     agreement, syntax = request.association.agreement, request.context.transfer_syntax
     peer = source.current.caller(agreement.calling_ae)
-    asked = parse_data_set(await request.data.read(), syntax)
+    asked = parse_data_set(await read_query(request), syntax)
     identifier = to_attributes(asked, syntax)
     query = WorklistQuery(
         keys=_keys(identifier),

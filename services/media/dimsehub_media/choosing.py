@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from dimsehub.archive import Copy
+from dimsehub.audit import Entry, Party, record
 from dimsehub.calls.media import Export
 from dimsehub.calls.storage import FIND, LOCATE, Query
 from dimsehub.dicom.attributes import Attributes, text
@@ -51,6 +52,12 @@ async def copies_of(storage: Calls, wish: Export, instances: Collection[str]) ->
                 raise Unavailable("The index is behind")
             found |= {copy.sop_instance_uid: copy for copy in page.instances}
     return list(found.values())
+
+
+def record_export(wish: Export, copies: list[Copy], by: Party | None = None) -> None:
+    instances = {copy.sop_instance_uid: copy.sop_class_uid for copy in copies}
+    medium, detail = Party(name=wish.to or "download"), "De-identified." * bool(wish.deidentify)
+    record(Entry(kind="export", by=by, peer=medium, instances=instances, detail=detail))
 
 
 def _keys(level: Level, value: str, wish: Export) -> Attributes:

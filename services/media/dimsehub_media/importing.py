@@ -9,6 +9,7 @@ from datetime import datetime
 from functools import partial
 from typing import IO
 
+from dimsehub.audit.dimse import record_arrival
 from dimsehub.calls.media import Import, Imported
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, text
@@ -67,6 +68,7 @@ class Importer:
         except DimsehubError as error:
             return Imported(file=name, reason=describe(error))
         await self._log.append([event.to_record()])
+        record_arrival("import", event)
         return Imported(file=name, sop_instance_uid=event.instance.sop_instance_uid)
 
     def _store(self, found: Found, question: Import, now: datetime) -> InstanceReceived:

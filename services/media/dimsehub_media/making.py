@@ -20,7 +20,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
-from dimsehub_media.choosing import copies_of
+from dimsehub_media.choosing import copies_of, record_export
 from dimsehub_media.orders import Order, note
 from dimsehub_media.preparing import Preparation
 from dimsehub_media.reading_out import Prepared
@@ -81,6 +81,8 @@ class Make(Kind):
             await self._store.tables.write(finish)  # what was left out says why it failed
             raise
         await self._store.tables.write(finish)
+        if sent:  # an order that was asked for is recorded with its asker
+            record_export(order.wish, copies)
 
     async def _write(self, title: str, prepared: Prepared) -> None:
         order, burner = prepared.order, orders.burner_named(self._source.current, title)

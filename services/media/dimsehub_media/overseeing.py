@@ -19,7 +19,7 @@ from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.choosing import check_choice
+from dimsehub_media.choosing import check_choice, copies_of, record_export
 from dimsehub_media.reading_out import Prepared
 from dimsehub_media.stepping import in_thread
 
@@ -61,6 +61,8 @@ class Overseer:
         if wish.deidentify:
             Deidentifier(wish.deidentify, settings.deidentification.secret)  # raises without one
         await check_choice(self._storage, wish)
+        if not wish.dry_run:
+            record_export(wish, await copies_of(self._storage, wish, ()))
 
         def add(db: sa.Connection) -> MediaView:
             order_id = orders.add(db, wish)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
+from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import printing as calls
 from dimsehub.calls.printing import Laid, PrintImages
 from dimsehub.calls.storage import LOCATE, Query
@@ -124,7 +125,7 @@ class Compositor:
             )
         for study in {image.study[0] for image in images} if question.archive else ():
             await study_of(self._storage, study)  # before anything is printed
-        for (study, _), group in groupby(
+        for (study, patient_id), group in groupby(
             sorted(images, key=lambda i: i.order), key=lambda i: i.study
         ):
             own = list(group)
@@ -147,6 +148,9 @@ class Compositor:
                 if k == "MediumType"
             }
             content = PrintJob(session=session, films=sheets.films, spool=key)
+            whose = Study(patient_id=patient_id, patient_name=text(own[0].header, "PatientName"))
+            printer = Party(name=destination)
+            record(Entry(kind="export", peer=printer, studies={study: whose}, detail="Film"))
             fresh = Print(new_id().hex[-12:], time.time(), "", destination, study, content)
             await self._spooler.add(fresh, archive=question.archive)
             yield Laid(queued=await self._spooler.tables.read(partial(view_of, print_id=fresh.id)))

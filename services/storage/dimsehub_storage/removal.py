@@ -10,8 +10,11 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
+from dimsehub import audit
 from dimsehub.archive import key_prefix
 from dimsehub.calls.forwarding import Delete, Deletion
+from dimsehub.dicom.attributes import text
+from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
 from dimsehub.events.outbox import Outbox
@@ -137,11 +140,18 @@ class Removal:
         doomed = doomed.where(
             instances.c.blob_key <= study.latest, sa.true() if force else self._is_safe()
         )
+        named = sa.select(studies.c.attributes).filter_by(id=study.id)
+        held = await self._tables.read(lambda db: db.scalar(named)) or {}
         while keys := await self._tables.write(partial(self._drop_some, doomed, record)):
             # The rows go first: should we die here, `reindex` deletes the blobs that are left.
             for key in keys:
                 await asyncio.to_thread(self._blobs.delete, key)
         self._outbox.wake()
+        whose = audit.Study(
+            patient_id=text(held, "PatientID"), patient_name=text(held, "PatientName")
+        )
+        detail = f"{count(record['instances'], 'instance')}; {cause}. {reason}"
+        audit.record(audit.Entry(kind="study-deleted", studies={study.uid: whose}, detail=detail))
         log.info(
             "study deleted", correlation_id=study.uid, cause=cause, instances=record["instances"]
         )

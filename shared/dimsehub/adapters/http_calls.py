@@ -1,22 +1,43 @@
 """Calls to a service in another process. docs/http.md describes what goes over the wire."""
 
+import getpass
 import json
 import ssl
 from collections.abc import AsyncGenerator, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic
+from urllib.parse import quote
 
 import httpx
 
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import QUESTION_HEADER, A, Call, Chunk, NotOffered, Q, WithContent
+from dimsehub.ports.calls import (
+    QUESTION_HEADER,
+    SERVICE_HEADER,
+    USER_HEADER,
+    A,
+    Call,
+    Chunk,
+    NotOffered,
+    Q,
+    WithContent,
+)
 
-_ERRORS: dict[int, type[DimsehubError]] = {400: UsageError, 422: UsageError, 500: DimsehubError}
+_ERRORS: dict[int, type[DimsehubError]] = {
+    400: UsageError,
+    422: UsageError,
+    403: DimsehubError,
+    500: DimsehubError,
+}
 
 
 class HttpCalls:
-    def __init__(self, url: str, token: str, tls: ssl.SSLContext | None = None) -> None:
+    def __init__(
+        self, url: str, token: str, tls: ssl.SSLContext | None = None, *, is_service: bool = False
+    ) -> None:
         self._url, self._client = url, httpx.AsyncClient(**_options(url, token, tls))
+        if is_service:
+            self._client.headers[SERVICE_HEADER] = "1"
 
     async def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
         content = question.content if isinstance(question, WithContent) else None
@@ -63,13 +84,24 @@ def _options(url: str, token: str, tls: ssl.SSLContext | None) -> dict[str, Any]
         raise UsageError(f"{url!r} is no address of a hub. Write it as http://host:8080.")
     return {
         "base_url": url,
-        "headers": {"Authorization": f"Bearer {token}", "Content-Type": "application/json"},
+        "headers": {
+            "Authorization": f"Bearer {token}",
+            "Content-Type": "application/json",
+            USER_HEADER: _user(),
+        },
         "timeout": httpx.Timeout(120, connect=5),
         # Shorter than the server's, or a request could meet a connection that is closing.
         "limits": httpx.Limits(max_connections=None, keepalive_expiry=2),
         "verify": tls or True,
         "trust_env": False,  # patient data must not follow a proxy variable
     }
+
+
+def _user() -> str:
+    try:
+        return quote(getpass.getuser(), errors="replace")
+    except (KeyError, OSError):  # a container's user may have no name
+        return ""
 
 
 class _Exchange(Generic[A]):
@@ -111,7 +143,7 @@ class _Exchange(Generic[A]):
 
     def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
-            return Unavailable(f"{self._url} refused the token. Use the one that it was given")
+            return Unavailable(f"{self._url} refused the token. Use one that is valid there")
         if status == 404:
             return NotOffered(f"{self._url} does not run the {self._call.service} service")
         try:

@@ -41,11 +41,11 @@ class Decision(BaseModel):
     report: Report | None = None
 
 
-TRANSACTIONS = Call("commitment", "transactions", TransactionFilter, TransactionView)
-EXPLAIN = Call("commitment", "explain", ById, TransactionView)
-RETRY = Call("commitment", "retry", ById, TransactionView)
-CANCEL = Call("commitment", "cancel", ById, TransactionView)
-DECISION = Call("commitment", "decision", ById, Decision)
+TRANSACTIONS = Call("commitment", "transactions", TransactionFilter, TransactionView, "read")
+EXPLAIN = Call("commitment", "explain", ById, TransactionView, "read")
+RETRY = Call("commitment", "retry", ById, TransactionView, "operate")
+CANCEL = Call("commitment", "cancel", ById, TransactionView, "operate")
+DECISION = Call("commitment", "decision", ById, Decision, "read")
 ANSWERED = Call("commitment", "answered", ById, TransactionView)
 
 

@@ -28,6 +28,6 @@ class Happened(BaseModel):
     events: list[dict[str, Any]]
 
 
-FOLLOW = Call("events", "follow", Nothing, Happened)
-DEAD_LETTERS = Call("events", "dead-letters", Nothing, DeadLetter)
+FOLLOW = Call("events", "follow", Nothing, Happened, "read")
+DEAD_LETTERS = Call("events", "dead-letters", Nothing, DeadLetter, "read")
 REPLAY = Call("events", "replay", Replay, DeadLetter)

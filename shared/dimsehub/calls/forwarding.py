@@ -80,10 +80,10 @@ class Sent(BaseModel):
     references: list[Reference]
 
 
-SEND = Call("storage", "send", Transfer, JobView)
-RETRIEVE = Call("storage", "retrieve", Transfer, JobView)
-STUDY = Call("storage", "study", OfStudy, StudyStates)
+SEND = Call("storage", "send", Transfer, JobView, "operate")
+RETRIEVE = Call("storage", "retrieve", Transfer, JobView, "operate")
+STUDY = Call("storage", "study", OfStudy, StudyStates, "read")
 DELETE = Call("storage", "delete-study", Delete, Deletion)
-DELETIONS = Call("storage", "deletions", Nothing, Deletion)
-CHECK = Call("storage", "check", Check, Findings)
-SENT = Call("storage", "sent", ById, Sent)
+DELETIONS = Call("storage", "deletions", Nothing, Deletion, "read")
+CHECK = Call("storage", "check", Check, Findings, "operate")
+SENT = Call("storage", "sent", ById, Sent, "read")

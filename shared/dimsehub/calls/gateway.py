@@ -31,5 +31,5 @@ class Peers(BaseModel):
     peers: dict[str, PeerAddress]
 
 
-ASSOCIATIONS = Call("gateway", "associations", Nothing, LiveAssociation)
-PEERS = Call("gateway", "peers", Nothing, Peers)
+ASSOCIATIONS = Call("gateway", "associations", Nothing, LiveAssociation, "read")
+PEERS = Call("gateway", "peers", Nothing, Peers, "read")

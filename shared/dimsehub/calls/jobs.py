@@ -53,9 +53,9 @@ class QueueView(BaseModel):
 
 class JobCalls:
     def __init__(self, service: str) -> None:
-        self.jobs = Call(service, "jobs", JobFilter, JobView)
-        self.explain = Call(service, "explain-job", ById, JobView)
-        self.retry = Call(service, "retry-job", ById, JobView)
-        self.cancel = Call(service, "cancel-job", ById, JobView)
-        self.queues = Call(service, "queues", Nothing, QueueView)
-        self.pause = Call(service, "pause-queue", Pause, QueueView)
+        self.jobs = Call(service, "jobs", JobFilter, JobView, "read")
+        self.explain = Call(service, "explain-job", ById, JobView, "read")
+        self.retry = Call(service, "retry-job", ById, JobView, "operate")
+        self.cancel = Call(service, "cancel-job", ById, JobView, "operate")
+        self.queues = Call(service, "queues", Nothing, QueueView, "read")
+        self.pause = Call(service, "pause-queue", Pause, QueueView, "operate")

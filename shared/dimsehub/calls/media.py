@@ -114,13 +114,13 @@ class Imported(BaseModel):
     reason: str = ""  # if it is not
 
 
-EXPORT = Call("media", "export", Export, MediaView)
-MEDIA = Call("media", "list", MediaFilter, MediaView)
-EXPLAIN = Call("media", "explain", ById, MediaView)
-WATCH = Call("media", "watch", ById, MediaView)
-RETRY = Call("media", "retry", ById, MediaView)
-CANCEL = Call("media", "cancel", ById, MediaView)
-DISCARD = Call("media", "discard", ById, MediaView)
-FILES = Call("media", "files", OfVolume, Listing)
-DOWNLOAD = Call("media", "download", Download, Chunk)
-IMPORT = Call("media", "import", Import, Imported)
+EXPORT = Call("media", "export", Export, MediaView, "operate")
+MEDIA = Call("media", "list", MediaFilter, MediaView, "read", is_search=True)
+EXPLAIN = Call("media", "explain", ById, MediaView, "read")
+WATCH = Call("media", "watch", ById, MediaView, "read")
+RETRY = Call("media", "retry", ById, MediaView, "operate")
+CANCEL = Call("media", "cancel", ById, MediaView, "operate")
+DISCARD = Call("media", "discard", ById, MediaView, "operate")
+FILES = Call("media", "files", OfVolume, Listing, "read")
+DOWNLOAD = Call("media", "download", Download, Chunk, "operate", is_search=True)
+IMPORT = Call("media", "import", Import, Imported, "operate")

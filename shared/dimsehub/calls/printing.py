@@ -120,12 +120,12 @@ class Statuses(BaseModel):
     prints: dict[str, Condition]
 
 
-PRINTS = Call("print", "films", PrintFilter, PrintView)
-EXPLAIN = Call("print", "explain", ById, PrintView)
-CANCEL = Call("print", "cancel", ById, PrintView)
-REPRINT = Call("print", "reprint", Reprint, PrintView)
-ASSIGN = Call("print", "assign", Assign, PrintView)
-SAVE = Call("print", "save", Save, Piece)
-UPLOAD = Call("print", "upload", Upload, Uploaded)
-PRINT = Call("print", "print", PrintImages, Laid)
-STATUS = Call("print", "status", AskStatus, Statuses)
+PRINTS = Call("print", "films", PrintFilter, PrintView, "read")
+EXPLAIN = Call("print", "explain", ById, PrintView, "read")
+CANCEL = Call("print", "cancel", ById, PrintView, "operate")
+REPRINT = Call("print", "reprint", Reprint, PrintView, "operate")
+ASSIGN = Call("print", "assign", Assign, PrintView, "operate")
+SAVE = Call("print", "save", Save, Piece, "operate", is_search=True)
+UPLOAD = Call("print", "upload", Upload, Uploaded, "operate")
+PRINT = Call("print", "print", PrintImages, Laid, "operate")
+STATUS = Call("print", "status", AskStatus, Statuses, "read")

@@ -61,9 +61,9 @@ class Progress(BaseModel):
     problems: list[Problem] = []
 
 
-FIND = Call("storage", "find", Query, Matches)
-LOCATE = Call("storage", "locate", Query, Located)
-HELD = Call("storage", "held-syntaxes", Nothing, Held)
-HOLDINGS = Call("storage", "holdings", Wanted, Holding)
-VERIFY = Call("storage", "verify", Nothing, Progress)
+FIND = Call("storage", "find", Query, Matches, "read", is_search=True)
+LOCATE = Call("storage", "locate", Query, Located, "read", is_search=True)
+HELD = Call("storage", "held-syntaxes", Nothing, Held, "read")
+HOLDINGS = Call("storage", "holdings", Wanted, Holding, "read", is_search=True)
+VERIFY = Call("storage", "verify", Nothing, Progress, "operate")
 REINDEX = Call("storage", "reindex", Nothing, Progress)

@@ -120,12 +120,12 @@ class StepState(BaseModel):
     study: str
 
 
-FIND = Call("worklist", "find", WorklistQuery, WorklistItems)
-ADD = Call("worklist", "add", NewOrders, OrderView)
-IMPORT = Call("worklist", "import", Import, Imported)
-ORDERS = Call("worklist", "orders", OrderFilter, OrderView)
-CANCEL = Call("worklist", "cancel", ById, OrderView)
-UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView)
-STEPS = Call("worklist", "steps", StepFilter, StepView)
-EXPLAIN_STEP = Call("worklist", "explain-step", ById, StepView)
-STEP_STATE = Call("worklist", "step-state", ById, StepState)
+FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True)
+ADD = Call("worklist", "add", NewOrders, OrderView, "operate")
+IMPORT = Call("worklist", "import", Import, Imported, "operate")
+ORDERS = Call("worklist", "orders", OrderFilter, OrderView, "read", is_search=True)
+CANCEL = Call("worklist", "cancel", ById, OrderView, "operate")
+UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView, "read")
+STEPS = Call("worklist", "steps", StepFilter, StepView, "read", is_search=True)
+EXPLAIN_STEP = Call("worklist", "explain-step", ById, StepView, "read", is_search=True)
+STEP_STATE = Call("worklist", "step-state", ById, StepState, "read")

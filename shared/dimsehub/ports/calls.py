@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Generic, Protocol, Self, TypeVar
+from typing import Annotated, Any, Generic, Literal, Protocol, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -12,7 +12,9 @@ Q = TypeVar("Q", bound=BaseModel)
 A = TypeVar("A", bound=BaseModel)
 
 Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
+Role = Literal["read", "operate", "admin"]  # each may do all that those before it may
 QUESTION_HEADER = "Dimsehub-Question"
+SERVICE_HEADER, USER_HEADER = "Dimsehub-Service", "Dimsehub-User"
 
 
 class Question(BaseModel):
@@ -55,6 +57,8 @@ class Call(Generic[Q, A]):
     name: str
     question: type[Q]
     answer: type[A]
+    role: Role = "admin"
+    is_search: bool = False  # of patients' data, and so a query in the audit trail
 
     @property
     def path(self) -> str:

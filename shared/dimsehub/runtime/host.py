@@ -11,6 +11,7 @@ import structlog
 
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.errors import Unavailable, UsageError, describe
+from dimsehub.ports.calls import Calls
 from dimsehub.runtime.http import build_app, serving
 from dimsehub.runtime.service import Check, Service
 from dimsehub.runtime.tasks import Background, back_off
@@ -27,7 +28,14 @@ _CHECK_PATIENCE = 2.0
 class Host:
     """Services start in their order, and stop in reverse."""
 
-    def __init__(self, services: Sequence[Service], calls: LocalCalls, source: SettingsSource):
+    def __init__(
+        self,
+        services: Sequence[Service],
+        calls: LocalCalls,
+        source: SettingsSource,
+        console: Calls | None,
+    ) -> None:
+        self._console = console
         self._services = services
         self._calls = calls
         self._source = source
@@ -39,7 +47,7 @@ class Host:
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
         offered = [call for service in self._services for call in service.handlers]
-        app = build_app(token, self._readiness, offered, self._calls)
+        app = build_app(token, self._readiness, offered, self._calls, self._console)
         settings = self._source.current
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:

@@ -1,11 +1,10 @@
 """The HTTP side of a process: health, metrics, and the calls that its services answer."""
 
 import asyncio
-import hmac
 import json
 import socket
 import ssl
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import aclosing, asynccontextmanager, contextmanager
 from typing import Any
 
@@ -16,23 +15,27 @@ from fastapi.responses import JSONResponse, Response, StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
-from starlette.datastructures import Headers
 from starlette.requests import ClientDisconnect
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
+from dimsehub.audit import Entry, acting, record
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
+from dimsehub.runtime.guard import Guard
 
 log = structlog.get_logger()
 
-OPEN_PATHS = frozenset({"/healthz", "/readyz", "/metrics"})
 
 Readiness = Callable[[], Awaitable[dict[str, str]]]  # each check's name, with "ok" or its failure
 
 
 def build_app(
-    token: str, readiness: Readiness, offered: Iterable[Call[Any, Any]], calls: Calls
+    token: str,
+    readiness: Readiness,
+    offered: Collection[Call[Any, Any]],
+    calls: Calls,
+    console: Calls | None = None,
 ) -> ASGIApp:
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
@@ -52,7 +55,7 @@ def build_app(
 
     for call in offered:
         app.add_api_route(call.path, _route(call, calls), methods=["POST"], name=call.name)
-    return _TokenGuard(app, token)
+    return Guard(app, token, {call.path: call.role for call in offered}, console)
 
 
 @asynccontextmanager
@@ -60,7 +63,12 @@ async def serving(
     app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
     config = uvicorn.Config(
-        app, lifespan="off", log_config=None, access_log=False, timeout_graceful_shutdown=5
+        app,
+        proxy_headers=False,
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        timeout_graceful_shutdown=5,
     )
     config.load()
     config.ssl = tls
@@ -79,30 +87,14 @@ class _Server(uvicorn.Server):
         yield  # the host decides when to stop
 
 
-class _TokenGuard:
-    """Around the whole application, so that no route can forget it."""
-
-    def __init__(self, app: ASGIApp, token: str) -> None:
-        self._app = app
-        self._token = token.encode()
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scheme, _, given = Headers(scope=scope).get("authorization", "").partition(" ")
-        is_known = scheme.lower() == "bearer" and hmac.compare_digest(given.encode(), self._token)
-        if is_known or scope["path"] in OPEN_PATHS:
-            await self._app(scope, receive, send)
-            return
-        reason = "Send the hub's token as `Authorization: Bearer TOKEN`."
-        refusal = JSONResponse(
-            {"error": reason, "status": 401}, 401, {"WWW-Authenticate": "Bearer"}
-        )
-        await refusal(scope, receive, send)
-
-
 def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[Response]]:
     async def answer(request: Request) -> Response:
         try:
-            answers = calls.ask(call, await _question(call, request))
+            question = await _question(call, request)
+            if call.is_search and acting.get():
+                asked = question.model_dump_json(exclude_defaults=True).encode()
+                record(Entry(kind="query", query=asked, query_class=call.path, detail=call.path))
+            answers = calls.ask(call, question)
             first = await anext(answers, None)  # so that an early failure gets its HTTP status
         except Exception as error:
             failure = _failure(error)

@@ -4,13 +4,14 @@ import asyncio
 import json
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import structlog
 from pydantic import ValidationError
 
+from dimsehub.audit import Entry, record
 from dimsehub.errors import UsageError, describe
 from dimsehub.settings.messages import BY_TITLE, KeyPath, explain
 from dimsehub.settings.model import Settings
@@ -56,6 +57,8 @@ class SettingsSource:
         except UsageError as error:
             log.error("settings not reloaded; the earlier ones stay", reason=str(error))
             return
+        if changes := _changes(self.current, fresh):
+            record(Entry(kind="settings-changed", detail=", ".join(changes)))
         self.current = self.current.model_copy(update={k: getattr(fresh, k) for k in _RELOADED})
         log.info("peers reloaded", peers=len(fresh.peers), routes=len(fresh.routes))
         if changed := [name for name, value in fresh if value != getattr(self.current, name)]:
@@ -100,6 +103,19 @@ class SettingsSource:
             section[keys[-1]] = _structured(value)
             applied[tuple(keys)] = name
         return applied
+
+
+def _changes(old: Settings, new: Settings) -> list[str]:
+    """The keys that a reload changes. Their values may be secrets."""
+
+    def differing(before: Any, after: Any, path: str) -> Iterator[str]:
+        if isinstance(before, dict) and isinstance(after, dict):
+            for key in before | after:
+                yield from differing(before.get(key), after.get(key), f"{path}.{key}")
+        elif before != after:
+            yield path[1:] + (" added" if before is None else " removed" if after is None else "")
+
+    return [*differing(old.model_dump(include=_RELOADED), new.model_dump(include=_RELOADED), "")]
 
 
 def parse_toml(content: bytes, name: str) -> dict[str, Any]:

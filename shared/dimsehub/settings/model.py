@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub.settings.media import Burner, MediaSettings
 from dimsehub.settings.peers import Peer, Route
@@ -157,6 +158,7 @@ class ServiceUrls(Section):
     commitment: str | None = Field(default=None, pattern=r"^https?://")
     worklist: str | None = Field(default=None, pattern=r"^https?://")
     print: str | None = Field(default=None, pattern=r"^https?://")
+    console: str | None = Field(default=None, pattern=r"^https?://")
 
 
 class LogSettings(Section):
@@ -182,6 +184,7 @@ class Settings(Section):
     media: MediaSettings = MediaSettings()
     burners: dict[AeTitle, Burner] = {}
     deidentification: DeidentificationSettings = DeidentificationSettings()
+    audit: AuditSettings = AuditSettings()
     jobs: JobSettings = JobSettings()
     commitment: CommitmentSettings = CommitmentSettings()
     retention: RetentionSettings = RetentionSettings()

@@ -9,6 +9,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dimsehub.audit.pending import PENDING
 from dimsehub.calls.gateway import PEERS, Peers
 from dimsehub.dicom import uids
 from dimsehub.dicom.net import asking
@@ -67,7 +68,13 @@ def run(
         await command(await _client(place, peer, calling_ae), *more)
 
     configure_logging(LogSettings(level="error", format="text"))
-    asyncio.run(main())
+    try:
+        asyncio.run(main())
+    finally:
+        if PENDING.is_waiting:
+            from dimsehub_cli.guarding import hand_in_entries
+
+            hand_in_entries(place)
 
 
 async def echo(client: Client) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.attributes import text
+from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import NotADicomFile, identify
 from dimsehub.errors import UsageError, describe
@@ -14,6 +15,7 @@ from dimsehub.errors import UsageError, describe
 @dataclass
 class Found:
     instances: dict[Outgoing, Path] = field(default_factory=dict)
+    studies: dict[Outgoing, str] = field(default_factory=dict)
     unreadable: dict[Path, str] = field(default_factory=dict)
     skipped: list[Path] = field(default_factory=list)
 
@@ -24,7 +26,8 @@ def find_instances(paths: list[Path]) -> Found:
     found = Found()
     for path in dict.fromkeys(file for named in paths for file in _files(named, found)):
         try:
-            found.instances[_read(path)] = path
+            instance, study = _read(path)
+            found.instances[instance], found.studies[instance] = path, study
         except (MalformedDataSet, OSError) as error:
             if isinstance(error, NotADicomFile) and path not in paths:
                 found.skipped.append(path)
@@ -56,11 +59,12 @@ def _files(path: Path, found: Found) -> Iterator[Path]:
         yield from (Path(folder, name) for name in sorted(names))
 
 
-def _read(path: Path) -> Outgoing:
+def _read(path: Path) -> tuple[Outgoing, str]:
     if not path.is_file():
         raise NotADicomFile("It is not a regular file")
     with path.open("rb") as file:
         # All of it is walked, since many receivers abort on a data set that is cut off.
-        meta, _ = identify(file)
+        meta, header = identify(file, frozenset({tag_of("StudyInstanceUID")}))
         identity = meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax
-        return Outgoing(*identity, lambda: path.open("rb"), file.tell())
+        instance = Outgoing(*identity, lambda: path.open("rb"), file.tell())
+    return instance, text(header, "StudyInstanceUID")

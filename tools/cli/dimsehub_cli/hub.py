@@ -17,8 +17,10 @@ import uvloop
 
 from dimsehub import __version__
 from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.audit.service import Auditing
 from dimsehub.events.service import Events
 from dimsehub.ports import Ports
+from dimsehub.ports.calls import Calls
 from dimsehub.runtime.host import Host
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.service import Service
@@ -29,7 +31,7 @@ from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, requ
 
 log = structlog.get_logger()
 
-_SERVICES = ("storage", "commitment", "worklist", "print", "media", "gateway")  # as they start
+_SERVICES = ("storage", "commitment", "worklist", "print", "media", "console", "gateway")
 
 
 def up(place: Place) -> None:
@@ -63,8 +65,7 @@ async def _up(place: Place, source: SettingsSource) -> None:
     )
     place.announce(hub)
     async with embedded_ports(settings, place.data, calls) as ports:
-        services = [_service(n, source, ports, sockets[n], place.data) for n in _SERVICES]
-        host = _host(services, ports, calls, source)
+        host = _host(sockets, ports, calls, source, place.data)
         await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
 
 
@@ -73,15 +74,26 @@ async def _serve(name: str, source: SettingsSource) -> None:
     token = required(_given_token(settings), "http.token", "one long secret for all services")
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        service = _service(name, source, ports, _sockets(name, settings))
+        host = _host({name: _sockets(name, settings)}, ports, LocalCalls(), source)
         http = listen("http", settings.http.host, settings.http.port)
-        host = _host([service], ports, LocalCalls(), source)
         await host.run(http, token, lambda: log.info("started"))
 
 
-def _host(services: list[Service], ports: Ports, calls: LocalCalls, source: SettingsSource) -> Host:
+def _host(
+    sockets: dict[str, dict[str, socket.socket]],
+    ports: Ports,
+    calls: LocalCalls,
+    source: SettingsSource,
+    data: Path | None = None,
+) -> Host:
+    """Of the services that `sockets` names, which start in that order."""
+    auditing = Auditing(ports, "dimsehub" if data else " ".join(sockets))
+    services = [_service(n, source, ports, own, auditing, data) for n, own in sockets.items()]
+    console: Calls | None = calls
+    if "console" not in sockets:
+        console = ports.calls("console") if source.current.services.console else None
     gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
-    return Host([Events(ports.log()), *services], calls, source)
+    return Host([Events(ports.log()), auditing, *services], calls, source, console)
 
 
 def _service(
@@ -89,7 +101,8 @@ def _service(
     source: SettingsSource,
     ports: Ports,
     listening: dict[str, socket.socket],
-    data: Path | None = None,
+    auditing: Auditing,
+    data: Path | None,
 ) -> Service:
     """Each is imported here, so that a process loads only the code that it runs."""
     if name == "gateway":
@@ -113,6 +126,10 @@ def _service(
 
         folder = source.current.print.folder or (data and data / "films")
         return Printing(source, ports, film_folder(folder) if folder else None)
+    if name == "console":
+        from dimsehub_console.service import Console
+
+        return Console(source, ports, auditing.flush)
     from dimsehub_media.service import Media
 
     return Media(source, ports)

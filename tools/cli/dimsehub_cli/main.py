@@ -41,6 +41,7 @@ class ServiceName(StrEnum):
     WORKLIST = "worklist"
     PRINT = "print"
     MEDIA = "media"
+    CONSOLE = "console"
 
 
 class LevelName(StrEnum):
@@ -193,6 +194,8 @@ def associations(as_json: Json = False, data: Data = None) -> None:
 
 
 app.command(rich_help_panel=SECURITY)(security_commands.certs)
+app.add_typer(security_commands.tokens, name="tokens", rich_help_panel=SECURITY)
+app.command(rich_help_panel=SECURITY)(security_commands.audit)
 app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)

@@ -13,7 +13,8 @@ from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
 _WITH_JOBS = [
-    JobCalls(service) for service in ("storage", "commitment", "worklist", "print", "media")
+    JobCalls(service)
+    for service in ("storage", "commitment", "worklist", "print", "media", "console")
 ]
 
 

@@ -3,6 +3,8 @@
 from collections import Counter
 from pathlib import Path
 
+from dimsehub.audit import Party
+from dimsehub.audit.dimse import audited
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.sending import Sender, new_associations
 from dimsehub.errors import DimsehubError
@@ -22,7 +24,9 @@ async def send(client: Client, paths: list[Path]) -> None:
         raise DimsehubError("There is nothing to send.")
     tally: Counter[str] = Counter()
     associate = new_associations(client.address, client.settings, client.calling_ae)
-    outcomes = Sender().send_to(associate, found.instances)
+    to = Party(name=client.address.ae_title, host=client.address.host)
+    sending = Sender().send_to(associate, found.instances)
+    outcomes = audited(sending, found.instances, found.studies.__getitem__, to)
     try:
         with output.progress_bar("Sending", len(found.instances)) as advance:
             async for outcome in outcomes:

@@ -80,7 +80,7 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
             return _NotDeployed()
         url = required(url, f"services.{service}", f"http://{service}:8080")
         tls = client_context(settings.tls) if url.startswith("https:") else None
-        return _closing(stack, HttpCalls(url, token, tls))
+        return _closing(stack, HttpCalls(url, token, tls, is_service=True))
 
     def blobs() -> BlobStore:
         return required(_configured_blobs(settings), "blobs.folder", "/blobs, or set [blobs.s3]")

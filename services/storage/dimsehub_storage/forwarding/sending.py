@@ -8,6 +8,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Party
+from dimsehub.audit.dimse import audited
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
@@ -76,8 +78,12 @@ class Send(Kind):
         results: list[dict[str, Any]] = []
         recorded_at = time.monotonic()
         sender = Sender(settings.peers[job.queue], secret=settings.deidentification.secret)
+        to, outcomes = (
+            Party(name=job.queue, host=sender.peer.host or ""),
+            sender.send_to(associate, instances),
+        )
         try:
-            async with aclosing(sender.send_to(associate, instances)) as sent:
+            async with aclosing(audited(outcomes, instances, lambda _: job.subject, to)) as sent:
                 async for outcome in sent:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error

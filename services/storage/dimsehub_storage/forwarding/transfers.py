@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import forwarding as calls
 from dimsehub.calls.forwarding import Delivery, DeliveryState, OfStudy, StudyStates, Transfer
 from dimsehub.calls.jobs import ById, JobView
@@ -54,6 +55,9 @@ class Transfers:
         await self._caught_up()
         job_id = await self._tables.write(partial(add, transfer))
         self._runner.wake()
+        if add == self._queue_send:  # the job will not know who asked for it
+            about, peer = {transfer.study: Study()}, Party(name=transfer.peer)
+            record(Entry(kind="begin-transfer", peer=peer, studies=about, detail="Queued."))
         async for view in Control(self._runner).explain(ById(id=job_id)):
             yield view
 

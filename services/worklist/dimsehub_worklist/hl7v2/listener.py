@@ -12,6 +12,7 @@ import structlog
 from hl7.mllp import start_hl7_server
 from prometheus_client import Counter
 
+from dimsehub.audit import Entry, Party, acting, record
 from dimsehub.errors import Unavailable
 from dimsehub.tls.contexts import server_context
 from dimsehub_worklist.hl7v2.mapping import batches_of
@@ -58,10 +59,13 @@ class Hl7Listener:
         task, host = asyncio.current_task(), (writer.get_extra_info("peername") or ["::"])[0]
         assert task
         structlog.contextvars.bind_contextvars(host=host)
+        acting.set(Party(name="HL7", host=host))
         answering = self._connections[task] = asyncio.Lock()
         try:
             if not self._settings.allows(host):
                 log.warning("HL7 connection refused. If it is yours, add it to `hl7.allow_from`.")
+                detail = "Its address is not in `hl7.allow_from`."
+                record(Entry(kind="node-refused", failed=True, detail=detail))
                 return
             # A sender stays connected for days, and may vanish without a word.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator
 
+from dimsehub.audit import Entry, Party, record
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes
 from dimsehub.dicom.net.association import Association
@@ -31,7 +32,7 @@ async def find(
     """The matches, read in `assumed_set` if they declare none. `limit` cancels the rest."""
     context = context_of(association, sop_class)
     command = Command(Operation.C_FIND, sop_class_uid=sop_class, priority=0)
-    data = encode_attributes(identifier, context.transfer_syntax)
+    data = _recorded(association, context, identifier)
     exchange, count = await association.ask(context, command, data), 0
     while status.is_pending((response := await exchange.response()).status):
         if count != limit:
@@ -49,7 +50,7 @@ async def retrieve(
     context = context_of(association, sop_class)
     operation = Operation.C_MOVE if destination else Operation.C_GET
     command = Command(operation, sop_class_uid=sop_class, priority=0, move_destination=destination)
-    data = encode_attributes(identifier, context.transfer_syntax)
+    data = _recorded(association, context, identifier)
     exchange = await association.ask(context, command, data)
     while status.is_pending((response := await exchange.response()).status):
         yield response
@@ -62,6 +63,16 @@ def context_of(association: Association, sop_class: str) -> Context:
         peer = association.agreement.called_ae
         raise DimsehubError(f"{peer} does not offer {uids.name_of(sop_class)}.")
     return context
+
+
+def _recorded(association: Association, context: Context, identifier: Attributes) -> bytes:
+    """The identifier as it is sent."""
+    data = encode_attributes(identifier, context.transfer_syntax)
+    peer = Party(name=association.agreement.called_ae, host=association.host)
+    entry = Entry(kind="query", peer=peer, query=data)
+    entry.query_class, entry.query_syntax = context.abstract_syntax, context.transfer_syntax
+    record(entry)
+    return data
 
 
 def _expect_success(response: Response) -> None:

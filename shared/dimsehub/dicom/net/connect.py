@@ -5,6 +5,7 @@ import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from dimsehub.audit import Entry, Party, record
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.errors import (
@@ -104,6 +105,8 @@ async def propose(
         rejection = negotiation.decode_rejection(data)
     except NotAuthenticated as error:
         link.close()
+        peer = Party(name=address.ae_title, host=address.host)
+        record(Entry(kind="node-refused", failed=True, peer=peer, detail=str(error)))
         raise NotAuthenticated(f"No secure connection to {address}. {error}") from None
     except AssociationError as error:
         link.abort()

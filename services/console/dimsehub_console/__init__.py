@@ -1,0 +1,1 @@
+"""The console service: tokens and the audit trail."""

@@ -1,0 +1,1 @@
+"""The audit trail: its messages, its table, and syslog."""

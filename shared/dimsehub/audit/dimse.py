@@ -1,0 +1,61 @@
+"""The entries for what goes over an association."""
+
+from collections import Counter
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable
+from contextlib import aclosing
+
+from dimsehub.audit import Entry, Party, Study, record
+from dimsehub.audit.entries import Kind
+from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.net.sending import Outcome
+from dimsehub.dicom.outgoing import Outgoing
+from dimsehub.events import InstanceReceived
+
+StudyOf = Callable[[Outgoing], str]  # empty if it is not known
+
+
+def caller_of(association: Association) -> Party:
+    return Party(name=association.agreement.calling_ae, host=association.host)
+
+
+def record_arrival(kind: Kind, event: InstanceReceived, by: Party | None = None) -> None:
+    study = Study(instances={event.instance.sop_class_uid: 1})
+    record(Entry(kind=kind, by=by, studies={event.correlation_id: study}))
+
+
+async def read_query(request: Request) -> bytes:
+    identifier, context = await request.data.read(), request.context
+    entry = Entry(kind="query", by=caller_of(request.association), query=identifier)
+    entry.query_class, entry.query_syntax = context.abstract_syntax, context.transfer_syntax
+    record(entry)
+    return identifier
+
+
+async def audited(
+    outcomes: AsyncGenerator[Outcome],
+    instances: Collection[Outgoing],
+    study_of: StudyOf,
+    to: Party,
+    by: Party | None = None,
+) -> AsyncGenerator[Outcome]:
+    """A try that reaches nobody has no outcome, and so leaves no entry."""
+
+    def note(kind: Kind, some: Iterable[Outgoing], failed: bool = False) -> None:
+        entry, counts = Entry(kind=kind, by=by, peer=to, failed=failed), Counter[tuple[str, str]]()
+        for each in some:
+            if study := study_of(each):
+                counts[study, each.sop_class_uid] += 1
+            else:
+                entry.instances[each.sop_instance_uid] = each.sop_class_uid
+        for (study, sop_class), count in counts.items():
+            entry.studies.setdefault(study, Study()).instances[sop_class] = count
+        record(entry)
+
+    has_begun = False
+    async with aclosing(outcomes):
+        async for outcome in outcomes:
+            if not has_begun:
+                has_begun = True
+                note("begin-transfer", instances)
+            note("sent", [outcome.instance], outcome.category == "failure")
+            yield outcome

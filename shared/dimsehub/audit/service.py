@@ -1,0 +1,70 @@
+"""Put this process's entries into the log. Every process runs this beside its services."""
+
+import asyncio
+import os
+import socket
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+
+import structlog
+from prometheus_client import Gauge
+
+from dimsehub.audit import Entry, acting, record
+from dimsehub.audit.pending import PENDING
+from dimsehub.calls.console import RECORD, Entries, Recorded
+from dimsehub.errors import Unavailable
+from dimsehub.events.attachments import attach
+from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.ports import Ports
+from dimsehub.runtime.service import Check
+from dimsehub.runtime.tasks import Background
+
+log = structlog.get_logger()
+
+LOST = Gauge("dimsehub_audit_entries_lost", "Entries dropped while the log was away.")
+LOST.set_function(lambda: PENDING.lost)
+
+_EVERY, _AT_STOP, _AT_ONCE = 1.0, 3.0, 2000
+
+
+class Auditing:
+    def __init__(self, ports: Ports, name: str) -> None:
+        self._blobs, self._log = ports.blobs(), ports.log()
+        self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
+        self._background, self._alone = Background(), asyncio.Lock()
+        self._taken: list[Entry] = []
+        self.checks: dict[str, Check] = {}
+        self.handlers = RECORD.handled_by(self._record)
+
+    async def start(self) -> None:
+        record(Entry(kind="start", detail=self._process))
+        self._background.run("audit", self._keep_flushing)
+
+    async def stop(self) -> None:
+        await self._background.stop()
+        record(Entry(kind="stop", detail=self._process))
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_AT_STOP):
+                return await self.flush()
+        log.error("audit entries lost, since the log is away", count=len(self._taken))
+        return None
+
+    async def flush(self, *, everything: bool = True) -> None:
+        async with self._alone:
+            for _ in range(2):  # what an outage has left over, and then the rest
+                self._taken = self._taken or PENDING.take(everything=everything)
+                while some := self._taken[:_AT_ONCE]:
+                    key = await asyncio.to_thread(attach, self._blobs, Entries(entries=some))
+                    event = ActionsRecorded(correlation_id=some[0].id, attachment=key)
+                    await self._log.append([event.to_record()])
+                    del self._taken[:_AT_ONCE]
+
+    async def _keep_flushing(self) -> None:
+        while True:
+            await asyncio.sleep(_EVERY)
+            await self.flush(everything=False)
+
+    async def _record(self, question: Entries) -> AsyncGenerator[Recorded]:
+        for entry in question.entries:
+            record(Entry(**entry.model_dump(exclude={"id", "by"}), by=acting.get()))
+        yield Recorded()

@@ -1,0 +1,73 @@
+"""Calls about tokens and the audit trail."""
+
+from datetime import datetime
+from typing import Annotated
+
+from pydantic import AwareDatetime, BaseModel, Field
+
+from dimsehub.audit.entries import Entry, Kind
+from dimsehub.ports.calls import Call, Nothing, Question, Role
+
+
+class Named(Question):
+    name: Annotated[str, Field(pattern=r"^\w[\w.@\-]{0,63}$")]
+
+
+class NewToken(Named):
+    role: Role
+
+
+class TokenView(BaseModel):
+    name: str
+    role: Role
+    created: datetime
+    revoked: datetime | None
+
+
+class Issued(TokenView):
+    token: str
+
+
+class Digest(Question):
+    sha256: str
+
+
+class AuditFilter(Question):
+    kinds: list[Kind] = []  # none: any
+    patient_id: str | None = None
+    study: str | None = None
+    party: str | None = None
+    since: AwareDatetime | None = None
+    until: AwareDatetime | None = None
+    only_failed: bool = False
+    limit: int = Field(default=100, ge=1, le=100_000)
+
+
+class AuditRecord(BaseModel):
+    id: str
+    time: datetime
+    kind: Kind
+    failed: bool
+    by: str
+    host: str
+    peer: str
+    patient_id: str
+    study: str
+    detail: str
+    message: str  # PS3.15 A.5
+
+
+class Entries(Question):
+    entries: list[Entry]
+
+
+class Recorded(BaseModel):
+    pass
+
+
+ADD_TOKEN = Call("console", "add-token", NewToken, Issued)
+TOKENS = Call("console", "tokens", Nothing, TokenView)
+REVOKE_TOKEN = Call("console", "revoke-token", Named, TokenView)
+IDENTIFY = Call("console", "identify", Digest, TokenView)
+AUDIT = Call("console", "audit", AuditFilter, AuditRecord)
+RECORD = Call("audit", "record", Entries, Recorded, "operate")  # every process answers it

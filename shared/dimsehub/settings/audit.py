@@ -1,0 +1,24 @@
+"""The audit trail."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dimsehub.settings.types import Host, Section
+
+
+class Syslog(Section):
+    host: Host
+    port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    transport: Literal["tls", "tcp", "udp"] = "tls"
+    format: Literal["rfc5424", "rfc3164"] = "rfc5424"
+
+    @property
+    def port_in_use(self) -> int:
+        return self.port or (6514 if self.transport == "tls" else 514)
+
+
+class AuditSettings(Section):
+    source: str | None = None
+    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    syslog: Syslog | None = None
