@@ -30,9 +30,9 @@ ROLES = ("read", "operate", "admin")
 # Whatever changes something, or takes images out. All else is for `read`.
 NEEDS = {
     "admin": """storage/reindex storage/delete-study events/replay commitment/answered console/audit
-        console/add-token console/tokens console/revoke-token console/identify storage/undo-correction
+        console/add-token console/tokens console/revoke-token console/identify
         storage/correct-patient storage/merge-patients storage/move-study storage/move-series
-        storage/split-series storage/reject storage/backup""",
+        storage/split-series storage/reject storage/undo-correction""",
     "operate": """storage/verify storage/send storage/retrieve storage/check commitment/retry
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
         print/assign print/save print/upload print/print media/export media/retry media/cancel
@@ -65,7 +65,8 @@ def status_of(url, token):
 
 def test_every_route_refuses_a_missing_token_and_too_low_a_role(embedded):
     tokens = [None, "dh_unknown", *(new_token(embedded, role)[1] for role in ROLES)]
-    assert len(calls := every_call()) > 80
+    calls = every_call()
+    assert len(calls) > 80
 
     for call in calls:
         names = {f"{call.service}/{call.name}", call.name}

@@ -212,6 +212,7 @@ def test_a_step_that_is_interrupted_has_not_passed(tmp_path):
         peer = f"PACS@127.0.0.1:{silent.getsockname()[1]}"
         command = [sys.executable, "-m", "dimsehub_cli", "emulate", "duet", "--to", peer]
         environment = os.environ | {"TMPDIR": str(tmp_path), "DIMSEHUB_DATA": str(tmp_path / "no")}
+        command = ["env", "--default-signal=INT", *command]  # a background job ignores it
         emulator = subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
         silent.settimeout(60)
         with silent.accept()[0]:

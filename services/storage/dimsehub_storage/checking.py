@@ -58,6 +58,7 @@ def _held(
     )
     latest = sa.select(copies.c.sop_instance_uid, sa.func.max(copies.c.blob_key))
     latest = latest.where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_dropped)
+    latest = latest.where(~copies.c.is_corrected)
     keys = defaultdict(set, {row.uid: {row.blob_key} for row in rows})
     for uid, key in db.execute(latest.group_by(copies.c.sop_instance_uid)):
         keys[uid].add(key)

@@ -1,8 +1,9 @@
-"""The version that we make of a received copy: by its sender's rules, or by unwrapping it."""
+"""A version that we make of a received copy: by rules, by corrections, or by unwrapping it."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import structlog
 
@@ -24,12 +25,23 @@ class _Unchanged(Exception):
 
 
 def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
-    """The new blob's key. Doing this twice writes the same blob under the same key."""
+    try:
+        return make_version(blobs, header, partial(apply_rules, rules))
+    except MalformedDataSet as error:
+        uid = header.copy.sop_instance_uid
+        log.warning("rules not applied", sop_instance_uid=uid, reason=str(error))
+        return None
+
+
+def make_version(
+    blobs: BlobStore, header: Header, edit: Callable[[Elements], bool], is_corrected: bool = False
+) -> str | None:
+    """The new blob's key, if `edit` changes anything. Doing this twice writes the same blob."""
     copy, meta = header.copy, header.meta
     check_blob(blobs, copy.blob_key)  # or damage would get a checksum of its own
 
-    def edit(elements: Elements) -> None:
-        if not apply_rules(rules, elements):
+    def change(elements: Elements) -> None:
+        if not edit(elements):
             raise _Unchanged
 
     with (
@@ -42,14 +54,10 @@ def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | Non
             if header.is_wrapper and (inner := unwrap(file, meta.transfer_syntax, made)):
                 meta = replace(inner, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae)
             else:
-                transcode(file, meta.transfer_syntax, made, meta.transfer_syntax, edit=edit)
+                transcode(file, meta.transfer_syntax, made, meta.transfer_syntax, edit=change)
         except _Unchanged:
             return None
-        except MalformedDataSet as error:
-            log.warning(
-                "rules not applied", sop_instance_uid=copy.sop_instance_uid, reason=str(error)
-            )
-            return None
         made.seek(0)
-        meta, pieces = replace(meta, is_derived=True), iter(lambda: made.read(1 << 20), b"")
+        meta = replace(meta, is_derived=True, is_corrected=is_corrected)
+        pieces = iter(lambda: made.read(1 << 20), b"")
         return keep_instance(blobs, arrival_in(copy.blob_key), meta, pieces).blob_key

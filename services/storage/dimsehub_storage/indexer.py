@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,6 +19,9 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_storage.corrections.amending import amend
+from dimsehub_storage.corrections.ledger import lock_name
+from dimsehub_storage.corrections.rules import STUDY, Correction, in_force_for
 from dimsehub_storage.deriving import derive
 from dimsehub_storage.headers import BlobDamaged, Header, read_header
 from dimsehub_storage.hierarchy import Hierarchy, Rebuilt
@@ -52,6 +56,16 @@ class Indexer:
             except _Overtaken:
                 continue
 
+    async def refresh(self, keys: Iterable[str]) -> list[Problem]:
+        """Apply the corrections that are in force now to these current copies."""
+        cases = {key: (key,) for key in keys}
+        while True:
+            problems: list[Problem] = []
+            headers = await _each(partial(read_header, self._blobs), cases, problems)
+            with suppress(_Overtaken):
+                await self._index(headers, None, problems, is_known=True)
+                return problems
+
     async def _add(self, keys: list[str], rebuilt: Rebuilt | None) -> list[Problem]:
         known = await self._tables.read(partial(_known, keys))
         await self._delete(key for key in keys if known.get(key))  # left by a crash, if at all
@@ -62,6 +76,11 @@ class Indexer:
         headers = await _each(
             partial(read_header, self._blobs), {k: (k,) for k in wanted}, problems
         )
+        # What a correction has made is not judged. It is listed, to go when its instance does.
+        if strays := [_copy_row(h, False) for h in headers if h.meta.is_corrected]:
+            listing = self._tables.insert(copies).values(strays).on_conflict_do_nothing()
+            await self._tables.write(lambda db: db.execute(listing).close())
+            headers = [header for header in headers if not header.meta.is_corrected]
         # The versions that we make go in first, so that nobody sees or forwards their originals.
         if rebuilt is None and (made := await self._derive(headers)):
             problems += await self.add(made)
@@ -88,19 +107,39 @@ class Indexer:
         return [key for key in made if key]
 
     async def _index(
-        self, headers: list[Header], rebuilt: Rebuilt | None, problems: list[Problem]
+        self,
+        headers: list[Header],
+        rebuilt: Rebuilt | None,
+        problems: list[Problem],
+        *,
+        is_known: bool = False,
     ) -> None:
         uids = [header.copy.sop_instance_uid for header in headers]
-        histories = await self._tables.read(partial(_histories, uids))
-        cases = {h.copy.blob_key: (h, histories[h.copy.sop_instance_uid]) for h in headers}
-        verdicts = await _each(
-            partial(judge, self._blobs, first_wins=self._first_wins), cases, problems
+
+        def known(db: sa.Connection) -> tuple[dict[str, History], list[Correction]]:
+            return _histories(uids, db), in_force_for((h.attributes for h in headers), db)
+
+        def decide(header: Header) -> Verdict:
+            history = histories[header.copy.sop_instance_uid]
+            verdict = judge(self._blobs, header, history, first_wins=self._first_wins)
+            return amend(self._blobs, corrections, verdict, history)
+
+        histories, corrections = await self._tables.read(known)
+        cases = {
+            h.copy.blob_key: (h,)
+            for h in headers
+            if not is_known or histories[h.copy.sop_instance_uid].current == h.copy
+        }
+        verdicts = await _each(decide, cases, problems)
+        studies = {text(h.attributes, STUDY) for h in headers}.union(
+            *(c.studies for c in corrections)
         )
 
         def write(db: sa.Connection) -> Rebuilt:
-            self._tables.lock(db, uids)
-            now = _histories(uids, db)
-            if any(now[uid] != histories[uid] for uid in uids):
+            self._tables.lock(db, [*uids, *map(lock_name, studies)])
+            now, in_force = known(db)
+            has_others = [each.id for each in in_force] != [each.id for each in corrections]
+            if has_others or any(now[uid] != histories[uid] for uid in uids):
                 raise _Overtaken
             return self._write(db, verdicts, histories, rebuilt)
 
@@ -109,7 +148,7 @@ class Indexer:
             rebuilt |= written
         self._outbox.wake()
         await self._delete(_dropped(verdicts))
-        for verdict in verdicts:
+        for verdict in () if is_known else verdicts:
             INDEXED.labels(verdict.fate.value).inc()
 
     def _write(
@@ -119,21 +158,26 @@ class Indexer:
         histories: dict[str, History],
         rebuilt: Rebuilt | None,
     ) -> Rebuilt:
-        upsert(db, self._tables, copies, [_copy_row(verdict) for verdict in verdicts])
+        rows = {
+            header.copy.blob_key: _copy_row(header, verdict.fate is Fate.DUPLICATE)
+            for verdict in verdicts
+            for header in (verdict.header, verdict.uncorrected)
+            if header
+        }
+        upsert(db, self._tables, copies, list(rows.values()))
         if mended := [verdict.mends.blob_key for verdict in verdicts if verdict.mends]:
             db.execute(copies.update().where(copies.c.blob_key.in_(mended)), {"is_dropped": True})
         winners = [verdict for verdict in verdicts if verdict.fate is Fate.CURRENT]
-        replaced = {uid: h.current.blob_key for uid, h in histories.items() if h.current}
+        shown = [verdict for verdict in winners if not verdict.is_rejected]
+        replaced = {uid for uid, history in histories.items() if history.current}
         hierarchy = Hierarchy(db, self._tables, rebuilt)
         filed = hierarchy.file(
-            [v for v in winners if v.header.copy.sop_class_uid not in NON_PATIENT_CLASSES],
-            {v.header.copy.sop_instance_uid for v in winners} & replaced.keys(),
+            [v for v in shown if v.header.copy.sop_class_uid not in NON_PATIENT_CLASSES],
+            {v.header.copy.sop_instance_uid for v in winners} & replaced,
         )
-        upsert(
-            db, self._tables, instances, [_instance_row(v.header, filed) for v in winners], ["uid"]
-        )
+        upsert(db, self._tables, instances, [_instance_row(v, filed) for v in winners], ["uid"])
         hierarchy.prune()
-        events = [_event(verdict.header, replaced, rebuilt is not None) for verdict in winners]
+        events = [_event(verdict, histories, rebuilt is not None) for verdict in shown]
         self._outbox.add(db, [e for e in events if e.replaces != e.instance.blob_key])
         kinds = {(v.header.copy.sop_class_uid, v.header.copy.transfer_syntax_uid) for v in winners}
         if kinds:
@@ -170,9 +214,10 @@ def _known(keys: Collection[str], db: sa.Connection) -> dict[str, bool]:
 
 def _histories(uids: Collection[str], db: sa.Connection) -> dict[str, History]:
     found = (
-        sa.select(copies, instances.c.blob_key.label("current_key"))
+        sa.select(copies, instances.c.blob_key.label("shown_key"))
+        .add_columns(*instances.c["uncorrected_key", "corrections"])
         .outerjoin(instances, instances.c.uid == copies.c.sop_instance_uid)
-        .where(copies.c.sop_instance_uid.in_(uids))
+        .where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_corrected)
     )
     histories: dict[str, History] = defaultdict(History)
     for row in sorted(db.execute(found), key=lambda row: row.blob_key):
@@ -181,8 +226,9 @@ def _histories(uids: Collection[str], db: sa.Connection) -> dict[str, History]:
             history.dropped.append(row.blob_key)
             continue
         history.kept.append(copy_of(row))
-        if row.blob_key == row.current_key:
-            history.current = history.kept[-1]
+        if row.blob_key == (row.uncorrected_key or row.shown_key):
+            history.current, history.shown_key = history.kept[-1], row.shown_key
+            history.corrections = row.corrections or ""
     return histories
 
 
@@ -191,16 +237,17 @@ def _dropped(verdicts: list[Verdict]) -> list[str]:
     return [copy.blob_key for copy in (*duplicates, *(v.mends for v in verdicts if v.mends))]
 
 
-def _copy_row(verdict: Verdict) -> dict[str, Any]:
-    extra = {
-        "calling_ae": verdict.header.meta.sending_ae,
-        "is_dropped": verdict.fate is Fate.DUPLICATE,
-    }
-    return verdict.header.copy.model_dump() | extra
+def _copy_row(header: Header, is_dropped: bool) -> dict[str, Any]:
+    extra = {"calling_ae": header.meta.sending_ae, "is_corrected": header.meta.is_corrected}
+    return header.copy.model_dump() | extra | {"is_dropped": is_dropped}
 
 
-def _instance_row(header: Header, filed: dict[str, int]) -> dict[str, Any]:
+def _instance_row(verdict: Verdict, filed: dict[str, int]) -> dict[str, Any]:
+    header, uncorrected = verdict.header, verdict.corrections and verdict.uncorrected
     return {
+        "uncorrected_key": uncorrected.copy.blob_key if uncorrected else None,
+        "corrections": verdict.corrections or None,
+        "rejected_from": text(header.attributes, STUDY) if verdict.is_rejected else None,
         "uid": header.copy.sop_instance_uid,
         "series": filed.get(header.copy.sop_instance_uid),
         "sop_class_uid": header.copy.sop_class_uid,
@@ -209,7 +256,8 @@ def _instance_row(header: Header, filed: dict[str, int]) -> dict[str, Any]:
     }
 
 
-def _event(header: Header, replaced: dict[str, str], is_rebuilt: bool) -> InstanceIndexed:
+def _event(verdict: Verdict, histories: dict[str, History], is_rebuilt: bool) -> InstanceIndexed:
+    header, history = verdict.header, histories[verdict.header.copy.sop_instance_uid]
     has_patient = header.copy.sop_class_uid not in NON_PATIENT_CLASSES
     study = text(header.attributes, "StudyInstanceUID") if has_patient else None
     return InstanceIndexed(
@@ -217,7 +265,8 @@ def _event(header: Header, replaced: dict[str, str], is_rebuilt: bool) -> Instan
         instance=header.copy,
         study_instance_uid=study,
         series_instance_uid=text(header.attributes, "SeriesInstanceUID") if has_patient else None,
-        replaces=replaced.get(header.copy.sop_instance_uid),
+        replaces=history.shown_key,
+        is_corrected=history.current == (verdict.uncorrected or header).copy,
         calling_ae=header.meta.sending_ae,
         called_ae=header.meta.receiving_ae,
         is_rebuilt=is_rebuilt,

@@ -32,7 +32,9 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     named = [level for level in above if not is_universal(text(query.keys, level.unique_key))]
     within = [_condition(db, level, query.keys) for level in named]
     selection = (
-        sa.select(copies, instances.c.id, instances.c.series).select_from(_ROWS).where(*within)
+        sa.select(copies, instances.c.id, instances.c.series)
+        .select_from(_ROWS)
+        .where(instances.c.rejected_from.is_(None), *within)
     )
     if own is Level.PATIENT:
         rows = list(db.execute(selection.where(_condition(db, own, query.keys))))

@@ -13,7 +13,7 @@ import structlog
 from dimsehub import audit
 from dimsehub.archive import key_prefix
 from dimsehub.calls.forwarding import Delete, Deletion
-from dimsehub.dicom.attributes import text
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
@@ -57,8 +57,13 @@ class Removal:
         await self._caught_up()
         query = self._studies().where(studies.c.uid == question.study)
         found = await self._tables.read(lambda db: db.execute(query).all())
-        if not found:
+        # No archive need have the rejected instances, so only force takes them.
+        hidden = sa.select(instances.c.uid).filter_by(rejected_from=question.study)
+        has_hidden = await self._tables.read(lambda db: db.scalar(hidden.limit(1)))
+        if not (found or has_hidden):
             raise no_such_study(question.study)
+        if has_hidden and not question.force:
+            raise UsageError("Nothing was deleted: it has rejected instances. Add --force.")
         unsafe = sum(study.instances - study.safe for study in found)
         if not question.force and (unsafe or len(found) > 1):
             why = f"{unsafe} instances are not committed by an archive, or are owed to a peer"
@@ -66,6 +71,9 @@ class Removal:
             raise UsageError(f"Nothing was deleted: {why}. Add --force to delete it all the same.")
         for study in found:
             yield await self._delete(study, "by hand", question.reason, force=question.force)
+        if has_hidden:
+            record = _record(question.study, "by hand", question.reason, was_committed=False)
+            yield await self._drop(hidden, record, {})
 
     async def recorded(self, _: Nothing) -> AsyncGenerator[Deletion]:
         query = deletions.select().order_by(deletions.c.time)
@@ -132,8 +140,7 @@ class Removal:
     async def _delete(
         self, study: Any, cause: str, reason: str = "", *, force: bool = False
     ) -> Deletion:
-        record = {"id": new_id().hex, "study": study.uid, "time": time.time(), "instances": 0}
-        record |= {"was_committed": study.safe == study.instances, "cause": cause, "reason": reason}
+        record = _record(study.uid, cause, reason, was_committed=study.safe == study.instances)
         # Only what was there when it was decided: an instance that has just arrived stays.
         doomed = sa.select(instances.c.uid).select_from(studies.join(series).join(instances))
         doomed = doomed.where(studies.c.id == study.id, studies.c.uid == study.uid)
@@ -142,6 +149,10 @@ class Removal:
         )
         named = sa.select(studies.c.attributes).filter_by(id=study.id)
         held = await self._tables.read(lambda db: db.scalar(named)) or {}
+        return await self._drop(doomed, record, held)
+
+    async def _drop(self, doomed: Any, record: dict[str, Any], held: Attributes) -> Deletion:
+        uid, cause, reason = record["study"], record["cause"], record["reason"]
         while keys := await self._tables.write(partial(self._drop_some, doomed, record)):
             # The rows go first: should we die here, `reindex` deletes the blobs that are left.
             for key in keys:
@@ -151,10 +162,8 @@ class Removal:
             patient_id=text(held, "PatientID"), patient_name=text(held, "PatientName")
         )
         detail = f"{count(record['instances'], 'instance')}; {cause}. {reason}"
-        audit.record(audit.Entry(kind="study-deleted", studies={study.uid: whose}, detail=detail))
-        log.info(
-            "study deleted", correlation_id=study.uid, cause=cause, instances=record["instances"]
-        )
+        audit.record(audit.Entry(kind="study-deleted", studies={uid: whose}, detail=detail))
+        log.info("study deleted", correlation_id=uid, cause=cause, instances=record["instances"])
         return Deletion.model_validate(record)
 
     def _drop_some(self, doomed: Any, record: dict[str, Any], db: sa.Connection) -> list[str]:
@@ -175,3 +184,8 @@ class Removal:
         self._outbox.add(db, [event])
         dropping = copies.update().where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_dropped)
         return list(db.scalars(dropping.values(is_dropped=True).returning(copies.c.blob_key)))
+
+
+def _record(study: str, cause: str, reason: str, *, was_committed: bool) -> dict[str, Any]:
+    record = {"id": new_id().hex, "study": study, "time": time.time(), "instances": 0}
+    return record | {"was_committed": was_committed, "cause": cause, "reason": reason}

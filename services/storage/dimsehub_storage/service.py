@@ -12,7 +12,7 @@ from dimsehub.calls import forwarding
 from dimsehub.calls import storage as calls
 from dimsehub.calls.storage import Held, Located, Matches, Query
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.events import CommitmentSettled, InstanceIndexed, InstanceReceived
+from dimsehub.events import CommitmentSettled, InstanceIndexed, InstanceReceived, PatientChanged
 from dimsehub.events.consumer import consume, has_caught_up
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
@@ -24,6 +24,10 @@ from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
 from dimsehub_storage import tables
 from dimsehub_storage.checking import check
+from dimsehub_storage.corrections.applying import Apply
+from dimsehub_storage.corrections.desk import Desk
+from dimsehub_storage.corrections.ledger import CORRECT, Ledger
+from dimsehub_storage.corrections.news import Newsdesk
 from dimsehub_storage.forwarding.deliveries import SEND
 from dimsehub_storage.forwarding.retrieving import RETRIEVE, Retrieve
 from dimsehub_storage.forwarding.routing import Router
@@ -55,12 +59,16 @@ class Storage:
         jobs = JobStore(tables.jobs, self._tables)
         self._send = Send(source, self._blobs, jobs, self._outbox)
         kinds = {SEND: self._send, RETRIEVE: Retrieve(source)}
+        kinds[CORRECT] = Apply(source, jobs, self._indexer)
         self._runner = Runner(NAME, jobs, kinds, source.current.jobs)
         self._router = Router(source, self._blobs, self._runner)
         self._settlement = Settlement(source, self._runner)
         self._removal = Removal(
             source, self._tables, self._blobs, self._outbox, self._index_caught_up
         )
+        self._ledger = Ledger(jobs, self._blobs)
+        desk = Desk(self._ledger, self._runner, ports.calls("worklist"), self._insist_on_index)
+        self._news = Newsdesk(source, self._blobs, desk)
         self._background, self._is_running = Background(), False
         self.checks: dict[str, Check] = {
             "tables": self._tables.check,
@@ -78,12 +86,14 @@ class Storage:
             | forwarding.DELETE.handled_by(self._removal.by_hand)
             | forwarding.DELETIONS.handled_by(self._removal.recorded)
             | Transfers(source, self._runner, self._index_caught_up).handlers()
+            | desk.handlers()
             | Control(self._runner).handlers()
         )
 
     async def open(self) -> None:
         """Enough for its calls to be answered."""
         await self._tables.migrate(NAME, MIGRATIONS)
+        await self._ledger.restore()
 
     async def start(self) -> None:
         await self.open()
@@ -92,6 +102,7 @@ class Storage:
         run("index", partial(events, InstanceReceived, _INDEX_GROUP, self._index, lingering=True))
         run("route", partial(events, InstanceIndexed, "storage.route", self._router.route))
         run("settle", partial(events, CommitmentSettled, "storage.settle", self._settlement.settle))
+        run("patients", partial(events, PatientChanged, "storage.correct", self._news.take))
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("sweep", self._sweep)

@@ -13,6 +13,8 @@ from dimsehub.ports.tables import RowId, SortedText, Tables
 
 metadata = sa.MetaData()
 
+_SOME = sa.text("rejected_from IS NOT NULL")
+
 patients = sa.Table(
     "patients",
     metadata,
@@ -58,6 +60,11 @@ instances = sa.Table(
     sa.Column("sop_class_uid", SortedText, nullable=False),
     sa.Column("blob_key", SortedText, nullable=False),  # of the current copy
     sa.Column("attributes", sa.JSON, nullable=False),
+    # These are null unless a correction applies.
+    sa.Column("uncorrected_key", SortedText),  # of the copy that the current one was made of
+    sa.Column("corrections", SortedText),  # their IDs
+    sa.Column("rejected_from", SortedText),  # a study's UID; it then has no series
+    sa.Index("ix_instances_rejected", "rejected_from", sqlite_where=_SOME, postgresql_where=_SOME),
 )
 
 # Every copy ever received. When its blob is dropped its row stays, to know its event again.
@@ -73,6 +80,7 @@ copies = sa.Table(
     sa.Column("data_offset", sa.Integer, nullable=False),
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("is_dropped", sa.Boolean, nullable=False),
+    sa.Column("is_corrected", sa.Boolean, nullable=False, server_default=sa.false()),
 )
 
 syntaxes = sa.Table(
@@ -118,6 +126,22 @@ deletions = sa.Table(
     sa.Column("was_committed", sa.Boolean, nullable=False),
     sa.Column("cause", SortedText, nullable=False),
     sa.Column("reason", sa.Text, nullable=False),
+)
+
+corrections = sa.Table(
+    "corrections",
+    metadata,
+    sa.Column("id", SortedText, primary_key=True),
+    sa.Column("time", sa.Double, nullable=False, index=True),
+    sa.Column("content", sa.Text, nullable=False),
+    sa.Column("state", SortedText, nullable=False),
+)
+
+corrected_uids = sa.Table(
+    "corrected_uids",
+    metadata,
+    sa.Column("uid", SortedText, primary_key=True),
+    sa.Column("correction", SortedText, primary_key=True),
 )
 
 jobs = job_tables("storage", metadata)

@@ -16,11 +16,13 @@ class Fate(Enum):
 
 @dataclass
 class History:
-    """The copies of one instance that the index knows."""
+    """The copies of one instance that the index knows, without those that corrections made."""
 
     current: Copy | None = None
     kept: list[Copy] = field(default_factory=list)  # the current one among them
     dropped: list[str] = field(default_factory=list)  # the keys of those whose blobs are deleted
+    shown_key: str | None = None  # of the current copy with its `corrections`
+    corrections: str = ""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class Verdict:
     fate: Fate
     withdrawn: frozenset[str] = frozenset()  # keywords that the replaced copy had and this lacks
     mends: Copy | None = None  # a damaged copy of which this is the intact twin
+    uncorrected: Header | None = None  # the copy that was judged, if `corrections` gave `header`
+    corrections: str = ""
+    is_rejected: bool = False
 
 
 def judge(blobs: BlobStore, header: Header, history: History, *, first_wins: bool) -> Verdict:

@@ -49,7 +49,7 @@ class Worklist:
         self._book = Book(source, jobs, self._outbox, self._runner.wake)
         self._recorder = Recorder(self._book, ports.blobs())
         self._reconciler = Reconciler(self._tables, ports.calls("storage"))
-        self._polling, self._listener = Polling(self._book), Hl7Listener(self._book)
+        self._polling, self._listener = Polling(self._book), Hl7Listener(self._book, ports.blobs())
         self._background = Background()
         self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
         readers = (

@@ -3,21 +3,22 @@
 from collections.abc import Mapping
 from datetime import datetime
 
-from dimsehub.dicom.attributes import to_elements, vr_of_keyword
+from dimsehub.dicom.attributes import Value, to_elements, vr_of_keyword
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.rules import set_text
+from dimsehub.dicom.rules import set_attributes
 
 _HISTORY = tag_of("OriginalAttributesSequence")
 
 
 def coerce(
-    elements: Elements, values: Mapping[str, str | None], when: datetime, reason: str = "COERCE"
+    elements: Elements, values: Mapping[str, Value | None], when: datetime, reason: str = "COERCE"
 ) -> None:
     """A value of None removes its attribute."""
     old: Elements = {}
     for keyword, value in values.items():
+        vr = vr_of_keyword(keyword)
         if (tag := tag_of(keyword)) in elements or value is not None:
-            old[tag] = elements.pop(tag, Element(vr_of_keyword(keyword), b""))
+            old[tag] = elements.pop(tag, Element(vr, [] if vr == "SQ" else b""))
     time = f"{when:%Y%m%d%H%M%S%z}"
     change = to_elements(
         {
@@ -34,4 +35,4 @@ def coerce(
     # Last, since a new value can move all text to another character set.
     for keyword, value in {**values, "InstanceCoercionDateTime": time}.items():
         if value is not None:
-            set_text(elements, keyword, value)
+            set_attributes(elements, {keyword: value})

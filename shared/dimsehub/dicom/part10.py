@@ -26,7 +26,7 @@ from dimsehub.dicom.uids import (
 _PREFIX_LENGTH = 132
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
 _LONGEST_META = 1 << 20
-_DERIVED_BY = "DIMSEHUB-DERIVED"
+_DERIVED_BY, _CORRECTED_BY = "DIMSEHUB-DERIVED", "DIMSEHUB-CORRECT"
 _UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
 
 
@@ -46,6 +46,7 @@ class FileMeta:
     sending_ae: str = ""
     receiving_ae: str = ""
     is_derived: bool = False  # we made this data set from one that we received
+    is_corrected: bool = False  # and by corrections, which can make it again
 
     def encode(self) -> bytes:
         attributes: Attributes = {
@@ -58,7 +59,9 @@ class FileMeta:
             "ReceivingApplicationEntityTitle": self.receiving_ae,
         }
         if self.is_derived:
-            attributes["SourceApplicationEntityTitle"] = _DERIVED_BY
+            attributes["SourceApplicationEntityTitle"] = (
+                _CORRECTED_BY if self.is_corrected else _DERIVED_BY
+            )
         group = _META_VERSION + encode_attributes(attributes, EXPLICIT)
         return bytes(128) + b"DICM" + struct.pack("<HH2sHL", 2, 0, b"UL", 4, len(group)) + group
 
@@ -74,7 +77,8 @@ class FileMeta:
             text(found, "TransferSyntaxUID"),
             text(found, "SendingApplicationEntityTitle"),
             text(found, "ReceivingApplicationEntityTitle"),
-            text(found, "SourceApplicationEntityTitle") == _DERIVED_BY,
+            (source := text(found, "SourceApplicationEntityTitle")) in (_DERIVED_BY, _CORRECTED_BY),
+            source == _CORRECTED_BY,
         )
 
 

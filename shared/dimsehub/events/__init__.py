@@ -9,7 +9,7 @@ from dimsehub.events.commitments import (
 )
 from dimsehub.events.instances import InstanceIndexed, InstanceReceived, StudyDeleted
 from dimsehub.events.printing import PrintRequested
-from dimsehub.events.worklist import OrderChanged, StepReported
+from dimsehub.events.worklist import OrderChanged, PatientChanged, StepReported
 
 PUBLIC_EVENTS: tuple[type[Event], ...] = (
     InstanceReceived,
@@ -20,6 +20,7 @@ PUBLIC_EVENTS: tuple[type[Event], ...] = (
     CommitmentReported,
     CommitmentSettled,
     OrderChanged,
+    PatientChanged,
     StepReported,
     PrintRequested,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "InstanceReceived",
     "InstancesSent",
     "OrderChanged",
+    "PatientChanged",
     "PrintRequested",
     "StepReported",
     "StudyDeleted",

@@ -34,6 +34,7 @@ class InstanceIndexed(Event):
     calling_ae: str
     called_ae: str
     is_rebuilt: bool = Field(description="`reindex` found it, so it may have arrived long ago.")
+    is_corrected: bool = Field(default=False, description="Nothing arrived: a correction made it.")
 
 
 class StudyDeleted(Event):

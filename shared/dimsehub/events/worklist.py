@@ -37,3 +37,17 @@ class StepReported(Event):
     def to_record(self) -> Record:
         # An N-SET does not name its study, and must stay behind its N-CREATE.
         return super().to_record()._replace(key=self.sop_instance_uid)
+
+
+class PatientChanged(Event):
+    """An ADT message has corrected a patient, or merged some."""
+
+    topic = "patients.changed"
+
+    name: Literal["PatientChanged"] = "PatientChanged"
+    schema_version: Literal[1] = 1
+    attachment: str = Field(description="The key of a blob, which is deleted once it is handled.")
+
+    def to_record(self) -> Record:
+        # A merge is about two patients, so all of them keep one order.
+        return super().to_record()._replace(key="patients")

@@ -79,6 +79,8 @@ class Hl7Settings(Section):
     tls: bool = False
     character_set: Annotated[str, AfterValidator(_hl7_character_set)] | None = None
     status_to: Hl7Receiver | None = None
+    correct_images: bool = True
+    resend_corrected: bool = False
 
     @model_validator(mode="after")
     def _closed_by_default(self) -> Self:

@@ -59,7 +59,7 @@ def parse(arguments: list[str] | None, study: str | None, series: str | None) ->
     short = {"StudyInstanceUID": study, "SeriesInstanceUID": series}
     for argument in [*(arguments or []), *(f"{k}={uid}" for k, uid in short.items() if uid)]:
         path, _, value = argument.partition("=")
-        *sequences, keyword = map(_keyword, path.split("."))
+        *sequences, keyword = map(keyword_named, path.split("."))
         item = keys
         for sequence in sequences:
             if vr_of_keyword(sequence) != "SQ":
@@ -104,7 +104,7 @@ def cell(keyword: str, value: Value) -> str:
     return uids.name_of(value) if keyword == "SOPClassUID" else value
 
 
-def _keyword(name: str) -> str:
+def keyword_named(name: str) -> str:
     if keyword := _KEYWORDS.get(name.strip().lower()):
         return keyword
     (near,) = difflib.get_close_matches(name.lower(), _KEYWORDS, 1, cutoff=0)

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import (
+    correct_commands,
     emulate_command,
     groups,
     media_commands,
@@ -199,6 +200,7 @@ app.command(rich_help_panel=SECURITY)(security_commands.audit)
 app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
+app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
 app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
 app.add_typer(media_commands.media, name="media", rich_help_panel=FILMS)

@@ -2,10 +2,12 @@
 
 import asyncio
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import sqlalchemy as sa
 
+from dimsehub.archive import arrival_in
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.events import InstanceIndexed
@@ -24,7 +26,7 @@ class Router:
     async def route(self, events: list[InstanceIndexed]) -> None:
         settings, tables = self._source.current, self._runner.store.tables
         # A rebuilt index knows no deliveries, but that is no reason to send the archive again.
-        events = [event for event in events if not event.is_rebuilt]
+        events = [event for event in events if not (event.is_rebuilt or event.is_corrected)]
         if not (settings.routes and events):
             return
         current = await tables.read(partial(_current_keys, events))
@@ -66,14 +68,23 @@ class Router:
         seen = {tuple(row) for row in db.execute(known.where(instances.c.uid.in_(uids)))}
         current = _current_keys(events, db)
         new = [
-            (d, p) for d, p in parcels if p.blob_key in current and (d.peer, p.blob_key) not in seen
+            (dispatch, replace(parcel, blob_key=key))
+            for dispatch, parcel in parcels
+            if (key := current.get(parcel.blob_key)) and (dispatch.peer, key) not in seen
         ]
         queue(db, self._runner.store, new)
 
 
-def _current_keys(events: list[InstanceIndexed], db: sa.Connection) -> set[str]:
-    uids = [event.instance.sop_instance_uid for event in events]
-    return set(db.scalars(sa.select(instances.c.blob_key).where(instances.c.uid.in_(uids))))
+def _current_keys(events: list[InstanceIndexed], db: sa.Connection) -> dict[str, str]:
+    """For each copy that is still current, its key now: a correction may have come between."""
+    named = instances.c.uid.in_([event.instance.sop_instance_uid for event in events])
+    shown = sa.select(*instances.c["uid", "blob_key"]).where(instances.c.rejected_from.is_(None))
+    keys = {row.uid: row.blob_key for row in db.execute(shown.where(named))}
+    return {
+        copy.blob_key: key
+        for copy in (event.instance for event in events)
+        if arrival_in(key := keys.get(copy.sop_instance_uid, "")) == arrival_in(copy.blob_key)
+    }
 
 
 def _dispatch(route: Route, peer: str, event: InstanceIndexed) -> Dispatch:

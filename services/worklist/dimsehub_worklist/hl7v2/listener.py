@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -14,18 +15,25 @@ from prometheus_client import Counter
 
 from dimsehub.audit import Entry, Party, acting, record
 from dimsehub.errors import Unavailable
+from dimsehub.events import PatientChanged
+from dimsehub.events.attachments import attach
+from dimsehub.ids import new_id
+from dimsehub.ports.blobs import BlobStore
 from dimsehub.tls.contexts import server_context
+from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
 from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Fault
+from dimsehub_worklist.orders.drafts import BadOrder, Fault
 from dimsehub_worklist.orders.intake import take
+from dimsehub_worklist.orders.patients import update_orders
 from dimsehub_worklist.tables import hl7_messages
 
 log = structlog.get_logger()
 
 MESSAGES = Counter("dimsehub_hl7_messages_total", "HL7 messages received.", ["answer"])
 
+_Work = Callable[[sa.Connection], object]
 _START, _END = b"\x0b", b"\x1c"
 _LONGEST = 4 << 20
 _PATIENCE = 20.0
@@ -33,7 +41,8 @@ _REJECTIONS = (Fault.STRUCTURE, Fault.MESSAGE_TYPE, Fault.EVENT, Fault.INTERNAL)
 
 
 class Hl7Listener:
-    def __init__(self, book: Book) -> None:
+    def __init__(self, book: Book, blobs: BlobStore) -> None:
+        self._blobs = blobs
         self._book, self._settings = book, book.source.current.hl7
         self._server: asyncio.Server | None = None
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
@@ -91,9 +100,9 @@ class Hl7Listener:
                 raise BadOrder(f"The message is longer than {_LONGEST >> 20} MiB.", Fault.STRUCTURE)
             read = partial(Message.read, block, usual=self._settings.character_set)
             message = await asyncio.to_thread(read)
-            batches = await asyncio.to_thread(batches_of, message)
             async with asyncio.timeout(_PATIENCE):
-                await self._book.write(partial(self._take, message.digest, batches))
+                work = await asyncio.to_thread(self._work_for, message)
+                await self._book.write(partial(self._once, message.digest, work))
         except BadOrder as error:
             problem = error
         except (Unavailable, TimeoutError) as error:
@@ -112,10 +121,23 @@ class Hl7Listener:
             log.warning("HL7 message refused", answer=code, control_id=control_id, **cause)
         return acknowledgement(message, code, problem)
 
-    def _take(self, digest: str, batches: list[Batch], db: sa.Connection) -> None:
+    def _work_for(self, message: Message) -> _Work:
+        if not (news := news_in(message)):
+            return partial(take, self._book, batches_of(message))
+        attachment = attach(self._blobs, news) if self._settings.correct_images else None
+
+        def work(db: sa.Connection) -> None:
+            update_orders(self._book, news, db)
+            if attachment:
+                event = PatientChanged(correlation_id=new_id().hex, attachment=attachment)
+                self._book.announce(db, event)
+
+        return work
+
+    def _once(self, digest: str, work: _Work, db: sa.Connection) -> None:
         note = self._book.tables.insert(hl7_messages).values(digest=digest, received_at=time.time())
         if db.execute(note.on_conflict_do_nothing().returning(hl7_messages.c.digest)).first():
-            take(self._book, batches, db)
+            work(db)
 
 
 async def next_block(reader: asyncio.StreamReader) -> tuple[bytes, bool]:

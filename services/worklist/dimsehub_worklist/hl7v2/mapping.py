@@ -31,6 +31,7 @@ from dimsehub_worklist.orders.order import NUMBER_COLUMNS
 
 _MOST_SEGMENTS = 2000
 _EVENTS = {"ORM": "O01", "OMG": "O19", "OMI": "O23"}
+_TAKEN = "ORM^O01, OMG^O19, OMI^O23, ADT^A08 and ADT^A40"
 # Order control (table 0119), with the status that it implies.
 _CONTROLS = {
     **dict.fromkeys(("NW", "SN"), (Intent.PLACE, "")),
@@ -81,8 +82,8 @@ def batches_of(message: Message) -> list[Batch]:
     kind, event = message.header.get(9), message.header.get(9, 2)
     if kind not in _EVENTS or event not in ("", _EVENTS[kind]):
         raise BadOrder(
-            f"MSH-9: {kind}^{event} is not taken here, only ORM^O01, OMG^O19 and OMI^O23.",
-            Fault.EVENT if kind in _EVENTS else Fault.MESSAGE_TYPE,
+            f"MSH-9: {kind}^{event} is not taken here, only {_TAKEN}.",
+            Fault.EVENT if kind in (*_EVENTS, "ADT") else Fault.MESSAGE_TYPE,
             "MSH-9",
         )
     if len(message.segments) > _MOST_SEGMENTS:
@@ -105,6 +106,11 @@ def batches_of(message: Message) -> list[Batch]:
     ]
     check([draft for batch in batches for draft in batch.drafts], "ymd")
     return batches
+
+
+def patient_in(pid: Segment) -> Draft:
+    _patient(sheet := _Sheet(), pid, demographics=True)
+    return Draft("", sheet.attributes, sheet.fields)
 
 
 def _groups(message: Message) -> list[list[Segment]]:

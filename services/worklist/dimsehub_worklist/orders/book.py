@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.worklist import STUDY
-from dimsehub.events import OrderChanged
+from dimsehub.events import Event, OrderChanged
 from dimsehub.events.outbox import Outbox
 from dimsehub.events.worklist import OrderState
 from dimsehub.jobs import JobStore
@@ -51,6 +51,9 @@ class Book:
                 order.revision, order.changed_at = order.revision + 1, now
             db.execute(upsert, [order.row() for order in some])
             self._outbox.add(db, [_event(order) for order in some])
+
+    def announce(self, db: sa.Connection, event: Event) -> None:
+        self._outbox.add(db, [event])
 
     def move(self, db: sa.Connection, order: Order, state: OrderState) -> None:
         """For a change that the RIS did not ask for, and so may want to hear of."""

@@ -1,0 +1,1 @@
+"""Corrections: kept as rules, and applied to each copy that becomes current."""

@@ -1,0 +1,103 @@
+"""The studies, series and instances that a correction names."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.calls.corrections import OfPatient
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.query.models import Level
+from dimsehub.dicom.query.names import name_groups
+from dimsehub.dicom.query.narrowing import first_value
+from dimsehub.dicom.wording import listed
+from dimsehub.errors import UsageError
+from dimsehub.ports.tables import among
+from dimsehub_storage.narrowing import UID_COLUMNS
+from dimsehub_storage.tables import instances, joined, patients, series, studies
+
+_ROWS = sa.select(
+    instances.c.uid,
+    series.c.uid.label("series"),
+    studies.c.id.label("study"),
+    studies.c.patient,
+).select_from(joined(Level.IMAGE))
+
+
+class NothingToCorrect(UsageError):
+    pass
+
+
+@dataclass
+class Choice:
+    """Instances, with the studies that they are in."""
+
+    rows: list[Any]
+    studies: dict[int, Attributes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, db: sa.Connection, rows: list[Any]) -> "Choice":
+        wanted = sa.select(*studies.c["id", "attributes"])
+        found = among(db, wanted, studies.c.id, (row.study for row in rows))
+        return cls(rows, {row.id: row.attributes for row in found})
+
+    def only(self, study_rows: Collection[int]) -> "Choice":
+        kept = {key: study for key, study in self.studies.items() if key in study_rows}
+        return Choice([row for row in self.rows if row.study in kept], kept)
+
+    def where(self, keyword: str, *values: str) -> "Choice":
+        return self.only({k for k, study in self.studies.items() if text(study, keyword) in values})
+
+    @property
+    def people(self) -> list[Attributes]:
+        """Each as its latest study has it."""
+        by_study = sorted(self.rows, key=lambda row: row.study)
+        return [*{row.patient: self.studies[row.study] for row in by_study}.values()]
+
+    @property
+    def counts(self) -> Counter[int]:
+        return Counter(row.study for row in self.rows)
+
+
+def with_id(db: sa.Connection, patient_id: str, issuer: str | None = None) -> Choice:
+    narrowed = patients.c.patient_id == first_value({"PatientID": patient_id}, "PatientID")
+    found = Choice.of(db, list(db.execute(_ROWS.where(narrowed)))).where("PatientID", patient_id)
+    return found if issuer is None else found.where("IssuerOfPatientID", issuer)
+
+
+def patient(db: sa.Connection, wish: OfPatient) -> Choice:
+    found = with_id(db, wish.patient_id, wish.issuer)
+    if wish.named is not None:
+        wanted = _spelt(wish.named)
+        names = (text(study, "PatientName") for study in found.studies.values())
+        found = found.where("PatientName", *(name for name in names if _spelt(name) == wanted))
+    if not found.rows:
+        raise NothingToCorrect("The hub has no such patient. `dimsehub find` lists what it has.")
+    if len(found.people) > 1 and not wish.everyone:
+        raise shared(found, "Pick one with --named or --issuer, or take all with --everyone.")
+    return found
+
+
+def by_uid(db: sa.Connection, level: Level, uids: Collection[str], owner: str | None) -> Choice:
+    rows = among(db, _ROWS, UID_COLUMNS[level.unique_key], uids)
+    found = Choice.of(db, rows)
+    found = found if owner is None else found.where("PatientID", owner)
+    absent = {*uids} - {row.uid for row in found.rows} if level is Level.IMAGE else set()
+    if absent or not found.rows:
+        what = f"{level.name.lower()} {min(absent or uids)}"
+        raise UsageError(f"The hub has no {what}. `dimsehub find` lists what it has.")
+    if len({text(study, "PatientID") for study in found.studies.values()}) > 1:
+        raise shared(found, "Name the patient with --patient-id.")
+    return found
+
+
+def shared(found: Choice, remedy: str) -> UsageError:
+    keywords = "PatientName", "PatientBirthDate", "PatientID", "IssuerOfPatientID"
+    lines = [listed(*(text(each, k) for k in keywords)) for each in found.people]
+    return UsageError("\n  ".join([f"That is {len(lines)} patients. {remedy}", *lines[:10]]))
+
+
+def _spelt(name: str) -> str:
+    return "=".join(name_groups(name)).rstrip("=")

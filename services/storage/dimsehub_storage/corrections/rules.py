@@ -1,0 +1,72 @@
+"""A correction, and which of them apply to an instance."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import sqlalchemy as sa
+from pydantic import AwareDatetime, BaseModel
+
+from dimsehub.calls.corrections import Affected, CorrectionKind
+from dimsehub.dicom.attributes import Attributes, Value, text
+from dimsehub.ports.tables import among
+from dimsehub_storage.tables import corrected_uids, corrections
+
+STUDY, SERIES = "StudyInstanceUID", "SeriesInstanceUID"
+IN_FORCE = corrections.c.state.in_(("applying", "applied"))
+
+_UIDS = (STUDY, SERIES, "SOPInstanceUID")
+
+
+class Correction(BaseModel):
+    """It is kept as JSON in the blob store, so its fields must stay readable."""
+
+    id: str
+    time: AwareDatetime
+    kind: CorrectionKind
+    by: str
+    reason: str
+    resend: bool
+    # Studies, series or instances, each with its patient's ID: a device that has
+    # moved them to another patient itself is not overruled.
+    targets: list[tuple[str, str]]
+    changes: dict[str, Value | None]  # None removes
+    affected: list[Affected]
+    peers: list[str]
+
+    @property
+    def studies(self) -> set[str]:
+        """Those that lose, gain or keep the instances."""
+        return {each.study for each in self.affected} | {str(self.changes.get(STUDY, ""))} - {""}
+
+    @cached_property
+    def _targets(self) -> frozenset[tuple[str, str]]:
+        return frozenset(self.targets)
+
+    def applies_to(self, attributes: Attributes) -> bool:
+        patient = text(attributes, "PatientID")
+        return any((text(attributes, uid), patient) in self._targets for uid in _UIDS)
+
+
+def in_force_for(headers: Iterable[Attributes], db: sa.Connection) -> list[Correction]:
+    """All that may apply, oldest first. One may move an instance to where another takes it."""
+    if not db.scalar(sa.select(corrections.c.id).limit(1)):
+        return []
+    found: dict[str, Correction] = {}
+    uids = {text(header, keyword) for header in headers for keyword in _UIDS}
+    while uids:
+        naming = among(db, sa.select(corrected_uids.c.correction), corrected_uids.c.uid, uids)
+        ids = {row.correction for row in naming} - found.keys()
+        rows = among(db, corrections.select().where(IN_FORCE), corrections.c.id, ids)
+        fresh = [Correction.model_validate_json(row.content) for row in rows]
+        found |= {each.id: each for each in fresh}
+        uids = {str(each.changes[k]) for each in fresh for k in _UIDS if k in each.changes}
+    return sorted(found.values(), key=lambda each: (each.time, each.id))
+
+
+def applying_to(attributes: Attributes, candidates: Iterable[Correction]) -> list[Correction]:
+    applying = []
+    for each in candidates:
+        if each.applies_to(attributes):
+            applying.append(each)
+            attributes = attributes | {k: value or "" for k, value in each.changes.items()}
+    return applying
