@@ -5,7 +5,7 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test lint format bench pins schemas servers
+.PHONY: run demo test fuzz lint format bench pins schemas servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
@@ -15,6 +15,9 @@ demo: .venv/.run  ## Start a hub in .demo, and play five devices through it.
 
 test: servers  ## Run the tests. Options for pytest go in ARGS.
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+
+fuzz: .venv/.dev  ## Feed the parsers damaged input for some minutes, with a new seed.
+	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

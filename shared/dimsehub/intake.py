@@ -14,6 +14,7 @@ from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.status import Refusal
 from dimsehub.events import InstanceReceived
+from dimsehub.limits import LIMITS
 from dimsehub.ports.blobs import BlobStore, Draft, disk_errors
 
 _OWN_UIDS = ("SOPClassUID", "SOPInstanceUID")
@@ -43,6 +44,8 @@ class Intake:
         self._in_use = threading.Lock()  # a write that has timed out may still be running
 
     def write(self, piece: bytes) -> Draft:
+        if self.size + len(piece) > LIMITS.instance_size:
+            raise Refusal(status.CANNOT_UNDERSTAND, "It is larger than `limits.instance_size`")
         with self._in_use:
             if self._draft is None:
                 self._draft, piece = self._blobs.draft(), self._prefix + piece

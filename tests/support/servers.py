@@ -15,9 +15,11 @@ import httpx
 import psycopg
 
 from tests.support import programs
+from tests.support.certificates import Certificate
 from tests.support.processes import Process, free_port, is_listening
 from tests.support.programs import need
 
+PASSWORD = "a-password-for-the-tests"
 http = httpx.Client(trust_env=False, timeout=60)
 
 
@@ -26,16 +28,25 @@ def unique_name():
 
 
 class Redis(Process):
-    def __init__(self, folder):
+    """With a `certificate`, each of these servers wants TLS and the `PASSWORD`."""
+
+    def __init__(self, folder, certificate=None):
         port = free_port()
         self.url = f"redis://127.0.0.1:{port}/0"
         server = need(programs.redis_server(), "Redis")
         command = [server, "--bind", "127.0.0.1", "--port", port, "--save", "", "--dir", folder]
+        if certificate:
+            self.url = (
+                f"rediss://:{PASSWORD}@127.0.0.1:{port}/0?ssl_ca_certs={certificate.issuer.pem}"
+            )
+            command += ["--port", 0, "--tls-port", port, "--requirepass", PASSWORD]
+            command += ["--tls-cert-file", certificate.pem, "--tls-key-file", certificate.key]
+            command += ["--tls-auth-clients", "no"]
         super().__init__(command, folder / "redis.log", lambda: is_listening(port))
 
 
 class Postgres(Process):
-    def __init__(self, folder):
+    def __init__(self, folder, certificate=None):
         tools = need(programs.postgres_folder(), "PostgreSQL")
         # It refuses to run as root, and another user cannot enter pytest's folders.
         self._data = Path(tempfile.mkdtemp(prefix="dimsehub-postgres-"))
@@ -49,6 +60,14 @@ class Postgres(Process):
         port = free_port()
         self._server = f"postgresql://hub@127.0.0.1:{port}"
         command = [tools / "postgres", "-D", self._data, "-p", port, "-h", "127.0.0.1", "-k", ""]
+        if certificate:
+            for source, name in (certificate.pem, "server.crt"), (certificate.key, "server.key"):
+                shutil.chown(
+                    shutil.copy(source, self._data / name), options.get("user", os.getuid())
+                )
+            rules = "hostssl postgres all all trust\nhostssl all all all scram-sha-256\n"
+            (self._data / "pg_hba.conf").write_text(rules)
+            command += ["-c", "ssl=on"]
         super().__init__(command, folder / "postgres.log", self._answers, **options)
 
     def __exit__(self, *_):
@@ -59,6 +78,7 @@ class Postgres(Process):
         name = unique_name()
         with psycopg.connect(f"{self._server}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
+            connection.execute(f"ALTER ROLE hub PASSWORD '{PASSWORD}'")
         return f"{self._server}/{name}"
 
     def _answers(self):
@@ -67,19 +87,28 @@ class Postgres(Process):
 
 
 class Kafka(Process):
-    """One KRaft node, which is broker and controller."""
+    """One KRaft node, which is broker and controller. Its `secure` address wants TLS and SCRAM."""
 
     def __init__(self, folder):
         java = need(programs.java(), "Java 17")
         need(programs.KAFKA_JARS.exists(), "Kafka")
         port, controller = free_port(), free_port()
         self.address = f"127.0.0.1:{port}"
+        self.secure, self.authority = f"127.0.0.1:{free_port()}", Certificate(folder, "ca")
+        own = self.authority.signs("kafka")
+        (keys := folder / "keys.pem").write_text(own.key.read_text() + own.pem.read_text())
+        login = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
         properties = folder / "kafka.properties"
         properties.write_text(f"""
             process.roles=broker,controller
             node.id=1
             controller.quorum.voters=1@127.0.0.1:{controller}
-            listeners=PLAINTEXT://{self.address},CONTROLLER://127.0.0.1:{controller}
+            listeners=PLAINTEXT://{self.address},CONTROLLER://127.0.0.1:{controller},\\
+                SASL_SSL://{self.secure}
+            sasl.enabled.mechanisms=SCRAM-SHA-512
+            listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={login}
+            ssl.keystore.type=PEM
+            ssl.keystore.location={keys}
             controller.listener.names=CONTROLLER
             log.dirs={folder / "kafka"}
             auto.create.topics.enable=false
@@ -94,6 +123,7 @@ class Kafka(Process):
         run = [java, "-Xmx512m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC"]
         run += ["-cp", programs.KAFKA_JARS / "*"]
         cluster = ["--cluster-id", "ZGltc2VodWItdGVzdHMtMQ", "--config", properties]
+        cluster += ["--add-scram", f"SCRAM-SHA-512=[name=hub,password={PASSWORD}]"]
         subprocess.run(
             [*run, "kafka.tools.StorageTool", "format", *cluster], check=True, capture_output=True
         )
@@ -103,19 +133,24 @@ class Kafka(Process):
 
 
 class S3(Process):
-    def __init__(self, folder):
+    def __init__(self, folder, certificate=None):
         port = free_port()
-        self._endpoint = f"http://127.0.0.1:{port}"
+        self._endpoint = f"{'https' if certificate else 'http'}://127.0.0.1:{port}"
+        self._trust = certificate and str(certificate.issuer.pem)
         command = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", port]
+        command += ["-c", certificate.pem, "-k", certificate.key] if certificate else []
         super().__init__(command, folder / "s3.log", lambda: is_listening(port))
 
     def new_bucket(self):
         """Its settings, as under [blobs.s3]."""
         name = unique_name()
         keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
-        client = boto3.client("s3", "us-east-1", endpoint_url=self._endpoint, **keys)
+        client = boto3.client(
+            "s3", "us-east-1", endpoint_url=self._endpoint, verify=self._trust, **keys
+        )
         client.create_bucket(Bucket=name)
         settings = {"bucket": name, "endpoint": self._endpoint}
+        settings |= {"trust": self._trust} if self._trust else {}
         return settings | {key.removeprefix("aws_"): value for key, value in keys.items()}
 
 

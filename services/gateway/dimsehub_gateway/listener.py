@@ -5,7 +5,9 @@ import socket
 import uuid
 from collections import Counter as Tally
 from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
 from functools import partial
+from typing import NoReturn
 
 import structlog
 from prometheus_client import Counter, Histogram
@@ -29,6 +31,7 @@ from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
 from dimsehub.ports.calls import Calls
+from dimsehub.runtime.crowding import Crowd
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.tls.session import context
 from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
@@ -44,6 +47,7 @@ DURATIONS = Histogram(
 )
 
 _IDLE_AT_STOP = 1.0  # a sender's pause between two instances is shorter
+_TOLD_WHY, _TO_BE_TOLD = 16, 1.5  # of an address's excess connections, and the seconds they get
 
 
 class Listener:
@@ -53,7 +57,7 @@ class Listener:
         self._source, self._live, self._storage, self._provider = source, live, storage, provider
         self._servers: list[asyncio.Server] = []
         self._connections: dict[asyncio.Task[None], Link] = {}
-        self._is_stopping = False
+        self._is_stopping, self._crowd = False, Crowd(source.current)
 
     async def start(self, sockets: Mapping[str, socket.socket]) -> None:
         """They are named as their settings are."""
@@ -90,11 +94,17 @@ class Listener:
     ) -> None:
         timeout = self._source.current.dicom.timeouts.network
         link = Link(reader, writer, is_requestor=False, timeout=timeout)
-        task = asyncio.create_task(self._converse(link, is_secure))
+        task = asyncio.create_task(self._receive(link, is_secure))
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)
 
-    async def _converse(self, link: Link, is_secure: bool) -> None:
+    async def _receive(self, link: Link, is_secure: bool) -> None:
+        with self._crowd.joined(link.host) as excess, closing(link), suppress(TimeoutError):
+            if excess <= _TOLD_WHY:
+                async with asyncio.timeout(_TO_BE_TOLD if excess else None):
+                    await self._converse(link, is_secure, bool(excess))
+
+    async def _converse(self, link: Link, is_secure: bool, is_crowded: bool) -> None:
         settings, association_id = self._source.current.dicom, uuid.uuid4().hex[:12]
         bind_contextvars(association=association_id, host=link.host)
         tally: Tally[str] = Tally()
@@ -102,7 +112,10 @@ class Listener:
             if is_secure:
                 await self._secure(link)
             association = await accept_association(
-                link, settings, partial(self._admit, link), partial(self._serve, tally)
+                link,
+                settings,
+                self._turn_away if is_crowded else partial(self._admit, link),
+                partial(self._serve, tally),
             )
         except NotAuthenticated as error:
             ASSOCIATIONS.labels("not_authenticated").inc()
@@ -125,8 +138,12 @@ class Listener:
                 log.warning("association aborted", reason=str(association.failure), **tally)
             else:
                 log.info("association released", **tally)
-        finally:
-            link.close()
+
+    async def _turn_away(self, _: Proposal) -> NoReturn:
+        raise AssociationRejected(
+            Rejection.LOCAL_LIMIT,
+            f"Its address has {self._crowd.most} connections: `limits.connections_per_address`.",
+        )
 
     async def _secure(self, link: Link) -> None:
         settings = self._source.current

@@ -11,6 +11,7 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
+from dimsehub.limits import LIMITS
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.computed import compute
@@ -38,9 +39,11 @@ class Search:
 
     async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
         """Only row numbers are held between pages, so a slow reader ties up no connection."""
-        ids = await tables.read(self._candidates)
+        ids, count = await tables.read(self._candidates), 0
         for start in range(0, len(ids), _PAGE):
             matches = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
+            if (count := count + len(matches)) > LIMITS.query_results:
+                raise UsageError("More matches than `limits.query_results`; narrow the query")
             yield Matches.model_construct(matches=matches, unsupported_keys=self._unsupported)
 
     def _candidates(self, db: sa.Connection) -> Sequence[int]:

@@ -27,6 +27,7 @@ _ERRORS: dict[int, type[DimsehubError]] = {
     400: UsageError,
     422: UsageError,
     403: DimsehubError,
+    413: DimsehubError,
     500: DimsehubError,
 }
 

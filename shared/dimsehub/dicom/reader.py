@@ -4,7 +4,6 @@ import io
 import struct
 import zlib
 from collections import defaultdict
-from contextlib import suppress
 from functools import lru_cache
 from typing import IO, Protocol
 
@@ -27,8 +26,9 @@ from dimsehub.dicom.elements import (
     vr_of,
 )
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
+from dimsehub.limits import LIMITS
 
-MAX_DEPTH = 64
+_MOST_IN_A_MESSAGE = 400_000  # elements and items: a commitment request for 130,000 instances
 _WINDOW = 16 * 1024
 _LONGEST_INLINE_VALUE = 64 * 1024
 _NO_LIMIT = 1 << 62
@@ -64,7 +64,7 @@ def read_data_set(
 
 def parse_data_set(data: bytes, transfer_syntax: str) -> Elements:
     """Read a message's data set, with every value in memory."""
-    reader = _Reader(_Seeker(io.BytesIO(data)), 0, longest_inline=_NO_LIMIT)
+    reader = _Reader(_Seeker(io.BytesIO(data)), 0, _NO_LIMIT, _MOST_IN_A_MESSAGE)
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT)
 
 
@@ -80,6 +80,10 @@ def parse_with_item_offsets(
 def _as_stored(tags: frozenset[int]) -> dict[int, int]:
     """Each tag under the number that its four little-endian bytes make."""
     return {tag >> 16 | (tag & 0xFFFF) << 16: tag for tag in tags}
+
+
+class _TooMany(MalformedDataSet):
+    pass
 
 
 class _Source(Protocol):
@@ -109,6 +113,7 @@ class Inflater:
         self._position = 0
 
     def read_at(self, offset: int, size: int) -> bytes:
+        self._check(offset)  # before the time that it takes to get there
         while self._position < offset and self.read(min(offset - self._position, 1 << 20)):
             pass
         return self.read(size)
@@ -125,13 +130,23 @@ class Inflater:
                 raise MalformedDataSet("Deflated data set is cut off")
             inflated += piece
         self._position += len(inflated)
+        self._check(self._position)
         return inflated
+
+    def _check(self, size: int) -> None:
+        if size > LIMITS.inflated_size:
+            raise MalformedDataSet("It inflates to more than `limits.inflated_size`")
 
 
 class _Reader:
     def __init__(
-        self, source: _Source, start: int, longest_inline: int = _LONGEST_INLINE_VALUE
+        self,
+        source: _Source,
+        start: int,
+        longest_inline: int = _LONGEST_INLINE_VALUE,
+        most: int = 0,
     ) -> None:
+        self._most = self._left = most or LIMITS.elements
         self._source = source
         self._longest_inline = longest_inline
         self._position = start
@@ -227,8 +242,8 @@ class _Reader:
 
     def _item_length(self, layout: Layout, depth: int) -> int | None:
         """The length of the sequence's next item, or None at its delimiter."""
-        if depth >= MAX_DEPTH:
-            raise MalformedDataSet(f"Sequences are nested deeper than {MAX_DEPTH}")
+        if depth >= LIMITS.sequence_depth:
+            raise MalformedDataSet(f"Sequences are nested deeper than {LIMITS.sequence_depth}")
         tag, _, length = self._header(layout)
         if tag not in (ITEM, SEQUENCE_END):
             raise MalformedDataSet(f"Malformed sequence in {format_tag(self._tag)}")
@@ -250,7 +265,14 @@ class _Reader:
                 else:
                     self._skip_items(_INSIDE_UN if vr == "UN" else inside, depth + 1)
 
+    def _count(self) -> None:
+        """Each that is kept takes many times the memory of its eight bytes."""
+        self._left -= 1
+        if self._left < 0:
+            raise _TooMany(f"It has more than {self._most:,} elements")
+
     def _element(self, tag: int, vr: str, length: int, layout: Layout, depth: int) -> Element:
+        self._count()
         if length == UNDEFINED_LENGTH:
             if tag == PIXEL_DATA:
                 return Element("OB", self._fragments(layout, depth))
@@ -261,8 +283,11 @@ class _Reader:
         if vr != "SQ":
             return Element(vr, self._value(length))
         end = self._position + length
-        with suppress(MalformedDataSet):
+        try:
             return Element(vr, self._items(layout, end, depth))
+        except MalformedDataSet as error:
+            if isinstance(error, _TooMany):
+                raise
         # Its length still says where the next element starts, so only this one is unreadable.
         if self._position > end and end < self._buffer_start:
             raise MalformedDataSet(f"Malformed sequence in {format_tag(self._tag)}")
@@ -278,6 +303,7 @@ class _Reader:
     def _fragments(self, layout: Layout, depth: int) -> Fragments:
         items: list[bytes | Span] = []
         while (length := self._item_length(layout, depth)) is not None:
+            self._count()
             items.append(Span(self._position, length))
             self._position += length
         return Fragments(items)
@@ -296,6 +322,7 @@ class _Reader:
         return items
 
     def _item(self, layout: Layout, end: int | None, limit: int, depth: int) -> Elements:
+        self._count()
         elements: Elements = {}
         while end is None or self._position < end:
             tag, vr, length = self._header(layout)

@@ -21,11 +21,15 @@ from starlette.types import ASGIApp, Send
 from dimsehub import __version__
 from dimsehub.audit import Entry, acting, record
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.limits import LIMITS, TooLarge
 from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
 from dimsehub.runtime.guard import Guard
 
 log = structlog.get_logger()
 
+
+_STALL = 60
+_STATUSES = {Unavailable: 503, UsageError: 400, TooLarge: 413}
 
 Readiness = Callable[[], Awaitable[dict[str, str]]]  # each check's name, with "ok" or its failure
 
@@ -132,10 +136,20 @@ class _File(StreamingResponse):
             await send(body | {"more_body": False})
 
 
-async def _content(request: Request) -> AsyncIterator[bytes]:
+async def _content(request: Request, limit: str) -> AsyncIterator[bytes]:
+    size, stream = 0, request.stream()
+    declared = int(request.headers.get("content-length", 0))
     try:
-        async for piece in request.stream():
+        while max(size, declared) <= getattr(LIMITS, limit):
+            async with asyncio.timeout(_STALL):
+                piece = await anext(stream, None)
+            if piece is None:
+                return
+            size += len(piece)
             yield piece
+        raise TooLarge(f"The request is larger than `limits.{limit}`.")
+    except TimeoutError:
+        raise UsageError(f"The request stalled for {_STALL} s.") from None
     except ClientDisconnect:
         raise UsageError("The upload was cut off.") from None
 
@@ -144,8 +158,13 @@ async def _question(call: Call[Any, Any], request: Request) -> Any:
     try:
         if issubclass(call.question, WithContent):
             given = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
-            return call.question.model_validate_json(given).carrying(_content(request))
-        return call.question.model_validate_json(await request.body() or b"{}")
+            return call.question.model_validate_json(given).carrying(
+                _content(request, "upload_size")
+            )
+        body = bytearray()
+        async for piece in _content(request, "request_size"):
+            body += piece
+        return call.question.model_validate_json(body or b"{}")
     except ValidationError as error:
         problem = error.errors()[0]
         where = ".".join(map(str, problem["loc"])) or "the body"
@@ -174,7 +193,5 @@ def _failure(error: Exception) -> dict[str, Any]:
     if not isinstance(error, DimsehubError):
         log.error("call failed", exc_info=error)
         return {"error": "Internal error; see the hub's log", "status": 500}
-    status = (
-        503 if isinstance(error, Unavailable) else 400 if isinstance(error, UsageError) else 500
-    )
+    status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
     return {"error": str(error), "status": status}

@@ -13,6 +13,7 @@ from pydantic import (
 
 from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
+from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printing import Printer, PrintSettings
@@ -185,6 +186,7 @@ class Settings(Section):
     burners: dict[AeTitle, Burner] = {}
     deidentification: DeidentificationSettings = DeidentificationSettings()
     audit: AuditSettings = AuditSettings()
+    limits: LimitSettings = LimitSettings()
     jobs: JobSettings = JobSettings()
     commitment: CommitmentSettings = CommitmentSettings()
     retention: RetentionSettings = RetentionSettings()

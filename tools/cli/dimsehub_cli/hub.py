@@ -18,6 +18,7 @@ import uvloop
 from dimsehub import __version__
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.audit.service import Auditing
+from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.events.service import Events
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Calls
@@ -60,6 +61,7 @@ async def _up(place: Place, source: SettingsSource) -> None:
         token=token,
         dicom_host=reachable(settings.dicom.host),
         dicom_port=dicom.get("port"),
+        files=place.files(source),
         tls_port=dicom.get("tls_port"),
         tls=settings.tls.model_dump(mode="json", exclude={"key_password"}),
     )
@@ -146,6 +148,8 @@ def _sockets(service: str, settings: Settings) -> dict[str, socket.socket]:
 
 def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
     configure_logging(settings.log)
+    settings.limits.enforce()
+    CODECS.are_isolated = True
     # A thread that has flushed a file must not wait 5 ms for the indexer to let go of the GIL.
     sys.setswitchinterval(0.001)
     with suppress(ValueError):  # each association takes a socket, and a file for each open store

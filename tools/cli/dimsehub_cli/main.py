@@ -187,6 +187,30 @@ def reindex(as_json: Json = False, config: Config = None, data: Data = None) -> 
 
 
 @app.command(rich_help_panel=UPKEEP)
+def backup(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Empty, or an earlier backup.")],
+    config: Config = None,
+    data: Data = None,
+) -> None:
+    """Copy an embedded hub, which may be running. Only new blobs are copied."""
+    from dimsehub_cli import backing_up
+
+    backing_up.backup(Place(data, config), folder)
+
+
+@app.command(rich_help_panel=UPKEEP)
+def restore(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A backup.")],
+    config: Config = None,
+    data: Data = None,
+) -> None:
+    """Make a hub of a backup, in a data folder that has none."""
+    from dimsehub_cli import backing_up
+
+    backing_up.restore(Place(data, config), folder)
+
+
+@app.command(rich_help_panel=UPKEEP)
 def associations(as_json: Json = False, data: Data = None) -> None:
     """List the associations that are open now."""
     from dimsehub_cli import operating

@@ -28,6 +28,7 @@ class RunningHub:
     dicom_port: int | None = None
     tls_port: int | None = None
     tls: dict[str, Any] | None = None  # its settings, if it is on this machine
+    files: dict[str, str] | None = None  # likewise
 
     def context(self) -> "SSLContext | None":
         if not self.url.startswith("https:"):
@@ -63,6 +64,12 @@ class Place:
         return SettingsSource(
             self.config or self.data / "dimsehub.toml", required=bool(self.config)
         )
+
+    def files(self, source: "SettingsSource") -> dict[str, str]:
+        """Where the settings are, and the blobs unless they are in S3."""
+        blobs = source.current.blobs
+        folder = (blobs.folder or self.data / "blobs").expanduser().absolute()
+        return {"settings": str(source.path)} | ({} if blobs.s3 else {"blobs": str(folder)})
 
     def running_hub(self) -> RunningHub | None:
         if url := os.environ.get("DIMSEHUB_URL"):

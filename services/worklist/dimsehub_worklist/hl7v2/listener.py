@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
@@ -19,6 +19,7 @@ from dimsehub.events import PatientChanged
 from dimsehub.events.attachments import attach
 from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
+from dimsehub.runtime.crowding import Crowd
 from dimsehub.tls.contexts import server_context
 from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of
@@ -42,7 +43,7 @@ _REJECTIONS = (Fault.STRUCTURE, Fault.MESSAGE_TYPE, Fault.EVENT, Fault.INTERNAL)
 
 class Hl7Listener:
     def __init__(self, book: Book, blobs: BlobStore) -> None:
-        self._blobs = blobs
+        self._blobs, self._crowd = blobs, Crowd(book.source.current)
         self._book, self._settings = book, book.source.current.hl7
         self._server: asyncio.Server | None = None
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
@@ -52,7 +53,7 @@ class Hl7Listener:
         if self._settings.tls:
             tls = server_context(own, asks_for_certificate=own.require_certificate)
         self._server = await start_hl7_server(
-            self._converse, sock=listening, limit=_LONGEST, ssl=tls
+            self._receive, sock=listening, limit=_LONGEST, ssl=tls
         )
 
     async def stop(self) -> None:
@@ -64,8 +65,16 @@ class Hl7Listener:
                 await asyncio.wait_for(answering.acquire(), 2)
             task.cancel()
 
-    async def _converse(self, reader: Any, writer: Any) -> None:
-        task, host = asyncio.current_task(), (writer.get_extra_info("peername") or ["::"])[0]
+    async def _receive(self, reader: Any, writer: Any) -> None:
+        host = (writer.get_extra_info("peername") or ["::"])[0]
+        with self._crowd.joined(host) as excess, closing(writer):
+            if excess:
+                log.warning("HL7 connection refused by `limits.connections_per_address`", host=host)
+            else:
+                await self._converse(reader, writer, host)
+
+    async def _converse(self, reader: Any, writer: Any, host: str) -> None:
+        task = asyncio.current_task()
         assert task
         structlog.contextvars.bind_contextvars(host=host)
         acting.set(Party(name="HL7", host=host))
@@ -88,7 +97,6 @@ class Hl7Listener:
             pass
         finally:
             del self._connections[task]
-            writer.close()
 
     async def _answer(self, block: bytes, is_whole: bool) -> bytes:
         message = problem = None

@@ -9,11 +9,25 @@ import numpy as np
 from pydicom import uid
 from rle import rle
 
+from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.wording import size
+from dimsehub.limits import LIMITS
 
 
 def decode(data: bytes, image: Image, transfer_syntax: str) -> Frame:
+    if image.frame_size > LIMITS.frame_size:
+        raise CannotTranscode(f"a frame of {size(image.frame_size)} is over `limits.frame_size`")
+    return CODECS.run(image.frame_size, _decode, data, image, transfer_syntax)
+
+
+def encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
+    """Raises unless decoding gives the same values back."""
+    return CODECS.run(image.frame_size, _encode, frame, image, transfer_syntax)
+
+
+def _decode(data: bytes, image: Image, transfer_syntax: str) -> Frame:
     if transfer_syntax not in _DECODERS:
         raise CannotTranscode(f"we cannot decode {name_of(transfer_syntax)}")
     try:
@@ -28,11 +42,10 @@ def decode(data: bytes, image: Image, transfer_syntax: str) -> Frame:
     return frame
 
 
-def encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
-    """Raises unless decoding gives the same values back."""
+def _encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
     try:
         data = bytes(ENCODERS[transfer_syntax](np.ascontiguousarray(frame), image))
-        if np.array_equal(decode(data, image, transfer_syntax), frame):
+        if np.array_equal(_decode(data, image, transfer_syntax), frame):
             return data
     except (RuntimeError, ValueError):
         pass

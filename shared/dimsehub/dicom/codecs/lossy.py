@@ -7,6 +7,7 @@ import numpy as np
 from pydicom import uid
 
 from dimsehub.dicom.attributes import Attributes, to_elements
+from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.rules import text_of
@@ -39,6 +40,9 @@ class Lossy:
             raise CannotTranscode("only grey and RGB images are compressed with loss")
 
     def encode(self, frame: Frame, image: Image, target: str) -> bytes:
+        return CODECS.run(image.frame_size, self._encode, frame, image, target)
+
+    def _encode(self, frame: Frame, image: Image, target: str) -> bytes:
         values = np.ascontiguousarray(frame & ((1 << image.bits_stored) - 1))
         if image.samples == 1:
             return bytes(

@@ -218,8 +218,10 @@ class Association:
 
     async def _next_pdu(self) -> tuple[Pdu, int]:
         while True:
-            patience = self.timeouts.network if self._assembler.mid_message else self.timeouts.idle
-            if await self._link.pdu_arrives(max(patience - self.silent_for, patience / 10)):
+            mid_message = self._assembler.mid_message
+            patience = self.timeouts.network if mid_message else self.timeouts.idle
+            within = max(patience - self.silent_for, patience / 10)
+            if await self._link.pdu_arrives(within, mid_message=mid_message):
                 return await self._link.next_pdu()
             is_peers_turn = self._assembler.mid_message or not self.is_busy
             if is_peers_turn and self.silent_for >= patience:

@@ -1,8 +1,10 @@
 """One TCP connection carrying PDUs (PS3.8 9.3), held to the state machine and to time-outs."""
 
 import asyncio
+import math
 import socket
 import struct
+import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -10,6 +12,7 @@ from typing import TYPE_CHECKING
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
+from dimsehub.limits import LIMITS
 
 if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
     from dimsehub.tls.session import Session
@@ -34,7 +37,7 @@ class Link:
     ) -> None:
         self._reader, self._writer = reader, writer
         self._is_requestor = is_requestor
-        self._timeout = timeout
+        self._timeout = self._credit = timeout
         self._unread = memoryview(b"")
         self._socket = writer.get_extra_info("socket")
         self.state = State.CONNECTED if is_requestor else State.AWAITING_REQUEST
@@ -56,8 +59,12 @@ class Link:
                 self._writer.writelines(session.to_send())  # also an alert
         self.tls = session
 
-    async def pdu_arrives(self, within: float) -> bool:
-        return await self._has(_PDU_HEADER.size, within)
+    async def pdu_arrives(self, within: float, *, mid_message: bool = False) -> bool:
+        if not mid_message:
+            self._credit = math.inf
+        has_arrived = await self._has(_PDU_HEADER.size, within)
+        self._credit = min(self._credit, self._timeout)
+        return has_arrived
 
     async def next_pdu(self) -> tuple[Pdu, int]:
         """Its type and length."""
@@ -166,16 +173,25 @@ class Link:
         missing = size - len(self._unread)
         try:
             while missing > 0:
+                began = time.monotonic()
                 async with asyncio.timeout(patience):
                     parts.append(await self._receive())
                 if not parts[-1]:
                     raise AssociationError("The peer closed the connection.")
                 missing -= len(parts[-1])
+                self._account(len(parts[-1]), time.monotonic() - began)
         except OSError as error:
             if error.errno is not None or not isinstance(error, TimeoutError):
                 raise AssociationError(f"The connection was lost: {describe(error)}.") from None
         self._unread = memoryview(parts[0] if len(parts) == 1 else b"".join(parts))
         return missing <= 0
+
+    def _account(self, size: int, waited: float) -> None:
+        """Waiting uses credit up and bytes earn it, so that no trickle holds a connection."""
+        if self._credit < math.inf:
+            self._credit = min(self._credit - waited + size / LIMITS.slowest_rate, self._timeout)
+        if self._credit < 0:
+            raise AssociationError("The peer sends more slowly than `limits.slowest_rate`.")
 
     def _acknowledge_promptly(self) -> None:
         """A peer with Nagle's algorithm on would wait 40 ms a message for our delayed ACK."""

@@ -1,0 +1,120 @@
+"""Run codecs in processes of their own, so that one that crashes, hangs or swells fails one frame.
+
+Run as a module, this is such a process.
+"""
+
+import os
+import pickle
+import resource
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from dimsehub.dicom.codecs.pixels import CannotTranscode
+from dimsehub.limits import LIMITS
+
+T = TypeVar("T")
+
+_IDLE_FOR = 60  # seconds, after which a process ends by itself
+_ROOM, _COPIES = 300 << 20, 16  # for a codec's own needs, and frames that it may hold at once
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self.idle_since = 0.0
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={k: v for k, v in os.environ.items() if not k.startswith("DIMSEHUB_")}
+            | {"OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # a Ctrl-C is for the hub, which finishes its work
+        )
+
+    @property
+    def is_fit(self) -> bool:
+        return self._process.poll() is None and time.monotonic() - self.idle_since < _IDLE_FOR / 2
+
+    def run(self, *task: object) -> tuple[Any, Exception | None]:
+        assert self._process.stdin and self._process.stdout
+        try:
+            pickle.dump(task, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+            self._process.stdin.flush()
+            return cast(tuple[Any, Exception | None], pickle.load(self._process.stdout))
+        except (EOFError, OSError, pickle.UnpicklingError):
+            hung = self.end() == -signal.SIGALRM
+            what = "took longer than `limits.codec_time`" if hung else "crashed"
+            return None, CannotTranscode(f"the codec {what} on its pixels")
+
+    def end(self) -> int:
+        with suppress(OSError), self._process:  # closes its pipes, at which it ends
+            pass
+        return self._process.wait()
+
+
+class Codecs:
+    def __init__(self) -> None:
+        self.are_isolated = False  # a command has nothing else to lose
+        self._free = threading.Semaphore(min(max(os.cpu_count() or 1, 2), 8))
+        self._idle: list[_Worker] = []
+
+    def run(self, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
+        """Blocks."""
+        if not self.are_isolated:
+            return work(*arguments)
+        with self._free:
+            worker, room = self._take(), _ROOM + _COPIES * frame_size
+            result, error = worker.run(LIMITS.codec_time, room, work, arguments)
+            worker.idle_since = time.monotonic()
+            self._idle.append(worker)
+        if error:
+            raise error
+        return cast(T, result)
+
+    def _take(self) -> _Worker:
+        with suppress(IndexError):
+            while not (worker := self._idle.pop()).is_fit:
+                worker.end()
+            return worker
+        return _Worker()
+
+
+CODECS = Codecs()
+
+
+def _serve() -> None:
+    tasks, results = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a codec may print
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)  # which ends even a loop in C
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # it would hold a patient's pixels
+    hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+    while tasks.peek(1):
+        signal.alarm(0)
+        seconds, room, work, arguments = pickle.load(tasks)
+        signal.alarm(seconds)
+        with suppress(OSError, ValueError):  # Linux alone has this
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + room, hard))
+        outcome: tuple[object, Exception | None]
+        try:
+            outcome = work(*arguments), None
+        except MemoryError:
+            outcome = None, CannotTranscode("its compressed pixels are larger than it states")
+        except Exception as error:
+            is_ours = isinstance(error, CannotTranscode)
+            outcome = None, error if is_ours else CannotTranscode("the codec failed on its pixels")
+        resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
+        signal.alarm(_IDLE_FOR)
+        pickle.dump(outcome, results, pickle.HIGHEST_PROTOCOL)
+        results.flush()
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,31 @@
+"""The limits that a site can move. `dimsehub.limits` has their defaults."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from dimsehub.limits import LIMITS, Limits
+from dimsehub.settings.media import Size
+from dimsehub.settings.types import Section
+
+Count = Annotated[int, Field(ge=1)]
+Bytes = Annotated[Size, Field(ge=1000)]
+
+
+class LimitSettings(Section):
+    instance_size: Bytes | None = None
+    inflated_size: Bytes | None = None
+    frame_size: Bytes | None = None
+    sequence_depth: int = Field(default=Limits.sequence_depth, ge=8, le=128)  # Python's stack
+    elements: Count = Limits.elements
+    query_results: Count = Limits.query_results
+    request_size: Bytes | None = None
+    upload_size: Bytes | None = None
+    slowest_rate: Count = Limits.slowest_rate
+    codec_time: Count = Limits.codec_time
+    connections_per_address: Count | None = None
+
+    def enforce(self) -> None:
+        vars(LIMITS).update(
+            {name: int(value) for name, value in self if value and name in vars(LIMITS)}
+        )
