@@ -105,6 +105,8 @@ class Kafka(Process):
             controller.quorum.voters=1@127.0.0.1:{controller}
             listeners=PLAINTEXT://{self.address},CONTROLLER://127.0.0.1:{controller},\\
                 SASL_SSL://{self.secure}
+            listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,\\
+                SASL_SSL:SASL_SSL
             sasl.enabled.mechanisms=SCRAM-SHA-512
             listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config={login}
             ssl.keystore.type=PEM
