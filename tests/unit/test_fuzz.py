@@ -233,6 +233,11 @@ def test_damaged_input_is_read_or_refused(name, edits):
         PARSERS[name][1](damaged(good(name), edits))
 
 
+def test_a_codec_that_panics_fails_as_any_other():
+    with pytest.raises(DimsehubError, match="the codec failed"):
+        convert(EXPLICIT, uid.RLELossless, encoded(instance(Columns=0)))
+
+
 @pytest.mark.parametrize("name", PARSERS)
 def test_the_input_is_good_before_it_is_damaged(name):
     PARSERS[name][1](good(name))

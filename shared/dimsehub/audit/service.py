@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import AsyncGenerator
 from contextlib import suppress
+from functools import partial
 
 import structlog
 from prometheus_client import Gauge
@@ -33,6 +34,7 @@ class Auditing:
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
         self._background, self._alone = Background(), asyncio.Lock()
         self._taken: list[Entry] = []
+        self._blob = ""  # of the first of those, until its event is in the log
         self.checks: dict[str, Check] = {}
         self.handlers = RECORD.handled_by(self._record)
 
@@ -54,10 +56,11 @@ class Auditing:
             for _ in range(2):  # what an outage has left over, and then the rest
                 self._taken = self._taken or PENDING.take(everything=everything)
                 while some := self._taken[:_AT_ONCE]:
-                    key = await asyncio.to_thread(attach, self._blobs, Entries(entries=some))
-                    event = ActionsRecorded(correlation_id=some[0].id, attachment=key)
+                    write = partial(attach, self._blobs, Entries(entries=some))
+                    self._blob = self._blob or await asyncio.to_thread(write)
+                    event = ActionsRecorded(correlation_id=some[0].id, attachment=self._blob)
                     await self._log.append([event.to_record()])
-                    del self._taken[:_AT_ONCE]
+                    self._taken, self._blob = self._taken[_AT_ONCE:], ""
 
     async def _keep_flushing(self) -> None:
         while True:

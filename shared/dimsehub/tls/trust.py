@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import dsa, rsa
+from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from OpenSSL import crypto
 
@@ -83,7 +83,7 @@ def _check_itself(own: x509.Certificate, is_server: bool) -> None:
     if now < own.not_valid_before_utc:
         raise NotAuthenticated(f"{_named(own)} is not valid yet. Check both clocks.")
     key = own.public_key()
-    if isinstance(key, rsa.RSAPublicKey | dsa.DSAPublicKey) and key.key_size < _SHORTEST_KEY:
+    if isinstance(key, rsa.RSAPublicKey) and key.key_size < _SHORTEST_KEY:
         raise NotAuthenticated(f"{_named(own)} has a key of under {_SHORTEST_KEY} bits. Renew it.")
     use = ExtendedKeyUsageOID.SERVER_AUTH if is_server else ExtendedKeyUsageOID.CLIENT_AUTH
     with suppress(x509.ExtensionNotFound):

@@ -7,6 +7,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from dimsehub.audit.pending import PENDING
@@ -108,6 +109,12 @@ async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
     if hub:
         host, plain, secure = hub.dicom_host or "", hub.dicom_port, hub.tls_port
     own = Peer.model_construct(host=host, port=plain or secure, secure=not plain and bool(secure))
+    if own.secure and tls.certificate:  # which need not name the loopback address
+        from dimsehub.tls.files import certificates_in
+        from dimsehub.tls.trust import thumbprint
+
+        shown = Path(hub.tls["certificate"]) if hub and hub.tls else tls.certificate
+        own = own.model_copy(update={"thumbprints": (thumbprint(certificates_in(shown)[0]),)})
     return AddressBook(dicom, tls, {dicom.ae_title: own} | peers)
 
 

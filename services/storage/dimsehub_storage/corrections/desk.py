@@ -60,6 +60,15 @@ class Desk:
         self, plan_it: Callable[[sa.Connection], Plan], wish: Wish, own_id: str = ""
     ) -> AsyncGenerator[CorrectionView]:
         """It says now and then that it goes on, and lastly how it has ended."""
+        # It is planned on what the earlier ones have made.
+        earlier = corrections.c.state.in_(_UNDER_WAY) | (corrections.c.id == own_id)
+        wanted = sa.select(corrections.c.id).where(earlier)
+        ids = await self._tables.read(lambda db: list(db.scalars(wanted)))
+        for each in ids:
+            async for _ in self.follow(each):
+                pass
+        if own_id in ids:  # its event has come twice
+            return
         await self._insist_on_index()
         plan = await self._tables.read(plan_it)
         had = sa.select(deliveries.c.peer).distinct().where(deliveries.c.state.in_(HAD))

@@ -68,7 +68,7 @@ class Codecs:
     def run(self, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
         """Blocks."""
         if not self.are_isolated:
-            return work(*arguments)
+            return _attempt(work, arguments)
         with self._free:
             worker, room = self._take(), _ROOM + _COPIES * frame_size
             result, error = worker.run(LIMITS.codec_time, room, work, arguments)
@@ -89,6 +89,17 @@ class Codecs:
 CODECS = Codecs()
 
 
+def _attempt(work: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    try:
+        return work(*arguments)
+    except (CannotTranscode, KeyboardInterrupt):
+        raise
+    except MemoryError:
+        raise CannotTranscode("its compressed pixels are larger than it states") from None
+    except BaseException:  # a panic in Rust is no Exception
+        raise CannotTranscode("the codec failed on its pixels") from None
+
+
 def _serve() -> None:
     tasks, results = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a codec may print
@@ -104,12 +115,9 @@ def _serve() -> None:
             resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + room, hard))
         outcome: tuple[object, Exception | None]
         try:
-            outcome = work(*arguments), None
-        except MemoryError:
-            outcome = None, CannotTranscode("its compressed pixels are larger than it states")
-        except Exception as error:
-            is_ours = isinstance(error, CannotTranscode)
-            outcome = None, error if is_ours else CannotTranscode("the codec failed on its pixels")
+            outcome = _attempt(work, arguments), None
+        except CannotTranscode as error:
+            outcome = None, error
         resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
         signal.alarm(_IDLE_FOR)
         pickle.dump(outcome, results, pickle.HIGHEST_PROTOCOL)
