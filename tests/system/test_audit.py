@@ -134,7 +134,7 @@ def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
     asked = valid(query["message"]).findtext("*/ParticipantObjectQuery")
     assert uid.encode() in base64.b64decode(asked)
     changes = [each["detail"] for each in trail(hub, kinds=["settings-changed"])]
-    assert f"peers.{pacs.title} added" in changes
+    assert f"peers.{pacs.title}.port" in changes
     assert {"start", "audit-read"} <= {each["kind"] for each in trail(hub)}
     # A service that asks another on a caller's behalf is no second query.
     assert not [r for r in trail(hub, kinds=["query"]) if r["detail"].endswith("/locate")]

@@ -30,7 +30,7 @@ _EVERY, _AT_STOP, _AT_ONCE = 1.0, 3.0, 2000
 
 class Auditing:
     def __init__(self, ports: Ports, name: str) -> None:
-        self._blobs, self._log = ports.blobs(), ports.log()
+        self._ports = ports
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
         self._background, self._alone = Background(), asyncio.Lock()
         self._taken: list[Entry] = []
@@ -39,6 +39,7 @@ class Auditing:
         self.handlers = RECORD.handled_by(self._record)
 
     async def start(self) -> None:
+        self._blobs, self._log = self._ports.blobs(), self._ports.log()
         record(Entry(kind="start", detail=self._process))
         self._background.run("audit", self._keep_flushing)
 

@@ -10,7 +10,8 @@ from dimsehub.settings import Settings
 class Crowd:
     def __init__(self, settings: Settings) -> None:
         # All devices may seem to come from one address, that of a load balancer.
-        self.most = settings.limits.connections_per_address or 2 * settings.dicom.max_associations
+        usual = max(512, 2 * settings.dicom.max_associations)
+        self.most = settings.limits.connections_per_address or usual
         self._open: Counter[str] = Counter()
 
     @contextmanager
