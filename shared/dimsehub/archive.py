@@ -48,6 +48,10 @@ def arrival_in(key: str) -> str:
     return key.rpartition("-")[0]
 
 
+def time_of(key: str) -> datetime:
+    return datetime.fromisoformat(arrival_in(key).rpartition("/")[2])
+
+
 def checksum_in(key: str) -> str | None:
     """None for a key that the hub did not make."""
     found = _KEY.fullmatch(key)

@@ -187,8 +187,7 @@ class ClusterHub(Hub):
         }
         super().__init__(folder, merged(servers, settings or {}))
         self.services = {name: self.replica(name) for name in (*SERVICES, *more_services)}
-        called = self.services.keys() - {"gateway", "media"}
-        self.configure({"services": {name: self.services[name].url for name in called}})
+        self.configure({"services": {name: each.url for name, each in self.services.items()}})
 
     def replica(self, name, **variables):
         command = [DIMSEHUB, "serve", name, "--config", self.config]

@@ -20,6 +20,8 @@ DEBIAN_PACKAGES = {
     "rsyslog-openssl": programs.rsyslog,
     "cups-daemon": lambda: on_path("cupsd"),
     "dicom3tools": lambda: on_path("dciodvfy"),
+    "chromium": lambda: on_path("chromium"),
+    "prometheus": lambda: on_path("prometheus") and on_path("promtool"),
     "strace": lambda: on_path("strace"),
     "xorriso": lambda: on_path("xorriso"),
     "p7zip-full": lambda: on_path("7z"),

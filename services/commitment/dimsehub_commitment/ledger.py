@@ -8,9 +8,12 @@ import sqlalchemy as sa
 from prometheus_client import Counter
 
 from dimsehub.dicom.commitment import Ask, Report
+from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
+from dimsehub.events import CommitmentFailed
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import Job, JobStore, Kind
-from dimsehub_commitment.tables import transactions
+from dimsehub_commitment.tables import subjects, transactions
 
 TRANSACTIONS = Counter("dimsehub_commitments_total", "Transactions that ended.", ["role", "state"])
 INSTANCES = Counter(
@@ -18,13 +21,14 @@ INSTANCES = Counter(
 )
 
 OPEN = ("checking", "reporting", "asking", "awaiting")
+_ANNOUNCED = ("transaction_uid", "role", "peer", "instances", "committed")
 # The job that a state needs.
 _KINDS = {"checking": "check", "reporting": "report", "asking": "ask"}
 
 
 class Ledger:
-    def __init__(self, jobs: JobStore) -> None:
-        self.jobs, self.tables = jobs, jobs.tables
+    def __init__(self, jobs: JobStore, outbox: Outbox) -> None:
+        self.jobs, self.tables, self._outbox = jobs, jobs.tables, outbox
 
     async def get(self, transaction_id: str) -> Any:
         query = transactions.select().filter_by(id=transaction_id)
@@ -41,6 +45,12 @@ class Ledger:
         insert = self.tables.insert(transactions).on_conflict_do_nothing().returning(transactions)
         if made := db.execute(insert, row | values).first():
             self._queue(db, made, delay)
+            self.link(db, made.id, [made.correlation_id] if made.role == "scu" else [])
+            self._announce_failure(db, made, is_decided="committed" in values)
+
+    def link(self, db: sa.Connection, transaction_id: str, studies: Collection[str]) -> None:
+        if rows := [{"owner": transaction_id, "study": study} for study in sorted(studies)]:
+            db.execute(self.tables.insert(subjects).on_conflict_do_nothing(), rows)
 
     def move(
         self, db: sa.Connection, transaction_id: str, old: Collection[str], new: str, **values: Any
@@ -55,7 +65,21 @@ class Ledger:
         elif row:
             self.jobs.close_all(db, row.id, "done" if new == "done" else "cancelled", row.reason)
             TRANSACTIONS.labels(row.role, new).inc()
+        if row:
+            self._announce_failure(db, row, is_decided=values.get("committed") is not None)
         return row
+
+    def _announce_failure(self, db: sa.Connection, row: Any, *, is_decided: bool) -> None:
+        if row.state in ("refused", "expired") or (is_decided and row.committed < row.instances):
+            studies = db.scalars(sa.select(subjects.c.study).filter_by(owner=row.id)).all()
+            left = count(row.instances - (row.committed or 0), "instance")
+            event = CommitmentFailed(
+                **{name: getattr(row, name) for name in _ANNOUNCED},
+                correlation_id=studies[0] if studies else row.correlation_id,
+                study_instance_uids=list(studies),
+                reason=row.reason or f"Not committed: {left}.",
+            )
+            self._outbox.add(db, [event])
 
     def _queue(self, db: sa.Connection, row: Any, delay: float) -> None:
         if kind := _KINDS.get(row.state):

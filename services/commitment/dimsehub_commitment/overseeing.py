@@ -21,10 +21,9 @@ from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.ledger import OPEN, Ledger
 from dimsehub_commitment.requesting import Batches, Results
-from dimsehub_commitment.tables import transactions
+from dimsehub_commitment.tables import subjects, transactions
 
 _KEPT_FOR = 30 * 86400  # after it has expired
-_ALL = (*OPEN, "done", "refused", "expired", "cancelled")
 
 
 class Overseer:
@@ -71,7 +70,11 @@ class Overseer:
         await self._tables.write(lambda db: db.execute(old))
 
     async def _list(self, question: TransactionFilter) -> AsyncGenerator[TransactionView]:
-        query = self._views().where(transactions.c.state.in_(question.states or _ALL))
+        query = self._views()
+        query = query.where(transactions.c.state.in_(question.states)) if question.states else query
+        if question.study:
+            about = sa.select(subjects.c.owner).filter_by(study=question.study)
+            query = query.where(transactions.c.id.in_(about))
         query = query.where(transactions.c.peer == question.peer) if question.peer else query
         for row in await self._rows(query.limit(question.limit)):
             yield _view(row)
@@ -146,6 +149,9 @@ class Overseer:
         )
         short = [column for column in transactions.c if column.name not in ("asked", "report")]
         views = sa.select(*short, held_up.scalar_subquery().label("job_reason"))
+        studies = sa.select(sa.func.aggregate_strings(subjects.c.study, " "))
+        studies = studies.where(subjects.c.owner == transactions.c.id)
+        views = views.add_columns(studies.scalar_subquery().label("studies"))
         return views.order_by(transactions.c.created_at.desc())
 
 
@@ -154,6 +160,7 @@ def _view(row: Any) -> TransactionView:
     return TransactionView(
         **{name: getattr(row, name) for name in ("id", "transaction_uid", "role", "peer", "state")},
         reason=(is_open and row.job_reason) or row.reason,
+        studies=(row.studies or "").split(),
         instances=row.instances,
         committed=row.committed,
         created=datetime.fromtimestamp(row.created_at, UTC),

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import sqlalchemy as sa
+
 from dimsehub.calls.commitment import Decision, holding_key
 from dimsehub.calls.forwarding import CHECK, Check, Finding
 from dimsehub.calls.jobs import ById
@@ -98,30 +100,37 @@ class Decide(Step):
         ask, archive = Ask(**row.asked), settings.caller(row.peer).commit_after
         waited = time.time() - row.created_at
         if archive and waited < settings.commitment.archive_wait:
-            reasons = await self._reasons(ask, archive, read_back=False)
+            reasons, studies = await self._reasons(ask, archive, read_back=False)
             if pending := reasons.count(commitment.RESOURCE_LIMITATION):
+                await self.ledger.tables.write(lambda db: self.ledger.link(db, row.id, studies))
                 pause = min(0.5 + waited / 10, 15)
                 raise NotYet(pause, f"Waiting for {archive} to commit {pending} of its instances.")
-        decided = list(
-            zip(ask.references, await self._reasons(ask, archive, read_back=True), strict=True)
-        )
+        reasons, studies = await self._reasons(ask, archive, read_back=True)
+        decided = list(zip(ask.references, reasons, strict=True))
         report = Report(
             transaction_uid=ask.transaction_uid,
             committed=[reference for reference, reason in decided if not reason],
             failed=[(reference, reason) for reference, reason in decided if reason],
         )
         values = outcome_of("scp", report)
-        await self.ledger.tables.write(
-            lambda db: self.ledger.move(db, row.id, [self.state], "reporting", **values)
-        )
 
-    async def _reasons(self, ask: Ask, archive: str | None, *, read_back: bool) -> list[int]:
+        def decide(db: sa.Connection) -> None:
+            self.ledger.link(db, row.id, studies)
+            self.ledger.move(db, row.id, [self.state], "reporting", **values)
+
+        await self.ledger.tables.write(decide)
+
+    async def _reasons(
+        self, ask: Ask, archive: str | None, *, read_back: bool
+    ) -> tuple[list[int], set[str]]:
+        """With the studies of the instances that we have."""
         wanted = [reference.sop_instance_uid for reference in ask.references]
         pages = self._storage.ask(
             CHECK, Check(sop_instance_uids=wanted, read_back=read_back, archive=archive)
         )
         found = {each.sop_instance_uid: each async for page in pages for each in page.found}
-        return [_reason(each, found.get(each.sop_instance_uid), archive) for each in ask.references]
+        reasons = [_reason(r, found.get(r.sop_instance_uid), archive) for r in ask.references]
+        return reasons, {each.study for each in found.values() if each.study}
 
 
 def _reason(reference: Reference, found: Finding | None, archive: str | None) -> int:

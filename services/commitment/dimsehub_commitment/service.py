@@ -30,8 +30,8 @@ class Commitment:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         storage, state = ports.calls("storage"), ports.state()
-        ledger = Ledger(JobStore(tables.jobs, self._tables))
         self._outbox = Outbox(tables.outbox, self._tables, self._log)
+        ledger = Ledger(JobStore(tables.jobs, self._tables), self._outbox)
         self._in_use = UidsInUse(state, self._tables)
         self._results = Results(ledger, self._outbox, self._blobs)
         self._deliver = Deliver(source, ledger, state)

@@ -28,5 +28,14 @@ transactions = sa.Table(
     sa.Column("report", sa.JSON),
 )
 
+subjects = sa.Table(
+    "transaction_studies",
+    metadata,
+    sa.Column(
+        "owner", SortedText, sa.ForeignKey("transactions.id", ondelete="CASCADE"), primary_key=True
+    ),
+    sa.Column("study", SortedText, primary_key=True, index=True),
+)
+
 jobs = job_tables("commitment", metadata)
 outbox = outbox_table("commitment_outbox", metadata)

@@ -14,6 +14,7 @@ from prometheus_client import Counter, Histogram
 from structlog.contextvars import bind_contextvars
 
 from dimsehub.audit import Entry, Party, record
+from dimsehub.audit.associations import MEETINGS, Meeting
 from dimsehub.audit.dimse import caller_of
 from dimsehub.dicom import status
 from dimsehub.dicom.net.association import Provider, Request, answer
@@ -26,7 +27,7 @@ from dimsehub.dicom.net.errors import (
     Rejection,
 )
 from dimsehub.dicom.net.link import PIECE, Link
-from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal
+from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
@@ -36,7 +37,7 @@ from dimsehub.settings import Peer, SettingsSource
 from dimsehub.tls.session import context
 from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
 from dimsehub_gateway.live import LiveAssociations
-from dimsehub_gateway.rights import check_caller, may_ask, service_of
+from dimsehub_gateway.rights import check_caller, may_ask, may_propose, service_of
 
 log = structlog.get_logger()
 
@@ -108,15 +109,18 @@ class Listener:
         settings, association_id = self._source.current.dicom, uuid.uuid4().hex[:12]
         bind_contextvars(association=association_id, host=link.host)
         tally: Tally[str] = Tally()
+        meeting: Meeting | None = None
+
+        async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
+            nonlocal meeting
+            meeting = Meeting(proposal.calling_ae, link.host, True, proposal, requests=tally)
+            return await (self._turn_away() if is_crowded else self._admit(link, meeting))
+
         try:
             if is_secure:
                 await self._secure(link)
-            association = await accept_association(
-                link,
-                settings,
-                self._turn_away if is_crowded else partial(self._admit, link),
-                partial(self._serve, tally),
-            )
+            provider = partial(self._serve, tally)
+            association = await accept_association(link, settings, admit, provider)
         except NotAuthenticated as error:
             ASSOCIATIONS.labels("not_authenticated").inc()
             log.warning("connection refused", reason=str(error))
@@ -124,6 +128,7 @@ class Listener:
         except AssociationRejected as error:
             ASSOCIATIONS.labels(error.rejection.name.lower()).inc()
             log.warning("association rejected", reason=str(error))
+            _note(meeting, "rejected", error)
             await link.await_close(settings.timeouts.negotiation)
         except AssociationError as error:
             # A health probe connects and hangs up: it took no slot, and deserves no log line.
@@ -134,12 +139,14 @@ class Listener:
             self._live.add(association, association_id)
             await association.closed()
             self._live.remove(association)
+            outcome = "aborted" if association.failure else "released"
+            _note(meeting, outcome, association.failure, association.agreement)
             if association.failure:
                 log.warning("association aborted", reason=str(association.failure), **tally)
             else:
                 log.info("association released", **tally)
 
-    async def _turn_away(self, _: Proposal) -> NoReturn:
+    async def _turn_away(self) -> NoReturn:
         raise AssociationRejected(
             Rejection.LOCAL_LIMIT,
             f"Its address has {self._crowd.most} connections: `limits.connections_per_address`.",
@@ -151,7 +158,8 @@ class Listener:
         await secure_as_server(link, usual, others, settings.dicom.timeouts)
         bind_contextvars(tls=link.tls and link.tls.terms)
 
-    async def _admit(self, link: Link, proposal: Proposal) -> Callable[[Offer], Choice | None]:
+    async def _admit(self, link: Link, meeting: Meeting) -> Callable[[Offer], Choice | None]:
+        proposal = meeting.proposal
         bind_contextvars(calling_ae=proposal.calling_ae, called_ae=proposal.called_ae)
         try:
             check_titles(proposal, self._source.current)
@@ -176,6 +184,8 @@ class Listener:
             if terms(offer) is None
         }:
             log.info("classes proposed that the hub does not serve to it", classes=sorted(unserved))
+            classes = (offer.abstract_syntax for offer in proposal.offers.values())
+            meeting.forbidden = frozenset(each for each in classes if not may_propose(peer, each))
         return terms
 
     async def _serve(self, tally: Tally[str], request: Request) -> None:
@@ -197,6 +207,14 @@ class Listener:
             record(Entry(kind="not-allowed", failed=True, by=by, detail=what))
             raise Refusal(status.NOT_AUTHORIZED, f"This title may not {service_of(sop_class)} here")
         await self._provider(request)
+
+
+def _note(
+    meeting: Meeting | None, outcome: str, error: object, agreement: Agreement | None = None
+) -> None:
+    if meeting:
+        meeting.outcome, meeting.reason, meeting.agreement = outcome, str(error or ""), agreement
+        MEETINGS.note(meeting)
 
 
 def _record_refusal(link: Link, title: str, error: AssociationError) -> None:

@@ -9,6 +9,8 @@ from pathlib import Path
 import sqlalchemy as sa
 from prometheus_client import Counter
 
+from dimsehub.calls.storage import HOLDINGS, Wanted
+from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.files import make_durable_folder, whole_file, write_behind
@@ -73,6 +75,9 @@ class Make(Kind):
         sent = await self._store.tables.write(begin)
         copies = await copies_of(self._storage, order.wish, sent)
         work = Preparation(order, self._source.current, self._blobs, self._lettering)
+        wanted = Wanted(studies=[], instances=[copy.sop_instance_uid for copy in copies])
+        held = [each.study async for each in self._storage.ask(HOLDINGS, wanted)]
+        work.contents.studies = [text(study, "StudyInstanceUID") for study in held]
         for uid in sorted(sent - {copy.sop_instance_uid for copy in copies}):
             work.leave_out(uid, "The hub no longer has it")
         try:

@@ -47,6 +47,10 @@ class Overseer:
 
     async def latest(self, question: calls.MediaFilter) -> AsyncGenerator[MediaView]:
         query = orders.VIEWS.order_by(tables.orders.c.created_at.desc()).limit(question.limit)
+        if question.study:
+            lists = (tables.orders.c[name]["studies"].as_string() for name in ("wish", "contents"))
+            named = (each.contains(f'"{question.study}"', autoescape=True) for each in lists)
+            query = query.where(sa.or_(*named))
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             yield orders.view_of(row)
 
@@ -130,11 +134,14 @@ class Overseer:
         prepared = await self._prepared(question)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
         form = forms.get(question.form) or partial(prepared.files, question.files)
+        name = f"medium-{prepared.order.id}-{question.volume}.{question.form}"
         try:
             pieces, length = await asyncio.to_thread(form)
             async with aclosing(in_thread(pieces)) as chunks:
                 async for data in chunks:
-                    yield Chunk(data=data, length=length)
+                    yield Chunk(
+                        data=data, length=length, name=name if question.form in forms else ""
+                    )
         except DimsehubError as error:  # a file that is cut off cannot say why
             if not isinstance(error, UsageError):
                 await orders.note(self._store, question.id, trouble=str(error))

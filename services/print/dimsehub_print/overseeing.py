@@ -4,6 +4,7 @@ import asyncio
 import io
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import aclosing
 from datetime import UTC, datetime
 from functools import partial
 from typing import IO, Any
@@ -16,7 +17,7 @@ from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
 from dimsehub.errors import UsageError
 from dimsehub.jobs import Runner
 from dimsehub.jobs.store import OPEN, UNFINISHED, job_of
-from dimsehub.ports.calls import Calls, Handlers
+from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.ports.tables import among
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
@@ -72,6 +73,8 @@ class Overseer:
             | calls.REPRINT.handled_by(self._reprint)
             | calls.ASSIGN.handled_by(self._assign)
             | calls.SAVE.handled_by(self._save)
+            | calls.PREVIEW.handled_by(lambda q: self._file(calls.Save(id=q.id, preview=q.film)))
+            | calls.PDF.handled_by(lambda q: self._file(calls.Save(id=q.id)))
         )
 
     async def statuses(self, question: calls.AskStatus) -> AsyncGenerator[calls.Statuses]:
@@ -98,7 +101,7 @@ class Overseer:
         yield await self._tables.read(read)
 
     async def _list(self, question: calls.PrintFilter) -> AsyncGenerator[PrintView]:
-        wanted = question.model_dump(include={"peer", "printer"}, exclude_none=True)
+        wanted = question.model_dump(include={"peer", "printer", "study"}, exclude_none=True)
         latest = (
             _SHORT.filter_by(**wanted).order_by(prints.c.created_at.desc()).limit(question.limit)
         )
@@ -139,6 +142,12 @@ class Overseer:
         await study_of(self._storage, question.study)
         async for view in self._act(assign, question):
             yield view
+
+    async def _file(self, question: calls.Save) -> AsyncGenerator[Chunk]:
+        kind, name = ("image/png", "") if question.preview else ("application/pdf", "films.pdf")
+        async with aclosing(self._save(question)) as pieces:
+            async for piece in pieces:
+                yield Chunk(data=piece.data, kind=kind, name=name)
 
     async def _save(self, question: calls.Save) -> AsyncGenerator[calls.Piece]:
         """Rendered afresh: the folder is the site's to empty, and a printer may have no PDF."""

@@ -13,7 +13,7 @@ from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.tables import Tables
 from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY
 from dimsehub_storage.headers import BlobDamaged, check_blob
-from dimsehub_storage.tables import copies, deliveries, instances
+from dimsehub_storage.tables import copies, deliveries, instances, series, studies
 
 _PAGE, _READERS = 500, 4
 _SIGN_OF_LIFE = 10.0
@@ -39,6 +39,7 @@ async def check(tables: Tables, blobs: BlobStore, question: Check) -> AsyncGener
                     is_intact=damaged.isdisjoint(keys[row.uid]),
                     # An archive that was sent a lossy copy does not have this instance.
                     at_archive="failed" if row.is_lossy else row.state,
+                    study=row.study,
                 )
                 for row in rows
             ]
@@ -53,9 +54,9 @@ def _held(
         *instances.c["uid", "sop_class_uid", "blob_key"], *deliveries.c["state", "is_lossy"]
     )
     at_archive = OF_CURRENT_COPY & (deliveries.c.peer == (archive or ""))
-    rows = list(
-        db.execute(query.outerjoin(deliveries, at_archive).where(instances.c.uid.in_(uids)))
-    )
+    held = instances.outerjoin(series).outerjoin(studies).outerjoin(deliveries, at_archive)
+    query = query.add_columns(studies.c.uid.label("study")).select_from(held)
+    rows = list(db.execute(query.where(instances.c.uid.in_(uids))))
     latest = sa.select(copies.c.sop_instance_uid, sa.func.max(copies.c.blob_key))
     latest = latest.where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_dropped)
     latest = latest.where(~copies.c.is_corrected)

@@ -17,7 +17,7 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.keys import STORED
-from dimsehub_storage.tables import instances, joined, patients, series, studies
+from dimsehub_storage.tables import instances, joined, patient_words, patients, series, studies
 from dimsehub_storage.versions import Verdict
 
 # The rows that a rebuild has written so far. Each other row starts again from nothing.
@@ -94,7 +94,14 @@ class Hierarchy:
         attributes = self._merged(patients, row, STORED[Level.PATIENT], verdicts)
         attributes |= _within(study, STORED[Level.PATIENT])
         columns = narrowing.patient_columns(attributes) | {"identity": identity}
-        return self._save(patients, row, attributes, columns)
+        patient = self._save(patients, row, attributes, columns)
+        if row is None or row.name_words != columns["name_words"]:
+            if row is not None:
+                self._db.execute(patient_words.delete().filter_by(patient=patient))
+            if words := narrowing.words_of(attributes):
+                rows = [{"word": word, "patient": patient} for word in words]
+                self._db.execute(patient_words.insert(), rows)
+        return patient
 
     def _series(self, study: int, verdicts: list[Verdict]) -> dict[str, int]:
         by_uid: dict[str, list[Verdict]] = {}

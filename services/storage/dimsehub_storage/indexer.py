@@ -4,6 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,10 +20,12 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_storage import throughput
 from dimsehub_storage.corrections.amending import amend
 from dimsehub_storage.corrections.ledger import lock_name
 from dimsehub_storage.corrections.rules import STUDY, Correction, in_force_for
 from dimsehub_storage.deriving import derive
+from dimsehub_storage.dose.register import enter, entry_of
 from dimsehub_storage.headers import BlobDamaged, Header, read_header
 from dimsehub_storage.hierarchy import Hierarchy, Rebuilt
 from dimsehub_storage.keys import STORED
@@ -122,7 +125,10 @@ class Indexer:
         def decide(header: Header) -> Verdict:
             history = histories[header.copy.sop_instance_uid]
             verdict = judge(self._blobs, header, history, first_wins=self._first_wins)
-            return amend(self._blobs, corrections, verdict, history)
+            verdict = amend(self._blobs, corrections, verdict, history)
+            is_shown = verdict.fate is Fate.CURRENT and not verdict.is_rejected
+            dose = is_shown and entry_of(self._blobs, verdict.header)
+            return replace(verdict, dose=dose) if dose else verdict
 
         histories, corrections = await self._tables.read(known)
         cases = {
@@ -141,6 +147,9 @@ class Indexer:
             has_others = [each.id for each in in_force] != [each.id for each in corrections]
             if has_others or any(now[uid] != histories[uid] for uid in uids):
                 raise _Overtaken
+            if rebuilt is None and not is_known:
+                arrived = (v.uncorrected or v.header for v in verdicts)
+                throughput.count(db, (each.copy for each in arrived if not each.meta.is_derived))
             return self._write(db, verdicts, histories, rebuilt)
 
         written = await self._tables.write(write)
@@ -182,6 +191,8 @@ class Indexer:
         kinds = {(v.header.copy.sop_class_uid, v.header.copy.transfer_syntax_uid) for v in winners}
         if kinds:
             db.execute(self._tables.insert(syntaxes).values(sorted(kinds)).on_conflict_do_nothing())
+        earlier = [uid for v in winners if (uid := v.header.copy.sop_instance_uid) in replaced]
+        enter(db, self._tables, [verdict.dose for verdict in shown if verdict.dose], earlier)
         return hierarchy.written
 
     async def _delete(self, keys: Iterable[str]) -> None:

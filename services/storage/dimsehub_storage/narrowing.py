@@ -5,8 +5,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import MatchOptions
+from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.query.narrowing import (
     LONGEST_CHOICE,
     Condition,
@@ -21,6 +22,7 @@ from dimsehub.dicom.query.narrowing import (
 from dimsehub_storage.tables import instances, patients, series, studies
 
 _LONGEST_LIST = 5000  # a statement takes only so many parameters
+_LONGEST_WORD = 128
 _TEXT_COLUMNS = {
     "PatientID": patients.c.patient_id,
     "AccessionNumber": studies.c.accession_number,
@@ -36,6 +38,10 @@ UID_COLUMNS = {
 
 def patient_columns(attributes: Attributes) -> dict[str, Any]:
     return {"patient_id": first_value(attributes, "PatientID"), **name_columns(attributes)}
+
+
+def words_of(attributes: Attributes) -> set[str]:
+    return {word[:_LONGEST_WORD] for word in name_words(text(attributes, "PatientName"))}
 
 
 def study_columns(attributes: Attributes) -> dict[str, Any]:

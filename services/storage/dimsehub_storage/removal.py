@@ -12,7 +12,7 @@ import structlog
 
 from dimsehub import audit
 from dimsehub.archive import key_prefix
-from dimsehub.calls.forwarding import Delete, Deletion
+from dimsehub.calls.forwarding import Delete, Deletion, DeletionFilter
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
@@ -20,9 +20,9 @@ from dimsehub.events import StudyDeleted
 from dimsehub.events.outbox import Outbox
 from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Nothing
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_storage.dose.register import forget_study
 from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY
 from dimsehub_storage.forwarding.transfers import no_such_study
 from dimsehub_storage.hierarchy import Hierarchy
@@ -69,14 +69,16 @@ class Removal:
             why = f"{unsafe} instances are not committed by an archive, or are owed to a peer"
             why = why if len(found) == 1 else f"{len(found)} patients have a study with this UID"
             raise UsageError(f"Nothing was deleted: {why}. Add --force to delete it all the same.")
+        await self._tables.write(lambda db: forget_study(db, self._tables, question.study))
         for study in found:
             yield await self._delete(study, "by hand", question.reason, force=question.force)
         if has_hidden:
             record = _record(question.study, "by hand", question.reason, was_committed=False)
             yield await self._drop(hidden, record, {})
 
-    async def recorded(self, _: Nothing) -> AsyncGenerator[Deletion]:
-        query = deletions.select().order_by(deletions.c.time)
+    async def recorded(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
+        query = deletions.select().filter_by(**wanted.model_dump(exclude_none=True))
+        query = query.order_by(deletions.c.time)
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             yield Deletion.model_validate(row, from_attributes=True)
 

@@ -10,10 +10,17 @@ import structlog
 
 from dimsehub.calls import forwarding
 from dimsehub.calls import storage as calls
+from dimsehub.calls.overview import THROUGHPUT
 from dimsehub.calls.storage import Held, Located, Matches, Query
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.events import CommitmentSettled, InstanceIndexed, InstanceReceived, PatientChanged
-from dimsehub.events.consumer import consume, has_caught_up
+from dimsehub.events import (
+    CommitmentSettled,
+    InstanceIndexed,
+    InstanceReceived,
+    PatientChanged,
+    StepReported,
+)
+from dimsehub.events.consumer import after_catching_up, consume, has_caught_up
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
@@ -22,12 +29,14 @@ from dimsehub.ports.calls import Nothing
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
-from dimsehub_storage import tables
+from dimsehub_storage import exams, tables, throughput
 from dimsehub_storage.checking import check
 from dimsehub_storage.corrections.applying import Apply
 from dimsehub_storage.corrections.desk import Desk
 from dimsehub_storage.corrections.ledger import CORRECT, Ledger
 from dimsehub_storage.corrections.news import Newsdesk
+from dimsehub_storage.dose.register import Register
+from dimsehub_storage.dose.summaries import Summaries
 from dimsehub_storage.forwarding.deliveries import SEND
 from dimsehub_storage.forwarding.retrieving import RETRIEVE, Retrieve
 from dimsehub_storage.forwarding.routing import Router
@@ -39,13 +48,14 @@ from dimsehub_storage.locating import check_retrieve, holdings, locate
 from dimsehub_storage.removal import Removal
 from dimsehub_storage.search import Search
 from dimsehub_storage.upkeep import Upkeep
+from dimsehub_storage.viewing import Viewer
 
 log = structlog.get_logger()
 
 NAME = "storage"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_INDEX_GROUP = "storage.index"
+_INDEX_GROUP, _DOSE_GROUP = "storage.index", "storage.dose"
 _LOCATED_PAGE = 1000
 
 
@@ -69,6 +79,10 @@ class Storage:
         self._ledger = Ledger(jobs, self._blobs)
         desk = Desk(self._ledger, self._runner, ports.calls("worklist"), self._insist_on_index)
         self._news = Newsdesk(source, self._blobs, desk)
+        self._doses = Register(self._tables, self._blobs, ports.calls("worklist"))
+        doses = Summaries(source, self._tables).handlers()
+        readers = exams.handlers(self._tables) | Viewer(self._tables, self._blobs).handlers()
+        readers |= after_catching_up(self._log, StepReported, _DOSE_GROUP, doses)
         self._background, self._is_running = Background(), False
         self.checks: dict[str, Check] = {
             "tables": self._tables.check,
@@ -86,6 +100,8 @@ class Storage:
             | forwarding.DELETE.handled_by(self._removal.by_hand)
             | forwarding.DELETIONS.handled_by(self._removal.recorded)
             | Transfers(source, self._runner, self._index_caught_up).handlers()
+            | THROUGHPUT.handled_by(partial(throughput.last_hour, self._tables))
+            | after_catching_up(self._log, InstanceReceived, _INDEX_GROUP, readers)
             | desk.handlers()
             | Control(self._runner).handlers()
         )
@@ -103,6 +119,7 @@ class Storage:
         run("route", partial(events, InstanceIndexed, "storage.route", self._router.route))
         run("settle", partial(events, CommitmentSettled, "storage.settle", self._settlement.settle))
         run("patients", partial(events, PatientChanged, "storage.correct", self._news.take))
+        run("doses", partial(events, StepReported, _DOSE_GROUP, self._doses.take_steps))
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("sweep", self._sweep)
@@ -120,7 +137,9 @@ class Storage:
             log.debug("instances indexed", correlation_id=correlation_id)
 
     async def _sweep(self) -> None:
+        await self._doses.read_earlier_reports()
         while True:
+            await self._tables.write(throughput.prune)
             await self._index_caught_up()  # or the sweep would race through the same backlog
             await self._upkeep.sweep(drafts_untouched_for=self._settings.sweep_interval)
             await asyncio.sleep(self._settings.sweep_interval)

@@ -28,6 +28,19 @@ patients = sa.Table(
     sa.Column("attributes", sa.JSON, nullable=False),
 )
 
+patient_words = sa.Table(
+    "patient_words",  # of its name, so that any of them finds it
+    metadata,
+    sa.Column("word", SortedText, primary_key=True),
+    sa.Column(
+        "patient",
+        RowId,
+        sa.ForeignKey("patients.id", ondelete="CASCADE"),
+        primary_key=True,
+        index=True,
+    ),
+)
+
 studies = sa.Table(
     "studies",
     metadata,
@@ -46,7 +59,7 @@ series = sa.Table(
     sa.Column("id", RowId, primary_key=True),
     sa.Column("study", RowId, sa.ForeignKey("studies.id"), nullable=False),
     sa.Column("uid", SortedText, nullable=False, index=True),
-    sa.Column("modality", SortedText, nullable=False),
+    sa.Column("modality", SortedText, nullable=False, index=True),
     sa.Column("attributes", sa.JSON, nullable=False),
     sa.UniqueConstraint("study", "uid"),
 )
@@ -142,6 +155,44 @@ corrected_uids = sa.Table(
     metadata,
     sa.Column("uid", SortedText, primary_key=True),
     sa.Column("correction", SortedText, primary_key=True),
+)
+
+minutes = sa.Table(
+    "arrival_minutes",
+    metadata,
+    sa.Column("time", sa.Double, nullable=False, index=True),
+    *(sa.Column(name, sa.BigInteger, nullable=False) for name in ("instances", "size")),
+)
+
+# One for each dose report, and for each performed step that tells a dose.
+doses = sa.Table(
+    "doses",
+    metadata,
+    sa.Column("uid", SortedText, primary_key=True),
+    sa.Column("is_step", sa.Boolean, nullable=False),
+    *(
+        sa.Column(n, SortedText, nullable=False, index=True)
+        for n in ("study", "patient_id", "date")
+    ),
+    *(sa.Column(name, SortedText, nullable=False) for name in ("arrival", "time", "device")),
+    sa.Column("patient_name", SortedText, nullable=False),
+    *(sa.Column(name, SortedText, nullable=False) for name in ("accession_number", "description")),
+    sa.Column("about", sa.JSON, nullable=False),  # what a list shows of `dose`
+    sa.Column("share", sa.JSON, nullable=False),  # what it adds to the others
+    sa.Column("dose", sa.JSON, nullable=False),
+)
+
+dose_keys = sa.Table(
+    "dose_keys",
+    metadata,
+    sa.Column("key", SortedText, primary_key=True),
+    sa.Column(
+        "dose",
+        SortedText,
+        sa.ForeignKey("doses.uid", ondelete="CASCADE"),
+        primary_key=True,
+        index=True,
+    ),
 )
 
 jobs = job_tables("storage", metadata)

@@ -5,6 +5,7 @@ from enum import Enum
 
 from dimsehub.archive import Copy, arrival_in
 from dimsehub.ports.blobs import BlobMissing, BlobStore
+from dimsehub_storage.dose.register import Entry
 from dimsehub_storage.headers import BlobDamaged, Header, check_blob, read_header
 
 
@@ -34,6 +35,7 @@ class Verdict:
     uncorrected: Header | None = None  # the copy that was judged, if `corrections` gave `header`
     corrections: str = ""
     is_rejected: bool = False
+    dose: Entry | None = None
 
 
 def judge(blobs: BlobStore, header: Header, history: History, *, first_wins: bool) -> Verdict:

@@ -5,9 +5,12 @@ import socket
 from collections.abc import AsyncGenerator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from dimsehub.calls import worklist as calls
+from dimsehub.calls.exams import EXPECTED
 from dimsehub.calls.jobs import ById
+from dimsehub.dicom.attributes import items, text
 from dimsehub.dicom.mpps import study_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
@@ -20,6 +23,7 @@ from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist import tables
+from dimsehub_worklist.exams import expected
 from dimsehub_worklist.hl7v2.listener import Hl7Listener
 from dimsehub_worklist.hl7v2.status import TellRis
 from dimsehub_worklist.orders import search
@@ -57,10 +61,12 @@ class Worklist:
             | calls.ORDERS.handled_by(partial(search.listed, self._tables))
             | calls.STEPS.handled_by(self._reconciler.listed)
             | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
+            | EXPECTED.handled_by(partial(expected, self._tables))
         )
         self.handlers = (
             after_catching_up(self._log, StepReported, _STEPS_GROUP, readers)
             | calls.STEP_STATE.handled_by(self._step_state)
+            | calls.STEP_CONTENT.handled_by(self._step_content)
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
             | Control(self._runner).handlers()
@@ -85,11 +91,23 @@ class Worklist:
         await self._forward.associations.close()
 
     async def _step_state(self, question: ById) -> AsyncGenerator[calls.StepState]:
+        if step := await self._step(question.id):
+            yield calls.StepState(status=step.status, study=study_of(step.attributes))
+
+    async def _step_content(self, question: ById) -> AsyncGenerator[calls.StepContent]:
+        if step := await self._step(question.id):
+            series = [
+                {"ProtocolName": text(each, "ProtocolName")}
+                for each in items(step.attributes, "PerformedSeriesSequence")
+            ]
+            attributes = step.attributes | {"PerformedSeriesSequence": series}
+            yield calls.StepContent(calling_ae=step.calling_ae, attributes=attributes)
+
+    async def _step(self, uid: str) -> Any:
         if not await has_caught_up(self._log, StepReported, _STEPS_GROUP):
             raise Unavailable("The steps are behind")  # and one on its way would be called unknown
-        wanted = tables.steps.select().filter_by(uid=question.id)
-        if step := await self._tables.read(lambda db: db.execute(wanted).first()):
-            yield calls.StepState(status=step.status, study=study_of(step.attributes))
+        wanted = tables.steps.select().filter_by(uid=uid)
+        return await self._tables.read(lambda db: db.execute(wanted).first())
 
     async def _prune(self) -> None:
         while True:

@@ -17,7 +17,7 @@ orders = sa.Table(
     sa.Column("source", SortedText, nullable=False),
     sa.Column("revision", sa.Integer, nullable=False),
     sa.Column("created_at", sa.Double, nullable=False),
-    sa.Column("changed_at", sa.Double, nullable=False),
+    sa.Column("changed_at", sa.Double, nullable=False, index=True),
     sa.Column("date", SortedText, nullable=False),
     sa.Column("time", SortedText, nullable=False),
     sa.Column("stations", SortedText, nullable=False),
@@ -64,6 +64,7 @@ steps = sa.Table(
     sa.Column("was_created", sa.Boolean, nullable=False),  # false: we have only N-SETs of it
     sa.Column("was_whole", sa.Boolean, nullable=False),  # it ended, and all its instances were here
     sa.Column("attributes", sa.JSON, nullable=False),
+    sa.Index("steps_by_wholeness", "was_whole", "created_at"),
 )
 
 step_messages = sa.Table(

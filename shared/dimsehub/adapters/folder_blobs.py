@@ -72,6 +72,10 @@ class FolderBlobs:
             _, used, free = shutil.disk_usage(self._root)
         return 100 * used / (used + free or 1)  # as df counts: without what is reserved for root
 
+    def free_bytes(self) -> int:
+        with disk_errors():
+            return shutil.disk_usage(self._root).free
+
     def check(self) -> None:
         if not os.access(self._drafts, os.W_OK):
             raise Unavailable(f"The blob folder {self._root} is gone or cannot be written to")

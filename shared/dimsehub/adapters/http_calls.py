@@ -10,8 +10,10 @@ from urllib.parse import quote
 
 import httpx
 
+from dimsehub.audit import acting
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ports.calls import (
+    FOR_HEADER,
     QUESTION_HEADER,
     SERVICE_HEADER,
     USER_HEADER,
@@ -47,7 +49,7 @@ class HttpCalls:
                 if response.status_code != 200:
                     raise exchange.error(response.status_code, await response.aread())
                 async for piece in response.aiter_bytes():
-                    for answer in exchange.answers(piece):
+                    for answer in exchange.answers(piece, response.headers):
                         yield answer
 
     async def close(self) -> None:
@@ -70,7 +72,7 @@ class BlockingHttpCalls:
             if response.status_code != 200:
                 raise exchange.error(response.status_code, response.read())
             for piece in response.iter_bytes():
-                yield from exchange.answers(piece)
+                yield from exchange.answers(piece, response.headers)
 
     def one(self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None) -> A:
         (answer,) = self.ask(call, question, content)
@@ -124,17 +126,20 @@ class _Exchange(Generic[A]):
             ) from error
 
     def request(self, question: Any, content: object) -> dict[str, Any]:
-        request = {"method": "POST", "url": self._call.path}
+        headers = {FOR_HEADER: json.dumps(by.model_dump())} if (by := acting.get()) else {}
+        request = {"method": "POST", "url": self._call.path, "headers": headers}
         if content is None:
             return request | {"content": question.model_dump_json()}
-        headers = {QUESTION_HEADER: json.dumps(question.model_dump(mode="json"))}
+        headers[QUESTION_HEADER] = json.dumps(question.model_dump(mode="json"))
         headers["Content-Type"] = "application/octet-stream"
-        return request | {"content": content, "headers": headers}
+        return request | {"content": content}
 
-    def answers(self, piece: bytes) -> Iterator[A]:
+    def answers(self, piece: bytes, headers: httpx.Headers) -> Iterator[A]:
         """httpx's own lines also break at Unicode separators, which JSON leaves inside strings."""
         if self._call.answer is Chunk:
-            yield self._call.answer(data=piece)
+            name = headers.get("content-disposition", "").partition("filename=")[2]
+            about = {"length": headers.get("content-length"), "kind": headers["content-type"]}
+            yield self._call.answer(data=piece, name=name, **about)
             return
         *lines, self._rest = (self._rest + piece).split(b"\n")
         for line in lines:

@@ -65,6 +65,9 @@ class S3Blobs:
     def percent_full(self) -> float:
         return 0
 
+    def free_bytes(self) -> None:
+        return None
+
     def check(self) -> None:
         next(self.keys("incoming"), None)
 

@@ -10,7 +10,7 @@ from dimsehub.ids import new_id
 Kind = Literal[
     "start", "stop", "begin-transfer", "received", "sent", "export", "import", "updated",
     "rejected", "study-deleted", "patient-updated", "patient-deleted", "query", "login",
-    "node-refused", "settings-changed", "token-changed", "not-allowed", "audit-read",
+    "node-refused", "settings-changed", "token-changed", "not-allowed", "audit-read", "viewed",
 ]  # fmt: skip
 
 

@@ -14,7 +14,7 @@ _MOST = 20_000  # while the log is away
 _LONGEST_QUERY, _LONGEST_DETAIL = 8192, 1000
 _QUIET, _OLDEST = 2.0, 10.0
 # Each instance of a study, and each try of a refused caller, adds to one entry.
-_ADDED_UP = ("received", "sent", "import", "node-refused", "not-allowed", "login")
+_ADDED_UP = ("received", "sent", "import", "viewed", "node-refused", "not-allowed", "login")
 
 
 @dataclass

@@ -5,17 +5,18 @@ import os
 import socket
 from collections.abc import AsyncGenerator
 from contextlib import suppress
-from functools import partial
 
 import structlog
 from prometheus_client import Gauge
 
 from dimsehub.audit import Entry, acting, record
+from dimsehub.audit.associations import MEETINGS, Meeting, described
 from dimsehub.audit.pending import PENDING
-from dimsehub.calls.console import RECORD, Entries, Recorded
+from dimsehub.calls.console import RECORD, Actions, Entries, Recorded
 from dimsehub.errors import Unavailable
 from dimsehub.events.attachments import attach
 from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.ids import new_id
 from dimsehub.ports import Ports
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
@@ -30,10 +31,11 @@ _EVERY, _AT_STOP, _AT_ONCE = 1.0, 3.0, 2000
 
 class Auditing:
     def __init__(self, ports: Ports, name: str) -> None:
-        self._ports = ports
+        self._ports, self._key = ports, new_id().hex
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
         self._background, self._alone = Background(), asyncio.Lock()
         self._taken: list[Entry] = []
+        self._meetings: list[Meeting] = []
         self._blob = ""  # of the first of those, until its event is in the log
         self.checks: dict[str, Check] = {}
         self.handlers = RECORD.handled_by(self._record)
@@ -55,13 +57,19 @@ class Auditing:
     async def flush(self, *, everything: bool = True) -> None:
         async with self._alone:
             for _ in range(2):  # what an outage has left over, and then the rest
-                self._taken = self._taken or PENDING.take(everything=everything)
-                while some := self._taken[:_AT_ONCE]:
-                    write = partial(attach, self._blobs, Entries(entries=some))
-                    self._blob = self._blob or await asyncio.to_thread(write)
-                    event = ActionsRecorded(correlation_id=some[0].id, attachment=self._blob)
+                if not (self._taken or self._meetings):
+                    self._taken = PENDING.take(everything=everything)
+                    self._meetings = MEETINGS.take()
+                while self._taken or self._meetings:
+                    self._blob = self._blob or await asyncio.to_thread(self._attach)
+                    # One key for each process keeps its associations in their order.
+                    event = ActionsRecorded(correlation_id=self._key, attachment=self._blob)
                     await self._log.append([event.to_record()])
-                    self._taken, self._blob = self._taken[_AT_ONCE:], ""
+                    self._taken, self._meetings, self._blob = self._taken[_AT_ONCE:], [], ""
+
+    def _attach(self) -> str:
+        actions = Actions(entries=self._taken[:_AT_ONCE], associations=described(self._meetings))
+        return attach(self._blobs, actions)
 
     async def _keep_flushing(self) -> None:
         while True:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.commitment import Report
-from dimsehub.ports.calls import Call, Question
+from dimsehub.ports.calls import Call, Question, Uid
 
 Role = Literal["scp", "scu"]  # ours: a device asked us, or we asked an archive
 State = Literal[
@@ -18,6 +18,7 @@ State = Literal[
 class TransactionFilter(Question):
     states: list[State] = []  # none: any
     peer: str | None = None
+    study: Uid | None = None
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
@@ -32,6 +33,7 @@ class TransactionView(BaseModel):
     committed: int | None  # None until there is a result
     created: datetime
     expires: datetime | None
+    studies: list[str] = []  # as far as they are known
     failures: dict[str, str] = {}  # when explained: each failed instance with its reason
 
 

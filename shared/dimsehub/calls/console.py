@@ -1,4 +1,4 @@
-"""Calls about tokens and the audit trail."""
+"""Calls about tokens, signing in and the audit trail."""
 
 from datetime import datetime
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import AwareDatetime, BaseModel, Field
 
 from dimsehub.audit.entries import Entry, Kind
+from dimsehub.calls.peers import AssociationView, ContextView
 from dimsehub.ports.calls import Call, Nothing, Question, Role
 
 
@@ -61,13 +62,43 @@ class Entries(Question):
     entries: list[Entry]
 
 
+class Associations(BaseModel):
+    views: list[tuple[AssociationView, str]] = []  # each with its key in `contexts`
+    contexts: dict[str, list[ContextView]] = {}
+
+
+class Actions(Entries):
+    """The attachment of `ActionsRecorded`."""
+
+    associations: Associations = Associations()
+
+
 class Recorded(BaseModel):
     pass
+
+
+class SignInLink(BaseModel):
+    path: str
+    expires: datetime
+
+
+class Session(BaseModel):
+    """What the page needs to know of its user and of the hub."""
+
+    name: str
+    role: Role
+    routes: list[str]  # that this role may use
+    ae_title: str
+    version: str
+    printers: list[str]
+    burners: list[str]
 
 
 ADD_TOKEN = Call("console", "add-token", NewToken, Issued)
 TOKENS = Call("console", "tokens", Nothing, TokenView)
 REVOKE_TOKEN = Call("console", "revoke-token", Named, TokenView)
 IDENTIFY = Call("console", "identify", Digest, TokenView)
+LINK = Call("console", "sign-in-link", Nothing, SignInLink, "read")
+SESSION = Call("console", "session", Nothing, Session, "read")
 AUDIT = Call("console", "audit", AuditFilter, AuditRecord)
 RECORD = Call("audit", "record", Entries, Recorded, "operate")  # every process answers it

@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.commitment import Reference
-from dimsehub.ports.calls import Call, Nothing, Question, Uid
+from dimsehub.ports.calls import Call, Question, Uid
 
 DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld"]
 
@@ -43,6 +43,10 @@ class StudyStates(BaseModel):
     instances: list[InstanceStates]
 
 
+class DeletionFilter(Question):
+    study: Uid | None = None
+
+
 class Delete(OfStudy):
     reason: str = Field(default="", max_length=500)
     force: bool = False  # even if no archive has committed it
@@ -68,6 +72,7 @@ class Finding(BaseModel):
     sop_class_uid: str
     is_intact: bool
     at_archive: DeliveryState | None
+    study: str | None = None
 
 
 class Findings(BaseModel):
@@ -84,6 +89,6 @@ SEND = Call("storage", "send", Transfer, JobView, "operate")
 RETRIEVE = Call("storage", "retrieve", Transfer, JobView, "operate")
 STUDY = Call("storage", "study", OfStudy, StudyStates, "read")
 DELETE = Call("storage", "delete-study", Delete, Deletion)
-DELETIONS = Call("storage", "deletions", Nothing, Deletion, "read")
+DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read")
 CHECK = Call("storage", "check", Check, Findings, "operate")
 SENT = Call("storage", "sent", ById, Sent, "read")

@@ -1,7 +1,7 @@
 """Calls that every service with jobs answers."""
 
 from datetime import datetime
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -23,7 +23,7 @@ class JobFilter(Question):
 
 
 class Pause(Question):
-    queue: AeTitle
+    queue: AeTitle | Annotated[str, Field(pattern=r"^checks for [ -~]{1,16}$")]
     is_paused: bool = True
 
 
@@ -39,6 +39,7 @@ class JobView(BaseModel):
     reason: str
     created: datetime
     next_attempt: datetime | None
+    ended: datetime | None = None
     notes: list[str]
 
 

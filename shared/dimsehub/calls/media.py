@@ -37,6 +37,7 @@ class Export(Recipe):
 
 
 class MediaFilter(Question):
+    study: Uid | None = None
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
@@ -60,6 +61,7 @@ class Contents(BaseModel):
     patients: list[str] = []
     volumes: list[VolumeView] = []
     left_out: list[LeftOut] = []
+    studies: list[str] = []  # by the UIDs that they have in the hub
 
 
 class MediaView(Contents):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.calls.jobs import ById
-from dimsehub.ports.calls import Call, Question, Uid
+from dimsehub.ports.calls import Call, Chunk, Question, Uid
 
 Priority = Literal["high", "med", "low"]
 PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
@@ -18,6 +18,7 @@ _BASE64 = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 class PrintFilter(Question):
     peer: str | None = None
     printer: str | None = None
+    study: Uid | None = None
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
@@ -57,6 +58,10 @@ class Assign(ById):
 
 class Save(ById):
     preview: int | None = Field(default=None, ge=1)  # this film as a PNG, and not all as a PDF
+
+
+class Preview(ById):
+    film: int = Field(default=1, ge=1)
 
 
 class Piece(BaseModel):
@@ -126,6 +131,8 @@ CANCEL = Call("print", "cancel", ById, PrintView, "operate")
 REPRINT = Call("print", "reprint", Reprint, PrintView, "operate")
 ASSIGN = Call("print", "assign", Assign, PrintView, "operate")
 SAVE = Call("print", "save", Save, Piece, "operate", is_search=True)
+PREVIEW = Call("print", "preview", Preview, Chunk, "read", is_search=True)
+PDF = Call("print", "pdf", ById, Chunk, "operate", is_search=True)
 UPLOAD = Call("print", "upload", Upload, Uploaded, "operate")
 PRINT = Call("print", "print", PrintImages, Laid, "operate")
 STATUS = Call("print", "status", AskStatus, Statuses, "read")

@@ -34,6 +34,11 @@ class NewOrders(Question):
     date_order: DateOrder | None = None
 
 
+class EditOrder(ById):
+    values: dict[str, Any] = Field(min_length=1)  # an empty one is cleared
+    date_order: DateOrder | None = None
+
+
 class OrderFile(Question):
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
@@ -83,6 +88,7 @@ class StepFilter(Question):
     peer: str | None = None
     study: str | None = None
     only_problems: bool = False
+    only_lacking: bool = False  # those not known to have ended with all their instances here
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
@@ -115,6 +121,13 @@ class StepView(BaseModel):
     attributes: Attributes = {}  # when explained: all that its messages have set
 
 
+class StepContent(BaseModel):
+    """Without its references to instances."""
+
+    calling_ae: str
+    attributes: Attributes
+
+
 class StepState(BaseModel):
     status: str
     study: str
@@ -122,10 +135,12 @@ class StepState(BaseModel):
 
 FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True)
 ADD = Call("worklist", "add", NewOrders, OrderView, "operate")
+EDIT = Call("worklist", "edit", EditOrder, OrderView, "operate")
 IMPORT = Call("worklist", "import", Import, Imported, "operate")
 ORDERS = Call("worklist", "orders", OrderFilter, OrderView, "read", is_search=True)
 CANCEL = Call("worklist", "cancel", ById, OrderView, "operate")
 UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView, "read")
 STEPS = Call("worklist", "steps", StepFilter, StepView, "read", is_search=True)
 EXPLAIN_STEP = Call("worklist", "explain-step", ById, StepView, "read", is_search=True)
+STEP_CONTENT = Call("worklist", "step-content", ById, StepContent, "read", is_search=True)
 STEP_STATE = Call("worklist", "step-state", ById, StepState, "read")

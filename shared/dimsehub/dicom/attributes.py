@@ -1,5 +1,6 @@
 """A data set as decoded text by keyword: what is indexed, matched and passed between services."""
 
+import re
 import struct
 from collections.abc import Iterable
 from functools import lru_cache
@@ -10,7 +11,7 @@ from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR, STR_VR
 from typing_extensions import TypeAliasType
 
 from dimsehub.dicom.charsets import LATIN1, UTF8, CharacterSet, character_set
-from dimsehub.dicom.elements import Element, Elements, Layout, tag_of, vr_of
+from dimsehub.dicom.elements import Element, Elements, Layout, format_tag, tag_of, vr_of
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 
@@ -87,9 +88,24 @@ def declared_in(attributes: Attributes, declared: str) -> Elements:
     return elements
 
 
-def _decode(elements: Elements, order: str, charset: CharacterSet) -> Attributes:
+def declared_set(elements: Elements, inherited: CharacterSet) -> CharacterSet:
     if (declared := elements.get(_CHARACTER_SET_TAG)) and isinstance(declared.value, bytes):
-        charset = character_set(declared.value.decode("latin_1").strip(" \0") or charset.declared)
+        return character_set(declared.value.decode("latin_1").strip(" \0") or inherited.declared)
+    return inherited
+
+
+def value_as_text(value: bytes, vr: str, order: str, charset: CharacterSet) -> str:
+    """Of any element, private ones too. Empty for bulk data."""
+    if vr in _TEXT_VRS or (vr == "UN" and re.fullmatch(rb"[ -~]+\0?", value)):
+        return _decode_text(value, vr, charset)
+    if vr == "AT":
+        tags = struct.iter_unpack(order + "HH", value[: len(value) // 4 * 4])
+        return "\\".join(format_tag(group << 16 | number) for group, number in tags)
+    return _decode_numbers(value, vr, order)
+
+
+def _decode(elements: Elements, order: str, charset: CharacterSet) -> Attributes:
+    charset = declared_set(elements, charset)
     attributes: Attributes = {}
     for tag, (written_vr, value) in elements.items():
         keyword = keyword_of(tag)

@@ -3,7 +3,8 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any, NamedTuple
+from itertools import islice
+from typing import IO, Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +12,19 @@ from pydicom import Dataset, dcmread, uid
 from pydicom.pixels.processing import apply_color_lut, apply_modality_lut, apply_voi
 from pydicom.pixels.utils import pixel_array
 
-from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.codecs.transcode import transcode
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Image, fragments_by_frame
+from dimsehub.dicom.codecs.transcode import inflated, rewritten
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Span, tag_of
 from dimsehub.dicom.part10 import FileMeta
+from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.errors import DimsehubError
 
 Levels = NDArray[np.float32]
+
+_PIXELS = {PIXEL_DATA, tag_of("FloatPixelData"), tag_of("DoubleFloatPixelData")}
+_FRAMES, _PER_FRAME = tag_of("NumberOfFrames"), tag_of("PerFrameFunctionalGroupsSequence")
+_IN_MEMORY = 32 << 20
 
 
 class NotDisplayable(DimsehubError):
@@ -38,19 +45,58 @@ class Shown(NamedTuple):
     levels: Levels  # from 0, black, to 1; rows x columns, and x 3 for colour
     aspect: float  # a pixel's height for a width of 1
     window: Window | None
+    span: tuple[float, float] = 0, 1  # of the values to which a window applies
+    frame_time: float | None = None  # in milliseconds
 
 
 def shown_frames(
     file: IO[bytes], syntax: str, frames: Sequence[int], window: Window | None = None
 ) -> Iterator[Shown]:
     """Of the data set at the file's position. `window` takes the place of its own. Blocks."""
-    with tempfile.TemporaryFile() as plain, _pydicom_errors():
-        plain.write(FileMeta("1.2", "1.2", EXPLICIT).encode())
-        transcode(file, syntax, plain, EXPLICIT)
-        plain.seek(0)
-        header = dcmread(plain, stop_before_pixels=True)
+    with _pydicom_errors(), inflated(file, syntax) as (file, syntax):
+        elements = read_data_set(file, syntax)
+        if not elements.keys() & _PIXELS:
+            raise NotDisplayable("it has no pixels")
+        image = Image.of(elements, syntax)
         for index in frames:
-            yield _shown(header, pixel_array(plain, index=index), index, window)
+            if not 0 <= index < image.frames:
+                raise NotDisplayable(f"its last frame is number {image.frames}")
+            alone = _only_frame(elements, image, index, file)
+            with tempfile.SpooledTemporaryFile(_IN_MEMORY) as plain:
+                plain.write(FileMeta("1.2", "1.2", EXPLICIT).encode())
+                for piece in rewritten(alone or dict(elements), file, syntax, EXPLICIT):
+                    plain.write(piece)
+                plain.seek(0)
+                header, place = dcmread(plain, stop_before_pixels=True), 0 if alone else index
+                shown = _shown(
+                    header, pixel_array(cast(BinaryIO, plain), index=place), place, window
+                )
+            yield shown._replace(frame_time=_frame_time(header))
+
+
+def _only_frame(elements: Elements, image: Image, index: int, file: IO[bytes]) -> Elements | None:
+    """So that the others need not be read. None if frames do not start at whole words."""
+    vr, value = elements.get(PIXEL_DATA) or Element("OW", [])
+    samples = 2 if image.photometric.endswith("_422") else image.samples
+    size, odd_bits = divmod(image.rows * image.columns * samples * image.bits_allocated, 8)
+    if isinstance(value, Fragments):
+        own = next(islice(fragments_by_frame(image, value, file), index, None), [])
+        value = Fragments([b"", *own])
+    elif isinstance(value, Span) and not (odd_bits or size % 2):
+        value = Span(value.offset + index * size, max(min(size, value.length - index * size), 0))
+    else:
+        return None
+    alone = elements | {PIXEL_DATA: Element(vr, value), _FRAMES: Element("IS", b"1 ")}
+    if _PER_FRAME in elements and isinstance(groups := elements[_PER_FRAME].value, list):
+        alone[_PER_FRAME] = Element("SQ", groups[index : index + 1])
+    return dict(sorted(alone.items()))
+
+
+def _frame_time(header: Dataset) -> float | None:
+    rates = (_numbers(header, each) for each in ("RecommendedDisplayFrameRate", "CineRate"))
+    times = [1000 / rate[0] for rate in rates if rate and rate[0] > 0]
+    times += _numbers(header, "FrameTime") + _numbers(header, "FrameTimeVector")[1:2]
+    return next((time for time in times if time > 0), None)
 
 
 def _shown(header: Dataset, pixels: NDArray[Any], index: int, window: Window | None) -> Shown:
@@ -65,18 +111,19 @@ def _shown(header: Dataset, pixels: NDArray[Any], index: int, window: Window | N
     values = pixels if is_as_shown else apply_modality_lut(pixels, transformation)
     own = _of_frame(header, index, "FrameVOILUTSequence")
     window = window or _first_window(own)
+    finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
     if not window and own.get("VOILUTSequence"):
         depth = own.VOILUTSequence[0].LUTDescriptor[2]
         levels = (apply_voi(values.astype("i4"), own) / ((1 << depth) - 1)).astype("f4")
     else:
-        low, high = float(values.min()), float(values.max())
         window = window or Window((low + high) / 2, max(high - low, 1e-9), "LINEAR_EXACT")
         levels = _windowed(values.astype("f4"), window)
     is_negative = (
         header.PhotometricInterpretation == "MONOCHROME1"
         or header.get("PresentationLUTShape") == "INVERSE"
     )
-    return Shown(1 - levels if is_negative else levels, aspect, window)
+    return Shown(1 - levels if is_negative else levels, aspect, window, (low, high))
 
 
 def _windowed(values: Levels, window: Window) -> Levels:

@@ -2,6 +2,7 @@
 
 from dimsehub.events.base import Event
 from dimsehub.events.commitments import (
+    CommitmentFailed,
     CommitmentReported,
     CommitmentRequested,
     CommitmentSettled,
@@ -19,6 +20,7 @@ PUBLIC_EVENTS: tuple[type[Event], ...] = (
     CommitmentRequested,
     CommitmentReported,
     CommitmentSettled,
+    CommitmentFailed,
     OrderChanged,
     PatientChanged,
     StepReported,
@@ -27,6 +29,7 @@ PUBLIC_EVENTS: tuple[type[Event], ...] = (
 
 __all__ = [
     "PUBLIC_EVENTS",
+    "CommitmentFailed",
     "CommitmentReported",
     "CommitmentRequested",
     "CommitmentSettled",

@@ -34,6 +34,22 @@ class CommitmentReported(Event):
     attachment: str = Field(description=_ATTACHMENT)
 
 
+class CommitmentFailed(Event):
+    """Some instances of a transaction are not committed, or its report was not delivered."""
+
+    topic = "commitments.failed"
+
+    name: Literal["CommitmentFailed"] = "CommitmentFailed"
+    schema_version: Literal[1] = 1
+    transaction_uid: str
+    role: Literal["scp", "scu"] = Field(description="Ours: `scp` if a device asked us.")
+    peer: str
+    study_instance_uids: list[str] = Field(description="As far as they are known.")
+    instances: int
+    committed: int | None = Field(description="None if there is no result.")
+    reason: str
+
+
 class InstancesSent(Event):
     """A peer has stored a batch of instances that a job sent it."""
 

@@ -13,6 +13,7 @@ from dimsehub.jobs.runner import Runner
 from dimsehub.jobs.store import job_of
 from dimsehub.ports.calls import Handlers, Nothing
 
+PAUSED = "Its queue is paused."
 _BEFORE = {"retry": ("failed", "cancelled", "queued"), "cancel": ("queued", "running", "failed")}
 
 
@@ -108,8 +109,8 @@ class Control:
 
     def _view(self, row: Any, notes: list[str]) -> JobView:
         is_queued = row.state == "queued"
-        held_up = "Its queue is paused." if row.is_paused else row.queue_reason
-        due_at = max(row.due_at, row.queue_due_at, row.created_at)
+        held_up = PAUSED if row.is_paused else row.queue_reason
+        due_at = max(row.due_at, row.queue_due_at if is_queued else 0, row.created_at)
         return JobView(
             service=self._runner.service,
             **{name: getattr(row, name) for name in ("id", "kind", "queue", "subject", "state")},
@@ -118,6 +119,7 @@ class Control:
             reason=(is_queued and held_up) or row.reason,
             created=_time(row.created_at),
             next_attempt=_time(due_at) if is_queued and not row.is_paused else None,
+            ended=_time(due_at) if row.state in ("done", "failed") else None,
             notes=notes,
         )
 

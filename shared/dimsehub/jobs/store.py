@@ -40,7 +40,7 @@ def job_tables(service: str, metadata: sa.MetaData) -> JobTables:
         column("reason", sa.Text),
         column("attempts", sa.Integer),
         column("lease"),
-        column("due_at", sa.Double),  # of a running job: when its lease runs out
+        column("due_at", sa.Double),  # or when its lease runs out, or when it ended
         column("created_at", sa.Double, index=True),
         sa.Index(f"{service}_jobs_by_state", "state", "queue", "due_at"),
     )
@@ -108,7 +108,8 @@ class JobStore:
         """End the open jobs about this subject, whose work has been done or dropped otherwise."""
         about = sa.and_(self.jobs.c.subject == subject, self.jobs.c.state.in_(OPEN))
         self.lock(db, *db.scalars(sa.select(self.jobs.c.queue).where(about)))
-        db.execute(self.jobs.update().where(about), {"state": state, "reason": reason, "lease": ""})
+        ended = {"state": state, "reason": reason, "lease": "", "due_at": time.time()}
+        db.execute(self.jobs.update().where(about), ended)
 
     def hurry(self, db: sa.Connection, subject: str) -> None:
         """Make the waiting or failed jobs about this subject due, and their queues too."""

@@ -51,6 +51,8 @@ class BlobStore(Protocol):
     def percent_full(self) -> float:
         """Of its disk; 0 for a store that has no size."""
 
+    def free_bytes(self) -> int | None: ...
+
     def check(self) -> None: ...
 
 

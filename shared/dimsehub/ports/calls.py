@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, Generic, Literal, Protocol, Self, TypeVar
+from typing import Annotated, Any, Generic, Literal, Protocol, Self, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -14,7 +14,11 @@ A = TypeVar("A", bound=BaseModel)
 Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
 Role = Literal["read", "operate", "admin"]  # each may do all that those before it may
 QUESTION_HEADER = "Dimsehub-Question"
-SERVICE_HEADER, USER_HEADER = "Dimsehub-Service", "Dimsehub-User"
+SERVICE_HEADER, USER_HEADER, FOR_HEADER = "Dimsehub-Service", "Dimsehub-User", "Dimsehub-For"
+
+
+def is_at_least(role: Role, needed: Role) -> bool:
+    return get_args(Role).index(role) >= get_args(Role).index(needed)
 
 
 class Question(BaseModel):
@@ -48,7 +52,10 @@ class Chunk(BaseModel):
     """Over HTTP these answers are one file, which a failure cuts off."""
 
     data: bytes
-    length: int | None = None  # of the whole file; the first says it, if it is known
+    # The first says these of the whole file, if they are known.
+    length: int | None = None
+    kind: str = "application/octet-stream"
+    name: str = Field(default="", pattern=r"^[A-Za-z0-9._\-]*$")
 
 
 @dataclass(frozen=True)
@@ -62,7 +69,14 @@ class Call(Generic[Q, A]):
 
     @property
     def path(self) -> str:
-        return f"/api/v1/{self.service}/{self.name}"
+        return f"/api/v1/{self.route}"
+
+    @property
+    def route(self) -> str:
+        return f"{self.service}/{self.name}"
+
+    def allows(self, role: Role) -> bool:
+        return is_at_least(role, self.role)
 
     def handled_by(self, handler: Callable[[Q], AsyncGenerator[A]]) -> "Handlers":
         return {self: handler}

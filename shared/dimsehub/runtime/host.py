@@ -3,15 +3,18 @@
 import asyncio
 import signal
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack
 from functools import partial
 
 import structlog
 
 from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.calls.catalogue import SERVICES
+from dimsehub.calls.overview import Health, health_of
 from dimsehub.errors import Unavailable, UsageError, describe
-from dimsehub.ports.calls import Calls
+from dimsehub.ports.calls import Calls, Nothing
+from dimsehub.runtime.guard import Site
 from dimsehub.runtime.http import build_app, serving
 from dimsehub.runtime.service import Check, Service
 from dimsehub.runtime.tasks import Background, back_off
@@ -30,24 +33,30 @@ class Host:
 
     def __init__(
         self,
-        services: Sequence[Service],
+        services: Mapping[str, Service],
         calls: LocalCalls,
         source: SettingsSource,
         console: Calls | None,
+        site: Site | None,
     ) -> None:
-        self._console = console
-        self._services = services
+        self._console, self._site = console, site
+        self._services = list(services.values())
+        for name in services.keys() & SERVICES:
+            health = partial(_health, name, services[name])
+            services[name].handlers |= health_of(name).handled_by(health)
         self._calls = calls
         self._source = source
         self._phase = "starting"
 
-    async def run(self, listener: socket.socket, token: str, on_ready: Callable[[], None]) -> None:
+    async def run(
+        self, listener: socket.socket, token: str, on_ready: Callable[[], Awaitable[None]]
+    ) -> None:
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
         offered = [call for service in self._services for call in service.handlers]
-        app = build_app(token, self._readiness, offered, self._calls, self._console)
+        app = build_app(token, self._readiness, offered, self._calls, self._console, self._site)
         settings = self._source.current
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
@@ -63,7 +72,7 @@ class Host:
                 started.push_async_callback(service.stop)
                 self._calls.handlers |= service.handlers
             self._phase = "ok"
-            on_ready()
+            await on_ready()
             await stop.wait()
             self._phase = "stopping"
             log.info("stopping")
@@ -71,8 +80,16 @@ class Host:
 
     async def _readiness(self) -> dict[str, str]:
         checks = {name: check for s in self._services for name, check in s.checks.items()}
-        results = await asyncio.gather(*map(_result_of, checks.values()))
-        return {"process": self._phase} | dict(zip(checks, results, strict=True))
+        return {"process": self._phase} | await _results_of(checks)
+
+
+async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
+    yield Health(service=name, checks=await _results_of(service.checks))
+
+
+async def _results_of(checks: Mapping[str, Check]) -> dict[str, str]:
+    results = await asyncio.gather(*map(_result_of, checks.values()))
+    return dict(zip(checks, results, strict=True))
 
 
 async def _start(service: Service, stop: asyncio.Event) -> bool:

@@ -19,11 +19,11 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
-from dimsehub.audit import Entry, acting, record
+from dimsehub.audit import Entry, record
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.limits import LIMITS, TooLarge
 from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
-from dimsehub.runtime.guard import Guard
+from dimsehub.runtime.guard import FROM_A_SERVICE, Guard, Site
 
 log = structlog.get_logger()
 
@@ -40,6 +40,7 @@ def build_app(
     offered: Collection[Call[Any, Any]],
     calls: Calls,
     console: Calls | None = None,
+    site: Site | None = None,
 ) -> ASGIApp:
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
@@ -58,8 +59,11 @@ def build_app(
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
     for call in offered:
-        app.add_api_route(call.path, _route(call, calls), methods=["POST"], name=call.name)
-    return Guard(app, token, {call.path: call.role for call in offered}, console)
+        # A browser can only GET a file that it is to save or show.
+        methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
+        app.add_route(call.path, _route(call, calls), methods)
+    app.router.routes += site.routes if site else ()
+    return Guard(app, token, {call.path: call.role for call in offered}, console, site)
 
 
 @asynccontextmanager
@@ -95,7 +99,7 @@ def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[
     async def answer(request: Request) -> Response:
         try:
             question = await _question(call, request)
-            if call.is_search and acting.get():
+            if call.is_search and not request.scope.get(FROM_A_SERVICE):
                 asked = question.model_dump_json(exclude_defaults=True).encode()
                 record(Entry(kind="query", query=asked, query_class=call.path, detail=call.path))
             answers = calls.ask(call, question)
@@ -114,13 +118,13 @@ def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[
 
 class _File(StreamingResponse):
     def __init__(self, first: Chunk | None, rest: AsyncGenerator[Chunk]) -> None:
-        self._first, self._rest = first.data if first else b"", rest
-        super().__init__(
-            (),
-            headers={"Content-Length": str(first.length)} if first and first.length else None,
-            media_type="application/octet-stream",
-            background=BackgroundTask(_close, rest),
-        )
+        first = first or Chunk(data=b"")
+        self._first, self._rest = first.data, rest
+        headers = {"Content-Type": first.kind}
+        headers |= {"Content-Length": str(first.length)} if first.length else {}
+        if first.name:
+            headers["Content-Disposition"] = f"attachment; filename={first.name}"
+        super().__init__((), headers=headers, background=BackgroundTask(_close, rest))
 
     async def stream_response(self, send: Send) -> None:
         """A failure leaves the body unfinished, so that no client takes the file for whole."""
@@ -156,6 +160,8 @@ async def _content(request: Request, limit: str) -> AsyncIterator[bytes]:
 
 async def _question(call: Call[Any, Any], request: Request) -> Any:
     try:
+        if request.method != "POST":
+            return call.question.model_validate(dict(request.query_params))
         if issubclass(call.question, WithContent):
             given = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
             return call.question.model_validate_json(given).carrying(
@@ -168,7 +174,8 @@ async def _question(call: Call[Any, Any], request: Request) -> Any:
     except ValidationError as error:
         problem = error.errors()[0]
         where = ".".join(map(str, problem["loc"])) or "the body"
-        raise UsageError(f"Wrong request at {where}: {problem['msg']}.") from None
+        why = problem["msg"].removeprefix("Value error, ")
+        raise UsageError(f"Wrong request at {where}: {why}.") from None
 
 
 async def _lines(

@@ -20,7 +20,9 @@ from dimsehub.textfiles import decode_text
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADED = {"routes", "worklist", "mpps", *BY_TITLE}
+_RELOADED = {"routes", "worklist", "mpps", "dose", *BY_TITLE}
+
+AddedPeers = Mapping[str, tuple[dict[str, Any], bool]]  # each with whether all is forwarded to it
 
 
 class SettingsSource:
@@ -33,12 +35,53 @@ class SettingsSource:
         self._required = required
         self._environ = environ
         self._content = self._read()
-        self.current = self._parse(self._content)
+        # What is `written` must be valid alone, since it is read before the added peers can be.
+        self.current = self.written = self._parse(self._content)
+        self.added: AddedPeers = {}
+        self.added_version = 0
+        self.unused: dict[str, str] = {}  # the added peers that do not fit, with the reason
 
     def supply_secret(self, secret: str) -> None:
         """For a site that has set no `deidentification.secret`."""
         self._environ = {**self._environ, f"{_PREFIX}DEIDENTIFICATION__SECRET": secret}
-        self.current = self._parse(self._content)
+        self.current = self.written = self._parse(self._content)
+
+    def add_peers(self, version: int, added: AddedPeers) -> None:
+        if version > self.added_version:
+            self.added, self.added_version = added, version
+            self._combine()
+            log.info("added peers loaded", version=version)
+
+    def with_peers(self, added: AddedPeers) -> Settings:
+        """The written settings with these beside them. Raises `UsageError` if they do not fit."""
+        written = self.written
+        if title := min(added.keys() & written.peers.keys(), default=""):
+            raise UsageError(f"{title} is in the settings file. Change it there.")
+        peers = written.peers | {title: values for title, (values, _) in added.items()}
+        routes = [*written.routes, *({"to": [t]} for t, (_, forward) in added.items() if forward)]
+        try:
+            values = dict(written) | {"peers": peers, "routes": routes}
+            return Settings.model_validate(values, context=self.path and self.path.parent)
+        except ValidationError as error:
+            raise UsageError(explain(error, "The peer", {})) from None
+
+    def _combine(self) -> None:
+        """One added peer that the file has since contradicted must not cost the others."""
+        self.unused = {}
+        try:
+            self.current = self.with_peers(self.added) if self.added else self.written
+        except UsageError:
+            fitting: AddedPeers = {}
+            # One may name another, so those that failed get a second turn.
+            for title in [*self.added] * 2:
+                try:
+                    self.with_peers(more := {**fitting, title: self.added[title]})
+                    fitting = more
+                    self.unused.pop(title, None)
+                except UsageError as error:
+                    self.unused[title] = str(error)
+            self.current = self.with_peers(fitting)
+            log.warning("added peers are not in use", reasons=self.unused)
 
     async def follow(self) -> None:
         candidate = self._content
@@ -57,11 +100,12 @@ class SettingsSource:
         except UsageError as error:
             log.error("settings not reloaded; the earlier ones stay", reason=str(error))
             return
-        if changes := _changes(self.current, fresh):
+        if changes := _changes(self.written, fresh):
             record(Entry(kind="settings-changed", detail=", ".join(changes)))
-        self.current = self.current.model_copy(update={k: getattr(fresh, k) for k in _RELOADED})
+        self.written = self.written.model_copy(update={k: getattr(fresh, k) for k in _RELOADED})
+        self._combine()
         log.info("peers reloaded", peers=len(fresh.peers), routes=len(fresh.routes))
-        if changed := [name for name, value in fresh if value != getattr(self.current, name)]:
+        if changed := [name for name, value in fresh if value != getattr(self.written, name)]:
             log.warning("these sections change only with a restart", sections=changed)
 
     def _read(self) -> bytes:

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from dimsehub.settings.model import Settings
 
 KeyPath = tuple[str, ...]
-BY_TITLE = ("peers", "printers", "burners")
+BY_TITLE = ("peers", "printers", "burners", "webhooks")
 _ANY_NAME = "*"
 
 

@@ -13,6 +13,7 @@ from pydantic import (
 
 from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
+from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings
 from dimsehub.settings.peers import Peer, Route
@@ -28,6 +29,7 @@ from dimsehub.settings.types import (
     Section,
     is_loopback,
 )
+from dimsehub.settings.webhooks import Webhook
 from dimsehub.settings.worklist import Hl7Settings, MppsSettings, WorklistSettings
 
 TLS_PORT = 2762  # PS3.8 9.1.1
@@ -159,7 +161,9 @@ class ServiceUrls(Section):
     commitment: str | None = Field(default=None, pattern=r"^https?://")
     worklist: str | None = Field(default=None, pattern=r"^https?://")
     print: str | None = Field(default=None, pattern=r"^https?://")
+    media: str | None = Field(default=None, pattern=r"^https?://")
     console: str | None = Field(default=None, pattern=r"^https?://")
+    gateway: str | None = Field(default=None, pattern=r"^https?://")
 
 
 class LogSettings(Section):
@@ -185,6 +189,8 @@ class Settings(Section):
     media: MediaSettings = MediaSettings()
     burners: dict[AeTitle, Burner] = {}
     deidentification: DeidentificationSettings = DeidentificationSettings()
+    dose: DoseSettings = DoseSettings()
+    webhooks: dict[AeTitle, Webhook] = {}
     audit: AuditSettings = AuditSettings()
     limits: LimitSettings = LimitSettings()
     jobs: JobSettings = JobSettings()

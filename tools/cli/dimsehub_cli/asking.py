@@ -51,6 +51,13 @@ def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
     return answers
 
 
+def sign_in_link(place: Place) -> str:
+    from dimsehub.calls.console import LINK
+
+    (link,), hub = ask(place, LINK), place.running_hub()
+    return (hub.url.rstrip("/") if hub else "") + link.path
+
+
 def columns_of(**names: str) -> dict[str, Any]:
     return {heading.replace("_", " "): attrgetter(name) for heading, name in names.items()}
 

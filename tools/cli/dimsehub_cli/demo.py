@@ -20,7 +20,7 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask
+from dimsehub_cli.asking import ask, sign_in_link
 from dimsehub_cli.emulating import save_report, show_step
 from dimsehub_cli.place import Place, RunningHub
 from dimsehub_emulator.exam import serial_number
@@ -112,6 +112,7 @@ def _invitation(place: Place, address: Address) -> str:
     return f"""
 The hub is running as {address}. Ctrl-C stops it.
 
+  Console   {sign_in_link(place)}
   Reports   {place.data / "reports"}, with each device's objects and medium
   Films     {place.data / "films"}
 

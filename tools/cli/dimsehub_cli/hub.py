@@ -10,6 +10,7 @@ import sys
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import structlog
@@ -17,22 +18,25 @@ import uvloop
 
 from dimsehub import __version__
 from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.audit import Party, acting
 from dimsehub.audit.service import Auditing
+from dimsehub.calls.catalogue import SERVICES
+from dimsehub.calls.console import LINK
 from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.events.service import Events
 from dimsehub.ports import Ports
-from dimsehub.ports.calls import Calls
+from dimsehub.ports.calls import Nothing
+from dimsehub.runtime.guard import OWN_TOKEN
 from dimsehub.runtime.host import Host
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.service import Service
 from dimsehub.runtime.sockets import host_and_port, listen, reachable
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.settings.added import AddedPeers
 from dimsehub_cli.place import Place, RunningHub, token_from_variables
 from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, required
 
 log = structlog.get_logger()
-
-_SERVICES = ("storage", "commitment", "worklist", "print", "media", "console", "gateway")
 
 
 def up(place: Place) -> None:
@@ -51,7 +55,7 @@ def serve(name: str, config: Path | None) -> None:
 async def _up(place: Place, source: SettingsSource) -> None:
     settings, calls = source.current, LocalCalls()
     token = _given_token(settings) or place.secret("token")
-    sockets = {name: _sockets(name, settings) for name in _SERVICES}
+    sockets = {name: _sockets(name, settings) for name in SERVICES}
     http = listen("http", settings.http.host, settings.http.port)
     address = host_and_port(reachable(settings.http.host), http.getsockname()[1])
     dicom = {key: each.getsockname()[1] for key, each in sockets["gateway"].items()}
@@ -66,9 +70,15 @@ async def _up(place: Place, source: SettingsSource) -> None:
         tls=settings.tls.model_dump(mode="json", exclude={"key_password"}),
     )
     place.announce(hub)
+
+    async def welcome() -> None:
+        acting.set(Party(name=OWN_TOKEN))
+        (link,) = [each async for each in calls.ask(LINK, Nothing())]
+        acting.set(None)
+        print(_welcome(place, source, hub, hl7, link.path), flush=True)
+
     async with embedded_ports(settings, place.data, calls) as ports:
-        host = _host(sockets, ports, calls, source, place.data)
-        await host.run(http, token, lambda: print(_welcome(place, source, hub, hl7), flush=True))
+        await _host(sockets, ports, calls, source, token, place.data).run(http, token, welcome)
 
 
 async def _serve(name: str, source: SettingsSource) -> None:
@@ -76,9 +86,9 @@ async def _serve(name: str, source: SettingsSource) -> None:
     token = required(_given_token(settings), "http.token", "one long secret for all services")
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        host = _host({name: _sockets(name, settings)}, ports, LocalCalls(), source)
+        host = _host({name: _sockets(name, settings)}, ports, LocalCalls(), source, token)
         http = listen("http", settings.http.host, settings.http.port)
-        await host.run(http, token, lambda: log.info("started"))
+        await host.run(http, token, partial(log.ainfo, "started"))
 
 
 def _host(
@@ -86,16 +96,23 @@ def _host(
     ports: Ports,
     calls: LocalCalls,
     source: SettingsSource,
+    token: str,
     data: Path | None = None,
 ) -> Host:
     """Of the services that `sockets` names, which start in that order."""
     auditing = Auditing(ports, "dimsehub" if data else " ".join(sockets))
-    services = [_service(n, source, ports, own, auditing, data) for n, own in sockets.items()]
-    console: Calls | None = calls
-    if "console" not in sockets:
-        console = ports.calls("console") if source.current.services.console else None
+    services: dict[str, Service] = {"peers": AddedPeers(source, ports), "audit": auditing}
+    console, site = ports.calls("console") if source.current.services.console else None, None
+    for name, listening in sockets.items():
+        if name == "console":
+            from dimsehub_console.service import Console
+
+            services[name] = own = Console(source, ports, calls, [*sockets], auditing.flush, token)
+            console, site = calls, own.site
+        else:
+            services[name] = _service(name, source, ports, listening, data)
     gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
-    return Host([Events(ports.log()), auditing, *services], calls, source, console)
+    return Host({"events": Events(ports.log()), **services}, calls, source, console, site)
 
 
 def _service(
@@ -103,7 +120,6 @@ def _service(
     source: SettingsSource,
     ports: Ports,
     listening: dict[str, socket.socket],
-    auditing: Auditing,
     data: Path | None,
 ) -> Service:
     """Each is imported here, so that a process loads only the code that it runs."""
@@ -128,10 +144,6 @@ def _service(
 
         folder = source.current.print.folder or (data and data / "films")
         return Printing(source, ports, film_folder(folder) if folder else None)
-    if name == "console":
-        from dimsehub_console.service import Console
-
-        return Console(source, ports, auditing.flush)
     from dimsehub_media.service import Media
 
     return Media(source, ports)
@@ -167,7 +179,7 @@ def _given_token(settings: Settings) -> str | None:
 
 
 def _welcome(
-    place: Place, source: SettingsSource, hub: RunningHub, hl7: socket.socket | None
+    place: Place, source: SettingsSource, hub: RunningHub, hl7: socket.socket | None, link: str
 ) -> str:
     dicom = source.current.dicom
     ports = {"": hub.dicom_port, " with TLS": hub.tls_port}
@@ -181,6 +193,8 @@ def _welcome(
     orders = host_and_port(*hl7.getsockname()[:2]) if hl7 else "off; `hl7.port` turns it on"
     return f"""dimsehub {__version__} is running. Ctrl-C stops it.
 
+  Console   {hub.url}{link}
+            This link signs in for the next hour; `{command} console` prints another.
   DICOM     {dicom.ae_title} on {where}, for {callers}
   HTTP      {hub.url} (/healthz, /readyz, /metrics)
   HL7       {orders}

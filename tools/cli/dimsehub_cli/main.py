@@ -13,6 +13,7 @@ from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import (
     correct_commands,
+    dose_commands,
     emulate_command,
     groups,
     media_commands,
@@ -81,6 +82,14 @@ def serve(name: ServiceName, config: Config = None) -> None:
     from dimsehub_cli import hub
 
     hub.serve(name.value, config)
+
+
+@app.command(rich_help_panel=HUB)
+def console(data: Data = None) -> None:
+    """Print a link that signs in to the web page, for the next hour."""
+    from dimsehub_cli.asking import sign_in_link
+
+    print(sign_in_link(Place(data, None)))
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -225,6 +234,7 @@ app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)
+app.add_typer(dose_commands.dose, name="dose", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
 app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
 app.add_typer(media_commands.media, name="media", rich_help_panel=FILMS)

@@ -5,6 +5,7 @@ from operator import attrgetter
 from typing import Any
 
 from dimsehub.calls import commitment, events, forwarding, gateway
+from dimsehub.calls.catalogue import WITH_JOBS
 from dimsehub.calls.jobs import JobCalls
 from dimsehub.errors import UsageError
 from dimsehub.ports.calls import Nothing
@@ -12,10 +13,7 @@ from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place
 
-_WITH_JOBS = [
-    JobCalls(service)
-    for service in ("storage", "commitment", "worklist", "print", "media", "console")
-]
+_WITH_JOBS = [*map(JobCalls, WITH_JOBS)]
 
 
 def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None:

@@ -11,10 +11,10 @@ from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.adapters.sql_tables import PostgresTables, SqliteTables
 from dimsehub.adapters.sqlite_state import SqliteState
-from dimsehub.errors import Unavailable, UsageError
+from dimsehub.errors import UsageError
 from dimsehub.ports import Ports
 from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import A, Call, Calls, Q
+from dimsehub.ports.calls import A, Call, Calls, NotOffered, Q
 from dimsehub.settings import Settings
 from dimsehub.tls.contexts import client_context
 
@@ -27,12 +27,12 @@ T = TypeVar("T")
 C = TypeVar("C", bound=_Closable)
 
 
-_OPTIONAL_SERVICES = ("worklist", "print")
+_OPTIONAL_SERVICES = ("worklist", "print", "media", "gateway")
 
 
 class _NotDeployed:
     def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
-        raise Unavailable(f"`services.{call.service}` is not set")
+        raise NotOffered(f"`services.{call.service}` is not set")
 
 
 @asynccontextmanager

@@ -36,6 +36,7 @@ _FORMS: dict[Kind, _Form] = {
     "begin-transfer": _Form(
         ("110102", "Begin Transferring DICOM Instances"), "E", None, _SOURCE, _DESTINATION
     ),
+    "viewed": _Form(_ACCESSED, "R"),
     "updated": _Form(_ACCESSED, "U"),
     "rejected": _Form(_ACCESSED, "D"),
     "received": _Form(_TRANSFERRED, "C", None, _DESTINATION, _SOURCE),

@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.audit import Entry, Party, record
-from dimsehub.calls.console import AuditFilter, AuditRecord, Entries
+from dimsehub.calls.console import Actions, Associations, AuditFilter, AuditRecord
 from dimsehub.dicom.wording import count
 from dimsehub.events.attachments import read_attachment
 from dimsehub.events.auditing import ActionsRecorded
@@ -29,7 +29,15 @@ _PARTIES = ("by", "peer", "host")
 
 
 class Trail:
-    def __init__(self, settings: Settings, runner: Runner, blobs: BlobStore, storage: Calls):
+    def __init__(
+        self,
+        settings: Settings,
+        runner: Runner,
+        blobs: BlobStore,
+        storage: Calls,
+        keep_associations: Callable[[Associations], Awaitable[None]],
+    ) -> None:
+        self._keep_associations = keep_associations
         self._settings, self._runner, self._tables = settings.audit, runner, runner.store.tables
         self._blobs, self._storage = blobs, storage
         title = settings.dicom.ae_title
@@ -39,8 +47,12 @@ class Trail:
         for event in events:
             # It is gone if this event has been handled before.
             with suppress(BlobMissing):
-                read = partial(read_attachment, self._blobs, event.attachment, Entries)
-                await self._keep((await asyncio.to_thread(read)).entries)
+                read = partial(read_attachment, self._blobs, event.attachment, Actions)
+                await self._keep_associations(
+                    (actions := await asyncio.to_thread(read)).associations
+                )
+                if actions.entries:
+                    await self._keep(actions.entries)
                 await asyncio.to_thread(self._blobs.delete, event.attachment)
 
     async def search(self, wanted: AuditFilter) -> AsyncGenerator[AuditRecord]:
@@ -62,12 +74,10 @@ class Trail:
             left -= len(rows)
             page = query.where(sa.tuple_(column.time, column.id) < (rows[-1].time, rows[-1].id))
 
-    async def prune(self) -> None:
-        while True:
-            if days := self._settings.keep_days:
-                old = records.c.time < time.time() - days * 86400, ~records.c.is_owed
-                await self._tables.write(partial(_run, records.delete().where(*old)))
-            await asyncio.sleep(3600)
+    def prune(self, db: sa.Connection) -> None:
+        if days := self._settings.keep_days:
+            old = records.c.time < time.time() - days * 86400, ~records.c.is_owed
+            db.execute(records.delete().where(*old))
 
     async def _keep(self, entries: list[Entry]) -> None:
         await (patients := Patients()).look_up(self._storage, entries)
@@ -109,7 +119,3 @@ class Trail:
 
 def _first(query: sa.Select[Any], most: int, db: sa.Connection) -> list[Any]:
     return list(db.execute(query.limit(most)))
-
-
-def _run(statement: sa.Delete, db: sa.Connection) -> None:
-    db.execute(statement)

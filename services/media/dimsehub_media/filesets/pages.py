@@ -13,6 +13,7 @@ from typing import NamedTuple
 from dimsehub import __version__
 from dimsehub.calls.media import Cover
 from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.reports import meaning, value_as_text
 from dimsehub.dicom.wording import count, day, listed, person
 from dimsehub_media.filesets.directory import Directory, Record
 from dimsehub_media.filesets.records import NO_DATE
@@ -64,7 +65,7 @@ def series_pages(
 
 def report_page(report: Attributes) -> bytes:
     """A structured report's content as nested lists."""
-    title = _meaning(report, "ConceptNameCodeSequence") or "Report"
+    title = meaning(report) or "Report"
     state = listed(text(report, "CompletionFlag"), text(report, "VerificationFlag")).lower()
     top = [f"<p>{_link(INDEX, 'Back')}</p>", _tag("h2", title)]
     who = _tag("p", listed(patient_line(report), day(text(report, "ContentDate")), state))
@@ -167,25 +168,12 @@ def _content(item: Attributes) -> Iterator[str]:
         return
     yield "<ul>"
     for child in children:
-        name, value = _meaning(child, "ConceptNameCodeSequence"), _value(child)
+        name, value = meaning(child), value_as_text(child)
         lines = "<br />".join(map(_escaped, value.splitlines()))
         yield f"<li>{_tag('b', name)}{': ' if name and value else ''}{lines}"
         yield from _content(child)
         yield "</li>"
     yield "</ul>"
-
-
-def _value(item: Attributes) -> str:
-    for measured in items(item, "MeasuredValueSequence"):
-        unit = _meaning(measured, "MeasurementUnitsCodeSequence")
-        return f"{text(measured, 'NumericValue')} {unit}"
-    plain = (text(item, keyword) for keyword in ("TextValue", "DateTime", "Time", "UID"))
-    worded = person(text(item, "PersonName")), day(text(item, "Date"))
-    return next(filter(None, (_meaning(item, "ConceptCodeSequence"), *worded, *plain)), "")
-
-
-def _meaning(item: Attributes, keyword: str) -> str:
-    return text(next(iter(items(item, keyword)), {}), "CodeMeaning")
 
 
 def _page(title: str, body: list[str]) -> bytes:

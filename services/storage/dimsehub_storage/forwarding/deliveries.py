@@ -7,10 +7,18 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.calls.forwarding import DeliveryState
 from dimsehub.jobs import JobStore
 from dimsehub_storage.tables import deliveries, instances, upsert
 
 SEND = "send"
+FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
+    "failed",
+    "queued",
+    "sent",
+    "committed",
+    "withheld",
+)
 
 # A delivery of an earlier version says nothing about the instance as it is now.
 OF_CURRENT_COPY = sa.and_(

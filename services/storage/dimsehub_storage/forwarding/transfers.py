@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import forwarding as calls
-from dimsehub.calls.forwarding import Delivery, DeliveryState, OfStudy, StudyStates, Transfer
+from dimsehub.calls.forwarding import Delivery, OfStudy, StudyStates, Transfer
 from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.query.models import Level
@@ -18,17 +18,15 @@ from dimsehub.jobs import Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
-from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY, Dispatch, Parcel, queue
+from dimsehub_storage.forwarding.deliveries import (
+    FURTHEST_BEHIND_FIRST,
+    OF_CURRENT_COPY,
+    Dispatch,
+    Parcel,
+    queue,
+)
 from dimsehub_storage.forwarding.retrieving import RETRIEVE
 from dimsehub_storage.tables import deliveries, instances, joined, series, studies
-
-_FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
-    "failed",
-    "queued",
-    "sent",
-    "committed",
-    "withheld",
-)
 
 
 class Transfers:
@@ -92,7 +90,7 @@ class Transfers:
             study=question.study,
             peers={
                 peer: calls.PeerState(
-                    state=next(s for s in _FURTHEST_BEHIND_FIRST if c[s]), counts=c
+                    state=next(s for s in FURTHEST_BEHIND_FIRST if c[s]), counts=c
                 )
                 for peer, c in sorted(counts.items())
             },

@@ -1,4 +1,4 @@
-"""The calls with which people and programs add, import, list and cancel orders."""
+"""The calls with which people and programs add, edit, import and cancel orders."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -17,7 +17,7 @@ from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Intent
-from dimsehub_worklist.orders.intake import Taken, take
+from dimsehub_worklist.orders.intake import Taken, edit, take
 from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
 from dimsehub_worklist.tables import orders
 
@@ -36,6 +36,7 @@ class Desk:
     def handlers(self) -> Handlers:
         return (
             calls.ADD.handled_by(self._add)
+            | calls.EDIT.handled_by(self._edit)
             | calls.IMPORT.handled_by(self._import)
             | calls.CANCEL.handled_by(self._cancel)
         )
@@ -49,6 +50,12 @@ class Desk:
         taken = await self._book.write(partial(take, self._book, [await asyncio.to_thread(read)]))
         for order in taken.orders.values():
             yield order.view()
+
+    async def _edit(self, question: calls.EditOrder) -> AsyncGenerator[OrderView]:
+        check(drafts := drafts_of([question.values], ""), question.date_order)
+        if len(drafts) != 1:
+            raise UsageError("An order is one step. Give the values of one.")
+        yield (await self._book.write(partial(edit, self._book, question.id, drafts[0]))).view()
 
     async def _import(self, question: Import) -> AsyncGenerator[Imported]:
         def work(db: sa.Connection) -> Taken:

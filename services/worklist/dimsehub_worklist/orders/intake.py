@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sqlalchemy as sa
 
@@ -12,7 +12,7 @@ from dimsehub.events.worklist import OrderState
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.completing import complete
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any
-from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, Order
+from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
 from dimsehub_worklist.orders.recognising import Known, has_its_id, names_it, same_patient
 from dimsehub_worklist.steps.linking import link_waiting_steps
 
@@ -54,6 +54,19 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
     return taken
 
 
+def edit(book: Book, order_id: str, draft: Draft, db: sa.Connection) -> Order:
+    """Any value may change, also those by which a draft is otherwise known."""
+    if not (row := db.execute(ORDERS.filter_by(id=order_id)).first()):
+        raise BadOrder(f"There is no order {order_id}. `dimsehub orders` lists them.")
+    order = Order.of(row)
+    whole = replace(draft, attributes=order.given | draft.attributes)
+    intake = _Intake(book, Batch(Intent.IMPORT, order.source, [whole]), db)
+    intake.amend(whole, order)
+    book.save(db, intake.changed)
+    link_waiting_steps(book, db, intake.changed)
+    return order
+
+
 class _Intake:
     def __init__(self, book: Book, batch: Batch, db: sa.Connection) -> None:
         self._intent, self._source = batch.intent, batch.source
@@ -89,6 +102,13 @@ class _Intake:
                     yield problem
             else:
                 self.meant[order] = draft
+
+    def amend(self, draft: Draft, order: Order) -> None:
+        given = _valued(draft.attributes)
+        for other in self._known.of_request(given):
+            if other.id != order.id and other.state in OPEN and not same_patient(given, other):
+                raise self._clash(draft, other)
+        self._update(draft, order)
 
     def _make(self, draft: Draft) -> Order:
         given = _valued(draft.attributes)

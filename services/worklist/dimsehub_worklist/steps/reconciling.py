@@ -61,6 +61,8 @@ class Reconciler:
         """Of the latest `limit` steps."""
         wanted = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(question.limit)
         wanted = wanted.where(steps.c.calling_ae == question.peer) if question.peer else wanted
+        if question.only_lacking:
+            wanted = wanted.where(steps.c.was_whole == sa.false())
         if question.study:
             of_study = sa.select(links.c.step).filter_by(study_uid=question.study)
             wanted = wanted.where(steps.c.uid.in_(of_study))

@@ -91,14 +91,27 @@ def native_frames(image: Image, pixels: Element, file: IO[bytes], order: str) ->
 
 
 def encoded_frames(image: Image, pixels: Fragments, file: IO[bytes]) -> Iterator[bytes]:
-    """Each frame's code stream. Offset tables are often wrong, so the markers decide."""
+    """Each frame's code stream."""
+    for frame in fragments_by_frame(image, pixels, file):
+        yield b"".join(piece for item in frame for piece in read_value(item, file))
+
+
+def fragments_by_frame(
+    image: Image, pixels: Fragments, file: IO[bytes]
+) -> Iterator[list[bytes | Span]]:
+    """Offset tables are often wrong, so the markers decide."""
     fragments = [item for item in pixels.items[1:] if length_of(item)]
-    frame: list[bytes] = []
+    frame: list[bytes | Span] = []
     for item in fragments:
-        fragment = b"".join(read_value(item, file))
-        starts_frame = len(fragments) == image.frames or fragment.startswith(_FRAME_STARTS)
-        if frame and starts_frame and image.frames > 1:
-            yield b"".join(frame)
+        if frame and image.frames > 1 and (len(fragments) == image.frames or _starts(item, file)):
+            yield frame
             frame = []
-        frame.append(fragment)
-    yield b"".join(frame)
+        frame.append(item)
+    yield frame
+
+
+def _starts(fragment: bytes | Span, file: IO[bytes]) -> bool:
+    start = (
+        Span(fragment.offset, min(fragment.length, 8)) if isinstance(fragment, Span) else fragment
+    )
+    return b"".join(read_value(start, file)).startswith(_FRAME_STARTS)

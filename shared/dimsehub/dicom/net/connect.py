@@ -3,9 +3,10 @@
 import asyncio
 import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dimsehub.audit import Entry, Party, record
+from dimsehub.audit.associations import MEETINGS, Meeting
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.errors import (
@@ -90,6 +91,20 @@ async def request_association(
 
 async def propose(
     address: Address, proposal: Proposal, settings: DicomSettings, provider: Provider = refuse_all
+) -> Association:
+    meeting = Meeting(address.ae_title, address.host, False, proposal)
+    try:
+        association = await _propose(address, proposal, settings, provider)
+    except AssociationError as error:
+        outcome = "rejected" if isinstance(error, AssociationRejected) else "failed"
+        MEETINGS.note(replace(meeting, outcome=outcome, reason=str(error)))
+        raise
+    MEETINGS.note(replace(meeting, outcome="accepted", agreement=association.agreement))
+    return association
+
+
+async def _propose(
+    address: Address, proposal: Proposal, settings: DicomSettings, provider: Provider
 ) -> Association:
     link = await _connect(address, settings)
     try:

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -82,7 +82,7 @@ class Proposal:
     implementation: Implementation = OURS
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Agreement:
     """What was negotiated, from our side."""
 
@@ -93,6 +93,7 @@ class Agreement:
     window: Window
     extended: Mapping[str, bytes]
     peer_class_uid: str = ""  # of its implementation
+    refusals: Mapping[int, int] = field(default_factory=dict)  # each other context's result
 
 
 class Choice(NamedTuple):
@@ -213,7 +214,9 @@ def decode_acceptance(data: bytes, proposal: Proposal) -> Agreement:
         pairs = zip(granted, proposal.window, strict=True)
         window = Window(*(min(g or _NO_LIMIT, p or _NO_LIMIT) for g, p in pairs))
     max_pdu, peer = information.maximum_length or 0, str(information.implementation_class_uid or "")
-    return _agreement(proposal, results, max_pdu, window, _extended(information), peer)
+    agreement = _agreement(proposal, results, max_pdu, window, _extended(information), peer)
+    refusals = {item.context_id or 0: item.result or 0 for item in answer.presentation_context}
+    return replace(agreement, refusals=refusals)
 
 
 def encode_rejection(rejection: Rejection) -> bytes:
@@ -267,7 +270,8 @@ def _agreement(
     ]
     by_id = {context.id: context for context in contexts}
     titles = proposal.calling_ae, proposal.called_ae
-    return Agreement(*titles, by_id, peer_max_pdu, window, extended, peer_class_uid)
+    refusals = {result.context_id or 0: result.result for result in results if result.result}
+    return Agreement(*titles, by_id, peer_max_pdu, window, extended, peer_class_uid, refusals)
 
 
 def _primitive(

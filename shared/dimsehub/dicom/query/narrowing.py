@@ -6,6 +6,7 @@ one that does. A column holds the start of an attribute's first value.
 
 import re
 from collections.abc import Iterator
+from datetime import date
 from typing import Any
 
 import sqlalchemy as sa
@@ -34,8 +35,8 @@ def first_value(attributes: Attributes, keyword: str) -> str:
 
 
 def day_of(attributes: Attributes, keyword: str) -> str:
-    date = read_moment(first_value(attributes, keyword), "DA")
-    return date.digits if date else ""
+    day = read_moment(first_value(attributes, keyword), "DA")
+    return day.digits if day else ""
 
 
 def name_columns(attributes: Attributes) -> dict[str, str]:
@@ -57,8 +58,26 @@ def like(column: sa.ColumnElement[Any], key: str) -> Condition:
     if not has_wildcard(key):
         return column == key[:_WIDTH]
     if start := re.split(r"[*?]", key)[0][:_WIDTH]:
-        return sa.and_(column >= start, column < start + chr(0x10FFFF))
+        return starts_with(column, start)
     return sa.or_(holds(column, key), sa.func.length(column) == _WIDTH)
+
+
+def starts_with(column: sa.ColumnElement[Any], start: str) -> Condition:
+    return sa.and_(column >= start[:_WIDTH], column < start[:_WIDTH] + chr(0x10FFFF))
+
+
+def on_days(column: sa.ColumnElement[Any], since: date | None, until: date | None) -> Condition:
+    if not (since or until):
+        return sa.true()
+    first, last = (
+        day.isoformat().replace("-", "") for day in (since or date.min, until or date.max)
+    )
+    return (column >= first) & (column <= last)
+
+
+def typed_words(typed: str) -> list[str]:
+    """Of a name that somebody looks for. Each is the start of a word, so it needs no wildcard."""
+    return [word[:_WIDTH] for word in name_words(re.sub(r"[*?]", " ", typed))[:4]]
 
 
 def holds(column: sa.ColumnElement[Any], key: str) -> Condition:

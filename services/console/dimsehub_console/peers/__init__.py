@@ -1,0 +1,1 @@
+"""Peers: adding them, testing them, and what their associations were like."""

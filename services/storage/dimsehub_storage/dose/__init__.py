@@ -1,0 +1,1 @@
+"""Radiation dose: read from reports and steps, counted once, and summarised."""

@@ -1,0 +1,78 @@
+"""What each record adds to its exam, so that no irradiation is counted twice.
+
+A device may repeat earlier events in a later report, send a report again under new UIDs, and tell
+the same totals in its performed step.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pydantic import BaseModel
+
+from dimsehub.calls.dose import Amounts
+from dimsehub_storage.dose.reading import Dose, Irradiation, combined
+
+
+class Record(NamedTuple):
+    uid: str
+    study: str
+    is_step: bool
+    arrival: str
+    dose: Dose
+
+
+class Part(BaseModel):
+    events: int = 0
+    totals: Amounts = {}
+
+
+class Share(Part):
+    protocols: dict[str, Part] = {}
+
+
+def keys_of(record: Record) -> set[str]:
+    """Only records that have one in common can bear on each other."""
+    dose = record.dose
+    return {record.study, dose.scope, *(event.uid for event in dose.events)} - {""}
+
+
+def shares(records: Sequence[Record]) -> dict[str, Share]:
+    found: dict[str, Share] = {}
+    seen: set[object] = set()
+    steps = {each.uid for each in records if each.is_step}
+    # The fullest first, and of two alike the later.
+    reports = [each for each in records if not each.is_step]
+    reports.sort(key=lambda each: (each.dose.event_count, each.arrival, each.uid), reverse=True)
+    for report in reports:
+        dose, fresh = report.dose, []
+        scope = dose.kind, dose.scope or report.study
+        for number, event in enumerate(dose.events):
+            if (key := event.uid or (scope, number, event.model_dump_json())) not in seen:
+                fresh.append(event)
+                seen.add(key)
+        # A stated total may hold what no event tells, so it stands wherever it can.
+        if len(fresh) == len(dose.events) and (fresh or scope not in seen):
+            found[report.uid] = _share(dose.totals, fresh)
+        else:
+            found[report.uid] = _share(combined(event.amounts for event in fresh), fresh)
+        seen.add(scope)
+    for step in (each for each in records if each.is_step):
+        is_reported = any(
+            each.dose.scope == step.uid
+            or (each.study == step.study and each.dose.scope not in steps)
+            for each in reports
+            if each.dose.kind != "radiopharmaceutical"
+        )
+        whole = Part(events=step.dose.event_count, totals=step.dose.totals)
+        protocols = {step.dose.events[0].protocol: whole}
+        found[step.uid] = Share() if is_reported else Share(**dict(whole), protocols=protocols)
+    return found
+
+
+def _share(totals: Amounts, events: list[Irradiation]) -> Share:
+    by_protocol = defaultdict(list)
+    for event in events:
+        by_protocol[event.protocol].append(event.amounts)
+    parts = {name: Part(events=len(a), totals=combined(a)) for name, a in by_protocol.items()}
+    return Share(events=len(events), totals=totals, protocols=parts)

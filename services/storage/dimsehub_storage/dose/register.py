@@ -1,0 +1,165 @@
+"""Keep the dose records in step with the index. They outlive retention, so each names its exam."""
+
+import asyncio
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from dimsehub.archive import Copy, arrival_in, key_prefix, time_of
+from dimsehub.calls.jobs import ById
+from dimsehub.calls.worklist import STEP_CONTENT
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
+from dimsehub.dicom.query.narrowing import day_of, first_value
+from dimsehub.dicom.reports import first
+from dimsehub.events import StepReported
+from dimsehub.ports.blobs import BlobMissing, BlobStore
+from dimsehub.ports.calls import Calls, NotOffered
+from dimsehub.ports.tables import Tables, among
+from dimsehub_storage.dose.counting import Record, keys_of, shares
+from dimsehub_storage.dose.reading import Dose, is_dose_report, read_report, read_step
+from dimsehub_storage.headers import BlobDamaged, Header, read_attributes, read_header
+from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert
+
+_CONTENT = frozenset(map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", "ContentSequence")))
+_SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88.%"
+_READ_UP_TO, _PAGE, _LONGEST_KEY = "doses read up to", 200, 128
+
+
+class Entry(NamedTuple):
+    record: Record
+    columns: dict[str, str]
+
+
+def entry_of(blobs: BlobStore, header: Header) -> Entry | None:
+    """None unless it is a dose report. Blocks."""
+    if not is_dose_report(found := header.attributes):
+        return None
+    copy, study = header.copy, text(found, "StudyInstanceUID")
+    device = text(found, "StationName") or text(found, "ManufacturerModelName")
+    columns = _columns(found, "Study", time_of(copy.blob_key), device or header.meta.sending_ae)
+    dose = _read(blobs, copy)
+    return Entry(
+        Record(copy.sop_instance_uid, study, False, arrival_in(copy.blob_key), dose), columns
+    )
+
+
+def enter(
+    db: sa.Connection, tables: Tables, entries: Collection[Entry], gone: Collection[str] = ()
+) -> None:
+    """Add or replace these and remove those. Call it last, since it takes a lock of its own."""
+    uids = [entry.record.uid for entry in entries]
+    former = among(db, sa.select(dose_keys), dose_keys.c.dose, [*uids, *gone])
+    if not (entries or former):
+        return
+    tables.lock(db, ["doses"])
+    db.execute(doses.delete().where(doses.c.uid.in_([*uids, *gone])))
+    for record, columns in entries:
+        row: dict[str, Any] = record._asdict() | columns | {"dose": record.dose.model_dump()}
+        db.execute(doses.insert(), row | {"share": {}, "about": _about(record.dose)})
+        keys = {key[:_LONGEST_KEY] for key in keys_of(record)} or {record.uid}
+        db.execute(dose_keys.insert(), [{"key": key, "dose": record.uid} for key in keys])
+    fresh = among(db, sa.select(dose_keys), dose_keys.c.dose, uids)
+    _recount(db, {row.key for row in (*former, *fresh)})
+
+
+def forget_study(db: sa.Connection, tables: Tables, study: str) -> None:
+    enter(db, tables, (), db.scalars(sa.select(doses.c.uid).filter_by(study=study)).all())
+
+
+class Register:
+    def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
+        self._tables, self._blobs, self._worklist = tables, blobs, worklist
+
+    async def take_steps(self, events: list[StepReported]) -> None:
+        entries = []
+        with suppress(NotOffered):
+            for uid, event in {each.sop_instance_uid: each for each in events}.items():
+                async for step in self._worklist.ask(STEP_CONTENT, ById(id=uid)):
+                    entries += _of_a_step(uid, step.attributes, step.calling_ae, event.time)
+        if entries:
+            await self._tables.write(lambda db: enter(db, self._tables, entries))
+
+    async def read_earlier_reports(self) -> None:
+        """Those that a release without this table indexed."""
+        while rows := await self._tables.read(_unread):
+            entries = await asyncio.to_thread(self._entries, [row.blob_key for row in rows])
+            await self._tables.write(partial(self._enter_earlier, rows, entries))
+
+    def _entries(self, keys: Iterable[str]) -> dict[str, Entry]:
+        entries = {}
+        for key in keys:
+            with suppress(BlobMissing, BlobDamaged):  # `verify` reports it
+                if entry := entry_of(self._blobs, read_header(self._blobs, key)):
+                    entries[key] = entry
+        return entries
+
+    def _enter_earlier(self, rows: list[Any], entries: dict[str, Entry], db: sa.Connection) -> None:
+        self._tables.lock(db, uids := [row.uid for row in rows])
+        shown = sa.select(instances.c.blob_key).where(instances.c.series.is_not(None))
+        current = {row.blob_key for row in among(db, shown, instances.c.uid, uids)}
+        enter(db, self._tables, [entry for key, entry in entries.items() if key in current])
+        upsert(db, self._tables, marks, [{"name": _READ_UP_TO, "value": str(rows[-1].id - 1)}])
+
+
+def _unread(db: sa.Connection) -> list[Any]:
+    """The migration notes the last row that there was, and this works down from it."""
+    last = int(db.scalar(sa.select(marks.c.value).filter_by(name=_READ_UP_TO)) or 0)
+    reports = sa.select(*instances.c["id", "uid", "blob_key"]).where(
+        instances.c.id <= last, instances.c.sop_class_uid.like(_SR_CLASSES)
+    )
+    return list(db.execute(reports.order_by(instances.c.id.desc()).limit(_PAGE)))
+
+
+def _read(blobs: BlobStore, copy: Copy) -> Dose:
+    try:
+        return read_report(read_attributes(blobs, copy, _CONTENT))
+    except BlobDamaged:  # what has been acknowledged must be indexed all the same
+        notes = ["Its content cannot be read."]
+        return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)
+
+
+def _of_a_step(uid: str, step: Attributes, calling_ae: str, time: datetime) -> list[Entry]:
+    if not (dose := read_step(uid, step)):
+        return []
+    found = step | {"AccessionNumber": text(first(step, SCHEDULED_STEPS), "AccessionNumber")}
+    found["StudyDescription"] = text(step, "PerformedProcedureStepDescription")
+    device = text(step, "PerformedStationName") or calling_ae
+    columns = _columns(found, "PerformedProcedureStepStart", time, device)
+    return [Entry(Record(uid, study_of(step), True, key_prefix(time), dose), columns)]
+
+
+def _columns(found: Attributes, when: str, arrived: datetime, device: str) -> dict[str, str]:
+    return {
+        "patient_id": first_value(found, "PatientID"),
+        "patient_name": text(found, "PatientName"),
+        "accession_number": text(found, "AccessionNumber"),
+        "description": text(found, "StudyDescription"),
+        "date": day_of(found, f"{when}Date") or f"{arrived.astimezone():%Y%m%d}",
+        "time": text(found, f"{when}Time")[:6],
+        "device": device,
+    }
+
+
+def _about(dose: Dose) -> dict[str, Any]:
+    return dose.model_dump(include={"kind", "totals", "event_count", "notes"})
+
+
+def _recount(db: sa.Connection, keys: set[str]) -> None:
+    uids: set[str] = set()
+    while fresh := {r.dose for r in among(db, sa.select(dose_keys), dose_keys.c.key, keys)} - uids:
+        uids |= fresh
+        keys = {row.key for row in among(db, sa.select(dose_keys), dose_keys.c.dose, fresh)}
+    rows = {row.uid: row for row in among(db, doses.select(), doses.c.uid, uids)}
+    records = [
+        Record(row.uid, row.study, row.is_step, row.arrival, Dose.model_validate(row.dose))
+        for row in rows.values()
+    ]
+    for uid, share in shares(records).items():
+        if (values := share.model_dump()) != rows[uid].share:
+            db.execute(doses.update().filter_by(uid=uid), {"share": values})

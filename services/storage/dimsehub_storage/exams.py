@@ -1,0 +1,149 @@
+"""Studies as exams: found by a few typed letters, with where their instances came from and went."""
+
+from collections import Counter, defaultdict
+from collections.abc import AsyncGenerator, Iterator
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.archive import time_of
+from dimsehub.calls import exams as calls
+from dimsehub.calls.exams import Exam, ExamFilter
+from dimsehub.calls.forwarding import OfStudy
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, typed_words
+from dimsehub.ports.calls import Handlers
+from dimsehub.ports.tables import Tables
+from dimsehub_storage.computed import compute
+from dimsehub_storage.forwarding.deliveries import FURTHEST_BEHIND_FIRST, OF_CURRENT_COPY
+from dimsehub_storage.tables import (
+    copies,
+    deliveries,
+    instances,
+    patient_words,
+    patients,
+    series,
+    studies,
+)
+
+_FEW = 500
+_SHOWN = {
+    "patient_id": "PatientID",
+    "patient_name": "PatientName",
+    "birth_date": "PatientBirthDate",
+    "accession_number": "AccessionNumber",
+    "description": "StudyDescription",
+}
+_HELD = series.join(instances)
+
+
+def handlers(tables: Tables) -> Handlers:
+    async def stored(wanted: ExamFilter) -> AsyncGenerator[Exam]:
+        for exam in await tables.read(lambda db: _exams(db, _latest(db, wanted))):
+            yield exam
+
+    async def movements(wanted: OfStudy) -> AsyncGenerator[calls.Movements]:
+        yield await tables.read(partial(_movements, wanted.study))
+
+    return calls.STORED.handled_by(stored) | calls.MOVEMENTS.handled_by(movements)
+
+
+def _latest(db: sa.Connection, wanted: ExamFilter) -> list[int]:
+    """A condition that few studies meet is followed from its index. Where many meet them all,
+    the latest studies are gone through until there are enough. Neither grows with the archive."""
+    choices = list(_choices(wanted))
+    query = sa.select(studies.c.id).order_by(studies.c.id.desc()).limit(wanted.limit)
+    for finders, _ in choices:
+        ids = [each for finder in finders for each in db.scalars(finder.limit(_FEW))]
+        if finders and len(ids) < _FEW:
+            query = query.where(studies.c.id.in_(ids))
+            break
+    return list(db.scalars(query.where(*(test for _, test in choices))))
+
+
+def _choices(wanted: ExamFilter) -> Iterator[tuple[list[sa.Select[Any]], Condition]]:
+    """Each condition twice: as queries that use an index, and as a test of one study."""
+    ids, people = sa.select(studies.c.id), sa.select(studies.c.id).join(patients)
+    if wanted.studies is not None:
+        named = studies.c.uid.in_(wanted.studies)
+        yield [ids.where(named)], named
+    if typed := wanted.text.replace("\0", "").strip():
+        spellings = dict.fromkeys((typed, typed.upper()))
+        by_id = [starts_with(patients.c.patient_id, each) for each in spellings]
+        numbers = [starts_with(studies.c.accession_number, each) for each in spellings]
+        numbers.append(studies.c.uid == typed)
+        finders = [*map(people.where, by_id), *map(ids.where, numbers)]
+        words = typed_words(typed)
+        is_named = sa.and_(
+            sa.true() if words else sa.false(),
+            *(patients.c.name_words.contains(f" {w}") for w in words),
+        )
+        theirs = sa.exists().where(patients.c.id == studies.c.patient, sa.or_(is_named, *by_id))
+        worded = ids.join(patient_words, patient_words.c.patient == studies.c.patient)
+        # Every word must be there, so the rarest one will do.
+        for word in sorted(words, key=len, reverse=True):
+            yield [*finders, worded.where(starts_with(patient_words.c.word, word))], sa.true()
+        yield [] if words else finders, sa.or_(*numbers, theirs)
+    if wanted.since or wanted.until:
+        days = partial(on_days, since=wanted.since, until=wanted.until)
+        yield [ids.where(days(studies.c.date))], days(studies.c.date + "")  # which has no index
+    if modality := wanted.modality.replace("\0", "").strip().upper():
+        is_of_it = series.c.modality == modality
+        has = sa.exists().where(series.c.study == studies.c.id, series.c.modality + "" == modality)
+        yield [sa.select(series.c.study).where(is_of_it)], has
+
+
+def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
+    rows = {row.id: row for row in db.execute(studies.select().where(studies.c.id.in_(ids)))}
+    modalities, theirs = compute(db, "ModalitiesInStudy", ids), series.c.study.in_(ids)
+    held = sa.select(series.c.study, sa.func.count(), sa.func.max(instances.c.blob_key))
+    held = held.select_from(_HELD).where(theirs).group_by(series.c.study)
+    counts = {study: (count, key) for study, count, key in db.execute(held)}
+    sent = sa.select(series.c.study, *deliveries.c["peer", "state"]).distinct()
+    sent = sent.select_from(_HELD.join(deliveries, OF_CURRENT_COPY)).where(theirs)
+    peers: dict[int, dict[str, Any]] = defaultdict(dict)
+    for each in sorted(db.execute(sent), key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
+        peers[each.study].setdefault(each.peer, each.state)
+    return [
+        Exam(
+            **_shown(row.attributes),
+            study=row.uid,
+            date=row.date,
+            modalities=[*filter(None, modalities.get(row.id, "").split("\\"))],
+            changed=time_of(counts[row.id][1]),
+            instances=counts[row.id][0],
+            peers=dict(sorted(peers[row.id].items())),
+        )
+        for row in (rows[each] for each in ids if each in rows and each in counts)
+    ]
+
+
+def _shown(study: Attributes) -> dict[str, Any]:
+    return {name: text(study, keyword) for name, keyword in _SHOWN.items()}
+
+
+def _movements(study: str, db: sa.Connection) -> calls.Movements:
+    held, key = studies.join(series).join(instances), instances.c.blob_key
+    figures = sa.func.count(), sa.func.sum(copies.c.size), sa.func.min(key), sa.func.max(key)
+    came = sa.select(copies.c.calling_ae, *figures).where(studies.c.uid == study)
+    came = came.select_from(held.join(copies, copies.c.blob_key == key))
+    arrivals = [
+        calls.Arrival(calling_ae=ae, instances=n, size=size, first=time_of(a), last=time_of(b))
+        for ae, n, size, a, b in db.execute(came.group_by(copies.c.calling_ae))
+    ]
+    went = sa.select(*deliveries.c["peer", "job", "state", "reason"]).where(studies.c.uid == study)
+    by_job = defaultdict(list)
+    for row in db.execute(went.select_from(held.join(deliveries, OF_CURRENT_COPY))):
+        by_job[row.peer, row.job].append(row)
+    departures = [
+        calls.Departure(
+            peer=peer,
+            job=job,
+            counts=Counter(row.state for row in rows),
+            reason=min(rows, key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)).reason,
+        )
+        for (peer, job), rows in sorted(by_job.items())
+    ]
+    rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
+    return calls.Movements(arrivals=arrivals, departures=departures, rejected=rejected or 0)

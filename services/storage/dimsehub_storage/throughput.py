@@ -1,0 +1,36 @@
+"""How much has arrived in each minute."""
+
+import time
+from collections import defaultdict
+from collections.abc import AsyncGenerator, Iterable
+
+import sqlalchemy as sa
+
+from dimsehub.archive import Copy, time_of
+from dimsehub.calls.overview import Minute
+from dimsehub.ports.calls import Nothing
+from dimsehub.ports.tables import Tables
+from dimsehub_storage.tables import minutes
+
+_SHOWN_FOR = 3600
+
+
+def count(db: sa.Connection, arrived: Iterable[Copy]) -> None:
+    """Rows are added and never changed, so that replicas do not wait for each other."""
+    sizes = defaultdict(list)
+    for copy in arrived:
+        sizes[time_of(copy.blob_key).timestamp() // 60 * 60].append(copy.size)
+    if rows := [{"time": at, "instances": len(s), "size": sum(s)} for at, s in sizes.items()]:
+        db.execute(minutes.insert(), rows)
+
+
+async def last_hour(tables: Tables, _: Nothing) -> AsyncGenerator[Minute]:
+    sums = (sa.func.sum(column).label(column.name) for column in minutes.c["instances", "size"])
+    query = sa.select(minutes.c.time, *sums).where(minutes.c.time > time.time() - _SHOWN_FOR)
+    query = query.group_by(minutes.c.time).order_by(minutes.c.time)
+    for row in await tables.read(lambda db: db.execute(query).all()):
+        yield Minute.model_validate(row, from_attributes=True)
+
+
+def prune(db: sa.Connection) -> None:
+    db.execute(minutes.delete().where(minutes.c.time <= time.time() - _SHOWN_FOR))

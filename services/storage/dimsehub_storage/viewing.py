@@ -1,0 +1,117 @@
+"""A stored instance as a picture, a header, a report or a PDF."""
+
+import asyncio
+import io
+import os
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import IO, TypeVar
+
+import numpy as np
+import sqlalchemy as sa
+from PIL import Image
+from pydicom.uid import EncapsulatedPDFStorage
+
+from dimsehub.archive import Copy
+from dimsehub.audit import Entry, Study, record
+from dimsehub.calls import viewing as calls
+from dimsehub.calls.printing import Window
+from dimsehub.calls.viewing import OfFrame, OfInstance
+from dimsehub.dicom import display
+from dimsehub.dicom.attributes import text, to_attributes
+from dimsehub.dicom.codecs.transcode import inflated
+from dimsehub.dicom.elements import Span, tag_of
+from dimsehub.dicom.reader import read_data_set
+from dimsehub.dicom.writer import length_of, read_value
+from dimsehub.errors import UsageError
+from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub.ports.calls import Chunk, Handlers
+from dimsehub.ports.tables import Tables
+from dimsehub.threads import Threads
+from dimsehub_storage.outlining import header_nodes, report_node
+from dimsehub_storage.tables import copies, copy_of, instances, series, studies
+
+T = TypeVar("T")
+
+_DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumentLength")
+
+
+class Viewer:
+    def __init__(self, tables: Tables, blobs: BlobStore) -> None:
+        self._tables, self._blobs = tables, blobs
+        # Few, so that a page of thumbnails does not hold up the index.
+        self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
+
+    def handlers(self) -> Handlers:
+        return (
+            calls.PICTURE.handled_by(partial(self._shown, self._picture))
+            | calls.DESCRIBE.handled_by(partial(self._shown, self._description))
+            | calls.DOCUMENT.handled_by(self._document)
+        )
+
+    async def _shown(self, show: Callable[..., T], question: OfInstance) -> AsyncGenerator[T]:
+        yield await self._threads.run(partial(show, await self._copy(question), question))
+
+    async def _document(self, question: OfInstance) -> AsyncGenerator[Chunk]:
+        with closing(self._pdf(await self._copy(question))) as pieces:
+            while piece := await asyncio.to_thread(next, pieces, None):
+                yield Chunk(data=piece, kind="application/pdf")
+
+    async def _copy(self, question: OfInstance) -> Copy:
+        held = studies.join(series).join(instances)
+        query = sa.select(copies, studies.c.uid).where(instances.c.uid == question.instance)
+        query = query.select_from(held.join(copies, copies.c.blob_key == instances.c.blob_key))
+        if not (row := await self._tables.read(lambda db: db.execute(query).first())):
+            raise UsageError(f"The hub has no instance {question.instance}.")
+        record(Entry(kind="viewed", studies={row.uid: Study()}))
+        return copy_of(row)
+
+    @contextmanager
+    def _opened(self, copy: Copy) -> Iterator[tuple[IO[bytes], str]]:
+        with disk_errors(), self._blobs.open(copy.blob_key) as file:
+            file.seek(copy.data_offset)
+            with inflated(file, copy.transfer_syntax_uid) as plain:
+                yield plain
+
+    def _picture(self, copy: Copy, wanted: OfFrame) -> calls.Picture:
+        window = display.Window(**dict(wanted.window)) if wanted.window else None
+        try:
+            with self._opened(copy) as (file, syntax):
+                (shown,) = display.shown_frames(file, syntax, [wanted.frame - 1], window)
+        except display.NotDisplayable as error:
+            raise UsageError(f"It cannot be shown: {error}.") from None
+        image = Image.fromarray(np.rint(np.nan_to_num(shown.levels) * 0xFF).astype("u1"))
+        image.thumbnail((wanted.side, wanted.side), Image.Resampling.BICUBIC)
+        image.save(encoded := io.BytesIO(), wanted.form, compress_level=1, quality=90)
+        used = shown.window and Window(center=shown.window.center, width=shown.window.width)
+        return calls.Picture(
+            data=encoded.getvalue(),
+            aspect=shown.aspect,
+            window=used,
+            is_grey=shown.levels.ndim == 2,
+            span=shown.span,
+            frame_time=shown.frame_time,
+        )
+
+    def _description(self, copy: Copy, _: OfInstance) -> calls.Description:
+        with self._opened(copy) as (file, syntax):
+            elements = read_data_set(file, syntax)
+        attributes = to_attributes(elements, syntax)
+        return calls.Description(
+            header=header_nodes(elements, syntax),
+            report=report_node(attributes) if text(attributes, "ValueType") else None,
+            is_pdf=copy.sop_class_uid == EncapsulatedPDFStorage and _DOCUMENT in elements,
+        )
+
+    def _pdf(self, copy: Copy) -> Generator[bytes]:
+        with self._opened(copy) as (file, syntax):
+            found = read_data_set(file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}))
+            value = found[_DOCUMENT].value if _DOCUMENT in found else None
+            if copy.sop_class_uid != EncapsulatedPDFStorage or not isinstance(value, bytes | Span):
+                raise UsageError("This instance holds no PDF.")
+            stated = text(to_attributes(found, syntax), "EncapsulatedDocumentLength")
+            left = int(stated) if stated.isdecimal() and int(stated) else length_of(value)
+            for piece in read_value(value, file):
+                yield piece[:left]
+                left = max(left - len(piece), 0)

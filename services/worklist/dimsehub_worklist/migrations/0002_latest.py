@@ -1,0 +1,11 @@
+"""Indexes for the latest orders, and for the steps that are not whole."""
+
+from alembic import op
+
+revision = "0002"
+down_revision = "0001"
+
+
+def upgrade() -> None:
+    op.create_index("ix_orders_changed_at", "orders", ["changed_at"])
+    op.create_index("steps_by_wholeness", "steps", ["was_whole", "created_at"])

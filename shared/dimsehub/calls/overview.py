@@ -1,0 +1,62 @@
+"""Calls about how the hub as a whole is doing."""
+
+from datetime import datetime
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from dimsehub.calls.exams import Remedy
+from dimsehub.calls.gateway import LiveAssociation
+from dimsehub.ports.calls import Call, Nothing, Question
+
+Trouble = Literal[
+    "service", "disk", "queue", "job", "medium", "commitment", "exam", "caller", "dead letter"
+]
+
+
+class Health(BaseModel):
+    service: str
+    checks: dict[str, str]  # "ok", or the failure
+
+
+class Minute(BaseModel):
+    time: datetime
+    instances: int
+    size: int
+
+
+class Disk(BaseModel):
+    percent_full: float
+    free: int
+
+
+class Attention(BaseModel):
+    kind: Trouble
+    what: str
+    cause: str
+    time: datetime | None = None
+    study: str = ""
+    peer: str = ""
+    remedies: list[Remedy] = []
+
+
+class Overview(BaseModel):
+    services: list[Health]
+    associations: list[LiveAssociation]
+    throughput: list[Minute]  # the last hour's, without those in which nothing arrived
+    disk: Disk | None  # None for S3
+    attention: list[Attention]
+    is_cut_short: bool
+
+
+class Dismiss(Question):
+    key: str = Field(max_length=300)
+
+
+def health_of(service: str) -> Call[Nothing, Health]:
+    return Call(service, "health", Nothing, Health, "read")
+
+
+OVERVIEW = Call("console", "overview", Nothing, Overview, "read")
+DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate")
+THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read")

@@ -1,0 +1,51 @@
+"""Calls that show a stored instance."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dimsehub.calls.printing import Window
+from dimsehub.ports.calls import Call, Chunk, Question, Uid
+
+
+class OfInstance(Question):
+    instance: Uid
+
+
+class OfFrame(OfInstance):
+    frame: int = Field(default=1, ge=1)
+    window: Window | None = None  # None: its own
+    side: int = Field(default=4096, ge=16, le=8192)  # at most
+    form: Literal["png", "jpeg"] = "png"
+
+
+class Picture(BaseModel):
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
+
+    data: bytes
+    aspect: float  # a pixel's height for a width of 1
+    window: Window | None  # None for colour, and for a VOI LUT
+    is_grey: bool
+    span: tuple[float, float]  # the least and the most of its rescaled values
+    frame_time: float | None  # in milliseconds
+
+
+class Node(BaseModel):
+    """An element of a header, an item of a sequence, or a content item of a report."""
+
+    tag: str = ""
+    vr: str = ""
+    name: str
+    value: str = ""
+    children: list["Node"] = []
+
+
+class Description(BaseModel):
+    header: list[Node]
+    report: Node | None
+    is_pdf: bool
+
+
+PICTURE = Call("storage", "picture", OfFrame, Picture, "read")
+DESCRIBE = Call("storage", "describe", OfInstance, Description, "read")
+DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read")

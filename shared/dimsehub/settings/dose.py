@@ -1,0 +1,38 @@
+"""The quantities of dose, and the levels at which an exam is marked."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from dimsehub.settings.types import Section
+
+Quantity = Literal[
+    "dap_gy_cm2", "dose_rp_mgy", "fluoro_time_s", "dlp_mgy_cm", "ctdi_vol_mgy", "activity_mbq",
+    "fluoro_dap_gy_cm2", "fluoro_dose_rp_mgy", "acquisition_dap_gy_cm2", "acquisition_dose_rp_mgy",
+    "acquisition_time_s", "frames", "half_life_s",
+]  # fmt: skip
+
+MAIN_QUANTITIES: dict[Quantity, tuple[str, str]] = {
+    "dap_gy_cm2": ("DAP", "Gy·cm²"),
+    "dose_rp_mgy": ("Dose (RP)", "mGy"),
+    "fluoro_time_s": ("Fluoro time", "s"),
+    "dlp_mgy_cm": ("DLP", "mGy·cm"),
+    "ctdi_vol_mgy": ("CTDIvol", "mGy"),
+    "activity_mbq": ("Activity", "MBq"),
+}
+
+
+class Alert(Section):
+    quantity: Quantity
+    above: Annotated[float, Field(ge=0, allow_inf_nan=False)]
+    device: str = "*"
+    protocol: str | None = None  # None: the exam's total
+
+
+class DoseSettings(Section):
+    alerts: list[Alert] = [
+        Alert(quantity="dose_rp_mgy", above=5000),
+        Alert(quantity="dap_gy_cm2", above=500),
+        Alert(quantity="fluoro_time_s", above=3600),
+        Alert(quantity="ctdi_vol_mgy", above=1000),
+    ]

@@ -1,0 +1,46 @@
+"""Where notifications go."""
+
+import base64
+from typing import Annotated, Literal, get_args
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, SecretStr
+
+from dimsehub.settings.types import LIST, Seconds, Section
+
+Occasion = Literal["study-complete", "commitment-failed"]
+
+_ENCODED = "whsec_"
+
+
+def _check_url(url: SecretStr) -> SecretStr:
+    try:
+        parts = urlsplit(url.get_secret_value())
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url
+    except ValueError:
+        pass
+    raise ValueError("write it as https://host/path")
+
+
+def key_of(secret: SecretStr) -> bytes:
+    given = secret.get_secret_value()
+    try:
+        if given.startswith(_ENCODED):
+            return base64.b64decode(given.removeprefix(_ENCODED), validate=True)
+    except ValueError:
+        raise ValueError(f"what follows `{_ENCODED}` must be Base64") from None
+    return given.encode()
+
+
+def _check_secret(secret: SecretStr) -> SecretStr:
+    if len(key_of(secret)) < 16:
+        raise ValueError("a secret has at least 16 bytes")
+    return secret
+
+
+class Webhook(Section):
+    url: Annotated[SecretStr, AfterValidator(_check_url)]  # it may hold a token
+    secret: Annotated[SecretStr, AfterValidator(_check_secret)]
+    events: Annotated[list[Occasion], LIST, Field(min_length=1)] = list(get_args(Occasion))
+    quiet: Seconds = 60
