@@ -85,6 +85,19 @@ def serve(name: ServiceName, config: Config = None) -> None:
 
 
 @app.command(rich_help_panel=HUB)
+def migrate(
+    wait: Annotated[
+        int, Option(min=0, metavar="SECONDS", help="How long to wait for PostgreSQL.")
+    ] = 0,
+    config: Config = None,
+) -> None:
+    """Bring every service's tables in PostgreSQL up to this release."""
+    from dimsehub_cli import migrating
+
+    migrating.migrate(config, wait)
+
+
+@app.command(rich_help_panel=HUB)
 def console(data: Data = None) -> None:
     """Print a link that signs in to the web page, for the next hour."""
     from dimsehub_cli.asking import sign_in_link

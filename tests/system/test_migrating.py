@@ -1,0 +1,41 @@
+"""`dimsehub migrate`."""
+
+from importlib import import_module
+
+import psycopg
+import sqlalchemy as sa
+
+from dimsehub.calls.catalogue import WITH_JOBS
+from tests.support.hubs import dimsehub
+from tests.support.processes import free_port
+
+
+def test_it_makes_the_tables_of_every_service_and_refuses_those_of_a_later_release(postgres):
+    url = postgres.new_database()
+    declared = [vars(import_module(f"dimsehub_{name}.tables")).values() for name in WITH_JOBS]
+    wanted = {each.name for values in declared for each in values if isinstance(each, sa.Table)}
+
+    first = dimsehub("migrate", DIMSEHUB_POSTGRES__URL=url)
+    with psycopg.connect(url) as db:
+        made = {name for (name,) in db.execute("SELECT tablename FROM pg_tables")}
+        db.execute("UPDATE console_schema SET version_num = '9999'")
+    second = dimsehub("migrate", DIMSEHUB_POSTGRES__URL=url)
+
+    assert first.returncode == 0 and len(wanted) > len(WITH_JOBS) and wanted <= made
+    assert second.returncode == 2 and "console tables were written by a later" in second.stderr
+    assert "The storage tables are up to date." in second.stdout
+
+
+def test_it_waits_for_the_database_only_as_long_as_it_is_told():
+    url = f"postgresql://hub:a-secret@127.0.0.1:{free_port()}/hub"
+
+    result = dimsehub("migrate", "--wait", 1, DIMSEHUB_POSTGRES__URL=url)
+
+    assert result.returncode == 1 and "Waiting for it" in result.stderr
+    assert "PostgreSQL cannot be used" in result.stderr and "a-secret" not in result.stderr
+
+
+def test_it_names_the_setting_that_it_lacks():
+    result = dimsehub("migrate")
+
+    assert result.returncode == 2 and "`postgres.url`" in result.stderr
