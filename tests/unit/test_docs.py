@@ -3,12 +3,10 @@
 import re
 from pathlib import Path
 
-import pytest
-
 from dimsehub.events.schemas import schemas
 from dimsehub.settings.messages import all_keys
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_storage.keys import COMPUTED, STORED
+from tests.support import conformance
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
@@ -37,11 +35,11 @@ def test_the_published_event_schemas_are_current():
     assert published == schemas(), "run `make schemas`"
 
 
-@pytest.mark.parametrize("level", STORED)
-def test_the_docs_list_exactly_the_query_keys_there_are(level):
-    row = f"| {level.title()} | {', '.join(sorted(STORED[level] | COMPUTED[level]))} |"
+def test_the_conformance_statement_has_the_tables_of_the_code():
+    page = conformance.PAGE.read_text()
 
-    assert row in (DOCS / "dicom.md").read_text()
+    assert page == conformance.refreshed(page), "run `python -m tests.support.conformance`"
+    assert conformance.UNWRITTEN not in page
 
 
 def test_the_coverage_page_names_tests_that_exist():

@@ -1,0 +1,33 @@
+"""The tables of docs/conformance.md, from the code. `python -m tests.support.conformance`.
+
+A comment names each table. Cells that a row of ours lacks are prose, and are kept from the page.
+"""
+
+import re
+from pathlib import Path
+
+from tests.support.conformance import statuses, tables
+
+PAGE = Path(__file__).parents[3] / "docs/conformance.md"
+UNWRITTEN = "TO BE WRITTEN"
+TABLES = tables.TABLES | statuses.TABLES
+
+_TABLE = re.compile(r"^<!-- (.+) -->\n(\|.*\n\|-.*\n)((?:\|.*\n)*)", re.MULTILINE)
+
+
+def refreshed(page):
+    if wrong := TABLES.keys() ^ {name for name, _, _ in _TABLE.findall(page)}:
+        raise LookupError(f"These tables are only in the page or only in the code: {wrong}")
+    return _TABLE.sub(lambda found: _table(*found.groups()), page)
+
+
+def _table(name, head, body):
+    width = len(_cells(head.splitlines()[0]))
+    written = {cells[0]: cells for cells in map(_cells, body.splitlines())}
+    rows = ([*row, *written.get(row[0], [UNWRITTEN] * width)[len(row) :]] for row in TABLES[name]())
+    lines = ("|" + "".join(f" {cell} |" if cell else " |" for cell in row) + "\n" for row in rows)
+    return f"<!-- {name} -->\n{head}{''.join(lines)}"
+
+
+def _cells(line):
+    return [cell.strip() for cell in line.split("|")[1:-1]]

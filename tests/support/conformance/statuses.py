@@ -1,0 +1,72 @@
+"""The statuses and rejections of each service: those that its source names."""
+
+import ast
+import inspect
+import pkgutil
+from functools import partial
+from pkgutil import resolve_name
+
+import dimsehub_gateway
+from dimsehub.dicom import commitment, status
+from dimsehub.dicom.net.errors import Rejection
+from dimsehub.dicom.printing import classes
+
+_NAMES = {name for home in (status, classes, commitment) for name in vars(home) if name.isupper()}
+_GATEWAY = [
+    each.name for each in pkgutil.walk_packages(dimsehub_gateway.__path__, "dimsehub_gateway.")
+]
+_ASKING = "dimsehub_gateway.identifiers"
+_SOURCES = {
+    "worklist": ["dimsehub_gateway.worklist", "dimsehub_gateway.find:send_matches", _ASKING],
+    "MPPS": ["dimsehub_gateway.mpps", "dimsehub_gateway.announcing"],
+    "storage": ["dimsehub_gateway.store", "dimsehub.intake"],
+    "commitment": [
+        "dimsehub_gateway.commitment",
+        "dimsehub_gateway.announcing",
+        *(
+            f"dimsehub.dicom.commitment:{n}"
+            for n in ("Ask", "Report", "_information", "_reference")
+        ),
+    ],
+    "query": ["dimsehub_gateway.find", _ASKING],
+    "retrieve": ["dimsehub_gateway.retrieve", _ASKING],
+    "print": [
+        *(each for each in _GATEWAY if ".printing." in each),
+        "dimsehub.dicom.printing.layout",
+    ],
+}
+# What the gateway has outside those is listed for every service, so that no status goes unlisted.
+_SOURCES["general"] = [
+    "dimsehub.dicom.net.association",
+    *set(_GATEWAY).difference(*_SOURCES.values()),
+]
+
+
+def _named(sources, names):
+    """The values that these modules, classes and functions mention under one of the names."""
+    for source in map(resolve_name, sources):
+        for node in ast.walk(ast.parse(inspect.getsource(source))):
+            if getattr(node, "attr", getattr(node, "id", None)) in names:
+                yield eval(ast.unparse(node), vars(inspect.getmodule(source)))
+
+
+def _codes(sources):
+    return sorted({each for each in _named(sources, _NAMES) if isinstance(each, int)})
+
+
+def _statuses(sources):
+    return [[f"{code:04X}", status.category(code).title()] for code in _codes(sources)]
+
+
+def failure_reasons():
+    return [[f"{code:04X}"] for code in _codes(["dimsehub_commitment.providing"])]
+
+
+def rejections():
+    sources = [*_GATEWAY, "dimsehub.dicom.net.negotiation:decode_request"]
+    sent = {each.value for each in _named(sources, Rejection.__members__)}
+    return [[", ".join(map(str, each))] for each in sorted(sent)]
+
+
+TABLES = {f"{name} statuses": partial(_statuses, sources) for name, sources in _SOURCES.items()}
+TABLES |= {"failure reasons": failure_reasons, "rejections": rejections}

@@ -1,0 +1,224 @@
+"""The rows of each table but the statuses. Where it can, it asks the code as a peer would."""
+
+from typing import get_args
+
+from OpenSSL import SSL
+from pydicom._uid_dict import UID_dictionary
+from pydicom.tag import Tag
+
+from dimsehub.dicom import charsets, uids
+from dimsehub.dicom.codecs import compression, lossy, transcode
+from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.deidentification import deidentifier
+from dimsehub.dicom.media_profiles import PROFILES
+from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net.negotiation import Offer, Proposal
+from dimsehub.dicom.printing import values
+from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
+from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT, Level
+from dimsehub.dicom.worklist import STEP_KEYWORDS, WORKLIST_FIND, every_key
+from dimsehub.settings import DicomSettings, Peer, Printer
+from dimsehub.settings.audit import Syslog
+from dimsehub.settings.tls import TlsSettings, Version
+from dimsehub.tls.session import context
+from dimsehub_cli.identifiers import model_for
+from dimsehub_console.audit import messages
+from dimsehub_gateway import admission, legible
+from dimsehub_gateway.printing.session import Session
+from dimsehub_print.outputs import film_printer
+from dimsehub_storage import keys
+from dimsehub_worklist.steps import forwarding
+
+TABLES = {}
+_USER_IDENTITY = 0x58  # PS3.7 D.3.3.7
+_MEMBERS = (FILM_SESSION, FILM_BOX, GREY_BOX, COLOUR_BOX, PRINTER)  # PS3.4 H.3.2.2
+
+
+def table(rows):
+    TABLES[rows.__name__.replace("_", " ")] = rows
+    return rows
+
+
+def _by_number(found):
+    return sorted(found, key=lambda uid: [*map(int, uid.split("."))])
+
+
+def _name(uid):
+    is_retired = UID_dictionary.get(uid, [""] * 4)[3]
+    return uids.name_of(uid).removesuffix(" SOP Class") + " (retired)" * bool(is_retired)
+
+
+def _yes(is_so):
+    return "Yes" if is_so else "No"
+
+
+def _choice(sop_class, extended=b""):
+    offer = Offer(sop_class, uids.UNCOMPRESSED)
+    proposal = Proposal("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
+    return admission.choose(proposal, Peer(), set(), offer)
+
+
+def _served(*, storage):
+    return _by_number(
+        uid
+        for uid, (name, kind, *_) in UID_dictionary.items()
+        if name and kind.endswith("SOP Class")
+        if _choice(uid) and uids.is_storage_class(uid) == storage
+    )
+
+
+@table
+def services():
+    models = [model_for({LEVEL: level}) for level in Level]
+    used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
+    used |= {uid for model in models for uid in (model.find, model.move, model.get)}
+    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forwarding._OFFERS)}
+    served = _served(storage=False)
+    for uid in _by_number({*served, *used}):
+        as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)
+        yield [_name(uid), uid, as_scu, _yes(uid in served)]
+
+
+@table
+def storage_classes():
+    for uid in _served(storage=True):
+        yield [_name(uid) + " †" * (uid in uids.NON_PATIENT_CLASSES), uid]
+
+
+def _converted():
+    return {*transcode.TARGETS, *compression._DECODERS, *lossy.LOSSY_TARGETS}
+
+
+@table
+def converted_syntaxes():
+    written = {uid: str(rank) for rank, uid in enumerate(transcode.TARGETS, 1)}
+    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "If set")
+    for uid in _by_number(_converted() & uids.TRANSFER_SYNTAXES):
+        yield [_name(uid), uid, written.get(uid, "No")]
+
+
+@table
+def other_syntaxes():
+    return [[_name(uid), uid] for uid in _by_number(uids.TRANSFER_SYNTAXES - _converted())]
+
+
+@table
+def media_profiles():
+    for name, profile in PROFILES.items():
+        if not profile.has_private_classes:
+            capacity = f"{profile.capacity // 10**6:,} MB" if profile.capacity else "No limit"
+            compressed = ", ".join(UID_dictionary[uid][4] for uid in profile.compressed_syntaxes)
+            yield [name, compressed, capacity]
+
+
+@table
+def confidentiality_options():
+    for option, (code, meaning) in deidentifier._METHODS.items():
+        yield [meaning, code, f"`--retain {option}`" if option else "`--deidentify basic`"]
+
+
+@table
+def character_sets():
+    for number, graphics in sorted(charsets._BY_REGISTRATION.items(), key=lambda e: int(e[0])):
+        yield [f"ISO 2022 IR {number}", f"ISO_IR {number}" * (graphics.width == 1)]
+    for name in charsets._STAND_ALONE:
+        yield [f"ISO_IR {name}" if name.isdecimal() else name, ""]
+
+
+@table
+def response_character_sets():
+    ours = ", ".join(each or "ASCII" for each in legible._BEFORE_UTF8)
+    yield ["A worklist item", f"The query's, {ours}, {charsets.UTF8}"]
+    yield ["A match of the archive"]
+
+
+@table
+def worklist_keys():
+    asked = every_key().keys()
+    yield ["In the step", ", ".join(sorted(asked & STEP_KEYWORDS))]
+    yield ["At the top", ", ".join(sorted(asked - STEP_KEYWORDS))]
+
+
+@table
+def query_keys():
+    for level in Level:
+        marks = dict.fromkeys(keys.COMPUTED[level], "*") | dict.fromkeys(keys.REQUIRED, "**")
+        others = sorted(keys.STORED[level] - {level.unique_key} | keys.COMPUTED[level])
+        marked = (marks.get(key, "") + key + marks.get(key, "") for key in others)
+        yield [level.title(), level.unique_key, ", ".join(marked)]
+
+
+@table
+def extended_negotiation():
+    finding = (
+        "relational queries",
+        "combined date and time",
+        "fuzzy names",
+        "time zone adjustment",
+    )
+    finding += ("multi-frame conversion", "empty values", "multiple values")
+    for name, uid, options in (
+        ("Query", STUDY_ROOT.find, finding),
+        ("Retrieve", STUDY_ROOT.move, ("relational retrieves", finding[4])),
+        ("Worklist", WORKLIST_FIND, ("", "", *finding[2:4])),
+    ):
+        answer = dict(zip(options, _choice(uid, b"\1" * len(options)).extended, strict=True))
+        yield [name, *(", ".join(k for k in answer if k and answer[k] == v) for v in (1, 0))]
+
+
+@table
+def print_attributes():
+    boxes = {
+        "session": values.SESSION_VALUES,
+        "film at N-CREATE": values.LAYOUT_VALUES,
+        "film": values.FILM_VALUES,
+        "image": values.IMAGE_VALUES,
+    }
+    usual = Printer().values() | Session(Printer(), Peer()).values
+    for keyword in values.EVERY_VALUE:
+        where = ", ".join(name for name, known in boxes.items() if keyword in known)
+        yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]
+
+
+@table
+def association_parameters():
+    usual = DicomSettings()
+    return [
+        ["Application Context Name", negotiation._APPLICATION_CONTEXT],
+        ["Implementation Class UID", uids.IMPLEMENTATION_CLASS_UID],
+        ["Implementation Version Name", uids.IMPLEMENTATION_VERSION_NAME],
+        ["Presentation contexts", str(negotiation.MAX_CONTEXTS)],
+        ["Maximum PDU length", f"{usual.max_pdu:,} by default"],
+        ["Incoming associations", f"{usual.max_associations} by default"],
+        ["Asynchronous operations", f"{usual.window} by default"],
+    ]
+
+
+@table
+def security_profiles():
+    versions = " and ".join(get_args(get_args(Version)[0]))
+    transports = get_args(Syslog.model_fields["transport"].annotation)
+    yield ["BCP 195 RFC 8996, 9325 TLS Secure Transport Connection (B.12)", f"TLS {versions}"]
+    yield ["Audit Trail Message Format (A.5)", _yes(messages._FORMS)]
+    for name, part in (("TLS", "A.6"), ("UDP", "A.7")):
+        yield [
+            f"Audit Trail Message Transmission, SYSLOG-{name} ({part})",
+            _yes(name.lower() in transports),
+        ]
+    yield [
+        "User Identity Association (B.4 to B.7)",
+        _yes(_USER_IDENTITY in negotiation._UNDERSTOOD_SUB_ITEMS),
+    ]
+
+
+@table
+def cipher_suites():
+    suites = SSL.Connection(context(TlsSettings(), is_server=False)()).get_cipher_list()
+    for version, is_named_so in (("1.3", True), ("1.2", False)):
+        yield [version, ", ".join(s for s in suites if s.startswith("TLS_") == is_named_so)]
+
+
+@table
+def audit_events():
+    for kind, form in sorted(messages._FORMS.items(), key=lambda each: each[1].event):
+        yield [" ".join(form.event), " ".join(form.type or ()), form.action, f"`{kind}`"]
