@@ -134,6 +134,17 @@ def test_failures_come_in_plain_words(embedded, arguments, code, message):
     assert "Traceback" not in result.stderr
 
 
+def test_a_hub_that_takes_only_its_peers_says_how_to_let_its_commands_in(start_hub, tmp_path):
+    hub = start_hub({"dicom": {"allow_unknown_callers": False}})
+    instances.write(tmp_path, [instance()])
+
+    refused = hub.cli("send", "DIMSEHUB", tmp_path)
+    hub.reconfigure({"peers": {"DIMSEHUB": {"addresses": ["127.0.0.1"]}}})
+
+    assert 'add [peers."DIMSEHUB"] with addresses = ["127.0.0.1"]' in refused.stderr
+    assert "Stored 1 instance" in succeeds(hub.cli("send", "DIMSEHUB", tmp_path))
+
+
 def test_help_loads_no_service():
     check = "import sys, dimsehub_cli.main; print(*sys.modules)"
 

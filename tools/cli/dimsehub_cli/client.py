@@ -16,8 +16,9 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.net import asking
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.connect import Address, request_association
+from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Offer
-from dimsehub.errors import Unavailable, UsageError
+from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ports.calls import Nothing
 from dimsehub.runtime.logs import configure_logging
 from dimsehub.runtime.sockets import reachable
@@ -39,6 +40,20 @@ class Client:
     async def associate(self, offers: Sequence[Offer], **options: Any) -> Association:
         return await request_association(
             self.address, offers, self.settings, calling_ae=self.calling_ae, **options
+        )
+
+    def explain(self, error: AssociationError) -> str:
+        """A hub that listens on the network does not know its own commands."""
+        title = self.settings.ae_title
+        is_unknown = (
+            isinstance(error, AssociationRejected) and error.rejection is Rejection.CALLING_AE
+        )
+        if not (is_unknown and self.address.ae_title == self.calling_ae == title):
+            return str(error)
+        return (
+            f"{self.address} takes only its peers, and commands call as {title}. To let in those "
+            f'of its own machine, add [peers."{title}"] with addresses = ["127.0.0.1"] to its '
+            "settings. If that is there, its log says what does not fit."
         )
 
 
@@ -66,7 +81,11 @@ def run(
     *more: Any,
 ) -> None:
     async def main() -> None:
-        await command(await _client(place, peer, calling_ae), *more)
+        client = await _client(place, peer, calling_ae)
+        try:
+            await command(client, *more)
+        except AssociationRejected as error:
+            raise DimsehubError(client.explain(error)) from None
 
     configure_logging(LogSettings(level="error", format="text"))
     try:
@@ -115,7 +134,9 @@ async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
 
         shown = Path(hub.tls["certificate"]) if hub and hub.tls else tls.certificate
         own = own.model_copy(update={"thumbprints": (thumbprint(certificates_in(shown)[0]),)})
-    return AddressBook(dicom, tls, {dicom.ae_title: own} | peers)
+    if not peers.get(dicom.ae_title, Peer()).host:  # such an entry only lets the commands in
+        peers[dicom.ae_title] = own
+    return AddressBook(dicom, tls, peers)
 
 
 async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:

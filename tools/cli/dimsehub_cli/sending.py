@@ -37,7 +37,7 @@ async def send(client: Client, paths: list[Path]) -> None:
                     report = output.note if outcome.category == "warning" else output.complain
                     report(f"{found.instances[outcome.instance]}: {why}")
     except AssociationError as error:
-        output.complain(str(error))
+        output.complain(client.explain(error))
     stored = tally["success"] + tally["warning"]
     if stored:
         output.say(f"Stored {output.count(stored, 'instance')} on {client.address}.")
