@@ -69,7 +69,7 @@ async def test_a_broken_constraint_is_no_outage_and_quotes_no_parameter(tables):
         await tables.write(lambda db: db.execute(things.insert(), [{"name": "a"}] * 2))
 
 
-@pytest.mark.parametrize("name", ["storage", "commitment", "worklist", "print", "media"])
+@pytest.mark.parametrize("name", ["storage", "commitment", "worklist", "print", "media", "console"])
 async def test_replicas_migrate_at_once_to_the_tables_that_the_code_declares(open_tables, name):
     scripts = import_module(f"dimsehub_{name}.service").MIGRATIONS
     replicas = [open_tables() for _ in range(3)]

@@ -2,19 +2,15 @@
 
 import base64
 import json
-import pkgutil
-from importlib import import_module
 from typing import get_args
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-import dimsehub.calls
 from dimsehub.audit import Entry, Party, Study
 from dimsehub.audit.entries import Kind
-from dimsehub.calls.jobs import JobCalls
-from dimsehub.ports.calls import Call
+from dimsehub.calls.catalogue import every_call
 from dimsehub_console.audit.messages import audit_message
 from tests.support import dcmtk, peers
 from tests.support.auditing import Rsyslog, trail, valid
@@ -32,24 +28,19 @@ NEEDS = {
     "admin": """storage/reindex storage/delete-study events/replay commitment/answered console/audit
         console/add-token console/tokens console/revoke-token console/identify
         storage/correct-patient storage/merge-patients storage/move-study storage/move-series
-        storage/split-series storage/reject storage/undo-correction""",
+        storage/split-series storage/reject storage/undo-correction console/save-peer
+        console/remove-peer""",
     "operate": """storage/verify storage/send storage/retrieve storage/check commitment/retry
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
         print/assign print/save print/upload print/print media/export media/retry media/cancel
-        media/discard media/download media/import audit/record retry-job cancel-job pause-queue""",
+        media/discard media/download media/import audit/record retry-job cancel-job pause-queue
+        console/dismiss console/echo console/remote-find worklist/edit print/pdf""",
 }
 
 
 @pytest.fixture(scope="module")
 def more_services():
     return ("console", "media")
-
-
-def every_call():
-    modules = pkgutil.iter_modules(dimsehub.calls.__path__, "dimsehub.calls.")
-    holders = [import_module(each.name) for each in modules]
-    holders += map(JobCalls, ("storage", "commitment", "worklist", "print", "media", "console"))
-    return {each for holder in holders for each in vars(holder).values() if isinstance(each, Call)}
 
 
 def new_token(hub, role):

@@ -23,7 +23,7 @@ def test_health_readiness_and_metrics_are_open(hub):
 
 
 @pytest.mark.parametrize("header", ["", "Bearer", "Bearer wrong", f"Basic {TOKEN}", TOKEN])
-@pytest.mark.parametrize("path", ["api/v1/storage/find", "api/v1/gateway/peers", "", "healthz/x"])
+@pytest.mark.parametrize("path", ["api/v1/storage/find", "api/v1/gateway/peers", "x", "healthz/x"])
 def test_all_else_needs_the_token(hub, path, header):
     for service in hub.processes:
         response = http.post(f"{service.url}/{path}", headers={"Authorization": header})

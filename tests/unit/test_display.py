@@ -97,6 +97,6 @@ def test_a_given_window_an_enhanced_images_own_and_the_shape_of_a_pixel(tmp_path
     )
 
     assert_like_dcmtk(shown(plain, window=Window(0, 100)).levels, plain, tmp_path, "+Ww", 0, 100)
-    assert shown(enhanced)[1:] == (4, Window(900, 50))
+    assert shown(enhanced)[1:3] == (4, Window(900, 50))
     with pytest.raises(NotDisplayable):
         shown(short)
