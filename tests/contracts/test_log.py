@@ -1,4 +1,5 @@
 import asyncio
+import time
 from contextlib import aclosing
 
 import pytest
@@ -83,6 +84,32 @@ async def test_caught_up_waits_for_the_commit_but_not_for_later_records(open_log
         await asyncio.wait_for(waiting, 20)
 
     assert not await is_caught_up(log)
+
+
+async def test_the_backlog_is_what_the_group_has_not_committed_as_any_replica_sees_it(open_log):
+    log = open_log()
+    assert await log.backlog("things", "group") == (0, None)
+    times = [time.time() - 0.001]  # Kafka counts whole milliseconds
+
+    async def append(some):
+        await log.append(some)
+        times.append(time.time())
+        await asyncio.sleep(0.01)
+
+    await append(records(1) + records(3, "others"))
+    async with log.subscribe("things", "group") as subscription:
+        await take(subscription, 1, commit=False)
+        await append(records(1200, start=1))
+        events, oldest = await open_log().backlog("things", "group")
+        assert events == 1201 and times[0] <= oldest <= times[1]
+
+        await subscription.commit()
+        events, oldest = await log.backlog("things", "group")
+        assert events == 1200 and times[1] < oldest <= times[2]
+
+        await take(subscription, 1200)
+        assert await log.backlog("things", "group") == (0, None)
+    assert (await log.backlog("things", "another")).events == 1201
 
 
 async def test_following_gives_what_is_appended_from_now_on(open_log):

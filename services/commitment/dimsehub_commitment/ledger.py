@@ -5,20 +5,17 @@ from collections.abc import Collection
 from typing import Any
 
 import sqlalchemy as sa
-from prometheus_client import Counter
 
 from dimsehub.dicom.commitment import Ask, Report
+from dimsehub.dicom.metrics import peer_label
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import CommitmentFailed
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import Job, JobStore, Kind
+from dimsehub.settings import SettingsSource
+from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSACTIONS, WAITING
 from dimsehub_commitment.tables import subjects, transactions
-
-TRANSACTIONS = Counter("dimsehub_commitments_total", "Transactions that ended.", ["role", "state"])
-INSTANCES = Counter(
-    "dimsehub_commitment_instances_total", "Instances decided.", ["role", "outcome"]
-)
 
 OPEN = ("checking", "reporting", "asking", "awaiting")
 _ANNOUNCED = ("transaction_uid", "role", "peer", "instances", "committed")
@@ -27,12 +24,21 @@ _KINDS = {"checking": "check", "reporting": "report", "asking": "ask"}
 
 
 class Ledger:
-    def __init__(self, jobs: JobStore, outbox: Outbox) -> None:
+    def __init__(self, source: SettingsSource, jobs: JobStore, outbox: Outbox) -> None:
+        self._source = source
         self.jobs, self.tables, self._outbox = jobs, jobs.tables, outbox
 
     async def get(self, transaction_id: str) -> Any:
         query = transactions.select().filter_by(id=transaction_id)
         return await self.tables.read(lambda db: db.execute(query).first())
+
+    async def count_open(self) -> None:
+        state = transactions.c.state
+        query = sa.select(state, sa.func.count()).where(state.in_(OPEN)).group_by(state)
+        counts = dict.fromkeys(OPEN, 0)
+        counts |= await self.tables.read(lambda db: {r[0]: r[1] for r in db.execute(query)})
+        for name, number in counts.items():
+            WAITING.set(number, name)
 
     def open(self, db: sa.Connection, ask: Ask, *, delay: float = 0, **values: Any) -> None:
         """Does nothing if the ID is there already."""
@@ -80,11 +86,12 @@ class Ledger:
                 reason=row.reason or f"Not committed: {left}.",
             )
             self._outbox.add(db, [event])
+            FAILURES.labels(row.role, peer_label(self._source.current, row.peer)).inc()
 
     def _queue(self, db: sa.Connection, row: Any, delay: float) -> None:
         if kind := _KINDS.get(row.state):
             # A device that is off line must not hold up the checks, its own included.
-            queues = {"check": f"checks for {row.peer}", "report": row.peer, "ask": row.called_ae}
+            queues = {"check": CHECKS_FOR + row.peer, "report": row.peer, "ask": row.called_ae}
             self.jobs.add(db, kind, queues[kind], row.id, delay=delay)
             if kind == "report":  # a device that has asked is on line again
                 self.jobs.change_queue(db, row.peer, due_at=0, outages=0)

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from dimsehub.calls.commitment import DECISION
+from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.events import CommitmentReported, CommitmentRequested, InstancesSent
 from dimsehub.events.attachments import sweep_attachments
 from dimsehub.events.consumer import consume
@@ -12,10 +13,11 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
+from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
-from dimsehub_commitment import tables
+from dimsehub_commitment import metrics, tables
 from dimsehub_commitment.ledger import Ledger
 from dimsehub_commitment.overseeing import Overseer
 from dimsehub_commitment.providing import Decide, Deliver, Requests
@@ -31,7 +33,8 @@ class Commitment:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         storage, state = ports.calls("storage"), ports.state()
         self._outbox = Outbox(tables.outbox, self._tables, self._log)
-        ledger = Ledger(JobStore(tables.jobs, self._tables), self._outbox)
+        self._source = source
+        self._ledger = ledger = Ledger(source, JobStore(tables.jobs, self._tables), self._outbox)
         self._in_use = UidsInUse(state, self._tables)
         self._results = Results(ledger, self._outbox, self._blobs)
         self._deliver = Deliver(source, ledger, state)
@@ -41,7 +44,8 @@ class Commitment:
             "report": self._deliver,
             "ask": self._asking,
         }
-        self._runner = Runner(NAME, ledger.jobs, kinds, source.current.jobs)
+        queue_label = partial(metrics.queue_label, source)
+        self._runner = Runner(NAME, ledger.jobs, kinds, source.current.jobs, queue_label)
         self._requests = Requests(source, ledger, self._in_use, self._blobs, self._runner.wake)
         self._batches = Batches(source, ledger, self._in_use, storage, self._runner.wake)
         self._overseer = Overseer(source, ledger, self._runner, self._batches, self._results)
@@ -67,6 +71,8 @@ class Commitment:
         run("expiry", self._overseer.expire)
         run("transaction UIDs", self._restore)
         run("pruning", self._prune)
+        run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        run("open transactions", partial(keep_reading, self._ledger.count_open))
 
     async def stop(self) -> None:
         await self._background.stop()

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 import uuid
 from collections import Counter as Tally
 from collections.abc import Callable, Mapping
@@ -10,14 +11,15 @@ from functools import partial
 from typing import NoReturn
 
 import structlog
-from prometheus_client import Counter, Histogram
 from structlog.contextvars import bind_contextvars
 
 from dimsehub.audit import Entry, Party, record
 from dimsehub.audit.associations import MEETINGS, Meeting
 from dimsehub.audit.dimse import caller_of
 from dimsehub.dicom import status
+from dimsehub.dicom.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.dicom.net.association import Provider, Request, answer
+from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
     AssociationError,
@@ -37,15 +39,10 @@ from dimsehub.settings import Peer, SettingsSource
 from dimsehub.tls.session import context
 from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
 from dimsehub_gateway.live import LiveAssociations
+from dimsehub_gateway.metrics import LastStores, note_association, note_request
 from dimsehub_gateway.rights import check_caller, may_ask, may_propose, service_of
 
 log = structlog.get_logger()
-
-ASSOCIATIONS = Counter("dimsehub_associations_total", "Requests to associate.", ["result"])
-REQUESTS = Counter("dimsehub_dimse_requests_total", "DIMSE requests.", ["operation", "outcome"])
-DURATIONS = Histogram(
-    "dimsehub_dimse_request_seconds", "Time to the final response.", ["operation"]
-)
 
 _IDLE_AT_STOP = 1.0  # a sender's pause between two instances is shorter
 _TOLD_WHY, _TO_BE_TOLD = 16, 1.5  # of an address's excess connections, and the seconds they get
@@ -53,8 +50,14 @@ _TOLD_WHY, _TO_BE_TOLD = 16, 1.5  # of an address's excess connections, and the 
 
 class Listener:
     def __init__(
-        self, source: SettingsSource, live: LiveAssociations, storage: Calls, provider: Provider
+        self,
+        source: SettingsSource,
+        live: LiveAssociations,
+        storage: Calls,
+        provider: Provider,
+        last_stores: LastStores,
     ) -> None:
+        self._last_stores = last_stores
         self._source, self._live, self._storage, self._provider = source, live, storage, provider
         self._servers: list[asyncio.Server] = []
         self._connections: dict[asyncio.Task[None], Link] = {}
@@ -110,23 +113,26 @@ class Listener:
         bind_contextvars(association=association_id, host=link.host)
         tally: Tally[str] = Tally()
         meeting: Meeting | None = None
+        peer = UNKNOWN  # as the metrics name it
 
         async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
-            nonlocal meeting
+            nonlocal meeting, peer
+            peer = peer_label(self._source.current, proposal.calling_ae)
             meeting = Meeting(proposal.calling_ae, link.host, True, proposal, requests=tally)
             return await (self._turn_away() if is_crowded else self._admit(link, meeting))
 
         try:
             if is_secure:
                 await self._secure(link)
-            provider = partial(self._serve, tally)
-            association = await accept_association(link, settings, admit, provider)
+            association = await accept_association(
+                link, settings, admit, lambda request: self._serve(tally, peer, request)
+            )
         except NotAuthenticated as error:
-            ASSOCIATIONS.labels("not_authenticated").inc()
+            note_association(peer, "not_authenticated")
             log.warning("connection refused", reason=str(error))
             _record_refusal(link, "(unknown)", error)
         except AssociationRejected as error:
-            ASSOCIATIONS.labels(error.rejection.name.lower()).inc()
+            note_association(peer, error.rejection.name.lower())
             log.warning("association rejected", reason=str(error))
             _note(meeting, "rejected", error)
             await link.await_close(settings.timeouts.negotiation)
@@ -135,7 +141,7 @@ class Listener:
             report = log.warning if isinstance(error, ProtocolViolation) else log.debug
             report("connection closed without an association", reason=str(error))
         else:
-            ASSOCIATIONS.labels("accepted").inc()
+            note_association(peer, "accepted")
             self._live.add(association, association_id)
             await association.closed()
             self._live.remove(association)
@@ -188,15 +194,15 @@ class Listener:
             meeting.forbidden = frozenset(each for each in classes if not may_propose(peer, each))
         return terms
 
-    async def _serve(self, tally: Tally[str], request: Request) -> None:
-        operation = request.command.operation
+    async def _serve(self, tally: Tally[str], peer: str, request: Request) -> None:
+        operation, began = request.command.operation, time.perf_counter()
         try:
-            with DURATIONS.labels(operation.label).time():
-                await answer(request, self._provide)
+            await answer(request, self._provide)
         finally:
-            is_final = request.status is not None and not status.is_pending(request.status)
-            outcome = status.category(request.status or 0) if is_final else "aborted"
-            REQUESTS.labels(operation.label, outcome).inc()
+            outcome, seconds = outcome_of(request.status), time.perf_counter() - began
+            note_request(peer, request.context.abstract_syntax, operation, outcome, seconds)
+            if operation is Operation.C_STORE and outcome == "success":
+                self._last_stores.note(peer)
             tally[f"{operation.name.lower()}_{outcome}"] += 1
 
     async def _provide(self, request: Request) -> None:

@@ -2,18 +2,26 @@
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import PUSH_MODEL
-from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import AssociationRejected, NotAuthenticated, Rejection
 from dimsehub.dicom.net.link import Link
-from dimsehub.dicom.printing.classes import PRINT_CLASSES
-from dimsehub.dicom.query.models import MODELS
-from dimsehub.dicom.worklist import WORKLIST_FIND
+from dimsehub.dicom.services import dicom_service_of
 from dimsehub.settings import Peer, Settings
 from dimsehub.settings.peers import Service
 from dimsehub.settings.types import is_within
 from dimsehub.tls.expiry import note_expiry
 from dimsehub.tls.trust import check_trust
+
+_RIGHTS: dict[str, Service | None] = {
+    "verification": None,
+    "storage": "store",
+    "commitment": "store",
+    "query": "query",
+    "retrieve": "retrieve",
+    "worklist": "worklist",
+    "mpps": "worklist",
+    "print": "print",
+}
 
 
 def check_caller(link: Link, calling_ae: str, settings: Settings) -> None:
@@ -35,13 +43,7 @@ def check_caller(link: Link, calling_ae: str, settings: Settings) -> None:
 
 def service_of(sop_class: str) -> Service | None:
     """None for verification, which everybody may use."""
-    if sop_class in MODELS:
-        return "query" if sop_class == MODELS[sop_class].find else "retrieve"
-    if sop_class in (WORKLIST_FIND, MPPS):
-        return "worklist"
-    if sop_class in PRINT_CLASSES:
-        return "print"
-    return None if sop_class == uids.VERIFICATION else "store"
+    return _RIGHTS[dicom_service_of(sop_class)]
 
 
 def may_propose(peer: Peer, sop_class: str) -> bool:

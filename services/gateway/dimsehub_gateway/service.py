@@ -8,6 +8,7 @@ from functools import partial
 from dimsehub.calls import gateway as calls
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.association import Provider, Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
@@ -16,9 +17,11 @@ from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Nothing
+from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
+from dimsehub_gateway import metrics
 from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find
 from dimsehub_gateway.listener import Listener
@@ -54,7 +57,8 @@ class Gateway:
         self._providers[MPPS, Operation.N_SET] = steps.set
         self._print = PrintProvider(source, ports)
         self._live = LiveAssociations(ports.state())
-        self._listener = Listener(source, self._live, storage, self._provide)
+        self._last_stores = metrics.LastStores(source, ports.state())
+        self._listener = Listener(source, self._live, storage, self._provide, self._last_stores)
         self._background = Background()
         # Storage and the state store are not among them: stores go on without either.
         self.checks: dict[str, Check] = {
@@ -66,13 +70,15 @@ class Gateway:
 
     async def start(self) -> None:
         self._background.run("live associations", self._live.publish)
+        self._background.run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        self._background.run("last stores", partial(keep_reading, self._last_stores.share))
         await self._listener.start(self._listening)
 
     async def stop(self) -> None:
         await self._listener.drain()
         await self._commitment.stop()
         await self._background.stop()
-        await self._live.withdraw()
+        await asyncio.gather(self._live.withdraw(), self._last_stores.share())
 
     async def _provide(self, request: Request) -> None:
         sop_class, operation = request.context.abstract_syntax, request.command.operation

@@ -12,6 +12,7 @@ from dimsehub.calls import forwarding
 from dimsehub.calls import storage as calls
 from dimsehub.calls.overview import THROUGHPUT
 from dimsehub.calls.storage import Held, Located, Matches, Query
+from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
     CommitmentSettled,
@@ -21,15 +22,17 @@ from dimsehub.events import (
     StepReported,
 )
 from dimsehub.events.consumer import after_catching_up, consume, has_caught_up
+from dimsehub.events.dead_letters import Census
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Nothing
+from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
-from dimsehub_storage import exams, tables, throughput
+from dimsehub_storage import exams, metrics, tables, throughput
 from dimsehub_storage.checking import check
 from dimsehub_storage.corrections.applying import Apply
 from dimsehub_storage.corrections.desk import Desk
@@ -61,7 +64,7 @@ _LOCATED_PAGE = 1000
 
 class Storage:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._settings = source.current.storage
+        self._source, self._settings = source, source.current.storage
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         self._outbox = Outbox(tables.outbox, self._tables, self._log)
         self._indexer = Indexer(source, self._tables, self._blobs, self._outbox)
@@ -124,6 +127,9 @@ class Storage:
         run("jobs", self._runner.run)
         run("sweep", self._sweep)
         run("retention", self._removal.retain)
+        run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        run("disk", partial(keep_reading, partial(metrics.read_disk, self._blobs)))
+        run("dead letters", partial(keep_reading, Census(self._log).take))
 
     async def stop(self) -> None:
         await self._background.stop()

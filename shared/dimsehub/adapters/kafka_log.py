@@ -10,12 +10,17 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from dimsehub.errors import Unavailable
-from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Record
+from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
 from dimsehub.settings import KafkaSettings
 
 _PATIENCE = 10.0
 _RETENTION_MS = 30 * 86400 * 1000
 _NOT_YET = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailableError.errno)
+_PEEKING = {
+    "auto_offset_reset": "earliest",
+    "max_partition_fetch_bytes": 4096,  # the first batch comes whole, whatever its size
+    "fetch_max_wait_ms": 10,
+}
 
 
 class KafkaLog:
@@ -42,6 +47,8 @@ class KafkaLog:
         self._producer = _Client(lambda: AIOKafkaProducer(enable_idempotence=True, **self._options))
         self._admin = _Client(lambda: AIOKafkaAdminClient(**self._options))
         self._offsets = _Client(lambda: AIOKafkaConsumer(**self._options))
+        self._peeker = _Client(lambda: AIOKafkaConsumer(**_PEEKING, **self._options))
+        self._peeking = asyncio.Lock()
         self._known_topics: set[str] = set()
 
     async def append(self, records: Sequence[Record]) -> None:
@@ -94,6 +101,21 @@ class KafkaLog:
             await asyncio.sleep(pause if behind else 0)
             pause = min(pause * 1.5, 0.25)
 
+    async def backlog(self, topic: str, group: str) -> Backlog:
+        async with self._bounded():
+            bounds = await self._bounds(topic)
+            if not bounds:
+                return Backlog(0, None)
+            async with self._admin.use() as admin:
+                done = await admin.list_consumer_group_offsets(self._name(group))
+            events, times = 0, []
+            for partition, (start, end) in bounds.items():
+                first = max(start, done[partition].offset if partition in done else 0)
+                if first < end:
+                    events += end - first
+                    times.append(await self._appended_at(partition, first))
+        return Backlog(events, min(times, default=None))
+
     async def read(self, topic: str) -> AsyncIterator[Record]:
         async with self._bounded():
             bounds = await self._bounds(topic)
@@ -134,7 +156,8 @@ class KafkaLog:
             await self._partitions(DEAD_LETTERS)
 
     async def close(self) -> None:
-        await asyncio.gather(self._producer.close(), self._admin.close(), self._offsets.close())
+        clients = self._producer, self._admin, self._offsets, self._peeker
+        await asyncio.gather(*(client.close() for client in clients))
 
     def _name(self, name: str) -> str:
         return f"{self._settings.prefix}.{name}"
@@ -152,6 +175,14 @@ class KafkaLog:
             starts = await consumer.beginning_offsets(partitions)
             ends = await consumer.end_offsets(partitions)
         return {p: (starts[p], ends[p]) for p in partitions if starts[p] < ends[p]}
+
+    async def _appended_at(self, partition: TopicPartition, offset: int) -> float:
+        async with self._peeking, self._peeker.use() as consumer:
+            consumer.assign([partition])
+            consumer.seek(partition, offset)
+            message = await consumer.getone()
+            consumer.pause(partition)
+        return float(message.timestamp / 1000)
 
     async def _partitions(self, topic: str) -> list[TopicPartition]:
         """Makes the topic if it is missing."""

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from dimsehub.adapters.sql_tables import SqliteTables
-from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Record
+from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
 
 MIGRATIONS = Path(__file__).with_name("embedded_migrations")
 
@@ -24,6 +24,10 @@ _TRIM = """DELETE FROM records WHERE position IN (
     SELECT position FROM (SELECT * FROM records WHERE topic = :topic ORDER BY position LIMIT 1000)
     WHERE appended_at < :before AND position <= coalesce(
         (SELECT min(position) FROM groups WHERE topic = :topic), position))"""
+_BACKLOG = """SELECT count(*), (
+        SELECT appended_at FROM records WHERE topic = :topic AND position > :done
+        ORDER BY position LIMIT 1)
+    FROM records WHERE topic = :topic AND position > :done"""
 
 
 @dataclass(eq=False)
@@ -81,6 +85,15 @@ class SqliteLog:
             await self._until(topic, lambda: self._done[topic, group] >= end)
         finally:
             self._awaited[topic, group] -= 1
+
+    async def backlog(self, topic: str, group: str) -> Backlog:
+        await self._load(topic, group)
+        done = self._done[topic, group]
+        if done >= self._ends[topic]:
+            return Backlog(0, None)
+        values = {"topic": topic, "done": done}
+        row = await self._tables.read(lambda db: db.exec_driver_sql(_BACKLOG, values).one())
+        return Backlog(*row)
 
     async def read(self, topic: str) -> AsyncIterator[Record]:
         position = 0

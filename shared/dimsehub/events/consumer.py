@@ -1,6 +1,7 @@
 """Hand a topic's events to a handler: outages are retried, hopeless events are dead-lettered."""
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
@@ -15,13 +16,21 @@ from dimsehub.events import dead_letters
 from dimsehub.events.base import Event
 from dimsehub.ports.calls import Handlers
 from dimsehub.ports.log import EventLog, Record
-from dimsehub.runtime.tasks import through_outages
+from dimsehub.runtime.readings import Reading, keep_reading
+from dimsehub.runtime.tasks import Background, through_outages
 
 E = TypeVar("E", bound=Event)
 
 log = structlog.get_logger()
 
-HANDLED = Counter("dimsehub_events_handled_total", "Events handled.", ["group", "topic"])
+_LABELS = ["group", "topic"]
+HANDLED = Counter("dimsehub_events_handled_total", "Events handled.", _LABELS)
+BACKLOG = Reading(
+    "dimsehub_consumer_backlog_events", "Events that the whole group has yet to handle.", _LABELS
+)
+OLDEST = Reading(
+    "dimsehub_consumer_oldest_event_seconds", "The age of its oldest unhandled event.", _LABELS
+)
 
 _ATTEMPTS = 3  # a clash with another replica passes; a bad event does not
 _PATIENCE = 10.0  # devices wait 25 s or more for an answer
@@ -58,13 +67,26 @@ async def consume(
         log.error("event dead-lettered", group=group, key=record.key, reason=reason, exc_info=error)
         await through_outages(group, lambda: dead_letters.add(event_log, group, record, reason))
 
-    async with event_log.subscribe(kind.topic, group, lingering=lingering) as subscription:
-        while True:
-            batch = await subscription.next_batch()
-            if await attempt(batch):
-                for record in batch:
-                    await handle_alone(record)
-            await subscription.commit()
+    HANDLED.labels(group, kind.topic)
+    dead_letters.ADDED.labels(group, kind.topic)
+    beside = Background()  # so that it goes on while a handler is stuck
+    beside.run("backlog", partial(keep_reading, partial(_read_backlog, event_log, kind, group)))
+    try:
+        async with event_log.subscribe(kind.topic, group, lingering=lingering) as subscription:
+            while True:
+                batch = await subscription.next_batch()
+                if await attempt(batch):
+                    for record in batch:
+                        await handle_alone(record)
+                await subscription.commit()
+    finally:
+        await beside.stop()
+
+
+async def _read_backlog(event_log: EventLog, kind: type[Event], group: str) -> None:
+    events, oldest = await event_log.backlog(kind.topic, group)
+    BACKLOG.set(events, group, kind.topic)
+    OLDEST.set(max(time.time() - oldest, 0) if oldest else 0, group, kind.topic)
 
 
 async def has_caught_up(

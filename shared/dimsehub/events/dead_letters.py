@@ -10,8 +10,10 @@ from dimsehub.calls.events import DeadLetter, Replay
 from dimsehub.errors import UsageError
 from dimsehub.ports.calls import Nothing
 from dimsehub.ports.log import DEAD_LETTERS, EventLog, Record
+from dimsehub.runtime.readings import Reading
 
 ADDED = Counter("dimsehub_dead_letters_total", "Events given up on.", ["group", "topic"])
+WAITING = Reading("dimsehub_dead_letters_waiting", "Dead letters that have not been replayed.")
 
 _REPLAYED = "replayed"  # the key under which a letter is written again to strike it off
 
@@ -40,6 +42,20 @@ async def _letters(log: EventLog) -> dict[str, DeadLetter]:
         else:
             letters[letter.id] = letter
     return {key: letter for key, letter in letters.items() if (key, letter.time) not in replayed}
+
+
+class Census:
+    """Counts the letters that wait. Their topic is read again only when it has grown."""
+
+    def __init__(self, log: EventLog) -> None:
+        self._log = log
+        self._records = self._waiting = 0
+
+    async def take(self) -> None:
+        records, _ = await self._log.backlog(DEAD_LETTERS, "nobody")
+        if records != self._records:
+            self._waiting, self._records = len(await _letters(self._log)), records
+        WAITING.set(self._waiting)
 
 
 async def waiting(log: EventLog, _: Nothing) -> AsyncGenerator[DeadLetter]:

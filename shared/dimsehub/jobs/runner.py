@@ -2,29 +2,22 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
 import sqlalchemy as sa
 import structlog
-from prometheus_client import Counter, Gauge
 
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable, describe
 from dimsehub.ids import new_id
 from dimsehub.jobs.kinds import Job, Kind, NotYet, TryAgain
+from dimsehub.jobs.metrics import JobMetrics
 from dimsehub.jobs.store import JobStore, job_of
 from dimsehub.settings import JobSettings
 
 log = structlog.get_logger()
-
-_LABELS = ["service", "queue"]
-DEPTH = Gauge("dimsehub_jobs_open", "Jobs that are queued or running.", _LABELS)
-OLDEST = Gauge("dimsehub_jobs_oldest_seconds", "The age of the oldest open job.", _LABELS)
-RUNS = Counter(
-    "dimsehub_job_runs_total", "Runs of jobs, by the state they left.", ["kind", "state"]
-)
 
 _POLL = 1.0  # for the jobs that other replicas add or leave
 _KEPT_FOR = 30 * 86400
@@ -33,10 +26,16 @@ _CLEAR = {"due_at": 0, "reason": ""}
 
 class Runner:
     def __init__(
-        self, service: str, store: JobStore, kinds: Mapping[str, Kind], settings: JobSettings
+        self,
+        service: str,
+        store: JobStore,
+        kinds: Mapping[str, Kind],
+        settings: JobSettings,
+        queue_label: Callable[[str], str] = str,
     ) -> None:
         self.service, self.store, self.kinds = service, store, kinds
         self._settings = settings
+        self._metrics = JobMetrics(service, store, queue_label)
         self._woken = asyncio.Event()
         self._workers: dict[str, asyncio.Task[None]] = {}
         self._pruned_at = 0.0
@@ -65,11 +64,9 @@ class Runner:
 
     async def _start_due_queues(self) -> float:
         """Return how long it is until the next is due."""
-        pause = _POLL
-        for queue in await self.store.tables.read(self.store.overview):
+        pause, overview = _POLL, await self.store.tables.read(self.store.overview)
+        for queue in overview:
             now = time.time()
-            DEPTH.labels(self.service, queue.name).set(queue.depth)
-            OLDEST.labels(self.service, queue.name).set(now - (queue.oldest or now))
             if not queue.depth or queue.is_paused or queue.name in self._workers:
                 continue
             due_at = max(queue.due_at, queue.leased_until or queue.next_job_at)
@@ -77,6 +74,7 @@ class Runner:
                 self._workers[queue.name] = asyncio.create_task(self._work_off(queue.name))
             else:
                 pause = min(pause, due_at - now)
+        await self._metrics.note_queues(overview)
         return pause
 
     async def _work_off(self, queue: str) -> None:
@@ -95,7 +93,7 @@ class Runner:
             self.wake()
 
     async def _run(self, job: Job, lease: str) -> None:
-        write = self.store.tables.write
+        write, began = self.store.tables.write, time.monotonic()
         with structlog.contextvars.bound_contextvars(job=job.id, kind=job.kind, queue=job.queue):
             work = asyncio.create_task(self._attempt(job))
             outcome: Exception | None = NotYet(0, "")  # unless it ends by itself
@@ -108,7 +106,9 @@ class Runner:
                 work.cancel()
                 await asyncio.wait([work])
                 async with asyncio.timeout(self._settings.lease):
-                    await write(partial(self._settle, job, lease, outcome))
+                    state = await write(partial(self._settle, job, lease, outcome))
+                if state:
+                    self._metrics.note_run(job, state, time.monotonic() - began)
 
     async def _attempt(self, job: Job) -> Exception | None:
         try:
@@ -128,7 +128,10 @@ class Runner:
         self.store.change(db, job.id, due_at=time.time() + self._settings.lease)
         return True
 
-    def _settle(self, job: Job, lease: str, error: Exception | None, db: sa.Connection) -> None:
+    def _settle(
+        self, job: Job, lease: str, error: Exception | None, db: sa.Connection
+    ) -> str | None:
+        """Return the state that the run leaves the job in, unless the run does not count."""
         store, now = self.store, time.time()
         is_ours, reason = store.holds(db, job, lease), describe(error) if error else ""
         is_outage = isinstance(error, Unavailable | AssociationError)
@@ -138,14 +141,14 @@ class Runner:
                 store.change(db, job.id, state="queued", lease="", **later)
                 if error.holds_queue:
                     store.change_queue(db, job.queue, **later)
-            return
+            return None
         # Even a job that has been closed meanwhile has shown whether its peer is there.
         earlier = sa.select(store.queues.c.outages).filter_by(name=job.queue)
         outages = db.execute(earlier).scalar_one() + 1 if is_outage else 0
         held_up = {"due_at": now + self._pause(outages), "reason": reason}
         store.change_queue(db, job.queue, outages=outages, **(held_up if outages else _CLEAR))
         if not is_ours:
-            return
+            return None
         earlier = sa.select(store.jobs.c.attempts).filter_by(id=job.id)
         attempts = db.execute(earlier).scalar_one() + 1
         is_retried = is_outage or isinstance(error, TryAgain)
@@ -153,11 +156,11 @@ class Runner:
         due_at = now + self._pause(attempts) if isinstance(error, TryAgain) else now
         outcome = {"state": state, "reason": reason, "attempts": attempts}
         store.change(db, job.id, due_at=due_at, lease="", **outcome)
-        RUNS.labels(job.kind, state).inc()
         report = log.warning if error else log.info
         report(
             "job ran", job=job.id, kind=job.kind, queue=job.queue, subject=job.subject, **outcome
         )
+        return state
 
     def _pause(self, failures: int) -> float:
         return min(2.0 ** min(failures - 1, 30), self._settings.longest_pause)

@@ -16,6 +16,11 @@ class Record(NamedTuple):
     value: bytes
 
 
+class Backlog(NamedTuple):
+    events: int
+    oldest: float | None  # when the oldest of them was appended, in seconds since 1970
+
+
 class Subscription(Protocol):
     async def next_batch(self) -> list[Record]:
         """Wait for records. A new group starts at the beginning of the topic."""
@@ -40,6 +45,9 @@ class EventLog(Protocol):
 
     async def caught_up(self, topic: str, group: str) -> None:
         """Wait, however long, until the group has committed all that the topic holds now."""
+
+    async def backlog(self, topic: str, group: str) -> Backlog:
+        """What the whole group has not committed, whether or not it has a member now."""
 
     def read(self, topic: str) -> AsyncIterator[Record]:
         """All that the topic holds now, outside any group."""

@@ -8,14 +8,19 @@ from contextlib import AsyncExitStack
 from functools import partial
 
 import structlog
+from prometheus_client import Gauge, disable_created_metrics
 
+from dimsehub import __version__
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.calls.catalogue import SERVICES
 from dimsehub.calls.overview import Health, health_of
+from dimsehub.dicom.metrics import OutgoingMetrics
+from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.errors import Unavailable, UsageError, describe
 from dimsehub.ports.calls import Calls, Nothing
 from dimsehub.runtime.guard import Site
 from dimsehub.runtime.http import build_app, serving
+from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check, Service
 from dimsehub.runtime.tasks import Background, back_off
 from dimsehub.settings import SettingsSource
@@ -24,6 +29,10 @@ from dimsehub.tls.expiry import watch_expiry
 from dimsehub.tls.files import identity
 
 log = structlog.get_logger()
+
+BUILD = Gauge("dimsehub_build_info", "The release that this process runs.", ["version"])
+READY = Gauge("dimsehub_ready", "1 while /readyz would answer 200.")
+CHECKS = Gauge("dimsehub_check_ok", "1 while a check of /readyz passes.", ["check"])
 
 _CHECK_PATIENCE = 2.0
 
@@ -51,6 +60,9 @@ class Host:
     async def run(
         self, listener: socket.socket, token: str, on_ready: Callable[[], Awaitable[None]]
     ) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]  # they double every counter
+        BUILD.labels(__version__).set(1)
+        WATCHERS.append(OutgoingMetrics(self._source))
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
@@ -72,15 +84,23 @@ class Host:
                 started.push_async_callback(service.stop)
                 self._calls.handlers |= service.handlers
             self._phase = "ok"
+            background.run("readiness", partial(keep_reading, self._read_readiness))
             await on_ready()
             await stop.wait()
             self._phase = "stopping"
+            READY.set(0)
             log.info("stopping")
         log.info("stopped")
 
     async def _readiness(self) -> dict[str, str]:
         checks = {name: check for s in self._services for name, check in s.checks.items()}
         return {"process": self._phase} | await _results_of(checks)
+
+    async def _read_readiness(self) -> None:
+        results = await self._readiness()
+        for name, result in results.items():
+            CHECKS.labels(name).set(result == "ok")
+        READY.set({self._phase, *results.values()} == {"ok"})
 
 
 async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:

@@ -55,7 +55,7 @@ def build_app(
         return JSONResponse({"ready": is_ready, "checks": checks}, 200 if is_ready else 503)
 
     @app.get("/metrics")
-    async def metrics() -> Response:
+    def metrics() -> Response:  # in a thread, since many peers make it long
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
     for call in offered:

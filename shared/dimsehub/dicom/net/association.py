@@ -18,6 +18,7 @@ from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, Link, data_pdus
 from dimsehub.dicom.net.messages import Assembler, DataSetStream, Message, Response
 from dimsehub.dicom.net.negotiation import Agreement, Context
 from dimsehub.dicom.net.state import Pdu, State
+from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Timeouts
 
@@ -64,6 +65,7 @@ class Exchange:
         self._association = association
         self._context = context
         self._command = command
+        self._began = time.perf_counter()
         self.arrivals: asyncio.Queue[Message | AssociationError] = asyncio.Queue()
 
     async def response(self) -> Response:
@@ -89,6 +91,11 @@ class Exchange:
         cancel = Command(Operation.C_CANCEL, responding_to=self._command.message_id)
         await self._association.send(self._context, cancel)
 
+    def note_end(self, code: int | None) -> None:
+        asked = self._association.peer_title, self._context.abstract_syntax, self._command.operation
+        for watcher in WATCHERS:
+            watcher.note_answer(*asked, code, time.perf_counter() - self._began)
+
 
 class Association:
     """Reads from the peer in a task of its own, and runs `provider` in one for each request."""
@@ -99,6 +106,7 @@ class Association:
         self.agreement = agreement
         self.timeouts = timeouts
         self.host = link.host
+        self.peer_title = agreement.called_ae if link.is_requestor else agreement.calling_ae
         self.failure: AssociationError | None = None  # why it ended, unless by a release
         self.ending = asyncio.Event()  # set once nothing more can be asked of the peer
         self._link = link
@@ -254,7 +262,7 @@ class Association:
             raise ProtocolViolation(f"a response to message {message_id}, which we did not send")
         self._exchanges[message_id].arrivals.put_nowait(response)
         if final:
-            del self._exchanges[message_id]
+            self._exchanges.pop(message_id).note_end(response.command.status)
             self._free_to_ask.release()
 
     async def _serve(self, request: Request) -> None:
@@ -287,7 +295,9 @@ class Association:
         for request in self._serving:
             request.cancelled.set()
         while self._exchanges:
-            self._exchanges.popitem()[1].arrivals.put_nowait(error)
+            _, exchange = self._exchanges.popitem()
+            exchange.arrivals.put_nowait(error)
+            exchange.note_end(None)
             self._free_to_ask.release()
 
 

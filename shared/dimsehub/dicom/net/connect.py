@@ -27,6 +27,7 @@ from dimsehub.dicom.net.negotiation import (
     Window,
 )
 from dimsehub.dicom.net.state import Pdu
+from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.settings import DicomSettings, Settings
 from dimsehub.settings.tls import Security
 
@@ -98,8 +99,12 @@ async def propose(
     except AssociationError as error:
         outcome = "rejected" if isinstance(error, AssociationRejected) else "failed"
         MEETINGS.note(replace(meeting, outcome=outcome, reason=str(error)))
+        for watcher in WATCHERS:
+            watcher.note_call(meeting.peer, "rejected" if outcome == "rejected" else "unreachable")
         raise
     MEETINGS.note(replace(meeting, outcome="accepted", agreement=association.agreement))
+    for watcher in WATCHERS:
+        watcher.note_call(meeting.peer, "accepted")
     return association
 
 

@@ -36,7 +36,7 @@ class Link:
         timeout: float,
     ) -> None:
         self._reader, self._writer = reader, writer
-        self._is_requestor = is_requestor
+        self.is_requestor = is_requestor
         self._timeout = self._credit = timeout
         self._unread = memoryview(b"")
         self._socket = writer.get_extra_info("socket")
@@ -74,7 +74,7 @@ class Link:
         if not Pdu.ASSOCIATE_RQ <= kind <= Pdu.ABORT:
             raise ProtocolViolation("something that is not DICOM", AbortReason.UNRECOGNIZED_PDU)
         pdu = Pdu(kind)
-        self.state = after_receiving(self.state, pdu, is_requestor=self._is_requestor)
+        self.state = after_receiving(self.state, pdu, is_requestor=self.is_requestor)
         if pdu is Pdu.ABORT:
             raise AssociationError("The peer aborted the association.")
         return pdu, length

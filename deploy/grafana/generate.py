@@ -1,0 +1,272 @@
+"""Write the dashboards: python deploy/grafana/generate.py [FOLDER]
+
+Replicas each report a shared figure (a backlog, a queue) in full, so those take max, not sum.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import dashboard
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models import common as kinds
+from grafana_foundation_sdk.models import dashboard as models
+from panels import Panel, bars, figure, graph, quantile, rate
+
+FOLDER = Path(__file__).with_name("dashboards")
+SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="${source}")
+REQUESTS, SECONDS = "dimsehub_incoming_requests_total", "dimsehub_incoming_request_seconds"
+OUTGOING = "dimsehub_outgoing_requests_total"
+STORED = 'operation="C-STORE", outcome="success"'
+FAILED = 'outcome=~"failure|aborted"'
+PEER = 'peer=~"$peer"'
+
+
+def overview() -> dict[str, list[Panel]]:
+    processes = 'job="dimsehub"'
+    return {
+        "Now": [
+            figure(
+                "Processes not ready", f"count(up{{{processes}}}) - sum(dimsehub_ready)", red_from=1
+            ),
+            figure("Open associations", "sum(dimsehub_associations_open)"),
+            figure(
+                "Oldest unhandled event", "max(dimsehub_consumer_oldest_event_seconds)", "s", 300
+            ),
+            figure(
+                "Failed jobs", "sum(max by (service, queue) (dimsehub_jobs_failed))", red_from=1
+            ),
+            figure("Dead letters", "max(dimsehub_dead_letters_waiting)", red_from=1),
+            figure("Disk used", "max(dimsehub_disk_used_ratio)", "percentunit", 0.95),
+        ],
+        "Traffic": [
+            graph(
+                "Instances a second",
+                "short",
+                {
+                    "stored": rate(f"{REQUESTS}{{{STORED}}}"),
+                    "indexed": rate("dimsehub_copies_indexed_total"),
+                    "sent": rate(f"{OUTGOING}{{{STORED}}}"),
+                },
+            ),
+            graph("Bytes received", "Bps", {"received": rate("dimsehub_received_bytes_total")}),
+            graph("Requests", "reqps", {"{{dicom_service}}": rate(REQUESTS, "dicom_service")}),
+            graph(
+                "Failed requests",
+                "reqps",
+                {"{{dicom_service}}": rate(f"{REQUESTS}{{{FAILED}}}", "dicom_service")},
+            ),
+            graph(
+                "Time to answer, 95th percentile",
+                "s",
+                {"{{dicom_service}}": quantile(0.95, SECONDS, "dicom_service")},
+            ),
+            graph(
+                "Associations",
+                "reqps",
+                {"{{result}}": rate("dimsehub_incoming_associations_total", "result")},
+            ),
+        ],
+        "Resources": [
+            graph(
+                "CPU cores",
+                "short",
+                {
+                    "{{component}} {{instance}}": rate(
+                        f"process_cpu_seconds_total{{{processes}}}", "component, instance"
+                    )
+                },
+            ),
+            graph(
+                "Memory",
+                "bytes",
+                {"{{component}} {{instance}}": f"process_resident_memory_bytes{{{processes}}}"},
+            ),
+            graph(
+                "Room for blobs",
+                "bytes",
+                {"free": "min(dimsehub_disk_free_bytes)"},
+                "Empty with S3.",
+            ),
+            graph(
+                "Failing checks",
+                "short",
+                {"{{check}}": "sum by (check) (1 - dimsehub_check_ok)"},
+                "The processes in which each check of /readyz fails.",
+            ),
+        ],
+    }
+
+
+def devices() -> dict[str, list[Panel]]:
+    last_store = f"max by (peer) (dimsehub_peer_last_store_timestamp_seconds{{{PEER}}})"
+    uncommitted = f"dimsehub_commitment_failures_total{{{PEER}}}"
+    expiry = "dimsehub_certificate_expiry_timestamp_seconds"
+    return {
+        "Calling the hub": [
+            bars(
+                "Time since the last store",
+                f"time() - {last_store}",
+                "peer",
+                "s",
+                (4 * 3600, "yellow"),
+                (4 * 86400, "red"),
+            ),
+            graph(
+                "Instances stored a second",
+                "short",
+                {"{{peer}}": rate(f"{REQUESTS}{{{STORED}, {PEER}}}", "peer")},
+            ),
+            graph(
+                "Requests",
+                "reqps",
+                {
+                    "{{dicom_service}} {{operation}}": rate(
+                        f"{REQUESTS}{{{PEER}}}", "dicom_service, operation"
+                    )
+                },
+            ),
+            graph(
+                "Failed requests",
+                "reqps",
+                {"{{peer}}": rate(f"{REQUESTS}{{{FAILED}, {PEER}}}", "peer")},
+            ),
+            graph(
+                "Time to store, 95th percentile",
+                "s",
+                {"{{peer}}": quantile(0.95, SECONDS, "peer", f'operation="C-STORE", {PEER}')},
+                "It includes the time that the instance takes to arrive.",
+            ),
+            graph(
+                "Rejected associations",
+                "reqps",
+                {
+                    "{{peer}}": rate(
+                        f'dimsehub_incoming_associations_total{{result!="accepted", {PEER}}}',
+                        "peer",
+                    )
+                },
+            ),
+        ],
+        "Called by the hub": [
+            graph(
+                "Requests to peers", "reqps", {"{{peer}}": rate(f"{OUTGOING}{{{PEER}}}", "peer")}
+            ),
+            graph(
+                "Failures at peers",
+                "reqps",
+                {
+                    "{{peer}} failed": rate(f"{OUTGOING}{{{FAILED}, {PEER}}}", "peer"),
+                    "{{peer}} not reached": rate(
+                        f'dimsehub_outgoing_associations_total{{result!="accepted", {PEER}}}',
+                        "peer",
+                    ),
+                },
+            ),
+            graph(
+                "Time for a peer to answer, 95th percentile",
+                "s",
+                {
+                    "{{peer}} {{operation}}": quantile(
+                        0.95, "dimsehub_outgoing_request_seconds", "peer, operation", PEER
+                    )
+                },
+            ),
+            graph(
+                "Failed commitments in the last hour",
+                "short",
+                {"{{peer}}": f"sum by (peer) (increase({uncommitted}[1h]))"},
+            ),
+        ],
+        "Certificates": [
+            graph(
+                "Time left",
+                "s",
+                {"{{kind}} {{name}}": f"min by (kind, name) ({expiry}) - time()"},
+                "Empty without TLS.",
+            ).span(24),
+        ],
+    }
+
+
+def pipeline() -> dict[str, list[Panel]]:
+    def by_queue(metric: str) -> dict[str, str]:
+        return {"{{service}}: {{queue}}": f"max by (service, queue) (dimsehub_{metric})"}
+
+    def by_group(metric: str) -> dict[str, str]:
+        return {"{{group}}": f"max by (group) (dimsehub_consumer_{metric})"}
+
+    return {
+        "Events": [
+            graph("Backlog", "short", by_group("backlog_events")),
+            graph("Oldest unhandled event", "s", by_group("oldest_event_seconds")),
+            graph(
+                "Events handled a second",
+                "short",
+                {"{{group}}": rate("dimsehub_events_handled_total", "group")},
+            ),
+            graph("Dead letters", "short", {"waiting": "max(dimsehub_dead_letters_waiting)"}),
+        ],
+        "Jobs": [
+            graph("Open jobs", "short", by_queue("jobs_open")),
+            graph("Oldest open job", "s", by_queue("jobs_oldest_seconds")),
+            graph("Failed jobs", "short", by_queue("jobs_failed")),
+            graph("Outages in a row", "short", by_queue("queue_outages")),
+            graph(
+                "Runs a second",
+                "short",
+                {"{{kind}} {{state}}": rate("dimsehub_job_runs_total", "kind, state")},
+                "A run that leaves its job queued is tried again.",
+            ),
+            graph(
+                "Time of a run, 95th percentile",
+                "s",
+                {"{{kind}}": quantile(0.95, "dimsehub_job_run_seconds", "kind")},
+            ),
+        ],
+        "Commitment": [
+            graph(
+                "Open transactions",
+                "short",
+                {"{{state}}": "max by (state) (dimsehub_commitments_open)"},
+            ),
+            graph(
+                "Instances decided a second",
+                "short",
+                {
+                    "{{role}} {{outcome}}": rate(
+                        "dimsehub_commitment_instances_total", "role, outcome"
+                    )
+                },
+                "As scp the hub was asked; as scu it asked an archive.",
+            ),
+        ],
+    }
+
+
+def board(name: str, rows: dict[str, list[Panel]]) -> dashboard.Dashboard:
+    made = dashboard.Dashboard(f"dimsehub {name}").uid(f"dimsehub-{name}").tags(["dimsehub"])
+    made.refresh("30s").time("now-6h", "now").tooltip(models.DashboardCursorSync.CROSSHAIR)
+    others = dashboard.DashboardLink("Dashboards").type(models.DashboardLinkType.DASHBOARDS)
+    made.link(others.tags(["dimsehub"]).keep_time(True))
+    made.with_variable(dashboard.DatasourceVariable("source").label("Source").type("prometheus"))
+    if name == "devices":
+        peers = dashboard.QueryVariable("peer").label("Peer").datasource(SOURCE)
+        peers.query("label_values(dimsehub_incoming_associations_total, peer)")
+        peers.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        peers.current(models.VariableOption(text="All", value="$__all"))
+        made.with_variable(peers.multi(True).include_all(True).all_value(".*"))
+    number = 0
+    for title, panels in rows.items():
+        made.with_row(dashboard.Row(title).id(number := number + 1))
+        for panel in panels:
+            made.with_panel(panel.id(number := number + 1).datasource(SOURCE))
+    return made
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) if sys.argv[1:] else FOLDER
+    for rows in (overview, devices, pipeline):
+        built = board(rows.__name__, rows()).build()
+        text = json.dumps(built, cls=JSONEncoder, indent=1, sort_keys=True)
+        (folder / f"{rows.__name__}.json").write_text(text + "\n")

@@ -1,0 +1,18 @@
+# For compose.yaml. Docker's DNS gives the address of every replica under its service's name.
+global:
+  scrape_interval: 15s
+  evaluation_interval: 15s
+
+rule_files:
+  - /etc/prometheus/alerts.yml
+
+scrape_configs:
+  - job_name: dimsehub
+    dns_sd_configs:
+      - names: [gateway, storage, commitment, worklist, print, media, console]
+        type: A
+        port: 8080
+        refresh_interval: 10s
+    relabel_configs:
+      - source_labels: [__meta_dns_name]
+        target_label: component

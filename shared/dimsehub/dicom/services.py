@@ -1,0 +1,22 @@
+"""The DICOM service that a SOP class belongs to."""
+
+from dimsehub.dicom import uids
+from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.mpps import MPPS
+from dimsehub.dicom.printing.classes import PRINT_CLASSES
+from dimsehub.dicom.query.models import MODELS
+from dimsehub.dicom.worklist import WORKLIST_FIND
+
+_SERVICES = {
+    uids.VERIFICATION: "verification",
+    WORKLIST_FIND: "worklist",
+    MPPS: "mpps",
+    PUSH_MODEL: "commitment",
+    **dict.fromkeys(PRINT_CLASSES, "print"),
+    **{uid: "query" if uid == model.find else "retrieve" for uid, model in MODELS.items()},
+}
+
+
+def dicom_service_of(sop_class: str) -> str:
+    """Any class that is not known for something else may be a private one for storage."""
+    return _SERVICES.get(sop_class, "storage")
