@@ -15,9 +15,9 @@ from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.loading import load_profile
 from tests.support import dcmtk, ordering, peers
 from tests.support.emulating import DEVICES, Run, together
-from tests.support.hubs import dimsehub, environment
+from tests.support.hubs import dimsehub
 from tests.support.instances import PYDICOM_FILES, instance
-from tests.support.processes import Process, free_port, wait_until
+from tests.support.processes import free_port
 
 PROFILES = {name: load_profile(name) for name in (*DEVICES, "veradius-workstation")}
 PORTS = {name: free_port() for name in PROFILES}
@@ -221,16 +221,3 @@ def test_a_step_that_is_interrupted_has_not_passed(tmp_path):
 
     assert "untested" in said and "passed" not in said
     assert emulator.returncode == 130 and not any(tmp_path.iterdir())
-
-
-def test_the_demo_plays_five_devices_and_leaves_its_hub_running(tmp_path):
-    command, log = [sys.executable, "-m", "dimsehub_cli.demo", tmp_path / "demo"], tmp_path / "log"
-
-    with Process(command, log, lambda: "Try, in" in log.read_text(), env=environment()) as demo:
-        steps = json.loads(dimsehub("steps", "--json", "--data", tmp_path / "demo").stdout)
-        wait_until(lambda: len(list(tmp_path.glob("demo/films/*.pdf"))) == 5)
-        demo.popen.send_signal(signal.SIGTERM)
-        assert demo.popen.wait(60) == 0
-
-    assert [each["findings"] for each in steps] == [["complete"]] * 5
-    assert not (tmp_path / "demo/hub.json").exists()

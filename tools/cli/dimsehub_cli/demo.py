@@ -79,7 +79,10 @@ def _configure(place: Place, devices: dict[str, Profile]) -> dict[str, int]:
     for name, profile in devices.items():
         for title in {profile.ae_title, profile.title("commitment")}:
             lines.append(f'[peers.{json.dumps(title)}]\nhost = "127.0.0.1"\nport = {ports[name]}')
+    discs = json.dumps(str(place.data / "discs"), ensure_ascii=False)
+    lines.append(f"[burners.DISCS]\nfolder = {discs}")
     place.data.mkdir(0o700, parents=True, exist_ok=True)
+    (place.data / "discs").mkdir(exist_ok=True)
     path.write_text("\n".join(lines) + "\n")
     return ports
 

@@ -1,0 +1,19 @@
+// The series of a study and the instances of a series, in their order.
+
+import { ask } from "./api.js";
+
+const SERIES = ["SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "Modality",
+  "StationName", "NumberOfSeriesRelatedInstances", "PatientName", "PatientID"];
+const INSTANCE = ["SOPInstanceUID", "InstanceNumber", "NumberOfFrames", "Rows"];
+
+async function find(level, known, keywords, numbered) {
+  if (!Object.values(known).every(Boolean)) return []; // an empty key would match every study
+  const keys = { ...Object.fromEntries(keywords.map((keyword) => [keyword, ""])), ...known };
+  const found = (await ask("storage/find", { level, keys })).flatMap((page) => page.matches);
+  return found.sort((a, b) => (Number(a[numbered]) || 0) - (Number(b[numbered]) || 0));
+}
+
+export const seriesOf = (StudyInstanceUID) => find("SERIES", { StudyInstanceUID }, SERIES, "SeriesNumber");
+
+export const instancesOf = ({ StudyInstanceUID, SeriesInstanceUID }) =>
+  find("IMAGE", { StudyInstanceUID, SeriesInstanceUID }, INSTANCE, "InstanceNumber");

@@ -1,0 +1,477 @@
+"""The console's page in a real browser, on the hub of `make demo`."""
+
+import csv
+import io
+import json
+import re
+import signal
+import sys
+import zipfile
+from types import SimpleNamespace
+
+import numpy as np
+import pydicom
+import pypdfium2
+import pytest
+from playwright.sync_api import expect
+from pydicom import uid
+from pynetdicom.sop_class import Verification
+
+from tests.support import dcmtk
+from tests.support.browsing import Visitor, chromium
+from tests.support.hubs import TOKEN, dimsehub, environment
+from tests.support.instances import instance, study, write
+from tests.support.peers import Destination
+from tests.support.processes import Process, free_port, wait_until
+from tests.support.servers import Orthanc
+
+MARKUP = "<img src onerror><b>Bold</b>^<script>f()</script>"
+SHOWN_MARKUP = MARKUP.replace("^", ", ")
+PAGES = {
+    "Overview": "Nothing needs attention.",
+    "Exams": "No exam yet.",
+    "Worklist": "No order matches.",
+    "Queues": "No queue yet.",
+    "Films": "Nothing has been printed.",
+    "Media": "No disc or download yet.",
+    "Dose": "No dose report",
+    "Peers": "No peer yet.",
+    "Audit": "login",
+}
+GREY_AT = """(canvas, across) => canvas.getContext("2d").getImageData(
+    canvas.width / 2 + across * Math.min(canvas.width, canvas.height), canvas.height / 2, 1, 1
+).data[0]"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    data = tmp_path_factory.mktemp("demo") / "data"
+    command, log = [sys.executable, "-m", "dimsehub_cli.demo", data], data.with_name("log")
+    process = Process(command, log, lambda: "Try, in" in log.read_text(), env=environment())
+    with process:
+        yield SimpleNamespace(
+            data=data,
+            link=re.search(r"http\S+/sign-in\S+", process.log)[0],
+            title="DIMSEHUB",
+            host="127.0.0.1",
+            port=re.search(r"running as \S+:(\d+)", process.log)[1],
+            cli=lambda *arguments: dimsehub(*arguments, DIMSEHUB_DATA=str(data)).stdout,
+        )
+        process.popen.send_signal(signal.SIGTERM)
+        assert process.popen.wait(60) == 0
+    assert not (data / "hub.json").exists()
+
+
+@pytest.fixture(scope="module")
+def tab(browser, demo):
+    with Visitor(browser, demo.link.partition("sign-in")[0]) as visitor:
+        visitor.page.goto(demo.link)
+        yield visitor
+
+
+@pytest.fixture
+def admin(tab):
+    tab.page.goto(tab.url)
+    tab.sees("Needs attention")
+    yield tab
+    assert not tab.faults
+
+
+@pytest.fixture
+def stored(demo, tmp_path):
+    def store(instances):
+        dcmtk.storescu(demo, write(tmp_path / "sent", instances))
+        assert dcmtk.findscu(demo, "STUDY", StudyInstanceUID=instances[0].StudyInstanceUID)
+        return instances[0]
+
+    return store
+
+
+def add_peer(admin, peer, more=None):
+    admin.open("Peers")
+    admin.press("Add a peer")
+    admin.fill({"AE title": peer.title, "Host": peer.host, "Port": peer.port} | (more or {}))
+    admin.press("Save")
+    admin.sees(f"{peer.title} is saved")
+
+
+def test_an_empty_hub_says_so_on_every_page_and_takes_a_token(browser, start_hub):
+    with Visitor(browser, start_hub().console.url, color_scheme="dark") as visitor:
+        visitor.page.goto(f"{visitor.url}/sign-in?code=stale")
+        visitor.sees("That link has expired")
+        visitor.sign_in("wrong")
+        visitor.sees("This token is wrong or revoked.")
+        visitor.look("sign-in")
+
+        visitor.sign_in(TOKEN)
+        for name, said in PAGES.items():
+            visitor.open(name)
+            visitor.sees(said)
+            visitor.look(f"empty-{name}")
+        for address in ("exam?study=1.2.3", "viewer?study=1.2.3", "remote", "peer?title=X", "x"):
+            visitor.page.goto(f"{visitor.url}/#/{address}")
+            visitor.sees(re.compile("Nothing is known|no images|No peer has|no peer|No such page"))
+
+        def background():
+            return visitor.page.evaluate("getComputedStyle(document.body).backgroundColor")
+
+        dark = background()
+        visitor.press("Light or dark", visitor.page)
+        visitor.page.reload()
+        visitor.sees("No such page")
+        assert int(re.search(r"\d+", dark)[0]) < 50 < 200 < int(re.search(r"\d+", background())[0])
+
+        visitor.press("Sign out", visitor.page)
+        visitor.sees("Sign in to dimsehub")
+
+
+def test_the_demo_plays_five_whole_exams_and_the_keyboard_reaches_a_timeline(admin, demo):
+    steps = json.loads(demo.cli("steps", "--json"))
+    assert [each["findings"] for each in steps] == [["complete"]] * 5
+    wait_until(lambda: len(list(demo.data.glob("films/*.pdf"))) >= 5)
+
+    admin.page.keyboard.type("/phantom ada\n")
+    expect(admin.row("Phantom, Ada")).to_have_count(1)
+    while admin.page.evaluate("!document.activeElement.closest('tbody')"):
+        admin.page.keyboard.press("Tab")
+    admin.page.keyboard.press("Enter")
+
+    for stage in ("Ordered", "Started on", "Received", "Completed on", "Committed"):
+        admin.sees(stage)
+    admin.look("exam")
+    for name in PAGES:
+        admin.open(name)
+        admin.look(f"full-{name}")
+        expect(admin.page.get_by_role("alert")).to_have_count(0)
+
+
+def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
+    (pacs := Destination("PACS", answer=lambda event: 0xC000)).ae.add_supported_context(
+        Verification
+    )
+    with pacs:
+        add_peer(admin, pacs, {"Forward every new instance to it": True})
+        admin.press("Echo", admin.row("PACS"))
+        admin.sees("PACS answered in")
+        first = stored(study(3, PatientName="Stuck^Sam"))
+
+        admin.open("Overview")
+        expect(admin.row("Sending a study to PACS failed")).to_contain_text("C000")
+        admin.look("attention")
+        admin.open("Queues")
+        expect(admin.row("send · PACS").first).to_contain_text("failed")
+        admin.look("queues-failed")
+        admin.open_exam(first.AccessionNumber)
+        expect(admin.row("did not reach PACS").first).to_contain_text("C000")
+        admin.look("exam-failed")
+
+        pacs.answer = lambda event: 0
+        pacs.received.clear()
+        while admin.row("did not reach PACS").count():  # the instances may be in several jobs
+            before = admin.row("did not reach PACS").count()
+            admin.press("Retry", admin.row("did not reach PACS").first)
+            expect(admin.row("did not reach PACS")).to_have_count(before - 1)
+        admin.sees(re.compile("Forwarded .* to PACS"))
+        wait_until(lambda: len(set(pacs.uids())) == 3)
+
+        admin.open("Queues")
+        queue = admin.row("PACS").filter(has_text="storage")
+        admin.press("Pause", queue)
+        expect(queue).to_contain_text("paused")
+        admin.open_exam(first.PatientID)
+        admin.press("Send")
+        admin.fill({"To": "PACS"})
+        admin.press("Send")
+        admin.press("Resume", admin.row("Its queue is paused."))
+        wait_until(lambda: len(pacs.received) >= 6)
+
+    admin.open("Peers")
+    admin.press("Remove", admin.row("PACS"))
+    admin.press("Remove")
+    admin.sees("PACS is removed.")
+
+
+def test_a_name_that_is_markup_stays_text_on_every_page(admin, demo, tmp_path):
+    made = instance(PatientName=MARKUP, StudyDescription=MARKUP, SeriesDescription=MARKUP)
+    with zipfile.ZipFile(archive := tmp_path / "upload.zip", "w") as packing:
+        packing.write(write(tmp_path, [made])[0], "image")
+    (note := tmp_path / "<b>note.txt").write_text("No image")
+
+    def is_text():
+        admin.sees(SHOWN_MARKUP)
+        expect(admin.page.locator("body b, body script, img[onerror]")).to_have_count(0)
+
+    admin.open("Exams")
+    admin.press("Upload")
+    admin.fill({"DICOM files, ZIPs or ISO images": [archive, note]})
+    admin.press("Upload")
+    admin.sees("Stored 1 instance.")
+    admin.sees(note.name)
+    admin.press("Close")
+    assert dcmtk.findscu(demo, "STUDY", PatientID=made.PatientID)
+
+    admin.search("<img")
+    is_text()
+    admin.open_exam(made.PatientID)
+    is_text()
+    admin.look("markup")
+    admin.press("Download")
+    name, content = admin.download(lambda: admin.press("Download"))
+    assert re.fullmatch(r"[\w.\-]+\.zip", name) and MARKUP in names_in(content)
+    admin.follow("View")
+    admin.press("Header")
+    admin.sees("Patient's Name")
+    is_text()
+    admin.open("Media")
+    admin.sees("<b>Bold</b>")
+
+
+def names_in(content):
+    with zipfile.ZipFile(io.BytesIO(content)) as packed:
+        images = [n for n in packed.namelist() if n.startswith("DICOM/") and not n.endswith("/")]
+        return [str(pydicom.dcmread(packed.open(name)).PatientName) for name in images]
+
+
+def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, stored):
+    first = stored(study(2, side=64, PatientName="Wrong^Name"))
+    admin.open_exam(first.PatientID)
+
+    admin.press("Print")
+    admin.fill({"Layout": "many"})
+    admin.press("Print")
+    expect(admin.top.get_by_role("alert")).to_contain_text("many")
+    admin.look("print-dialog")
+    admin.fill({"Layout": "1x1"})
+    admin.press("Print")
+    admin.sees("Printed 2 films")
+
+    admin.press("Burn")
+    admin.press("Burn")
+    admin.sees("Burnt 1 volume on DISCS")
+    assert len(list(demo.data.glob("discs/*.iso"))) == 1
+
+    admin.press("Download")
+    admin.fill({"De-identify": "basic", "Pseudonym": "Case7"})
+    assert names_in(admin.download(lambda: admin.press("Download"))[1]) == ["Case7"] * 2
+
+    def name_by_dcmtk():
+        (found,) = dcmtk.findscu(demo, "STUDY", PatientID=first.PatientID, PatientName="")
+        return found.PatientName
+
+    admin.press("Correct")
+    admin.fill({"Name": "Right^Name"})
+    admin.press("Preview")
+    admin.sees("PatientName: Wrong^Name → Right^Name")
+    admin.look("correction")
+    assert name_by_dcmtk() == "Wrong^Name"
+    admin.press("Apply")
+    expect(admin.page.get_by_role("heading", level=1)).to_have_text("Right, Name")
+    assert name_by_dcmtk() == "Right^Name"
+
+    admin.follow("Films")
+    admin.top.get_by_role("button", name="Film 1").click()
+    film = admin.top.get_by_role("img", name="Film 2")
+    wait_until(lambda: film.evaluate("image => image.naturalWidth"))
+    admin.press("Close")
+    assert len(pypdfium2.PdfDocument(admin.download(lambda: admin.follow("PDF"))[1])) == 2
+    admin.follow("Exam")
+
+    admin.press("Delete")
+    admin.fill({"Reason": "A test"})
+    admin.press("Delete")
+    expect(admin.top.get_by_role("alert")).to_contain_text("committed")
+    admin.fill({"Even if no archive has committed them": True})
+    admin.press("Delete")
+    admin.sees("Deleted 2 instances by hand")
+    assert not dcmtk.findscu(demo, "STUDY", PatientID=first.PatientID)
+
+    admin.follow("Audit trail")
+    admin.fill({"Event": "study-deleted"})
+    wait_until(lambda: admin.press("Search") or admin.row("study-deleted").count() == 1)
+    admin.press("Message", admin.row("study-deleted"))
+    admin.sees("<AuditMessage")
+
+
+def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
+    def halves(*pairs):
+        return np.array([[[a] * 32 + [b] * 32] * 64 for a, b in pairs], "<u2").tobytes()
+
+    shown = {"PhotometricInterpretation": "MONOCHROME1", "WindowCenter": 0, "WindowWidth": 256}
+    slices = study(3, side=64, RescaleSlope=2, RescaleIntercept=-128, **shown)
+    slices[0].PixelData, slices[1].PixelData = halves((0, 100)), halves((25, 100))
+    slices[2].PixelData, slices[2].NumberOfFrames = halves((50, 0), (75, 0), (100, 0)), 3
+    admin.open_exam(stored(slices).PatientID)
+    admin.follow("View")
+    admin.sees("Not for diagnosis")
+    screen = admin.page.get_by_role("img", name="The image")
+
+    def shows(grey, across=-0.25):
+        """PS3.3 C.11.2.1.2 makes this window the identity, and MONOCHROME1 turns it over."""
+        wait_until(lambda: screen.evaluate(GREY_AT, across) == grey)
+
+    shows(255)
+    shows(55, across=0.25)
+    screen.press("ArrowDown")
+    shows(205)
+    admin.fill({"Center": 50})
+    admin.page.keyboard.press("Tab")
+    shows(255)
+    screen.hover()
+    admin.page.mouse.down()
+    admin.page.mouse.move(900, 100)
+    admin.page.mouse.up()
+    expect(admin.top.get_by_label("Width")).not_to_have_value("256")
+    admin.press("Reset")
+    shows(205)
+    for _ in range(4):
+        screen.press("-")
+    shows(0)
+    shows(205, across=-0.1)
+    screen.press("0")
+
+    screen.press("ArrowDown")
+    admin.sees("Frame 1 of 3")
+    shows(155)
+    screen.press(" ")
+    shows(55)
+    shows(155)
+    admin.press("Pause")
+
+
+def test_the_viewer_shows_a_run_a_report_a_header_and_a_pdf(admin, stored):
+    admin.open_exam("Phantom^Ada")
+    admin.follow("View")
+    admin.press("Header")
+    admin.sees("Photometric Interpretation")
+    admin.look("viewer")
+    admin.top.get_by_role("button", name=re.compile("^SR")).first.click()
+    admin.sees(re.compile("Dose Area Product Total: [\\d.]+"))
+    admin.look("report")
+
+    (document := pypdfium2.PdfDocument.new()).new_page(100, 100)
+    document.save(saved := io.BytesIO())
+    no_image = dict.fromkeys(("Rows", "Columns", "PixelData"))
+    made = instance(SOPClassUID=uid.EncapsulatedPDFStorage, Modality="DOC", **no_image)
+    made.EncapsulatedDocument = saved.getvalue()
+    admin.open_exam(stored([made]).PatientID)
+    admin.follow("View")
+    address = admin.page.get_by_title("PDF").get_attribute("src")
+    assert admin.page.request.get(admin.url + address).body().startswith(saved.getvalue())
+    admin.look("pdf")
+
+
+def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
+    def as_a_device_sees():
+        keys = ["-k", "PatientID=WL*", "-k", "PatientName"]
+        said = dcmtk.run("findscu", "-W", *dcmtk.to(demo), *keys).stdout
+        return sorted(re.findall(r"PN \[(.*?) ?\]", said))
+
+    admin.open("Worklist")
+    admin.press("Add an order")
+    admin.fill({"Name": MARKUP, "Patient ID": "WL1", "Modality": "CT", "Time": "14:30"})
+    admin.look("order-dialog")
+    admin.press("Add")
+    expect(admin.row(SHOWN_MARKUP)).to_contain_text("14:30")
+    assert as_a_device_sees() == [MARKUP]
+
+    admin.press("Edit", admin.row("WL1"))
+    admin.fill({"Name": "Doe^Jane"})
+    admin.press("Save")
+    expect(admin.row("Doe, Jane")).to_contain_text("14:30")
+
+    (sheet := tmp_path / "orders.csv").write_text("PatientID;PatientName;Modality\nWL2;Roe^Al;DX\n")
+    admin.press("Import")
+    admin.fill({"CSV, JSON, HL7 or worklist files": [sheet]})
+    admin.press("Check")
+    admin.sees("Orders: 1 new")
+    assert as_a_device_sees() == ["Doe^Jane"]
+    admin.press("Import")
+    admin.sees("Roe, Al")
+    admin.look("worklist")
+
+    admin.press("Cancel", admin.row("WL1"))
+    admin.press("Cancel the order")
+    expect(admin.row("WL1")).to_have_count(0)
+    assert as_a_device_sees() == ["Roe^Al"]
+
+
+def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):
+    with Orthanc(tmp_path, {"DIMSEHUB": int(demo.port)}) as orthanc:
+        dcmtk.storescu(orthanc, write(tmp_path / "sent", study(2, PatientName="Prior^Pat")))
+        add_peer(admin, orthanc)
+        admin.open("Exams")
+        admin.follow("Search an archive")
+        admin.fill({"Archive": "ORTHANC", "Name": "Prior, P"})
+        admin.press("Search")
+        admin.sees("Prior, Pat")
+        admin.look("remote")
+        admin.press("Retrieve")
+        admin.sees("Received 2 instances")
+
+
+def test_a_refused_caller_becomes_a_peer_in_one_step(browser, start_hub):
+    hub = start_hub({"dicom": {"host": "127.0.0.1", "allow_unknown_callers": False}})
+
+    def echo():
+        return dcmtk.run("echoscu", "-aet", "NEW_CT", *dcmtk.to(hub), check=False).returncode
+
+    with Visitor(browser, hub.console.url) as admin:
+        assert echo() != 0
+        admin.sign_in(TOKEN)
+        admin.press("Add as a peer", admin.row("NEW_CT was refused"))
+        admin.sees("Nothing needs attention.")
+        assert echo() == 0
+
+        admin.open("Peers")
+        admin.follow("NEW_CT")
+        admin.sees("rejected")
+        admin.press("Contexts", admin.row("released"))
+        admin.sees("Verification")
+        admin.look("contexts")
+        admin.press("Close")
+        admin.press("Edit")
+        admin.top.get_by_text("More settings").click()
+        admin.fill({"Port": free_port(), "As JSON": '{"servces": []}'})
+        admin.press("Save")
+        expect(admin.top.get_by_role("alert")).to_contain_text("services")
+        admin.look("peer-dialog")
+
+
+def test_dose_is_plotted_and_exported(admin, demo):
+    admin.open("Dose")
+    admin.fill({"By": "device"})
+    admin.press("Show")
+    expect(admin.page.get_by_role("img", name="the median, and the highest")).to_be_visible()
+    admin.look("dose-by-device")
+
+    _, content = admin.download(lambda: admin.follow("Export CSV"))
+
+    rows = list(csv.DictReader(io.StringIO(content.decode("utf-8-sig"))))
+    assert len(rows) == admin.page.locator("tbody tr").count() > 2
+    for each in rows:
+        expect(admin.row(each["device"])).to_have_count(1)
+
+
+def test_a_reader_gets_no_button_that_changes_anything(browser, admin, demo):
+    admin.open("Peers")
+    expect(admin.row("in the settings file").first).not_to_contain_text("Edit")
+    token = re.search(r"dh_\S+", demo.cli("tokens", "add", "nurse", "--role", "read"))[0]
+
+    with Visitor(browser, admin.url) as reader:
+        reader.sign_in(token)
+        reader.open_exam("Phantom^Ada")
+        reader.sees("Series")
+        expect(reader.top.get_by_role("button")).to_have_count(0)
+        expect(reader.page.get_by_role("link", name="Audit")).to_have_count(0)
+        reader.page.goto(f"{reader.url}#/audit")
+        reader.sees("This needs the role admin")
+
+        demo.cli("tokens", "revoke", "nurse")
+        reader.page.goto(f"{reader.url}#/exams")
+        reader.sees("Sign in to dimsehub")
