@@ -4,14 +4,42 @@ import time
 from contextlib import closing
 from types import SimpleNamespace
 
+from dimsehub.adapters import sqlite_log
 from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.adapters.sql_tables import SqliteTables
 from dimsehub.dicom.printing.film import PrintJob
+from dimsehub.events import PrintRequested, dead_letters
+from dimsehub.events.attachments import attachments_in, sweep_attachments
 from dimsehub.jobs import JobStore
 from dimsehub.settings import Printer, Settings
 from dimsehub_print import service, tables
 from dimsehub_print.pruning import prune
 from dimsehub_print.spooler import Print, Spooler
+
+
+async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_old(tmp_path):
+    database, blobs = SqliteTables(tmp_path / "both.db"), FolderBlobs(tmp_path)
+    await database.migrate("print", service.MIGRATIONS)
+    await database.migrate("events", sqlite_log.MIGRATIONS)
+    log, records = sqlite_log.SqliteLog(database), {}
+    for name in ("unhandled", "dead", "orphan"):
+        spool, key = (f"{folder}/{1:012}-{name}" for folder in ("prints", "attachments"))
+        content = PrintJob(session={}, films=[Printer().blank_film({})], spool=spool)
+        for each in (spool, key):
+            with closing(blobs.draft()) as draft:
+                draft.write(content.model_dump_json().encode())
+                draft.keep(each)
+        fields = dict.fromkeys(("correlation_id", "print_id", "calling_ae", "called_ae"), name)
+        records[name] = PrintRequested(**fields, films=1, attachment=key).to_record()
+    await log.append([records["unhandled"], records["orphan"]._replace(value=b"not JSON")])
+    await dead_letters.add(log, "print.requests", records["dead"], "it failed")
+
+    await prune(database, blobs, None, log)
+    sweep_attachments(blobs, await attachments_in(log))
+
+    for folder in ("prints", "attachments"):
+        assert {key.partition("-")[2] for key in blobs.keys(folder)} == {"unhandled", "dead"}
+    await database.close()
 
 
 async def test_only_finished_prints_and_ownerless_blobs_go(tmp_path):

@@ -7,7 +7,7 @@ from pathlib import Path
 from dimsehub.calls.commitment import DECISION
 from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.events import CommitmentReported, CommitmentRequested, InstancesSent
-from dimsehub.events.attachments import sweep_attachments
+from dimsehub.events.attachments import attachments_in, old_attachments, sweep_attachments
 from dimsehub.events.consumer import consume
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
@@ -87,5 +87,7 @@ class Commitment:
     async def _prune(self) -> None:
         while True:
             await self._overseer.prune()
-            await asyncio.to_thread(sweep_attachments, self._blobs)
+            if await asyncio.to_thread(old_attachments, self._blobs):
+                spared = await attachments_in(self._log)
+                await asyncio.to_thread(sweep_attachments, self._blobs, spared)
             await asyncio.sleep(3600)

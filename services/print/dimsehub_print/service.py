@@ -78,5 +78,5 @@ class Printing:
 
     async def _prune(self) -> None:
         while True:
-            await prune(self._tables, self._blobs, self._settings.keep_days)
+            await prune(self._tables, self._blobs, self._settings.keep_days, self._log)
             await asyncio.sleep(3600)
