@@ -5,7 +5,7 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test fuzz lint format bench pins schemas servers
+.PHONY: run demo test fuzz lint format bench pins schemas surface servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
@@ -38,6 +38,9 @@ pins: .venv/.dev  ## Pin the dependencies again. ARGS=--upgrade takes their late
 
 schemas: .venv/.dev  ## Write the events' JSON Schemas.
 	$(BIN)/python -m dimsehub.events.schemas docs/events
+
+surface: .venv/.dev  ## Pin what has been added to the public surface.
+	$(BIN)/python -m tests.support.surface $(ARGS)
 
 servers: .venv/.dev
 	$(BIN)/python -m tests.support.install

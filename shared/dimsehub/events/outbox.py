@@ -14,6 +14,7 @@ _POLL = 5.0  # for what a replica that died has left
 
 
 def outbox_table(name: str, metadata: sa.MetaData) -> sa.Table:
+    """Migrations call this too, so a change here needs a frozen copy for the ones that exist."""
     return sa.Table(
         name,
         metadata,

@@ -1,0 +1,74 @@
+"""The data folder and the event log of each release open whole."""
+
+import json
+import sqlite3
+import tarfile
+from contextlib import closing, suppress
+from importlib import import_module
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+from dimsehub.calls.catalogue import WITH_JOBS
+from dimsehub.events import PUBLIC_EVENTS
+from tests.support import old_folders
+from tests.support.old_folders import FOR_EVER, answers, common, digest, hub_on, unhandled
+from tests.support.peers import Destination
+from tests.support.processes import wait_until
+from tests.support.servers import http
+
+RELEASES = [path.name.removesuffix(".tar.xz") for path in sorted(old_folders.FOLDER.iterdir())]
+
+
+@pytest.fixture(params=RELEASES)
+def known(request, tmp_path):
+    with tarfile.open(old_folders.FOLDER / f"{request.param}.tar.xz") as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(tmp_path)
+    return json.loads((tmp_path / "known.json").read_text())
+
+
+def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
+    wanted = known["answers"]
+    behind = unhandled(tmp_path / "data")
+    assert {name.partition(".")[0] for name in behind} >= {"storage", "worklist", "print"}
+
+    with (
+        Destination("PACS") as pacs,
+        hub_on(tmp_path, pacs.port, {"media": {"keep_days": FOR_EVER}}) as hub,
+    ):
+        wait_until(lambda: len(pacs.received) >= len(known["onward"]) and not unhandled(hub.data))
+        with suppress(AssertionError):  # jobs may still be running; the next line says what differs
+            wait_until(lambda: common(answers(hub, wanted), wanted) == wanted)
+        assert common(answers(hub, wanted), wanted) == wanted
+
+        assert {each.uid: digest(each.data) for each in pacs.received} == known["onward"]
+        assert hub.gateway.call("events/dead-letters") == []
+        checked = hub.storage.call("storage/verify")
+        assert sum(step["blobs"] for step in checked) >= len(wanted["storage/find"][0]["matches"])
+        assert [problem for step in checked for problem in step["problems"]] == []
+        assert len(list(hub.films.rglob("*.pdf"))) == len(wanted["print/films"])
+        if token := known["token"]:
+            headers = {"Authorization": f"Bearer {token}"}
+            assert http.post(f"{hub.gateway.url}/api/v1/print/films", headers=headers).is_success
+
+    # A fresh database cannot show that a helper which migrations call has changed; this one can.
+    for name in WITH_JOBS:
+        engine = sa.create_engine(f"sqlite:///{hub.data / name}.db", poolclass=sa.NullPool)
+        with engine.connect() as db:
+            context = MigrationContext.configure(db, opts={"version_table": f"{name}_schema"})
+            declared = import_module(f"dimsehub_{name}.tables").metadata
+            assert compare_metadata(context, declared) == [], "add a migration"
+
+
+def test_its_events_are_read_and_written_again_with_nothing_lost(known, tmp_path):
+    kinds = {kind.topic: kind for kind in PUBLIC_EVENTS}
+    with closing(sqlite3.connect(tmp_path / "data/events.db")) as db:
+        records = [row for row in db.execute("SELECT topic, value FROM records") if row[0] in kinds]
+
+    for topic, value in records:
+        again = json.loads(kinds[topic].model_validate_json(value).model_dump_json())
+        assert json.loads(value).items() <= again.items()
+    assert len({topic for topic, _ in records}) >= 7

@@ -1,0 +1,28 @@
+"""What programs and scripts may depend on stays as it is. docs/compatibility.md names it."""
+
+import pytest
+
+from dimsehub.settings import Settings
+from tests.support import surface
+
+
+@pytest.mark.parametrize("part", surface.PARTS)
+def test_nothing_public_is_removed_or_changed(part):
+    pinned = surface.pinned(part)
+
+    lost = pinned - set(surface.PARTS[part]())
+
+    assert pinned and sorted(lost) == [], "see docs/compatibility.md"
+
+
+def test_a_further_setting_passes_unless_it_must_be_given():
+    class Optional(Settings):
+        further: int = 1
+
+    class Required(Settings):
+        further: int
+
+    before = set(surface.settings())
+
+    assert before < set(surface.facts_read(Optional, "settings"))
+    assert before - set(surface.facts_read(Required, "settings")) == {"settings needs nothing"}

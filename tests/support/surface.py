@@ -1,0 +1,173 @@
+"""The public surface, one fact a line. `make surface` pins it in tests/compatibility/surface.
+
+What is new only adds lines. So each choice has a line of its own, while all that a caller must give
+stands in one, which a further demand would change.
+"""
+
+import inspect
+import json
+import pkgutil
+import sys
+from enum import Enum
+from importlib import import_module
+from pathlib import Path
+from typing import get_args, get_origin
+
+import typer.main
+from prometheus_client import REGISTRY
+
+from dimsehub import events
+from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.ports.calls import Chunk, WithContent
+from dimsehub.settings import Settings
+from dimsehub_cli.main import app
+from dimsehub_console.api import public_calls
+from dimsehub_emulator.profiles.schema import Profile
+from dimsehub_emulator.report import Commissioning
+
+FOLDER = Path(__file__).parents[1] / "compatibility/surface"
+
+_IMPORTABLE = (
+    "dimsehub:__version__",
+    "dimsehub.errors:DimsehubError",
+    "dimsehub.settings:Settings",
+    "dimsehub.settings:SettingsSource",
+    *(f"dimsehub.events:{name}" for name in events.__all__),
+)
+_NOT_BINDING = {"title", "description", "properties", "required", "items", "enum", "anyOf", "type"}
+_NOT_BINDING |= {"$defs", "additionalProperties", "patternProperties", "default"}
+
+
+def commands(command=None, name="dimsehub"):
+    command = command or typer.main.get_command(app)
+    arguments = [each for each in command.params if each.param_type_name == "argument"]
+    places = {each: [f"#{number}"] for number, each in enumerate(arguments, 1)}
+    needed = sorted(places.get(each, each.opts)[0] for each in command.params if each.required)
+    yield f"{name} needs {' '.join(needed) or 'nothing'}"
+    for each in command.params:
+        kind = each.type_descriptor.annotation
+        is_list = get_origin(kind) is list
+        kind = get_args(kind)[0] if is_list else kind
+        choices = list(kind) if issubclass(kind, Enum) else []
+        facts = [("choice" if choices else kind.__name__) + "..." * is_list]
+        given = {"default": each.default, "variable": each.envvar, "min": each.min, "max": each.max}
+        facts += [f"{key} {_text(value)}" for key, value in given.items() if value]
+        for spelling in places.get(each, [*each.opts, *each.secondary_opts]):
+            yield f"{name} {spelling}: {', '.join(facts)}"
+            yield from (f"{name} {spelling} = {choice.value}" for choice in choices)
+    for word, below in getattr(command, "commands", {}).items():
+        yield from commands(below, f"{name} {word}")
+
+
+def settings():
+    return facts_read(Settings, "settings")
+
+
+def routes():
+    for heading, call, _ in public_calls():
+        if heading == call.service or call.service == WITH_JOBS[0]:
+            name = f"{heading}/{call.name}"
+            yield f"{name} is for the role {call.role}"
+            yield from [f"{name} takes a file"] * issubclass(call.question, WithContent)
+            yield from facts_read(call.question, f"{name} question")
+            is_file = call.answer is Chunk
+            yield from (
+                [f"{name} gives a file"]
+                if is_file
+                else facts_written(call.answer, f"{name} answer")
+            )
+    yield from (f"SERVICE = {name}" for name in WITH_JOBS)
+
+
+def public_events():
+    for kind in events.PUBLIC_EVENTS:
+        yield f"{kind.__name__} is on {kind.topic}"
+        yield from facts_written(kind, kind.__name__)
+
+
+def metrics():
+    packages = ["dimsehub", *(f"dimsehub_{name}" for name in SERVICES)]
+    for package in map(import_module, packages):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            import_module(module.name)
+    for collector in list(REGISTRY._collector_to_names):
+        labels = getattr(collector, "_labelnames", None) or getattr(collector, "_labels", ())
+        for family in collector.collect():
+            if family.name.startswith("dimsehub_"):
+                name = family.name + "_total" * (family.type == "counter")
+                yield f"{name}: {family.type}"
+                yield from (f"{name} has the label {label}" for label in labels)
+
+
+def emulator():
+    yield from facts_read(Profile, "profile")
+    yield from facts_written(Commissioning, "report")
+
+
+def names():
+    for name in _IMPORTABLE:
+        yield f"{name}: {'class' if inspect.isclass(pkgutil.resolve_name(name)) else 'value'}"
+
+
+PARTS = {each.__name__: each for each in (commands, settings, routes, metrics, emulator, names)}
+PARTS["events"] = public_events
+
+
+def pinned(part):
+    return set((FOLDER / f"{part}.txt").read_text("utf-8").splitlines())
+
+
+def facts_read(model, name):
+    schema = model.model_json_schema(mode="validation")
+    return _facts(schema, name, schema.get("$defs", {}), is_read=True)
+
+
+def facts_written(model, name):
+    schema = model.model_json_schema(mode="serialization")
+    return _facts(schema, name, schema.get("$defs", {}), is_read=False)
+
+
+def _facts(schema, name, definitions, is_read, above=()):
+    """By the path to each value, since the names of our models are not public."""
+    if is_read and schema.get("default") not in (None, [], {}) and "$ref" not in schema:
+        yield f"{name} defaults to {_text(schema['default'])}"
+    if reference := schema.get("$ref"):
+        if reference not in above:
+            target = definitions[reference.rpartition("/")[2]]
+            yield from _facts(target, name, definitions, is_read, (*above, reference))
+        return
+    inner = [(name, each) for each in schema.get("anyOf", ())]
+    inner += [(f"{name}.{key}", each) for key, each in schema.get("properties", {}).items()]
+    inner += [(f"{name}.*", each) for each in schema.get("patternProperties", {}).values()]
+    inner += [(f"{name}.*", schema.get("additionalProperties")), (f"{name}[]", schema.get("items"))]
+    if "properties" in schema:
+        if is_read:
+            yield f"{name} needs {' '.join(sorted(schema.get('required', ()))) or 'nothing'}"
+    elif "enum" in schema:
+        yield from (f"{name} = {_text(choice)}" for choice in schema["enum"])
+    elif "const" in schema:
+        yield f"{name} = {_text(schema['const'])}"
+    elif "anyOf" in schema and not is_read:
+        yield from [f"{name} may be null"] * ({"type": "null"} in schema["anyOf"])
+    elif schema.get("type") != "null" and "anyOf" not in schema:
+        binding = sorted(schema.keys() - _NOT_BINDING) if is_read else schema.keys() & {"format"}
+        bounds = (f", {key} {_text(schema[key])}" for key in binding)
+        yield f"{name}: {schema.get('type', 'any')}{''.join(bounds)}"
+    for path, each in inner:
+        if isinstance(each, dict):
+            yield from _facts(each, path, definitions, is_read, above)
+
+
+def _text(value):
+    value = getattr(value, "value", value)
+    return str(value) if isinstance(value, str | Path) and value else json.dumps(value)
+
+
+if __name__ == "__main__":
+    now = {part: set(facts()) for part, facts in PARTS.items()}
+    lost = sorted(line for part in PARTS for line in pinned(part) - now[part])
+    print(*lost, sep="\n", end="\n" * bool(lost))
+    if lost and sys.argv[1:] != ["--drop"]:
+        sys.exit("These no longer hold. If nobody can depend on them: make surface ARGS=--drop")
+    for part, lines in now.items():
+        (FOLDER / f"{part}.txt").write_text("".join(f"{line}\n" for line in sorted(lines)), "utf-8")
