@@ -7,13 +7,15 @@ import json
 import sys
 from pathlib import Path
 
+import yaml
 from grafana_foundation_sdk.builders import dashboard
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as models
-from panels import Panel, bars, figure, graph, quantile, rate
+from panels import Panel, bars, faults, figure, graph, quantile, rate
 
 FOLDER = Path(__file__).with_name("dashboards")
+RULES = Path(__file__).parents[1] / "prometheus/alerts.yml"
 SOURCE = kinds.DataSourceRef(type_val="prometheus", uid="${source}")
 REQUESTS, SECONDS = "dimsehub_incoming_requests_total", "dimsehub_incoming_request_seconds"
 OUTGOING = "dimsehub_outgoing_requests_total"
@@ -24,20 +26,30 @@ PEER = 'peer=~"$peer"'
 
 def overview() -> dict[str, list[Panel]]:
     processes = 'job="dimsehub"'
+    groups = yaml.safe_load(RULES.read_text())["groups"]
+    ours = "|".join(rule["alert"] for group in groups for rule in group["rules"])
+    unready = f"count(up{{{processes}}}) - (sum(dimsehub_ready) or vector(0))"
+    # A hub that has never had a job has no queues.
+    failed = "sum(max by (service, queue) (dimsehub_jobs_failed)) or 0 * max(dimsehub_ready)"
     return {
         "Now": [
-            figure(
-                "Processes not ready", f"count(up{{{processes}}}) - sum(dimsehub_ready)", red_from=1
-            ),
+            figure("Processes not ready", unready, red_from=1),
             figure("Open associations", "sum(dimsehub_associations_open)"),
             figure(
                 "Oldest unhandled event", "max(dimsehub_consumer_oldest_event_seconds)", "s", 300
             ),
-            figure(
-                "Failed jobs", "sum(max by (service, queue) (dimsehub_jobs_failed))", red_from=1
-            ),
+            figure("Failed jobs", failed, red_from=1),
             figure("Dead letters", "max(dimsehub_dead_letters_waiting)", red_from=1),
             figure("Disk used", "max(dimsehub_disk_used_ratio)", "percentunit", 0.95),
+            faults(
+                "Alerts",
+                "short",
+                {
+                    "{{alertname}} {{peer}}{{queue}}{{group}}{{check}}{{component}}": (
+                        f'ALERTS{{alertstate="firing", alertname=~"{ours}"}}'
+                    )
+                },
+            ).span(24),
         ],
         "Traffic": [
             graph(
@@ -51,7 +63,7 @@ def overview() -> dict[str, list[Panel]]:
             ),
             graph("Bytes received", "Bps", {"received": rate("dimsehub_received_bytes_total")}),
             graph("Requests", "reqps", {"{{dicom_service}}": rate(REQUESTS, "dicom_service")}),
-            graph(
+            faults(
                 "Failed requests",
                 "reqps",
                 {"{{dicom_service}}": rate(f"{REQUESTS}{{{FAILED}}}", "dicom_service")},
@@ -126,10 +138,14 @@ def devices() -> dict[str, list[Panel]]:
                     )
                 },
             ),
-            graph(
+            faults(
                 "Failed requests",
                 "reqps",
-                {"{{peer}}": rate(f"{REQUESTS}{{{FAILED}, {PEER}}}", "peer")},
+                {
+                    "{{peer}} {{dicom_service}}": rate(
+                        f"{REQUESTS}{{{FAILED}, {PEER}}}", "peer, dicom_service"
+                    )
+                },
             ),
             graph(
                 "Time to store, 95th percentile",
@@ -137,13 +153,13 @@ def devices() -> dict[str, list[Panel]]:
                 {"{{peer}}": quantile(0.95, SECONDS, "peer", f'operation="C-STORE", {PEER}')},
                 "It includes the time that the instance takes to arrive.",
             ),
-            graph(
+            faults(
                 "Rejected associations",
                 "reqps",
                 {
-                    "{{peer}}": rate(
+                    "{{peer}} {{result}}": rate(
                         f'dimsehub_incoming_associations_total{{result!="accepted", {PEER}}}',
-                        "peer",
+                        "peer, result",
                     )
                 },
             ),
@@ -152,7 +168,7 @@ def devices() -> dict[str, list[Panel]]:
             graph(
                 "Requests to peers", "reqps", {"{{peer}}": rate(f"{OUTGOING}{{{PEER}}}", "peer")}
             ),
-            graph(
+            faults(
                 "Failures at peers",
                 "reqps",
                 {
@@ -172,10 +188,10 @@ def devices() -> dict[str, list[Panel]]:
                     )
                 },
             ),
-            graph(
+            faults(
                 "Failed commitments in the last hour",
                 "short",
-                {"{{peer}}": f"sum by (peer) (increase({uncommitted}[1h]))"},
+                {"{{peer}}": f"round(sum by (peer) (increase({uncommitted}[1h])))"},
             ),
         ],
         "Certificates": [
@@ -210,8 +226,8 @@ def pipeline() -> dict[str, list[Panel]]:
         "Jobs": [
             graph("Open jobs", "short", by_queue("jobs_open")),
             graph("Oldest open job", "s", by_queue("jobs_oldest_seconds")),
-            graph("Failed jobs", "short", by_queue("jobs_failed")),
-            graph("Outages in a row", "short", by_queue("queue_outages")),
+            faults("Failed jobs", "short", by_queue("jobs_failed")),
+            faults("Outages in a row", "short", by_queue("queue_outages")),
             graph(
                 "Runs a second",
                 "short",
@@ -254,6 +270,7 @@ def board(name: str, rows: dict[str, list[Panel]]) -> dashboard.Dashboard:
         peers = dashboard.QueryVariable("peer").label("Peer").datasource(SOURCE)
         peers.query("label_values(dimsehub_incoming_associations_total, peer)")
         peers.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
+        peers.sort(models.VariableSort.ALPHABETICAL_ASC)
         peers.current(models.VariableOption(text="All", value="$__all"))
         made.with_variable(peers.multi(True).include_all(True).all_value(".*"))
     number = 0

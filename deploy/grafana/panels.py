@@ -23,6 +23,10 @@ def _colours(*steps: tuple[float | None, str]) -> dashboard.ThresholdsConfig:
     return dashboard.ThresholdsConfig().mode(models.ThresholdsMode.ABSOLUTE).steps(levels)
 
 
+def _coloured(mode: models.FieldColorModeId) -> dashboard.FieldColor:
+    return dashboard.FieldColor().mode(mode)
+
+
 def _latest() -> common.ReduceDataOptions:
     return common.ReduceDataOptions().calcs(["lastNotNull"])
 
@@ -30,6 +34,7 @@ def _latest() -> common.ReduceDataOptions:
 def figure(title: str, query: str, unit: str = "short", red_from: float | None = None) -> Panel:
     steps = [(None, "text")] if red_from is None else [(None, "green"), (red_from, "red")]
     panel = stat.Panel().title(title).unit(unit).span(4).height(4).reduce_options(_latest())
+    panel.color_scheme(_coloured(models.FieldColorModeId.THRESHOLDS))
     panel.thresholds(_colours(*steps)).graph_mode(kinds.BigValueGraphMode.NONE)
     return panel.with_target(Dataquery().expr(query).instant().ref_id("A"))
 
@@ -38,6 +43,7 @@ def bars(title: str, query: str, legend: str, unit: str, *steps: tuple[float, st
     panel = bargauge.Panel().title(title).unit(unit).span(12).height(8).min(0)
     panel.orientation(kinds.VizOrientation.HORIZONTAL).reduce_options(_latest())
     panel.display_mode(kinds.BarGaugeDisplayMode.BASIC).show_unfilled(True)
+    panel.color_scheme(_coloured(models.FieldColorModeId.THRESHOLDS))
     panel.thresholds(_colours((None, "green"), *steps))
     panel.display_name(f"${{__field.labels.{legend}}}")  # or a lone bar would have no name
     return panel.with_target(Dataquery().expr(query).instant().ref_id("A"))
@@ -48,6 +54,13 @@ def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> Pa
     panel = timeseries.Panel().title(title).description(about).unit(unit).span(12).height(8).min(0)
     legend = common.VizLegendOptions().show_legend(True).placement(kinds.LegendPlacement.BOTTOM)
     panel.legend(legend.display_mode(kinds.LegendDisplayMode.LIST)).fill_opacity(10)
+    panel.color_scheme(_coloured(models.FieldColorModeId.PALETTE_CLASSIC))
     for letter, (name, query) in zip(ascii_uppercase, queries.items(), strict=False):
         panel.with_target(Dataquery().expr(query).legend_format(name).range().ref_id(letter))
     return panel
+
+
+def faults(title: str, unit: str, queries: dict[str, str]) -> Panel:
+    """Only what is not 0, so that the legend names those at fault among hundreds."""
+    panel = graph(title, unit, {name: f"{query} > 0" for name, query in queries.items()})
+    return panel.no_value("None")

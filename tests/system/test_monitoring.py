@@ -2,76 +2,107 @@
 
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import peers
+from tests.support import ordering, peers
 from tests.support.certificates import Certificate
 from tests.support.committing import Archive, Modality
+from tests.support.emulating import Run
 from tests.support.instances import instance, study
 from tests.support.monitoring import ROOT, Prometheus, alerts, panel_queries, promtool
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import http
 
 LAST_STORE = "dimsehub_peer_last_store_timestamp_seconds"
-OUTGOING, CALLS = "dimsehub_outgoing_requests_total", "dimsehub_outgoing_associations_total"
+INCOMING, OUTGOING = "dimsehub_incoming_requests_total", "dimsehub_outgoing_requests_total"
+CALLS = "dimsehub_outgoing_associations_total"
 
 
 @pytest.fixture(scope="module")
-def site(start_shared_hub, mode, tmp_path_factory):
-    """Three peers are sent everything: one commits it, one refuses it, and one is not there."""
+def site(start_shared_hub, tmp_path_factory):
+    """Three peers are sent what MODALITY stores: one takes it, one refuses, one is not there."""
     own = Certificate(tmp_path_factory.mktemp("tls"), "authority").signs("hub", days=10)
     with (
         Modality() as modality,
-        Archive() as archive,
+        Archive(reports="never") as archive,
+        ordering.Ris() as ris,
         peers.Destination("PICKY", answer=lambda _: 0xC000) as picky,
+        peers.Destination("RUDE", answer=lambda event: event.assoc.abort()) as rude,
     ):
         known = modality.as_peer(calls_as=["ALIAS"]) | archive.as_peer(commitment=True)
-        known |= picky.as_peer() | {"GONE": {"host": "127.0.0.1", "port": free_port()}}
-        routes = [{"to": ["ARCHIVE", "PICKY", "GONE"]}]
-        hub = start_shared_hub({"peers": known, "routes": routes, "tls": own.settings()}, mode)
+        known |= picky.as_peer() | rude.as_peer() | ris.as_peer()
+        known |= {title: {"host": "127.0.0.1", "port": free_port()} for title in ("GONE", "PET")}
+        settings = {
+            "peers": known,
+            "routes": [{"to": ["ARCHIVE", "PICKY", "GONE"], "calling": ["MODALITY", "ALIAS"]}],
+            "mpps": {"forward_to": [ris.title]},
+            "printers": {"DIMSEHUB": {"dpi": 50}},
+            "hl7": {"port": free_port()},
+            "tls": own.settings(),
+        }
+        hub = start_shared_hub(settings, "cluster", ["worklist"])
         with Prometheus(hub) as prometheus:
             yield SimpleNamespace(hub=hub, modality=modality, prometheus=prometheus)
 
 
 @pytest.fixture(scope="module")
-def worked(site):
-    """One exam with faults in it, after Prometheus has seen the counters at 0."""
+def worked(site, tmp_path_factory):
+    """A burst of stores, a whole exam and some faults, after Prometheus has seen the counters at 0."""
     hub, images = site.hub, study(3)
-    wait_until(lambda: len(site.prometheus.labels_of("up == 1")) == len(hub.processes))
+    uid, port = images[0].StudyInstanceUID, hub.settings["peers"]["PET"]["port"]
+    wait_until(lambda: len(site.prometheus.labels_of("dimsehub_ready == 1")) == len(hub.processes))
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda _: peers.keep(hub, *study(25), calling="PET"), range(4)))
     assert peers.store(hub, *images, instance(StudyInstanceUID=None), calling="ALIAS")[-1]
     site.modality.ask_and_leave(hub, [*images, instance()])
     Modality("STRANGER").ask_and_leave(hub, images)
-    peers.move(hub, "PICKY", StudyInstanceUID=images[0].StudyInstanceUID)
-    hub.storage.call("storage/retrieve", {"peer": "GONE", "study": images[0].StudyInstanceUID})
+    with peers.associated(hub, [peers.CT], called="WRONG") as association:
+        assert association.is_rejected
+    peers.move(hub, "PICKY", StudyInstanceUID=uid)
+    peers.move(hub, "RUDE", StudyInstanceUID=uid)
+    peers.get(hub, StudyInstanceUID=uid, calling="ALIAS")
+    hub.storage.call("storage/retrieve", {"peer": "GONE", "study": uid})
+    ordering.accepted(hub, ordering.orm("1", start=time.strftime("%Y%m%d%H%M")))
+    Run(tmp_path_factory.mktemp("exam"), "petsyngo", hub, port=port, calling_ae="PET").play()
     return site
 
 
-def test_each_request_is_counted_under_its_service_and_peer(worked):
-    gateway, storage, commitment = worked.hub.gateway, worked.hub.storage, worked.hub.commitment
-    requests, stores = "dimsehub_incoming_requests_total", {"dicom_service": "storage"}
+def test_what_peers_ask_is_counted_under_their_titles_and_in_all(worked):
+    count, stores = worked.hub.gateway.metric, {"peer": "MODALITY", "dicom_service": "storage"}
 
-    wait_until(lambda: commitment.metric(OUTGOING, peer="ARCHIVE", operation="N-ACTION"))
-    wait_until(lambda: storage.metric(OUTGOING, peer="ARCHIVE", outcome="success", **stores) == 3)
-    wait_until(lambda: storage.metric(CALLS, peer="GONE", result="unreachable"))
-    wait_until(lambda: storage.metric("dimsehub_jobs_failed", queue="PICKY"))
-    wait_until(lambda: commitment.metric("dimsehub_jobs_open", queue="(unknown)") == 1)
-    wait_until(
-        lambda: commitment.metric("dimsehub_commitment_failures_total", peer="MODALITY") == 1
-    )
+    assert count(INCOMING, outcome="success", **stores) == 3
+    assert count(INCOMING, outcome="failure", **stores) == 1
+    assert count("dimsehub_incoming_request_seconds_count", **stores) == 4
+    assert count(INCOMING, peer="(unknown)", dicom_service="commitment") == 1
+    assert count(INCOMING, peer="(unknown)", dicom_service="retrieve") == 2
+    assert count("dimsehub_incoming_associations_total", peer="MODALITY", result="called_ae") == 1
+    for service in ("worklist", "mpps", "storage", "commitment", "print"):
+        assert count(INCOMING, peer="PET", dicom_service=service, outcome="success"), service
+    assert count("dimsehub_dimse_requests_total", operation="C-STORE", outcome="failure") == 1
+    in_all = count("dimsehub_dimse_request_seconds_count", operation="C-STORE")
+    assert in_all == count(INCOMING, operation="C-STORE") > 100
+    assert count("dimsehub_associations_total", result="called_ae") == 1
 
-    assert gateway.metric(requests, peer="MODALITY", outcome="success", **stores) == 3
-    assert gateway.metric(requests, peer="MODALITY", outcome="failure", **stores) == 1
-    assert gateway.metric("dimsehub_incoming_request_seconds_count", peer="MODALITY", **stores) == 4
-    assert gateway.metric(requests, peer="(unknown)", dicom_service="commitment") == 1
-    assert gateway.metric(requests, peer="(unknown)", dicom_service="retrieve") == 1
-    refused = [
-        each.metric(OUTGOING, peer="PICKY", outcome="failure") for each in worked.hub.processes
-    ]
-    assert sum(refused) == 6  # routed, and moved
-    assert storage.metric(CALLS, peer="GONE", result="accepted") == 0
+
+def test_what_each_service_asks_of_peers_is_counted(worked):
+    hub, done = worked.hub, {"outcome": "success"}
+
+    wait_until(lambda: hub.commitment.metric(OUTGOING, peer="ARCHIVE", operation="N-ACTION"))
+    wait_until(lambda: hub.worklist.metric(OUTGOING, peer="RIS", dicom_service="mpps", **done))
+    wait_until(lambda: hub.storage.metric(OUTGOING, peer="ARCHIVE", **done) == 3)
+    wait_until(lambda: hub.storage.metric(OUTGOING, peer="PICKY", outcome="failure") == 3)
+    wait_until(lambda: hub.storage.metric(CALLS, peer="GONE", result="unreachable"))
+    wait_until(lambda: hub.storage.metric("dimsehub_jobs_failed", queue="PICKY"))
+    wait_until(lambda: hub.commitment.metric("dimsehub_jobs_open", queue="(unknown)") == 1)
+
+    assert hub.gateway.metric(OUTGOING, peer="PICKY", outcome="failure") == 3  # of the C-MOVE
+    assert hub.gateway.metric(OUTGOING, peer="MODALITY", operation="C-STORE", **done) == 3  # C-GET
+    assert hub.gateway.metric(OUTGOING, peer="RUDE", outcome="aborted") >= 1
+    assert hub.storage.metric(CALLS, peer="GONE", result="accepted") == 0
 
 
 def test_the_output_is_conventional_bounded_and_as_the_docs_say(worked):
@@ -87,7 +118,7 @@ def test_the_output_is_conventional_bounded_and_as_the_docs_say(worked):
         text = http.get(f"{process.url}/metrics").text
 
         promtool("check", "metrics", input=text)
-        assert not re.search("STRANGER|ALIAS|VIEWER", text)
+        assert not re.search("STRANGER|ALIAS|VIEWER|WRONG", text)
         for family in text_string_to_metric_families(text):
             if family.name.startswith("dimsehub_") and family.samples:
                 name = family.name + "_total" * (family.type == "counter")
@@ -97,7 +128,7 @@ def test_the_output_is_conventional_bounded_and_as_the_docs_say(worked):
 def test_every_panel_has_data_and_the_rules_see_the_faults(worked):
     prometheus = worked.prometheus
     empty = {
-        panel: query.replace("$__rate_interval", "1m").replace("$peer", ".*")
+        panel: query.replace("$__rate_interval", "10m").replace("$peer", ".*")
         for panel, query in panel_queries().items()
     }
     assert len(empty) > 30
@@ -110,6 +141,7 @@ def test_every_panel_has_data_and_the_rules_see_the_faults(worked):
 
     expected = {
         ("RequestsRefused", "MODALITY"),
+        ("AssociationsRejected", "MODALITY"),
         ("CommitmentFailed", "MODALITY"),
         ("PeerFailing", "PICKY"),
         ("PeerUnreachable", "GONE"),
@@ -138,5 +170,7 @@ def test_a_new_gateway_knows_when_a_peer_last_stored(worked):
     hub.gateway.start()
 
     assert began <= wait_until(lambda: hub.gateway.metric(LAST_STORE, peer="MODALITY"))
-    assert hub.gateway.metric(LAST_STORE) < stored_by + 1  # no other peer has stored
+    assert hub.gateway.metric(LAST_STORE, peer="MODALITY") < stored_by + 1
+    assert 0 < hub.gateway.metric(LAST_STORE, peer="PET") < began
+    assert not hub.gateway.metric(LAST_STORE, peer="ARCHIVE")
     wait_until(lambda: hub.gateway.metric("dimsehub_ready"))
