@@ -12,7 +12,7 @@ from grafana_foundation_sdk.builders import dashboard
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models import common as kinds
 from grafana_foundation_sdk.models import dashboard as models
-from panels import Panel, bars, faults, figure, graph, quantile, rate
+from panels import Panel, bars, figure, graph, quantile, rate, sparse, stacked
 
 FOLDER = Path(__file__).with_name("dashboards")
 RULES = Path(__file__).parents[1] / "prometheus/alerts.yml"
@@ -28,6 +28,8 @@ def overview() -> dict[str, list[Panel]]:
     processes = 'job="dimsehub"'
     groups = yaml.safe_load(RULES.read_text())["groups"]
     ours = "|".join(rule["alert"] for group in groups for rule in group["rules"])
+    firing = f'ALERTS{{alertstate="firing", alertname=~"{ours}"}}'
+    about = "{{alertname}} {{peer}}{{queue}}{{group}}{{check}}{{component}}{{instance}}{{kind}}"
     unready = f"count(up{{{processes}}}) - (sum(dimsehub_ready) or vector(0))"
     # A hub that has never had a job has no queues.
     failed = "sum(max by (service, queue) (dimsehub_jobs_failed)) or 0 * max(dimsehub_ready)"
@@ -41,15 +43,7 @@ def overview() -> dict[str, list[Panel]]:
             figure("Failed jobs", failed, red_from=1),
             figure("Dead letters", "max(dimsehub_dead_letters_waiting)", red_from=1),
             figure("Disk used", "max(dimsehub_disk_used_ratio)", "percentunit", 0.95),
-            faults(
-                "Alerts",
-                "short",
-                {
-                    "{{alertname}} {{peer}}{{queue}}{{group}}{{check}}{{component}}": (
-                        f'ALERTS{{alertstate="firing", alertname=~"{ours}"}}'
-                    )
-                },
-            ).span(24),
+            stacked(sparse("Alerts", "short", {about: firing})).span(24),
         ],
         "Traffic": [
             graph(
@@ -63,7 +57,7 @@ def overview() -> dict[str, list[Panel]]:
             ),
             graph("Bytes received", "Bps", {"received": rate("dimsehub_received_bytes_total")}),
             graph("Requests", "reqps", {"{{dicom_service}}": rate(REQUESTS, "dicom_service")}),
-            faults(
+            sparse(
                 "Failed requests",
                 "reqps",
                 {"{{dicom_service}}": rate(f"{REQUESTS}{{{FAILED}}}", "dicom_service")},
@@ -124,7 +118,7 @@ def devices() -> dict[str, list[Panel]]:
                 (4 * 3600, "yellow"),
                 (4 * 86400, "red"),
             ),
-            graph(
+            sparse(
                 "Instances stored a second",
                 "short",
                 {"{{peer}}": rate(f"{REQUESTS}{{{STORED}, {PEER}}}", "peer")},
@@ -138,7 +132,7 @@ def devices() -> dict[str, list[Panel]]:
                     )
                 },
             ),
-            faults(
+            sparse(
                 "Failed requests",
                 "reqps",
                 {
@@ -153,7 +147,7 @@ def devices() -> dict[str, list[Panel]]:
                 {"{{peer}}": quantile(0.95, SECONDS, "peer", f'operation="C-STORE", {PEER}')},
                 "It includes the time that the instance takes to arrive.",
             ),
-            faults(
+            sparse(
                 "Rejected associations",
                 "reqps",
                 {
@@ -165,10 +159,10 @@ def devices() -> dict[str, list[Panel]]:
             ),
         ],
         "Called by the hub": [
-            graph(
+            sparse(
                 "Requests to peers", "reqps", {"{{peer}}": rate(f"{OUTGOING}{{{PEER}}}", "peer")}
             ),
-            faults(
+            sparse(
                 "Failures at peers",
                 "reqps",
                 {
@@ -188,7 +182,7 @@ def devices() -> dict[str, list[Panel]]:
                     )
                 },
             ),
-            faults(
+            sparse(
                 "Failed commitments in the last hour",
                 "short",
                 {"{{peer}}": f"round(sum by (peer) (increase({uncommitted}[1h])))"},
@@ -224,10 +218,10 @@ def pipeline() -> dict[str, list[Panel]]:
             graph("Dead letters", "short", {"waiting": "max(dimsehub_dead_letters_waiting)"}),
         ],
         "Jobs": [
-            graph("Open jobs", "short", by_queue("jobs_open")),
-            graph("Oldest open job", "s", by_queue("jobs_oldest_seconds")),
-            faults("Failed jobs", "short", by_queue("jobs_failed")),
-            faults("Outages in a row", "short", by_queue("queue_outages")),
+            sparse("Open jobs", "short", by_queue("jobs_open")),
+            sparse("Oldest open job", "s", by_queue("jobs_oldest_seconds")),
+            sparse("Failed jobs", "short", by_queue("jobs_failed")),
+            sparse("Outages in a row", "short", by_queue("queue_outages")),
             graph(
                 "Runs a second",
                 "short",

@@ -49,7 +49,7 @@ def bars(title: str, query: str, legend: str, unit: str, *steps: tuple[float, st
     return panel.with_target(Dataquery().expr(query).instant().ref_id("A"))
 
 
-def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> Panel:
+def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> timeseries.Panel:
     """`queries` are by their legends."""
     panel = timeseries.Panel().title(title).description(about).unit(unit).span(12).height(8).min(0)
     legend = common.VizLegendOptions().show_legend(True).placement(kinds.LegendPlacement.BOTTOM)
@@ -60,7 +60,11 @@ def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> Pa
     return panel
 
 
-def faults(title: str, unit: str, queries: dict[str, str]) -> Panel:
-    """Only what is not 0, so that the legend names those at fault among hundreds."""
+def sparse(title: str, unit: str, queries: dict[str, str]) -> timeseries.Panel:
+    """Only what is not 0, so that the legend names the few that matter among hundreds."""
     panel = graph(title, unit, {name: f"{query} > 0" for name, query in queries.items()})
     return panel.no_value("None")
+
+
+def stacked(panel: timeseries.Panel) -> timeseries.Panel:
+    return panel.stacking(common.StackingConfig().mode(kinds.StackingMode.NORMAL)).fill_opacity(60)

@@ -86,13 +86,15 @@ groups:
   - name: dimsehub peers
     rules:
       # A queue is named after its peer, so queues cover printers, a RIS and webhooks too.
+      # A commitment's checks wait for storage, not for the peer.
       - alert: PeerUnreachable
         expr: |
           sum by (peer) (increase(dimsehub_outgoing_associations_total{result!="accepted"}[10m])) > 2
           unless
           sum by (peer) (increase(dimsehub_outgoing_associations_total{result="accepted"}[10m])) > 0
           or
-          max by (peer) (label_replace(dimsehub_queue_outages > 2, "peer", "$1", "queue", "(.+)"))
+          max by (peer) (label_replace(
+            dimsehub_queue_outages{queue!~"checks for .*"} > 2, "peer", "$1", "queue", "(.+)"))
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -163,6 +163,8 @@ tests:
         values: 0+1x20
       - series: dimsehub_outgoing_associations_total{peer="VIEWER", result="unreachable"}
         values: 0x4 1x15
+      - series: dimsehub_queue_outages{service="commitment", queue="checks for CT"}
+        values: 0+1x20
       - series: dimsehub_queue_outages{service="print", queue="DRYSTAR"}
         values: 0+1x20
       - series: dimsehub_queue_outages{service="storage", queue="PACS"}

@@ -51,7 +51,7 @@ def site(start_shared_hub, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def worked(site, tmp_path_factory):
-    """A burst of stores, a whole exam and some faults, after Prometheus has seen the counters at 0."""
+    """A burst, a whole exam and some faults, after Prometheus has seen the counters at 0."""
     hub, images = site.hub, study(3)
     uid, port = images[0].StudyInstanceUID, hub.settings["peers"]["PET"]["port"]
     wait_until(lambda: len(site.prometheus.labels_of("dimsehub_ready == 1")) == len(hub.processes))
