@@ -69,8 +69,8 @@ class Commitment:
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("expiry", self._overseer.expire)
-        run("transaction UIDs", self._restore)
-        run("pruning", self._prune)
+        self._background.repeat("transaction UIDs", self._in_use.restore, 5)
+        self._background.repeat("pruning", self._prune, 3600)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare))
         run("open transactions", partial(keep_reading, self._ledger.count_open))
 
@@ -79,15 +79,8 @@ class Commitment:
         await self._runner.stop()
         await asyncio.gather(self._deliver.associations.close(), self._asking.associations.close())
 
-    async def _restore(self) -> None:
-        while True:
-            await self._in_use.restore()
-            await asyncio.sleep(5)
-
     async def _prune(self) -> None:
-        while True:
-            await self._overseer.prune()
-            if await asyncio.to_thread(old_attachments, self._blobs):
-                spared = await attachments_in(self._log)
-                await asyncio.to_thread(sweep_attachments, self._blobs, spared)
-            await asyncio.sleep(3600)
+        await self._overseer.prune()
+        if await asyncio.to_thread(old_attachments, self._blobs):
+            spared = await attachments_in(self._log)
+            await asyncio.to_thread(sweep_attachments, self._blobs, spared)

@@ -12,6 +12,7 @@ from dimsehub.dicom.media_profiles import Profile, profile_named
 from dimsehub.errors import UsageError
 from dimsehub.ids import new_id
 from dimsehub.jobs import JobStore
+from dimsehub.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.settings.media import Burner
 from dimsehub_media.filesets.members import Member
@@ -118,7 +119,7 @@ def view_of(row: Any) -> MediaView:
     elif row.state in ("done", None):  # a job is kept for less long than an order may be
         state, reason = "ready" if row.spool and not row.burner else "done", row.trouble
     elif row.state == "queued" and row.is_paused:
-        state, reason = "waiting", "Its queue is paused."
+        state, reason = "waiting", PAUSED
     elif row.state == "queued" and state in ("preparing", "writing"):  # an outage, or a restart
         state, reason = "waiting" if row.held_up else "queued", row.held_up
     return MediaView(

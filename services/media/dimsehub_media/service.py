@@ -1,6 +1,5 @@
 """The media service, put together."""
 
-import asyncio
 from functools import partial
 from pathlib import Path
 
@@ -52,13 +51,11 @@ class Media:
         run, take = self._background.run, self._gatherer.take
         run("arrivals", partial(consume, self._log, InstanceReceived, _GROUP, take, lingering=True))
         run("jobs", self._runner.run)
-        run("pruning", self._prune)
+        self._background.repeat("pruning", self._prune, 3600)
 
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
 
     async def _prune(self) -> None:
-        while True:
-            await prune(self._tables, self._blobs, self._settings.keep_days)
-            await asyncio.sleep(3600)
+        await prune(self._tables, self._blobs, self._settings.keep_days)

@@ -14,10 +14,7 @@ from dimsehub_print.rendering.marks import Pixels
 CAPTION_KEYWORDS = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "AccessionNumber"),
     *("StudyDate", "InstitutionName", "Modality", "SeriesNumber", "SeriesDescription"),
-    *(
-        "InstanceNumber",
-        "NumberOfFrames",
-    ),
+    *("InstanceNumber", "NumberOfFrames"),
     *("Laterality", "ImageLaterality", "ViewPosition", "LossyImageCompression"),
 )
 GREY_BITS = 12

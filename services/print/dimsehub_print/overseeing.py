@@ -16,6 +16,7 @@ from dimsehub.calls.jobs import ById
 from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
 from dimsehub.errors import UsageError
 from dimsehub.jobs import Runner
+from dimsehub.jobs.control import PAUSED
 from dimsehub.jobs.store import OPEN, UNFINISHED, job_of
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.ports.tables import among
@@ -216,7 +217,7 @@ def _output(job: Any) -> Output:
     )
     reason = job.reason if state == "failed" else ""
     if state == "held":
-        reason = "Its queue is paused." if job.is_paused else job.held_up
+        reason = PAUSED if job.is_paused else job.held_up
     return Output(
         job=job.id, kind=job.kind.removeprefix("film-"), to=job.queue, state=state, reason=reason
     )

@@ -1,6 +1,5 @@
 """The print service, put together."""
 
-import asyncio
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -69,7 +68,7 @@ class Printing:
         run = self._background.run
         run("prints", partial(consume, self._log, PrintRequested, _GROUP, self._spooler.take))
         run("jobs", self._runner.run)
-        run("pruning", self._prune)
+        self._background.repeat("pruning", self._prune, 3600)
 
     async def stop(self) -> None:
         await self._background.stop()
@@ -77,6 +76,4 @@ class Printing:
         self._darkroom.close()
 
     async def _prune(self) -> None:
-        while True:
-            await prune(self._tables, self._blobs, self._settings.keep_days, self._log)
-            await asyncio.sleep(3600)
+        await prune(self._tables, self._blobs, self._settings.keep_days, self._log)

@@ -1,6 +1,5 @@
 """The worklist service, put together."""
 
-import asyncio
 import socket
 from collections.abc import AsyncGenerator
 from functools import partial
@@ -80,7 +79,7 @@ class Worklist:
         run("jobs", self._runner.run)
         run("polling", self._polling.run)
         run("reconciling", self._reconciler.watch)
-        run("pruning", self._prune)
+        self._background.repeat("pruning", self._prune, 3600)
         if self._hl7:
             await self._listener.start(self._hl7)
 
@@ -110,6 +109,4 @@ class Worklist:
         return await self._tables.read(lambda db: db.execute(wanted).first())
 
     async def _prune(self) -> None:
-        while True:
-            await self._book.write(partial(prune, self._source.current.worklist.keep_days))
-            await asyncio.sleep(3600)
+        await self._book.write(partial(prune, self._source.current.worklist.keep_days))

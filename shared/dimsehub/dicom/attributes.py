@@ -43,13 +43,28 @@ def items(attributes: Attributes, keyword: str) -> list[Attributes]:
     return value if isinstance(value, list) else []
 
 
+def first(attributes: Attributes, sequence: str) -> Attributes:
+    """Empty if it has no item."""
+    return next(iter(items(attributes, sequence)), {})
+
+
+def whole_number(attributes: Attributes, keyword: str) -> int:
+    """0 if it has none."""
+    value = text(attributes, keyword)
+    return int(value) if re.fullmatch(r"[+-]?[0-9]{1,12}", value) else 0
+
+
+def coded(value: str, meaning: str, scheme: str = "DCM") -> Attributes:
+    return {"CodeValue": value, "CodingSchemeDesignator": scheme, "CodeMeaning": meaning}
+
+
 def reference(sop_class: str, sop_instance: str) -> Attributes:
     return {"ReferencedSOPClassUID": sop_class, "ReferencedSOPInstanceUID": sop_instance}
 
 
 def referenced(attributes: Attributes, keyword: str) -> str:
     """The instance that the first item of this sequence names."""
-    return text(next(iter(items(attributes, keyword)), {}), "ReferencedSOPInstanceUID")
+    return text(first(attributes, keyword), "ReferencedSOPInstanceUID")
 
 
 def decode_attributes(data: bytes, transfer_syntax: str, assumed: str = "") -> Attributes:

@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict
 
-from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.uids import is_usable
 
 MPPS = "1.2.840.10008.3.1.2.3.3"
@@ -25,7 +25,7 @@ class StepMessage(BaseModel):
 
 def study_of(step: Attributes) -> str:
     """That of its first scheduled step; empty if that has no UID."""
-    study = text(next(iter(items(step, SCHEDULED_STEPS)), {}), "StudyInstanceUID")
+    study = text(first(step, SCHEDULED_STEPS), "StudyInstanceUID")
     return study if is_usable(study) else ""
 
 

@@ -3,13 +3,10 @@
 from collections.abc import Iterator
 
 from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.attributes import first as first
 from dimsehub.dicom.wording import day, person
 
 Code = tuple[str, str]  # a value and its scheme
-
-
-def first(attributes: Attributes, sequence: str) -> Attributes:
-    return next(iter(items(attributes, sequence)), {})
 
 
 def code_in(attributes: Attributes, sequence: str) -> Code:

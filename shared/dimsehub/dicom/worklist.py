@@ -4,7 +4,7 @@ An order is one scheduled step, kept flat: the step's attributes beside its requ
 patient's. Only on the wire are they nested.
 """
 
-from dimsehub.dicom.attributes import Attributes, items
+from dimsehub.dicom.attributes import Attributes, first, items
 from dimsehub.dicom.query.models import MatchOptions
 
 WORKLIST_FIND = "1.2.840.10008.5.1.4.31"
@@ -70,7 +70,7 @@ def nested(flat: Attributes) -> Attributes:
     """As a worklist item or a query has it. A step that is there already gains the flat keys."""
     item = {k: v for k, v in flat.items() if k not in STEP_KEYWORDS}
     if step := {k: v for k, v in flat.items() if k in STEP_KEYWORDS}:
-        item[STEPS] = [step | next(iter(items(flat, STEPS)), {})]
+        item[STEPS] = [step | first(flat, STEPS)]
     return item
 
 

@@ -6,7 +6,7 @@ from typing import IO
 
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, to_elements
+from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
 from dimsehub.dicom.part10 import FileMeta
@@ -35,9 +35,7 @@ CARRIERS: dict[str, Attributes] = {
         "Modality": "SR",
         "ValueType": "CONTAINER",
         "ContinuityOfContent": "SEPARATE",
-        "ConceptNameCodeSequence": [
-            {"CodeValue": "1", "CodingSchemeDesignator": "99DIMSEHUB", "CodeMeaning": _DESCRIPTION}
-        ],
+        "ConceptNameCodeSequence": [coded("1", _DESCRIPTION, "99DIMSEHUB")],
         "CompletionFlag": "COMPLETE",
         "VerificationFlag": "UNVERIFIED",
         "ReferencedPerformedProcedureStepSequence": [],

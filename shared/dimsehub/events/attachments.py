@@ -1,14 +1,14 @@
 """What is too long for an event, kept as a blob until the event is handled. Its reads block."""
 
 from collections.abc import Container, Iterable
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from dimsehub.events import PUBLIC_EVENTS, Event, dead_letters
 from dimsehub.events.auditing import ActionsRecorded
-from dimsehub.ports.blobs import BlobStore, disk_errors, keys_older_than, new_blob_key
+from dimsehub.ports.blobs import BlobStore, disk_errors, keep_blob, keys_older_than, new_blob_key
 from dimsehub.ports.calls import Nothing
 from dimsehub.ports.log import EventLog
 
@@ -26,9 +26,7 @@ class _WithAttachment(BaseModel):
 
 def attach(blobs: BlobStore, content: BaseModel) -> str:
     key = f"{new_blob_key(_FOLDER)}.json"
-    with closing(blobs.draft()) as draft:
-        draft.write(content.model_dump_json().encode())
-        draft.keep(key)
+    keep_blob(blobs, key, content.model_dump_json().encode())
     return key
 
 

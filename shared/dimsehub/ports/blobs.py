@@ -3,7 +3,7 @@
 import errno
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import IO, Protocol
 
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
@@ -54,6 +54,12 @@ class BlobStore(Protocol):
     def free_bytes(self) -> int | None: ...
 
     def check(self) -> None: ...
+
+
+def keep_blob(blobs: BlobStore, key: str, data: bytes) -> None:
+    with closing(blobs.draft()) as draft:
+        draft.write(data)
+        draft.keep(key)
 
 
 def new_blob_key(folder: str) -> str:

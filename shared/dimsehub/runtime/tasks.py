@@ -39,6 +39,16 @@ class Background:
     def run(self, what: str, work: Callable[[], Awaitable[None]]) -> None:
         self._tasks.append(asyncio.create_task(_keep_running(what, work), name=what))
 
+    def repeat(self, what: str, work: Callable[[], Awaitable[None]], pause: float) -> None:
+        """Now, and again after each pause."""
+
+        async def rounds() -> None:
+            while True:
+                await work()
+                await asyncio.sleep(pause)
+
+        self.run(what, rounds)
+
     async def stop(self) -> None:
         for task in self._tasks:
             task.cancel()

@@ -5,14 +5,13 @@ Each change is a new blob, and the last by name counts.
 """
 
 import asyncio
-from contextlib import closing
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from dimsehub.errors import UsageError
 from dimsehub.ports import Ports
-from dimsehub.ports.blobs import BlobMissing, BlobStore, disk_errors
+from dimsehub.ports.blobs import BlobMissing, BlobStore, disk_errors, keep_blob
 from dimsehub.ports.calls import Handlers
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
@@ -49,9 +48,7 @@ def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
 
 def write_added(blobs: BlobStore, added: Added) -> None:
     """Blocks. The caller keeps other writers out."""
-    with closing(blobs.draft()) as draft:
-        draft.write(added.model_dump_json(indent=1).encode())
-        draft.keep(_key(added.version))
+    keep_blob(blobs, _key(added.version), added.model_dump_json(indent=1).encode())
     # The one before stays, since a backup that is under way may have listed only that.
     for earlier in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
         blobs.delete(earlier)

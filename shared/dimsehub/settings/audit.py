@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dimsehub.settings.types import Host, Section
+from dimsehub.settings.types import Host, KeepDays, Section
 
 
 class Syslog(Section):
@@ -20,5 +20,5 @@ class Syslog(Section):
 
 class AuditSettings(Section):
     source: str | None = None
-    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    keep_days: KeepDays | None = None
     syslog: Syslog | None = None

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapt
 
 from dimsehub.dicom.media_profiles import profile_named
 from dimsehub.settings.deidentification import Deidentify
-from dimsehub.settings.types import Seconds, Section
+from dimsehub.settings.types import KeepDays, Seconds, Section
 
 _SMALLEST_MEDIUM = 2_000_000
 
@@ -74,4 +74,4 @@ class MediaSettings(Section):
     viewer: Path | None = None
     xorriso: str = "xorriso"
     unpack_limit: Size | None = None
-    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 7
+    keep_days: KeepDays = 7

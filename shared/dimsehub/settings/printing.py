@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, SecretStr, model_validator
 from dimsehub.dicom.printing.film import Film
 from dimsehub.dicom.printing.values import DARKEST, EVERY_VALUE
 from dimsehub.settings.peers import Text
-from dimsehub.settings.types import AeTitle, Section
+from dimsehub.settings.types import AeTitle, KeepDays, Section
 
 _KEYWORDS = {
     "film_size": ("FilmSizeID", "14INX17IN, 24CMX30CM, A4 or Letter"),
@@ -97,4 +97,4 @@ class Printer(Section):
 class PrintSettings(Section):
     folder: Path | None = None
     font: Path | None = None
-    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    keep_days: KeepDays | None = None

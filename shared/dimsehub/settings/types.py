@@ -72,6 +72,7 @@ def _split_commas(value: object) -> object:
 AeTitle = Annotated[str, AfterValidator(check_ae_title)]
 Host = Annotated[str, AfterValidator(_check_host)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+KeepDays = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 ListeningPort = Annotated[int, Field(ge=0, le=65535)]
 LIST = BeforeValidator(_split_commas)
 Networks = Annotated[list[Annotated[str, AfterValidator(_network)]], LIST]

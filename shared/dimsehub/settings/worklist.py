@@ -9,6 +9,7 @@ from dimsehub.settings.types import (
     LIST,
     AeTitle,
     Host,
+    KeepDays,
     ListeningPort,
     Networks,
     Seconds,
@@ -57,7 +58,7 @@ class Upstream(Section):
 class WorklistSettings(Section):
     stations: list[StationRule] = []
     upstream: list[Upstream] = []
-    keep_days: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    keep_days: KeepDays | None = None
 
 
 class MppsSettings(Section):

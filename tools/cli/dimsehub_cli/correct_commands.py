@@ -6,13 +6,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.options import Data, Json, Limit, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, is_bare
 from dimsehub_cli.place import Place
 
 correct = typer.Typer(help="Correct patients, move or reject images, and undo that.")
 
 Patient = Annotated[str, Argument(metavar="PATIENT-ID")]
-Id = Annotated[str, Argument(metavar="ID")]
 Values = Annotated[
     list[str] | None, Argument(metavar="[KEY=VALUE]...", help="Such as PatientName=Doe^Jane.")
 ]

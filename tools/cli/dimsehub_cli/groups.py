@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Json, Limit, Only, Series, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, is_bare
 from dimsehub_cli.place import Place
 
 jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
@@ -14,7 +14,6 @@ commitments = typer.Typer(help="Storage commitment, asked of us and by us.")
 studies = typer.Typer(help="What each peer has of a study; delete one.", no_args_is_help=True)
 events = typer.Typer(help="Follow the events; list and replay dead letters.")
 
-Id = Annotated[str, Argument(metavar="ID")]
 Title = Annotated[str, Argument(metavar="PEER", help="A title under peers.")]
 Uid = Annotated[str, Argument(metavar="STUDY-UID")]
 StudyUid = Annotated[str, Option("--study", metavar="UID")]

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Json, Limit, in_panel, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, in_panel, is_bare
 from dimsehub_cli.place import Place
 
 media = typer.Typer(help="Discs, images, ZIPs and folders: out to patients, in from outside.")
@@ -23,7 +23,6 @@ class LevelName(StrEnum):
 
 WHAT, WHERE, HOW, WHO = "What goes on it", "Where it goes", "How it is made", "De-identification"
 
-Id = Annotated[str, Argument(metavar="ID")]
 OUT_HELP = "A folder, or a file that ends in .iso or .zip."
 SOURCE_HELP = "A folder, a DICOMDIR, a ZIP or an ISO image."
 UnpackLimit = Annotated[

@@ -8,8 +8,7 @@ from typer import Argument, Context, Option
 from dimsehub.errors import UsageError
 
 Data = Annotated[
-    Path | None,
-    Option(envvar="DIMSEHUB_DATA", metavar="DIR", help="The hub's data folder."),
+    Path | None, Option(envvar="DIMSEHUB_DATA", metavar="DIR", help="The hub's data folder.")
 ]
 Config = Annotated[
     Path | None,
@@ -27,6 +26,7 @@ Keys = Annotated[
 ]
 Study = Annotated[str | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID.")]
 Series = Annotated[str | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID.")]
+Id = Annotated[str, Argument(metavar="ID")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]
 Limit = Annotated[int, Option(min=1, metavar="N", help="The latest N.")]

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.options import Data, Json, Limit, Only, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, Only, is_bare
 from dimsehub_cli.place import Place
 
 films = typer.Typer(help="What devices have printed, and where it went.")
@@ -24,7 +24,6 @@ class Form(StrEnum):
     PDF = "pdf"
 
 
-Id = Annotated[str, Argument(metavar="ID")]
 To = Annotated[
     str | None, Option(metavar="PRINTER", help="A title under printers, or a peer that prints.")
 ]

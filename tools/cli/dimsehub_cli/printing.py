@@ -24,11 +24,7 @@ def window_of(given: str) -> dict[str, float]:
 
 
 def print_images(
-    place: Place,
-    paths: list[Path],
-    values: dict[str, Any],
-    out: Path | None,
-    as_json: bool,
+    place: Place, paths: list[Path], values: dict[str, Any], out: Path | None, as_json: bool
 ) -> None:
     if not (paths or values.keys() & {"studies", "series"}):
         raise UsageError("Name what to print: files, --study UID or --series UID.")

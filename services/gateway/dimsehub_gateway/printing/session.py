@@ -10,12 +10,12 @@ from dimsehub.dicom.printing.classes import LUT_REFERENCE
 from dimsehub.dicom.printing.film import ANNOTATIONS, Film, ImageBox, Lut, Picture
 from dimsehub.dicom.printing.formats import display_format
 from dimsehub.dicom.printing.layout import Layout
+from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Peer, Printer
 from dimsehub_gateway.printing.reading import Pixels, bad, missing, required
 
 _MOST_INSTANCES = 500  # of film boxes, and of LUTs
-_LIGHT = ("Illumination", "ReflectedAmbientLight")
 _OTHER_FORMATS = ("SLIDE", "SUPERSLIDE", "CUSTOM")
 
 
@@ -67,7 +67,7 @@ class Session:
     def set(self, uid: str, asked: Attributes) -> Answer:
         self._check_session(uid)
         self.chosen |= values.known_values(asked, values.SESSION_VALUES, self.notes)
-        self._for_films |= {k: asked[k] for k in (*_LIGHT, LUT_REFERENCE) if asked.get(k)}
+        self._for_films |= {k: asked[k] for k in (*LIGHT_VALUES, LUT_REFERENCE) if asked.get(k)}
         wants_memory = text(asked, "MemoryAllocation").strip("0")
         return Answer(
             classes.NO_MEMORY_ALLOCATION if wants_memory else status.SUCCESS, {**self.values}

@@ -10,7 +10,15 @@ from pydicom.uid import (
 )
 from pydicom.valuerep import format_number_as_ds
 
-from dimsehub.dicom.attributes import Attributes, items, reference, text, to_attributes, to_elements
+from dimsehub.dicom.attributes import (
+    Attributes,
+    items,
+    reference,
+    text,
+    to_attributes,
+    to_elements,
+    whole_number,
+)
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Image
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Span, tag_of
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
@@ -63,7 +71,7 @@ def single_frames(elements: Elements) -> Iterator[Elements]:
         raise CannotTranscode("its frames do not fit their description")
     common = {tag: element for tag, element in elements.items() if tag not in _ABOUT_FRAMES}
     header = to_attributes(common, EXPLICIT)
-    first = (_whole(header, "InstanceNumber", 1) - 1) * image.frames + 1
+    first = max(whole_number(header, "InstanceNumber") - 1, 0) * image.frames + 1
     for index, own in enumerate(frames):
         groups = next(iter(_items(elements, _SHARED)), {}) | own
         inside: Elements = {}
@@ -139,10 +147,6 @@ def _classic(found: Attributes) -> Attributes:
 def _items(elements: Elements, tag: int) -> list[Elements]:
     value = elements[tag].value if tag in elements else None
     return value if isinstance(value, list) else []
-
-
-def _whole(header: Attributes, keyword: str, otherwise: int) -> int:
-    return max(int(text(header, keyword)), 1) if text(header, keyword).isdecimal() else otherwise
 
 
 def _copied(elements: Elements) -> Elements:

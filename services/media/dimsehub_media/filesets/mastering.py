@@ -1,6 +1,5 @@
 """Turn stored instances into what goes on a medium: files, records and previews. All blocks."""
 
-import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import IO
 
 from dimsehub.archive import Copy
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, rewritten, transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
@@ -144,7 +143,7 @@ class Master:
         header = to_attributes(elements, syntax)
         kind = kind_of(header)
         series = self._series_of(header, kind)
-        name, number = _name(series, len(series.items) + 1), _number(header, "InstanceNumber")
+        name, number = _name(series, len(series.items) + 1), whole_number(header, "InstanceNumber")
         item = Item(Record("", "", "", b""), [member._replace(path=f"{DICOM}/{name}")], [], number)
         icon: Elements = {}
         if is_shown and kind == "IMAGE" and (self._recipe.icons or self._recipe.previews):
@@ -183,7 +182,10 @@ class Master:
         self, item: Item, series: Series, header: Attributes, file: IO[bytes], syntax: str
     ) -> Elements:
         """Returns its icon."""
-        frames, wants_previews = max(_number(header, "NumberOfFrames"), 1), self._recipe.previews
+        frames, wants_previews = (
+            max(whole_number(header, "NumberOfFrames"), 1),
+            self._recipe.previews,
+        )
         found = list(pictures.pictures(file, syntax, frames, only_one=not wants_previews))
         for step, picture in enumerate(found if wants_previews and series.lineage else ()):
             name = f"{len(series.items) + 1:06}{step:02}.JPG"
@@ -215,11 +217,7 @@ def _name(series: Series, place: int) -> str:
     return f"{series.folder}/I{place:07}"
 
 
-def _number(keys: Attributes, keyword: str) -> int:
-    return int(value) if re.fullmatch(r"[+-]?[0-9]{1,12}", value := text(keys, keyword)) else 0
-
-
 def _place(series: Series) -> tuple[list[str], int]:
     keys = {keyword: value for record in series.lineage for keyword, value in record.keys.items()}
     study = ("PatientID", "IssuerOfPatientID", "StudyDate", "StudyTime", "StudyInstanceUID")
-    return [text(keys, keyword) for keyword in study], _number(keys, "SeriesNumber")
+    return [text(keys, keyword) for keyword in study], whole_number(keys, "SeriesNumber")

@@ -14,6 +14,8 @@ from dimsehub.dicom.attributes import (
     CHARACTER_SET,
     Attributes,
     Value,
+    coded,
+    first,
     items,
     text,
     vr_of_keyword,
@@ -117,7 +119,7 @@ _SUPPLIED_BY_VR: Attributes = {
     "DA": NO_DATE,
     "DT": NO_DATE,
     "TM": "000000",
-    "SQ": [{"CodeValue": "0", "CodingSchemeDesignator": "99DIMSEHUB", "CodeMeaning": "Unknown"}],
+    "SQ": [coded("0", "Unknown", "99DIMSEHUB")],
 }
 _TERMS = {
     "PatientSex": ("M", "F", "O"),
@@ -182,7 +184,7 @@ def _with_nested_keys(header: Attributes) -> Attributes:
     found = dict(header)
     for shared in items(header, _SHARED_GROUPS)[:1]:
         for macro in ("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"):
-            found |= next(iter(items(shared, macro)), {})
+            found |= first(shared, macro)
         found.setdefault("ReferencedImageSequence", items(shared, "ReferencedImageSequence"))
     found["ContentSequence"] = [
         {keyword: value for keyword, value in item.items() if keyword != "ContentSequence"}

@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import IO
 
+from pydicom.uid import EncapsulatedPDFStorage, SecondaryCaptureImageStorage
+
 from dimsehub import __version__
 from dimsehub.archive import Copy, key_prefix
 from dimsehub.calls.storage import FIND, Query
@@ -26,7 +28,6 @@ from dimsehub_print.outputs.base import Output
 from dimsehub_print.rendering.raster import pixel_module, rasterise
 from dimsehub_print.spooler import Print, Progress, Spooler
 
-_SECONDARY_CAPTURE, _ENCAPSULATED_PDF = "1.2.840.10008.5.1.4.1.1.7", "1.2.840.10008.5.1.4.1.1.104.1"
 _OF_THE_STUDY = (
     *("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex"),
     *(
@@ -99,7 +100,7 @@ class ToArchive(Output):
         if not page.is_colour:
             own |= {"WindowCenter": "2048", "WindowWidth": "4096"}
         data = {PIXEL_DATA: Element("OB" if page.is_colour else "OW", pixels.tobytes())}
-        return self._keep(_SECONDARY_CAPTURE, header | own, index + 1, data)
+        return self._keep(SecondaryCaptureImageStorage, header | own, index + 1, data)
 
     def _document(self, found: Print, header: Attributes) -> Copy:
         with self.darkroom.pdf_file(found.content) as file:
@@ -115,7 +116,7 @@ class ToArchive(Output):
             }
             own["EncapsulatedDocumentLength"] = str(length)
             data = {tag_of("EncapsulatedDocument"): Element("OB", Span(0, length))}
-            return self._keep(_ENCAPSULATED_PDF, header | own, 1, data, file)
+            return self._keep(EncapsulatedPDFStorage, header | own, 1, data, file)
 
     def _keep(
         self,

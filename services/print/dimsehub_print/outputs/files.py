@@ -6,7 +6,7 @@ from datetime import datetime
 from functools import partial
 
 from dimsehub.jobs import Job
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.blobs import BlobStore, keep_blob
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Output
 from dimsehub_print.rendering.raster import preview
@@ -33,6 +33,4 @@ class ToFiles(Output):
             self.darkroom.write_pdf(content, draft.write)
             draft.keep(f"{stem}.pdf")
         for number, film in enumerate(content.films, 1):
-            with closing(store.draft()) as draft:
-                draft.write(preview(self.darkroom.page(content, film)))
-                draft.keep(f"{stem}-{number}.png")
+            keep_blob(store, f"{stem}-{number}.png", preview(self.darkroom.page(content, film)))

@@ -17,6 +17,7 @@ from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.dicom.printing import classes
 from dimsehub.dicom.printing.film import Film, ImageBox, Lut, PrintJob
+from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
 from dimsehub.jobs import Job
 from dimsehub.settings import Printer
@@ -44,14 +45,13 @@ _ESSENTIAL = (
     classes.LUT_REFERENCE,
     "ReferencedFilmSessionSequence",
 )
-_LIGHT = ("Illumination", "ReflectedAmbientLight")  # a printer takes these only with a LUT
 _KEPT_WHEN_COMPOSED = (
     "MinDensity",
     "MaxDensity",
     "BorderDensity",
     "RequestedResolutionID",
     "ConfigurationInformation",
-    *_LIGHT,
+    *LIGHT_VALUES,
 )
 _ABOUT_ATTRIBUTES = (0x0105, 0x0106)
 
@@ -128,8 +128,8 @@ class _Sitting:
                 )
             )
             values[classes.LUT_REFERENCE] = [reference(*made[1])]
-        else:
-            values = {keyword: value for keyword, value in values.items() if keyword not in _LIGHT}
+        else:  # a printer takes the light only with a LUT
+            values = {k: value for k, value in values.items() if k not in LIGHT_VALUES}
         film_box, answer = await self._create(classes.FILM_BOX, values)
         await self._fill(film, items(answer, "ReferencedImageBoxSequence"), composes, in_colour)
         remote.heed_events(size)

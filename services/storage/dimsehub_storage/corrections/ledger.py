@@ -1,14 +1,13 @@
 """Corrections on record. Each is a blob first, so that the blobs alone can rebuild the index."""
 
 import asyncio
-from contextlib import closing
 from functools import partial
 
 import sqlalchemy as sa
 
 from dimsehub.events.attachments import read_attachment
 from dimsehub.jobs import JobStore
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.blobs import BlobStore, keep_blob
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.tables import corrected_uids, corrections
 
@@ -47,9 +46,7 @@ class Ledger:
                 await self._tables.write(partial(self._restore, found, is_undone))
 
     def _keep(self, name: str, content: str) -> None:
-        with closing(self._blobs.draft()) as draft:
-            draft.write(content.encode())
-            draft.keep(f"{_FOLDER}/{name}")
+        keep_blob(self._blobs, f"{_FOLDER}/{name}", content.encode())
 
     def _restore(self, correction: Correction, is_undone: bool, db: sa.Connection) -> None:
         self._add(correction, False, db)

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from hl7.mllp import open_hl7_connection
 
-from dimsehub.dicom.attributes import items, text
+from dimsehub.dicom.attributes import first, text
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -75,7 +75,7 @@ def _update(order: Order, job: Job, receiver: Hl7Receiver) -> bytes:
     patient = {1: "1", 3: composite(order["PatientID"], "", "", order["IssuerOfPatientID"])}
     patient |= {5: composite(family, given, middle, suffix, prefix)}
     patient |= {7: composite(order["PatientBirthDate"]), 8: composite(order["PatientSex"])}
-    code = next(iter(items(order.attributes, PROCEDURE_CODES)), {})
+    code = first(order.attributes, PROCEDURE_CODES)
     procedure = (
         text(code, "CodeValue"),
         order[PROCEDURE_DESCRIPTION],
@@ -98,7 +98,7 @@ def _update(order: Order, job: Job, receiver: Hl7Receiver) -> bytes:
 
 
 def _number(order: Order, keyword: str, issuers: str) -> str:
-    issuer = next(iter(items(order.attributes, issuers)), {})
+    issuer = first(order.attributes, issuers)
     parts = ("LocalNamespaceEntityID", "UniversalEntityID", "UniversalEntityIDType")
     return order[keyword] and composite(order[keyword], *(text(issuer, part) for part in parts))
 

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from itertools import count
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.attributes import Attributes, first, items, text
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -119,7 +119,7 @@ def _describe(order: Attributes) -> None:
 
 
 def _code(order: Attributes, sequence: str, keyword: str) -> str:
-    return text(next(iter(items(order, sequence)), {}), keyword)
+    return text(first(order, sequence), keyword)
 
 
 def _short_id(prefix: str, seeds: list[str], taken: Container[str] = ()) -> str:

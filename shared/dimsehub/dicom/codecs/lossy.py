@@ -6,7 +6,7 @@ import imagecodecs
 import numpy as np
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, to_elements
+from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.elements import Element, Elements, tag_of
@@ -57,13 +57,13 @@ class Lossy:
         source: Attributes = {
             "ReferencedSOPClassUID": text_of(elements, "SOPClassUID"),
             "ReferencedSOPInstanceUID": text_of(elements, "SOPInstanceUID"),
-            "PurposeOfReferenceCodeSequence": [_code("121320", "Uncompressed predecessor")],
+            "PurposeOfReferenceCodeSequence": [coded("121320", "Uncompressed predecessor")],
         }
         derived: Attributes = {
             "SOPInstanceUID": self.new_uid,
             "ImageType": "\\".join(["DERIVED", *image_type]),
             "DerivationDescription": f"Lossy JPEG, quality {self.quality}, ratio {ratio}",
-            "DerivationCodeSequence": [_code("113040", "Lossy Compression")],
+            "DerivationCodeSequence": [coded("113040", "Lossy Compression")],
             "SourceImageSequence": [source],
             "LossyImageCompression": "01",
             "LossyImageCompressionRatio": ratio,
@@ -76,7 +76,3 @@ class Lossy:
             elements[tag] = element
         if image.samples == 3:
             elements[tag_of("PhotometricInterpretation")] = Element("CS", b"YBR_FULL_422")
-
-
-def _code(value: str, meaning: str) -> Attributes:
-    return {"CodeValue": value, "CodingSchemeDesignator": "DCM", "CodeMeaning": meaning}

@@ -12,7 +12,7 @@ from typing import IO
 from pydantic import SecretStr
 
 from dimsehub import __version__
-from dimsehub.dicom.attributes import Attributes, to_elements
+from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.deidentification.actions import Action, Actions, safe_private
 from dimsehub.dicom.deidentification.burned_in import Withheld, drop_codec_remarks, may_show_text
 from dimsehub.dicom.elements import Element, Elements, Span, tag_of, vr_of
@@ -173,7 +173,7 @@ class Deidentifier:
         }
         if not is_low:
             record["DeidentificationMethodCodeSequence"] = [
-                {"CodeValue": code, "CodingSchemeDesignator": "DCM", "CodeMeaning": meaning}
+                coded(code, meaning)
                 for option, (code, meaning) in _METHODS.items()
                 if option in retained or not option
             ]

@@ -46,7 +46,7 @@ def _any(value: str) -> str:
 
 
 _MEDIA = ("PAPER", "CLEAR FILM", "BLUE FILM", "MAMMO CLEAR FILM", "MAMMO BLUE FILM")
-_LIGHT: dict[str, Reader] = {
+LIGHT_VALUES: dict[str, Reader] = {
     "Illumination": _number(50, 0xFFFF),
     "ReflectedAmbientLight": _number(0, 1000),
 }
@@ -75,7 +75,7 @@ LAYOUT_VALUES: dict[str, Reader] = {
 }
 FILM_VALUES: dict[str, Reader] = {
     **_OF_IMAGES,
-    **_LIGHT,
+    **LIGHT_VALUES,
     "BorderDensity": _density,
     "EmptyImageDensity": _density,
     "Trim": _one_of("YES", "NO"),
