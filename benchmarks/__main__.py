@@ -2,10 +2,26 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from benchmarks import forwarding, ingest, media, memory, printing, worklist
+from benchmarks import (
+    footprint,
+    forwarding,
+    growth,
+    ingest,
+    long_runs,
+    media,
+    memory,
+    printing,
+    querying,
+    worklist,
+)
 
 BENCHMARKS = {
     "ingest": ingest.run,
+    "runs": long_runs.run,
+    "find": querying.find,
+    "retrieve": querying.retrieve,
+    "growth": growth.run,
+    "footprint": footprint.run,
     "forward": forwarding.forward,
     "commit": forwarding.commit,
     "memory": memory.run,

@@ -3,10 +3,13 @@
 import os
 import statistics
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
-Measure = Callable[[Path], float]  # given an empty folder, returns a rate
+K = TypeVar("K")
+
+Measure = Callable[[Path], float]  # given an empty folder, returns a figure
 
 
 def heading(title: str, cell: str, peer: str) -> None:
@@ -15,14 +18,27 @@ def heading(title: str, cell: str, peer: str) -> None:
 
 
 def compare(label: str, theirs: Measure, ours: Measure, folder: Path, runs: int) -> None:
-    rates: dict[Measure, list[float]] = {theirs: [], ours: []}
+    """Of rates."""
+    print_row(label, *in_turns({0: theirs, 1: ours}, folder, runs).values())
+
+
+def in_turns(measures: Mapping[K, Measure], folder: Path, runs: int) -> dict[K, list[float]]:
+    figures: dict[K, list[float]] = {key: [] for key in measures}
     for run in range(runs):
-        for measure in (theirs, ours) if run % 2 else (ours, theirs):
+        for key in [*measures][:: 1 if run % 2 else -1]:
             # Nothing is deleted between runs: ext4 is slow to hand out inodes for a while after.
             scratch = Path(tempfile.mkdtemp(dir=folder))
             os.sync()  # so that no run pays for the writes of the one before
-            rates[measure].append(measure(scratch))
+            figures[key].append(measures[key](scratch))
+    return figures
 
-    cells = [f"{statistics.median(r):.0f} ({min(r):.0f} to {max(r):.0f})" for r in rates.values()]
-    ratio = statistics.median(rates[ours]) / statistics.median(rates[theirs])
-    print(f"| {label} | {' | '.join(cells)} | {ratio:.2f} |", flush=True)
+
+def print_row(label: str, theirs: Sequence[float], ours: Sequence[float]) -> None:
+    ratio = statistics.median(ours) / statistics.median(theirs)
+    print(f"| {label} | {spread(theirs)} | {spread(ours)} | {ratio:.2f} |", flush=True)
+
+
+def spread(figures: Sequence[float]) -> str:
+    median = statistics.median(figures)
+    places = 0 if median >= 20 else 1 if median >= 2 else 2
+    return f"{median:.{places}f} ({min(figures):.{places}f} to {max(figures):.{places}f})"

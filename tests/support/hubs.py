@@ -3,17 +3,17 @@
 import json
 import os
 import subprocess
-import sys
+import tempfile
 from contextlib import suppress
-from pathlib import Path
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support import forking
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import http, unique_name
 
-DIMSEHUB = Path(sys.executable).with_name("dimsehub")
+DIMSEHUB = forking.DIMSEHUB
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
 MORE_SERVICES = ("worklist", "print", "media", "console")
@@ -31,9 +31,16 @@ def environment(**variables):
 
 def dimsehub(*arguments, **variables):
     variables.setdefault("XDG_DATA_HOME", "/nonexistent")
-    command = [DIMSEHUB, *map(str, arguments)]
-    env = environment(**variables)
-    return subprocess.run(command, capture_output=True, text=True, env=env, timeout=120)
+    command = [*map(str, (DIMSEHUB, *arguments))]
+    with tempfile.TemporaryFile("w+") as stdout, tempfile.TemporaryFile("w+") as stderr:
+        process = forking.start(command, stdout, stderr, environment(**variables))
+        try:
+            status = process.wait(120)
+        finally:
+            process.kill()
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(command, status, stdout.read(), stderr.read())
 
 
 def inline(value):

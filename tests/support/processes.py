@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.support import forking
+
 # Below the ports that the system hands to outgoing connections, which could take one from us.
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
 _ports = count(12000 + _WORKER % 4 * 5000 + os.getpid() % 30 * 100)
@@ -78,9 +80,7 @@ class Process:
 
     def launch(self):
         with self.log_path.open("ab") as log:
-            self.popen = subprocess.Popen(
-                self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **self.options
-            )
+            self.popen = forking.start(self.command, log, log, **self.options)
 
     def wait_until_ready(self):
         def ready():

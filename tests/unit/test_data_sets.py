@@ -111,6 +111,29 @@ def test_endless_nesting_is_refused(wanted):
         read(level * 5000, IMPLICIT, wanted=wanted)
 
 
+tags = st.tuples(*[st.sampled_from([0x0008, 0x0009, 0x0028, 0x5C2E, 0x0A29])] * 2).map(
+    lambda halves: halves[0] << 16 | halves[1]  # their bytes are special in an expression
+)
+vrs = st.sampled_from([b"LO", b"UI", b"US", b"AE", b"AU", b"ZZ"])
+
+
+@given(st.lists(st.tuples(tags, vrs, st.integers(0, 70))), st.frozensets(tags), st.integers(0, 9))
+def test_passing_over_elements_gives_what_reading_all_of_them_gives(elements, wanted, cut):
+    data = b"".join(
+        struct.pack("<HH2sH", tag >> 16, tag & 0xFFFF, vr, size) + b"\n" * size
+        for tag, vr, size in elements
+    )
+
+    def outcome(**options):
+        try:
+            found = read(data[: len(data) - cut], EXPLICIT, **options)
+        except MalformedDataSet:
+            return "malformed"
+        return {tag: element for tag, element in found.items() if tag in wanted}
+
+    assert outcome(wanted=wanted) == outcome()
+
+
 def test_implicit_data_is_refused_under_an_explicit_syntax():
     with pytest.raises(MalformedDataSet, match="No valid element"):
         read(encoded(dataset(PatientID="1"), IMPLICIT), EXPLICIT)

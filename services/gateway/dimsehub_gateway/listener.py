@@ -19,6 +19,7 @@ from dimsehub.audit.dimse import caller_of
 from dimsehub.dicom import status
 from dimsehub.dicom.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.dicom.net.association import Provider, Request, answer
+from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
@@ -28,7 +29,7 @@ from dimsehub.dicom.net.errors import (
     ProtocolViolation,
     Rejection,
 )
-from dimsehub.dicom.net.link import PIECE, Link
+from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
@@ -68,11 +69,9 @@ class Listener:
         for key, listening in sockets.items():
             if is_secure := key == "tls_port":
                 context(self._source.current.tls, is_server=True)  # so that a fault shows now
-            connected = partial(self._connected, is_secure)
-            server = await asyncio.start_server(
-                connected, sock=listening, limit=PIECE, backlog=1024
-            )
-            self._servers.append(server)
+            channel = partial(Channel, partial(self._connected, is_secure))
+            loop = asyncio.get_running_loop()
+            self._servers.append(await loop.create_server(channel, sock=listening, backlog=1024))
 
     async def drain(self) -> None:
         """Let busy associations finish, until the time is up. Idle ones are ended at once."""
@@ -93,11 +92,9 @@ class Listener:
         if self._connections:
             await asyncio.wait(self._connections, timeout=2)
 
-    def _connected(
-        self, is_secure: bool, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> None:
+    def _connected(self, is_secure: bool, channel: Channel) -> None:
         timeout = self._source.current.dicom.timeouts.network
-        link = Link(reader, writer, is_requestor=False, timeout=timeout)
+        link = Link(channel, is_requestor=False, timeout=timeout)
         task = asyncio.create_task(self._receive(link, is_secure))
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection
+from functools import cache
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -25,13 +27,19 @@ _COLLECTED = {
 
 def compute(db: sa.Connection, keyword: str, ids: Collection[int]) -> dict[int, str]:
     """The key's value for each of these rows of its level."""
+    values = defaultdict(list)
+    for owner, value in db.execute(_pairs(keyword), {"ids": [*ids]}).all():
+        values[owner].append(str(value))
+    return {owner: "\\".join(sorted(found)) for owner, found in values.items()}
+
+
+@cache
+def _pairs(keyword: str) -> sa.Select[int, Any]:
+    ids: sa.BindParameter[Any] = sa.bindparam("ids")
     if keyword in _COUNTED:
         owner, rows = _COUNTED[keyword]
-        counts = sa.select(owner, sa.func.count()).select_from(rows).where(owner.in_(ids))
-        return {row_id: str(count) for row_id, count in db.execute(counts.group_by(owner))}
+        counts = sa.select(owner, sa.func.count()).select_from(rows)
+        return counts.where(owner.in_(ids)).group_by(owner)
     column, rows = _COLLECTED[keyword]
     pairs = sa.select(series.c.study, column).select_from(rows).distinct()
-    values = defaultdict(list)
-    for study, value in db.execute(pairs.where(series.c.study.in_(ids), column != "")):
-        values[study].append(value)
-    return {study: "\\".join(sorted(found)) for study, found in values.items()}
+    return pairs.where(series.c.study.in_(ids), column != "")

@@ -1,5 +1,7 @@
 """The query keys of each level (PS3.4 C.6). After adding one, users run `dimsehub reindex`."""
 
+from functools import cache
+
 from dimsehub.dicom.query.models import Level
 
 
@@ -56,6 +58,7 @@ REQUIRED = _keywords("""
 """)
 
 
+@cache
 def supported_at(level: Level) -> frozenset[str]:
     """A level's own keys and all above it, so that every query may be relational."""
     return frozenset().union(*(STORED[each] | COMPUTED[each] for each in level.lineage))

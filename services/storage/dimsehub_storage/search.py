@@ -2,7 +2,9 @@
 
 from array import array
 from collections.abc import AsyncGenerator, Sequence
-from functools import partial
+from functools import cache, partial, reduce
+from operator import or_
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -39,32 +41,27 @@ class Search:
 
     async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
         """Only row numbers are held between pages, so a slow reader ties up no connection."""
-        ids, count = await tables.read(self._candidates), 0
+        (ids, matches), count = await tables.read(self._beginning), 0
         for start in range(0, len(ids), _PAGE):
-            matches = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
+            if start:
+                matches = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
             if (count := count + len(matches)) > LIMITS.query_results:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
             yield Matches.model_construct(matches=matches, unsupported_keys=self._unsupported)
 
-    def _candidates(self, db: sa.Connection) -> Sequence[int]:
-        ids = sa.select(BY_LEVEL[self._level].c.id).select_from(joined(self._level))
+    def _beginning(self, db: sa.Connection) -> tuple[Sequence[int], list[Attributes]]:
+        """Every candidate, and the first page."""
+        found = db.scalars(_candidates(self._level).where(*self._conditions)).all()
         # A device that cuts the list short wants the latest studies; the rest reads as it came.
-        latest_first = self._level in (Level.PATIENT, Level.STUDY)
-        return array("q", sorted(db.scalars(ids.where(*self._conditions)), reverse=latest_first))
+        ids = array("q", sorted(found, reverse=self._level in (Level.PATIENT, Level.STUDY)))
+        return ids, self._matches(ids[:_PAGE], db) if ids else []
 
     def _matches(self, ids: Sequence[int], db: sa.Connection) -> list[Attributes]:
         levels = self._level.lineage
-        own_id = BY_LEVEL[self._level].c.id
-        # A study has its patient's attributes as its own instances gave them.
-        sources = [BY_LEVEL[level].c.attributes for level in levels[1:] or levels]
-        page = sa.select(*(BY_LEVEL[level].c.id for level in levels), *sources)
-        found = db.execute(page.select_from(joined(self._level)).where(own_id.in_(list(ids))))
+        found = db.execute(_page(self._level), {"ids": list(ids)}).all()
         by_id = {row[len(levels) - 1]: row for row in found}
         rows = [by_id[row_id] for row_id in ids if row_id in by_id]
-        entities: list[Attributes] = [
-            {keyword: value for part in row[len(levels) :] for keyword, value in part.items()}
-            for row in rows
-        ]
+        entities: list[Attributes] = [reduce(or_, row[len(levels) :]) for row in rows]
         for position, level in enumerate(levels):
             for keyword in self._computed[level]:
                 values = compute(db, keyword, {row[position] for row in rows})
@@ -75,3 +72,18 @@ class Search:
             for entity in entities
             if self._matcher.matches(entity)
         ]
+
+
+# Building a statement takes longer than SQLite takes to answer it.
+@cache
+def _candidates(level: Level) -> sa.Select[Any]:
+    return sa.select(BY_LEVEL[level].c.id).select_from(joined(level))
+
+
+@cache
+def _page(level: Level) -> sa.Select[*tuple[Any, ...]]:
+    levels = level.lineage
+    # A study has its patient's attributes as its own instances gave them.
+    sources = [BY_LEVEL[each].c.attributes for each in levels[1:] or levels]
+    page = sa.select(*(BY_LEVEL[each].c.id for each in levels), *sources)
+    return page.select_from(joined(level)).where(BY_LEVEL[level].c.id.in_(sa.bindparam("ids")))

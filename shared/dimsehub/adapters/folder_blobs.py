@@ -19,7 +19,8 @@ from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobMissing, disk_errors
 
 # A long blob is flushed as it grows, so that its last flush takes no longer than another's.
-_FLUSH_EVERY = 64 << 20
+_FLUSH_EVERY = 256 << 20
+_WRITE_BACK_EVERY = 4 << 20
 
 
 class FolderBlobs:
@@ -109,7 +110,7 @@ class _FolderDraft:
     def __init__(self, store: FolderBlobs, path: str) -> None:
         self._store = store
         self._path: str | None = path
-        self._unflushed = 0
+        self._size = self._flushed = self._written_back = 0
         self.file: IO[bytes] = io.FileIO(path, "x+")
 
     def write(self, data: bytes) -> None:
@@ -117,10 +118,18 @@ class _FolderDraft:
             written = self.file.write(data)
             while written < len(data):  # the disk is filling up; the next write says so
                 written += self.file.write(data[written:])
-            self._unflushed += written
-            if self._unflushed >= _FLUSH_EVERY:
+            self._size += written
+            if self._size - self._flushed >= _FLUSH_EVERY:
                 os.fsync(self.file.fileno())
-                self._unflushed = 0
+                self._flushed = self._size
+            elif (fresh := self._size - self._written_back) >= _WRITE_BACK_EVERY:
+                self._begin_writing_back(fresh)
+
+    def _begin_writing_back(self, size: int) -> None:
+        """On this advice Linux starts the disk at once, and the rest arrives meanwhile."""
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self.file.fileno(), self._written_back, size, os.POSIX_FADV_DONTNEED)
+        self._written_back += size
 
     def keep(self, key: str) -> None:
         assert self._path

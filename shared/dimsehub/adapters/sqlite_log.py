@@ -78,7 +78,8 @@ class SqliteLog:
 
     async def caught_up(self, topic: str, group: str) -> None:
         await self._load(topic, group)
-        end = self._ends[topic]
+        if self._done[topic, group] >= (end := self._ends[topic]):
+            return
         self._awaited[topic, group] += 1
         try:
             self._announce(topic)

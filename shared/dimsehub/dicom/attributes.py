@@ -13,7 +13,7 @@ from typing_extensions import TypeAliasType
 from dimsehub.dicom.charsets import LATIN1, UTF8, CharacterSet, character_set
 from dimsehub.dicom.elements import Element, Elements, Layout, format_tag, tag_of, vr_of
 from dimsehub.dicom.reader import parse_data_set
-from dimsehub.dicom.writer import encode_data_set
+from dimsehub.dicom.writer import encode_element
 
 # Several values stay in one string, with backslashes between them. A sequence is a list of items.
 Attributes = TypeAliasType("Attributes", "dict[str, str | list[Attributes]]")
@@ -22,6 +22,7 @@ Value: TypeAlias = str | list[Attributes]
 CHARACTER_SET = "SpecificCharacterSet"
 SINGLE_VALUED_VRS = frozenset({"LT", "ST", "UT", "UR"})  # a backslash is text in these
 
+_SHORT = 128
 _CHARACTER_SET_TAG = tag_of(CHARACTER_SET)
 _TEXT_VRS = frozenset(vr.value for vr in STR_VR)
 _LOCALISED_VRS = frozenset(vr.value for vr in CUSTOMIZABLE_CHARSET_VR)
@@ -83,7 +84,38 @@ def encode_attributes(
     attributes: Attributes, transfer_syntax: str, character_sets: Iterable[str] = ()
 ) -> bytes:
     """Encode in the first character set that holds all the text, and declare that one."""
-    return encode_data_set(to_elements(attributes, character_sets), transfer_syntax)
+    for declared in (*character_sets, "", LATIN1):
+        try:
+            return _encoded_in(attributes, declared, transfer_syntax)
+        except UnicodeEncodeError:
+            continue
+    return _encoded_in(attributes, UTF8, transfer_syntax)
+
+
+def _encoded_in(attributes: Attributes, declared: str, transfer_syntax: str) -> bytes:
+    if declared or CHARACTER_SET in attributes:
+        attributes = attributes | {CHARACTER_SET: declared}
+    parts = []
+    for keyword in _in_order(tuple(attributes)):
+        value = attributes[keyword]
+        if isinstance(value, str) and len(value) <= _SHORT:
+            parts.append(_encoded_short(keyword, value, declared, transfer_syntax))
+        else:
+            parts.append(_encoded(keyword, value, declared, transfer_syntax))
+    return b"".join(parts)
+
+
+@lru_cache(maxsize=256)
+def _in_order(keywords: tuple[str, ...]) -> list[str]:
+    return sorted(keywords, key=tag_of)
+
+
+def _encoded(keyword: str, value: Value, declared: str, transfer_syntax: str) -> bytes:
+    element = _element(keyword, value, character_set(declared))
+    return encode_element(tag_of(keyword), element, transfer_syntax)
+
+
+_encoded_short = lru_cache(maxsize=256)(_encoded)  # the matches of a query repeat many values
 
 
 def to_elements(attributes: Attributes, character_sets: Iterable[str] = ()) -> Elements:
@@ -123,21 +155,25 @@ def _decode(elements: Elements, order: str, charset: CharacterSet) -> Attributes
     charset = declared_set(elements, charset)
     attributes: Attributes = {}
     for tag, (written_vr, value) in elements.items():
-        keyword = keyword_of(tag)
+        keyword, vr = _entry_of(tag)  # senders get the VR wrong, or send UN
         if not keyword:
             continue
-        vr = vr_of_keyword(keyword)  # senders get it wrong, or send UN
         if vr == "SQ":
             found = value if isinstance(value, list) else []
             attributes[keyword] = [_decode(item, order, charset) for item in found]
         elif not isinstance(value, bytes):
             attributes[keyword] = ""
         elif vr in _TEXT_VRS or written_vr in _TEXT_VRS:
-            decode = _decode_short_text if len(value) <= 128 else _decode_text
+            decode = _decode_short_text if len(value) <= _SHORT else _decode_text
             attributes[keyword] = decode(value, vr, charset)
         else:
             attributes[keyword] = _decode_numbers(value, vr, "<" if written_vr == "UN" else order)
     return attributes
+
+
+@lru_cache(maxsize=8192)
+def _entry_of(tag: int) -> tuple[str, str]:
+    return (keyword := keyword_of(tag)), keyword and vr_of_keyword(keyword)
 
 
 @lru_cache(maxsize=8192)
@@ -154,6 +190,8 @@ def _decode_text(data: bytes, vr: str, charset: CharacterSet) -> str:
     value = charset.decode(data, vr).replace("\0", "")
     if vr in SINGLE_VALUED_VRS:
         return value.rstrip(" ")
+    if "\\" not in value:
+        return value.strip(" ")
     return "\\".join(part.strip(" ") for part in value.split("\\"))
 
 
@@ -163,27 +201,30 @@ _decode_short_text = lru_cache(maxsize=1024)(_decode_text)  # a series repeats m
 def _decode_numbers(value: bytes, vr: str, order: str) -> str:
     if vr not in _NUMBERS:
         return ""
+    if vr == "US" and len(value) == 2:
+        return str(int.from_bytes(value, "little" if order == "<" else "big"))
     number = struct.Struct(order + _NUMBERS[vr])
     whole = value[: len(value) - len(value) % number.size]
     return "\\".join(str(found) for (found,) in number.iter_unpack(whole))
 
 
 def _encode(attributes: Attributes, charset: CharacterSet) -> Elements:
-    elements: Elements = {}
-    for keyword, value in attributes.items():
-        if keyword == CHARACTER_SET:
-            continue
-        vr = vr_of_keyword(keyword)
-        if isinstance(value, list):
-            element = Element("SQ", [_encode(item, charset) for item in value])
-        elif vr in _NUMBERS:
-            element = Element(vr, _encode_numbers(value, vr))
-        elif vr in _LOCALISED_VRS:
-            element = Element(vr, charset.encode(value, vr))
-        else:
-            element = Element(vr, value.encode("latin_1", "replace"))
-        elements[tag_of(keyword)] = element
-    return elements
+    return {
+        tag_of(keyword): _element(keyword, value, charset)
+        for keyword, value in attributes.items()
+        if keyword != CHARACTER_SET
+    }
+
+
+def _element(keyword: str, value: Value, charset: CharacterSet) -> Element:
+    vr = vr_of_keyword(keyword)
+    if isinstance(value, list):
+        return Element("SQ", [_encode(item, charset) for item in value])
+    if vr in _NUMBERS:
+        return Element(vr, _encode_numbers(value, vr))
+    if vr in _LOCALISED_VRS:
+        return Element(vr, charset.encode(value, vr))
+    return Element(vr, value.encode("latin_1", "replace"))
 
 
 def _encode_numbers(value: str, vr: str) -> bytes:

@@ -56,7 +56,11 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, transfer_syntax: str) -> "Layout":
-        return cls(transfer_syntax != IMPLICIT, ">" if transfer_syntax == BIG_ENDIAN else "<")
+        return _LAYOUTS.get(transfer_syntax, _USUAL_LAYOUT)
+
+
+_USUAL_LAYOUT = Layout(True, "<")
+_LAYOUTS = {IMPLICIT: Layout(False, "<"), BIG_ENDIAN: Layout(True, ">")}
 
 
 @lru_cache(maxsize=8192)

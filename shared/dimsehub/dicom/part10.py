@@ -5,14 +5,8 @@ import struct
 from dataclasses import dataclass
 from typing import IO
 
-from dimsehub.dicom.attributes import (
-    Attributes,
-    decode_attributes,
-    encode_attributes,
-    text,
-    to_attributes,
-)
-from dimsehub.dicom.elements import LONG_VRS, MalformedDataSet, tag_of
+from dimsehub.dicom.attributes import Attributes, encode_attributes, text, to_attributes
+from dimsehub.dicom.elements import LONG_VRS, Element, Elements, MalformedDataSet, tag_of
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import (
     BIG_ENDIAN,
@@ -26,6 +20,7 @@ from dimsehub.dicom.uids import (
 _PREFIX_LENGTH = 132
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
 _LONGEST_META = 1 << 20
+_ELEMENT = struct.Struct("<2xH2sH")
 _DERIVED_BY, _CORRECTED_BY = "DIMSEHUB-DERIVED", "DIMSEHUB-CORRECT"
 _UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
 
@@ -70,7 +65,7 @@ class FileMeta:
         """Read a file that has just been opened, and leave its position at the data set."""
         if file.read(_PREFIX_LENGTH)[128:] != b"DICM":
             raise NotADicomFile("It is not a DICOM file: the DICM prefix is missing")
-        found = decode_attributes(_read_group(file), EXPLICIT)
+        found = to_attributes(_read_group(file), EXPLICIT)
         return cls(
             text(found, "MediaStorageSOPClassUID"),
             text(found, "MediaStorageSOPInstanceUID"),
@@ -115,17 +110,17 @@ def identify(
     return FileMeta(*identity, syntax), found
 
 
-def _read_group(file: IO[bytes]) -> bytes:
-    """The bytes of group 0002, found by walking it, since its group length is often wrong."""
-    group = b""
+def _read_group(file: IO[bytes]) -> Elements:
+    """The elements of group 0002, found by walking it, since its group length is often wrong."""
+    group: Elements = {}
+    left = _LONGEST_META
     while len(header := file.read(8)) == 8 and header.startswith(b"\x02\x00"):
-        if header[4:6].decode("latin_1") in LONG_VRS:
-            header += file.read(4)
-            length = int.from_bytes(header[8:], "little")
-        else:
-            length = int.from_bytes(header[6:], "little")
-        if len(group) + length > _LONGEST_META:
+        number, letters, length = _ELEMENT.unpack(header)
+        if (vr := letters.decode("latin_1")) in LONG_VRS:
+            length = int.from_bytes(file.read(4), "little")
+        left -= len(header) + length
+        if left < 0 or not letters.isalpha() or len(value := file.read(length)) < length:
             raise MalformedDataSet("The file meta information is malformed")
-        group += header + file.read(length)
+        group[0x00020000 | number] = Element(vr, value)
     file.seek(-len(header), io.SEEK_CUR)
     return group

@@ -1,11 +1,14 @@
 """Read a data set element by element (PS3.5 7), seeking past what is not wanted."""
 
 import io
+import re
 import struct
 import zlib
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import IO, Protocol
+from itertools import groupby
+from typing import IO, NamedTuple, Protocol
 
 from pydicom.valuerep import STANDARD_VR
 
@@ -76,10 +79,28 @@ def parse_with_item_offsets(
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
 
 
+class _Wanted(NamedTuple):
+    tags: dict[int, int]  # each under the number that its four little-endian bytes make
+    others: Callable[[bytes, int], re.Match[bytes] | None]  # a run of short ones that are not
+
+
 @lru_cache
-def _as_stored(tags: frozenset[int]) -> dict[int, int]:
-    """Each tag under the number that its four little-endian bytes make."""
-    return {tag >> 16 | (tag & 0xFFFF) << 16: tag for tag in tags}
+def _as_stored(tags: frozenset[int]) -> _Wanted:
+    """An expression passes over elements several times as fast as a loop does."""
+    stored = {tag >> 16 | (tag & 0xFFFF) << 16: tag for tag in tags}
+    unwanted = b"(?!%b)" % _one_of((n.to_bytes(4, "little") for n in stored), 2) if tags else b""
+    vr = _one_of((letters.to_bytes(2, "little") for letters in _SHORT_VRS), 1)
+    values = b"|".join(rb"\x%02x\x00.{%d}" % (size, size) for size in range(0, 66, 2))
+    others = re.compile(b"(?:%b....(?:%b)(?:%b))*" % (unwanted, vr, values), re.DOTALL)
+    return _Wanted(stored, others.match)
+
+
+def _one_of(choices: Iterable[bytes], shared: int) -> bytes:
+    """Grouped by their first bytes, so that few need be tried."""
+    return b"|".join(
+        re.escape(start) + b"(?:%b)" % b"|".join(re.escape(each[shared:]) for each in group)
+        for start, group in groupby(sorted(choices), lambda each: each[:shared])
+    )
 
 
 class _TooMany(MalformedDataSet):
@@ -179,21 +200,24 @@ class _Reader:
                 self._skip_items(_INSIDE_UN if vr == "UN" else layout, 0)
         return elements
 
-    def _take_plain_run(self, wanted: dict[int, int], elements: Elements) -> None:
+    def _take_plain_run(self, wanted: _Wanted, elements: Elements) -> None:
         """Pass the short elements that lie whole in the buffer, up to one that needs a closer look.
 
         Most headers are explicit little endian and go through this loop, so it does the least.
         """
         buffer, index = self._buffer, self._position - self._buffer_start
         end, unpack, short_vrs = len(buffer) - 8, _EXPLICIT_HEADER, _SHORT_VRS
+        tags, others = wanted
         while index <= end:
             stored_tag, letters, length = unpack(buffer, index)
             if length > end - index or letters not in short_vrs:
                 break
             index += 8 + length
-            if stored_tag in wanted:
+            if stored_tag in tags:
                 value = buffer[index - length : index]
-                elements[wanted[stored_tag]] = Element(short_vrs[letters], value)
+                elements[tags[stored_tag]] = Element(short_vrs[letters], value)
+            elif passed := others(buffer, index):
+                index = passed.end()
         self._position = self._buffer_start + index
 
     def _at_end(self) -> bool:

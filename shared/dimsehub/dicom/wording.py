@@ -22,4 +22,6 @@ def count(number: int, noun: str) -> str:
 
 def size(number: int) -> str:
     """In the decimal units in which discs are sold."""
+    if number < 1e5:
+        return f"{number / 1e3:.0f} kB"
     return f"{number / 1e9:,.2f} GB" if number >= 1e9 else f"{number / 1e6:.1f} MB"

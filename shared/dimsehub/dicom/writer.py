@@ -25,6 +25,7 @@ from dimsehub.dicom.elements import (
 _PIECE = 1 << 20
 _PIXEL_REPRESENTATION = tag_of("PixelRepresentation")
 _SPACE_PADDED = frozenset(vr.value for vr in STR_VR) - {"UI"}
+_SHORT_TEXT = (_SPACE_PADDED | {"UI"}) - LONG_VRS
 _WORDS = {
     **dict.fromkeys(("US", "SS", "OW", "AT"), "H"),
     **dict.fromkeys(("UL", "SL", "FL", "OF", "OL"), "I"),
@@ -35,6 +36,20 @@ _WORDS = {
 def encode_data_set(elements: Elements, transfer_syntax: str) -> bytes:
     """Encode elements whose values are in memory and little endian."""
     return b"".join(Writer(Layout.of(transfer_syntax)).data_set(elements))
+
+
+def encode_element(tag: int, element: Element, transfer_syntax: str) -> bytes:
+    """The same for one element. Text, which most are, takes a short cut."""
+    (vr, value), (is_explicit, order) = element, Layout.of(transfer_syntax)
+    if vr not in _SHORT_TEXT or not isinstance(value, bytes) or len(value) > 0xFFFE:
+        return encode_data_set({tag: element}, transfer_syntax)
+    if len(value) % 2:
+        value += b" " if vr in _SPACE_PADDED else b"\0"
+    if is_explicit:
+        return (
+            struct.pack(order + "HH2sH", tag >> 16, tag & 0xFFFF, vr.encode(), len(value)) + value
+        )
+    return struct.pack("<HHL", tag >> 16, tag & 0xFFFF, len(value)) + value
 
 
 def swap_bytes(value: bytes, vr: str) -> bytes:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import sqlalchemy as sa
@@ -124,6 +125,11 @@ class JobStore:
 
     def overview(self, db: sa.Connection) -> list[Any]:
         """Each queue, with its open jobs' count, the oldest's time, and when the next is due."""
+        return list(db.execute(self._overview))
+
+    @cached_property
+    def _overview(self) -> sa.Select[*tuple[Any, ...]]:
+        """Built once, since an idle runner does little else than ask it."""
         jobs, queues = self.jobs, self.queues
         summary = sa.select(
             queues,
@@ -133,7 +139,7 @@ class JobStore:
             sa.func.max(sa.case((jobs.c.state == "running", jobs.c.due_at))).label("leased_until"),
         )
         is_open = sa.and_(jobs.c.queue == queues.c.name, jobs.c.state.in_(OPEN))
-        return list(db.execute(summary.outerjoin(jobs, is_open).group_by(*queues.c)))
+        return summary.outerjoin(jobs, is_open).group_by(*queues.c)
 
     def claim(self, db: sa.Connection, queue: str, lease: str, until: float) -> Any:
         """A queue runs one job at a time, on any replica. One whose lease has run out is free."""

@@ -4,11 +4,10 @@ import struct
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from dimsehub.dicom.elements import MalformedDataSet, tag_of, vr_of
+from dimsehub.dicom.elements import tag_of, vr_of
 from dimsehub.dicom.net.errors import ProtocolViolation
-from dimsehub.dicom.reader import parse_data_set
-from dimsehub.dicom.uids import IMPLICIT
 
+_HEADER, _NUMBER = struct.Struct("<HHL"), struct.Struct("<HHLH")
 _RESPONSE = 0x8000
 _NO_DATA_SET = 0x0101
 
@@ -73,26 +72,27 @@ class Command(NamedTuple):
         return response._replace(**values) if values else response
 
     def encode(self) -> bytes:
-        values = {tag: v for tag, name in _NAMES.items() if (v := getattr(self, name)) is not None}
-        values[_COMMAND_FIELD] = self.operation | (0 if self.status is None else _RESPONSE)
-        values[_DATA_SET_TYPE] = 1 if self.has_data_set else _NO_DATA_SET
-        body = b"".join(_encode(tag, value) for tag, value in sorted(values.items()))
+        command_field = self.operation | (0 if self.status is None else _RESPONSE)
+        values = (command_field, 1 if self.has_data_set else _NO_DATA_SET, *self[2:])
+        body = b"".join(
+            [
+                _encode(tag, vr, values[place])
+                for tag, (place, vr) in _FIELDS.items()
+                if values[place] is not None
+            ]
+        )
         return struct.pack("<HHLL", 0, 0, 4, len(body)) + body
 
     @classmethod
     def decode(cls, data: bytes) -> "Command":
         try:
-            values = {
-                tag: _decode(tag, value)
-                for tag, (_, value) in parse_data_set(data, IMPLICIT).items()
-                if value and isinstance(value, bytes) and (tag in _NAMES or tag in _FRAMING)
-            }
-            command_field = values.pop(_COMMAND_FIELD)
+            command_field, data_set_type, *values = _values(data)
+            if command_field is None or data_set_type is None:
+                raise ValueError
             operation = Operation(command_field & ~_RESPONSE)
-            has_data_set = values.pop(_DATA_SET_TYPE) != _NO_DATA_SET
-        except (MalformedDataSet, KeyError, ValueError, struct.error):
+        except (ValueError, struct.error):
             raise ProtocolViolation("a malformed command") from None
-        command = cls(operation, has_data_set, **{_NAMES[tag]: v for tag, v in values.items()})
+        command = cls(operation, data_set_type != _NO_DATA_SET, *values)
         if command_field & _RESPONSE:
             whole = command.status is not None and command.responding_to is not None
         else:
@@ -104,6 +104,8 @@ class Command(NamedTuple):
 
 
 _KEYWORDS = {
+    "operation": "CommandField",
+    "has_data_set": "CommandDataSetType",
     "sop_class_uid": "AffectedSOPClassUID",
     "requested_sop_class_uid": "RequestedSOPClassUID",
     "message_id": "MessageID",
@@ -126,24 +128,42 @@ _KEYWORDS = {
     "move_originator": "MoveOriginatorApplicationEntityTitle",
     "move_originator_message_id": "MoveOriginatorMessageID",
 }
-_NAMES = {tag_of(keyword): name for name, keyword in _KEYWORDS.items()}
-_FRAMING = _COMMAND_FIELD, _DATA_SET_TYPE = tag_of("CommandField"), tag_of("CommandDataSetType")
+# In the order of their tags, each with its place in a `Command` and its VR.
+_FIELDS = {
+    tag: (Command._fields.index(name), vr_of(tag))
+    for tag, name in sorted((tag_of(keyword), name) for name, keyword in _KEYWORDS.items())
+}
 
 
-def _encode(tag: int, value: Any) -> bytes:
-    match vr_of(tag):
+def _values(data: bytes) -> list[Any]:
+    """A command set is flat, and always implicit VR little endian (PS3.7 6.3.1)."""
+    values: list[Any] = [None] * len(_FIELDS)
+    end = 0
+    while end + _HEADER.size <= len(data):
+        group, number, length = _HEADER.unpack_from(data, end)
+        end += _HEADER.size + length
+        if length and not group and number in _FIELDS:
+            place, vr = _FIELDS[number]
+            values[place] = _decode(vr, data[end - length : end])
+    if end > len(data) or any(data[end:]):
+        raise ValueError
+    return values
+
+
+def _encode(tag: int, vr: str, value: Any) -> bytes:
+    match vr:
         case "US":
-            data = struct.pack("<H", min(value, 0xFFFF))  # a count can outgrow its field
+            return _NUMBER.pack(0, tag, 2, min(value, 0xFFFF))  # a count can outgrow its field
         case "AT":
             data = b"".join(struct.pack("<HH", each >> 16, each & 0xFFFF) for each in value)
-        case vr:
+        case _:
             data = value.replace("\\", "/").encode("ascii", "replace")[:64]
             data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)
-    return struct.pack("<HHL", 0, tag, len(data)) + data
+    return _HEADER.pack(0, tag, len(data)) + data
 
 
-def _decode(tag: int, data: bytes) -> Any:
-    match vr_of(tag):
+def _decode(vr: str, data: bytes) -> Any:
+    match vr:
         case "US":
             return struct.unpack("<H", data)[0]
         case "AT":

@@ -9,6 +9,7 @@ from dimsehub.audit import Entry, Party, record
 from dimsehub.audit.associations import MEETINGS, Meeting
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
+from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
@@ -16,7 +17,7 @@ from dimsehub.dicom.net.errors import (
     ProtocolViolation,
     Rejection,
 )
-from dimsehub.dicom.net.link import PIECE, Link
+from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import (
     OURS,
     Choice,
@@ -175,7 +176,8 @@ async def accept_association(
 async def _connect(address: Address, settings: DicomSettings) -> Link:
     try:
         async with asyncio.timeout(settings.timeouts.connect):
-            reader, writer = await asyncio.open_connection(address.host, address.port, limit=PIECE)
+            loop = asyncio.get_running_loop()
+            _, channel = await loop.create_connection(Channel, address.host, address.port)
     except TimeoutError:
         why = f"no answer in {settings.timeouts.connect:g} s. Check the address and any firewall"
     except (socket.gaierror, UnicodeError):
@@ -183,7 +185,7 @@ async def _connect(address: Address, settings: DicomSettings) -> Link:
     except OSError:
         why = "nothing takes connections there. Check that it is running, and its host and port"
     else:
-        return Link(reader, writer, is_requestor=True, timeout=settings.timeouts.network)
+        return Link(channel, is_requestor=True, timeout=settings.timeouts.network)
     raise AssociationError(f"Cannot reach {address}: {why}.")
 
 

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
@@ -20,6 +21,8 @@ if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
 PIECE = 1 << 20  # the most that is read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # the message control header (PS3.8 E.2)
 
+_LEAST_FRAGMENT = 2048  # less than this is not handed on until more has arrived
+_PDUS = {pdu.value: pdu for pdu in Pdu}
 _PDU_HEADER = struct.Struct(">BxL")
 _PDV_HEADER = struct.Struct(">LBB")
 _TLS_RECORDS = (0x15, 0x16)  # an alert and a handshake
@@ -27,21 +30,14 @@ _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
 class Link:
-    def __init__(
-        self,
-        reader: asyncio.StreamReader,
-        writer: asyncio.StreamWriter,
-        *,
-        is_requestor: bool,
-        timeout: float,
-    ) -> None:
-        self._reader, self._writer = reader, writer
+    def __init__(self, channel: Channel, *, is_requestor: bool, timeout: float) -> None:
+        self._channel, self._writer = channel, channel.transport
         self.is_requestor = is_requestor
         self._timeout = self._credit = timeout
         self._unread = memoryview(b"")
-        self._socket = writer.get_extra_info("socket")
+        self._socket = self._writer.get_extra_info("socket")
         self.state = State.CONNECTED if is_requestor else State.AWAITING_REQUEST
-        self.host: str = (writer.get_extra_info("peername") or ("",))[0]
+        self.host: str = (self._writer.get_extra_info("peername") or ("",))[0]
         self.tls: Session | None = None
 
     async def start_tls(self, session: "Session") -> None:
@@ -49,7 +45,7 @@ class Link:
         try:
             while not session.shake_hands(received):
                 self._writer.writelines(session.to_send())
-                if not (received := await self._reader.read(PIECE)):
+                if not (received := await self._channel.receive()):
                     raise AssociationError("The peer closed the connection.")
             self._unread = memoryview(session.unseal(b""))
         except OSError as error:
@@ -62,7 +58,8 @@ class Link:
     async def pdu_arrives(self, within: float, *, mid_message: bool = False) -> bool:
         if not mid_message:
             self._credit = math.inf
-        has_arrived = await self._has(_PDU_HEADER.size, within)
+        size = _PDU_HEADER.size
+        has_arrived = len(self._unread) >= size or await self._has(size, within)
         self._credit = min(self._credit, self._timeout)
         return has_arrived
 
@@ -71,9 +68,8 @@ class Link:
         kind, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
         if kind in _TLS_RECORDS and not self.tls:
             raise ProtocolViolation("TLS on a plain connection", AbortReason.UNRECOGNIZED_PDU)
-        if not Pdu.ASSOCIATE_RQ <= kind <= Pdu.ABORT:
+        if not (pdu := _PDUS.get(kind)):
             raise ProtocolViolation("something that is not DICOM", AbortReason.UNRECOGNIZED_PDU)
-        pdu = Pdu(kind)
         self.state = after_receiving(self.state, pdu, is_requestor=self.is_requestor)
         if pdu is Pdu.ABORT:
             raise AssociationError("The peer aborted the association.")
@@ -86,7 +82,7 @@ class Link:
         return _PDU_HEADER.pack(pdu, length) + bytes(await self._read(length))
 
     async def read_fragments(self, length: int) -> AsyncIterator[tuple[int, int, memoryview]]:
-        """Context ID, control header and bytes of each value in a P-DATA. Long ones are cut up."""
+        """Context ID, control header and bytes of each value in a P-DATA, cut up as it arrives."""
         while length:
             if length < _PDV_HEADER.size:
                 raise ProtocolViolation("a malformed P-DATA PDU")
@@ -95,9 +91,10 @@ class Link:
             if size < 2 or length < 0:
                 raise ProtocolViolation("a malformed P-DATA PDU")
             size -= 2
-            while size > PIECE:
-                yield context_id, control & ~IS_LAST, await self._read(PIECE)
-                size -= PIECE
+            while size > max(len(self._unread), _LEAST_FRAGMENT):
+                part = await self._read(_LEAST_FRAGMENT, up_to=size - 1)
+                size -= len(part)
+                yield context_id, control & ~IS_LAST, part
             yield context_id, control, await self._read(size)
 
     async def send(self, pdu: Pdu, *parts: bytes | memoryview) -> None:
@@ -107,9 +104,9 @@ class Link:
         try:
             self._write(*parts)
             self._acknowledge_promptly()
-            if self._writer.transport.get_write_buffer_size():
+            if self._writer.get_write_buffer_size():
                 async with asyncio.timeout(self._timeout):
-                    await self._writer.drain()
+                    await self._channel.drain()
         except TimeoutError:
             raise AssociationError(f"The peer took no data for {self._timeout:g} s.") from None
         except OSError as error:
@@ -145,37 +142,41 @@ class Link:
         if self.tls and not self._writer.is_closing():
             self._writer.writelines(self.tls.end())
         # A plain close would wait for ever on a peer that has stopped reading.
-        if self._writer.transport.get_write_buffer_size():
-            self._writer.transport.abort()
+        if self._writer.get_write_buffer_size():
+            self._writer.abort()
         self._writer.close()
 
     def _write(self, *parts: bytes | memoryview) -> None:
         self._writer.writelines(self.tls.seal(b"".join(parts)) if self.tls else parts)
 
-    async def _receive(self) -> bytes:
+    async def _unsealed(self, tls: "Session", patience: float) -> bytes:
         """Empty only at the end."""
-        if not (tls := self.tls):
-            return await self._reader.read(PIECE)
-        while not tls.has_ended and (received := await self._reader.read(PIECE)):
+        deadline = time.monotonic() + patience
+        while not tls.has_ended:
+            if not (received := await self._channel.receive(deadline - time.monotonic())):
+                break
             if plain := tls.unseal(received):
                 return plain
         return b""
 
-    async def _read(self, size: int) -> memoryview:
+    async def _read(self, size: int, up_to: int = 0) -> memoryview:
         if len(self._unread) < size and not await self._has(size, self._timeout):
             raise AssociationError(f"The peer fell silent for {self._timeout:g} s.")
+        size = up_to or size
         data, self._unread = self._unread[:size], self._unread[size:]
         return data
 
     async def _has(self, size: int, patience: float) -> bool:
-        """Whether this much arrives with no pause that long. A timer is set only for a wait."""
+        """Whether this much arrives with no pause that long."""
         parts: list[bytes | memoryview] = [self._unread] if self._unread else []
         missing = size - len(self._unread)
         try:
             while missing > 0:
                 began = time.monotonic()
-                async with asyncio.timeout(patience):
-                    parts.append(await self._receive())
+                if self.tls:
+                    parts.append(await self._unsealed(self.tls, patience))
+                else:
+                    parts.append(await self._channel.receive(patience))
                 if not parts[-1]:
                     raise AssociationError("The peer closed the connection.")
                 missing -= len(parts[-1])

@@ -10,6 +10,7 @@ from functools import partial
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.net.association import Association, Request, answer, refuse_all
+from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
@@ -18,7 +19,7 @@ from dimsehub.dicom.net.errors import (
     NotAuthenticated,
     Rejection,
 )
-from dimsehub.dicom.net.link import PIECE, Link
+from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
@@ -76,7 +77,8 @@ class Listener:
             self.trouble = str(error).rpartition(". ")[0] + "."  # its remedy is the hub's
             return
         self.port = listening.getsockname()[1]
-        self._server = await asyncio.start_server(self._connected, sock=listening, limit=PIECE)
+        loop = asyncio.get_running_loop()
+        self._server = await loop.create_server(lambda: Channel(self._connected), sock=listening)
 
     async def stop(self) -> None:
         if self._server:
@@ -97,8 +99,8 @@ class Listener:
             f'add [peers."{title}"] with {secure}host = "{self.host}" and port = {self.port}.'
         )
 
-    def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        link = Link(reader, writer, is_requestor=False, timeout=self._profile.network.stall)
+    def _connected(self, channel: Channel) -> None:
+        link = Link(channel, is_requestor=False, timeout=self._profile.network.stall)
         if time.monotonic() < self._back_at:
             link.close()
             return

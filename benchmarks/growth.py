@@ -1,0 +1,153 @@
+"""The same queries and ingest with 100,000 and with 1,000,000 instances in the index."""
+
+import hashlib
+import json
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psycopg
+
+from benchmarks import ingest
+from benchmarks.comparing import in_turns, print_row
+from benchmarks.querying import QUERIES, finder, values_of
+from dimsehub.archive import blob_key, key_prefix
+from dimsehub.dicom.uids import EXPLICIT
+from dimsehub_storage import narrowing
+from tests.support.hubs import ClusterHub, EmbeddedHub
+from tests.support.peers import CT
+from tests.support.servers import Kafka, Postgres, Redis
+
+FEW, MANY, IN_A_STUDY = 100_000, 1_000_000, 50
+_LONG_AGO = datetime(2020, 1, 1, tzinfo=UTC)
+_IMAGE = {"SOPClassUID": CT, "ImageType": "ORIGINAL\\PRIMARY\\AXIAL", "Rows": "512"}
+_IMAGE |= {"Columns": "512", "BitsAllocated": "16", "AvailableTransferSyntaxUID": EXPLICIT}
+_IMAGE |= dict.fromkeys(("ContentDate", "AcquisitionDate"), "20200101")
+_IMAGE |= dict.fromkeys(("ContentTime", "AcquisitionTime"), "101500")
+
+Rows = Iterator[dict[str, Any]]
+
+
+def run(folder: Path, runs: int) -> None:
+    with ExitStack() as stack:
+        hubs = {}
+        for count in (FEW, MANY):
+            hubs[count] = hub = stack.enter_context(EmbeddedHub(_made(folder / f"sqlite-{count}")))
+            _fill_sqlite(hub.data / "storage.db", count)
+        _compare("SQLite", hubs, folder, runs)
+    with ExitStack() as stack:
+        kinds = (Kafka, Redis, Postgres)
+        servers = [stack.enter_context(kind(_made(folder / kind.__name__))) for kind in kinds]
+        for count in (FEW, MANY):
+            home = _made(folder / f"postgres-{count}")
+            hubs[count] = hub = stack.enter_context(ClusterHub(home, *servers))
+            _fill_postgres(hub.settings["postgres"]["url"], count)
+        _compare("PostgreSQL", hubs, folder, runs)
+
+
+def _made(folder: Path) -> Path:
+    folder.mkdir()
+    return folder
+
+
+def _compare(name: str, hubs: dict[int, Any], folder: Path, runs: int) -> None:
+    print(f"\n{name}, queries or instances a second: median (lowest to highest)\n")
+    print(f"| Work | {MANY:,} instances | {FEW:,} instances | Time ratio |\n|---|---|---|---|")
+    for key, matches in QUERIES:
+        rates = in_turns({n: finder(hub, key, matches) for n, hub in hubs.items()}, folder, runs)
+        print_row(f"{key}, {matches}", rates[MANY], rates[FEW])
+    for hub in hubs.values():
+        ingest.warm(hub, ingest.write_study(hub.folder / "warm-up", 128, 300))
+    rates = in_turns({n: partial(_ingest, hub) for n, hub in hubs.items()}, folder, runs)
+    print_row("Ingest of CT 128², 4", rates[MANY], rates[FEW])
+
+
+def _ingest(hub: Any, scratch: Path) -> float:
+    files = ingest.write_studies(scratch, 128)
+    os.sync()
+    return ingest.rate_until_findable(hub, partial(ingest.storescu, 4), files)
+
+
+def _fill_sqlite(path: Path, count: int) -> None:
+    with closing(sqlite3.connect(path, 60)) as db:
+        db.execute("PRAGMA cache_size = -2000000")
+        with db:
+            for table, rows in _tables(count).items():
+                names = [*(first := next(rows))]
+                insert = f"INSERT INTO {table} ({', '.join(names)}) VALUES (:{', :'.join(names)})"
+                db.execute(insert, first)
+                db.executemany(insert, rows)
+        db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+
+def _fill_postgres(url: str, count: int) -> None:
+    with psycopg.connect(url, autocommit=True) as db:
+        for table, rows in _tables(count).items():
+            first = next(rows)
+            with db.cursor().copy(f"COPY {table} ({', '.join(first)}) FROM STDIN") as copy:
+                copy.write_row([*first.values()])
+                for row in rows:
+                    copy.write_row([*row.values()])
+            if "id" in first:
+                db.execute(f"SELECT setval('{table}_id_seq', {count + 1})")
+        db.execute("VACUUM ANALYZE")  # as autovacuum would have, in an archive that grew
+        db.execute("CHECKPOINT")
+
+
+def _tables(count: int) -> dict[str, Rows]:
+    """Rows as the indexer writes them, with no blobs behind them. Their UIDs come in no order."""
+    studies = {n + 1: values_of(n) | _uids(n) for n in range(count // IN_A_STUDY)}
+    patients = {values["PatientID"]: n for n, values in studies.items()}
+
+    def row(number: int, values: Any, columns: dict[str, Any]) -> dict[str, Any]:
+        return {"id": number, "attributes": json.dumps(values)} | columns
+
+    def identified(number: int, columns: Any, **more: int) -> dict[str, Any]:
+        own = columns(studies[number]) | {"identity": _digest(number)[:32]}
+        return row(number, studies[number], own | more)
+
+    def instance(n: int) -> dict[str, Any]:
+        own = {"uid": _uid(n), "sop_class_uid": CT, "blob_key": _key(n)}
+        return row(
+            n + 1, _IMAGE | {"SOPInstanceUID": _uid(n)}, own | {"series": n // IN_A_STUDY + 1}
+        )
+
+    usual = {"sop_class_uid": CT, "transfer_syntax_uid": EXPLICIT, "size": 530_000}
+    usual |= {"data_offset": 350, "calling_ae": "CT", "is_dropped": False}
+    return {
+        "patients": (identified(n, narrowing.patient_columns) for n in patients.values()),
+        "studies": (
+            identified(n, narrowing.study_columns, patient=patients[values["PatientID"]])
+            for n, values in studies.items()
+        ),
+        "series": (
+            row(n, {"Modality": "CT"}, {"study": n, "uid": _uid(-n), "modality": "CT"})
+            for n in studies
+        ),
+        "instances": map(instance, range(count)),
+        "copies": (
+            usual | {"blob_key": _key(n), "sop_instance_uid": _uid(n), "sha256": _digest(n)}
+            for n in range(count)
+        ),
+    }
+
+
+def _uids(number: int) -> dict[str, str]:
+    return {"StudyInstanceUID": _uid(number + MANY), "StudyTime": "101500"}
+
+
+def _digest(number: int) -> str:
+    return hashlib.sha256(str(number).encode()).hexdigest()
+
+
+def _uid(number: int) -> str:
+    return f"2.25.{int(_digest(number)[:32], 16)}"
+
+
+def _key(number: int) -> str:
+    return blob_key(key_prefix(_LONG_AGO + timedelta(seconds=number)), _digest(number))
