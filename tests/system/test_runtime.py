@@ -125,6 +125,18 @@ def test_sigterm_lets_a_store_finish_ends_idle_associations_and_takes_no_more(st
     assert len(peers.find(hub.start(), PatientID=image.PatientID)) == 1
 
 
+def test_an_association_that_never_ends_is_aborted_when_the_drain_is_over(start_hub):
+    hub = start_hub({"shutdown": {"drain": 0.5, "idle": 600}})
+
+    with Wire(hub) as endless:
+        endless.send(*endless.store_pdus(instance(side=400))[:-1])
+
+        assert hub.gateway.stop() == 0
+        assert isinstance(endless.read_pdu(), peers.pdu.A_ABORT_RQ)
+
+    assert hub.blob_files() == []
+
+
 def test_a_second_hub_is_told_what_is_taken(embedded, tmp_path):
     same_folder = embedded.cli("up")
     same_port = dimsehub("up", "--data", tmp_path, "--config", embedded.config)

@@ -20,6 +20,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Handlers, Nothing
 from dimsehub.ports.tables import Tables
+from dimsehub.runtime.tasks import within
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.tables import dismissals
@@ -82,7 +83,7 @@ class Overseer:
             )
 
         try:
-            return await asyncio.wait_for(asyncio.to_thread(measure), _PATIENCE)
+            return await within(_PATIENCE, asyncio.to_thread(measure))
         except (Unavailable, TimeoutError) as error:
             services.failures["blobs"] = str(error) or "No answer in time"
             return None

@@ -21,7 +21,7 @@ from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Calls, Handlers, Nothing
 from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.runtime.tasks import Background, within
 from dimsehub.settings import SettingsSource
 from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG, ToSyslog
@@ -127,7 +127,7 @@ class Console:
         self, patience: float, handler: Callable[[Any], AsyncGenerator[Any]], question: object
     ) -> AsyncGenerator[Any]:
         with suppress(Unavailable, TimeoutError):
-            await asyncio.wait_for(asyncio.shield(self._flush()), patience)
+            await within(patience, asyncio.shield(self._flush()))
         await has_caught_up(self._log, ActionsRecorded, _GROUP, patience)
         async with aclosing(handler(question)) as found:
             async for each in found:

@@ -15,7 +15,7 @@ from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentReported, CommitmentRequested
 from dimsehub.ids import new_id
 from dimsehub.ports import Ports
-from dimsehub.runtime.tasks import through_outages
+from dimsehub.runtime.tasks import through_outages, within
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.announcing import announce
 
@@ -102,7 +102,7 @@ class CommitmentProvider:
             report.send(association, request.context, association.agreement.called_ae)
         )
         sending.add_done_callback(lambda task: task.cancelled() or task.exception())
-        response = await asyncio.wait_for(asyncio.shield(sending), _ANSWER_PATIENCE)
+        response = await within(_ANSWER_PATIENCE, asyncio.shield(sending))
         return status.category(response.status) != "failure"
 
     async def _decision(self, question: ById) -> Report | None:

@@ -45,7 +45,6 @@ from dimsehub_gateway.rights import check_caller, may_ask, may_propose, service_
 
 log = structlog.get_logger()
 
-_IDLE_AT_STOP = 1.0  # a sender's pause between two instances is shorter
 _TOLD_WHY, _TO_BE_TOLD = 16, 1.5  # of an address's excess connections, and the seconds they get
 
 
@@ -74,15 +73,15 @@ class Listener:
             self._servers.append(await loop.create_server(channel, sock=listening, backlog=1024))
 
     async def drain(self) -> None:
-        """Let busy associations finish, until the time is up. Idle ones are ended at once."""
+        """Let busy associations finish, until the time is up. Silent ones are ended sooner."""
         self._is_stopping = True
         for server in self._servers:
             server.close()
-        clock = asyncio.get_running_loop().time
-        deadline = clock() + self._source.current.shutdown.drain
+        clock, patience = asyncio.get_running_loop().time, self._source.current.shutdown
+        deadline = clock() + patience.drain
         while self._live.here and clock() < deadline:
             for association in self._live.here:
-                if not association.is_busy and association.silent_for > _IDLE_AT_STOP:
+                if not association.is_busy and association.silent_for > patience.idle:
                     association.abort("The hub is stopping.")
             await asyncio.sleep(0.05)
         for association in self._live.here:

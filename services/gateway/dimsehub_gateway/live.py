@@ -19,6 +19,7 @@ from dimsehub.dicom.net.association import Association
 from dimsehub.errors import Unavailable
 from dimsehub.ports.calls import Nothing
 from dimsehub.ports.state import SharedState
+from dimsehub.runtime.tasks import within
 
 OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
 
@@ -63,7 +64,7 @@ class LiveAssociations:
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._changed.wait(), _REFRESH if self.here else None)
+                await within(_REFRESH if self.here else None, self._changed.wait())
             await asyncio.sleep(_SETTLE)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:

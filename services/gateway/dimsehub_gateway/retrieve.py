@@ -25,6 +25,7 @@ from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import is_usable
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls
+from dimsehub.runtime.tasks import within
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
@@ -130,7 +131,7 @@ class _Tally:
         async def keep_alive() -> None:
             while not done.is_set():
                 try:
-                    await asyncio.wait_for(done.wait(), self._request.association.timeouts.pending)
+                    await within(self._request.association.timeouts.pending, done.wait())
                 except TimeoutError:
                     await self._pending()
 

@@ -20,6 +20,12 @@ def back_off(first: float = 0.25, longest: float = 10) -> Iterator[float]:
         pause = min(pause * 2, longest)
 
 
+async def within(seconds: float | None, work: Awaitable[T]) -> T:
+    """Python 3.11's `wait_for` drops a cancellation that comes as the work ends, and so a stop."""
+    async with asyncio.timeout(seconds):
+        return await work
+
+
 async def through_outages(what: str, work: Callable[[], Awaitable[T]]) -> T:
     pauses = back_off()
     while True:

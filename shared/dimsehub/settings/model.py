@@ -173,6 +173,7 @@ class LogSettings(Section):
 
 class ShutdownSettings(Section):
     drain: Seconds = 20
+    idle: Seconds = 1
 
 
 class Settings(Section):

@@ -17,6 +17,7 @@ from pathlib import Path
 from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
+from dimsehub.runtime.tasks import within
 
 Report = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
 
@@ -96,7 +97,7 @@ class Drive:
                 done += len(piece)
                 try:
                     process.stdin.write(piece)
-                    await asyncio.wait_for(process.stdin.drain(), _STALLED)
+                    await within(_STALLED, process.stdin.drain())
                 except (ConnectionError, RuntimeError):  # it has given up, and says why
                     return b""
                 await report(0.7 * done / length)
@@ -108,7 +109,7 @@ class Drive:
         digest, left = hashlib.sha256(), length
         async with self._running("-outdev", self._address, *check) as process:
             assert process.stdout
-            while piece := await asyncio.wait_for(process.stdout.read(1 << 20), _STALLED):
+            while piece := await within(_STALLED, process.stdout.read(1 << 20)):
                 digest.update(piece[:left])
                 left = max(left - len(piece), 0)
                 await report(1 - 0.3 * left / length)
@@ -131,7 +132,7 @@ class Drive:
             try:
                 yield process
                 process.stdin.close()
-                await asyncio.wait_for(process.wait(), _STALLED)
+                await within(_STALLED, process.wait())
             except TimeoutError:
                 raise DiscFailed(f"The drive did nothing for {_STALLED // 60} minutes.") from None
             finally:

@@ -20,6 +20,7 @@ from dimsehub.events.attachments import attach
 from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.runtime.crowding import Crowd
+from dimsehub.runtime.tasks import within
 from dimsehub.tls.contexts import server_context
 from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of
@@ -62,7 +63,7 @@ class Hl7Listener:
             self._server.close()
         for task, answering in list(self._connections.items()):
             with suppress(TimeoutError):
-                await asyncio.wait_for(answering.acquire(), 2)
+                await within(2, answering.acquire())
             task.cancel()
 
     async def _receive(self, reader: Any, writer: Any) -> None:

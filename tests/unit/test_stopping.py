@@ -1,0 +1,17 @@
+"""A stop reaches a task whatever it is waiting for."""
+
+import asyncio
+
+from dimsehub.runtime.tasks import within
+
+
+async def test_a_cancellation_that_comes_as_the_wait_ends_is_not_lost():
+    ended = asyncio.get_running_loop().create_future()
+    waiting = asyncio.create_task(within(60, ended))
+    await asyncio.sleep(0)
+
+    ended.set_result(None)
+    waiting.cancel()
+    await asyncio.wait([waiting])
+
+    assert waiting.cancelled()
