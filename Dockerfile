@@ -1,15 +1,22 @@
-FROM python:3.11-slim-bookworm AS build
-RUN python -m venv /opt/dimsehub
+# One image for every service: `serve NAME` runs one, and `up` runs all. See docs/cluster.md.
+ARG PYTHON_IMAGE=python:3.11-slim-bookworm
+
+FROM ${PYTHON_IMAGE} AS build
 WORKDIR /src
-COPY requirements/run.txt .
-RUN /opt/dimsehub/bin/pip install --no-cache-dir --requirement run.txt
+COPY requirements requirements
+RUN python -m venv /opt/dimsehub \
+    && /opt/dimsehub/bin/pip install --no-cache-dir --no-deps --requirement requirements/run.txt \
+    && python -m venv /opt/build \
+    && /opt/build/bin/pip install --no-cache-dir --constraint requirements/dev.txt hatchling
 COPY pyproject.toml README.md LICENSE ./
 COPY shared shared
 COPY services services
 COPY tools tools
-RUN /opt/dimsehub/bin/pip install --no-cache-dir --no-deps .
+RUN /opt/build/bin/hatchling build --target wheel \
+    && /opt/dimsehub/bin/pip install --no-cache-dir --no-deps dist/*.whl \
+    && /opt/dimsehub/bin/pip check
 
-FROM python:3.11-slim-bookworm
+FROM ${PYTHON_IMAGE}
 RUN apt-get update && apt-get install --yes --no-install-recommends xorriso \
     && rm -r /var/lib/apt/lists
 RUN useradd --uid 10001 --no-create-home dimsehub && install -d -o dimsehub /data /blobs
@@ -20,8 +27,9 @@ ENV PATH=/opt/dimsehub/bin:$PATH \
     DIMSEHUB_DICOM__HOST=0.0.0.0 \
     DIMSEHUB_HTTP__HOST=0.0.0.0
 USER 10001
-EXPOSE 11112 8080
-HEALTHCHECK --interval=5s --start-period=60s \
-    CMD ["python", "-c", "import urllib.request as r; r.urlopen('http://127.0.0.1:8080/readyz')"]
+EXPOSE 11112 2575 8080
+# Not urllib, which would follow the proxy variables that Docker hands to containers.
+HEALTHCHECK --interval=10s --timeout=5s --start-period=90s \
+    CMD ["python", "-ISc", "import http.client as h; c = h.HTTPConnection('localhost:8080'); c.request('GET', '/readyz'); assert c.getresponse().status == 200"]
 ENTRYPOINT ["dimsehub"]
 CMD ["up"]

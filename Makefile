@@ -5,7 +5,7 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test fuzz lint format bench pins schemas surface servers
+.PHONY: run demo test rehearse fuzz lint format bench pins schemas surface servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
@@ -18,6 +18,9 @@ test: servers  ## Run the tests. Options for pytest go in ARGS.
 
 fuzz: .venv/.dev  ## Feed the parsers damaged input for some minutes, with a new seed.
 	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py
+
+rehearse: servers  ## Build the image in a clean Debian root, and run the Kubernetes overlays as processes.
+	$(BIN)/pytest --timeout 3600 tests/system/rehearse_*.py $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

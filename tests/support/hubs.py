@@ -65,12 +65,17 @@ def merged(base, changes):
     }
 
 
+def is_ready(url):
+    with suppress(httpx.TransportError):
+        return http.get(f"{url}/readyz").is_success
+
+
 class Service(Process):
     def __init__(self, command, log_path, **variables):
         port = free_port()
         self.url = f"http://127.0.0.1:{port}"
         env = environment(DIMSEHUB_HTTP__PORT=str(port), **variables)
-        super().__init__(command, log_path, self._is_ready, env=env)
+        super().__init__(command, log_path, lambda: is_ready(self.url), env=env)
 
     def call(self, path, question=None):
         headers = {"Authorization": f"Bearer {TOKEN}"}
@@ -83,10 +88,6 @@ class Service(Process):
         return sum(
             s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
         )
-
-    def _is_ready(self):
-        with suppress(httpx.TransportError):
-            return http.get(f"{self.url}/readyz").is_success
 
 
 class Hub:

@@ -187,7 +187,7 @@ def read_block(connection):
 
 @contextmanager
 def hl7_connection(hub):
-    with socket.create_connection(("127.0.0.1", hub.settings["hl7"]["port"]), 60) as connection:
+    with socket.create_connection((hub.host, hub.settings["hl7"]["port"]), 60) as connection:
         yield connection
 
 

@@ -15,6 +15,22 @@ WHEELS = CACHE / "wheels"
 KAFKA_POM = Path(__file__).with_name("kafka-pom.xml")
 KAFKA_JARS = CACHE / f"kafka-{hashlib.sha256(KAFKA_POM.read_bytes()).hexdigest()[:8]}"
 AUDIT_JAR = CACHE / "ipf-commons-audit-4.8.0.jar"  # it holds the schema of PS3.15 A.5.1
+GO_SOURCES = Path(__file__).with_name("manifests")
+_GO_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(GO_SOURCES.iterdir()))))
+MANIFESTS = CACHE / f"manifests-{_GO_DIGEST.hexdigest()[:8]}"  # what those sources build
+# For each custom resource, the Go module that defines it, its checksum, and the file in it.
+CUSTOM_RESOURCES = {
+    CACHE / "ScaledObject-2.19.0.yaml": (
+        "github.com/kedacore/keda/v2@v2.19.0",
+        "h1:IP3iMTwr9HkaAwPtLnhngPv74LghMf7ubLrsGLQo52M=",
+        "config/crd/bases/keda.sh_scaledobjects.yaml",
+    ),
+    CACHE / "ServiceMonitor-0.88.0.yaml": (
+        "github.com/prometheus-operator/prometheus-operator@v0.88.0",
+        "h1:3T/dCQdk7CUVRqVfwRHoC5g66fC/ML6XQQLtQVL6Q5o=",
+        "example/prometheus-operator-crd/monitoring.coreos.com_servicemonitors.yaml",
+    ),
+}
 
 
 def on_path(name):
@@ -55,6 +71,15 @@ def java():
     version = subprocess.run([path, "-version"], capture_output=True, text=True).stderr
     found = re.search(r'version "(\d+)', version)
     return path if found and int(found[1]) >= 17 else None
+
+
+def go():
+    """Debian's is too old for the Kubernetes libraries."""
+    for path in filter(None, [on_path("go"), *WHEELS.glob("go/go/bin/go")]):
+        version = subprocess.run([path, "version"], capture_output=True, text=True).stdout
+        if (found := re.search(r"go1\.(\d+)", version)) and int(found[1]) >= 26:
+            return path
+    return None
 
 
 def need(found, what):

@@ -143,9 +143,9 @@ class S3(Process):
         command += ["-c", certificate.pem, "-k", certificate.key] if certificate else []
         super().__init__(command, folder / "s3.log", lambda: is_listening(port))
 
-    def new_bucket(self):
+    def new_bucket(self, name=None):
         """Its settings, as under [blobs.s3]."""
-        name = unique_name()
+        name = name or unique_name()
         keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
         client = boto3.client(
             "s3", "us-east-1", endpoint_url=self._endpoint, verify=self._trust, **keys

@@ -1,16 +1,31 @@
-# The hub's own services. Kafka, Redis, PostgreSQL and the secret are the site's: docs/cluster.md.
+# The hub's own services. An overlay adds the servers, the settings and the site's networks.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
-  - settings.yaml
+  - gateway
+  - storage
+  - commitment
+  - worklist
+  - print
+  - media
+  - console
   - blobs.yaml
-  - gateway.yaml
-  - storage.yaml
-  - commitment.yaml
-  - worklist.yaml
-  - print.yaml
-  - media.yaml
-  - console.yaml
+  - migrate.yaml
 labels:
-  - pairs:
-      app.kubernetes.io/part-of: dimsehub
+  - includeTemplates: true
+    pairs: {app.kubernetes.io/part-of: dimsehub}
+configMapGenerator:
+  - name: dimsehub-variables
+    literals:
+      - DIMSEHUB_CONFIG=/etc/dimsehub/dimsehub.toml
+      - DIMSEHUB_SERVICES__GATEWAY=http://dimsehub-gateway:8080
+      - DIMSEHUB_SERVICES__STORAGE=http://dimsehub-storage:8080
+      - DIMSEHUB_SERVICES__COMMITMENT=http://dimsehub-commitment:8080
+      - DIMSEHUB_SERVICES__WORKLIST=http://dimsehub-worklist:8080
+      - DIMSEHUB_SERVICES__PRINT=http://dimsehub-print:8080
+      - DIMSEHUB_SERVICES__MEDIA=http://dimsehub-media:8080
+      - DIMSEHUB_SERVICES__CONSOLE=http://dimsehub-console:8080
+  - name: dimsehub
+    files: [dimsehub.toml]
+    # A change of peers must reach the running pods, not restart them.
+    options: {disableNameSuffixHash: true}

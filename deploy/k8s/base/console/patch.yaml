@@ -1,0 +1,13 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: dimsehub
+spec:
+  template:
+    spec:
+      containers:
+        - name: hub
+          env:  # for `kubectl exec deploy/dimsehub-console -- dimsehub COMMAND`
+            - {name: DIMSEHUB_URL, value: "http://localhost:8080"}
+            - name: DIMSEHUB_TOKEN
+              valueFrom: {secretKeyRef: {name: dimsehub, key: DIMSEHUB_HTTP__TOKEN}}

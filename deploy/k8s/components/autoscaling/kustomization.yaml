@@ -1,0 +1,12 @@
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+resources: [gateway.yaml, workers.yaml]
+patches:
+  - target: {kind: ScaledObject}
+    patch: |
+      - {op: add, path: /spec/minReplicaCount, value: 2}
+      # No more than `kafka.partitions` replicas get work.
+      - {op: add, path: /spec/maxReplicaCount, value: 6}
+      - op: add
+        path: /spec/triggers/0/metadata/serverAddress
+        value: http://prometheus-operated.monitoring:9090

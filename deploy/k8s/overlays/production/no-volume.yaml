@@ -1,0 +1,12 @@
+# The blobs are in S3.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: dimsehub
+spec:
+  template:
+    spec:
+      containers:
+        - name: hub
+          volumeMounts: [{mountPath: /blobs, $patch: delete}]
+      volumes: [{name: blobs, $patch: delete}]

@@ -1,0 +1,60 @@
+"""One exam through a rehearsed deployment, from the order to the disc."""
+
+import json
+import time
+import zipfile
+from types import SimpleNamespace
+
+from dimsehub_cli.main import ServiceName
+from tests.support import ordering
+from tests.support.processes import wait_until
+from tests.support.servers import http
+
+
+def ask(stage, console, call, **question):
+    """Through the console, with the token that its container has for commands."""
+    host, port = stage.address(console, 8080)
+    token = stage.execute(
+        console, "sh", "-c", "echo ${DIMSEHUB_TOKEN:-$(cat $DIMSEHUB_TOKEN_FILE)}"
+    )
+    headers = {"Authorization": f"Bearer {token.stdout.strip()}"}
+    answer = http.post(f"http://{host}:{port}/api/v1/{call}", json=question, headers=headers)
+    return [json.loads(line) for line in answer.raise_for_status().text.splitlines()]
+
+
+def play_exam(stage, console, dicom, hl7):
+    """Commands run in the `console` container. `dicom` is where they find the hub's DICOM port."""
+
+    def run(*arguments):
+        result = stage.execute(console, "dimsehub", *arguments)
+        assert result.returncode == 0, result.stdout + result.stderr
+        return result.stdout
+
+    order = ordering.orm("7", start=time.strftime("%Y%m%d%H%M")).replace("|CT", "|XA")
+    ordering.accepted(SimpleNamespace(host=hl7[0], settings={"hl7": {"port": hl7[1]}}), order)
+    options = ["--small", "--json", "--host", "0.0.0.0", "--wait", 60, "--accession", "A7"]
+    options += ["--out", "/tmp/exam"]
+
+    report = json.loads(run("emulate", "artis", "--to", f"DIMSEHUB@{dicom}", *options))
+
+    outcomes = {step["service"]: step["outcome"] for step in report["steps"]}
+    assert {outcomes[each] for each in ("worklist", "mpps", "storage", "commitment")} == {"passed"}
+    (study,) = report["studies"]
+    wait_until(
+        lambda: (
+            [s["findings"] for s in ask(stage, console, "worklist/steps", study=study)]
+            == [["complete"]]
+        )
+    )
+    wait_until(lambda: [each["state"] for each in ask(stage, console, "print/films")] == ["done"])
+    run("media", "export", "--study", study, "--out", "/tmp/disc.zip")
+    scratch = stage.path(console, "/tmp")
+    on_disc = [
+        name
+        for name in zipfile.ZipFile(scratch / "disc.zip").namelist()
+        if name.startswith("DICOM/")
+    ]
+    assert len(on_disc) == len([*scratch.glob("exam/objects/*.dcm")]) > 2
+    (overview,) = ask(stage, console, "console/overview")
+    health = {each["service"]: {*each["checks"].values()} for each in overview["services"]}
+    assert health == {name: {"ok"} for name in ServiceName}

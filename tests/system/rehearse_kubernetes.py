@@ -1,0 +1,77 @@
+"""The overlays, with each pod played by a process. `make rehearse` runs these."""
+
+import re
+from contextlib import ExitStack
+
+from dimsehub_cli.main import ServiceName
+from tests.support import servers
+from tests.support.deployments import (
+    built,
+    documented_secret,
+    endpoints,
+    kubernetes_containers,
+    made_secrets,
+    of_kind,
+    pods,
+    port_number,
+)
+from tests.support.hubs import TOKEN
+from tests.support.rehearsal import Rehearsal
+from tests.support.rehearsed_exam import play_exam
+from tests.support.servers import PASSWORD, http
+
+EMULATOR = '\n[peers.ARTIS]\nhost = "dimsehub-console"\nport = 11113\n'
+
+
+def rehearse(folder, objects, secrets, outside=None):
+    containers = [*kubernetes_containers(objects, secrets, folder / "volumes")]
+    for file in folder.glob("volumes/*-settings/dimsehub.toml"):
+        file.write_text(file.read_text() + EMULATOR)
+    with Rehearsal(folder, containers, endpoints(objects), outside) as stage:
+        # Kubernetes starts them in no order, so here the servers come last.
+        for each in sorted(containers, key=lambda each: each.image != "dimsehub"):
+            stage.launch(each.name)
+        stage.wait_for_end("dimsehub-migrate")
+        for name in (f"dimsehub-{each}" for each in ServiceName):
+            stage.wait_for_health(name)
+            (spec,) = (pod := pods(objects)[name])["spec"]["containers"]
+            for probe in (
+                spec[f"{k}Probe"]["httpGet"] for k in ("startup", "liveness", "readiness")
+            ):
+                host, port = stage.address(name, port_number(pod, probe["port"]))
+                assert http.get(f"http://{host}:{port}{probe['path']}").status_code == 200
+        hl7 = stage.address(*endpoints(objects)["dimsehub-hl7:2575"])
+
+        play_exam(stage, "dimsehub-console", "dimsehub-dicom:11112", hl7)
+
+
+def test_an_exam_goes_through_the_trial_overlay(tmp_path):
+    rehearse(tmp_path, built("overlays/trial"), made_secrets(tmp_path / "secrets"))
+
+
+def test_an_exam_goes_through_the_production_overlay(tmp_path, kafka):
+    own, objects = kafka.authority.signs("server"), built("overlays/production")
+    with ExitStack() as stack:
+        kinds = (servers.Redis, servers.Postgres, servers.S3)
+        redis, postgres, s3 = (stack.enter_context(kind(tmp_path, own)) for kind in kinds)
+        bucket = s3.new_bucket("dimsehub")
+        secret = {
+            "DIMSEHUB_HTTP__TOKEN": TOKEN,
+            "DIMSEHUB_DEIDENTIFICATION__SECRET": PASSWORD,
+            "DIMSEHUB_POSTGRES__URL": postgres.new_database().replace("hub@", f"hub:{PASSWORD}@"),
+            "DIMSEHUB_REDIS__URL": redis.url,
+            "DIMSEHUB_KAFKA__PASSWORD": PASSWORD,
+            "DIMSEHUB_BLOBS__S3__ACCESS_KEY_ID": bucket["access_key_id"],
+            "DIMSEHUB_BLOBS__S3__SECRET_ACCESS_KEY": bucket["secret_access_key"],
+        }
+        assert [*secret] == documented_secret()
+        secret["SSL_CERT_FILE"] = "/authorities.pem"  # stands for the system's
+        outside = {"kafka.example.org:9093": kafka.secure, "192.0.2.9": "127.0.0.1"}
+        outside |= {
+            "https://s3.example.org": bucket["endpoint"],
+            "/authorities.pem": bucket["trust"],
+        }
+        named = re.findall(r"[\w:/.]*example\.org[:\d]*", str(of_kind(objects, "ConfigMap")))
+        assert {*named} < outside.keys()
+
+        rehearse(tmp_path, objects, {"dimsehub": secret}, outside)

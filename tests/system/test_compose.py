@@ -1,0 +1,88 @@
+"""compose.yaml, with each container played by a process."""
+
+import re
+import socket
+import time
+from contextlib import ExitStack, suppress
+from types import SimpleNamespace
+
+import pytest
+
+from dimsehub_cli.main import ServiceName
+from tests.support import ordering, peers
+from tests.support.deployments import built, compose, compose_containers, of_kind
+from tests.support.instances import instance
+from tests.support.peers import Wire
+from tests.support.processes import is_listening, wait_until
+from tests.support.rehearsal import Rehearsal
+from tests.support.rehearsed_exam import ask, play_exam
+from tests.support.servers import http
+
+ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "gateway"]
+
+
+@pytest.fixture(scope="module")
+def stage(tmp_path_factory, kafka):
+    """With the tests' own Kafka. The trial overlay's rehearsal starts one from these variables."""
+    folder = tmp_path_factory.mktemp("compose")
+    project = compose(HUB_NETWORK="127.0.0.0/24", HL7_SENDERS="127.0.1.0/24 127.0.2.9")
+    assert project["services"].keys() - {*ORDER} == {"kafka", "prometheus", "grafana"}
+    containers = compose_containers(project, folder / "volumes")
+    with Rehearsal(folder, containers, outside={"kafka:9092": kafka.address}) as stage:
+        for name in ORDER:
+            stage.launch(name)
+        for name in [*ServiceName, "balancer"]:
+            stage.wait_for_health(name)
+        wait_until(lambda: found_by_balancer(stage) == 12)  # with 3 ports a gateway, 2 the worklist
+        yield stage
+
+
+def found_by_balancer(stage):
+    states = re.findall(r"^Server (\S+) .*?is (UP|DOWN)", stage.replicas["balancer"][0].log, re.M)
+    return [*dict(states).values()].count("UP")
+
+
+def test_an_exam_goes_through(stage):
+    play_exam(stage, "console", "balancer:11112", stage.address("balancer", 2575))
+
+
+def test_each_autoscaler_asks_for_a_series_that_its_service_gives(stage):
+    for name, scaler in of_kind(built("overlays/production"), "ScaledObject").items():
+        query = scaler["spec"]["triggers"][0]["metadata"]["query"]
+        metric, groups = re.search(r'(\w+){.*group=~"(.+)"}', query).groups()
+        url = "http://{}:{}/metrics".format(*stage.address(name.removeprefix("dimsehub-"), 8080))
+        series = re.compile(rf'^{metric}{{group="{groups}",topic=', re.M)
+
+        wait_until(lambda: series.search(http.get(url).text))  # noqa: B023
+
+
+@pytest.mark.parametrize(("sender", "is_taken"), [("127.0.2.9", True), ("127.0.2.10", False)])
+def test_the_balancer_takes_hl7_only_from_the_listed_senders(stage, sender, is_taken):
+    door, answer = stage.address("balancer", 2575), b""
+
+    with suppress(ConnectionError), socket.create_connection(door, 60, (sender, 0)) as connection:
+        connection.sendall(b"\x0b" + ordering.orm("8").encode() + b"\x1c\r")
+        answer = ordering.read_block(connection)
+
+    assert (b"MSA|AA" in answer) is is_taken
+
+
+def test_long_associations_outlast_the_stop_of_their_gateway_while_the_other_takes_over(stage):
+    host, port = stage.address("balancer", 11112)
+    hub, stopped = SimpleNamespace(host=host, port=port), stage.replicas["gateway"][0]
+
+    with ExitStack() as stack:
+        long = [stack.enter_context(Wire(hub, calling="STORESCU")) for _ in range(4)]
+        stopped.popen.terminate()
+        wait_until(lambda: not is_listening(port, stage.address("gateway", 11112)[0]))
+        for _ in range(2):
+            peers.keep(hub, instance(PatientID="LONG"), calling="STORESCU")
+        time.sleep(1.5)  # a silence that the default `shutdown.idle` would not bear
+        for wire in long:
+            assert wire.store(instance(PatientID="LONG")).Status == 0
+            assert isinstance(wire.release(), peers.pdu.A_RELEASE_RP)
+
+    assert stopped.popen.wait(60) == 0
+    assert 0 < stopped.log.partition('"stopping"')[2].count("association released") < len(long)
+    found = ask(stage, "console", "storage/find", level="STUDY", keys={"PatientID": "LONG"})
+    assert sum(len(page["matches"]) for page in found) == 6
