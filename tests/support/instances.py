@@ -125,9 +125,14 @@ def pydicom_instances():
     return [path for path in paths if path.name not in cut_off_or_mislabelled and is_instance(path)]
 
 
-def vendor_instances():
+def vendor_folder():
     if not (folder := os.environ.get("DIMSEHUB_SAMPLES")):
         pytest.skip("set DIMSEHUB_SAMPLES to a folder of vendors' DICOM files to run this")
-    paths = [path for path in sorted(Path(folder).rglob("*")) if is_instance(path)]
+    return Path(folder)
+
+
+def vendor_instances():
+    folder = vendor_folder()
+    paths = [path for path in sorted(folder.rglob("*")) if is_instance(path)]
     assert paths, f"{folder} holds no DICOM instance"
     return paths

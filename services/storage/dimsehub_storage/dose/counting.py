@@ -45,29 +45,33 @@ def shares(records: Sequence[Record]) -> dict[str, Share]:
     reports = [each for each in records if not each.is_step]
     reports.sort(key=lambda each: (each.dose.event_count, each.arrival, each.uid), reverse=True)
     for report in reports:
-        dose, fresh = report.dose, []
+        dose = report.dose
         scope = dose.kind, dose.scope or report.study
-        for number, event in enumerate(dose.events):
-            if (key := event.uid or (scope, number, event.model_dump_json())) not in seen:
-                fresh.append(event)
-                seen.add(key)
+        # Within one report a UID may come twice: once for each plane of a biplane run.
+        keys = [e.uid or (scope, n, e.model_dump_json()) for n, e in enumerate(dose.events)]
+        fresh = [event for event, key in zip(dose.events, keys, strict=True) if key not in seen]
         # A stated total may hold what no event tells, so it stands wherever it can.
         if len(fresh) == len(dose.events) and (fresh or scope not in seen):
             found[report.uid] = _share(dose.totals, fresh)
         else:
             found[report.uid] = _share(combined(event.amounts for event in fresh), fresh)
-        seen.add(scope)
+        seen.update(keys, [scope] if dose.totals else [])
     for step in (each for each in records if each.is_step):
-        is_reported = any(
-            each.dose.scope == step.uid
-            or (each.study == step.study and each.dose.scope not in steps)
-            for each in reports
-            if each.dose.kind != "radiopharmaceutical"
-        )
+        is_reported = any(_tells_of(step, report, steps) for report in reports)
         whole = Part(events=step.dose.event_count, totals=step.dose.totals)
         protocols = {step.dose.events[0].protocol: whole}
         found[step.uid] = Share() if is_reported else Share(**dict(whole), protocols=protocols)
     return found
+
+
+def _tells_of(step: Record, report: Record, steps: set[str]) -> bool:
+    """Not every report names its step, so one of the same kind in the same study is taken to."""
+    dose = report.dose
+    if not dose.totals or dose.kind == "radiopharmaceutical":
+        return False
+    if dose.scope in steps:
+        return dose.scope == step.uid
+    return (report.study, dose.kind) == (step.study, step.dose.kind)
 
 
 def _share(totals: Amounts, events: list[Irradiation]) -> Share:

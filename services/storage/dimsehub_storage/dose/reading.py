@@ -109,10 +109,12 @@ def read_report(root: Attributes) -> Dose:
     kinds = [_EVENTS[concept_of(item)] for item in found]
     kinds += ["radiopharmaceutical"] if concept_of(root) == _REPORTS[1] else []
     scopes = (item for item in children(root) if concept_of(item) == _SCOPE)
+    if not (totals := combined(event.amounts for event in events) | stated):
+        notes["It tells no dose in a form that is understood."] = None
     return Dose(
         kind=kinds[0] if kinds else "ct" if "dlp_mgy_cm" in stated else "projection",
         scope=next((text(each, "UID") for scope in scopes for each in children(scope)), ""),
-        totals=combined(event.amounts for event in events) | stated,
+        totals=totals,
         event_count=len(events),
         events=events,
         notes=list(notes),
@@ -127,7 +129,7 @@ def read_step(uid: str, step: Attributes) -> Dose | None:
     exposures = converted(text(step, "TotalNumberOfExposures"), "1", "1") or 0
     protocol = text(first(step, "PerformedSeriesSequence"), "ProtocolName")
     dose = Dose(
-        kind="projection",
+        kind="ct" if text(step, "Modality") in ("CT", "PT") else "projection",
         scope=uid,
         totals=totals,
         event_count=len(items(step, "ExposureDoseSequence")) or int(min(exposures, 0xFFFF)),

@@ -11,6 +11,7 @@ import sqlalchemy as sa
 
 from dimsehub.calls import dose as calls
 from dimsehub.calls.dose import Amounts, DoseFilter, DoseRow, DoseSummary, Grouping, Summarise
+from dimsehub.dicom.query.narrowing import on_days
 from dimsehub.ports.calls import Chunk, Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
@@ -70,11 +71,9 @@ class Summaries:
 
 def _selection(wanted: DoseFilter) -> sa.Select[*tuple[Any, ...]]:
     exact = wanted.model_dump(include={"study", "patient_id", "device"}, exclude_none=True)
-    query = sa.select(*(each for each in doses.c if each.name != "dose")).filter_by(**exact)
-    if wanted.since:
-        query = query.where(doses.c.date >= f"{wanted.since:%Y%m%d}")
-    if wanted.until:
-        query = query.where(doses.c.date <= f"{wanted.until:%Y%m%d}")
+    query = sa.select(*(each for each in doses.c if each.name != "dose"))
+    query = query.filter_by(**{name: value.replace("\0", "") for name, value in exact.items()})
+    query = query.where(on_days(doses.c.date, wanted.since, wanted.until))
     return query.order_by(doses.c.date.desc(), doses.c.time.desc(), doses.c.uid)
 
 

@@ -1,0 +1,83 @@
+"""Made-up dose reports (PS3.16 TID 10001, 10011 and 10021), encoded by pydicom."""
+
+from pydicom import uid
+
+from tests.support.instances import instance, new_uid
+
+# Each concept by its older code and by today's.
+FLUOROSCOPY = ("P5-06000", "SRT"), ("44491008", "SCT")
+AGENT = ("F-61FDB", "SRT"), ("349358000", "SCT")
+HALF_LIFE = ("R-42806", "SRT"), ("304283002", "SCT")
+_NO_PIXELS = dict.fromkeys(
+    (
+        *("PixelData", "Rows", "Columns", "SamplesPerPixel", "PhotometricInterpretation"),
+        *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
+    )
+)
+
+
+def code(concept, meaning=None):
+    """A number is one of DICOM's own codes."""
+    value, scheme = (str(concept), "DCM") if isinstance(concept, int) else concept
+    return [{"CodeValue": value, "CodingSchemeDesignator": scheme, "CodeMeaning": meaning or value}]
+
+
+def item(kind, concept, **values):
+    named = {"ValueType": kind, "ConceptNameCodeSequence": code(concept)}
+    return {"RelationshipType": "CONTAINS"} | named | values
+
+
+def container(concept, *children):
+    return item("CONTAINER", concept, ContinuityOfContent="SEPARATE", ContentSequence=[*children])
+
+
+def number(concept, value, unit):
+    measured = {"NumericValue": str(value), "MeasurementUnitsCodeSequence": code((unit, "UCUM"))}
+    return item("NUM", concept, MeasuredValueSequence=[measured])
+
+
+def _named(event_uid, protocol):
+    named = [item("TEXT", 125203, TextValue=protocol)]
+    return named + [item("UIDREF", 113769, UID=event_uid or new_uid())] * (event_uid != "")
+
+
+def irradiation(dap, event_uid=None, protocol="Coro", seconds=None, kind=FLUOROSCOPY[1]):
+    """`dap` is in Gy·m². With `seconds` it is fluoroscopy."""
+    return container(
+        113706,
+        *_named(event_uid, protocol),
+        item("CODE", 113721, ConceptCodeSequence=code(kind if seconds else 113611)),
+        number(122130, dap, "Gy.m2"),
+        number(113742, seconds or 1, "s"),
+    )
+
+
+def acquisition(dlp, ctdi, event_uid=None, protocol="Chest"):
+    dose = container(113829, number(113830, ctdi, "mGy"), number(113838, dlp, "mGy.cm"))
+    return container(113819, *_named(event_uid, protocol), dose)
+
+
+def administration(activity, unit="MBq", agent=AGENT[1], half_life=HALF_LIFE[1]):
+    drug = code(("35321007", "SCT"), "FDG")
+    given = item("CODE", agent, ConceptCodeSequence=drug)
+    given["ContentSequence"] = [number(half_life, 109.77, "min")]
+    named = item("UIDREF", 113503, UID=new_uid())
+    return container(113502, given, named, number(113507, activity, unit))
+
+
+def total_dap(amount, unit="Gy.m2"):
+    return container(113702, number(113722, amount, unit))
+
+
+def total_dlp(amount, unit="mGy.cm"):
+    return container(113811, number(113813, amount, unit))
+
+
+def report(*content, scope=None, title=113701, **values):
+    """`scope` is the UID of the step that it is about."""
+    about = item("CODE", 113705, ConceptCodeSequence=code(113016))
+    about["ContentSequence"] = [item("UIDREF", 121126, UID=scope)]
+    root = container(title, *[about] * bool(scope), *content)
+    del root["RelationshipType"]
+    usual = {"SOPClassUID": uid.XRayRadiationDoseSRStorage, "Modality": "SR", "StationName": "LAB1"}
+    return instance(**_NO_PIXELS | usual | root | values)

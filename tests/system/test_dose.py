@@ -1,0 +1,175 @@
+"""Dose from reports and steps, through the API and the command."""
+
+import csv
+import io
+import json
+
+import pydicom
+import pytest
+from pydicom import uid
+
+from tests.support import dcmtk, doses, ordering, peers
+from tests.support.calling import ask, complaint, one, post
+from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp
+from tests.support.instances import new_uid, vendor_folder
+from tests.support.servers import unique_name
+
+DAP, RP, TIME, DLP = "dap_gy_cm2", "dose_rp_mgy", "fluoro_time_s", "dlp_mgy_cm"
+# What each vendor's report states, as dsrdump prints it: in Gy·m², Gy and seconds.
+STATED = DAP, RP, f"fluoro_{DAP}", f"fluoro_{RP}", TIME
+STATED += f"acquisition_{DAP}", f"acquisition_{RP}", "acquisition_time_s", "frames"
+FACTORS = 1e4, 1e3, 1e4, 1e3, 1, 1e4, 1e3, 1, 1
+X_RAY = {
+    "siemens-artis": "21 9.37e-06 0.00136 3.14e-06 0.00036 18 6.23e-06 0.001 2",
+    "siemens-artis-utf8": "8 1.6e-005 0.00252 1.6e-005 0.00252 28 0 0 0",
+    "philips-veradius": "20 2.954178618e-05 1.313381045e-03 2.954178618e-05 1.313381045e-03 19.4"
+    " 0 0 0 0",
+    "siemens-fluorospot-rf": "4 0.00000212 0.0001 0.0000004 0 4 0.00000172 0.0001 2",
+    "siemens-fluorospot-dx": "1 0.00000239 0 0 0 0 0.00000239 0 1",
+    "philips-allura-iso2022": "3 0.00015356864017 0.00427128035068 1.0558274005E-05"
+    " 0.00029308116866 13 0.00014301036616 0.00397819918202 14.75 27",
+    "philips-allura-biplane": "25 7.8391324289e-06 0.00070936639118 3.0104686289e-06"
+    " 0.00040633608815 37 4.8286637999e-06 0.00030303030303 11 15",
+}
+OTHERS = {
+    "rdsr-ct-siemens-biograph": (2, {DLP: 667.72}),
+    "rdsr-ct-siemens-flash": (9, {DLP: 1590}),
+    "rrdsr-siemens-biograph": (1, {"activity_mbq": 394, "half_life_s": 6586.2}),
+}
+
+
+def same_exam(first):
+    return {"StudyInstanceUID": first.StudyInstanceUID, "PatientID": first.PatientID}
+
+
+def rows(hub, by="exam", **wanted):
+    return one(hub, "storage/dose-summary", by=by, **wanted)["rows"]
+
+
+def of_exam(hub, study):
+    return [(row["totals"], row["events"]) for row in rows(hub, study=study)]
+
+
+def test_the_vendors_reports_give_the_totals_that_they_state(embedded):
+    expected = dict(OTHERS)
+    for name, figures in X_RAY.items():
+        events, *amounts = map(float, figures.split())
+        totals = {q: a * factor for q, a, factor in zip(STATED, amounts, FACTORS, strict=False)}
+        expected[f"rdsr-{name}"] = events, totals
+    paths = {name: next(vendor_folder().rglob(f"{name}.dcm"), None) for name in expected}
+    if not all(paths.values()):
+        pytest.skip("DIMSEHUB_SAMPLES lacks the dose reports whose totals are known")
+
+    dcmtk.storescu(embedded, [*paths.values()] * 2)
+
+    listed = {r["sop_instance_uid"]: r for r in json.loads(embedded.cli("dose", "--json").stdout)}
+    for name, (events, totals) in expected.items():
+        found = listed[pydicom.dcmread(paths[name]).SOPInstanceUID]
+        assert (found["event_count"], found["notes"]) == (events, []), name
+        assert {q: found["totals"][q] for q in totals} == pytest.approx(totals, rel=1e-11), name
+        assert found["counted"] == found["totals"], name
+
+
+def test_the_command_lists_each_kind_of_report_and_nothing_else(embedded):
+    run = report(total_dap("3e-4"), irradiation("1e-4", seconds=9), irradiation("2e-4"))
+    exam = same_exam(run)
+    scan = report(total_dlp(300), acquisition(300, 8), SOPClassUID=uid.EnhancedSRStorage, **exam)
+    dose = report(doses.administration(250), title=113500, **exam)
+    peers.keep(embedded, run, scan, dose, report(title=126000, **exam))
+    wanted = "--study", run.StudyInstanceUID
+
+    listed = json.loads(embedded.cli("dose", "list", "--json", *wanted).stdout)
+    table = embedded.cli("dose", "summary", *wanted).stdout
+
+    assert {r["sop_instance_uid"]: (r["kind"], r["event_count"]) for r in listed} == {
+        run.SOPInstanceUID: ("projection", 2),
+        scan.SOPInstanceUID: ("ct", 1),
+        dose.SOPInstanceUID: ("radiopharmaceutical", 1),
+    }
+    assert table.splitlines()[2].split()[-5:] == ["3", "9", "300", "8", "250"]
+    assert "since" in complaint(embedded, "storage/doses", since="yesterday")
+
+
+def test_an_exam_counts_once_through_its_step_its_reports_and_a_rejection(embedded):
+    (order,) = ordering.place(embedded, ordering.order(Modality="XA"))
+    exam = {keyword: order[keyword] for keyword in ("StudyInstanceUID", "PatientID")}
+    study, events = exam["StudyInstanceUID"], [irradiation("1e-4"), irradiation("2e-4")]
+    step = ordering.create(embedded, ordering.creation(order, Modality="XA"))
+    told = {"ImageAndFluoroscopyAreaDoseProduct": 29, "TotalNumberOfExposures": 2}
+    ordering.update(embedded, step, ordering.closing(**told))
+    assert of_exam(embedded, study) == [({DAP: 2.9}, 2)]
+
+    early = report(total_dap("1e-4"), events[0], scope=step, **exam)
+    final, anew = (report(total_dap("3e-4"), *events, scope=step, **exam) for _ in range(2))
+    peers.keep(embedded, final, early, final, anew)
+    assert of_exam(embedded, study) == [({DAP: 3}, 2)]
+    assert len(ask(embedded, "storage/doses", study=study)) == 3
+    assert len(ask(embedded, "storage/doses", study=study, with_steps=True)) == 4
+
+    wrong = [final.SOPInstanceUID, anew.SOPInstanceUID]
+    rejection = ask(embedded, "storage/reject", instances=wrong)[-1]
+    assert of_exam(embedded, study) == [({DAP: 1}, 1)]
+    ask(embedded, "storage/undo-correction", id=rejection["id"])
+    ask(embedded, "storage/reindex")
+    assert of_exam(embedded, study) == [({DAP: 3}, 2)]
+
+    ask(embedded, "storage/delete-study", study=study, force=True)
+    assert ask(embedded, "storage/doses", study=study, with_steps=True) == []
+
+
+def test_a_corrected_patient_is_corrected_in_the_doses(embedded):
+    peers.keep(embedded, made := report(irradiation("1e-4")))
+
+    values = {"PatientName": "Right^Name", "PatientID": (right := new_uid()[-16:])}
+    ask(embedded, "storage/correct-patient", patient_id=made.PatientID, values=values)
+
+    (row,) = rows(embedded, study=made.StudyInstanceUID)
+    assert (row["patient_name"], row["patient_id"], row["events"]) == ("Right^Name", right, 1)
+
+
+def test_devices_and_protocols_have_medians_and_alert_levels_change_without_restart(embedded):
+    device = unique_name()
+    exams = [
+        report(
+            irradiation(f"{coro}e-4"),
+            irradiation("1e-4", protocol="LV"),
+            StationName=device,
+            StudyDate=f"2026030{day}",
+        )
+        for day, coro in enumerate((9, 29, 599), 1)
+    ]
+    peers.keep(embedded, *exams)
+
+    (whole,) = rows(embedded, "device", device=device)
+    assert (whole["exams"], whole["events"], whole["alerted"]) == (3, 6, 1)
+    assert [whole[each][DAP] for each in ("totals", "medians", "highest")] == [640, 30, 600]
+    assert whole["alerts"] == ["DAP above 500 Gy·cm²"]
+    (second,) = rows(embedded, device=device, since="2026-03-02", until="2026-03-02")
+    assert (second["study"], second["protocol"]) == (exams[1].StudyInstanceUID, "Coro, LV")
+
+    levels = [
+        {"quantity": DAP, "above": 9, "device": device.upper(), "protocol": "co*"},
+        {"quantity": DAP, "above": 0, "device": "another"},
+        {"quantity": DAP, "above": 600},
+    ]
+    embedded.reconfigure({"dose": {"alerts": levels}})
+
+    summary = one(embedded, "storage/dose-summary", by="protocol", device=device)
+    found = [(r["protocol"], r["medians"][DAP], r["alerted"]) for r in summary["rows"]]
+    assert (found, summary["levels"]) == ([("Coro", 29, 2), ("LV", 1, 0)], {DAP: 600})
+    assert [row["alerted"] for row in rows(embedded, device=device)] == [1, 1, 0]
+
+
+def test_text_stays_text_in_the_spreadsheet(embedded):
+    name = '=HYPERLINK("x",Ü)^;+1'
+    run = irradiation("1.25e-4", protocol="@SUM(1)")
+    peers.keep(embedded, made := report(run, PatientName=name, SpecificCharacterSet="ISO_IR 192"))
+
+    response = post(embedded, "storage/dose-csv", study=made.StudyInstanceUID)
+    printed = embedded.cli("dose", "summary", "--csv", "--study", made.StudyInstanceUID).stdout
+
+    (row,) = csv.DictReader(io.StringIO(response.content.decode("utf-8-sig")))
+    assert row["patient_name"] == "'=HYPERLINK(\"x\",Ü)^;'+1"
+    assert (row["protocol"], row[DAP], row[DLP]) == ("'@SUM(1)", "1.25", "")
+    assert response.headers["content-disposition"] == "attachment; filename=dose-by-exam.csv"
+    assert printed.splitlines() == response.content.decode().splitlines()
