@@ -84,7 +84,7 @@ class Storage:
         self._news = Newsdesk(source, self._blobs, desk)
         self._doses = Register(self._tables, self._blobs, ports.calls("worklist"))
         doses = Summaries(source, self._tables).handlers()
-        readers = exams.handlers(self._tables) | Viewer(self._tables, self._blobs).handlers()
+        readers = exams.handlers(self._tables)
         readers |= after_catching_up(self._log, StepReported, _DOSE_GROUP, doses)
         self._background, self._is_running = Background(), False
         self.checks: dict[str, Check] = {
@@ -105,6 +105,7 @@ class Storage:
             | Transfers(source, self._runner, self._index_caught_up).handlers()
             | THROUGHPUT.handled_by(partial(throughput.last_hour, self._tables))
             | after_catching_up(self._log, InstanceReceived, _INDEX_GROUP, readers)
+            | Viewer(self._tables, self._blobs, self._index_caught_up).handlers()
             | desk.handlers()
             | Control(self._runner).handlers()
         )

@@ -3,7 +3,7 @@
 import asyncio
 import io
 import os
-from collections.abc import AsyncGenerator, Callable, Generator, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import IO, TypeVar
@@ -38,8 +38,10 @@ _DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumen
 
 
 class Viewer:
-    def __init__(self, tables: Tables, blobs: BlobStore) -> None:
-        self._tables, self._blobs = tables, blobs
+    def __init__(
+        self, tables: Tables, blobs: BlobStore, catch_up: Callable[[], Awaitable[object]]
+    ) -> None:
+        self._tables, self._blobs, self._catch_up = tables, blobs, catch_up
         # Few, so that a page of thumbnails does not hold up the index.
         self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
 
@@ -62,7 +64,10 @@ class Viewer:
         held = studies.join(series).join(instances)
         query = sa.select(copies, studies.c.uid).where(instances.c.uid == question.instance)
         query = query.select_from(held.join(copies, copies.c.blob_key == instances.c.blob_key))
-        if not (row := await self._tables.read(lambda db: db.execute(query).first())):
+        find = partial(self._tables.read, lambda db: db.execute(query).first())
+        if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
+            await self._catch_up()
+        if not (row := row or await find()):
             raise UsageError(f"The hub has no instance {question.instance}.")
         record(Entry(kind="viewed", studies={row.uid: Study()}))
         return copy_of(row)

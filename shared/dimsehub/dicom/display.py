@@ -9,7 +9,7 @@ from typing import IO, Any, BinaryIO, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 from pydicom import Dataset, dcmread, uid
-from pydicom.pixels.processing import apply_color_lut, apply_modality_lut, apply_voi
+from pydicom.pixels.processing import apply_color_lut
 from pydicom.pixels.utils import pixel_array
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Image, fragments_by_frame
@@ -108,14 +108,15 @@ def _shown(header: Dataset, pixels: NDArray[Any], index: int, window: Window | N
         return Shown((pixels / ((1 << header.BitsStored) - 1)).astype("f4"), aspect, None)
     transformation = _of_frame(header, index, "PixelValueTransformationSequence")
     is_as_shown = header.get("SOPClassUID") in _STORED_AS_SHOWN
-    values = pixels if is_as_shown else apply_modality_lut(pixels, transformation)
+    values = pixels if is_as_shown else _rescaled(pixels, transformation)
     own = _of_frame(header, index, "FrameVOILUTSequence")
     window = window or _first_window(own)
     finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
     if not window and own.get("VOILUTSequence"):
-        depth = own.VOILUTSequence[0].LUTDescriptor[2]
-        levels = (apply_voi(values.astype("i4"), own) / ((1 << depth) - 1)).astype("f4")
+        table = own.VOILUTSequence[0]
+        top = (1 << table.LUTDescriptor[2]) - 1
+        levels = np.minimum(_looked_up(values, table) / top, 1).astype("f4")
     else:
         window = window or Window((low + high) / 2, max(high - low, 1e-9), "LINEAR_EXACT")
         levels = _windowed(values.astype("f4"), window)
@@ -124,6 +125,25 @@ def _shown(header: Dataset, pixels: NDArray[Any], index: int, window: Window | N
         or header.get("PresentationLUTShape") == "INVERSE"
     )
     return Shown(1 - levels if is_negative else levels, aspect, window, (low, high))
+
+
+def _rescaled(pixels: NDArray[Any], own: Dataset) -> NDArray[Any]:
+    if own.get("ModalityLUTSequence"):
+        return _looked_up(pixels, own.ModalityLUTSequence[0])
+    slope, intercept = _numbers(own, "RescaleSlope"), _numbers(own, "RescaleIntercept")
+    return pixels * slope[0] + intercept[0] if slope and intercept else pixels
+
+
+def _looked_up(values: NDArray[Any], table: Dataset) -> NDArray[Any]:
+    """PS3.3 C.11.1.1. pydicom's refuses a Modality LUT of 12 bits, and lets an index wrap."""
+    count, first = table.LUTDescriptor[0] & 0xFFFF or 0x10000, table.LUTDescriptor[1]
+    if first >= 0x8000 and values.min() < 0:  # implicit VR does not tell that it is signed
+        first -= 0x10000
+    data = table.LUTData
+    entries = np.frombuffer(data, "<u2") if isinstance(data, bytes) else np.array(data, "<u2")
+    if table.LUTDescriptor[2] == 8 and entries.size < count:  # two to a word
+        entries = entries.view("u1")
+    return np.asarray(entries[:count].take(values.astype("i8") - first, mode="clip"))
 
 
 def _windowed(values: Levels, window: Window) -> Levels:
