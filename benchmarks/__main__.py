@@ -3,6 +3,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    console,
     footprint,
     forwarding,
     growth,
@@ -28,6 +29,7 @@ BENCHMARKS = {
     "worklist": worklist.run,
     "print": printing.run,
     "media": media.run,
+    "console": console.run,
 }
 
 

@@ -1,9 +1,9 @@
 """Studies as exams: found by a few typed letters, with where their instances came from and went."""
 
 from collections import Counter, defaultdict
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
@@ -27,7 +27,11 @@ from dimsehub_storage.tables import (
     studies,
 )
 
-_FEW = 500
+Finder = sa.Select[Any] | sa.CompoundSelect[Any]
+F = TypeVar("F", bound=Finder)
+
+_FEW = 3000
+_IDS = sa.select(studies.c.id)
 _SHOWN = {
     "patient_id": "PatientID",
     "patient_name": "PatientName",
@@ -50,48 +54,66 @@ def handlers(tables: Tables) -> Handlers:
 
 
 def _latest(db: sa.Connection, wanted: ExamFilter) -> list[int]:
-    """A condition that few studies meet is followed from its index. Where many meet them all,
-    the latest studies are gone through until there are enough. Neither grows with the archive."""
-    choices = list(_choices(wanted))
-    query = sa.select(studies.c.id).order_by(studies.c.id.desc()).limit(wanted.limit)
-    for finders, _ in choices:
-        ids = [each for finder in finders for each in db.scalars(finder.limit(_FEW))]
-        if finders and len(ids) < _FEW:
-            query = query.where(studies.c.id.in_(ids))
-            break
-    return list(db.scalars(query.where(*(test for _, test in choices))))
+    """The rarest condition is followed from its index, if few studies meet it. Where many meet
+    each, the latest studies are gone through until there are enough."""
+    choices, day = list(_choices(db, wanted)), studies.c.date.expression
+    query = sa.select(studies.c.id).where(*(test for _, test in choices)).limit(wanted.limit)
+    finders = (finder for finder, _ in choices if finder is not None)
+    if (rarest := _rarest(db, finders)) is not None:
+        query, day = query.where(studies.c.id.in_(rarest)), day + ""  # which has no index
+    if wanted.since or wanted.until:  # from the last of those days, however long ago
+        query = query.where(on_days(day, wanted.since, wanted.until)).order_by(day.desc())
+    return list(db.scalars(query.order_by(studies.c.id.desc())))
 
 
-def _choices(wanted: ExamFilter) -> Iterator[tuple[list[sa.Select[Any]], Condition]]:
-    """Each condition twice: as queries that use an index, and as a test of one study."""
-    ids, people = sa.select(studies.c.id), sa.select(studies.c.id).join(patients)
+def _rarest(db: sa.Connection, finders: Iterable[F]) -> F | None:
+    """None if each finds many."""
+    fewest, rarest = _FEW, None
+    for finder in finders:
+        found = sa.select(sa.func.count()).select_from(finder.limit(fewest).subquery())
+        if (count := db.scalar(found) or 0) < fewest:
+            fewest, rarest = count, finder
+    return rarest
+
+
+def _choices(db: sa.Connection, wanted: ExamFilter) -> Iterator[tuple[Finder | None, Condition]]:
+    """Each condition twice: as a query that uses an index, and as a test of one study."""
     if wanted.studies is not None:
         named = studies.c.uid.in_(wanted.studies)
-        yield [ids.where(named)], named
+        yield _IDS.where(named), named
     if typed := wanted.text.replace("\0", "").strip():
-        spellings = dict.fromkeys((typed, typed.upper()))
-        by_id = [starts_with(patients.c.patient_id, each) for each in spellings]
-        numbers = [starts_with(studies.c.accession_number, each) for each in spellings]
-        numbers.append(studies.c.uid == typed)
-        finders = [*map(people.where, by_id), *map(ids.where, numbers)]
-        words = typed_words(typed)
-        is_named = sa.and_(
-            sa.true() if words else sa.false(),
-            *(patients.c.name_words.contains(f" {w}") for w in words),
-        )
-        theirs = sa.exists().where(patients.c.id == studies.c.patient, sa.or_(is_named, *by_id))
-        worded = ids.join(patient_words, patient_words.c.patient == studies.c.patient)
-        # Every word must be there, so the rarest one will do.
-        for word in sorted(words, key=len, reverse=True):
-            yield [*finders, worded.where(starts_with(patient_words.c.word, word))], sa.true()
-        yield [] if words else finders, sa.or_(*numbers, theirs)
-    if wanted.since or wanted.until:
-        days = partial(on_days, since=wanted.since, until=wanted.until)
-        yield [ids.where(days(studies.c.date))], days(studies.c.date + "")  # which has no index
+        yield _by_text(db, typed)
     if modality := wanted.modality.replace("\0", "").strip().upper():
-        is_of_it = series.c.modality == modality
         has = sa.exists().where(series.c.study == studies.c.id, series.c.modality + "" == modality)
-        yield [sa.select(series.c.study).where(is_of_it)], has
+        yield sa.select(series.c.study).filter_by(modality=modality), has
+
+
+def _by_text(db: sa.Connection, typed: str) -> tuple[Finder | None, Condition]:
+    spellings, words = dict.fromkeys((typed, typed.upper())), typed_words(typed)
+    by_id = [starts_with(patients.c.patient_id, each) for each in spellings]
+    numbers = [starts_with(studies.c.accession_number, each) for each in spellings]
+    numbers.append(studies.c.uid == typed)
+    is_named = sa.and_(
+        sa.literal(bool(words)), *(patients.c.name_words.contains(f" {w}") for w in words)
+    )
+    theirs = sa.exists().where(patients.c.id == studies.c.patient, sa.or_(is_named, *by_id))
+    test = sa.or_(*numbers, theirs)
+    finders = [*map(_IDS.join(patients).where, by_id), *map(_IDS.where, numbers)]
+    if words:
+        if (people := _having(db, words)) is None:
+            return None, test
+        finders.append(_IDS.where(studies.c.patient.in_(people)))
+    return sa.union_all(*finders), test
+
+
+def _having(db: sa.Connection, words: list[str]) -> Finder | None:
+    """The patients in whose name each of these starts a word. None if each is common."""
+    own, other = patient_words.c, patient_words.alias().c
+    finders = {sa.select(own.patient).where(starts_with(own.word, word)): word for word in words}
+    if (rarest := _rarest(db, finders)) is None:
+        return None
+    tests = (starts_with(other.word, word) for word in words if word != finders[rarest])
+    return rarest.where(*(sa.exists().where(other.patient == own.patient, t) for t in tests))
 
 
 def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:

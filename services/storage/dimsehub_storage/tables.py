@@ -32,13 +32,8 @@ patient_words = sa.Table(
     "patient_words",  # of its name, so that any of them finds it
     metadata,
     sa.Column("word", SortedText, primary_key=True),
-    sa.Column(
-        "patient",
-        RowId,
-        sa.ForeignKey("patients.id", ondelete="CASCADE"),
-        primary_key=True,
-        index=True,
-    ),
+    sa.Column("patient", RowId, sa.ForeignKey("patients.id", ondelete="CASCADE"), primary_key=True),
+    sa.Index("words_by_patient", "patient", "word"),
 )
 
 studies = sa.Table(

@@ -16,7 +16,8 @@ def upgrade() -> None:
     words = op.create_table(
         "patient_words",
         sa.Column("word", TEXT, primary_key=True),
-        sa.Column("patient", ROW_ID, patient, primary_key=True, index=True),
+        sa.Column("patient", ROW_ID, patient, primary_key=True),
+        sa.Index("words_by_patient", "patient", "word"),
     )
     # The column has each word in lower case, and then how it sounds in capitals.
     for row in op.get_bind().execute(sa.text("SELECT id, name_words FROM patients")).all():

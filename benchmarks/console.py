@@ -1,0 +1,164 @@
+"""The exam search, a timeline and the overview, in a small archive and in one ten times as big."""
+
+import json
+import random
+import re
+import sqlite3
+import statistics
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
+from datetime import UTC, datetime, timedelta
+from itertools import product, repeat
+from pathlib import Path
+from typing import Any
+
+from dimsehub.archive import blob_key, key_prefix
+from dimsehub.dicom.query.narrowing import name_columns
+from tests.support import ordering, peers
+from tests.support.calling import ask, post
+from tests.support.committing import Archive, states
+from tests.support.hubs import EmbeddedHub
+from tests.support.instances import instance
+from tests.support.processes import wait_until
+
+FEW, MANY = 10_000, 100_000
+EACH_DAY = 100  # so more studies are more days
+NOW = datetime.now(UTC)
+SYLLABLES = ["".join(each) for each in product("smbhkltrdn", "aeiou")]
+FAMILY_NAMES = ["".join(each).title() for each in product(SYLLABLES, SYLLABLES, ("n", "rg", "th"))]
+GIVEN_NAMES = ["".join(each).title() for each in product("jpvcg", "aeiou", SYLLABLES[:12])]
+random.Random(0).shuffle(FAMILY_NAMES)
+MODALITIES = {"CR": 450, "CT": 350, "MR": 150, "XA": 49, "NM": 1}
+# The rows that one exam leaves, in the order of their foreign keys.
+TABLES = {
+    "storage": "patients studies series instances copies deliveries storage_jobs",
+    "worklist": "orders steps step_links",
+    "commitment": "transactions transaction_studies commitment_jobs",
+}
+NAME, DAY, UIDS = "Family^Given", "19990909", "2.25.4242"
+
+
+def run(folder: Path, runs: int) -> None:
+    with ExitStack() as stack:
+        hubs = {count: stack.enter_context(_hub(folder, count)) for count in (FEW, MANY)}
+        print("\nMilliseconds: median (lowest to highest), and the answers in brackets\n")
+        print(f"| Question | {FEW:,} studies | {MANY:,} studies | Ratio |\n|---|---|---|---|")
+        questions = {count: _questions(count) for count in hubs}
+        for label in questions[FEW]:
+            times: dict[int, list[float]] = {count: [] for count in hubs}
+            answers = {}
+            for count, hub in hubs.items():  # which also warms the caches
+                route, question = questions[count][label]
+                answers[count] = len(ask(hub, route, **question))
+            for turn in range(8 * runs):
+                for count in (FEW, MANY) if turn % 2 else (MANY, FEW):
+                    (route, question), began = questions[count][label], time.perf_counter()
+                    post(hubs[count], route, **question).raise_for_status()
+                    times[count].append((time.perf_counter() - began) * 1000)
+            medians = {count: statistics.median(each) for count, each in times.items()}
+            cells = (
+                f"{medians[count]:.1f} ({min(each):.1f} to {max(each):.0f}) [{answers[count]}]"
+                for count, each in times.items()
+            )
+            print(f"| {label} | {' | '.join(cells)} | {medians[MANY] / medians[FEW]:.2f} |")
+
+
+def _questions(count: int) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Those for one exam or for some days ask for the archive's oldest."""
+    first, common = NOW.date() - timedelta(count // EACH_DAY), FAMILY_NAMES[0]
+    month = {"since": str(first), "until": str(first + timedelta(30))}
+    searches: dict[str, dict[str, Any]] = {
+        "The latest exams": {},
+        "One letter": {"text": "m"},
+        "The commonest family name": {"text": common},
+        "That with the commonest given name": {"text": f"{common} {GIVEN_NAMES[0]}"},
+        "That with a modality": {"text": common, "modality": "MR"},
+        "A rare family name": {"text": FAMILY_NAMES[3000]},
+        "A name that nobody has": {"text": "Xylophone"},
+        "A patient ID": {"text": "P0000007"},
+        "An accession number": {"text": "A0000007"},
+        "A day": {"since": str(first + timedelta(1)), "until": str(first + timedelta(1))},
+        "A month": month,
+        "A modality": {"modality": "XA"},
+        "A modality in a month": month | {"modality": "XA"},
+    }
+    return {label: ("console/exams", question) for label, question in searches.items()} | {
+        "A timeline": ("console/timeline", {"study": f"{UIDS}7.1"}),
+        "The overview": ("console/overview", {}),
+    }
+
+
+def _hub(folder: Path, count: int) -> EmbeddedHub:
+    """One exam goes through it, and its rows are then copied under other names and numbers."""
+    (home := folder / f"hub-{count}").mkdir()
+    with Archive() as archive:
+        settings = {"peers": archive.as_peer(commitment=True), "routes": [{"to": [archive.title]}]}
+        with (hub := EmbeddedHub(home, settings)):
+            _perform(hub)
+            hub.console.stop()
+    exams = list(_exams(count))
+    for service, tables in TABLES.items():
+        with closing(sqlite3.connect(hub.data / f"{service}.db")) as db, db:
+            for table in tables.split():
+                _copy(db, table, exams)
+            if service == "storage":
+                words = ((word, e["patient"]) for e in exams for word in e["words"])
+                db.executemany("INSERT INTO patient_words (word, patient) VALUES (?, ?)", words)
+    return hub
+
+
+def _perform(hub: EmbeddedHub) -> None:
+    own = {"PatientID": "P-number", "AccessionNumber": "A-number", "PatientName": NAME}
+    own["StudyInstanceUID"] = f"{UIDS}.1"
+    (order,) = ordering.place(hub, ordering.order(**own, **{ordering.DATE: DAY}))
+    step = ordering.create(hub, ordering.creation(order), f"{UIDS}.2")
+    uids = {"SeriesInstanceUID": f"{UIDS}.3", "SOPInstanceUID": f"{UIDS}.4"}
+    peers.keep(hub, image := instance(**own, **uids, StudyDate=DAY))
+    ordering.update(hub, step, ordering.closing([image]))
+    wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed"})
+    ordering.step(hub, step)  # which notes that it is whole
+
+
+def _exams(count: int) -> Iterator[dict[str, Any]]:
+    """Each one's values, by their columns. About 1 in 70 has the commonest family name."""
+    choices = random.Random(1).choices
+    family, given = (
+        choices(names, [1 / (rank + 10) for rank in range(len(names))], k=count)
+        for names in (FAMILY_NAMES, GIVEN_NAMES)
+    )
+    modalities = choices([*MODALITIES], [*MODALITIES.values()], k=count)
+    for n in range(2, count + 1):
+        name, age = f"{family[n - 1]}^{given[n - 1]}", count - n + 1
+        came = NOW - timedelta(age / EACH_DAY)
+        texts = {NAME: name, NAME.lower(): name.lower(), DAY: f"{came:%Y%m%d}", UIDS: f"{UIDS}{n}"}
+        texts |= {"-number": f"{n:07}", '"CT"': json.dumps(modalities[n - 1])}
+        # All within the 30 days for which jobs are kept, or the bigger archive would have no more.
+        changed = NOW.timestamp() - 29 * 86400 * age / count
+        yield {
+            **name_columns({"PatientName": name}),
+            **dict.fromkeys(("patient", "study", "series"), n),
+            **dict.fromkeys(("id", "identity", "job", "batch", "owner", "order_id"), f"{n:016x}"),
+            **dict.fromkeys(("created_at", "changed_at", "due_at"), changed),
+            "blob_key": blob_key(key_prefix(came), "0" * 64),
+            "modality": modalities[n - 1],
+            "words": name.lower().split("^"),
+            "texts": texts,
+        }
+
+
+def _copy(db: sqlite3.Connection, table: str, exams: list[dict[str, Any]]) -> None:
+    rows = db.execute(f"SELECT * FROM {table} LIMIT 1")
+    model = dict(zip((column[0] for column in rows.description), rows.fetchone(), strict=True))
+
+    def values(column: str, own: Any) -> Iterable[object]:
+        column = "study" if column == "id" and isinstance(own, int) else column
+        if isinstance(exams[0].get(column, ...), type(own)):
+            return (exam[column] for exam in exams)
+        if olds := [old for old in exams[0]["texts"] if isinstance(own, str) and old in own]:
+            parts = re.split(f"({'|'.join(map(re.escape, olds))})", own)
+            return ("".join([exam["texts"].get(part, part) for part in parts]) for exam in exams)
+        return repeat(own, len(exams))
+
+    copies = zip(*(values(*each) for each in model.items()), strict=True)
+    db.executemany(f"INSERT INTO {table} VALUES ({', '.join('?' * len(model))})", copies)
