@@ -39,8 +39,9 @@ pins: .venv/.dev  ## Pin the dependencies again. ARGS=--upgrade takes their late
 	$(PIN) --extra dev --output-file requirements/dev.txt $(ARGS)
 	$(PIN) --constraint requirements/dev.txt --no-annotate --output-file requirements/run.txt
 
-schemas: .venv/.dev  ## Write the events' JSON Schemas.
+schemas: .venv/.dev  ## Write the events' JSON Schemas and the table of calls.
 	$(BIN)/python -m dimsehub.events.schemas docs/events
+	$(BIN)/python -m dimsehub_console.api docs/http.md
 
 surface: .venv/.dev  ## Pin what has been added to the public surface.
 	$(BIN)/python -m tests.support.surface $(ARGS)

@@ -3,8 +3,10 @@
 import re
 from pathlib import Path
 
+from dimsehub.events import PUBLIC_EVENTS
 from dimsehub.events.schemas import schemas
 from dimsehub.settings.messages import all_keys
+from dimsehub_console.api import table
 from dimsehub_emulator.profiles.schema import Profile
 from tests.support import conformance
 
@@ -40,6 +42,13 @@ def test_the_conformance_statement_has_the_tables_of_the_code():
 
     assert page == conformance.refreshed(page), "run `python -m tests.support.conformance`"
     assert conformance.UNWRITTEN not in page
+
+
+def test_the_docs_list_the_calls_and_the_events_there_are():
+    page = (DOCS / "http.md").read_text()
+
+    assert "\n".join(["", *table(), "\n"]) in page, "run `make schemas`"
+    assert {*re.findall(r"^\| `([\w.]+)` \| \[", page, re.M)} == {e.topic for e in PUBLIC_EVENTS}
 
 
 def test_the_coverage_page_names_tests_that_exist():

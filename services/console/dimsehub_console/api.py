@@ -1,5 +1,7 @@
 """The public calls, as OpenAPI and as a table for the docs."""
 
+import re
+import sys
 import tomllib
 from collections.abc import Iterator
 from functools import cache
@@ -16,7 +18,8 @@ from dimsehub.ports.calls import QUESTION_HEADER, Call, Chunk, WithContent
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _ABOUT = (
     "Each call is a POST of a JSON question. Its answers are one JSON object a line, or else a "
-    "file. If answers have begun, a failure is their last line."
+    "file, which a GET with the question in its query also gives. If answers have begun, a failure "
+    "is their last line."
 )
 _READ: JsonSchemaMode = "validation"
 _WRITTEN: JsonSchemaMode = "serialization"
@@ -85,3 +88,13 @@ def table() -> Iterator[str]:
             fields = call.question.model_fields
             keys = [f"**{k}**" if each.is_required() else k for k, each in fields.items()]
             yield f"| `{heading}/{call.name}` | {call.role} | {', '.join(keys)} | {summary} |"
+
+
+def with_table(page: str) -> str:
+    lines = "".join(f"{line}\n" for line in table())
+    return re.sub(r"(?m)^\| Under `/api/v1/`.*\n(\|.*\n)*", lambda _: lines, page)
+
+
+if __name__ == "__main__":
+    (path,) = map(Path, sys.argv[1:])
+    path.write_text(with_table(path.read_text("utf-8")), "utf-8")

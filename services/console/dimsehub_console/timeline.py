@@ -1,6 +1,7 @@
 """All that has happened to one exam, in order, with why it went no further."""
 
 import asyncio
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -18,6 +19,7 @@ from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.searching import find_exams
 
 _ROUTED_WITHIN = timedelta(seconds=5)
+_MOST = 5000  # a peer may be asked to commit each instance by itself
 _STORAGE_JOBS = JobCalls("storage")
 _TONES: dict[str, Tone] = dict.fromkeys(("done", "ready"), "good")
 _TONES |= dict.fromkeys(("failed", "cancelled", "refused", "expired"), "bad")
@@ -30,10 +32,10 @@ async def timeline(services: Consultation, settings: Settings, study: str) -> ex
         ask(worklist.ORDERS, worklist.OrderFilter(keys={STUDY: study})),
         ask(worklist.STEPS, worklist.StepFilter(study=study)),
         ask(exams.MOVEMENTS, forwarding.OfStudy(study=study)),
-        ask(_STORAGE_JOBS.jobs, JobFilter(subject=study)),
+        ask(_STORAGE_JOBS.jobs, JobFilter(subject=study, limit=_MOST)),
     )
     transactions, prints, discs, changes, deletions = await asyncio.gather(
-        ask(commitment.TRANSACTIONS, commitment.TransactionFilter(study=study)),
+        ask(commitment.TRANSACTIONS, commitment.TransactionFilter(study=study, limit=_MOST)),
         ask(printing.PRINTS, printing.PrintFilter(study=study)),
         ask(media.MEDIA, media.MediaFilter(study=study)),
         ask(corrections.CORRECTIONS, corrections.CorrectionFilter(study=study)),
@@ -44,7 +46,7 @@ async def timeline(services: Consultation, settings: Settings, study: str) -> ex
         *(moment for step in steps for moment in _performed(step, settings)),
         *(moment for each in movements for moment in _moved(study, each, jobs, settings)),
         *(_retrieved(job) for job in jobs if job.kind == "retrieve"),
-        *map(_committed, transactions),
+        *_commitments(transactions),
         *map(_printed, prints),
         *map(_burnt, discs),
         *map(_corrected, changes),
@@ -112,7 +114,7 @@ def _moved(
         what = f"Received {count(each.instances, 'instance')} ({size(each.size)})"
         yield _moment("received", each.last, "good", f"{what} from {each.calling_ae or 'a medium'}")
     by_id = {job.id: job for job in jobs}
-    for departure in movements.departures:
+    for departure in _arrived_as_one(movements.departures, by_id):
         yield _forwarded(study, departure, by_id.get(departure.job))
     times = [each.last for each in movements.arrivals]
     is_routed = times and datetime.now(UTC) - max(times) > _ROUTED_WITHIN
@@ -122,6 +124,23 @@ def _moved(
         remedies = (remedy(f"Send to {each.peer}", forwarding.SEND, each) for each in sends)
         cause = "No route has taken its instances as they are now."
         yield _moment("forwarded", None, "waiting", "Not forwarded", cause, *remedies)
+
+
+def _arrived_as_one(
+    departures: list[exams.Departure], jobs: dict[str, JobView]
+) -> Iterator[exams.Departure]:
+    """A study that is routed while it arrives takes many jobs. The good ones are told as one."""
+    arrived = defaultdict(list)
+    for each in departures:
+        if each.counts.keys() & {"queued", "failed"}:
+            yield each
+        else:
+            arrived[each.peer].append(each)
+    for some in arrived.values():
+        last = max(some, key=lambda e: jobs[e.job].created.timestamp() if e.job in jobs else 0)
+        counts = sum((Counter(each.counts) for each in some), Counter[str]())
+        reason = max(each.reason for each in some)
+        yield last.model_copy(update={"counts": counts, "reason": reason})
 
 
 def _forwarded(study: str, sent: exams.Departure, job: JobView | None) -> Moment:
@@ -152,6 +171,21 @@ def _retrieved(job: JobView) -> Moment:
     again = [remedy("Retry", _STORAGE_JOBS.retry, ById(id=job.id))] if job.reason else []
     tone = _TONES.get(job.state, "waiting")
     return _moment("received", job.ended or job.created, tone, what, job.reason, *again)
+
+
+def _commitments(transactions: list[commitment.TransactionView]) -> Iterator[Moment]:
+    """Likewise for those that went well with one peer."""
+    good = defaultdict(list)
+    for each in transactions:
+        if each.state == "done" and each.committed == each.instances:
+            good[each.role, each.peer].append(each)
+        else:
+            yield _committed(each)
+    for some in good.values():
+        total = sum(each.instances for each in some)
+        reason = f"In {len(some):,} transactions." if some[1:] else ""
+        values = {"instances": total, "committed": total, "reason": reason}
+        yield _committed(some[0].model_copy(update=values))
 
 
 def _committed(each: commitment.TransactionView) -> Moment:

@@ -1,13 +1,15 @@
 """Notifications, signed as Standard Webhooks describes. They carry UIDs, and no patient data."""
 
+import asyncio
 import base64
 import hashlib
 import hmac
 import json
+import ssl
 import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import httpx
@@ -21,6 +23,7 @@ from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.jobs import Job, JobStore, Kind, TryAgain
 from dimsehub.settings import SettingsSource
+from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.webhooks import Occasion, Webhook, key_of
 from dimsehub.tls.contexts import client_context
 from dimsehub_console.consulting import Consultation
@@ -97,8 +100,8 @@ class Notifier:
         db.execute(table.update().where(table.c.name.not_in(names)), {"time": None})
         db.execute(table.delete().where(table.c.name.in_(names), table.c.time.is_(None)))
         insert = self._jobs.tables.insert(table).on_conflict_do_nothing()
-        for name in names:  # the settings were read a moment ago
-            db.execute(insert, {"name": name, "time": time.time() - 2})
+        for name in names:
+            db.execute(insert, {"name": name, "time": self._source.read_at})
         return {row.name: row.time for row in db.execute(table.select())}
 
 
@@ -153,18 +156,26 @@ class Notify(Kind):
             "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
         }
         url = hook.url.get_secret_value()
-        tls = client_context(settings.tls) if url.startswith("https:") else False
+        tls = await asyncio.to_thread(_trusting, settings.tls)
         try:
             async with (
                 httpx.AsyncClient(verify=tls, timeout=_PATIENCE, trust_env=False) as client,
                 client.stream("POST", url, content=body, headers=headers) as response,
             ):
                 status = response.status_code
-        except httpx.HTTPError as error:  # its text may quote the address
-            raise Unavailable(f"Cannot reach {job.queue} ({type(error).__name__}).") from None
+        except httpx.HTTPError as error:  # the text of the others may quote the request
+            why = str(error) if isinstance(error, httpx.ConnectError) else type(error).__name__
+            raise Unavailable(f"Cannot reach {job.queue}: {why}") from None
         if status // 100 != 2:
             kind = Unavailable if status in _LATER else TryAgain if status >= 500 else DimsehubError
             raise kind(f"{job.queue} answered with HTTP status {status}.")
+
+
+@lru_cache(maxsize=1)
+def _trusting(settings: TlsSettings) -> ssl.SSLContext:
+    """Also the system's authorities, since a receiver may be outside the site."""
+    (context := client_context(settings)).load_default_certs()
+    return context
 
 
 def _queue_notice(

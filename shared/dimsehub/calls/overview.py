@@ -9,9 +9,7 @@ from dimsehub.calls.exams import Remedy
 from dimsehub.calls.gateway import LiveAssociation
 from dimsehub.ports.calls import Call, Nothing, Question
 
-Trouble = Literal[
-    "service", "disk", "queue", "job", "medium", "commitment", "exam", "caller", "dead letter"
-]
+Trouble = Literal["service", "disk", "queue", "job", "commitment", "exam", "caller", "dead letter"]
 
 
 class Health(BaseModel):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import time
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -37,6 +38,7 @@ class SettingsSource:
         self._content = self._read()
         # What is `written` must be valid alone, since it is read before the added peers can be.
         self.current = self.written = self._parse(self._content)
+        self.read_at = time.time()
         self.added: AddedPeers = {}
         self.added_version = 0
         self.unused: dict[str, str] = {}  # the added peers that do not fit, with the reason
@@ -103,6 +105,7 @@ class SettingsSource:
         if changes := _changes(self.written, fresh):
             record(Entry(kind="settings-changed", detail=", ".join(changes)))
         self.written = self.written.model_copy(update={k: getattr(fresh, k) for k in _RELOADED})
+        self.read_at = time.time()
         self._combine()
         log.info("peers reloaded", peers=len(fresh.peers), routes=len(fresh.routes))
         if changed := [name for name, value in fresh if value != getattr(self.written, name)]:

@@ -46,6 +46,9 @@ class History:
     def prune(self, db: sa.Connection) -> None:
         self._tables.lock(db, [associations.name])
         db.execute(associations.delete().where(associations.c.time < time.time() - _KEPT_FOR))
+        places = _places(sa.true())  # a scanner may try title after title
+        peers = sa.select(places.c.peer).filter_by(place=1).order_by(places.c.time.desc())
+        db.execute(associations.delete().where(associations.c.peer.in_(peers.offset(_MOST_PEERS))))
         in_use = sa.select(associations.c.contexts)
         db.execute(contexts.delete().where(contexts.c.digest.not_in(in_use)))
 
@@ -73,4 +76,8 @@ def _places(which: sa.ColumnElement[bool]) -> sa.Subquery:
     place = sa.func.row_number().over(
         partition_by=associations.c.peer, order_by=associations.c.time.desc()
     )
-    return sa.select(associations.c.id, place.label("place")).where(which).subquery()
+    return (
+        sa.select(*associations.c["id", "peer", "time"], place.label("place"))
+        .where(which)
+        .subquery()
+    )

@@ -1,0 +1,85 @@
+"""Tables that an earlier release filled, brought up to date."""
+
+import hashlib
+import io
+import shutil
+from contextlib import closing
+from datetime import UTC, datetime
+
+import sqlalchemy as sa
+
+from dimsehub.adapters.folder_blobs import FolderBlobs
+from dimsehub.archive import blob_key, key_prefix
+from dimsehub.calls.exams import STORED, ExamFilter
+from dimsehub.dicom.query.narrowing import name_columns
+from dimsehub_commitment import service as commitment
+from dimsehub_commitment.tables import subjects
+from dimsehub_storage import exams
+from dimsehub_storage import service as storage
+from dimsehub_storage.dose.register import Register
+from dimsehub_storage.tables import doses
+from tests.support.doses import irradiation, report
+
+BLANKS = {str: "", int: 0, float: 0, bool: False, dict: {}}
+
+
+async def as_it_was(tables, service, revisions, rows, folder):
+    """`rows` need only the values that matter."""
+    folder.mkdir()
+    for script in sorted(service.MIGRATIONS.glob("0*.py"))[:revisions]:
+        shutil.copy(script, folder)
+    await tables.migrate(service.NAME, folder)
+
+    def fill(db):
+        for name, values in rows:
+            table = sa.Table(name, sa.MetaData(), autoload_with=db)
+            needed = (column for column in table.c if not column.nullable)
+            blank = {column.name: BLANKS.get(column.type.python_type, {}) for column in needed}
+            db.execute(table.insert(), blank | values)
+
+    await tables.write(fill)
+
+
+def kept(blobs, made):
+    made.save_as(file := io.BytesIO(), enforce_file_format=True)
+    key = blob_key(key_prefix(datetime.now(UTC)), hashlib.sha256(file.getvalue()).hexdigest())
+    with closing(blobs.draft()) as draft:
+        draft.write(file.getvalue())
+        draft.keep(key)
+    return key
+
+
+async def test_earlier_patients_are_found_and_earlier_dose_reports_are_read(open_tables, tmp_path):
+    tables, blobs, made = (
+        open_tables(),
+        FolderBlobs(tmp_path / "blobs"),
+        report(irradiation("2e-4")),
+    )
+    own = {"series": 1, "sop_class_uid": made.SOPClassUID, "blob_key": kept(blobs, made)}
+    rows = [
+        ("patients", {"id": 1} | name_columns({"PatientName": "Müller^Zoë=山田"})),
+        ("studies", {"id": 1, "patient": 1, "uid": "1.2"}),
+        ("series", {"id": 1, "study": 1}),
+        ("instances", own | {"id": 1, "uid": made.SOPInstanceUID}),
+        ("instances", own | {"id": 2, "uid": "1.3", "blob_key": own["blob_key"][:-5] + "x.dcm"}),
+    ]
+    await as_it_was(tables, storage, 3, rows, tmp_path / "scripts")
+
+    await tables.migrate(storage.NAME, storage.MIGRATIONS)
+    for _ in range(2):
+        await Register(tables, blobs, None).read_earlier_reports()
+
+    search = exams.handlers(tables)[STORED]
+    for text, expected in ("zoe mül", ["1.2"]), ("山", ["1.2"]), ("mlr", []):  # that is its sound
+        assert [exam.study async for exam in search(ExamFilter(text=text))] == expected
+    (row,) = await tables.read(lambda db: db.execute(doses.select()).all())
+    assert (row.uid, row.share["totals"]) == (made.SOPInstanceUID, {"dap_gy_cm2": 2})
+
+
+async def test_what_an_archive_was_asked_earlier_belongs_to_its_study(open_tables, tmp_path):
+    rows = [("transactions", {"id": r, "role": r, "correlation_id": "1.2"}) for r in ("scu", "scp")]
+    await as_it_was(tables := open_tables(), commitment, 1, rows, tmp_path / "scripts")
+
+    await tables.migrate(commitment.NAME, commitment.MIGRATIONS)
+
+    assert await tables.read(lambda db: db.execute(subjects.select()).all()) == [("scu", "1.2")]

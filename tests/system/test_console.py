@@ -1,0 +1,448 @@
+"""The calls behind the web page, all at the console's address, in both modes."""
+
+import base64
+import io
+import json
+import zipfile
+
+import pytest
+from standardwebhooks import Webhook, WebhookVerificationError
+
+from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
+from tests.support import dcmtk, doses, ordering, peers
+from tests.support.auditing import trail
+from tests.support.calling import (
+    Receiver,
+    ask,
+    attention,
+    bearing,
+    complaint,
+    new_token,
+    one,
+    post,
+    press,
+    trouble,
+)
+from tests.support.committing import Archive, Modality, states
+from tests.support.hubs import MORE_SERVICES, TOKEN, dimsehub
+from tests.support.instances import instance, new_uid, study, write
+from tests.support.peers import CT, EXPLICIT, FIND, IMPLICIT, Destination
+from tests.support.processes import free_port, wait_until
+from tests.support.servers import http, unique_name
+
+SECRET = "whsec_" + base64.b64encode(b"thirty-two bytes for a signature").decode()
+CANNOT_UNDERSTAND, PROCESSING_FAILURE = 0xC000, 0x0110
+OPEN = ["queued", "running"]
+
+
+@pytest.fixture(scope="module")
+def more_services():
+    return MORE_SERVICES
+
+
+@pytest.fixture(scope="module")
+def archive():
+    with Archive() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def modality():
+    with Modality() as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def hub_settings(archive, modality):
+    return {
+        "dicom": {"allow_unknown_callers": False},
+        "peers": archive.as_peer(commitment=True) | modality.as_peer(),
+        "routes": [{"to": [archive.title], "when": {"StationName": "ROUTED"}}],
+        "jobs": {"longest_pause": 0.3},
+    }
+
+
+def only_in(mode):
+    return pytest.mark.parametrize("mode", [mode], indirect=True)
+
+
+def found(hub, **wanted):
+    return [exam["study"] for exam in ask(hub, "console/exams", **wanted)]
+
+
+def moments(hub, uid, stage=None):
+    listed = one(hub, "console/timeline", study=uid)["moments"]
+    return [each for each in listed if stage in (None, each["stage"])]
+
+
+def committed(hub, uid):
+    counts = (peer["counts"] for peer in one(hub, "storage/study", study=uid)["peers"].values())
+    return sum(each.get("committed", 0) for each in counts)
+
+
+def as_ordered(hub, count=1, **values):
+    (order,) = ordering.place(hub, ordering.order(**{ordering.STATION: "MODALITY"}))
+    same = ("StudyInstanceUID", "PatientID", "AccessionNumber")
+    return order, study(count, **{keyword: order[keyword] for keyword in same}, **values)
+
+
+def saved(hub, name, **question):
+    """A change of the peers, once every process has it."""
+    before = [each.log.count("added peers loaded") for each in hub.processes]
+    view = one(hub, f"console/{name}", **question)
+    for process, count in zip(hub.processes, before, strict=True):
+        wait_until(lambda: process.log.count("added peers loaded") > count)  # noqa: B023
+    return view
+
+
+def test_one_address_reaches_every_service_with_the_callers_role_and_name(hub, tmp_path):
+    (reader, read), (operator, operate) = new_token(hub, "read"), new_token(hub, "operate")
+    (path,) = write(tmp_path, [image := instance(side=600)])
+    uid, url = image.StudyInstanceUID, f"{hub.console.url}/api/v1/media"
+
+    assert [one(hub, f"{name}/health", read)["service"] for name in SERVICES] == [*SERVICES]
+    assert all(post(hub, f"{name}/queues", read).is_success for name in WITH_JOBS)
+    uploads = (
+        http.post(f"{url}/import", content=path.read_bytes(), headers=bearing(token))
+        for token in (read, operate)
+    )
+    assert [each.status_code for each in uploads] == [403, 200]
+    assert post(hub, "storage/delete-study", operate, study=uid, force=True).status_code == 403
+    assert "nothing under" in complaint(hub, "storage/study", study="1.2.3")
+    (page,) = ask(hub, "storage/find", read, level="STUDY", keys={"StudyInstanceUID": uid})
+    assert len(page["matches"]) == 1
+    assert one(hub, "storage/picture", read, instance=image.SOPInstanceUID)["is_grey"]
+    order = one(hub, "media/export", operate, studies=[uid])
+    assert ask(hub, "media/watch", id=order["id"])[-1]["state"] == "ready"
+    wanted = {"id": order["id"], "form": "zip"}
+    download = http.get(f"{url}/download", params=wanted, headers=bearing(operate))
+    assert download.headers["content-disposition"].endswith(f"medium-{order['id']}-1.zip")
+    assert "DICOMDIR" in zipfile.ZipFile(io.BytesIO(download.content)).namelist()
+
+    def done_to_it():
+        return {(each["kind"], each["by"]) for each in trail(hub, study=uid)}
+
+    expected = {("import", operator), ("export", operator), ("viewed", reader)}
+    wait_until(lambda: expected <= done_to_it())
+    queries = [each["detail"] for each in trail(hub, party=reader, kinds=["query"])]
+    assert queries == ["/api/v1/storage/find"]  # once, though two services saw it
+
+
+def test_exams_are_found_by_each_key_also_those_without_images(hub):
+    word, utf8 = f"Ö{unique_name()}", {"SpecificCharacterSet": "ISO_IR 192"}
+    first = instance(PatientName=f"{word}^Zoë", PatientID=f"Z%{word[2:]}", **utf8)
+    second = instance(PatientName=f"<b>^{word}=山田", StudyDate="19870605", Modality="MG", **utf8)
+    peers.keep(hub, first, second, instance())
+    one_uid, other = first.StudyInstanceUID, second.StudyInstanceUID
+    (order,) = ordering.place(hub, ordering.order(PatientName=f"{word}^Awaited"))
+    unordered = {"StudyInstanceUID": new_uid(), "PatientName": f"{word}^Walked"}
+    ordering.create(hub, ordering.creation(unordered, SpecificCharacterSet="ISO_IR 192"))
+    everyone = [unordered["StudyInstanceUID"], order["StudyInstanceUID"], other, one_uid]
+
+    assert found(hub, text=f"o{word[1:-2].upper()}") == everyone
+    assert found(hub, text=word, limit=1) == everyone[:1]
+    assert found(hub, text=f"zoe, {word}") == found(hub, text=first.PatientID[:-1]) == [one_uid]
+    assert found(hub, text=first.AccessionNumber) == found(hub, text=one_uid) == [one_uid]
+    assert found(hub, text="山") == found(hub, modality="mg") == [other]
+    assert found(hub, since="1987-06-05", until="1987-06-05") == [other]
+    assert found(hub, text=word, modality="CT", since="2026-01-02") == everyone[1::2]
+    assert found(hub, text=order["AccessionNumber"]) == [order["StudyInstanceUID"]]
+    for text in ("%", "_", "' OR 1=1 --", f"{word} Nobody", "\0x"):
+        assert found(hub, text=text) == []
+    (exam,) = ask(hub, "console/exams", studies=[other])
+    assert (exam["patient_name"], exam["instances"]) == (str(second.PatientName), 1)
+
+
+def test_a_timeline_has_every_stage_in_order(hub, modality, tmp_path):
+    hub.reconfigure({"burners": {"DISCS": {"folder": str(tmp_path), "form": "zip"}}})
+    order, images = as_ordered(hub, 2, StationName="ROUTED")
+    uid = order["StudyInstanceUID"]
+    assert [(m["stage"], m["tone"]) for m in moments(hub, uid)] == [
+        ("ordered", "good"),
+        ("received", "waiting"),
+    ]
+
+    step = ordering.create(hub, ordering.creation(order))
+    for image in images:  # each in a job and a transaction of its own
+        peers.keep(hub, image)
+        wait_until(lambda: committed(hub, uid) == image.InstanceNumber)  # noqa: B023
+    ordering.update(hub, step, ordering.closing(images))
+    modality.ask_and_leave(hub, images)
+    assert not modality.report().failed
+    ask(hub, "print/print", studies=[uid], film_size="8INX10IN")
+    ask(hub, "media/export", studies=[uid], to="DISCS")
+    wait_until(lambda: {m["tone"] for m in moments(hub, uid)} == {"good"})
+    (exam,) = one(hub, "console/timeline", study=uid)["exams"]
+    said = [m["what"] for m in moments(hub, uid)]
+    ask(hub, "storage/reject", instances=[images[0].SOPInstanceUID])
+    ask(hub, "storage/delete-study", study=uid, force=True)
+
+    assert (exam["order"], exam["step"]) == ("completed", "COMPLETED")
+    assert (exam["instances"], exam["peers"]) == (2, {"ARCHIVE": "committed"})
+    assert [each.split()[0] for each in said[:3]] == ["Ordered:", "Started", "Received"]
+    assert {*said[3:-2]} == {
+        "Forwarded 2 instances to ARCHIVE",
+        "Completed on MODALITY, with 2 instances",
+        "Committed 2 instances for MODALITY",
+        "ARCHIVE committed 2 instances",
+    }
+    assert said[-2:] == ["Printed 1 film to DIMSEHUB", "Burnt 1 volume on DISCS"]
+    stages = [m["stage"] for m in moments(hub, uid)]
+    assert stages[stages.index("burnt") + 1] == "corrected" and stages[-1] == "deleted"
+    assert moments(hub, "1.2.3") == []
+
+
+def test_a_failed_forward_is_found_with_its_cause_and_retried(hub):
+    peers.keep(hub, image := instance())
+    uid, pacs = image.StudyInstanceUID, Destination(unique_name(), answer=lambda _: status)
+    saved(hub, "save-peer", title=pacs.title, settings=pacs.as_peer()[pacs.title])
+    one(hub, "storage/send", study=uid, peer=pacs.title)
+
+    assert str(pacs.port) in trouble(hub, kind="queue", peer=pacs.title)["cause"]
+    assert [m["tone"] for m in moments(hub, uid, "forwarded")] == ["bad"]
+    status = CANNOT_UNDERSTAND
+    with pacs:
+        item = trouble(hub, kind="job", study=uid)
+        (moment,) = moments(hub, uid, "forwarded")
+        assert "C000" in item["cause"] and "C000" in moment["cause"]
+        assert moment["remedies"] == item["remedies"][:1]
+        assert one(hub, "console/exams", text=uid)["peers"] == {pacs.title: "failed"}
+
+        status = 0
+        one(hub, "storage/pause-queue", queue=pacs.title)
+        press(hub, item, "Retry")
+        assert trouble(hub, peer=pacs.title)["cause"] == "The queue is paused."
+        press(hub, moments(hub, uid, "forwarded")[0], "Resume")
+        wait_until(lambda: states(hub, image) == {pacs.title: "sent"})
+
+    assert attention(hub, peer=pacs.title) == []
+    assert moments(hub, uid, "forwarded")[0]["what"] == f"Forwarded 1 instance to {pacs.title}"
+
+
+def test_a_commitment_report_that_was_not_taken_is_delivered_again(hub, modality):
+    peers.keep(hub, image := instance())
+    modality.answers = [PROCESSING_FAILURE]
+    modality.ask_and_leave(hub, [image])
+    modality.report()
+
+    item = trouble(hub, kind="commitment", study=image.StudyInstanceUID)
+    (moment,) = moments(hub, image.StudyInstanceUID, "committed")
+    press(hub, item, "Retry")
+
+    assert "0110" in item["cause"] and moment["tone"] == "bad"
+    assert modality.report().committed == [image.SOPInstanceUID]
+    wait_until(lambda: not attention(hub, kind="commitment"))
+
+
+def test_an_incomplete_exam_is_listed_until_it_is_whole_or_dismissed(hub):
+    exams = [as_ordered(hub, 2) for _ in range(2)]
+    for order, images in exams:
+        peers.keep(hub, images[0])
+        step = ordering.create(hub, ordering.creation(order))
+        ordering.update(hub, step, ordering.closing(images))
+    late, lost = (trouble(hub, kind="exam", study=o["StudyInstanceUID"]) for o, _ in exams)
+
+    peers.keep(hub, exams[0][1][1])
+    press(hub, lost, "Dismiss")
+
+    assert late["cause"].startswith("1 of its 2 instances")
+    assert attention(hub, kind="exam") == []
+    (moment,) = moments(hub, lost["study"], "completed")
+    (job,) = press(hub, moment, "Retrieve from MODALITY")
+    assert (moment["tone"], job["kind"], job["subject"]) == ("bad", "retrieve", lost["study"])
+
+
+def test_a_refused_caller_becomes_a_peer_in_one_step_and_has_a_history(hub, tmp_path):
+    title, paths = unique_name(), write(tmp_path, [instance()])
+    sending = "storescu", "-R", "-aet", title, *dcmtk.to(hub), *paths
+    assert "Not Recognized" in dcmtk.run(*sending, check=False).stdout
+
+    (remedy, _) = trouble(hub, kind="caller", peer=title)["remedies"]
+    saved(hub, remedy["route"].removeprefix("console/"), **remedy["question"])
+    dcmtk.run(*sending)
+
+    assert attention(hub, peer=title) == []
+    saved(hub, "save-peer", title=title, settings={"services": ["store"]})
+    offers = [(CT, [IMPLICIT, EXPLICIT]), FIND, "1.2.840.10008.5.1.4.34.6.1"]
+    with peers.associated(hub, offers, title):
+        pass
+    wait_until(lambda: len(ask(hub, "console/past-associations", peer=title)) == 3)
+    latest, stored, refused = ask(hub, "console/past-associations", peer=title)
+    assert (refused["outcome"], refused["host"]) == ("rejected", "127.0.0.1")
+    assert (stored["outcome"], sum(stored["requests"].values())) == ("released", 1)
+    image, query, unknown = one(hub, "console/explain-association", id=latest["id"])["contexts"]
+    assert (latest["accepted"], latest["refused"]) == (1, 2)
+    assert image["sop_class"] == "CT Image Storage" and image["accepted"] in image["proposed"]
+    assert (query["accepted"], unknown["accepted"]) == (None, None)
+    assert "`services`" in query["reason"] and "not supported" in unknown["reason"]
+
+    saved(hub, "remove-peer", title=title)
+    assert dcmtk.run(*sending, check=False).returncode
+    assert f"peers.{title} added" in [r["detail"] for r in trail(hub, kinds=["settings-changed"])]
+
+
+def test_an_added_peer_is_echoed_queried_and_forwarded_to(hub):
+    pacs = Destination(unique_name(), accepts=[(CT, [EXPLICIT]), (peers.VERIFICATION, [IMPLICIT])])
+    saved(hub, "save-peer", title=pacs.title, settings=pacs.as_peer()[pacs.title], forward=True)
+    saved(hub, "save-peer", title=hub.title, settings={"host": hub.host, "port": hub.port})
+    assert str(pacs.port) in post(hub, "console/echo", title=pacs.title).json()["error"]
+
+    with pacs:
+        assert one(hub, "console/echo", title=pacs.title)["seconds"] > 0
+        remote = {"DIMSEHUB_URL": hub.console.url, "DIMSEHUB_TOKEN": TOKEN}
+        assert dimsehub("echo", pacs.title, **remote).returncode == 0
+        peers.keep(hub, image := instance())
+        wait_until(lambda: states(hub, image) == {pacs.title: "sent"})
+        wait_until(lambda: not ask(hub, "storage/jobs", queue=pacs.title, states=OPEN))
+    saved(hub, "remove-peer", title=pacs.title)
+
+    keys = {"PatientID": image.PatientID, "StudyInstanceUID": ""}
+    match = one(hub, "console/remote-find", title=hub.title, keys=keys)
+    assert match["attributes"]["StudyInstanceUID"] == image.StudyInstanceUID
+    assert "Nonsense" in complaint(
+        hub, "console/remote-find", title=hub.title, keys={"Nonsense": ""}
+    )
+    past = ask(hub, "console/past-associations", peer=pacs.title)
+    assert {(each["outcome"], each["is_incoming"]) for each in past} == {
+        ("failed", False),
+        ("accepted", False),
+    }
+
+
+@only_in("embedded")
+def test_the_files_peers_are_read_only_and_wrong_settings_change_nothing(hub):
+    title, before = unique_name(), ask(hub, "console/peers")
+    wrong = [
+        ("save-peer", {"title": "ARCHIVE"}, "settings file"),
+        ("remove-peer", {"title": "ARCHIVE"}, "settings file"),
+        ("remove-peer", {"title": title}, "no peer"),
+        ("save-peer", {"title": "a\\b"}, "AE title"),
+        ("save-peer", {"title": title, "settings": {"hots": "pacs"}}, "host"),
+        ("save-peer", {"title": title, "settings": {"host": "pacs", "port": 0}}, "port"),
+        ("save-peer", {"title": title, "settings": {"commit_after": "NOBODY"}}, "NOBODY"),
+        ("save-peer", {"title": title, "forward": True}, "a host and a port"),
+        ("echo", {"title": title}, "no address"),
+    ]
+    for name, question, cause in wrong:
+        assert cause in complaint(hub, f"console/{name}", **question)
+
+    assert ask(hub, "console/peers") == before
+    (fixed,) = (each for each in before if each["title"] == "ARCHIVE")
+    assert (fixed["is_editable"], fixed["settings"]["commitment"]) == (False, True)
+
+    saved(hub, "save-peer", title=title)
+    hub.reconfigure({"peers": {title: {"host": "127.0.0.1", "port": free_port()}}})
+    twins = [each for each in ask(hub, "console/peers") if each["title"] == title]
+    assert {(each["is_editable"], "settings file" in each["trouble"]) for each in twins} == {
+        (True, True),
+        (False, False),
+    }
+
+
+@only_in("embedded")
+def test_an_order_is_edited_in_place(hub):
+    order, other = (one(hub, "worklist/add", orders=[ordering.order()]) for _ in range(2))
+    values = {"AccessionNumber": (number := ordering.number()), "PatientName": "Right^Name"}
+
+    edited = one(hub, "worklist/edit", id=order["id"], values=values)
+
+    (item,) = ordering.worklist(hub, AccessionNumber=number, PatientName="", StudyInstanceUID="")
+    assert (edited["id"], item.PatientName) == (order["id"], "Right^Name")
+    assert item.StudyInstanceUID == order["attributes"]["StudyInstanceUID"]
+    assert complaint(hub, "worklist/edit", id=other["id"], values={"AccessionNumber": number})
+    assert complaint(hub, "worklist/edit", id=order["id"], values={ordering.DATE: "soon"})
+
+
+def test_dose_comes_from_steps_and_reports_in_either_mode(hub):
+    order, _ = as_ordered(hub)
+    uid, step = order["StudyInstanceUID"], ordering.create(hub, ordering.creation(order))
+    ordering.update(hub, step, ordering.closing(ImageAndFluoroscopyAreaDoseProduct=29))
+
+    def totals():
+        return [row["totals"] for row in one(hub, "storage/dose-summary", study=uid)["rows"]]
+
+    assert totals() == [{"dap_gy_cm2": 2.9}]
+    peers.keep(hub, doses.report(doses.irradiation("3e-4"), scope=step, StudyInstanceUID=uid))
+    assert totals() == [{"dap_gy_cm2": 3}]
+    assert ask(hub, "storage/doses", patient_id="\0x", since="0001-01-01") == []
+
+
+def test_webhooks_are_signed_retried_and_free_of_patients_data(hub, modality):
+    planted = {
+        "PatientName": "Planted^Secret",
+        "PatientID": "PLANTED",
+        "AccessionNumber": "PLANTED",
+    }
+    (order,) = ordering.place(hub, ordering.order(**planted))
+    uid = order["StudyInstanceUID"]
+    images = study(2, StudyInstanceUID=uid, **planted)
+    with Receiver() as receiver:
+        hook = {"url": f"{receiver.url}/hook?key=unlogged", "secret": SECRET, "quiet": 0.1}
+        step = ordering.create(hub, ordering.creation(order))
+        hub.reconfigure({"webhooks": {"RIS": hook}})
+        peers.keep(hub, images[0])
+        ordering.update(hub, step, ordering.closing(images))
+        transaction = modality.ask_and_leave(hub, images)
+        modality.report()
+        wait_until(lambda: receiver.about(transaction))
+        wait_until(lambda: ask(hub, "console/jobs", subject=uid))
+        wait_until(lambda: not ask(hub, "console/jobs", states=OPEN))
+        assert len(receiver.about(uid)) == 1  # the study is not complete
+
+        receiver.statuses = [503, 500, 404]
+        peers.keep(hub, images[1])
+        item = trouble(hub, what="Notifying RIS failed")
+        press(hub, item, "Retry")
+        wait_until(lambda: len(receiver.about(uid)) == 5)
+
+    failure, *tries = (Webhook(SECRET).verify(body, h) for h, body in receiver.about(uid))
+    assert (failure["type"], failure["data"]["committed"]) == ("commitment-failed", 1)
+    assert (tries[0]["type"], tries) == ("study-complete", tries[:1] * 4)
+    assert tries[0]["data"] == {"study_instance_uid": uid, "instances": 2, "modalities": ["CT"]}
+    assert len({headers["webhook-id"] for headers, _ in receiver.about(uid)}) == 2
+    assert "404" in item["cause"] and "planted" not in str(receiver.requests).lower()
+    assert "unlogged" not in hub.log + json.dumps([item, trail(hub)])
+    headers, body = receiver.requests[-1]
+    with pytest.raises(WebhookVerificationError):
+        Webhook(SECRET).verify(body.replace(b"1", b"2"), headers)
+
+
+def test_the_overview_has_throughput_associations_health_and_disk_space(hub):
+    def arrived():
+        minutes = one(hub, "console/overview")["throughput"]
+        return [sum(minute[figure] for minute in minutes) for figure in ("instances", "size")]
+
+    found(hub)  # it waits for the index
+    before, files = arrived(), hub.blob_files()
+    peers.keep(hub, *study(3))
+    found(hub)
+
+    size = sum(path.stat().st_size for path in {*hub.blob_files()} - {*files})
+    assert arrived() == [before[0] + 3, before[1] + size]
+    with peers.associated(hub, [peers.VERIFICATION]):
+        wait_until(lambda: one(hub, "console/overview")["associations"])
+    overview = one(hub, "console/overview")
+    assert [each["service"] for each in overview["services"]] == sorted(SERVICES)
+    assert {result for s in overview["services"] for result in s["checks"].values()} == {"ok"}
+    assert overview["disk"]["free"] > 0 and "Phantom" not in json.dumps(overview)
+
+
+@only_in("cluster")
+def test_a_dead_letter_is_replayed_and_a_service_that_is_away_costs_only_its_part(hub):
+    with hub.storage.frozen():
+        peers.keep(hub, image := instance())
+        hidden = (path := hub.blob_files()[-1]).rename(hub.folder / "hidden")
+    letter, uid = trouble(hub, kind="dead letter"), image.StudyInstanceUID
+    hidden.rename(path)
+    press(hub, letter, "Replay")
+    assert "is missing" in letter["cause"] and found(hub, text=uid) == [uid]
+
+    hub.worklist.stop()
+
+    assert [each["what"] for each in attention(hub, kind="service")] == ["worklist does not work"]
+    assert attention(hub, kind="dead letter") == []
+    timeline = one(hub, "console/timeline", study=uid)
+    assert timeline["moments"] and timeline["unknown"][0].startswith("worklist")
+    exam, failure = map(json.loads, post(hub, "console/exams", text=uid).text.splitlines())
+    assert (exam["study"], failure["status"]) == (uid, 503)
+    assert post(hub, "worklist/orders").status_code == 503

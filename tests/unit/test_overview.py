@@ -1,0 +1,47 @@
+"""What the overview makes of states that take a long time or a full disk to reach."""
+
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from types import SimpleNamespace
+
+import pytest
+
+from dimsehub.adapters.sql_tables import SqliteTables
+from dimsehub.calls import worklist
+from dimsehub.calls.overview import OVERVIEW
+from dimsehub.ports.calls import Nothing
+from dimsehub.settings import SettingsSource
+from dimsehub_console.consulting import Consultation
+from dimsehub_console.overview import Overseer
+from dimsehub_console.service import MIGRATIONS
+
+
+def step_in_progress(hours):
+    time = datetime.now(UTC) - timedelta(hours=hours)
+    return worklist.StepView.model_construct(
+        uid="1.2", peer="CT1", changed=time, studies=[], findings=["in progress"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("percent_full", "hours", "expected"),
+    [
+        (89, 11, []),
+        (93, 13, ["The disk is 93% full", "An exam from CT1 was never ended"]),
+        (0, 8 * 24, []),  # too old to matter
+    ],
+)
+async def test_a_full_disk_and_a_step_that_was_never_ended(tmp_path, percent_full, hours, expected):
+    async def ask(call, _):
+        if call is worklist.STEPS:
+            yield step_in_progress(hours)
+
+    consult = partial(Consultation, SimpleNamespace(ask=ask), ["worklist"])
+    await (tables := SqliteTables(tmp_path / "console.db")).migrate("console", MIGRATIONS)
+    disk = SimpleNamespace(free_bytes=lambda: 1, percent_full=lambda: percent_full)
+    handlers = Overseer(SettingsSource(None, environ={}), tables, disk, consult).handlers()
+
+    (overview,) = [each async for each in handlers[OVERVIEW](Nothing())]
+
+    await tables.close()
+    assert [each.what for each in overview.attention] == expected
