@@ -292,7 +292,8 @@ def test_the_command_line_and_a_disc(embedded, tmp_path):
     listed = embedded.cli("correct", "--study", image.StudyInstanceUID, "--json").stdout
     ((found,),) = [json.loads(listed)]
     assert (found["reason"], found["by"]) == ("typo", "(hub token)")
-    assert embedded.cli("correct", "undo", found["id"]).stdout.endswith("It is undone.\n")
+    undone = embedded.cli("correct", "undo", found["id"]).stdout
+    assert "Müller^Zoë -> Wrong^Name" in undone and undone.endswith("It is undone.\n")
     assert embedded.cli("correct", "reject").returncode == 2
 
 

@@ -35,17 +35,18 @@ def correct(place: Place, call: str, as_json: bool, given: dict[str, Any]) -> No
     if as_json:
         output.print_json(found.model_dump(mode="json"))
     else:
-        _describe(found)
+        _describe(found, backwards=call == "UNDO")
     if found.state == "failed":
         raise DimsehubError(f"Correction {found.id} is not complete. {found.trouble}")
 
 
-def _describe(found: CorrectionView) -> None:
+def _describe(found: CorrectionView, *, backwards: bool) -> None:
     for each in found.affected:
         amount = output.count(each.instances, "instance")
         output.say(f"Study {each.study} of {each.patient_name} ({each.patient_id}): {amount}")
         for keyword, before in each.before.items():
             old, new = cell(keyword, before), cell(keyword, found.values.get(keyword, ""))
+            old, new = (new, old) if backwards else (old, new)
             output.say(f"  {keyword}: {old or '(empty)'} -> {new or '(empty)'}")
     if found.peers and found.state != "undone":
         more = "It stays there." if found.kind == "reject" else "Only --resend sends it again."
