@@ -5,7 +5,7 @@ PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version
 # The tests start hundreds of processes, and each would compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run demo test rehearse fuzz lint format bench pins schemas surface servers
+.PHONY: run demo test rehearse fuzz lint format bench load chaos pins schemas surface servers
 
 run: .venv/.run  ## Start the hub. Options go in ARGS, as in ARGS="--data /srv/dimsehub".
 	@exec $(BIN)/dimsehub up $(ARGS)
@@ -34,6 +34,12 @@ format: .venv/.dev
 
 bench: servers  ## Measure the hub beside Orthanc.
 	$(BIN)/python -m benchmarks $(ARGS)
+
+load: servers  ## Load a cluster with 200 devices, soak it, and measure what an instance costs.
+	$(BIN)/python -m benchmarks.load $(ARGS)
+
+chaos: servers  ## Break a cluster under load, and audit it. ARGS="--seed 2" breaks it otherwise.
+	$(BIN)/python -m benchmarks.chaos $(ARGS)
 
 pins: .venv/.dev  ## Pin the dependencies again. ARGS=--upgrade takes their latest versions.
 	$(PIN) --extra dev --output-file requirements/dev.txt $(ARGS)

@@ -53,7 +53,10 @@ def check_room(folder: Path, sizes: Iterable[int]) -> None:
 def make_durable_folder(path: Path) -> None:
     """Make a folder and flush all above it, even if it exists: its maker may have died."""
     path.mkdir(parents=True, exist_ok=True)
+    disk = path.stat().st_dev
     for parent in path.absolute().parents:
+        if parent.stat().st_dev != disk:  # we made no mount point, and what is above may not flush
+            break
         if os.access(parent, os.R_OK | os.W_OK):  # we made nothing in the others
             flush_folder(parent)
 

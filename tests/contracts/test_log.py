@@ -86,6 +86,30 @@ async def test_caught_up_waits_for_the_commit_but_not_for_later_records(open_log
     assert not await is_caught_up(log)
 
 
+async def test_many_who_wait_at_once_each_wait_for_their_own_record(open_log):
+    log, committing = open_log(), set()
+
+    async def write_and_wait(record, after):
+        await asyncio.sleep(after)
+        await log.append([record])
+        await log.caught_up("things", "group")
+        assert record in committing
+
+    async def handle(subscription):
+        while True:
+            batch = await subscription.next_batch()
+            await asyncio.sleep(0.02)
+            committing.update(batch)
+            await subscription.commit()
+
+    async with log.subscribe("things", "group") as subscription:
+        handling = asyncio.create_task(handle(subscription))
+        try:
+            await asyncio.gather(*(write_and_wait(r, n / 100) for n, r in enumerate(records(60))))
+        finally:
+            handling.cancel()
+
+
 async def test_the_backlog_is_what_the_group_has_not_committed_as_any_replica_sees_it(open_log):
     log = open_log()
     assert await log.backlog("things", "group") == (0, None)

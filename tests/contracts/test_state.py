@@ -82,3 +82,19 @@ async def test_redis_reports_an_outage_and_recovers(redis, closing):
 
     await state.put("key", "z", expires_in=60)
     assert await state.scan("key") == {"key": "z"}
+
+
+async def test_a_task_ends_at_whatever_moment_of_a_command_it_is_cancelled(state):
+    async def renew():
+        while True:
+            await state.put(key, "held", expires_in=60)
+
+    await state.put(key := unique_name(), "held", expires_in=60)
+    for turns in range(40):
+        await state.get(key)
+        task = asyncio.create_task(renew())
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        task.cancel()
+        ended, _ = await asyncio.wait([task], timeout=10)
+        assert ended, f"it went on after a cancellation in turn {turns}"

@@ -24,13 +24,15 @@ DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 _PACKAGES = "cli gateway storage commitment worklist print media console emulator"
 _READ_LATE = ("DIMSEHUB_", "XDG_", "PYTEST_")  # any other variable may count at start-up
 
+outside_tests = False  # for a run that restarts much, and measures nothing
+
 
 def start(command, stdout, stderr, env=None, **options):
     """As Popen, with no input and with files for the output."""
     changed = (name for name, value in (env or {}).items() if os.environ.get(name) != value)
     is_plain = command[0] == str(DIMSEHUB) and not options
     is_plain = is_plain and all(name.startswith(_READ_LATE) for name in changed)
-    if is_plain and "PYTEST_CURRENT_TEST" in os.environ:
+    if is_plain and (outside_tests or "PYTEST_CURRENT_TEST" in os.environ):
         return Forked(command, stdout, stderr, env or os.environ)
     files = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
     return subprocess.Popen(command, env=env, **files, **options)

@@ -58,6 +58,8 @@ def small_disk(folder, size):
 class Process:
     """Can be stopped, killed, frozen and started again. Its output goes to `log_path`."""
 
+    patience = 90  # seconds to start or stop
+
     def __init__(self, command, log_path, is_ready, **options):
         self.command, self.log_path = [str(part) for part in command], log_path
         self.is_ready, self.options = is_ready, options
@@ -78,6 +80,14 @@ class Process:
         lines = Path(f"/proc/{self.popen.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) << 10 for line in lines if line.startswith(field))
 
+    def cpu_seconds(self):
+        """With those of its children, living or not."""
+        total = 0
+        for process in self._family():
+            with suppress(psutil.NoSuchProcess):
+                total += sum(process.cpu_times()[:4])
+        return total
+
     def launch(self):
         with self.log_path.open("ab") as log:
             self.popen = forking.start(self.command, log, log, **self.options)
@@ -88,7 +98,7 @@ class Process:
             return self.is_ready()
 
         try:
-            wait_until(ready, 90)
+            wait_until(ready, self.patience)
         except BaseException:
             self.kill()
             raise
@@ -100,22 +110,21 @@ class Process:
 
     def stop(self):
         self.popen.terminate()
-        return self.popen.wait(60)
+        return self.popen.wait(self.patience)
 
     def kill(self):
         if self.popen and self.popen.poll() is None:
-            for process in self._family():
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
+            self._signal_all(signal.SIGKILL)
             self.popen.wait()
 
     @contextmanager
     def frozen(self):
-        self.popen.send_signal(signal.SIGSTOP)
+        self.popen.send_signal(signal.SIGSTOP)  # first, so that it starts no more
         try:
+            self._signal_all(signal.SIGSTOP)
             yield
         finally:
-            self.popen.send_signal(signal.SIGCONT)
+            self._signal_all(signal.SIGCONT)
 
     @contextmanager
     def down(self):
@@ -124,6 +133,11 @@ class Process:
             yield
         finally:
             self.start()
+
+    def _signal_all(self, number):
+        for process in self._family():
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
 
     def _family(self):
         parent = psutil.Process(self.popen.pid)

@@ -22,6 +22,7 @@ from dimsehub.ports.calls import Chunk, WithContent
 from dimsehub.settings import Settings
 from dimsehub_cli.main import app
 from dimsehub_console.api import public_calls
+from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.report import Commissioning
 
@@ -102,6 +103,7 @@ def metrics():
 def emulator():
     yield from facts_read(Profile, "profile")
     yield from facts_written(Commissioning, "report")
+    yield from facts_written(LoadReport, "load report")
 
 
 def names():

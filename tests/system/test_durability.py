@@ -29,17 +29,9 @@ def send_until(hub, stop, acknowledged):
             stop.wait(0.1)
 
 
-@pytest.mark.parametrize(
-    ("mode", "victims"),
-    [
-        ("embedded", ["gateway"] * 3),
-        ("cluster", ["gateway", "storage"]),
-        ("cluster", ["kafka", "postgres", "redis"]),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "+".join(value),
-)
-def test_sigkill_during_four_sends_loses_and_doubles_nothing(request, start_hub, mode, victims):
-    hub = start_hub({"storage": {"index_wait": 80}}, mode)
+def test_sigkill_during_four_sends_loses_and_doubles_nothing(start_hub):
+    """test_chaos.py does this, and more, to a cluster."""
+    hub = start_hub({"storage": {"index_wait": 80}})
     stop, acknowledged = threading.Event(), []
 
     def let_some_arrive():
@@ -49,11 +41,10 @@ def test_sigkill_during_four_sends_loses_and_doubles_nothing(request, start_hub,
     with ThreadPoolExecutor() as threads:
         senders = [threads.submit(send_until, hub, stop, acknowledged) for _ in range(4)]
         try:
-            for name in victims:
+            for _ in range(3):
                 let_some_arrive()
-                victim = hub.services.get(name) or request.getfixturevalue(name)
-                victim.kill()
-                victim.start()
+                hub.gateway.kill()
+                hub.gateway.start()
             let_some_arrive()
         finally:
             stop.set()

@@ -11,9 +11,10 @@ import kubernetes_validate
 import pytest
 import yaml
 from sqlalchemy import make_url
+from typer.main import get_command
 
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub_cli.main import ServiceName
+from dimsehub_cli.main import ServiceName, app
 from tests.support.deployments import (
     K8S,
     ROOT,
@@ -58,7 +59,7 @@ def validate(each):
 
 
 def test_every_object_fits_its_schema():
-    different = {json.dumps(each): each for folder in OVERLAYS for each in built(folder)}
+    different = {json.dumps(each): each for folder in (*OVERLAYS, "load") for each in built(folder)}
 
     for each in different.values():
         validate(each)
@@ -66,7 +67,7 @@ def test_every_object_fits_its_schema():
     assert {"ScaledObject", "ServiceMonitor", "Job"} < {e["kind"] for e in different.values()}
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
+@pytest.mark.parametrize("folder", [*FOLDERS, "load"])
 def test_every_pod_is_of_the_restricted_level_and_asks_for_its_share(folder):
     read("restricted", given=json.dumps(templates := [*pods(built(folder)).values()]))
 
@@ -193,6 +194,20 @@ def is_open(objects, caller, called, port):
 )
 def test_the_network_policies(overlay, caller, called, port, expected):
     assert is_open(built(f"overlays/{overlay}"), caller, called, port) is expected
+
+
+def test_the_load_job_has_valid_options_reaches_the_trial_and_gets_its_reports(tmp_path):
+    objects = [*built("overlays/trial"), *built("load")]
+    containers = kubernetes_containers(objects, made_secrets(tmp_path / "secrets"), tmp_path)
+    job, caller = map({e.name: e for e in containers}.get, ("dimsehub-load", "dimsehub-commitment"))
+    options = get_command(app).commands["load"].make_context("load", job.command[2:]).params
+    file = caller.mounts["/etc/dimsehub"][0] / "dimsehub.toml"
+    peer = SettingsSource(file, environ=caller.variables).current.peers[options["calling_ae"]]
+
+    for url in f"//{options['to']}", job.variables["DIMSEHUB_URL"], *options["metrics"]:
+        assert is_open(objects, job.name, *endpoints(objects)[url.split("/")[2].split("@")[-1]])
+    assert endpoints(objects)[f"{peer.host}:{peer.port}"] == (job.name, options["port"])
+    assert is_open(objects, caller.name, job.name, options["port"])
 
 
 def test_every_service_is_scraped_and_has_more_than_one_replica_in_production():

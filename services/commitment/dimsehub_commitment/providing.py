@@ -158,7 +158,7 @@ class Deliver(Step):
     async def run(self, job: Job) -> None:
         with suppress(Unavailable):  # at worst the device gets its report twice
             if await self._shared.get(holding_key(job.subject)):
-                raise NotYet(0.1, "A gateway is reporting on the device's own association.")
+                raise NotYet(0.5, "A gateway is reporting on the device's own association.")
         row, settings = await self.ledger.get(job.subject), self._source.current
         if not row or row.state != self.state:
             return

@@ -2,8 +2,10 @@
 
 import asyncio
 import ssl
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from collections import defaultdict
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
@@ -50,6 +52,8 @@ class KafkaLog:
         self._peeker = _Client(lambda: AIOKafkaConsumer(**_PEEKING, **self._options))
         self._peeking = asyncio.Lock()
         self._known_topics: set[str] = set()
+        self._bounds_of: dict[str, _SharedAnswer] = defaultdict(_SharedAnswer)
+        self._done_by: dict[str, _SharedAnswer] = defaultdict(_SharedAnswer)
 
     async def append(self, records: Sequence[Record]) -> None:
         async with self._bounded():
@@ -88,11 +92,11 @@ class KafkaLog:
 
     async def caught_up(self, topic: str, group: str) -> None:
         async with self._bounded():
-            behind = await self._bounds(topic)
+            behind = await self._bounds_of[topic].after_now(partial(self._bounds, topic))
         pause = 0.005
         while behind:
-            async with self._bounded(), self._admin.use() as admin:
-                done = await admin.list_consumer_group_offsets(self._name(group))
+            async with self._bounded():
+                done = await self._done_by[group].after_now(partial(self._committed, group))
             behind = {
                 partition: (start, end)
                 for partition, (start, end) in behind.items()
@@ -106,8 +110,7 @@ class KafkaLog:
             bounds = await self._bounds(topic)
             if not bounds:
                 return Backlog(0, None)
-            async with self._admin.use() as admin:
-                done = await admin.list_consumer_group_offsets(self._name(group))
+            done = await self._committed(group)
             events, times = 0, []
             for partition, (start, end) in bounds.items():
                 first = max(start, done[partition].offset if partition in done else 0)
@@ -176,6 +179,10 @@ class KafkaLog:
             ends = await consumer.end_offsets(partitions)
         return {p: (starts[p], ends[p]) for p in partitions if starts[p] < ends[p]}
 
+    async def _committed(self, group: str) -> Any:
+        async with self._admin.use() as admin:
+            return await admin.list_consumer_group_offsets(self._name(group))
+
     async def _appended_at(self, partition: TopicPartition, offset: int) -> float:
         async with self._peeking, self._peeker.use() as consumer:
             consumer.assign([partition])
@@ -225,6 +232,26 @@ class _Subscription:
     async def commit(self) -> None:
         # A failure ends the subscription, and the next one starts from the last good commit.
         await self._consumer.commit(self._next_offsets)
+
+
+class _SharedAnswer:
+    """One question for all who ask while another is under way.
+
+    Or each query that waits for a busy index would make it busier.
+    """
+
+    def __init__(self) -> None:
+        self._asking = asyncio.Lock()
+        self._begun = self._answered = 0
+        self._answer: Any = None
+
+    async def after_now(self, ask: Callable[[], Awaitable[Any]]) -> Any:
+        needed = self._begun + 1  # one that has begun may have missed the caller's write
+        async with self._asking:
+            if self._answered < needed:
+                self._begun += 1
+                self._answer, self._answered = await ask(), self._begun
+            return self._answer
 
 
 class _Client:

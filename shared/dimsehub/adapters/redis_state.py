@@ -1,5 +1,6 @@
 """Shared state in Redis."""
 
+import asyncio
 import math
 import re
 from collections.abc import Iterator
@@ -59,7 +60,14 @@ class RedisState:
 
 @contextmanager
 def _outages() -> Iterator[None]:
+    task = asyncio.current_task()
+    assert task
+    cancellations = task.cancelling()
     try:
         yield
     except (redis.RedisError, OSError) as error:
         raise Unavailable(f"Redis cannot be used: {error}") from error
+    finally:
+        # The client sends under `wait_for`, which in Python 3.11 can swallow a cancellation.
+        if task.cancelling() > cancellations:
+            raise asyncio.CancelledError

@@ -6,6 +6,7 @@ import shutil
 import signal
 import tempfile
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -137,7 +138,9 @@ async def _listen(profile: Profile, plan: Plan, tell: Tell) -> Commissioning:
 def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Plan:
     if wish.scenario.lower() not in tuple(Scenario):
         raise UsageError(f"{wish.scenario!r} is no scenario. Name one of {', '.join(Scenario)}.")
-    left_out = _services(wish.skip) | ({*SERVICES} - _services(wish.only) if wish.only else set())
+    left_out = services_in(wish.skip) | (
+        {*SERVICES} - services_in(wish.only) if wish.only else set()
+    )
     first = wish.to or next(iter(wish.peers.values()), None)
     named = {service: wish.peers.get(service, wish.to) for service in CALLED}
     peers = {s: book.resolve(peer) for s, peer in (named | {"echo": first}).items() if peer}
@@ -167,8 +170,8 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
     )
 
 
-def _services(given: list[str]) -> set[str]:
+def services_in(given: list[str], known: Sequence[str] = SERVICES) -> set[str]:
     names = {name for each in given for name in re.findall(r"[^\s,]+", each.lower())}
-    if unknown := names - {*SERVICES}:
-        raise UsageError(f"{min(unknown)!r} is no service. They are {', '.join(SERVICES)}.")
+    if unknown := names - {*known}:
+        raise UsageError(f"{min(unknown)!r} is no service. They are {', '.join(known)}.")
     return names

@@ -16,6 +16,7 @@ from dimsehub_cli import (
     dose_commands,
     emulate_command,
     groups,
+    load_command,
     media_commands,
     print_commands,
     security_commands,
@@ -244,6 +245,7 @@ app.command(rich_help_panel=SECURITY)(security_commands.certs)
 app.add_typer(security_commands.tokens, name="tokens", rich_help_panel=SECURITY)
 app.command(rich_help_panel=SECURITY)(security_commands.audit)
 app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
+app.command(rich_help_panel=CLIENT)(load_command.load)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)

@@ -3,7 +3,7 @@
 import json
 import sys
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -62,6 +62,16 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         table.add_row(*(Text(plain(cell)) for cell in row))
     # A UID that is cut short or folded cannot be copied, so a wide table runs on instead.
     Console(width=10_000).print(table)
+
+
+@contextmanager
+def status_line(first: str) -> Iterator[Callable[[str], None]]:
+    """On a terminal each line takes the place of the one before."""
+    if not sys.stderr.isatty():
+        yield lambda line: print(line, file=sys.stderr)
+        return
+    with _errors.status(first) as status:
+        yield status.update
 
 
 @contextmanager

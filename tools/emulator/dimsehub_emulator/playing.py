@@ -23,7 +23,6 @@ from dimsehub_emulator.steps.storage import store_unsent
 
 _OFF_LINE_FOR = timedelta(hours=2)
 _BEFORE, _AFTER = ("echo", "worklist"), ("query", "retrieve", "print", "media")
-_MODALITIES = {"PET": "PT", "SC": "OT"}
 
 
 async def play(profile: Profile, plan: Plan, tell: Tell = lambda _: None) -> Commissioning:
@@ -85,14 +84,10 @@ class _Player:
         job: Callable[[], Awaitable[None]]
         if action in ("acquire", "acquire-one", "dose"):
             return await acquire(self._stage, action, exam)
-        if own := self._profile.mpps if service_of(action) == "mpps" else None:
+        if service_of(action) == "mpps":
             # What a message says is settled now, however much later it is sent.
-            messages = []
-            if action in ("mpps-start", "mpps"):
-                station = self._plan.calling_ae or self._profile.title("mpps")
-                messages.append(mpps.creation(own, exam, station, self._modality(exam)))
-            if action != "mpps-start":
-                messages.append(mpps.update(own, exam, is_last=action != "mpps-update"))
+            station = self._plan.calling_ae or self._profile.title("mpps")
+            messages = mpps.messages_of(self._profile, action, exam, station)
             job = partial(self._report_step, exam, messages)
         else:
             job = partial(self._store if action == "storage" else self._commit, exam)
@@ -104,10 +99,6 @@ class _Player:
         for address in dict.fromkeys(used) if own and own.each_peer else [peers["echo"]]:
             with self._stage.scene("echo", "Echo", address) as scene:
                 await echo(scene, address)
-
-    def _modality(self, exam: Exam) -> str:
-        kind = self._profile.series[0].kind
-        return text(exam.order, "Modality") or _MODALITIES.get(kind, kind)
 
     async def _report_step(self, exam: Exam, messages: list[mpps.Message]) -> None:
         own, is_new = self._profile.mpps, messages[0][0] is Operation.N_CREATE

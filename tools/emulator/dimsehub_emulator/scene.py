@@ -1,15 +1,21 @@
 """One step while it is played: its associations, its messages, and the device's reactions."""
 
+import asyncio
 import time
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
 from typing import NoReturn
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.connect import Address, propose
-from dimsehub.dicom.net.errors import AssociationRejected, Rejection
+from dimsehub.dicom.net.errors import (
+    AssociationError,
+    AssociationRejected,
+    NotAuthenticated,
+    Rejection,
+)
 from dimsehub.dicom.net.messages import Response
 from dimsehub.dicom.net.negotiation import (
     OURS,
@@ -21,6 +27,7 @@ from dimsehub.dicom.net.negotiation import (
     Roles,
     Window,
 )
+from dimsehub.errors import DimsehubError, describe
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Behaviour, Contexts, Profile
@@ -33,6 +40,7 @@ _REMEDIES = {
     0x0124: "Give this AE title the right to that service on the peer.",
 }
 _USUAL_REMEDY = "The peer's log has the cause. Change it so that it answers 0000."
+_CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
 
 
 class Stop(Exception):
@@ -55,6 +63,28 @@ class Scene:
     @property
     def title(self) -> str:
         return self.plan.calling_ae or self.profile.title(self.step.service)
+
+    @contextmanager
+    def played(self) -> Iterator[None]:
+        """What goes wrong in it becomes a finding."""
+        began = time.monotonic()
+        try:
+            yield
+        except Stop:
+            pass
+        except NotAuthenticated as error:
+            self.find("failed", "tls", str(error), self.behaviour.when_lost, "")
+        except AssociationError as error:
+            self.find(
+                "failed", "association", str(error), self.behaviour.when_lost, _CHECK_THE_PEER
+            )
+        except (DimsehubError, OSError) as error:
+            self.find("failed", "error", f"{describe(error).rstrip('.')}.", "", "")
+        except (asyncio.CancelledError, KeyboardInterrupt):
+            self.find("untested", "interrupted", "The emulator was stopped.", "", "")
+            raise
+        finally:
+            self.step.seconds = round(time.monotonic() - began, 3)
 
     def find(self, severity: Severity, check: str, what: str, device: str, remedy: str) -> None:
         fresh = Finding(severity=severity, check=check, what=what, device=device, remedy=remedy)

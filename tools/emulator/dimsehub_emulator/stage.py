@@ -1,6 +1,5 @@
 """What all steps of a run share: the report, the listener, and the scene that is being played."""
 
-import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -8,18 +7,14 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import datetime
 
 from dimsehub.dicom.net.connect import Address
-from dimsehub.dicom.net.errors import AssociationError, NotAuthenticated
 from dimsehub.dicom.net.negotiation import Proposal
-from dimsehub.errors import DimsehubError, describe
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.report import Commissioning, Step
-from dimsehub_emulator.scene import Scene, Stop
+from dimsehub_emulator.scene import Scene
 
 Tell = Callable[[Step], None]  # of each step, when it has ended
-
-_CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
 
 
 class Stage:
@@ -51,24 +46,11 @@ class Stage:
         )
         self.report.steps.append(step)
         self._current = scene = Scene(self.profile, self.plan, step)
-        scene.answering, began = self._answering, time.monotonic()
+        scene.answering = self._answering
         try:
-            yield scene
-        except Stop:
-            pass
-        except NotAuthenticated as error:
-            scene.find("failed", "tls", str(error), scene.behaviour.when_lost, "")
-        except AssociationError as error:
-            scene.find(
-                "failed", "association", str(error), scene.behaviour.when_lost, _CHECK_THE_PEER
-            )
-        except (DimsehubError, OSError) as error:
-            scene.find("failed", "error", f"{describe(error).rstrip('.')}.", "", "")
-        except (asyncio.CancelledError, KeyboardInterrupt):
-            scene.find("untested", "interrupted", "The emulator was stopped.", "", "")
-            raise
+            with scene.played():
+                yield scene
         finally:
-            step.seconds = round(time.monotonic() - began, 3)
             self._tell(step)
 
     def skip(self, service: str, title: str, why: str) -> None:

@@ -64,7 +64,7 @@ class Listener:
         self._commits = PUSH_MODEL in self._accepts
         if profile.commitment:
             self._accepts.setdefault(PUSH_MODEL, profile.commitment.accepts)
-        self.host, self.port = plan.host or _own_address(plan), plan.port
+        self.host, self.port = plan.host or own_address(plan), plan.port
         self.trouble = ""  # why it is not listening
         self._server: asyncio.Server | None = None
         self._callers: dict[asyncio.Task[None], Link] = {}
@@ -233,7 +233,7 @@ class Listener:
             scene.find("warning", "role-selection", what, "Its statement does not say.", remedy)
 
 
-def _own_address(plan: Plan) -> str:
+def own_address(plan: Plan) -> str:
     """That from which the archive is reached, so that it listens on no other network."""
     peer = next(filter(None, map(plan.peers.get, ("commitment", "retrieve", "storage"))), None)
     with suppress(OSError, UnicodeError):

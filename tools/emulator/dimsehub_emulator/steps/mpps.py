@@ -15,13 +15,26 @@ from dimsehub_emulator.objects.content import DCM, code
 from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
 from dimsehub_emulator.objects.irradiation import SOURCE_TO_DETECTOR, Irradiation, decimal
 from dimsehub_emulator.profiles.outlines import filled
-from dimsehub_emulator.profiles.schema import Mpps
+from dimsehub_emulator.profiles.schema import Mpps, Profile
 from dimsehub_emulator.scene import Scene
 
+BEGINNINGS = ("mpps-start", "mpps")  # of the actions
+_MODALITIES = {"PET": "PT", "SC": "OT"}
 _AREA_DOSE = 1e5  # dGy·cm² in a Gy·m²
 _PHYSICIAN = "ScheduledPerformingPhysicianName"
 
 Message = tuple[Operation, Attributes]
+
+
+def messages_of(profile: Profile, action: str, exam: Exam, station: str) -> list[Message]:
+    own, kind, messages = profile.mpps, profile.series[0].kind, []
+    assert own
+    if action in BEGINNINGS:
+        modality = text(exam.order, "Modality") or _MODALITIES.get(kind, kind)
+        messages.append(creation(own, exam, station, modality))
+    if action != "mpps-start":
+        messages.append(update(own, exam, is_last=action != "mpps-update"))
+    return messages
 
 
 def creation(own: Mpps, exam: Exam, station: str, modality: str) -> Message:

@@ -1,0 +1,112 @@
+"""`make chaos`: every service, in a hub that also forwards, prints and burns."""
+
+import argparse
+import shutil
+import time
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+from benchmarks.clusters import say, servers, workplace
+from tests.support import forking
+from tests.support.chaos import blob_disk, drain, inflict, plant_losses, stubborn_load
+from tests.support.faults import faults_of
+from tests.support.hubs import EmbeddedHub
+from tests.support.loading import Load, ReplicatedHub, device_peers
+
+REPLICAS = {"gateway": 2, "storage": 2, "commitment": 2, "worklist": 2}
+REPLICAS |= {"print": 1, "media": 1, "console": 1}
+DEVICES = 20
+_AUDIT = 3 * 3600
+
+
+def run(folder: Path, options: argparse.Namespace) -> None:
+    with ExitStack() as stack:
+        disk = stack.enter_context(blob_disk(folder, 500 + options.instances // 16))
+        (folder / "pacs").mkdir()
+        pacs = EmbeddedHub(folder / "pacs", {"dicom": {"ae_title": "PACS"}})
+        pacs.address = f"PACS@{pacs.host}:{pacs.port}"
+        peers = device_peers(f"LOAD{n + 1}" for n in range(DEVICES)) | device_peers(["C_ARM"])
+        peers["PACS"] = {"host": pacs.host, "port": pacs.port, "commitment": True}
+        settings = {
+            "blobs": {"folder": str(disk / "blobs")},
+            "peers": peers,
+            "routes": [{"to": ["PACS", "DISC"], "calling": ["C_ARM"]}],
+            "mpps": {"forward_to": ["PACS"]},
+            "burners": {"DISC": {"folder": str(folder / "discs"), "quiet": 5, "previews": False}},
+            "printers": {"DIMSEHUB": {"dpi": 100}},
+        }
+        (folder / "discs").mkdir()
+        hub = ReplicatedHub(folder, *stack.enter_context(servers(folder)), REPLICAS, settings)
+        hub.blobs = disk / "blobs"
+        pacs.configure({"peers": {hub.title: {"host": hub.host, "port": hub.port}}})
+        stack.enter_context(pacs)
+        stack.enter_context(hub)
+
+        watched = [part for e in hub.processes for part in ("--metrics", f"{e.url}/metrics")]
+        fleet = ["--devices", DEVICES, "--calling-ae", "LOAD#", "--rate", options.rate]
+        fleet += ["--seed", options.seed, "--processes", 2, *watched[2 * REPLICAS["gateway"] :]]
+        fleet += ["--mix", "petsyngo=6,artis,duet,luminos,veradius"]
+        c_arms = ["--devices", 3, "--calling-ae", "C_ARM", "--rate", 0.2, "--seed", options.seed]
+        c_arms += ["--mix", "veradius,duet,artis", "--printer", hub.address, "--together"]
+        main = stack.enter_context(stubborn_load(hub, "fleet", *fleet))
+        side = stack.enter_context(stubborn_load(hub, "c-arms", *c_arms))
+        began = time.monotonic()
+        happened = inflict(
+            faults_of(hub),
+            main,
+            number=options.faults,
+            instances=options.instances,
+            longest=options.longest,
+            seed=options.seed,
+            tell=lambda line: say(f"{time.monotonic() - began:5.0f} s, {line}"),
+        )
+        say(f"\n{len(happened)} faults: {dict(sorted(Counter(happened).items()))}")
+        for each in main, side:
+            each.end_arrivals()
+        reports = [each.report(_AUDIT) for each in (main, side)]
+        for each in reports:
+            tries = sum(error["times"] for error in each["errors"])
+            say(f"{each['verdict']} {each['audit']['decoys']} decoys, {tries:,} failed tries.")
+        drain(hub)
+        say("Every topic, outbox and queue has drained, with no failed job or dead letter.")
+        try:
+            assert all(each["passed"] for each in reports)
+            _check_outputs(hub, pacs, side, reports)
+        finally:
+            say(f"With two losses planted: {plant_losses(hub, main)}")
+
+
+def _check_outputs(hub: ReplicatedHub, pacs: EmbeddedHub, side: Load, reports: list[dict]) -> None:
+    forwarded = shutil.copytree(side.folder, hub.folder / "forwarded")
+    with Load(pacs, forwarded, again=True) as audit:
+        report = audit.report(_AUDIT)
+    say(f"At the PACS: {report['verdict']}")
+    assert report["passed"]
+
+    steps = pacs.worklist.call("worklist/steps", {"limit": 100_000})
+    exams = sum(each["exams"]["completed"] for each in reports)
+    assert Counter(each["status"] for each in steps) == {"COMPLETED": exams}
+    films, discs = (len([*f.rglob(n)]) for f, n in ((hub.blobs, "*.pdf"), (hub.folder, "*.iso")))
+    printed, burnt = reports[1]["steps"]["print"], reports[1]["exams"]["completed"]
+    say(f"{exams:,} steps went on. {films} films for {printed} prints, {discs} discs for {burnt}.")
+    # A print that is repeated is another film, and an exam that is held up gets a second disc.
+    assert films >= printed and discs >= burnt
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="make chaos ARGS=...")
+    parser.add_argument("--seed", type=int, default=1, help="of the faults and the arrivals")
+    parser.add_argument("--faults", type=int, default=100, help="at least so many")
+    parser.add_argument("--instances", type=int, default=50_000, help="at least so many")
+    parser.add_argument("--rate", type=float, default=30, help="instances a second")
+    parser.add_argument("--longest", type=float, default=20, help="seconds that a fault lasts")
+    parser.add_argument("--folder", type=Path, default=Path("/var/tmp"))
+    options = parser.parse_args()
+    forking.outside_tests = True
+    with workplace(options.folder, "chaos") as folder:
+        run(folder, options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,144 @@
+"""A cluster with replicas behind balancers, and `dimsehub load` as a process beside it."""
+
+import asyncio
+import json
+import signal
+from contextlib import ExitStack
+from urllib.parse import urlsplit
+
+import psycopg
+from aiokafka import AIOKafkaConsumer
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.structs import TopicPartition
+
+from dimsehub.calls.catalogue import WITH_JOBS
+from tests.support.balancing import Balancer, Network
+from tests.support.hubs import DIMSEHUB, TOKEN, ClusterHub, environment, merged
+from tests.support.processes import Process, free_port
+
+
+class ReplicatedHub(ClusterHub):
+    """`counts` has the replicas of each service. Callers and services alike reach a balancer."""
+
+    def __init__(self, folder, kafka, redis, postgres, counts, settings=None):
+        usual = {"kafka": {"partitions": 8}, "dicom": {"max_associations": 2000}}
+        super().__init__(folder, kafka, redis, postgres, merged(usual, settings or {}))
+        self.servers = {"Kafka": kafka, "Redis": redis, "PostgreSQL": postgres}
+        self.dicom_ports = [free_port() for _ in range(counts["gateway"])]
+        self.replicas = {name: [self.replica(name) for _ in range(n)] for name, n in counts.items()}
+        for gateway, port in zip(self.replicas["gateway"], self.dicom_ports, strict=True):
+            gateway.options["env"]["DIMSEHUB_DICOM__PORT"] = str(port)
+        self.services = {name: first for name, (first, *_) in self.replicas.items()}
+        self.door = Balancer(self.port, self.dicom_ports)
+        self._balancers, urls = [self.door], {name: e.url for name, e in self.services.items()}
+        for name in (name for name, n in counts.items() if n > 1):
+            ports = [urlsplit(each.url).port for each in self.replicas[name]]
+            self._balancers.append(Balancer(port := free_port(), ports))
+            urls[name] = f"http://127.0.0.1:{port}"
+        self.configure({"services": urls})
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            self.network = stack.enter_context(Network())
+            for each in self._balancers:
+                self.network.run(each.start())
+                stack.callback(lambda each=each: self.network.run(each.stop()))
+            stack.callback(super().__exit__)
+            for at in range(0, len(self.processes), 3):  # more at once only starve each other
+                for each in (some := self.processes[at : at + 3]):
+                    each.launch()
+                for each in some:
+                    each.wait_until_ready()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    @property
+    def processes(self):
+        return [each for replicas in self.replicas.values() for each in replicas]
+
+    def sql(self, statement, *values):
+        with psycopg.connect(self.settings["postgres"]["url"]) as connection:
+            cursor = connection.execute(statement, values or None)
+            return cursor.fetchall() if cursor.description else None
+
+    def undone(self):
+        """Whatever waits in a topic, an outbox or a queue, by its place."""
+        found = asyncio.run(self._lags())
+        boxes = "SELECT tablename FROM pg_tables WHERE tablename LIKE '%outbox'"
+        for (table,) in self.sql(boxes):
+            ((found[table],),) = self.sql(f"SELECT count(*) FROM {table}")
+        for name in self.services.keys() & WITH_JOBS:
+            for job in self.services[name].call(f"{name}/jobs", {"states": ["queued", "running"]}):
+                place = f"{name}: {job['kind']} for {job['queue']} ({job['reason']})"
+                found[place] = found.get(place, 0) + 1
+        return {place: number for place, number in found.items() if number}
+
+    def given_up(self):
+        names = self.services.keys() & WITH_JOBS
+        failed = (self.services[n].call(f"{n}/jobs", {"states": ["failed"]}) for n in names)
+        return [*self.storage.call("events/dead-letters"), *(j for jobs in failed for j in jobs)]
+
+    async def _lags(self):
+        """As Kafka tells them, not as the hub does."""
+        kafka, lags = self.settings["kafka"], {}
+        admin = AIOKafkaAdminClient(bootstrap_servers=kafka["servers"])
+        await admin.start()
+        try:
+            async with AIOKafkaConsumer(bootstrap_servers=kafka["servers"]) as consumer:
+                groups = [name for name, _ in await admin.list_consumer_groups()]
+                for group in (each for each in groups if each.startswith(kafka["prefix"])):
+                    done = await admin.list_consumer_group_offsets(group)
+                    topics = {each.topic for each in done}
+                    every = [
+                        TopicPartition(t, n) for t in topics for n in range(kafka["partitions"])
+                    ]
+                    ends = await consumer.end_offsets(every) if every else {}
+                    lags[group] = sum(ends.values()) - sum(each.offset for each in done.values())
+        finally:
+            await admin.close()
+        return lags
+
+
+def device_peers(titles):
+    """Settings for titles that share one port for their reports."""
+    port = free_port()
+    return {title: {"host": "127.0.0.1", "port": port} for title in titles}
+
+
+class Load(Process):
+    """Its steps are audited in the hub's own tables."""
+
+    def __init__(self, hub, folder, *options, again=False):
+        self.folder = folder
+        command = [DIMSEHUB, "load", "--to", hub.address, "--config", hub.config, *options]
+        command += ["--again" if again else "--out", folder]
+        url = hub.settings.get("services", {}).get("worklist", hub.worklist.url)
+        env = environment(DIMSEHUB_URL=url, DIMSEHUB_TOKEN=TOKEN)
+        super().__init__(command, folder.with_suffix(".log"), self._has_begun, env=env)
+        self._read, self._instances = 0, 0
+
+    def instances(self):
+        """Acknowledged, in exams that have ended and have their reports."""
+        assert self.popen.poll() is None, f"the load ended:\n{self.log[-3000:]}"
+        with (self.folder / "ledger.jsonl").open("rb") as ledger:
+            ledger.seek(self._read)
+            lines = ledger.read().rpartition(b"\n")[0]
+        self._read += len(lines)
+        self._instances += lines.count(b'"is_acknowledged":true')
+        return self._instances
+
+    def end_arrivals(self):
+        self.popen.send_signal(signal.SIGINT)
+
+    def report(self, within):
+        code = self.popen.wait(within)
+        assert "The report is" in self.log[-3000:], self.log[-3000:]
+        report = json.loads((self.folder / "report.json").read_text())
+        assert code == (not report["passed"])
+        return report
+
+    def _has_begun(self):
+        return (self.folder / "ledger.jsonl").exists()

@@ -1,0 +1,120 @@
+"""The load's arithmetic, its casts, and the audit's comparison."""
+
+import io
+import random
+from itertools import pairwise
+
+import numpy as np
+import pydicom
+import pytest
+from pydicom.filebase import DicomBytesIO
+from pydicom.filewriter import write_dataset
+
+from dimsehub.dicom import uids
+from dimsehub.errors import UsageError
+from dimsehub_cli.loading import seconds_in, shares_in
+from dimsehub_emulator.load.auditing import difference
+from dimsehub_emulator.load.device import STORE, News
+from dimsehub_emulator.load.fleet import Fleet
+from dimsehub_emulator.load.ledger import Asked, Entry, Reported
+from dimsehub_emulator.load.meter import Latencies
+from dimsehub_emulator.load.moulds import Cast, make_mould
+from dimsehub_emulator.load.tally import Tally
+from dimsehub_emulator.plan import Plan
+from dimsehub_emulator.profiles.loading import load_profile
+
+
+def fleet(shares, devices=10, rate=10, seconds=10, seed=1):
+    return Fleet(Plan(None), {}, shares, devices, rate, seconds, 1, "LOAD#", seed, 0)
+
+
+def test_percentiles_are_numpys_within_half_a_per_cent():
+    chance, latencies = random.Random(1), Latencies()
+    seconds = [chance.lognormvariate(-3, 1.5) for _ in range(5000)]
+    for each in seconds:
+        latencies.note(each)
+
+    for percent in 50, 90, 99, 100:
+        expected = 1000 * np.percentile(seconds, percent, method="inverted_cdf")
+        assert latencies.percentile(percent) == pytest.approx(expected, rel=0.006)
+
+
+def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
+    busy, sizes = fleet({"a": 3, "b": 1}, devices=20, rate=650, seconds=100), {"a": 1, "b": 49}
+    due = busy.arrivals(sizes)
+
+    assert busy.mix() == {"a": 15, "b": 5} and busy.title_of(19) == "LOAD20"
+    assert sum(sizes[kind] * len(at) for kind, at in zip(busy.kinds(), due, strict=True)) == 65_000
+    gaps = [b - a for a, b in pairwise(sorted(at for device in due for at in device))]
+    assert np.std(gaps) == pytest.approx(np.mean(gaps), rel=0.05)
+    assert due == busy.arrivals(sizes) != fleet(busy.shares, 20, 650, 100, seed=2).arrivals(sizes)
+
+
+def test_a_long_run_keeps_few_moments_and_all_their_counts():
+    tally = Tally([], io.StringIO())
+    for second in range(1, 2001):
+        news = News()
+        news.meter.counts["instances"] = 7
+        news.meter.latencies[STORE].note(0.01)
+        tally.take(news)
+        tally.advance(second)
+
+    timeline = tally.report(fleet({"a": 1}), 2000, []).timeline
+
+    assert 150 <= len(timeline) <= 300 and timeline[-1].second == 2000
+    assert {each.instances_per_second for each in timeline} == {7}
+
+
+def test_a_report_finds_its_exam_whichever_comes_first():
+    tally = Tally([], ledger := io.StringIO())
+    asked = [Asked(transaction_uid=uid, at=0, instances=["1"]) for uid in ("early", "late")]
+    entry = Entry(device="", salt="", study_uid="", step_uid="", commitments=asked)
+
+    tally.reported(Reported(transaction_uid="early", at=1, committed=["1"]))
+    tally.take(News(entries=[entry]))
+    assert (ledger.getvalue(), tally.levels["awaited_reports"]) == ("", 1)
+    tally.reported(Reported(transaction_uid="late", at=2, committed=[]))
+    tally.close()
+
+    written = Entry.model_validate_json(ledger.getvalue())
+    assert [each.committed for each in written.commitments] == [["1"], []]
+
+
+async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another_syntax(tmp_path):
+    mould = await make_mould("artis", load_profile("artis"), Plan(tmp_path, small=True))
+    files = [file for take in mould.takes.values() for file in take.files]
+
+    def identities(data_set):
+        found = {e.value for e in data_set.iterall() if e.VR == "UI" and e.value.startswith("2.25")}
+        return found | {data_set.PatientID, data_set.AccessionNumber, str(data_set.PatientName)}
+
+    def implicit(data_set):
+        written = DicomBytesIO()
+        written.is_little_endian = written.is_implicit_VR = True
+        write_dataset(written, data_set)
+        return written.getvalue()
+
+    one, other = ([*map(Cast(salt).instance, files)] for salt in "ab")
+    ours, theirs = ([pydicom.dcmread(e.outgoing.open()) for e in each] for each in (one, other))
+    assert set().union(*map(identities, ours)).isdisjoint(set().union(*map(identities, theirs)))
+    image, *_, dose = ours
+    assert image.SOPInstanceUID == one[0].outgoing.sop_instance_uid in identities(dose)
+    assert all(int(uid[5:]) < 2**128 for uid in identities(dose) if uid.startswith("2.25"))
+
+    image.InstitutionAddress = "An archive may add this"
+    assert difference(one[0], implicit(image), uids.IMPLICIT) == ""
+    assert difference(one[-1], implicit(dose), uids.IMPLICIT) == ""
+    assert "cannot be read" in difference(one[0], implicit(image)[:-9], uids.IMPLICIT)
+    image.PixelData = image.PixelData[:-1] + bytes([image.PixelData[-1] ^ 1])
+    assert difference(one[0], implicit(image), uids.IMPLICIT) == "PixelData differs."
+
+
+def test_times_and_mixes_as_people_write_them():
+    assert [seconds_in(each, "") for each in ("90", "90s", " 1.5 M", "2h")] == [90, 90, 90, 7200]
+    assert shares_in(["duet = 70%, artis=0", "my ct.toml,"]) == {"duet": 70, "my ct.toml": 1}
+    for wrong in "-1", "nan", "1d", "":
+        with pytest.raises(UsageError, match="90s, 20m or 2h"):
+            seconds_in(wrong, "--wait")
+    for wrong in "duet=", "duet=-1", "=3", "duet=0":
+        with pytest.raises(UsageError, match="--mix"):
+            shares_in([wrong])
