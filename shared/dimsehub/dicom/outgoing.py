@@ -121,7 +121,10 @@ class _Editor:
 
 
 def prepare(
-    instance: Outgoing, taken: Collection[tuple[str, str]], peer: Peer, secret: SecretStr | None
+    instance: Outgoing,
+    taken: Collection[tuple[str, str]],
+    peer: Peer,
+    secret: SecretStr | None = None,
 ) -> Prepared:
     """Open the instance in the best of the classes and syntaxes that the peer takes. Blocks."""
     editor = _Editor(peer, secret)

@@ -45,8 +45,8 @@ class Host:
         services: Mapping[str, Service],
         calls: LocalCalls,
         source: SettingsSource,
-        console: Calls | None,
-        site: Site | None,
+        console: Calls | None = None,
+        site: Site | None = None,
     ) -> None:
         self._console, self._site = console, site
         self._services = list(services.values())
