@@ -4,7 +4,6 @@ import json
 import random
 import re
 import sqlite3
-import statistics
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
@@ -13,6 +12,7 @@ from itertools import product, repeat
 from pathlib import Path
 from typing import Any
 
+from benchmarks.comparing import print_row
 from dimsehub.archive import blob_key, key_prefix
 from dimsehub.dicom.query.narrowing import name_columns
 from tests.support import ordering, peers
@@ -42,26 +42,19 @@ NAME, DAY, UIDS = "Family^Given", "19990909", "2.25.4242"
 def run(folder: Path, runs: int) -> None:
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder, count)) for count in (FEW, MANY)}
-        print("\nMilliseconds: median (lowest to highest), and the answers in brackets\n")
-        print(f"| Question | {FEW:,} studies | {MANY:,} studies | Ratio |\n|---|---|---|---|")
-        questions = {count: _questions(count) for count in hubs}
-        for label in questions[FEW]:
+        print("\nMilliseconds: median (lowest to highest)\n")
+        print(f"| Question | Answers | {FEW:,} studies | {MANY:,} studies | Ratio |")
+        print("|---|---|---|---|---|")
+        for label in _questions(FEW):
+            asked = {count: (hub, *_questions(count)[label]) for count, hub in hubs.items()}
+            answers = [len(ask(hub, route, **question)) for hub, route, question in asked.values()]
             times: dict[int, list[float]] = {count: [] for count in hubs}
-            answers = {}
-            for count, hub in hubs.items():  # which also warms the caches
-                route, question = questions[count][label]
-                answers[count] = len(ask(hub, route, **question))
             for turn in range(8 * runs):
                 for count in (FEW, MANY) if turn % 2 else (MANY, FEW):
-                    (route, question), began = questions[count][label], time.perf_counter()
-                    post(hubs[count], route, **question).raise_for_status()
+                    (hub, route, question), began = asked[count], time.perf_counter()
+                    post(hub, route, **question).raise_for_status()
                     times[count].append((time.perf_counter() - began) * 1000)
-            medians = {count: statistics.median(each) for count, each in times.items()}
-            cells = (
-                f"{medians[count]:.1f} ({min(each):.1f} to {max(each):.0f}) [{answers[count]}]"
-                for count, each in times.items()
-            )
-            print(f"| {label} | {' | '.join(cells)} | {medians[MANY] / medians[FEW]:.2f} |")
+            print_row(f"{label} | {answers[0]}, {answers[1]}", *times.values())
 
 
 def _questions(count: int) -> dict[str, tuple[str, dict[str, Any]]]:
