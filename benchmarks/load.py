@@ -1,4 +1,4 @@
-"""`make load`: replicas under 200 devices, a soak, open associations, and what an instance costs."""
+"""`make load`: replicas under 200 devices, a soak, open associations, and an instance's cost."""
 
 import argparse
 import resource
@@ -25,7 +25,13 @@ _MOST_GROWTH = 0.05
 _SCANNER = """
 extends = "petsyngo"
 workflow = "worklist mpps-start acquire mpps-end storage commitment"
-series = [{{ kind = "CT", description = "Spiral", count = {}, rows = 512, columns = 512, bits = 16 }}]
+[[series]]
+kind = "CT"
+description = "Spiral"
+count = {}
+rows = 512
+columns = 512
+bits = 16
 """
 
 

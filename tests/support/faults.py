@@ -75,7 +75,7 @@ def _empty(server, _):
 
 
 def _fill(hub, seconds):
-    """Until a store has been refused for it."""
+    """Until a store, a step or a commitment has been refused for it."""
 
     def refusals():
         return sum(each.log.count("disk for blobs is full") for each in hub.replicas["gateway"])

@@ -112,14 +112,15 @@ def test_a_wrong_login_or_an_untrusted_server_is_an_outage(secure, variable, val
     value = {"stranger": str(Certificate(secure.folder, "stranger").pem)}.get(value, value)
     changes = {f"DIMSEHUB_{variable}": value, "DIMSEHUB_DICOM__PORT": "0"}
     gateway = secure.replica("gateway", **changes)
-    gateway.is_ready = lambda: "started" in gateway.log
+    gateway.is_ready = lambda: (
+        ("cannot start yet" if "S3" in variable else "started") in gateway.log
+    )
 
     with gateway:
         checks = http.get(f"{gateway.url}/readyz").json()["checks"]
 
-    assert [name for name, result in checks.items() if result != "ok"] == [
-        "blobs" if "S3" in variable else "log"
-    ]
+    failing = [name for name, result in checks.items() if result != "ok"]
+    assert failing == (["process", "blobs"] if "S3" in variable else ["log"])
 
 
 def test_a_wrong_secret_is_not_repeated_in_the_complaint(tmp_path):

@@ -55,7 +55,7 @@ def write_added(blobs: BlobStore, added: Added) -> None:
 
 
 class AddedPeers:
-    """Every process runs this before its services."""
+    """Every process runs this before its services, or a route or a peer's rule could be missed."""
 
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._source, self._ports, self._background = source, ports, Background()
