@@ -1,5 +1,6 @@
 """The entries for what goes over an association."""
 
+import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Collection, Iterable
 from contextlib import aclosing
@@ -12,6 +13,8 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.events import InstanceReceived
 
 StudyOf = Callable[[Outgoing], str]  # empty if it is not known
+
+_GATHERED_FOR = 0.1  # an entry for each instance would be a tenth of the work of sending it
 
 
 def caller_of(association: Association) -> Party:
@@ -51,11 +54,24 @@ async def audited(
             entry.studies.setdefault(study, Study()).instances[sop_class] = count
         record(entry)
 
-    has_begun = False
-    async with aclosing(outcomes):
-        async for outcome in outcomes:
-            if not has_begun:
-                has_begun = True
-                note("begin-transfer", instances)
-            note("sent", [outcome.instance], outcome.category == "failure")
-            yield outcome
+    def note_gathered() -> None:
+        for failed in [*gathered]:
+            by_study: dict[str, list[Outgoing]] = {}  # so that each adds to its study's entry
+            for each in gathered.pop(failed):
+                by_study.setdefault(study_of(each), []).append(each)
+            for some in by_study.values():
+                note("sent", some, failed)
+
+    has_begun, gathered = False, dict[bool, list[Outgoing]]()
+    try:
+        async with aclosing(outcomes):
+            async for outcome in outcomes:
+                if not has_begun:
+                    has_begun = True
+                    note("begin-transfer", instances)
+                if not gathered:
+                    asyncio.get_running_loop().call_later(_GATHERED_FOR, note_gathered)
+                gathered.setdefault(outcome.category == "failure", []).append(outcome.instance)
+                yield outcome
+    finally:
+        note_gathered()

@@ -76,6 +76,9 @@ class Prepared:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._file.close()
 
     async def __aiter__(self) -> AsyncIterator[tuple[bytes, bool]]:

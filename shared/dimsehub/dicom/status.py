@@ -1,6 +1,7 @@
 """DIMSE statuses (PS3.7 Annex C, and PS3.4 B.2.3 and C.4)."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from pynetdicom.status import code_to_category
 
@@ -60,6 +61,7 @@ _MEANINGS_BY_HIGH_BYTE = {
 }
 
 
+@lru_cache(maxsize=256)
 def category(status: int) -> str:
     """One of success, pending, cancel, warning and failure."""
     name = code_to_category(status).lower()

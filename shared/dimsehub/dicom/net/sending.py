@@ -1,10 +1,10 @@
 """Storage as SCU: offer what a set of instances needs, and send each in a syntax that is taken."""
 
-import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
+from functools import partial
 
 from pydantic import SecretStr
 
@@ -15,6 +15,7 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Context, Offer
+from dimsehub.dicom.net.reading_ahead import ReadAhead
 from dimsehub.dicom.outgoing import CARRIER_SYNTAXES, Outgoing, prepare
 from dimsehub.dicom.wrapping import CARRIERS
 from dimsehub.errors import DimsehubError, describe
@@ -92,31 +93,33 @@ class Sender:
         """Take instances off `waiting` and send them, until stopped or the association ends."""
         taken = {(each.abstract_syntax, each.transfer_syntax): each for each in contexts}
         in_flight: deque[tuple[Outgoing, tuple[str, str], Exchange]] = deque()
-        while waiting and association.is_open and not self.stop():
-            instance = waiting.popleft()
-            try:
-                # The next instance is read while the peer is still busy with the one before.
-                prepared = await asyncio.to_thread(prepare, instance, taken, self.peer, self.secret)
-            except (DimsehubError, OSError) as error:
-                yield Outcome(instance, error=error)
-                continue
-            with prepared:
-                if len(in_flight) >= association.agreement.window.invoked:
-                    yield await _outcome(*in_flight.popleft())
-                if self.stop() or not association.is_open:
-                    waiting.appendleft(instance)
-                    break
-                sop_class, sop_instance = prepared.sent_as
-                store = self.command._replace(
-                    sop_class_uid=sop_class, sop_instance_uid=sop_instance
-                )
-                context = taken[sop_class, prepared.transfer_syntax]
-                try:
-                    exchange = await association.ask(context, store, prepared)
-                except (DimsehubError, OSError) as error:
-                    yield Outcome(instance, error=error)
-                else:
-                    in_flight.append((instance, prepared.sent_as, exchange))
+        prepare_for_peer = partial(prepare, taken=taken, peer=self.peer, secret=self.secret)
+        with ReadAhead(waiting, prepare_for_peer) as ahead:
+            while waiting and association.is_open and not self.stop():
+                instance, prepared = await ahead.take()
+                if isinstance(prepared, DimsehubError | OSError):
+                    yield Outcome(instance, error=prepared)
+                    continue
+                if isinstance(prepared, Exception):
+                    raise prepared
+                with prepared:
+                    if len(in_flight) >= association.agreement.window.invoked:
+                        yield await _outcome(*in_flight.popleft())
+                    if self.stop() or not association.is_open:
+                        waiting.appendleft(instance)
+                        break
+                    sop_class, sop_instance = prepared.sent_as
+                    store = self.command._replace(
+                        sop_class_uid=sop_class, sop_instance_uid=sop_instance
+                    )
+                    context = taken[sop_class, prepared.transfer_syntax]
+                    try:
+                        exchange = await association.ask(context, store, prepared)
+                    except (DimsehubError, OSError) as error:
+                        yield Outcome(instance, error=error)
+                    else:
+                        in_flight.append((instance, prepared.sent_as, exchange))
+                        ahead.go_on()
         while in_flight:
             yield await _outcome(*in_flight.popleft())
 

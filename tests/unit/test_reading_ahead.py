@@ -1,0 +1,40 @@
+import asyncio
+import io
+from collections import deque
+
+import pytest
+
+from dimsehub.dicom.net.reading_ahead import ReadAhead
+from dimsehub.dicom.outgoing import Prepared
+
+COUNT, UNREADABLE = 50, 7
+
+
+@pytest.mark.parametrize("wanted", [1, 20, COUNT])
+def test_each_comes_in_its_turn_and_the_rest_stay_waiting_with_no_file_left_open(wanted):
+    files, taken, waiting = [], [], deque(range(COUNT))
+
+    def prepare(number):
+        if number == UNREADABLE:
+            raise OSError(number)
+        files.append(file := io.BytesIO(b"data"))
+        return Prepared(file, 0, ("class", number), "syntax")
+
+    async def send():
+        with ReadAhead(waiting, prepare) as ahead:
+            for _ in range(wanted):
+                number, result = await ahead.take()
+                taken.append(number)
+                if number == UNREADABLE:
+                    assert result.args == (number,)
+                    continue
+                with result:
+                    assert result.sent_as[1] == number
+                    ahead.go_on()
+        await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()})
+
+    asyncio.run(send())
+
+    assert (taken, [*waiting]) == ([*range(wanted)], [*range(wanted, COUNT)])
+    assert all(each.closed for each in files)
+    assert len(files) > wanted or wanted == COUNT
