@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import time
+from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -24,7 +25,7 @@ from dimsehub_console.audit.patients import Patients
 from dimsehub_console.audit.syslog import QUEUE, SYSLOG
 from dimsehub_console.tables import records
 
-_PAGE, _LONGEST_KEY = 1000, 256
+_PAGE, _AT_ONCE, _LONGEST_KEY = 1000, 1000, 256
 _PARTIES = ("by", "peer", "host")
 
 
@@ -44,16 +45,15 @@ class Trail:
         self._hub = Party(name=title, host=socket.gethostname(), also=f"AETITLES={title}")
 
     async def take(self, events: list[ActionsRecorded]) -> None:
-        for event in events:
-            # It is gone if this event has been handled before.
-            with suppress(BlobMissing):
-                read = partial(read_attachment, self._blobs, event.attachment, Actions)
-                await self._keep_associations(
-                    (actions := await asyncio.to_thread(read)).associations
-                )
-                if actions.entries:
-                    await self._keep(actions.entries)
-                await asyncio.to_thread(self._blobs.delete, event.attachment)
+        """Many at once: each busy process logs one a second, and naming their patients may wait."""
+        waiting = deque(event.attachment for event in events)
+        while waiting:
+            keys, actions = await asyncio.to_thread(self._read_some, waiting)
+            await self._keep_associations(actions.associations)
+            if actions.entries:
+                await self._keep(actions.entries)
+            for key in keys:
+                await asyncio.to_thread(self._blobs.delete, key)
 
     async def search(self, wanted: AuditFilter) -> AsyncGenerator[AuditRecord]:
         record(Entry(kind="audit-read", detail=wanted.model_dump_json(exclude_defaults=True)))
@@ -78,6 +78,17 @@ class Trail:
         if days := self._settings.keep_days:
             old = records.c.time < time.time() - days * 86400, ~records.c.is_owed
             db.execute(records.delete().where(*old))
+
+    def _read_some(self, waiting: deque[str]) -> tuple[list[str], Actions]:
+        keys, found = [], Actions(entries=[])
+        while waiting and len(found.entries) + len(found.associations.views) < _AT_ONCE:
+            with suppress(BlobMissing):  # it is gone if its event has been handled before
+                more = read_attachment(self._blobs, key := waiting.popleft(), Actions)
+                keys.append(key)
+                found.entries += more.entries
+                found.associations.views += more.associations.views
+                found.associations.contexts |= more.associations.contexts
+        return keys, found
 
     async def _keep(self, entries: list[Entry]) -> None:
         await (patients := Patients()).look_up(self._storage, entries)

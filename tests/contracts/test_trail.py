@@ -1,0 +1,37 @@
+from types import SimpleNamespace
+
+from dimsehub.adapters.folder_blobs import FolderBlobs
+from dimsehub.audit import Entry, Study
+from dimsehub.calls.console import Actions
+from dimsehub.events.attachments import attach
+from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.settings import Settings
+from dimsehub_console import service, tables
+from dimsehub_console.audit import trail
+
+
+async def test_many_events_share_a_question_to_storage_and_each_is_kept_once(
+    open_tables, tmp_path, monkeypatch
+):
+    async def ask(_, question):
+        questions.append(question)
+        yield SimpleNamespace(matches=[])
+
+    async def keep_associations(_):
+        pass
+
+    monkeypatch.setattr(trail, "_AT_ONCE", 10)
+    await (opened := open_tables()).migrate(service.NAME, service.MIGRATIONS)
+    runner = SimpleNamespace(store=SimpleNamespace(tables=opened), wake=lambda: None)
+    blobs, questions, uids = FolderBlobs(tmp_path / "blobs"), [], [f"1.{n}" for n in range(25)]
+    kept = trail.Trail(Settings(), runner, blobs, SimpleNamespace(ask=ask), keep_associations)
+    entries = (Entry(kind="received", studies={uid: Study()}) for uid in uids)
+    keys = [attach(blobs, Actions(entries=[each])) for each in entries]
+    events = [ActionsRecorded(correlation_id="process", attachment=key) for key in keys]
+
+    await kept.take([events[0], *events])
+    await kept.take(events)
+
+    rows = await opened.read(lambda db: db.execute(tables.records.select()).all())
+    assert sorted(row.study for row in rows) == sorted(uids)
+    assert len(questions) == 3 and not [*blobs.keys("attachments")]
