@@ -81,7 +81,10 @@ def scale(folder: Path, options: argparse.Namespace) -> None:
 
 
 def soak(folder: Path, options: argparse.Namespace) -> None:
-    """The first quarter warms up. The second is held against the last."""
+    """The first quarter warms up. The second is held against the last.
+
+    The libraries' pages are left out: the kernel may take them back, which would hide a leak.
+    """
     seconds = 60 * options.minutes
     with cluster(folder / "soak", 2) as hub:
         named = {f"{n} {i + 1}": e for n, some in hub.replicas.items() for i, e in enumerate(some)}
@@ -90,9 +93,9 @@ def soak(folder: Path, options: argparse.Namespace) -> None:
             ends = time.monotonic() + seconds
             while time.monotonic() < ends and load.popen.poll() is None:
                 for name, process in named.items():
-                    samples[name].append(process.memory("VmRSS") / 1e6)
+                    samples[name].append(process.memory("RssAnon") / 1e6)
                 time.sleep(5)
-            say(f"\nMB resident, the median of each quarter of {options.minutes:g} minutes\n")
+            say(f"\nMB of heap, the median of each quarter of {options.minutes:g} minutes\n")
             say("| Process | 1 | 2 | 3 | 4 | Growth from 2 to 4 |\n|---|---|---|---|---|---|")
             growths = []
             for name, sizes in samples.items():

@@ -1,0 +1,57 @@
+"""Draw docs/performance.svg from the page's tables, so that each figure is written once."""
+
+import math
+import re
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+PAGE = Path(__file__).parents[1] / "docs/performance.md"
+_WIDTH, _LINE, _LEVEL, _DOUBLING = 760, 20, 370, 75  # the last two: where 1 is, and 2 from there
+_TICKS = (0.5, 1, 2, 4, 8, 16)
+_MET, _MISSED = "#1f6fb5", "#c8641e"
+
+
+def marks(page: str) -> Iterator[tuple[str, list[tuple[str, float, float]]]]:
+    """Each section whose table has targets, with its labels, ratios and targets."""
+    for section in page.split("\n## ")[1:]:
+        if table := re.search(r"\| Ratio \| Target \|\n.*\n((?:\|.*\n)+)", section):
+            rows = (line.strip("| ").split(" | ") for line in table[1].splitlines())
+            yield section.partition("\n")[0], [(r[0], float(r[-2]), float(r[-1])) for r in rows]
+
+
+def drawing(page: str) -> str:
+    def x(ratio: float) -> int:
+        return round(_LEVEL + _DOUBLING * math.log2(ratio))
+
+    parts, y = [], 36
+    for title, rows in marks(page):
+        y += _LINE + 6
+        parts.append(f'<text x="10" y="{y}" font-weight="bold">{escape(title)}</text>')
+        for label, ratio, target in rows:
+            y += _LINE
+            left, right = sorted((x(1), x(ratio)))
+            parts += [
+                f'<text x="20" y="{y}">{escape(label)}</text>',
+                f'<path d="M{left} {y - 4}H{right}" stroke-width="12" '
+                f'stroke="{_MET if ratio >= target else _MISSED}"/>',
+                f'<path d="M{x(target)} {y - 13}v18" stroke="black" stroke-width="2"/>',
+                f'<text x="{_WIDTH - 10}" y="{y}" text-anchor="end">{ratio:.1f}</text>',
+            ]
+    grid = (
+        f'<path d="M{x(tick)} 50V{y + 8}" stroke="{"#777" if tick == 1 else "#ddd"}"/>'
+        f'<text x="{x(tick)}" y="44" text-anchor="middle">{tick}</text>'
+        for tick in _TICKS
+    )
+    lines = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{y + 16}" '
+        'font-family="sans-serif" font-size="13">',
+        '<rect width="100%" height="100%" fill="white"/>',
+        '<text x="10" y="20">Times as fast as the peer. A black mark is the target, and an orange '
+        "bar falls short of it.</text>",
+    ]
+    return "\n".join([*lines, *grid, *parts, "</svg>\n"])
+
+
+if __name__ == "__main__":
+    PAGE.with_suffix(".svg").write_text(drawing(PAGE.read_text()))
