@@ -226,6 +226,7 @@ def test_every_service_is_scraped_and_has_more_than_one_replica_in_production():
         n for n, s in services if selects(monitor["selector"], s["metadata"].get("labels", {}))
     }
     assert scraped == HUB and least == dict.fromkeys(HUB, 2)
+    assert all(each["honorLabels"] for each in monitor["endpoints"]), "queues have a `service`"
 
 
 def test_prometheus_can_read_the_autoscalers_queries(tmp_path):

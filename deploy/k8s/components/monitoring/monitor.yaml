@@ -7,6 +7,7 @@ spec:
   endpoints:
     - port: http
       interval: 15s
+      honorLabels: true  # or the Operator's `service` label would displace that of the queues
       relabelings:  # the labels that the alerts and the dashboards expect
         - {targetLabel: job, replacement: dimsehub}
         - targetLabel: component
