@@ -9,7 +9,8 @@ from pathlib import Path
 
 from benchmarks.clusters import say, servers, workplace
 from tests.support import forking
-from tests.support.chaos import blob_disk, drain, inflict, plant_losses, stubborn_load
+from tests.support.chaos import drain, inflict, plant_losses, stubborn_load
+from tests.support.disks import BlobDisk
 from tests.support.faults import faults_of
 from tests.support.hubs import EmbeddedHub
 from tests.support.loading import Load, ReplicatedHub, device_peers
@@ -22,14 +23,14 @@ _AUDIT = 3 * 3600
 
 def run(folder: Path, options: argparse.Namespace) -> None:
     with ExitStack() as stack:
-        disk = stack.enter_context(blob_disk(folder, 500 + options.instances // 16))
+        disk = stack.enter_context(BlobDisk(folder, 500 + options.instances // 16))
         (folder / "pacs").mkdir()
         pacs = EmbeddedHub(folder / "pacs", {"dicom": {"ae_title": "PACS"}})
         pacs.address = f"PACS@{pacs.host}:{pacs.port}"
         peers = device_peers(f"LOAD{n + 1}" for n in range(DEVICES)) | device_peers(["C_ARM"])
         peers["PACS"] = {"host": pacs.host, "port": pacs.port, "commitment": True}
         settings = {
-            "blobs": {"folder": str(disk / "blobs")},
+            "blobs": {"folder": str(disk.path / "blobs")},
             "peers": peers,
             "routes": [{"to": ["PACS", "DISC"], "calling": ["C_ARM"]}],
             "mpps": {"forward_to": ["PACS"]},
@@ -38,7 +39,7 @@ def run(folder: Path, options: argparse.Namespace) -> None:
         }
         (folder / "discs").mkdir()
         hub = ReplicatedHub(folder, *stack.enter_context(servers(folder)), REPLICAS, settings)
-        hub.blobs = disk / "blobs"
+        hub.blobs = disk.path / "blobs"
         pacs.configure({"peers": {hub.title: {"host": hub.host, "port": hub.port}}})
         stack.enter_context(pacs)
         stack.enter_context(hub)
@@ -53,7 +54,7 @@ def run(folder: Path, options: argparse.Namespace) -> None:
         side = stack.enter_context(stubborn_load(hub, "c-arms", *c_arms))
         began = time.monotonic()
         happened = inflict(
-            faults_of(hub),
+            faults_of(hub, disk),
             main,
             number=options.faults,
             instances=options.instances,

@@ -6,31 +6,14 @@ import shutil
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack
 
 from dimsehub_emulator.load.reports import taking_reports
 from tests.support.faults import PATIENCE, rounds
 from tests.support.loading import Load
-from tests.support.processes import Process, small_disk, wait_until
+from tests.support.processes import wait_until
 
 _LONGEST_RUN = 6 * 3600
-
-
-@contextmanager
-def blob_disk(folder, megabytes):
-    """A file system in memory, which ends with the process that holds it."""
-    (mount := folder / "disk").mkdir()
-    command = [*small_disk(mount, f"{megabytes}m"), "sleep", _LONGEST_RUN]
-
-    def seen():
-        return Path(f"/proc/{holder.popen.pid}/root{mount}")
-
-    def is_mounted():
-        return seen().stat().st_dev != mount.stat().st_dev
-
-    with (holder := Process(command, folder / "disk.log", is_mounted)):
-        yield seen()
 
 
 def stubborn_load(hub, name, *options):

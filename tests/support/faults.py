@@ -1,9 +1,6 @@
 """What can happen to a cluster. Each fault lasts for the seconds that it is given, and heals."""
 
-import os
-import shutil
 import time
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,7 +18,7 @@ class Fault:
     happen: object
 
 
-def faults_of(hub):
+def faults_of(hub, disk):
     found = []
     for name, replicas in hub.replicas.items():
         found.append(Fault(f"SIGKILL {name}", name, partial(_kill, replicas)))
@@ -33,7 +30,7 @@ def faults_of(hub):
     return [
         *found,
         Fault("empty Redis", "Redis", partial(_empty, hub.servers["Redis"])),
-        Fault("fill the blob disk", "disk", partial(_fill, hub)),
+        Fault("fill the blob disk", "disk", partial(_fill, hub, disk)),
         Fault("cut images", "door", partial(_cut, hub.door, "images_to_cut")),
         Fault("cut answers", "door", partial(_cut, hub.door, "answers_to_cut")),
     ]
@@ -74,26 +71,20 @@ def _empty(server, _):
         client.flushall()
 
 
-def _fill(hub, seconds):
+def _fill(hub, disk, seconds):
     """Until a store, a step or a commitment has been refused for it."""
 
     def refusals():
         return sum(each.log.count("disk for blobs is full") for each in hub.replicas["gateway"])
 
     def is_felt():
-        with suppress(OSError):  # what the hub writes or deletes meanwhile
-            os.posix_fallocate(file.fileno(), file.tell(), shutil.disk_usage(disk).free or 1)
-        file.seek(0, os.SEEK_END)
+        take_the_rest()
         return refusals() > before
 
-    disk, before = hub.blobs.parent, refusals()
-    assert disk.stat().st_dev != hub.folder.stat().st_dev, "that is the machine's own disk"
-    try:
-        with (disk / "ballast").open("wb") as file:
-            wait_until(is_felt, PATIENCE)
+    before = refusals()
+    with disk.filling() as take_the_rest:
+        wait_until(is_felt, PATIENCE)
         time.sleep(seconds)
-    finally:
-        (disk / "ballast").unlink()
 
 
 def _cut(door, what, _):

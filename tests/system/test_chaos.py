@@ -2,7 +2,8 @@
 
 import pytest
 
-from tests.support.chaos import blob_disk, drain, inflict, plant_losses, stubborn_load
+from tests.support.chaos import drain, inflict, plant_losses, stubborn_load
+from tests.support.disks import BlobDisk
 from tests.support.faults import PATIENCE, faults_of
 from tests.support.loading import ReplicatedHub, device_peers
 
@@ -13,11 +14,12 @@ REPLICAS = {"gateway": 2, "storage": 1, "commitment": 1, "worklist": 1}
 def test_each_fault_once_loses_nothing_and_a_planted_loss_is_caught(
     tmp_path, kafka, redis, postgres
 ):
-    with blob_disk(tmp_path, 100) as disk:
-        settings = {"blobs": {"folder": str(disk / "blobs")}, "peers": device_peers(["LOAD"])}
+    with BlobDisk(tmp_path, 100) as disk:
+        blobs = disk.path / "blobs"
+        settings = {"blobs": {"folder": str(blobs)}, "peers": device_peers(["LOAD"])}
         settings["jobs"] = {"lease": 3, "longest_pause": 1}
         hub = ReplicatedHub(tmp_path, kafka, redis, postgres, REPLICAS, settings)
-        hub.blobs, faults = disk / "blobs", faults_of(hub)
+        hub.blobs, faults = blobs, faults_of(hub, disk)
         fleet = ["--devices", 3, "--mix", "veradius,duet", "--rate", 2, "--together"]
         with hub, stubborn_load(hub, "fleet", *fleet, "--skip", "echo,worklist") as load:
             inflict(faults, load, number=len(faults), instances=0, longest=1, seed=1)
