@@ -11,7 +11,7 @@ from dimsehub.calls.events import DEAD_LETTERS as LIST
 from dimsehub.calls.events import REPLAY, Replay
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.events import Event, dead_letters
-from dimsehub.events.consumer import consume
+from dimsehub.events.consumer import consume, has_caught_up
 from dimsehub.events.outbox import Outbox, outbox_table
 from dimsehub.events.service import Events
 from dimsehub.ports.calls import Nothing
@@ -89,6 +89,31 @@ async def test_a_hopeless_event_is_counted_listed_and_replayed_and_holds_up_no_o
     assert [letter.id for letter in await ask(log, LIST, Nothing())] == [foreign.id]
     with pytest.raises(UsageError, match=failed.id):
         await ask(log, REPLAY, Replay(ids=[failed.id]))
+
+
+async def test_a_reader_waits_through_a_passing_refusal_but_not_for_a_log_that_is_away(open_log):
+    log, handled = open_log(), []
+    ask_the_log, refusals = log.caught_up, [Unavailable("the group has no coordinator yet")] * 2
+
+    async def refuse_at_first(topic, group):
+        if refusals:
+            raise refusals.pop()
+        await ask_the_log(topic, group)
+
+    async def handle(events):
+        handled.extend(events)
+
+    async def away(*_):
+        raise Unavailable("no broker answers")
+
+    await log.append([event(1).to_record()])
+    log.caught_up = refuse_at_first
+    async with running(partial(consume, log, Counted, "group", handle)):
+        assert await has_caught_up(log, Counted, "group", within=60)
+        assert len(handled) == 1
+
+    log.caught_up = log.check = away
+    assert not await asyncio.wait_for(has_caught_up(log, Counted, "group", within=3600), 60)
 
 
 async def test_the_outbox_announces_only_what_was_committed(open_log, open_tables):

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -34,6 +34,7 @@ OLDEST = Reading(
 
 _ATTEMPTS = 3  # a clash with another replica passes; a bad event does not
 _PATIENCE = 10.0  # devices wait 25 s or more for an answer
+_ASK_AGAIN = 0.2
 
 
 async def consume(
@@ -95,11 +96,16 @@ async def has_caught_up(
     """Wait, for a bounded time, until the group has handled all that the topic holds now."""
     try:
         async with asyncio.timeout(within):
-            await event_log.caught_up(kind.topic, group)
-    except (TimeoutError, Unavailable):
-        log.warning("a service has not caught up with the log in time", group=group)
+            while True:
+                with suppress(Unavailable):  # as while a partition or the group changes brokers
+                    await event_log.caught_up(kind.topic, group)
+                    return True
+                await event_log.check()  # a log that is away altogether is not waited for
+                await asyncio.sleep(_ASK_AGAIN)
+    except (TimeoutError, Unavailable) as error:
+        reason = str(error) or "the time is up"
+        log.warning("a service has not caught up with the log", group=group, reason=reason)
         return False
-    return True
 
 
 def after_catching_up(
