@@ -11,6 +11,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
+from dimsehub.adapters.sockets import lost_connections
 from dimsehub.errors import Unavailable
 from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
 from dimsehub.settings import KafkaSettings
@@ -270,7 +271,8 @@ class _Client:
     async def use(self) -> AsyncIterator[Any]:
         client = await self._started()
         try:
-            yield client
+            with lost_connections():
+                yield client
         except (errors.KafkaError, OSError, asyncio.CancelledError):
             if self._client is client:
                 self._client = None
@@ -288,7 +290,8 @@ class _Client:
             if self._client is None:
                 client = self._make()
                 try:
-                    await client.start()
+                    with lost_connections():
+                        await client.start()
                 except BaseException:
                     self._retire(client, after=0)
                     raise
@@ -307,7 +310,7 @@ class _Client:
 
 async def _stop(client: Any) -> None:
     if client is not None:
-        with suppress(errors.KafkaError, OSError):
+        with suppress(errors.KafkaError, OSError), lost_connections():
             async with asyncio.timeout(3):
                 await (client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop())
 
@@ -318,7 +321,7 @@ async def _outages() -> AsyncIterator[None]:
         yield
     except TimeoutError as error:
         raise Unavailable("Kafka does not answer") from error
-    except errors.KafkaError as error:
+    except (errors.KafkaError, OSError) as error:
         raise Unavailable(f"Kafka cannot be used: {error}") from error
 
 

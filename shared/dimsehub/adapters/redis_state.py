@@ -9,6 +9,7 @@ from typing import Any
 
 import redis.asyncio as redis
 
+from dimsehub.adapters.sockets import lost_connections
 from dimsehub.errors import Unavailable, UsageError
 
 
@@ -64,7 +65,8 @@ def _outages() -> Iterator[None]:
     assert task
     cancellations = task.cancelling()
     try:
-        yield
+        with lost_connections():
+            yield
     except (redis.RedisError, OSError) as error:
         raise Unavailable(f"Redis cannot be used: {error}") from error
     finally:
