@@ -175,6 +175,18 @@ async def test_a_kafka_subscriber_that_is_cancelled_leaves_its_group_at_once(kaf
     assert answer.to_object()["groups"][0]["members"] == []
 
 
+async def test_offsets_that_kafka_is_still_loading_are_no_backlog(kafka, closing, monkeypatch):
+    async def while_loading(*_, **__):
+        return {}  # what aiokafka makes of COORDINATOR_LOAD_IN_PROGRESS
+
+    log = closing(KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name())))
+    await log.append(records(3))
+    monkeypatch.setattr(AIOKafkaAdminClient, "list_consumer_group_offsets", while_loading)
+
+    with pytest.raises(Unavailable, match="not loaded"):
+        await log.backlog("things", "group")
+
+
 async def test_kafka_fails_in_bounded_time_while_frozen_and_recovers(kafka, closing):
     log = closing(
         KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name()), patience=3)

@@ -111,10 +111,14 @@ class KafkaLog:
             bounds = await self._bounds(topic)
             if not bounds:
                 return Backlog(0, None)
-            done = await self._committed(group)
+            done = await self._committed(group, list(bounds))
+            # A broker that is still loading the offsets names no partition. aiokafka drops its
+            # error, and the whole topic would pass for a backlog.
+            if not done:
+                raise Unavailable("Kafka has not loaded the group's offsets yet")
             events, times = 0, []
             for partition, (start, end) in bounds.items():
-                first = max(start, done[partition].offset if partition in done else 0)
+                first = max(start, done[partition].offset)  # which is -1 before any commit
                 if first < end:
                     events += end - first
                     times.append(await self._appended_at(partition, first))
@@ -180,9 +184,9 @@ class KafkaLog:
             ends = await consumer.end_offsets(partitions)
         return {p: (starts[p], ends[p]) for p in partitions if starts[p] < ends[p]}
 
-    async def _committed(self, group: str) -> Any:
+    async def _committed(self, group: str, partitions: list[TopicPartition] | None = None) -> Any:
         async with self._admin.use() as admin:
-            return await admin.list_consumer_group_offsets(self._name(group))
+            return await admin.list_consumer_group_offsets(self._name(group), partitions=partitions)
 
     async def _appended_at(self, partition: TopicPartition, offset: int) -> float:
         async with self._peeking, self._peeker.use() as consumer:
