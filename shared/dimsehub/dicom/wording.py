@@ -1,5 +1,7 @@
 """Values as people read them, on a film, a page or a label."""
 
+import re
+
 
 def person(name: str) -> str:
     """In the first of its scripts that is there."""
@@ -16,7 +18,7 @@ def listed(*parts: str) -> str:
 
 
 def count(number: int, noun: str) -> str:
-    plural = noun if noun.endswith("s") else noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    plural = noun if noun.endswith("s") else re.sub(r"(?<![aeou])y$", "ie", noun) + "s"
     return f"{number:,} {noun if number == 1 else plural}"
 
 

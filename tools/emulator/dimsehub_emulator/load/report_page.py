@@ -21,7 +21,7 @@ svg text { font-size: 12px; fill: currentColor; } svg line { stroke: #8884; }
 polyline { fill: none; stroke-width: 1.6; stroke-linejoin: round; stroke-linecap: round; }
 """
 _COLOURS = ("#2f7ed8", "#d9730d", "#8b5cf6")
-_LEFT, _RIGHT, _TOP, _BOTTOM = 48, 460, 10, 160
+_LEFT, _RIGHT, _TOP, _BOTTOM = 68, 460, 10, 160
 _PLOTS = {
     "Instances a second": {"acknowledged": "instances_per_second"},
     "Megabytes a second": {"acknowledged": "megabytes_per_second"},
@@ -118,7 +118,7 @@ def _plot(title: str, lines: dict[str, Line]) -> Iterator[str]:
     yield f'</figcaption><svg viewBox="0 0 480 182" role="img" aria-label="{escape(title)}">'
     for y in heights:
         yield f'<line x1="{_LEFT}" x2="{_RIGHT}" y1="{up(y)}" y2="{up(y)}"/>'
-        yield f'<text x="{_LEFT - 6}" y="{up(y) + 4}" text-anchor="end">{y:,g}</text>'
+        yield f'<text x="{_LEFT - 6}" y="{up(y) + 4}" text-anchor="end">{y:,.10g}</text>'
     for x in (x for x in _ticks(longest / unit) if x * unit <= longest):
         yield f'<text x="{across(x * unit)}" y="177" text-anchor="middle">{x:g} {name}</text>'
     for line, colour in zip(lines.values(), _COLOURS, strict=False):
