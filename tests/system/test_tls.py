@@ -233,10 +233,13 @@ def test_hl7_asks_for_a_certificate(embedded, pki):
 
 def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
     secure = SimpleNamespace(title="DIMSEHUB", host="127.0.0.1", port=TLS_PORT)
-    runs = [Run(tmp_path, d, secure, port=p, scenario=Scenario.TLS) for d, p in DEVICES.items()]
-    for run in runs:
-        today = {ordering.DATE: time.strftime("%Y%m%d"), ordering.STATION: "ROOM"}
-        ordering.place(embedded, ordering.order(Modality=run.profile.worklist.performs[0], **today))
+    today, runs = {ordering.DATE: time.strftime("%Y%m%d"), ordering.STATION: "ROOM"}, []
+    for device, port in DEVICES.items():
+        order = ordering.order(Modality=load_profile(device).worklist.performs[0], **today)
+        ordering.place(embedded, order)
+        own = {"AccessionNumber": order["AccessionNumber"]}  # LUMINOS could take ARTIS's
+        run = Run(tmp_path, device, secure, port=port, patient=own, scenario=Scenario.TLS)
+        runs.append(run)
         run.profile, run.plan = secured(run.profile, run.plan, TlsSettings(**pki.device.settings()))
 
     together(runs)
