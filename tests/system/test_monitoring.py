@@ -61,7 +61,8 @@ def worked(site, tmp_path_factory):
     site.modality.ask_and_leave(hub, [*images, instance()])
     Modality("STRANGER").ask_and_leave(hub, images)
     with peers.associated(hub, [peers.CT], called="WRONG") as association:
-        assert association.is_rejected
+        # Not `is_rejected`: pynetdicom may see the closed socket before it reads the rejection.
+        assert not association.is_established
     peers.move(hub, "PICKY", StudyInstanceUID=uid)
     peers.move(hub, "RUDE", StudyInstanceUID=uid)
     peers.get(hub, StudyInstanceUID=uid, calling="ALIAS")
