@@ -1,4 +1,4 @@
-"""A server that dies just before a write is an outage, also on the hub's own event loop."""
+"""A peer that dies just before a write is an outage, also on the hub's own event loop."""
 
 import asyncio
 import socket
@@ -7,12 +7,19 @@ import pytest
 import redis.asyncio
 import uvloop
 from aiokafka import AIOKafkaProducer
+from hl7.mllp import open_hl7_connection
 
 from dimsehub.adapters.kafka_log import KafkaLog
 from dimsehub.adapters.redis_state import RedisState
+from dimsehub.dicom.net.channel import Channel
+from dimsehub.dicom.net.errors import AssociationError
+from dimsehub.dicom.net.link import Link
 from dimsehub.errors import Unavailable
 from dimsehub.ports.log import Record
-from dimsehub.settings import KafkaSettings
+from dimsehub.settings import Hl7Receiver, KafkaSettings
+from dimsehub.settings.tls import TlsSettings
+from dimsehub.tls.session import Session
+from dimsehub_worklist.hl7v2 import status
 from tests.support.servers import unique_name
 
 
@@ -49,3 +56,30 @@ def test_redis(monkeypatch, send, raised):
     monkeypatch.setattr(redis.asyncio.Redis, "execute_command", send)
     with pytest.raises(raised):
         uvloop.run(RedisState("redis://127.0.0.1/0").put("key", "value", expires_in=1))
+
+
+def test_the_ris(monkeypatch):
+    async def open_and_lose(*address, **options):
+        reader, writer = await open_hl7_connection(*address, **options)
+        writer.close()
+        await writer.wait_closed()
+        return reader, writer
+
+    monkeypatch.setattr(status, "open_hl7_connection", open_and_lose)
+    with socket.create_server(("127.0.0.1", 0)) as ris:
+        receiver = Hl7Receiver(host="127.0.0.1", port=ris.getsockname()[1])
+        with pytest.raises(Unavailable, match="No HL7 answer"):
+            uvloop.run(status._exchange(receiver, None, b"MSH", "1"))
+
+
+def test_a_tls_handshake():
+    async def shake_hands(ours):
+        _, channel = await asyncio.get_running_loop().create_connection(Channel, sock=ours)
+        link = Link(channel, is_requestor=True, timeout=10)
+        channel.transport.abort()
+        assert await channel.receive() == b""
+        await link.start_tls(Session(TlsSettings(), "localhost"))
+
+    ours, theirs = socket.socketpair()
+    with theirs, pytest.raises(AssociationError, match="connection was lost"):
+        uvloop.run(shake_hands(ours))

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import struct
 import tempfile
 from io import BytesIO
 from pathlib import Path
@@ -305,6 +306,19 @@ def test_an_order_is_accepted_only_when_it_will_survive_a_kill(hub, mode, reques
     with hub.worklist.down():
         pass
     assert states(hub, AccessionNumber=f"A{placer}") == ["scheduled"]
+
+
+def test_a_sender_that_resets_before_its_answer_is_no_error_of_ours(hub):
+    logged = len(hub.worklist.log)
+    for _ in range(20):  # a task's failure is logged only when the task is collected
+        placers = number(), number()
+        with ordering.hl7_connection(hub) as connection:
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            connection.sendall(b"".join(b"\x0b%b\x1c\r" % orm(n).encode() for n in placers))
+            assert connection.recv(1)  # so the second is in hand
+
+    wait_until(lambda: states(hub, AccessionNumber=f"A{placers[1]}") == ["scheduled"])
+    assert "RuntimeError" not in hub.worklist.log[logged:]
 
 
 def test_the_hl7_port_takes_only_the_listed_addresses(hub):

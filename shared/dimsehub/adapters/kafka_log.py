@@ -11,9 +11,9 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
-from dimsehub.adapters.sockets import lost_connections
 from dimsehub.errors import Unavailable
 from dimsehub.ports.log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
+from dimsehub.runtime.sockets import lost_connections
 from dimsehub.settings import KafkaSettings
 
 _PATIENCE = 10.0

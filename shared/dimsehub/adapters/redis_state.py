@@ -9,8 +9,8 @@ from typing import Any
 
 import redis.asyncio as redis
 
-from dimsehub.adapters.sockets import lost_connections
 from dimsehub.errors import Unavailable, UsageError
+from dimsehub.runtime.sockets import lost_connections
 
 
 class RedisState:

@@ -1,7 +1,9 @@
-"""Listening sockets, with errors that name the setting to change."""
+"""Sockets, with errors that a caller can act on."""
 
 import errno
 import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dimsehub.errors import DimsehubError, describe
 
@@ -28,6 +30,17 @@ def listen(section: str, host: str, port: int, key: str = "port") -> socket.sock
             f"{remedy.format(section=section, key=key)} "
             f"(or DIMSEHUB_{section.upper()}__{key.upper()} and __HOST)."
         ) from None
+
+
+@contextmanager
+def lost_connections() -> Iterator[None]:
+    """uvloop raises RuntimeError for a write to a closed socket, where callers expect OSError."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "the handler is closed" in str(error):
+            raise ConnectionResetError("the connection was lost") from error
+        raise
 
 
 def host_and_port(host: str, port: int) -> str:

@@ -20,6 +20,7 @@ from dimsehub.events.attachments import attach
 from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.runtime.crowding import Crowd
+from dimsehub.runtime.sockets import lost_connections
 from dimsehub.runtime.tasks import within
 from dimsehub.tls.contexts import server_context
 from dimsehub_worklist.hl7v2.adt import news_in
@@ -92,7 +93,8 @@ class Hl7Listener:
                 block, is_whole = await next_block(reader)
                 async with answering:
                     if answer := await self._answer(block, is_whole):
-                        writer.writeblock(answer)
+                        with lost_connections():
+                            writer.writeblock(answer)
                 await writer.drain()
         except (asyncio.IncompleteReadError, OSError, asyncio.CancelledError):
             pass

@@ -19,7 +19,7 @@ from dimsehub.dicom.worklist import (
 )
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.jobs import Job, JobStore, TryAgain
-from dimsehub.runtime.sockets import host_and_port
+from dimsehub.runtime.sockets import host_and_port, lost_connections
 from dimsehub.settings import Hl7Receiver, SettingsSource
 from dimsehub.tls.contexts import client_context
 from dimsehub_worklist.hl7v2.listener import next_block
@@ -110,7 +110,7 @@ async def _exchange(
     try:
         async with asyncio.timeout(_PATIENCE):
             reader, writer = await open_hl7_connection(receiver.host, receiver.port, ssl=tls)
-            with closing(writer):
+            with closing(writer), lost_connections():
                 writer.writeblock(message)
                 answer = Message.read((await next_block(reader))[0], forced="latin_1")
     except ssl.SSLError as error:

@@ -14,6 +14,7 @@ from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolVio
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
 from dimsehub.limits import LIMITS
+from dimsehub.runtime.sockets import lost_connections
 
 if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
     from dimsehub.tls.session import Session
@@ -44,7 +45,8 @@ class Link:
         received = b""
         try:
             while not session.shake_hands(received):
-                self._writer.writelines(session.to_send())
+                with lost_connections():
+                    self._writer.writelines(session.to_send())
                 if not (received := await self._channel.receive()):
                     raise AssociationError("The peer closed the connection.")
             self._unread = memoryview(session.unseal(b""))
