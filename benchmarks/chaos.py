@@ -39,7 +39,6 @@ def run(folder: Path, options: argparse.Namespace) -> None:
         }
         (folder / "discs").mkdir()
         hub = ReplicatedHub(folder, *stack.enter_context(servers(folder)), REPLICAS, settings)
-        hub.blobs = disk.path / "blobs"
         pacs.configure({"peers": {hub.title: {"host": hub.host, "port": hub.port}}})
         stack.enter_context(pacs)
         stack.enter_context(hub)

@@ -187,14 +187,15 @@ class EmbeddedHub(Hub):
 
 class ClusterHub(Hub):
     def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=()):
-        self.blobs, self.films = folder / "blobs", folder / "blobs" / "films"
         servers = {
             "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},
             "postgres": {"url": postgres.new_database()},
-            "blobs": {} if "blobs" in (settings or {}) else {"folder": str(self.blobs)},
+            "blobs": {} if "blobs" in (settings or {}) else {"folder": str(folder / "blobs")},
         }
         super().__init__(folder, merged(servers, settings or {}))
+        self.blobs = folder / self.settings["blobs"].get("folder", "blobs")
+        self.films = self.blobs / "films"
         self.services = {name: self.replica(name) for name in (*SERVICES, *more_services)}
         self.configure({"services": {name: each.url for name, each in self.services.items()}})
 

@@ -15,11 +15,10 @@ def test_each_fault_once_loses_nothing_and_a_planted_loss_is_caught(
     tmp_path, kafka, redis, postgres
 ):
     with BlobDisk(tmp_path, 100) as disk:
-        blobs = disk.path / "blobs"
-        settings = {"blobs": {"folder": str(blobs)}, "peers": device_peers(["LOAD"])}
+        settings = {"blobs": {"folder": str(disk.path / "blobs")}, "peers": device_peers(["LOAD"])}
         settings["jobs"] = {"lease": 3, "longest_pause": 1}
         hub = ReplicatedHub(tmp_path, kafka, redis, postgres, REPLICAS, settings)
-        hub.blobs, faults = blobs, faults_of(hub, disk)
+        faults = faults_of(hub, disk)
         fleet = ["--devices", 3, "--mix", "veradius,duet", "--rate", 2, "--together"]
         with hub, stubborn_load(hub, "fleet", *fleet, "--skip", "echo,worklist") as load:
             inflict(faults, load, number=len(faults), instances=0, longest=1, seed=1)
