@@ -9,6 +9,8 @@ import queue
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -30,7 +32,7 @@ class Threads:
         if self._started < min(self._unfinished, self._most):
             self._started += 1
             threading.Thread(target=self._work, name=self._name, daemon=True).start()
-        self._jobs.put((work, future))
+        self._jobs.put((partial(copy_context().run, work), future))  # it says who is acting
         return future
 
     async def close(self) -> None:

@@ -120,7 +120,7 @@ async def test_the_outbox_announces_only_what_was_committed(open_log, open_table
     log, tables = open_log(), open_tables()
     table = outbox_table("outbox", sa.MetaData())
     await tables.write(table.create)
-    outbox = Outbox(table, tables, log)
+    outbox = Outbox(table, tables, log, None)
 
     def fail_midway(db):
         outbox.add(db, [event(1)])

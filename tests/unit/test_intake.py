@@ -35,7 +35,10 @@ class Desk:
         self.db = sa.create_engine("sqlite://").connect()
         tables.metadata.create_all(self.db)
         port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
-        source, outbox = SimpleNamespace(current=Settings()), Outbox(tables.outbox, port, None)
+        source, outbox = (
+            SimpleNamespace(current=Settings()),
+            Outbox(tables.outbox, port, None, None),
+        )
         self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
 
     def take(self, *orders, intent=Intent.IMPORT, source="file"):

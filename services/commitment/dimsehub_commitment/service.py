@@ -32,7 +32,7 @@ class Commitment:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         storage, state = ports.calls("storage"), ports.state()
-        self._outbox = Outbox(tables.outbox, self._tables, self._log)
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         self._source = source
         self._ledger = ledger = Ledger(source, JobStore(tables.jobs, self._tables), self._outbox)
         self._in_use = UidsInUse(state, self._tables)

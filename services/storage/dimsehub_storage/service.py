@@ -66,7 +66,7 @@ class Storage:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._source, self._settings = source, source.current.storage
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        self._outbox = Outbox(tables.outbox, self._tables, self._log)
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         self._indexer = Indexer(source, self._tables, self._blobs, self._outbox)
         self._upkeep = Upkeep(self._tables, self._blobs, self._indexer)
         jobs = JobStore(tables.jobs, self._tables)

@@ -45,7 +45,7 @@ class Worklist:
         self._source, self._hl7 = source, hl7
         self._tables, self._log = ports.tables(NAME), ports.log()
         jobs = JobStore(tables.jobs, self._tables)
-        self._outbox = Outbox(tables.outbox, self._tables, self._log)
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, ports.blobs())
         self._forward = Forward(source, jobs)
         kinds = {FORWARD: self._forward, TELL_RIS: TellRis(source, jobs)}
         self._runner = Runner(NAME, jobs, kinds, source.current.jobs)

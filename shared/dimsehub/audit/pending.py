@@ -17,6 +17,13 @@ _QUIET, _OLDEST = 2.0, 10.0
 _ADDED_UP = ("received", "sent", "import", "viewed", "node-refused", "not-allowed", "login")
 
 
+def complete(entry: Entry) -> Entry:
+    """Name who is acting, and cut what is too long."""
+    entry.by = entry.by or acting.get()
+    entry.query, entry.detail = entry.query[:_LONGEST_QUERY], entry.detail[:_LONGEST_DETAIL]
+    return entry
+
+
 @dataclass
 class _Held:
     entry: Entry
@@ -35,8 +42,7 @@ class Pending:
         return bool(self._held)
 
     def add(self, entry: Entry) -> None:
-        entry.by = entry.by or acting.get()
-        entry.query, entry.detail = entry.query[:_LONGEST_QUERY], entry.detail[:_LONGEST_DETAIL]
+        complete(entry)
         now, is_added_up = time.monotonic(), entry.kind in _ADDED_UP
         alike = entry.kind, entry.by, entry.peer, entry.failed, entry.detail, *entry.studies
         key = alike if is_added_up else entry.id

@@ -16,6 +16,7 @@ from dimsehub.calls.console import RECORD, Actions, Entries, Recorded
 from dimsehub.errors import Unavailable
 from dimsehub.events.attachments import attach
 from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.events.outbox import flush_audit_entries
 from dimsehub.ids import new_id
 from dimsehub.ports import Ports
 from dimsehub.runtime.service import Check
@@ -66,6 +67,8 @@ class Auditing:
                     event = ActionsRecorded(correlation_id=self._key, attachment=self._blob)
                     await self._log.append([event.to_record()])
                     self._taken, self._meetings, self._blob = self._taken[_AT_ONCE:], [], ""
+        if everything:
+            await flush_audit_entries()
 
     def _attach(self) -> str:
         actions = Actions(entries=self._taken[:_AT_ONCE], associations=described(self._meetings))
