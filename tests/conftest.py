@@ -38,7 +38,7 @@ def hub_starter(request, tmp_path_factory):
         if mode == "embedded":
             return stack.enter_context(EmbeddedHub(folder, settings, **options))
         needed = map(request.getfixturevalue, ("kafka", "redis", "postgres"))
-        return stack.enter_context(ClusterHub(folder, *needed, settings, more_services))
+        return stack.enter_context(ClusterHub(folder, *needed, settings, more_services, **options))
 
     with ExitStack() as stack:
         yield start

@@ -10,6 +10,7 @@ import importlib
 import json
 import os
 import pkgutil
+import runpy
 import select
 import signal
 import socket
@@ -23,6 +24,7 @@ from pathlib import Path
 DIMSEHUB = Path(sys.executable).with_name("dimsehub")
 _PACKAGES = "cli gateway storage commitment worklist print media console emulator"
 _READ_LATE = ("DIMSEHUB_", "XDG_", "PYTEST_")  # any other variable may count at start-up
+_CLOCK = "PYTEST_HUB_CLOCK"  # clocks.VARIABLE; the parent process cannot import that package
 
 outside_tests = False  # for a run that restarts much, and measures nothing
 
@@ -34,6 +36,7 @@ def start(command, stdout, stderr, env=None, **options):
     is_plain = is_plain and all(name.startswith(_READ_LATE) for name in changed)
     if is_plain and (outside_tests or "PYTEST_CURRENT_TEST" in os.environ):
         return Forked(command, stdout, stderr, env or os.environ)
+    assert _CLOCK not in (env or {}), "only a forked hub, with no wrapper, can have its own clock"
     files = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
     return subprocess.Popen(command, env=env, **files, **options)
 
@@ -130,6 +133,8 @@ def _run(command, env, folder):
     os.environ.clear()
     os.environ.update(env)
     os.chdir(folder)
+    if clock := env.get(_CLOCK):
+        runpy.run_path(str(Path(__file__).with_name("clocks.py")))["follow"](clock)
     try:
         main()
     except SystemExit as ending:

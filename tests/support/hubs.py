@@ -10,6 +10,7 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import forking
+from tests.support.clocks import Clock
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import http, unique_name
 
@@ -93,8 +94,11 @@ class Service(Process):
 class Hub:
     title = "DIMSEHUB"
 
-    def __init__(self, folder, settings):
+    def __init__(self, folder, settings, clock=None):
+        """With a `clock`, its time is off by that many seconds, and `self.clock` changes that."""
         self.folder, self.port = folder, free_port()
+        self.clock = None if clock is None else Clock(folder / "clock", clock)
+        self.variables = self.clock.variables if self.clock else {}
         self.config = folder / "dimsehub.toml"
         self.settings = {"dicom": {"port": self.port}, "http": {"token": TOKEN}}
         self.configure(settings)
@@ -172,13 +176,13 @@ class Hub:
 
 
 class EmbeddedHub(Hub):
-    def __init__(self, folder, settings=None, wrapper=()):
-        super().__init__(folder, settings or {})
+    def __init__(self, folder, settings=None, wrapper=(), clock=None):
+        super().__init__(folder, settings or {}, clock)
         self.data = folder / "data"
         self.blobs, self.films = self.data / "blobs", self.data / "films"
         command = [*wrapper, DIMSEHUB, "up", "--config", self.config, "--data", self.data]
         self.services = dict.fromkeys(
-            SERVICES + MORE_SERVICES, Service(command, folder / "hub.log")
+            SERVICES + MORE_SERVICES, Service(command, folder / "hub.log", **self.variables)
         )
 
     def cli(self, *arguments):
@@ -186,14 +190,14 @@ class EmbeddedHub(Hub):
 
 
 class ClusterHub(Hub):
-    def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=()):
+    def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=(), clock=None):
         servers = {
             "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},
             "postgres": {"url": postgres.new_database()},
             "blobs": {} if "blobs" in (settings or {}) else {"folder": str(folder / "blobs")},
         }
-        super().__init__(folder, merged(servers, settings or {}))
+        super().__init__(folder, merged(servers, settings or {}), clock)
         self.blobs = folder / self.settings["blobs"].get("folder", "blobs")
         self.films = self.blobs / "films"
         self.services = {name: self.replica(name) for name in (*SERVICES, *more_services)}
@@ -201,6 +205,7 @@ class ClusterHub(Hub):
 
     def replica(self, name, **variables):
         command = [DIMSEHUB, "serve", name, "--config", self.config]
+        variables = self.variables | variables
         return Service(command, self.folder / f"{name}-{unique_name()}.log", **variables)
 
     def cli(self, *arguments):
