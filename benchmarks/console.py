@@ -132,7 +132,7 @@ def _exams(count: int) -> Iterator[dict[str, Any]]:
             **name_columns({"PatientName": name}),
             **dict.fromkeys(("patient", "study", "series"), n),
             **dict.fromkeys(("id", "identity", "job", "batch", "owner", "order_id"), f"{n:016x}"),
-            **dict.fromkeys(("created_at", "changed_at", "due_at"), changed),
+            **dict.fromkeys(("created_at", "changed_at", "due_at", "queued_at"), changed),
             "blob_key": blob_key(key_prefix(came), "0" * 64),
             "modality": modalities[n - 1],
             "words": name.lower().split("^"),

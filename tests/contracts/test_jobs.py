@@ -2,18 +2,22 @@
 
 import asyncio
 import time
+from datetime import UTC, datetime
 
 import pytest
 import sqlalchemy as sa
 
 from dimsehub.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.jobs import JobStore, Kind, NotYet, Runner, TryAgain, job_tables
+from dimsehub.events.outbox import Outbox, outbox_table
+from dimsehub.jobs import JobStore, JobTables, Kind, NotYet, Runner, TryAgain
 from dimsehub.jobs.control import Control
+from dimsehub.jobs.runner import PREEMPTED
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import JobSettings
 
-SCHEMA = job_tables("test", metadata := sa.MetaData())
+SCHEMA = JobTables.declare("test", metadata := sa.MetaData())
+OUTBOX = outbox_table("test_outbox", metadata)
 CALLS = JobCalls("test")
 
 
@@ -22,6 +26,18 @@ class Scripted(Kind):
 
     def __init__(self):
         self.script, self.runs, self.stopped = {}, [], []
+        self.hooks = []
+
+    def cancelled(self, db, job):
+        self._hook("cancelled", db, job)
+
+    def retried(self, db, job):
+        self._hook("retried", db, job)
+
+    def _hook(self, name, db, job):
+        if job.subject == "stubborn":
+            raise UsageError("It may not be changed.")
+        self.hooks.append((name, job.subject, db.in_transaction()))
 
     async def run(self, job):
         self.runs.append(job.subject)
@@ -57,9 +73,11 @@ class Replica:
         return job_id
 
     async def ask(self, call, **values):
-        return [
-            each async for each in Control(self.runner).handlers()[call](call.question(**values))
-        ]
+        handlers = Control(self.runner).handlers(Outbox(OUTBOX, self.store.tables, None, None))
+        return [each async for each in handlers[call](call.question(**values))]
+
+    async def states(self):
+        return {view.subject: view.state for view in await self.ask(CALLS.jobs, limit=1000)}
 
     async def until(self, job_id, **expected):
         async with asyncio.timeout(30):
@@ -163,9 +181,7 @@ async def test_a_dead_replicas_job_is_taken_over_and_a_live_ones_is_not(
 ):
     kind.script["alive"] = ["hang"]
     alive, orphan = await replica.add("alive"), await replica.add("orphan", "B")
-    await replica.store.tables.write(
-        lambda db: replica.store.claim(db, "B", "dead", time.time() + 6)
-    )
+    await replica.store.tables.write(lambda db: replica.store.claim(db, "B", "dead", 6))
     replica.start()
     closing(Replica(open_tables(), kind)).start()
 
@@ -184,3 +200,162 @@ async def test_replicas_run_each_job_once(replica, kind, open_tables, closing):
         await replica.until(job_id, state="done")
 
     assert sorted(map(int, kind.runs)) == list(range(45))
+
+
+@pytest.mark.parametrize("can_resume", [True, False])
+async def test_only_a_due_job_of_higher_priority_stops_one_that_can_resume(
+    replica, kind, can_resume
+):
+    async def renewed_twice():
+        lease = sa.select(SCHEMA.jobs.c.due_at).filter_by(id=large)
+        seen = set()
+        while len(seen) < 3:
+            seen.add(await replica.store.tables.read(lambda db: db.scalar(lease)))
+            await asyncio.sleep(0.05)
+
+    kind.can_resume, kind.script = can_resume, {"large": ["hang"], "urgent": ["hang"]}
+    large = await replica.add("large", priority=1)
+    replica.start()
+    await replica.until(large, state="running")
+    equal = await replica.add("equal", priority=1)
+    await replica.add("not due", priority=9, delay=600)
+    if not can_resume:
+        await replica.add("urgent", priority=2)
+    await renewed_twice()
+    assert (kind.runs, kind.stopped) == (["large"], [])
+
+    if can_resume:
+        urgent = await replica.add("urgent", priority=2)
+        await replica.until(large, state="queued", reason=PREEMPTED, attempts=0)
+        await replica.until(urgent, state="running")
+        await asyncio.sleep(0.2)
+        await replica.ask(CALLS.cancel, id=urgent)
+        await replica.until(equal, state="done")
+        assert kind.runs == ["large", "urgent", "large", "equal"]
+        await replica.until(large, state="done", attempts=1)
+
+
+async def add_failed(replica, subjects, queue="A"):
+    def add(db):
+        for subject in subjects:
+            replica.store.change(db, replica.store.add(db, "work", queue, subject), state="failed")
+        # As old data may have it: more jobs with one time than a transaction takes.
+        db.execute(SCHEMA.jobs.update().filter_by(state="failed").values(queued_at=1))
+
+    await replica.store.tables.write(add)
+
+
+@pytest.mark.parametrize(
+    ("call", "hook", "state"),
+    [(CALLS.retry_failed, "retried", "queued"), (CALLS.cancel_failed, "cancelled", "cancelled")],
+)
+async def test_all_failed_jobs_of_a_queue_go_through_their_hooks(replica, kind, call, hook, state):
+    failed = [*map(str, range(120))]
+    await add_failed(replica, ["stubborn", *failed])
+    await add_failed(replica, ["elsewhere"], "B")
+    await replica.add("waiting")
+
+    steps = await replica.ask(call, queue="A")
+
+    assert sum(step.changed for step in steps) == 120
+    assert [why for step in steps for why in step.skipped.values()] == ["It may not be changed."]
+    assert sorted(kind.hooks) == sorted((hook, subject, True) for subject in failed)
+    untouched = {"stubborn": "failed", "elsewhere": "failed", "waiting": "queued"}
+    assert await replica.states() == dict.fromkeys(failed, state) | untouched
+    audited = await replica.store.tables.read(lambda db: db.execute(OUTBOX.select()).all())
+    assert len(audited) == (120 if hook == "cancelled" else 0)
+
+
+async def test_open_jobs_can_be_cancelled_with_the_failed_ones(replica, kind):
+    kind.script["running"] = ["hang"]
+    await add_failed(replica, ["failed"])
+    done, running = await replica.add("done"), await replica.add("running")
+    await replica.add("waiting")
+    replica.start()
+    await replica.until(done, state="done")
+    await replica.until(running, state="running")
+
+    steps = await replica.ask(CALLS.cancel_failed, queue="A", include_open=True)
+
+    cancelled = dict.fromkeys(("failed", "running", "waiting"), "cancelled")
+    assert await replica.states() == cancelled | {"done": "done"}
+    assert sum(step.changed for step in steps) == len(kind.hooks) == 3
+
+
+def set_clock(monkeypatch, offset):
+    monkeypatch.setattr(time, "time", lambda: time.time_ns() / 1e9 + offset)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_waits_leases_and_the_order_outlast_a_clock_that_goes_back(
+    replica, kind, open_tables, closing, monkeypatch, restarts
+):
+    set_clock(monkeypatch, 3600)
+    fast = closing(Replica(open_tables(), kind))
+    kind.script = {"outage": [Unavailable("down")], "again": [TryAgain("busy")]}
+    await fast.ask(CALLS.pause, queue="ORDER")
+    ids = [await fast.add("first", "ORDER"), await fast.add("orphan", "ORPHAN")]
+    await fast.store.tables.write(lambda db: fast.store.claim(db, "ORPHAN", "dead", 2))
+    ids += [await fast.add("quiet", "QUIET", delay=2)]
+    ids += [await fast.add("outage", "B"), await fast.add("again", "C")]
+    far = await fast.add("far", "FAR", delay=600)
+    fast.start()
+    while not {"outage", "again"} <= {*kind.runs}:
+        await asyncio.sleep(0.02)
+    await asyncio.sleep(0.2)
+
+    set_clock(monkeypatch, 0)
+    if restarts:
+        await fast.close()
+        replica.start()
+    current = replica if restarts else fast
+    ids.append(await current.add("second", "ORDER"))
+    await current.ask(CALLS.pause, queue="ORDER", is_paused=False)
+
+    for job_id in ids:
+        await current.until(job_id, state="done")
+    assert kind.runs.index("first") < kind.runs.index("second")
+    waiting = await current.until(far, state="queued")
+    assert round((waiting.next_attempt - datetime.now(UTC)).total_seconds() / 600) == 1
+
+
+async def test_a_clock_that_goes_forward_ends_no_wait_and_no_lease(replica, monkeypatch):
+    def claim(queue):
+        return replica.store.tables.write(lambda db: replica.store.claim(db, queue, "mine", 600))
+
+    await replica.add("quiet", "A", delay=600)
+    await replica.add("running", "B")
+    assert await claim("B")
+
+    set_clock(monkeypatch, 3600)
+
+    assert (await claim("A"), await claim("B")) == (None, None)
+
+
+async def test_replicas_whose_clocks_differ_respect_each_others_leases(
+    replica, kind, open_tables, monkeypatch
+):
+    set_clock(monkeypatch, 3600)
+    fast, slow = Replica(open_tables(), kind), replica
+    await fast.add("long")
+
+    def claim(each):
+        return each.store.tables.write(lambda db: each.store.claim(db, "A", "lease", 600))
+
+    assert await claim(slow) and not await claim(fast)
+
+
+async def test_an_idle_runner_passes_its_time_on_after_the_clock_went_back(replica, monkeypatch):
+    await replica.add("far", delay=6000)
+    replica.start()
+    (first,) = await replica.store.tables.read(replica.store.overview)
+
+    set_clock(monkeypatch, -3600)
+
+    async with asyncio.timeout(30):
+        while True:
+            new = JobStore(SCHEMA, replica.store.tables)
+            if await new.tables.read(new.now) > first.changed_at + 1:
+                break
+            await asyncio.sleep(0.1)
+    assert new.clock.lead > 3500

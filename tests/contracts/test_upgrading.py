@@ -3,6 +3,7 @@
 import hashlib
 import io
 import shutil
+import time
 from contextlib import closing
 from datetime import UTC, datetime
 
@@ -12,8 +13,9 @@ from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.archive import blob_key, key_prefix
 from dimsehub.calls.exams import STORED, ExamFilter
 from dimsehub.dicom.query.narrowing import name_columns
+from dimsehub.jobs import JobStore
 from dimsehub_commitment import service as commitment
-from dimsehub_commitment.tables import subjects
+from dimsehub_commitment.tables import jobs, subjects
 from dimsehub_storage import exams
 from dimsehub_storage import service as storage
 from dimsehub_storage.dose.register import Register
@@ -83,3 +85,24 @@ async def test_what_an_archive_was_asked_earlier_belongs_to_its_study(open_table
     await tables.migrate(commitment.NAME, commitment.MIGRATIONS)
 
     assert await tables.read(lambda db: db.execute(subjects.select()).all()) == [("scu", "1.2")]
+
+
+async def test_earlier_jobs_are_counted_and_keep_their_order(open_tables, tmp_path):
+    fast = time.time() + 3600  # the clock was wrong when they were queued
+    states = {"older": "queued", "newer": "queued", "broken": "failed", "over": "done"}
+    rows = [("commitment_queues", {"name": "PACS"})] + [
+        ("commitment_jobs", {"id": name, "queue": "PACS", "state": state} | times)
+        for number, (name, state) in enumerate(states.items())
+        for times in [dict.fromkeys(("created_at", "due_at"), fast + number)]
+    ]
+    await as_it_was(tables := open_tables(), commitment, 2, rows, tmp_path / "scripts")
+
+    await tables.migrate(commitment.NAME, commitment.MIGRATIONS)
+
+    store = JobStore(jobs, tables)
+    (queue,) = await tables.read(store.overview)
+    assert (queue.depth, queue.failed) == (2, 1)
+    assert (await tables.write(lambda db: store.claim(db, "PACS", "lease", 15))).id == "older"
+    await tables.write(lambda db: store.change(db, "older", state="failed"))
+    (queue,) = await tables.read(store.overview)
+    assert (queue.depth, queue.failed) == (1, 2)

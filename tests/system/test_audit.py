@@ -34,7 +34,8 @@ NEEDS = {
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
         print/assign print/save print/upload print/print media/export media/retry media/cancel
         media/discard media/download media/import audit/record retry-job cancel-job pause-queue
-        console/dismiss console/echo console/remote-find worklist/edit print/pdf""",
+        console/dismiss console/echo console/remote-find worklist/edit print/pdf
+        retry-failed-jobs cancel-failed-jobs""",
 }
 
 

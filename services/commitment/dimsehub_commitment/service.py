@@ -52,7 +52,7 @@ class Commitment:
         self._background = Background()
         self.checks: dict[str, Check] = {"commitment tables": self._tables.check}
         self.handlers = DECISION.handled_by(self._requests.decision)
-        self.handlers |= self._overseer.handlers() | Control(self._runner).handlers()
+        self.handlers |= self._overseer.handlers() | Control(self._runner).handlers(self._outbox)
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import job_tables
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import SortedText
 
 metadata = sa.MetaData()
@@ -37,5 +37,5 @@ subjects = sa.Table(
     sa.Column("study", SortedText, primary_key=True, index=True),
 )
 
-jobs = job_tables("commitment", metadata)
+jobs = JobTables.declare("commitment", metadata)
 outbox = outbox_table("commitment_outbox", metadata)

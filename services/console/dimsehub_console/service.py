@@ -16,6 +16,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.events.auditing import ActionsRecorded
 from dimsehub.events.consumer import consume, has_caught_up
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
@@ -61,6 +62,7 @@ class Console:
         elsewhere = {name for name in SERVICES if getattr(settings.services, name)} - {*here}
         self._deployed = {"events", "audit", *here, *elsewhere}
         self._consult = partial(Consultation, calls, self._deployed)
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, blobs)
         jobs = JobStore(tables.jobs, self._tables)
         kinds = {
             SYSLOG: ToSyslog(settings, self._tables),
@@ -94,7 +96,7 @@ class Console:
             | Editor(source, self._tables, blobs).handlers()
             | Caller(source).handlers()
             | Tokens(self._tables).handlers()
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -105,6 +107,7 @@ class Console:
         run("studies", partial(self._notify_of, InstanceIndexed, notifier.take_instances))
         run("steps", partial(self._notify_of, StepReported, notifier.take_steps))
         run("commitments", partial(self._notify_of, CommitmentFailed, notifier.take_failures))
+        run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("pruning", self._prune)
 

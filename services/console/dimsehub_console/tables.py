@@ -2,7 +2,8 @@
 
 import sqlalchemy as sa
 
-from dimsehub.jobs import job_tables
+from dimsehub.events.outbox import outbox_table
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import SortedText
 
 metadata = sa.MetaData()
@@ -70,4 +71,5 @@ webhook_starts = sa.Table(
     sa.Column("time", sa.Double),  # null: it is no longer in the settings
 )
 
-jobs = job_tables("console", metadata)
+jobs = JobTables.declare("console", metadata)
+outbox = outbox_table("console_outbox", metadata)

@@ -108,6 +108,8 @@ class Notifier:
 class Watch(Kind):
     """Runs when a study has gone quiet. If it is not complete, what it lacks queues this again."""
 
+    subject_is_study = True
+
     def __init__(self, jobs: JobStore, consult: Callable[[], Consultation]) -> None:
         self._jobs, self._consult = jobs, consult
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from dimsehub.calls.media import IMPORT, MEDIA
 from dimsehub.events import InstanceReceived
 from dimsehub.events.consumer import after_catching_up, consume
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
@@ -30,6 +31,7 @@ class Media:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._settings, storage = source.current.media, ports.calls("storage")
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         store = JobStore(tables.jobs, self._tables)
         make = Make(source, store, self._blobs, storage)
         self._runner = Runner(NAME, store, {MAKE: make}, source.current.jobs)
@@ -43,13 +45,14 @@ class Media:
             )
             | overseer.handlers()
             | IMPORT.handled_by(Importer(source, self._blobs, self._log).take)
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
         run, take = self._background.run, self._gatherer.take
         run("arrivals", partial(consume, self._log, InstanceReceived, _GROUP, take, lingering=True))
+        run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         self._background.repeat("pruning", self._prune, 3600)
 

@@ -2,7 +2,8 @@
 
 import sqlalchemy as sa
 
-from dimsehub.jobs import job_tables
+from dimsehub.events.outbox import outbox_table
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import SortedText
 
 metadata = sa.MetaData()
@@ -47,4 +48,5 @@ arrivals = sa.Table(
 # One row. A service that is added to a hub reads its whole log, and must not burn all of that.
 first_start = sa.Table("media_first_start", metadata, sa.Column("at", sa.Double, nullable=False))
 
-jobs = job_tables("media", metadata)
+jobs = JobTables.declare("media", metadata)
+outbox = outbox_table("media_outbox", metadata)

@@ -52,7 +52,7 @@ _JOBS = (
     .join_from(jobs.jobs, jobs.queues, jobs.queues.c.name == jobs.jobs.c.queue)
     .outerjoin(progress, progress.c.job == jobs.jobs.c.id)
     .where(jobs.jobs.c.kind != WITHDRAW)
-    .order_by(jobs.jobs.c.created_at)
+    .order_by(jobs.jobs.c.queued_at)
 )
 
 

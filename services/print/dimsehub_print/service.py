@@ -7,6 +7,7 @@ from pathlib import Path
 from dimsehub.calls.printing import STATUS
 from dimsehub.events import PrintRequested
 from dimsehub.events.consumer import after_catching_up, consume
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Kind, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.lettering import Lettering
@@ -38,6 +39,7 @@ class Printing:
         """PDFs go to `folder`, or with none to `films/` in the blob store."""
         self._settings, storage = source.current.print, ports.calls("storage")
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         jobs = JobStore(tables.jobs, self._tables)
         self._darkroom = darkroom = Darkroom(self._blobs, Lettering(self._settings.font))
         self._spooler = queue = spooler.Spooler(
@@ -60,13 +62,14 @@ class Printing:
             after_catching_up(self._log, PrintRequested, _GROUP, overseer.handlers())
             | STATUS.handled_by(overseer.statuses)
             | Compositor(queue, darkroom, storage).handlers()
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
         run = self._background.run
         run("prints", partial(consume, self._log, PrintRequested, _GROUP, self._spooler.take))
+        run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         self._background.repeat("pruning", self._prune, 3600)
 

@@ -2,7 +2,8 @@
 
 import sqlalchemy as sa
 
-from dimsehub.jobs import job_tables
+from dimsehub.events.outbox import outbox_table
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import SortedText
 
 metadata = sa.MetaData()
@@ -31,4 +32,5 @@ progress = sa.Table(
     sa.Column("notes", sa.JSON, nullable=False),
 )
 
-jobs = job_tables("print", metadata)
+jobs = JobTables.declare("print", metadata)
+outbox = outbox_table("print_outbox", metadata)

@@ -107,7 +107,7 @@ class Storage:
             | after_catching_up(self._log, InstanceReceived, _INDEX_GROUP, readers)
             | Viewer(self._tables, self._blobs, self._index_caught_up).handlers()
             | desk.handlers()
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def open(self) -> None:

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from dimsehub.archive import Copy
 from dimsehub.dicom.query.models import Level
 from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import job_tables
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import RowId, SortedText, Tables
 
 metadata = sa.MetaData()
@@ -190,7 +190,7 @@ dose_keys = sa.Table(
     ),
 )
 
-jobs = job_tables("storage", metadata)
+jobs = JobTables.declare("storage", metadata)
 outbox = outbox_table("storage_outbox", metadata)
 
 BY_LEVEL = {

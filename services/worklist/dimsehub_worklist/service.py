@@ -68,7 +68,7 @@ class Worklist:
             | calls.STEP_CONTENT.handled_by(self._step_content)
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import job_tables
+from dimsehub.jobs import JobTables
 from dimsehub.ports.tables import SortedText
 
 metadata = sa.MetaData()
@@ -91,5 +91,5 @@ links = sa.Table(
     sa.Column("order_id", SortedText, nullable=False, index=True),  # empty: unscheduled
 )
 
-jobs = job_tables("worklist", metadata)
+jobs = JobTables.declare("worklist", metadata)
 outbox = outbox_table("worklist_outbox", metadata)

@@ -11,6 +11,7 @@ Kind = Literal[
     "start", "stop", "begin-transfer", "received", "sent", "export", "import", "updated",
     "rejected", "study-deleted", "patient-updated", "patient-deleted", "query", "login",
     "node-refused", "settings-changed", "token-changed", "not-allowed", "audit-read", "viewed",
+    "order-changed", "order-cancelled", "job-cancelled", "data-deleted",
 ]  # fmt: skip
 
 

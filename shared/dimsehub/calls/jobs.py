@@ -22,8 +22,27 @@ class JobFilter(Question):
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
-class Pause(Question):
+class OfQueue(Question):
+    """Names a queue, which is usually a peer's AE title."""
+
     queue: AeTitle | Annotated[str, Field(pattern=r"^checks for [ -~]{1,16}$")]
+
+
+class CancelFailed(OfQueue):
+    """With `include_open`, the jobs that are queued or running are cancelled too."""
+
+    include_open: bool = False
+
+
+class BulkResult(BaseModel):
+    """What one transaction of a retry or cancellation of many jobs has done."""
+
+    service: str
+    changed: int
+    skipped: dict[str, str]  # each job's ID, with the reason
+
+
+class Pause(OfQueue):
     is_paused: bool = True
 
 
@@ -58,5 +77,9 @@ class JobCalls:
         self.explain = Call(service, "explain-job", ById, JobView, "read")
         self.retry = Call(service, "retry-job", ById, JobView, "operate")
         self.cancel = Call(service, "cancel-job", ById, JobView, "operate")
+        self.retry_failed = Call(service, "retry-failed-jobs", OfQueue, BulkResult, "operate")
+        self.cancel_failed = Call(
+            service, "cancel-failed-jobs", CancelFailed, BulkResult, "operate"
+        )
         self.queues = Call(service, "queues", Nothing, QueueView, "read")
         self.pause = Call(service, "pause-queue", Pause, QueueView, "operate")

@@ -15,6 +15,7 @@ class Job:
     queue: str
     subject: str  # what it is about, such as a study's UID; never patient data
     details: dict[str, str]
+    age: float = 0  # the seconds from its queueing to the start of this run
 
 
 class NotYet(Exception):
@@ -30,6 +31,11 @@ class TryAgain(DimsehubError):
 
 
 class Kind(ABC):
+    """Does the jobs of one kind."""
+
+    can_resume = False  # a run that is stopped keeps its progress, so a higher priority may stop it
+    subject_is_study = False  # the audit trail then names the study and its patient
+
     @abstractmethod
     async def run(self, job: Job) -> None:
         """Must bear being run again, since a replica can die at any point.

@@ -1,16 +1,13 @@
 """A service's queues and runs, as metrics."""
 
-import time
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
-import sqlalchemy as sa
 from prometheus_client import Counter, Histogram
 
 from dimsehub.jobs.kinds import Job
-from dimsehub.jobs.store import JobStore
-from dimsehub.runtime.readings import EVERY, Reading
+from dimsehub.jobs.store import QueueStatus
+from dimsehub.runtime.readings import Reading
 
 _LABELS = ["service", "queue"]
 DEPTH = Reading("dimsehub_jobs_open", "Jobs that are queued or running.", _LABELS)
@@ -32,31 +29,21 @@ DURATIONS = Histogram(
 class JobMetrics:
     """Queues to which `label_of` gives the same label are shown as one."""
 
-    def __init__(self, service: str, store: JobStore, label_of: Callable[[str], str]) -> None:
-        self._service, self._store, self._label_of = service, store, label_of
-        self._failed: dict[str, int] = {}
-        self._counted_at = -EVERY
+    def __init__(self, service: str, label_of: Callable[[str], str]) -> None:
+        self._service, self._label_of = service, label_of
 
     def note_run(self, job: Job, state: str, seconds: float) -> None:
         RUNS.labels(job.kind, state).inc()
         DURATIONS.labels(job.kind, self._label_of(job.queue), state).observe(seconds)
 
-    async def note_queues(self, overview: list[Any]) -> None:
-        if time.monotonic() - self._counted_at >= EVERY:  # the runner looks far more often
-            self._failed = await self._store.tables.read(self._count_failed)
-            self._counted_at = time.monotonic()
-        by_label, now = defaultdict(list), time.time()
+    def note_queues(self, overview: list[QueueStatus], now: float) -> None:
+        by_label = defaultdict(list)
         for queue in overview:
             by_label[self._label_of(queue.name)].append(queue)
         for label, queues in by_label.items():
             labels = self._service, label
             DEPTH.set(sum(queue.depth for queue in queues), *labels)
             OLDEST.set(now - min(queue.oldest or now for queue in queues), *labels)
-            FAILED.set(sum(self._failed.get(queue.name, 0) for queue in queues), *labels)
+            FAILED.set(sum(queue.failed for queue in queues), *labels)
             PAUSED.set(any(queue.is_paused for queue in queues), *labels)
             OUTAGES.set(max(queue.outages if queue.depth else 0 for queue in queues), *labels)
-
-    def _count_failed(self, db: sa.Connection) -> dict[str, int]:
-        jobs = self._store.jobs
-        counts = sa.select(jobs.c.queue, sa.func.count()).where(jobs.c.state == "failed")
-        return {row[0]: row[1] for row in db.execute(counts.group_by(jobs.c.queue))}

@@ -79,6 +79,30 @@ for _action in _ACTIONS:
     _add_action(_action)
 
 
+@jobs.command("retry-failed")
+def retry_failed(peer: Title, as_json: Json = False, data: Data = None) -> None:
+    """Retry every failed job of a peer."""
+    from dimsehub_cli import operating
+
+    operating.act_on_failed_jobs(Place(data, None), "retry", as_json, queue=peer)
+
+
+@jobs.command("cancel-failed")
+def cancel_failed(
+    peer: Title,
+    include_open: Annotated[
+        bool, Option("--include-open", help="Also cancel the jobs that are queued or running.")
+    ] = False,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """Cancel every failed job of a peer."""
+    from dimsehub_cli import operating
+
+    place = Place(data, None)
+    operating.act_on_failed_jobs(place, "cancel", as_json, queue=peer, include_open=include_open)
+
+
 @jobs.command()
 def queues(as_json: Json = False, data: Data = None) -> None:
     """List the queues, with what holds each up."""

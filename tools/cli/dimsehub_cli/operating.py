@@ -7,7 +7,7 @@ from typing import Any
 from dimsehub.calls import commitment, events, forwarding, gateway
 from dimsehub.calls.catalogue import WITH_JOBS
 from dimsehub.calls.jobs import JobCalls
-from dimsehub.errors import UsageError
+from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.ports.calls import Nothing
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
@@ -36,6 +36,21 @@ def act_on_job(place: Place, action: str, job_id: str, as_json: bool) -> None:
     if not found:
         raise UsageError(f"There is no job {job_id}. `dimsehub jobs --all` lists them.")
     show_one(found[0], as_json)
+
+
+def act_on_failed_jobs(place: Place, action: str, as_json: bool, **values: object) -> None:
+    steps = ask(place, *(getattr(each, f"{action}_failed") for each in _WITH_JOBS), **values)
+    changed = sum(step.changed for step in steps)
+    skipped = {job_id: why for step in steps for job_id, why in step.skipped.items()}
+    if as_json:
+        output.print_json({"changed": changed, "skipped": skipped})
+    else:
+        verb = "Retried" if action == "retry" else "Cancelled"
+        output.say(f"{verb} {output.count(changed, 'job')} for {values['queue']}.")
+        for job_id, why in skipped.items():
+            output.say(f"Skipped {job_id}: {why}")
+    if skipped:
+        raise DimsehubError(f"Could not {action} {output.count(len(skipped), 'job')}.")
 
 
 def list_queues(place: Place, as_json: bool) -> None:

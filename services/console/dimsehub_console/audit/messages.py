@@ -19,6 +19,8 @@ _TO_MEDIA, _FROM_MEDIA = ("110154", "Destination Media"), ("110155", "Source Med
 _ACTIVITY, _ALERT = ("110100", "Application Activity"), ("110113", "Security Alert")
 _ACCESSED, _PATIENT = ("110103", "DICOM Instances Accessed"), ("110110", "Patient Record")
 _TRANSFERRED = "110104", "DICOM Instances Transferred"
+_ORDER = "110109", "Order Record"
+_OWN_CODES = "99DIMSEHUB"  # for events that the standard has no code for
 
 
 class _Form(NamedTuple):
@@ -46,6 +48,10 @@ _FORMS: dict[Kind, _Form] = {
     "import": _Form(("110107", "Import"), "C", None, _DESTINATION, _FROM_MEDIA),
     "patient-updated": _Form(_PATIENT, "U"),
     "patient-deleted": _Form(_PATIENT, "D"),
+    "order-changed": _Form(_ORDER, "U"),
+    "order-cancelled": _Form(_ORDER, "D"),
+    "job-cancelled": _Form(("JOB-CANCELLED", "Job Cancelled"), "D"),
+    "data-deleted": _Form(("DATA-DELETED", "Data Deleted"), "D"),
     "query": _Form(("110112", "Query"), "E", None, _DESTINATION, _SOURCE),
     "node-refused": _Form(_ALERT, "E", ("110126", "Node Authentication")),
     "settings-changed": _Form(_ALERT, "E", ("110131", "Software Configuration")),
@@ -70,7 +76,7 @@ def audit_message(entry: Entry, study: tuple[str, Study] | None, hub: Party, sit
     source = SubElement(root, "AuditSourceIdentification", AuditSourceID=site)
     SubElement(source, "AuditSourceTypeCode", {"csd-code": "4"})  # an application server
     if study:
-        _study(root, *study, is_of_the_patient=form.event == _PATIENT)
+        _study(root, *study, is_of_the_patient=form.event in (_PATIENT, _ORDER))
     if entry.kind == "query":
         _query(root, entry)
     if entry.kind == "audit-read":
@@ -150,7 +156,7 @@ def _detail(parent: Element, kind: str, value: str) -> None:
 
 
 def _code(parent: Element, tag: str, code: Code) -> None:
-    system = "DCM" if len(code[0]) == 6 else "RFC-3881"
+    system = _OWN_CODES if not code[0].isdigit() else "DCM" if len(code[0]) == 6 else "RFC-3881"
     SubElement(parent, tag, {"csd-code": code[0]}, codeSystemName=system, originalText=code[1])
 
 

@@ -7,9 +7,9 @@ import { live } from "./live.js";
 import { time } from "./wording.js";
 
 const LIMIT = 200;
-const KINDS = `audit-read begin-transfer export import login node-refused not-allowed patient-deleted
-  patient-updated query received rejected sent settings-changed start stop study-deleted token-changed
-  updated viewed`.split(/\s+/);
+const KINDS = `audit-read begin-transfer data-deleted export import job-cancelled login node-refused
+  not-allowed order-cancelled order-changed patient-deleted patient-updated query received rejected
+  sent settings-changed start stop study-deleted token-changed updated viewed`.split(/\s+/);
 
 export function audit({ kind, patient_id, study, party, since, until, only_failed }) {
   const wanted = given({

@@ -157,7 +157,7 @@ class Desk:
 
     async def _shown(self, correction_id: str) -> CorrectionView:
         jobs = self._runner.store.jobs
-        latest = jobs.select().filter_by(subject=correction_id).order_by(jobs.c.created_at.desc())
+        latest = jobs.select().filter_by(subject=correction_id).order_by(jobs.c.queued_at.desc())
         job = await self._tables.read(lambda db: db.execute(latest).first())
         row = await self._tables.read(partial(_row, correction_id))
         view = _view(Correction.model_validate_json(row.content), row.state)

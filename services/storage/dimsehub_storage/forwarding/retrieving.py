@@ -13,6 +13,8 @@ RETRIEVE = "retrieve"
 
 
 class Retrieve(Kind):
+    subject_is_study = True
+
     def __init__(self, source: SettingsSource) -> None:
         self._source = source
 

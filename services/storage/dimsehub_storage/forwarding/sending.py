@@ -31,6 +31,8 @@ _MOST_BREAKS = 5  # some archives abort rather than refuse
 
 
 class Send(Kind):
+    can_resume = subject_is_study = True
+
     def __init__(self, source: SettingsSource, blobs: BlobStore, jobs: JobStore, outbox: Outbox):
         self._source, self._blobs, self._jobs, self._outbox = source, blobs, jobs, outbox
         self.associations = KeptAssociations(source.current.dicom, _KEPT_OPEN)

@@ -1,0 +1,15 @@
+"""Counts for each queue, the job clock, and indexes for jobs; an outbox for audit entries."""
+
+import sqlalchemy as sa
+from alembic import op
+
+from dimsehub.events.outbox import outbox_table
+from dimsehub.jobs.revisions import add_counts_and_clock
+
+revision = "0002"
+down_revision = "0001"
+
+
+def upgrade() -> None:
+    add_counts_and_clock(op.get_bind(), "media")
+    outbox_table("media_outbox", sa.MetaData()).create(op.get_bind())

@@ -1,0 +1,122 @@
+"""The work of the job mechanism does not grow with the jobs that wait, and its counts are right."""
+
+import random
+from collections import Counter
+
+import pytest
+import sqlalchemy as sa
+
+from dimsehub.jobs.store import OPEN
+from tests.contracts.test_jobs import CALLS, SCHEMA, Replica, Scripted, metadata
+
+JOBS = SCHEMA.jobs
+ROWS_READ = """SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class
+    WHERE relname LIKE '%test_jobs%'"""
+
+
+class Metered:
+    """Tables that count their work: SQLite's instructions, or the rows that PostgreSQL reads."""
+
+    def __init__(self, tables):
+        self._tables, self.lock, self.insert, self.work = tables, tables.lock, tables.insert, 0
+
+    async def write(self, work):
+        return await self._tables.write(lambda db: self._counted(work, db))
+
+    read = write
+
+    def _counted(self, work, db):
+        if db.dialect.name == "postgresql":
+            before, result = db.scalar(sa.text(ROWS_READ)), work(db)
+            self.work += int(db.scalar(sa.text(ROWS_READ)) - before)
+            return result
+        (driver := db.connection.driver_connection).set_progress_handler(self._step, 1)
+        try:
+            return work(db)
+        finally:
+            driver.set_progress_handler(None, 1)
+
+    def _step(self):
+        self.work += 1
+
+
+@pytest.fixture
+async def tables(open_tables):
+    await (tables := open_tables()).write(metadata.create_all)
+    return tables
+
+
+def fill(store, numbers, db):
+    """A quarter each are due, backing off with a higher priority, failed and done."""
+    now = store.ensure_queue(db, "DEAD")
+    kinds = [("queued", 0, 0), ("queued", now + 3600, 5), ("failed", now, 0), ("done", now, 0)]
+    same = {"kind": "work", "queue": "DEAD", "details": {}, "reason": "", "lease": ""}
+    same |= {"attempts": 0, "created_at": now}
+    rows = [
+        same
+        | {"id": f"job {n}", "subject": f"1.2.{n}", "queued_at": n + 1}
+        | dict(zip(("state", "due_at", "priority"), kinds[n % 4], strict=True))
+        for n in numbers
+    ]
+    db.execute(JOBS.insert(), rows)
+    if db.dialect.name == "postgresql":  # as autovacuum does; SQLite has no statistics
+        db.exec_driver_sql("ANALYZE")
+
+
+async def costs(replica, name):
+    store, runner, found = replica.store, replica.runner, {}
+
+    async def count(what, work):
+        before, result = store.tables.work, await work
+        found[what] = store.tables.work - before
+        return result
+
+    def write(what, work):
+        return count(what, store.tables.write(work))
+
+    await count("add", replica.add(name, "DEAD", priority=1))
+    await count("join", replica.add(name, "DEAD"))
+    for turn in ("urgent", "oldest"):
+        job = await write(f"claim {turn}", lambda db: store.claim(db, "DEAD", "lease", 60))
+        assert (job.subject == name) == (turn == "urgent")
+        await write(f"renew {turn}", lambda db, job=job: runner._renew(job, "lease", db))
+        await write(f"settle {turn}", lambda db, job=job: runner._settle(job, "lease", None, db))
+    await write("overview and metrics", store.overview)
+    await write("hurry", lambda db: store.hurry(db, name))
+    await write("close", lambda db: store.close_all(db, name, "done"))
+    await count("list", replica.ask(CALLS.jobs, states=["queued", "running", "failed"], limit=10))
+    await count("list a study", replica.ask(CALLS.jobs, subject=name, queue="DEAD"))
+    await count("cancel", replica.ask(CALLS.cancel, id=f"job {int(name) - 2}"))
+    return found
+
+
+async def test_no_operation_does_more_work_when_ten_times_as_many_jobs_wait(tables):
+    (kind := Scripted()).can_resume = True
+    replica, measured = Replica(Metered(tables), kind), []
+    for numbers in (range(1000), range(1000, 10_000)):
+        await tables.write(lambda db, numbers=numbers: fill(replica.store, numbers, db))
+        measured.append(await costs(replica, str(numbers.stop)))
+    few, many = measured
+
+    assert sum(few.values()) > 0
+    assert {what: (few[what], work) for what, work in many.items() if work > few[what] + 20} == {}
+
+
+async def test_the_counts_follow_any_statement_on_the_jobs(tables):
+    store, chance = Replica(tables, Scripted()).store, random.Random(16)
+    states = ("queued", "running", "done", "failed", "cancelled")
+
+    def change_and_compare(db):
+        queue, subject = chance.choice("AB"), str(chance.randrange(12))
+        some = chance.choice([JOBS.c.subject == subject, JOBS.c.state == chance.choice(states)])
+        store.add(db, "work", queue, subject)
+        if chance.random() < 0.1:
+            db.execute(JOBS.delete().where(some))
+        elif chance.random() < 0.6:
+            db.execute(JOBS.update().where(some).values(state=chance.choice(states)))
+        actual = Counter(tuple(row) for row in db.execute(sa.select(JOBS.c.queue, JOBS.c.state)))
+        for each in store.overview(db):
+            assert each.depth == sum(actual[each.name, state] for state in OPEN)
+            assert each.failed == actual[each.name, "failed"]
+
+    await tables.write(lambda db: [change_and_compare(db) for _ in range(200)])
