@@ -19,6 +19,7 @@ import httpx
 
 from dimsehub_emulator.plan import Scenario
 from tests.support import ordering, peers, printing
+from tests.support.committing import Archive, jobs, states
 from tests.support.emulating import Run
 from tests.support.hubs import EmbeddedHub
 from tests.support.instances import encoded, instance, study
@@ -93,6 +94,33 @@ def _exam(hub, **options):
     return Run(hub.folder, "petsyngo", hub, calling_ae="CT1", port=port, **options).play()
 
 
+def _custody_cases(hub):
+    """Studies that an archive has committed, or sent to the hub, each with a history."""
+    waived, prior, renamed = (instance(StudyID=each) for each in ("WAIVED", "PRIOR", "RENAMED"))
+    first = instance(StudyID="FIRST")
+    second = instance(StudyID="SECOND", SOPInstanceUID=first.SOPInstanceUID)
+    with Archive(reports="new") as archive:
+        archive.hub = hub
+        routes = [
+            *hub.settings["routes"],
+            {"to": ["ARCHIVE"], "when": {"StudyID": ["WAIVED", "SECOND"]}},
+            {"to": ["RETIRED"], "when": {"StudyID": "WAIVED"}},
+        ]
+        known = archive.as_peer(commitment=True) | peers.Destination("RETIRED").as_peer()
+        hub.reconfigure({"peers": known, "routes": routes})
+        peers.keep(hub, waived, renamed, first, second)
+        peers.keep(hub, prior, calling="ARCHIVE")
+        for each in (waived, second):
+            wait_until(lambda: states(hub, each).get("ARCHIVE") == "committed")  # noqa: B023
+    (job,) = jobs(hub, queue="RETIRED")
+    hub.gateway.call("storage/cancel-job", {"id": job["id"]})
+    for name in ("One", "Two", "Three"):
+        change = {"patient_id": renamed.PatientID, "values": {"PatientName": f"Phantom^{name}"}}
+        hub.gateway.call("storage/correct-patient", change)
+    cases = waived, prior, renamed, first, second
+    return {each.StudyID: [each.StudyInstanceUID, digest(encoded(each))] for each in cases}
+
+
 def _fill(hub):
     services = ("mpps", "storage", "commitment")
     today = {ordering.DATE: time.strftime("%Y%m%d"), "ScheduledStationAETitle": "CT1"}
@@ -108,6 +136,7 @@ def _fill(hub):
     _ask(hub, "storage/correct-patient", new_name)
     _ask(hub, "media/export", {"studies": [misnamed.StudyInstanceUID], "previews": False})
     added = _ask(hub, "console/add-token", {"name": "viewer", "role": "read"})
+    custody = _custody_cases(hub)
     time.sleep(10)  # for the film, the medium and the audit trail
     wait_until(lambda: not unhandled(hub.data))
 
@@ -119,6 +148,7 @@ def _fill(hub):
         hub.gateway.kill()
     return {
         "onward": {each.SOPInstanceUID: digest(encoded(each)) for each in onward},
+        "custody": custody,
         "token": added and added[0]["token"],
     }
 
