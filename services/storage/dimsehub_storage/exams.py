@@ -16,7 +16,7 @@ from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, type
 from dimsehub.ports.calls import Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub_storage.computed import compute
-from dimsehub_storage.forwarding.deliveries import FURTHEST_BEHIND_FIRST, OF_CURRENT_COPY
+from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_COPY
 from dimsehub_storage.tables import (
     copies,
     deliveries,

@@ -32,25 +32,26 @@ from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check
 from dimsehub.runtime.tasks import Background
 from dimsehub.settings import SettingsSource
-from dimsehub_storage import exams, metrics, tables, throughput
-from dimsehub_storage.checking import check
+from dimsehub_storage import exams, metrics, tables
 from dimsehub_storage.corrections.applying import Apply
 from dimsehub_storage.corrections.desk import Desk
 from dimsehub_storage.corrections.ledger import CORRECT, Ledger
 from dimsehub_storage.corrections.news import Newsdesk
+from dimsehub_storage.custody.commitment_check import check
+from dimsehub_storage.custody.commitment_results import Settlement
+from dimsehub_storage.custody.deletion import Removal
+from dimsehub_storage.custody.records import SEND
+from dimsehub_storage.custody.retrieve_job import RETRIEVE, Retrieve
+from dimsehub_storage.custody.routing import Router
+from dimsehub_storage.custody.send_job import Send
+from dimsehub_storage.custody.transfers import Transfers
 from dimsehub_storage.dose.register import Register
 from dimsehub_storage.dose.summaries import Summaries
-from dimsehub_storage.forwarding.deliveries import SEND
-from dimsehub_storage.forwarding.retrieving import RETRIEVE, Retrieve
-from dimsehub_storage.forwarding.routing import Router
-from dimsehub_storage.forwarding.sending import Send
-from dimsehub_storage.forwarding.settling import Settlement
-from dimsehub_storage.forwarding.transfers import Transfers
-from dimsehub_storage.indexer import Indexer
+from dimsehub_storage.index import throughput
+from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.upkeep import Upkeep
 from dimsehub_storage.locating import check_retrieve, holdings, locate
-from dimsehub_storage.removal import Removal
 from dimsehub_storage.search import Search
-from dimsehub_storage.upkeep import Upkeep
 from dimsehub_storage.viewing import Viewer
 
 log = structlog.get_logger()

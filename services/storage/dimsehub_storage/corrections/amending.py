@@ -11,9 +11,9 @@ from dimsehub.dicom.elements import Elements, MalformedDataSet, tag_of
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub_storage.corrections.rules import STUDY, Correction, applying_to
-from dimsehub_storage.deriving import make_version
-from dimsehub_storage.headers import BlobDamaged, Header, check_blob, read_header
-from dimsehub_storage.versions import Fate, History, Verdict
+from dimsehub_storage.index.decision import Fate, History, Verdict
+from dimsehub_storage.index.derived_versions import make_version
+from dimsehub_storage.index.headers import BlobDamaged, Header, check_blob, read_header
 
 log = structlog.get_logger()
 

@@ -11,8 +11,8 @@ from dimsehub.jobs import Job, JobStore, Kind
 from dimsehub.ports.tables import among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.rules import Correction
-from dimsehub_storage.forwarding.deliveries import Dispatch, Parcel, queue
-from dimsehub_storage.indexer import Indexer
+from dimsehub_storage.custody.records import Dispatch, Parcel, queue
+from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.tables import corrections, deliveries, instances, joined, series, studies
 
 HAD = ("sent", "committed")

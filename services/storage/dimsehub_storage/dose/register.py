@@ -23,7 +23,7 @@ from dimsehub.ports.calls import Calls, NotOffered
 from dimsehub.ports.tables import Tables, among
 from dimsehub_storage.dose.counting import Record, keys_of, shares
 from dimsehub_storage.dose.reading import Dose, is_dose_report, read_report, read_step
-from dimsehub_storage.headers import BlobDamaged, Header, read_attributes, read_header
+from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header
 from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert
 
 _CONTENT = frozenset(map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", "ContentSequence")))

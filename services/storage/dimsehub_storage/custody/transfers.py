@@ -18,14 +18,14 @@ from dimsehub.jobs import Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
-from dimsehub_storage.forwarding.deliveries import (
+from dimsehub_storage.custody.records import (
     FURTHEST_BEHIND_FIRST,
     OF_CURRENT_COPY,
     Dispatch,
     Parcel,
     queue,
 )
-from dimsehub_storage.forwarding.retrieving import RETRIEVE
+from dimsehub_storage.custody.retrieve_job import RETRIEVE
 from dimsehub_storage.tables import deliveries, instances, joined, series, studies
 
 

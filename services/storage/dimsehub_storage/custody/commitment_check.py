@@ -11,8 +11,8 @@ import sqlalchemy as sa
 from dimsehub.calls.forwarding import Check, Finding, Findings
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.tables import Tables
-from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY
-from dimsehub_storage.headers import BlobDamaged, check_blob
+from dimsehub_storage.custody.records import OF_CURRENT_COPY
+from dimsehub_storage.index.headers import BlobDamaged, check_blob
 from dimsehub_storage.tables import copies, deliveries, instances, series, studies
 
 _PAGE, _READERS = 500, 4

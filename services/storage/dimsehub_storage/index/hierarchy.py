@@ -16,9 +16,9 @@ from dimsehub.dicom.patients import patient_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
+from dimsehub_storage.index.decision import Verdict
 from dimsehub_storage.keys import STORED
 from dimsehub_storage.tables import instances, joined, patient_words, patients, series, studies
-from dimsehub_storage.versions import Verdict
 
 # The rows that a rebuild has written so far. Each other row starts again from nothing.
 Rebuilt = set[tuple[str, int]]

@@ -22,10 +22,10 @@ from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_storage.custody.records import OF_CURRENT_COPY
+from dimsehub_storage.custody.transfers import no_such_study
 from dimsehub_storage.dose.register import forget_study
-from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY
-from dimsehub_storage.forwarding.transfers import no_such_study
-from dimsehub_storage.hierarchy import Hierarchy
+from dimsehub_storage.index.hierarchy import Hierarchy
 from dimsehub_storage.tables import (
     copies,
     deletions,

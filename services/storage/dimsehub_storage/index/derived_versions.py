@@ -15,7 +15,7 @@ from dimsehub.dicom.wrapping import unwrap
 from dimsehub.keeping import keep_instance
 from dimsehub.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
-from dimsehub_storage.headers import Header, check_blob
+from dimsehub_storage.index.headers import Header, check_blob
 
 log = structlog.get_logger()
 

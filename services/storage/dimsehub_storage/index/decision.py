@@ -6,7 +6,7 @@ from enum import Enum
 from dimsehub.archive import Copy, arrival_in
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub_storage.dose.register import Entry
-from dimsehub_storage.headers import BlobDamaged, Header, check_blob, read_header
+from dimsehub_storage.index.headers import BlobDamaged, Header, check_blob, read_header
 
 
 class Fate(Enum):

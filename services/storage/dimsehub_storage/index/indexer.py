@@ -20,17 +20,17 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub_storage import throughput
 from dimsehub_storage.corrections.amending import amend
 from dimsehub_storage.corrections.ledger import lock_name
 from dimsehub_storage.corrections.rules import STUDY, Correction, in_force_for
-from dimsehub_storage.deriving import derive
 from dimsehub_storage.dose.register import enter, entry_of
-from dimsehub_storage.headers import BlobDamaged, Header, read_header
-from dimsehub_storage.hierarchy import Hierarchy, Rebuilt
+from dimsehub_storage.index import throughput
+from dimsehub_storage.index.decision import Fate, History, Verdict, judge
+from dimsehub_storage.index.derived_versions import derive
+from dimsehub_storage.index.headers import BlobDamaged, Header, read_header
+from dimsehub_storage.index.hierarchy import Hierarchy, Rebuilt
 from dimsehub_storage.keys import STORED
 from dimsehub_storage.tables import copies, copy_of, instances, syntaxes, upsert
-from dimsehub_storage.versions import Fate, History, Verdict, judge
 
 T = TypeVar("T")
 

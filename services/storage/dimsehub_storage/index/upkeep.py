@@ -15,9 +15,9 @@ from dimsehub.calls.storage import Problem, Progress
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.calls import Nothing
 from dimsehub.ports.tables import Tables
-from dimsehub_storage.headers import BlobDamaged, check_blob
-from dimsehub_storage.hierarchy import Rebuilt
-from dimsehub_storage.indexer import Indexer
+from dimsehub_storage.index.headers import BlobDamaged, check_blob
+from dimsehub_storage.index.hierarchy import Rebuilt
+from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.tables import copies, marks, upsert
 
 log = structlog.get_logger()

@@ -11,7 +11,7 @@ from dimsehub.dicom.commitment import Reference
 from dimsehub.events import CommitmentSettled
 from dimsehub.jobs import Runner
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_storage.forwarding.deliveries import Dispatch, Parcel, queue
+from dimsehub_storage.custody.records import Dispatch, Parcel, queue
 from dimsehub_storage.tables import deliveries
 
 

@@ -14,8 +14,8 @@ from dimsehub.events import InstanceIndexed
 from dimsehub.jobs import Runner
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.settings import Route, Settings, SettingsSource
-from dimsehub_storage.forwarding.deliveries import OF_CURRENT_COPY, Dispatch, Parcel, queue
-from dimsehub_storage.headers import read_attributes
+from dimsehub_storage.custody.records import OF_CURRENT_COPY, Dispatch, Parcel, queue
+from dimsehub_storage.index.headers import read_attributes
 from dimsehub_storage.tables import deliveries, instances
 
 

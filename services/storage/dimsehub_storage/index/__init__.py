@@ -1,0 +1,1 @@
+"""The index: which versions of each instance the hub holds, and which one queries find."""
