@@ -27,6 +27,12 @@ def trail(hub, **wanted):
     return hub.console.call("console/audit", {"limit": 10_000} | wanted)
 
 
+def details(db, outbox):
+    """Of the audit entries that wait in this outbox table."""
+    rows = db.execute(outbox.select().filter_by(topic="audit entries").order_by(outbox.c.id))
+    return [entry["detail"] for row in rows for entry in json.loads(row.value)["entries"]]
+
+
 class Rsyslog(Process):
     """With a `certificate` its TCP port wants TLS, and a certificate of the same issuer."""
 

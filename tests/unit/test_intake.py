@@ -23,6 +23,7 @@ from dimsehub_worklist.orders.intake import take
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.orders.search import conditions
 from dimsehub_worklist.pruning import prune
+from tests.support.auditing import details
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
 
 PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
@@ -39,6 +40,7 @@ class Desk:
             SimpleNamespace(current=Settings()),
             Outbox(tables.outbox, port, None, None),
         )
+        self.outbox = outbox
         self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
 
     def take(self, *orders, intent=Intent.IMPORT, source="file"):
@@ -162,14 +164,15 @@ def test_only_what_is_old_and_over_is_pruned(desk):
         {"AccessionNumber": "past", DATE: "19990101"},
         future | {"AccessionNumber": "ended", STATUS: "COMPLETED"},
     )
-    prune(1, desk.db)
+    prune(desk.outbox, 1, desk.db)
     desk.db.execute(tables.orders.update().values(changed_at=time.time() - 2 * 86400))
-    prune(None, desk.db)
+    prune(desk.outbox, None, desk.db)
     assert len(desk.orders) == 3
 
-    prune(1, desk.db)
+    prune(desk.outbox, 1, desk.db)
 
     assert [each["AccessionNumber"] for each in desk.orders] == ["future"]
+    assert details(desk.db, tables.outbox) == ["2 orders, older than `worklist.keep_days`."]
 
 
 def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk):
@@ -190,7 +193,7 @@ def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk
         insert(tables.links, step=uid, order_id=order.id)
     desk.book.jobs.add(db, "mpps", "RIS", "unsent")
 
-    prune(1, db)
+    prune(desk.outbox, 1, db)
 
     for column in tables.steps.c.uid, tables.step_messages.c.step, tables.links.c.step:
         assert {*db.scalars(sa.select(column))} == {"unsent", "recent"}
@@ -209,3 +212,21 @@ def test_sql_never_drops_an_order_that_matches(keyword, value, key):
     narrowed = desk.db.execute(ORDERS.where(*conditions({keyword: key}, options))).all()
 
     assert narrowed or not Matcher({keyword: key}, options).matches(desk.orders[0].attributes)
+
+
+def test_only_overwriting_or_cancelling_an_order_of_our_own_is_audited(desk):
+    own, copied = {"AccessionNumber": "own"}, {"AccessionNumber": "copied"}
+    (order_id,) = desk.take(own).orders
+    desk.take(own | {"PatientSex": "F"})
+    for name in "AB":
+        desk.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
+    assert details(desk.db, tables.outbox) == []
+
+    desk.take(own | {"PatientSex": "M"})
+    for _ in range(2):
+        desk.take(own | {STATUS: "CANCELLED"})
+
+    assert details(desk.db, tables.outbox) == [
+        f"Order {order_id}: PatientSex.",
+        f"Order {order_id}, which was scheduled.",
+    ]

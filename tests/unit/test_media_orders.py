@@ -11,12 +11,14 @@ from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.adapters.sql_tables import SqliteTables
 from dimsehub.calls.media import Export
 from dimsehub.dicom.part10 import FileMeta
+from dimsehub.events.outbox import Outbox
 from dimsehub.intake import Intake
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
 from dimsehub_media.gathering import Gatherer
 from dimsehub_media.pruning import prune
+from tests.support.auditing import details
 from tests.support.instances import encoded, instance
 from tests.support.peers import CT, EXPLICIT
 
@@ -69,7 +71,9 @@ async def test_only_ended_orders_and_ownerless_spools_are_pruned(store, tmp_path
 
     await store.tables.write(lambda db: [add(name, db) for name in ages])
 
-    await prune(store.tables, blobs, keep_days=7)
+    await prune(store.tables, blobs, Outbox(tables.outbox, store.tables, None, None), keep_days=7)
 
+    audited = await store.tables.read(lambda db: details(db, tables.outbox))
+    assert audited == ["1 media order, older than `media.keep_days`."]
     assert {key.partition("-")[2] for key in blobs.keys("media")} == {"waiting", "recent", "new"}
     assert len(await rows(store, tables.orders)) == len(await rows(store, tables.jobs.jobs)) == 2

@@ -10,11 +10,13 @@ from dimsehub.adapters.sql_tables import SqliteTables
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.events import PrintRequested, dead_letters
 from dimsehub.events.attachments import attachments_in, sweep_attachments
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore
 from dimsehub.settings import Printer, Settings
 from dimsehub_print import service, tables
 from dimsehub_print.pruning import prune
 from dimsehub_print.spooler import Print, Spooler
+from tests.support.auditing import details
 
 
 async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_old(tmp_path):
@@ -34,7 +36,7 @@ async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_o
     await log.append([records["unhandled"], records["orphan"]._replace(value=b"not JSON")])
     await dead_letters.add(log, "print.requests", records["dead"], "it failed")
 
-    await prune(database, blobs, None, log)
+    await prune(database, blobs, Outbox(tables.outbox, database, None, None), None, log)
     sweep_attachments(blobs, await attachments_in(log))
 
     for folder in ("prints", "attachments"):
@@ -60,9 +62,11 @@ async def test_only_finished_prints_and_ownerless_blobs_go(tmp_path):
     )
 
     async def left_after(keep_days):
-        await prune(database, blobs, keep_days)
+        await prune(database, blobs, Outbox(tables.outbox, database, None, None), keep_days)
         return {key.partition("-")[2] for key in blobs.keys("prints")}
 
     assert await left_after(None) == {"done", "waiting", "recent", "unread"}
     assert await left_after(7) == {"waiting", "recent", "unread"}
+    audited = await database.read(lambda db: details(db, tables.outbox))
+    assert audited == ["1 print, older than `print.keep_days`."]
     await database.close()

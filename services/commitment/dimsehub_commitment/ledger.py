@@ -26,11 +26,15 @@ _KINDS = {"checking": "check", "reporting": "report", "asking": "ask"}
 class Ledger:
     def __init__(self, source: SettingsSource, jobs: JobStore, outbox: Outbox) -> None:
         self._source = source
-        self.jobs, self.tables, self._outbox = jobs, jobs.tables, outbox
+        self.jobs, self.tables, self.outbox = jobs, jobs.tables, outbox
 
     async def get(self, transaction_id: str) -> Any:
         query = transactions.select().filter_by(id=transaction_id)
         return await self.tables.read(lambda db: db.execute(query).first())
+
+    async def deadline(self, seconds: float) -> float:
+        """An `expires_at`. It is a time of the job clock, which a step of the wall clock spares."""
+        return await self.tables.read(self.jobs.now) + seconds
 
     async def count_open(self) -> None:
         state = transactions.c.state
@@ -85,7 +89,7 @@ class Ledger:
                 study_instance_uids=list(studies),
                 reason=row.reason or f"Not committed: {left}.",
             )
-            self._outbox.add(db, [event])
+            self.outbox.add(db, [event])
             FAILURES.labels(row.role, peer_label(self._source.current, row.peer)).inc()
 
     def _queue(self, db: sa.Connection, row: Any, delay: float) -> None:

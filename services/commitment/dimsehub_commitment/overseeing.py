@@ -1,7 +1,6 @@
 """Expire transactions, and let an operator list, explain, retry and cancel them."""
 
 import asyncio
-import time
 from collections.abc import AsyncGenerator
 from datetime import UTC, datetime
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Entry, Party, Study
 from dimsehub.calls import commitment as calls
 from dimsehub.calls.commitment import TransactionFilter, TransactionView
 from dimsehub.calls.jobs import ById
@@ -37,6 +37,7 @@ class Overseer:
     ):
         self._source, self._ledger, self._runner = source, ledger, runner
         self._batches, self._results, self._tables = batches, results, ledger.tables
+        self._clock = ledger.jobs.clock
 
     def handlers(self) -> Handlers:
         return (
@@ -50,7 +51,7 @@ class Overseer:
     async def expire(self) -> None:
         while True:
             overdue = self._views().where(
-                transactions.c.state.in_(OPEN), transactions.c.expires_at < time.time()
+                transactions.c.state.in_(OPEN), transactions.c.expires_at < self._clock.now()
             )
             for row in await self._rows(overdue):
                 what = (
@@ -66,7 +67,7 @@ class Overseer:
             await asyncio.sleep(1)
 
     async def prune(self) -> None:
-        old = transactions.delete().where(transactions.c.expires_at < time.time() - _KEPT_FOR)
+        old = transactions.delete().where(transactions.c.expires_at < self._clock.now() - _KEPT_FOR)
         await self._tables.write(lambda db: db.execute(old))
 
     async def _list(self, question: TransactionFilter) -> AsyncGenerator[TransactionView]:
@@ -77,14 +78,14 @@ class Overseer:
             query = query.where(transactions.c.id.in_(about))
         query = query.where(transactions.c.peer == question.peer) if question.peer else query
         for row in await self._rows(query.limit(question.limit)):
-            yield _view(row)
+            yield self._view(row)
 
     async def _explain(self, question: ById) -> AsyncGenerator[TransactionView]:
         row = await self._one(question)
         report = (await self._ledger.get(row.id)).report
         failed = Report(**report).failed if report else []
         failures = {each.sop_instance_uid: explain_reason(reason) for each, reason in failed}
-        yield _view(row).model_copy(update={"failures": failures})
+        yield self._view(row).model_copy(update={"failures": failures})
 
     async def _retry(self, question: ById) -> AsyncGenerator[TransactionView]:
         row = await self._ledger.get((await self._one(question)).id)
@@ -93,11 +94,11 @@ class Overseer:
         else:
             await self._tables.write(partial(self._ledger.jobs.hurry, subject=row.id))
         self._runner.wake()
-        yield _view(await self._one(question))
+        yield self._view(await self._one(question))
 
     async def _start_again(self, row: Any) -> str:
         if row.role == "scp":  # checked afresh, since the first result may be old
-            expires_at = time.time() + self._source.current.commitment.expiry
+            expires_at = await self._ledger.deadline(self._source.current.commitment.expiry)
             blank = {"reason": "", "committed": None, "report": None}
             await self._move(row.id, [row.state], "checking", expires_at=expires_at, **blank)
             return str(row.id)
@@ -108,14 +109,27 @@ class Overseer:
         return new
 
     async def _cancel(self, question: ById) -> AsyncGenerator[TransactionView]:
+        def cancel(db: sa.Connection) -> None:
+            if not self._ledger.move(db, row.id, OPEN, "cancelled", reason="Cancelled by hand."):
+                raise UsageError(
+                    f"Transaction {row.id} is {row.state}, so there is nothing to cancel."
+                )
+            entry = Entry(
+                kind="job-cancelled",
+                peer=Party(name=row.peer),
+                studies={study: Study() for study in (row.studies or "").split()},
+                detail=f"The commitment transaction {row.id}, which was {row.state}.",
+            )
+            self._ledger.outbox.audit(db, [entry])
+
         row = await self._one(question)
-        if not await self._move(row.id, OPEN, "cancelled", reason="Cancelled by hand."):
-            raise UsageError(f"Transaction {row.id} is {row.state}, so there is nothing to cancel.")
-        yield _view(await self._one(ById(id=row.id)))
+        await self._tables.write(cancel)
+        self._ledger.outbox.wake()
+        yield self._view(await self._one(ById(id=row.id)))
 
     async def _answered(self, question: ById) -> AsyncGenerator[TransactionView]:
         await self._move(question.id, ["reporting"], "done")
-        yield _view(await self._one(question))
+        yield self._view(await self._one(question))
 
     async def _move(self, transaction_id: str, old: Any, new: str, **values: Any) -> Any:
         return await self._tables.write(
@@ -154,15 +168,14 @@ class Overseer:
         views = views.add_columns(studies.scalar_subquery().label("studies"))
         return views.order_by(transactions.c.created_at.desc())
 
-
-def _view(row: Any) -> TransactionView:
-    is_open = row.state in OPEN
-    return TransactionView(
-        **{name: getattr(row, name) for name in ("id", "transaction_uid", "role", "peer", "state")},
-        reason=(is_open and row.job_reason) or row.reason,
-        studies=(row.studies or "").split(),
-        instances=row.instances,
-        committed=row.committed,
-        created=datetime.fromtimestamp(row.created_at, UTC),
-        expires=datetime.fromtimestamp(row.expires_at, UTC) if is_open else None,
-    )
+    def _view(self, row: Any) -> TransactionView:
+        is_open, copied = row.state in OPEN, ("id", "transaction_uid", "role", "peer", "state")
+        return TransactionView(
+            **{name: getattr(row, name) for name in copied},
+            reason=(is_open and row.job_reason) or row.reason,
+            studies=(row.studies or "").split(),
+            instances=row.instances,
+            committed=row.committed,
+            created=datetime.fromtimestamp(row.created_at, UTC),
+            expires=self._clock.shown(row.expires_at) if is_open else None,
+        )

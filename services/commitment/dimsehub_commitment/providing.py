@@ -30,6 +30,9 @@ from dimsehub.settings import SettingsSource
 from dimsehub_commitment.ledger import Ledger, Step, outcome_of
 from dimsehub_commitment.uids_in_use import UidsInUse
 
+# A live gateway lets go of a report sooner. A dead one's hold expires by the wall clock.
+_LONGEST_HOLD = 30.0
+
 
 class Requests:
     def __init__(
@@ -62,7 +65,8 @@ class Requests:
     async def _open(self, event: CommitmentRequested) -> None:
         ask = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
         own_id = event.id.hex
-        expires_at = event.time.timestamp() + self._source.current.commitment.expiry
+        age = max(time.time() - event.time.timestamp(), 0)
+        expires_at = await self._ledger.deadline(self._source.current.commitment.expiry - age)
         values: dict[str, Any] = {
             "id": own_id,
             "role": "scp",
@@ -98,12 +102,11 @@ class Decide(Step):
         if not row or row.state != self.state:
             return
         ask, archive = Ask(**row.asked), settings.caller(row.peer).commit_after
-        waited = time.time() - row.created_at
-        if archive and waited < settings.commitment.archive_wait:
+        if archive and job.age < settings.commitment.archive_wait:
             reasons, studies = await self._reasons(ask, archive, read_back=False)
             if pending := reasons.count(commitment.RESOURCE_LIMITATION):
                 await self.ledger.tables.write(lambda db: self.ledger.link(db, row.id, studies))
-                pause = min(0.5 + waited / 10, 15)
+                pause = min(0.5 + job.age / 10, 15)
                 raise NotYet(pause, f"Waiting for {archive} to commit {pending} of its instances.")
         reasons, studies = await self._reasons(ask, archive, read_back=True)
         decided = list(zip(ask.references, reasons, strict=True))
@@ -157,7 +160,7 @@ class Deliver(Step):
 
     async def run(self, job: Job) -> None:
         with suppress(Unavailable):  # at worst the device gets its report twice
-            if await self._shared.get(holding_key(job.subject)):
+            if job.age < _LONGEST_HOLD and await self._shared.get(holding_key(job.subject)):
                 raise NotYet(0.5, "A gateway is reporting on the device's own association.")
         row, settings = await self.ledger.get(job.subject), self._source.current
         if not row or row.state != self.state:

@@ -1,7 +1,6 @@
 """As SCU: ask a peer to commit what we sent it, and tell storage what came of that."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -147,7 +146,7 @@ class Batches:
     ) -> str:
         peer = self._source.current.peers.get(title, Peer())
         own_id = f"{int(ask.transaction_uid.removeprefix('2.25.')):032x}"
-        expires_at = time.time() + delay + peer.commitment_expiry
+        expires_at = await self._ledger.deadline(delay + peer.commitment_expiry)
         await self._in_use.claim(ask.transaction_uid, own_id, expires_at)
         values: dict[str, Any] = {
             "id": own_id,
@@ -190,7 +189,8 @@ class Asking(Step):
             await self._results.fail(row, "refused", reason)
         else:
             # The peer gets its full time, however long it took to reach it.
-            expires_at = time.time() + settings.peers.get(row.peer, Peer()).commitment_expiry
+            expiry = settings.peers.get(row.peer, Peer()).commitment_expiry
+            expires_at = await self.ledger.deadline(expiry)
             await self.ledger.tables.write(
                 lambda db: self.ledger.move(
                     db, row.id, [self.state], "awaiting", expires_at=expires_at

@@ -35,7 +35,7 @@ class Commitment:
         self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         self._source = source
         self._ledger = ledger = Ledger(source, JobStore(tables.jobs, self._tables), self._outbox)
-        self._in_use = UidsInUse(state, self._tables)
+        self._in_use = UidsInUse(state, ledger.jobs)
         self._results = Results(ledger, self._outbox, self._blobs)
         self._deliver = Deliver(source, ledger, state)
         self._asking = Asking(source, ledger, self._results)

@@ -23,7 +23,7 @@ transactions = sa.Table(
     sa.Column("instances", sa.Integer, nullable=False),
     sa.Column("committed", sa.Integer),
     sa.Column("created_at", sa.Double, nullable=False, index=True),
-    sa.Column("expires_at", sa.Double, nullable=False),
+    sa.Column("expires_at", sa.Double, nullable=False),  # by the job clock
     sa.Column("asked", sa.JSON, nullable=False),
     sa.Column("report", sa.JSON),
 )

@@ -1,11 +1,9 @@
 """Transaction UIDs in the shared state, each until it expires. The tables can put them all back."""
 
-import time
-
 import sqlalchemy as sa
 
+from dimsehub.jobs import JobStore
 from dimsehub.ports.state import SharedState
-from dimsehub.ports.tables import Tables
 from dimsehub_commitment.tables import transactions
 
 _PREFIX = "transaction:"
@@ -14,8 +12,8 @@ _COMPLETE = "transactions-complete"  # it goes missing whenever the others do
 
 
 class UidsInUse:
-    def __init__(self, state: SharedState, tables: Tables) -> None:
-        self._state, self._tables = state, tables
+    def __init__(self, state: SharedState, jobs: JobStore) -> None:
+        self._state, self._tables, self._clock = state, jobs.tables, jobs.clock
 
     async def claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
         """The ID of the transaction that has this UID: the given one, unless another came first."""
@@ -32,14 +30,14 @@ class UidsInUse:
 
     async def _put_back(self) -> None:
         live = sa.select(*transactions.c["transaction_uid", "id", "expires_at"])
-        live = live.where(transactions.c.expires_at > time.time()).order_by(
+        live = live.where(transactions.c.expires_at > self._clock.now()).order_by(
             transactions.c.created_at
         )
         for row in await self._tables.read(lambda db: db.execute(live).all()):
             await self._claim(*row)
 
     async def _claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
-        lifetime = max(expires_at - time.time(), 1)
+        lifetime = max(expires_at - self._clock.now(), 1)
         return await self._state.claim(
             _PREFIX + transaction_uid, transaction_id, expires_in=lifetime
         )

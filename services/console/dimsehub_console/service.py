@@ -93,9 +93,9 @@ class Console:
             | exams.SEARCH.handled_by(self._search)
             | exams.TIMELINE.handled_by(self._timeline)
             | Overseer(source, self._tables, blobs, self._consult).handlers()
-            | Editor(source, self._tables, blobs).handlers()
+            | Editor(source, self._tables, blobs, self._outbox).handlers()
             | Caller(source).handlers()
-            | Tokens(self._tables).handlers()
+            | Tokens(self._tables, self._outbox).handlers()
             | Control(self._runner).handlers(self._outbox)
         )
 
@@ -122,7 +122,7 @@ class Console:
 
     async def _prune(self) -> None:
         while True:
-            await self._tables.write(self._trail.prune)
+            await self._tables.write(partial(self._trail.prune, self._outbox))
             await self._tables.write(self._history.prune)
             await asyncio.sleep(3600)
 

@@ -5,10 +5,13 @@ import time
 from collections.abc import AsyncGenerator
 from typing import Any
 
-from dimsehub.audit import Entry, record
+import sqlalchemy as sa
+
+from dimsehub.audit import Entry
 from dimsehub.calls import console as calls
 from dimsehub.calls.console import TokenView
 from dimsehub.errors import UsageError
+from dimsehub.events.outbox import Outbox
 from dimsehub.ports.calls import Handlers, Nothing
 from dimsehub.ports.tables import Tables
 from dimsehub.runtime.guard import TOKEN_PREFIX, digest_of
@@ -16,8 +19,8 @@ from dimsehub_console.tables import tokens
 
 
 class Tokens:
-    def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+    def __init__(self, tables: Tables, outbox: Outbox) -> None:
+        self._tables, self._outbox = tables, outbox
 
     def handlers(self) -> Handlers:
         return (
@@ -31,20 +34,29 @@ class Tokens:
         token = TOKEN_PREFIX + secrets.token_urlsafe(32)
         row = question.model_dump() | {"sha256": digest_of(token), "created": time.time()}
         adding = self._tables.insert(tokens).values(row).on_conflict_do_nothing().returning(tokens)
-        if not (added := await self._tables.write(lambda db: db.execute(adding).first())):
+        detail = f"Added {question.name}, with the role {question.role}."
+        if not (added := await self._change(adding, detail)):
             raise UsageError(f"There is or was a token {question.name}. Choose another name.")
-        record(
-            Entry(kind="token-changed", detail=f"Added {added.name}, with the role {added.role}.")
-        )
         yield calls.Issued(**dict(_view(added)), token=token)
 
     async def _revoke(self, question: calls.Named) -> AsyncGenerator[TokenView]:
         live = tokens.update().filter_by(name=question.name, revoked=None)
         revoking = live.values(revoked=time.time()).returning(tokens)
-        if not (row := await self._tables.write(lambda db: db.execute(revoking).first())):
+        if not (row := await self._change(revoking, f"Revoked {question.name}.")):
             raise UsageError(f"No token {question.name} is in use. `dimsehub tokens` lists them.")
-        record(Entry(kind="token-changed", detail=f"Revoked {row.name}."))
         yield _view(row)
+
+    async def _change(self, statement: sa.Executable, detail: str) -> Any:
+        """Return the token's row if the statement changed it, and audit that."""
+
+        def change(db: sa.Connection) -> Any:
+            if row := db.execute(statement).first():
+                self._outbox.audit(db, [Entry(kind="token-changed", detail=detail)])
+            return row
+
+        row = await self._tables.write(change)
+        self._outbox.wake()
+        return row
 
     async def _listed(self, _: Nothing) -> AsyncGenerator[TokenView]:
         every = tokens.select().order_by(tokens.c.name)

@@ -33,6 +33,7 @@ E = TypeVar("E", bound=Event)
 
 WATCH, NOTIFY = "watch-study", "notify"
 _PATIENCE = 15
+_LONG_AGO, _CLOCKS_DIFFER_BY = 1.0, 1.0
 _LATER = (408, 425, 429, 502, 503, 504)
 
 
@@ -46,7 +47,8 @@ class Notifier:
 
     async def is_wanted(self) -> bool:
         """A group that has once read the log must go on, or the log could never be trimmed."""
-        if (names := {*self._source.current.webhooks}) != self._names:
+        names = {*self._source.current.webhooks}
+        if names != self._names or any(map(_is_in_the_future, self._starts.values())):
             self._starts = await self._jobs.tables.write(partial(self._note_starts, names))
             self._names = names
         return bool(self._starts)
@@ -102,7 +104,14 @@ class Notifier:
         insert = self._jobs.tables.insert(table).on_conflict_do_nothing()
         for name in names:
             db.execute(insert, {"name": name, "time": self._source.read_at})
+        # The clock has gone back, so an event's time no longer tells whether it came earlier.
+        unordered = [row.name for row in db.execute(table.select()) if _is_in_the_future(row.time)]
+        db.execute(table.update().where(table.c.name.in_(unordered)), {"time": _LONG_AGO})
         return {row.name: row.time for row in db.execute(table.select())}
+
+
+def _is_in_the_future(start: float | None) -> bool:
+    return start is not None and start > time.time() + _CLOCKS_DIFFER_BY
 
 
 class Watch(Kind):

@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import time
 from collections import defaultdict
 from functools import partial
 from typing import NamedTuple
@@ -48,6 +49,9 @@ class Gatherer:
         if not (settings := self._source.current).burners:
             return
         since = await self._store.tables.read(lambda db: db.scalars(first_start.select()).one())
+        if since > (now := time.time()):  # the clock has gone back, and all would seem history
+            since, corrected = now, first_start.update().values(at=now)
+            await self._store.tables.write(lambda db: db.execute(corrected))
         heaps: _Heaps = defaultdict(list)
         for event in events:
             routes = _routes(settings, event, is_new=event.time.timestamp() > since - _STARTING)

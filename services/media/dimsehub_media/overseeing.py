@@ -5,16 +5,20 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Entry, Study
 from dimsehub.calls import media as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.media import Export, MediaView
 from dimsehub.dicom.deidentification import Deidentifier
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.jobs import Job, Runner
-from dimsehub.jobs.store import UNFINISHED, job_of
+from dimsehub.events.outbox import Outbox
+from dimsehub.jobs import Runner
+from dimsehub.jobs.actions import JobActions
+from dimsehub.jobs.store import UNFINISHED
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.settings import SettingsSource
@@ -28,10 +32,16 @@ _SIGN_OF_LIFE = 10.0
 
 class Overseer:
     def __init__(
-        self, source: SettingsSource, runner: Runner, blobs: BlobStore, storage: Calls
+        self,
+        source: SettingsSource,
+        runner: Runner,
+        outbox: Outbox,
+        blobs: BlobStore,
+        storage: Calls,
     ) -> None:
         self._source, self._runner, self._blobs, self._storage = source, runner, blobs, storage
         self._store, self._tables = runner.store, runner.store.tables
+        self._outbox, self._actions = outbox, JobActions(runner, outbox)
 
     def handlers(self) -> Handlers:
         return (
@@ -95,24 +105,24 @@ class Overseer:
         self, action: Callable[[sa.Connection, str], None], question: ById
     ) -> AsyncGenerator[MediaView]:
         await self._tables.write(lambda db: action(db, question.id))
-        self._runner.wake()
+        self._actions.wake()
         yield await self._view(question.id)
 
     def _retry(self, db: sa.Connection, order_id: str) -> None:
         job = self._job(db, order_id, "retry", ("queued", "failed", "cancelled"))
-        self._store.make_due(db, job)
+        self._actions.retry(db, job)
 
     def _cancel(self, db: sa.Connection, order_id: str) -> None:
         job = self._job(db, order_id, "cancel", UNFINISHED)
-        self._store.change(db, job.id, state="cancelled", lease="")
+        self._actions.cancel(db, job)
 
-    def _job(self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]) -> Job:
+    def _job(self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]) -> Any:
         own = self._store.jobs.select().filter_by(subject=order_id)
         self._store.lock(db, *(row.queue for row in db.execute(own).all()))
         if (found := orders.row_of(db, order_id)).state not in states:
             state = orders.view_of(found).state
             raise UsageError(f"Medium {order_id} is {state}, so there is nothing to {action}.")
-        return job_of(db.execute(own).one())
+        return db.execute(own).one()
 
     async def _discard(self, question: ById) -> AsyncGenerator[MediaView]:
         def discard(db: sa.Connection) -> str:
@@ -121,9 +131,15 @@ class Overseer:
             spool = orders.load(db, question.id).spool
             orders.save_volumes(db, question.id, [])
             orders.change(db, question.id, spool="")
+            if spool:
+                studies = orders.row_of(db, question.id).contents.get("studies", [])
+                about, detail = {uid: Study() for uid in studies}, f"The medium {question.id}."
+                self._outbox.audit(db, [Entry(kind="data-deleted", studies=about, detail=detail)])
             return spool
 
-        if spool := await self._tables.write(discard):
+        spool = await self._tables.write(discard)
+        self._actions.wake()
+        if spool:
             await asyncio.to_thread(self._blobs.delete, spool)
         yield await self._view(question.id)
 

@@ -5,6 +5,8 @@ import time
 
 import sqlalchemy as sa
 
+from dimsehub.audit.pruning import pruned
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs.store import UNFINISHED
 from dimsehub.ports.blobs import BlobStore, keys_older_than
 from dimsehub.ports.tables import Tables
@@ -14,11 +16,12 @@ from dimsehub_media.tables import arrivals, jobs, orders, volumes
 _UNRECORDED = 3600  # a spool is kept before its order is told of it
 
 
-async def prune(tables: Tables, blobs: BlobStore, keep_days: float) -> None:
+async def prune(tables: Tables, blobs: BlobStore, outbox: Outbox, keep_days: float) -> None:
     def delete(db: sa.Connection) -> set[str]:
         unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
         is_old = orders.c.created_at < time.time() - keep_days * 86400
-        db.execute(orders.delete().where(is_old, orders.c.id.not_in(unfinished)))
+        deleted = db.execute(orders.delete().where(is_old, orders.c.id.not_in(unfinished)))
+        outbox.audit(db, pruned("media.keep_days", {"media order": deleted.rowcount}))
         for owner in (volumes.c.order, arrivals.c.order, jobs.jobs.c.subject):
             db.execute(sa.delete(owner.table).where(owner.not_in(sa.select(orders.c.id))))
         return set(db.scalars(sa.select(orders.c.spool)))

@@ -36,7 +36,7 @@ class Media:
         make = Make(source, store, self._blobs, storage)
         self._runner = Runner(NAME, store, {MAKE: make}, source.current.jobs)
         self._gatherer = Gatherer(source, self._blobs, storage, self._runner)
-        overseer = Overseer(source, self._runner, self._blobs, storage)
+        overseer = Overseer(source, self._runner, self._outbox, self._blobs, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"media tables": self._tables.check}
         self.handlers = (
@@ -61,4 +61,4 @@ class Media:
         await self._runner.stop()
 
     async def _prune(self) -> None:
-        await prune(self._tables, self._blobs, self._settings.keep_days)
+        await prune(self._tables, self._blobs, self._outbox, self._settings.keep_days)

@@ -15,9 +15,9 @@ from dimsehub.calls import printing as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
 from dimsehub.errors import UsageError
-from dimsehub.jobs import Runner
+from dimsehub.jobs.actions import JobActions
 from dimsehub.jobs.control import PAUSED
-from dimsehub.jobs.store import OPEN, UNFINISHED, job_of
+from dimsehub.jobs.store import OPEN, UNFINISHED
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.ports.tables import among
 from dimsehub_print.darkroom import Darkroom
@@ -58,10 +58,10 @@ _JOBS = (
 
 class Overseer:
     def __init__(
-        self, spooler: Spooler, runner: Runner, darkroom: Darkroom, storage: Calls
+        self, spooler: Spooler, actions: JobActions, darkroom: Darkroom, storage: Calls
     ) -> None:
         self._spooler = spooler
-        self._runner = runner
+        self._actions = actions
         self._darkroom = darkroom
         self._storage = storage
         self._tables = spooler.tables
@@ -117,7 +117,7 @@ class Overseer:
             return view_of(db, found.id)
 
         view = await self._tables.write(act)
-        self._runner.wake()
+        self._actions.wake()
         yield view
 
     def _cancel(self, db: sa.Connection, found: Print) -> None:
@@ -127,8 +127,7 @@ class Overseer:
         if not (rows := db.execute(unfinished).all()):
             raise UsageError(f"Print {found.id} has no job left to cancel.")
         for row in rows:
-            store.change(db, row.id, state="cancelled", lease="")
-            self._runner.kinds[row.kind].cancelled(db, job_of(row))
+            self._actions.cancel(db, row)
 
     def _reprint(self, question: calls.Reprint) -> AsyncGenerator[PrintView]:
         def send(db: sa.Connection, found: Print) -> None:

@@ -8,9 +8,11 @@ from functools import partial
 import sqlalchemy as sa
 from pydantic import ValidationError
 
+from dimsehub.audit.pruning import pruned
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.events import PrintRequested
 from dimsehub.events.attachments import EVENT_MAY_WAIT, attachments_in, read_attachment
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs.store import UNFINISHED
 from dimsehub.ports.blobs import BlobMissing, BlobStore, keys_older_than
 from dimsehub.ports.log import EventLog
@@ -22,7 +24,11 @@ _DAY = 86400
 
 
 async def prune(
-    tables: Tables, blobs: BlobStore, keep_days: float | None, log: EventLog | None = None
+    tables: Tables,
+    blobs: BlobStore,
+    outbox: Outbox,
+    keep_days: float | None,
+    log: EventLog | None = None,
 ) -> None:
     now, older = time.time(), partial(keys_older_than, blobs)
 
@@ -30,7 +36,9 @@ async def prune(
         unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
         old = (prints.c.created_at < now - (keep_days or 0) * _DAY) & prints.c.id.not_in(unfinished)
         db.execute(progress.delete().where(progress.c.print.in_(sa.select(prints.c.id).where(old))))
-        return list(db.scalars(prints.delete().where(old).returning(prints.c.spool)))
+        spools = list(db.scalars(prints.delete().where(old).returning(prints.c.spool)))
+        outbox.audit(db, pruned("print.keep_days", {"print": len(spools)}))
+        return spools
 
     async def ownerless(spools: set[str]) -> set[str]:
         owned = await tables.read(

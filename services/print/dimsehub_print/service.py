@@ -9,6 +9,7 @@ from dimsehub.events import PrintRequested
 from dimsehub.events.consumer import after_catching_up, consume
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Kind, Runner
+from dimsehub.jobs.actions import JobActions
 from dimsehub.jobs.control import Control
 from dimsehub.lettering import Lettering
 from dimsehub.ports import Ports
@@ -55,7 +56,7 @@ class Printing:
             WITHDRAW: Withdraw(source),
         }
         self._runner: Runner = Runner(NAME, jobs, kinds, source.current.jobs)
-        overseer = Overseer(queue, self._runner, darkroom, storage)
+        overseer = Overseer(queue, JobActions(self._runner, self._outbox), darkroom, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"print tables": self._tables.check}
         self.handlers = (
@@ -79,4 +80,4 @@ class Printing:
         self._darkroom.close()
 
     async def _prune(self) -> None:
-        await prune(self._tables, self._blobs, self._settings.keep_days, self._log)
+        await prune(self._tables, self._blobs, self._outbox, self._settings.keep_days, self._log)

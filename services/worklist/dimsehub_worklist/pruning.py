@@ -4,13 +4,15 @@ import time
 
 import sqlalchemy as sa
 
+from dimsehub.audit.pruning import pruned
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs.store import UNFINISHED
 from dimsehub_worklist.tables import hl7_messages, jobs, links, orders, step_messages, steps
 
 _RESENDS_WITHIN = 30 * 86400
 
 
-def prune(keep_days: float | None, db: sa.Connection) -> None:
+def prune(outbox: Outbox, keep_days: float | None, db: sa.Connection) -> None:
     now = time.time()
     db.execute(hl7_messages.delete().where(hl7_messages.c.received_at < now - _RESENDS_WITHIN))
     if keep_days is None:
@@ -20,7 +22,9 @@ def prune(keep_days: float | None, db: sa.Connection) -> None:
     old = (steps.c.changed_at < before) & steps.c.uid.not_in(unsent)
     for table in (step_messages, links):
         db.execute(table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(old))))
-    db.execute(steps.delete().where(old))
+    deleted = {"performed step": db.execute(steps.delete().where(old)).rowcount}
     is_past = ~orders.c.is_open | (orders.c.date < time.strftime("%Y%m%d", time.localtime(before)))
     is_needed = orders.c.id.in_(unsent) | orders.c.id.in_(sa.select(links.c.order_id))
-    db.execute(orders.delete().where(orders.c.changed_at < before, is_past, ~is_needed))
+    over = orders.delete().where(orders.c.changed_at < before, is_past, ~is_needed)
+    deleted["order"] = db.execute(over).rowcount
+    outbox.audit(db, pruned("worklist.keep_days", deleted))

@@ -109,4 +109,6 @@ class Worklist:
         return await self._tables.read(lambda db: db.execute(wanted).first())
 
     async def _prune(self) -> None:
-        await self._book.write(partial(prune, self._source.current.worklist.keep_days))
+        await self._book.write(
+            partial(prune, self._outbox, self._source.current.worklist.keep_days)
+        )

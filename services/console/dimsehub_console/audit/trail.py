@@ -12,10 +12,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.audit import Entry, Party, record
+from dimsehub.audit.pruning import pruned
 from dimsehub.calls.console import Actions, Associations, AuditFilter, AuditRecord
 from dimsehub.dicom.wording import count
 from dimsehub.events.attachments import read_attachment
 from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import Runner
 from dimsehub.ports.blobs import BlobMissing, BlobStore
 from dimsehub.ports.calls import Calls
@@ -74,10 +76,11 @@ class Trail:
             left -= len(rows)
             page = query.where(sa.tuple_(column.time, column.id) < (rows[-1].time, rows[-1].id))
 
-    def prune(self, db: sa.Connection) -> None:
+    def prune(self, outbox: Outbox, db: sa.Connection) -> None:
         if days := self._settings.keep_days:
             old = records.c.time < time.time() - days * 86400, ~records.c.is_owed
-            db.execute(records.delete().where(*old))
+            deleted = db.execute(records.delete().where(*old)).rowcount
+            outbox.audit(db, pruned("audit.keep_days", {"audit record": deleted}))
 
     def _read_some(self, waiting: deque[str]) -> tuple[list[str], Actions]:
         keys, found = [], Actions(entries=[])

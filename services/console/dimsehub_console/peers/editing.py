@@ -4,10 +4,11 @@ from collections.abc import AsyncGenerator, Callable
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, record
+from dimsehub.audit import Entry
 from dimsehub.calls import peers as calls
 from dimsehub.calls.peers import PeerView
 from dimsehub.errors import UsageError
+from dimsehub.events.outbox import Outbox
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Handlers, Nothing
 from dimsehub.ports.tables import Tables
@@ -16,7 +17,10 @@ from dimsehub.settings.added import Added, AddedPeer, read_added, write_added
 
 
 class Editor:
-    def __init__(self, source: SettingsSource, tables: Tables, blobs: BlobStore) -> None:
+    def __init__(
+        self, source: SettingsSource, tables: Tables, blobs: BlobStore, outbox: Outbox
+    ) -> None:
+        self._outbox = outbox
         self._source, self._tables, self._blobs = source, tables, blobs
 
     def handlers(self) -> Handlers:
@@ -61,19 +65,20 @@ class Editor:
         yield self._view(wish.title, {}, False)
 
     async def _change(self, title: str, change: Callable[[dict[str, AddedPeer]], str]) -> None:
-        def write(db: sa.Connection) -> tuple[Added, str]:
+        def write(db: sa.Connection) -> Added:
             self._tables.lock(db, ["added peers"])
             added = read_added(self._blobs) or Added()
             detail = change(added.peers)
             unused = self._source.unused.keys() - {title}
             self._source.with_peers({t: p for t, p in added.pairs().items() if t not in unused})
             added.version = max(added.version, self._source.added_version) + 1
-            write_added(self._blobs, added)
-            return added, detail
+            self._outbox.audit(db, [Entry(kind="settings-changed", detail=detail)])
+            write_added(self._blobs, added)  # last, since a rollback cannot undo it
+            return added
 
-        added, detail = await self._tables.write(write)
+        added = await self._tables.write(write)
         self._source.add_peers(added.version, added.pairs())
-        record(Entry(kind="settings-changed", detail=detail))
+        self._outbox.wake()
 
     def _view(self, title: str, settings: dict[str, object], forward: bool) -> PeerView:
         trouble = self._source.unused.get(title, "")

@@ -13,6 +13,7 @@ from dimsehub.events.outbox import Outbox
 from dimsehub.events.worklist import OrderState
 from dimsehub.jobs import JobStore
 from dimsehub.settings import SettingsSource
+from dimsehub_worklist.orders.audit_entries import entries_for
 from dimsehub_worklist.orders.order import Order
 from dimsehub_worklist.tables import orders
 
@@ -41,12 +42,15 @@ class Book:
         self._wake()
         return result
 
-    def save(self, db: sa.Connection, changed: Collection[Order]) -> None:
+    def save(self, db: sa.Connection, changed: Collection[Order], *, is_copy: bool = False) -> None:
+        """What changes in a copy of another provider's worklist is not audited."""
         insert, now, waiting = self.tables.insert(orders), time.time(), list(changed)
         fresh = {column.name: insert.excluded[column.name] for column in orders.c}
         upsert = insert.on_conflict_do_update(index_elements=["id"], set_=fresh)
         for start in range(0, len(waiting), _ROWS_AT_ONCE):
             some = waiting[start : start + _ROWS_AT_ONCE]
+            if not is_copy:
+                self._outbox.audit(db, [*entries_for(db, some)])
             for order in some:
                 order.revision, order.changed_at = order.revision + 1, now
             db.execute(upsert, [order.row() for order in some])

@@ -48,7 +48,7 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
         taken.orders |= {order.id: order for order in intake.meant}
         for order in intake.changed:
             (taken.changed if order.revision else taken.new).add(order.id)
-        book.save(db, intake.changed)
+        book.save(db, intake.changed, is_copy=batch.intent is Intent.MIRROR)
         link_waiting_steps(book, db, intake.changed)
     taken.changed -= taken.new
     return taken

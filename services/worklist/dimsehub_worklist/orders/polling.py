@@ -1,6 +1,7 @@
 """Keep a copy of other providers' worklists, which stays as it is while they are down."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncGenerator
 from datetime import UTC, datetime, timedelta
@@ -35,6 +36,7 @@ _LOOK_EVERY = 0.5
 class Polling:
     def __init__(self, book: Book) -> None:
         self._book, self._source = book, book.source
+        self._polled_at: dict[str, float] = {}  # by this process, and by the monotonic clock
 
     async def run(self) -> None:
         """Each provider in a task of its own, so that one that hangs holds up no other."""
@@ -64,7 +66,11 @@ class Polling:
 
     async def _poll_if_due(self, title: str, entries: list[Upstream]) -> None:
         tables, now = self._book.tables, time.time()
-        due = polls.c.tried_at <= now - min(entry.interval for entry in entries)
+        interval = min(entry.interval for entry in entries)
+        if time.monotonic() - self._polled_at.get(title, -math.inf) < interval:
+            return  # even if a replica with another time makes it seem due
+        # A poll that lies in the future was made before the clock went back.
+        due = (polls.c.tried_at <= now - interval) | (polls.c.tried_at > now + interval)
         recent = polls.select().filter_by(peer=title).where(~due)
         first = tables.insert(polls).values(peer=title, tried_at=now, orders=0, reason="")
         claim = first.on_conflict_do_update(
@@ -74,6 +80,7 @@ class Polling:
             if await tables.read(lambda db: db.execute(recent).first()):
                 return
             if await tables.write(lambda db: db.execute(claim.returning(polls.c.peer)).first()):
+                self._polled_at[title] = time.monotonic()
                 await self._poll(title, entries, now)
         except DimsehubError as error:  # of our own tables
             log.warning("cannot poll", peer=title, reason=str(error))
@@ -106,7 +113,7 @@ class Polling:
 
     def _mirror(self, title: str, drafts: list[Draft], began: float, db: sa.Connection) -> None:
         answered_at = db.scalar(sa.select(polls.c.answered_at).filter_by(peer=title))
-        if (answered_at or 0) > began:
+        if began < (answered_at or 0) <= time.time():
             return  # another replica asked later, and was answered sooner
         source = f"poll {title}"
         listed = take(self._book, [Batch(Intent.MIRROR, source, drafts)], db).orders
@@ -115,7 +122,7 @@ class Polling:
         gone = [Order.of(row) for row in db.execute(waiting) if row.id not in listed]
         for order in gone:
             order.state = "withdrawn"
-        self._book.save(db, gone)
+        self._book.save(db, gone, is_copy=True)
         result = {"answered_at": began, "orders": len(listed), "reason": ""}
         db.execute(polls.update().where(polls.c.peer == title), result)
 

@@ -1,0 +1,30 @@
+"""The audit entries for orders that are cancelled, or whose values are overwritten."""
+
+from collections.abc import Iterator, Sequence
+
+import sqlalchemy as sa
+
+from dimsehub.audit import Entry, Study
+from dimsehub.dicom.worklist import STUDY
+from dimsehub.ports.tables import among
+from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.tables import orders
+
+
+def entries_for(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
+    """Call before they are saved, since it compares them with their rows."""
+    known = {order.id: order for order in changed if order.revision}
+    for old in map(Order.of, among(db, ORDERS, orders.c.id, known)):
+        new = known[old.id]
+        if keywords := sorted(k for k in old.given if old.given[k] != new.given.get(k)):
+            detail = f"Order {old.id}: {', '.join(keywords)}."
+            # An order that has moved is found under both patients.
+            for order in {(each["PatientID"], each[STUDY]): each for each in (old, new)}.values():
+                yield Entry(kind="order-changed", studies=_about(order), detail=detail)
+        if new.state == "cancelled" != old.state:
+            detail = f"Order {old.id}, which was {old.state}."
+            yield Entry(kind="order-cancelled", studies=_about(new), detail=detail)
+
+
+def _about(order: Order) -> dict[str, Study]:
+    return {order[STUDY]: Study(patient_id=order["PatientID"], patient_name=order["PatientName"])}
