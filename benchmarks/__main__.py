@@ -3,6 +3,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    backlog,
     console,
     footprint,
     forwarding,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "growth": growth.run,
     "footprint": footprint.run,
     "forward": forwarding.forward,
+    "backlog": backlog.run,
     "commit": forwarding.commit,
     "memory": memory.run,
     "worklist": worklist.run,

@@ -1,0 +1,63 @@
+"""Routing new studies while many jobs wait for a peer that is down."""
+
+import sqlite3
+import time
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from benchmarks.comparing import in_turns, spread
+from tests.support import peers
+from tests.support.hubs import EmbeddedHub
+from tests.support.instances import instance
+from tests.support.processes import free_port, wait_until
+
+BACKLOGS, STUDIES, PEER = (1000, 10_000, 100_000), 100, "DEAD"
+
+
+def run(folder: Path, runs: int) -> None:
+    print(f"\nStoring and routing {STUDIES} studies, milliseconds: median (lowest to highest)\n")
+    print("| Jobs that wait | Time | Cancelling them all, seconds |\n|---|---|---|")
+    with ExitStack() as stack:
+        hubs = {count: stack.enter_context(_hub(folder / str(count), count)) for count in BACKLOGS}
+        figures = in_turns({n: partial(_route, hub) for n, hub in hubs.items()}, folder, runs)
+        for count, hub in hubs.items():
+            began = time.perf_counter()
+            hub.storage.call("storage/cancel-failed-jobs", {"queue": PEER, "include_open": True})
+            seconds = time.perf_counter() - began
+            print(f"| {count:,} | {spread(figures[count])} | {seconds:.1f} |", flush=True)
+
+
+def _hub(home: Path, waiting: int) -> Any:
+    """Not started. Its jobs are copies of a real one, each for another study, without instances."""
+    home.mkdir()
+    dead = {PEER: {"host": "127.0.0.1", "port": free_port()}}
+    with EmbeddedHub(home, {"peers": dead, "routes": [{"to": [PEER]}]}) as hub:
+        peers.keep(hub, instance())
+        wait_until(lambda: _depth(hub))
+        hub.storage.stop()
+    with closing(sqlite3.connect(hub.data / "storage.db")) as db, db:
+        db.row_factory = sqlite3.Row
+        model = dict(db.execute("SELECT * FROM storage_jobs").fetchone())
+        rows = (
+            model
+            | {"id": f"{n:016x}", "subject": f"1.2.{n}", "queued_at": model["queued_at"] + later}
+            for n in range(1, waiting)
+            for later in [n / waiting]
+        )
+        db.executemany(f"INSERT INTO storage_jobs VALUES (:{', :'.join(model)})", rows)
+    return hub
+
+
+def _depth(hub: Any) -> int:
+    return sum(queue["depth"] for queue in hub.storage.call("storage/queues"))
+
+
+def _route(hub: Any, _: Path) -> float:
+    images, expected = [instance() for _ in range(STUDIES)], _depth(hub) + STUDIES
+    began = time.perf_counter()
+    peers.keep(hub, *images)
+    while _depth(hub) < expected:
+        time.sleep(0.01)
+    return 1000 * (time.perf_counter() - began)
