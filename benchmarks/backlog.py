@@ -18,15 +18,12 @@ BACKLOGS, STUDIES, PEER = (1000, 10_000, 100_000), 100, "DEAD"
 
 def run(folder: Path, runs: int) -> None:
     print(f"\nStoring and routing {STUDIES} studies, milliseconds: median (lowest to highest)\n")
-    print("| Jobs that wait | Time | Cancelling them all, seconds |\n|---|---|---|")
+    print("| Jobs that wait | Time |\n|---|---|")
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder / str(count), count)) for count in BACKLOGS}
         figures = in_turns({n: partial(_route, hub) for n, hub in hubs.items()}, folder, runs)
-        for count, hub in hubs.items():
-            began = time.perf_counter()
-            hub.storage.call("storage/cancel-failed-jobs", {"queue": PEER, "include_open": True})
-            seconds = time.perf_counter() - began
-            print(f"| {count:,} | {spread(figures[count])} | {seconds:.1f} |", flush=True)
+    for count, times in sorted(figures.items()):
+        print(f"| {count:,} | {spread(times)} |")
 
 
 def _hub(home: Path, waiting: int) -> Any:

@@ -87,6 +87,9 @@ async def costs(replica, name):
     await count("list", replica.ask(CALLS.jobs, states=["queued", "running", "failed"], limit=10))
     await count("list a study", replica.ask(CALLS.jobs, subject=name, queue="DEAD"))
     await count("cancel", replica.ask(CALLS.cancel, id=f"job {int(name) - 2}"))
+    steps = replica.handlers()[CALLS.cancel_failed](CALLS.cancel_failed.question(queue="DEAD"))
+    assert (await count("one step of cancelling all", anext(steps))).changed == 50
+    await steps.aclose()
     return found
 
 

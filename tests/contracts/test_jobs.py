@@ -72,9 +72,11 @@ class Replica:
         self.runner.wake()
         return job_id
 
+    def handlers(self):
+        return Control(self.runner).handlers(Outbox(OUTBOX, self.store.tables, None, None))
+
     async def ask(self, call, **values):
-        handlers = Control(self.runner).handlers(Outbox(OUTBOX, self.store.tables, None, None))
-        return [each async for each in handlers[call](call.question(**values))]
+        return [each async for each in self.handlers()[call](call.question(**values))]
 
     async def states(self):
         return {view.subject: view.state for view in await self.ask(CALLS.jobs, limit=1000)}

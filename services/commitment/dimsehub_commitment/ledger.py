@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Collection
+from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
@@ -32,9 +33,10 @@ class Ledger:
         query = transactions.select().filter_by(id=transaction_id)
         return await self.tables.read(lambda db: db.execute(query).first())
 
-    async def deadline(self, seconds: float) -> float:
+    async def deadline(self, seconds: float, since: datetime | None = None) -> float:
         """An `expires_at`. It is a time of the job clock, which a step of the wall clock spares."""
-        return await self.tables.read(self.jobs.now) + seconds
+        now = await self.tables.read(self.jobs.now)
+        return (min(self.jobs.clock.moment_of(since), now) if since else now) + seconds
 
     async def count_open(self) -> None:
         state = transactions.c.state

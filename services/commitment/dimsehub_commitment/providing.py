@@ -1,7 +1,6 @@
 """As SCP: take a device's request, decide on each instance, and report (PS3.4 J.3)."""
 
 import asyncio
-import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -65,8 +64,8 @@ class Requests:
     async def _open(self, event: CommitmentRequested) -> None:
         ask = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
         own_id = event.id.hex
-        age = max(time.time() - event.time.timestamp(), 0)
-        expires_at = await self._ledger.deadline(self._source.current.commitment.expiry - age)
+        expiry = self._source.current.commitment.expiry
+        expires_at = await self._ledger.deadline(expiry, since=event.time)
         values: dict[str, Any] = {
             "id": own_id,
             "role": "scp",

@@ -33,3 +33,7 @@ class JobClock:
     def shown(self, moment: float) -> datetime:
         """One of its times, as the wall clock has it now."""
         return datetime.fromtimestamp(moment - round(self.lead), UTC)
+
+    def moment_of(self, shown: datetime) -> float:
+        """The reverse of `shown`."""
+        return shown.timestamp() + round(self.lead)
