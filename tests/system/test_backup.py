@@ -3,8 +3,10 @@
 import shutil
 import threading
 
+import pytest
+
 from tests.support import ordering, peers
-from tests.support.hubs import EmbeddedHub
+from tests.support.hubs import EmbeddedHub, dimsehub
 from tests.support.instances import encoded, instance, study
 from tests.support.peers import Destination, Wire
 from tests.support.processes import wait_until
@@ -55,3 +57,60 @@ def test_a_hub_under_load_is_restored_with_its_images_orders_queues_and_tokens(s
         restored.blob_files()[0].write_bytes(b"damaged")
         assert "failed the checksum" in restored.cli("backup", tmp_path / "other").stderr
     assert "no finished backup" in restored.cli("restore", tmp_path).stderr
+
+
+def backed_up(backup):
+    return {path.name: path.read_bytes() for path in backup.glob("blobs/instances/**/*.dcm")}
+
+
+def held(hub):
+    return {path.name: path.read_bytes() for path in hub.blob_files()}
+
+
+@pytest.mark.parametrize("options", [[], ["--quick"]])
+def test_a_backup_fails_until_the_damaged_original_is_repaired(start_hub, tmp_path, options):
+    hub, backup = start_hub(), tmp_path / "backup"
+    peers.keep(hub, *study(2))
+    peers.find(hub)
+    intact = (path := hub.blob_files()[0]).read_bytes()
+    path.write_bytes(intact[:-1])
+
+    for _ in range(2):
+        result = hub.cli("backup", backup, *options)
+        assert result.returncode == 1 and path.name in result.stderr
+    restored = dimsehub("restore", backup, "--data", tmp_path / "new")
+    assert restored.returncode == 1 and path.name in restored.stderr
+    assert (tmp_path / "new" / path.relative_to(hub.data)).read_bytes() == intact[:-1]
+
+    path.write_bytes(intact)
+    assert hub.cli("backup", backup, *options).returncode == 0
+    assert backed_up(backup) == held(hub) and not [*backup.glob("damaged/**/*.dcm")]
+    assert dimsehub("restore", backup, "--data", tmp_path / "newer").returncode == 0
+
+
+def test_a_bad_copy_is_replaced_and_a_good_one_outlives_its_original(start_hub, tmp_path):
+    hub, backup = start_hub(), tmp_path / "backup"
+    peers.keep(hub, *study(2), deleted := instance())
+    assert hub.cli("backup", backup).returncode == 0
+    hub.cli("studies", "delete", deleted.StudyInstanceUID, "--force")
+    intact, copies = held(hub), sorted(backup.glob("blobs/instances/**/*.dcm"))
+    for path in copies[0], hub.blob_files()[1], copies[2]:
+        path.write_bytes(b"damaged")
+
+    result = hub.cli("backup", backup)
+
+    assert result.returncode == 0 and "Replaced 1 damaged file" in result.stderr
+    assert backed_up(backup) == intact
+
+
+def test_a_cluster_has_no_backup_command_and_verify_fails_until_the_repair(start_hub, tmp_path):
+    hub = start_hub(mode="cluster")
+    peers.keep(hub, instance())
+    peers.find(hub)
+    intact = (path := hub.blob_files()[0]).read_bytes()
+    path.write_bytes(intact[:-1])
+
+    assert "holds no embedded hub" in hub.cli("backup", tmp_path / "backup").stderr
+    assert [hub.cli("verify").returncode for _ in range(2)] == [1, 1]
+    path.write_bytes(intact)
+    assert hub.cli("verify").returncode == 0

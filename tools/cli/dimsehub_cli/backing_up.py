@@ -1,73 +1,33 @@
 """`dimsehub backup` and `dimsehub restore`, for an embedded hub."""
 
-import hashlib
 import json
-import os
 import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
+from dimsehub.adapters.sqlite_damage import advice, is_damaged, means_damage
 from dimsehub.archive import checksum_in
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.files import flush_folder, make_durable_folder, whole_file
 from dimsehub_cli import output
+from dimsehub_cli.backup_files import Copier
 from dimsehub_cli.place import Place
 
 _MANIFEST, _FORMAT = "backup.json", 1
 _SETTINGS, _SECRETS = "dimsehub.toml", ("token", "deidentification-secret")
-_DRAFTS = ("incoming", ".incoming")
+_DAMAGED = "damaged"  # the folder for copies that fail their checksum
 _PATIENCE = 30.0
 
 
-class _Copier:
-    """A stored file never changes, so one that is there already is left."""
-
-    def __init__(self) -> None:
-        self.copied = 0
-        self.damaged: set[str] = set()
-
-    def tree(self, source: Path, target: Path, under: str = "") -> None:
-        for folder, folders, names in os.walk(source / under, True, _unless_gone, followlinks=True):
-            folders[:] = [name for name in folders if name not in _DRAFTS]
-            place = Path(folder).relative_to(source)
-            fresh = [
-                name for name in names if name[0] != "." and not (target / place / name).exists()
-            ]
-            if fresh:
-                make_durable_folder(target / place)
-                for name in fresh:
-                    with suppress(FileNotFoundError):  # the hub has finished with it
-                        self.file(source, target, (place / name).as_posix())
-                flush_folder(target / place)
-
-    def file(self, source: Path, target: Path, key: str) -> None:
-        digest = hashlib.sha256()
-        with (
-            (source / key).open("rb") as original,
-            whole_file(target / key, mode=0o600, flush_name=False) as copy,
-        ):
-            while piece := original.read(1 << 20):
-                digest.update(piece)
-                copy.write(piece)
-        self.copied += 1
-        if checksum_in(key) not in (None, digest.hexdigest()):
-            self.damaged.add(key)
-
-    def complain(self, remedy: str) -> None:
-        if self.damaged:
-            amount = output.count(len(self.damaged), "blob")
-            raise DimsehubError(
-                f"{amount} failed the checksum, such as {min(self.damaged)}. {remedy}"
-            )
-
-
-def backup(place: Place, folder: Path) -> None:
+def backup(place: Place, folder: Path, *, quick: bool = False) -> None:
     if not (place.data / "events.db").exists():
         raise UsageError(f"{place.data} holds no embedded hub. Name its data folder with --data.")
-    hub, folder, copier = place.running_hub(), folder.expanduser().resolve(), _Copier()
+    hub, folder = place.running_hub(), folder.expanduser().resolve()
+    copier = Copier(folder / _DAMAGED)
     files = (hub and hub.files) or place.files(place.settings())
     blobs = Path(files["blobs"]) if "blobs" in files else None
     if any(folder.is_relative_to(each.resolve()) for each in (place.data, blobs) if each):
@@ -77,15 +37,19 @@ def backup(place: Place, folder: Path) -> None:
     with _disk(folder), nullcontext() if hub else place.claimed():
         _check_target(folder, own := place.secret("id"))
         tables.mkdir(0o700)
+        spoilt = [] if quick else copier.set_damaged_copies_aside(folder / "blobs")
         if blobs:  # first, since the hub deletes some that the tables still name
             copier.tree(blobs, folder / "blobs")
-        with _one_moment(place.data) as (databases, let_go):
+        with _removed_on_failure(tables), _one_moment(place.data) as (databases, let_go):
             if blobs:
                 copier.tree(blobs, folder / "blobs", "attachments")
             let_go()
             for name, database in databases.items():
-                with closing(sqlite3.connect(tables / name)) as copy:
+                original = place.data / name
+                with _named_if_damaged(original), closing(sqlite3.connect(tables / name)) as copy:
                     database.backup(copy)
+                    if is_damaged(copy):
+                        raise _not_backed_up(original)
         if blobs:
             copier.tree(blobs, folder / "blobs")
         copier.tree(place.data / "films", folder / "films")
@@ -93,17 +57,29 @@ def backup(place: Place, folder: Path) -> None:
         for name, path in kept.items():
             with suppress(FileNotFoundError), whole_file(tables / name, mode=0o600) as copy:
                 copy.write(path.read_bytes())
-        _write_manifest(folder, own, time=now.isoformat(), tables=tables.name)
+        damaged = sorted(copier.damaged)
+        _write_manifest(folder, own, time=now.isoformat(), tables=tables.name, damaged=damaged)
         for earlier in {*folder.glob("tables-*")} - {tables}:
             shutil.rmtree(earlier)
     output.say(f"Backed up to {folder}: the tables, and {output.count(copier.copied, 'new file')}.")
     if not blobs:
         output.note("The blobs are in S3, and not in it. Copy the bucket now, after the tables.")
-    copier.complain("The rest is backed up. `dimsehub verify` lists the damage.")
+    if replaced := [key for key in spoilt if (folder / "blobs" / key).exists()]:
+        output.note(f"Replaced {output.count(len(replaced), 'damaged file')} in the backup.")
+    if gone := {*spoilt} - {*replaced} - copier.damaged:
+        output.note(
+            f"Moved {output.count(len(gone), 'damaged file')} that the hub no longer has "
+            f"to {folder / _DAMAGED}."
+        )
+    _complain(
+        copier.damaged,
+        "The rest is backed up. `dimsehub verify` lists the damage. Put back an intact file, "
+        "or have the instance sent again.",
+    )
 
 
 def restore(place: Place, folder: Path) -> None:
-    folder, copier = folder.expanduser().resolve(), _Copier()
+    folder, copier = folder.expanduser().resolve(), Copier()
     manifest = _manifest(folder)
     if "tables" not in manifest:
         raise UsageError(f"{folder} holds no finished backup. Name the folder that `backup` wrote.")
@@ -122,6 +98,7 @@ def restore(place: Place, folder: Path) -> None:
                     "Empty it, or give other settings with --config."
                 )
             copier.tree(folder / "blobs", Path(blobs))
+            _restore_damaged(copier, folder, Path(blobs), manifest.get("damaged", []))
         copier.tree(folder / "films", place.data / "films")
         for path in sorted(tables.iterdir(), key=lambda each: each.suffix == ".db"):
             if not (path.name == _SETTINGS and (place.data / _SETTINGS).exists()):
@@ -131,7 +108,41 @@ def restore(place: Place, folder: Path) -> None:
     output.say(
         "It goes on with its queues when it starts. `dimsehub verify` checks it before that."
     )
-    copier.complain("The rest is restored.")
+    _complain(copier.damaged, "The rest is restored.")
+
+
+def _restore_damaged(copier: Copier, folder: Path, blobs: Path, keys: list[str]) -> None:
+    """The restored index names these blobs, and a damaged image may still be of use."""
+    for key in filter(checksum_in, keys):
+        if not (blobs / key).exists():
+            make_durable_folder((blobs / key).parent)
+            with suppress(FileNotFoundError):
+                copier.file(folder / _DAMAGED, blobs, key)
+            copier.damaged.add(key)
+
+
+def _not_backed_up(database: Path) -> DimsehubError:
+    return DimsehubError(f"No database was backed up; the earlier copies stay. {advice(database)}")
+
+
+@contextmanager
+def _named_if_damaged(database: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        if means_damage(error):
+            raise _not_backed_up(database) from None
+        raise
+
+
+@contextmanager
+def _removed_on_failure(tables: Path) -> Iterator[None]:
+    """Only a finished copy may stay, since an operator takes single files from it."""
+    try:
+        yield
+    except BaseException:
+        shutil.rmtree(tables, ignore_errors=True)
+        raise
 
 
 @contextmanager
@@ -144,10 +155,11 @@ def _one_moment(data: Path) -> Iterator[tuple[dict[str, sqlite3.Connection], Cal
     with ExitStack() as reading, ExitStack() as holding:
         databases = {}
         for path in sorted(data.glob("*.db")):
-            holding.enter_context(opened(path)).execute("BEGIN IMMEDIATE")
-            databases[path.name] = database = reading.enter_context(opened(path))
-            database.execute("BEGIN")
-            database.execute("SELECT count(*) FROM sqlite_master").fetchall()  # takes the snapshot
+            with _named_if_damaged(path):
+                holding.enter_context(opened(path)).execute("BEGIN IMMEDIATE")
+                databases[path.name] = database = reading.enter_context(opened(path))
+                database.execute("BEGIN")
+                database.execute("SELECT count(*) FROM sqlite_master").fetchall()  # the snapshot
         yield databases, holding.close
 
 
@@ -159,21 +171,22 @@ def _check_target(folder: Path, own: str) -> None:
         raise UsageError(f"{folder} is neither empty nor a backup of this hub. Name another.")
 
 
-def _manifest(folder: Path) -> dict[str, object]:
+def _manifest(folder: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((folder / _MANIFEST).read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
 
 
-def _write_manifest(folder: Path, own: str, **values: str) -> None:
+def _write_manifest(folder: Path, own: str, **values: object) -> None:
     with whole_file(folder / _MANIFEST) as file:
         file.write(json.dumps({"format": _FORMAT, "hub": own, **values}).encode())
 
 
-def _unless_gone(error: OSError) -> None:
-    if not isinstance(error, FileNotFoundError):
-        raise error
+def _complain(damaged: set[str], remedy: str) -> None:
+    if damaged:
+        amount = output.count(len(damaged), "blob")
+        raise DimsehubError(f"{amount} failed the checksum, such as {min(damaged)}. {remedy}")
 
 
 @contextmanager

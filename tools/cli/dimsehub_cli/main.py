@@ -212,13 +212,16 @@ def reindex(as_json: Json = False, config: Config = None, data: Data = None) -> 
 @app.command(rich_help_panel=UPKEEP)
 def backup(
     folder: Annotated[Path, Argument(metavar="DIR", help="Empty, or an earlier backup.")],
+    quick: Annotated[
+        bool, Option("--quick", help="Do not read the blobs that the backup already has.")
+    ] = False,
     config: Config = None,
     data: Data = None,
 ) -> None:
     """Copy an embedded hub, which may be running. Only new blobs are copied."""
     from dimsehub_cli import backing_up
 
-    backing_up.backup(Place(data, config), folder)
+    backing_up.backup(Place(data, config), folder, quick=quick)
 
 
 @app.command(rich_help_panel=UPKEEP)
