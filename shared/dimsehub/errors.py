@@ -17,6 +17,10 @@ class OutOfSpace(Unavailable):
     """A disk is full."""
 
 
+class DamagedTables(Unavailable, UsageError):
+    """A database is damaged: an outage that only an operator can end."""
+
+
 def describe(error: BaseException) -> str:
     """Say what went wrong, leaving out the text of foreign errors, which may quote patient data."""
     if isinstance(error, DimsehubError):

@@ -60,7 +60,7 @@ async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
 
 
 async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, monkeypatch):
-    def full():
+    def full(**_):
         raise OutOfSpace("The disk for blobs is full")
 
     (outbox, tables, log, blobs), entries = parts, [deleted(f"Doe^{n}") for n in range(600)]

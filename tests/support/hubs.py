@@ -181,6 +181,10 @@ class EmbeddedHub(Hub):
             SERVICES + MORE_SERVICES, Service(command, folder / "hub.log")
         )
 
+    def __exit__(self, *_):
+        super().__exit__()
+        (self.data / "reserve").unlink(missing_ok=True)  # pytest keeps hundreds of these folders
+
     def cli(self, *arguments):
         return dimsehub(*arguments, DIMSEHUB_DATA=str(self.data))
 

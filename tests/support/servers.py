@@ -46,10 +46,10 @@ class Redis(Process):
 
 
 class Postgres(Process):
-    def __init__(self, folder, certificate=None):
+    def __init__(self, folder, certificate=None, disk=None):
         tools = need(programs.postgres_folder(), "PostgreSQL")
         # It refuses to run as root, and another user cannot enter pytest's folders.
-        self._data = Path(tempfile.mkdtemp(prefix="dimsehub-postgres-"))
+        self._data = Path(tempfile.mkdtemp(prefix="dimsehub-postgres-", dir=disk))
         options = {"cwd": self._data} | ({"user": "nobody"} if os.geteuid() == 0 else {})
         if "user" in options:
             shutil.chown(self._data, "nobody")
@@ -89,7 +89,8 @@ class Postgres(Process):
 class Kafka(Process):
     """One KRaft node, which is broker and controller. Its `secure` address wants TLS and SCRAM."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, disk=None):
+        """On a `disk` of its own it flushes each message, as the manual asks of a lone broker."""
         java = need(programs.java(), "Java 17")
         need(programs.KAFKA_JARS.exists(), "Kafka")
         port, controller = free_port(), free_port()
@@ -112,7 +113,8 @@ class Kafka(Process):
             ssl.keystore.type=PEM
             ssl.keystore.location={keys}
             controller.listener.names=CONTROLLER
-            log.dirs={folder / "kafka"}
+            log.dirs={(disk or folder) / "kafka"}
+            {"log.flush.interval.messages=1" if disk else ""}
             auto.create.topics.enable=false
             offsets.topic.replication.factor=1
             offsets.topic.num.partitions=1

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import time
 from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import get_args
 
@@ -16,17 +17,18 @@ from dimsehub.calls.exams import Remedy
 from dimsehub.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause, QueueView
 from dimsehub.calls.overview import Attention, Disk, Health, Overview, Trouble
 from dimsehub.dicom.wording import count
-from dimsehub.errors import Unavailable
+from dimsehub.errors import DamagedTables, Unavailable
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Handlers, Nothing
 from dimsehub.ports.tables import Tables
 from dimsehub.runtime.tasks import within
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_console.consulting import Consultation, remedy
+from dimsehub_console.failing_checks import failing_checks
 from dimsehub_console.tables import dismissals
 from dimsehub_console.timeline import lack_of
 
-_PATIENCE, _MOST, _NEARLY_FULL = 5.0, 50, 90
+_PATIENCE, _MOST = 5.0, 50
 _RECENT, _LONGEST_STEP = timedelta(days=7), timedelta(hours=12)
 _WORK = {
     "send": "Sending a study to {}",
@@ -63,7 +65,7 @@ class Overseer:
         health = {each.service: each for found in checked for each in found}
         for name, reason in services.failures.items():
             health.setdefault(name, Health(service=name, checks={})).checks["answering"] = reason
-        found = [*_of_the_hub(list(health.values()), disk), *troubles]
+        found = [*failing_checks(list(health.values()), disk), *troubles]
         found.sort(key=lambda each: each.time or datetime.now(UTC), reverse=True)
         by_kind = [[each for each in found if each.kind == kind] for kind in get_args(Trouble)]
         yield Overview(
@@ -104,7 +106,9 @@ class Overseer:
             *(found for each in callers for found in _refused(each, settings)),
         ]
         keys = sa.select(dismissals.c.key).where(dismissals.c.time > _long_ago())
-        dismissed = await self._tables.read(lambda db: set(db.scalars(keys))) if passing else set()
+        dismissed: set[str] = set()
+        with suppress(DamagedTables):  # the overview is where that is reported
+            dismissed = await self._tables.read(lambda db: set(db.scalars(keys) if passing else ()))
         return [
             *(each for some in stuck for each in some),
             *map(_dead, letters),
@@ -133,19 +137,6 @@ def _long_ago() -> float:
 def _dismissal(*about: object) -> Remedy:
     key = hashlib.sha256(repr(about).encode()).hexdigest()[:32]
     return remedy("Dismiss", calls.DISMISS, calls.Dismiss(key=key))
-
-
-def _of_the_hub(health: list[Health], disk: Disk | None) -> Iterator[Attention]:
-    for each in health:
-        if failed := [result.rstrip(".") for result in each.checks.values() if result != "ok"]:
-            cause = f"{'. '.join(dict.fromkeys(failed))}. What it would tell is missing here."
-            yield Attention(kind="service", what=f"{each.service} does not work", cause=cause)
-    if disk and disk.percent_full >= _NEARLY_FULL:
-        yield Attention(
-            kind="disk",
-            what=f"The disk is {disk.percent_full:.0f}% full",
-            cause="When it is full, devices are told to send later. Make room, or set [retention].",
-        )
 
 
 async def _stuck(services: Consultation, calls: JobCalls) -> list[Attention]:

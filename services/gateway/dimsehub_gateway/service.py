@@ -63,6 +63,7 @@ class Gateway:
         # Storage and the state store are not among them: stores go on without either.
         self.checks: dict[str, Check] = {
             "blobs": partial(asyncio.to_thread, blobs.check),
+            "disk space": partial(asyncio.to_thread, blobs.check_space),
             "log": log.check,
         }
         self.handlers = calls.ASSOCIATIONS.handled_by(self._live.everywhere)

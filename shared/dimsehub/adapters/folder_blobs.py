@@ -6,12 +6,13 @@ import shutil
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import IO
 
+from dimsehub.adapters.disk_reserve import DiskReserve
 from dimsehub.adapters.ranges import open_ranges
 from dimsehub.errors import Unavailable
 from dimsehub.files import make_durable_folder
@@ -24,16 +25,22 @@ _WRITE_BACK_EVERY = 4 << 20
 
 
 class FolderBlobs:
-    def __init__(self, root: Path, drafts: str = "incoming") -> None:
-        self._root = root.absolute()
+    """A blob store in a folder. A blob is written under `drafts`, and renamed when it is whole."""
+
+    def __init__(
+        self, root: Path, drafts: str = "incoming", reserves: Sequence[DiskReserve] = ()
+    ) -> None:
+        self._root, self._reserves = root.absolute(), reserves
+        self.location = f"the folder {self._root}"
         self._drafts = self._root / drafts
         self._folder = lru_cache(maxsize=8)(_Folder)
         with disk_errors():
             make_durable_folder(self._drafts)
 
-    def draft(self) -> "_FolderDraft":
+    def draft(self, *, may_use_reserve: bool = False) -> "_FolderDraft":
+        reserves = () if may_use_reserve else self._reserves
         with disk_errors():
-            return _FolderDraft(self, f"{self._drafts}/{new_id().hex}")
+            return _FolderDraft(self, f"{self._drafts}/{new_id().hex}", reserves)
 
     def open(self, key: str) -> IO[bytes]:
         with disk_errors():
@@ -81,6 +88,10 @@ class FolderBlobs:
         if not os.access(self._drafts, os.W_OK):
             raise Unavailable(f"The blob folder {self._root} is gone or cannot be written to")
 
+    def check_space(self) -> None:
+        for reserve in self._reserves:
+            reserve.check()
+
     def publish(self, flushed: str, key: str) -> None:
         parent, _, name = self._path(key).rpartition("/")
         try:
@@ -107,13 +118,15 @@ class FolderBlobs:
 
 
 class _FolderDraft:
-    def __init__(self, store: FolderBlobs, path: str) -> None:
-        self._store = store
+    def __init__(self, store: FolderBlobs, path: str, reserves: Sequence[DiskReserve]) -> None:
+        self._store, self._reserves = store, reserves
         self._path: str | None = path
         self._size = self._flushed = self._written_back = 0
         self.file: IO[bytes] = io.FileIO(path, "x+")
 
     def write(self, data: bytes) -> None:
+        for reserve in self._reserves:
+            reserve.take(len(data), self._size)
         with disk_errors():
             written = self.file.write(data)
             while written < len(data):  # the disk is filling up; the next write says so
@@ -137,6 +150,8 @@ class _FolderDraft:
             os.fsync(self.file.fileno())
             self._store.publish(self._path, key)
         self._path = None
+        for reserve in self._reserves:
+            reserve.note_success()
 
     def close(self) -> None:
         with suppress(OSError):

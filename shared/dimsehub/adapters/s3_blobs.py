@@ -2,16 +2,18 @@
 
 import io
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from functools import partial
 from typing import IO, Any
+from urllib.parse import urlsplit
 
 import obstore
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
+from dimsehub.adapters.disk_reserve import DiskReserve
 from dimsehub.adapters.ranges import open_ranges
 from dimsehub.errors import Unavailable
 from dimsehub.ports.blobs import BlobMissing, disk_errors
@@ -22,8 +24,12 @@ _PART = 8 << 20
 
 
 class S3Blobs:
-    def __init__(self, settings: S3Settings) -> None:
-        self._bucket = settings.bucket
+    """A blob store in a bucket. `reserves` are those of the disks on which blobs are indexed."""
+
+    def __init__(self, settings: S3Settings, reserves: Sequence[DiskReserve] = ()) -> None:
+        self._bucket, self._reserves = settings.bucket, reserves
+        host = urlsplit(settings.endpoint or "").netloc.rpartition("@")[2]
+        self.location = f"the S3 bucket {settings.bucket} at {host or 'AWS'}"
         config: Any = {"endpoint": settings.endpoint} if settings.endpoint else {}
         options: Any = {"root_certificate": as_pem(settings.trust)} if settings.trust else {}
         options["allow_http"] = (settings.endpoint or "").startswith("http:")
@@ -38,7 +44,9 @@ class S3Blobs:
             **config,
         )
 
-    def draft(self) -> "_S3Draft":
+    def draft(self, *, may_use_reserve: bool = False) -> "_S3Draft":
+        for reserve in () if may_use_reserve else self._reserves:
+            reserve.take(0)
         return _S3Draft(self)
 
     def open(self, key: str) -> IO[bytes]:
@@ -70,6 +78,10 @@ class S3Blobs:
 
     def check(self) -> None:
         next(self.keys("incoming"), None)
+
+    def check_space(self) -> None:
+        for reserve in self._reserves:
+            reserve.check()
 
     def upload(self, key: str, file: IO[bytes]) -> None:
         size = file.seek(0, io.SEEK_END)

@@ -15,6 +15,7 @@ Trouble = Literal["service", "disk", "queue", "job", "commitment", "exam", "call
 class Health(BaseModel):
     service: str
     checks: dict[str, str]  # "ok", or the failure
+    degraded: list[str] = []  # the checks that fail for a full disk or a damaged database
 
 
 class Minute(BaseModel):

@@ -26,7 +26,7 @@ class _WithAttachment(BaseModel):
 
 def attach(blobs: BlobStore, content: BaseModel) -> str:
     key = f"{new_blob_key(_FOLDER)}.json"
-    keep_blob(blobs, key, content.model_dump_json().encode())
+    keep_blob(blobs, key, content.model_dump_json().encode(), may_use_reserve=True)
     return key
 
 

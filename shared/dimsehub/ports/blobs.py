@@ -34,7 +34,12 @@ class Draft(Protocol):
 class BlobStore(Protocol):
     """Methods raise `Unavailable` in an outage."""
 
-    def draft(self) -> Draft: ...
+    @property
+    def location(self) -> str:
+        """Names the folder or the bucket, for an operator."""
+
+    def draft(self, *, may_use_reserve: bool = False) -> Draft:
+        """The disk's reserve is for the small records that a hub with a full disk still needs."""
 
     def open(self, key: str) -> IO[bytes]:
         """A seekable file. Raises `BlobMissing`."""
@@ -55,9 +60,12 @@ class BlobStore(Protocol):
 
     def check(self) -> None: ...
 
+    def check_space(self) -> None:
+        """Raises `OutOfSpace` while there is no room for images."""
 
-def keep_blob(blobs: BlobStore, key: str, data: bytes) -> None:
-    with closing(blobs.draft()) as draft:
+
+def keep_blob(blobs: BlobStore, key: str, data: bytes, *, may_use_reserve: bool = False) -> None:
+    with closing(blobs.draft(may_use_reserve=may_use_reserve)) as draft:
         draft.write(data)
         draft.keep(key)
 

@@ -16,12 +16,12 @@ from dimsehub.calls.catalogue import SERVICES
 from dimsehub.calls.overview import Health, health_of
 from dimsehub.dicom.metrics import OutgoingMetrics
 from dimsehub.dicom.net.watching import WATCHERS
-from dimsehub.errors import Unavailable, UsageError, describe
+from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.ports.calls import Calls, Nothing
 from dimsehub.runtime.guard import Site
 from dimsehub.runtime.http import build_app, serving
 from dimsehub.runtime.readings import keep_reading
-from dimsehub.runtime.service import Check, Service
+from dimsehub.runtime.service import Check, Degraded, Service
 from dimsehub.runtime.tasks import Background, back_off
 from dimsehub.settings import SettingsSource
 from dimsehub.tls.contexts import server_context
@@ -104,7 +104,9 @@ class Host:
 
 
 async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
-    yield Health(service=name, checks=await _results_of(service.checks))
+    results = await _results_of(service.checks)
+    degraded = [check for check, result in results.items() if isinstance(result, Degraded)]
+    yield Health(service=name, checks=results, degraded=degraded)
 
 
 async def _results_of(checks: Mapping[str, Check]) -> dict[str, str]:
@@ -132,6 +134,8 @@ async def _result_of(check: Check) -> str:
             await check()
     except TimeoutError:
         return "no answer"
+    except (OutOfSpace, DamagedTables) as error:
+        return Degraded(error)
     except Exception as error:
         return describe(error)
     return "ok"

@@ -24,6 +24,7 @@ from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.limits import LIMITS, TooLarge
 from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
 from dimsehub.runtime.guard import FROM_A_SERVICE, Guard, Site
+from dimsehub.runtime.service import Degraded
 
 log = structlog.get_logger()
 
@@ -49,10 +50,11 @@ def build_app(
         return JSONResponse({"status": "ok", "version": __version__})
 
     @app.get("/readyz")
-    async def ready() -> Response:
+    async def ready(allow: str = "") -> Response:
         checks = await readiness()
-        is_ready = all(result == "ok" for result in checks.values())
-        return JSONResponse({"ready": is_ready, "checks": checks}, 200 if is_ready else 503)
+        failures = [result for result in checks.values() if result != "ok"]
+        passes = all(allow == "degraded" and isinstance(each, Degraded) for each in failures)
+        return JSONResponse({"ready": not failures, "checks": checks}, 200 if passes else 503)
 
     @app.get("/metrics")
     def metrics() -> Response:  # in a thread, since many peers make it long

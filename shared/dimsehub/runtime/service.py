@@ -8,6 +8,14 @@ from dimsehub.ports.calls import Handlers
 Check = Callable[[], Awaitable[None]]  # raises if the thing does not work
 
 
+class Degraded(str):
+    """The result of a check that fails for a full disk or a damaged database.
+
+    Another replica would do no better, and the process is needed for the repair, so it should go
+    on getting requests.
+    """
+
+
 class Service(Protocol):
     handlers: Handlers
     checks: dict[str, Check]  # what must work for it to be ready

@@ -48,7 +48,8 @@ def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
 
 def write_added(blobs: BlobStore, added: Added) -> None:
     """Blocks. The caller keeps other writers out."""
-    keep_blob(blobs, _key(added.version), added.model_dump_json(indent=1).encode())
+    content = added.model_dump_json(indent=1).encode()
+    keep_blob(blobs, _key(added.version), content, may_use_reserve=True)
     # The one before stays, since a backup that is under way may have listed only that.
     for earlier in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
         blobs.delete(earlier)

@@ -15,7 +15,7 @@ from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
-from dimsehub.settings.media import Burner, MediaSettings
+from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printing import Printer, PrintSettings
 from dimsehub.settings.tls import TlsSettings
@@ -113,6 +113,7 @@ class StorageSettings(Section):
     match_unknown: bool = True
     index_wait: Seconds = 15
     sweep_interval: Seconds = 3600
+    reserve: Size | None = None
 
 
 class S3Settings(Section):
@@ -127,6 +128,7 @@ class S3Settings(Section):
 class BlobSettings(Section):
     folder: Path | None = None
     s3: S3Settings | None = None
+    allow_missing: int = Field(default=0, ge=0)
 
     @model_validator(mode="after")
     def _one_store(self) -> Self:

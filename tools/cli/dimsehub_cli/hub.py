@@ -7,19 +7,22 @@ import shlex
 import shutil
 import socket
 import sys
-from collections.abc import Coroutine
+from collections.abc import Collection, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+import sqlalchemy as sa
 import structlog
 import uvloop
 
 from dimsehub import __version__
+from dimsehub.adapters.disk_reserve import ReserveFile
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.audit import Party, acting
 from dimsehub.audit.service import Auditing
+from dimsehub.blob_store_check import GatewayStoreCheck, Index, IndexedStoreCheck
 from dimsehub.calls.catalogue import SERVICES
 from dimsehub.calls.console import LINK
 from dimsehub.dicom.codecs.isolation import CODECS
@@ -42,6 +45,7 @@ log = structlog.get_logger()
 def up(place: Place) -> None:
     source = place.settings()
     with place.claimed():
+        ReserveFile(place.data).make_room()  # for the files that a start writes
         if not source.current.deidentification.secret:
             source.supply_secret(place.secret("deidentification-secret"))
         _run(source.current, _up(place, source))
@@ -101,7 +105,8 @@ def _host(
 ) -> Host:
     """Of the services that `sockets` names, which start in that order."""
     auditing = Auditing(ports, "dimsehub" if data else " ".join(sockets))
-    services: dict[str, Service] = {"peers": AddedPeers(source, ports), "audit": auditing}
+    services = _blob_store_check(sockets.keys(), ports, source.current, in_cluster=not data)
+    services |= {"peers": AddedPeers(source, ports), "audit": auditing}
     console, site = ports.calls("console") if source.current.services.console else None, None
     for name, listening in sockets.items():
         if name == "console":
@@ -113,6 +118,19 @@ def _host(
             services[name] = _service(name, source, ports, listening, data)
     gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
     return Host({"events": Events(ports.log()), **services}, calls, source, console, site)
+
+
+def _blob_store_check(
+    names: Collection[str], ports: Ports, settings: Settings, *, in_cluster: bool
+) -> dict[str, Service]:
+    if "storage" not in names:
+        return {"blob store": GatewayStoreCheck(ports)} if "gateway" in names else {}
+    from dimsehub_storage import service, tables
+
+    keys = sa.select(tables.copies.c.blob_key).where(~tables.copies.c.is_dropped)
+    index = Index(service.NAME, service.MIGRATIONS, keys, tables.marks)
+    allowed = settings.blobs.allow_missing
+    return {"blob store": IndexedStoreCheck(ports, index, allowed, announces=in_cluster)}
 
 
 def _service(

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from dimsehub.adapters import sqlite_log
+from dimsehub.adapters.disk_reserve import DiskReserve, ReserveFile
 from dimsehub.adapters.folder_blobs import FolderBlobs
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.adapters.sql_tables import PostgresTables, SqliteTables
@@ -28,6 +29,7 @@ C = TypeVar("C", bound=_Closable)
 
 
 _OPTIONAL_SERVICES = ("worklist", "print", "media", "gateway")
+_CONSOLE = "console"  # it goes on with damaged tables, since it is where the damage is shown
 
 
 class _NotDeployed:
@@ -38,19 +40,27 @@ class _NotDeployed:
 @asynccontextmanager
 async def embedded_ports(settings: Settings, data: Path, calls: LocalCalls) -> AsyncIterator[Ports]:
     """The caller holds the data folder."""
+    reserve = ReserveFile(data)
+    reserve.refill()
+
+    def tables(name: str) -> SqliteTables:
+        opened = SqliteTables(data / f"{name}.db", reserve, works_when_damaged=name == _CONSOLE)
+        return _closing(stack, opened)
+
     async with AsyncExitStack() as stack:
-        events = _closing(stack, SqliteTables(data / "events.db"))
+        events = tables("events")
         await events.migrate("events", sqlite_log.MIGRATIONS)
-        blobs = _configured_blobs(settings)
+        data_disk = DiskReserve(data, "the data folder", settings, reserve)
+        blobs = _configured_blobs(settings, data_disk)
         if blobs is None:
-            blobs = FolderBlobs(data / "blobs")
+            blobs = _folder_blobs(data / "blobs", settings, data_disk)
             blobs.sweep_drafts(untouched_for=0)  # nobody else writes here
         log, state = sqlite_log.SqliteLog(events), SqliteState(events)
         yield Ports(
             blobs=lambda: blobs,
             log=lambda: log,
             state=lambda: state,
-            tables=cache(lambda service: _closing(stack, SqliteTables(data / f"{service}.db"))),
+            tables=cache(tables),
             calls=lambda _: calls,
         )
 
@@ -70,9 +80,10 @@ async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
         url = required(settings.redis.url, "redis.url", "redis://redis:6379/0")
         return _closing(stack, RedisState(url.get_secret_value(), settings.kafka.prefix))
 
-    def tables(_: str) -> PostgresTables:
+    def tables(name: str) -> PostgresTables:
         url = required(settings.postgres.url, "postgres.url", "postgresql://user:password@host/db")
-        return _closing(stack, PostgresTables(url.get_secret_value()))
+        opened = PostgresTables(url.get_secret_value(), works_when_damaged=name == _CONSOLE)
+        return _closing(stack, opened)
 
     def calls(service: str) -> Calls:
         url = getattr(settings.services, service)
@@ -107,12 +118,19 @@ def required(value: T | None, key: str, example: str) -> T:
     return value
 
 
-def _configured_blobs(settings: Settings) -> BlobStore | None:
+def _configured_blobs(settings: Settings, *reserves: DiskReserve) -> BlobStore | None:
     if settings.blobs.s3:
         from dimsehub.adapters.s3_blobs import S3Blobs
 
-        return S3Blobs(settings.blobs.s3)
-    return FolderBlobs(settings.blobs.folder.expanduser()) if settings.blobs.folder else None
+        return S3Blobs(settings.blobs.s3, reserves)
+    return (
+        _folder_blobs(settings.blobs.folder, settings, *reserves) if settings.blobs.folder else None
+    )
+
+
+def _folder_blobs(folder: Path, settings: Settings, *reserves: DiskReserve) -> FolderBlobs:
+    folder = folder.expanduser()
+    return FolderBlobs(folder, reserves=[DiskReserve(folder, "blobs", settings), *reserves])
 
 
 def _closing(stack: AsyncExitStack, adapter: C) -> C:

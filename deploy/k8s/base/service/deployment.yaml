@@ -34,10 +34,14 @@ spec:  # with no `replicas`, which would undo an autoscaler's work at each apply
             - secretRef: {name: dimsehub}
           ports:
             - {name: http, containerPort: 8080}
+          # With a full disk or a damaged database, a pod is still needed for queries and repairs.
           startupProbe:
-            {httpGet: {path: /readyz, port: http}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 150}
+            httpGet: {path: "/readyz?allow=degraded", port: http}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 150
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5, failureThreshold: 6}
-          readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
+          readinessProbe: {httpGet: {path: "/readyz?allow=degraded", port: http}, timeoutSeconds: 5}
           lifecycle:
             preStop: {sleep: {seconds: 5}}  # until no node sends it new connections
           resources:
