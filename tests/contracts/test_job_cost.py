@@ -102,7 +102,9 @@ async def test_no_operation_does_more_work_when_ten_times_as_many_jobs_wait(tabl
     few, many = measured
 
     assert sum(few.values()) > 0
-    assert {what: (few[what], work) for what, work in many.items() if work > few[what] + 20} == {}
+    # Growth would be tenfold. PostgreSQL also counts index entries of rows that changed just now.
+    grown = {what: (few[what], work) for what, work in many.items() if work > few[what] * 1.5 + 20}
+    assert grown == {}
 
 
 async def test_the_counts_follow_any_statement_on_the_jobs(tables):
