@@ -33,6 +33,7 @@ class ReserveFile:
         self._full_size = min(_FILE_SIZE, shutil.disk_usage(data).total // 8)
         self._margin = self._full_size // 4
         self._changing = threading.Lock()
+        self.shrunk_at = -math.inf
 
     def withheld(self) -> int:
         """Free bytes that belong to the databases: what the file has given up, and their margin."""
@@ -42,12 +43,12 @@ class ReserveFile:
         """Call before a write. It gives up only a part, since another program may take that."""
         with suppress(OSError), self._changing:
             if (needed := self._margin - self._free()) > 0:
-                os.truncate(self._path, max(self._size() - needed, 0))
+                self._shrink(needed)
 
     def release_more(self) -> None:
         """Call after a write that did not fit."""
         with suppress(OSError), self._changing:
-            os.truncate(self._path, max(self._size() - self._margin, 0))
+            self._shrink(self._margin)
 
     def refill(self) -> None:
         with suppress(OSError), self._changing:
@@ -59,6 +60,10 @@ class ReserveFile:
                         os.posix_fallocate(file.fileno(), end, missing)
                     else:
                         file.write(os.urandom(missing))
+
+    def _shrink(self, amount: int) -> None:
+        self.shrunk_at = time.monotonic()
+        os.truncate(self._path, max(self._size() - amount, 0))
 
     def _free(self) -> int:
         return shutil.disk_usage(self._data).free
@@ -88,7 +93,9 @@ class DiskReserve:
     def take(self, amount: int, written: int = 0) -> None:
         """Raise `OutOfSpace` unless a blob of `written` bytes can grow by `amount`."""
         self._usable -= amount
-        if self._usable < 0 or time.monotonic() - self._measured_at > _MEASURE_EVERY:
+        # What the file has given up since the last look is meant for the databases.
+        has_shrunk = self._file is not None and self._file.shrunk_at >= self._measured_at
+        if has_shrunk or self._usable < 0 or time.monotonic() - self._measured_at > _MEASURE_EVERY:
             free, reserve = self._measure()
             # Other threads and gateways write too, so count on only a part until the next look.
             self._usable, self._measured_at = (free - reserve - amount) / 16, time.monotonic()
@@ -104,6 +111,7 @@ class DiskReserve:
         # Stores stop short of the reserve, when the next image no longer fits.
         is_recent = time.monotonic() - self._refused_at < _REFUSAL_COUNTS_FOR
         if free - (self._refused_size if is_recent else 0) <= reserve:
+            self._usable = 0
             raise OutOfSpace(
                 f"The disk for {self._purpose} is full: {size(int(free))} are free, and "
                 f"{size(reserve)} are kept in reserve. Images and prints are refused. "
