@@ -68,7 +68,7 @@ class Worklist:
             | calls.STEP_CONTENT.handled_by(self._step_content)
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
-            | Control(self._runner).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -109,4 +109,6 @@ class Worklist:
         return await self._tables.read(lambda db: db.execute(wanted).first())
 
     async def _prune(self) -> None:
-        await self._book.write(partial(prune, self._source.current.worklist.keep_days))
+        await self._book.write(
+            partial(prune, self._outbox, self._source.current.worklist.keep_days)
+        )
