@@ -16,8 +16,8 @@ demo: .venv/.run  ## Start a hub in .demo, and play five devices through it.
 test: servers  ## Run the tests. Options for pytest go in ARGS.
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
-fuzz: .venv/.dev  ## Feed the parsers damaged input for some minutes, with a new seed.
-	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py
+fuzz: .venv/.dev  ## Try damaged input and random sequences of actions for some minutes, with a new seed.
+	DIMSEHUB_FUZZ=$(or $(ARGS),20000) $(BIN)/pytest --numprocesses auto --timeout 0 tests/unit/test_fuzz.py tests/system/test_custody_rules.py
 
 rehearse: servers  ## Build the image in a clean Debian root, and run the Kubernetes overlays as processes.
 	$(BIN)/pytest --timeout 3600 tests/system/rehearse_*.py $(ARGS)

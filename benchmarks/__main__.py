@@ -14,6 +14,7 @@ from benchmarks import (
     memory,
     printing,
     querying,
+    retention,
     worklist,
 )
 
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "footprint": footprint.run,
     "forward": forwarding.forward,
     "backlog": backlog.run,
+    "retention": retention.run,
     "commit": forwarding.commit,
     "memory": memory.run,
     "worklist": worklist.run,

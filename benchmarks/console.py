@@ -32,7 +32,7 @@ random.Random(0).shuffle(FAMILY_NAMES)
 MODALITIES = {"CR": 450, "CT": 350, "MR": 150, "XA": 49, "NM": 1}
 # The rows that one exam leaves, in the order of their foreign keys.
 TABLES = {
-    "storage": "patients studies series instances copies deliveries storage_jobs",
+    "storage": "patients studies series instances versions receipts custody storage_jobs",
     "worklist": "orders steps step_links",
     "commitment": "transactions transaction_studies commitment_jobs",
 }

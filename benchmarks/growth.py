@@ -38,7 +38,7 @@ def run(folder: Path, runs: int) -> None:
         hubs = {}
         for count in (FEW, MANY):
             hubs[count] = hub = stack.enter_context(EmbeddedHub(_made(folder / f"sqlite-{count}")))
-            _fill_sqlite(hub.data / "storage.db", count)
+            fill_sqlite(hub.data / "storage.db", count)
         _compare("SQLite", hubs, folder, runs)
     with ExitStack() as stack:
         kinds = (Kafka, Redis, Postgres)
@@ -73,7 +73,7 @@ def _ingest(hub: Any, scratch: Path) -> float:
     return ingest.rate_until_findable(hub, partial(ingest.storescu, 4), files)
 
 
-def _fill_sqlite(path: Path, count: int) -> None:
+def fill_sqlite(path: Path, count: int) -> None:
     with closing(sqlite3.connect(path, 60)) as db:
         db.execute("PRAGMA cache_size = -2000000")
         with db:
@@ -118,7 +118,7 @@ def _tables(count: int) -> dict[str, Rows]:
         )
 
     usual = {"sop_class_uid": CT, "transfer_syntax_uid": EXPLICIT, "size": 530_000}
-    usual |= {"data_offset": 350, "calling_ae": "CT", "is_dropped": False}
+    usual |= {"data_offset": 350, "is_corrected": False}
     return {
         "patients": (identified(n, narrowing.patient_columns) for n in patients.values()),
         "studies": (
@@ -130,7 +130,7 @@ def _tables(count: int) -> dict[str, Rows]:
             for n in studies
         ),
         "instances": map(instance, range(count)),
-        "copies": (
+        "versions": (
             usual | {"blob_key": _key(n), "sop_instance_uid": _uid(n), "sha256": _digest(n)}
             for n in range(count)
         ),

@@ -25,7 +25,7 @@ class Copy(BaseModel):
     sop_class_uid: str
     sop_instance_uid: str
     transfer_syntax_uid: str
-    blob_key: str = Field(description="Keys sort in order of arrival.")
+    blob_key: str = Field(description="It starts with the time of arrival.")
     sha256: str = Field(description="Of the whole blob.")
     size: int
     data_offset: int = Field(description="Where in the blob the received data set starts.")

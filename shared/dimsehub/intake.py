@@ -27,7 +27,7 @@ class Arrivals:
         self._latest = 0
 
     def now(self) -> datetime:
-        """Never the same twice, and never backwards: the order of copies rests on it."""
+        """Never the same twice, and never backwards: it keeps the names of files apart."""
         self._latest = max(time.time_ns() // 1000, self._latest + 1)
         return datetime.fromtimestamp(0, UTC) + timedelta(microseconds=self._latest)
 

@@ -6,6 +6,7 @@ import tarfile
 from contextlib import closing, suppress
 from importlib import import_module
 
+import pydicom
 import pytest
 import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
@@ -14,9 +15,11 @@ from alembic.runtime.migration import MigrationContext
 from dimsehub.calls.catalogue import WITH_JOBS
 from dimsehub.events import PUBLIC_EVENTS
 from tests.support import old_folders
+from tests.support.committing import Archive
+from tests.support.instances import data_set_bytes
 from tests.support.old_folders import FOR_EVER, answers, common, digest, hub_on, unhandled
 from tests.support.peers import Destination
-from tests.support.processes import wait_until
+from tests.support.processes import free_port, wait_until
 from tests.support.servers import http
 
 RELEASES = [path.name.removesuffix(".tar.xz") for path in sorted(old_folders.FOLDER.iterdir())]
@@ -61,6 +64,35 @@ def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
             context = MigrationContext.configure(db, opts={"version_table": f"{name}_schema"})
             declared = import_module(f"dimsehub_{name}.tables").metadata
             assert compare_metadata(context, declared) == [], "add a migration"
+
+
+@pytest.mark.parametrize("known", ["0.1.0-144cecb"], indirect=True)
+def test_retention_takes_over_what_the_release_knew_about_custody(known, tmp_path):
+    studies = {case: uid for case, (uid, _) in known["custody"].items()}
+
+    def on_disk():
+        found = {digest(data_set_bytes(path)) for path in hub.blob_files()}
+        return {case for case, (_, checksum) in known["custody"].items() if checksum in found}
+
+    def reasons():
+        kept = {each["study"]: each["reason"] for each in hub.storage.call("storage/kept-studies")}
+        return {case: kept[uid] for case, uid in studies.items() if uid in kept}
+
+    with Archive(reports="new") as archive:
+        archive.hub = hub = hub_on(
+            tmp_path, free_port(), {"retention": {"days": 0, "interval": 0.2}}
+        )
+        hub.configure({"peers": archive.as_peer(commitment=True)})
+        with hub:
+            wait_until(lambda: len(hub.storage.call("storage/deletions")) == 3)
+            wait_until(lambda: reasons().keys() == {"SECOND", "RENAMED"})
+            (conflict,) = hub.storage.call("storage/conflicts")
+
+    assert on_disk() == {"FIRST", "SECOND", "RENAMED"}
+    assert (conflict["hidden"]["StudyInstanceUID"], archive.received) == (studies["FIRST"], [])
+    held = [pydicom.dcmread(path) for path in hub.blob_files()]
+    names = sorted(str(each.PatientName) for each in held if each.get("StudyID") == "RENAMED")
+    assert names == ["Phantom^Three", "Phantom^Water"]
 
 
 def test_its_events_are_read_and_written_again_with_nothing_lost(known, tmp_path):

@@ -8,36 +8,9 @@ import sqlalchemy as sa
 
 from dimsehub.jobs.store import OPEN
 from tests.contracts.test_jobs import CALLS, SCHEMA, Replica, Scripted, metadata
+from tests.support.metered import Metered
 
 JOBS = SCHEMA.jobs
-ROWS_READ = """SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class
-    WHERE relname LIKE '%test_jobs%'"""
-
-
-class Metered:
-    """Tables that count their work: SQLite's instructions, or the rows that PostgreSQL reads."""
-
-    def __init__(self, tables):
-        self._tables, self.lock, self.insert, self.work = tables, tables.lock, tables.insert, 0
-
-    async def write(self, work):
-        return await self._tables.write(lambda db: self._counted(work, db))
-
-    read = write
-
-    def _counted(self, work, db):
-        if db.dialect.name == "postgresql":
-            before, result = db.scalar(sa.text(ROWS_READ)), work(db)
-            self.work += int(db.scalar(sa.text(ROWS_READ)) - before)
-            return result
-        (driver := db.connection.driver_connection).set_progress_handler(self._step, 1)
-        try:
-            return work(db)
-        finally:
-            driver.set_progress_handler(None, 1)
-
-    def _step(self):
-        self.work += 1
 
 
 @pytest.fixture
@@ -95,7 +68,7 @@ async def costs(replica, name):
 
 async def test_no_operation_does_more_work_when_ten_times_as_many_jobs_wait(tables):
     (kind := Scripted()).can_resume = True
-    replica, measured = Replica(Metered(tables), kind), []
+    replica, measured = Replica(Metered(tables, "test_jobs"), kind), []
     for numbers in (range(1000), range(1000, 10_000)):
         await tables.write(lambda db, numbers=numbers: fill(replica.store, numbers, db))
         measured.append(await costs(replica, str(numbers.stop)))

@@ -3,13 +3,16 @@
 import csv
 import io
 import json
+from contextlib import closing
 
 import pydicom
 import pytest
 from pydicom import uid
 
+from dimsehub_storage.dose import register
 from tests.support import dcmtk, doses, ordering, peers
 from tests.support.calling import ask, complaint, one, post
+from tests.support.custody.rig import StorageRig
 from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp
 from tests.support.instances import new_uid, vendor_folder
 from tests.support.servers import unique_name
@@ -173,3 +176,24 @@ def test_text_stays_text_in_the_spreadsheet(embedded):
     assert (row["protocol"], row[DAP], row[DLP]) == ("'@SUM(1)", "1.25", "")
     assert response.headers["content-disposition"] == "attachment; filename=dose-by-exam.csv"
     assert printed.splitlines() == response.content.decode().splitlines()
+
+
+def test_a_fault_in_reading_a_report_does_not_keep_it_out_of_the_index(tmp_path, monkeypatch):
+    faulty, sound = report(irradiation("2e-4")), report(irradiation("3e-4"))
+
+    def read_unless_faulty(blobs, header):
+        if header.copy.sop_instance_uid == faulty.SOPInstanceUID:
+            raise ZeroDivisionError
+        return read(blobs, header)
+
+    read = register.entry_of
+    monkeypatch.setattr(register, "entry_of", read_unless_faulty)
+    with closing(StorageRig(tmp_path, {})) as storage:
+        storage.store(faulty, "CT1"), storage.store(sound, "CT1")
+
+        (page,) = storage.call("find", level="IMAGE", keys={"SOPInstanceUID": ""})
+        assert len(page.matches) == 2
+        assert [each.study for each in storage.call("doses")] == [sound.StudyInstanceUID]
+        monkeypatch.undo()
+        storage.call("reindex")
+        assert len(storage.call("doses")) == 2

@@ -236,7 +236,7 @@ def test_jobs_share_an_association_and_go_by_priority(embedded):
         reaches(embedded, images[0], peer, "sent")
 
     assert peer.uids() == [images[n].SOPInstanceUID for n in (3, 2, 0)]
-    assert (peer.associations, states(embedded, images[1])) == (1, {peer.title: "failed"})
+    assert (peer.associations, states(embedded, images[1])) == (1, {peer.title: "waived"})
 
 
 def test_stores_are_pipelined_where_the_peer_allows(embedded):
@@ -406,7 +406,7 @@ def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
     assert sorted(decoded(e.data, e.syntax).PixelData for e in got) == sorted(
         i.PixelData for i in images
     )
-    assert states(hub, images[0]) == {}  # it came from there
+    assert states(hub, images[0]) == {"ORTHANC": "origin"}
 
 
 def test_events_are_followed(hub):

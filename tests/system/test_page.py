@@ -443,6 +443,24 @@ def test_a_refused_caller_becomes_a_peer_in_one_step(browser, start_hub):
         admin.look("peer-dialog")
 
 
+def test_a_uid_conflict_shows_both_patients_and_is_resolved(admin, stored):
+    first = stored([instance(PatientName="Phantom^First", PatientBirthDate="19500102")])
+    stored([first, instance(SOPInstanceUID=first.SOPInstanceUID, PatientName=MARKUP)])
+    admin.open("Overview")
+    admin.look("conflict-listed")
+
+    admin.press("Resolve…", admin.row("UID conflict: 1 instance"))
+    admin.sees("Phantom, First"), admin.sees(SHOWN_MARKUP)
+    admin.press("Resolve")
+    admin.sees("Choose a resolution.")
+    admin.fill({"Resolution": "discard", "Reason": "A test image"})
+    admin.look("conflict-dialog")
+    admin.press("Resolve")
+
+    admin.sees("The conflict is resolved.")
+    expect(admin.row("UID conflict")).to_have_count(0)
+
+
 def test_dose_is_plotted_and_exported(admin, demo):
     admin.open("Dose")
     admin.fill({"By": "device"})

@@ -153,7 +153,7 @@ def test_different_bytes_become_current_and_the_old_ones_are_kept(hub):
     assert current(hub, first) == encoded(first)
 
 
-def test_a_correction_moves_instances_and_leaves_nothing_empty_behind(hub):
+def test_replacing_the_instances_of_a_conflict_leaves_nothing_empty_behind(hub):
     images = study(2)
     elsewhere = {"PatientID": new_uid()[-12:], "StudyInstanceUID": new_uid()}
     patient_root = peers.sop_class.PatientRootQueryRetrieveInformationModelFind
@@ -164,10 +164,18 @@ def test_a_correction_moves_instances_and_leaves_nothing_empty_behind(hub):
         found = peers.find(hub, "PATIENT", model=patient_root, **keys)
         return {ids.index(m.PatientID): m.NumberOfPatientRelatedInstances for m in found}
 
+    def replace():
+        listed = hub.storage.call("storage/conflicts")
+        (own,) = (c for c in listed if c["hidden"]["PatientID"] == elsewhere["PatientID"])
+        hub.storage.call("storage/resolve-conflict", {"id": own["id"], "resolution": "replace"})
+
     peers.keep(hub, *images, changed(images[0], **elsewhere))
+    assert counts() == {0: 2}
+    replace()
     assert counts() == {0: 1, 1: 1}
 
     peers.keep(hub, changed(images[1], **elsewhere))
+    replace()
     assert counts() == {1: 2}
     assert peers.find(hub, StudyInstanceUID=images[0].StudyInstanceUID) == []
 

@@ -11,7 +11,7 @@ from dimsehub.dicom.commitment import Ask, Report
 from dimsehub.dicom.metrics import peer_label
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
-from dimsehub.events import CommitmentFailed
+from dimsehub.events import CommitmentFailed, CommitmentSettled
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import Job, JobStore, Kind
 from dimsehub.settings import SettingsSource
@@ -19,6 +19,7 @@ from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSAC
 from dimsehub_commitment.tables import subjects, transactions
 
 OPEN = ("checking", "reporting", "asking", "awaiting")
+IN_ONE_EVENT = 1000  # SOP Instance UIDs
 _ANNOUNCED = ("transaction_uid", "role", "peer", "instances", "committed")
 # The job that a state needs.
 _KINDS = {"checking": "check", "reporting": "report", "asking": "ask"}
@@ -81,6 +82,23 @@ class Ledger:
             self._announce_failure(db, row, is_decided=values.get("committed") is not None)
         return row
 
+    def cancel(
+        self, db: sa.Connection, transaction_id: str, old: Collection[str], reason: str
+    ) -> Any:
+        """For a person. Storage is told, or it would wait for the archive's report for ever."""
+        row = self.move(db, transaction_id, old, "cancelled", reason=reason)
+        if row and row.role == "scu":
+            uids = [reference.sop_instance_uid for reference in Ask(**row.asked).references]
+            about = {"correlation_id": row.correlation_id, "peer": row.peer, "batch": row.batch}
+            events = [
+                CommitmentSettled(
+                    **about, committed=[], failed={}, waived=uids[n : n + IN_ONE_EVENT]
+                )
+                for n in range(0, len(uids), IN_ONE_EVENT)
+            ]
+            self.outbox.add(db, events)
+        return row
+
     def _announce_failure(self, db: sa.Connection, row: Any, *, is_decided: bool) -> None:
         if row.state in ("refused", "expired") or (is_decided and row.committed < row.instances):
             studies = db.scalars(sa.select(subjects.c.study).filter_by(owner=row.id)).all()
@@ -110,9 +128,7 @@ class Step(Kind):
     ledger: Ledger
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
-        self.ledger.move(
-            db, job.subject, [self.state], "cancelled", reason="Its job was cancelled."
-        )
+        self.ledger.cancel(db, job.subject, [self.state], "Its job was cancelled.")
 
     def retried(self, db: sa.Connection, job: Job) -> None:
         if db.scalar(sa.select(transactions.c.state).filter_by(id=job.subject)) != self.state:

@@ -110,7 +110,7 @@ class Overseer:
 
     async def _cancel(self, question: ById) -> AsyncGenerator[TransactionView]:
         def cancel(db: sa.Connection) -> None:
-            if not self._ledger.move(db, row.id, OPEN, "cancelled", reason="Cancelled by hand."):
+            if not self._ledger.cancel(db, row.id, OPEN, "Cancelled by hand."):
                 raise UsageError(
                     f"Transaction {row.id} is {row.state}, so there is nothing to cancel."
                 )

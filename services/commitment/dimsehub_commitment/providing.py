@@ -102,12 +102,12 @@ class Decide(Step):
             return
         ask, archive = Ask(**row.asked), settings.caller(row.peer).commit_after
         if archive and job.age < settings.commitment.archive_wait:
-            reasons, studies = await self._reasons(ask, archive, read_back=False)
+            reasons, studies = await self._reasons(ask, row.peer, archive, read_back=False)
             if pending := reasons.count(commitment.RESOURCE_LIMITATION):
                 await self.ledger.tables.write(lambda db: self.ledger.link(db, row.id, studies))
                 pause = min(0.5 + job.age / 10, 15)
                 raise NotYet(pause, f"Waiting for {archive} to commit {pending} of its instances.")
-        reasons, studies = await self._reasons(ask, archive, read_back=True)
+        reasons, studies = await self._reasons(ask, row.peer, archive, read_back=True)
         decided = list(zip(ask.references, reasons, strict=True))
         report = Report(
             transaction_uid=ask.transaction_uid,
@@ -123,13 +123,14 @@ class Decide(Step):
         await self.ledger.tables.write(decide)
 
     async def _reasons(
-        self, ask: Ask, archive: str | None, *, read_back: bool
+        self, ask: Ask, requester: str, archive: str | None, *, read_back: bool
     ) -> tuple[list[int], set[str]]:
         """With the studies of the instances that we have."""
         wanted = [reference.sop_instance_uid for reference in ask.references]
-        pages = self._storage.ask(
-            CHECK, Check(sop_instance_uids=wanted, read_back=read_back, archive=archive)
+        check = Check(
+            sop_instance_uids=wanted, read_back=read_back, archive=archive, requester=requester
         )
+        pages = self._storage.ask(CHECK, check)
         found = {each.sop_instance_uid: each async for page in pages for each in page.found}
         reasons = [_reason(r, found.get(r.sop_instance_uid), archive) for r in ask.references]
         return reasons, {each.study for each in found.values() if each.study}

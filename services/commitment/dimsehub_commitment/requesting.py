@@ -24,7 +24,7 @@ from dimsehub.jobs import Job, TryAgain
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_commitment.ledger import Ledger, Step, outcome_of
+from dimsehub_commitment.ledger import IN_ONE_EVENT, Ledger, Step, outcome_of
 from dimsehub_commitment.tables import transactions
 from dimsehub_commitment.uids_in_use import UidsInUse
 
@@ -32,7 +32,6 @@ log = structlog.get_logger()
 
 UNANSWERED = ("asking", "awaiting")
 _HELD_FOR_REPORT = 3.0  # a report that takes longer comes on an association of the peer's own
-_IN_ONE_EVENT = 1000
 
 
 class Results:
@@ -77,7 +76,7 @@ class Results:
     async def _close(self, row: Any, state: str, reasons: dict[str, str], **values: Any) -> None:
         asked = [reference.sop_instance_uid for reference in Ask(**row.asked).references]
         parts = [
-            asked[start : start + _IN_ONE_EVENT] for start in range(0, len(asked), _IN_ONE_EVENT)
+            asked[start : start + IN_ONE_EVENT] for start in range(0, len(asked), IN_ONE_EVENT)
         ]
         events = [
             CommitmentSettled(

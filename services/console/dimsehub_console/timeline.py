@@ -132,7 +132,7 @@ def _arrived_as_one(
     """A study that is routed while it arrives takes many jobs. The good ones are told as one."""
     arrived = defaultdict(list)
     for each in departures:
-        if each.counts.keys() & {"queued", "failed"}:
+        if each.counts.keys() & {"queued", "failed", "waived"}:
             yield each
         else:
             arrived[each.peer].append(each)
@@ -161,6 +161,10 @@ def _forwarded(study: str, sent: exams.Departure, job: JobView | None) -> Moment
             again = remedy("Retry", _STORAGE_JOBS.retry, ById(id=job.id))
         what = f"{failed:,} {of_all} did not reach {peer}"
         return _moment("forwarded", time, "bad", what, cause, again)
+    if waived := counts.get("waived", 0):
+        again = remedy("Send again", forwarding.SEND, forwarding.Transfer(study=study, peer=peer))
+        what = f"{waived:,} {of_all} are no longer owed to {peer}"
+        return _moment("forwarded", time, "waiting", what, cause, again)
     what = f"Forwarded {count(counts.get('sent', 0) + counts.get('committed', 0), 'instance')}"
     withheld = f"; {counts['withheld']:,} withheld" if "withheld" in counts else ""
     return _moment("forwarded", time, "good", f"{what} to {peer}{withheld}", cause)

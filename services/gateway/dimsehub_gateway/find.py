@@ -10,6 +10,7 @@ from dimsehub.dicom import status
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, encode_attributes, text
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
+from dimsehub.dicom.status import Refusal
 from dimsehub.ports.calls import Calls
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
@@ -17,6 +18,7 @@ Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, eac
 
 _AVAILABILITY, _TIME_ZONE = "InstanceAvailability", "TimezoneOffsetFromUTC"
 _IN_ONE_WRITE = 10
+_MAY_BE_PARTIAL = "The index is behind, so matches may be missing; ask again"
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
@@ -63,3 +65,5 @@ async def _responses(storage: Calls, request: Request) -> Responses:
                 status.PENDING_WITH_UNSUPPORTED_KEYS if page.unsupported_keys else status.PENDING
             )
             yield pending, map(encoded, page.matches)
+            if page.index_is_behind:  # C-FIND has no warning status (PS3.4 Table C.4-1)
+                raise Refusal(status.OUT_OF_RESOURCES, _MAY_BE_PARTIAL)

@@ -12,6 +12,7 @@ import structlog
 from dimsehub.audit import Party
 from dimsehub.audit.dimse import audited, caller_of
 from dimsehub.calls.storage import LOCATE, Query
+from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import encode_attributes, text
 from dimsehub.dicom.net.association import Request
@@ -77,7 +78,8 @@ class RetrieveProvider:
             pages = [
                 page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))
             ]
-        instances = [Outgoing.of(copy, self._blobs) for page in pages for copy in page.instances]
+        copies = {copy.sop_instance_uid: copy for page in pages for copy in page.instances}
+        instances = [Outgoing.of(copy, self._blobs) for copy in copies.values()]
         is_behind = pages[0].index_is_behind
         if is_behind and not instances:
             raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
@@ -87,12 +89,18 @@ class RetrieveProvider:
         sending = audited(
             send(instances), instances, lambda _: study, to, caller_of(request.association)
         )
+        suspect_keys = []
         try:
             async with tally.keeping_alive(), aclosing(sending) as outcomes:
                 async for outcome in outcomes:
+                    if outcome.may_be_damaged:
+                        suspect_keys.append(copies[outcome.instance.sop_instance_uid].blob_key)
                     await tally.add(outcome)
         except AssociationError as error:
             tally.fail_the_rest(str(error))
+        if suspect_keys:
+            async with tally.keeping_alive():
+                await report_unreadable(self._storage, suspect_keys)
         await tally.finish(is_behind=is_behind)
 
 

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from dimsehub.archive import Copy
 from dimsehub.audit import Entry, Party, record
 from dimsehub.calls.media import Export
-from dimsehub.calls.storage import FIND, LOCATE, Query
+from dimsehub.calls.storage import LOCATE, Query
+from dimsehub.calls.storage_client import all_matches
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.patients import PATIENT_KEYWORDS, patient_of
 from dimsehub.dicom.query.models import Level
@@ -69,5 +70,5 @@ async def _find(storage: Calls, level: Level, keys: Attributes) -> list[Attribut
     """Exactly these values, with no wildcard."""
     asked: Attributes = {**dict.fromkeys(PATIENT_KEYWORDS, ""), **keys}
     query = Query(level=Level.STUDY if level is Level.PATIENT else level, keys=asked)
-    matches = [match async for page in storage.ask(FIND, query) for match in page.matches]
+    matches = await all_matches(storage, query)
     return [each for each in matches if all(text(each, k) == value for k, value in keys.items())]

@@ -10,13 +10,14 @@ import sqlalchemy as sa
 from prometheus_client import Counter
 
 from dimsehub.calls.storage import HOLDINGS, Wanted
+from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.files import make_durable_folder, whole_file, write_behind
 from dimsehub.jobs import Job, JobStore, Kind, NotYet
 from dimsehub.lettering import Lettering
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
@@ -85,6 +86,10 @@ class Make(Kind):
         except DimsehubError:
             await self._store.tables.write(finish)  # what was left out says why it failed
             raise
+        finally:
+            faulty = {each.sop_instance_uid for each in work.contents.left_out if each.is_fault}
+            keys = (copy.blob_key for copy in copies if copy.sop_instance_uid in faulty)
+            await report_unreadable(self._storage, keys)
         await self._store.tables.write(finish)
         if sent:  # an order that was asked for is recorded with its asker
             record_export(order.wish, copies)
@@ -105,7 +110,9 @@ class Make(Kind):
             reason = trouble = f"The last try at {place} failed. {describe(error).rstrip('.')}."
         except Unavailable:
             raise
-        except DimsehubError:
+        except DimsehubError as error:
+            if isinstance(error, UnreadableBlob):
+                await report_unreadable(self._storage, [error.blob_key])
             if not order.written:  # a retry starts from what the hub has then
                 await note(self._store, order.id, spool="")
             raise

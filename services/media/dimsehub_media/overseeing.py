@@ -13,13 +13,14 @@ from dimsehub.audit import Entry, Study
 from dimsehub.calls import media as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.media import Export, MediaView
+from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom.deidentification import Deidentifier
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import Runner
 from dimsehub.jobs.actions import JobActions
 from dimsehub.jobs.store import UNFINISHED
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.ports.calls import Calls, Chunk, Handlers
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
@@ -159,6 +160,8 @@ class Overseer:
                         data=data, length=length, name=name if question.form in forms else ""
                     )
         except DimsehubError as error:  # a file that is cut off cannot say why
+            if isinstance(error, UnreadableBlob):
+                await report_unreadable(self._storage, [error.blob_key])
             if not isinstance(error, UsageError):
                 await orders.note(self._store, question.id, trouble=str(error))
             raise

@@ -12,12 +12,13 @@ from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import printing as calls
 from dimsehub.calls.printing import Laid, PrintImages
 from dimsehub.calls.storage import LOCATE, Query
+from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ids import new_id
-from dimsehub.ports.blobs import keep_blob, new_blob_key
+from dimsehub.ports.blobs import UnreadableBlob, keep_blob, new_blob_key
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
@@ -50,6 +51,9 @@ class Compositor:
             async with aclosing(self._lay_out(question)) as steps:
                 async for step in steps:
                     yield step
+        except UnreadableBlob as error:
+            await report_unreadable(self._storage, [error.blob_key])
+            raise
         finally:
             with suppress(Unavailable):  # or the sweep takes them
                 for key in question.uploads:
@@ -62,6 +66,7 @@ class Compositor:
         for key in dict.fromkeys([*await self._stored(question), *question.uploads]):
             image = await asyncio.to_thread(Image.read, self._blobs, key)
             images += [image] if text(image.header, "Rows") else []
+            await report_unreadable(self._storage, [] if image.header else [key])
             yield Laid(
                 left_out=None if text(image.header, "Rows") else left_out(image, "it is no image")
             )
@@ -76,7 +81,9 @@ class Compositor:
             with closing(await asyncio.to_thread(self._blobs.draft)) as draft:
                 sheets = Sheets(blank, draft, question, self._darkroom)
                 for image in own:
-                    yield Laid(left_out=await self._darkroom.run(partial(sheets.add, image)))
+                    if why_not := await self._darkroom.run(partial(sheets.add, image)):
+                        await report_unreadable(self._storage, [image.key])
+                    yield Laid(left_out=why_not)
                 if not sheets.films:
                     continue
                 await asyncio.to_thread(draft.keep, key := new_blob_key(SPOOL_FOLDER))

@@ -2,12 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import AsyncGenerator, Iterable, Iterator
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub.archive import time_of
+from dimsehub.archive import arrival_in, time_of
 from dimsehub.calls import exams as calls
 from dimsehub.calls.exams import Exam, ExamFilter
 from dimsehub.calls.forwarding import OfStudy
@@ -16,15 +17,16 @@ from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, type
 from dimsehub.ports.calls import Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub_storage.computed import compute
-from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_COPY
+from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_VERSION
 from dimsehub_storage.tables import (
-    copies,
-    deliveries,
+    custody,
     instances,
     patient_words,
     patients,
+    receipts,
     series,
     studies,
+    versions,
 )
 
 Finder = sa.Select[Any] | sa.CompoundSelect[Any]
@@ -122,8 +124,8 @@ def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
     held = sa.select(series.c.study, sa.func.count(), sa.func.max(instances.c.blob_key))
     held = held.select_from(_HELD).where(theirs).group_by(series.c.study)
     counts = {study: (count, key) for study, count, key in db.execute(held)}
-    sent = sa.select(series.c.study, *deliveries.c["peer", "state"]).distinct()
-    sent = sent.select_from(_HELD.join(deliveries, OF_CURRENT_COPY)).where(theirs)
+    sent = sa.select(series.c.study, *custody.c["peer", "state"]).distinct()
+    sent = sent.select_from(_HELD.join(custody, OF_CURRENT_VERSION)).where(theirs)
     peers: dict[int, dict[str, Any]] = defaultdict(dict)
     for each in sorted(db.execute(sent), key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
         peers[each.study].setdefault(each.peer, each.state)
@@ -146,17 +148,11 @@ def _shown(study: Attributes) -> dict[str, Any]:
 
 
 def _movements(study: str, db: sa.Connection) -> calls.Movements:
-    held, key = studies.join(series).join(instances), instances.c.blob_key
-    figures = sa.func.count(), sa.func.sum(copies.c.size), sa.func.min(key), sa.func.max(key)
-    came = sa.select(copies.c.calling_ae, *figures).where(studies.c.uid == study)
-    came = came.select_from(held.join(copies, copies.c.blob_key == key))
-    arrivals = [
-        calls.Arrival(calling_ae=ae, instances=n, size=size, first=time_of(a), last=time_of(b))
-        for ae, n, size, a, b in db.execute(came.group_by(copies.c.calling_ae))
-    ]
-    went = sa.select(*deliveries.c["peer", "job", "state", "reason"]).where(studies.c.uid == study)
+    held = studies.join(series).join(instances)
+    went = sa.select(*custody.c["peer", "job", "state", "reason"]).where(studies.c.uid == study)
+    went = went.where(custody.c.job != "")  # what came from a peer is among the arrivals
     by_job = defaultdict(list)
-    for row in db.execute(went.select_from(held.join(deliveries, OF_CURRENT_COPY))):
+    for row in db.execute(went.select_from(held.join(custody, OF_CURRENT_VERSION))):
         by_job[row.peer, row.job].append(row)
     departures = [
         calls.Departure(
@@ -168,4 +164,32 @@ def _movements(study: str, db: sa.Connection) -> calls.Movements:
         for (peer, job), rows in sorted(by_job.items())
     ]
     rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
-    return calls.Movements(arrivals=arrivals, departures=departures, rejected=rejected or 0)
+    return calls.Movements(
+        arrivals=_arrivals(study, db), departures=departures, rejected=rejected or 0
+    )
+
+
+def _arrivals(study: str, db: sa.Connection) -> list[calls.Arrival]:
+    """Who has sent the current versions. An instance counts once for each sender."""
+    held = (
+        studies.join(series)
+        .join(instances)
+        .join(versions, versions.c.blob_key == instances.c.blob_key)
+    )
+    stores = sa.select(receipts, instances.c.blob_key.label("current_key"), versions.c.size)
+    stores = stores.select_from(held.join(receipts, receipts.c.sop_instance_uid == instances.c.uid))
+    by_sender = defaultdict(list)
+    for row in db.execute(stores.where(studies.c.uid == study)):
+        if row.arrival == arrival_in(row.current_key):
+            by_sender[row.calling_ae].append(row)
+    return [
+        calls.Arrival(
+            calling_ae=sender,
+            instances=len(sizes),
+            size=sum(sizes.values()),
+            first=datetime.fromtimestamp(min(row.received_at for row in rows), UTC),
+            last=datetime.fromtimestamp(max(row.received_at for row in rows), UTC),
+        )
+        for sender, rows in sorted(by_sender.items())
+        for sizes in [{row.sop_instance_uid: row.size for row in rows}]
+    ]

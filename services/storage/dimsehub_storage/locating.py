@@ -11,11 +11,11 @@ from dimsehub.dicom.query.narrowing import Condition, first_value
 from dimsehub.errors import UsageError
 from dimsehub.ports.tables import among
 from dimsehub_storage.narrowing import UID_COLUMNS
-from dimsehub_storage.tables import copies, copy_of, instances, patients, series, studies
+from dimsehub_storage.tables import copy_of, instances, patients, series, studies, versions
 
 # Outer joins, so that an object with no patient can be had by its own UID.
 _ROWS = (
-    instances.join(copies, copies.c.blob_key == instances.c.blob_key)
+    instances.join(versions, versions.c.blob_key == instances.c.blob_key)
     .outerjoin(series)
     .outerjoin(studies)
 )
@@ -32,7 +32,7 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     named = [level for level in above if not is_universal(text(query.keys, level.unique_key))]
     within = [_condition(db, level, query.keys) for level in named]
     selection = (
-        sa.select(copies, instances.c.id, instances.c.series)
+        sa.select(versions, instances.c.id, instances.c.series)
         .select_from(_ROWS)
         .where(instances.c.rejected_from.is_(None), *within)
     )

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import partial
 from pathlib import Path
 
@@ -10,8 +10,7 @@ import structlog
 
 from dimsehub.calls import forwarding
 from dimsehub.calls import storage as calls
-from dimsehub.calls.overview import THROUGHPUT
-from dimsehub.calls.storage import Held, Located, Matches, Query
+from dimsehub.calls.overview import STORAGE_ATTENTION, THROUGHPUT
 from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
@@ -21,26 +20,30 @@ from dimsehub.events import (
     PatientChanged,
     StepReported,
 )
-from dimsehub.events.consumer import after_catching_up, consume, has_caught_up
+from dimsehub.events.consumer import after_waiting_for, consume, has_caught_up
 from dimsehub.events.dead_letters import Census
 from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Runner
+from dimsehub.jobs import JobStore, Kind, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
 from dimsehub.ports.calls import Nothing
 from dimsehub.runtime.readings import keep_reading
 from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.runtime.tasks import Background, within
 from dimsehub.settings import SettingsSource
 from dimsehub_storage import exams, metrics, tables
+from dimsehub_storage.attention import StorageAttention
 from dimsehub_storage.corrections.applying import Apply
 from dimsehub_storage.corrections.desk import Desk
 from dimsehub_storage.corrections.ledger import CORRECT, Ledger
 from dimsehub_storage.corrections.news import Newsdesk
-from dimsehub_storage.custody.commitment_check import check
-from dimsehub_storage.custody.commitment_results import Settlement
-from dimsehub_storage.custody.deletion import Removal
+from dimsehub_storage.custody.commitment_check import CommitmentCheck
+from dimsehub_storage.custody.commitment_requests import CommitmentRequests
+from dimsehub_storage.custody.commitment_results import CommitmentResults
+from dimsehub_storage.custody.conflicts import ConflictService
+from dimsehub_storage.custody.deletion import StudyDeleter
 from dimsehub_storage.custody.records import SEND
+from dimsehub_storage.custody.retention import Retention
 from dimsehub_storage.custody.retrieve_job import RETRIEVE, Retrieve
 from dimsehub_storage.custody.routing import Router
 from dimsehub_storage.custody.send_job import Send
@@ -48,10 +51,13 @@ from dimsehub_storage.custody.transfers import Transfers
 from dimsehub_storage.dose.register import Register
 from dimsehub_storage.dose.summaries import Summaries
 from dimsehub_storage.index import throughput
+from dimsehub_storage.index.arrivals import ArrivalIndexer
+from dimsehub_storage.index.damage_report import DamageReport
+from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
 from dimsehub_storage.index.upkeep import Upkeep
-from dimsehub_storage.locating import check_retrieve, holdings, locate
-from dimsehub_storage.search import Search
+from dimsehub_storage.queries import Queries
 from dimsehub_storage.viewing import Viewer
 
 log = structlog.get_logger()
@@ -59,76 +65,90 @@ log = structlog.get_logger()
 NAME = "storage"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_INDEX_GROUP, _DOSE_GROUP = "storage.index", "storage.dose"
-_LOCATED_PAGE = 1000
+_STEP_DOSES, _REPORT_DOSES = "storage.dose", "storage.dose-reports"
 
 
 class Storage:
+    """The index, custody, corrections and doses, which share one set of tables."""
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._source, self._settings = source, source.current.storage
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
-        self._indexer = Indexer(source, self._tables, self._blobs, self._outbox)
-        self._upkeep = Upkeep(self._tables, self._blobs, self._indexer)
-        jobs = JobStore(tables.jobs, self._tables)
-        self._send = Send(source, self._blobs, jobs, self._outbox)
-        kinds = {SEND: self._send, RETRIEVE: Retrieve(source)}
-        kinds[CORRECT] = Apply(source, jobs, self._indexer)
-        self._runner = Runner(NAME, jobs, kinds, source.current.jobs)
-        self._router = Router(source, self._blobs, self._runner)
-        self._settlement = Settlement(source, self._runner)
-        self._removal = Removal(
-            source, self._tables, self._blobs, self._outbox, self._index_caught_up
+        db, blobs, worklist = self._tables, self._blobs, ports.calls("worklist")
+        self._outbox = outbox = Outbox(tables.outbox, db, self._log, blobs)
+        self._readiness = index = IndexReadiness(self._log, self._settings.index_wait)
+        self._doses = doses = Register(db, blobs, worklist)
+
+        jobs, kinds = JobStore(tables.jobs, db), dict[str, Kind]()
+        self._runner = runner = Runner(NAME, jobs, kinds, source.current.jobs)
+        self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
+        self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
+        self._upkeep = Upkeep(db, blobs, indexer, arrivals, doses.read_again)
+        damage = DamageReport(db, blobs, indexer, arrivals)
+        self._send = Send(source, blobs, jobs, outbox, damage.suspect)
+        kinds[SEND], kinds[RETRIEVE] = self._send, Retrieve(source)
+        kinds[CORRECT] = Apply(source, jobs, indexer, doses)
+
+        self._ledger = Ledger(jobs, blobs, outbox)
+        desk = Desk(self._ledger, runner, worklist, index.require_complete)
+        self._news = Newsdesk(source, blobs, desk)
+
+        self._results = CommitmentResults(source, runner)
+        self._commitment_check = CommitmentCheck(source, jobs, blobs)
+        deleter = StudyDeleter(source, jobs, blobs, outbox, self._ledger, self._is_ready_to_delete)
+        requests = CommitmentRequests(source, jobs, outbox)
+        self.retention = Retention(
+            source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
-        self._ledger = Ledger(jobs, self._blobs)
-        desk = Desk(self._ledger, self._runner, ports.calls("worklist"), self._insist_on_index)
-        self._news = Newsdesk(source, self._blobs, desk)
-        self._doses = Register(self._tables, self._blobs, ports.calls("worklist"))
-        doses = Summaries(source, self._tables).handlers()
-        readers = exams.handlers(self._tables)
-        readers |= after_catching_up(self._log, StepReported, _DOSE_GROUP, doses)
+
         self._background, self._is_running = Background(), False
         self.checks: dict[str, Check] = {
-            "tables": self._tables.check,
-            "blobs": partial(asyncio.to_thread, self._blobs.check),
+            "tables": db.check,
+            "blobs": partial(asyncio.to_thread, blobs.check),
         }
         self.handlers = (
-            calls.FIND.handled_by(self._find)
-            | calls.LOCATE.handled_by(self._locate)
-            | calls.HELD.handled_by(self._held)
-            | calls.HOLDINGS.handled_by(self._holdings)
+            Queries(db, index, match_unknown=self._settings.match_unknown).handlers()
+            | after_waiting_for(index.is_complete, exams.handlers(db))
+            | after_waiting_for(self._wait_for_doses, Summaries(source, db).handlers())
+            | Viewer(db, blobs, index.is_complete, damage.suspect).handlers()
             | calls.VERIFY.handled_by(self._upkeep.verify)
             | calls.REINDEX.handled_by(self._reindex)
+            | calls.CHECK_FILES.handled_by(damage.check)
             | forwarding.CHECK.handled_by(self._check)
-            | forwarding.SENT.handled_by(self._settlement.sent)
-            | forwarding.DELETE.handled_by(self._removal.by_hand)
-            | forwarding.DELETIONS.handled_by(self._removal.recorded)
-            | Transfers(source, self._runner, self._index_caught_up).handlers()
-            | THROUGHPUT.handled_by(partial(throughput.last_hour, self._tables))
-            | after_catching_up(self._log, InstanceReceived, _INDEX_GROUP, readers)
-            | Viewer(self._tables, self._blobs, self._index_caught_up).handlers()
+            | forwarding.SENT.handled_by(self._results.batch)
+            | forwarding.DELETE.handled_by(deleter.by_hand)
+            | forwarding.DELETIONS.handled_by(deleter.recorded)
+            | forwarding.KEPT.handled_by(self.retention.kept_studies)
+            | Transfers(source, runner, index).handlers()
+            | ConflictService(db, blobs, outbox, indexer, self._is_ready_to_delete).handlers()
+            | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
+            | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | desk.handlers()
-            | Control(self._runner).handlers(self._outbox)
+            | Control(runner).handlers(outbox)
         )
 
     async def open(self) -> None:
-        """Enough for its calls to be answered."""
+        """Enough for `verify` and `reindex`."""
         await self._tables.migrate(NAME, MIGRATIONS)
         await self._ledger.restore()
 
     async def start(self) -> None:
         await self.open()
-        self._is_running = True
+        self._is_running = self._indexer.applies_routes = True
         run, events = self._background.run, partial(consume, self._log)
-        run("index", partial(events, InstanceReceived, _INDEX_GROUP, self._index, lingering=True))
-        run("route", partial(events, InstanceIndexed, "storage.route", self._router.route))
-        run("settle", partial(events, CommitmentSettled, "storage.settle", self._settlement.settle))
+        run("index", partial(events, InstanceReceived, INDEX_GROUP, self._index, lingering=True))
+        run("route", partial(events, InstanceIndexed, "storage.route", self._route, lingering=True))
+        run("settle", partial(events, CommitmentSettled, "storage.settle", self._results.record))
         run("patients", partial(events, PatientChanged, "storage.correct", self._news.take))
-        run("doses", partial(events, StepReported, _DOSE_GROUP, self._doses.take_steps))
+        run("step doses", partial(events, StepReported, _STEP_DOSES, self._doses.take_steps))
+        reports = self._doses.take_instances
+        run(
+            "report doses", partial(events, InstanceIndexed, _REPORT_DOSES, reports, lingering=True)
+        )
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("sweep", self._sweep)
-        run("retention", self._removal.retain)
+        run("retention", self.retention.run)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare))
         run("disk", partial(keep_reading, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(keep_reading, Census(self._log).take))
@@ -139,61 +159,51 @@ class Storage:
         await self._send.associations.close()
 
     async def _index(self, events: list[InstanceReceived]) -> None:
-        if problems := await self._indexer.add(event.instance.blob_key for event in events):
+        if problems := await self._arrivals.add_announced([e.instance.blob_key for e in events]):
             raise DimsehubError(problems[0].reason)
         for correlation_id in {event.correlation_id for event in events}:
             log.debug("instances indexed", correlation_id=correlation_id)
 
+    async def _route(self, events: list[InstanceIndexed]) -> None:
+        """For what an earlier release has indexed, or `reindex` while the hub was stopped."""
+        left = (e for e in events if not (e.is_routed or e.is_rebuilt or e.is_corrected))
+        uids = {event.instance.sop_instance_uid for event in left}
+        await self._indexer.apply(InstanceChange(uid, needs_routing=True) for uid in sorted(uids))
+
     async def _sweep(self) -> None:
-        await self._doses.read_earlier_reports()
+        interval = self._settings.sweep_interval
         while True:
+            await self._upkeep.sweep(interval, self._readiness.has_handled_events)
+            self._readiness.swept.set()
+            await self._ledger.save_changes()
+            await self._upkeep.review_migrated_instances()
+            await self._doses.read_earlier_reports()
             await self._tables.write(throughput.prune)
-            await self._index_caught_up()  # or the sweep would race through the same backlog
-            await self._upkeep.sweep(drafts_untouched_for=self._settings.sweep_interval)
-            await asyncio.sleep(self._settings.sweep_interval)
+            await asyncio.sleep(interval)
 
-    async def _find(self, query: Query) -> AsyncGenerator[Matches]:
-        search = Search(query, match_unknown=self._settings.match_unknown)
-        await self._index_caught_up()
-        async with aclosing(search.pages(self._tables)) as pages:
-            async for page in pages:
-                yield page
+    async def _is_ready_to_delete(self) -> bool:
+        is_complete = await self._readiness.is_complete()
+        await self._upkeep.review_migrated_instances()
+        return is_complete
 
-    async def _locate(self, query: Query) -> AsyncGenerator[Located]:
-        check_retrieve(query)
-        is_behind = not await self._index_caught_up()
-        found = await self._tables.read(partial(locate, query))
-        for start in range(0, len(found) or 1, _LOCATED_PAGE):
-            yield Located(instances=found[start : start + _LOCATED_PAGE], index_is_behind=is_behind)
+    async def _wait_for_doses(self) -> None:
+        async def for_reports() -> None:
+            await self._readiness.is_complete()
+            with suppress(Unavailable, TimeoutError):
+                await within(self._settings.index_wait, self._outbox.flush_events())
+                await has_caught_up(self._log, InstanceIndexed, _REPORT_DOSES)
 
-    async def _held(self, _: Nothing) -> AsyncGenerator[Held]:
-        await self._index_caught_up()
-        for row in await self._tables.read(lambda db: db.execute(tables.syntaxes.select()).all()):
-            yield Held.model_validate(row, from_attributes=True)
+        await asyncio.gather(for_reports(), has_caught_up(self._log, StepReported, _STEP_DOSES))
 
-    async def _reindex(self, question: Nothing) -> AsyncGenerator[calls.Progress]:
+    async def _reindex(self, request: Nothing) -> AsyncGenerator[calls.Progress]:
         if self._is_running:
-            await self._index_caught_up()  # a backlog is still to be routed
-        async with aclosing(self._upkeep.reindex(question)) as steps:
+            await self._readiness.has_handled_events()  # a backlog is still to be routed
+        async with aclosing(self._upkeep.reindex(request)) as steps:
             async for step in steps:
                 yield step
 
-    async def _check(self, question: forwarding.Check) -> AsyncGenerator[forwarding.Findings]:
-        await self._insist_on_index()
-        async with aclosing(check(self._tables, self._blobs, question)) as pages:
+    async def _check(self, request: forwarding.Check) -> AsyncGenerator[forwarding.Findings]:
+        await self._readiness.require_complete()
+        async with aclosing(self._commitment_check.check(request)) as pages:
             async for page in pages:
                 yield page
-
-    async def _holdings(self, question: calls.Wanted) -> AsyncGenerator[calls.Holding]:
-        await self._insist_on_index()
-        for holding in await self._tables.read(partial(holdings, question)):
-            yield holding
-
-    async def _insist_on_index(self) -> None:
-        if not await self._index_caught_up():  # or what has just arrived would be called missing
-            raise Unavailable("The index is behind")
-
-    async def _index_caught_up(self) -> bool:
-        """Wait, for a bounded time, until every store that has been answered is indexed."""
-        patience = self._settings.index_wait
-        return await has_caught_up(self._log, InstanceReceived, _INDEX_GROUP, patience)

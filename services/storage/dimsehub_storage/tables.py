@@ -13,7 +13,11 @@ from dimsehub.ports.tables import RowId, SortedText, Tables
 
 metadata = sa.MetaData()
 
-_SOME = sa.text("rejected_from IS NOT NULL")
+
+def _partial_index(name: str, column: str, condition: str) -> sa.Index:
+    where = sa.text(condition)
+    return sa.Index(name, column, sqlite_where=where, postgresql_where=where)
+
 
 patients = sa.Table(
     "patients",
@@ -66,29 +70,72 @@ instances = sa.Table(
     sa.Column("series", RowId, sa.ForeignKey("series.id"), index=True),  # null: it has no patient
     sa.Column("uid", SortedText, nullable=False, unique=True),
     sa.Column("sop_class_uid", SortedText, nullable=False),
-    sa.Column("blob_key", SortedText, nullable=False),  # of the current copy
+    sa.Column("blob_key", SortedText, nullable=False),  # of the current version
     sa.Column("attributes", sa.JSON, nullable=False),
     # These are null unless a correction applies.
-    sa.Column("uncorrected_key", SortedText),  # of the copy that the current one was made of
+    sa.Column("uncorrected_key", SortedText),  # of the version that the current one was made of
     sa.Column("corrections", SortedText),  # their IDs
     sa.Column("rejected_from", SortedText),  # a study's UID; it then has no series
-    sa.Index("ix_instances_rejected", "rejected_from", sqlite_where=_SOME, postgresql_where=_SOME),
+    _partial_index("ix_instances_rejected", "rejected_from", "rejected_from IS NOT NULL"),
 )
 
-# Every copy ever received. When its blob is dropped its row stays, to know its event again.
-copies = sa.Table(
-    "copies",
+# One for each file. The row goes after its file, so a crash never leaves a file behind.
+versions = sa.Table(
+    "versions",
     metadata,
     sa.Column("blob_key", SortedText, primary_key=True),
+    sa.Column("location", SortedText, nullable=False, server_default="main"),  # its blob store
     sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
     sa.Column("sop_class_uid", SortedText, nullable=False),
     sa.Column("transfer_syntax_uid", SortedText, nullable=False),
     sa.Column("sha256", SortedText, nullable=False),
     sa.Column("size", sa.BigInteger, nullable=False),
     sa.Column("data_offset", sa.Integer, nullable=False),
+    sa.Column("is_corrected", sa.Boolean, nullable=False),  # corrections can make it again
+    sa.Column("note", sa.Text),  # what index/notes.py has saved beside the file
+    sa.Column("discarded_at", sa.Double),  # the file is still to be deleted
+    _partial_index("ix_versions_discarded", "discarded_at", "discarded_at IS NOT NULL"),
+)
+
+# One for each store. It outlives its version, so that a repeated event has no effect.
+receipts = sa.Table(
+    "receipts",
+    metadata,
+    sa.Column("blob_key", SortedText, primary_key=True),  # of the file that the store wrote
+    sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
+    sa.Column("arrival", SortedText, nullable=False),  # starts the keys of the files that hold it
+    sa.Column("position", sa.BigInteger, nullable=False),  # among the receipts of its instance
+    sa.Column("is_announced", sa.Boolean, nullable=False),  # its event has fixed that position
+    sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("calling_ae", SortedText, nullable=False),
-    sa.Column("is_dropped", sa.Boolean, nullable=False),
-    sa.Column("is_corrected", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("called_ae", SortedText, nullable=False),
+)
+
+# Received copies that are held, but hidden until a person decides about them.
+conflicts = sa.Table(
+    "conflicts",
+    metadata,
+    sa.Column("blob_key", SortedText, primary_key=True),
+    sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
+    sa.Column("conflict", SortedText, nullable=False, index=True),  # the same for a whole study
+    sa.Column("cause", SortedText, nullable=False),
+    sa.Column("hidden", sa.JSON, nullable=False),  # its patient and study
+    sa.Column("visible", sa.JSON, nullable=False),  # those of the current version
+    sa.Column("calling_ae", SortedText, nullable=False),
+    sa.Column("received_at", sa.Double, nullable=False),
+)
+
+damaged_files = sa.Table(
+    "damaged_files",
+    metadata,
+    sa.Column("blob_key", SortedText, primary_key=True),
+    sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("found_at", sa.Double, nullable=False),
+)
+
+# Filled by a migration, which cannot read files: instances whose versions are still to be compared.
+instances_to_review = sa.Table(
+    "instances_to_review", metadata, sa.Column("uid", SortedText, primary_key=True)
 )
 
 syntaxes = sa.Table(
@@ -105,23 +152,37 @@ marks = sa.Table(
     sa.Column("value", sa.Text, nullable=False),
 )
 
-# What one peer has of one instance.
-deliveries = sa.Table(
-    "deliveries",
+# What one peer has, or is owed, of one version. custody/records.py explains the states.
+custody = sa.Table(
+    "custody",
     metadata,
-    sa.Column("sop_instance_uid", SortedText, primary_key=True),
+    sa.Column("blob_key", SortedText, primary_key=True),
     sa.Column("peer", SortedText, primary_key=True),
+    sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
     sa.Column("study_uid", SortedText, nullable=False),
-    sa.Column("blob_key", SortedText, nullable=False),
-    sa.Column("job", SortedText, nullable=False, index=True),
     sa.Column("state", SortedText, nullable=False),
     sa.Column("reason", sa.Text, nullable=False),
+    sa.Column("is_committed", sa.Boolean, nullable=False),  # stays true while it is sent again
+    sa.Column("job", SortedText, nullable=False, index=True),
     sa.Column("breaks", sa.Integer, nullable=False),  # associations that ended while it was sent
     sa.Column("resends", sa.Integer, nullable=False),  # after a failed commitment
-    sa.Column("batch", SortedText, nullable=False, index=True),  # in which it was announced as sent
+    sa.Column("batch", SortedText, nullable=False, index=True),  # in which it was announced
+    sa.Column("is_requested", sa.Boolean, nullable=False),  # the peer is asked to commit the batch
     sa.Column("sent_class_uid", SortedText, nullable=False),
     sa.Column("sent_instance_uid", SortedText, nullable=False),
     sa.Column("is_lossy", sa.Boolean, nullable=False),
+    _partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND batch = ''"),
+)
+
+# One for each study. custody/due_dates.py explains it.
+retention = sa.Table(
+    "retention",
+    metadata,
+    sa.Column("study_uid", SortedText, primary_key=True),
+    sa.Column("received_at", sa.Double, nullable=False),  # its latest receipt
+    sa.Column("counts_from", sa.Double, index=True),  # the same, or null while it cannot go
+    sa.Column("obstacle", SortedText, index=True),  # why it cannot
+    sa.Column("revision", sa.BigInteger, nullable=False),
 )
 
 deletions = sa.Table(
@@ -140,9 +201,10 @@ corrections = sa.Table(
     "corrections",
     metadata,
     sa.Column("id", SortedText, primary_key=True),
-    sa.Column("time", sa.Double, nullable=False, index=True),
+    sa.Column("time", sa.Double, nullable=False, index=True),  # never before an earlier one's
     sa.Column("content", sa.Text, nullable=False),
     sa.Column("state", SortedText, nullable=False),
+    sa.Column("is_saved", sa.Boolean, nullable=False, server_default=sa.true()),  # as a blob
 )
 
 corrected_uids = sa.Table(
@@ -224,3 +286,11 @@ def upsert(
 
 def copy_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
     return Copy.model_validate(row, from_attributes=True)
+
+
+def study_lock(study_uid: str) -> str:
+    """The lock of all that change a study: the indexer, corrections, manual sends and deletion.
+
+    A transaction takes it, and those of instances, before the lock of any queue.
+    """
+    return f"study {study_uid}"

@@ -3,8 +3,16 @@
 import asyncio
 import io
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterator,
+    Sequence,
+)
+from contextlib import asynccontextmanager, closing, contextmanager
 from functools import partial
 from typing import IO, TypeVar
 
@@ -24,13 +32,13 @@ from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import Span, tag_of
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
-from dimsehub.errors import UsageError
+from dimsehub.errors import Unavailable, UsageError
 from dimsehub.ports.blobs import BlobStore, disk_errors
 from dimsehub.ports.calls import Chunk, Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub.threads import Threads
 from dimsehub_storage.outlining import header_nodes, report_node
-from dimsehub_storage.tables import copies, copy_of, instances, series, studies
+from dimsehub_storage.tables import copy_of, instances, series, studies, versions
 
 T = TypeVar("T")
 
@@ -39,9 +47,14 @@ _DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumen
 
 class Viewer:
     def __init__(
-        self, tables: Tables, blobs: BlobStore, catch_up: Callable[[], Awaitable[object]]
+        self,
+        tables: Tables,
+        blobs: BlobStore,
+        catch_up: Callable[[], Awaitable[object]],
+        check_files: Callable[[Sequence[str]], Awaitable[None]],
     ) -> None:
         self._tables, self._blobs, self._catch_up = tables, blobs, catch_up
+        self._check_files = check_files
         # Few, so that a page of thumbnails does not hold up the index.
         self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
 
@@ -53,17 +66,31 @@ class Viewer:
         )
 
     async def _shown(self, show: Callable[..., T], question: OfInstance) -> AsyncGenerator[T]:
-        yield await self._threads.run(partial(show, await self._copy(question), question))
+        async with self._reading(question) as copy:
+            shown = await self._threads.run(partial(show, copy, question))
+        yield shown
 
     async def _document(self, question: OfInstance) -> AsyncGenerator[Chunk]:
-        with closing(self._pdf(await self._copy(question))) as pieces:
-            while piece := await asyncio.to_thread(next, pieces, None):
-                yield Chunk(data=piece, kind="application/pdf")
+        async with self._reading(question) as copy:
+            with closing(self._pdf(copy)) as pieces:
+                while piece := await asyncio.to_thread(next, pieces, None):
+                    yield Chunk(data=piece, kind="application/pdf")
+
+    @asynccontextmanager
+    async def _reading(self, wanted: OfInstance) -> AsyncIterator[Copy]:
+        """If the instance cannot be shown, its file is checked."""
+        copy = await self._copy(wanted)
+        try:
+            yield copy
+        except Exception as error:
+            if not isinstance(error, Unavailable):
+                await self._check_files([copy.blob_key])
+            raise
 
     async def _copy(self, question: OfInstance) -> Copy:
         held = studies.join(series).join(instances)
-        query = sa.select(copies, studies.c.uid).where(instances.c.uid == question.instance)
-        query = query.select_from(held.join(copies, copies.c.blob_key == instances.c.blob_key))
+        query = sa.select(versions, studies.c.uid).where(instances.c.uid == question.instance)
+        query = query.select_from(held.join(versions, versions.c.blob_key == instances.c.blob_key))
         find = partial(self._tables.read, lambda db: db.execute(query).first())
         if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
             await self._catch_up()

@@ -9,7 +9,8 @@ from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.commitment import Reference
 from dimsehub.ports.calls import Call, Question, Uid
 
-DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld"]
+DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld", "waived", "origin"]
+DeletionCause = Literal["by hand", "age", "disk space"]
 
 
 class OfStudy(Question):
@@ -57,7 +58,19 @@ class Deletion(BaseModel):
     time: datetime
     instances: int
     was_committed: bool
-    cause: Literal["by hand", "age", "disk space"]
+    cause: DeletionCause
+    reason: str
+
+
+class KeptFilter(Question):
+    limit: int = Field(default=100, ge=1, le=10_000)
+
+
+class KeptStudy(BaseModel):
+    """A study that retention has looked at, and could not delete."""
+
+    study: str
+    received: datetime
     reason: str
 
 
@@ -65,6 +78,7 @@ class Check(Question):
     sop_instance_uids: list[str]
     read_back: bool = True
     archive: str | None = None  # whose commitment to report
+    requester: str | None = None  # the AE title that asks us to commit
 
 
 class Finding(BaseModel):
@@ -90,5 +104,6 @@ RETRIEVE = Call("storage", "retrieve", Transfer, JobView, "operate")
 STUDY = Call("storage", "study", OfStudy, StudyStates, "read")
 DELETE = Call("storage", "delete-study", Delete, Deletion)
 DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read")
+KEPT = Call("storage", "kept-studies", KeptFilter, KeptStudy, "read")
 CHECK = Call("storage", "check", Check, Findings, "operate")
 SENT = Call("storage", "sent", ById, Sent, "read")

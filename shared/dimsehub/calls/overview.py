@@ -9,7 +9,10 @@ from dimsehub.calls.exams import Remedy
 from dimsehub.calls.gateway import LiveAssociation
 from dimsehub.ports.calls import Call, Nothing, Question
 
-Trouble = Literal["service", "disk", "queue", "job", "commitment", "exam", "caller", "dead letter"]
+Trouble = Literal[
+    "service", "disk", "damaged file", "conflict", "queue", "job", "commitment", "exam", "caller",
+    "dead letter", "retention",
+]  # fmt: skip
 
 
 class Health(BaseModel):
@@ -36,6 +39,7 @@ class Attention(BaseModel):
     time: datetime | None = None
     study: str = ""
     peer: str = ""
+    conflict: str = ""  # the ID that `storage/conflicts` gives it
     remedies: list[Remedy] = []
 
 
@@ -58,4 +62,5 @@ def health_of(service: str) -> Call[Nothing, Health]:
 
 OVERVIEW = Call("console", "overview", Nothing, Overview, "read")
 DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate")
+STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read")
 THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read")

@@ -1,11 +1,15 @@
 """Calls to the storage service."""
 
-from pydantic import BaseModel
+from typing import Annotated
+
+from pydantic import BaseModel, Field
 
 from dimsehub.archive import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level, MatchOptions
 from dimsehub.ports.calls import Call, Nothing, Question
+
+MOST_FILES_CHECKED = 100
 
 
 class Query(Question):
@@ -19,6 +23,7 @@ class Matches(BaseModel):
 
     matches: list[Attributes]
     unsupported_keys: list[str]
+    index_is_behind: bool = False  # on the last page: the matches may be only some of all
 
 
 class Located(BaseModel):
@@ -53,6 +58,12 @@ class Problem(BaseModel):
     reason: str
 
 
+class CheckFiles(Question):
+    blob_keys: list[Annotated[str, Field(pattern=r"^[\w/.\-]{1,200}$")]] = Field(
+        max_length=MOST_FILES_CHECKED
+    )
+
+
 class Progress(BaseModel):
     """One step of a pass over the blobs."""
 
@@ -66,4 +77,5 @@ LOCATE = Call("storage", "locate", Query, Located, "read", is_search=True)
 HELD = Call("storage", "held-syntaxes", Nothing, Held, "read")
 HOLDINGS = Call("storage", "holdings", Wanted, Holding, "read", is_search=True)
 VERIFY = Call("storage", "verify", Nothing, Progress, "operate")
+CHECK_FILES = Call("storage", "check-files", CheckFiles, Problem, "operate")
 REINDEX = Call("storage", "reindex", Nothing, Progress)

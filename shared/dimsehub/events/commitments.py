@@ -51,7 +51,7 @@ class CommitmentFailed(Event):
 
 
 class InstancesSent(Event):
-    """A peer has stored a batch of instances that a job sent it."""
+    """A peer has a batch of instances: a job has sent them to it, or they came from there."""
 
     topic = "instances.sent"
 
@@ -60,6 +60,7 @@ class InstancesSent(Event):
     peer: str
     batch: str
     count: int
+    came_from_peer: bool = Field(default=False, description="So nothing was sent.")
 
 
 class CommitmentSettled(Event):
@@ -73,3 +74,6 @@ class CommitmentSettled(Event):
     batch: str
     committed: list[str] = Field(description="SOP Instance UIDs, as they were sent.")
     failed: dict[str, str] = Field(description="Likewise, each with the reason.")
+    waived: list[str] = Field(
+        default=[], description="Likewise, if a person cancelled the request."
+    )

@@ -112,11 +112,14 @@ def after_catching_up(
     event_log: EventLog, kind: type[Event], group: str, handlers: Handlers
 ) -> Handlers:
     """The same handlers, each waiting first for the group, so that a caller reads its writes."""
+    return after_waiting_for(partial(has_caught_up, event_log, kind, group), handlers)
 
+
+def after_waiting_for(wait: Callable[[], Awaitable[object]], handlers: Handlers) -> Handlers:
     async def answer(
         handler: Callable[[Any], AsyncGenerator[Any]], question: Any
     ) -> AsyncGenerator[Any]:
-        await has_caught_up(event_log, kind, group)
+        await wait()
         async with aclosing(handler(question)) as answers:
             async for each in answers:
                 yield each

@@ -35,6 +35,7 @@ class InstanceIndexed(Event):
     called_ae: str
     is_rebuilt: bool = Field(description="`reindex` found it, so it may have arrived long ago.")
     is_corrected: bool = Field(default=False, description="Nothing arrived: a correction made it.")
+    is_routed: bool = Field(default=False, description="Storage has applied the routes to it.")
 
 
 class StudyDeleted(Event):

@@ -43,6 +43,7 @@ class Outbox:
         self._table, self._tables, self._log, self._blobs = table, tables, log, blobs
         self._has_events, self._has_entries = asyncio.Event(), asyncio.Event()
         self._audited_at, self._alone = -_POLL, asyncio.Lock()
+        self._relaying_events = asyncio.Lock()
         self._attached: tuple[str, list[str]] | None = None  # a blob, and the keys of its rows
 
     def add(self, db: sa.Connection, events: Sequence[Event]) -> None:
@@ -79,11 +80,17 @@ class Outbox:
         while await self._relay_entries() == BATCH_SIZE:
             pass
 
+    async def flush_events(self) -> None:
+        """When this returns, the log has the events of every transaction that had ended."""
+        while await self._relay_events() == BATCH_SIZE:
+            pass
+
     async def _relay_events(self) -> int:
-        if rows := await self._oldest(self._table.c.topic != _AUDIT):
-            await self._log.append([Record(row.topic, row.key, row.value) for row in rows])
-            await self._delete(self._table.c.id.in_([row.id for row in rows]))
-        return len(rows)
+        async with self._relaying_events:  # SQLite may use the ID of a deleted row again
+            if rows := await self._oldest(self._table.c.topic != _AUDIT):
+                await self._log.append([Record(row.topic, row.key, row.value) for row in rows])
+                await self._delete(self._table.c.id.in_([row.id for row in rows]))
+            return len(rows)
 
     async def _relay_entries(self) -> int:
         """They may be logged twice. The audit trail keeps each once, by its ID."""

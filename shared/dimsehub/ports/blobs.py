@@ -10,9 +10,17 @@ from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.ids import new_id
 
 
-class BlobMissing(DimsehubError):
+class UnreadableBlob(DimsehubError):
+    """A stored file is missing, or is not as it was written."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.blob_key = key
+
+
+class BlobMissing(UnreadableBlob):
     def __init__(self, key: str) -> None:
-        super().__init__(f"The blob {key} is missing. Restore it, or have it sent again.")
+        super().__init__(key, f"The blob {key} is missing. Restore it, or have it sent again.")
 
 
 class Draft(Protocol):

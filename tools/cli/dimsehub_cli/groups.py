@@ -165,6 +165,14 @@ def deleted(as_json: Json = False, data: Data = None) -> None:
     operating.list_deletions(Place(data, None), as_json)
 
 
+@studies.command()
+def kept(limit: Limit = 100, as_json: Json = False, data: Data = None) -> None:
+    """List the studies that retention could not delete, oldest first, with the reason."""
+    from dimsehub_cli import operating
+
+    operating.list_kept_studies(Place(data, None), limit, as_json)
+
+
 @events.callback(invoke_without_command=True)
 @events.command()
 def follow(context: typer.Context, as_json: Json = False, data: Data = None) -> None:

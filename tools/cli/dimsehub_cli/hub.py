@@ -127,7 +127,7 @@ def _blob_store_check(
         return {"blob store": GatewayStoreCheck(ports)} if "gateway" in names else {}
     from dimsehub_storage import service, tables
 
-    keys = sa.select(tables.copies.c.blob_key).where(~tables.copies.c.is_dropped)
+    keys = sa.select(tables.versions.c.blob_key).where(tables.versions.c.discarded_at.is_(None))
     index = Index(service.NAME, service.MIGRATIONS, keys, tables.marks)
     allowed = settings.blobs.allow_missing
     return {"blob store": IndexedStoreCheck(ports, index, allowed, announces=in_cluster)}

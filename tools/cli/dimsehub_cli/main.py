@@ -12,6 +12,7 @@ from typer import Argument, Option
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import (
+    conflict_commands,
     correct_commands,
     dose_commands,
     emulate_command,
@@ -256,6 +257,7 @@ app.add_typer(dose_commands.dose, name="dose", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
 app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
 app.add_typer(media_commands.media, name="media", rich_help_panel=FILMS)
+app.add_typer(conflict_commands.conflicts, name="conflicts", rich_help_panel=UPKEEP)
 for _name in ("jobs", "commitments", "studies", "events"):
     app.add_typer(getattr(groups, _name), name=_name, rich_help_panel=UPKEEP)
 

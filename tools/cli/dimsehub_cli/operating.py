@@ -126,6 +126,11 @@ def list_deletions(place: Place, as_json: bool) -> None:
     show(ask(place, forwarding.DELETIONS), "deletion", columns, as_json)
 
 
+def list_kept_studies(place: Place, limit: int, as_json: bool) -> None:
+    columns = columns_of(Received="received", Study_UID="study", Reason="reason")
+    show(ask(place, forwarding.KEPT, limit=limit), "study", columns, as_json)
+
+
 def follow_events(place: Place, as_json: bool) -> None:
     with running_hub(place) as hub:
         next(stream := hub.ask(events.FOLLOW, Nothing()))

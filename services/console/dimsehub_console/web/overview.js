@@ -1,6 +1,7 @@
 // How the hub is doing, and what needs somebody's attention.
 
 import { askOne, pageOf } from "./api.js";
+import { resolveButton } from "./conflicts.js";
 import { remedies } from "./controls.js";
 import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
 import { live } from "./live.js";
@@ -55,7 +56,8 @@ function trouble({ what, cause, study, peer, ...each }) {
     study && link(pageOf("exam", { study }), "Exam"),
     peer && each.kind === "caller" && link(pageOf("peer", { title: peer }), "What it proposed"),
   );
-  return h("li", h("div", h("strong", what), h("p", cause), about), remedies(each.remedies));
+  const buttons = each.conflict ? row(resolveButton(each.conflict)) : remedies(each.remedies);
+  return h("li", h("div", h("strong", what), h("p", cause), about), buttons);
 }
 
 function lastHour(throughput, now) {

@@ -8,8 +8,7 @@ from typing import IO, NamedTuple
 from dimsehub.archive import checksum_in
 from dimsehub.dicom.elements import Span
 from dimsehub.dicom.writer import read_value
-from dimsehub.errors import DimsehubError
-from dimsehub.ports.blobs import BlobMissing, BlobStore, Draft, disk_errors
+from dimsehub.ports.blobs import BlobMissing, BlobStore, Draft, UnreadableBlob, disk_errors
 
 
 class Member(NamedTuple):
@@ -58,15 +57,17 @@ class MemberReader(ExitStack):
         try:
             file = self._blobs.open(member.blob_key)
         except BlobMissing:
-            raise DimsehubError(
-                f"The instance for {member.path} has been deleted or lost. Order it again."
-            ) from None
+            message = (
+                f"The instance for {member.path} has been corrected, deleted or lost. "
+                "Order it again."
+            )
+            raise UnreadableBlob(member.blob_key, message) from None
         with file:
             while left:
                 digest.update(piece := file.read(min(left, 1 << 20)))
                 left = left - len(piece) if piece else 0
                 if not left and digest.hexdigest() != checksum_in(member.blob_key):
-                    raise DimsehubError(
-                        f"The blob {member.blob_key} fails its checksum. Run `dimsehub verify`."
-                    )
+                    key = member.blob_key
+                    message = f"The blob {key} fails its checksum. Run `dimsehub verify`."
+                    raise UnreadableBlob(key, message)
                 yield piece

@@ -9,7 +9,8 @@ from pydicom.uid import EncapsulatedPDFStorage, SecondaryCaptureImageStorage
 
 from dimsehub import __version__
 from dimsehub.archive import Copy, key_prefix
-from dimsehub.calls.storage import FIND, Query
+from dimsehub.calls.storage import Query
+from dimsehub.calls.storage_client import all_matches
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_elements
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
@@ -45,7 +46,7 @@ async def study_of(storage: Calls, uid: str) -> Attributes:
     query = Query(
         level=Level.STUDY, keys={**dict.fromkeys(_OF_THE_STUDY, ""), "StudyInstanceUID": uid}
     )
-    found = [match async for page in storage.ask(FIND, query) for match in page.matches]
+    found = await all_matches(storage, query)
     if len(found) != 1:
         whose = "Several patients have" if found else "The hub has no study with"
         raise UsageError(f"{whose} the UID {uid}. `dimsehub find` lists the studies.")

@@ -1,16 +1,17 @@
 """What the audit trail is told of a correction."""
 
-from dimsehub.audit import Entry, Study, record
+from dimsehub.audit import Entry, Study
 from dimsehub.audit.entries import Kind
 from dimsehub_storage.corrections.rules import Correction
 
 
-def record_correction(correction: Correction, *, is_undone: bool = False) -> None:
+def audit_entries(correction: Correction, *, is_undone: bool = False) -> list[Entry]:
+    entries = []
     detail = f"{correction.kind} {correction.id}{', undone' * is_undone}. {correction.reason}"
 
     def note(kind: Kind, study: str, patient: tuple[str, str]) -> None:
         whose = Study(patient_id=patient[0], patient_name=patient[1])
-        record(Entry(kind=kind, studies={study: whose}, detail=detail))
+        entries.append(Entry(kind=kind, studies={study: whose}, detail=detail))
 
     people = {}
     for each in correction.affected:
@@ -25,3 +26,4 @@ def record_correction(correction: Correction, *, is_undone: bool = False) -> Non
         note("patient-updated", "", old if is_undone else new)
         if old[0] != new[0] and not is_undone:
             note("patient-deleted", "", old)
+    return entries

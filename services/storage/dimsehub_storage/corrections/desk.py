@@ -21,12 +21,11 @@ from dimsehub.jobs import Runner
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub.ports.tables import among
 from dimsehub_storage.corrections import planning
-from dimsehub_storage.corrections.applying import HAD
-from dimsehub_storage.corrections.auditing import record_correction
 from dimsehub_storage.corrections.ledger import Ledger
 from dimsehub_storage.corrections.planning import Plan
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
-from dimsehub_storage.tables import corrected_uids, corrections, deliveries
+from dimsehub_storage.custody.records import AT_PEER
+from dimsehub_storage.tables import corrected_uids, corrections, custody
 
 _SIGN_OF_LIFE = 10.0
 _UNDER_WAY = ("applying", "undoing")
@@ -71,11 +70,9 @@ class Desk:
             return
         await self._insist_on_index()
         plan = await self._tables.read(plan_it)
-        had = sa.select(deliveries.c.peer).distinct().where(deliveries.c.state.in_(HAD))
+        had = sa.select(custody.c.peer).distinct().where(custody.c.state.in_(AT_PEER))
         uids, by = [row.uid for row in plan.choice.rows], audit.acting.get()
-        peers = await self._tables.read(
-            lambda db: among(db, had, deliveries.c.sop_instance_uid, uids)
-        )
+        peers = await self._tables.read(lambda db: among(db, had, custody.c.sop_instance_uid, uids))
         correction = Correction(
             id=own_id or new_id().hex[-12:],
             time=datetime.now().astimezone(),
@@ -92,7 +89,6 @@ class Desk:
             yield _view(correction, "preview")
             return
         await self._ledger.add(correction)
-        record_correction(correction)
         async for view in self.follow(correction.id):
             yield view
 
@@ -141,7 +137,6 @@ class Desk:
                 latest = max(rows, key=lambda each: each.time)
                 raise UsageError(f"Correction {latest.id} builds on it. Undo that one first.")
         await self._ledger.undo(correction, question.resend)
-        record_correction(correction, is_undone=True)
         async for view in self.follow(row.id):
             yield view
 

@@ -1,40 +1,81 @@
-"""Corrections on record. Each is a blob first, so that the blobs alone can rebuild the index."""
+"""Corrections on record: a row first, and then a blob, from which a lost index gets them back.
+
+The blob is written only for a committed row, so a correction that failed is never applied later.
+"""
 
 import asyncio
+from collections.abc import Collection
 from functools import partial
 
 import sqlalchemy as sa
+import structlog
 
+from dimsehub.errors import Unavailable
 from dimsehub.events.attachments import read_attachment
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore
 from dimsehub.ports.blobs import BlobStore, keep_blob
+from dimsehub.ports.tables import among
+from dimsehub_storage.corrections.auditing import audit_entries
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
-from dimsehub_storage.tables import corrected_uids, corrections
+from dimsehub_storage.tables import corrected_uids, corrections, study_lock
+
+log = structlog.get_logger()
 
 CORRECT, QUEUE = "correct", "CORRECTIONS"
 
 _FOLDER = "corrections"
-
-
-def lock_name(study_uid: str) -> str:
-    """The indexer takes it too, so that no instance slips between a correction and its job."""
-    return f"corrections of {study_uid}"
+_SMALLEST_STEP = 0.001
 
 
 class Ledger:
-    def __init__(self, jobs: JobStore, blobs: BlobStore) -> None:
-        self._jobs, self._tables, self._blobs = jobs, jobs.tables, blobs
+    """Adds and undoes corrections, each with its audit entries and the job that applies it."""
+
+    def __init__(self, jobs: JobStore, blobs: BlobStore, outbox: Outbox) -> None:
+        self._jobs, self._tables, self._blobs, self._outbox = jobs, jobs.tables, blobs, outbox
 
     async def add(self, correction: Correction) -> None:
-        await asyncio.to_thread(self._keep, f"{correction.id}.json", correction.model_dump_json())
-        await self._tables.write(partial(self._add, correction, correction.resend))
+        def add(db: sa.Connection) -> None:
+            if self._add(db, _after_all_others(db, correction), correction.resend, is_saved=False):
+                self._outbox.audit(db, audit_entries(correction))
+
+        await self._tables.write(add)
+        self._outbox.wake()
+        await self.save_changes()
 
     async def undo(self, correction: Correction, resend: bool) -> None:
-        await asyncio.to_thread(self._keep, f"{correction.id}.undone", "\n")
-        await self._tables.write(partial(self._undo, correction, resend))
+        def undo(db: sa.Connection) -> None:
+            self._undo(db, correction, resend, is_saved=False)
+            self._outbox.audit(db, audit_entries(correction, is_undone=True))
+
+        await self._tables.write(undo)
+        self._outbox.wake()
+        await self.save_changes()
+
+    def end_rejections(self, db: sa.Connection, deleted_uids: Collection[str]) -> None:
+        """What is received later under these UIDs is not hidden. Call `save_changes` afterwards."""
+        naming = sa.select(corrected_uids.c.correction)
+        ids = {row.correction for row in among(db, naming, corrected_uids.c.uid, deleted_uids)}
+        for row in among(db, corrections.select().with_for_update(), corrections.c.id, ids):
+            correction = Correction.model_validate_json(row.content)
+            if correction.kind == "reject":
+                gone = set(deleted_uids)
+                left = [target for target in correction.targets if target[0] not in gone]
+                content = correction.model_copy(update={"targets": left}).model_dump_json()
+                own = corrections.update().filter_by(id=row.id)
+                db.execute(own, {"content": content, "is_saved": False})
+
+    async def save_changes(self) -> None:
+        """Bring the blobs up to date with the rows. After an outage, the next call does so."""
+        unsaved = sa.select(corrections.c.id).where(~corrections.c.is_saved)
+        try:
+            for correction_id in await self._tables.read(lambda db: db.scalars(unsaved).all()):
+                await self._tables.write(partial(self._save, correction_id))
+        except Unavailable as error:
+            log.warning("a correction is not in the blob store yet", reason=str(error))
 
     async def restore(self) -> None:
-        """What the tables lack, after a crash or when they are new."""
+        """What the tables lack, because they are new or come from an older backup."""
         keys = await asyncio.to_thread(lambda: {*self._blobs.keys(_FOLDER)})
         every = sa.select(corrections.c.id, IN_FORCE)
         known = await self._tables.read(lambda db: {row[0]: row[1] for row in db.execute(every)})
@@ -45,31 +86,55 @@ class Ledger:
                 found = await asyncio.to_thread(read_attachment, self._blobs, key, Correction)
                 await self._tables.write(partial(self._restore, found, is_undone))
 
-    def _keep(self, name: str, content: str) -> None:
-        keep_blob(self._blobs, f"{_FOLDER}/{name}", content.encode())
+    def _save(self, correction_id: str, db: sa.Connection) -> None:
+        """The row stays locked meanwhile, so that no replica writes older content over newer."""
+        own = corrections.update().filter_by(id=correction_id).values(is_saved=True)
+        row = db.execute(own.returning(corrections)).one()
+        if row.state in ("undoing", "undone"):
+            keep_blob(self._blobs, f"{_FOLDER}/{row.id}.undone", b"\n", may_use_reserve=True)
+        keep_blob(
+            self._blobs, f"{_FOLDER}/{row.id}.json", row.content.encode(), may_use_reserve=True
+        )
 
     def _restore(self, correction: Correction, is_undone: bool, db: sa.Connection) -> None:
-        self._add(correction, False, db)
+        self._add(db, correction, False, is_saved=True)
         if is_undone:
-            self._undo(correction, False, db)
+            self._undo(db, correction, False, is_saved=True)
 
-    def _add(self, correction: Correction, resend: bool, db: sa.Connection) -> None:
-        self._tables.lock(db, map(lock_name, correction.studies))
-        row = {"id": correction.id, "time": correction.time.timestamp(), "state": "applying"}
+    def _add(
+        self, db: sa.Connection, correction: Correction, resend: bool, *, is_saved: bool
+    ) -> bool:
+        """False if it is there already."""
+        self._tables.lock(db, map(study_lock, correction.studies))
         adding = self._tables.insert(corrections).values(
-            content=correction.model_dump_json(), **row
+            id=correction.id,
+            time=correction.order,
+            state="applying",
+            content=correction.model_dump_json(),
+            is_saved=is_saved,
         )
-        if db.execute(adding.on_conflict_do_nothing().returning(corrections.c.id)).first():
-            uids = {uid for uid, _ in correction.targets} | correction.studies
-            db.execute(corrected_uids.insert(), [{"uid": u, "correction": row["id"]} for u in uids])
-            self._queue(db, correction, resend)
+        if not db.execute(adding.on_conflict_do_nothing().returning(corrections.c.id)).first():
+            return False
+        uids = {uid for uid, _ in correction.targets} | correction.studies
+        db.execute(corrected_uids.insert(), [{"uid": u, "correction": correction.id} for u in uids])
+        self._queue(db, correction, resend)
+        return True
 
-    def _undo(self, correction: Correction, resend: bool, db: sa.Connection) -> None:
-        self._tables.lock(db, map(lock_name, correction.studies))
-        db.execute(corrections.update().filter_by(id=correction.id), {"state": "undoing"})
+    def _undo(
+        self, db: sa.Connection, correction: Correction, resend: bool, *, is_saved: bool
+    ) -> None:
+        self._tables.lock(db, map(study_lock, correction.studies))
+        own = corrections.update().filter_by(id=correction.id)
+        db.execute(own, {"state": "undoing", "is_saved": is_saved})
         self._queue(db, correction, resend)
 
     def _queue(self, db: sa.Connection, correction: Correction, resend: bool) -> None:
-        self._jobs.add(
-            db, CORRECT, QUEUE, correction.id, details={"resend": "yes"} if resend else {}
-        )
+        details = {"resend": "yes"} if resend else {}
+        self._jobs.add(db, CORRECT, QUEUE, correction.id, details=details)
+
+
+def _after_all_others(db: sa.Connection, correction: Correction) -> Correction:
+    latest = db.scalar(sa.select(sa.func.max(corrections.c.time))) or 0
+    if correction.order > latest:
+        return correction
+    return correction.model_copy(update={"position": latest + _SMALLEST_STEP})

@@ -32,6 +32,11 @@ class Correction(BaseModel):
     changes: dict[str, Value | None]  # None removes
     affected: list[Affected]
     peers: list[str]
+    position: float | None = None  # its place among the others, if the clock was set back
+
+    @property
+    def order(self) -> float:
+        return self.position or self.time.timestamp()
 
     @property
     def studies(self) -> set[str]:
@@ -60,7 +65,7 @@ def in_force_for(headers: Iterable[Attributes], db: sa.Connection) -> list[Corre
         fresh = [Correction.model_validate_json(row.content) for row in rows]
         found |= {each.id: each for each in fresh}
         uids = {str(each.changes[k]) for each in fresh for k in _UIDS if k in each.changes}
-    return sorted(found.values(), key=lambda each: (each.time, each.id))
+    return sorted(found.values(), key=lambda each: (each.order, each.id))
 
 
 def applying_to(attributes: Attributes, candidates: Iterable[Correction]) -> list[Correction]:
@@ -70,3 +75,9 @@ def applying_to(attributes: Attributes, candidates: Iterable[Correction]) -> lis
             applying.append(each)
             attributes = attributes | {k: value or "" for k, value in each.changes.items()}
     return applying
+
+
+def corrected_attributes(attributes: Attributes, candidates: Iterable[Correction]) -> Attributes:
+    for each in applying_to(attributes, candidates):
+        attributes = attributes | {k: value or "" for k, value in each.changes.items()}
+    return attributes

@@ -1,7 +1,8 @@
-"""Our part in having a peer commit what we sent: say what that was, and take in the result."""
+"""Our part in having a peer commit a batch: say what is in it, and record the result."""
 
 from collections.abc import AsyncGenerator
 from functools import partial
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -11,59 +12,121 @@ from dimsehub.dicom.commitment import Reference
 from dimsehub.events import CommitmentSettled
 from dimsehub.jobs import Runner
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_storage.custody.records import Dispatch, Parcel, queue
-from dimsehub_storage.tables import deliveries
+from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.records import (
+    REJECTED,
+    SEND,
+    SendItem,
+    SendTarget,
+    close_idle_jobs,
+    queue_sends,
+    record_of,
+)
+from dimsehub_storage.tables import custody, instances, series, studies, study_lock
+
+_CANCELLED = "Its commitment request was cancelled."
 
 
-class Settlement:
+class CommitmentResults:
+    """What has been queued again belongs to no batch, so a late result cannot touch it."""
+
     def __init__(self, source: SettingsSource, runner: Runner) -> None:
         self._source, self._runner, self._jobs = source, runner, runner.store
 
-    async def sent(self, batch: ById) -> AsyncGenerator[Sent]:
-        query = sa.select(*deliveries.c["sent_class_uid", "sent_instance_uid"]).filter_by(
-            batch=batch.id
+    async def batch(self, wanted: ById) -> AsyncGenerator[Sent]:
+        query = sa.select(*custody.c["sent_class_uid", "sent_instance_uid"]).filter_by(
+            batch=wanted.id
         )
         rows = await self._jobs.tables.read(lambda db: db.execute(query).all())
         yield Sent(references=[Reference(*row) for row in rows])
 
-    async def settle(self, events: list[CommitmentSettled]) -> None:
-        await self._jobs.tables.write(partial(self._settle_all, events))
+    async def record(self, events: list[CommitmentSettled]) -> None:
+        await self._jobs.tables.write(partial(self._record_all, events))
         self._runner.wake()
 
-    def _settle_all(self, events: list[CommitmentSettled], db: sa.Connection) -> None:
+    def _record_all(self, events: list[CommitmentSettled], db: sa.Connection) -> None:
+        self._jobs.tables.lock(db, (study_lock(e.correlation_id) for e in events if e.failed))
         self._jobs.lock(db, *(event.peer for event in events))
+        changed: set[str] = set()
         for event in events:
-            # What has been queued again belongs to no batch, so a late result cannot touch it.
-            of_batch = deliveries.c.batch == event.batch
-            named = deliveries.c.sent_instance_uid.in_
-            committed = deliveries.update().where(of_batch, named(event.committed))
-            db.execute(committed, {"state": "committed", "reason": ""})
-            if event.failed:
-                self._fail(
-                    db, event, of_batch & named(event.failed) & (deliveries.c.state == "sent")
-                )
-
-    def _fail(
-        self, db: sa.Connection, event: CommitmentSettled, which: sa.ColumnElement[bool]
-    ) -> None:
-        allowed = self._source.current.peers.get(event.peer, Peer()).commitment_resends
-        rows = db.execute(deliveries.select().where(which)).all()
-        again = [
-            (
-                Dispatch(row.peer, row.study_uid),
-                Parcel(row.sop_instance_uid, row.blob_key, row.resends + 1),
+            rows, waived = self._named(db, event), set(event.waived)
+            changed.update(row.study_uid for row in rows)
+            self._commit(db, event, rows)
+            awaiting = [row for row in rows if row.state in ("sent", "origin")]
+            _waive(db, [row for row in awaiting if row.sent_instance_uid in waived])
+            self._fail(
+                db, event, [row for row in awaiting if row.sent_instance_uid in event.failed]
             )
-            for row in rows
-            if row.resends < allowed
-        ]
-        queue(db, self._jobs, again)
+        due_dates.reconsider(db, changed)
+
+    def _named(self, db: sa.Connection, event: CommitmentSettled) -> list[Any]:
+        uids = [*event.committed, *event.failed, *event.waived]
+        instance = instances.c.uid == custody.c.sop_instance_uid
+        query = sa.select(
+            custody, instances.c.rejected_from, instances.c.blob_key.label("current_key")
+        )
+        query = query.join(instances, instance).where(custody.c.batch == event.batch)
+        return list(db.execute(query.where(custody.c.sent_instance_uid.in_(uids))))
+
+    def _commit(self, db: sa.Connection, event: CommitmentSettled, rows: list[Any]) -> None:
+        named = custody.c.batch == event.batch, custody.c.sent_instance_uid.in_(event.committed)
+        values = {"state": "committed", "is_committed": True, "reason": ""}
+        db.execute(custody.update().where(*named), values)
+        failed = (row for row in rows if row.state == "failed")
+        close_idle_jobs(db, self._jobs, failed, "The peer has committed its instances after all.")
+
+    def _fail(self, db: sa.Connection, event: CommitmentSettled, rows: list[Any]) -> None:
+        allowed = self._source.current.peers.get(event.peer, Peer()).commitment_resends
+        again = []
         for row in rows:
-            if row.resends >= allowed:
-                reason = f"Not committed: {event.failed[row.sent_instance_uid]}"
-                own = deliveries.update().filter_by(
-                    sop_instance_uid=row.sop_instance_uid, peer=row.peer
-                )
+            own = custody.update().where(record_of(row)).values(is_committed=False)
+            reason = f"Not committed: {event.failed[row.sent_instance_uid]}"
+            if row.state == "origin":  # it is never sent back unless a person orders that
+                retry = {"batch": "", "resends": row.resends + 1}
+                db.execute(own, retry if row.resends < allowed else {"reason": reason})
+            elif row.rejected_from:
+                db.execute(own, {"state": "withheld", "reason": REJECTED})
+            elif row.blob_key != row.current_key:
+                # The peer is owed the instance as it is now, unless that is seen to already.
+                db.execute(custody.delete().where(record_of(row)))
+                if not _has_current_record(db, row):
+                    item = SendItem(row.sop_instance_uid, row.current_key, row.resends)
+                    again.append((SendTarget(row.peer, _study_of(db, row)), item))
+            elif row.resends < allowed:
+                db.execute(own)
+                item = SendItem(row.sop_instance_uid, row.blob_key, row.resends + 1)
+                again.append((SendTarget(row.peer, row.study_uid), item))
+            else:
                 db.execute(own, {"state": "failed", "reason": reason})
-                # So that it shows among the failed jobs, and can be retried there.
-                job = self._jobs.jobs.update().filter_by(id=row.job, state="done")
-                db.execute(job, {"state": "failed", "reason": reason})
+                self._fail_job(db, row, reason)
+        queue_sends(db, self._jobs, again)
+
+    def _fail_job(self, db: sa.Connection, row: Any, reason: str) -> None:
+        """So that it shows among the failed jobs, where a person can retry or cancel it."""
+        jobs = self._jobs.jobs
+        state = db.scalar(sa.select(jobs.c.state).filter_by(id=row.job))
+        if state is None:  # finished jobs are removed in time
+            job_id = self._jobs.add(db, SEND, row.peer, row.study_uid, details={"of": row.job})
+            db.execute(custody.update().where(record_of(row)), {"job": job_id})
+        elif state in ("done", "cancelled"):
+            self._jobs.change(db, row.job, state="failed", reason=reason)
+
+
+def _waive(db: sa.Connection, rows: list[Any]) -> None:
+    for row in rows:
+        if row.is_committed:
+            values = {"state": "committed", "reason": ""}
+        else:
+            values = {"state": "waived" if row.state == "sent" else "origin", "reason": _CANCELLED}
+        db.execute(custody.update().where(record_of(row)), values)
+
+
+def _has_current_record(db: sa.Connection, row: Any) -> bool:
+    own = sa.select(custody.c.peer).filter_by(blob_key=row.current_key, peer=row.peer)
+    return bool(db.scalar(own))
+
+
+def _study_of(db: sa.Connection, row: Any) -> str:
+    """A correction may have moved the instance since it was sent."""
+    study = sa.select(studies.c.uid).select_from(studies.join(series).join(instances))
+    return str(db.scalar(study.where(instances.c.uid == row.sop_instance_uid)) or row.study_uid)

@@ -1,9 +1,8 @@
-"""Delete studies: by hand, or by retention once an archive has committed them."""
+"""Delete a study's instances, for a person or for retention, and keep the record of that."""
 
-import asyncio
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from datetime import UTC, datetime, timedelta
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,29 +10,35 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub import audit
-from dimsehub.archive import key_prefix
-from dimsehub.calls.forwarding import Delete, Deletion, DeletionFilter
-from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.archive import arrival_in
+from dimsehub.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
+from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
 from dimsehub.events.outbox import Outbox
 from dimsehub.ids import new_id
+from dimsehub.jobs import JobStore
 from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub_storage.custody.records import OF_CURRENT_COPY
+from dimsehub_storage.corrections.ledger import Ledger
+from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.records import OWED, archives, close_idle_jobs
+from dimsehub_storage.custody.status import InstanceStatus, by_patient, study_status
 from dimsehub_storage.custody.transfers import no_such_study
 from dimsehub_storage.dose.register import forget_study
+from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.hierarchy import Hierarchy
 from dimsehub_storage.tables import (
-    copies,
+    conflicts,
+    custody,
     deletions,
-    deliveries,
     instances,
-    series,
+    retention,
     studies,
+    study_lock,
     upsert,
+    versions,
 )
 
 log = structlog.get_logger()
@@ -41,40 +46,61 @@ log = structlog.get_logger()
 _AT_ONCE = 500  # each takes a lock
 
 
-class Removal:
+@dataclass
+class DeletionOrder:
+    """Instances of one patient's study, as they were when their deletion was decided."""
+
+    study_uid: str
+    instances: Sequence[InstanceStatus]
+    cause: DeletionCause
+    reason: str = ""
+    force: bool = False
+    received_at: float | None = None  # it stops if the study has had a later receipt
+    id: str = field(default_factory=lambda: new_id().hex)
+    time: float = field(default_factory=time.time)
+    deleted: int = 0
+
+    def record(self, deleted: int) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "study": self.study_uid,
+            "time": self.time,
+            "instances": deleted,
+            "was_committed": not any(each.obstacle for each in self.instances),
+            "cause": self.cause,
+            "reason": self.reason,
+        }
+
+
+class StudyDeleter:
+    """`prepare` waits until the index knows all that there is to know."""
+
     def __init__(
         self,
         source: SettingsSource,
-        tables: Tables,
+        jobs: JobStore,
         blobs: BlobStore,
         outbox: Outbox,
-        caught_up: Callable[[], Awaitable[bool]],
+        ledger: Ledger,
+        prepare: Callable[[], Awaitable[object]],
     ) -> None:
-        self._source, self._tables, self._blobs, self._outbox = source, tables, blobs, outbox
-        self._caught_up = caught_up
+        self._source, self._jobs, self._tables = source, jobs, jobs.tables
+        self._outbox, self._ledger, self._prepare = outbox, ledger, prepare
+        self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
-    async def by_hand(self, question: Delete) -> AsyncGenerator[Deletion]:
-        await self._caught_up()
-        query = self._studies().where(studies.c.uid == question.study)
-        found = await self._tables.read(lambda db: db.execute(query).all())
-        # No archive need have the rejected instances, so only force takes them.
-        hidden = sa.select(instances.c.uid).filter_by(rejected_from=question.study)
-        has_hidden = await self._tables.read(lambda db: db.scalar(hidden.limit(1)))
-        if not (found or has_hidden):
-            raise no_such_study(question.study)
-        if has_hidden and not question.force:
-            raise UsageError("Nothing was deleted: it has rejected instances. Add --force.")
-        unsafe = sum(study.instances - study.safe for study in found)
-        if not question.force and (unsafe or len(found) > 1):
-            why = f"{unsafe} instances are not committed by an archive, or are owed to a peer"
-            why = why if len(found) == 1 else f"{len(found)} patients have a study with this UID"
-            raise UsageError(f"Nothing was deleted: {why}. Add --force to delete it all the same.")
-        await self._tables.write(lambda db: forget_study(db, self._tables, question.study))
-        for study in found:
-            yield await self._delete(study, "by hand", question.reason, force=question.force)
-        if has_hidden:
-            record = _record(question.study, "by hand", question.reason, was_committed=False)
-            yield await self._drop(hidden, record, {})
+    async def by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
+        await self._prepare()
+        known_archives = archives(self._source.current)
+        statuses = await self._tables.read(
+            lambda db: study_status(db, request.study, known_archives)
+        )
+        if not statuses:
+            raise no_such_study(request.study)
+        if not request.force:
+            _require_safe(statuses)
+        for part in by_patient(statuses):
+            order = DeletionOrder(request.study, part, "by hand", request.reason, request.force)
+            yield await self.delete(order)
 
     async def recorded(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
         query = deletions.select().filter_by(**wanted.model_dump(exclude_none=True))
@@ -82,112 +108,106 @@ class Removal:
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             yield Deletion.model_validate(row, from_attributes=True)
 
-    async def retain(self) -> None:
-        while True:
-            retention = self._source.current.retention
-            if retention.days is not None and await self._caught_up():
-                before = key_prefix(datetime.now(UTC) - timedelta(days=retention.days))
-                for study in await self._safe_studies(before):
-                    await self._delete(study, "age")
-            if retention.disk_high and await self._is_fuller_than(retention.disk_high):
-                low = (
-                    max(retention.disk_high - 5, 0)
-                    if retention.disk_low is None
-                    else retention.disk_low
-                )
-                await self._make_room(low)
-            await asyncio.sleep(retention.interval)
-
-    async def _make_room(self, low: float) -> None:
-        for study in await self._safe_studies("~"):
-            if not await self._is_fuller_than(low):
-                return
-            await self._delete(study, "disk space")
-        if await self._is_fuller_than(low):
-            log.warning("the disk is filling, and no study that is left is committed by an archive")
-
-    async def _is_fuller_than(self, percent: float) -> bool:
-        return await asyncio.to_thread(self._blobs.percent_full) > percent
-
-    async def _safe_studies(self, arrived_before: str) -> list[Any]:
-        every = self._studies().subquery()
-        query = every.select().where(
-            every.c.safe == every.c.instances, every.c.latest < arrived_before
+    async def delete(self, order: DeletionOrder) -> Deletion:
+        """An instance that has changed since the order stays."""
+        for start in range(0, len(order.instances), _AT_ONCE):
+            some = order.instances[start : start + _AT_ONCE]
+            deleted, keys = await self._tables.write(partial(self._delete_rows, order, some))
+            order.deleted += deleted
+            self._outbox.wake()
+            await self._discarded_files.delete(keys)
+        await self._ledger.save_changes()
+        log.info(
+            "study deleted",
+            correlation_id=order.study_uid,
+            cause=order.cause,
+            instances=order.deleted,
         )
-        return await self._tables.read(lambda db: list(db.execute(query.order_by(every.c.latest))))
+        return Deletion.model_validate(order.record(order.deleted))
 
-    def _is_safe(self) -> sa.ColumnElement[bool]:
-        """An archive has committed this very version, and no other peer is still owed it."""
-        state, peers = deliveries.c.state, self._source.current.peers
-        archives = [title for title, peer in peers.items() if peer.commitment]
-        is_owed = state.in_(("queued", "failed")) | (
-            (state == "sent") & deliveries.c.peer.in_(archives)
-        )
-        delivery = sa.exists().where(OF_CURRENT_COPY)
-        return delivery.where(state == "committed", ~deliveries.c.is_lossy) & ~delivery.where(
-            is_owed
-        )
-
-    def _studies(self) -> sa.Select[*tuple[Any, ...]]:
-        summary = sa.select(
-            *studies.c["id", "uid"],
-            sa.func.count().label("instances"),
-            sa.func.count(sa.case((self._is_safe(), 1))).label("safe"),
-            sa.func.max(instances.c.blob_key).label("latest"),
-        )
-        return summary.select_from(studies.join(series).join(instances)).group_by(
-            *studies.c["id", "uid"]
-        )
-
-    async def _delete(
-        self, study: Any, cause: str, reason: str = "", *, force: bool = False
-    ) -> Deletion:
-        record = _record(study.uid, cause, reason, was_committed=study.safe == study.instances)
-        # Only what was there when it was decided: an instance that has just arrived stays.
-        doomed = sa.select(instances.c.uid).select_from(studies.join(series).join(instances))
-        doomed = doomed.where(studies.c.id == study.id, studies.c.uid == study.uid)
-        doomed = doomed.where(
-            instances.c.blob_key <= study.latest, sa.true() if force else self._is_safe()
-        )
-        named = sa.select(studies.c.attributes).filter_by(id=study.id)
-        held = await self._tables.read(lambda db: db.scalar(named)) or {}
-        return await self._drop(doomed, record, held)
-
-    async def _drop(self, doomed: Any, record: dict[str, Any], held: Attributes) -> Deletion:
-        uid, cause, reason = record["study"], record["cause"], record["reason"]
-        while keys := await self._tables.write(partial(self._drop_some, doomed, record)):
-            # The rows go first: should we die here, `reindex` deletes the blobs that are left.
-            for key in keys:
-                await asyncio.to_thread(self._blobs.delete, key)
-        self._outbox.wake()
-        whose = audit.Study(
-            patient_id=text(held, "PatientID"), patient_name=text(held, "PatientName")
-        )
-        detail = f"{count(record['instances'], 'instance')}; {cause}. {reason}"
-        audit.record(audit.Entry(kind="study-deleted", studies={uid: whose}, detail=detail))
-        log.info("study deleted", correlation_id=uid, cause=cause, instances=record["instances"])
-        return Deletion.model_validate(record)
-
-    def _drop_some(self, doomed: Any, record: dict[str, Any], db: sa.Connection) -> list[str]:
-        self._tables.lock(db, uids := db.scalars(doomed.limit(_AT_ONCE)).all())
-        if not (uids := db.scalars(doomed.where(instances.c.uid.in_(uids))).all()):
-            return []
+    def _delete_rows(
+        self, order: DeletionOrder, some: Sequence[InstanceStatus], db: sa.Connection
+    ) -> tuple[int, list[str]]:
+        """Returns the number of instances, and the keys of their files."""
+        wanted = [each.uid for each in some]
+        self._tables.lock(db, [*wanted, study_lock(order.study_uid)])
+        of_wanted = custody.select().where(custody.c.sop_instance_uid.in_(wanted))
+        self._jobs.lock(db, *(row.peer for row in db.execute(of_wanted)))
+        if not (uids := self._unchanged(db, order, some)):
+            return 0, []
+        self._announce(db, order, len(uids))
         hierarchy = Hierarchy(db, self._tables, None)
         hierarchy.file([], uids)
         db.execute(instances.delete().where(instances.c.uid.in_(uids)))
-        db.execute(deliveries.delete().where(deliveries.c.sop_instance_uid.in_(uids)))
         hierarchy.prune()
-        record["instances"] += len(uids)
-        upsert(db, self._tables, deletions, [record])
-        study, cause = record["study"], record["cause"]
+        theirs = custody.delete().where(custody.c.sop_instance_uid.in_(uids))
+        records = db.execute(theirs.returning(*custody.c["job", "state"])).all()
+        owed = (row for row in records if row.state in OWED)
+        close_idle_jobs(db, self._jobs, owed, "Its study was deleted.")
+        self._ledger.end_rejections(db, uids)
+        keys = _discard_versions(db, uids)
+        if order.cause == "by hand":
+            due_dates.reconsider(db, [order.study_uid])
+            forget_study(db, self._tables, order.study_uid)
+        return len(uids), keys
+
+    def _unchanged(
+        self, db: sa.Connection, order: DeletionOrder, some: Sequence[InstanceStatus]
+    ) -> list[str]:
+        if order.received_at is not None:
+            latest = sa.select(retention.c.received_at).filter_by(study_uid=order.study_uid)
+            if db.scalar(latest) != order.received_at:
+                return []
+        decided = {each.uid: each.blob_key for each in some}
+        now = study_status(db, order.study_uid, archives(self._source.current), only=decided)
+        return [
+            each.uid
+            for each in now
+            if each.blob_key == decided[each.uid] and (order.force or not each.obstacle)
+        ]
+
+    def _announce(self, db: sa.Connection, order: DeletionOrder, deleted: int) -> None:
+        uid = order.study_uid
+        upsert(db, self._tables, deletions, [order.record(order.deleted + deleted)])
         event = StudyDeleted(
-            correlation_id=study, study_instance_uid=study, instances=len(uids), cause=cause
+            correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=order.cause
         )
         self._outbox.add(db, [event])
-        dropping = copies.update().where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_dropped)
-        return list(db.scalars(dropping.values(is_dropped=True).returning(copies.c.blob_key)))
+        own_row = sa.select(studies.c.attributes).filter_by(id=order.instances[0].study)
+        study = db.scalar(own_row) or {}
+        patient = audit.Study(
+            patient_id=text(study, "PatientID"), patient_name=text(study, "PatientName")
+        )
+        detail = f"{count(deleted, 'instance')}; {order.cause}. {order.reason}"
+        entry = audit.Entry(kind="study-deleted", studies={uid: patient}, detail=detail)
+        self._outbox.audit(db, [entry])
 
 
-def _record(study: str, cause: str, reason: str, *, was_committed: bool) -> dict[str, Any]:
-    record = {"id": new_id().hex, "study": study, "time": time.time(), "instances": 0}
-    return record | {"was_committed": was_committed, "cause": cause, "reason": reason}
+def _require_safe(statuses: Sequence[InstanceStatus]) -> None:
+    if any(each.study is None for each in statuses):
+        raise UsageError("Nothing was deleted: it has rejected instances. Add --force.")
+    patients = len(by_patient(statuses))
+    unsafe = [each.obstacle for each in statuses if each.obstacle]
+    if patients > 1:
+        why = f"{patients} patients have a study with this UID"
+    elif "conflict" in unsafe:
+        why = "it has a conflict, which `dimsehub conflicts` lists"
+    elif unsafe:
+        why = f"{len(unsafe)} instances are not committed by an archive, or are owed to a peer"
+    else:
+        return
+    raise UsageError(f"Nothing was deleted: {why}. Add --force to delete it all the same.")
+
+
+def _discard_versions(db: sa.Connection, uids: Sequence[str]) -> list[str]:
+    """All of these instances' versions, but not the images of another patient or study."""
+    theirs = conflicts.c.sop_instance_uid.in_(uids)
+    db.execute(conflicts.delete().where(theirs, conflicts.c.cause == "first copy wins"))
+    unrivalled = conflicts.update().where(theirs).values(visible={})
+    spared = set(map(arrival_in, db.scalars(unrivalled.returning(conflicts.c.blob_key))))
+    held = sa.select(versions.c.blob_key).where(versions.c.sop_instance_uid.in_(uids))
+    keys = [key for key in db.scalars(held) if arrival_in(key) not in spared]
+    db.execute(
+        versions.update().where(versions.c.blob_key.in_(keys)), {"discarded_at": time.time()}
+    )
+    return keys

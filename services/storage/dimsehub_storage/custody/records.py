@@ -1,4 +1,17 @@
-"""Changes to deliveries that several parts make. All run inside their caller's transaction."""
+"""Custody records: what one peer has, or is owed, of one version. All run in a transaction.
+
+| State       | The peer                                                          |
+|-------------|-------------------------------------------------------------------|
+| `queued`    | is owed it, and a job will send it                                |
+| `failed`    | is owed it, and its job waits for a person to retry or cancel it  |
+| `waived`    | is owed it no longer, because a person cancelled the job          |
+| `withheld`  | must not get it: it is rejected, or it cannot be de-identified    |
+| `sent`      | has stored it                                                     |
+| `origin`    | is an archive, and it came from there                             |
+| `committed` | has committed it                                                  |
+
+Whoever changes a peer's records holds the lock of that peer's queue.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -9,65 +22,110 @@ import sqlalchemy as sa
 
 from dimsehub.calls.forwarding import DeliveryState
 from dimsehub.jobs import JobStore
-from dimsehub_storage.tables import deliveries, instances, upsert
+from dimsehub.ports.tables import among
+from dimsehub.settings import Settings
+from dimsehub_storage.tables import custody, instances, upsert
 
 SEND = "send"
-FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
-    "failed",
-    "queued",
-    "sent",
-    "committed",
-    "withheld",
-)
 
-# A delivery of an earlier version says nothing about the instance as it is now.
-OF_CURRENT_COPY = sa.and_(
-    deliveries.c.sop_instance_uid == instances.c.uid, deliveries.c.blob_key == instances.c.blob_key
-)
+OWED = ("queued", "failed")
+AT_PEER = ("sent", "origin", "committed")
+FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
+    "failed", "queued", "waived", "sent", "origin", "committed", "withheld",
+)  # fmt: skip
+REJECTED = "It was rejected."
+
+# What a peer has of an earlier version says nothing about the instance as it is now.
+OF_CURRENT_VERSION = custody.c.blob_key == instances.c.blob_key
+
+_NEW_RECORD: dict[str, Any] = {
+    **dict.fromkeys(("reason", "job", "batch", "sent_class_uid", "sent_instance_uid"), ""),
+    **dict.fromkeys(("is_committed", "is_requested", "is_lossy"), False),
+    **dict.fromkeys(("breaks", "resends"), 0),
+}
 
 
 @dataclass(frozen=True)
-class Dispatch:
+class SendTarget:
     """Instances with the same one go in one job."""
 
     peer: str
     study_uid: str
     priority: int = 0
     delay: float = 0
-    waits_for: str = ""  # what has to go quiet
+    waits_for: str = ""  # the study or series, in which nothing may arrive during the delay
 
 
 @dataclass(frozen=True)
-class Parcel:
+class SendItem:
+    """A version that is to be sent."""
+
     sop_instance_uid: str
     blob_key: str
     resends: int = 0
 
 
-def queue(
-    db: sa.Connection, jobs: JobStore, parcels: Iterable[tuple[Dispatch, Parcel]]
+def archives(settings: Settings) -> list[str]:
+    """The peers that are asked to commit what they have."""
+    return sorted(title for title, peer in settings.peers.items() if peer.commitment)
+
+
+def new_record(**values: Any) -> dict[str, Any]:
+    return _NEW_RECORD | values
+
+
+def record_of(row: Any) -> sa.ColumnElement[bool]:
+    return sa.and_(custody.c.blob_key == row.blob_key, custody.c.peer == row.peer)
+
+
+def queue_sends(
+    db: sa.Connection, jobs: JobStore, sends: Iterable[tuple[SendTarget, SendItem]]
 ) -> list[str]:
-    """Return the jobs. Whatever a peer had of these instances before is forgotten."""
-    grouped: dict[Dispatch, dict[str, Parcel]] = defaultdict(dict)
-    for dispatch, parcel in parcels:
-        grouped[dispatch][parcel.sop_instance_uid] = parcel
-    jobs.lock(db, *(dispatch.peer for dispatch in grouped))
+    """Record these as owed, and return the jobs that will send them."""
+    grouped: dict[SendTarget, dict[str, SendItem]] = defaultdict(dict)
+    for target, item in sends:
+        grouped[target][item.blob_key] = item
+    if not grouped:
+        return []
+    jobs.lock(db, *(target.peer for target in grouped))
+    keys = [key for items in grouped.values() for key in items]
+    earlier = among(db, custody.select(), custody.c.blob_key, keys)
+    committed = {(r.blob_key, r.peer) for r in earlier if r.is_committed and not r.is_lossy}
     job_ids = []
-    for dispatch, group in grouped.items():
-        details = {"waits for": dispatch.waits_for} if dispatch.waits_for else {}
+    for target, items in grouped.items():
         job_id = jobs.add(
             db,
             SEND,
-            dispatch.peer,
-            dispatch.study_uid,
-            details=details,
-            priority=dispatch.priority,
-            delay=dispatch.delay,
+            target.peer,
+            target.study_uid,
+            details={"waits for": target.waits_for} if target.waits_for else {},
+            priority=target.priority,
+            delay=target.delay,
         )
-        fresh: dict[str, Any] = {"job": job_id, "state": "queued", "breaks": 0, "is_lossy": False}
-        fresh |= dict.fromkeys(("reason", "batch", "sent_class_uid", "sent_instance_uid"), "")
-        fresh |= {"peer": dispatch.peer, "study_uid": dispatch.study_uid}
-        rows = [fresh | vars(parcel) for parcel in group.values()]
-        upsert(db, jobs.tables, deliveries, rows)
+        shared = new_record(
+            peer=target.peer, study_uid=target.study_uid, state="queued", job=job_id
+        )
+        rows = [
+            shared | vars(item) | {"is_committed": (key, target.peer) in committed}
+            for key, item in items.items()
+        ]
+        upsert(db, jobs.tables, custody, rows)
         job_ids.append(job_id)
+    peers = {target.peer for target in grouped}
+    former = (row for row in earlier if row.peer in peers and row.state in OWED)
+    close_idle_jobs(db, jobs, former, "A later job has taken over its instances.")
     return job_ids
+
+
+def close_idle_jobs(db: sa.Connection, jobs: JobStore, records: Iterable[Any], reason: str) -> None:
+    """Cancel those of these records' jobs that now have nothing to send or to retry."""
+    table = jobs.jobs
+    for job_id in sorted({row.job for row in records}):
+        # A job that has sent something must run once more, to announce that.
+        is_unannounced = (custody.c.state == "sent") & (custody.c.batch == "")
+        has_work = sa.exists().where(
+            custody.c.job == job_id, custody.c.state.in_(OWED) | is_unannounced
+        )
+        is_waiting = table.c.state.in_(("queued", "failed"))
+        if db.scalar(sa.select(table.c.id).where(table.c.id == job_id, is_waiting, ~has_work)):
+            jobs.change(db, job_id, state="cancelled", reason=reason)

@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import aclosing
 from functools import partial
 from typing import Any
@@ -23,7 +24,9 @@ from dimsehub.ids import new_id
 from dimsehub.jobs import Job, JobStore, Kind, TryAgain
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_storage.tables import copies, copy_of, deliveries
+from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.records import AT_PEER, OF_CURRENT_VERSION, OWED, archives
+from dimsehub_storage.tables import copy_of, custody, instances, versions
 
 _KEPT_OPEN = 2.0
 _RECORD_EVERY = 0.5  # what a replica sent in its last half second is sent again
@@ -33,8 +36,16 @@ _MOST_BREAKS = 5  # some archives abort rather than refuse
 class Send(Kind):
     can_resume = subject_is_study = True
 
-    def __init__(self, source: SettingsSource, blobs: BlobStore, jobs: JobStore, outbox: Outbox):
+    def __init__(
+        self,
+        source: SettingsSource,
+        blobs: BlobStore,
+        jobs: JobStore,
+        outbox: Outbox,
+        check_files: Callable[[Sequence[str]], Awaitable[None]],
+    ) -> None:
         self._source, self._blobs, self._jobs, self._outbox = source, blobs, jobs, outbox
+        self._check_files = check_files
         self.associations = KeptAssociations(source.current.dicom, _KEPT_OPEN)
 
     async def run(self, job: Job) -> None:
@@ -50,13 +61,21 @@ class Send(Kind):
                 raise error(f"{len(left)} of {len(rows)} not sent: {left[0].reason}")
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
-        unsent = deliveries.update().filter_by(job=job.id, state="queued")
-        db.execute(unsent, {"state": "failed", "reason": "Its job was cancelled."})
+        owed = custody.update().filter_by(job=job.id).where(custody.c.state.in_(OWED))
+        db.execute(owed.where(custody.c.is_committed), {"state": "committed", "reason": ""})
+        db.execute(owed, {"state": "waived", "reason": "Its job was cancelled."})
         self._announce(db, job)
 
     def retried(self, db: sa.Connection, job: Job) -> None:
-        failed = deliveries.update().filter_by(job=job.id, state="failed")
-        db.execute(failed, {"state": "queued", "breaks": 0, "batch": ""})
+        is_shown = sa.exists().where(
+            instances.c.uid == custody.c.sop_instance_uid,
+            OF_CURRENT_VERSION,
+            instances.c.rejected_from.is_(None),
+        )
+        unsent = custody.update().filter_by(job=job.id).where(is_shown)
+        unsent = unsent.where(custody.c.state.in_(("failed", "waived")))
+        db.execute(unsent, {"state": "queued", "breaks": 0, "batch": "", "is_requested": False})
+        due_dates.reconsider(db, _studies(job, db))
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         rows = _rows(job, db)
@@ -76,56 +95,75 @@ class Send(Kind):
         associate = partial(
             self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
         )
-        instances = [Outgoing.of(copy_of(row), self._blobs) for row in rows]
+        outgoing = [Outgoing.of(copy_of(row), self._blobs) for row in rows]
         results: list[dict[str, Any]] = []
-        recorded_at = time.monotonic()
+        recorded_at, suspect_keys = time.monotonic(), []
         sender = Sender(settings.peers[job.queue], secret=settings.deidentification.secret)
         to, outcomes = (
             Party(name=job.queue, host=sender.peer.host or ""),
-            sender.send_to(associate, instances),
+            sender.send_to(associate, outgoing),
         )
         try:
-            async with aclosing(audited(outcomes, instances, lambda _: job.subject, to)) as sent:
+            async with aclosing(audited(outcomes, outgoing, lambda _: job.subject, to)) as sent:
                 async for outcome in sent:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error
                     row = by_uid[outcome.instance.sop_instance_uid]
                     results.append(_result(outcome, row, sender.peer))
+                    if outcome.may_be_damaged:
+                        suspect_keys.append(row.blob_key)
                     if time.monotonic() - recorded_at > _RECORD_EVERY:
                         await self._jobs.tables.write(partial(self._record, job, results))
                         results, recorded_at = [], time.monotonic()
         finally:
             if results:
                 await self._jobs.tables.write(partial(self._record, job, results))
+        await self._check_files(suspect_keys)
 
     def _record(self, job: Job, results: list[dict[str, Any]], db: sa.Connection) -> None:
-        """A delivery that has become a newer version's or another job's is left alone."""
+        """A record that has moved to a newer version or to another job is left alone."""
         self._jobs.lock(db, job.queue)
-        mine = deliveries.update().filter_by(sop_instance_uid=sa.bindparam("uid"), peer=job.queue)
-        db.execute(mine.filter_by(job=job.id, batch="", blob_key=sa.bindparam("key")), results)
+        own = custody.update().filter_by(blob_key=sa.bindparam("key"), peer=job.queue, job=job.id)
+        own = own.filter_by(sop_instance_uid=sa.bindparam("uid"), batch="")
+        # What has arrived counts even if the job was cancelled meanwhile. A failure does not.
+        if arrived := [each for each in results if each["state"] == "sent"]:
+            db.execute(own, arrived)
+        if failed := [each for each in results if each["state"] != "sent"]:
+            db.execute(own.where(custody.c.state == "queued"), failed)
+        # A peer holds one object for each UID, so it no longer has the other versions.
+        sent = {each["uid"]: each["key"] for each in arrived}
+        others = custody.delete().filter_by(peer=job.queue).where(custody.c.state.in_(AT_PEER))
+        others = others.where(custody.c.sop_instance_uid.in_(sent))
+        db.execute(others.where(custody.c.blob_key.not_in(sent.values())))
 
     def _announce(self, db: sa.Connection, job: Job) -> None:
         self._jobs.lock(db, job.queue)
-        batch = new_id().hex
-        sent = deliveries.update().filter_by(job=job.id, state="sent", batch="")
-        if count := db.execute(sent, {"batch": batch}).rowcount:
+        batch, is_archive = new_id().hex, job.queue in archives(self._source.current)
+        sent = custody.update().filter_by(job=job.id, state="sent", batch="")
+        if count := db.execute(sent, {"batch": batch, "is_requested": is_archive}).rowcount:
             event = InstancesSent(
                 correlation_id=job.subject, peer=job.queue, batch=batch, count=count
             )
             self._outbox.add(db, [event])
+        due_dates.reconsider(db, _studies(job, db))
 
 
 def _queued(job: Job, db: sa.Connection) -> list[Any]:
-    query = sa.select(copies, deliveries.c.breaks).join(
-        deliveries, copies.c.blob_key == deliveries.c.blob_key
+    query = sa.select(versions, custody.c.breaks).join(
+        custody, versions.c.blob_key == custody.c.blob_key
     )
-    query = query.where(deliveries.c.job == job.id, deliveries.c.state == "queued")
+    query = query.where(custody.c.job == job.id, custody.c.state == "queued")
     return sorted(db.execute(query), key=lambda row: (row.breaks, row.blob_key))
 
 
 def _rows(job: Job, db: sa.Connection) -> list[Any]:
-    columns = deliveries.c["sop_instance_uid", "state", "reason"]
-    return list(db.execute(sa.select(*columns).where(deliveries.c.job == job.id)))
+    columns = custody.c["sop_instance_uid", "state", "reason"]
+    return list(db.execute(sa.select(*columns).where(custody.c.job == job.id)))
+
+
+def _studies(job: Job, db: sa.Connection) -> Sequence[str]:
+    """A correction may have moved some of its instances to another study."""
+    return db.scalars(sa.select(custody.c.study_uid).filter_by(job=job.id).distinct()).all()
 
 
 def _result(outcome: Outcome, row: Any, peer: Peer) -> dict[str, Any]:

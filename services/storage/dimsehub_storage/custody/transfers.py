@@ -1,7 +1,7 @@
 """The operator's calls: send or retrieve a study, and see what each peer has of it."""
 
 from collections import Counter
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Callable
 from functools import partial
 from typing import Any
 
@@ -18,22 +18,22 @@ from dimsehub.jobs import Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
+from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     FURTHEST_BEHIND_FIRST,
-    OF_CURRENT_COPY,
-    Dispatch,
-    Parcel,
-    queue,
+    OF_CURRENT_VERSION,
+    SendItem,
+    SendTarget,
+    queue_sends,
 )
 from dimsehub_storage.custody.retrieve_job import RETRIEVE
-from dimsehub_storage.tables import deliveries, instances, joined, series, studies
+from dimsehub_storage.index.readiness import IndexReadiness
+from dimsehub_storage.tables import custody, instances, joined, series, studies, study_lock
 
 
 class Transfers:
-    def __init__(
-        self, source: SettingsSource, runner: Runner, caught_up: Callable[[], Awaitable[bool]]
-    ):
-        self._source, self._runner, self._caught_up = source, runner, caught_up
+    def __init__(self, source: SettingsSource, runner: Runner, index: IndexReadiness) -> None:
+        self._source, self._runner, self._index = source, runner, index
         self._tables = runner.store.tables
 
     def handlers(self) -> Handlers:
@@ -50,7 +50,8 @@ class Transfers:
             Address.of(transfer.peer, self._source.current)
         except NoAddress as error:
             raise UsageError(f"{transfer.peer} has no address. {error}.") from None
-        await self._caught_up()
+        if add == self._queue_send:  # a part of the study would pass for all of it
+            await self._index.require_complete()
         job_id = await self._tables.write(partial(add, transfer))
         self._runner.wake()
         if add == self._queue_send:  # the job will not know who asked for it
@@ -60,13 +61,16 @@ class Transfers:
             yield view
 
     def _queue_send(self, transfer: Transfer, db: sa.Connection) -> str:
+        self._tables.lock(db, [study_lock(transfer.study)])
         query = _instances_of(transfer.study, instances.c.blob_key)
         query = query.where(series.c.uid == transfer.series) if transfer.series else query
-        dispatch = Dispatch(transfer.peer, transfer.study, transfer.priority)
-        parcels = [(dispatch, Parcel(row.uid, row.blob_key)) for row in db.execute(query)]
-        if not parcels:
+        target = SendTarget(transfer.peer, transfer.study, transfer.priority)
+        sends = [(target, SendItem(row.uid, row.blob_key)) for row in db.execute(query)]
+        if not sends:
             raise no_such_study(transfer.series or transfer.study)
-        return queue(db, self._runner.store, parcels)[0]
+        (job_id,) = queue_sends(db, self._runner.store, sends)
+        due_dates.reconsider(db, [transfer.study])
+        return job_id
 
     def _queue_retrieve(self, transfer: Transfer, db: sa.Connection) -> str:
         details = {"series": transfer.series} if transfer.series else {}
@@ -75,9 +79,9 @@ class Transfers:
         )
 
     async def _study(self, question: OfStudy) -> AsyncGenerator[StudyStates]:
-        await self._caught_up()
-        query = _instances_of(question.study, *deliveries.c["peer", "state", "reason"])
-        query = query.outerjoin(deliveries, OF_CURRENT_COPY).order_by(instances.c.id)
+        await self._index.is_complete()
+        query = _instances_of(question.study, *custody.c["peer", "state", "reason"])
+        query = query.outerjoin(custody, OF_CURRENT_VERSION).order_by(instances.c.id)
         rows = await self._tables.read(lambda db: db.execute(query).all())
         if not rows:
             raise no_such_study(question.study)

@@ -1,13 +1,14 @@
 """Keep the dose records in step with the index. They outlive retention, so each names its exam."""
 
 import asyncio
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
+import structlog
 
 from dimsehub.archive import Copy, arrival_in, key_prefix, time_of
 from dimsehub.calls.jobs import ById
@@ -17,17 +18,20 @@ from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
 from dimsehub.dicom.query.narrowing import day_of, first_value
 from dimsehub.dicom.reports import first
-from dimsehub.events import StepReported
-from dimsehub.ports.blobs import BlobMissing, BlobStore
+from dimsehub.errors import Unavailable
+from dimsehub.events import InstanceIndexed, StepReported
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.ports.calls import Calls, NotOffered
 from dimsehub.ports.tables import Tables, among
 from dimsehub_storage.dose.counting import Record, keys_of, shares
 from dimsehub_storage.dose.reading import Dose, is_dose_report, read_report, read_step
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header
-from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert
+from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert, versions
+
+log = structlog.get_logger()
 
 _CONTENT = frozenset(map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", "ContentSequence")))
-_SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88.%"
+_SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88."
 _READ_UP_TO, _PAGE, _LONGEST_KEY = "doses read up to", 200, 128
 
 
@@ -85,33 +89,81 @@ class Register:
         if entries:
             await self._tables.write(lambda db: enter(db, self._tables, entries))
 
+    async def take_instances(self, events: list[InstanceIndexed]) -> None:
+        """A version that is no report may have replaced one."""
+        await self._bring_up_to_date(
+            {
+                e.instance.sop_instance_uid
+                for e in events
+                if e.replaces or _is_report(e.instance.sop_class_uid)
+            }
+        )
+
+    async def read_if_possible(self, sop_classes: Mapping[str, str]) -> None:
+        """For work that no fault in reading a report may stop. The keys are SOP Instance UIDs."""
+        for uid in (uid for uid, sop_class in sop_classes.items() if _is_report(sop_class)):
+            try:
+                await self._bring_up_to_date([uid])
+            except Unavailable:
+                raise
+            except Exception:
+                log.exception("dose report not read", sop_instance_uid=uid)
+
+    async def read_again(self, blob_keys: Collection[str]) -> None:
+        """After `reindex` has written these files' rows anew."""
+        held = sa.select(versions.c.sop_instance_uid, versions.c.sop_class_uid)
+        rows = await self._tables.read(lambda db: among(db, held, versions.c.blob_key, blob_keys))
+        await self.read_if_possible({row.sop_instance_uid: row.sop_class_uid for row in rows})
+
     async def read_earlier_reports(self) -> None:
         """Those that a release without this table indexed."""
         while rows := await self._tables.read(_unread):
-            entries = await asyncio.to_thread(self._entries, [row.blob_key for row in rows])
-            await self._tables.write(partial(self._enter_earlier, rows, entries))
+            await self.read_if_possible({row.uid: row.sop_class_uid for row in rows})
+            mark = {"name": _READ_UP_TO, "value": str(rows[-1].id - 1)}
+            await self._tables.write(partial(upsert, tables=self._tables, table=marks, rows=[mark]))
 
-    def _entries(self, keys: Iterable[str]) -> dict[str, Entry]:
-        entries = {}
-        for key in keys:
-            with suppress(BlobMissing, BlobDamaged):  # `verify` reports it
-                if entry := entry_of(self._blobs, read_header(self._blobs, key)):
-                    entries[key] = entry
+    async def _bring_up_to_date(self, uids: Collection[str]) -> None:
+        """It reads the index, not the event, so an old or repeated event does no harm."""
+        if uids:
+            rows = await self._tables.read(partial(_current, uids))
+            entries = await asyncio.to_thread(self._entries, rows)
+            await self._tables.write(partial(self._enter_current, rows, entries))
+
+    def _entries(self, rows: Iterable[Any]) -> dict[str, Entry | None]:
+        """By SOP Instance UID. None removes a dose, and one that cannot be read now is left out."""
+        entries: dict[str, Entry | None] = {}
+        for row in rows:
+            if row.series is None or not _is_report(row.sop_class_uid):
+                entries[row.uid] = None
+                continue
+            with suppress(UnreadableBlob):  # `verify` reports it
+                entries[row.uid] = entry_of(self._blobs, read_header(self._blobs, row.blob_key))
         return entries
 
-    def _enter_earlier(self, rows: list[Any], entries: dict[str, Entry], db: sa.Connection) -> None:
-        self._tables.lock(db, uids := [row.uid for row in rows])
-        shown = sa.select(instances.c.blob_key).where(instances.c.series.is_not(None))
-        current = {row.blob_key for row in among(db, shown, instances.c.uid, uids)}
-        enter(db, self._tables, [entry for key, entry in entries.items() if key in current])
-        upsert(db, self._tables, marks, [{"name": _READ_UP_TO, "value": str(rows[-1].id - 1)}])
+    def _enter_current(
+        self, rows: list[Any], entries: dict[str, Entry | None], db: sa.Connection
+    ) -> None:
+        """An instance that has changed meanwhile has an event of its own still to come."""
+        self._tables.lock(db, entries)
+        unchanged = [row.uid for row in {*rows} & {*_current(entries, db)}]
+        added = [entry for uid in unchanged if (entry := entries[uid])]
+        enter(db, self._tables, added, [uid for uid in unchanged if not entries[uid]])
+
+
+def _is_report(sop_class_uid: str) -> bool:
+    return sop_class_uid.startswith(_SR_CLASSES)
+
+
+def _current(uids: Collection[str], db: sa.Connection) -> list[Any]:
+    columns = instances.c["uid", "sop_class_uid", "blob_key", "series"]
+    return among(db, sa.select(*columns), instances.c.uid, uids)
 
 
 def _unread(db: sa.Connection) -> list[Any]:
     """The migration notes the last row that there was, and this works down from it."""
     last = int(db.scalar(sa.select(marks.c.value).filter_by(name=_READ_UP_TO)) or 0)
-    reports = sa.select(*instances.c["id", "uid", "blob_key"]).where(
-        instances.c.id <= last, instances.c.sop_class_uid.like(_SR_CLASSES)
+    reports = sa.select(*instances.c["id", "uid", "sop_class_uid"]).where(
+        instances.c.id <= last, instances.c.sop_class_uid.startswith(_SR_CLASSES)
     )
     return list(db.execute(reports.order_by(instances.c.id.desc()).limit(_PAGE)))
 
@@ -119,7 +171,7 @@ def _unread(db: sa.Connection) -> list[Any]:
 def _read(blobs: BlobStore, copy: Copy) -> Dose:
     try:
         return read_report(read_attributes(blobs, copy, _CONTENT))
-    except BlobDamaged:  # what has been acknowledged must be indexed all the same
+    except BlobDamaged:
         notes = ["Its content cannot be read."]
         return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)
 

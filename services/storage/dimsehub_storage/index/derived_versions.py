@@ -34,7 +34,12 @@ def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | Non
 
 
 def make_version(
-    blobs: BlobStore, header: Header, edit: Callable[[Elements], bool], is_corrected: bool = False
+    blobs: BlobStore,
+    header: Header,
+    edit: Callable[[Elements], bool],
+    *,
+    is_corrected: bool = False,
+    sop_instance_uid: str | None = None,
 ) -> str | None:
     """The new blob's key, if `edit` changes anything. Doing this twice writes the same blob."""
     copy, meta = header.copy, header.meta
@@ -51,7 +56,7 @@ def make_version(
     ):
         file.seek(copy.data_offset)
         try:
-            if header.is_wrapper and (inner := unwrap(file, meta.transfer_syntax, made)):
+            if header.is_source_only and (inner := unwrap(file, meta.transfer_syntax, made)):
                 meta = replace(inner, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae)
             else:
                 transcode(file, meta.transfer_syntax, made, meta.transfer_syntax, edit=change)
@@ -59,5 +64,6 @@ def make_version(
             return None
         made.seek(0)
         meta = replace(meta, is_derived=True, is_corrected=is_corrected)
+        meta = replace(meta, sop_instance_uid=sop_instance_uid or meta.sop_instance_uid)
         pieces = iter(lambda: made.read(1 << 20), b"")
         return keep_instance(blobs, arrival_in(copy.blob_key), meta, pieces).blob_key

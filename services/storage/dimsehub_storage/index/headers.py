@@ -13,8 +13,8 @@ from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.wrapping import CREATOR, CREATOR_TAG, unwrap
-from dimsehub.errors import DimsehubError, describe
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.errors import describe
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub_storage.keys import STORED
 
 _KEYWORDS = frozenset({CHARACTER_SET}).union(*STORED.values())
@@ -23,17 +23,27 @@ _PLAIN_TAGS = frozenset(tag_of(keyword) for keyword in _KEYWORDS if vr_of_keywor
 _LAST_TAG = max(_TAGS)
 
 
-class BlobDamaged(DimsehubError):
+class BlobDamaged(UnreadableBlob):
     def __init__(self, key: str, how: str) -> None:
-        super().__init__(f"The blob {key} {how}. Restore it, or have it sent again.")
+        super().__init__(key, f"The blob {key} {how}. Restore it, or have it sent again.")
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
+    """What the index needs of one file."""
+
     copy: Copy
     meta: FileMeta
     attributes: Attributes  # with no empty value
-    is_wrapper: bool  # then `copy` counts as a version of the instance inside it
+    # It is only the source of a version of `copy.sop_instance_uid`, and is never current itself:
+    # it wraps that instance, or it has the UID that the instance had before a conflict.
+    is_source_only: bool
+
+    def filed_under(self, sop_instance_uid: str) -> "Header":
+        if sop_instance_uid == self.copy.sop_instance_uid:
+            return self
+        copy = self.copy.model_copy(update={"sop_instance_uid": sop_instance_uid})
+        return Header(copy, self.meta, self.attributes, is_source_only=True)
 
 
 def read_header(blobs: BlobStore, key: str) -> Header:

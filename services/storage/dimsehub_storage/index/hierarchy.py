@@ -16,7 +16,7 @@ from dimsehub.dicom.patients import patient_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
-from dimsehub_storage.index.decision import Verdict
+from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.keys import STORED
 from dimsehub_storage.tables import instances, joined, patient_words, patients, series, studies
 
@@ -38,12 +38,14 @@ class Hierarchy:
             patients: set(),
         }
 
-    def file(self, verdicts: Sequence[Verdict], replaced_uids: Collection[str]) -> dict[str, int]:
+    def file(
+        self, versions: Sequence[CurrentVersion], replaced_uids: Collection[str]
+    ) -> dict[str, int]:
         """Return each instance's series row. Call `prune` once the instances are written."""
-        by_study: dict[str, list[Verdict]] = {}
-        for verdict in verdicts:
-            identity = _identity(verdict.header.attributes, "StudyInstanceUID", "PatientID")
-            by_study.setdefault(identity, []).append(verdict)
+        by_study: dict[str, list[CurrentVersion]] = {}
+        for version in versions:
+            identity = _identity(version.header.attributes, "StudyInstanceUID", "PatientID")
+            by_study.setdefault(identity, []).append(version)
         left = self._studies_holding(replaced_uids)
         self._tables.lock(self._db, [*by_study, *left])
         rows = self._rows(studies, [*by_study, *left])
@@ -88,10 +90,10 @@ class Hierarchy:
         self._maybe_empty[studies] = {row.study for row in rows}
         return {row.identity for row in rows}
 
-    def _patient(self, study: Attributes, verdicts: list[Verdict]) -> int:
+    def _patient(self, study: Attributes, versions: list[CurrentVersion]) -> int:
         identity = _patient_identity(study)
         row = self._rows(patients, [identity]).get(identity)
-        attributes = self._merged(patients, row, STORED[Level.PATIENT], verdicts)
+        attributes = self._merged(patients, row, STORED[Level.PATIENT], versions)
         attributes |= _within(study, STORED[Level.PATIENT])
         columns = narrowing.patient_columns(attributes) | {"identity": identity}
         patient = self._save(patients, row, attributes, columns)
@@ -103,11 +105,11 @@ class Hierarchy:
                 self._db.execute(patient_words.insert(), rows)
         return patient
 
-    def _series(self, study: int, verdicts: list[Verdict]) -> dict[str, int]:
-        by_uid: dict[str, list[Verdict]] = {}
-        for verdict in verdicts:
-            by_uid.setdefault(text(verdict.header.attributes, "SeriesInstanceUID"), []).append(
-                verdict
+    def _series(self, study: int, versions: list[CurrentVersion]) -> dict[str, int]:
+        by_uid: dict[str, list[CurrentVersion]] = {}
+        for version in versions:
+            by_uid.setdefault(text(version.header.attributes, "SeriesInstanceUID"), []).append(
+                version
             )
         known = series.select().where(series.c.study == study, series.c.uid.in_(by_uid))
         rows = {row.uid: row for row in self._db.execute(known)}
@@ -116,7 +118,7 @@ class Hierarchy:
             attributes = self._merged(series, rows.get(uid), STORED[Level.SERIES], group)
             columns = narrowing.series_columns(attributes) | {"study": study}
             row_id = self._save(series, rows.get(uid), attributes, columns)
-            filed |= {verdict.header.copy.sop_instance_uid: row_id for verdict in group}
+            filed |= {version.header.copy.sop_instance_uid: row_id for version in group}
         return filed
 
     def _rows(self, table: sa.Table, identities: list[str]) -> dict[str, Any]:
@@ -124,7 +126,11 @@ class Hierarchy:
         return {row.identity: row for row in found}
 
     def _merged(
-        self, table: sa.Table, row: Any, keywords: frozenset[str], verdicts: Iterable[Verdict]
+        self,
+        table: sa.Table,
+        row: Any,
+        keywords: frozenset[str],
+        versions: Iterable[CurrentVersion],
     ) -> Attributes:
         """The latest value wins. An instance that lacks one, as a topogram may, leaves it."""
         is_stale = row is None or (
@@ -133,10 +139,10 @@ class Hierarchy:
             and (table.name, row.id) not in self.written
         )
         merged: Attributes = {} if is_stale else dict(row.attributes)
-        for verdict in verdicts:
-            for keyword in verdict.withdrawn:
+        for version in versions:
+            for keyword in version.withdrawn:
                 merged.pop(keyword, None)
-            merged |= verdict.header.attributes
+            merged |= version.header.attributes
         return _within(merged, keywords)
 
     def _save(

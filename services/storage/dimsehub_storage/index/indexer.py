@@ -1,284 +1,232 @@
-"""Put blobs into the index, in batches. Events, the sweep and `reindex` all come this way."""
+"""Put stored files into the index, and keep it in step with corrections and resolved conflicts.
+
+A batch is read, decided on outside any transaction, and then written together with what routes make
+of it. If another replica has changed one of its instances meanwhile, the batch starts again.
+"""
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
 
 import sqlalchemy as sa
 from prometheus_client import Counter
 
+from dimsehub.archive import arrival_in
 from dimsehub.calls.storage import Problem
-from dimsehub.dicom.attributes import CHARACTER_SET, text
-from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.uids import NON_PATIENT_CLASSES
-from dimsehub.events import InstanceIndexed
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.events.outbox import Outbox
-from dimsehub.ports.blobs import BlobMissing, BlobStore
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub_storage.corrections.amending import amend
-from dimsehub_storage.corrections.ledger import lock_name
 from dimsehub_storage.corrections.rules import STUDY, Correction, in_force_for
-from dimsehub_storage.dose.register import enter, entry_of
+from dimsehub_storage.custody.routing import Router, RoutingPlan
 from dimsehub_storage.index import throughput
-from dimsehub_storage.index.decision import Fate, History, Verdict, judge
-from dimsehub_storage.index.derived_versions import derive
-from dimsehub_storage.index.headers import BlobDamaged, Header, read_header
-from dimsehub_storage.index.hierarchy import Hierarchy, Rebuilt
-from dimsehub_storage.keys import STORED
-from dimsehub_storage.tables import copies, copy_of, instances, syntaxes, upsert
-
-T = TypeVar("T")
+from dimsehub_storage.index.damaged_files import clear_damage, record_damage
+from dimsehub_storage.index.decision import Decider, IndexDecision, InstanceChange
+from dimsehub_storage.index.discarded_files import DiscardedFiles
+from dimsehub_storage.index.files import InstanceFiles
+from dimsehub_storage.index.hierarchy import Rebuilt
+from dimsehub_storage.index.records import InstanceRecord, read_records
+from dimsehub_storage.index.writer import indexed_events, write_entries, write_files
+from dimsehub_storage.tables import study_lock
 
 INDEXED = Counter(
     "dimsehub_copies_indexed_total", "Received copies, by what became of them.", ["fate"]
 )
 
-_INSTANCE_KEYWORDS = STORED[Level.IMAGE] | {CHARACTER_SET}
+Work = Callable[[sa.Connection], None]
 
 
-class _Overtaken(Exception):
-    """Another replica changed one of these instances while we were reading their blobs."""
+class _ChangedMeanwhile(Exception):
+    """Another transaction changed one of these instances while their files were being read."""
+
+
+@dataclass
+class _Batch:
+    """At most one change for each instance, with all that is known about those instances."""
+
+    changes: list[InstanceChange]
+    records: dict[str, InstanceRecord]
+    files: dict[str, InstanceFiles]
+    corrections: list[Correction]
+
+    def attributes(self) -> list[Attributes]:
+        return [each.attributes for files in self.files.values() for each in files.headers.values()]
 
 
 class Indexer:
-    def __init__(self, source: SettingsSource, tables: Tables, blobs: BlobStore, outbox: Outbox):
-        self._tables, self._blobs, self._outbox = tables, blobs, outbox
-        self._source, self._first_wins = source, source.current.storage.first_copy_wins
+    """The only writer of instances, versions and receipts, apart from deletion."""
 
-    async def add(self, keys: Iterable[str], rebuilt: Rebuilt | None = None) -> list[Problem]:
-        """Index those not known yet or, in a rebuild, all. Returns the ones that cannot be read."""
-        keys = sorted(set(keys))
-        while True:
-            try:
-                return await self._add(keys, rebuilt)
-            except _Overtaken:
-                continue
+    def __init__(
+        self,
+        source: SettingsSource,
+        tables: Tables,
+        blobs: BlobStore,
+        outbox: Outbox,
+        router: Router,
+    ) -> None:
+        self._tables, self._blobs, self._outbox, self._router = tables, blobs, outbox, router
+        self._first_copy_wins = source.current.storage.first_copy_wins
+        self._discarded_files = DiscardedFiles(tables, blobs)
+        # A command that works on a stopped hub may not have its routes. The hub applies them later.
+        self.applies_routes = False
 
-    async def refresh(self, keys: Iterable[str]) -> list[Problem]:
-        """Apply the corrections that are in force now to these current copies."""
-        cases = {key: (key,) for key in keys}
-        while True:
-            problems: list[Problem] = []
-            headers = await _each(partial(read_header, self._blobs), cases, problems)
-            with suppress(_Overtaken):
-                await self._index(headers, None, problems, is_known=True)
-                return problems
-
-    async def _add(self, keys: list[str], rebuilt: Rebuilt | None) -> list[Problem]:
-        known = await self._tables.read(partial(_known, keys))
-        await self._delete(key for key in keys if known.get(key))  # left by a crash, if at all
-        wanted = [
-            key for key in keys if key not in known or (rebuilt is not None and not known[key])
-        ]
-        problems: list[Problem] = []
-        headers = await _each(
-            partial(read_header, self._blobs), {k: (k,) for k in wanted}, problems
-        )
-        # What a correction has made is not judged. It is listed, to go when its instance does.
-        if strays := [_copy_row(h, False) for h in headers if h.meta.is_corrected]:
-            listing = self._tables.insert(copies).values(strays).on_conflict_do_nothing()
-            await self._tables.write(lambda db: db.execute(listing).close())
-            headers = [header for header in headers if not header.meta.is_corrected]
-        # The versions that we make go in first, so that nobody sees or forwards their originals.
-        if rebuilt is None and (made := await self._derive(headers)):
-            problems += await self.add(made)
-        while headers:
-            # Two copies of one instance are judged one after the other.
-            firsts = {h.copy.sop_instance_uid: h for h in reversed(headers)}
-            turn = [h for h in headers if firsts[h.copy.sop_instance_uid] is h]
-            headers = [h for h in headers if firsts[h.copy.sop_instance_uid] is not h]
-            await self._index(turn, rebuilt, problems)
-        if problems:
-            # A blob may be missing because another replica has just dropped it as a duplicate.
-            now = await self._tables.read(partial(_known, [p.blob_key for p in problems]))
-            problems = [problem for problem in problems if not now.get(problem.blob_key)]
+    async def apply(
+        self,
+        changes: Iterable[InstanceChange],
+        rebuilt: Rebuilt | None = None,
+        also: Work | None = None,
+    ) -> list[Problem]:
+        """Returns the files that could not be read. `also` runs first in each transaction."""
+        turns: dict[int, list[InstanceChange]] = defaultdict(list)
+        seen: dict[str, int] = defaultdict(int)
+        for change in changes:  # two changes of one instance are decided one after the other
+            turns[seen[change.sop_instance_uid]].append(change)
+            seen[change.sop_instance_uid] += 1
+        problems = []
+        for turn in turns.values():
+            problems += await self._apply_until_written(turn, rebuilt, also)
         return problems
 
-    async def _derive(self, headers: list[Header]) -> list[str]:
-        cases = {
-            header.copy.blob_key: (header, rules)
-            for header in headers
-            for rules in [self._source.current.caller(header.meta.sending_ae).rules_in]
-            if header.is_wrapper or (rules and not header.meta.is_derived)
-        }
-        made = await _each(partial(derive, self._blobs), cases, []) if cases else []
-        return [key for key in made if key]
-
-    async def _index(
-        self,
-        headers: list[Header],
-        rebuilt: Rebuilt | None,
-        problems: list[Problem],
-        *,
-        is_known: bool = False,
-    ) -> None:
-        uids = [header.copy.sop_instance_uid for header in headers]
-
-        def known(db: sa.Connection) -> tuple[dict[str, History], list[Correction]]:
-            return _histories(uids, db), in_force_for((h.attributes for h in headers), db)
-
-        def decide(header: Header) -> Verdict:
-            history = histories[header.copy.sop_instance_uid]
-            verdict = judge(self._blobs, header, history, first_wins=self._first_wins)
-            verdict = amend(self._blobs, corrections, verdict, history)
-            is_shown = verdict.fate is Fate.CURRENT and not verdict.is_rejected
-            dose = is_shown and entry_of(self._blobs, verdict.header)
-            return replace(verdict, dose=dose) if dose else verdict
-
-        histories, corrections = await self._tables.read(known)
-        cases = {
-            h.copy.blob_key: (h,)
-            for h in headers
-            if not is_known or histories[h.copy.sop_instance_uid].current == h.copy
-        }
-        verdicts = await _each(decide, cases, problems)
-        studies = {text(h.attributes, STUDY) for h in headers}.union(
-            *(c.studies for c in corrections)
-        )
-
-        def write(db: sa.Connection) -> Rebuilt:
-            self._tables.lock(db, [*uids, *map(lock_name, studies)])
-            now, in_force = known(db)
-            has_others = [each.id for each in in_force] != [each.id for each in corrections]
-            if has_others or any(now[uid] != histories[uid] for uid in uids):
-                raise _Overtaken
-            if rebuilt is None and not is_known:
-                arrived = (v.uncorrected or v.header for v in verdicts)
-                throughput.count(db, (each.copy for each in arrived if not each.meta.is_derived))
-            return self._write(db, verdicts, histories, rebuilt)
-
-        written = await self._tables.write(write)
+    async def _apply_until_written(
+        self, changes: list[InstanceChange], rebuilt: Rebuilt | None, also: Work | None
+    ) -> list[Problem]:
+        while True:
+            batch, problems = await self._read(changes), list[Problem]()
+            decisions, plans = await asyncio.to_thread(self._decide, batch, rebuilt, problems)
+            try:
+                write = partial(self._write, batch, decisions, plans, rebuilt, also)
+                written = await self._tables.write(write)
+                break
+            except _ChangedMeanwhile:
+                changes = _with_corrected_files(changes, decisions)
         if rebuilt is not None:
             rebuilt |= written
         self._outbox.wake()
-        await self._delete(_dropped(verdicts))
-        for verdict in () if is_known else verdicts:
-            INDEXED.labels(verdict.fate.value).inc()
+        if plans:
+            self._router.wake()
+        await self._discarded_files.delete([key for each in decisions for key in each.discarded])
+        for decision in decisions:
+            if decision.new_receipt:
+                INDEXED.labels(_outcome(decision)).inc()
+        return problems
+
+    async def _read(self, changes: list[InstanceChange]) -> _Batch:
+        batch = _Batch(changes, {}, {}, [])
+        for change in changes:
+            files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs)
+            files.headers |= {header.copy.blob_key: header for header in change.files}
+
+        def read_held_headers() -> None:
+            for uid, record in batch.records.items():
+                for version in record.versions.values():
+                    if version.discarded_at is None and not version.is_corrected:
+                        batch.files[uid].header(version.copy)
+
+        batch.records, batch.corrections = await self._tables.read(partial(_known, batch))
+        if any(record.versions for record in batch.records.values()):
+            await asyncio.to_thread(read_held_headers)
+            batch.corrections = await self._tables.read(partial(in_force_for, batch.attributes()))
+        return batch
+
+    def _decide(
+        self, batch: _Batch, rebuilt: Rebuilt | None, problems: list[Problem]
+    ) -> tuple[list[IndexDecision], list[RoutingPlan]]:
+        """A damaged file costs the other instances nothing."""
+        decisions = []
+        for change in batch.changes:
+            record, files = (
+                batch.records[change.sop_instance_uid],
+                batch.files[change.sop_instance_uid],
+            )
+            decider = Decider(
+                record, files, batch.corrections, first_copy_wins=self._first_copy_wins
+            )
+            try:
+                decisions.append(decider.decide(change))
+                reported = files.damaged if rebuilt is not None else {}
+            except UnreadableBlob as error:
+                reported = {error.blob_key: str(error)}
+                files.damaged |= reported
+            problems += (
+                Problem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
+                for key, reason in reported.items()
+            )
+        # A rebuilt index knows no custody, but that is no reason to send the archive again.
+        uses_routes = self.applies_routes and rebuilt is None
+        return decisions, self._router.plan(decisions, uses_routes=uses_routes)
 
     def _write(
         self,
-        db: sa.Connection,
-        verdicts: list[Verdict],
-        histories: dict[str, History],
+        batch: _Batch,
+        decisions: Sequence[IndexDecision],
+        plans: Sequence[RoutingPlan],
         rebuilt: Rebuilt | None,
+        also: Work | None,
+        db: sa.Connection,
     ) -> Rebuilt:
-        rows = {
-            header.copy.blob_key: _copy_row(header, verdict.fate is Fate.DUPLICATE)
-            for verdict in verdicts
-            for header in (verdict.header, verdict.uncorrected)
-            if header
-        }
-        upsert(db, self._tables, copies, list(rows.values()))
-        if mended := [verdict.mends.blob_key for verdict in verdicts if verdict.mends]:
-            db.execute(copies.update().where(copies.c.blob_key.in_(mended)), {"is_dropped": True})
-        winners = [verdict for verdict in verdicts if verdict.fate is Fate.CURRENT]
-        shown = [verdict for verdict in winners if not verdict.is_rejected]
-        replaced = {uid for uid, history in histories.items() if history.current}
-        hierarchy = Hierarchy(db, self._tables, rebuilt)
-        filed = hierarchy.file(
-            [v for v in shown if v.header.copy.sop_class_uid not in NON_PATIENT_CLASSES],
-            {v.header.copy.sop_instance_uid for v in winners} & replaced,
+        self._tables.lock(db, [*batch.records, *map(study_lock, _studies(batch))])
+        if also:
+            also(db)
+        records, corrections = _known(batch, db)
+        if records != batch.records or _differ(corrections, batch.corrections):
+            raise _ChangedMeanwhile
+        write_files(db, self._tables, decisions)
+        written = write_entries(db, self._tables, decisions, rebuilt)
+        events = indexed_events(
+            decisions, is_rebuilt=rebuilt is not None, is_routed=self.applies_routes
         )
-        upsert(db, self._tables, instances, [_instance_row(v, filed) for v in winners], ["uid"])
-        hierarchy.prune()
-        events = [_event(verdict, histories, rebuilt is not None) for verdict in shown]
-        self._outbox.add(db, [e for e in events if e.replaces != e.instance.blob_key])
-        kinds = {(v.header.copy.sop_class_uid, v.header.copy.transfer_syntax_uid) for v in winners}
-        if kinds:
-            db.execute(self._tables.insert(syntaxes).values(sorted(kinds)).on_conflict_do_nothing())
-        earlier = [uid for v in winners if (uid := v.header.copy.sop_instance_uid) in replaced]
-        enter(db, self._tables, [verdict.dose for verdict in shown if verdict.dose], earlier)
-        return hierarchy.written
-
-    async def _delete(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            await asyncio.to_thread(self._blobs.delete, key)
+        self._outbox.add(db, events)
+        for files in batch.files.values():
+            record_damage(db, self._tables, files.damaged)
+            clear_damage(db, files.repaired)
+        if rebuilt is None:
+            stored = (
+                each for each in decisions if each.new_receipt and not each.change.moved_receipts
+            )
+            throughput.count(db, (each.change.files[0].copy for each in stored))
+        self._router.apply(db, decisions, plans)
+        return written
 
 
-async def _each(
-    work: Callable[..., T], arguments: dict[str, tuple[Any, ...]], problems: list[Problem]
-) -> list[T]:
-    """Do the work for each blob key in one thread. A bad blob costs the others nothing."""
-
-    def run() -> list[T]:
-        results = []
-        for key, each in arguments.items():
-            try:
-                results.append(work(*each))
-            except (BlobMissing, BlobDamaged) as error:
-                problems.append(Problem(blob_key=key, reason=str(error)))
-        return results
-
-    return await asyncio.to_thread(run)
+def _known(batch: _Batch, db: sa.Connection) -> tuple[dict[str, InstanceRecord], list[Correction]]:
+    return read_records(batch.files, db), in_force_for(batch.attributes(), db)
 
 
-def _known(keys: Collection[str], db: sa.Connection) -> dict[str, bool]:
-    """For each key that the index has, whether its blob was dropped."""
-    found = sa.select(copies.c.blob_key, copies.c.is_dropped).where(copies.c.blob_key.in_(keys))
-    return {row.blob_key: row.is_dropped for row in db.execute(found)}
+def _differ(ours: Collection[Correction], theirs: Collection[Correction]) -> bool:
+    return [(c.id, len(c.targets)) for c in ours] != [(c.id, len(c.targets)) for c in theirs]
 
 
-def _histories(uids: Collection[str], db: sa.Connection) -> dict[str, History]:
-    found = (
-        sa.select(copies, instances.c.blob_key.label("shown_key"))
-        .add_columns(*instances.c["uncorrected_key", "corrections"])
-        .outerjoin(instances, instances.c.uid == copies.c.sop_instance_uid)
-        .where(copies.c.sop_instance_uid.in_(uids), ~copies.c.is_corrected)
-    )
-    histories: dict[str, History] = defaultdict(History)
-    for row in sorted(db.execute(found), key=lambda row: row.blob_key):
-        history = histories[row.sop_instance_uid]
-        if row.is_dropped:
-            history.dropped.append(row.blob_key)
-            continue
-        history.kept.append(copy_of(row))
-        if row.blob_key == (row.uncorrected_key or row.shown_key):
-            history.current, history.shown_key = history.kept[-1], row.shown_key
-            history.corrections = row.corrections or ""
-    return histories
+def _studies(batch: _Batch) -> set[str]:
+    """All that the batch may change."""
+    named = {text(attributes, STUDY) for attributes in batch.attributes()}
+    held = {record.entry.study_uid or "" for record in batch.records.values() if record.entry}
+    return named.union(held, *(each.studies for each in batch.corrections))
 
 
-def _dropped(verdicts: list[Verdict]) -> list[str]:
-    duplicates = [verdict.header.copy for verdict in verdicts if verdict.fate is Fate.DUPLICATE]
-    return [copy.blob_key for copy in (*duplicates, *(v.mends for v in verdicts if v.mends))]
-
-
-def _copy_row(header: Header, is_dropped: bool) -> dict[str, Any]:
-    extra = {"calling_ae": header.meta.sending_ae, "is_corrected": header.meta.is_corrected}
-    return header.copy.model_dump() | extra | {"is_dropped": is_dropped}
-
-
-def _instance_row(verdict: Verdict, filed: dict[str, int]) -> dict[str, Any]:
-    header, uncorrected = verdict.header, verdict.corrections and verdict.uncorrected
-    return {
-        "uncorrected_key": uncorrected.copy.blob_key if uncorrected else None,
-        "corrections": verdict.corrections or None,
-        "rejected_from": text(header.attributes, STUDY) if verdict.is_rejected else None,
-        "uid": header.copy.sop_instance_uid,
-        "series": filed.get(header.copy.sop_instance_uid),
-        "sop_class_uid": header.copy.sop_class_uid,
-        "blob_key": header.copy.blob_key,
-        "attributes": {k: v for k, v in header.attributes.items() if k in _INSTANCE_KEYWORDS},
+def _with_corrected_files(
+    changes: list[InstanceChange], decisions: Sequence[IndexDecision]
+) -> list[InstanceChange]:
+    """The files that the abandoned decisions made get rows, so that unused ones are deleted."""
+    made = {
+        decision.change.sop_instance_uid: decision.current.header
+        for decision in decisions
+        if decision.current and decision.current.header.meta.is_corrected
     }
+    return [
+        replace(each, files=[*each.files, made[uid]]) if uid in made else each
+        for each in changes
+        for uid in [each.sop_instance_uid]
+    ]
 
 
-def _event(verdict: Verdict, histories: dict[str, History], is_rebuilt: bool) -> InstanceIndexed:
-    header, history = verdict.header, histories[verdict.header.copy.sop_instance_uid]
-    has_patient = header.copy.sop_class_uid not in NON_PATIENT_CLASSES
-    study = text(header.attributes, "StudyInstanceUID") if has_patient else None
-    return InstanceIndexed(
-        correlation_id=study or header.copy.sop_instance_uid,
-        instance=header.copy,
-        study_instance_uid=study,
-        series_instance_uid=text(header.attributes, "SeriesInstanceUID") if has_patient else None,
-        replaces=history.shown_key,
-        is_corrected=history.current == (verdict.uncorrected or header).copy,
-        calling_ae=header.meta.sending_ae,
-        called_ae=header.meta.receiving_ae,
-        is_rebuilt=is_rebuilt,
-    )
+def _outcome(decision: IndexDecision) -> str:
+    receipt = decision.new_receipt
+    assert receipt
+    if receipt.arrival != arrival_in(receipt.blob_key):
+        return "duplicate"
+    if receipt.arrival in map(arrival_in, decision.conflicts):
+        return "conflict"
+    return "current" if receipt in decision.current_receipts else "other_version"

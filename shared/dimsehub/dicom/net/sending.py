@@ -18,7 +18,7 @@ from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Context, Offer
 from dimsehub.dicom.net.reading_ahead import ReadAhead
 from dimsehub.dicom.outgoing import CARRIER_SYNTAXES, Outgoing, prepare
 from dimsehub.dicom.wrapping import CARRIERS
-from dimsehub.errors import DimsehubError, describe
+from dimsehub.errors import DimsehubError, Unavailable, describe
 from dimsehub.settings import DicomSettings, Peer
 
 STORE = Command(Operation.C_STORE, priority=0)
@@ -41,6 +41,11 @@ class Outcome:
         """One of success, warning and failure."""
         found = "failure" if self.status is None else status.category(self.status)
         return found if found in ("success", "warning") else "failure"
+
+    @property
+    def may_be_damaged(self) -> bool:
+        """It failed on our side, so its file is worth checking."""
+        return self.error is not None and not isinstance(self.error, AssociationError | Unavailable)
 
     @property
     def reason(self) -> str:

@@ -1,0 +1,99 @@
+"""What storage has for the console's list of things that need a person. It names no patient."""
+
+from collections.abc import AsyncGenerator
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.calls.conflicts import ConflictCause, ConflictFilter, ConflictView
+from dimsehub.calls.exams import Remedy
+from dimsehub.calls.overview import Attention
+from dimsehub.calls.storage import CHECK_FILES
+from dimsehub.dicom.attributes import text
+from dimsehub.dicom.wording import count
+from dimsehub.ports.calls import Nothing
+from dimsehub.ports.tables import Tables
+from dimsehub.settings import SettingsSource
+from dimsehub_storage.custody.conflicts import conflict_views
+from dimsehub_storage.index.damage_report import DamageReport
+from dimsehub_storage.index.readiness import IndexReadiness
+from dimsehub_storage.tables import retention
+
+_HOW_THEY_DIFFER: dict[ConflictCause, str] = {
+    "patient": "The hub already had these SOP Instance UIDs for another patient.",
+    "study": "The hub already had these SOP Instance UIDs in another study.",
+    "first copy wins": "They differ from the first copies, and `storage.first_copy_wins` is set.",
+}
+
+
+class StorageAttention:
+    """Conflicts, damaged files, an incomplete index, and studies that retention cannot delete."""
+
+    def __init__(
+        self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
+    ) -> None:
+        self._source, self._tables, self._damage, self._index = source, tables, damage, index
+
+    async def items(self, _: Nothing) -> AsyncGenerator[Attention]:
+        if not await self._index.has_been_swept(timeout=1):
+            yield Attention(
+                kind="service",
+                what="The index is being compared with the stored files",
+                cause="Until that has finished, searches may miss studies. It needs no action.",
+            )
+        await self._index.has_handled_events(timeout=1)
+        for conflict in await self._tables.read(partial(conflict_views, ConflictFilter())):
+            yield _conflict(conflict)
+        for row in await self._damage.needing_a_person():
+            yield _damaged(row)
+        settings = self._source.current.retention
+        if settings.days is not None or settings.disk_high:
+            for item in await self._tables.read(_unarchived):
+                yield item
+
+
+def _conflict(conflict: ConflictView) -> Attention:
+    sender = conflict.calling_ae or "a medium"
+    return Attention(
+        kind="conflict",
+        what=f"UID conflict: {count(conflict.instances, 'instance')} from {sender}",
+        cause=f"{_HOW_THEY_DIFFER[conflict.cause]} The later ones are kept, but they are hidden "
+        "and not forwarded until somebody resolves the conflict.",
+        time=conflict.received,
+        study=text(conflict.visible, "StudyInstanceUID"),
+        peer=conflict.calling_ae,
+        conflict=conflict.id,
+    )
+
+
+def _damaged(row: Any) -> Attention:
+    request = {"blob_keys": [row.blob_key]}
+    instance = f" of instance {row.sop_instance_uid}" if row.sop_instance_uid else ""
+    return Attention(
+        kind="damaged file",
+        what=f"The file{instance} is damaged or missing",
+        cause=row.reason,
+        time=datetime.fromtimestamp(row.found_at, UTC),
+        study=row.study or "",
+        remedies=[Remedy(label="Check again", route=CHECK_FILES.route, question=request)],
+    )
+
+
+def _unarchived(db: sa.Connection) -> list[Attention]:
+    """No job is under way for these, so they stay for ever unless a person acts."""
+    which = retention.c.obstacle == "not committed"
+    oldest = db.execute(retention.select().where(which).order_by(retention.c.received_at).limit(1))
+    if not (row := oldest.first()):
+        return []
+    number = db.scalar(sa.select(sa.func.count()).where(which)) or 1
+    item = Attention(
+        kind="retention",
+        what=f"Retention cannot delete {count(number, 'study')}",
+        cause="No archive has committed their current versions. Send them to an archive, or delete "
+        "them by hand. `dimsehub studies kept` lists them; the link leads to the oldest.",
+        time=datetime.fromtimestamp(row.received_at, UTC),
+        study=row.study_uid,
+    )
+    return [item]

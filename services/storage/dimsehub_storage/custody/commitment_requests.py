@@ -1,0 +1,120 @@
+"""Have archives asked to commit what they already hold, such as a prior that came from them."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import sqlalchemy as sa
+
+from dimsehub.archive import arrival_in
+from dimsehub.events import InstancesSent
+from dimsehub.events.outbox import Outbox
+from dimsehub.ids import new_id
+from dimsehub.jobs import JobStore
+from dimsehub.ports.tables import among
+from dimsehub.settings import SettingsSource
+from dimsehub_storage.custody.records import archives, new_record
+from dimsehub_storage.custody.status import InstanceStatus
+from dimsehub_storage.tables import custody, instances, receipts, study_lock, versions
+
+# As the index on these rows has it, since SQLite does not use that index for bound values.
+_IS_NEW_PRIOR = sa.text("state = 'origin' AND batch = ''")
+
+
+class CommitmentRequests:
+    """The commitment service makes the request, as it does after a send job."""
+
+    def __init__(self, source: SettingsSource, jobs: JobStore, outbox: Outbox) -> None:
+        self._source, self._jobs, self._tables, self._outbox = source, jobs, jobs.tables, outbox
+
+    async def request_for_new_priors(self) -> None:
+        waiting = sa.select(custody.c.study_uid, custody.c.peer).where(_IS_NEW_PRIOR).distinct()
+        for study_uid, peer in await self._tables.read(lambda db: db.execute(waiting).all()):
+            await self._tables.write(partial(self._request_for_prior, study_uid, peer))
+            self._outbox.wake()
+
+    async def request_for_study(self, study_uid: str, statuses: Sequence[InstanceStatus]) -> None:
+        """For what a peer got or sent before it was an archive, or before that was recorded."""
+        waiting = ("not committed", "awaiting commitment", "rejected")
+        uids = [each.uid for each in statuses if each.obstacle in waiting]
+        if uids and archives(self._source.current):
+            await self._tables.write(partial(self._request_for_study, study_uid, uids))
+            self._outbox.wake()
+
+    def _request_for_prior(self, study_uid: str, peer: str, db: sa.Connection) -> None:
+        self._jobs.lock(db, peer)
+        which = sa.and_(_IS_NEW_PRIOR, custody.c.study_uid == study_uid, custody.c.peer == peer)
+        self._request(db, study_uid, peer, [which], came_from_peer=True)
+
+    def _request_for_study(self, study_uid: str, uids: list[str], db: sa.Connection) -> None:
+        known_archives = archives(self._source.current)
+        self._tables.lock(db, [study_lock(study_uid)])
+        self._jobs.lock(db, *known_archives)
+        self._record_origins(db, study_uid, uids)
+        # A job that has not announced what it sent will still do so.
+        is_announced = (custody.c.state == "sent") & (custody.c.batch != "")
+        for peer in known_archives:
+            unasked = (custody.c.peer == peer) & ~custody.c.is_requested
+            pages = [
+                unasked & custody.c.sop_instance_uid.in_(uids[start : start + 1000])
+                for start in range(0, len(uids), 1000)
+            ]
+            sent = [page & is_announced for page in pages]
+            self._request(db, study_uid, peer, sent, came_from_peer=False)
+            priors = [page & (custody.c.state == "origin") for page in pages]
+            self._request(db, study_uid, peer, priors, came_from_peer=True)
+
+    def _record_origins(self, db: sa.Connection, study_uid: str, uids: list[str]) -> None:
+        """Only an instance's latest receipt counts: it shows what the sender has now."""
+        settings = self._source.current
+        key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key)
+        stores = sa.select(*receipts.c["arrival", "position", "calling_ae", "blob_key"])
+        stores = stores.add_columns(instances.c.uid, versions.c.sop_class_uid, key.label("key"))
+        stores = stores.select_from(
+            instances.join(receipts, receipts.c.sop_instance_uid == instances.c.uid).join(
+                versions, versions.c.blob_key == key
+            )
+        )
+        rows = sorted(among(db, stores, instances.c.uid, uids), key=lambda row: row.position)
+        latest = {(row.uid, settings.title_of(row.calling_ae)): row for row in rows}
+        known = among(db, custody.select(), custody.c.sop_instance_uid, uids)
+        has_record = {(row.sop_instance_uid, row.peer) for row in known}
+        origins = [
+            new_record(
+                blob_key=row.key,
+                peer=peer,
+                sop_instance_uid=uid,
+                study_uid=study_uid,
+                state="origin",
+                sent_class_uid=row.sop_class_uid,
+                sent_instance_uid=uid,
+            )
+            for (uid, peer), row in latest.items()
+            if settings.caller(peer).commitment and (uid, peer) not in has_record
+            if row.arrival == arrival_in(row.key)
+        ]
+        if origins:
+            db.execute(custody.insert(), origins)
+
+    def _request(
+        self,
+        db: sa.Connection,
+        study_uid: str,
+        peer: str,
+        selections: Sequence[sa.ColumnElement[bool]],
+        *,
+        came_from_peer: bool,
+    ) -> None:
+        is_archive = peer in archives(self._source.current)
+        values = {"batch": new_id().hex, "is_requested": is_archive}
+        count = sum(
+            db.execute(custody.update().where(each), values).rowcount for each in selections
+        )
+        if count and is_archive:
+            event = InstancesSent(
+                correlation_id=study_uid,
+                peer=peer,
+                batch=str(values["batch"]),
+                count=count,
+                came_from_peer=came_from_peer,
+            )
+            self._outbox.add(db, [event])

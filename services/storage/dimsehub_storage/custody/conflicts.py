@@ -1,0 +1,199 @@
+"""List the conflicts over SOP Instance UIDs, and carry out what a person decides about them."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from datetime import UTC, datetime
+from functools import partial
+
+import sqlalchemy as sa
+
+from dimsehub import audit
+from dimsehub.archive import arrival_in
+from dimsehub.calls import conflicts as calls
+from dimsehub.calls.conflicts import ConflictFilter, ConflictView, Resolution, Resolve
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.elements import Elements
+from dimsehub.dicom.uids import derived_uid
+from dimsehub.dicom.wording import count
+from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.events.outbox import Outbox
+from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.calls import Handlers
+from dimsehub.ports.tables import Tables
+from dimsehub_storage.index.decision import InstanceChange
+from dimsehub_storage.index.derived_versions import make_version
+from dimsehub_storage.index.headers import read_header
+from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.records import Conflict, InstanceRecord, read_records
+from dimsehub_storage.tables import conflicts
+
+_AT_ONCE = 100
+_EFFECTS: dict[Resolution, str] = {
+    "keep-both": "kept under new SOP Instance UIDs",
+    "replace": "made current, and the instances that had their UIDs deleted",
+    "discard": "deleted",
+}
+
+
+class ConflictService:
+    """A conflict covers all the instances that differ in the same way, usually a whole study."""
+
+    def __init__(
+        self,
+        tables: Tables,
+        blobs: BlobStore,
+        outbox: Outbox,
+        indexer: Indexer,
+        catch_up: Callable[[], Awaitable[object]],
+    ) -> None:
+        self._tables, self._blobs, self._outbox = tables, blobs, outbox
+        self._indexer, self._catch_up = indexer, catch_up
+
+    def handlers(self) -> Handlers:
+        return calls.CONFLICTS.handled_by(self.listed) | calls.RESOLVE.handled_by(self.resolve)
+
+    async def listed(self, wanted: ConflictFilter) -> AsyncGenerator[ConflictView]:
+        await self._catch_up()
+        for view in await self._tables.read(partial(conflict_views, wanted)):
+            yield view
+
+    async def resolve(self, request: Resolve) -> AsyncGenerator[ConflictView]:
+        await self._catch_up()
+        views = await self._tables.read(partial(conflict_views, ConflictFilter(id=request.id)))
+        if not views:
+            raise UsageError(f"There is no conflict {request.id}. `dimsehub conflicts` lists them.")
+        if request.resolution == "keep-both" and views[0].cause == "first copy wins":
+            raise UsageError("These are two versions of the same images. Replace or discard them.")
+        own = conflicts.select().filter_by(conflict=request.id).order_by(conflicts.c.blob_key)
+        rows = await self._tables.read(lambda db: [Conflict(**r._mapping) for r in db.execute(own)])
+        by_instance: dict[str, list[Conflict]] = {}
+        for row in rows:
+            by_instance.setdefault(row.sop_instance_uid, []).append(row)
+        uids = sorted(by_instance)
+        for start in range(0, len(uids), _AT_ONCE):
+            await self._resolve(
+                request, {uid: by_instance[uid] for uid in uids[start : start + _AT_ONCE]}
+            )
+        yield views[0]
+
+    async def _resolve(self, request: Resolve, disputed: dict[str, list[Conflict]]) -> None:
+        records = await self._tables.read(partial(read_records, disputed))
+        turns: dict[int, tuple[list[InstanceChange], list[Conflict]]] = {}
+        for uid, rows in disputed.items():
+            # Each copy of one instance has a transaction of its own when it gets a new UID. The
+            # latest goes first, so that no earlier one is current, and forwarded, for a moment.
+            rows.sort(key=partial(_latest_position, records[uid]), reverse=True)
+            groups = [[row] for row in rows] if request.resolution == "keep-both" else [rows]
+            for turn, group in enumerate(groups):
+                change = await asyncio.to_thread(
+                    self._change, request.resolution, group, records[uid]
+                )
+                changes, ended = turns.setdefault(turn, ([], []))
+                changes.append(change)
+                if change.sop_instance_uid != uid:  # so that retention looks at its study again
+                    changes.append(InstanceChange(uid))
+                ended += group
+        for changes, ended in turns.values():
+            record = partial(self._check_and_audit, request, ended)
+            if problems := await self._indexer.apply(changes, also=record):
+                raise DimsehubError(problems[0].reason)
+
+    def _change(
+        self, resolution: Resolution, rows: Sequence[Conflict], record: InstanceRecord
+    ) -> InstanceChange:
+        uid, arrivals = rows[0].sop_instance_uid, [arrival_in(row.blob_key) for row in rows]
+        if resolution == "discard":
+            return InstanceChange(uid, discarded=arrivals)
+        if resolution == "replace":
+            return InstanceChange(uid, promoted=arrivals[0])
+        return self._under_new_uid(rows[0], record)
+
+    def _under_new_uid(self, conflict: Conflict, record: InstanceRecord) -> InstanceChange:
+        """The received file stays as it is, as the source of the new instance. Blocks."""
+        names = (text(conflict.hidden, keyword) for keyword in ("PatientID", "StudyInstanceUID"))
+        new_uid = derived_uid(conflict.sop_instance_uid, *names)
+        arrival = arrival_in(conflict.blob_key)
+
+        def give_new_uid(elements: Elements) -> bool:
+            coerce(elements, {"SOPInstanceUID": new_uid}, datetime.now().astimezone(), "CORRECT")
+            return True
+
+        hidden = read_header(self._blobs, conflict.blob_key)
+        made = make_version(self._blobs, hidden, give_new_uid, sop_instance_uid=new_uid)
+        assert made
+        sources = [
+            key
+            for key, version in record.versions.items()
+            if arrival_in(key) == arrival and not version.is_corrected
+        ]
+        files = [read_header(self._blobs, key).filed_under(new_uid) for key in (*sources, made)]
+        receipts = [each for each in record.receipts.values() if each.arrival == arrival]
+        files.sort(key=lambda header: header.meta.is_derived)
+        return InstanceChange(new_uid, files, moved_receipts=receipts)
+
+    def _check_and_audit(
+        self, request: Resolve, rows: Sequence[Conflict], db: sa.Connection
+    ) -> None:
+        keys = [row.blob_key for row in rows]
+        still_open = sa.select(sa.func.count()).where(
+            conflicts.c.blob_key.in_(keys), conflicts.c.conflict == request.id
+        )
+        if db.scalar(still_open) != len(keys):
+            raise UsageError(f"Conflict {request.id} has just changed. Look at it again.")
+        effect = f"{count(len(rows), 'hidden instance')} {_EFFECTS[request.resolution]}"
+        detail = f"Conflict {request.id}: {effect}. {request.reason}"
+        loser = {"discard": rows[0].hidden, "replace": rows[0].visible}.get(request.resolution)
+        entries = [
+            audit.Entry(
+                kind="study-deleted" if side is loser else "updated",
+                studies=_study(side),
+                detail=detail,
+            )
+            for side in (rows[0].hidden, rows[0].visible)
+            if side
+        ]
+        self._outbox.audit(db, entries)
+
+
+def _latest_position(record: InstanceRecord, conflict: Conflict) -> int:
+    own = (
+        each for each in record.receipts.values() if each.arrival == arrival_in(conflict.blob_key)
+    )
+    return max((receipt.position for receipt in own), default=0)
+
+
+def _study(side: Attributes) -> dict[str, audit.Study]:
+    patient = audit.Study(
+        patient_id=text(side, "PatientID"), patient_name=text(side, "PatientName")
+    )
+    return {text(side, "StudyInstanceUID"): patient}
+
+
+def conflict_views(wanted: ConflictFilter, db: sa.Connection) -> list[ConflictView]:
+    latest = sa.func.max(conflicts.c.received_at).label("latest")
+    summary = sa.select(
+        conflicts.c.conflict,
+        sa.func.count(conflicts.c.sop_instance_uid.distinct()).label("instances"),
+        sa.func.max(conflicts.c.blob_key).label("key"),
+        latest,
+    ).group_by(conflicts.c.conflict)
+    if wanted.id is not None:
+        summary = summary.where(conflicts.c.conflict == wanted.id)
+    groups = summary.order_by(latest.desc()).limit(wanted.limit).subquery()
+    query = sa.select(conflicts, groups.c.instances, groups.c.latest)
+    query = query.join(groups, groups.c.key == conflicts.c.blob_key).order_by(
+        groups.c.latest.desc()
+    )
+    return [
+        ConflictView(
+            id=row.conflict,
+            cause=row.cause,
+            instances=row.instances,
+            calling_ae=row.calling_ae,
+            received=datetime.fromtimestamp(row.latest, UTC),
+            hidden=row.hidden,
+            visible=row.visible,
+        )
+        for row in db.execute(query)
+    ]

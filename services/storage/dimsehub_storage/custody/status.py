@@ -1,0 +1,79 @@
+"""Which instances of a study may be deleted without a person's order, and why others may not."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple, get_args
+
+import sqlalchemy as sa
+
+from dimsehub_storage.custody.due_dates import Obstacle
+from dimsehub_storage.custody.records import OF_CURRENT_VERSION, OWED
+from dimsehub_storage.tables import conflicts, custody, instances, series, studies
+
+EXPLANATIONS: dict[Obstacle, str] = {
+    "conflict": "A different image has been received under the UID of one of its instances.",
+    "owed": "A peer is still owed some of its instances.",
+    "awaiting commitment": "An archive has yet to commit some of its instances.",
+    "not committed": "No archive has committed the current version of some of its instances.",
+    "rejected": "No archive has committed its rejected instances.",
+}
+
+
+class InstanceStatus(NamedTuple):
+    """One instance of a study, as retention sees it."""
+
+    uid: str
+    sop_class_uid: str
+    blob_key: str
+    study: int | None  # its row, since patients can share a study's UID; None if it is rejected
+    obstacle: Obstacle | None
+
+
+def study_status(
+    db: sa.Connection,
+    study_uid: str,
+    archives: Collection[str],
+    only: Collection[str] | None = None,
+) -> list[InstanceStatus]:
+    """`only` has SOP Instance UIDs."""
+
+    def has_record(*conditions: sa.ColumnElement[bool]) -> sa.Exists:
+        return sa.exists().where(OF_CURRENT_VERSION, *conditions)
+
+    state, is_archive = custody.c.state, custody.c.peer.in_(archives)
+    is_committed = has_record(custody.c.is_committed, ~custody.c.is_lossy)
+    obstacle = sa.case(
+        (sa.exists().where(conflicts.c.sop_instance_uid == instances.c.uid), "conflict"),
+        (has_record(state.in_(OWED)), "owed"),
+        (has_record(state == "sent", is_archive), "awaiting commitment"),
+        (is_committed, None),
+        (has_record(state == "origin", is_archive, custody.c.reason == ""), "awaiting commitment"),
+        (instances.c.rejected_from.is_not(None), "rejected"),
+        else_="not committed",
+    )
+    columns: Any = instances.c["uid", "sop_class_uid", "blob_key"]
+    shown = sa.select(*columns, studies.c.id, obstacle).select_from(
+        studies.join(series).join(instances)
+    )
+    rejected = sa.select(*columns, sa.null(), obstacle)
+    wanted = sa.true() if only is None else instances.c.uid.in_(only)
+    return [
+        InstanceStatus._make(row)
+        for query in (
+            shown.where(studies.c.uid == study_uid, wanted),
+            rejected.where(instances.c.rejected_from == study_uid, wanted),
+        )
+        for row in db.execute(query)
+    ]
+
+
+def first_obstacle(statuses: Collection[InstanceStatus]) -> Obstacle | None:
+    present = {status.obstacle for status in statuses}
+    return next((each for each in get_args(Obstacle) if each in present), None)
+
+
+def by_patient(statuses: Collection[InstanceStatus]) -> list[list[InstanceStatus]]:
+    """The parts that are deleted as a whole: each patient's study, and then what is rejected."""
+    parts: dict[int | None, list[InstanceStatus]] = {}
+    for status in statuses:
+        parts.setdefault(status.study, []).append(status)
+    return list(parts.values())

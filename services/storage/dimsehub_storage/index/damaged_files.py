@@ -1,0 +1,53 @@
+"""The files that some reader has found damaged or missing, until they are repaired or deleted."""
+
+import asyncio
+import time
+from collections.abc import Collection, Mapping, Sequence
+
+import sqlalchemy as sa
+
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.ports.tables import Tables
+from dimsehub_storage.index.headers import check_blob
+from dimsehub_storage.tables import damaged_files
+
+
+def record_damage(db: sa.Connection, tables: Tables, reasons: Mapping[str, str]) -> None:
+    """`reasons` has blob keys."""
+    now = time.time()
+    rows = [{"blob_key": k, "reason": why, "found_at": now} for k, why in sorted(reasons.items())]
+    if rows:
+        db.execute(tables.insert(damaged_files).on_conflict_do_nothing(), rows)
+
+
+def clear_damage(db: sa.Connection, keys: Collection[str]) -> None:
+    if keys:
+        db.execute(damaged_files.delete().where(damaged_files.c.blob_key.in_(keys)))
+
+
+async def check_files(
+    tables: Tables, blobs: BlobStore, keys: Sequence[str], readers: int = 1
+) -> dict[str, str]:
+    """Compare indexed files with their checksums, and record the result. Returns the damaged."""
+
+    def check(share: Sequence[str]) -> dict[str, str]:
+        reasons = {}
+        for key in share:
+            try:
+                check_blob(blobs, key)
+            except UnreadableBlob as error:
+                reasons[key] = str(error)
+        return reasons
+
+    shares = (asyncio.to_thread(check, keys[start::readers]) for start in range(readers))
+    damaged = {key: why for share in await asyncio.gather(*shares) for key, why in share.items()}
+    listed = sa.select(damaged_files.c.blob_key).where(damaged_files.c.blob_key.in_(keys))
+    before = await tables.read(lambda db: set(db.scalars(listed)))
+
+    def update(db: sa.Connection) -> None:
+        record_damage(db, tables, damaged)
+        clear_damage(db, before - damaged.keys())
+
+    if before != damaged.keys():
+        await tables.write(update)
+    return damaged

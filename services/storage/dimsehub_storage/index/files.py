@@ -1,0 +1,65 @@
+"""The files of one instance, while a decision about it is being made. All of it blocks."""
+
+from contextlib import closing
+
+from dimsehub.archive import Copy
+from dimsehub.ports.blobs import BlobStore, UnreadableBlob, disk_errors
+from dimsehub_storage.index.headers import Header, check_blob, read_header
+
+
+class InstanceFiles:
+    """Reads each file at most once for each purpose, and remembers which were damaged."""
+
+    def __init__(self, blobs: BlobStore) -> None:
+        self.blobs = blobs
+        self.damaged: dict[str, str] = {}  # blob keys, each with the reason
+        self.repaired: list[str] = []
+        self.headers: dict[str, Header] = {}
+        self._digests: dict[str, bytes] = {}
+
+    def header(self, copy: Copy) -> Header | None:
+        """None if it cannot be read."""
+        key = copy.blob_key
+        if key not in self.headers and key not in self.damaged:
+            try:
+                self.headers[key] = read_header(self.blobs, key).filed_under(copy.sop_instance_uid)
+            except UnreadableBlob as error:
+                self.damaged[key] = str(error)
+        return self.headers.get(key)
+
+    def is_intact(self, copy: Copy) -> bool:
+        key = copy.blob_key
+        if key not in self._digests and key not in self.damaged:
+            try:
+                self._digests[key] = check_blob(self.blobs, key, copy.data_offset)
+            except UnreadableBlob as error:
+                self.damaged[key] = str(error)
+        return key in self._digests
+
+    def have_same_data_set(self, one: Copy, other: Copy) -> bool:
+        """False if either is damaged: the sender has deleted its own copy by now."""
+        return (
+            one.transfer_syntax_uid == other.transfer_syntax_uid
+            and one.size - one.data_offset == other.size - other.data_offset
+            and self.is_intact(one)
+            and self.is_intact(other)
+            and self._digests[one.blob_key] == self._digests[other.blob_key]
+        )
+
+    def repair(self, damaged: Copy, intact: Copy) -> None:
+        """Write a file anew from another one that has the same checksum."""
+        with (
+            disk_errors(),
+            self.blobs.open(intact.blob_key) as source,
+            closing(self.blobs.draft()) as draft,
+        ):
+            while piece := source.read(1 << 20):
+                draft.write(piece)
+            draft.keep(damaged.blob_key)
+        self.forget(damaged.blob_key)
+
+    def forget(self, blob_key: str) -> None:
+        """Call when a file has been written anew."""
+        self.headers.pop(blob_key, None)
+        if self.damaged.pop(blob_key, None):
+            self.repaired.append(blob_key)

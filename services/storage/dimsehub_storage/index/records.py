@@ -1,0 +1,110 @@
+"""All that the index has on record about one instance."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from dimsehub.archive import Copy, arrival_in
+from dimsehub.calls.conflicts import ConflictCause
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.ports.tables import among
+from dimsehub_storage import tables
+from dimsehub_storage.tables import copy_of, instances, series, studies
+
+
+class Receipt(NamedTuple):
+    """One store of an instance: who sent it, to which AE title, and when."""
+
+    blob_key: str  # of the file that the store wrote, which is gone if it was a duplicate
+    sop_instance_uid: str
+    arrival: str  # starts the keys of the files that hold what was sent
+    position: int  # a later receipt has a higher one, whatever the clock did
+    is_announced: bool  # false if only the sweep has seen it, so its position is the clock's
+    received_at: float
+    calling_ae: str
+    called_ae: str
+
+
+class Version(NamedTuple):
+    """One file of an instance."""
+
+    copy: Copy
+    is_corrected: bool
+    note: str | None = None
+    discarded_at: float | None = None
+
+
+class Conflict(NamedTuple):
+    """A received copy that is hidden until a person decides about it."""
+
+    blob_key: str
+    sop_instance_uid: str
+    conflict: str
+    cause: ConflictCause
+    hidden: Attributes
+    visible: Attributes
+    calling_ae: str
+    received_at: float
+
+
+@dataclass(frozen=True)
+class IndexEntry:
+    """The row of an instance in the index."""
+
+    blob_key: str
+    uncorrected_key: str
+    corrections: str
+    rejected_from: str | None
+    study_uid: str | None
+    # Any instance of the study can change these, so they do not count as a change of this one.
+    study_attributes: Attributes | None = field(compare=False)
+
+    @property
+    def arrival(self) -> str:
+        return arrival_in(self.blob_key)
+
+
+@dataclass
+class InstanceRecord:
+    """Two that are equal lead to the same decisions. The keys of its dictionaries are blob keys."""
+
+    entry: IndexEntry | None = None
+    versions: dict[str, Version] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
+    conflicts: dict[str, Conflict] = field(default_factory=dict)
+
+
+_ENTRIES = sa.select(
+    *instances.c["uid", "blob_key", "uncorrected_key", "corrections", "rejected_from"],
+    studies.c.uid.label("study_uid"),
+    studies.c.attributes,
+).select_from(instances.outerjoin(series).outerjoin(studies))
+
+
+def read_records(uids: Collection[str], db: sa.Connection) -> dict[str, InstanceRecord]:
+    records: dict[str, InstanceRecord] = defaultdict(InstanceRecord)
+
+    def rows_of(table: sa.Table, wanted: Collection[str]) -> list[Any]:
+        return among(db, table.select(), table.c.sop_instance_uid, wanted)
+
+    for row in rows_of(tables.receipts, uids):
+        records[row.sop_instance_uid].receipts[row.blob_key] = Receipt(**row._mapping)
+    for row in rows_of(tables.versions, uids):
+        version = Version(copy_of(row), row.is_corrected, row.note, row.discarded_at)
+        records[row.sop_instance_uid].versions[row.blob_key] = version
+    known = list(records)  # most instances are new, and cost no more queries
+    for row in rows_of(tables.conflicts, known):
+        records[row.sop_instance_uid].conflicts[row.blob_key] = Conflict(**row._mapping)
+    for row in among(db, _ENTRIES, instances.c.uid, known):
+        records[row.uid].entry = IndexEntry(
+            blob_key=row.blob_key,
+            uncorrected_key=row.uncorrected_key or row.blob_key,
+            corrections=row.corrections or "",
+            rejected_from=row.rejected_from,
+            study_uid=row.study_uid or row.rejected_from,
+            study_attributes=row.attributes,
+        )
+    return {uid: records[uid] for uid in uids}

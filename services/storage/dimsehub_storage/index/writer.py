@@ -1,0 +1,111 @@
+"""Write decisions about instances to the tables, in the caller's transaction."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.dicom.attributes import CHARACTER_SET, text
+from dimsehub.dicom.query.models import Level
+from dimsehub.events import InstanceIndexed
+from dimsehub.ports.tables import Tables
+from dimsehub_storage.index.current_version import CurrentVersion
+from dimsehub_storage.index.decision import IndexDecision
+from dimsehub_storage.index.hierarchy import Hierarchy, Rebuilt
+from dimsehub_storage.index.records import Version
+from dimsehub_storage.keys import STORED
+from dimsehub_storage.tables import conflicts, instances, receipts, syntaxes, upsert, versions
+
+_INSTANCE_KEYWORDS = STORED[Level.IMAGE] | {CHARACTER_SET}
+
+
+def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDecision]) -> None:
+    """Receipts, versions and conflicts."""
+    upsert(db, tables, receipts, [each._asdict() for d in decisions for each in d.receipts])
+    upsert(db, tables, versions, [_version_row(each) for d in decisions for each in d.versions])
+    if discarded := [key for decision in decisions for key in decision.discarded]:
+        these = versions.c.blob_key.in_(discarded)
+        db.execute(versions.update().where(these), {"discarded_at": time.time()})
+    changed = [each for each in decisions if each.conflicts != each.record.conflicts]
+    ended = [key for decision in changed for key in decision.record.conflicts]
+    moved = [h.copy.blob_key for d in decisions if d.change.moved_receipts for h in d.change.files]
+    if ended or moved:
+        db.execute(conflicts.delete().where(conflicts.c.blob_key.in_([*ended, *moved])))
+    upsert(db, tables, conflicts, [c._asdict() for d in changed for c in d.conflicts.values()])
+
+
+def write_entries(
+    db: sa.Connection,
+    tables: Tables,
+    decisions: Sequence[IndexDecision],
+    rebuilt: Rebuilt | None,
+) -> Rebuilt:
+    """What queries find. Returns the patients, studies and series that it has written."""
+    changed = [
+        (decision, decision.current)
+        for decision in decisions
+        if decision.current and (decision.changes_entry or decision.change.needs_rewriting)
+    ]
+    # Pipelined stores end in any order, but queries list instances as their stores began.
+    changed.sort(key=lambda pair: pair[1].header.copy.blob_key)
+    hierarchy = Hierarchy(db, tables, rebuilt)
+    filed = hierarchy.file(
+        [current for _, current in changed if current.study_uid and not current.is_rejected],
+        [decision.change.sop_instance_uid for decision, _ in changed if decision.record.entry],
+    )
+    upsert(db, tables, instances, [_entry_row(current, filed) for _, current in changed], ["uid"])
+    hierarchy.prune()
+    files = [current.header.copy for _, current in changed]
+    if kinds := sorted({(each.sop_class_uid, each.transfer_syntax_uid) for each in files}):
+        db.execute(tables.insert(syntaxes).values(kinds).on_conflict_do_nothing())
+    return hierarchy.written
+
+
+def _version_row(version: Version) -> dict[str, Any]:
+    return version.copy.model_dump() | {
+        "is_corrected": version.is_corrected,
+        "note": version.note,
+        "discarded_at": version.discarded_at,
+    }
+
+
+def _entry_row(current: CurrentVersion, filed: dict[str, int]) -> dict[str, Any]:
+    header = current.header
+    return {
+        "uid": header.copy.sop_instance_uid,
+        "series": filed.get(header.copy.sop_instance_uid),
+        "sop_class_uid": header.copy.sop_class_uid,
+        "blob_key": header.copy.blob_key,
+        "attributes": {k: v for k, v in header.attributes.items() if k in _INSTANCE_KEYWORDS},
+        "uncorrected_key": current.uncorrected.copy.blob_key if current.corrections else None,
+        "corrections": current.corrections or None,
+        "rejected_from": current.study_uid if current.is_rejected else None,
+    }
+
+
+def indexed_events(
+    decisions: Sequence[IndexDecision], *, is_rebuilt: bool, is_routed: bool
+) -> list[InstanceIndexed]:
+    """One for each file that queries now find, and did not find before."""
+    events = []
+    for decision in decisions:
+        current, entry = decision.current, decision.record.entry
+        replaces = entry.blob_key if entry else None
+        if not current or current.is_rejected or current.header.copy.blob_key == replaces:
+            continue
+        header, study, latest = current.header, current.study_uid, decision.current_receipts[-1]
+        event = InstanceIndexed(
+            correlation_id=study or header.copy.sop_instance_uid,
+            instance=header.copy,
+            study_instance_uid=study,
+            series_instance_uid=text(header.attributes, "SeriesInstanceUID") if study else None,
+            replaces=replaces,
+            is_corrected=not decision.is_new_copy,
+            calling_ae=latest.calling_ae,
+            called_ae=latest.called_ae,
+            is_rebuilt=is_rebuilt,
+            is_routed=is_routed,
+        )
+        events.append(event)
+    return events

@@ -1,0 +1,1 @@
+"""The state machine for custody: a model of the promises, and the storage service beside it."""

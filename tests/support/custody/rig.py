@@ -1,0 +1,188 @@
+"""The storage service inside the test's process, with real tables, files and peers.
+
+The test stands in for the gateway and for the commitment service, by their events.
+"""
+
+import asyncio
+import io
+import threading
+import time
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+import pydicom
+import sqlalchemy as sa
+
+from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.calls.catalogue import every_call
+from dimsehub.dicom.part10 import FileMeta
+from dimsehub.events import CommitmentSettled, InstancesSent
+from dimsehub.intake import Arrivals, Intake
+from dimsehub.settings import Settings, SettingsSource
+from dimsehub_cli.wiring import embedded_ports
+from dimsehub_storage.service import Storage
+from tests.support.instances import decoded, encoded
+from tests.support.peers import CT, EXPLICIT, Destination
+
+CALLS = {call.route: call for call in every_call()}
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An instance as a peer or a file has it."""
+
+    uid: str
+    number: int
+    patient: str
+    study: str
+    data: bytes
+
+    @classmethod
+    def of(cls, data):
+        found = decoded(data, EXPLICIT)
+        number = int.from_bytes(found.PixelData, "little")
+        return cls(found.SOPInstanceUID, number, found.PatientID, found.StudyInstanceUID, data)
+
+    @classmethod
+    def from_file(cls, path):
+        content = path.read_bytes()
+        meta = pydicom.dcmread(io.BytesIO(content), stop_before_pixels=True).file_meta
+        return cls.of(content[144 + meta.FileMetaInformationGroupLength :])
+
+
+class Peer(Destination):
+    """It keeps the latest object for each UID, as an archive that accepts updates does."""
+
+    def __init__(self, title):
+        super().__init__(title, accepts=[(CT, [EXPLICIT])], answer=self._keep)
+        self.ae.maximum_associations = 100
+        self.reset()
+
+    def reset(self):
+        self.holds, self.arrivals = {}, []
+        self.set_up(True)
+
+    def set_up(self, is_up):
+        """One that is down rejects associations, and refuses stores on those that are open."""
+        self.is_up = is_up
+        self.ae.require_calling_aet = [] if is_up else ["NOBODY"]
+
+    def _keep(self, event):
+        if not self.is_up:
+            return 0xA700
+        stored = Stored.of(event.request.DataSet.getvalue())
+        self.holds[stored.uid] = stored
+        self.arrivals.append(stored)
+        return 0
+
+
+class StorageRig:
+    """Every method blocks. The service runs on an event loop in another thread."""
+
+    def __init__(self, folder, settings):
+        self.folder, self._source = folder, SettingsSource(None, environ={})
+        self._loop, self._batches_seen = asyncio.new_event_loop(), set()
+        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
+        self._thread.start()
+        self.configure(settings)
+        self._run(self._start())
+
+    def configure(self, settings):
+        self._source.current = self._source.written = Settings.model_validate(settings)
+
+    def restart(self):
+        self._run(self._stop())
+        self._run(self._start())
+
+    def close(self):
+        self._run(self._stop())
+        self._run(self._loop.shutdown_default_executor())
+        self._loop.call_soon_threadsafe(self._loop.stop)
+        self._thread.join()
+        self._loop.close()
+
+    def call(self, route, **request):
+        async def responses():
+            call = CALLS[f"storage/{route}"]
+            return [each async for each in self._calls.ask(call, call.question(**request))]
+
+        return self._run(responses())
+
+    def store(self, dataset, calling_ae):
+        meta = FileMeta(
+            dataset.SOPClassUID, dataset.SOPInstanceUID, EXPLICIT, calling_ae, "DIMSEHUB"
+        )
+        event = Intake(self._ports.blobs(), meta, self._arrivals.now()).finish(encoded(dataset))
+        self._run(self._ports.log().append([event.to_record()]))
+
+    def visible(self):
+        """What a C-MOVE of everything would send."""
+        pages = self.call("find", level="IMAGE", keys={"SOPInstanceUID": ""})
+        uids = "\\".join(match["SOPInstanceUID"] for page in pages for match in page.matches)
+        pages = self.call("locate", level="IMAGE", keys={"SOPInstanceUID": uids}) if uids else []
+        keys = [copy.blob_key for page in pages for copy in page.instances]
+        return [Stored.from_file(self.folder / "blobs" / key) for key in keys]
+
+    def files(self):
+        return [Stored.from_file(path) for path in self.folder.glob("blobs/instances/**/*.dcm")]
+
+    def run_retention(self):
+        self._run(self._storage.retention.run_pass())
+
+    def wait_until_idle(self, peers_up):
+        """Until every event is handled, and nothing waits for a peer that is up."""
+        deadline = time.monotonic() + 60
+        self.call("held-syntaxes")
+        self._run(self._wait_for_routes())
+        while any(queue.depth for queue in self.call("queues") if queue.name in peers_up):
+            assert time.monotonic() < deadline, self.call("jobs")
+            time.sleep(0.002)
+
+    def commitment_requests(self, peer):
+        """The batches that have been announced since the last call, each with its UIDs now."""
+
+        async def announced():
+            await self._wait_for_outbox()
+            records = self._ports.log().read(InstancesSent.topic)
+            return [InstancesSent.model_validate_json(each.value) async for each in records]
+
+        new = {e.batch: e for e in self._run(announced()) if e.batch not in self._batches_seen}
+        self._batches_seen |= new.keys()
+        return [
+            (event, [each.sop_instance_uid for each in self.call("sent", id=batch)[0].references])
+            for batch, event in new.items()
+            if event.peer == peer
+        ]
+
+    def report_commitment(self, request, committed, failed):
+        about = request.model_dump(include={"correlation_id", "peer", "batch"})
+        event = CommitmentSettled(
+            **about, committed=committed, failed=dict.fromkeys(failed, "0112")
+        )
+        log = self._ports.log()
+        self._run(log.append([event.to_record()]))
+        self._run(log.caught_up(event.topic, "storage.settle"))
+
+    async def _wait_for_routes(self):
+        await self._wait_for_outbox()
+        await self._ports.log().caught_up("instances.indexed", "storage.route")
+
+    async def _wait_for_outbox(self):
+        waiting = sa.text("SELECT count(*) FROM storage_outbox WHERE topic <> 'audit entries'")
+        while await self._ports.tables("storage").read(lambda db: db.scalar(waiting)):
+            await asyncio.sleep(0.002)
+
+    async def _start(self):
+        self._stack, self._calls, self._arrivals = AsyncExitStack(), LocalCalls(), Arrivals()
+        ports = embedded_ports(self._source.current, self.folder, self._calls)
+        self._ports = await self._stack.enter_async_context(ports)
+        self._storage = Storage(self._source, self._ports)
+        self._calls.handlers |= self._storage.handlers
+        await self._storage.start()
+
+    async def _stop(self):
+        await self._storage.stop()
+        await self._stack.aclose()
+
+    def _run(self, coroutine):
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result(120)

@@ -1,0 +1,440 @@
+"""Where storing, routes, corrections and retention meet. test_custody_rules.py combines them."""
+
+import copy
+import json
+import os
+import sqlite3
+from contextlib import closing
+
+import pydicom
+import pytest
+import sqlalchemy as sa
+
+from tests.support import peers
+from tests.support.clocks import HOUR
+from tests.support.committing import Archive, Modality, jobs, states
+from tests.support.instances import data_set_bytes, decoded, encoded, instance, new_uid, study
+from tests.support.peers import EXPLICIT, Destination
+from tests.support.processes import wait_until
+
+ROUTES = [
+    {"to": ["ARCHIVE"], "when": {"StudyID": ["ARCHIVED", "BOTH"]}},
+    {"to": ["RETIRED"], "when": {"StudyID": "BOTH"}},
+    {"to": ["VIEWER"], "calling": ["CT2"]},
+    {"to": ["VIEWER"], "called": ["TOVIEWER"]},
+    {"to": ["VIEWER"], "when": {"PatientID": "STUDY-*"}},
+]
+
+
+@pytest.fixture(scope="module")
+def archive():
+    with Archive(reports="new") as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def viewer():
+    with Destination("VIEWER") as started:
+        yield started
+
+
+@pytest.fixture(scope="module")
+def hub(start_shared_hub, mode, archive, viewer):
+    """Its retention deletes a study as soon as it may."""
+    settings = {
+        "dicom": {"other_ae_titles": ["TOVIEWER"]},
+        "peers": archive.as_peer(commitment=True)
+        | viewer.as_peer()
+        | Destination("RETIRED").as_peer(),
+        "routes": ROUTES,
+        "retention": {"days": 0, "interval": 0.2},
+    }
+    archive.hub = start_shared_hub(settings, mode, ["console"], clock=0)
+    return archive.hub
+
+
+def changed(image, **values):
+    other = copy.deepcopy(image)
+    other.update(values)
+    return other
+
+
+def rival_of(image, **values):
+    """Another patient's image with the same SOP Instance UID."""
+    return instance(SOPInstanceUID=image.SOPInstanceUID, PatientName="Phantom^Other", **values)
+
+
+def files_of(hub, *images):
+    uids = {image.SOPInstanceUID for image in images}
+    peers.find(hub, PatientID="nobody")  # it waits for the index
+    return [path for path in hub.blob_files() if _uid_of(path) in uids]
+
+
+def _uid_of(path):
+    try:
+        return pydicom.dcmread(path, stop_before_pixels=True).SOPInstanceUID
+    except FileNotFoundError:  # retention has just deleted it
+        return None
+
+
+def retrieved(hub, image):
+    _, received = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
+    return [each.data for each in received]
+
+
+def sent_to(peer, image):
+    return [each.data for each in peer.received if each.uid == image.SOPInstanceUID]
+
+
+def committed_by_hub(hub, *images, title="MODALITY"):
+    device = Modality(title)
+    with device.asking(hub) as association:
+        device.ask(association, images)
+        return device.report()
+
+
+def attention(hub, kind, image=None):
+    (overview,) = hub.console.call("console/overview")
+    found = [each for each in overview["attention"] if each["kind"] == kind]
+    return [each for each in found if not image or each["study"] == image.StudyInstanceUID]
+
+
+def kept_because(hub, image):
+    listed = hub.storage.call("storage/kept-studies", {"limit": 1000})
+    return next((each["reason"] for each in listed if each["study"] == image.StudyInstanceUID), "")
+
+
+def wait_for_deletion(hub, image):
+    wanted = {"study": image.StudyInstanceUID}
+    (record,) = wait_until(lambda: hub.storage.call("storage/deletions", wanted))
+    assert (record["cause"], record["was_committed"]) == ("age", True)
+
+
+def correct(hub, image, **values):
+    change = {"patient_id": image.PatientID, "values": values}
+    *_, ended = hub.storage.call("storage/correct-patient", change)
+    assert ended["state"] == "applied"
+    return ended["id"]
+
+
+def conflict_of(hub, image):
+    (item,) = attention(hub, "conflict", image)
+    return item["conflict"]
+
+
+def test_another_patients_image_under_the_same_uid_is_held_until_a_person_decides(hub, archive):
+    first = instance(StudyID="ARCHIVED")
+    second, both = rival_of(first, StudyID="ARCHIVED"), {"queue": "ARCHIVE", "is_paused": True}
+    hub.storage.call("storage/pause-queue", both)
+    for image in (first, second):
+        peers.keep(hub, image)
+        assert committed_by_hub(hub, image).committed == [image.SOPInstanceUID]
+    hub.storage.call("storage/pause-queue", both | {"is_paused": False})
+    wait_until(lambda: states(hub, first) == {"ARCHIVE": "committed"})
+    wait_until(lambda: "different image" in kept_because(hub, first))
+
+    assert sent_to(archive, first) == retrieved(hub, first) == [encoded(first)]
+    assert peers.find(hub, PatientID=second.PatientID) == []
+    assert [*map(data_set_bytes, files_of(hub, first))] == [encoded(first), encoded(second)]
+    listing = hub.cli("conflicts").stdout
+    assert first.PatientID in listing and second.PatientID in listing
+
+    result = hub.cli("conflicts", "keep-both", conflict_of(hub, first), "--reason", "two exams")
+
+    assert result.stdout == "Kept 1 hidden instance under new SOP Instance UIDs.\n"
+    wait_for_deletion(hub, first), wait_for_deletion(hub, second)
+    archived = (decoded(each.data, EXPLICIT) for each in archive.received)
+    (renamed,) = (each for each in archived if each.PatientID == second.PatientID)
+    (history,) = renamed.OriginalAttributesSequence
+    assert renamed.SOPInstanceUID != history.ModifiedAttributesSequence[0].SOPInstanceUID
+    assert history.ModifiedAttributesSequence[0].SOPInstanceUID == first.SOPInstanceUID
+    assert renamed.PixelData == second.PixelData
+    wait_until(lambda: files_of(hub, first, renamed) == [])
+    assert attention(hub, "conflict", first) == []
+    assert "two exams" in json.dumps(hub.console.call("console/audit", {"kinds": ["updated"]}))
+
+
+@pytest.mark.parametrize("resolution", ["replace", "discard"])
+def test_one_decision_resolves_a_whole_study_and_deletes_only_the_loser(hub, resolution):
+    images, elsewhere = study(3), {"StudyInstanceUID": new_uid()}
+    moved = [changed(each, **elsewhere) for each in images]
+    peers.keep(hub, *images, *moved)
+
+    assert hub.cli("conflicts", resolution, conflict_of(hub, images[0])).returncode == 0
+
+    winners, losers = (moved, images) if resolution == "replace" else (images, moved)
+    assert sorted(retrieved(hub, winners[0])) == sorted(map(encoded, winners))
+    assert retrieved(hub, losers[0]) == []
+    assert sorted(map(data_set_bytes, files_of(hub, *images))) == sorted(map(encoded, winners))
+
+
+def test_deleting_a_study_by_force_spares_the_other_patients_hidden_image(hub):
+    second = rival_of(first := instance())
+    peers.keep(hub, first, second)
+    conflict = conflict_of(hub, first)
+    assert "conflict" in hub.cli("studies", "delete", first.StudyInstanceUID).stderr
+
+    assert hub.cli("studies", "delete", first.StudyInstanceUID, "--force").returncode == 0
+
+    assert [*map(data_set_bytes, files_of(hub, first))] == [encoded(second)]
+    assert hub.cli("conflicts", "replace", conflict).returncode == 0
+    assert retrieved(hub, second) == [encoded(second)]
+
+
+def test_the_later_receipt_wins_although_the_clock_was_fast_before(hub, viewer):
+    wrong = instance()
+    fixed = changed(wrong, ImageLaterality="L")
+    hub.clock.set(HOUR)
+    try:
+        peers.keep(hub, wrong, calling="CT2")
+        wait_until(lambda: sent_to(viewer, wrong))
+    finally:
+        with hub.gateway.down():
+            hub.clock.set(0)
+
+    peers.keep(hub, fixed, calling="CT2")
+
+    assert retrieved(hub, wrong) == [encoded(fixed)]
+    wait_until(lambda: sent_to(viewer, wrong) == [encoded(wrong), encoded(fixed)])
+    assert [*map(data_set_bytes, files_of(hub, wrong))] == [encoded(fixed), encoded(wrong)]
+
+
+def test_a_prior_is_committed_where_it_came_from_without_being_sent_back(hub, archive):
+    prior = study(2, StudyID="ARCHIVED")
+
+    peers.keep(hub, *prior, calling="ARCHIVE")
+
+    wait_until(lambda: files_of(hub, *prior) == [])
+    asked = {i.ReferencedSOPInstanceUID for r in archive.requests for i in r.ReferencedSOPSequence}
+    assert {each.SOPInstanceUID for each in prior} <= asked - set(archive.uids())
+
+
+def test_a_prior_that_its_archive_will_not_commit_stays_and_needs_attention(
+    hub, archive, monkeypatch
+):
+    prior = instance()
+    monkeypatch.setattr(archive, "verdict", lambda uid: 0x0112 * (uid == prior.SOPInstanceUID))
+
+    peers.keep(hub, prior, calling="ARCHIVE")
+
+    wait_until(lambda: "No archive has committed" in kept_because(hub, prior))
+    assert prior.StudyInstanceUID in hub.cli("studies", "kept").stdout
+    assert attention(hub, "retention")
+    assert (sent_to(archive, prior), retrieved(hub, prior)) == ([], [encoded(prior)])
+
+
+def test_an_archive_that_asks_us_to_commit_an_instance_is_not_relied_on_for_it(
+    hub, archive, monkeypatch
+):
+    image = instance()
+    monkeypatch.setattr(archive, "reports", "never")
+    peers.keep(hub, image, calling="ARCHIVE")
+    wait_until(lambda: "has yet to commit" in kept_because(hub, image))
+
+    assert committed_by_hub(hub, image, title="ARCHIVE").committed == [image.SOPInstanceUID]
+    archive.report_anew(wait_until(lambda: _request_for(archive, image)))
+
+    wait_until(lambda: "No archive has committed" in kept_because(hub, image))
+    assert states(hub, image) == {"ARCHIVE": "waived"}
+
+
+def _request_for(archive, image):
+    naming = (r for r in archive.requests if image.SOPInstanceUID in r.to_json())
+    return next(naming, None)
+
+
+def test_cancelling_the_job_for_a_retired_peer_lets_the_study_go(hub):
+    peers.keep(hub, image := instance(StudyID="BOTH"))
+    wait_until(lambda: states(hub, image) == {"ARCHIVE": "committed", "RETIRED": "queued"})
+    wait_until(lambda: "still owed" in kept_because(hub, image))
+
+    (job,) = jobs(hub, queue="RETIRED", subject=image.StudyInstanceUID)
+    assert hub.cli("jobs", "cancel", job["id"]).returncode == 0
+
+    wait_for_deletion(hub, image)
+
+
+def test_cancelling_a_commitment_request_ends_the_wait_for_its_report(hub, archive, monkeypatch):
+    monkeypatch.setattr(archive, "reports", "never")
+    peers.keep(hub, image := instance(StudyID="ARCHIVED"))
+    request = wait_until(lambda: _request_for(archive, image))
+
+    assert hub.cli("commitments", "cancel", request.TransactionUID).returncode == 0
+
+    wait_until(lambda: states(hub, image) == {"ARCHIVE": "waived"})
+    monkeypatch.undo()
+    assert hub.cli("commitments", "retry", request.TransactionUID).returncode == 0
+    wait_for_deletion(hub, image)
+
+
+@pytest.mark.parametrize("selected", [{"calling": "CT2"}, {"called": "TOVIEWER"}])
+def test_a_duplicate_that_a_route_selects_goes_to_each_peer_that_lacks_it(hub, viewer, selected):
+    image, marker = study(2)
+    peers.keep(hub, image)
+    assert states(hub, image) == {}
+
+    peers.keep(hub, image, **selected)
+    wait_until(lambda: states(hub, image) == {"VIEWER": "sent"})
+    peers.keep(hub, image, marker, **selected)
+    wait_until(lambda: sent_to(viewer, marker))
+
+    assert sent_to(viewer, image) == [encoded(image)]
+    assert len(files_of(hub, image)) == 1
+
+
+def test_a_correction_that_makes_a_route_match_forwards_the_study(hub, viewer):
+    peers.keep(hub, image := instance())
+
+    correct(hub, image, PatientID=(new_id := f"STUDY-{image.PatientID}"))
+
+    (data,) = wait_until(lambda: sent_to(viewer, image))
+    assert decoded(data, EXPLICIT).PatientID == new_id
+
+
+def test_corrections_leave_only_the_original_and_the_current_version(hub):
+    peers.keep(hub, image := instance())
+
+    made = [correct(hub, image, PatientName=f"Phantom^{n}") for n in range(2)]
+    hub.clock.step(-HOUR)  # which must not put the last one first
+    try:
+        made.append(correct(hub, image, PatientName="Phantom^2"))
+        assert decoded(*retrieved(hub, image), EXPLICIT).PatientName == "Phantom^2"
+    finally:
+        hub.clock.set(0)
+    assert hub.cli("correct", "undo", made[-1]).returncode == 0
+
+    names = {str(pydicom.dcmread(path).PatientName) for path in files_of(hub, image)}
+    assert (len(files_of(hub, image)), names) == (2, {"Phantom^Water", "Phantom^1"})
+    assert decoded(*retrieved(hub, image), EXPLICIT).PatientName == "Phantom^1"
+
+
+def test_a_rejection_ends_when_its_instance_is_deleted(hub):
+    peers.keep(hub, image := instance())
+    assert hub.cli("correct", "reject", image.SOPInstanceUID).returncode == 0
+    assert hub.cli("studies", "delete", image.StudyInstanceUID, "--force").returncode == 0
+
+    peers.keep(hub, retaken := changed(image, PixelData=bytes(128)))
+
+    assert retrieved(hub, image) == [encoded(retaken)]
+    assert not any(image.SOPInstanceUID in p.read_text() for p in hub.blobs.glob("corrections/*"))
+
+
+READERS = {
+    "C-GET": retrieved,
+    "commitment": committed_by_hub,
+    "verify": lambda hub, image: hub.cli("verify"),
+    "a send job": lambda hub, image: hub.cli(
+        "jobs", "send", "VIEWER", "--study", image.StudyInstanceUID
+    ),
+    "the viewer": lambda hub, image: pytest.raises(
+        Exception, hub.storage.call, "storage/picture", {"instance": image.SOPInstanceUID}
+    ),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_file_that_a_reader_finds_damaged_needs_attention_until_it_is_repaired(hub, reader):
+    peers.keep(hub, image := instance())
+    (path,) = files_of(hub, image)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-40])
+
+    READERS[reader](hub, image)
+
+    (item,) = wait_until(lambda: attention(hub, "damaged file", image))
+    assert path.name in item["cause"] and image.SOPInstanceUID in item["what"]
+    (check_again,) = item["remedies"]
+    assert hub.storage.call(check_again["route"], check_again["question"])
+    if reader == "C-GET":
+        peers.keep(hub, image)
+        assert retrieved(hub, image) == [encoded(image)]
+    else:
+        path.write_bytes(whole)
+        assert hub.storage.call(check_again["route"], check_again["question"]) == []
+    assert attention(hub, "damaged file", image) == []
+
+
+def test_a_correction_whose_row_was_not_committed_is_never_applied(start_hub, mode):
+    hub = start_hub(mode=mode)
+    peers.keep(hub, image := instance())
+    peers.find(hub)
+    rename = "ALTER TABLE {} RENAME TO {}".format
+
+    execute(hub, rename("corrected_uids", "elsewhere"))
+    failed = hub.cli("correct", "patient", image.PatientID, "PatientName=Never^Applied")
+    execute(hub, rename("elsewhere", "corrected_uids"))
+    with hub.storage.down():
+        assert failed.returncode == 1
+
+    assert (hub.storage.call("storage/corrections"), [*hub.blobs.glob("corrections/*")]) == ([], [])
+    assert retrieved(hub, image) == [encoded(image)]
+
+
+def execute(hub, statement):
+    if "postgres" not in hub.settings:
+        with closing(sqlite3.connect(hub.data / "storage.db", 30)) as db, db:
+            db.execute(statement)
+        return
+    url = sa.make_url(hub.settings["postgres"]["url"]).set(drivername="postgresql+psycopg")
+    with sa.create_engine(url, poolclass=sa.NullPool).begin() as db:
+        db.execute(sa.text(statement))
+
+
+def lose_index(hub, request):
+    if "postgres" in hub.settings:
+        hub.configure({"postgres": {"url": request.getfixturevalue("postgres").new_database()}})
+    for path in hub.folder.glob("data/storage.db*"):
+        path.unlink()
+
+
+def test_while_a_lost_index_is_rebuilt_no_reader_is_told_that_a_part_is_all(
+    start_hub, mode, request
+):
+    hub = start_hub({"storage": {"index_wait": 0.2}}, mode)
+    first, hidden = (images := study(20))[0], rival_of(images[0])
+    peers.keep(hub, *images, hidden)
+    wait_until(lambda: hub.storage.call("storage/conflicts"))
+    # Reading a pipe blocks, which holds the rebuild at a file that is later than the images.
+    last = hub.blob_files()[-1]
+    pipe = last.with_name(f"{last.name[:9]}235959.999999Z-{'0' * 64}.dcm")
+
+    with hub.storage.down():
+        lose_index(hub, request)
+        os.mkfifo(pipe)
+
+    *_, (found, _) = peers.ask(hub, "STUDY", PatientID=first.PatientID)
+    (got, _), _ = peers.get(hub, StudyInstanceUID=first.StudyInstanceUID)
+    assert (found.Status, got.Status) == (0xA700, 0xA701)
+    assert "index is behind" in found.ErrorComment
+    assert "being compared" in json.dumps(hub.storage.call("storage/attention"))
+    with Modality() as device:
+        hub.reconfigure({"peers": device.as_peer()})
+        device.ask_and_leave(hub, images)
+        waiting = {"states": ["checking"]}
+        wait_until(lambda: "behind" in str(hub.commitment.call("commitment/transactions", waiting)))
+        with pipe.open("wb"):
+            pipe.unlink()
+        assert (len((report := device.report()).committed), report.failed) == (20, {})
+    assert sorted(retrieved(hub, first)) == sorted(map(encoded, images))
+    assert len(hub.storage.call("storage/conflicts")) == 1
+
+
+def test_a_later_copy_that_first_copy_wins_hides_is_not_deleted_with_the_first(start_hub):
+    first = instance()
+    with Archive(reports="new") as archive:
+        settings = {
+            "storage": {"first_copy_wins": True},
+            "peers": archive.as_peer(commitment=True),
+            "retention": {"days": 0, "interval": 0.2},
+        }
+        archive.hub = hub = start_hub(settings)
+        peers.keep(hub, first, changed(first, ImageLaterality="L"))
+        hub.storage.call("storage/send", {"study": first.StudyInstanceUID, "peer": "ARCHIVE"})
+        wait_until(lambda: states(hub, first) == {"ARCHIVE": "committed"})
+    wait_until(lambda: "different image" in kept_because(hub, first))
+    assert len(hub.blob_files()) == 2
+    assert "two versions" in hub.cli("conflicts", "keep-both", conflict_of(hub, first)).stderr
+
+    assert hub.cli("conflicts", "discard", conflict_of(hub, first)).returncode == 0
+
+    wait_for_deletion(hub, first)

@@ -1,0 +1,390 @@
+"""Random sequences of all that touches custody, compared with a model of the promises.
+
+A feature that stores, sends, changes or deletes instances gets a rule here. `make fuzz` runs longer.
+"""
+
+import os
+import shutil
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import pytest
+import time_machine
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from dimsehub.errors import UsageError
+from tests.support.custody.model import ARCHIVE, VIEWER, Correction, Image, Model, Route
+from tests.support.custody.rig import Peer, StorageRig, Stored
+from tests.support.instances import encoded, instance
+
+HOUR, DAY = 3600, 86400
+FUZZ = int(os.environ.get("DIMSEHUB_FUZZ", "0"))
+
+SLOTS = st.sampled_from(["2.25.11", "2.25.12", "2.25.13"])
+EXAMS = st.sampled_from([("A", "2.25.1"), ("B", "2.25.2"), ("B", "2.25.1"), ("A", "2.25.3")])
+PATIENTS = st.sampled_from("AB")
+SENDERS = st.sampled_from(["CT1", "CT2", ARCHIVE])
+PEERS = st.sampled_from([ARCHIVE, VIEWER])
+ROUTES = st.lists(
+    st.builds(Route, PEERS, st.sampled_from([None, "CT2"]), st.sampled_from([None, "B"])),
+    max_size=3,
+)
+PICKS = st.integers(0, 7)
+
+
+def pick(choices, number):
+    return choices[number % len(choices)]
+
+
+class Custody(RuleBasedStateMachine):
+    def __init__(self, peers, template):
+        super().__init__()
+        self.peers, self.model = peers, Model()
+        for peer in peers.values():
+            peer.reset()
+        self.folder = Path(tempfile.mkdtemp(dir=template.parent))
+        self.template = template
+        self.travel = time_machine.travel(time.time())
+        self.clock, self.latest_time = self.travel.start(), time.time()
+        self.rig = StorageRig(shutil.copytree(template, self.folder / "data"), self.hub_settings())
+        self.uids = {}  # of each slot
+        self.requests = []  # for commitment, which the archive has not answered
+        self.committed = {}  # by UID: what the archive has committed, and still holds
+        self.released = set()  # the images that the hub was allowed to delete, and has
+        self.received_at, self.were_visible, self.names = {}, set(), 0
+
+    def teardown(self):
+        try:
+            if not sys.exception():
+                self.let_everything_finish()
+        finally:
+            self.rig.close()
+            self.travel.stop()
+            shutil.rmtree(self.folder)
+
+    def hub_settings(self, *, has_retention=False):
+        routes = [
+            {"to": [route.to]}
+            | ({"calling": [route.calling]} if route.calling else {})
+            | ({"when": {"PatientID": route.patient}} if route.patient else {})
+            for route in self.model.routes
+        ]
+        return {
+            "peers": self.peers[ARCHIVE].as_peer(commitment=True) | self.peers[VIEWER].as_peer(),
+            "routes": routes,
+            "jobs": {"longest_pause": 0.05},
+            "retention": {"interval": DAY} | ({"days": 1} if has_retention else {}),
+        }
+
+    # Stores
+
+    @initialize(
+        routes=ROUTES, stores=st.lists(st.tuples(SLOTS, EXAMS, SENDERS), min_size=1, max_size=4)
+    )
+    def begin(self, routes, stores):
+        self.change_routes([*routes, Route(ARCHIVE)])
+        for each in stores:
+            self.store(*each)
+            self.observe()
+
+    @rule(slot=SLOTS, exam=EXAMS, sender=SENDERS)
+    def store(self, slot, exam, sender):
+        """A new instance, a new version, or a conflict, as chance has it."""
+        self.uids[slot] = slot
+        self._send(Image(len(self.model.acknowledged) + 1, slot, *exam), sender)
+
+    @precondition(lambda self: self._resendable())
+    @rule(number=PICKS, sender=SENDERS, is_changed=st.booleans())
+    def send_again(self, number, sender, is_changed):
+        image = pick(self._resendable(), number)
+        if is_changed:
+            image = Image(len(self.model.acknowledged) + 1, image.slot, image.patient, image.study)
+        self._send(image, sender)
+
+    def _resendable(self):
+        return [image for image in self.model.acknowledged if isinstance(image.slot, str)]
+
+    def _send(self, image, sender):
+        dataset = instance(
+            side=2,
+            SOPInstanceUID=image.slot,
+            PatientID=image.patient,
+            PatientName=f"Phantom^{image.patient}",
+            StudyInstanceUID=image.study,
+            SeriesInstanceUID=f"{image.study}.1",
+            AccessionNumber="1",
+            PixelData=image.number.to_bytes(8, "little"),
+        )
+        if sender == ARCHIVE:
+            self.peers[ARCHIVE].holds[image.slot] = Stored.of(encoded(dataset))
+        self.rig.store(dataset, sender)
+        self.model.receive(image, sender)
+        self.released.discard(image)
+        self.received_at[image] = time.time()
+
+    @precondition(lambda self: self.model.hidden())
+    @rule(number=PICKS, resolution=st.sampled_from(["keep-both", "replace", "discard"]))
+    def resolve_conflict(self, number, resolution):
+        model, conflict = self.model, pick(self.rig.call("conflicts"), number)
+        hidden = conflict.hidden["PatientID"], conflict.hidden["StudyInstanceUID"]
+        visible = conflict.visible.get("PatientID"), conflict.visible.get("StudyInstanceUID")
+
+        def rival_of(image):
+            current = model.current.get(image.slot)
+            return model.identity(current) if current else (None, None)
+
+        images = [
+            i for i in model.hidden() if (model.identity(i), rival_of(i)) == (hidden, visible)
+        ]
+        assert len({image.slot for image in images}) == conflict.instances
+
+        def carry_out():
+            if resolution == "discard":
+                model.held = [image for image in model.held if image not in images]
+                self.released.update(images)
+            for slot in {image.slot for image in images} if resolution == "replace" else ():
+                self.released.update(model.remove(slot))
+            for image in images if resolution != "discard" else ():
+                if resolution == "keep-both":
+                    image.slot = (image.slot, *hidden)
+                model.current.setdefault(image.slot, image)
+
+        self.rig.call("resolve-conflict", id=conflict.id, resolution=resolution)
+        model.change(carry_out)
+
+    # Corrections
+
+    @precondition(lambda self: self.model.visible())
+    @rule(patient=PATIENTS, resend=st.booleans())
+    def correct_name(self, patient, resend):
+        self.names += 1
+        values = {"PatientName": f"Phantom^{self.names}"}
+        request = {"patient_id": patient, "values": values, "everyone": True, "resend": resend}
+        self._correct("correct-patient", request, self._studies_of(patient))
+
+    @precondition(lambda self: self.model.visible())
+    @rule(patient=PATIENTS, resend=st.booleans())
+    def merge(self, patient, resend):
+        other = "AB".replace(patient, "")
+        request = {"patient_id": patient, "everyone": True, "resend": resend}
+        if self._studies_of(other):
+            route, request = "merge-patients", request | {"into": other}
+        else:
+            route, request = "correct-patient", request | {"values": {"PatientID": other}}
+        self._correct(route, request, self._studies_of(patient), new_patient=other)
+
+    @precondition(lambda self: self.model.visible())
+    @rule(number=PICKS)
+    def reject(self, number):
+        image = pick(self.model.visible(), number)
+        target = image.slot, self.model.corrected(image)[0]
+        self._correct("reject", {"instances": [self.uids[image.slot]]}, {target}, rejects=True)
+
+    @precondition(lambda self: self.model.corrections)
+    @rule(resend=st.booleans())
+    def undo(self, resend):
+        *_, ended = self.rig.call(
+            "undo-correction", id=self.model.corrections[-1].id, resend=resend
+        )
+        assert ended.state == "undone"
+        self.model.change(self.model.corrections.pop)
+
+    def _studies_of(self, patient):
+        identities = map(self.model.identity, self.model.visible())
+        return {(study, patient) for owner, study in identities if owner == patient}
+
+    def _correct(self, route, request, targets, **effect):
+        with suppress(UsageError):  # as for a patient who is not there, or is ambiguous
+            *_, ended = self.rig.call(route, **request)
+            assert ended.state == "applied"
+            correction = Correction(ended.id, targets, **effect)
+            self.model.change(partial(self.model.corrections.append, correction))
+
+    # Peers
+
+    @rule(routes=ROUTES)
+    def change_routes(self, routes):
+        self.model.routes = routes
+        self.rig.configure(self.hub_settings())
+
+    @rule(peer=PEERS)
+    def switch_peer(self, peer):
+        self.peers[peer].set_up(not self.peers[peer].is_up)
+
+    @rule(peer=PEERS)
+    def cancel_jobs(self, peer):
+        for job in self.rig.call("jobs", queue=peer, states=["queued", "running", "failed"]):
+            self.rig.call("cancel-job", id=job.id)
+            self.model.waived |= {(slot, peer) for slot in self.model.current}
+        self.model.owed = {(slot, to) for slot, to in self.model.owed if to != peer}
+
+    @precondition(lambda self: self.requests)
+    @rule(has_lost_them=st.sampled_from([False, False, True]))
+    def commit(self, has_lost_them):
+        holds = self.peers[ARCHIVE].holds
+        for request, uids in self.requests:
+            for uid in uids if has_lost_them else ():
+                if self.committed.get(uid) != holds.get(uid):
+                    holds.pop(uid, None)
+            self.committed |= {uid: holds[uid] for uid in uids if uid in holds}
+            kept = [uid for uid in uids if uid in holds]
+            self.rig.report_commitment(request, kept, {*uids} - {*kept})
+        self.requests = []
+
+    # Deletion and time
+
+    @precondition(lambda self: self.model.current)
+    @rule(number=PICKS)
+    def delete_by_force(self, number):
+        study = pick(list(self.model.current.values()), number).study
+        self.rig.call("delete-study", study=study, force=True)
+        for slot in [slot for slot, image in self.model.current.items() if image.study == study]:
+            self.released.update(self.model.remove(slot))
+            self.model.end_rejections(slot)
+
+    @rule(seconds=st.sampled_from([-HOUR, HOUR, 2 * DAY]))
+    def step_clock(self, seconds):
+        self.latest_time = max(self.latest_time, time.time())
+        self.clock.shift(seconds)
+
+    @rule()
+    def restart(self):
+        self.rig.restart()
+
+    @rule()
+    def run_retention(self):
+        shown = {stored.number: stored for stored in self.rig.visible()}
+        self.rig.configure(self.hub_settings(has_retention=True))
+        self.rig.run_retention()
+        self.rig.configure(self.hub_settings())
+        left = {stored.number for stored in self.rig.files()}
+        for slot, image in list(self.model.current.items()):
+            if image.number not in left:
+                self._check_release(image, shown.get(image.number))
+                self.released.update(self.model.remove(slot))
+                self.model.end_rejections(slot)
+
+    def _check_release(self, image, as_shown):
+        """Promise 8. The earlier versions of the same patient's same study go with it."""
+        uid = self.uids[image.slot]
+        at_archive = self.committed.get(uid)
+        assert at_archive and at_archive == self.peers[ARCHIVE].holds.get(uid), "not committed"
+        assert (at_archive.number, at_archive.patient) == (
+            image.number,
+            self.model.identity(image)[0],
+        )
+        assert as_shown in (None, at_archive), "the archive lacks a correction"
+        is_owed = any(slot == image.slot for slot, _ in self.model.owed)
+        assert not is_owed or not as_shown, "a peer is still owed it"
+        assert all(each.slot != image.slot for each in self.model.hidden()), "it has a conflict"
+        assert time.time() - self.received_at[image] > DAY - 60, "it is not old enough"
+
+    @precondition(lambda self: self.model.current)
+    @rule()
+    def let_everything_finish(self):
+        for peer in self.peers.values():
+            peer.set_up(True)
+        self.clock.shift(max(self.latest_time - time.time(), 0) + 2 * DAY)
+        for _ in range(3):  # a prior takes a pass to be requested, and another to be deleted
+            for job in self.rig.call("jobs", states=["failed"]):
+                self.rig.call("retry-job", id=job.id)
+            self.observe()
+            self.commit(has_lost_them=False)
+            self.observe()
+            self.run_retention()
+        self.observe()
+        visible = {image.slot for image in self.model.visible()}
+        assert not {each for each in self.model.owed if each[0] in visible}, "it was never sent"
+        self._check_nothing_is_hoarded()
+
+    def _check_nothing_is_hoarded(self):
+        disputed = {image.slot for image in self.model.hidden()}
+        by_study = {}
+        for stored in self.rig.visible():
+            (slot,) = (slot for slot, uid in self.uids.items() if uid == stored.uid)
+            may_go = self.peers[ARCHIVE].holds.get(stored.uid) == stored and slot not in disputed
+            may_go &= (slot, ARCHIVE) not in self.model.waived
+            by_study.setdefault((stored.patient, stored.study), []).append(may_go)
+        assert not any(map(all, by_study.values())), "a committed study stays"
+        kept = {each.study for each in self.rig.call("kept-studies")}
+        assert kept >= {study for _, study in by_study}, "a study stays with no reason given"
+
+    @precondition(lambda self: len(self.model.held) > 1)
+    @rule()
+    def rebuild_from_the_files(self):
+        copy = shutil.copytree(self.template, self.folder / "rebuilt")
+        shutil.copytree(self.rig.folder / "blobs", copy / "blobs", dirs_exist_ok=True)
+        rebuilt = StorageRig(copy, {})
+        try:
+            assert {*rebuilt.visible()} == {*self.rig.visible()}
+            assert _conflicts(rebuilt) == _conflicts(self.rig)
+        finally:
+            rebuilt.close()
+            shutil.rmtree(copy)
+
+    # After every step
+
+    @invariant()
+    def observe(self):
+        model = self.model
+        self.rig.wait_until_idle([title for title, peer in self.peers.items() if peer.is_up])
+        self.requests += self.rig.commitment_requests(ARCHIVE)
+
+        files = [stored.number for stored in self.rig.files()]
+        expected = {image.number for image in model.acknowledged if image not in self.released}
+        assert expected - {*files} == set(), "an acknowledged image is lost"
+        assert {*files} == expected, "a deleted image is still on disk"
+        for image in model.held:
+            has_new_uid, is_current = isinstance(image.slot, tuple), image in model.current.values()
+            assert files.count(image.number) <= 1 + has_new_uid + is_current, "a spare file stays"
+
+        shown = self.rig.visible()
+        wanted = {(image.number, *model.identity(image)) for image in model.visible()}
+        assert {(each.number, each.patient, each.study) for each in shown} == wanted
+        slots = {image.number: image.slot for image in model.held}
+        self.uids |= {slots[each.number]: each.uid for each in shown}
+        if hidden := model.hidden():
+            assert {model.identity(image) for image in hidden} == {
+                h for h, _ in _conflicts(self.rig)
+            }
+
+        self.were_visible |= {each.number for each in shown}
+        for title, peer in self.peers.items():
+            assert {each.number for each in peer.arrivals} <= self.were_visible, "sent, but hidden"
+            for slot, image in model.current.items():
+                held = peer.holds.get(self.uids.get(slot))
+                if held and held.number == image.number:
+                    model.owed.discard((slot, title))
+
+
+def _conflicts(rig):
+    return {
+        ((each.hidden["PatientID"], each.hidden["StudyInstanceUID"]), each.instances)
+        for each in rig.call("conflicts")
+    }
+
+
+@pytest.mark.timeout(0 if FUZZ else 600)
+@pytest.mark.parametrize("steps", [12, 36])
+def test_no_sequence_loses_hoards_or_misfiles_an_image(tmp_path, steps):
+    (template := tmp_path / "template").mkdir()
+    StorageRig(template, {}).close()  # migrated once
+    budget = settings(
+        max_examples=FUZZ // 100 or 15, stateful_step_count=steps, derandomize=not FUZZ
+    )
+    with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer:
+        peers = {ARCHIVE: archive, VIEWER: viewer}
+        run_state_machine_as_test(lambda: Custody(peers, template), settings=budget)
