@@ -6,6 +6,7 @@ import os
 import sqlite3
 from contextlib import closing
 
+import httpx
 import pydicom
 import pytest
 import sqlalchemy as sa
@@ -319,6 +320,11 @@ def test_a_rejection_ends_when_its_instance_is_deleted(hub):
     assert not any(image.SOPInstanceUID in p.read_text() for p in hub.blobs.glob("corrections/*"))
 
 
+def view(hub, image):
+    with pytest.raises(httpx.HTTPStatusError):
+        hub.storage.call("storage/picture", {"instance": image.SOPInstanceUID})
+
+
 READERS = {
     "C-GET": retrieved,
     "commitment": committed_by_hub,
@@ -326,9 +332,7 @@ READERS = {
     "a send job": lambda hub, image: hub.cli(
         "jobs", "send", "VIEWER", "--study", image.StudyInstanceUID
     ),
-    "the viewer": lambda hub, image: pytest.raises(
-        Exception, hub.storage.call, "storage/picture", {"instance": image.SOPInstanceUID}
-    ),
+    "the viewer": view,
 }
 
 

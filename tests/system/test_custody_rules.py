@@ -1,6 +1,7 @@
 """Random sequences of all that touches custody, compared with a model of the promises.
 
-A feature that stores, sends, changes or deletes instances gets a rule here. `make fuzz` runs longer.
+A feature that stores, sends, changes or deletes instances gets a rule here.
+`make fuzz` runs more sequences, with a new seed.
 """
 
 import os
