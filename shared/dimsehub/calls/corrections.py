@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from dimsehub.audit import Party
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
+from dimsehub.identity import PatientIdentifier
 from dimsehub.ports.calls import Call, Question, Uid
 
 CorrectionKind = Literal[
@@ -104,6 +105,9 @@ class PatientNews(BaseModel):
     by: Party | None
     values: dict[str, str]
     merged: list[tuple[str, str]]  # the IDs that give way, with their issuers
+    identifiers: list[PatientIdentifier] = []  # all of PID-3, with the Patient ID first
+    prior_name: str = ""  # MRG-7
+    trigger: str = ""  # such as A08
 
 
 CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView)
