@@ -2,19 +2,29 @@
 
 import asyncio
 import tempfile
+import time
+from datetime import datetime
 from pathlib import Path
 
 import pydicom
+from pynetdicom import evt, sop_class
 
 from dimsehub.dicom.net.connect import Address
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile
 from dimsehub_emulator.profiles.schema import CALLED, SERVICES
+from dimsehub_emulator.scene import offers_of
+from tests.support import ordering
 from tests.support.hubs import toml
+from tests.support.instances import dataset
+from tests.support.ordering import STEPS, WORKLIST
+from tests.support.peers import EXPLICIT, IMPLICIT, Destination
 from tests.support.processes import free_port
 
 DEVICES = ("artis", "duet", "luminos", "petsyngo", "veradius")
+TODAY = f"{datetime.now().astimezone():%Y%m%d}"
+FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 
 
 class Run:
@@ -61,3 +71,40 @@ def together(runs):
     for run, report in zip(runs, asyncio.run(play_all()), strict=True):
         run.report = report
     return runs
+
+
+def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
+    offers = offers_of(load_profile(device).storage.proposes)
+    return [
+        (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
+    ]
+
+
+class Provider(Destination):
+    """Answers every C-FIND with these matches, and every C-MOVE with success."""
+
+    def __init__(self, matches, accepts=()):
+        syntaxes = [EXPLICIT, IMPLICIT]
+        super().__init__("RIS", accepts=[(WORKLIST, syntaxes), (FIND, syntaxes), *accepts])
+        self.matches, self.queries, self.was_cancelled = matches, [], False
+
+    def more_handlers(self):
+        return [(evt.EVT_C_FIND, self._find)]
+
+    def _find(self, event):
+        self.queries.append(event.identifier)
+        for number, match in enumerate(self.matches(event.identifier)):
+            time.sleep(0.05 * (number >= 50))
+            if event.is_cancelled:
+                self.was_cancelled = True
+                yield 0xFE00, None
+                return
+            yield 0xFF00, match
+
+
+def item(step=None, **changes):
+    own = {"Modality": "XA", ordering.STATION: "ROOM", ordering.DATE: TODAY, ordering.TIME: "1015"}
+    own |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
+    usual = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
+    usual |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
+    return dataset(**usual | {STEPS: [own]} | changes)

@@ -4,7 +4,6 @@ import socket
 import threading
 import time
 from contextlib import contextmanager, suppress
-from datetime import datetime
 from io import BytesIO
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,29 +16,19 @@ from pynetdicom.dimse_primitives import C_FIND, N_ACTION, N_CREATE, N_EVENT_REPO
 from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.loading import load_profile
-from dimsehub_emulator.scene import offers_of
 from tests.support import dcmtk, ordering, peers, programs
 from tests.support.committing import PUSH, Archive
-from tests.support.emulating import DEVICES, Run, together
+from tests.support.emulating import DEVICES, TODAY, Provider, Run, classes_of, item, together
 from tests.support.instances import dataset, decoded, encoded
 from tests.support.media import errors_in
-from tests.support.ordering import STEPS, WORKLIST, Ris, Wlmscpfs, write_worklist_file
+from tests.support.ordering import STEPS, Ris, Wlmscpfs, write_worklist_file
 from tests.support.peers import EXPLICIT, IMPLICIT, Destination
 from tests.support.printing import FILM, GREY, PRINTER, Dcmprscp, FilmPrinter
 from tests.support.processes import free_port
 from tests.support.servers import Orthanc
 
-TODAY = f"{datetime.now().astimezone():%Y%m%d}"
 STORING = ("storage", "commitment")
-FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 MOVE = sop_class.StudyRootQueryRetrieveInformationModelMove
-
-
-def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
-    offers = offers_of(load_profile(device).storage.proposes)
-    return [
-        (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
-    ]
 
 
 def write_orders(folder):
@@ -199,36 +188,6 @@ def test_a_refused_class_a_slow_answer_and_a_peer_that_wants_loss(tmp_path):
     )
     assert {("lossy", "warning"), ("syntax", "failed")} <= runs[1].findings
     assert "did not answer a C-STORE within 0.2 s" in runs[2].finding("association").what
-
-
-class Provider(Destination):
-    """Answers every C-FIND with these matches, and every C-MOVE with success."""
-
-    def __init__(self, matches, accepts=()):
-        syntaxes = [EXPLICIT, IMPLICIT]
-        super().__init__("RIS", accepts=[(WORKLIST, syntaxes), (FIND, syntaxes), *accepts])
-        self.matches, self.queries, self.was_cancelled = matches, [], False
-
-    def more_handlers(self):
-        return [(evt.EVT_C_FIND, self._find)]
-
-    def _find(self, event):
-        self.queries.append(event.identifier)
-        for number, match in enumerate(self.matches(event.identifier)):
-            time.sleep(0.05 * (number >= 50))
-            if event.is_cancelled:
-                self.was_cancelled = True
-                yield 0xFE00, None
-                return
-            yield 0xFF00, match
-
-
-def item(step=None, **changes):
-    own = {"Modality": "XA", ordering.STATION: "ROOM", ordering.DATE: TODAY, ordering.TIME: "1015"}
-    own |= {ordering.STEP_ID: "1", "ScheduledProcedureStepDescription": "Step"} | (step or {})
-    usual = {"PatientName": "Doe^J", "PatientID": "1", "StudyInstanceUID": "1.2.3"}
-    usual |= {"RequestedProcedureID": "1", "RequestedProcedureDescription": "Procedure"}
-    return dataset(**usual | {STEPS: [own]} | changes)
 
 
 CT_STEP, UTF8 = {"Modality": "CT"}, "Müller".encode()

@@ -6,14 +6,16 @@ from contextlib import ExitStack, contextmanager
 import pydicom
 import pytest
 from pydicom import uid
-from pynetdicom import pdu
+from pynetdicom import pdu, sop_class
 
 from tests.support import dcmtk, peers
 from tests.support.committing import Modality
 from tests.support.hubs import DIMSEHUB, dimsehub, environment
-from tests.support.instances import encoded, instance, study, write
+from tests.support.instances import dataset, encoded, instance, study, write
 from tests.support.peers import BIG_ENDIAN, CT, EXPLICIT, IMPLICIT, Wire
 from tests.support.processes import Process, free_port
+
+FIND = sop_class.StudyRootQueryRetrieveInformationModelFind
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def test_artis_stores_is_queried_moves_and_commits(tmp_path):
 
     with (
         Modality("PACS") as pacs,
-        listening(tmp_path, "artis", "ARTIS", "--to", pacs.address) as artis,
+        listening(tmp_path, "artis", "ARTIS", "--to", pacs.address, "--caller", "*") as artis,
     ):
         dcmtk.storescu(artis, write(tmp_path / "in", study(2)))
         peers.keep(artis, *images, called="ARTIS")
@@ -75,7 +77,7 @@ def test_each_takes_and_refuses_with_its_own_statuses(
             assert isinstance(wire.release(), pdu.A_ABORT_RQ if status else pdu.A_RELEASE_RP)
         return status
 
-    with listening(tmp_path, device, title) as receiver:
+    with listening(tmp_path, device, title, "--caller", "MODALITY") as receiver:
         image = instance()
         unfit = instance(SOPInstanceUID=image.SOPInstanceUID, **odd)
         found = [store(unfit), store(image), store(image)]
@@ -84,7 +86,8 @@ def test_each_takes_and_refuses_with_its_own_statuses(
 
     assert found == [statuses[1], 0, statuses[0]] and receiver.status == 1
     checks = {f["check"] for step in receiver.report["steps"] for f in step["findings"]}
-    assert checks == {"refused", "called-title"}
+    assert checks - {"not-retrieving"} == {"refused", "called-title"}
+    assert ("not-retrieving" in checks) == (device == "luminos")
 
 
 def test_a_thirteenth_association_is_one_too_many(tmp_path):
@@ -99,3 +102,56 @@ def test_a_device_that_receives_nothing_says_so():
     result = dimsehub("emulate", "duet", "--listen")
 
     assert result.returncode == 2 and "receives no images" in result.stderr
+
+
+def test_artis_answers_no_query_below_the_series_and_marks_keys_that_it_lacks(tmp_path):
+    def statuses(level, **keys):
+        query = dataset(QueryRetrieveLevel=level, StudyInstanceUID=image.StudyInstanceUID, **keys)
+        with peers.associated(artis, [FIND], "MODALITY", called="ARTIS") as association:
+            return [status.Status for status, _ in association.send_c_find(query, FIND)]
+
+    with listening(tmp_path, "artis", "ARTIS", "--caller", "MODALITY") as artis:
+        with Wire(artis, called="ARTIS") as wire:
+            image = instance()
+            assert wire.store(image, encoded(image)).Status == 0
+        series = statuses("SERIES", SeriesInstanceUID="")
+        other_key = statuses("SERIES", SeriesInstanceUID="", BodyPartExamined="KNEE")
+        images = statuses("IMAGE", SeriesInstanceUID=image.SeriesInstanceUID, SOPInstanceUID="")
+
+    assert (series, other_key, images) == ([0xFF00, 0], [0xFF01, 0], [0xA900])
+
+
+def status_of(receiver, made):
+    with Wire(receiver, [(made.SOPClassUID, [EXPLICIT])], called=receiver.title) as wire:
+        return wire.store(made, encoded(made)).Status
+
+
+def test_petsyngo_refuses_an_image_without_rows_or_frames(tmp_path):
+    made = [
+        instance(Rows=None),
+        instance(SOPClassUID=uid.EnhancedCTImageStorage),
+        instance(SOPClassUID=uid.EnhancedCTImageStorage, NumberOfFrames=1),
+        instance(SOPClassUID=uid.RawDataStorage, Rows=None),
+    ]
+
+    with listening(tmp_path, "petsyngo", "PETSYNGO") as receiver:
+        assert [status_of(receiver, each) for each in made] == [0x0117, 0x0117, 0, 0]
+
+
+def test_luminos_takes_known_callers_and_square_pixels_and_strips_private_data(tmp_path):
+    image = instance(PixelAspectRatio=[2, 2], ReferencedImageSequence=[{}])
+    image.private_block(0x0021, "SIEMENS_FLCOMPACT_VA01A_PROC", create=True).add_new(1, "LO", "own")
+    for level in (image, image.ReferencedImageSequence[0]):
+        level.private_block(0x0021, "STRANGER", create=True).add_new(1, "LO", "foreign")
+    oblong = [instance(PixelAspectRatio=[4, 3]), instance(PixelSpacing=[0.5, 0.6])]
+
+    with listening(tmp_path, "luminos", "FLC_STORE_SCU", "--caller", "MODALITY") as receiver:
+        assert [status_of(receiver, each) for each in (image, *oblong)] == [0, 0xA900, 0xA900]
+        with Wire(receiver, calling="STRANGER", called=receiver.title) as stranger:
+            assert stranger.rejection == (1, 1, 3)
+
+    (kept,) = map(pydicom.dcmread, (tmp_path / "received").iterdir())
+    private = [each.value for each in kept.iterall() if each.is_private]
+    assert private == ["SIEMENS_FLCOMPACT_VA01A_PROC", "own"] and kept.PixelData == image.PixelData
+    checks = {f["check"] for step in receiver.report["steps"] for f in step["findings"]}
+    assert {"calling-title", "private-removed"} <= checks

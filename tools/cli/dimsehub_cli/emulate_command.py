@@ -33,6 +33,18 @@ def emulate(
     ] = None,
     only: Annotated[list[str] | None, in_panel(PEERS, metavar="SERVICES")] = None,
     scenario: Annotated[str, in_panel(EXAM, metavar="NAME", help=SCENARIOS)] = "scheduled",
+    exam: Annotated[
+        str | None, in_panel(EXAM, metavar="NAME", help="One of the device's exams, or all.")
+    ] = None,
+    reason: Annotated[
+        str | None, in_panel(EXAM, metavar="CODE", help="Why it is discontinued, as 110501.")
+    ] = None,
+    resend: Annotated[
+        bool, in_panel(EXAM, "--resend", help="Restart each failed job once.")
+    ] = False,
+    cancel_retrieve: Annotated[
+        bool, in_panel(EXAM, "--cancel-retrieve", help="Cancel it at the first instance.")
+    ] = False,
     accession: Annotated[str | None, in_panel(EXAM, metavar="NUMBER", help="Of the order.")] = None,
     patient_id: Annotated[str | None, in_panel(EXAM, metavar="ID")] = None,
     patient_name: Annotated[
@@ -53,6 +65,9 @@ def emulate(
     ] = None,
     host: Annotated[str | None, in_panel(DEVICE, metavar="ADDRESS", help="To listen on.")] = None,
     calling_ae: Annotated[str | None, in_panel(DEVICE, metavar="AE", help="Its title.")] = None,
+    caller: Annotated[
+        list[str] | None, in_panel(DEVICE, metavar="AE", help="May call it; * is any.")
+    ] = None,
     as_device: Annotated[
         bool, in_panel(DEVICE, "--as-device", help="Send its implementation UID, not ours.")
     ] = False,
@@ -88,5 +103,10 @@ def emulate(
         calling_ae=calling_ae,
         as_device=as_device,
         patience=None if real_waits else wait,
+        exam=exam,
+        reason=reason,
+        resends=resend,
+        cancels_retrieve=cancel_retrieve,
+        callers=caller or [],
     )
     emulating.emulate(Place(data, config), wish, listen, out, as_json)

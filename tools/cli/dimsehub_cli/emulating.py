@@ -23,6 +23,7 @@ from dimsehub_cli.place import Place
 from dimsehub_emulator.plan import USUAL_PORT, Plan, Scenario
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.profiles.reasons import discontinuation_reason
 from dimsehub_emulator.profiles.schema import CALLED, SERVICES, Profile
 from dimsehub_emulator.report import Commissioning, Step
 from dimsehub_emulator.report_page import report_page
@@ -49,6 +50,11 @@ class Wish:
     calling_ae: str | None
     as_device: bool
     patience: float | None
+    exam: str | None
+    reason: str | None
+    resends: bool
+    cancels_retrieve: bool
+    callers: list[str]
 
 
 def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: bool) -> None:
@@ -149,8 +155,13 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
     try:
         for keyword, value in wish.patient.items():
             check_value(keyword, value)
+        if wish.reason:
+            _check_reason(profile, wish.reason, wish.scenario.lower())
     except ValueError as error:
         raise UsageError(f"{error}.") from None
+    if wish.cancels_retrieve and not (profile.retrieve and profile.retrieve.cancels):
+        raise UsageError(f"The {profile.model} cannot cancel a retrieve. Leave that option out.")
+    configured = (each for title, peer in book.peers.items() for each in (title, *peer.calls_as))
     return Plan(
         folder=Path(),
         peers=peers,
@@ -167,7 +178,23 @@ def _plan(profile: Profile, wish: Wish, book: AddressBook, listens: bool) -> Pla
         images=files_in(wish.images) if wish.images else [],
         patient={**wish.patient},
         keys=flat_steps(identifiers.parse(wish.keys, None, None))[0],
+        exam=wish.exam,
+        reason=wish.reason,
+        resends=wish.resends,
+        cancels_retrieve=wish.cancels_retrieve,
+        callers=frozenset([*map(ae_title, wish.callers), *configured]),
     )
+
+
+def _check_reason(profile: Profile, reason: str, scenario: str) -> None:
+    own = profile.mpps
+    if scenario != Scenario.DISCONTINUED:
+        raise ValueError("--reason goes with --scenario discontinued")
+    if not (own and own.set.get("PerformedProcedureStepDiscontinuationReasonCodeSequence")):
+        raise ValueError(f"The {profile.model} sends no reason, so leave --reason out")
+    if own.reasons is not None and reason not in own.reasons:
+        raise ValueError(f"The reasons of the {profile.model} are {', '.join(own.reasons)}")
+    discontinuation_reason(reason)
 
 
 def services_in(given: list[str], known: Sequence[str] = SERVICES) -> set[str]:

@@ -14,7 +14,11 @@ from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
 from dimsehub_emulator.objects.irradiation import Irradiation
 
-_HEADER = ("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "Rows", "NumberOfFrames")
+_HEADER = (
+    *("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "ProtocolName", "Rows"),
+    *("NumberOfFrames", "PhotometricInterpretation", "BitsAllocated", "BitsStored"),
+    "PixelRepresentation",
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Instance:
     path: Path
     outgoing: Outgoing
     header: Attributes
+    holds: "Instance | None" = None  # the one that is wrapped in it
 
     @classmethod
     def at(cls, path: Path, keywords: Iterable[str] = ()) -> "Instance":
@@ -52,6 +57,7 @@ class Exam:
     lag: timedelta = timedelta()  # how long ago a device that was off line did it
     earlier: "Exam | None" = None  # the step that this one is appended to
     is_discontinued: bool = False
+    reason: str | None = None  # the Code Value of why
     step_uid: str = field(default_factory=new_uid)
     step_id: str = field(default_factory=lambda: serial_number())
     frame_of_reference: str = field(default_factory=new_uid)

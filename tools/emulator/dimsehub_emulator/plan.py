@@ -40,6 +40,15 @@ class Plan:
     images: list[Path] = field(default_factory=list)
     patient: Attributes = field(default_factory=dict)  # what the operator picks, or types
     keys: Attributes = field(default_factory=dict)  # for the worklist query
+    exam: str | None = None  # one of the profile's, or "all"
+    reason: str | None = None  # the Code Value for a discontinued step
+    resends: bool = False  # the operator restarts each failed job once
+    cancels_retrieve: bool = False
+    callers: frozenset[str] = frozenset()  # AE titles that it knows beside its peers; * is any
+
+    def knows(self, calling_ae: str) -> bool:
+        peers = (each.ae_title for each in self.peers.values())
+        return bool({calling_ae, "*"} & {*self.callers, *self.known, *peers})
 
     def shortened(self, seconds: float) -> float:
         return min(seconds, self.patience or seconds)

@@ -17,8 +17,9 @@ from dimsehub_emulator.steps.acquisition import acquire, correct_name
 from dimsehub_emulator.steps.commitment import Committing
 from dimsehub_emulator.steps.echo import echo
 from dimsehub_emulator.steps.printing import Printing
-from dimsehub_emulator.steps.querying import Querying, retrieve
+from dimsehub_emulator.steps.querying import Querying
 from dimsehub_emulator.steps.registration import register, typed_in
+from dimsehub_emulator.steps.retrieve import retrieve
 from dimsehub_emulator.steps.storage import store_unsent
 
 _OFF_LINE_FOR = timedelta(hours=2)
@@ -38,6 +39,8 @@ class _Player:
             a for a in self._profile.workflow if service_of(a) not in self._plan.left_out
         ]
         self._backlog: list[Callable[[], Awaitable[None]]] | None = None  # while it is off line
+        self._failed: list[Callable[[], Awaitable[None]]] = []  # jobs that its user can restart
+        self._is_restart = False
 
     async def play(self) -> None:
         plan, stage = self._plan, self._stage
@@ -54,11 +57,24 @@ class _Player:
             stage.report.studies = [
                 *dict.fromkeys(text(e.order, "StudyInstanceUID") for e in exams)
             ]
+        await self._restart_failed()
         await self._afterwards(exams)
+        await self._restart_failed()
+
+    async def _restart_failed(self) -> None:
+        """Do once what the operator does about the failed jobs in the device's queue."""
+        jobs, self._failed, self._is_restart = self._failed, [], True
+        for job in jobs if self._plan.resends else ():
+            await job()
+        self._failed, self._is_restart = [], False
+
+    def _titled(self, title: str) -> str:
+        return f"{title}, again" if self._is_restart else title
 
     async def _scenario(self, exam: Exam) -> list[Exam]:
         scenario, exams = self._plan.scenario, [exam]
         exam.is_discontinued = scenario is Scenario.DISCONTINUED
+        exam.reason = self._plan.reason
         if scenario is Scenario.APPEND:
             exams.append(Exam(exam.order, exam.is_scheduled, earlier=exam))
         if scenario is Scenario.OFFLINE:
@@ -108,29 +124,60 @@ class _Player:
             self._stage.skip("mpps", title, "It reports no unscheduled exam.")
         elif not (is_new or exam.has_step):
             self._stage.skip("mpps", title, "The step was not created.")
+            self._failed += [partial(self._report_step, exam, messages)] * bool(own.restart)
         else:
-            with self._stage.scene("mpps", title) as scene:
+            had_step = exam.has_step
+            with self._stage.scene("mpps", self._titled(title)) as scene:
                 await mpps.send(scene, own, exam, messages)
+            if own.restart and scene.step.outcome == "failed":
+                rest = messages[1:] if exam.has_step and not had_step else messages
+                self._failed.append(partial(self._report_step, exam, rest))
 
     async def _store(self, exam: Exam) -> None:
         if exam.unsent and (own := self._profile.storage):
-            with self._stage.scene("storage", "Storage") as scene:
+            job, before = [*exam.unsent], dict(exam.stored)
+            with self._stage.scene("storage", self._titled("Storage")) as scene:
                 await store_unsent(scene, own, exam)
+            if own.restart and scene.step.outcome == "failed":
+                sent = {
+                    (i.holds or i).path for r, i in exam.stored.items() if before.get(r) is not i
+                }
+                kept = [each for each in job if own.restart == "job" or each.path not in sent]
+                self._failed.append(partial(self._send_again, exam, kept))
+
+    async def _send_again(self, exam: Exam, instances: list[Instance]) -> None:
+        exam.unsent += instances
+        await self._store(exam)
+        if "commitment" in self._workflow:
+            await self._commit(exam)
 
     async def _commit(self, exam: Exam) -> None:
         own = self._profile.commitment
         assert own
         if exam.instances and not exam.stored:
             return self._stage.skip("commitment", "Commitment", "Nothing was stored.")
+        if exam.instances and not exam.uncommitted and self._failed:
+            return self._stage.skip("commitment", "Commitment", "The storage job has failed.")
         for tries_left in range(own.resends, -1, -1):
             if not exam.uncommitted:
                 break
-            with self._stage.scene("commitment", "Commitment") as scene:
+            job = [exam.stored[each] for each in exam.uncommitted]
+            with self._stage.scene("commitment", self._titled("Commitment")) as scene:
                 committing = Committing(scene, own, self._stage.listener)
                 failed = await committing.commit(exam, is_last_try=not tries_left)
                 exam.unsent += [exam.stored[each] for each in failed if tries_left]
+            if own.restart and scene.step.outcome == "failed":
+                self._failed.append(partial(self._send_again, exam, job))
             await self._store(exam)
         return None
+
+    async def _print(self, exam: Exam) -> None:
+        own = self._profile.print
+        assert own
+        with self._stage.scene("print", self._titled("Print")) as scene:
+            await Printing(scene, own, exam).print_films()
+        if own.restart and scene.step.outcome == "failed":
+            self._failed.append(partial(self._print, exam))
 
     async def _correct(self, exam: Exam) -> None:
         await correct_name(self._stage, exam)
@@ -157,14 +204,15 @@ class _Player:
             if lacks[action]:
                 stage.skip(action, action.title(), lacks[action])
                 continue
+            if action == "print" and exam:
+                await self._print(exam)
+                continue
             with stage.scene(action, action.title()) as scene:
                 if action == "query" and profile.query:
                     study = await Querying(scene, profile.query, exam).study()
                 elif action == "retrieve" and profile.retrieve:
                     sent = [each for one in own_study for each in one.stored.values()]
                     await retrieve(scene, profile.retrieve, stage.listener, study, sent)
-                elif action == "print" and profile.print and exam:
-                    await Printing(scene, profile.print, exam).print_film()
                 elif profile.media:
                     from dimsehub_emulator.steps.media import write_medium  # it loads slowly
 

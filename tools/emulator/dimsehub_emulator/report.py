@@ -10,6 +10,12 @@ Outcome = Severity | Literal["passed", "skipped"]
 
 _WORST_FIRST: tuple[Severity, ...] = ("failed", "lacking", "untested", "warning")
 
+# Warnings that put the verdict itself in doubt.
+_DOUBTS = {
+    "tls-suites": "The real device may not connect over TLS.",
+    "not-retrieving": "The real device receives only what it retrieves.",
+}
+
 
 class Finding(BaseModel):
     severity: Severity
@@ -82,4 +88,6 @@ class Commissioning(BaseModel):
             "untested": "Not tested:",
         }
         parts = [f"{words} {services(each)}." for each, words in said.items() if services(each)]
+        checks = {each.check for step in self.steps for each in step.findings}
+        parts += [words for check, words in _DOUBTS.items() if check in checks]
         return " ".join(["It would work."] * self.passed + parts)

@@ -2,9 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+)
 from contextlib import asynccontextmanager, contextmanager
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
@@ -41,6 +49,8 @@ _REMEDIES = {
 }
 _USUAL_REMEDY = "The peer's log has the cause. Change it so that it answers 0000."
 _CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
+
+_T = TypeVar("_T")
 
 
 class Stop(Exception):
@@ -86,6 +96,18 @@ class Scene:
         finally:
             self.step.seconds = round(time.monotonic() - began, 3)
 
+    async def repeating(self, repeats: int, request: Callable[[], Awaitable[_T]]) -> _T:
+        """Make the request again after an abort or a timeout, as some devices do unprompted."""
+        for _ in range(repeats):
+            try:
+                return await request()
+            except (AssociationRejected, NotAuthenticated):
+                raise
+            except AssociationError as error:
+                device = "It tells its user, and repeats the request."
+                self.find("warning", "repeated", str(error), device, _CHECK_THE_PEER)
+        return await request()
+
     def find(self, severity: Severity, check: str, what: str, device: str, remedy: str) -> None:
         fresh = Finding(severity=severity, check=check, what=what, device=device, remedy=remedy)
         if same := next(
@@ -98,8 +120,17 @@ class Scene:
     def give_up(
         self, check: str, what: str, remedy: str, severity: Severity = "failed"
     ) -> NoReturn:
-        self.find(severity, check, what, self.behaviour.when_lost, remedy)
-        raise Stop
+        own = self.behaviour.on.get(check)
+        self.find(severity, check, what, own.device if own else self.behaviour.when_lost, remedy)
+        raise Stop(aborts=bool(own and own.then == "abort"))
+
+    def doubt_suite(self) -> None:
+        """Warn that a TLS connection was made with a suite that the real device may lack."""
+        if suite := self.profile.tls and self.profile.tls.stated_suite:
+            what = f"The device's statement names only {suite}, so a newer suite was used here."
+            device = "It may not connect, since a peer that follows BCP 195 refuses that suite."
+            remedy = "Ask the vendor which suites the device has, and try the device itself."
+            self.find("warning", "tls-suites", what, device, remedy)
 
     @asynccontextmanager
     async def association(
@@ -135,6 +166,8 @@ class Scene:
             if error.rejection is Rejection.NO_REASON and address in self.answering:
                 self._lacks(address, needs)
             raise
+        if address.security and address not in self.answering:
+            self.doubt_suite()
         self.answering.add(address)
         self.step.associations.append(negotiation(offers, association.agreement))
         try:
@@ -167,7 +200,7 @@ class Scene:
         self.record(label, about, code, began)
         if code == status.SUCCESS:
             return True
-        reaction = self.behaviour.reaction(code)
+        reaction = self.behaviour.reaction(code, label)
         answer = status.explain_status(code, response.error_comment).rstrip(".")
         what = f"The {label}{f' of {about}' * bool(about)} was answered with {answer}."
         remedy = remedy or _REMEDIES.get(code) or _REMEDIES.get(code & 0xFF00, _USUAL_REMEDY)

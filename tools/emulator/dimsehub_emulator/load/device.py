@@ -154,7 +154,7 @@ class Device:
             case "query" if (query := profile.query) and exam.stored:
                 return lambda scene: Querying(scene, query, exam).study()
             case "print" if film := profile.print:
-                return lambda scene: Printing(scene, film, exam).print_film()
+                return lambda scene: Printing(scene, film, exam).print_films(in_colour_too=False)
         return None
 
     async def _persist(self, service: str, step: Callable[[_Try], Awaitable[object]]) -> bool:
@@ -192,7 +192,8 @@ class Device:
 
         assert self.profile.storage
         try:
-            await store(scene, self.profile.storage, exam.unsent, stored)
+            unwrapped = self.profile.storage.model_copy(update={"wraps_in": None})
+            await store(scene, unwrapped, exam.unsent, stored)
         finally:
             exam.unsent = [
                 each

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, vr_of_keyword
 from dimsehub.dicom.printing.formats import display_format
+from dimsehub.dicom.wrapping import CARRIERS
 from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.tls import Version
@@ -39,6 +40,12 @@ def _no_sequences(values: dict[str, str]) -> dict[str, str]:
     return values
 
 
+def _carrier(sop_class: str) -> str:
+    if sop_class not in CARRIERS:
+        raise ValueError(f"it is one of {', '.join(map(uids.name_of, CARRIERS))}")
+    return sop_class
+
+
 def _outline(value: object) -> Attributes:
     if not isinstance(value, str):
         raise ValueError("write the keywords as one text, with spaces between them")
@@ -53,8 +60,12 @@ Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
 Deviation = Annotated[str | None, BeforeValidator(lambda v: None if v is False else str(v))]
 Wait = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Side = Annotated[int, Field(ge=16, le=8192)]
+Count = Annotated[int, Field(ge=1, le=10)]
 Status = Annotated[int, Field(ge=0, le=0xFFFF)]
-StatusKey = Annotated[str, Field(pattern=r"^([0-9A-F][0-9A-Fx]{3}|warning|failure|lost)$")]
+_STATUS = r"([CN]-[A-Z]+ )?([0-9A-F][0-9A-Fx]{3}|warning|failure)"
+StatusKey = Annotated[str, Field(pattern=rf"^({_STATUS}|lost|not-offered|printer)$")]
+Allowed = dict[Keyword, Annotated[list[Text], Field(min_length=1)]]
+LevelName = Literal["PATIENT", "STUDY", "SERIES", "IMAGE"]
 
 
 class Contexts(Section):
@@ -72,12 +83,14 @@ class Behaviour(Section):
     proposes: list[Contexts] = Field(min_length=1)
     response: Seconds | None = None
     on: dict[StatusKey, Reaction] = {}
+    restart: Literal["job", "rest"] | None = None  # what its user can send again after a failure
 
-    def reaction(self, code: int) -> Reaction:
+    def reaction(self, code: int, operation: str = "") -> Reaction:
         """The most exact entry decides."""
         digits, is_warning = f"{code:04X}", status.category(code) == "warning"
         names = [digits[:n].ljust(4, "x") for n in (4, 3, 2, 1)]
         names.append("warning" if is_warning else "failure")
+        names = [each for name in names for each in (f"{operation} {name}", name)]
         usual = Reaction(then="ignore", device="It goes on.") if is_warning else Reaction()
         return next((self.on[name] for name in names if name in self.on), usual)
 
@@ -102,6 +115,7 @@ class Worklist(Finding):
     days: tuple[int, int] = (0, 0)
     performs: Annotated[list[str], WORDS]
     needs: Keywords = []
+    needs_one_of: Keywords = []
 
 
 class Mpps(Behaviour):
@@ -109,6 +123,9 @@ class Mpps(Behaviour):
     set: Outline
     copies: dict[Keyword, Keyword] = {}
     values: Values = {}
+    create_values: Values = {}
+    series_values: Values = {}
+    reasons: Annotated[list[str], WORDS] | None = None
     short_times: bool = False
     when_unscheduled: bool = True
     makes_up: Keywords = []
@@ -122,6 +139,8 @@ class Storage(Behaviour):
     outstanding: int = Field(default=1, ge=1)
     multi_frame_response: Seconds | None = None
     keeps_originals: bool = False
+    wraps_in: Annotated[SopClass, AfterValidator(_carrier)] | None = None
+    compresses_only: dict[Syntax, Allowed] = {}
 
 
 class Commitment(Behaviour):
@@ -130,6 +149,8 @@ class Commitment(Behaviour):
     hold: Wait = 0
     expiry: Seconds = 3600
     resends: int = Field(default=0, ge=0)
+    repeats: int = Field(default=0, ge=0)
+    aborts: bool = False
     for_each: Literal["job", "instance"] = "job"
     names_step: bool = False
     needs_role_selection: bool = True
@@ -137,9 +158,13 @@ class Commitment(Behaviour):
 
 
 class Query(Finding):
-    levels: dict[Literal["PATIENT", "STUDY", "SERIES", "IMAGE"], Outline] = Field(min_length=1)
+    levels: dict[LevelName, Outline] = Field(min_length=1)
     appends_star: bool = False
     one_association: bool = False
+
+
+class Retrieve(Behaviour):
+    cancels: bool = False
 
 
 class Print(Behaviour):
@@ -153,6 +178,7 @@ class Print(Behaviour):
     columns: Side
     bits: Literal[8, 12] = 8
     heeds_events: bool = True
+    sheet: tuple[Count, Count] | None = None  # columns and rows of a page that it composes itself
 
     @model_validator(mode="after")
     def _can_be_played(self) -> Self:
@@ -215,7 +241,14 @@ class Listening(Section):
     most_associations: int = Field(default=12, ge=1)
     window: int = Field(default=1, ge=1, le=1024)
     needs: Keywords = []
-    only: dict[Keyword, Annotated[list[Text], Field(min_length=1)]] = {}
+    images_need: Keywords = []
+    only: Allowed = {}
+    square_pixels: bool = False
+    private_creators: list[str] | None = None  # if set, it removes all other private data
+    known_callers_only: bool = False
+    only_while_retrieving: bool = False
+    query_levels: Annotated[list[LevelName], WORDS] | None = None
+    query_keys: Keywords = []
     unfit: Status = status.DOES_NOT_MATCH_SOP_CLASS
     unreadable: Status = status.CANNOT_UNDERSTAND
     full: Status = status.OUT_OF_RESOURCES
@@ -239,6 +272,7 @@ class Network(Section):
 class Tls(Section):
     versions: Annotated[tuple[Version, ...], WORDS, Field(min_length=1)] = ("1.2",)
     ciphers: str = "ECDHE+AESGCM:DHE+AESGCM:ECDHE+AES:RSA+AES"
+    stated_suite: str = ""  # if its statement names only one that OpenSSL no longer has
     title_suffix: Annotated[str, Field(pattern=r"^[!-\[\]-~]{0,8}$")] = ""
 
 
@@ -260,7 +294,7 @@ class Profile(Section):
     storage: Storage | None = None
     commitment: Commitment | None = None
     query: Query | None = None
-    retrieve: Behaviour | None = None
+    retrieve: Retrieve | None = None
     print: Print | None = None
     media: Media | None = None
     listening: Listening | None = None

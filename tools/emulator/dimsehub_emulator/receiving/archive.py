@@ -42,6 +42,13 @@ class Archive:
 
     async def find(self, request: Request) -> None:
         level, keys = await _identifier(request)
+        own, pending = self._own, status.PENDING
+        if own.query_levels is not None and level.value not in own.query_levels:
+            what = f"The device answers no query at the {level.value} level"
+            raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, what)
+        if own.query_keys and keys.keys() - {*own.query_keys}:
+            keys = {keyword: key for keyword, key in keys.items() if keyword in own.query_keys}
+            pending = status.PENDING_WITH_UNSUPPORTED_KEYS
         granted = request.association.agreement.extended.get(request.context.abstract_syntax, b"")
         try:
             matcher = Matcher(keys, MatchOptions.from_negotiation(granted))
@@ -54,7 +61,7 @@ class Archive:
                 match = matcher.select(entity) | {LEVEL: level.value}
                 sets = [text(entity, CHARACTER_SET)]
                 data = encode_attributes(match, request.context.transfer_syntax, sets)
-                await request.respond(status.PENDING, data)
+                await request.respond(pending, data)
         return await request.respond(status.SUCCESS)
 
     async def move(self, request: Request, new_scene: Callable[[str], Scene]) -> None:
@@ -63,12 +70,22 @@ class Archive:
             raise Refusal(status.MOVE_DESTINATION_UNKNOWN, "Name the destination with --to")
         held, wanted = self._by(level), text(keys, level.unique_key).split("\\")
         job, sent = [each for value in wanted for each in held.get(value, [])], []
+
+        def stored(reference: Reference, _: Instance) -> None:
+            sent.append(reference)
+            if request.cancelled.is_set():
+                raise Stop
+
         if job and (storage := (scene := new_scene("storage")).profile.storage):
             with suppress(Stop, AssociationError):
-                await store(scene, storage, job, lambda *both: sent.append(both), address)
+                await store(scene, storage, job, stored, address)
+        if request.cancelled.is_set() and (left := len(job) - len(sent)):
+            counts = {"remaining": left, "completed": len(sent), "failed": 0, "warned": 0}
+            return await request.respond(status.CANCELLED, None, **counts)
         final = status.SUCCESS if len(sent) == len(job) else self._own.move_failed
         final = final if job else self._own.nothing_to_move
-        await request.respond(final, completed=len(sent), failed=len(job) - len(sent), warned=0)
+        failed = len(job) - len(sent)
+        return await request.respond(final, completed=len(sent), failed=failed, warned=0)
 
     async def commit(self, request: Request, new_scene: Callable[[str], Scene]) -> None:
         """It always reports on a new association, and knows only one reason for a failure."""
@@ -91,13 +108,18 @@ class Archive:
         if not (address := self._known.get(caller)):
             what, remedy = f"The address of {caller} is not known.", "Name it with --to."
             return scene.find("untested", "no-address", what, "", remedy)
-        try:
+
+        async def send() -> None:
             roles, began = {PUSH_MODEL: Roles(scu=False, scp=True)}, time.monotonic()
             async with scene.association([PUSH_MODEL], to=address, roles=roles) as association:
                 answer = await report.send(
                     association, context_of(association, PUSH_MODEL), scene.title
                 )
                 scene.heed(answer.command, "the report", began)
+
+        try:
+            own = scene.profile.commitment
+            await scene.repeating(own.repeats if own else 0, send)
         except AssociationError as error:
             scene.find("failed", "association", str(error), "It repeats the report later.", "")
         except Stop:

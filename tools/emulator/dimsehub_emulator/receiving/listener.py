@@ -3,7 +3,7 @@
 import asyncio
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from functools import partial
 
@@ -69,6 +69,7 @@ class Listener:
         self._server: asyncio.Server | None = None
         self._callers: dict[asyncio.Task[None], Link] = {}
         self._back_at = 0.0
+        self.on_arrival: Callable[[], Awaitable[None]] | None = None  # before a store's response
 
     async def start(self) -> None:
         try:
@@ -148,6 +149,13 @@ class Listener:
             scene.find("failed", "called-title", what, "It rejects the call.", remedy)
             is_odd = profile.network.wrong_title_reason == 3
             raise AssociationRejected(Rejection.CALLING_AE if is_odd else Rejection.CALLED_AE, what)
+        if own and own.known_callers_only and not self._plan.knows(proposal.calling_ae):
+            what = f"The device does not know the calling AE title {proposal.calling_ae}."
+            remedy = "Register that AE title on the device. Here, name it with --caller."
+            scene.find("failed", "calling-title", what, "It rejects the call.", remedy)
+            raise AssociationRejected(Rejection.CALLING_AE, what)
+        if self._plan.security and scene.step.service == "listening":
+            scene.doubt_suite()
         if own and len(self._callers) > own.most_associations:
             what = f"More than {own.most_associations} associations were opened at once."
             scene.find("failed", "congestion", what, "It rejects the call.", "Open fewer.")
@@ -176,7 +184,7 @@ class Listener:
 
     async def _serve(self, scene: Scene, proposal: Proposal, request: Request) -> None:
         label, about = request.command.operation.label, class_name(request.context.abstract_syntax)
-        began, own = time.monotonic(), self._own
+        began = time.monotonic()
 
         async def provide(_: Request) -> None:
             try:
@@ -192,13 +200,16 @@ class Listener:
         await answer(request, provide)
         if request.command.operation is not Operation.N_EVENT_REPORT or request.status:
             scene.record(label, about, request.status or 0, began)
-        if request.status and own and self._aborts(request):
+        if request.status and self._aborts(request):
             request.association.abort()
 
     def _aborts(self, request: Request) -> bool:
-        return bool(
-            self._own and self._own.aborts and request.command.operation is Operation.C_STORE
-        )
+        sections = {
+            Operation.C_STORE: self._own,
+            Operation.N_EVENT_REPORT: self._profile.commitment,
+        }
+        section = sections.get(request.command.operation)
+        return bool(section and section.aborts)
 
     async def _provide(self, scene: Scene, proposal: Proposal, request: Request) -> None:
         operation, sop_class = request.command.operation, request.context.abstract_syntax
@@ -209,7 +220,15 @@ class Listener:
         elif operation in (Operation.C_ECHO, Operation.N_EVENT_REPORT):
             await request.respond(status.SUCCESS)
         elif own and operation is Operation.C_STORE and uids.is_storage_class(sop_class):
-            await self.shelf.take(own, request)
+            if own.only_while_retrieving and scene.step.service != "retrieve":
+                what = "An instance was sent that the device had not asked for."
+                device = "It listens for instances only while a retrieve of its own is running."
+                scene.find("warning", "not-retrieving", what, device, "Let the device retrieve it.")
+            if await self.shelf.take(own, request):
+                what, device = "An instance has private attributes.", "It removes those."
+                scene.find("warning", "private-removed", what, device, "")
+            if self.on_arrival:
+                await self.on_arrival()
             await request.respond(status.SUCCESS)
         elif archive and operation is Operation.C_FIND and sop_class in MODELS:
             await archive.find(request)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from functools import partial
 
 from dimsehub.dicom.attributes import Attributes, reference
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report, explain_reason
@@ -35,8 +36,8 @@ class Committing:
             "ReferencedPerformedProcedureStepSequence": [reference(MPPS, exam.step_uid)]
         }
         for references in [asked] if own.for_each == "job" else [[each] for each in asked]:
-            ask = Ask(transaction_uid=new_uid(), references=references)
-            transaction = await self._request(ask, step if own.names_step else {})
+            request = partial(self._request, references, step if own.names_step else {})
+            transaction = await scene.repeating(own.repeats, request)
             failed |= _failures(references, await self._report(transaction))
         scene.step.summary = (
             f"{len(asked) - len(failed):,} of {count(len(asked), 'instance')} committed, "
@@ -50,8 +51,8 @@ class Committing:
                 scene.find("warning", "not-committed", what, "It sends those again.", remedy)
         return list(failed)
 
-    async def _request(self, ask: Ask, more: Attributes) -> Transaction:
-        scene = self._scene
+    async def _request(self, references: list[Reference], more: Attributes) -> Transaction:
+        scene, ask = self._scene, Ask(transaction_uid=new_uid(), references=references)
         reports = self._listener.reports
         hold = self._own.hold * (not self._is_away)
         transaction = reports[ask.transaction_uid] = Transaction(scene)

@@ -11,10 +11,10 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator import spelling
 from dimsehub_emulator.exam import Exam, Instance, date_and_time
-from dimsehub_emulator.objects.content import DCM, code
 from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
 from dimsehub_emulator.objects.irradiation import SOURCE_TO_DETECTOR, Irradiation, decimal
 from dimsehub_emulator.profiles.outlines import filled
+from dimsehub_emulator.profiles.reasons import USUAL_REASON, discontinuation_reason
 from dimsehub_emulator.profiles.schema import Mpps, Profile
 from dimsehub_emulator.scene import Scene
 
@@ -39,6 +39,7 @@ def messages_of(profile: Profile, action: str, exam: Exam, station: str) -> list
 
 def creation(own: Mpps, exam: Exam, station: str, modality: str) -> Message:
     values = _values(own, exam, mpps.IN_PROGRESS) | {"Modality": modality, **own.values}
+    values |= own.create_values
     values |= {"PerformedStationAETitle": station, "PerformedStationName": station}
     made_up: Attributes = {
         keyword: exam.step_id for keyword in own.makes_up if not exam.is_scheduled
@@ -53,7 +54,7 @@ def update(own: Mpps, exam: Exam, *, is_last: bool) -> Message:
     if is_last:
         values |= _moment(own, "PerformedProcedureStepEnd", exam.now())
     if is_last and exam.is_discontinued:
-        reason = code(DCM.DoctorCanceledProcedure)
+        reason = discontinuation_reason(exam.reason or USUAL_REASON)
         values["PerformedProcedureStepDiscontinuationReasonCodeSequence"] = [reason]
     return Operation.N_SET, filled(own.set, values | {**own.values})
 
@@ -101,7 +102,9 @@ def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
         "StudyID": (exam.earlier or exam).step_id,
         "PerformedProcedureStepID": exam.step_id,
         "PerformedProcedureStepDescription": DESCRIPTION,
-        "PerformedSeriesSequence": [_series(exam, each) for each in exam.by_series()],
+        "PerformedSeriesSequence": [
+            {**_series(exam, each), **own.series_values} for each in exam.by_series()
+        ],
         "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in screened))),
         "TotalNumberOfExposures": str(len(events) - len(screened)),
         "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR) if events else "",
@@ -125,7 +128,9 @@ def _series(exam: Exam, instances: list[Instance]) -> Attributes:
     return {
         "SeriesInstanceUID": text(header, "SeriesInstanceUID"),
         "SeriesDescription": text(header, "SeriesDescription"),
-        "ProtocolName": text(header, "SeriesDescription") or DESCRIPTION,
+        "ProtocolName": text(header, "ProtocolName")
+        or text(header, "SeriesDescription")
+        or DESCRIPTION,
         "OperatorsName": OPERATOR,
         "PerformingPhysicianName": text(exam.order, _PHYSICIAN),
         "ReferencedImageSequence": [each.reference for each in instances if each.is_image],

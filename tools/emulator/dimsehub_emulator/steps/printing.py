@@ -1,10 +1,6 @@
-"""Print one film, with the device's own sequence of requests (PS3.4 Annex H)."""
+"""Print an exam, with the device's own sequence of requests (PS3.4 Annex H)."""
 
 import asyncio
-from contextlib import suppress
-
-import numpy as np
-from PIL import Image, ImageOps
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import (
@@ -15,21 +11,17 @@ from dimsehub.dicom.attributes import (
     text,
     to_elements,
 )
-from dimsehub.dicom.display import NotDisplayable, shown_frames
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
+from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.messages import Response
 from dimsehub.dicom.printing import classes
-from dimsehub.dicom.printing.formats import format_of
-from dimsehub.dicom.wording import count, listed, person
+from dimsehub.dicom.wording import count
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub.lettering import Lettering
-from dimsehub_emulator.exam import Exam, Instance
-from dimsehub_emulator.objects.acquiring import smaller
-from dimsehub_emulator.objects.images import pixel_module
+from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.profiles.schema import Print
-from dimsehub_emulator.scene import Scene, class_name
+from dimsehub_emulator.scene import Scene, class_name, offers_of
+from dimsehub_emulator.steps.sheets import Sheets
 
 _CLASSES = {
     "Printer": classes.PRINTER,
@@ -42,34 +34,50 @@ _ATTEND = "See to the printer."
 
 
 class Printing:
+    """Prints an exam: a grey film, and a colour film if device, exam and printer have colour."""
+
     def __init__(self, scene: Scene, own: Print, exam: Exam) -> None:
         self._scene, self._own, self._exam = scene, own, exam
-        self._made = {classes.PRINTER: classes.PRINTER_INSTANCE}
+        self._meta = classes.GREY_META  # of the film in hand
+        self._made: dict[str, str] = {}
         self._boxes: list[str] = []
         self._failure = ""  # that an event has told of
 
-    async def print_film(self) -> None:
-        boxes = format_of(self._own.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
-        images = [
-            series[len(series) // 2] for series in self._exam.by_series() if series[0].is_image
-        ]
-        pictures = await asyncio.to_thread(
-            lambda: [*filter(None, map(self._picture, images[:boxes]))]
-        )
-        if not pictures:
-            self._scene.find("untested", "no-picture", "No image can be shown on a film.", "", "")
+    async def print_films(self, *, in_colour_too: bool = True) -> None:
+        scene, own = self._scene, self._own
+        images = [each[len(each) // 2] for each in self._exam.by_series() if each[0].is_image]
+        coloured = [i for i in images if "MONO" not in text(i.header, "PhotometricInterpretation")]
+        proposed = {each.abstract_syntax for each in offers_of(own.proposes)}
+        metas = [classes.GREY_META, *({classes.COLOUR_META} & proposed)]
+        sheets = Sheets(own, scene.plan, self._exam.order, scene.profile.model)
+        if not (grey := await asyncio.to_thread(sheets.film, images, in_colour=False)).boxes:
+            scene.find("untested", "no-picture", "No image can be shown on a film.", "", "")
             return
-        async with self._scene.association(
-            [classes.GREY_META], provider=self._event
-        ) as association:
-            for request in self._own.requests:
-                name, _, kind = request.partition(" ")
-                operation, sop_class = Operation[name.replace("-", "_")], _CLASSES[kind]
-                if sop_class != classes.PRESENTATION_LUT or association.context_for(sop_class):
-                    await self._play(association, operation, sop_class, pictures)
-                if self._failure:
-                    self._scene.give_up("printer", self._failure, _ATTEND)
-        self._scene.step.summary = f"1 film of {count(len(pictures), 'image')}."
+        printed = []
+        async with scene.association(metas, provider=self._event) as association:
+            if has_grey := association.context_for(classes.GREY_META):
+                await self._print(association, classes.GREY_META, grey.boxes)
+                printed.append(f"1 film of {count(grey.images, 'image')}")
+            wanted = coloured * in_colour_too if has_grey else images
+            if wanted and association.context_for(classes.COLOUR_META):
+                colour = await asyncio.to_thread(sheets.film, wanted, in_colour=True)
+                if colour.boxes:
+                    await self._print(association, classes.COLOUR_META, colour.boxes)
+                    printed.append(f"1 colour film of {count(colour.images, 'image')}")
+        scene.step.summary = f"{', and '.join(printed)}."
+
+    async def _print(self, association: Association, meta: str, pictures: list[Elements]) -> None:
+        self._meta, self._made = meta, {classes.PRINTER: classes.PRINTER_INSTANCE}
+        is_grey = meta == classes.GREY_META
+        has_lut = is_grey and association.context_for(classes.PRESENTATION_LUT)
+        known = _CLASSES | ({} if is_grey else {"ImageBox": classes.COLOUR_BOX})
+        for request in self._own.requests:
+            name, _, kind = request.partition(" ")
+            operation, sop_class = Operation[name.replace("-", "_")], known[kind]
+            if sop_class != classes.PRESENTATION_LUT or has_lut:
+                await self._play(association, operation, sop_class, pictures)
+            if self._failure:
+                self._scene.give_up("printer", self._failure, _ATTEND)
 
     async def _play(
         self,
@@ -89,7 +97,10 @@ class Printing:
                 self._scene.give_up("image-boxes", what, "Enable that format on the printer.")
             for position, (box, picture) in enumerate(zip(self._boxes, pictures, strict=False), 1):
                 data = to_elements({**self._own.box, "ImageBoxPosition": str(position)})
-                data[tag_of(classes.GREY_IMAGE)] = Element("SQ", [picture])
+                sequence = (
+                    classes.GREY_IMAGE if sop_class == classes.GREY_BOX else classes.COLOUR_IMAGE
+                )
+                data[tag_of(sequence)] = Element("SQ", [picture])
                 await self._ask(association, _about(operation, sop_class, box), data)
             return
         command = _about(operation, sop_class, self._made.get(sop_class, ""))
@@ -129,7 +140,7 @@ class Printing:
     ) -> Response:
         sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
         is_member = sop_class != classes.PRESENTATION_LUT
-        context = association.context_for(classes.GREY_META if is_member else sop_class)
+        context = association.context_for(self._meta if is_member else sop_class)
         assert context
         encoded = encode_data_set(data, context.transfer_syntax) if data else None
         return await self._scene.ask(association, context, command, encoded, class_name(sop_class))
@@ -157,30 +168,6 @@ class Printing:
             info = text(found, "PrinterStatusInfo") or text(found, "ExecutionStatusInfo")
             self._failure = f"The printer reports a failure: {info or 'it gives no reason'}."
         await request.respond(status.SUCCESS)
-
-    def _picture(self, instance: Instance) -> Elements | None:
-        """Its middle frame, under a line that says whose it is."""
-        own, plan, order = self._own, self._scene.plan, self._exam.order
-        rows, columns = smaller(own.rows, plan), smaller(own.columns, plan)
-        frames, outgoing = text(instance.header, "NumberOfFrames"), instance.outgoing
-        with outgoing.open() as file, suppress(NotDisplayable):
-            file.seek(outgoing.data_offset)
-            middle = int(frames) // 2 if frames.isdecimal() else 0
-            (shown,) = shown_frames(file, outgoing.transfer_syntax, [middle])
-            grey = shown.levels.mean(axis=2) if shown.levels.ndim == 3 else shown.levels
-            page = np.array(ImageOps.pad(Image.fromarray(grey.astype("f4")), (columns, rows)))
-            who = listed(person(text(order, "PatientName")), text(order, "PatientID"))
-            line = Lettering(None).line(
-                (who, "", self._scene.profile.model), columns, rows // 24 + 2
-            )
-            page[-len(line) :] = line / 255
-            levels = np.clip(page, 0, 1) * ((1 << own.bits) - 1)
-            pixels = levels.astype("u1" if own.bits == 8 else "<u2").tobytes()
-            described = pixel_module(rows, columns, own.bits) | {"PixelAspectRatio": "1\\1"}
-            return to_elements(described) | {
-                PIXEL_DATA: Element("OB" if own.bits == 8 else "OW", pixels)
-            }
-        return None
 
 
 def _about(operation: Operation, sop_class: str, uid: str) -> Command:

@@ -1,20 +1,17 @@
-"""Find the study in the archive level by level, and fetch it back."""
+"""Find the study in the archive level by level."""
 
 import asyncio
-import time
 from contextlib import AsyncExitStack
 
-from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net import asking
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, Model
 from dimsehub.dicom.query.names import name_groups
 from dimsehub.dicom.wording import count
-from dimsehub_emulator.exam import Exam, Instance, by_series
+from dimsehub_emulator.exam import Exam, by_series
 from dimsehub_emulator.profiles.schema import Behaviour, Query
-from dimsehub_emulator.receiving.listener import Listener
-from dimsehub_emulator.scene import Scene, Stop, offers_of
+from dimsehub_emulator.scene import Scene, offers_of
 from dimsehub_emulator.steps.finding import find
 
 _COMPARED = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
@@ -51,7 +48,7 @@ class Querying:
         scene, own = self._scene, self._own
         if not (own.one_association and self._association and self._association.is_open):
             await self._stack.aclose()
-            opening = scene.association(_classes(own), extended=bytes(own.extended))
+            opening = scene.association(model_classes(own), extended=bytes(own.extended))
             self._association = await self._stack.enter_async_context(opening)
         association = self._association
         model = _model(association, own, level)
@@ -105,42 +102,12 @@ class Querying:
                 self._scene.find("warning", "value-differs", what, device, remedy)
 
 
-async def retrieve(
-    scene: Scene, own: Behaviour, listener: Listener, study: Attributes, sent: list[Instance]
-) -> None:
-    """As if the device had deleted its own copy."""
-    if listener.trouble:
-        what = f"Nothing can be retrieved. {listener.trouble}"
-        scene.find("untested", "port", what, "", "Choose another with --port or --host.")
-        raise Stop
-    shelf, destination = listener.shelf, scene.plan.calling_ae or scene.profile.ae_title
-    shelf.instances.clear()
-    async with scene.association(_classes(own)) as association:
-        moves = (MODELS[c.abstract_syntax] for c in association.agreement.contexts.values())
-        model = next(m for m in moves if "PatientID" in study or Level.PATIENT not in m.levels)
-        keys = {k: v for k, v in study.items() if k != "PatientID" or Level.PATIENT in model.levels}
-        began = time.monotonic()
-        *_, final = [
-            response.command
-            async for response in asking.retrieve(
-                association, model.move, keys | {LEVEL: "STUDY"}, destination
-            )
-        ]
-        scene.step.summary = f"{count(len(shelf.instances), 'instance')} arrived."
-        is_lost = final.status == status.MOVE_DESTINATION_UNKNOWN or not shelf.instances
-        scene.heed(final, "the study", began, listener.registration(destination) * is_lost)
-    expected = max(len(sent), (final.completed or 0) + (final.warned or 0), 1)
-    if len(shelf.instances) < expected and final.status == status.SUCCESS:
-        what = f"The peer says success, but {len(shelf.instances)} of {expected} instances arrived."
-        device = "Its user gets a part of the study, with no warning."
-        scene.find("failed", "incomplete", what, device, listener.registration(destination))
-
-
-def _classes(own: Behaviour) -> list[str]:
+def model_classes(own: Behaviour) -> list[str]:
+    """The query or retrieve classes that the service proposes."""
     return [o.abstract_syntax for o in offers_of(own.proposes) if o.abstract_syntax in MODELS]
 
 
 def _model(association: Association, own: Query, level: Level) -> Model | None:
     """The first that the peer takes, of those that have this level."""
-    taken = (MODELS[each] for each in _classes(own) if association.context_for(each))
+    taken = (MODELS[each] for each in model_classes(own) if association.context_for(each))
     return next((model for model in taken if level in model.levels), None)

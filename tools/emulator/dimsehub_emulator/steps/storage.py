@@ -1,9 +1,12 @@
 """Send a job's instances, with the device's contexts and its use of associations."""
 
 import asyncio
+import shutil
+import tempfile
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY
@@ -13,7 +16,9 @@ from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Window
 from dimsehub.dicom.net.sending import STORE
 from dimsehub.dicom.outgoing import Prepared, prepare
+from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.wording import count, size
+from dimsehub.dicom.wrapping import wrap
 from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer
 from dimsehub_emulator.exam import Exam, Instance, by_series
@@ -33,9 +38,12 @@ async def store_unsent(scene: Scene, own: Storage, exam: Exam) -> None:
         exam.uncommitted.append(reference)
         sent.append(instance)
 
+    waiting = len(exam.uncommitted)
     try:
         await store(scene, own, job, stored)
     finally:
+        if own.restart == "job" and len(sent) < len(job):
+            del exam.uncommitted[waiting:]  # the whole job has failed, so none of it is committed
         amount = size(sum(each.path.stat().st_size for each in sent))
         scene.step.summary = f"{len(sent):,} of {count(len(job), 'instance')} stored, {amount}."
 
@@ -43,9 +51,10 @@ async def store_unsent(scene: Scene, own: Storage, exam: Exam) -> None:
 async def store(
     scene: Scene, own: Storage, job: list[Instance], stored: Stored, to: Address | None = None
 ) -> None:
-    offers = _offers(own, job)
-    groups = {"job": [job], "series": by_series(job), "instance": [[each] for each in job]}
     needs = list(dict.fromkeys(each.outgoing.sop_class_uid for each in job))
+    needs += [own.wraps_in] if own.wraps_in and own.wraps_in not in needs else []
+    offers = _offers(own, needs)
+    groups = {"job": [job], "series": by_series(job), "instance": [[each] for each in job]}
     for group in groups[own.association_for_each]:
         has_frames = any(each.header.get("NumberOfFrames") for each in group)
         async with scene.association(
@@ -58,9 +67,8 @@ async def store(
             await _store_on(scene, own, association, group, stored)
 
 
-def _offers(own: Storage, job: list[Instance]) -> list[Offer]:
+def _offers(own: Storage, needed: list[str]) -> list[Offer]:
     """A class of the user's that the device lacks is offered too."""
-    needed = dict.fromkeys(each.outgoing.sop_class_uid for each in job)
     offers = offers_of(own.proposes)
     known = {offer.abstract_syntax for offer in offers}
     offers += [Offer(each, uids.UNCOMPRESSED) for each in needed if each not in known]
@@ -86,9 +94,12 @@ async def _store_on(
             stored(reference, instance)
 
     for instance in job:
+        classes = {each for each, _ in taken}
+        if own.wraps_in in classes and instance.outgoing.sop_class_uid not in classes:
+            instance = await asyncio.to_thread(_wrapped, scene, instance, str(own.wraps_in))
         sop_class = instance.outgoing.sop_class_uid
         syntaxes = [syntax for each, syntax in taken if each == sop_class]
-        if not (prepared := await _prepared(scene, instance, syntaxes)):
+        if not (prepared := await _prepared(scene, own, instance, syntaxes)):
             continue
         with prepared:
             if len(in_flight) >= min(association.agreement.window.invoked, own.outstanding):
@@ -102,12 +113,36 @@ async def _store_on(
         await settle()
 
 
-async def _prepared(scene: Scene, instance: Instance, syntaxes: list[str]) -> Prepared | None:
+def _wrapped(scene: Scene, instance: Instance, carrier: str) -> Instance:
+    """The instance inside one of the carrier's class. The private layout is ours."""
+    inner = instance.outgoing
+    what = f"The peer does not accept {class_name(inner.sop_class_uid)}."
+    device = f"It wraps those in {class_name(carrier)}, which only a device like it can unwrap."
+    scene.find("warning", "wrapped", what, device, "Enable that class on the peer.")
+    path = scene.plan.folder / "objects" / "wrapped" / f"{inner.sop_instance_uid}.dcm"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    meta = FileMeta(inner.sop_class_uid, inner.sop_instance_uid, inner.transfer_syntax)
+    with inner.open() as file, tempfile.TemporaryFile() as data, path.open("wb") as output:
+        file.seek(inner.data_offset)
+        uid = wrap(file, meta, carrier, data, uids.EXPLICIT)
+        output.write(FileMeta(carrier, uid, uids.EXPLICIT).encode())
+        data.seek(0)
+        shutil.copyfileobj(data, output)
+    return replace(Instance.at(path), holds=instance)
+
+
+async def _prepared(
+    scene: Scene, own: Storage, instance: Instance, syntaxes: list[str]
+) -> Prepared | None:
     """`syntaxes` are in the device's order. It compresses with loss only if it has no choice."""
     sop_class, never = instance.outgoing.sop_class_uid, "It cannot send these objects there."
     if not syntaxes:
         what = f"The peer does not take {class_name(sop_class)}."
         scene.find("failed", "class-refused", what, never, "Enable that class on the peer.")
+        return None
+    if not (syntaxes := [each for each in syntaxes if _can_write(own, instance, each)]):
+        what = f"The peer accepts {class_name(sop_class)} only in a compression that does not fit."
+        scene.find("failed", "syntax", what, never, "Enable an uncompressed syntax on the peer.")
         return None
     lossless = [each for each in syntaxes if each not in MAYBE_LOSSY]
     quality = None if lossless else _LOSSY_QUALITY
@@ -123,3 +158,8 @@ async def _prepared(scene: Scene, instance: Instance, syntaxes: list[str]) -> Pr
         remedy = "Enable an uncompressed syntax on the peer."
         scene.find("failed", "syntax", f"{class_name(sop_class)}: {error}", never, remedy)
         return None
+
+
+def _can_write(own: Storage, instance: Instance, syntax: str) -> bool:
+    limits = {} if syntax == instance.outgoing.transfer_syntax else own.compresses_only.get(syntax)
+    return all(instance.header.get(k) in allowed for k, allowed in (limits or {}).items())

@@ -57,6 +57,11 @@ def _of_the_step(keys: Attributes) -> Attributes:
 
 def _check(scene: Scene, own: Worklist, order: Attributes, keys: Attributes) -> bool:
     """Whether the device keeps the item."""
+    if own.needs_one_of and not any(map(order.get, own.needs_one_of)):
+        names = ", ".join(own.needs_one_of)
+        what, device = f"An item has none of {names}.", "It ignores the item, and says nothing."
+        scene.find("failed", "type-1-key", what, device, "Have the provider give each item one.")
+        return False
     (asked,) = flat_steps(own.keys)
     missing = [keyword for keyword in _TYPE_1 if keyword in asked and not order.get(keyword)]
     missing += [

@@ -1,0 +1,85 @@
+"""The pixels of a film: an image for each box, or one page that the device composes itself."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from dimsehub.dicom.attributes import Attributes, text, to_elements
+from dimsehub.dicom.display import NotDisplayable, shown_frames
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements
+from dimsehub.dicom.printing.formats import format_of
+from dimsehub.dicom.wording import listed, person
+from dimsehub.lettering import Lettering
+from dimsehub_emulator.exam import Instance
+from dimsehub_emulator.objects.acquiring import smaller
+from dimsehub_emulator.objects.images import pixel_module
+from dimsehub_emulator.plan import Plan
+from dimsehub_emulator.profiles.schema import Print
+
+Levels = NDArray[np.float32]  # rows, columns and samples, each from 0 to 1
+
+
+class Film(NamedTuple):
+    """The image sequence item of each box, and how many images they show together."""
+
+    boxes: list[Elements]
+    images: int
+
+
+class Sheets:
+    """Lays an exam's images out as the device's print settings say. All of it blocks."""
+
+    def __init__(self, own: Print, plan: Plan, order: Attributes, model: str) -> None:
+        self._own = own
+        self._rows, self._columns = smaller(own.rows, plan), smaller(own.columns, plan)
+        who = listed(person(text(order, "PatientName")), text(order, "PatientID"))
+        self._caption = (who, "", model)
+
+    def film(self, instances: Sequence[Instance], *, in_colour: bool) -> Film:
+        own = self._own
+        boxes = format_of(own.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
+        across, down = own.sheet or (1, 1)
+        frames = (_middle_frame(each, in_colour=in_colour) for each in instances)
+        shown = list(islice((each for each in frames if each is not None), boxes * across * down))
+        pages = [shown[n : n + across * down] for n in range(0, len(shown), across * down)]
+        return Film([self._box(self._page(each, across, down)) for each in pages], len(shown))
+
+    def _page(self, frames: list[Levels], across: int, down: int) -> Levels:
+        line = Lettering(None).line(self._caption, self._columns, self._rows // 24 + 2)
+        page = np.zeros((self._rows, self._columns, frames[0].shape[2]), "f4")
+        height, width = max((self._rows - len(line)) // down, 1), self._columns // across
+        for place, frame in enumerate(frames):
+            top, left = place // across * height, place % across * width
+            for sample in range(frame.shape[2]):
+                fitted = ImageOps.pad(Image.fromarray(frame[:, :, sample]), (width, height))
+                page[top : top + height, left : left + width, sample] = fitted
+        page[-len(line) :] = line[:, :, None] / 255
+        return page
+
+    def _box(self, page: Levels) -> Elements:
+        is_colour = page.shape[2] == 3
+        bits = 8 if is_colour else self._own.bits
+        levels = np.clip(page, 0, 1) * ((1 << bits) - 1)
+        pixels = levels.astype("u1" if bits == 8 else "<u2").tobytes()
+        described = pixel_module(self._rows, self._columns, 24 if is_colour else bits)
+        return to_elements(described | {"PixelAspectRatio": "1\\1"}) | {
+            PIXEL_DATA: Element("OB" if bits == 8 else "OW", pixels)
+        }
+
+
+def _middle_frame(instance: Instance, *, in_colour: bool) -> Levels | None:
+    frames, outgoing = text(instance.header, "NumberOfFrames"), instance.outgoing
+    with outgoing.open() as file, suppress(NotDisplayable):
+        file.seek(outgoing.data_offset)
+        middle = int(frames) // 2 if frames.isdecimal() else 0
+        (shown,) = shown_frames(file, outgoing.transfer_syntax, [middle])
+        levels = np.atleast_3d(shown.levels).astype("f4")
+        if in_colour:
+            return np.ascontiguousarray(np.broadcast_to(levels, (*levels.shape[:2], 3)))
+        return np.asarray(levels.mean(axis=2, keepdims=True), "f4")
+    return None
