@@ -35,7 +35,7 @@ class Commitment:
         self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         self._source = source
         self._ledger = ledger = Ledger(source, JobStore(tables.jobs, self._tables), self._outbox)
-        self._in_use = UidsInUse(state, self._tables)
+        self._in_use = UidsInUse(state, ledger.jobs)
         self._results = Results(ledger, self._outbox, self._blobs)
         self._deliver = Deliver(source, ledger, state)
         self._asking = Asking(source, ledger, self._results)
@@ -52,7 +52,7 @@ class Commitment:
         self._background = Background()
         self.checks: dict[str, Check] = {"commitment tables": self._tables.check}
         self.handlers = DECISION.handled_by(self._requests.decision)
-        self.handlers |= self._overseer.handlers() | Control(self._runner).handlers()
+        self.handlers |= self._overseer.handlers() | Control(self._runner).handlers(self._outbox)
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)

@@ -16,6 +16,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.events.auditing import ActionsRecorded
 from dimsehub.events.consumer import consume, has_caught_up
+from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.jobs.control import Control
 from dimsehub.ports import Ports
@@ -61,6 +62,7 @@ class Console:
         elsewhere = {name for name in SERVICES if getattr(settings.services, name)} - {*here}
         self._deployed = {"events", "audit", *here, *elsewhere}
         self._consult = partial(Consultation, calls, self._deployed)
+        self._outbox = Outbox(tables.outbox, self._tables, self._log, blobs)
         jobs = JobStore(tables.jobs, self._tables)
         kinds = {
             SYSLOG: ToSyslog(settings, self._tables),
@@ -91,10 +93,10 @@ class Console:
             | exams.SEARCH.handled_by(self._search)
             | exams.TIMELINE.handled_by(self._timeline)
             | Overseer(source, self._tables, blobs, self._consult).handlers()
-            | Editor(source, self._tables, blobs).handlers()
+            | Editor(source, self._tables, blobs, self._outbox).handlers()
             | Caller(source).handlers()
-            | Tokens(self._tables).handlers()
-            | Control(self._runner).handlers()
+            | Tokens(self._tables, self._outbox).handlers()
+            | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -105,6 +107,7 @@ class Console:
         run("studies", partial(self._notify_of, InstanceIndexed, notifier.take_instances))
         run("steps", partial(self._notify_of, StepReported, notifier.take_steps))
         run("commitments", partial(self._notify_of, CommitmentFailed, notifier.take_failures))
+        run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         run("pruning", self._prune)
 
@@ -119,7 +122,7 @@ class Console:
 
     async def _prune(self) -> None:
         while True:
-            await self._tables.write(self._trail.prune)
+            await self._tables.write(partial(self._trail.prune, self._outbox))
             await self._tables.write(self._history.prune)
             await asyncio.sleep(3600)
 
