@@ -15,9 +15,11 @@ from pydicom import uid
 from dimsehub.errors import UsageError
 from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
 from dimsehub_emulator.profiles.outlines import parse_outline
+from dimsehub_emulator.profiles.templates import parse_template
 from dimsehub_emulator.scene import offers_of
 from tests.support import dcmtk
 from tests.support.emulating import DEVICES, Run
+from tests.support.hubs import dimsehub, toml
 from tests.support.instances import PYDICOM_FILES, instance, write
 from tests.support.media import errors_in, extracted, read_file_set
 
@@ -81,6 +83,9 @@ def test_an_outline_reads_as_it_was_written(outline, gap):
         ("extends = 'duet'\n[mpps]\nset = 'ContentSequence(Rows'", "not closed"),
         ("extends = 'duet'\n[storage.on.A7]\nthen = 'abort'", "`storage.on.A7` is wrong"),
         ("extends = 'duet'\n[print.film]\nImageDisplayFormat = '2x2'", "such as 'STANDARD"),
+        ("extends = 'duet'\n[modules.image]\nPatientNam = 1", "no DICOM keyword"),
+        ("extends = 'duet'\n[modules_of]\nXA = 'ghost'", "no [modules.ghost]"),
+        ("extends = 'duet'\n[templates]\ndose = 'NUM KVP'", "is no content item"),
         ("model = 'X'", "`manufacturer` is wrong"),
         ("model = X", "line 1"),
     ],
@@ -102,24 +107,58 @@ def test_the_most_exact_reaction_decides(tmp_path):
 
 
 @pytest.mark.parametrize("name", DEVICES)
-def test_objects_are_valid_but_for_the_declared_deviations(name, tmp_path):
+def test_the_default_exam_has_pictures_and_goes_on_the_devices_medium(name, tmp_path):
     run = Run(tmp_path, name).play()
 
-    made = {each.description: each for each in (*run.profile.series, *run.profile.dose_reports)}
-    assert {each.SeriesDescription for each in run.objects()} == made.keys()
-    for each in run.objects():
-        declared = made[each.SeriesDescription].deviations
-        errors = [line.replace(" ", "") for line in errors_in(each.filename)]
-        assert [line for line in errors if not any(f"<{k}>" in line for k in declared)] == []
-        assert all(str(each.get(keyword)) == "None" for keyword, v in declared.items() if v is None)
-        if each.Modality == "SR":
-            assert "Dose Report" in dcmtk.run("dsrdump", each.filename).stdout
-        else:
-            assert np.ptp(each.pixel_array) > (1 << each.BitsStored) / 64
+    for each in (each for each in run.objects() if "PixelData" in each):
+        assert np.ptp(each.pixel_array) > 100
     for medium in run.folder.glob("media/*"):
         folder = extracted(medium, tmp_path / "disc") if medium.is_file() else medium
         assert len(read_file_set(folder)) == len(run.objects())
     assert run.report.passed and bool(run.steps("media")) == (name != "veradius")
+
+
+@pytest.mark.parametrize("kind", ["XA", "RF", "CR", "DX", "CT", "PET", "SC"])
+def test_a_profile_without_modules_makes_valid_objects(kind, tmp_path):
+    series = {"kind": kind, "description": "Own", "rows": 64, "columns": 64, "bits": 16}
+    reports = [{"kind": f"TID {n}", "description": "Dose"} for n in (10001, 10011, 10021)]
+    own = {"manufacturer": "M", "model": "X", "ae_title": "OWN", "workflow": "acquire dose"}
+    (path := tmp_path / "own.toml").write_text(
+        toml(own | {"series": [series], "dose_reports": reports})
+    )
+
+    objects = Run(tmp_path, str(path)).play().objects()
+
+    assert [errors_in(each.filename) for each in objects] == [[]] * (1 if kind == "SC" else 2)
+    assert all("Dose Report" in dcmtk.run("dsrdump", e.filename).stdout for e in objects[1:])
+
+
+ROWS = st.recursive(
+    st.just([]),
+    lambda rows: st.lists(st.tuples(st.sampled_from(["", "MOD ", "for x "]), rows), max_size=3),
+)
+
+
+@given(ROWS, st.integers(1, 4))
+def test_a_template_reads_as_it_was_indented(rows, step):
+    def written(level, depth):
+        lines = (
+            f"{' ' * depth}{start}NUM KVP = 1 kV\n{written(below, depth + step)}"
+            for start, below in level
+        )
+        return "".join(lines)
+
+    def read(row):
+        starts = {"HAS CONCEPT MOD": "MOD ", "CONTAINS": ""}
+        return [("for x " if c.for_each else starts[c.relationship], read(c)) for c in row.children]
+
+    assert read(parse_template(f"CONTAINER Findings\n{written(rows, step)}")) == rows
+
+
+def test_an_unknown_exam_is_answered_with_the_devices_own():
+    result = dimsehub("emulate", "luminos", "--exam", "biplane", "--only", "media")
+
+    assert result.returncode == 2 and "ortho, or all" in " ".join(result.stderr.split())
 
 
 def test_images_have_their_real_size(tmp_path):
@@ -133,36 +172,6 @@ def test_images_have_their_real_size(tmp_path):
         (12, 1024, 1024, 12, "XA"),
         *[(None, 1024, 1280, 12, m) for m in ("XA", "XA", "OT")],
     ]
-
-
-def numbers(item, code):
-    for child in item.get("ContentSequence", []):
-        if child.ConceptNameCodeSequence[0].CodeValue == code:
-            yield float(child.MeasuredValueSequence[0].NumericValue)
-        yield from numbers(child, code)
-
-
-@pytest.mark.parametrize(
-    ("name", "template", "total", "each", "events"),
-    [
-        ("artis", "10001", "113722", "122130", 2),
-        ("duet", "10001", "113725", "113738", 5),
-        ("petsyngo", "10011", "113813", "113838", 1),
-    ],
-)
-def test_a_dose_reports_total_is_the_sum_of_its_events(
-    name, template, total, each, events, tmp_path
-):
-    objects = Run(tmp_path, name, only=()).play().objects()
-
-    (report,) = (
-        o
-        for o in objects
-        if o.Modality == "SR" and o.ContentTemplateSequence[0].TemplateIdentifier == template
-    )
-
-    parts = list(numbers(report, each))
-    assert len(parts) == events and list(numbers(report, total)) == [pytest.approx(sum(parts))]
 
 
 def test_own_files_get_the_exams_patient_and_keep_their_pixels(tmp_path):

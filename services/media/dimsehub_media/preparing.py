@@ -13,6 +13,7 @@ import structlog
 from dimsehub.archive import Copy
 from dimsehub.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
+from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.lettering import Lettering
 from dimsehub.ports.blobs import BlobStore, new_blob_key
@@ -30,8 +31,15 @@ _ON_A_DISC = re.compile(r"([^*:;?\\/\x00-\x1f]{1,64}/){0,6}[^*:;?\\/\x00-\x1f]{1
 
 class Preparation:
     def __init__(
-        self, order: Order, settings: Settings, blobs: BlobStore, lettering: Lettering
+        self,
+        order: Order,
+        settings: Settings,
+        blobs: BlobStore,
+        lettering: Lettering,
+        implementation: tuple[str, str] = OUR_IMPLEMENTATION,
     ) -> None:
+        """`implementation` is what each DICOMDIR names as its writer."""
+        self._implementation = implementation
         self._order, self._settings, self._blobs = order, settings, blobs
         self._wish, self._lettering = order.wish, lettering
         self.contents, self.volumes, self.spool_key = Contents(), list[Volume](), ""
@@ -92,7 +100,9 @@ class Preparation:
             )
             name = f"{self._order.id.upper()}_{number}"[-16:]
             self.volumes.append(
-                made := assembled(share, name, cover, viewer, spool, self._lettering)
+                made := assembled(
+                    share, name, cover, viewer, spool, self._lettering, self._implementation
+                )
             )
             view = VolumeView(
                 number=number,

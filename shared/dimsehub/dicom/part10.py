@@ -17,6 +17,8 @@ from dimsehub.dicom.uids import (
     is_usable,
 )
 
+OUR_IMPLEMENTATION = IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION_NAME
+
 _PREFIX_LENGTH = 132
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
 _LONGEST_META = 1 << 20
@@ -42,14 +44,15 @@ class FileMeta:
     receiving_ae: str = ""
     is_derived: bool = False  # we made this data set from one that we received
     is_corrected: bool = False  # and by corrections, which can make it again
+    implementation: tuple[str, str] = OUR_IMPLEMENTATION
 
     def encode(self) -> bytes:
         attributes: Attributes = {
             "MediaStorageSOPClassUID": self.sop_class_uid,
             "MediaStorageSOPInstanceUID": self.sop_instance_uid,
             "TransferSyntaxUID": self.transfer_syntax,
-            "ImplementationClassUID": IMPLEMENTATION_CLASS_UID,
-            "ImplementationVersionName": IMPLEMENTATION_VERSION_NAME,
+            "ImplementationClassUID": self.implementation[0],
+            "ImplementationVersionName": self.implementation[1],
             "SendingApplicationEntityTitle": self.sending_ae,
             "ReceivingApplicationEntityTitle": self.receiving_ae,
         }

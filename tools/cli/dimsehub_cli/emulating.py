@@ -60,6 +60,7 @@ class Wish:
 def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: bool) -> None:
     configure_logging(LogSettings(level="error", format="text"))
     profile = load_profile(wish.device)
+    profile.with_exam(wish.exam)  # so that a wrong name shows before anything is done
     if listens and not profile.listening:
         raise UsageError(f"The {profile.model} receives no images, so it has no --listen.")
     named = [peer for peer in (wish.to, *wish.peers.values()) if peer]

@@ -13,6 +13,7 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
 from dimsehub_emulator.objects.irradiation import Irradiation
+from dimsehub_emulator.objects.shots import Shot
 
 _HEADER = (
     *("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "ProtocolName", "Rows"),
@@ -63,6 +64,7 @@ class Exam:
     frame_of_reference: str = field(default_factory=new_uid)
     instances: list[Instance] = field(default_factory=list)
     irradiations: list[Irradiation] = field(default_factory=list)
+    shots: list[list[Shot]] = field(default_factory=list)  # of each series that it has made
     series_made: int = 0
     unsent: list[Instance] = field(default_factory=list)
     stored: dict[Reference, Instance] = field(default_factory=dict)  # as each was sent
@@ -78,6 +80,11 @@ class Exam:
     def add(self, instance: Instance) -> None:
         self.instances.append(instance)
         self.unsent.append(instance)
+
+    def shots_of(self, description: str | None) -> list[Shot]:
+        """Of the latest series with that description, or of the latest at all."""
+        named = (s for s in reversed(self.shots) if description in (None, s[0].series.description))
+        return next(named, [])
 
     def by_series(self) -> list[list[Instance]]:
         return by_series(self.instances)

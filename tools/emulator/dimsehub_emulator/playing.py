@@ -20,14 +20,15 @@ from dimsehub_emulator.steps.printing import Printing
 from dimsehub_emulator.steps.querying import Querying
 from dimsehub_emulator.steps.registration import register, typed_in
 from dimsehub_emulator.steps.retrieve import retrieve
+from dimsehub_emulator.steps.review import review
 from dimsehub_emulator.steps.storage import store_unsent
 
 _OFF_LINE_FOR = timedelta(hours=2)
-_BEFORE, _AFTER = ("echo", "worklist"), ("query", "retrieve", "print", "media")
+_BEFORE, _AFTER = ("echo", "worklist"), ("query", "retrieve", "review", "print", "media")
 
 
 async def play(profile: Profile, plan: Plan, tell: Tell = lambda _: None) -> Commissioning:
-    async with Stage(profile, plan, tell) as stage:
+    async with Stage(profile.with_exam(plan.exam), plan, tell) as stage:
         await _Player(stage).play()
     return stage.report
 
@@ -192,9 +193,13 @@ class _Player:
             if exam and e.order["StudyInstanceUID"] == exam.order["StudyInstanceUID"]
         ]
         study: Attributes = {}
+        reviews: list[Instance] = []
         for action in (action for action in self._workflow if action in _AFTER):
+            if action == "review":
+                reviews = await review(stage)
+                continue
             made = [each for one in own_study for each in one.instances]
-            held: list[Instance] = made or list(stage.listener.shelf.instances.values())
+            held: list[Instance] = made or [*stage.listener.shelf.instances.values(), *reviews]
             lacks = {
                 "query": "Nothing was stored." if exam and not exam.stored else "",
                 "retrieve": "" if "StudyInstanceUID" in study else "No study was found.",

@@ -18,7 +18,7 @@ from dimsehub.dicom.attributes import (
     to_elements,
 )
 from dimsehub.dicom.elements import ITEM, Element, Elements, Layout, MalformedDataSet, tag_of
-from dimsehub.dicom.part10 import FileMeta
+from dimsehub.dicom.part10 import OUR_IMPLEMENTATION, FileMeta
 from dimsehub.dicom.reader import parse_with_item_offsets
 from dimsehub.dicom.uids import EXPLICIT, UNCOMPRESSED, new_uid
 from dimsehub.dicom.writer import Writer, encode_data_set
@@ -100,6 +100,7 @@ class Directory:
     uid: str = field(default_factory=new_uid)
     head: Elements = field(default_factory=dict)  # the File-set ID, and what else is no record
     inactive: set[str] = field(default_factory=set)  # the files of records that are not in use
+    implementation: tuple[str, str] = OUR_IMPLEMENTATION
 
     @classmethod
     def named(cls, file_set_id: str) -> Self:
@@ -110,7 +111,9 @@ class Directory:
         return text(to_attributes(self.head, EXPLICIT), "FileSetID")
 
     def encode(self) -> bytes:
-        meta = FileMeta(MediaStorageDirectoryStorage, self.uid, EXPLICIT).encode()
+        meta = FileMeta(
+            MediaStorageDirectoryStorage, self.uid, EXPLICIT, implementation=self.implementation
+        ).encode()
         records, tops = list(self.root.descendants()), self.root.children
 
         def head(first: int, last: int) -> bytes:

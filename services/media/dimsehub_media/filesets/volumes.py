@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from dimsehub.calls.media import Cover
 from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub.lettering import Lettering
@@ -79,8 +80,10 @@ def assembled(
     extras: list[Member],
     spool: Spool,
     lettering: Lettering,
+    implementation: tuple[str, str] = OUR_IMPLEMENTATION,
 ) -> Volume:
     directory, members = Directory.named(file_set_id), list(extras)
+    directory.implementation = implementation
     directory.root.adopt([top for series in every for top in _tree(series)])
     for series in every:
         members += [member for item in series.items for member in item.members]

@@ -1,60 +1,81 @@
-"""The content items of a structured report (PS3.3 C.17.3)."""
+"""Build a structured report's content (PS3.3 C.17.3) from a template, with highdicom."""
 
-import re
-from datetime import datetime
+from collections.abc import Iterator
 from typing import Any
 
+from highdicom import sr
 from pydicom.sr.codedict import codes
 from pydicom.sr.coding import Code
 
-from dimsehub.dicom.attributes import Attributes
-from dimsehub_emulator.objects.irradiation import decimal
+from dimsehub.dicom.attributes import text
+from dimsehub.errors import UsageError
+from dimsehub_emulator.objects.modules import Facts, as_text, fact, filled
+from dimsehub_emulator.profiles.templates import Row, parse_template
 
-DCM: Any = codes.DCM
-SCT: Any = codes.SCT
-
-MODIFIER, CONTEXT, PROPERTY = "HAS CONCEPT MOD", "HAS OBS CONTEXT", "HAS PROPERTIES"
-
-
-def code(concept: Code) -> Attributes:
-    return {
-        "CodeValue": concept.value,
-        "CodingSchemeDesignator": concept.scheme_designator,
-        "CodeMeaning": re.sub(r" \((attribute|qualifier value)\)$", "", concept.meaning),
-    }
+_UNIT_MEANINGS = {"1": "no units", "a": "year", "[hnsf'U]": "Hounsfield unit"}
 
 
-def item(name: Code, kind: str, value: Attributes, *children: Attributes) -> Attributes:
-    own: Attributes = {"RelationshipType": "CONTAINS", "ValueType": kind}
-    own["ConceptNameCodeSequence"] = [code(name)]
-    return own | value | ({"ContentSequence": list(children)} if children else {})
+def report_content(template: str, facts: Facts) -> sr.ContentItem:
+    """The root container, whose attributes belong at the top level of the data set."""
+    (root,) = _items(parse_template(template), facts)
+    del root.RelationshipType
+    return root
 
 
-def related(relationship: str, content: Attributes) -> Attributes:
-    return content | {"RelationshipType": relationship}
+def _concept(written: Any) -> Code:
+    """From a code item, a keyword of pydicom's such as `KVP` or `SCT.Supine`, or `(V,S,M)`."""
+    if isinstance(written, list):
+        keywords = ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
+        value, scheme, meaning = (text(written[0], keyword) for keyword in keywords)
+    elif written.startswith("("):
+        value, scheme, meaning = written[1:-1].split(",", 2)
+    else:
+        scheme, _, keyword = written.rpartition(".")
+        try:
+            value, scheme, meaning, _ = getattr(getattr(codes, scheme or "DCM"), keyword)
+        except AttributeError:
+            what = f"The profile names the concept {written}, which pydicom does not know."
+            raise UsageError(f"{what} Write it as (value,scheme,meaning).") from None
+    return Code(
+        value, scheme, meaning.removesuffix(" (attribute)").removesuffix(" (qualifier value)")
+    )
 
 
-def container(name: Code, *children: Attributes) -> Attributes:
-    return item(name, "CONTAINER", {"ContinuityOfContent": "SEPARATE"}, *children)
+def _items(row: Row, facts: Facts) -> Iterator[sr.ContentItem]:
+    if row.only_if and not fact(row.only_if, facts):
+        return
+    for more in fact(row.for_each, facts) if row.for_each else [{}]:
+        own = {**facts, **more}
+        if (value := filled(row.value, own)) in (None, "", []) and row.kind != "CONTAINER":
+            continue
+        item = _item(row, value)
+        if children := [each for child in row.children for each in _items(child, own)]:
+            item.ContentSequence = children
+        yield item
 
 
-def coded(name: Code, value: Code, *children: Attributes) -> Attributes:
-    return item(name, "CODE", {"ConceptCodeSequence": [code(value)]}, *children)
-
-
-def number(name: Code, value: float, unit: str) -> Attributes:
-    units = code(Code(unit, "UCUM", "no units" if unit == "1" else unit.strip("{}")))
-    measured: Attributes = {"NumericValue": decimal(value), "MeasurementUnitsCodeSequence": [units]}
-    return item(name, "NUM", {"MeasuredValueSequence": [measured]})
-
-
-def words(name: Code, value: str) -> Attributes:
-    return item(name, "TEXT", {"TextValue": value})
-
-
-def uid_item(name: Code, value: str) -> Attributes:
-    return item(name, "UIDREF", {"UID": value})
-
-
-def moment(name: Code, value: datetime) -> Attributes:
-    return item(name, "DATETIME", {"DateTime": f"{value:%Y%m%d%H%M%S}"})
+def _item(row: Row, value: Any) -> sr.ContentItem:
+    name, relationship = _concept(row.concept), row.relationship
+    match row.kind:
+        case "CONTAINER":
+            return sr.ContainerContentItem(name, False, relationship_type=relationship)
+        case "CODE":
+            return sr.CodeContentItem(name, _concept(value), relationship)
+        case "NUM":
+            meaning = _UNIT_MEANINGS.get(row.unit, row.unit.replace("{", "").replace("}", ""))
+            number = value if isinstance(value, int) else float(as_text(value))
+            unit = Code(row.unit, "UCUM", meaning)
+            return sr.NumContentItem(name, number, unit, relationship_type=relationship)
+        case "UIDREF":
+            return sr.UIDRefContentItem(name, value, relationship)
+        case "DATETIME":
+            return sr.DateTimeContentItem(name, value, relationship)
+        case "PNAME":
+            # highdicom warns of a name with one component, which a worklist may well give.
+            person = sr.PnameContentItem(name, "Not^Known", relationship)
+            person.PersonName = value
+            return person
+        case "IMAGE":
+            uids = (text(value[0], f"ReferencedSOP{part}UID") for part in ("Class", "Instance"))
+            return sr.ImageContentItem(name, next(uids), next(uids), relationship_type=relationship)
+    return sr.TextContentItem(name, as_text(value), relationship)

@@ -5,8 +5,9 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
 from dimsehub_emulator.exam import Exam, date_and_time
+from dimsehub_emulator.profiles.objects import DoseReport, Made
 from dimsehub_emulator.profiles.outlines import filled
-from dimsehub_emulator.profiles.schema import Made, Profile
+from dimsehub_emulator.profiles.schema import Profile
 
 OPERATOR = "Emulator^Operator"
 DESCRIPTION = "Emulated exam"
@@ -50,11 +51,13 @@ def step_reference(profile: Profile, exam: Exam) -> Attributes:
 
 def series_header(profile: Profile, exam: Exam, made: Made, station: str) -> Attributes:
     before = len(exam.by_series()) + (len(exam.earlier.by_series()) if exam.earlier else 0)
+    # The report of an appended step has the next number.
+    own = made.number and made.number + bool(exam.earlier and isinstance(made, DoseReport))
     return {
         **date_and_time("Series", exam.now()),
         **date_and_time("Content", exam.now()),
         "SeriesInstanceUID": new_uid(),
-        "SeriesNumber": str(before + 1 if made.number is None else made.number),
+        "SeriesNumber": str(before + 1 if own is None else own),
         "SeriesDescription": made.description,
         "Manufacturer": profile.manufacturer,
         "ManufacturerModelName": profile.model,
@@ -66,11 +69,6 @@ def series_header(profile: Profile, exam: Exam, made: Made, station: str) -> Att
 
 def device_uid(profile: Profile, station: str) -> str:
     return derived_uid("device", profile.model, station)
-
-
-def as_declared(header: Attributes, made: Made) -> Attributes:
-    changed = {**header, **made.values, **made.deviations}
-    return {keyword: value for keyword, value in changed.items() if value is not None}
 
 
 def _tidy(attributes: Attributes) -> Attributes:

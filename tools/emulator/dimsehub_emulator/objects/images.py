@@ -1,66 +1,205 @@
-"""What each kind of image needs beside the exam's own header (PS3.3 Annex A)."""
+"""What the standard asks of each kind of image (PS3.3 Annex A), and the facts of one image."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
+import numpy as np
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.wording import person
-from dimsehub_emulator.exam import Exam, date_and_time
-from dimsehub_emulator.objects import phantoms
-from dimsehub_emulator.objects.content import SCT, code
-from dimsehub_emulator.objects.dose import administration
-from dimsehub_emulator.objects.irradiation import (
-    PULSES_A_SECOND,
-    SLICE,
-    SOURCE_TO_DETECTOR,
-    Irradiation,
-    decimal,
+from dimsehub.dicom.attributes import Attributes, coded
+from dimsehub_emulator.objects.facts import event_facts
+from dimsehub_emulator.objects.pixels import DEEPEST, PET_SLOPE, WATER, ct_intercept
+from dimsehub_emulator.objects.shots import OVERLAP, Shot
+from dimsehub_emulator.phantom import slices
+from dimsehub_emulator.profiles.objects import Series
+
+_ECG_RATE = 400  # samples a second
+_HEARTBEAT = 0.8  # s
+# The P, Q, R, S and T waves: when each peaks within a beat, how wide and how high it is.
+_WAVES = (
+    (0.16, 0.03, 90),
+    (0.29, 0.008, -90),
+    (0.31, 0.01, 900),
+    (0.335, 0.009, -200),
+    (0.55, 0.05, 200),
 )
-from dimsehub_emulator.profiles.schema import ImageKind, Series
 
-_FIELD_OF_VIEW = 430  # mm
+CAPTURE: Attributes = {
+    "SOPClassUID": uid.SecondaryCaptureImageStorage,
+    "Modality": "OT",
+    "ImageType": "DERIVED\\SECONDARY",
+    "ConversionType": "WSD",
+    "PatientOrientation": "",
+}
+_CLASSES = {
+    "XA": uid.XRayAngiographicImageStorage,
+    "RF": uid.XRayRadiofluoroscopicImageStorage,
+    "CR": uid.ComputedRadiographyImageStorage,
+    "DX": uid.DigitalXRayImageStorageForPresentation,
+    "CT": uid.CTImageStorage,
+    "PET": uid.PositronEmissionTomographyImageStorage,
+    "SC": uid.SecondaryCaptureImageStorage,
+}
+_ANY = {
+    "InstanceNumber": "{instance_number}",
+    "BodyPartExamined": "{body_part}",
+    "Laterality": "{laterality}",
+    "AcquisitionDate": "{event_date}",
+    "AcquisitionTime": "{event_time}",
+    "WindowCenter": "{window_centre}",
+    "WindowWidth": "{window_width}",
+}
+_EXPOSURE = {
+    "IrradiationEventUID": "{event_uid}",
+    "KVP": "{kvp}",
+    "XRayTubeCurrent": "{ma}",
+    "ExposureTime": "{ms}",
+    "BurnedInAnnotation": "NO",
+}
+_PROJECTION = _EXPOSURE | {
+    "ImageType": "ORIGINAL\\PRIMARY",
+    "PatientOrientation": "{orientation}",
+    "ImagerPixelSpacing": "{imager_spacing}",
+    "DistanceSourceToDetector": "{source_to_detector}",
+}
+_RUN = _PROJECTION | {
+    "ImageType": "ORIGINAL\\PRIMARY\\{plane_type}",
+    "PixelIntensityRelationship": "LIN",
+    "RadiationSetting": "{radiation_setting}",
+}
+_FRAMES = {
+    "NumberOfFrames": "{frames}",
+    "FrameIncrementPointer": "FrameTime",
+    "FrameTime": "{frame_time}",
+}
+_POSITIONER = {
+    "PositionerPrimaryAngle": "{primary}",
+    "PositionerSecondaryAngle": "{secondary}",
+    "ReferencedImageSequence": "{other_plane}",
+}
+_ROTATION = {
+    "PositionerMotion": "DYNAMIC",
+    "PositionerPrimaryAngleIncrement": "{angle_offsets}",
+    "PositionerSecondaryAngleIncrement": "{zero_for_each_frame}",
+}
+_MASK = {
+    "PixelIntensityRelationship": "LOG",
+    "MaskSubtractionSequence": [{"MaskOperation": "AVG_SUB", "MaskFrameNumbers": 1}],
+    "RecommendedViewingMode": "SUB",
+    "ModalityLUTSequence": "{linearising_lut}",
+}
+_DIGITAL = {
+    "PresentationIntentType": "FOR PRESENTATION",
+    "Laterality": False,
+    "ImageLaterality": "{laterality|U}",
+    "AnatomicRegionSequence": "{region}",
+    "ViewCodeSequence": [coded("399348003", "antero-posterior", "SCT")],
+    "PixelIntensityRelationship": "LOG",
+    "PixelIntensityRelationshipSign": -1,
+    "RescaleIntercept": 0,
+    "RescaleSlope": 1,
+    "RescaleType": "US",
+    "PresentationLUTShape": "IDENTITY",
+    "LossyImageCompression": "00",
+    "DetectorType": "SCINTILLATOR",
+    "PositionerType": "COLUMN",
+    "AcquisitionContextSequence": [],
+}
+_FOR_PROCESSING = {
+    "PresentationIntentType": "FOR PROCESSING",
+    "PixelIntensityRelationship": "LIN",
+    "PixelIntensityRelationshipSign": 1,
+    "WindowCenter": False,
+    "WindowWidth": False,
+}
+_PLANE = {
+    "FrameOfReferenceUID": "{frame_of_reference}",
+    "PositionReferenceIndicator": "",
+    "ImageOrientationPatient": "{directions}",
+    "ImagePositionPatient": "{position}",
+    "SliceLocation": "{z}",
+    "SliceThickness": "{thickness}",
+    "PixelSpacing": "{spacing}",
+    "RescaleIntercept": "{intercept}",
+    "RescaleSlope": 1,
+}
+_CT = {
+    "ImageType": "ORIGINAL\\PRIMARY\\{ct_type}",
+    "PatientPosition": "HFS",
+    "AcquisitionNumber": 1,
+}
+_PET = {
+    "Modality": "PT",
+    "ImageType": "ORIGINAL\\PRIMARY",
+    "PixelRepresentation": 1,
+    "Units": "BQML",
+    "CountsSource": "EMISSION",
+    "SeriesType": "WHOLE BODY\\IMAGE",
+    "CorrectedImage": "DECY\\ATTN\\SCAT",
+    "DecayCorrection": "START",
+    "DecayFactor": 1,
+    "NumberOfSlices": "{count}",
+    "ImageIndex": "{instance_number}",
+    "CollimatorType": "NONE",
+    "FrameReferenceTime": 0,
+    "ActualFrameDuration": 90000,
+    "RescaleSlope": PET_SLOPE,
+    "RadiopharmaceuticalInformationSequence": [
+        {
+            "RadiopharmaceuticalStartDateTime": "{injection_datetime}",
+            "RadiopharmaceuticalStartTime": "{injection_time}",
+            "RadionuclideTotalDose": "{becquerels}",
+            "RadionuclideHalfLife": "{half_life}",
+            "RadionuclideCodeSequence": "{fluorine}",
+            "RadiopharmaceuticalCodeSequence": "{fdg}",
+        }
+    ],
+    "PatientOrientationCodeSequence": [
+        coded("102538003", "recumbent", "SCT")
+        | {"PatientOrientationModifierCodeSequence": [coded("40199007", "supine", "SCT")]}
+    ],
+    "PatientGantryRelationshipCodeSequence": [coded("102540008", "headfirst", "SCT")],
+}
+_GATED = {
+    "SeriesType": "GATED\\IMAGE",
+    "NumberOfRRIntervals": 1,
+    "NumberOfTimeSlots": "{gates}",
+    "TriggerTime": "{trigger_time}",
+    "FrameTime": "{gate_time}",
+    "BeatRejectionFlag": "N",
+}
 
 
-@dataclass(frozen=True)
-class Shot:
-    exam: Exam
-    series: Series
-    index: int
-    irradiation: Irradiation
-
-    @property
-    def height(self) -> float:
-        return (self.index + 0.5) / self.series.count
-
-    @property
-    def spacing(self) -> str:
-        return "\\".join([f"{_FIELD_OF_VIEW / max(self.series.rows, self.series.columns):.5f}"] * 2)
+def sop_class_of(series: Series) -> str:
+    is_raw = series.kind == "DX" and series.shows == "raw"
+    return uid.DigitalXRayImageStorageForProcessing if is_raw else _CLASSES[series.kind]
 
 
-class Image(NamedTuple):
-    header: Attributes
-    pixels: bytes
-
-
-def image(shot: Shot) -> Image:
-    sop_class, make = _KINDS[shot.series.kind]
-    own, pixels = make(shot)
-    series = shot.series
-    window = {"WindowCenter": str(1 << series.bits - 1), "WindowWidth": str(1 << series.bits)}
-    header: Attributes = {
-        "SOPClassUID": sop_class,
-        "Modality": series.kind,
-        "InstanceNumber": str(shot.index + 1),
-        "ProtocolName": series.description,
-        "BodyPartExamined": "CHEST",
-        **date_and_time("Acquisition", shot.exam.now()),
-        **pixel_module(series.rows, series.columns, series.bits),
-        **({} if series.bits == 24 else window),
-    }
-    return Image(header | own, pixels)
+def standard_module(series: Series) -> dict[str, Any]:
+    """What a profile's own modules are laid over."""
+    kind, has_text = series.kind, series.captioned or series.shows == "dose"
+    parts: list[tuple[Any, dict[str, Any]]] = [
+        (
+            True,
+            {"Modality": kind, **_ANY, **pixel_module(series.rows, series.columns, series.bits)},
+        ),
+        (kind in ("XA", "RF"), _RUN),
+        (series.frames > 1, _FRAMES),
+        (kind == "XA", _POSITIONER),
+        (kind == "XA" and series.frames > 1, {"PositionerMotion": "STATIC"}),
+        (kind == "XA" and series.sweep, _ROTATION),
+        (series.mask, _MASK),
+        (kind in ("CR", "DX"), _PROJECTION | {"ViewPosition": "AP"}),
+        (kind == "DX", _DIGITAL),
+        (kind == "DX" and series.shows == "raw", _FOR_PROCESSING),
+        (kind in ("CT", "PET"), _PLANE),
+        (kind == "CT", _EXPOSURE | _CT),
+        (kind == "PET", _PET),
+        (series.gates > 1, _GATED),
+        (kind == "SC", CAPTURE),
+        (has_text, {"BurnedInAnnotation": "YES"}),
+    ]
+    merged = {key: value for applies, part in parts if applies for key, value in part.items()}
+    return merged | {"SOPClassUID": sop_class_of(series)}
 
 
 def pixel_module(rows: int, columns: int, bits: int) -> Attributes:
@@ -79,155 +218,83 @@ def pixel_module(rows: int, columns: int, bits: int) -> Attributes:
     }
 
 
-def _exposure(shot: Shot) -> Attributes:
-    event = shot.irradiation
+def image_facts(shot: Shot) -> dict[str, Any]:
+    series, event, view = shot.series, shot.event, shot.view
+    rows, columns, frames = series.rows, series.columns, series.frames
+    is_slice = series.kind in ("CT", "PET") and not series.topogram
+    pixel = (slices.FIELD if is_slice else view.field) / max(rows, columns)
+    left, top = (1 - columns) / 2 * pixel, (1 - rows) / 2 * pixel
+    offsets = [event.sweep * n / max(frames - 1, 1) for n in range(frames)]
+    frame_time, samples = 1000 / event.pulse_rate, round(frames / event.pulse_rate * _ECG_RATE)
+    steps = [each.view.centre[2] for each in shot.sources] if series.is_derived else []
+    return event_facts(event) | {
+        "instance_number": shot.index + 1,
+        "count": series.count,
+        "images_in_event": 2 if series.biplane else 1,
+        "rows": rows,
+        "columns": columns,
+        "frames": frames,
+        "middle_frame": frames // 2 + 1,
+        "is_single_frame": int(frames == 1),
+        "frame_time": frame_time,
+        "frame_times": [0.0] + [frame_time] * (frames - 1),
+        "zero_for_each_frame": [0] * frames,
+        "angle_offsets": offsets,
+        "angle_of_each_frame": [view.primary + each for each in offsets],
+        "plane_type": f"BIPLANE {event.plane}" if event.plane else "SINGLE PLANE",
+        "single_type": "" if event.plane else "SINGLE A",
+        "other_plane": [shot.other_plane.reference] if shot.other_plane else None,
+        "orientation": view.orientation,
+        "spacing": [round(pixel, 6)] * 2,
+        "imager_spacing": [round(pixel * view.magnification, 6)] * 2,
+        "field_size": [side * pixel * view.magnification for side in (rows, columns)],
+        "step_distance": round((steps[0] - steps[1]) * 10) if steps[1:] else _step_distance(shot),
+        "ct_type": "LOCALIZER" if series.topogram else "AXIAL",
+        "directions": [1, 0, 0, 0, 1, 0] if is_slice else [1, 0, 0, 0, 0, -1],
+        "position": [left, top, shot.z] if is_slice else [left, 0, view.centre[2] - top],
+        "z": shot.z,
+        "thickness": series.thickness,
+        "intercept": ct_intercept(series.bits) if series.kind == "CT" else 0,
+        "kev": series.kev,
+        "gates": series.gates,
+        "gate_time": _HEARTBEAT * 1000 / series.gates,
+        "trigger_time": _HEARTBEAT * 1000 / series.gates * (shot.index // series.count),
+        "ecg": lambda: _ecg(samples),
+        "ecg_samples": samples,
+        "ecg_of_each_frame": [round(n * frame_time / 1000 * _ECG_RATE) for n in range(frames)],
+        "linearising_lut": lambda: [_linearising_lut(series.bits)],
+        "identity_lut": lambda: list(range(4096)),
+        **dict(zip(("window_centre", "window_width"), _window(series), strict=True)),
+    }
+
+
+def _step_distance(shot: Shot) -> int:
+    """In tenths of a mm, from the image before."""
+    return round(shot.event.size[0] * OVERLAP * 10) if shot.series.steps and shot.index else 0
+
+
+def _window(series: Series) -> tuple[int | None, int | None]:
+    if series.bits == 24:
+        return None, None
+    if series.kind in ("CT", "PET"):
+        return (
+            (500, 1000) if series.topogram else (40, 400) if series.kind == "CT" else (7500, 15000)
+        )
+    return 1 << series.bits - 1, 1 << series.bits
+
+
+def _ecg(samples: int) -> bytes:
+    within = np.arange(samples) / _ECG_RATE % _HEARTBEAT
+    waves = sum(high * np.exp(-(((within - at) / wide) ** 2)) for at, wide, high in _WAVES)
+    return np.asarray(2048 + waves).astype("<u2").tobytes()
+
+
+def _linearising_lut(bits: int) -> dict[str, Any]:
+    """From the logarithm that is stored back to the X-ray intensity."""
+    depths = DEEPEST * np.linspace(1, 0, 1 << bits)
+    data = np.rint(0xFFFF * np.exp(-WATER * depths)).astype("<u2").tobytes()
     return {
-        "IrradiationEventUID": event.uid,
-        "KVP": str(event.kvp),
-        "XRayTubeCurrent": str(event.milliamperes),
-        "ExposureTime": str(event.milliseconds),
-        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR),
-        "BurnedInAnnotation": "NO",
+        "LUTDescriptor": [(1 << bits) % 0x10000, 0, 16],
+        "ModalityLUTType": "US",
+        "LUTData": data,
     }
-
-
-def _run(shot: Shot) -> Image:
-    series = shot.series
-    header = _exposure(shot) | {
-        "ImageType": "ORIGINAL\\PRIMARY\\SINGLE PLANE",
-        "PatientOrientation": "L\\F",
-        "PixelIntensityRelationship": "LIN",
-        "RadiationSetting": "SC" if series.fluoroscopy else "GR",
-        "ImagerPixelSpacing": shot.spacing,
-    }
-    if series.kind == "XA":
-        header |= {"PositionerPrimaryAngle": "0", "PositionerSecondaryAngle": "0"}
-        header |= {"PositionerMotion": "STATIC"} if series.frames > 1 else {}
-    if series.frames > 1:
-        header |= {"NumberOfFrames": str(series.frames), "FrameIncrementPointer": "FrameTime"}
-        header["FrameTime"] = decimal(1000 / PULSES_A_SECOND)
-    background = phantoms.radiograph(series.rows, series.columns)
-    filled = ((shot.index + (n + 1) / series.frames) / series.count for n in range(series.frames))
-    frames = (phantoms.with_contrast(background, each) for each in filled)
-    return Image(header, b"".join(phantoms.as_pixels(each, series.bits) for each in frames))
-
-
-def _computed_radiograph(shot: Shot) -> Image:
-    header = _exposure(shot) | {
-        "ImageType": "ORIGINAL\\PRIMARY",
-        "PatientOrientation": "L\\F",
-        "ViewPosition": "AP",
-        "ImagerPixelSpacing": shot.spacing,
-    }
-    picture = phantoms.radiograph(shot.series.rows, shot.series.columns)
-    return Image(header, phantoms.as_pixels(picture, shot.series.bits))
-
-
-def _digital_radiograph(shot: Shot) -> Image:
-    header, pixels = _computed_radiograph(shot)
-    header |= {
-        "PresentationIntentType": "FOR PRESENTATION",
-        "ImageLaterality": "U",
-        "AnatomicRegionSequence": [code(SCT.Chest)],
-        "ViewCodeSequence": [code(SCT.AnteroPosterior)],
-        "PixelIntensityRelationship": "LOG",
-        "PixelIntensityRelationshipSign": "-1",
-        "RescaleIntercept": "0",
-        "RescaleSlope": "1",
-        "RescaleType": "US",
-        "PresentationLUTShape": "IDENTITY",
-        "LossyImageCompression": "00",
-        "DetectorType": "SCINTILLATOR",
-        "PositionerType": "COLUMN",
-        "AcquisitionContextSequence": [],
-    }
-    return Image(header, pixels)
-
-
-def _slice(shot: Shot) -> Attributes:
-    corner, place = decimal(-_FIELD_OF_VIEW / 2), str(shot.index * SLICE)
-    return {
-        "FrameOfReferenceUID": shot.exam.frame_of_reference,
-        "PositionReferenceIndicator": "",
-        "ImageOrientationPatient": "1\\0\\0\\0\\1\\0",
-        "ImagePositionPatient": f"{corner}\\{corner}\\{place}",
-        "SliceLocation": place,
-        "SliceThickness": str(SLICE),
-        "PixelSpacing": shot.spacing,
-    }
-
-
-def _ct(shot: Shot) -> Image:
-    series = shot.series
-    header = _slice(shot) | _exposure(shot)
-    header |= {"ImageType": "ORIGINAL\\PRIMARY\\AXIAL", "PatientPosition": "HFS"}
-    header |= {"AcquisitionNumber": "1", "RescaleIntercept": "-1024", "RescaleSlope": "1"}
-    header |= {"WindowCenter": "40", "WindowWidth": "400"}
-    picture = phantoms.cross_section(series.rows, series.columns, shot.height)
-    return Image(header, phantoms.as_pixels(picture, series.bits, highest=2048))
-
-
-def _pet(shot: Shot) -> Image:
-    series, (agent, nuclide, half_life, becquerels, given) = shot.series, administration(shot.exam)
-    radiopharmaceutical: Attributes = {
-        "RadiopharmaceuticalStartDateTime": f"{given:%Y%m%d%H%M%S}",
-        "RadiopharmaceuticalStartTime": f"{given:%H%M%S}",
-        "RadionuclideTotalDose": decimal(becquerels),
-        "RadionuclideHalfLife": decimal(half_life),
-        "RadionuclideCodeSequence": [code(nuclide)],
-        "RadiopharmaceuticalCodeSequence": [code(agent)],
-    }
-    supine: Attributes = {"PatientOrientationModifierCodeSequence": [code(SCT.Supine)]}
-    header: Attributes = {
-        **_slice(shot),
-        "Modality": "PT",
-        "ImageType": "ORIGINAL\\PRIMARY",
-        "PixelRepresentation": "1",
-        "Units": "BQML",
-        "CountsSource": "EMISSION",
-        "SeriesType": "WHOLE BODY\\IMAGE",
-        "CorrectedImage": "DECY\\ATTN\\SCAT",
-        "DecayCorrection": "START",
-        "DecayFactor": "1",
-        "NumberOfSlices": str(series.count),
-        "ImageIndex": str(shot.index + 1),
-        "CollimatorType": "NONE",
-        "FrameReferenceTime": "0",
-        "ActualFrameDuration": "90000",
-        "RescaleIntercept": "0",
-        "RescaleSlope": "1",
-        "WindowCenter": "12000",
-        "WindowWidth": "24000",
-        "RadiopharmaceuticalInformationSequence": [radiopharmaceutical],
-        "PatientOrientationCodeSequence": [code(SCT.Recumbent) | supine],
-        "PatientGantryRelationshipCodeSequence": [code(SCT.Headfirst)],
-    }
-    picture = phantoms.uptake(series.rows, series.columns, shot.height)
-    return Image(header, phantoms.as_pixels(picture, series.bits, highest=0x7FFF))
-
-
-def _screen(shot: Shot) -> Image:
-    series, order = shot.series, shot.exam.order
-    lines = [series.description, person(text(order, "PatientName")), text(order, "PatientID")]
-    if grays := sum(each.grays for each in shot.exam.irradiations if each.kind != "spiral"):
-        lines.append(f"Entrance dose {grays * 1000:.2f} mGy")
-    pixels = phantoms.as_pixels(phantoms.screen(series.rows, series.columns, lines), series.bits)
-    return Image(CAPTURE | {"BurnedInAnnotation": "YES"}, pixels)
-
-
-CAPTURE: Attributes = {
-    "SOPClassUID": uid.SecondaryCaptureImageStorage,
-    "Modality": "OT",
-    "ImageType": "DERIVED\\SECONDARY",
-    "ConversionType": "WSD",
-    "PatientOrientation": "",
-}
-_KINDS: dict[ImageKind, tuple[str, Callable[[Shot], Image]]] = {
-    "XA": (uid.XRayAngiographicImageStorage, _run),
-    "RF": (uid.XRayRadiofluoroscopicImageStorage, _run),
-    "CR": (uid.ComputedRadiographyImageStorage, _computed_radiograph),
-    "DX": (uid.DigitalXRayImageStorageForPresentation, _digital_radiograph),
-    "CT": (uid.CTImageStorage, _ct),
-    "PET": (uid.PositronEmissionTomographyImageStorage, _pet),
-    "SC": (uid.SecondaryCaptureImageStorage, _screen),
-}

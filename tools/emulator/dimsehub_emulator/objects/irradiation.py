@@ -1,63 +1,99 @@
-"""Made-up but plausible doses, which the images, the step and the dose report all share."""
+"""Made-up but plausible doses, which the images, the MPPS and the dose report all share."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
 
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.uids import new_uid
+from dimsehub_emulator.phantom.projection import View
+from dimsehub_emulator.phantom.regions import Region
 
-PULSES_A_SECOND = 7.5
-SOURCE_TO_DETECTOR = 1100  # mm
-SLICE = 5  # mm
-_FIELD = 0.02  # m², at the reference point
+TO_REFERENCE_POINT = 150  # mm from the isocentre towards the source (IEC 60601-2-43)
+_TECHNIQUES = {  # kV, mA, ms for each pulse, and pulses a second
+    "fluoroscopy": (70, 12, 10, 7.5),
+    "acquisition": (81, 320, 10, 7.5),
+    "rotation": (90, 250, 5, 15),
+    "topogram": (120, 35, 2600, 1),
+    "spiral": (120, 150, 100, 10),
+}
 
 
 @dataclass(frozen=True)
 class Irradiation:
-    kind: str  # fluoroscopy, acquisition or spiral
+    """One irradiation event in one plane."""
+
+    kind: str  # a key of _TECHNIQUES
     protocol: str
     began: datetime
     pulses: int  # of a spiral, its slices
+    region: Region
+    view: View
+    size: tuple[float, float]  # height and width of the field at the isocentre, in mm
+    plane: str = ""  # A or B of a biplane acquisition
+    sweep: float = 0  # degrees by which the primary angle changes
+    voltage: int | None = None  # if it is not the usual one
     image: Attributes = field(default_factory=dict)
     uid: str = field(default_factory=new_uid)
 
     @property
+    def is_ct(self) -> bool:
+        return self.kind in ("topogram", "spiral")
+
+    @property
     def kvp(self) -> int:
-        return {"fluoroscopy": 70, "acquisition": 81, "spiral": 120}[self.kind]
+        return self.voltage or _TECHNIQUES[self.kind][0]
 
     @property
     def milliamperes(self) -> int:
-        return {"fluoroscopy": 12, "acquisition": 320, "spiral": 150}[self.kind]
+        return _TECHNIQUES[self.kind][1]
+
+    @property
+    def pulse_width(self) -> int:
+        return _TECHNIQUES[self.kind][2]
+
+    @property
+    def pulse_rate(self) -> float:
+        return _TECHNIQUES[self.kind][3]
 
     @property
     def milliseconds(self) -> int:
         """With the beam on."""
-        return self.pulses * (100 if self.kind == "spiral" else 10)
+        return self.pulses * self.pulse_width
+
+    @property
+    def charge(self) -> float:
+        """In mAs."""
+        return self.milliamperes * self.milliseconds / 1000
 
     @property
     def seconds(self) -> float:
         """From the first pulse to the end of the last."""
-        return self.pulses / PULSES_A_SECOND if self.pulses > 1 else self.milliseconds / 1000
+        return self.pulses / self.pulse_rate if self.pulses > 1 else self.milliseconds / 1000
+
+    @property
+    def source_to_reference(self) -> float:
+        return self.view.source_to_centre - TO_REFERENCE_POINT
 
     @property
     def grays(self) -> float:
         """At the reference point: 0.1 mGy for each mAs."""
-        return self.milliamperes * self.milliseconds / 1000 * 1e-4
+        return self.charge * 1e-4
 
     @property
     def area_dose(self) -> float:
         """In Gy·m²."""
-        return self.grays * _FIELD
+        shrink = self.source_to_reference / self.view.source_to_centre / 1000
+        return self.grays * self.size[0] * self.size[1] * shrink**2
 
     @property
     def ctdi(self) -> float:
         """In mGy."""
-        return self.milliamperes * 0.035
+        return self.milliamperes * (self.kvp / 120) ** 2.5 * (0.035 if self.pulses > 1 else 0.003)
 
     @property
     def dose_length(self) -> float:
         """In mGy·cm."""
-        return self.ctdi * self.pulses * SLICE / 10
+        return self.ctdi * self.size[0] / 10
 
 
 def decimal(value: float) -> str:

@@ -1,5 +1,6 @@
 """Find and read a profile."""
 
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,17 @@ def load_profile(device: str) -> Profile:
         raise UsageError(explain(error, str(path), {}, Profile)) from None
 
 
+def read_standard_templates() -> dict[str, str]:
+    """Those of a dose report that names none of its own."""
+    return _read(Path(__file__).parent / "standard" / "reports.toml")
+
+
 def _read(path: Path) -> dict[str, Any]:
+    """A built-in profile describes its objects in the files of a folder with its name."""
+    parts = sorted(path.with_suffix("").glob("*.toml")) if path in BUILT_IN.values() else []
     try:
-        return parse_toml(path.read_bytes(), str(path))
+        values = parse_toml(path.read_bytes(), str(path))
+        return reduce(_merged, map(_read, parts), values)
     except OSError as error:
         raise UsageError(f"Cannot read the profile {path}: {describe(error)}.") from None
 

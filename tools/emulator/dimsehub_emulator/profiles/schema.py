@@ -5,24 +5,36 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.attributes import Attributes, vr_of_keyword
+from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.printing.formats import display_format
 from dimsehub.dicom.wrapping import CARRIERS
+from dimsehub.errors import UsageError
 from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.tls import Version
 from dimsehub.settings.types import AeTitle, Seconds, Section
+from dimsehub_emulator.profiles.objects import (
+    WORDS,
+    Document,
+    DoseReport,
+    ExamObjects,
+    Geometry,
+    Module,
+    Names,
+    Series,
+    Side,
+    Values,
+)
 from dimsehub_emulator.profiles.outlines import parse_outline
+from dimsehub_emulator.profiles.templates import parse_template
 
 CALLED = ("echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print")
 SERVICES = (*CALLED, "media")
 
 Action = Literal[
     "echo", "worklist", "acquire", "acquire-one", "dose", "mpps-start", "mpps-update", "mpps-end",
-    "mpps", "storage", "commitment", "query", "retrieve", "print", "media",
+    "mpps", "storage", "commitment", "query", "retrieve", "print", "media", "review",
 ]  # fmt: skip
-ImageKind = Literal["XA", "RF", "CR", "DX", "CT", "PET", "SC"]
-DoseKind = Literal["TID 10001", "TID 10011", "TID 10021"]
 PrintRequest = Literal[
     "N-GET Printer", "N-CREATE FilmSession", "N-CREATE PresentationLUT", "N-CREATE FilmBox",
     "N-SET ImageBox", "N-ACTION FilmBox", "N-ACTION FilmSession", "N-DELETE FilmBox",
@@ -34,16 +46,15 @@ def service_of(action: str) -> str:
     return action.partition("-")[0]
 
 
-def _no_sequences(values: dict[str, str]) -> dict[str, str]:
-    if sequences := [keyword for keyword in values if vr_of_keyword(keyword) == "SQ"]:
-        raise ValueError(f"{sequences[0]} is a sequence, which cannot be given a value here")
-    return values
-
-
 def _carrier(sop_class: str) -> str:
     if sop_class not in CARRIERS:
         raise ValueError(f"it is one of {', '.join(map(uids.name_of, CARRIERS))}")
     return sop_class
+
+
+def _template(written: str) -> str:
+    parse_template(written)
+    return written
 
 
 def _outline(value: object) -> Attributes:
@@ -52,14 +63,10 @@ def _outline(value: object) -> Attributes:
     return parse_outline(value)
 
 
-WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
 Syntaxes = Annotated[tuple[Syntax, ...], WORDS, Field(min_length=1)]
 Keywords = Annotated[list[Keyword], WORDS]
 Outline = Annotated[Attributes, BeforeValidator(_outline)]
-Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
-Deviation = Annotated[str | None, BeforeValidator(lambda v: None if v is False else str(v))]
 Wait = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Side = Annotated[int, Field(ge=16, le=8192)]
 Count = Annotated[int, Field(ge=1, le=10)]
 Status = Annotated[int, Field(ge=0, le=0xFFFF)]
 _STATUS = r"([CN]-[A-Z]+ )?([0-9A-F][0-9A-Fx]{3}|warning|failure)"
@@ -203,39 +210,6 @@ class Mapping(Section):
     refers_to_step: bool = True
 
 
-class Made(Section):
-    description: str = Field(max_length=64)
-    number: int | None = None
-    values: Values = {}
-    deviations: dict[Keyword, Deviation] = {}  # false: it is left out
-
-
-class Series(Made):
-    kind: ImageKind
-    count: int = Field(default=1, ge=1, le=10_000)
-    frames: int = Field(default=1, ge=1, le=1000)
-    rows: Side
-    columns: Side
-    bits: Literal[8, 10, 12, 14, 16, 24]  # 24: RGB
-    fluoroscopy: bool = False
-
-    @model_validator(mode="after")
-    def _fits_its_kind(self) -> Self:
-        if self.frames > 1 and self.kind not in ("XA", "RF"):
-            raise ValueError("only XA and RF have frames; use `count`")
-        if self.bits == 24 and self.kind != "SC":
-            raise ValueError("only SC has colour")
-        if self.bits < {"CT": 12, "PET": 16}.get(self.kind, 8):
-            raise ValueError("CT has at least 12 bits, and PET has 16")
-        if self.rows * self.columns * self.frames > 1 << 29:
-            raise ValueError("an image has at most 500 million pixels")
-        return self
-
-
-class DoseReport(Made):
-    kind: DoseKind
-
-
 class Listening(Section):
     accepts: list[Contexts]
     most_associations: int = Field(default=12, ge=1)
@@ -287,7 +261,13 @@ class Profile(Section):
     tls: Tls | None = None
     mapping: Mapping = Mapping()
     series: list[Series] = []
+    documents: list[Document] = []
     dose_reports: list[DoseReport] = []
+    exams: dict[str, ExamObjects] = {}
+    geometry: Geometry = Geometry()
+    modules: dict[str, Module] = {}
+    modules_of: dict[str, Names] = {}  # by kind
+    templates: dict[str, Annotated[str, AfterValidator(_template)]] = {}
     echo: Echo | None = None
     worklist: Worklist | None = None
     mpps: Mpps | None = None
@@ -301,13 +281,46 @@ class Profile(Section):
 
     @model_validator(mode="after")
     def _has_what_it_does(self) -> Self:
-        sections = {"acquire": "series", "dose": "dose_reports"}
+        sections = {"acquire": "series", "dose": "dose_reports", "review": "listening"}
         for name in map(service_of, self.workflow):
             if not getattr(self, section := sections.get(name, name)):
                 raise ValueError(f"the workflow has `{name}`, so there must be a [{section}]")
         if self.retrieve and not (self.listening and self.query):
             raise ValueError("[retrieve] needs [query] and [listening]")
         return self
+
+    @model_validator(mode="after")
+    def _has_what_it_names(self) -> Self:
+        if {"all", "default"} & self.exams.keys():
+            raise ValueError("no exam may be called `all` or `default`")
+        named = [name for names in self.modules_of.values() for name in names]
+        usual = ExamObjects(series=self.series, documents=[*self.documents, *self.dose_reports])
+        for exam in (usual, *self.exams.values()):
+            earlier: list[str] = []
+            for made in (*exam.series, *exam.documents):
+                named += made.modules
+                is_derived = isinstance(made, Series) and made.is_derived
+                if (made.source and made.source not in earlier) or (is_derived and not earlier):
+                    raise ValueError(f"{made.description!r} has no earlier series as its `source`")
+                earlier += [made.description] * isinstance(made, Series)
+            for template in filter(None, (each.template for each in exam.documents)):
+                if template not in self.templates:
+                    raise ValueError(f"there is no `{template}` under [templates]")
+        if missing := [name for name in named if name not in self.modules]:
+            raise ValueError(f"there is no [modules.{missing[0]}]")
+        return self
+
+    def with_exam(self, name: str | None) -> Self:
+        """The profile whose series and documents are those of that exam, or of all exams."""
+        usual = ExamObjects(series=self.series, documents=self.documents)
+        exams = {"default": usual, **self.exams}
+        if (name := (name or "default").lower()) not in (*exams, "all"):
+            known = ", ".join(exams)
+            raise UsageError(f"The {self.model} has no exam {name!r}. Name one of {known}, or all.")
+        chosen = list(exams.values()) if name == "all" else [exams[name]]
+        series = [each for exam in chosen for each in exam.series]
+        documents = [each for exam in chosen for each in exam.documents]
+        return self.model_copy(update={"series": series, "documents": documents})
 
     def title(self, service: str) -> str:
         return getattr(getattr(self, service), "ae_title", None) or self.ae_title

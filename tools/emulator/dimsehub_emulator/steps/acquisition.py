@@ -23,12 +23,14 @@ async def acquire(stage: Stage, action: str, exam: Exam) -> None:
     with stage.scene("acquisition", "Dose report" if is_dose else "Acquisition") as scene:
         if is_dose:
             for report in profile.dose_reports:
-                await asyncio.to_thread(acquisition.report, report)
+                await asyncio.to_thread(acquisition.document, report)
         elif plan.images:
             await _take_own_files(scene, acquisition, exam)
         else:
             for each in series:
                 await asyncio.to_thread(acquisition.series, each)
+            for document in profile.documents if exam.series_made == len(profile.series) else ():
+                await asyncio.to_thread(acquisition.document, document)
         who = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
         scene.step.summary = f"{count(len(exam.instances) - before, 'instance')} of {who}."
 

@@ -18,7 +18,7 @@ from dimsehub.lettering import Lettering
 from dimsehub.settings import Settings
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.scene import Scene, implementation
 from dimsehub_media.orders import Order
 from dimsehub_media.preparing import Preparation
 from dimsehub_media.reading_out import Prepared
@@ -27,16 +27,21 @@ from dimsehub_media.reading_out import Prepared
 def write_medium(scene: Scene, own: Media, instances: list[Instance]) -> None:
     with tempfile.TemporaryDirectory(dir=scene.plan.folder) as scratch:
         blobs, arrivals, lettering = FolderBlobs(Path(scratch)), Arrivals(), Lettering(None)
-        copies = []
+        copies, own_name = [], implementation(scene.profile, scene.plan)
         for each in (instance.outgoing for instance in instances):
             with each.open() as file:
                 file.seek(each.data_offset)
-                meta = FileMeta(each.sop_class_uid, each.sop_instance_uid, each.transfer_syntax)
+                meta = FileMeta(
+                    each.sop_class_uid,
+                    each.sop_instance_uid,
+                    each.transfer_syntax,
+                    implementation=own_name,
+                )
                 pieces = iter(partial(file.read, 1 << 20), b"")
                 copies.append(keep_instance(blobs, key_prefix(arrivals.now()), meta, pieces))
         wish = Export(**own.model_dump(exclude={"form"}))
         order = Order(new_id().hex[:12], wish, "", 0, "")
-        work = Preparation(order, Settings(), blobs, lettering)
+        work = Preparation(order, Settings(), blobs, lettering, own_name)
         deque(work.steps(copies), 0)
         for volume in work.volumes:
             _write(Prepared(replace(order, spool=work.spool_key), volume, blobs), own, scene)

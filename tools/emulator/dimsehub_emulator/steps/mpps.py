@@ -11,8 +11,9 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator import spelling
 from dimsehub_emulator.exam import Exam, Instance, date_and_time
+from dimsehub_emulator.objects.facts import AREA_DOSE, EXPOSURE_INDEX, dose_line
 from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
-from dimsehub_emulator.objects.irradiation import SOURCE_TO_DETECTOR, Irradiation, decimal
+from dimsehub_emulator.objects.irradiation import Irradiation, decimal
 from dimsehub_emulator.profiles.outlines import filled
 from dimsehub_emulator.profiles.reasons import USUAL_REASON, discontinuation_reason
 from dimsehub_emulator.profiles.schema import Mpps, Profile
@@ -20,7 +21,6 @@ from dimsehub_emulator.scene import Scene
 
 BEGINNINGS = ("mpps-start", "mpps")  # of the actions
 _MODALITIES = {"PET": "PT", "SC": "OT"}
-_AREA_DOSE = 1e5  # dGy·cm² in a Gy·m²
 _PHYSICIAN = "ScheduledPerformingPhysicianName"
 
 Message = tuple[Operation, Attributes]
@@ -92,7 +92,7 @@ async def send(scene: Scene, own: Mpps, exam: Exam, messages: list[Message]) -> 
 
 def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
     """All that any device says. Each sends a part of it."""
-    events = [each for each in exam.irradiations if each.kind != "spiral"]
+    events = [each for each in exam.irradiations if not each.is_ct]
     screened = [each for each in events if each.kind == "fluoroscopy"]
     grays = sum(each.grays for each in events)
     return {
@@ -107,12 +107,12 @@ def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
         ],
         "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in screened))),
         "TotalNumberOfExposures": str(len(events) - len(screened)),
-        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR) if events else "",
+        "DistanceSourceToDetector": decimal(events[0].view.source_to_detector) if events else "",
         "EntranceDose": str(round(grays * 10)),
         "EntranceDoseInmGy": decimal(grays * 1000),
-        "ImageAndFluoroscopyAreaDoseProduct": decimal(
-            sum(e.area_dose for e in events) * _AREA_DOSE
-        ),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(sum(e.area_dose for e in events) * AREA_DOSE),
+        "CommentsOnRadiationDose": "\r\n".join(map(dose_line, events))[:1024],
+        "AnatomicStructureSpaceOrRegionSequence": [each.region.code for each in events[:1]],
         "ExposureDoseSequence": list(map(_exposure, events)),
         **copied(exam.order, own.copies),
     }
@@ -144,11 +144,14 @@ def _exposure(event: Irradiation) -> Attributes:
     return {
         "RadiationMode": "PULSED",
         "ProtocolName": event.protocol,
+        "CommentsOnRadiationDose": dose_line(event),
+        "FilterType": "NONE",
+        "RelativeXRayExposure": str(EXPOSURE_INDEX),
         "KVP": str(event.kvp),
         "XRayTubeCurrentInuA": str(event.milliamperes * 1000),
         "ExposureTime": str(event.milliseconds),
         "ExposureTimeInuS": str(event.milliseconds * 1000),
-        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR),
+        "DistanceSourceToDetector": decimal(event.view.source_to_detector),
         "EntranceDoseInmGy": decimal(event.grays * 1000),
-        "ImageAndFluoroscopyAreaDoseProduct": decimal(event.area_dose * _AREA_DOSE),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(event.area_dose * AREA_DOSE),
     }

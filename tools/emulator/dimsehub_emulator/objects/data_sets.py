@@ -1,0 +1,28 @@
+"""Start a pydicom data set from a header, and encode it when it is complete."""
+
+import io
+
+from pydicom import Dataset
+from pydicom.filebase import DicomBytesIO
+from pydicom.filereader import read_dataset
+from pydicom.filewriter import write_dataset
+
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.uids import EXPLICIT
+from dimsehub.dicom.writer import encode_data_set
+from dimsehub_emulator.profiles.schema import Profile
+from dimsehub_emulator.spelling import written
+
+
+def started_with(profile: Profile, header: Attributes) -> Dataset:
+    """pydicom leaves these elements as they are encoded, so a worklist's invalid values survive."""
+    data = encode_data_set(written(profile, header), EXPLICIT)
+    return read_dataset(io.BytesIO(data), is_implicit_VR=False, is_little_endian=True)
+
+
+def encoded(data_set: Dataset) -> bytes:
+    """In Explicit VR Little Endian."""
+    output = DicomBytesIO()
+    output.is_implicit_VR, output.is_little_endian = False, True
+    write_dataset(output, data_set)
+    return output.getvalue()

@@ -1,0 +1,150 @@
+"""What a profile can say of the objects that its device makes (docs/device-profiles.md)."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydicom.datadict import keyword_dict
+from pydicom.valuerep import STANDARD_VR
+
+from dimsehub.dicom.attributes import vr_of_keyword
+from dimsehub.settings.peers import Keyword, Text
+from dimsehub.settings.types import Section
+from dimsehub_emulator.phantom.regions import REGIONS
+
+ImageKind = Literal["XA", "RF", "CR", "DX", "CT", "PET", "SC"]
+DoseKind = Literal["TID 10001", "TID 10011", "TID 10021"]
+Shows = Literal[
+    "phantom", "processed", "subtracted", "raw", "composed", "flow", "dose", "protocol", "received"
+]  # fmt: skip
+
+TAG = re.compile(r"([0-9A-F]{4}),([0-9A-F]{4}) ([A-Z]{2})")  # "5000,0020 CS"
+PRIVATE_BLOCK = re.compile(r"([0-9A-F]{3}[13579BDF]) (.{1,64})")  # "0019 CREATOR"
+PRIVATE_ELEMENT = re.compile(r"([0-9A-F]{2}) ([A-Z]{2})")  # "0A US"
+
+
+def _no_sequences(values: dict[str, str]) -> dict[str, str]:
+    if sequences := [keyword for keyword in values if vr_of_keyword(keyword) == "SQ"]:
+        raise ValueError(f"{sequences[0]} is a sequence, which cannot be given a value here")
+    return values
+
+
+def _module(module: dict[str, Any], *, is_private: bool = False) -> dict[str, Any]:
+    for key, value in module.items():
+        spelt = (PRIVATE_ELEMENT if is_private else TAG).fullmatch(key)
+        if not is_private and PRIVATE_BLOCK.fullmatch(key) and isinstance(value, dict):
+            _module(value, is_private=True)
+        elif not (spelt[spelt.re.groups] in STANDARD_VR if spelt else key in keyword_dict):
+            raise ValueError(
+                f'{key} is no DICOM keyword, no tag such as "5000,0020 CS", and no private block '
+                'such as "0019 CREATOR" with elements such as "0A US"'
+            )
+        for item in value if isinstance(value, list) else ():
+            if isinstance(item, dict):
+                _module(item)
+    return module
+
+
+def _region(name: str) -> str:
+    if name not in REGIONS:
+        raise ValueError(f"a region is one of {', '.join(REGIONS)}")
+    return name
+
+
+WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
+Names = Annotated[list[str], WORDS]
+Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
+Deviation = Annotated[str | None, BeforeValidator(lambda v: None if v is False else str(v))]
+Module = Annotated[dict[str, Any], AfterValidator(_module)]
+Side = Annotated[int, Field(ge=16, le=8192)]
+Length = Annotated[float, Field(ge=200, le=5000)]
+Angle = Annotated[float, Field(ge=-360, le=360)]
+
+
+class Geometry(Section):
+    """The distances of the device's X-ray system, in mm."""
+
+    source_to_detector: Length = 1100
+    source_to_isocentre: Length = 950
+    detector: Length = 430
+
+
+class Made(Section):
+    """What every kind of object has."""
+
+    description: str = Field(max_length=64)
+    number: int | None = None
+    modules: Names = []
+    source: str | None = None  # the description of an earlier series; the last one if unset
+    values: Values = {}
+    deviations: dict[Keyword, Deviation] = {}  # false: it is left out
+
+
+class Series(Made):
+    """Images of one kind."""
+
+    kind: ImageKind
+    count: int = Field(default=1, ge=1, le=10_000)
+    frames: int = Field(default=1, ge=1, le=1000)
+    rows: Side
+    columns: Side
+    bits: Literal[8, 10, 12, 14, 16, 24]  # 24: RGB
+    fluoroscopy: bool = False
+
+    shows: Shows = "phantom"
+    region: Annotated[str, AfterValidator(_region)] = "CHEST"  # if the order names none
+    ignores_order: bool = False
+    angles: tuple[Angle, Angle] = (0, 0)
+    sweep: Angle = 0
+    biplane: bool = False
+    steps: bool = False
+    contrast: bool = False
+    mask: bool = False
+    round: bool = False
+    captioned: bool = False
+    topogram: bool = False
+    thickness: float = Field(default=5, gt=0, le=100)
+    gates: int = Field(default=1, ge=1, le=32)
+    kvp: int | None = Field(default=None, ge=40, le=150)
+    kev: int | None = Field(default=None, ge=40, le=200)
+    joins_source: bool = False
+    uid_suffix: Annotated[str, Field(pattern=r"^(\.[1-9][0-9]{0,3})?$")] = ""
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        if self.frames > 1 and self.kind not in ("XA", "RF"):
+            raise ValueError("only XA and RF have frames; use `count`")
+        if self.bits == 24 and self.kind != "SC":
+            raise ValueError("only SC has colour")
+        if self.bits < {"CT": 12, "PET": 16}.get(self.kind, 8):
+            raise ValueError("CT has at least 12 bits, and PET has 16")
+        if self.rows * self.columns * self.frames > 1 << 29:
+            raise ValueError("an image has at most 500 million pixels")
+        if (self.gates > 1 and self.kind != "PET") or (self.topogram and self.kind != "CT"):
+            raise ValueError("only PET has `gates`, and only CT has a `topogram`")
+        if self.shows == "flow" and self.bits != 24:
+            raise ValueError("an image that shows the flow has 24 bits")
+        return self
+
+    @property
+    def is_derived(self) -> bool:
+        return self.shows not in ("phantom", "dose", "protocol", "received")
+
+
+class Document(Made):
+    """An object without pixels. Its modules give it its SOP class and all else."""
+
+    template: str | None = None
+
+
+class DoseReport(Document):
+    """A structured report of the exam's irradiation events or of its radiopharmaceutical."""
+
+    kind: DoseKind
+
+
+class ExamObjects(Section):
+    """What one of the device's exams makes, beside the dose reports."""
+
+    series: list[Series] = []
+    documents: list[Document] = []
