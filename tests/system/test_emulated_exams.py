@@ -87,7 +87,7 @@ def test_all_devices_pass_each_scenario_side_by_side(hub, scenario, tmp_path):
             assert study.PatientName == (corrected if scenario == "corrected" else names[device])
         if scenario == "offline":
             first = run.objects()[0]
-            made = datetime.fromisoformat(f"{first.SeriesDate}T{first.SeriesTime}").astimezone()
+            made = datetime.fromisoformat(f"{first.StudyDate}T{first.StudyTime}").astimezone()
             assert run.report.started - made > timedelta(minutes=59)
             assert "new association" in run.steps("commitment")[0].summary
 
@@ -118,17 +118,18 @@ def test_worklist_values_go_into_images_and_steps_as_each_sheet_says(embedded, t
             (image.get("PerformingPhysicianName"), image.get("PatientWeight")),
             ("ProcedureCodeSequence" in image, "ReferencedPerformedProcedureStepSequence" in image),
             (
-                image.StudyDescription == "Procedure",
+                image.get("StudyDescription") == "Procedure",
                 step["Modality"],
                 step["PerformedProcedureStepID"] == "SPS1",
             ),
         )
 
+    physician = "Emulator^Physician"  # DUET's operator types it in
     assert dict(zip(DEVICES, map(seen, runs), strict=True)) == {
         "artis": ((True, "RP1", "SPS1"), ("A^B", 70), (True, True), (False, "XA", False)),
-        "duet": ((False, "", "SPS1"), (None, None), (False, False), (False, "RF", True)),
-        "luminos": ((True, "RP1", "SPS1"), ("A^B", 70), (True, True), (False, "RF", False)),
-        "petsyngo": ((True, "RP1", "SPS1"), ("A^B", 70), (True, True), (False, "CT", False)),
+        "duet": ((False, "", "SPS1"), (physician, None), (False, False), (False, "RF", True)),
+        "luminos": ((True, "RP1", "SPS1"), ("A^B", 70), (True, True), (True, "RF", False)),
+        "petsyngo": ((True, "RP1", "SPS1"), ("A^B", 70), (True, True), (True, "CT", False)),
         "veradius": ((False, "", None), ("A^B", 70), (False, False), (True, "OT", False)),
     }
 

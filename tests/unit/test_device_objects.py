@@ -43,8 +43,8 @@ DECLARED = {
     "artis": "",
     "duet": "PerformedProtocolCodeSequence BurnedInAnnotation",  # T39, T42
     "luminos": """ReferencedStudySequence ImageType
-        PatientOrientation PresentationLUTShape PixelIntensityRelationship""",  # A.1, A.2.1, A.4, A.5
-    "petsyngo": "PatientPosition LowRRValue HighRRValue NominalMaxEnergy NominalMinEnergy",  # A.3, A.11
+        PatientOrientation PresentationLUTShape PixelIntensityRelationship""",  # Annex A
+    "petsyngo": "PatientPosition LowRRValue HighRRValue NominalMaxEnergy NominalMinEnergy",
     "veradius": "ReferencedStudySequence ImageType",  # T68, T70
     WORKSTATION: "",
 }

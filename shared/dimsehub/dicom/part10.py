@@ -80,6 +80,12 @@ class FileMeta:
         )
 
 
+def implementation_of(data: bytes) -> tuple[str, str]:
+    """The class UID and version name of what wrote a DICOM file."""
+    found = to_attributes(_read_group(io.BytesIO(data[_PREFIX_LENGTH:])), EXPLICIT)
+    return text(found, "ImplementationClassUID"), text(found, "ImplementationVersionName")
+
+
 def syntax_of_file(file: IO[bytes]) -> str:
     """Leaves its position at the data set, which older tools write with nothing before it."""
     try:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from dimsehub.calls.media import Listing
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.part10 import implementation_of
 from dimsehub.errors import DimsehubError
 from dimsehub.files import check_room, flush_folder, make_durable_folder, whole_file
 from dimsehub.lettering import Lettering
@@ -39,7 +40,8 @@ def add_to_folder(
     make_durable_folder(folder)
     with _locked(folder):
         directory_file, directory = _directory_in(folder)
-        own, cover = Directory.decode(b"".join(fetch([DICOMDIR]))), listing.cover
+        own, cover = Directory.decode(data := b"".join(fetch([DICOMDIR]))), listing.cover
+        own.implementation = implementation_of(data)
         there = {each.identity for each in directory.root.descendants()} if directory else set()
         skipped = _drop(own.root, there)
         wanted = _wanted(listing, own, folder)

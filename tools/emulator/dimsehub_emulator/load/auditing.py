@@ -1,6 +1,7 @@
 """Hold the ledger against what the archive has now."""
 
 import asyncio
+import struct
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ from dimsehub.calls.jobs import ById
 from dimsehub.calls.worklist import EXPLAIN_STEP
 from dimsehub.dicom import mpps, status, uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
-from dimsehub.dicom.elements import MalformedDataSet, format_tag
+from dimsehub.dicom.elements import Element, MalformedDataSet, format_tag, tag_of
 from dimsehub.dicom.net import asking
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
@@ -39,6 +40,8 @@ _BATCH, _SIDE_BY_SIDE = 24, 4  # exams
 _SETTINGS = DicomSettings(timeouts=Timeouts(response=120))
 _MAY_PASS = {"lost", "step lost", "unchecked"}  # an archive may answer before it has indexed
 _RELATED = "NumberOfStudyRelatedInstances"
+
+_A_SEQUENCE = tag_of("ContentSequence")
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,24 @@ def difference(sent: Instance, data: bytes, syntax: str) -> str:
             parse_data_set(_implicit(*each), uids.IMPLICIT)
             for each in ((original, outgoing.transfer_syntax), (data, syntax))
         )
+        changed = [tag for tag, own in ours.items() if not _is_same(own, theirs.get(tag))]
     except MalformedDataSet as error:
         return f"It cannot be read: {error}."
-    changed = (tag for tag, element in ours.items() if theirs.get(tag) != element)
     return next((f"{keyword_for_tag(t) or format_tag(t)} differs." for t in changed), "")
+
+
+def _is_same(ours: Element, theirs: Element | None) -> bool:
+    if theirs is None or not isinstance(ours.value, list):
+        return ours == theirs
+    items = theirs.value
+    if isinstance(items, bytes):  # a private sequence of defined length, which nothing announces
+        header = struct.pack("<2HL", *divmod(_A_SEQUENCE, 0x10000), len(items))
+        items = parse_data_set(header + items, uids.IMPLICIT)[_A_SEQUENCE].value
+    return (
+        isinstance(items, list)
+        and [*map(set, ours.value)] == [*map(set, items)]
+        and all(_is_same(a[t], b[t]) for a, b in zip(ours.value, items, strict=True) for t in a)
+    )
 
 
 def _implicit(data: bytes, syntax: str) -> bytes:

@@ -50,7 +50,7 @@ def _items(row: Row, facts: Facts) -> Iterator[sr.ContentItem]:
             continue
         item = _item(row, value)
         if children := [each for child in row.children for each in _items(child, own)]:
-            item.ContentSequence = children
+            item.add_new("ContentSequence", "SQ", children)
         yield item
 
 

@@ -49,7 +49,8 @@ def concentration(exam: Exam) -> float:
     """The Bq/ml at the start of the scan that make a standardised uptake value of 1."""
     given, _, becquerels, half_life = administration(exam)
     left = becquerels * 0.5 ** ((exam.now() - given).total_seconds() / half_life)
-    return left / ((_number(exam.order, "PatientWeight", 1, 1000) or _USUAL_WEIGHT) * 1000)
+    grams = (_number(exam.order, "PatientWeight", 1, 1000) or _USUAL_WEIGHT) * 1000
+    return float(left / grams)
 
 
 def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Made-up but plausible doses, which the images, the MPPS and the dose report all share."""
 
+import math
 from dataclasses import dataclass, field
 from datetime import datetime
 
@@ -88,7 +89,11 @@ class Irradiation:
     @property
     def ctdi(self) -> float:
         """In mGy."""
-        return self.milliamperes * (self.kvp / 120) ** 2.5 * (0.035 if self.pulses > 1 else 0.003)
+        return (
+            self.milliamperes
+            * math.pow(self.kvp / 120, 2.5)
+            * (0.035 if self.pulses > 1 else 0.003)
+        )
 
     @property
     def dose_length(self) -> float:

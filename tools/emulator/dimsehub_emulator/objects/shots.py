@@ -67,7 +67,7 @@ def plan_shots(
         return [Shot(series, n, first, sources) for n in range(series.count * series.gates)]
     events = [replace(first, uid=new_uid()) for _ in range(series.count)]
     if series.steps:
-        x, y, z = first.view.centre
+        _, y, z = first.view.centre
         heights = (
             z + ((series.count - 1) / 2 - n) * first.size[0] * OVERLAP for n in range(series.count)
         )

@@ -68,7 +68,7 @@ class Projector:
         return np.maximum(total, 0)
 
     def contrast(self, frames: int) -> Iterator[Picture]:
-        """What an injection adds to each frame. The first frames have none, so they can be masks."""
+        """What an injection adds to each frame. The first has none, so it can be a mask."""
         centre, reach = np.array(self._view.centre), self._view.field * 0.75
         # What fills depends on the field alone, so that two planes show the same vessels.
         near = [

@@ -21,7 +21,7 @@ def uptake(rows: int, columns: int, z: float, contraction: float = 0) -> Picture
     """Standardised uptake values, blurred. `contraction` of the heart is from 0 to 1."""
     picture = _drawn(rows, columns, z, lambda t: t.uptake, 1 - 0.35 * contraction)
     for axis in (0, 1) * max(round(max(rows, columns) / 128), 1):
-        picture = (np.roll(picture, 1, axis) + 2 * picture + np.roll(picture, -1, axis)) / 4
+        picture[:] = (np.roll(picture, 1, axis) + 2 * picture + np.roll(picture, -1, axis)) / 4
     return picture.astype("f4")
 
 

@@ -58,7 +58,7 @@ def _review_series(stage: Stage, images: list[Instance]) -> list[Instance]:
         (shown,) = shown_frames(file, first.outgoing.transfer_syntax, [0])
         levels = (np.clip(shown.levels, 0, 1) * 255).astype("u1")
         described: Attributes = CAPTURE | {"InstanceNumber": "1"}
-        described |= pixel_module(*levels.shape[:2], 24 if levels.ndim == 3 else 8)
+        described |= pixel_module(levels.shape[0], levels.shape[1], 24 if levels.ndim == 3 else 8)
         for series in stage.profile.series:
             acquisition.capture(series, described, levels.tobytes(), known)
     return exam.instances
