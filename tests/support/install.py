@@ -37,6 +37,7 @@ DEBIAN_PACKAGES = {
     "haproxy": lambda: on_path("haproxy"),
     "strace": lambda: on_path("strace"),
     "xorriso": lambda: on_path("xorriso"),
+    "udftools": lambda: on_path("udfinfo"),
     "p7zip-full": lambda: on_path("7z"),
     "time": lambda: on_path("time"),
 }

@@ -416,3 +416,48 @@ def test_a_peer_gets_deidentified_copies_by_route_and_by_move(embedded, tmp_path
     routed, moved = peer.received
     assert (routed.uid, routed.data) == (moved.uid, moved.data)
     assert routed.uid.encode() in routed.data and planted_in(routed.data) == []
+
+
+@pytest.mark.parametrize("profile", ["CD", "BD"])
+def test_an_existing_image_is_added_to_or_replaced_only_when_asked(embedded, tmp_path, profile):
+    first, second = stored(embedded, instance(), instance())
+    disc = tmp_path / "disc.iso"
+
+    def export(image, *options):
+        wanted = ["--patient", image.PatientID, "--profile", profile, "--out", disc]
+        return embedded.cli("media", "export", *wanted, *options)
+
+    def on_it(name):
+        return read_file_set(extracted(disc, tmp_path / name)).keys()
+
+    assert export(first).returncode == 0 and "replaces the file" in export(first).stdout
+    before, refused = disc.read_bytes(), export(second)
+    assert refused.returncode == 2 and disc.read_bytes() == before
+    assert "another patient's" in (said := " ".join(refused.stderr.split())) and "--append" in said
+    assert export(second, "--append").returncode == 0 and on_it("both") == uids([first, second])
+    assert (b"*UDF Metadata Partition" in disc.read_bytes()) == (profile == "BD")
+    assert export(second, "--replace").returncode == 0 and on_it("one") == uids([second])
+    assert {each.name for each in tmp_path.iterdir()} == {"disc.iso", "both", "one"}
+
+
+def test_a_session_is_appended_to_the_same_patients_cd_only(embedded, tmp_path):
+    (drive := tmp_path / "drive").write_bytes(b"holiday pictures")
+    title = burner(embedded, drive=str(drive), append="patient")
+    first, stranger = instance(), instance()
+    later = instance(PatientID=first.PatientID, PatientName=first.PatientName)
+    stored(embedded, first)
+
+    until(embedded, medium := order(embedded, first, to=title), "waiting", "is not blank")
+    drive.write_bytes(b"")
+    until(embedded, medium, "done")
+    once, _ = drive.read_bytes(), stored(embedded, later, stranger)
+    until(embedded, order(embedded, later, to=title), "done")
+    twice = drive.read_bytes()
+    until(embedded, medium := order(embedded, stranger, to=title), "waiting", "another patient's")
+    embedded.media.call("media/cancel", {"id": medium})
+
+    assert read_file_set(extracted(drive, tmp_path / "x")).keys() == uids([first, later])
+    assert drive.read_bytes() == twice and twice[1 << 16 : len(once) - 400_000] in once
+    assert twice.count(b"\x0bDICOMDIR.;1") > once.count(b"\x0bDICOMDIR.;1")
+    listed = embedded.cli("media", "list", drive, "--json").stdout
+    assert first.StudyInstanceUID in listed and later.StudyInstanceUID in listed

@@ -167,7 +167,7 @@ def test_what_cannot_be_decoded_is_reported_and_the_rest_goes(tmp_path):
     assert b"1 object left out" in (tmp_path / "out/README.TXT").read_bytes()
 
 
-@pytest.mark.parametrize("profile", ["CD", "DVD"])
+@pytest.mark.parametrize("profile", ["CD", "DVD", "DVD-RAM", "BD"])
 def test_an_image_a_zip_and_a_folder_hold_the_same(profile, tmp_path):
     (viewer := tmp_path / "viewer/Program Files").mkdir(parents=True)
     (viewer / "Größe.config.xml").write_text("<a/>")
@@ -177,7 +177,12 @@ def test_an_image_a_zip_and_a_folder_hold_the_same(profile, tmp_path):
     image, expected = made.to_file(tmp_path / "disc.iso"), files_in(made.to_folder(tmp_path / "f"))
 
     assert expected["VIEWER/Program Files/Größe.config.xml"] == b"<a/>"
-    tool("7z", "x", "-tudf" if profile == "DVD" else "-tiso", f"-o{tmp_path / '7'}", image)
+    tool("7z", "x", "-tiso" if profile == "CD" else "-tudf", f"-o{tmp_path / '7'}", image)
+    revision = {"DVD": "1.02", "DVD-RAM": "1.50", "BD": "2.50"}.get(profile)
+    if revision:
+        described = tool("udfinfo", image)
+        assert f"udfrev={revision}" in described and "integrity=closed" in described
+        assert "Warning" not in described or profile == "DVD"
     zipfile.ZipFile(made.to_file(tmp_path / "disc.zip")).extractall(tmp_path / "z")
     assert files_in(tmp_path / "7") == files_in(tmp_path / "z") == expected
     assert len(read_file_set(extracted(image, tmp_path / "x"))) == 70

@@ -22,6 +22,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
+from dimsehub_media.carriers.sessions import add_session
 from dimsehub_media.choosing import copies_of, record_export
 from dimsehub_media.orders import Order, note
 from dimsehub_media.preparing import Preparation
@@ -94,7 +95,7 @@ class Make(Kind):
         pause, trouble = _LOOK_AGAIN, order.trouble
         try:
             if burner.drive:
-                return await self._burn(burner.drive, prepared)
+                return await self._burn(burner.drive, prepared, burner.append)
             await note(self._store, order.id, stage="writing", percent=0)
             return await self._follow(order, self._to_folder(burner, prepared))
         except DiscNeeded as error:
@@ -113,7 +114,7 @@ class Make(Kind):
         longest = self._source.current.jobs.longest_pause
         raise NotYet(min(pause, longest), reason, holds_queue=True)
 
-    async def _burn(self, path: Path, prepared: Prepared) -> None:
+    async def _burn(self, path: Path, prepared: Prepared, append: str | None) -> None:
         order, cover, shown = prepared.order, prepared.volume.cover, 0
         drive = Drive(path, self._source.current.media.xorriso)
 
@@ -123,14 +124,19 @@ class Make(Kind):
                 await note(self._store, order.id, percent=(shown := int(100 * part)))
 
         needed = prepared.volume.size_on_disc
+        capacity = order.wish.capacity or order.profile.capacity
+        may_append = bool(append) and not order.profile.udf  # xorriso writes no UDF
         try:
-            await drive.check_disc(needed)
+            if not await drive.check_disc(needed, capacity if may_append else None):
+                await note(self._store, order.id, stage="writing", percent=0)
+                await add_session(drive, prepared, self._lettering, any_patient=append == "any")
+                return
         except DiscNeeded as error:
             which = f"volume {cover.volume} of {cover.volumes}"
             raise DiscNeeded(f"{error} Insert a blank one for {which} ({size(needed)}).") from None
         await note(self._store, order.id, stage="writing", percent=0)
         image = await asyncio.to_thread(prepared.as_iso)
-        await drive.burn(in_thread(image.chunks), image.length, report)
+        await drive.burn(in_thread(image.chunks), image.length, report, leave_open=may_append)
 
     def _to_folder(self, burner: Burner, prepared: Prepared) -> Generator[int]:
         assert burner.folder

@@ -35,8 +35,8 @@ class Prepared:
         return Listing(cover=self.volume.cover, files=sizes)
 
     def as_iso(self) -> Stream:
-        volume, has_udf = self.volume, self.order.profile.has_udf
-        image = IsoImage(volume.file_set_id, volume.members, has_udf=has_udf)
+        volume = self.volume
+        image = IsoImage(volume.file_set_id, volume.members, udf=self.order.profile.udf)
         return Stream(self._chunks(image.pieces), image.size)
 
     def as_zip(self) -> Stream:

@@ -52,6 +52,7 @@ class Burner(Recipe):
     drive: Path | None = None
     folder: Path | None = None
     form: Literal["iso", "zip", "folder", "stick"] = "iso"
+    append: Literal["patient", "any"] | None = None
     quiet: Seconds = 30
 
     @model_validator(mode="after")
@@ -60,6 +61,8 @@ class Burner(Recipe):
             raise ValueError('a burner has either a `drive`, as "/dev/sr0", or a `folder`')
         if self.drive and self.form != "iso":
             raise ValueError("`form` goes with `folder`")
+        if self.append and (self.folder or (self.profile and profile_named(self.profile).udf)):
+            raise ValueError("`append` goes with a `drive` and a CD profile")
         return self
 
     def recipe(self) -> dict[str, object]:

@@ -1,5 +1,6 @@
 """`dimsehub media`: the media that the hub makes."""
 
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -8,7 +9,8 @@ from pathlib import Path
 from dimsehub.adapters.http_calls import BlockingHttpCalls
 from dimsehub.calls import media as calls
 from dimsehub.calls.jobs import ById
-from dimsehub.calls.media import Download, MediaView, VolumeView
+from dimsehub.calls.media import Download, Export, MediaView, VolumeView
+from dimsehub.dicom.media_profiles import profile_named
 from dimsehub.dicom.wording import count, size
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.files import check_room, make_durable_folder, whole_file, write_behind
@@ -21,12 +23,19 @@ _LEFT_OUT_SHOWN = 20
 
 
 def export(
-    place: Place, values: Mapping[str, object], out: Path | None, wait: bool, as_json: bool
+    place: Place,
+    values: Mapping[str, object],
+    out: Path | None,
+    wait: bool,
+    as_json: bool,
+    existing: str = "keep",
 ) -> None:
     wish = question_for(calls.EXPORT, values)
     say = output.note if as_json else output.say
     if out:
-        _check_target(out)
+        _check_target(out, existing)
+    elif existing != "keep":
+        raise UsageError(f"--{existing} goes with --out. A burner has the setting `append`.")
     with running_hub(place) as hub:
         view = hub.one(calls.EXPORT, wish)
         try:
@@ -38,7 +47,7 @@ def export(
                 if wish.dry_run:
                     say(f"{_volume_line(volume)}, at most {size(volume.size_on_disc)} on a disc.")
                 elif out:
-                    say(_save(hub, view, volume, out))
+                    say(_save(hub, view, volume, out, existing, capacity=_capacity(wish)))
                 else:
                     say(f"{_volume_line(volume)}, written at {wish.to}.")
         finally:
@@ -51,14 +60,14 @@ def export(
         raise DimsehubError(f"{count(faults, 'instance')} could not be put on it.")
 
 
-def save(place: Place, medium: str, out: Path) -> None:
-    _check_target(out)
+def save(place: Place, medium: str, out: Path, existing: str = "keep") -> None:
+    _check_target(out, existing)
     with running_hub(place) as hub:
         view = hub.one(calls.EXPLAIN, ById(id=medium))
         if not view.volumes:
             raise UsageError(f"Medium {medium} is {view.state}, and has no volume yet.")
         for volume in view.volumes:
-            output.say(_save(hub, view, volume, out, (*_FILES, ".png")))
+            output.say(_save(hub, view, volume, out, existing, (*_FILES, ".png")))
 
 
 def list_media(place: Place, as_json: bool, **wanted: object) -> None:
@@ -113,7 +122,13 @@ def _tell_left_out(view: MediaView) -> None:
         output.note(f"`dimsehub media explain {view.id}` lists them all.")
 
 
-def _check_target(out: Path) -> None:
+def _capacity(wish: Export) -> int | None:
+    return wish.capacity or (profile_named(wish.profile).capacity if wish.profile else None)
+
+
+def _check_target(out: Path, existing: str) -> None:
+    if existing == "append" and out.suffix.lower() == ".zip":
+        raise UsageError("--append adds to an .iso. A folder is added to anyway, and a .zip never.")
     if out.suffix.lower() in _FILES and out.is_dir():
         raise UsageError(f"{out} is a folder. Name a file, or a folder with another ending.")
     if out.suffix.lower() not in (*_FILES, ".png") and out.exists() and not out.is_dir():
@@ -125,24 +140,70 @@ def _save(
     view: MediaView,
     volume: VolumeView,
     out: Path,
+    existing: str,
     files: tuple[str, ...] = _FILES,
+    capacity: int | None = None,
 ) -> str:
     """Returns what to tell the user."""
     is_file, which = out.suffix.lower() in files, Download(id=view.id, volume=volume.number)
     if len(view.volumes) > 1:
+        if existing == "append" and is_file:
+            raise UsageError("It needs several volumes, so it cannot be added to one image.")
         number = f"{volume.number:0{len(str(len(view.volumes)))}}"
         out = out.with_stem(f"{out.stem}-{number}") if is_file else out / f"VOL{number}"
+    is_there = is_file and out.suffix.lower() in _FILES and out.is_file()
     try:
-        there = _to_file(hub, which, volume, out) if is_file else _to_folder(hub, which, out)
+        if is_there and existing == "append":
+            there = _add_to_image(hub, which, out, capacity)
+        else:
+            if is_there and existing == "keep":
+                _check_nothing_is_lost(hub, which, out)
+            there = _to_file(hub, which, volume, out) if is_file else _to_folder(hub, which, out)
     except OSError as error:
         raise DimsehubError(f"Cannot write {out}: {describe(error)}.") from None
     except Unavailable as error:  # only the hub knows why it cut the file off
         raise DimsehubError(hub.one(calls.EXPLAIN, ById(id=view.id)).reason or str(error)) from None
     if out.suffix.lower() == ".png" and is_file:
         return f"Saved the label of volume {volume.number} as {out}."
-    return f"{_volume_line(volume)}, in {out}." + f" {there:,} of them were there already." * bool(
-        there
-    )
+    said = f"{_volume_line(volume)}, in {out}."
+    said += " It replaces the file that was there." * (is_there and existing != "append")
+    return said + f" {there:,} of them were there already." * bool(there)
+
+
+def _check_nothing_is_lost(hub: BlockingHttpCalls, which: Download, out: Path) -> None:
+    from dimsehub_media.carriers.image_update import directory_in, instances_in, patients_in
+    from dimsehub_media.filesets.directory import DICOMDIR, Directory
+
+    if not (there := directory_in(out)):
+        return
+    asked = which.model_copy(update={"form": "files", "files": [DICOMDIR]})
+    own = Directory.decode(b"".join(chunk.data for chunk in hub.ask(calls.DOWNLOAD, asked)))
+    if lost := instances_in(there) - instances_in(own):
+        whose = ", and it has another patient's" * bool(patients_in(there) - patients_in(own))
+        add = "add to it with --append, " * (out.suffix.lower() == ".iso")
+        raise UsageError(
+            f"{out} has {count(len(lost), 'instance')} that this export lacks{whose}. "
+            f"Name another file, {add}or overwrite it with --replace."
+        )
+
+
+def _add_to_image(hub: BlockingHttpCalls, which: Download, out: Path, capacity: int | None) -> int:
+    """The image is made anew beside the old one, which it replaces only when it is whole."""
+    from dimsehub_media.carriers.image_update import directory_in, image_of, unpack_image
+
+    with tempfile.TemporaryDirectory(prefix=f".{out.name}.", dir=out.parent) as scratch:
+        udf, directory = unpack_image(out, folder := Path(scratch)), directory_in(out)
+        there = _to_folder(hub, which, folder)
+        length, pieces = image_of(folder, directory.file_set_id if directory else "", udf)
+        if capacity and length > capacity:
+            raise UsageError(
+                f"With this export {out} would have {size(length)}, and the medium holds "
+                f"{size(capacity)}. Name another file."
+            )
+        check_room(out.parent, [length])
+        with whole_file(out) as file:
+            file.writelines(pieces)
+    return there
 
 
 def _to_file(hub: BlockingHttpCalls, which: Download, volume: VolumeView, out: Path) -> int:

@@ -28,6 +28,8 @@ SOURCE_HELP = "A folder, a DICOMDIR, a ZIP or an ISO image."
 UnpackLimit = Annotated[
     str | None, Option("--limit", metavar="SIZE", help="What an archive may unpack to, as 80GB.")
 ]
+Append = Annotated[bool, in_panel(WHERE, "--append", help="Add to the .iso that is there.")]
+Replace = Annotated[bool, in_panel(WHERE, "--replace", help="Replace the .iso or .zip there.")]
 
 
 @media.command()
@@ -42,6 +44,8 @@ def export(
     to: Annotated[
         str | None, in_panel(WHERE, metavar="BURNER", help="A title under burners.")
     ] = None,
+    append: Append = False,
+    replace: Replace = False,
     copies: Annotated[
         int | None, in_panel(WHERE, min=1, max=99, metavar="N", help="Of discs.")
     ] = None,
@@ -112,7 +116,7 @@ def export(
         "deidentify": deidentify and {"level": deidentify.value, **privacy},
     }
     given = {name: value for name, value in values.items() if value is not None}
-    exporting.export(Place(data, None), given, out, wait, as_json)
+    exporting.export(Place(data, None), given, out, wait, as_json, _existing(append, replace))
 
 
 @media.command("import")
@@ -175,9 +179,18 @@ def save(
     out: Annotated[
         Path, Option(metavar="PATH", help="A folder, an .iso or a .zip; or a .png for its label.")
     ],
+    append: Append = False,
+    replace: Replace = False,
     data: Data = None,
 ) -> None:
     """Save a copy of what went to a burner, or its label."""
     from dimsehub_cli import exporting
 
-    exporting.save(Place(data, None), medium, out)
+    exporting.save(Place(data, None), medium, out, _existing(append, replace))
+
+
+def _existing(append: bool, replace: bool) -> str:
+    """What is to be done with a file that is there already."""
+    if append and replace:
+        raise UsageError("Give either --append or --replace.")
+    return "append" if append else "replace" if replace else "keep"

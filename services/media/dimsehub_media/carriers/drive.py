@@ -43,38 +43,65 @@ class Drive:
         )
         self._address = f"stdio:{self._path}" if self._is_file else str(self._path)
 
-    async def check_disc(self, needed: int) -> None:
-        self._check_tray()
+    async def check_disc(self, needed: int, appendable_to: int | None = None) -> bool:
+        """Says whether the disc is blank. With a capacity in `appendable_to`, it need not be."""
+        self._check_tray(needed, appendable_to)
         async with self._running("-outdev", self._address, "-toc", "-tell_media_space") as process:
             assert process.stdout
             async with asyncio.timeout(_STALLED):
                 said = (await process.stdout.read()).decode(errors="replace")
         if "Media status : is not present" in said:
             raise DiscNeeded(f"There is no disc in {self._path}.")
-        if "Media status : is blank" not in said:
+        is_blank = "Media status : is blank" in said
+        if not (is_blank or (appendable_to and "is appendable" in said)):
             raise DiscNeeded(f"The disc in {self._path} is not blank.")
         found = re.search(r"Media space *: *(\d+)s", said)
         if found and (free := int(found[1]) * SECTOR) < needed:
             raise DiscNeeded(f"The disc in {self._path} holds only {size(free)}.")
+        return is_blank
 
-    async def burn(self, image: AsyncGenerator[bytes], length: int, report: Report) -> None:
+    async def burn(
+        self, image: AsyncGenerator[bytes], length: int, report: Report, *, leave_open: bool = False
+    ) -> None:
         """A disc that has been written to is ejected, whether it is good or not."""
         try:
-            written = await self._write(image, length, report)
+            written = await self._write(image, length, report, leave_open)
             if await self._read_back(length, report) != written:
                 raise DiscFailed("It reads back otherwise than it was written.")
         finally:
-            with suppress(DiscFailed):
-                async with self._running("-outdev", self._address, "-eject", "all"):
-                    pass
+            await self.eject()
 
-    def _check_tray(self) -> None:
+    async def eject(self) -> None:
+        with suppress(DiscFailed):
+            await self._run("-outdev", self._address, "-eject", "all")
+
+    async def extract(self, folder: Path) -> None:
+        """Copy the files of the last session into a new folder."""
+        writable = "-chmod_r", "u+w", "/", "--"
+        copy = "-extract", "/", str(folder), "-rollback_end"
+        await self._run("-osirrox", "on", "-indev", self._address, *writable, *copy)
+
+    async def add_session(self, folder: Path) -> None:
+        """Write only what the disc lacks of the folder, and leave the disc open for more."""
+        names = "-rockridge", "off", "-joliet", "on", "-compliance", "iso_9660_level=1"
+        update = "-update_r", str(folder), "/", "-close", "off", "-commit"
+        await self._run("-dev", self._address, *names, *update)
+
+    async def _run(self, *arguments: str) -> None:
+        async with self._running("-report_about", "WARNING", *arguments) as process:
+            assert process.stdout
+            while await within(_STALLED, process.stdout.read(1 << 16)):
+                pass
+
+    def _check_tray(self, needed: int, appendable_to: int | None) -> None:
         """xorriso would pull an open tray in, while somebody is laying a disc on it."""
         if self._is_file:
             if not self._path.exists():
                 raise DiscNeeded(f"There is no disc in {self._path}.")
-            if self._path.stat().st_size:
+            if (used := self._path.stat().st_size) and not (appendable_to and self._is_image()):
                 raise DiscNeeded(f"The disc in {self._path} is not blank.")
+            if used and (free := max((appendable_to or 0) - used, 0)) < needed:
+                raise DiscNeeded(f"The disc in {self._path} holds only {size(free)}.")
             return
         try:
             drive = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
@@ -87,8 +114,17 @@ class Drive:
         if state in _NOT_READY:
             raise DiscNeeded(f"There is no disc in {self._path}.")
 
-    async def _write(self, image: AsyncGenerator[bytes], length: int, report: Report) -> bytes:
-        options = f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"
+    def _is_image(self) -> bool:
+        """xorriso takes a file with any other content for a blank disc."""
+        with self._path.open("rb") as file:
+            file.seek(16 * SECTOR + 1)
+            return file.read(5) == b"CD001"
+
+    async def _write(
+        self, image: AsyncGenerator[bytes], length: int, report: Report, leave_open: bool
+    ) -> bytes:
+        options = [f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"]
+        options += ["-multi"] * leave_open
         digest, done = hashlib.sha256(), 0
         async with aclosing(image), self._running("-as", "cdrecord", *options, "-") as process:
             assert process.stdin

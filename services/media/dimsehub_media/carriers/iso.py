@@ -1,4 +1,4 @@
-"""A volume as an ISO image: ISO 9660 level 1 with Joliet, and UDF if asked (PS3.12 F and P)."""
+"""A volume as an ISO image: ISO 9660 level 1 with Joliet, and UDF if asked (PS3.12)."""
 
 import io
 import re
@@ -7,8 +7,10 @@ from typing import Any, cast
 
 from pycdlib.pycdlib import PyCdlib
 
+from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
+from dimsehub_media.carriers.udf_writer import ANCHOR, UdfVolume
 from dimsehub_media.filesets.members import Member, Read
 from dimsehub_media.filesets.volumes import folders_of
 
@@ -22,10 +24,12 @@ class IsoImage:
     So it needs no scratch file, and its size is known before its first byte.
     """
 
-    def __init__(self, name: str, members: Sequence[Member], *, has_udf: bool) -> None:
+    def __init__(self, name: str, members: Sequence[Member], *, udf: int) -> None:
+        """`udf` is the revision, or 0 for none."""
+        has_udf = bool(udf)
         iso, sink, short = PyCdlib(), _Sink(), _ShortNames()
-        udf = "2.60" if has_udf else None  # the only value that it takes; it writes 1.02
-        iso.new(interchange_level=1, vol_ident=name, app_ident_str="DIMSEHUB", joliet=3, udf=udf)
+        asked = "2.60" if has_udf else None  # the only value that it takes; it writes 1.02
+        iso.new(interchange_level=1, vol_ident=name, app_ident_str="DIMSEHUB", joliet=3, udf=asked)
 
         def paths(path: str) -> dict[str, Any]:
             return {"joliet_path": f"/{path}", "udf_path": f"/{path}" if has_udf else None}
@@ -42,6 +46,8 @@ class IsoImage:
             iso.add_fp(absent, member.size, short.file(member.path), **paths(member.path))
         iso.write_fp(cast(io.BytesIO, sink), blocksize=len(_ZEROS))
         iso.close()
+        if udf > 0x102:
+            _replace_udf(sink, udf, name, members)
         self._parts, self.size = sorted(sink.parts.items()), sink.size
 
     def pieces(self, read: Read) -> Iterator[bytes]:
@@ -50,6 +56,18 @@ class IsoImage:
             yield bytes(offset - at)
             yield from read(part) if isinstance(part, Member) else [part]
             at = offset + (part.size if isinstance(part, Member) else len(part))
+
+
+def _replace_udf(sink: "_Sink", revision: int, name: str, members: Sequence[Member]) -> None:
+    """pycdlib has kept the sectors free that UDF needs. Its own directory stays behind, unused."""
+    sectors = {p.path: at // SECTOR for at, p in sink.parts.items() if isinstance(p, Member)}
+    files = {each.path: (sectors.get(each.path, 0), each.size) for each in members}
+    volume = UdfVolume(revision, name, files, sink.size // SECTOR)
+    for at in list(sink.parts):
+        if 32 <= at // SECTOR <= ANCHOR or at >= sink.size - SECTOR:
+            del sink.parts[at]
+    sink.parts |= {sector * SECTOR: data for sector, data in volume.parts()}
+    sink.size = volume.sectors * SECTOR
 
 
 class _Sink:

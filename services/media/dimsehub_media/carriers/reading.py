@@ -1,11 +1,14 @@
 """The files in a folder, a ZIP or an ISO image. Nothing is unpacked under a name that it gives."""
 
+import fcntl
 import io
 import os
 import re
+import stat
+import struct
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,11 +18,13 @@ from pycdlib.pycdlib import PyCdlib
 
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
+from dimsehub_media.carriers.udf_reader import PacketWritten, UdfReader
 
 Opened = AbstractContextManager[IO[bytes]]
 
 _ISO_MARKS = (b"CD001", b"BEA01")
 _ISO_MARK_AT = 16 * 2048 + 1
+_LAST_SESSION = 0x5310  # CDROMMULTISESSION of linux/cdrom.h
 
 
 class Unreadable(DimsehubError):
@@ -65,10 +70,10 @@ def file_entries(file: IO[bytes], name: str, limit: int | None) -> list[Entry]:
     length = file.seek(0, io.SEEK_END)
     start, prefix, mark = (_at(file, *place) for place in ((0, 4), (128, 4), (_ISO_MARK_AT, 5)))
     if prefix != b"DICM" and mark in _ISO_MARKS:
-        with _faults(
-            f"{name} is a damaged ISO image, or has only UDF. Mount it, and name its folder"
-        ):
-            entries = list(_iso_entries(file))
+        if _has_later_session(file):
+            raise Unreadable(f"{name} has several sessions. Mount it, and name its folder.")
+        with _faults(f"{name} is a damaged ISO image. Mount it, and name its folder"):
+            entries = _disc_entries(file, name, has_iso=mark == b"CD001")
     elif prefix != b"DICM" and start in (b"PK\3\4", b"PK\5\6"):
         with _faults(f"{name} is a damaged or incomplete ZIP"):
             entries = list(_zip_entries(zipfile.ZipFile(file)))
@@ -91,6 +96,36 @@ def _zip_entries(archive: zipfile.ZipFile) -> Iterator[Entry]:
             opener = partial(_refuse, "It is encrypted. Unpack the ZIP, and name its folder")
         if not info.is_dir():
             yield Entry(info.filename.replace("\\", "/"), info.file_size, opener)
+
+
+def udf_revision(file: IO[bytes]) -> int:
+    """Of a disc image. 0 if it has no UDF that can be read."""
+    with suppress(ValueError, LookupError, struct.error):
+        return UdfReader(file).revision
+    return 0
+
+
+def _disc_entries(file: IO[bytes], name: str, *, has_iso: bool) -> list[Entry]:
+    # pycdlib cannot open an image with a metadata partition, which UDF 2.50 brought.
+    if has_iso and udf_revision(file) < 0x250:
+        return list(_iso_entries(file))
+    try:
+        volume = UdfReader(file)
+    except PacketWritten:
+        raise Unreadable(f"{name} was written in packets. Mount it, and name its folder.") from None
+    return [
+        Entry(each.path, each.size, partial(_guarded, partial(volume.open, each.extents)))
+        for each in volume.files()
+    ]
+
+
+def _has_later_session(file: IO[bytes]) -> bool:
+    """A drive's first sectors describe only its first session, so the rest would be missed."""
+    with suppress(OSError, AttributeError):
+        if stat.S_ISBLK(os.stat(file.name).st_mode if isinstance(file.name, str) else 0):  # noqa: PTH116
+            answer = fcntl.ioctl(file, _LAST_SESSION, struct.pack("i2B2x", 0, 0, 1))
+            return any(answer[:4])
+    return False
 
 
 def _iso_entries(file: IO[bytes]) -> Iterator[Entry]:
@@ -120,7 +155,7 @@ def _guarded(opener: Callable[[], Opened]) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _faults(reason: str) -> Iterator[None]:
-    """Both libraries meet damage with errors of any type."""
+    """The readers meet damage with errors of any type."""
     try:
         yield
     except DimsehubError:

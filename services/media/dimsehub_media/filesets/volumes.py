@@ -16,9 +16,9 @@ from dimsehub_media.filesets.members import Member, Spool
 from dimsehub_media.filesets.pages import THUMBNAIL, WEB, front_pages, series_pages
 
 # Upper bounds on what ISO 9660, Joliet and UDF add, and on the files that are made last.
-_PER_FILE = SECTOR + 512
-_PER_FOLDER = 6 * SECTOR
-_PER_IMAGE = 320 * SECTOR
+_PER_FILE = 2 * SECTOR + 640
+_PER_FOLDER = 8 * SECTOR
+_PER_IMAGE = 420 * SECTOR
 _FRONT = 300_000
 _PER_EXHIBIT = 600
 _PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR
