@@ -171,6 +171,16 @@ def test_each_device_reacts_to_a_status_in_its_own_way(
     )
 
 
+def test_a_peer_that_takes_only_jpeg_2000_gets_lossy_copies(tmp_path):
+    accepts = [(kind, ["1.2.840.10008.1.2.4.91"]) for kind, _ in classes_of("artis")]
+
+    with Destination(accepts=accepts) as peer:
+        (run,) = together([Run(tmp_path, "artis", peer, ["storage"])])
+
+    assert ("lossy", "warning") in run.findings
+    assert any(b"ISO_15444_1" in each.data for each in peer.received)
+
+
 def test_a_refused_class_a_slow_answer_and_a_peer_that_wants_loss(tmp_path):
     images = [each for each in classes_of("artis") if not each[0].endswith("88.67")]
     lossy = [(kind, ["1.2.840.10008.1.2.4.50"]) for kind, _ in images]

@@ -4,6 +4,7 @@ import numpy as np
 import pydicom
 import pytest
 from pydicom import uid
+from pynetdicom import build_role
 
 from tests.support import dcmtk, peers
 from tests.support.committing import states
@@ -31,6 +32,18 @@ def send(hub, peer, *images, **settings):
         ({"transfer_syntaxes": ["JPEG2000Lossless", JPEG, "JPEGLSLossless"]}, JPEG, EXPLICIT),
         ({"excluded_syntaxes": ["ExplicitVRLittleEndian"]}, IMPLICIT, IMPLICIT),
         ({"transfer_syntaxes": ["JPEGExtended12Bit"]}, EXPLICIT, EXPLICIT),  # not asked to lose
+        ({"by_class": [{"sop_classes": [CT], "transfer_syntaxes": [JPEG_LS]}]}, JPEG_LS, EXPLICIT),
+        (
+            {
+                "transfer_syntaxes": [JPEG],
+                "by_class": [
+                    {"sop_classes": [CT], "transfer_syntaxes": []},
+                    {"sop_classes": ["BasicTextSRStorage"], "excluded_syntaxes": [EXPLICIT]},
+                ],
+            },
+            EXPLICIT,
+            IMPLICIT,
+        ),
     ],
 )
 def test_ranked_and_excluded_syntaxes(embedded, settings, for_image, for_report):
@@ -44,6 +57,26 @@ def test_ranked_and_excluded_syntaxes(embedded, settings, for_image, for_report)
         (image.SOPInstanceUID, for_image),
         (report.SOPInstanceUID, for_report),
     ]
+
+
+def test_syntaxes_are_refused_on_receipt_for_all_classes_or_some(embedded):
+    for_ct = {"sop_classes": [CT], "refused_syntaxes": [EXPLICIT]}
+    own = {"refused_syntaxes": [IMPLICIT], "excluded_syntaxes": [JPEG], "by_class": [for_ct]}
+    embedded.reconfigure({"peers": {(title := unique_name()): own}})
+
+    def agreed(calling, **options):
+        offers = [(kind, [IMPLICIT, EXPLICIT, JPEG]) for kind in (CT, SR)]
+        offers += [(uid.MRImageStorage, [IMPLICIT])]
+        offers += [(uid.XRayAngiographicImageStorage, [JPEG, IMPLICIT])]
+        with peers.associated(embedded, offers, calling, **options) as link:
+            assert link.is_established
+        found = sorted(link.accepted_contexts + link.rejected_contexts, key=lambda c: c.context_id)
+        return [each.result or each.transfer_syntax[0] for each in found]
+
+    assert agreed(title) == [JPEG, EXPLICIT, 4, JPEG]  # 4: transfer syntaxes not supported
+    assert agreed("ANOTHER") == [IMPLICIT, IMPLICIT, IMPLICIT, JPEG]
+    as_for_a_get = [build_role(uid.XRayAngiographicImageStorage, scp_role=True)]
+    assert agreed(title, ext_neg=as_for_a_get)[3] == IMPLICIT
 
 
 def ramp(bits, samples=1):
@@ -89,6 +122,54 @@ def test_lossy_compression_makes_a_new_instance_that_says_where_it_came_from(emb
         assert np.abs(error).max() < (1 << original.BitsStored) * 0.03
 
 
+def noisy(image, signed=False):
+    """With 16 bits stored, it uses 12 of them."""
+    pixels = image.pixel_array
+    values = pixels // (16 if image.BitsStored == 16 else 1) - (2000 if signed else 0) * np.int32(1)
+    values = values + np.random.default_rng(0).integers(0, 8, pixels.shape)
+    image.PixelRepresentation = int(signed)
+    image.PixelData = values.astype("<i2" if signed else pixels.dtype).tobytes()
+    return image, values
+
+
+def test_lossy_jpeg_2000_keeps_to_its_signal_to_noise_ratio(embedded, tmp_path):
+    cases = [noisy(ramp(8)), noisy(ramp(8, 3)), noisy(ramp(12), True), noisy(ramp(16), True)]
+    once, _ = noisy(ramp(12))
+    once.LossyImageCompression = "01"
+    lossy = {"transfer_syntaxes": ["JPEG2000"], "lossy_psnr": 42}
+
+    with Destination(accepts=[(CT, [uid.JPEG2000])]) as peer:
+        send(embedded, peer, *(image for image, _ in cases), once, **lossy)
+
+    *copies, exact = (decoded(each.data, each.syntax) for each in peer.received)
+    assert exact.SOPInstanceUID == once.SOPInstanceUID
+    assert np.array_equal(exact.pixel_array, once.pixel_array)
+    for made, (original, values) in zip(copies, cases, strict=True):
+        assert made.SourceImageSequence[0].ReferencedSOPInstanceUID == original.SOPInstanceUID
+        assert made.LossyImageCompressionMethod == "ISO_15444_1"
+        assert made.LossyImageCompressionRatio > 1.5
+        assert (made.PhotometricInterpretation == "YBR_ICT") == (values.ndim == 3)
+        error = np.sqrt(np.mean((made.pixel_array - values) ** 2.0))
+        assert 41.9 < 20 * np.log10(np.ptp(values) / error) < 60
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"transfer_syntaxes": ["JPEG2000", "JPEGBaseline8Bit"], "lossy_quality": 50},
+        {"by_class": [{"sop_classes": [SR], "transfer_syntaxes": ["JPEG2000"]}], "lossy_psnr": 30},
+    ],
+)
+def test_jpeg_2000_loses_nothing_unless_that_is_set_for_the_class(embedded, settings):
+    image, values = noisy(ramp(12))
+
+    with Destination(accepts=[(CT, [uid.JPEG2000])]) as peer:
+        send(embedded, peer, image, **settings)
+
+    (found,) = peer.received
+    assert np.array_equal(decoded(found.data, found.syntax).pixel_array, values)
+
+
 RULES = [
     {"set": "InstitutionName", "to": "Клиника"},
     {"fill": "StationName", "to": "FILLED"},
@@ -96,6 +177,7 @@ RULES = [
     {"map": "PatientSex", "values": {"W": "F", "m": "M"}},
     {"remove": "OperatorsName"},
     {"remove_private": True},
+    {"fill": "AcquisitionDate", "to_now": True, "when": {"InstitutionName": "Клин*"}},
 ]
 
 
@@ -124,6 +206,7 @@ def assert_tidied(received, original):
     )
     assert (found.PatientName, found.ProcedureCodeSequence[0].CodeMeaning) == ("Müller", "Hüfte")
     assert not [e for e in found.iterall() if e.is_private or e.keyword == "OperatorsName"]
+    assert len(found.AcquisitionDate) == 8
     assert np.array_equal(found.pixel_array, original.pixel_array)
 
 

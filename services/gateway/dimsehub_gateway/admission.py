@@ -74,8 +74,11 @@ def choose(
     if not uids.is_storage_class(sop_class):
         return None
     # The proposer's order is kept: its first syntax is most likely the one that needs no change.
-    known = [syntax for syntax in offer.transfer_syntaxes if syntax in uids.TRANSFER_SYNTAXES]
-    if proposal.roles.get(sop_class, Roles()).scp:
+    roles, own = proposal.roles.get(sop_class, Roles()), peer.for_class(sop_class)
+    barred = {*(own.excluded_syntaxes if roles.scp else ())}
+    barred |= {*(own.refused_syntaxes if roles.scu or not roles.scp else ())}
+    known = [s for s in offer.transfer_syntaxes if s in uids.TRANSFER_SYNTAXES and s not in barred]
+    if roles.scp:
         known.sort(key=lambda syntax: (sop_class, syntax) not in held)  # and here, the stored one
     else:
         known.sort(key=uids.BIG_ENDIAN.__eq__)  # retired, so kept only if there is nothing else

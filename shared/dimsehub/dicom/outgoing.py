@@ -15,7 +15,7 @@ from pydantic import SecretStr
 
 from dimsehub.archive import Copy
 from dimsehub.dicom import uids
-from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY, Lossy
+from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, transcode
 from dimsehub.dicom.deidentification import Deidentifier
@@ -138,10 +138,12 @@ def prepare(
             return _wrapped(instance, *carrier, editor)
         raise DimsehubError(f"The peer does not take {uids.name_of(instance.sop_class_uid)}.")
     problem = "it offered no other that we can write"
-    for syntax in own:
+    # What may not be compressed with loss still fits JPEG 2000 without.
+    exact = [(JPEG_2000, peer.for_retrieves())] if peer.lossy_psnr and JPEG_2000 in own else []
+    for syntax, terms in [*product(own, [peer]), *exact]:
         try:
             # Compression that the peer prefers is for images; as a last resort it is for anything.
-            return _in_syntax(instance, syntax, peer, editor, images_only=syntax != own[-1])
+            return _in_syntax(instance, syntax, terms, editor, images_only=syntax != own[-1])
         except CannotTranscode as error:
             problem = str(error)
     stored = uids.name_of(instance.transfer_syntax)
@@ -149,11 +151,18 @@ def prepare(
 
 
 def _syntax_order(instance: Outgoing, peer: Peer) -> list[str]:
-    stored = instance.transfer_syntax
+    stored, peer = instance.transfer_syntax, peer.for_class(instance.sop_class_uid)
     writable = {stored, *TARGETS, *(LOSSY_TARGETS if peer.lossy_quality else ())}
     # What was compressed with loss would only grow in another syntax.
     order = [*({stored} & MAYBE_LOSSY), *peer.transfer_syntaxes, stored, *TARGETS]
     return [s for s in dict.fromkeys(order) if s in writable and s not in peer.excluded_syntaxes]
+
+
+def _quality(instance: Outgoing, syntax: str, peer: Peer) -> int | None:
+    """None for no loss. JPEG 2000 is a fallback too, and then it loses nothing."""
+    if syntax == JPEG_2000 and syntax in peer.for_class(instance.sop_class_uid).transfer_syntaxes:
+        return peer.lossy_psnr
+    return peer.lossy_quality if syntax in LOSSY_TARGETS else None
 
 
 def _in_syntax(
@@ -171,11 +180,9 @@ def _in_syntax(
             return prepared
         _check(instance, file)
         lossy = None
-        if peer.lossy_quality and syntax in LOSSY_TARGETS and syntax != stored:
+        if syntax != stored and (quality := _quality(instance, syntax, peer)):
             source = editor.version_uid(instance.sha256 or instance.sop_instance_uid)
-            lossy = Lossy(
-                peer.lossy_quality, uids.derived_uid(source, syntax, str(peer.lossy_quality))
-            )
+            lossy = Lossy(quality, uids.derived_uid(source, syntax, str(quality)), syntax)
             sent_as = (instance.sop_class_uid, lossy.new_uid)
         edit = partial(editor, file)
         with _scratch() as output:

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Collection
+from functools import cache
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -60,6 +61,26 @@ def _matchable(keys: dict[str, str]) -> dict[str, str]:
     return keys
 
 
+def _of_text(keys: dict[str, str]) -> dict[str, str]:
+    if others := [keyword for keyword in keys if dictionary_VR(keyword) not in STR_VR]:
+        raise ValueError(f"{others[0]} is not text, so a rule cannot test it")
+    return keys
+
+
+@cache
+def tag_pattern(name: str) -> str:
+    """Eight hexadecimal digits, with a dot for any digit: a regular expression."""
+    if parts := re.fullmatch(r"\(([0-9A-F*]{4}),([0-9A-F*]{4})\)", name.upper()):
+        pattern = "".join(parts.groups()).replace("*", ".")
+    elif name.isalnum() and name[0].isalpha():
+        pattern = f"{keyword_dict[_known(name, keyword_dict, 'DICOM keyword')]:08X}"
+    else:
+        raise ValueError(f"write {name} as a keyword or as a tag, such as (60**,3000)")
+    if fixed := [each for each in _FIXED if re.match(pattern, f"{keyword_dict[each]:08X}")]:
+        raise ValueError(f"no rule may change {min(fixed)}")
+    return pattern
+
+
 def _character_set(term: str) -> str:
     spelling = r"|GB18030|GBK|ISO_IR \d+|(ISO 2022 IR \d+)?(\\ISO 2022 IR \d+)*"
     needs_escapes = term in ("ISO_IR 58", "ISO_IR 87", "ISO_IR 149", "ISO_IR 159")
@@ -78,32 +99,74 @@ Syntaxes = Annotated[list[Syntax], LIST]
 Titles = Annotated[list[AeTitle], LIST]
 Text = Annotated[str, BeforeValidator(_key_text)]
 Keys = Annotated[dict[Keyword, Text], AfterValidator(_matchable)]
+TextKeys = Annotated[Keys, AfterValidator(_of_text)]
+TagPattern = Annotated[str, AfterValidator(lambda name: tag_pattern(name) and name)]
 CharacterSetTerm = Annotated[str, AfterValidator(_character_set)]
 Service = Literal["store", "query", "retrieve", "worklist", "print"]
 
 
 class Rule(Section):
+    """One change to a header, and the conditions under which it is made."""
+
     set: Keyword | None = None
     fill: Keyword | None = None
+    replace: Keyword | None = None
     to: Text | None = None
+    to_now: bool = False
     map: Keyword | None = None
+    add_item: Keyword | None = None
     values: dict[str, Text] = {}
+    repair: Literal["PatientAge", "PatientSex"] | None = None
     remove: Keyword | None = None
+    remove_tags: list[TagPattern] = []
     remove_private: bool = False
+
+    when: TextKeys = {}
+    unless: TextKeys = {}
+    if_between: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    in_sequences: bool = False
+
+    @property
+    def keyword(self) -> str:
+        """Empty for a rule that removes several."""
+        return next(filter(None, self._keywords()), "")
+
+    def _keywords(self) -> list[str | None]:
+        written = self.set, self.fill, self.replace, self.map, self.repair
+        return [*written, self.add_item, self.remove]
 
     @model_validator(mode="after")
     def _one_action(self) -> Self:
-        keywords = [each for each in (self.set, self.fill, self.map, self.remove) if each]
-        if len(keywords) + self.remove_private != 1:
-            raise ValueError("a rule has one of set, fill, map, remove and remove_private")
-        if (self.to is not None) != bool(self.set or self.fill) or bool(self.values) != bool(
-            self.map
-        ):
-            raise ValueError("`set` and `fill` go with `to`, and `map` goes with `values`")
-        if keywords and (keywords[0] in _FIXED or keyword_dict[keywords[0]] < 0x00080000):
-            raise ValueError(f"no rule may change {keywords[0]}")
-        for value in [*self.values.values(), *([] if self.to is None else [self.to])]:
-            check_value(keywords[0], value)
+        if sum(map(bool, [*self._keywords(), self.remove_tags, self.remove_private])) != 1:
+            raise ValueError(
+                "a rule has one of set, fill, replace, map, repair, add_item, remove, "
+                "remove_tags and remove_private"
+            )
+        if (self.to is not None) + self.to_now != bool(self.set or self.fill or self.replace):
+            raise ValueError("`set`, `fill` and `replace` go with `to` or with `to_now`")
+        if bool(self.values) != bool(self.map or self.add_item):
+            raise ValueError("`map` and `add_item` go with `values`")
+        keyword = self.keyword
+        if keyword and (keyword in _FIXED or keyword_dict[keyword] < 0x00080000):
+            raise ValueError(f"no rule may change {keyword}")
+        return self
+
+    @model_validator(mode="after")
+    def _fits_its_attribute(self) -> Self:
+        keyword = self.keyword
+        vr = dictionary_VR(keyword) if keyword else ""
+        if self.to_now and vr not in ("DA", "TM", "DT"):
+            raise ValueError(f"`to_now` is for dates and times, and {keyword} is neither")
+        if self.if_between and (vr not in ("DS", "IS") or self.if_between[0] > self.if_between[1]):
+            raise ValueError("`if_between` is the lowest and highest value of a DS or an IS")
+        if self.add_item and (vr != "SQ" or self.in_sequences):
+            raise ValueError("`add_item` is for a sequence at the top level")
+        for key, value in self.values.items():
+            check_value(
+                _known(key, keyword_dict, "DICOM keyword") if self.add_item else keyword, value
+            )
+        if self.to is not None:
+            check_value(keyword, self.to)
         return self
 
 
@@ -116,6 +179,15 @@ def check_value(keyword: str, value: str) -> None:
             validate_value(vr, part, 2)  # pydicom's RAISE
     except ValueError:
         raise ValueError(f"{value!r} is no valid {keyword}, whose VR is {vr}") from None
+
+
+class ClassSyntaxes(Section):
+    """A peer's transfer syntaxes for some SOP classes."""
+
+    sop_classes: Annotated[list[SopClass], LIST, Field(min_length=1)]
+    transfer_syntaxes: Syntaxes | None = None
+    excluded_syntaxes: Syntaxes = []
+    refused_syntaxes: Syntaxes = []
 
 
 class Peer(Section):
@@ -133,7 +205,10 @@ class Peer(Section):
 
     transfer_syntaxes: Syntaxes = []
     excluded_syntaxes: Syntaxes = []
+    refused_syntaxes: Syntaxes = []
+    by_class: list[ClassSyntaxes] = []
     lossy_quality: Annotated[int, Field(ge=1, le=100)] | None = None
+    lossy_psnr: Annotated[int, Field(ge=30, le=80)] | None = None
     wrap_refused: bool = False
     deidentify: Deidentify | None = None
     rules_out: list[Rule] = []
@@ -170,7 +245,12 @@ class Peer(Section):
         if self.commitment_node and not self.commitment:
             raise ValueError("`commitment_node` needs `commitment = true`")
         lossy = {_SYNTAXES["JPEGBaseline8Bit"], _SYNTAXES["JPEGExtended12Bit"]}
-        if self.lossy_quality and not lossy & {*self.transfer_syntaxes}:
+        preferred = {*self.transfer_syntaxes}.union(
+            *(c.transfer_syntaxes or () for c in self.by_class)
+        )
+        if self.lossy_psnr and _SYNTAXES["JPEG2000"] not in preferred:
+            raise ValueError("`lossy_psnr` needs JPEG2000 in `transfer_syntaxes`")
+        if self.lossy_quality and not lossy & preferred:
             raise ValueError(
                 "`lossy_quality` needs JPEGBaseline8Bit or JPEGExtended12Bit in `transfer_syntaxes`"
             )
@@ -182,9 +262,25 @@ class Peer(Section):
     def may(self, service: Service) -> bool:
         return self.services is None or service in self.services
 
+    def for_class(self, sop_class: str) -> "Peer":
+        """A class's preferences replace the general ones, and its exclusions add to them."""
+        if not (own := [each for each in self.by_class if sop_class in each.sop_classes]):
+            return self
+        ranked = (each.transfer_syntaxes for each in own if each.transfer_syntaxes is not None)
+        changes = {
+            "transfer_syntaxes": next(ranked, self.transfer_syntaxes),
+            "excluded_syntaxes": self.excluded_syntaxes
+            + [s for c in own for s in c.excluded_syntaxes],
+            "refused_syntaxes": self.refused_syntaxes
+            + [s for c in own for s in c.refused_syntaxes],
+        }
+        return self.model_copy(update=changes)
+
     def for_retrieves(self) -> "Peer":
         """Who asks for an instance by its UID must get that instance."""
-        return self.model_copy(update={"lossy_quality": None, "wrap_refused": False})
+        return self.model_copy(
+            update={"lossy_quality": None, "lossy_psnr": None, "wrap_refused": False}
+        )
 
 
 class Route(Section):

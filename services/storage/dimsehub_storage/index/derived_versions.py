@@ -7,7 +7,7 @@ from functools import partial
 
 import structlog
 
-from dimsehub.archive import arrival_in
+from dimsehub.archive import arrival_in, time_of
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements, MalformedDataSet
 from dimsehub.dicom.rules import apply_rules
@@ -26,7 +26,9 @@ class _Unchanged(Exception):
 
 def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
     try:
-        return make_version(blobs, header, partial(apply_rules, rules))
+        return make_version(
+            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key))
+        )
     except MalformedDataSet as error:
         uid = header.copy.sop_instance_uid
         log.warning("rules not applied", sop_instance_uid=uid, reason=str(error))

@@ -144,10 +144,11 @@ class Sender:
         return plans
 
     def _offers(self, sop_class: str, stored: Iterable[str]) -> list[Offer]:
+        peer = self.peer.for_class(sop_class)
         # Each stored or ranked syntax stands alone, so that the peer cannot prefer another over it.
-        alone = [(syntax,) for syntax in dict.fromkeys([*stored, *self.peer.transfer_syntaxes])]
+        alone = [(syntax,) for syntax in dict.fromkeys([*stored, *peer.transfer_syntaxes])]
         allowed = (
-            tuple(syntax for syntax in choice if syntax not in self.peer.excluded_syntaxes)
+            tuple(syntax for syntax in choice if syntax not in peer.excluded_syntaxes)
             for choice in (*alone, uids.UNCOMPRESSED, COMPRESSED_TARGETS)
         )
         return [Offer(sop_class, choice) for choice in allowed if choice]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY
+from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY
 from dimsehub.dicom.commitment import Reference
 from dimsehub.dicom.net.association import Association, Exchange
 from dimsehub.dicom.net.connect import Address
@@ -25,6 +25,7 @@ from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.profiles.schema import Storage
 from dimsehub_emulator.scene import Scene, class_name, offers_of
 
+_LOSSY_PSNR = 50
 _LOSSY_QUALITY = 90
 
 Stored = Callable[[Reference, Instance], None]
@@ -146,8 +147,12 @@ async def _prepared(
         return None
     lossless = [each for each in syntaxes if each not in MAYBE_LOSSY]
     quality = None if lossless else _LOSSY_QUALITY
-    peer = Peer.model_construct(transfer_syntaxes=lossless or syntaxes, lossy_quality=quality)
-    if quality and {*syntaxes} & {*LOSSY_TARGETS}:
+    peer = Peer.model_construct(
+        transfer_syntaxes=lossless or syntaxes,
+        lossy_quality=quality,
+        lossy_psnr=quality and _LOSSY_PSNR,
+    )
+    if quality and {*syntaxes} & {*LOSSY_TARGETS, JPEG_2000}:
         what = f"The peer takes {class_name(sop_class)} only with loss."
         device = "It compresses the images with loss, under new UIDs."
         scene.find("warning", "lossy", what, device, "Enable an uncompressed syntax on the peer.")
