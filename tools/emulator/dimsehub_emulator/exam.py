@@ -13,8 +13,13 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
 from dimsehub_emulator.objects.irradiation import Irradiation
+from dimsehub_emulator.objects.shots import Shot
 
-_HEADER = ("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "Rows", "NumberOfFrames")
+_HEADER = (
+    *("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "ProtocolName", "Rows"),
+    *("NumberOfFrames", "PhotometricInterpretation", "BitsAllocated", "BitsStored"),
+    "PixelRepresentation",
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Instance:
     path: Path
     outgoing: Outgoing
     header: Attributes
+    holds: "Instance | None" = None  # the one that is wrapped in it
 
     @classmethod
     def at(cls, path: Path, keywords: Iterable[str] = ()) -> "Instance":
@@ -52,11 +58,13 @@ class Exam:
     lag: timedelta = timedelta()  # how long ago a device that was off line did it
     earlier: "Exam | None" = None  # the step that this one is appended to
     is_discontinued: bool = False
+    reason: str | None = None  # the Code Value of why
     step_uid: str = field(default_factory=new_uid)
     step_id: str = field(default_factory=lambda: serial_number())
     frame_of_reference: str = field(default_factory=new_uid)
     instances: list[Instance] = field(default_factory=list)
     irradiations: list[Irradiation] = field(default_factory=list)
+    shots: list[list[Shot]] = field(default_factory=list)  # of each series that it has made
     series_made: int = 0
     unsent: list[Instance] = field(default_factory=list)
     stored: dict[Reference, Instance] = field(default_factory=dict)  # as each was sent
@@ -72,6 +80,11 @@ class Exam:
     def add(self, instance: Instance) -> None:
         self.instances.append(instance)
         self.unsent.append(instance)
+
+    def shots_of(self, description: str | None) -> list[Shot]:
+        """Of the latest series with that description, or of the latest at all."""
+        named = (s for s in reversed(self.shots) if description in (None, s[0].series.description))
+        return next(named, [])
 
     def by_series(self) -> list[list[Instance]]:
         return by_series(self.instances)

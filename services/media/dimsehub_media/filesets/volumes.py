@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from dimsehub.calls.media import Cover
 from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub.lettering import Lettering
@@ -15,9 +16,9 @@ from dimsehub_media.filesets.members import Member, Spool
 from dimsehub_media.filesets.pages import THUMBNAIL, WEB, front_pages, series_pages
 
 # Upper bounds on what ISO 9660, Joliet and UDF add, and on the files that are made last.
-_PER_FILE = SECTOR + 512
-_PER_FOLDER = 6 * SECTOR
-_PER_IMAGE = 320 * SECTOR
+_PER_FILE = 2 * SECTOR + 640
+_PER_FOLDER = 8 * SECTOR
+_PER_IMAGE = 420 * SECTOR
 _FRONT = 300_000
 _PER_EXHIBIT = 600
 _PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR
@@ -79,8 +80,10 @@ def assembled(
     extras: list[Member],
     spool: Spool,
     lettering: Lettering,
+    implementation: tuple[str, str] = OUR_IMPLEMENTATION,
 ) -> Volume:
     directory, members = Directory.named(file_set_id), list(extras)
+    directory.implementation = implementation
     directory.root.adopt([top for series in every for top in _tree(series)])
     for series in every:
         members += [member for item in series.items for member in item.members]

@@ -11,16 +11,16 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator import spelling
 from dimsehub_emulator.exam import Exam, Instance, date_and_time
-from dimsehub_emulator.objects.content import DCM, code
+from dimsehub_emulator.objects.facts import AREA_DOSE, EXPOSURE_INDEX, dose_line
 from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
-from dimsehub_emulator.objects.irradiation import SOURCE_TO_DETECTOR, Irradiation, decimal
+from dimsehub_emulator.objects.irradiation import Irradiation, decimal
 from dimsehub_emulator.profiles.outlines import filled
+from dimsehub_emulator.profiles.reasons import USUAL_REASON, discontinuation_reason
 from dimsehub_emulator.profiles.schema import Mpps, Profile
 from dimsehub_emulator.scene import Scene
 
 BEGINNINGS = ("mpps-start", "mpps")  # of the actions
 _MODALITIES = {"PET": "PT", "SC": "OT"}
-_AREA_DOSE = 1e5  # dGy·cm² in a Gy·m²
 _PHYSICIAN = "ScheduledPerformingPhysicianName"
 
 Message = tuple[Operation, Attributes]
@@ -39,6 +39,7 @@ def messages_of(profile: Profile, action: str, exam: Exam, station: str) -> list
 
 def creation(own: Mpps, exam: Exam, station: str, modality: str) -> Message:
     values = _values(own, exam, mpps.IN_PROGRESS) | {"Modality": modality, **own.values}
+    values |= own.create_values
     values |= {"PerformedStationAETitle": station, "PerformedStationName": station}
     made_up: Attributes = {
         keyword: exam.step_id for keyword in own.makes_up if not exam.is_scheduled
@@ -53,7 +54,7 @@ def update(own: Mpps, exam: Exam, *, is_last: bool) -> Message:
     if is_last:
         values |= _moment(own, "PerformedProcedureStepEnd", exam.now())
     if is_last and exam.is_discontinued:
-        reason = code(DCM.DoctorCanceledProcedure)
+        reason = discontinuation_reason(exam.reason or USUAL_REASON)
         values["PerformedProcedureStepDiscontinuationReasonCodeSequence"] = [reason]
     return Operation.N_SET, filled(own.set, values | {**own.values})
 
@@ -91,7 +92,7 @@ async def send(scene: Scene, own: Mpps, exam: Exam, messages: list[Message]) -> 
 
 def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
     """All that any device says. Each sends a part of it."""
-    events = [each for each in exam.irradiations if each.kind != "spiral"]
+    events = [each for each in exam.irradiations if not each.is_ct]
     screened = [each for each in events if each.kind == "fluoroscopy"]
     grays = sum(each.grays for each in events)
     return {
@@ -101,15 +102,17 @@ def _values(own: Mpps, exam: Exam, state: str) -> Attributes:
         "StudyID": (exam.earlier or exam).step_id,
         "PerformedProcedureStepID": exam.step_id,
         "PerformedProcedureStepDescription": DESCRIPTION,
-        "PerformedSeriesSequence": [_series(exam, each) for each in exam.by_series()],
+        "PerformedSeriesSequence": [
+            {**_series(exam, each), **own.series_values} for each in exam.by_series()
+        ],
         "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in screened))),
         "TotalNumberOfExposures": str(len(events) - len(screened)),
-        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR) if events else "",
+        "DistanceSourceToDetector": decimal(events[0].view.source_to_detector) if events else "",
         "EntranceDose": str(round(grays * 10)),
         "EntranceDoseInmGy": decimal(grays * 1000),
-        "ImageAndFluoroscopyAreaDoseProduct": decimal(
-            sum(e.area_dose for e in events) * _AREA_DOSE
-        ),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(sum(e.area_dose for e in events) * AREA_DOSE),
+        "CommentsOnRadiationDose": "\r\n".join(map(dose_line, events))[:1024],
+        "AnatomicStructureSpaceOrRegionSequence": [each.region.code for each in events[:1]],
         "ExposureDoseSequence": list(map(_exposure, events)),
         **copied(exam.order, own.copies),
     }
@@ -125,7 +128,9 @@ def _series(exam: Exam, instances: list[Instance]) -> Attributes:
     return {
         "SeriesInstanceUID": text(header, "SeriesInstanceUID"),
         "SeriesDescription": text(header, "SeriesDescription"),
-        "ProtocolName": text(header, "SeriesDescription") or DESCRIPTION,
+        "ProtocolName": text(header, "ProtocolName")
+        or text(header, "SeriesDescription")
+        or DESCRIPTION,
         "OperatorsName": OPERATOR,
         "PerformingPhysicianName": text(exam.order, _PHYSICIAN),
         "ReferencedImageSequence": [each.reference for each in instances if each.is_image],
@@ -139,11 +144,14 @@ def _exposure(event: Irradiation) -> Attributes:
     return {
         "RadiationMode": "PULSED",
         "ProtocolName": event.protocol,
+        "CommentsOnRadiationDose": dose_line(event),
+        "FilterType": "NONE",
+        "RelativeXRayExposure": str(EXPOSURE_INDEX),
         "KVP": str(event.kvp),
         "XRayTubeCurrentInuA": str(event.milliamperes * 1000),
         "ExposureTime": str(event.milliseconds),
         "ExposureTimeInuS": str(event.milliseconds * 1000),
-        "DistanceSourceToDetector": str(SOURCE_TO_DETECTOR),
+        "DistanceSourceToDetector": decimal(event.view.source_to_detector),
         "EntranceDoseInmGy": decimal(event.grays * 1000),
-        "ImageAndFluoroscopyAreaDoseProduct": decimal(event.area_dose * _AREA_DOSE),
+        "ImageAndFluoroscopyAreaDoseProduct": decimal(event.area_dose * AREA_DOSE),
     }
