@@ -12,6 +12,11 @@ from typing import NamedTuple, Self
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.query.names import name_groups
 
+PATIENT_KEYWORDS = (
+    *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
+    "StudyInstanceUID",
+)  # all that `patient_of` reads
+
 # Identifier types of HL7 table 0203: a medical record number first, and then the hospital's others.
 _PREFERRED_TYPES = ("MR", "MRT", "PI", "PT", "PN", "")
 
@@ -86,19 +91,95 @@ def same_patient_id(one: Attributes, other: Attributes) -> bool:
 
 def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
     """A name or a birth date may have been corrected. If both differ, it may be somebody else."""
-    name_differs = _contradict(spelling(one.name), spelling(other.name))
-    birth_differs = _contradict(one.birth_date, other.birth_date)
-    pairs = [(a, b) for a in one.identifiers for b in other.identifiers if may_be_equal(a, b)]
-    if not pairs:
+    if may_be_equal(one.primary, other.primary):
+        return Match.DOUBTFUL if is_unlike(one, other) else Match.SAME
+    # Two further identifiers prove nothing: sites fill them with placeholders such as 999-99-9999.
+    links = [(one.primary, each) for each in other.identifiers[1:]]
+    links += [(each, other.primary) for each in one.identifiers[1:]]
+    if not (equal := [(a, b) for a, b in links if may_be_equal(a, b)]):
         return Match.DIFFERENT
-    is_certain = any(a.issuer and b.issuer for a, b in pairs)
-    if is_certain or may_be_equal(one.primary, other.primary):
-        return Match.DOUBTFUL if name_differs and birth_differs else Match.SAME
-    # Only a further identifier is equal, and it has no issuer: that alone is a coincidence.
-    if name_differs and birth_differs:
-        return Match.DIFFERENT
-    agree = one.name and one.birth_date and other.name and other.birth_date
-    return Match.SAME if agree and not (name_differs or birth_differs) else Match.DOUBTFUL
+    have_issuers = any(a.issuer and b.issuer for a, b in equal)
+    if _agreements(one, other) >= (1 if have_issuers else 2):
+        return Match.SAME
+    return Match.DIFFERENT if is_unlike(one, other) and not have_issuers else Match.DOUBTFUL
+
+
+def matches_for_news(
+    patient: PatientIdentity,
+    prior: Sequence[PatientIdentifier],
+    prior_name: str,
+    records: Sequence[PatientIdentity],
+) -> list[Match]:
+    """Which of the records an ADT message means. `prior` has the IDs that a merge ends."""
+    updated = _matches_for_update(patient, records)
+    merged = _matches_for_merge(patient, prior, prior_name, records)
+    return [
+        update if merge is Match.DIFFERENT else merge
+        for update, merge in zip(updated, merged, strict=True)
+    ]
+
+
+def _matches_for_update(
+    message: PatientIdentity, records: Sequence[PatientIdentity]
+) -> list[Match]:
+    matches = [compare(message, record) for record in records]
+    meant = [record for record, match in zip(records, matches, strict=True) if match is Match.SAME]
+    if (
+        len({each.primary.issuer for each in meant if each.primary.id == message.primary.id} - {""})
+        < 2
+    ):
+        return matches
+    # The message names no issuer, and several issuers have given out this ID.
+    return [
+        Match.DOUBTFUL if match is Match.SAME and not _agreements(message, record) else match
+        for record, match in zip(records, matches, strict=True)
+    ]
+
+
+def _matches_for_merge(
+    survivor: PatientIdentity,
+    prior: Sequence[PatientIdentifier],
+    prior_name: str,
+    records: Sequence[PatientIdentity],
+) -> list[Match]:
+    """The two patients of a merge often differ in everything, as after an emergency. So that casts
+    doubt only where it is not certain whose ID the message names."""
+    named = [[each for each in prior if may_be_equal(each, r.primary)] for r in records]
+    people = [record for record, own in zip(records, named, strict=True) if own]
+
+    def match(record: PatientIdentity, own: list[PatientIdentifier]) -> Match:
+        if not own:
+            return Match.DIFFERENT
+        if prior_name and spelling(prior_name) == spelling(record.name):
+            return Match.SAME
+        issuer = record.primary.issuer
+        is_exact = any(each.issuer == issuer for each in own)
+        if not is_exact and _contradict(issuer, survivor.primary.issuer):
+            return Match.DOUBTFUL
+        is_shared = any(
+            other.primary.id == record.primary.id and _is_another(record, other) for other in people
+        )
+        if is_shared:
+            return Match.SAME if _agreements(survivor, record) else Match.DOUBTFUL
+        return Match.DOUBTFUL if not is_exact and is_unlike(survivor, record) else Match.SAME
+
+    return [match(record, own) for record, own in zip(records, named, strict=True)]
+
+
+def is_unlike(one: PatientIdentity, other: PatientIdentity) -> bool:
+    """Both their names and their birth dates are known, and differ."""
+    names_differ = _contradict(spelling(one.name), spelling(other.name))
+    return names_differ and _contradict(one.birth_date, other.birth_date)
+
+
+def patient_of(attributes: Attributes) -> str:
+    """What the instances of one patient of the index share. The index holds its digest."""
+    # Without an ID, nothing says that two studies are of one person.
+    anchor = "PatientID" if text(attributes, "PatientID") else "StudyInstanceUID"
+    keywords = anchor, "IssuerOfPatientID", "PatientName", "PatientBirthDate"
+    parts = {keyword: text(attributes, keyword) for keyword in keywords}
+    parts["PatientName"] = spelling(parts["PatientName"])
+    return "\0".join(f"{keyword}={value}" for keyword, value in parts.items())
 
 
 def spelling(name: str) -> str:
@@ -113,6 +194,16 @@ def _identifier(attributes: Attributes) -> PatientIdentifier:
         issuer=text(attributes, "IssuerOfPatientID"),
         type=text(qualifiers[0], "IdentifierTypeCode") if qualifiers else "",
     )
+
+
+def _is_another(one: PatientIdentity, other: PatientIdentity) -> bool:
+    return is_unlike(one, other) or _contradict(one.primary.issuer, other.primary.issuer)
+
+
+def _agreements(one: PatientIdentity, other: PatientIdentity) -> int:
+    """How many of the name and the birth date are known and equal."""
+    pairs = (spelling(one.name), spelling(other.name)), (one.birth_date, other.birth_date)
+    return sum(bool(ours) and ours == theirs for ours, theirs in pairs)
 
 
 def _contradict(one: str, other: str) -> bool:

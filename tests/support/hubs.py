@@ -23,7 +23,7 @@ OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
 OWNERS |= {"print": "print", "films": "print", "media": "media"}
 OWNERS |= {"tokens": "console", "audit": "console", "correct": "storage"}
-OWNERS |= {"console": "console", "dose": "storage", "conflicts": "storage"}
+OWNERS |= {"console": "console", "dose": "storage", "conflicts": "storage", "reviews": "worklist"}
 
 
 def environment(**variables):

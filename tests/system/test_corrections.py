@@ -100,7 +100,7 @@ def test_a_patient_is_previewed_corrected_and_put_back(hub):
     (old,) = change.ModifiedAttributesSequence
     assert (old.PatientName, old.PatientBirthDate, old.PatientAge) == ("Doe^John", "", "040Y")
     assert (got.PatientName, got.InstitutionName) == ("山田^太郎", "Hôpital")
-    assert change.ReasonForTheAttributeModification == "CORRECT" and "PatientAge" not in got
+    assert change.ReasonForTheAttributeModification == "CORRECT" and got.PatientAge == "045Y"
     assert got.PixelData == first.PixelData
 
     correct(hub, "undo-correction", id=done["id"])
@@ -330,4 +330,3 @@ def test_adt_messages_correct_and_merge_images_and_orders(embedded):
         ("ADT A08", "HL7"),
     ]
     assert adt(embedded, "A40", known.PatientID, "Roe", "") == "AE"
-    assert adt(embedded, "A01", known.PatientID, "Roe", "") == "AR"

@@ -93,13 +93,14 @@ class Overseer:
     async def _troubles(self, services: Consultation) -> list[Attention]:
         settings, ask = self._source.current, services.ask
         ended = commitment.TransactionFilter(states=["expired", "refused"])
-        stuck, transactions, steps, callers, letters, of_storage = await asyncio.gather(
+        stuck, transactions, steps, callers, letters, of_storage, reviews = await asyncio.gather(
             asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
             ask(commitment.TRANSACTIONS, ended),
             ask(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
             ask(peers.ASSOCIATIONS, peers.AssociationFilter()),
             ask(events.DEAD_LETTERS, Nothing()),
             ask(calls.STORAGE_ATTENTION, Nothing()),
+            ask(calls.WORKLIST_ATTENTION, Nothing()),
         )
         passing = [
             *(_undelivered(each) for each in transactions if each.role == "scp"),
@@ -114,6 +115,7 @@ class Overseer:
             *(each for some in stuck for each in some),
             *map(_dead, letters),
             *of_storage,
+            *reviews,
             *(
                 each
                 for each in passing

@@ -16,6 +16,7 @@ from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION, STUDY
 from dimsehub.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub_console.consulting import Consultation, remedy
+from dimsehub_console.outdated import outdated_moment
 from dimsehub_console.searching import find_exams
 
 _ROUTED_WITHIN = timedelta(seconds=5)
@@ -116,10 +117,12 @@ def _moved(
     by_id = {job.id: job for job in jobs}
     for departure in _arrived_as_one(movements.departures, by_id):
         yield _forwarded(study, departure, by_id.get(departure.job))
+    for outdated in movements.outdated:
+        yield outdated_moment(outdated, settings)
     times = [each.last for each in movements.arrivals]
     is_routed = times and datetime.now(UTC) - max(times) > _ROUTED_WITHIN
     targets = sorted({to for route in settings.routes for to in route.to if to in settings.peers})
-    if is_routed and targets and not movements.departures:
+    if is_routed and targets and not (movements.departures or movements.outdated):
         sends = (forwarding.Transfer(study=study, peer=title) for title in targets[:4])
         remedies = (remedy(f"Send to {each.peer}", forwarding.SEND, each) for each in sends)
         cause = "No route has taken its instances as they are now."

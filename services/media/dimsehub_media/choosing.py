@@ -8,9 +8,9 @@ from dimsehub.calls.media import Export
 from dimsehub.calls.storage import LOCATE, Query
 from dimsehub.calls.storage_client import all_matches
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.patients import PATIENT_KEYWORDS, patient_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import Unavailable, UsageError
+from dimsehub.identity import PATIENT_KEYWORDS, patient_of
 from dimsehub.ports.calls import Calls
 
 _INSTEAD = {

@@ -14,8 +14,8 @@ from dimsehub.calls.media import Export
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import identify
-from dimsehub.dicom.patients import PATIENT_KEYWORDS, patient_of
 from dimsehub.events import InstanceReceived
+from dimsehub.identity import PATIENT_KEYWORDS, patient_of
 from dimsehub.jobs import Runner
 from dimsehub.ports.blobs import BlobMissing, BlobStore, disk_errors
 from dimsehub.ports.calls import Calls

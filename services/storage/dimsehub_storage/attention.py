@@ -1,6 +1,6 @@
 """What storage has for the console's list of things that need a person. It names no patient."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Collection
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -17,9 +17,10 @@ from dimsehub.ports.calls import Nothing
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody.conflicts import conflict_views
+from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.index.damage_report import DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.tables import retention
+from dimsehub_storage.tables import custody, retention
 
 _HOW_THEY_DIFFER: dict[ConflictCause, str] = {
     "patient": "The hub already had these SOP Instance UIDs for another patient.",
@@ -48,6 +49,8 @@ class StorageAttention:
             yield _conflict(conflict)
         for row in await self._damage.needing_a_person():
             yield _damaged(row)
+        for item in await self._tables.read(partial(_outdated, self._source.current.peers)):
+            yield item
         settings = self._source.current.retention
         if settings.days is not None or settings.disk_high:
             for item in await self._tables.read(_unarchived):
@@ -79,6 +82,23 @@ def _damaged(row: Any) -> Attention:
         study=row.study or "",
         remedies=[Remedy(label="Check again", route=CHECK_FILES.route, question=request)],
     )
+
+
+def _outdated(peers: Collection[str], db: sa.Connection) -> list[Attention]:
+    study = custody.c.study_uid
+    by_peer = sa.select(custody.c.peer, sa.func.count(study.distinct()), sa.func.min(study))
+    return [
+        Attention(
+            kind="outdated",
+            what=f"{peer} has {count(number, 'study')} as before a correction",
+            cause="Send it the corrected instances, or correct them there and mark that here. "
+            "`dimsehub studies outdated` lists them; the link leads to one.",
+            study=one,
+            peer=peer,
+        )
+        for peer, number, one in db.execute(by_peer.where(IS_OUTDATED).group_by(custody.c.peer))
+        if peer in peers
+    ]
 
 
 def _unarchived(db: sa.Connection) -> list[Attention]:

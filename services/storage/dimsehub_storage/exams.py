@@ -17,6 +17,7 @@ from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, type
 from dimsehub.ports.calls import Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub_storage.computed import compute
+from dimsehub_storage.custody.outdated import IS_OUTDATED, outdated_in
 from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_VERSION
 from dimsehub_storage.tables import (
     custody,
@@ -126,8 +127,16 @@ def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
     counts = {study: (count, key) for study, count, key in db.execute(held)}
     sent = sa.select(series.c.study, *custody.c["peer", "state"]).distinct()
     sent = sent.select_from(_HELD.join(custody, OF_CURRENT_VERSION)).where(theirs)
+    outdated = _HELD.join(custody, custody.c.sop_instance_uid == instances.c.uid)
+    stale = sa.select(
+        series.c.study, custody.c.peer, sa.literal("outdated").label("state")
+    ).distinct()
+    states = [
+        *db.execute(sent),
+        *db.execute(stale.select_from(outdated).where(theirs, IS_OUTDATED)),
+    ]
     peers: dict[int, dict[str, Any]] = defaultdict(dict)
-    for each in sorted(db.execute(sent), key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
+    for each in sorted(states, key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
         peers[each.study].setdefault(each.peer, each.state)
     return [
         Exam(
@@ -165,7 +174,10 @@ def _movements(study: str, db: sa.Connection) -> calls.Movements:
     ]
     rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
     return calls.Movements(
-        arrivals=_arrivals(study, db), departures=departures, rejected=rejected or 0
+        arrivals=_arrivals(study, db),
+        departures=departures,
+        rejected=rejected or 0,
+        outdated=outdated_in(study, db),
     )
 
 

@@ -33,15 +33,17 @@ from dimsehub.runtime.tasks import Background, within
 from dimsehub.settings import SettingsSource
 from dimsehub_storage import exams, metrics, tables
 from dimsehub_storage.attention import StorageAttention
+from dimsehub_storage.corrections.adt_handler import AdtHandler
 from dimsehub_storage.corrections.applying import Apply
-from dimsehub_storage.corrections.desk import Desk
+from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.ledger import CORRECT, Ledger
-from dimsehub_storage.corrections.news import Newsdesk
+from dimsehub_storage.corrections.received_notes import ReceivedNotes
 from dimsehub_storage.custody.commitment_check import CommitmentCheck
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests
 from dimsehub_storage.custody.commitment_results import CommitmentResults
 from dimsehub_storage.custody.conflicts import ConflictService
 from dimsehub_storage.custody.deletion import StudyDeleter
+from dimsehub_storage.custody.outdated import OutdatedPeers
 from dimsehub_storage.custody.records import SEND
 from dimsehub_storage.custody.retention import Retention
 from dimsehub_storage.custody.retrieve_job import RETRIEVE, Retrieve
@@ -90,8 +92,11 @@ class Storage:
         kinds[CORRECT] = Apply(source, jobs, indexer, doses)
 
         self._ledger = Ledger(jobs, blobs, outbox)
-        desk = Desk(self._ledger, runner, worklist, index.require_complete)
-        self._news = Newsdesk(source, blobs, desk)
+        corrections = CorrectionService(
+            source, self._ledger, runner, worklist, index.require_complete
+        )
+        self._adt = AdtHandler(source, db, blobs, corrections, worklist)
+        self._notes = ReceivedNotes(source, db, blobs, corrections)
 
         self._results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)
@@ -123,7 +128,8 @@ class Storage:
             | ConflictService(db, blobs, outbox, indexer, self._is_ready_to_delete).handlers()
             | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
-            | desk.handlers()
+            | corrections.handlers()
+            | OutdatedPeers(source, runner, outbox).handlers()
             | Control(runner).handlers(outbox)
         )
 
@@ -137,9 +143,12 @@ class Storage:
         self._is_running = self._indexer.applies_routes = True
         run, events = self._background.run, partial(consume, self._log)
         run("index", partial(events, InstanceReceived, INDEX_GROUP, self._index, lingering=True))
-        run("route", partial(events, InstanceIndexed, "storage.route", self._route, lingering=True))
+        run(
+            "route",
+            partial(events, InstanceIndexed, "storage.route", self._follow_index, lingering=True),
+        )
         run("settle", partial(events, CommitmentSettled, "storage.settle", self._results.record))
-        run("patients", partial(events, PatientChanged, "storage.correct", self._news.take))
+        run("patients", partial(events, PatientChanged, "storage.correct", self._adt.take))
         run("step doses", partial(events, StepReported, _STEP_DOSES, self._doses.take_steps))
         reports = self._doses.take_instances
         run(
@@ -164,8 +173,9 @@ class Storage:
         for correlation_id in {event.correlation_id for event in events}:
             log.debug("instances indexed", correlation_id=correlation_id)
 
-    async def _route(self, events: list[InstanceIndexed]) -> None:
-        """For what an earlier release has indexed, or `reindex` while the hub was stopped."""
+    async def _follow_index(self, events: list[InstanceIndexed]) -> None:
+        await self._notes.take(events)
+        # The indexer routes, except in an earlier release, and in `reindex` of a stopped hub.
         left = (e for e in events if not (e.is_routed or e.is_rebuilt or e.is_corrected))
         uids = {event.instance.sop_instance_uid for event in left}
         await self._indexer.apply(InstanceChange(uid, needs_routing=True) for uid in sorted(uids))

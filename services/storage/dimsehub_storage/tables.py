@@ -14,9 +14,9 @@ from dimsehub.ports.tables import RowId, SortedText, Tables
 metadata = sa.MetaData()
 
 
-def _partial_index(name: str, column: str, condition: str) -> sa.Index:
+def _partial_index(name: str, columns: str, condition: str) -> sa.Index:
     where = sa.text(condition)
-    return sa.Index(name, column, sqlite_where=where, postgresql_where=where)
+    return sa.Index(name, *columns.split(), sqlite_where=where, postgresql_where=where)
 
 
 patients = sa.Table(
@@ -171,7 +171,30 @@ custody = sa.Table(
     sa.Column("sent_class_uid", SortedText, nullable=False),
     sa.Column("sent_instance_uid", SortedText, nullable=False),
     sa.Column("is_lossy", sa.Boolean, nullable=False),
+    # These two are empty unless it went as a replacement, under other UIDs.
+    sa.Column("sent_study_uid", SortedText, nullable=False, server_default=""),
+    sa.Column("sent_series_uid", SortedText, nullable=False, server_default=""),
+    sa.Column("outdated_as", sa.Text),  # its patient and study as JSON, once it has been corrected
     _partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND batch = ''"),
+    _partial_index("ix_custody_outdated", "peer study_uid", "outdated_as IS NOT NULL"),
+    _partial_index("ix_custody_replacements", "sent_instance_uid", "sent_series_uid <> ''"),
+)
+
+# What a rejection note names, or is to name. custody/withdrawals.py explains it.
+withdrawals = sa.Table(
+    "withdrawals",
+    metadata,
+    sa.Column("peer", SortedText, primary_key=True),
+    sa.Column("sent_instance_uid", SortedText, primary_key=True),
+    sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
+    sa.Column("sent_study_uid", SortedText, nullable=False, index=True),
+    sa.Column("job", SortedText, nullable=False, index=True),
+    sa.Column("sent_class_uid", SortedText, nullable=False),
+    sa.Column("sent_series_uid", SortedText, nullable=False),
+    sa.Column("patient_digest", SortedText, nullable=False),  # of the Patient ID that it went under
+    sa.Column("reason", SortedText, nullable=False),
+    sa.Column("state", SortedText, nullable=False),
+    sa.Column("attributes", sa.JSON, nullable=False),
 )
 
 # One for each study. custody/due_dates.py explains it.
@@ -208,7 +231,7 @@ corrections = sa.Table(
 )
 
 corrected_uids = sa.Table(
-    "corrected_uids",
+    "corrected_uids",  # also the Patient IDs of a merge, as `patient_key` gives them
     metadata,
     sa.Column("uid", SortedText, primary_key=True),
     sa.Column("correction", SortedText, primary_key=True),

@@ -7,7 +7,15 @@ import sqlalchemy as sa
 from dimsehub.audit.pruning import pruned
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs.store import UNFINISHED
-from dimsehub_worklist.tables import hl7_messages, jobs, links, orders, step_messages, steps
+from dimsehub_worklist.tables import (
+    hl7_messages,
+    identity_reviews,
+    jobs,
+    links,
+    orders,
+    step_messages,
+    steps,
+)
 
 _RESENDS_WITHIN = 30 * 86400
 
@@ -23,6 +31,8 @@ def prune(outbox: Outbox, keep_days: float | None, db: sa.Connection) -> None:
     for table in (step_messages, links):
         db.execute(table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(old))))
     deleted = {"performed step": db.execute(steps.delete().where(old)).rowcount}
+    is_decided = (identity_reviews.c.state != "open") & (identity_reviews.c.time < before)
+    deleted["decided review"] = db.execute(identity_reviews.delete().where(is_decided)).rowcount
     is_past = ~orders.c.is_open | (orders.c.date < time.strftime("%Y%m%d", time.localtime(before)))
     is_needed = orders.c.id.in_(unsent) | orders.c.id.in_(sa.select(links.c.order_id))
     over = orders.delete().where(orders.c.changed_at < before, is_past, ~is_needed)

@@ -29,6 +29,7 @@ from dimsehub_worklist.orders import search
 from dimsehub_worklist.orders.book import TELL_RIS, Book
 from dimsehub_worklist.orders.desk import Desk
 from dimsehub_worklist.orders.polling import Polling
+from dimsehub_worklist.patients.reviews import ReviewService
 from dimsehub_worklist.pruning import prune
 from dimsehub_worklist.steps.forwarding import FORWARD, Forward
 from dimsehub_worklist.steps.reconciling import Reconciler
@@ -68,6 +69,7 @@ class Worklist:
             | calls.STEP_CONTENT.handled_by(self._step_content)
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
+            | ReviewService(self._book, ports.blobs(), self._outbox).handlers()
             | Control(self._runner).handlers(self._outbox)
         )
 

@@ -43,6 +43,26 @@ hl7_messages = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False, index=True),
 )
 
+merged_patients = sa.Table(
+    "merged_patients",
+    metadata,
+    sa.Column("patient_id", SortedText, primary_key=True),
+    sa.Column("issuer", SortedText, primary_key=True),
+    sa.Column("survivor", sa.JSON, nullable=False),  # the patient's values in that message
+)
+
+identity_reviews = sa.Table(
+    "identity_reviews",
+    metadata,
+    sa.Column("id", SortedText, primary_key=True),
+    sa.Column("state", SortedText, nullable=False, index=True),
+    sa.Column("time", sa.Double, nullable=False),
+    sa.Column("news", sa.JSON, nullable=False),  # what the latest such message said
+    sa.Column("held", sa.JSON, nullable=False),  # the patient whom the hub has
+    sa.Column("studies", sa.JSON, nullable=False),
+    sa.Column("orders", sa.JSON, nullable=False),
+)
+
 polls = sa.Table(
     "worklist_polls",
     metadata,

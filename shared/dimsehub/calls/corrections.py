@@ -1,5 +1,6 @@
 """Calls to the storage service that correct what it holds."""
 
+from dataclasses import replace
 from datetime import datetime
 from typing import Literal
 
@@ -8,22 +9,24 @@ from pydantic import BaseModel, Field
 from dimsehub.audit import Party
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.identity import PatientIdentifier
+from dimsehub.dicom.rejection_notes import RejectionReason
+from dimsehub.identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.ports.calls import Call, Question, Uid
 
 CorrectionKind = Literal[
-    "correct-patient", "merge-patients", "move-study", "move-series", "split-series", "reject"
-]
+    "correct-patient", "merge-patients", "move-study", "move-series", "split-series", "reject",
+    "correct-attributes",
+]  # fmt: skip
 CorrectionState = Literal["preview", "applying", "applied", "undoing", "undone", "failed"]
 
 
-class Wish(Question):
+class CorrectionRequest(Question):
     reason: str = Field(default="", max_length=500)
     resend: bool = False  # to the peers that had the instances
     dry_run: bool = False
 
 
-class OfPatient(Wish):
+class OfPatient(CorrectionRequest):
     patient_id: str = Field(min_length=1)
     issuer: str | None = None
     named: str | None = None  # picks among those who share the ID
@@ -39,7 +42,7 @@ class MergePatients(OfPatient):
     into_issuer: str | None = None
 
 
-class Chosen(Wish):
+class Chosen(CorrectionRequest):
     patient_id: str | None = None  # if several patients have that UID
 
 
@@ -65,6 +68,36 @@ class Reject(Chosen):
     study: Uid | None = None
     series: Uid | None = None
     instances: list[Uid] = []
+    code: RejectionReason = "quality"  # what a rejection note gives as the reason
+
+
+class CorrectAttributes(Chosen):
+    study: Uid | None = None
+    series: Uid | None = None
+    values: dict[str, str] = Field(min_length=1)
+
+
+class RejectedFilter(Question):
+    text: str = Field(default="", max_length=200)  # a part of the patient's name or ID
+    limit: int = Field(default=100, ge=1, le=1000)
+
+
+class RejectedStudy(BaseModel):
+    """The instances of one patient's study that are hidden by rejections."""
+
+    study: str
+    patient_id: str
+    patient_name: str
+    instances: int
+    time: datetime  # of the latest rejection
+    by: str
+    reason: str
+    corrections: list[str]
+
+
+class Restore(Question):
+    study: Uid
+    patient_id: str | None = None  # if several patients have that UID
 
 
 class Undo(Question):
@@ -83,6 +116,7 @@ class Affected(BaseModel):
     patient_name: str
     instances: int
     before: Attributes  # what the index had for the attributes that change
+    after: Attributes = {}  # new values that are this study's own, such as the patient's age
 
 
 class CorrectionView(BaseModel):
@@ -97,6 +131,16 @@ class CorrectionView(BaseModel):
     removed: list[str]
     affected: list[Affected]
     peers: list[str]  # that had some of the instances
+    peers_with_notes: list[str] = []  # those of them that get a rejection note
+
+
+class OrderIssuer(BaseModel):
+    """Whose ID an order has. It tells that of its images too, since devices drop the issuer."""
+
+    patient_id: str
+    issuer: str
+    study: str
+    accession_number: str
 
 
 class PatientNews(BaseModel):
@@ -108,6 +152,32 @@ class PatientNews(BaseModel):
     identifiers: list[PatientIdentifier] = []  # all of PID-3, with the Patient ID first
     prior_name: str = ""  # MRG-7
     trigger: str = ""  # such as A08
+    orders: list[OrderIssuer] = []  # those that had one of these IDs, before the message
+    confirmed: list[tuple[str, str]] = []  # after a review: only these studies, with Patient IDs
+
+    @property
+    def patient(self) -> PatientIdentity:
+        """The patient of PID, who is the survivor of a merge."""
+        named = PatientIdentity.of({**self.values})
+        return replace(named, identifiers=(named.primary, *self.identifiers[1:]))
+
+    @property
+    def prior(self) -> list[PatientIdentifier]:
+        return [PatientIdentifier(*each) for each in self.merged]
+
+    @property
+    def patient_ids(self) -> set[str]:
+        return {each.id for each in (*self.patient.identifiers, *self.prior)}
+
+    def merges(self, record: PatientIdentity) -> bool:
+        """Whether this record has one of the IDs that give way."""
+        return any(may_be_equal(each, record.primary) for each in self.prior)
+
+    def values_for(self, record: PatientIdentity) -> dict[str, str]:
+        """A record that the message knows by a further identifier keeps that as its Patient ID."""
+        if self.merges(record) or may_be_equal(self.patient.primary, record.primary):
+            return self.values
+        return {k: value for k, value in self.values.items() if "PatientID" not in k}
 
 
 CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView)
@@ -116,6 +186,9 @@ MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView)
 MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView)
 SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView)
 REJECT = Call("storage", "reject", Reject, CorrectionView)
+CORRECT_ATTRIBUTES = Call("storage", "correct-attributes", CorrectAttributes, CorrectionView)
+REJECTED = Call("storage", "rejected", RejectedFilter, RejectedStudy, "read", is_search=True)
+RESTORE = Call("storage", "restore", Restore, CorrectionView)
 UNDO = Call("storage", "undo-correction", Undo, CorrectionView)
 CORRECTIONS = Call(
     "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.calls.forwarding import DeliveryState, OfStudy
+from dimsehub.calls.forwarding import DeliveryState, OfStudy, Outdated
 from dimsehub.events.worklist import OrderState
 from dimsehub.ports.calls import Call, Question, Uid
 
@@ -85,6 +85,7 @@ class Movements(BaseModel):
     arrivals: list[Arrival]
     departures: list[Departure]
     rejected: int
+    outdated: list[Outdated] = []
 
 
 SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True)

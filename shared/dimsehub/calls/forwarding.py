@@ -9,7 +9,9 @@ from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.commitment import Reference
 from dimsehub.ports.calls import Call, Question, Uid
 
-DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld", "waived", "origin"]
+DeliveryState = Literal[
+    "queued", "sent", "committed", "failed", "withheld", "waived", "origin", "outdated"
+]
 DeletionCause = Literal["by hand", "age", "disk space"]
 
 
@@ -74,6 +76,28 @@ class KeptStudy(BaseModel):
     reason: str
 
 
+class OutdatedFilter(Question):
+    peer: str | None = None
+    study: Uid | None = None
+    limit: int = Field(default=100, ge=1, le=10_000)
+
+
+class Outdated(BaseModel):
+    """What a peer has of a study as it was before a correction or a rejection."""
+
+    peer: str
+    study: str
+    corrected: int
+    rejected: int
+    has_old_identity: bool  # its patient differs, and not only the study or the series
+    is_being_updated: bool  # a job will send the corrected instances, or a rejection note
+
+
+class UpdatePeer(Question):
+    peer: str
+    study: Uid | None = None  # None: every study of which it has outdated instances
+
+
 class Check(Question):
     sop_instance_uids: list[str]
     read_back: bool = True
@@ -105,5 +129,8 @@ STUDY = Call("storage", "study", OfStudy, StudyStates, "read")
 DELETE = Call("storage", "delete-study", Delete, Deletion)
 DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read")
 KEPT = Call("storage", "kept-studies", KeptFilter, KeptStudy, "read")
+OUTDATED = Call("storage", "outdated", OutdatedFilter, Outdated, "read")
+SEND_CORRECTED = Call("storage", "send-corrected", UpdatePeer, Outdated, "operate")
+MARK_CORRECTED = Call("storage", "mark-corrected", UpdatePeer, Outdated)
 CHECK = Call("storage", "check", Check, Findings, "operate")
 SENT = Call("storage", "sent", ById, Sent, "read")

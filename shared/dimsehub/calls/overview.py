@@ -10,8 +10,8 @@ from dimsehub.calls.gateway import LiveAssociation
 from dimsehub.ports.calls import Call, Nothing, Question
 
 Trouble = Literal[
-    "service", "disk", "damaged file", "conflict", "queue", "job", "commitment", "exam", "caller",
-    "dead letter", "retention",
+    "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
+    "commitment", "exam", "caller", "dead letter", "retention",
 ]  # fmt: skip
 
 
@@ -40,6 +40,7 @@ class Attention(BaseModel):
     study: str = ""
     peer: str = ""
     conflict: str = ""  # the ID that `storage/conflicts` gives it
+    review: str = ""  # the ID that `worklist/reviews` gives it
     remedies: list[Remedy] = []
 
 
@@ -63,4 +64,5 @@ def health_of(service: str) -> Call[Nothing, Health]:
 OVERVIEW = Call("console", "overview", Nothing, Overview, "read")
 DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate")
 STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read")
+WORKLIST_ATTENTION = Call("worklist", "attention", Nothing, Attention, "read")
 THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read")

@@ -221,6 +221,10 @@ class Peer(Section):
     commitment_expiry: Seconds = 3600
     commitment_resends: int = Field(default=1, ge=0)
 
+    issuer: Annotated[str, Field(min_length=1, max_length=64)] | None = None
+    rejection_notes: bool = False
+    may_reject: bool | None = None  # as `rejection_notes` unless it is set
+
     commit_after: AeTitle | None = None
     report_on_new_association: bool = False
 
@@ -242,6 +246,10 @@ class Peer(Section):
             raise ValueError("its certificate is checked only with `secure = true`")
         if self.thumbprints and (self.trust or self.certificate_name):
             raise ValueError("with `thumbprints`, leave out `trust` and `certificate_name`")
+        if self.rejection_notes and self.deidentify:
+            raise ValueError(
+                "a rejection note names the patient, so it cannot go with `deidentify`"
+            )
         if self.commitment_node and not self.commitment:
             raise ValueError("`commitment_node` needs `commitment = true`")
         lossy = {_SYNTAXES["JPEGBaseline8Bit"], _SYNTAXES["JPEGExtended12Bit"]}

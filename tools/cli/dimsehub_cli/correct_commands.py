@@ -134,6 +134,13 @@ def reject(
     instances: Annotated[list[str] | None, Argument(metavar="[INSTANCE-UID]...")] = None,
     study: Annotated[str | None, Option(metavar="UID", help="All that it has now.")] = None,
     series: Annotated[str | None, Option(metavar="UID", help="All that it has now.")] = None,
+    code: Annotated[
+        str | None,
+        Option(
+            metavar="KIND",
+            help="For a rejection note: quality (if unset), patient-safety or incorrect-worklist.",
+        ),
+    ] = None,
     patient_id: Owner = None,
     reason: Reason = "",
     dry_run: DryRun = False,
@@ -142,6 +149,50 @@ def reject(
 ) -> None:
     """Hide instances from queries, retrieves, forwards and media. Their bytes stay."""
     _ask("REJECT", context)
+
+
+@correct.command()
+def attributes(
+    context: typer.Context,
+    values: Annotated[
+        list[str] | None, Argument(metavar="KEY=VALUE...", help="Such as AccessionNumber=A17.")
+    ] = None,
+    study: Annotated[str | None, Option(metavar="UID", help="With all its series.")] = None,
+    series: Annotated[str | None, Option(metavar="UID")] = None,
+    patient_id: Owner = None,
+    reason: Reason = "",
+    resend: Resend = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """Change attributes of a study or a series, or give a Patient ID to a study that has none."""
+    _ask("CORRECT_ATTRIBUTES", context)
+
+
+@correct.command()
+def rejected(
+    text: Annotated[str, Argument(metavar="[TEXT]", help="A part of a name or an ID.")] = "",
+    limit: Limit = 100,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """List the studies that have rejected instances, latest first."""
+    from dimsehub_cli import correcting
+
+    correcting.list_rejected(Place(data, None), as_json, text=text, limit=limit)
+
+
+@correct.command()
+def restore(
+    context: typer.Context,
+    study: Annotated[str, Argument(metavar="STUDY-UID")],
+    patient_id: Owner = None,
+    as_json: Json = False,
+    data: Data = None,
+) -> None:
+    """Undo the rejections of a study, so that its instances are found again."""
+    _ask("RESTORE", context)
 
 
 @correct.command()

@@ -26,9 +26,15 @@ def list_corrections(place: Place, as_json: bool, **wanted: object) -> None:
     show(ask(place, calls.CORRECTIONS, **wanted), "correction", columns, as_json)
 
 
+def list_rejected(place: Place, as_json: bool, **wanted: object) -> None:
+    columns = columns_of(Rejected="time", Patient="patient_name", ID="patient_id")
+    columns |= columns_of(Study_UID="study", Instances="instances", Reason="reason")
+    show(ask(place, calls.REJECTED, **wanted), "study", columns, as_json)
+
+
 def correct(place: Place, call: str, as_json: bool, given: dict[str, Any]) -> None:
     pairs = [each.partition("=") for each in given.get("values", ())]
-    if not all(sign for _, sign, _ in pairs) or (call == "CORRECT_PATIENT" and not pairs):
+    if not all(sign for _, sign, _ in pairs) or (call.startswith("CORRECT_") and not pairs):
         raise UsageError("Give the new values as KEY=VALUE, such as PatientName=Doe^Jane.")
     given |= {"values": {keyword_named(key): value for key, _, value in pairs}} if pairs else {}
     found: CorrectionView = ask(place, getattr(calls, call), **given)[-1]
@@ -45,10 +51,16 @@ def _describe(found: CorrectionView, *, backwards: bool) -> None:
         amount = output.count(each.instances, "instance")
         output.say(f"Study {each.study} of {each.patient_name} ({each.patient_id}): {amount}")
         for keyword, before in each.before.items():
-            old, new = cell(keyword, before), cell(keyword, found.values.get(keyword, ""))
+            old, new = (
+                cell(keyword, before),
+                cell(keyword, (found.values | each.after).get(keyword, "")),
+            )
             old, new = (new, old) if backwards else (old, new)
             output.say(f"  {keyword}: {old or '(empty)'} -> {new or '(empty)'}")
-    if found.peers and found.state != "undone":
+    if found.peers_with_notes:
+        output.say(f"A rejection note tells {', '.join(found.peers_with_notes)}.")
+    others = [peer for peer in found.peers if peer not in found.peers_with_notes]
+    if others and found.state != "undone":
         more = "It stays there." if found.kind == "reject" else "Only --resend sends it again."
-        output.say(f"It had gone to {', '.join(found.peers)}. {more}")
+        output.say(f"It had gone to {', '.join(others)}. {more}")
     output.say(_ENDINGS.get(found.state, "It is {state}.").format(id=found.id, state=found.state))

@@ -18,6 +18,8 @@ Title = Annotated[str, Argument(metavar="PEER", help="A title under peers.")]
 Uid = Annotated[str, Argument(metavar="STUDY-UID")]
 StudyUid = Annotated[str, Option("--study", metavar="UID")]
 All = Annotated[bool, Option("--all", help="Also those that ended well or were cancelled.")]
+OneOrAll = Annotated[str | None, Argument(metavar="[STUDY-UID]")]
+EveryStudy = Annotated[bool, Option("--all", help="Every study that is outdated there.")]
 Priority = Annotated[int, Option(help="Higher goes first.")]
 
 _ACTIONS = {
@@ -171,6 +173,36 @@ def kept(limit: Limit = 100, as_json: Json = False, data: Data = None) -> None:
     from dimsehub_cli import operating
 
     operating.list_kept_studies(Place(data, None), limit, as_json)
+
+
+@studies.command()
+def outdated(
+    peer: Only = None, limit: Limit = 100, as_json: Json = False, data: Data = None
+) -> None:
+    """List the studies that a peer has as they were before a correction or a rejection."""
+    from dimsehub_cli import operating
+
+    operating.list_outdated(Place(data, None), as_json, peer=peer, limit=limit)
+
+
+@studies.command("send-corrected")
+def send_corrected(
+    peer: Title, study: OneOrAll = None, every: EveryStudy = False, data: Data = None
+) -> None:
+    """Send a peer the corrected instances, or the rejection notes, that it lacks."""
+    from dimsehub_cli import operating
+
+    operating.update_peer(Place(data, None), peer, study, every=every, sends=True)
+
+
+@studies.command("mark-corrected")
+def mark_corrected(
+    peer: Title, study: OneOrAll = None, every: EveryStudy = False, data: Data = None
+) -> None:
+    """Record that the same corrections have been made at a peer, as by its own ADT feed."""
+    from dimsehub_cli import operating
+
+    operating.update_peer(Place(data, None), peer, study, every=every, sends=False)
 
 
 @events.callback(invoke_without_command=True)

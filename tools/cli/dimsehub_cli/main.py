@@ -20,6 +20,7 @@ from dimsehub_cli import (
     load_command,
     media_commands,
     print_commands,
+    review_commands,
     security_commands,
     worklist_commands,
 )
@@ -253,6 +254,7 @@ app.command(rich_help_panel=CLIENT)(load_command.load)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
 app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)
+app.add_typer(review_commands.reviews, name="reviews", rich_help_panel=WORKLIST)
 app.add_typer(dose_commands.dose, name="dose", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
 app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)

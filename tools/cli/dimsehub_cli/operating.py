@@ -131,6 +131,23 @@ def list_kept_studies(place: Place, limit: int, as_json: bool) -> None:
     show(ask(place, forwarding.KEPT, limit=limit), "study", columns, as_json)
 
 
+def list_outdated(place: Place, as_json: bool, **wanted: object) -> None:
+    columns = columns_of(Peer="peer", Study_UID="study", Corrected="corrected", Rejected="rejected")
+    columns["Old identity"] = lambda each: "yes" if each.has_old_identity else "no"
+    columns["Being updated"] = lambda each: "yes" if each.is_being_updated else "no"
+    show(ask(place, forwarding.OUTDATED, **wanted), "study", columns, as_json)
+
+
+def update_peer(place: Place, peer: str, study: str | None, *, every: bool, sends: bool) -> None:
+    if bool(study) == every:
+        raise UsageError("Name one study, or give --all.")
+    call = forwarding.SEND_CORRECTED if sends else forwarding.MARK_CORRECTED
+    studies = output.count(len(ask(place, call, peer=peer, study=study)), "study")
+    output.say(
+        f"Queued {studies} for {peer}." if sends else f"Marked {studies} as corrected at {peer}."
+    )
+
+
 def follow_events(place: Place, as_json: bool) -> None:
     with running_hub(place) as hub:
         next(stream := hub.ask(events.FOLLOW, Nothing()))

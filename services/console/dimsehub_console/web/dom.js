@@ -36,7 +36,7 @@ export const twoLines = (first, second) => [h("div", first), second && h("div.qu
 
 const TONES = {
   good: "done ready committed sent completed accepted released applied ok",
-  bad: "failed refused expired rejected aborted discontinued",
+  bad: "outdated failed refused expired rejected aborted discontinued",
   plain: "cancelled withdrawn withheld waived origin scheduled",
 };
 

@@ -30,6 +30,7 @@ export function exams({ text, since, until, modality }) {
       "Exams",
       action("media/import", "Upload", upload),
       may("console/remote-find") && h("a.button", { href: pageOf("remote") }, "Search an archive"),
+      h("a.button", { href: pageOf("rejected") }, "Rejected studies"),
     ),
     filters("exams", [
       input("Name, ID or accession number", "text", { type: "search", value: text, size: 32, autofocus: !text }),

@@ -12,13 +12,14 @@ import { media } from "./media.js";
 import { overview } from "./overview.js";
 import { peer, peers } from "./peers.js";
 import { queues } from "./queues.js";
+import { rejected } from "./rejected.js";
 import { remote } from "./remote.js";
 import { viewer } from "./viewer.js";
 import { worklist } from "./worklist.js";
 
 const MENU = { overview, exams, worklist, queues, films, media, dose, peers, audit };
-const PAGES = { ...MENU, exam, viewer, remote, peer };
-const UNDER = { exam: "exams", viewer: "exams", remote: "exams", peer: "peers" };
+const PAGES = { ...MENU, exam, viewer, remote, rejected, peer };
+const UNDER = { exam: "exams", viewer: "exams", remote: "exams", rejected: "exams", peer: "peers" };
 
 const [header, main] = document.querySelectorAll("header, main");
 const capital = (name) => name[0].toUpperCase() + name.slice(1);

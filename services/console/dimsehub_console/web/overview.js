@@ -6,6 +6,7 @@ import { remedies } from "./controls.js";
 import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
 import { live } from "./live.js";
 import { columns } from "./plots.js";
+import { reviewButton } from "./reviews.js";
 import { clockOf, count, number, size, time } from "./wording.js";
 
 const MINUTE = 60_000;
@@ -56,7 +57,8 @@ function trouble({ what, cause, study, peer, ...each }) {
     study && link(pageOf("exam", { study }), "Exam"),
     peer && each.kind === "caller" && link(pageOf("peer", { title: peer }), "What it proposed"),
   );
-  const buttons = each.conflict ? row(resolveButton(each.conflict)) : remedies(each.remedies);
+  const decision = (each.conflict && resolveButton(each.conflict)) || (each.review && reviewButton(each.review));
+  const buttons = decision ? row(decision) : remedies(each.remedies);
   return h("li", h("div", h("strong", what), h("p", cause), about), buttons);
 }
 

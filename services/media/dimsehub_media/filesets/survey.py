@@ -11,8 +11,8 @@ from typing import NamedTuple
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
-from dimsehub.dicom.patients import patient_of
 from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.identity import patient_of
 from dimsehub_media.carriers.reading import Entry, plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 

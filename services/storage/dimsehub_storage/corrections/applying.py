@@ -68,6 +68,7 @@ class Apply(Kind):
             for row in rows
             if row.blob_key == row.current_key and row.state in (*AT_PEER, "queued")
         }
+        known_peers = self._source.current.peers  # one with notes gets its replacements anyway
         sends = [
             (
                 SendTarget(row.peer, row.current_study),
@@ -75,7 +76,7 @@ class Apply(Kind):
             )
             for row in rows
             if row.state in AT_PEER and (row.current_key, row.peer) not in up_to_date
-            if row.peer in self._source.current.peers
+            if row.peer in known_peers and not known_peers[row.peer].rejection_notes
         ]
         queue_sends(db, self._jobs, sends)
 

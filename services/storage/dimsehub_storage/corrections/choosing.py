@@ -10,10 +10,10 @@ import sqlalchemy as sa
 from dimsehub.calls.corrections import OfPatient
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.query.names import name_groups
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.wording import listed
 from dimsehub.errors import UsageError
+from dimsehub.identity import PatientIdentifier, spelling
 from dimsehub.ports.tables import among
 from dimsehub_storage.narrowing import UID_COLUMNS
 from dimsehub_storage.tables import instances, joined, patients, series, studies
@@ -67,15 +67,25 @@ def with_id(db: sa.Connection, patient_id: str, issuer: str | None = None) -> Ch
     return found if issuer is None else found.where("IssuerOfPatientID", issuer)
 
 
-def patient(db: sa.Connection, wish: OfPatient) -> Choice:
-    found = with_id(db, wish.patient_id, wish.issuer)
-    if wish.named is not None:
-        wanted = _spelt(wish.named)
+def with_any_id(db: sa.Connection, patient_ids: Collection[str]) -> Choice:
+    narrowed = [first_value({"PatientID": each}, "PatientID") for each in patient_ids]
+    rows = among(db, _ROWS, patients.c.patient_id, narrowed)
+    return Choice.of(db, rows).where("PatientID", *patient_ids)
+
+
+def with_identifier(db: sa.Connection, identifier: PatientIdentifier) -> Choice:
+    return with_id(db, identifier.id, identifier.issuer or None)
+
+
+def patient(db: sa.Connection, request: OfPatient) -> Choice:
+    found = with_id(db, request.patient_id, request.issuer)
+    if request.named is not None:
+        wanted = spelling(request.named)
         names = (text(study, "PatientName") for study in found.studies.values())
-        found = found.where("PatientName", *(name for name in names if _spelt(name) == wanted))
+        found = found.where("PatientName", *(name for name in names if spelling(name) == wanted))
     if not found.rows:
         raise NothingToCorrect("The hub has no such patient. `dimsehub find` lists what it has.")
-    if len(found.people) > 1 and not wish.everyone:
+    if len(found.people) > 1 and not request.everyone:
         raise shared(found, "Pick one with --named or --issuer, or take all with --everyone.")
     return found
 
@@ -97,7 +107,3 @@ def shared(found: Choice, remedy: str) -> UsageError:
     keywords = "PatientName", "PatientBirthDate", "PatientID", "IssuerOfPatientID"
     lines = [listed(*(text(each, k) for k in keywords)) for each in found.people]
     return UsageError("\n  ".join([f"That is {len(lines)} patients. {remedy}", *lines[:10]]))
-
-
-def _spelt(name: str) -> str:
-    return "=".join(name_groups(name)).rstrip("=")

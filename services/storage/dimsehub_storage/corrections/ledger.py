@@ -4,16 +4,17 @@ The blob is written only for a committed row, so a correction that failed is nev
 """
 
 import asyncio
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.errors import Unavailable
+from dimsehub.errors import Unavailable, UsageError
 from dimsehub.events.attachments import read_attachment
 from dimsehub.events.outbox import Outbox
 from dimsehub.jobs import JobStore
+from dimsehub.jobs.store import OPEN
 from dimsehub.ports.blobs import BlobStore, keep_blob
 from dimsehub.ports.tables import among
 from dimsehub_storage.corrections.auditing import audit_entries
@@ -24,8 +25,14 @@ log = structlog.get_logger()
 
 CORRECT, QUEUE = "correct", "CORRECTIONS"
 
+UNDER_WAY = ("applying", "undoing")
+
 _FOLDER = "corrections"
 _SMALLEST_STEP = 0.001
+
+
+class AnotherUnderWay(Exception):
+    """An earlier correction is still being applied."""
 
 
 class Ledger:
@@ -34,23 +41,50 @@ class Ledger:
     def __init__(self, jobs: JobStore, blobs: BlobStore, outbox: Outbox) -> None:
         self._jobs, self._tables, self._blobs, self._outbox = jobs, jobs.tables, blobs, outbox
 
-    async def add(self, correction: Correction) -> None:
-        def add(db: sa.Connection) -> None:
-            if self._add(db, _after_all_others(db, correction), correction.resend, is_saved=False):
-                self._outbox.audit(db, audit_entries(correction))
+    async def add(self, build: Callable[[sa.Connection], Correction]) -> Correction:
+        """It is planned in the transaction that records it. Raises `AnotherUnderWay`."""
 
-        await self._tables.write(add)
+        def add(db: sa.Connection) -> Correction:
+            stuck = self._require_turn(db)
+            correction = _after_all_others(db, build(db))
+            _require_no_overlap(correction, stuck)
+            if self._add(db, correction, correction.resend, is_saved=False):
+                self._outbox.audit(db, audit_entries(correction))
+            return correction
+
+        correction = await self._tables.write(add)
         self._outbox.wake()
         await self.save_changes()
+        return correction
 
-    async def undo(self, correction: Correction, resend: bool) -> None:
+    async def undo(self, choose: Callable[[sa.Connection], Correction], resend: bool) -> None:
+        """Likewise."""
+
         def undo(db: sa.Connection) -> None:
-            self._undo(db, correction, resend, is_saved=False)
+            self._require_turn(db)
+            self._undo(db, correction := choose(db), resend, is_saved=False)
             self._outbox.audit(db, audit_entries(correction, is_undone=True))
 
         await self._tables.write(undo)
         self._outbox.wake()
         await self.save_changes()
+
+    def unfinished(self, db: sa.Connection) -> tuple[bool, list[Correction]]:
+        """Whether one is being applied or undone, and those whose jobs have failed."""
+        jobs = self._jobs.jobs
+        has_job = sa.exists().where(jobs.c.subject == corrections.c.id, jobs.c.state.in_(OPEN))
+        query = sa.select(corrections.c.content, has_job.label("has_job"))
+        rows = db.execute(query.where(corrections.c.state.in_(UNDER_WAY))).all()
+        stuck = [Correction.model_validate_json(row.content) for row in rows if not row.has_job]
+        return len(stuck) < len(rows), stuck
+
+    def _require_turn(self, db: sa.Connection) -> list[Correction]:
+        """Each is planned on what all earlier ones have made, or two merges could swap patients."""
+        self._tables.lock(db, ["corrections"])
+        is_busy, stuck = self.unfinished(db)
+        if is_busy:
+            raise AnotherUnderWay
+        return stuck
 
     def end_rejections(self, db: sa.Connection, deleted_uids: Collection[str]) -> None:
         """What is received later under these UIDs is not hidden. Call `save_changes` afterwards."""
@@ -115,8 +149,8 @@ class Ledger:
         )
         if not db.execute(adding.on_conflict_do_nothing().returning(corrections.c.id)).first():
             return False
-        uids = {uid for uid, _ in correction.targets} | correction.studies
-        db.execute(corrected_uids.insert(), [{"uid": u, "correction": correction.id} for u in uids])
+        keys = [{"uid": key, "correction": correction.id} for key in correction.index_keys]
+        db.execute(corrected_uids.insert(), keys)
         self._queue(db, correction, resend)
         return True
 
@@ -131,6 +165,15 @@ class Ledger:
     def _queue(self, db: sa.Connection, correction: Correction, resend: bool) -> None:
         details = {"resend": "yes"} if resend else {}
         self._jobs.add(db, CORRECT, QUEUE, correction.id, details=details)
+
+
+def _require_no_overlap(correction: Correction, stuck: Collection[Correction]) -> None:
+    for other in stuck:
+        if correction.kind != "reject" and other.patient_ids & correction.patient_ids:
+            raise UsageError(
+                f"Correction {other.id} of this patient is not complete. Finish or undo it first; "
+                f"`dimsehub correct explain {other.id}` says how."
+            )
 
 
 def _after_all_others(db: sa.Connection, correction: Correction) -> Correction:

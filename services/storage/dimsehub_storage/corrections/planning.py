@@ -1,7 +1,7 @@
 """What each kind of correction would change, and in which instances."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 from datetime import date
 
 import sqlalchemy as sa
@@ -13,9 +13,12 @@ from dimsehub.dicom.attributes import Attributes, Value, text, vr_of_keyword
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import new_uid
 from dimsehub.errors import UsageError
+from dimsehub.identity import Match, PatientIdentifier, PatientIdentity, compare
 from dimsehub.settings.peers import check_value
 from dimsehub_storage.corrections import choosing
 from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
+from dimsehub_storage.corrections.dependent_values import with_dependent_values
+from dimsehub_storage.corrections.merge_chains import merged_into
 from dimsehub_storage.corrections.rules import SERIES, STUDY
 from dimsehub_storage.keys import STORED
 
@@ -44,6 +47,7 @@ class Plan:
     choice: Choice
     level: Level  # of its targets; later arrivals in a study or series are corrected too
     changes: Changes
+    series_values: Attributes = field(default_factory=dict)  # what the series have now
 
     @property
     def targets(self) -> list[tuple[str, str]]:
@@ -56,28 +60,27 @@ class Plan:
 
     @property
     def affected(self) -> list[Affected]:
-        own = self.choice.rows[0].series
-        return [
-            Affected(
-                study=text(study, STUDY),
-                patient_id=text(study, "PatientID"),
-                patient_name=text(study, "PatientName"),
-                instances=count,
-                before={
-                    keyword: study.get(keyword, own if keyword == SERIES else "")
-                    for keyword, value in self.changes.items()
-                    if _differs(study, {keyword: value})
-                },
-            )
-            for key, count in self.choice.counts.items()
-            for study in [self.choice.studies[key]]
-        ]
+        return [self._effect_on(self.choice.studies[k], n) for k, n in self.choice.counts.items()]
+
+    def _effect_on(self, study: Attributes, instances: int) -> Affected:
+        now = study | {SERIES: self.choice.rows[0].series} | self.series_values
+        changes = with_dependent_values(self.changes, study)
+        before = {k: now.get(k, "") for k, value in changes.items() if _differs(now, {k: value})}
+        age = changes.get("PatientAge")
+        return Affected(
+            study=text(study, STUDY),
+            patient_id=text(study, "PatientID"),
+            patient_name=text(study, "PatientName"),
+            instances=instances,
+            before=before,
+            after={"PatientAge": age} if age and "PatientAge" in before else {},
+        )
 
 
-def correct_patient(wish: calls.CorrectPatient, db: sa.Connection) -> Plan:
-    values, choice = _checked(wish.values), choosing.patient(db, wish)
-    new_id = values.get("PatientID", wish.patient_id)
-    if new_id != wish.patient_id and choosing.with_id(db, str(new_id), wish.issuer).rows:
+def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
+    values, choice = checked(request.values, SETTABLE), choosing.patient(db, request)
+    new_id = values.get("PatientID", request.patient_id)
+    if new_id != request.patient_id and choosing.with_id(db, str(new_id), request.issuer).rows:
         raise UsageError("Another patient has that ID. If they are one person, merge them.")
     return with_values("correct-patient", choice, values)
 
@@ -87,63 +90,78 @@ def with_values(kind: CorrectionKind, choice: Choice, values: Changes) -> Plan:
     keys = [key for key, study in choice.studies.items() if _differs(study, values)]
     if not (choice := choice.only(keys)).rows:
         raise NothingToCorrect("It has those values already.")
-    born: Changes = {k: value for k, value in values.items() if k == "PatientBirthDate"}
-    is_reborn = any(_differs(study, born) for study in choice.studies.values())
-    stale: Changes = {"PatientAge": None} if is_reborn else {}
-    return Plan(kind, choice, Level.STUDY, stale | values)
+    return Plan(kind, choice, Level.STUDY, values)
 
 
-def merge_patients(wish: calls.MergePatients, db: sa.Connection) -> Plan:
-    choice = choosing.patient(db, wish)
-    others = choosing.with_id(db, wish.into, wish.into_issuer)
+def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
+    choice = choosing.patient(db, request)
+    others = choosing.with_id(db, request.into, request.into_issuer)
+    if not others.rows:  # it may have been merged away itself
+        own = [PatientIdentity.of(each).primary for each in choice.people]
+        later = merged_into(db, PatientIdentifier(request.into, request.into_issuer or ""), own)
+        others = choosing.with_identifier(db, later) if later else others
     survivor = _one(others.only(others.studies.keys() - choice.studies), "--into-issuer")
     return with_values("merge-patients", choice, identity_of(survivor))
 
 
-def move_study(wish: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.STUDY, [wish.study], wish.patient_id)
-    if sum(map(bool, (wish.to_patient, wish.to_order, wish.values))) != 1:
+def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
+    choice = choosing.by_uid(db, Level.STUDY, [request.study], request.patient_id)
+    if sum(map(bool, (request.to_patient, request.to_order, request.values))) != 1:
         raise UsageError("Name one of: --to-patient, --to-order, or a new patient's values.")
     if order:
         changes = identity_of(order) | _copied(order, _OF_THE_ORDER)
         request = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
         changes["RequestAttributesSequence"] = [request]
-    elif wish.to_patient:
-        found = choosing.with_id(db, wish.to_patient, wish.to_issuer)
+    elif request.to_patient:
+        found = choosing.with_id(db, request.to_patient, request.to_issuer)
         changes = identity_of(
             _one(found.only(found.studies.keys() - choice.studies), "--to-issuer")
         )
-    elif wish.values.keys() >= {"PatientID", "PatientName"}:
-        changes = identity_of({}) | _checked(wish.values)
+    elif request.values.keys() >= {"PatientID", "PatientName"}:
+        changes = identity_of({}) | checked(request.values, SETTABLE)
+        require_no_stranger(db, choice, {k: value or "" for k, value in changes.items()})
     else:
         raise UsageError("A new patient needs a PatientID and a PatientName.")
     return with_values("move-study", choice, changes)
 
 
-def move_series(wish: calls.MoveSeries, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.SERIES, [wish.series], wish.patient_id)
-    changes = _of_study(db, choice, wish.to_study) if wish.to_study else {STUDY: new_uid()}
+def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
+    choice = choosing.by_uid(db, Level.SERIES, [request.series], request.patient_id)
+    changes = _of_study(db, choice, request.to_study) if request.to_study else {STUDY: new_uid()}
     return Plan("move-series", choice, Level.SERIES, {**changes})
 
 
-def split_series(wish: calls.SplitSeries, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.IMAGE, wish.instances, wish.patient_id)
+def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
+    choice = choosing.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
     if len({row.series for row in choice.rows}) > 1:
         raise UsageError("Those are of several series. Split each by itself.")
-    changes = _of_study(db, choice, wish.to_study) if wish.to_study else {}
+    changes = _of_study(db, choice, request.to_study) if request.to_study else {}
     return Plan("split-series", choice, Level.IMAGE, changes | {SERIES: new_uid()})
 
 
-def reject(wish: calls.Reject, db: sa.Connection) -> Plan:
+def reject(request: calls.Reject, db: sa.Connection) -> Plan:
     """Each instance by itself, so that none that comes later is hidden unseen."""
-    named = {Level.STUDY: [wish.study or ""], Level.SERIES: [wish.series or ""]}
+    named = {Level.STUDY: [request.study or ""], Level.SERIES: [request.series or ""]}
     named = {
-        level: uids for level, uids in (named | {Level.IMAGE: wish.instances}).items() if any(uids)
+        level: uids
+        for level, uids in (named | {Level.IMAGE: request.instances}).items()
+        if any(uids)
     }
     if len(named) != 1:
         raise UsageError("Name one of: a study, a series, or instances.")
     ((level, uids),) = named.items()
-    return Plan("reject", choosing.by_uid(db, level, uids, wish.patient_id), Level.IMAGE, {})
+    return Plan("reject", choosing.by_uid(db, level, uids, request.patient_id), Level.IMAGE, {})
+
+
+def require_no_stranger(db: sa.Connection, choice: Choice, patient: Attributes) -> None:
+    """A Patient ID that is typed in must not be somebody else's."""
+    new, others = PatientIdentity.of(patient), choosing.with_id(db, text(patient, "PatientID"))
+    others = others.only(others.studies.keys() - choice.studies)
+    if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.people):
+        raise UsageError(
+            "A patient with another name and birth date has that Patient ID. Check the ID, or move "
+            "the study to that patient."
+        )
 
 
 def identity_of(person: Attributes) -> Changes:
@@ -177,16 +195,18 @@ def _differs(study: Attributes, values: Changes) -> bool:
     return any((study.get(keyword) or "") != (value or "") for keyword, value in known.items())
 
 
-def _checked(values: dict[str, str]) -> Changes:
+def checked(values: dict[str, str], settable: Collection[str]) -> Changes:
     for keyword, value in values.items():
-        if keyword not in SETTABLE:
-            raise UsageError(f"{keyword} is none of {', '.join(sorted(SETTABLE))}.")
+        if keyword not in settable:
+            raise UsageError(f"{keyword} is none of {', '.join(sorted(settable))}.")
         try:
             check_value(keyword, value)
             if value and vr_of_keyword(keyword) == "DA":
                 date.fromisoformat(value)
         except ValueError:
-            raise UsageError(f"{value!r} is no valid {keyword}. A date is as 19700131.") from None
+            form = {"DA": " Use the format YYYYMMDD.", "TM": " Use the format HHMMSS."}
+            hint = form.get(vr_of_keyword(keyword), "")
+            raise UsageError(f"{value!r} is not a valid {keyword}.{hint}") from None
         is_single = not keyword.startswith("Other") and keyword != "PatientComments"
         if not value.replace("\u3000", " ").isprintable() or ("\\" in value and is_single):
             raise UsageError(f"{keyword} cannot hold a backslash or a control character.")

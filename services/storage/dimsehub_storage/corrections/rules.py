@@ -8,6 +8,7 @@ from pydantic import AwareDatetime, BaseModel
 
 from dimsehub.calls.corrections import Affected, CorrectionKind
 from dimsehub.dicom.attributes import Attributes, Value, text
+from dimsehub.dicom.rejection_notes import RejectionReason
 from dimsehub.ports.tables import among
 from dimsehub_storage.tables import corrected_uids, corrections
 
@@ -15,6 +16,10 @@ STUDY, SERIES = "StudyInstanceUID", "SeriesInstanceUID"
 IN_FORCE = corrections.c.state.in_(("applying", "applied"))
 
 _UIDS = (STUDY, SERIES, "SOPInstanceUID")
+
+
+def patient_key(patient_id: str) -> str:
+    return f"patient {patient_id}"
 
 
 class Correction(BaseModel):
@@ -33,6 +38,30 @@ class Correction(BaseModel):
     affected: list[Affected]
     peers: list[str]
     position: float | None = None  # its place among the others, if the clock was set back
+    has_dependent_values: bool = False  # false in those of format 1, whose files must stay the same
+    rejection_code: RejectionReason | None = None
+    from_peer: str = ""  # whose rejection note it is
+
+    @property
+    def rejection_reason(self) -> RejectionReason:
+        """For the note that withdraws the instances as they were."""
+        is_move_to_order = "RequestAttributesSequence" in self.changes
+        return self.rejection_code or (
+            "incorrect-worklist" if is_move_to_order else "patient-safety"
+        )
+
+    @property
+    def patient_ids(self) -> set[str]:
+        """Of those who lose, gain or keep the instances."""
+        new = [str(self.changes["PatientID"])] if self.changes.get("PatientID") else []
+        return {*new, *(each.patient_id for each in self.affected)}
+
+    @property
+    def index_keys(self) -> set[str]:
+        """What it is found by."""
+        is_merge = "patient" in self.kind and self.changes.get("PatientID")
+        patients = map(patient_key, self.patient_ids if is_merge else ())
+        return {*(uid for uid, _ in self.targets), *self.studies, *patients}
 
     @property
     def order(self) -> float:

@@ -71,7 +71,7 @@ class CommitmentResults:
     def _commit(self, db: sa.Connection, event: CommitmentSettled, rows: list[Any]) -> None:
         named = custody.c.batch == event.batch, custody.c.sent_instance_uid.in_(event.committed)
         values = {"state": "committed", "is_committed": True, "reason": ""}
-        db.execute(custody.update().where(*named), values)
+        db.execute(custody.update().where(*named, custody.c.state != "withheld"), values)
         failed = (row for row in rows if row.state == "failed")
         close_idle_jobs(db, self._jobs, failed, "The peer has committed its instances after all.")
 
@@ -85,7 +85,7 @@ class CommitmentResults:
                 retry = {"batch": "", "resends": row.resends + 1}
                 db.execute(own, retry if row.resends < allowed else {"reason": reason})
             elif row.rejected_from:
-                db.execute(own, {"state": "withheld", "reason": REJECTED})
+                db.execute(own, {"state": "withheld", "reason": REJECTED, "outdated_as": None})
             elif row.blob_key != row.current_key:
                 # The peer is owed the instance as it is now, unless that is seen to already.
                 db.execute(custody.delete().where(record_of(row)))

@@ -24,22 +24,27 @@ from dimsehub.calls.forwarding import DeliveryState
 from dimsehub.jobs import JobStore
 from dimsehub.ports.tables import among
 from dimsehub.settings import Settings
-from dimsehub_storage.tables import custody, instances, upsert
+from dimsehub_storage.tables import custody, instances, upsert, withdrawals
 
 SEND = "send"
 
 OWED = ("queued", "failed")
 AT_PEER = ("sent", "origin", "committed")
 FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
-    "failed", "queued", "waived", "sent", "origin", "committed", "withheld",
+    "failed", "queued", "outdated", "waived", "sent", "origin", "committed", "withheld",
 )  # fmt: skip
 REJECTED = "It was rejected."
 
 # What a peer has of an earlier version says nothing about the instance as it is now.
 OF_CURRENT_VERSION = custody.c.blob_key == instances.c.blob_key
 
+_WHAT_THE_PEER_HAS = (
+    "is_committed", "sent_class_uid", "sent_instance_uid", "sent_study_uid", "sent_series_uid",
+)  # fmt: skip
 _NEW_RECORD: dict[str, Any] = {
     **dict.fromkeys(("reason", "job", "batch", "sent_class_uid", "sent_instance_uid"), ""),
+    **dict.fromkeys(("sent_study_uid", "sent_series_uid"), ""),
+    "outdated_as": None,
     **dict.fromkeys(("is_committed", "is_requested", "is_lossy"), False),
     **dict.fromkeys(("breaks", "resends"), 0),
 }
@@ -90,7 +95,11 @@ def queue_sends(
     jobs.lock(db, *(target.peer for target in grouped))
     keys = [key for items in grouped.values() for key in items]
     earlier = among(db, custody.select(), custody.c.blob_key, keys)
-    committed = {(r.blob_key, r.peer) for r in earlier if r.is_committed and not r.is_lossy}
+    committed = {
+        (row.blob_key, row.peer): {name: getattr(row, name) for name in _WHAT_THE_PEER_HAS}
+        for row in earlier
+        if row.is_committed and not row.is_lossy
+    }
     job_ids = []
     for target, items in grouped.items():
         job_id = jobs.add(
@@ -106,7 +115,7 @@ def queue_sends(
             peer=target.peer, study_uid=target.study_uid, state="queued", job=job_id
         )
         rows = [
-            shared | vars(item) | {"is_committed": (key, target.peer) in committed}
+            shared | vars(item) | committed.get((key, target.peer), {})
             for key, item in items.items()
         ]
         upsert(db, jobs.tables, custody, rows)
@@ -126,6 +135,9 @@ def close_idle_jobs(db: sa.Connection, jobs: JobStore, records: Iterable[Any], r
         has_work = sa.exists().where(
             custody.c.job == job_id, custody.c.state.in_(OWED) | is_unannounced
         )
+        has_note = sa.exists().where(withdrawals.c.job == job_id, withdrawals.c.state == "queued")
         is_waiting = table.c.state.in_(("queued", "failed"))
-        if db.scalar(sa.select(table.c.id).where(table.c.id == job_id, is_waiting, ~has_work)):
+        if db.scalar(
+            sa.select(table.c.id).where(table.c.id == job_id, is_waiting, ~has_work, ~has_note)
+        ):
             jobs.change(db, job_id, state="cancelled", reason=reason)

@@ -20,6 +20,7 @@ from dimsehub.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.outdated import follow_correction, withdrawal_of
 from dimsehub_storage.custody.records import (
     AT_PEER,
     OWED,
@@ -31,6 +32,7 @@ from dimsehub_storage.custody.records import (
     queue_sends,
     record_of,
 )
+from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.headers import read_attributes
@@ -98,10 +100,13 @@ class Router:
         peers |= {plan.sender for plan in plans if plan.sender and plan.is_from_archive}
         if peers:
             self._jobs.lock(db, *peers)
-        before = _by_instance(_records(db, known))
+        before, settings = _by_instance(_records(db, known)), self._source.current
+        notes: list[Withdrawal] = []
         sends: list[tuple[SendTarget, SendItem]] = []
         for plan in plans:
             if records := before[plan.decision.change.sop_instance_uid]:
+                if plan.decision.change.promoted:
+                    notes += _notes_for_replaced(plan, records, settings)
                 sends += self._follow(db, plan, records)
         after = _by_instance(_records(db, known))
         origins = []
@@ -111,6 +116,12 @@ class Router:
             origins += _origin(plan, records)
         upsert(db, self._jobs.tables, custody, origins)
         queue_sends(db, self._jobs, sends)
+        corrected = [p for p in plans if p.decision.record.entry or p.current.corrections]
+        final = _by_instance(_records(db, [p.decision.change.sop_instance_uid for p in corrected]))
+        for plan in corrected:
+            records = final[plan.decision.change.sop_instance_uid]
+            notes += follow_correction(db, settings, plan.decision, records)
+        queue_withdrawals(db, self._jobs, notes)
         owed = (row for rows in before.values() for row in rows if row.state in OWED)
         close_idle_jobs(db, self._jobs, owed, "Its instances were rejected or replaced.")
         due_dates.note_receipts(db, self._jobs.tables, _changed_studies(decisions))
@@ -144,7 +155,7 @@ class Router:
                     db.execute(custody.delete().where(record_of(row)))
                 if not is_needless and not (row.peer == plan.sender and plan.decision.is_new_copy):
                     moved: dict[str, Any] = {"blob_key": copy.blob_key, "study_uid": plan.study_uid}
-                    moved |= {"is_committed": False, "batch": ""}
+                    moved |= {"is_committed": False, "batch": "", "outdated_as": None}
                     upsert(db, self._jobs.tables, custody, [row._asdict() | moved])
 
 
@@ -228,6 +239,14 @@ def _is_void(row: Any, plan: RoutingPlan, settings: Settings) -> bool:
     if any(cause != "first copy wins" for cause in causes):
         return True
     return plan.is_for_receipt and arrival_in(row.blob_key) != new.arrival
+
+
+def _notes_for_replaced(
+    plan: RoutingPlan, records: list[Any], settings: Settings
+) -> list[Withdrawal]:
+    """A person has had another patient's or another study's image take over the UID."""
+    told = (r for r in records if r.state in AT_PEER and settings.caller(r.peer).rejection_notes)
+    return [withdrawal_of(row, plan.decision, plan.current) for row in told]
 
 
 def _withheld(row: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from dimsehub_storage.custody.due_dates import Obstacle
 from dimsehub_storage.custody.records import OF_CURRENT_VERSION, OWED
-from dimsehub_storage.tables import conflicts, custody, instances, series, studies
+from dimsehub_storage.tables import conflicts, custody, instances, series, studies, withdrawals
 
 EXPLANATIONS: dict[Obstacle, str] = {
     "conflict": "A different image has been received under the UID of one of its instances.",
@@ -41,9 +41,12 @@ def study_status(
 
     state, is_archive = custody.c.state, custody.c.peer.in_(archives)
     is_committed = has_record(custody.c.is_committed, ~custody.c.is_lossy)
+    has_note_due = sa.exists().where(
+        withdrawals.c.sop_instance_uid == instances.c.uid, withdrawals.c.state == "queued"
+    )
     obstacle = sa.case(
         (sa.exists().where(conflicts.c.sop_instance_uid == instances.c.uid), "conflict"),
-        (has_record(state.in_(OWED)), "owed"),
+        (has_record(state.in_(OWED)) | has_note_due, "owed"),
         (has_record(state == "sent", is_archive), "awaiting commitment"),
         (is_committed, None),
         (has_record(state == "origin", is_archive, custody.c.reason == ""), "awaiting commitment"),

@@ -19,6 +19,7 @@ from dimsehub.jobs.control import Control
 from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.custody.records import (
     FURTHEST_BEHIND_FIRST,
     OF_CURRENT_VERSION,
@@ -29,6 +30,8 @@ from dimsehub_storage.custody.records import (
 from dimsehub_storage.custody.retrieve_job import RETRIEVE
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.tables import custody, instances, joined, series, studies, study_lock
+
+_OUTDATED = "The peer has it as it was before a correction."
 
 
 class Transfers:
@@ -90,6 +93,12 @@ class Transfers:
         for row in (row for row in rows if row.peer):
             states[row.uid][row.peer] = Delivery(state=row.state, reason=row.reason)
             counts.setdefault(row.peer, Counter())[row.state] += 1
+        stale = _instances_of(question.study, custody.c.peer).where(IS_OUTDATED)
+        stale = stale.join(custody, custody.c.sop_instance_uid == instances.c.uid)
+        for uid, peer in await self._tables.read(lambda db: db.execute(stale).all()):
+            if uid in states and peer not in states[uid]:
+                states[uid][peer] = Delivery(state="outdated", reason=_OUTDATED)
+                counts.setdefault(peer, Counter())["outdated"] += 1
         yield StudyStates(
             study=question.study,
             peers={

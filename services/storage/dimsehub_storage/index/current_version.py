@@ -9,6 +9,7 @@ from dimsehub.dicom.attributes import CHARACTER_SET, text, to_attributes
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements, MalformedDataSet, tag_of
 from dimsehub.dicom.uids import EXPLICIT, NON_PATIENT_CLASSES
+from dimsehub_storage.corrections import dependent_values
 from dimsehub_storage.corrections.rules import STUDY, Correction, applying_to
 from dimsehub_storage.index.derived_versions import make_version
 from dimsehub_storage.index.files import InstanceFiles
@@ -27,6 +28,7 @@ class CurrentVersion:
     corrections: str = ""  # the IDs of those that apply
     is_rejected: bool = False
     withdrawn: frozenset[str] = frozenset()  # keywords that the replaced version had and this lacks
+    latest_correction: Correction | None = None  # or its rejection, if it has one
 
     @property
     def study_uid(self) -> str | None:
@@ -61,8 +63,9 @@ def make_current(
     withdrawn: frozenset[str] = frozenset()
     if before and text(before.attributes, STUDY) == text(shown.attributes, STUDY):
         withdrawn = frozenset(before.attributes.keys() - shown.attributes.keys())
-    is_rejected = any(each.kind == "reject" for each in applying)
-    return CurrentVersion(shown, header, ids, is_rejected, withdrawn)
+    rejections = [each for each in applying if each.kind == "reject"]
+    latest = next(reversed(rejections or applying), None)
+    return CurrentVersion(shown, header, ids, bool(rejections), withdrawn, latest)
 
 
 def _is_whole(files: InstanceFiles, header: Header) -> bool:
@@ -74,9 +77,13 @@ def _corrected(files: InstanceFiles, header: Header, applying: Sequence[Correcti
     def edit(elements: Elements) -> bool:
         has_changed = False
         for each in applying:
-            tags = {*map(tag_of, [CHARACTER_SET, *each.changes])} & elements.keys()
+            keywords = CHARACTER_SET, *dependent_values.READ, *each.changes
+            tags = {*map(tag_of, keywords)} & elements.keys()
             now = to_attributes({tag: elements[tag] for tag in tags}, EXPLICIT)
-            if changes := {k: value for k, value in each.changes.items() if now.get(k) != value}:
+            wanted = each.changes
+            if each.has_dependent_values:
+                wanted = dependent_values.with_dependent_values(wanted, now)
+            if changes := {k: value for k, value in wanted.items() if now.get(k) != value}:
                 coerce(elements, changes, each.time, "CORRECT")
                 has_changed = True
         return has_changed

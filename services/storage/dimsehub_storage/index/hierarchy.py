@@ -12,8 +12,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.patients import patient_of
 from dimsehub.dicom.query.models import Level
+from dimsehub.identity import patient_of
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.index.current_version import CurrentVersion

@@ -2,7 +2,7 @@
 
 from dimsehub.calls.conflicts import ConflictCause
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.query.names import name_groups
+from dimsehub.identity import Match, PatientIdentity, compare, patient_of, same_patient_id
 
 _DESCRIBING = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
@@ -23,19 +23,9 @@ def patient_and_study(attributes: Attributes) -> Attributes:
 
 
 def _is_another_patient(one: Attributes, other: Attributes) -> bool:
-    def contradict(keyword: str) -> bool:
-        """An empty value contradicts nothing."""
-        ours, theirs = text(one, keyword), text(other, keyword)
-        return bool(ours and theirs) and ours != theirs
-
-    patient_id = text(one, "PatientID")
-    if patient_id != text(other, "PatientID") or contradict("IssuerOfPatientID"):
-        return True
-    has_other_name, has_other_birth = _name(one) != _name(other), contradict("PatientBirthDate")
-    # Devices correct a name or a birth date by sending again. With both changed, or with no ID to
-    # go by, it may be somebody else.
-    return has_other_name and has_other_birth if patient_id else has_other_name or has_other_birth
-
-
-def _name(attributes: Attributes) -> str:
-    return "=".join(name_groups(text(attributes, "PatientName"))).rstrip("=")
+    if text(one, "PatientID") and text(other, "PatientID"):
+        ours, theirs = PatientIdentity.of(one), PatientIdentity.of(other)
+        return not same_patient_id(one, other) or compare(ours, theirs) is not Match.SAME
+    # With no ID to go by, any difference may mean somebody else.
+    study: Attributes = {"StudyInstanceUID": ""}
+    return patient_of(one | study) != patient_of(other | study)

@@ -15,9 +15,6 @@ from prometheus_client import Counter
 
 from dimsehub.audit import Entry, Party, acting, record
 from dimsehub.errors import Unavailable
-from dimsehub.events import PatientChanged
-from dimsehub.events.attachments import attach
-from dimsehub.ids import new_id
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.runtime.crowding import Crowd
 from dimsehub.runtime.sockets import lost_connections
@@ -29,7 +26,7 @@ from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 from dimsehub_worklist.orders.intake import take
-from dimsehub_worklist.orders.patients import update_orders
+from dimsehub_worklist.patients.adt import apply_adt
 from dimsehub_worklist.tables import hl7_messages
 
 log = structlog.get_logger()
@@ -135,15 +132,7 @@ class Hl7Listener:
     def _work_for(self, message: Message) -> _Work:
         if not (news := news_in(message)):
             return partial(take, self._book, batches_of(message))
-        attachment = attach(self._blobs, news) if self._settings.correct_images else None
-
-        def work(db: sa.Connection) -> None:
-            update_orders(self._book, news, db)
-            if attachment:
-                event = PatientChanged(correlation_id=new_id().hex, attachment=attachment)
-                self._book.announce(db, event)
-
-        return work
+        return partial(apply_adt, self._book, self._blobs, news)
 
     def _once(self, digest: str, work: _Work, db: sa.Connection) -> None:
         note = self._book.tables.insert(hl7_messages).values(digest=digest, received_at=time.time())

@@ -1,0 +1,78 @@
+"""Plan a correction of a study's or a series' own attributes."""
+
+import sqlalchemy as sa
+
+from dimsehub.calls.corrections import CorrectAttributes
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.query.models import Level
+from dimsehub.errors import UsageError
+from dimsehub_storage.corrections import choosing
+from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
+from dimsehub_storage.corrections.planning import (
+    SETTABLE,
+    Changes,
+    Plan,
+    checked,
+    require_no_stranger,
+)
+from dimsehub_storage.tables import series
+
+OF_A_STUDY = frozenset({
+    "AccessionNumber", "StudyDescription", "StudyDate", "StudyTime", "StudyID",
+    "ReferringPhysicianName",
+})  # fmt: skip
+OF_A_SERIES = frozenset({
+    "SeriesDescription", "SeriesDate", "SeriesTime", "SeriesNumber", "ProtocolName",
+    "BodyPartExamined", "Laterality", "PatientPosition",
+})  # fmt: skip
+
+# PS3.3 C.7.3.1 and C.7.3.1.1.2.
+_CHOICES = {
+    "Laterality": ("L", "R"),
+    "PatientPosition": (
+        *("HFP", "HFS", "HFDR", "HFDL", "FFDR", "FFDL", "FFP", "FFS"),
+        *("LFP", "LFS", "RFP", "RFS", "AFDR", "AFDL", "PFDR", "PFDL"),
+    ),
+}
+
+
+def plan_attributes(request: CorrectAttributes, db: sa.Connection) -> Plan:
+    """With a study, the attributes of a series are set in each of its series."""
+    if bool(request.study) == bool(request.series):
+        raise UsageError("Name one of: a study, or a series.")
+    level = Level.STUDY if request.study else Level.SERIES
+    choice = choosing.by_uid(db, level, [request.study or request.series or ""], request.patient_id)
+    study, *_ = choice.studies.values()
+    changes = _checked(request, study)
+    if changes.keys() & SETTABLE:
+        require_no_stranger(db, choice, study | {k: value or "" for k, value in changes.items()})
+    now = _series_values(db, choice, changes)
+    is_indexed = "PatientPosition" not in changes
+    if is_indexed and all(text(study | now, k) == (value or "") for k, value in changes.items()):
+        raise NothingToCorrect("It has those values already.")
+    return Plan("correct-attributes", choice, level, changes, now)
+
+
+def _checked(request: CorrectAttributes, study: Attributes) -> Changes:
+    keywords = request.values.keys()
+    if request.series and (wrong := sorted(keywords & (OF_A_STUDY | SETTABLE))):
+        raise UsageError(f"{wrong[0]} must be the same in a whole study. Name the study instead.")
+    if text(study, "PatientID") and (wrong := sorted(keywords & SETTABLE)):
+        raise UsageError(f"{wrong[0]} is the patient's. Correct the patient, or move the study.")
+    for keyword, choices in _CHOICES.items():
+        if request.values.get(keyword, "") not in ("", *choices):
+            raise UsageError(f"{keyword} is one of {', '.join(choices)}, or empty.")
+    # A study with no Patient ID is a patient of its own, so this is how it gets one.
+    personal = () if text(study, "PatientID") else SETTABLE
+    return checked(request.values, {*OF_A_STUDY, *OF_A_SERIES, *personal})
+
+
+def _series_values(db: sa.Connection, choice: Choice, changes: Changes) -> Attributes:
+    """Values in which the series differ are listed."""
+    own = series.c.study.in_(choice.studies), series.c.uid.in_({row.series for row in choice.rows})
+    found = db.scalars(sa.select(series.c.attributes).where(*own)).all()
+    return {
+        keyword: ", ".join(sorted({text(each, keyword) or "(empty)" for each in found}))
+        for keyword in changes.keys() & OF_A_SERIES
+        if any(text(each, keyword) for each in found)
+    }

@@ -1,0 +1,99 @@
+"""The calls that list the held ADT messages, and apply or drop them."""
+
+from collections.abc import AsyncGenerator
+from functools import partial
+
+import sqlalchemy as sa
+
+from dimsehub import audit
+from dimsehub.calls import reviews as calls
+from dimsehub.calls.corrections import PatientNews
+from dimsehub.calls.overview import WORKLIST_ATTENTION, Attention
+from dimsehub.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
+from dimsehub.dicom.wording import count
+from dimsehub.errors import UsageError
+from dimsehub.events.outbox import Outbox
+from dimsehub.identity import Match, PatientIdentity, compare
+from dimsehub.ports.blobs import BlobStore
+from dimsehub.ports.calls import Handlers, Nothing
+from dimsehub.ports.tables import among
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.patients.adt import tell_storage, update_orders
+from dimsehub_worklist.patients.review_store import hold, view_of
+from dimsehub_worklist.tables import identity_reviews, orders
+
+
+class ReviewService:
+    """One review covers the orders and the studies of one patient, so one decision moves both."""
+
+    def __init__(self, book: Book, blobs: BlobStore, outbox: Outbox) -> None:
+        self._book, self._blobs, self._outbox = book, blobs, outbox
+
+    def handlers(self) -> Handlers:
+        return (
+            calls.REVIEWS.handled_by(self._list)
+            | calls.DECIDE.handled_by(self._decide)
+            | calls.HOLD.handled_by(self._hold)
+            | WORKLIST_ATTENTION.handled_by(self._attention)
+        )
+
+    async def _list(self, wanted: ReviewFilter) -> AsyncGenerator[ReviewView]:
+        query = identity_reviews.select().where(identity_reviews.c.state.in_(wanted.states))
+        query = query if wanted.id is None else query.filter_by(id=wanted.id)
+        latest = query.order_by(identity_reviews.c.time.desc()).limit(wanted.limit)
+        for row in await self._book.tables.read(lambda db: db.execute(latest).all()):
+            yield view_of(row)
+
+    async def _attention(self, _: Nothing) -> AsyncGenerator[Attention]:
+        async for review in self._list(ReviewFilter()):
+            amounts = count(len(review.studies), "study"), count(len(review.orders), "order")
+            yield Attention(
+                kind="identity",
+                what=f"ADT {review.trigger} is held for review",
+                cause="It may be about another person than the patient whom the hub has under "
+                f"that ID. It has not been applied to {amounts[0]} and {amounts[1]}.",
+                time=review.time,
+                study=next(iter(review.studies), ""),
+                review=review.id,
+            )
+
+    async def _hold(self, request: HoldStudies) -> AsyncGenerator[Nothing]:
+        def write(db: sa.Connection) -> None:
+            for each in request.studies:
+                hold(db, self._book.tables, request.news, each.patient, studies=[each.study])
+
+        await self._book.write(write)
+        yield Nothing()
+
+    async def _decide(self, request: DecideReview) -> AsyncGenerator[ReviewView]:
+        yield await self._book.write(partial(self._carry_out, request))
+
+    def _carry_out(self, request: DecideReview, db: sa.Connection) -> ReviewView:
+        state = "accepted" if request.is_same_person else "dismissed"
+        own = identity_reviews.update().filter_by(id=request.id, state="open").values(state=state)
+        if not (row := db.execute(own.returning(identity_reviews)).first()):
+            raise UsageError(
+                f"There is no open review {request.id}. `dimsehub reviews` lists them."
+            )
+        review = view_of(row)
+        if request.is_same_person:
+            self._apply(db, PatientNews.model_validate(row.news), review)
+        patient = audit.Study(patient_id=review.held.patient_id, patient_name=review.held.name)
+        detail = f"Review {review.id} of ADT {review.trigger}: {state}. {request.reason}"
+        about = dict.fromkeys(review.studies or [""], patient)
+        self._outbox.audit(db, [audit.Entry(kind="patient-updated", studies=about, detail=detail)])
+        return review
+
+    def _apply(self, db: sa.Connection, news: PatientNews, review: ReviewView) -> None:
+        """Only to what the person has seen, and is still that patient's."""
+        listed = map(Order.of, among(db, ORDERS, orders.c.id, review.orders))
+        held = review.held.identity
+        unchanged = [
+            o for o in listed if compare(held, PatientIdentity.of(o.attributes)) is Match.SAME
+        ]
+        update_orders(self._book, db, news, unchanged)
+        if review.studies:
+            confirmed = [(study, review.held.patient_id) for study in review.studies]
+            decided = {"confirmed": confirmed, "by": audit.acting.get()}
+            tell_storage(self._book, self._blobs, db, news.model_copy(update=decided))

@@ -1,0 +1,237 @@
+"""ADT messages, merges and corrections never give one person's data to another."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support import ordering, peers
+from tests.support.calling import complaint, one, post
+from tests.support.instances import decoded, instance, study
+from tests.support.ordering import number
+from tests.support.peers import EXPLICIT
+from tests.support.processes import free_port, wait_until
+
+ANN, BO = ("Ash^Ann", "19500101"), ("Birch^Bo", "19900909")
+
+
+@pytest.fixture(scope="module")
+def hub(start_shared_hub, mode):
+    settings = {"hl7": {"port": free_port()}, "peers": {"CT_NORTH": {"issuer": "NORTH"}}}
+    return start_shared_hub(settings, mode, ["worklist", "console"])
+
+
+def stored(hub, person=ANN, calling="MODALITY", **values):
+    image = instance(PatientName=person[0], PatientBirthDate=person[1], **values)
+    peers.keep(hub, image, calling=calling)
+    return image
+
+
+def ordered_exam(hub, person=ANN):
+    """The order names its issuer, and the device drops that."""
+    values = {"IssuerOfPatientID": "NORTH", "PatientName": person[0], "PatientBirthDate": person[1]}
+    (order,) = ordering.place(hub, ordering.order(**values))
+    return stored(
+        hub, person, **{k: order[k] for k in ("PatientID", "StudyInstanceUID", "AccessionNumber")}
+    )
+
+
+def send_adt(hub, pid_3, person, mrg_1=None):
+    event = "A40" if mrg_1 else "A08"
+    segments = [
+        f"EVN|{event}",
+        f"PID|||{pid_3}||{person[0]}||{person[1]}",
+        *[f"MRG|{mrg_1}"] * bool(mrg_1),
+    ]
+    acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=f"ADT^{event}"))
+    assert acknowledgement.msa.msa_1.value == "AA"
+
+
+def wait_for_adt(hub):
+    """Messages are applied in order, so one more shows that the earlier ones are done."""
+    marker = stored(hub)
+    send_adt(hub, marker.PatientID, ("Marker", ANN[1]))
+    wait_until(lambda: owner(hub, marker)[1] == "Marker")
+
+
+def owner(hub, image):
+    (found,) = peers.find(
+        hub, StudyInstanceUID=image.StudyInstanceUID, PatientID="", PatientName=""
+    )
+    return found.PatientID, str(found.PatientName)
+
+
+def owner_of_order(hub, image):
+    (order,) = hub.worklist.call(
+        "worklist/orders", {"keys": {"AccessionNumber": image.AccessionNumber}}
+    )
+    return order["attributes"]["PatientID"], order["attributes"]["PatientName"]
+
+
+def reviews_of(hub, image):
+    listed = hub.worklist.call("worklist/reviews")
+    return [each for each in listed if image.StudyInstanceUID in each["studies"]]
+
+
+def fetched(hub, image):
+    _, (received,) = peers.get(hub, "IMAGE", SOPInstanceUID=image.SOPInstanceUID)
+    return decoded(received.data, EXPLICIT)
+
+
+def correct(hub, route, **request):
+    *_, ended = hub.storage.call(f"storage/{route}", request)
+    assert ended["state"] in ("applied", "undone")
+    return ended
+
+
+@pytest.mark.parametrize("issuer_from", ["order", "peer"])
+def test_another_issuers_patient_with_the_same_id_changes_nothing(hub, issuer_from):
+    image = ordered_exam(hub) if issuer_from == "order" else stored(hub, calling="CT_NORTH")
+    south = f"{image.PatientID}^^^SOUTH"
+
+    send_adt(hub, south, BO)
+    send_adt(hub, south, (BO[0], ANN[1]))
+    send_adt(hub, south, BO, mrg_1=f"{number()}^^^SOUTH")
+    send_adt(hub, f"{number()}^^^SOUTH", BO, mrg_1=south)
+    wait_for_adt(hub)
+
+    assert (owner(hub, image), reviews_of(hub, image)) == ((image.PatientID, ANN[0]), [])
+    send_adt(hub, f"{image.PatientID}^^^NORTH", ("Oak^Ann", ANN[1]))
+    wait_until(lambda: owner(hub, image)[1] == "Oak^Ann")
+
+
+@pytest.mark.parametrize("decision", ["accept", "dismiss"])
+def test_a_change_of_both_name_and_birth_date_waits_for_one_decision(hub, decision):
+    image = ordered_exam(hub)
+    before = image.PatientID, ANN[0]
+
+    for _ in range(2):
+        send_adt(hub, f"{image.PatientID}^^^NORTH", BO)
+    wait_for_adt(hub)
+
+    assert owner(hub, image) == owner_of_order(hub, image) == before
+    (review,) = reviews_of(hub, image)
+    assert len(review["orders"]) == 1 and BO[0] in hub.cli("reviews").stdout
+    listed = hub.console.call("console/overview")[0]["attention"]
+    (item,) = (each for each in listed if each["review"] == review["id"])
+    assert "Ash" not in json.dumps(item)
+
+    assert hub.cli("reviews", decision, review["id"]).returncode == 0
+    send_adt(hub, f"{image.PatientID}^^^NORTH", BO)
+    wait_for_adt(hub)
+
+    after = (image.PatientID, BO[0]) if decision == "accept" else before
+    assert (owner(hub, image), owner_of_order(hub, image), reviews_of(hub, image)) == (
+        after,
+        after,
+        [],
+    )
+
+
+def test_a_merge_of_a_stranger_whose_issuer_is_unknown_is_held(hub):
+    image, survivor = stored(hub), number()
+
+    send_adt(hub, f"{survivor}^^^SOUTH", BO, mrg_1=f"{image.PatientID}^^^SOUTH")
+
+    (review,) = wait_until(lambda: reviews_of(hub, image))
+    assert review["is_merge"] and owner(hub, image) == (image.PatientID, ANN[0])
+    hub.cli("reviews", "accept", review["id"])
+    wait_until(lambda: owner(hub, image) == (survivor, BO[0]))
+
+
+def test_two_opposite_merges_at_once_never_swap_the_patients(hub):
+    a, b = study(40, PatientName=ANN[0]), study(1, PatientName=BO[0])
+    peers.keep(hub, *a, *b)
+
+    def merge(source, survivor):
+        request = {"patient_id": source[0].PatientID, "into": survivor[0].PatientID}
+        return post(hub, "storage/merge-patients", **request).status_code
+
+    with ThreadPoolExecutor() as pool:
+        statuses = sorted(pool.map(merge, (a, b), (b, a)))
+
+    assert statuses == [200, 400]
+    assert owner(hub, a[0]) == owner(hub, b[0])
+
+
+@pytest.mark.parametrize("means", ["hand", "ADT", "hand, and then ADT"])
+def test_a_merge_follows_the_chain_of_those_before_it(hub, means):
+    x, y, z = (stored(hub, (name, ANN[1])) for name in "XYZ")
+
+    for source, survivor, way in (y, z, means.split(",")[0]), (x, y, means.split()[-1]):
+        if way == "ADT":
+            send_adt(hub, survivor.PatientID, (survivor.PatientName, ANN[1]), source.PatientID)
+        else:
+            correct(hub, "merge-patients", patient_id=source.PatientID, into=survivor.PatientID)
+
+    wait_until(lambda: [owner(hub, each) for each in (x, y, z)] == [(z.PatientID, "Z")] * 3)
+
+
+def test_an_exam_with_no_patient_id_gets_one_but_not_a_strangers(hub):
+    image, other, new_id = stored(hub, PatientID=""), stored(hub, BO), number()
+    request = {"study": image.StudyInstanceUID}
+
+    refusal = complaint(
+        hub, "storage/correct-attributes", **request, values={"PatientID": other.PatientID}
+    )
+    correct(hub, "correct-attributes", **request, values={"PatientID": new_id})
+
+    assert "another name and birth date" in refusal
+    got = fetched(hub, image)
+    assert (got.PatientID, got.PatientName, got.PatientBirthDate) == (new_id, *ANN)
+
+
+def test_study_and_series_attributes_are_corrected_with_the_age_and_put_back(hub):
+    plain = stored(hub, PatientAge="076Y", Laterality="L", PatientPosition="HFS")
+    same = {k: plain.get(k) for k in ("PatientID", "StudyInstanceUID")}
+    per_image = stored(hub, ImageLaterality="L", **same)
+    values = "StudyDate=20201231", "AccessionNumber=A17", "Laterality=R", "BodyPartExamined=KNEE"
+
+    result = hub.cli("correct", "attributes", "--study", plain.StudyInstanceUID, *values)
+    position = correct(
+        hub, "correct-attributes", series=plain.SeriesInstanceUID, values={"PatientPosition": "FFS"}
+    )
+
+    assert "PatientAge: 076Y -> 070Y" in result.stdout
+    first, second = fetched(hub, plain), fetched(hub, per_image)
+    assert (first.PatientAge, first.Laterality, first.PatientPosition) == ("070Y", "R", "FFS")
+    assert (second.ImageLaterality, second.get("Laterality"), second.get("PatientPosition")) == (
+        "R",
+        None,
+        None,
+    )
+    found = peers.find(hub, "SERIES", AccessionNumber="A17", BodyPartExamined="KNEE", **same)
+    assert len(found) == 2
+    correct(hub, "undo-correction", id=position["id"])
+    assert fetched(hub, plain).PatientPosition == "HFS"
+
+
+@pytest.mark.parametrize(
+    ("level", "values", "reason"),
+    [
+        ("study", {"StudyDate": "2020-12-31"}, "YYYYMMDD"),
+        ("study", {"Laterality": "left"}, "one of L, R"),
+        ("study", {"PatientName": "Other"}, "Correct the patient"),
+        ("study", {"StudyInstanceUID": "1.2"}, "is none of"),
+        ("series", {"AccessionNumber": "1"}, "whole study"),
+    ],
+)
+def test_a_wrong_attribute_is_refused(hub, level, values, reason):
+    image = stored(hub)
+    named = {level: image.get(f"{level.title()}InstanceUID")}
+
+    assert reason in complaint(hub, "storage/correct-attributes", **named, values=values)
+
+
+def test_a_rejected_study_is_found_by_name_and_restored(hub):
+    peers.keep(hub, *(images := study(3, PatientName=(name := f"Gone{number()}^Greta"))))
+    uid = images[0].StudyInstanceUID
+    correct(hub, "reject", instances=[images[0].SOPInstanceUID])
+    correct(hub, "reject", study=uid, reason="Blurred")
+
+    found = one(hub, "storage/rejected", text=name.lower().replace("^", " "))
+    assert (found["study"], found["instances"], found["reason"]) == (uid, 3, "Blurred")
+    assert hub.cli("correct", "restore", uid).returncode == 0
+
+    assert len(peers.find(hub, "IMAGE", StudyInstanceUID=uid)) == 3
+    assert uid not in hub.cli("correct", "rejected").stdout
