@@ -73,9 +73,9 @@ def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
     for device, run in runs.items():
         lacking = {service for service, outcome in run.outcomes.items() if outcome == "lacking"}
         assert lacking == {"mpps", "commitment"} | ({"query"} if run.profile.query else set())
-        assert (
-            run.outcomes["storage"] == "passed" and "It takes" in run.steps("worklist")[0].summary
-        )
+        # Of the syntaxes in ARTIS's one context, `storescp +xa` chooses lossy JPEG 2000.
+        assert run.outcomes["storage"] == ("warning" if device == "artis" else "passed")
+        assert "It takes" in run.steps("worklist")[0].summary
         # dcmprscp refuses to say its name and make, and knows no medium called CURRENT.
         refused = {"duet": "N-GET of Printer", "veradius": "N-CREATE of Basic Film Session"}
         said = [each.what for each in run.steps("print")[0].findings]

@@ -162,7 +162,7 @@ def test_each_device_makes_each_of_its_classes_and_image_types(made):
 
     assert classes == dict(zip(TABLES, (3, 5, 5, 2, 2, 11), strict=True))
     assert len(types) == 12  # DFR single and DFR series share one
-    assert sorted(filter(None, suffixes)) == [["4"], ["5"], ["6"]]
+    assert sorted(filter(None, suffixes)) == [["4"], ["4"], ["5"], ["6"]]
     assert {each.get("ContentLabel") for each in made(WORKSTATION)} > {"NEW AT IMPORT"}
 
 

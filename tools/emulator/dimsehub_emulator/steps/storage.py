@@ -153,9 +153,9 @@ async def _prepared(
         lossy_psnr=quality and _LOSSY_PSNR,
     )
     if quality and {*syntaxes} & {*LOSSY_TARGETS, JPEG_2000}:
-        what = f"The peer takes {class_name(sop_class)} only with loss."
+        what = f"The peer accepted {class_name(sop_class)} only in a lossy syntax."
         device = "It compresses the images with loss, under new UIDs."
-        scene.find("warning", "lossy", what, device, "Enable an uncompressed syntax on the peer.")
+        scene.find("warning", "lossy", what, device, "Have the peer prefer an uncompressed syntax.")
     taken = [(sop_class, syntax) for syntax in syntaxes]
     try:
         return await asyncio.to_thread(prepare, instance.outgoing, taken, peer, None)
