@@ -416,3 +416,27 @@ def test_a_peer_gets_deidentified_copies_by_route_and_by_move(embedded, tmp_path
     routed, moved = peer.received
     assert (routed.uid, routed.data) == (moved.uid, moved.data)
     assert routed.uid.encode() in routed.data and planted_in(routed.data) == []
+
+
+def test_a_deidentified_peer_learns_nothing_from_queries_or_failures(embedded):
+    uids = {"SOPInstanceUID": "1.2.826.0.1.999.10", "StudyInstanceUID": "1.2.826.0.1.999.11"}
+    stored(embedded, identified(BurnedInAnnotation="YES", **uids))
+    embedded.reconfigure({"peers": {"CURIOUS": {"deidentify": "basic"}}})
+    to, study = ["-aet", "CURIOUS", *dcmtk.to(embedded)], uids["StudyInstanceUID"]
+
+    for model, keys in [
+        ("-S", dcmtk.keys("STUDY", PatientName="Z*")),
+        ("-W", ["-k", "PatientName"]),
+    ]:
+        said = tool("findscu", "-d", model, *keys, *to, check=False)
+        assert "0x0124" in said and "de-identified" in said and "Zzyzx" not in said
+    said = tool(
+        "getscu",
+        "-ll",
+        "trace",
+        "-S",
+        *dcmtk.keys("STUDY", StudyInstanceUID=study),
+        *to,
+        check=False,
+    )
+    assert "0xa702" in said and uids["SOPInstanceUID"] not in said

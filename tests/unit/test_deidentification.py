@@ -10,25 +10,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from pydantic import SecretStr
 from pydicom import uid
 from pydicom.encaps import encapsulate
 
-from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.errors import UsageError
 from dimsehub.settings.deidentification import Confidentiality
+from tests.support.deidentifying import cleaned, cleaned_bytes
 from tests.support.instances import (
     PYDICOM_FILES,
     dataset,
-    decoded,
     encoded,
     instance,
     vendor_instances,
 )
 from tests.support.media import (
     PLANTED,
-    SECRET,
     Mastered,
     errors_in,
     files_in,
@@ -37,19 +34,6 @@ from tests.support.media import (
 )
 
 SYNTAXES = [uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian]
-
-
-def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", **options):
-    deidentifier = Deidentifier(Confidentiality(**options), SecretStr(secret), pseudonym)
-    syntax = made.file_meta.TransferSyntaxUID
-    file = io.BytesIO(data or encoded(made))
-    output = io.BytesIO()
-    transcode(file, syntax, output, syntax, edit=lambda found: deidentifier.apply(found, file))
-    return output.getvalue()
-
-
-def cleaned(made, **options):
-    return decoded(cleaned_bytes(made, **options), made.file_meta.TransferSyntaxUID)
 
 
 @pytest.mark.parametrize("syntax", SYNTAXES)

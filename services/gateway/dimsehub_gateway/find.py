@@ -11,7 +11,8 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, encode_attribut
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.ports.calls import Calls
-from dimsehub_gateway.identifiers import read_identifier, service_errors
+from dimsehub.settings import SettingsSource
+from dimsehub_gateway.identifiers import check_may_query, read_identifier, service_errors
 
 Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, each with its status
 
@@ -20,7 +21,8 @@ _IN_ONE_WRITE = 10
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
-async def find(storage: Calls, request: Request) -> None:
+async def find(source: SettingsSource, storage: Calls, request: Request) -> None:
+    check_may_query(source.current.caller(request.association.agreement.calling_ae))
     with service_errors("index", status.OUT_OF_RESOURCES):
         await send_matches(request, _responses(storage, request))
 

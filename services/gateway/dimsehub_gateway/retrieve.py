@@ -81,7 +81,8 @@ class RetrieveProvider:
         is_behind = pages[0].index_is_behind
         if is_behind and not instances:
             raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
-        tally = _Tally(request, instances)
+        requester = self._source.current.caller(request.association.agreement.calling_ae)
+        tally = _Tally(request, instances, lists_failures=not requester.deidentify)
         study = text(keys, "StudyInstanceUID") if level is not Level.PATIENT else ""
         study = study if is_usable(study) else ""  # it may be a list, or a wildcard
         sending = audited(
@@ -99,8 +100,11 @@ class RetrieveProvider:
 class _Tally:
     """The sub-operations of one retrieve, and the responses that report them (PS3.4 C.4.2.3.1)."""
 
-    def __init__(self, request: Request, instances: list[Outgoing]) -> None:
-        self._request = request
+    def __init__(
+        self, request: Request, instances: list[Outgoing], *, lists_failures: bool
+    ) -> None:
+        """The list of failures has the original UIDs, which not every requester may learn."""
+        self._request, self._lists_failures = request, lists_failures
         self._remaining = dict.fromkeys(instance.sop_instance_uid for instance in instances)
         self._counts: Counter[str] = Counter()
         self._failed: list[str] = []
@@ -155,7 +159,7 @@ class _Tally:
             final = status.SUB_OPERATIONS_INCOMPLETE
         else:
             final = status.SUCCESS
-        failed = {"FailedSOPInstanceUIDList": "\\".join(self._failed)}
+        failed = {"FailedSOPInstanceUIDList": "\\".join(self._failed) * self._lists_failures}
         syntax = self._request.context.transfer_syntax
         await self._request.respond(
             final,

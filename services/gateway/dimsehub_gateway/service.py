@@ -43,7 +43,7 @@ class Gateway:
         retrieve = RetrieveProvider(source, blobs, storage)
         self._providers: dict[tuple[str, Operation], Provider] = {}
         for model in set(MODELS.values()):
-            self._providers[model.find, Operation.C_FIND] = partial(find, storage)
+            self._providers[model.find, Operation.C_FIND] = partial(find, source, storage)
             self._providers[model.move, Operation.C_MOVE] = retrieve.move
             self._providers[model.get, Operation.C_GET] = retrieve.get
         self._providers[uids.VERIFICATION, Operation.C_ECHO] = _echo

@@ -24,7 +24,7 @@ from dimsehub.dicom.writer import encode_data_set
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.find import Responses, send_matches
-from dimsehub_gateway.identifiers import service_errors
+from dimsehub_gateway.identifiers import check_may_query, service_errors
 from dimsehub_gateway.legible import legible
 
 log = structlog.get_logger()
@@ -41,6 +41,7 @@ async def find_worklist(source: SettingsSource, worklist: Calls, request: Reques
 async def _responses(source: SettingsSource, worklist: Calls, request: Request) -> Responses:
     agreement, syntax = request.association.agreement, request.context.transfer_syntax
     peer = source.current.caller(agreement.calling_ae)
+    check_may_query(peer)
     asked = parse_data_set(await read_query(request), syntax)
     identifier = to_attributes(asked, syntax)
     query = WorklistQuery(

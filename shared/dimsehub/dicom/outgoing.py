@@ -17,11 +17,11 @@ from dimsehub.archive import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.codecs.transcode import TARGETS, transcode
+from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
 from dimsehub.dicom.deidentification import Deidentifier
-from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
+from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
@@ -110,10 +110,27 @@ class _Editor:
         self._deidentifier = Deidentifier(peer.deidentify, secret) if peer.deidentify else None
         self.is_needed = bool(self._rules or self._deidentifier)
 
-    def __call__(self, file: IO[bytes], elements: Elements) -> None:
-        if self._deidentifier:
-            self._deidentifier.apply(elements, file)
-        apply_rules(self._rules, elements)
+    def write(
+        self,
+        file: IO[bytes],
+        stored: str,
+        output: IO[bytes],
+        target: str,
+        lossy: Lossy | None = None,
+        images_only: bool = False,
+    ) -> None:
+        """Write the data set at the file's position, with the changes, to an empty file."""
+        with ExitStack() as stack:
+            file, syntax = stack.enter_context(inflated(file, stored))
+            elements, made = read_data_set(file, syntax), None
+            if self._deidentifier:
+                made = stack.enter_context(self._deidentifier.applied(elements, file, syntax))
+                elements, file, syntax = made.elements, made.file, made.syntax
+            apply_rules(self._rules, elements)
+            write_in(target, elements, file, syntax, output, lossy=lossy, images_only=images_only)
+            if made:
+                output.seek(0)
+                made.check(output, target)
 
     def instance_uid(self, original: str) -> str:
         return self._deidentifier.instance_uid(original) if self._deidentifier else original
@@ -177,9 +194,8 @@ def _in_syntax(
                 peer.lossy_quality, uids.derived_uid(source, syntax, str(peer.lossy_quality))
             )
             sent_as = (instance.sop_class_uid, lossy.new_uid)
-        edit = partial(editor, file)
         with _scratch() as output:
-            transcode(file, stored, output, syntax, edit=edit, lossy=lossy, images_only=images_only)
+            editor.write(file, stored, output, syntax, lossy, images_only)
             return Prepared(output, 0, sent_as, syntax)
 
 
@@ -188,7 +204,7 @@ def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> 
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
         _check(instance, file)
         if editor.is_needed:  # what is removed must not travel inside either
-            transcode(file, stored, edited, stored, edit=partial(editor, file))
+            editor.write(file, stored, edited, stored)
             edited.seek(0)
         inner_uid = editor.instance_uid(instance.sop_instance_uid)
         inner = FileMeta(instance.sop_class_uid, inner_uid, stored)

@@ -2,19 +2,44 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
 
+from dimsehub.dicom.tags import parse_attribute, parse_attributes
 from dimsehub.settings.types import LIST, Section
 
 Level = Literal["basic", "low", "reduced", "high"]
 Retained = Literal[
-    "uids", "device", "institution", "patient", "dates", "shifted-dates", "safe-private"
+    "uids",
+    "device",
+    "institution",
+    "patient",
+    "dates",
+    "shifted-dates",
+    "safe-private",
+    "descriptors",
+    "dose",
 ]
+_STRUCTURE = (
+    *("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID"),
+    "SpecificCharacterSet",
+)
+
+
+def _check_attribute(name: str) -> str:
+    parse_attribute(name)
+    return name
+
+
+AttributeNames = Annotated[list[Annotated[str, AfterValidator(_check_attribute)]], LIST]
 
 
 class Confidentiality(Section):
+    """A level of de-identification, and the changes to it."""
+
     level: Level = "basic"
     retain: Annotated[list[Retained], LIST] = []
+    keep: AttributeNames = []
+    remove: AttributeNames = []
     include_burned_in: bool = False
 
     @model_validator(mode="after")
@@ -23,6 +48,11 @@ class Confidentiality(Section):
             raise ValueError("only the level `basic` takes options to retain")
         if {"dates", "shifted-dates"} <= {*self.retain}:
             raise ValueError("retain either `dates` or `shifted-dates`")
+        removed = parse_attributes(self.remove)
+        if removed & parse_attributes(self.keep):
+            raise ValueError("an attribute cannot be both in `keep` and in `remove`")
+        if removed & parse_attributes(_STRUCTURE):
+            raise ValueError(f"no instance can do without {', '.join(_STRUCTURE)}")
         return self
 
 

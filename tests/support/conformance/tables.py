@@ -114,7 +114,8 @@ def media_profiles():
 @table
 def confidentiality_options():
     for option, (code, meaning) in deidentifier._METHODS.items():
-        yield [meaning, code, f"`--retain {option}`" if option else "`--deidentify basic`"]
+        chosen = {"basic": "`--deidentify basic`", "pixels": "`[[deidentification.blank]]`"}
+        yield [meaning, code, chosen.get(option, f"`--retain {option}`")]
 
 
 @table

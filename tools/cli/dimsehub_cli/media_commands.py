@@ -72,9 +72,16 @@ def export(
         in_panel(
             WHO,
             metavar="WHAT",
-            help="With basic: dates, shifted-dates, patient, device, institution, uids or "
-            "safe-private.",
+            help="With basic: dates, shifted-dates, patient, device, institution, uids, "
+            "safe-private, descriptors or dose.",
         ),
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        in_panel(WHO, metavar="ATTRIBUTE", help="A keyword, a tag, or GROUP:CREATOR:ELEMENT."),
+    ] = None,
+    remove: Annotated[
+        list[str] | None, in_panel(WHO, metavar="ATTRIBUTE", help="Remove this one too.")
     ] = None,
     pseudonym: Annotated[str | None, in_panel(WHO, metavar="NAME", help="As name and ID.")] = None,
     include_burned_in: Annotated[
@@ -88,11 +95,14 @@ def export(
 
     if (retain or include_burned_in) and not deidentify:
         raise UsageError("--retain and --include-burned-in go with --deidentify LEVEL.")
+    if (keep or remove) and not deidentify:
+        raise UsageError("--keep and --remove go with --deidentify LEVEL.")
     if (out and to) or not (out or to or dry_run):
         raise UsageError("Say where it goes, with either --out PATH or --to BURNER.")
     if not (patient or study or series):
         raise UsageError("Say what goes on it, with --patient ID, --study UID or --series UID.")
     privacy = {"retain": ",".join(retain or ()), "include_burned_in": include_burned_in}
+    lists = {"keep": keep or [], "remove": remove or []}
     values = {
         "patients": patient,
         "issuer": issuer,
@@ -109,7 +119,7 @@ def export(
         "viewer": viewer,
         "private_classes": private_classes,
         "split_frames": split_frames,
-        "deidentify": deidentify and {"level": deidentify.value, **privacy},
+        "deidentify": deidentify and {"level": deidentify.value, **privacy, **lists},
     }
     given = {name: value for name, value in values.items() if value is not None}
     exporting.export(Place(data, None), given, out, wait, as_json)

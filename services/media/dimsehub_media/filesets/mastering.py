@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import IO
@@ -82,13 +82,7 @@ class Master:
                 raise Damaged
             file.seek(copy.data_offset)
             for elements, source, syntax in self._parts(file, copy):
-                may_show_text = self._deidentifier and self._deidentifier.apply(elements, source)
-                with tempfile.SpooledTemporaryFile(_IN_MEMORY) as made:
-                    meta = self._write(elements, source, syntax, made)
-                    made.seek(0)
-                    member = self._spool.add("", iter(partial(made.read, 1 << 20), b""))
-                    made.seek(len(meta.encode()))
-                    self._file(made, meta.transfer_syntax, member, is_shown=not may_show_text)
+                self._add_changed(elements, source, syntax)
 
     def finish(self) -> list[Series]:
         """In the order in which they were taken, and named so, since some viewers go by names."""
@@ -98,6 +92,22 @@ class Master:
                 item.record = item.record.moved(f"{DICOM}/{_name(series, place)}")
                 item.members[0] = item.members[0]._replace(path=item.record.path)
         return sorted(self._series.values(), key=_place)
+
+    def _add_changed(self, elements: Elements, source: IO[bytes], syntax: str) -> None:
+        with ExitStack() as stack:
+            made, private = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY)), None
+            if self._deidentifier:
+                private = stack.enter_context(self._deidentifier.applied(elements, source, syntax))
+                elements, source, syntax = private.elements, private.file, private.syntax
+            meta = self._write(elements, source, syntax, made)
+            if private:
+                made.seek(len(meta.encode()))
+                private.check(made, meta.transfer_syntax)
+            made.seek(0)
+            member = self._spool.add("", iter(partial(made.read, 1 << 20), b""))
+            made.seek(len(meta.encode()))
+            is_shown = not (private and private.may_show_text)
+            self._file(made, meta.transfer_syntax, member, is_shown=is_shown)
 
     def _goes_as_it_is(self, copy: Copy) -> bool:
         fitting = self._profile.compressed_syntaxes or (uids.EXPLICIT,)

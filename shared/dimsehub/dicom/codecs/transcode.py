@@ -51,12 +51,26 @@ def transcode(
     with inflated(file, stored) as (plain, syntax):
         elements = read_data_set(plain, syntax)
         edit(elements)
-        transcoder = _Transcoder(plain, syntax, target, lossy)
-        if transcoder.compresses and (images_only or lossy) and PIXEL_DATA not in elements:
-            raise CannotTranscode("it has no pixels to compress")
-        pieces = transcoder.data_set(elements)
-        for piece in _deflate(pieces) if target == DEFLATED else pieces:
-            output.write(piece)
+        write_in(target, elements, plain, syntax, output, lossy=lossy, images_only=images_only)
+
+
+def write_in(
+    target: str,
+    elements: Elements,
+    file: IO[bytes],
+    stored: str,
+    output: IO[bytes],
+    *,
+    lossy: Lossy | None = None,
+    images_only: bool = False,
+) -> None:
+    """The same for elements that have been read from `file`, which is not deflated."""
+    transcoder = _Transcoder(file, stored, target, lossy)
+    if transcoder.compresses and (images_only or lossy) and PIXEL_DATA not in elements:
+        raise CannotTranscode("it has no pixels to compress")
+    pieces = transcoder.data_set(elements)
+    for piece in _deflate(pieces) if target == DEFLATED else pieces:
+        output.write(piece)
 
 
 def rewritten(elements: Elements, file: IO[bytes], stored: str, target: str) -> Iterator[bytes]:

@@ -1,6 +1,6 @@
 """De-identification (PS3.15 Annex E), for media, peers and downloads alike."""
 
 from dimsehub.dicom.deidentification.burned_in import Withheld
-from dimsehub.dicom.deidentification.deidentifier import Deidentifier
+from dimsehub.dicom.deidentification.deidentifier import Deidentified, Deidentifier
 
-__all__ = ["Deidentifier", "Withheld"]
+__all__ = ["Deidentified", "Deidentifier", "Withheld"]

@@ -9,6 +9,8 @@ from dimsehub.dicom.uids import is_standard, name_of
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
 
+DOCUMENT = tag_of("EncapsulatedDocument")
+
 _KINDS_WITH_TEXT = {
     "Secondary Capture|Hardcopy": "a Secondary Capture may show text",
     r"Ultrasound|\bUS\b": "an ultrasound image may show text",
@@ -36,6 +38,18 @@ def may_show_text(elements: Elements) -> str:
         return "a private class may hold anything"
     kind = f"{name_of(sop_class)} {text_of(elements, 'Modality')}"
     return next((why for pattern, why in _KINDS_WITH_TEXT.items() if re.search(pattern, kind)), "")
+
+
+def is_document(elements: Elements) -> bool:
+    sop_class = text_of(elements, "SOPClassUID")
+    return "Encapsulated" in name_of(sop_class) or not is_standard(sop_class)
+
+
+def drop_document(elements: Elements) -> None:
+    """Some workstations keep a copy of a report, or their own notes, in a document inside it."""
+    for keyword in ("", "Length"):
+        elements.pop(tag_of(f"EncapsulatedDocument{keyword}"), None)
+    elements.pop(tag_of("MIMETypeOfEncapsulatedDocument"), None)
 
 
 def drop_codec_remarks(elements: Elements, file: IO[bytes]) -> None:
