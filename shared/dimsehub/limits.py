@@ -10,6 +10,7 @@ class Limits:
     instance_size: int = 64 * 10**9
     inflated_size: int = 10**9
     frame_size: int = 10**9
+    display_memory: int = 400 * 10**6
     sequence_depth: int = 64
     elements: int = 2_000_000
     query_results: int = 1_000_000

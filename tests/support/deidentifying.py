@@ -10,9 +10,9 @@ from tests.support.instances import decoded, encoded
 from tests.support.media import SECRET
 
 
-def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", target=None, **options):
-    site = DeidentificationSettings(secret=secret)
-    deidentifier = Deidentifier(Confidentiality(**options), site.secret, pseudonym)
+def cleaned_bytes(made, data=None, secret=SECRET, pseudonym="", target=None, blank=(), **options):
+    site = DeidentificationSettings(secret=secret, blank=blank)
+    deidentifier = Deidentifier(Confidentiality(**options), site, pseudonym)
     stored, output = made.file_meta.TransferSyntaxUID, io.BytesIO()
     with (
         inflated(io.BytesIO(data or encoded(made)), stored) as (file, syntax),

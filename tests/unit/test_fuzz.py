@@ -17,9 +17,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydicom import uid
 from pynetdicom.pdu_primitives import SCP_SCU_RoleSelectionNegotiation
+from rle import rle
 
 from dimsehub.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
+from dimsehub.dicom.codecs.isolation import Codecs
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.net import negotiation
@@ -235,7 +237,7 @@ def test_damaged_input_is_read_or_refused(name, edits):
 
 def test_a_codec_that_panics_fails_as_any_other():
     with pytest.raises(DimsehubError, match="the codec failed"):
-        convert(EXPLICIT, uid.RLELossless, encoded(instance(Columns=0)))
+        Codecs().run(0, rle.encode_frame, b"", 8, 0, 1, 16, "<")
 
 
 @pytest.mark.parametrize("name", PARSERS)

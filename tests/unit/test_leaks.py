@@ -8,7 +8,7 @@ import pydicom
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pydantic import SecretStr, ValidationError
+from pydantic import ValidationError
 from pydicom import uid
 from pydicom.valuerep import STANDARD_VR
 
@@ -19,7 +19,7 @@ from dimsehub.dicom.outgoing import Outgoing, prepare
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings import Peer
-from dimsehub.settings.deidentification import Confidentiality
+from dimsehub.settings.deidentification import Confidentiality, DeidentificationSettings
 from dimsehub_storage.dose.reading import read_report
 from tests.support import doses
 from tests.support.deidentifying import cleaned, cleaned_bytes
@@ -27,6 +27,7 @@ from tests.support.instances import encoded, instance, vendor_instances
 from tests.support.media import PLANTED, SECRET, Mastered, identified, planted_in
 
 EXPLICIT, IMPLICIT = uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian
+SITE = DeidentificationSettings(secret=SECRET)
 STUDY = "1.2.826.0.1.999.1"
 # For each VR, a public attribute that the basic profile keeps.
 KEPT = {
@@ -106,7 +107,7 @@ def test_a_name_among_the_pixels_withholds_the_instance_from_a_peer(syntax, targ
     outgoing = Outgoing(made.SOPClassUID, "1.2", syntax, lambda: io.BytesIO(encoded(made)), 0)
 
     with pytest.raises(Withheld, match=r"PixelData \(7FE0,0010\) still holds the patient's name"):
-        prepare(outgoing, {(made.SOPClassUID, target)}, Peer(deidentify="basic"), SecretStr(SECRET))
+        prepare(outgoing, {(made.SOPClassUID, target)}, Peer(deidentify="basic"), SITE)
 
 
 def test_the_output_is_checked_after_a_peers_own_rules():
@@ -115,7 +116,7 @@ def test_the_output_is_checked_after_a_peers_own_rules():
     outgoing = Outgoing(made.SOPClassUID, "1.2", EXPLICIT, lambda: io.BytesIO(encoded(made)), 0)
 
     with pytest.raises(Withheld, match=r"StudyID .* an ID of the patient"):
-        prepare(outgoing, {(made.SOPClassUID, EXPLICIT)}, peer, SecretStr(SECRET))
+        prepare(outgoing, {(made.SOPClassUID, EXPLICIT)}, peer, SITE)
 
 
 def test_chance_and_ordinary_words_withhold_nothing():

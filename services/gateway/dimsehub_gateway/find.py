@@ -12,7 +12,8 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
-from dimsehub_gateway.identifiers import check_may_query, read_identifier, service_errors
+from dimsehub_gateway.identifiers import read_identifier, service_errors
+from dimsehub_gateway.rights import check_may_query
 
 Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, each with its status
 

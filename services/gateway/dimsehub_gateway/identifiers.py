@@ -13,7 +13,6 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.settings import Peer
 
 log = structlog.get_logger()
 
@@ -26,12 +25,6 @@ async def read_identifier(request: Request) -> tuple[Level, Attributes]:
         comment = f"{LEVEL} must be {'/'.join(levels)}"
         raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(LEVEL)])
     return Level(level), identifier
-
-
-def check_may_query(peer: Peer) -> None:
-    """Even a de-identified response would tell the peer whether a name or an ID has a match."""
-    if peer.deidentify:
-        raise Refusal(status.NOT_AUTHORIZED, "A peer that gets de-identified data may not query")
 
 
 @contextmanager

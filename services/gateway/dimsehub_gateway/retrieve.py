@@ -68,8 +68,8 @@ class RetrieveProvider:
         )
 
     def _sender(self, request: Request, peer: Peer, store: Command) -> Sender:
-        secret = self._source.current.deidentification.secret
-        return Sender(peer.for_retrieves(), store, request.cancelled.is_set, secret)
+        site = self._source.current.deidentification
+        return Sender(peer.for_retrieves(), store, request.cancelled.is_set, site)
 
     async def _retrieve(self, request: Request, to: Party, send: Send) -> None:
         level, keys = await read_identifier(request)

@@ -1,11 +1,12 @@
 """From where a peer may call, how it proves who it is, and which services it may use."""
 
-from dimsehub.dicom import uids
+from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import AssociationRejected, NotAuthenticated, Rejection
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.services import dicom_service_of
+from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Peer, Settings
 from dimsehub.settings.peers import Service
 from dimsehub.settings.types import is_within
@@ -57,3 +58,9 @@ def may_ask(peer: Peer, sop_class: str, operation: Operation) -> bool:
     service = service_of(sop_class)
     is_a_report = (sop_class, operation) == (PUSH_MODEL, Operation.N_EVENT_REPORT)
     return not service or peer.may(service) or is_a_report
+
+
+def check_may_query(peer: Peer) -> None:
+    """Even a de-identified response would tell the peer whether a name or an ID has a match."""
+    if peer.deidentify:
+        raise Refusal(status.NOT_AUTHORIZED, "A peer that gets de-identified data may not query")

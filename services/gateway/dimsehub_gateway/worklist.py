@@ -24,8 +24,9 @@ from dimsehub.dicom.writer import encode_data_set
 from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.find import Responses, send_matches
-from dimsehub_gateway.identifiers import check_may_query, service_errors
+from dimsehub_gateway.identifiers import service_errors
 from dimsehub_gateway.legible import legible
+from dimsehub_gateway.rights import check_may_query
 
 log = structlog.get_logger()
 

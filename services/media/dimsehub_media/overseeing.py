@@ -73,7 +73,7 @@ class Overseer:
         if wish.pseudonym and not wish.deidentify:
             raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
         if wish.deidentify:
-            Deidentifier(wish.deidentify, settings.deidentification.secret)  # raises without one
+            Deidentifier(wish.deidentify, settings.deidentification)  # raises without a secret
         await check_choice(self._storage, wish)
         if not wish.dry_run:
             record_export(wish, await copies_of(self._storage, wish, ()))

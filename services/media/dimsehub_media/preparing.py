@@ -38,9 +38,9 @@ class Preparation:
 
     def steps(self, copies: list[Copy]) -> Generator[int]:
         """Yields percentages. Blocks."""
-        order, wish, secret = self._order, self._wish, self._settings.deidentification.secret
+        order, wish, site = self._order, self._wish, self._settings.deidentification
         privacy, pseudonym = wish.deidentify, wish.pseudonym or ""
-        deidentifier = Deidentifier(privacy, secret, pseudonym) if privacy else None
+        deidentifier = Deidentifier(privacy, site, pseudonym) if privacy else None
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
             viewer = _viewer(self._settings.media.viewer, spool) if wish.viewer else []

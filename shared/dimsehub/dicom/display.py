@@ -12,7 +12,8 @@ from pydicom import Dataset, dcmread, uid
 from pydicom.pixels.processing import apply_color_lut
 from pydicom.pixels.utils import pixel_array
 
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Image, fragments_by_frame
+from dimsehub.dicom.codecs.fragments import fragments_by_frame
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Image
 from dimsehub.dicom.codecs.transcode import inflated, rewritten
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Span, tag_of
 from dimsehub.dicom.part10 import FileMeta

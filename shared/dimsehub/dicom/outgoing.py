@@ -5,20 +5,20 @@ import hashlib
 import io
 import tempfile
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import IO, Self
 
-from pydantic import SecretStr
-
 from dimsehub.archive import Copy
 from dimsehub.dicom import uids
+from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
-from dimsehub.dicom.deidentification import Deidentifier
+from dimsehub.dicom.deidentification import Deidentifier, Site
+from dimsehub.dicom.elements import PIXEL_DATA, Fragments, MalformedDataSet
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
@@ -30,6 +30,7 @@ from dimsehub.settings import Peer
 
 CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)
 _IN_MEMORY = 8 * PIECE
+_PIXELS = frozenset({PIXEL_DATA})
 
 
 class Damaged(DimsehubError):
@@ -105,9 +106,9 @@ class Prepared:
 class _Editor:
     """What a peer's settings change in a header."""
 
-    def __init__(self, peer: Peer, secret: SecretStr | None) -> None:
+    def __init__(self, peer: Peer, site: Site | None) -> None:
         self._rules = peer.rules_out
-        self._deidentifier = Deidentifier(peer.deidentify, secret) if peer.deidentify else None
+        self._deidentifier = Deidentifier(peer.deidentify, site) if peer.deidentify else None
         self.is_needed = bool(self._rules or self._deidentifier)
 
     def write(
@@ -123,6 +124,7 @@ class _Editor:
         with ExitStack() as stack:
             file, syntax = stack.enter_context(inflated(file, stored))
             elements, made = read_data_set(file, syntax), None
+            syntax = repair_encapsulation(elements, file, syntax)
             if self._deidentifier:
                 made = stack.enter_context(self._deidentifier.applied(elements, file, syntax))
                 elements, file, syntax = made.elements, made.file, made.syntax
@@ -144,10 +146,10 @@ def prepare(
     instance: Outgoing,
     taken: Collection[tuple[str, str]],
     peer: Peer,
-    secret: SecretStr | None = None,
+    site: Site | None = None,
 ) -> Prepared:
     """Open the instance in the best of the classes and syntaxes that the peer takes. Blocks."""
-    editor = _Editor(peer, secret)
+    editor = _Editor(peer, site)
     own = [s for s in _syntax_order(instance, peer) if (instance.sop_class_uid, s) in taken]
     if all(sop_class != instance.sop_class_uid for sop_class, _ in taken):
         carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
@@ -182,7 +184,10 @@ def _in_syntax(
         file = stack.enter_context(instance.open())
         # An odd data set is written anew, which pads its odd value (PS3.8 E.1).
         is_even = (file.seek(0, io.SEEK_END) - instance.data_offset) % 2 == 0
-        if syntax == stored and not editor.is_needed and (is_even or syntax == uids.DEFLATED):
+        is_unchanged = syntax == stored and not editor.is_needed
+        if is_unchanged and (
+            syntax == uids.DEFLATED or (is_even and _is_well_laid(instance, file))
+        ):
             prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
             stack.pop_all()
             return prepared
@@ -204,13 +209,29 @@ def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> 
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
         _check(instance, file)
         if editor.is_needed:  # what is removed must not travel inside either
-            editor.write(file, stored, edited, stored)
+            try:
+                editor.write(file, stored, edited, stored)
+            except CannotTranscode:  # its pixels were changed, and we cannot write that syntax
+                file.seek(instance.data_offset)
+                edited.truncate(edited.seek(0))
+                editor.write(file, stored, edited, stored := uids.EXPLICIT)
             edited.seek(0)
         inner_uid = editor.instance_uid(instance.sop_instance_uid)
         inner = FileMeta(instance.sop_class_uid, inner_uid, stored)
         with _scratch() as output:
             own_uid = wrap(edited if editor.is_needed else file, inner, carrier, output, syntax)
             return Prepared(output, 0, (carrier, own_uid), syntax)
+
+
+def _is_well_laid(instance: Outgoing, file: IO[bytes]) -> bool:
+    """No peer can read pixel data that has a stated length in a compressed syntax (PS3.5 A.4)."""
+    if instance.transfer_syntax in uids.UNCOMPRESSED:
+        return True
+    file.seek(instance.data_offset)
+    with suppress(MalformedDataSet):  # then its checksum decides
+        found = read_data_set(file, instance.transfer_syntax, wanted=_PIXELS, last_tag=PIXEL_DATA)
+        return not found or isinstance(found[PIXEL_DATA].value, Fragments)
+    return True
 
 
 def _check(instance: Outgoing, file: IO[bytes]) -> None:

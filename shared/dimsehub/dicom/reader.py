@@ -37,6 +37,7 @@ _LONGEST_INLINE_VALUE = 64 * 1024
 _NO_LIMIT = 1 << 62
 _VRS = {vr.value.encode(): vr.value for vr in STANDARD_VR}
 _SHORT_VRS = {int.from_bytes(k, "little"): vr for k, vr in _VRS.items() if vr not in LONG_VRS}
+_BLANK = (b"  ", b"\0\0")
 _EXPLICIT_HEADER = struct.Struct("<LHH").unpack_from
 _INSIDE_UN = Layout.of(IMPLICIT)  # PS3.5 6.2.2
 _HEADERS = {
@@ -51,10 +52,12 @@ def read_data_set(
     *,
     wanted: frozenset[int] | None = None,
     last_tag: int = _NO_LIMIT,
+    wants_item: Callable[[int, int], bool] | None = None,
 ) -> Elements:
     """Read from the file's position to its end, or until past `last_tag`.
 
     Only the top-level tags in `wanted` are kept, but all that is passed must be well formed.
+    `wants_item` gets a top-level sequence's tag and an item's index; the others are left empty.
     Long values come as `Span`s: offsets in the file, or in the inflated bytes if it is deflated.
     """
     if transfer_syntax == DEFLATED:
@@ -62,6 +65,7 @@ def read_data_set(
     else:
         seeker = _Seeker(file)
         reader = _Reader(seeker, seeker.position)
+    reader.wants_item = wants_item
     return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
 
 
@@ -101,6 +105,16 @@ def _one_of(choices: Iterable[bytes], shared: int) -> bytes:
         re.escape(start) + b"(?:%b)" % b"|".join(re.escape(each[shared:]) for each in group)
         for start, group in groupby(sorted(choices), lambda each: each[:shared])
     )
+
+
+def _in_place_of_blank(tag: int, letters: bytes, length: int) -> str:
+    """The VR of an element that has none written. Empty if these bytes are an implicit length."""
+    vr = vr_of(tag)[-2:] if "OW" in vr_of(tag) else vr_of(tag)[:2]
+    if tag >> 16 in (0, 0xFFFE):
+        return ""
+    if letters == b"\0\0":
+        return vr if length and vr not in LONG_VRS else ""
+    return vr if length or vr != "UN" else "LO"  # an empty private element
 
 
 class _TooMany(MalformedDataSet):
@@ -174,6 +188,7 @@ class _Reader:
         self._buffer = b""
         self._buffer_start = self._buffer_end = start
         self._tag = 0  # a top-level one that was read lately, for messages
+        self.wants_item: Callable[[int, int], bool] | None = None
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
     def data_set(self, layout: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
@@ -190,7 +205,8 @@ class _Reader:
             if not vr and (layout.explicit or tag >> 16 == 0xFFFE):
                 if tag == length == 0:  # NULs behind the last element
                     continue
-                raise MalformedDataSet(f"No valid element at {format_tag(tag)}")
+                if length or tag >> 16 == 0xFFFE or tag < self._tag:  # else empty, with a blank VR
+                    raise MalformedDataSet(f"No valid element at {format_tag(tag)}")
             self._tag = tag
             if wanted is None or tag in wanted:
                 elements[tag] = self._element(tag, vr, length, layout, 0)
@@ -257,6 +273,10 @@ class _Reader:
         group, number, letters, length = unpack_header(self._buffer, index)
         # Some vendors' private sequences hold implicit VR whatever the transfer syntax says.
         vr = _VRS.get(letters, "") if layout.explicit and group != 0xFFFE else ""
+        if not vr and letters in _BLANK and layout.explicit:
+            vr = _in_place_of_blank(group << 16 | number, letters, length)
+            if vr and length:  # otherwise this may be the reserved field before a long length
+                return group << 16 | number, vr, length
         if not vr:
             (length,) = unpack_length(self._buffer, index + 4)
         elif vr in LONG_VRS:
@@ -275,19 +295,21 @@ class _Reader:
 
     def _skip_items(self, layout: Layout, depth: int) -> None:
         while (length := self._item_length(layout, depth)) is not None:
+            self._skip_item(length, layout, depth)
+
+    def _skip_item(self, length: int, layout: Layout, depth: int) -> None:
+        if length != UNDEFINED_LENGTH:
+            self._position += length
+            return
+        while True:
+            tag, vr, length = self._header(layout)
+            if tag == ITEM_END:
+                return
+            layout = layout if vr else layout._replace(explicit=False)
             if length != UNDEFINED_LENGTH:
                 self._position += length
-                continue
-            inside = layout
-            while True:
-                tag, vr, length = self._header(inside)
-                if tag == ITEM_END:
-                    break
-                inside = inside if vr else inside._replace(explicit=False)
-                if length != UNDEFINED_LENGTH:
-                    self._position += length
-                else:
-                    self._skip_items(_INSIDE_UN if vr == "UN" else inside, depth + 1)
+            else:
+                self._skip_items(_INSIDE_UN if vr == "UN" else layout, depth + 1)
 
     def _count(self) -> None:
         """Each that is kept takes many times the memory of its eight bytes."""
@@ -333,13 +355,18 @@ class _Reader:
         return Fragments(items)
 
     def _items(self, layout: Layout, end: int | None, depth: int) -> list[Elements]:
-        items = []
+        items: list[Elements] = []
         while end is None or self._position < end:
             length = self._item_length(layout, depth)
             if length is None:
                 break
             if not depth:
                 self.item_offsets[self._tag].append(self._position - 8)
+                if self.wants_item and not self.wants_item(self._tag, len(items)):
+                    self._count()
+                    self._skip_item(length, layout, depth)
+                    items.append({})
+                    continue
             item_end = None if length == UNDEFINED_LENGTH else self._position + length
             items.append(self._item(layout, item_end, end or _NO_LIMIT, depth + 1))
         self._expect_position(end)

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    SecretStr,
+    model_validator,
+)
 
 from dimsehub.dicom.tags import parse_attribute, parse_attributes
 from dimsehub.settings.types import LIST, Section
@@ -62,7 +70,30 @@ Deidentify = Annotated[
 ]
 
 
+class BlankingRule(Section):
+    """Where one model of device writes text into pictures of one size."""
+
+    manufacturer: str = "*"
+    model: str = Field(min_length=1)
+    software: str = "*"
+    columns: PositiveInt
+    rows: PositiveInt
+    rectangles: list[tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]] = Field(
+        min_length=1
+    )
+
+    @model_validator(mode="after")
+    def _within_the_picture(self) -> Self:
+        for left, top, width, height in self.rectangles:
+            if left + width > self.columns or top + height > self.rows:
+                raise ValueError("a rectangle is [left, top, width, height], within the picture")
+        return self
+
+
 class DeidentificationSettings(Section):
+    """What all de-identification at the site has in common."""
+
+    blank: list[BlankingRule] = []
     # Compose passes a variable that is not set as an empty one.
     secret: Annotated[
         Annotated[SecretStr, Field(min_length=16)] | None, BeforeValidator(lambda v: v or None)

@@ -16,6 +16,7 @@ class LimitSettings(Section):
     instance_size: Bytes | None = None
     inflated_size: Bytes | None = None
     frame_size: Bytes | None = None
+    display_memory: Bytes | None = None
     sequence_depth: int = Field(default=Limits.sequence_depth, ge=8, le=128)  # Python's stack
     elements: Count = Limits.elements
     query_results: Count = Limits.query_results

@@ -7,7 +7,7 @@ from pydicom._uid_dict import UID_dictionary
 from pydicom.tag import Tag
 
 from dimsehub.dicom import charsets, uids
-from dimsehub.dicom.codecs import compression, lossy, transcode
+from dimsehub.dicom.codecs import lossy, streams, transcode
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.deidentification import deidentifier
 from dimsehub.dicom.media_profiles import PROFILES
@@ -86,7 +86,7 @@ def storage_classes():
 
 
 def _converted():
-    return {*transcode.TARGETS, *compression._DECODERS, *lossy.LOSSY_TARGETS}
+    return {*transcode.TARGETS, *streams.CODEC_OF, *lossy.LOSSY_TARGETS}
 
 
 @table

@@ -54,7 +54,7 @@ export async function print({ study }) {
 }
 
 const privacyFields = (usual = LEVELS[0]) => [
-  select("De-identify", "level", [usual, ...LEVELS.slice(1)], "", "Attributes change, and pixels never do."),
+  select("De-identify", "level", [usual, ...LEVELS.slice(1)], "", "Text in the pixels stays unless the settings blank it."),
   input("Pseudonym", "pseudonym", { maxlength: 64, hint: "For a de-identified copy. One is made up if empty." }),
   check("When de-identifying, keep images that may show a name", "include_burned_in"),
 ];

@@ -79,7 +79,7 @@ class Send(Kind):
         instances = [Outgoing.of(copy_of(row), self._blobs) for row in rows]
         results: list[dict[str, Any]] = []
         recorded_at = time.monotonic()
-        sender = Sender(settings.peers[job.queue], secret=settings.deidentification.secret)
+        sender = Sender(settings.peers[job.queue], deidentification=settings.deidentification)
         to, outcomes = (
             Party(name=job.queue, host=sender.peer.host or ""),
             sender.send_to(associate, instances),

@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -22,6 +22,7 @@ from dimsehub.limits import LIMITS
 T = TypeVar("T")
 
 _IDLE_FOR = 60  # seconds, after which a process ends by itself
+_LARGE = 100 << 20
 _ROOM, _COPIES = 300 << 20, 16  # for a codec's own needs, and frames that it may hold at once
 
 
@@ -64,6 +65,11 @@ class Codecs:
         self.are_isolated = False  # a command has nothing else to lose
         self._free = threading.Semaphore(min(max(os.cpu_count() or 1, 2), 8))
         self._idle: list[_Worker] = []
+        self._large = threading.RLock()
+
+    def room_for(self, memory: int) -> AbstractContextManager[object]:
+        """Work that takes much memory goes one at a time, so that its peaks do not add up."""
+        return self._large if memory > _LARGE else nullcontext()
 
     def run(self, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
         """Blocks."""
@@ -122,6 +128,7 @@ def _serve() -> None:
         signal.alarm(_IDLE_FOR)
         pickle.dump(outcome, results, pickle.HIGHEST_PROTOCOL)
         results.flush()
+        del arguments, outcome  # an idle process holds no frame
 
 
 if __name__ == "__main__":

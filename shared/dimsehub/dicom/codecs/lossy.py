@@ -9,6 +9,7 @@ from pydicom import uid
 from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.codecs.streams import RETIRED_JPEG
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.rules import text_of
 
@@ -16,7 +17,7 @@ _BITS: dict[str, int] = {uid.JPEGBaseline8Bit: 8, uid.JPEGExtended12Bit: 12}
 LOSSY_TARGETS = tuple(_BITS)
 # These may hold pixels that have been through a lossy codec once already.
 MAYBE_LOSSY = frozenset(
-    {*LOSSY_TARGETS, uid.JPEGLSNearLossless, uid.JPEG2000, uid.JPEG2000MC, uid.HTJ2K}
+    {*LOSSY_TARGETS, uid.JPEGLSNearLossless, uid.JPEG2000, uid.JPEG2000MC, uid.HTJ2K, *RETIRED_JPEG}
 )
 
 

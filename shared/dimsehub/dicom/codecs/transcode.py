@@ -1,36 +1,26 @@
 """Rewrite a data set in another transfer syntax, one frame in memory at a time."""
 
-import struct
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import IO
 
 from dimsehub.dicom.codecs import compression
-from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, Lossy
-from dimsehub.dicom.codecs.pixels import (
-    CannotTranscode,
-    Frame,
-    Image,
-    encoded_frames,
-    native_frames,
-)
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout, tag_of
+from dimsehub.dicom.codecs.decoder import Decoder
+from dimsehub.dicom.codecs.fragments import repair_encapsulation
+from dimsehub.dicom.codecs.lossy import Lossy
+from dimsehub.dicom.codecs.native import native_pieces
+from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout
 from dimsehub.dicom.reader import Inflater, read_data_set
-from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED
+from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED, name_of
 from dimsehub.dicom.writer import Writer, swap_bytes
 
 COMPRESSED_TARGETS = (DEFLATED, *compression.ENCODERS)
 TARGETS = (*UNCOMPRESSED, *COMPRESSED_TARGETS)  # in order of preference
-
-_ABOUT_FRAGMENTS = (
-    "ExtendedOffsetTable",
-    "ExtendedOffsetTableLengths",
-    "EncapsulatedPixelDataValueTotalLength",
-)
-_FLOAT_PIXELS = (tag_of("FloatPixelData"), tag_of("DoubleFloatPixelData"))
 
 
 def transcode(
@@ -78,6 +68,13 @@ def rewritten(elements: Elements, file: IO[bytes], stored: str, target: str) -> 
     return _Transcoder(file, stored, target, None).data_set(elements)
 
 
+def with_changed_pixels(
+    elements: Elements, file: IO[bytes], stored: str, change: Callable[[Image, Frame], Frame]
+) -> Iterator[bytes]:
+    """The data set in Explicit VR Little Endian, with each frame passed through `change`."""
+    return _Transcoder(file, stored, EXPLICIT, None).with_changed_pixels(elements, change)
+
+
 @contextmanager
 def inflated(file: IO[bytes], syntax: str) -> Iterator[tuple[IO[bytes], str]]:
     """The data set in a file in which its long values can be found, and its syntax there."""
@@ -98,24 +95,39 @@ class _Transcoder:
         self.compresses = target != stored and (target in compression.ENCODERS or bool(lossy))
 
     def data_set(self, elements: Elements) -> Iterator[bytes]:
+        is_native = self._target in (*UNCOMPRESSED, DEFLATED)
+        if self._stored != self._target or not is_native:
+            repair_encapsulation(elements, self._file, self._stored)
         if self._stored == self._target:
             yield from self._writer.data_set(elements)
             return
-        if self.compresses and any(tag in elements for tag in _FLOAT_PIXELS):
+        if not (is_native or self.compresses):
+            raise CannotTranscode(f"we cannot write {name_of(self._target)}")
+        if self.compresses and any(tag in elements for tag in FLOAT_PIXELS):
             raise CannotTranscode("floating-point pixels cannot be compressed")
         self._decompress_icons(elements)
         pixels = elements.get(PIXEL_DATA)
         if not pixels or not (self.compresses or isinstance(pixels.value, Fragments)):
             yield from self._writer.data_set(elements)
             return
-        image, frames = self._frames(elements, pixels)
+        image, frames = self._frames(elements, to_compress=self.compresses)
         with tempfile.SpooledTemporaryFile(8 << 20) as scratch:
             if self._lossy:
                 written = self._with_loss(self._lossy, elements, image, frames, scratch)
             else:
                 written = (self._compressed if self.compresses else self._native)(image, frames)
-            yield from self._writer.data_set({t: e for t, e in elements.items() if t < PIXEL_DATA})
-            yield from written
+            yield from self._around(elements, written)
+
+    def with_changed_pixels(
+        self, elements: Elements, change: Callable[[Image, Frame], Frame]
+    ) -> Iterator[bytes]:
+        self._decompress_icons(elements)
+        image, frames = self._frames(elements)
+        return self._around(elements, self._native(image, map(partial(change, image), frames)))
+
+    def _around(self, elements: Elements, pixel_data: Iterable[bytes]) -> Iterator[bytes]:
+        yield from self._writer.data_set({t: e for t, e in elements.items() if t < PIXEL_DATA})
+        yield from pixel_data
         yield from self._writer.data_set({t: e for t, e in elements.items() if t > PIXEL_DATA})
 
     def _with_loss(
@@ -139,37 +151,26 @@ class _Transcoder:
             for item in value if isinstance(value, list) else ():
                 self._decompress_icons(item)
                 if (pixels := item.get(PIXEL_DATA)) and isinstance(pixels.value, Fragments):
-                    image, frames = self._frames(item, pixels)
-                    data = b"".join(frame.tobytes() for frame in frames)
+                    image, frames = self._frames(item)
+                    data = b"".join(native_pieces(image, frames))
                     item[PIXEL_DATA] = Element(_pixel_vr(image), data)
 
-    def _frames(self, elements: Elements, pixels: Element) -> tuple[Image, Iterator[Frame]]:
+    def _frames(
+        self, elements: Elements, *, to_compress: bool = False
+    ) -> tuple[Image, Iterator[Frame]]:
         """The frames, with `elements` changed to describe them."""
-        image = result = Image.of(elements, self._stored)
-        if isinstance(pixels.value, Fragments):
-            result = compression.once_decoded(image, self._stored)
-            frames = self._decoded(image, pixels.value)
-        else:
-            frames = native_frames(image, pixels, self._file, self._order)
-        if result.photometric != image.photometric:
-            elements[tag_of("PhotometricInterpretation")] = Element(
-                "CS", result.photometric.encode()
-            )
-        if image.planar:
-            elements[tag_of("PlanarConfiguration")] = Element("US", struct.pack("H", 0))
-        if self._stored in LOSSY_TARGETS:  # the syntax no longer says so (PS3.3 C.7.6.1.1.5)
-            elements[tag_of("LossyImageCompression")] = Element("CS", b"01")
-        for keyword in _ABOUT_FRAGMENTS:
-            elements.pop(tag_of(keyword), None)
-        return result, frames
-
-    def _decoded(self, image: Image, fragments: Fragments) -> Iterator[Frame]:
-        count = 0
-        for data in encoded_frames(image, fragments, self._file):
-            count += 1
-            yield compression.decode(data, image, self._stored)
-        if count != image.frames:
-            raise CannotTranscode(f"it has {count} frames instead of {image.frames}")
+        decoder = Decoder(elements, self._file, self._stored)
+        image, frames = decoder.image, decoder.frames()
+        if to_compress:
+            if image.bits_allocated == 1:
+                raise CannotTranscode("1-bit pixels are not compressed")
+            if not decoder.is_exact:
+                raise CannotTranscode("its colours cannot be compressed without change")
+            if image.low_bit:  # a code stream holds values, and knows no High Bit
+                frames = map(partial(_shifted_down, image), frames)
+                image = replace(image, low_bit=0)
+        decoder.describe(elements, image)
+        return image, frames
 
     def _compressed(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
         def items() -> Iterator[bytes]:
@@ -180,16 +181,23 @@ class _Transcoder:
         return self._writer.fragments(PIXEL_DATA, items())
 
     def _native(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
-        length, vr = image.frames * image.frame_size, _pixel_vr(image)
+        length, vr = image.native_length, _pixel_vr(image)
         if length >= 0xFFFFFFFE:
             raise CannotTranscode(
                 "its pixels would pass the 4 GiB that an uncompressed image holds"
             )
         yield self._writer.header(PIXEL_DATA, vr, length + length % 2)
         swap = Layout.of(self._target).order == ">"
-        for frame in frames:
-            yield swap_bytes(frame.tobytes(), vr) if swap else frame.tobytes()
+        for piece in native_pieces(image, frames):
+            yield swap_bytes(piece, vr) if swap else piece
         yield bytes(length % 2)
+
+
+def _shifted_down(image: Image, frame: Frame) -> Frame:
+    values = image.values(frame)
+    if ((values << image.low_bit) != frame).any():
+        raise CannotTranscode("its unused bits hold data, which compression would drop")
+    return values
 
 
 def _pixel_vr(image: Image) -> str:

@@ -2,5 +2,6 @@
 
 from dimsehub.dicom.deidentification.burned_in import Withheld
 from dimsehub.dicom.deidentification.deidentifier import Deidentified, Deidentifier
+from dimsehub.dicom.deidentification.options import Site
 
-__all__ = ["Deidentified", "Deidentifier", "Withheld"]
+__all__ = ["Deidentified", "Deidentifier", "Site", "Withheld"]

@@ -31,13 +31,17 @@ def may_show_text(elements: Elements) -> str:
     """Why it may, or nothing."""
     if text_of(elements, "BurnedInAnnotation").upper() == "YES":
         return "it is marked as having burned-in text"
-    if text_of(elements, "RecognizableVisualFeatures").upper() == "YES":
+    if shows_a_person(elements):
         return "it is marked as showing a recognisable person"
     sop_class = text_of(elements, "SOPClassUID")
     if not is_standard(sop_class):
         return "a private class may hold anything"
     kind = f"{name_of(sop_class)} {text_of(elements, 'Modality')}"
     return next((why for pattern, why in _KINDS_WITH_TEXT.items() if re.search(pattern, kind)), "")
+
+
+def shows_a_person(elements: Elements) -> bool:
+    return text_of(elements, "RecognizableVisualFeatures").upper() == "YES"
 
 
 def is_document(elements: Elements) -> bool:

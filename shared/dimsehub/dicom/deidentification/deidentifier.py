@@ -2,30 +2,32 @@
 
 import base64
 import hmac
+import tempfile
 import uuid
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import IO
-
-from pydantic import SecretStr
 
 from dimsehub import __version__
 from dimsehub.dicom.attributes import Attributes, coded, to_elements
-from dimsehub.dicom.codecs.transcode import inflated
-from dimsehub.dicom.deidentification import burned_in
+from dimsehub.dicom.codecs.fragments import repair_encapsulation
+from dimsehub.dicom.codecs.pixels import CannotTranscode
+from dimsehub.dicom.codecs.transcode import inflated, with_changed_pixels
+from dimsehub.dicom.deidentification import burned_in, pixel_data
 from dimsehub.dicom.deidentification.actions import Action, Actions
 from dimsehub.dicom.deidentification.burned_in import DOCUMENT, Withheld
 from dimsehub.dicom.deidentification.identifiers import Identifiers, words_of
 from dimsehub.dicom.deidentification.leaks import check_for_leaks
-from dimsehub.dicom.deidentification.options import Options
+from dimsehub.dicom.deidentification.options import Options, Rectangle, Site
 from dimsehub.dicom.deidentification.originals import Originals
 from dimsehub.dicom.deidentification.treatment import Treatment
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.rules import set_text, text_of
-from dimsehub.dicom.uids import is_standard
+from dimsehub.dicom.uids import EXPLICIT, is_standard
 from dimsehub.errors import UsageError
 
 _METHODS = {  # PS3.16 CID 7050
@@ -41,6 +43,7 @@ _METHODS = {  # PS3.16 CID 7050
     "safe-private": ("113111", "Retain Safe Private Option"),
     "institution": ("113112", "Retain Institution Identity Option"),
 }
+_IN_MEMORY = 16 << 20
 _STUDY_REFERENCE = tag_of("ReferencedStudySequence")
 _METHOD_CODES = tag_of("DeidentificationMethodCodeSequence")
 _IMAGE_REFERENCES = ("ReferencedImageSequence", "SourceImageSequence")
@@ -65,37 +68,39 @@ class Deidentified:
 class Deidentifier:
     """The same secret gives the same UIDs, pseudonyms and date shifts, in any process."""
 
-    def __init__(self, options: Options, secret: SecretStr | None, pseudonym: str = "") -> None:
-        if not secret:
+    def __init__(self, options: Options, site: Site | None, pseudonym: str = "") -> None:
+        if not (site and site.secret):
             raise UsageError(
                 "De-identification needs `deidentification.secret`, the same for all services."
             )
-        self._key, self._pseudonym = secret.get_secret_value().encode(), pseudonym
+        self._key, self._pseudonym = site.secret.get_secret_value().encode(), pseudonym
         self._level, self._takes_text = options.level, options.include_burned_in
-        self._actions = Actions(options)
+        self._actions, self._blanking_rules = Actions(options), site.blank
 
     @contextmanager
     def applied(self, elements: Elements, file: IO[bytes], syntax: str) -> Iterator[Deidentified]:
         """Change elements that were read from `file`. Raises `Withheld` for what must stay here."""
-        if (risk := burned_in.may_show_text(elements)) and not self._takes_text:
-            raise Withheld(f"Left out, since {risk}. --include-burned-in takes it.")
-        originals = Originals.of(elements, self._actions)
-        if text_of(elements, "PatientIdentityRemoved") == "YES":  # it may get its pseudonym again
-            own = words_of(self._pseudonym)
-            originals.terms = [each for each in originals.terms if not {*each.words} <= {*own}]
-        # Whoever includes a document wants it. In any other class nobody expects one.
-        document = elements.get(DOCUMENT) if burned_in.is_document(elements) else None
-        is_marked = text_of(elements, "BurnedInAnnotation").upper() == "YES"
-        options = self._change_attributes(elements, file, originals)
-        if document:
-            elements[DOCUMENT] = document
-        else:
-            burned_in.drop_document(elements)
-        self._record(elements, options, is_anonymous=not (is_marked or document))
-        burned_in.drop_codec_remarks(elements, file)
-        identifiers = originals.of_the_patient()
-        check_for_leaks(elements, file, identifiers)  # compression may hide what this can see
-        yield Deidentified(elements, file, syntax, bool(risk), identifiers)
+        syntax = repair_encapsulation(elements, file, syntax)
+        risk, rectangles = self._burned_in(elements, file, syntax)
+        overlay_bits = pixel_data.embedded_overlay_bits(elements, syntax)
+        changes_pixels = bool(rectangles) or (
+            self._level != "low" and pixel_data.hides_data(elements, file, syntax, overlay_bits)
+        )
+        identifiers = self._change_header(elements, file, is_blanked=bool(rectangles))
+        with ExitStack() as stack:
+            if changes_pixels:
+                changed = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
+                change = partial(pixel_data.cleaned, rectangles=rectangles)
+                try:
+                    for piece in with_changed_pixels(elements, file, syntax, change):
+                        changed.write(piece)
+                except CannotTranscode as error:
+                    raise Withheld(f"Left out, since {error}.") from None
+                changed.seek(0)
+                elements, file, syntax = read_data_set(changed, EXPLICIT), changed, EXPLICIT
+            burned_in.drop_codec_remarks(elements, file)
+            check_for_leaks(elements, file, identifiers)  # compression may hide what this can see
+            yield Deidentified(elements, file, syntax, bool(risk), identifiers)
 
     def instance_uid(self, original: str) -> str:
         is_new = self._actions[tag_of("SOPInstanceUID")] is Action.NEW_UID
@@ -109,6 +114,43 @@ class Deidentifier:
 
     def _digest(self, purpose: str, value: str) -> bytes:
         return hmac.digest(self._key, f"{purpose} {value}".encode(), "sha256")
+
+    def _burned_in(
+        self, elements: Elements, file: IO[bytes], syntax: str
+    ) -> tuple[str, list[Rectangle]]:
+        """Why the picture may identify the patient even after the rectangles are blanked."""
+        risk, rectangles = burned_in.may_show_text(elements), []
+        if risk:  # so a rule for a CT's dose screen leaves its slices alone
+            rectangles = pixel_data.rectangles_for(self._blanking_rules, elements, file, syntax)
+        if rectangles and not (
+            burned_in.shows_a_person(elements) or burned_in.is_document(elements)
+        ):
+            risk = ""
+        if risk and not self._takes_text:
+            raise Withheld(f"Left out, since {risk}. --include-burned-in takes it.")
+        return risk, rectangles
+
+    def _change_header(
+        self, elements: Elements, file: IO[bytes], *, is_blanked: bool
+    ) -> Identifiers:
+        originals = Originals.of(elements, self._actions)
+        if text_of(elements, "PatientIdentityRemoved") == "YES":  # it may get its pseudonym again
+            own = words_of(self._pseudonym)
+            originals.terms = [each for each in originals.terms if not {*each.words} <= {*own}]
+        # Whoever includes a document wants it. In any other class nobody expects one.
+        document = elements.get(DOCUMENT) if burned_in.is_document(elements) else None
+        if is_blanked:
+            set_text(elements, "BurnedInAnnotation", "NO")
+            elements.pop(tag_of("IconImageSequence"), None)
+        is_marked = text_of(elements, "BurnedInAnnotation").upper() == "YES"
+        options = self._change_attributes(elements, file, originals)
+        options |= {"pixels"} if is_blanked else set()
+        if document:
+            elements[DOCUMENT] = document
+        else:
+            burned_in.drop_document(elements)
+        self._record(elements, options, is_anonymous=not (is_marked or document))
+        return originals.of_the_patient()
 
     def _change_attributes(
         self, elements: Elements, file: IO[bytes], originals: Originals

@@ -6,10 +6,9 @@ from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanage
 from dataclasses import dataclass, field
 from functools import partial
 
-from pydantic import SecretStr
-
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.codecs.transcode import COMPRESSED_TARGETS
+from dimsehub.dicom.deidentification import Site
 from dimsehub.dicom.net.association import Association, Exchange
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address, request_association
@@ -65,7 +64,7 @@ class Sender:
     peer: Peer = field(default_factory=Peer)
     command: Command = STORE
     stop: Callable[[], bool] = lambda: False
-    secret: SecretStr | None = None  # for a peer that gets de-identified copies
+    deidentification: Site | None = None  # for a peer that gets de-identified copies
 
     async def send_to(
         self, associate: Associate, instances: Iterable[Outgoing]
@@ -93,7 +92,7 @@ class Sender:
         """Take instances off `waiting` and send them, until stopped or the association ends."""
         taken = {(each.abstract_syntax, each.transfer_syntax): each for each in contexts}
         in_flight: deque[tuple[Outgoing, tuple[str, str], Exchange]] = deque()
-        prepare_for_peer = partial(prepare, taken=taken, peer=self.peer, secret=self.secret)
+        prepare_for_peer = partial(prepare, taken=taken, peer=self.peer, site=self.deidentification)
         with ReadAhead(waiting, prepare_for_peer) as ahead:
             while waiting and association.is_open and not self.stop():
                 instance, prepared = await ahead.take()

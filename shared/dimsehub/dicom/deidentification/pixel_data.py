@@ -1,0 +1,95 @@
+"""Blank the text in a picture, and clear what hides in its unused bits (PS3.15 E.3.1)."""
+
+import fnmatch
+from collections.abc import Iterable, Sequence
+from typing import IO
+
+import numpy as np
+
+from dimsehub.dicom.codecs.decoder import Decoder
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.deidentification.burned_in import Withheld
+from dimsehub.dicom.deidentification.options import BlankingRule, Rectangle
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, Layout
+from dimsehub.dicom.rules import text_of
+
+_OVERLAYS = range(0x60000000, 0x60200000, 0x20000)
+_BITS_ALLOCATED, _BIT_POSITION, _DATA = 0x0100, 0x0102, 0x3000
+
+
+def rectangles_for(
+    rules: Iterable[BlankingRule], elements: Elements, file: IO[bytes], syntax: str
+) -> list[Rectangle]:
+    """Those of every rule for this model and this size of picture."""
+
+    def matches(keyword: str, pattern: str) -> bool:
+        pattern = pattern.lower().replace("[", "[[]")
+        return fnmatch.fnmatchcase(text_of(elements, keyword).lower(), pattern)
+
+    own = [
+        rule
+        for rule in rules
+        if matches("Manufacturer", rule.manufacturer)
+        and matches("ManufacturerModelName", rule.model)
+        and matches("SoftwareVersions", rule.software)
+    ]
+    if not (own and PIXEL_DATA in elements):
+        return []
+    try:
+        image = Decoder(elements, file, syntax).image
+    except CannotTranscode as error:
+        raise Withheld(f"Left out, since its text cannot be blanked: {error}.") from None
+    size = image.columns, image.rows
+    return [each for rule in own if (rule.columns, rule.rows) == size for each in rule.rectangles]
+
+
+def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
+    """The bits of a pixel cell that the header gives to overlays (a retired form, PS3.3 C.9.2)."""
+
+    def number(tag: int) -> int:
+        value = elements[tag].value if tag in elements else b""
+        is_little = Layout.of(syntax).order == "<"
+        return (
+            int.from_bytes(value, "little" if is_little else "big")
+            if isinstance(value, bytes)
+            else 0
+        )
+
+    return [
+        number(group | _BIT_POSITION)
+        for group in _OVERLAYS
+        if number(group | _BITS_ALLOCATED) > 1 and group | _DATA not in elements
+    ]
+
+
+def hides_data(elements: Elements, file: IO[bytes], syntax: str, overlay_bits: list[int]) -> bool:
+    """Whether any unused bit is set. An earlier tool may have removed the overlay's description."""
+    try:
+        stated = Image.of(elements, syntax)
+        stored = range(stated.low_bit, stated.low_bit + stated.bits_stored)
+        if any(bit and bit in stored for bit in overlay_bits):
+            raise Withheld("Left out, since an overlay lies among the bits of its pixel values.")
+        if PIXEL_DATA not in elements or stated.bits_stored == stated.bits_allocated:
+            return False
+        decoder = Decoder(elements, file, syntax)
+        image, stream = decoder.image, decoder.stream
+        if stream and (stream.is_lossy or 0 < stream.precision <= image.bits_stored):
+            return False
+        return any((cleaned(image, frame, ()) != frame).any() for frame in decoder.frames())
+    except CannotTranscode as error:
+        if overlay_bits and PIXEL_DATA in elements:
+            raise Withheld(f"Left out, since its overlay cannot be cleared: {error}.") from None
+        return False
+
+
+def cleaned(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
+    values = np.array(image.values(frame))
+    low, high = image.value_range
+    black = {
+        "MONOCHROME1": high,
+        "YBR_FULL": (low, (low + high + 1) // 2, (low + high + 1) // 2),
+    }.get(image.photometric, low)
+    for left, top, width, height in rectangles:
+        values[top : top + height, left : left + width] = black
+    values <<= image.low_bit
+    return values
