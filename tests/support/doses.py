@@ -8,7 +8,7 @@ from tests.support.instances import instance, new_uid
 FLUOROSCOPY = ("P5-06000", "SRT"), ("44491008", "SCT")
 AGENT = ("F-61FDB", "SRT"), ("349358000", "SCT")
 HALF_LIFE = ("R-42806", "SRT"), ("304283002", "SCT")
-_NO_PIXELS = dict.fromkeys(
+NO_PIXELS = dict.fromkeys(
     (
         *("PixelData", "Rows", "Columns", "SamplesPerPixel", "PhotometricInterpretation"),
         *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
@@ -80,4 +80,4 @@ def report(*content, scope=None, title=113701, **values):
     root = container(title, *[about] * bool(scope), *content)
     del root["RelationshipType"]
     usual = {"SOPClassUID": uid.XRayRadiationDoseSRStorage, "Modality": "SR", "StationName": "LAB1"}
-    return instance(**_NO_PIXELS | usual | root | values)
+    return instance(**NO_PIXELS | usual | root | values)

@@ -13,6 +13,7 @@ import structlog
 from dimsehub.archive import Copy
 from dimsehub.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
+from dimsehub.dicom.display import PRESENTATION_CLASS
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.lettering import Lettering
 from dimsehub.ports.blobs import BlobStore, new_blob_key
@@ -46,7 +47,8 @@ class Preparation:
             viewer = _viewer(self._settings.media.viewer, spool) if wish.viewer else []
             folder = order.id[:8].upper()
             master = Master(self._blobs, spool, folder, wish, order.profile, deidentifier)
-            for done, copy in enumerate(copies):
+            states_first = sorted(copies, key=lambda copy: copy.sop_class_uid != PRESENTATION_CLASS)
+            for done, copy in enumerate(states_first):
                 self._add(master, copy)
                 yield 100 * done // len(copies)
             if not (series := master.finish()):

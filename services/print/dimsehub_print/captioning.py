@@ -32,7 +32,12 @@ def captions(header: Attributes, frame: int, shown: Shown) -> list[Line]:
         f"Frame {frame + 1}/{own['NumberOfFrames']}" * (own["NumberOfFrames"] not in ("", "1")),
     )
     lossy = "Lossy" if own["LossyImageCompression"] == "01" else ""
-    view = listed(own["ImageLaterality"] or own["Laterality"], own["ViewPosition"], lossy)
+    view = listed(
+        own["ImageLaterality"] or own["Laterality"],
+        own["ViewPosition"],
+        "Subtracted" * bool(shown.is_subtracted),
+        lossy,
+    )
     window = f"C {shown.window.center:.5g} W {shown.window.width:.5g}" if shown.window else ""
     return [
         (person(own["PatientName"]), "", own["InstitutionName"]),
@@ -56,7 +61,7 @@ def picture_for(
     height = min(max(round(width * rows * shown.aspect / columns), 1), room)
     is_colour = shown.levels.ndim == 3
     top, kind = (0xFF, "u1") if is_colour else ((1 << GREY_BITS) - 1, "u2")
-    image = Image.fromarray(np.rint(shown.levels * top).astype(kind))
+    image = shown.picture() if is_colour else Image.fromarray(shown.values(GREY_BITS))
     across, above = box.width if lines else width, line * len(lines) // 2
     picture = np.zeros((height + 2 * above, across, *shown.levels.shape[2:]), kind)
     middle = picture[above : above + height, (across - width) // 2 :][:, :width]

@@ -11,8 +11,10 @@ from itertools import groupby
 from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import printing as calls
 from dimsehub.calls.printing import Laid, PrintImages
-from dimsehub.calls.storage import LOCATE, Query
+from dimsehub.calls.storage import FIND, LOCATE, Query
 from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.display import PRESENTATION_CLASS, PresentationState
+from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
@@ -58,13 +60,20 @@ class Compositor:
     async def _lay_out(self, question: PrintImages) -> AsyncGenerator[Laid]:
         settings, chosen = self._spooler.source.current, chosen_values(question)
         outputs_of(settings, destination := question.to or settings.dicom.ae_title)
-        images, is_printed = [], False
-        for key in dict.fromkeys([*await self._stored(question), *question.uploads]):
-            image = await asyncio.to_thread(Image.read, self._blobs, key)
-            images += [image] if text(image.header, "Rows") else []
-            yield Laid(
-                left_out=None if text(image.header, "Rows") else left_out(image, "it is no image")
-            )
+        images, states, is_printed = [], list[PresentationState](), False
+        keys = [*await self._stored(question), *question.uploads, *await self._states(question)]
+        for key in dict.fromkeys(keys):
+            image, problem = await asyncio.to_thread(Image.read, self._blobs, key), None
+            if text(image.header, "Rows"):
+                images.append(image)
+            elif not image.is_presentation_state:
+                problem = left_out(image, "it is no image")
+            elif question.presentation_states:
+                try:
+                    states.append(await asyncio.to_thread(image.as_presentation_state, self._blobs))
+                except MalformedDataSet as error:
+                    problem = left_out(image, str(error))
+            yield Laid(left_out=problem)
         for study in {image.study[0] for image in images} if question.archive else ():
             await study_of(self._storage, study)  # before anything is printed
         for (study, patient_id), group in groupby(
@@ -76,7 +85,9 @@ class Compositor:
             with closing(await asyncio.to_thread(self._blobs.draft)) as draft:
                 sheets = Sheets(blank, draft, question, self._darkroom)
                 for image in own:
-                    yield Laid(left_out=await self._darkroom.run(partial(sheets.add, image)))
+                    yield Laid(
+                        left_out=await self._darkroom.run(partial(sheets.add, image, states))
+                    )
                 if not sheets.films:
                     continue
                 await asyncio.to_thread(draft.keep, key := new_blob_key(SPOOL_FOLDER))
@@ -99,6 +110,21 @@ class Compositor:
             is_printed = True
         if not is_printed:
             raise DimsehubError("There is no image among them that can be printed.")
+
+    async def _states(self, question: PrintImages) -> list[str]:
+        """The presentation states for chosen series, which lie in other series of their studies."""
+        if not (question.series and question.presentation_states):
+            return []
+        keys: Attributes = {"SeriesInstanceUID": "\\".join(question.series), "StudyInstanceUID": ""}
+        found = self._storage.ask(FIND, Query(level=Level.SERIES, keys=keys))
+        studies = {text(each, "StudyInstanceUID") async for page in found for each in page.matches}
+        wanted = Query(level=Level.STUDY, keys={"StudyInstanceUID": "\\".join(sorted(studies))})
+        return [
+            copy.blob_key
+            async for page in self._storage.ask(LOCATE, wanted)
+            for copy in page.instances
+            if copy.sop_class_uid == PRESENTATION_CLASS
+        ]
 
     async def _stored(self, question: PrintImages) -> list[str]:
         """Series, if it names any, and those within its studies."""

@@ -1,13 +1,21 @@
 """Fill films with images, box by box, in the layout that was asked for or that fits."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from dimsehub.calls.printing import PrintImages
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
-from dimsehub.dicom.display import NotDisplayable, Window, shown_frames
+from dimsehub.dicom.display import (
+    PRESENTATION_CLASS,
+    NotDisplayable,
+    PresentationState,
+    View,
+    Window,
+    shown_frames,
+)
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.part10 import syntax_of_file
 from dimsehub.dicom.printing.film import Film, ImageBox, Picture
@@ -22,6 +30,7 @@ from dimsehub_print.rendering.marks import Pixels
 
 _KEYWORDS = (
     CHARACTER_SET,
+    "SOPClassUID",
     "SOPInstanceUID",
     "StudyInstanceUID",
     "SeriesInstanceUID",
@@ -48,6 +57,15 @@ class Image:
             return cls(key, to_attributes(elements, syntax))
         return cls(key, {})
 
+    @property
+    def is_presentation_state(self) -> bool:
+        return text(self.header, "SOPClassUID") == PRESENTATION_CLASS
+
+    def as_presentation_state(self, blobs: BlobStore) -> PresentationState:
+        """Raises `MalformedDataSet`. Blocks."""
+        with disk_errors(), blobs.open(self.key) as file:
+            return PresentationState.read(file, syntax_of_file(file))
+
     def frames(self, every: bool) -> range:
         count = max(whole_number(self.header, "NumberOfFrames"), 1)
         return range(count) if every else range(count // 2, count // 2 + 1)
@@ -72,14 +90,16 @@ class Sheets:
         self._boxes, self._offset = Layout(blank).boxes, 0
         self.films: list[Film] = []
 
-    def add(self, image: Image) -> str | None:
+    def add(self, image: Image, states: Sequence[PresentationState]) -> str | None:
         """Why it was left out, if it was."""
         asked, frames = self._question, image.frames(self._question.all_frames)
         window = Window(asked.window.center, asked.window.width) if asked.window else None
+        side = max(max(box.width, box.height) for box in self._boxes)
+        view = View(window, side, asked.subtract, asked.overlays, states)
         try:
             with disk_errors(), self._darkroom.blobs.open(image.key) as file:
                 for frame, shown in zip(
-                    frames, shown_frames(file, syntax_of_file(file), frames, window), strict=True
+                    frames, shown_frames(file, syntax_of_file(file), frames, view), strict=True
                 ):
                     if not self.films or len(self.films[-1].boxes) == len(self._boxes):
                         self.films.append(self._blank.model_copy(deep=True))

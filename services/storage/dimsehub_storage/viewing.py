@@ -4,11 +4,10 @@ import asyncio
 import io
 import os
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
-from typing import IO, TypeVar
+from typing import IO
 
-import numpy as np
 import sqlalchemy as sa
 from PIL import Image
 from pydicom.uid import EncapsulatedPDFStorage
@@ -17,11 +16,11 @@ from dimsehub.archive import Copy
 from dimsehub.audit import Entry, Study, record
 from dimsehub.calls import viewing as calls
 from dimsehub.calls.printing import Window
-from dimsehub.calls.viewing import OfFrame, OfInstance
+from dimsehub.calls.viewing import OfFrame, OfHeader, OfInstance, OfStudy
 from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.codecs.transcode import inflated
-from dimsehub.dicom.elements import Span, tag_of
+from dimsehub.dicom.elements import MalformedDataSet, Span, tag_of
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
 from dimsehub.errors import UsageError
@@ -29,15 +28,21 @@ from dimsehub.ports.blobs import BlobStore, disk_errors
 from dimsehub.ports.calls import Chunk, Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub.threads import Threads
-from dimsehub_storage.outlining import header_nodes, report_node
+from dimsehub_storage.outlining import Page, header_nodes, report_node
 from dimsehub_storage.tables import copies, copy_of, instances, series, studies
-
-T = TypeVar("T")
 
 _DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumentLength")
 
 
+def _held() -> sa.Join:
+    return (
+        studies.join(series).join(instances).join(copies, copies.c.blob_key == instances.c.blob_key)
+    )
+
+
 class Viewer:
+    """Answers the calls that show stored instances."""
+
     def __init__(
         self, tables: Tables, blobs: BlobStore, catch_up: Callable[[], Awaitable[object]]
     ) -> None:
@@ -47,13 +52,28 @@ class Viewer:
 
     def handlers(self) -> Handlers:
         return (
-            calls.PICTURE.handled_by(partial(self._shown, self._picture))
-            | calls.DESCRIBE.handled_by(partial(self._shown, self._description))
+            calls.PICTURE.handled_by(self._frame)
+            | calls.PRESENTATIONS.handled_by(self._presentations)
+            | calls.DESCRIBE.handled_by(self._describe)
             | calls.DOCUMENT.handled_by(self._document)
         )
 
-    async def _shown(self, show: Callable[..., T], question: OfInstance) -> AsyncGenerator[T]:
-        yield await self._threads.run(partial(show, await self._copy(question), question))
+    async def _frame(self, wanted: OfFrame) -> AsyncGenerator[calls.Picture]:
+        copy, state = await self._copy(wanted), None
+        if wanted.presentation:
+            state = await self._copy(OfInstance(instance=wanted.presentation))
+        yield await self._threads.run(partial(self._picture, copy, state, wanted))
+
+    async def _describe(self, wanted: OfHeader) -> AsyncGenerator[calls.Description]:
+        yield await self._threads.run(partial(self._description, await self._copy(wanted), wanted))
+
+    async def _presentations(self, wanted: OfStudy) -> AsyncGenerator[calls.Presentation]:
+        query = sa.select(copies).select_from(_held()).where(studies.c.uid == wanted.study)
+        query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
+        await self._catch_up()
+        rows = await self._tables.read(lambda db: db.execute(query).all())
+        for each in await self._threads.run(partial(self._listed, [*map(copy_of, rows)])):
+            yield each
 
     async def _document(self, question: OfInstance) -> AsyncGenerator[Chunk]:
         with closing(self._pdf(await self._copy(question))) as pieces:
@@ -61,9 +81,8 @@ class Viewer:
                 yield Chunk(data=piece, kind="application/pdf")
 
     async def _copy(self, question: OfInstance) -> Copy:
-        held = studies.join(series).join(instances)
         query = sa.select(copies, studies.c.uid).where(instances.c.uid == question.instance)
-        query = query.select_from(held.join(copies, copies.c.blob_key == instances.c.blob_key))
+        query = query.select_from(_held())
         find = partial(self._tables.read, lambda db: db.execute(query).first())
         if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
             await self._catch_up()
@@ -79,14 +98,32 @@ class Viewer:
             with inflated(file, copy.transfer_syntax_uid) as plain:
                 yield plain
 
-    def _picture(self, copy: Copy, wanted: OfFrame) -> calls.Picture:
+    def _state(self, copy: Copy) -> display.PresentationState:
+        with self._opened(copy) as (file, syntax):
+            return display.PresentationState.read(file, syntax)
+
+    def _listed(self, held: list[Copy]) -> list[calls.Presentation]:
+        found = {}
+        for copy in held:
+            with suppress(MalformedDataSet):  # the images are still shown without it
+                state = self._state(copy)
+                found[state.created, state.uid] = calls.Presentation(
+                    uid=state.uid, label=state.label, instances=[*state.frames]
+                )
+        return [found[key] for key in sorted(found, reverse=True)]
+
+    def _picture(self, copy: Copy, state: Copy | None, wanted: OfFrame) -> calls.Picture:
         window = display.Window(**dict(wanted.window)) if wanted.window else None
         try:
+            states = [self._state(state)] if state else []
+            if states and copy.sop_instance_uid not in states[0].frames:
+                raise UsageError("That is no presentation state of this image.")
+            view = display.View(window, wanted.side, wanted.subtract, wanted.overlays, states)
             with self._opened(copy) as (file, syntax):
-                (shown,) = display.shown_frames(file, syntax, [wanted.frame - 1], window)
-        except display.NotDisplayable as error:
+                (shown,) = display.shown_frames(file, syntax, [wanted.frame - 1], view)
+        except (display.NotDisplayable, MalformedDataSet) as error:
             raise UsageError(f"It cannot be shown: {error}.") from None
-        image = Image.fromarray(np.rint(np.nan_to_num(shown.levels) * 0xFF).astype("u1"))
+        image = shown.picture()
         image.thumbnail((wanted.side, wanted.side), Image.Resampling.BICUBIC)
         image.save(encoded := io.BytesIO(), wanted.form, compress_level=1, quality=90)
         used = shown.window and Window(center=shown.window.center, width=shown.window.width)
@@ -94,18 +131,22 @@ class Viewer:
             data=encoded.getvalue(),
             aspect=shown.aspect,
             window=used,
-            is_grey=shown.levels.ndim == 2,
+            is_grey=shown.levels.ndim == 2 or bool(used),
             span=shown.span,
             frame_time=shown.frame_time,
+            is_subtracted=shown.is_subtracted,
         )
 
-    def _description(self, copy: Copy, _: OfInstance) -> calls.Description:
+    def _description(self, copy: Copy, wanted: OfHeader) -> calls.Description:
+        page = Page.of(wanted.sequence, wanted.start)
         with self._opened(copy) as (file, syntax):
-            elements = read_data_set(file, syntax)
-        attributes = to_attributes(elements, syntax)
+            try:
+                elements = read_data_set(file, syntax, wants_item=page.reads)
+            except MalformedDataSet as error:
+                raise UsageError(f"It cannot be described. {error}.") from None
         return calls.Description(
-            header=header_nodes(elements, syntax),
-            report=report_node(attributes) if text(attributes, "ValueType") else None,
+            header=header_nodes(elements, syntax, page),
+            report=None if page.sequence else report_node(elements, syntax),
             is_pdf=copy.sop_class_uid == EncapsulatedPDFStorage and _DOCUMENT in elements,
         )
 

@@ -94,6 +94,9 @@ class PrintImages(Question):
     film_size: str | None = None
     orientation: Literal["portrait", "landscape"] | None = None
     window: Window | None = None
+    subtract: bool | None = None  # None: as each run recommends
+    overlays: bool = True  # with shutters and annotations
+    presentation_states: bool = True
     all_frames: bool = False
     captions: bool = True
     archive: bool = False

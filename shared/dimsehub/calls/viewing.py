@@ -17,6 +17,28 @@ class OfFrame(OfInstance):
     window: Window | None = None  # None: its own
     side: int = Field(default=4096, ge=16, le=8192)  # at most
     form: Literal["png", "jpeg"] = "png"
+    subtract: bool | None = None  # None: as the image or its presentation state recommends
+    overlays: bool = True  # with shutters and annotations
+    presentation: Uid | None = None  # a presentation state of the same study
+
+
+class OfHeader(OfInstance):
+    """A long sequence comes a page of items at a time."""
+
+    sequence: str = Field(default="", pattern=r"^(\([0-9A-F]{4},[0-9A-F]{4}\))?$")  # its tag
+    start: int = Field(default=0, ge=0)  # the index of the first item
+
+
+class Presentation(BaseModel):
+    """A grayscale presentation state, and the images that it is for."""
+
+    uid: str
+    label: str
+    instances: list[str]
+
+
+class OfStudy(Question):
+    study: Uid
 
 
 class Picture(BaseModel):
@@ -28,6 +50,7 @@ class Picture(BaseModel):
     is_grey: bool
     span: tuple[float, float]  # the least and the most of its rescaled values
     frame_time: float | None  # in milliseconds
+    is_subtracted: bool | None = None  # None if it has no mask
 
 
 class Node(BaseModel):
@@ -38,6 +61,7 @@ class Node(BaseModel):
     name: str
     value: str = ""
     children: list["Node"] = []
+    more_from: int | None = None  # of a top-level sequence: the `start` of its next page
 
 
 class Description(BaseModel):
@@ -47,5 +71,6 @@ class Description(BaseModel):
 
 
 PICTURE = Call("storage", "picture", OfFrame, Picture, "read")
-DESCRIBE = Call("storage", "describe", OfInstance, Description, "read")
+DESCRIBE = Call("storage", "describe", OfHeader, Description, "read")
+PRESENTATIONS = Call("storage", "presentations", OfStudy, Presentation, "read")
 DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read")

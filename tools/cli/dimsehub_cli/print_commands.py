@@ -48,6 +48,13 @@ def print_images(
     window: Annotated[
         str | None, Option(metavar="C/W", help="Centre and width, as 40/400.")
     ] = None,
+    subtract: Annotated[
+        bool | None, Option(help="Subtract a DSA run's mask; as the run recommends if unset.")
+    ] = None,
+    overlays: Annotated[bool, Option(help="Overlays, shutters and annotations.")] = True,
+    presentation_states: Annotated[
+        bool, Option(help="Apply each image's newest presentation state.")
+    ] = True,
     all_frames: Annotated[
         bool, Option("--all-frames", help="Not only a run's middle frame.")
     ] = False,
@@ -71,8 +78,11 @@ def print_images(
     }
     options = {"orientation": orientation, "all_frames": all_frames, "captions": captions}
     more = {"copies": copies, "priority": priority, "window": window and printing.window_of(window)}
+    look = {"subtract": subtract, "overlays": overlays, "presentation_states": presentation_states}
     values = {
-        name: value for name, value in {**wanted, **options, **more}.items() if value is not None
+        name: value
+        for name, value in {**wanted, **options, **more, **look}.items()
+        if value is not None
     }
     printing.print_images(Place(data, None), paths or [], values, out, as_json)
 

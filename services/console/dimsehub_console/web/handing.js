@@ -39,8 +39,11 @@ export async function print({ study }) {
       input("Layout", "layout", { placeholder: "automatic", hint: "Columns and rows, as 2x3" }),
       input("Film size", "film_size", { placeholder: "the printer's", hint: "As A4 or 14INX17IN" }),
       select("Orientation", "orientation", [["", "automatic"], "portrait", "landscape"]),
+      select("DSA runs", "subtract", [["", "as recommended"], ["true", "subtracted"], ["false", "native"]]),
       copiesField()),
     check("Captions", "captions", true),
+    check("Overlays, shutters and annotations", "overlays", true),
+    check("Presentation states", "presentation_states", true),
     check("Every frame of a run", "all_frames"),
   ];
   return dialog("Print", fields, "Print", async (values, say) => {

@@ -2,7 +2,7 @@
 // page shows the same grey levels as a film.
 
 import { askOne } from "./api.js";
-import { button, input } from "./controls.js";
+import { button, check, input } from "./controls.js";
 import { fill, h, problem, quiet } from "./dom.js";
 
 const [MOST_CACHED, USUAL_FRAME_TIME, LARGEST_SIDE] = [200e6, 100, 4096];
@@ -26,6 +26,11 @@ export class Screen {
   #levels = h("form.row", ["Center", "Width"].map((name) =>
     input(name, name.toLowerCase(), { type: "number", step: "any" })));
   #play = button("Play", () => void this.#toggleCine());
+  #subtract = check("Subtract", "subtract");
+  #overlays = check("Overlays", "overlays", true);
+  #presentation = h("select", { "aria-label": "Presentation state", hidden: true });
+  #subtracts = null; // as the run recommends
+  #isAsStored = false; // the user has turned presentation states off
   #place = quiet();
   #status = h("div");
   #cache = new Map();
@@ -33,15 +38,24 @@ export class Screen {
   #window = null; // the image's own
   #cine = null;
   #loading = null;
-  #instance; #picture; #bitmap; #moveInstance;
+  #instance; #picture; #bitmap; #moveInstance; #states;
 
-  constructor(moveInstance) {
-    this.#moveInstance = moveInstance;
+  /** `states` are the study's presentation states, newest first. */
+  constructor(moveInstance, states) {
+    [this.#moveInstance, this.#states] = [moveInstance, states];
     const tools = h("div.row.tools", this.#play, this.#place, this.#slider, this.#levels,
+      this.#subtract, this.#overlays, this.#presentation,
       button("Zoom in", () => this.#zoom(1.25)), button("Zoom out", () => this.#zoom(0.8)),
       button("Reset", () => void this.#reset()));
     this.element = h("div.screen", this.#status, this.#canvas, tools, quiet(HELP));
     this.#slider.addEventListener("input", () => this.#load());
+    this.#subtract.hidden = true;
+    this.#subtract.addEventListener("change", ({ target }) => this.#switched(target.checked));
+    this.#overlays.addEventListener("change", () => this.#load());
+    this.#presentation.addEventListener("change", () => {
+      this.#isAsStored = !this.#presentation.value;
+      this.#switched(null);
+    });
     this.#levels.addEventListener("change", () => this.#typedWindow());
     this.#canvas.addEventListener("keydown", (event) => this.#key(event));
     this.#canvas.addEventListener("pointerdown", (event) => this.#canvas.setPointerCapture(event.pointerId));
@@ -53,12 +67,29 @@ export class Screen {
   show({ SOPInstanceUID, NumberOfFrames }) {
     this.#instance = SOPInstanceUID;
     Object.assign(this.#slider, { max: Number(NumberOfFrames) || 1, value: 1, hidden: !(NumberOfFrames > 1) });
+    const own = this.#states.filter((each) => each.instances.includes(SOPInstanceUID));
+    const chosen = own.find((each) => each.uid === this.#presentation.value) ?? own[0];
+    fill(this.#presentation, own.map(({ uid, label }) => h("option", { value: uid }, label || "Presentation state")),
+      h("option", { value: "" }, "As stored"));
+    Object.assign(this.#presentation, { hidden: !chosen, value: chosen && !this.#isAsStored ? chosen.uid : "" });
     return this.#load();
   }
 
   #question() {
     const form = this.#cine ? { form: "jpeg", side: 1024 } : { side: LARGEST_SIDE };
-    return JSON.stringify({ instance: this.#instance, frame: this.#slider.value, window: this.#window, ...form });
+    const look = {
+      window: this.#window,
+      subtract: this.#subtracts,
+      overlays: this.#overlays.control.checked,
+      presentation: this.#presentation.value || null,
+    };
+    return JSON.stringify({ instance: this.#instance, frame: this.#slider.value, ...look, ...form });
+  }
+
+  /** The values have another meaning now, so a window that the user set no longer fits. */
+  #switched(subtracts) {
+    [this.#subtracts, this.#window] = [subtracts, null];
+    this.#load();
   }
 
   /** One request at a time, and then the latest that is wanted. */
@@ -83,6 +114,8 @@ export class Screen {
       this.#canvas.getContext("2d").reset();
     }
     this.#place.textContent = this.#slider.hidden ? "" : `Frame ${question.frame} of ${this.#slider.max}`;
+    this.#subtract.hidden = (this.#picture?.is_subtracted ?? null) === null;
+    this.#subtract.control.checked = this.#subtracts ?? Boolean(this.#picture?.is_subtracted);
     this.#levels.hidden = !this.#picture?.is_grey;
     for (const field of this.#levels.elements) {
       const value = (this.#window ?? this.#picture?.window)?.[field.name];

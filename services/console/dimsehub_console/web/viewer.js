@@ -1,6 +1,6 @@
 // A study's series as thumbnails, and one of them: its pictures, header, report or PDF.
 
-import { askOne, fileOf, pageOf } from "./api.js";
+import { ask, askOne, fileOf, pageOf } from "./api.js";
 import { button } from "./controls.js";
 import { badge, fill, h, heading, link, nothing, problem, quiet } from "./dom.js";
 import { live } from "./live.js";
@@ -14,8 +14,11 @@ export function viewer({ study, series }) {
   return live(() => seriesOf(study), (found) => {
     if (!found.length) return [heading("Viewer"), nothing("The hub has no images of this study.")];
     const stage = h("div.stage");
-    const tiles = found.map((each) => tile(each, stage));
-    const first = found.findIndex((each) => (series ? each.SeriesInstanceUID === series : each.Modality !== "SR"));
+    const hasStates = found.some((each) => each.Modality === "PR");
+    let asked;
+    const states = () => (asked ??= hasStates ? ask("storage/presentations", { study }) : []);
+    const tiles = found.map((each) => tile(each, stage, states));
+    const first = found.findIndex((each) => (series ? each.SeriesInstanceUID === series : !["SR", "PR"].includes(each.Modality)));
     tiles[Math.max(first, 0)].click();
     return [
       heading(
@@ -27,7 +30,7 @@ export function viewer({ study, series }) {
   });
 }
 
-function tile(series, stage) {
+function tile(series, stage, states) {
   let asked;
   const instances = () => (asked ??= instancesOf(series));
   const canvas = h("canvas", { width: THUMBNAIL, height: THUMBNAIL, hidden: true });
@@ -39,7 +42,7 @@ function tile(series, stage) {
   async function choose() {
     for (const each of element.parentNode?.children ?? []) each.ariaCurrent = null;
     element.ariaCurrent = "true";
-    const content = await instances().then(showSeries).catch((error) => problem(error.message));
+    const content = await Promise.all([instances(), states()]).then(showSeries).catch((error) => problem(error.message));
     if (element.ariaCurrent) fill(stage, content);
   }
 
@@ -62,7 +65,7 @@ async function drawThumbnail(canvas, { SOPInstanceUID: instance, NumberOfFrames:
   canvas.getContext("2d").drawImage(bitmap, 0, 0, canvas.width, canvas.height);
 }
 
-function showSeries(instances) {
+function showSeries([instances, states]) {
   if (!instances.length) return nothing("This series has no instance now.");
   const [content, header] = [h("div.content"), h("div.header", { hidden: true })];
   const place = quiet();
@@ -77,12 +80,12 @@ function showSeries(instances) {
     return Number(slider.value) !== before && update();
   }
 
-  const screen = new Screen(move);
+  const screen = new Screen(move, states);
 
   async function update() {
     const instance = current();
     place.textContent = `Instance ${slider.value} of ${instances.length}`;
-    if (!header.hidden) fill(header, described(instance, (found) => tree(found.header)));
+    if (!header.hidden) fill(header, described(instance, (found) => tree(found.header, instance)));
     if (!instance.Rows) fill(content, described(instance, (found) => documentOf(instance, found)));
     else if (screen.element.parentNode !== content) fill(content, screen.element);
     if (instance.Rows) await screen.show(instance);
@@ -92,7 +95,7 @@ function showSeries(instances) {
   const toggle = button("Header", () => {
     toggle.ariaPressed = String(header.hidden);
     header.hidden = !header.hidden;
-    if (!header.hidden) fill(header, described(current(), (found) => tree(found.header)));
+    if (!header.hidden) fill(header, described(current(), (found) => tree(found.header, current())));
   });
   toggle.ariaPressed = "false";
   slider.addEventListener("input", update);
@@ -118,10 +121,20 @@ const item = ({ name, value, children }) => [
 ];
 
 /** A branch is built when it is opened, since an enhanced image may have thousands. */
-const tree = (nodes) => nodes.map(({ tag, vr, name, value, children }) => {
+const tree = (nodes, instance) => nodes.map((node) => {
+  const { tag, vr, name, value, children } = node;
   const line = [tag && h("code", `${tag} ${vr}`), " ", quiet(name), " ", value];
-  if (!children.length) return h("p", line);
+  if (!children.length && node.more_from === null) return h("p", line);
   const branch = h("details", h("summary", line));
-  branch.addEventListener("toggle", () => branch.append(h("div.nested", tree(children))), { once: true });
+  branch.addEventListener("toggle", () => branch.append(h("div.nested", page(node, instance))), { once: true });
   return branch;
 });
+
+/** The items of a sequence that have come, and a button for those that follow. */
+function page({ tag, children, more_from: start }, instance) {
+  const more = start !== null && h("div", button("More items", async () => {
+    const { header } = await askOne("storage/describe", { instance: instance.SOPInstanceUID, sequence: tag, start });
+    fill(more, page(header[0], instance));
+  }));
+  return [tree(children, instance), more];
+}

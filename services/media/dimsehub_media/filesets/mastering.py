@@ -13,8 +13,8 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attrib
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, rewritten, transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
-from dimsehub.dicom.display import NotDisplayable
-from dimsehub.dicom.elements import PIXEL_DATA, Elements, Span, tag_of
+from dimsehub.dicom.display import PRESENTATION_CLASS, NotDisplayable, PresentationState
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, MalformedDataSet, Span, tag_of
 from dimsehub.dicom.media_profiles import Profile
 from dimsehub.dicom.outgoing import Damaged, sha256_of
 from dimsehub.dicom.part10 import FileMeta
@@ -67,9 +67,10 @@ class Master:
         self._blobs, self._spool, self._folder = blobs, spool, folder
         self._recipe, self._profile, self._deidentifier = recipe, profile, deidentifier
         self._series: dict[tuple[str, ...], Series] = {}
+        self._states: dict[str, list[PresentationState]] = {}  # by the images that they are for
 
     def add(self, copy: Copy) -> None:
-        """Raises `Withheld` for what is left out on purpose."""
+        """Add presentation states first. Raises `Withheld` for what is left out on purpose."""
         takes_private = self._recipe.private_classes or self._profile.has_private_classes
         if not (takes_private or uids.is_standard(copy.sop_class_uid)):
             raise Withheld("Left out, since its class is private. --private-classes takes it.")
@@ -160,6 +161,9 @@ class Master:
             file.seek(start)
             with suppress(NotDisplayable):
                 icon = self._add_pictures(item, series, header, file, syntax)
+        elif header["SOPClassUID"] == PRESENTATION_CLASS:
+            file.seek(start)
+            self._note_state(file, syntax)
         elif is_shown and self._recipe.previews and series.lineage:
             self._add_document(item, name, header, elements, file)
         keys = keys_of(kind, header) | {
@@ -174,6 +178,13 @@ class Master:
             keys["ReferencedRelatedGeneralSOPClassUIDInFile"] = related
         item.record = Record.of(keys, text(header, CHARACTER_SET), icon)
         series.items.append(item)
+
+    def _note_state(self, file: IO[bytes], syntax: str) -> None:
+        """As it is on the medium, so that no preview shows text that de-identification removed."""
+        with suppress(MalformedDataSet):
+            state = PresentationState.read(file, syntax)
+            for instance in state.frames:
+                self._states.setdefault(instance, []).append(state)
 
     def _series_of(self, header: Attributes, kind: str) -> Series:
         unique = ("PatientID", "IssuerOfPatientID", "StudyInstanceUID", "SeriesInstanceUID")
@@ -196,7 +207,8 @@ class Master:
             max(whole_number(header, "NumberOfFrames"), 1),
             self._recipe.previews,
         )
-        found = list(pictures.pictures(file, syntax, frames, only_one=not wants_previews))
+        states = self._states.get(text(header, "SOPInstanceUID"), [])
+        found = list(pictures.pictures(file, syntax, frames, states, only_one=not wants_previews))
         for step, picture in enumerate(found if wants_previews and series.lineage else ()):
             name = f"{len(series.items) + 1:06}{step:02}.JPG"
             member = self._spool.add(f"{WEB}/{series.folder}/{name}", [pictures.as_jpeg(picture)])

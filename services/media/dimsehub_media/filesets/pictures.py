@@ -1,14 +1,13 @@
 """An image as JPEG previews, and as an icon (PS3.3 F.7)."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import IO
 
-import numpy as np
 from PIL import Image
 
 from dimsehub.dicom.attributes import to_elements
-from dimsehub.dicom.display import shown_frames
+from dimsehub.dicom.display import PresentationState, View, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 
 _ICON_SIDE = 64  # ARTIS takes 64 and 128
@@ -16,15 +15,21 @@ _PREVIEW_SIDES = 256, 1024  # the least and the most of its longer side
 _MOST_FRAMES = 12
 
 
-def pictures(file: IO[bytes], syntax: str, frames: int, *, only_one: bool) -> Iterator[Image.Image]:
+def pictures(
+    file: IO[bytes],
+    syntax: str,
+    frames: int,
+    states: Sequence[PresentationState],
+    *,
+    only_one: bool,
+) -> Iterator[Image.Image]:
     """Of a long run, frames at even steps. Raises `NotDisplayable`."""
     wanted = 1 if only_one else min(frames, _MOST_FRAMES)
     indexes = [(2 * step + 1) * frames // (2 * wanted) for step in range(wanted)]
-    for shown in shown_frames(file, syntax, indexes):
-        picture = Image.fromarray(np.rint(np.nan_to_num(shown.levels) * 0xFF).astype("u1"))
-        width, height = picture.width, picture.height * shown.aspect
-        least, most = _PREVIEW_SIDES
-        yield _scaled(picture, width, height, min(max(width, height, least), most))
+    least, most = _PREVIEW_SIDES
+    for shown in shown_frames(file, syntax, indexes, View(side=most, states=states)):
+        side = min(max(shown.levels.shape[1], len(shown.levels) * shown.aspect, least), most)
+        yield shown.fitted(side, side)
 
 
 def as_jpeg(picture: Image.Image) -> bytes:

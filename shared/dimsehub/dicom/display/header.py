@@ -1,0 +1,85 @@
+"""Read from a data set the few values that display needs, whatever their senders made of them."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import IO, Self
+
+from dimsehub.dicom.attributes import declared_set, value_as_text
+from dimsehub.dicom.charsets import CharacterSet, character_set
+from dimsehub.dicom.codecs.fragments import read_part
+from dimsehub.dicom.elements import Elements, Layout, Span, tag_of, vr_of
+from dimsehub.dicom.writer import swap_bytes
+
+PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A data set or an item. Attributes are named by keyword or by tag, and may be absent."""
+
+    elements: Elements
+    file: IO[bytes]  # holds the long values
+    order: str
+    charset: CharacterSet
+
+    @classmethod
+    def of(cls, elements: Elements, file: IO[bytes], syntax: str) -> Self:
+        charset = declared_set(elements, character_set(""))
+        return cls(elements, file, Layout.of(syntax).order, charset)
+
+    def __contains__(self, name: str | int) -> bool:
+        """Whether it has a value."""
+        element = self.elements.get(_tag(name))
+        return bool(element and element.value)
+
+    def text(self, name: str | int) -> str:
+        written, value = self.elements.get(_tag(name), ("", b""))
+        if not isinstance(value, bytes | Span):
+            return ""
+        vr = vr_of(_tag(name))[:2] if written == "UN" else written[:2]
+        order = "<" if written == "UN" else self.order
+        return value_as_text(read_part(value, self.file), vr, order, self.charset)
+
+    def numbers(self, name: str | int) -> list[float]:
+        """None at all if one of them is invalid."""
+        with suppress(ValueError):
+            numbers = [float(each) for each in self.text(name).split("\\")]
+            if all(map(math.isfinite, numbers)):
+                return numbers
+        return []
+
+    def number(self, name: str | int, default: float = 0) -> float:
+        return next(iter(self.numbers(name)), default)
+
+    def integers(self, name: str | int) -> list[int]:
+        return [int(each) for each in self.numbers(name)]
+
+    def data(self, name: str | int) -> bytes:
+        """Bulk data, little endian."""
+        vr, value = self.elements.get(_tag(name), ("", b""))
+        data = read_part(value, self.file) if isinstance(value, bytes | Span) else b""
+        return swap_bytes(data, vr) if self.order == ">" else data
+
+    def items(self, name: str | int) -> list[Self]:
+        return [self._item(each) for each in self._sequence(name)]
+
+    def first(self, name: str | int) -> Self | None:
+        return next(map(self._item, self._sequence(name)), None)
+
+    def of_frame(self, index: int, macro: str) -> Self:
+        """A functional group of an enhanced image. In any other, its attributes are at the top."""
+        own = self._sequence(PER_FRAME)[index : index + 1]
+        groups = map(self._item, [*own, *self._sequence("SharedFunctionalGroupsSequence")])
+        return next((item for group in groups if (item := group.first(macro))), self)
+
+    def _sequence(self, name: str | int) -> list[Elements]:
+        _, value = self.elements.get(_tag(name), ("", b""))
+        return value if isinstance(value, list) else []
+
+    def _item(self, elements: Elements) -> Self:
+        return replace(self, elements=elements, charset=declared_set(elements, self.charset))
+
+
+def _tag(name: str | int) -> int:
+    return name if isinstance(name, int) else tag_of(name)
