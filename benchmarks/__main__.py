@@ -14,6 +14,7 @@ from benchmarks import (
     memory,
     printing,
     querying,
+    viewing,
     worklist,
 )
 
@@ -32,6 +33,7 @@ BENCHMARKS = {
     "print": printing.run,
     "media": media.run,
     "console": console.run,
+    "view": viewing.run,
 }
 
 

@@ -370,7 +370,9 @@ def test_a_discs_pages_show_subtraction_and_presentation_states(tmp_path):
     files = files_in(Mastered(tmp_path, [run, image, state]).to_folder(tmp_path / "out"))
 
     pictures = [
-        np.asarray(Image.open(io.BytesIO(d))) for n, d in files.items() if n[-6:-4].isdecimal() and n.endswith(".JPG")
+        np.asarray(Image.open(io.BytesIO(d)))
+        for n, d in files.items()
+        if n[-6:-4].isdecimal() and n.endswith(".JPG")
     ]
     (turned,) = (each for each in pictures if each.shape == (256, 128))
     assert turned[0].max() < 10 and turned[-1].min() > 240
