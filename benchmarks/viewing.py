@@ -100,4 +100,5 @@ def _measured(hub: EmbeddedHub, made: Dataset, call: str, more: dict) -> str:
     seconds = time.perf_counter() - began
     statuses = [Path(f"/proc/{each.pid}/status") for each in (process, *process.children())]
     peak = sum(int(each.read_text().split("VmHWM:")[1].split()[0]) << 10 for each in statuses)
-    return f"{seconds:.1f} s, {(peak - idle) / 1e6:.0f} MB{', refused' * (response.status_code != 200)}"
+    refused = "" if response.is_success else ", refused"
+    return f"{seconds:.1f} s, {(peak - idle) / 1e6:.0f} MB{refused}"

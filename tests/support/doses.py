@@ -81,3 +81,22 @@ def report(*content, scope=None, title=113701, **values):
     del root["RelationshipType"]
     usual = {"SOPClassUID": uid.XRayRadiationDoseSRStorage, "Modality": "SR", "StationName": "LAB1"}
     return instance(**NO_PIXELS | usual | root | values)
+
+
+def side(value):
+    return item("CODE", ("G-C171", "SRT"), ConceptCodeSequence=code((value, "SRT")))
+
+
+def mammogram(agd, laterality=None):
+    breast = item("CODE", ("T-D0005", "SRT"), ConceptCodeSequence=code(("T-04000", "SRT")))
+    breast["ContentSequence"] = [side(laterality)] * bool(laterality)
+    return container(113706, *_named(None, "CC"), breast, number(111631, agd, "mGy"))
+
+
+def total_agd(**by_breast):
+    breasts = {"left": "T-04030", "right": "T-04020"}
+    totals = (
+        number(111637, agd, "mGy") | {"ContentSequence": [side(breasts[name])]}
+        for name, agd in by_breast.items()
+    )
+    return container(113702, *totals)

@@ -9,7 +9,7 @@ import pytest
 from pydicom import uid
 
 from tests.support import dcmtk, doses, ordering, peers
-from tests.support.calling import ask, complaint, one, post
+from tests.support.calling import ask, attention, complaint, one, post
 from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp
 from tests.support.instances import new_uid, vendor_folder
 from tests.support.servers import unique_name
@@ -75,7 +75,9 @@ def test_the_command_lists_each_kind_of_report_and_nothing_else(embedded):
     exam = same_exam(run)
     scan = report(total_dlp(300), acquisition(300, 8), SOPClassUID=uid.EnhancedSRStorage, **exam)
     dose = report(doses.administration(250), title=113500, **exam)
-    peers.keep(embedded, run, scan, dose, report(title=126000, **exam))
+    peers.keep(
+        embedded, run, scan, dose, report(title=126000, SOPClassUID=uid.EnhancedSRStorage, **exam)
+    )
     wanted = "--study", run.StudyInstanceUID
 
     listed = json.loads(embedded.cli("dose", "list", "--json", *wanted).stdout)
@@ -173,3 +175,37 @@ def test_text_stays_text_in_the_spreadsheet(embedded):
     assert (row["protocol"], row[DAP], row[DLP]) == ("'@SUM(1)", "1.25", "")
     assert response.headers["content-disposition"] == "attachment; filename=dose-by-exam.csv"
     assert printed.splitlines() == response.content.decode().splitlines()
+
+
+def test_an_arcadis_summary_and_a_mammogram_give_their_dose(embedded):
+    stated = [(200, 3, "1"), (202, 34.5, "s"), (204, 0.25, "Gy.cm^2"), (210, 1.5, "mGy")]
+    numbers = [doses.number((f"C-{code}", "99SMS_RADSUM"), *amount) for code, *amount in stated]
+    summary = report(*numbers, title=("C-10", "99SMS_RADSUM"), SOPClassUID=uid.EnhancedSRStorage)
+    peers.keep(embedded, summary, mammogram := report(doses.total_agd(left=1.25)))
+
+    ((totals, _),) = of_exam(embedded, summary.StudyInstanceUID)
+    spreadsheet = post(embedded, "storage/dose-csv", study=mammogram.StudyInstanceUID).content
+
+    assert totals == {"frames": 3, TIME: 34.5, DAP: 0.25, RP: 1.5}
+    (row,) = csv.DictReader(io.StringIO(spreadsheet.decode("utf-8-sig")))
+    assert (row["agd_left_mgy"], row["agd_right_mgy"]) == ("1.25", "")
+
+
+def test_a_dose_report_that_is_not_understood_is_listed(hub, mode):
+    by_class = report(title=("X1", "99ACME"), StationName=(station := unique_name()))
+    exam, study = same_exam(by_class) | {"StationName": station}, by_class.StudyInstanceUID
+    by_title = report(SOPClassUID=uid.ComprehensiveSRStorage, **exam)
+    by_title.ConceptNameCodeSequence[0].update({"CodeValue": "X2", "CodeMeaning": "Dose Summary"})
+    peers.keep(hub, by_class, by_title, report(total_dap("1e-4"), **exam))
+    peers.find(hub, StudyInstanceUID=study)  # waits for the index
+
+    listed = hub.storage.call("storage/doses", {"study": study, "only_not_understood": True})
+
+    assert {each["sop_instance_uid"] for each in listed} == {
+        by_class.SOPInstanceUID,
+        by_title.SOPInstanceUID,
+    }
+    if mode == "embedded":  # this cluster has no console
+        first, _ = attention(hub, what=f"A dose report from {station} is not understood")
+        ask(hub, "console/dismiss", **first["remedies"][0]["question"])
+        assert len(attention(hub, study=study)) == 1

@@ -198,3 +198,16 @@ def test_an_hl7_message_that_is_too_long(embedded):
         answer = ordering.send_hl7(embedded, ordering.orm("1") + "NTE|||" + "x" * 50_000_000)
 
     assert answer.msa.msa_1.value == "AR" and "4 MiB" in answer.msa.msa_3.value
+
+
+@pytest.mark.parametrize("separator", "~^&|")
+@pytest.mark.parametrize("in_header", [True, False])
+def test_an_hl7_message_of_nothing_but_separators(embedded, separator, in_header):
+    header, rest = ordering.orm("1").split("\r", 1)
+    many = ("x" + separator) * 1_950_000
+    message = f"{header}|||||||||{many}\r{rest}" if in_header else f"{header}\r{rest}NTE|||{many}"
+
+    with bounded(embedded):
+        answer = ordering.send_hl7(embedded, message)
+
+    assert answer.msa.msa_1.value == "AR" and "250,000" in answer.msa.msa_3.value

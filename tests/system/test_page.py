@@ -20,8 +20,9 @@ from pynetdicom.sop_class import Verification
 from tests.support import dcmtk
 from tests.support.browsing import Visitor, chromium
 from tests.support.hubs import TOKEN, dimsehub, environment
-from tests.support.instances import instance, study, write
+from tests.support.instances import dataset, instance, study, write
 from tests.support.peers import Destination
+from tests.support.presenting import dsa_run, state_of
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import Orthanc
 
@@ -342,6 +343,38 @@ def test_the_viewer_scrolls_windows_zooms_and_plays(admin, stored):
     shows(55)
     shows(155)
     admin.press("Pause")
+
+
+def test_the_viewer_switches_subtraction_shutters_and_presentation_states(admin, stored):
+    run = dsa_run()
+    run.update(
+        {
+            "ShutterShape": "CIRCULAR",
+            "CenterOfCircularShutter": [32, 32],
+            "RadiusOfCircularShutter": 24,
+        }
+    )
+    run.ReferencedImageSequence = [dataset(ReferencedFrameNumber=n) for n in range(201)]
+    admin.open_exam(stored([run, state_of(run, PresentationLUTShape="INVERSE")]).PatientID)
+    admin.follow("View")
+    screen = admin.page.get_by_role("img", name="The image")
+
+    def shows(grey, across=-0.25):
+        wait_until(lambda: screen.evaluate(GREY_AT, across) == grey)
+
+    shows(2)  # the state inverts 4064 of 4095
+    admin.top.get_by_label("Presentation state").select_option(label="As stored")
+    shows(128)
+    shows(0, across=-0.45)
+    admin.top.get_by_label("Overlays").uncheck()
+    shows(128, across=-0.45)
+    admin.look("subtraction")
+    admin.top.get_by_label("Subtract").uncheck()
+    shows(255)
+    admin.press("Header")
+    admin.top.get_by_text("Referenced Image Sequence").click()
+    admin.press("More items")
+    admin.sees("Item 201")
 
 
 def test_the_viewer_shows_a_run_a_report_a_header_and_a_pdf(admin, stored):

@@ -14,6 +14,7 @@ from pynetdicom import evt
 from tests.support import dcmtk, peers, printing, programs
 from tests.support.instances import PYDICOM_FILES, dataset, decoded, instance, new_uid, study, write
 from tests.support.peers import BIG_ENDIAN, IMPLICIT
+from tests.support.presenting import dsa_run, state_of
 from tests.support.printing import (
     ANNOTATION,
     COLOUR,
@@ -592,3 +593,28 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
         129,
     }
     assert hub.cli("print", first, "--to", "NOWHERE").returncode == 2
+
+
+def test_a_film_has_subtraction_and_the_presentation_state_of_another_series(hub, tmp_path):
+    run = dsa_run()
+    masks = [{"MaskOperation": "AVG_SUB", "MaskFrameNumbers": 1}]
+    peers.keep(
+        hub, run, state_of(run, MaskSubtractionSequence=masks, PresentationLUTShape="INVERSE")
+    )
+
+    def greys(*options):
+        """Of soft tissue, of bone, and of the vessel."""
+        film = [
+            "--size",
+            "20CMX30CM",
+            "--no-captions",
+            "--out",
+            out := tmp_path / f"{len(options)}.pdf",
+        ]
+        result = hub.cli("print", "--series", run.SeriesInstanceUID, *film, *options)
+        assert result.returncode == 0 and "no image" not in result.stderr, result.stderr
+        return [rendered(out)[y, x, 0] for y, x in ((400, 100), (400, 300), (250, 100))]
+
+    assert greys() == pytest.approx([128, 128, 171], abs=2)
+    assert greys("--no-presentation-states") == pytest.approx([128, 128, 84], abs=2)
+    assert greys("--no-presentation-states", "--no-subtract")[:2] == pytest.approx([255, 52], abs=2)

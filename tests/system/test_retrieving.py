@@ -338,3 +338,44 @@ def test_orthanc_stores_on_us_finds_moves_and_is_moved_to(start_hub, mode, tmp_p
             orthanc.get(f"/instances/{i}/file").content for i in orthanc.get("/instances").json()
         ]
     assert sorted(file[-128:] for file in files) == sorted(each.PixelData for each in images)
+
+
+def test_a_retrieve_with_no_level_or_another_name_for_it(hub):
+    peers.keep(hub, *(images := study(2)))
+    counts = {"PatientID": 2, "StudyInstanceUID": 2, "SeriesInstanceUID": 2, "SOPInstanceUID": 1}
+
+    for keyword, count in counts.items():
+        keys = {
+            "PatientID": images[0].PatientID,
+            "SOPInstanceUID": "",
+            keyword: images[0].get(keyword),
+        }
+        assert len(peers.get(hub, "", **keys)[1]) == count
+    for level in ("INSTANCE", "IMAGES"):
+        assert len(peers.get(hub, level, SOPInstanceUID=images[0].SOPInstanceUID)[1]) == 1
+        assert len(peers.find(hub, level, StudyInstanceUID=images[0].StudyInstanceUID)) == 2
+    assert peers.get(hub, "")[0][0].Status == 0xA900
+
+
+def test_a_move_by_accession_number_sends_one_patients_studies(hub):
+    first, number = instance(AccessionNumber=""), instances.new_uid()[-12:]
+    issued = {
+        "AccessionNumber": number,
+        "IssuerOfAccessionNumberSequence": [{"LocalNamespaceEntityID": "RIS"}],
+    }
+    peers.keep(
+        hub, first, *(own := [instance(PatientID=first.PatientID, **issued) for _ in range(2)])
+    )
+
+    with viewer(hub) as destination:
+        dcmtk.run(
+            "movescu", "-S", "-k", f"AccessionNumber={number}", "-aem", "VIEWER", *dcmtk.to(hub)
+        )
+
+    assert {each.uid for each in destination.received} == {each.SOPInstanceUID for each in own}
+    peers.keep(hub, instance(AccessionNumber=number))
+    for refused in (number, number[:-1] + "*"):
+        (final, _), got = peers.get(hub, AccessionNumber=refused)
+        assert (final.Status, got) == (0xA900, []) and "AccessionNumber" in final.ErrorComment
+    for narrowed in (issued, {"AccessionNumber": number, "PatientID": first.PatientID}):
+        assert len(peers.get(hub, **narrowed)[1]) == 2

@@ -10,8 +10,9 @@ from PIL import Image
 from pydicom import uid
 
 from tests.support import dcmtk, doses, peers
-from tests.support.calling import complaint, one, post
+from tests.support.calling import ask, complaint, one, post
 from tests.support.instances import PYDICOM_FILES, instance, new_uid, vendor_instances, write
+from tests.support.presenting import dsa_run, state_of
 from tests.support.printing import ramp
 
 RAMP = {"side": 64, "PixelData": ramp(bits=12).tobytes(), "BitsStored": 12, "HighBit": 11}
@@ -144,3 +145,43 @@ def test_a_pdf_comes_as_it_was_written_and_nothing_else_passes_for_one(embedded)
 
     assert (response.content, response.headers["content-type"]) == (content, "application/pdf")
     assert "no PDF" in complaint(embedded, "storage/document", instance=other.SOPInstanceUID)
+
+
+def test_a_picture_follows_the_switches_and_a_presentation_state(hub):
+    run, other = dsa_run(), instance()
+    older = state_of(run, ImageRotation=90, ContentLabel="TURNED")
+    newer = state_of(run, PresentationCreationDate="20270101")
+    peers.keep(hub, run, other, older, newer)
+
+    listed = ask(hub, "storage/presentations", study=run.StudyInstanceUID)
+
+    assert [each["label"] for each in listed] == ["AS_LAST_SEEN", "TURNED"]
+    assert listed[1]["instances"] == [run.SOPInstanceUID]
+    subtracted, answer = picture(hub, run, frame=3)
+    assert answer["is_subtracted"] and np.ptp(subtracted[0]) == 0
+    assert np.ptp(picture(hub, run, frame=3, subtract=False)[0][0]) > 200
+    turned, answer = picture(hub, run, presentation=older.SOPInstanceUID)
+    assert not answer["is_subtracted"] and np.ptp(turned[0]) == 0 < np.ptp(turned[:, 0])
+    wrong = {"instance": other.SOPInstanceUID, "presentation": older.SOPInstanceUID}
+    assert "no presentation state of this image" in complaint(hub, "storage/picture", **wrong)
+
+
+def test_a_long_sequence_is_described_a_page_at_a_time(embedded):
+    groups = [{"FrameVOILUTSequence": [{"WindowCenter": n, "WindowWidth": 9}]} for n in range(450)]
+    image = instance(
+        NumberOfFrames=450, PerFrameFunctionalGroupsSequence=groups, PixelData=bytes(128 * 450)
+    )
+    peers.keep(embedded, image)
+    tag, items, wanted = "(5200,9230)", [], {"start": 0}
+
+    while wanted["start"] is not None:
+        header = one(embedded, "storage/describe", instance=image.SOPInstanceUID, **wanted)[
+            "header"
+        ]
+        (node,) = (each for each in header if each["tag"] == tag)
+        assert node["value"] == "450 items" and len(node["children"]) <= 200
+        items, wanted = items + node["children"], {"sequence": tag, "start": node["more_from"]}
+
+    centers = [float(item["children"][0]["children"][0]["children"][0]["value"]) for item in items]
+    assert centers == [*range(450)] and items[-1]["name"] == "Item 450"
+    assert picture(embedded, image, frame=400)[1]["window"]["center"] == 399

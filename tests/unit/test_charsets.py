@@ -108,3 +108,10 @@ def test_any_bytes_give_text_that_can_be_stored(parts):
     for declared, _, _ in STANDARD_EXAMPLES:
         text = character_set(declared).decode(b"".join(parts))
         assert text.encode().decode() == text
+
+
+@pytest.mark.parametrize("name", ["森田^花子", "表^能", "髙橋^ｿｳ", "ﾔﾏﾀﾞ^ﾀﾛｳ"])
+@pytest.mark.parametrize("declared", ["ISO_IR 13", "ISO 2022 IR 13\\ISO 2022 IR 87"])
+def test_shift_jis_under_the_name_of_its_single_bytes(name, declared):
+    """The second byte of 表 is that of a backslash."""
+    assert character_set(declared).decode(name.encode("cp932"), "PN") == name

@@ -184,3 +184,17 @@ def test_no_cell_becomes_a_formula_whether_commas_or_semicolons_part_them(words)
     assert not [each for each in cells if each.lstrip(' "\t').startswith((*"=+-@＝",))]
     assert (amount, nothing) == ("-1.5", "")
     assert "".join(text.replace("'", "").split()) == "".join(words.replace("'", "").split())
+
+
+def test_glandular_dose_is_kept_for_each_breast():
+    events = [
+        doses.mammogram(1.25, "G-A101"),
+        doses.mammogram(1.5, "G-A100"),
+        doses.mammogram(1, "G-A100"),
+    ]
+    stated = doses.total_agd(left=1.3, right=2.6)
+
+    assert read(*events).totals == {"agd_left_mgy": 1.25, "agd_right_mgy": 2.5}
+    assert read(stated, *events).totals == {"agd_left_mgy": 1.3, "agd_right_mgy": 2.6}
+    assert read(stated, doses.mammogram(3.9)).totals == {"agd_left_mgy": 1.3, "agd_right_mgy": 2.6}
+    assert read(doses.mammogram(3.9)).totals == {"agd_mgy": 3.9}

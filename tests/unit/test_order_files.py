@@ -205,3 +205,9 @@ def test_a_worklist_file_as_dcmtk_writes_it(tmp_path, options):
     assert found.items() >= ORDER.items()
     with pytest.raises(BadOrder, match="no worklist item"):
         read(write(tmp_path, [instance()])[0].read_bytes())
+
+
+def test_a_birth_date_may_be_centuries_ago_but_an_exam_may_not():
+    assert column("PatientBirthDate", "16780304", "1678-03-04", "4.3.1678") == ["16780304"] * 3
+    with pytest.raises(BadOrder):
+        column(DATE, "16780304")

@@ -12,11 +12,13 @@ from hypothesis import strategies as st
 from pydicom.fileset import FileSet
 
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.part10 import FileMeta
+from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.errors import UsageError
 from dimsehub_media.carriers.reading import Unreadable, file_entries, folder_entries
 from dimsehub_media.filesets.directory import Directory
 from dimsehub_media.filesets.survey import survey
-from tests.support.instances import PYDICOM_FILES, instance, study, write
+from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance, study, write
 from tests.support.media import made_by_dcmtk, tool
 
 DIRECTORIES = PYDICOM_FILES / "dicomdirtests"
@@ -233,3 +235,29 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path):
     path.write_bytes(path.read_bytes().replace(*declared))
     with pytest.raises(Unreadable, match=r"past the limit of 1\.00 GB"):
         of_file(path)
+
+
+@pytest.mark.parametrize("only", [None, "DICOMDIR"])
+def test_philips_index_files_lead_to_the_images(images, only, tmp_path):
+    def index(path, kind, *named):
+        link = {
+            "OffsetOfTheNextDirectoryRecord": 0,
+            "OffsetOfReferencedLowerLevelDirectoryEntity": 0,
+        }
+        records = [link | {"DirectoryRecordType": kind, "ReferencedFileID": n} for n in named]
+        meta = FileMeta("1.2.840.10008.1.3.10", "1.2", EXPLICIT).encode()
+        data = encoded(dataset(DirectoryRecordSequence=records), EXPLICIT)
+        (tmp_path / path).write_bytes(meta + data)
+
+    for number, path in enumerate(write(tmp_path / "S1/S2", images)):
+        path.rename(path.with_name(f"I{number}"))
+    index("DICOMDIR", "STUDY", "S1\\DIRFILE")
+    index("S1/DIRFILE", "SERIES", "S1\\S2\\DIRFILE", "S1\\DIRFILE")
+    index("S1/S2/DIRFILE", "IMAGE", *(f"S1\\S2\\I{number}" for number in range(len(images))))
+
+    whole = survey(folder_entries(tmp_path), only)
+    (tmp_path / "S1/S2/I0").unlink()
+    lacking = survey(folder_entries(tmp_path), only)
+
+    assert (found_in(whole), whole.problems, whole.notes) == (uids(images), [], [])
+    assert [each.path for each in lacking.problems] == ["S1/S2/I0"]

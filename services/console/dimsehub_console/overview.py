@@ -10,7 +10,7 @@ from typing import get_args
 
 import sqlalchemy as sa
 
-from dimsehub.calls import commitment, events, gateway, peers, worklist
+from dimsehub.calls import commitment, dose, events, gateway, peers, worklist
 from dimsehub.calls import overview as calls
 from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.calls.exams import Remedy
@@ -93,17 +93,19 @@ class Overseer:
     async def _troubles(self, services: Consultation) -> list[Attention]:
         settings, ask = self._source.current, services.ask
         ended = commitment.TransactionFilter(states=["expired", "refused"])
-        stuck, transactions, steps, callers, letters = await asyncio.gather(
+        stuck, transactions, steps, callers, letters, reports = await asyncio.gather(
             asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
             ask(commitment.TRANSACTIONS, ended),
             ask(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
             ask(peers.ASSOCIATIONS, peers.AssociationFilter()),
             ask(events.DEAD_LETTERS, Nothing()),
+            ask(dose.DOSES, dose.RecordFilter(only_not_understood=True, limit=_MOST + 1)),
         )
         passing = [
             *(_undelivered(each) for each in transactions if each.role == "scp"),
             *(found for step in steps for found in _incomplete(step, settings)),
             *(found for each in callers for found in _refused(each, settings)),
+            *map(_not_understood, reports),
         ]
         keys = sa.select(dismissals.c.key).where(dismissals.c.time > _long_ago())
         dismissed: set[str] = set()
@@ -225,6 +227,18 @@ def _refused(each: peers.AssociationView, settings: Settings) -> Iterator[Attent
             peer=each.peer,
             remedies=[*adding, _dismissal(each.peer, each.host, each.reason)],
         )
+
+
+def _not_understood(report: dose.DoseRecord) -> Attention:
+    extent = "not fully" if report.totals else "not"
+    return Attention(
+        kind="exam",
+        what=f"A dose report from {report.device} is {extent} understood",
+        cause=" ".join([*report.notes, "The summaries lack that dose; read it in the viewer."]),
+        time=report.arrived,
+        study=report.study,
+        remedies=[_dismissal(report.sop_instance_uid)],
+    )
 
 
 def _dead(letter: events.DeadLetter) -> Attention:

@@ -16,11 +16,28 @@ from dimsehub.errors import Unavailable, UsageError
 
 log = structlog.get_logger()
 
+_OTHER_NAMES_OF_IMAGE = ("INSTANCE", "IMAGES")
+_LEVEL_OF_KEY = {
+    "SOPInstanceUID": Level.IMAGE,
+    "SeriesInstanceUID": Level.SERIES,
+    "StudyInstanceUID": Level.STUDY,
+    "AccessionNumber": Level.STUDY,
+    "PatientID": Level.PATIENT,
+}
 
-async def read_identifier(request: Request) -> tuple[Level, Attributes]:
+
+async def read_identifier(
+    request: Request, *, infers_level: bool = False
+) -> tuple[Level, Attributes]:
+    """With `infers_level`, a missing level is that of the lowest key that names something."""
     identifier = decode_attributes(await read_query(request), request.context.transfer_syntax)
     levels = MODELS[request.context.abstract_syntax].levels
     level = text(identifier, LEVEL).upper()
+    level = Level.IMAGE if level in _OTHER_NAMES_OF_IMAGE else level
+    if infers_level and not level:
+        for keyword, inferred in _LEVEL_OF_KEY.items():
+            if text(identifier, keyword):
+                return inferred, identifier
     if level not in levels:
         comment = f"{LEVEL} must be {'/'.join(levels)}"
         raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(LEVEL)])

@@ -72,7 +72,7 @@ class RetrieveProvider:
         return Sender(peer.for_retrieves(), store, request.cancelled.is_set, site)
 
     async def _retrieve(self, request: Request, to: Party, send: Send) -> None:
-        level, keys = await read_identifier(request)
+        level, keys = await read_identifier(request, infers_level=True)
         with service_errors("index", status.CANNOT_CALCULATE_MATCHES):
             pages = [
                 page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))

@@ -1,10 +1,10 @@
-"""Instances by their unique keys: the only ones that count in a retrieve (PS3.4 C.4.2.1.4.1)."""
+"""Instances by their unique keys (PS3.4 C.4.2.1.4.1), and studies by their accession number."""
 
 import sqlalchemy as sa
 
 from dimsehub.archive import Copy
 from dimsehub.calls.storage import Holding, Query, Wanted
-from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.query.matching import has_wildcard, is_universal, values_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.query.narrowing import Condition, first_value
@@ -13,6 +13,7 @@ from dimsehub.ports.tables import among
 from dimsehub_storage.narrowing import UID_COLUMNS
 from dimsehub_storage.tables import copies, copy_of, instances, patients, series, studies
 
+_ACCESSION, _ISSUER = "AccessionNumber", "IssuerOfAccessionNumberSequence"
 # Outer joins, so that an object with no patient can be had by its own UID.
 _ROWS = (
     instances.join(copies, copies.c.blob_key == instances.c.blob_key)
@@ -22,9 +23,10 @@ _ROWS = (
 
 
 def check_retrieve(query: Query) -> None:
-    key = text(query.keys, query.level.unique_key)
+    keyword = _ACCESSION if _is_by_accession(query) else query.level.unique_key
+    key = text(query.keys, keyword)
     if is_universal(key) or has_wildcard(key):
-        raise UsageError(f"{query.level.unique_key} needs a value without wildcards")
+        raise UsageError(f"{keyword} needs a value without wildcards")
 
 
 def locate(query: Query, db: sa.Connection) -> list[Copy]:
@@ -38,6 +40,8 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     )
     if own is Level.PATIENT:
         rows = list(db.execute(selection.where(_condition(db, own, query.keys))))
+    elif _is_by_accession(query):
+        rows = among(db, selection, studies.c.id, _studies_by_accession(db, query.keys, within))
     else:
         uids = values_of(own.unique_key, text(query.keys, own.unique_key))
         rows = among(db, selection, UID_COLUMNS[own.unique_key], uids)
@@ -57,6 +61,29 @@ def holdings(wanted: Wanted, db: sa.Connection) -> list[Holding]:
     for study, uid in among(db, held, series.c.study, found):
         found[study].instances.append(uid)
     return list(found.values())
+
+
+def _is_by_accession(query: Query) -> bool:
+    has_uid = bool(text(query.keys, "StudyInstanceUID"))
+    return query.level is Level.STUDY and not has_uid and bool(text(query.keys, _ACCESSION))
+
+
+def _studies_by_accession(
+    db: sa.Connection, keys: Attributes, within: list[Condition]
+) -> list[int]:
+    """An accession number is unique only at its issuer, so it may name two patients' studies."""
+    same = studies.c.accession_number == first_value(keys, _ACCESSION)
+    named = sa.select(*studies.c["id", "patient", "attributes"]).where(same, *within)
+    issuer = first(keys, _ISSUER)
+    found = [
+        row
+        for row in db.execute(named)
+        if text(row.attributes, _ACCESSION) == text(keys, _ACCESSION)
+        and all(value in ("", first(row.attributes, _ISSUER).get(k)) for k, value in issuer.items())
+    ]
+    if len({row.patient for row in found}) > 1:
+        raise UsageError("Several patients have this AccessionNumber; add PatientID")
+    return [row.id for row in found]
 
 
 def _condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:

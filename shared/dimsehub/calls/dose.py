@@ -1,6 +1,6 @@
 """Calls to the storage service about radiation dose."""
 
-from datetime import date
+from datetime import date, datetime
 from typing import Literal
 
 from pydantic import BaseModel, Field
@@ -23,6 +23,7 @@ class DoseFilter(Question):
 
 class RecordFilter(DoseFilter):
     with_steps: bool = False
+    only_not_understood: bool = False  # reports of which some or all of the dose could not be read
     limit: int | None = Field(default=None, ge=1)
 
 
@@ -42,6 +43,7 @@ class DoseRecord(BaseModel):
     totals: Amounts  # as it states them
     counted: Amounts  # without what another record has told already
     notes: list[str]
+    arrived: datetime | None = None
 
 
 class Summarise(DoseFilter):

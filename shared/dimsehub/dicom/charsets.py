@@ -5,11 +5,13 @@ for what a set cannot hold. A name must match exactly or not be written, so this
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
 UTF8 = "ISO_IR 192"
 LATIN1 = "ISO_IR 100"
+SHIFT_JIS = "cp932"  # Python's codec, with the further kanji that names need
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,10 @@ class CharacterSet:
             return data.decode(self._codec, "replace")
         if data.isascii() and b"\x1b" not in data:
             return data.decode("ascii")
+        if self._g0 is _ROMAJI and b"\x1b" not in data:
+            # Japanese devices write all of Shift JIS under the name of its single bytes.
+            with suppress(UnicodeDecodeError):
+                return data.decode(SHIFT_JIS)
         g0, g1, text = self._g0, self._g1 or _UNDECLARED, []
         for escape, high, low in _RUNS.findall(data):
             if high:

@@ -9,7 +9,7 @@ from dimsehub.settings.types import Section
 Quantity = Literal[
     "dap_gy_cm2", "dose_rp_mgy", "fluoro_time_s", "dlp_mgy_cm", "ctdi_vol_mgy", "activity_mbq",
     "fluoro_dap_gy_cm2", "fluoro_dose_rp_mgy", "acquisition_dap_gy_cm2", "acquisition_dose_rp_mgy",
-    "acquisition_time_s", "frames", "half_life_s",
+    "acquisition_time_s", "frames", "half_life_s", "agd_left_mgy", "agd_right_mgy", "agd_mgy",
 ]  # fmt: skip
 
 MAIN_QUANTITIES: dict[Quantity, tuple[str, str]] = {
@@ -20,6 +20,12 @@ MAIN_QUANTITIES: dict[Quantity, tuple[str, str]] = {
     "ctdi_vol_mgy": ("CTDIvol", "mGy"),
     "activity_mbq": ("Activity", "MBq"),
 }
+GLANDULAR_QUANTITIES: dict[Quantity, tuple[str, str]] = {
+    "agd_left_mgy": ("AGD left", "mGy"),
+    "agd_right_mgy": ("AGD right", "mGy"),
+    "agd_mgy": ("AGD, side not named", "mGy"),
+}
+SHOWN_QUANTITIES = MAIN_QUANTITIES | GLANDULAR_QUANTITIES
 
 
 class Alert(Section):

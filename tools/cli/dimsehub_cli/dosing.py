@@ -8,7 +8,7 @@ from typing import Any
 from dimsehub.calls import dose
 from dimsehub.dicom.wording import day, person
 from dimsehub.errors import UsageError
-from dimsehub.settings.dose import MAIN_QUANTITIES, Quantity
+from dimsehub.settings.dose import SHOWN_QUANTITIES, Quantity
 from dimsehub_cli.asking import ask, columns_of, show
 from dimsehub_cli.place import Place
 
@@ -58,6 +58,6 @@ def _figures(found: Sequence[Any], name: str) -> Columns:
 
     return {
         f"{label} ({unit})": figure(quantity)
-        for quantity, (label, unit) in MAIN_QUANTITIES.items()
+        for quantity, (label, unit) in SHOWN_QUANTITIES.items()
         if any(quantity in getattr(each, name) for each in found)
     }

@@ -15,6 +15,9 @@ const QUANTITIES = {
   dlp_mgy_cm: "DLP (mGy·cm)",
   ctdi_vol_mgy: "CTDIvol (mGy)",
   activity_mbq: "Activity (MBq)",
+  agd_left_mgy: "AGD left (mGy)",
+  agd_right_mgy: "AGD right (mGy)",
+  agd_mgy: "AGD, side not named (mGy)",
 };
 
 export function dose({ by = "exam", quantity, since, until, device, patient_id, study }) {

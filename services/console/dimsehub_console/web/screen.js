@@ -69,8 +69,8 @@ export class Screen {
     Object.assign(this.#slider, { max: Number(NumberOfFrames) || 1, value: 1, hidden: !(NumberOfFrames > 1) });
     const own = this.#states.filter((each) => each.instances.includes(SOPInstanceUID));
     const chosen = own.find((each) => each.uid === this.#presentation.value) ?? own[0];
-    fill(this.#presentation, own.map(({ uid, label }) => h("option", { value: uid }, label || "Presentation state")),
-      h("option", { value: "" }, "As stored"));
+    fill(this.#presentation, own.map(({ uid, label }) => new Option(label || "Presentation state", uid)),
+      new Option("As stored", ""));
     Object.assign(this.#presentation, { hidden: !chosen, value: chosen && !this.#isAsStored ? chosen.uid : "" });
     return this.#load();
   }

@@ -4,14 +4,16 @@ The files themselves are believed. A DICOMDIR only adds what is missing and what
 """
 
 import posixpath
-from collections.abc import Collection, Iterator
+from collections import deque
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, items, text, to_attributes
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
+from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify, syntax_of_file
 from dimsehub.dicom.patients import patient_of
+from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub_media.carriers.reading import Entry, plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
@@ -65,6 +67,7 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
     """With `only`, what that DICOMDIR names."""
     result, named, deleted = Survey(), dict[str, Problem](), set[str]()
     directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
+    indexes = {plain_name(e.path): e for e in entries if _is_index(e.path)}
     for entry in (each for each in directories if only in (None, each.path)):
         try:
             directory, above = _directory(entry), posixpath.dirname(entry.path)
@@ -73,11 +76,11 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
             only = None
             continue
         deleted |= {plain_name(posixpath.join(above, path)) for path in directory.inactive}
-        for path, study in _references(directory.root):
+        for path, study in _through_indexes(_references(directory.root), above, indexes, result):
             missing = Problem(posixpath.join(above, path), _why_missing(path), study)
             named[plain_name(missing.path)] = missing
     absent = dict(named)
-    for entry in (each for each in entries if each not in directories):
+    for entry in (each for each in entries if each not in directories and not _is_index(each.path)):
         name = plain_name(entry.path)
         name = name if name in named else posixpath.splitext(name)[0]  # any other suffix
         absent.pop(name, None)
@@ -110,6 +113,37 @@ def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
     for child in record.children:
         yield from [(child.path, study)] if child.path else []
         yield from _references(child, child.identity if child.kind == "STUDY" else study)
+
+
+def _is_index(path: str) -> bool:
+    return posixpath.basename(plain_name(path)) == "DIRFILE"
+
+
+def _through_indexes(
+    references: Iterable[tuple[str, str]], above: str, indexes: dict[str, Entry], result: Survey
+) -> Iterator[tuple[str, str]]:
+    """Philips lists a study's series, and a series' images, each in a DIRFILE of its own."""
+    waiting, seen = deque(references), set[str]()
+    while waiting:
+        path, study = waiting.popleft()
+        name = plain_name(posixpath.join(above, path))
+        if not _is_index(path) or name not in indexes:
+            yield path, study
+        elif name not in seen:
+            seen.add(name)
+            try:
+                waiting += ((each, study) for each in _named_in(indexes[name]))
+            except (DimsehubError, OSError) as error:
+                result.problems.append(Problem(indexes[name].path, describe(error), study))
+
+
+def _named_in(index: Entry) -> list[str]:
+    with index.open() as file:
+        syntax = syntax_of_file(file)
+        records = items(
+            to_attributes(read_data_set(file, syntax), syntax), "DirectoryRecordSequence"
+        )
+    return [path.replace("\\", "/") for each in records if (path := text(each, "ReferencedFileID"))]
 
 
 def _why_missing(path: str) -> str:

@@ -1,5 +1,6 @@
 """What a dose report (PS3.16 TID 10001, 10011 and 10021) or a performed step says."""
 
+import re
 from collections.abc import Iterable
 
 from pydantic import BaseModel
@@ -16,6 +17,7 @@ from dimsehub.dicom.reports import (
     meaning,
     measurement,
 )
+from dimsehub.dicom.uids import name_of
 from dimsehub.settings.dose import Quantity
 from dimsehub_storage.dose.units import converted, rounded
 
@@ -26,7 +28,14 @@ def _dcm(value: int) -> Code:
     return str(value), "DCM"
 
 
-_REPORTS = _dcm(113701), _dcm(113500)
+def _arcadis(value: int) -> Code:
+    return f"C-{value}", "99SMS_RADSUM"
+
+
+_REPORTS = _dcm(113701), _dcm(113500), _arcadis(10)
+_DOSE_TITLE = re.compile(
+    r"\bdose (report|summary|sr)\b|\bradiation (dose|summary)\b", re.IGNORECASE
+)
 _ACCUMULATED = _dcm(113702), _dcm(113811)
 _EVENTS: dict[Code, DoseKind] = {
     _dcm(113706): "projection",
@@ -46,9 +55,24 @@ _TOTALS: Concepts = {
     _dcm(113729): ("acquisition_dose_rp_mgy", "mGy"),
     _dcm(113855): ("acquisition_time_s", "s"),
     _dcm(113731): ("frames", "1"),
+    _dcm(111637): ("agd_mgy", "mGy"),
     _dcm(113813): ("dlp_mgy_cm", "mGy.cm"),
 }
+# A Siemens Arcadis summary has no events, and states its totals directly under its title.
+_OF_A_SUMMARY: Concepts = {
+    _arcadis(200): ("frames", "1"),
+    _arcadis(202): ("fluoro_time_s", "s"),
+    _arcadis(204): ("dap_gy_cm2", "Gy.cm2"),
+    _arcadis(210): ("dose_rp_mgy", "mGy"),
+}
+_LATERALITY = ("G-C171", "SRT"), ("272741003", "SCT")
+# A side, or the breast of that side.
+_BY_SIDE: dict[str, Quantity] = {
+    **dict.fromkeys(("G-A101", "7771000", "T-04030", "80248007"), "agd_left_mgy"),
+    **dict.fromkeys(("G-A100", "24028007", "T-04020", "73056007"), "agd_right_mgy"),
+}
 _OF_AN_EVENT: Concepts = {
+    _dcm(111631): ("agd_mgy", "mGy"),
     _dcm(122130): ("dap_gy_cm2", "Gy.cm2"),
     _dcm(113738): ("dose_rp_mgy", "mGy"),
     _dcm(113838): ("dlp_mgy_cm", "mGy.cm"),
@@ -86,8 +110,12 @@ class Dose(BaseModel):
 
 
 def is_dose_report(header: Attributes) -> bool:
-    """By its title, since early CT scanners write theirs as Enhanced SR."""
-    return concept_of(header) in _REPORTS
+    """Also by its title, since older devices write theirs as Enhanced SR.
+
+    One that we cannot read counts too, so that it is listed and not passed over.
+    """
+    is_titled = concept_of(header) in _REPORTS or _DOSE_TITLE.search(meaning(header))
+    return bool(is_titled) or "Radiation Dose SR" in name_of(text(header, "SOPClassUID"))
 
 
 def combined(parts: Iterable[Amounts]) -> Amounts:
@@ -106,10 +134,17 @@ def read_report(root: Attributes) -> Dose:
     events = [_event(item, notes) for item in found]
     planes = [item for item in children(root) if concept_of(item) in _ACCUMULATED]
     stated = combined(_amounts(plane, _TOTALS, notes) for plane in planes)
+    if concept_of(root) == _arcadis(10):
+        stated = _amounts(root, _OF_A_SUMMARY, notes)
     kinds = [_EVENTS[concept_of(item)] for item in found]
     kinds += ["radiopharmaceutical"] if concept_of(root) == _REPORTS[1] else []
     scopes = (item for item in children(root) if concept_of(item) == _SCOPE)
-    if not (totals := combined(event.amounts for event in events) | stated):
+    totals = combined(event.amounts for event in events)
+    if stated.keys() & _BY_SIDE.values():  # they include the events that name no side
+        totals.pop("agd_mgy", None)
+    elif totals.keys() & _BY_SIDE.values():  # and a total for both breasts would count them twice
+        stated.pop("agd_mgy", None)
+    if not (totals := totals | stated):
         notes["It tells no dose in a form that is understood."] = None
     return Dose(
         kind=kinds[0] if kinds else "ct" if "dlp_mgy_cm" in stated else "projection",
@@ -151,12 +186,19 @@ def _event(item: Attributes, notes: dict[str, None]) -> Irradiation:
     )
 
 
+def _side_in(item: Attributes) -> Quantity:
+    named = (each for each in descendants(item) if concept_of(each) in _LATERALITY)
+    return _BY_SIDE.get(code_in(next(named, {}), "ConceptCodeSequence")[0], "agd_mgy")
+
+
 def _amounts(container: Attributes, concepts: Concepts, notes: dict[str, None]) -> Amounts:
     amounts: Amounts = {}
     for item in descendants(container):
         number, unit = measurement(item)
         if number and concept_of(item) in concepts:
             quantity, ours = concepts[concept_of(item)]
+            if quantity == "agd_mgy":  # a total names its own side, and an event names it elsewhere
+                quantity = _side_in(item if concept_of(item) == _dcm(111637) else container)
             if (amount := converted(number, unit, ours)) is None:
                 notes[f"{meaning(item)} is left out: {number} {unit} is not understood."] = None
             else:

@@ -9,13 +9,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.archive import time_of
 from dimsehub.calls import dose as calls
 from dimsehub.calls.dose import Amounts, DoseFilter, DoseRow, DoseSummary, Grouping, Summarise
 from dimsehub.dicom.query.narrowing import on_days
 from dimsehub.ports.calls import Chunk, Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub.settings.dose import MAIN_QUANTITIES, Alert
+from dimsehub.settings.dose import GLANDULAR_QUANTITIES, MAIN_QUANTITIES, SHOWN_QUANTITIES, Alert
 from dimsehub.spreadsheets import as_csv
 from dimsehub_storage.dose.counting import Part, Share
 from dimsehub_storage.dose.reading import combined
@@ -44,12 +45,15 @@ class Summaries:
     async def _records(self, wanted: calls.RecordFilter) -> AsyncGenerator[calls.DoseRecord]:
         query = _selection(wanted).limit(wanted.limit)
         query = query if wanted.with_steps else query.where(~doses.c.is_step)
+        if wanted.only_not_understood:
+            query = query.where(doses.c.about["notes"][0].as_string().is_not(None))
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             yield calls.DoseRecord(
                 **{name: getattr(row, name) for name in (*_OF_AN_EXAM, "time", "device")},
                 **row.about,
                 sop_instance_uid=row.uid,
                 source="step" if row.is_step else "report",
+                arrived=time_of(f"{row.arrival}-"),
                 counted=row.share["totals"],
             )
 
@@ -167,7 +171,7 @@ def _applies(alert: Alert, device: str, protocol: str | None) -> bool:
 
 
 def _worded(alert: Alert) -> str:
-    name, unit = MAIN_QUANTITIES.get(alert.quantity, (alert.quantity, ""))
+    name, unit = SHOWN_QUANTITIES.get(alert.quantity, (alert.quantity, ""))
     return f"{name} above {alert.above:g} {unit}".strip()
 
 
@@ -176,7 +180,13 @@ def _cells(rows: list[DoseRow], by: Grouping) -> Iterator[list[object]]:
     figures = {"": "totals"} | (
         {} if by == "exam" else {"median_": "medians", "highest_": "highest"}
     )
-    yield [*plain, *(kind + q for q in MAIN_QUANTITIES for kind in figures), "alerts"]
+    # The glandular doses come last, so that the columns before them keep their places.
+    main, last = (
+        [(k, q) for q in some for k in figures] for some in (MAIN_QUANTITIES, GLANDULAR_QUANTITIES)
+    )
+    yield [*plain, *(kind + q for kind, q in main), "alerts", *(kind + q for kind, q in last)]
     for row in rows:
-        amounts = (getattr(row, each).get(q) for q in MAIN_QUANTITIES for each in figures.values())
-        yield [*(getattr(row, name) for name in plain), *amounts, "; ".join(row.alerts)]
+        before, after = (
+            [getattr(row, figures[k]).get(q) for k, q in some] for some in (main, last)
+        )
+        yield [*(getattr(row, name) for name in plain), *before, "; ".join(row.alerts), *after]

@@ -74,7 +74,10 @@ def _days(parts: dict[str, str], is_birth: bool, now: date) -> list[str]:
         with suppress(ValueError, OverflowError):
             meant = date(each, number, int(day))
             could_be_born = meant <= now and now.year - each <= _OLDEST
-            if each >= 1800 and (len(year) == 4 or not is_birth or could_be_born):
+            # Test patients and anatomical specimens are born long before any exam.
+            if each >= (1000 if is_birth else 1800) and (
+                len(year) == 4 or not is_birth or could_be_born
+            ):
                 found.append(f"{meant:%Y%m%d}")
     return found
 

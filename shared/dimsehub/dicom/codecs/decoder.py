@@ -80,6 +80,11 @@ class Decoder:
             raise CannotTranscode("its compressed pixels have more bits than its header states")
         return frame.clip(*self.image.value_range)
 
+    def step_within_memory(self, index: int, step: int) -> int:
+        """This step, or a larger one if only at that lower resolution the frame can be decoded."""
+        steps = (step << halvings for halvings in range(4) if self._memory)
+        return next((s for s in steps if self._memory_for(index, s) <= (self._memory or 0)), step)
+
     def frames(self) -> Iterator[Frame]:
         if self.stream and len(self._fragments) != self.image.frames:
             count = len(self._fragments)
@@ -137,11 +142,15 @@ class Decoder:
             raise CannotTranscode(f"it has {count} frames instead of {self._stated.frames}")
         return self._fragments[index]
 
-    def _decoded(self, index: int, step: int) -> Frame:
-        assert self.stream
+    def _memory_for(self, index: int, step: int) -> int:
+        if not self.stream:
+            return 0
         # We and the codec's process each hold the code stream, and the codec may copy it.
-        needed = 3 * sum(map(length_of, self._fragments_of(index)))
-        needed += memory_needed(self.stream, self.image, step)
+        held = 3 * sum(map(length_of, self._fragments_of(index)))
+        return held + memory_needed(self.stream, self.image, step)
+
+    def _decoded(self, index: int, step: int) -> Frame:
+        needed = self._memory_for(index, step)
         if self._memory and needed > self._memory:
             raise CannotTranscode(
                 f"decoding a frame of {self.image.columns} by {self.image.rows} pixels would take "

@@ -8,7 +8,7 @@ from functools import lru_cache
 from itertools import permutations
 from typing import NamedTuple
 
-from dimsehub.dicom.charsets import character_set
+from dimsehub.dicom.charsets import SHIFT_JIS, character_set
 
 LONGEST = 1024  # bytes of one occurrence; pieces of a long value overlap by this much
 
@@ -83,12 +83,13 @@ class _Pattern:
 
 
 class Identifiers:
-    """Finds terms and UIDs in any case, in the declared character sets, UTF-8 and UTF-16."""
+    """Finds terms and UIDs in any case, in the declared character sets and in the usual others."""
 
     def __init__(
         self, terms: Iterable[Term], uids: Iterable[str], character_sets: Iterable[str]
     ) -> None:
-        codecs = ("latin_1", "utf_8", *_WIDE, *sorted(f"={each}" for each in character_sets))
+        declared = sorted(f"={each}" for each in character_sets)
+        codecs = ("latin_1", "utf_8", SHIFT_JIS, *_WIDE, *declared)
         self._patterns = [each for term in dict.fromkeys(terms) for each in _patterns(term, codecs)]
         # By their first characters, and then by their length.
         self._uids: dict[bytes, dict[int, set[bytes]]] = {}

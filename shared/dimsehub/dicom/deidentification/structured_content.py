@@ -10,7 +10,7 @@ CONTENT, TEXT = tag_of("ContentSequence"), tag_of("TextValue")
 _REFERENCE = tag_of("ReferencedSOPSequence")
 _OF_A_REFERENCE = (tag_of("RelationshipType"), tag_of("ValueType"), _REFERENCE)
 _DOSE_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.88.{each}" for each in (67, 68, 73, 76))
-_DOSE_TITLES = ("113701", "113500")
+_DOSE_TITLES = ("113701", "113500", "C-10")  # the last is of Siemens Arcadis
 # By code value: the option without which an item goes. No option keeps the subject's identity.
 _DROPPED_WITHOUT = {
     **dict.fromkeys(("121028", "121029", "121030", "121031"), ""),

@@ -117,7 +117,7 @@ class _Renderer:
         spacings = [*filter(None, [area]), *(header.of_frame(index, each) for each in macros)]
         geometry = Geometry.of(image, area, state.header if state else header, spacings)
         subtraction, subtracts = self._subtraction(state, index)
-        step, memory = self._step(geometry, subtracts)
+        step, memory = self._step(geometry, index, subtracts)
         with CODECS.room_for(memory), np.errstate(all="ignore"):
             cells = self._decoder.frame(index, step)
             if subtraction and subtracts:
@@ -154,7 +154,7 @@ class _Renderer:
         usual = has_own if state else is_recommended(self._header, index)
         return found, usual if self._view.subtract is None else self._view.subtract
 
-    def _step(self, geometry: Geometry, subtracts: bool) -> tuple[int, int]:
+    def _step(self, geometry: Geometry, index: int, subtracts: bool) -> tuple[int, int]:
         """How many pixels one stands for along each side, and the bytes that rendering takes."""
         image, side = self._image, self._view.side
         step = max(geometry.width, geometry.height) // max(2 * side, _LEAST_SIDE) if side else 1
@@ -162,6 +162,7 @@ class _Renderer:
         each += 12 * subtracts + 12 * bool(self._palette and self._is_grey)
         memory = each * max(image.rows * image.columns, geometry.width * geometry.height)
         step = max(step, math.ceil(math.sqrt(memory / (_WORKING_SHARE * LIMITS.display_memory))), 1)
+        step = self._decoder.step_within_memory(index, step)
         return step, memory // step**2
 
     def _values(self, index: int, step: int) -> Values:
