@@ -93,13 +93,14 @@ class Overseer:
     async def _troubles(self, services: Consultation) -> list[Attention]:
         settings, ask = self._source.current, services.ask
         ended = commitment.TransactionFilter(states=["expired", "refused"])
-        stuck, transactions, steps, callers, letters, reports = await asyncio.gather(
+        unread = dose.RecordFilter(only_not_understood=True, limit=_MOST + 1)
+        stuck, transactions, steps, callers, letters, (of_storage, reports) = await asyncio.gather(
             asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
             ask(commitment.TRANSACTIONS, ended),
             ask(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
             ask(peers.ASSOCIATIONS, peers.AssociationFilter()),
             ask(events.DEAD_LETTERS, Nothing()),
-            ask(dose.DOSES, dose.RecordFilter(only_not_understood=True, limit=_MOST + 1)),
+            asyncio.gather(ask(calls.STORAGE_ATTENTION, Nothing()), ask(dose.DOSES, unread)),
         )
         passing = [
             *(_undelivered(each) for each in transactions if each.role == "scp"),
@@ -114,6 +115,7 @@ class Overseer:
         return [
             *(each for some in stuck for each in some),
             *map(_dead, letters),
+            *of_storage,
             *(
                 each
                 for each in passing

@@ -12,6 +12,7 @@ from dimsehub.audit import Entry, Party, Study, record
 from dimsehub.calls import printing as calls
 from dimsehub.calls.printing import Laid, PrintImages
 from dimsehub.calls.storage import FIND, LOCATE, Query
+from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.display import PRESENTATION_CLASS, PresentationState
 from dimsehub.dicom.elements import MalformedDataSet
@@ -19,7 +20,7 @@ from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.ids import new_id
-from dimsehub.ports.blobs import keep_blob, new_blob_key
+from dimsehub.ports.blobs import UnreadableBlob, keep_blob, new_blob_key
 from dimsehub.ports.calls import Calls, Handlers
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
@@ -52,6 +53,9 @@ class Compositor:
             async with aclosing(self._lay_out(question)) as steps:
                 async for step in steps:
                     yield step
+        except UnreadableBlob as error:
+            await report_unreadable(self._storage, [error.blob_key])
+            raise
         finally:
             with suppress(Unavailable):  # or the sweep takes them
                 for key in question.uploads:
@@ -73,6 +77,7 @@ class Compositor:
                     states.append(await asyncio.to_thread(image.as_presentation_state, self._blobs))
                 except MalformedDataSet as error:
                     problem = left_out(image, str(error))
+            await report_unreadable(self._storage, [] if image.header else [key])
             yield Laid(left_out=problem)
         for study in {image.study[0] for image in images} if question.archive else ():
             await study_of(self._storage, study)  # before anything is printed
@@ -85,9 +90,9 @@ class Compositor:
             with closing(await asyncio.to_thread(self._blobs.draft)) as draft:
                 sheets = Sheets(blank, draft, question, self._darkroom)
                 for image in own:
-                    yield Laid(
-                        left_out=await self._darkroom.run(partial(sheets.add, image, states))
-                    )
+                    if why_not := await self._darkroom.run(partial(sheets.add, image, states)):
+                        await report_unreadable(self._storage, [image.key])
+                    yield Laid(left_out=why_not)
                 if not sheets.films:
                     continue
                 await asyncio.to_thread(draft.keep, key := new_blob_key(SPOOL_FOLDER))

@@ -3,8 +3,16 @@
 import asyncio
 import io
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import (
+    AsyncGenerator,
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Generator,
+    Iterator,
+    Sequence,
+)
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from functools import partial
 from typing import IO
 
@@ -23,20 +31,22 @@ from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import MalformedDataSet, Span, tag_of
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
-from dimsehub.errors import UsageError
+from dimsehub.errors import Unavailable, UsageError
 from dimsehub.ports.blobs import BlobStore, disk_errors
 from dimsehub.ports.calls import Chunk, Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub.threads import Threads
 from dimsehub_storage.outlining import Page, header_nodes, report_node
-from dimsehub_storage.tables import copies, copy_of, instances, series, studies
+from dimsehub_storage.tables import copy_of, instances, series, studies, versions
 
 _DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumentLength")
 
 
 def _held() -> sa.Join:
     return (
-        studies.join(series).join(instances).join(copies, copies.c.blob_key == instances.c.blob_key)
+        studies.join(series)
+        .join(instances)
+        .join(versions, versions.c.blob_key == instances.c.blob_key)
     )
 
 
@@ -44,9 +54,14 @@ class Viewer:
     """Answers the calls that show stored instances."""
 
     def __init__(
-        self, tables: Tables, blobs: BlobStore, catch_up: Callable[[], Awaitable[object]]
+        self,
+        tables: Tables,
+        blobs: BlobStore,
+        catch_up: Callable[[], Awaitable[object]],
+        check_files: Callable[[Sequence[str]], Awaitable[None]],
     ) -> None:
         self._tables, self._blobs, self._catch_up = tables, blobs, catch_up
+        self._check_files = check_files
         # Few, so that a page of thumbnails does not hold up the index.
         self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
 
@@ -59,16 +74,19 @@ class Viewer:
         )
 
     async def _frame(self, wanted: OfFrame) -> AsyncGenerator[calls.Picture]:
-        copy, state = await self._copy(wanted), None
-        if wanted.presentation:
-            state = await self._copy(OfInstance(instance=wanted.presentation))
-        yield await self._threads.run(partial(self._picture, copy, state, wanted))
+        named = wanted.presentation
+        state = await self._copy(OfInstance(instance=named)) if named else None
+        async with self._reading(wanted) as copy:
+            picture = await self._threads.run(partial(self._picture, copy, state, wanted))
+        yield picture
 
     async def _describe(self, wanted: OfHeader) -> AsyncGenerator[calls.Description]:
-        yield await self._threads.run(partial(self._description, await self._copy(wanted), wanted))
+        async with self._reading(wanted) as copy:
+            description = await self._threads.run(partial(self._description, copy, wanted))
+        yield description
 
     async def _presentations(self, wanted: OfStudy) -> AsyncGenerator[calls.Presentation]:
-        query = sa.select(copies).select_from(_held()).where(studies.c.uid == wanted.study)
+        query = sa.select(versions).select_from(_held()).where(studies.c.uid == wanted.study)
         query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
         await self._catch_up()
         rows = await self._tables.read(lambda db: db.execute(query).all())
@@ -76,12 +94,24 @@ class Viewer:
             yield each
 
     async def _document(self, question: OfInstance) -> AsyncGenerator[Chunk]:
-        with closing(self._pdf(await self._copy(question))) as pieces:
-            while piece := await asyncio.to_thread(next, pieces, None):
-                yield Chunk(data=piece, kind="application/pdf")
+        async with self._reading(question) as copy:
+            with closing(self._pdf(copy)) as pieces:
+                while piece := await asyncio.to_thread(next, pieces, None):
+                    yield Chunk(data=piece, kind="application/pdf")
+
+    @asynccontextmanager
+    async def _reading(self, wanted: OfInstance) -> AsyncIterator[Copy]:
+        """If the instance cannot be shown, its file is checked."""
+        copy = await self._copy(wanted)
+        try:
+            yield copy
+        except Exception as error:
+            if not isinstance(error, Unavailable):
+                await self._check_files([copy.blob_key])
+            raise
 
     async def _copy(self, question: OfInstance) -> Copy:
-        query = sa.select(copies, studies.c.uid).where(instances.c.uid == question.instance)
+        query = sa.select(versions, studies.c.uid).where(instances.c.uid == question.instance)
         query = query.select_from(_held())
         find = partial(self._tables.read, lambda db: db.execute(query).first())
         if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
