@@ -185,3 +185,13 @@ def test_a_long_sequence_is_described_a_page_at_a_time(embedded):
     centers = [float(item["children"][0]["children"][0]["children"][0]["value"]) for item in items]
     assert centers == [*range(450)] and items[-1]["name"] == "Item 450"
     assert picture(embedded, image, frame=400)[1]["window"]["center"] == 399
+
+
+def test_a_report_that_is_too_long_says_what_it_leaves_out(embedded):
+    report = doses.report(*[{"ValueType": "TEXT", "TextValue": "A"}] * 5003)
+    peers.keep(embedded, report)
+
+    found = one(embedded, "storage/describe", instance=report.SOPInstanceUID)["report"]
+
+    *shown, note = found["children"]
+    assert [each["value"] for each in shown] == ["A"] * 5000 and "3 items more" in note["name"]

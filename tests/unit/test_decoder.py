@@ -1,6 +1,7 @@
 """Headers that disagree with their code streams. pydicom reads back what we make of them."""
 
 import asyncio
+import base64
 import io
 import struct
 import zlib
@@ -57,7 +58,19 @@ def j2k(pixels, **options):
 
 ADOBE_YCBCR = b"\xff\xee\x00\x0eAdobe\x00\x64\x00\x00\x00\x00\x01"
 UNMARKED = without_segment(by_pillow(BARS, subsampling=0), 0xE0)
+# The bars as YCbCr 4:2:0, by opj_compress. No library that we have writes subsampled JPEG 2000.
+SUBSAMPLED = base64.b64decode(
+    "/0//UQAvAAAAAABAAAAAIAAAAAAAAAAAAAAAQAAAACAAAAAAAAAAAAADBwEBBwICBwIC/1IADAAAAAEAAQQEAAH/XAAH"
+    "QEBISFD/ZAAlAAFDcmVhdGVkIGJ5IE9wZW5KUEVHIHZlcnNpb24gMi41LjD/kAAKAAAAAAF3AAH/k8+2gWQVDMZC3x95"
+    "R88Bs8hIwGndICT/eWD6yecbsbNg/SCjjd6fvIX1D2lPeCDBdBv/eEEDf/4QQN/xgnx5qNBPD9/AMq63vr/l9NRak4kF"
+    "UZ+MKJ0NbwCGYMoYoTwB8QFQxQngDtgKhihP9QPEK7nbDx9fkEZ2w8fXat2dsPH1nr3O18+1FDXokuvNTCm/YK6KMmJQ"
+    "ozI27+2LxcOQvoLvKl89qQVG2vXhvKYWYzoHKqqYgaymdRBNAiLe2cuyG2rOdYBuPuZTAEN6sc+1FBQASdUeJY9IFP8g"
+    "HuLu6oAYMCzGfyRn6IerWMo2Fjymm16vJy6jztxQ9AQxsjAkpc1dDqKmqNtsDxu1wAzN+en7mZGan8PqIgBfpRENo1iX"
+    "rKtTK47qv1kevfwhfhfiOdugvwvw8RlO0WsLx9ooADXyPSmRvxVA1i6Prj+B7umaqAR3x9omACIaP+VtXycAClE27+Nn"
+    "mFdc5Kz/2Q=="
+)
 TELLING = {
+    "subsampled JPEG 2000": (J2K, SUBSAMPLED),
     "JFIF": (JPEG, by_pillow(BARS, subsampling=0)),
     "Adobe YCbCr": (JPEG, UNMARKED[:2] + ADOBE_YCBCR + UNMARKED[2:]),
     "only subsampled": (JPEG, without_segment(by_pillow(BARS, subsampling=2), 0xE0)),

@@ -12,6 +12,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache, partial
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -24,6 +25,7 @@ from dimsehub.dicom.attributes import decode_attributes, encode_attributes
 from dimsehub.dicom.codecs.isolation import Codecs
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.display import PresentationState, View, shown_frames
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.part10 import identify
@@ -40,7 +42,9 @@ from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
 from tests.support import peers
+from tests.support.deidentifying import cleaned_bytes
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance
+from tests.support.presenting import add_overlay, state_of
 
 LONG_RUN = int(os.environ.get("DIMSEHUB_FUZZ", 0))
 # What parsers decide on: lengths, delimiters, escapes and markers.
@@ -151,6 +155,40 @@ def convert(stored, target, data):
     transcode(io.BytesIO(data), stored, io.BytesIO(), target, edit=edit)
 
 
+LOSSLESS = uid.JPEGLosslessSV1
+
+
+def decorated():
+    """With whatever bears on display, and unused bits."""
+    made = add_overlay(image(), np.eye(4))
+    table = {"LUTDescriptor": [2, 0, 12], "LUTData": bytes(range(4))}
+    made.update({"BitsStored": 12, "HighBit": 11, "ImageRotation": 90, "RescaleSlope": 2})
+    made.update({"ShutterShape": "POLYGONAL", "VerticesOfThePolygonalShutter": [1, 1, 4, 4, 4, 1]})
+    made.VOILUTSequence, made.RecommendedViewingMode = [dataset(**table)], "SUB"
+    made.MaskSubtractionSequence = [dataset(MaskOperation="AVG_SUB", MaskFrameNumbers=1)]
+    return made
+
+
+def presentation_state():
+    circle = {"GraphicType": "CIRCLE", "GraphicData": [1, 1, 2, 2]}
+    text = {"UnformattedTextValue": "A", "AnchorPoint": [1, 1], "AnchorPointVisibility": "Y"}
+    drawn = [{"GraphicObjectSequence": [circle], "TextObjectSequence": [text]}]
+    fixed = dict.fromkeys(("SOPInstanceUID", "SeriesInstanceUID"), "1.3")
+    return encoded(state_of(image(), GraphicAnnotationSequence=drawn, **fixed))
+
+
+def show(data, *states):
+    next(shown_frames(io.BytesIO(data), EXPLICIT, [0], View(states=states))).fitted(64, 64)
+
+
+def show_with_state(data):
+    show(good("display"), PresentationState.read(io.BytesIO(data), EXPLICIT))
+
+
+def deidentify(data):
+    cleaned_bytes(image(), data or b"\0", retain=["descriptors", "dose", "shifted-dates"])
+
+
 def query(data):
     keys = decode_attributes(data, peers.IMPLICIT)
     with suppress(BadKey):
@@ -203,6 +241,11 @@ PARSERS = {
         partial(compressed, uid.RLELossless),
         partial(convert, uid.RLELossless, EXPLICIT),
     ),
+    "JPEG": (partial(compressed, LOSSLESS), partial(convert, LOSSLESS, EXPLICIT)),
+    "JPEG 2000": (partial(compressed, uid.JPEG2000), partial(convert, uid.JPEG2000, EXPLICIT)),
+    "display": (lambda: encoded(decorated()), show),
+    "presentation state": (presentation_state, show_with_state),
+    "de-identification": (lambda: encoded(decorated()), deidentify),
     "query": (lambda: encoded(image(IMPLICIT)), query),
     "HL7 order": (ORDER.encode, hl7),
     "HL7 merge": ((HEADER.format("ADT^A40") + f"{PID}\rMRG|6^^^H\r").encode, hl7),

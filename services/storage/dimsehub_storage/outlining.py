@@ -21,6 +21,7 @@ from dimsehub.dicom.writer import length_of
 
 _LONGEST = 2000
 _PAGE = 200  # items
+_MOST_CHILDREN = 5000  # of one content item
 _MOST_NODES = 100_000  # each takes about a kilobyte on its way to the caller
 _CONTENT, _VALUE_TYPE = tag_of("ContentSequence"), tag_of("ValueType")
 
@@ -38,7 +39,7 @@ class Page(NamedTuple):
     def reads(self, tag: int, index: int) -> bool:
         """Whether this item of a top-level sequence is needed, for the header or the report."""
         if self.sequence is None:
-            return index < _PAGE or tag == _CONTENT
+            return index < (_MOST_CHILDREN if tag == _CONTENT else _PAGE)
         return tag == self.sequence and self.start <= index < self.start + _PAGE
 
 
@@ -68,7 +69,7 @@ class _Outline:
         below = item[_CONTENT].value if _CONTENT in item else []
         for index, child in enumerate(below if isinstance(below, list) else ()):
             self._left -= 1
-            if self._left < 0 and isinstance(below, list):
+            if (self._left < 0 or index == _MOST_CHILDREN) and isinstance(below, list):
                 node.children.append(_left_out(len(below) - index, "item"))
                 break
             node.children.append(self.content(child, syntax, text(own, CHARACTER_SET) or declared))

@@ -146,8 +146,8 @@ def _jpeg_2000(data: bytes) -> Stream:
         samples,
         max(each & 0x7F for each in components[::3]) + 1,
         is_lossy=style[9] == 0,
-        # The decoder undoes the stream's own colour transform.
-        colour="RGB" if style[4] else "YCbCr" if is_sycc or is_subsampled else "",
+        # The decoder undoes the stream's own colour transform, and converts what is subsampled.
+        colour="RGB" if style[4] or is_subsampled else "YCbCr" if is_sycc else "",
         is_full_range=True,
         signed=bool(components[0] & 0x80),
         start=start,

@@ -75,7 +75,8 @@ def hides_data(elements: Elements, file: IO[bytes], syntax: str, overlay_bits: l
         image, stream = decoder.image, decoder.stream
         if stream and (stream.is_lossy or 0 < stream.precision <= image.bits_stored):
             return False
-        return any((cleaned(image, frame, ()) != frame).any() for frame in decoder.frames())
+        strips = (strip for frame in decoder.frames() for strip in _strips(frame))
+        return any((image.values(strip) << image.low_bit != strip).any() for strip in strips)
     except CannotTranscode as error:
         if overlay_bits and PIXEL_DATA in elements:
             raise Withheld(f"Left out, since its overlay cannot be cleared: {error}.") from None
@@ -83,13 +84,17 @@ def hides_data(elements: Elements, file: IO[bytes], syntax: str, overlay_bits: l
 
 
 def cleaned(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
-    values = np.array(image.values(frame))
+    """The frame is changed in place if it can be, since it may be very large."""
+    frame = frame if frame.flags.writeable else frame.copy()
+    for strip in _strips(frame):
+        strip[:] = image.values(strip) << image.low_bit
     low, high = image.value_range
-    black = {
-        "MONOCHROME1": high,
-        "YBR_FULL": (low, (low + high + 1) // 2, (low + high + 1) // 2),
-    }.get(image.photometric, low)
+    middle = (low + high + 1) // 2
+    black = {"MONOCHROME1": high, "YBR_FULL": (low, middle, middle)}.get(image.photometric, low)
     for left, top, width, height in rectangles:
-        values[top : top + height, left : left + width] = black
-    values <<= image.low_bit
-    return values
+        frame[top : top + height, left : left + width] = np.asarray(black) << image.low_bit
+    return frame
+
+
+def _strips(frame: Frame) -> list[Frame]:
+    return [frame[at : at + 512] for at in range(0, len(frame), 512)]
