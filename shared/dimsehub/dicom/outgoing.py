@@ -18,10 +18,10 @@ from dimsehub.dicom.codecs.lossy import LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
 from dimsehub.dicom.deidentification import Deidentifier, Site
-from dimsehub.dicom.elements import PIXEL_DATA, Fragments, MalformedDataSet
+from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.reader import read_data_set
+from dimsehub.dicom.reader import read_data_set, states_pixel_length
 from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
@@ -30,7 +30,6 @@ from dimsehub.settings import Peer
 
 CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)
 _IN_MEMORY = 8 * PIECE
-_PIXELS = frozenset({PIXEL_DATA})
 
 
 class Damaged(DimsehubError):
@@ -186,7 +185,7 @@ def _in_syntax(
         is_even = (file.seek(0, io.SEEK_END) - instance.data_offset) % 2 == 0
         is_unchanged = syntax == stored and not editor.is_needed
         if is_unchanged and (
-            syntax == uids.DEFLATED or (is_even and _is_well_laid(instance, file))
+            syntax == uids.DEFLATED or (is_even and _is_encapsulated_if_compressed(instance, file))
         ):
             prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
             stack.pop_all()
@@ -223,14 +222,13 @@ def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> 
             return Prepared(output, 0, (carrier, own_uid), syntax)
 
 
-def _is_well_laid(instance: Outgoing, file: IO[bytes]) -> bool:
+def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes]) -> bool:
     """No peer can read pixel data that has a stated length in a compressed syntax (PS3.5 A.4)."""
     if instance.transfer_syntax in uids.UNCOMPRESSED:
         return True
     file.seek(instance.data_offset)
     with suppress(MalformedDataSet):  # then its checksum decides
-        found = read_data_set(file, instance.transfer_syntax, wanted=_PIXELS, last_tag=PIXEL_DATA)
-        return not found or isinstance(found[PIXEL_DATA].value, Fragments)
+        return not states_pixel_length(file, instance.transfer_syntax)
     return True
 
 

@@ -3,7 +3,6 @@
 import io
 import re
 import struct
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -28,6 +27,7 @@ from dimsehub.dicom.elements import (
     format_tag,
     vr_of,
 )
+from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 from dimsehub.limits import LIMITS
 
@@ -67,6 +67,15 @@ def read_data_set(
         reader = _Reader(seeker, seeker.position)
     reader.wants_item = wants_item
     return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
+
+
+def states_pixel_length(file: IO[bytes], transfer_syntax: str) -> bool:
+    """Whether it has Pixel Data of a stated length. Nothing after that length is read."""
+    seeker = _Seeker(file)
+    reader = _Reader(seeker, seeker.position)
+    reader.data_set(Layout.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
+    tag, length = reader.stopped_at
+    return tag == PIXEL_DATA and length != UNDEFINED_LENGTH
 
 
 def parse_data_set(data: bytes, transfer_syntax: str) -> Elements:
@@ -139,40 +148,6 @@ class _Seeker:
         return data
 
 
-class Inflater:
-    """The inflated bytes of a deflated data set (PS3.5 A.5), a bounded piece at a time."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._zlib = zlib.decompressobj(-zlib.MAX_WBITS)
-        self._position = 0
-
-    def read_at(self, offset: int, size: int) -> bytes:
-        self._check(offset)  # before the time that it takes to get there
-        while self._position < offset and self.read(min(offset - self._position, 1 << 20)):
-            pass
-        return self.read(size)
-
-    def read(self, size: int) -> bytes:
-        inflated = b""
-        while len(inflated) < size and not self._zlib.eof:
-            deflated = self._zlib.unconsumed_tail or self._file.read(_WINDOW)
-            try:
-                piece = self._zlib.decompress(deflated, size - len(inflated))
-            except zlib.error:
-                raise MalformedDataSet("Data set is not validly deflated") from None
-            if not (piece or deflated or self._zlib.eof):
-                raise MalformedDataSet("Deflated data set is cut off")
-            inflated += piece
-        self._position += len(inflated)
-        self._check(self._position)
-        return inflated
-
-    def _check(self, size: int) -> None:
-        if size > LIMITS.inflated_size:
-            raise MalformedDataSet("It inflates to more than `limits.inflated_size`")
-
-
 class _Reader:
     def __init__(
         self,
@@ -188,6 +163,7 @@ class _Reader:
         self._buffer = b""
         self._buffer_start = self._buffer_end = start
         self._tag = 0  # a top-level one that was read lately, for messages
+        self.stopped_at = 0, 0  # the tag and the length of the first element after `last_tag`
         self.wants_item: Callable[[int, int], bool] | None = None
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
@@ -201,6 +177,7 @@ class _Reader:
                 break
             tag, vr, length = self._header(layout)
             if tag > last_tag:
+                self.stopped_at = tag, length
                 break
             if not vr and (layout.explicit or tag >> 16 == 0xFFFE):
                 if tag == length == 0:  # NULs behind the last element

@@ -15,7 +15,8 @@ from dimsehub.dicom.codecs.lossy import Lossy
 from dimsehub.dicom.codecs.native import native_pieces
 from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout
-from dimsehub.dicom.reader import Inflater, read_data_set
+from dimsehub.dicom.inflater import Inflater
+from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED, name_of
 from dimsehub.dicom.writer import Writer, swap_bytes
 
