@@ -15,6 +15,7 @@ from benchmarks import (
     printing,
     querying,
     retention,
+    viewing,
     worklist,
 )
 
@@ -34,6 +35,7 @@ BENCHMARKS = {
     "print": printing.run,
     "media": media.run,
     "console": console.run,
+    "view": viewing.run,
 }
 
 

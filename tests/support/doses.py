@@ -8,7 +8,7 @@ from tests.support.instances import instance, new_uid
 FLUOROSCOPY = ("P5-06000", "SRT"), ("44491008", "SCT")
 AGENT = ("F-61FDB", "SRT"), ("349358000", "SCT")
 HALF_LIFE = ("R-42806", "SRT"), ("304283002", "SCT")
-_NO_PIXELS = dict.fromkeys(
+NO_PIXELS = dict.fromkeys(
     (
         *("PixelData", "Rows", "Columns", "SamplesPerPixel", "PhotometricInterpretation"),
         *("BitsAllocated", "BitsStored", "HighBit", "PixelRepresentation"),
@@ -80,4 +80,23 @@ def report(*content, scope=None, title=113701, **values):
     root = container(title, *[about] * bool(scope), *content)
     del root["RelationshipType"]
     usual = {"SOPClassUID": uid.XRayRadiationDoseSRStorage, "Modality": "SR", "StationName": "LAB1"}
-    return instance(**_NO_PIXELS | usual | root | values)
+    return instance(**NO_PIXELS | usual | root | values)
+
+
+def side(value):
+    return item("CODE", ("G-C171", "SRT"), ConceptCodeSequence=code((value, "SRT")))
+
+
+def mammogram(agd, laterality=None):
+    breast = item("CODE", ("T-D0005", "SRT"), ConceptCodeSequence=code(("T-04000", "SRT")))
+    breast["ContentSequence"] = [side(laterality)] * bool(laterality)
+    return container(113706, *_named(None, "CC"), breast, number(111631, agd, "mGy"))
+
+
+def total_agd(**by_breast):
+    breasts = {"left": "T-04030", "right": "T-04020"}
+    totals = (
+        number(111637, agd, "mGy") | {"ContentSequence": [side(breasts[name])]}
+        for name, agd in by_breast.items()
+    )
+    return container(113702, *totals)

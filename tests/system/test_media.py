@@ -461,3 +461,27 @@ def test_a_session_is_appended_to_the_same_patients_cd_only(embedded, tmp_path):
     assert twice.count(b"\x0bDICOMDIR.;1") > once.count(b"\x0bDICOMDIR.;1")
     listed = embedded.cli("media", "list", drive, "--json").stdout
     assert first.StudyInstanceUID in listed and later.StudyInstanceUID in listed
+
+
+def test_a_deidentified_peer_learns_nothing_from_queries_or_failures(embedded):
+    uids = {"SOPInstanceUID": "1.2.826.0.1.999.10", "StudyInstanceUID": "1.2.826.0.1.999.11"}
+    stored(embedded, identified(BurnedInAnnotation="YES", **uids))
+    embedded.reconfigure({"peers": {"CURIOUS": {"deidentify": "basic"}}})
+    to, study = ["-aet", "CURIOUS", *dcmtk.to(embedded)], uids["StudyInstanceUID"]
+
+    for model, keys in [
+        ("-S", dcmtk.keys("STUDY", PatientName="Z*")),
+        ("-W", ["-k", "PatientName"]),
+    ]:
+        said = tool("findscu", "-d", model, *keys, *to, check=False)
+        assert "0x0124" in said and "de-identified" in said and "Zzyzx" not in said
+    said = tool(
+        "getscu",
+        "-ll",
+        "trace",
+        "-S",
+        *dcmtk.keys("STUDY", StudyInstanceUID=study),
+        *to,
+        check=False,
+    )
+    assert "0xa702" in said and uids["SOPInstanceUID"] not in said

@@ -12,7 +12,9 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.dicom.status import Refusal
 from dimsehub.ports.calls import Calls
+from dimsehub.settings import SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
+from dimsehub_gateway.rights import check_may_query
 
 Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, each with its status
 
@@ -22,7 +24,8 @@ _MAY_BE_PARTIAL = "The index is behind, so matches may be missing; ask again"
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
-async def find(storage: Calls, request: Request) -> None:
+async def find(source: SettingsSource, storage: Calls, request: Request) -> None:
+    check_may_query(source.current.caller(request.association.agreement.calling_ae))
     with service_errors("index", status.OUT_OF_RESOURCES):
         await send_matches(request, _responses(storage, request))
 

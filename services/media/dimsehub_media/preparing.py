@@ -13,6 +13,7 @@ import structlog
 from dimsehub.archive import Copy
 from dimsehub.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
+from dimsehub.dicom.display import PRESENTATION_CLASS
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.lettering import Lettering
@@ -46,15 +47,16 @@ class Preparation:
 
     def steps(self, copies: list[Copy]) -> Generator[int]:
         """Yields percentages. Blocks."""
-        order, wish, secret = self._order, self._wish, self._settings.deidentification.secret
+        order, wish, site = self._order, self._wish, self._settings.deidentification
         privacy, pseudonym = wish.deidentify, wish.pseudonym or ""
-        deidentifier = Deidentifier(privacy, secret, pseudonym) if privacy else None
+        deidentifier = Deidentifier(privacy, site, pseudonym) if privacy else None
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
             viewer = _viewer(self._settings.media.viewer, spool) if wish.viewer else []
             folder = order.id[:8].upper()
             master = Master(self._blobs, spool, folder, wish, order.profile, deidentifier)
-            for done, copy in enumerate(copies):
+            states_first = sorted(copies, key=lambda copy: copy.sop_class_uid != PRESENTATION_CLASS)
+            for done, copy in enumerate(states_first):
                 self._add(master, copy)
                 yield 100 * done // len(copies)
             if not (series := master.finish()):

@@ -3,7 +3,6 @@
 import io
 import re
 import struct
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import lru_cache
@@ -28,6 +27,7 @@ from dimsehub.dicom.elements import (
     format_tag,
     vr_of,
 )
+from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 from dimsehub.limits import LIMITS
 
@@ -37,6 +37,7 @@ _LONGEST_INLINE_VALUE = 64 * 1024
 _NO_LIMIT = 1 << 62
 _VRS = {vr.value.encode(): vr.value for vr in STANDARD_VR}
 _SHORT_VRS = {int.from_bytes(k, "little"): vr for k, vr in _VRS.items() if vr not in LONG_VRS}
+_BLANK = (b"  ", b"\0\0")
 _EXPLICIT_HEADER = struct.Struct("<LHH").unpack_from
 _INSIDE_UN = Layout.of(IMPLICIT)  # PS3.5 6.2.2
 _HEADERS = {
@@ -51,10 +52,12 @@ def read_data_set(
     *,
     wanted: frozenset[int] | None = None,
     last_tag: int = _NO_LIMIT,
+    wants_item: Callable[[int, int], bool] | None = None,
 ) -> Elements:
     """Read from the file's position to its end, or until past `last_tag`.
 
     Only the top-level tags in `wanted` are kept, but all that is passed must be well formed.
+    `wants_item` gets a top-level sequence's tag and an item's index; the others are left empty.
     Long values come as `Span`s: offsets in the file, or in the inflated bytes if it is deflated.
     """
     if transfer_syntax == DEFLATED:
@@ -62,7 +65,17 @@ def read_data_set(
     else:
         seeker = _Seeker(file)
         reader = _Reader(seeker, seeker.position)
+    reader.wants_item = wants_item
     return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
+
+
+def states_pixel_length(file: IO[bytes], transfer_syntax: str) -> bool:
+    """Whether it has Pixel Data of a stated length. Nothing after that length is read."""
+    seeker = _Seeker(file)
+    reader = _Reader(seeker, seeker.position)
+    reader.data_set(Layout.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
+    tag, length = reader.stopped_at
+    return tag == PIXEL_DATA and length != UNDEFINED_LENGTH
 
 
 def parse_data_set(data: bytes, transfer_syntax: str) -> Elements:
@@ -103,6 +116,16 @@ def _one_of(choices: Iterable[bytes], shared: int) -> bytes:
     )
 
 
+def _in_place_of_blank(tag: int, letters: bytes, length: int) -> str:
+    """The VR of an element that has none written. Empty if these bytes are an implicit length."""
+    vr = vr_of(tag)[-2:] if "OW" in vr_of(tag) else vr_of(tag)[:2]
+    if tag >> 16 in (0, 0xFFFE):
+        return ""
+    if letters == b"\0\0":
+        return vr if length and vr not in LONG_VRS else ""
+    return vr if length or vr != "UN" else "LO"  # an empty private element
+
+
 class _TooMany(MalformedDataSet):
     pass
 
@@ -125,40 +148,6 @@ class _Seeker:
         return data
 
 
-class Inflater:
-    """The inflated bytes of a deflated data set (PS3.5 A.5), a bounded piece at a time."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self._zlib = zlib.decompressobj(-zlib.MAX_WBITS)
-        self._position = 0
-
-    def read_at(self, offset: int, size: int) -> bytes:
-        self._check(offset)  # before the time that it takes to get there
-        while self._position < offset and self.read(min(offset - self._position, 1 << 20)):
-            pass
-        return self.read(size)
-
-    def read(self, size: int) -> bytes:
-        inflated = b""
-        while len(inflated) < size and not self._zlib.eof:
-            deflated = self._zlib.unconsumed_tail or self._file.read(_WINDOW)
-            try:
-                piece = self._zlib.decompress(deflated, size - len(inflated))
-            except zlib.error:
-                raise MalformedDataSet("Data set is not validly deflated") from None
-            if not (piece or deflated or self._zlib.eof):
-                raise MalformedDataSet("Deflated data set is cut off")
-            inflated += piece
-        self._position += len(inflated)
-        self._check(self._position)
-        return inflated
-
-    def _check(self, size: int) -> None:
-        if size > LIMITS.inflated_size:
-            raise MalformedDataSet("It inflates to more than `limits.inflated_size`")
-
-
 class _Reader:
     def __init__(
         self,
@@ -174,6 +163,8 @@ class _Reader:
         self._buffer = b""
         self._buffer_start = self._buffer_end = start
         self._tag = 0  # a top-level one that was read lately, for messages
+        self.stopped_at = 0, 0  # the tag and the length of the first element after `last_tag`
+        self.wants_item: Callable[[int, int], bool] | None = None
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
     def data_set(self, layout: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
@@ -186,11 +177,13 @@ class _Reader:
                 break
             tag, vr, length = self._header(layout)
             if tag > last_tag:
+                self.stopped_at = tag, length
                 break
             if not vr and (layout.explicit or tag >> 16 == 0xFFFE):
                 if tag == length == 0:  # NULs behind the last element
                     continue
-                raise MalformedDataSet(f"No valid element at {format_tag(tag)}")
+                if length or tag >> 16 == 0xFFFE or tag < self._tag:  # else empty, with a blank VR
+                    raise MalformedDataSet(f"No valid element at {format_tag(tag)}")
             self._tag = tag
             if wanted is None or tag in wanted:
                 elements[tag] = self._element(tag, vr, length, layout, 0)
@@ -257,6 +250,10 @@ class _Reader:
         group, number, letters, length = unpack_header(self._buffer, index)
         # Some vendors' private sequences hold implicit VR whatever the transfer syntax says.
         vr = _VRS.get(letters, "") if layout.explicit and group != 0xFFFE else ""
+        if not vr and letters in _BLANK and layout.explicit:
+            vr = _in_place_of_blank(group << 16 | number, letters, length)
+            if vr and length:  # otherwise this may be the reserved field before a long length
+                return group << 16 | number, vr, length
         if not vr:
             (length,) = unpack_length(self._buffer, index + 4)
         elif vr in LONG_VRS:
@@ -275,19 +272,21 @@ class _Reader:
 
     def _skip_items(self, layout: Layout, depth: int) -> None:
         while (length := self._item_length(layout, depth)) is not None:
+            self._skip_item(length, layout, depth)
+
+    def _skip_item(self, length: int, layout: Layout, depth: int) -> None:
+        if length != UNDEFINED_LENGTH:
+            self._position += length
+            return
+        while True:
+            tag, vr, length = self._header(layout)
+            if tag == ITEM_END:
+                return
+            layout = layout if vr else layout._replace(explicit=False)
             if length != UNDEFINED_LENGTH:
                 self._position += length
-                continue
-            inside = layout
-            while True:
-                tag, vr, length = self._header(inside)
-                if tag == ITEM_END:
-                    break
-                inside = inside if vr else inside._replace(explicit=False)
-                if length != UNDEFINED_LENGTH:
-                    self._position += length
-                else:
-                    self._skip_items(_INSIDE_UN if vr == "UN" else inside, depth + 1)
+            else:
+                self._skip_items(_INSIDE_UN if vr == "UN" else layout, depth + 1)
 
     def _count(self) -> None:
         """Each that is kept takes many times the memory of its eight bytes."""
@@ -333,13 +332,18 @@ class _Reader:
         return Fragments(items)
 
     def _items(self, layout: Layout, end: int | None, depth: int) -> list[Elements]:
-        items = []
+        items: list[Elements] = []
         while end is None or self._position < end:
             length = self._item_length(layout, depth)
             if length is None:
                 break
             if not depth:
                 self.item_offsets[self._tag].append(self._position - 8)
+                if self.wants_item and not self.wants_item(self._tag, len(items)):
+                    self._count()
+                    self._skip_item(length, layout, depth)
+                    items.append({})
+                    continue
             item_end = None if length == UNDEFINED_LENGTH else self._position + length
             items.append(self._item(layout, item_end, end or _NO_LIMIT, depth + 1))
         self._expect_position(end)

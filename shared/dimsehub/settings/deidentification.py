@@ -2,19 +2,52 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    SecretStr,
+    model_validator,
+)
 
+from dimsehub.dicom.tags import parse_attribute, parse_attributes
 from dimsehub.settings.types import LIST, Section
 
 Level = Literal["basic", "low", "reduced", "high"]
 Retained = Literal[
-    "uids", "device", "institution", "patient", "dates", "shifted-dates", "safe-private"
+    "uids",
+    "device",
+    "institution",
+    "patient",
+    "dates",
+    "shifted-dates",
+    "safe-private",
+    "descriptors",
+    "dose",
 ]
+_STRUCTURE = (
+    *("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID"),
+    "SpecificCharacterSet",
+)
+
+
+def _check_attribute(name: str) -> str:
+    parse_attribute(name)
+    return name
+
+
+AttributeNames = Annotated[list[Annotated[str, AfterValidator(_check_attribute)]], LIST]
 
 
 class Confidentiality(Section):
+    """A level of de-identification, and the changes to it."""
+
     level: Level = "basic"
     retain: Annotated[list[Retained], LIST] = []
+    keep: AttributeNames = []
+    remove: AttributeNames = []
     include_burned_in: bool = False
 
     @model_validator(mode="after")
@@ -23,6 +56,11 @@ class Confidentiality(Section):
             raise ValueError("only the level `basic` takes options to retain")
         if {"dates", "shifted-dates"} <= {*self.retain}:
             raise ValueError("retain either `dates` or `shifted-dates`")
+        removed = parse_attributes(self.remove)
+        if removed & parse_attributes(self.keep):
+            raise ValueError("an attribute cannot be both in `keep` and in `remove`")
+        if removed & parse_attributes(_STRUCTURE):
+            raise ValueError(f"no instance can do without {', '.join(_STRUCTURE)}")
         return self
 
 
@@ -32,7 +70,30 @@ Deidentify = Annotated[
 ]
 
 
+class BlankingRule(Section):
+    """Where one model of device writes text into pictures of one size."""
+
+    manufacturer: str = "*"
+    model: str = Field(min_length=1)
+    software: str = "*"
+    columns: PositiveInt
+    rows: PositiveInt
+    rectangles: list[tuple[NonNegativeInt, NonNegativeInt, PositiveInt, PositiveInt]] = Field(
+        min_length=1
+    )
+
+    @model_validator(mode="after")
+    def _within_the_picture(self) -> Self:
+        for left, top, width, height in self.rectangles:
+            if left + width > self.columns or top + height > self.rows:
+                raise ValueError("a rectangle is [left, top, width, height], within the picture")
+        return self
+
+
 class DeidentificationSettings(Section):
+    """What all de-identification at the site has in common."""
+
+    blank: list[BlankingRule] = []
     # Compose passes a variable that is not set as an empty one.
     secret: Annotated[
         Annotated[SecretStr, Field(min_length=16)] | None, BeforeValidator(lambda v: v or None)

@@ -39,8 +39,11 @@ export async function print({ study }) {
       input("Layout", "layout", { placeholder: "automatic", hint: "Columns and rows, as 2x3" }),
       input("Film size", "film_size", { placeholder: "the printer's", hint: "As A4 or 14INX17IN" }),
       select("Orientation", "orientation", [["", "automatic"], "portrait", "landscape"]),
+      select("DSA runs", "subtract", [["", "as recommended"], ["true", "subtracted"], ["false", "native"]]),
       copiesField()),
     check("Captions", "captions", true),
+    check("Overlays, shutters and annotations", "overlays", true),
+    check("Presentation states", "presentation_states", true),
     check("Every frame of a run", "all_frames"),
   ];
   return dialog("Print", fields, "Print", async (values, say) => {
@@ -54,7 +57,7 @@ export async function print({ study }) {
 }
 
 const privacyFields = (usual = LEVELS[0]) => [
-  select("De-identify", "level", [usual, ...LEVELS.slice(1)], "", "Attributes change, and pixels never do."),
+  select("De-identify", "level", [usual, ...LEVELS.slice(1)], "", "Text in the pixels stays unless the settings blank it."),
   input("Pseudonym", "pseudonym", { maxlength: 64, hint: "For a de-identified copy. One is made up if empty." }),
   check("When de-identifying, keep images that may show a name", "include_burned_in"),
 ];

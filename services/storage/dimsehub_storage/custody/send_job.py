@@ -154,7 +154,7 @@ class Send(Kind):
         associate = partial(
             self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
         )
-        sender = Sender(settings.peers[job.queue], secret=settings.deidentification.secret)
+        sender = Sender(settings.peers[job.queue], deidentification=settings.deidentification)
         to = Party(name=job.queue, host=sender.peer.host or "")
         return audited(sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, to)
 
