@@ -55,6 +55,8 @@ def commands(command=None, name="dimsehub"):
         facts += [f"{key} {_text(value)}" for key, value in given.items() if value]
         for spelling in places.get(each, [*each.opts, *each.secondary_opts]):
             yield f"{name} {spelling}: {', '.join(facts)}"
+            if is_list and each not in places:  # what may be repeated may also be given once
+                yield f"{name} {spelling}: {', '.join([facts[0].removesuffix('...'), *facts[1:]])}"
             yield from (f"{name} {spelling} = {choice.value}" for choice in choices)
     for word, below in getattr(command, "commands", {}).items():
         yield from commands(below, f"{name} {word}")

@@ -29,6 +29,26 @@ def succeeds(result):
     return result.stdout
 
 
+def test_each_repeated_study_is_sent_moved_and_fetched(embedded, tmp_path):
+    peers.keep(embedded, *(images := [instance(), instance()]))
+    both = [word for each in images for word in ("--study", each.StudyInstanceUID)]
+    uids = sorted(each.SOPInstanceUID for each in images)
+
+    with peers.Destination("TWICE") as pacs:
+        embedded.reconfigure({"peers": pacs.as_peer()})
+        succeeds(embedded.cli("move", "DIMSEHUB", *both, "--to", "TWICE"))
+        assert sorted(each.uid for each in pacs.received) == uids
+        sent = embedded.cli("jobs", "send", "TWICE", "--study", "1.2.3", *both, "--json")
+        wait_until(lambda: len(pacs.received) == 4)
+    got = embedded.cli("get", "DIMSEHUB", "--study", "1.2.3", *both, "--out", tmp_path)
+
+    assert sorted(each.uid for each in pacs.received[2:]) == uids
+    assert len(json.loads(sent.stdout)) == 2 and "1.2.3 was not queued" in sent.stderr
+    assert sorted(path.stem for path in tmp_path.glob("*.dcm")) == uids
+    assert (sent.returncode, got.returncode) == (1, 1) and "1.2.3: Nothing matched" in got.stderr
+    assert embedded.cli("jobs", "--peer", "A", "--peer", "B").returncode == 2
+
+
 def test_echo_send_find_move_and_get(embedded, orthanc, tmp_path):
     images = study(3, PatientName="Müller^[red]", SpecificCharacterSet="ISO_IR 100")
     paths = instances.write(tmp_path / "in" / "deep", images)

@@ -7,7 +7,7 @@ from dimsehub.calls.corrections import CorrectionView
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, show
-from dimsehub_cli.identifiers import cell, keyword_named
+from dimsehub_cli.identifiers import cell, each_once, keyword_named
 from dimsehub_cli.place import Place
 
 _ENDINGS = {
@@ -30,7 +30,8 @@ def correct(place: Place, call: str, as_json: bool, given: dict[str, Any]) -> No
     pairs = [each.partition("=") for each in given.get("values", ())]
     if not all(sign for _, sign, _ in pairs) or (call == "CORRECT_PATIENT" and not pairs):
         raise UsageError("Give the new values as KEY=VALUE, such as PatientName=Doe^Jane.")
-    given |= {"values": {keyword_named(key): value for key, _, value in pairs}} if pairs else {}
+    if pairs:
+        given |= {"values": each_once((keyword_named(key), value) for key, _, value in pairs)}
     found: CorrectionView = ask(place, getattr(calls, call), **given)[-1]
     if as_json:
         output.print_json(found.model_dump(mode="json"))

@@ -16,7 +16,7 @@ events = typer.Typer(help="Follow the events; list and replay dead letters.")
 
 Title = Annotated[str, Argument(metavar="PEER", help="A title under peers.")]
 Uid = Annotated[str, Argument(metavar="STUDY-UID")]
-StudyUid = Annotated[str, Option("--study", metavar="UID")]
+StudyUids = Annotated[list[str], Option("--study", metavar="UID", help="Repeatable.")]
 All = Annotated[bool, Option("--all", help="Also those that ended well or were cancelled.")]
 Priority = Annotated[int, Option(help="Higher goes first.")]
 
@@ -119,12 +119,12 @@ def pause(context: typer.Context, peer: Title, data: Data = None) -> None:
     operating.pause(Place(data, None), peer, context.info_name == "pause")
 
 
-@jobs.command("send", help="Send a study of the hub's to a peer.")
-@jobs.command("retrieve", help="Have a peer move a study to the hub.")
+@jobs.command("send", help="Send studies of the hub's to a peer.")
+@jobs.command("retrieve", help="Have a peer move studies to the hub.")
 def transfer(
     context: typer.Context,
     peer: Title,
-    study: StudyUid,
+    study: StudyUids,
     series: Series = None,
     priority: Priority = 0,
     as_json: Json = False,
@@ -132,8 +132,8 @@ def transfer(
 ) -> None:
     from dimsehub_cli import operating
 
-    values = {"peer": peer, "study": study, "series": series, "priority": priority}
-    operating.transfer(Place(data, None), str(context.info_name), as_json, **values)
+    place, action = Place(data, None), str(context.info_name)
+    operating.transfer(place, action, study, series or [], as_json, peer=peer, priority=priority)
 
 
 @studies.command()

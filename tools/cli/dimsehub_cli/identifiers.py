@@ -1,6 +1,7 @@
 """KEY=VALUE arguments as the identifier of a query or a retrieve."""
 
 import difflib
+from collections.abc import Iterable
 
 from pydicom.datadict import keyword_dict
 
@@ -53,11 +54,13 @@ ORDER_COLUMNS = {
 _KEYWORDS = {keyword.lower(): keyword for keyword in keyword_dict if keyword}
 
 
-def parse(arguments: list[str] | None, study: str | None, series: str | None) -> Attributes:
-    """A key inside a sequence is written Sequence.Key."""
+def parse(
+    arguments: list[str] | None, studies: list[str] | None, series: list[str] | None
+) -> Attributes:
+    """A key inside a sequence is written Sequence.Key. A repeated UID key makes a list."""
     keys: Attributes = {}
-    short = {"StudyInstanceUID": study, "SeriesInstanceUID": series}
-    for argument in [*(arguments or []), *(f"{k}={uid}" for k, uid in short.items() if uid)]:
+    short = {"StudyInstanceUID": studies or [], "SeriesInstanceUID": series or []}
+    for argument in [*(arguments or []), *(f"{k}={uid}" for k in short for uid in short[k])]:
         path, _, value = argument.partition("=")
         *sequences, keyword = map(keyword_named, path.split("."))
         item = keys
@@ -68,12 +71,36 @@ def parse(arguments: list[str] | None, study: str | None, series: str | None) ->
             item = items(item, sequence)[0]
         if vr_of_keyword(keyword) == "SQ" and value:
             raise UsageError(f"{keyword} is a sequence. Write {keyword}.KEY={value}.")
-        item[keyword] = [] if vr_of_keyword(keyword) == "SQ" else value.strip()
+        if vr_of_keyword(keyword) == "SQ":
+            item.setdefault(keyword, [])
+        else:
+            item[keyword] = _together(keyword, text(item, keyword), value.strip())
     try:
         Matcher(keys, MatchOptions())
     except BadKey as error:
         raise UsageError(f"{error}.") from None
     return keys
+
+
+def _together(keyword: str, earlier: str, value: str) -> str:
+    """Only UIDs can be matched as a list (PS3.4 C.2.2.2.2)."""
+    values = [*dict.fromkeys(filter(None, (earlier, value)))]
+    if len(values) > 1 and vr_of_keyword(keyword) != "UI":
+        raise _given_twice(keyword)
+    return "\\".join(values)
+
+
+def each_once(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """The values of KEY=VALUE arguments by their keys. A key cannot have two."""
+    values: dict[str, str] = {}
+    for key, value in pairs:
+        if values.setdefault(key, value) != value:
+            raise _given_twice(key)
+    return values
+
+
+def _given_twice(key: str) -> UsageError:
+    return UsageError(f"{key} is given with two values. Give it once.")
 
 
 def for_find(level: str, keys: Attributes) -> Attributes:
@@ -91,6 +118,9 @@ def for_retrieve(keys: Attributes) -> Attributes:
         )
     if any(has_wildcard(text(keys, level.unique_key)) for level in named):
         raise UsageError("A retrieve takes no wildcards. `dimsehub find` does, and gives the UIDs.")
+    for level in named[:-1]:  # PS3.4 C.4.2.2.1
+        if "\\" in text(keys, level.unique_key):
+            raise UsageError(f"With a {named[-1].unique_key}, give only one {level.unique_key}.")
     return keys | {LEVEL: named[-1].value}
 
 

@@ -23,10 +23,12 @@ from dimsehub_cli import (
     security_commands,
     worklist_commands,
 )
-from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Study
+from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Studies
 from dimsehub_cli.place import Place
+from dimsehub_cli.repeated_options import RootCommand
 
 app = typer.Typer(
+    cls=RootCommand,
     help="The DICOM hub of an imaging department.",
     no_args_is_help=True,
     add_completion=False,
@@ -137,7 +139,7 @@ def find(
         LevelName | None, Option(case_sensitive=False, help="What to list; studies if unset.")
     ] = None,
     worklist: Annotated[bool, Option("--worklist", help="List its worklist instead.")] = False,
-    study: Study = None,
+    study: Studies = None,
     series: Series = None,
     limit: Annotated[int | None, Option(min=1, metavar="N", help="Stop after N matches.")] = None,
     fuzzy: Annotated[bool, Option("--fuzzy", help="Also match names that sound alike.")] = False,
@@ -163,7 +165,7 @@ def move(
     peer: Peer,
     keys: Keys = None,
     to: Annotated[str | None, Option(metavar="AE", help="Where to; the hub if unset.")] = None,
-    study: Study = None,
+    study: Studies = None,
     series: Series = None,
     calling_ae: Calling = None,
     config: Config = None,
@@ -181,7 +183,7 @@ def get(
     peer: Peer,
     keys: Keys = None,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the files.")] = Path(),
-    study: Study = None,
+    study: Studies = None,
     series: Series = None,
     calling_ae: Calling = None,
     config: Config = None,

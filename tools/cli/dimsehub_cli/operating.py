@@ -65,12 +65,35 @@ def pause(place: Place, queue: str, is_paused: bool) -> None:
     output.say(f"{'Paused' if is_paused else 'Resumed'} {queue}, with {depth}.")
 
 
-def transfer(place: Place, action: str, as_json: bool, **values: object) -> None:
-    (job,) = ask(place, forwarding.SEND if action == "send" else forwarding.RETRIEVE, **values)
+def transfer(
+    place: Place,
+    action: str,
+    studies: list[str],
+    series: list[str],
+    as_json: bool,
+    **values: object,
+) -> None:
+    """One job for each study or series. One that is refused does not hold up the others."""
+    if series and len({*studies}) > 1:
+        raise UsageError("A series is in one study. With --series, give --study once.")
+    call = forwarding.SEND if action == "send" else forwarding.RETRIEVE
+    parts: list[str | None] = [*series] or [None]
+    wanted = dict.fromkeys((study, part) for study in studies for part in parts)
+    queued, refusals = [], []
+    for study, part in wanted:
+        try:
+            queued += ask(place, call, study=study, series=part, **values)
+        except DimsehubError as error:
+            if len(wanted) == 1:
+                raise
+            refusals.append(f"{part or study} was not queued: {error}")
     if as_json:
-        show_one(job, as_json)
-    else:
+        views = [job.model_dump(mode="json") for job in queued]
+        output.print_json(views if len(wanted) > 1 else views[0])
+    for job in () if as_json else queued:
         output.say(f"Queued. `dimsehub jobs explain {job.id}` shows how it is going.")
+    if refusals:
+        raise DimsehubError("\n".join(refusals))
 
 
 def list_commitments(place: Place, as_json: bool, **wanted: object) -> None:

@@ -24,8 +24,12 @@ Keys = Annotated[
     list[str] | None,
     Argument(metavar="[KEY=VALUE]...", help="DICOM keywords, such as PatientID=123."),
 ]
-Study = Annotated[str | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID.")]
-Series = Annotated[str | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID.")]
+Studies = Annotated[
+    list[str] | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID. Repeatable.")
+]
+Series = Annotated[
+    list[str] | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID. Repeatable.")
+]
 Id = Annotated[str, Argument(metavar="ID")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]

@@ -30,7 +30,7 @@ def list_orders(
 def add(place: Place, arguments: list[str], date_order: str | None, as_json: bool) -> None:
     if bare := [each for each in arguments if "=" not in each]:
         raise UsageError(f"{bare[0]!r} is not KEY=VALUE. Put a value with spaces in quotes.")
-    order = dict(each.split("=", 1) for each in arguments)
+    order = identifiers.each_once(each.partition("=")[::2] for each in arguments)
     (added,) = found = ask(place, worklist.ADD, orders=[order], date_order=date_order)
     _show_orders(found, as_json)
     if STATION not in added.attributes:

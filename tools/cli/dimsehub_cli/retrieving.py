@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from itertools import product
@@ -39,6 +39,35 @@ _USUAL_SYNTAXES = (
 
 
 async def move(client: Client, identifier: Attributes, to: str | None) -> None:
+    await _one_by_one(identifier, partial(_move, client, to))
+
+
+async def get(client: Client, identifier: Attributes, folder: Path) -> None:
+    await _one_by_one(identifier, partial(_get, client, folder))
+
+
+async def _one_by_one(
+    identifier: Attributes, retrieve: Callable[[Attributes], Awaitable[None]]
+) -> None:
+    """A request for each study or series: the response to a list hides one that the peer lacks."""
+    level = Level(text(identifier, LEVEL))
+    wanted = dict.fromkeys(text(identifier, level.unique_key).split("\\"))
+    if len(wanted) == 1 or level not in (Level.STUDY, Level.SERIES):
+        await retrieve(identifier)
+        return
+    failures = []
+    for each in filter(None, wanted):
+        try:
+            await retrieve(identifier | {level.unique_key: each})
+        except UsageError:
+            raise
+        except DimsehubError as error:
+            failures.append(f"{each}: {error}")
+    if failures:
+        raise DimsehubError("\n".join(failures))
+
+
+async def _move(client: Client, to: str | None, identifier: Attributes) -> None:
     sop_class, destination = model_for(identifier).move, ae_title(to or client.settings.ae_title)
     relational = {sop_class: b"\x01"}
     async with await client.associate(
@@ -48,7 +77,7 @@ async def move(client: Client, identifier: Attributes, to: str | None) -> None:
     _report(final, f"to {destination}")
 
 
-async def get(client: Client, identifier: Attributes, folder: Path) -> None:
+async def _get(client: Client, folder: Path, identifier: Attributes) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
     except OSError as error:
