@@ -172,19 +172,27 @@ def test_a_bad_identifier_is_refused_with_the_reason(hub, level, keys, comment):
     assert (status.Status, status.ErrorComment) == (0xA900, comment)
 
 
-def test_an_empty_required_key_matches_anything_unless_switched_off(hub, start_hub):
-    image = instance(AccessionNumber="", PatientID="", StudyDescription="")
-    strict = start_hub({"storage": {"match_unknown": False}})
+def test_an_empty_required_key_matches_anything_but_a_number_unless_set_otherwise(hub, start_hub):
+    image = instance(
+        AccessionNumber="", StudyID="", PatientID="", StudyDescription="", StudyDate=""
+    )
+    keys = dict.fromkeys(("AccessionNumber", "StudyID", "PatientID", "StudyDescription"), "ANY")
+    keys["StudyDate"] = "20200101"
 
-    def is_found(on, **keys):
-        return bool(peers.find(on, StudyInstanceUID=image.StudyInstanceUID, **keys))
+    def matching(on):
+        peers.keep(on, image)
+        own = {"StudyInstanceUID": image.StudyInstanceUID}
+        found = {k for k in keys if peers.find(on, **own, **{k: keys[k]})}
+        for keyword, value in keys.items():
+            query = {"level": "STUDY", "keys": own | {keyword: value}}
+            pages = on.storage.call("storage/find", query)
+            assert any(page["matches"] for page in pages) == (keyword in found)
+        return found
 
-    for each in (hub, strict):
-        peers.keep(each, image)
-    assert is_found(hub, AccessionNumber="ANY")
-    assert not is_found(hub, StudyDescription="Any")
-    assert not is_found(hub, PatientID="A1")
-    assert not is_found(strict, AccessionNumber="ANY")
+    assert matching(hub) == {"StudyDate"}
+    assert matching(start_hub({"storage": {"match_unknown": False}})) == set()
+    literal = start_hub({"storage": {"match_unknown_numbers": True}})
+    assert matching(literal) == {"StudyDate", "AccessionNumber", "StudyID"}
 
 
 def test_people_who_only_share_an_id_are_not_joined(hub):

@@ -3,6 +3,7 @@
 from functools import cache
 
 from dimsehub.dicom.query.models import Level
+from dimsehub.settings import StorageSettings
 
 
 def _keywords(text: str) -> frozenset[str]:
@@ -51,11 +52,20 @@ COMPUTED = {
     Level.IMAGE: _keywords(""),
 }
 
-# An entity with no value for one of these matches any (PS3.4 C.2.2.1.2). Study Root also counts
-# Patient ID among them, but a search for one person must never bring up every unidentified study.
-REQUIRED = _keywords("""
-    PatientName StudyDate StudyTime AccessionNumber StudyID Modality SeriesNumber InstanceNumber
-""")
+# An entity with no value for a required key matches any (PS3.4 C.2.2.1.2). But a search for one
+# exam by its number should not bring up every study that has none, so the numbers are kept apart.
+# Study Root also requires Patient ID, which is left out for the same reason.
+_NUMBERS = _keywords("AccessionNumber StudyID")
+REQUIRED = _NUMBERS | _keywords(
+    "PatientName StudyDate StudyTime Modality SeriesNumber InstanceNumber"
+)
+
+
+def matching_when_empty(settings: StorageSettings) -> frozenset[str]:
+    """The keys that match an entity which has no value for them."""
+    if not settings.match_unknown:
+        return frozenset()
+    return REQUIRED if settings.match_unknown_numbers else REQUIRED - _NUMBERS
 
 
 @cache

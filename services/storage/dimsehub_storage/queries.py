@@ -19,8 +19,10 @@ _LOCATED_PAGE = 1000
 class Queries:
     """A response from an index that is still behind says so."""
 
-    def __init__(self, tables: Tables, index: IndexReadiness, *, match_unknown: bool) -> None:
-        self._tables, self._index, self._match_unknown = tables, index, match_unknown
+    def __init__(
+        self, tables: Tables, index: IndexReadiness, unknown_matches: frozenset[str]
+    ) -> None:
+        self._tables, self._index, self._unknown_matches = tables, index, unknown_matches
 
     def handlers(self) -> Handlers:
         return (
@@ -31,7 +33,7 @@ class Queries:
         )
 
     async def _find(self, query: Query) -> AsyncGenerator[Matches]:
-        search = Search(query, match_unknown=self._match_unknown)
+        search = Search(query, self._unknown_matches)
         is_complete = await self._index.is_complete()
         async with aclosing(search.pages(self._tables)) as pages:
             async for page in pages:

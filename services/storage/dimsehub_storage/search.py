@@ -17,17 +17,16 @@ from dimsehub.limits import LIMITS
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.computed import compute
-from dimsehub_storage.keys import COMPUTED, REQUIRED, supported_at
+from dimsehub_storage.keys import COMPUTED, supported_at
 from dimsehub_storage.tables import BY_LEVEL, joined
 
 _PAGE = 250
 
 
 class Search:
-    def __init__(self, query: Query, *, match_unknown: bool) -> None:
+    def __init__(self, query: Query, unknown_matches: frozenset[str]) -> None:
         supported = supported_at(query.level)
         keys = {keyword: key for keyword, key in query.keys.items() if keyword in supported}
-        unknown_matches = REQUIRED if match_unknown else frozenset[str]()
         try:
             self._matcher = Matcher(keys, query.options, unknown_matches)
         except BadKey as error:

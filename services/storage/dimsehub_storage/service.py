@@ -57,6 +57,7 @@ from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
 from dimsehub_storage.index.upkeep import Upkeep
+from dimsehub_storage.keys import matching_when_empty
 from dimsehub_storage.queries import Queries
 from dimsehub_storage.viewing import Viewer
 
@@ -107,7 +108,7 @@ class Storage:
             "blobs": partial(asyncio.to_thread, blobs.check),
         }
         self.handlers = (
-            Queries(db, index, match_unknown=self._settings.match_unknown).handlers()
+            Queries(db, index, matching_when_empty(self._settings)).handlers()
             | after_waiting_for(index.is_complete, exams.handlers(db))
             | after_waiting_for(self._wait_for_doses, Summaries(source, db).handlers())
             | Viewer(db, blobs, index.is_complete, damage.suspect).handlers()

@@ -111,6 +111,7 @@ class RetentionSettings(Section):
 class StorageSettings(Section):
     first_copy_wins: bool = False
     match_unknown: bool = True
+    match_unknown_numbers: bool = False
     index_wait: Seconds = 15
     sweep_interval: Seconds = 3600
     reserve: Size | None = None
