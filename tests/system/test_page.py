@@ -395,10 +395,45 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     admin.sees("Roe, Al")
     admin.look("worklist")
 
-    admin.press("Cancel", admin.row("WL1"))
+    admin.press("Edit", admin.row("WL2"))
+    admin.fill({"Name": "Roe^Alan"})
+    admin.press("Save")
+    admin.sees("Roe, Alan")
+    sheet.write_text("PatientID;PatientName;Modality;PatientSex\nWL2;Roe^Al;DX;M\n")
+    admin.press("Import")
+    admin.fill({"CSV, JSON, HL7 or worklist files": [sheet]})
+    admin.press("Check")
+    admin.sees("Sex: (empty) → M")
+    admin.sees("Name stays Roe^Alan, as edited")
+    admin.look("import-changes")
+    admin.press("Import")
+    admin.sees("Imported: 0 new, 1 changed")
+
+    def add_again(station):
+        admin.press("Add an order")
+        again = {"Name": "Doe^Jane", "Patient ID": "WL1", "Modality": "CT", "Time": "14:30"}
+        admin.fill(again | {"Station's AE title": station})
+        admin.press("Add")
+        admin.sees("There is an order like this one")
+
+    add_again("ROOM1")
+    admin.sees("Station's AE title: (empty) → ROOM1")
+    admin.look("order-like-another")
+    admin.fill({"What to do": "update"})
+    admin.press("Continue")
+    admin.sees("The order was updated. It is on the worklist.")
+    add_again("ROOM2")
+    admin.press("Continue")
+    admin.sees("The order was created.")
+    expect(admin.row("WL1")).to_have_count(2)
+    admin.press("Cancel", admin.row("ROOM2"))
+    admin.press("Cancel the order")
+    expect(admin.row("WL1")).to_have_count(1)
+
+    admin.press("Cancel", admin.row("ROOM1"))
     admin.press("Cancel the order")
     expect(admin.row("WL1")).to_have_count(0)
-    assert as_a_device_sees() == ["Roe^Al"]
+    assert as_a_device_sees() == ["Roe^Alan"]
 
 
 def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):

@@ -1,55 +1,23 @@
 """What is sent twice is kept once, and what differs is kept apart."""
 
-import copy
 import time
 from collections import defaultdict
-from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
 from hypothesis import given
 from hypothesis import strategies as st
-from sqlalchemy.dialects import sqlite
 
 from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.worklist import worklist_options
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore
-from dimsehub.settings import Settings
 from dimsehub_worklist import tables
-from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
-from dimsehub_worklist.orders.intake import take
-from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.drafts import BadOrder, Intent
+from dimsehub_worklist.orders.order import ORDERS
 from dimsehub_worklist.orders.search import conditions
 from dimsehub_worklist.pruning import prune
 from tests.support.auditing import details
+from tests.support.order_desk import FILLER, PLACER, STATUS, USUAL, Desk
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
-
-PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
-STATUS = "ScheduledProcedureStepStatus"
-USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
-
-
-class Desk:
-    def __init__(self):
-        self.db = sa.create_engine("sqlite://").connect()
-        tables.metadata.create_all(self.db)
-        port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
-        source, outbox = (
-            SimpleNamespace(current=Settings()),
-            Outbox(tables.outbox, port, None, None),
-        )
-        self.outbox = outbox
-        self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
-
-    def take(self, *orders, intent=Intent.IMPORT, source="file"):
-        drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
-        return take(self.book, [Batch(intent, source, drafts)], self.db)
-
-    @property
-    def orders(self):
-        return [Order.of(row) for row in self.db.execute(ORDERS.order_by("created_at"))]
 
 
 @pytest.fixture
@@ -91,19 +59,17 @@ def test_a_file_loses_no_row_and_changes_nothing_the_second_time(rows):
     again = desk.take(*rows[::-1])
 
     assert len(first.new) == len({frozenset((USUAL | each).items()) for each in rows})
-    assert (again.new, again.changed) == (set(), set())
+    assert (again.new, again.before) == (set(), {})
 
 
-def test_ids_are_made_the_same_on_any_hub_and_shared_within_a_procedure(desk):
+def test_ids_are_shared_within_a_procedure(desk):
     rows = [{"AccessionNumber": "A", "Modality": kind} for kind in ("CT", "PT")]
     rows.append({"AccessionNumber": "A", "RequestedProcedureDescription": "Another"})
     desk.take(*rows)
-    (other := Desk()).take(*rows)
 
     ct, pet, another = desk.orders
     assert ct["StudyInstanceUID"] == pet["StudyInstanceUID"] != another["StudyInstanceUID"]
     assert len({each[STEP_ID] for each in desk.orders}) == 3
-    assert [each.attributes for each in other.orders] == [each.attributes for each in desk.orders]
 
 
 def test_an_edited_row_updates_its_order_and_keeps_its_uid(desk):

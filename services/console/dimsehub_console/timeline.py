@@ -27,13 +27,18 @@ _TONES |= dict.fromkeys(("failed", "cancelled", "refused", "expired"), "bad")
 
 async def timeline(services: Consultation, settings: Settings, study: str) -> exams.Timeline:
     ask = services.ask
-    found, orders, steps, movements, jobs = await asyncio.gather(
-        find_exams(services, exams.ExamFilter(studies=[study])),
-        ask(worklist.ORDERS, worklist.OrderFilter(keys={STUDY: study})),
+    found = await find_exams(services, exams.ExamFilter(studies=[study]))
+    # A study that was moved to an order keeps its UID. Either UID leads to the one exam.
+    study, ordered = (found[0].study, found[0].order_study) if found else (study, "")
+    orders, steps, movements, jobs = await asyncio.gather(
+        ask(worklist.ORDERS, worklist.OrderFilter(keys={STUDY: ordered or study})),
         ask(worklist.STEPS, worklist.StepFilter(study=study)),
         ask(exams.MOVEMENTS, forwarding.OfStudy(study=study)),
         ask(_STORAGE_JOBS.jobs, JobFilter(subject=study, limit=_MOST)),
     )
+    if ordered:
+        more = await ask(worklist.STEPS, worklist.StepFilter(study=ordered))
+        steps = [*{step.uid: step for step in steps + more}.values()]
     transactions, prints, discs, changes, deletions = await asyncio.gather(
         ask(commitment.TRANSACTIONS, commitment.TransactionFilter(study=study, limit=_MOST)),
         ask(printing.PRINTS, printing.PrintFilter(study=study)),

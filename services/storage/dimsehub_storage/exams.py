@@ -36,6 +36,7 @@ _FEW = 3000
 _IDS = sa.select(studies.c.id)
 _SHOWN = {
     "patient_id": "PatientID",
+    "issuer": "IssuerOfPatientID",
     "patient_name": "PatientName",
     "birth_date": "PatientBirthDate",
     "accession_number": "AccessionNumber",
@@ -83,6 +84,10 @@ def _choices(db: sa.Connection, wanted: ExamFilter) -> Iterator[tuple[Finder | N
     if wanted.studies is not None:
         named = studies.c.uid.in_(wanted.studies)
         yield _IDS.where(named), named
+    if wanted.accession_numbers is not None:
+        numbers = [each.replace("\0", "") for each in wanted.accession_numbers]
+        numbered = studies.c.accession_number.in_(numbers)
+        yield _IDS.where(numbered), numbered
     if typed := wanted.text.replace("\0", "").strip():
         yield _by_text(db, typed)
     if modality := wanted.modality.replace("\0", "").strip().upper():

@@ -29,7 +29,11 @@ async def expected(tables: Tables, wanted: ExamFilter) -> AsyncGenerator[Exam]:
 
 def _exams(wanted: ExamFilter, db: sa.Connection) -> list[Exam]:
     uids = wanted.studies
-    if uids is None:
+    if wanted.accession_numbers is not None:
+        numbers = [each.replace("\0", "") for each in wanted.accession_numbers]
+        rows = among(db, sa.select(orders.c.study_uid), orders.c.accession_number, numbers)
+        uids = [row.study_uid for row in rows if uids is None or row.study_uid in uids]
+    elif uids is None:
         uids = [*_ordered(db, wanted), *_performed(db, wanted)]
     found: dict[str, Exam] = {}
     performed = sa.select(steps, links.c.study_uid).join(links, links.c.step == steps.c.uid)
@@ -107,6 +111,7 @@ def _exam(study: str, found: Attributes, changed_at: float) -> Exam:
     return Exam(
         study=study,
         patient_id=text(found, "PatientID"),
+        issuer=text(found, "IssuerOfPatientID"),
         patient_name=text(found, "PatientName"),
         birth_date=text(found, "PatientBirthDate"),
         modalities=[*filter(None, [text(found, "Modality")])],

@@ -33,6 +33,9 @@ orders = sa.Table(
     sa.Column("study_uid", SortedText, nullable=False, index=True),
     sa.Column("given", sa.JSON, nullable=False),  # what its source said
     sa.Column("attributes", sa.JSON, nullable=False),  # that, with what we supplied
+    # What a file last said, with the value that finds it. Both are null while `given` says that.
+    sa.Column("imported", sa.JSON(none_as_null=True)),
+    sa.Column("imported_key", SortedText, index=True),
     sa.Index("orders_by_day", "is_open", "date", "stations", "modality"),
 )
 

@@ -22,6 +22,7 @@ class ExamFilter(Question):
     until: date | None = None
     modality: str = Field(default="", max_length=16)
     studies: list[Uid] | None = Field(default=None, max_length=1000)
+    accession_numbers: list[str] | None = Field(default=None, max_length=1000)
     limit: int = Field(default=50, ge=1, le=1000)
 
 
@@ -39,6 +40,8 @@ class Exam(BaseModel):
     peers: dict[str, DeliveryState] = {}  # of the instance that is furthest behind
     order: OrderState | None = None
     step: str | None = None  # the status of its latest performed step
+    issuer: str = ""  # of the Patient ID
+    order_study: str = ""  # the Study UID of its order, if the images have another
 
 
 class Remedy(BaseModel):

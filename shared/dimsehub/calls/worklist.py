@@ -12,6 +12,7 @@ from dimsehub.events.worklist import OrderState
 from dimsehub.ports.calls import Call, Nothing, Question
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
+AddResult = Literal["created", "updated", "unchanged"]
 
 
 class WorklistQuery(Question):
@@ -32,6 +33,8 @@ class WorklistItems(BaseModel):
 class NewOrders(Question):
     orders: list[dict[str, Any]] = Field(min_length=1)
     date_order: DateOrder | None = None
+    as_new: bool = False  # never update an order that is like it
+    dry_run: bool = False
 
 
 class EditOrder(ById):
@@ -54,11 +57,31 @@ class Import(Question):
     dry_run: bool = False
 
 
+class ValueChange(BaseModel):
+    """Two values of one attribute, as text. A state is given as ScheduledProcedureStepStatus."""
+
+    keyword: str
+    old: str
+    new: str
+
+
+class OrderChange(BaseModel):
+    """What an import does to an order that is already known."""
+
+    id: str
+    where: str  # the file and the row
+    patient_id: str
+    patient_name: str
+    changes: list[ValueChange]
+    kept: list[ValueChange]  # edits that stay: `old` is the file's value, and `new` the order's
+
+
 class Imported(BaseModel):
     new: int
     changed: int
     unchanged: int
     notes: list[str]
+    orders: list[OrderChange] = []
 
 
 class OrderFilter(Question):
@@ -74,6 +97,13 @@ class OrderView(BaseModel):
     created: datetime
     changed: datetime
     attributes: Attributes
+
+
+class AddedOrder(OrderView):
+    """An order, with what adding it did. Only its state says whether it is on the worklist."""
+
+    result: AddResult
+    changes: list[ValueChange]
 
 
 class UpstreamView(BaseModel):
@@ -134,7 +164,7 @@ class StepState(BaseModel):
 
 
 FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True)
-ADD = Call("worklist", "add", NewOrders, OrderView, "operate")
+ADD = Call("worklist", "add", NewOrders, AddedOrder, "operate")
 EDIT = Call("worklist", "edit", EditOrder, OrderView, "operate")
 IMPORT = Call("worklist", "import", Import, Imported, "operate")
 ORDERS = Call("worklist", "orders", OrderFilter, OrderView, "read", is_search=True)

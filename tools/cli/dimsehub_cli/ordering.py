@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dimsehub.calls import worklist
-from dimsehub.calls.worklist import Difference, OrderFile, OrderView, StepView
+from dimsehub.calls.worklist import Difference, OrderFile, OrderView, StepView, ValueChange
 from dimsehub.dicom.worklist import STATION, flat_steps
 from dimsehub.errors import UsageError, describe
 from dimsehub_cli import identifiers, output
@@ -16,24 +16,38 @@ from dimsehub_cli.place import Place
 
 _SUFFIXES = (".wl", ".csv", ".tsv", ".json", ".hl7")
 _MISSING_SHOWN = 20
+_OPEN = ("scheduled", "started")
+_RESULTS = {  # what was done, and what a dry run would do
+    "created": ("Created.", "It would be created."),
+    "updated": ("Updated:", "It would be updated:"),
+    "unchanged": ("Unchanged.", "It would be unchanged."),
+}
 
 
 def list_orders(
     place: Place, arguments: list[str] | None, every: bool, limit: int | None, as_json: bool
 ) -> None:
     (keys,) = flat_steps(identifiers.parse(arguments, None, None))
-    states = [] if every else ["scheduled", "started"]
+    states = () if every else _OPEN
     found = ask(place, worklist.ORDERS, keys=keys, states=states, limit=limit)
     _show_orders(found[::-1], as_json, list(keys))
 
 
-def add(place: Place, arguments: list[str], date_order: str | None, as_json: bool) -> None:
+def add(place: Place, arguments: list[str], as_json: bool, **options: object) -> None:
     if bare := [each for each in arguments if "=" not in each]:
         raise UsageError(f"{bare[0]!r} is not KEY=VALUE. Put a value with spaces in quotes.")
     order = identifiers.each_once(each.partition("=")[::2] for each in arguments)
-    (added,) = found = ask(place, worklist.ADD, orders=[order], date_order=date_order)
+    (added,) = found = ask(place, worklist.ADD, orders=[order], **options)
     _show_orders(found, as_json)
-    if STATION not in added.attributes:
+    if not as_json:
+        output.say(_RESULTS[added.result][bool(options["dry_run"])])
+        for change in added.changes:
+            output.say(f"  {_change(change)}")
+    if added.result != "created":
+        output.note("It is like an order that was there. To add another, give --new.")
+    if added.state not in _OPEN:
+        output.note(f"That order is {added.state}, so it is not on the worklist.")
+    elif STATION not in added.attributes:
         output.note(f"It has no {STATION}, so a device that asks by its title will not see it.")
 
 
@@ -48,6 +62,12 @@ def import_files(place: Place, paths: list[Path], as_json: bool, **options: obje
         f"{verb} {total}: {result.new:,} new, {result.changed:,} changed, "
         f"{result.unchanged:,} as before."
     )
+    for each in result.orders:
+        output.say(f"{each.where}: order {each.id}, {each.patient_name} ({each.patient_id})")
+        for change in each.changes:
+            output.say(f"  {_change(change)}")
+        for edit in each.kept:
+            output.say(f"  {edit.keyword} stays {edit.new!r}, as edited; the file has {edit.old!r}")
     for note in result.notes:
         output.note(note)
 
@@ -97,6 +117,10 @@ def _show_orders(found: Sequence[OrderView], as_json: bool, more: Sequence[str] 
     columns: dict[str, Any] = columns_of(ID="id", State="state")
     columns |= {h: partial(value, k) for k, h in (headings | identifiers.ORDER_COLUMNS).items()}
     show(found, "order", columns, as_json)
+
+
+def _change(each: ValueChange) -> str:
+    return f"{each.keyword}: {each.old!r} -> {each.new!r}"
 
 
 def _result(step: StepView) -> str:

@@ -61,13 +61,18 @@ def add(
         Argument(metavar="KEY=VALUE...", help="At least PatientID, PatientName and Modality."),
     ],
     date_order: DateOrder = None,
+    as_new: Annotated[
+        bool, Option("--new", help="Add another order, even if there is one like it.")
+    ] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Say what it would do.")] = False,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
     """Schedule one step, for today unless ScheduledProcedureStepStartDate is given."""
     from dimsehub_cli import ordering
 
-    ordering.add(Place(data, None), values, date_order, as_json)
+    options = {"date_order": date_order, "as_new": as_new, "dry_run": dry_run}
+    ordering.add(Place(data, None), values, as_json, **options)
 
 
 @orders.command("import")
@@ -85,7 +90,7 @@ def import_orders(
     ignore_column: Annotated[
         list[str] | None, Option(metavar="HEADER", help="Leave this column out.")
     ] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Check and count; keep nothing.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the changes; keep nothing.")] = False,
     as_json: Json = False,
     data: Data = None,
 ) -> None:

@@ -14,6 +14,7 @@ export function exam({ study = "" }) {
   let series = { list: [] };
   async function load() {
     const timeline = await askOne("console/timeline", { study });
+    study = timeline.exams[0]?.study ?? study; // the images of an order may have another UID
     const state = JSON.stringify([timeline.exams.map((each) => each.instances), timeline.moments.length]);
     if (state !== series.state) {
       const isHeld = timeline.exams.some((each) => each.instances);

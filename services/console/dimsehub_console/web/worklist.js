@@ -11,6 +11,21 @@ const OPEN = ["scheduled", "started"];
 const STATES = [["open", "on the worklist"], ["any", "any"], "completed", "discontinued", "cancelled", "withdrawn"];
 const [DATE, TIME] = ["ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"];
 const STATION = "ScheduledStationAETitle";
+const STATUS = "ScheduledProcedureStepStatus";
+const LABELS = {
+  PatientName: "Name",
+  PatientID: "Patient ID",
+  PatientBirthDate: "Birth date",
+  PatientSex: "Sex",
+  [STATION]: "Station's AE title",
+  [DATE]: "Date",
+  [TIME]: "Time",
+  [STATUS]: "State",
+  RequestedProcedureDescription: "Procedure",
+  ScheduledProcedureStepDescription: "Step",
+  AccessionNumber: "Accession number",
+  ReferringPhysicianName: "Referring physician",
+};
 
 const flat = ({ attributes }) => ({ ...attributes, ...attributes.ScheduledProcedureStepSequence?.[0] });
 
@@ -72,26 +87,71 @@ const shownAs = (order) => ({
 });
 
 function fields(order) {
-  const field = (label, keyword, more) => input(label, keyword, { value: order[keyword], ...more });
+  const field = (keyword, more) => input(nameOf(keyword), keyword, { value: order[keyword], ...more });
   return h("div.pair",
-    field("Name", "PatientName", { required: true, placeholder: "Family^Given" }),
-    field("Patient ID", "PatientID", { required: true }),
-    field("Birth date", "PatientBirthDate", { type: "date" }),
+    field("PatientName", { required: true, placeholder: "Family^Given" }),
+    field("PatientID", { required: true }),
+    field("PatientBirthDate", { type: "date" }),
     select("Sex", "PatientSex", ["", "F", "M", "O"], order.PatientSex),
-    field("Modality", "Modality", { required: true, placeholder: "CT" }),
-    field("Station's AE title", STATION),
-    field("Date", DATE, { type: "date" }),
-    field("Time", TIME, { type: "time" }),
-    field("Procedure", "RequestedProcedureDescription"),
-    field("Step", "ScheduledProcedureStepDescription"),
-    field("Accession number", "AccessionNumber", { maxlength: 16 }),
-    field("Referring physician", "ReferringPhysicianName"));
+    field("Modality", { required: true, placeholder: "CT" }),
+    field(STATION),
+    field(DATE, { type: "date" }),
+    field(TIME, { type: "time" }),
+    field("RequestedProcedureDescription"),
+    field("ScheduledProcedureStepDescription"),
+    field("AccessionNumber", { maxlength: 16 }),
+    field("ReferringPhysicianName"));
+}
+
+const summary = (order) => listed(
+  personName(order.PatientName),
+  order.ScheduledProcedureStepDescription,
+  `${day(order[DATE])} ${clock(order[TIME])}`,
+  values(order[STATION]),
+  order.AccessionNumber && `accession ${order.AccessionNumber}`,
+);
+
+function shownValue(keyword, value) {
+  const format = { [DATE]: day, PatientBirthDate: day, [TIME]: clock }[keyword];
+  return value ? format?.(value) ?? value : "(empty)";
+}
+
+const nameOf = (keyword) => LABELS[keyword] ?? keyword;
+
+const change = ({ keyword, old, new: value }) =>
+  h("div", `${nameOf(keyword)}: `, h("del", shownValue(keyword, old)), " → ", h("ins", shownValue(keyword, value)));
+
+const keptEdit = ({ keyword, old, new: value }) => h("div.quiet",
+  `${nameOf(keyword)} stays ${shownValue(keyword, value)}, as edited. The file has ${shownValue(keyword, old)}.`);
+
+async function place(question) {
+  const { result, state } = await askOne("worklist/add", question);
+  const where = OPEN.includes(state) ? "It is on the worklist." : `It is ${state}, and not on the worklist.`;
+  return `The order ${result === "unchanged" ? "is" : "was"} ${result}. ${where}`;
 }
 
 const add = () => dialog("Add an order", fields({ [DATE]: dayOf(new Date()) }), "Add", async (order) => {
-  await askOne("worklist/add", { orders: [given(order)] });
-  return "The order is on the worklist.";
+  const question = { orders: [given(order)] };
+  const trial = await askOne("worklist/add", { ...question, dry_run: true });
+  // Even an order that arrives meanwhile is not updated unasked.
+  return trial.result === "created" ? place({ ...question, as_new: true }) : askFirst(question, trial);
 });
+
+/** There is an order like the new one. An order that has ended is not offered for an update. */
+function askFirst(question, trial) {
+  const before = Object.fromEntries(trial.changes.map((each) => [each.keyword, each.old]));
+  const state = before[STATUS]?.toLowerCase() ?? trial.state;
+  const canUpdate = trial.result === "updated" && OPEN.includes(trial.state);
+  const choices = [["another", "Add another order, and leave that one"], ["update", "Update that order"]];
+  const content = [
+    h("p", summary({ ...flat(trial), ...before }), " ", badge(state)),
+    canUpdate
+      ? [h("p", "An update would change:"), trial.changes.map(change), select("What to do", "choice", choices)]
+      : h("p", OPEN.includes(state) ? "It has these values, and is on the worklist." : "It is no longer on the worklist."),
+  ];
+  return dialog("There is an order like this one", content, canUpdate ? "Continue" : "Add another order",
+    ({ choice }) => place({ ...question, as_new: choice !== "update" }));
+}
 
 function edit(order) {
   const before = shownAs(order);
@@ -130,7 +190,15 @@ function importFiles() {
     const question = { ...given(rest), ignore_columns, files: await Promise.all(files.map(inBase64)) };
     const tally = (found) => ["new", "changed", "unchanged"].map((each) => `${number(found[each])} ${each}`).join(", ");
     const trial = await askOne("worklist/import", { ...question, dry_run: true });
-    const findings = [h("p", `Orders: ${tally(trial)}.`), trial.notes.map((note) => h("p.quiet", note))];
+    const columns = {
+      Order: (each) => twoLines(personName(each.patient_name), listed(each.patient_id, each.where)),
+      Change: (each) => [each.changes.map(change), each.kept.map(keptEdit)],
+    };
+    const findings = [
+      h("p", `Orders: ${tally(trial)}.`),
+      trial.orders.length > 0 && table(trial.orders, columns),
+      trial.notes.map((note) => h("p.quiet", note)),
+    ];
     return dialog("The files are good", findings, "Import", async () =>
       `Imported: ${tally(await askOne("worklist/import", question))}.`);
   });

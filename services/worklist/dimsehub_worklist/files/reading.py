@@ -17,6 +17,7 @@ from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, split_messages
 from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
+from dimsehub_worklist.orders.order import FILE
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
@@ -25,7 +26,7 @@ _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 def read_files(question: Import) -> tuple[list[Batch], list[str]]:
     """The batches, and notes for whoever imports them."""
     notes: list[str] = []
-    items = Batch(Intent.IMPORT, "file", [])  # worklist files come by the thousand, as one list
+    items = Batch(Intent.IMPORT, FILE, [])  # worklist files come by the thousand, as one list
     batches = [items]
     for file in question.files:
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
@@ -36,7 +37,7 @@ def read_files(question: Import) -> tuple[list[Batch], list[str]]:
             items.drafts += found
         elif found := _drafts(file, start, question, notes):
             check(found, question.date_order)
-            batches.append(Batch(Intent.IMPORT, "file", found))
+            batches.append(Batch(Intent.IMPORT, FILE, found))
         else:
             notes.append(f"{file.name} holds no order.")
     return batches, notes

@@ -1,17 +1,14 @@
 """Supply what a device needs and the order's source left out (PS3.4 Table K.6-1)."""
 
 import base64
-import hashlib
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from itertools import count
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, first, items, text
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
-    PLACER,
     PROCEDURE_CODES,
     PROCEDURE_DESCRIPTION,
     PROCEDURE_ID,
@@ -23,13 +20,13 @@ from dimsehub.dicom.worklist import (
     STEP_ID,
     STUDY,
 )
+from dimsehub.ids import new_id
 from dimsehub.settings import StationRule
 from dimsehub_worklist.orders.dates import today
 
 # A device may have copied these, so an order keeps them once it has them.
-_LASTING = (STUDY, PROCEDURE_ID, STEP_ID, START_DATE)
-_SEEDS = ("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate")
-_SEEDS_OF_REQUEST = (FILLER, PLACER, ACCESSION, PROCEDURE_ID, START_DATE, START_TIME)
+IDENTIFIERS = (STUDY, PROCEDURE_ID, STEP_ID)
+_LASTING = (*IDENTIFIERS, START_DATE)
 
 
 def complete(
@@ -48,15 +45,12 @@ def complete(
     _describe(order)
     for keyword in (STUDY, PROCEDURE_ID) if siblings else ():
         order.setdefault(keyword, siblings[0][keyword])
-    # From the content, so that the same file gives the same orders on any hub.
-    seeds = [text(order, k) for k in (*_SEEDS, *_SEEDS_OF_REQUEST)] + list(procedure_of(given))
+    # At random: one made from the content would come back after an edit, or after pruning.
     if STUDY not in order:
-        order[STUDY] = uids.derived_uid("study", *seeds, text(order, "Modality"))
-    if PROCEDURE_ID not in order:
-        order[PROCEDURE_ID] = _short_id("P", [text(order, STUDY)])
-    if STEP_ID not in order:
-        taken = {text(each, STEP_ID) for each in siblings}
-        order[STEP_ID] = _short_id("S", [text(order, STUDY), *seeds, *step_of(given)], taken)
+        order[STUDY] = uids.new_uid()
+    for keyword, prefix in ((PROCEDURE_ID, "P"), (STEP_ID, "S")):
+        if keyword not in order:
+            order[keyword] = _short_id(prefix)
     return order
 
 
@@ -122,7 +116,6 @@ def _code(order: Attributes, sequence: str, keyword: str) -> str:
     return text(first(order, sequence), keyword)
 
 
-def _short_id(prefix: str, seeds: list[str], taken: Container[str] = ()) -> str:
-    digests = (hashlib.sha256(repr((seeds, salt)).encode()).digest() for salt in count())
-    ids = (prefix + base64.b32encode(digest)[:11].decode() for digest in digests)
-    return next(each for each in ids if each not in taken)
+def _short_id(prefix: str) -> str:
+    """55 random bits. The end of a UUID has none of its fixed ones."""
+    return prefix + base64.b32encode(new_id().bytes[-7:])[:11].decode()

@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from functools import partial
+from itertools import combinations
 
 import sqlalchemy as sa
 
 from dimsehub.calls import worklist as calls
 from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import Import, Imported, NewOrders, OrderView
+from dimsehub.calls.worklist import AddedOrder, Import, Imported, NewOrders, OrderView
 from dimsehub.dicom.worklist import START_DATE, STATION
 from dimsehub.errors import UsageError
 from dimsehub.ports.calls import Handlers
@@ -17,8 +18,10 @@ from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Intent
-from dimsehub_worklist.orders.intake import Taken, edit, take
+from dimsehub_worklist.orders.intake import edit, take
 from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
+from dimsehub_worklist.orders.outcomes import Taken
+from dimsehub_worklist.orders.recognising import same_patient
 from dimsehub_worklist.tables import orders
 
 
@@ -41,15 +44,15 @@ class Desk:
             | calls.CANCEL.handled_by(self._cancel)
         )
 
-    async def _add(self, question: NewOrders) -> AsyncGenerator[OrderView]:
+    async def _add(self, question: NewOrders) -> AsyncGenerator[AddedOrder]:
         def read() -> Batch:
             drafts = drafts_of(question.orders, "")
             check(drafts, question.date_order)
-            return Batch(Intent.PLACE, "api", drafts)
+            return Batch(Intent.ADD if question.as_new else Intent.PLACE, "api", drafts)
 
-        taken = await self._book.write(partial(take, self._book, [await asyncio.to_thread(read)]))
+        taken = await self._take([await asyncio.to_thread(read)], dry_run=question.dry_run)
         for order in taken.orders.values():
-            yield order.view()
+            yield taken.added(order)
 
     async def _edit(self, question: calls.EditOrder) -> AsyncGenerator[OrderView]:
         check(drafts := drafts_of([question.values], ""), question.date_order)
@@ -58,22 +61,32 @@ class Desk:
         yield (await self._book.write(partial(edit, self._book, question.id, drafts[0]))).view()
 
     async def _import(self, question: Import) -> AsyncGenerator[Imported]:
+        try:
+            batches, notes = await asyncio.to_thread(read_files, question)
+            taken = await self._take(batches, dry_run=question.dry_run)
+        except BadOrder as error:
+            raise UsageError(f"{error}\nNothing was imported.") from None
+        listed = await asyncio.to_thread(taken.listed)
+        new, changed = len(taken.new), sum(bool(each.changes) for each in listed)
+        yield Imported(
+            new=new,
+            changed=changed,
+            unchanged=len(taken.orders) - new - changed,
+            notes=notes + _remarks(taken),
+            orders=listed,
+        )
+
+    async def _take(self, batches: list[Batch], *, dry_run: bool) -> Taken:
         def work(db: sa.Connection) -> Taken:
             taken = take(self._book, batches, db)
-            if question.dry_run:
+            if dry_run:
                 raise _OnlyTrying(taken)
             return taken
 
         try:
-            batches, notes = await asyncio.to_thread(read_files, question)
-            taken = await self._book.write(work)
+            return await self._book.write(work)
         except _OnlyTrying as trial:
-            taken = trial.taken
-        except BadOrder as error:
-            raise UsageError(f"{error}\nNothing was imported.") from None
-        new, changed = len(taken.new), len(taken.changed)
-        unchanged = len(taken.orders) - new - changed
-        yield Imported(new=new, changed=changed, unchanged=unchanged, notes=notes + _remarks(taken))
+            return trial.taken
 
     async def _cancel(self, question: ById) -> AsyncGenerator[OrderView]:
         """By our ID, or all the steps of an accession number or a study."""
@@ -90,7 +103,7 @@ class Desk:
                 )
             if not waiting:
                 raise UsageError(f"Order {found[0].id} is {found[0].state} already.")
-            if len({order["PatientID"] for order in waiting}) > 1:
+            if not all(same_patient(a.attributes, b) for a, b in combinations(waiting, 2)):
                 raise UsageError("Several patients' orders have this number. Name one by its ID.")
             for order in waiting:
                 self._book.move(db, order, "cancelled")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.errors import UsageError
 
 _LISTED = 10
@@ -12,7 +12,9 @@ _LISTED = 10
 
 class Intent(Enum):
     PLACE = auto()  # make it or update it, and bring it back if it was cancelled
-    IMPORT = auto()  # make it or update it
+    ADD = auto()  # make it, even if there is one like it
+    IMPORT = auto()  # make it, or apply what has changed since it was last imported
+    EDIT = auto()  # change the order that a person has picked
     CHANGE = auto()  # as PLACE, but any value may differ except the numbers that name it
     REPORT = auto()  # only its status
     MIRROR = auto()  # as an upstream provider lists it, however incomplete
@@ -67,6 +69,11 @@ class Batch:
     intent: Intent
     source: str
     drafts: list[Draft]
+
+
+def valued(attributes: Attributes) -> Attributes:
+    """Without the empty values, which only clear, and the character set of their source."""
+    return {k: value for k, value in attributes.items() if value and k != CHARACTER_SET}
 
 
 def raise_any(problems: Iterable[BadOrder]) -> None:

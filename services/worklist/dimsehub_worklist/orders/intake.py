@@ -1,20 +1,33 @@
 """Take drafts into the book: all of them, or none."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import sqlalchemy as sa
 
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS, STUDY
 from dimsehub.events.worklist import OrderState
+from dimsehub.identity import Match
 from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.completing import complete
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any
+from dimsehub_worklist.orders.completing import IDENTIFIERS, complete
+from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any, valued
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
-from dimsehub_worklist.orders.recognising import Known, has_its_id, names_it, same_patient
+from dimsehub_worklist.orders.outcomes import Taken
+from dimsehub_worklist.orders.recognising import (
+    Known,
+    has_its_id,
+    is_another_patient,
+    names_it,
+    patient_match,
+    same_number,
+    same_patient,
+)
+from dimsehub_worklist.orders.unique_numbers import clashes
 from dimsehub_worklist.steps.linking import link_waiting_steps
+from dimsehub_worklist.tables import orders
 
 _STATES: dict[str, OrderState] = {
     "STARTED": "started",
@@ -30,15 +43,6 @@ _REQUIRED = {
 }
 
 
-@dataclass
-class Taken:
-    """The orders that the drafts meant, and what became of them."""
-
-    orders: dict[str, Order] = field(default_factory=dict)
-    new: set[str] = field(default_factory=set)
-    changed: set[str] = field(default_factory=set)
-
-
 def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
     """Raises `BadOrder`, which undoes the transaction."""
     taken = Taken()
@@ -46,11 +50,19 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
         intake = _Intake(book, batch, db)
         raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
         taken.orders |= {order.id: order for order in intake.meant}
-        for order in intake.changed:
-            (taken.changed if order.revision else taken.new).add(order.id)
+        taken.places |= {order.id: draft.where for order, draft in intake.meant.items()}
+        taken.overruled |= intake.overruled
+        for order, before in intake.changed.items():
+            if before is None:
+                taken.new.add(order.id)
+            elif order.id not in taken.new:
+                taken.before.setdefault(order.id, before)
         book.save(db, intake.changed, is_copy=batch.intent is Intent.MIRROR)
-        link_waiting_steps(book, db, intake.changed)
-    taken.changed -= taken.new
+        for order in intake.imported_anew - intake.changed.keys():
+            db.execute(orders.update().filter_by(id=order.id), order.imported_columns())
+        # A step that was waiting may have started or ended its order.
+        moved = link_waiting_steps(book, db, intake.changed)
+        taken.orders |= {order.id: order for order in moved if order.id in taken.orders}
     return taken
 
 
@@ -60,7 +72,7 @@ def edit(book: Book, order_id: str, draft: Draft, db: sa.Connection) -> Order:
         raise BadOrder(f"There is no order {order_id}. `dimsehub orders` lists them.")
     order = Order.of(row)
     whole = replace(draft, attributes=order.given | draft.attributes)
-    intake = _Intake(book, Batch(Intent.IMPORT, order.source, [whole]), db)
+    intake = _Intake(book, Batch(Intent.EDIT, order.source, [whole]), db)
     intake.amend(whole, order)
     book.save(db, intake.changed)
     link_waiting_steps(book, db, intake.changed)
@@ -69,13 +81,16 @@ def edit(book: Book, order_id: str, draft: Draft, db: sa.Connection) -> Order:
 
 class _Intake:
     def __init__(self, book: Book, batch: Batch, db: sa.Connection) -> None:
-        self._intent, self._source = batch.intent, batch.source
+        self._intent, self._source, self._db = batch.intent, batch.source, db
         self._rules = book.source.current.worklist.stations
-        distinct = {json.dumps(_valued(d.attributes), sort_keys=True): d for d in batch.drafts}
+        distinct = {json.dumps(valued(d.attributes), sort_keys=True): d for d in batch.drafts}
         self._drafts = list(distinct.values())
-        self._known = Known(db, self._drafts)
+        self._known = Known(db, self._drafts, is_import=batch.intent is Intent.IMPORT)
+        self._reassigned: dict[str, list[Order]] = defaultdict(list)  # by their former study
         self.meant: dict[Order, Draft] = {}
-        self.changed: dict[Order, None] = {}
+        self.changed: dict[Order, Order | None] = {}  # each with what it was, unless it is new
+        self.imported_anew: set[Order] = set()
+        self.overruled: dict[str, Attributes] = {}
 
     def report(self) -> Iterator[BadOrder]:
         for draft in self._drafts:
@@ -96,52 +111,88 @@ class _Intake:
         # The known ones first, so that a new one is compared with them as they will be.
         for draft, order in sorted(zip(self._drafts, pairs, strict=True), key=lambda p: not p[1]):
             try:
-                order = self._update(draft, order) if order else self._make(draft)
+                if order and self._intent is not Intent.ADD:
+                    self._update(draft, order)
+                else:
+                    order = self._make(draft, is_repeat=order is not None)
             except BadOrder as problem:
                 if self._intent is not Intent.MIRROR:
                     yield problem
             else:
                 self.meant[order] = draft
+        if self._intent is not Intent.MIRROR:
+            yield from self._shared_numbers()
 
     def amend(self, draft: Draft, order: Order) -> None:
-        given = _valued(draft.attributes)
+        given = valued(draft.attributes)
         for other in self._known.of_request(given):
-            if other.id != order.id and other.state in OPEN and not same_patient(given, other):
-                raise self._clash(draft, other)
+            if other.id != order.id and is_another_patient(other.attributes, given):
+                self._check_request(draft, other)
         self._update(draft, order)
+        self.meant[order] = draft
+        raise_any(self._shared_numbers())
 
-    def _make(self, draft: Draft) -> Order:
-        given = _valued(draft.attributes)
+    def _make(self, draft: Draft, *, is_repeat: bool) -> Order:
+        given = valued(draft.attributes)
         for other in self._known.of_request(given):
             if not same_patient(given, other):
-                if other.state in OPEN and self._intent is not Intent.MIRROR:
-                    raise self._clash(draft, other)
+                if self._intent is not Intent.MIRROR:
+                    self._check_request(draft, other)
             elif other in self.meant and has_its_id(given, other):
                 where = self.meant[other].where or "another part of this message"
                 raise draft.problem(STEP_ID, f"{where} has this step too, with other values.")
-        attributes = self._completed(draft, given, {}, self._known.of_procedure(given))
-        order = Order(self._source, given, attributes)
+            elif has_its_id(given, other) and self._intent is Intent.ADD:
+                raise draft.problem(STEP_ID, f"order {other.id} has this ID. Give another.")
+        # Only a number can say that an exam which is ordered again belongs to the same study.
+        is_own_study = is_repeat and not given.keys() & NUMBER_COLUMNS.keys()
+        siblings = [] if is_own_study else self._known.of_procedure(given)
+        order = Order(self._source, given, self._completed(draft, given, {}, siblings))
+        order.imported = given if self._intent is Intent.IMPORT else None
+        self.changed[order] = None
         self._set_state(order, given)
         self._known.add(order)
-        self.changed[order] = None
         return order
 
-    def _update(self, draft: Draft, order: Order) -> Order:
+    def _update(self, draft: Draft, order: Order) -> None:
         is_mirror = self._intent is Intent.MIRROR
         if is_mirror and order.source != self._source and order.state != "withdrawn":
-            return order  # or two sources would undo each other's work at every poll
-        given = _valued(draft.attributes if is_mirror else order.given | draft.attributes)
-        attributes = self._completed(draft, given, order.attributes, [])
+            return  # or two sources would undo each other's work at every poll
+        is_import = self._intent is Intent.IMPORT
+        values = self._changed_in_file(draft, order) if is_import else draft.attributes
+        given = valued(values if is_mirror else order.given | values)
+        earlier, siblings = order.attributes, []
+        # A device may have copied the identifiers that we made, and used them for the first
+        # patient. The order of an exam that is over keeps them, since they lead to its images.
+        is_over = order.state in ("completed", "discontinued")
+        if not is_over and is_another_patient(earlier, given):
+            earlier = {k: value for k, value in earlier.items() if k not in IDENTIFIERS}
+            siblings = [o for o in self._reassigned[order[STUDY]] if same_patient(given, o)]
+            self._reassigned[order[STUDY]].append(order)
+        attributes = self._completed(draft, given, earlier, siblings)
         if (given, attributes) != (order.given, order.attributes):
+            self._before_change(order)
             order.given, order.attributes, order.source = given, attributes, self._source
-            self.changed[order] = None
         is_placed = self._intent in (Intent.PLACE, Intent.CHANGE)
-        is_live = text(draft.attributes, STEP_STATUS) not in _STATES
+        is_live = text(values, STEP_STATUS) not in _STATES
         if order.state == "withdrawn" or (order.state == "cancelled" and is_placed and is_live):
+            self._before_change(order)
             order.state, order.source = "scheduled", self._source
-            self.changed[order] = None
-        self._set_state(order, draft.attributes)
-        return order
+        self._set_state(order, values)
+
+    def _changed_in_file(self, draft: Draft, order: Order) -> Attributes:
+        """A value that is as it was at the last import does not undo what was edited since."""
+        last, values = order.imported or order.given, draft.attributes
+        fresh = {k: value for k, value in values.items() if (value or "") != last.get(k, "")}
+        if valued(last | fresh) != last and not same_patient(values, order):
+            cause = f"order {order.id} came from here, but its patient has been changed since."
+            remedy = "Give the patient that it has now, or leave this one out."
+            raise draft.problem("PatientID", f"{cause} {remedy}", Fault.CLASH)
+        if last != order.given:
+            self.overruled[order.id] = {k: value for k, value in values.items() if k not in fresh}
+        if (imported := valued(last | fresh)) != order.imported:
+            order.imported = imported
+            self.imported_anew.add(order)
+        return fresh
 
     def _completed(
         self, draft: Draft, given: Attributes, earlier: Attributes, siblings: list[Order]
@@ -155,19 +206,33 @@ class _Intake:
     def _set_state(self, order: Order, given: Attributes) -> None:
         state = _STATES.get(text(given, STEP_STATUS), order.state)
         if order.state in OPEN and state != order.state:
+            self._before_change(order)
             order.state = state
-            self.changed[order] = None
 
-    def _clash(self, draft: Draft, other: Order) -> BadOrder:
-        number = next(
-            k for k in NUMBER_COLUMNS if other[k] and text(draft.attributes, k) == other[k]
-        )
-        if other in self.meant:
-            clash = f"{self.meant[other].where} has this number for another patient."
-        else:
-            clash = f"order {other.id} has this number for another patient. Cancel that one first."
-        return draft.problem(number, clash, Fault.CLASH)
+    def _before_change(self, order: Order) -> None:
+        self.changed.setdefault(order, replace(order))
 
+    def _check_request(self, draft: Draft, other: Order) -> None:
+        """For an order of the draft's request whose patient is not surely the draft's."""
+        given = draft.attributes
+        shared = [k for k in NUMBER_COLUMNS if same_number(given, other.attributes, k)]
+        is_doubtful = patient_match(given, other.attributes) is Match.DOUBTFUL
+        if other.state in OPEN and (shared or is_doubtful):
+            raise self._clash(draft, shared[0] if shared else "PatientID", other)
 
-def _valued(attributes: Attributes) -> Attributes:
-    return {k: value for k, value in attributes.items() if value and k != CHARACTER_SET}
+    def _shared_numbers(self) -> Iterator[BadOrder]:
+        for order, keyword, other in clashes(self._db, self.changed):
+            yield self._clash(self.meant[order], keyword, other)
+
+    def _clash(self, draft: Draft, keyword: str, other: Order) -> BadOrder:
+        holder = f"order {other.id}"
+        remedy = "Cancel that one first." if other.state in OPEN else "Give this one another."
+        if other in self.meant and not other.revision:
+            holder, remedy = self.meant[other].where or "another part of this message", ""
+        cause = f"{holder} has this number for another patient."
+        if patient_match(draft.attributes, other.attributes) is Match.DOUBTFUL:
+            cause = (
+                f"{holder} has this number, but its name or birth date suggests another patient."
+            )
+            remedy = "If they are one person, correct the one that is wrong."
+        return draft.problem(keyword, f"{cause} {remedy}".strip(), Fault.CLASH)

@@ -23,6 +23,8 @@ from dimsehub.ids import new_id
 from dimsehub_worklist.tables import orders
 
 OPEN: tuple[OrderState, ...] = ("scheduled", "started")
+CALLED_OFF: tuple[OrderState, ...] = ("cancelled", "withdrawn")
+FILE = "file"  # the source of an imported order
 # What names a request, the most telling first.
 NUMBER_COLUMNS = {
     FILLER: orders.c.filler_number,
@@ -35,6 +37,8 @@ TEXT_COLUMNS = NUMBER_COLUMNS | {"PatientID": orders.c.patient_id, "Modality": o
 
 @dataclass(eq=False, slots=True)
 class Order:
+    """One scheduled step. `given` is what it was told, and `attributes` adds what we supplied."""
+
     source: str
     given: Attributes
     attributes: Attributes
@@ -43,10 +47,14 @@ class Order:
     revision: int = 0  # until it is first saved
     created_at: float = field(default_factory=time.time)
     changed_at: float = 0
+    imported: Attributes | None = None  # what a file last said, whatever was edited afterwards
 
     @classmethod
     def of(cls, row: Any) -> Self:
-        return cls(*row)
+        order = cls(*row)
+        if order.imported is None and order.source == FILE:
+            order.imported = {**order.given}
+        return order
 
     def __getitem__(self, keyword: str) -> str:
         return text(self.attributes, keyword)
@@ -63,11 +71,17 @@ class Order:
             **{name: getattr(self, name) for name in _FIELDS},
             **{column.name: first_value(attributes, k) for k, column in TEXT_COLUMNS.items()},
             **name_columns(attributes),
+            **self.imported_columns(),
             "is_open": self.state in OPEN,
             "date": day_of(attributes, START_DATE),
             "time": first_value(attributes, START_TIME).replace(":", ""),
             "stations": self[STATION],
         }
+
+    def imported_columns(self) -> dict[str, Any]:
+        if not self.imported or (self.source == FILE and self.imported == self.given):
+            return {"imported": None, "imported_key": None}
+        return {"imported": self.imported, "imported_key": search_keys(self.imported)[0][1]}
 
     def view(self) -> OrderView:
         return OrderView(
@@ -78,6 +92,12 @@ class Order:
             changed=datetime.fromtimestamp(self.changed_at, UTC),
             attributes=self.with_status(),
         )
+
+
+def search_keys(attributes: Attributes) -> list[tuple[str, str]]:
+    """The keywords and values by which an order's request is looked up."""
+    numbers = [(k, first_value(attributes, k)) for k in NUMBER_COLUMNS if attributes.get(k)]
+    return numbers or [("PatientID", first_value(attributes, "PatientID"))]
 
 
 _FIELDS = [each.name for each in fields(Order)]

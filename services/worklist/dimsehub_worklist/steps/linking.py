@@ -9,14 +9,15 @@ from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import COMPLETED, IN_PROGRESS, SCHEDULED_STEPS
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
+from dimsehub.identity import Match, PatientIdentity, compare
 from dimsehub.ports.tables import among
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 
 
-def link(book: Book, db: sa.Connection, uid: str, attributes: Attributes) -> None:
-    """A link that has found its order stays."""
+def link(book: Book, db: sa.Connection, uid: str, attributes: Attributes) -> list[Order]:
+    """Return the step's orders. A link that has found its order stays."""
     known = {row.position: row.order_id for row in db.execute(links.select().filter_by(step=uid))}
     for position, item in enumerate(items(attributes, SCHEDULED_STEPS)):
         if not known.get(position):
@@ -29,11 +30,13 @@ def link(book: Book, db: sa.Connection, uid: str, attributes: Attributes) -> Non
             }
             db.execute(links.delete().filter_by(step=uid, position=position))
             db.execute(links.insert(), row)
-    for found in among(db, ORDERS, orders.c.id, filter(None, known.values())):
-        _follow_steps(book, db, Order.of(found))
+    linked = [*map(Order.of, among(db, ORDERS, orders.c.id, filter(None, known.values())))]
+    for order in linked:
+        _follow_steps(book, db, order)
+    return linked
 
 
-def link_waiting_steps(book: Book, db: sa.Connection, arrived: Collection[Order]) -> None:
+def link_waiting_steps(book: Book, db: sa.Connection, arrived: Collection[Order]) -> list[Order]:
     """An order may arrive after its step: from a RIS that was down, or for an emergency."""
     unlinked = sa.select(links.c.step).filter_by(order_id="")
     waiting = {
@@ -41,8 +44,8 @@ def link_waiting_steps(book: Book, db: sa.Connection, arrived: Collection[Order]
         for column, keyword in ((links.c.study_uid, STUDY), (links.c.accession_number, ACCESSION))
         for row in among(db, unlinked, column, filter(None, (each[keyword] for each in arrived)))
     }
-    for step in among(db, steps.select(), steps.c.uid, waiting):
-        link(book, db, step.uid, step.attributes)
+    rows = among(db, steps.select(), steps.c.uid, waiting)
+    return [order for step in rows for order in link(book, db, step.uid, step.attributes)]
 
 
 def _order_meant(db: sa.Connection, item: Attributes, step: Attributes) -> Order | None:
@@ -53,15 +56,20 @@ def _order_meant(db: sa.Connection, item: Attributes, step: Attributes) -> Order
     def same(order: Order, keyword: str) -> bool:
         return order[keyword] == text(item, keyword) != ""
 
+    def is_theirs(order: Order) -> bool:
+        return compare(PatientIdentity.of(step), PatientIdentity.of(order.attributes)) is Match.SAME
+
     # In a group case the study is a new one. And a device that makes up accession numbers may hit
     # on a real one, so that number needs the patient or both IDs beside it.
     found = having(orders.c.study_uid, STUDY)
     by_number = [
         order
         for order in having(orders.c.accession_number, ACCESSION)
-        if order["PatientID"] == text(step, "PatientID")
-        or (same(order, PROCEDURE_ID) and same(order, STEP_ID))
+        if is_theirs(order) or (same(order, PROCEDURE_ID) and same(order, STEP_ID))
     ]
+    # Another patient's order is linked only if there is no other. Reconciliation reports that.
+    if any(map(is_theirs, (*found, *by_number))):
+        found, by_number = [*filter(is_theirs, found)], [*filter(is_theirs, by_number)]
     named = [order for order in (*found, *by_number) if same(order, STEP_ID)]
     found = named or found or by_number
     for test in (

@@ -7,7 +7,7 @@ import asyncio
 import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, Literal
@@ -23,9 +23,11 @@ from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
 from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
+from dimsehub.identity import Match, PatientIdentity, compare
 from dimsehub.ports.calls import Calls
 from dimsehub.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.steps.moved_studies import orders_moved_to
 from dimsehub_worklist.tables import links, orders, steps
 
 _PAGE = 100
@@ -38,10 +40,17 @@ _NO_PROBLEM = {"in progress", "complete"}
 class _Exam:
     step: Any
     orders: list[tuple[Attributes, Order | None]]  # each scheduled step that it names
+    holdings: list[Holding] = field(default_factory=list)
+    moved: dict[int, Order] = field(default_factory=dict)  # by the holding's place in that list
 
     @property
     def studies(self) -> list[str]:
         return _distinct(text(item, STUDY) for item, _ in self.orders)
+
+    @property
+    def is_moved(self) -> bool:
+        """Whether a person has decided, for all its images, which order they belong to."""
+        return bool(self.moved) and len(self.moved) == len(self.holdings)
 
     @property
     def instances(self) -> list[str]:
@@ -101,14 +110,14 @@ class Reconciler:
         outage = ""
         for start in range(0, len(uids), _PAGE):
             exams = await self._tables.read(partial(_load, uids[start : start + _PAGE]))
-            held: list[Holding] = []
             try:
-                held = [] if outage else await self._holdings(exams)
+                if not outage:
+                    await self._find_holdings(exams)
+                    await self._find_moves(exams)
             except Unavailable as error:
                 outage = str(error)
-            by_instance = {uid: holding for holding in held for uid in holding.instances}
             for exam in exams:
-                view = _view(exam, held, by_instance, outage)
+                view = _view(exam, outage)
                 if _is_whole(view):
                     await self._note_whole(exam.step)
                 yield (
@@ -117,12 +126,30 @@ class Reconciler:
                     else view
                 )
 
-    async def _holdings(self, exams: list[_Exam]) -> list[Holding]:
+    async def _find_holdings(self, exams: list[_Exam]) -> None:
         question = Wanted(
             studies=[uid for exam in exams for uid in exam.studies],
             instances=[uid for exam in exams for uid in exam.instances],
         )
-        return [holding async for holding in self._storage.ask(HOLDINGS, question)]
+        held = [holding async for holding in self._storage.ask(HOLDINGS, question)]
+        by_instance = {uid: holding for holding in held for uid in holding.instances}
+        for exam in exams:
+            studies = exam.studies
+            found = [by_instance[uid] for uid in exam.instances if uid in by_instance]
+            found += [each for each in held if text(each.study, STUDY) in studies]
+            exam.holdings = [*{id(each): each for each in found}.values()]
+
+    async def _find_moves(self, exams: list[_Exam]) -> None:
+        strays = [
+            (exam, place, holding.study)
+            for exam in exams
+            for place, holding in enumerate(exam.holdings)
+            if text(holding.study, ACCESSION) not in {o[ACCESSION] for _, o in exam.orders if o}
+        ]
+        found = await orders_moved_to(self._tables, self._storage, [each[2] for each in strays])
+        for (exam, place, _), order in zip(strays, found, strict=True):
+            if order:
+                exam.moved[place] = order
 
     async def _note_whole(self, step: Any) -> None:
         if not step.was_whole:
@@ -150,15 +177,13 @@ def _load(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
     ]
 
 
-def _view(
-    exam: _Exam, held: list[Holding], by_instance: dict[str, Holding], outage: str
-) -> StepView:
-    step, listed, studies, notes = exam.step, exam.instances, exam.studies, []
-    holdings = {id(by_instance[uid]): by_instance[uid] for uid in listed if uid in by_instance}
-    holdings |= {id(each): each for each in held if text(each.study, STUDY) in studies}
-    missing = [uid for uid in listed if uid not in by_instance and not outage]
+def _view(exam: _Exam, outage: str) -> StepView:
+    step, listed, studies = exam.step, exam.instances, exam.studies
+    notes = [*_moves(exam)]
+    held = {uid for each in exam.holdings for uid in each.instances}
+    missing = [uid for uid in listed if uid not in held and not outage]
     # Some devices send a processed form of an image instead, under its UID and one more number.
-    unlisted = {uid for each in holdings.values() for uid in each.instances} - {*listed}
+    unlisted = held - {*listed}
     if varied := {uid.rpartition(".")[0] for uid in unlisted} & {*missing}:
         notes.append(f"Arrived in another form, under a longer UID: {len(varied)}.")
         missing = [uid for uid in missing if uid not in varied]
@@ -167,13 +192,13 @@ def _view(
         missing = []
     notes += [f"Storage cannot be asked: {outage}."] if outage else []
     notes += [] if step.was_created else ["Its N-CREATE never arrived."]
-    differences = list(
-        {each.model_dump_json(): each for each in _differences(exam, [*holdings.values()])}.values()
-    )
+    differences = list({each.model_dump_json(): each for each in _differences(exam)}.values())
+    named = [] if exam.is_moved else [order for _, order in exam.orders]
+    ordered = [*named, *exam.moved.values()]
     findings: dict[Finding, object] = {
         "in progress": step.status not in FINAL,
         "missing": missing and step.status in FINAL,
-        "unscheduled": not exam.orders or not all(order for _, order in exam.orders),
+        "unscheduled": not exam.is_moved and not (named and all(named)),
         "differs": differences,
         "unchecked": outage and not step.was_whole,
     }
@@ -187,7 +212,7 @@ def _view(
         patient_name=text(step.attributes, "PatientName"),
         accession_numbers=_distinct(text(item, ACCESSION) for item, _ in exam.orders),
         studies=studies,
-        orders=_distinct(order.id for _, order in exam.orders if order),
+        orders=_distinct(order.id for order in ordered if order),
         findings=[name for name, applies in findings.items() if applies] or ["complete"],
         instances=len(listed),
         missing=missing,
@@ -200,28 +225,37 @@ def _is_whole(view: StepView) -> bool:
     return not {"in progress", "missing", "unchecked"} & {*view.findings}
 
 
-def _differences(exam: _Exam, holdings: list[Holding]) -> Iterator[Difference]:
+def _moves(exam: _Exam) -> Iterator[str]:
+    for order in {each.id: each for each in exam.moved.values()}.values():
+        yield f"Its images were moved to order {order.id}, accession number {order[ACCESSION]}."
+    for _, named in exam.orders if exam.is_moved else ():
+        if named:
+            yield f"Order {named.id}, which it named, has none of them and may still be due."
+
+
+def _differences(exam: _Exam) -> Iterator[Difference]:
     ordered = [order for _, order in exam.orders if order]
-    for item, order in exam.orders:
+    for item, order in () if exam.is_moved else exam.orders:
         if order:
             yield from _compare(
                 order, exam.step.attributes | {ACCESSION: text(item, ACCESSION)}, "step"
             )
-    for holding in holdings if ordered else ():
+    for place, holding in enumerate(exam.holdings):
         # The images of a group case carry the accession number of one order, or none.
         number = text(holding.study, ACCESSION)
-        yield from _compare(
-            next((o for o in ordered if o[ACCESSION] == number), ordered[0]),
-            holding.study,
-            "images",
-        )
+        fitting = [exam.moved.get(place), *(o for o in ordered if o[ACCESSION] == number), *ordered]
+        if order := next(filter(None, fitting), None):
+            yield from _compare(order, holding.study, "images")
 
 
 def _compare(
     order: Order, found: Attributes, where: Literal["step", "images"]
 ) -> Iterator[Difference]:
     """A value that a device leaves empty is no difference: some do, by their settings."""
-    for keyword in ("PatientID", "PatientName", "PatientBirthDate", ACCESSION):
+    keywords = ["PatientName", "PatientBirthDate", ACCESSION]
+    if compare(PatientIdentity.of(order.attributes), PatientIdentity.of(found)) is not Match.SAME:
+        keywords = ["PatientID", "IssuerOfPatientID", *keywords]
+    for keyword in keywords:
         ours, theirs = order[keyword], text(found, keyword)
         is_same = (
             _spellings(ours) & _spellings(theirs) if keyword == "PatientName" else ours == theirs

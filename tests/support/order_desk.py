@@ -1,0 +1,48 @@
+"""The worklist's orders in a database in memory, with no hub around them."""
+
+import copy
+from types import SimpleNamespace
+
+import sqlalchemy as sa
+from sqlalchemy.dialects import sqlite
+
+from dimsehub.events.outbox import Outbox
+from dimsehub.jobs import JobStore
+from dimsehub.settings import Settings
+from dimsehub_worklist import tables
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
+from dimsehub_worklist.orders.intake import edit, take
+from dimsehub_worklist.orders.order import ORDERS, Order
+from tests.support.ordering import DATE
+
+PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
+STATUS = "ScheduledProcedureStepStatus"
+USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
+
+
+class Desk:
+    def __init__(self):
+        self.db = sa.create_engine("sqlite://").connect()
+        tables.metadata.create_all(self.db)
+        port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
+        source, outbox = (
+            SimpleNamespace(current=Settings()),
+            Outbox(tables.outbox, port, None, None),
+        )
+        self.outbox = outbox
+        self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
+
+    def take(self, *orders, intent=Intent.IMPORT, source="file"):
+        drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
+        return take(self.book, [Batch(intent, source, drafts)], self.db)
+
+    def place(self, *orders, intent=Intent.PLACE):
+        return self.take(*orders, intent=intent, source="api")
+
+    def edit(self, order, **values):
+        return edit(self.book, order.id, Draft("", values), self.db)
+
+    @property
+    def orders(self):
+        return [Order.of(row) for row in self.db.execute(ORDERS.order_by("created_at"))]

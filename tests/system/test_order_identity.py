@@ -1,0 +1,162 @@
+"""Orders stay with their patients, and a study that is moved to one is its exam. In both modes."""
+
+import base64
+
+import pytest
+
+from tests.support import ordering, peers
+from tests.support.calling import ask, complaint, one
+from tests.support.hubs import MORE_SERVICES
+from tests.support.instances import new_uid, study
+from tests.support.ordering import STATION, TIME, closing, creation, number, order, place, step
+from tests.support.processes import free_port
+
+ACCESSION, STUDY = "AccessionNumber", "StudyInstanceUID"
+
+
+@pytest.fixture(scope="module")
+def more_services():
+    return MORE_SERVICES
+
+
+@pytest.fixture(scope="module")
+def hub_settings(mode):
+    return {"hl7": {"port": free_port()}}
+
+
+def add(hub, values, **options):
+    return one(hub, "worklist/add", orders=[values], **options)
+
+
+def performed(hub, item, **values):
+    """The UID of a completed step whose one image has arrived."""
+    same = {k: item.get(k, "") for k in (STUDY, "PatientID", "PatientName", ACCESSION)}
+    peers.keep(hub, *(images := study(1, **same | values)))
+    ordering.update(hub, uid := ordering.create(hub, creation(item)), closing(images))
+    return uid
+
+
+def listed(hub, text):
+    exams = ask(hub, "console/exams", text=text)
+    return [(each["study"], each["instances"], bool(each["order"])) for each in exams]
+
+
+def story(hub, uid):
+    timeline = one(hub, "console/timeline", study=uid)
+    said = [each["what"].split()[0] for each in timeline["moments"]]
+    return [each["study"] for each in timeline["exams"]], sorted(said)
+
+
+def test_a_second_message_cannot_give_an_accession_number_to_another_patient(hub):
+    first, second = number(), number()
+    ordering.accepted(hub, ordering.orm(first))
+
+    answer = ordering.send_hl7(hub, ordering.orm(second).replace(f"A{second}", f"A{first}"))
+
+    assert answer.msa.msa_1.value == "AE" and "another patient" in answer.to_er7()
+    found = ordering.worklist(hub, AccessionNumber=f"A{first}", PatientID="")
+    assert [each.PatientID for each in found] == [f"P{first}"]
+
+
+def test_an_order_that_went_to_another_patient_shares_no_uid_with_its_repeat(hub):
+    first = add(hub, values := order(AccessionNumber=None))
+
+    edited = one(hub, "worklist/edit", id=first["id"], values={"PatientID": number()})
+    again = add(hub, values)
+
+    assert again["result"] == "created"
+    assert len({each["attributes"][STUDY] for each in (first, edited, again)}) == 3
+
+
+def test_adding_says_what_it_did(hub):
+    values = order(**{STATION: "CT1"})
+    moved, own = values | {STATION: "CT2"}, {"PatientID": values["PatientID"]}
+
+    results = [add(hub, values), add(hub, values), add(hub, moved, dry_run=True), add(hub, moved)]
+
+    assert [each["result"] for each in results] == ["created", "unchanged", "updated", "updated"]
+    assert results[3]["changes"] == [{"keyword": STATION, "old": "CT1", "new": "CT2"}]
+    performed(hub, results[0]["attributes"])
+    assert ordering.states(hub, **own) == ["completed"]
+    arguments = "orders", "add", *(f"{k}={value}" for k, value in moved.items())
+    told = hub.cli(*arguments)
+    assert "Unchanged." in told.stdout and "completed, so it is not on the worklist" in told.stderr
+    assert "Created." in hub.cli(*arguments, "--new").stdout
+    assert ordering.states(hub, **own) == ["completed", "scheduled"]
+    stranger = order(AccessionNumber=values[ACCESSION])
+    assert "another patient" in complaint(hub, "worklist/add", orders=[stranger], as_new=True)
+
+
+def test_a_file_is_imported_again_after_an_edit(hub, tmp_path):
+    patient, sheet = number(), tmp_path / "orders.csv"
+    text = f"PatientID,PatientName,Modality,{TIME},{STATION}\n{patient},Doe^Jo,CT,08:00,CT1\n"
+    file = {"name": sheet.name, "content": base64.b64encode(text.encode()).decode()}
+    one(hub, "worklist/import", files=[file])
+    placed = one(hub, "worklist/orders", keys={"PatientID": patient})
+    one(hub, "worklist/edit", id=placed["id"], values={TIME: "09:30"})
+
+    again = one(hub, "worklist/import", files=[file])
+    sheet.write_text(text.replace("CT1", "CT2"))
+    check = hub.cli("orders", "import", sheet, "--dry-run").stdout
+    hub.cli("orders", "import", sheet)
+
+    assert (again["new"], again["changed"], again["unchanged"]) == (0, 0, 1)
+    assert f"{STATION}: 'CT1' -> 'CT2'" in check and f"{TIME} stays '093000'" in check
+    now = one(hub, "worklist/orders", keys={"PatientID": patient})["attributes"]
+    assert (now[TIME], now[STATION]) == ("093000", "CT2")
+
+
+def test_a_step_of_the_same_id_from_another_issuer_is_not_the_orders_patient(hub):
+    (placed,) = place(hub, order(IssuerOfPatientID="NORTH"))
+    typed = {k: placed[k] for k in ("PatientID", "PatientName", ACCESSION)} | {STUDY: new_uid()}
+
+    by_number, by_uid = (
+        step(hub, ordering.create(hub, creation(item, IssuerOfPatientID="SOUTH")))
+        for item in (typed, placed)
+    )
+
+    assert "unscheduled" in by_number["findings"]
+    assert [each["keyword"] for each in by_uid["differences"]] == ["IssuerOfPatientID"]
+
+
+def test_a_study_that_is_moved_to_an_order_is_one_exam_with_it_until_that_is_undone(hub):
+    emergency = {STUDY: (uid := new_uid()), "PatientID": number(), "PatientName": "Trauma^One"}
+    step_uid, added = performed(hub, emergency), add(hub, order())
+    placed = added["attributes"]
+
+    moved = ask(hub, "storage/move-study", study=uid, to_order=placed[ACCESSION])[-1]
+
+    for text in (placed[ACCESSION], placed["PatientID"], placed[STUDY], uid):
+        assert listed(hub, text) == [(uid, 1, True)]
+    told = [uid], ["Completed", "Correction", "Ordered:", "Received", "Started"]
+    assert story(hub, uid) == story(hub, placed[STUDY]) == told
+    found = step(hub, step_uid)
+    assert (found["findings"], found["orders"]) == (["complete"], [added["id"]])
+
+    ask(hub, "storage/undo-correction", id=moved["id"])
+
+    assert listed(hub, placed[ACCESSION]) == [(placed[STUDY], 0, True)]
+    assert story(hub, placed[STUDY]) == ([placed[STUDY]], ["No", "Ordered:"])
+    assert step(hub, step_uid)["findings"] == ["unscheduled"]
+
+
+def test_a_study_of_the_wrong_worklist_item_leaves_that_order_without_images(hub):
+    picked, meant, third, other = place(hub, *(order() for _ in range(4)))
+    step_uid = performed(hub, picked)
+    by_mistake = performed(hub, third, **{k: other[k] for k in ("PatientID", ACCESSION)})
+
+    ask(hub, "storage/move-study", study=picked[STUDY], to_order=meant[ACCESSION])
+
+    assert listed(hub, meant["PatientID"]) == [(picked[STUDY], 1, True)]
+    assert listed(hub, picked[ACCESSION]) == [(picked[STUDY], 0, True)]
+    found = step(hub, step_uid)
+    assert found["findings"] == ["complete"] and "may still be due" in found["notes"][1]
+    assert step(hub, by_mistake)["findings"] == ["differs"]  # nobody has moved those images
+
+
+def test_another_patients_study_with_an_orders_number_is_not_its_exam(hub):
+    (placed,) = place(hub, order())
+    peers.keep(hub, *(images := study(1, AccessionNumber=placed[ACCESSION])))
+
+    expected = {(placed[STUDY], 0, True), (images[0].StudyInstanceUID, 1, False)}
+    assert {*listed(hub, placed[ACCESSION])} == expected
