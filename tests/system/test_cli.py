@@ -19,8 +19,7 @@ from tests.support.servers import Orthanc
 @pytest.fixture(scope="module")
 def orthanc(embedded, tmp_path_factory):
     with Orthanc(tmp_path_factory.mktemp("orthanc"), {"DIMSEHUB": embedded.port}) as server:
-        embedded.configure({"peers": {"ORTHANC": {"host": server.host, "port": server.port}}})
-        wait_until(lambda: "peers reloaded" in embedded.log)
+        embedded.reconfigure({"peers": {"ORTHANC": {"host": server.host, "port": server.port}}})
         yield server
 
 
