@@ -16,6 +16,8 @@ from dimsehub_worklist.orders.drafts import BadOrder, Fault
 NULL = '""'  # delete the value, where an empty field leaves it as it is (HL7 v2.5.1, 2.5.3)
 
 _ESCAPES = {"|": "F", "^": "S", "~": "R", "&": "T", "\\": "E"}
+_MOST_PARTS = 250_000  # the parser makes an object of each
+_LONGEST_HEADER = 8192
 _LINE_BREAKS = re.compile(r"\r\n|\r|\n")
 
 
@@ -60,6 +62,7 @@ class Segment:
 
 class Message:
     def __init__(self, text: str, codec: str) -> None:
+        _check_parts(text)
         # Some senders end their segments as lines of a file end.
         lines = [line.lstrip() for line in text.split("\r" if "\r" in text else "\n")]
         lines = [line for line in lines if line]
@@ -97,6 +100,7 @@ class Message:
     def header_of(cls, data: bytes) -> Self:
         """Enough to answer a message whose text cannot be decoded."""
         first = re.split(rb"[\r\n]", data.removeprefix(b"\xef\xbb\xbf").lstrip(), maxsplit=1)[0]
+        first = first[:_LONGEST_HEADER]
         # A kanji's bytes can be those of a separator.
         first = re.sub(rb"\x1b\$.*?\x1b\([BJ]", b"", first)
         return cls(first.decode("latin_1"), "latin_1")
@@ -112,6 +116,17 @@ class Message:
         """The same for a message that is sent again, even under a new time."""
         identity = (*(self.header.get(field) for field in (3, 4, 10)), self._body)
         return hashlib.sha256(repr(identity).encode()).hexdigest()
+
+
+def _check_parts(text: str) -> None:
+    """Before parsing, which takes hundreds of bytes and several microseconds for each separator."""
+    encoding = text.lstrip()[3:8]  # field, component, repetition, escape and subcomponent
+    separators = {*encoding[:3], *encoding[4:], "\r" if "\r" in text else "\n"}
+    if sum(map(text.count, separators)) > _MOST_PARTS:
+        raise BadOrder(
+            f"The message has more than {_MOST_PARTS:,} fields, repetitions and components.",
+            Fault.STRUCTURE,
+        )
 
 
 def split_messages(content: bytes) -> Iterator[bytes]:
