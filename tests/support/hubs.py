@@ -20,7 +20,12 @@ SERVICES = ("gateway", "storage", "commitment")
 MORE_SERVICES = ("worklist", "print", "media", "console")
 # The service that answers each command in a cluster; a gateway answers the rest.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
-OWNERS |= {"commitments": "commitment", "orders": "worklist", "steps": "worklist"}
+OWNERS |= {
+    "commitments": "commitment",
+    "orders": "worklist",
+    "steps": "worklist",
+    "hl7": "worklist",
+}
 OWNERS |= {"print": "print", "films": "print", "media": "media"}
 OWNERS |= {"tokens": "console", "audit": "console", "correct": "storage"}
 OWNERS |= {"console": "console", "dose": "storage", "conflicts": "storage"}

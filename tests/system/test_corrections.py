@@ -330,4 +330,4 @@ def test_adt_messages_correct_and_merge_images_and_orders(embedded):
         ("ADT A08", "HL7"),
     ]
     assert adt(embedded, "A40", known.PatientID, "Roe", "") == "AE"
-    assert adt(embedded, "A01", known.PatientID, "Roe", "") == "AR"
+    assert adt(embedded, "A20", known.PatientID, "Roe", "") == "AR"

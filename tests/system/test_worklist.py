@@ -270,7 +270,7 @@ def test_an_hl7_order_is_placed_once_changed_and_cancelled(hub):
 @pytest.mark.parametrize(
     ("text", "code", "cause"),
     [
-        (orm("1", kind="ADT^A01"), "AR", "MSH-9"),
+        (orm("1", kind="ADT^A20"), "AR", "MSH-9"),
         (orm("1", kind="ORM^O99", version="2.5.1"), "AR", "201"),
         ("hello", "AR", "no HL7 message"),
         (orm("1", "ZZ"), "AE", "ORC-1"),

@@ -15,7 +15,7 @@ from tests.unit.test_order_files import read
 
 PID = segment("PID", f3="P1^^^HOSP^MR~X9^^^OLD", f5="Doe^Jane^Q^Jr^Dr", f7="19700203", f8="F")
 PV1 = segment("PV1", f2="I", f3="ICU^4^B", f8="7^Ref^Rita", f15="A0~B6", f19="V1^^^HOSP")
-ORC = segment("ORC", f1="NW", f2="PL1^HIS", f3="FL1^RIS", f5="SC", f7="1^^^202601021015+0100^^S")
+ORC = segment("ORC", f1="NW", f2="PL1^HIS", f3="FL1^RIS", f5="SC", f7="1^^^202601021015^^S")
 OBR = {"f4": "P1^Chest^L^X1^Chest PA^99RIS", "f13": "Pacemaker", "f16": "8^Req^Ray", "f18": "A1"}
 OBR |= {"f19": "RP1", "f20": "S1", "f24": "CR", "f31": "^Cough", "f34": "9&Tech&Tom"}
 OBR |= {"f44": "71045^XR chest^C4"}
@@ -52,7 +52,11 @@ def test_an_orm():
     assert {keyword: value for keyword, value in found.items() if value} == {
         "PatientID": "P1",
         "IssuerOfPatientID": "HOSP",
+        "IssuerOfPatientIDQualifiersSequence": [{"IdentifierTypeCode": "MR"}],
         "OtherPatientIDs": "X9",
+        "OtherPatientIDsSequence": [
+            {"PatientID": "X9", "IssuerOfPatientID": "OLD", "TypeOfPatientID": "TEXT"}
+        ],
         "PatientName": "Doe^Jane^Q^Dr^Jr",
         "PatientBirthDate": "19700203",
         "PatientSex": "F",

@@ -10,7 +10,7 @@ from typing import get_args
 
 import sqlalchemy as sa
 
-from dimsehub.calls import commitment, events, gateway, peers, worklist
+from dimsehub.calls import commitment, events, gateway, hl7, peers, worklist
 from dimsehub.calls import overview as calls
 from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.calls.exams import Remedy
@@ -93,6 +93,7 @@ class Overseer:
     async def _troubles(self, services: Consultation) -> list[Attention]:
         settings, ask = self._source.current, services.ask
         ended = commitment.TransactionFilter(states=["expired", "refused"])
+        refusals = asyncio.create_task(ask(hl7.REFUSALS, Nothing()))  # `gather` is typed up to six
         stuck, transactions, steps, callers, letters, of_storage = await asyncio.gather(
             asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
             ask(commitment.TRANSACTIONS, ended),
@@ -102,6 +103,7 @@ class Overseer:
             ask(calls.STORAGE_ATTENTION, Nothing()),
         )
         passing = [
+            *map(_refused_messages, await refusals),
             *(_undelivered(each) for each in transactions if each.role == "scp"),
             *(found for step in steps for found in _incomplete(step, settings)),
             *(found for each in callers for found in _refused(each, settings)),
@@ -227,6 +229,17 @@ def _refused(each: peers.AssociationView, settings: Settings) -> Iterator[Attent
             peer=each.peer,
             remedies=[*adding, _dismissal(each.peer, each.host, each.reason)],
         )
+
+
+def _refused_messages(each: hl7.Hl7Refusals) -> Attention:
+    sender = each.application or "an unnamed sender"
+    return Attention(
+        kind="hl7",
+        what=f"The hub refused {count(each.count, 'HL7 message')} from {sender}",
+        cause=each.cause,
+        time=each.latest,
+        remedies=[_dismissal(each.application, each.cause, each.latest.timestamp())],
+    )
 
 
 def _dead(letter: events.DeadLetter) -> Attention:

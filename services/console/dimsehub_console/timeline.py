@@ -84,6 +84,8 @@ def _ordered(order: worklist.OrderView) -> Iterator[Moment]:
     if order.state == "scheduled" and not said(STATION):
         cause = "It has no station, so a device that asks by its own title does not get it."
     yield _moment("ordered", order.created, "good", f"Ordered: {what}", cause)
+    if order.state == "held":
+        yield _moment("ordered", order.changed, "waiting", "The RIS has put the order on hold")
     if order.state in ("cancelled", "withdrawn"):
         yield _moment("ordered", order.changed, "bad", f"The order was {order.state}")
 

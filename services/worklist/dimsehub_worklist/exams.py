@@ -51,7 +51,7 @@ def _ordered(db: sa.Connection, wanted: ExamFilter) -> Iterator[str]:
     if modality := wanted.modality.replace("\0", "").strip().upper():
         tests.append(column.modality == modality)
     if not (typed or wanted.since or wanted.until):  # a week's orders would hide today's exams
-        tests.append(column.state.not_in(("scheduled", "withdrawn")))
+        tests.append(column.state.not_in(("scheduled", "held", "withdrawn")))
     query = sa.select(column.study_uid).where(*tests).limit(wanted.limit)
     times = sa.select(column.changed_at).order_by(column.changed_at.desc())
     oldest = db.scalar(times.offset(_LATEST_ORDERS).limit(1)) or 0

@@ -24,6 +24,10 @@ from dimsehub.settings import SettingsSource
 from dimsehub_worklist import tables
 from dimsehub_worklist.exams import expected
 from dimsehub_worklist.hl7v2.listener import Hl7Listener
+from dimsehub_worklist.hl7v2.log_api import Hl7LogApi
+from dimsehub_worklist.hl7v2.message_log import prune_log
+from dimsehub_worklist.hl7v2.processor import Hl7Processor
+from dimsehub_worklist.hl7v2.report_filing import ReportFiler
 from dimsehub_worklist.hl7v2.status import TellRis
 from dimsehub_worklist.orders import search
 from dimsehub_worklist.orders.book import TELL_RIS, Book
@@ -52,7 +56,10 @@ class Worklist:
         self._book = Book(source, jobs, self._outbox, self._runner.wake)
         self._recorder = Recorder(self._book, ports.blobs())
         self._reconciler = Reconciler(self._tables, ports.calls("storage"))
-        self._polling, self._listener = Polling(self._book), Hl7Listener(self._book, ports.blobs())
+        processor = Hl7Processor(
+            self._book, ports.blobs(), ReportFiler(source, ports, self._tables)
+        )
+        self._polling, self._listener = Polling(self._book), Hl7Listener(source, processor)
         self._background = Background()
         self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
         readers = (
@@ -66,6 +73,7 @@ class Worklist:
             after_catching_up(self._log, StepReported, _STEPS_GROUP, readers)
             | calls.STEP_STATE.handled_by(self._step_state)
             | calls.STEP_CONTENT.handled_by(self._step_content)
+            | Hl7LogApi(self._tables, processor).handlers()
             | calls.UPSTREAM.handled_by(self._polling.views)
             | Desk(self._book).handlers()
             | Control(self._runner).handlers(self._outbox)
@@ -109,6 +117,8 @@ class Worklist:
         return await self._tables.read(lambda db: db.execute(wanted).first())
 
     async def _prune(self) -> None:
+        days = self._source.current.hl7.log_keep_days
+        await self._tables.write(partial(prune_log, self._outbox, days))
         await self._book.write(
             partial(prune, self._outbox, self._source.current.worklist.keep_days)
         )

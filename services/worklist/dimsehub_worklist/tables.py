@@ -13,7 +13,7 @@ orders = sa.Table(
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("state", SortedText, nullable=False),
-    sa.Column("is_open", sa.Boolean, nullable=False),  # on the worklist
+    sa.Column("is_open", sa.Boolean, nullable=False),  # on the worklist, or on hold
     sa.Column("source", SortedText, nullable=False),
     sa.Column("revision", sa.Integer, nullable=False),
     sa.Column("created_at", sa.Double, nullable=False),
@@ -41,6 +41,40 @@ hl7_messages = sa.Table(
     metadata,
     sa.Column("digest", SortedText, primary_key=True),
     sa.Column("received_at", sa.Double, nullable=False, index=True),
+)
+
+hl7_log = sa.Table(
+    "hl7_log",  # every message, with its acknowledgements and its effect
+    metadata,
+    sa.Column("id", SortedText, primary_key=True),
+    sa.Column("received_at", sa.Double, nullable=False, index=True),
+    sa.Column("digest", SortedText, nullable=False, index=True),  # empty if it cannot be decoded
+    sa.Column("is_resolved", sa.Boolean, nullable=False),  # refused, but accepted since
+    sa.Column("is_whole", sa.Boolean, nullable=False),
+    sa.Column("host", SortedText, nullable=False),
+    sa.Column("application", SortedText, nullable=False),
+    sa.Column("facility", SortedText, nullable=False),
+    sa.Column("message_type", SortedText, nullable=False),
+    sa.Column("control_id", SortedText, nullable=False),
+    sa.Column("patient_id", SortedText, nullable=False),
+    sa.Column("patient_name", SortedText, nullable=False),
+    sa.Column("study", SortedText, nullable=False),
+    sa.Column("outcome", SortedText, nullable=False),
+    sa.Column("cause", SortedText, nullable=False),  # of a refusal; unlike `effect`, with no value
+    sa.Column("effect", SortedText, nullable=False),
+    sa.Column("replay_of", SortedText, nullable=False),
+    sa.Column("codec", SortedText, nullable=False),
+    sa.Column("acknowledgements", sa.JSON, nullable=False),
+    sa.Column("folded_text", sa.Text, nullable=False),  # its start in lower case, for searches
+    sa.Column("content", sa.LargeBinary, nullable=False),  # as it arrived
+    sa.Index("hl7_log_by_outcome", "outcome", "received_at"),
+)
+
+hl7_log_patients = sa.Table(
+    "hl7_log_patients",  # each ID in a message's PID and MRG
+    metadata,
+    sa.Column("message", SortedText, primary_key=True),
+    sa.Column("patient_id", SortedText, primary_key=True, index=True),
 )
 
 polls = sa.Table(

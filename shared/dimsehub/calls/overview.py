@@ -11,7 +11,7 @@ from dimsehub.ports.calls import Call, Nothing, Question
 
 Trouble = Literal[
     "service", "disk", "damaged file", "conflict", "queue", "job", "commitment", "exam", "caller",
-    "dead letter", "retention",
+    "dead letter", "retention", "hl7",
 ]  # fmt: skip
 
 

@@ -7,7 +7,9 @@ from pydantic import Field
 from dimsehub.events.base import Event
 from dimsehub.ports.log import Record
 
-OrderState = Literal["scheduled", "started", "completed", "discontinued", "cancelled", "withdrawn"]
+OrderState = Literal[
+    "scheduled", "started", "completed", "discontinued", "cancelled", "withdrawn", "held"
+]
 
 
 class OrderChanged(Event):

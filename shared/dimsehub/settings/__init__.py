@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dimsehub.settings.hl7_senders import Hl7Sender
     from dimsehub.settings.loading import SettingsSource
     from dimsehub.settings.model import (
         DicomSettings,
@@ -25,6 +26,7 @@ __all__ = [
     "AeTitle",
     "DicomSettings",
     "Hl7Receiver",
+    "Hl7Sender",
     "Hl7Settings",
     "JobSettings",
     "KafkaSettings",

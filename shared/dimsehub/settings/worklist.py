@@ -2,8 +2,9 @@
 
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
+from dimsehub.settings.hl7_senders import Hl7CharacterSet, Hl7Sender, Issuers, ProcessingIds
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Text, Titles, check_value
 from dimsehub.settings.types import (
     LIST,
@@ -17,14 +18,6 @@ from dimsehub.settings.types import (
     is_loopback,
     is_within,
 )
-from dimsehub.textfiles import hl7_codec
-
-
-def _hl7_character_set(name: str) -> str:
-    if not hl7_codec(name):
-        raise ValueError(f"{name!r} is no character set, such as 8859/2 or windows-1251")
-    return name
-
 
 Patterns = Annotated[list[Text], LIST]
 Days = Annotated[int, Field(ge=0, le=36500)]
@@ -78,10 +71,14 @@ class Hl7Settings(Section):
     port: ListeningPort | None = None
     allow_from: Networks = []
     tls: bool = False
-    character_set: Annotated[str, AfterValidator(_hl7_character_set)] | None = None
+    character_set: Hl7CharacterSet | None = None
     status_to: Hl7Receiver | None = None
     correct_images: bool = True
     resend_corrected: bool = False
+    issuers: Issuers = []
+    processing_ids: ProcessingIds = ["P"]
+    senders: list[Hl7Sender] = []
+    log_keep_days: KeepDays = 30
 
     @model_validator(mode="after")
     def _closed_by_default(self) -> Self:
@@ -93,3 +90,9 @@ class Hl7Settings(Section):
 
     def allows(self, host: str) -> bool:
         return is_within(host, self.allow_from)
+
+    def sender(self, application: str, facility: str) -> Hl7Sender:
+        """The first entry that matches, with the general settings for what it does not set."""
+        found = next((s for s in self.senders if s.matches(application, facility)), Hl7Sender())
+        general = {"character_set", "issuers", "processing_ids"} - found.model_fields_set
+        return found.model_copy(update={name: getattr(self, name) for name in general})

@@ -17,6 +17,7 @@ from dimsehub_cli import (
     dose_commands,
     emulate_command,
     groups,
+    hl7_commands,
     load_command,
     media_commands,
     print_commands,
@@ -252,6 +253,7 @@ app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
 app.command(rich_help_panel=CLIENT)(load_command.load)
 app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
 app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
+app.add_typer(hl7_commands.hl7, name="hl7", rich_help_panel=WORKLIST)
 app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)
 app.add_typer(dose_commands.dose, name="dose", rich_help_panel=WORKLIST)
 app.command("print", rich_help_panel=FILMS)(print_commands.print_images)

@@ -22,7 +22,7 @@ def list_orders(
     place: Place, arguments: list[str] | None, every: bool, limit: int | None, as_json: bool
 ) -> None:
     (keys,) = flat_steps(identifiers.parse(arguments, None, None))
-    states = [] if every else ["scheduled", "started"]
+    states = [] if every else ["scheduled", "started", "held"]
     found = ask(place, worklist.ORDERS, keys=keys, states=states, limit=limit)
     _show_orders(found[::-1], as_json, list(keys))
 

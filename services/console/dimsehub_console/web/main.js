@@ -8,6 +8,7 @@ import { dose } from "./dose.js";
 import { exam } from "./exam.js";
 import { exams } from "./exams.js";
 import { films } from "./films.js";
+import { hl7 } from "./hl7.js";
 import { media } from "./media.js";
 import { overview } from "./overview.js";
 import { peer, peers } from "./peers.js";
@@ -16,12 +17,13 @@ import { remote } from "./remote.js";
 import { viewer } from "./viewer.js";
 import { worklist } from "./worklist.js";
 
-const MENU = { overview, exams, worklist, queues, films, media, dose, peers, audit };
+const MENU = { overview, exams, worklist, hl7, queues, films, media, dose, peers, audit };
 const PAGES = { ...MENU, exam, viewer, remote, peer };
+const NEEDS = { audit: "console/audit", hl7: "worklist/hl7-messages" };
 const UNDER = { exam: "exams", viewer: "exams", remote: "exams", peer: "peers" };
 
 const [header, main] = document.querySelectorAll("header, main");
-const capital = (name) => name[0].toUpperCase() + name.slice(1);
+const capital = (name) => (name === "hl7" ? "HL7" : name[0].toUpperCase() + name.slice(1));
 
 function showPage() {
   const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)/);
@@ -53,7 +55,7 @@ function showHeader() {
     go(pageOf("exams", { text: field.value.trim() }));
     field.value = "";
   };
-  const entries = Object.keys(MENU).filter((name) => name !== "audit" || may("console/audit"));
+  const entries = Object.keys(MENU).filter((name) => !NEEDS[name] || may(NEEDS[name]));
   fill(
     header,
     button("Skip to the page", () => main.focus(), "skip"),

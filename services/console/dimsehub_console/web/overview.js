@@ -1,6 +1,6 @@
 // How the hub is doing, and what needs somebody's attention.
 
-import { askOne, pageOf } from "./api.js";
+import { askOne, may, pageOf } from "./api.js";
 import { resolveButton } from "./conflicts.js";
 import { remedies } from "./controls.js";
 import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
@@ -55,6 +55,7 @@ function trouble({ what, cause, study, peer, ...each }) {
     quiet(time(each.time)),
     study && link(pageOf("exam", { study }), "Exam"),
     peer && each.kind === "caller" && link(pageOf("peer", { title: peer }), "What it proposed"),
+    each.kind === "hl7" && may("worklist/hl7-messages") && link(pageOf("hl7", { outcome: "refused" }), "Messages"),
   );
   const buttons = each.conflict ? row(resolveButton(each.conflict)) : remedies(each.remedies);
   return h("li", h("div", h("strong", what), h("p", cause), about), buttons);

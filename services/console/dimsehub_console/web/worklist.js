@@ -7,8 +7,8 @@ import { live } from "./live.js";
 import { bare, clock, day, dayOf, listed, number, personName, values } from "./wording.js";
 
 const LIMIT = 200;
-const OPEN = ["scheduled", "started"];
-const STATES = [["open", "on the worklist"], ["any", "any"], "completed", "discontinued", "cancelled", "withdrawn"];
+const OPEN = ["scheduled", "started", "held"];
+const STATES = [["open", "on the worklist or held"], ["any", "any"], "held", "completed", "discontinued", "cancelled", "withdrawn"];
 const [DATE, TIME] = ["ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"];
 const STATION = "ScheduledStationAETitle";
 

@@ -9,12 +9,12 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
+from dimsehub.settings import Hl7Settings
 from dimsehub.textfiles import marked_encoding
 from dimsehub_worklist.files.csv_orders import cell_at, read_table
 from dimsehub_worklist.files.decoding import decode
 from dimsehub_worklist.files.json_orders import read_json
-from dimsehub_worklist.hl7v2.mapping import batches_of
-from dimsehub_worklist.hl7v2.messages import Message, split_messages
+from dimsehub_worklist.hl7v2.batch_files import read_batch_file
 from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
 
@@ -22,7 +22,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
-def read_files(question: Import) -> tuple[list[Batch], list[str]]:
+def read_files(question: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
     """The batches, and notes for whoever imports them."""
     notes: list[str] = []
     items = Batch(Intent.IMPORT, "file", [])  # worklist files come by the thousand, as one list
@@ -30,7 +30,7 @@ def read_files(question: Import) -> tuple[list[Batch], list[str]]:
     for file in question.files:
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
         if _HL7.search(start):
-            batches += _messages(file, question.encoding)
+            batches += read_batch_file(file, question.encoding, hl7 or Hl7Settings(), notes)
         elif found := _worklist_file(file.name, file.content):
             check(found)
             items.drafts += found
@@ -69,19 +69,3 @@ def _worklist_file(name: str, content: bytes) -> list[Draft]:
     if STEPS not in item:
         raise BadOrder(f"{name} is a DICOM file, but no worklist item: it has no {STEPS}.")
     return [Draft(name, flat) for flat in flat_steps(item)]
-
-
-def _messages(file: OrderFile, encoding: str | None) -> list[Batch]:
-    content, batches = file.content, []
-    if marked := marked_encoding(content):  # an editor has saved it, whatever MSH-18 says
-        content = decode(file.name, content, marked, []).encode()
-    for number, data in enumerate(split_messages(content), 1):
-        where = f"{file.name}, message {number}"
-        try:
-            found = batches_of(Message.read(data, forced="utf_8" if marked else encoding))
-        except BadOrder as error:
-            raise BadOrder(f"{where}: {error}") from None
-        for draft in (draft for batch in found for draft in batch.drafts):
-            draft.where = where
-        batches += found
-    return batches

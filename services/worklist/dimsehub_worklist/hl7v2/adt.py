@@ -1,34 +1,92 @@
-"""ADT A08 and A40, after IHE Radiology's Patient Information Reconciliation (RAD-12)."""
+"""ADT messages, after IHE Radiology's Patient Information Reconciliation (RAD-12)."""
+
+from pydicom.datadict import keyword_dict
 
 from dimsehub.audit import acting
 from dimsehub.calls.corrections import PatientNews
-from dimsehub.dicom.attributes import text
-from dimsehub_worklist.hl7v2.mapping import patient_in
-from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub.identity import PatientIdentifier
+from dimsehub.settings import Hl7Sender
+from dimsehub_worklist.hl7v2 import patients
+from dimsehub_worklist.hl7v2.datatypes import first_of, person_name
+from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
+from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER
+from dimsehub_worklist.hl7v2.values import Values
 from dimsehub_worklist.orders.checking import check
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
+from dimsehub_worklist.orders.drafts import BadOrder, Draft, Fault
 
-_EVENTS = (("ADT", "A08"), ("ADT", "A40"))
+UPDATES = ("A01", "A02", "A03", "A04", "A08", "A31")
+MERGES = ("A18", "A34", "A40", "A47")  # A47 changes an identifier, which has the same effect
+
 _MOST_MERGED = 100
+_PATIENT_KEYWORDS = frozenset(k for k, tag in keyword_dict.items() if tag >> 16 == 0x0010)
+# The field of MRG that holds the earlier value of each field of PID.
+_PRIOR_FIELDS = {"PID-2": 4, "PID-3": 1, "PID-4": 2, "PID-18": 3}
 
 
-def news_in(message: Message) -> PatientNews | None:
+def news_in(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> PatientNews | None:
     """None if it is another kind of message."""
-    if (message.header.get(9), event := message.header.get(9, 2)) not in _EVENTS:
+    message_type, event = message.type_and_event
+    if message_type != "ADT" or event not in (*UPDATES, *MERGES):
         return None
-    patients = [patient_in(each) for each in message.segments if each.name == "PID"]
-    if any(each.attributes != patients[0].attributes for each in patients):
-        raise BadOrder("It has several patients' PID. Send a message for each.", Fault.STRUCTURE)
-    check(patients[:1], "ymd")
-    values = (
-        {k: text(patients[0].attributes, k) for k in patients[0].attributes} if patients else {}
-    )
+    draft, identifiers = _the_patient(message, sender)
+    values = {k: value for k, value in draft.attributes.items() if isinstance(value, str)}
     if not values.get("PatientID"):
-        raise BadOrder("PID-3: the patient has no ID.", Fault.MISSING, "PID-3")
+        raise draft.problem("PatientID", "the patient has no ID.", Fault.MISSING)
     if values.get("PatientName") == "":
-        raise BadOrder("PID-5: a name cannot be cleared.", Fault.MISSING, "PID-5")
-    merges = [each for each in message.segments if each.name == "MRG" and event == "A40"]
-    merged = [(each.get(1), each.get(1, 4) or each.get(1, 4, 2)) for each in merges]
-    if event == "A40" and not (0 < len(merged) <= _MOST_MERGED and all(old for old, _ in merged)):
+        raise draft.problem("PatientName", "a name cannot be cleared.", Fault.MISSING)
+    identifiers[0] = identifiers[0]._replace(
+        id=values["PatientID"], issuer=values.get("IssuerOfPatientID", "")
+    )
+    merges = all_named(message.segments, "MRG") if event in MERGES else []
+    prior_name = first_of(*(person_name(each, 7) for each in merges))
+    return PatientNews(
+        by=acting.get(),
+        values=values,
+        merged=_merged(merges, sender) if event in MERGES else [],
+        identifiers=identifiers,
+        prior_name="" if prior_name == NULL else prior_name,
+        trigger=event,
+    )
+
+
+def read_patient(
+    segments: list[Segment], sender: Hl7Sender
+) -> tuple[Draft, list[PatientIdentifier]]:
+    """The patient of the first PID. The values are not checked yet."""
+    values, identifiers = Values(sender), patients.identifiers_in(segments, sender)
+    values.override(segments, only=_PATIENT_KEYWORDS)
+    patients.read_patient_id(values, identifiers)
+    patients.read_demographics(values, first_named(segments, "PID"), identifiers)
+    return values.draft(), identifiers
+
+
+def prior_identifiers(mrg: Segment, sender: Hl7Sender) -> list[PatientIdentifier]:
+    """Of the same kind as the Patient ID, where the sender has that in another field of PID."""
+    names = [f"{at.segment}-{at.field}" for at in sender.positions("PatientID")]
+    fields = [_PRIOR_FIELDS[name] for name in names if name in _PRIOR_FIELDS] or [1, 4]
+    return next(filter(None, (patients.identifiers_of(mrg, each, sender) for each in fields)), [])
+
+
+def _the_patient(message: Message, sender: Hl7Sender) -> tuple[Draft, list[PatientIdentifier]]:
+    """A merge may repeat its PID before each MRG."""
+    pids = all_named(message.segments, "PID")
+    if len(pids) > _MOST_MERGED:
+        raise BadOrder(f"It has more than {_MOST_MERGED} PID segments.", Fault.STRUCTURE)
+    draft, identifiers = read_patient(message.segments, sender)
+    for pid in pids[1:]:
+        if read_patient([pid, *message.segments], sender)[0].attributes != draft.attributes:
+            raise BadOrder(
+                "It has several patients' PID. Send a message for each.", Fault.STRUCTURE
+            )
+    check([draft], "ymd")
+    return draft, identifiers
+
+
+def _merged(merges: list[Segment], sender: Hl7Sender) -> list[tuple[str, str]]:
+    listed = [prior_identifiers(each, sender) for each in merges]
+    merged = list(dict.fromkeys((each.id, each.issuer) for some in listed for each in some))
+    if not (listed and all(listed)):
         raise BadOrder("MRG-1: a merge needs the ID that gives way.", Fault.MISSING, "MRG-1")
-    return PatientNews(by=acting.get(), values=values, merged=merged)
+    if len(merged) > _MOST_MERGED:
+        raise BadOrder(f"MRG-1: it lists more than {_MOST_MERGED} IDs.", field="MRG-1")
+    return merged

@@ -1,61 +1,48 @@
-"""The MLLP port. A message is answered AA only once its orders are committed."""
+"""The MLLP port. A message is acknowledged only once its effect is committed."""
 
 import asyncio
 import socket
-import time
-from collections.abc import Callable
 from contextlib import closing, suppress
-from functools import partial
 from typing import Any
 
-import sqlalchemy as sa
 import structlog
 from hl7.mllp import start_hl7_server
 from prometheus_client import Counter
 
 from dimsehub.audit import Entry, Party, acting, record
-from dimsehub.errors import Unavailable
-from dimsehub.events import PatientChanged
-from dimsehub.events.attachments import attach
-from dimsehub.ids import new_id
-from dimsehub.ports.blobs import BlobStore
 from dimsehub.runtime.crowding import Crowd
 from dimsehub.runtime.sockets import lost_connections
 from dimsehub.runtime.tasks import within
+from dimsehub.settings import SettingsSource
 from dimsehub.tls.contexts import server_context
-from dimsehub_worklist.hl7v2.adt import news_in
-from dimsehub_worklist.hl7v2.mapping import batches_of
-from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
-from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
-from dimsehub_worklist.orders.intake import take
-from dimsehub_worklist.orders.patients import update_orders
-from dimsehub_worklist.tables import hl7_messages
+from dimsehub_worklist.hl7v2.acknowledgements import application_code
+from dimsehub_worklist.hl7v2.message_log import LogEntry
+from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub_worklist.hl7v2.processor import LONGEST_MESSAGE, Hl7Processor
+from dimsehub_worklist.orders.drafts import BadOrder
 
 log = structlog.get_logger()
 
 MESSAGES = Counter("dimsehub_hl7_messages_total", "HL7 messages received.", ["answer"])
 
-_Work = Callable[[sa.Connection], object]
 _START, _END = b"\x0b", b"\x1c"
-_LONGEST = 4 << 20
-_PATIENCE = 20.0
-_REJECTIONS = (Fault.STRUCTURE, Fault.MESSAGE_TYPE, Fault.EVENT, Fault.INTERNAL)
 
 
 class Hl7Listener:
-    def __init__(self, book: Book, blobs: BlobStore) -> None:
-        self._blobs, self._crowd = blobs, Crowd(book.source.current)
-        self._book, self._settings = book, book.source.current.hl7
+    """Accepts the senders' connections, and passes their messages to the processor one by one."""
+
+    def __init__(self, source: SettingsSource, processor: Hl7Processor) -> None:
+        self._source, self._processor = source, processor
+        self._settings, self._crowd = source.current.hl7, Crowd(source.current)
         self._server: asyncio.Server | None = None
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
 
     async def start(self, listening: socket.socket) -> None:
-        own, tls = self._book.source.current.tls, None
+        own, tls = self._source.current.tls, None
         if self._settings.tls:
             tls = server_context(own, asks_for_certificate=own.require_certificate)
         self._server = await start_hl7_server(
-            self._receive, sock=listening, limit=_LONGEST, ssl=tls
+            self._receive, sock=listening, limit=LONGEST_MESSAGE, ssl=tls
         )
 
     async def stop(self) -> None:
@@ -92,7 +79,7 @@ class Hl7Listener:
             while True:
                 block, is_whole = await next_block(reader)
                 async with answering:
-                    if answer := await self._answer(block, is_whole):
+                    for answer in await self._answers(LogEntry(block, host, is_whole)):
                         with lost_connections():
                             writer.writeblock(answer)
                 await writer.drain()
@@ -101,54 +88,18 @@ class Hl7Listener:
         finally:
             del self._connections[task]
 
-    async def _answer(self, block: bytes, is_whole: bool) -> bytes:
-        message = problem = None
-        try:
-            message = Message.header_of(block)
-            if message.header.get(9) == "ACK":
-                return b""  # answering it could go on for ever
-            if not is_whole:
-                raise BadOrder(f"The message is longer than {_LONGEST >> 20} MiB.", Fault.STRUCTURE)
-            read = partial(Message.read, block, usual=self._settings.character_set)
-            message = await asyncio.to_thread(read)
-            async with asyncio.timeout(_PATIENCE):
-                work = await asyncio.to_thread(self._work_for, message)
-                await self._book.write(partial(self._once, message.digest, work))
-        except BadOrder as error:
-            problem = error
-        except (Unavailable, TimeoutError) as error:
-            log.error("cannot keep an order", reason=str(error) or "no answer in time")
-            problem = BadOrder(
-                "The orders cannot be saved now. Send it again later.", Fault.INTERNAL
-            )
-        except Exception:
-            log.exception("HL7 message failed")
-            problem = BadOrder("Internal error; see the hub's log.", Fault.INTERNAL)
-        code = "AA" if not problem else "AR" if problem.fault in _REJECTIONS else "AE"
+    async def _answers(self, entry: LogEntry) -> list[bytes]:
+        with suppress(BadOrder):
+            if Message.header_of(entry.content).header.get(9) == "ACK":
+                return []  # acknowledging it could go on for ever
+        entry = await self._processor.process(entry)
+        code, problem = application_code(entry.problem), entry.problem
         MESSAGES.labels(code).inc()
         if problem:
             cause = {"fault": problem.fault.name.lower(), "field": problem.field}
-            control_id = message and message.header.get(10)
+            control_id = entry.message and entry.message.header.get(10)
             log.warning("HL7 message refused", answer=code, control_id=control_id, **cause)
-        return acknowledgement(message, code, problem)
-
-    def _work_for(self, message: Message) -> _Work:
-        if not (news := news_in(message)):
-            return partial(take, self._book, batches_of(message))
-        attachment = attach(self._blobs, news) if self._settings.correct_images else None
-
-        def work(db: sa.Connection) -> None:
-            update_orders(self._book, news, db)
-            if attachment:
-                event = PatientChanged(correlation_id=new_id().hex, attachment=attachment)
-                self._book.announce(db, event)
-
-        return work
-
-    def _once(self, digest: str, work: _Work, db: sa.Connection) -> None:
-        note = self._book.tables.insert(hl7_messages).values(digest=digest, received_at=time.time())
-        if db.execute(note.on_conflict_do_nothing().returning(hl7_messages.c.digest)).first():
-            work(db)
+        return entry.acknowledgements
 
 
 async def next_block(reader: asyncio.StreamReader) -> tuple[bytes, bool]:

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from typing import Any, Self
@@ -11,6 +11,7 @@ import hl7
 
 from dimsehub.ids import new_id
 from dimsehub.textfiles import hl7_codec
+from dimsehub_worklist.hl7v2.lines import segments_of
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 
 NULL = '""'  # delete the value, where an empty field leaves it as it is (HL7 v2.5.1, 2.5.3)
@@ -22,21 +23,54 @@ _LINE_BREAKS = re.compile(r"\r\n|\r|\n")
 
 
 class Segment:
+    """One line of a message. Fields, repetitions and components count from 1."""
+
     def __init__(self, parsed: Any = None, codec: str = "ascii") -> None:
         self._parsed: Any = parsed or []
         self._codec = codec
+        self._first_filled: dict[int, int] = {}
         self.name = str(parsed[0]) if parsed else ""
 
     def __bool__(self) -> bool:
         return bool(self.name)
 
-    def get(self, field: int, component: int = 1, part: int = 1, repeat: int = 1) -> str:
-        """Empty where it has no such place. All count from 1."""
-        found = self._parsed[field] if field < len(self._parsed) else ""
-        for place in (repeat, component, part):
+    def get(self, field: int, component: int = 1, part: int = 1, repeat: int | None = None) -> str:
+        """Empty where it has no such place. Without `repeat`, of the first that has a value."""
+        found = self._repetition(field, repeat or self._first_repetition(field))
+        for place in (component, part):
             choices = found if isinstance(found, list) else [found]
             found = choices[place - 1] if place <= len(choices) else ""
         return self._unescaped(str(found)).strip()
+
+    def text(self, field: int, component: int = 1, part: int = 1, repeat: int | None = None) -> str:
+        """As `get`, but a null is empty. It is for the parts of a larger value."""
+        value = self.get(field, component, part, repeat)
+        return "" if value == NULL else value
+
+    def lines(self, field: int) -> list[str]:
+        """Each repetition of free text, where senders often fail to escape ^ and &."""
+        return [self._free_text(str(self._repetition(field, n))) for n in self.repeats(field)]
+
+    def _free_text(self, raw: str) -> str:
+        if NULL not in raw:
+            return self._unescaped(raw).strip()
+        marks = self._parsed.separators[3:]  # of components and subcomponents
+        parts = re.split(f"([{re.escape(marks)}])", raw)
+        kept = "".join(part for part in parts if part.strip() != NULL).strip(marks)
+        return self._unescaped(kept).strip() or NULL
+
+    def _repetition(self, field: int, repeat: int) -> Any:
+        found = self._parsed[field] if field < len(self._parsed) else ""
+        choices = found if isinstance(found, list) else [found]
+        return choices[repeat - 1] if repeat <= len(choices) else ""
+
+    def _first_repetition(self, field: int) -> int:
+        if len(repeats := self.repeats(field)) < 2:
+            return 1
+        if field not in self._first_filled:
+            filled = (n for n in repeats if re.search(r"\w", str(self._repetition(field, n))))
+            self._first_filled[field] = next(filled, 1)
+        return self._first_filled[field]
 
     def repeats(self, field: int) -> range:
         return range(1, len(self._parsed[field]) + 1 if field < len(self._parsed) else 1)
@@ -61,11 +95,11 @@ class Segment:
 
 
 class Message:
+    """A decoded message, as a list of segments."""
+
     def __init__(self, text: str, codec: str) -> None:
-        _check_parts(text)
-        # Some senders end their segments as lines of a file end.
-        lines = [line.lstrip() for line in text.split("\r" if "\r" in text else "\n")]
-        lines = [line for line in lines if line]
+        lines = segments_of(text)
+        _check_parts("\r".join(lines))
         if not (lines and re.match(r"MSH([^\w\s])[^\w\s]{2,5}?\1", lines[0])):
             raise BadOrder(
                 "This is no HL7 message: it must start with MSH|^~\\&|.", Fault.STRUCTURE
@@ -109,7 +143,13 @@ class Message:
         return [self.header.get(18, repeat=n) for n in self.header.repeats(18)]
 
     def first(self, name: str) -> Segment:
-        return next((each for each in self.segments if each.name == name), Segment())
+        return first_named(self.segments, name)
+
+    @property
+    def type_and_event(self) -> tuple[str, str]:
+        """Before version 2.3 the trigger event may be in EVN-1 alone."""
+        event = self.header.text(9, 2) or self.first("EVN").text(1)
+        return self.header.text(9).upper(), event.upper()
 
     @property
     def digest(self) -> str:
@@ -129,11 +169,13 @@ def _check_parts(text: str) -> None:
         )
 
 
-def split_messages(content: bytes) -> Iterator[bytes]:
-    """Of a file: one after another, in a batch, or as MLLP framed them."""
-    lines = re.split(rb"[\r\n\x0b\x1c\x1a]+", content)
-    kept = [line.strip() for line in lines if line[:3] not in (b"FHS", b"BHS", b"BTS", b"FTS")]
-    yield from re.split(rb"\r(?=MSH)", b"\r" + b"\r".join(kept))[1:]
+def first_named(segments: Iterable[Segment], name: str) -> Segment:
+    """An empty segment if there is none."""
+    return next((each for each in segments if each.name == name), Segment())
+
+
+def all_named(segments: Iterable[Segment], name: str) -> list[Segment]:
+    return [each for each in segments if each.name == name]
 
 
 def composite(*components: str) -> str:
@@ -151,7 +193,9 @@ def timestamp() -> str:
     return f"{datetime.now().astimezone():%Y%m%d%H%M%S%z}"
 
 
-def acknowledgement(message: Message | None, code: str, problem: BadOrder | None = None) -> bytes:
+def acknowledgement(
+    message: Message | None, code: str, problem: BadOrder | None = None, *, enhanced: bool = False
+) -> bytes:
     theirs = message.header if message else Segment()
 
     def copied(field: int) -> str:
@@ -161,6 +205,7 @@ def acknowledgement(message: Message | None, code: str, problem: BadOrder | None
     header = {3: copied(5) or "DIMSEHUB", 4: copied(6), 5: copied(3), 6: copied(4), 7: timestamp()}
     header[9] = composite("ACK", theirs.get(9, 2), "ACK" if version >= "2.3.1" else "")
     header |= {10: new_id().hex[:20], 11: copied(11) or "P", 12: composite(version)}
+    header |= {15: "NE", 16: "NE"} if enhanced else {}  # it is not to be acknowledged in turn
     header[18] = "~".join(map(composite, message.character_sets() if message else ()))
     reason = " ".join(str(problem or "").split())
     short = reason if len(reason) <= 80 else reason[:77] + "..."

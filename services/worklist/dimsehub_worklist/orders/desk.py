@@ -65,7 +65,8 @@ class Desk:
             return taken
 
         try:
-            batches, notes = await asyncio.to_thread(read_files, question)
+            hl7 = self._book.source.current.hl7
+            batches, notes = await asyncio.to_thread(read_files, question, hl7)
             taken = await self._book.write(work)
         except _OnlyTrying as trial:
             taken = trial.taken

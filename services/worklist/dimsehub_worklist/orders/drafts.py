@@ -27,6 +27,7 @@ class Fault(Enum):
     UNKNOWN_CODE = 103
     MESSAGE_TYPE = 200
     EVENT = 201
+    PROCESSING_ID = 202
     UNKNOWN_ORDER = 204
     CLASH = 205
     INTERNAL = 207
@@ -54,6 +55,7 @@ class Draft:
     where: str
     attributes: Attributes
     fields: Mapping[str, str] = field(default_factory=dict)  # what the source calls each keyword
+    is_held: bool | None = None  # whether it holds or releases the order, if it does either
 
     def problem(self, keyword: str, text: str, fault: Fault = Fault.VALUE) -> BadOrder:
         name = self.fields.get(keyword, keyword)

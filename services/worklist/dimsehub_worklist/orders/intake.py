@@ -12,6 +12,7 @@ from dimsehub.events.worklist import OrderState
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.completing import complete
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any
+from dimsehub_worklist.orders.holds import hold_and_release
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
 from dimsehub_worklist.orders.recognising import Known, has_its_id, names_it, same_patient
 from dimsehub_worklist.steps.linking import link_waiting_steps
@@ -45,6 +46,7 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
     for batch in batches:
         intake = _Intake(book, batch, db)
         raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
+        intake.changed |= dict.fromkeys(hold_and_release(intake.meant))
         taken.orders |= {order.id: order for order in intake.meant}
         for order in intake.changed:
             (taken.changed if order.revision else taken.new).add(order.id)

@@ -22,7 +22,8 @@ from dimsehub.events.worklist import OrderState
 from dimsehub.ids import new_id
 from dimsehub_worklist.tables import orders
 
-OPEN: tuple[OrderState, ...] = ("scheduled", "started")
+ON_WORKLIST: tuple[OrderState, ...] = ("scheduled", "started")
+OPEN: tuple[OrderState, ...] = (*ON_WORKLIST, "held")
 # What names a request, the most telling first.
 NUMBER_COLUMNS = {
     FILLER: orders.c.filler_number,

@@ -30,7 +30,7 @@ from dimsehub.dicom.worklist import (
 )
 from dimsehub.errors import UsageError
 from dimsehub.ports.tables import Tables
-from dimsehub_worklist.orders.order import OPEN, ORDERS, TEXT_COLUMNS, Order
+from dimsehub_worklist.orders.order import ON_WORKLIST, ORDERS, TEXT_COLUMNS, Order
 from dimsehub_worklist.tables import orders
 
 _PAGE = 250
@@ -61,7 +61,7 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
             found = [
                 (item, order[STUDY])
                 for order in page
-                if order.state in OPEN
+                if order.state in ON_WORKLIST
                 if only.matches(flat := _ALWAYS_IN_A_STEP | order.with_status())
                 if matcher.matches(item := nested(flat) | {k: flat[k] for k in at_top if k in flat})
             ]

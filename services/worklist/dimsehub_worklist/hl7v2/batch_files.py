@@ -1,0 +1,58 @@
+"""The orders in a file of HL7 messages."""
+
+import re
+
+from dimsehub.calls.worklist import OrderFile
+from dimsehub.dicom.wording import count
+from dimsehub.settings import Hl7Settings
+from dimsehub.textfiles import marked_encoding
+from dimsehub_worklist.files.decoding import decode
+from dimsehub_worklist.hl7v2.lines import parts_of_file
+from dimsehub_worklist.hl7v2.mapping import batches_of
+from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_of
+from dimsehub_worklist.orders.drafts import BadOrder, Batch
+
+
+def read_batch_file(
+    file: OrderFile, encoding: str | None, settings: Hl7Settings, notes: list[str]
+) -> list[Batch]:
+    """Messages that are left out, and a batch whose count is wrong, get a line in `notes`."""
+    content, batches = file.content, []
+    if marked := marked_encoding(content):  # an editor has saved it, whatever MSH-18 says
+        content, encoding = decode(file.name, content, marked, []).encode(), "utf_8"
+    number = in_batch = 0
+    for part in parts_of_file(content):
+        if part.startswith(b"MSH"):
+            number, in_batch = number + 1, in_batch + 1
+            batches += _orders(part, f"{file.name}, message {number}", encoding, settings, notes)
+            continue
+        stated = re.match(rb"BTS.(\d{1,9})", part)
+        if stated and int(stated[1]) != in_batch:
+            notes.append(
+                f"{file.name}: a batch has {count(in_batch, 'message')}, but its BTS-1 says "
+                f"{int(stated[1])}. Check that the file is complete."
+            )
+        in_batch = 0
+    return batches
+
+
+def _orders(
+    data: bytes, where: str, encoding: str | None, settings: Hl7Settings, notes: list[str]
+) -> list[Batch]:
+    try:
+        header = Message.header_of(data)
+        sender = sender_of(header, settings)
+        if is_ignored(header, sender):
+            notes.append(f"{where} is left out: `hl7.senders.ignore` lists its type.")
+            return []
+        if processing_id(header) not in sender.processing_ids:
+            notes.append(f"{where} is left out: its MSH-11 is {processing_id(header)!r}.")
+            return []
+        message = Message.read(data, usual=sender.character_set, forced=encoding)
+        batches = batches_of(message, sender_of(message, settings))
+    except BadOrder as error:
+        raise BadOrder(f"{where}: {error}") from None
+    for draft in (draft for batch in batches for draft in batch.drafts):
+        draft.where = where
+    return batches

@@ -1,0 +1,41 @@
+"""Find the segments of a message, and the messages of a file, whatever ends their lines.
+
+HL7 ends a segment with a carriage return. Senders and editors also use line feeds, mix the two,
+and leave either inside a note. So a line starts a segment only if it starts like one.
+"""
+
+import re
+from collections.abc import Iterator
+
+# The standard segments of ADT, order and result messages, and all local ones.
+_USUAL_SEGMENTS = """
+    ACC AL1 ARV BLG CTD CTI DB1 DG1 DRG DSC ERR EVN FT1 GT1 IAM IN1 IN2 IN3 IPC MRG MSA MSH NK1 NTE
+    OBR OBX ORC PD1 PDA PID PR1 PRT PV1 PV2 ROL SFT SPM TQ1 TQ2 UAC UB1 UB2 Z[A-Z0-9]{2}
+"""
+_USUAL, _ANY = "|".join(_USUAL_SEGMENTS.split()), "[A-Z][A-Z0-9]{2}"
+_PADDING = " \t\r\n\x00\x1a\ufeff"
+_FRAMING = b" \t\r\n\x00\x0b\x1a\x1c"
+# A message header or a batch segment, at the start of a line or of an MLLP frame.
+_BOUNDARY = re.compile(
+    rb"(?:^|[\r\n\x0b\x1a\x1c])(?:\xef\xbb\xbf)?[ \t]*+"
+    rb"(?=(?:MSH|FHS|BHS)[^\w\s]{3}|[BF]TS(?:\||[^\w\s]\d*[\r\n]|[\r\n]|\Z))"
+)
+
+
+def segments_of(text: str) -> list[str]:
+    """A line end inside a segment becomes one line feed."""
+    text = text.strip(_PADDING)
+    separator = re.escape(text[3:4])
+    usual = rf"(?:{_USUAL})(?:{separator}|[\r\n]|\Z)"
+    # Where carriage returns end the segments, a line feed before "MRI|" is part of a note.
+    header_end = re.search(r"[\r\n]", text)
+    ends = r"(?:\r\n|\r)" if header_end and header_end[0] == "\r" else r"[\r\n]"
+    starts = rf"{ends}[ \t]*+(?={_ANY}{separator})|[\r\n][ \t]*+(?={usual})"
+    pieces = (each.rstrip("\r\n") for each in re.split(starts, text))
+    return [piece.replace("\r\n", "\n").replace("\r", "\n") for piece in pieces if piece.strip()]
+
+
+def parts_of_file(content: bytes) -> Iterator[bytes]:
+    """Each message and each batch segment: one after another, or as MLLP framed them."""
+    for part in _BOUNDARY.split(content)[1:]:
+        yield part.partition(b"\x1c")[0].rstrip(_FRAMING)

@@ -1,0 +1,209 @@
+"""The log of HL7 messages: each as it arrived, with its acknowledgements and its effect."""
+
+import re
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.audit.pruning import pruned
+from dimsehub.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
+from dimsehub.errors import UsageError
+from dimsehub.events.outbox import Outbox
+from dimsehub.ids import new_id
+from dimsehub.settings import Hl7Sender
+from dimsehub_worklist.hl7v2.adt import prior_identifiers
+from dimsehub_worklist.hl7v2.datatypes import person_name
+from dimsehub_worklist.hl7v2.lines import segments_of
+from dimsehub_worklist.hl7v2.messages import Message, all_named
+from dimsehub_worklist.hl7v2.patients import identifiers_in
+from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER, origin
+from dimsehub_worklist.orders.drafts import BadOrder, Fault
+from dimsehub_worklist.tables import hl7_log, hl7_log_patients
+
+_SEARCHED_BYTES, _LONGEST_NAME, _MOST_IDS = 16384, 200, 200
+_CAUSES = {
+    Fault.STRUCTURE: "The message is malformed or too large",
+    Fault.MISSING: "A required value is missing",
+    Fault.VALUE: "A value is invalid",
+    Fault.UNKNOWN_CODE: "A code is unknown",
+    Fault.MESSAGE_TYPE: "The message type is not supported",
+    Fault.EVENT: "The trigger event is not supported",
+    Fault.PROCESSING_ID: "The message is not marked for production",
+    Fault.UNKNOWN_ORDER: "No order or study has the number",
+    Fault.CLASH: "The number does not fit the patient or the study",
+    Fault.INTERNAL: "The hub failed",
+}
+_SHORT_COLUMNS = [each for each in hl7_log.c if each.name not in ("content", "folded_text")]
+
+
+@dataclass
+class LogEntry:
+    """One arrival or replay of a message. It is filled in while the message is processed."""
+
+    content: bytes
+    host: str
+    is_whole: bool = True
+    replay_of: str = ""
+    id: str = field(init=False, default_factory=lambda: new_id().hex[-12:])
+    received_at: float = field(default_factory=time.time)
+    message: Message | None = None  # only its header, if the rest cannot be read
+    sender: Hl7Sender = DEFAULT_SENDER
+    digest: str = ""
+    patient_ids: list[str] = field(default_factory=list)
+    patient_name: str = ""
+    study: str = ""
+    outcome: Hl7Outcome = "applied"
+    effect: str = ""
+    problem: BadOrder | None = None
+    acknowledgements: list[bytes] = field(default_factory=list)
+    is_logged: bool = True
+
+    def describe(self, message: Message) -> None:
+        """Note whom a decoded message is about, so that even a refused one can be found."""
+        self.message, self.digest = message, message.digest
+        found = identifiers_in(message.segments, self.sender)
+        for mrg in all_named(message.segments, "MRG"):
+            found += prior_identifiers(mrg, self.sender)
+        self.patient_ids = list(dict.fromkeys(_short(each.id) for each in found))[:_MOST_IDS]
+        self.patient_name = person_name(message.first("PID"), 5)
+
+
+def add(entry: LogEntry, db: sa.Connection) -> None:
+    message, problem = entry.message, entry.problem
+    codec = message.codec if message else "latin_1"
+    application, facility = origin(message) if message else ("", "")
+    names = {
+        "application": application,
+        "facility": facility,
+        "message_type": "^".join(message.type_and_event).rstrip("^") if message else "",
+        "control_id": message.header.text(10) if message else "",
+        "patient_id": next(iter(entry.patient_ids), ""),
+        "patient_name": entry.patient_name,
+        "cause": _cause(problem) if problem else "",
+    }
+    copied = ("id", "received_at", "host", "digest", "study", "outcome", "replay_of", "is_whole")
+    row = {name: _short(value) for name, value in names.items()}
+    searched = entry.content[:_SEARCHED_BYTES].decode(codec, "replace")
+    db.execute(
+        hl7_log.insert(),
+        {
+            **row,
+            **{name: getattr(entry, name) for name in copied},
+            "effect": _storable(entry.effect)[:4000],
+            "acknowledgements": [_shown(each, codec) for each in entry.acknowledgements],
+            "is_resolved": False,
+            "codec": codec,
+            "content": entry.content,
+            "folded_text": _storable(searched).casefold(),
+        },
+    )
+    if patients := [{"message": entry.id, "patient_id": each} for each in entry.patient_ids]:
+        db.execute(hl7_log_patients.insert(), patients)
+    if not problem:
+        _resolve_refusals(db, entry)
+
+
+def search(wanted: Hl7Filter, db: sa.Connection) -> list[Hl7MessageView]:
+    """The latest first."""
+    query = sa.select(*_SHORT_COLUMNS).where(*_conditions(wanted))
+    rows = db.execute(query.order_by(hl7_log.c.received_at.desc()).limit(wanted.limit))
+    return [_view(row) for row in rows]
+
+
+def load(message_id: str, db: sa.Connection) -> Any:
+    if not (row := db.execute(hl7_log.select().filter_by(id=_short(message_id))).first()):
+        raise UsageError(
+            f"The log has no HL7 message {message_id}. `dimsehub hl7` lists those of the last "
+            "`hl7.log_keep_days`."
+        )
+    return row
+
+
+def explain(message_id: str, db: sa.Connection) -> Hl7MessageView:
+    view = _view(row := load(message_id, db))
+    view.message, view.acknowledgements = _shown(row.content, row.codec), row.acknowledgements
+    return view
+
+
+def refusals(db: sa.Connection) -> list[Hl7Refusals]:
+    column = hl7_log.c
+    query = sa.select(
+        column.application, column.cause, sa.func.count(), sa.func.max(column.received_at)
+    )
+    query = query.filter_by(outcome="refused", is_resolved=False, replay_of="")
+    query = query.group_by(column.application, column.cause)
+    rows = db.execute(query.order_by(sa.func.max(column.received_at).desc()).limit(50))
+    return [
+        Hl7Refusals(
+            application=name, cause=cause, count=count, latest=datetime.fromtimestamp(at, UTC)
+        )
+        for name, cause, count, at in rows
+    ]
+
+
+def prune_log(outbox: Outbox, keep_days: float, db: sa.Connection) -> None:
+    is_old = hl7_log.c.received_at < time.time() - keep_days * 86400
+    of_old = hl7_log_patients.c.message.in_(sa.select(hl7_log.c.id).where(is_old))
+    db.execute(hl7_log_patients.delete().where(of_old))
+    deleted = db.execute(hl7_log.delete().where(is_old)).rowcount
+    outbox.audit(db, pruned("hl7.log_keep_days", {"HL7 message": deleted}))
+
+
+def _resolve_refusals(db: sa.Connection, entry: LogEntry) -> None:
+    column = hl7_log.c
+    for key, value in (column.digest, entry.digest), (column.id, entry.replay_of):
+        if value:
+            # The outcome is in an expression so that its index, which is far wider, is not used.
+            refused = hl7_log.update().where(key == value, column.outcome + "" == "refused")
+            db.execute(refused.values(is_resolved=True))
+
+
+def _conditions(wanted: Hl7Filter) -> Iterator[sa.ColumnElement[bool]]:
+    column = hl7_log.c
+    if typed := _storable(wanted.text).strip():
+        yield column.folded_text.contains(typed.casefold(), autoescape=True)
+    if patient_id := _storable(wanted.patient_id).strip():
+        yield column.id.in_(sa.select(hl7_log_patients.c.message).filter_by(patient_id=patient_id))
+    if kind := _storable(wanted.message_type).strip().upper():
+        has_event = column.message_type.startswith(f"{kind}^", autoescape=True)
+        yield (column.message_type == kind) | has_event
+    if sender := _storable(wanted.sender).strip():
+        # The databases differ in whether they lower the case of letters outside ASCII.
+        spellings = {sender.lower(), sender.encode().lower().decode()}
+        yield sa.or_(*(sa.func.lower(c).in_(spellings) for c in column["application", "facility"]))
+    if wanted.outcome:
+        yield column.outcome == wanted.outcome
+    if wanted.since:
+        yield column.received_at >= wanted.since.timestamp()
+    if wanted.until:
+        yield column.received_at <= wanted.until.timestamp()
+
+
+def _view(row: Any) -> Hl7MessageView:
+    copied = (Hl7MessageView.model_fields.keys() & set(row._fields)) - {"acknowledgements"}
+    return Hl7MessageView(
+        **{name: getattr(row, name) for name in copied},
+        received=datetime.fromtimestamp(row.received_at, UTC),
+        codes=re.findall(r"^MSA\|(\w\w)", "\n".join(row.acknowledgements), re.MULTILINE),
+    )
+
+
+def _cause(problem: BadOrder) -> str:
+    return _CAUSES[problem.fault] + (f" ({problem.field})." if problem.field else ".")
+
+
+def _shown(content: bytes, codec: str) -> str:
+    return _storable("\n".join(segments_of(content.decode(codec, "replace"))))
+
+
+def _short(value: str) -> str:
+    return _storable(value[:_LONGEST_NAME])
+
+
+def _storable(value: str) -> str:
+    """PostgreSQL's text holds no NUL, and UTF-8 no lone surrogate."""
+    return re.sub("[\0\ud800-\udfff]", "\ufffd", value)

@@ -1,0 +1,108 @@
+"""The patient of a PID segment: identifiers, name and demographics."""
+
+import re
+from collections.abc import Sequence
+
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.identity import PatientIdentifier, ranked
+from dimsehub.settings import Hl7Sender
+from dimsehub.settings.hl7_senders import FieldPosition
+from dimsehub_worklist.hl7v2.datatypes import coded_text, joined, other_names, person_name
+from dimsehub_worklist.hl7v2.messages import Segment, first_named
+from dimsehub_worklist.hl7v2.values import Values
+from dimsehub_worklist.orders.checking import LONGEST
+
+# Identifier types of HL7 table 0203 that a state or an insurer issues, and never the hospital.
+_EXTERNAL_TYPE = re.compile(r"SS|DL|PPN|CZ|TAX|NI|NH|NN\w*|HC|JHN|MA|MB|MC|SN")
+_QUALIFIERS = "IssuerOfPatientIDQualifiersSequence"
+
+
+def identifiers_of(segment: Segment, field: int, sender: Hl7Sender) -> list[PatientIdentifier]:
+    """Every repetition of a CX field, in the order of the message."""
+    found = []
+    for repeat in segment.repeats(field):
+        number, id_type = segment.text(field, repeat=repeat), segment.text(field, 5, repeat=repeat)
+        issuer = segment.text(field, 4, 1, repeat) or segment.text(field, 4, 2, repeat)
+        if number:
+            found.append(_completed(PatientIdentifier(number, issuer, id_type.upper()), sender))
+    return found
+
+
+def identifiers_in(segments: Sequence[Segment], sender: Hl7Sender) -> list[PatientIdentifier]:
+    """All of the patient's identifiers. The first is the Patient ID."""
+    pid = first_named(segments, "PID")
+    listed = identifiers_of(pid, 3, sender) or identifiers_of(pid, 2, sender)
+    # The ranking keeps the order of types that it does not know, such as a site's own "MRN".
+    listed.sort(key=lambda each: bool(_EXTERNAL_TYPE.fullmatch(each.type)))
+    found = ranked(listed, sender.issuers)
+    if "PatientID" in sender.fields:
+        chosen = [
+            each for at in sender.positions("PatientID") for each in _at(segments, at, sender)
+        ]
+        found = list(dict.fromkeys([chosen[0], *found])) if chosen else []
+    if found and "IssuerOfPatientID" in sender.fields:
+        issuers = (_text_at(segments, at) for at in sender.positions("IssuerOfPatientID"))
+        found[0] = _completed(found[0]._replace(issuer=next(filter(None, issuers), "")), sender)
+    return found
+
+
+def read_patient_id(values: Values, identifiers: Sequence[PatientIdentifier]) -> None:
+    field = next(iter(values.sender.fields.get("PatientID", ())), "PID-3")
+    primary = identifiers[0] if identifiers else PatientIdentifier("")
+    values.identifier("PatientID", field, primary.id)
+    values.identifier("IssuerOfPatientID", field, primary.issuer)
+
+
+def read_demographics(
+    values: Values, pid: Segment, identifiers: Sequence[PatientIdentifier]
+) -> None:
+    values.prose("OtherPatientIDs", "PID-3", *(each.id for each in identifiers[1:]))
+    values.exact("PatientName", "PID-5", person_name(pid, 5))
+    values.prose("OtherPatientNames", "PID-5", *other_names(pid, 5))
+    values.moment("PatientBirthDate", "PatientBirthTime", "PID-7", pid.get(7))
+    values.exact("PatientSex", "PID-8", pid.get(8))
+    values.prose("EthnicGroup", "PID-10", coded_text(pid, 10))
+    values.prose("PatientAddress", "PID-11", joined(pid, 11, 6, ", "))
+
+
+def replace_identifiers(values: Values, identifiers: Sequence[PatientIdentifier]) -> None:
+    """PID-3 replaces the whole list, or an order that moves would keep its last patient's IDs."""
+    if not identifiers:
+        return
+    others: list[Attributes] = [
+        {"PatientID": each.id, "IssuerOfPatientID": each.issuer, "TypeOfPatientID": "TEXT"}
+        | {_QUALIFIERS: _qualifiers(each)}
+        for each in identifiers[1:]
+        if all(len(part) <= LONGEST["LO"] and not re.search(r"[\\\n]", part) for part in each)
+    ]
+    values.attributes |= {"OtherPatientIDsSequence": others}
+    values.attributes |= {_QUALIFIERS: _qualifiers(identifiers[0])}
+    values.attributes.setdefault("OtherPatientIDs", "")
+    values.fields |= dict.fromkeys(("OtherPatientIDsSequence", _QUALIFIERS), "PID-3")
+
+
+def _qualifiers(identifier: PatientIdentifier) -> list[Attributes]:
+    is_code = re.fullmatch(r"[A-Z0-9_ ]{1,16}", identifier.type)
+    return [{"IdentifierTypeCode": identifier.type}] if is_code else []
+
+
+def _completed(identifier: PatientIdentifier, sender: Hl7Sender) -> PatientIdentifier:
+    issuer = sender.values.get("IssuerOfPatientID", {}).get(identifier.issuer, identifier.issuer)
+    if not _EXTERNAL_TYPE.fullmatch(identifier.type):
+        issuer = issuer or sender.issuer
+    number = sender.values.get("PatientID", {}).get(identifier.id, identifier.id)
+    return PatientIdentifier(number, issuer, identifier.type)
+
+
+def _at(
+    segments: Sequence[Segment], position: FieldPosition, sender: Hl7Sender
+) -> list[PatientIdentifier]:
+    if position.component <= 1:
+        return identifiers_of(first_named(segments, position.segment), position.field, sender)
+    number = _text_at(segments, position)
+    return [_completed(PatientIdentifier(number), sender)] if number else []
+
+
+def _text_at(segments: Sequence[Segment], position: FieldPosition) -> str:
+    segment = first_named(segments, position.segment)
+    return segment.text(position.field, position.component or 1, position.subcomponent or 1)

@@ -1,0 +1,172 @@
+"""Apply one HL7 message, and log it in the same transaction."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import sqlalchemy as sa
+import structlog
+
+from dimsehub.calls.corrections import PatientNews
+from dimsehub.dicom.worklist import ACCESSION, STUDY
+from dimsehub.errors import Unavailable
+from dimsehub.events import PatientChanged
+from dimsehub.events.attachments import attach
+from dimsehub.ids import new_id
+from dimsehub.ports.blobs import BlobStore
+from dimsehub_worklist.hl7v2 import message_log
+from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
+from dimsehub_worklist.hl7v2.adt import news_in
+from dimsehub_worklist.hl7v2.mapping import ORDER_EVENTS, batches_of, is_order
+from dimsehub_worklist.hl7v2.message_log import LogEntry
+from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub_worklist.hl7v2.report_filing import ReportFiler
+from dimsehub_worklist.hl7v2.reports import is_report, reports_in
+from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_of
+from dimsehub_worklist.orders.book import Book
+from dimsehub_worklist.orders.drafts import BadOrder, Batch, Fault
+from dimsehub_worklist.orders.intake import take
+from dimsehub_worklist.orders.patients import update_orders
+from dimsehub_worklist.tables import hl7_messages
+
+log = structlog.get_logger()
+
+LONGEST_MESSAGE = 4 << 20
+
+_Work = Callable[[sa.Connection], str]  # it returns a sentence on its effect
+_TIMEOUT, _LOG_TIMEOUT = 20.0, 5.0
+_MOST_ORDERS_NAMED = 10
+
+
+class Hl7Processor:
+    """Does the same for a message from the MLLP port and for one that is replayed from the log."""
+
+    def __init__(self, book: Book, blobs: BlobStore, reports: ReportFiler) -> None:
+        self._book, self._blobs, self._reports = book, blobs, reports
+        self._settings = book.source.current.hl7
+
+    async def process(self, entry: LogEntry, *, force: bool = False) -> LogEntry:
+        """Return the entry with its outcome and its acknowledgements.
+
+        With `force`, a message is applied even if it has been applied before.
+        """
+        try:
+            await asyncio.to_thread(self._read, entry)
+            async with asyncio.timeout(_TIMEOUT):
+                if entry.outcome == "ignored":
+                    await self._book.tables.write(partial(self._log, entry))
+                else:
+                    work = await self._work_for(entry, force)
+                    await self._book.write(partial(self._once, entry, work, force))
+        except BadOrder as error:
+            problem = error
+        except (Unavailable, TimeoutError) as error:
+            log.error("cannot keep an HL7 message", reason=str(error) or "no response in time")
+            problem = BadOrder("It cannot be saved now. Send it again later.", Fault.INTERNAL)
+        except Exception:
+            log.exception("HL7 message failed")
+            problem = BadOrder("Internal error; see the hub's log.", Fault.INTERNAL)
+        else:
+            return entry
+        return await self._refuse(entry, problem)
+
+    async def _refuse(self, entry: LogEntry, problem: BadOrder) -> LogEntry:
+        # A transaction that has timed out may still be running with the entry, so this is a copy.
+        entry = replace(entry, outcome="refused", effect=str(problem), problem=problem, study="")
+        try:
+            async with asyncio.timeout(_LOG_TIMEOUT):
+                await self._book.tables.write(partial(self._log, entry))
+        except Exception as error:  # the sender must have its response, whatever ails the log
+            log.error("refused HL7 message not logged", error=type(error).__name__)
+            sent = acknowledgements(entry.message, entry.sender, problem, is_logged=False)
+            return replace(entry, acknowledgements=sent, is_logged=False)
+        return entry
+
+    def _read(self, entry: LogEntry) -> None:
+        entry.message = header = Message.header_of(entry.content)
+        entry.sender = sender_of(header, self._settings)
+        try:
+            if not entry.is_whole:
+                raise BadOrder(
+                    f"The message is longer than {LONGEST_MESSAGE >> 20} MiB.", Fault.STRUCTURE
+                )
+            message = Message.read(entry.content, usual=entry.sender.character_set)
+            entry.sender = sender_of(message, self._settings)
+            entry.describe(message)
+        except BadOrder:
+            if not is_ignored(header, entry.sender):
+                raise
+        if is_ignored(entry.message, entry.sender):
+            entry.outcome, entry.effect = "ignored", "`hl7.senders.ignore` lists its type."
+        elif (marked := processing_id(header)) not in entry.sender.processing_ids:
+            raise BadOrder(
+                f"MSH-11: the processing ID {marked!r} is not in `hl7.processing_ids`. "
+                "Training and debugging messages are kept out.",
+                Fault.PROCESSING_ID,
+                "MSH-11",
+            )
+
+    async def _work_for(self, entry: LogEntry, force: bool) -> _Work:
+        message, sender = entry.message, entry.sender
+        assert message
+        if is_order(message):
+            return partial(self._take, entry, await asyncio.to_thread(batches_of, message, sender))
+        if is_report(message):
+            reports = await asyncio.to_thread(reports_in, message, sender)
+            effect = ""
+            if force or not await self._book.tables.read(partial(was_applied, entry.digest)):
+                entry.study, effect = await self._reports.file(reports)
+            return lambda _: effect
+        if news := await asyncio.to_thread(news_in, message, sender):
+            return await asyncio.to_thread(self._adt_work, news)
+        kind, event = message.type_and_event
+        raise BadOrder(
+            f"MSH-9: {kind}^{event} is not supported. `hl7.senders.ignore` can have it ignored.",
+            Fault.EVENT if kind in (*ORDER_EVENTS, "ADT", "ORU") else Fault.MESSAGE_TYPE,
+            "MSH-9",
+        )
+
+    def _adt_work(self, news: PatientNews) -> _Work:
+        attachment = attach(self._blobs, news) if self._settings.correct_images else None
+
+        def work(db: sa.Connection) -> str:
+            update_orders(self._book, news, db)
+            if attachment:
+                event = PatientChanged(correlation_id=new_id().hex, attachment=attachment)
+                self._book.announce(db, event)
+            return f"Applied to any orders{' and studies' if attachment else ''} of the patient."
+
+        return work
+
+    def _take(self, entry: LogEntry, batches: list[Batch], db: sa.Connection) -> str:
+        taken, sentences = take(self._book, batches, db), []
+        for order in taken.orders.values():
+            entry.study = entry.study or order[STUDY]
+            change = "changed" if order.id in taken.changed else "unchanged"
+            change = "created" if order.id in taken.new else change
+            sentences.append(
+                f"Order {order.id} ({order[ACCESSION]}) {change}: it is {order.state}."
+            )
+        if (more := len(sentences) - _MOST_ORDERS_NAMED) > 0:
+            sentences[_MOST_ORDERS_NAMED:] = [f"And {more:,} more."]
+        return " ".join(sentences)
+
+    def _once(self, entry: LogEntry, work: _Work, force: bool, db: sa.Connection) -> None:
+        note = self._book.tables.insert(hl7_messages)
+        note = note.values(digest=entry.digest, received_at=time.time()).on_conflict_do_nothing()
+        if db.execute(note.returning(hl7_messages.c.digest)).first() or force:
+            entry.outcome, entry.effect = "applied", work(db)
+        else:
+            entry.outcome, entry.effect = "duplicate", "The same message was applied earlier."
+        self._log(entry, db)
+
+    def _log(self, entry: LogEntry, db: sa.Connection) -> None:
+        if not entry.replay_of:
+            entry.acknowledgements = acknowledgements(entry.message, entry.sender, entry.problem)
+        message_log.add(entry, db)
+
+
+def was_applied(digest: str, db: sa.Connection) -> bool:
+    return db.execute(hl7_messages.select().filter_by(digest=digest)).first() is not None

@@ -1,0 +1,177 @@
+"""Read the reports of an ORU^R01 message: whom and what each is about, and its text."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+
+from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.worklist import STUDY
+from dimsehub.identity import PatientIdentity
+from dimsehub.settings import Hl7Sender
+from dimsehub_worklist.hl7v2 import datatypes
+from dimsehub_worklist.hl7v2.adt import read_patient
+from dimsehub_worklist.hl7v2.mapping import check_size_and_patient, numbers_in
+from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
+from dimsehub_worklist.hl7v2.senders import origin
+from dimsehub_worklist.orders.checking import check
+from dimsehub_worklist.orders.drafts import BadOrder, Draft, Fault
+from dimsehub_worklist.orders.order import NUMBER_COLUMNS
+
+_MOST_REPORTS = 20
+_STUDY_OBSERVATIONS = ("113014", "110180")  # DICOM's codes for a study and for its UID
+_TEXT_TYPES, _CODED_TYPES = ("TX", "FT", "ST", ""), ("CE", "CWE", "CNE")
+_WITHDRAWN = ("D", "W")  # in OBX-11: deleted, and wrong
+# In OBR-25 (table 0123): received, in progress, scheduled and cancelled, and no order or patient.
+_NO_RESULT = ("O", "I", "S", "X", "Y", "Z")
+_FINAL = ("F", "C")
+# By the code, the suffix or the name in OBX-3. The numbers are LOINC's.
+_HEADINGS = {
+    **dict.fromkeys(("IMP", "IMPRESSION", "IMPRESSIONS", "19005-8"), "Impressions"),
+    **dict.fromkeys(("REC", "RECOMMENDATION", "RECOMMENDATIONS", "18783-1"), "Recommendations"),
+    **dict.fromkeys(("HISTORY", "11329-0"), "History"),
+    **dict.fromkeys(("ADT", "ADDENDUM", "55107-7"), "Addendum"),
+}
+_CONTROL = re.compile("[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Report:
+    """One OBR segment with its observations."""
+
+    patient: PatientIdentity
+    numbers: Draft  # those that name its study or its order
+    sections: list[tuple[str, str]]  # each heading with its text; none if it has no result yet
+    is_final: bool
+    author: str
+    organization: str
+    reported_at: tuple[str, str]  # a DICOM date and time, which may be empty
+    attachments: int  # documents such as a PDF, which are not stored
+
+
+def is_report(message: Message) -> bool:
+    return message.type_and_event in (("ORU", "R01"), ("ORU", ""))
+
+
+def reports_in(message: Message, sender: Hl7Sender) -> list[Report]:
+    check_size_and_patient(message)
+    patient, identifiers = read_patient(message.segments, sender)
+    check([patient], "ymd")
+    if not identifiers:
+        raise patient.problem("PatientID", "the patient has no ID.", Fault.MISSING)
+    name, born = (text(patient.attributes, k) for k in ("PatientName", "PatientBirthDate"))
+    identity = PatientIdentity(tuple(identifiers), name, born)
+    groups = _groups(message)
+    if not 0 < len(groups) <= _MOST_REPORTS:
+        raise BadOrder(f"A report needs 1 to {_MOST_REPORTS} OBR segments.", Fault.STRUCTURE)
+    return [_report(message, group, identity, sender) for group in groups]
+
+
+def _groups(message: Message) -> list[list[Segment]]:
+    """Each OBR with what follows it, and with the ORC that comes directly before it."""
+    groups: list[list[Segment]] = []
+    orc = Segment()
+    for segment in message.segments:
+        if segment.name == "ORC":
+            orc = segment
+        elif segment.name == "OBR":
+            groups.append([segment, orc])
+            orc = Segment()
+        elif groups:
+            groups[-1].append(segment)
+    return groups
+
+
+def _report(
+    message: Message, group: list[Segment], patient: PatientIdentity, sender: Hl7Sender
+) -> Report:
+    obr, values = first_named(group, "OBR"), numbers_in(group, sender)
+    observations = [each for each in all_named(group, "OBX") if each.text(11) not in _WITHDRAWN]
+    for obx in observations:
+        if obx.text(3) in _STUDY_OBSERVATIONS:
+            values.exact(STUDY, "OBX-5", obx.text(5))
+    check([numbers := values.draft()], "ymd")
+    status = obr.text(25).upper() or _common_status(observations)
+    sections = [] if status in _NO_RESULT else _sections(group)
+    if status not in _NO_RESULT:
+        _check_has_content(numbers.attributes, sections)
+    author = datatypes.name_of(obr.text(32, 1, part) for part in range(2, 8))
+    application, facility = origin(message)
+    return Report(
+        patient=patient,
+        numbers=numbers,
+        sections=sections,
+        is_final=status in _FINAL,
+        author=_one_line((author or datatypes.person_name(obr, 32, 2)).replace(NULL, "")),
+        organization=_one_line(facility or application),
+        reported_at=_reported_at(message, obr, sender),
+        attachments=sum(each.text(2) in ("ED", "RP") for each in observations),
+    )
+
+
+def _check_has_content(numbers: Attributes, sections: list[tuple[str, str]]) -> None:
+    if not any(numbers.get(keyword) for keyword in NUMBER_COLUMNS):
+        raise BadOrder("OBR-18: no number names the report's study.", Fault.MISSING, "OBR-18")
+    if not sections:
+        raise BadOrder(
+            "OBX-5: the report has no text. Send it as TX, FT or ST; a PDF is not stored.",
+            Fault.MISSING,
+            "OBX-5",
+        )
+
+
+def _common_status(observations: list[Segment]) -> str:
+    is_final = observations and all(each.text(11).upper() in _FINAL for each in observations)
+    return "F" if is_final else "P"
+
+
+def _reported_at(message: Message, obr: Segment, sender: Hl7Sender) -> tuple[str, str]:
+    field, value = ("OBR-22", obr.text(22)) if obr.text(22) else ("MSH-7", message.header.text(7))
+    day, clock = datatypes.date_and_time(value, field, sender.time_zone)
+    draft = Draft("", {"ContentDate": day, "ContentTime": clock})
+    draft.fields = dict.fromkeys(draft.attributes, field)
+    check([draft], "ymd")
+    return text(draft.attributes, "ContentDate"), text(draft.attributes, "ContentTime")
+
+
+def _sections(group: list[Segment]) -> list[tuple[str, str]]:
+    """Senders often send a line in each OBX, so neighbours with one heading are joined."""
+    runs = groupby(_lines(group), key=lambda line: line[0])
+    texts = ((heading, "\n".join(line for _, line in run)) for heading, run in runs)
+    cleaned = ((heading, _CONTROL.sub(" ", whole).strip()) for heading, whole in texts)
+    return [(heading, whole) for heading, whole in cleaned if whole]
+
+
+def _lines(group: list[Segment]) -> Iterator[tuple[str, str]]:
+    heading, is_withdrawn = "Findings", False
+    for segment in group:
+        found = []
+        if segment.name == "OBX":
+            names = (
+                segment.text(3).upper(),
+                segment.text(3, 1, 2).upper(),
+                segment.text(3, 2).upper(),
+            )
+            heading = next((_HEADINGS[each] for each in names if each in _HEADINGS), "Findings")
+            is_withdrawn, found = segment.text(11) in _WITHDRAWN, _observed(segment)
+        elif segment.name == "NTE":  # it belongs to the segment before it
+            found = segment.lines(3)
+        yield from ((heading, "" if line == NULL else line) for line in found if not is_withdrawn)
+
+
+def _observed(obx: Segment) -> list[str]:
+    value_type, label = obx.text(2).upper(), obx.text(3, 2) or obx.text(3)
+    if obx.text(3) in _STUDY_OBSERVATIONS or value_type in ("ED", "RP"):
+        return []
+    if value_type in _TEXT_TYPES:
+        return obx.lines(5) or [""]
+    if value_type in _CODED_TYPES:
+        found = datatypes.coded_texts(obx, 5)
+    else:  # a number or a date, or a structured number such as <^5
+        found = [each.replace("^", " ").strip() for each in obx.lines(5)]
+    value = ", ".join(each for each in found if each not in ("", NULL))
+    return [f"{label}: {value} {obx.text(6)}".strip(": ")] if value else []
+
+
+def _one_line(value: str) -> str:
+    return " ".join(_CONTROL.sub(" ", value).replace("\\", "/").split())[:64]
