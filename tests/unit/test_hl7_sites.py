@@ -293,7 +293,7 @@ def test_a_wrong_sender_setting_is_explained(sender, cause):
         Hl7Sender(**sender)
 
 
-@given(st.lists(LINE_ENDS, min_size=24, max_size=24), st.sampled_from(["\r", "\n", "\r\n"]))
+@given(st.lists(LINE_ENDS, min_size=24, max_size=24), st.sampled_from(["\r", " \n", "\r\n"]))
 def test_any_mix_of_line_ends_gives_the_same_orders(ends, in_note):
     note = ["Asthma & COPD.", "MRI", "BTS guideline", "Allergic to iodine contrast."]
     lines = [*orm("1").split("\r")[:-1], f"NTE|1||{in_note.join(note)}", "ZDS|1.2.3"]

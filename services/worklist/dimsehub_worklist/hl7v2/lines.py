@@ -23,7 +23,7 @@ _BOUNDARY = re.compile(
 
 
 def segments_of(text: str) -> list[str]:
-    """A line end inside a segment becomes one line feed."""
+    """A line end inside a segment becomes one line feed, with no spaces before it."""
     text = text.strip(_PADDING)
     separator = re.escape(text[3:4])
     usual = rf"(?:{_USUAL})(?:{separator}|[\r\n]|\Z)"
@@ -32,7 +32,8 @@ def segments_of(text: str) -> list[str]:
     ends = r"(?:\r\n|\r)" if header_end and header_end[0] == "\r" else r"[\r\n]"
     starts = rf"{ends}[ \t]*+(?={_ANY}{separator})|[\r\n][ \t]*+(?={usual})"
     pieces = (each.rstrip("\r\n") for each in re.split(starts, text))
-    return [piece.replace("\r\n", "\n").replace("\r", "\n") for piece in pieces if piece.strip()]
+    # Looking behind keeps a long run of spaces from being searched again from each of them.
+    return [re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", p) for p in pieces if p.strip()]
 
 
 def parts_of_file(content: bytes) -> Iterator[bytes]:
