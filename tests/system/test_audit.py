@@ -27,11 +27,13 @@ ROLES = ("read", "operate", "admin")
 NEEDS = {
     "admin": """storage/reindex storage/delete-study events/replay commitment/answered console/audit
         console/add-token console/tokens console/revoke-token console/identify
+        worklist/replay-hl7-message storage/resolve-conflict
         storage/correct-patient storage/merge-patients storage/move-study storage/move-series
         storage/split-series storage/reject storage/undo-correction console/save-peer
         console/remove-peer""",
     "operate": """storage/verify storage/send storage/retrieve storage/check commitment/retry
         commitment/cancel worklist/add worklist/import worklist/cancel print/cancel print/reprint
+        worklist/hl7-messages worklist/explain-hl7-message storage/check-files
         print/assign print/save print/upload print/print media/export media/retry media/cancel
         media/discard media/download media/import audit/record retry-job cancel-job pause-queue
         console/dismiss console/echo console/remote-find worklist/edit print/pdf

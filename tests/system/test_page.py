@@ -31,6 +31,7 @@ PAGES = {
     "Overview": "Nothing needs attention.",
     "Exams": "No exam yet.",
     "Worklist": "No order matches.",
+    "HL7": "No message matches.",
     "Queues": "No queue yet.",
     "Films": "Nothing has been printed.",
     "Media": "No disc or download yet.",
