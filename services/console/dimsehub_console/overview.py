@@ -10,7 +10,7 @@ from typing import get_args
 
 import sqlalchemy as sa
 
-from dimsehub.calls import commitment, dose, events, gateway, peers, worklist
+from dimsehub.calls import commitment, dose, events, gateway, hl7, peers, worklist
 from dimsehub.calls import overview as calls
 from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.calls.exams import Remedy
@@ -94,10 +94,11 @@ class Overseer:
         settings, ask = self._source.current, services.ask
         ended = commitment.TransactionFilter(states=["expired", "refused"])
         unread = dose.RecordFilter(only_not_understood=True, limit=_MOST + 1)
-        of_storage, reviews, reports = await asyncio.gather(
+        of_storage, reviews, reports, refusals = await asyncio.gather(
             ask(calls.STORAGE_ATTENTION, Nothing()),
             ask(calls.WORKLIST_ATTENTION, Nothing()),
             ask(dose.DOSES, unread),
+            ask(hl7.REFUSALS, Nothing()),
         )
         stuck, transactions, steps, callers, letters = await asyncio.gather(
             asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
@@ -107,6 +108,7 @@ class Overseer:
             ask(events.DEAD_LETTERS, Nothing()),
         )
         passing = [
+            *map(_refused_messages, refusals),
             *(_undelivered(each) for each in transactions if each.role == "scp"),
             *(found for step in steps for found in _incomplete(step, settings)),
             *(found for each in callers for found in _refused(each, settings)),
@@ -245,6 +247,17 @@ def _not_understood(report: dose.DoseRecord) -> Attention:
         time=report.arrived,
         study=report.study,
         remedies=[_dismissal(report.sop_instance_uid)],
+    )
+
+
+def _refused_messages(each: hl7.Hl7Refusals) -> Attention:
+    sender = each.application or "an unnamed sender"
+    return Attention(
+        kind="hl7",
+        what=f"The hub refused {count(each.count, 'HL7 message')} from {sender}",
+        cause=each.cause,
+        time=each.latest,
+        remedies=[_dismissal(each.application, each.cause, each.latest.timestamp())],
     )
 
 

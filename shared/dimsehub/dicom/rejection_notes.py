@@ -100,8 +100,8 @@ def instances_named_in(note: Attributes) -> list[str]:
 
 def _evidence(study: Attributes, instance: RejectedInstance) -> Dataset:
     evidence = Dataset()
-    evidence.update(dict.fromkeys(PATIENT_AND_STUDY, None))
-    del evidence.IssuerOfPatientID
+    for keyword in {*PATIENT_AND_STUDY} - {"IssuerOfPatientID"}:
+        setattr(evidence, keyword, None)
     evidence.StudyInstanceUID = text(study, "StudyInstanceUID")
     evidence.SeriesInstanceUID = instance.series_instance_uid
     evidence.SOPClassUID, evidence.SOPInstanceUID = (

@@ -16,7 +16,7 @@ from dimsehub_cli.place import Place
 
 _SUFFIXES = (".wl", ".csv", ".tsv", ".json", ".hl7")
 _MISSING_SHOWN = 20
-_OPEN = ("scheduled", "started")
+_OPEN = ("scheduled", "started", "held")
 _RESULTS = {  # what was done, and what a dry run would do
     "created": ("Created.", "It would be created."),
     "updated": ("Updated:", "It would be updated:"),

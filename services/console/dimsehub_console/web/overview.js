@@ -1,6 +1,6 @@
 // How the hub is doing, and what needs somebody's attention.
 
-import { askOne, pageOf } from "./api.js";
+import { askOne, may, pageOf } from "./api.js";
 import { resolveButton } from "./conflicts.js";
 import { remedies } from "./controls.js";
 import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
@@ -56,6 +56,7 @@ function trouble({ what, cause, study, peer, ...each }) {
     quiet(time(each.time)),
     study && link(pageOf("exam", { study }), "Exam"),
     peer && each.kind === "caller" && link(pageOf("peer", { title: peer }), "What it proposed"),
+    each.kind === "hl7" && may("worklist/hl7-messages") && link(pageOf("hl7", { outcome: "refused" }), "Messages"),
   );
   const decision = (each.conflict && resolveButton(each.conflict)) || (each.review && reviewButton(each.review));
   const buttons = decision ? row(decision) : remedies(each.remedies);

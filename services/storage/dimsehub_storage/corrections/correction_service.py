@@ -17,6 +17,7 @@ from dimsehub.calls.jobs import ById
 from dimsehub.calls.worklist import ORDERS, OrderFilter
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.errors import UsageError
+from dimsehub.identity import PATIENT_KEYWORDS, Match, PatientIdentity, compare
 from dimsehub.ids import new_id
 from dimsehub.jobs import Runner
 from dimsehub.ports.calls import Calls, Handlers
@@ -131,9 +132,15 @@ class CorrectionService:
         live = [each.attributes async for each in listed if each.state != "cancelled"]
         if not (found := [each for each in live if text(each, "AccessionNumber") == number]):
             raise UsageError("No order has that accession number. `dimsehub orders` lists them.")
-        if len({text(each, "PatientID") for each in found}) > 1:
+        patient = PatientIdentity.of(found[0])
+        if any(compare(patient, PatientIdentity.of(each)) is not Match.SAME for each in found):
             raise UsageError("Several patients have an order with that accession number.")
-        return found[0]
+        # Of its several procedures or steps, nothing says which one the study is.
+        return {
+            keyword: value
+            for keyword, value in found[0].items()
+            if keyword in PATIENT_KEYWORDS or all(each.get(keyword) == value for each in found)
+        }
 
     async def _undo(self, request: calls.Undo) -> AsyncGenerator[CorrectionView]:
         await self._in_turn(

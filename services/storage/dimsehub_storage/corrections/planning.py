@@ -110,8 +110,8 @@ def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connec
         raise UsageError("Name one of: --to-patient, --to-order, or a new patient's values.")
     if order:
         changes = identity_of(order) | _copied(order, _OF_THE_ORDER)
-        request = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
-        changes["RequestAttributesSequence"] = [request]
+        requested = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
+        changes["RequestAttributesSequence"] = [requested] if requested else None
     elif request.to_patient:
         found = choosing.with_id(db, request.to_patient, request.to_issuer)
         changes = identity_of(

@@ -103,10 +103,9 @@ def _rejection(
                 f"A rejection note from {peer} names instances of study {uid}, which is another "
                 "patient's than the note. Nothing was hidden. Reject them by hand if that is right."
             )
-        whose = {"patient_id": text(study, "PatientID"), "patient_name": text(study, "PatientName")}
-        affected.setdefault(
-            uid, Affected(study=uid, **whose, instances=0, before={})
-        ).instances += 1
+        patient_id, name = text(study, "PatientID"), text(study, "PatientName")
+        new = Affected(study=uid, patient_id=patient_id, patient_name=name, instances=0, before={})
+        affected.setdefault(uid, new).instances += 1
     return Correction(
         id=correction_id,
         time=datetime.now().astimezone(),

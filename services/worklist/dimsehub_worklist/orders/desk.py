@@ -62,7 +62,8 @@ class Desk:
 
     async def _import(self, question: Import) -> AsyncGenerator[Imported]:
         try:
-            batches, notes = await asyncio.to_thread(read_files, question)
+            hl7 = self._book.source.current.hl7
+            batches, notes = await asyncio.to_thread(read_files, question, hl7)
             taken = await self._take(batches, dry_run=question.dry_run)
         except BadOrder as error:
             raise UsageError(f"{error}\nNothing was imported.") from None

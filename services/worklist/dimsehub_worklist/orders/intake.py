@@ -14,6 +14,7 @@ from dimsehub.identity import Match
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.completing import IDENTIFIERS, complete
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any, valued
+from dimsehub_worklist.orders.holds import hold_and_release
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
 from dimsehub_worklist.orders.outcomes import Taken
 from dimsehub_worklist.orders.recognising import (
@@ -49,6 +50,8 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
     for batch in batches:
         intake = _Intake(book, batch, db)
         raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
+        for order, before in hold_and_release(intake.meant):
+            intake.changed.setdefault(order, before)
         taken.orders |= {order.id: order for order in intake.meant}
         taken.places |= {order.id: draft.where for order, draft in intake.meant.items()}
         taken.overruled |= intake.overruled

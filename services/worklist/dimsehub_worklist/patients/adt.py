@@ -5,6 +5,7 @@ from collections.abc import Collection
 import sqlalchemy as sa
 
 from dimsehub.calls.corrections import OrderIssuer, PatientNews
+from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import ACCESSION, STUDY
@@ -13,6 +14,7 @@ from dimsehub.events.attachments import attach
 from dimsehub.identity import Match, PatientIdentity, matches_for_news
 from dimsehub.ports.blobs import BlobStore
 from dimsehub.ports.tables import among
+from dimsehub_worklist.hl7v2.patients import identifier_attributes
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.patients.merges import record_merge, with_final_survivor
@@ -52,8 +54,10 @@ def update_orders(
     """Returns how many have changed."""
     changed = []
     for order in meant:
-        values = news.values_for(PatientIdentity.of(order.attributes))
-        if any(order[keyword] != value for keyword, value in values.items()):
+        values: Attributes = {**news.values_for(PatientIdentity.of(order.attributes))}
+        if "PatientID" in values:  # or a merged order would keep its last patient's further IDs
+            values = {"OtherPatientIDs": ""} | values | identifier_attributes(news.identifiers)
+        if any((order.attributes.get(k) or "") != (value or "") for k, value in values.items()):
             order.given = {k: value for k, value in (order.given | values).items() if value}
             order.attributes = {
                 k: value for k, value in (order.attributes | values).items() if value
