@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple, Self
 
+from anyascii import anyascii
+
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.query.names import name_groups
+from dimsehub.dicom.query.names import name_groups, name_words
 
 PATIENT_KEYWORDS = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
@@ -150,7 +152,7 @@ def _matches_for_merge(
     def match(record: PatientIdentity, own: list[PatientIdentifier]) -> Match:
         if not own:
             return Match.DIFFERENT
-        if prior_name and spelling(prior_name) == spelling(record.name):
+        if same_name(prior_name, record.name):
             return Match.SAME
         issuer = record.primary.issuer
         is_exact = any(each.issuer == issuer for each in own)
@@ -168,8 +170,13 @@ def _matches_for_merge(
 
 def is_unlike(one: PatientIdentity, other: PatientIdentity) -> bool:
     """Both their names and their birth dates are known, and differ."""
-    names_differ = _contradict(spelling(one.name), spelling(other.name))
+    names_differ = bool(one.name and other.name) and not same_name(one.name, other.name)
     return names_differ and _contradict(one.birth_date, other.birth_date)
+
+
+def same_name(one: str, other: str) -> bool:
+    """By the family and given names in any script, without what a device may drop or respell."""
+    return one == other != "" or bool(_forms(one) & _forms(other))
 
 
 def patient_of(attributes: Attributes) -> str:
@@ -202,8 +209,12 @@ def _is_another(one: PatientIdentity, other: PatientIdentity) -> bool:
 
 def _agreements(one: PatientIdentity, other: PatientIdentity) -> int:
     """How many of the name and the birth date are known and equal."""
-    pairs = (spelling(one.name), spelling(other.name)), (one.birth_date, other.birth_date)
-    return sum(bool(ours) and ours == theirs for ours, theirs in pairs)
+    return same_name(one.name, other.name) + (one.birth_date == other.birth_date != "")
+
+
+def _forms(name: str) -> set[str]:
+    groups = (" ".join(group.split("^")[:2]) for group in name.split("=") if group)
+    return {"".join(name_words(anyascii(group))) for group in groups} - {""}
 
 
 def _contradict(one: str, other: str) -> bool:

@@ -47,6 +47,7 @@ PEOPLE = st.builds(
         (person("5/N", "Ash^Anne"), person("5"), SAME),
         (person("5/N", born="19510101"), person("5/N", "ASH^ANN^^"), SAME),
         (stranger("5/N"), person("5/N", "Unknown", ""), SAME),
+        (person("5/N", "Wałęsa^Ann^B", "19510101"), person("5", "WALESA^ANN"), SAME),
         (person("5/S"), person("5/N"), DIFFERENT),
         (stranger("5/N"), person("5/N"), DOUBTFUL),
         (stranger("5/S"), person("5"), DOUBTFUL),

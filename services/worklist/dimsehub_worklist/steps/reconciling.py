@@ -13,17 +13,15 @@ from functools import partial
 from typing import Any, Literal
 
 import sqlalchemy as sa
-from anyascii import anyascii
 
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.storage import HOLDINGS, Holding, Wanted
 from dimsehub.calls.worklist import Difference, Finding, StepFilter, StepView
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
-from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.identity import Match, PatientIdentity, compare
+from dimsehub.identity import Match, PatientIdentity, compare, same_name
 from dimsehub.ports.calls import Calls
 from dimsehub.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import ORDERS, Order
@@ -257,17 +255,9 @@ def _compare(
         keywords = ["PatientID", "IssuerOfPatientID", *keywords]
     for keyword in keywords:
         ours, theirs = order[keyword], text(found, keyword)
-        is_same = (
-            _spellings(ours) & _spellings(theirs) if keyword == "PatientName" else ours == theirs
-        )
+        is_same = same_name(ours, theirs) if keyword == "PatientName" else ours == theirs
         if ours and theirs and not is_same:
             yield Difference(keyword=keyword, ordered=ours, found=theirs, found_in=where)
-
-
-def _spellings(name: str) -> set[str]:
-    """The family and given names in each script, without what a device may drop or respell."""
-    groups = (" ".join(group.split("^")[:2]) for group in name.split("=") if group)
-    return {"".join(name_words(anyascii(group))) for group in groups} or {name}
 
 
 def _distinct(values: Any) -> list[str]:
