@@ -84,6 +84,14 @@ def same_patient_id(one: Attributes, other: Attributes) -> bool:
     return may_be_equal(_identifier(one), _identifier(other))
 
 
+def has_patient_id(attributes: Attributes, patient_id: str | None) -> bool:
+    """For the Patient ID that picks one of the patients who share a UID.
+
+    None picks all of them, and an empty one picks the patient who has no ID.
+    """
+    return patient_id is None or _identifier(attributes).id == patient_id
+
+
 def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
     """A name or a birth date may have been corrected. If both differ, it may be somebody else."""
     name_differs = _contradict(spelling(one.name), spelling(other.name))

@@ -102,6 +102,8 @@ def test_what_happens_to_a_study_is_recorded_with_who_did_it(hub, tmp_path):
         ("begin-transfer", "DESK", pacs.title, "110102", "3"),
         ("sent", "DESK", pacs.title, "110104", "3"),
         ("export", "(hub token)", "download", "110106", "3"),
+        ("viewed", "(hub token)", "", "110103", ""),  # the medium, while it was being prepared
+        ("export", "(hub token)", "download", "110106", ""),  # its download
         ("data-deleted", "(hub token)", "", "DATA-DELETED", ""),  # the medium, once downloaded
         ("import", "(hub token)", "", "110107", "3"),
     }

@@ -71,7 +71,7 @@ def test_every_service_keeps_the_record_of_a_destructive_action(start_hub, mode)
     }
 
     def recorded():
-        records = [each for each in trail(hub, party=name) if each["kind"] != "login"]
+        records = [r for r in trail(hub, party=name) if r["kind"] not in ("login", "viewed")]
         return len(records) >= len(expected) and records
 
     records = wait_until(recorded)

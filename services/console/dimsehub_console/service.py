@@ -150,7 +150,7 @@ class Console:
             raise Unavailable(f"The list may lack exams. {why}")
 
     async def _timeline(self, wanted: OfStudy) -> AsyncGenerator[exams.Timeline]:
-        yield await timeline(self._consult(), self._source.current, wanted.study)
+        yield await timeline(self._consult(), self._source.current, wanted)
 
     async def _session(self, _: Nothing) -> AsyncGenerator[console.Session]:
         settings, name = self._source.current, by.name if (by := acting.get()) else ""

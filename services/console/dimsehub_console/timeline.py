@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import get_args
 
+from dimsehub.audit.rules import subjects_of
 from dimsehub.calls import commitment, corrections, exams, forwarding, media, printing, worklist
 from dimsehub.calls.exams import Moment, Movements, Remedy, Stage, Tone
 from dimsehub.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause
@@ -16,6 +17,7 @@ from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION, STUDY
 from dimsehub.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub_console.consulting import Consultation, remedy
+from dimsehub_console.patient_scope import PatientScope
 from dimsehub_console.searching import find_exams
 
 _ROUTED_WITHIN = timedelta(seconds=5)
@@ -25,13 +27,15 @@ _TONES: dict[str, Tone] = dict.fromkeys(("done", "ready"), "good")
 _TONES |= dict.fromkeys(("failed", "cancelled", "refused", "expired"), "bad")
 
 
-async def timeline(services: Consultation, settings: Settings, study: str) -> exams.Timeline:
-    ask = services.ask
-    found, orders, steps, movements, jobs = await asyncio.gather(
-        find_exams(services, exams.ExamFilter(studies=[study])),
+async def timeline(
+    services: Consultation, settings: Settings, wanted: forwarding.OfStudy
+) -> exams.Timeline:
+    ask, study = services.ask, wanted.study
+    scope = PatientScope(wanted, await find_exams(services, exams.ExamFilter(studies=[study])))
+    orders, steps, movements, jobs = await asyncio.gather(
         ask(worklist.ORDERS, worklist.OrderFilter(keys={STUDY: study})),
         ask(worklist.STEPS, worklist.StepFilter(study=study)),
-        ask(exams.MOVEMENTS, forwarding.OfStudy(study=study)),
+        ask(exams.MOVEMENTS, forwarding.OfStudy(study=study, patient_id=scope.patient_id)),
         ask(_STORAGE_JOBS.jobs, JobFilter(subject=study, limit=_MOST)),
     )
     transactions, prints, discs, changes, deletions = await asyncio.gather(
@@ -39,8 +43,17 @@ async def timeline(services: Consultation, settings: Settings, study: str) -> ex
         ask(printing.PRINTS, printing.PrintFilter(study=study)),
         ask(media.MEDIA, media.MediaFilter(study=study)),
         ask(corrections.CORRECTIONS, corrections.CorrectionFilter(study=study)),
-        ask(forwarding.DELETIONS, forwarding.DeletionFilter(study=study)),
+        ask(
+            forwarding.DELETIONS,
+            forwarding.DeletionFilter(study=study, patient_id=scope.patient_id),
+        ),
     )
+    scope.follow(changes)
+    orders = [each for each in orders if scope.may_own(text(each.attributes, "PatientID"))]
+    steps = [each for each in steps if scope.may_own(each.patient_id)]
+    prints = [each for each in prints if scope.owns(subjects_of(each))]
+    discs = [each for each in discs if scope.owns(subjects_of(each))]
+    changes = [each for each in changes if scope.owns(subjects_of(each))]
     moments = [
         *(moment for order in orders for moment in _ordered(order)),
         *(moment for step in steps for moment in _performed(step, settings)),
@@ -55,9 +68,13 @@ async def timeline(services: Consultation, settings: Settings, study: str) -> ex
     is_awaited = bool(steps) or any(order.state != "cancelled" for order in orders)
     if is_awaited and not deletions and any(not (m.arrivals or m.rejected) for m in movements):
         moments.append(_moment("received", None, "waiting", "No image has arrived"))
+    for moment in moments:
+        scope.confine(moment)
     moments.sort(key=lambda m: (m.time or datetime.now(UTC), get_args(Stage).index(m.stage)))
     unknown = [f"{name}: {reason}" for name, reason in services.failures.items()]
-    return exams.Timeline(exams=found, moments=moments, unknown=unknown)
+    return exams.Timeline(
+        exams=scope.exams, moments=moments, unknown=unknown, other_patients=len(scope.others)
+    )
 
 
 def lack_of(step: worklist.StepView, settings: Settings) -> tuple[str, list[Remedy]]:

@@ -13,6 +13,7 @@ from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.dicom.status import Refusal
 from dimsehub.ports.calls import Calls
 from dimsehub_gateway.identifiers import read_identifier, service_errors
+from dimsehub_gateway.match_audit import MatchAudit
 
 Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]  # pages of matches, each with its status
 
@@ -22,9 +23,9 @@ _MAY_BE_PARTIAL = "The index is behind, so matches may be missing; ask again"
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
-async def find(storage: Calls, request: Request) -> None:
+async def find(storage: Calls, audit: MatchAudit, request: Request) -> None:
     with service_errors("index", status.OUT_OF_RESOURCES):
-        await send_matches(request, _responses(storage, request))
+        await send_matches(request, _responses(storage, audit, request))
 
 
 async def send_matches(request: Request, responses: Responses) -> None:
@@ -39,7 +40,7 @@ async def send_matches(request: Request, responses: Responses) -> None:
     await request.respond(status.CANCELLED if request.cancelled.is_set() else status.SUCCESS)
 
 
-async def _responses(storage: Calls, request: Request) -> Responses:
+async def _responses(storage: Calls, audit: MatchAudit, request: Request) -> Responses:
     agreement = request.association.agreement
     level, identifier = await read_identifier(request)
     keys = {keyword: key for keyword, key in identifier.items() if keyword not in _NOT_KEYS}
@@ -59,8 +60,10 @@ async def _responses(storage: Calls, request: Request) -> Responses:
         del match[CHARACTER_SET]
         return encode_attributes(match | always, request.context.transfer_syntax, character_sets)
 
+    record_matches = audit.of(request, "C-FIND")
     async with aclosing(storage.ask(FIND, query)) as pages:
         async for page in pages:
+            record_matches(page.subjects)
             pending = (
                 status.PENDING_WITH_UNSUPPORTED_KEYS if page.unsupported_keys else status.PENDING
             )

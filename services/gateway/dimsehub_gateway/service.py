@@ -26,6 +26,7 @@ from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find
 from dimsehub_gateway.listener import Listener
 from dimsehub_gateway.live import LiveAssociations
+from dimsehub_gateway.match_audit import MatchAudit
 from dimsehub_gateway.mpps import MppsProvider
 from dimsehub_gateway.printing.provider import PrintProvider
 from dimsehub_gateway.retrieve import RetrieveProvider
@@ -42,15 +43,16 @@ class Gateway:
         self._store = StoreProvider(blobs, log)
         retrieve = RetrieveProvider(source, blobs, storage)
         self._providers: dict[tuple[str, Operation], Provider] = {}
+        match_audit = MatchAudit(source)
         for model in set(MODELS.values()):
-            self._providers[model.find, Operation.C_FIND] = partial(find, storage)
+            self._providers[model.find, Operation.C_FIND] = partial(find, storage, match_audit)
             self._providers[model.move, Operation.C_MOVE] = retrieve.move
             self._providers[model.get, Operation.C_GET] = retrieve.get
         self._providers[uids.VERIFICATION, Operation.C_ECHO] = _echo
         self._commitment = CommitmentProvider(source, ports)
         self._providers[PUSH_MODEL, Operation.N_ACTION] = self._commitment.request
         self._providers[PUSH_MODEL, Operation.N_EVENT_REPORT] = self._commitment.report
-        worklist = partial(find_worklist, source, ports.calls("worklist"))
+        worklist = partial(find_worklist, source, ports.calls("worklist"), match_audit)
         self._providers[WORKLIST_FIND, Operation.C_FIND] = worklist
         steps = MppsProvider(source, ports)
         self._providers[MPPS, Operation.N_CREATE] = steps.create

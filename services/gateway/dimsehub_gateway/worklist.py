@@ -26,6 +26,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub_gateway.find import Responses, send_matches
 from dimsehub_gateway.identifiers import service_errors
 from dimsehub_gateway.legible import legible
+from dimsehub_gateway.match_audit import MatchAudit
 
 log = structlog.get_logger()
 
@@ -33,12 +34,16 @@ log = structlog.get_logger()
 _NOT_MATCHED = (CHARACTER_SET, "TimezoneOffsetFromUTC", LEVEL)
 
 
-async def find_worklist(source: SettingsSource, worklist: Calls, request: Request) -> None:
+async def find_worklist(
+    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
+) -> None:
     with service_errors("worklist", status.OUT_OF_RESOURCES):
-        await send_matches(request, _responses(source, worklist, request))
+        await send_matches(request, _responses(source, worklist, audit, request))
 
 
-async def _responses(source: SettingsSource, worklist: Calls, request: Request) -> Responses:
+async def _responses(
+    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
+) -> Responses:
     agreement, syntax = request.association.agreement, request.context.transfer_syntax
     peer = source.current.caller(agreement.calling_ae)
     asked = parse_data_set(await read_query(request), syntax)
@@ -61,8 +66,10 @@ async def _responses(source: SettingsSource, worklist: Calls, request: Request) 
             _add_unknown_keys(asked, elements)
         return encode_data_set(elements, syntax)
 
+    record_matches = audit.of(request, "Worklist C-FIND")
     async with aclosing(worklist.ask(FIND, query)) as pages:
         async for page in pages:
+            record_matches(page.subjects)
             if page.is_cut_short:
                 log.warning("worklist cut short by `worklist_limit`", limit=peer.worklist_limit)
             yield status.PENDING, map(encoded, page.items, page.studies)

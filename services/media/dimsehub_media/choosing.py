@@ -15,8 +15,8 @@ from dimsehub.ports.calls import Calls
 
 _INSTEAD = {
     Level.PATIENT: "Name the issuer with --issuer, or name the studies.",
-    Level.STUDY: "Name the patient or the series.",
-    Level.SERIES: "Name the patient.",
+    Level.STUDY: "Name one with --patient-id.",
+    Level.SERIES: "Name one with --patient-id.",
 }
 
 
@@ -27,11 +27,12 @@ async def check_choice(storage: Calls, wish: Export) -> None:
         raise UsageError("Name what goes on the medium: patients, studies or series.")
     everybody: set[str] = set()
     for level, value in ((level, value) for level, values in named.items() for value in values):
-        found = await _find(storage, level, _keys(level, value, wish))
+        found = await _find(storage, _query(level, value, wish))
         what = "with that ID" if level is Level.PATIENT else value
         if not found:
+            who = "The hub" if wish.patient_id is None or level is Level.PATIENT else "That patient"
             raise UsageError(
-                f"The hub has no {level.name.lower()} {what}. `dimsehub find` lists what it has."
+                f"{who} has no {level.name.lower()} {what}. `dimsehub find` lists what it has."
             )
         if len(patients := {*map(patient_of, found)}) > 1:
             raise UsageError(
@@ -48,7 +49,7 @@ async def copies_of(storage: Calls, wish: Export, instances: Collection[str]) ->
     named += [(level, "\\".join(uids)) for level, uids in lists.items() if uids]
     found: dict[str, Copy] = {}
     for level, value in named:
-        async for page in storage.ask(LOCATE, Query(level=level, keys=_keys(level, value, wish))):
+        async for page in storage.ask(LOCATE, _query(level, value, wish)):
             if page.index_is_behind:  # a disc that lacks the latest images would pass for whole
                 raise Unavailable("The index is behind")
             found |= {copy.sop_instance_uid: copy for copy in page.instances}
@@ -61,14 +62,19 @@ def record_export(wish: Export, copies: list[Copy], by: Party | None = None) -> 
     record(Entry(kind="export", by=by, peer=medium, instances=instances, detail=detail))
 
 
-def _keys(level: Level, value: str, wish: Export) -> Attributes:
-    issuer = wish.issuer if level is Level.PATIENT else None
-    return {level.unique_key: value, **({"IssuerOfPatientID": issuer} if issuer else {})}
+def _query(level: Level, value: str, wish: Export) -> Query:
+    keys: Attributes = {level.unique_key: value}
+    if level is not Level.PATIENT:
+        return Query(level=level, keys=keys, patient_id=wish.patient_id)
+    return Query(
+        level=level, keys=keys | ({"IssuerOfPatientID": wish.issuer} if wish.issuer else {})
+    )
 
 
-async def _find(storage: Calls, level: Level, keys: Attributes) -> list[Attributes]:
+async def _find(storage: Calls, named: Query) -> list[Attributes]:
     """Exactly these values, with no wildcard."""
+    keys, level = named.keys, Level.STUDY if named.level is Level.PATIENT else named.level
     asked: Attributes = {**dict.fromkeys(PATIENT_KEYWORDS, ""), **keys}
-    query = Query(level=Level.STUDY if level is Level.PATIENT else level, keys=asked)
+    query = Query(level=level, keys=asked, patient_id=named.patient_id)
     matches = await all_matches(storage, query)
     return [each for each in matches if all(text(each, k) == value for k, value in keys.items())]

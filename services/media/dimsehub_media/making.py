@@ -9,6 +9,7 @@ from pathlib import Path
 import sqlalchemy as sa
 from prometheus_client import Counter
 
+from dimsehub.audit import Subject
 from dimsehub.calls.storage import HOLDINGS, Wanted
 from dimsehub.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import text
@@ -79,6 +80,7 @@ class Make(Kind):
         wanted = Wanted(studies=[], instances=[copy.sop_instance_uid for copy in copies])
         held = [each.study async for each in self._storage.ask(HOLDINGS, wanted)]
         work.contents.studies = [text(study, "StudyInstanceUID") for study in held]
+        work.contents.subjects = [Subject.of(study) for study in held]
         for uid in sorted(sent - {copy.sop_instance_uid for copy in copies}):
             work.leave_out(uid, "The hub no longer has it")
         try:

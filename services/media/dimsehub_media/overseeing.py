@@ -9,7 +9,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Study
+from dimsehub.audit import Entry, record
+from dimsehub.audit.access import DOWNLOAD
 from dimsehub.calls import media as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.media import Export, MediaView
@@ -133,9 +134,9 @@ class Overseer:
             orders.save_volumes(db, question.id, [])
             orders.change(db, question.id, spool="")
             if spool:
-                studies = orders.row_of(db, question.id).contents.get("studies", [])
-                about, detail = {uid: Study() for uid in studies}, f"The medium {question.id}."
-                self._outbox.audit(db, [Entry(kind="data-deleted", studies=about, detail=detail)])
+                about = orders.view_of(orders.row_of(db, question.id)).audit_subjects()
+                detail = f"The medium {question.id}."
+                self._outbox.audit(db, [Entry(kind="data-deleted", subjects=about, detail=detail)])
             return spool
 
         spool = await self._tables.write(discard)
@@ -152,6 +153,9 @@ class Overseer:
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
         form = forms.get(question.form) or partial(prepared.files, question.files)
         name = f"medium-{prepared.order.id}-{question.volume}.{question.form}"
+        about = (await self._view(question.id)).audit_subjects()
+        detail = f"Volume {question.volume} of the medium {question.id}."
+        record(Entry(kind="export", peer=DOWNLOAD, subjects=about, detail=detail))
         try:
             pieces, length = await asyncio.to_thread(form)
             async with aclosing(in_thread(pieces)) as chunks:

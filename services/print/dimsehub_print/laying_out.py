@@ -70,8 +70,8 @@ class Compositor:
             yield Laid(
                 left_out=None if text(image.header, "Rows") else left_out(image, "it is no image")
             )
-        for study in {image.study[0] for image in images} if question.archive else ():
-            await study_of(self._storage, study)  # before anything is printed
+        for study, patient_id in {image.study for image in images} if question.archive else ():
+            await study_of(self._storage, study, patient_id)  # before anything is printed
         for (study, patient_id), group in groupby(
             sorted(images, key=lambda i: i.order), key=lambda i: i.study
         ):
@@ -100,7 +100,16 @@ class Compositor:
             whose = Study(patient_id=patient_id, patient_name=text(own[0].header, "PatientName"))
             printer = Party(name=destination)
             record(Entry(kind="export", peer=printer, studies={study: whose}, detail="Film"))
-            fresh = Print(new_id().hex[-12:], time.time(), "", destination, study, content)
+            fresh = Print(
+                new_id().hex[-12:],
+                time.time(),
+                "",
+                destination,
+                study,
+                content,
+                patient_id,
+                whose.patient_name,
+            )
             await self._spooler.add(fresh, archive=question.archive)
             yield Laid(queued=await self._spooler.tables.read(partial(view_of, print_id=fresh.id)))
             is_printed = True
@@ -115,14 +124,12 @@ class Compositor:
                 "StudyInstanceUID": "\\".join(question.studies),
                 level.unique_key: uid,
             }
-            pages = [
-                page async for page in self._storage.ask(LOCATE, Query(level=level, keys=wanted))
-            ]
+            query = Query(level=level, keys=wanted, patient_id=question.patient_id)
+            pages = [page async for page in self._storage.ask(LOCATE, query)]
             if any(page.index_is_behind for page in pages):
                 raise Unavailable("The index is behind, so some images might be left out")
             if not (found := [copy.blob_key for page in pages for copy in page.instances]):
-                raise UsageError(
-                    f"The hub has no {level.lower()} {uid}. `dimsehub find` lists them."
-                )
+                who = "The hub" if question.patient_id is None else "That patient"
+                raise UsageError(f"{who} has no {level.lower()} {uid}. `dimsehub find` lists them.")
             keys += found
         return keys

@@ -11,6 +11,8 @@ from typing import IO, Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Entry, Party, Subject, record
+from dimsehub.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.calls import printing as calls
 from dimsehub.calls.jobs import ById
 from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
@@ -65,6 +67,7 @@ class Overseer:
         self._darkroom = darkroom
         self._storage = storage
         self._tables = spooler.tables
+        self._access = AccessRecorder()
 
     def handlers(self) -> Handlers:
         return (
@@ -106,6 +109,9 @@ class Overseer:
         latest = (
             _SHORT.filter_by(**wanted).order_by(prints.c.created_at.desc()).limit(question.limit)
         )
+        if question.patient_id is not None:
+            patient_id = prints.c.summary["patient_id"].as_string()
+            latest = latest.where(patient_id.is_(None) | (patient_id == question.patient_id))
         for view in await self._tables.read(lambda db: _views(db, db.execute(latest).all())):
             yield view
 
@@ -134,12 +140,14 @@ class Overseer:
             self._spooler.send(
                 db, found, question.to or found.printer, question.copies, question.priority
             )
+            printer = Party(name=question.to or found.printer)
+            record(Entry(kind="export", peer=printer, subjects=[found.subject], detail="Film"))
 
         return self._act(send, question)
 
     async def _assign(self, question: calls.Assign) -> AsyncGenerator[PrintView]:
-        assign = partial(self._spooler.assign, study=question.study, form=question.form)
-        await study_of(self._storage, question.study)
+        study = await study_of(self._storage, question.study, question.patient_id)
+        assign = partial(self._spooler.assign, to=Subject.of(study), form=question.form)
         async for view in self._act(assign, question):
             yield view
 
@@ -151,7 +159,12 @@ class Overseer:
 
     async def _save(self, question: calls.Save) -> AsyncGenerator[calls.Piece]:
         """Rendered afresh: the folder is the site's to empty, and a printer may have no PDF."""
-        content = (await self._tables.read(lambda db: _named(db, question.id))).content
+        found = await self._tables.read(lambda db: _named(db, question.id))
+        content, detail = found.content, f"The print {found.id}."
+        if question.preview:
+            self._access.record("viewed", detail, [found.subject])
+        else:
+            self._access.record("export", detail, [found.subject], peer=DOWNLOAD)
 
         def render() -> IO[bytes]:
             if not question.preview:

@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Subject
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.events import PrintRequested
@@ -21,6 +22,7 @@ TO_PDF, TO_IPP, TO_DICOM, TO_ARCHIVE = "film-pdf", "film-ipp", "film-dicom", "fi
 PDF_QUEUE, ARCHIVE_QUEUE = "PDF", "ARCHIVE"
 
 _PRIORITIES = {"HIGH": 10, "MED": 0, "LOW": -10}
+_PATIENT = ("patient_id", "patient_name")  # kept in a row's summary
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,12 @@ class Print:
     printer: str
     study: str
     content: PrintJob
+    patient_id: str | None = None  # None: not known
+    patient_name: str = ""
+
+    @property
+    def subject(self) -> Subject:
+        return Subject(study=self.study, patient_id=self.patient_id, patient_name=self.patient_name)
 
 
 @dataclass
@@ -90,6 +98,7 @@ class Spooler:
             "notes": content.notes,
         }
         row = vars(fresh) | {"content": content.model_dump(mode="json")}
+        summary |= {name: row.pop(name) for name in _PATIENT}
         row |= {"summary": summary, "spool": content.spool}
         insert = self.tables.insert(prints).on_conflict_do_nothing().returning(prints.c.id)
 
@@ -97,7 +106,7 @@ class Spooler:
             if db.execute(insert, row).first():
                 self.send(db, fresh, fresh.printer)
                 if archive:
-                    self.assign(db, fresh, fresh.study)
+                    self.assign(db, fresh, fresh.subject)
 
         await self.tables.write(add)
         self._wake()
@@ -127,10 +136,12 @@ class Spooler:
                 priority=_PRIORITIES[details["priority"]],
             )
 
-    def assign(self, db: sa.Connection, found: Print, study: str, form: str | None = None) -> None:
+    def assign(self, db: sa.Connection, found: Print, to: Subject, form: str | None = None) -> None:
         form = form or self.source.current.printer(found.printer).archive_as
-        db.execute(prints.update().filter_by(id=found.id).values(study=study))
-        details = {"study": study, "form": form}
+        summary = db.execute(sa.select(prints.c.summary).filter_by(id=found.id)).scalar_one()
+        summary |= to.model_dump(include={*_PATIENT})
+        db.execute(prints.update().filter_by(id=found.id).values(study=to.study, summary=summary))
+        details = {"study": to.study, "form": form, "patient": to.patient_id or ""}
         self.jobs.add(db, TO_ARCHIVE, ARCHIVE_QUEUE, found.id, details=details)
 
     async def print_of(self, job: Job) -> Print:
@@ -150,8 +161,11 @@ class Spooler:
 
 def load(db: sa.Connection, print_id: str) -> Print | None:
     row: Any = db.execute(prints.select().filter_by(id=print_id)).first()
-    content = row and PrintJob.model_validate(row.content)
-    return Print(row.id, row.created_at, row.peer, row.printer, row.study, content) if row else None
+    if not row:
+        return None
+    content = PrintJob.model_validate(row.content)
+    patient = {name: row.summary[name] for name in _PATIENT if name in row.summary}
+    return Print(row.id, row.created_at, row.peer, row.printer, row.study, content, **patient)
 
 
 def progress_of(db: sa.Connection, job_id: str) -> Progress:

@@ -18,6 +18,7 @@ from dimsehub.ports.calls import Handlers
 from dimsehub.ports.tables import Tables
 from dimsehub_storage.computed import compute
 from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_VERSION
+from dimsehub_storage.locating import study_rows
 from dimsehub_storage.tables import (
     custody,
     instances,
@@ -50,7 +51,7 @@ def handlers(tables: Tables) -> Handlers:
             yield exam
 
     async def movements(wanted: OfStudy) -> AsyncGenerator[calls.Movements]:
-        yield await tables.read(partial(_movements, wanted.study))
+        yield await tables.read(partial(_movements, wanted.study, wanted.patient_id))
 
     return calls.STORED.handled_by(stored) | calls.MOVEMENTS.handled_by(movements)
 
@@ -147,9 +148,10 @@ def _shown(study: Attributes) -> dict[str, Any]:
     return {name: text(study, keyword) for name, keyword in _SHOWN.items()}
 
 
-def _movements(study: str, db: sa.Connection) -> calls.Movements:
+def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.Movements:
+    is_wanted = studies.c.id.in_(study_rows(db, study, patient_id))
     held = studies.join(series).join(instances)
-    went = sa.select(*custody.c["peer", "job", "state", "reason"]).where(studies.c.uid == study)
+    went = sa.select(*custody.c["peer", "job", "state", "reason"]).where(is_wanted)
     went = went.where(custody.c.job != "")  # what came from a peer is among the arrivals
     by_job = defaultdict(list)
     for row in db.execute(went.select_from(held.join(custody, OF_CURRENT_VERSION))):
@@ -165,11 +167,11 @@ def _movements(study: str, db: sa.Connection) -> calls.Movements:
     ]
     rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
     return calls.Movements(
-        arrivals=_arrivals(study, db), departures=departures, rejected=rejected or 0
+        arrivals=_arrivals(is_wanted, db), departures=departures, rejected=rejected or 0
     )
 
 
-def _arrivals(study: str, db: sa.Connection) -> list[calls.Arrival]:
+def _arrivals(is_wanted: Condition, db: sa.Connection) -> list[calls.Arrival]:
     """Who has sent the current versions. An instance counts once for each sender."""
     held = (
         studies.join(series)
@@ -179,7 +181,7 @@ def _arrivals(study: str, db: sa.Connection) -> list[calls.Arrival]:
     stores = sa.select(receipts, instances.c.blob_key.label("current_key"), versions.c.size)
     stores = stores.select_from(held.join(receipts, receipts.c.sop_instance_uid == instances.c.uid))
     by_sender = defaultdict(list)
-    for row in db.execute(stores.where(studies.c.uid == study)):
+    for row in db.execute(stores.where(is_wanted)):
         if row.arrival == arrival_in(row.current_key):
             by_sender[row.calling_ae].append(row)
     return [

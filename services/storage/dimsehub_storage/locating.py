@@ -9,6 +9,7 @@ from dimsehub.dicom.query.matching import has_wildcard, is_universal, values_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.query.narrowing import Condition, first_value
 from dimsehub.errors import UsageError
+from dimsehub.identity import has_patient_id
 from dimsehub.ports.tables import among
 from dimsehub_storage.narrowing import UID_COLUMNS
 from dimsehub_storage.tables import copy_of, instances, patients, series, studies, versions
@@ -32,7 +33,7 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     named = [level for level in above if not is_universal(text(query.keys, level.unique_key))]
     within = [_condition(db, level, query.keys) for level in named]
     selection = (
-        sa.select(versions, instances.c.id, instances.c.series)
+        sa.select(versions, instances.c.id, instances.c.series, series.c.study)
         .select_from(_ROWS)
         .where(instances.c.rejected_from.is_(None), *within)
     )
@@ -41,6 +42,11 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     else:
         uids = values_of(own.unique_key, text(query.keys, own.unique_key))
         rows = among(db, selection, UID_COLUMNS[own.unique_key], uids)
+    if query.patient_id is not None:
+        each_study = sa.select(*studies.c["id", "attributes"])
+        found = among(db, each_study, studies.c.id, {row.study for row in rows} - {None})
+        theirs = {row.id for row in found if has_patient_id(row.attributes, query.patient_id)}
+        rows = [row for row in rows if row.study in theirs]
     return [copy_of(row) for row in sorted(rows, key=lambda row: (row.series or 0, row.id))]
 
 
@@ -57,6 +63,12 @@ def holdings(wanted: Wanted, db: sa.Connection) -> list[Holding]:
     for study, uid in among(db, held, series.c.study, found):
         found[study].instances.append(uid)
     return list(found.values())
+
+
+def study_rows(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[int]:
+    """There is one for each patient who has the UID, unless the Patient ID picks one."""
+    found = db.execute(sa.select(*studies.c["id", "attributes"]).filter_by(uid=study_uid))
+    return [row.id for row in found if has_patient_id(row.attributes, patient_id)]
 
 
 def _condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:

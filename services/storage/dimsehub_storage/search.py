@@ -8,17 +8,21 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Subject
 from dimsehub.calls.storage import Matches, Query
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
+from dimsehub.identity import has_patient_id
 from dimsehub.limits import LIMITS
 from dimsehub.ports.tables import Tables
 from dimsehub_storage import narrowing
 from dimsehub_storage.computed import compute
 from dimsehub_storage.keys import COMPUTED, REQUIRED, supported_at
 from dimsehub_storage.tables import BY_LEVEL, joined
+
+_Match = tuple[Attributes, Subject]
 
 _PAGE = 250
 
@@ -35,28 +39,32 @@ class Search:
         except KeyError:
             raise UsageError("A sequence key holds something that is no DICOM keyword") from None
         self._conditions = list(narrowing.conditions(keys, query.options, unknown_matches))
-        self._level = query.level
+        self._level, self._patient_id = query.level, query.patient_id
         self._computed = {level: COMPUTED[level] & keys.keys() for level in query.level.lineage}
         self._unsupported = sorted(query.keys.keys() - supported)
 
     async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
         """Only row numbers are held between pages, so a slow reader ties up no connection."""
-        (ids, matches), count = await tables.read(self._beginning), 0
+        (ids, found), count = await tables.read(self._beginning), 0
         for start in range(0, len(ids), _PAGE):
             if start:
-                matches = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
-            if (count := count + len(matches)) > LIMITS.query_results:
+                found = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
+            if (count := count + len(found)) > LIMITS.query_results:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
-            yield Matches.model_construct(matches=matches, unsupported_keys=self._unsupported)
+            yield Matches.model_construct(
+                matches=[match for match, _ in found],
+                unsupported_keys=self._unsupported,
+                subjects=list(dict.fromkeys(subject for _, subject in found)),
+            )
 
-    def _beginning(self, db: sa.Connection) -> tuple[Sequence[int], list[Attributes]]:
+    def _beginning(self, db: sa.Connection) -> tuple[Sequence[int], list[_Match]]:
         """Every candidate, and the first page."""
         found = db.scalars(_candidates(self._level).where(*self._conditions)).all()
         # A device that cuts the list short wants the latest studies; the rest reads as it came.
         ids = array("q", sorted(found, reverse=self._level in (Level.PATIENT, Level.STUDY)))
         return ids, self._matches(ids[:_PAGE], db) if ids else []
 
-    def _matches(self, ids: Sequence[int], db: sa.Connection) -> list[Attributes]:
+    def _matches(self, ids: Sequence[int], db: sa.Connection) -> list[_Match]:
         levels = self._level.lineage
         found = db.execute(_page(self._level), {"ids": list(ids)}).all()
         by_id = {row[len(levels) - 1]: row for row in found}
@@ -68,9 +76,12 @@ class Search:
                 for row, entity in zip(rows, entities, strict=True):
                     entity[keyword] = values.get(row[position], "")
         return [
-            self._matcher.select(entity) | {CHARACTER_SET: text(entity, CHARACTER_SET)}
+            (
+                self._matcher.select(entity) | {CHARACTER_SET: text(entity, CHARACTER_SET)},
+                Subject.of(entity),
+            )
             for entity in entities
-            if self._matcher.matches(entity)
+            if self._matcher.matches(entity) and has_patient_id(entity, self._patient_id)
         ]
 
 

@@ -96,7 +96,8 @@ class Viewer:
             await self._catch_up()
         if not (row := row or await find()):
             raise UsageError(f"The hub has no instance {question.instance}.")
-        record(Entry(kind="viewed", studies={row.uid: Study()}))
+        study = Study(members={row.sop_instance_uid: row.sop_class_uid})
+        record(Entry(kind="viewed", studies={row.uid: study}))
         return copy_of(row)
 
     @contextmanager

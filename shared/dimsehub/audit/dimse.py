@@ -22,7 +22,8 @@ def caller_of(association: Association) -> Party:
 
 
 def record_arrival(kind: Kind, event: InstanceReceived, by: Party | None = None) -> None:
-    study = Study(instances={event.instance.sop_class_uid: 1})
+    uid, sop_class = event.instance.sop_instance_uid, event.instance.sop_class_uid
+    study = Study(instances={sop_class: 1}, members={uid: sop_class})
     record(Entry(kind=kind, by=by, studies={event.correlation_id: study}))
 
 
@@ -48,10 +49,13 @@ async def audited(
         for each in some:
             if study := study_of(each):
                 counts[study, each.sop_class_uid] += 1
+                if study not in entry.studies:
+                    entry.studies[study] = Study()
+                entry.studies[study].members[each.sop_instance_uid] = each.sop_class_uid
             else:
                 entry.instances[each.sop_instance_uid] = each.sop_class_uid
         for (study, sop_class), count in counts.items():
-            entry.studies.setdefault(study, Study()).instances[sop_class] = count
+            entry.studies[study].instances[sop_class] = count
         record(entry)
 
     def note_gathered() -> None:

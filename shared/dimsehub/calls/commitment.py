@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit.rules import NO_PATIENT, by_handler
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.commitment import Report
 from dimsehub.ports.calls import Call, Question, Uid
@@ -43,12 +44,16 @@ class Decision(BaseModel):
     report: Report | None = None
 
 
-TRANSACTIONS = Call("commitment", "transactions", TransactionFilter, TransactionView, "read")
-EXPLAIN = Call("commitment", "explain", ById, TransactionView, "read")
-RETRY = Call("commitment", "retry", ById, TransactionView, "operate")
-CANCEL = Call("commitment", "cancel", ById, TransactionView, "operate")
-DECISION = Call("commitment", "decision", ById, Decision, "read")
-ANSWERED = Call("commitment", "answered", ById, TransactionView)
+TRANSACTIONS = Call(
+    "commitment", "transactions", TransactionFilter, TransactionView, "read", audit=NO_PATIENT
+)
+EXPLAIN = Call("commitment", "explain", ById, TransactionView, "read", audit=NO_PATIENT)
+RETRY = Call("commitment", "retry", ById, TransactionView, "operate", audit=NO_PATIENT)
+CANCEL = Call(
+    "commitment", "cancel", ById, TransactionView, "operate", audit=by_handler("job-cancelled")
+)
+DECISION = Call("commitment", "decision", ById, Decision, "read", audit=NO_PATIENT)
+ANSWERED = Call("commitment", "answered", ById, TransactionView, audit=NO_PATIENT)
 
 
 def holding_key(request_id: str) -> str:

@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, VIEWED
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.ports.calls import Call, Question
 
@@ -28,6 +30,9 @@ class ConflictView(BaseModel):
     hidden: Attributes = Field(description="The patient and study of the hidden instances.")
     visible: Attributes = Field(description="Those of the others. Empty if they were deleted.")
 
+    def audit_subjects(self) -> list[Subject]:
+        return [Subject.of(self.hidden), Subject.of(self.visible)]
+
 
 class Resolve(Question):
     id: str = Field(max_length=64, pattern=r"^[^\x00]*$")
@@ -38,5 +43,7 @@ class Resolve(Question):
     reason: str = Field(default="", max_length=500)
 
 
-CONFLICTS = Call("storage", "conflicts", ConflictFilter, ConflictView, "read", is_search=True)
-RESOLVE = Call("storage", "resolve-conflict", Resolve, ConflictView)
+CONFLICTS = Call(
+    "storage", "conflicts", ConflictFilter, ConflictView, "read", is_search=True, audit=LISTED
+)
+RESOLVE = Call("storage", "resolve-conflict", Resolve, ConflictView, audit=VIEWED)

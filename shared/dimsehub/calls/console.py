@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import AwareDatetime, BaseModel, Field
 
 from dimsehub.audit.entries import Entry, Kind
+from dimsehub.audit.rules import NO_PATIENT, by_handler
 from dimsehub.calls.peers import AssociationView, ContextView
 from dimsehub.ports.calls import Call, Nothing, Question, Role
 
@@ -94,11 +95,13 @@ class Session(BaseModel):
     burners: list[str]
 
 
-ADD_TOKEN = Call("console", "add-token", NewToken, Issued)
-TOKENS = Call("console", "tokens", Nothing, TokenView)
-REVOKE_TOKEN = Call("console", "revoke-token", Named, TokenView)
-IDENTIFY = Call("console", "identify", Digest, TokenView)
-LINK = Call("console", "sign-in-link", Nothing, SignInLink, "read")
-SESSION = Call("console", "session", Nothing, Session, "read")
-AUDIT = Call("console", "audit", AuditFilter, AuditRecord)
-RECORD = Call("audit", "record", Entries, Recorded, "operate")  # every process answers it
+ADD_TOKEN = Call("console", "add-token", NewToken, Issued, audit=NO_PATIENT)
+TOKENS = Call("console", "tokens", Nothing, TokenView, audit=NO_PATIENT)
+REVOKE_TOKEN = Call("console", "revoke-token", Named, TokenView, audit=NO_PATIENT)
+IDENTIFY = Call("console", "identify", Digest, TokenView, audit=NO_PATIENT)
+LINK = Call("console", "sign-in-link", Nothing, SignInLink, "read", audit=NO_PATIENT)
+SESSION = Call("console", "session", Nothing, Session, "read", audit=NO_PATIENT)
+AUDIT = Call("console", "audit", AuditFilter, AuditRecord, audit=by_handler("audit-read"))
+RECORD = Call(
+    "audit", "record", Entries, Recorded, "operate", audit=NO_PATIENT
+)  # every process answers it

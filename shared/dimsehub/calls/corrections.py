@@ -5,7 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.audit import Party
+from dimsehub.audit import Party, Subject
+from dimsehub.audit.rules import LISTED, VIEWED, subjects_of
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.identity import PatientIdentifier
@@ -98,6 +99,14 @@ class CorrectionView(BaseModel):
     affected: list[Affected]
     peers: list[str]  # that had some of the instances
 
+    def audit_subjects(self) -> list[Subject]:
+        """Both the patients who had the instances and the one who gets them."""
+        before = [subject for each in self.affected for subject in subjects_of(each)]
+        if "PatientID" not in self.values:
+            return before
+        after = Subject.of(self.values)
+        return before + [after.model_copy(update={"study": after.study or s.study}) for s in before]
+
 
 class PatientNews(BaseModel):
     """What an ADT message says. It is the attachment of `PatientChanged`."""
@@ -110,14 +119,16 @@ class PatientNews(BaseModel):
     trigger: str = ""  # such as A08
 
 
-CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView)
-MERGE_PATIENTS = Call("storage", "merge-patients", MergePatients, CorrectionView)
-MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView)
-MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView)
-SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView)
-REJECT = Call("storage", "reject", Reject, CorrectionView)
-UNDO = Call("storage", "undo-correction", Undo, CorrectionView)
+CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView, audit=VIEWED)
+MERGE_PATIENTS = Call("storage", "merge-patients", MergePatients, CorrectionView, audit=VIEWED)
+MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView, audit=VIEWED)
+MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView, audit=VIEWED)
+SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView, audit=VIEWED)
+REJECT = Call("storage", "reject", Reject, CorrectionView, audit=VIEWED)
+UNDO = Call("storage", "undo-correction", Undo, CorrectionView, audit=VIEWED)
 CORRECTIONS = Call(
-    "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True
+    "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True, audit=LISTED
 )
-EXPLAIN = Call("storage", "explain-correction", ById, CorrectionView, "read", is_search=True)
+EXPLAIN = Call(
+    "storage", "explain-correction", ById, CorrectionView, "read", is_search=True, audit=VIEWED
+)

@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, by_handler, subjects_of
 from dimsehub.ports.calls import Call, Chunk, Question, Uid
 from dimsehub.settings.dose import Quantity
 
@@ -72,7 +74,14 @@ class DoseSummary(BaseModel):
     rows: list[DoseRow]
     levels: Amounts  # the lowest of those that apply to every exam
 
+    def audit_subjects(self) -> list[Subject]:
+        return [subject for row in self.rows for subject in subjects_of(row)]
 
-DOSES = Call("storage", "doses", RecordFilter, DoseRecord, "read", is_search=True)
-SUMMARY = Call("storage", "dose-summary", Summarise, DoseSummary, "read", is_search=True)
-SPREADSHEET = Call("storage", "dose-csv", Summarise, Chunk, "read", is_search=True)
+
+DOSES = Call("storage", "doses", RecordFilter, DoseRecord, "read", is_search=True, audit=LISTED)
+SUMMARY = Call(
+    "storage", "dose-summary", Summarise, DoseSummary, "read", is_search=True, audit=LISTED
+)
+SPREADSHEET = Call(
+    "storage", "dose-csv", Summarise, Chunk, "read", is_search=True, audit=by_handler("export")
+)

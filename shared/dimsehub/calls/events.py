@@ -5,6 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from dimsehub.audit.rules import NO_PATIENT
 from dimsehub.ports.calls import Call, Nothing, Question
 
 
@@ -28,6 +29,6 @@ class Happened(BaseModel):
     events: list[dict[str, Any]]
 
 
-FOLLOW = Call("events", "follow", Nothing, Happened, "read")
-DEAD_LETTERS = Call("events", "dead-letters", Nothing, DeadLetter, "read")
-REPLAY = Call("events", "replay", Replay, DeadLetter)
+FOLLOW = Call("events", "follow", Nothing, Happened, "read", audit=NO_PATIENT)
+DEAD_LETTERS = Call("events", "dead-letters", Nothing, DeadLetter, "read", audit=NO_PATIENT)
+REPLAY = Call("events", "replay", Replay, DeadLetter, audit=NO_PATIENT)

@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, VIEWED, of_request, subjects_of
 from dimsehub.calls.forwarding import DeliveryState, OfStudy
 from dimsehub.events.worklist import OrderState
 from dimsehub.ports.calls import Call, Question, Uid
@@ -59,9 +61,13 @@ class Moment(BaseModel):
 
 
 class Timeline(BaseModel):
-    exams: list[Exam]  # several if patients share the UID
+    exams: list[Exam]  # several if patients share the UID, and the request names none
     moments: list[Moment]
     unknown: list[str]  # what a service that is away would have told
+    other_patients: int = 0  # who have the UID too, and whom the request's Patient ID leaves out
+
+    def audit_subjects(self) -> list[Subject]:
+        return [subject for exam in self.exams for subject in subjects_of(exam)]
 
 
 class Arrival(BaseModel):
@@ -87,8 +93,8 @@ class Movements(BaseModel):
     rejected: int
 
 
-SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True)
-TIMELINE = Call("console", "timeline", OfStudy, Timeline, "read", is_search=True)
-STORED = Call("storage", "exams", ExamFilter, Exam, "read", is_search=True)
-MOVEMENTS = Call("storage", "movements", OfStudy, Movements, "read")
-EXPECTED = Call("worklist", "exams", ExamFilter, Exam, "read", is_search=True)
+SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
+TIMELINE = Call("console", "timeline", OfStudy, Timeline, "read", is_search=True, audit=VIEWED)
+STORED = Call("storage", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
+MOVEMENTS = Call("storage", "movements", OfStudy, Movements, "read", audit=of_request("viewed"))
+EXPECTED = Call("worklist", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)

@@ -5,16 +5,20 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit.rules import NO_PATIENT, by_handler, of_request
 from dimsehub.calls.jobs import ById, JobView
 from dimsehub.dicom.commitment import Reference
-from dimsehub.ports.calls import Call, Question, Uid
+from dimsehub.ports.calls import Call, PatientId, Question, Uid
 
 DeliveryState = Literal["queued", "sent", "committed", "failed", "withheld", "waived", "origin"]
 DeletionCause = Literal["by hand", "age", "disk space"]
 
 
 class OfStudy(Question):
+    """Names a study. The Patient ID picks one of the patients who share its UID."""
+
     study: Uid
+    patient_id: PatientId | None = None
 
 
 class Transfer(OfStudy):
@@ -46,6 +50,7 @@ class StudyStates(BaseModel):
 
 class DeletionFilter(Question):
     study: Uid | None = None
+    patient_id: PatientId | None = None  # leaves out what is known to have been another's
 
 
 class Delete(OfStudy):
@@ -99,11 +104,11 @@ class Sent(BaseModel):
     references: list[Reference]
 
 
-SEND = Call("storage", "send", Transfer, JobView, "operate")
-RETRIEVE = Call("storage", "retrieve", Transfer, JobView, "operate")
-STUDY = Call("storage", "study", OfStudy, StudyStates, "read")
-DELETE = Call("storage", "delete-study", Delete, Deletion)
-DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read")
-KEPT = Call("storage", "kept-studies", KeptFilter, KeptStudy, "read")
-CHECK = Call("storage", "check", Check, Findings, "operate")
-SENT = Call("storage", "sent", ById, Sent, "read")
+SEND = Call("storage", "send", Transfer, JobView, "operate", audit=by_handler("begin-transfer"))
+RETRIEVE = Call("storage", "retrieve", Transfer, JobView, "operate", audit=of_request("import"))
+STUDY = Call("storage", "study", OfStudy, StudyStates, "read", audit=of_request("viewed"))
+DELETE = Call("storage", "delete-study", Delete, Deletion, audit=by_handler("study-deleted"))
+DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read", audit=NO_PATIENT)
+KEPT = Call("storage", "kept-studies", KeptFilter, KeptStudy, "read", audit=NO_PATIENT)
+CHECK = Call("storage", "check", Check, Findings, "operate", audit=NO_PATIENT)
+SENT = Call("storage", "sent", ById, Sent, "read", audit=NO_PATIENT)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
+from dimsehub.audit.rules import NO_PATIENT
 from dimsehub.ports.calls import Call, Nothing
 
 
@@ -31,5 +32,5 @@ class Peers(BaseModel):
     peers: dict[str, PeerAddress]
 
 
-ASSOCIATIONS = Call("gateway", "associations", Nothing, LiveAssociation, "read")
-PEERS = Call("gateway", "peers", Nothing, Peers, "read")
+ASSOCIATIONS = Call("gateway", "associations", Nothing, LiveAssociation, "read", audit=NO_PATIENT)
+PEERS = Call("gateway", "peers", Nothing, Peers, "read", audit=NO_PATIENT)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit.rules import NO_PATIENT
 from dimsehub.ports.calls import Call, Nothing, Question
 from dimsehub.settings import AeTitle
 
@@ -73,13 +74,15 @@ class QueueView(BaseModel):
 
 class JobCalls:
     def __init__(self, service: str) -> None:
-        self.jobs = Call(service, "jobs", JobFilter, JobView, "read")
-        self.explain = Call(service, "explain-job", ById, JobView, "read")
-        self.retry = Call(service, "retry-job", ById, JobView, "operate")
-        self.cancel = Call(service, "cancel-job", ById, JobView, "operate")
-        self.retry_failed = Call(service, "retry-failed-jobs", OfQueue, BulkResult, "operate")
-        self.cancel_failed = Call(
-            service, "cancel-failed-jobs", CancelFailed, BulkResult, "operate"
+        self.jobs = Call(service, "jobs", JobFilter, JobView, "read", audit=NO_PATIENT)
+        self.explain = Call(service, "explain-job", ById, JobView, "read", audit=NO_PATIENT)
+        self.retry = Call(service, "retry-job", ById, JobView, "operate", audit=NO_PATIENT)
+        self.cancel = Call(service, "cancel-job", ById, JobView, "operate", audit=NO_PATIENT)
+        self.retry_failed = Call(
+            service, "retry-failed-jobs", OfQueue, BulkResult, "operate", audit=NO_PATIENT
         )
-        self.queues = Call(service, "queues", Nothing, QueueView, "read")
-        self.pause = Call(service, "pause-queue", Pause, QueueView, "operate")
+        self.cancel_failed = Call(
+            service, "cancel-failed-jobs", CancelFailed, BulkResult, "operate", audit=NO_PATIENT
+        )
+        self.queues = Call(service, "queues", Nothing, QueueView, "read", audit=NO_PATIENT)
+        self.pause = Call(service, "pause-queue", Pause, QueueView, "operate", audit=NO_PATIENT)

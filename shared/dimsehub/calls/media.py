@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, NO_PATIENT, VIEWED, by_handler
 from dimsehub.calls.jobs import ById
-from dimsehub.ports.calls import Call, Chunk, Question, Uid, WithContent
+from dimsehub.ports.calls import Call, Chunk, PatientId, Question, Uid, WithContent
 from dimsehub.settings.media import Recipe
 
 MediaState = Literal[
@@ -25,6 +27,7 @@ class Export(Recipe):
     issuer: Identifier | None = None  # of the patients' IDs
     studies: list[Uid] = []
     series: list[Uid] = []
+    patient_id: PatientId | None = None  # whose studies and series, if patients share their UIDs
     to: str | None = None  # a burner; if None, it is kept for download
     copies: int = Field(default=1, ge=1, le=99)
     pseudonym: Identifier | None = None
@@ -62,6 +65,10 @@ class Contents(BaseModel):
     volumes: list[VolumeView] = []
     left_out: list[LeftOut] = []
     studies: list[str] = []  # by the UIDs that they have in the hub
+    subjects: list[Subject] = []  # the same with their patients, if they are known
+
+    def audit_subjects(self) -> list[Subject]:
+        return self.subjects or [Subject(study=uid) for uid in self.studies]
 
 
 class MediaView(Contents):
@@ -116,13 +123,15 @@ class Imported(BaseModel):
     reason: str = ""  # if it is not
 
 
-EXPORT = Call("media", "export", Export, MediaView, "operate")
-MEDIA = Call("media", "list", MediaFilter, MediaView, "read", is_search=True)
-EXPLAIN = Call("media", "explain", ById, MediaView, "read")
-WATCH = Call("media", "watch", ById, MediaView, "read")
-RETRY = Call("media", "retry", ById, MediaView, "operate")
-CANCEL = Call("media", "cancel", ById, MediaView, "operate")
-DISCARD = Call("media", "discard", ById, MediaView, "operate")
-FILES = Call("media", "files", OfVolume, Listing, "read")
-DOWNLOAD = Call("media", "download", Download, Chunk, "operate", is_search=True)
-IMPORT = Call("media", "import", Import, Imported, "operate")
+EXPORT = Call("media", "export", Export, MediaView, "operate", audit=by_handler("export"))
+MEDIA = Call("media", "list", MediaFilter, MediaView, "read", is_search=True, audit=LISTED)
+EXPLAIN = Call("media", "explain", ById, MediaView, "read", audit=VIEWED)
+WATCH = Call("media", "watch", ById, MediaView, "read", audit=VIEWED)
+RETRY = Call("media", "retry", ById, MediaView, "operate", audit=VIEWED)
+CANCEL = Call("media", "cancel", ById, MediaView, "operate", audit=VIEWED)
+DISCARD = Call("media", "discard", ById, MediaView, "operate", audit=VIEWED)
+FILES = Call("media", "files", OfVolume, Listing, "read", audit=NO_PATIENT)
+DOWNLOAD = Call(
+    "media", "download", Download, Chunk, "operate", is_search=True, audit=by_handler("export")
+)
+IMPORT = Call("media", "import", Import, Imported, "operate", audit=by_handler("import"))

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit.rules import NO_PATIENT
 from dimsehub.calls.exams import Remedy
 from dimsehub.calls.gateway import LiveAssociation
 from dimsehub.ports.calls import Call, Nothing, Question
@@ -57,10 +58,10 @@ class Dismiss(Question):
 
 
 def health_of(service: str) -> Call[Nothing, Health]:
-    return Call(service, "health", Nothing, Health, "read")
+    return Call(service, "health", Nothing, Health, "read", audit=NO_PATIENT)
 
 
-OVERVIEW = Call("console", "overview", Nothing, Overview, "read")
-DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate")
-STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read")
-THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read")
+OVERVIEW = Call("console", "overview", Nothing, Overview, "read", audit=NO_PATIENT)
+DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate", audit=NO_PATIENT)
+STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read", audit=NO_PATIENT)
+THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read", audit=NO_PATIENT)

@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, NO_PATIENT
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level
@@ -43,6 +45,9 @@ class RemoteQuery(OfPeer):
 class RemoteMatch(BaseModel):
     attributes: Attributes
 
+    def audit_subjects(self) -> list[Subject]:
+        return [Subject.of(self.attributes)]
+
 
 class ContextView(BaseModel):
     sop_class: str
@@ -70,10 +75,12 @@ class AssociationFilter(Question):
     peer: str | None = None  # None: the latest of each
 
 
-PEERS = Call("console", "peers", Nothing, PeerView, "read")
-SAVE = Call("console", "save-peer", SavePeer, PeerView)
-REMOVE = Call("console", "remove-peer", OfPeer, PeerView)
-ECHO = Call("console", "echo", OfPeer, Echoed, "operate")
-FIND = Call("console", "remote-find", RemoteQuery, RemoteMatch, "operate")
-ASSOCIATIONS = Call("console", "past-associations", AssociationFilter, AssociationView, "read")
-EXPLAIN = Call("console", "explain-association", ById, AssociationView, "read")
+PEERS = Call("console", "peers", Nothing, PeerView, "read", audit=NO_PATIENT)
+SAVE = Call("console", "save-peer", SavePeer, PeerView, audit=NO_PATIENT)
+REMOVE = Call("console", "remove-peer", OfPeer, PeerView, audit=NO_PATIENT)
+ECHO = Call("console", "echo", OfPeer, Echoed, "operate", audit=NO_PATIENT)
+FIND = Call("console", "remote-find", RemoteQuery, RemoteMatch, "operate", audit=LISTED)
+ASSOCIATIONS = Call(
+    "console", "past-associations", AssociationFilter, AssociationView, "read", audit=NO_PATIENT
+)
+EXPLAIN = Call("console", "explain-association", ById, AssociationView, "read", audit=NO_PATIENT)

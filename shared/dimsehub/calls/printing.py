@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.audit.rules import LISTED, NO_PATIENT, VIEWED, by_handler, of_response
 from dimsehub.calls.jobs import ById
-from dimsehub.ports.calls import Call, Chunk, Question, Uid
+from dimsehub.ports.calls import Call, Chunk, PatientId, Question, Uid
 
 Priority = Literal["high", "med", "low"]
 PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
@@ -19,6 +20,7 @@ class PrintFilter(Question):
     peer: str | None = None
     printer: str | None = None
     study: Uid | None = None
+    patient_id: PatientId | None = None  # leaves out what is known to be another's
     limit: int = Field(default=100, ge=1, le=100_000)
 
 
@@ -43,6 +45,8 @@ class PrintView(BaseModel):
     state: PrintState  # of the output that is furthest behind
     outputs: list[Output]
     notes: list[str]
+    patient_id: str | None = None  # as it was when it was laid out or assigned; None if not known
+    patient_name: str = ""
 
 
 class Reprint(ById):
@@ -53,6 +57,7 @@ class Reprint(ById):
 
 class Assign(ById):
     study: Uid
+    patient_id: PatientId | None = None  # it is refused unless this patient has the study
     form: Literal["image", "pdf"] | None = None
 
 
@@ -88,6 +93,7 @@ class Window(Question):
 class PrintImages(Question):
     studies: list[Uid] = []
     series: list[Uid] = []
+    patient_id: PatientId | None = None  # whose studies and series, if patients share their UIDs
     uploads: list[str] = []
     to: str | None = None
     layout: str | None = None
@@ -125,14 +131,16 @@ class Statuses(BaseModel):
     prints: dict[str, Condition]
 
 
-PRINTS = Call("print", "films", PrintFilter, PrintView, "read")
-EXPLAIN = Call("print", "explain", ById, PrintView, "read")
-CANCEL = Call("print", "cancel", ById, PrintView, "operate")
-REPRINT = Call("print", "reprint", Reprint, PrintView, "operate")
-ASSIGN = Call("print", "assign", Assign, PrintView, "operate")
-SAVE = Call("print", "save", Save, Piece, "operate", is_search=True)
-PREVIEW = Call("print", "preview", Preview, Chunk, "read", is_search=True)
-PDF = Call("print", "pdf", ById, Chunk, "operate", is_search=True)
-UPLOAD = Call("print", "upload", Upload, Uploaded, "operate")
-PRINT = Call("print", "print", PrintImages, Laid, "operate")
-STATUS = Call("print", "status", AskStatus, Statuses, "read")
+PRINTS = Call("print", "films", PrintFilter, PrintView, "read", audit=LISTED)
+EXPLAIN = Call("print", "explain", ById, PrintView, "read", audit=VIEWED)
+CANCEL = Call("print", "cancel", ById, PrintView, "operate", audit=VIEWED)
+REPRINT = Call("print", "reprint", Reprint, PrintView, "operate", audit=by_handler("export"))
+ASSIGN = Call("print", "assign", Assign, PrintView, "operate", audit=of_response("updated"))
+SAVE = Call("print", "save", Save, Piece, "operate", is_search=True, audit=by_handler("export"))
+PREVIEW = Call(
+    "print", "preview", Preview, Chunk, "read", is_search=True, audit=by_handler("viewed")
+)
+PDF = Call("print", "pdf", ById, Chunk, "operate", is_search=True, audit=by_handler("export"))
+UPLOAD = Call("print", "upload", Upload, Uploaded, "operate", audit=NO_PATIENT)
+PRINT = Call("print", "print", PrintImages, Laid, "operate", audit=by_handler("export"))
+STATUS = Call("print", "status", AskStatus, Statuses, "read", audit=NO_PATIENT)

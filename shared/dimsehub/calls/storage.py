@@ -5,9 +5,11 @@ from typing import Annotated
 from pydantic import BaseModel, Field
 
 from dimsehub.archive import Copy
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, NO_PATIENT
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level, MatchOptions
-from dimsehub.ports.calls import Call, Nothing, Question
+from dimsehub.ports.calls import Call, Nothing, PatientId, Question
 
 MOST_FILES_CHECKED = 100
 
@@ -16,6 +18,7 @@ class Query(Question):
     level: Level
     keys: Attributes
     options: MatchOptions = MatchOptions()
+    patient_id: PatientId | None = None  # only exactly this one; unlike a key, it may be empty
 
 
 class Matches(BaseModel):
@@ -24,6 +27,10 @@ class Matches(BaseModel):
     matches: list[Attributes]
     unsupported_keys: list[str]
     index_is_behind: bool = False  # on the last page: the matches may be only some of all
+    subjects: list[Subject] = []  # whose matches these are, whichever keys were asked for
+
+    def audit_subjects(self) -> list[Subject]:
+        return self.subjects
 
 
 class Located(BaseModel):
@@ -51,6 +58,9 @@ class Holding(BaseModel):
     study: Attributes
     instances: list[str]
 
+    def audit_subjects(self) -> list[Subject]:
+        return [Subject.of(self.study)]
+
 
 class Problem(BaseModel):
     blob_key: str
@@ -72,10 +82,10 @@ class Progress(BaseModel):
     problems: list[Problem] = []
 
 
-FIND = Call("storage", "find", Query, Matches, "read", is_search=True)
-LOCATE = Call("storage", "locate", Query, Located, "read", is_search=True)
-HELD = Call("storage", "held-syntaxes", Nothing, Held, "read")
-HOLDINGS = Call("storage", "holdings", Wanted, Holding, "read", is_search=True)
-VERIFY = Call("storage", "verify", Nothing, Progress, "operate")
-CHECK_FILES = Call("storage", "check-files", CheckFiles, Problem, "operate")
-REINDEX = Call("storage", "reindex", Nothing, Progress)
+FIND = Call("storage", "find", Query, Matches, "read", is_search=True, audit=LISTED)
+LOCATE = Call("storage", "locate", Query, Located, "read", is_search=True, audit=NO_PATIENT)
+HELD = Call("storage", "held-syntaxes", Nothing, Held, "read", audit=NO_PATIENT)
+HOLDINGS = Call("storage", "holdings", Wanted, Holding, "read", is_search=True, audit=LISTED)
+VERIFY = Call("storage", "verify", Nothing, Progress, "operate", audit=NO_PATIENT)
+CHECK_FILES = Call("storage", "check-files", CheckFiles, Problem, "operate", audit=NO_PATIENT)
+REINDEX = Call("storage", "reindex", Nothing, Progress, audit=NO_PATIENT)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.audit.rules import by_handler
 from dimsehub.calls.printing import Window
 from dimsehub.ports.calls import Call, Chunk, Question, Uid
 
@@ -46,6 +47,6 @@ class Description(BaseModel):
     is_pdf: bool
 
 
-PICTURE = Call("storage", "picture", OfFrame, Picture, "read")
-DESCRIBE = Call("storage", "describe", OfInstance, Description, "read")
-DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read")
+PICTURE = Call("storage", "picture", OfFrame, Picture, "read", audit=by_handler("viewed"))
+DESCRIBE = Call("storage", "describe", OfInstance, Description, "read", audit=by_handler("viewed"))
+DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read", audit=by_handler("viewed"))

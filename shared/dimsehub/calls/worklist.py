@@ -5,8 +5,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, NO_PATIENT, VIEWED, by_handler
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.mpps import study_of
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.events.worklist import OrderState
 from dimsehub.ports.calls import Call, Nothing, Question
@@ -27,6 +30,10 @@ class WorklistItems(BaseModel):
     items: list[Attributes]
     studies: list[str]  # the UID of each, for the log
     is_cut_short: bool = False
+    subjects: list[Subject] = []  # whose items these are, whichever keys were asked for
+
+    def audit_subjects(self) -> list[Subject]:
+        return self.subjects
 
 
 class NewOrders(Question):
@@ -75,6 +82,9 @@ class OrderView(BaseModel):
     changed: datetime
     attributes: Attributes
 
+    def audit_subjects(self) -> list[Subject]:
+        return [Subject.of(self.attributes)]
+
 
 class UpstreamView(BaseModel):
     peer: str
@@ -120,6 +130,12 @@ class StepView(BaseModel):
     notes: list[str]
     attributes: Attributes = {}  # when explained: all that its messages have set
 
+    def audit_subjects(self) -> list[Subject]:
+        return [
+            Subject(study=uid, patient_id=self.patient_id, patient_name=self.patient_name)
+            for uid in self.studies or [""]
+        ]
+
 
 class StepContent(BaseModel):
     """Without its references to instances."""
@@ -127,20 +143,27 @@ class StepContent(BaseModel):
     calling_ae: str
     attributes: Attributes
 
+    def audit_subjects(self) -> list[Subject]:
+        return [Subject.of(self.attributes | {"StudyInstanceUID": study_of(self.attributes)})]
+
 
 class StepState(BaseModel):
     status: str
     study: str
 
 
-FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True)
-ADD = Call("worklist", "add", NewOrders, OrderView, "operate")
-EDIT = Call("worklist", "edit", EditOrder, OrderView, "operate")
-IMPORT = Call("worklist", "import", Import, Imported, "operate")
-ORDERS = Call("worklist", "orders", OrderFilter, OrderView, "read", is_search=True)
-CANCEL = Call("worklist", "cancel", ById, OrderView, "operate")
-UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView, "read")
-STEPS = Call("worklist", "steps", StepFilter, StepView, "read", is_search=True)
-EXPLAIN_STEP = Call("worklist", "explain-step", ById, StepView, "read", is_search=True)
-STEP_CONTENT = Call("worklist", "step-content", ById, StepContent, "read", is_search=True)
-STEP_STATE = Call("worklist", "step-state", ById, StepState, "read")
+FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True, audit=LISTED)
+ADD = Call("worklist", "add", NewOrders, OrderView, "operate", audit=VIEWED)
+EDIT = Call("worklist", "edit", EditOrder, OrderView, "operate", audit=VIEWED)
+IMPORT = Call("worklist", "import", Import, Imported, "operate", audit=by_handler("order-changed"))
+ORDERS = Call("worklist", "orders", OrderFilter, OrderView, "read", is_search=True, audit=LISTED)
+CANCEL = Call("worklist", "cancel", ById, OrderView, "operate", audit=VIEWED)
+UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView, "read", audit=NO_PATIENT)
+STEPS = Call("worklist", "steps", StepFilter, StepView, "read", is_search=True, audit=LISTED)
+EXPLAIN_STEP = Call(
+    "worklist", "explain-step", ById, StepView, "read", is_search=True, audit=VIEWED
+)
+STEP_CONTENT = Call(
+    "worklist", "step-content", ById, StepContent, "read", is_search=True, audit=VIEWED
+)
+STEP_STATE = Call("worklist", "step-state", ById, StepState, "read", audit=NO_PATIENT)

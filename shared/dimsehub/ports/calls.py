@@ -1,17 +1,19 @@
 """Typed questions to the service that owns the answer. Answers come as a stream."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Generic, Literal, Protocol, Self, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.audit.rules import AuditRule
 from dimsehub.errors import Unavailable
 
 Q = TypeVar("Q", bound=BaseModel)
 A = TypeVar("A", bound=BaseModel)
 
 Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
+PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # empty: the patient who has none
 Role = Literal["read", "operate", "admin"]  # each may do all that those before it may
 QUESTION_HEADER = "Dimsehub-Question"
 SERVICE_HEADER, USER_HEADER, FOR_HEADER = "Dimsehub-Service", "Dimsehub-User", "Dimsehub-For"
@@ -66,6 +68,8 @@ class Call(Generic[Q, A]):
     answer: type[A]
     role: Role = "admin"
     is_search: bool = False  # of patients' data, and so a query in the audit trail
+    # Which patients the audit trail names. A test refuses a call of the hub's that has no rule.
+    audit: AuditRule | None = field(default=None, compare=False, kw_only=True)
 
     @property
     def path(self) -> str:

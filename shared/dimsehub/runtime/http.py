@@ -19,7 +19,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
-from dimsehub.audit import Entry, record
+from dimsehub.audit.access import AccessRecorder
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.limits import LIMITS, TooLarge
 from dimsehub.ports.calls import QUESTION_HEADER, Call, Calls, Chunk, WithContent
@@ -60,10 +60,11 @@ def build_app(
     def metrics() -> Response:  # in a thread, since many peers make it long
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
+    access = AccessRecorder()
     for call in offered:
         # A browser can only GET a file that it is to save or show.
         methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
-        app.add_route(call.path, _route(call, calls), methods)
+        app.add_route(call.path, _route(call, calls, access), methods)
     app.router.routes += site.routes if site else ()
     return Guard(app, token, {call.path: call.role for call in offered}, console, site)
 
@@ -97,14 +98,18 @@ class _Server(uvicorn.Server):
         yield  # the host decides when to stop
 
 
-def _route(call: Call[Any, Any], calls: Calls) -> Callable[[Request], Awaitable[Response]]:
+def _route(
+    call: Call[Any, Any], calls: Calls, access: AccessRecorder
+) -> Callable[[Request], Awaitable[Response]]:
     async def answer(request: Request) -> Response:
         try:
             question = await _question(call, request)
-            if call.is_search and not request.scope.get(FROM_A_SERVICE):
-                asked = question.model_dump_json(exclude_defaults=True).encode()
-                record(Entry(kind="query", query=asked, query_class=call.path, detail=call.path))
+            is_audited = not request.scope.get(FROM_A_SERVICE)
+            if call.is_search and is_audited:
+                access.record_search(call.path, question)
             answers = calls.ask(call, question)
+            if is_audited:
+                answers = access.watch(call.audit, call.path, question, answers)
             first = await anext(answers, None)  # so that an early failure gets its HTTP status
         except Exception as error:
             failure = _failure(error)

@@ -21,4 +21,5 @@ class Syslog(Section):
 class AuditSettings(Section):
     source: str | None = None
     keep_days: KeepDays | None = None
+    find_matches: Annotated[int, Field(ge=0)] = 200
     syslog: Syslog | None = None

@@ -84,6 +84,7 @@ def show_one(found: BaseModel, as_json: bool) -> None:
             value = [f"{key}: {each}" for key, each in value.items()]
         for index, line in enumerate(value if isinstance(value, list) else [value]):
             label = "" if index else name.replace("_", " ").capitalize().replace("uid", "UID")
+            label = label.replace("Patient id", "Patient ID")
             if cell(line):
                 output.say(f"{label:<16} {cell(line)}")
 

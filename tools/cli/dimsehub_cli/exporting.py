@@ -75,6 +75,7 @@ def act(place: Place, action: str, medium: str, as_json: bool) -> None:
         "left_out": [f"{each.sop_instance_uid}: {each.reason}" for each in view.left_out],
         "state": _state(view),
         "percent": None,
+        "subjects": None,
         "written": count(view.written, "volume") if view.to else None,
     }
     show_one(view if as_json else view.model_copy(update=told), as_json)

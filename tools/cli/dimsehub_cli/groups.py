@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, Whose, is_bare
 from dimsehub_cli.place import Place
 
 jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
@@ -127,26 +127,30 @@ def transfer(
     study: StudyUid,
     series: Series = None,
     priority: Priority = 0,
+    patient_id: Whose = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
     from dimsehub_cli import operating
 
     values = {"peer": peer, "study": study, "series": series, "priority": priority}
-    operating.transfer(Place(data, None), str(context.info_name), as_json, **values)
+    operating.transfer(
+        Place(data, None), str(context.info_name), as_json, patient_id=patient_id, **values
+    )
 
 
 @studies.command()
-def show(study: Uid, as_json: Json = False, data: Data = None) -> None:
+def show(study: Uid, patient_id: Whose = None, as_json: Json = False, data: Data = None) -> None:
     """Show each instance's state for each peer."""
     from dimsehub_cli import operating
 
-    operating.show_study(Place(data, None), study, as_json)
+    operating.show_study(Place(data, None), study, patient_id, as_json)
 
 
 @studies.command()
 def delete(
     study: Uid,
+    patient_id: Whose = None,
     reason: Annotated[str, Option(metavar="TEXT", help="For the record.")] = "",
     force: Annotated[bool, Option("--force", help="Even if no archive has committed it.")] = False,
     data: Data = None,
@@ -154,7 +158,9 @@ def delete(
     """Delete a study with all its versions, for good."""
     from dimsehub_cli import operating
 
-    operating.delete_study(Place(data, None), study=study, reason=reason, force=force)
+    operating.delete_study(
+        Place(data, None), study=study, patient_id=patient_id, reason=reason, force=force
+    )
 
 
 @studies.command()

@@ -38,6 +38,9 @@ def export(
     ] = None,
     study: Annotated[list[str] | None, in_panel(WHAT, metavar="UID")] = None,
     series: Annotated[list[str] | None, in_panel(WHAT, metavar="UID")] = None,
+    patient_id: Annotated[
+        str | None, in_panel(WHAT, metavar="ID", help="Whose, if patients share a UID.")
+    ] = None,
     out: Annotated[Path | None, in_panel(WHERE, metavar="PATH", help=OUT_HELP)] = None,
     to: Annotated[
         str | None, in_panel(WHERE, metavar="BURNER", help="A title under burners.")
@@ -98,6 +101,7 @@ def export(
         "issuer": issuer,
         "studies": study,
         "series": series,
+        "patient_id": patient_id,
         "to": to,
         "copies": copies,
         "dry_run": dry_run,

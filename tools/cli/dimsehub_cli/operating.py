@@ -90,8 +90,8 @@ def act_on_commitment(place: Place, action: str, transaction: str, as_json: bool
     show_one(ask(place, getattr(commitment, action.upper()), id=transaction)[0], as_json)
 
 
-def show_study(place: Place, study: str, as_json: bool) -> None:
-    (found,) = ask(place, forwarding.STUDY, study=study)
+def show_study(place: Place, study: str, patient_id: str | None, as_json: bool) -> None:
+    (found,) = ask(place, forwarding.STUDY, study=study, patient_id=patient_id)
     if as_json:
         show_one(found, as_json)
         return

@@ -26,6 +26,9 @@ Keys = Annotated[
 ]
 Study = Annotated[str | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID.")]
 Series = Annotated[str | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID.")]
+Whose = Annotated[
+    str | None, Option("--patient-id", metavar="ID", help="Whose, if patients share the UID.")
+]
 Id = Annotated[str, Argument(metavar="ID")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]

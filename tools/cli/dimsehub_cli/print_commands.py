@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.options import Data, Id, Json, Limit, Only, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, Only, Whose, is_bare
 from dimsehub_cli.place import Place
 
 films = typer.Typer(help="What devices have printed, and where it went.")
@@ -37,6 +37,7 @@ def print_images(
     ] = None,
     study: Annotated[list[str] | None, Option(metavar="UID", help="A study of the hub's.")] = None,
     series: Annotated[list[str] | None, Option(metavar="UID", help="Only this series.")] = None,
+    patient_id: Whose = None,
     to: To = None,
     out: Annotated[Path | None, Option(metavar="PATH", help="Also save the PDF here.")] = None,
     archive: Annotated[
@@ -65,6 +66,7 @@ def print_images(
         "archive": archive,
         "studies": study,
         "series": series,
+        "patient_id": patient_id,
         "to": to,
         "layout": layout,
         "film_size": size,
@@ -135,6 +137,9 @@ def reprint(
 def assign(
     print_id: Id,
     study: Annotated[str, Option(metavar="UID", help="A study of the hub's.")],
+    patient_id: Annotated[
+        str | None, Option(metavar="ID", help="Refuse unless this patient has the study.")
+    ] = None,
     form: Annotated[
         Form | None, Option("--as", help="A Secondary Capture of each film, or one PDF.")
     ] = None,
@@ -144,4 +149,5 @@ def assign(
     """Put it into a study. Look at it first: a film does not say whose it is."""
     from dimsehub_cli import printing
 
-    printing.act(Place(data, None), "assign", as_json, id=print_id, study=study, form=form)
+    values = {"id": print_id, "study": study, "patient_id": patient_id, "form": form}
+    printing.act(Place(data, None), "assign", as_json, **values)

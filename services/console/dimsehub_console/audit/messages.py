@@ -39,6 +39,7 @@ _FORMS: dict[Kind, _Form] = {
         ("110102", "Begin Transferring DICOM Instances"), "E", None, _SOURCE, _DESTINATION
     ),
     "viewed": _Form(_ACCESSED, "R"),
+    "listed": _Form(_ACCESSED, "R"),
     "updated": _Form(_ACCESSED, "U"),
     "rejected": _Form(_ACCESSED, "D"),
     "received": _Form(_TRANSFERRED, "C", None, _DESTINATION, _SOURCE),
@@ -48,6 +49,7 @@ _FORMS: dict[Kind, _Form] = {
     "import": _Form(("110107", "Import"), "C", None, _DESTINATION, _FROM_MEDIA),
     "patient-updated": _Form(_PATIENT, "U"),
     "patient-deleted": _Form(_PATIENT, "D"),
+    "order-created": _Form(_ORDER, "C"),
     "order-changed": _Form(_ORDER, "U"),
     "order-cancelled": _Form(_ORDER, "D"),
     "job-cancelled": _Form(("JOB-CANCELLED", "Job Cancelled"), "D"),
@@ -64,6 +66,8 @@ _FORMS: dict[Kind, _Form] = {
 def audit_message(entry: Entry, study: tuple[str, Study] | None, hub: Party, site: str) -> str:
     """Of one study, since a transfer's message may be of only one patient. It is one line."""
     form, root = _FORMS[entry.kind], Element("AuditMessage")
+    if form == _FORMS["viewed"] and study and not study[0]:  # that message needs a study
+        form = _Form(_PATIENT, "R")
     when, outcome = entry.time.isoformat(timespec="milliseconds"), "4" if entry.failed else "0"
     terms = {"EventActionCode": form.action, "EventDateTime": when}
     event = SubElement(root, "EventIdentification", terms, EventOutcomeIndicator=outcome)

@@ -84,10 +84,12 @@ class Trail:
 
     def _read_some(self, waiting: deque[str]) -> tuple[list[str], Actions]:
         keys, found = [], Actions(entries=[])
-        while waiting and len(found.entries) + len(found.associations.views) < _AT_ONCE:
+        size = 0
+        while waiting and size + len(found.associations.views) < _AT_ONCE:
             with suppress(BlobMissing):  # it is gone if its event has been handled before
                 more = read_attachment(self._blobs, key := waiting.popleft(), Actions)
                 keys.append(key)
+                size += sum(len(entry.subjects) or 1 for entry in more.entries)
                 found.entries += more.entries
                 found.associations.views += more.associations.views
                 found.associations.contexts |= more.associations.contexts

@@ -53,7 +53,10 @@ export const given = (values) =>
 
 export const fileOf = (route, question) => `api/v1/${route}?${new URLSearchParams(given(question))}`;
 
+/** One patient's study, since patients may share a UID. An empty ID is that of a patient who has none. */
+export const examPage = ({ study, patient_id }) => pageOf("exam", { study, patient_id });
+
 export function pageOf(name, values = {}) {
-  const query = String(new URLSearchParams(values));
+  const query = String(new URLSearchParams(Object.entries(values).filter(([, value]) => value != null)));
   return `#/${name}${query && "?"}${query}`;
 }

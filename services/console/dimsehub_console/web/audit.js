@@ -1,15 +1,15 @@
 // The search of the audit trail.
 
-import { ask, given, pageOf } from "./api.js";
+import { ask, examPage, given } from "./api.js";
 import { button, check, filters, input, select, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
 import { time } from "./wording.js";
 
 const LIMIT = 200;
-const KINDS = `audit-read begin-transfer data-deleted export import job-cancelled login node-refused
-  not-allowed order-cancelled order-changed patient-deleted patient-updated query received rejected
-  sent settings-changed start stop study-deleted token-changed updated viewed`.split(/\s+/);
+const KINDS = `audit-read begin-transfer data-deleted export import job-cancelled listed login node-refused
+  not-allowed order-cancelled order-changed order-created patient-deleted patient-updated query
+  received rejected sent settings-changed start stop study-deleted token-changed updated viewed`.split(/\s+/);
 
 export function audit({ kind, patient_id, study, party, since, until, only_failed }) {
   const wanted = given({
@@ -42,7 +42,7 @@ const COLUMNS = {
   Event: (each) => row(h("span.word", each.kind), each.failed && badge("failed")),
   By: (each) => twoLines(h("span.word", each.by), each.host),
   Peer: (each) => each.peer,
-  Patient: ({ study, patient_id }) => (study ? link(pageOf("exam", { study }), patient_id || "Exam") : patient_id),
+  Patient: ({ study, patient_id }) => (study ? link(examPage(given({ study, patient_id })), patient_id || "Exam") : patient_id),
   Detail: (each) => each.detail,
   Actions: (each) => button("Message", () => show("Audit message", h("pre", each.message.replaceAll("><", ">\n<")))),
 };

@@ -7,7 +7,7 @@ import { bare, day, listed, number, personName } from "./wording.js";
 
 export function correctExam({ study, patient_id, patient_name, birth_date }) {
   const patient = given({ patient_id, named: patient_name });
-  const chosen = given({ study, patient_id });
+  const chosen = { study, patient_id };
   const before = { PatientName: patient_name, PatientID: patient_id, PatientBirthDate: birth_date, PatientSex: "" };
   const changes = (values) => {
     values.PatientBirthDate = bare(values.PatientBirthDate);
@@ -43,7 +43,7 @@ export function correctExam({ study, patient_id, patient_name, birth_date }) {
 }
 
 export function correctSeries({ SeriesInstanceUID: series, PatientID: patient_id }) {
-  const chosen = given({ series, patient_id });
+  const chosen = { series, patient_id };
   return choose("Move or reject a series", {
     "Move it to another study": [
       input("That study's UID", "to_study", { hint: "If empty, a new study is made." }),

@@ -1,6 +1,6 @@
 // Radiation dose by exam, device and protocol.
 
-import { askOne, fileOf, given, pageOf } from "./api.js";
+import { askOne, examPage, fileOf, given, pageOf } from "./api.js";
 import { filters, input, select } from "./controls.js";
 import { badge, cutShort, h, heading, link, nothing, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
@@ -55,7 +55,7 @@ function plot(by, rows, quantity, level) {
       day: day(each.date),
       value: each.totals[quantity],
       name: listed(personName(each.patient_name), each.device),
-      href: pageOf("exam", { study: each.study }),
+      href: examPage(each),
       isAlert: each.totals[quantity] > level,
     })), level);
   }
@@ -76,7 +76,7 @@ const amounts = (present, cell) =>
 
 const examColumns = (present) => ({
   Patient: (each) => twoLines(
-    link(pageOf("exam", { study: each.study }), personName(each.patient_name)),
+    link(examPage(each), personName(each.patient_name)),
     [each.patient_id, " · ", h("time", day(each.date))],
   ),
   Device: (each) => [twoLines(each.device, each.protocol), alerts(each)],

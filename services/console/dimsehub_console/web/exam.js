@@ -1,23 +1,26 @@
 // One exam: its timeline, its series, and what can be done with it.
 
-import { askOne, may, pageOf } from "./api.js";
+import { askOne, examPage, may, pageOf } from "./api.js";
 import { action, remedies } from "./controls.js";
 import { correctExam, correctSeries } from "./correcting.js";
-import { badge, h, heading, link, nothing, problem, quiet, row, section, table } from "./dom.js";
+import { badge, h, heading, link, nothing, problem, quiet, row, section, table, twoLines } from "./dom.js";
 import { stateOf } from "./exams.js";
 import { burn, download, erase, print, send } from "./handing.js";
 import { live } from "./live.js";
 import { seriesOf } from "./series.js";
 import { day, listed, personName, time } from "./wording.js";
 
-export function exam({ study = "" }) {
+export function exam({ study = "", patient_id }) {
   let series = { list: [] };
   async function load() {
-    const timeline = await askOne("console/timeline", { study });
-    const state = JSON.stringify([timeline.exams.map((each) => each.instances), timeline.moments.length]);
+    const timeline = await askOne("console/timeline", { study, patient_id });
+    const [found] = timeline.exams;
+    if (timeline.exams.length > 1) return timeline;
+    // The page follows a corrected ID, but never turns to a patient who only shares the UID.
+    if (found) patient_id = timeline.other_patients ? found.patient_id : undefined;
+    const state = JSON.stringify([found?.patient_id, found?.instances, timeline.moments.length]);
     if (state !== series.state) {
-      const isHeld = timeline.exams.some((each) => each.instances);
-      series = { state, list: isHeld ? await seriesOf(study) : [] };
+      series = { state, list: found?.instances ? await seriesOf(study, found.patient_id) : [] };
     }
     return { ...timeline, series: series.list };
   }
@@ -25,23 +28,36 @@ export function exam({ study = "" }) {
   return live(load, (found) => render(study, found), (found) => (isUnsettled(found) ? 15 : 120));
 }
 
-function render(study, { exams, moments, unknown, series }) {
+const facts = (each) => listed(
+  each.patient_id && `ID ${each.patient_id}`,
+  each.birth_date && `born ${day(each.birth_date)}`,
+  each.description,
+  each.modalities.join(", "),
+  day(each.date),
+  each.accession_number && `accession ${each.accession_number}`,
+);
+
+const choice = (study, exams) => [
+  heading("Choose a patient"),
+  h("p", `${exams.length} patients have a study with the UID ${study}. Each has a page of their own.`),
+  table(exams, {
+    Patient: (each) => twoLines(link(examPage(each), personName(each.patient_name)), facts(each)),
+    "#Instances": (each) => each.instances,
+    State: stateOf,
+  }),
+];
+
+function render(study, { exams, moments, unknown, series, other_patients }) {
+  if (exams.length > 1) return choice(study, exams);
   const [found] = exams;
   const isHeld = series.length > 0;
+  const shared = other_patients ? found?.patient_id : undefined;
   return [
     heading(found ? personName(found.patient_name) : "Exam", isHeld && tools(found)),
-    exams.map((each, index) => h(
-      "div.facts",
-      index > 0 && [badge("Another patient has the same study UID", "bad"), personName(each.patient_name)],
-      listed(
-        each.patient_id && `ID ${each.patient_id}`,
-        each.birth_date && `born ${day(each.birth_date)}`,
-        each.description,
-        each.modalities.join(", "),
-        day(each.date),
-        each.accession_number && `accession ${each.accession_number}`,
-      ),
-      stateOf(each),
+    found && h("div.facts", facts(found), stateOf(found)),
+    other_patients > 0 && h("p", row(
+      badge(found ? "Another patient has the same study UID" : "This study UID is now under another patient ID", "bad"),
+      link(pageOf("exam", { study }), "Show who has it"),
     )),
     unknown.map((reason) => problem(`This may be incomplete. ${reason}`)),
     section("Timeline", moments.length
@@ -50,7 +66,7 @@ function render(study, { exams, moments, unknown, series }) {
     isHeld && section("Series", table(series, {
       "#Number": (each) => each.SeriesNumber,
       Description: (each) => link(
-        pageOf("viewer", { study, series: each.SeriesInstanceUID }),
+        pageOf("viewer", { study, patient_id: found.patient_id, series: each.SeriesInstanceUID }),
         each.SeriesDescription || each.ProtocolName || "(no description)",
       ),
       Modality: (each) => each.Modality,
@@ -60,15 +76,15 @@ function render(study, { exams, moments, unknown, series }) {
     })),
     h("p", row(
       quiet(`Study UID ${study}`),
-      link(pageOf("dose", { study, since: "" }), "Dose"),
-      link(pageOf("films", { study }), "Films"),
-      may("console/audit") && link(pageOf("audit", { study }), "Audit trail"),
+      link(pageOf("dose", { study, patient_id: shared, since: "" }), "Dose"),
+      link(pageOf("films", { study, patient_id: shared }), "Films"),
+      may("console/audit") && link(pageOf("audit", { study, patient_id: shared }), "Audit trail"),
     )),
   ];
 }
 
 const tools = (found) => [
-  h("a.button", { href: pageOf("viewer", { study: found.study }) }, "View"),
+  h("a.button", { href: pageOf("viewer", { study: found.study, patient_id: found.patient_id }) }, "View"),
   action("storage/send", "Send", () => send(found)),
   action("print/print", "Print", () => print(found)),
   action("media/export", "Burn", () => burn(found)),

@@ -1,6 +1,6 @@
 // The search for exams.
 
-import { ask, given, may, pageOf } from "./api.js";
+import { ask, examPage, given, may, pageOf } from "./api.js";
 import { action, filters, input } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
@@ -16,7 +16,7 @@ export function exams({ text, since, until, modality }) {
     : "No exam yet. An exam appears here once it is ordered or started, or has images.";
   const columns = {
     Patient: (each) => twoLines(
-      link(pageOf("exam", { study: each.study }), personName(each.patient_name)),
+      link(examPage(each), personName(each.patient_name)),
       listed(each.patient_id, day(each.birth_date)),
     ),
     Exam: (each) => twoLines(each.description, listed(each.modalities.join(", "), each.accession_number)),

@@ -5,7 +5,7 @@ import { check, dialog, input, select, show } from "./controls.js";
 import { h, row, table } from "./dom.js";
 import { downloads, leftOut } from "./media.js";
 import { reachablePeers } from "./peers.js";
-import { count, personName } from "./wording.js";
+import { count, listed, personName } from "./wording.js";
 
 const LEVELS = [
   ["", "No"],
@@ -15,11 +15,11 @@ const LEVELS = [
   ["low", "Low: names only; not anonymous"],
 ];
 
-export async function send({ study }) {
+export async function send({ study, patient_id }) {
   const titles = await reachablePeers();
   if (!titles.length) throw new Error("No peer has a host and a port. Add one under Peers.");
   return dialog("Send", select("To", "peer", titles), "Send", async ({ peer }) => {
-    await askOne("storage/send", { study, peer });
+    await askOne("storage/send", { study, patient_id, peer });
     return `Queued for ${peer}.`;
   });
 }
@@ -32,7 +32,7 @@ export async function printerChoices() {
 
 export const copiesField = () => input("Copies", "copies", { type: "number", value: 1, min: 1, max: 99 });
 
-export async function print({ study }) {
+export async function print({ study, patient_id }) {
   const fields = [
     select("Printer", "to", await printerChoices()),
     h("div.pair",
@@ -45,7 +45,7 @@ export async function print({ study }) {
   ];
   return dialog("Print", fields, "Print", async (values, say) => {
     say("Laying out the films…");
-    const steps = await ask("print/print", { ...given(values), studies: [study] });
+    const steps = await ask("print/print", { ...given(values), studies: [study], patient_id });
     const queued = `Queued ${count(steps.reduce((sum, each) => sum + (each.queued?.films ?? 0), 0), "film")}.`;
     const left = steps.filter((each) => each.left_out);
     if (!left.length) return queued;
@@ -59,23 +59,23 @@ const privacyFields = (usual = LEVELS[0]) => [
   check("When de-identifying, keep images that may show a name", "include_burned_in"),
 ];
 
-function order(study, { level, include_burned_in, ...rest }) {
+function order({ study, patient_id }, { level, include_burned_in, ...rest }) {
   const deidentify = level ? { level, include_burned_in } : null;
-  return askOne("media/export", given({ ...rest, studies: [study], deidentify }));
+  return askOne("media/export", { ...given({ ...rest, deidentify }), studies: [study], patient_id });
 }
 
-export function burn({ study }) {
+export function burn(exam) {
   if (!session.burners.length) {
     throw new Error("The settings have no [burners]. Download an ISO image, and burn that.");
   }
   const fields = [select("Burner", "to", session.burners), copiesField(), privacyFields(["", "As the burner is set"])];
-  return dialog("Burn", fields, "Burn", async (values) => `Queued for ${(await order(study, values)).to}.`);
+  return dialog("Burn", fields, "Burn", async (values) => `Queued for ${(await order(exam, values)).to}.`);
 }
 
-export function download({ study }) {
+export function download(exam) {
   const fields = [select("As", "form", [["zip", "ZIP"], ["iso", "ISO image of a disc"]]), privacyFields()];
   return dialog("Download", fields, "Download", async ({ form, ...values }, say) => {
-    let medium = await order(study, { ...values, private_classes: true });
+    let medium = await order(exam, { ...values, private_classes: true });
     for await (medium of answers("media/watch", { id: medium.id })) {
       say(h("progress", { value: medium.percent, max: 100 }), ` ${medium.state}`);
     }
@@ -87,13 +87,15 @@ export function download({ study }) {
   });
 }
 
-export function erase({ study, patient_name, instances }) {
+export function erase({ study, patient_id, patient_name, instances }) {
   const fields = [
-    h("p", `This deletes ${count(instances, "instance")} of ${personName(patient_name)} for good.`),
+    h("p", `This deletes ${count(instances, "instance")} of ${listed(personName(patient_name), patient_id)} for good.`),
     input("Reason", "reason", { required: true, maxlength: 500 }),
     check("Even if no archive has committed them", "force"),
   ];
-  const work = async (values) =>
-    `Deleted ${count((await askOne("storage/delete-study", { ...values, study })).instances, "instance")}.`;
+  const work = async (values) => {
+    const parts = await ask("storage/delete-study", { ...values, study, patient_id });
+    return `Deleted ${count(parts.reduce((sum, each) => sum + each.instances, 0), "instance")}.`;
+  };
   return dialog("Delete the study", fields, "Delete", work, "danger");
 }

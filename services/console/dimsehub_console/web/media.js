@@ -1,6 +1,6 @@
 // Discs and downloads.
 
-import { ask, fileOf, may, pageOf } from "./api.js";
+import { ask, fileOf, may, examPage } from "./api.js";
 import { button, remedy, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
@@ -32,11 +32,11 @@ export const leftOut = ({ left_out }) =>
 
 const acting = ({ id }, label, call) => remedy({ label, route: `media/${call}`, question: { id } });
 
-function contents({ volumes, patients, studies }) {
+function contents({ volumes, patients, studies, subjects }) {
   const total = (name) => volumes.reduce((sum, each) => sum + each[name], 0);
   const amounts = listed(count(volumes.length, "volume"), count(total("instances"), "instance"), size(total("size")));
   const names = patients.join("; ");
-  return volumes.length > 0 && twoLines(studies.length === 1 ? link(pageOf("exam", { study: studies[0] }), names) : names, amounts);
+  return volumes.length > 0 && twoLines(studies.length === 1 ? link(examPage(subjects[0] ?? { study: studies[0] }), names) : names, amounts);
 }
 
 const COLUMNS = {

@@ -10,16 +10,19 @@ import { count, listed, personName } from "./wording.js";
 
 const THUMBNAIL = 112;
 
-export function viewer({ study, series }) {
-  return live(() => seriesOf(study), (found) => {
+export function viewer({ study, series, patient_id }) {
+  return live(() => seriesOf(study, patient_id), (found) => {
     if (!found.length) return [heading("Viewer"), nothing("The hub has no images of this study.")];
+    if (found.some((each) => each.PatientID !== found[0].PatientID)) {
+      return [heading("Viewer"), nothing("Several patients have this study UID. ", link(pageOf("exam", { study }), "Choose one"))];
+    }
     const stage = h("div.stage");
     const tiles = found.map((each) => tile(each, stage));
     const first = found.findIndex((each) => (series ? each.SeriesInstanceUID === series : each.Modality !== "SR"));
     tiles[Math.max(first, 0)].click();
     return [
       heading(
-        link(pageOf("exam", { study }), listed(personName(found[0].PatientName), found[0].PatientID)),
+        link(pageOf("exam", { study, patient_id: found[0].PatientID }), listed(personName(found[0].PatientName), found[0].PatientID)),
         badge("Not for diagnosis", "bad"),
       ),
       h("div.viewer", h("div.thumbnails", { role: "group", "aria-label": "Series" }, tiles), stage),

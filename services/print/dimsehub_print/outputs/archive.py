@@ -42,14 +42,20 @@ _OF_THE_STUDY = (
 )
 
 
-async def study_of(storage: Calls, uid: str) -> Attributes:
+async def study_of(storage: Calls, uid: str, patient_id: str | None) -> Attributes:
     query = Query(
-        level=Level.STUDY, keys={**dict.fromkeys(_OF_THE_STUDY, ""), "StudyInstanceUID": uid}
+        level=Level.STUDY,
+        keys={**dict.fromkeys(_OF_THE_STUDY, ""), "StudyInstanceUID": uid},
+        patient_id=patient_id,
     )
     found = await all_matches(storage, query)
-    if len(found) != 1:
-        whose = "Several patients have" if found else "The hub has no study with"
-        raise UsageError(f"{whose} the UID {uid}. `dimsehub find` lists the studies.")
+    if len(found) > 1:
+        raise UsageError(f"Several patients have the UID {uid}. Name one with --patient-id.")
+    if not found:
+        who = "The hub" if patient_id is None else "That patient"
+        raise UsageError(
+            f"{who} has no study with the UID {uid}. `dimsehub find` lists the studies."
+        )
     return found[0]
 
 
@@ -62,8 +68,9 @@ class ToArchive(Output):
 
     async def run(self, job: Job) -> None:
         found = await self.spooler.print_of(job)
-        study = await study_of(self._storage, job.details["study"])
-        series = uids.derived_uid("film", found.id, job.details["study"], job.details["form"])
+        study = await study_of(self._storage, job.details["study"], job.details.get("patient"))
+        place = (job.details[key] for key in ("study", "form", "patient") if key in job.details)
+        series = uids.derived_uid("film", found.id, *place)
         header = study | _series(found) | {"SeriesInstanceUID": series}
         if job.details["form"] == "pdf":
             makers = [partial(self._document, found, header)]

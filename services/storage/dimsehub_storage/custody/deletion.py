@@ -1,5 +1,6 @@
 """Delete a study's instances, for a person or for retention, and keep the record of that."""
 
+import hashlib
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +13,6 @@ import structlog
 from dimsehub import audit
 from dimsehub.archive import arrival_in
 from dimsehub.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
-from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
@@ -23,10 +23,11 @@ from dimsehub.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.ledger import Ledger
 from dimsehub_storage.custody import due_dates
+from dimsehub_storage.custody.owners import by_owner, doses_of, patient_in_file
 from dimsehub_storage.custody.records import OWED, archives, close_idle_jobs
 from dimsehub_storage.custody.status import InstanceStatus, by_patient, study_status
 from dimsehub_storage.custody.transfers import no_such_study
-from dimsehub_storage.dose.register import forget_study
+from dimsehub_storage.dose.register import enter as enter_doses
 from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.hierarchy import Hierarchy
 from dimsehub_storage.tables import (
@@ -59,10 +60,11 @@ class DeletionOrder:
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
     deleted: int = 0
+    patient: audit.Subject = field(default_factory=audit.Subject)  # `delete` finds that out
 
     def record(self, deleted: int) -> dict[str, Any]:
         return {
-            "id": self.id,
+            "id": self.id + _patient_suffix(self.study_uid, self.patient.patient_id),
             "study": self.study_uid,
             "time": self.time,
             "instances": deleted,
@@ -86,6 +88,7 @@ class StudyDeleter:
     ) -> None:
         self._source, self._jobs, self._tables = source, jobs, jobs.tables
         self._outbox, self._ledger, self._prepare = outbox, ledger, prepare
+        self._blobs = blobs
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
     async def by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
@@ -94,22 +97,28 @@ class StudyDeleter:
         statuses = await self._tables.read(
             lambda db: study_status(db, request.study, known_archives)
         )
-        if not statuses:
-            raise no_such_study(request.study)
+        owners = await by_owner(self._tables, self._blobs, statuses)
+        chosen = [some for owner, some in owners.items() if request.patient_id in (None, owner)]
+        if not chosen:
+            raise no_such_study(request.study, request.patient_id)
         if not request.force:
-            _require_safe(statuses)
-        for part in by_patient(statuses):
+            _require_safe(chosen)
+        for part in (part for some in chosen for part in by_patient(some)):
             order = DeletionOrder(request.study, part, "by hand", request.reason, request.force)
             yield await self.delete(order)
 
     async def recorded(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
-        query = deletions.select().filter_by(**wanted.model_dump(exclude_none=True))
+        query = deletions.select().filter_by(
+            **wanted.model_dump(include={"study"}, exclude_none=True)
+        )
         query = query.order_by(deletions.c.time)
         for row in await self._tables.read(lambda db: db.execute(query).all()):
-            yield Deletion.model_validate(row, from_attributes=True)
+            if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, wanted.patient_id)):
+                yield Deletion.model_validate(row, from_attributes=True)
 
     async def delete(self, order: DeletionOrder) -> Deletion:
         """An instance that has changed since the order stays."""
+        order.patient = await self._patient_of(order.instances[0])
         for start in range(0, len(order.instances), _AT_ONCE):
             some = order.instances[start : start + _AT_ONCE]
             deleted, keys = await self._tables.write(partial(self._delete_rows, order, some))
@@ -124,6 +133,11 @@ class StudyDeleter:
             instances=order.deleted,
         )
         return Deletion.model_validate(order.record(order.deleted))
+
+    async def _patient_of(self, instance: InstanceStatus) -> audit.Subject:
+        own_row = sa.select(studies.c.attributes).filter_by(id=instance.study)
+        study = await self._tables.read(lambda db: db.scalar(own_row))
+        return audit.Subject.of(study) if study else await patient_in_file(self._blobs, instance)
 
     def _delete_rows(
         self, order: DeletionOrder, some: Sequence[InstanceStatus], db: sa.Connection
@@ -148,7 +162,9 @@ class StudyDeleter:
         keys = _discard_versions(db, uids)
         if order.cause == "by hand":
             due_dates.reconsider(db, [order.study_uid])
-            forget_study(db, self._tables, order.study_uid)
+            patient_id = order.patient.patient_id
+            theirs_too = [] if patient_id is None else doses_of(db, order.study_uid, patient_id)
+            enter_doses(db, self._tables, (), {*uids, *theirs_too})
         return len(uids), keys
 
     def _unchanged(
@@ -173,24 +189,33 @@ class StudyDeleter:
             correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=order.cause
         )
         self._outbox.add(db, [event])
-        own_row = sa.select(studies.c.attributes).filter_by(id=order.instances[0].study)
-        study = db.scalar(own_row) or {}
         patient = audit.Study(
-            patient_id=text(study, "PatientID"), patient_name=text(study, "PatientName")
+            patient_id=order.patient.patient_id or "", patient_name=order.patient.patient_name
         )
         detail = f"{count(deleted, 'instance')}; {order.cause}. {order.reason}"
         entry = audit.Entry(kind="study-deleted", studies={uid: patient}, detail=detail)
         self._outbox.audit(db, [entry])
 
 
-def _require_safe(statuses: Sequence[InstanceStatus]) -> None:
+def _patient_suffix(study_uid: str, patient_id: str | None) -> str:
+    """It ends a deletion's ID, so that the record is found by its patient but names nobody."""
+    if patient_id is None:
+        return ""
+    digest = hashlib.sha256(f"{study_uid} {patient_id}".encode(errors="replace"))
+    return f"-{digest.hexdigest()[:8]}"
+
+
+def _require_safe(of_each_patient: Sequence[Sequence[InstanceStatus]]) -> None:
+    if len(of_each_patient) > 1:
+        raise UsageError(
+            f"Nothing was deleted: {len(of_each_patient)} patients have a study with this UID. "
+            "Name one with --patient-id. Without that, --force deletes the studies of all of them."
+        )
+    (statuses,) = of_each_patient
     if any(each.study is None for each in statuses):
         raise UsageError("Nothing was deleted: it has rejected instances. Add --force.")
-    patients = len(by_patient(statuses))
     unsafe = [each.obstacle for each in statuses if each.obstacle]
-    if patients > 1:
-        why = f"{patients} patients have a study with this UID"
-    elif "conflict" in unsafe:
+    if "conflict" in unsafe:
         why = "it has a conflict, which `dimsehub conflicts` lists"
     elif unsafe:
         why = f"{len(unsafe)} instances are not committed by an archive, or are owed to a peer"

@@ -28,6 +28,7 @@ from dimsehub_storage.custody.records import (
 )
 from dimsehub_storage.custody.retrieve_job import RETRIEVE
 from dimsehub_storage.index.readiness import IndexReadiness
+from dimsehub_storage.locating import study_rows
 from dimsehub_storage.tables import custody, instances, joined, series, studies, study_lock
 
 
@@ -55,24 +56,32 @@ class Transfers:
         job_id = await self._tables.write(partial(add, transfer))
         self._runner.wake()
         if add == self._queue_send:  # the job will not know who asked for it
-            about, peer = {transfer.study: Study()}, Party(name=transfer.peer)
+            about = {transfer.study: Study(patient_id=transfer.patient_id)}
+            peer = Party(name=transfer.peer)
             record(Entry(kind="begin-transfer", peer=peer, studies=about, detail="Queued."))
         async for view in Control(self._runner).explain(ById(id=job_id)):
             yield view
 
     def _queue_send(self, transfer: Transfer, db: sa.Connection) -> str:
         self._tables.lock(db, [study_lock(transfer.study)])
-        query = _instances_of(transfer.study, instances.c.blob_key)
+        query = _instances_of(db, transfer, instances.c.blob_key, series.c.study)
         query = query.where(series.c.uid == transfer.series) if transfer.series else query
         target = SendTarget(transfer.peer, transfer.study, transfer.priority)
-        sends = [(target, SendItem(row.uid, row.blob_key)) for row in db.execute(query)]
-        if not sends:
-            raise no_such_study(transfer.series or transfer.study)
+        if not (rows := db.execute(query).all()):
+            raise no_such_study(transfer.series or transfer.study, transfer.patient_id)
+        if (patients := len({row.study for row in rows})) > 1:
+            raise UsageError(
+                f"Nothing was sent: {patients} patients have a study with this UID. "
+                "Name one with --patient-id."
+            )
+        sends = [(target, SendItem(row.uid, row.blob_key)) for row in rows]
         (job_id,) = queue_sends(db, self._runner.store, sends)
         due_dates.reconsider(db, [transfer.study])
         return job_id
 
     def _queue_retrieve(self, transfer: Transfer, db: sa.Connection) -> str:
+        if transfer.patient_id is not None:
+            raise UsageError("A retrieve names a study by its UID alone. Leave the Patient ID out.")
         details = {"series": transfer.series} if transfer.series else {}
         return self._runner.store.add(
             db, RETRIEVE, transfer.peer, transfer.study, details=details, priority=transfer.priority
@@ -80,11 +89,14 @@ class Transfers:
 
     async def _study(self, question: OfStudy) -> AsyncGenerator[StudyStates]:
         await self._index.is_complete()
-        query = _instances_of(question.study, *custody.c["peer", "state", "reason"])
-        query = query.outerjoin(custody, OF_CURRENT_VERSION).order_by(instances.c.id)
-        rows = await self._tables.read(lambda db: db.execute(query).all())
-        if not rows:
-            raise no_such_study(question.study)
+
+        def read(db: sa.Connection) -> list[Any]:
+            query = _instances_of(db, question, *custody.c["peer", "state", "reason"])
+            query = query.outerjoin(custody, OF_CURRENT_VERSION).order_by(instances.c.id)
+            return list(db.execute(query))
+
+        if not (rows := await self._tables.read(read)):
+            raise no_such_study(question.study, question.patient_id)
         states: dict[str, dict[str, Delivery]] = {row.uid: {} for row in rows}
         counts: dict[str, Counter[str]] = {}
         for row in (row for row in rows if row.peer):
@@ -104,10 +116,11 @@ class Transfers:
         )
 
 
-def no_such_study(uid: str) -> UsageError:
-    return UsageError(f"The hub has nothing under {uid}. `dimsehub find` lists what it has.")
+def no_such_study(uid: str, patient_id: str | None = None) -> UsageError:
+    whose = "" if patient_id is None else " for that Patient ID"
+    return UsageError(f"The hub has nothing under {uid}{whose}. `dimsehub find` lists what it has.")
 
 
-def _instances_of(study_uid: str, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
+def _instances_of(db: sa.Connection, wanted: OfStudy, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
     query = sa.select(instances.c.uid, *columns).select_from(joined(Level.IMAGE))
-    return query.where(studies.c.uid == study_uid)
+    return query.where(studies.c.id.in_(study_rows(db, wanted.study, wanted.patient_id)))

@@ -72,10 +72,6 @@ def enter(
     _recount(db, {row.key for row in (*former, *fresh)})
 
 
-def forget_study(db: sa.Connection, tables: Tables, study: str) -> None:
-    enter(db, tables, (), db.scalars(sa.select(doses.c.uid).filter_by(study=study)).all())
-
-
 class Register:
     def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
         self._tables, self._blobs, self._worklist = tables, blobs, worklist

@@ -9,6 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.calls import dose as calls
 from dimsehub.calls.dose import Amounts, DoseFilter, DoseRow, DoseSummary, Grouping, Summarise
 from dimsehub.dicom.query.narrowing import on_days
@@ -32,7 +33,7 @@ _HEADINGS: dict[Grouping, tuple[str, ...]] = {
 
 class Summaries:
     def __init__(self, source: SettingsSource, tables: Tables) -> None:
-        self._source, self._tables = source, tables
+        self._source, self._tables, self._access = source, tables, AccessRecorder()
 
     def handlers(self) -> Handlers:
         return (
@@ -65,6 +66,9 @@ class Summaries:
     async def _spreadsheet(self, wanted: Summarise) -> AsyncGenerator[Chunk]:
         async for summary in self._summary(wanted):
             data = as_csv(_cells(summary.rows, wanted.by))
+            self._access.record(
+                "export", calls.SPREADSHEET.path, summary.audit_subjects(), peer=DOWNLOAD
+            )
             name = f"dose-by-{wanted.by}.csv"
             yield Chunk(data=data, length=len(data), kind="text/csv; charset=utf-8", name=name)
 

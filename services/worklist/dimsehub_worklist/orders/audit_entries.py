@@ -1,4 +1,4 @@
-"""The audit entries for orders that are cancelled, or whose values are overwritten."""
+"""The audit entries for orders that are created, changed or cancelled."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,6 +13,8 @@ from dimsehub_worklist.tables import orders
 
 def entries_for(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
     """Call before they are saved, since it compares them with their rows."""
+    for order in (each for each in changed if not each.revision):
+        yield Entry(kind="order-created", studies=_about(order), detail=f"Order {order.id}.")
     known = {order.id: order for order in changed if order.revision}
     for old in map(Order.of, among(db, ORDERS, orders.c.id, known)):
         new = known[old.id]
@@ -24,6 +26,9 @@ def entries_for(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
         if new.state == "cancelled" != old.state:
             detail = f"Order {old.id}, which was {old.state}."
             yield Entry(kind="order-cancelled", studies=_about(new), detail=detail)
+        elif new.state != old.state:
+            detail = f"Order {old.id} was {old.state}, and is {new.state}."
+            yield Entry(kind="order-changed", studies=_about(new), detail=detail)
 
 
 def _about(order: Order) -> dict[str, Study]:

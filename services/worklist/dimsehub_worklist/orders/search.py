@@ -6,6 +6,7 @@ from functools import partial
 
 import sqlalchemy as sa
 
+from dimsehub.audit import Subject
 from dimsehub.calls.worklist import OrderFilter, OrderView, WorklistItems, WorklistQuery
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.matching import BadKey, Matcher
@@ -59,7 +60,7 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
     async with aclosing(_pages(tables, narrowed, latest_first=False)) as pages:
         async for page in pages:
             found = [
-                (item, order[STUDY])
+                (item, order)
                 for order in page
                 if order.state in OPEN
                 if only.matches(flat := _ALWAYS_IN_A_STEP | order.with_status())
@@ -68,7 +69,8 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
             is_cut_short = room is not None and len(found) > room
             yield WorklistItems.model_construct(
                 items=[matcher.select(item) for item, _ in found[:room]],
-                studies=[study for _, study in found[:room]],
+                studies=[order[STUDY] for _, order in found[:room]],
+                subjects=[Subject.of(order.attributes) for _, order in found[:room]],
                 is_cut_short=is_cut_short,
             )
             if is_cut_short:
