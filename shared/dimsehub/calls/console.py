@@ -102,6 +102,5 @@ IDENTIFY = Call("console", "identify", Digest, TokenView, audit=NO_PATIENT)
 LINK = Call("console", "sign-in-link", Nothing, SignInLink, "read", audit=NO_PATIENT)
 SESSION = Call("console", "session", Nothing, Session, "read", audit=NO_PATIENT)
 AUDIT = Call("console", "audit", AuditFilter, AuditRecord, audit=by_handler("audit-read"))
-RECORD = Call(
-    "audit", "record", Entries, Recorded, "operate", audit=NO_PATIENT
-)  # every process answers it
+# Every process answers it.
+RECORD = Call("audit", "record", Entries, Recorded, "operate", audit=NO_PATIENT)

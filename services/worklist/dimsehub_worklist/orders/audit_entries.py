@@ -18,7 +18,8 @@ def entries_for(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
     known = {order.id: order for order in changed if order.revision}
     for old in map(Order.of, among(db, ORDERS, orders.c.id, known)):
         new = known[old.id]
-        if keywords := sorted(k for k in old.given if old.given[k] != new.given.get(k)):
+        every = old.given.keys() | new.given.keys()
+        if keywords := sorted(k for k in every if old.given.get(k) != new.given.get(k)):
             detail = f"Order {old.id}: {', '.join(keywords)}."
             # An order that has moved is found under both patients.
             for order in {(each["PatientID"], each[STUDY]): each for each in (old, new)}.values():
