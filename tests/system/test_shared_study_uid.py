@@ -192,6 +192,7 @@ def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded
 
     admin.look("shared-uid-deleted")
     assert "Bob" not in admin.top.inner_text()
+    assert ann[0].PatientID in admin.top.get_by_role("link", name="Dose").get_attribute("href")
     assert {*pacs.uids()} & uids(ann + bob) == uids(ann)
     assert held(embedded, uid) == {bob[0].PatientID: 3}
 
@@ -212,6 +213,8 @@ def test_a_film_is_put_in_a_study_after_a_search_and_a_confirmation(admin, embed
 
     admin.press("Choose", admin.top.get_by_role("row").filter(has_text="Right"))
     admin.sees("born 1970-02-03")
+    admin.press("Film 1")
+    admin.press("Close")
     admin.press("Store")
     admin.look("film-confirmation")
     assert not own.prints()[0]["study"]

@@ -25,7 +25,7 @@ export function exam({ study = "", patient_id }) {
     return { ...timeline, series: series.list };
   }
   const isUnsettled = ({ moments }) => moments.some((each) => each.tone !== "good");
-  return live(load, (found) => render(study, found), (found) => (isUnsettled(found) ? 15 : 120));
+  return live(load, (found) => render(study, patient_id, found), (found) => (isUnsettled(found) ? 15 : 120));
 }
 
 const facts = (each) => listed(
@@ -47,11 +47,11 @@ const choice = (study, exams) => [
   }),
 ];
 
-function render(study, { exams, moments, unknown, series, other_patients }) {
+function render(study, patient_id, { exams, moments, unknown, series, other_patients }) {
   if (exams.length > 1) return choice(study, exams);
   const [found] = exams;
   const isHeld = series.length > 0;
-  const shared = other_patients ? found?.patient_id : undefined;
+  const shared = other_patients ? patient_id : undefined;
   return [
     heading(found ? personName(found.patient_name) : "Exam", isHeld && tools(found)),
     found && h("div.facts", facts(found), stateOf(found)),

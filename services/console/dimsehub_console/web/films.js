@@ -89,7 +89,10 @@ function assign(print) {
   return done.promise;
 }
 
-const sample = (print) => h("div.films.small", preview(print, 1));
+const sample = (print) => h(
+  "div.films.small",
+  h("button", { type: "button", title: "Show every film at full size", onclick: () => showFilms(print) }, preview(print, 1)),
+);
 
 function confirm(print, exam) {
   const { study, patient_id } = exam;
