@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.audit import Party
+from dimsehub.audit import Party, Subject
+from dimsehub.audit.rules import LISTED, VIEWED, subjects_of
 from dimsehub.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.rejection_notes import RejectionReason
@@ -133,6 +134,14 @@ class CorrectionView(BaseModel):
     peers: list[str]  # that had some of the instances
     peers_with_notes: list[str] = []  # those of them that get a rejection note
 
+    def audit_subjects(self) -> list[Subject]:
+        """Both the patients who had the instances and the one who gets them."""
+        before = [subject for each in self.affected for subject in subjects_of(each)]
+        if "PatientID" not in self.values:
+            return before
+        after = Subject.of(self.values)
+        return before + [after.model_copy(update={"study": after.study or s.study}) for s in before]
+
 
 class OrderIssuer(BaseModel):
     """Whose ID an order has. It tells that of its images too, since devices drop the issuer."""
@@ -180,17 +189,23 @@ class PatientNews(BaseModel):
         return {k: value for k, value in self.values.items() if "PatientID" not in k}
 
 
-CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView)
-MERGE_PATIENTS = Call("storage", "merge-patients", MergePatients, CorrectionView)
-MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView)
-MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView)
-SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView)
-REJECT = Call("storage", "reject", Reject, CorrectionView)
-CORRECT_ATTRIBUTES = Call("storage", "correct-attributes", CorrectAttributes, CorrectionView)
-REJECTED = Call("storage", "rejected", RejectedFilter, RejectedStudy, "read", is_search=True)
-RESTORE = Call("storage", "restore", Restore, CorrectionView)
-UNDO = Call("storage", "undo-correction", Undo, CorrectionView)
-CORRECTIONS = Call(
-    "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True
+CORRECT_PATIENT = Call("storage", "correct-patient", CorrectPatient, CorrectionView, audit=VIEWED)
+MERGE_PATIENTS = Call("storage", "merge-patients", MergePatients, CorrectionView, audit=VIEWED)
+MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView, audit=VIEWED)
+MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView, audit=VIEWED)
+SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView, audit=VIEWED)
+REJECT = Call("storage", "reject", Reject, CorrectionView, audit=VIEWED)
+UNDO = Call("storage", "undo-correction", Undo, CorrectionView, audit=VIEWED)
+CORRECT_ATTRIBUTES = Call(
+    "storage", "correct-attributes", CorrectAttributes, CorrectionView, audit=VIEWED
 )
-EXPLAIN = Call("storage", "explain-correction", ById, CorrectionView, "read", is_search=True)
+REJECTED = Call(
+    "storage", "rejected", RejectedFilter, RejectedStudy, "read", is_search=True, audit=LISTED
+)
+RESTORE = Call("storage", "restore", Restore, CorrectionView, audit=VIEWED)
+CORRECTIONS = Call(
+    "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True, audit=LISTED
+)
+EXPLAIN = Call(
+    "storage", "explain-correction", ById, CorrectionView, "read", is_search=True, audit=VIEWED
+)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, BaseModel, Field
 
+from dimsehub.audit.rules import LISTED, NO_PATIENT, VIEWED
 from dimsehub.calls.jobs import ById
 from dimsehub.ports.calls import Call, Nothing, Question
 
@@ -58,7 +59,12 @@ class Hl7Refusals(BaseModel):
     latest: datetime
 
 
-MESSAGES = Call("worklist", "hl7-messages", Hl7Filter, Hl7MessageView, "operate", is_search=True)
-EXPLAIN = Call("worklist", "explain-hl7-message", ById, Hl7MessageView, "operate", is_search=True)
-REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView)  # it may merge patients
-REFUSALS = Call("worklist", "hl7-refusals", Nothing, Hl7Refusals, "read")
+MESSAGES = Call(
+    "worklist", "hl7-messages", Hl7Filter, Hl7MessageView, "operate", is_search=True, audit=LISTED
+)
+EXPLAIN = Call(
+    "worklist", "explain-hl7-message", ById, Hl7MessageView, "operate", is_search=True, audit=VIEWED
+)
+# For an admin, since it may merge patients.
+REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView, audit=VIEWED)
+REFUSALS = Call("worklist", "hl7-refusals", Nothing, Hl7Refusals, "read", audit=NO_PATIENT)

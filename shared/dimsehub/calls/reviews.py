@@ -5,6 +5,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
+from dimsehub.audit import Subject
+from dimsehub.audit.rules import LISTED, VIEWED, of_request
 from dimsehub.calls.corrections import PatientNews
 from dimsehub.identity import PatientIdentifier, PatientIdentity
 from dimsehub.ports.calls import Call, Nothing, Question
@@ -27,6 +29,9 @@ class Person(BaseModel):
             patient_id=patient_id, issuer=issuer, name=patient.name, birth_date=patient.birth_date
         )
 
+    def subject(self, study: str) -> Subject:
+        return Subject(study=study, patient_id=self.patient_id, patient_name=self.name)
+
     @property
     def identity(self) -> PatientIdentity:
         identifier = PatientIdentifier(self.patient_id, self.issuer)
@@ -43,6 +48,9 @@ class HeldStudy(BaseModel):
 class HoldStudies(Question):
     news: PatientNews
     studies: list[HeldStudy]
+
+    def audit_subjects(self) -> list[Subject]:
+        return [each.patient.subject(each.study) for each in self.studies]
 
 
 class ReviewFilter(Question):
@@ -64,6 +72,10 @@ class ReviewView(BaseModel):
     studies: list[str]
     orders: list[str]
 
+    def audit_subjects(self) -> list[Subject]:
+        people = self.held, self.proposed
+        return [person.subject(study) for person in people for study in self.studies or [""]]
+
 
 class DecideReview(Question):
     id: str = Field(pattern=r"^[^\x00]{0,64}$")
@@ -71,6 +83,8 @@ class DecideReview(Question):
     reason: str = Field(default="", max_length=500)
 
 
-REVIEWS = Call("worklist", "reviews", ReviewFilter, ReviewView, "read", is_search=True)
-DECIDE = Call("worklist", "decide-review", DecideReview, ReviewView)
-HOLD = Call("worklist", "hold-studies", HoldStudies, Nothing)
+REVIEWS = Call(
+    "worklist", "reviews", ReviewFilter, ReviewView, "read", is_search=True, audit=LISTED
+)
+DECIDE = Call("worklist", "decide-review", DecideReview, ReviewView, audit=VIEWED)
+HOLD = Call("worklist", "hold-studies", HoldStudies, Nothing, audit=of_request("listed"))

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.audit.rules import by_handler, of_request
 from dimsehub.calls.printing import Window
 from dimsehub.ports.calls import Call, Chunk, Question, Uid
 
@@ -70,7 +71,9 @@ class Description(BaseModel):
     is_pdf: bool
 
 
-PICTURE = Call("storage", "picture", OfFrame, Picture, "read")
-DESCRIBE = Call("storage", "describe", OfHeader, Description, "read")
-PRESENTATIONS = Call("storage", "presentations", OfStudy, Presentation, "read")
-DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read")
+PICTURE = Call("storage", "picture", OfFrame, Picture, "read", audit=by_handler("viewed"))
+DESCRIBE = Call("storage", "describe", OfHeader, Description, "read", audit=by_handler("viewed"))
+DOCUMENT = Call("storage", "document", OfInstance, Chunk, "read", audit=by_handler("viewed"))
+PRESENTATIONS = Call(
+    "storage", "presentations", OfStudy, Presentation, "read", audit=of_request("viewed")
+)

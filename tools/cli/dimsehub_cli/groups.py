@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, is_bare
+from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, Whose, is_bare
 from dimsehub_cli.place import Place
 
 jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
@@ -129,26 +129,29 @@ def transfer(
     study: StudyUids,
     series: Series = None,
     priority: Priority = 0,
+    patient_id: Whose = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
     from dimsehub_cli import operating
 
     place, action = Place(data, None), str(context.info_name)
-    operating.transfer(place, action, study, series or [], as_json, peer=peer, priority=priority)
+    values = {"peer": peer, "priority": priority, "patient_id": patient_id}
+    operating.transfer(place, action, study, series or [], as_json, **values)
 
 
 @studies.command()
-def show(study: Uid, as_json: Json = False, data: Data = None) -> None:
+def show(study: Uid, patient_id: Whose = None, as_json: Json = False, data: Data = None) -> None:
     """Show each instance's state for each peer."""
     from dimsehub_cli import operating
 
-    operating.show_study(Place(data, None), study, as_json)
+    operating.show_study(Place(data, None), study, patient_id, as_json)
 
 
 @studies.command()
 def delete(
     study: Uid,
+    patient_id: Whose = None,
     reason: Annotated[str, Option(metavar="TEXT", help="For the record.")] = "",
     force: Annotated[bool, Option("--force", help="Even if no archive has committed it.")] = False,
     data: Data = None,
@@ -156,7 +159,9 @@ def delete(
     """Delete a study with all its versions, for good."""
     from dimsehub_cli import operating
 
-    operating.delete_study(Place(data, None), study=study, reason=reason, force=force)
+    operating.delete_study(
+        Place(data, None), study=study, patient_id=patient_id, reason=reason, force=force
+    )
 
 
 @studies.command()

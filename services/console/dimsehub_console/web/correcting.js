@@ -85,7 +85,7 @@ export function correctExam(exam) {
 }
 
 export function correctSeries({ SeriesInstanceUID: series, PatientID: patient_id, SeriesDescription = "" }) {
-  const chosen = given({ series, patient_id });
+  const chosen = { series, patient_id };
   return choose("Correct a series", {
     "Move it to another study": [
       input("That study's UID", "to_study", { hint: "If empty, a new study is made." }),

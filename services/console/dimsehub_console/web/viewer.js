@@ -10,9 +10,12 @@ import { count, listed, personName } from "./wording.js";
 
 const THUMBNAIL = 112;
 
-export function viewer({ study, series }) {
-  return live(() => seriesOf(study), (found) => {
+export function viewer({ study, series, patient_id }) {
+  return live(() => seriesOf(study, patient_id), (found) => {
     if (!found.length) return [heading("Viewer"), nothing("The hub has no images of this study.")];
+    if (found.some((each) => each.PatientID !== found[0].PatientID)) {
+      return [heading("Viewer"), nothing("Several patients have this study UID. ", link(pageOf("exam", { study }), "Choose one"))];
+    }
     const stage = h("div.stage");
     const hasStates = found.some((each) => each.Modality === "PR");
     let asked;
@@ -22,7 +25,7 @@ export function viewer({ study, series }) {
     tiles[Math.max(first, 0)].click();
     return [
       heading(
-        link(pageOf("exam", { study }), listed(personName(found[0].PatientName), found[0].PatientID)),
+        link(pageOf("exam", { study, patient_id: found[0].PatientID }), listed(personName(found[0].PatientName), found[0].PatientID)),
         badge("Not for diagnosis", "bad"),
       ),
       h("div.viewer", h("div.thumbnails", { role: "group", "aria-label": "Series" }, tiles), stage),

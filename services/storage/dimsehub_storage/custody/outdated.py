@@ -15,7 +15,7 @@ from dimsehub.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events.outbox import Outbox
-from dimsehub.identity import patient_of
+from dimsehub.identity import has_patient_id, patient_of
 from dimsehub.jobs import JobStore, Runner
 from dimsehub.ports.calls import Handlers
 from dimsehub.settings import Settings, SettingsSource
@@ -112,8 +112,8 @@ def withdrawal_of(row: Any, decision: IndexDecision, current: CurrentVersion) ->
     )
 
 
-def outdated_in(study_uid: str, db: sa.Connection) -> list[Outdated]:
-    return _summaries(_records_of(db, study_uid))
+def outdated_in(study_uid: str, patient_id: str | None, db: sa.Connection) -> list[Outdated]:
+    return _summaries(_records_of(db, study_uid, patient_id))
 
 
 class OutdatedPeers:
@@ -132,7 +132,7 @@ class OutdatedPeers:
 
     async def _list(self, wanted: OutdatedFilter) -> AsyncGenerator[Outdated]:
         for study in await self._studies(wanted.peer, wanted.study, wanted.limit):
-            for each in await self._tables.read(partial(outdated_in, study)):
+            for each in await self._tables.read(partial(outdated_in, study, None)):
                 if wanted.peer in (None, each.peer):
                     yield each
 
@@ -149,7 +149,11 @@ class OutdatedPeers:
         def update(study: str, db: sa.Connection) -> list[Outdated]:
             self._tables.lock(db, [study_lock(study)])
             self._jobs.lock(db, request.peer)
-            rows = [row for row in _records_of(db, study) if row.peer == request.peer]
+            rows = [
+                row
+                for row in _records_of(db, study, request.patient_id)
+                if row.peer == request.peer
+            ]
             if rows:
                 action(db, rows)
                 due_dates.reconsider(db, [study])
@@ -223,9 +227,16 @@ def _late_withdrawal(row: Any) -> Withdrawal:
     return Withdrawal(row, attributes, "patient-safety", row.current_study)
 
 
-def _records_of(db: sa.Connection, study_uid: str) -> list[Any]:
+def _records_of(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[Any]:
+    """A rejected instance has no patient in the index, so it goes by the one that it was sent as."""
     conditions = studies.c.uid == study_uid, instances.c.rejected_from == study_uid
-    return [row for each in conditions for row in db.execute(_RECORDS.where(each))]
+    return [
+        row
+        for condition in conditions
+        for row in db.execute(_RECORDS.where(condition))
+        for known in [row.study_attributes or json.loads(row.outdated_as)]
+        if not known or has_patient_id(known, patient_id)
+    ]
 
 
 def _summaries(rows: Sequence[Any]) -> list[Outdated]:

@@ -1,9 +1,8 @@
 """The calls with which people search the log of HL7 messages, and replay a message."""
 
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator
 from functools import partial
 
-from dimsehub.audit import Entry, Study, record
 from dimsehub.calls import hl7 as calls
 from dimsehub.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Refusals, ReplayHl7
 from dimsehub.calls.jobs import ById
@@ -31,13 +30,11 @@ class Hl7LogApi:
 
     async def _search(self, wanted: Hl7Filter) -> AsyncGenerator[Hl7MessageView]:
         found = await self._tables.read(partial(message_log.search, wanted))
-        _audit("Listed", {(each.patient_id, each.study): each for each in found}.values())
         for view in found:
             yield view
 
     async def _explain(self, request: ById) -> AsyncGenerator[Hl7MessageView]:
         view = await self._tables.read(partial(message_log.explain, request.id))
-        _audit("Opened", [view])
         yield view
 
     async def _replay(self, request: ReplayHl7) -> AsyncGenerator[Hl7MessageView]:
@@ -58,17 +55,8 @@ class Hl7LogApi:
         if not entry.is_logged:
             raise Unavailable("The worklist's database is unavailable")
         view = await self._tables.read(partial(message_log.explain, entry.id))
-        _audit("Replayed", [view])
         yield view
 
     async def _refusals(self, _: Nothing) -> AsyncGenerator[Hl7Refusals]:
         for each in await self._tables.read(message_log.refusals):
             yield each
-
-
-def _audit(action: str, views: Iterable[Hl7MessageView]) -> None:
-    for view in views:
-        if view.patient_id:
-            study = Study(patient_id=view.patient_id, patient_name=view.patient_name)
-            detail = f"{action} HL7 message {view.replay_of or view.id}."
-            record(Entry(kind="viewed", studies={view.study: study}, detail=detail))
