@@ -184,7 +184,7 @@ def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
         arrivals=_arrivals(is_wanted, db),
         departures=departures,
         rejected=rejected or 0,
-        outdated=outdated_in(study, wanted.patient_id, db),
+        outdated=outdated_in(study, patient_id, db),
     )
 
 

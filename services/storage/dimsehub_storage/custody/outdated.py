@@ -228,7 +228,7 @@ def _late_withdrawal(row: Any) -> Withdrawal:
 
 
 def _records_of(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[Any]:
-    """A rejected instance has no patient in the index, so it goes by the one that it was sent as."""
+    """A rejected instance has no patient in the index, so the one that it was sent as counts."""
     conditions = studies.c.uid == study_uid, instances.c.rejected_from == study_uid
     return [
         row

@@ -105,9 +105,7 @@ class Transfers:
         for row in (row for row in rows if row.peer):
             states[row.uid][row.peer] = Delivery(state=row.state, reason=row.reason)
             counts.setdefault(row.peer, Counter())[row.state] += 1
-        stale = _instances_of(question.study, custody.c.peer).where(IS_OUTDATED)
-        stale = stale.join(custody, custody.c.sop_instance_uid == instances.c.uid)
-        for uid, peer in await self._tables.read(lambda db: db.execute(stale).all()):
+        for uid, peer in await self._tables.read(partial(_outdated, question)):
             if uid in states and peer not in states[uid]:
                 states[uid][peer] = Delivery(state="outdated", reason=_OUTDATED)
                 counts.setdefault(peer, Counter())["outdated"] += 1
@@ -128,6 +126,11 @@ class Transfers:
 def no_such_study(uid: str, patient_id: str | None = None) -> UsageError:
     whose = "" if patient_id is None else " for that Patient ID"
     return UsageError(f"The hub has nothing under {uid}{whose}. `dimsehub find` lists what it has.")
+
+
+def _outdated(wanted: OfStudy, db: sa.Connection) -> list[Any]:
+    query = _instances_of(db, wanted, custody.c.peer).where(IS_OUTDATED)
+    return list(db.execute(query.join(custody, custody.c.sop_instance_uid == instances.c.uid)))
 
 
 def _instances_of(db: sa.Connection, wanted: OfStudy, *columns: Any) -> sa.Select[*tuple[Any, ...]]:

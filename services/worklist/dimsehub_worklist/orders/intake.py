@@ -50,8 +50,8 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
     for batch in batches:
         intake = _Intake(book, batch, db)
         raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
-        for order, before in hold_and_release(intake.meant):
-            intake.changed.setdefault(order, before)
+        for order, earlier in hold_and_release(intake.meant):
+            intake.changed.setdefault(order, earlier)
         taken.orders |= {order.id: order for order in intake.meant}
         taken.places |= {order.id: draft.where for order, draft in intake.meant.items()}
         taken.overruled |= intake.overruled
