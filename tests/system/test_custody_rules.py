@@ -27,18 +27,20 @@ from hypothesis.stateful import (
 )
 
 from dimsehub.errors import UsageError
-from tests.support.custody.model import ARCHIVE, VIEWER, Correction, Image, Model, Route
+from tests.support import ordering
+from tests.support.custody.model import ARCHIVE, IOCM, VIEWER, Correction, Image, Model, Route
 from tests.support.custody.rig import Peer, StorageRig, Stored
 from tests.support.instances import encoded, instance
 
 HOUR, DAY = 3600, 86400
+BORN = "19500101"
 FUZZ = int(os.environ.get("DIMSEHUB_FUZZ", "0"))
 
 SLOTS = st.sampled_from(["2.25.11", "2.25.12", "2.25.13"])
 EXAMS = st.sampled_from([("A", "2.25.1"), ("B", "2.25.2"), ("B", "2.25.1"), ("A", "2.25.3")])
 PATIENTS = st.sampled_from("AB")
 SENDERS = st.sampled_from(["CT1", "CT2", ARCHIVE])
-PEERS = st.sampled_from([ARCHIVE, VIEWER])
+PEERS = st.sampled_from([ARCHIVE, VIEWER, IOCM])
 ROUTES = st.lists(
     st.builds(Route, PEERS, st.sampled_from([None, "CT2"]), st.sampled_from([None, "B"])),
     max_size=3,
@@ -65,6 +67,7 @@ class Custody(RuleBasedStateMachine):
         self.requests = []  # for commitment, which the archive has not answered
         self.committed = {}  # by UID: what the archive has committed, and still holds
         self.released = set()  # the images that the hub was allowed to delete, and has
+        self.were_deleted = set()
         self.received_at, self.were_visible, self.names = {}, set(), 0
 
     def teardown(self):
@@ -84,7 +87,9 @@ class Custody(RuleBasedStateMachine):
             for route in self.model.routes
         ]
         return {
-            "peers": self.peers[ARCHIVE].as_peer(commitment=True) | self.peers[VIEWER].as_peer(),
+            "peers": self.peers[ARCHIVE].as_peer(commitment=True)
+            | self.peers[VIEWER].as_peer()
+            | self.peers[IOCM].as_peer(rejection_notes=True),
             "routes": routes,
             "jobs": {"longest_pause": 0.05},
             "retention": {"interval": DAY} | ({"days": 1} if has_retention else {}),
@@ -96,7 +101,7 @@ class Custody(RuleBasedStateMachine):
         routes=ROUTES, stores=st.lists(st.tuples(SLOTS, EXAMS, SENDERS), min_size=1, max_size=4)
     )
     def begin(self, routes, stores):
-        self.change_routes([*routes, Route(ARCHIVE)])
+        self.change_routes([*routes, Route(ARCHIVE), Route(IOCM)])
         for each in stores:
             self.store(*each)
             self.observe()
@@ -124,6 +129,7 @@ class Custody(RuleBasedStateMachine):
             SOPInstanceUID=image.slot,
             PatientID=image.patient,
             PatientName=f"Phantom^{image.patient}",
+            PatientBirthDate=BORN,
             StudyInstanceUID=image.study,
             SeriesInstanceUID=f"{image.study}.1",
             AccessionNumber="1",
@@ -133,6 +139,8 @@ class Custody(RuleBasedStateMachine):
             self.peers[ARCHIVE].holds[image.slot] = Stored.of(encoded(dataset))
         self.rig.store(dataset, sender)
         self.model.receive(image, sender)
+        if image in self.released:  # with its custody records, so no note can name what peers have
+            self.were_deleted.add(image)
         self.released.discard(image)
         self.received_at[image] = time.time()
 
@@ -213,6 +221,53 @@ class Custody(RuleBasedStateMachine):
             assert ended.state == "applied"
             correction = Correction(ended.id, targets, **effect)
             self.model.change(partial(self.model.corrections.append, correction))
+
+    # The RIS
+
+    @rule(patient=PATIENTS)
+    def place_order(self, patient):
+        values = {
+            "PatientID": patient,
+            "PatientName": f"Phantom^{patient}",
+            "PatientBirthDate": BORN,
+        }
+        self.rig.call("worklist/add", orders=[order := ordering.order(**values)])
+        self.model.orders[order["AccessionNumber"]] = patient
+
+    @rule(patient=PATIENTS)
+    def merge_by_adt(self, patient):
+        model, other = self.model, "AB".replace(patient, "")
+        merged, known = (
+            self._studies_of(patient),
+            {each.id for each in self.rig.call("corrections")},
+        )
+
+        self.rig.send_adt(
+            f"PID|||{other}||Phantom^{other}||{BORN}", f"MRG|{patient}", kind="ADT^A40"
+        )
+
+        made = [each for each in reversed(self.rig.call("corrections")) if each.id not in known]
+        assert [each.kind for each in made].count("merge-patients") == bool(merged)
+        for each in made:  # the other one gives the survivor's studies the message's name
+            correction = Correction(
+                each.id, merged if each.kind == "merge-patients" else set(), other
+            )
+            model.change(partial(model.corrections.append, correction))
+        model.orders = dict.fromkeys(model.orders, other)
+
+    @rule(patient=PATIENTS, is_merge=st.booleans())
+    def send_adt_about_a_stranger(self, patient, is_merge):
+        """They have the same ID from another issuer. No order or study may change."""
+        before, south = self.rig.visible(), f"{patient}^^^SOUTH"
+        pid = f"PID|||{'C^^^SOUTH' if is_merge else south}||Stranger^Sam||19900909"
+
+        self.rig.send_adt(
+            pid, *[f"MRG|{south}"] * is_merge, kind="ADT^A40" if is_merge else "ADT^A08"
+        )
+
+        assert self.rig.visible() == before
+        held = {study for each in self.rig.call("worklist/reviews") for study in each.studies}
+        assert held >= {study for study, _ in self._studies_of(patient)}
 
     # Peers
 
@@ -310,6 +365,16 @@ class Custody(RuleBasedStateMachine):
         visible = {image.slot for image in self.model.visible()}
         assert not {each for each in self.model.owed if each[0] in visible}, "it was never sent"
         self._check_nothing_is_hoarded()
+        self._check_the_peer_with_notes()
+
+    def _check_the_peer_with_notes(self):
+        """It has each current image at most once, under the right patient, and none rejected."""
+        peer = self.peers[IOCM]
+        for slot, image in self.model.current.items():
+            if (slot, IOCM) not in self.model.waived and image not in self.were_deleted:
+                patient, is_rejected = self.model.corrected(image)
+                held = [each.patient for each in peer.holds.values() if each.number == image.number]
+                assert held in ([], [patient] * (not is_rejected)), "it has an old identity"
 
     def _check_nothing_is_hoarded(self):
         disputed = {image.slot for image in self.model.hidden()}
@@ -366,9 +431,13 @@ class Custody(RuleBasedStateMachine):
         for title, peer in self.peers.items():
             assert {each.number for each in peer.arrivals} <= self.were_visible, "sent, but hidden"
             for slot, image in model.current.items():
-                held = peer.holds.get(self.uids.get(slot))
-                if held and held.number == image.number:
+                if any(each.number == image.number for each in peer.holds.values()):
                     model.owed.discard((slot, title))
+            assert not peer.withdrawn & peer.holds.keys(), "a withdrawn UID was used again"
+
+        if model.orders:
+            found = (each.attributes for each in self.rig.call("worklist/orders"))
+            assert {each["AccessionNumber"]: each["PatientID"] for each in found} == model.orders
 
 
 def _conflicts(rig):
@@ -386,6 +455,6 @@ def test_no_sequence_loses_hoards_or_misfiles_an_image(tmp_path, steps):
     budget = settings(
         max_examples=FUZZ // 100 or 15, stateful_step_count=steps, derandomize=not FUZZ
     )
-    with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer:
-        peers = {ARCHIVE: archive, VIEWER: viewer}
+    with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer, Peer(IOCM) as iocm:
+        peers = {ARCHIVE: archive, VIEWER: viewer, IOCM: iocm}
         run_state_machine_as_test(lambda: Custody(peers, template), settings=budget)

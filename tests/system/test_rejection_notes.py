@@ -108,7 +108,14 @@ def test_a_correction_and_its_undo_each_send_a_note_and_then_new_instances(hub, 
     assert len(peers.find(hub, "IMAGE", SOPInstanceUID=first.SOPInstanceUID, PatientID=new_id)) == 1
 
     same = {
-        k: first.get(k) for k in ("PatientID", "StudyInstanceUID", "SeriesInstanceUID", "StudyID")
+        k: first.get(k)
+        for k in (
+            "PatientID",
+            "StudyInstanceUID",
+            "SeriesInstanceUID",
+            "StudyID",
+            "AccessionNumber",
+        )
     }
     peers.keep(hub, instance(**same, **person))
     (late,) = arrivals(iocm, 1)

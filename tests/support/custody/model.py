@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-ARCHIVE, VIEWER = "ARCHIVE", "VIEWER"
+ARCHIVE, VIEWER, IOCM = "ARCHIVE", "VIEWER", "IOCM"  # the last gets rejection notes
 
 
 @dataclass(eq=False)
@@ -37,6 +37,7 @@ class Model:
         self.acknowledged, self.held, self.current = [], [], {}
         self.corrections, self.routes = [], []
         self.owed, self.waived = set(), set()  # pairs of a slot and a peer
+        self.orders = {}  # each accession number with its patient
         self._stores = 0
 
     def corrected(self, image):

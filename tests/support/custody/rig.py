@@ -1,14 +1,16 @@
-"""The storage service inside the test's process, with real tables, files and peers.
+"""The storage and worklist services inside the test's process, with real tables and peers.
 
 The test stands in for the gateway and for the commitment service, by their events.
 """
 
 import asyncio
 import io
+import socket
 import threading
 import time
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pydicom
 import sqlalchemy as sa
@@ -16,14 +18,17 @@ import sqlalchemy as sa
 from dimsehub.adapters.local_calls import LocalCalls
 from dimsehub.calls.catalogue import every_call
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.events import CommitmentSettled, InstancesSent
+from dimsehub.events import CommitmentSettled, InstancesSent, PatientChanged
 from dimsehub.intake import Arrivals, Intake
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_cli.wiring import embedded_ports
 from dimsehub_storage.service import Storage
+from dimsehub_worklist.service import Worklist
+from tests.support import ordering
 from tests.support.instances import decoded, encoded
 from tests.support.peers import CT, EXPLICIT, Destination
 
+NOTE = pydicom.uid.KeyObjectSelectionDocumentStorage
 CALLS = {call.route: call for call in every_call()}
 
 
@@ -54,12 +59,12 @@ class Peer(Destination):
     """It keeps the latest object for each UID, as an archive that accepts updates does."""
 
     def __init__(self, title):
-        super().__init__(title, accepts=[(CT, [EXPLICIT])], answer=self._keep)
+        super().__init__(title, accepts=[(CT, [EXPLICIT]), (NOTE, [EXPLICIT])], answer=self._keep)
         self.ae.maximum_associations = 100
         self.reset()
 
     def reset(self):
-        self.holds, self.arrivals = {}, []
+        self.holds, self.arrivals, self.withdrawn = {}, [], set()
         self.set_up(True)
 
     def set_up(self, is_up):
@@ -70,6 +75,11 @@ class Peer(Destination):
     def _keep(self, event):
         if not self.is_up:
             return 0xA700
+        if event.request.AffectedSOPClassUID == NOTE:
+            for item in event.dataset.ContentSequence:
+                self.withdrawn.add(uid := item.ReferencedSOPSequence[0].ReferencedSOPInstanceUID)
+                self.holds.pop(uid, None)
+            return 0
         stored = Stored.of(event.request.DataSet.getvalue())
         self.holds[stored.uid] = stored
         self.arrivals.append(stored)
@@ -103,7 +113,7 @@ class StorageRig:
 
     def call(self, route, **request):
         async def responses():
-            call = CALLS[f"storage/{route}"]
+            call = CALLS[route if "/" in route else f"storage/{route}"]
             return [each async for each in self._calls.ask(call, call.question(**request))]
 
         return self._run(responses())
@@ -114,6 +124,14 @@ class StorageRig:
         )
         event = Intake(self._ports.blobs(), meta, self._arrivals.now()).finish(encoded(dataset))
         self._run(self._ports.log().append([event.to_record()]))
+
+    def send_adt(self, *segments, kind):
+        """Returns when storage has applied it."""
+        hub = SimpleNamespace(host="127.0.0.1", settings={"hl7": {"port": self._hl7_port}})
+        acknowledgement = ordering.send_hl7(hub, ordering.message(*segments, kind=kind))
+        assert acknowledgement.msa.msa_1.value == "AA"
+        self._run(self._wait_for_outbox("worklist"))
+        self._run(self._ports.log().caught_up(PatientChanged.topic, "storage.correct"))
 
     def visible(self):
         """What a C-MOVE of everything would send."""
@@ -167,9 +185,9 @@ class StorageRig:
         await self._wait_for_outbox()
         await self._ports.log().caught_up("instances.indexed", "storage.route")
 
-    async def _wait_for_outbox(self):
-        waiting = sa.text("SELECT count(*) FROM storage_outbox WHERE topic <> 'audit entries'")
-        while await self._ports.tables("storage").read(lambda db: db.scalar(waiting)):
+    async def _wait_for_outbox(self, service="storage"):
+        waiting = sa.text(f"SELECT count(*) FROM {service}_outbox WHERE topic <> 'audit entries'")
+        while await self._ports.tables(service).read(lambda db: db.scalar(waiting)):
             await asyncio.sleep(0.002)
 
     async def _start(self):
@@ -177,10 +195,15 @@ class StorageRig:
         ports = embedded_ports(self._source.current, self.folder, self._calls)
         self._ports = await self._stack.enter_async_context(ports)
         self._storage = Storage(self._source, self._ports)
-        self._calls.handlers |= self._storage.handlers
-        await self._storage.start()
+        listener = socket.create_server(("127.0.0.1", 0))
+        self._hl7_port = listener.getsockname()[1]
+        self._worklist = Worklist(self._source, self._ports, listener)
+        for service in (self._storage, self._worklist):
+            self._calls.handlers |= service.handlers
+            await service.start()
 
     async def _stop(self):
+        await self._worklist.stop()
         await self._storage.stop()
         await self._stack.aclose()
 
