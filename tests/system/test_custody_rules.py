@@ -422,10 +422,8 @@ class Custody(RuleBasedStateMachine):
         assert {(each.number, each.patient, each.study) for each in shown} == wanted
         slots = {image.number: image.slot for image in model.held}
         self.uids |= {slots[each.number]: each.uid for each in shown}
-        if hidden := model.hidden():
-            assert {model.identity(image) for image in hidden} == {
-                h for h, _ in _conflicts(self.rig)
-            }
+        hidden = {model.identity(image) for image in model.hidden()}
+        assert {identity for identity, _ in _conflicts(self.rig)} == hidden
 
         self.were_visible |= {each.number for each in shown}
         for title, peer in self.peers.items():
@@ -447,14 +445,32 @@ def _conflicts(rig):
     }
 
 
-@pytest.mark.timeout(0 if FUZZ else 600)
-@pytest.mark.parametrize("steps", [12, 36])
-def test_no_sequence_loses_hoards_or_misfiles_an_image(tmp_path, steps):
+@pytest.fixture
+def new_machine(tmp_path):
     (template := tmp_path / "template").mkdir()
     StorageRig(template, {}).close()  # migrated once
+    with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer, Peer(IOCM) as iocm:
+        yield lambda: Custody({ARCHIVE: archive, VIEWER: viewer, IOCM: iocm}, template)
+
+
+@pytest.mark.timeout(0 if FUZZ else 600)
+@pytest.mark.parametrize("steps", [12, 36])
+def test_no_sequence_loses_hoards_or_misfiles_an_image(new_machine, steps):
     budget = settings(
         max_examples=FUZZ // 100 or 15, stateful_step_count=steps, derandomize=not FUZZ
     )
-    with Peer(ARCHIVE) as archive, Peer(VIEWER) as viewer, Peer(IOCM) as iocm:
-        peers = {ARCHIVE: archive, VIEWER: viewer, IOCM: iocm}
-        run_state_machine_as_test(lambda: Custody(peers, template), settings=budget)
+    run_state_machine_as_test(new_machine, settings=budget)
+
+
+def test_keep_both_ends_a_conflict_whose_visible_side_was_deleted(new_machine):
+    machine = new_machine()
+    try:
+        machine.begin([], [("2.25.12", ("A", study), "CT2") for study in ("2.25.1", "2.25.3")])
+        machine.delete_by_force(0)
+        machine.observe()
+
+        machine.resolve_conflict(0, "keep-both")
+
+        assert machine.rig.call("conflicts") == []
+    finally:
+        machine.teardown()

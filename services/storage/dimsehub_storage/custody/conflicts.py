@@ -92,7 +92,7 @@ class ConflictService:
                 changes, ended = turns.setdefault(turn, ([], []))
                 changes.append(change)
                 if change.sop_instance_uid != uid:  # so that retention looks at its study again
-                    changes.append(InstanceChange(uid))
+                    changes.append(InstanceChange(uid, moved_away=arrival_in(group[0].blob_key)))
                 ended += group
         for changes, ended in turns.values():
             record = partial(self._check_and_audit, request, ended)

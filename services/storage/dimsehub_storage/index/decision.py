@@ -38,6 +38,7 @@ class InstanceChange:
     promoted: str | None = None
     discarded: Sequence[str] = ()
     moved_receipts: Sequence[Receipt] = ()  # of a copy that has got this UID in place of its own
+    moved_away: str | None = None  # that copy, in the change of the instance that it leaves
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,8 @@ class Decider:
         for moved in change.moved_receipts:
             arrival = receipt.arrival if receipt else moved.arrival
             copies.save(moved._replace(sop_instance_uid=change.sop_instance_uid, arrival=arrival))
+        if change.moved_away:
+            copies.held.pop(change.moved_away, None)
         for copy in list(copies.held.values()):
             is_replaced = change.promoted in copies.held and not copy.is_conflict
             if is_replaced or (copy.arrival in change.discarded and copy.is_conflict):
