@@ -1,4 +1,4 @@
-# One image for every service: `serve NAME` runs one, and `up` runs all. See docs/cluster.md.
+# One image for every service: `serve NAME` runs one, and `up` runs all. See docs/guides/cluster.md.
 ARG PYTHON_IMAGE=python:3.11-slim-bookworm
 
 FROM ${PYTHON_IMAGE} AS build

@@ -1,4 +1,4 @@
-# `docker compose up --detach --wait` starts it all. docs/cluster.md has the rest.
+# `docker compose up --detach --wait` starts it all. docs/guides/cluster.md has the rest.
 name: dimsehub
 
 x-network: &network ${HUB_NETWORK:-172.29.112.0/24}

@@ -1,1 +1,1 @@
-"""Speed and memory, beside a peer in the same run. docs/performance.md has the method."""
+"""Speed and memory, beside a peer in the same run. docs/design/performance.md has the method."""

@@ -1,4 +1,4 @@
-"""Draw docs/performance.svg from the page's tables, so that each figure is written once."""
+"""Draw docs/images/performance.svg from the page's tables, so that each figure is written once."""
 
 import math
 import re
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs/performance.md"
+PAGE = Path(__file__).parents[1] / "docs/design/performance.md"
 _WIDTH, _LINE, _LEVEL, _DOUBLING = 760, 20, 370, 75  # the last two: where 1 is, and 2 from there
 _TICKS = (0.5, 1, 2, 4, 8, 16)
 _MET, _MISSED = "#1f6fb5", "#c8641e"

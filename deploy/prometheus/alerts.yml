@@ -1,4 +1,4 @@
-# docs/monitoring.md says what to do about each. Test with: promtool test rules *_test.yml
+# docs/guides/monitoring.md says what to do about each. Test with: promtool test rules *_test.yml
 #
 # Replicas each report a shared figure (a backlog, a queue) in full, so those take max, not sum.
 groups:

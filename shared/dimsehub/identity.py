@@ -1,7 +1,7 @@
 """Who a patient is. Storage, orders, ADT and the console all decide that here.
 
 A patient has a list of identifiers, each with an issuer and a type. Devices often drop the issuer,
-so an identifier without one may be anybody's. docs/patients.md describes the rules for users.
+so an identifier without one may be anybody's. docs/guides/patients.md describes the rules for users.
 """
 
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,4 @@
-"""What programs and scripts may depend on stays as it is. docs/compatibility.md names it."""
+"""What programs and scripts may depend on stays as it is. docs/reference/compatibility.md names it."""
 
 import pytest
 
@@ -12,7 +12,7 @@ def test_nothing_public_is_removed_or_changed(part):
 
     lost = pinned - set(surface.PARTS[part]())
 
-    assert pinned and sorted(lost) == [], "see docs/compatibility.md"
+    assert pinned and sorted(lost) == [], "see docs/reference/compatibility.md"
 
 
 def test_a_further_setting_passes_unless_it_must_be_given():

@@ -178,4 +178,6 @@ def made_secrets(folder, **chosen):
 
 def documented_secret():
     """The keys that the docs have a site put in the production overlay's Secret."""
-    return re.findall(r"^(DIMSEHUB_\w+__\w+)=\S+$", (ROOT / "docs/cluster.md").read_text(), re.M)
+    return re.findall(
+        r"^(DIMSEHUB_\w+__\w+)=\S+$", (ROOT / "docs/guides/cluster.md").read_text(), re.M
+    )

@@ -542,7 +542,7 @@ def test_another_node_is_asked_for_each_instance(tmp_path):
 
 
 def test_the_sixth_device_of_the_docs_needs_no_code(tmp_path):
-    page = (Path(__file__).parents[2] / "docs/device-profiles.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/reference/device-profiles.md").read_text()
     (path := tmp_path / "mobile.toml").write_text(page.split("```")[1].removeprefix("toml"))
 
     with dcmtk.StoreScp(tmp_path / "in") as archive:

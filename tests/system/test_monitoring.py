@@ -108,7 +108,7 @@ def test_what_each_service_asks_of_peers_is_counted(worked):
 
 def test_the_output_is_conventional_bounded_and_as_the_docs_say(worked):
     rows = re.findall(
-        r"^\| (`dimsehub_.*?) \|(.*?)\|", (ROOT / "docs/monitoring.md").read_text(), re.M
+        r"^\| (`dimsehub_.*?) \|(.*?)\|", (ROOT / "docs/guides/monitoring.md").read_text(), re.M
     )
     documented = {
         name: {*re.findall(r"`(\w+)`", labels)}

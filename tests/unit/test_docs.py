@@ -24,7 +24,9 @@ def test_the_docs_list_exactly_the_settings_there_are():
 
     rules = {key for key in leaves if re.search(r"\.(rules_|deidentify)", key)}  # on other pages
     leaves = leaves - rules | {key.rpartition(".")[0] for key in rules}
-    first_cells = re.findall(r"^\| (`.*?) \|", (DOCS / "settings.md").read_text(), re.MULTILINE)
+    first_cells = re.findall(
+        r"^\| (`.*?) \|", (DOCS / "reference/settings.md").read_text(), re.MULTILINE
+    )
 
     listed = re.findall(r"`([\w.]+)`", " ".join(first_cells))
 
@@ -45,7 +47,7 @@ def test_the_conformance_statement_has_the_tables_of_the_code():
 
 
 def test_the_docs_list_the_calls_and_the_events_there_are():
-    page = (DOCS / "http.md").read_text()
+    page = (DOCS / "reference/http.md").read_text()
 
     assert "\n".join(["", *table(), "\n"]) in page, "run `make schemas`"
     assert {*re.findall(r"^\| `([\w.]+)` \| \[", page, re.M)} == {e.topic for e in PUBLIC_EVENTS}
@@ -55,7 +57,7 @@ def test_the_coverage_page_names_tests_that_exist():
     sources = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     names = " ".join(re.findall(r"def (test_\w+)", sources))
 
-    named = re.findall(r"`(\w+_\w+)`", (DOCS / "device-coverage.md").read_text())
+    named = re.findall(r"`(\w+_\w+)`", (DOCS / "reference/device-coverage.md").read_text())
 
     assert len(named) > 60 and [each for each in named if each not in names] == []
 
@@ -65,7 +67,9 @@ def test_the_docs_have_every_key_of_a_profile_and_every_check():
     checks = re.findall(
         r'(?:"(?:failed|warning|untested)",|give_up\()\s*"([a-z1-]+)",\s*[fw"s]', sources
     )
-    profiles, emulator = ((DOCS / f"{n}.md").read_text() for n in ("device-profiles", "emulator"))
+    profiles, emulator = (
+        (DOCS / f"{n}.md").read_text() for n in ("reference/device-profiles", "guides/emulator")
+    )
 
     assert {key[-1] for key in all_keys(Profile) if f"`{key[-1]}`" not in profiles} == set()
     assert len(checks) > 20 and {each for each in checks if f"`{each}`" not in emulator} == set()

@@ -231,7 +231,7 @@ def test_a_service_section_becomes_a_modality(section, modality):
 
 
 def test_the_example_in_the_manual_overrides_fields_and_maps_values():
-    example = (DOCS / "hl7.md").read_text().split("```toml")[2].split("```")[0]
+    example = (DOCS / "guides/hl7.md").read_text().split("```toml")[2].split("```")[0]
     settings = Hl7Settings(**tomllib.loads(example)["hl7"])
     text = message(
         segment("PID", f3="5", f5="A^B", f8="2", f11="1 High St"),

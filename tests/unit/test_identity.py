@@ -1,4 +1,4 @@
-"""Whom a message means. The expected values are those of docs/patients.md."""
+"""Whom a message means. The expected values are those of docs/guides/patients.md."""
 
 import pytest
 from hypothesis import given

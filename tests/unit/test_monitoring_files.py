@@ -8,7 +8,7 @@ import yaml
 
 from tests.support.monitoring import GRAFANA, PROMETHEUS, ROOT, alerts, configuration, promtool
 
-PAGE = (ROOT / "docs/monitoring.md").read_text()
+PAGE = (ROOT / "docs/guides/monitoring.md").read_text()
 RULE_TESTS = sorted(PROMETHEUS.glob("*_test.yml"))
 
 

@@ -1,4 +1,4 @@
-# A load test of the hub in the same namespace. docs/load.md says how to run it.
+# A load test of the hub in the same namespace. docs/guides/load.md says how to run it.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dimsehub

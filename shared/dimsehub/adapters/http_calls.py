@@ -1,4 +1,4 @@
-"""Calls to a service in another process. docs/http.md describes what goes over the wire."""
+"""Calls to a service in another process. docs/reference/http.md describes what goes over the wire."""
 
 import getpass
 import json

@@ -1,4 +1,4 @@
-"""An instance inside another, for a peer that refuses its class (docs/forwarding.md)."""
+"""An instance inside another, for a peer that refuses its class (docs/guides/forwarding.md)."""
 
 import hashlib
 import io

@@ -1,4 +1,4 @@
-"""Settings, from a TOML file and from variables. docs/settings.md describes each."""
+"""Settings, from a TOML file and from variables. docs/reference/settings.md describes each."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

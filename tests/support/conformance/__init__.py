@@ -1,4 +1,4 @@
-"""The tables of docs/conformance.md, from the code. `python -m tests.support.conformance`.
+"""The tables of docs/reference/conformance.md, from the code. `python -m tests.support.conformance`.
 
 A comment names each table. Cells that a row of ours lacks are prose, and are kept from the page.
 """
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tests.support.conformance import statuses, tables
 
-PAGE = Path(__file__).parents[3] / "docs/conformance.md"
+PAGE = Path(__file__).parents[3] / "docs/reference/conformance.md"
 UNWRITTEN = "TO BE WRITTEN"
 TABLES = tables.TABLES | statuses.TABLES
 

@@ -1,4 +1,4 @@
-"""The commissioning report. Its JSON form is public: docs/emulator.md describes it."""
+"""The commissioning report. Its JSON form is public: docs/guides/emulator.md describes it."""
 
 from datetime import datetime
 from typing import Literal

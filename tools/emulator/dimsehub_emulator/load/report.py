@@ -1,4 +1,4 @@
-"""The load report. Its JSON form is public: docs/load.md describes it."""
+"""The load report. Its JSON form is public: docs/guides/load.md describes it."""
 
 from datetime import datetime
 from typing import Literal

@@ -1,4 +1,4 @@
-"""What a profile can say. docs/device-profiles.md describes each key."""
+"""What a profile can say. docs/reference/device-profiles.md describes each key."""
 
 from typing import Annotated, Literal, Self
 
