@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.comparing import print_row
-from dimsehub.archive import blob_key, key_prefix
+from dimsehub.archive.blob_names import blob_key, key_prefix
 from dimsehub.dicom.query.narrowing import name_columns
 from tests.support import ordering, peers
 from tests.support.calling import ask, post

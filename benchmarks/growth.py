@@ -16,9 +16,9 @@ import psycopg
 from benchmarks import ingest
 from benchmarks.comparing import in_turns, print_row
 from benchmarks.querying import QUERIES, finder, values_of
-from dimsehub.archive import blob_key, key_prefix
+from dimsehub.archive.blob_names import blob_key, key_prefix
 from dimsehub.dicom.uids import EXPLICIT
-from dimsehub_storage import narrowing
+from dimsehub_storage.query import sql_filters
 from tests.support.hubs import ClusterHub, EmbeddedHub
 from tests.support.peers import CT
 from tests.support.servers import Kafka, Postgres, Redis
@@ -120,9 +120,9 @@ def _tables(count: int) -> dict[str, Rows]:
     usual = {"sop_class_uid": CT, "transfer_syntax_uid": EXPLICIT, "size": 530_000}
     usual |= {"data_offset": 350, "is_corrected": False}
     return {
-        "patients": (identified(n, narrowing.patient_columns) for n in patients.values()),
+        "patients": (identified(n, sql_filters.patient_columns) for n in patients.values()),
         "studies": (
-            identified(n, narrowing.study_columns, patient=patients[values["PatientID"]])
+            identified(n, sql_filters.study_columns, patient=patients[values["PatientID"]])
             for n, values in studies.items()
         ),
         "series": (

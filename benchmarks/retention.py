@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.comparing import in_turns, spread
 from benchmarks.growth import fill_sqlite
-from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.settings import SettingsSource
 from dimsehub_cli.wiring import embedded_ports
 from dimsehub_storage.service import Storage

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from dimsehub.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import WITH_JOBS
 from dimsehub.events import PUBLIC_EVENTS
 from tests.support import old_folders
 from tests.support.committing import Archive

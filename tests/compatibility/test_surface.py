@@ -1,4 +1,4 @@
-"""What programs and scripts may depend on stays as it is. docs/reference/compatibility.md names it."""
+"""The public surface (docs/reference/compatibility.md) stays as it is."""
 
 import pytest
 

@@ -2,9 +2,9 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from dimsehub.adapters import sqlite_log
-from dimsehub.adapters.kafka_log import KafkaLog
-from dimsehub.adapters.sql_tables import PostgresTables, SqliteTables
+from dimsehub.platform.adapters import sqlite_log
+from dimsehub.platform.adapters.kafka_log import KafkaLog
+from dimsehub.platform.adapters.sql_tables import PostgresTables, SqliteTables
 from dimsehub.settings import KafkaSettings
 from tests.support.servers import unique_name
 

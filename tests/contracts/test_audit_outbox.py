@@ -5,13 +5,13 @@ import asyncio
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.audit import Entry, Party, Study, acting
-from dimsehub.calls.console import Actions
+from dimsehub.contracts.calls.console import Actions
+from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import OutOfSpace, Unavailable
-from dimsehub.events.attachments import read_attachment
-from dimsehub.events.auditing import ActionsRecorded
-from dimsehub.events.outbox import Outbox, outbox_table
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.audit import Entry, Party, Study, acting
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.event_log.outbox import Outbox, outbox_table
 from tests.contracts.test_consumer import event, running
 
 TABLE = outbox_table("outbox", sa.MetaData())

@@ -9,13 +9,13 @@ import sqlalchemy as sa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dimsehub import blob_store_check
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.adapters.sql_tables import SqliteTables
-from dimsehub.blob_store_check import Index, IndexedStoreCheck
+from dimsehub.archive import blob_store_check
+from dimsehub.archive.blob_store_check import Index, IndexedStoreCheck
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.ports import Ports
-from dimsehub.ports.tables import SortedText
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.sql_tables import SqliteTables
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.ports.tables import SortedText
 
 metadata = sa.MetaData()
 files = sa.Table("files", metadata, sa.Column("key", SortedText, primary_key=True))

@@ -3,10 +3,10 @@ import os
 
 import pytest
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.adapters.s3_blobs import S3Blobs
 from dimsehub.errors import Unavailable
-from dimsehub.ports.blobs import BlobMissing
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.s3_blobs import S3Blobs
+from dimsehub.platform.ports.blobs import BlobMissing
 from dimsehub.settings import S3Settings
 
 

@@ -4,12 +4,12 @@ from contextlib import aclosing
 import pytest
 from pydantic import BaseModel
 
-from dimsehub.adapters.http_calls import HttpCalls
-from dimsehub.adapters.local_calls import LocalCalls
+from dimsehub.contracts.call import Call, Chunk, WithContent
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import Call, Chunk, WithContent
-from dimsehub.runtime.http import build_app, serving
-from dimsehub.runtime.sockets import listen
+from dimsehub.platform.adapters.http_calls import HttpCalls
+from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.runtime.http import build_app, serving
+from dimsehub.util.sockets import listen
 from tests.support.hubs import TOKEN
 from tests.support.processes import free_port
 

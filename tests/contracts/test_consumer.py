@@ -7,16 +7,17 @@ from functools import partial
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.calls.events import DEAD_LETTERS as LIST
-from dimsehub.calls.events import REPLAY, Replay
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.events import DEAD_LETTERS as LIST
+from dimsehub.contracts.calls.events import REPLAY, Replay
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.events import Event, dead_letters
-from dimsehub.events.consumer import consume, has_caught_up
-from dimsehub.events.outbox import Outbox, outbox_table
-from dimsehub.events.service import Events
-from dimsehub.ports.calls import Nothing
-from dimsehub.ports.log import Record
-from dimsehub.runtime.tasks import Background
+from dimsehub.events import Event
+from dimsehub.platform.event_log import dead_letters
+from dimsehub.platform.event_log.consumer import consume, has_caught_up
+from dimsehub.platform.event_log.outbox import Outbox, outbox_table
+from dimsehub.platform.event_log.service import Events
+from dimsehub.platform.ports.event_log import Record
+from dimsehub.util.tasks import Background
 
 
 class Counted(Event):

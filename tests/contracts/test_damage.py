@@ -5,8 +5,8 @@ import shutil
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.adapters.sql_tables import SqliteTables
 from dimsehub.errors import DamagedTables
+from dimsehub.platform.adapters.sql_tables import SqliteTables
 from tests.support.health import overwrite
 
 PAGE = 4096

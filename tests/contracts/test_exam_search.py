@@ -6,8 +6,9 @@ from functools import partial
 
 import pytest
 
-from dimsehub.calls.exams import ExamFilter
-from dimsehub_storage import exams, narrowing, service, tables
+from dimsehub.contracts.calls.exams import ExamFilter
+from dimsehub_storage import service, tables
+from dimsehub_storage.query import exams, sql_filters
 
 NAMES, MODALITIES = ("Ann", "Anna", "Bo", "Boris", "Cy"), ("CT", "CT", "CT", "MR", "XA")
 
@@ -16,8 +17,8 @@ def fill(made, db):
     for n, (name, day, modality) in made.items():
         who = {"PatientName": name, "PatientID": f"P{n}"}
         own = {"id": n, "identity": str(n), "attributes": {}}
-        db.execute(tables.patients.insert(), own | narrowing.patient_columns(who))
-        words = [{"word": word, "patient": n} for word in narrowing.words_of(who)]
+        db.execute(tables.patients.insert(), own | sql_filters.patient_columns(who))
+        words = [{"word": word, "patient": n} for word in sql_filters.words_of(who)]
         db.execute(tables.patient_words.insert(), words)
         numbers = {"uid": f"1.{n}", "date": f"{day:%Y%m%d}", "accession_number": f"B{n}"}
         db.execute(tables.studies.insert(), own | numbers | {"patient": n})

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.jobs.store import OPEN
+from dimsehub.platform.jobs.store import OPEN
 from tests.contracts.test_jobs import CALLS, SCHEMA, Replica, Scripted, metadata
 from tests.support.metered import Metered
 

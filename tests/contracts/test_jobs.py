@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.calls.jobs import JobCalls
+from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.events.outbox import Outbox, outbox_table
-from dimsehub.jobs import JobStore, JobTables, Kind, NotYet, Runner, TryAgain
-from dimsehub.jobs.control import Control
-from dimsehub.jobs.runner import PREEMPTED
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.event_log.outbox import Outbox, outbox_table
+from dimsehub.platform.jobs import JobStore, JobTables, Kind, NotYet, Runner, TryAgain
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs.runner import PREEMPTED
 from dimsehub.settings import JobSettings
+from dimsehub.util.tasks import Background
 
 SCHEMA = JobTables.declare("test", metadata := sa.MetaData())
 OUTBOX = outbox_table("test_outbox", metadata)

@@ -5,10 +5,10 @@ from contextlib import aclosing
 import pytest
 from aiokafka.admin import AIOKafkaAdminClient
 
-from dimsehub.adapters.kafka_log import KafkaLog
-from dimsehub.adapters.sqlite_log import SqliteLog
 from dimsehub.errors import Unavailable
-from dimsehub.ports.log import DEAD_LETTERS, Record
+from dimsehub.platform.adapters.kafka_log import KafkaLog
+from dimsehub.platform.adapters.sqlite_log import SqliteLog
+from dimsehub.platform.ports.event_log import DEAD_LETTERS, Record
 from dimsehub.settings import KafkaSettings
 from tests.support.servers import unique_name
 

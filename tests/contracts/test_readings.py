@@ -8,14 +8,15 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client import REGISTRY
 
-from dimsehub.adapters.sqlite_state import SqliteState
-from dimsehub.calls.events import Replay
+from dimsehub.contracts.calls.events import Replay
 from dimsehub.errors import Unavailable
-from dimsehub.events import Event, dead_letters
-from dimsehub.events.consumer import BACKLOG, consume
-from dimsehub.ports.log import Record
-from dimsehub.runtime import readings
-from dimsehub.runtime.tasks import Background
+from dimsehub.events import Event
+from dimsehub.platform import polled_gauges
+from dimsehub.platform.adapters.sqlite_state import SqliteState
+from dimsehub.platform.event_log import dead_letters
+from dimsehub.platform.event_log.consumer import BACKLOG, consume
+from dimsehub.platform.ports.event_log import Record
+from dimsehub.util.tasks import Background
 from dimsehub_gateway.metrics import LastStores
 from tests.support.servers import unique_name
 
@@ -28,7 +29,7 @@ class Noted(Event):
 
 @pytest.fixture
 async def background(open_log, monkeypatch):
-    monkeypatch.setattr(readings, "EVERY", 0.05)
+    monkeypatch.setattr(polled_gauges, "EVERY", 0.05)
     yield (tasks := Background())
     await tasks.stop()
 
@@ -84,7 +85,7 @@ def test_a_reading_that_is_not_renewed_goes_away(monkeypatch):
     BACKLOG.set(0, *labels.values())
     assert value_of("dimsehub_consumer_backlog_events", labels) == 0
 
-    monkeypatch.setattr(readings, "time", SimpleNamespace(monotonic=lambda: later))
+    monkeypatch.setattr(polled_gauges, "time", SimpleNamespace(monotonic=lambda: later))
 
     assert value_of("dimsehub_consumer_backlog_events", labels) is None
 

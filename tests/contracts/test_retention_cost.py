@@ -3,7 +3,7 @@
 import time
 from functools import partial
 
-from dimsehub.jobs import JobStore
+from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_storage import service, tables
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from dimsehub.adapters.redis_state import RedisState
-from dimsehub.adapters.sqlite_state import SqliteState
 from dimsehub.errors import Unavailable
+from dimsehub.platform.adapters.redis_state import RedisState
+from dimsehub.platform.adapters.sqlite_state import SqliteState
 from tests.support.servers import unique_name
 
 

@@ -7,9 +7,9 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from dimsehub.adapters.sql_tables import PostgresTables
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.ports.tables import RowId, SortedText
+from dimsehub.platform.adapters.sql_tables import PostgresTables
+from dimsehub.platform.ports.tables import RowId, SortedText
 from dimsehub_storage import service
 
 things = sa.Table(

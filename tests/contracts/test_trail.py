@@ -1,10 +1,10 @@
 from types import SimpleNamespace
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.audit import Entry, Study
-from dimsehub.calls.console import Actions
-from dimsehub.events.attachments import attach
-from dimsehub.events.auditing import ActionsRecorded
+from dimsehub.contracts.calls.console import Actions
+from dimsehub.contracts.events.audit import ActionsRecorded
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.audit import Entry, Study
+from dimsehub.platform.event_log.attachments import attach
 from dimsehub.settings import Settings
 from dimsehub_console import service, tables
 from dimsehub_console.audit import trail

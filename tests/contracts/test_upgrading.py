@@ -9,16 +9,16 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.archive import blob_key, key_prefix
-from dimsehub.calls.exams import STORED, ExamFilter
+from dimsehub.archive.blob_names import blob_key, key_prefix
+from dimsehub.contracts.calls.exams import STORED, ExamFilter
 from dimsehub.dicom.query.narrowing import name_columns
-from dimsehub.jobs import JobStore
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.jobs import JobStore
 from dimsehub_commitment import service as commitment
 from dimsehub_commitment.tables import jobs, subjects
-from dimsehub_storage import exams
 from dimsehub_storage import service as storage
 from dimsehub_storage.dose.register import Register
+from dimsehub_storage.query import exams
 from dimsehub_storage.tables import doses
 from tests.support.doses import irradiation, report
 

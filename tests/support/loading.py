@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaConsumer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.structs import TopicPartition
 
-from dimsehub.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import WITH_JOBS
 from tests.support.balancing import Balancer, Network
 from tests.support.hubs import DIMSEHUB, TOKEN, ClusterHub, environment, merged
 from tests.support.processes import Process, free_port

@@ -7,13 +7,13 @@ from pathlib import Path
 import pydicom
 from pydicom.fileset import FileSet
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.calls.media import Export
+from dimsehub.archive.intake import Arrivals, Intake
+from dimsehub.contracts.calls.media import Export
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.ids import new_id
-from dimsehub.intake import Arrivals, Intake
-from dimsehub.lettering import Lettering
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.settings import Settings
+from dimsehub.util.ids import new_id
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.orders import Order
 from dimsehub_media.preparing import Preparation
 from dimsehub_media.reading_out import Prepared

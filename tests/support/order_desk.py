@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import Settings
 from dimsehub_worklist import tables
 from dimsehub_worklist.orders.book import Book

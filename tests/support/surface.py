@@ -17,8 +17,8 @@ import typer.main
 from prometheus_client import REGISTRY
 
 from dimsehub import events
-from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
-from dimsehub.ports.calls import Chunk, WithContent
+from dimsehub.contracts.call import Chunk, WithContent
+from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.settings import Settings
 from dimsehub_cli.main import app
 from dimsehub_console.api import public_calls

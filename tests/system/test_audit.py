@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dimsehub.audit import Entry, Party, Study
-from dimsehub.audit.entries import Kind
-from dimsehub.calls.catalogue import every_call
+from dimsehub.contracts.audit_entries import Kind
+from dimsehub.contracts.calls.catalogue import every_call
+from dimsehub.platform.audit import Entry, Party, Study
 from dimsehub_console.audit.messages import audit_message
 from tests.support import dcmtk, peers
 from tests.support.auditing import Rsyslog, trail, valid

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
 from tests.support import dcmtk, doses, ordering, peers
 from tests.support.auditing import trail
 from tests.support.calling import (

@@ -23,7 +23,7 @@ from pynetdicom.dimse_primitives import C_FIND
 
 from dimsehub.dicom.codecs.isolation import Codecs
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.limits import LIMITS
+from dimsehub.dicom.limits import LIMITS
 from tests.support import ordering, peers
 from tests.support.hubs import TOKEN
 from tests.support.instances import encoded, instance, study

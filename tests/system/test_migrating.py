@@ -5,7 +5,7 @@ from importlib import import_module
 import psycopg
 import sqlalchemy as sa
 
-from dimsehub.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import WITH_JOBS
 from tests.support.hubs import dimsehub
 from tests.support.processes import free_port
 

@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
-from dimsehub.adapters.s3_blobs import S3Blobs
-from dimsehub.ports.blobs import keep_blob
+from dimsehub.platform.adapters.s3_blobs import S3Blobs
+from dimsehub.platform.ports.blobs import keep_blob
 from dimsehub.settings import S3Settings
 from tests.support import peers
 from tests.support.instances import encoded, study

@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import BaseModel
 
-from dimsehub.audit import Entry, Party, Subject
-from dimsehub.audit.access import AccessRecorder
-from dimsehub.audit.pending import Pending
-from dimsehub.audit.rules import LISTED, NO_PATIENT, can_name_patients
-from dimsehub.calls.catalogue import every_call
-from dimsehub.calls.exams import Exam
-from dimsehub.calls.worklist import OrderView
-from dimsehub.ports.calls import Call, Chunk, Nothing
+from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, can_name_patients
+from dimsehub.contracts.call import Call, Chunk, Nothing
+from dimsehub.contracts.calls.catalogue import every_call
+from dimsehub.contracts.calls.exams import Exam
+from dimsehub.contracts.calls.worklist import OrderView
+from dimsehub.platform.audit import Entry, Party, Subject
+from dimsehub.platform.audit.access import AccessRecorder
+from dimsehub.platform.audit.pending import Pending
 
 # The names of the fields that hold patients' data, or may.
 PATIENT_DATA = re.compile(r"patient.*|birth.*|accession.*|attributes|subjects|header|data|content")

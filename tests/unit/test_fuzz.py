@@ -20,7 +20,7 @@ from pydicom import uid
 from pynetdicom.pdu_primitives import SCP_SCU_RoleSelectionNegotiation
 from rle import rle
 
-from dimsehub.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
 from dimsehub.dicom.codecs.isolation import Codecs
 from dimsehub.dicom.codecs.transcode import transcode

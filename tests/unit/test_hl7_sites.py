@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from dimsehub.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.settings import Hl7Sender, Hl7Settings
 from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements

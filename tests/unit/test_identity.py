@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.identity import (
+from dimsehub.archive.identity import (
     Match,
     PatientIdentifier,
     PatientIdentity,

@@ -7,13 +7,13 @@ from types import SimpleNamespace
 
 import pytest
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.adapters.sql_tables import SqliteTables
-from dimsehub.calls.media import Export
+from dimsehub.archive.intake import Intake
+from dimsehub.contracts.calls.media import Export
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.events.outbox import Outbox
-from dimsehub.intake import Intake
-from dimsehub.jobs import JobStore, Runner
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.sql_tables import SqliteTables
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
 from dimsehub_media.gathering import Gatherer

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.query.models import MatchOptions
-from dimsehub_storage import narrowing
-from dimsehub_storage.keys import REQUIRED
+from dimsehub_storage.index.query_keys import REQUIRED
+from dimsehub_storage.query import sql_filters
 from dimsehub_storage.tables import metadata, patients, studies
 
 
@@ -52,10 +52,10 @@ cases = st.one_of(
 def is_candidate(engine, entity, keys, options):
     with engine.connect() as db:  # never committed
         row = {"id": 1, "identity": "x", "attributes": {}}
-        db.execute(patients.insert(), row | narrowing.patient_columns(entity))
-        db.execute(studies.insert(), row | narrowing.study_columns(entity) | {"patient": 1})
+        db.execute(patients.insert(), row | sql_filters.patient_columns(entity))
+        db.execute(studies.insert(), row | sql_filters.study_columns(entity) | {"patient": 1})
         query = sa.select(studies.c.id).join(patients)
-        return db.scalar(query.where(*narrowing.conditions(keys, options, REQUIRED))) == 1
+        return db.scalar(query.where(*sql_filters.conditions(keys, options, REQUIRED))) == 1
 
 
 @settings(max_examples=800)

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.orders.drafts import BadOrder
 from tests.support import dcmtk

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from dimsehub.adapters.sql_tables import SqliteTables
-from dimsehub.calls import worklist
-from dimsehub.calls.overview import OVERVIEW
-from dimsehub.ports.calls import Nothing
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls import worklist
+from dimsehub.contracts.calls.overview import OVERVIEW
+from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.settings import SettingsSource
 from dimsehub_console.consulting import Consultation
 from dimsehub_console.overview import Overseer

@@ -12,7 +12,7 @@ from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
 from dimsehub.dicom.display import NotDisplayable, PresentationState, View, shown_frames
-from dimsehub.limits import LIMITS
+from dimsehub.dicom.limits import LIMITS
 from tests.support import dcmtk
 from tests.support.code_streams import BARS, COLOURS, RAMP, native
 from tests.support.instances import encoded, write

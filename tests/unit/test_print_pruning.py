@@ -4,14 +4,15 @@ import time
 from contextlib import closing
 from types import SimpleNamespace
 
-from dimsehub.adapters import sqlite_log
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.adapters.sql_tables import SqliteTables
 from dimsehub.dicom.printing.film import PrintJob
-from dimsehub.events import PrintRequested, dead_letters
-from dimsehub.events.attachments import attachments_in, sweep_attachments
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore
+from dimsehub.events import PrintRequested
+from dimsehub.platform.adapters import sqlite_log
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.sql_tables import SqliteTables
+from dimsehub.platform.event_log import dead_letters
+from dimsehub.platform.event_log.attachments import attachments_in, sweep_attachments
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import Printer, Settings
 from dimsehub_print import service, tables
 from dimsehub_print.pruning import prune

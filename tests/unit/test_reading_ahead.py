@@ -4,7 +4,7 @@ from collections import deque
 
 import pytest
 
-from dimsehub.dicom.net.reading_ahead import ReadAhead
+from dimsehub.dicom.net.read_ahead import ReadAhead
 from dimsehub.dicom.outgoing import Prepared
 
 COUNT, UNREADABLE = 50, 7

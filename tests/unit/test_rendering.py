@@ -14,8 +14,8 @@ from dimsehub.dicom.printing.formats import display_format, film_size_id
 from dimsehub.dicom.printing.layout import Layout
 from dimsehub.dicom.printing.values import EVERY_VALUE
 from dimsehub.errors import UsageError
-from dimsehub.lettering import Lettering
 from dimsehub.settings import Printer
+from dimsehub.util.text_images import Lettering
 from dimsehub_print.rendering.gsdf import Viewing, luminance
 from dimsehub_print.rendering.marks import page_of
 from dimsehub_print.rendering.pdf import write_pdf

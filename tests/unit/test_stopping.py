@@ -2,7 +2,7 @@
 
 import asyncio
 
-from dimsehub.runtime.tasks import within
+from dimsehub.util.tasks import within
 
 
 async def test_a_cancellation_that_comes_as_the_wait_ends_is_not_lost():

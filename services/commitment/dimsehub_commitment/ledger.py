@@ -12,8 +12,8 @@ from dimsehub.dicom.metrics import peer_label
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import CommitmentFailed, CommitmentSettled
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import Job, JobStore, Kind
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import Job, JobStore, Kind
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSACTIONS, WAITING
 from dimsehub_commitment.tables import subjects, transactions

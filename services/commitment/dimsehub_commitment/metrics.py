@@ -5,7 +5,7 @@ from itertools import product
 from prometheus_client import Counter
 
 from dimsehub.dicom.metrics import peer_label, prepare_outgoing
-from dimsehub.runtime.readings import Reading
+from dimsehub.platform.polled_gauges import Reading
 from dimsehub.settings import SettingsSource
 
 TRANSACTIONS = Counter("dimsehub_commitments_total", "Transactions that ended.", ["role", "state"])

@@ -8,16 +8,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Party, Study
-from dimsehub.calls import commitment as calls
-from dimsehub.calls.commitment import TransactionFilter, TransactionView
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import commitment as calls
+from dimsehub.contracts.calls.commitment import TransactionFilter, TransactionView
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import Ask, Report, explain_reason
 from dimsehub.errors import UsageError
-from dimsehub.jobs import Runner
-from dimsehub.jobs import store as job_store
-from dimsehub.ports.calls import Handlers
+from dimsehub.platform.audit import Entry, Party, Study
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import store as job_store
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.ledger import OPEN, Ledger
 from dimsehub_commitment.requesting import Batches, Results

@@ -9,22 +9,22 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.commitment import Decision, holding_key
-from dimsehub.calls.forwarding import CHECK, Check, Finding
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.commitment import Decision, holding_key
+from dimsehub.contracts.calls.forwarding import CHECK, Check, Finding
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import commitment, status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Roles
 from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentRequested
-from dimsehub.events.attachments import read_attachment
-from dimsehub.jobs import Job, NotYet, TryAgain
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.state import SharedState
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.jobs import Job, NotYet, TryAgain
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.ledger import Ledger, Step, outcome_of
 from dimsehub_commitment.uids_in_use import UidsInUse
@@ -168,13 +168,13 @@ class Deliver(Step):
         title = settings.title_of(row.peer)
         async with self.associations.use(
             replace(Address.of(title, settings), ae_title=row.peer),
-            [asking.offer(PUSH_MODEL)],
+            [scu.offer(PUSH_MODEL)],
             calling_ae=row.called_ae,  # the title that it called (PS3.4 J.3.3.1.2)
             roles={PUSH_MODEL: Roles(scu=False, scp=True)},
         ) as association:
             try:
                 # Whatever came of the role: some devices ignore the proposal, yet expect a report.
-                context = asking.context_of(association, PUSH_MODEL)
+                context = scu.context_of(association, PUSH_MODEL)
             except DimsehubError as error:
                 raise TryAgain(str(error)) from None
             answer = (await Report(**row.report).send(association, context, row.called_ae)).status

@@ -8,21 +8,21 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.calls.forwarding import SENT
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.forwarding import SENT
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import commitment, status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Report, explain_reason
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.events import CommitmentReported, CommitmentSettled, InstancesSent
-from dimsehub.events.attachments import read_attachment
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import Job, TryAgain
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import Job, TryAgain
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_commitment.ledger import IN_ONE_EVENT, Ledger, Step, outcome_of
 from dimsehub_commitment.tables import transactions
@@ -171,7 +171,7 @@ class Asking(Step):
         row, settings = await self.ledger.get(job.subject), self._source.current
         if not row or row.state != self.state:
             return
-        address, offers = Address.of(row.called_ae, settings), [asking.offer(PUSH_MODEL)]
+        address, offers = Address.of(row.called_ae, settings), [scu.offer(PUSH_MODEL)]
         async with self.associations.use(
             address, offers, provider=self._take_report
         ) as association:

@@ -4,19 +4,23 @@ import asyncio
 from functools import partial
 from pathlib import Path
 
-from dimsehub.calls.commitment import DECISION
+from dimsehub.contracts.calls.commitment import DECISION
 from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.events import CommitmentReported, CommitmentRequested, InstancesSent
-from dimsehub.events.attachments import attachments_in, old_attachments, sweep_attachments
-from dimsehub.events.consumer import consume
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports import Ports
-from dimsehub.runtime.readings import keep_reading
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.event_log.attachments import (
+    attachments_in,
+    old_attachments,
+    sweep_attachments,
+)
+from dimsehub.platform.event_log.consumer import consume
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background
 from dimsehub_commitment import metrics, tables
 from dimsehub_commitment.ledger import Ledger
 from dimsehub_commitment.overseeing import Overseer

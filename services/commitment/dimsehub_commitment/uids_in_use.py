@@ -2,8 +2,8 @@
 
 import sqlalchemy as sa
 
-from dimsehub.jobs import JobStore
-from dimsehub.ports.state import SharedState
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.ports.state import SharedState
 from dimsehub_commitment.tables import transactions
 
 _PREFIX = "transaction:"

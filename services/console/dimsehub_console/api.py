@@ -12,8 +12,8 @@ from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, models_json_schema
 
 from dimsehub import __version__
-from dimsehub.calls.catalogue import WITH_JOBS, every_call
-from dimsehub.ports.calls import QUESTION_HEADER, Call, Chunk, WithContent
+from dimsehub.contracts.call import QUESTION_HEADER, Call, Chunk, WithContent
+from dimsehub.contracts.calls.catalogue import WITH_JOBS, every_call
 
 _FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
 _ABOUT = (

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Collection
 from contextlib import aclosing
 
-from dimsehub.calls.exams import Remedy
+from dimsehub.contracts.call import A, Call, Calls, Q
+from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.errors import DimsehubError
-from dimsehub.ports.calls import A, Call, Calls, Q
 
 
 class Consultation:

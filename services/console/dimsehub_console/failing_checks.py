@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dimsehub.calls.overview import Attention, Disk, Health
+from dimsehub.contracts.calls.overview import Attention, Disk, Health
 
 _NEARLY_FULL = 90
 

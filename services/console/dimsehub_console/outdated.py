@@ -1,8 +1,8 @@
 """The lines of a timeline for peers that have a study as it was before a correction."""
 
-from dimsehub.calls import forwarding
-from dimsehub.calls.exams import Moment
-from dimsehub.calls.forwarding import Outdated, UpdatePeer
+from dimsehub.contracts.calls import forwarding
+from dimsehub.contracts.calls.exams import Moment
+from dimsehub.contracts.calls.forwarding import Outdated, UpdatePeer
 from dimsehub.dicom.wording import count
 from dimsehub.settings import Settings
 from dimsehub_console.consulting import remedy

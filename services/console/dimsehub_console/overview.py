@@ -10,19 +10,19 @@ from typing import get_args
 
 import sqlalchemy as sa
 
-from dimsehub.calls import commitment, dose, events, gateway, hl7, peers, worklist
-from dimsehub.calls import overview as calls
-from dimsehub.calls.catalogue import SERVICES, WITH_JOBS
-from dimsehub.calls.exams import Remedy
-from dimsehub.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause, QueueView
-from dimsehub.calls.overview import Attention, Disk, Health, Overview, Trouble
+from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.calls import commitment, dose, events, gateway, hl7, peers, worklist
+from dimsehub.contracts.calls import overview as calls
+from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.contracts.calls.exams import Remedy
+from dimsehub.contracts.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause, QueueView
+from dimsehub.contracts.calls.overview import Attention, Disk, Health, Overview, Trouble
 from dimsehub.dicom.wording import count
 from dimsehub.errors import DamagedTables, Unavailable
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Handlers, Nothing
-from dimsehub.ports.tables import Tables
-from dimsehub.runtime.tasks import within
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.util.tasks import within
 from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.failing_checks import failing_checks
 from dimsehub_console.tables import dismissals

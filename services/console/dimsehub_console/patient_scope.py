@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from dimsehub.audit import Subject
-from dimsehub.calls.corrections import CorrectionView
-from dimsehub.calls.exams import Exam, Moment
-from dimsehub.calls.forwarding import MARK_CORRECTED, SEND, SEND_CORRECTED, OfStudy
+from dimsehub.contracts.calls.corrections import CorrectionView
+from dimsehub.contracts.calls.exams import Exam, Moment
+from dimsehub.contracts.calls.forwarding import MARK_CORRECTED, SEND, SEND_CORRECTED, OfStudy
+from dimsehub.platform.audit import Subject
 
 _BY_PATIENT = {call.route for call in (SEND, SEND_CORRECTED, MARK_CORRECTED)}
 

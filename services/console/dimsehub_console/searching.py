@@ -7,10 +7,10 @@ its own UID, has only the order's accession number and patient, and is joined to
 import asyncio
 from collections import defaultdict
 
-from dimsehub.calls.exams import EXPECTED, STORED, Exam, ExamFilter
+from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity, compare
+from dimsehub.contracts.call import Call
+from dimsehub.contracts.calls.exams import EXPECTED, STORED, Exam, ExamFilter
 from dimsehub.dicom.uids import is_usable
-from dimsehub.identity import Match, PatientIdentifier, PatientIdentity, compare
-from dimsehub.ports.calls import Call
 from dimsehub_console.consulting import Consultation
 
 _MOST = 1000

@@ -8,22 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from dimsehub import __version__
-from dimsehub.audit import acting
-from dimsehub.calls import console, exams, peers
-from dimsehub.calls.catalogue import SERVICES, every_call
-from dimsehub.calls.forwarding import OfStudy
+from dimsehub.contracts.call import Calls, Handlers, Nothing
+from dimsehub.contracts.calls import console, exams, peers
+from dimsehub.contracts.calls.catalogue import SERVICES, every_call
+from dimsehub.contracts.calls.forwarding import OfStudy
+from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
-from dimsehub.events.auditing import ActionsRecorded
-from dimsehub.events.consumer import consume, has_caught_up
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports import Ports
-from dimsehub.ports.calls import Calls, Handlers, Nothing
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background, within
+from dimsehub.platform.audit import acting
+from dimsehub.platform.event_log.consumer import consume, has_caught_up
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background, within
 from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG, ToSyslog
 from dimsehub_console.audit.trail import Trail

@@ -8,12 +8,12 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-from dimsehub.audit import acting
-from dimsehub.calls.console import SignInLink
+from dimsehub.contracts.call import Nothing, Role
+from dimsehub.contracts.calls.console import SignInLink
 from dimsehub.errors import UsageError
-from dimsehub.ports.calls import Nothing, Role
-from dimsehub.ports.tables import Tables
-from dimsehub.runtime.guard import OWN_TOKEN, Identity
+from dimsehub.platform.audit import acting
+from dimsehub.platform.ports.tables import Tables
+from dimsehub.platform.runtime.authentication import OWN_TOKEN, Identity
 from dimsehub_console.tables import sessions, tokens
 
 LINK, SESSION = "link", "session"

@@ -7,10 +7,10 @@ from starlette.requests import HTTPConnection, Request
 from starlette.responses import FileResponse, JSONResponse, RedirectResponse, Response
 from starlette.routing import BaseRoute, Route
 
+from dimsehub.contracts.call import Calls
 from dimsehub.errors import Unavailable
-from dimsehub.ports.calls import Calls
-from dimsehub.runtime import guard
-from dimsehub.runtime.guard import Identity, refused
+from dimsehub.platform.runtime import authentication
+from dimsehub.platform.runtime.authentication import Identity, refused
 from dimsehub_console.api import openapi
 from dimsehub_console.sessions import LIFETIMES, LINK, SESSION, SIGN_IN, Sessions
 
@@ -48,7 +48,7 @@ class Pages:
         return await self._sessions.holder(SESSION, secret) if secret else None
 
     async def _sign_in(self, request: Request) -> Response:
-        if (by_link := request.method != "POST") or guard.is_from_our_page(request):
+        if (by_link := request.method != "POST") or authentication.is_from_our_page(request):
             try:
                 return await self._admit(request, by_link)
             except Unavailable as error:
@@ -60,9 +60,9 @@ class Pages:
             name, role = await self._sessions.holder(LINK, request.query_params.get("code", ""))
         else:
             token = request.headers.get("authorization", "").partition(" ")[2]
-            name, role = await guard.identify(token, self._token, self._calls)
+            name, role = await authentication.identify(token, self._token, self._calls)
         if not role:
-            guard.record_wrong_login(name, guard.host_of(request))
+            authentication.record_wrong_login(name, authentication.host_of(request))
             if by_link:
                 return RedirectResponse("./#/expired", 303)
             return refused(401, "This token is wrong or revoked.")

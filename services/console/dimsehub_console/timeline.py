@@ -7,14 +7,22 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import get_args
 
-from dimsehub.audit.rules import subjects_of
-from dimsehub.calls import commitment, corrections, exams, forwarding, media, printing, worklist
-from dimsehub.calls.exams import Moment, Movements, Remedy, Stage, Tone
-from dimsehub.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause
+from dimsehub.contracts.audit_rules import subjects_of
+from dimsehub.contracts.calls import (
+    commitment,
+    corrections,
+    exams,
+    forwarding,
+    media,
+    printing,
+    worklist,
+)
+from dimsehub.contracts.calls.exams import Moment, Movements, Remedy, Stage, Tone
+from dimsehub.contracts.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count, day, listed, size
 from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION, STUDY
-from dimsehub.jobs.control import PAUSED
+from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.outdated import outdated_moment

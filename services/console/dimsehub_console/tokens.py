@@ -7,14 +7,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry
-from dimsehub.calls import console as calls
-from dimsehub.calls.console import TokenView
+from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.calls import console as calls
+from dimsehub.contracts.calls.console import TokenView
 from dimsehub.errors import UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.ports.calls import Handlers, Nothing
-from dimsehub.ports.tables import Tables
-from dimsehub.runtime.guard import TOKEN_PREFIX, digest_of
+from dimsehub.platform.audit import Entry
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.ports.tables import Tables
+from dimsehub.platform.runtime.authentication import TOKEN_PREFIX, digest_of
 from dimsehub_console.tables import tokens
 
 

@@ -16,16 +16,16 @@ import httpx
 import sqlalchemy as sa
 
 from dimsehub import __version__
-from dimsehub.calls import exams, worklist
+from dimsehub.contracts.calls import exams, worklist
 from dimsehub.dicom.mpps import FINAL
 from dimsehub.dicom.uids import is_usable
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
-from dimsehub.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.webhooks import Occasion, Webhook, key_of
-from dimsehub.tls.contexts import client_context
 from dimsehub_console.consulting import Consultation
 from dimsehub_console.tables import webhook_starts
 

@@ -3,7 +3,8 @@
 import asyncio
 from contextlib import suppress
 
-from dimsehub.calls.storage import HELD
+from dimsehub.contracts.call import Calls, Nothing
+from dimsehub.contracts.calls.storage import HELD
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.mpps import MPPS
@@ -13,7 +14,6 @@ from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.worklist import WORKLIST_FIND, grant_worklist_options
 from dimsehub.errors import DimsehubError
-from dimsehub.ports.calls import Calls, Nothing
 from dimsehub.settings import Peer, Settings
 from dimsehub_gateway.rights import may_propose
 

@@ -10,8 +10,8 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.status import RESOURCE_LIMITATION, Refusal
 from dimsehub.errors import Unavailable
 from dimsehub.events import Event
-from dimsehub.events.attachments import attach
-from dimsehub.ports import Ports
+from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.ports import Ports
 
 log = structlog.get_logger()
 

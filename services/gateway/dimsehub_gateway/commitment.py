@@ -6,17 +6,17 @@ from contextlib import aclosing, asynccontextmanager, suppress
 
 import structlog
 
-from dimsehub.calls.commitment import ANSWERED, DECISION, holding_key
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.calls.commitment import ANSWERED, DECISION, holding_key
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import status
 from dimsehub.dicom.commitment import Ask, Report
 from dimsehub.dicom.net.association import Request
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentReported, CommitmentRequested
-from dimsehub.ids import new_id
-from dimsehub.ports import Ports
-from dimsehub.runtime.tasks import through_outages, within
+from dimsehub.platform.ports import Ports
 from dimsehub.settings import SettingsSource
+from dimsehub.util.ids import new_id
+from dimsehub.util.tasks import through_outages, within
 from dimsehub_gateway.announcing import announce
 
 log = structlog.get_logger()

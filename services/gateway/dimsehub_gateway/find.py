@@ -5,13 +5,13 @@ from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
 from itertools import islice
 
-from dimsehub.calls.storage import FIND, Query
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.storage import FIND, Query
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, encode_attributes, text
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
 from dimsehub.dicom.status import Refusal
-from dimsehub.ports.calls import Calls
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 from dimsehub_gateway.match_audit import MatchAudit

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 
 import structlog
 
-from dimsehub.audit.dimse import read_query
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, decode_attributes, text
 from dimsehub.dicom.elements import tag_of
@@ -13,6 +12,7 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import Unavailable, UsageError
+from dimsehub.platform.audit.dimse import read_query
 
 log = structlog.get_logger()
 

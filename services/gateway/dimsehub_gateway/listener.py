@@ -13,9 +13,7 @@ from typing import NoReturn
 import structlog
 from structlog.contextvars import bind_contextvars
 
-from dimsehub.audit import Entry, Party, record
-from dimsehub.audit.associations import MEETINGS, Meeting
-from dimsehub.audit.dimse import caller_of
+from dimsehub.contracts.call import Calls
 from dimsehub.dicom import status
 from dimsehub.dicom.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.dicom.net.association import Provider, Request, answer
@@ -34,10 +32,12 @@ from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
-from dimsehub.ports.calls import Calls
-from dimsehub.runtime.crowding import Crowd
+from dimsehub.platform.audit import Entry, Party, record
+from dimsehub.platform.audit.associations import MEETINGS, Meeting
+from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.platform.runtime.connection_limit import Crowd
+from dimsehub.platform.tls.session import context
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub.tls.session import context
 from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
 from dimsehub_gateway.live import LiveAssociations
 from dimsehub_gateway.metrics import LastStores, note_association, note_request

@@ -14,12 +14,12 @@ from datetime import UTC, datetime
 from prometheus_client import Gauge
 from pydantic import TypeAdapter
 
-from dimsehub.calls.gateway import LiveAssociation
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.gateway import LiveAssociation
 from dimsehub.dicom.net.association import Association
 from dimsehub.errors import Unavailable
-from dimsehub.ports.calls import Nothing
-from dimsehub.ports.state import SharedState
-from dimsehub.runtime.tasks import within
+from dimsehub.platform.ports.state import SharedState
+from dimsehub.util.tasks import within
 
 OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
 

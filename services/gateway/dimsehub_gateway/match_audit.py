@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from dimsehub.audit import Subject
-from dimsehub.audit.access import AccessRecorder
-from dimsehub.audit.dimse import caller_of
 from dimsehub.dicom.net.association import Request
+from dimsehub.platform.audit import Subject
+from dimsehub.platform.audit.access import AccessRecorder
+from dimsehub.platform.audit.dimse import caller_of
 from dimsehub.settings import SettingsSource
 
 

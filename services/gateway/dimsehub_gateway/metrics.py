@@ -11,7 +11,7 @@ from dimsehub.dicom.metrics import BUCKETS, LABELS, UNKNOWN, Requests, prepare_o
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import Rejection
 from dimsehub.errors import Unavailable
-from dimsehub.ports.state import SharedState
+from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
 
 ASSOCIATIONS = Counter("dimsehub_associations_total", "Requests to associate.", ["result"])

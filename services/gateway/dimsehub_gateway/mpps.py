@@ -11,8 +11,8 @@ from weakref import WeakValueDictionary
 
 import structlog
 
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import STEP_STATE, StepState
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.worklist import STEP_STATE, StepState
 from dimsehub.dicom import mpps, status, uids
 from dimsehub.dicom.attributes import Attributes, decode_attributes, text
 from dimsehub.dicom.elements import MalformedDataSet
@@ -21,7 +21,7 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import StepReported
-from dimsehub.ports import Ports
+from dimsehub.platform.ports import Ports
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.announcing import announce
 

@@ -9,10 +9,9 @@ from typing import Any
 
 import structlog
 
-from dimsehub.audit import Party
-from dimsehub.audit.dimse import audited, caller_of
-from dimsehub.calls.storage import LOCATE, Query
-from dimsehub.calls.storage_client import report_unreadable
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.storage import LOCATE, Query
+from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import encode_attributes, text
 from dimsehub.dicom.net.association import Request
@@ -24,10 +23,11 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import is_usable
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Calls
-from dimsehub.runtime.tasks import within
+from dimsehub.platform.audit import Party
+from dimsehub.platform.audit.dimse import audited, caller_of
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
+from dimsehub.util.tasks import within
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
 log = structlog.get_logger()

@@ -7,11 +7,11 @@ from dimsehub.dicom.net.errors import AssociationRejected, NotAuthenticated, Rej
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.services import dicom_service_of
 from dimsehub.dicom.status import Refusal
+from dimsehub.platform.tls.expiry import note_expiry
+from dimsehub.platform.tls.trust import check_trust
 from dimsehub.settings import Peer, Settings
 from dimsehub.settings.peers import Service
 from dimsehub.settings.types import is_within
-from dimsehub.tls.expiry import note_expiry
-from dimsehub.tls.trust import check_trust
 
 _RIGHTS: dict[str, Service | None] = {
     "verification": None,

@@ -5,7 +5,8 @@ import socket
 from collections.abc import AsyncGenerator, Mapping
 from functools import partial
 
-from dimsehub.calls import gateway as calls
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls import gateway as calls
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.metrics import for_each_peer
@@ -15,12 +16,11 @@ from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
-from dimsehub.ports import Ports
-from dimsehub.ports.calls import Nothing
-from dimsehub.runtime.readings import keep_reading
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background
 from dimsehub_gateway import metrics
 from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find

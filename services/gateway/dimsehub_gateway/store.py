@@ -6,17 +6,17 @@ from functools import partial
 import structlog
 from prometheus_client import Counter
 
-from dimsehub.audit.dimse import caller_of, record_arrival
+from dimsehub.archive.intake import Arrivals, Intake, no_uid
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import OutOfSpace, Unavailable
 from dimsehub.events import InstanceReceived
-from dimsehub.intake import Arrivals, Intake, no_uid
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.log import EventLog
-from dimsehub.threads import Threads
+from dimsehub.platform.audit.dimse import caller_of, record_arrival
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.event_log import EventLog
+from dimsehub.util.threads import Threads
 
 log = structlog.get_logger()
 

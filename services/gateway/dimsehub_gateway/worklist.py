@@ -4,8 +4,8 @@ from contextlib import aclosing
 
 import structlog
 
-from dimsehub.audit.dimse import read_query
-from dimsehub.calls.worklist import FIND, WorklistQuery
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.worklist import FIND, WorklistQuery
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
@@ -21,7 +21,7 @@ from dimsehub.dicom.query.models import LEVEL
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STATION, STEPS, WORKLIST_FIND, worklist_options
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.audit.dimse import read_query
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.find import Responses, send_matches
 from dimsehub_gateway.identifiers import service_errors

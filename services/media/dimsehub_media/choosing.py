@@ -2,16 +2,16 @@
 
 from collections.abc import Collection
 
-from dimsehub.archive import Copy
-from dimsehub.audit import Entry, Party, record
-from dimsehub.calls.media import Export
-from dimsehub.calls.storage import LOCATE, Query
-from dimsehub.calls.storage_client import all_matches
+from dimsehub.archive.blob_names import Copy
+from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.media import Export
+from dimsehub.contracts.calls.storage import LOCATE, Query
+from dimsehub.contracts.calls.storage_client import all_matches
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.identity import PATIENT_KEYWORDS, patient_of
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.audit import Entry, Party, record
 
 _INSTEAD = {
     Level.PATIENT: "Name the issuer with --issuer, or name the studies.",

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive import Copy
-from dimsehub.calls.media import Export
+from dimsehub.archive.blob_names import Copy
+from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.media import Export
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import identify
 from dimsehub.events import InstanceReceived
-from dimsehub.identity import PATIENT_KEYWORDS, patient_of
-from dimsehub.jobs import Runner
-from dimsehub.ports.blobs import BlobMissing, BlobStore, disk_errors
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.tables import among
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_media import orders, tables
 from dimsehub_media.choosing import copies_of

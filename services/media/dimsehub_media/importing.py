@@ -9,8 +9,8 @@ from datetime import datetime
 from functools import partial
 from typing import IO
 
-from dimsehub.audit.dimse import record_arrival
-from dimsehub.calls.media import Import, Imported
+from dimsehub.archive.intake import Arrivals, Intake
+from dimsehub.contracts.calls.media import Import, Imported
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
@@ -18,9 +18,9 @@ from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.part10 import identify
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.events import InstanceReceived
-from dimsehub.intake import Arrivals, Intake
-from dimsehub.ports.blobs import BlobStore, disk_errors
-from dimsehub.ports.log import EventLog
+from dimsehub.platform.audit.dimse import record_arrival
+from dimsehub.platform.ports.blobs import BlobStore, disk_errors
+from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.settings import SettingsSource
 from dimsehub_media.carriers.reading import Unreadable, file_entries
 from dimsehub_media.filesets.survey import Found, Survey, survey

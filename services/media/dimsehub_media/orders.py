@@ -7,14 +7,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.media import Cover, Export, MediaState, MediaView
+from dimsehub.contracts.calls.media import Cover, Export, MediaState, MediaView
 from dimsehub.dicom.media_profiles import Profile, profile_named
 from dimsehub.errors import UsageError
-from dimsehub.ids import new_id
-from dimsehub.jobs import JobStore
-from dimsehub.jobs.control import PAUSED
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.settings.media import Burner
+from dimsehub.util.ids import new_id
 from dimsehub_media.filesets.members import Member
 from dimsehub_media.filesets.volumes import Volume
 from dimsehub_media.tables import jobs, orders, volumes

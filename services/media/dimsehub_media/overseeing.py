@@ -9,20 +9,20 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, record
-from dimsehub.audit.access import DOWNLOAD
-from dimsehub.calls import media as calls
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.media import Export, MediaView
-from dimsehub.calls.storage_client import report_unreadable
+from dimsehub.contracts.call import Calls, Chunk, Handlers
+from dimsehub.contracts.calls import media as calls
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.media import Export, MediaView
+from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.deidentification import Deidentifier
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import Runner
-from dimsehub.jobs.actions import JobActions
-from dimsehub.jobs.store import UNFINISHED
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.calls import Calls, Chunk, Handlers
+from dimsehub.platform.audit import Entry, record
+from dimsehub.platform.audit.access import DOWNLOAD
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs.actions import JobActions
+from dimsehub.platform.jobs.store import UNFINISHED
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
 from dimsehub_media.choosing import check_choice, copies_of, record_export

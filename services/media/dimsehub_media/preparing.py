@@ -10,15 +10,15 @@ from pathlib import Path
 
 import structlog
 
-from dimsehub.archive import Copy
-from dimsehub.calls.media import Contents, Cover, LeftOut, VolumeView
+from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
-from dimsehub.lettering import Lettering
-from dimsehub.ports.blobs import BlobStore, new_blob_key
+from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
 from dimsehub.settings import Settings
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.filesets.mastering import Master, Series
 from dimsehub_media.filesets.members import Member, Spool
 from dimsehub_media.filesets.pages import VIEWER, patient_line

@@ -5,11 +5,11 @@ import time
 
 import sqlalchemy as sa
 
-from dimsehub.audit.pruning import pruned
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs.store import UNFINISHED
-from dimsehub.ports.blobs import BlobStore, keys_older_than
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs.store import UNFINISHED
+from dimsehub.platform.ports.blobs import BlobStore, keys_older_than
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_media.orders import SPOOL_FOLDER
 from dimsehub_media.tables import arrivals, jobs, orders, volumes
 

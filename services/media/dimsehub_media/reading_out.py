@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from dimsehub.calls.media import Listing
+from dimsehub.contracts.calls.media import Listing
 from dimsehub.errors import UsageError
-from dimsehub.lettering import Lettering
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.folders import Added, add_to_folder
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.zips import zipped

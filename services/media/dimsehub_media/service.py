@@ -3,16 +3,16 @@
 from functools import partial
 from pathlib import Path
 
-from dimsehub.calls.media import IMPORT, MEDIA
+from dimsehub.contracts.calls.media import IMPORT, MEDIA
 from dimsehub.events import InstanceReceived
-from dimsehub.events.consumer import after_catching_up, consume
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports import Ports
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.event_log.consumer import after_catching_up, consume
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background
 from dimsehub_media import tables
 from dimsehub_media.gathering import Gatherer
 from dimsehub_media.importing import Importer

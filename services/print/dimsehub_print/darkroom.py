@@ -11,8 +11,8 @@ from functools import partial
 from typing import IO, TypeVar
 
 from dimsehub.dicom.printing.film import Film, PrintJob
-from dimsehub.lettering import Lettering
-from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub.platform.ports.blobs import BlobStore, disk_errors
+from dimsehub.util.text_images import Lettering
 from dimsehub_print.rendering.marks import OpenSpool, Page, page_of
 from dimsehub_print.rendering.pdf import write_pdf
 from dimsehub_print.rendering.tones import medium_of

@@ -8,20 +8,20 @@ from contextlib import aclosing, closing, suppress
 from functools import partial
 from itertools import groupby
 
-from dimsehub.audit import Entry, Party, Study, record
-from dimsehub.calls import printing as calls
-from dimsehub.calls.printing import Laid, PrintImages
-from dimsehub.calls.storage import FIND, LOCATE, Query
-from dimsehub.calls.storage_client import report_unreadable
+from dimsehub.contracts.call import Calls, Handlers
+from dimsehub.contracts.calls import printing as calls
+from dimsehub.contracts.calls.printing import Laid, PrintImages
+from dimsehub.contracts.calls.storage import FIND, LOCATE, Query
+from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.display import PRESENTATION_CLASS, PresentationState
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ids import new_id
-from dimsehub.ports.blobs import UnreadableBlob, keep_blob, new_blob_key
-from dimsehub.ports.calls import Calls, Handlers
+from dimsehub.platform.audit import Entry, Party, Study, record
+from dimsehub.platform.ports.blobs import UnreadableBlob, keep_blob, new_blob_key
+from dimsehub.util.ids import new_id
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
 from dimsehub_print.overseeing import view_of

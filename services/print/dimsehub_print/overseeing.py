@@ -11,17 +11,17 @@ from typing import IO, Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Party, Subject, record
-from dimsehub.audit.access import DOWNLOAD, AccessRecorder
-from dimsehub.calls import printing as calls
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.printing import Condition, Output, PrintState, PrintView
+from dimsehub.contracts.call import Calls, Chunk, Handlers
+from dimsehub.contracts.calls import printing as calls
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.printing import Condition, Output, PrintState, PrintView
 from dimsehub.errors import UsageError
-from dimsehub.jobs.actions import JobActions
-from dimsehub.jobs.control import PAUSED
-from dimsehub.jobs.store import OPEN, UNFINISHED
-from dimsehub.ports.calls import Calls, Chunk, Handlers
-from dimsehub.ports.tables import among
+from dimsehub.platform.audit import Entry, Party, Subject, record
+from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
+from dimsehub.platform.jobs.actions import JobActions
+from dimsehub.platform.jobs.control import PAUSED
+from dimsehub.platform.jobs.store import OPEN, UNFINISHED
+from dimsehub.platform.ports.tables import among
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.archive import study_of
 from dimsehub_print.outputs.office import WITHDRAW

@@ -8,15 +8,15 @@ from functools import partial
 import sqlalchemy as sa
 from pydantic import ValidationError
 
-from dimsehub.audit.pruning import pruned
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.events import PrintRequested
-from dimsehub.events.attachments import EVENT_MAY_WAIT, attachments_in, read_attachment
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs.store import UNFINISHED
-from dimsehub.ports.blobs import BlobMissing, BlobStore, keys_older_than
-from dimsehub.ports.log import EventLog
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.event_log.attachments import EVENT_MAY_WAIT, attachments_in, read_attachment
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs.store import UNFINISHED
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keys_older_than
+from dimsehub.platform.ports.event_log import EventLog
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_print.laying_out import UPLOAD_FOLDER
 from dimsehub_print.tables import jobs, prints, progress
 

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from dimsehub.calls.printing import STATUS
+from dimsehub.contracts.calls.printing import STATUS
 from dimsehub.events import PrintRequested
-from dimsehub.events.consumer import after_catching_up, consume
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Kind, Runner
-from dimsehub.jobs.actions import JobActions
-from dimsehub.jobs.control import Control
-from dimsehub.lettering import Lettering
-from dimsehub.ports import Ports
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.event_log.consumer import after_catching_up, consume
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Kind, Runner
+from dimsehub.platform.jobs.actions import JobActions
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background
+from dimsehub.util.text_images import Lettering
 from dimsehub_print import spooler, tables
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.laying_out import Compositor

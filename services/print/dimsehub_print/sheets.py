@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
-from dimsehub.calls.printing import PrintImages
+from dimsehub.contracts.calls.printing import PrintImages
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
 from dimsehub.dicom.display import (
     PRESENTATION_CLASS,
@@ -23,7 +23,7 @@ from dimsehub.dicom.printing.formats import display_format, film_size_id
 from dimsehub.dicom.printing.layout import Layout
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import UsageError
-from dimsehub.ports.blobs import BlobStore, Draft, disk_errors
+from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
 from dimsehub_print.captioning import CAPTION_KEYWORDS, GREY_BITS, captions, picture_for
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.rendering.marks import Pixels

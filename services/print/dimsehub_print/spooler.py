@@ -7,15 +7,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Subject
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.events import PrintRequested
-from dimsehub.events.attachments import read_attachment
-from dimsehub.ids import new_id
-from dimsehub.jobs import Job, JobStore
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform.audit import Subject
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.jobs import Job, JobStore
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_print.tables import prints, progress
 
 TO_PDF, TO_IPP, TO_DICOM, TO_ARCHIVE = "film-pdf", "film-ipp", "film-dicom", "film-archive"

@@ -7,14 +7,14 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.conflicts import ConflictCause, ConflictFilter, ConflictView
-from dimsehub.calls.exams import Remedy
-from dimsehub.calls.overview import Attention
-from dimsehub.calls.storage import CHECK_FILES
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.conflicts import ConflictCause, ConflictFilter, ConflictView
+from dimsehub.contracts.calls.exams import Remedy
+from dimsehub.contracts.calls.overview import Attention
+from dimsehub.contracts.calls.storage import CHECK_FILES
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count
-from dimsehub.ports.calls import Nothing
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED

@@ -3,8 +3,8 @@
 import asyncio
 
 from dimsehub.dicom.metrics import prepare_outgoing
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.runtime.readings import Reading
+from dimsehub.platform.polled_gauges import Reading
+from dimsehub.platform.ports.blobs import BlobStore
 
 FREE = Reading("dimsehub_disk_free_bytes", "Room that is left on the disk for blobs.")
 USED = Reading("dimsehub_disk_used_ratio", "How full the disk for blobs is, as df counts.")

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import structlog
 
-from dimsehub.calls import forwarding
-from dimsehub.calls import storage as calls
-from dimsehub.calls.overview import STORAGE_ATTENTION, THROUGHPUT
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls import forwarding
+from dimsehub.contracts.calls import storage as calls
+from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
 from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
@@ -20,18 +21,17 @@ from dimsehub.events import (
     PatientChanged,
     StepReported,
 )
-from dimsehub.events.consumer import after_waiting_for, consume, has_caught_up
-from dimsehub.events.dead_letters import Census
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Kind, Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports import Ports
-from dimsehub.ports.calls import Nothing
-from dimsehub.runtime.readings import keep_reading
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background, within
+from dimsehub.platform.event_log.consumer import after_waiting_for, consume, has_caught_up
+from dimsehub.platform.event_log.dead_letters import Census
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Kind, Runner
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
-from dimsehub_storage import exams, metrics, tables
+from dimsehub.util.tasks import Background, within
+from dimsehub_storage import metrics, tables
 from dimsehub_storage.attention import StorageAttention
 from dimsehub_storage.corrections.adt_handler import AdtHandler
 from dimsehub_storage.corrections.applying import Apply
@@ -57,11 +57,12 @@ from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.query_keys import matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
 from dimsehub_storage.index.upkeep import Upkeep
-from dimsehub_storage.keys import matching_when_empty
-from dimsehub_storage.queries import Queries
-from dimsehub_storage.viewing import Viewer
+from dimsehub_storage.query import exams
+from dimsehub_storage.query.api import Queries
+from dimsehub_storage.rendering.api import Viewer
 
 log = structlog.get_logger()
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive import Copy
+from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom.query.models import Level
-from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import JobTables
-from dimsehub.ports.tables import RowId, SortedText, Tables
+from dimsehub.platform.event_log.outbox import outbox_table
+from dimsehub.platform.jobs import JobTables
+from dimsehub.platform.ports.tables import RowId, SortedText, Tables
 
 metadata = sa.MetaData()
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.exams import Exam, ExamFilter
+from dimsehub.contracts.calls.exams import Exam, ExamFilter
 from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.mpps import SCHEDULED_STEPS
 from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.query.narrowing import Condition, day_of, on_days, starts_with, typed_words
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_DESCRIPTION, START_DATE, STUDY
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 

@@ -4,9 +4,9 @@ import time
 
 import sqlalchemy as sa
 
-from dimsehub.audit.pruning import pruned
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs.store import UNFINISHED
+from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub_worklist.tables import (
     hl7_messages,
     identity_reviews,

@@ -6,8 +6,8 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.errors import DimsehubError
-from dimsehub.jobs import Job, JobStore, Kind, NotYet
-from dimsehub.jobs.store import OPEN
+from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
+from dimsehub.platform.jobs.store import OPEN
 
 _LOOK_AGAIN = 60.0  # it is also woken when the job before it ends
 

@@ -6,21 +6,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dimsehub.calls import worklist as calls
-from dimsehub.calls.exams import EXPECTED
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.calls import worklist as calls
+from dimsehub.contracts.calls.exams import EXPECTED
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom.attributes import items, text
 from dimsehub.dicom.mpps import study_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
-from dimsehub.events.consumer import after_catching_up, consume, has_caught_up
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore, Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports import Ports
-from dimsehub.runtime.service import Check
-from dimsehub.runtime.tasks import Background
+from dimsehub.platform.event_log.consumer import after_catching_up, consume, has_caught_up
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background
 from dimsehub_worklist import tables
 from dimsehub_worklist.exams import expected
 from dimsehub_worklist.hl7v2.listener import Hl7Listener

@@ -2,9 +2,9 @@
 
 import sqlalchemy as sa
 
-from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import JobTables
-from dimsehub.ports.tables import SortedText
+from dimsehub.platform.event_log.outbox import outbox_table
+from dimsehub.platform.jobs import JobTables
+from dimsehub.platform.ports.tables import SortedText
 
 metadata = sa.MetaData()
 

@@ -4,7 +4,7 @@ import zlib
 from typing import IO
 
 from dimsehub.dicom.elements import MalformedDataSet
-from dimsehub.limits import LIMITS
+from dimsehub.dicom.limits import LIMITS
 
 _WINDOW = 16 * 1024
 

@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 from typing import IO, Self
 
-from dimsehub.archive import Copy
+from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, Lossy
@@ -25,7 +25,7 @@ from dimsehub.dicom.reader import read_data_set, states_pixel_length
 from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer
 
 CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)

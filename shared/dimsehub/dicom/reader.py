@@ -28,8 +28,8 @@ from dimsehub.dicom.elements import (
     vr_of,
 )
 from dimsehub.dicom.inflater import Inflater
+from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
-from dimsehub.limits import LIMITS
 
 _MOST_IN_A_MESSAGE = 400_000  # elements and items: a commitment request for 130,000 instances
 _WINDOW = 16 * 1024

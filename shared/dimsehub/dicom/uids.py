@@ -8,7 +8,7 @@ from pydicom._uid_dict import UID_dictionary
 from pynetdicom.presentation import NonPatientObjectPresentationContexts
 
 from dimsehub import __version__
-from dimsehub.ids import new_id
+from dimsehub.util.ids import new_id
 
 # Derived from a UUID (PS3.5 B.2), so it needs no registered root.
 IMPLEMENTATION_CLASS_UID = "2.25.211958433170912457810365742094186533017"

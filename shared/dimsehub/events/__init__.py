@@ -1,16 +1,16 @@
 """The facts that services tell each other. They carry UIDs and blob references, no patient data."""
 
-from dimsehub.events.base import Event
-from dimsehub.events.commitments import (
+from dimsehub.contracts.events.base import Event
+from dimsehub.contracts.events.commitments import (
     CommitmentFailed,
     CommitmentReported,
     CommitmentRequested,
     CommitmentSettled,
     InstancesSent,
 )
-from dimsehub.events.instances import InstanceIndexed, InstanceReceived, StudyDeleted
-from dimsehub.events.printing import PrintRequested
-from dimsehub.events.worklist import OrderChanged, PatientChanged, StepReported
+from dimsehub.contracts.events.instances import InstanceIndexed, InstanceReceived, StudyDeleted
+from dimsehub.contracts.events.printing import PrintRequested
+from dimsehub.contracts.events.worklist import OrderChanged, PatientChanged, StepReported
 
 PUBLIC_EVENTS: tuple[type[Event], ...] = (
     InstanceReceived,

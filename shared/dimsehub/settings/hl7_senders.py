@@ -10,7 +10,7 @@ from pydicom.valuerep import STR_VR
 
 from dimsehub.settings.peers import Keyword, Text, check_value
 from dimsehub.settings.types import LIST, Section
-from dimsehub.textfiles import hl7_codec
+from dimsehub.util.text_files import hl7_codec
 
 _POSITION = re.compile(r"([A-Z][A-Z0-9]{2})[-.]([1-9]\d*)(?:[-.]([1-9]\d*))?(?:[-.]([1-9]\d*))?")
 

@@ -1,10 +1,10 @@
-"""The limits that a site can move. `dimsehub.limits` has their defaults."""
+"""The limits that a site can move. `dimsehub.dicom.limits` has their defaults."""
 
 from typing import Annotated
 
 from pydantic import Field
 
-from dimsehub.limits import LIMITS, Limits
+from dimsehub.dicom.limits import LIMITS, Limits
 from dimsehub.settings.media import Size
 from dimsehub.settings.types import Section
 

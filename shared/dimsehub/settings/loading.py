@@ -12,11 +12,11 @@ from typing import Any
 import structlog
 from pydantic import ValidationError
 
-from dimsehub.audit import Entry, record
 from dimsehub.errors import UsageError, describe
+from dimsehub.platform.audit import Entry, record
 from dimsehub.settings.messages import BY_TITLE, KeyPath, explain
 from dimsehub.settings.model import Settings
-from dimsehub.textfiles import decode_text
+from dimsehub.util.text_files import decode_text
 
 log = structlog.get_logger()
 

@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from dimsehub.errors import UsageError, describe
-from dimsehub.textfiles import decode_text
+from dimsehub.util.text_files import decode_text
 
 
 def check_ae_title(title: str) -> str:

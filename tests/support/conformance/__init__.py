@@ -1,4 +1,4 @@
-"""The tables of docs/reference/conformance.md, from the code. `python -m tests.support.conformance`.
+"""The tables of the conformance statement, from the code: `python -m tests.support.conformance`.
 
 A comment names each table. Cells that a row of ours lacks are prose, and are kept from the page.
 """

@@ -19,7 +19,7 @@ _ASKING = "dimsehub_gateway.identifiers"
 _SOURCES = {
     "worklist": ["dimsehub_gateway.worklist", "dimsehub_gateway.find:send_matches", _ASKING],
     "MPPS": ["dimsehub_gateway.mpps", "dimsehub_gateway.announcing"],
-    "storage": ["dimsehub_gateway.store", "dimsehub.intake"],
+    "storage": ["dimsehub_gateway.store", "dimsehub.archive.intake"],
     "commitment": [
         "dimsehub_gateway.commitment",
         "dimsehub_gateway.announcing",

@@ -17,16 +17,16 @@ from dimsehub.dicom.printing import values
 from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT, Level
 from dimsehub.dicom.worklist import STEP_KEYWORDS, WORKLIST_FIND, every_key
+from dimsehub.platform.tls.session import context
 from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
-from dimsehub.tls.session import context
 from dimsehub_cli.identifiers import model_for
 from dimsehub_console.audit import messages
 from dimsehub_gateway import admission, legible
 from dimsehub_gateway.printing.session import Session
 from dimsehub_print.outputs import film_printer
-from dimsehub_storage import keys
+from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.steps import forwarding
 
 TABLES = {}

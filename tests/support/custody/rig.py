@@ -15,11 +15,11 @@ from types import SimpleNamespace
 import pydicom
 import sqlalchemy as sa
 
-from dimsehub.adapters.local_calls import LocalCalls
-from dimsehub.calls.catalogue import every_call
+from dimsehub.archive.intake import Arrivals, Intake
+from dimsehub.contracts.calls.catalogue import every_call
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.events import CommitmentSettled, InstancesSent, PatientChanged
-from dimsehub.intake import Arrivals, Intake
+from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_cli.wiring import embedded_ports
 from dimsehub_storage.service import Storage

@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from dimsehub.adapters.http_calls import BlockingHttpCalls
+from dimsehub.contracts.call import A, Call, NotOffered, Q
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.ports.calls import A, Call, NotOffered, Q
+from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub_cli import output
 from dimsehub_cli.place import Place
 
@@ -52,7 +52,7 @@ def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
 
 
 def sign_in_link(place: Place) -> str:
-    from dimsehub.calls.console import LINK
+    from dimsehub.contracts.calls.console import LINK
 
     (link,), hub = ask(place, LINK), place.running_hub()
     return (hub.url.rstrip("/") if hub else "") + link.path

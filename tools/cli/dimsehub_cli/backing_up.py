@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from dimsehub.adapters.sqlite_damage import advice, is_damaged, means_damage
-from dimsehub.archive import checksum_in
+from dimsehub.archive.blob_names import checksum_in
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.files import flush_folder, make_durable_folder, whole_file
+from dimsehub.platform.adapters.sqlite_damage import advice, is_damaged, means_damage
+from dimsehub.util.files import flush_folder, make_durable_folder, whole_file
 from dimsehub_cli import output
 from dimsehub_cli.backup_files import Copier
 from dimsehub_cli.place import Place

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dimsehub.archive import FOLDER, checksum_in
-from dimsehub.files import flush_folder, make_durable_folder, whole_file
+from dimsehub.archive.blob_names import FOLDER, checksum_in
+from dimsehub.util.files import flush_folder, make_durable_folder, whole_file
 
 _DRAFTS = ("incoming", ".incoming")
 

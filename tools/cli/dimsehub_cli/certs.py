@@ -14,10 +14,10 @@ from cryptography.hazmat.primitives.asymmetric import rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.files import whole_file
+from dimsehub.platform.tls.files import read_identity
+from dimsehub.platform.tls.trust import thumbprint
 from dimsehub.settings.tls import TlsSettings
-from dimsehub.tls.files import read_identity
-from dimsehub.tls.trust import thumbprint
+from dimsehub.util.files import whole_file
 from dimsehub_cli import output
 
 _AUTHORITY = "authority"

@@ -10,20 +10,20 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dimsehub.audit.pending import PENDING
-from dimsehub.calls.gateway import PEERS, Peers
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.gateway import PEERS, Peers
 from dimsehub.dicom import uids
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.ports.calls import Nothing
-from dimsehub.runtime.logs import configure_logging
-from dimsehub.runtime.sockets import reachable
+from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings
+from dimsehub.util.sockets import reachable
 from dimsehub_cli.output import say
 from dimsehub_cli.place import Place, RunningHub
 
@@ -99,8 +99,8 @@ def run(
 
 async def echo(client: Client) -> None:
     started = time.monotonic()
-    async with await client.associate([asking.offer(uids.VERIFICATION)]) as association:
-        await asking.echo(association)
+    async with await client.associate([scu.offer(uids.VERIFICATION)]) as association:
+        await scu.echo(association)
         say(f"{client.address} answered in {(time.monotonic() - started) * 1000:.0f} ms.")
 
 
@@ -129,8 +129,8 @@ async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
         host, plain, secure = hub.dicom_host or "", hub.dicom_port, hub.tls_port
     own = Peer.model_construct(host=host, port=plain or secure, secure=not plain and bool(secure))
     if own.secure and tls.certificate:  # which need not name the loopback address
-        from dimsehub.tls.files import certificates_in
-        from dimsehub.tls.trust import thumbprint
+        from dimsehub.platform.tls.files import certificates_in
+        from dimsehub.platform.tls.trust import thumbprint
 
         shown = Path(hub.tls["certificate"]) if hub and hub.tls else tls.certificate
         own = own.model_copy(update={"thumbprints": (thumbprint(certificates_in(shown)[0]),)})
@@ -145,7 +145,7 @@ async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
 
 
 async def _peers_of(hub: RunningHub) -> Peers:
-    from dimsehub.adapters.http_calls import HttpCalls
+    from dimsehub.platform.adapters.http_calls import HttpCalls
 
     calls = HttpCalls(hub.url, hub.token, hub.context())
     try:

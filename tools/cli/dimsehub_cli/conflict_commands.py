@@ -42,7 +42,7 @@ def list_conflicts(
     """List the conflicts, each with the patient and study of both sides."""
     if not is_bare(context):
         return
-    from dimsehub.calls.conflicts import CONFLICTS
+    from dimsehub.contracts.calls.conflicts import CONFLICTS
     from dimsehub_cli import output
     from dimsehub_cli.asking import ask, cell
 
@@ -76,7 +76,7 @@ def _side(attributes: dict[str, Any]) -> str:
 def _add_resolution(resolution: str, help_text: str, result: str) -> None:
     @conflicts.command(resolution, help=help_text)
     def resolve(conflict: ConflictId, reason: Reason = "", data: Data = None) -> None:
-        from dimsehub.calls.conflicts import RESOLVE
+        from dimsehub.contracts.calls.conflicts import RESOLVE
         from dimsehub_cli import output
         from dimsehub_cli.asking import ask
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from dimsehub.calls import corrections as calls
-from dimsehub.calls.corrections import CorrectionView
+from dimsehub.contracts.calls import corrections as calls
+from dimsehub.contracts.calls.corrections import CorrectionView
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, show

@@ -13,11 +13,11 @@ from contextlib import ExitStack, suppress
 from itertools import cycle
 from pathlib import Path
 
-from dimsehub.calls.worklist import ADD
+from dimsehub.contracts.calls.worklist import ADD
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.runtime.logs import configure_logging
+from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, sign_in_link

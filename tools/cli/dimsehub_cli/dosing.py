@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
-from dimsehub.calls import dose
+from dimsehub.contracts.calls import dose
 from dimsehub.dicom.wording import day, person
 from dimsehub.errors import UsageError
 from dimsehub.settings.dose import SHOWN_QUANTITIES, Quantity

@@ -13,7 +13,7 @@ from pathlib import Path
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.worklist import flat_steps
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.runtime.logs import configure_logging
+from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub.settings.peers import check_value
 from dimsehub_cli import identifiers, output

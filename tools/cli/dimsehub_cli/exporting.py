@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from dimsehub.adapters.http_calls import BlockingHttpCalls
-from dimsehub.calls import media as calls
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.media import Download, Export, MediaView, VolumeView
+from dimsehub.contracts.calls import media as calls
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.media import Download, Export, MediaView, VolumeView
 from dimsehub.dicom.media_profiles import profile_named
 from dimsehub.dicom.wording import count, size
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
-from dimsehub.files import check_room, make_durable_folder, whole_file, write_behind
+from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
+from dimsehub.util.files import check_room, make_durable_folder, whole_file, write_behind
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
 from dimsehub_cli.place import Place
@@ -220,7 +220,7 @@ def _to_file(hub: BlockingHttpCalls, which: Download, volume: VolumeView, out: P
 
 
 def _to_folder(hub: BlockingHttpCalls, which: Download, out: Path) -> int:
-    from dimsehub.lettering import Lettering
+    from dimsehub.util.text_images import Lettering
     from dimsehub_media.carriers.folders import add_to_folder
 
     def fetch(paths: list[str]) -> Iterator[bytes]:

@@ -1,7 +1,7 @@
 """`dimsehub find`."""
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.query.models import LEVEL, Level
 from dimsehub.dicom.worklist import WORKLIST_FIND, every_key, flat_steps, nested
 from dimsehub_cli import output
@@ -37,11 +37,11 @@ async def _matches(
 ) -> list[Attributes]:
     matches: list[Attributes] = []
     fuzzy, extended = options[2:3] == b"\x01", {sop_class: options} if options else {}
-    async with await client.associate([asking.offer(sop_class)], extended=extended) as association:
+    async with await client.associate([scu.offer(sop_class)], extended=extended) as association:
         if fuzzy and association.agreement.extended.get(sop_class, b"")[2:3] != b"\x01":
             output.note(f"{client.address.ae_title} has no fuzzy matching; names must be exact.")
         with output.progress_bar("Finding") as advance:
-            async for match in asking.find(association, sop_class, identifier, limit):
+            async for match in scu.find(association, sop_class, identifier, limit):
                 matches.append({k: v for k, v in match.items() if k not in (LEVEL, CHARACTER_SET)})
                 advance(len(matches))
     return matches

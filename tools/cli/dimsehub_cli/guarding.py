@@ -1,8 +1,8 @@
 """`dimsehub tokens` and `dimsehub audit`, and what commands tell the audit trail."""
 
-from dimsehub.audit.pending import PENDING
-from dimsehub.calls import console
+from dimsehub.contracts.calls import console
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.audit.pending import PENDING
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, show
 from dimsehub_cli.place import Place

@@ -12,7 +12,7 @@ from dimsehub_cli.options import Data, Json, Limit, is_bare
 from dimsehub_cli.place import Place
 
 if TYPE_CHECKING:
-    from dimsehub.calls.hl7 import Hl7MessageView
+    from dimsehub.contracts.calls.hl7 import Hl7MessageView
 
 hl7 = typer.Typer(help="Search the log of HL7 messages, and replay a message.")
 
@@ -50,7 +50,7 @@ def list_messages(
     """List the messages, latest first, each with its acknowledgement and its effect."""
     if not is_bare(context):
         return
-    from dimsehub.calls.hl7 import MESSAGES
+    from dimsehub.contracts.calls.hl7 import MESSAGES
     from dimsehub_cli.asking import ask, columns_of, show
 
     found = ask(
@@ -74,7 +74,7 @@ def list_messages(
 @hl7.command("show")
 def show_message(message: MessageId, as_json: Json = False, data: Data = None) -> None:
     """Show a message, its acknowledgements and its effect."""
-    from dimsehub.calls.hl7 import EXPLAIN
+    from dimsehub.contracts.calls.hl7 import EXPLAIN
     from dimsehub_cli import output
     from dimsehub_cli.asking import ask, show_one
 
@@ -95,7 +95,7 @@ def replay(
     data: Data = None,
 ) -> None:
     """Process a message again, with today's settings. The sender gets no acknowledgement."""
-    from dimsehub.calls.hl7 import REPLAY
+    from dimsehub.contracts.calls.hl7 import REPLAY
     from dimsehub_cli import output
     from dimsehub_cli.asking import ask, show_one
 

@@ -18,24 +18,24 @@ import structlog
 import uvloop
 
 from dimsehub import __version__
-from dimsehub.adapters.disk_reserve import ReserveFile
-from dimsehub.adapters.local_calls import LocalCalls
-from dimsehub.audit import Party, acting
-from dimsehub.audit.service import Auditing
-from dimsehub.blob_store_check import GatewayStoreCheck, Index, IndexedStoreCheck
-from dimsehub.calls.catalogue import SERVICES
-from dimsehub.calls.console import LINK
+from dimsehub.archive.blob_store_check import GatewayStoreCheck, Index, IndexedStoreCheck
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.catalogue import SERVICES
+from dimsehub.contracts.calls.console import LINK
 from dimsehub.dicom.codecs.isolation import CODECS
-from dimsehub.events.service import Events
-from dimsehub.ports import Ports
-from dimsehub.ports.calls import Nothing
-from dimsehub.runtime.guard import OWN_TOKEN
-from dimsehub.runtime.host import Host
-from dimsehub.runtime.logs import configure_logging
-from dimsehub.runtime.service import Service
-from dimsehub.runtime.sockets import host_and_port, listen, reachable
+from dimsehub.platform.adapters.disk_reserve import ReserveFile
+from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.added_peers import AddedPeers
+from dimsehub.platform.audit import Party, acting
+from dimsehub.platform.audit.service import Auditing
+from dimsehub.platform.event_log.service import Events
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.runtime.authentication import OWN_TOKEN
+from dimsehub.platform.runtime.host import Host
+from dimsehub.platform.runtime.logs import configure_logging
+from dimsehub.platform.service import Service
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub.settings.added import AddedPeers
+from dimsehub.util.sockets import host_and_port, listen, reachable
 from dimsehub_cli.place import Place, RunningHub, token_from_variables
 from dimsehub_cli.wiring import cluster_ports, embedded_ports, film_folder, required
 

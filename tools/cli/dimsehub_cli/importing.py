@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from dimsehub.adapters.http_calls import BlockingHttpCalls
-from dimsehub.calls.media import IMPORT, Import, Imported
+from dimsehub.contracts.calls.media import IMPORT, Import, Imported
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.wording import count, day, person
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
+from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.settings.media import parse_size
 from dimsehub_cli import output
 from dimsehub_cli.asking import question_for, running_hub

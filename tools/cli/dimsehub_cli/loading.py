@@ -15,11 +15,11 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from dimsehub.adapters.http_calls import HttpCalls
-from dimsehub.calls.worklist import STEPS, StepFilter
+from dimsehub.contracts.calls.worklist import STEPS, StepFilter
 from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.runtime.logs import configure_logging
+from dimsehub.platform.adapters.http_calls import HttpCalls
+from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output
 from dimsehub_cli.client import AddressBook, address_book, ae_title

@@ -5,11 +5,11 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
-from dimsehub.adapters.sql_tables import PostgresTables
-from dimsehub.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import WITH_JOBS
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.runtime.tasks import back_off
+from dimsehub.platform.adapters.sql_tables import PostgresTables
 from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import back_off
 from dimsehub_cli import output
 
 

@@ -4,11 +4,11 @@ import json
 from operator import attrgetter
 from typing import Any
 
-from dimsehub.calls import commitment, events, forwarding, gateway
-from dimsehub.calls.catalogue import WITH_JOBS
-from dimsehub.calls.jobs import JobCalls
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls import commitment, events, forwarding, gateway
+from dimsehub.contracts.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.ports.calls import Nothing
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
 from dimsehub_cli.place import Place

@@ -6,8 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dimsehub.calls import worklist
-from dimsehub.calls.worklist import Difference, OrderFile, OrderView, StepView, ValueChange
+from dimsehub.contracts.calls import worklist
+from dimsehub.contracts.calls.worklist import (
+    Difference,
+    OrderFile,
+    OrderView,
+    StepView,
+    ValueChange,
+)
 from dimsehub.dicom.worklist import STATION, flat_steps
 from dimsehub.errors import UsageError, describe
 from dimsehub_cli import identifiers, output

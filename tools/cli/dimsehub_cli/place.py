@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.files import make_durable_folder, whole_file
+from dimsehub.util.files import make_durable_folder, whole_file
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -33,8 +33,8 @@ class RunningHub:
     def context(self) -> "SSLContext | None":
         if not self.url.startswith("https:"):
             return None
+        from dimsehub.platform.tls.contexts import client_context, pinned_context
         from dimsehub.settings import SettingsSource
-        from dimsehub.tls.contexts import client_context, pinned_context
 
         if self.tls:
             return pinned_context(Path(self.tls["certificate"]))

@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from dimsehub.calls import printing as calls
-from dimsehub.calls.printing import Output, PrintView
+from dimsehub.contracts.calls import printing as calls
+from dimsehub.contracts.calls.printing import Output, PrintView
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.files import whole_file
+from dimsehub.util.files import whole_file
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
 from dimsehub_cli.files import find_instances

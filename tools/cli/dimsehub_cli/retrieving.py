@@ -13,7 +13,7 @@ from pynetdicom.presentation import StoragePresentationContexts
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.messages import Response
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Roles
@@ -70,10 +70,8 @@ async def _one_by_one(
 async def _move(client: Client, to: str | None, identifier: Attributes) -> None:
     sop_class, destination = model_for(identifier).move, ae_title(to or client.settings.ae_title)
     relational = {sop_class: b"\x01"}
-    async with await client.associate(
-        [asking.offer(sop_class)], extended=relational
-    ) as association:
-        final = await _follow(asking.retrieve(association, sop_class, identifier, destination))
+    async with await client.associate([scu.offer(sop_class)], extended=relational) as association:
+        final = await _follow(scu.retrieve(association, sop_class, identifier, destination))
     _report(final, f"to {destination}")
 
 
@@ -85,13 +83,13 @@ async def _get(client: Client, folder: Path, identifier: Attributes) -> None:
     sop_class = model_for(identifier).get
     storage = await _storage_offers(client, identifier)
     association = await client.associate(
-        [asking.offer(sop_class), *storage],
+        [scu.offer(sop_class), *storage],
         roles={offer.abstract_syntax: Roles(scu=False, scp=True) for offer in storage},
         extended={sop_class: b"\x01"},
         provider=partial(_save, folder),
     )
     async with association:
-        final = await _follow(asking.retrieve(association, sop_class, identifier))
+        final = await _follow(scu.retrieve(association, sop_class, identifier))
     _report(final, f"into {folder}")
 
 
@@ -125,7 +123,7 @@ async def _storage_offers(client: Client, identifier: Attributes) -> list[Offer]
     """
     held: set[tuple[str, str]] = set()
     with suppress(DimsehubError):
-        async with await client.associate([asking.offer(STUDY_ROOT.find)]) as association:
+        async with await client.associate([scu.offer(STUDY_ROOT.find)]) as association:
             keys = {keyword: key for keyword, key in identifier.items() if keyword != LEVEL}
             # Start at the highest level that is named, or the whole archive would be walked.
             named = [level for level in Level if level.unique_key in keys]
@@ -151,7 +149,7 @@ async def _held(
     level, *below = levels
     wanted = {level.unique_key: ""} | ({} if below else {"SOPClassUID": "", _STORED_SYNTAX: ""})
     query: Attributes = {**wanted, **keys, LEVEL: level.value}
-    matches = [match async for match in asking.find(association, STUDY_ROOT.find, query)]
+    matches = [match async for match in scu.find(association, STUDY_ROOT.find, query)]
     if not below:
         pairs = ((text(match, "SOPClassUID"), text(match, _STORED_SYNTAX)) for match in matches)
         return {(c, s if uids.is_usable(s) else "") for c, s in pairs if uids.is_usable(c)}

@@ -10,7 +10,7 @@ from dimsehub_cli.options import Data, Json, Limit, is_bare
 from dimsehub_cli.place import Place
 
 if TYPE_CHECKING:
-    from dimsehub.calls.reviews import Person
+    from dimsehub.contracts.calls.reviews import Person
 
 reviews = typer.Typer(
     help="ADT messages that may be about another person, and wait for a decision."
@@ -28,7 +28,7 @@ def list_reviews(
     """List the held messages, each with the patient whom it would change."""
     if not is_bare(context):
         return
-    from dimsehub.calls.reviews import REVIEWS
+    from dimsehub.contracts.calls.reviews import REVIEWS
     from dimsehub_cli import output
     from dimsehub_cli.asking import ask, cell
 
@@ -63,7 +63,7 @@ def dismiss(review: ReviewId, reason: Reason = "", data: Data = None) -> None:
 
 
 def _decide(data: Path | None, review: str, reason: str, *, is_same_person: bool) -> None:
-    from dimsehub.calls.reviews import DECIDE
+    from dimsehub.contracts.calls.reviews import DECIDE
     from dimsehub_cli import output
     from dimsehub_cli.asking import ask
 

@@ -3,11 +3,11 @@
 from collections import Counter
 from pathlib import Path
 
-from dimsehub.audit import Party
-from dimsehub.audit.dimse import audited
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.sending import Sender, new_associations
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.audit import Party
+from dimsehub.platform.audit.dimse import audited
 from dimsehub_cli import output
 from dimsehub_cli.client import Client
 from dimsehub_cli.files import find_instances

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
-from dimsehub.adapters.http_calls import HttpCalls
-from dimsehub.adapters.local_calls import LocalCalls
-from dimsehub.calls.storage import REINDEX, VERIFY, Problem, Progress
+from dimsehub.contracts.call import Call, Calls, Nothing
+from dimsehub.contracts.calls.storage import REINDEX, VERIFY, Problem, Progress
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.ports.calls import Call, Calls, Nothing
+from dimsehub.platform.adapters.http_calls import HttpCalls
+from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub_cli import output
 from dimsehub_cli.place import Place
 

@@ -6,18 +6,18 @@ from functools import cache
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from dimsehub.adapters import sqlite_log
-from dimsehub.adapters.disk_reserve import DiskReserve, ReserveFile
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.adapters.local_calls import LocalCalls
-from dimsehub.adapters.sql_tables import PostgresTables, SqliteTables
-from dimsehub.adapters.sqlite_state import SqliteState
+from dimsehub.contracts.call import A, Call, Calls, NotOffered, Q
 from dimsehub.errors import UsageError
-from dimsehub.ports import Ports
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import A, Call, Calls, NotOffered, Q
+from dimsehub.platform.adapters import sqlite_log
+from dimsehub.platform.adapters.disk_reserve import DiskReserve, ReserveFile
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
+from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.adapters.sql_tables import PostgresTables, SqliteTables
+from dimsehub.platform.adapters.sqlite_state import SqliteState
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Settings
-from dimsehub.tls.contexts import client_context
 
 
 class _Closable(Protocol):
@@ -67,9 +67,9 @@ async def embedded_ports(settings: Settings, data: Path, calls: LocalCalls) -> A
 
 @asynccontextmanager
 async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
-    from dimsehub.adapters.http_calls import HttpCalls
-    from dimsehub.adapters.kafka_log import KafkaLog
-    from dimsehub.adapters.redis_state import RedisState
+    from dimsehub.platform.adapters.http_calls import HttpCalls
+    from dimsehub.platform.adapters.kafka_log import KafkaLog
+    from dimsehub.platform.adapters.redis_state import RedisState
 
     def log() -> KafkaLog:
         required(settings.kafka.servers, "kafka.servers", "kafka:9092")
@@ -120,7 +120,7 @@ def required(value: T | None, key: str, example: str) -> T:
 
 def _configured_blobs(settings: Settings, *reserves: DiskReserve) -> BlobStore | None:
     if settings.blobs.s3:
-        from dimsehub.adapters.s3_blobs import S3Blobs
+        from dimsehub.platform.adapters.s3_blobs import S3Blobs
 
         return S3Blobs(settings.blobs.s3, reserves)
     return (

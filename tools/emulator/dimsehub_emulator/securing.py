@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import UsageError
+from dimsehub.platform.tls.session import context
 from dimsehub.settings.tls import Security, TlsSettings
-from dimsehub.tls.session import context
 from dimsehub_emulator.plan import Plan, Scenario
 from dimsehub_emulator.profiles.schema import CALLED, Profile
 

@@ -3,8 +3,8 @@
 import sqlalchemy as sa
 from alembic import op
 
-from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs import job_tables
+from dimsehub.platform.event_log.outbox import outbox_table
+from dimsehub.platform.jobs import job_tables
 
 revision = "0001"
 down_revision = None

@@ -2,7 +2,7 @@
 
 from alembic import op
 
-from dimsehub.jobs.revisions import add_counts_and_clock
+from dimsehub.platform.jobs.revisions import add_counts_and_clock
 
 revision = "0003"
 down_revision = "0002"

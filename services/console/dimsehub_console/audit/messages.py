@@ -6,8 +6,8 @@ from base64 import b64encode
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from dimsehub.audit import Entry, Party, Study
-from dimsehub.audit.entries import Kind
+from dimsehub.contracts.audit_entries import Kind
+from dimsehub.platform.audit import Entry, Party, Study
 
 Code = tuple[str, str]
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
-from dimsehub.audit import Entry, Study
-from dimsehub.calls.storage import FIND, HOLDINGS, Query, Wanted
+from dimsehub.archive.identity import has_patient_id
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.storage import FIND, HOLDINGS, Query, Wanted
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import is_usable
-from dimsehub.identity import has_patient_id
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.audit import Entry, Study
 
 _UID = "StudyInstanceUID"
 _AT_ONCE = 500

@@ -12,12 +12,12 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable, describe
-from dimsehub.jobs import Job, Kind
-from dimsehub.ports.tables import Tables
-from dimsehub.runtime.sockets import host_and_port
+from dimsehub.platform.jobs import Job, Kind
+from dimsehub.platform.ports.tables import Tables
+from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Settings
 from dimsehub.settings.audit import Syslog
-from dimsehub.tls.contexts import client_context
+from dimsehub.util.sockets import host_and_port
 from dimsehub_console.tables import records
 
 SYSLOG, QUEUE = "syslog", "SYSLOG"

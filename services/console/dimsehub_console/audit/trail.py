@@ -11,16 +11,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Party, record
-from dimsehub.audit.pruning import pruned
-from dimsehub.calls.console import Actions, Associations, AuditFilter, AuditRecord
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.console import Actions, Associations, AuditFilter, AuditRecord
+from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.dicom.wording import count
-from dimsehub.events.attachments import read_attachment
-from dimsehub.events.auditing import ActionsRecorded
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import Runner
-from dimsehub.ports.blobs import BlobMissing, BlobStore
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.audit import Entry, Party, record
+from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.settings import Settings
 from dimsehub_console.audit.messages import audit_message, description
 from dimsehub_console.audit.patients import Patients

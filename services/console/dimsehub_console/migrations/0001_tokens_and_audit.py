@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from alembic import op
 
-from dimsehub.jobs import job_tables
+from dimsehub.platform.jobs import job_tables
 
 revision = "0001"
 down_revision = None

@@ -4,14 +4,14 @@ import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from dimsehub.calls import peers as calls
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import peers as calls
 from dimsehub.dicom import uids
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.connect import Address, NoAddress, request_association
 from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level
 from dimsehub.errors import UsageError
-from dimsehub.ports.calls import Handlers
 from dimsehub.settings import SettingsSource
 
 
@@ -25,7 +25,7 @@ class Caller:
     async def _echo(self, question: calls.OfPeer) -> AsyncGenerator[calls.Echoed]:
         began = time.monotonic()
         async with await self._associate(question.title, uids.VERIFICATION) as association:
-            await asking.echo(association)
+            await scu.echo(association)
         yield calls.Echoed(seconds=time.monotonic() - began)
 
     async def _find(self, query: calls.RemoteQuery) -> AsyncGenerator[calls.RemoteMatch]:
@@ -34,7 +34,7 @@ class Caller:
         try:
             async with (
                 await self._associate(query.title, model) as association,
-                aclosing(asking.find(association, model, identifier, query.limit)) as matches,
+                aclosing(scu.find(association, model, identifier, query.limit)) as matches,
             ):
                 async for match in matches:
                     yield calls.RemoteMatch(attributes=match)
@@ -47,4 +47,4 @@ class Caller:
             address = Address.of(title, settings)
         except NoAddress:
             raise UsageError(f"{title} has no address. Give it a host and a port.") from None
-        return await request_association(address, [asking.offer(sop_class)], settings.dicom)
+        return await request_association(address, [scu.offer(sop_class)], settings.dicom)

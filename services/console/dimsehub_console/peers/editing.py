@@ -4,16 +4,16 @@ from collections.abc import AsyncGenerator, Callable
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry
-from dimsehub.calls import peers as calls
-from dimsehub.calls.peers import PeerView
+from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.calls import peers as calls
+from dimsehub.contracts.calls.peers import PeerView
 from dimsehub.errors import UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Handlers, Nothing
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.added_peers import Added, AddedPeer, read_added, write_added
+from dimsehub.platform.audit import Entry
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub.settings.added import Added, AddedPeer, read_added, write_added
 
 
 class Editor:

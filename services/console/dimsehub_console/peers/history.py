@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator
 
 import sqlalchemy as sa
 
-from dimsehub.calls.console import Associations
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.peers import AssociationFilter, AssociationView
+from dimsehub.contracts.calls.console import Associations
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.peers import AssociationFilter, AssociationView
 from dimsehub.errors import UsageError
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_console.tables import associations, contexts
 

@@ -25,9 +25,9 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import Unavailable
 from dimsehub.events import PrintRequested
-from dimsehub.ids import new_id
-from dimsehub.ports import Ports
+from dimsehub.platform.ports import Ports
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_gateway.announcing import announce
 from dimsehub_gateway.printing.reading import read_image, read_lut
 from dimsehub_gateway.printing.session import Answer, FilmBox, Session, fit_status

@@ -18,7 +18,7 @@ from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.writer import read_value, swap_bytes
 from dimsehub.errors import describe
-from dimsehub.ports.blobs import BlobStore, disk_errors, new_blob_key
+from dimsehub.platform.ports.blobs import BlobStore, disk_errors, new_blob_key
 from dimsehub_gateway.printing.session import FilmBox
 
 _LONGEST = 4 << 30

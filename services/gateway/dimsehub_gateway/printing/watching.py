@@ -5,7 +5,8 @@ from contextlib import suppress
 from datetime import datetime
 
 from dimsehub import __version__
-from dimsehub.calls.printing import STATUS, AskStatus, Condition, Statuses
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.printing import STATUS, AskStatus, Condition, Statuses
 from dimsehub.dicom.attributes import Attributes, encode_attributes
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.commands import Command, Operation
@@ -13,7 +14,6 @@ from dimsehub.dicom.net.negotiation import Context
 from dimsehub.dicom.printing import classes
 from dimsehub.dicom.status import NO_SUCH_INSTANCE, Refusal
 from dimsehub.errors import DimsehubError
-from dimsehub.ports.calls import Calls
 
 _NORMAL = Condition(status="NORMAL", info="NORMAL")
 _QUEUED = Condition(status="PENDING", info="QUEUED")

@@ -17,7 +17,7 @@ from pathlib import Path
 from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.runtime.tasks import within
+from dimsehub.util.tasks import within
 
 Report = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
 

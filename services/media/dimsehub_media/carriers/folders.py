@@ -11,12 +11,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from dimsehub.calls.media import Listing
+from dimsehub.contracts.calls.media import Listing
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.part10 import implementation_of
 from dimsehub.errors import DimsehubError
-from dimsehub.files import check_room, flush_folder, make_durable_folder, whole_file
-from dimsehub.lettering import Lettering
+from dimsehub.util.files import check_room, flush_folder, make_durable_folder, whole_file
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.reading import plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.pages import DOCUMENTS, MADE_BY, VIEWER, WEB

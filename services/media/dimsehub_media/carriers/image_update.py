@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.errors import DimsehubError
-from dimsehub.files import check_room
+from dimsehub.util.files import check_room
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.reading import Entry, file_entries, plain_name, udf_revision
 from dimsehub_media.filesets.directory import DICOMDIR, Directory

@@ -7,7 +7,7 @@ from collections import deque
 from pathlib import Path
 
 from dimsehub.dicom.elements import MalformedDataSet
-from dimsehub.lettering import Lettering
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.image_update import instances_in, patients_in
 from dimsehub_media.filesets.directory import DICOMDIR, Directory

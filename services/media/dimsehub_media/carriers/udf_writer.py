@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from dimsehub.dicom.media_profiles import SECTOR
-from dimsehub.ids import new_id
+from dimsehub.util.ids import new_id
 
 ANCHOR = 256
 _RECOGNITION, _MAIN, _RESERVE, _INTEGRITY = 19, 32, 48, 64  # sectors; ISO 9660 ends at 18

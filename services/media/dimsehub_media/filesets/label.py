@@ -4,10 +4,10 @@ import io
 
 from PIL import Image, ImageDraw, PngImagePlugin
 
-from dimsehub.calls.media import Cover
+from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count, day, listed, person
-from dimsehub.lettering import Lettering
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.filesets.directory import Directory
 from dimsehub_media.filesets.pages import MADE_BY, remarks, study_line
 

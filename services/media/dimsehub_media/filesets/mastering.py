@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import IO
 
-from dimsehub.archive import Copy
+from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
 from dimsehub.dicom.codecs.pixels import CannotTranscode
@@ -22,7 +22,7 @@ from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
-from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings.media import Recipe
 from dimsehub_media.filesets import pictures
 from dimsehub_media.filesets.directory import Record

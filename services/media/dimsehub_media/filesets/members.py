@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import IO, NamedTuple
 
-from dimsehub.archive import checksum_in
+from dimsehub.archive.blob_names import checksum_in
 from dimsehub.dicom.elements import Span
 from dimsehub.dicom.writer import read_value
-from dimsehub.ports.blobs import BlobMissing, BlobStore, Draft, UnreadableBlob, disk_errors
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, Draft, UnreadableBlob, disk_errors
 
 
 class Member(NamedTuple):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from dimsehub import __version__
-from dimsehub.calls.media import Cover
+from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.reports import meaning, value_as_text
 from dimsehub.dicom.wording import count, day, listed, person

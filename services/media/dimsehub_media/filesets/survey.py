@@ -9,12 +9,12 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from dimsehub.archive.identity import patient_of
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, items, text, to_attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify, syntax_of_file
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.identity import patient_of
 from dimsehub_media.carriers.reading import Entry, plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 

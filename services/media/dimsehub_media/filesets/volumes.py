@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from dimsehub.calls.media import Cover
+from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
-from dimsehub.lettering import Lettering
+from dimsehub.util.text_images import Lettering
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.label import LABEL, label
 from dimsehub_media.filesets.mastering import Item, Series

@@ -3,8 +3,8 @@
 import sqlalchemy as sa
 from alembic import op
 
-from dimsehub.events.outbox import outbox_table
-from dimsehub.jobs.revisions import add_counts_and_clock
+from dimsehub.platform.event_log.outbox import outbox_table
+from dimsehub.platform.jobs.revisions import add_counts_and_clock
 
 revision = "0002"
 down_revision = "0001"

@@ -8,9 +8,11 @@ from typing import IO
 from pydicom.uid import EncapsulatedPDFStorage, SecondaryCaptureImageStorage
 
 from dimsehub import __version__
-from dimsehub.archive import Copy, key_prefix
-from dimsehub.calls.storage import Query
-from dimsehub.calls.storage_client import all_matches
+from dimsehub.archive.blob_names import Copy, key_prefix
+from dimsehub.archive.created_instances import keep_instance
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.storage import Query
+from dimsehub.contracts.calls.storage_client import all_matches
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_elements
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
@@ -20,10 +22,8 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import UsageError
 from dimsehub.events import InstanceReceived
-from dimsehub.jobs import Job
-from dimsehub.keeping import keep_instance
-from dimsehub.ports import Ports
-from dimsehub.ports.calls import Calls
+from dimsehub.platform.jobs import Job
+from dimsehub.platform.ports import Ports
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Output
 from dimsehub_print.rendering.raster import pixel_module, rasterise

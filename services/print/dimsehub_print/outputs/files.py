@@ -5,8 +5,8 @@ from contextlib import closing
 from datetime import datetime
 from functools import partial
 
-from dimsehub.jobs import Job
-from dimsehub.ports.blobs import BlobStore, keep_blob
+from dimsehub.platform.jobs import Job
+from dimsehub.platform.ports.blobs import BlobStore, keep_blob
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Output
 from dimsehub_print.rendering.raster import preview

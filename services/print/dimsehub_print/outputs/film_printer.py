@@ -19,7 +19,7 @@ from dimsehub.dicom.printing import classes
 from dimsehub.dicom.printing.film import Film, ImageBox, Lut, PrintJob
 from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
-from dimsehub.jobs import Job
+from dimsehub.platform.jobs import Job
 from dimsehub.settings import Printer
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Held, Output

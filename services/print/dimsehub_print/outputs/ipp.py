@@ -14,7 +14,7 @@ from urllib.parse import unquote, urlsplit
 import httpx
 
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.runtime.sockets import host_and_port
+from dimsehub.util.sockets import host_and_port
 
 PRINT_JOB, CANCEL_JOB, JOB_ATTRIBUTES, PRINTER_ATTRIBUTES = 0x02, 0x08, 0x09, 0x0B
 NOT_FOUND = 0x0406

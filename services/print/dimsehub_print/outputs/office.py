@@ -6,7 +6,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.jobs import Job, Kind
+from dimsehub.platform.jobs import Job, Kind
 from dimsehub.settings import SettingsSource
 from dimsehub_print.outputs import ipp
 from dimsehub_print.outputs.base import Held, Output

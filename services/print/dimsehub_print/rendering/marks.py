@@ -12,8 +12,8 @@ from PIL import Image
 from dimsehub.dicom.printing.film import Film, ImageBox, Picture
 from dimsehub.dicom.printing.layout import Area, Layout
 from dimsehub.errors import DimsehubError
-from dimsehub.lettering import Lettering, inked
-from dimsehub.ports.blobs import disk_errors
+from dimsehub.platform.ports.blobs import disk_errors
+from dimsehub.util.text_images import Lettering, inked
 from dimsehub_print.rendering.gsdf import Viewing
 from dimsehub_print.rendering.tones import WHITE, grey_of, table_for
 

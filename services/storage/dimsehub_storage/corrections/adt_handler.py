@@ -8,16 +8,22 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.audit import acting
-from dimsehub.calls.corrections import CorrectionRequest, PatientNews
-from dimsehub.calls.reviews import HOLD, HeldStudy, HoldStudies, Person
+from dimsehub.archive.identity import (
+    Match,
+    PatientIdentity,
+    is_unlike,
+    matches_for_news,
+    may_be_equal,
+)
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.corrections import CorrectionRequest, PatientNews
+from dimsehub.contracts.calls.reviews import HOLD, HeldStudy, HoldStudies, Person
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.events import PatientChanged
-from dimsehub.events.attachments import read_attachment
-from dimsehub.identity import Match, PatientIdentity, is_unlike, matches_for_news, may_be_equal
-from dimsehub.ports.blobs import BlobMissing, BlobStore
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.audit import acting
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections import choosing, planning
 from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect

@@ -6,8 +6,8 @@ import sqlalchemy as sa
 
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError
-from dimsehub.jobs import Job, JobStore, Kind
-from dimsehub.ports.tables import among
+from dimsehub.platform.jobs import Job, JobStore, Kind
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.custody.records import AT_PEER, SendItem, SendTarget, queue_sends

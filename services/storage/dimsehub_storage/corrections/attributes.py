@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import CorrectAttributes
+from dimsehub.contracts.calls.corrections import CorrectAttributes
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError

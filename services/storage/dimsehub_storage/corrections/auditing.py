@@ -1,7 +1,7 @@
 """What the audit trail is told of a correction."""
 
-from dimsehub.audit import Entry, Study
-from dimsehub.audit.entries import Kind
+from dimsehub.contracts.audit_entries import Kind
+from dimsehub.platform.audit import Entry, Study
 from dimsehub_storage.corrections.rules import Correction
 
 

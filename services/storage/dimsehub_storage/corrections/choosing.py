@@ -7,15 +7,15 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import OfPatient
+from dimsehub.archive.identity import PatientIdentifier, spelling
+from dimsehub.contracts.calls.corrections import OfPatient
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.wording import listed
 from dimsehub.errors import UsageError
-from dimsehub.identity import PatientIdentifier, spelling
-from dimsehub.ports.tables import among
-from dimsehub_storage.narrowing import UID_COLUMNS
+from dimsehub.platform.ports.tables import among
+from dimsehub_storage.query.sql_filters import UID_COLUMNS
 from dimsehub_storage.tables import instances, joined, patients, series, studies
 
 _ROWS = sa.select(

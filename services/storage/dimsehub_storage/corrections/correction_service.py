@@ -10,19 +10,19 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub import audit
-from dimsehub.calls import corrections as calls
-from dimsehub.calls.corrections import CorrectionRequest, CorrectionState, CorrectionView
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import ORDERS, OrderFilter
+from dimsehub.archive.identity import PATIENT_KEYWORDS, Match, PatientIdentity, compare
+from dimsehub.contracts.call import Calls, Handlers
+from dimsehub.contracts.calls import corrections as calls
+from dimsehub.contracts.calls.corrections import CorrectionRequest, CorrectionState, CorrectionView
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.worklist import ORDERS, OrderFilter
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.errors import UsageError
-from dimsehub.identity import PATIENT_KEYWORDS, Match, PatientIdentity, compare
-from dimsehub.ids import new_id
-from dimsehub.jobs import Runner
-from dimsehub.ports.calls import Calls, Handlers
-from dimsehub.ports.tables import among
+from dimsehub.platform import audit
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_storage.corrections import planning
 from dimsehub_storage.corrections.attributes import plan_attributes
 from dimsehub_storage.corrections.ledger import UNDER_WAY, AnotherUnderWay, Ledger

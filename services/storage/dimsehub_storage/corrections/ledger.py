@@ -11,12 +11,12 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.events.attachments import read_attachment
-from dimsehub.events.outbox import Outbox
-from dimsehub.jobs import JobStore
-from dimsehub.jobs.store import OPEN
-from dimsehub.ports.blobs import BlobStore, keep_blob
-from dimsehub.ports.tables import among
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.jobs.store import OPEN
+from dimsehub.platform.ports.blobs import BlobStore, keep_blob
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage.corrections.auditing import audit_entries
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.tables import corrected_uids, corrections, study_lock

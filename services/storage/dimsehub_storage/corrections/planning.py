@@ -6,21 +6,21 @@ from datetime import date
 
 import sqlalchemy as sa
 
-from dimsehub.calls import corrections as calls
-from dimsehub.calls.corrections import Affected, CorrectionKind
+from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity, compare
+from dimsehub.contracts.calls import corrections as calls
+from dimsehub.contracts.calls.corrections import Affected, CorrectionKind
 from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, Value, text, vr_of_keyword
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import new_uid
 from dimsehub.errors import UsageError
-from dimsehub.identity import Match, PatientIdentifier, PatientIdentity, compare
 from dimsehub.settings.peers import check_value
 from dimsehub_storage.corrections import choosing
 from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
 from dimsehub_storage.corrections.dependent_values import with_dependent_values
 from dimsehub_storage.corrections.merge_chains import merged_into
 from dimsehub_storage.corrections.rules import SERIES, STUDY
-from dimsehub_storage.keys import STORED
+from dimsehub_storage.index.query_keys import STORED
 
 Changes = dict[str, Value | None]
 

@@ -6,8 +6,8 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Party, acting
-from dimsehub.calls.corrections import Affected
+from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.contracts.calls.corrections import Affected
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.query.models import Level
@@ -22,9 +22,9 @@ from dimsehub.dicom.rejection_notes import (
 )
 from dimsehub.errors import DimsehubError
 from dimsehub.events import InstanceIndexed
-from dimsehub.identity import Match, PatientIdentity, compare
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.audit import Party, acting
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.rules import Correction

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import RejectedFilter, RejectedStudy
-from dimsehub.ports.tables import among
+from dimsehub.contracts.calls.corrections import RejectedFilter, RejectedStudy
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.tables import corrections, instances
 

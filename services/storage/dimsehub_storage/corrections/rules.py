@@ -6,10 +6,10 @@ from functools import cached_property
 import sqlalchemy as sa
 from pydantic import AwareDatetime, BaseModel
 
-from dimsehub.calls.corrections import Affected, CorrectionKind
+from dimsehub.contracts.calls.corrections import Affected, CorrectionKind
 from dimsehub.dicom.attributes import Attributes, Value, text
 from dimsehub.dicom.rejection_notes import RejectionReason
-from dimsehub.ports.tables import among
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage.tables import corrected_uids, corrections
 
 STUDY, SERIES = "StudyInstanceUID", "SeriesInstanceUID"

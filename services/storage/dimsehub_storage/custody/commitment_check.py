@@ -8,10 +8,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive import arrival_in
-from dimsehub.calls.forwarding import Check, DeliveryState, Finding, Findings
-from dimsehub.jobs import JobStore
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.calls.forwarding import Check, DeliveryState, Finding, Findings
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import OF_CURRENT_VERSION

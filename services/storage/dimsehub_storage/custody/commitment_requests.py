@@ -5,13 +5,13 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive import arrival_in
+from dimsehub.archive.blob_names import arrival_in
 from dimsehub.events import InstancesSent
-from dimsehub.events.outbox import Outbox
-from dimsehub.ids import new_id
-from dimsehub.jobs import JobStore
-from dimsehub.ports.tables import among
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_storage.custody.records import archives, new_record
 from dimsehub_storage.custody.status import InstanceStatus
 from dimsehub_storage.tables import custody, instances, receipts, study_lock, versions

@@ -6,11 +6,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.forwarding import Sent
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.calls.forwarding import Sent
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom.commitment import Reference
 from dimsehub.events import CommitmentSettled
-from dimsehub.jobs import Runner
+from dimsehub.platform.jobs import Runner
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (

@@ -7,20 +7,20 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub import audit
-from dimsehub.archive import arrival_in
-from dimsehub.calls import conflicts as calls
-from dimsehub.calls.conflicts import ConflictFilter, ConflictView, Resolution, Resolve
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import conflicts as calls
+from dimsehub.contracts.calls.conflicts import ConflictFilter, ConflictView, Resolution, Resolve
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.uids import derived_uid
 from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Handlers
-from dimsehub.ports.tables import Tables
+from dimsehub.platform import audit
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.derived_versions import make_version
 from dimsehub_storage.index.headers import read_header

@@ -10,17 +10,17 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub import audit
-from dimsehub.archive import arrival_in
-from dimsehub.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
-from dimsehub.events.outbox import Outbox
-from dimsehub.ids import new_id
-from dimsehub.jobs import JobStore
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform import audit
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_storage.corrections.ledger import Ledger
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.owners import by_owner, doses_of, patient_in_file

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.tables import retention
 
 Obstacle = Literal["conflict", "owed", "awaiting commitment", "not committed", "rejected"]

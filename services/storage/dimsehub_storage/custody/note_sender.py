@@ -18,8 +18,8 @@ from dimsehub.dicom.rejection_notes import (
     make_note,
 )
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
-from dimsehub.jobs import Job, JobStore
-from dimsehub.ports.tables import among
+from dimsehub.platform.jobs import Job, JobStore
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import AT_PEER, OWED, REJECTED, new_record, record_of
 from dimsehub_storage.tables import custody, instances, series, studies, upsert, withdrawals

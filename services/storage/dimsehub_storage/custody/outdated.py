@@ -8,16 +8,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub import audit
-from dimsehub.archive import arrival_in
-from dimsehub.calls import forwarding as calls
-from dimsehub.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.identity import has_patient_id, patient_of
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import forwarding as calls
+from dimsehub.contracts.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.identity import has_patient_id, patient_of
-from dimsehub.jobs import JobStore, Runner
-from dimsehub.ports.calls import Handlers
+from dimsehub.platform import audit
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (

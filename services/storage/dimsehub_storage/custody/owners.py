@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Subject
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import first_value
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.audit import Subject
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_storage.corrections.rules import corrected_attributes, in_force_for
 from dimsehub_storage.custody.status import InstanceStatus
 from dimsehub_storage.index.headers import read_header

@@ -20,9 +20,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.forwarding import DeliveryState
-from dimsehub.jobs import JobStore
-from dimsehub.ports.tables import among
+from dimsehub.contracts.calls.forwarding import DeliveryState
+from dimsehub.platform.jobs import JobStore
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Settings
 from dimsehub_storage.tables import custody, instances, upsert, withdrawals
 

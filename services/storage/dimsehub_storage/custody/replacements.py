@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive import Copy
+from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
@@ -22,8 +22,8 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.uids import derived_uid
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.tables import among
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody.withdrawals import patient_digest
 from dimsehub_storage.index.headers import check_blob
 from dimsehub_storage.tables import instances, joined, series, studies, withdrawals

@@ -12,9 +12,9 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.calls.forwarding import DeletionCause, KeptFilter, KeptStudy
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.tables import Tables
+from dimsehub.contracts.calls.forwarding import DeletionCause, KeptFilter, KeptStudy
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests

@@ -2,11 +2,11 @@
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.errors import DimsehubError
-from dimsehub.jobs import Job, Kind, TryAgain
+from dimsehub.platform.jobs import Job, Kind, TryAgain
 from dimsehub.settings import SettingsSource
 
 RETRIEVE = "retrieve"
@@ -23,9 +23,9 @@ class Retrieve(Kind):
         identifier: Attributes = {LEVEL: "STUDY", "StudyInstanceUID": job.subject}
         if series := job.details.get("series"):
             identifier |= {LEVEL: "SERIES", "SeriesInstanceUID": series}
-        address, offers = Address.of(job.queue, settings), [asking.offer(STUDY_ROOT.move)]
+        address, offers = Address.of(job.queue, settings), [scu.offer(STUDY_ROOT.move)]
         async with await request_association(address, offers, settings.dicom) as association:
-            responses = asking.retrieve(
+            responses = scu.retrieve(
                 association, STUDY_ROOT.move, identifier, settings.dicom.ae_title
             )
             *_, final = [response.command async for response in responses]

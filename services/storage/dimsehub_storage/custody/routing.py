@@ -12,12 +12,12 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive import arrival_in
+from dimsehub.archive.blob_names import arrival_in
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
-from dimsehub.jobs import Runner
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import among
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import follow_correction, withdrawal_of

@@ -11,9 +11,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive import arrival_in
-from dimsehub.audit import Party
-from dimsehub.audit.dimse import audited
+from dimsehub.archive.blob_names import arrival_in
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.connect import Address
@@ -24,12 +22,14 @@ from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
-from dimsehub.events.outbox import Outbox
-from dimsehub.ids import new_id
-from dimsehub.jobs import Job, JobStore, Kind, TryAgain
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import among
+from dimsehub.platform.audit import Party
+from dimsehub.platform.audit.dimse import audited
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Peer, SettingsSource
+from dimsehub.util.ids import new_id
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.note_sender import DueNotes
 from dimsehub_storage.custody.records import AT_PEER, OF_CURRENT_VERSION, OWED, archives, new_record

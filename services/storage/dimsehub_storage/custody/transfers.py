@@ -7,16 +7,16 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Party, Study, record
-from dimsehub.calls import forwarding as calls
-from dimsehub.calls.forwarding import Delivery, OfStudy, StudyStates, Transfer
-from dimsehub.calls.jobs import ById, JobView
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import forwarding as calls
+from dimsehub.contracts.calls.forwarding import Delivery, OfStudy, StudyStates, Transfer
+from dimsehub.contracts.calls.jobs import ById, JobView
 from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
-from dimsehub.jobs import Runner
-from dimsehub.jobs.control import Control
-from dimsehub.ports.calls import Handlers
+from dimsehub.platform.audit import Entry, Party, Study, record
+from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs.control import Control
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import IS_OUTDATED
@@ -29,7 +29,7 @@ from dimsehub_storage.custody.records import (
 )
 from dimsehub_storage.custody.retrieve_job import RETRIEVE
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.locating import study_rows
+from dimsehub_storage.query.lookup import study_rows
 from dimsehub_storage.tables import custody, instances, joined, series, studies, study_lock
 
 _OUTDATED = "The peer has it as it was before a correction."

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.rejection_notes import PATIENT_AND_STUDY, RejectionReason
-from dimsehub.jobs import JobStore
+from dimsehub.platform.jobs import JobStore
 from dimsehub_storage.custody.records import SEND
 from dimsehub_storage.tables import withdrawals
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from dimsehub.calls.dose import Amounts
+from dimsehub.contracts.calls.dose import Amounts
 from dimsehub_storage.dose.reading import Dose, Irradiation, combined
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from pydantic import BaseModel
 
-from dimsehub.calls.dose import Amounts, DoseKind
+from dimsehub.contracts.calls.dose import Amounts, DoseKind
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.reports import (
     Code,

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive import Copy, arrival_in, key_prefix, time_of
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import STEP_CONTENT
+from dimsehub.archive.blob_names import Copy, arrival_in, key_prefix, time_of
+from dimsehub.contracts.call import Calls, NotOffered
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.worklist import STEP_CONTENT
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
@@ -20,9 +21,8 @@ from dimsehub.dicom.query.narrowing import day_of, first_value
 from dimsehub.dicom.reports import first
 from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceIndexed, StepReported
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.calls import Calls, NotOffered
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_storage.dose.counting import Record, keys_of, shares
 from dimsehub_storage.dose.reading import Dose, is_dose_report, read_report, read_step
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header

@@ -9,16 +9,23 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive import time_of
-from dimsehub.audit.access import DOWNLOAD, AccessRecorder
-from dimsehub.calls import dose as calls
-from dimsehub.calls.dose import Amounts, DoseFilter, DoseRow, DoseSummary, Grouping, Summarise
+from dimsehub.archive.blob_names import time_of
+from dimsehub.contracts.call import Chunk, Handlers
+from dimsehub.contracts.calls import dose as calls
+from dimsehub.contracts.calls.dose import (
+    Amounts,
+    DoseFilter,
+    DoseRow,
+    DoseSummary,
+    Grouping,
+    Summarise,
+)
 from dimsehub.dicom.query.narrowing import on_days
-from dimsehub.ports.calls import Chunk, Handlers
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.dose import GLANDULAR_QUANTITIES, MAIN_QUANTITIES, SHOWN_QUANTITIES, Alert
-from dimsehub.spreadsheets import as_csv
+from dimsehub.util.spreadsheets import as_csv
 from dimsehub_storage.dose.counting import Part, Share
 from dimsehub_storage.dose.reading import combined
 from dimsehub_storage.dose.units import rounded

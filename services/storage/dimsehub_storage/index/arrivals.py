@@ -8,10 +8,10 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive import arrival_in
-from dimsehub.calls.storage import Problem
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import Tables, among
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.calls.storage import Problem
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.index.damaged_files import clear_damage, record_damage
 from dimsehub_storage.index.decision import InstanceChange

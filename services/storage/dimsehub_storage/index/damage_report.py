@@ -7,9 +7,9 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.calls.storage import MOST_FILES_CHECKED, CheckFiles, Problem
-from dimsehub.ports.blobs import BlobMissing, BlobStore
-from dimsehub.ports.tables import Tables, among
+from dimsehub.contracts.calls.storage import MOST_FILES_CHECKED, CheckFiles, Problem
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.index.decision import InstanceChange

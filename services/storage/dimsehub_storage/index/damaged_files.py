@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import sqlalchemy as sa
 
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.headers import check_blob
 from dimsehub_storage.tables import damaged_files
 

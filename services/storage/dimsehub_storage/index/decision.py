@@ -9,10 +9,10 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dimsehub.archive import arrival_in
-from dimsehub.calls.conflicts import ConflictCause
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.ports.blobs import UnreadableBlob
+from dimsehub.platform.ports.blobs import UnreadableBlob
 from dimsehub_storage.corrections.rules import Correction, corrected_attributes
 from dimsehub_storage.index.current_version import CurrentVersion, make_current
 from dimsehub_storage.index.files import InstanceFiles

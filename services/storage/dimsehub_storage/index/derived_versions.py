@@ -7,13 +7,13 @@ from functools import partial
 
 import structlog
 
-from dimsehub.archive import arrival_in, time_of
+from dimsehub.archive.blob_names import arrival_in, time_of
+from dimsehub.archive.created_instances import keep_instance
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements, MalformedDataSet
 from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import unwrap
-from dimsehub.keeping import keep_instance
-from dimsehub.ports.blobs import BlobStore, disk_errors
+from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
 from dimsehub_storage.index.headers import Header, check_blob
 

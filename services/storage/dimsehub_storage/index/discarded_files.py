@@ -7,8 +7,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_storage.index.notes import note_key
 from dimsehub_storage.tables import damaged_files, versions
 

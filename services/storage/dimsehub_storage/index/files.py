@@ -2,8 +2,8 @@
 
 from contextlib import closing
 
-from dimsehub.archive import Copy
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob, disk_errors
+from dimsehub.archive.blob_names import Copy
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob, disk_errors
 from dimsehub_storage.index.headers import Header, check_blob, read_header
 
 

@@ -7,15 +7,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO
 
-from dimsehub.archive import Copy, checksum_in
+from dimsehub.archive.blob_names import Copy, checksum_in
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, to_attributes, vr_of_keyword
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.wrapping import CREATOR, CREATOR_TAG, unwrap
 from dimsehub.errors import describe
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub_storage.keys import STORED
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub_storage.index.query_keys import STORED
 
 _KEYWORDS = frozenset({CHARACTER_SET}).union(*STORED.values())
 _TAGS = frozenset(map(tag_of, _KEYWORDS)) | {CREATOR_TAG}

@@ -11,13 +11,13 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.archive.identity import patient_of
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.query.models import Level
-from dimsehub.identity import patient_of
-from dimsehub.ports.tables import Tables
-from dimsehub_storage import narrowing
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.current_version import CurrentVersion
-from dimsehub_storage.keys import STORED
+from dimsehub_storage.index.query_keys import STORED
+from dimsehub_storage.query import sql_filters
 from dimsehub_storage.tables import instances, joined, patient_words, patients, series, studies
 
 # The rows that a rebuild has written so far. Each other row starts again from nothing.
@@ -62,7 +62,7 @@ class Hierarchy:
         filed: dict[str, int] = {}
         for identity, group in by_study.items():
             attributes = merged[identity]
-            columns = narrowing.study_columns(attributes)
+            columns = sql_filters.study_columns(attributes)
             columns |= {"identity": identity, "patient": self._patient(attributes, group)}
             filed |= self._series(
                 self._save(studies, rows.get(identity), attributes, columns), group
@@ -95,12 +95,12 @@ class Hierarchy:
         row = self._rows(patients, [identity]).get(identity)
         attributes = self._merged(patients, row, STORED[Level.PATIENT], versions)
         attributes |= _within(study, STORED[Level.PATIENT])
-        columns = narrowing.patient_columns(attributes) | {"identity": identity}
+        columns = sql_filters.patient_columns(attributes) | {"identity": identity}
         patient = self._save(patients, row, attributes, columns)
         if row is None or row.name_words != columns["name_words"]:
             if row is not None:
                 self._db.execute(patient_words.delete().filter_by(patient=patient))
-            if words := narrowing.words_of(attributes):
+            if words := sql_filters.words_of(attributes):
                 rows = [{"word": word, "patient": patient} for word in words]
                 self._db.execute(patient_words.insert(), rows)
         return patient
@@ -116,7 +116,7 @@ class Hierarchy:
         filed: dict[str, int] = {}
         for uid, group in by_uid.items():
             attributes = self._merged(series, rows.get(uid), STORED[Level.SERIES], group)
-            columns = narrowing.series_columns(attributes) | {"study": study}
+            columns = sql_filters.series_columns(attributes) | {"study": study}
             row_id = self._save(series, rows.get(uid), attributes, columns)
             filed |= {version.header.copy.sop_instance_uid: row_id for version in group}
         return filed

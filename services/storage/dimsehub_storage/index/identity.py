@@ -1,8 +1,8 @@
 """Whether two copies with one SOP Instance UID are versions of one image, or a conflict."""
 
-from dimsehub.calls.conflicts import ConflictCause
+from dimsehub.archive.identity import Match, PatientIdentity, compare, patient_of, same_patient_id
+from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.identity import Match, PatientIdentity, compare, patient_of, same_patient_id
 
 _DESCRIBING = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),

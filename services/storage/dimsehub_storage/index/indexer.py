@@ -13,12 +13,12 @@ from functools import partial
 import sqlalchemy as sa
 from prometheus_client import Counter
 
-from dimsehub.archive import arrival_in
-from dimsehub.calls.storage import Problem
+from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.calls.storage import Problem
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.events.outbox import Outbox
-from dimsehub.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.rules import STUDY, Correction, in_force_for
 from dimsehub_storage.custody.routing import Router, RoutingPlan

@@ -10,9 +10,9 @@ from itertools import takewhile
 
 from pydantic import BaseModel, ValidationError
 
-from dimsehub.archive import FOLDER
-from dimsehub.events.attachments import read_attachment
-from dimsehub.ports.blobs import BlobMissing, BlobStore, keep_blob
+from dimsehub.archive.blob_names import FOLDER
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
 
 _FOLDER = "notes"
 

@@ -8,9 +8,9 @@ import structlog
 
 from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceReceived
-from dimsehub.events.consumer import has_caught_up
-from dimsehub.ports.log import EventLog
-from dimsehub.runtime.tasks import within
+from dimsehub.platform.event_log.consumer import has_caught_up
+from dimsehub.platform.ports.event_log import EventLog
+from dimsehub.util.tasks import within
 
 log = structlog.get_logger()
 

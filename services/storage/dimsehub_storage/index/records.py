@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive import Copy, arrival_in
-from dimsehub.calls.conflicts import ConflictCause
+from dimsehub.archive.blob_names import Copy, arrival_in
+from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.ports.tables import among
+from dimsehub.platform.ports.tables import among
 from dimsehub_storage import tables
 from dimsehub_storage.tables import copy_of, instances, series, studies
 

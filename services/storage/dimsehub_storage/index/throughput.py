@@ -6,10 +6,10 @@ from collections.abc import AsyncGenerator, Iterable
 
 import sqlalchemy as sa
 
-from dimsehub.archive import Copy, time_of
-from dimsehub.calls.overview import Minute
-from dimsehub.ports.calls import Nothing
-from dimsehub.ports.tables import Tables
+from dimsehub.archive.blob_names import Copy, time_of
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.overview import Minute
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.tables import minutes
 
 _SHOWN_FOR = 3600

@@ -9,11 +9,11 @@ from itertools import groupby, islice
 import sqlalchemy as sa
 import structlog
 
-from dimsehub import archive
-from dimsehub.calls.storage import Problem, Progress
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Nothing
-from dimsehub.ports.tables import Tables
+from dimsehub.archive import blob_names
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.storage import Problem, Progress
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.index.decision import InstanceChange
@@ -67,7 +67,7 @@ class Upkeep:
         await self._discarded_files.delete_all()
         total, began = await self._count(), datetime.now(UTC)
         rebuilt: Rebuilt = set()
-        recent = archive.key_prefix(began - _LONGEST_STORE)
+        recent = blob_names.key_prefix(began - _LONGEST_STORE)
         async for keys in self._stored():
             # What may be ahead of its event goes the usual way first, or no route would see it.
             await self._arrivals.add_found([key for key in keys if key > recent])
@@ -92,7 +92,7 @@ class Upkeep:
         stored_mark = sa.select(marks.c.value).where(marks.c.name == _SWEPT_UP_TO)
         mark = await self._tables.read(lambda db: db.scalar(stored_mark)) or ""
         # The mark is in the future if the clock was fast.
-        async for keys in self._stored(min(mark, archive.key_prefix(began - _LONGEST_STORE))):
+        async for keys in self._stored(min(mark, blob_names.key_prefix(began - _LONGEST_STORE))):
             if unknown := await self._arrivals.unknown(keys):
                 await catch_up()  # most of them have an event, which gives their true order
                 for problem in await self._arrivals.add_found(unknown):
@@ -108,7 +108,7 @@ class Upkeep:
             await self._tables.write(partial(_execute, done))
 
     async def _note_swept(self, began: datetime) -> None:
-        row = {"name": _SWEPT_UP_TO, "value": archive.key_prefix(began - _LONGEST_STORE)}
+        row = {"name": _SWEPT_UP_TO, "value": blob_names.key_prefix(began - _LONGEST_STORE)}
         await self._tables.write(lambda db: upsert(db, self._tables, marks, [row]))
 
     async def _count(self) -> int:
@@ -117,8 +117,8 @@ class Upkeep:
 
     async def _stored(self, after: str = "") -> AsyncGenerator[list[str]]:
         """Pages of keys. The files that were made of one received file are on its page."""
-        keys = filter(archive.checksum_in, self._blobs.keys(archive.FOLDER, after))
-        stores = (list(files) for _, files in groupby(keys, archive.arrival_in))
+        keys = filter(blob_names.checksum_in, self._blobs.keys(blob_names.FOLDER, after))
+        stores = (list(files) for _, files in groupby(keys, blob_names.arrival_in))
         while page := await asyncio.to_thread(lambda: list(islice(stores, _PAGE))):
             yield [key for files in page for key in files]
 

@@ -9,12 +9,12 @@ import sqlalchemy as sa
 from dimsehub.dicom.attributes import CHARACTER_SET, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.events import InstanceIndexed
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.index.hierarchy import Hierarchy, Rebuilt
+from dimsehub_storage.index.query_keys import STORED
 from dimsehub_storage.index.records import Version
-from dimsehub_storage.keys import STORED
 from dimsehub_storage.tables import conflicts, instances, receipts, syntaxes, upsert, versions
 
 _INSTANCE_KEYWORDS = STORED[Level.IMAGE] | {CHARACTER_SET}

@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic import op
 
-from dimsehub.jobs import job_tables
+from dimsehub.platform.jobs import job_tables
 
 revision = "0002"
 down_revision = "0001"

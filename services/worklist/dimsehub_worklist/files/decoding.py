@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from dimsehub.textfiles import marked_encoding, text_codec
+from dimsehub.util.text_files import marked_encoding, text_codec
 from dimsehub_worklist.files.code_pages import is_doubtful, possible_pages
 from dimsehub_worklist.orders.drafts import BadOrder
 

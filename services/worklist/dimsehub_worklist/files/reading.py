@@ -3,14 +3,14 @@
 import io
 import re
 
-from dimsehub.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
 from dimsehub.settings import Hl7Settings
-from dimsehub.textfiles import marked_encoding
+from dimsehub.util.text_files import marked_encoding
 from dimsehub_worklist.files.csv_orders import cell_at, read_table
 from dimsehub_worklist.files.decoding import decode
 from dimsehub_worklist.files.json_orders import read_json

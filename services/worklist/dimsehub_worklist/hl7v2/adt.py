@@ -2,9 +2,9 @@
 
 from pydicom.datadict import keyword_dict
 
-from dimsehub.audit import acting
-from dimsehub.calls.corrections import PatientNews
-from dimsehub.identity import PatientIdentifier
+from dimsehub.archive.identity import PatientIdentifier
+from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.platform.audit import acting
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import patients
 from dimsehub_worklist.hl7v2.datatypes import first_of, person_name

@@ -9,12 +9,12 @@ import structlog
 from hl7.mllp import start_hl7_server
 from prometheus_client import Counter
 
-from dimsehub.audit import Entry, Party, acting, record
-from dimsehub.runtime.crowding import Crowd
-from dimsehub.runtime.sockets import lost_connections
-from dimsehub.runtime.tasks import within
+from dimsehub.platform.audit import Entry, Party, acting, record
+from dimsehub.platform.runtime.connection_limit import Crowd
+from dimsehub.platform.tls.contexts import server_context
 from dimsehub.settings import SettingsSource
-from dimsehub.tls.contexts import server_context
+from dimsehub.util.sockets import lost_connections
+from dimsehub.util.tasks import within
 from dimsehub_worklist.hl7v2.acknowledgements import application_code
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message

@@ -3,12 +3,12 @@
 from collections.abc import AsyncGenerator
 from functools import partial
 
-from dimsehub.calls import hl7 as calls
-from dimsehub.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Refusals, ReplayHl7
-from dimsehub.calls.jobs import ById
+from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.calls import hl7 as calls
+from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Refusals, ReplayHl7
+from dimsehub.contracts.calls.jobs import ById
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.ports.calls import Handlers, Nothing
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.hl7v2 import message_log
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.processor import Hl7Processor, was_applied

@@ -9,12 +9,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.audit.pruning import pruned
-from dimsehub.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
+from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
 from dimsehub.errors import UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.ids import new_id
+from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.settings import Hl7Sender
+from dimsehub.util.ids import new_id
 from dimsehub_worklist.hl7v2.adt import prior_identifiers
 from dimsehub_worklist.hl7v2.datatypes import person_name
 from dimsehub_worklist.hl7v2.lines import segments_of

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import hl7
 
-from dimsehub.ids import new_id
-from dimsehub.textfiles import hl7_codec
+from dimsehub.util.ids import new_id
+from dimsehub.util.text_files import hl7_codec
 from dimsehub_worklist.hl7v2.lines import segments_of
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 

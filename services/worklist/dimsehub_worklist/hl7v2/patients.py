@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from dimsehub.archive.identity import PatientIdentifier, ranked
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.identity import PatientIdentifier, ranked
 from dimsehub.settings import Hl7Sender
 from dimsehub.settings.hl7_senders import FieldPosition
 from dimsehub_worklist.hl7v2.datatypes import coded_text, joined, other_names, person_name

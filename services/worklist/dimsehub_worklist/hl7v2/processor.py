@@ -11,7 +11,7 @@ import structlog
 
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub_worklist.hl7v2 import message_log
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
 from dimsehub_worklist.hl7v2.adt import news_in

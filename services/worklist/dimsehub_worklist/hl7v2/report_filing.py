@@ -11,9 +11,10 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.audit.dimse import record_arrival
-from dimsehub.calls.storage import Query
-from dimsehub.calls.storage_client import all_matches
+from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.intake import Arrivals, Intake
+from dimsehub.contracts.calls.storage import Query
+from dimsehub.contracts.calls.storage_client import all_matches
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.part10 import FileMeta
@@ -21,10 +22,9 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import ACCESSION, FILLER, PLACER, STUDY
 from dimsehub.events import InstanceReceived
-from dimsehub.identity import Match, PatientIdentity, compare
-from dimsehub.intake import Arrivals, Intake
-from dimsehub.ports import Ports
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.audit.dimse import record_arrival
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.hl7v2.reports import Report
 from dimsehub_worklist.orders.drafts import BadOrder, Fault

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
+from dimsehub.archive.identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STUDY
-from dimsehub.identity import PatientIdentity
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import datatypes
 from dimsehub_worklist.hl7v2.adt import read_patient

@@ -18,10 +18,10 @@ from dimsehub.dicom.worklist import (
     STUDY,
 )
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.jobs import Job, JobStore, TryAgain
-from dimsehub.runtime.sockets import host_and_port, lost_connections
+from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Hl7Receiver, SettingsSource
-from dimsehub.tls.contexts import client_context
+from dimsehub.util.sockets import host_and_port, lost_connections
 from dimsehub_worklist.hl7v2.listener import next_block
 from dimsehub_worklist.hl7v2.messages import Message, composite, segment, timestamp
 from dimsehub_worklist.orders.drafts import BadOrder

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Entry, Study
 from dimsehub.dicom.worklist import STUDY
-from dimsehub.ports.tables import among
+from dimsehub.platform.audit import Entry, Study
+from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.tables import orders
 

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
+from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom import uids
 from dimsehub.dicom.worklist import STUDY
 from dimsehub.events import Event, OrderChanged
-from dimsehub.events.outbox import Outbox
-from dimsehub.events.worklist import OrderState
-from dimsehub.jobs import JobStore
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.orders.audit_entries import entries_for
 from dimsehub_worklist.orders.order import Order

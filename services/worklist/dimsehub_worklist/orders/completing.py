@@ -20,8 +20,8 @@ from dimsehub.dicom.worklist import (
     STEP_ID,
     STUDY,
 )
-from dimsehub.ids import new_id
 from dimsehub.settings import StationRule
+from dimsehub.util.ids import new_id
 from dimsehub_worklist.orders.dates import today
 
 # A device may have copied these, so an order keeps them once it has them.

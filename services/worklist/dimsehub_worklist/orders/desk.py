@@ -7,12 +7,12 @@ from itertools import combinations
 
 import sqlalchemy as sa
 
-from dimsehub.calls import worklist as calls
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import AddedOrder, Import, Imported, NewOrders, OrderView
+from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.calls import worklist as calls
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.worklist import AddedOrder, Import, Imported, NewOrders, OrderView
 from dimsehub.dicom.worklist import START_DATE, STATION
 from dimsehub.errors import UsageError
-from dimsehub.ports.calls import Handlers
 from dimsehub_worklist.files.json_orders import drafts_of
 from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.orders.book import Book

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
+from dimsehub.archive.identity import Match
+from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS, STUDY
-from dimsehub.events.worklist import OrderState
-from dimsehub.identity import Match
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.completing import IDENTIFIERS, complete
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any, valued

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Self
 
-from dimsehub.calls.worklist import OrderView
+from dimsehub.contracts.calls.worklist import OrderView
+from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import day_of, first_value, name_columns
 from dimsehub.dicom.worklist import (
@@ -18,8 +19,7 @@ from dimsehub.dicom.worklist import (
     STEP_STATUS,
     STUDY,
 )
-from dimsehub.events.worklist import OrderState
-from dimsehub.ids import new_id
+from dimsehub.util.ids import new_id
 from dimsehub_worklist.tables import orders
 
 CALLED_OFF: tuple[OrderState, ...] = ("cancelled", "withdrawn")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from dimsehub.calls.worklist import AddedOrder, AddResult, OrderChange, ValueChange
+from dimsehub.contracts.calls.worklist import AddedOrder, AddResult, OrderChange, ValueChange
 from dimsehub.dicom.attributes import Attributes, Value
 from dimsehub_worklist.orders.order import Order
 

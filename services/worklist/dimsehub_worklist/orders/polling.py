@@ -11,13 +11,13 @@ import sqlalchemy as sa
 import structlog
 from prometheus_client import Counter
 
-from dimsehub.calls.worklist import UpstreamView
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.worklist import UpstreamView
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.worklist import START_DATE, WORKLIST_FIND, every_key, flat_steps, nested
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.ports.calls import Nothing
 from dimsehub.settings import Upstream
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.dates import today
@@ -100,12 +100,12 @@ class Polling:
 
     async def _ask(self, title: str, entries: list[Upstream]) -> list[Draft]:
         settings = self._source.current
-        address, offers = Address.of(title, settings), [asking.offer(WORKLIST_FIND)]
+        address, offers = Address.of(title, settings), [scu.offer(WORKLIST_FIND)]
         async with await request_association(address, offers, settings.dicom) as association:
             return [
                 Draft("", _without_empties(flat))
                 for entry in entries
-                async for item in asking.find(
+                async for item in scu.find(
                     association, WORKLIST_FIND, _query(entry), assumed_set=entry.character_set
                 )
                 for flat in flat_steps(item)

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
+from dimsehub.archive.identity import Match, PatientIdentity, compare, same_patient_id
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import (
@@ -24,8 +25,7 @@ from dimsehub.dicom.worklist import (
     STEP_ID,
     STUDY,
 )
-from dimsehub.identity import Match, PatientIdentity, compare, same_patient_id
-from dimsehub.ports.tables import among
+from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.completing import IDENTIFIERS, complete, procedure_of, step_of
 from dimsehub_worklist.orders.dates import today
 from dimsehub_worklist.orders.drafts import Draft, valued

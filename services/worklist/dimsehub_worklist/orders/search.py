@@ -6,8 +6,7 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.audit import Subject
-from dimsehub.calls.worklist import OrderFilter, OrderView, WorklistItems, WorklistQuery
+from dimsehub.contracts.calls.worklist import OrderFilter, OrderView, WorklistItems, WorklistQuery
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
@@ -30,7 +29,8 @@ from dimsehub.dicom.worklist import (
     worklist_options,
 )
 from dimsehub.errors import UsageError
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.audit import Subject
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.orders.order import ON_WORKLIST, ORDERS, TEXT_COLUMNS, Order
 from dimsehub_worklist.tables import orders
 

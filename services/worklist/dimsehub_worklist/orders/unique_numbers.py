@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, STUDY
-from dimsehub.ports.tables import among
+from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.order import CALLED_OFF, NUMBER_COLUMNS, ORDERS, Order
 from dimsehub_worklist.orders.recognising import is_another_patient, same_number, same_patient
 

@@ -2,9 +2,9 @@
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import PatientNews
-from dimsehub.identity import PatientIdentifier, PatientIdentity, is_unlike, may_be_equal
-from dimsehub.ports.tables import Tables
+from dimsehub.archive.identity import PatientIdentifier, PatientIdentity, is_unlike, may_be_equal
+from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import merged_patients
 
 

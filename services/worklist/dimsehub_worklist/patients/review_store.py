@@ -9,11 +9,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import PatientNews
-from dimsehub.calls.reviews import Person, ReviewView
+from dimsehub.archive.identity import PatientIdentity, spelling
+from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.calls.reviews import Person, ReviewView
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.identity import PatientIdentity, spelling
-from dimsehub.ports.tables import Tables
+from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import identity_reviews
 
 

@@ -5,18 +5,18 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub import audit
-from dimsehub.calls import reviews as calls
-from dimsehub.calls.corrections import PatientNews
-from dimsehub.calls.overview import WORKLIST_ATTENTION, Attention
-from dimsehub.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
+from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.calls import reviews as calls
+from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, Attention
+from dimsehub.contracts.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
-from dimsehub.events.outbox import Outbox
-from dimsehub.identity import Match, PatientIdentity, compare
-from dimsehub.ports.blobs import BlobStore
-from dimsehub.ports.calls import Handlers, Nothing
-from dimsehub.ports.tables import among
+from dimsehub.platform import audit
+from dimsehub.platform.event_log.outbox import Outbox
+from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.patients.adt import tell_storage, update_orders

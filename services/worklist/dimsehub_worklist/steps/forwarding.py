@@ -16,7 +16,7 @@ from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.jobs import Job, JobStore, TryAgain
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.sequence import InSequence
 from dimsehub_worklist.tables import step_messages, steps

@@ -5,13 +5,13 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.calls.corrections import CORRECTIONS, CorrectionFilter
+from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.corrections import CORRECTIONS, CorrectionFilter
 from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.uids import is_usable
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
-from dimsehub.identity import Match, PatientIdentity, compare
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.tables import orders
 

@@ -14,16 +14,16 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.storage import HOLDINGS, Holding, Wanted
-from dimsehub.calls.worklist import Difference, Finding, StepFilter, StepView
+from dimsehub.archive.identity import Match, PatientIdentity, compare, same_name
+from dimsehub.contracts.call import Calls
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.storage import HOLDINGS, Holding, Wanted
+from dimsehub.contracts.calls.worklist import Difference, Finding, StepFilter, StepView
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.identity import Match, PatientIdentity, compare, same_name
-from dimsehub.ports.calls import Calls
-from dimsehub.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.steps.moved_studies import orders_moved_to
 from dimsehub_worklist.tables import links, orders, steps

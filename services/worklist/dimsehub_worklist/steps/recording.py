@@ -9,8 +9,8 @@ import structlog
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_status
 from dimsehub.events import StepReported
-from dimsehub.events.attachments import read_attachment
-from dimsehub.ports.blobs import BlobStore
+from dimsehub.platform.event_log.attachments import read_attachment
+from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.steps.forwarding import FORWARD
 from dimsehub_worklist.steps.linking import link

@@ -17,9 +17,9 @@ from dimsehub.dicom.elements import (
     MalformedDataSet,
     Span,
 )
+from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED
 from dimsehub.dicom.writer import length_of
-from dimsehub.limits import LIMITS
 
 _ITEM_START = b"\xfe\xff\x00\xe0"
 

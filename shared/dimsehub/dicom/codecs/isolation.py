@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.limits import LIMITS
+from dimsehub.dicom.limits import LIMITS
 
 T = TypeVar("T")
 

@@ -22,9 +22,9 @@ from dimsehub.dicom.display.header import PER_FRAME, Header
 from dimsehub.dicom.display.presentation import PresentationState, newest_for
 from dimsehub.dicom.display.subtraction import Subtraction, Subtractor, is_recommended
 from dimsehub.dicom.display.tables import Levels, Palette, Table, Values, by_strips
+from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
-from dimsehub.limits import LIMITS
 
 # Their Modality LUT leads back to X-ray intensity, and is not for display (PS3.3 C.8.7.1.1.2).
 _STORED_AS_SHOWN = (uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage)

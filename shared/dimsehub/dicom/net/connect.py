@@ -5,8 +5,6 @@ import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from dimsehub.audit import Entry, Party, record
-from dimsehub.audit.associations import MEETINGS, Meeting
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.channel import Channel
@@ -29,6 +27,8 @@ from dimsehub.dicom.net.negotiation import (
 )
 from dimsehub.dicom.net.state import Pdu
 from dimsehub.dicom.net.watching import WATCHERS
+from dimsehub.platform.audit import Entry, Party, record
+from dimsehub.platform.audit.associations import MEETINGS, Meeting
 from dimsehub.settings import DicomSettings, Settings
 from dimsehub.settings.tls import Security
 

@@ -9,15 +9,15 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
-from dimsehub.limits import LIMITS
-from dimsehub.runtime.sockets import lost_connections
+from dimsehub.util.sockets import lost_connections
 
 if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
-    from dimsehub.tls.session import Session
+    from dimsehub.platform.tls.session import Session
 
 PIECE = 1 << 20  # the most that is read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # the message control header (PS3.8 E.2)

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from dimsehub.dicom.net.errors import AssociationError, NotAuthenticated
 from dimsehub.dicom.net.link import Link
+from dimsehub.platform.tls.session import Session
+from dimsehub.platform.tls.trust import check_trust
 from dimsehub.settings import Timeouts
 from dimsehub.settings.tls import Security
-from dimsehub.tls.session import Session
-from dimsehub.tls.trust import check_trust
 
 
 async def secure_as_client(link: Link, security: Security, host: str, timeouts: Timeouts) -> None:

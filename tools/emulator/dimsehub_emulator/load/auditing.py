@@ -14,13 +14,12 @@ from pathlib import Path
 import uvloop
 from pydicom.datadict import keyword_for_tag
 
-from dimsehub.adapters.http_calls import HttpCalls
-from dimsehub.calls.jobs import ById
-from dimsehub.calls.worklist import EXPLAIN_STEP
+from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.worklist import EXPLAIN_STEP
 from dimsehub.dicom import mpps, status, uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.elements import Element, MalformedDataSet, format_tag, tag_of
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address, request_association
@@ -29,8 +28,9 @@ from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.runtime.tasks import back_off
+from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.settings import DicomSettings, Timeouts
+from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Instance, by_series
 from dimsehub_emulator.load.ledger import Entry, entries_in
 from dimsehub_emulator.load.moulds import Cast
@@ -59,9 +59,9 @@ async def check_auditable(archive: Address, title: str) -> None:
     """Now, rather than after an hour's load."""
     try:
         async with await request_association(
-            archive, [asking.offer(STUDY_ROOT.find)], _SETTINGS, calling_ae=title
+            archive, [scu.offer(STUDY_ROOT.find)], _SETTINGS, calling_ae=title
         ) as association:
-            asking.context_of(association, STUDY_ROOT.find)
+            scu.context_of(association, STUDY_ROOT.find)
     except DimsehubError as error:
         remedy = "Name another peer with --query, or give --audit none."
         raise DimsehubError(f"The audit needs queries. {error} {remedy}") from None
@@ -165,7 +165,7 @@ class _Inspection:
     async def _instances(self) -> None:
         terms, found = self._terms, self._found
         classes = {each.outgoing.sop_class_uid for each in self._made.values()}
-        offers = [*map(asking.offer, (STUDY_ROOT.find, STUDY_ROOT.get, *sorted(classes)))]
+        offers = [*map(scu.offer, (STUDY_ROOT.find, STUDY_ROOT.get, *sorted(classes)))]
         roles = dict.fromkeys(classes, Roles(scu=False, scp=True))
         association = await request_association(
             terms.archive,
@@ -177,7 +177,7 @@ class _Inspection:
         )
         async with association:
             keys = self._study | {LEVEL: "STUDY", _RELATED: ""}
-            studies = [each async for each in asking.find(association, STUDY_ROOT.find, keys)]
+            studies = [each async for each in scu.find(association, STUDY_ROOT.find, keys)]
             if studies and association.context_for(STUDY_ROOT.get):
                 await self._read_back(association)
             elif studies:
@@ -196,7 +196,7 @@ class _Inspection:
 
     async def _read_back(self, association: Association) -> None:
         keys = self._study | {LEVEL: "STUDY"}
-        *_, final = [each async for each in asking.retrieve(association, STUDY_ROOT.get, keys)]
+        *_, final = [each async for each in scu.retrieve(association, STUDY_ROOT.get, keys)]
         if final.status != status.SUCCESS and not (final.command.failed or self._copies):
             answer = status.explain_status(final.status, final.command.error_comment)
             raise DimsehubError(f"The C-GET ended with {answer}.")
@@ -215,7 +215,7 @@ class _Inspection:
         for first, *_ in by_series(self._made.values()):
             keys = self._study | {LEVEL: "IMAGE", "SOPInstanceUID": ""}
             keys["SeriesInstanceUID"] = first.header["SeriesInstanceUID"]
-            async for match in asking.find(association, STUDY_ROOT.find, keys):
+            async for match in scu.find(association, STUDY_ROOT.find, keys):
                 self._copies[text(match, "SOPInstanceUID")] += 1
 
     async def _step_in(self, hub: HttpCalls) -> None:
@@ -242,9 +242,9 @@ class _Inspection:
             requested_sop_instance_uid=entry.step_uid,
         )
         async with await request_association(
-            terms.mpps, [asking.offer(mpps.MPPS)], _SETTINGS, calling_ae=terms.title
+            terms.mpps, [scu.offer(mpps.MPPS)], _SETTINGS, calling_ae=terms.title
         ) as association:
-            context = asking.context_of(association, mpps.MPPS)
+            context = scu.context_of(association, mpps.MPPS)
             data = encode_attributes({mpps.STATUS: entry.step_status}, context.transfer_syntax)
             answer = await (await association.ask(context, command, data)).response()
         has_ended = entry.step_status in mpps.FINAL

@@ -12,12 +12,12 @@ from dimsehub.dicom import status
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference
 from dimsehub.dicom.mpps import STATUS
-from dimsehub.dicom.net.asking import context_of
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import new_uid
-from dimsehub.ids import new_id
-from dimsehub.runtime.tasks import back_off
+from dimsehub.util.ids import new_id
+from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Exam, Instance
 from dimsehub_emulator.load.fleet import Fleet
 from dimsehub_emulator.load.ledger import Asked, Entry, Reported, Sent

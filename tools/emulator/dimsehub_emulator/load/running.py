@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError
-from dimsehub.runtime.sockets import host_and_port, listen
+from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.load.backlog import Backlog
 from dimsehub_emulator.load.fleet import NUMBER, Fleet
 from dimsehub_emulator.load.ledger import LEDGER

@@ -19,7 +19,7 @@ from typing import Any
 import uvloop
 
 from dimsehub.errors import DimsehubError
-from dimsehub.runtime.logs import configure_logging
+from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_emulator.load.device import Device, News, Newsroom
 from dimsehub_emulator.load.fleet import Fleet

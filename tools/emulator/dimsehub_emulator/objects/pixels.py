@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from dimsehub.lettering import Lettering
+from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.objects.shots import Shot
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.phantom.projection import Picture, Projector, View

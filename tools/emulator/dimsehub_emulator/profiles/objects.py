@@ -1,4 +1,4 @@
-"""What a profile can say of the objects that its device makes (docs/reference/device-profiles.md)."""
+"""What a profile can say about its device's objects (docs/reference/device-profiles.md)."""
 
 import re
 from typing import Annotated, Any, Literal, Self

@@ -14,11 +14,11 @@ from dimsehub.dicom.attributes import (
     text,
 )
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
-from dimsehub.dicom.net.asking import context_of
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import Roles
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, MatchOptions
 from dimsehub.dicom.status import Refusal

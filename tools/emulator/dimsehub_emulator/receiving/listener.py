@@ -26,7 +26,7 @@ from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import DimsehubError
-from dimsehub.runtime.sockets import host_and_port, listen
+from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.archive import Archive

@@ -17,7 +17,7 @@ from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.wrapping import unwrap
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.ids import new_id
+from dimsehub.util.ids import new_id
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening, Profile
 

@@ -7,8 +7,8 @@ from functools import partial
 from dimsehub.dicom.attributes import Attributes, reference
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report, explain_reason
 from dimsehub.dicom.mpps import MPPS
-from dimsehub.dicom.net.asking import context_of
 from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import new_uid
 from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Exam

@@ -6,16 +6,16 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from dimsehub.adapters.folder_blobs import FolderBlobs
-from dimsehub.archive import key_prefix
-from dimsehub.calls.media import Export
+from dimsehub.archive.blob_names import key_prefix
+from dimsehub.archive.created_instances import keep_instance
+from dimsehub.archive.intake import Arrivals
+from dimsehub.contracts.calls.media import Export
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.wording import count, size
-from dimsehub.ids import new_id
-from dimsehub.intake import Arrivals
-from dimsehub.keeping import keep_instance
-from dimsehub.lettering import Lettering
+from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.settings import Settings
+from dimsehub.util.ids import new_id
+from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
 from dimsehub_emulator.scene import Scene, implementation

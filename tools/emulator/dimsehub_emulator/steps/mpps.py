@@ -6,8 +6,8 @@ from dimsehub.dicom import mpps
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.mpps import MPPS
-from dimsehub.dicom.net.asking import context_of
 from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator import spelling
 from dimsehub_emulator.exam import Exam, Instance, date_and_time

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import AsyncExitStack
 
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.net import asking
+from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, Model
 from dimsehub.dicom.query.names import name_groups
@@ -63,7 +63,7 @@ class Querying:
             keys["PatientID"] = text(known, "PatientID") + "*" * own.appends_star
         if level is Level.STUDY and not self._exam and "AccessionNumber" in keys:
             keys["AccessionNumber"] = text(known, "AccessionNumber")
-        context = asking.context_of(association, model.find)
+        context = scu.context_of(association, model.find)
         return await find(scene, own, association, context, keys, f"the {level.value} level")
 
     def _wanted(self, level: Level, matches: list[Attributes]) -> list[Attributes]:

@@ -5,9 +5,9 @@ import time
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, encode_attributes
-from dimsehub.dicom.net.asking import context_of
 from dimsehub.dicom.net.association import Exchange
 from dimsehub.dicom.net.commands import Command, Operation
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
 from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Instance

@@ -14,7 +14,7 @@ from dimsehub.dicom.display import NotDisplayable, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements
 from dimsehub.dicom.printing.formats import format_of
 from dimsehub.dicom.wording import listed, person
-from dimsehub.lettering import Lettering
+from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.objects.acquiring import smaller
 from dimsehub_emulator.objects.images import pixel_module

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.net.asking import context_of
+from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import WORKLIST_FIND, flat_steps, nested, worklist_options

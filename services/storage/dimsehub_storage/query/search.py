@@ -1,0 +1,99 @@
+"""Answer a query: SQL finds the candidates, and the matcher decides, a page at a time."""
+
+from array import array
+from collections.abc import AsyncGenerator, Sequence
+from functools import cache, partial, reduce
+from operator import or_
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.archive.identity import has_patient_id
+from dimsehub.contracts.calls.storage import Matches, Query
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.query.models import Level
+from dimsehub.errors import UsageError
+from dimsehub.platform.audit import Subject
+from dimsehub.platform.ports.tables import Tables
+from dimsehub_storage.index.query_keys import COMPUTED, supported_at
+from dimsehub_storage.query import sql_filters
+from dimsehub_storage.query.computed_keys import compute
+from dimsehub_storage.tables import BY_LEVEL, joined
+
+_Match = tuple[Attributes, Subject]
+
+_PAGE = 250
+
+
+class Search:
+    def __init__(self, query: Query, unknown_matches: frozenset[str]) -> None:
+        supported = supported_at(query.level)
+        keys = {keyword: key for keyword, key in query.keys.items() if keyword in supported}
+        try:
+            self._matcher = Matcher(keys, query.options, unknown_matches)
+        except BadKey as error:
+            raise UsageError(str(error)) from None
+        except KeyError:
+            raise UsageError("A sequence key holds something that is no DICOM keyword") from None
+        self._conditions = list(sql_filters.conditions(keys, query.options, unknown_matches))
+        self._level, self._patient_id = query.level, query.patient_id
+        self._computed = {level: COMPUTED[level] & keys.keys() for level in query.level.lineage}
+        self._unsupported = sorted(query.keys.keys() - supported)
+
+    async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
+        """Only row numbers are held between pages, so a slow reader ties up no connection."""
+        (ids, found), count = await tables.read(self._beginning), 0
+        for start in range(0, len(ids), _PAGE):
+            if start:
+                found = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
+            if (count := count + len(found)) > LIMITS.query_results:
+                raise UsageError("More matches than `limits.query_results`; narrow the query")
+            yield Matches.model_construct(
+                matches=[match for match, _ in found],
+                unsupported_keys=self._unsupported,
+                subjects=list(dict.fromkeys(subject for _, subject in found)),
+            )
+
+    def _beginning(self, db: sa.Connection) -> tuple[Sequence[int], list[_Match]]:
+        """Every candidate, and the first page."""
+        found = db.scalars(_candidates(self._level).where(*self._conditions)).all()
+        # A device that cuts the list short wants the latest studies; the rest reads as it came.
+        ids = array("q", sorted(found, reverse=self._level in (Level.PATIENT, Level.STUDY)))
+        return ids, self._matches(ids[:_PAGE], db) if ids else []
+
+    def _matches(self, ids: Sequence[int], db: sa.Connection) -> list[_Match]:
+        levels = self._level.lineage
+        found = db.execute(_page(self._level), {"ids": list(ids)}).all()
+        by_id = {row[len(levels) - 1]: row for row in found}
+        rows = [by_id[row_id] for row_id in ids if row_id in by_id]
+        entities: list[Attributes] = [reduce(or_, row[len(levels) :]) for row in rows]
+        for position, level in enumerate(levels):
+            for keyword in self._computed[level]:
+                values = compute(db, keyword, {row[position] for row in rows})
+                for row, entity in zip(rows, entities, strict=True):
+                    entity[keyword] = values.get(row[position], "")
+        return [
+            (
+                self._matcher.select(entity) | {CHARACTER_SET: text(entity, CHARACTER_SET)},
+                Subject.of(entity),
+            )
+            for entity in entities
+            if self._matcher.matches(entity) and has_patient_id(entity, self._patient_id)
+        ]
+
+
+# Building a statement takes longer than SQLite takes to answer it.
+@cache
+def _candidates(level: Level) -> sa.Select[Any]:
+    return sa.select(BY_LEVEL[level].c.id).select_from(joined(level))
+
+
+@cache
+def _page(level: Level) -> sa.Select[*tuple[Any, ...]]:
+    levels = level.lineage
+    # A study has its patient's attributes as its own instances gave them.
+    sources = [BY_LEVEL[each].c.attributes for each in levels[1:] or levels]
+    page = sa.select(*(BY_LEVEL[each].c.id for each in levels), *sources)
+    return page.select_from(joined(level)).where(BY_LEVEL[level].c.id.in_(sa.bindparam("ids")))

@@ -1,0 +1,1 @@
+"""Show a stored instance as an image, a header dump, a report or a PDF."""

@@ -1,0 +1,1 @@
+"""How instances enter the blob store and are named there, and how patients are identified."""

@@ -1,0 +1,1 @@
+"""What the services tell each other (events) and request from each other (calls)."""

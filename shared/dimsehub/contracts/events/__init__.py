@@ -1,0 +1,1 @@
+"""The event models. Other programs import the public ones from `dimsehub.events`."""

@@ -1,0 +1,182 @@
+"""Blobs as files in a folder, which may be shared."""
+
+import io
+import os
+import shutil
+import threading
+import time
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import IO
+
+from dimsehub.errors import Unavailable
+from dimsehub.platform.adapters.disk_reserve import DiskReserve
+from dimsehub.platform.adapters.ranges import open_ranges
+from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
+from dimsehub.util.files import make_durable_folder
+from dimsehub.util.ids import new_id
+
+# A long blob is flushed as it grows, so that its last flush takes no longer than another's.
+_FLUSH_EVERY = 256 << 20
+_WRITE_BACK_EVERY = 4 << 20
+
+
+class FolderBlobs:
+    """A blob store in a folder. A blob is written under `drafts`, and renamed when it is whole."""
+
+    def __init__(
+        self, root: Path, drafts: str = "incoming", reserves: Sequence[DiskReserve] = ()
+    ) -> None:
+        self._root, self._reserves = root.absolute(), reserves
+        self.location = f"the folder {self._root}"
+        self._drafts = self._root / drafts
+        self._folder = lru_cache(maxsize=8)(_Folder)
+        with disk_errors():
+            make_durable_folder(self._drafts)
+
+    def draft(self, *, may_use_reserve: bool = False) -> "_FolderDraft":
+        reserves = () if may_use_reserve else self._reserves
+        with disk_errors():
+            return _FolderDraft(self, f"{self._drafts}/{new_id().hex}", reserves)
+
+    def open(self, key: str) -> IO[bytes]:
+        with disk_errors():
+            try:
+                descriptor = os.open(self._path(key), os.O_RDONLY)
+            except FileNotFoundError:
+                self.check()  # an unmounted share is an outage, not a loss
+                raise BlobMissing(key) from None
+            return open_ranges(
+                os.fstat(descriptor).st_size,
+                lambda buffer, offset: os.preadv(descriptor, [buffer], offset),
+                lambda: os.close(descriptor),
+            )
+
+    def delete(self, key: str) -> None:
+        with disk_errors():
+            Path(self._path(key)).unlink(missing_ok=True)
+
+    def keys(self, folder: str, after: str = "") -> Iterator[str]:
+        self.check()
+        with disk_errors():
+            if Path(self._path(folder)).is_dir():
+                yield from self._walk(folder + "/", after)
+
+    def sweep_drafts(self, untouched_for: float) -> int:
+        swept = 0
+        with disk_errors():
+            for path in self._drafts.iterdir():
+                with suppress(FileNotFoundError):
+                    if time.time() - path.stat().st_mtime >= untouched_for:
+                        path.unlink()
+                        swept += 1
+        return swept
+
+    def percent_full(self) -> float:
+        with disk_errors():
+            _, used, free = shutil.disk_usage(self._root)
+        return 100 * used / (used + free or 1)  # as df counts: without what is reserved for root
+
+    def free_bytes(self) -> int:
+        with disk_errors():
+            return shutil.disk_usage(self._root).free
+
+    def check(self) -> None:
+        if not os.access(self._drafts, os.W_OK):
+            raise Unavailable(f"The blob folder {self._root} is gone or cannot be written to")
+
+    def check_space(self) -> None:
+        for reserve in self._reserves:
+            reserve.check()
+
+    def publish(self, flushed: str, key: str) -> None:
+        parent, _, name = self._path(key).rpartition("/")
+        try:
+            self._folder(parent).take(flushed, name)
+        except FileNotFoundError:  # somebody removed the folder while it was empty
+            self._folder.cache_clear()
+            self.check()
+            self._folder(parent).take(flushed, name)
+
+    def _path(self, key: str) -> str:
+        """A string, since every store comes this way and pathlib is slow."""
+        if key.startswith("/") or ".." in key.split("/"):
+            raise BlobMissing(key)
+        return f"{self._root}/{key}"
+
+    def _walk(self, folder: str, after: str) -> Iterator[str]:
+        with os.scandir(self._root / folder) as entries:
+            names = sorted(folder + e.name + ("/" if e.is_dir() else "") for e in entries)
+        for name in names:
+            if name.endswith("/") and name >= after[: len(name)]:
+                yield from self._walk(name, after)
+            elif name > after:
+                yield name
+
+
+class _FolderDraft:
+    def __init__(self, store: FolderBlobs, path: str, reserves: Sequence[DiskReserve]) -> None:
+        self._store, self._reserves = store, reserves
+        self._path: str | None = path
+        self._size = self._flushed = self._written_back = 0
+        self.file: IO[bytes] = io.FileIO(path, "x+")
+
+    def write(self, data: bytes) -> None:
+        for reserve in self._reserves:
+            reserve.take(len(data), self._size)
+        with disk_errors():
+            written = self.file.write(data)
+            while written < len(data):  # the disk is filling up; the next write says so
+                written += self.file.write(data[written:])
+            self._size += written
+            if self._size - self._flushed >= _FLUSH_EVERY:
+                os.fsync(self.file.fileno())
+                self._flushed = self._size
+            elif (fresh := self._size - self._written_back) >= _WRITE_BACK_EVERY:
+                self._begin_writing_back(fresh)
+
+    def _begin_writing_back(self, size: int) -> None:
+        """On this advice Linux starts the disk at once, and the rest arrives meanwhile."""
+        if hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self.file.fileno(), self._written_back, size, os.POSIX_FADV_DONTNEED)
+        self._written_back += size
+
+    def keep(self, key: str) -> None:
+        assert self._path
+        with disk_errors():
+            os.fsync(self.file.fileno())
+            self._store.publish(self._path, key)
+        self._path = None
+        for reserve in self._reserves:
+            reserve.note_success()
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.file.close()
+        if self._path:
+            with suppress(OSError):  # the sweep gets it later
+                Path(self._path).unlink()
+
+
+class _Folder:
+    """Flushes a folder once for all the threads that ask while a flush is under way."""
+
+    def __init__(self, path: str) -> None:
+        make_durable_folder(Path(path))
+        self._descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+        self._flushing = threading.Lock()
+        self._begun = self._finished = 0
+
+    def take(self, flushed: str, name: str) -> None:
+        os.rename(flushed, name, dst_dir_fd=self._descriptor)
+        # A flush that had begun already may have missed this thread's rename.
+        needed = self._begun + 1
+        with self._flushing:
+            if self._finished < needed:
+                self._begun += 1
+                os.fsync(self._descriptor)
+                self._finished = self._begun

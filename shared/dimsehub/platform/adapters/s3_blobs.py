@@ -1,0 +1,131 @@
+"""Blobs as objects in an S3 bucket."""
+
+import io
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from functools import partial
+from typing import IO, Any
+from urllib.parse import urlsplit
+
+import obstore
+from obstore.exceptions import BaseError
+from obstore.store import S3Store
+
+from dimsehub.errors import Unavailable
+from dimsehub.platform.adapters.disk_reserve import DiskReserve
+from dimsehub.platform.adapters.ranges import open_ranges
+from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
+from dimsehub.platform.tls.files import as_pem
+from dimsehub.settings import S3Settings
+
+_PART = 8 << 20
+
+
+class S3Blobs:
+    """A blob store in a bucket. `reserves` are those of the disks on which blobs are indexed."""
+
+    def __init__(self, settings: S3Settings, reserves: Sequence[DiskReserve] = ()) -> None:
+        self._bucket, self._reserves = settings.bucket, reserves
+        host = urlsplit(settings.endpoint or "").netloc.rpartition("@")[2]
+        self.location = f"the S3 bucket {settings.bucket} at {host or 'AWS'}"
+        config: Any = {"endpoint": settings.endpoint} if settings.endpoint else {}
+        options: Any = {"root_certificate": as_pem(settings.trust)} if settings.trust else {}
+        options["allow_http"] = (settings.endpoint or "").startswith("http:")
+        options |= {"connect_timeout": timedelta(seconds=5), "timeout": timedelta(seconds=30)}
+        self._store = S3Store(
+            settings.bucket,
+            region=settings.region,
+            access_key_id=settings.access_key_id,
+            secret_access_key=settings.secret_access_key.get_secret_value(),
+            client_options=options,
+            retry_config={"max_retries": 3, "retry_timeout": timedelta(seconds=10)},
+            **config,
+        )
+
+    def draft(self, *, may_use_reserve: bool = False) -> "_S3Draft":
+        for reserve in () if may_use_reserve else self._reserves:
+            reserve.take(0)
+        return _S3Draft(self)
+
+    def open(self, key: str) -> IO[bytes]:
+        try:
+            with self._outages():
+                size = obstore.head(self._store, key)["size"]
+        except FileNotFoundError:
+            self.check()  # a missing bucket is an outage, not a loss
+            raise BlobMissing(key) from None
+        return open_ranges(size, partial(self._download, key))
+
+    def delete(self, key: str) -> None:
+        with suppress(FileNotFoundError), self._outages():
+            obstore.delete(self._store, key)
+
+    def keys(self, folder: str, after: str = "") -> Iterator[str]:
+        with self._outages():
+            for page in obstore.list(self._store, folder, offset=after or None, chunk_size=1000):
+                yield from (found["path"] for found in page)
+
+    def sweep_drafts(self, untouched_for: float) -> int:
+        return 0  # a draft is a nameless local file, which goes with its process
+
+    def percent_full(self) -> float:
+        return 0
+
+    def free_bytes(self) -> None:
+        return None
+
+    def check(self) -> None:
+        next(self.keys("incoming"), None)
+
+    def check_space(self) -> None:
+        for reserve in self._reserves:
+            reserve.check()
+
+    def upload(self, key: str, file: IO[bytes]) -> None:
+        size = file.seek(0, io.SEEK_END)
+        file.seek(0)
+        part = max(_PART, size // 9000)  # S3 takes 10,000 parts
+        try:
+            with self._outages():
+                content = file.read() if size <= part else iter(lambda: file.read(part), b"")
+                obstore.put(self._store, key, content, chunk_size=part, max_concurrency=2)
+        except FileNotFoundError:
+            raise Unavailable(f"The S3 bucket {self._bucket} does not exist") from None
+
+    def _download(self, key: str, buffer: memoryview, start: int) -> int:
+        with self._outages():
+            data = memoryview(obstore.get_range(self._store, key, start=start, length=len(buffer)))
+        buffer[: len(data)] = data
+        return len(data)
+
+    @contextmanager
+    def _outages(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseError as error:
+            raise Unavailable(
+                f"The S3 bucket {self._bucket} cannot be used ({type(error).__name__}). "
+                "Check [blobs.s3]"
+            ) from error
+
+
+class _S3Draft:
+    """Held locally until it is whole, since its key names its checksum and S3 cannot rename."""
+
+    def __init__(self, store: S3Blobs) -> None:
+        self._store = store
+        self.file: IO[bytes] = tempfile.SpooledTemporaryFile(2 << 20)  # noqa: SIM115
+
+    def write(self, data: bytes) -> None:
+        with disk_errors():
+            self.file.write(data)
+            self.file.flush()
+
+    def keep(self, key: str) -> None:
+        self._store.upload(key, self.file)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.file.close()

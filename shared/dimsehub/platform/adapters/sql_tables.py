@@ -1,0 +1,268 @@
+"""Tables in SQLite and in PostgreSQL."""
+
+import asyncio
+import hashlib
+import sqlite3
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pydantic_core
+import sqlalchemy as sa
+from alembic.config import Config
+from alembic.runtime.environment import EnvironmentContext
+from alembic.script import ScriptDirectory
+from alembic.util import CommandError
+from sqlalchemy.dialects import postgresql, sqlite
+
+from dimsehub.errors import DamagedTables, DimsehubError, OutOfSpace, Unavailable, UsageError
+from dimsehub.platform.adapters.disk_reserve import ReserveFile
+from dimsehub.platform.adapters.sqlite_damage import DamageScan, advice, means_damage
+from dimsehub.util.threads import Threads
+
+T = TypeVar("T")
+
+_CONNECTIONS = 4
+_FULL_FOR = 15.0  # longer than the pause after which a refused write is tried again
+_ALEMBIC = threading.Lock()  # it keeps its context in a global
+
+
+class _ZeroedValue(Exception):
+    """A stored value has zero bytes in it, which no JSON text has."""
+
+
+def _from_json(text: str | bytes) -> Any:
+    try:
+        return pydantic_core.from_json(text)
+    except ValueError:
+        # SQLite cannot tell that the last page of a long value was zeroed.
+        if isinstance(text, str) and "\0" in text:
+            raise _ZeroedValue from None
+        raise
+
+
+_ENGINE_OPTIONS: dict[str, Any] = {
+    "hide_parameters": True,  # they hold patient data
+    "json_serializer": lambda value: pydantic_core.to_json(value).decode(),
+    "json_deserializer": _from_json,
+    "pool_size": 2 * _CONNECTIONS,
+}
+
+
+class _SqlTables(ABC):
+    """Once damage is found, all work is refused: an answer could be wrong, and a write lost."""
+
+    def __init__(self, engine: sa.Engine, writers: int, *, works_when_damaged: bool) -> None:
+        self._engine, self._works_when_damaged = engine, works_when_damaged
+        self._damage = ""  # the message for the operator
+        self._full, self._full_until = "", 0.0
+        self._readers = Threads(_CONNECTIONS, "tables-read")
+        self._writers = Threads(writers, "tables-write")
+
+    async def migrate(self, name: str, scripts: Path) -> None:
+        await self.write(lambda connection: self._migrate(connection, name, scripts))
+
+    async def read(self, work: Callable[[sa.Connection], T]) -> T:
+        return await self._readers.run(partial(self._run, work, writes=False))
+
+    async def write(self, work: Callable[[sa.Connection], T]) -> T:
+        return await self._writers.run(partial(self._run, work, writes=True))
+
+    async def check(self) -> None:
+        await self.read(lambda connection: connection.scalar(sa.select(1)))
+        if self._damage:
+            raise DamagedTables(self._damage)
+        if time.monotonic() < self._full_until:
+            raise OutOfSpace(self._full)
+
+    async def close(self) -> None:
+        await asyncio.gather(self._readers.close(), self._writers.close())
+        self._engine.dispose()
+
+    @abstractmethod
+    def lock(self, connection: sa.Connection, names: Iterable[str]) -> None: ...
+
+    @abstractmethod
+    def _begin_writing(self, connection: sa.Connection) -> None: ...
+
+    @abstractmethod
+    def _outage(self, error: BaseException | None) -> DimsehubError | None:
+        """The driver's error as ours, if it is an outage."""
+
+    def _run(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
+        self._refuse_if_damaged()
+        try:
+            with self._engine.begin() as connection:
+                if writes:
+                    self._begin_writing(connection)
+                return work(connection)
+        except (sa.exc.DBAPIError, _ZeroedValue) as error:
+            if outage := self._noted_outage(getattr(error, "orig", error)):
+                raise outage from error
+            raise
+
+    def _refuse_if_damaged(self) -> None:
+        if self._damage and not self._works_when_damaged:
+            raise DamagedTables(self._damage)
+
+    def _noted_outage(self, error: BaseException | None) -> DimsehubError | None:
+        """As `_outage`, but it remembers the faults that `check` cannot find by itself."""
+        outage = self._outage(error)
+        if isinstance(outage, DamagedTables):
+            self._damage = str(outage)
+        elif isinstance(outage, OutOfSpace):
+            self._full, self._full_until = str(outage), time.monotonic() + _FULL_FOR
+        return outage
+
+    def _migrate(self, connection: sa.Connection, name: str, scripts: Path) -> None:
+        self.lock(connection, [f"migrate {name}"])
+        directory = ScriptDirectory(scripts, version_locations=[str(scripts)])
+
+        def steps(current: Any, _: object) -> Any:
+            return directory._upgrade_revs("head", current)
+
+        with _ALEMBIC, EnvironmentContext(Config(), directory, fn=steps) as context:
+            context.configure(connection, version_table=f"{name}_schema")
+            try:
+                context.run_migrations()
+            except CommandError:
+                raise UsageError(
+                    f"The {name} tables were written by a later release of dimsehub. Run that one."
+                ) from None
+
+
+class SqliteTables(_SqlTables):
+    """Tables in one file, which only this process writes to."""
+
+    def __init__(
+        self, path: Path, reserve: ReserveFile | None = None, *, works_when_damaged: bool = False
+    ) -> None:
+        self._path, self._reserve = path, reserve
+        self._scan = DamageScan(path, self._note_damage)
+        engine = sa.create_engine(
+            "sqlite://", creator=self._connect, poolclass=sa.QueuePool, **_ENGINE_OPTIONS
+        )
+        # Many rows in one statement: the driver hands over the GIL four times for each it runs.
+        engine.dialect.use_insertmanyvalues_wo_returning = True
+        super().__init__(engine, writers=1, works_when_damaged=works_when_damaged)
+        self._direct: sqlite3.Connection | None = None
+
+    def write_directly(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
+        """For the log's appends, which every store waits for: SQLAlchemy would double their cost.
+
+        Each statement is a transaction.
+        """
+        return self._writers.run(partial(self._direct_run, work))
+
+    async def check(self) -> None:
+        await super().check()
+        self._scan.start_if_due()
+
+    async def close(self) -> None:
+        self._scan.stop()
+        if self._direct:
+            await self._writers.run(self._direct.close)
+        await super().close()
+
+    def _direct_run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        self._refuse_if_damaged()
+        try:
+            self._direct = self._direct or self._connect()
+            return work(self._direct)
+        except sqlite3.Error as error:
+            raise self._noted_outage(error) or error from None
+
+    def _note_damage(self) -> None:
+        self._damage = advice(self._path)
+
+    def lock(self, connection: sa.Connection, names: Iterable[str]) -> None:
+        """A writer has the whole file already."""
+
+    def insert(self, table: sa.Table) -> sqlite.Insert:
+        return sqlite.insert(table)
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._reserve:
+            self._reserve.make_room()
+        connection = sqlite3.connect(self._path, 30, isolation_level=None, check_same_thread=False)
+        # FULL flushes at every commit; WAL's usual NORMAL can lose the last ones with the power.
+        for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
+            connection.execute(f"PRAGMA {pragma}")
+        # The write-ahead log grows during a long read, and would otherwise keep that size.
+        connection.execute(f"PRAGMA journal_size_limit={64 << 20}")
+        return connection
+
+    def _begin_writing(self, connection: sa.Connection) -> None:
+        if self._reserve:
+            self._reserve.make_room()
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+
+    def _outage(self, error: BaseException | None) -> DimsehubError | None:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code == sqlite3.SQLITE_FULL:
+            if self._reserve:
+                self._reserve.release_more()
+            return OutOfSpace(f"The disk for {self._path.name} is full")
+        if means_damage(error) or isinstance(error, _ZeroedValue):
+            return DamagedTables(advice(self._path))
+        if isinstance(error, sqlite3.OperationalError):
+            return Unavailable(f"{self._path.name} cannot be used: {error}")
+        return None
+
+
+class PostgresTables(_SqlTables):
+    """Tables in a database that all services and their replicas share."""
+
+    def __init__(self, url: str, *, works_when_damaged: bool = False) -> None:
+        try:
+            address = sa.make_url(url).set(drivername="postgresql+psycopg")
+        except (sa.exc.ArgumentError, ValueError):
+            raise UsageError(
+                "`postgres.url` should be postgresql://user:password@host/db"
+            ) from None
+        patience = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "30"}
+        address = address.update_query_dict(patience | dict(address.query))
+        engine = sa.create_engine(address, pool_pre_ping=True, **_ENGINE_OPTIONS)
+        super().__init__(engine, writers=_CONNECTIONS, works_when_damaged=works_when_damaged)
+
+    def lock(self, connection: sa.Connection, names: Iterable[str]) -> None:
+        digests = (hashlib.sha256(name.encode()).digest()[:8] for name in names)
+        numbers = sorted({int.from_bytes(digest, signed=True) for digest in digests})
+        locks = "SELECT pg_advisory_xact_lock(n) FROM unnest(CAST(:numbers AS bigint[])) AS n"
+        connection.execute(sa.text(locks), {"numbers": numbers})
+
+    def insert(self, table: sa.Table) -> postgresql.Insert:
+        return postgresql.insert(table)
+
+    def _begin_writing(self, connection: sa.Connection) -> None:
+        """PostgreSQL locks rows as it goes."""
+
+    def _outage(self, error: BaseException | None) -> DimsehubError | None:
+        import psycopg  # an embedded hub starts without it
+
+        cause = str(error).partition("\n")[0]  # the later lines can quote values
+        if isinstance(error, psycopg.errors.DataCorrupted | psycopg.errors.IndexCorrupted):
+            return DamagedTables(
+                f"The PostgreSQL database is damaged: {cause}. If that names an index, REINDEX "
+                "repairs it with no loss. Otherwise restore the database from a backup, which "
+                "loses the orders, MPPS records, jobs and audit entries since that backup, "
+                "but no image. Then restart this service."
+            )
+        if isinstance(error, psycopg.errors.DiskFull):
+            return OutOfSpace("The disk for PostgreSQL is full. Enlarge it")
+        # A lost connection or a deadlock; also a standby after a fail-over, and
+        # missing rights or tables, which are no fault of the event in hand.
+        outages = (
+            psycopg.OperationalError,
+            psycopg.InterfaceError,
+            psycopg.errors.ReadOnlySqlTransaction,
+            psycopg.errors.InsufficientPrivilege,
+            psycopg.errors.UndefinedTable,
+        )
+        if isinstance(error, outages):
+            return Unavailable(f"PostgreSQL cannot be used: {cause}")
+        return None

@@ -1,0 +1,199 @@
+"""Jobs and queues in a service's tables. Each change holds the lock of its queue.
+
+No statement here reads more rows when more jobs wait; tests/contracts/test_job_cost.py checks that.
+"""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import sqlalchemy as sa
+
+from dimsehub.platform.jobs.clock import JobClock
+from dimsehub.platform.jobs.kinds import Job
+from dimsehub.platform.jobs.tables import JobTables
+from dimsehub.platform.ports.tables import Tables
+from dimsehub.util.ids import new_id
+
+OPEN = ("queued", "running")
+UNFINISHED = (*OPEN, "failed")  # a failed job can still be retried
+_PAGE = 50
+
+
+@dataclass(frozen=True)
+class QueueStatus:
+    """A queue with a summary of its jobs. The times are those of the `JobClock`."""
+
+    name: str
+    is_paused: bool
+    outages: int
+    reason: str
+    depth: int  # its open jobs
+    failed: int
+    oldest: float | None  # when the oldest open job was queued
+    due_at: float  # when it can next run a job, if it has one
+    changed_at: float
+
+
+def job_of(row: Any, age: float = 0) -> Job:
+    return Job(row.id, row.kind, row.queue, row.subject, row.details, age)
+
+
+class JobStore:
+    """Reads and changes jobs inside the caller's transaction."""
+
+    def __init__(self, schema: JobTables, tables: Tables) -> None:
+        self.jobs, self.queues, self.tables = schema.jobs, schema.queues, tables
+        self.clock = JobClock()
+        self._latest_change = sa.select(sa.func.max(self.queues.c.clock))
+
+    def now(self, db: sa.Connection) -> float:
+        """The time of the job clock. Use it, and not the wall clock, for any stored deadline."""
+        return self.clock.catch_up(db.scalar(self._latest_change) or 0)
+
+    def lock(self, db: sa.Connection, *queues: str) -> None:
+        self.tables.lock(db, [f"{self.queues.name} {queue}" for queue in queues])
+
+    def add(
+        self,
+        db: sa.Connection,
+        kind: str,
+        queue: str,
+        subject: str,
+        *,
+        details: Mapping[str, str] | None = None,
+        priority: int = 0,
+        delay: float = 0,
+    ) -> str:
+        """Return the job's ID. A job like it that is still queued is put off and used instead."""
+        jobs, now, details = self.jobs, self.ensure_queue(db, queue), dict(details or {})
+        due_at = now + delay if delay else 0
+        same = {"kind": kind, "queue": queue, "subject": subject, "state": "queued"}
+        for row in db.execute(jobs.select().filter_by(**same)).all():
+            if row.details == details:
+                later = {"due_at": max(row.due_at, due_at)}
+                self.change(db, row.id, priority=max(row.priority, priority), **later)
+                return str(row.id)
+        job_id = new_id().hex[:16]
+        fresh = {"id": job_id, "details": details, "priority": priority, "reason": "", "lease": ""}
+        times = {"attempts": 0, "due_at": due_at, "created_at": time.time(), "queued_at": now}
+        db.execute(jobs.insert(), same | fresh | times)
+        return job_id
+
+    def ensure_queue(self, db: sa.Connection, name: str) -> float:
+        """Lock it, and make it if it is new. Return the time, which it now has stored."""
+        self.lock(db, name)
+        row = {"name": name, "is_paused": False, "outages": 0, "due_at": 0, "reason": ""}
+        db.execute(self._queue_upsert, row | {"clock": (now := self.now(db))})
+        return now
+
+    @cached_property
+    def _queue_upsert(self) -> sa.Insert:
+        insert = self.tables.insert(self.queues)
+        stamp = {"clock": insert.excluded.clock}
+        return insert.on_conflict_do_update(index_elements=["name"], set_=stamp)
+
+    def change(self, db: sa.Connection, job_id: str, **values: Any) -> None:
+        db.execute(self.jobs.update().where(self.jobs.c.id == job_id), values)
+
+    def change_queue(self, db: sa.Connection, name: str, **values: Any) -> None:
+        stamp = {"clock": self.now(db)}
+        db.execute(self.queues.update().where(self.queues.c.name == name), values | stamp)
+
+    def close_all(self, db: sa.Connection, subject: str, state: str, reason: str = "") -> None:
+        """End the open jobs about this subject, whose work has been done or dropped otherwise."""
+        about = sa.and_(self.jobs.c.subject == subject, self.jobs.c.state.in_(OPEN))
+        self.lock(db, *db.scalars(sa.select(self.jobs.c.queue).where(about)))
+        ended = {"state": state, "reason": reason, "lease": "", "due_at": time.time()}
+        db.execute(self.jobs.update().where(about), ended)
+
+    def hurry(self, db: sa.Connection, subject: str) -> None:
+        """Make the waiting or failed jobs about this subject due, and their queues too."""
+        waiting = self.jobs.c.state.in_(("queued", "failed")) & (self.jobs.c.subject == subject)
+        for row in db.execute(self.jobs.select().where(waiting)).all():
+            self.make_due(db, job_of(row))
+
+    def make_due(self, db: sa.Connection, job: Job) -> None:
+        self.lock(db, job.queue)
+        self.change(db, job.id, state="queued", due_at=0, attempts=0, reason="")
+        self.change_queue(db, job.queue, due_at=0, outages=0)
+
+    def overview(self, db: sa.Connection) -> list[QueueStatus]:
+        rows = db.execute(self._overview).all()
+        self.clock.catch_up(max((row.clock for row in rows), default=0))
+        return [
+            QueueStatus(
+                name=row.name,
+                is_paused=row.is_paused,
+                outages=row.outages,
+                reason=row.reason,
+                depth=row.open_jobs,
+                failed=row.failed_jobs,
+                oldest=min(filter(None, (row.oldest_queued, row.oldest_running)), default=None),
+                due_at=max(row.due_at, row.leased_until or row.next_job_at or 0),
+                changed_at=row.clock,
+            )
+            for row in rows
+        ]
+
+    @cached_property
+    def _overview(self) -> sa.Select[*tuple[Any, ...]]:
+        """Built once, since an idle runner does little else than ask it."""
+        jobs, queues = self.jobs, self.queues
+
+        def least(column: sa.Column[Any], state: str) -> sa.ColumnElement[Any]:
+            own = jobs.c.state == state, jobs.c.queue == queues.c.name
+            first = sa.select(column).where(*own).order_by(column).limit(1)
+            return sa.case((queues.c.open_jobs > 0, first.scalar_subquery()))
+
+        return sa.select(
+            queues,
+            least(jobs.c.queued_at, "queued").label("oldest_queued"),
+            least(jobs.c.queued_at, "running").label("oldest_running"),
+            least(jobs.c.due_at, "queued").label("next_job_at"),
+            least(jobs.c.due_at, "running").label("leased_until"),
+        ).order_by(queues.c.name)
+
+    def claim(self, db: sa.Connection, queue: str, lease: str, seconds: float) -> Job | None:
+        """A queue runs one job at a time, on any replica. One whose lease has run out is free."""
+        self.lock(db, queue)
+        jobs, now = self.jobs, self.now(db)
+        state = db.execute(self.queues.select().filter_by(name=queue)).one()
+        row = db.execute(jobs.select().filter_by(state="running", queue=queue)).first()
+        if state.is_paused or state.due_at > now or (row and row.due_at > now):
+            return None
+        if not row:
+            if (priority := self.highest_due_priority(db, queue)) is None:
+                return None
+            due = jobs.select().filter_by(state="queued", queue=queue, due_at=0, priority=priority)
+            row = db.execute(due.order_by(jobs.c.queued_at).limit(1)).one()
+        self.change(db, row.id, state="running", lease=lease, due_at=now + seconds)
+        self.change_queue(db, queue)
+        return job_of(row, now - row.queued_at)
+
+    def highest_due_priority(self, db: sa.Connection, queue: str) -> int | None:
+        """None if no queued job is due. The caller holds the queue's lock.
+
+        Jobs whose time has come get a `due_at` of 0, which costs one update for each wait. The
+        index then has all that are due side by side, by priority and age.
+        """
+        jobs, waiting = self.jobs, {"state": "queued", "queue": queue}
+        has_come = jobs.c.due_at > 0, jobs.c.due_at <= self.now(db)
+        # Without the order and the limit, PostgreSQL would sometimes read the whole table.
+        page = sa.select(jobs.c.id).filter_by(**waiting).where(*has_come).order_by(jobs.c.due_at)
+        while ids := db.scalars(page.limit(_PAGE)).all():
+            db.execute(jobs.update().where(jobs.c.id.in_(ids)).values(due_at=0))
+        due = sa.select(jobs.c.priority).filter_by(**waiting, due_at=0)
+        highest: int | None = db.scalar(due.order_by(jobs.c.priority.desc()).limit(1))
+        return highest
+
+    def holds(self, db: sa.Connection, job: Job, lease: str) -> bool:
+        self.lock(db, job.queue)
+        return bool(db.scalar(sa.select(self.jobs.c.lease).filter_by(id=job.id)) == lease)
+
+    def prune(self, db: sa.Connection, before: float) -> None:
+        """Failed jobs stay until somebody has retried or cancelled them."""
+        ended = self.jobs.c.state.in_(("done", "cancelled"))
+        db.execute(self.jobs.delete().where(ended, self.jobs.c.created_at < before))

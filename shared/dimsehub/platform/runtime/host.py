@@ -1,0 +1,141 @@
+"""Run services in this process until a signal stops them."""
+
+import asyncio
+import signal
+import socket
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack
+from functools import partial
+
+import structlog
+from prometheus_client import Gauge, disable_created_metrics
+
+from dimsehub import __version__
+from dimsehub.contracts.call import Calls, Nothing
+from dimsehub.contracts.calls.catalogue import SERVICES
+from dimsehub.contracts.calls.overview import Health, health_of
+from dimsehub.dicom.metrics import OutgoingMetrics
+from dimsehub.dicom.net.watching import WATCHERS
+from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
+from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.runtime.authentication import Site
+from dimsehub.platform.runtime.http import build_app, serving
+from dimsehub.platform.service import Check, Degraded, Service
+from dimsehub.platform.tls.contexts import server_context
+from dimsehub.platform.tls.expiry import watch_expiry
+from dimsehub.platform.tls.files import identity
+from dimsehub.settings import SettingsSource
+from dimsehub.util.tasks import Background, back_off
+
+log = structlog.get_logger()
+
+BUILD = Gauge("dimsehub_build_info", "The release that this process runs.", ["version"])
+READY = Gauge("dimsehub_ready", "1 while /readyz would answer 200.")
+CHECKS = Gauge("dimsehub_check_ok", "1 while a check of /readyz passes.", ["check"])
+
+_CHECK_PATIENCE = 2.0
+
+
+class Host:
+    """Services start in their order, and stop in reverse."""
+
+    def __init__(
+        self,
+        services: Mapping[str, Service],
+        calls: LocalCalls,
+        source: SettingsSource,
+        console: Calls | None = None,
+        site: Site | None = None,
+    ) -> None:
+        self._console, self._site = console, site
+        self._services = list(services.values())
+        for name in services.keys() & SERVICES:
+            health = partial(_health, name, services[name])
+            services[name].handlers |= health_of(name).handled_by(health)
+        self._calls = calls
+        self._source = source
+        self._phase = "starting"
+
+    async def run(
+        self, listener: socket.socket, token: str, on_ready: Callable[[], Awaitable[None]]
+    ) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]  # they double every counter
+        BUILD.labels(__version__).set(1)
+        WATCHERS.append(OutgoingMetrics(self._source))
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
+                asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        offered = [call for service in self._services for call in service.handlers]
+        app = build_app(token, self._readiness, offered, self._calls, self._console, self._site)
+        settings = self._source.current
+        tls = server_context(settings.tls) if settings.http.tls else None
+        if settings.tls.certificate:
+            identity(settings.tls)  # so that a fault shows now
+        async with serving(app, listener, tls), AsyncExitStack() as started:
+            background = Background()
+            started.push_async_callback(background.stop)
+            background.run("settings", self._source.follow)
+            background.run("certificates", partial(watch_expiry, self._source))
+            for service in self._services:
+                if not await _start(service, stop):
+                    return
+                started.push_async_callback(service.stop)
+                self._calls.handlers |= service.handlers
+            self._phase = "ok"
+            background.run("readiness", partial(keep_reading, self._read_readiness))
+            await on_ready()
+            await stop.wait()
+            self._phase = "stopping"
+            READY.set(0)
+            log.info("stopping")
+        log.info("stopped")
+
+    async def _readiness(self) -> dict[str, str]:
+        checks = {name: check for s in self._services for name, check in s.checks.items()}
+        return {"process": self._phase} | await _results_of(checks)
+
+    async def _read_readiness(self) -> None:
+        results = await self._readiness()
+        for name, result in results.items():
+            CHECKS.labels(name).set(result == "ok")
+        READY.set({self._phase, *results.values()} == {"ok"})
+
+
+async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
+    results = await _results_of(service.checks)
+    degraded = [check for check, result in results.items() if isinstance(result, Degraded)]
+    yield Health(service=name, checks=results, degraded=degraded)
+
+
+async def _results_of(checks: Mapping[str, Check]) -> dict[str, str]:
+    results = await asyncio.gather(*map(_result_of, checks.values()))
+    return dict(zip(checks, results, strict=True))
+
+
+async def _start(service: Service, stop: asyncio.Event) -> bool:
+    pauses = back_off(longest=2)
+    while not stop.is_set():
+        try:
+            await service.start()
+            return True
+        except UsageError:
+            raise
+        except Unavailable as error:
+            log.warning("cannot start yet", reason=str(error))
+            await asyncio.sleep(next(pauses))
+    return False
+
+
+async def _result_of(check: Check) -> str:
+    try:
+        async with asyncio.timeout(_CHECK_PATIENCE):
+            await check()
+    except TimeoutError:
+        return "no answer"
+    except (OutOfSpace, DamagedTables) as error:
+        return Degraded(error)
+    except Exception as error:
+        return describe(error)
+    return "ok"
