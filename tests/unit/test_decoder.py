@@ -19,9 +19,9 @@ from dimsehub.dicom.codecs import decompression
 from dimsehub.dicom.codecs.decoder import Decoder
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import transcode
-from dimsehub.dicom.outgoing import Outgoing, prepare
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import BIG_ENDIAN, EXPLICIT, IMPLICIT
+from dimsehub.platform.peers.outgoing import Outgoing, prepare
 from dimsehub.settings import Peer
 from tests.support import dcmtk
 from tests.support.code_streams import BARS, RAMP, as_422, by_pillow, compressed, native, ybr

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from pydicom import config
 
 from dimsehub.dicom.attributes import to_elements
+from dimsehub.dicom.element_text import apply_rules, text_of
 from dimsehub.dicom.reader import parse_data_set
-from dimsehub.dicom.rules import apply_rules, text_of
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings import Rule
 from tests.support.instances import decoded, encoded, instance

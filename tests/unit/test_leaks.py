@@ -15,9 +15,9 @@ from pydicom.valuerep import STANDARD_VR
 from dimsehub.dicom.attributes import decode_attributes
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.elements import Element, tag_of
-from dimsehub.dicom.outgoing import Outgoing, prepare
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
+from dimsehub.platform.peers.outgoing import Outgoing, prepare
 from dimsehub.settings import Peer
 from dimsehub.settings.deidentification import Confidentiality, DeidentificationSettings
 from dimsehub_storage.dose.reading import read_report

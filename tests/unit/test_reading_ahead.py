@@ -4,8 +4,8 @@ from collections import deque
 
 import pytest
 
-from dimsehub.dicom.net.read_ahead import ReadAhead
-from dimsehub.dicom.outgoing import Prepared
+from dimsehub.platform.peers.outgoing import Prepared
+from dimsehub.platform.peers.read_ahead import ReadAhead
 
 COUNT, UNREADABLE = 50, 7
 

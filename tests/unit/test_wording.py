@@ -1,6 +1,6 @@
 import pytest
 
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 
 
 @pytest.mark.parametrize(

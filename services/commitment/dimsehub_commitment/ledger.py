@@ -8,13 +8,13 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.dicom.commitment import Ask, Report
-from dimsehub.dicom.metrics import peer_label
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import CommitmentFailed, CommitmentSettled
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobStore, Kind
+from dimsehub.platform.peers.metrics import peer_label
 from dimsehub.settings import SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSACTIONS, WAITING
 from dimsehub_commitment.tables import subjects, transactions
 

@@ -4,7 +4,7 @@ from itertools import product
 
 from prometheus_client import Counter
 
-from dimsehub.dicom.metrics import peer_label, prepare_outgoing
+from dimsehub.platform.peers.metrics import peer_label, prepare_outgoing
 from dimsehub.platform.polled_gauges import Reading
 from dimsehub.settings import SettingsSource
 

@@ -18,11 +18,11 @@ from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Roles
-from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentRequested
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.jobs import Job, NotYet, TryAgain
+from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource

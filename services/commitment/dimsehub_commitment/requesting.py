@@ -17,11 +17,11 @@ from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import Address
-from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.events import CommitmentReported, CommitmentSettled, InstancesSent
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, TryAgain
+from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_commitment.ledger import IN_ONE_EVENT, Ledger, Step, outcome_of

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from dimsehub.contracts.calls.commitment import DECISION
-from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.events import CommitmentReported, CommitmentRequested, InstancesSent
 from dimsehub.platform.event_log.attachments import (
     attachments_in,
@@ -16,6 +15,7 @@ from dimsehub.platform.event_log.consumer import consume
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.peers.metrics import for_each_peer
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check

@@ -3,8 +3,8 @@
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls.exams import Moment
 from dimsehub.contracts.calls.forwarding import Outdated, UpdatePeer
-from dimsehub.dicom.wording import count
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count
 from dimsehub_console.consulting import remedy
 
 

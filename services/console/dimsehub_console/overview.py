@@ -17,12 +17,12 @@ from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.contracts.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause, QueueView
 from dimsehub.contracts.calls.overview import Attention, Disk, Health, Overview, Trouble
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DamagedTables, Unavailable
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.tasks import within
+from dimsehub.util.wording import count
 from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.failing_checks import failing_checks
 from dimsehub_console.tables import dismissals

@@ -15,7 +15,6 @@ from structlog.contextvars import bind_contextvars
 
 from dimsehub.contracts.call import Calls
 from dimsehub.dicom import status
-from dimsehub.dicom.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.dicom.net.association import Provider, Request, answer
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.commands import Operation
@@ -29,12 +28,13 @@ from dimsehub.dicom.net.errors import (
 )
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
-from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
 from dimsehub.platform.audit import Entry, Party, record
 from dimsehub.platform.audit.associations import MEETINGS, Meeting
 from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.platform.peers.metrics import UNKNOWN, outcome_of, peer_label
+from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.platform.runtime.connection_limit import Crowd
 from dimsehub.platform.tls.session import context
 from dimsehub.settings import Peer, SettingsSource

@@ -7,10 +7,10 @@ from functools import cache
 from prometheus_client import Counter, Gauge, Histogram
 from pydantic import TypeAdapter
 
-from dimsehub.dicom.metrics import BUCKETS, LABELS, UNKNOWN, Requests, prepare_outgoing
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import Rejection
 from dimsehub.errors import Unavailable
+from dimsehub.platform.peers.metrics import BUCKETS, LABELS, UNKNOWN, Requests, prepare_outgoing
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
 

@@ -18,13 +18,13 @@ from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.sending import STORE, Outcome, Sender, new_associations
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import is_usable
 from dimsehub.platform.audit import Party
 from dimsehub.platform.audit.dimse import audited, caller_of
+from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.sender import STORE, Outcome, Sender, new_associations
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.tasks import within

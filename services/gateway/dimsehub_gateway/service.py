@@ -9,13 +9,13 @@ from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls import gateway as calls
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL
-from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.association import Provider, Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
+from dimsehub.platform.peers.metrics import for_each_peer
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check

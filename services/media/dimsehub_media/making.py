@@ -13,7 +13,6 @@ from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import HOLDINGS, Wanted
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
@@ -22,6 +21,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
 from dimsehub.util.files import make_durable_folder, whole_file, write_behind
 from dimsehub.util.text_images import Lettering
+from dimsehub.util.wording import size
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.sessions import add_session

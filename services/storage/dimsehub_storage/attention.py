@@ -13,9 +13,9 @@ from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.contracts.calls.overview import Attention
 from dimsehub.contracts.calls.storage import CHECK_FILES
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.wording import count
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.index.damage_report import DamageReport

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from dimsehub.dicom.metrics import prepare_outgoing
+from dimsehub.platform.peers.metrics import prepare_outgoing
 from dimsehub.platform.polled_gauges import Reading
 from dimsehub.platform.ports.blobs import BlobStore
 

@@ -12,7 +12,6 @@ from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
-from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
     CommitmentSettled,
@@ -26,6 +25,7 @@ from dimsehub.platform.event_log.dead_letters import Census
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Kind, Runner
 from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.peers.metrics import for_each_peer
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check

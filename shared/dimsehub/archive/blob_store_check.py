@@ -21,12 +21,12 @@ from pydantic import BaseModel
 
 from dimsehub.archive import blob_names
 from dimsehub.contracts.call import Handlers
-from dimsehub.dicom import wording
 from dimsehub.errors import OutOfSpace, Unavailable, UsageError
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
 from dimsehub.platform.ports.event_log import Record
 from dimsehub.platform.service import Check
+from dimsehub.util import wording
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import Background
 

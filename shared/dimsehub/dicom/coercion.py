@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from dimsehub.dicom.attributes import Value, to_elements, vr_of_keyword
+from dimsehub.dicom.element_text import set_attributes
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.rules import set_attributes
 
 _HISTORY = tag_of("OriginalAttributesSequence")
 

@@ -7,8 +7,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from dimsehub.dicom.wording import size
 from dimsehub.errors import OutOfSpace
+from dimsehub.util.wording import size
 
 _WRITTEN_AT_ONCE = 8 << 20
 

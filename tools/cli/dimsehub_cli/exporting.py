@@ -10,10 +10,10 @@ from dimsehub.contracts.calls import media as calls
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.media import Download, Export, MediaView, VolumeView
 from dimsehub.dicom.media_profiles import profile_named
-from dimsehub.dicom.wording import count, size
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.util.files import check_room, make_durable_folder, whole_file, write_behind
+from dimsehub.util.wording import count, size
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
 from dimsehub_cli.place import Place

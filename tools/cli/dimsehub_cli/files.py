@@ -7,9 +7,9 @@ from pathlib import Path
 
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import NotADicomFile, identify
 from dimsehub.errors import UsageError, describe
+from dimsehub.platform.peers.outgoing import Outgoing
 
 
 @dataclass

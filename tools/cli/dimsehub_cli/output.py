@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from dimsehub.dicom.wording import count as count
+from dimsehub.util.wording import count as count
 
 _errors = Console(stderr=True, soft_wrap=True)
 

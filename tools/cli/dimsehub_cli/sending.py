@@ -4,10 +4,10 @@ from collections import Counter
 from pathlib import Path
 
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.sending import Sender, new_associations
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.audit import Party
 from dimsehub.platform.audit.dimse import audited
+from dimsehub.platform.peers.sender import Sender, new_associations
 from dimsehub_cli import output
 from dimsehub_cli.client import Client
 from dimsehub_cli.files import find_instances

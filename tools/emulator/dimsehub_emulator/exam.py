@@ -9,9 +9,9 @@ from pathlib import Path
 from dimsehub.dicom.attributes import Attributes, reference, text
 from dimsehub.dicom.commitment import Reference
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
+from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.objects.shots import Shot
 

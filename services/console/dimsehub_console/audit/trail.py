@@ -14,7 +14,6 @@ import sqlalchemy as sa
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.console import Actions, Associations, AuditFilter, AuditRecord
 from dimsehub.contracts.events.audit import ActionsRecorded
-from dimsehub.dicom.wording import count
 from dimsehub.platform.audit import Entry, Party, record
 from dimsehub.platform.audit.pruning import pruned
 from dimsehub.platform.event_log.attachments import read_attachment
@@ -22,6 +21,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Runner
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count
 from dimsehub_console.audit.messages import audit_message, description
 from dimsehub_console.audit.patients import Patients
 from dimsehub_console.audit.syslog import QUEUE, SYSLOG

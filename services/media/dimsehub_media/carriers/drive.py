@@ -15,9 +15,9 @@ from contextlib import aclosing, asynccontextmanager, suppress
 from pathlib import Path
 
 from dimsehub.dicom.media_profiles import SECTOR
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.tasks import within
+from dimsehub.util.wording import size
 
 Report = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
 

@@ -8,8 +8,8 @@ from typing import Any, cast
 from pycdlib.pycdlib import PyCdlib
 
 from dimsehub.dicom.media_profiles import SECTOR
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
+from dimsehub.util.wording import size
 from dimsehub_media.carriers.udf_writer import ANCHOR, UdfVolume
 from dimsehub_media.filesets.members import Member, Read
 from dimsehub_media.filesets.volumes import folders_of

@@ -16,8 +16,8 @@ from typing import IO, Any, cast
 
 from pycdlib.pycdlib import PyCdlib
 
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
+from dimsehub.util.wording import size
 from dimsehub_media.carriers.udf_reader import PacketWritten, UdfReader
 
 Opened = AbstractContextManager[IO[bytes]]

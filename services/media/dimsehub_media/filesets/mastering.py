@@ -14,14 +14,14 @@ from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, rewritten, transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS, NotDisplayable, PresentationState
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, MalformedDataSet, Span, tag_of
 from dimsehub.dicom.media_profiles import Profile
-from dimsehub.dicom.outgoing import Damaged, sha256_of
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.outgoing import Damaged, sha256_of
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings.media import Recipe
 from dimsehub_media.filesets import pictures

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub.util.text_images import Lettering
+from dimsehub.util.wording import size
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.label import LABEL, label
 from dimsehub_media.filesets.mastering import Item, Series

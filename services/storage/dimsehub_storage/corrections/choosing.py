@@ -12,9 +12,9 @@ from dimsehub.contracts.calls.corrections import OfPatient
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.query.narrowing import first_value
-from dimsehub.dicom.wording import listed
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import among
+from dimsehub.util.wording import listed
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
 from dimsehub_storage.tables import instances, joined, patients, series, studies
 

@@ -15,12 +15,12 @@ from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.uids import derived_uid
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
+from dimsehub.util.wording import count
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.derived_versions import make_version
 from dimsehub_storage.index.headers import read_header

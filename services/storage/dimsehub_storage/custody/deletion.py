@@ -12,7 +12,6 @@ import structlog
 
 from dimsehub.archive.blob_names import arrival_in
 from dimsehub.contracts.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
 from dimsehub.platform import audit
@@ -21,6 +20,7 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
+from dimsehub.util.wording import count
 from dimsehub_storage.corrections.ledger import Ledger
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.owners import by_owner, doses_of, patient_in_file

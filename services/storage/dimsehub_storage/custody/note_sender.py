@@ -10,7 +10,6 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.rejection_notes import (
     KEY_OBJECT_SELECTION,
     PATIENT_AND_STUDY,
@@ -19,6 +18,7 @@ from dimsehub.dicom.rejection_notes import (
 )
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.platform.jobs import Job, JobStore
+from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import AT_PEER, OWED, REJECTED, new_record, record_of

@@ -13,12 +13,12 @@ from dimsehub.archive.identity import has_patient_id, patient_of
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
 from dimsehub.contracts.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     AT_PEER,

@@ -17,11 +17,11 @@ from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.uids import derived_uid
+from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody.withdrawals import patient_digest

@@ -16,20 +16,20 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.reuse import KeptAssociations
-from dimsehub.dicom.net.sending import Outcome, Sender
-from dimsehub.dicom.outgoing import Outgoing
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
 from dimsehub.platform.audit import Party
 from dimsehub.platform.audit.dimse import audited
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.sender import Outcome, Sender
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.ids import new_id
+from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.note_sender import DueNotes
 from dimsehub_storage.custody.records import AT_PEER, OF_CURRENT_VERSION, OWED, archives, new_record

@@ -10,8 +10,8 @@ import structlog
 from dimsehub.archive.blob_names import arrival_in, time_of
 from dimsehub.archive.created_instances import keep_instance
 from dimsehub.dicom.codecs.transcode import transcode
+from dimsehub.dicom.element_text import apply_rules
 from dimsehub.dicom.elements import Elements, MalformedDataSet
-from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import unwrap
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule

@@ -16,8 +16,8 @@ from dimsehub.dicom.attributes import (
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.elements import Elements, Fragments, Layout, Span, format_tag, tag_of
 from dimsehub.dicom.uids import name_of
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.writer import length_of
+from dimsehub.util.wording import count
 
 _LONGEST = 2000
 _PAGE = 200  # items

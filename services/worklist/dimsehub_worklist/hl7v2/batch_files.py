@@ -3,9 +3,9 @@
 import re
 
 from dimsehub.contracts.calls.worklist import OrderFile
-from dimsehub.dicom.wording import count
 from dimsehub.settings import Hl7Settings
 from dimsehub.util.text_files import marked_encoding
+from dimsehub.util.wording import count
 from dimsehub_worklist.files.decoding import decode
 from dimsehub_worklist.hl7v2.lines import parts_of_file
 from dimsehub_worklist.hl7v2.mapping import batches_of

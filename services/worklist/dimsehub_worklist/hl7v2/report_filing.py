@@ -19,13 +19,13 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import ACCESSION, FILLER, PLACER, STUDY
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.audit.dimse import record_arrival
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_worklist.hl7v2.reports import Report
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, ORDERS, Order

@@ -8,12 +8,12 @@ from dimsehub.archive.identity import Match, PatientIdentity, matches_for_news
 from dimsehub.contracts.calls.corrections import OrderIssuer, PatientNews
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.narrowing import first_value
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.events import PatientChanged
 from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
+from dimsehub.util.wording import count
 from dimsehub_worklist.hl7v2.patients import identifier_attributes
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order

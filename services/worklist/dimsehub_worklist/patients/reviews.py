@@ -11,12 +11,12 @@ from dimsehub.contracts.calls import reviews as calls
 from dimsehub.contracts.calls.corrections import PatientNews
 from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, Attention
 from dimsehub.contracts.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
+from dimsehub.util.wording import count
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order
 from dimsehub_worklist.patients.adt import tell_storage, update_orders

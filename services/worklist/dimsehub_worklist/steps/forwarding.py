@@ -12,11 +12,11 @@ from dimsehub.dicom.mpps import FINAL, MPPS, NO_LONGER_UPDATABLE
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Offer
-from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.sequence import InSequence
 from dimsehub_worklist.tables import step_messages, steps

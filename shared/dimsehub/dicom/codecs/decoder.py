@@ -14,8 +14,8 @@ from dimsehub.dicom.codecs.reconciliation import reconciled
 from dimsehub.dicom.codecs.streams import Damaged, Stream
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout, Span, tag_of
 from dimsehub.dicom.limits import LIMITS
-from dimsehub.dicom.wording import size
 from dimsehub.dicom.writer import length_of
+from dimsehub.util.wording import size
 
 PIXEL_TAGS = (PIXEL_DATA, *FLOAT_PIXELS)
 

@@ -11,8 +11,8 @@ from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.codecs.streams import RETIRED_JPEG
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.rules import text_of
 
 _BITS: dict[str, int] = {uid.JPEGBaseline8Bit: 8, uid.JPEGExtended12Bit: 12}
 LOSSY_TARGETS = tuple(_BITS)

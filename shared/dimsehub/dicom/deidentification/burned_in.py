@@ -3,8 +3,8 @@
 import re
 from typing import IO
 
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Span, tag_of
-from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.uids import is_standard, name_of
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError

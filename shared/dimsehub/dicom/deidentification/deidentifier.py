@@ -24,9 +24,9 @@ from dimsehub.dicom.deidentification.leaks import check_for_leaks
 from dimsehub.dicom.deidentification.options import Options, Rectangle, Site
 from dimsehub.dicom.deidentification.originals import Originals
 from dimsehub.dicom.deidentification.treatment import Treatment
+from dimsehub.dicom.element_text import set_text, text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.rules import set_text, text_of
 from dimsehub.dicom.uids import EXPLICIT, is_standard
 from dimsehub.errors import UsageError
 

@@ -10,8 +10,8 @@ from dimsehub.dicom.codecs.decoder import Decoder
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.deidentification.burned_in import Withheld
 from dimsehub.dicom.deidentification.options import BlankingRule, Rectangle
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, Layout
-from dimsehub.dicom.rules import text_of
 
 _OVERLAYS = range(0x60000000, 0x60200000, 0x20000)
 _BITS_ALLOCATED, _BIT_POSITION, _DATA = 0x0100, 0x0102, 0x3000

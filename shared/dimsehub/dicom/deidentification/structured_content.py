@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.rules import text_of
 
 CONTENT, TEXT = tag_of("ContentSequence"), tag_of("TextValue")
 

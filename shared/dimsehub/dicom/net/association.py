@@ -17,8 +17,8 @@ from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
 from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, Link, data_pdus
 from dimsehub.dicom.net.messages import Assembler, DataSetStream, Message, Response
 from dimsehub.dicom.net.negotiation import Agreement, Context
+from dimsehub.dicom.net.observer import WATCHERS
 from dimsehub.dicom.net.state import Pdu, State
-from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Timeouts
 

@@ -25,8 +25,8 @@ from dimsehub.dicom.net.negotiation import (
     Roles,
     Window,
 )
+from dimsehub.dicom.net.observer import WATCHERS
 from dimsehub.dicom.net.state import Pdu
-from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.platform.audit import Entry, Party, record
 from dimsehub.platform.audit.associations import MEETINGS, Meeting
 from dimsehub.settings import DicomSettings, Settings
@@ -115,7 +115,7 @@ async def _propose(
     link = await _connect(address, settings)
     try:
         if address.security:
-            from dimsehub.dicom.net.securing import secure_as_client
+            from dimsehub.platform.peers.tls import secure_as_client
 
             await secure_as_client(link, address.security, address.host, settings.timeouts)
         await link.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(proposal))

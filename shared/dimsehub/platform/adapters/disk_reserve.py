@@ -12,10 +12,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from dimsehub.dicom.wording import size
 from dimsehub.errors import OutOfSpace
 from dimsehub.platform.ports.blobs import disk_errors
 from dimsehub.settings import Settings
+from dimsehub.util.wording import size
 
 RESERVE_FILE = "reserve"
 

@@ -7,10 +7,10 @@ from contextlib import aclosing
 
 from dimsehub.contracts.audit_entries import Kind
 from dimsehub.dicom.net.association import Association, Request
-from dimsehub.dicom.net.sending import Outcome
-from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.audit import Entry, Party, Study, record
+from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.sender import Outcome
 
 StudyOf = Callable[[Outgoing], str]  # empty if it is not known
 

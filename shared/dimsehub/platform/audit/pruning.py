@@ -1,7 +1,7 @@
 """The audit entry for what a service deletes because of its age."""
 
 from dimsehub.contracts.audit_entries import Entry
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 
 
 def pruned(setting: str, deleted: dict[str, int]) -> list[Entry]:

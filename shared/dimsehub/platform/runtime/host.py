@@ -14,10 +14,10 @@ from dimsehub import __version__
 from dimsehub.contracts.call import Calls, Nothing
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.overview import Health, health_of
-from dimsehub.dicom.metrics import OutgoingMetrics
-from dimsehub.dicom.net.watching import WATCHERS
+from dimsehub.dicom.net.observer import WATCHERS
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.peers.metrics import OutgoingMetrics
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, computed_field
 
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 
 Fault = Literal[
     "lost", "altered", "doubled", "step lost", "step doubled", "falsely committed",

@@ -6,7 +6,7 @@ from html import escape
 from itertools import groupby
 
 from dimsehub import __version__
-from dimsehub.dicom.wording import count, size
+from dimsehub.util.wording import count, size
 from dimsehub_emulator.load.report import Audit, LoadReport
 from dimsehub_emulator.markup import page, table
 

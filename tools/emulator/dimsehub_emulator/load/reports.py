@@ -16,7 +16,7 @@ from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
-from dimsehub.dicom.net.securing import secure_as_server
+from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.settings import DicomSettings
 from dimsehub.settings.tls import Security
 from dimsehub_emulator.load.ledger import Reported

@@ -13,9 +13,9 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
 from dimsehub.dicom.codecs.transcode import rewritten
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.element_text import set_attributes, set_text, text_of
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.rules import set_attributes, set_text, text_of
 from dimsehub.errors import UsageError
 from dimsehub_emulator.exam import Exam, Instance
 from dimsehub_emulator.objects import documents, facts, headers, own_files, pixels

@@ -12,10 +12,10 @@ from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, to_elements
 from dimsehub.dicom.codecs.transcode import inflated, transcode
+from dimsehub.dicom.element_text import set_attributes, text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.rules import set_attributes, text_of
 from dimsehub.errors import DimsehubError
 from dimsehub_emulator.objects.images import CAPTURE, pixel_module
 

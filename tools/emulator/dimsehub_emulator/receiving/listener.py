@@ -21,11 +21,11 @@ from dimsehub.dicom.net.errors import (
 )
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
-from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.status import Refusal
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile

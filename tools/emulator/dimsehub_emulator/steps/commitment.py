@@ -10,7 +10,7 @@ from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import new_uid
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Commitment

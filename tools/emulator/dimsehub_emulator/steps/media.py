@@ -11,11 +11,11 @@ from dimsehub.archive.created_instances import keep_instance
 from dimsehub.archive.intake import Arrivals
 from dimsehub.contracts.calls.media import Export
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.wording import count, size
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.settings import Settings
 from dimsehub.util.ids import new_id
 from dimsehub.util.text_images import Lettering
+from dimsehub.util.wording import count, size
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
 from dimsehub_emulator.scene import Scene, implementation

@@ -16,8 +16,8 @@ from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.messages import Response
 from dimsehub.dicom.printing import classes
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.writer import encode_data_set
+from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.profiles.schema import Print
 from dimsehub_emulator.scene import Scene, class_name, offers_of

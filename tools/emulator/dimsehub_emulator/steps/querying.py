@@ -8,7 +8,7 @@ from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, Model
 from dimsehub.dicom.query.names import name_groups
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam, by_series
 from dimsehub_emulator.profiles.schema import Behaviour, Query
 from dimsehub_emulator.scene import Scene, offers_of

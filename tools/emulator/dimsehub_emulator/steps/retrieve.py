@@ -9,7 +9,7 @@ from dimsehub.dicom.net.association import Exchange
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Retrieve
 from dimsehub_emulator.receiving.listener import Listener

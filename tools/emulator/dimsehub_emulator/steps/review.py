@@ -8,8 +8,8 @@ import numpy as np
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, whole_number
 from dimsehub.dicom.display import NotDisplayable, shown_frames
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError
+from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.objects.acquiring import Acquisition
 from dimsehub_emulator.objects.images import CAPTURE, pixel_module

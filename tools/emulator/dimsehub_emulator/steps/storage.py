@@ -14,13 +14,13 @@ from dimsehub.dicom.commitment import Reference
 from dimsehub.dicom.net.association import Association, Exchange
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Window
-from dimsehub.dicom.net.sending import STORE
-from dimsehub.dicom.outgoing import Prepared, prepare
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.wording import count, size
 from dimsehub.dicom.wrapping import wrap
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.outgoing import Prepared, prepare
+from dimsehub.platform.peers.sender import STORE
 from dimsehub.settings import Peer
+from dimsehub.util.wording import count, size
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.profiles.schema import Storage
 from dimsehub_emulator.scene import Scene, class_name, offers_of

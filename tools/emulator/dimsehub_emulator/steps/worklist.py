@@ -6,8 +6,8 @@ from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.matching import BadKey, Matcher
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import WORKLIST_FIND, flat_steps, nested, worklist_options
+from dimsehub.util.wording import count
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
 from dimsehub_emulator.scene import Scene

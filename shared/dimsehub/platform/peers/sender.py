@@ -14,10 +14,10 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Context, Offer
-from dimsehub.dicom.net.read_ahead import ReadAhead
-from dimsehub.dicom.outgoing import CARRIER_SYNTAXES, Outgoing, prepare
 from dimsehub.dicom.wrapping import CARRIERS
 from dimsehub.errors import DimsehubError, Unavailable, describe
+from dimsehub.platform.peers.outgoing import CARRIER_SYNTAXES, Outgoing, prepare
+from dimsehub.platform.peers.read_ahead import ReadAhead
 from dimsehub.settings import DicomSettings, Peer
 
 STORE = Command(Operation.C_STORE, priority=0)

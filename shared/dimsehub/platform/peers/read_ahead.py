@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Self
 
-from dimsehub.dicom.outgoing import Outgoing, Prepared
+from dimsehub.platform.peers.outgoing import Outgoing, Prepared
 
 # A trip to a thread costs more than a small instance does. Its time bounds its memory too.
 _MOST_IN_A_TRIP, _LONGEST_TRIP = 16, 0.002

@@ -18,11 +18,11 @@ from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, L
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
 from dimsehub.dicom.deidentification import Deidentifier, Site
+from dimsehub.dicom.element_text import apply_rules
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set, states_pixel_length
-from dimsehub.dicom.rules import apply_rules
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.ports.blobs import BlobStore

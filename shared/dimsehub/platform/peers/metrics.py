@@ -8,7 +8,7 @@ from prometheus_client import Counter, Histogram
 
 from dimsehub.dicom import status
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.watching import CallResult
+from dimsehub.dicom.net.observer import CallResult
 from dimsehub.dicom.services import dicom_service_of
 from dimsehub.settings import Settings, SettingsSource
 
