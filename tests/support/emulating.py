@@ -9,7 +9,7 @@ from pathlib import Path
 import pydicom
 from pynetdicom import evt, sop_class
 
-from dimsehub.dicom.net.connect import Address
+from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile

@@ -21,9 +21,9 @@ from pynetdicom import pdu
 from pynetdicom.dimse_messages import C_FIND_RQ
 from pynetdicom.dimse_primitives import C_FIND
 
-from dimsehub.dicom.codecs.isolation import Codecs
+from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import Limits
 from tests.support import ordering, peers
 from tests.support.hubs import TOKEN
 from tests.support.instances import encoded, instance, study
@@ -145,14 +145,13 @@ def test_a_frame_that_would_decode_to_gigabytes_fails_alone(embedded, side, reas
         ((bytearray, 1 << 30), "larger"),
     ],
 )
-def test_a_codec_that_crashes_hangs_or_swells_fails_one_frame(monkeypatch, work, reason):
-    monkeypatch.setattr(LIMITS, "codec_time", 1)
-    (codecs := Codecs()).are_isolated = True
+def test_a_codec_that_crashes_hangs_or_swells_fails_one_frame(work, reason):
+    limits = Limits(codec_time=1, isolate_codecs=True)
 
     with pytest.raises(CannotTranscode, match=reason):
-        codecs.run(0, *work)
+        run_codec(limits, 0, *work)
 
-    assert codecs.run(0, os.getpid) != os.getpid()
+    assert run_codec(limits, 0, os.getpid) != os.getpid()
 
 
 def test_one_address_cannot_take_every_connection(embedded):

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from pydicom import config
 
 from dimsehub.dicom.attributes import to_elements
-from dimsehub.dicom.element_text import apply_rules, text_of
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
+from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.settings import Rule
 from tests.support.instances import decoded, encoded, instance
 from tests.support.peers import EXPLICIT, IMPLICIT

@@ -12,7 +12,7 @@ from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
 from dimsehub.dicom.display import NotDisplayable, PresentationState, View, shown_frames
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from tests.support import dcmtk
 from tests.support.code_streams import BARS, COLOURS, RAMP, native
 from tests.support.instances import encoded, write
@@ -26,10 +26,10 @@ BAR_INDEXES = np.tile(np.repeat(np.arange(4, dtype="u1"), 16), (32, 1))
 CURVE = (np.sqrt(np.arange(4096) / 4095) * 4095).astype("u2").tobytes()
 
 
-def shown(image, *states, frame=0, **view):
+def shown(image, *states, frame=0, limits=DEFAULT_LIMITS, **view):
     held = [PresentationState.read(io.BytesIO(encoded(each)), EXPLICIT) for each in states]
     file, syntax = io.BytesIO(encoded(image)), image.file_meta.TransferSyntaxUID
-    (found,) = shown_frames(file, syntax, [frame], View(states=held, **view))
+    (found,) = shown_frames(file, syntax, [frame], View(states=held, **view), limits=limits)
     return found
 
 
@@ -353,11 +353,10 @@ def test_floating_point_pixels_with_a_gap():
     assert np.abs(greys(image) - RAMP * (255 / 252)).max() < 1
 
 
-def test_a_frame_too_large_for_memory_is_shown_with_fewer_pixels(monkeypatch):
+def test_a_frame_too_large_for_memory_is_shown_with_fewer_pixels():
     image = add_overlay(native(np.tile(RAMP, (16, 8))), np.ones((1, 512)), origin=(2, 1))
-    monkeypatch.setattr(LIMITS, "display_memory", 200_000)
 
-    found = greys(image)
+    found = greys(image, limits=Limits(display_memory=200_000))
 
     assert found.shape == (128, 128) and found[0].min() == 255  # the thin line is not skipped
     assert np.abs(found[1:] - np.tile(RAMP, (16, 8))[4::4, ::4] * (255 / 240)).max() < 1

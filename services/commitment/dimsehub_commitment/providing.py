@@ -16,13 +16,14 @@ from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import commitment, status, uids
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Roles
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentRequested
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.jobs import Job, NotYet, TryAgain
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
@@ -156,7 +157,7 @@ class Deliver(Step):
 
     def __init__(self, source: SettingsSource, ledger: Ledger, state: SharedState) -> None:
         self._source, self.ledger, self._shared = source, ledger, state
-        self.associations = KeptAssociations(source.current.dicom, idle=0.2)
+        self.associations = KeptAssociations(PeerConnector(source), idle=0.2)
 
     async def run(self, job: Job) -> None:
         with suppress(Unavailable):  # at worst the device gets its report twice

@@ -16,12 +16,13 @@ from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Report, explain_reason
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.connect import Address
 from dimsehub.events import CommitmentReported, CommitmentSettled, InstancesSent
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, TryAgain
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_commitment.ledger import IN_ONE_EVENT, Ledger, Step, outcome_of
@@ -165,7 +166,7 @@ class Asking(Step):
 
     def __init__(self, source: SettingsSource, ledger: Ledger, results: Results) -> None:
         self._source, self.ledger, self._results = source, ledger, results
-        self.associations = KeptAssociations(source.current.dicom, _HELD_FOR_REPORT)
+        self.associations = KeptAssociations(PeerConnector(source), _HELD_FOR_REPORT)
 
     async def run(self, job: Job) -> None:
         row, settings = await self.ledger.get(job.subject), self._source.current

@@ -20,10 +20,11 @@ from dimsehub.contracts.calls import (
 from dimsehub.contracts.calls.exams import Moment, Movements, Remedy, Stage, Tone
 from dimsehub.contracts.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause
 from dimsehub.dicom.attributes import text
+from dimsehub.dicom.value_formats import day
 from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION, STUDY
 from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
-from dimsehub.util.wording import count, day, listed, size
+from dimsehub.util.wording import count, listed, size
 from dimsehub_console.consulting import Consultation, remedy
 from dimsehub_console.outdated import outdated_moment
 from dimsehub_console.patient_scope import PatientScope

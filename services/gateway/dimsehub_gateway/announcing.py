@@ -6,7 +6,6 @@ from collections.abc import Callable
 import structlog
 from pydantic import BaseModel
 
-from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.status import RESOURCE_LIMITATION, Refusal
 from dimsehub.errors import Unavailable
 from dimsehub.events import Event
@@ -17,11 +16,11 @@ log = structlog.get_logger()
 
 
 async def announce(
-    ports: Ports, request: Request, content: BaseModel, event: Callable[[str], Event]
+    ports: Ports, content: BaseModel, event: Callable[[str], Event], *, timeout: float
 ) -> None:
     """`event` is given the key of the blob."""
     try:
-        async with asyncio.timeout(request.association.timeouts.store):
+        async with asyncio.timeout(timeout):
             attachment = await asyncio.to_thread(attach, ports.blobs(), content)
             await ports.log().append([event(attachment).to_record()])
     except (Unavailable, TimeoutError) as error:

@@ -43,7 +43,6 @@ class CommitmentProvider:
             await self._hold(request_id.hex)
         await announce(
             self._ports,
-            request,
             ask,
             lambda attachment: CommitmentRequested(
                 id=request_id,
@@ -53,6 +52,7 @@ class CommitmentProvider:
                 called_ae=agreement.called_ae,
                 attachment=attachment,
             ),
+            timeout=self._source.current.dicom.timeouts.store,
         )
         await request.respond(status.SUCCESS)
         if is_wanted_here:
@@ -64,7 +64,6 @@ class CommitmentProvider:
         report = await Report.read(request)
         await announce(
             self._ports,
-            request,
             report,
             lambda attachment: CommitmentReported(
                 correlation_id=report.transaction_uid,
@@ -72,6 +71,7 @@ class CommitmentProvider:
                 calling_ae=request.association.agreement.calling_ae,
                 attachment=attachment,
             ),
+            timeout=self._source.current.dicom.timeouts.store,
         )
         await request.respond(status.SUCCESS)
 

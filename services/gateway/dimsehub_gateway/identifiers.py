@@ -30,7 +30,11 @@ async def read_identifier(
     request: Request, *, infers_level: bool = False
 ) -> tuple[Level, Attributes]:
     """With `infers_level`, a missing level is that of the lowest key that names something."""
-    identifier = decode_attributes(await read_query(request), request.context.transfer_syntax)
+    identifier = decode_attributes(
+        await read_query(request),
+        request.context.transfer_syntax,
+        limits=request.association.limits,
+    )
     levels = MODELS[request.context.abstract_syntax].levels
     level = text(identifier, LEVEL).upper()
     level = Level.IMAGE if level in _OTHER_NAMES_OF_IMAGE else level

@@ -28,6 +28,7 @@ from dimsehub.dicom.net.errors import (
 )
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
+from dimsehub.dicom.net.observer import Observer
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
 from dimsehub.platform.audit import Entry, Party, record
@@ -56,7 +57,10 @@ class Listener:
         storage: Calls,
         provider: Provider,
         last_stores: LastStores,
+        observer: Observer,
     ) -> None:
+        self._observer = observer
+        self._limits = source.current.limits.for_services()
         self._last_stores = last_stores
         self._source, self._live, self._storage, self._provider = source, live, storage, provider
         self._servers: list[asyncio.Server] = []
@@ -93,7 +97,7 @@ class Listener:
 
     def _connected(self, is_secure: bool, channel: Channel) -> None:
         timeout = self._source.current.dicom.timeouts.network
-        link = Link(channel, is_requestor=False, timeout=timeout)
+        link = Link(channel, is_requestor=False, timeout=timeout, limits=self._limits)
         task = asyncio.create_task(self._receive(link, is_secure))
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)
@@ -121,7 +125,11 @@ class Listener:
             if is_secure:
                 await self._secure(link)
             association = await accept_association(
-                link, settings, admit, lambda request: self._serve(tally, peer, request)
+                link,
+                settings,
+                admit,
+                lambda request: self._serve(tally, peer, request),
+                observer=self._observer,
             )
         except NotAuthenticated as error:
             note_association(peer, "not_authenticated")

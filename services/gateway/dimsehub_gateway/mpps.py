@@ -77,7 +77,6 @@ class MppsProvider:
     ) -> None:
         await announce(
             self._ports,
-            request,
             message,
             lambda attachment: StepReported(
                 correlation_id=state.study or uid,
@@ -87,6 +86,7 @@ class MppsProvider:
                 calling_ae=request.association.agreement.calling_ae,
                 attachment=attachment,
             ),
+            timeout=self._source.current.dicom.timeouts.store,
         )
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_STATE_PATIENCE):
@@ -120,7 +120,9 @@ async def _read(request: Request, uid: str) -> tuple[StepMessage, Attributes]:
         raise Refusal(status.INVALID_INSTANCE, "The SOP Instance UID is missing or is no UID")
     try:
         data = await request.data.read()
-        return StepMessage(transfer_syntax=syntax, data=data), decode_attributes(data, syntax)
+        return StepMessage(transfer_syntax=syntax, data=data), decode_attributes(
+            data, syntax, limits=request.association.limits
+        )
     except MalformedDataSet as error:
         raise Refusal(status.PROCESSING_FAILURE, str(error)) from None
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import structlog
 
+from dimsehub.archive.outgoing import outgoing_instance
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import LOCATE, Query
 from dimsehub.contracts.calls.storage_client import report_unreadable
@@ -16,13 +17,14 @@ from dimsehub.dicom import status
 from dimsehub.dicom.attributes import encode_attributes, text
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.net.commands import Command
-from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import is_usable
 from dimsehub.platform.audit import Party
 from dimsehub.platform.audit.dimse import audited, caller_of
+from dimsehub.platform.peers.address import Address, NoAddress
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.peers.sender import STORE, Outcome, Sender, new_associations
 from dimsehub.platform.ports.blobs import BlobStore
@@ -38,7 +40,10 @@ _INDEX_BEHIND = "The index is behind, so the latest instances may be missing"
 
 
 class RetrieveProvider:
-    def __init__(self, source: SettingsSource, blobs: BlobStore, storage: Calls) -> None:
+    def __init__(
+        self, source: SettingsSource, blobs: BlobStore, storage: Calls, connector: PeerConnector
+    ) -> None:
+        self._connector = connector
         self._source, self._blobs, self._storage = source, blobs, storage
 
     async def move(self, request: Request) -> None:
@@ -53,7 +58,11 @@ class RetrieveProvider:
             move_originator_message_id=request.command.message_id,
         )
         sender = self._sender(request, settings.peers[address.ae_title], store)
-        associate = new_associations(address, settings.dicom, agreement.called_ae)
+        associate = new_associations(
+            partial(
+                self._connector.associate, address, calling_ae=agreement.called_ae, pipelined=True
+            )
+        )
         to = Party(name=address.ae_title, host=address.host)
         await self._retrieve(request, to, partial(sender.send_to, associate))
 
@@ -79,7 +88,7 @@ class RetrieveProvider:
                 page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))
             ]
         copies = {copy.sop_instance_uid: copy for page in pages for copy in page.instances}
-        instances = [Outgoing.of(copy, self._blobs) for copy in copies.values()]
+        instances = [outgoing_instance(copy, self._blobs) for copy in copies.values()]
         is_behind = pages[0].index_is_behind
         if is_behind and not instances:
             raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
@@ -91,8 +100,9 @@ class RetrieveProvider:
             send(instances), instances, lambda _: study, to, caller_of(request.association)
         )
         suspect_keys = []
+        interval = self._source.current.dicom.timeouts.pending
         try:
-            async with tally.keeping_alive(), aclosing(sending) as outcomes:
+            async with tally.keeping_alive(interval), aclosing(sending) as outcomes:
                 async for outcome in outcomes:
                     if outcome.may_be_damaged:
                         suspect_keys.append(copies[outcome.instance.sop_instance_uid].blob_key)
@@ -100,7 +110,7 @@ class RetrieveProvider:
         except AssociationError as error:
             tally.fail_the_rest(str(error))
         if suspect_keys:
-            async with tally.keeping_alive():
+            async with tally.keeping_alive(interval):
                 await report_unreadable(self._storage, suspect_keys)
         await tally.finish(is_behind=is_behind)
 
@@ -136,14 +146,14 @@ class _Tally:
         self._remaining = {}
 
     @asynccontextmanager
-    async def keeping_alive(self) -> AsyncIterator[None]:
+    async def keeping_alive(self, interval: float) -> AsyncIterator[None]:
         """Some requesters give up after 30 s of silence, and one instance can take longer."""
         done = asyncio.Event()
 
         async def keep_alive() -> None:
             while not done.is_set():
                 try:
-                    await within(self._request.association.timeouts.pending, done.wait())
+                    await within(interval, done.wait())
                 except TimeoutError:
                     await self._pending()
 

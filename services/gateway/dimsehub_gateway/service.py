@@ -15,6 +15,7 @@ from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.metrics import for_each_peer
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.ports import Ports
@@ -40,8 +41,9 @@ class Gateway:
     ) -> None:
         blobs, log, storage = ports.blobs(), ports.log(), ports.calls("storage")
         self._source, self._listening = source, listening
-        self._store = StoreProvider(blobs, log)
-        retrieve = RetrieveProvider(source, blobs, storage)
+        self._store = StoreProvider(blobs, log, source.current.dicom.timeouts.store)
+        connector = PeerConnector(source)
+        retrieve = RetrieveProvider(source, blobs, storage, connector)
         self._providers: dict[tuple[str, Operation], Provider] = {}
         match_audit = MatchAudit(source)
         for model in set(MODELS.values()):
@@ -62,7 +64,9 @@ class Gateway:
         self._print = PrintProvider(source, ports)
         self._live = LiveAssociations(ports.state())
         self._last_stores = metrics.LastStores(source, ports.state())
-        self._listener = Listener(source, self._live, storage, self._provide, self._last_stores)
+        self._listener = Listener(
+            source, self._live, storage, self._provide, self._last_stores, connector.observer
+        )
         self._background = Background()
         # Storage and the state store are not among them: stores go on without either.
         self.checks: dict[str, Check] = {

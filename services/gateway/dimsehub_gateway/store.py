@@ -26,14 +26,20 @@ SLOWEST_RATE = 5 << 20  # bytes a second: a long instance gets this much more ti
 
 
 class StoreProvider:
-    def __init__(self, blobs: BlobStore, event_log: EventLog) -> None:
+    def __init__(self, blobs: BlobStore, event_log: EventLog, timeout: float) -> None:
+        self._timeout = timeout
         self._blobs, self._log = blobs, event_log
         self._threads = Threads(64, "store")  # they mostly wait for flushes, side by side
         self._arrivals = Arrivals()
 
     async def __call__(self, request: Request) -> None:
-        intake = Intake(self._blobs, _file_meta(request), self._arrivals.now())
-        patience = request.association.timeouts.store
+        intake = Intake(
+            self._blobs,
+            _file_meta(request),
+            self._arrivals.now(),
+            limits=request.association.limits,
+        )
+        patience = self._timeout
         try:
             event = await _receive(intake, request, self._threads, patience)
             async with asyncio.timeout(patience):

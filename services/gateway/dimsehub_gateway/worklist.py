@@ -48,7 +48,7 @@ async def _responses(
     agreement, syntax = request.association.agreement, request.context.transfer_syntax
     peer = source.current.caller(agreement.calling_ae)
     check_may_query(peer)
-    asked = parse_data_set(await read_query(request), syntax)
+    asked = parse_data_set(await read_query(request), syntax, limits=request.association.limits)
     identifier = to_attributes(asked, syntax)
     query = WorklistQuery(
         keys=_keys(identifier),

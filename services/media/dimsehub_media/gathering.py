@@ -69,9 +69,13 @@ class Gatherer:
     async def _header(self, copy: Copy, routes: list[Route]) -> Attributes | None:
         keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
 
+        limits = self._source.current.limits.for_services()
+
         def read(key: str) -> Attributes:
             with disk_errors(), self._blobs.open(key) as file:
-                return identify(file, frozenset(map(tag_of, keywords)), to_its_end=False)[1]
+                return identify(
+                    file, frozenset(map(tag_of, keywords)), to_its_end=False, limits=limits
+                )[1]
 
         try:
             return await asyncio.to_thread(read, copy.blob_key)

@@ -15,6 +15,7 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import identify
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.events import InstanceReceived
@@ -34,6 +35,8 @@ class Importer:
     def __init__(self, source: SettingsSource, blobs: BlobStore, log: EventLog) -> None:
         self._source, self._blobs, self._log, self._arrivals = source, blobs, log, Arrivals()
 
+        self._limits = source.current.limits.for_services()
+
     async def take(self, question: Import) -> AsyncGenerator[Imported]:
         if question.issuer and not question.patient_id:
             raise UsageError("An issuer goes with a patient ID.")
@@ -52,7 +55,7 @@ class Importer:
             entries = file_entries(upload, "The upload", self._source.current.media.unpack_limit)
         except Unreadable as error:
             raise UsageError(str(error)) from None
-        found = survey(entries).of_studies(question.studies)
+        found = survey(entries, limits=self._limits).of_studies(question.studies)
         if not (found.instances or found.problems):
             raise UsageError("The upload is no DICOM instance, and no ZIP or ISO image with one.")
         if question.patient_id:
@@ -73,7 +76,7 @@ class Importer:
 
     def _store(self, found: Found, question: Import, now: datetime) -> InstanceReceived:
         with found.entry.open() as file:
-            meta, _ = identify(file, to_its_end=False)
+            meta, _ = identify(file, to_its_end=False, limits=self._limits)
             if not uids.is_storage_class(meta.sop_class_uid):
                 raise Unreadable(
                     f"{uids.name_of(meta.sop_class_uid)} is not a class that is stored"
@@ -85,9 +88,9 @@ class Importer:
             meta = replace(
                 meta, sending_ae=CALLER, receiving_ae=self._source.current.dicom.ae_title
             )
-            with closing(Intake(self._blobs, meta, now)) as intake:
+            with closing(Intake(self._blobs, meta, now, limits=self._limits)) as intake:
                 for piece in _data_set(
-                    file, meta.transfer_syntax, _changes(found.header, question), now
+                    file, meta.transfer_syntax, _changes(found.header, question), now, self._limits
                 ):
                     intake.write(piece)
                 return intake.finish(b"")
@@ -103,13 +106,13 @@ def _changes(header: Attributes, question: Import) -> dict[str, str | None]:
 
 
 def _data_set(
-    file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime
+    file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime, limits: Limits
 ) -> Iterator[bytes]:
     with tempfile.SpooledTemporaryFile(_IN_MEMORY) as changed:
         if changes:
             with disk_errors():
                 edit = partial(coerce, values=changes, when=now.astimezone())
-                transcode(file, syntax, changed, syntax, edit=edit)
+                transcode(file, syntax, changed, syntax, edit=edit, limits=limits)
             changed.seek(0)
         yield from iter(partial((changed if changes else file).read, _PIECE), b"")
 

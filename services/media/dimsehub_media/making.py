@@ -56,7 +56,10 @@ class Make(Kind):
         for turn in range(order.written, volumes * order.wish.copies):
             number = turn % volumes + 1
             volume = await read(partial(orders.load_volume, order_id=order.id, number=number))
-            await self._write(order.wish.to, Prepared(await read(load), volume, self._blobs))
+            limits = self._source.current.limits.for_services()
+            await self._write(
+                order.wish.to, Prepared(await read(load), volume, self._blobs, limits)
+            )
             await note(self._store, order.id, written=turn + 1, percent=100, trouble="")
             VOLUMES.labels(order.wish.to, "written").inc()
 
@@ -77,7 +80,13 @@ class Make(Kind):
 
         sent = await self._store.tables.write(begin)
         copies = await copies_of(self._storage, order.wish, sent)
-        work = Preparation(order, self._source.current, self._blobs, self._lettering)
+        work = Preparation(
+            order,
+            self._source.current,
+            self._blobs,
+            self._lettering,
+            limits=self._source.current.limits.for_services(),
+        )
         wanted = Wanted(studies=[], instances=[copy.sop_instance_uid for copy in copies])
         held = [each.study async for each in self._storage.ask(HOLDINGS, wanted)]
         work.contents.studies = [text(study, "StudyInstanceUID") for study in held]

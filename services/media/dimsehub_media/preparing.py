@@ -14,6 +14,7 @@ from dimsehub.archive.blob_names import Copy
 from dimsehub.contracts.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
@@ -38,9 +39,11 @@ class Preparation:
         blobs: BlobStore,
         lettering: Lettering,
         implementation: tuple[str, str] = OUR_IMPLEMENTATION,
+        limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         """`implementation` is what each DICOMDIR names as its writer."""
         self._implementation = implementation
+        self._limits = limits
         self._order, self._settings, self._blobs = order, settings, blobs
         self._wish, self._lettering = order.wish, lettering
         self.contents, self.volumes, self.spool_key = Contents(), list[Volume](), ""
@@ -49,12 +52,16 @@ class Preparation:
         """Yields percentages. Blocks."""
         order, wish, site = self._order, self._wish, self._settings.deidentification
         privacy, pseudonym = wish.deidentify, wish.pseudonym or ""
-        deidentifier = Deidentifier(privacy, site, pseudonym) if privacy else None
+        deidentifier = (
+            Deidentifier(privacy, site, pseudonym, limits=self._limits) if privacy else None
+        )
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
             viewer = _viewer(self._settings.media.viewer, spool) if wish.viewer else []
             folder = order.id[:8].upper()
-            master = Master(self._blobs, spool, folder, wish, order.profile, deidentifier)
+            master = Master(
+                self._blobs, spool, folder, wish, order.profile, deidentifier, self._limits
+            )
             states_first = sorted(copies, key=lambda copy: copy.sop_class_uid != PRESENTATION_CLASS)
             for done, copy in enumerate(states_first):
                 self._add(master, copy)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dimsehub.contracts.calls.media import Listing
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.util.text_images import Lettering
@@ -29,6 +30,7 @@ class Prepared:
     order: Order
     volume: Volume
     blobs: BlobStore
+    limits: Limits = DEFAULT_LIMITS
 
     def listing(self) -> Listing:
         sizes = {member.path: member.size for member in self.volume.members}
@@ -50,7 +52,9 @@ class Prepared:
         return Stream(chunks, sum(known[path].size for path in paths))
 
     def into_folder(self, folder: Path, lettering: Lettering) -> Generator[Added]:
-        return add_to_folder(folder, self.listing(), lambda p: self.files(p).chunks, lettering)
+        return add_to_folder(
+            folder, self.listing(), lambda p: self.files(p).chunks, lettering, self.limits
+        )
 
     def _chunks(self, pieces: Callable[[Read], Iterator[bytes]]) -> Generator[bytes]:
         with MemberReader(self.blobs, self.order.spool) as read:

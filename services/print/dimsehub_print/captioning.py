@@ -7,8 +7,9 @@ from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.display import Shown
 from dimsehub.dicom.printing.formats import MM_PER_INCH
 from dimsehub.dicom.printing.layout import Area
+from dimsehub.dicom.value_formats import day, person
 from dimsehub.util.text_images import Lettering
-from dimsehub.util.wording import day, listed, person
+from dimsehub.util.wording import listed
 from dimsehub_print.rendering.marks import Pixels
 
 CAPTION_KEYWORDS = (

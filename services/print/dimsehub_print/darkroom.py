@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import IO, TypeVar
 
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.printing.film import Film, PrintJob
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.util.text_images import Lettering
@@ -28,7 +29,8 @@ def _give_way() -> None:
 
 
 class Darkroom:
-    def __init__(self, blobs: BlobStore, lettering: Lettering) -> None:
+    def __init__(self, blobs: BlobStore, lettering: Lettering, limits: Limits) -> None:
+        self.limits = limits
         self.blobs, self.lettering = blobs, lettering
         self._threads = ThreadPoolExecutor(2, "darkroom", _give_way)
 

@@ -67,14 +67,21 @@ class Compositor:
         images, states, is_printed = [], list[PresentationState](), False
         keys = [*await self._stored(question), *question.uploads, *await self._states(question)]
         for key in dict.fromkeys(keys):
-            image, problem = await asyncio.to_thread(Image.read, self._blobs, key), None
+            image, problem = (
+                await asyncio.to_thread(Image.read, self._blobs, key, self._darkroom.limits),
+                None,
+            )
             if text(image.header, "Rows"):
                 images.append(image)
             elif not image.is_presentation_state:
                 problem = left_out(image, "it is no image")
             elif question.presentation_states:
                 try:
-                    states.append(await asyncio.to_thread(image.as_presentation_state, self._blobs))
+                    states.append(
+                        await asyncio.to_thread(
+                            image.as_presentation_state, self._blobs, self._darkroom.limits
+                        )
+                    )
                 except MalformedDataSet as error:
                     problem = left_out(image, str(error))
             await report_unreadable(self._storage, [] if image.header else [key])

@@ -42,7 +42,9 @@ class Printing:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         jobs = JobStore(tables.jobs, self._tables)
-        self._darkroom = darkroom = Darkroom(self._blobs, Lettering(self._settings.font))
+        self._darkroom = darkroom = Darkroom(
+            self._blobs, Lettering(self._settings.font), source.current.limits.for_services()
+        )
         self._spooler = queue = spooler.Spooler(
             source, jobs, self._blobs, lambda: self._runner.wake()
         )

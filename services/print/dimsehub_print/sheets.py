@@ -17,6 +17,7 @@ from dimsehub.dicom.display import (
     shown_frames,
 )
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import syntax_of_file
 from dimsehub.dicom.printing.film import Film, ImageBox, Picture
 from dimsehub.dicom.printing.formats import display_format, film_size_id
@@ -49,11 +50,11 @@ class Image:
     header: Attributes
 
     @classmethod
-    def read(cls, blobs: BlobStore, key: str) -> Self:
+    def read(cls, blobs: BlobStore, key: str, limits: Limits) -> Self:
         """A blob that cannot be read gets an empty header. Blocks."""
         with disk_errors(), blobs.open(key) as file, suppress(MalformedDataSet):
             syntax = syntax_of_file(file)
-            elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=max(_TAGS))
+            elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=max(_TAGS), limits=limits)
             return cls(key, to_attributes(elements, syntax))
         return cls(key, {})
 
@@ -61,10 +62,10 @@ class Image:
     def is_presentation_state(self) -> bool:
         return text(self.header, "SOPClassUID") == PRESENTATION_CLASS
 
-    def as_presentation_state(self, blobs: BlobStore) -> PresentationState:
+    def as_presentation_state(self, blobs: BlobStore, limits: Limits) -> PresentationState:
         """Raises `MalformedDataSet`. Blocks."""
         with disk_errors(), blobs.open(self.key) as file:
-            return PresentationState.read(file, syntax_of_file(file))
+            return PresentationState.read(file, syntax_of_file(file), limits=limits)
 
     def frames(self, every: bool) -> range:
         count = max(whole_number(self.header, "NumberOfFrames"), 1)
@@ -99,7 +100,11 @@ class Sheets:
         try:
             with disk_errors(), self._darkroom.blobs.open(image.key) as file:
                 for frame, shown in zip(
-                    frames, shown_frames(file, syntax_of_file(file), frames, view), strict=True
+                    frames,
+                    shown_frames(
+                        file, syntax_of_file(file), frames, view, limits=self._darkroom.limits
+                    ),
+                    strict=True,
                 ):
                     if not self.films or len(self.films[-1].boxes) == len(self._boxes):
                         self.films.append(self._blank.model_copy(deep=True))

@@ -81,7 +81,8 @@ class Storage:
         db, blobs, worklist = self._tables, self._blobs, ports.calls("worklist")
         self._outbox = outbox = Outbox(tables.outbox, db, self._log, blobs)
         self._readiness = index = IndexReadiness(self._log, self._settings.index_wait)
-        self._doses = doses = Register(db, blobs, worklist)
+        limits = source.current.limits.for_services()
+        self._doses = doses = Register(db, blobs, worklist, limits=limits)
 
         jobs, kinds = JobStore(tables.jobs, db), dict[str, Kind]()
         self._runner = runner = Runner(NAME, jobs, kinds, source.current.jobs)
@@ -114,10 +115,10 @@ class Storage:
             "blobs": partial(asyncio.to_thread, blobs.check),
         }
         self.handlers = (
-            Queries(db, index, matching_when_empty(self._settings)).handlers()
+            Queries(db, index, matching_when_empty(self._settings), limits.query_results).handlers()
             | after_waiting_for(index.is_complete, exams.handlers(db))
             | after_waiting_for(self._wait_for_doses, Summaries(source, db).handlers())
-            | Viewer(db, blobs, index.is_complete, damage.suspect).handlers()
+            | Viewer(db, blobs, index.is_complete, damage.suspect, limits).handlers()
             | calls.VERIFY.handled_by(self._upkeep.verify)
             | calls.REINDEX.handled_by(self._reindex)
             | calls.CHECK_FILES.handled_by(damage.check)
@@ -127,7 +128,9 @@ class Storage:
             | forwarding.DELETIONS.handled_by(deleter.recorded)
             | forwarding.KEPT.handled_by(self.retention.kept_studies)
             | Transfers(source, runner, index).handlers()
-            | ConflictService(db, blobs, outbox, indexer, self._is_ready_to_delete).handlers()
+            | ConflictService(
+                db, blobs, outbox, indexer, self._is_ready_to_delete, limits
+            ).handlers()
             | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()

@@ -55,7 +55,7 @@ class Worklist:
         kinds = {FORWARD: self._forward, TELL_RIS: TellRis(source, jobs)}
         self._runner = Runner(NAME, jobs, kinds, source.current.jobs)
         self._book = Book(source, jobs, self._outbox, self._runner.wake)
-        self._recorder = Recorder(self._book, ports.blobs())
+        self._recorder = Recorder(self._book, ports.blobs(), source.current.limits.for_services())
         self._reconciler = Reconciler(self._tables, ports.calls("storage"))
         processor = Hl7Processor(
             self._book, ports.blobs(), ReportFiler(source, ports, self._tables)

@@ -10,7 +10,7 @@ from dimsehub.archive import blob_names
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text, to_attributes
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.status import Refusal
@@ -35,7 +35,14 @@ class Arrivals:
 class Intake:
     """Every method blocks."""
 
-    def __init__(self, blobs: BlobStore, meta: FileMeta, received_at: datetime) -> None:
+    def __init__(
+        self,
+        blobs: BlobStore,
+        meta: FileMeta,
+        received_at: datetime,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
+        self._limits = limits
         self._blobs, self._meta, self._received_at = blobs, meta, received_at
         self._prefix = meta.encode()
         self._digest = hashlib.sha256()
@@ -44,7 +51,7 @@ class Intake:
         self._in_use = threading.Lock()  # a write that has timed out may still be running
 
     def write(self, piece: bytes) -> Draft:
-        if self.size + len(piece) > LIMITS.instance_size:
+        if self.size + len(piece) > self._limits.instance_size:
             raise Refusal(status.CANNOT_UNDERSTAND, "It is larger than `limits.instance_size`")
         with self._in_use:
             if self._draft is None:
@@ -61,7 +68,9 @@ class Intake:
         with self._in_use, disk_errors():
             file = io.BytesIO(piece) if is_whole else draft.file
             file.seek(0 if is_whole else len(self._prefix))
-            elements = read_data_set(file, meta.transfer_syntax, wanted=_UID_TAGS)
+            elements = read_data_set(
+                file, meta.transfer_syntax, wanted=_UID_TAGS, limits=self._limits
+            )
             exam = _check_uids(to_attributes(elements, meta.transfer_syntax), meta)
             key = blob_names.blob_key(
                 blob_names.key_prefix(self._received_at), self._digest.hexdigest()

@@ -12,6 +12,7 @@ from typing_extensions import TypeAliasType
 
 from dimsehub.dicom.charsets import LATIN1, UTF8, CharacterSet, character_set
 from dimsehub.dicom.elements import Element, Elements, Layout, format_tag, tag_of, vr_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_element
 
@@ -68,8 +69,12 @@ def referenced(attributes: Attributes, keyword: str) -> str:
     return text(first(attributes, keyword), "ReferencedSOPInstanceUID")
 
 
-def decode_attributes(data: bytes, transfer_syntax: str, assumed: str = "") -> Attributes:
-    return to_attributes(parse_data_set(data, transfer_syntax), transfer_syntax, assumed)
+def decode_attributes(
+    data: bytes, transfer_syntax: str, assumed: str = "", *, limits: Limits = DEFAULT_LIMITS
+) -> Attributes:
+    return to_attributes(
+        parse_data_set(data, transfer_syntax, limits=limits), transfer_syntax, assumed
+    )
 
 
 def to_attributes(elements: Elements, transfer_syntax: str, assumed: str = "") -> Attributes:

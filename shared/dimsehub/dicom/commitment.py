@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 from pydantic import BaseModel
 
 from dimsehub.dicom import attributes, status, uids
-from dimsehub.dicom.attributes import Attributes, decode_attributes, encode_attributes, items, text
+from dimsehub.dicom.attributes import Attributes, encode_attributes, items, text
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.messages import Response
@@ -114,7 +114,7 @@ class Report(BaseModel):
 async def _information(request: Request) -> tuple[str, Attributes]:
     if (request.command.requested_sop_class_uid or request.command.sop_class_uid) != PUSH_MODEL:
         raise Refusal(status.SOP_CLASS_NOT_SUPPORTED, "SOP class is not that of its context")
-    found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+    found = await request.read_attributes()
     if not uids.is_usable(text(found, "TransactionUID")):
         raise Refusal(_INVALID_ARGUMENT, "TransactionUID is missing or is no UID")
     return text(found, "TransactionUID"), found

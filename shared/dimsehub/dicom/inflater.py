@@ -4,7 +4,7 @@ import zlib
 from typing import IO
 
 from dimsehub.dicom.elements import MalformedDataSet
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import Limits
 
 _WINDOW = 16 * 1024
 
@@ -12,7 +12,8 @@ _WINDOW = 16 * 1024
 class Inflater:
     """The inflated bytes of a deflated data set (PS3.5 A.5), a bounded piece at a time."""
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], limits: Limits) -> None:
+        self._max_size = limits.inflated_size
         self._file = file
         self._zlib = zlib.decompressobj(-zlib.MAX_WBITS)
         self._position = 0
@@ -39,5 +40,5 @@ class Inflater:
         return inflated
 
     def _check(self, size: int) -> None:
-        if size > LIMITS.inflated_size:
+        if size > self._max_size:
             raise MalformedDataSet("It inflates to more than `limits.inflated_size`")

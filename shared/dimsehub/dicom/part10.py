@@ -7,6 +7,7 @@ from typing import IO
 
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text, to_attributes
 from dimsehub.dicom.elements import LONG_VRS, Element, Elements, MalformedDataSet, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import (
     BIG_ENDIAN,
@@ -104,12 +105,18 @@ def syntax_of_file(file: IO[bytes]) -> str:
 
 
 def identify(
-    file: IO[bytes], tags: frozenset[int] = frozenset(), *, to_its_end: bool = True
+    file: IO[bytes],
+    tags: frozenset[int] = frozenset(),
+    *,
+    to_its_end: bool = True,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> tuple[FileMeta, Attributes]:
     """By its data set, not by what stands before it. Leaves the file's position at the data set."""
     syntax, tags = syntax_of_file(file), tags | _UID_TAGS
     start, last_tag = file.tell(), 1 << 32 if to_its_end else max(tags)
-    found = to_attributes(read_data_set(file, syntax, wanted=tags, last_tag=last_tag), syntax)
+    found = to_attributes(
+        read_data_set(file, syntax, wanted=tags, last_tag=last_tag, limits=limits), syntax
+    )
     identity = text(found, "SOPClassUID"), text(found, "SOPInstanceUID")
     if not any(identity):
         raise NoInstance("It is a DICOMDIR or the like: it has no SOP Instance UID")

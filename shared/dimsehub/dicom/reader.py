@@ -28,7 +28,7 @@ from dimsehub.dicom.elements import (
     vr_of,
 )
 from dimsehub.dicom.inflater import Inflater
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 
 _MOST_IN_A_MESSAGE = 400_000  # elements and items: a commitment request for 130,000 instances
@@ -53,6 +53,7 @@ def read_data_set(
     wanted: frozenset[int] | None = None,
     last_tag: int = _NO_LIMIT,
     wants_item: Callable[[int, int], bool] | None = None,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Elements:
     """Read from the file's position to its end, or until past `last_tag`.
 
@@ -61,34 +62,38 @@ def read_data_set(
     Long values come as `Span`s: offsets in the file, or in the inflated bytes if it is deflated.
     """
     if transfer_syntax == DEFLATED:
-        reader = _Reader(Inflater(file), 0)
+        reader = _Reader(Inflater(file, limits), 0, limits)
     else:
         seeker = _Seeker(file)
-        reader = _Reader(seeker, seeker.position)
+        reader = _Reader(seeker, seeker.position, limits)
     reader.wants_item = wants_item
     return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
 
 
-def states_pixel_length(file: IO[bytes], transfer_syntax: str) -> bool:
+def states_pixel_length(
+    file: IO[bytes], transfer_syntax: str, limits: Limits = DEFAULT_LIMITS
+) -> bool:
     """Whether it has Pixel Data of a stated length. Nothing after that length is read."""
     seeker = _Seeker(file)
-    reader = _Reader(seeker, seeker.position)
+    reader = _Reader(seeker, seeker.position, limits)
     reader.data_set(Layout.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
     tag, length = reader.stopped_at
     return tag == PIXEL_DATA and length != UNDEFINED_LENGTH
 
 
-def parse_data_set(data: bytes, transfer_syntax: str) -> Elements:
+def parse_data_set(
+    data: bytes, transfer_syntax: str, *, limits: Limits = DEFAULT_LIMITS
+) -> Elements:
     """Read a message's data set, with every value in memory."""
-    reader = _Reader(_Seeker(io.BytesIO(data)), 0, _NO_LIMIT, _MOST_IN_A_MESSAGE)
+    reader = _Reader(_Seeker(io.BytesIO(data)), 0, limits, _NO_LIMIT, _MOST_IN_A_MESSAGE)
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT)
 
 
 def parse_with_item_offsets(
-    data: bytes, start: int, transfer_syntax: str, tag: int
+    data: bytes, start: int, transfer_syntax: str, tag: int, *, limits: Limits = DEFAULT_LIMITS
 ) -> tuple[Elements, list[int]]:
     """With where each item of this top-level sequence starts, by which a DICOMDIR links them."""
-    reader = _Reader(_Seeker(io.BytesIO(data)), start, longest_inline=_NO_LIMIT)
+    reader = _Reader(_Seeker(io.BytesIO(data)), start, limits, longest_inline=_NO_LIMIT)
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
 
 
@@ -153,10 +158,12 @@ class _Reader:
         self,
         source: _Source,
         start: int,
+        limits: Limits,
         longest_inline: int = _LONGEST_INLINE_VALUE,
         most: int = 0,
     ) -> None:
-        self._most = self._left = most or LIMITS.elements
+        self._most = self._left = most or limits.elements
+        self._max_depth = limits.sequence_depth
         self._source = source
         self._longest_inline = longest_inline
         self._position = start
@@ -263,8 +270,8 @@ class _Reader:
 
     def _item_length(self, layout: Layout, depth: int) -> int | None:
         """The length of the sequence's next item, or None at its delimiter."""
-        if depth >= LIMITS.sequence_depth:
-            raise MalformedDataSet(f"Sequences are nested deeper than {LIMITS.sequence_depth}")
+        if depth >= self._max_depth:
+            raise MalformedDataSet(f"Sequences are nested deeper than {self._max_depth}")
         tag, _, length = self._header(layout)
         if tag not in (ITEM, SEQUENCE_END):
             raise MalformedDataSet(f"Malformed sequence in {format_tag(self._tag)}")

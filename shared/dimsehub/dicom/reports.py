@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.attributes import first as first
-from dimsehub.util.wording import day, person
+from dimsehub.dicom.value_formats import day, person
 
 Code = tuple[str, str]  # a value and its scheme
 

@@ -2,13 +2,12 @@
 
 import re
 import uuid
+from functools import lru_cache
 
-from pydicom import uid
-from pydicom._uid_dict import UID_dictionary
+from pydicom import config, uid
 from pynetdicom.presentation import NonPatientObjectPresentationContexts
 
 from dimsehub import __version__
-from dimsehub.util.ids import new_id
 
 # Derived from a UUID (PS3.5 B.2), so it needs no registered root.
 IMPLEMENTATION_CLASS_UID = "2.25.211958433170912457810365742094186533017"
@@ -30,13 +29,19 @@ _NEWER_THAN_PYDICOM = {
     "1.2.840.10008.1.2.4.112": "JPEG XL",
     "1.2.840.10008.1.2.8.1": "Deflated Image Frame Compression",
 }
-# These keep their pixels elsewhere, or are no binary data set: we could not give them back.
-_NOT_SELF_CONTAINED = ("JPIP", "SMPTE", "RFC2557", "XML", "Papyrus")
+# pydicom knows these, but its list of all transfer syntaxes leaves them out: Encapsulated
+# Uncompressed Explicit VR Little Endian, and the retired JPEG processes.
+_UNLISTED_BY_PYDICOM = (
+    "1.2.840.10008.1.2.1.98",
+    *(f"1.2.840.10008.1.2.4.{number}" for number in range(52, 67)),
+)
+# These keep their pixels outside the data set, so we could not return a whole instance.
+_NOT_SELF_CONTAINED = ("JPIP", "SMPTE")
 
-TRANSFER_SYNTAXES = frozenset(_NEWER_THAN_PYDICOM) | {
-    value
-    for value, (_, kind, _, _, keyword) in UID_dictionary.items()
-    if kind == "Transfer Syntax" and not keyword.startswith(_NOT_SELF_CONTAINED)
+TRANSFER_SYNTAXES = frozenset({*_NEWER_THAN_PYDICOM, *_UNLISTED_BY_PYDICOM}) | {
+    str(syntax)
+    for syntax in uid.AllTransferSyntaxes
+    if not syntax.keyword.startswith(_NOT_SELF_CONTAINED)
 }
 
 NON_PATIENT_CLASSES = frozenset(
@@ -50,7 +55,7 @@ def is_standard(value: str) -> bool:
 
 def is_storage_class(sop_class: str) -> bool:
     """Whether instances of this class can be stored. A private class is taken to be one."""
-    name = UID_dictionary.get(sop_class, ("",))[0]
+    name = _registered_name(sop_class)
     if name:
         return "Storage" in name and not name.startswith(("Storage Commitment", "Media Storage"))
     return sop_class.startswith(_STORAGE_ROOT) or not is_standard(sop_class)
@@ -69,8 +74,15 @@ def derived_uid(*parts: str) -> str:
 
 
 def new_uid() -> str:
-    return f"2.25.{new_id().int}"
+    return f"2.25.{uuid.uuid4().int}"
 
 
 def name_of(value: str) -> str:
-    return _NEWER_THAN_PYDICOM.get(value) or UID_dictionary.get(value, ("",))[0] or value
+    return _NEWER_THAN_PYDICOM.get(value) or _registered_name(value) or value
+
+
+@lru_cache(maxsize=1024)  # every C-STORE looks up its SOP class
+def _registered_name(value: str) -> str:
+    """Return the name in PS3.6 Annex A, or an empty string if pydicom does not know the UID."""
+    parsed = uid.UID(value, validation_mode=config.IGNORE)
+    return parsed.name if parsed == value and parsed.type else ""

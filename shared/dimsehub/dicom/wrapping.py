@@ -9,6 +9,7 @@ from pydicom import uid
 from dimsehub.dicom.attributes import Attributes, coded, to_elements
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import derived_uid, is_usable
@@ -56,11 +57,21 @@ CARRIERS: dict[str, Attributes] = {
 }
 
 
-def wrap(file: IO[bytes], inner: FileMeta, carrier: str, output: IO[bytes], syntax: str) -> str:
+def wrap(
+    file: IO[bytes],
+    inner: FileMeta,
+    carrier: str,
+    output: IO[bytes],
+    syntax: str,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+) -> str:
     """Wrap the data set at the file's position. Returns the carrier's SOP Instance UID."""
     start = file.tell()
     wanted = _COPIED | {tag_of("SeriesInstanceUID")}
-    found = read_data_set(file, inner.transfer_syntax, wanted=wanted, last_tag=max(wanted))
+    found = read_data_set(
+        file, inner.transfer_syntax, wanted=wanted, last_tag=max(wanted), limits=limits
+    )
     payload = Span(start, file.seek(0, io.SEEK_END) - start)
     digest = _sha256(payload, file)
     series = found.pop(tag_of("SeriesInstanceUID"), Element("UI", inner.sop_instance_uid.encode()))
@@ -91,11 +102,17 @@ def wrap(file: IO[bytes], inner: FileMeta, carrier: str, output: IO[bytes], synt
     return own_uid
 
 
-def unwrap(file: IO[bytes], syntax: str, output: IO[bytes] | None = None) -> FileMeta | None:
+def unwrap(
+    file: IO[bytes],
+    syntax: str,
+    output: IO[bytes] | None = None,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+) -> FileMeta | None:
     """What the data set at the file's position holds, if it is whole. The bytes go to `output`."""
     tags = frozenset((CREATOR_TAG, *range(_CLASS, _PAYLOAD + 1)))
-    with inflated(file, syntax) as (plain, plain_syntax):
-        found = read_data_set(plain, plain_syntax, wanted=tags, last_tag=_PAYLOAD)
+    with inflated(file, syntax, limits=limits) as (plain, plain_syntax):
+        found = read_data_set(plain, plain_syntax, wanted=tags, last_tag=_PAYLOAD, limits=limits)
         meta = FileMeta(_text(found, _CLASS), _text(found, _INSTANCE), _text(found, _SYNTAX))
         payload, length = found.get(_PAYLOAD, Element("OB", b"")).value, _text(found, _LENGTH)
         uids = (meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax)

@@ -1,10 +1,11 @@
 """The limits that a site can move. `dimsehub.dicom.limits` has their defaults."""
 
+from dataclasses import fields
 from typing import Annotated
 
 from pydantic import Field
 
-from dimsehub.dicom.limits import LIMITS, Limits
+from dimsehub.dicom.limits import Limits
 from dimsehub.settings.media import Size
 from dimsehub.settings.types import Section
 
@@ -26,7 +27,11 @@ class LimitSettings(Section):
     codec_time: Count = Limits.codec_time
     connections_per_address: Count | None = None
 
-    def enforce(self) -> None:
-        vars(LIMITS).update(
-            {name: int(value) for name, value in self if value and name in vars(LIMITS)}
-        )
+    def for_services(self) -> Limits:
+        """Return the limits for a service to pass on, with defaults for those that are not set.
+
+        A service isolates its codecs, because a crash would end all its other work.
+        """
+        names = {field.name for field in fields(Limits)}
+        configured = {name: int(value) for name, value in self if value and name in names}
+        return Limits(**configured, isolate_codecs=True)

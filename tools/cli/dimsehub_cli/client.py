@@ -15,11 +15,12 @@ from dimsehub.contracts.calls.gateway import PEERS, Peers
 from dimsehub.dicom import uids
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.net.connect import Address, request_association
+from dimsehub.dicom.net.connect import request_association
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from dimsehub.contracts.calls.worklist import ADD
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output

@@ -6,9 +6,9 @@ from datetime import datetime
 from typing import Any
 
 from dimsehub.contracts.calls import dose
+from dimsehub.dicom.value_formats import day, person
 from dimsehub.errors import UsageError
 from dimsehub.settings.dose import SHOWN_QUANTITIES, Quantity
-from dimsehub.util.wording import day, person
 from dimsehub_cli.asking import ask, columns_of, show
 from dimsehub_cli.place import Place
 

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.worklist import flat_steps
 from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub.settings.peers import check_value

@@ -22,7 +22,6 @@ from dimsehub.archive.blob_store_check import GatewayStoreCheck, Index, IndexedS
 from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.console import LINK
-from dimsehub.dicom.codecs.isolation import CODECS
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.added_peers import AddedPeers
@@ -178,8 +177,6 @@ def _sockets(service: str, settings: Settings) -> dict[str, socket.socket]:
 
 def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
     configure_logging(settings.log)
-    settings.limits.enforce()
-    CODECS.are_isolated = True
     # A thread that has flushed a file must not wait 5 ms for the indexer to let go of the GIL.
     sys.setswitchinterval(0.001)
     with suppress(ValueError):  # each association takes a socket, and a file for each open store

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from dimsehub.contracts.calls.media import IMPORT, Import, Imported
 from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.value_formats import day, person
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.settings.media import parse_size
-from dimsehub.util.wording import count, day, person
+from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.asking import question_for, running_hub
 from dimsehub_cli.place import Place

@@ -16,9 +16,9 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from dimsehub.contracts.calls.worklist import STEPS, StepFilter
-from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.platform.adapters.http_calls import HttpCalls
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output

@@ -1,6 +1,7 @@
 """`dimsehub send`."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from dimsehub.dicom.net.errors import AssociationError
@@ -23,7 +24,7 @@ async def send(client: Client, paths: list[Path]) -> None:
     if not found.instances:
         raise DimsehubError("There is nothing to send.")
     tally: Counter[str] = Counter()
-    associate = new_associations(client.address, client.settings, client.calling_ae)
+    associate = new_associations(partial(client.associate, pipelined=True))
     to = Party(name=client.address.ae_title, host=client.address.host)
     sending = Sender().send_to(associate, found.instances)
     outcomes = audited(sending, found.instances, found.studies.__getitem__, to)

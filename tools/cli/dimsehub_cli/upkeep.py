@@ -59,7 +59,6 @@ async def _storage(place: Place) -> AsyncIterator[Calls]:
     source, calls = place.settings(), LocalCalls()
     if not any((place.data / name).exists() for name in ("blobs", "events.db", "storage.db")):
         raise UsageError(f"{place.data} holds no hub. Name its data folder with --data.")
-    source.current.limits.enforce()
     with place.claimed():
         async with embedded_ports(source.current, place.data, calls) as ports:
             storage = Storage(source, ports)

@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.net.connect import Address
+from dimsehub.platform.peers.address import Address
 from dimsehub.settings.tls import Security
 
 USUAL_PORT = 11113

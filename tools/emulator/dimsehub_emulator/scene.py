@@ -17,7 +17,7 @@ from typing import NoReturn, TypeVar
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.commands import Command
-from dimsehub.dicom.net.connect import Address, propose
+from dimsehub.dicom.net.connect import propose
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
@@ -36,6 +36,7 @@ from dimsehub.dicom.net.negotiation import (
     Window,
 )
 from dimsehub.errors import DimsehubError, describe
+from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Behaviour, Contexts, Profile

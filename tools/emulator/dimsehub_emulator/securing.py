@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import UsageError
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.tls.session import context
 from dimsehub.settings.tls import Security, TlsSettings
 from dimsehub_emulator.plan import Plan, Scenario

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import datetime
 
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Proposal
+from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.listener import Listener

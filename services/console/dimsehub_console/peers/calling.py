@@ -9,15 +9,17 @@ from dimsehub.contracts.calls import peers as calls
 from dimsehub.dicom import uids
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.net.connect import Address, NoAddress, request_association
 from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level
 from dimsehub.errors import UsageError
+from dimsehub.platform.peers.address import Address, NoAddress
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 
 
 class Caller:
     def __init__(self, source: SettingsSource) -> None:
         self._source = source
+        self._connector = PeerConnector(source)
 
     def handlers(self) -> Handlers:
         return calls.ECHO.handled_by(self._echo) | calls.FIND.handled_by(self._find)
@@ -47,4 +49,4 @@ class Caller:
             address = Address.of(title, settings)
         except NoAddress:
             raise UsageError(f"{title} has no address. Give it a host and a port.") from None
-        return await request_association(address, [scu.offer(sop_class)], settings.dicom)
+        return await self._connector.associate(address, [scu.offer(sop_class)])

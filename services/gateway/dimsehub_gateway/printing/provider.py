@@ -65,6 +65,7 @@ class _Conversation:
         self._watch, self._scratch = Watch(association, title, ports.calls("print")), Scratch()
         self._turn = asyncio.Lock()  # a device with a window may send its requests in a row
         self._character_set = ""
+        self._store_timeout = settings.dicom.timeouts.store
 
     async def attend(self) -> None:
         """Until the association ends, which is the end of all that was not printed."""
@@ -144,7 +145,9 @@ class _Conversation:
         if is_image:
             elements = await self._scratch.receive(request)
         else:
-            elements = parse_data_set(await request.data.read(), syntax)
+            elements = parse_data_set(
+                await request.data.read(), syntax, limits=self._association.limits
+            )
         asked = to_attributes(elements, syntax, self._character_set)
         self._character_set = text(asked, CHARACTER_SET) or self._character_set
         return elements, asked
@@ -168,7 +171,7 @@ class _Conversation:
         if not filled:
             return Answer(code)
         try:
-            print_id = await self._spool(request, filled)
+            print_id = await self._spool(filled)
         except (Unavailable, TimeoutError, Refusal) as error:
             log.error("cannot spool a film", reason=str(error) or "no answer in time")
             full = classes.SESSION_QUEUE_FULL if is_session else classes.FILM_QUEUE_FULL
@@ -178,10 +181,10 @@ class _Conversation:
         self._watch.add_job(uid := uids.new_uid(), print_id, self._session.values["PrintPriority"])
         return Answer(code, mandatory={classes.PRINT_JOBS: [reference(classes.PRINT_JOB, uid)]})
 
-    async def _spool(self, request: Request, boxes: list[FilmBox]) -> str:
+    async def _spool(self, boxes: list[FilmBox]) -> str:
         agreement, print_id = self._association.agreement, new_id().hex[-12:]
         size = sum(image.picture.length for box in boxes for image in box.film.boxes.values())
-        async with asyncio.timeout(self._association.timeouts.store + size / SLOWEST_RATE):
+        async with asyncio.timeout(self._store_timeout + size / SLOWEST_RATE):
             key, films = await asyncio.to_thread(self._scratch.spool, self._ports.blobs(), boxes)
         notes = [*self._session.notes, *(note for box in boxes for note in box.notes)]
         job = PrintJob(
@@ -189,7 +192,6 @@ class _Conversation:
         )
         await announce(
             self._ports,
-            request,
             job,
             lambda attachment: PrintRequested(
                 correlation_id=print_id,
@@ -199,6 +201,7 @@ class _Conversation:
                 films=len(films),
                 attachment=attachment,
             ),
+            timeout=self._store_timeout,
         )
         return print_id
 

@@ -40,7 +40,9 @@ class Scratch:
                     )
                 await asyncio.to_thread(file.write, piece)
             file.seek(start)
-            return read_data_set(file, request.context.transfer_syntax)
+            return read_data_set(
+                file, request.context.transfer_syntax, limits=request.association.limits
+            )
         except OSError as error:
             raise Refusal(NO_MEMORY, f"The temporary folder failed: {describe(error)}") from error
 

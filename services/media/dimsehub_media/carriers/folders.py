@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from dimsehub.contracts.calls.media import Listing
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import implementation_of
 from dimsehub.errors import DimsehubError
 from dimsehub.util.files import check_room, flush_folder, make_durable_folder, whole_file
@@ -33,14 +34,21 @@ class Added(NamedTuple):
 
 
 def add_to_folder(
-    folder: Path, listing: Listing, fetch: Fetch, lettering: Lettering
+    folder: Path,
+    listing: Listing,
+    fetch: Fetch,
+    lettering: Lettering,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Generator[Added]:
     if any(path.startswith("/") or ".." in path.split("/") for path in listing.files):
         raise DimsehubError("The volume names a file outside its folder.")
     make_durable_folder(folder)
     with _locked(folder):
-        directory_file, directory = _directory_in(folder)
-        own, cover = Directory.decode(data := b"".join(fetch([DICOMDIR]))), listing.cover
+        directory_file, directory = _directory_in(folder, limits)
+        own, cover = (
+            Directory.decode(data := b"".join(fetch([DICOMDIR])), limits=limits),
+            listing.cover,
+        )
         own.implementation = implementation_of(data)
         there = {each.identity for each in directory.root.descendants()} if directory else set()
         skipped = _drop(own.root, there)
@@ -69,11 +77,11 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _directory_in(folder: Path) -> tuple[Path, Directory | None]:
+def _directory_in(folder: Path, limits: Limits) -> tuple[Path, Directory | None]:
     for path in sorted(folder.iterdir()):
         if plain_name(path.name) == DICOMDIR:
             try:
-                return path, Directory.decode(path.read_bytes())
+                return path, Directory.decode(path.read_bytes(), limits=limits)
             except MalformedDataSet as error:
                 raise DimsehubError(
                     f"Nothing was added, since {path} cannot be read: {error}. "

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.errors import DimsehubError
 from dimsehub.util.files import check_room
 from dimsehub_media.carriers.iso import IsoImage
@@ -69,7 +70,7 @@ def _directory_among(entries: list[Entry]) -> Directory | None:
         with entry.open() as file:
             data = file.read()
         try:
-            return Directory.decode(data)
+            return Directory.decode(data, limits=DEFAULT_LIMITS)
         except MalformedDataSet:
             break
     return None

@@ -34,10 +34,10 @@ async def add_session(
 
 def _check_contents(disc: Path, prepared: Prepared, *, any_patient: bool) -> None:
     try:
-        there = Directory.decode((disc / DICOMDIR).read_bytes())
+        there = Directory.decode((disc / DICOMDIR).read_bytes(), limits=prepared.limits)
     except (FileNotFoundError, MalformedDataSet):
         raise DiscNeeded("The disc has no DICOMDIR that can be read.") from None
-    own = Directory.decode(b"".join(prepared.files([DICOMDIR]).chunks))
+    own = Directory.decode(b"".join(prepared.files([DICOMDIR]).chunks), limits=prepared.limits)
     if not any_patient and patients_in(there) != patients_in(own):
         raise DiscNeeded("The disc is another patient's.")
     if instances_in(own) <= instances_in(there):

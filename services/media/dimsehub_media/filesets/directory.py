@@ -18,6 +18,7 @@ from dimsehub.dicom.attributes import (
     to_elements,
 )
 from dimsehub.dicom.elements import ITEM, Element, Elements, Layout, MalformedDataSet, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION, FileMeta
 from dimsehub.dicom.reader import parse_with_item_offsets
 from dimsehub.dicom.uids import EXPLICIT, UNCOMPRESSED, new_uid
@@ -64,7 +65,7 @@ class Record:
 
     @property
     def keys(self) -> Attributes:
-        return decode_attributes(self.body, EXPLICIT)
+        return decode_attributes(self.body, EXPLICIT, limits=DEFAULT_LIMITS)
 
     @property
     def size(self) -> int:
@@ -138,11 +139,13 @@ class Directory:
         return b"".join([*pieces, encode_data_set(behind, EXPLICIT)])
 
     @classmethod
-    def decode(cls, data: bytes) -> Self:
+    def decode(cls, data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Self:
         """Raises `MalformedDataSet`, but not for wrong offsets."""
         meta = FileMeta.read(file := io.BytesIO(data))
         syntax = meta.transfer_syntax if meta.transfer_syntax in UNCOMPRESSED else EXPLICIT
-        elements, offsets = parse_with_item_offsets(data, file.tell(), syntax, _RECORDS)
+        elements, offsets = parse_with_item_offsets(
+            data, file.tell(), syntax, _RECORDS, limits=limits
+        )
         found = elements.pop(_RECORDS, Element("UN", b"")).value
         if not isinstance(found, list):
             raise MalformedDataSet("It has no directory records that can be read")

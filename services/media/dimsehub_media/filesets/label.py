@@ -6,8 +6,9 @@ from PIL import Image, ImageDraw, PngImagePlugin
 
 from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.attributes import text
+from dimsehub.dicom.value_formats import day, person
 from dimsehub.util.text_images import Lettering
-from dimsehub.util.wording import count, day, listed, person
+from dimsehub.util.wording import count, listed
 from dimsehub_media.filesets.directory import Directory
 from dimsehub_media.filesets.pages import MADE_BY, remarks, study_line
 

@@ -16,6 +16,7 @@ from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS, NotDisplayable, PresentationState
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, MalformedDataSet, Span, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.media_profiles import Profile
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
@@ -62,10 +63,12 @@ class Master:
         recipe: Recipe,
         profile: Profile,
         deidentifier: Deidentifier | None,
+        limits: Limits,
     ) -> None:
         """`folder` is this order's own, so that it can be added to any file-set."""
         self._blobs, self._spool, self._folder = blobs, spool, folder
         self._recipe, self._profile, self._deidentifier = recipe, profile, deidentifier
+        self._limits = limits
         self._series: dict[tuple[str, ...], Series] = {}
         self._states: dict[str, list[PresentationState]] = {}  # by the images that they are for
 
@@ -121,13 +124,13 @@ class Master:
     def _parts(self, file: IO[bytes], copy: Copy) -> Iterator[tuple[Elements, IO[bytes], str]]:
         """Data sets, each with the file that holds its long values and their syntax there."""
         if not self._is_split(copy):
-            with inflated(file, copy.transfer_syntax_uid) as (plain, syntax):
-                yield read_data_set(plain, syntax), plain, syntax
+            with inflated(file, copy.transfer_syntax_uid, limits=self._limits) as (plain, syntax):
+                yield read_data_set(plain, syntax, limits=self._limits), plain, syntax
             return
         with tempfile.SpooledTemporaryFile(_IN_MEMORY) as native:
-            transcode(file, copy.transfer_syntax_uid, native, uids.EXPLICIT)
+            transcode(file, copy.transfer_syntax_uid, native, uids.EXPLICIT, limits=self._limits)
             native.seek(0)
-            for frame in single_frames(read_data_set(native, uids.EXPLICIT)):
+            for frame in single_frames(read_data_set(native, uids.EXPLICIT, limits=self._limits)):
                 yield frame, native, uids.EXPLICIT
 
     def _write(self, elements: Elements, source: IO[bytes], stored: str, to: IO[bytes]) -> FileMeta:
@@ -140,7 +143,7 @@ class Master:
             to.truncate(to.seek(0))
             try:
                 to.write(meta.encode())
-                for piece in rewritten(dict(elements), source, stored, target):
+                for piece in rewritten(dict(elements), source, stored, target, limits=self._limits):
                     to.write(piece)
                 return meta
             except CannotTranscode as error:
@@ -150,7 +153,7 @@ class Master:
     def _file(self, file: IO[bytes], syntax: str, member: Member, *, is_shown: bool = True) -> None:
         """Give the instance at the file's position its name, its record and its previews."""
         start = file.tell()
-        elements = read_data_set(file, syntax, wanted=_TAGS)
+        elements = read_data_set(file, syntax, wanted=_TAGS, limits=self._limits)
         header = to_attributes(elements, syntax)
         kind = kind_of(header)
         series = self._series_of(header, kind)
@@ -182,7 +185,7 @@ class Master:
     def _note_state(self, file: IO[bytes], syntax: str) -> None:
         """As it is on the medium, so that no preview shows text that de-identification removed."""
         with suppress(MalformedDataSet):
-            state = PresentationState.read(file, syntax)
+            state = PresentationState.read(file, syntax, limits=self._limits)
             for instance in state.frames:
                 self._states.setdefault(instance, []).append(state)
 
@@ -208,7 +211,11 @@ class Master:
             self._recipe.previews,
         )
         states = self._states.get(text(header, "SOPInstanceUID"), [])
-        found = list(pictures.pictures(file, syntax, frames, states, only_one=not wants_previews))
+        found = list(
+            pictures.pictures(
+                file, syntax, frames, states, only_one=not wants_previews, limits=self._limits
+            )
+        )
         for step, picture in enumerate(found if wants_previews and series.lineage else ()):
             name = f"{len(series.items) + 1:06}{step:02}.JPG"
             member = self._spool.add(f"{WEB}/{series.folder}/{name}", [pictures.as_jpeg(picture)])

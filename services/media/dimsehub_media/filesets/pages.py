@@ -14,7 +14,8 @@ from dimsehub import __version__
 from dimsehub.contracts.calls.media import Cover
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.reports import meaning, value_as_text
-from dimsehub.util.wording import count, day, listed, person
+from dimsehub.dicom.value_formats import day, person
+from dimsehub.util.wording import count, listed
 from dimsehub_media.filesets.directory import Directory, Record
 from dimsehub_media.filesets.records import NO_DATE
 

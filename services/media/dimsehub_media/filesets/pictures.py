@@ -9,6 +9,7 @@ from PIL import Image
 from dimsehub.dicom.attributes import to_elements
 from dimsehub.dicom.display import PresentationState, View, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
+from dimsehub.dicom.limits import Limits
 
 _ICON_SIDE = 64  # ARTIS takes 64 and 128
 _PREVIEW_SIDES = 256, 1024  # the least and the most of its longer side
@@ -22,12 +23,13 @@ def pictures(
     states: Sequence[PresentationState],
     *,
     only_one: bool,
+    limits: Limits,
 ) -> Iterator[Image.Image]:
     """Of a long run, frames at even steps. Raises `NotDisplayable`."""
     wanted = 1 if only_one else min(frames, _MOST_FRAMES)
     indexes = [(2 * step + 1) * frames // (2 * wanted) for step in range(wanted)]
     least, most = _PREVIEW_SIDES
-    for shown in shown_frames(file, syntax, indexes, View(side=most, states=states)):
+    for shown in shown_frames(file, syntax, indexes, View(side=most, states=states), limits=limits):
         side = min(max(shown.levels.shape[1], len(shown.levels) * shown.aspect, least), most)
         yield shown.fitted(side, side)
 

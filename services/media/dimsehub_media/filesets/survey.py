@@ -12,6 +12,7 @@ from typing import NamedTuple
 from dimsehub.archive.identity import patient_of
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, items, text, to_attributes
 from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify, syntax_of_file
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
@@ -63,20 +64,24 @@ class Survey:
             )
 
 
-def survey(entries: list[Entry], only: str | None = None) -> Survey:
+def survey(
+    entries: list[Entry], only: str | None = None, *, limits: Limits = DEFAULT_LIMITS
+) -> Survey:
     """With `only`, what that DICOMDIR names."""
     result, named, deleted = Survey(), dict[str, Problem](), set[str]()
     directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
     indexes = {plain_name(e.path): e for e in entries if _is_index(e.path)}
     for entry in (each for each in directories if only in (None, each.path)):
         try:
-            directory, above = _directory(entry), posixpath.dirname(entry.path)
+            directory, above = _directory(entry, limits), posixpath.dirname(entry.path)
         except (DimsehubError, OSError) as error:
             result.notes.append(f"{entry.path}: {describe(error)}. The files are read without it.")
             only = None
             continue
         deleted |= {plain_name(posixpath.join(above, path)) for path in directory.inactive}
-        for path, study in _through_indexes(_references(directory.root), above, indexes, result):
+        for path, study in _through_indexes(
+            _references(directory.root), above, indexes, result, limits
+        ):
             missing = Problem(posixpath.join(above, path), _why_missing(path), study)
             named[plain_name(missing.path)] = missing
     absent = dict(named)
@@ -85,15 +90,17 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
         name = name if name in named else posixpath.splitext(name)[0]  # any other suffix
         absent.pop(name, None)
         if name in named or not (only or name in deleted):
-            _add(result, entry, named.get(name))
+            _add(result, entry, named.get(name), limits)
     result.problems += absent.values()
     return result
 
 
-def _add(result: Survey, entry: Entry, record: Problem | None) -> None:
+def _add(result: Survey, entry: Entry, record: Problem | None, limits: Limits) -> None:
     try:
         with entry.open() as file:
-            result.instances.append(Found(entry, identify(file, _TAGS, to_its_end=False)[1]))
+            result.instances.append(
+                Found(entry, identify(file, _TAGS, to_its_end=False, limits=limits)[1])
+            )
     except (DimsehubError, OSError) as error:
         name = posixpath.basename(entry.path).lower()
         seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS's own
@@ -104,9 +111,9 @@ def _add(result: Survey, entry: Entry, record: Problem | None) -> None:
             )
 
 
-def _directory(entry: Entry) -> Directory:
+def _directory(entry: Entry, limits: Limits) -> Directory:
     with entry.open() as file:
-        return Directory.decode(file.read(_LONGEST_DIRECTORY))
+        return Directory.decode(file.read(_LONGEST_DIRECTORY), limits=limits)
 
 
 def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
@@ -120,7 +127,11 @@ def _is_index(path: str) -> bool:
 
 
 def _through_indexes(
-    references: Iterable[tuple[str, str]], above: str, indexes: dict[str, Entry], result: Survey
+    references: Iterable[tuple[str, str]],
+    above: str,
+    indexes: dict[str, Entry],
+    result: Survey,
+    limits: Limits,
 ) -> Iterator[tuple[str, str]]:
     """Philips lists a study's series, and a series' images, each in a DIRFILE of its own."""
     waiting, seen = deque(references), set[str]()
@@ -132,16 +143,17 @@ def _through_indexes(
         elif name not in seen:
             seen.add(name)
             try:
-                waiting += ((each, study) for each in _named_in(indexes[name]))
+                waiting += ((each, study) for each in _named_in(indexes[name], limits))
             except (DimsehubError, OSError) as error:
                 result.problems.append(Problem(indexes[name].path, describe(error), study))
 
 
-def _named_in(index: Entry) -> list[str]:
+def _named_in(index: Entry, limits: Limits) -> list[str]:
     with index.open() as file:
         syntax = syntax_of_file(file)
         records = items(
-            to_attributes(read_data_set(file, syntax), syntax), "DirectoryRecordSequence"
+            to_attributes(read_data_set(file, syntax, limits=limits), syntax),
+            "DirectoryRecordSequence",
         )
     return [path.replace("\\", "/") for each in records if (path := text(each, "ReferencedFileID"))]
 

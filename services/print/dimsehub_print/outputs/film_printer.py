@@ -12,7 +12,6 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, items, reference, referenced, text, to_elements
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.dicom.printing import classes
@@ -20,6 +19,8 @@ from dimsehub.dicom.printing.film import Film, ImageBox, Lut, PrintJob
 from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import Printer
 from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Held, Output
@@ -72,8 +73,8 @@ class ToFilmPrinter(Output):
         state.info = ""
         try:
             address = Address.of(job.queue, settings)
-            async with await request_association(
-                address, _OFFERS, settings.dicom, provider=events
+            async with await PeerConnector(self.spooler.source).associate(
+                address, _OFFERS, provider=events
             ) as association:
                 remote = RemotePrinter(association, events, state.notes.append)
                 sitting = _Sitting(

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 
 from dimsehub.dicom import status
-from dimsehub.dicom.attributes import Attributes, decode_attributes, text
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.elements import Elements, tag_of
 from dimsehub.dicom.net.association import Association, Request, refuse_all
 from dimsehub.dicom.net.commands import Command, Operation
@@ -39,7 +39,7 @@ class Events:
         command = request.command
         if command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
-        found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+        found = await request.read_attributes()
         is_job = command.sop_class_uid == classes.PRINT_JOB
         names = dict(enumerate(classes.JOB_EVENTS if is_job else classes.PRINTER_EVENTS, 1))
         uid = (command.sop_instance_uid or "") if is_job else classes.PRINTER_INSTANCE

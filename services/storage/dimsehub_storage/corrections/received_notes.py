@@ -49,6 +49,7 @@ class ReceivedNotes:
     ) -> None:
         self._source, self._tables, self._blobs = source, tables, blobs
         self._corrections = corrections
+        self._limits = source.current.limits.for_services()
 
     async def take(self, events: list[InstanceIndexed]) -> None:
         settings = self._source.current
@@ -74,7 +75,9 @@ class ReceivedNotes:
         current = current.where(instances.c.uid == event.instance.sop_instance_uid)
         if not (row := await self._tables.read(lambda db: db.execute(current).first())):
             return None
-        return await asyncio.to_thread(read_attributes, self._blobs, copy_of(row), _TAGS)
+        return await asyncio.to_thread(
+            read_attributes, self._blobs, copy_of(row), _TAGS, self._limits
+        )
 
 
 def _rejection(

@@ -14,6 +14,7 @@ from dimsehub.contracts.calls.conflicts import ConflictFilter, ConflictView, Res
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.uids import derived_uid
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform import audit
@@ -46,7 +47,9 @@ class ConflictService:
         outbox: Outbox,
         indexer: Indexer,
         catch_up: Callable[[], Awaitable[object]],
+        limits: Limits,
     ) -> None:
+        self._limits = limits
         self._tables, self._blobs, self._outbox = tables, blobs, outbox
         self._indexer, self._catch_up = indexer, catch_up
 
@@ -119,15 +122,20 @@ class ConflictService:
             coerce(elements, {"SOPInstanceUID": new_uid}, datetime.now().astimezone(), "CORRECT")
             return True
 
-        hidden = read_header(self._blobs, conflict.blob_key)
-        made = make_version(self._blobs, hidden, give_new_uid, sop_instance_uid=new_uid)
+        hidden = read_header(self._blobs, conflict.blob_key, self._limits)
+        made = make_version(
+            self._blobs, hidden, give_new_uid, self._limits, sop_instance_uid=new_uid
+        )
         assert made
         sources = [
             key
             for key, version in record.versions.items()
             if arrival_in(key) == arrival and not version.is_corrected
         ]
-        files = [read_header(self._blobs, key).filed_under(new_uid) for key in (*sources, made)]
+        files = [
+            read_header(self._blobs, key, self._limits).filed_under(new_uid)
+            for key in (*sources, made)
+        ]
         receipts = [each for each in record.receipts.values() if each.arrival == arrival]
         files.sort(key=lambda header: header.meta.is_derived)
         return InstanceChange(new_uid, files, moved_receipts=receipts)

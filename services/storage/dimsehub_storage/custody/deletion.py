@@ -89,6 +89,7 @@ class StudyDeleter:
         self._source, self._jobs, self._tables = source, jobs, jobs.tables
         self._outbox, self._ledger, self._prepare = outbox, ledger, prepare
         self._blobs = blobs
+        self._limits = source.current.limits.for_services()
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
     async def by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
@@ -97,7 +98,7 @@ class StudyDeleter:
         statuses = await self._tables.read(
             lambda db: study_status(db, request.study, known_archives)
         )
-        owners = await by_owner(self._tables, self._blobs, statuses)
+        owners = await by_owner(self._tables, self._blobs, statuses, self._limits)
         chosen = [some for owner, some in owners.items() if request.patient_id in (None, owner)]
         if not chosen:
             raise no_such_study(request.study, request.patient_id)
@@ -137,7 +138,11 @@ class StudyDeleter:
     async def _patient_of(self, instance: InstanceStatus) -> audit.Subject:
         own_row = sa.select(studies.c.attributes).filter_by(id=instance.study)
         study = await self._tables.read(lambda db: db.scalar(own_row))
-        return audit.Subject.of(study) if study else await patient_in_file(self._blobs, instance)
+        return (
+            audit.Subject.of(study)
+            if study
+            else await patient_in_file(self._blobs, instance, self._limits)
+        )
 
     def _delete_rows(
         self, order: DeletionOrder, some: Sequence[InstanceStatus], db: sa.Connection

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
@@ -17,7 +18,7 @@ from dimsehub_storage.tables import doses, studies
 
 
 async def by_owner(
-    tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus]
+    tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus], limits: Limits
 ) -> dict[str | None, list[InstanceStatus]]:
     """The instances of each Patient ID. A rejected instance has it only in its file.
 
@@ -31,7 +32,7 @@ async def by_owner(
     for each in statuses:
         owner = of_rows.get(each.study)
         if owner is None:
-            owner = (await patient_in_file(blobs, each)).patient_id
+            owner = (await patient_in_file(blobs, each, limits)).patient_id
         found.setdefault(owner, []).append(each)
     if None in found and len(found) == 2:
         unreadable = found.pop(None)
@@ -39,9 +40,9 @@ async def by_owner(
     return found
 
 
-async def patient_in_file(blobs: BlobStore, instance: InstanceStatus) -> Subject:
+async def patient_in_file(blobs: BlobStore, instance: InstanceStatus, limits: Limits) -> Subject:
     try:
-        header = await asyncio.to_thread(read_header, blobs, instance.blob_key)
+        header = await asyncio.to_thread(read_header, blobs, instance.blob_key, limits)
     except UnreadableBlob:
         return Subject()
     return Subject.of(header.attributes)

@@ -19,6 +19,7 @@ from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import derived_uid
 from dimsehub.platform.peers.outgoing import Outgoing
@@ -41,19 +42,24 @@ class Replacement:
     study_uid: str
     references: Mapping[str, str]  # the peer's UID for each of its study's that has changed
 
-    def outgoing(self, copy: Copy, blobs: BlobStore) -> Outgoing:
-        opened = partial(self._opened, copy, blobs)
+    def outgoing(self, copy: Copy, blobs: BlobStore, limits: Limits) -> Outgoing:
+        opened = partial(self._opened, copy, blobs, limits)
         return Outgoing(
             copy.sop_class_uid, self.sop_instance_uid, copy.transfer_syntax_uid, opened, 0
         )
 
-    def _opened(self, copy: Copy, blobs: BlobStore) -> IO[bytes]:
+    def _opened(self, copy: Copy, blobs: BlobStore, limits: Limits) -> IO[bytes]:
         check_blob(blobs, copy.blob_key)
         made = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115  the sender closes it
         with blobs.open(copy.blob_key) as file:
             file.seek(copy.data_offset)
             transcode(
-                file, copy.transfer_syntax_uid, made, copy.transfer_syntax_uid, edit=self._edit
+                file,
+                copy.transfer_syntax_uid,
+                made,
+                copy.transfer_syntax_uid,
+                edit=self._edit,
+                limits=limits,
             )
         made.seek(0)
         return made

@@ -3,10 +3,11 @@
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job, Kind, TryAgain
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 
 RETRIEVE = "retrieve"
@@ -24,7 +25,7 @@ class Retrieve(Kind):
         if series := job.details.get("series"):
             identifier |= {LEVEL: "SERIES", "SeriesInstanceUID": series}
         address, offers = Address.of(job.queue, settings), [scu.offer(STUDY_ROOT.move)]
-        async with await request_association(address, offers, settings.dicom) as association:
+        async with await PeerConnector(self._source).associate(address, offers) as association:
             responses = scu.retrieve(
                 association, STUDY_ROOT.move, identifier, settings.dicom.ae_title
             )

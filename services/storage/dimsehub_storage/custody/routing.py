@@ -193,7 +193,9 @@ class _Routes:
         if not self._tags:
             return {}
         try:
-            return read_attributes(self._blobs, current.header.copy, self._tags)
+            return read_attributes(
+                self._blobs, current.header.copy, self._tags, self._settings.limits.for_services()
+            )
         except UnreadableBlob as error:  # what has been acknowledged must be indexed all the same
             log.warning("routes see only the indexed attributes", reason=str(error))
             return current.header.attributes

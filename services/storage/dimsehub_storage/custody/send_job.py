@@ -12,9 +12,9 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.outgoing import outgoing_instance
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
@@ -22,7 +22,9 @@ from dimsehub.platform.audit import Party
 from dimsehub.platform.audit.dimse import audited
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.peers.sender import Outcome, Sender
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
@@ -56,7 +58,8 @@ class Send(Kind):
     ) -> None:
         self._source, self._blobs, self._jobs, self._outbox = source, blobs, jobs, outbox
         self._check_files = check_files
-        self.associations = KeptAssociations(source.current.dicom, _KEPT_OPEN)
+        self._limits = source.current.limits.for_services()
+        self.associations = KeptAssociations(PeerConnector(source), _KEPT_OPEN)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
@@ -160,14 +163,16 @@ class Send(Kind):
 
     def _outgoing(self, row: Any, replacements: Mapping[str, Replacement]) -> Outgoing:
         if replacement := replacements.get(row.sop_instance_uid):
-            return replacement.outgoing(copy_of(row), self._blobs)
-        return Outgoing.of(copy_of(row), self._blobs)
+            return replacement.outgoing(copy_of(row), self._blobs, self._limits)
+        return outgoing_instance(copy_of(row), self._blobs)
 
     def _attributes(self, rows: list[Any]) -> dict[str, Attributes]:
         found = {}
         for row in rows:
             with suppress(UnreadableBlob):  # it will not be sent either
-                found[row.blob_key] = read_header(self._blobs, row.blob_key).attributes
+                found[row.blob_key] = read_header(
+                    self._blobs, row.blob_key, self._limits
+                ).attributes
         return found
 
     def _record(

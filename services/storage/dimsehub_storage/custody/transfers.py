@@ -11,12 +11,12 @@ from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
 from dimsehub.contracts.calls.forwarding import Delivery, OfStudy, StudyStates, Transfer
 from dimsehub.contracts.calls.jobs import ById, JobView
-from dimsehub.dicom.net.connect import Address, NoAddress
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
 from dimsehub.platform.audit import Entry, Party, Study, record
 from dimsehub.platform.jobs import Runner
 from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.peers.address import Address, NoAddress
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import IS_OUTDATED

@@ -16,6 +16,7 @@ from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.worklist import STEP_CONTENT
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
 from dimsehub.dicom.query.narrowing import day_of, first_value
 from dimsehub.dicom.reports import first
@@ -40,14 +41,14 @@ class Entry(NamedTuple):
     columns: dict[str, str]
 
 
-def entry_of(blobs: BlobStore, header: Header) -> Entry | None:
+def entry_of(blobs: BlobStore, header: Header, limits: Limits) -> Entry | None:
     """None unless it is a dose report. Blocks."""
     if not is_dose_report(found := header.attributes):
         return None
     copy, study = header.copy, text(found, "StudyInstanceUID")
     device = text(found, "StationName") or text(found, "ManufacturerModelName")
     columns = _columns(found, "Study", time_of(copy.blob_key), device or header.meta.sending_ae)
-    dose = _read(blobs, copy)
+    dose = _read(blobs, copy, limits)
     return Entry(
         Record(copy.sop_instance_uid, study, False, arrival_in(copy.blob_key), dose), columns
     )
@@ -73,7 +74,10 @@ def enter(
 
 
 class Register:
-    def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
+    def __init__(
+        self, tables: Tables, blobs: BlobStore, worklist: Calls, limits: Limits = DEFAULT_LIMITS
+    ) -> None:
+        self._limits = limits
         self._tables, self._blobs, self._worklist = tables, blobs, worklist
 
     async def take_steps(self, events: list[StepReported]) -> None:
@@ -133,7 +137,8 @@ class Register:
                 entries[row.uid] = None
                 continue
             with suppress(UnreadableBlob):  # `verify` reports it
-                entries[row.uid] = entry_of(self._blobs, read_header(self._blobs, row.blob_key))
+                header = read_header(self._blobs, row.blob_key, self._limits)
+                entries[row.uid] = entry_of(self._blobs, header, self._limits)
         return entries
 
     def _enter_current(
@@ -164,9 +169,9 @@ def _unread(db: sa.Connection) -> list[Any]:
     return list(db.execute(reports.order_by(instances.c.id.desc()).limit(_PAGE)))
 
 
-def _read(blobs: BlobStore, copy: Copy) -> Dose:
+def _read(blobs: BlobStore, copy: Copy, limits: Limits) -> Dose:
     try:
-        return read_report(read_attributes(blobs, copy, _CONTENT))
+        return read_report(read_attributes(blobs, copy, _CONTENT, limits))
     except BlobDamaged:
         notes = ["Its content cannot be read."]
         return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)

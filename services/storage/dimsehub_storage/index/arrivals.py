@@ -43,6 +43,7 @@ class ArrivalIndexer:
         self, source: SettingsSource, tables: Tables, blobs: BlobStore, indexer: Indexer
     ) -> None:
         self._source, self._tables, self._blobs, self._indexer = source, tables, blobs, indexer
+        self._limits = source.current.limits.for_services()
 
     async def add_announced(self, keys: Sequence[str]) -> list[Problem]:
         """The keys are in the order of their events, which is the order of the stores."""
@@ -101,7 +102,7 @@ class ArrivalIndexer:
         stores: dict[tuple[str, str], InstanceChange] = {}
         for key in keys:
             try:
-                header = read_header(self._blobs, key)
+                header = read_header(self._blobs, key, self._limits)
             except UnreadableBlob as error:
                 problems.append(Problem(blob_key=key, reason=str(error)))
                 continue
@@ -121,8 +122,8 @@ class ArrivalIndexer:
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
         if not received.meta.is_derived and (rules or received.is_source_only):
             with suppress(UnreadableBlob):
-                if key := derive(self._blobs, received, rules):
-                    return [read_header(self._blobs, key)]
+                if key := derive(self._blobs, received, rules, self._limits):
+                    return [read_header(self._blobs, key, self._limits)]
         return []
 
     async def _apply(

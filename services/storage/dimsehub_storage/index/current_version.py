@@ -88,7 +88,7 @@ def _corrected(files: InstanceFiles, header: Header, applying: Sequence[Correcti
                 has_changed = True
         return has_changed
 
-    if not (key := make_version(files.blobs, header, edit, is_corrected=True)):
+    if not (key := make_version(files.blobs, header, edit, files.limits, is_corrected=True)):
         return header
     files.forget(key)
-    return read_header(files.blobs, key)
+    return read_header(files.blobs, key, files.limits)

@@ -191,7 +191,9 @@ class Decider:
         entry = self._record.entry
         try:
             if entry and not winner.header:
-                read_header(self._files.blobs, entry.uncorrected_key)  # raises the reason
+                read_header(
+                    self._files.blobs, entry.uncorrected_key, self._files.limits
+                )  # raises the reason
                 raise BlobDamaged(entry.uncorrected_key, "could not be read")
             assert winner.header
             return make_current(self._files, winner.header, self._corrections, self._record)

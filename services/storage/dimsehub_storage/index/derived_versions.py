@@ -10,9 +10,10 @@ import structlog
 from dimsehub.archive.blob_names import arrival_in, time_of
 from dimsehub.archive.created_instances import keep_instance
 from dimsehub.dicom.codecs.transcode import transcode
-from dimsehub.dicom.element_text import apply_rules
 from dimsehub.dicom.elements import Elements, MalformedDataSet
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.wrapping import unwrap
+from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
 from dimsehub_storage.index.headers import Header, check_blob
@@ -24,10 +25,10 @@ class _Unchanged(Exception):
     pass
 
 
-def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
+def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule], limits: Limits) -> str | None:
     try:
         return make_version(
-            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key))
+            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key)), limits
         )
     except MalformedDataSet as error:
         uid = header.copy.sop_instance_uid
@@ -39,6 +40,7 @@ def make_version(
     blobs: BlobStore,
     header: Header,
     edit: Callable[[Elements], bool],
+    limits: Limits,
     *,
     is_corrected: bool = False,
     sop_instance_uid: str | None = None,
@@ -58,10 +60,19 @@ def make_version(
     ):
         file.seek(copy.data_offset)
         try:
-            if header.is_source_only and (inner := unwrap(file, meta.transfer_syntax, made)):
+            if header.is_source_only and (
+                inner := unwrap(file, meta.transfer_syntax, made, limits=limits)
+            ):
                 meta = replace(inner, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae)
             else:
-                transcode(file, meta.transfer_syntax, made, meta.transfer_syntax, edit=change)
+                transcode(
+                    file,
+                    meta.transfer_syntax,
+                    made,
+                    meta.transfer_syntax,
+                    edit=change,
+                    limits=limits,
+                )
         except _Unchanged:
             return None
         made.seek(0)

@@ -3,6 +3,7 @@
 from contextlib import closing
 
 from dimsehub.archive.blob_names import Copy
+from dimsehub.dicom.limits import Limits
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob, disk_errors
 from dimsehub_storage.index.headers import Header, check_blob, read_header
 
@@ -10,7 +11,8 @@ from dimsehub_storage.index.headers import Header, check_blob, read_header
 class InstanceFiles:
     """Reads each file at most once for each purpose, and remembers which were damaged."""
 
-    def __init__(self, blobs: BlobStore) -> None:
+    def __init__(self, blobs: BlobStore, limits: Limits) -> None:
+        self.limits = limits
         self.blobs = blobs
         self.damaged: dict[str, str] = {}  # blob keys, each with the reason
         self.repaired: list[str] = []
@@ -22,7 +24,9 @@ class InstanceFiles:
         key = copy.blob_key
         if key not in self.headers and key not in self.damaged:
             try:
-                self.headers[key] = read_header(self.blobs, key).filed_under(copy.sop_instance_uid)
+                self.headers[key] = read_header(self.blobs, key, self.limits).filed_under(
+                    copy.sop_instance_uid
+                )
             except UnreadableBlob as error:
                 self.damaged[key] = str(error)
         return self.headers.get(key)

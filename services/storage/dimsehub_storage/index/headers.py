@@ -10,6 +10,7 @@ from typing import IO
 from dimsehub.archive.blob_names import Copy, checksum_in
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, to_attributes, vr_of_keyword
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.wrapping import CREATOR, CREATOR_TAG, unwrap
@@ -46,16 +47,18 @@ class Header:
         return Header(copy, self.meta, self.attributes, is_source_only=True)
 
 
-def read_header(blobs: BlobStore, key: str) -> Header:
+def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
     with _opened(blobs, key) as file:
         meta = FileMeta.read(file)
         start, syntax = file.tell(), meta.transfer_syntax
         try:
-            elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=_LAST_TAG)
+            elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=_LAST_TAG, limits=limits)
         except MalformedDataSet:
             # The gateway does not look inside every item. What it acknowledged must be findable.
             file.seek(start)
-            elements = read_data_set(file, syntax, wanted=_PLAIN_TAGS, last_tag=_LAST_TAG)
+            elements = read_data_set(
+                file, syntax, wanted=_PLAIN_TAGS, last_tag=_LAST_TAG, limits=limits
+            )
         inner = None
         if (
             CREATOR_TAG in elements
@@ -63,7 +66,7 @@ def read_header(blobs: BlobStore, key: str) -> Header:
             and not meta.is_derived
         ):
             file.seek(start)
-            inner = unwrap(file, syntax)
+            inner = unwrap(file, syntax, limits=limits)
         size = file.seek(0, io.SEEK_END)
     copy = Copy(
         sop_class_uid=meta.sop_class_uid,
@@ -78,11 +81,15 @@ def read_header(blobs: BlobStore, key: str) -> Header:
     return Header(copy, meta, attributes | {"AvailableTransferSyntaxUID": syntax}, bool(inner))
 
 
-def read_attributes(blobs: BlobStore, copy: Copy, tags: frozenset[int]) -> Attributes:
+def read_attributes(
+    blobs: BlobStore, copy: Copy, tags: frozenset[int], limits: Limits
+) -> Attributes:
     with _opened(blobs, copy.blob_key) as file:
         file.seek(copy.data_offset)
         syntax = copy.transfer_syntax_uid
-        return to_attributes(read_data_set(file, syntax, wanted=tags, last_tag=max(tags)), syntax)
+        return to_attributes(
+            read_data_set(file, syntax, wanted=tags, last_tag=max(tags), limits=limits), syntax
+        )
 
 
 def check_blob(blobs: BlobStore, key: str, data_offset: int | None = None) -> bytes:

@@ -68,6 +68,7 @@ class Indexer:
         router: Router,
     ) -> None:
         self._tables, self._blobs, self._outbox, self._router = tables, blobs, outbox, router
+        self._limits = source.current.limits.for_services()
         self._first_copy_wins = source.current.storage.first_copy_wins
         self._discarded_files = DiscardedFiles(tables, blobs)
         # A command that works on a stopped hub may not have its routes. The hub applies them later.
@@ -116,7 +117,7 @@ class Indexer:
     async def _read(self, changes: list[InstanceChange]) -> _Batch:
         batch = _Batch(changes, {}, {}, [])
         for change in changes:
-            files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs)
+            files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs, self._limits)
             files.headers |= {header.copy.blob_key: header for header in change.files}
 
         def read_held_headers() -> None:

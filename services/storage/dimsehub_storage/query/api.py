@@ -20,8 +20,13 @@ class Queries:
     """A response from an index that is still behind says so."""
 
     def __init__(
-        self, tables: Tables, index: IndexReadiness, unknown_matches: frozenset[str]
+        self,
+        tables: Tables,
+        index: IndexReadiness,
+        unknown_matches: frozenset[str],
+        max_matches: int,
     ) -> None:
+        self._max_matches = max_matches
         self._tables, self._index, self._unknown_matches = tables, index, unknown_matches
 
     def handlers(self) -> Handlers:
@@ -35,7 +40,7 @@ class Queries:
     async def _find(self, query: Query) -> AsyncGenerator[Matches]:
         search = Search(query, self._unknown_matches)
         is_complete = await self._index.is_complete()
-        async with aclosing(search.pages(self._tables)) as pages:
+        async with aclosing(search.pages(self._tables, self._max_matches)) as pages:
             async for page in pages:
                 yield page
         if not is_complete:

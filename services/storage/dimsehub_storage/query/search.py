@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from dimsehub.archive.identity import has_patient_id
 from dimsehub.contracts.calls.storage import Matches, Query
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
@@ -42,13 +41,13 @@ class Search:
         self._computed = {level: COMPUTED[level] & keys.keys() for level in query.level.lineage}
         self._unsupported = sorted(query.keys.keys() - supported)
 
-    async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
+    async def pages(self, tables: Tables, max_matches: int) -> AsyncGenerator[Matches]:
         """Only row numbers are held between pages, so a slow reader ties up no connection."""
         (ids, found), count = await tables.read(self._beginning), 0
         for start in range(0, len(ids), _PAGE):
             if start:
                 found = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
-            if (count := count + len(found)) > LIMITS.query_results:
+            if (count := count + len(found)) > max_matches:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
             yield Matches.model_construct(
                 matches=[match for match, _ in found],

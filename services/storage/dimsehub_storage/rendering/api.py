@@ -29,6 +29,7 @@ from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import MalformedDataSet, Span, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
 from dimsehub.errors import Unavailable, UsageError
@@ -59,7 +60,9 @@ class Viewer:
         blobs: BlobStore,
         catch_up: Callable[[], Awaitable[object]],
         check_files: Callable[[Sequence[str]], Awaitable[None]],
+        limits: Limits,
     ) -> None:
+        self._limits = limits
         self._tables, self._blobs, self._catch_up = tables, blobs, catch_up
         self._check_files = check_files
         # Few, so that a page of thumbnails does not hold up the index.
@@ -126,12 +129,12 @@ class Viewer:
     def _opened(self, copy: Copy) -> Iterator[tuple[IO[bytes], str]]:
         with disk_errors(), self._blobs.open(copy.blob_key) as file:
             file.seek(copy.data_offset)
-            with inflated(file, copy.transfer_syntax_uid) as plain:
+            with inflated(file, copy.transfer_syntax_uid, limits=self._limits) as plain:
                 yield plain
 
     def _state(self, copy: Copy) -> display.PresentationState:
         with self._opened(copy) as (file, syntax):
-            return display.PresentationState.read(file, syntax)
+            return display.PresentationState.read(file, syntax, limits=self._limits)
 
     def _listed(self, held: list[Copy]) -> list[calls.Presentation]:
         found = {}
@@ -151,7 +154,9 @@ class Viewer:
                 raise UsageError("That is no presentation state of this image.")
             view = display.View(window, wanted.side, wanted.subtract, wanted.overlays, states)
             with self._opened(copy) as (file, syntax):
-                (shown,) = display.shown_frames(file, syntax, [wanted.frame - 1], view)
+                (shown,) = display.shown_frames(
+                    file, syntax, [wanted.frame - 1], view, limits=self._limits
+                )
         except (display.NotDisplayable, MalformedDataSet) as error:
             raise UsageError(f"It cannot be shown: {error}.") from None
         image = shown.picture()
@@ -172,7 +177,7 @@ class Viewer:
         page = Page.of(wanted.sequence, wanted.start)
         with self._opened(copy) as (file, syntax):
             try:
-                elements = read_data_set(file, syntax, wants_item=page.reads)
+                elements = read_data_set(file, syntax, wants_item=page.reads, limits=self._limits)
             except MalformedDataSet as error:
                 raise UsageError(f"It cannot be described. {error}.") from None
         return calls.Description(
@@ -183,7 +188,9 @@ class Viewer:
 
     def _pdf(self, copy: Copy) -> Generator[bytes]:
         with self._opened(copy) as (file, syntax):
-            found = read_data_set(file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}))
+            found = read_data_set(
+                file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}), limits=self._limits
+            )
             value = found[_DOCUMENT].value if _DOCUMENT in found else None
             if copy.sop_class_uid != EncapsulatedPDFStorage or not isinstance(value, bytes | Span):
                 raise UsageError("This instance holds no PDF.")

@@ -6,6 +6,7 @@ import re
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
@@ -23,7 +24,9 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
-def read_files(question: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
+def read_files(
+    question: Import, hl7: Hl7Settings | None = None, limits: Limits = DEFAULT_LIMITS
+) -> tuple[list[Batch], list[str]]:
     """The batches, and notes for whoever imports them."""
     notes: list[str] = []
     items = Batch(Intent.IMPORT, FILE, [])  # worklist files come by the thousand, as one list
@@ -32,7 +35,7 @@ def read_files(question: Import, hl7: Hl7Settings | None = None) -> tuple[list[B
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
         if _HL7.search(start):
             batches += read_batch_file(file, question.encoding, hl7 or Hl7Settings(), notes)
-        elif found := _worklist_file(file.name, file.content):
+        elif found := _worklist_file(file.name, file.content, limits):
             check(found)
             items.drafts += found
         elif found := _drafts(file, start, question, notes):
@@ -58,11 +61,11 @@ def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> 
     return read_table(name, text, question.ignore_columns, notes)
 
 
-def _worklist_file(name: str, content: bytes) -> list[Draft]:
+def _worklist_file(name: str, content: bytes, limits: Limits) -> list[Draft]:
     """Empty for a file that is not DICOM."""
     try:
         syntax = syntax_of_file(file := io.BytesIO(content))
-        item = to_attributes(parse_data_set(file.read(), syntax), syntax)
+        item = to_attributes(parse_data_set(file.read(), syntax, limits=limits), syntax)
     except NotADicomFile:
         return []
     except MalformedDataSet as error:

@@ -109,7 +109,8 @@ class ReportFiler:
         document = structured_report(report, study)
         own = text(document, "SOPClassUID"), text(document, "SOPInstanceUID")
         meta = FileMeta(*own, uids.EXPLICIT, CALLING_AE, self._source.current.dicom.ae_title)
-        with closing(Intake(self._blobs, meta, self._arrivals.now())) as intake:
+        limits = self._source.current.limits.for_services()
+        with closing(Intake(self._blobs, meta, self._arrivals.now(), limits=limits)) as intake:
             return intake.finish(encode_attributes(document, uids.EXPLICIT))
 
 

@@ -12,6 +12,7 @@ from pydicom.uid import BasicTextSRStorage
 from dimsehub import __version__
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.dicom.worklist import ACCESSION, FILLER, PLACER, PROCEDURE_ID, STUDY
 from dimsehub_worklist.hl7v2.reports import Report
 
@@ -112,4 +113,4 @@ def _attributes_of(dataset: Dataset) -> Attributes:
     buffer = DicomBytesIO()
     buffer.is_little_endian, buffer.is_implicit_VR = True, False
     write_dataset(buffer, dataset)
-    return decode_attributes(buffer.getvalue(), uids.EXPLICIT)
+    return decode_attributes(buffer.getvalue(), uids.EXPLICIT, limits=DEFAULT_LIMITS)

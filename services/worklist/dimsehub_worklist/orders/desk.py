@@ -63,7 +63,8 @@ class Desk:
     async def _import(self, question: Import) -> AsyncGenerator[Imported]:
         try:
             hl7 = self._book.source.current.hl7
-            batches, notes = await asyncio.to_thread(read_files, question, hl7)
+            limits = self._book.source.current.limits.for_services()
+            batches, notes = await asyncio.to_thread(read_files, question, hl7, limits)
             taken = await self._take(batches, dry_run=question.dry_run)
         except BadOrder as error:
             raise UsageError(f"{error}\nNothing was imported.") from None

@@ -15,9 +15,10 @@ from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.worklist import UpstreamView
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.worklist import START_DATE, WORKLIST_FIND, every_key, flat_steps, nested
 from dimsehub.errors import DimsehubError, describe
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import Upstream
 from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.dates import today
@@ -101,7 +102,7 @@ class Polling:
     async def _ask(self, title: str, entries: list[Upstream]) -> list[Draft]:
         settings = self._source.current
         address, offers = Address.of(title, settings), [scu.offer(WORKLIST_FIND)]
-        async with await request_association(address, offers, settings.dicom) as association:
+        async with await PeerConnector(self._source).associate(address, offers) as association:
             return [
                 Draft("", _without_empties(flat))
                 for entry in entries

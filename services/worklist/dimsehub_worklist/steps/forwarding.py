@@ -8,15 +8,17 @@ import sqlalchemy as sa
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import CHARACTER_SET, decode_attributes, text
 from dimsehub.dicom.elements import Element, Layout, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.mpps import FINAL, MPPS, NO_LONGER_UPDATABLE
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.sequence import InSequence
 from dimsehub_worklist.tables import step_messages, steps
@@ -31,7 +33,7 @@ class Forward(InSequence):
     def __init__(self, source: SettingsSource, jobs: JobStore) -> None:
         super().__init__(jobs)
         self._source = source
-        self.associations = KeptAssociations(source.current.dicom, idle=0.5)
+        self.associations = KeptAssociations(PeerConnector(source), idle=0.5)
 
     async def deliver(self, job: Job) -> None:
         if not (message := await self.jobs.tables.read(lambda db: _message(db, job))):
@@ -52,7 +54,7 @@ class Forward(InSequence):
             context = min(
                 contexts, key=lambda c: (c.transfer_syntax != message.transfer_syntax, c.id)
             )
-            data = _encoded(message, context.transfer_syntax)
+            data = _encoded(message, context.transfer_syntax, association.limits)
             response = await (await association.ask(context, command, data or None)).response()
         if status.category(response.status) != "failure" or _had_it(message, response.command):
             return
@@ -81,16 +83,16 @@ def _had_it(message: Any, answer: Command) -> bool:
     return bool(message.status in FINAL and answer.error_id == NO_LONGER_UPDATABLE)
 
 
-def _encoded(message: Any, syntax: str) -> bytes:
+def _encoded(message: Any, syntax: str, limits: Limits) -> bytes:
     """An N-SET that relies on the character set of its N-CREATE gains that set."""
     data: bytes = message.data
     inherited, own = text(message.attributes, CHARACTER_SET), message.transfer_syntax
-    found = decode_attributes(data, own, inherited)
+    found = decode_attributes(data, own, inherited, limits=limits)
     is_ascii = json.dumps(found, ensure_ascii=False).isascii()
     relies = inherited and not is_ascii and not text(found, CHARACTER_SET)
     if syntax == own and not relies:
         return data
-    elements = parse_data_set(data, own)
+    elements = parse_data_set(data, own, limits=limits)
     if relies:
         elements[tag_of(CHARACTER_SET)] = Element("CS", inherited.encode("latin_1"))
     return b"".join(Writer(Layout.of(syntax), source_order=Layout.of(own).order).data_set(elements))

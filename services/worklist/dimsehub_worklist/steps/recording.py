@@ -7,6 +7,7 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_status
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
@@ -23,7 +24,8 @@ _SET_ONCE = (SCHEDULED_STEPS, CHARACTER_SET, "PatientID", "IssuerOfPatientID", "
 
 
 class Recorder:
-    def __init__(self, book: Book, blobs: BlobStore) -> None:
+    def __init__(self, book: Book, blobs: BlobStore, limits: Limits) -> None:
+        self._limits = limits
         self._book, self._blobs = book, blobs
 
     async def take(self, events: list[StepReported]) -> None:
@@ -43,7 +45,9 @@ class Recorder:
         earlier: Attributes = old.attributes if old else {}
         # An N-SET that names no character set is in that of its N-CREATE.
         assumed = "" if is_create else text(earlier, CHARACTER_SET)
-        reported = decode_attributes(message.data, message.transfer_syntax, assumed)
+        reported = decode_attributes(
+            message.data, message.transfer_syntax, assumed, limits=self._limits
+        )
         status = next_status(old.status if old else "", text(reported, STATUS).upper())
         count = db.scalar(sa.select(sa.func.count()).where(step_messages.c.step == uid)) or 0
         position = 0 if is_create else count + 1

@@ -9,14 +9,15 @@ from pydicom import uid
 from rle import rle
 
 from dimsehub.dicom.codecs.decompression import decompressed
-from dimsehub.dicom.codecs.isolation import CODECS
+from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.uids import name_of
 
 
-def encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
+def encode(frame: Frame, image: Image, transfer_syntax: str, limits: Limits) -> bytes:
     """Raises unless decoding gives the same values back."""
-    return CODECS.run(image.frame_size, _encode, frame, image, transfer_syntax)
+    return run_codec(limits, image.frame_size, _encode, frame, image, transfer_syntax)
 
 
 def _encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:

@@ -7,15 +7,14 @@ from typing import IO
 
 from dimsehub.dicom.codecs.decompression import decompressed, memory_needed
 from dimsehub.dicom.codecs.fragments import fragments_by_frame, read_part, repair_encapsulation
-from dimsehub.dicom.codecs.isolation import CODECS
+from dimsehub.dicom.codecs.isolation import reserve_memory, run_codec
 from dimsehub.dicom.codecs.native import NativePixels
 from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
 from dimsehub.dicom.codecs.reconciliation import reconciled
 from dimsehub.dicom.codecs.streams import Damaged, Stream
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout, Span, tag_of
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.writer import length_of
-from dimsehub.util.wording import size
 
 PIXEL_TAGS = (PIXEL_DATA, *FLOAT_PIXELS)
 
@@ -36,12 +35,19 @@ class Decoder:
     """
 
     def __init__(
-        self, elements: Elements, file: IO[bytes], syntax: str, *, memory: int | None = None
+        self,
+        elements: Elements,
+        file: IO[bytes],
+        syntax: str,
+        *,
+        memory: int | None = None,
+        limits: Limits = DEFAULT_LIMITS,
     ) -> None:
+        self._limits = limits
         self._file, self._syntax, self._memory = file, syntax, memory
         self._order = Layout.of(syntax).order
         elements = dict(elements)
-        repair_encapsulation(elements, file, syntax)
+        repair_encapsulation(elements, file, syntax, limits)
         vr, value = next((elements[tag] for tag in PIXEL_TAGS if tag in elements), ("", []))
         if isinstance(value, list):
             raise CannotTranscode("it has no pixels")
@@ -154,14 +160,13 @@ class Decoder:
         if self._memory and needed > self._memory:
             raise CannotTranscode(
                 f"decoding a frame of {self.image.columns} by {self.image.rows} pixels would take "
-                f"{size(needed)}, which is over `limits.display_memory`"
+                f"{needed / 1e6:,.1f} MB, which is over `limits.display_memory`"
             )
-        with CODECS.room_for(needed):
+        with reserve_memory(needed):
             work = self.code_stream(index), self._stated, self.image, self._syntax, step
-            return CODECS.run(self.image.frame_size, decompressed, *work)
+            return run_codec(self._limits, self.image.frame_size, decompressed, *work)
 
-    @staticmethod
-    def _check_size(image: Image) -> None:
+    def _check_size(self, image: Image) -> None:
         length = image.native_length // image.frames
-        if length > LIMITS.frame_size:
-            raise CannotTranscode(f"a frame of {size(length)} is over `limits.frame_size`")
+        if length > self._limits.frame_size:
+            raise CannotTranscode(f"a frame of {length / 1e6:,.1f} MB is over `limits.frame_size`")

@@ -17,7 +17,7 @@ from dimsehub.dicom.elements import (
     MalformedDataSet,
     Span,
 )
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED
 from dimsehub.dicom.writer import length_of
 
@@ -38,7 +38,7 @@ def read_part(value: bytes | Span, file: IO[bytes], start: int = 0, size: int = 
     return data
 
 
-def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str) -> str:
+def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limits: Limits) -> str:
     """Make fragments of pixel data that is compressed under a stated length.
 
     Returns the syntax that describes the data set: an uncompressed one if its pixels are.
@@ -49,9 +49,11 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str) -> st
     if not isinstance(value, bytes | Span):
         return syntax
     is_native = syntax in (*UNCOMPRESSED, DEFLATED)
-    if read_part(value, file, 0, 4) == _ITEM_START and (items := _items_in(value, file)):
+    if read_part(value, file, 0, 4) == _ITEM_START and (
+        items := _items_in(value, file, limits.elements)
+    ):
         elements[PIXEL_DATA] = Element("OB", Fragments(items))
-        return repair_encapsulation(elements, file, syntax)
+        return repair_encapsulation(elements, file, syntax, limits)
     with suppress(CannotTranscode):
         if length_of(value) >= Image.of(elements, syntax).native_length:
             is_padded = length_of(value) > Image.of(elements, syntax).native_length + 1
@@ -81,11 +83,11 @@ def _starts_frame(value: bytes | Span, file: IO[bytes]) -> bool:
     return read_part(value, file, 0, 8).startswith(FRAME_STARTS)
 
 
-def _items_in(value: bytes | Span, file: IO[bytes]) -> list[bytes | Span]:
+def _items_in(value: bytes | Span, file: IO[bytes], max_items: int) -> list[bytes | Span]:
     """None, unless items fill the whole value."""
     items: list[bytes | Span] = []
     at, end = 0, length_of(value)
-    while at + 8 <= end and len(items) < LIMITS.elements:
+    while at + 8 <= end and len(items) < max_items:
         group, number, length = struct.unpack("<HHL", read_part(value, file, at, 8))
         if group << 16 | number == SEQUENCE_END:
             return items

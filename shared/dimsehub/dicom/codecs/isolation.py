@@ -13,11 +13,12 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import Limits
 
 T = TypeVar("T")
 
@@ -60,29 +61,42 @@ class _Worker:
         return self._process.wait()
 
 
-class Codecs:
+def run_codec(limits: Limits, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
+    """Call `work(*arguments)`, in a child process if `limits.isolate_codecs` is set. This blocks.
+
+    `frame_size` is the size of the decoded frame, from which the child's memory limit follows.
+    """
+    if not limits.isolate_codecs:
+        return _attempt(work, arguments)
+    memory = _ROOM + _COPIES * frame_size
+    return cast(T, _pool().run(limits.codec_time, memory, work, arguments))
+
+
+def reserve_memory(size: int) -> AbstractContextManager[object]:
+    """Return a context in which to use `size` bytes.
+
+    Large jobs run one at a time, so that their peaks do not add up.
+    """
+    return _pool().large_job_lock if size > _LARGE else nullcontext()
+
+
+class _WorkerPool:
+    """The codec processes, which start on demand. Each job brings its own limits."""
+
     def __init__(self) -> None:
-        self.are_isolated = False  # a command has nothing else to lose
+        self.large_job_lock = threading.RLock()
         self._free = threading.Semaphore(min(max(os.cpu_count() or 1, 2), 8))
         self._idle: list[_Worker] = []
-        self._large = threading.RLock()
 
-    def room_for(self, memory: int) -> AbstractContextManager[object]:
-        """Work that takes much memory goes one at a time, so that its peaks do not add up."""
-        return self._large if memory > _LARGE else nullcontext()
-
-    def run(self, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
-        """Blocks."""
-        if not self.are_isolated:
-            return _attempt(work, arguments)
+    def run(self, *task: object) -> object:
         with self._free:
-            worker, room = self._take(), _ROOM + _COPIES * frame_size
-            result, error = worker.run(LIMITS.codec_time, room, work, arguments)
+            worker = self._take()
+            result, error = worker.run(*task)
             worker.idle_since = time.monotonic()
             self._idle.append(worker)
         if error:
             raise error
-        return cast(T, result)
+        return result
 
     def _take(self) -> _Worker:
         with suppress(IndexError):
@@ -92,7 +106,10 @@ class Codecs:
         return _Worker()
 
 
-CODECS = Codecs()
+@cache
+def _pool() -> _WorkerPool:
+    """Return the one pool of this process: all callers share the same processors and memory."""
+    return _WorkerPool()
 
 
 def _attempt(work: Callable[..., T], arguments: tuple[object, ...]) -> T:

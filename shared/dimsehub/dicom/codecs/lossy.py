@@ -8,11 +8,12 @@ import numpy as np
 from pydicom import uid
 
 from dimsehub.dicom.attributes import Attributes, coded, to_elements
-from dimsehub.dicom.codecs.isolation import CODECS
+from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.codecs.streams import RETIRED_JPEG
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
+from dimsehub.dicom.limits import Limits
 
 _BITS: dict[str, int] = {uid.JPEGBaseline8Bit: 8, uid.JPEGExtended12Bit: 12}
 LOSSY_TARGETS = tuple(_BITS)
@@ -54,8 +55,8 @@ class Lossy:
         ):
             raise CannotTranscode(f"it has {keyword}, so its values must stay exact")
 
-    def encode(self, frame: Frame, image: Image, target: str) -> bytes:
-        return CODECS.run(image.frame_size, self._encode, frame, image, target)
+    def encode(self, frame: Frame, image: Image, target: str, limits: Limits) -> bytes:
+        return run_codec(limits, image.frame_size, self._encode, frame, image, target)
 
     def _encode(self, frame: Frame, image: Image, target: str) -> bytes:
         if target == JPEG_2000:

@@ -16,6 +16,7 @@ from dimsehub.dicom.codecs.native import native_pieces
 from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout
 from dimsehub.dicom.inflater import Inflater
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED, name_of
 from dimsehub.dicom.writer import Writer, swap_bytes
@@ -33,16 +34,26 @@ def transcode(
     edit: Callable[[Elements], object] = lambda _: None,
     lossy: Lossy | None = None,
     images_only: bool = False,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> None:
     """Write the data set at the file's position to `output`.
 
     Its UIDs and text stay as they are, but for `edit` and `lossy`. With `images_only`, what has no
     pixels is refused a syntax that compresses them.
     """
-    with inflated(file, stored) as (plain, syntax):
-        elements = read_data_set(plain, syntax)
+    with inflated(file, stored, limits=limits) as (plain, syntax):
+        elements = read_data_set(plain, syntax, limits=limits)
         edit(elements)
-        write_in(target, elements, plain, syntax, output, lossy=lossy, images_only=images_only)
+        write_in(
+            target,
+            elements,
+            plain,
+            syntax,
+            output,
+            lossy=lossy,
+            images_only=images_only,
+            limits=limits,
+        )
 
 
 def write_in(
@@ -54,9 +65,10 @@ def write_in(
     *,
     lossy: Lossy | None = None,
     images_only: bool = False,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> None:
     """The same for elements that have been read from `file`, which is not deflated."""
-    transcoder = _Transcoder(file, stored, target, lossy)
+    transcoder = _Transcoder(file, stored, target, lossy, limits)
     if transcoder.compresses and (images_only or lossy) and PIXEL_DATA not in elements:
         raise CannotTranscode("it has no pixels to compress")
     pieces = transcoder.data_set(elements)
@@ -64,32 +76,48 @@ def write_in(
         output.write(piece)
 
 
-def rewritten(elements: Elements, file: IO[bytes], stored: str, target: str) -> Iterator[bytes]:
+def rewritten(
+    elements: Elements,
+    file: IO[bytes],
+    stored: str,
+    target: str,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+) -> Iterator[bytes]:
     """Of elements that have been read from `file`. Neither syntax is deflated."""
-    return _Transcoder(file, stored, target, None).data_set(elements)
+    return _Transcoder(file, stored, target, None, limits).data_set(elements)
 
 
 def with_changed_pixels(
-    elements: Elements, file: IO[bytes], stored: str, change: Callable[[Image, Frame], Frame]
+    elements: Elements,
+    file: IO[bytes],
+    stored: str,
+    change: Callable[[Image, Frame], Frame],
+    limits: Limits,
 ) -> Iterator[bytes]:
     """The data set in Explicit VR Little Endian, with each frame passed through `change`."""
-    return _Transcoder(file, stored, EXPLICIT, None).with_changed_pixels(elements, change)
+    return _Transcoder(file, stored, EXPLICIT, None, limits).with_changed_pixels(elements, change)
 
 
 @contextmanager
-def inflated(file: IO[bytes], syntax: str) -> Iterator[tuple[IO[bytes], str]]:
+def inflated(
+    file: IO[bytes], syntax: str, *, limits: Limits = DEFAULT_LIMITS
+) -> Iterator[tuple[IO[bytes], str]]:
     """The data set in a file in which its long values can be found, and its syntax there."""
     if syntax != DEFLATED:
         yield file, syntax
         return
     with tempfile.TemporaryFile() as plain:
-        plain.writelines(iter(partial(Inflater(file).read, 1 << 20), b""))
+        plain.writelines(iter(partial(Inflater(file, limits).read, 1 << 20), b""))
         plain.seek(0)
         yield plain, EXPLICIT
 
 
 class _Transcoder:
-    def __init__(self, file: IO[bytes], stored: str, target: str, lossy: Lossy | None) -> None:
+    def __init__(
+        self, file: IO[bytes], stored: str, target: str, lossy: Lossy | None, limits: Limits
+    ) -> None:
+        self._limits = limits
         self._file, self._stored, self._target, self._lossy = file, stored, target, lossy
         self._order = Layout.of(stored).order
         self._writer = Writer(Layout.of(target), source=file, source_order=self._order)
@@ -98,7 +126,7 @@ class _Transcoder:
     def data_set(self, elements: Elements) -> Iterator[bytes]:
         is_native = self._target in (*UNCOMPRESSED, DEFLATED)
         if self._stored != self._target or not is_native:
-            repair_encapsulation(elements, self._file, self._stored)
+            repair_encapsulation(elements, self._file, self._stored, self._limits)
         if self._stored == self._target:
             yield from self._writer.data_set(elements)
             return
@@ -141,7 +169,10 @@ class _Transcoder:
     ) -> Iterator[bytes]:
         """All frames are compressed first, since the header states the ratio."""
         lossy.check(elements, image, self._stored, self._target)
-        sizes = [scratch.write(lossy.encode(frame, image, self._target)) for frame in frames]
+        sizes = [
+            scratch.write(lossy.encode(frame, image, self._target, self._limits))
+            for frame in frames
+        ]
         lossy.describe(elements, image, sum(sizes))
         scratch.seek(0)
         return self._writer.fragments(PIXEL_DATA, map(scratch.read, [0, *sizes]))
@@ -160,7 +191,7 @@ class _Transcoder:
         self, elements: Elements, *, to_compress: bool = False
     ) -> tuple[Image, Iterator[Frame]]:
         """The frames, with `elements` changed to describe them."""
-        decoder = Decoder(elements, self._file, self._stored)
+        decoder = Decoder(elements, self._file, self._stored, limits=self._limits)
         image, frames = decoder.image, decoder.frames()
         if to_compress:
             if image.bits_allocated == 1:
@@ -177,7 +208,7 @@ class _Transcoder:
         def items() -> Iterator[bytes]:
             yield b""  # with one fragment a frame, the offset table may be empty
             for frame in frames:
-                yield compression.encode(frame, image, self._target)
+                yield compression.encode(frame, image, self._target, self._limits)
 
         return self._writer.fragments(PIXEL_DATA, items())
 

@@ -26,6 +26,7 @@ from dimsehub.dicom.deidentification.originals import Originals
 from dimsehub.dicom.deidentification.treatment import Treatment
 from dimsehub.dicom.element_text import set_text, text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import EXPLICIT, is_standard
 from dimsehub.errors import UsageError
@@ -58,17 +59,28 @@ class Deidentified:
     syntax: str  # of those values
     may_show_text: bool
     identifiers: Identifiers
+    limits: Limits
 
     def check(self, written: IO[bytes], syntax: str) -> None:
         """Check the data set at the file's position, as it will leave. Raises `Withheld`."""
-        with inflated(written, syntax) as (plain, syntax):
-            check_for_leaks(read_data_set(plain, syntax), plain, self.identifiers)
+        with inflated(written, syntax, limits=self.limits) as (plain, syntax):
+            check_for_leaks(
+                read_data_set(plain, syntax, limits=self.limits), plain, self.identifiers
+            )
 
 
 class Deidentifier:
     """The same secret gives the same UIDs, pseudonyms and date shifts, in any process."""
 
-    def __init__(self, options: Options, site: Site | None, pseudonym: str = "") -> None:
+    def __init__(
+        self,
+        options: Options,
+        site: Site | None,
+        pseudonym: str = "",
+        *,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
+        self._limits = limits
         if not (site and site.secret):
             raise UsageError(
                 "De-identification needs `deidentification.secret`, the same for all services."
@@ -80,11 +92,12 @@ class Deidentifier:
     @contextmanager
     def applied(self, elements: Elements, file: IO[bytes], syntax: str) -> Iterator[Deidentified]:
         """Change elements that were read from `file`. Raises `Withheld` for what must stay here."""
-        syntax = repair_encapsulation(elements, file, syntax)
+        syntax = repair_encapsulation(elements, file, syntax, self._limits)
         risk, rectangles = self._burned_in(elements, file, syntax)
         overlay_bits = pixel_data.embedded_overlay_bits(elements, syntax)
         changes_pixels = bool(rectangles) or (
-            self._level != "low" and pixel_data.hides_data(elements, file, syntax, overlay_bits)
+            self._level != "low"
+            and pixel_data.hides_data(elements, file, syntax, overlay_bits, self._limits)
         )
         identifiers = self._change_header(elements, file, is_blanked=bool(rectangles))
         with ExitStack() as stack:
@@ -92,15 +105,19 @@ class Deidentifier:
                 changed = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
                 change = partial(pixel_data.cleaned, rectangles=rectangles)
                 try:
-                    for piece in with_changed_pixels(elements, file, syntax, change):
+                    for piece in with_changed_pixels(elements, file, syntax, change, self._limits):
                         changed.write(piece)
                 except CannotTranscode as error:
                     raise Withheld(f"Left out, since {error}.") from None
                 changed.seek(0)
-                elements, file, syntax = read_data_set(changed, EXPLICIT), changed, EXPLICIT
+                elements, file, syntax = (
+                    read_data_set(changed, EXPLICIT, limits=self._limits),
+                    changed,
+                    EXPLICIT,
+                )
             burned_in.drop_codec_remarks(elements, file)
             check_for_leaks(elements, file, identifiers)  # compression may hide what this can see
-            yield Deidentified(elements, file, syntax, bool(risk), identifiers)
+            yield Deidentified(elements, file, syntax, bool(risk), identifiers, self._limits)
 
     def instance_uid(self, original: str) -> str:
         is_new = self._actions[tag_of("SOPInstanceUID")] is Action.NEW_UID
@@ -121,7 +138,9 @@ class Deidentifier:
         """Why the picture may identify the patient even after the rectangles are blanked."""
         risk, rectangles = burned_in.may_show_text(elements), []
         if risk:  # so a rule for a CT's dose screen leaves its slices alone
-            rectangles = pixel_data.rectangles_for(self._blanking_rules, elements, file, syntax)
+            rectangles = pixel_data.rectangles_for(
+                self._blanking_rules, elements, file, syntax, self._limits
+            )
         if rectangles and not (
             burned_in.shows_a_person(elements) or burned_in.is_document(elements)
         ):

@@ -12,13 +12,14 @@ from dimsehub.dicom.deidentification.burned_in import Withheld
 from dimsehub.dicom.deidentification.options import BlankingRule, Rectangle
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, Layout
+from dimsehub.dicom.limits import Limits
 
 _OVERLAYS = range(0x60000000, 0x60200000, 0x20000)
 _BITS_ALLOCATED, _BIT_POSITION, _DATA = 0x0100, 0x0102, 0x3000
 
 
 def rectangles_for(
-    rules: Iterable[BlankingRule], elements: Elements, file: IO[bytes], syntax: str
+    rules: Iterable[BlankingRule], elements: Elements, file: IO[bytes], syntax: str, limits: Limits
 ) -> list[Rectangle]:
     """Those of every rule for this model and this size of picture."""
 
@@ -36,7 +37,7 @@ def rectangles_for(
     if not (own and PIXEL_DATA in elements):
         return []
     try:
-        image = Decoder(elements, file, syntax).image
+        image = Decoder(elements, file, syntax, limits=limits).image
     except CannotTranscode as error:
         raise Withheld(f"Left out, since its text cannot be blanked: {error}.") from None
     size = image.columns, image.rows
@@ -62,7 +63,9 @@ def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
     ]
 
 
-def hides_data(elements: Elements, file: IO[bytes], syntax: str, overlay_bits: list[int]) -> bool:
+def hides_data(
+    elements: Elements, file: IO[bytes], syntax: str, overlay_bits: list[int], limits: Limits
+) -> bool:
     """Whether any unused bit is set. An earlier tool may have removed the overlay's description."""
     try:
         stated = Image.of(elements, syntax)
@@ -71,7 +74,7 @@ def hides_data(elements: Elements, file: IO[bytes], syntax: str, overlay_bits: l
             raise Withheld("Left out, since an overlay lies among the bits of its pixel values.")
         if PIXEL_DATA not in elements or stated.bits_stored == stated.bits_allocated:
             return False
-        decoder = Decoder(elements, file, syntax)
+        decoder = Decoder(elements, file, syntax, limits=limits)
         image, stream = decoder.image, decoder.stream
         if stream and (stream.is_lossy or 0 < stream.precision <= image.bits_stored):
             return False

@@ -11,6 +11,7 @@ from pydicom import uid
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 
 PRESENTATION_CLASS: str = uid.GrayscaleSoftcopyPresentationStateStorage
@@ -25,13 +26,15 @@ class PresentationState:
     header: Header
 
     @classmethod
-    def read(cls, file: IO[bytes], syntax: str) -> Self:
+    def read(cls, file: IO[bytes], syntax: str, *, limits: Limits = DEFAULT_LIMITS) -> Self:
         """From the data set at the file's position. Raises `MalformedDataSet`."""
-        with inflated(file, syntax) as (file, syntax):
+        with inflated(file, syntax, limits=limits) as (file, syntax):
             data = file.read(_LONGEST + 1)
         if len(data) > _LONGEST:
             raise MalformedDataSet("A presentation state of more than 16 MiB is not applied")
-        return cls(Header.of(read_data_set(copy := io.BytesIO(data), syntax), copy, syntax))
+        return cls(
+            Header.of(read_data_set(copy := io.BytesIO(data), syntax, limits=limits), copy, syntax)
+        )
 
     @property
     def uid(self) -> str:

@@ -11,7 +11,7 @@ from PIL import Image as Pillow
 from pydicom import uid
 
 from dimsehub.dicom.codecs.decoder import PIXEL_TAGS, Decoder
-from dimsehub.dicom.codecs.isolation import CODECS
+from dimsehub.dicom.codecs.isolation import reserve_memory
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, ybr_to_rgb
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.display import grey, planes
@@ -22,7 +22,7 @@ from dimsehub.dicom.display.header import PER_FRAME, Header
 from dimsehub.dicom.display.presentation import PresentationState, newest_for
 from dimsehub.dicom.display.subtraction import Subtraction, Subtractor, is_recommended
 from dimsehub.dicom.display.tables import Levels, Palette, Table, Values, by_strips
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
 
@@ -79,26 +79,35 @@ class Shown(NamedTuple):
 
 
 def shown_frames(
-    file: IO[bytes], syntax: str, frames: Sequence[int], view: View | None = None
+    file: IO[bytes],
+    syntax: str,
+    frames: Sequence[int],
+    view: View | None = None,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Iterator[Shown]:
     """Render these frames, counted from 0, of the data set at the file's position. Blocks.
 
     A frame that is far larger than `view.side`, or too large for memory, comes with fewer pixels.
     """
     wanted = frozenset(frames)
-    with _as_not_displayable(), inflated(file, syntax) as (file, syntax):
+    with _as_not_displayable(), inflated(file, syntax, limits=limits) as (file, syntax):
         elements = read_data_set(
-            file, syntax, wants_item=lambda tag, index: tag != PER_FRAME or index in wanted
+            file,
+            syntax,
+            wants_item=lambda tag, index: tag != PER_FRAME or index in wanted,
+            limits=limits,
         )
         if not elements.keys() & PIXEL_TAGS:
             raise NotDisplayable("it has no pixels")
-        decoder = Decoder(elements, file, syntax, memory=LIMITS.display_memory)
-        renderer = _Renderer(Header.of(elements, file, syntax), decoder, view or View())
+        decoder = Decoder(elements, file, syntax, memory=limits.display_memory, limits=limits)
+        renderer = _Renderer(Header.of(elements, file, syntax), decoder, view or View(), limits)
         yield from map(renderer.frame, frames)
 
 
 class _Renderer:
-    def __init__(self, header: Header, decoder: Decoder, view: View) -> None:
+    def __init__(self, header: Header, decoder: Decoder, view: View, limits: Limits) -> None:
+        self._max_memory = _WORKING_SHARE * limits.display_memory
         self._header, self._decoder, self._image, self._view = header, decoder, decoder.image, view
         self._instance = header.text("SOPInstanceUID")
         self._subtractor = Subtractor(self._image, self._values)
@@ -118,7 +127,7 @@ class _Renderer:
         geometry = Geometry.of(image, area, state.header if state else header, spacings)
         subtraction, subtracts = self._subtraction(state, index)
         step, memory = self._step(geometry, index, subtracts)
-        with CODECS.room_for(memory), np.errstate(all="ignore"):
+        with reserve_memory(memory), np.errstate(all="ignore"):
             cells = self._decoder.frame(index, step)
             if subtraction and subtracts:
                 levels, window, span = self._subtracted(subtraction, state, index, step)
@@ -161,7 +170,7 @@ class _Renderer:
         each = 2 * image.samples * image.dtype.itemsize + (4 if self._is_grey else 12)
         each += 12 * subtracts + 12 * bool(self._palette and self._is_grey)
         memory = each * max(image.rows * image.columns, geometry.width * geometry.height)
-        step = max(step, math.ceil(math.sqrt(memory / (_WORKING_SHARE * LIMITS.display_memory))), 1)
+        step = max(step, math.ceil(math.sqrt(memory / self._max_memory)), 1)
         step = self._decoder.step_within_memory(index, step)
         return step, memory // step**2
 

@@ -11,16 +11,17 @@ from typing import Any, Self
 import structlog
 
 from dimsehub.dicom import status
+from dimsehub.dicom.attributes import Attributes, decode_attributes
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
 from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, Link, data_pdus
 from dimsehub.dicom.net.messages import Assembler, DataSetStream, Message, Response
 from dimsehub.dicom.net.negotiation import Agreement, Context
-from dimsehub.dicom.net.observer import WATCHERS
+from dimsehub.dicom.net.observer import NO_OBSERVER, Observer
+from dimsehub.dicom.net.options import TimeoutSettings
 from dimsehub.dicom.net.state import Pdu, State
 from dimsehub.dicom.status import Refusal
-from dimsehub.settings import Timeouts
 
 log = structlog.get_logger()
 
@@ -39,6 +40,11 @@ class Request:
     data: DataSetStream
     cancelled: asyncio.Event = field(default_factory=asyncio.Event)
     status: int | None = None  # of the latest response
+
+    async def read_attributes(self) -> Attributes:
+        """Receive the whole data set and decode it."""
+        data = await self.data.read()
+        return decode_attributes(data, self.context.transfer_syntax, limits=self.association.limits)
 
     async def respond(self, status: int, data: bytes | None = None, **values: Any) -> None:
         await self.data.skip()
@@ -83,7 +89,9 @@ class Exchange:
         if isinstance(arrival, AssociationError):
             raise arrival
         try:
-            return Response(arrival.context, arrival.command, await arrival.data.read())
+            return Response(
+                arrival.context, arrival.command, await arrival.data.read(), association.limits
+            )
         finally:
             await arrival.data.skip()
 
@@ -93,16 +101,22 @@ class Exchange:
 
     def note_end(self, code: int | None) -> None:
         asked = self._association.peer_title, self._context.abstract_syntax, self._command.operation
-        for watcher in WATCHERS:
-            watcher.note_answer(*asked, code, time.perf_counter() - self._began)
+        self._association.observer.request_finished(*asked, code, time.perf_counter() - self._began)
 
 
 class Association:
     """Reads from the peer in a task of its own, and runs `provider` in one for each request."""
 
     def __init__(
-        self, link: Link, agreement: Agreement, timeouts: Timeouts, provider: Provider = refuse_all
+        self,
+        link: Link,
+        agreement: Agreement,
+        timeouts: TimeoutSettings,
+        provider: Provider = refuse_all,
+        observer: Observer = NO_OBSERVER,
     ) -> None:
+        self.observer = observer
+        self.limits = link.limits
         self.agreement = agreement
         self.timeouts = timeouts
         self.host = link.host

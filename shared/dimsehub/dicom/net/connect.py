@@ -3,11 +3,12 @@
 import asyncio
 import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.channel import Channel
+from dimsehub.dicom.net.endpoint import Endpoint
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
@@ -25,12 +26,9 @@ from dimsehub.dicom.net.negotiation import (
     Roles,
     Window,
 )
-from dimsehub.dicom.net.observer import WATCHERS
+from dimsehub.dicom.net.observer import NO_OBSERVER, Observer
+from dimsehub.dicom.net.options import NetworkSettings
 from dimsehub.dicom.net.state import Pdu
-from dimsehub.platform.audit import Entry, Party, record
-from dimsehub.platform.audit.associations import MEETINGS, Meeting
-from dimsehub.settings import DicomSettings, Settings
-from dimsehub.settings.tls import Security
 
 _ADVICE = {
     Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register that title there",
@@ -43,41 +41,18 @@ _ADVICE = {
 }
 
 
-class NoAddress(AssociationError):
-    """Peers reload, so a job that meets this waits as it does for a peer that is down."""
-
-
-@dataclass(frozen=True)
-class Address:
-    ae_title: str
-    host: str
-    port: int
-    security: Security | None = None
-
-    @classmethod
-    def of(cls, title: str, settings: Settings) -> "Address":
-        peer = settings.peers.get(title)
-        if not (peer and peer.host and peer.port):
-            section = title if title.replace("_", "").isalnum() else f'"{title}"'
-            raise NoAddress(f"Set host and port under [peers.{section}]")
-        security = peer.security(settings.tls) if peer.secure else None
-        return cls(title, peer.host, peer.port, security)
-
-    def __str__(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'tls://' if self.security else ''}{self.ae_title}@{host}:{self.port}"
-
-
 async def request_association(
-    address: Address,
+    address: Endpoint,
     offers: Sequence[Offer],
-    settings: DicomSettings,
+    settings: NetworkSettings,
     *,
     calling_ae: str | None = None,
     pipelined: bool = False,
     roles: Mapping[str, Roles] | None = None,
     extended: Mapping[str, bytes] | None = None,
     provider: Provider = refuse_all,
+    observer: Observer = NO_OBSERVER,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Association:
     proposal = Proposal(
         calling_ae or settings.ae_title,
@@ -88,51 +63,46 @@ async def request_association(
         roles or {},
         extended or {},
     )
-    return await propose(address, proposal, settings, provider)
+    return await propose(address, proposal, settings, provider, observer=observer, limits=limits)
 
 
 async def propose(
-    address: Address, proposal: Proposal, settings: DicomSettings, provider: Provider = refuse_all
+    address: Endpoint,
+    proposal: Proposal,
+    settings: NetworkSettings,
+    provider: Provider = refuse_all,
+    *,
+    observer: Observer = NO_OBSERVER,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Association:
-    meeting = Meeting(address.ae_title, address.host, False, proposal)
     try:
-        association = await _propose(address, proposal, settings, provider)
+        link = await _connect(address, settings, limits)
+        agreement = await _negotiate(link, address, proposal, settings, observer)
     except AssociationError as error:
-        outcome = "rejected" if isinstance(error, AssociationRejected) else "failed"
-        MEETINGS.note(replace(meeting, outcome=outcome, reason=str(error)))
-        for watcher in WATCHERS:
-            watcher.note_call(meeting.peer, "rejected" if outcome == "rejected" else "unreachable")
+        observer.association_failed(address, proposal, error)
         raise
-    MEETINGS.note(replace(meeting, outcome="accepted", agreement=association.agreement))
-    for watcher in WATCHERS:
-        watcher.note_call(meeting.peer, "accepted")
-    return association
+    observer.association_accepted(address, proposal, agreement)
+    return Association(link, agreement, settings.timeouts, provider, observer)
 
 
-async def _propose(
-    address: Address, proposal: Proposal, settings: DicomSettings, provider: Provider
-) -> Association:
-    link = await _connect(address, settings)
+async def _negotiate(
+    link: Link, address: Endpoint, proposal: Proposal, settings: NetworkSettings, observer: Observer
+) -> negotiation.Agreement:
     try:
-        if address.security:
-            from dimsehub.platform.peers.tls import secure_as_client
-
-            await secure_as_client(link, address.security, address.host, settings.timeouts)
+        await address.start_tls(link, settings.timeouts)
         await link.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(proposal))
         pdu, data = await _negotiation_pdu(link, settings)
         if pdu is Pdu.ASSOCIATE_AC:
-            agreement = negotiation.decode_acceptance(data, proposal)
-            return Association(link, agreement, settings.timeouts, provider)
+            return negotiation.decode_acceptance(data, proposal)
         rejection = negotiation.decode_rejection(data)
     except NotAuthenticated as error:
         link.close()
-        peer = Party(name=address.ae_title, host=address.host)
-        record(Entry(kind="node-refused", failed=True, peer=peer, detail=str(error)))
+        observer.authentication_failed(address, error)
         raise NotAuthenticated(f"No secure connection to {address}. {error}") from None
     except AssociationError as error:
         link.abort()
         advice = "a DICOM port, and that it does not ask for TLS"
-        if address.security:
+        if address.uses_tls:
             advice = "its port for TLS, and that it trusts our certificate"
         raise AssociationError(
             f"{address} did not make an association. {error} Check that this is {advice}."
@@ -147,10 +117,11 @@ async def _propose(
 
 async def accept_association(
     link: Link,
-    settings: DicomSettings,
+    settings: NetworkSettings,
     admit: Callable[[Proposal], Awaitable[Callable[[Offer], Choice | None]]],
     provider: Provider,
     implementation: Implementation = OURS,
+    observer: Observer = NO_OBSERVER,
 ) -> Association:
     """Answer a new connection's request. `admit` may raise AssociationRejected."""
     try:
@@ -170,10 +141,10 @@ async def accept_association(
     except ProtocolViolation as error:
         link.abort(error.reason)
         raise
-    return Association(link, agreement, settings.timeouts, provider)
+    return Association(link, agreement, settings.timeouts, provider, observer)
 
 
-async def _connect(address: Address, settings: DicomSettings) -> Link:
+async def _connect(address: Endpoint, settings: NetworkSettings, limits: Limits) -> Link:
     try:
         async with asyncio.timeout(settings.timeouts.connect):
             loop = asyncio.get_running_loop()
@@ -185,11 +156,11 @@ async def _connect(address: Address, settings: DicomSettings) -> Link:
     except OSError:
         why = "nothing takes connections there. Check that it is running, and its host and port"
     else:
-        return Link(channel, is_requestor=True, timeout=settings.timeouts.network)
+        return Link(channel, is_requestor=True, timeout=settings.timeouts.network, limits=limits)
     raise AssociationError(f"Cannot reach {address}: {why}.")
 
 
-async def _negotiation_pdu(link: Link, settings: DicomSettings) -> tuple[Pdu, bytes]:
+async def _negotiation_pdu(link: Link, settings: NetworkSettings) -> tuple[Pdu, bytes]:
     timeout = settings.timeouts.negotiation  # ARTIM, PS3.8 9.1.5
     try:
         async with asyncio.timeout(timeout):

@@ -5,19 +5,15 @@ import math
 import socket
 import struct
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
-from dimsehub.dicom.limits import LIMITS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
-from dimsehub.util.sockets import lost_connections
-
-if TYPE_CHECKING:  # OpenSSL loads slowly, and most commands do without
-    from dimsehub.platform.tls.session import Session
 
 PIECE = 1 << 20  # the most that is read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # the message control header (PS3.8 E.2)
@@ -30,8 +26,45 @@ _TLS_RECORDS = (0x15, 0x16)  # an alert and a handshake
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 
 
+class TlsSession(Protocol):
+    """A TLS implementation that works on buffers and does no I/O of its own."""
+
+    has_ended: bool  # the peer has sent its close_notify
+
+    @property
+    def chain(self) -> Sequence[Any]:
+        """Return the peer's certificates, starting with its own."""
+
+    @property
+    def terms(self) -> str:
+        """Return the protocol version and the cipher suite."""
+
+    def shake_hands(self, received: bytes) -> bool:
+        """Continue the handshake with the received bytes, and return whether it is complete."""
+
+    def seal(self, data: bytes) -> list[bytes]:
+        """Encrypt data, and return the records to send."""
+
+    def unseal(self, received: bytes) -> bytes:
+        """Decrypt as much as possible of what has been received."""
+
+    def to_send(self) -> list[bytes]:
+        """Return the records that are waiting to be sent."""
+
+    def end(self) -> list[bytes]:
+        """Shut the session down, and return the last records to send."""
+
+
 class Link:
-    def __init__(self, channel: Channel, *, is_requestor: bool, timeout: float) -> None:
+    def __init__(
+        self,
+        channel: Channel,
+        *,
+        is_requestor: bool,
+        timeout: float,
+        limits: Limits = DEFAULT_LIMITS,
+    ) -> None:
+        self.limits = limits
         self._channel, self._writer = channel, channel.transport
         self.is_requestor = is_requestor
         self._timeout = self._credit = timeout
@@ -39,14 +72,15 @@ class Link:
         self._socket = self._writer.get_extra_info("socket")
         self.state = State.CONNECTED if is_requestor else State.AWAITING_REQUEST
         self.host: str = (self._writer.get_extra_info("peername") or ("",))[0]
-        self.tls: Session | None = None
+        self.tls: TlsSession | None = None
 
-    async def start_tls(self, session: "Session") -> None:
+    async def start_tls(self, session: TlsSession) -> None:
         received = b""
         try:
             while not session.shake_hands(received):
-                with lost_connections():
-                    self._writer.writelines(session.to_send())
+                if self._writer.is_closing():  # uvloop would raise RuntimeError for the write
+                    raise AssociationError("The connection was lost during the TLS handshake.")
+                self._writer.writelines(session.to_send())
                 if not (received := await self._channel.receive()):
                     raise AssociationError("The peer closed the connection.")
             self._unread = memoryview(session.unseal(b""))
@@ -151,7 +185,7 @@ class Link:
     def _write(self, *parts: bytes | memoryview) -> None:
         self._writer.writelines(self.tls.seal(b"".join(parts)) if self.tls else parts)
 
-    async def _unsealed(self, tls: "Session", patience: float) -> bytes:
+    async def _unsealed(self, tls: TlsSession, patience: float) -> bytes:
         """Empty only at the end."""
         deadline = time.monotonic() + patience
         while not tls.has_ended:
@@ -192,7 +226,9 @@ class Link:
     def _account(self, size: int, waited: float) -> None:
         """Waiting uses credit up and bytes earn it, so that no trickle holds a connection."""
         if self._credit < math.inf:
-            self._credit = min(self._credit - waited + size / LIMITS.slowest_rate, self._timeout)
+            self._credit = min(
+                self._credit - waited + size / self.limits.slowest_rate, self._timeout
+            )
         if self._credit < 0:
             raise AssociationError("The peer sends more slowly than `limits.slowest_rate`.")
 

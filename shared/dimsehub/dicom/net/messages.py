@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from dimsehub.dicom.attributes import Attributes, decode_attributes
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
 from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, PIECE
@@ -91,13 +92,16 @@ class Response:
     context: Context
     command: Command
     data: bytes
+    limits: Limits = DEFAULT_LIMITS
 
     @property
     def status(self) -> int:
         return self.command.status or 0
 
     def attributes(self, assumed_set: str = "") -> Attributes:
-        return decode_attributes(self.data, self.context.transfer_syntax, assumed_set)
+        return decode_attributes(
+            self.data, self.context.transfer_syntax, assumed_set, limits=self.limits
+        )
 
 
 class Assembler:

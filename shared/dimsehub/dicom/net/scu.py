@@ -9,7 +9,6 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.messages import Response
 from dimsehub.dicom.net.negotiation import Context, Offer
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit import Entry, Party, record
 
 
 def offer(sop_class: str) -> Offer:
@@ -68,10 +67,9 @@ def context_of(association: Association, sop_class: str) -> Context:
 def _recorded(association: Association, context: Context, identifier: Attributes) -> bytes:
     """The identifier as it is sent."""
     data = encode_attributes(identifier, context.transfer_syntax)
-    peer = Party(name=association.agreement.called_ae, host=association.host)
-    entry = Entry(kind="query", peer=peer, query=data)
-    entry.query_class, entry.query_syntax = context.abstract_syntax, context.transfer_syntax
-    record(entry)
+    association.observer.identifier_sent(
+        association.agreement.called_ae, association.host, context, data
+    )
     return data
 
 

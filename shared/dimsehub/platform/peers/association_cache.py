@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer
-from dimsehub.settings import DicomSettings
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 
 
 @dataclass
@@ -23,8 +23,8 @@ class _Kept:
 class KeptAssociations:
     """At most one for each peer: some take no more."""
 
-    def __init__(self, settings: DicomSettings, idle: float) -> None:
-        self._settings, self._idle = settings, idle
+    def __init__(self, connector: PeerConnector, idle: float) -> None:
+        self._connector, self._idle = connector, idle
         self._kept: dict[Address, _Kept] = {}
         self._releasing: dict[Address, asyncio.Task[None]] = {}
 
@@ -49,7 +49,7 @@ class KeptAssociations:
             self._release(address)
             if releasing := self._releasing.get(address):
                 await asyncio.wait([releasing])
-            association = await request_association(address, wanted, self._settings, **options)
+            association = await self._connector.associate(address, wanted, **options)
         try:
             yield association
         except BaseException:

@@ -8,7 +8,6 @@ from prometheus_client import Counter, Histogram
 
 from dimsehub.dicom import status
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.observer import CallResult
 from dimsehub.dicom.services import dicom_service_of
 from dimsehub.settings import Settings, SettingsSource
 
@@ -69,20 +68,6 @@ OUTGOING = Requests(
         buckets=BUCKETS,
     ),
 )
-
-
-class OutgoingMetrics:
-    def __init__(self, source: SettingsSource) -> None:
-        self._source = source
-
-    def note_call(self, title: str, result: CallResult) -> None:
-        CALLS.labels(peer_label(self._source.current, title), result).inc()
-
-    def note_answer(
-        self, title: str, sop_class: str, operation: Operation, code: int | None, seconds: float
-    ) -> None:
-        peer = peer_label(self._source.current, title)
-        OUTGOING.note(peer, sop_class, operation, outcome_of(code), seconds)
 
 
 async def for_each_peer(source: SettingsSource, prepare: Callable[[str], object]) -> None:

@@ -7,25 +7,23 @@ import tempfile
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import IO, Self
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, Lossy
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
 from dimsehub.dicom.deidentification import Deidentifier, Site
-from dimsehub.dicom.element_text import apply_rules
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net.link import PIECE
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set, states_pixel_length
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.ports.blobs import BlobStore
+from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.settings import Peer
 
 CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)
@@ -45,11 +43,6 @@ class Outgoing:
     open: Callable[[], IO[bytes]]
     data_offset: int  # where the data set starts in the file
     sha256: str | None = None  # of the whole file
-
-    @classmethod
-    def of(cls, copy: Copy, blobs: BlobStore) -> Self:
-        identity = copy.sop_class_uid, copy.sop_instance_uid, copy.transfer_syntax_uid
-        return cls(*identity, partial(blobs.open, copy.blob_key), copy.data_offset, copy.sha256)
 
 
 class Prepared:
@@ -105,9 +98,12 @@ class Prepared:
 class _Editor:
     """What a peer's settings change in a header."""
 
-    def __init__(self, peer: Peer, site: Site | None) -> None:
+    def __init__(self, peer: Peer, site: Site | None, limits: Limits) -> None:
+        self.limits = limits
         self._rules = peer.rules_out
-        self._deidentifier = Deidentifier(peer.deidentify, site) if peer.deidentify else None
+        self._deidentifier = (
+            Deidentifier(peer.deidentify, site, limits=limits) if peer.deidentify else None
+        )
         self.is_needed = bool(self._rules or self._deidentifier)
 
     def write(
@@ -121,14 +117,23 @@ class _Editor:
     ) -> None:
         """Write the data set at the file's position, with the changes, to an empty file."""
         with ExitStack() as stack:
-            file, syntax = stack.enter_context(inflated(file, stored))
-            elements, made = read_data_set(file, syntax), None
-            syntax = repair_encapsulation(elements, file, syntax)
+            file, syntax = stack.enter_context(inflated(file, stored, limits=self.limits))
+            elements, made = read_data_set(file, syntax, limits=self.limits), None
+            syntax = repair_encapsulation(elements, file, syntax, self.limits)
             if self._deidentifier:
                 made = stack.enter_context(self._deidentifier.applied(elements, file, syntax))
                 elements, file, syntax = made.elements, made.file, made.syntax
             apply_rules(self._rules, elements)
-            write_in(target, elements, file, syntax, output, lossy=lossy, images_only=images_only)
+            write_in(
+                target,
+                elements,
+                file,
+                syntax,
+                output,
+                lossy=lossy,
+                images_only=images_only,
+                limits=self.limits,
+            )
             if made:
                 output.seek(0)
                 made.check(output, target)
@@ -146,9 +151,10 @@ def prepare(
     taken: Collection[tuple[str, str]],
     peer: Peer,
     site: Site | None = None,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Prepared:
     """Open the instance in the best of the classes and syntaxes that the peer takes. Blocks."""
-    editor = _Editor(peer, site)
+    editor = _Editor(peer, site, limits)
     own = [s for s in _syntax_order(instance, peer) if (instance.sop_class_uid, s) in taken]
     if all(sop_class != instance.sop_class_uid for sop_class, _ in taken):
         carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
@@ -194,7 +200,8 @@ def _in_syntax(
         is_even = (file.seek(0, io.SEEK_END) - instance.data_offset) % 2 == 0
         is_unchanged = syntax == stored and not editor.is_needed
         if is_unchanged and (
-            syntax == uids.DEFLATED or (is_even and _is_encapsulated_if_compressed(instance, file))
+            syntax == uids.DEFLATED
+            or (is_even and _is_encapsulated_if_compressed(instance, file, editor.limits))
         ):
             prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
             stack.pop_all()
@@ -225,17 +232,24 @@ def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> 
         inner_uid = editor.instance_uid(instance.sop_instance_uid)
         inner = FileMeta(instance.sop_class_uid, inner_uid, stored)
         with _scratch() as output:
-            own_uid = wrap(edited if editor.is_needed else file, inner, carrier, output, syntax)
+            own_uid = wrap(
+                edited if editor.is_needed else file,
+                inner,
+                carrier,
+                output,
+                syntax,
+                limits=editor.limits,
+            )
             return Prepared(output, 0, (carrier, own_uid), syntax)
 
 
-def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes]) -> bool:
+def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes], limits: Limits) -> bool:
     """No peer can read pixel data that has a stated length in a compressed syntax (PS3.5 A.4)."""
     if instance.transfer_syntax in uids.UNCOMPRESSED:
         return True
     file.seek(instance.data_offset)
     with suppress(MalformedDataSet):  # then its checksum decides
-        return not states_pixel_length(file, instance.transfer_syntax)
+        return not states_pixel_length(file, instance.transfer_syntax, limits)
     return True
 
 

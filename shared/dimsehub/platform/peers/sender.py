@@ -1,7 +1,7 @@
 """Storage as SCU: offer what a set of instances needs, and send each in a syntax that is taken."""
 
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,14 +11,13 @@ from dimsehub.dicom.codecs.transcode import COMPRESSED_TARGETS
 from dimsehub.dicom.deidentification import Site
 from dimsehub.dicom.net.association import Association, Exchange
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Context, Offer
 from dimsehub.dicom.wrapping import CARRIERS
 from dimsehub.errors import DimsehubError, Unavailable, describe
 from dimsehub.platform.peers.outgoing import CARRIER_SYNTAXES, Outgoing, prepare
 from dimsehub.platform.peers.read_ahead import ReadAhead
-from dimsehub.settings import DicomSettings, Peer
+from dimsehub.settings import Peer
 
 STORE = Command(Operation.C_STORE, priority=0)
 # A peer that ends this many associations in a row without answering is given up on.
@@ -52,13 +51,12 @@ class Outcome:
         return describe(self.error) if self.error else status.explain_status(self.status or 0)
 
 
-def new_associations(address: Address, settings: DicomSettings, calling_ae: str) -> Associate:
+def new_associations(connect: Callable[[list[Offer]], Awaitable[Association]]) -> Associate:
+    """Return an `Associate` that opens a new association each time and releases it afterwards."""
+
     @asynccontextmanager
     async def associate(offers: list[Offer]) -> AsyncIterator[Association]:
-        request = request_association(
-            address, offers, settings, calling_ae=calling_ae, pipelined=True
-        )
-        async with await request as association:
+        async with await connect(offers) as association:
             yield association
 
     return associate
@@ -97,7 +95,13 @@ class Sender:
         """Take instances off `waiting` and send them, until stopped or the association ends."""
         taken = {(each.abstract_syntax, each.transfer_syntax): each for each in contexts}
         in_flight: deque[tuple[Outgoing, tuple[str, str], Exchange]] = deque()
-        prepare_for_peer = partial(prepare, taken=taken, peer=self.peer, site=self.deidentification)
+        prepare_for_peer = partial(
+            prepare,
+            taken=taken,
+            peer=self.peer,
+            site=self.deidentification,
+            limits=association.limits,
+        )
         with ReadAhead(waiting, prepare_for_peer) as ahead:
             while waiting and association.is_open and not self.stop():
                 instance, prepared = await ahead.take()

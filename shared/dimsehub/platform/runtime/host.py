@@ -14,10 +14,8 @@ from dimsehub import __version__
 from dimsehub.contracts.call import Calls, Nothing
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.overview import Health, health_of
-from dimsehub.dicom.net.observer import WATCHERS
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.peers.metrics import OutgoingMetrics
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
@@ -62,14 +60,16 @@ class Host:
     ) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]  # they double every counter
         BUILD.labels(__version__).set(1)
-        WATCHERS.append(OutgoingMetrics(self._source))
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
                 asyncio.get_running_loop().add_signal_handler(number, stop.set)
         offered = [call for service in self._services for call in service.handlers]
-        app = build_app(token, self._readiness, offered, self._calls, self._console, self._site)
         settings = self._source.current
+        limits = settings.limits.for_services()
+        app = build_app(
+            token, self._readiness, offered, self._calls, self._console, self._site, limits=limits
+        )
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
             identity(settings.tls)  # so that a fault shows now

@@ -20,7 +20,7 @@ from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
 from dimsehub.contracts.call import QUESTION_HEADER, Call, Calls, Chunk, WithContent
-from dimsehub.dicom.limits import LIMITS, TooLarge
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, Guard, Site
@@ -42,6 +42,7 @@ def build_app(
     calls: Calls,
     console: Calls | None = None,
     site: Site | None = None,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> ASGIApp:
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
@@ -64,7 +65,7 @@ def build_app(
     for call in offered:
         # A browser can only GET a file that it is to save or show.
         methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
-        app.add_route(call.path, _route(call, calls, access), methods)
+        app.add_route(call.path, _route(call, calls, access, limits), methods)
     app.router.routes += site.routes if site else ()
     return Guard(app, token, {call.path: call.role for call in offered}, console, site)
 
@@ -99,11 +100,11 @@ class _Server(uvicorn.Server):
 
 
 def _route(
-    call: Call[Any, Any], calls: Calls, access: AccessRecorder
+    call: Call[Any, Any], calls: Calls, access: AccessRecorder, limits: Limits
 ) -> Callable[[Request], Awaitable[Response]]:
     async def answer(request: Request) -> Response:
         try:
-            question = await _question(call, request)
+            question = await _question(call, request, limits)
             is_audited = not request.scope.get(FROM_A_SERVICE)
             if call.is_search and is_audited:
                 access.record_search(call.path, question)
@@ -147,11 +148,11 @@ class _File(StreamingResponse):
             await send(body | {"more_body": False})
 
 
-async def _content(request: Request, limit: str) -> AsyncIterator[bytes]:
+async def _content(request: Request, limits: Limits, limit: str) -> AsyncIterator[bytes]:
     size, stream = 0, request.stream()
     declared = int(request.headers.get("content-length", 0))
     try:
-        while max(size, declared) <= getattr(LIMITS, limit):
+        while max(size, declared) <= getattr(limits, limit):
             async with asyncio.timeout(_STALL):
                 piece = await anext(stream, None)
             if piece is None:
@@ -165,17 +166,17 @@ async def _content(request: Request, limit: str) -> AsyncIterator[bytes]:
         raise UsageError("The upload was cut off.") from None
 
 
-async def _question(call: Call[Any, Any], request: Request) -> Any:
+async def _question(call: Call[Any, Any], request: Request, limits: Limits) -> Any:
     try:
         if request.method != "POST":
             return call.question.model_validate(dict(request.query_params))
         if issubclass(call.question, WithContent):
             given = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
             return call.question.model_validate_json(given).carrying(
-                _content(request, "upload_size")
+                _content(request, limits, "upload_size")
             )
         body = bytearray()
-        async for piece in _content(request, "request_size"):
+        async for piece in _content(request, limits, "request_size"):
             body += piece
         return call.question.model_validate_json(body or b"{}")
     except ValidationError as error:

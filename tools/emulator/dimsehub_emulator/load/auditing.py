@@ -22,13 +22,14 @@ from dimsehub.dicom.elements import Element, MalformedDataSet, format_tag, tag_o
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association, Request
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.connect import Address, request_association
+from dimsehub.dicom.net.connect import request_association
 from dimsehub.dicom.net.negotiation import Roles
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import HttpCalls
+from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Instance, by_series

@@ -11,8 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
-from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.address import Address
 from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.load.backlog import Backlog
 from dimsehub_emulator.load.fleet import NUMBER, Fleet

@@ -11,7 +11,7 @@ from PIL import Image
 from dimsehub.dicom.attributes import Attributes, coded, reference, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
-from dimsehub.util.wording import person
+from dimsehub.dicom.value_formats import person
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.objects.pixels import page

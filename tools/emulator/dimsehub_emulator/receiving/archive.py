@@ -15,13 +15,13 @@ from dimsehub.dicom.attributes import (
 )
 from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
 from dimsehub.dicom.net.association import Request
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import Roles
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, MatchOptions
 from dimsehub.dicom.status import Refusal
+from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening
 from dimsehub_emulator.receiving.shelf import Shelf

@@ -3,8 +3,9 @@
 import asyncio
 
 from dimsehub.dicom.attributes import text
+from dimsehub.dicom.value_formats import person
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.util.wording import count, listed, person
+from dimsehub.util.wording import count, listed
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.acquiring import Acquisition
 from dimsehub_emulator.scene import Scene

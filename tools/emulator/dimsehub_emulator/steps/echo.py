@@ -1,9 +1,9 @@
 """Verification."""
 
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import VERIFICATION
+from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.scene import Scene
 
 

@@ -13,8 +13,9 @@ from dimsehub.dicom.attributes import Attributes, text, to_elements
 from dimsehub.dicom.display import NotDisplayable, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements
 from dimsehub.dicom.printing.formats import format_of
+from dimsehub.dicom.value_formats import person
 from dimsehub.util.text_images import Lettering
-from dimsehub.util.wording import listed, person
+from dimsehub.util.wording import listed
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.objects.acquiring import smaller
 from dimsehub_emulator.objects.images import pixel_module

@@ -12,11 +12,11 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY
 from dimsehub.dicom.commitment import Reference
 from dimsehub.dicom.net.association import Association, Exchange
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Window
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.wrapping import wrap
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.outgoing import Prepared, prepare
 from dimsehub.platform.peers.sender import STORE
 from dimsehub.settings import Peer
