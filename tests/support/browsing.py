@@ -81,7 +81,7 @@ class Visitor:
 
     def fill(self, values):
         for label, value in values.items():
-            field = self.top.get_by_label(label, exact=True)
+            field = self.top.get_by_label(label, exact=True).filter(visible=True)
             if isinstance(value, bool):
                 field.set_checked(value)
             elif isinstance(value, list):

@@ -73,7 +73,7 @@ function render(study, patient_id, { exams, moments, unknown, series, other_pati
       Modality: (each) => each.Modality,
       Station: (each) => each.StationName,
       "#Instances": (each) => each.NumberOfSeriesRelatedInstances,
-      Actions: (each) => action("storage/move-series", "Move or reject", () => correctSeries(each)),
+      Actions: (each) => action("storage/move-series", "Correct series", () => correctSeries(each)),
     })),
     h("p", row(
       quiet(`Study UID ${study}`),

@@ -1,0 +1,103 @@
+"""The console's pages for reviews, corrections and rejected studies, in a real browser."""
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support import peers
+from tests.support.browsing import Visitor, chromium
+from tests.support.hubs import TOKEN
+from tests.support.instances import instance
+from tests.support.peers import Destination
+from tests.support.processes import free_port, wait_until
+from tests.system.test_identity import BO, owner, send_adt, stored
+
+
+@pytest.fixture(scope="module")
+def pacs():
+    with Destination() as destination:
+        yield destination
+
+
+@pytest.fixture(scope="module")
+def hub(start_shared_hub, pacs):
+    return start_shared_hub(
+        {
+            "hl7": {"port": free_port()},
+            "peers": {pacs.title: {"host": pacs.host, "port": pacs.port}},
+            "routes": [{"to": [pacs.title], "calling": ["CT1"]}],
+        }
+    )
+
+
+@pytest.fixture(scope="module")
+def admin(hub):
+    with chromium() as browser, Visitor(browser, hub.console.url) as visitor:
+        visitor.sign_in(TOKEN)
+        visitor.sees("Needs attention")
+        yield visitor
+
+
+def test_a_doubtful_adt_message_is_applied_only_after_a_review(hub, admin):
+    image = stored(hub)
+    send_adt(hub, image.PatientID, BO)
+    admin.open("Overview")
+
+    admin.press("Review…")
+    expect(admin.top).to_contain_text("Birch, Bo")
+    admin.look("review-dialog")
+    assert owner(hub, image)[1] == "Ash^Ann"
+    admin.fill({"Decision": "same"})
+    admin.press("Decide")
+
+    wait_until(lambda: owner(hub, image)[1] == "Birch^Bo")
+
+
+def test_a_rejected_study_is_found_and_restored(hub, admin):
+    image = stored(hub)
+    admin.open_exam(image.PatientID)
+    admin.press("Correct")
+    admin.fill({"What is wrong": "Reject the study", "Reason": "Motion"})
+    admin.press("Preview")
+    admin.press("Apply")
+    wait_until(lambda: not peers.find(hub, StudyInstanceUID=image.StudyInstanceUID))
+
+    admin.open("Exams")
+    admin.follow("Rejected studies")
+    expect(admin.row(image.PatientID)).to_contain_text("Motion")
+    admin.look("rejected-studies")
+    admin.press("Restore", admin.row(image.PatientID))
+
+    wait_until(lambda: peers.find(hub, StudyInstanceUID=image.StudyInstanceUID))
+
+
+def test_the_laterality_of_a_series_is_corrected(hub, admin):
+    image = instance(Laterality="L")
+    peers.keep(hub, image)
+    admin.open_exam(image.PatientID)
+
+    admin.press("Correct series")
+    admin.fill({"What is wrong": "Its details are wrong", "Laterality": "R"})
+    admin.look("series-dialog")
+    admin.press("Preview")
+    admin.sees("Laterality: L → R")
+    admin.press("Apply")
+
+    keys = {"StudyInstanceUID": image.StudyInstanceUID, "Laterality": ""}
+    wait_until(lambda: [each.Laterality for each in peers.find(hub, "SERIES", **keys)] == ["R"])
+
+
+def test_the_timeline_names_a_peer_that_has_the_old_identity(hub, admin, pacs):
+    image = stored(hub, calling="CT1")
+    admin.open_exam(image.PatientID)
+    admin.sees(f"to {pacs.title}")
+    wait_until(lambda: hub.storage.call("storage/jobs", {"states": ["done"]}))
+    admin.press("Correct")
+    admin.fill({"Name": "Right^Name"})
+    admin.press("Preview")
+    admin.press("Apply")
+
+    admin.sees(f"{pacs.title} has the old identity")
+    admin.look("old-identity")
+    admin.press(f"It is corrected at {pacs.title}")
+
+    expect(admin.page.get_by_text("has the old identity")).to_have_count(0)
