@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 from aiokafka import AIOKafkaConsumer, TopicPartition
@@ -132,3 +133,23 @@ def test_a_wrong_secret_is_not_repeated_in_the_complaint(tmp_path):
 
     assert said.count("is wrong") == 4 and "url_file" in said
     assert not any(word in said for word in ("too short", "lonely", "brief"))
+
+
+def test_a_deidentified_peer_gets_no_mpps_message_and_no_film(start_hub):
+    research = {"host": "127.0.0.1", "port": free_port(), "deidentify": "basic"}
+    hub = start_hub(
+        {
+            "peers": {"RESEARCH": research},
+            "mpps": {"forward_to": ["RESEARCH"]},
+            "printers": {"DIMSEHUB": {"dpi": 50, "dicom": "RESEARCH"}},
+        }
+    )
+    (order,) = ordering.place(hub, ordering.order())
+    peers.keep(hub, image := instance())
+
+    ordering.create(hub, ordering.creation(order))
+    hub.cli("print", "--study", image.StudyInstanceUID)
+
+    for service in ("worklist", "print"):
+        (job,) = wait_until(partial(hub.gateway.call, f"{service}/jobs", {"states": ["failed"]}))
+        assert "`peers.RESEARCH.deidentify` is set" in str(job)

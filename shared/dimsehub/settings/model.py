@@ -11,6 +11,7 @@ from pydantic import (
     model_validator,
 )
 
+from dimsehub.errors import DimsehubError
 from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
 from dimsehub.settings.dose import DoseSettings
@@ -260,6 +261,14 @@ class Settings(Section):
 
     def caller(self, calling_ae: str) -> Peer:
         return self.peers.get(self.title_of(calling_ae), _STRANGER)
+
+    def check_may_get_identified_data(self, ae_title: str, what: str) -> None:
+        """Guard what cannot be de-identified, such as an MPPS message or a film."""
+        if self.caller(ae_title).deidentify:
+            raise DimsehubError(
+                f"{what} names the patient, but `peers.{ae_title}.deidentify` is set. Cancel "
+                "this job, or give this service a peer of its own without `deidentify`."
+            )
 
     def printer_title(self, called_ae: str) -> str:
         """The virtual printer that answers to this title: its own, or else the hub's."""

@@ -69,6 +69,7 @@ class ToFilmPrinter(Output):
 
         if state.reached >= len(content.films):
             return
+        settings.check_may_get_identified_data(job.queue, "A film")
         state.info = ""
         try:
             address = Address.of(job.queue, settings)

@@ -44,6 +44,7 @@ class Forward(InSequence):
                 requested_sop_class_uid=MPPS,
                 requested_sop_instance_uid=message.step,
             )
+        self._source.current.check_may_get_identified_data(job.queue, "An MPPS message")
         address = Address.of(job.queue, self._source.current)
         async with self.associations.use(address, _OFFERS) as association:
             contexts = association.agreement.contexts.values()
