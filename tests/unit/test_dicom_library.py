@@ -88,14 +88,16 @@ def test_no_service_falls_back_to_the_default_limits():
     omissions = []
     for path, tree in trees.items():
         imported = {
-            alias.name
+            alias.name: node.module
             for node in ast.walk(tree)
             if isinstance(node, ast.ImportFrom) and node.module.startswith("dimsehub")
             for alias in node.names
         }
         for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
-            parts = ast.unparse(call.func).split(".")
-            is_known = not names.isdisjoint([parts[-1], ".".join(parts[-2:])])
-            if is_known and parts[0] in imported and "limits" not in ast.unparse(call):
+            name = ast.unparse(call.func)
+            qualifier, _, attribute = name.partition(".")
+            source = imported.get(qualifier, "")
+            is_via_module = source.startswith("dimsehub.dicom") and attribute in names
+            if source and (name in names or is_via_module) and "limits" not in ast.unparse(call):
                 omissions.append(f"{path.relative_to(ROOT)}:{call.lineno}")
     assert not omissions, "Pass `limits` at " + ", ".join(omissions)

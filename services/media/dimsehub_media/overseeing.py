@@ -75,7 +75,10 @@ class Overseer:
         if wish.pseudonym and not wish.deidentify:
             raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
         if wish.deidentify:
-            Deidentifier(wish.deidentify, settings.deidentification)  # raises without a secret
+            # This raises if the site has no secret.
+            Deidentifier(
+                wish.deidentify, settings.deidentification, limits=settings.limits.for_services()
+            )
         await check_choice(self._storage, wish)
         if not wish.dry_run:
             record_export(wish, await copies_of(self._storage, wish, ()))
