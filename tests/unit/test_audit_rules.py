@@ -14,7 +14,7 @@ from dimsehub.contracts.calls.exams import Exam
 from dimsehub.contracts.calls.worklist import OrderView
 from dimsehub.platform.audit import Entry, Party, Subject
 from dimsehub.platform.audit.access import AccessRecorder
-from dimsehub.platform.audit.pending import Pending
+from dimsehub.platform.audit.entry_buffer import EntryBuffer
 
 # The names of the fields that hold patients' data, or may.
 PATIENT_DATA = re.compile(r"patient.*|birth.*|accession.*|attributes|subjects|header|data|content")
@@ -108,7 +108,7 @@ def test_an_access_is_recorded_unless_the_same_one_was_a_short_time_ago(accesses
 
 
 def test_long_lists_crowd_out_no_other_entry_while_the_event_log_is_unavailable():
-    pending, subjects = Pending(), [Subject(patient_id="A")] * 250
+    pending, subjects = EntryBuffer(), [Subject(patient_id="A")] * 250
     for _ in range(410):
         pending.add(Entry(kind="listed", subjects=subjects))
     pending.add(Entry(kind="export", subjects=subjects[:1]))

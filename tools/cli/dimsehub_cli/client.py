@@ -19,7 +19,7 @@ from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.audit.entry_buffer import PENDING
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings

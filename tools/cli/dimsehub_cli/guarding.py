@@ -2,7 +2,7 @@
 
 from dimsehub.contracts.calls import console
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.audit.entry_buffer import PENDING
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, show
 from dimsehub_cli.place import Place

@@ -27,9 +27,9 @@ from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.added_peers import AddedPeers
 from dimsehub.platform.audit import Party, acting
-from dimsehub.platform.audit.service import Auditing
 from dimsehub.platform.event_log.service import Events
 from dimsehub.platform.ports import Ports
+from dimsehub.platform.runtime.audit_publisher import AuditPublisher
 from dimsehub.platform.runtime.authentication import OWN_TOKEN
 from dimsehub.platform.runtime.host import Host
 from dimsehub.platform.runtime.logs import configure_logging
@@ -104,7 +104,7 @@ def _host(
     data: Path | None = None,
 ) -> Host:
     """Of the services that `sockets` names, which start in that order."""
-    auditing = Auditing(ports, "dimsehub" if data else " ".join(sockets))
+    auditing = AuditPublisher(ports, "dimsehub" if data else " ".join(sockets))
     services = _blob_store_check(sockets.keys(), ports, source.current, in_cluster=not data)
     services |= {"peers": AddedPeers(source, ports), "audit": auditing}
     console, site = ports.calls("console") if source.current.services.console else None, None

@@ -13,7 +13,7 @@ from dimsehub.contracts.audit_entries import Entry
 from dimsehub.contracts.calls.console import Actions, Entries
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.contracts.events.base import Event
-from dimsehub.platform.audit.pending import complete
+from dimsehub.platform.audit.entry_buffer import complete
 from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.event_log import BATCH_SIZE, EventLog, Record

@@ -14,7 +14,7 @@ from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import Entry, acting, record
 from dimsehub.platform.audit.associations import MEETINGS, Meeting, described
-from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.audit.entry_buffer import PENDING
 from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.event_log.outbox import flush_audit_entries
 from dimsehub.platform.ports import Ports
@@ -30,7 +30,7 @@ LOST.set_function(lambda: PENDING.lost)
 _EVERY, _AT_STOP, _AT_ONCE = 1.0, 3.0, 2000
 
 
-class Auditing:
+class AuditPublisher:
     def __init__(self, ports: Ports, name: str) -> None:
         self._ports, self._key = ports, new_id().hex
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"

@@ -31,7 +31,7 @@ class _Held:
     due: float
 
 
-class Pending:
+class EntryBuffer:
     def __init__(self) -> None:
         self._held: dict[Hashable, _Held] = {}
         self._lock = threading.Lock()
@@ -78,7 +78,7 @@ class Pending:
         return len(self._held) - self._lists < _MOST
 
 
-PENDING = Pending()
+PENDING = EntryBuffer()
 record = PENDING.add
 
 
