@@ -10,13 +10,13 @@ import sqlalchemy as sa
 from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.events import DEAD_LETTERS as LIST
 from dimsehub.contracts.calls.events import REPLAY, Replay
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.events import Event
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
 from dimsehub.platform.event_log.service import Events
-from dimsehub.platform.ports.event_log import Record
 from dimsehub.util.tasks import Background
 
 

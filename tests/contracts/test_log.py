@@ -5,10 +5,11 @@ from contextlib import aclosing
 import pytest
 from aiokafka.admin import AIOKafkaAdminClient
 
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.kafka_log import KafkaLog
 from dimsehub.platform.adapters.sqlite_log import SqliteLog
-from dimsehub.platform.ports.event_log import DEAD_LETTERS, Record
+from dimsehub.platform.ports.event_log import DEAD_LETTERS
 from dimsehub.settings import KafkaSettings
 from tests.support.servers import unique_name
 

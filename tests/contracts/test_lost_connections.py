@@ -9,13 +9,13 @@ import uvloop
 from aiokafka import AIOKafkaProducer
 from hl7.mllp import open_hl7_connection
 
+from dimsehub.contracts.events.record import Record
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.link import Link
 from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.kafka_log import KafkaLog
 from dimsehub.platform.adapters.redis_state import RedisState
-from dimsehub.platform.ports.event_log import Record
 from dimsehub.platform.tls.session import Session
 from dimsehub.settings import Hl7Receiver, KafkaSettings
 from dimsehub.settings.tls import TlsSettings

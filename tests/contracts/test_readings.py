@@ -9,13 +9,13 @@ import pytest
 from prometheus_client import REGISTRY
 
 from dimsehub.contracts.calls.events import Replay
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable
 from dimsehub.events import Event
 from dimsehub.platform import polled_gauges
 from dimsehub.platform.adapters.sqlite_state import SqliteState
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import BACKLOG, consume
-from dimsehub.platform.ports.event_log import Record
 from dimsehub.util.tasks import Background
 from dimsehub_gateway.metrics import LastStores
 from tests.support.servers import unique_name

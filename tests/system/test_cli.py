@@ -129,7 +129,7 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
         (["echo", "VEIWER"], 2, "Did you mean VIEWER?"),
         (["echo", "X@host"], 2, "AE@host:port"),
         (["send", "DIMSEHUB", "nowhere.dcm"], 2, "no file or folder nowhere.dcm"),
-        (["find", "DIMSEHUB", "PatientNmae=X"], 2, "The nearest is PatientName"),
+        (["find", "DIMSEHUB", "PatientNmae=X"], 2, "Did you mean PatientName?"),
         (["find", "DIMSEHUB", "StudyDate=2026-01-02"], 2, "StudyDate must be YYYYMMDD"),
         (["move", "DIMSEHUB", "PatientName=X"], 2, "--study UID"),
         (["move", "DIMSEHUB", "--study=1.2", "--to=NOBODY"], 1, "does not know the destination"),

@@ -109,10 +109,9 @@ def test_an_access_is_recorded_unless_the_same_one_was_a_short_time_ago(accesses
 
 def test_long_lists_crowd_out_no_other_entry_while_the_event_log_is_unavailable():
     pending, subjects = EntryBuffer(), [Subject(patient_id="A")] * 250
-    for _ in range(410):
-        pending.add(Entry(kind="listed", subjects=subjects))
+    added = [pending.add(Entry(kind="listed", subjects=subjects)) for _ in range(410)]
     pending.add(Entry(kind="export", subjects=subjects[:1]))
 
-    assert (pending.lost, pending.take(everything=True)[-1].kind) == (10, "export")
+    assert (added.count(False), pending.take(everything=True)[-1].kind) == (10, "export")
     pending.add(Entry(kind="listed", subjects=subjects))
     assert len(pending.take(everything=True)) == 1

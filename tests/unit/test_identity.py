@@ -4,14 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.archive.identity import (
-    Match,
-    PatientIdentifier,
-    PatientIdentity,
-    compare,
-    matches_for_news,
-    ranked,
-)
+from dimsehub.archive.identity import Match, compare, matches_for_news, ranked
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub_storage.corrections.dependent_values import age
 
 SAME, DIFFERENT, DOUBTFUL = Match.SAME, Match.DIFFERENT, Match.DOUBTFUL

@@ -170,7 +170,7 @@ def test_text_that_a_csv_writer_quotes_comes_back(text, delimiter):
         (CLEAN.encode() + ROW.encode("cp1252"), "row 3, column PatientName: this is not UTF-8"),
         ('[{"PatientID": "1",}]', "line 1, column 20: this is not JSON"),
         ('[{"PatientID": "1", "PatientID": "2"}]', "twice"),
-        ('[{"PatientID": "1"}, {"PatientNam": "x"}]', "order 2: .* nearest is PatientName"),
+        ('[{"PatientID": "1"}, {"PatientNam": "x"}]', "order 2: .* Did you mean PatientName"),
         ('{"PixelData": "x"}', "cannot hold"),
         ("(0010,0010) PN  DOE^JOHN", "dump2dcm"),
     ],

@@ -63,15 +63,15 @@ def test_variables_lie_over_the_file(load):
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ("[dicom]\nprot = 1", "no setting `dicom.prot`. The nearest one is `dicom.port`"),
-        ("[dicom]\nAETitle = 'A'", "nearest one is `dicom.ae_title`"),
-        ("[dicon]\nport = 1", "nearest one is `dicom`"),
-        ("[peer.PACS]\nport = 1", "nearest one is `peers`"),
-        ("ae_title = 'A'", "nearest one is `dicom.ae_title`"),
-        ("[peers.PACS]\nhots = 'a'", "nearest one is `peers.PACS.host`"),
+        ("[dicom]\nprot = 1", "no setting `dicom.prot`. Did you mean `dicom.port`"),
+        ("[dicom]\nAETitle = 'A'", "Did you mean `dicom.ae_title`"),
+        ("[dicon]\nport = 1", "Did you mean `dicom`"),
+        ("[peer.PACS]\nport = 1", "Did you mean `peers`"),
+        ("ae_title = 'A'", "Did you mean `dicom.ae_title`"),
+        ("[peers.PACS]\nhots = 'a'", "Did you mean `peers.PACS.host`"),
         (
             "[dicom]\nport = 70000",
-            "`dicom.port` is wrong: it should be less than or equal to 65535",
+            "`dicom.port` is invalid: it should be less than or equal to 65535",
         ),
         ("[peers.SEVENTEEN_LETTERS]", "an AE title has 1 to 16"),
         ("[peers.PACS]\nhost = 'pacs:104'", "with no port"),
@@ -82,10 +82,10 @@ def test_variables_lie_over_the_file(load):
             "`routes.0.to` names PACS. Set host and port under [peers.PACS]",
         ),
         ("[routes]\nto = ['PACS']", "Write each entry under [[routes]]"),
-        ("[[routes]]\nto = ['A']\nwen = {}", "nearest one is `routes.when`"),
-        ("[[routes]]\nto = ['A']\nwhen = {Modalty = 'CT'}", "the nearest is Modality"),
+        ("[[routes]]\nto = ['A']\nwen = {}", "Did you mean `routes.when`"),
+        ("[[routes]]\nto = ['A']\nwhen = {Modalty = 'CT'}", "Did you mean Modality"),
         ("[[routes]]\nto = ['A']\nwhen = {StudyDate = 'today'}", "StudyDate must be YYYYMMDD"),
-        ("[peers.A]\ntransfer_syntaxes = ['JPEGLSlossless']", "the nearest is JPEGLSLossless"),
+        ("[peers.A]\ntransfer_syntaxes = ['JPEGLSlossless']", "Did you mean JPEGLSLossless"),
         ("[peers.A]\nlossy_quality = 90", "needs JPEGBaseline8Bit"),
         ("[peers.A]\nlossy_psnr = 50", "needs JPEG2000"),
         ("[peers.A]\nrules_in = [{set = 'PatientSex'}]", "go with `to`"),
@@ -108,7 +108,7 @@ def test_variables_lie_over_the_file(load):
         ("[printers.A]\nipp = 'lpd://host'", "write it as ipp://host"),
         ("[printers.A]\npdf = false", "its films go nowhere"),
         ("[printers.A]\ndicom = 'DRY'", "Set host and port under [peers.DRY]"),
-        ("[printers.A]\nfilmsize = 'A4'", "nearest one is `printers.A.film_size`"),
+        ("[printers.A]\nfilmsize = 'A4'", "Did you mean `printers.A.film_size`"),
         ("[burners.A]\nquiet = 5", "either a `drive`"),
         ("[burners.A]\ndrive = 'x'\ncapacity = 700", "with a unit, as 700MB"),
         ("[burners.A]\ndrive = 'x'\ncapacity = '4,700 MB'", "as 700MB or 4.7GB"),
@@ -122,6 +122,24 @@ def test_variables_lie_over_the_file(load):
 def test_a_mistake_names_the_file_the_key_and_the_remedy(load, content, expected):
     with pytest.raises(UsageError, match=rf"hub\.toml.*{re.escape(expected)}"):
         load(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "remedy"),
+    [
+        ("[dicom]\nbanana = 1", "Correct or remove it."),
+        ("[kitchen]\nsink = 1", "Correct or remove it."),
+        ("[peers.A]\ncolour = 'red'", "Correct or remove it."),
+        ("[[routes]]\nto = ['A']\nwhen = {Banana = 'CT'}", "Use its keyword from DICOM PS3.6."),
+        ("[peers.A]\ntransfer_syntaxes = ['Fastest']", "Use its keyword from DICOM PS3.6."),
+    ],
+)
+def test_an_unrelated_name_gets_no_suggestion(load, content, remedy):
+    with pytest.raises(UsageError) as raised:
+        load(content)
+
+    assert "Did you mean" not in str(raised.value)
+    assert str(raised.value).endswith(remedy)
 
 
 def test_a_mistake_in_a_variable_names_the_variable_and_never_a_secret(load):

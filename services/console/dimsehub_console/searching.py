@@ -7,9 +7,10 @@ its own UID, has only the order's accession number and patient, and is joined to
 import asyncio
 from collections import defaultdict
 
-from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.call import Call
 from dimsehub.contracts.calls.exams import EXPECTED, STORED, Exam, ExamFilter
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub.dicom.uids import is_usable
 from dimsehub_console.consulting import Consultation
 

@@ -32,8 +32,8 @@ from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
-from dimsehub.platform.audit import Entry, Party, record
-from dimsehub.platform.audit.associations import MEETINGS, Meeting
+from dimsehub.platform.audit import Entry, Party, record, record_association
+from dimsehub.platform.audit.associations import Meeting
 from dimsehub.platform.audit.dimse import caller_of
 from dimsehub.platform.runtime.connection_limit import Crowd
 from dimsehub.platform.tls.session import context
@@ -216,7 +216,7 @@ def _note(
 ) -> None:
     if meeting:
         meeting.outcome, meeting.reason, meeting.agreement = outcome, str(error or ""), agreement
-        MEETINGS.note(meeting)
+        record_association(meeting)
 
 
 def _record_refusal(link: Link, title: str, error: AssociationError) -> None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.media import Export
 from dimsehub.contracts.calls.storage import LOCATE, Query
 from dimsehub.contracts.calls.storage_client import all_matches
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import Unavailable, UsageError

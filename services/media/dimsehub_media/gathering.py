@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.media import Export
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import identify

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import structlog
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.contracts.calls.media import Contents, Cover, LeftOut, VolumeView
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION

@@ -5,7 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.query.models import Level
 from dimsehub.platform.event_log.outbox import outbox_table
 from dimsehub.platform.jobs import JobTables

@@ -7,28 +7,12 @@ holds when it arrived and the SHA-256 of the file, so blobs alone can rebuild an
 import re
 from datetime import UTC, datetime
 
-from pydantic import BaseModel, ConfigDict, Field
-
 FOLDER = "instances"
 
 
 _KEY = re.compile(
     rf"{FOLDER}/\d{{4}}(?:/\d\d){{3}}/(\d{{8}}T\d{{6}}\.\d{{6}}Z)-([0-9a-f]{{64}})\.dcm"
 )
-
-
-class Copy(BaseModel):
-    """One received copy of an instance."""
-
-    model_config = ConfigDict(frozen=True)
-
-    sop_class_uid: str
-    sop_instance_uid: str
-    transfer_syntax_uid: str
-    blob_key: str = Field(description="It starts with the time of arrival.")
-    sha256: str = Field(description="Of the whole blob.")
-    size: int
-    data_offset: int = Field(description="Where in the blob the received data set starts.")
 
 
 def key_prefix(received_at: datetime) -> str:

@@ -21,11 +21,11 @@ from pydantic import BaseModel
 
 from dimsehub.archive import blob_names
 from dimsehub.contracts.call import Handlers
+from dimsehub.contracts.events.record import Record
 from dimsehub.dicom import wording
 from dimsehub.errors import OutOfSpace, Unavailable, UsageError
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
-from dimsehub.platform.ports.event_log import Record
 from dimsehub.platform.service import Check
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import Background

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from contextlib import closing
 from itertools import chain
 
-from dimsehub.archive.blob_names import Copy, blob_key
+from dimsehub.archive.blob_names import blob_key
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.platform.ports.blobs import BlobStore
 

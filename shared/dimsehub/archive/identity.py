@@ -6,13 +6,17 @@ docs/guides/patients.md describes the rules for users.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
 from enum import Enum
-from typing import NamedTuple, Self
 
 from anyascii import anyascii
 
-from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.contracts.patient_identity import (
+    PatientIdentifier,
+    PatientIdentity,
+    contradict,
+    may_be_equal,
+)
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.names import name_groups, name_words
 
 PATIENT_KEYWORDS = (
@@ -24,51 +28,12 @@ PATIENT_KEYWORDS = (
 _PREFERRED_TYPES = ("MR", "MRT", "PI", "PT", "PN", "")
 
 
-class PatientIdentifier(NamedTuple):
-    """A Patient ID with its assigning authority, and its type as HL7 table 0203 has it."""
-
-    id: str
-    issuer: str = ""
-    type: str = ""
-
-
 class Match(Enum):
     """Whether two records are of one person."""
 
     SAME = "same"
     DIFFERENT = "different"
     DOUBTFUL = "doubtful"  # a person must decide
-
-
-@dataclass(frozen=True)
-class PatientIdentity:
-    """What one record says about its patient. The first identifier is its Patient ID."""
-
-    identifiers: tuple[PatientIdentifier, ...]
-    name: str = ""
-    birth_date: str = ""
-
-    @classmethod
-    def of(cls, attributes: Attributes) -> Self:
-        """Of an instance, a study or an order."""
-        others = items(attributes, "OtherPatientIDsSequence") if attributes.get("PatientID") else []
-        found = (_identifier(each) for each in (attributes, *others))
-        return cls(
-            identifiers=tuple(each for each in found if each.id),
-            name=text(attributes, "PatientName"),
-            birth_date=text(attributes, "PatientBirthDate"),
-        )
-
-    @property
-    def primary(self) -> PatientIdentifier:
-        return self.identifiers[0] if self.identifiers else PatientIdentifier("")
-
-    def with_issuer(self, issuer: str) -> Self:
-        """For a record that names none, when its order or its sender tells the issuer."""
-        if self.primary.issuer or not self.identifiers:
-            return self
-        first = self.primary._replace(issuer=issuer)
-        return replace(self, identifiers=(first, *self.identifiers[1:]))
 
 
 def ranked(
@@ -82,14 +47,9 @@ def ranked(
     return sorted(dict.fromkeys(each for each in identifiers if each.id), key=rank)
 
 
-def may_be_equal(one: PatientIdentifier, other: PatientIdentifier) -> bool:
-    """An issuer that one side lacks contradicts nothing."""
-    return bool(one.id) and one.id == other.id and not _contradict(one.issuer, other.issuer)
-
-
 def same_patient_id(one: Attributes, other: Attributes) -> bool:
     """Whether their Patient IDs may be one, whatever their names and their other identifiers."""
-    return may_be_equal(_identifier(one), _identifier(other))
+    return may_be_equal(PatientIdentifier.of(one), PatientIdentifier.of(other))
 
 
 def has_patient_id(attributes: Attributes, patient_id: str | None) -> bool:
@@ -97,7 +57,7 @@ def has_patient_id(attributes: Attributes, patient_id: str | None) -> bool:
 
     None picks all of them, and an empty one picks the patient who has no ID.
     """
-    return patient_id is None or _identifier(attributes).id == patient_id
+    return patient_id is None or PatientIdentifier.of(attributes).id == patient_id
 
 
 def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
@@ -165,7 +125,7 @@ def _matches_for_merge(
             return Match.SAME
         issuer = record.primary.issuer
         is_exact = any(each.issuer == issuer for each in own)
-        if not is_exact and _contradict(issuer, survivor.primary.issuer):
+        if not is_exact and contradict(issuer, survivor.primary.issuer):
             return Match.DOUBTFUL
         is_shared = any(
             other.primary.id == record.primary.id and _is_another(record, other) for other in people
@@ -180,7 +140,7 @@ def _matches_for_merge(
 def is_unlike(one: PatientIdentity, other: PatientIdentity) -> bool:
     """Both their names and their birth dates are known, and differ."""
     names_differ = bool(one.name and other.name) and not same_name(one.name, other.name)
-    return names_differ and _contradict(one.birth_date, other.birth_date)
+    return names_differ and contradict(one.birth_date, other.birth_date)
 
 
 def same_name(one: str, other: str) -> bool:
@@ -203,17 +163,8 @@ def spelling(name: str) -> str:
     return "=".join(name_groups(name)).rstrip("=")
 
 
-def _identifier(attributes: Attributes) -> PatientIdentifier:
-    qualifiers = items(attributes, "IssuerOfPatientIDQualifiersSequence")
-    return PatientIdentifier(
-        id=text(attributes, "PatientID"),
-        issuer=text(attributes, "IssuerOfPatientID"),
-        type=text(qualifiers[0], "IdentifierTypeCode") if qualifiers else "",
-    )
-
-
 def _is_another(one: PatientIdentity, other: PatientIdentity) -> bool:
-    return is_unlike(one, other) or _contradict(one.primary.issuer, other.primary.issuer)
+    return is_unlike(one, other) or contradict(one.primary.issuer, other.primary.issuer)
 
 
 def _agreements(one: PatientIdentity, other: PatientIdentity) -> int:
@@ -224,10 +175,6 @@ def _agreements(one: PatientIdentity, other: PatientIdentity) -> int:
 def _forms(name: str) -> set[str]:
     groups = (" ".join(group.split("^")[:2]) for group in name.split("=") if group)
     return {"".join(name_words(anyascii(group))) for group in groups} - {""}
-
-
-def _contradict(one: str, other: str) -> bool:
-    return bool(one and other) and one != other
 
 
 def _place(value: str, preferred: Sequence[str]) -> int:

@@ -7,6 +7,7 @@ import time
 from datetime import UTC, datetime, timedelta
 
 from dimsehub.archive import blob_names
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text, to_attributes
 from dimsehub.dicom.elements import tag_of
@@ -68,7 +69,7 @@ class Intake:
             )
             draft.keep(key)
             draft.close()
-        copy = blob_names.Copy(
+        copy = Copy(
             sop_class_uid=meta.sop_class_uid,
             sop_instance_uid=meta.sop_instance_uid,
             transfer_syntax_uid=meta.transfer_syntax,

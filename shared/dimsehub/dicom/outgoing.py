@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 from typing import IO, Self
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, Lossy

@@ -5,7 +5,7 @@ import json
 import os
 import time
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,6 @@ import structlog
 from pydantic import ValidationError
 
 from dimsehub.errors import UsageError, describe
-from dimsehub.platform.audit import Entry, record
 from dimsehub.settings.messages import BY_TITLE, KeyPath, explain
 from dimsehub.settings.model import Settings
 from dimsehub.util.text_files import decode_text
@@ -85,17 +84,17 @@ class SettingsSource:
             self.current = self.with_peers(fitting)
             log.warning("added peers are not in use", reasons=self.unused)
 
-    async def follow(self) -> None:
+    async def follow(self, on_change: Callable[[list[str]], None]) -> None:
         candidate = self._content
         while True:
             await asyncio.sleep(0.5)
             content = await asyncio.to_thread(self._read)
             # Only what reads the same twice is taken: an editor may be halfway through saving.
             if content == candidate != self._content:
-                self._reload(content)
+                self._reload(content, on_change)
             candidate = content
 
-    def _reload(self, content: bytes) -> None:
+    def _reload(self, content: bytes, on_change: Callable[[list[str]], None]) -> None:
         self._content = content
         try:
             fresh = self._parse(content)
@@ -103,7 +102,7 @@ class SettingsSource:
             log.error("settings not reloaded; the earlier ones stay", reason=str(error))
             return
         if changes := _changes(self.written, fresh):
-            record(Entry(kind="settings-changed", detail=", ".join(changes)))
+            on_change(changes)
         self.written = self.written.model_copy(update={k: getattr(fresh, k) for k in _RELOADED})
         self.read_at = time.time()
         self._combine()

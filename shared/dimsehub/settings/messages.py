@@ -1,14 +1,17 @@
-"""Say what is wrong with the settings: where, which key, and what was probably meant."""
+"""Error messages for invalid settings: which file or variable, which key, and what to do."""
 
-import difflib
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from dimsehub.settings.model import Settings
+from dimsehub.util.suggestions import similar_name
 
-KeyPath = tuple[str, ...]
+KeyPath = tuple[str, ...]  # such as ("dicom", "port")
+
+# The user names the entries of these sections, as in [peers.PACS].
 BY_TITLE = ("peers", "printers", "burners", "webhooks")
 _ANY_NAME = "*"
 
@@ -19,48 +22,75 @@ def explain(
     variables: Mapping[KeyPath, str],
     model: type[BaseModel] = Settings,
 ) -> str:
+    """Return one line for each problem that validation against `model` has found.
+
+    Each line starts with `file`, or with the environment variable that set the key.
+    """
     lines = []
     for problem in error.errors():
         path = tuple(str(part) for part in problem["loc"] if part != "[key]")
-        related = (name for key, name in variables.items() if key[: len(path)] == path[: len(key)])
-        where, key = next(related, file), ".".join(path)
-        if not path:  # between sections
-            lines.append(f"{file}: {problem['msg'].removeprefix('Value error, ')}.")
-        elif problem["type"] == "list_type" and isinstance(problem["input"], dict):
-            lines.append(f"{where}: `{key}` is a list. Write each entry under [[{key}]].")
-        elif problem["type"] == "extra_forbidden":
-            lines.append(f"{where}: there is no setting `{key}`. {_suggest(path, model)}")
-        elif problem["type"] in ("model_type", "dict_type"):
-            lines.append(f"{where}: `{key}` is a section. Write it as [{key}], above its keys.")
-        else:
-            reason = problem["msg"].removeprefix("Value error, ").replace("Input", "it")
-            lines.append(f"{where}: `{key}` is wrong: {reason}.")
+        origin = _variable_for(path, variables) or file
+        line = f"{origin}: {_describe(problem, path, model)}"
+        lines.append(line if line.endswith((".", "?")) else f"{line}.")
     return "\n".join(lines)
 
 
-def all_keys(model: type[BaseModel] = Settings, above: KeyPath = ()) -> Iterator[KeyPath]:
-    """Every section and key. A name of the user's, such as a peer's title, appears as *."""
+def all_keys(model: type[BaseModel] = Settings, parent: KeyPath = ()) -> Iterator[KeyPath]:
+    """Yield every section and key. A name that the user chooses, such as an AE title, is `*`."""
     for name, field in model.model_fields.items():
-        path = (*above, name)
+        path = (*parent, name)
         yield path
-        inside = (*path, _ANY_NAME) if get_origin(field.annotation) is dict else path
-        if section := _section_in(field.annotation):
-            yield from all_keys(section, inside)
+        if section := _section_model(field.annotation):
+            has_named_entries = get_origin(field.annotation) is dict
+            yield from all_keys(section, (*path, _ANY_NAME) if has_named_entries else path)
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def _variable_for(path: KeyPath, variables: Mapping[KeyPath, str]) -> str | None:
+    """Return a variable that set this key, a key inside it, or a section that contains it."""
+    for key, variable in variables.items():
+        if path and key[: len(path)] == path[: len(key)]:
+            return variable
+    return None
+
+
+def _describe(problem: ErrorDetails, path: KeyPath, model: type[BaseModel]) -> str:
+    key = ".".join(path)
+    reason = problem["msg"].removeprefix("Value error, ")
+    if not path:  # a conflict between sections, whose message names the keys
+        return reason
+    if problem["type"] == "list_type" and isinstance(problem["input"], dict):
+        return f"`{key}` is a list. Write each entry under [[{key}]]."
+    if problem["type"] == "extra_forbidden":
+        suggestion = _similar_key(path, model)
+        remedy = f"Did you mean `{suggestion}`?" if suggestion else "Correct or remove it."
+        return f"there is no setting `{key}`. {remedy}"
+    if problem["type"] in ("model_type", "dict_type"):
+        return f"`{key}` is a section. Write it as [{key}], above its keys."
+    if reason.startswith("Input "):  # pydantic's word for the value
+        reason = f"it {reason.removeprefix('Input ')}"
+    return f"`{key}` is invalid: {reason}"
+
+
+def _section_model(annotation: Any) -> type[BaseModel] | None:
+    """Return the model inside a field's type, such as `Peer` for `dict[AeTitle, Peer]`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
+    for argument in get_args(annotation):
+        if model := _section_model(argument):
+            return model
+    return None
 
 
-def _suggest(path: KeyPath, model: type[BaseModel]) -> str:
-    title = path[1] if len(path) > 2 and path[0] in BY_TITLE else "TITLE"
-    path = tuple(part for part in path if part == title or not part.isdecimal())  # not list places
-    keys = [tuple(title if part == _ANY_NAME else part for part in key) for key in all_keys(model)]
-
-    def likeness(key: KeyPath) -> float:
-        spelling = difflib.SequenceMatcher(None, key[-1], path[-1].lower()).ratio()
-        return spelling + 0.3 * (key[:-1] == path[:-1])
-
-    return f"The nearest one is `{'.'.join(max(keys, key=likeness))}`."
+def _similar_key(path: KeyPath, model: type[BaseModel]) -> str | None:
+    """Return a valid key with a similar name, preferably in the same section."""
+    entry_name = path[1] if len(path) > 2 and path[0] in BY_TITLE else "NAME"
+    # A number is the position in a list, which `all_keys` leaves out.
+    section = tuple(part for part in path[:-1] if part == entry_name or not part.isdecimal())
+    keys = [
+        tuple(entry_name if part == _ANY_NAME else part for part in key) for key in all_keys(model)
+    ]
+    same_section = [key for key in keys if key[:-1] == section]
+    for candidates in (same_section, keys):
+        if name := similar_name(path[-1], (key[-1] for key in candidates)):
+            return next(".".join(key) for key in candidates if key[-1] == name)
+    return None

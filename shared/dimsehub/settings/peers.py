@@ -1,14 +1,13 @@
 """Peers, their header rules, and the routes that lead to them."""
 
-import difflib
 import re
 from collections.abc import Collection
 from functools import cache
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
-from pydicom._uid_dict import UID_dictionary
 from pydicom.datadict import dictionary_VR, keyword_dict
+from pydicom.uid import UID_dictionary  # type: ignore[attr-defined]
 from pydicom.valuerep import STR_VR, validate_value
 
 from dimsehub.dicom import uids
@@ -19,6 +18,7 @@ from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.deidentification import Deidentify
 from dimsehub.settings.tls import Security, Thumbprints, TlsSettings
 from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
+from dimsehub.util.suggestions import did_you_mean
 
 _UIDS = {entry[4]: value for value, entry in UID_dictionary.items() if entry[4]}
 _SYNTAXES = {name: value for name, value in _UIDS.items() if value in uids.TRANSFER_SYNTAXES}
@@ -31,8 +31,8 @@ _FIXED |= {"PixelRepresentation", "PlanarConfiguration"}
 
 def _known(name: str, names: Collection[str], what: str) -> str:
     if not name or name not in names:
-        (nearest,) = difflib.get_close_matches(name, names, 1, cutoff=0)
-        raise ValueError(f"{name} is no {what}; the nearest is {nearest}")
+        hint = did_you_mean(name, names, otherwise="Use its keyword from DICOM PS3.6.")
+        raise ValueError(f"{name} is not a {what}. {hint}")
     return name
 
 

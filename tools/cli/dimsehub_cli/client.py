@@ -1,7 +1,6 @@
 """What the client commands share: finding the peer, and calling it."""
 
 import asyncio
-import difflib
 import re
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -19,11 +18,12 @@ from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.platform.audit.entry_buffer import PENDING
+from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.util.sockets import reachable
+from dimsehub.util.suggestions import did_you_mean
 from dimsehub_cli.output import say
 from dimsehub_cli.place import Place, RunningHub
 
@@ -88,13 +88,14 @@ def run(
             raise DimsehubError(client.explain(error)) from None
 
     configure_logging(LogSettings(level="error", format="text"))
+    audit_entries = start_buffering().entries
     try:
         asyncio.run(main())
     finally:
-        if PENDING.is_waiting:
+        if audit_entries.has_entries:
             from dimsehub_cli.guarding import hand_in_entries
 
-            hand_in_entries(place)
+            hand_in_entries(place, audit_entries.take(everything=True))
 
 
 async def echo(client: Client) -> None:
@@ -163,7 +164,6 @@ def _resolve(peer: str, known: dict[str, Peer]) -> Address:
         return Address(peer, host, port)
     if (found := _ADDRESS.fullmatch(peer)) and 0 < int(found["port"]) < 65536:
         return Address(ae_title(found["title"]), found["v6"] or found["host"], int(found["port"]))
-    by_upper_case = {title.upper(): title for title in known}
-    near = difflib.get_close_matches(peer.upper(), by_upper_case, 1) if "@" not in peer else []
-    hint = f"Did you mean {by_upper_case[near[0]]}?" if near else f"Known: {', '.join(known)}."
+    listing = f"Known: {', '.join(known)}."
+    hint = listing if "@" in peer else did_you_mean(peer, known, otherwise=listing)
     raise UsageError(f"{peer!r} is no configured peer. {hint} Write any other as AE@host:port.")

@@ -2,7 +2,7 @@
 
 from dimsehub.contracts.calls import console
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit.entry_buffer import PENDING
+from dimsehub.platform.audit import Entry
 from dimsehub_cli import output
 from dimsehub_cli.asking import ask, columns_of, show
 from dimsehub_cli.place import Place
@@ -36,10 +36,10 @@ def search_trail(place: Place, wanted: dict[str, object], as_xml: bool, as_json:
     show(found, "record", columns, as_json)
 
 
-def hand_in_entries(place: Place) -> None:
+def hand_in_entries(place: Place, entries: list[Entry]) -> None:
     """What a client command did. With no hub there is no trail."""
     try:
-        if (entries := PENDING.take(everything=True)) and place.running_hub():
+        if place.running_hub():
             ask(place, console.RECORD, entries=entries)
     except DimsehubError as error:
         output.note(f"This is not in the audit trail: {error}")

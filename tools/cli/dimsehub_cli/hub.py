@@ -27,6 +27,7 @@ from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.added_peers import AddedPeers
 from dimsehub.platform.audit import Party, acting
+from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.event_log.service import Events
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.runtime.audit_publisher import AuditPublisher
@@ -104,7 +105,7 @@ def _host(
     data: Path | None = None,
 ) -> Host:
     """Of the services that `sockets` names, which start in that order."""
-    auditing = AuditPublisher(ports, "dimsehub" if data else " ".join(sockets))
+    auditing = AuditPublisher(ports, "dimsehub" if data else " ".join(sockets), start_buffering())
     services = _blob_store_check(sockets.keys(), ports, source.current, in_cluster=not data)
     services |= {"peers": AddedPeers(source, ports), "audit": auditing}
     console, site = ports.calls("console") if source.current.services.console else None, None

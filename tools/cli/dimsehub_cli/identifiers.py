@@ -1,6 +1,5 @@
 """KEY=VALUE arguments as the identifier of a query or a retrieve."""
 
-import difflib
 from collections.abc import Iterable
 
 from pydicom.datadict import keyword_dict
@@ -10,6 +9,7 @@ from dimsehub.dicom.attributes import Attributes, Value, items, text, vr_of_keyw
 from dimsehub.dicom.query.matching import BadKey, Matcher, has_wildcard
 from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level, MatchOptions, Model
 from dimsehub.errors import UsageError
+from dimsehub.util.suggestions import did_you_mean
 
 COLUMNS = {
     Level.PATIENT: {
@@ -137,5 +137,5 @@ def cell(keyword: str, value: Value) -> str:
 def keyword_named(name: str) -> str:
     if keyword := _KEYWORDS.get(name.strip().lower()):
         return keyword
-    (near,) = difflib.get_close_matches(name.lower(), _KEYWORDS, 1, cutoff=0)
-    raise UsageError(f"{name!r} is no DICOM keyword. The nearest is {_KEYWORDS[near]}.")
+    hint = did_you_mean(name, _KEYWORDS.values(), otherwise="Use a keyword such as PatientName.")
+    raise UsageError(f"{name!r} is not a DICOM keyword. {hint}")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import IO
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
 from dimsehub.dicom.codecs.pixels import CannotTranscode

@@ -8,11 +8,12 @@ from typing import IO
 from pydicom.uid import EncapsulatedPDFStorage, SecondaryCaptureImageStorage
 
 from dimsehub import __version__
-from dimsehub.archive.blob_names import Copy, key_prefix
+from dimsehub.archive.blob_names import key_prefix
 from dimsehub.archive.created_instances import keep_instance
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import Query
 from dimsehub.contracts.calls.storage_client import all_matches
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_elements
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of

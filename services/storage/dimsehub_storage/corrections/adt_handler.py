@@ -8,16 +8,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import (
-    Match,
-    PatientIdentity,
-    is_unlike,
-    matches_for_news,
-    may_be_equal,
-)
+from dimsehub.archive.identity import Match, is_unlike, matches_for_news
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.corrections import CorrectionRequest, PatientNews
 from dimsehub.contracts.calls.reviews import HOLD, HeldStudy, HoldStudies, Person
+from dimsehub.contracts.patient_identity import PatientIdentity, may_be_equal
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.events import PatientChanged
 from dimsehub.platform.audit import acting

@@ -7,8 +7,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PatientIdentifier, spelling
+from dimsehub.archive.identity import spelling
 from dimsehub.contracts.calls.corrections import OfPatient
+from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.query.narrowing import first_value

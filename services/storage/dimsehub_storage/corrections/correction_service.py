@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PATIENT_KEYWORDS, Match, PatientIdentity, compare
+from dimsehub.archive.identity import PATIENT_KEYWORDS, Match, compare
 from dimsehub.contracts.call import Calls, Handlers
 from dimsehub.contracts.calls import corrections as calls
 from dimsehub.contracts.calls.corrections import CorrectionRequest, CorrectionState, CorrectionView
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.worklist import ORDERS, OrderFilter
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit

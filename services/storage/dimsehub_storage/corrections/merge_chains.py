@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PatientIdentifier, may_be_equal
+from dimsehub.contracts.patient_identity import PatientIdentifier, may_be_equal
 from dimsehub.dicom.attributes import text
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction, patient_key
 from dimsehub_storage.tables import corrected_uids, corrections

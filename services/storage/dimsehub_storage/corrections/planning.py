@@ -6,9 +6,10 @@ from datetime import date
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.calls import corrections as calls
 from dimsehub.contracts.calls.corrections import Affected, CorrectionKind
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, Value, text, vr_of_keyword
 from dimsehub.dicom.query.models import Level

@@ -6,8 +6,9 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.calls.corrections import Affected
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.query.models import Level

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce

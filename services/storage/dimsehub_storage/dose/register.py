@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive.blob_names import Copy, arrival_in, key_prefix, time_of
+from dimsehub.archive.blob_names import arrival_in, key_prefix, time_of
 from dimsehub.contracts.call import Calls, NotOffered
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.worklist import STEP_CONTENT
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of

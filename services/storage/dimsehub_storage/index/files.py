@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob, disk_errors
 from dimsehub_storage.index.headers import Header, check_blob, read_header
 

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO
 
-from dimsehub.archive.blob_names import Copy, checksum_in
+from dimsehub.archive.blob_names import checksum_in
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, to_attributes, vr_of_keyword
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.part10 import FileMeta

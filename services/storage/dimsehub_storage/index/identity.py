@@ -1,7 +1,8 @@
 """Whether two copies with one SOP Instance UID are versions of one image, or a conflict."""
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare, patient_of, same_patient_id
+from dimsehub.archive.identity import Match, compare, patient_of, same_patient_id
 from dimsehub.contracts.calls.conflicts import ConflictCause
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 
 _DESCRIBING = (

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dimsehub.archive.blob_names import Copy, arrival_in, time_of
+from dimsehub.archive.blob_names import arrival_in, time_of
+from dimsehub.contracts.stored_version import Copy
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header
 from dimsehub_storage.index.notes import Note

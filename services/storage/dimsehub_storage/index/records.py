@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy, arrival_in
+from dimsehub.archive.blob_names import arrival_in
 from dimsehub.contracts.calls.conflicts import ConflictCause
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage import tables

@@ -6,9 +6,10 @@ from collections.abc import AsyncGenerator, Iterable
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy, time_of
+from dimsehub.archive.blob_names import time_of
 from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.overview import Minute
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.tables import minutes
 

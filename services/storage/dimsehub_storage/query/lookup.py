@@ -2,9 +2,9 @@
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.archive.identity import has_patient_id
 from dimsehub.contracts.calls.storage import Holding, Query, Wanted
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.query.matching import has_wildcard, is_universal, values_of
 from dimsehub.dicom.query.models import Level

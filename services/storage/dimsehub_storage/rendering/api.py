@@ -20,11 +20,11 @@ import sqlalchemy as sa
 from PIL import Image
 from pydicom.uid import EncapsulatedPDFStorage
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.contracts.call import Chunk, Handlers
 from dimsehub.contracts.calls import viewing as calls
 from dimsehub.contracts.calls.printing import Window
 from dimsehub.contracts.calls.viewing import OfFrame, OfHeader, OfInstance, OfStudy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.codecs.transcode import inflated

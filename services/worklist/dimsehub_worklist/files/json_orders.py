@@ -56,7 +56,9 @@ def _attributes(given: Any, depth: int) -> Attributes:
         if path := (keyword,) if depth and keyword else path_of(key):
             put(attributes, path, _value(path[-1], value, depth))
         elif not re.fullmatch(r"[0-9A-Fa-f]{8}", key):  # a private tag
-            raise BadOrder(f"{key!r} is no DICOM keyword. The nearest is {nearest_keyword(key)}.")
+            near = nearest_keyword(key)
+            hint = f"Did you mean {near}?" if near else "Use a keyword such as PatientName."
+            raise BadOrder(f"{key!r} is not a DICOM keyword. {hint}")
     return attributes
 
 

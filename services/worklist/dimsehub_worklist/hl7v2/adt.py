@@ -2,8 +2,8 @@
 
 from pydicom.datadict import keyword_dict
 
-from dimsehub.archive.identity import PatientIdentifier
 from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.platform.audit import acting
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import patients

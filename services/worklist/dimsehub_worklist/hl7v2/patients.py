@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from dimsehub.archive.identity import PatientIdentifier, ranked
+from dimsehub.archive.identity import ranked
+from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.settings import Hl7Sender
 from dimsehub.settings.hl7_senders import FieldPosition

@@ -11,10 +11,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.archive.intake import Arrivals, Intake
 from dimsehub.contracts.calls.storage import Query
 from dimsehub.contracts.calls.storage_client import all_matches
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.part10 import FileMeta

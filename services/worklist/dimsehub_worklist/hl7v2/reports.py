@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
-from dimsehub.archive.identity import PatientIdentity
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STUDY
 from dimsehub.settings import Hl7Sender

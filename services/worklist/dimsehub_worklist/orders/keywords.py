@@ -1,6 +1,5 @@
 """DICOM keywords as people write them in a header or as a key."""
 
-import difflib
 import re
 from functools import cache, lru_cache
 
@@ -9,6 +8,7 @@ from pydicom.datadict import dictionary_VM
 
 from dimsehub.dicom.attributes import Attributes, Value, items, keyword_of, vr_of_keyword
 from dimsehub.dicom.worklist import PROCEDURE_CODES, STEPS
+from dimsehub.util.suggestions import MIN_SIMILARITY, similar_name
 
 KeyPath = tuple[str, ...]
 
@@ -33,9 +33,9 @@ def path_of(name: str) -> KeyPath | None:
     return tuple(keywords) if all(keywords) else None
 
 
-def nearest_keyword(name: str, cutoff: float = 0) -> str | None:
-    found = difflib.get_close_matches(_bare(name), _by_spelling(), 1, cutoff)
-    return _by_spelling()[found[0]] if found else None
+def nearest_keyword(name: str, min_similarity: float = MIN_SIMILARITY) -> str | None:
+    spelling = similar_name(name, _by_spelling(), min_similarity)
+    return _by_spelling()[spelling] if spelling else None
 
 
 def put(attributes: Attributes, path: KeyPath, value: Value) -> None:

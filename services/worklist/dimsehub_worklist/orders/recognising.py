@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare, same_patient_id
+from dimsehub.archive.identity import Match, compare, same_patient_id
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import (

@@ -4,8 +4,9 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, matches_for_news
+from dimsehub.archive.identity import Match, matches_for_news
 from dimsehub.contracts.calls.corrections import OrderIssuer, PatientNews
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.wording import count

@@ -2,8 +2,9 @@
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PatientIdentifier, PatientIdentity, is_unlike, may_be_equal
+from dimsehub.archive.identity import is_unlike
 from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import merged_patients
 

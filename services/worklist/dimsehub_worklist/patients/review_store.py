@@ -9,9 +9,10 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PatientIdentity, spelling
+from dimsehub.archive.identity import spelling
 from dimsehub.contracts.calls.corrections import PatientNews
 from dimsehub.contracts.calls.reviews import Person, ReviewView
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import identity_reviews

@@ -5,12 +5,13 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.call import Handlers, Nothing
 from dimsehub.contracts.calls import reviews as calls
 from dimsehub.contracts.calls.corrections import PatientNews
 from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, Attention
 from dimsehub.contracts.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit

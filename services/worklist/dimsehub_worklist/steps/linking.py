@@ -5,7 +5,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import COMPLETED, IN_PROGRESS, SCHEDULED_STEPS
 from dimsehub.dicom.query.narrowing import first_value

@@ -5,9 +5,10 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.corrections import CORRECTIONS, CorrectionFilter
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.uids import is_usable
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY

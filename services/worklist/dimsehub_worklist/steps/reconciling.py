@@ -14,11 +14,12 @@ from typing import Any, Literal
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare, same_name
+from dimsehub.archive.identity import Match, compare, same_name
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.storage import HOLDINGS, Holding, Wanted
 from dimsehub.contracts.calls.worklist import Difference, Finding, StepFilter, StepView
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
 from dimsehub.dicom.worklist import ACCESSION, STUDY

@@ -5,10 +5,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED
 from dimsehub.contracts.call import Call, Question
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.platform.audit import Subject
 
 ConflictCause = Literal["patient", "study", "first copy wins"]
 Resolution = Literal["keep-both", "replace", "discard"]

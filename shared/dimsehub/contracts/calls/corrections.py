@@ -6,13 +6,13 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.archive.identity import PatientIdentifier, PatientIdentity, may_be_equal
+from dimsehub.contracts.audit_entries import Party, Subject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, subjects_of
 from dimsehub.contracts.call import Call, Question, Uid
 from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.rejection_notes import RejectionReason
-from dimsehub.platform.audit import Party, Subject
 
 CorrectionKind = Literal[
     "correct-patient", "merge-patients", "move-study", "move-series", "split-series", "reject",

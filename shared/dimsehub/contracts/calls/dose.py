@@ -5,9 +5,9 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, by_handler, subjects_of
 from dimsehub.contracts.call import Call, Chunk, Question, Uid
-from dimsehub.platform.audit import Subject
 from dimsehub.settings.dose import Quantity
 
 DoseKind = Literal["projection", "ct", "radiopharmaceutical"]

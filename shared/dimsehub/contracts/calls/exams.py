@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, of_request, subjects_of
 from dimsehub.contracts.call import Call, Question, Uid
 from dimsehub.contracts.calls.forwarding import DeliveryState, OfStudy, Outdated
 from dimsehub.contracts.events.worklist import OrderState
-from dimsehub.platform.audit import Subject
 
 Tone = Literal["good", "waiting", "bad"]
 Stage = Literal[

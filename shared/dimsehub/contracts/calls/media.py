@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
 from dimsehub.contracts.call import Call, Chunk, PatientId, Question, Uid, WithContent
 from dimsehub.contracts.calls.jobs import ById
-from dimsehub.platform.audit import Subject
 from dimsehub.settings.media import Recipe
 
 MediaState = Literal[

@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT
 from dimsehub.contracts.call import Call, Nothing, Question
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level
-from dimsehub.platform.audit import Subject
 from dimsehub.settings import AeTitle
 
 

@@ -5,11 +5,11 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
-from dimsehub.archive.identity import PatientIdentifier, PatientIdentity
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, of_request
 from dimsehub.contracts.call import Call, Nothing, Question
 from dimsehub.contracts.calls.corrections import PatientNews
-from dimsehub.platform.audit import Subject
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 
 ReviewState = Literal["open", "accepted", "dismissed"]
 

@@ -4,12 +4,12 @@ from typing import Annotated
 
 from pydantic import BaseModel, Field
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT
 from dimsehub.contracts.call import Call, Nothing, PatientId, Question
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level, MatchOptions
-from dimsehub.platform.audit import Subject
 
 MOST_FILES_CHECKED = 100
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dimsehub.contracts.audit_entries import Subject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
 from dimsehub.contracts.call import Call, Nothing, Question
 from dimsehub.contracts.calls.jobs import ById
@@ -12,7 +13,6 @@ from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.mpps import study_of
 from dimsehub.dicom.query.models import MatchOptions
-from dimsehub.platform.audit import Subject
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 AddResult = Literal["created", "updated", "unchanged"]

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from dimsehub.platform.ports.event_log import Record
+from dimsehub.contracts.events.record import Record
 from dimsehub.util.ids import new_id
 
 

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.contracts.events.base import Event
+from dimsehub.contracts.stored_version import Copy
 
 
 class InstanceReceived(Event):

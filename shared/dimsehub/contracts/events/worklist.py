@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from dimsehub.contracts.events.base import Event
-from dimsehub.platform.ports.event_log import Record
+from dimsehub.contracts.events.record import Record
 
 OrderState = Literal[
     "scheduled", "started", "completed", "discontinued", "cancelled", "withdrawn", "held"

@@ -27,8 +27,8 @@ from dimsehub.dicom.net.negotiation import (
 )
 from dimsehub.dicom.net.state import Pdu
 from dimsehub.dicom.net.watching import WATCHERS
-from dimsehub.platform.audit import Entry, Party, record
-from dimsehub.platform.audit.associations import MEETINGS, Meeting
+from dimsehub.platform.audit import Entry, Party, record, record_association
+from dimsehub.platform.audit.associations import Meeting
 from dimsehub.settings import DicomSettings, Settings
 from dimsehub.settings.tls import Security
 
@@ -99,11 +99,11 @@ async def propose(
         association = await _propose(address, proposal, settings, provider)
     except AssociationError as error:
         outcome = "rejected" if isinstance(error, AssociationRejected) else "failed"
-        MEETINGS.note(replace(meeting, outcome=outcome, reason=str(error)))
+        record_association(replace(meeting, outcome=outcome, reason=str(error)))
         for watcher in WATCHERS:
             watcher.note_call(meeting.peer, "rejected" if outcome == "rejected" else "unreachable")
         raise
-    MEETINGS.note(replace(meeting, outcome="accepted", agreement=association.agreement))
+    record_association(replace(meeting, outcome="accepted", agreement=association.agreement))
     for watcher in WATCHERS:
         watcher.note_call(meeting.peer, "accepted")
     return association

@@ -11,8 +11,9 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable
-from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
+from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog
 from dimsehub.settings import KafkaSettings
 from dimsehub.util.sockets import lost_connections
 

@@ -15,7 +15,9 @@ import pydantic_core
 import sqlalchemy as sa
 from alembic.config import Config
 from alembic.runtime.environment import EnvironmentContext
+from alembic.runtime.migration import MigrationStep
 from alembic.script import ScriptDirectory
+from alembic.script.revision import RevisionError
 from alembic.util import CommandError
 from sqlalchemy.dialects import postgresql, sqlite
 
@@ -123,13 +125,17 @@ class _SqlTables(ABC):
         directory = ScriptDirectory(scripts, version_locations=[str(scripts)])
 
         def steps(current: Any, _: object) -> Any:
-            return directory._upgrade_revs("head", current)
+            newest_first = directory.iterate_revisions("head", current, implicit_base=True)
+            return [
+                MigrationStep.upgrade_from_script(directory.revision_map, script)
+                for script in reversed(list(newest_first))
+            ]
 
         with _ALEMBIC, EnvironmentContext(Config(), directory, fn=steps) as context:
             context.configure(connection, version_table=f"{name}_schema")
             try:
                 context.run_migrations()
-            except CommandError:
+            except (CommandError, RevisionError):
                 raise UsageError(
                     f"The {name} tables were written by a later release of dimsehub. Run that one."
                 ) from None

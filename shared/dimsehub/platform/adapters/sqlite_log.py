@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from dimsehub.contracts.events.record import Record
 from dimsehub.platform.adapters.sql_tables import SqliteTables
-from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog, Record
+from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog
 
 MIGRATIONS = Path(__file__).with_name("embedded_migrations")
 

@@ -1,6 +1,10 @@
-"""Who did what to whose data. Any code may `record`; the console keeps it and sends it on."""
+"""Recording for the audit trail: who did what to which patient's data.
+
+Any code can call `record`. The runtime publishes the entries to the event log, and the console
+service stores them and forwards them to syslog.
+"""
 
 from dimsehub.contracts.audit_entries import Entry, Party, Study, Subject
-from dimsehub.platform.audit.entry_buffer import acting, record
+from dimsehub.platform.audit.recorder import acting, record, record_association
 
-__all__ = ["Entry", "Party", "Study", "Subject", "acting", "record"]
+__all__ = ["Entry", "Party", "Study", "Subject", "acting", "record", "record_association"]

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from dimsehub.contracts.audit_entries import Entry, Kind, Party, Subject
 from dimsehub.contracts.audit_rules import VIEWED, AuditRule, subjects_of
-from dimsehub.platform.audit.entry_buffer import acting, record
+from dimsehub.platform.audit.recorder import acting, record
 
 A = TypeVar("A", bound=BaseModel)
 

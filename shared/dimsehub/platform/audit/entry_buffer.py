@@ -1,91 +1,89 @@
-"""The entries of this process that are not in the log yet. Recording never waits or fails."""
+"""The buffer in which audit entries wait until they are published to the event log."""
 
 import threading
 import time
 from collections.abc import Hashable
-from contextvars import ContextVar
 from dataclasses import dataclass
 
-from dimsehub.contracts.audit_entries import Entry, Party
+from dimsehub.contracts.audit_entries import Entry
 
-acting: ContextVar[Party | None] = ContextVar("acting", default=None)
+# These limits matter only while the event log is unavailable.
+_MAX_ENTRIES = 20_000
+_MAX_LISTED_SUBJECTS = 100_000
 
-_MOST, _MOST_SUBJECTS = 20_000, 100_000  # while the log is away
-_LONGEST_QUERY, _LONGEST_DETAIL = 8192, 1000
-_QUIET, _OLDEST = 2.0, 10.0
-# Each instance of a study, and each try of a refused caller, adds to one entry.
-_ADDED_UP = ("received", "sent", "import", "viewed", "node-refused", "not-allowed", "login")
-
-
-def complete(entry: Entry) -> Entry:
-    """Name who is acting, and cut what is too long."""
-    entry.by = entry.by or acting.get()
-    entry.query, entry.detail = entry.query[:_LONGEST_QUERY], entry.detail[:_LONGEST_DETAIL]
-    return entry
+# Similar entries of these kinds are merged. For example, all instances of a study share one entry,
+# and so do all attempts of a refused caller.
+_MERGED_KINDS = ("received", "sent", "import", "viewed", "node-refused", "not-allowed", "login")
+_MERGE_PAUSE = 2.0  # a merged entry is due when nothing was added to it for this many seconds
+_MAX_MERGE_TIME = 10.0  # or at the latest this many seconds after it began
 
 
 @dataclass
-class _Held:
+class _BufferedEntry:
     entry: Entry
-    since: float
-    due: float
+    added_at: float
+    due_at: float
 
 
 class EntryBuffer:
+    """A thread-safe, bounded buffer of audit entries that merges similar ones."""
+
     def __init__(self) -> None:
-        self._held: dict[Hashable, _Held] = {}
+        self._buffered: dict[Hashable, _BufferedEntry] = {}
         self._lock = threading.Lock()
-        self._lists = self._subjects = 0  # the `listed` entries, and their subjects
-        self.lost = 0
+        self._listed_entries = 0
+        self._listed_subjects = 0
 
     @property
-    def is_waiting(self) -> bool:
-        return bool(self._held)
+    def has_entries(self) -> bool:
+        return bool(self._buffered)
 
-    def add(self, entry: Entry) -> None:
-        complete(entry)
-        now, is_added_up = time.monotonic(), entry.kind in _ADDED_UP and not entry.subjects
-        alike = entry.kind, entry.by, entry.peer, entry.failed, entry.detail, *entry.studies
-        key = alike if is_added_up else entry.id
+    def add(self, entry: Entry) -> bool:
+        """Add the entry or merge it into a similar one. Return False if the buffer is full."""
+        now = time.monotonic()
+        key: Hashable = entry.id
+        due_at = now
+        if entry.kind in _MERGED_KINDS and not entry.subjects:
+            key = (entry.kind, entry.by, entry.peer, entry.failed, entry.detail, *entry.studies)
+            due_at += _MERGE_PAUSE
         with self._lock:
-            if held := self._held.get(key):
-                _add_up(held.entry, entry)
-                held.due = min(now + _QUIET, held.since + _OLDEST)
-            elif self._has_room_for(entry):
-                self._count(entry, 1)
-                self._held[key] = _Held(entry, now, now + _QUIET * is_added_up)
-            else:
-                self.lost += 1
+            if similar := self._buffered.get(key):
+                _merge(similar.entry, entry)
+                similar.due_at = min(now + _MERGE_PAUSE, similar.added_at + _MAX_MERGE_TIME)
+                return True
+            if not self._has_room_for(entry):
+                return False
+            self._count_listed(entry, +1)
+            self._buffered[key] = _BufferedEntry(entry, now, due_at)
+            return True
 
     def take(self, *, everything: bool) -> list[Entry]:
+        """Remove and return the entries that are due, or all of them."""
         with self._lock:
             now = time.monotonic()
-            due = [key for key, held in self._held.items() if everything or held.due <= now]
-            taken = [self._held.pop(key).entry for key in due]
-            for entry in taken:
-                self._count(entry, -1)
-            return taken
+            due = [key for key, each in self._buffered.items() if everything or each.due_at <= now]
+            entries = [self._buffered.pop(key).entry for key in due]
+            for entry in entries:
+                self._count_listed(entry, -1)
+            return entries
 
-    def _count(self, entry: Entry, sign: int) -> None:
+    def _count_listed(self, entry: Entry, sign: int) -> None:
         if entry.kind == "listed":
-            self._lists += sign
-            self._subjects += sign * len(entry.subjects)
+            self._listed_entries += sign
+            self._listed_subjects += sign * len(entry.subjects)
 
     def _has_room_for(self, entry: Entry) -> bool:
-        """Lists of patients have a limit of their own, so that they crowd out no other entry."""
+        # Lists of patients have their own limit, so that they never displace other entries.
         if entry.kind == "listed":
-            return self._subjects < _MOST_SUBJECTS
-        return len(self._held) - self._lists < _MOST
+            return self._listed_subjects < _MAX_LISTED_SUBJECTS
+        return len(self._buffered) - self._listed_entries < _MAX_ENTRIES
 
 
-PENDING = EntryBuffer()
-record = PENDING.add
-
-
-def _add_up(total: Entry, more: Entry) -> None:
-    total.times += not (more.studies or more.instances)
-    total.instances |= more.instances
-    for uid, study in more.studies.items():
+def _merge(total: Entry, addition: Entry) -> None:
+    if not (addition.studies or addition.instances):
+        total.times += 1
+    total.instances |= addition.instances
+    for uid, study in addition.studies.items():
         total.studies[uid].members |= study.members
         counts = total.studies[uid].instances
         for sop_class, count in study.instances.items():

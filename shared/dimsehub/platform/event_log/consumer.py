@@ -13,10 +13,11 @@ from pydantic import ValidationError
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.events.base import Event
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable, describe
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.polled_gauges import Reading, keep_reading
-from dimsehub.platform.ports.event_log import EventLog, Record
+from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.util.tasks import Background, through_outages
 
 E = TypeVar("E", bound=Event)

@@ -8,9 +8,10 @@ from prometheus_client import Counter
 
 from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.events import DeadLetter, Replay
+from dimsehub.contracts.events.record import Record
 from dimsehub.errors import UsageError
 from dimsehub.platform.polled_gauges import Reading
-from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog, Record
+from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog
 
 ADDED = Counter("dimsehub_dead_letters_total", "Events given up on.", ["group", "topic"])
 WAITING = Reading("dimsehub_dead_letters_waiting", "Dead letters that have not been replayed.")

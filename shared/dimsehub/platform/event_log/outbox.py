@@ -13,17 +13,17 @@ from dimsehub.contracts.audit_entries import Entry
 from dimsehub.contracts.calls.console import Actions, Entries
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.contracts.events.base import Event
-from dimsehub.platform.audit.entry_buffer import complete
+from dimsehub.contracts.events.record import Record
+from dimsehub.platform.audit.recorder import complete, registered_outbox
 from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.event_log import BATCH_SIZE, EventLog, Record
+from dimsehub.platform.ports.event_log import BATCH_SIZE, EventLog
 from dimsehub.platform.ports.tables import RowId, Tables
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import Background
 
 _POLL = 5.0  # for what a replica that died has left
 _AUDIT = "audit entries"  # in place of a topic: such a row names patients, and is no event
-_RELAYING: set["Outbox"] = set()
 
 
 def outbox_table(name: str, metadata: sa.MetaData) -> sa.Table:
@@ -69,11 +69,10 @@ class Outbox:
     async def relay(self) -> None:
         beside = Background()  # so that events go on while the blob store is full or unavailable
         beside.run("audit outbox", partial(_keep_relaying, self._relay_entries, self._has_entries))
-        _RELAYING.add(self)
         try:
-            await _keep_relaying(self._relay_events, self._has_events)
+            with registered_outbox(self.flush_entries):
+                await _keep_relaying(self._relay_events, self._has_events)
         finally:
-            _RELAYING.discard(self)
             await beside.stop()
 
     async def flush_entries(self) -> None:
@@ -116,12 +115,6 @@ class Outbox:
 
     async def _delete(self, which: sa.ColumnElement[bool]) -> None:
         await self._tables.write(lambda db: db.execute(self._table.delete().where(which)))
-
-
-async def flush_audit_entries() -> None:
-    """Of every outbox in this process, so that a search of the trail finds what was just done."""
-    for outbox in [*_RELAYING]:
-        await outbox.flush_entries()
 
 
 async def _keep_relaying(relay_batch: Callable[[], Awaitable[int]], woken: asyncio.Event) -> None:

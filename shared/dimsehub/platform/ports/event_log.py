@@ -4,16 +4,12 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, Protocol
 
+from dimsehub.contracts.events.record import Record
+
 # Kept for ever. Other topics are trimmed once their records are old.
 DEAD_LETTERS = "dead-letters"
 BATCH_SIZE = 500
 QUIET_SPELL = 5.0
-
-
-class Record(NamedTuple):
-    topic: str
-    key: str
-    value: bytes
 
 
 class Backlog(NamedTuple):

@@ -1,22 +1,25 @@
-"""Put this process's entries into the log. Every process runs this beside its services."""
+"""The publisher that moves a process's audit entries from its buffers to the event log."""
 
 import asyncio
 import os
 import socket
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 
 import structlog
-from prometheus_client import Gauge
 
 from dimsehub.contracts.calls.console import RECORD, Actions, Entries, Recorded
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
-from dimsehub.platform.audit import Entry, acting, record
-from dimsehub.platform.audit.associations import MEETINGS, Meeting, described
-from dimsehub.platform.audit.entry_buffer import PENDING
+from dimsehub.platform.audit import (
+    Entry,
+    acting,
+    metrics,  # noqa: F401  # so that /metrics has it from the start
+    record,
+)
+from dimsehub.platform.audit.association_views import describe_associations
+from dimsehub.platform.audit.associations import Meeting
+from dimsehub.platform.audit.recorder import AuditBuffers
 from dimsehub.platform.event_log.attachments import attach
-from dimsehub.platform.event_log.outbox import flush_audit_entries
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check
 from dimsehub.util.ids import new_id
@@ -24,62 +27,84 @@ from dimsehub.util.tasks import Background
 
 log = structlog.get_logger()
 
-LOST = Gauge("dimsehub_audit_entries_lost", "Entries dropped while the log was away.")
-LOST.set_function(lambda: PENDING.lost)
-
-_EVERY, _AT_STOP, _AT_ONCE = 1.0, 3.0, 2000
+_FLUSH_INTERVAL = 1.0
+_STOP_TIMEOUT = 3.0
+_ENTRIES_PER_EVENT = 2000
 
 
 class AuditPublisher:
-    def __init__(self, ports: Ports, name: str) -> None:
-        self._ports, self._key = ports, new_id().hex
+    """Publishes the buffered audit entries. Every process runs one beside its services."""
+
+    def __init__(self, ports: Ports, name: str, buffers: AuditBuffers) -> None:
+        self._ports = ports
+        self._buffers = buffers
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
-        self._background, self._alone = Background(), asyncio.Lock()
-        self._taken: list[Entry] = []
-        self._meetings: list[Meeting] = []
-        self._blob = ""  # of the first of those, until its event is in the log
+        # All events of a process have the same key, which keeps its associations in order.
+        self._event_key = new_id().hex
+        self._background = Background()
+        self._flush_lock = asyncio.Lock()
+        # These were taken from the buffers, and are not in the event log yet.
+        self._entries: list[Entry] = []
+        self._associations: list[Meeting] = []
+        self._attachment = ""  # the blob of the next event, which a retry uses again
         self.checks: dict[str, Check] = {}
-        self.handlers = RECORD.handled_by(self._record)
+        self.handlers = RECORD.handled_by(self._record_for_client)
 
     async def start(self) -> None:
-        self._blobs, self._log = self._ports.blobs(), self._ports.log()
+        self._blobs = self._ports.blobs()
+        self._event_log = self._ports.log()
         record(Entry(kind="start", detail=self._process))
-        self._background.run("audit", self._keep_flushing)
+        self._background.run("audit", self._flush_periodically)
 
     async def stop(self) -> None:
         await self._background.stop()
         record(Entry(kind="stop", detail=self._process))
-        with suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(_AT_STOP):
-                return await self.flush()
-        log.error("audit entries lost, since the log is away", count=len(self._taken))
-        return None
+        try:
+            async with asyncio.timeout(_STOP_TIMEOUT):
+                await self.flush()
+        except (Unavailable, TimeoutError):
+            log.error(
+                "audit entries lost because the event log is unavailable", count=len(self._entries)
+            )
 
     async def flush(self, *, everything: bool = True) -> None:
-        async with self._alone:
-            for _ in range(2):  # what an outage has left over, and then the rest
-                if not (self._taken or self._meetings):
-                    self._taken = PENDING.take(everything=everything)
-                    self._meetings = MEETINGS.take()
-                while self._taken or self._meetings:
-                    self._blob = self._blob or await asyncio.to_thread(self._attach)
-                    # One key for each process keeps its associations in their order.
-                    event = ActionsRecorded(correlation_id=self._key, attachment=self._blob)
-                    await self._log.append([event.to_record()])
-                    self._taken, self._meetings, self._blob = self._taken[_AT_ONCE:], [], ""
+        """Publish the entries that are due, or else all of them, including those in outboxes.
+
+        A search of the audit trail flushes everything first, so that it finds what was just done.
+        """
+        async with self._flush_lock:
+            await self._publish()  # what an outage has left over
+            self._entries = self._buffers.entries.take(everything=everything)
+            self._associations = self._buffers.associations.take()
+            await self._publish()
         if everything:
-            await flush_audit_entries()
+            for flush_outbox in list(self._buffers.outbox_flushes):
+                await flush_outbox()
 
-    def _attach(self) -> str:
-        actions = Actions(entries=self._taken[:_AT_ONCE], associations=described(self._meetings))
-        return attach(self._blobs, actions)
+    async def _publish(self) -> None:
+        while self._entries or self._associations:
+            if not self._attachment:
+                self._attachment = await asyncio.to_thread(self._write_attachment)
+            event = ActionsRecorded(correlation_id=self._event_key, attachment=self._attachment)
+            await self._event_log.append([event.to_record()])
+            self._entries = self._entries[_ENTRIES_PER_EVENT:]
+            self._associations = []
+            self._attachment = ""
 
-    async def _keep_flushing(self) -> None:
+    def _write_attachment(self) -> str:
+        batch = Actions(
+            entries=self._entries[:_ENTRIES_PER_EVENT],
+            associations=describe_associations(self._associations),
+        )
+        return attach(self._blobs, batch)
+
+    async def _flush_periodically(self) -> None:
         while True:
-            await asyncio.sleep(_EVERY)
+            await asyncio.sleep(_FLUSH_INTERVAL)
             await self.flush(everything=False)
 
-    async def _record(self, question: Entries) -> AsyncGenerator[Recorded]:
-        for entry in question.entries:
+    async def _record_for_client(self, request: Entries) -> AsyncGenerator[Recorded]:
+        """Record what a client command has done, under the name of the token that it used."""
+        for entry in request.entries:
             record(Entry(**entry.model_dump(exclude={"id", "by"}), by=acting.get()))
         yield Recorded()

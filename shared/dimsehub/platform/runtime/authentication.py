@@ -24,6 +24,7 @@ from dimsehub.contracts.call import (
 from dimsehub.contracts.calls.console import IDENTIFY, Digest
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import Entry, Party, acting, record
+from dimsehub.platform.audit.recorder import current_buffers
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/metrics"})
 OWN_TOKEN, TOKEN_PREFIX = "(hub token)", "dh_"
@@ -67,8 +68,11 @@ class Guard:
         self._app, self._token, self._roles = app, token, roles
         self._console, self._site = console, site
         self._seen: dict[Party, float] = {}
+        self._audit_buffers = current_buffers.get()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # The HTTP server may run a request in an empty context, or in that of an earlier request.
+        current_buffers.set(self._audit_buffers)
         acting.set(None)
         path, refusal = scope["path"], None
         if not (path in OPEN_PATHS or (self._site and self._site.is_open(path))):

@@ -18,6 +18,7 @@ from dimsehub.dicom.metrics import OutgoingMetrics
 from dimsehub.dicom.net.watching import WATCHERS
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.audit import Entry, record
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
@@ -76,7 +77,7 @@ class Host:
         async with serving(app, listener, tls), AsyncExitStack() as started:
             background = Background()
             started.push_async_callback(background.stop)
-            background.run("settings", self._source.follow)
+            background.run("settings", partial(self._source.follow, _record_settings_change))
             background.run("certificates", partial(watch_expiry, self._source))
             for service in self._services:
                 if not await _start(service, stop):
@@ -101,6 +102,10 @@ class Host:
         for name, result in results.items():
             CHECKS.labels(name).set(result == "ok")
         READY.set({self._phase, *results.values()} == {"ok"})
+
+
+def _record_settings_change(changes: list[str]) -> None:
+    record(Entry(kind="settings-changed", detail=", ".join(changes)))
 
 
 async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
