@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import servers
+from tests.support import marks, servers
 from tests.support.hubs import ClusterHub, EmbeddedHub
 
 settings.register_profile(
@@ -15,6 +15,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marks.add_implied_marks(item)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    marks.running_test = item
 
 
 def server_fixture(kind):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support import marks
 from tests.support.programs import need, on_path
 
 PATIENCE_MS = 60_000
@@ -16,6 +17,7 @@ expect.set_options(timeout=PATIENCE_MS)
 
 @contextmanager
 def chromium():
+    marks.require("browser")
     program = need(on_path("chromium"), "Chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=[*QUIET, "--disable-gpu"])

@@ -9,7 +9,7 @@ from contextlib import suppress
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import forking
+from tests.support import forking, marks
 from tests.support.clocks import Clock
 from tests.support.processes import Process, free_port, wait_until
 from tests.support.servers import http, unique_name
@@ -101,6 +101,7 @@ class Hub:
 
     def __init__(self, folder, settings, clock=None):
         """With a `clock`, its time is off by that many seconds, and `self.clock` changes that."""
+        marks.require("hub")
         self.folder, self.port = folder, free_port()
         self.clock = None if clock is None else Clock(folder / "clock", clock)
         self.variables = self.clock.variables if self.clock else {}
@@ -200,6 +201,7 @@ class EmbeddedHub(Hub):
 
 class ClusterHub(Hub):
     def __init__(self, folder, kafka, redis, postgres, settings=None, more_services=(), clock=None):
+        marks.require("cluster")
         servers = {
             "kafka": {"servers": [kafka.address], "prefix": unique_name(), "partitions": 4},
             "redis": {"url": redis.url},

@@ -14,7 +14,7 @@ import boto3
 import httpx
 import psycopg
 
-from tests.support import programs
+from tests.support import marks, programs
 from tests.support.certificates import Certificate
 from tests.support.processes import Process, free_port, is_listening
 from tests.support.programs import need
@@ -31,6 +31,7 @@ class Redis(Process):
     """With a `certificate`, each of these servers wants TLS and the `PASSWORD`."""
 
     def __init__(self, folder, certificate=None):
+        marks.require("cluster")
         port = free_port()
         self.url = f"redis://127.0.0.1:{port}/0"
         server = need(programs.redis_server(), "Redis")
@@ -47,6 +48,7 @@ class Redis(Process):
 
 class Postgres(Process):
     def __init__(self, folder, certificate=None, disk=None):
+        marks.require("cluster")
         tools = need(programs.postgres_folder(), "PostgreSQL")
         # It refuses to run as root, and another user cannot enter pytest's folders.
         self._data = Path(tempfile.mkdtemp(prefix="dimsehub-postgres-", dir=disk))
@@ -91,6 +93,7 @@ class Kafka(Process):
 
     def __init__(self, folder, disk=None):
         """On a `disk` of its own it flushes each message, as the manual asks of a lone broker."""
+        marks.require("cluster")
         java = need(programs.java(), "Java 17")
         need(programs.KAFKA_JARS.exists(), "Kafka")
         port, controller = free_port(), free_port()
@@ -138,6 +141,7 @@ class Kafka(Process):
 
 class S3(Process):
     def __init__(self, folder, certificate=None):
+        marks.require("cluster")
         port = free_port()
         self._endpoint = f"{'https' if certificate else 'http'}://127.0.0.1:{port}"
         self._trust = certificate and str(certificate.issuer.pem)
@@ -165,6 +169,7 @@ class Orthanc(Process):
     host = "127.0.0.1"
 
     def __init__(self, folder, modalities=None, **more):
+        marks.require("orthanc")
         program = need(programs.on_path("Orthanc"), "Orthanc")
         self.port, http_port = free_port(), free_port()
         self.url = f"http://127.0.0.1:{http_port}"

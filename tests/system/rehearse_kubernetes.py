@@ -3,6 +3,8 @@
 import re
 from contextlib import ExitStack
 
+import pytest
+
 from dimsehub_cli.main import ServiceName
 from tests.support import servers
 from tests.support.deployments import (
@@ -19,6 +21,8 @@ from tests.support.hubs import TOKEN
 from tests.support.rehearsal import Rehearsal
 from tests.support.rehearsed_exam import play_exam
 from tests.support.servers import PASSWORD, http
+
+pytestmark = pytest.mark.cluster
 
 EMULATOR = '\n[peers.ARTIS]\nhost = "dimsehub-console"\nport = 11113\n'
 

@@ -264,6 +264,7 @@ def test_live_associations_are_listed_while_they_last(hub):
     wait_until(lambda: "LISTED" not in live(hub))
 
 
+@pytest.mark.cluster
 def test_a_dead_gateways_associations_vanish(start_hub):
     hub, port = start_hub(mode="cluster"), free_port()
     with hub.replica("gateway", DIMSEHUB_DICOM__PORT=str(port)) as other:

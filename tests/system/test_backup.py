@@ -103,6 +103,7 @@ def test_a_bad_copy_is_replaced_and_a_good_one_outlives_its_original(start_hub, 
     assert backed_up(backup) == intact
 
 
+@pytest.mark.cluster
 def test_a_cluster_has_no_backup_command_and_verify_fails_until_the_repair(start_hub, tmp_path):
     hub = start_hub(mode="cluster")
     peers.keep(hub, instance())

@@ -38,6 +38,7 @@ def write_orders(folder):
         write_worklist_file(folder / f"{device}.wl", ordering.order(PatientID=device, **own))
 
 
+@pytest.mark.orthanc
 def test_orthanc_passes_what_it_has_and_lacks_mpps_and_print(tmp_path):
     ports = {device: free_port() for device in DEVICES}
     services = ("storage", "commitment", "worklist", "query")

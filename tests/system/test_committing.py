@@ -263,6 +263,7 @@ def test_a_transaction_expires_or_is_cancelled(start_hub):
     assert json.loads(hub.cli("jobs", "--json").stdout) == []
 
 
+@pytest.mark.cluster
 def test_requests_are_taken_while_the_services_are_away_and_no_instance_is_called_missing(
     start_hub,
 ):
@@ -309,6 +310,7 @@ def test_a_peer_may_be_committed_to_only_once_a_further_archive_has(start_hub, m
     assert report.failed == {refused.SOPInstanceUID: 0x0110, stranded.SOPInstanceUID: 0x0213}
 
 
+@pytest.mark.orthanc
 def test_orthanc_has_its_instances_committed(hub, tmp_path):
     (images, uids), absent = kept(hub), instance()
 

@@ -18,6 +18,8 @@ from tests.support.rehearsal import Rehearsal
 from tests.support.rehearsed_exam import ask, play_exam
 from tests.support.servers import http
 
+pytestmark = pytest.mark.cluster
+
 ORDER = ["secrets", "postgres", "redis", "balancer", "migrate", *ServiceName, "gateway"]
 
 

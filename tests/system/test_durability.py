@@ -193,6 +193,7 @@ def test_stores_go_on_without_storage_redis_and_postgres(start_hub, redis, postg
     assert hub.storage.call("events/dead-letters") == []
 
 
+@pytest.mark.cluster
 def test_two_replicas_that_meet_one_new_patient_make_one_patient(start_hub):
     hub = start_hub({"storage": {"index_wait": 60}}, "cluster")
     people = [f"P{number}" for number in range(25)]

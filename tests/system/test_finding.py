@@ -67,6 +67,7 @@ def test_matching(hub, keys, expected):
     assert studies(hub, **keys) == expected
 
 
+@pytest.mark.orthanc
 def test_findscu_gets_from_us_what_it_gets_from_orthanc(hub, tmp_path):
     queries = [
         (

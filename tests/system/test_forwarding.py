@@ -385,6 +385,7 @@ def test_the_commitment_of_an_old_version_does_not_count_for_the_new(embedded):
         assert states(embedded, first) == {archive.title: "sent"}
 
 
+@pytest.mark.orthanc
 def test_orthanc_is_sent_a_study_commits_it_and_gives_it_back(hub, tmp_path):
     images = study(3)
     study_uid = images[0].StudyInstanceUID

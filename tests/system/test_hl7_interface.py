@@ -320,6 +320,7 @@ def test_the_log_keeps_a_message_for_its_retention_time(start_hub):
     assert entry["detail"] == "1 HL7 message, older than `hl7.log_keep_days`."
 
 
+@pytest.mark.browser
 def test_the_console_searches_shows_and_replays(embedded):
     placer = number()
     assert code(embedded, order(placer, "HD", msh_4="<b>NORTH</b>")) == "AE"  # before its order

@@ -11,6 +11,8 @@ from tests.support.peers import Destination
 from tests.support.processes import free_port, wait_until
 from tests.system.test_identity import BO, owner, send_adt, stored
 
+pytestmark = pytest.mark.browser
+
 
 @pytest.fixture(scope="module")
 def pacs():

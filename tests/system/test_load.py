@@ -3,6 +3,7 @@
 import json
 import time
 
+import pytest
 from pynetdicom import evt
 
 from tests.support import peers
@@ -95,6 +96,7 @@ def test_the_audit_names_all_that_a_slow_and_careless_archive_does_wrong(tmp_pat
     assert "&lt;CARELESS&gt;" in page and "<CARELESS>" not in page and "<ct>" not in page
 
 
+@pytest.mark.orthanc
 def test_orthanc_bears_a_fleet_in_two_processes(tmp_path):
     port = free_port()
     options = ["--devices", 2, "--mix", "luminos,veradius", "--rate", 8, "--duration", 1, "--small"]

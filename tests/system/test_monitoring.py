@@ -17,6 +17,8 @@ from tests.support.monitoring import ROOT, Prometheus, alerts, panel_queries, pr
 from tests.support.processes import free_port, wait_until
 from tests.support.servers import http
 
+pytestmark = pytest.mark.cluster
+
 LAST_STORE = "dimsehub_peer_last_store_timestamp_seconds"
 INCOMING, OUTGOING = "dimsehub_incoming_requests_total", "dimsehub_outgoing_requests_total"
 CALLS = "dimsehub_outgoing_associations_total"

@@ -99,6 +99,7 @@ def test_a_store_with_none_of_the_files_is_refused_with_or_without_its_mark(star
     assert not is_listening(hub.port)
 
 
+@pytest.mark.cluster
 def test_a_gateway_accepts_nothing_into_a_store_that_storage_does_not_use(start_hub, tmp_path):
     hub = stopped_with(start_hub(mode="cluster"), study(1))
     use(hub, folder=str(shutil.copytree(hub.blobs, tmp_path / "new")))

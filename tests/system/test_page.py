@@ -470,6 +470,7 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     assert as_a_device_sees() == ["Roe^Alan"]
 
 
+@pytest.mark.orthanc
 def test_a_study_is_found_in_orthanc_and_retrieved(admin, demo, tmp_path):
     with Orthanc(tmp_path, {"DIMSEHUB": int(demo.port)}) as orthanc:
         dcmtk.storescu(orthanc, write(tmp_path / "sent", study(2, PatientName="Prior^Pat")))

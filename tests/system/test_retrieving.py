@@ -320,6 +320,7 @@ def test_video_that_the_peer_refuses_fails_alone(embedded):
     assert (final.NumberOfCompletedSuboperations, failed) == (1, [video.SOPInstanceUID])
 
 
+@pytest.mark.orthanc
 def test_orthanc_stores_on_us_finds_moves_and_is_moved_to(start_hub, mode, tmp_path):
     hub, images = start_hub(mode=mode), study(4)
     with Orthanc(tmp_path, {"DIMSEHUB": hub.port}) as orthanc:

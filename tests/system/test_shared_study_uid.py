@@ -167,6 +167,7 @@ def admin(embedded):
         yield visitor
 
 
+@pytest.mark.browser
 def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded, pacs):
     uid, ann, bob = two_patients(embedded)
     admin.page.goto(f"{admin.url}#/viewer?study={uid}")
@@ -197,6 +198,7 @@ def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded
     assert held(embedded, uid) == {bob[0].PatientID: 3}
 
 
+@pytest.mark.browser
 def test_a_film_is_put_in_a_study_after_a_search_and_a_confirmation(admin, embedded):
     family = unique_name()
     right = instance(PatientName=f"{family}^Right", PatientBirthDate="19700203")

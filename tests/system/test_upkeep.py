@@ -129,6 +129,7 @@ def test_the_sweep_clears_up_after_unanswered_stores_and_never_drops_an_only_cop
     assert [each.data for each in got] == [encoded(resent), encoded(never_resent)]
 
 
+@pytest.mark.cluster
 def test_an_event_whose_blob_is_away_is_dead_lettered_and_can_be_replayed(start_hub):
     hub, (lost, other) = start_hub({"storage": {"index_wait": 60}}, "cluster"), study(2)
     hub.storage.stop()

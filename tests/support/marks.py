@@ -1,0 +1,25 @@
+"""The marks that say what a test needs. CONTRIBUTING.md describes them."""
+
+import pytest
+
+_CLUSTER_NAMES = {"cluster", "cluster on S3", "kafka", "redis", "postgres", "s3"}
+
+running_test = None  # set by conftest.py; None in benchmarks, which use the same servers
+
+
+def add_implied_marks(item):
+    """Mark a test by its folder, its fixtures and its parameters."""
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    names = {*item.fixturenames, *(each for each in parameters if isinstance(each, str))}
+    if item.path.parent.name == "system" or names & {"start_hub", "start_shared_hub"}:
+        item.add_marker("hub")
+    if names & _CLUSTER_NAMES:
+        item.add_marker("cluster")
+    for mark in names & {"orthanc", "browser"}:
+        item.add_marker(mark)
+
+
+def require(mark):
+    """Fail a test that starts something without the mark that lets people leave it out."""
+    if running_test and not running_test.get_closest_marker(mark):
+        pytest.fail(f"This test needs `@pytest.mark.{mark}`.")
