@@ -22,11 +22,12 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import is_usable
 from dimsehub.platform.audit import Party
-from dimsehub.platform.audit.dimse import audited, caller_of
+from dimsehub.platform.audit.dimse import caller_of
 from dimsehub.platform.peers.address import Address, NoAddress
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.peers.sender import STORE, Outcome, Sender, new_associations
+from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.tasks import within

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from dimsehub.archive.blob_names import Copy
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.ports.blobs import BlobStore
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.audit import Party
-from dimsehub.platform.audit.dimse import audited
 from dimsehub.platform.peers.sender import Sender, new_associations
+from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub_cli import output
 from dimsehub_cli.client import Client
 from dimsehub_cli.files import find_instances

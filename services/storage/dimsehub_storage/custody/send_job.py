@@ -19,7 +19,6 @@ from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
 from dimsehub.platform.audit import Party
-from dimsehub.platform.audit.dimse import audited
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
 from dimsehub.platform.peers.address import Address
@@ -27,6 +26,7 @@ from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.peers.sender import Outcome, Sender
+from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Peer, SettingsSource

@@ -10,8 +10,8 @@ from dimsehub.dicom.net.endpoint import Endpoint
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, NotAuthenticated
 from dimsehub.dicom.net.negotiation import Agreement, Context, Offer, Proposal
 from dimsehub.dicom.net.observer import Observer
-from dimsehub.platform.audit import Entry, Party, record
-from dimsehub.platform.audit.associations import MEETINGS, Meeting
+from dimsehub.platform.audit import Entry, Party, record, record_association
+from dimsehub.platform.audit.associations import Meeting
 from dimsehub.platform.peers import metrics
 from dimsehub.settings import SettingsSource
 
@@ -44,7 +44,7 @@ class PeerObserver(Observer):
         self._source = source
 
     def association_accepted(self, peer: Endpoint, request: Proposal, agreement: Agreement) -> None:
-        MEETINGS.note(
+        record_association(
             Meeting(peer.ae_title, peer.host, False, request, "accepted", agreement=agreement)
         )
         metrics.CALLS.labels(self._label(peer.ae_title), "accepted").inc()
@@ -54,7 +54,7 @@ class PeerObserver(Observer):
     ) -> None:
         is_rejected = isinstance(error, AssociationRejected)
         outcome = "rejected" if is_rejected else "failed"
-        MEETINGS.note(Meeting(peer.ae_title, peer.host, False, request, outcome, str(error)))
+        record_association(Meeting(peer.ae_title, peer.host, False, request, outcome, str(error)))
         result = "rejected" if is_rejected else "unreachable"
         metrics.CALLS.labels(self._label(peer.ae_title), result).inc()
 
