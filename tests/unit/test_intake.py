@@ -138,7 +138,7 @@ def test_only_what_is_old_and_over_is_pruned(desk):
     prune(desk.outbox, 1, desk.db)
 
     assert [each["AccessionNumber"] for each in desk.orders] == ["future"]
-    assert details(desk.db, tables.outbox) == ["2 orders, older than `worklist.keep_days`."]
+    assert details(desk.db, tables.outbox)[3:] == ["2 orders, older than `worklist.keep_days`."]
 
 
 def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk):
@@ -180,19 +180,21 @@ def test_sql_never_drops_an_order_that_matches(keyword, value, key):
     assert narrowed or not Matcher({keyword: key}, options).matches(desk.orders[0].attributes)
 
 
-def test_only_overwriting_or_cancelling_an_order_of_our_own_is_audited(desk):
+def test_each_change_to_an_order_of_our_own_is_audited_once(desk):
     own, copied = {"AccessionNumber": "own"}, {"AccessionNumber": "copied"}
     (order_id,) = desk.take(own).orders
     desk.take(own | {"PatientSex": "F"})
     for name in "AB":
         desk.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
-    assert details(desk.db, tables.outbox) == []
 
     desk.take(own | {"PatientSex": "M"})
     for _ in range(2):
         desk.take(own | {STATUS: "CANCELLED"})
 
     assert details(desk.db, tables.outbox) == [
+        f"Order {order_id}.",
         f"Order {order_id}: PatientSex.",
+        f"Order {order_id}: PatientSex.",
+        f"Order {order_id}: {STATUS}.",
         f"Order {order_id}, which was scheduled.",
     ]

@@ -175,7 +175,7 @@ custody = sa.Table(
     sa.Column("sent_study_uid", SortedText, nullable=False, server_default=""),
     sa.Column("sent_series_uid", SortedText, nullable=False, server_default=""),
     sa.Column("outdated_as", sa.Text),  # its patient and study as JSON, once it has been corrected
-    _partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND batch = ''"),
+    _partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND length(batch) = 0"),
     _partial_index("ix_custody_outdated", "peer study_uid", "outdated_as IS NOT NULL"),
     _partial_index("ix_custody_replacements", "sent_instance_uid", "sent_series_uid <> ''"),
 )

@@ -16,8 +16,9 @@ from dimsehub_storage.custody.records import archives, new_record
 from dimsehub_storage.custody.status import InstanceStatus
 from dimsehub_storage.tables import custody, instances, receipts, study_lock, versions
 
-# As the index on these rows has it, since SQLite does not use that index for bound values.
-_IS_NEW_PRIOR = sa.text("state = 'origin' AND batch = ''")
+# This is the exact condition of the partial index: SQLite does not use it for bound values. With
+# `batch = ''` SQLite might choose the index on `batch` instead, and read every unsent row.
+_IS_NEW_PRIOR = sa.text("state = 'origin' AND length(batch) = 0")
 
 
 class CommitmentRequests:

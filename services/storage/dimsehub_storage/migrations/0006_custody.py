@@ -115,7 +115,9 @@ def custody_from_deliveries() -> None:
         required("sent_class_uid"),
         required("sent_instance_uid"),
         required("is_lossy", sa.Boolean),
-        partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND batch = ''"),
+        partial_index(
+            "ix_custody_to_request", "study_uid", "state = 'origin' AND length(batch) = 0"
+        ),
     )
     same = """blob_key, peer, sop_instance_uid, study_uid, state, reason, job, breaks, resends,
         batch, sent_class_uid, sent_instance_uid, is_lossy"""
