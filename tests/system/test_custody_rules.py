@@ -474,3 +474,18 @@ def test_keep_both_ends_a_conflict_whose_visible_side_was_deleted(new_machine):
         assert machine.rig.call("conflicts") == []
     finally:
         machine.teardown()
+
+
+def test_a_merge_reaches_the_hidden_side_of_a_conflict(new_machine):
+    machine = new_machine()
+    of_a, of_b = ("A", "2.25.3"), ("B", "2.25.2")
+    try:
+        machine.begin(
+            [], [("2.25.11", of_b, "CT2"), ("2.25.11", of_a, "CT2"), ("2.25.12", of_a, "CT2")]
+        )
+
+        machine.merge("A", resend=False)
+
+        assert _conflicts(machine.rig) == {(("B", "2.25.3"), 1)}
+    finally:
+        machine.teardown()

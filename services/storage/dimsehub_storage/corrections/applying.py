@@ -14,7 +14,15 @@ from dimsehub_storage.custody.records import AT_PEER, SendItem, SendTarget, queu
 from dimsehub_storage.dose.register import Register
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
-from dimsehub_storage.tables import corrections, custody, instances, joined, studies, study_lock
+from dimsehub_storage.tables import (
+    conflicts,
+    corrections,
+    custody,
+    instances,
+    joined,
+    studies,
+    study_lock,
+)
 
 _AT_ONCE = 100
 _FINISHED = {"applying": "applied", "undoing": "undone"}
@@ -42,6 +50,10 @@ class Apply(Kind):
             )
             if "resend" in job.details:
                 await self._tables.write(partial(self._resend, correction, some))
+        # A hidden copy in these studies is corrected too, which can change or end its conflict.
+        disputed = await self._tables.read(partial(_with_hidden_copies, correction))
+        for start in range(0, len(disputed), _AT_ONCE):
+            await self._indexer.apply(map(InstanceChange, disputed[start : start + _AT_ONCE]))
         if correction.kind == "reject":  # it makes no new version, so no event tells of it
             await self._doses.read_if_possible(classes)
         if problems:
@@ -87,3 +99,10 @@ def _instances(correction: Correction, db: sa.Connection) -> dict[str, str]:
     shown = among(db, wanted.select_from(joined(Level.IMAGE)), studies.c.uid, correction.studies)
     rejected = among(db, wanted, instances.c.rejected_from, correction.studies)
     return {row.uid: row.sop_class_uid for row in shown + rejected}
+
+
+def _with_hidden_copies(correction: Correction, db: sa.Connection) -> list[str]:
+    """Return the SOP Instance UIDs of the conflicts whose hidden side is in its studies."""
+    hidden_study = conflicts.c.hidden["StudyInstanceUID"].as_string()
+    rows = among(db, sa.select(conflicts.c.sop_instance_uid), hidden_study, correction.studies)
+    return sorted({row.sop_instance_uid for row in rows})
