@@ -20,10 +20,13 @@ PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer",
 STATUS = "ScheduledProcedureStepStatus"
 USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
 
+# Each connection is a new, empty database. One engine for all keeps the compiled statements.
+_ENGINE = sa.create_engine("sqlite://", poolclass=sa.NullPool)
+
 
 class Desk:
     def __init__(self):
-        self.db = sa.create_engine("sqlite://").connect()
+        self.db = _ENGINE.connect()
         tables.metadata.create_all(self.db)
         port = SimpleNamespace(insert=sqlite.insert, lock=lambda *_: None)
         source, outbox = (

@@ -46,7 +46,7 @@ def play_exam(stage, console, dicom, hl7):
             == [["complete"]]
         )
     )
-    wait_until(lambda: [each["state"] for each in ask(stage, console, "print/films")] == ["done"])
+    wait_until(lambda: {each["state"] for each in ask(stage, console, "print/films")} == {"done"})
     run("media", "export", "--study", study, "--out", "/tmp/disc.zip")
     scratch = stage.path(console, "/tmp")
     on_disc = [

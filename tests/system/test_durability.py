@@ -158,7 +158,8 @@ def test_an_unreachable_log_fails_a_store_and_a_retrieve_says_that_it_may_be_inc
         with kafka.frozen():
             assert wire.store(instance()).Status == 0xA700
             assert not hub.gateway.is_ready()
-            assert len(peers.find(hub, PatientID=image.PatientID)) == 1
+            responses = peers.ask(hub, "STUDY", PatientID=image.PatientID)
+            assert [status.Status for status, _ in responses] == [0xFF00, 0xA700]
             (final, _), got = peers.get(hub, StudyInstanceUID=image.StudyInstanceUID)
             assert (final.Status, len(got)) == (0xB000, 1)
             assert "index is behind" in final.ErrorComment

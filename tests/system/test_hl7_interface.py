@@ -23,8 +23,13 @@ OLD_RIS |= {"ignore": ["SIU"]}
 
 
 @pytest.fixture(scope="module")
-def hub_settings():
+def hub_settings(mode):
     return {"hl7": {"port": free_port(), "senders": [OLD_RIS]}}
+
+
+@pytest.fixture(scope="module")
+def embedded(start_shared_hub):
+    return start_shared_hub({"hl7": {"port": free_port(), "senders": [OLD_RIS]}})
 
 
 @pytest.fixture(scope="module")

@@ -29,6 +29,11 @@ SIGNED = {"PixelRepresentation": 1, "PixelData": (ramp(bits=12).astype("i2") - 2
 OWN_WINDOW = "+Wi", 1
 
 
+@pytest.fixture(scope="module")
+def more_services():
+    return ("console",)
+
+
 def picture(hub, image, **question):
     answer = one(hub, "storage/picture", instance=image.SOPInstanceUID, **question)
     return np.asarray(Image.open(io.BytesIO(base64.urlsafe_b64decode(answer["data"]))), int), answer
