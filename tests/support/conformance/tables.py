@@ -1,4 +1,7 @@
-"""The rows of each table but the statuses. Where it can, it asks the code as a peer would."""
+"""The rows of the conformance statement's tables, except the status tables.
+
+Where possible, a row comes from negotiating with the gateway's code as a peer would.
+"""
 
 from typing import get_args
 
@@ -75,7 +78,7 @@ def services():
     used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forwarding._OFFERS)}
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
-        as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)
+        as_scu = "Within a meta SOP class" if uid in _MEMBERS else _yes(uid in used)
         yield [_name(uid), uid, as_scu, _yes(uid in served)]
 
 
@@ -92,7 +95,7 @@ def _converted():
 @table
 def converted_syntaxes():
     written = {uid: str(rank) for rank, uid in enumerate(transcode.TARGETS, 1)}
-    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "If set")
+    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "Only if configured")
     for uid in _by_number(_converted() & uids.TRANSFER_SYNTAXES):
         yield [_name(uid), uid, written.get(uid, "No")]
 
@@ -129,15 +132,15 @@ def character_sets():
 @table
 def response_character_sets():
     ours = ", ".join(each or "ASCII" for each in legible._BEFORE_UTF8)
-    yield ["A worklist item", f"The query's, {ours}, {charsets.UTF8}"]
-    yield ["A match of the archive"]
+    yield ["A worklist item", f"The query's character set, {ours}, {charsets.UTF8}"]
+    yield ["A C-FIND match from the archive"]
 
 
 @table
 def worklist_keys():
     asked = every_key().keys()
-    yield ["In the step", ", ".join(sorted(asked & STEP_KEYWORDS))]
-    yield ["At the top", ", ".join(sorted(asked - STEP_KEYWORDS))]
+    yield ["In the Scheduled Procedure Step Sequence", ", ".join(sorted(asked & STEP_KEYWORDS))]
+    yield ["At the top level", ", ".join(sorted(asked - STEP_KEYWORDS))]
 
 
 @table
@@ -170,10 +173,10 @@ def extended_negotiation():
 @table
 def print_attributes():
     boxes = {
-        "session": values.SESSION_VALUES,
-        "film at N-CREATE": values.LAYOUT_VALUES,
-        "film": values.FILM_VALUES,
-        "image": values.IMAGE_VALUES,
+        "Film session": values.SESSION_VALUES,
+        "Film box (N-CREATE only)": values.LAYOUT_VALUES,
+        "Film box": values.FILM_VALUES,
+        "Image box": values.IMAGE_VALUES,
     }
     usual = Printer().values() | Session(Printer(), Peer()).values
     for keyword in values.EVERY_VALUE:
