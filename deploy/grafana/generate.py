@@ -1,6 +1,7 @@
-"""Write the dashboards: python deploy/grafana/generate.py [FOLDER]
+"""This script writes the Grafana dashboards. Usage: python deploy/grafana/generate.py [FOLDER]
 
-Replicas each report a shared figure (a backlog, a queue) in full, so those take max, not sum.
+Every replica reports the full value of a shared metric, such as a backlog or a queue's length.
+The queries therefore combine those metrics with max, and not with sum.
 """
 
 import json
@@ -27,27 +28,32 @@ PEER = 'peer=~"$peer"'
 def overview() -> dict[str, list[Panel]]:
     processes = 'job="dimsehub"'
     groups = yaml.safe_load(RULES.read_text())["groups"]
-    ours = "|".join(rule["alert"] for group in groups for rule in group["rules"])
-    firing = f'ALERTS{{alertstate="firing", alertname=~"{ours}"}}'
-    about = "{{alertname}} {{peer}}{{queue}}{{group}}{{check}}{{component}}{{instance}}{{kind}}"
+    alert_names = "|".join(rule["alert"] for group in groups for rule in group["rules"])
+    firing = f'ALERTS{{alertstate="firing", alertname=~"{alert_names}"}}'
+    alert_legend = (
+        "{{alertname}} {{peer}}{{queue}}{{group}}{{check}}{{component}}{{instance}}{{kind}}"
+    )
     unready = f"count(up{{{processes}}}) - (sum(dimsehub_ready) or vector(0))"
-    # A hub that has never had a job has no queues.
+    # A hub that has never had a job reports no queues. The second term then shows 0.
     failed = "sum(max by (service, queue) (dimsehub_jobs_failed)) or 0 * max(dimsehub_ready)"
     return {
         "Now": [
             figure("Processes not ready", unready, red_from=1),
             figure("Open associations", "sum(dimsehub_associations_open)"),
             figure(
-                "Oldest unhandled event", "max(dimsehub_consumer_oldest_event_seconds)", "s", 300
+                "Age of the oldest waiting event",
+                "max(dimsehub_consumer_oldest_event_seconds)",
+                "s",
+                300,
             ),
             figure("Failed jobs", failed, red_from=1),
             figure("Dead letters", "max(dimsehub_dead_letters_waiting)", red_from=1),
             figure("Disk used", "max(dimsehub_disk_used_ratio)", "percentunit", 0.95),
-            stacked(sparse("Alerts", "short", {about: firing})).span(24),
+            stacked(sparse("Alerts", "short", {alert_legend: firing})).span(24),
         ],
         "Traffic": [
             graph(
-                "Instances a second",
+                "Instances per second",
                 "short",
                 {
                     "stored": rate(f"{REQUESTS}{{{STORED}}}"),
@@ -63,7 +69,7 @@ def overview() -> dict[str, list[Panel]]:
                 {"{{dicom_service}}": rate(f"{REQUESTS}{{{FAILED}}}", "dicom_service")},
             ),
             graph(
-                "Time to answer, 95th percentile",
+                "Response time, 95th percentile",
                 "s",
                 {"{{dicom_service}}": quantile(0.95, SECONDS, "dicom_service")},
             ),
@@ -89,16 +95,16 @@ def overview() -> dict[str, list[Panel]]:
                 {"{{component}} {{instance}}": f"process_resident_memory_bytes{{{processes}}}"},
             ),
             graph(
-                "Room for blobs",
+                "Free space in the blob store",
                 "bytes",
                 {"free": "min(dimsehub_disk_free_bytes)"},
-                "Empty with S3.",
+                "This panel is empty if the blob store is S3.",
             ),
             graph(
-                "Failing checks",
+                "Failing readiness checks",
                 "short",
                 {"{{check}}": "sum by (check) (1 - dimsehub_check_ok)"},
-                "The processes in which each check of /readyz fails.",
+                "For each check of /readyz, the number of processes in which it fails.",
             ),
         ],
     }
@@ -109,9 +115,9 @@ def devices() -> dict[str, list[Panel]]:
     uncommitted = f"dimsehub_commitment_failures_total{{{PEER}}}"
     expiry = "dimsehub_certificate_expiry_timestamp_seconds"
     return {
-        "Calling the hub": [
+        "Incoming requests": [
             bars(
-                "Time since the last store",
+                "Time since the last C-STORE",
                 f"time() - {last_store}",
                 "peer",
                 "s",
@@ -119,7 +125,7 @@ def devices() -> dict[str, list[Panel]]:
                 (4 * 86400, "red"),
             ),
             sparse(
-                "Instances stored a second",
+                "Instances received per second",
                 "short",
                 {"{{peer}}": rate(f"{REQUESTS}{{{STORED}, {PEER}}}", "peer")},
             ),
@@ -142,10 +148,10 @@ def devices() -> dict[str, list[Panel]]:
                 },
             ),
             graph(
-                "Time to store, 95th percentile",
+                "C-STORE time, 95th percentile",
                 "s",
                 {"{{peer}}": quantile(0.95, SECONDS, "peer", f'operation="C-STORE", {PEER}')},
-                "It includes the time that the instance takes to arrive.",
+                "This includes the time for transferring the instance over the network.",
             ),
             sparse(
                 "Rejected associations",
@@ -158,12 +164,12 @@ def devices() -> dict[str, list[Panel]]:
                 },
             ),
         ],
-        "Called by the hub": [
+        "Outgoing requests": [
             sparse(
                 "Requests to peers", "reqps", {"{{peer}}": rate(f"{OUTGOING}{{{PEER}}}", "peer")}
             ),
             sparse(
-                "Failures at peers",
+                "Failed requests and connections",
                 "reqps",
                 {
                     "{{peer}} failed": rate(f"{OUTGOING}{{{FAILED}, {PEER}}}", "peer"),
@@ -174,7 +180,7 @@ def devices() -> dict[str, list[Panel]]:
                 },
             ),
             graph(
-                "Time for a peer to answer, 95th percentile",
+                "Response time of peers, 95th percentile",
                 "s",
                 {
                     "{{peer}} {{operation}}": quantile(
@@ -190,10 +196,10 @@ def devices() -> dict[str, list[Panel]]:
         ],
         "Certificates": [
             graph(
-                "Time left",
+                "Time until each certificate expires",
                 "s",
                 {"{{kind}} {{name}}": f"min by (kind, name) ({expiry}) - time()"},
-                "Empty without TLS.",
+                "This panel is empty if the hub does not use TLS.",
             ).span(24),
         ],
     }
@@ -208,10 +214,10 @@ def pipeline() -> dict[str, list[Panel]]:
 
     return {
         "Events": [
-            graph("Backlog", "short", by_group("backlog_events")),
-            graph("Oldest unhandled event", "s", by_group("oldest_event_seconds")),
+            graph("Events waiting to be processed", "short", by_group("backlog_events")),
+            graph("Age of the oldest waiting event", "s", by_group("oldest_event_seconds")),
             graph(
-                "Events handled a second",
+                "Events processed per second",
                 "short",
                 {"{{group}}": rate("dimsehub_events_handled_total", "group")},
             ),
@@ -219,65 +225,66 @@ def pipeline() -> dict[str, list[Panel]]:
         ],
         "Jobs": [
             sparse("Open jobs", "short", by_queue("jobs_open")),
-            sparse("Oldest open job", "s", by_queue("jobs_oldest_seconds")),
+            sparse("Age of the oldest open job", "s", by_queue("jobs_oldest_seconds")),
             sparse("Failed jobs", "short", by_queue("jobs_failed")),
-            sparse("Outages in a row", "short", by_queue("queue_outages")),
+            sparse("Consecutive job runs stopped by an outage", "short", by_queue("queue_outages")),
             graph(
-                "Runs a second",
+                "Job runs per second",
                 "short",
                 {"{{kind}} {{state}}": rate("dimsehub_job_runs_total", "kind, state")},
-                "A run that leaves its job queued is tried again.",
+                "The state is that of the job after the run. A queued job will be retried.",
             ),
             graph(
-                "Time of a run, 95th percentile",
+                "Duration of a job run, 95th percentile",
                 "s",
                 {"{{kind}}": quantile(0.95, "dimsehub_job_run_seconds", "kind")},
             ),
         ],
-        "Commitment": [
+        "Storage commitment": [
             graph(
                 "Open transactions",
                 "short",
                 {"{{state}}": "max by (state) (dimsehub_commitments_open)"},
             ),
             graph(
-                "Instances decided a second",
+                "Instances committed or failed per second",
                 "short",
                 {
                     "{{role}} {{outcome}}": rate(
                         "dimsehub_commitment_instances_total", "role, outcome"
                     )
                 },
-                "As scp the hub was asked; as scu it asked an archive.",
+                "scp: a device requested commitment from the hub. "
+                "scu: the hub requested commitment from an archive.",
             ),
         ],
     }
 
 
-def board(name: str, rows: dict[str, list[Panel]]) -> dashboard.Dashboard:
-    made = dashboard.Dashboard(f"dimsehub {name}").uid(f"dimsehub-{name}").tags(["dimsehub"])
-    made.refresh("30s").time("now-6h", "now").tooltip(models.DashboardCursorSync.CROSSHAIR)
+def build_dashboard(name: str, rows: dict[str, list[Panel]]) -> dashboard.Dashboard:
+    builder = dashboard.Dashboard(f"dimsehub {name}").uid(f"dimsehub-{name}").tags(["dimsehub"])
+    builder.refresh("30s").time("now-6h", "now").tooltip(models.DashboardCursorSync.CROSSHAIR)
     others = dashboard.DashboardLink("Dashboards").type(models.DashboardLinkType.DASHBOARDS)
-    made.link(others.tags(["dimsehub"]).keep_time(True))
-    made.with_variable(dashboard.DatasourceVariable("source").label("Source").type("prometheus"))
+    builder.link(others.tags(["dimsehub"]).keep_time(True))
+    builder.with_variable(dashboard.DatasourceVariable("source").label("Source").type("prometheus"))
     if name == "devices":
         peers = dashboard.QueryVariable("peer").label("Peer").datasource(SOURCE)
         peers.query("label_values(dimsehub_incoming_associations_total, peer)")
         peers.refresh(models.VariableRefresh.ON_TIME_RANGE_CHANGED)
         peers.sort(models.VariableSort.ALPHABETICAL_ASC)
         peers.current(models.VariableOption(text="All", value="$__all"))
-        made.with_variable(peers.multi(True).include_all(True).all_value(".*"))
+        builder.with_variable(peers.multi(True).include_all(True).all_value(".*"))
     number = 0
     for title, panels in rows.items():
-        made.with_row(dashboard.Row(title).id(number := number + 1))
+        builder.with_row(dashboard.Row(title).id(number := number + 1))
         for panel in panels:
-            made.with_panel(panel.id(number := number + 1).datasource(SOURCE))
-    return made
+            builder.with_panel(panel.id(number := number + 1).datasource(SOURCE))
+    return builder
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else FOLDER
     for rows in (overview, devices, pipeline):
-        built = board(rows.__name__, rows()).build()
+        built = build_dashboard(rows.__name__, rows()).build()
         text = json.dumps(built, cls=JSONEncoder, indent=1, sort_keys=True)
         (folder / f"{rows.__name__}.json").write_text(text + "\n")

@@ -1,4 +1,4 @@
-"""The kinds of panel and query that the dashboards are made of."""
+"""Builders for the panels and the PromQL queries that the dashboards use."""
 
 from string import ascii_uppercase
 
@@ -45,13 +45,24 @@ def bars(title: str, query: str, legend: str, unit: str, *steps: tuple[float, st
     panel.display_mode(kinds.BarGaugeDisplayMode.BASIC).show_unfilled(True)
     panel.color_scheme(_coloured(models.FieldColorModeId.THRESHOLDS))
     panel.thresholds(_colours((None, "green"), *steps))
-    panel.display_name(f"${{__field.labels.{legend}}}")  # or a lone bar would have no name
+    # Without a display name, Grafana would not label a panel's only bar.
+    panel.display_name(f"${{__field.labels.{legend}}}")
     return panel.with_target(Dataquery().expr(query).instant().ref_id("A"))
 
 
-def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> timeseries.Panel:
-    """`queries` are by their legends."""
-    panel = timeseries.Panel().title(title).description(about).unit(unit).span(12).height(8).min(0)
+def graph(
+    title: str, unit: str, queries: dict[str, str], description: str = ""
+) -> timeseries.Panel:
+    """Build a time series panel. `queries` maps each legend to its PromQL query."""
+    panel = (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .unit(unit)
+        .span(12)
+        .height(8)
+        .min(0)
+    )
     legend = common.VizLegendOptions().show_legend(True).placement(kinds.LegendPlacement.BOTTOM)
     panel.legend(legend.display_mode(kinds.LegendDisplayMode.LIST)).fill_opacity(10)
     panel.color_scheme(_coloured(models.FieldColorModeId.PALETTE_CLASSIC))
@@ -61,7 +72,7 @@ def graph(title: str, unit: str, queries: dict[str, str], about: str = "") -> ti
 
 
 def sparse(title: str, unit: str, queries: dict[str, str]) -> timeseries.Panel:
-    """Only what is not 0, so that the legend names the few that matter among hundreds."""
+    """Build a graph that hides series at 0, so that the legend lists only the active ones."""
     panel = graph(title, unit, {name: f"{query} > 0" for name, query in queries.items()})
     return panel.no_value("None")
 

@@ -1,6 +1,8 @@
-# docs/guides/monitoring.md says what to do about each. Test with: promtool test rules *_test.yml
+# The hub's alert rules. docs/guides/monitoring.md says what to do about each alert.
+# To test the rules, run: promtool test rules *_test.yml
 #
-# Replicas each report a shared figure (a backlog, a queue) in full, so those take max, not sum.
+# Every replica reports the full value of a shared metric, such as a backlog or a queue's length.
+# The rules therefore combine those metrics with max, and not with sum.
 groups:
   - name: dimsehub processes
     rules:
@@ -11,7 +13,7 @@ groups:
         annotations:
           summary: Prometheus finds no process of the hub.
 
-      # Discovery forgets a container that has stopped, so `up == 0` alone would miss it.
+      # DNS discovery drops a container that has stopped, so `up == 0` alone would miss it.
       - alert: ServiceDown
         expr: |
           group by (component) (last_over_time(up{job="dimsehub"}[1d]))
@@ -19,25 +21,25 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: No replica of {{ or $labels.component "the hub" }} answers.
+          summary: No replica of {{ or $labels.component "the hub" }} responds.
 
       - alert: ProcessNotReady
         expr: max by (instance) (dimsehub_ready == 0 or up{job="dimsehub"} == 0)
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is not ready."
+          summary: "The process {{ $labels.instance }} is not ready, or does not respond."
 
       - alert: DependencyDown
         expr: max by (check) (dimsehub_check_ok) == 0
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The check of the {{ $labels.check }} fails in every process that makes it.
+          summary: "The readiness check '{{ $labels.check }}' fails in every process that runs it."
 
   - name: dimsehub devices
     rules:
-      # Nights and weekends are silent anyway, so it is compared with the same hours a week ago.
+      # Devices are normally idle at night and at weekends, so this compares with a week ago.
       - alert: ModalitySilent
         expr: |
           time() - max by (peer) (dimsehub_peer_last_store_timestamp_seconds) > 2 * 3600
@@ -47,13 +49,13 @@ groups:
         for: 2h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.peer }} has stored nothing for 4 hours, unlike a week ago."
+          summary: "{{ $labels.peer }} has sent no instance for 4 hours, although it was sending at this time last week."
 
       - alert: ModalitySilentForDays
         expr: time() - max by (peer) (dimsehub_peer_last_store_timestamp_seconds) > 4 * 86400
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.peer }} has stored nothing for 4 days."
+          summary: "{{ $labels.peer }} has sent no instance for 4 days."
 
       - alert: RequestsRefused
         expr: |
@@ -61,9 +63,9 @@ groups:
             outcome="failure", dicom_service=~"storage|worklist|mpps|commitment"}[15m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: The hub has refused {{ $labels.dicom_service }} requests of {{ $labels.peer }}.
+          summary: "The hub has refused {{ $labels.dicom_service }} requests from {{ $labels.peer }}."
 
-      # Strangers are turned away all day on some networks, and that is as it should be.
+      # Unknown callers are ignored here, because some networks have them all day.
       - alert: AssociationsRejected
         expr: |
           sum by (peer, result) (increase(dimsehub_incoming_associations_total{
@@ -72,7 +74,7 @@ groups:
           sum by (peer, result) (increase(dimsehub_incoming_associations_total{result="local_limit"}[15m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: The hub has rejected {{ $labels.peer }} ({{ $labels.result }}).
+          summary: "The hub has rejected an association from {{ $labels.peer }} (reason: {{ $labels.result }})."
 
       - alert: StoresSlow
         expr: |
@@ -81,12 +83,12 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: One store in ten takes more than 5 seconds.
+          summary: "One in ten C-STORE requests takes more than 5 seconds."
 
   - name: dimsehub peers
     rules:
-      # A queue is named after its peer, so queues cover printers, a RIS and webhooks too.
-      # A commitment's checks wait for storage, not for the peer.
+      # Each queue is named after its destination, so this also covers printers, a RIS and webhooks.
+      # The queues "checks for ..." are excluded. They wait for the storage service, not for a peer.
       - alert: PeerUnreachable
         expr: |
           sum by (peer) (increase(dimsehub_outgoing_associations_total{result!="accepted"}[10m])) > 2
@@ -98,7 +100,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: The hub cannot get through to {{ $labels.peer }}.
+          summary: "The hub cannot reach {{ $labels.peer }}."
 
       - alert: PeerFailing
         expr: |
@@ -107,13 +109,13 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.peer }} fails more than a tenth of the hub's requests."
+          summary: "{{ $labels.peer }} refuses or aborts more than 10% of the hub's requests."
 
       - alert: CommitmentFailed
         expr: sum by (role, peer) (increase(dimsehub_commitment_failures_total[1h])) > 0
         labels: {severity: critical}
         annotations:
-          summary: A commitment {{ if eq $labels.role "scp" }}for{{ else }}by{{ end }} {{ $labels.peer }} has failed.
+          summary: A storage commitment request that {{ if eq $labels.role "scp" }}the hub received from{{ else }}the hub sent to{{ end }} {{ $labels.peer }} has failed.
 
   - name: dimsehub pipeline
     rules:
@@ -125,26 +127,26 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.group }} is falling further behind."
+          summary: "The event backlog of the consumer group {{ $labels.group }} is growing."
 
       - alert: ConsumerStuck
         expr: max by (group) (dimsehub_consumer_oldest_event_seconds) > 300
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: An event has waited more than 10 minutes for {{ $labels.group }}.
+          summary: "Events are waiting too long for the consumer group {{ $labels.group }}."
 
       - alert: DeadLetters
         expr: max(dimsehub_dead_letters_waiting) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Events wait among the dead letters: {{ $value }}."
+          summary: "Some events could not be processed, and wait to be replayed. Dead letters: {{ $value }}."
 
       - alert: JobsFailed
         expr: max by (service, queue) (dimsehub_jobs_failed) > 0
         labels: {severity: warning}
         annotations:
-          summary: "Jobs have failed in the queue {{ $labels.queue }}: {{ $value }}."
+          summary: "The queue {{ $labels.queue }} has failed jobs. Number of jobs: {{ $value }}."
 
       - alert: QueueStalled
         expr: |
@@ -152,13 +154,13 @@ groups:
           unless max by (service, queue) (dimsehub_queue_paused) == 1
         labels: {severity: warning}
         annotations:
-          summary: A job has been in the queue {{ $labels.queue }} for 4 hours.
+          summary: "A job in the queue {{ $labels.queue }} has not finished after 4 hours."
 
       - alert: AuditEntriesLost
         expr: sum(delta(dimsehub_audit_entries_lost[1h]) > 0)
         labels: {severity: warning}
         annotations:
-          summary: Entries for the audit trail were dropped.
+          summary: "Audit records were lost, because the event log was unavailable."
 
   - name: dimsehub upkeep
     rules:
@@ -169,23 +171,23 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: At the last day's rate, the disk for blobs is full within 4 days.
+          summary: "At the rate of the last day, the disk of the blob store will be full within 4 days."
 
       - alert: DiskAlmostFull
         expr: max(dimsehub_disk_used_ratio) > 0.95
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: The disk for blobs is {{ $value | humanizePercentage }} full.
+          summary: "The disk of the blob store is {{ $value | humanizePercentage }} full."
 
       - alert: CertificateExpiring
         expr: min by (kind, name) (dimsehub_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
         labels: {severity: warning}
         annotations:
-          summary: A certificate ({{ $labels.kind }}{{ with $labels.name }}, {{ . }}{{ end }}) has less than 30 days left.
+          summary: A certificate ({{ $labels.kind }}{{ with $labels.name }}, {{ . }}{{ end }}) expires in less than 30 days.
 
       - alert: CertificateAboutToExpire
         expr: min by (kind, name) (dimsehub_certificate_expiry_timestamp_seconds) - time() < 3 * 86400
         labels: {severity: critical}
         annotations:
-          summary: A certificate ({{ $labels.kind }}{{ with $labels.name }}, {{ . }}{{ end }}) has less than 3 days left.
+          summary: A certificate ({{ $labels.kind }}{{ with $labels.name }}, {{ . }}{{ end }}) expires in less than 3 days.

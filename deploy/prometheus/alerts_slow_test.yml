@@ -1,4 +1,4 @@
-# The alerts that take hours or days, in steps long enough for the test to be quick.
+# Tests of the alerts that need hours or days to fire. Long evaluation intervals keep them fast.
 rule_files: [alerts.yml]
 evaluation_interval: 30m
 
@@ -20,13 +20,13 @@ tests:
         eval_time: 7d4h30m
         exp_alerts:
           - exp_labels: {severity: warning, peer: CT}
-            exp_annotations: {summary: "CT has stored nothing for 4 hours, unlike a week ago."}
+            exp_annotations: {summary: "CT has sent no instance for 4 hours, although it was sending at this time last week."}
       - {alertname: ModalitySilentForDays, eval_time: 3d, exp_alerts: []}
       - alertname: ModalitySilentForDays
         eval_time: 5d
         exp_alerts:
           - exp_labels: {severity: warning, peer: XA}
-            exp_annotations: {summary: XA has stored nothing for 4 days.}
+            exp_annotations: {summary: "XA has sent no instance for 4 days."}
 
   - name: a disk that is steady at 70%, and then fills
     interval: 5m
@@ -41,10 +41,10 @@ tests:
         eval_time: 7h
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: "At the last day's rate, the disk for blobs is full within 4 days."}
+            exp_annotations: {summary: "At the rate of the last day, the disk of the blob store will be full within 4 days."}
       - {alertname: DiskAlmostFull, eval_time: 7h, exp_alerts: []}
       - alertname: DiskAlmostFull
         eval_time: 9h
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: The disk for blobs is 96% full.}
+            exp_annotations: {summary: "The disk of the blob store is 96% full."}

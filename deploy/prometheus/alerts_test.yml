@@ -1,5 +1,5 @@
-# promtool test rules alerts_test.yml
-# Each alert is seen firing and quiet. Series that raise no alert are the near misses.
+# Tests of the alert rules. Run them with: promtool test rules alerts_test.yml
+# Each alert is tested firing and not firing. The series that raise no alert are borderline cases.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 
@@ -34,9 +34,9 @@ tests:
         eval_time: 20m
         exp_alerts:
           - exp_labels: {severity: critical, component: print}
-            exp_annotations: {summary: No replica of print answers.}
+            exp_annotations: {summary: No replica of print responds.}
           - exp_labels: {severity: critical, component: media}
-            exp_annotations: {summary: No replica of media answers.}
+            exp_annotations: {summary: No replica of media responds.}
 
   - name: an embedded hub has no component
     interval: 1m
@@ -48,7 +48,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: No replica of the hub answers.}
+            exp_annotations: {summary: No replica of the hub responds.}
 
   - name: a process that stays unready or mute, and one that only starts
     interval: 1m
@@ -65,9 +65,9 @@ tests:
         eval_time: 6m
         exp_alerts:
           - exp_labels: {severity: warning, instance: a}
-            exp_annotations: {summary: a is not ready.}
+            exp_annotations: {summary: "The process a is not ready, or does not respond."}
           - exp_labels: {severity: warning, instance: c}
-            exp_annotations: {summary: c is not ready.}
+            exp_annotations: {summary: "The process c is not ready, or does not respond."}
 
   - name: the log fails everywhere, the blobs on one machine
     interval: 1m
@@ -86,7 +86,7 @@ tests:
         eval_time: 4m
         exp_alerts:
           - exp_labels: {severity: critical, check: log}
-            exp_annotations: {summary: The check of the log fails in every process that makes it.}
+            exp_annotations: {summary: "The readiness check 'log' fails in every process that runs it."}
 
   - name: one refused store counts, a bad query does not
     interval: 1m
@@ -103,7 +103,7 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: warning, peer: CT, dicom_service: storage}
-            exp_annotations: {summary: The hub has refused storage requests of CT.}
+            exp_annotations: {summary: "The hub has refused storage requests from CT."}
       - {alertname: RequestsRefused, eval_time: 25m, exp_alerts: []}
 
   - name: a known peer is rejected, and the hub is full; strangers do not count
@@ -123,9 +123,9 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: warning, peer: CT, result: called_ae}
-            exp_annotations: {summary: The hub has rejected CT (called_ae).}
+            exp_annotations: {summary: "The hub has rejected an association from CT (reason: called_ae)."}
           - exp_labels: {severity: warning, peer: MR, result: local_limit}
-            exp_annotations: {summary: The hub has rejected MR (local_limit).}
+            exp_annotations: {summary: "The hub has rejected an association from MR (reason: local_limit)."}
 
   - name: stores turn slow; retrieves always are
     interval: 1m
@@ -148,7 +148,7 @@ tests:
         eval_time: 55m
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: One store in ten takes more than 5 seconds.}
+            exp_annotations: {summary: "One in ten C-STORE requests takes more than 5 seconds."}
 
   - name: PACS and a printer are away, BUSY gets through at times, and VIEWER was missed once
     interval: 1m
@@ -175,9 +175,9 @@ tests:
         eval_time: 12m
         exp_alerts:
           - exp_labels: {severity: warning, peer: PACS}
-            exp_annotations: {summary: The hub cannot get through to PACS.}
+            exp_annotations: {summary: "The hub cannot reach PACS."}
           - exp_labels: {severity: warning, peer: DRYSTAR}
-            exp_annotations: {summary: The hub cannot get through to DRYSTAR.}
+            exp_annotations: {summary: "The hub cannot reach DRYSTAR."}
 
   - name: PACS fails a third, VNA a hundredth
     interval: 1m
@@ -198,7 +198,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, peer: PACS}
-            exp_annotations: {summary: PACS fails more than a tenth of the hub's requests.}
+            exp_annotations: {summary: "PACS refuses or aborts more than 10% of the hub's requests."}
 
   - name: a commitment fails in each role
     interval: 1m
@@ -215,9 +215,9 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: critical, role: scp, peer: CT}
-            exp_annotations: {summary: A commitment for CT has failed.}
+            exp_annotations: {summary: A storage commitment request that the hub received from CT has failed.}
           - exp_labels: {severity: critical, role: scu, peer: PACS}
-            exp_annotations: {summary: A commitment by PACS has failed.}
+            exp_annotations: {summary: A storage commitment request that the hub sent to PACS has failed.}
       - {alertname: CommitmentFailed, eval_time: 70m, exp_alerts: []}
 
   - name: one backlog grows, one drains, and a small one is reported by two replicas
@@ -237,7 +237,7 @@ tests:
         eval_time: 25m
         exp_alerts:
           - exp_labels: {severity: warning, group: storage.index}
-            exp_annotations: {summary: storage.index is falling further behind.}
+            exp_annotations: {summary: "The event backlog of the consumer group storage.index is growing."}
 
   - name: one consumer stands still, one catches up
     interval: 1m
@@ -252,7 +252,7 @@ tests:
         eval_time: 12m
         exp_alerts:
           - exp_labels: {severity: critical, group: storage.index}
-            exp_annotations: {summary: An event has waited more than 10 minutes for storage.index.}
+            exp_annotations: {summary: "Events are waiting too long for the consumer group storage.index."}
 
   - name: dead letters, until they are replayed
     interval: 1m
@@ -266,7 +266,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: "Events wait among the dead letters: 2."}
+            exp_annotations: {summary: "Some events could not be processed, and wait to be replayed. Dead letters: 2."}
       - {alertname: DeadLetters, eval_time: 3m, exp_alerts: []}
 
   - name: failed jobs, until they are retried
@@ -279,7 +279,7 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {severity: warning, service: storage, queue: PACS}
-            exp_annotations: {summary: "Jobs have failed in the queue PACS: 3."}
+            exp_annotations: {summary: "The queue PACS has failed jobs. Number of jobs: 3."}
       - {alertname: JobsFailed, eval_time: 3m, exp_alerts: []}
 
   - name: a queue stalls; a paused one is meant to
@@ -299,7 +299,7 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: {severity: warning, service: storage, queue: PACS}
-            exp_annotations: {summary: A job has been in the queue PACS for 4 hours.}
+            exp_annotations: {summary: "A job in the queue PACS has not finished after 4 hours."}
 
   - name: audit entries are dropped; a restart is no loss
     interval: 1m
@@ -314,7 +314,7 @@ tests:
         eval_time: 7m
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: Entries for the audit trail were dropped.}
+            exp_annotations: {summary: "Audit records were lost, because the event log was unavailable."}
 
   - name: our certificate reaches 30 days, and a peer's 3, after two minutes
     interval: 1m
@@ -331,14 +331,14 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: {severity: critical, kind: peer, name: CT}
-            exp_annotations: {summary: "A certificate (peer, CT) has less than 3 days left."}
+            exp_annotations: {summary: "A certificate (peer, CT) expires in less than 3 days."}
       - alertname: CertificateExpiring
         eval_time: 3m
         exp_alerts:
           - exp_labels: {severity: warning, kind: peer, name: CT}
-            exp_annotations: {summary: "A certificate (peer, CT) has less than 30 days left."}
+            exp_annotations: {summary: "A certificate (peer, CT) expires in less than 30 days."}
           - exp_labels: {severity: warning, kind: own}
-            exp_annotations: {summary: A certificate (own) has less than 30 days left.}
+            exp_annotations: {summary: A certificate (own) expires in less than 30 days.}
 
   - name: a fresh certificate
     interval: 1m

@@ -8,4 +8,5 @@ datasources:
     isDefault: true
     editable: false
     jsonData:
-      timeInterval: 15s # the scrape interval, from which Grafana works out $__rate_interval
+      # This is the scrape interval. Grafana calculates $__rate_interval from it.
+      timeInterval: 15s
