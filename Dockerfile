@@ -1,4 +1,5 @@
-# One image for every service: `serve NAME` runs one, and `up` runs all. See docs/guides/cluster.md.
+# One image for all services. The command `serve NAME` runs one service, and `up` runs all of them.
+# See docs/guides/cluster.md.
 ARG PYTHON_IMAGE=python:3.11-slim-bookworm
 
 FROM ${PYTHON_IMAGE} AS build
@@ -21,14 +22,15 @@ RUN apt-get update && apt-get install --yes --no-install-recommends xorriso \
     && rm -r /var/lib/apt/lists
 RUN useradd --uid 10001 --no-create-home dimsehub && install -d -o dimsehub /data /blobs
 COPY --from=build /opt/dimsehub /opt/dimsehub
-# Loopback inside a container reaches nobody. Off it, only the callers under [peers] are taken.
+# The hub listens on all addresses, because nobody can reach a container's loopback address.
+# It then accepts only the callers under [peers].
 ENV PATH=/opt/dimsehub/bin:$PATH \
     DIMSEHUB_DATA=/data \
     DIMSEHUB_DICOM__HOST=0.0.0.0 \
     DIMSEHUB_HTTP__HOST=0.0.0.0
 USER 10001
 EXPOSE 11112 2575 8080
-# Not urllib, which would follow the proxy variables that Docker hands to containers.
+# The check avoids urllib, which would use the proxy variables that Docker passes to containers.
 HEALTHCHECK --interval=10s --timeout=5s --start-period=90s \
     CMD ["python", "-ISc", "import http.client as h; c = h.HTTPConnection('localhost:8080'); c.request('GET', '/readyz'); assert c.getresponse().status == 200"]
 ENTRYPOINT ["dimsehub"]

@@ -1,4 +1,5 @@
-# `docker compose up --detach --wait` starts it all. docs/guides/cluster.md has the rest.
+# A complete cluster on one machine. Start it with `docker compose up --detach --wait`.
+# See docs/guides/cluster.md.
 name: dimsehub
 
 x-network: &network ${HUB_NETWORK:-172.29.112.0/24}
@@ -10,7 +11,8 @@ x-confined: &confined
 
 x-logged: &logged
   restart: unless-stopped
-  logging: {driver: local}  # Docker's default is never rotated
+  # Docker's default log driver never rotates its files.
+  logging: {driver: local}
 
 x-settings: &settings
   TZ: ${TZ:-UTC}
@@ -30,12 +32,15 @@ x-settings: &settings
   DIMSEHUB_SERVICES__CONSOLE: http://console:8080
   DIMSEHUB_HL7__HOST: 0.0.0.0
   DIMSEHUB_HL7__PORT: 2575
-  DIMSEHUB_HL7__ALLOW_FROM: *network  # that is, from the balancer, which checks HL7_SENDERS
+  # HL7 arrives through the balancer, which checks the real sender against HL7_SENDERS.
+  DIMSEHUB_HL7__ALLOW_FROM: *network
 
-x-service: &service  # its health check is the image's
+# What all seven services have in common. The image defines their health check.
+x-service: &service
   <<: [*confined, *logged]
   image: dimsehub
-  pull_policy: never  # `secrets` builds it
+  # The service `secrets` builds the image.
+  pull_policy: never
   init: true
   stop_grace_period: 35s
   environment: *settings
@@ -43,12 +48,14 @@ x-service: &service  # its health check is the image's
     - blobs:/blobs
     - hub-secrets:/secrets/hub:ro
     - ./deploy/compose:/etc/dimsehub:ro
-    - /tmp  # on disk, since an instance that is being converted may not fit in memory
+    # This is a volume on disk, because an instance that is being transcoded may not fit in memory.
+    - /tmp
   depends_on:
     migrate: {condition: service_completed_successfully}
     kafka: {condition: service_healthy}
     redis: {condition: service_healthy}
-    balancer: {condition: service_started}  # so that it stops after the gateways have drained
+    # This makes Compose stop the balancer only after the gateways have finished their associations.
+    balancer: {condition: service_started}
 
 x-after-secrets: &after-secrets
   secrets: {condition: service_completed_successfully}
@@ -69,13 +76,14 @@ services:
   print: {<<: *service, command: [serve, print]}
   media: {<<: *service, command: [serve, media]}
 
-  console:  # not behind the balancer, so that the audit trail has each user's address
+  # The console is not behind the balancer, so that the audit trail has each user's IP address.
+  console:
     <<: *service
     command: [serve, console]
     ports: ["${HTTP_ADDRESS:-127.0.0.1:8080}:8080"]
     environment:
       <<: *settings
-      # For `docker compose exec console dimsehub COMMAND`.
+      # These let `docker compose exec console dimsehub COMMAND` find the hub.
       DIMSEHUB_URL: http://localhost:8080
       DIMSEHUB_TOKEN_FILE: /secrets/hub/DIMSEHUB_HTTP__TOKEN
 
@@ -98,10 +106,12 @@ services:
     build: .
     image: dimsehub
     pull_policy: build
-    user: "0"  # new volumes are root's
+    # New volumes belong to root.
+    user: "0"
     network_mode: none
     entrypoint: [python, /etc/dimsehub/make_secrets.py, /secrets]
-    environment:  # to choose one before the first start
+    # To choose a secret yourself, set its variable before the first start.
+    environment:
       DIMSEHUB_TOKEN: ${DIMSEHUB_TOKEN:-}
       DEIDENTIFICATION_SECRET: ${DEIDENTIFICATION_SECRET:-}
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-}
@@ -137,7 +147,7 @@ services:
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
       KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
       KAFKA_LOG_DIRS: /var/lib/kafka/data
-      # A lone broker has no replica to rely on, so it flushes before it acknowledges.
+      # A single broker has no replicas, so it must flush each event before it acknowledges it.
       KAFKA_LOG_FLUSH_INTERVAL_MESSAGES: 1
     volumes: ["kafka:/var/lib/kafka/data"]
     healthcheck:
@@ -154,13 +164,14 @@ services:
   postgres:
     <<: *logged
     image: postgres:17
-    command: [postgres, -c, max_connections=300]  # each replica takes up to 8
+    # Each replica of a service opens up to 8 connections.
+    command: [postgres, -c, max_connections=300]
     shm_size: 256mb
     environment:
       POSTGRES_USER: dimsehub
       POSTGRES_PASSWORD_FILE: /secrets/postgres/password
     volumes: ["postgres:/var/lib/postgresql/data", "postgres-secrets:/secrets/postgres:ro"]
-    # Over TCP, since the first start sets the database up with only a socket open.
+    # The check uses TCP, because during its first setup PostgreSQL accepts only socket connections.
     healthcheck:
       {test: [CMD, pg_isready, -h, localhost, -U, dimsehub], interval: 5s, start_period: 60s}
     depends_on: *after-secrets
@@ -168,7 +179,8 @@ services:
   prometheus:
     <<: [*confined, *logged]
     image: prom/prometheus:v3.5.0
-    ports: ["127.0.0.1:9090:9090"]  # it has no login
+    # Prometheus has no login, so it is published only on the loopback address.
+    ports: ["127.0.0.1:9090:9090"]
     volumes: ["prometheus:/prometheus", "./deploy/prometheus:/etc/prometheus:ro"]
     healthcheck:
       {test: [CMD, wget, -qO-, "http://127.0.0.1:9090/-/ready"], interval: 10s, start_period: 60s}

@@ -1,4 +1,7 @@
-"""Make the secrets that FOLDER lacks, in a folder for each reader. Those that exist are kept."""
+"""Create the missing secrets in FOLDER, with one subfolder for each container that reads them.
+
+Existing secrets are never changed.
+"""
 
 import os
 import secrets
@@ -7,7 +10,8 @@ from pathlib import Path
 from urllib.parse import quote
 
 
-def kept(path: Path, text: str | None = None) -> str:
+def ensure_secret(path: Path, text: str | None = None) -> str:
+    """Return the secret in the file. If there is no file, write `text` or a random value first."""
     if not path.exists():
         path.parent.mkdir(exist_ok=True)
         draft = path.with_name(".partial")
@@ -15,21 +19,25 @@ def kept(path: Path, text: str | None = None) -> str:
             file.write(text or secrets.token_hex(24))
             file.flush()
             os.fsync(file.fileno())
-        draft.chmod(0o644)  # each container has another user, and mounts only its own folder
+        # The containers run as different users. Each one mounts only its own subfolder.
+        draft.chmod(0o644)
         draft.rename(path)
     return path.read_text().strip()
 
 
 def main(folder: Path) -> None:
     folder.mkdir(0o700, parents=True, exist_ok=True)
-    postgres = quote(kept(folder / "postgres/password", os.getenv("POSTGRES_PASSWORD")), safe="")
-    redis = kept(folder / "redis/redis.conf", f"requirepass {secrets.token_hex(24)}").split()[1]
-    kept(folder / "grafana/password")
-    kept(folder / "hub/DIMSEHUB_HTTP__TOKEN", os.getenv("DIMSEHUB_TOKEN"))
-    kept(folder / "hub/DIMSEHUB_DEIDENTIFICATION__SECRET", os.getenv("DEIDENTIFICATION_SECRET"))
-    kept(folder / "hub/DIMSEHUB_REDIS__URL", f"redis://:{redis}@redis:6379/0")
-    database = f"postgresql://dimsehub:{postgres}@postgres:5432/dimsehub"
-    kept(folder / "hub/DIMSEHUB_POSTGRES__URL", database)
+    postgres_password = ensure_secret(folder / "postgres/password", os.getenv("POSTGRES_PASSWORD"))
+    redis_conf = ensure_secret(folder / "redis/redis.conf", f"requirepass {secrets.token_hex(24)}")
+    redis_password = redis_conf.split()[1]
+    ensure_secret(folder / "grafana/password")
+    ensure_secret(folder / "hub/DIMSEHUB_HTTP__TOKEN", os.getenv("DIMSEHUB_TOKEN"))
+    ensure_secret(
+        folder / "hub/DIMSEHUB_DEIDENTIFICATION__SECRET", os.getenv("DEIDENTIFICATION_SECRET")
+    )
+    ensure_secret(folder / "hub/DIMSEHUB_REDIS__URL", f"redis://:{redis_password}@redis:6379/0")
+    database = f"postgresql://dimsehub:{quote(postgres_password, safe='')}@postgres:5432/dimsehub"
+    ensure_secret(folder / "hub/DIMSEHUB_POSTGRES__URL", database)
 
 
 if __name__ == "__main__":

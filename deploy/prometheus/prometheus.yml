@@ -1,4 +1,5 @@
-# For compose.yaml. Docker's DNS gives the address of every replica under its service's name.
+# The Prometheus configuration for compose.yaml. Docker's DNS resolves each service's name to the
+# addresses of all its replicas.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

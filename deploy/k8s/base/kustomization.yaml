@@ -1,4 +1,4 @@
-# The hub's own services. An overlay adds the servers, the settings and the site's networks.
+# The hub's seven services. An overlay adds Kafka, Redis, PostgreSQL, settings and network policies.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
@@ -27,5 +27,5 @@ configMapGenerator:
       - DIMSEHUB_SERVICES__CONSOLE=http://dimsehub-console:8080
   - name: dimsehub
     files: [dimsehub.toml]
-    # A change of peers must reach the running pods, not restart them.
+    # Keep the name fixed, so that a change of peers reaches the running pods without a restart.
     options: {disableNameSuffixHash: true}

@@ -1,11 +1,13 @@
-# A service that starts first migrates its own tables under the same lock, so no order is needed.
+# This Job creates or upgrades the database tables. The services need not wait for it, because a
+# service that starts earlier migrates its own tables under the same lock.
 apiVersion: batch/v1
 kind: Job
 metadata:
   name: dimsehub-migrate
 spec:
   backoffLimit: 2
-  ttlSecondsAfterFinished: 600  # a Job cannot be changed, so it must be gone by the next release
+  # A Job cannot be changed, so it must be deleted before the next release is applied.
+  ttlSecondsAfterFinished: 600
   template:
     metadata:
       labels: {app.kubernetes.io/component: migrate, dimsehub/tier: migrate}

@@ -3,14 +3,16 @@ kind: Job
 metadata:
   name: dimsehub-load
 spec:
-  backoffLimit: 0  # a second run would hide a failed one
+  # Do not retry, because a second run would hide the failure of the first.
+  backoffLimit: 0
   activeDeadlineSeconds: 7200
   template:
     metadata:
       labels: {app.kubernetes.io/name: dimsehub-load, app.kubernetes.io/component: load}
     spec:
       restartPolicy: Never
-      terminationGracePeriodSeconds: 600  # SIGTERM ends the arrivals, and the audit follows
+      # After SIGTERM, the test needs time to finish its running exams and the audit.
+      terminationGracePeriodSeconds: 600
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -56,7 +58,7 @@ spec:
       volumes:
         - {name: run, emptyDir: {sizeLimit: 5Gi}}
 ---
-# Where the hub sends its commitment reports.
+# The hub sends its commitment reports to this Service.
 apiVersion: v1
 kind: Service
 metadata:

@@ -7,7 +7,8 @@ spec:
     spec:
       containers:
         - name: hub
-          env:  # for `kubectl exec deploy/dimsehub-console -- dimsehub COMMAND`
+          # These let `kubectl exec deploy/dimsehub-console -- dimsehub COMMAND` find the hub.
+          env:
             - {name: DIMSEHUB_URL, value: "http://localhost:8080"}
             - name: DIMSEHUB_TOKEN
               valueFrom: {secretKeyRef: {name: dimsehub, key: DIMSEHUB_HTTP__TOKEN}}

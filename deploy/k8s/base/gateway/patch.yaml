@@ -13,10 +13,11 @@ spec:
             - {name: DIMSEHUB_SHUTDOWN__IDLE, value: "30"}
           ports:
             - {name: dicom, containerPort: 11112}
-          # Without Kafka no gateway is ready, yet all still answer queries and give worklists.
+          # Use /healthz, because a gateway without Kafka is not ready but still answers C-FIND.
           readinessProbe: {httpGet: {path: /healthz}}
           lifecycle:
-            preStop: {sleep: {seconds: 15}}  # a load balancer is slower to notice than a node
+            # An external load balancer needs longer than a node to notice that the pod is stopping.
+            preStop: {sleep: {seconds: 15}}
           resources:
             requests: {cpu: 500m}
 ---

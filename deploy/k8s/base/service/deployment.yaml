@@ -2,7 +2,8 @@ apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: dimsehub
-spec:  # with no `replicas`, which would undo an autoscaler's work at each apply
+# The spec omits `replicas`, because each `kubectl apply` would otherwise override the autoscaler.
+spec:
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   template:
@@ -15,7 +16,8 @@ spec:  # with no `replicas`, which would undo an autoscaler's work at each apply
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
-        fsGroupChangePolicy: OnRootMismatch  # or each start would walk the whole archive
+        # Without this, Kubernetes would visit every file of the blob store at each start.
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
@@ -34,7 +36,8 @@ spec:  # with no `replicas`, which would undo an autoscaler's work at each apply
             - secretRef: {name: dimsehub}
           ports:
             - {name: http, containerPort: 8080}
-          # With a full disk or a damaged database, a pod is still needed for queries and repairs.
+          # These probes tolerate a full disk or a damaged database, because the pod is then
+          # still needed for queries and repairs.
           startupProbe:
             httpGet: {path: "/readyz?allow=degraded", port: http}
             periodSeconds: 2
@@ -43,7 +46,8 @@ spec:  # with no `replicas`, which would undo an autoscaler's work at each apply
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5, failureThreshold: 6}
           readinessProbe: {httpGet: {path: "/readyz?allow=degraded", port: http}, timeoutSeconds: 5}
           lifecycle:
-            preStop: {sleep: {seconds: 5}}  # until no node sends it new connections
+            # Wait until no node sends new connections to this pod.
+            preStop: {sleep: {seconds: 5}}
           resources:
             requests: {cpu: 100m, memory: 256Mi}
             limits: {memory: 2Gi}

@@ -1,4 +1,4 @@
-# What each of the seven services has. Their own folders name it, and add what differs.
+# The resources that every service has. Each service's folder includes these, and adds its changes.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [deployment.yaml, service.yaml, budget.yaml]

@@ -7,7 +7,7 @@ spec:
     spec:
       containers:
         - name: hub
-          # Without the blob store no replica is ready, yet all still answer queries.
+          # Use /healthz, because a replica without the blob store can still answer queries.
           readinessProbe: {httpGet: {path: /healthz}}
           resources:
             requests: {cpu: 500m}

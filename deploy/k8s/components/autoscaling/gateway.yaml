@@ -6,10 +6,12 @@ spec:
   scaleTargetRef: {apiVersion: apps/v1, kind: Deployment, name: dimsehub-gateway}
   minReplicas: 2
   maxReplicas: 12
-  metrics:  # a gateway has one event loop, which can use one core
+  # A gateway has one event loop, so it can use about one core.
+  metrics:
     - type: Resource
       resource: {name: cpu, target: {type: AverageValue, averageValue: 600m}}
   behavior:
-    scaleDown:  # slowly, since each costs its devices their idle associations
+    # Scale down slowly, because a gateway that stops aborts its idle associations.
+    scaleDown:
       stabilizationWindowSeconds: 900
       policies: [{type: Pods, value: 1, periodSeconds: 600}]

@@ -5,7 +5,7 @@ patches:
   - target: {kind: ScaledObject}
     patch: |
       - {op: add, path: /spec/minReplicaCount, value: 2}
-      # No more than `kafka.partitions` replicas get work.
+      # Replicas beyond the number in `kafka.partitions` would get no events.
       - {op: add, path: /spec/maxReplicaCount, value: 6}
       - op: add
         path: /spec/triggers/0/metadata/serverAddress

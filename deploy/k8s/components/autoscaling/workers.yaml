@@ -1,5 +1,5 @@
-# One replica for each `threshold` of waiting events. Every replica reports its group's whole
-# backlog, so the largest is taken before the groups are added up.
+# KEDA runs one replica for each `threshold` waiting events. Every replica reports the whole backlog
+# of its consumer group, so each query takes the maximum for each group and then adds the groups.
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:

@@ -7,8 +7,10 @@ spec:
   endpoints:
     - port: http
       interval: 15s
-      honorLabels: true  # or the Operator's `service` label would displace that of the queues
-      relabelings:  # the labels that the alerts and the dashboards expect
+      # Without this, the Operator would replace the label `service` of the queue metrics.
+      honorLabels: true
+      # Set the labels that the alerts and the dashboards expect.
+      relabelings:
         - {targetLabel: job, replacement: dimsehub}
         - targetLabel: component
           sourceLabels: [__meta_kubernetes_service_label_app_kubernetes_io_component]

@@ -1,5 +1,5 @@
-# For callers outside the cluster. `Local` keeps their addresses, on which `peers.TITLE.addresses`,
-# `hl7.allow_from`, the network policies and the audit trail rely.
+# The Services for callers outside the cluster. `Local` preserves each caller's IP address, which
+# `peers.TITLE.addresses`, `hl7.allow_from`, the network policies and the audit trail need.
 apiVersion: v1
 kind: Service
 metadata:

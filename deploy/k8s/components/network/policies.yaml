@@ -1,4 +1,4 @@
-# Everything is closed but DNS and what the hub says to itself. Overlays open the rest.
+# Block everything except DNS and the traffic between the hub's services. Overlays allow the rest.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -8,7 +8,8 @@ spec:
     matchExpressions: [{key: dimsehub/tier, operator: Exists}]
   policyTypes: [Ingress, Egress]
   egress:
-    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]  # its address differs by cluster
+    # Allow DNS to any address, because the DNS server's address differs between clusters.
+    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -24,7 +25,7 @@ spec:
     - to: [podSelector: {matchLabels: {dimsehub/tier: hub}}]
       ports: [port: 8080]
 ---
-# The emulated devices of a load test, which the hub also calls back.
+# Allow the traffic of a load test. The hub also calls the emulated devices, with commitment reports.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

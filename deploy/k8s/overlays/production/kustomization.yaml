@@ -1,20 +1,21 @@
-# For a site's own Kafka, Redis, PostgreSQL and S3. Copy this folder, and replace each name under
-# example.org and each address, here, in dimsehub.toml and in policies.yaml.
+# The overlay for a site with its own Kafka, Redis, PostgreSQL and S3. Copy this folder. Then replace
+# every example.org name and every IP address in this file, dimsehub.toml and policies.yaml.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dimsehub
 resources: [namespace.yaml, ../../base, policies.yaml]
 components:
   - ../../components/network
-  - ../../components/monitoring  # needs the Prometheus Operator
-  - ../../components/autoscaling  # needs that, and KEDA
+  - ../../components/monitoring  # This needs the Prometheus Operator.
+  - ../../components/autoscaling  # This needs the Prometheus Operator and KEDA.
 images:
   - {name: dimsehub, newName: images.example.org/dimsehub, newTag: "0.1.0"}
 replicas:
   - {name: dimsehub-console, count: 2}
 configMapGenerator:
   - {name: dimsehub, behavior: replace, files: [dimsehub.toml]}
-  - {name: dimsehub-variables, behavior: merge, literals: [TZ=UTC]}  # the department's time zone
+  # Set TZ to the department's time zone.
+  - {name: dimsehub-variables, behavior: merge, literals: [TZ=UTC]}
 patches:
   - {path: no-volume.yaml, target: {kind: Deployment, labelSelector: dimsehub/tier=hub}}
   - patch: |

@@ -1,4 +1,4 @@
-# The blobs are in S3.
+# Remove the volume for the blob store, because this overlay uses S3.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -18,9 +18,9 @@ spec:
   podSelector: {matchLabels: {dimsehub/tier: hub}}
   policyTypes: [Ingress]
   ingress:
-    - from: [ipBlock: {cidr: 192.0.2.0/24}]  # devices and archives
+    - from: [ipBlock: {cidr: 192.0.2.0/24}]  # Devices and archives
       ports: [port: 11112]
-    - from: [ipBlock: {cidr: 192.0.2.9/32}]  # the RIS
+    - from: [ipBlock: {cidr: 192.0.2.9/32}]  # The RIS
       ports: [port: 2575]
 ---
 apiVersion: networking.k8s.io/v1
@@ -33,7 +33,7 @@ spec:
     matchExpressions: [{key: app.kubernetes.io/component, operator: NotIn, values: [media]}]
   policyTypes: [Egress]
   egress:
-    - to: [ipBlock: {cidr: 192.0.2.0/24}]  # those, and printers, syslog and webhooks
+    - to: [ipBlock: {cidr: 192.0.2.0/24}]  # Devices, archives, the RIS, printers, syslog, webhooks
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy

@@ -8,7 +8,8 @@ spec:
       labels: {dimsehub/tier: server}
     spec:
       automountServiceAccountToken: false
-      enableServiceLinks: false  # Kafka's image would take KAFKA_PORT for a setting
+      # Service links would define KAFKA_PORT, which the Kafka image would read as a setting.
+      enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
         fsGroupChangePolicy: OnRootMismatch

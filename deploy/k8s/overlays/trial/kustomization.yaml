@@ -1,4 +1,4 @@
-# All on one node, with one Kafka, Redis and PostgreSQL of its own. For trying the hub.
+# The overlay for trying the hub. It runs on one node, with its own Kafka, Redis and PostgreSQL.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: dimsehub
@@ -16,6 +16,7 @@ patches:
     patch: |
       - {op: replace, path: /spec/accessModes, value: [ReadWriteOnce]}
       - {op: replace, path: /spec/resources/requests/storage, value: 10Gi}
-  - target: {kind: Service, name: dimsehub-dicom|dimsehub-hl7}  # a cloud's balancer would be public
+  # Use no load balancer for the trial, because in a cloud it would be open to the internet.
+  - target: {kind: Service, name: dimsehub-dicom|dimsehub-hl7}
     patch: |
       - {op: replace, path: /spec/type, value: NodePort}

@@ -1,4 +1,5 @@
-# The blobs' volume can be mounted on one node only, which may be a small one.
+# The blob store's volume can be mounted on only one node, so all pods must fit on that node,
+# even if it is small.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -86,7 +86,8 @@ spec:
           env:
             - {name: POSTGRES_USER, value: dimsehub}
             - {name: POSTGRES_PASSWORD_FILE, value: /secrets/password}
-            - {name: PGDATA, value: /var/lib/postgresql/data/tables}  # it must own the folder
+            # Use a subfolder of the volume, because PostgreSQL must own its data folder.
+            - {name: PGDATA, value: /var/lib/postgresql/data/tables}
           volumeMounts:
             - {name: data, mountPath: /var/lib/postgresql/data}
             - {name: secrets, mountPath: /secrets, readOnly: true}
