@@ -12,7 +12,7 @@ def test_nothing_public_is_removed_or_changed(part):
 
     lost = pinned - set(surface.PARTS[part]())
 
-    assert pinned and sorted(lost) == [], "see docs/reference/compatibility.md"
+    assert pinned and sorted(lost) == [], "see docs/design/maintenance.md"
 
 
 def test_a_further_setting_passes_unless_it_must_be_given():

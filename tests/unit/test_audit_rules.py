@@ -27,7 +27,7 @@ EXEMPT = {
 }
 ADVICE = (
     "Add `audit=LISTED` (a search), `audit=VIEWED` (one item), `audit=by_handler(KIND)` or "
-    "`audit=NO_PATIENT` to its Call. See 'Adding a route' in docs/guides/audit.md."
+    "`audit=NO_PATIENT` to its Call. See 'Adding an API route' in docs/design/maintenance.md."
 )
 
 

@@ -1,6 +1,7 @@
-"""The tables of the conformance statement, from the code: `python -m tests.support.conformance`.
+"""This package generates the conformance statement's tables from the code.
 
-A comment names each table. Cells that a row of ours lacks are prose, and are kept from the page.
+Run `python -m tests.support.conformance`. An HTML comment in the page names each table. The code
+supplies the first cells of each row. Any further cells are written in the page, and are kept.
 """
 
 import re
