@@ -19,7 +19,7 @@ from tests.support.instances import decoded, encoded, instance
 from tests.support.peers import EXPLICIT, IMPLICIT
 
 NOW = datetime(2030, 5, 6, 7, 8, 9).astimezone()
-PAGE = (Path(__file__).parents[2] / "docs/guides/forwarding.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/guides/header-rules.md").read_text()
 
 
 def documented(peer):
