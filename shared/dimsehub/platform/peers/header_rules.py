@@ -4,22 +4,17 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 
-from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
-
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
     Attributes,
-    declared_in,
     items,
     text,
-    to_attributes,
     vr_of_keyword,
 )
-from dimsehub.dicom.charsets import LATIN1, UTF8, character_set
+from dimsehub.dicom.element_text import decode_selected, encode_in_charset_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.query.models import MatchOptions
-from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.settings import Rule
 from dimsehub.settings.peers import tag_pattern
 
@@ -38,46 +33,10 @@ def apply_rules(rules: Sequence[Rule], elements: Elements, now: datetime | None 
     return any(changes)
 
 
-def text_of(elements: Elements, keyword: str) -> str:
-    return text(_decoded(elements, elements, keyword), keyword)
-
-
-def set_text(elements: Elements, keyword: str, value: str) -> None:
-    set_attributes(elements, {keyword: value})
-
-
-def set_attributes(elements: Elements, attributes: Attributes) -> None:
-    """If the data set's character set cannot hold them, the data set moves to one that can."""
-    elements |= _encoded_for(elements, attributes)
-
-
-def _encoded_for(owner: Elements, attributes: Attributes) -> Elements:
-    """In the character set of `owner`, which is changed if it must be."""
-    declared = text_of(owner, CHARACTER_SET)
-    for candidate in (declared, *(() if declared else (LATIN1,)), UTF8):
-        try:
-            fresh = declared_in(attributes, candidate)
-        except UnicodeEncodeError:
-            continue
-        if candidate == UTF8 != declared:  # undeclared text is Latin-1 already
-            _recode(owner, declared, UTF8)
-        if (own := fresh.pop(_CHARACTER_SET, None)) and candidate != declared:
-            owner[_CHARACTER_SET] = own
-        return fresh
-    return {}
-
-
-def _decoded(holder: Elements, owner: Elements, *keywords: str) -> Attributes:
-    found = {tag: holder[tag] for tag in map(tag_of, keywords) if tag in holder}
-    if _CHARACTER_SET in owner:
-        found[_CHARACTER_SET] = owner[_CHARACTER_SET]
-    return to_attributes(found, EXPLICIT)
-
-
 def _holds(rule: Rule, elements: Elements) -> bool:
     def match(keys: dict[str, str]) -> bool:
         matcher = Matcher({**keys}, MatchOptions(empty_values=True))
-        return matcher.matches(_decoded(elements, elements, *keys))
+        return matcher.matches(decode_selected(elements, elements, *keys))
 
     return (not rule.when or match(rule.when)) and not (rule.unless and match(rule.unless))
 
@@ -93,13 +52,13 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
     keyword, tag, has_changed = rule.keyword, tag_of(rule.keyword), False
     nested = _nested(elements, elements) if rule.remove or rule.in_sequences else ()
     for holder, owner in [(elements, elements), *(each for each in nested if tag in each[0])]:
-        old = text(_decoded(holder, owner, keyword), keyword)
+        old = text(decode_selected(holder, owner, keyword), keyword)
         if rule.if_between and not _is_between(old, *rule.if_between):
             continue
         if rule.remove:
             has_changed |= holder.pop(tag, None) is not None
         elif (new := _new_value(rule, old, now)) is not None and (new != old or tag not in holder):
-            holder |= _encoded_for(owner, {keyword: new})
+            holder |= encode_in_charset_of(owner, {keyword: new})
             has_changed = True
     return has_changed
 
@@ -128,9 +87,9 @@ def _is_between(value: str, lowest: float, highest: float) -> bool:
 
 
 def _add_item(elements: Elements, keyword: str, item: Attributes) -> bool:
-    if item in items(_decoded(elements, elements, keyword), keyword):
+    if item in items(decode_selected(elements, elements, keyword), keyword):
         return False
-    fresh, earlier = _encoded_for(elements, item), elements.get(tag_of(keyword))
+    fresh, earlier = encode_in_charset_of(elements, item), elements.get(tag_of(keyword))
     kept = earlier.value if earlier and isinstance(earlier.value, list) else []
     elements[tag_of(keyword)] = Element("SQ", [*kept, fresh])
     return True
@@ -151,14 +110,3 @@ def _remove(elements: Elements, is_meant: Callable[[int], bool]) -> bool:
     for holder, tag in gone:
         del holder[tag]
     return bool(gone)
-
-
-def _recode(elements: Elements, old: str, new: str) -> None:
-    for tag, (vr, value) in elements.items():
-        if isinstance(value, list):
-            for item in value:
-                if _CHARACTER_SET not in item:
-                    _recode(item, old, new)
-        elif vr in CUSTOMIZABLE_CHARSET_VR and isinstance(value, bytes):
-            decoded = character_set(old).decode(value, vr).rstrip(" ")
-            elements[tag] = Element(vr, character_set(new).encode(decoded, vr))
