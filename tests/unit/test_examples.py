@@ -13,7 +13,8 @@ from dimsehub_emulator.profiles.schema import Profile
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("services/*/README.md")]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block inside a numbered step is indented.
+BLOCK = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
 def blocks(language):
@@ -51,7 +52,7 @@ def test_every_command_in_an_example_has_those_options():
         line
         for _, block in blocks("sh")
         for line in re.findall(
-            r"(?:^|bin/|\$\()dimsehub ([^#|)\n]*)", block.replace("\\\n", ""), re.M
+            r"(?:^ *|bin/|\$\()dimsehub ([^#|)\n]*)", block.replace("\\\n", ""), re.M
         )
     ]
     top, wrong = typer.main.get_command(app), []
