@@ -1,16 +1,16 @@
-"""Errors whose text is written for an operator. None of them holds patient data."""
+"""The errors whose text is written for an operator. They never contain patient data."""
 
 
 class DimsehubError(Exception):
-    """A failure that names its cause and, where there is one, the remedy."""
+    """A failure whose message names its cause and, where there is one, the remedy."""
 
 
 class UsageError(DimsehubError):
-    """A wrong setting or argument: trying again unchanged cannot help."""
+    """A setting, argument or request is invalid, so retrying it unchanged cannot help."""
 
 
 class Unavailable(DimsehubError):
-    """An outage of something that we depend on: the same work may succeed later."""
+    """Something that the hub depends on is unavailable. The same work may succeed later."""
 
 
 class OutOfSpace(Unavailable):
@@ -18,11 +18,14 @@ class OutOfSpace(Unavailable):
 
 
 class DamagedTables(Unavailable, UsageError):
-    """A database is damaged: an outage that only an operator can end."""
+    """A database is damaged. It stays unavailable until an operator repairs it."""
 
 
 def describe(error: BaseException) -> str:
-    """Say what went wrong, leaving out the text of foreign errors, which may quote patient data."""
+    """Return a description of the error that is safe to log or show.
+
+    The text of a library's error is left out, because it may quote patient data.
+    """
     if isinstance(error, DimsehubError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:

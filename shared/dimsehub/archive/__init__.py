@@ -1,1 +1,1 @@
-"""How instances enter the blob store and are named there, and how patients are identified."""
+"""How instances are written to the blob store and named there, and how patients are matched."""

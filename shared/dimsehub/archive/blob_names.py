@@ -1,7 +1,10 @@
-"""How a received instance lies in the blob store.
+"""The keys under which instances are stored in the blob store.
 
-A blob is a DICOM file: our file meta information, then the data set exactly as it arrived. Its key
-holds when it arrived and the SHA-256 of the file, so blobs alone can rebuild and check an index.
+A blob is a DICOM file: the hub's file meta information, followed by the data set exactly as it
+arrived. Its key contains the time of arrival and the SHA-256 of the file, so the index can be
+rebuilt and verified from the blobs alone. For example:
+
+instances/2026/01/02/10/20260102T101500.000000Z-SHA256.dcm
 """
 
 import re
@@ -16,27 +19,34 @@ _KEY = re.compile(
 
 
 def key_prefix(received_at: datetime) -> str:
-    """Sorts just before the keys of all that arrived at this time or later."""
+    """Return the start of the key for an instance that arrived at this time.
+
+    It sorts just before the keys of all instances that arrived at this time or later.
+    """
     time = received_at.astimezone(UTC).isoformat(timespec="microseconds")[:26]
     time = time.replace("-", "").replace(":", "")  # 20260102T101500.000000
     return f"{FOLDER}/{time[:4]}/{time[4:6]}/{time[6:8]}/{time[9:11]}/{time}Z"
 
 
 def blob_key(arrival: str, sha256: str) -> str:
-    """`arrival` is from `key_prefix` or from `arrival_in`."""
+    """Return a complete key. `arrival` comes from `key_prefix` or `arrival_prefix`."""
     return f"{arrival}-{sha256}.dcm"
 
 
 def arrival_in(key: str) -> str:
-    """Sorts as time does. A version that we made has the arrival of the copy that it came from."""
+    """Return the key without its checksum. These prefixes sort by time of arrival.
+
+    A version that the hub has derived has the same prefix as the received version it came from.
+    """
     return key.rpartition("-")[0]
 
 
 def time_of(key: str) -> datetime:
+    """Return the time of arrival that a key contains."""
     return datetime.fromisoformat(arrival_in(key).rpartition("/")[2])
 
 
 def checksum_in(key: str) -> str | None:
-    """None for a key that the hub did not make."""
-    found = _KEY.fullmatch(key)
-    return found[2] if found else None
+    """Return the SHA-256 that a key contains, or None if the hub did not create the key."""
+    match = _KEY.fullmatch(key)
+    return match[2] if match else None

@@ -1,4 +1,4 @@
-"""Put an instance that the hub has made into the blob store."""
+"""Storing an instance that the hub has created itself."""
 
 import hashlib
 from collections.abc import Iterable
@@ -12,14 +12,17 @@ from dimsehub.platform.ports.blobs import BlobStore
 
 
 def keep_instance(blobs: BlobStore, arrival: str, meta: FileMeta, pieces: Iterable[bytes]) -> Copy:
-    """`pieces` are its data set. Blocks."""
-    digest, prefix, size = hashlib.sha256(), meta.encode(), 0
+    """Write an instance to the blob store, with `pieces` as its data set. This blocks."""
+    digest = hashlib.sha256()
+    prefix = meta.encode()
+    size = 0
     with closing(blobs.draft()) as draft:
         for piece in chain([prefix], pieces):
             draft.write(piece)
             digest.update(piece)
             size += len(piece)
-        draft.keep(key := blob_key(arrival, digest.hexdigest()))
+        key = blob_key(arrival, digest.hexdigest())
+        draft.keep(key)
     return Copy(
         sop_class_uid=meta.sop_class_uid,
         sop_instance_uid=meta.sop_instance_uid,

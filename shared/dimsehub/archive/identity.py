@@ -1,8 +1,8 @@
-"""Who a patient is. Storage, orders, ADT and the console all decide that here.
+"""The rules that decide whether two records are of the same patient.
 
-A patient has a list of identifiers, each with an issuer and a type. Devices often drop the issuer,
-so an identifier without one may be anybody's.
-docs/guides/patients.md describes the rules for users.
+Storage, orders, ADT messages and the console all use these rules. A patient has a list of
+identifiers, each with an issuer and a type. Devices often drop the issuer, so an identifier without
+one may come from any issuer. docs/guides/patients.md describes the rules for users.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,17 +19,21 @@ from dimsehub.contracts.patient_identity import (
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.names import name_groups, name_words
 
+# The attributes that `patient_index_key` reads.
 PATIENT_KEYWORDS = (
-    *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate"),
+    "PatientID",
+    "IssuerOfPatientID",
+    "PatientName",
+    "PatientBirthDate",
     "StudyInstanceUID",
-)  # all that `patient_of` reads
+)
 
 # Identifier types of HL7 table 0203: a medical record number first, and then the hospital's others.
 _PREFERRED_TYPES = ("MR", "MRT", "PI", "PT", "PN", "")
 
 
 class Match(Enum):
-    """Whether two records are of one person."""
+    """The result of comparing two records: whether they are of the same person."""
 
     SAME = "same"
     DIFFERENT = "different"
@@ -39,38 +43,46 @@ class Match(Enum):
 def ranked(
     identifiers: Iterable[PatientIdentifier], issuers: Sequence[str] = ()
 ) -> list[PatientIdentifier]:
-    """The one that is to be the Patient ID comes first: by these issuers, and then by type."""
+    """Sort identifiers so that the best Patient ID comes first: by `issuers`, then by type."""
 
     def rank(identifier: PatientIdentifier) -> tuple[int, int]:
-        return _place(identifier.issuer, issuers), _place(identifier.type.upper(), _PREFERRED_TYPES)
+        return _position(identifier.issuer, issuers), _position(
+            identifier.type.upper(), _PREFERRED_TYPES
+        )
 
     return sorted(dict.fromkeys(each for each in identifiers if each.id), key=rank)
 
 
 def same_patient_id(one: Attributes, other: Attributes) -> bool:
-    """Whether their Patient IDs may be one, whatever their names and their other identifiers."""
+    """Return whether the Patient IDs may be equal, ignoring names and other identifiers."""
     return may_be_equal(PatientIdentifier.of(one), PatientIdentifier.of(other))
 
 
 def has_patient_id(attributes: Attributes, patient_id: str | None) -> bool:
-    """For the Patient ID that picks one of the patients who share a UID.
+    """Return whether a record has this Patient ID, to choose among patients who share a UID.
 
-    None picks all of them, and an empty one picks the patient who has no ID.
+    None matches every patient. An empty string matches the patient who has no ID.
     """
     return patient_id is None or PatientIdentifier.of(attributes).id == patient_id
 
 
 def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
-    """A name or a birth date may have been corrected. If both differ, it may be somebody else."""
+    """Decide whether two records are of the same person.
+
+    With equal Patient IDs, either the name or the birth date may differ, because it may have been
+    corrected. If both differ, the match is doubtful.
+    """
     if may_be_equal(one.primary, other.primary):
         return Match.DOUBTFUL if is_unlike(one, other) else Match.SAME
-    # Two further identifiers prove nothing: sites fill them with placeholders such as 999-99-9999.
-    links = [(one.primary, each) for each in other.identifiers[1:]]
-    links += [(each, other.primary) for each in one.identifiers[1:]]
-    if not (equal := [(a, b) for a, b in links if may_be_equal(a, b)]):
+    # One side must be a Patient ID. Two equal secondary identifiers prove nothing, because sites
+    # fill them with placeholders such as 999-99-9999.
+    pairs = [(one.primary, each) for each in other.identifiers[1:]]
+    pairs += [(each, other.primary) for each in one.identifiers[1:]]
+    equal = [(a, b) for a, b in pairs if may_be_equal(a, b)]
+    if not equal:
         return Match.DIFFERENT
     have_issuers = any(a.issuer and b.issuer for a, b in equal)
-    if _agreements(one, other) >= (1 if have_issuers else 2):
+    if _count_agreements(one, other) >= (1 if have_issuers else 2):
         return Match.SAME
     return Match.DIFFERENT if is_unlike(one, other) and not have_issuers else Match.DOUBTFUL
 
@@ -81,7 +93,11 @@ def matches_for_news(
     prior_name: str,
     records: Sequence[PatientIdentity],
 ) -> list[Match]:
-    """Which of the records an ADT message means. `prior` has the IDs that a merge ends."""
+    """Decide for each record whether an ADT message is about it.
+
+    `patient` is the patient as the message describes them. For a merge, `prior` and `prior_name`
+    identify the patient who is merged into that one.
+    """
     updated = _matches_for_update(patient, records)
     merged = _matches_for_merge(patient, prior, prior_name, records)
     return [
@@ -94,15 +110,16 @@ def _matches_for_update(
     message: PatientIdentity, records: Sequence[PatientIdentity]
 ) -> list[Match]:
     matches = [compare(message, record) for record in records]
-    meant = [record for record, match in zip(records, matches, strict=True) if match is Match.SAME]
-    if (
-        len({each.primary.issuer for each in meant if each.primary.id == message.primary.id} - {""})
-        < 2
-    ):
+    issuers = {
+        record.primary.issuer
+        for record, match in zip(records, matches, strict=True)
+        if match is Match.SAME and record.primary.id == message.primary.id and record.primary.issuer
+    }
+    if len(issuers) < 2:
         return matches
     # The message names no issuer, and several issuers have given out this ID.
     return [
-        Match.DOUBTFUL if match is Match.SAME and not _agreements(message, record) else match
+        Match.DOUBTFUL if match is Match.SAME and not _count_agreements(message, record) else match
         for record, match in zip(records, matches, strict=True)
     ]
 
@@ -113,43 +130,58 @@ def _matches_for_merge(
     prior_name: str,
     records: Sequence[PatientIdentity],
 ) -> list[Match]:
-    """The two patients of a merge often differ in everything, as after an emergency. So that casts
-    doubt only where it is not certain whose ID the message names."""
-    named = [[each for each in prior if may_be_equal(each, r.primary)] for r in records]
-    people = [record for record, own in zip(records, named, strict=True) if own]
+    """Decide for each record whether it belongs to the prior patient of a merge.
 
-    def match(record: PatientIdentity, own: list[PatientIdentifier]) -> Match:
-        if not own:
+    The two patients of a merge often differ in everything, for example after an emergency
+    admission. Such differences make a match doubtful only if it is also unclear whose ID the
+    message names.
+    """
+    # For each record, the prior identifiers that may be its Patient ID.
+    prior_ids_by_record = [
+        [each for each in prior if may_be_equal(each, record.primary)] for record in records
+    ]
+    candidates = [
+        record for record, prior_ids in zip(records, prior_ids_by_record, strict=True) if prior_ids
+    ]
+
+    def match(record: PatientIdentity, prior_ids: list[PatientIdentifier]) -> Match:
+        if not prior_ids:
             return Match.DIFFERENT
         if same_name(prior_name, record.name):
             return Match.SAME
         issuer = record.primary.issuer
-        is_exact = any(each.issuer == issuer for each in own)
-        if not is_exact and contradict(issuer, survivor.primary.issuer):
+        has_same_issuer = any(each.issuer == issuer for each in prior_ids)
+        if not has_same_issuer and contradict(issuer, survivor.primary.issuer):
             return Match.DOUBTFUL
-        is_shared = any(
-            other.primary.id == record.primary.id and _is_another(record, other) for other in people
+        is_id_shared = any(
+            other.primary.id == record.primary.id and _is_other_person(record, other)
+            for other in candidates
         )
-        if is_shared:
-            return Match.SAME if _agreements(survivor, record) else Match.DOUBTFUL
-        return Match.DOUBTFUL if not is_exact and is_unlike(survivor, record) else Match.SAME
+        if is_id_shared:
+            return Match.SAME if _count_agreements(survivor, record) else Match.DOUBTFUL
+        return Match.DOUBTFUL if not has_same_issuer and is_unlike(survivor, record) else Match.SAME
 
-    return [match(record, own) for record, own in zip(records, named, strict=True)]
+    return [
+        match(record, prior_ids)
+        for record, prior_ids in zip(records, prior_ids_by_record, strict=True)
+    ]
 
 
 def is_unlike(one: PatientIdentity, other: PatientIdentity) -> bool:
-    """Both their names and their birth dates are known, and differ."""
+    """Return whether the names differ and the birth dates differ too. All four must be known."""
     names_differ = bool(one.name and other.name) and not same_name(one.name, other.name)
     return names_differ and contradict(one.birth_date, other.birth_date)
 
 
 def same_name(one: str, other: str) -> bool:
-    """By the family and given names in any script, without what a device may drop or respell."""
-    return one == other != "" or bool(_forms(one) & _forms(other))
+    """Compare family and given names in any script, ignoring what a device may drop or respell."""
+    if one and one == other:
+        return True
+    return bool(_comparable_names(one) & _comparable_names(other))
 
 
 def patient_of(attributes: Attributes) -> str:
-    """What the instances of one patient of the index share. The index holds its digest."""
+    """Return the text that all instances of one patient share. The index stores its digest."""
     # Without an ID, nothing says that two studies are of one person.
     anchor = "PatientID" if text(attributes, "PatientID") else "StudyInstanceUID"
     keywords = anchor, "IssuerOfPatientID", "PatientName", "PatientBirthDate"
@@ -159,23 +191,25 @@ def patient_of(attributes: Attributes) -> str:
 
 
 def spelling(name: str) -> str:
-    """Without letter case and empty components, which make no other person."""
+    """Return the name without differences of letter case and without empty components."""
     return "=".join(name_groups(name)).rstrip("=")
 
 
-def _is_another(one: PatientIdentity, other: PatientIdentity) -> bool:
+def _is_other_person(one: PatientIdentity, other: PatientIdentity) -> bool:
     return is_unlike(one, other) or contradict(one.primary.issuer, other.primary.issuer)
 
 
-def _agreements(one: PatientIdentity, other: PatientIdentity) -> int:
-    """How many of the name and the birth date are known and equal."""
-    return same_name(one.name, other.name) + (one.birth_date == other.birth_date != "")
+def _count_agreements(one: PatientIdentity, other: PatientIdentity) -> int:
+    """Count how many of the name and the birth date are known and equal: 0, 1 or 2."""
+    same_birth_date = bool(one.birth_date) and one.birth_date == other.birth_date
+    return [same_name(one.name, other.name), same_birth_date].count(True)
 
 
-def _forms(name: str) -> set[str]:
+def _comparable_names(name: str) -> set[str]:
+    """Return the family and given name of each component group, reduced to ASCII letters."""
     groups = (" ".join(group.split("^")[:2]) for group in name.split("=") if group)
     return {"".join(name_words(anyascii(group))) for group in groups} - {""}
 
 
-def _place(value: str, preferred: Sequence[str]) -> int:
+def _position(value: str, preferred: Sequence[str]) -> int:
     return preferred.index(value) if value in preferred else len(preferred)

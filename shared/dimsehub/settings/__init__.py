@@ -1,4 +1,7 @@
-"""Settings, from a TOML file and from variables. docs/reference/settings.md describes each."""
+"""The settings, read from a TOML file and environment variables.
+
+docs/reference/settings.md describes each setting.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -48,10 +51,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Loaded on first use: most need pydicom, which takes longer than many a command does."""
-    for module in ("types", "loading", "model", "peers", "printing", "worklist"):
-        if name in __all__ and (
-            found := getattr(import_module(f"{__name__}.{module}"), name, None)
-        ):
-            return found
+    """Import a name on first use. Most need pydicom, which loads slower than many commands run."""
+    if name in __all__:
+        for module_name in ("types", "loading", "model", "peers", "printing", "worklist"):
+            module = import_module(f"{__name__}.{module_name}")
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(name)

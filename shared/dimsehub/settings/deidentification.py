@@ -1,4 +1,4 @@
-"""How far instances are de-identified, and the site's secret for it."""
+"""The de-identification settings: profiles for peers and media, and the site's own section."""
 
 from typing import Annotated, Literal, Self
 
@@ -27,8 +27,11 @@ Retained = Literal[
     "descriptors",
     "dose",
 ]
-_STRUCTURE = (
-    *("SOPClassUID", "SOPInstanceUID", "StudyInstanceUID", "SeriesInstanceUID"),
+_REQUIRED_ATTRIBUTES = (
+    "SOPClassUID",
+    "SOPInstanceUID",
+    "StudyInstanceUID",
+    "SeriesInstanceUID",
     "SpecificCharacterSet",
 )
 
@@ -42,7 +45,7 @@ AttributeNames = Annotated[list[Annotated[str, AfterValidator(_check_attribute)]
 
 
 class Confidentiality(Section):
-    """A level of de-identification, and the changes to it."""
+    """A level of de-identification (PS3.15 Annex E), with the site's changes to it."""
 
     level: Level = "basic"
     retain: Annotated[list[Retained], LIST] = []
@@ -51,19 +54,20 @@ class Confidentiality(Section):
     include_burned_in: bool = False
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.retain and self.level != "basic":
-            raise ValueError("only the level `basic` takes options to retain")
+            raise ValueError("only the level `basic` accepts `retain`")
         if {"dates", "shifted-dates"} <= {*self.retain}:
-            raise ValueError("retain either `dates` or `shifted-dates`")
+            raise ValueError("retain either `dates` or `shifted-dates`, but not both")
         removed = parse_attributes(self.remove)
         if removed & parse_attributes(self.keep):
             raise ValueError("an attribute cannot be both in `keep` and in `remove`")
-        if removed & parse_attributes(_STRUCTURE):
-            raise ValueError(f"no instance can do without {', '.join(_STRUCTURE)}")
+        if removed & parse_attributes(_REQUIRED_ATTRIBUTES):
+            raise ValueError(f"`remove` must not include any of {', '.join(_REQUIRED_ATTRIBUTES)}")
         return self
 
 
+# A level alone, as in `deidentify = "basic"`, is short for a table with that level.
 Deidentify = Annotated[
     Confidentiality,
     BeforeValidator(lambda value: {"level": value.lower()} if isinstance(value, str) else value),
@@ -71,7 +75,7 @@ Deidentify = Annotated[
 
 
 class BlankingRule(Section):
-    """Where one model of device writes text into pictures of one size."""
+    """The rectangles in which one device model burns text into images of one size."""
 
     manufacturer: str = "*"
     model: str = Field(min_length=1)
@@ -83,18 +87,20 @@ class BlankingRule(Section):
     )
 
     @model_validator(mode="after")
-    def _within_the_picture(self) -> Self:
+    def _check_rectangles(self) -> Self:
         for left, top, width, height in self.rectangles:
             if left + width > self.columns or top + height > self.rows:
-                raise ValueError("a rectangle is [left, top, width, height], within the picture")
+                raise ValueError(
+                    "each rectangle, [left, top, width, height], must lie within `columns` and `rows`"
+                )
         return self
 
 
 class DeidentificationSettings(Section):
-    """What all de-identification at the site has in common."""
+    """The [deidentification] section, which applies to all de-identification at the site."""
 
     blank: list[BlankingRule] = []
-    # Compose passes a variable that is not set as an empty one.
+    # Docker Compose passes an unset variable as an empty string.
     secret: Annotated[
         Annotated[SecretStr, Field(min_length=16)] | None, BeforeValidator(lambda v: v or None)
     ] = None

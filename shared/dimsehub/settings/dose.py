@@ -1,4 +1,4 @@
-"""The quantities of dose, and the levels at which an exam is marked."""
+"""The dose quantities, and the [dose] section with the levels above which an exam is flagged."""
 
 from typing import Annotated, Literal
 
@@ -12,6 +12,7 @@ Quantity = Literal[
     "acquisition_time_s", "frames", "half_life_s", "agd_left_mgy", "agd_right_mgy", "agd_mgy",
 ]  # fmt: skip
 
+# The label and the unit of each quantity that is shown to people.
 MAIN_QUANTITIES: dict[Quantity, tuple[str, str]] = {
     "dap_gy_cm2": ("DAP", "Gy·cm²"),
     "dose_rp_mgy": ("Dose (RP)", "mGy"),
@@ -29,13 +30,17 @@ SHOWN_QUANTITIES = MAIN_QUANTITIES | GLANDULAR_QUANTITIES
 
 
 class Alert(Section):
+    """A threshold for one dose quantity. An exam that exceeds it is flagged."""
+
     quantity: Quantity
     above: Annotated[float, Field(ge=0, allow_inf_nan=False)]
     device: str = "*"
-    protocol: str | None = None  # None: the exam's total
+    protocol: str | None = None  # None compares the total of the exam
 
 
 class DoseSettings(Section):
+    """The [dose] section."""
+
     alerts: list[Alert] = [
         Alert(quantity="dose_rp_mgy", above=5000),
         Alert(quantity="dap_gy_cm2", above=500),

@@ -1,4 +1,4 @@
-"""How the HL7 messages of one sending application are read and acknowledged."""
+"""The [[hl7.senders]] entries: how one application's HL7 messages are read and acknowledged."""
 
 import re
 from typing import Annotated, Literal, NamedTuple, Self
@@ -25,42 +25,52 @@ class FieldPosition(NamedTuple):
 
     @classmethod
     def parse(cls, name: str) -> Self:
-        if not (found := _POSITION.fullmatch(name.strip().upper())):
-            raise ValueError(f"{name!r} is no HL7 field, such as OBR-2, OBR-4.2 or PID-3.4.1")
-        return cls(found[1], *(int(number or 0) for number in found.groups()[1:]))
+        if not (match := _POSITION.fullmatch(name.strip().upper())):
+            raise ValueError(
+                f"{name!r} is not an HL7 field. Use a form such as OBR-2, OBR-4.2 or PID-3.4.1"
+            )
+        return cls(match[1], *(int(number or 0) for number in match.groups()[1:]))
 
     def __str__(self) -> str:
         return f"{self.segment}-" + ".".join(str(number) for number in self[1:] if number)
 
 
-def _character_set(name: str) -> str:
+def _check_character_set(name: str) -> str:
     if not hl7_codec(name):
-        raise ValueError(f"{name!r} is no character set, such as 8859/2 or windows-1251")
+        raise ValueError(
+            f"{name!r} is not a known character set. Use a name such as 8859/2 or windows-1251"
+        )
     return name
 
 
-def _time_zone(name: str) -> str:
+def _check_time_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        raise ValueError(f"{name!r} is no time zone, such as Europe/Berlin or UTC") from None
+        raise ValueError(
+            f"{name!r} is not a known time zone. Use a name such as Europe/Berlin or UTC"
+        ) from None
     return name
 
 
-def _message_type(name: str) -> str:
-    if not re.fullmatch(r"(\w{3}|\*)(\^(\w{3}|\*))?", name := name.strip().upper()):
-        raise ValueError(f"{name!r} is no message type, such as SIU or ADT^A05")
+def _normalise_message_type(name: str) -> str:
+    name = name.strip().upper()
+    if not re.fullmatch(r"(\w{3}|\*)(\^(\w{3}|\*))?", name):
+        raise ValueError(f"{name!r} is not a message type. Use a form such as SIU or ADT^A05")
     return name.removesuffix("^*")
 
 
-Hl7CharacterSet = Annotated[str, AfterValidator(_character_set)]
+Hl7CharacterSet = Annotated[str, AfterValidator(_check_character_set)]
 Issuers = Annotated[list[Text], LIST]
 ProcessingIds = Annotated[list[Literal["P", "T", "D"]], LIST, Field(min_length=1)]
 _Position = Annotated[str, AfterValidator(lambda name: str(FieldPosition.parse(name)))]
 
 
 class Hl7Sender(Section):
-    """The settings for messages with this MSH-3 and MSH-4. An empty one matches every message."""
+    """The settings for messages whose MSH-3 is `application` and whose MSH-4 is `facility`.
+
+    An empty `application` or `facility` matches every message.
+    """
 
     application: Text = ""
     facility: Text = ""
@@ -69,18 +79,20 @@ class Hl7Sender(Section):
     values: dict[Keyword, dict[str, Text]] = {}
     issuer: Text = ""
     issuers: Issuers = []
-    time_zone: Annotated[str, AfterValidator(_time_zone)] | None = None
+    time_zone: Annotated[str, AfterValidator(_check_time_zone)] | None = None
     character_set: Hl7CharacterSet | None = None
-    ignore: Annotated[list[Annotated[str, AfterValidator(_message_type)]], LIST] = []
+    ignore: Annotated[list[Annotated[str, AfterValidator(_normalise_message_type)]], LIST] = []
     processing_ids: ProcessingIds = ["P"]
     original_acknowledgements: bool = False
 
     @model_validator(mode="after")
-    def _values_fit(self) -> Self:
+    def _check_values(self) -> Self:
         check_value("IssuerOfPatientID", self.issuer)
         for keyword in self.fields:
             if dictionary_VR(keyword) not in STR_VR and not keyword.endswith("CodeSequence"):
-                raise ValueError(f"{keyword} is neither text nor a code, so no field can fill it")
+                raise ValueError(
+                    f"{keyword} is neither text nor a code, so an HL7 field cannot fill it"
+                )
         for keyword, replacements in self.values.items():
             if dictionary_VR(keyword) not in STR_VR:
                 raise ValueError(f"{keyword} is not text, so its values cannot be mapped")
@@ -90,11 +102,12 @@ class Hl7Sender(Section):
 
     def matches(self, application: str, facility: str) -> bool:
         pairs = (self.application, application), (self.facility, facility)
-        return all(wanted.casefold() in ("", found.casefold()) for wanted, found in pairs)
+        return all(expected.casefold() in ("", actual.casefold()) for expected, actual in pairs)
 
     def ignores(self, message_type: str, event: str) -> bool:
         names = {"*", message_type, f"{message_type}^{event}", f"*^{event}"}
         return not names.isdisjoint(self.ignore)
 
     def positions(self, keyword: str) -> list[FieldPosition]:
+        """Return the HL7 fields that are configured as the source of this DICOM attribute."""
         return [FieldPosition.parse(name) for name in self.fields.get(keyword, ())]

@@ -1,4 +1,4 @@
-"""What can be set, with its default and its range."""
+"""The root of the settings, and the sections that are too small for a module of their own."""
 
 import re
 from pathlib import Path
@@ -38,11 +38,13 @@ TLS_PORT = 2762  # PS3.8 9.1.1
 
 def _check_token(token: SecretStr) -> SecretStr:
     if not re.fullmatch(r"[!-~]{16,}", token.get_secret_value()):
-        raise ValueError("a token has at least 16 ASCII characters and no spaces")
+        raise ValueError("a token must have at least 16 ASCII characters and no spaces")
     return token
 
 
 class Timeouts(Section):
+    """The [dicom.timeouts] section, in seconds."""
+
     connect: Seconds = 15
     negotiation: Seconds = 30
     network: Seconds = 60
@@ -53,6 +55,8 @@ class Timeouts(Section):
 
 
 class DicomSettings(Section):
+    """The [dicom] section: the hub's AE title, its ports and the limits of its associations."""
+
     ae_title: AeTitle = "DIMSEHUB"
     other_ae_titles: Annotated[list[AeTitle], LIST] = []
     host: Host = "127.0.0.1"
@@ -67,19 +71,24 @@ class DicomSettings(Section):
 
     @property
     def ports(self) -> dict[str, int]:
-        """Those to listen on, by their keys."""
+        """The ports to listen on, by the name of their setting."""
         if self.tls_only:
             return {"tls_port": TLS_PORT if self.tls_port is None else self.tls_port}
-        return {"port": self.port} | ({} if self.tls_port is None else {"tls_port": self.tls_port})
+        if self.tls_port is None:
+            return {"port": self.port}
+        return {"port": self.port, "tls_port": self.tls_port}
 
     @property
     def takes_unknown_callers(self) -> bool:
+        """Whether a caller that is not under [peers] is accepted. By default, only on loopback."""
         if self.allow_unknown_callers is not None:
             return self.allow_unknown_callers
         return is_loopback(self.host)
 
 
 class HttpSettings(Section):
+    """The [http] section: the port of the API, the console and the metrics."""
+
     host: Host = "127.0.0.1"
     port: ListeningPort = 8080
     tls: bool = False
@@ -87,29 +96,37 @@ class HttpSettings(Section):
 
 
 class JobSettings(Section):
+    """The [jobs] section: the longest pause between retries, and the length of a lease."""
+
     longest_pause: Seconds = 60
     lease: Seconds = 15
 
 
 class CommitmentSettings(Section):
+    """The [commitment] section, for the storage commitment requests that devices send."""
+
     expiry: Seconds = 3 * 86400
     archive_wait: Seconds = 3000
 
 
 class RetentionSettings(Section):
+    """The [retention] section: when studies that an archive has committed are deleted."""
+
     days: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
     disk_high: Annotated[float, Field(gt=0, le=100)] | None = None
     disk_low: Annotated[float, Field(ge=0, le=100)] | None = None
     interval: Seconds = 600
 
     @model_validator(mode="after")
-    def _low_under_high(self) -> Self:
+    def _check_disk_levels(self) -> Self:
         if self.disk_low is not None and self.disk_low >= (self.disk_high or 0):
-            raise ValueError("`disk_low` needs a `disk_high` above it")
+            raise ValueError("`disk_low` needs a `disk_high` that is greater")
         return self
 
 
 class StorageSettings(Section):
+    """The [storage] section: duplicates, query matching and the disk reserve."""
+
     first_copy_wins: bool = False
     match_unknown: bool = True
     match_unknown_numbers: bool = False
@@ -119,6 +136,8 @@ class StorageSettings(Section):
 
 
 class S3Settings(Section):
+    """The [blobs.s3] section: the bucket that holds the received files."""
+
     bucket: str
     endpoint: str | None = None
     region: str = "us-east-1"
@@ -128,18 +147,22 @@ class S3Settings(Section):
 
 
 class BlobSettings(Section):
+    """The [blobs] section: where the received files are stored."""
+
     folder: Path | None = None
     s3: S3Settings | None = None
     allow_missing: int = Field(default=0, ge=0)
 
     @model_validator(mode="after")
-    def _one_store(self) -> Self:
+    def _check_one_store(self) -> Self:
         if self.folder and self.s3:
-            raise ValueError("blobs go to a folder or to S3, so set only one of the two")
+            raise ValueError("set either `folder` or `s3`, but not both")
         return self
 
 
 class KafkaSettings(Section):
+    """The [kafka] section: the event log of a cluster."""
+
     servers: Annotated[list[str], LIST] = []
     prefix: str = Field(default="dimsehub", pattern=r"^[A-Za-z0-9._\-]{1,100}$")
     partitions: int = Field(default=6, ge=1)
@@ -150,17 +173,21 @@ class KafkaSettings(Section):
     mechanism: Literal["SCRAM-SHA-512", "SCRAM-SHA-256", "PLAIN"] = "SCRAM-SHA-512"
 
     @model_validator(mode="after")
-    def _whole_credentials(self) -> Self:
+    def _check_credentials(self) -> Self:
         if bool(self.username) != bool(self.password):
-            raise ValueError("`username` and `password` go together")
+            raise ValueError("set both `username` and `password`, or neither")
         return self
 
 
 class ServerSettings(Section):
+    """The [redis] or the [postgres] section. The URL is secret because it may hold a password."""
+
     url: SecretStr | None = None
 
 
 class ServiceUrls(Section):
+    """The [services] section: where the services of a cluster reach each other."""
+
     storage: str | None = Field(default=None, pattern=r"^https?://")
     commitment: str | None = Field(default=None, pattern=r"^https?://")
     worklist: str | None = Field(default=None, pattern=r"^https?://")
@@ -171,16 +198,22 @@ class ServiceUrls(Section):
 
 
 class LogSettings(Section):
+    """The [log] section."""
+
     level: Literal["debug", "info", "warning", "error"] = "info"
     format: Literal["auto", "json", "text"] = "auto"
 
 
 class ShutdownSettings(Section):
+    """The [shutdown] section: how long a stopping hub waits for open associations."""
+
     drain: Seconds = 20
     idle: Seconds = 1
 
 
 class Settings(Section):
+    """All settings of the hub, with the checks that involve more than one section."""
+
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
     tls: TlsSettings = TlsSettings()
@@ -211,19 +244,16 @@ class Settings(Section):
     shutdown: ShutdownSettings = ShutdownSettings()
 
     @model_validator(mode="after")
-    def _titles_are_peers(self) -> Self:
-        if title := min(self.burners.keys() & {*self.peers, self.dicom.ae_title}, default=""):
-            raise ValueError(f"`burners.{title}` needs a title that neither the hub nor a peer has")
-        called = {
-            f"routes.{n}.to": [title for title in route.to if title not in self.burners]
-            for n, route in enumerate(self.routes)
-        }
-        called["mpps.forward_to"] = self.mpps.forward_to
-        called["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
-        called |= {f"printers.{t}.dicom": [p.dicom] for t, p in self.printers.items() if p.dicom}
+    def _check_burner_titles(self) -> Self:
+        if clashes := self.burners.keys() & {*self.peers, self.dicom.ae_title}:
+            raise ValueError(
+                f"`burners.{min(clashes)}` needs an AE title that neither the hub nor a peer has"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_archives(self) -> Self:
         for title, peer in self.peers.items():
-            if peer.commitment_node:
-                called[f"peers.{title}.commitment_node"] = [peer.commitment_node]
             if peer.commit_after and not self.peers.get(peer.commit_after, Peer()).commitment:
                 raise ValueError(
                     f"`peers.{title}.commit_after` names {peer.commit_after}, "
@@ -232,21 +262,56 @@ class Settings(Section):
             if peer.commit_after and self.peers[peer.commit_after].deidentify:
                 raise ValueError(
                     f"`peers.{title}.commit_after` names {peer.commit_after}, "
-                    "which is no archive, since it gets de-identified copies"
+                    "which cannot be an archive because it receives de-identified copies"
                 )
-        for key, titles in called.items():
-            if title := next((t for t in titles if not self.peers.get(t, Peer()).port), ""):
-                raise ValueError(f"`{key}` names {title}. Set host and port under [peers.{title}]")
-        if self.retention.disk_high and self.blobs.s3:
-            raise ValueError("`retention.disk_high` needs a folder; an S3 bucket has no size")
         return self
 
     @model_validator(mode="after")
-    def _tls_has_its_files(self) -> Self:
-        serves = {"dicom.tls_port": "tls_port" in self.dicom.ports, "http.tls": self.http.tls}
-        serves["hl7.tls"] = self.hl7.tls
-        if (key := next(filter(serves.get, serves), "")) and not self.tls.certificate:
-            raise ValueError(f"`{key}` needs `tls.certificate`. `dimsehub certs` makes one to try")
+    def _check_destinations(self) -> Self:
+        for key, titles in self._destinations().items():
+            for title in titles:
+                if not self.peers.get(title, _DEFAULT_PEER).port:
+                    raise ValueError(
+                        f"`{key}` names {title}. Set host and port under [peers.{title}]"
+                    )
+        return self
+
+    def _destinations(self) -> dict[str, list[str]]:
+        """Return the AE titles that the hub must be able to call, by the key that names them."""
+        destinations = {
+            f"routes.{number}.to": [title for title in route.to if title not in self.burners]
+            for number, route in enumerate(self.routes)
+        }
+        destinations["mpps.forward_to"] = self.mpps.forward_to
+        destinations["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
+        for title, printer in self.printers.items():
+            if printer.dicom:
+                destinations[f"printers.{title}.dicom"] = [printer.dicom]
+        for title, peer in self.peers.items():
+            if peer.commitment_node:
+                destinations[f"peers.{title}.commitment_node"] = [peer.commitment_node]
+        return destinations
+
+    @model_validator(mode="after")
+    def _check_retention(self) -> Self:
+        if self.retention.disk_high and self.blobs.s3:
+            raise ValueError(
+                "`retention.disk_high` needs a blob folder, because an S3 bucket has no size"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _check_tls_files(self) -> Self:
+        tls_servers = {
+            "dicom.tls_port": "tls_port" in self.dicom.ports,
+            "http.tls": self.http.tls,
+            "hl7.tls": self.hl7.tls,
+        }
+        for key, is_enabled in tls_servers.items():
+            if is_enabled and not self.tls.certificate:
+                raise ValueError(
+                    f"`{key}` needs `tls.certificate`. `dimsehub certs` creates one for testing"
+                )
         for title, peer in self.peers.items():
             if peer.secure and not (peer.thumbprints or peer.trust or self.tls.trust):
                 raise ValueError(
@@ -255,12 +320,18 @@ class Settings(Section):
         return self
 
     def title_of(self, calling_ae: str) -> str:
-        """The peer that calls under this title, or the title itself."""
-        others = (title for title, peer in self.peers.items() if calling_ae in peer.calls_as)
-        return calling_ae if calling_ae in self.peers else next(others, calling_ae)
+        """Return the AE title under which this caller is configured, which `calls_as` can change.
+
+        For an unknown caller, that is the calling AE title itself.
+        """
+        if calling_ae in self.peers:
+            return calling_ae
+        matches = (title for title, peer in self.peers.items() if calling_ae in peer.calls_as)
+        return next(matches, calling_ae)
 
     def caller(self, calling_ae: str) -> Peer:
-        return self.peers.get(self.title_of(calling_ae), _STRANGER)
+        """Return the settings of the peer that calls with this AE title, or the defaults."""
+        return self.peers.get(self.title_of(calling_ae), _DEFAULT_PEER)
 
     def check_may_get_identified_data(self, ae_title: str, what: str) -> None:
         """Guard what cannot be de-identified, such as an MPPS message or a film."""
@@ -271,11 +342,13 @@ class Settings(Section):
             )
 
     def printer_title(self, called_ae: str) -> str:
-        """The virtual printer that answers to this title: its own, or else the hub's."""
+        """Return the called AE title if it is a configured printer, and otherwise the hub's."""
         return called_ae if called_ae in self.printers else self.dicom.ae_title
 
     def printer(self, called_ae: str) -> Printer:
-        return self.printers.get(self.printer_title(called_ae), _PLAIN_PRINTER)
+        """Return the settings of the virtual printer with this AE title, or the defaults."""
+        return self.printers.get(self.printer_title(called_ae), _DEFAULT_PRINTER)
 
 
-_STRANGER, _PLAIN_PRINTER = Peer(), Printer()
+_DEFAULT_PEER = Peer()
+_DEFAULT_PRINTER = Printer()

@@ -1,4 +1,4 @@
-"""Virtual printers, and where their films go."""
+"""The [print] and [printers] sections: the virtual printers, and where their films go."""
 
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ from dimsehub.dicom.printing.values import DARKEST, EVERY_VALUE
 from dimsehub.settings.peers import Text
 from dimsehub.settings.types import AeTitle, KeepDays, Section
 
+# For each setting: its DICOM keyword, and the examples that an error message gives.
 _KEYWORDS = {
     "film_size": ("FilmSizeID", "14INX17IN, 24CMX30CM, A4 or Letter"),
     "orientation": ("FilmOrientation", "PORTRAIT or LANDSCAPE"),
@@ -27,33 +28,37 @@ _KEYWORDS = {
 }
 
 
-def _spelt(name: str, value: str) -> str:
+def _defined_term(name: str, value: str) -> str:
     keyword, examples = _KEYWORDS[name]
-    if not (spelt := EVERY_VALUE[keyword](value)):
+    if not (term := EVERY_VALUE[keyword](value)):
         raise ValueError(f"{value!r} is not known. Write it as {examples}")
-    return spelt
+    return term
 
 
-def _ipp_address(address: SecretStr) -> SecretStr:
+def _check_ipp_address(address: SecretStr) -> SecretStr:
     try:
         parts = urlsplit(address.get_secret_value())
-        is_sound = (
+        is_valid = (
             parts.scheme in ("ipp", "ipps", "http", "https") and parts.hostname and parts.port != 0
         )
     except ValueError:
-        is_sound = False
-    if not is_sound:
+        is_valid = False
+    if not is_valid:
         raise ValueError("write it as ipp://host/ipp/print, or for CUPS ipp://host/printers/NAME")
     return address
 
 
 class Printer(Section):
-    film_size: Annotated[Text, AfterValidator(partial(_spelt, "film_size"))] = "14INX17IN"
-    orientation: Annotated[Text, AfterValidator(partial(_spelt, "orientation"))] = "PORTRAIT"
-    magnification: Annotated[Text, AfterValidator(partial(_spelt, "magnification"))] = "CUBIC"
-    medium: Annotated[Text, AfterValidator(partial(_spelt, "medium"))] = "BLUE FILM"
-    border: Annotated[Text, AfterValidator(partial(_spelt, "border"))] = "BLACK"
-    empty: Annotated[Text, AfterValidator(partial(_spelt, "empty"))] = "BLACK"
+    """A virtual printer: the defaults of its films, and the outputs to which it sends them."""
+
+    film_size: Annotated[Text, AfterValidator(partial(_defined_term, "film_size"))] = "14INX17IN"
+    orientation: Annotated[Text, AfterValidator(partial(_defined_term, "orientation"))] = "PORTRAIT"
+    magnification: Annotated[Text, AfterValidator(partial(_defined_term, "magnification"))] = (
+        "CUBIC"
+    )
+    medium: Annotated[Text, AfterValidator(partial(_defined_term, "medium"))] = "BLUE FILM"
+    border: Annotated[Text, AfterValidator(partial(_defined_term, "border"))] = "BLACK"
+    empty: Annotated[Text, AfterValidator(partial(_defined_term, "empty"))] = "BLACK"
     trim: bool = False
     min_density: int = Field(default=20, ge=0)
     max_density: int = Field(default=300, ge=50, le=DARKEST)
@@ -63,7 +68,7 @@ class Printer(Section):
     margin: float = Field(default=0, ge=0, le=50)
 
     pdf: bool = True
-    ipp: Annotated[SecretStr, AfterValidator(_ipp_address)] | None = None
+    ipp: Annotated[SecretStr, AfterValidator(_check_ipp_address)] | None = None
     ipp_options: dict[Annotated[str, Field(pattern=r"^[\w\-]{1,64}$")], int | str] = {}
     ipp_verify: bool = True
     dicom: AeTitle | None = None
@@ -72,29 +77,33 @@ class Printer(Section):
     archive_as: Literal["image", "pdf"] = "image"
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.min_density >= self.max_density:
             raise ValueError("`min_density` must be below `max_density`")
         if not (self.pdf or self.ipp or self.dicom):
             raise ValueError(
-                "with `pdf = false` it needs `ipp` or `dicom`, or its films go nowhere"
+                "a printer with `pdf = false` needs `ipp` or `dicom`, or its films go nowhere"
             )
         return self
 
     def values(self, *, only_set: bool = False) -> dict[str, str]:
-        """Its defaults, by DICOM keyword."""
+        """Return the film defaults by DICOM keyword, or with `only_set` just the configured ones."""
         names = [name for name in _KEYWORDS if name in self.model_fields_set or not only_set]
-        own = dict(self) | {"trim": "YES" if self.trim else "NO"}
-        return {_KEYWORDS[name][0]: str(own[name]) for name in names}
+        values = dict(self) | {"trim": "YES" if self.trim else "NO"}
+        return {_KEYWORDS[name][0]: str(values[name]) for name in names}
 
     def blank_film(self, chosen: dict[str, str]) -> Film:
-        usual, own = self.values(), self.values(only_set=True)
-        del usual["MediumType"]
-        chosen = {keyword: value for keyword, value in own.items() if keyword in usual} | chosen
-        return Film(usual=usual, chosen=chosen, dpi=self.dpi, margin=self.margin)
+        """Return a film without images. `chosen` overrides the printer's own settings."""
+        defaults = self.values()
+        configured = self.values(only_set=True)
+        for values in (defaults, configured):
+            values.pop("MediumType", None)  # it belongs to the film session, not to the film box
+        return Film(usual=defaults, chosen=configured | chosen, dpi=self.dpi, margin=self.margin)
 
 
 class PrintSettings(Section):
+    """The [print] section, which applies to all virtual printers."""
+
     folder: Path | None = None
     font: Path | None = None
     keep_days: KeepDays | None = None

@@ -1,4 +1,4 @@
-"""Our certificate, and whose we believe."""
+"""The [tls] section: the hub's own certificate, and the certificates that it trusts."""
 
 import re
 from dataclasses import dataclass
@@ -10,19 +10,23 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, model_va
 from dimsehub.settings.types import LIST, File, Section
 
 
-def _thumbprint(given: str) -> str:
-    # Windows puts an invisible mark before one that is copied from its dialog.
-    digits = re.sub(r"[\s:\u200e]", "", given).lower()
+def _normalise_thumbprint(text: str) -> str:
+    # A thumbprint that is copied from the Windows dialog starts with an invisible U+200E.
+    digits = re.sub(r"[\s:\u200e]", "", text).lower()
     if not re.fullmatch(r"[0-9a-f]{40}|[0-9a-f]{64}", digits):
-        raise ValueError("a thumbprint is the SHA-256 or SHA-1 of a certificate, in hexadecimal")
+        raise ValueError(
+            "a thumbprint must be the SHA-256 or SHA-1 hash of a certificate, in hexadecimal"
+        )
     return digits
 
 
-Thumbprints = Annotated[tuple[Annotated[str, AfterValidator(_thumbprint)], ...], LIST]
+Thumbprints = Annotated[tuple[Annotated[str, AfterValidator(_normalise_thumbprint)], ...], LIST]
 Version = Annotated[Literal["1.2", "1.3"], BeforeValidator(str)]
 
 
 class TlsSettings(Section):
+    """The [tls] section, which applies to every protocol that uses TLS."""
+
     certificate: File | None = None
     key: File | None = None
     key_password: SecretStr | None = None
@@ -32,17 +36,17 @@ class TlsSettings(Section):
     require_certificate: bool = True
 
     @model_validator(mode="after")
-    def _key_has_a_certificate(self) -> Self:
+    def _check_key(self) -> Self:
         if self.key and not self.certificate:
-            raise ValueError("`key` needs its `certificate`")
+            raise ValueError("`key` needs `certificate` to be set too")
         return self
 
 
 @dataclass(frozen=True)
 class Security:
-    """TLS with one peer."""
+    """The TLS settings for connections with one peer."""
 
     tls: TlsSettings
     authorities: Path | None = None
     thumbprints: tuple[str, ...] = ()
-    name: str | None = None  # that its certificate must have, unless that is pinned
+    name: str | None = None  # the name that its certificate must have, unless it is pinned

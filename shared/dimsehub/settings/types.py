@@ -1,4 +1,4 @@
-"""The kinds of value that settings have."""
+"""The value types that several sections of the settings share, and the base of all sections."""
 
 import ipaddress
 import re
@@ -22,9 +22,10 @@ from dimsehub.util.text_files import decode_text
 
 
 def check_ae_title(title: str) -> str:
+    """Return the AE title without surrounding spaces, or raise `ValueError` if it is invalid."""
     title = title.strip(" ")
     if not re.fullmatch(r"[ -\[\]-~]{1,16}", title):  # PS3.5 Table 6.2-1
-        raise ValueError("an AE title has 1 to 16 ASCII characters and no backslash")
+        raise ValueError("an AE title must have 1 to 16 ASCII characters and no backslash")
     return title
 
 
@@ -34,7 +35,7 @@ def _check_host(host: str) -> str:
         try:
             ipaddress.ip_address(host)
         except ValueError:
-            raise ValueError("a host is a name or an IP address, with no port") from None
+            raise ValueError("a host must be a name or an IP address, with no port") from None
     return host
 
 
@@ -45,23 +46,28 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _network(value: str) -> str:
+def _normalise_network(value: str) -> str:
     try:
         return str(ipaddress.ip_network(value.strip(), strict=False))
     except ValueError:
-        raise ValueError(f"{value!r} is no address or network, such as 192.0.2.0/24") from None
+        raise ValueError(
+            f"{value!r} is not an address or network. Use a form such as 192.0.2.0/24"
+        ) from None
 
 
 def is_within(host: str, networks: Collection[str]) -> bool:
-    """No networks means any."""
-    if not (networks and host):
-        return not networks
+    """Return whether the address is in one of the networks. An empty list allows any address."""
+    if not networks:
+        return True
+    if not host:
+        return False
     address = ipaddress.ip_address(host)
     address = getattr(address, "ipv4_mapped", None) or address
     return any(address in ipaddress.ip_network(network) for network in networks)
 
 
-def _beside_the_settings(path: Path, info: ValidationInfo) -> Path:
+def _absolute_path(path: Path, info: ValidationInfo) -> Path:
+    """Make a path absolute. The validation context is the folder of the settings file."""
     return Path(info.context or "", path.expanduser()).absolute()
 
 
@@ -74,31 +80,33 @@ Host = Annotated[str, AfterValidator(_check_host)]
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 KeepDays = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 ListeningPort = Annotated[int, Field(ge=0, le=65535)]
-LIST = BeforeValidator(_split_commas)
-Networks = Annotated[list[Annotated[str, AfterValidator(_network)]], LIST]
-File = Annotated[Path, AfterValidator(_beside_the_settings)]
+LIST = BeforeValidator(_split_commas)  # also accepts a list that is written as "A, B"
+Networks = Annotated[list[Annotated[str, AfterValidator(_normalise_network)]], LIST]
+File = Annotated[Path, AfterValidator(_absolute_path)]
 
 
 class Section(BaseModel):
+    """The base of every settings section. It is immutable, and rejects unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _secrets_from_files(cls, given: object, info: ValidationInfo) -> object:
-        """Each secret `key` may be given as `key_file`."""
-        if not isinstance(given, dict):
-            return given
+    def _secrets_from_files(cls, values: object, info: ValidationInfo) -> object:
+        """Read a secret from a file if it is given as `NAME_file` instead of `NAME`."""
+        if not isinstance(values, dict):
+            return values
         for name, field in cls.model_fields.items():
-            if f"{name}_file" in given and _is_secret(field.annotation):
-                if name in given:
-                    raise ValueError(f"give `{name}` or `{name}_file`, but not both")
-                given = dict(given)
-                path = _beside_the_settings(Path(str(given.pop(f"{name}_file"))), info)
+            if f"{name}_file" in values and _is_secret(field.annotation):
+                if name in values:
+                    raise ValueError(f"set either `{name}` or `{name}_file`, but not both")
+                values = dict(values)
+                path = _absolute_path(Path(str(values.pop(f"{name}_file"))), info)
                 try:
-                    given[name] = decode_text(path.read_bytes(), str(path)).strip()
+                    values[name] = decode_text(path.read_bytes(), str(path)).strip()
                 except (OSError, UsageError) as error:
                     raise ValueError(f"cannot read `{name}_file`: {describe(error)}") from None
-        return given
+        return values
 
 
 def _is_secret(annotation: object) -> bool:

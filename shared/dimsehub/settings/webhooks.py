@@ -1,4 +1,4 @@
-"""Where notifications go."""
+"""The [webhooks] section: the URLs that are notified of events."""
 
 import base64
 from typing import Annotated, Literal, get_args
@@ -10,7 +10,7 @@ from dimsehub.settings.types import LIST, Seconds, Section
 
 Occasion = Literal["study-complete", "commitment-failed"]
 
-_ENCODED = "whsec_"
+_BASE64_PREFIX = "whsec_"
 
 
 def _check_url(url: SecretStr) -> SecretStr:
@@ -24,22 +24,25 @@ def _check_url(url: SecretStr) -> SecretStr:
 
 
 def key_of(secret: SecretStr) -> bytes:
-    given = secret.get_secret_value()
+    """Return the key that signs notifications. A secret that starts with `whsec_` is Base64."""
+    text = secret.get_secret_value()
     try:
-        if given.startswith(_ENCODED):
-            return base64.b64decode(given.removeprefix(_ENCODED), validate=True)
+        if text.startswith(_BASE64_PREFIX):
+            return base64.b64decode(text.removeprefix(_BASE64_PREFIX), validate=True)
     except ValueError:
-        raise ValueError(f"what follows `{_ENCODED}` must be Base64") from None
-    return given.encode()
+        raise ValueError(f"the text after `{_BASE64_PREFIX}` must be Base64") from None
+    return text.encode()
 
 
 def _check_secret(secret: SecretStr) -> SecretStr:
     if len(key_of(secret)) < 16:
-        raise ValueError("a secret has at least 16 bytes")
+        raise ValueError("a secret must have at least 16 bytes")
     return secret
 
 
 class Webhook(Section):
+    """A URL to which the hub posts signed notifications."""
+
     url: Annotated[SecretStr, AfterValidator(_check_url)]  # it may hold a token
     secret: Annotated[SecretStr, AfterValidator(_check_secret)]
     events: Annotated[list[Occasion], LIST, Field(min_length=1)] = list(get_args(Occasion))

@@ -1,4 +1,4 @@
-"""Orders, the worklist and performed steps."""
+"""The [worklist], [mpps] and [hl7] sections."""
 
 from typing import Annotated, Self
 
@@ -24,6 +24,8 @@ Days = Annotated[int, Field(ge=0, le=36500)]
 
 
 class StationRule(Section):
+    """A rule that assigns the matching scheduled steps to a station."""
+
     modality: Patterns = []
     procedure_code: Patterns = []
     location: Patterns = []
@@ -33,13 +35,15 @@ class StationRule(Section):
     set_modality: str = ""
 
     @model_validator(mode="after")
-    def _values_fit(self) -> Self:
+    def _check_values(self) -> Self:
         check_value("ScheduledStationName", self.name)
         check_value("Modality", self.set_modality)
         return self
 
 
 class Upstream(Section):
+    """Another worklist SCP that the hub polls for orders."""
+
     peer: AeTitle
     interval: Seconds = 60
     days_back: Days | None = None
@@ -49,16 +53,22 @@ class Upstream(Section):
 
 
 class WorklistSettings(Section):
+    """The [worklist] section."""
+
     stations: list[StationRule] = []
     upstream: list[Upstream] = []
     keep_days: KeepDays | None = None
 
 
 class MppsSettings(Section):
+    """The [mpps] section: the peers to which MPPS messages are forwarded."""
+
     forward_to: Titles = []
 
 
 class Hl7Receiver(Section):
+    """The system, usually the RIS, to which the hub sends order status messages."""
+
     host: Host
     port: Annotated[int, Field(ge=1, le=65535)]
     application: str = ""
@@ -67,6 +77,8 @@ class Hl7Receiver(Section):
 
 
 class Hl7Settings(Section):
+    """The [hl7] section: the MLLP listener, and the defaults for all senders."""
+
     host: Host = "127.0.0.1"
     port: ListeningPort | None = None
     allow_from: Networks = []
@@ -81,10 +93,11 @@ class Hl7Settings(Section):
     log_keep_days: KeepDays = 30
 
     @model_validator(mode="after")
-    def _closed_by_default(self) -> Self:
+    def _check_allow_from(self) -> Self:
         if self.port is not None and not (is_loopback(self.host) or self.allow_from):
             raise ValueError(
-                'off loopback it needs the senders\' addresses, as in allow_from = ["192.0.2.9"]'
+                "a listener that other machines can reach needs the addresses of its senders, "
+                'such as allow_from = ["192.0.2.9"]'
             )
         return self
 
@@ -92,7 +105,8 @@ class Hl7Settings(Section):
         return is_within(host, self.allow_from)
 
     def sender(self, application: str, facility: str) -> Hl7Sender:
-        """The first entry that matches, with the general settings for what it does not set."""
-        found = next((s for s in self.senders if s.matches(application, facility)), Hl7Sender())
-        general = {"character_set", "issuers", "processing_ids"} - found.model_fields_set
-        return found.model_copy(update={name: getattr(self, name) for name in general})
+        """Return the first matching sender, with the defaults of [hl7] for what it does not set."""
+        matching = (each for each in self.senders if each.matches(application, facility))
+        sender = next(matching, Hl7Sender())
+        inherited = {"character_set", "issuers", "processing_ids"} - sender.model_fields_set
+        return sender.model_copy(update={name: getattr(self, name) for name in inherited})

@@ -1,5 +1,6 @@
-"""Files and folders that survive a power cut, and that appear only when they are whole."""
+"""Helpers for files and folders that must survive a power cut and never appear half written."""
 
+import math
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -10,58 +11,75 @@ from typing import IO
 from dimsehub.dicom.wording import size
 from dimsehub.errors import OutOfSpace
 
-_WRITTEN_AT_ONCE = 8 << 20
+_WRITE_BACK_SIZE = 8 << 20
 
 
 @contextmanager
 def whole_file(path: Path, *, mode: int = 0o666, flush_name: bool = True) -> Iterator[IO[bytes]]:
-    """Until the block ends well, what was at `path` stays."""
-    draft = path.with_name(f".{path.name}.partial")
-    draft.unlink(missing_ok=True)  # of a process that was killed
+    """Open a temporary file that replaces `path` when the block ends without an error.
+
+    Pass `flush_name=False` if the caller flushes the folder itself, once for many files.
+    """
+    temporary = path.with_name(f".{path.name}.partial")
+    temporary.unlink(missing_ok=True)  # left by a process that was killed
     try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+        with os.fdopen(
+            os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb"
+        ) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        temporary.replace(path)
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
     if flush_name:
         flush_folder(path.parent)
 
 
 def write_behind(file: IO[bytes], pieces: Iterable[bytes]) -> Iterator[int]:
-    """Has the disk start on a long file while the rest still comes. Yields how much is written."""
-    begun = 0
+    """Write the pieces, and ask the disk to start on them while the rest are still produced.
+
+    Yields the number of bytes written so far, about every 8 MiB.
+    """
+    handed_to_disk = 0
     for piece in pieces:
         file.write(piece)
-        if file.tell() - begun > _WRITTEN_AT_ONCE:
+        if file.tell() - handed_to_disk > _WRITE_BACK_SIZE:
             if sys.platform == "linux":
-                os.posix_fadvise(file.fileno(), begun, 0, os.POSIX_FADV_DONTNEED)
-            yield (begun := file.tell())
+                os.posix_fadvise(file.fileno(), handed_to_disk, 0, os.POSIX_FADV_DONTNEED)
+            handed_to_disk = file.tell()
+            yield handed_to_disk
 
 
 def check_room(folder: Path, sizes: Iterable[int]) -> None:
+    """Raise `OutOfSpace` unless files of these sizes fit on the folder's disk."""
     disk = os.statvfs(folder)
-    needed = sum(-(-each // disk.f_frsize) for each in sizes)
-    if disk.f_blocks and needed > disk.f_bavail:  # some shares state no size
-        free, wanted = size(disk.f_bavail * disk.f_frsize), size(needed * disk.f_frsize)
-        raise OutOfSpace(f"{folder} has {free} free, and {wanted} are needed.")
+    blocks = sum(math.ceil(each / disk.f_frsize) for each in sizes)
+    if disk.f_blocks and blocks > disk.f_bavail:  # some network shares report no size
+        free = size(disk.f_bavail * disk.f_frsize)
+        needed = size(blocks * disk.f_frsize)
+        raise OutOfSpace(f"{folder} has {free} free, and {needed} are needed.")
 
 
 def make_durable_folder(path: Path) -> None:
-    """Make a folder and flush all above it, even if it exists: its maker may have died."""
+    """Create a folder, and flush its parents to disk.
+
+    The parents are flushed even if the folder exists, because the process that created it may have
+    died before it flushed them.
+    """
     path.mkdir(parents=True, exist_ok=True)
     disk = path.stat().st_dev
     for parent in path.absolute().parents:
-        if parent.stat().st_dev != disk:  # we made no mount point, and what is above may not flush
+        # Nothing above the mount point was created here, and that file system may refuse a flush.
+        if parent.stat().st_dev != disk:
             break
-        if os.access(parent, os.R_OK | os.W_OK):  # we made nothing in the others
+        if os.access(parent, os.R_OK | os.W_OK):  # otherwise nothing was created in it
             flush_folder(parent)
 
 
 def flush_folder(path: Path) -> None:
+    """Flush a folder to disk, so that the names of its files survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

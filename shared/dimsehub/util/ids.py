@@ -1,13 +1,13 @@
-"""Unique IDs for what happens thousands of times a second. They are no secrets."""
+"""Fast unique IDs for things that happen thousands of times a second. Never use one as a secret."""
 
 import os
 import random
 from uuid import UUID
 
-_random = random.Random()  # seeded by the system, and out of reach of `random.seed`
+_random = random.Random()  # seeded by the system, and not affected by `random.seed`
 os.register_at_fork(after_in_child=_random.seed)
 
 
 def new_id() -> UUID:
-    """uuid4 makes a system call, and with it hands the GIL to another thread."""
+    """Return a random UUID. Unlike `uuid4`, it makes no system call that would release the GIL."""
     return UUID(int=_random.getrandbits(128), version=4)

@@ -1,4 +1,4 @@
-"""Sockets, with errors that a caller can act on."""
+"""Helpers for sockets and addresses, with errors that a caller can act on."""
 
 import errno
 import socket
@@ -8,13 +8,16 @@ from contextlib import contextmanager
 from dimsehub.errors import DimsehubError, describe
 
 _REMEDIES = {
-    errno.EADDRINUSE: "Stop what listens there, or choose another port with `{section}.{key}`",
+    errno.EADDRINUSE: "Stop the program that listens there, or choose another port with `{section}.{key}`",
     errno.EACCES: "Ports below 1024 need privileges; choose another with `{section}.{key}`",
 }
 
 
 def listen(section: str, host: str, port: int, key: str = "port") -> socket.socket:
-    """`::` takes IPv4 as well as IPv6."""
+    """Open a listening socket. The host `::` accepts both IPv4 and IPv6.
+
+    `section` and `key` name the setting that holds the port, for the error message.
+    """
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         return socket.create_server(
@@ -34,7 +37,7 @@ def listen(section: str, host: str, port: int, key: str = "port") -> socket.sock
 
 @contextmanager
 def lost_connections() -> Iterator[None]:
-    """uvloop raises RuntimeError for a write to a closed socket, where callers expect OSError."""
+    """Turn the RuntimeError that uvloop raises for a closed socket into an OSError."""
     try:
         yield
     except RuntimeError as error:
@@ -48,5 +51,5 @@ def host_and_port(host: str, port: int) -> str:
 
 
 def reachable(host: str) -> str:
-    """An address at which this machine reaches what listens on `host`."""
+    """Return the address at which this machine can connect to a server that listens on `host`."""
     return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

@@ -1,20 +1,20 @@
-"""Text as editors save it and as other systems send it."""
+"""Character encodings of text that editors save and that other systems send."""
 
 import codecs
 
 from dimsehub.errors import UsageError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf_32"),
     (codecs.BOM_UTF32_BE, "utf_32"),
     (codecs.BOM_UTF16_LE, "utf_16"),
     (codecs.BOM_UTF16_BE, "utf_16"),
 )
-# HL7 table 0211. Python knows the other names in it, once 8859/1 is spelt ISO-8859-1.
+# From HL7 table 0211. Python knows the table's other names if 8859/2 is written as ISO-8859-2.
 _HL7_CODECS = {
     "UNICODE": "utf_8",
     "UNICODE UTF-8": "utf_8",
-    "8859/1": "cp1252",  # which adds the quotes and dashes that Windows sends under this name
+    "8859/1": "cp1252",  # Windows sends its own quotes and dashes under this name
     "GB 18030-2000": "gb18030",
     "KS X 1001": "euc_kr",
     "BIG-5": "big5",
@@ -25,7 +25,10 @@ _HL7_CODECS = {
 
 
 def text_codec(name: str) -> str | None:
-    """Python's name for a character encoding. Its other codecs, such as zlib, are none."""
+    """Return Python's name for a character encoding, or None if `name` is not one.
+
+    Python's other codecs, such as zlib and punycode, do not count as character encodings.
+    """
     try:
         "".encode(name)
         codec = codecs.lookup(name).name
@@ -35,22 +38,29 @@ def text_codec(name: str) -> str | None:
 
 
 def hl7_codec(name: str) -> str | None:
+    """Return Python's name for the character set in MSH-18, or None if it is unknown."""
     name = name.strip().upper()
     return _HL7_CODECS.get(name) or text_codec(name.replace("8859/", "ISO-8859-"))
 
 
 def marked_encoding(content: bytes) -> str | None:
-    """What a byte-order mark says, or the zero bytes of UTF-16 that lacks one."""
+    """Return the encoding that a byte order mark declares, or None.
+
+    UTF-16 without a mark is recognised by the zero byte in its first character.
+    """
     if content.startswith(codecs.BOM_UTF8):
         return "utf_8_sig"
-    encoding = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
+    encoding = next((codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         return "utf_16_be" if content[0] == 0 else "utf_16_le"
     return encoding
 
 
 def decode_text(content: bytes, name: str) -> str:
-    """UTF-8, or what a byte-order mark says, with every kind of line ending as a newline."""
+    """Decode a text file, and turn every kind of line ending into a newline.
+
+    The file is UTF-8 unless a byte order mark says otherwise. `name` is for the error message.
+    """
     try:
         text = content.decode(marked_encoding(content) or "utf_8")
     except UnicodeDecodeError as error:

@@ -1,4 +1,4 @@
-"""Text as pixels."""
+"""Rendering of text as pixels, for captions on films and images."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -18,43 +18,52 @@ _NO_GLYPH = "\uffff"
 
 
 class Lettering:
+    """Draws lines of text in the given font, or in Roboto if there is none."""
+
     def __init__(self, font: Path | None) -> None:
         self._path = font.expanduser() if font else _ROBOTO
         try:
-            _font(self._path, 12)
+            _load_font(self._path, 12)
         except OSError:
-            raise UsageError(f"`print.font`: {font} is no TrueType or OpenType font.") from None
+            raise UsageError(f"`print.font`: {font} is not a TrueType or OpenType font.") from None
 
     def line(self, texts: Sequence[str], width: int, height: int) -> NDArray[Any]:
-        """Left, middle and right; 255 is ink. Long text gets smaller, and is never cut."""
+        """Draw a left-aligned, a centred and a right-aligned text as one line.
+
+        In the result, 255 is ink and 0 is background. Long text is drawn smaller and is never cut
+        off.
+        """
         texts = [self._drawable(each) for each in texts]
-        size, pad = max(height * 0.72, 1), height // 5
-        left, middle, right = (_font(self._path, size).getlength(each) for each in texts)
-        needed = (2 * max(left, right) + middle if middle else left + right) + 2 * size
-        font = _font(self._path, max(size * min((width - 2 * pad) / needed, 1), 1))
+        size = max(height * 0.72, 1)
+        pad = height // 5
+        left, middle, right = (_load_font(self._path, size).getlength(each) for each in texts)
+        text_width = 2 * max(left, right) + middle if middle else left + right
+        scale = min((width - 2 * pad) / (text_width + 2 * size), 1)
+        font = _load_font(self._path, max(size * scale, 1))
         canvas = Image.new("L", (width, height))
-        places = (pad, "lm"), (width / 2, "mm"), (width - pad, "rm")
-        for text, (x, anchor) in zip(texts, places, strict=True):
+        anchors = (pad, "lm"), (width / 2, "mm"), (width - pad, "rm")
+        for text, (x, anchor) in zip(texts, anchors, strict=True):
             ImageDraw.Draw(canvas).text((x, height / 2), text, 255, font, anchor)
         return np.asarray(canvas)
 
     def _drawable(self, text: str) -> str:
-        """A letter that the font lacks is spelt in Latin letters, and not left as an empty box."""
+        """Transliterate the characters that the font lacks, which would show as empty boxes."""
         text = " ".join(text.split())
-        return "".join(each if _has(self._path, each) else anyascii(each) for each in text)
+        return "".join(each if _has_glyph(self._path, each) else anyascii(each) for each in text)
 
 
 def inked(ink: NDArray[Any], paper: int, colour: int) -> NDArray[Any]:
+    """Map ink values to pixel values, so that 0 becomes `paper` and 255 becomes `colour`."""
     return np.take(np.rint(np.linspace(paper, colour, 256)).astype("u2"), ink)
 
 
-def _font(path: Path, size: float) -> ImageFont.FreeTypeFont:
-    """Not shared, since a font is not safe in two threads."""
+def _load_font(path: Path, size: float) -> ImageFont.FreeTypeFont:
+    """Load a font. The result is not cached, because a font object is not thread-safe."""
     return ImageFont.truetype(path, size)
 
 
 @lru_cache(maxsize=4096)
-def _has(path: Path, character: str) -> bool:
-    font = _font(path, 24)
-    own, absent = (bytes(font.getmask(each)) for each in (character, _NO_GLYPH))
-    return character == " " or own != absent
+def _has_glyph(path: Path, character: str) -> bool:
+    font = _load_font(path, 24)
+    glyph, empty_box = (bytes(font.getmask(each)) for each in (character, _NO_GLYPH))
+    return character == " " or glyph != empty_box
