@@ -53,7 +53,9 @@ async def costs(replica, name):
         job = await write(f"claim {turn}", lambda db: store.claim(db, "DEAD", "lease", 60))
         assert (job.subject == name) == (turn == "urgent")
         await write(f"renew {turn}", lambda db, job=job: runner._renew(job, "lease", db))
-        await write(f"settle {turn}", lambda db, job=job: runner._settle(job, "lease", None, db))
+        await write(
+            f"settle {turn}", lambda db, job=job: runner._store_outcome(job, "lease", None, db)
+        )
     await write("overview and metrics", store.overview)
     await write("hurry", lambda db: store.hurry(db, name))
     await write("close", lambda db: store.close_all(db, name, "done"))

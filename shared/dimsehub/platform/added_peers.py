@@ -1,7 +1,7 @@
-"""Peers that were added in the console.
+"""The peers that were added in the console, rather than in the settings file.
 
-They are kept in the blob store, which every service has, so that no store waits for the console.
-Each change is a new blob, and the last by name counts.
+They are kept in the blob store, which every service can read, so that a C-STORE never waits for the
+console. Each change is written as a new blob, and the one with the highest version is current.
 """
 
 import asyncio
@@ -17,15 +17,20 @@ from dimsehub.platform.service import Check
 from dimsehub.settings.loading import SettingsSource
 from dimsehub.util.tasks import Background
 
-_FOLDER, _EVERY = "peers", 1.0
+_FOLDER = "peers"
+_POLL_INTERVAL = 1.0
 
 
 class AddedPeer(BaseModel):
+    """The settings of one added peer, and whether every instance is forwarded to it."""
+
     settings: dict[str, Any]
     forward: bool = False
 
 
 class Added(BaseModel):
+    """One version of the list of added peers, by AE title."""
+
     version: int = 0
     peers: dict[str, AddedPeer] = {}
 
@@ -34,12 +39,12 @@ class Added(BaseModel):
 
 
 def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
-    """None if there is no later version. Blocks."""
+    """Return the current list, or None if no version is newer than `after`. This blocks."""
     while key := max(blobs.keys(_FOLDER, _key(after)), default=""):
         try:
             with disk_errors(), blobs.open(key) as file:
                 return Added.model_validate_json(file.read())
-        except BlobMissing:  # a later one has just replaced it
+        except BlobMissing:  # a newer version has just replaced it
             continue
         except ValidationError:
             raise UsageError(f"The blob {key} is damaged. Restore it, or delete it.") from None
@@ -47,19 +52,25 @@ def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
 
 
 def write_added(blobs: BlobStore, added: Added) -> None:
-    """Blocks. The caller keeps other writers out."""
+    """Write a new version of the list. This blocks, and the caller must lock out other writers."""
     content = added.model_dump_json(indent=1).encode()
     keep_blob(blobs, _key(added.version), content, may_use_reserve=True)
-    # The one before stays, since a backup that is under way may have listed only that.
-    for earlier in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
-        blobs.delete(earlier)
+    # The previous version stays, because a running backup may have listed only that one.
+    for old_key in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
+        blobs.delete(old_key)
 
 
 class AddedPeers:
-    """Every process runs this before its services, or a route or a peer's rule could be missed."""
+    """Loads the added peers into the settings, and reloads them when they change.
+
+    Every process starts this before its services. Otherwise the first instances could miss a peer's
+    route or header rules.
+    """
 
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._ports, self._background = source, ports, Background()
+        self._source = source
+        self._ports = ports
+        self._background = Background()
         self.checks: dict[str, Check] = {}
         self.handlers: Handlers = {}
 
@@ -72,12 +83,12 @@ class AddedPeers:
 
     async def _follow(self) -> None:
         while True:
-            await asyncio.sleep(_EVERY)
+            await asyncio.sleep(_POLL_INTERVAL)
             await self._refresh()
 
     async def _refresh(self) -> None:
-        known = self._source.added_version
-        if added := await asyncio.to_thread(read_added, self._ports.blobs(), known):
+        loaded_version = self._source.added_version
+        if added := await asyncio.to_thread(read_added, self._ports.blobs(), loaded_version):
             self._source.add_peers(added.version, added.pairs())
 
 

@@ -1,4 +1,4 @@
-"""Gauges for what must be looked up somewhere, such as a backlog in Kafka."""
+"""Gauges whose values must be polled from somewhere, such as a backlog in Kafka."""
 
 import asyncio
 import time
@@ -12,14 +12,19 @@ from prometheus_client.registry import Collector
 from dimsehub.errors import Unavailable
 
 EVERY = 5.0
-_GOOD_FOR = 30.0
+_MAX_AGE = 30.0
 
 
 class Reading(Collector):
-    """A value that is not renewed goes away, so that an outage never shows as "all is well"."""
+    """A gauge whose values disappear unless they are set again within 30 seconds.
 
-    def __init__(self, name: str, meaning: str, labels: Sequence[str] = ()) -> None:
-        self._name, self._meaning, self._labels = name, meaning, labels
+    During an outage the metric is then absent, instead of showing an old value that looks healthy.
+    """
+
+    def __init__(self, name: str, description: str, labels: Sequence[str] = ()) -> None:
+        self._name = name
+        self._description = description
+        self._labels = labels
         self._values: dict[tuple[str, ...], tuple[float, float]] = {}
         REGISTRY.register(self)
 
@@ -27,15 +32,17 @@ class Reading(Collector):
         self._values[labels] = value, time.monotonic()
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        family = GaugeMetricFamily(self._name, self._meaning, labels=self._labels)
-        for labels, (value, read_at) in self._values.copy().items():  # this is another thread
-            if time.monotonic() - read_at < _GOOD_FOR:
+        family = GaugeMetricFamily(self._name, self._description, labels=self._labels)
+        values = self._values.copy()  # a scrape runs in another thread than `set`
+        for labels, (value, read_at) in values.items():
+            if time.monotonic() - read_at < _MAX_AGE:
                 family.add_metric(labels, value)
         yield family
 
 
 async def keep_reading(read: Callable[[], Awaitable[None]]) -> None:
+    """Call `read` at every poll interval, until the task is cancelled."""
     while True:
-        with suppress(Unavailable):  # those who do the work log the outage
+        with suppress(Unavailable):  # the tasks that do the real work log the outage
             await read()
         await asyncio.sleep(EVERY)

@@ -1,27 +1,29 @@
-"""What a service offers to the process that runs it."""
+"""The interface between a service and the process that runs it."""
 
 from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from dimsehub.contracts.call import Handlers
 
-Check = Callable[[], Awaitable[None]]  # raises if the thing does not work
+Check = Callable[[], Awaitable[None]]  # raises if what it checks does not work
 
 
 class Degraded(str):
-    """The result of a check that fails for a full disk or a damaged database.
+    """The result of a readiness check that fails because of a full disk or a damaged database.
 
-    Another replica would do no better, and the process is needed for the repair, so it should go
-    on getting requests.
+    The process should still get requests: another replica would do no better, and the operator
+    needs this one for the repair.
     """
 
 
 class Service(Protocol):
+    """A part of the hub that a process starts and stops, and whose calls it serves."""
+
     handlers: Handlers
-    checks: dict[str, Check]  # what must work for it to be ready
+    checks: dict[str, Check]  # all must pass for the service to be ready
 
     async def start(self) -> None:
-        """Is tried again for as long as it raises `Unavailable`."""
+        """Start the service. The host calls this again for as long as it raises `Unavailable`."""
 
     async def stop(self) -> None:
-        """Take no new work, and finish what is under way."""
+        """Stop accepting new work, and finish the work in progress."""

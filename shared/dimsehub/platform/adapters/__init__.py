@@ -1,1 +1,1 @@
-"""The ports, once for a single machine and once for a cluster."""
+"""The implementations of the ports: one set for embedded mode, and one for a cluster."""

@@ -1,4 +1,4 @@
-"""Blobs as files in a folder, which may be shared."""
+"""The blob store as files in a folder, which may be on a network share."""
 
 import io
 import os
@@ -19,18 +19,19 @@ from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
 from dimsehub.util.files import make_durable_folder
 from dimsehub.util.ids import new_id
 
-# A long blob is flushed as it grows, so that its last flush takes no longer than another's.
+# A large blob is flushed while it grows, so that its final flush does not cause a timeout.
 _FLUSH_EVERY = 256 << 20
 _WRITE_BACK_EVERY = 4 << 20
 
 
 class FolderBlobs:
-    """A blob store in a folder. A blob is written under `drafts`, and renamed when it is whole."""
+    """A blob store in a folder. A blob is written under `drafts`, and renamed when complete."""
 
     def __init__(
         self, root: Path, drafts: str = "incoming", reserves: Sequence[DiskReserve] = ()
     ) -> None:
-        self._root, self._reserves = root.absolute(), reserves
+        self._root = root.absolute()
+        self._reserves = reserves
         self.location = f"the folder {self._root}"
         self._drafts = self._root / drafts
         self._folder = lru_cache(maxsize=8)(_Folder)
@@ -78,7 +79,7 @@ class FolderBlobs:
     def percent_full(self) -> float:
         with disk_errors():
             _, used, free = shutil.disk_usage(self._root)
-        return 100 * used / (used + free or 1)  # as df counts: without what is reserved for root
+        return 100 * used / (used + free or 1)  # like df, without the space reserved for root
 
     def free_bytes(self) -> int:
         with disk_errors():
@@ -86,30 +87,31 @@ class FolderBlobs:
 
     def check(self) -> None:
         if not os.access(self._drafts, os.W_OK):
-            raise Unavailable(f"The blob folder {self._root} is gone or cannot be written to")
+            raise Unavailable(f"The blob folder {self._root} is missing or is not writable")
 
     def check_space(self) -> None:
         for reserve in self._reserves:
             reserve.check()
 
-    def publish(self, flushed: str, key: str) -> None:
+    def publish(self, draft_path: str, key: str) -> None:
+        """Rename a draft that has been flushed to its key, and make the new name durable."""
         parent, _, name = self._path(key).rpartition("/")
         try:
-            self._folder(parent).take(flushed, name)
+            self._folder(parent).move_in(draft_path, name)
         except FileNotFoundError:  # somebody removed the folder while it was empty
             self._folder.cache_clear()
             self.check()
-            self._folder(parent).take(flushed, name)
+            self._folder(parent).move_in(draft_path, name)
 
     def _path(self, key: str) -> str:
-        """A string, since every store comes this way and pathlib is slow."""
+        """Return the blob's path as a string, because pathlib is too slow for every C-STORE."""
         if key.startswith("/") or ".." in key.split("/"):
             raise BlobMissing(key)
         return f"{self._root}/{key}"
 
     def _walk(self, folder: str, after: str) -> Iterator[str]:
         with os.scandir(self._root / folder) as entries:
-            names = sorted(folder + e.name + ("/" if e.is_dir() else "") for e in entries)
+            names = sorted(folder + each.name + ("/" if each.is_dir() else "") for each in entries)
         for name in names:
             if name.endswith("/") and name >= after[: len(name)]:
                 yield from self._walk(name, after)
@@ -119,7 +121,8 @@ class FolderBlobs:
 
 class _FolderDraft:
     def __init__(self, store: FolderBlobs, path: str, reserves: Sequence[DiskReserve]) -> None:
-        self._store, self._reserves = store, reserves
+        self._store = store
+        self._reserves = reserves
         self._path: str | None = path
         self._size = self._flushed = self._written_back = 0
         self.file: IO[bytes] = io.FileIO(path, "x+")
@@ -129,17 +132,17 @@ class _FolderDraft:
             reserve.take(len(data), self._size)
         with disk_errors():
             written = self.file.write(data)
-            while written < len(data):  # the disk is filling up; the next write says so
+            while written < len(data):  # on a full disk, the next write raises the error
                 written += self.file.write(data[written:])
             self._size += written
             if self._size - self._flushed >= _FLUSH_EVERY:
                 os.fsync(self.file.fileno())
                 self._flushed = self._size
-            elif (fresh := self._size - self._written_back) >= _WRITE_BACK_EVERY:
-                self._begin_writing_back(fresh)
+            elif (pending := self._size - self._written_back) >= _WRITE_BACK_EVERY:
+                self._begin_writing_back(pending)
 
     def _begin_writing_back(self, size: int) -> None:
-        """On this advice Linux starts the disk at once, and the rest arrives meanwhile."""
+        """Advise Linux to start writing to the disk now, while the rest is still arriving."""
         if hasattr(os, "posix_fadvise"):
             os.posix_fadvise(self.file.fileno(), self._written_back, size, os.POSIX_FADV_DONTNEED)
         self._written_back += size
@@ -157,26 +160,26 @@ class _FolderDraft:
         with suppress(OSError):
             self.file.close()
         if self._path:
-            with suppress(OSError):  # the sweep gets it later
+            with suppress(OSError):  # `sweep_drafts` deletes it later
                 Path(self._path).unlink()
 
 
 class _Folder:
-    """Flushes a folder once for all the threads that ask while a flush is under way."""
+    """An open folder. Threads that rename files into it at the same time share one fsync."""
 
     def __init__(self, path: str) -> None:
         make_durable_folder(Path(path))
         self._descriptor = os.open(path, os.O_RDONLY)
         weakref.finalize(self, os.close, self._descriptor)
-        self._flushing = threading.Lock()
-        self._begun = self._finished = 0
+        self._flush_lock = threading.Lock()
+        self._flushes_started = self._flushes_finished = 0
 
-    def take(self, flushed: str, name: str) -> None:
-        os.rename(flushed, name, dst_dir_fd=self._descriptor)
+    def move_in(self, draft_path: str, name: str) -> None:
+        os.rename(draft_path, name, dst_dir_fd=self._descriptor)
         # A flush that had begun already may have missed this thread's rename.
-        needed = self._begun + 1
-        with self._flushing:
-            if self._finished < needed:
-                self._begun += 1
+        needed = self._flushes_started + 1
+        with self._flush_lock:
+            if self._flushes_finished < needed:
+                self._flushes_started += 1
                 os.fsync(self._descriptor)
-                self._finished = self._begun
+                self._flushes_finished = self._flushes_started

@@ -35,72 +35,77 @@ _ERRORS: dict[int, type[DimsehubError]] = {
 
 
 class HttpCalls:
+    """Makes calls over HTTP. With `is_service`, they count as calls between two services."""
+
     def __init__(
         self, url: str, token: str, tls: ssl.SSLContext | None = None, *, is_service: bool = False
     ) -> None:
-        self._url, self._client = url, httpx.AsyncClient(**_options(url, token, tls))
+        self._url = url
+        self._client = httpx.AsyncClient(**_client_options(url, token, tls))
         if is_service:
             self._client.headers[SERVICE_HEADER] = "1"
 
-    async def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
-        content = question.content if isinstance(question, WithContent) else None
-        with _Exchange(self._url, call).guarded() as exchange:
-            async with self._client.stream(**exchange.request(question, content)) as response:
+    async def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
+        content = request.content if isinstance(request, WithContent) else None
+        with _Exchange(self._url, call).translating_errors() as exchange:
+            async with self._client.stream(**exchange.arguments(request, content)) as response:
                 if response.status_code != 200:
                     raise exchange.error(response.status_code, await response.aread())
                 async for piece in response.aiter_bytes():
-                    for answer in exchange.answers(piece, response.headers):
-                        yield answer
+                    for message in exchange.responses(piece, response.headers):
+                        yield message
 
     async def close(self) -> None:
         await self._client.aclose()
 
 
 class BlockingHttpCalls:
-    """For a command, which does one thing at a time."""
+    """Makes calls over HTTP without an event loop, for the command line."""
 
     def __init__(self, url: str, token: str, tls: ssl.SSLContext | None = None) -> None:
-        self._url, self._client = url, httpx.Client(**_options(url, token, tls))
+        self._url = url
+        self._client = httpx.Client(**_client_options(url, token, tls))
 
     def ask(
-        self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None
+        self, call: Call[Q, A], request: Q, content: Iterable[bytes] | None = None
     ) -> Generator[A]:
         with (
-            _Exchange(self._url, call).guarded() as exchange,
-            self._client.stream(**exchange.request(question, content)) as response,
+            _Exchange(self._url, call).translating_errors() as exchange,
+            self._client.stream(**exchange.arguments(request, content)) as response,
         ):
             if response.status_code != 200:
                 raise exchange.error(response.status_code, response.read())
             for piece in response.iter_bytes():
-                yield from exchange.answers(piece, response.headers)
+                yield from exchange.responses(piece, response.headers)
 
-    def one(self, call: Call[Q, A], question: Q, content: Iterable[bytes] | None = None) -> A:
-        (answer,) = self.ask(call, question, content)
-        return answer
+    def one(self, call: Call[Q, A], request: Q, content: Iterable[bytes] | None = None) -> A:
+        """Make a call that has exactly one response, and return that response."""
+        (response,) = self.ask(call, request, content)
+        return response
 
     def close(self) -> None:
         self._client.close()
 
 
-def _options(url: str, token: str, tls: ssl.SSLContext | None) -> dict[str, Any]:
+def _client_options(url: str, token: str, tls: ssl.SSLContext | None) -> dict[str, Any]:
     if not url.startswith(("http://", "https://")):
-        raise UsageError(f"{url!r} is no address of a hub. Write it as http://host:8080.")
+        raise UsageError(f"{url!r} is not the URL of a hub. Write it as http://host:8080.")
     return {
         "base_url": url,
         "headers": {
             "Authorization": f"Bearer {token}",
             "Content-Type": "application/json",
-            USER_HEADER: _user(),
+            USER_HEADER: _user_name(),
         },
         "timeout": httpx.Timeout(120, connect=5),
-        # Shorter than the server's, or a request could meet a connection that is closing.
+        # Idle connections expire before the server closes them, so that no request hits one.
         "limits": httpx.Limits(max_connections=None, keepalive_expiry=2),
         "verify": tls or True,
         "trust_env": False,  # patient data must not follow a proxy variable
     }
 
 
-def _user() -> str:
+def _user_name() -> str:
     try:
         return quote(getpass.getuser(), errors="replace")
     except (KeyError, OSError):  # a container's user may have no name
@@ -108,40 +113,52 @@ def _user() -> str:
 
 
 class _Exchange(Generic[A]):
+    """The encoding of one request and the decoding of its responses, for both HTTP clients."""
+
     def __init__(self, url: str, call: Call[Any, A]) -> None:
-        self._url, self._call, self._rest = url, call, b""
+        self._url = url
+        self._call = call
+        self._incomplete_line = b""
 
     @contextmanager
-    def guarded(self) -> Iterator["_Exchange[A]"]:
+    def translating_errors(self) -> Iterator["_Exchange[A]"]:
+        """Turn the errors of httpx into `Unavailable`."""
         try:
             yield self
-        except httpx.HTTPError as error:  # a body that is cut off, too
+        except httpx.HTTPError as error:  # this includes a body that is cut off
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 raise Unavailable(
                     f"The certificate of {self._url} is not trusted, has expired or is for another "
                     "name. Name its issuer in `tls.trust` or DIMSEHUB_TLS__TRUST"
                 ) from error
             raise Unavailable(
-                f"No answer from {self._call.service} at {self._url} ({type(error).__name__})"
+                f"No response from {self._call.service} at {self._url} ({type(error).__name__})"
             ) from error
 
-    def request(self, question: Any, content: object) -> dict[str, Any]:
-        headers = {FOR_HEADER: json.dumps(by.model_dump())} if (by := acting.get()) else {}
-        request = {"method": "POST", "url": self._call.path, "headers": headers}
+    def arguments(self, request: Any, content: object) -> dict[str, Any]:
+        """Return the keyword arguments for the `stream` method of httpx."""
+        headers = {}
+        if by := acting.get():
+            headers[FOR_HEADER] = json.dumps(by.model_dump())
+        arguments = {"method": "POST", "url": self._call.path, "headers": headers}
         if content is None:
-            return request | {"content": question.model_dump_json()}
-        headers[QUESTION_HEADER] = json.dumps(question.model_dump(mode="json"))
+            return arguments | {"content": request.model_dump_json()}
+        headers[QUESTION_HEADER] = json.dumps(request.model_dump(mode="json"))
         headers["Content-Type"] = "application/octet-stream"
-        return request | {"content": content}
+        return arguments | {"content": content}
 
-    def answers(self, piece: bytes, headers: httpx.Headers) -> Iterator[A]:
-        """httpx's own lines also break at Unicode separators, which JSON leaves inside strings."""
+    def responses(self, piece: bytes, headers: httpx.Headers) -> Iterator[A]:
+        """Yield the responses that this piece of the body completes.
+
+        `iter_lines` of httpx cannot be used, because it also splits at Unicode line separators,
+        which JSON allows inside strings.
+        """
         if self._call.answer is Chunk:
             name = headers.get("content-disposition", "").partition("filename=")[2]
-            about = {"length": headers.get("content-length"), "kind": headers["content-type"]}
-            yield self._call.answer(data=piece, name=name, **about)
+            file_info = {"length": headers.get("content-length"), "kind": headers["content-type"]}
+            yield self._call.answer(data=piece, name=name, **file_info)
             return
-        *lines, self._rest = (self._rest + piece).split(b"\n")
+        *lines, self._incomplete_line = (self._incomplete_line + piece).split(b"\n")
         for line in lines:
             if line.startswith(b'{"error":'):
                 raise self.error(json.loads(line)["status"], line)
@@ -149,11 +166,11 @@ class _Exchange(Generic[A]):
 
     def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
-            return Unavailable(f"{self._url} refused the token. Use one that is valid there")
+            return Unavailable(f"{self._url} refused the token. Use a token of that hub")
         if status == 404:
             return NotOffered(f"{self._url} does not run the {self._call.service} service")
         try:
             reason = str(json.loads(body)["error"])
         except (ValueError, LookupError, TypeError):
-            reason = f"{self._url} answered with HTTP status {status}"
+            reason = f"{self._url} responded with HTTP status {status}"
         return _ERRORS.get(status, Unavailable)(reason)

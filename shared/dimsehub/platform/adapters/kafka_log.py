@@ -13,14 +13,15 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
 from dimsehub.contracts.events.record import Record
 from dimsehub.errors import Unavailable
-from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, QUIET_SPELL, Backlog
+from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, HEARTBEAT_INTERVAL, Backlog
 from dimsehub.settings import KafkaSettings
 from dimsehub.util.sockets import lost_connections
 
-_PATIENCE = 10.0
+_TIMEOUT = 10.0
 _RETENTION_MS = 30 * 86400 * 1000
-_NOT_YET = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailableError.errno)
-_PEEKING = {
+_TOPIC_NOT_READY = (errors.UnknownTopicOrPartitionError.errno, errors.LeaderNotAvailableError.errno)
+# Options of the consumer that reads a single record, to learn the age of a backlog.
+_PEEK_OPTIONS = {
     "auto_offset_reset": "earliest",
     "max_partition_fetch_bytes": 4096,  # the first batch comes whole, whatever its size
     "fetch_max_wait_ms": 10,
@@ -28,43 +29,47 @@ _PEEKING = {
 
 
 class KafkaLog:
+    """The event log of a cluster. Topics and consumer groups get the configured prefix."""
+
     def __init__(
         self,
         settings: KafkaSettings,
-        patience: float = _PATIENCE,
+        timeout: float = _TIMEOUT,
         tls: ssl.SSLContext | None = None,
     ) -> None:
         self._settings = settings
-        self._patience = patience
+        self._timeout = timeout
+        transport = "SSL" if tls else "PLAINTEXT"
         self._options = {
             "bootstrap_servers": settings.servers,
             "client_id": "dimsehub",
             "request_timeout_ms": 30_000,
-            "security_protocol": "SASL_" * bool(settings.password)
-            + ("SSL" if tls else "PLAINTEXT"),
+            "security_protocol": f"SASL_{transport}" if settings.password else transport,
             "ssl_context": tls,
             "sasl_mechanism": settings.mechanism,
             "sasl_plain_username": settings.username,
             "sasl_plain_password": settings.password and settings.password.get_secret_value(),
         }
-        # Idempotence implies acks=all; the default would be the leader's word alone.
+        # Idempotence implies acks=all; by default, only the partition's leader would acknowledge.
         self._producer = _Client(lambda: AIOKafkaProducer(enable_idempotence=True, **self._options))
         self._admin = _Client(lambda: AIOKafkaAdminClient(**self._options))
         self._offsets = _Client(lambda: AIOKafkaConsumer(**self._options))
-        self._peeker = _Client(lambda: AIOKafkaConsumer(**_PEEKING, **self._options))
-        self._peeking = asyncio.Lock()
+        self._peeker = _Client(lambda: AIOKafkaConsumer(**_PEEK_OPTIONS, **self._options))
+        self._peek_lock = asyncio.Lock()
         self._known_topics: set[str] = set()
-        self._bounds_of: dict[str, _SharedAnswer] = defaultdict(_SharedAnswer)
-        self._done_by: dict[str, _SharedAnswer] = defaultdict(_SharedAnswer)
+        self._bounds_of: dict[str, _SharedRequest] = defaultdict(_SharedRequest)
+        self._committed_by: dict[str, _SharedRequest] = defaultdict(_SharedRequest)
 
     async def append(self, records: Sequence[Record]) -> None:
-        async with self._bounded():
+        async with self._with_timeout():
             for topic in {record.topic for record in records} - self._known_topics:
                 await self._partitions(topic)
             async with self._producer.use() as producer:
                 queued = [
-                    await producer.send(self._name(r.topic), r.value, r.key.encode())
-                    for r in records
+                    await producer.send(
+                        self._prefixed(record.topic), record.value, record.key.encode()
+                    )
+                    for record in records
                 ]
                 await asyncio.gather(*queued)
 
@@ -72,13 +77,13 @@ class KafkaLog:
     async def subscribe(
         self, topic: str, group: str, *, lingering: bool = False
     ) -> AsyncIterator["_Subscription"]:
-        """It never lingers: whoever waits for the group may be in another process."""
-        async with self._bounded():
+        """Join the group. `lingering` is ignored, since another process may be waiting for it."""
+        async with self._with_timeout():
             await self._partitions(topic)
         client = _Client(
             lambda: AIOKafkaConsumer(
-                self._name(topic),
-                group_id=self._name(group),
+                self._prefixed(topic),
+                group_id=self._prefixed(group),
                 enable_auto_commit=False,  # it would also cover records that are not handled yet
                 auto_offset_reset="earliest",
                 session_timeout_ms=6000,  # how long a dead replica keeps its partitions
@@ -87,52 +92,57 @@ class KafkaLog:
             )
         )
         try:
-            async with _outages(), client.use() as consumer:
+            async with _as_unavailable(), client.use() as consumer:
                 yield _Subscription(consumer, topic)
         finally:
             await client.close()
 
     async def caught_up(self, topic: str, group: str) -> None:
-        async with self._bounded():
-            behind = await self._bounds_of[topic].after_now(partial(self._bounds, topic))
+        async with self._with_timeout():
+            behind = await self._bounds_of[topic].fresh_result(partial(self._bounds, topic))
         pause = 0.005
         while behind:
-            async with self._bounded():
-                done = await self._done_by[group].after_now(partial(self._committed, group))
+            async with self._with_timeout():
+                committed = await self._committed_by[group].fresh_result(
+                    partial(self._committed, group)
+                )
             behind = {
                 partition: (start, end)
                 for partition, (start, end) in behind.items()
-                if partition not in done or done[partition].offset < end
+                if partition not in committed or committed[partition].offset < end
             }
             await asyncio.sleep(pause if behind else 0)
             pause = min(pause * 1.5, 0.25)
 
     async def backlog(self, topic: str, group: str) -> Backlog:
-        async with self._bounded():
+        async with self._with_timeout():
             bounds = await self._bounds(topic)
             if not bounds:
                 return Backlog(0, None)
-            done = await self._committed(group, list(bounds))
-            # A broker that is still loading the offsets names no partition. aiokafka drops its
-            # error, and the whole topic would pass for a backlog.
-            if not done:
+            committed = await self._committed(group, list(bounds))
+            # A broker that is still loading the offsets returns no partition, and aiokafka drops
+            # its error. The whole topic would then look like a backlog.
+            if not committed:
                 raise Unavailable("Kafka has not loaded the group's offsets yet")
-            events, times = 0, []
+            events = 0
+            times = []
             for partition, (start, end) in bounds.items():
-                first = max(start, done[partition].offset)  # which is -1 before any commit
+                first = max(
+                    start, committed[partition].offset
+                )  # the offset is -1 before any commit
                 if first < end:
                     events += end - first
                     times.append(await self._appended_at(partition, first))
         return Backlog(events, min(times, default=None))
 
     async def read(self, topic: str) -> AsyncIterator[Record]:
-        async with self._bounded():
+        async with self._with_timeout():
             bounds = await self._bounds(topic)
         client = _Client(lambda: AIOKafkaConsumer(**self._options))
         try:
             for partition, (position, end) in bounds.items():
                 while position < end:
-                    async with self._bounded(), client.use() as consumer:
+                    async with self._with_timeout(), client.use() as consumer:
                         if consumer.assignment() != {partition}:
                             consumer.assign([partition])
                             consumer.seek(partition, position)
@@ -145,40 +155,40 @@ class KafkaLog:
     async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[Record]]:
         client = _Client(lambda: AIOKafkaConsumer(**self._options))
         try:
-            async with self._bounded():
+            async with self._with_timeout():
                 topic_of = {p: topic for topic in topics for p in await self._partitions(topic)}
-            async with _outages(), client.use() as consumer:
+            async with _as_unavailable(), client.use() as consumer:
                 consumer.assign(list(topic_of))
                 for partition, end in (await consumer.end_offsets(list(topic_of))).items():
                     consumer.seek(partition, end)
                 yield []
                 while True:
-                    found = await consumer.getmany(timeout_ms=QUIET_SPELL * 1000)
+                    result = await consumer.getmany(timeout_ms=HEARTBEAT_INTERVAL * 1000)
                     yield [
-                        _record(topic_of[p], each) for p, batch in found.items() for each in batch
+                        _record(topic_of[p], each) for p, batch in result.items() for each in batch
                     ]
         finally:
             await client.close()
 
     async def check(self) -> None:
-        async with self._bounded():
+        async with self._with_timeout():
             await self._partitions(DEAD_LETTERS)
 
     async def close(self) -> None:
         clients = self._producer, self._admin, self._offsets, self._peeker
         await asyncio.gather(*(client.close() for client in clients))
 
-    def _name(self, name: str) -> str:
+    def _prefixed(self, name: str) -> str:
         return f"{self._settings.prefix}.{name}"
 
     @asynccontextmanager
-    async def _bounded(self) -> AsyncIterator[None]:
-        """An idempotent producer retries with no deadline of its own."""
-        async with _outages(), asyncio.timeout(self._patience):
+    async def _with_timeout(self) -> AsyncIterator[None]:
+        """Apply the timeout, without which an idempotent producer would retry for ever."""
+        async with _as_unavailable(), asyncio.timeout(self._timeout):
             yield
 
     async def _bounds(self, topic: str) -> dict[TopicPartition, tuple[int, int]]:
-        """The first and the next offset of each partition that holds records."""
+        """Return the first and the next offset of each partition that holds records."""
         partitions = await self._partitions(topic)
         async with self._offsets.use() as consumer:
             starts = await consumer.beginning_offsets(partitions)
@@ -187,10 +197,12 @@ class KafkaLog:
 
     async def _committed(self, group: str, partitions: list[TopicPartition] | None = None) -> Any:
         async with self._admin.use() as admin:
-            return await admin.list_consumer_group_offsets(self._name(group), partitions=partitions)
+            return await admin.list_consumer_group_offsets(
+                self._prefixed(group), partitions=partitions
+            )
 
     async def _appended_at(self, partition: TopicPartition, offset: int) -> float:
-        async with self._peeking, self._peeker.use() as consumer:
+        async with self._peek_lock, self._peeker.use() as consumer:
             consumer.assign([partition])
             consumer.seek(partition, offset)
             message = await consumer.getone()
@@ -198,17 +210,19 @@ class KafkaLog:
         return float(message.timestamp / 1000)
 
     async def _partitions(self, topic: str) -> list[TopicPartition]:
-        """Makes the topic if it is missing."""
-        name = self._name(topic)
+        """Return the partitions of a topic, and create the topic if it is missing."""
+        name = self._prefixed(topic)
         async with self._admin.use() as admin:
             if topic not in self._known_topics and name not in await admin.list_topics():
                 await self._create(admin, topic)
-            while (found := (await admin.describe_topics([name]))[0])["error_code"] in _NOT_YET:
+            while (result := (await admin.describe_topics([name]))[0])[
+                "error_code"
+            ] in _TOPIC_NOT_READY:
                 self._known_topics.discard(topic)
                 await asyncio.sleep(0.05)
-        _raise_for(found["error_code"])
+        _raise_for(result["error_code"])
         self._known_topics.add(topic)
-        return [TopicPartition(name, each["partition"]) for each in found["partitions"]]
+        return [TopicPartition(name, each["partition"]) for each in result["partitions"]]
 
     async def _create(self, admin: Any, topic: str) -> None:
         brokers = (await admin.describe_cluster())["brokers"]
@@ -218,7 +232,7 @@ class KafkaLog:
             "min.insync.replicas": str(replicas // 2 + 1),
         }
         partitions = 1 if topic == DEAD_LETTERS else self._settings.partitions
-        new = NewTopic(self._name(topic), partitions, replicas, topic_configs=config)
+        new = NewTopic(self._prefixed(topic), partitions, replicas, topic_configs=config)
         for _, code, *_ in (await admin.create_topics([new])).topic_errors:
             if code != errors.TopicAlreadyExistsError.errno:
                 _raise_for(code)
@@ -226,38 +240,43 @@ class KafkaLog:
 
 class _Subscription:
     def __init__(self, consumer: Any, topic: str) -> None:
-        self._consumer, self._topic = consumer, topic
+        self._consumer = consumer
+        self._topic = topic
         self._next_offsets: dict[TopicPartition, int] = {}
 
     async def next_batch(self) -> list[Record]:
-        while not (found := await self._consumer.getmany(timeout_ms=1000, max_records=BATCH_SIZE)):
+        while not (result := await self._consumer.getmany(timeout_ms=1000, max_records=BATCH_SIZE)):
             pass
-        self._next_offsets = {partition: batch[-1].offset + 1 for partition, batch in found.items()}
-        return [_record(self._topic, message) for batch in found.values() for message in batch]
+        self._next_offsets = {
+            partition: batch[-1].offset + 1 for partition, batch in result.items()
+        }
+        return [_record(self._topic, message) for batch in result.values() for message in batch]
 
     async def commit(self) -> None:
         # A failure ends the subscription, and the next one starts from the last good commit.
         await self._consumer.commit(self._next_offsets)
 
 
-class _SharedAnswer:
-    """One question for all who ask while another is under way.
+class _SharedRequest:
+    """Lets all callers that arrive during one request to Kafka share the next request.
 
-    Or each query that waits for a busy index would make it busier.
+    Otherwise every query that waits for a busy index would add to the load.
     """
 
     def __init__(self) -> None:
-        self._asking = asyncio.Lock()
-        self._begun = self._answered = 0
-        self._answer: Any = None
+        self._lock = asyncio.Lock()
+        self._started_count = self._finished_count = 0
+        self._result: Any = None
 
-    async def after_now(self, ask: Callable[[], Awaitable[Any]]) -> Any:
-        needed = self._begun + 1  # one that has begun may have missed the caller's write
-        async with self._asking:
-            if self._answered < needed:
-                self._begun += 1
-                self._answer, self._answered = await ask(), self._begun
-            return self._answer
+    async def fresh_result(self, fetch: Callable[[], Awaitable[Any]]) -> Any:
+        """Return the result of a request that started after this call."""
+        needed = self._started_count + 1  # a running request may have missed the caller's write
+        async with self._lock:
+            if self._finished_count < needed:
+                self._started_count += 1
+                self._result = await fetch()
+                self._finished_count = self._started_count
+            return self._result
 
 
 class _Client:
@@ -281,11 +300,12 @@ class _Client:
         except (errors.KafkaError, OSError, asyncio.CancelledError):
             if self._client is client:
                 self._client = None
-                self._retire(client, after=_PATIENCE)  # others may be in the middle of using it
+                self._retire(client, after=_TIMEOUT)  # other tasks may still be using it
             raise
 
     async def close(self) -> None:
-        clients, self._client = [self._client, *self._retired.values()], None
+        clients = [self._client, *self._retired.values()]
+        self._client = None
         for task in self._retired:
             task.cancel()
         await asyncio.gather(*map(_stop, clients), return_exceptions=True)
@@ -321,11 +341,11 @@ async def _stop(client: Any) -> None:
 
 
 @asynccontextmanager
-async def _outages() -> AsyncIterator[None]:
+async def _as_unavailable() -> AsyncIterator[None]:
     try:
         yield
     except TimeoutError as error:
-        raise Unavailable("Kafka does not answer") from error
+        raise Unavailable("Kafka does not respond") from error
     except (errors.KafkaError, OSError) as error:
         raise Unavailable(f"Kafka cannot be used: {error}") from error
 

@@ -1,23 +1,26 @@
-"""A seekable file made of reads by position, so that seeking costs nothing."""
+"""A seekable file on top of a function that reads byte ranges, so that seeking is free."""
 
 import io
 from collections.abc import Callable
 from typing import IO, Any
 
-ReadInto = Callable[[memoryview, int], int]  # fills the buffer from an offset, and says how far
+ReadInto = Callable[[memoryview, int], int]  # reads from an offset, and returns the byte count
 
-_FIRST_READ = 32 << 10  # holds most headers
+_BUFFER_SIZE = 32 << 10  # large enough for most DICOM headers
 
 
 def open_ranges(
     size: int, read_into: ReadInto, close: Callable[[], None] | None = None
 ) -> IO[bytes]:
-    return io.BufferedReader(_Ranges(size, read_into, close), _FIRST_READ)
+    """Return a buffered, read-only file of `size` bytes."""
+    return io.BufferedReader(_RangeReader(size, read_into, close), _BUFFER_SIZE)
 
 
-class _Ranges(io.RawIOBase):
+class _RangeReader(io.RawIOBase):
     def __init__(self, size: int, read_into: ReadInto, close: Callable[[], None] | None) -> None:
-        self._size, self._read_into, self._close = size, read_into, close
+        self._size = size
+        self._read_into = read_into
+        self._close = close
         self._position = 0
 
     def readable(self) -> bool:
@@ -27,7 +30,8 @@ class _Ranges(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:

@@ -20,14 +20,19 @@ from dimsehub.platform.ports.blobs import BlobMissing, disk_errors
 from dimsehub.platform.tls.files import as_pem
 from dimsehub.settings import S3Settings
 
-_PART = 8 << 20
+_MIN_PART_SIZE = 8 << 20
 
 
 class S3Blobs:
-    """A blob store in a bucket. `reserves` are those of the disks on which blobs are indexed."""
+    """A blob store in an S3 bucket.
+
+    `reserves` belong to the disks that hold the index. Images are refused when one of those is
+    full.
+    """
 
     def __init__(self, settings: S3Settings, reserves: Sequence[DiskReserve] = ()) -> None:
-        self._bucket, self._reserves = settings.bucket, reserves
+        self._bucket = settings.bucket
+        self._reserves = reserves
         host = urlsplit(settings.endpoint or "").netloc.rpartition("@")[2]
         self.location = f"the S3 bucket {settings.bucket} at {host or 'AWS'}"
         config: Any = {"endpoint": settings.endpoint} if settings.endpoint else {}
@@ -45,13 +50,14 @@ class S3Blobs:
         )
 
     def draft(self, *, may_use_reserve: bool = False) -> "_S3Draft":
-        for reserve in () if may_use_reserve else self._reserves:
-            reserve.take(0)
+        if not may_use_reserve:
+            for reserve in self._reserves:
+                reserve.take(0)
         return _S3Draft(self)
 
     def open(self, key: str) -> IO[bytes]:
         try:
-            with self._outages():
+            with self._as_unavailable():
                 size = obstore.head(self._store, key)["size"]
         except FileNotFoundError:
             self.check()  # a missing bucket is an outage, not a loss
@@ -59,16 +65,16 @@ class S3Blobs:
         return open_ranges(size, partial(self._download, key))
 
     def delete(self, key: str) -> None:
-        with suppress(FileNotFoundError), self._outages():
+        with suppress(FileNotFoundError), self._as_unavailable():
             obstore.delete(self._store, key)
 
     def keys(self, folder: str, after: str = "") -> Iterator[str]:
-        with self._outages():
+        with self._as_unavailable():
             for page in obstore.list(self._store, folder, offset=after or None, chunk_size=1000):
-                yield from (found["path"] for found in page)
+                yield from (item["path"] for item in page)
 
     def sweep_drafts(self, untouched_for: float) -> int:
-        return 0  # a draft is a nameless local file, which goes with its process
+        return 0  # a draft is a temporary file, which disappears with its process
 
     def percent_full(self) -> float:
         return 0
@@ -86,22 +92,24 @@ class S3Blobs:
     def upload(self, key: str, file: IO[bytes]) -> None:
         size = file.seek(0, io.SEEK_END)
         file.seek(0)
-        part = max(_PART, size // 9000)  # S3 takes 10,000 parts
+        part_size = max(_MIN_PART_SIZE, size // 9000)  # S3 accepts at most 10,000 parts
         try:
-            with self._outages():
-                content = file.read() if size <= part else iter(lambda: file.read(part), b"")
-                obstore.put(self._store, key, content, chunk_size=part, max_concurrency=2)
+            with self._as_unavailable():
+                content = (
+                    file.read() if size <= part_size else iter(lambda: file.read(part_size), b"")
+                )
+                obstore.put(self._store, key, content, chunk_size=part_size, max_concurrency=2)
         except FileNotFoundError:
             raise Unavailable(f"The S3 bucket {self._bucket} does not exist") from None
 
     def _download(self, key: str, buffer: memoryview, start: int) -> int:
-        with self._outages():
+        with self._as_unavailable():
             data = memoryview(obstore.get_range(self._store, key, start=start, length=len(buffer)))
         buffer[: len(data)] = data
         return len(data)
 
     @contextmanager
-    def _outages(self) -> Iterator[None]:
+    def _as_unavailable(self) -> Iterator[None]:
         try:
             yield
         except BaseError as error:
@@ -112,7 +120,10 @@ class S3Blobs:
 
 
 class _S3Draft:
-    """Held locally until it is whole, since its key names its checksum and S3 cannot rename."""
+    """A blob that stays in a temporary file until it is complete.
+
+    Its key contains its checksum, which is known only at the end, and S3 cannot rename an object.
+    """
 
     def __init__(self, store: S3Blobs) -> None:
         self._store = store

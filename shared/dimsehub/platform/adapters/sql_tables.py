@@ -1,4 +1,4 @@
-"""Tables in SQLite and in PostgreSQL."""
+"""The `Tables` port on SQLite for embedded mode, and on PostgreSQL for a cluster."""
 
 import asyncio
 import hashlib
@@ -29,12 +29,13 @@ from dimsehub.util.threads import Threads
 T = TypeVar("T")
 
 _CONNECTIONS = 4
-_FULL_FOR = 15.0  # longer than the pause after which a refused write is tried again
-_ALEMBIC = threading.Lock()  # it keeps its context in a global
+# How long the readiness check reports a full disk. It is longer than the pause between retries.
+_REPORT_FULL_FOR = 15.0
+_ALEMBIC_LOCK = threading.Lock()  # Alembic keeps its context in a global
 
 
 class _ZeroedValue(Exception):
-    """A stored value has zero bytes in it, which no JSON text has."""
+    """A stored JSON value contains zero bytes, so its page on the disk was overwritten."""
 
 
 def _from_json(text: str | bytes) -> Any:
@@ -56,12 +57,18 @@ _ENGINE_OPTIONS: dict[str, Any] = {
 
 
 class _SqlTables(ABC):
-    """Once damage is found, all work is refused: an answer could be wrong, and a write lost."""
+    """What both databases share: worker threads, migrations and the handling of outages.
+
+    Once damage is found, all work is refused, because a read could be wrong and a write could be
+    lost. The console sets `works_when_damaged`, so that it can still show the damage.
+    """
 
     def __init__(self, engine: sa.Engine, writers: int, *, works_when_damaged: bool) -> None:
-        self._engine, self._works_when_damaged = engine, works_when_damaged
-        self._damage = ""  # the message for the operator
-        self._full, self._full_until = "", 0.0
+        self._engine = engine
+        self._works_when_damaged = works_when_damaged
+        self._damage_message = ""  # the message for the operator
+        self._full_message = ""
+        self._full_until = 0.0
         self._readers = Threads(_CONNECTIONS, "tables-read")
         self._writers = Threads(writers, "tables-write")
 
@@ -76,10 +83,10 @@ class _SqlTables(ABC):
 
     async def check(self) -> None:
         await self.read(lambda connection: connection.scalar(sa.select(1)))
-        if self._damage:
-            raise DamagedTables(self._damage)
+        if self._damage_message:
+            raise DamagedTables(self._damage_message)
         if time.monotonic() < self._full_until:
-            raise OutOfSpace(self._full)
+            raise OutOfSpace(self._full_message)
 
     async def close(self) -> None:
         await asyncio.gather(self._readers.close(), self._writers.close())
@@ -92,8 +99,8 @@ class _SqlTables(ABC):
     def _begin_writing(self, connection: sa.Connection) -> None: ...
 
     @abstractmethod
-    def _outage(self, error: BaseException | None) -> DimsehubError | None:
-        """The driver's error as ours, if it is an outage."""
+    def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
+        """Translate the driver's error if it means an outage. Otherwise return None."""
 
     def _run(self, work: Callable[[sa.Connection], T], writes: bool) -> T:
         self._refuse_if_damaged()
@@ -103,21 +110,22 @@ class _SqlTables(ABC):
                     self._begin_writing(connection)
                 return work(connection)
         except (sa.exc.DBAPIError, _ZeroedValue) as error:
-            if outage := self._noted_outage(getattr(error, "orig", error)):
+            if outage := self._record_outage(getattr(error, "orig", error)):
                 raise outage from error
             raise
 
     def _refuse_if_damaged(self) -> None:
-        if self._damage and not self._works_when_damaged:
-            raise DamagedTables(self._damage)
+        if self._damage_message and not self._works_when_damaged:
+            raise DamagedTables(self._damage_message)
 
-    def _noted_outage(self, error: BaseException | None) -> DimsehubError | None:
-        """As `_outage`, but it remembers the faults that `check` cannot find by itself."""
-        outage = self._outage(error)
+    def _record_outage(self, error: BaseException | None) -> DimsehubError | None:
+        """Translate the error, and remember damage or a full disk for the readiness check."""
+        outage = self._as_outage(error)
         if isinstance(outage, DamagedTables):
-            self._damage = str(outage)
+            self._damage_message = str(outage)
         elif isinstance(outage, OutOfSpace):
-            self._full, self._full_until = str(outage), time.monotonic() + _FULL_FOR
+            self._full_message = str(outage)
+            self._full_until = time.monotonic() + _REPORT_FULL_FOR
         return outage
 
     def _migrate(self, connection: sa.Connection, name: str, scripts: Path) -> None:
@@ -131,13 +139,14 @@ class _SqlTables(ABC):
                 for script in reversed(list(newest_first))
             ]
 
-        with _ALEMBIC, EnvironmentContext(Config(), directory, fn=steps) as context:
+        with _ALEMBIC_LOCK, EnvironmentContext(Config(), directory, fn=steps) as context:
             context.configure(connection, version_table=f"{name}_schema")
             try:
                 context.run_migrations()
             except (CommandError, RevisionError):
                 raise UsageError(
-                    f"The {name} tables were written by a later release of dimsehub. Run that one."
+                    f"The {name} tables were written by a later release of dimsehub. "
+                    "Run that release or a newer one."
                 ) from None
 
 
@@ -147,22 +156,24 @@ class SqliteTables(_SqlTables):
     def __init__(
         self, path: Path, reserve: ReserveFile | None = None, *, works_when_damaged: bool = False
     ) -> None:
-        self._path, self._reserve = path, reserve
-        self._scan = DamageScan(path, self._note_damage)
+        self._path = path
+        self._reserve = reserve
+        self._scan = DamageScan(path, self._record_damage)
         engine = sa.create_engine(
             "sqlite://", creator=self._connect, poolclass=sa.QueuePool, **_ENGINE_OPTIONS
         )
-        # Many rows in one statement: the driver hands over the GIL four times for each it runs.
+        # Insert many rows with one statement, since each statement releases the GIL four times.
         engine.dialect.use_insertmanyvalues_wo_returning = True
         super().__init__(engine, writers=1, works_when_damaged=works_when_damaged)
         self._direct: sqlite3.Connection | None = None
 
     def write_directly(self, work: Callable[[sqlite3.Connection], T]) -> asyncio.Future[T]:
-        """For the log's appends, which every store waits for: SQLAlchemy would double their cost.
+        """Run `work` on a plain sqlite3 connection, where each statement is a transaction.
 
-        Each statement is a transaction.
+        This is for appending to the event log. Every C-STORE waits for that, and SQLAlchemy would
+        double its cost.
         """
-        return self._writers.run(partial(self._direct_run, work))
+        return self._writers.run(partial(self._run_directly, work))
 
     async def check(self) -> None:
         await super().check()
@@ -174,19 +185,19 @@ class SqliteTables(_SqlTables):
             await self._writers.run(self._direct.close)
         await super().close()
 
-    def _direct_run(self, work: Callable[[sqlite3.Connection], T]) -> T:
+    def _run_directly(self, work: Callable[[sqlite3.Connection], T]) -> T:
         self._refuse_if_damaged()
         try:
             self._direct = self._direct or self._connect()
             return work(self._direct)
         except sqlite3.Error as error:
-            raise self._noted_outage(error) or error from None
+            raise self._record_outage(error) or error from None
 
-    def _note_damage(self) -> None:
-        self._damage = advice(self._path)
+    def _record_damage(self) -> None:
+        self._damage_message = advice(self._path)
 
     def lock(self, connection: sa.Connection, names: Iterable[str]) -> None:
-        """A writer has the whole file already."""
+        """Do nothing, because a writing transaction already locks the whole file."""
 
     def insert(self, table: sa.Table) -> sqlite.Insert:
         return sqlite.insert(table)
@@ -195,7 +206,7 @@ class SqliteTables(_SqlTables):
         if self._reserve:
             self._reserve.make_room()
         connection = sqlite3.connect(self._path, 30, isolation_level=None, check_same_thread=False)
-        # FULL flushes at every commit; WAL's usual NORMAL can lose the last ones with the power.
+        # FULL flushes at every commit. With NORMAL, a power cut can lose the latest commits.
         for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON"):
             connection.execute(f"PRAGMA {pragma}")
         # The write-ahead log grows during a long read, and would otherwise keep that size.
@@ -207,7 +218,7 @@ class SqliteTables(_SqlTables):
             self._reserve.make_room()
         connection.exec_driver_sql("BEGIN IMMEDIATE")
 
-    def _outage(self, error: BaseException | None) -> DimsehubError | None:
+    def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
         code = getattr(error, "sqlite_errorcode", 0) & 0xFF
         if code == sqlite3.SQLITE_FULL:
             if self._reserve:
@@ -228,10 +239,10 @@ class PostgresTables(_SqlTables):
             address = sa.make_url(url).set(drivername="postgresql+psycopg")
         except (sa.exc.ArgumentError, ValueError):
             raise UsageError(
-                "`postgres.url` should be postgresql://user:password@host/db"
+                "`postgres.url` is invalid. Write it as postgresql://user:password@host/db"
             ) from None
-        patience = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "30"}
-        address = address.update_query_dict(patience | dict(address.query))
+        timeouts = {"connect_timeout": "5", "tcp_user_timeout": "30000", "keepalives_idle": "30"}
+        address = address.update_query_dict(timeouts | dict(address.query))
         engine = sa.create_engine(address, pool_pre_ping=True, **_ENGINE_OPTIONS)
         super().__init__(engine, writers=_CONNECTIONS, works_when_damaged=works_when_damaged)
 
@@ -245,9 +256,9 @@ class PostgresTables(_SqlTables):
         return postgresql.insert(table)
 
     def _begin_writing(self, connection: sa.Connection) -> None:
-        """PostgreSQL locks rows as it goes."""
+        """Do nothing, because PostgreSQL locks each row when it is written."""
 
-    def _outage(self, error: BaseException | None) -> DimsehubError | None:
+    def _as_outage(self, error: BaseException | None) -> DimsehubError | None:
         import psycopg  # an embedded hub starts without it
 
         cause = str(error).partition("\n")[0]  # the later lines can quote values
@@ -260,8 +271,8 @@ class PostgresTables(_SqlTables):
             )
         if isinstance(error, psycopg.errors.DiskFull):
             return OutOfSpace("The disk for PostgreSQL is full. Enlarge it")
-        # A lost connection or a deadlock; also a standby after a fail-over, and
-        # missing rights or tables, which are no fault of the event in hand.
+        # These cover a lost connection, a deadlock, a standby after a fail-over, and missing rights
+        # or tables. The current event causes none of them, so it must not become a dead letter.
         outages = (
             psycopg.OperationalError,
             psycopg.InterfaceError,

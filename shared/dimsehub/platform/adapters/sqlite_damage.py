@@ -1,4 +1,4 @@
-"""Find damage in the SQLite files of an embedded hub, and say how to repair each file."""
+"""Detection of damage in the SQLite files of an embedded hub, and repair advice for each file."""
 
 import sqlite3
 import threading
@@ -13,9 +13,9 @@ _PAUSE_PER_SECOND_OF_WORK = 200
 _MOVE_AWAY = "Stop the hub, and move that file and its -wal and -shm files to a safe place."
 _REBUILT = {
     "storage.db": "Then run `dimsehub reindex`, which rebuilds the index from the blobs. "
-    "No image is lost, but the send jobs, the record of what each peer holds and the list of "
-    "deletions are.",
-    "events.db": "Then start the hub. No image is lost, but the dead letters are, and so are the "
+    "No image is lost. You lose the send jobs, the record of what each peer holds and the list of "
+    "deletions.",
+    "events.db": "Then start the hub. No image is lost. You lose the dead letters, and the "
     "commitment requests, MPPS messages, prints and audit entries that no service has handled yet.",
 }
 # What each of the other files holds, and the side effect of going back to an earlier copy of it.
@@ -44,7 +44,7 @@ _NOT_REBUILT = {
 
 
 def advice(path: Path) -> str:
-    """What to do about this damaged file, and what that loses."""
+    """Return a message that says how to repair this damaged file, and what the repair loses."""
     if path.name in _REBUILT:
         return f"{path} is damaged. {_MOVE_AWAY} {_REBUILT[path.name]}"
     content, side_effect = _NOT_REBUILT.get(path.name, ("all that it holds", "may repeat work"))
@@ -61,17 +61,20 @@ def means_damage(error: BaseException | None) -> bool:
 
 
 def is_damaged(db: sqlite3.Connection, *, table_by_table: bool = False) -> bool:
-    """Read every page.
+    """Read every page of the database, and return whether its structure is damaged.
 
-    Checking table by table leaves out the free pages, but lets the write-ahead log of a running
-    hub be emptied between two tables.
+    Checking table by table skips the free pages, but lets a running hub empty its write-ahead log
+    between two tables.
     """
     try:
         tables = db.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
-        for (table,) in tables if table_by_table else [(None,)]:
-            check = "SELECT * FROM pragma_quick_check" + ("(?)" if table else "")
-            # Only faults in the file's structure begin like this. The others concern values.
-            findings = db.execute(check, [table] if table else []).fetchall()
+        if table_by_table:
+            checks = [("SELECT * FROM pragma_quick_check(?)", [table]) for (table,) in tables]
+        else:
+            checks = [("SELECT * FROM pragma_quick_check", [])]
+        for statement, parameters in checks:
+            findings = db.execute(statement, parameters).fetchall()
+            # Only faults in the file's structure start with asterisks. The others concern values.
             if any(finding.startswith("***") for (finding,) in findings):
                 return True
     except sqlite3.DatabaseError as error:
@@ -82,13 +85,14 @@ def is_damaged(db: sqlite3.Connection, *, table_by_table: bool = False) -> bool:
 
 
 class DamageScan:
-    """Reads a whole file in the background now and then, to find damage before a request does.
+    """Reads a whole file periodically in a thread, to find damage before a request does.
 
     The pause between two scans grows with the file, so that scanning takes 0.5% of the time.
     """
 
     def __init__(self, path: Path, on_damage: Callable[[], object]) -> None:
-        self._uri, self._on_damage = f"{path.absolute().as_uri()}?mode=ro", on_damage
+        self._uri = f"{path.absolute().as_uri()}?mode=ro"
+        self._on_damage = on_damage
         self._due = 0.0
         self._is_stopped = False
 
@@ -102,7 +106,7 @@ class DamageScan:
 
     def _scan(self) -> None:
         began = time.monotonic()
-        # A connection of its own has no cached pages. Requests report every other kind of error.
+        # A new connection has no cached pages. Errors other than damage show up in normal use.
         with suppress(sqlite3.Error), closing(sqlite3.connect(self._uri, uri=True)) as db:
             db.set_progress_handler(lambda: self._is_stopped, 1_000_000)
             if is_damaged(db, table_by_table=True):

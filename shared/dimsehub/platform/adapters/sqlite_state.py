@@ -1,4 +1,4 @@
-"""Shared state as a table."""
+"""The shared state as a SQLite table."""
 
 import time
 from functools import partial
@@ -11,6 +11,8 @@ _VALUE = "SELECT value FROM state WHERE key = ? AND expires_at > ?"
 
 
 class SqliteState:
+    """The shared state of an embedded hub. Each write also deletes the expired entries."""
+
     def __init__(self, tables: Tables) -> None:
         self._tables = tables
 
@@ -36,6 +38,7 @@ class SqliteState:
 
 
 def _insert(on_conflict: str, key: str, value: str, expires_in: float, db: Connection) -> str:
+    """Insert the entry, and return the value that the key then has."""
     now = time.time()
     db.exec_driver_sql("DELETE FROM state WHERE expires_at <= ?", (now,))
     row = (key, value, now + expires_in)

@@ -1,4 +1,4 @@
-"""Record which patients a caller was shown, without a record for each refresh of a page."""
+"""Audit entries for read access: which patients a caller has searched for or was shown."""
 
 import time
 from collections import OrderedDict
@@ -13,24 +13,29 @@ from dimsehub.contracts.audit_entries import Entry, Kind, Party, Subject
 from dimsehub.contracts.audit_rules import VIEWED, AuditRule, subjects_of
 from dimsehub.platform.audit.recorder import acting, record
 
-A = TypeVar("A", bound=BaseModel)
+ResponseT = TypeVar("ResponseT", bound=BaseModel)
 
-DOWNLOAD = Party(name="download")  # the other end of an export as a file
+DOWNLOAD = Party(name="download")  # the destination of an export that is downloaded as a file
 
 # Seconds for which the same access by the same caller is not recorded again.
 _REPEAT_AFTER: dict[Kind, float] = {"viewed": 900, "query": 900, "listed": 3600}
-_MOST_REMEMBERED, _IN_ONE_ENTRY = 50_000, 250
+_MAX_REMEMBERED = 50_000
+_SUBJECTS_PER_ENTRY = 250
 
 
 class AccessRecorder:
-    """Records reads and remembers them. Forgetting one early only causes another record."""
+    """Records read access, but not again for each refresh of the same page.
+
+    It remembers a limited number of accesses. Forgetting one early only causes an extra entry.
+    """
 
     def __init__(
         self,
         write: Callable[[Entry], None] = record,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._write, self._clock = write, clock
+        self._write = write
+        self._clock = clock
         self._recorded_at: OrderedDict[int, float] = OrderedDict()
 
     def record(
@@ -42,51 +47,64 @@ class AccessRecorder:
         by: Party | None = None,
         peer: Party | None = None,
     ) -> None:
-        """A subject with neither a study nor a patient gives a record that names nobody."""
+        """Record an access to the subjects that this caller has not accessed recently.
+
+        A subject with neither a study nor a patient gives an entry that names nobody.
+        """
         by = by or acting.get()
         access = hash((by, detail))
-        fresh = (each for each in dict.fromkeys(subjects) if self._is_due(kind, (access, each)))
-        while some := list(islice(fresh, _IN_ONE_ENTRY)):
-            self._write(Entry(kind=kind, by=by, peer=peer, detail=detail, subjects=some))
+        unrecorded = (
+            each for each in dict.fromkeys(subjects) if self._is_due(kind, (access, each))
+        )
+        while batch := list(islice(unrecorded, _SUBJECTS_PER_ENTRY)):
+            self._write(Entry(kind=kind, by=by, peer=peer, detail=detail, subjects=batch))
 
     def record_search(self, path: str, request: BaseModel) -> None:
+        """Record the request of a search, unless this caller has sent the same one recently."""
         query = request.model_dump_json(exclude_defaults=True).encode()
         if self._is_due("query", (acting.get(), path, query)):
             self._write(Entry(kind="query", query=query, query_class=path, detail=path))
 
     def watch(
-        self, rule: AuditRule | None, path: str, request: BaseModel, responses: AsyncGenerator[A]
-    ) -> AsyncGenerator[A]:
-        """The same responses. Each is recorded before it is passed on."""
+        self,
+        rule: AuditRule | None,
+        path: str,
+        request: BaseModel,
+        responses: AsyncGenerator[ResponseT],
+    ) -> AsyncGenerator[ResponseT]:
+        """Return the same responses, and record each one before it is passed on."""
         if not (rule and rule.kind) or rule.source == "handler":
             return responses
-        return self._watched(rule, rule.kind, path, request, responses)
+        return self._record_each(rule, rule.kind, path, request, responses)
 
-    async def _watched(
+    async def _record_each(
         self,
         rule: AuditRule,
         kind: Kind,
         path: str,
         request: BaseModel,
-        responses: AsyncGenerator[A],
-    ) -> AsyncGenerator[A]:
+        responses: AsyncGenerator[ResponseT],
+    ) -> AsyncGenerator[ResponseT]:
         by = acting.get()
         async with aclosing(responses):
             async for response in responses:
-                named = subjects_of(request if rule.source == "request" else response)
-                if not named and rule == VIEWED:  # such as the timeline of a deleted study
-                    named = subjects_of(request)
-                self.record(kind, path, (s for s in named if s.study or s.patient_id), by=by)
+                subjects = subjects_of(request if rule.source == "request" else response)
+                if not subjects and rule == VIEWED:  # such as the timeline of a deleted study
+                    subjects = subjects_of(request)
+                identified = [each for each in subjects if each.study or each.patient_id]
+                self.record(kind, path, identified, by=by)
                 yield response
 
     def _is_due(self, kind: Kind, access: Hashable) -> bool:
+        """Return whether this access needs an entry, and remember it if so."""
         if kind not in _REPEAT_AFTER:
             return True
-        key, now = hash((kind, access)), self._clock()
+        key = hash((kind, access))
+        now = self._clock()
         if key in self._recorded_at and now - self._recorded_at[key] < _REPEAT_AFTER[kind]:
             return False
         self._recorded_at[key] = now
         self._recorded_at.move_to_end(key)
-        if len(self._recorded_at) > _MOST_REMEMBERED:
+        if len(self._recorded_at) > _MAX_REMEMBERED:
             self._recorded_at.popitem(last=False)
         return True

@@ -1,10 +1,16 @@
-"""The audit entry for what a service deletes because of its age."""
+"""The audit entry for data that a service deletes because of its age."""
 
 from dimsehub.contracts.audit_entries import Entry
 from dimsehub.dicom.wording import count
 
 
 def pruned(setting: str, deleted: dict[str, int]) -> list[Entry]:
-    """`deleted` has the number of each kind of thing. There is no entry if nothing was deleted."""
-    what = " and ".join(count(number, noun) for noun, number in deleted.items() if number)
-    return [Entry(kind="data-deleted", detail=f"{what}, older than `{setting}`.")] if what else []
+    """Return one entry that lists the counts in `deleted`, or no entry if all are zero.
+
+    `deleted` maps a noun, such as "order", to a number. `setting` is the setting with the age
+    limit.
+    """
+    summary = " and ".join(count(number, noun) for noun, number in deleted.items() if number)
+    if not summary:
+        return []
+    return [Entry(kind="data-deleted", detail=f"{summary}, older than `{setting}`.")]

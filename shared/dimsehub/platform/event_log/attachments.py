@@ -1,4 +1,8 @@
-"""What is too long for an event, kept as a blob until the event is handled. Its reads block."""
+"""Attachments: content that an event refers to, because it is too long or names patients.
+
+An attachment is a JSON blob, which is deleted when its event has been handled. The functions that
+take a `BlobStore` block.
+"""
 
 from collections.abc import Container, Iterable
 from contextlib import suppress
@@ -21,7 +25,7 @@ from dimsehub.platform.ports.event_log import EventLog
 
 M = TypeVar("M", bound=BaseModel)
 
-EVENT_MAY_WAIT = 31 * 86400  # a day longer than Kafka keeps one
+EVENT_MAY_WAIT = 31 * 86400  # one day longer than Kafka keeps an event
 
 _FOLDER = "attachments"
 _EVENTS: tuple[type[Event], ...] = (*PUBLIC_EVENTS, ActionsRecorded)
@@ -32,40 +36,49 @@ class _WithAttachment(BaseModel):
 
 
 def attach(blobs: BlobStore, content: BaseModel) -> str:
+    """Store `content` as an attachment, and return its key."""
     key = f"{new_blob_key(_FOLDER)}.json"
     keep_blob(blobs, key, content.model_dump_json().encode(), may_use_reserve=True)
     return key
 
 
-def read_attachment(blobs: BlobStore, key: str, kind: type[M]) -> M:
+def read_attachment(blobs: BlobStore, key: str, model: type[M]) -> M:
     with disk_errors(), blobs.open(key) as file:
-        return kind.model_validate_json(file.read())
+        return model.model_validate_json(file.read())
 
 
 def old_attachments(blobs: BlobStore) -> list[str]:
+    """Return the keys of the attachments that are older than any event in Kafka."""
     return keys_older_than(blobs, _FOLDER, EVENT_MAY_WAIT)
 
 
-def sweep_attachments(blobs: BlobStore, spared: Container[str] = ()) -> None:
-    """Delete those whose events were never written."""
+def sweep_attachments(blobs: BlobStore, referenced: Container[str] = ()) -> None:
+    """Delete the old attachments, except `referenced`. Their events were never published."""
     for key in old_attachments(blobs):
-        if key not in spared:
+        if key not in referenced:
             blobs.delete(key)
 
 
-async def attachments_in(log: EventLog, kinds: Iterable[type[Event]] = _EVENTS) -> set[str]:
-    """Age does not make one an orphan: a hub can be off for months, and dead letters stay."""
-    keys, topics = set(), {kind.topic for kind in kinds if "attachment" in kind.model_fields}
+async def attachments_in(
+    event_log: EventLog, event_types: Iterable[type[Event]] = _EVENTS
+) -> set[str]:
+    """Return the attachments that an event or a dead letter still refers to.
 
-    def note(event: str | bytes) -> None:
+    An old attachment is not always an orphan: a hub can be switched off for months, and dead
+    letters are kept for ever.
+    """
+    keys = set()
+    topics = {model.topic for model in event_types if "attachment" in model.model_fields}
+
+    def collect(event: str | bytes) -> None:
         with suppress(ValidationError):
             keys.add(_WithAttachment.model_validate_json(event).attachment)
 
-    # First, since a replay puts the event back before it strikes off the letter.
-    async for letter in dead_letters.waiting(log, Nothing()):
+    # Dead letters come first, because a replay appends the event before it removes the dead letter.
+    async for letter in dead_letters.list_waiting(event_log, Nothing()):
         if letter.topic in topics:
-            note(letter.event)
+            collect(letter.event)
     for topic in topics:
-        async for record in log.read(topic):
-            note(record.value)
+        async for record in event_log.read(topic):
+            collect(record.value)
     return keys

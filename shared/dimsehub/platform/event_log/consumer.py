@@ -1,4 +1,4 @@
-"""Hand a topic's events to a handler: outages are retried, hopeless events are dead-lettered."""
+"""Consuming a topic: outages are retried, and an event that always fails becomes a dead letter."""
 
 import asyncio
 import time
@@ -27,102 +27,116 @@ log = structlog.get_logger()
 _LABELS = ["group", "topic"]
 HANDLED = Counter("dimsehub_events_handled_total", "Events handled.", _LABELS)
 BACKLOG = Reading(
-    "dimsehub_consumer_backlog_events", "Events that the whole group has yet to handle.", _LABELS
+    "dimsehub_consumer_backlog_events", "Events that a consumer group has not handled yet.", _LABELS
 )
 OLDEST = Reading(
-    "dimsehub_consumer_oldest_event_seconds", "The age of its oldest unhandled event.", _LABELS
+    "dimsehub_consumer_oldest_event_seconds", "The age of the oldest unhandled event.", _LABELS
 )
 
-_ATTEMPTS = 3  # a clash with another replica passes; a bad event does not
-_PATIENCE = 10.0  # devices wait 25 s or more for an answer
-_ASK_AGAIN = 0.2
+_ATTEMPTS = 3  # enough to outlast a conflict with another replica
+_CATCH_UP_TIMEOUT = 10.0  # devices wait at least 25 s for a response
+_RETRY_PAUSE = 0.2
 
 
 async def consume(
     event_log: EventLog,
-    kind: type[E],
+    event_type: type[E],
     group: str,
     handle: Callable[[list[E]], Awaitable[None]],
     *,
     lingering: bool = False,
 ) -> None:
-    """Run until cancelled. `handle` must have its effect once, however often it sees an event."""
+    """Pass batches of events to `handle`, until the task is cancelled.
+
+    An event can arrive more than once, so `handle` must be idempotent. If a batch fails, each of
+    its events is tried alone. `EventLog.subscribe` explains `lingering`.
+    """
+    topic = event_type.topic
 
     async def attempt(records: list[Record]) -> Exception | None:
         try:
-            events = [kind.model_validate_json(record.value) for record in records]
+            events = [event_type.model_validate_json(record.value) for record in records]
             await through_outages(group, lambda: handle(events))
         except Exception as error:
             return error
-        HANDLED.labels(group, kind.topic).inc(len(records))
+        HANDLED.labels(group, topic).inc(len(records))
         return None
 
     async def handle_alone(record: Record) -> None:
         for _ in range(_ATTEMPTS):
-            if (error := await attempt([record])) is None:
+            error = await attempt([record])
+            if error is None:
                 return
         assert error and not isinstance(error, Unavailable)
-        is_foreign = isinstance(error, ValidationError)
-        reason = (
-            f"It is no {kind.__name__} that this release reads." if is_foreign else describe(error)
-        )
+        if isinstance(error, ValidationError):
+            reason = f"This release cannot read the event as {event_type.__name__}."
+        else:
+            reason = describe(error)
         log.error("event dead-lettered", group=group, key=record.key, reason=reason, exc_info=error)
         await through_outages(group, lambda: dead_letters.add(event_log, group, record, reason))
 
-    HANDLED.labels(group, kind.topic)
-    dead_letters.ADDED.labels(group, kind.topic)
-    beside = Background()  # so that it goes on while a handler is stuck
-    beside.run("backlog", partial(keep_reading, partial(_read_backlog, event_log, kind, group)))
+    # Both counters start at zero, so that an alert sees their first increase.
+    HANDLED.labels(group, topic)
+    dead_letters.ADDED.labels(group, topic)
+    background = Background()  # the backlog must be measured even while a handler is stuck
+    measure_backlog = partial(_measure_backlog, event_log, topic, group)
+    background.run("backlog", partial(keep_reading, measure_backlog))
     try:
-        async with event_log.subscribe(kind.topic, group, lingering=lingering) as subscription:
+        async with event_log.subscribe(topic, group, lingering=lingering) as subscription:
             while True:
                 batch = await subscription.next_batch()
-                if await attempt(batch):
+                if await attempt(batch) is not None:
                     for record in batch:
                         await handle_alone(record)
                 await subscription.commit()
     finally:
-        await beside.stop()
+        await background.stop()
 
 
-async def _read_backlog(event_log: EventLog, kind: type[Event], group: str) -> None:
-    events, oldest = await event_log.backlog(kind.topic, group)
-    BACKLOG.set(events, group, kind.topic)
-    OLDEST.set(max(time.time() - oldest, 0) if oldest else 0, group, kind.topic)
+async def _measure_backlog(event_log: EventLog, topic: str, group: str) -> None:
+    events, oldest = await event_log.backlog(topic, group)
+    BACKLOG.set(events, group, topic)
+    OLDEST.set(max(time.time() - oldest, 0) if oldest else 0, group, topic)
 
 
 async def has_caught_up(
-    event_log: EventLog, kind: type[Event], group: str, within: float = _PATIENCE
+    event_log: EventLog, event_type: type[Event], group: str, within: float = _CATCH_UP_TIMEOUT
 ) -> bool:
-    """Wait, for a bounded time, until the group has handled all that the topic holds now."""
+    """Wait until the group has handled all events that exist now.
+
+    Return False if that takes longer than `within` seconds, or if the event log is unavailable.
+    """
     try:
         async with asyncio.timeout(within):
             while True:
-                with suppress(Unavailable):  # as while a partition or the group changes brokers
-                    await event_log.caught_up(kind.topic, group)
+                # A short outage is normal while a partition or the group moves between brokers.
+                with suppress(Unavailable):
+                    await event_log.caught_up(event_type.topic, group)
                     return True
-                await event_log.check()  # a log that is away altogether is not waited for
-                await asyncio.sleep(_ASK_AGAIN)
+                await event_log.check()  # raises if the whole event log is unavailable
+                await asyncio.sleep(_RETRY_PAUSE)
     except (TimeoutError, Unavailable) as error:
-        reason = str(error) or "the time is up"
-        log.warning("a service has not caught up with the log", group=group, reason=reason)
+        reason = str(error) or "the wait timed out"
+        log.warning("a service has not caught up with the event log", group=group, reason=reason)
         return False
 
 
 def after_catching_up(
-    event_log: EventLog, kind: type[Event], group: str, handlers: Handlers
+    event_log: EventLog, event_type: type[Event], group: str, handlers: Handlers
 ) -> Handlers:
-    """The same handlers, each waiting first for the group, so that a caller reads its writes."""
-    return after_waiting_for(partial(has_caught_up, event_log, kind, group), handlers)
+    """Wrap the handlers so that they wait for the group, and a caller sees its own writes."""
+    return after_waiting_for(partial(has_caught_up, event_log, event_type, group), handlers)
 
 
 def after_waiting_for(wait: Callable[[], Awaitable[object]], handlers: Handlers) -> Handlers:
-    async def answer(
-        handler: Callable[[Any], AsyncGenerator[Any]], question: Any
+    """Wrap the handlers so that each awaits `wait` before it handles a request."""
+
+    async def wait_and_handle(
+        handler: Callable[[Any], AsyncGenerator[Any]], request: Any
     ) -> AsyncGenerator[Any]:
         await wait()
-        async with aclosing(handler(question)) as answers:
-            async for each in answers:
-                yield each
+        async with aclosing(handler(request)) as responses:
+            async for response in responses:
+                yield response
 
-    return {call: partial(answer, handler) for call, handler in handlers.items()}
+    return {call: partial(wait_and_handle, handler) for call, handler in handlers.items()}

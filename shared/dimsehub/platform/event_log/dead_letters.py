@@ -1,4 +1,7 @@
-"""Events that a group could not handle: counted, listed and replayed."""
+"""Dead letters: the events that a consumer group could not handle.
+
+An operator can list them, and replay them when the cause has been repaired.
+"""
 
 import hashlib
 from collections.abc import AsyncGenerator
@@ -13,15 +16,19 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.polled_gauges import Reading
 from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog
 
-ADDED = Counter("dimsehub_dead_letters_total", "Events given up on.", ["group", "topic"])
+ADDED = Counter(
+    "dimsehub_dead_letters_total", "Events that became dead letters.", ["group", "topic"]
+)
 WAITING = Reading("dimsehub_dead_letters_waiting", "Dead letters that have not been replayed.")
 
-_REPLAYED = "replayed"  # the key under which a letter is written again to strike it off
+# Records cannot be deleted, so a replayed dead letter is appended again with this key.
+_REPLAYED = "replayed"
 
 
-async def add(log: EventLog, group: str, record: Record, reason: str) -> None:
+async def add(event_log: EventLog, group: str, record: Record, reason: str) -> None:
+    """Store the record as a dead letter of this group."""
     letter = DeadLetter(
-        # From its content, so that an event which fails twice is listed once.
+        # The ID depends only on the content, so that an event which fails twice is listed once.
         id=hashlib.sha256(group.encode() + record.value).hexdigest()[:16],
         time=datetime.now(UTC),
         group=group,
@@ -30,46 +37,51 @@ async def add(log: EventLog, group: str, record: Record, reason: str) -> None:
         event=record.value.decode(errors="replace"),
         reason=reason,
     )
-    await log.append([Record(DEAD_LETTERS, letter.id, letter.model_dump_json().encode())])
+    await event_log.append([Record(DEAD_LETTERS, letter.id, letter.model_dump_json().encode())])
     ADDED.labels(group, record.topic).inc()
 
 
-async def _letters(log: EventLog) -> dict[str, DeadLetter]:
-    letters, replayed = {}, set()
-    async for record in log.read(DEAD_LETTERS):
+async def _read_waiting(event_log: EventLog) -> dict[str, DeadLetter]:
+    """Return the dead letters that have not been replayed, by ID."""
+    letters = {}
+    replayed = set()
+    async for record in event_log.read(DEAD_LETTERS):
         letter = DeadLetter.model_validate_json(record.value)
         if record.key == _REPLAYED:
-            replayed.add((letter.id, letter.time))  # with its time: it may have failed again since
+            replayed.add((letter.id, letter.time))  # the event may have failed again later
         else:
             letters[letter.id] = letter
     return {key: letter for key, letter in letters.items() if (key, letter.time) not in replayed}
 
 
 class Census:
-    """Counts the letters that wait. Their topic is read again only when it has grown."""
+    """Sets the metric of waiting dead letters. It reads their topic only when that has changed."""
 
-    def __init__(self, log: EventLog) -> None:
-        self._log = log
+    def __init__(self, event_log: EventLog) -> None:
+        self._event_log = event_log
         self._records = self._waiting = 0
 
     async def take(self) -> None:
-        records, _ = await self._log.backlog(DEAD_LETTERS, "nobody")
+        # The backlog of a group that never commits is the length of the topic.
+        records, _ = await self._event_log.backlog(DEAD_LETTERS, "nobody")
         if records != self._records:
-            self._waiting, self._records = len(await _letters(self._log)), records
+            self._waiting = len(await _read_waiting(self._event_log))
+            self._records = records
         WAITING.set(self._waiting)
 
 
-async def waiting(log: EventLog, _: Nothing) -> AsyncGenerator[DeadLetter]:
-    for letter in (await _letters(log)).values():
+async def list_waiting(event_log: EventLog, _: Nothing) -> AsyncGenerator[DeadLetter]:
+    for letter in (await _read_waiting(event_log)).values():
         yield letter
 
 
-async def replay(log: EventLog, question: Replay) -> AsyncGenerator[DeadLetter]:
-    letters = await _letters(log)
-    if unknown := set(question.ids or ()) - set(letters):
+async def replay(event_log: EventLog, request: Replay) -> AsyncGenerator[DeadLetter]:
+    """Append the events of the dead letters to their topics again, and yield each dead letter."""
+    letters = await _read_waiting(event_log)
+    if unknown := set(request.ids or ()) - set(letters):
         raise UsageError(f"No dead letter has the ID {min(unknown)}. List them to see their IDs.")
-    for letter_id in letters if question.ids is None else question.ids:
+    for letter_id in letters if request.ids is None else request.ids:
         letter = letters[letter_id]
-        await log.append([Record(letter.topic, letter.key, letter.event.encode())])
-        await log.append([Record(DEAD_LETTERS, _REPLAYED, letter.model_dump_json().encode())])
+        await event_log.append([Record(letter.topic, letter.key, letter.event.encode())])
+        await event_log.append([Record(DEAD_LETTERS, _REPLAYED, letter.model_dump_json().encode())])
         yield letter

@@ -1,11 +1,15 @@
-"""Announce and audit a change in the transaction that makes it. A relay then fills the log."""
+"""The transactional outbox, which publishes events only for changes that were committed.
+
+A service writes events and audit entries to its outbox table in the transaction that makes the
+change. A relay then moves them to the event log.
+"""
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -22,12 +26,23 @@ from dimsehub.platform.ports.tables import RowId, Tables
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import Background
 
-_POLL = 5.0  # for what a replica that died has left
-_AUDIT = "audit entries"  # in place of a topic: such a row names patients, and is no event
+_POLL_INTERVAL = 5.0  # polling finds the rows that a crashed replica has left
+# The `topic` of a row that holds an audit entry. It names patients, so it becomes an attachment.
+_AUDIT_TOPIC = "audit entries"
+
+
+class _OutboxRow(NamedTuple):
+    id: int
+    topic: str
+    key: str
+    value: bytes
 
 
 def outbox_table(name: str, metadata: sa.MetaData) -> sa.Table:
-    """Migrations call this too, so a change here needs a frozen copy for the ones that exist."""
+    """Declare an outbox table.
+
+    Released migrations call this too. Before you change it, give them a frozen copy.
+    """
     return sa.Table(
         name,
         metadata,
@@ -39,82 +54,106 @@ def outbox_table(name: str, metadata: sa.MetaData) -> sa.Table:
 
 
 class Outbox:
-    def __init__(self, table: sa.Table, tables: Tables, log: EventLog, blobs: BlobStore) -> None:
-        self._table, self._tables, self._log, self._blobs = table, tables, log, blobs
-        self._has_events, self._has_entries = asyncio.Event(), asyncio.Event()
-        self._audited_at, self._alone = -_POLL, asyncio.Lock()
-        self._relaying_events = asyncio.Lock()
+    """The outbox table of one service, with the relay that empties it."""
+
+    def __init__(
+        self, table: sa.Table, tables: Tables, event_log: EventLog, blobs: BlobStore
+    ) -> None:
+        self._table = table
+        self._tables = tables
+        self._event_log = event_log
+        self._blobs = blobs
+        self._has_events = asyncio.Event()
+        self._has_entries = asyncio.Event()
+        self._audited_at = -_POLL_INTERVAL
+        self._entries_lock = asyncio.Lock()
+        self._events_lock = asyncio.Lock()
         self._attached: tuple[str, list[str]] | None = None  # a blob, and the keys of its rows
 
     def add(self, db: sa.Connection, events: Sequence[Event]) -> None:
+        """Add events, which are published if this transaction commits."""
         if events:
             db.execute(self._table.insert(), [event.to_record()._asdict() for event in events])
 
     def audit(self, db: sa.Connection, entries: Sequence[Entry]) -> None:
-        """As `audit.record`, but the entries are kept exactly if this transaction commits.
+        """Add audit entries, which reach the audit trail only if this transaction commits.
 
-        It writes no blob. Name the patient of a study that is deleted, since the index cannot.
+        This writes no blob, so it works on a full disk. An entry about a deleted study must name
+        the patient itself, because the index can no longer supply the name.
         """
         values = [Entries(entries=[complete(each)]).model_dump_json().encode() for each in entries]
-        if rows := [{"topic": _AUDIT, "key": new_id().hex, "value": each} for each in values]:
+        if rows := [{"topic": _AUDIT_TOPIC, "key": new_id().hex, "value": each} for each in values]:
             db.execute(self._table.insert(), rows)
             self._audited_at = time.monotonic()
 
     def wake(self) -> None:
-        """Call after the transaction, so that the relay need not wait for its next look."""
+        """Start the relay now instead of at its next poll. Call this after the transaction."""
         self._has_events.set()
-        if time.monotonic() - self._audited_at < _POLL:  # spares the path of an image a query
+        # Storing an image adds no entry here, so it should not pay for a query that finds none.
+        if time.monotonic() - self._audited_at < _POLL_INTERVAL:
             self._has_entries.set()
 
     async def relay(self) -> None:
-        beside = Background()  # so that events go on while the blob store is full or unavailable
-        beside.run("audit outbox", partial(_keep_relaying, self._relay_entries, self._has_entries))
+        """Move events and audit entries to the event log, until the task is cancelled."""
+        background = Background()  # events must flow while the blob store is full or unavailable
+        background.run(
+            "audit outbox", partial(_keep_relaying, self._relay_entries, self._has_entries)
+        )
         try:
             with registered_outbox(self.flush_entries):
                 await _keep_relaying(self._relay_events, self._has_events)
         finally:
-            await beside.stop()
+            await background.stop()
 
     async def flush_entries(self) -> None:
+        """Publish the audit entries of all committed transactions."""
         while await self._relay_entries() == BATCH_SIZE:
             pass
 
     async def flush_events(self) -> None:
-        """When this returns, the log has the events of every transaction that had ended."""
+        """Publish the events of all committed transactions."""
         while await self._relay_events() == BATCH_SIZE:
             pass
 
     async def _relay_events(self) -> int:
-        async with self._relaying_events:  # SQLite may use the ID of a deleted row again
-            if rows := await self._oldest(self._table.c.topic != _AUDIT):
-                await self._log.append([Record(row.topic, row.key, row.value) for row in rows])
+        """Publish one batch of events, and return its size."""
+        async with self._events_lock:  # SQLite may use the ID of a deleted row again
+            if rows := await self._oldest_rows(self._table.c.topic != _AUDIT_TOPIC):
+                await self._event_log.append(
+                    [Record(row.topic, row.key, row.value) for row in rows]
+                )
                 await self._delete(self._table.c.id.in_([row.id for row in rows]))
             return len(rows)
 
     async def _relay_entries(self) -> int:
-        """They may be logged twice. The audit trail keeps each once, by its ID."""
-        async with self._alone:
-            if not self._attached:  # or each try in an outage of the log would leave a blob
-                if not (rows := await self._oldest(self._table.c.topic == _AUDIT)):
+        """Publish one batch of audit entries, and return its size.
+
+        An entry may be published twice. The audit trail stores it once, because it has an ID.
+        """
+        async with self._entries_lock:
+            # A retry uses the same attachment, so that an outage leaves no orphaned blobs.
+            if not self._attached:
+                if not (rows := await self._oldest_rows(self._table.c.topic == _AUDIT_TOPIC)):
                     return 0
-                self._attached = await asyncio.to_thread(self._attach, rows), [r.key for r in rows]
+                blob = await asyncio.to_thread(self._write_attachment, rows)
+                self._attached = blob, [row.key for row in rows]
             blob, keys = self._attached
             event = ActionsRecorded(correlation_id=self._table.name, attachment=blob)
-            await self._log.append([event.to_record()])
-            await self._delete(self._table.c.key.in_(keys))  # SQLite may use an ID again
+            await self._event_log.append([event.to_record()])
+            await self._delete(self._table.c.key.in_(keys))  # by key, because SQLite reuses IDs
             self._attached = None
             return len(keys)
 
-    def _attach(self, rows: Sequence[Any]) -> str:
+    def _write_attachment(self, rows: Sequence[_OutboxRow]) -> str:
         entries = [each for row in rows for each in Entries.model_validate_json(row.value).entries]
         return attach(self._blobs, Actions(entries=entries))
 
-    async def _oldest(self, which: sa.ColumnElement[bool]) -> Sequence[Any]:
-        oldest = self._table.select().where(which).order_by(self._table.c.id).limit(BATCH_SIZE)
-        return await self._tables.read(lambda db: db.execute(oldest).all())
+    async def _oldest_rows(self, condition: sa.ColumnElement[bool]) -> Sequence[_OutboxRow]:
+        oldest = self._table.select().where(condition).order_by(self._table.c.id).limit(BATCH_SIZE)
+        return await self._tables.read(lambda db: [_OutboxRow(*row) for row in db.execute(oldest)])
 
-    async def _delete(self, which: sa.ColumnElement[bool]) -> None:
-        await self._tables.write(lambda db: db.execute(self._table.delete().where(which)))
+    async def _delete(self, condition: sa.ColumnElement[bool]) -> None:
+        await self._tables.write(lambda db: db.execute(self._table.delete().where(condition)))
 
 
 async def _keep_relaying(relay_batch: Callable[[], Awaitable[int]], woken: asyncio.Event) -> None:
@@ -122,5 +161,5 @@ async def _keep_relaying(relay_batch: Callable[[], Awaitable[int]], woken: async
         woken.clear()
         if await relay_batch() < BATCH_SIZE:
             with suppress(TimeoutError):
-                async with asyncio.timeout(_POLL):
+                async with asyncio.timeout(_POLL_INTERVAL):
                     await woken.wait()

@@ -1,4 +1,4 @@
-"""The calls about the log. Every process runs this beside its services."""
+"""The calls with which an operator follows events and manages dead letters."""
 
 import json
 from collections.abc import AsyncGenerator
@@ -14,13 +14,15 @@ from dimsehub.platform.service import Check
 
 
 class Events:
-    def __init__(self, log: EventLog) -> None:
-        self._log = log
+    """Handles the calls about the event log. Every process runs one beside its services."""
+
+    def __init__(self, event_log: EventLog) -> None:
+        self._event_log = event_log
         self.checks: dict[str, Check] = {}
         self.handlers = (
             calls.FOLLOW.handled_by(self._follow)
-            | calls.DEAD_LETTERS.handled_by(partial(dead_letters.waiting, log))
-            | calls.REPLAY.handled_by(partial(dead_letters.replay, log))
+            | calls.DEAD_LETTERS.handled_by(partial(dead_letters.list_waiting, event_log))
+            | calls.REPLAY.handled_by(partial(dead_letters.replay, event_log))
         )
 
     async def start(self) -> None:
@@ -30,10 +32,11 @@ class Events:
         pass
 
     async def _follow(self, _: Nothing) -> AsyncGenerator[calls.Happened]:
-        async with aclosing(self._log.follow([kind.topic for kind in PUBLIC_EVENTS])) as batches:
+        topics = [event_type.topic for event_type in PUBLIC_EVENTS]
+        async with aclosing(self._event_log.follow(topics)) as batches:
             async for batch in batches:
                 events = []
                 for record in batch:
-                    with suppress(ValueError):  # it will be among the dead letters
+                    with suppress(ValueError):  # an unreadable event becomes a dead letter
                         events.append(dict(json.loads(record.value)))
                 yield calls.Happened(events=events)

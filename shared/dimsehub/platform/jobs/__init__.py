@@ -1,4 +1,7 @@
-"""The one durable job mechanism: queues, leases, back-off, pause, cancel and retry."""
+"""Durable background jobs, with queues, leases, back-off, pause, cancel and retry.
+
+All work towards the outside, such as sending, printing and burning, runs as jobs.
+"""
 
 from dimsehub.platform.jobs.kinds import Job, Kind, NotYet, TryAgain
 from dimsehub.platform.jobs.revisions import job_tables

@@ -1,6 +1,4 @@
-"""Retry or cancel a job. Every command that does so, for one job or for many, comes this way."""
-
-from typing import Any
+"""Retrying and cancelling a job. Every command that does so, for one job or many, uses this."""
 
 import sqlalchemy as sa
 
@@ -8,39 +6,47 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.audit import Entry, Party, Study
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.runner import Runner
-from dimsehub.platform.jobs.store import UNFINISHED, job_of
+from dimsehub.platform.jobs.store import UNFINISHED, JobRow, job_of
 
 
 class JobActions:
-    """The caller holds the lock of the job's queue, and has read the job's row under that lock."""
+    """Retries or cancels a job, and runs the hooks of its handler.
+
+    The caller must hold the lock of the job's queue, and must have read the job's row under that
+    lock.
+    """
 
     def __init__(self, runner: Runner, outbox: Outbox) -> None:
-        self._runner, self._store, self._outbox = runner, runner.store, outbox
+        self._runner = runner
+        self._store = runner.store
+        self._outbox = outbox
 
-    def retry(self, db: sa.Connection, row: Any) -> None:
-        _require(row, "retry", ("failed", "cancelled", "queued"))
-        self._store.make_due(db, job := job_of(row))
+    def retry(self, db: sa.Connection, row: JobRow) -> None:
+        _require_state(row, "retry", ("failed", "cancelled", "queued"))
+        job = job_of(row)
+        self._store.make_due(db, job)
         self._runner.kinds[job.kind].retried(db, job)
 
-    def cancel(self, db: sa.Connection, row: Any) -> None:
-        _require(row, "cancel", UNFINISHED)
-        job, kind = job_of(row), self._runner.kinds[row.kind]
+    def cancel(self, db: sa.Connection, row: JobRow) -> None:
+        _require_state(row, "cancel", UNFINISHED)
+        job = job_of(row)
+        handler = self._runner.kinds[row.kind]
         self._store.change(db, job.id, state="cancelled", lease="")
-        kind.cancelled(db, job)
+        handler.cancelled(db, job)
         entry = Entry(
             kind="job-cancelled",
             peer=Party(name=job.queue),
-            studies={job.subject: Study()} if kind.subject_is_study else {},
+            studies={job.subject: Study()} if handler.subject_is_study else {},
             detail=f"The {job.kind} job {job.id} for {job.subject}, which was {row.state}.",
         )
         self._outbox.audit(db, [entry])
 
     def wake(self) -> None:
-        """Call after the transaction."""
+        """Wake the runner and the outbox. Call this after the transaction."""
         self._runner.wake()
         self._outbox.wake()
 
 
-def _require(row: Any, action: str, states: tuple[str, ...]) -> None:
+def _require_state(row: JobRow, action: str, states: tuple[str, ...]) -> None:
     if row.state not in states:
         raise UsageError(f"Job {row.id} is {row.state}, so there is nothing to {action}.")

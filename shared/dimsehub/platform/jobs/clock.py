@@ -1,4 +1,4 @@
-"""The time by which jobs wait and are ordered, which a step of the wall clock does not move."""
+"""The clock that orders and schedules jobs. Setting the system's wall clock does not affect it."""
 
 import threading
 import time
@@ -6,34 +6,35 @@ from datetime import UTC, datetime
 
 
 class JobClock:
-    """Starts at the wall clock's time, and then runs with the monotonic clock.
+    """A clock that starts at the wall clock's time, and then runs with the monotonic clock.
 
-    Every change to a queue stores this time, and a process that reads a later one catches up with
-    it. So the time does not go back across a restart, and replicas agree on it even if their wall
-    clocks do not.
+    Every change to a queue stores this clock's time, and a process that reads a later time catches
+    up with it. So the time never goes back across a restart, and replicas agree on it even if their
+    wall clocks differ.
     """
 
     def __init__(self) -> None:
-        self._base, self._lock = time.time() - time.monotonic(), threading.Lock()
+        self._base = time.time() - time.monotonic()
+        self._lock = threading.Lock()
 
     def now(self) -> float:
         return self._base + time.monotonic()
 
     def catch_up(self, stored: float) -> float:
-        """Return the time, which is now no earlier than `stored`."""
+        """Advance the clock to `stored` if it is behind, and return the current time."""
         with self._lock:
             self._base = max(self._base, stored - time.monotonic())
         return self.now()
 
     @property
     def lead(self) -> float:
-        """The seconds by which it is ahead of the wall clock."""
+        """The number of seconds by which this clock is ahead of the wall clock."""
         return self.now() - time.time()
 
-    def shown(self, moment: float) -> datetime:
-        """One of its times, as the wall clock has it now."""
-        return datetime.fromtimestamp(moment - round(self.lead), UTC)
+    def shown(self, job_time: float) -> datetime:
+        """Convert a time of this clock to the wall clock, to show it to people."""
+        return datetime.fromtimestamp(job_time - round(self.lead), UTC)
 
-    def moment_of(self, shown: datetime) -> float:
-        """The reverse of `shown`."""
-        return shown.timestamp() + round(self.lead)
+    def moment_of(self, wall_time: datetime) -> float:
+        """Convert a time of the wall clock to this clock."""
+        return wall_time.timestamp() + round(self.lead)

@@ -1,4 +1,4 @@
-"""What a service writes to have a kind of work done as jobs."""
+"""The interface that a service implements for each kind of job."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -10,45 +10,55 @@ from dimsehub.errors import DimsehubError
 
 @dataclass(frozen=True)
 class Job:
+    """One unit of work, as its handler receives it."""
+
     id: str
     kind: str
     queue: str
-    subject: str  # what it is about, such as a study's UID; never patient data
+    subject: str  # what the job is about, such as a Study Instance UID; never patient data
     details: dict[str, str]
-    age: float = 0  # the seconds from its queueing to the start of this run
+    age: float = 0  # the seconds between queueing the job and the start of this run
 
 
 class NotYet(Exception):
-    """The job is waiting for something, which is no failure."""
+    """A handler raises this to run again after `seconds`. It does not count as a failure.
+
+    With `holds_queue`, the other jobs of the queue wait too.
+    """
 
     def __init__(self, seconds: float, reason: str, *, holds_queue: bool = False) -> None:
         super().__init__(reason)
-        self.seconds, self.holds_queue = seconds, holds_queue
+        self.seconds = seconds
+        self.holds_queue = holds_queue
 
 
 class TryAgain(DimsehubError):
-    """This job backs off, and the rest of its queue goes on."""
+    """A failure after which this job is retried with back-off, while its queue continues."""
 
 
 class Kind(ABC):
-    """Does the jobs of one kind."""
+    """Runs the jobs of one kind."""
 
-    can_resume = False  # a run that is stopped keeps its progress, so a higher priority may stop it
-    subject_is_study = False  # the audit trail then names the study and its patient
+    # True if an interrupted run keeps its progress. A job of higher priority may then interrupt it.
+    can_resume = False
+    # True if the subject is a Study Instance UID. The audit trail then names the study's patient.
+    subject_is_study = False
 
     @abstractmethod
     async def run(self, job: Job) -> None:
-        """Must bear being run again, since a replica can die at any point.
+        """Do the job. This must be safe to repeat, because a replica can crash at any point.
 
-        `Unavailable` and `AssociationError` make the whole queue back off, so that a dead peer is
-        not called once for each of its jobs. Any other error fails the job.
+        `Unavailable` and `AssociationError` make the whole queue back off, so that an unreachable
+        peer is not called once for each of its jobs. `JobDeferred` and `RetryableJobError` delay
+        only this job. Any other error fails the job.
         """
 
     def cancelled(self, db: Connection, job: Job) -> None:  # noqa: B027
-        """Runs in the transaction that cancels it."""
+        """React to a cancellation, inside the transaction that cancels the job."""
 
     def retried(self, db: Connection, job: Job) -> None:  # noqa: B027
-        """Runs in the transaction that queues it again."""
+        """React to a manual retry, inside the transaction that queues the job again."""
 
     def explain(self, db: Connection, job: Job) -> list[str]:
+        """Return notes that help an operator to understand the job."""
         return []

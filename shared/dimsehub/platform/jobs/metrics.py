@@ -1,4 +1,4 @@
-"""A service's queues and runs, as metrics."""
+"""The metrics of a service's job queues and job runs."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,9 +14,9 @@ DEPTH = Reading("dimsehub_jobs_open", "Jobs that are queued or running.", _LABEL
 OLDEST = Reading("dimsehub_jobs_oldest_seconds", "The age of the oldest open job.", _LABELS)
 FAILED = Reading("dimsehub_jobs_failed", "Failed jobs, until retried or cancelled.", _LABELS)
 PAUSED = Reading("dimsehub_queue_paused", "1 while a queue is paused.", _LABELS)
-OUTAGES = Reading("dimsehub_queue_outages", "Runs in a row that met an outage.", _LABELS)
+OUTAGES = Reading("dimsehub_queue_outages", "Consecutive runs that ended in an outage.", _LABELS)
 RUNS = Counter(
-    "dimsehub_job_runs_total", "Runs of jobs, by the state they left.", ["kind", "state"]
+    "dimsehub_job_runs_total", "Runs of jobs, by the resulting state.", ["kind", "state"]
 )
 DURATIONS = Histogram(
     "dimsehub_job_run_seconds",
@@ -27,16 +27,17 @@ DURATIONS = Histogram(
 
 
 class JobMetrics:
-    """Queues to which `label_of` gives the same label are shown as one."""
+    """Updates the job metrics. Queues that get the same label from `label_of` are combined."""
 
     def __init__(self, service: str, label_of: Callable[[str], str]) -> None:
-        self._service, self._label_of = service, label_of
+        self._service = service
+        self._label_of = label_of
 
-    def note_run(self, job: Job, state: str, seconds: float) -> None:
+    def record_run(self, job: Job, state: str, seconds: float) -> None:
         RUNS.labels(job.kind, state).inc()
         DURATIONS.labels(job.kind, self._label_of(job.queue), state).observe(seconds)
 
-    def note_queues(self, overview: list[QueueStatus], now: float) -> None:
+    def update_queues(self, overview: list[QueueStatus], now: float) -> None:
         by_label = defaultdict(list)
         for queue in overview:
             by_label[self._label_of(queue.name)].append(queue)

@@ -1,4 +1,7 @@
-"""The steps by which a service's migrations make its job tables. A released step never changes."""
+"""The schema changes that each service's migrations apply to its job tables.
+
+Never change the effect of a released function. Add a new one instead.
+"""
 
 from typing import Any
 
@@ -6,9 +9,10 @@ import sqlalchemy as sa
 
 from dimsehub.platform.ports.tables import SortedText
 
+# For each count column of a queue: the job states that it counts, as SQL.
 _COUNTED = {"open_jobs": "'queued', 'running'", "failed_jobs": "'failed'"}
-# For each event: the row that names the queue, and the sign with which each row counts.
-_EVENTS = {
+# For each trigger event: the row that names the queue, and whether each row adds or subtracts.
+_TRIGGER_EVENTS = {
     "INSERT": ("NEW", {"NEW": "+"}),
     "DELETE": ("OLD", {"OLD": "-"}),
     "UPDATE OF state": ("NEW", {"NEW": "+", "OLD": "-"}),
@@ -16,7 +20,10 @@ _EVENTS = {
 
 
 def job_tables(service: str, metadata: sa.MetaData) -> None:
-    """The first step. Services declare today's tables with `JobTables.declare`."""
+    """Declare the job tables as the first revision creates them.
+
+    This is only for migrations. A service declares the current tables with `JobTables.declare`.
+    """
 
     def column(name: str, kind: Any = SortedText, **options: Any) -> sa.Column[Any]:
         return sa.Column(name, kind, nullable=False, **options)
@@ -50,13 +57,13 @@ def job_tables(service: str, metadata: sa.MetaData) -> None:
 
 
 def add_counts_and_clock(db: sa.Connection, service: str) -> None:
-    """The second step: counts for each queue, the job clock, and an index for each look-up."""
+    """Apply the second revision: job counts for each queue, the job clock, and indexes."""
     jobs, queues = f"{service}_jobs", f"{service}_queues"
-    real = sa.Double().compile(db.dialect)
+    float_type = sa.Double().compile(db.dialect)
     of_queue = f"FROM {jobs} WHERE queue = {queues}.name"
     statements = [
-        f"ALTER TABLE {jobs} ADD queued_at {real} NOT NULL DEFAULT 0",
-        f"ALTER TABLE {queues} ADD clock {real} NOT NULL DEFAULT 0",
+        f"ALTER TABLE {jobs} ADD queued_at {float_type} NOT NULL DEFAULT 0",
+        f"ALTER TABLE {queues} ADD clock {float_type} NOT NULL DEFAULT 0",
         *(f"ALTER TABLE {queues} ADD {name} INTEGER NOT NULL DEFAULT 0" for name in _COUNTED),
         f"DROP INDEX ix_{jobs}_subject",
         f"DROP INDEX {jobs}_by_state",
@@ -76,8 +83,8 @@ def add_counts_and_clock(db: sa.Connection, service: str) -> None:
 
 
 def create_count_triggers(db: sa.Connection, service: str) -> None:
-    """Have the database keep the counts, so that no statement on jobs can make them wrong."""
-    for event, (named, signs) in _EVENTS.items():
+    """Create the triggers that keep each queue's job counts correct after any statement."""
+    for event, (queue_row, signs) in _TRIGGER_EVENTS.items():
         changes = {
             column: " ".join(
                 f"{sign} CASE WHEN {row}.state IN ({states}) THEN 1 ELSE 0 END"
@@ -86,7 +93,7 @@ def create_count_triggers(db: sa.Connection, service: str) -> None:
             for column, states in _COUNTED.items()
         }
         sums = ", ".join(f"{column} = {column} {change}" for column, change in changes.items())
-        action = f"UPDATE {service}_queues SET {sums} WHERE name = {named}.queue;"
+        action = f"UPDATE {service}_queues SET {sums} WHERE name = {queue_row}.queue;"
         name = f"{service}_jobs_count_{event.split()[0].lower()}"
         if db.dialect.name == "postgresql":
             body = f"$$ BEGIN {action} RETURN NULL; END $$ LANGUAGE plpgsql"
@@ -94,8 +101,8 @@ def create_count_triggers(db: sa.Connection, service: str) -> None:
             action = f"EXECUTE FUNCTION {name}()"
         else:
             action = f"BEGIN {action} END"
-        matters = " OR ".join(f"0 {change} <> 0" for change in changes.values())
+        condition = " OR ".join(f"0 {change} <> 0" for change in changes.values())
         db.exec_driver_sql(
             f"CREATE TRIGGER {name} AFTER {event} ON {service}_jobs "
-            f"FOR EACH ROW WHEN ({matters}) {action}"
+            f"FOR EACH ROW WHEN ({condition}) {action}"
         )

@@ -11,14 +11,18 @@ from dimsehub.platform.ports.tables import SortedText
 
 @dataclass(frozen=True)
 class JobTables:
-    """A change here needs a step in `revisions`, and a migration in every service with jobs."""
+    """The current schema of a service's jobs and queues.
+
+    A change here needs a new function in `revisions`, and a migration in every service that has
+    jobs.
+    """
 
     jobs: sa.Table
     queues: sa.Table
 
     @classmethod
     def declare(cls, service: str, metadata: sa.MetaData) -> Self:
-        """Times are those of the `JobClock`, unless a comment says otherwise."""
+        """Declare the tables. All times are `JobClock` times, unless a comment says otherwise."""
         name = f"{service}_jobs"
         jobs = sa.Table(
             name,
@@ -32,9 +36,9 @@ class JobTables:
             _column("state"),
             _column("reason", sa.Text),
             _column("attempts", sa.Integer),
-            _column("lease"),
-            # Queued: when it is due, and 0 once that is known to have come. Running: when its
-            # lease runs out. Ended: when it ended, by the wall clock.
+            _column("lease"),  # a random token of the run that holds the job, or empty
+            # For a queued job, when it is due, or 0 if it is due now. For a running job, when its
+            # lease expires. For a finished job, when it ended, by the wall clock.
             _column("due_at", sa.Double),
             _column("created_at", sa.Double, index=True),  # by the wall clock
             _column("queued_at", sa.Double, server_default="0"),
@@ -47,11 +51,11 @@ class JobTables:
             metadata,
             _column("name", primary_key=True),
             _column("is_paused", sa.Boolean),
-            _column("outages", sa.Integer),  # in a row
+            _column("outages", sa.Integer),  # consecutive runs that ended in an outage
             _column("due_at", sa.Double),
             _column("reason", sa.Text),
             _column("clock", sa.Double, server_default="0"),  # the time of its last change
-            _column("open_jobs", sa.Integer, server_default="0"),  # triggers keep these two
+            _column("open_jobs", sa.Integer, server_default="0"),  # triggers update both counts
             _column("failed_jobs", sa.Integer, server_default="0"),
         )
         sa.event.listen(

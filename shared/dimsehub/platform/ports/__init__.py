@@ -1,4 +1,7 @@
-"""What a service needs from its surroundings. `platform.adapters` has two of each."""
+"""The interfaces through which a service uses storage, the event log and other services.
+
+`dimsehub.platform.adapters` implements each of them twice: for embedded mode and for a cluster.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,14 @@ if TYPE_CHECKING:  # a command that only makes a call must not wait for SQLAlche
 
 @dataclass(frozen=True)
 class Ports:
-    """Each is made when first asked for, so a service needs settings only for those it uses."""
+    """Factories for the ports of a process.
+
+    Each adapter is created on first use, so a service needs settings only for the ports that it
+    uses.
+    """
 
     blobs: Callable[[], BlobStore]
     log: Callable[[], EventLog]
     state: Callable[[], SharedState]
-    tables: Callable[[str], Tables]  # of the service with this name
-    calls: Callable[[str], Calls]  # to the service with this name
+    tables: Callable[[str], Tables]  # the argument is the name of the service that owns them
+    calls: Callable[[str], Calls]  # the argument is the name of the service to call

@@ -1,4 +1,4 @@
-"""Where received bytes are kept. Every method blocks, so call it in a thread."""
+"""The blob store, which holds received files. Every method blocks, so call it in a thread."""
 
 import errno
 import time
@@ -19,77 +19,88 @@ class UnreadableBlob(DimsehubError):
 
 
 class BlobMissing(UnreadableBlob):
+    """The blob store is available, but has no blob with this key."""
+
     def __init__(self, key: str) -> None:
         super().__init__(key, f"The blob {key} is missing. Restore it, or have it sent again.")
 
 
 class Draft(Protocol):
-    """A blob being written. Nobody else can see it yet."""
+    """A blob that is being written, and that is not visible in the store yet."""
 
     @property
     def file(self) -> IO[bytes]:
-        """To read back what was written, once it is all there."""
+        """The content, for reading it back after the last write."""
 
     def write(self, data: bytes) -> None: ...
 
     def keep(self, key: str) -> None:
-        """Give it its name. When this returns, it is on stable storage under that name."""
+        """Store the draft under `key`. When this returns, the blob survives a power cut."""
 
     def close(self) -> None:
-        """Let go of it. Unless it was kept, nothing of it remains."""
+        """Release the draft. Unless `keep` was called, its content is discarded."""
 
 
 class BlobStore(Protocol):
-    """Methods raise `Unavailable` in an outage."""
+    """A durable store of files by key. Its methods raise `Unavailable` during an outage."""
 
     @property
     def location(self) -> str:
-        """Names the folder or the bucket, for an operator."""
+        """A description of the folder or the bucket, for messages to an operator."""
 
     def draft(self, *, may_use_reserve: bool = False) -> Draft:
-        """The disk's reserve is for the small records that a hub with a full disk still needs."""
+        """Start a new blob.
+
+        `may_use_reserve` is for the small records that a hub must still write when its disk is
+        full.
+        """
 
     def open(self, key: str) -> IO[bytes]:
-        """A seekable file. Raises `BlobMissing`."""
+        """Return the blob as a seekable file, or raise `BlobMissing`."""
 
     def delete(self, key: str) -> None:
-        """Does nothing if it is gone already."""
+        """Delete the blob if it exists."""
 
     def keys(self, folder: str, after: str = "") -> Iterator[str]:
-        """The keys under `folder` that sort after `after`, in order."""
+        """Yield the keys under `folder` that sort after `after`, in ascending order."""
 
     def sweep_drafts(self, untouched_for: float) -> int:
-        """Delete the drafts of processes that died, and count them."""
+        """Delete the drafts that crashed processes have left, and return their number."""
 
     def percent_full(self) -> float:
-        """Of its disk; 0 for a store that has no size."""
+        """Return how full the disk is, or 0 for a store that has no size limit."""
 
-    def free_bytes(self) -> int | None: ...
+    def free_bytes(self) -> int | None:
+        """Return the free space of the disk, or None for a store that has no size limit."""
 
-    def check(self) -> None: ...
+    def check(self) -> None:
+        """Raise `Unavailable` if the store cannot be used."""
 
     def check_space(self) -> None:
-        """Raises `OutOfSpace` while there is no room for images."""
+        """Raise `OutOfSpace` if there is no room for images."""
 
 
 def keep_blob(blobs: BlobStore, key: str, data: bytes, *, may_use_reserve: bool = False) -> None:
+    """Store `data` durably under `key`."""
     with closing(blobs.draft(may_use_reserve=may_use_reserve)) as draft:
         draft.write(data)
         draft.keep(key)
 
 
 def new_blob_key(folder: str) -> str:
-    """It starts with the time, so that a blob that nothing refers to can be swept away."""
+    """Return a unique key that starts with the time, so that old orphans can be found."""
     return f"{folder}/{time.time():012.0f}-{new_id().hex}"
 
 
 def keys_older_than(blobs: BlobStore, folder: str, seconds: float) -> list[str]:
-    """Of those that `new_blob_key` made."""
-    return [key for key in blobs.keys(folder) if key < f"{folder}/{time.time() - seconds:012.0f}"]
+    """Return the keys from `new_blob_key` that were created more than `seconds` ago."""
+    cutoff = f"{folder}/{time.time() - seconds:012.0f}"
+    return [key for key in blobs.keys(folder) if key < cutoff]
 
 
 @contextmanager
 def disk_errors() -> Iterator[None]:
+    """Turn an `OSError` into `OutOfSpace` or `Unavailable`."""
     try:
         yield
     except OSError as error:

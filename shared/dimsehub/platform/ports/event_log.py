@@ -1,4 +1,4 @@
-"""The event log: ordered by key within a topic, durable, read at each group's own pace."""
+"""The event log: durable topics that each consumer group reads at its own pace."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
@@ -6,46 +6,62 @@ from typing import NamedTuple, Protocol
 
 from dimsehub.contracts.events.record import Record
 
-# Kept for ever. Other topics are trimmed once their records are old.
+# This topic is kept for ever. In all other topics, old records are deleted.
 DEAD_LETTERS = "dead-letters"
 BATCH_SIZE = 500
-QUIET_SPELL = 5.0
+HEARTBEAT_INTERVAL = 5.0
 
 
 class Backlog(NamedTuple):
+    """The events of a topic that a consumer group has not committed yet."""
+
     events: int
     oldest: float | None  # when the oldest of them was appended, in seconds since 1970
 
 
 class Subscription(Protocol):
+    """A consumer group's position in one topic."""
+
     async def next_batch(self) -> list[Record]:
-        """Wait for records. A new group starts at the beginning of the topic."""
+        """Wait for records and return them. A new group starts at the beginning of the topic."""
 
     async def commit(self) -> None:
-        """Mark the latest batch as done. Until then, the group may be given it again."""
+        """Mark the latest batch as handled. Until then, the group may receive it again."""
 
 
 class EventLog(Protocol):
-    """Methods raise `Unavailable` in an outage."""
+    """Topics of records that are ordered by key. Methods raise `Unavailable` during an outage."""
 
     async def append(self, records: Sequence[Record]) -> None:
-        """Return once the log has acknowledged them. After a failure they may still arrive."""
+        """Append the records, and return when they are durable.
+
+        If this raises, the records may have been appended nevertheless.
+        """
 
     def subscribe(
         self, topic: str, group: str, *, lingering: bool = False
     ) -> AbstractAsyncContextManager[Subscription]:
-        """With `lingering`, a batch may wait a moment to grow, unless `caught_up` waits for it."""
+        """Join a consumer group.
+
+        With `lingering`, delivery may wait a moment for a larger batch, unless somebody is waiting
+        in `caught_up`.
+        """
 
     def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[Record]]:
-        """What is appended from now on. An empty batch comes first, and after each quiet spell."""
+        """Yield batches of the records that are appended from now on.
+
+        The first batch is empty. Another empty one follows whenever nothing was appended for
+        `HEARTBEAT_INTERVAL` seconds.
+        """
 
     async def caught_up(self, topic: str, group: str) -> None:
-        """Wait, however long, until the group has committed all that the topic holds now."""
+        """Wait, with no timeout, until the group has committed all records that exist now."""
 
     async def backlog(self, topic: str, group: str) -> Backlog:
-        """What the whole group has not committed, whether or not it has a member now."""
+        """Return what the group has not committed, even if it has no running member."""
 
     def read(self, topic: str) -> AsyncIterator[Record]:
-        """All that the topic holds now, outside any group."""
+        """Yield all records that the topic holds now, without using a consumer group."""
 
-    async def check(self) -> None: ...
+    async def check(self) -> None:
+        """Raise `Unavailable` if the event log cannot be used."""

@@ -1,4 +1,4 @@
-"""A service's own tables. Work is a function of a connection, run in a thread."""
+"""A service's own database tables. Work is a function of a connection, and runs in a thread."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -9,24 +9,31 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 T = TypeVar("T")
 
-RowId = BigInteger().with_variant(Integer, "sqlite")  # SQLite numbers only an INTEGER by itself
-SortedText = Text().with_variant(Text(collation="C"), "postgresql")  # by code point, as SQLite's
+# SQLite assigns keys automatically only to a column of the type INTEGER.
+RowId = BigInteger().with_variant(Integer, "sqlite")
+# Text that sorts by code point in PostgreSQL too, as it does in SQLite.
+SortedText = Text().with_variant(Text(collation="C"), "postgresql")
 
 
-_LIST_PAGE = 1000
+_BATCH_SIZE = 1000
 
 
 def among(
     db: Connection, selection: Any, column: ColumnElement[Any], values: Iterable[Any]
 ) -> list[Any]:
-    """The rows whose column has one of the values, which may be more than a statement takes."""
+    """Return the rows of `selection` whose `column` has one of the values.
+
+    The values are sent in batches, because a statement accepts only a limited number of parameters.
+    """
     ordered = sorted(set(values))
-    pages = (ordered[start : start + _LIST_PAGE] for start in range(0, len(ordered), _LIST_PAGE))
-    return [row for page in pages for row in db.execute(selection.where(column.in_(page)))]
+    batches = (
+        ordered[start : start + _BATCH_SIZE] for start in range(0, len(ordered), _BATCH_SIZE)
+    )
+    return [row for batch in batches for row in db.execute(selection.where(column.in_(batch)))]
 
 
 class Tables(Protocol):
-    """Methods raise `Unavailable` in an outage."""
+    """The database of one service. Methods raise `Unavailable` during an outage."""
 
     async def migrate(self, name: str, scripts: Path) -> None:
         """Apply the Alembic revisions in `scripts`. Several replicas may do so at once."""
@@ -34,12 +41,13 @@ class Tables(Protocol):
     async def read(self, work: Callable[[Connection], T]) -> T: ...
 
     async def write(self, work: Callable[[Connection], T]) -> T:
-        """In one transaction, which is durable when this returns and undone if `work` raises."""
+        """Run `work` in one transaction, which is durable on return and rolled back on an error."""
 
     def lock(self, connection: Connection, names: Iterable[str]) -> None:
-        """Keep out, until this transaction ends, all others that lock one of these names."""
+        """Take the locks with these names, and hold them until the transaction ends."""
 
     def insert(self, table: Table) -> sqlite.Insert | postgresql.Insert:
-        """An INSERT that can say what to do on conflict."""
+        """Return an INSERT in this database's dialect, which supports ON CONFLICT."""
 
-    async def check(self) -> None: ...
+    async def check(self) -> None:
+        """Raise `Unavailable` if the database cannot be used."""

@@ -1,1 +1,1 @@
-"""What every service process has: health, metrics, logs, the token and a draining stop."""
+"""The runtime of a service process: start and stop, HTTP, authentication, health and logs."""

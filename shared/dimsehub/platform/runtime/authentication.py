@@ -1,4 +1,4 @@
-"""Who may use a route. It wraps the whole application, so that no route can forget it."""
+"""Authentication and authorisation of HTTP requests."""
 
 import hashlib
 import hmac
@@ -27,12 +27,13 @@ from dimsehub.platform.audit import Entry, Party, acting, record
 from dimsehub.platform.audit.recorder import current_buffers
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/metrics"})
-OWN_TOKEN, TOKEN_PREFIX = "(hub token)", "dh_"
+OWN_TOKEN = "(hub token)"  # the name under which the hub's own token appears in the audit trail
+TOKEN_PREFIX = "dh_"
 PAGE_HEADER = "Dimsehub-Page"
-FROM_A_SERVICE = "dimsehub.from_a_service"  # a key of the request's scope
+FROM_A_SERVICE = "dimsehub.from_a_service"  # set in the ASGI scope of a call between services
 
-_SIGNED_IN_FOR = 900  # the first request after so long a pause is a login
-_UNLESS_SET = {
+_LOGIN_INTERVAL = 900  # a request after a pause of this many seconds counts as a login
+_SECURITY_HEADERS = {
     b"cache-control": b"no-store",
     b"x-content-type-options": b"nosniff",
     b"referrer-policy": b"no-referrer",
@@ -40,22 +41,28 @@ _UNLESS_SET = {
     b"x-frame-options": b"SAMEORIGIN",
 }
 
-Identity = tuple[str, Role | None]
+Identity = tuple[str, Role | None]  # the token's name, and its role if the token is valid
 
 
 class Site(Protocol):
-    """Pages for a browser."""
+    """The web pages of a process, and the sessions of the browsers that use them."""
 
     @property
     def routes(self) -> Sequence[BaseRoute]: ...
 
-    def is_open(self, path: str) -> bool: ...
+    def is_open(self, path: str) -> bool:
+        """Return whether this path needs no authentication."""
 
     async def visitor(self, request: HTTPConnection) -> Identity | None:
-        """By its cookie; None if it has none."""
+        """Identify the caller by the session cookie. Return None if there is no cookie."""
 
 
-class Guard:
+class AuthMiddleware:
+    """Checks the token and the role of every request.
+
+    It wraps the whole application, so that no route can omit the check.
+    """
+
     def __init__(
         self,
         app: ASGIApp,
@@ -64,75 +71,92 @@ class Guard:
         console: Calls | None,
         site: Site | None,
     ) -> None:
-        """`roles` has the lowest role for each path."""
-        self._app, self._token, self._roles = app, token, roles
-        self._console, self._site = console, site
-        self._seen: dict[Party, float] = {}
+        """`roles` maps each path to the lowest role that may use it."""
+        self._app = app
+        self._token = token
+        self._roles = roles
+        self._console = console
+        self._site = site
+        self._last_seen: dict[Party, float] = {}
         self._audit_buffers = current_buffers.get()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         # The HTTP server may run a request in an empty context, or in that of an earlier request.
         current_buffers.set(self._audit_buffers)
         acting.set(None)
-        path, refusal = scope["path"], None
+        path = scope["path"]
+        refusal = None
         if not (path in OPEN_PATHS or (self._site and self._site.is_open(path))):
             try:
-                refusal = await self._refusal(HTTPConnection(scope))
+                refusal = await self._check(HTTPConnection(scope))
             except Unavailable as error:
                 refusal = refused(503, f"The token cannot be checked. {error}")
-        await (refusal or self._app)(scope, receive, partial(_with_headers, send))
+        responder = refusal or self._app
+        await responder(scope, receive, partial(_send_with_security_headers, send))
 
-    async def _refusal(self, request: HTTPConnection) -> JSONResponse | None:
-        headers, host, path = request.headers, host_of(request), request.scope["path"]
-        scheme, _, given = headers.get("authorization", "").partition(" ")
+    async def _check(self, request: HTTPConnection) -> JSONResponse | None:
+        """Return the error response for the request, or None if it may proceed."""
+        headers = request.headers
+        host = host_of(request)
+        path = request.scope["path"]
+        scheme, _, credentials = headers.get("authorization", "").partition(" ")
         visitor = await self._site.visitor(request) if self._site and not scheme else None
         if visitor and not is_from_our_page(request):
-            return refused(403, "A session counts only for requests from the console's own page.")
-        bearer = given if scheme.lower() == "bearer" else ""
+            return refused(403, "A session is valid only for requests from the console's own page.")
+        bearer = credentials if scheme.lower() == "bearer" else ""
         name, role = visitor or await identify(bearer, self._token, self._console)
         if not role:
-            if given or name or PAGE_HEADER not in headers:  # the page asks whether it is signed in
-                record_wrong_login(name, host, had_token=bool(given or name))
+            # The console's page sends no token to find out whether it is signed in.
+            if credentials or name or PAGE_HEADER not in headers:
+                record_wrong_login(name, host, had_token=bool(credentials or name))
             return refused(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
         if name == OWN_TOKEN and SERVICE_HEADER in headers and not visitor:
-            # The service that was asked first has checked the role, and recorded the query.
+            # The service that received the original request has checked the role and audited it.
             request.scope[FROM_A_SERVICE] = True
             if FOR_HEADER in headers:
                 acting.set(Party.model_validate_json(headers[FOR_HEADER]))
             return None
         by = Party(name=name, host=host, also=unquote(headers.get(USER_HEADER, ""))[:64])
         acting.set(by)
-        self._sign_in(by)
-        if is_at_least(role, needed := self._roles.get(path, "read")):
+        self._record_login(by)
+        needed = self._roles.get(path, "read")
+        if is_at_least(role, needed):
             return None
         record(Entry(kind="not-allowed", failed=True, detail=path))
-        return refused(403, f"This needs the role {needed}, and the token {name} has {role}.")
+        return refused(403, f"This needs the role {needed}, but the token {name} has {role}.")
 
-    def _sign_in(self, by: Party) -> None:
+    def _record_login(self, by: Party) -> None:
+        """Record a login if this is the caller's first request for a while."""
         now = time.monotonic()
-        if now - self._seen.get(by, -_SIGNED_IN_FOR) >= _SIGNED_IN_FOR:
-            self._seen = {p: at for p, at in self._seen.items() if now - at < _SIGNED_IN_FOR}
+        if now - self._last_seen.get(by, -_LOGIN_INTERVAL) >= _LOGIN_INTERVAL:
+            self._last_seen = {
+                caller: at for caller, at in self._last_seen.items() if now - at < _LOGIN_INTERVAL
+            }
             record(Entry(kind="login"))
-        self._seen[by] = now
+        self._last_seen[by] = now
 
 
-async def identify(token: str, own: str, console: Calls | None) -> Identity:
-    if hmac.compare_digest(token.encode(), own.encode()):
+async def identify(token: str, hub_token: str, console: Calls | None) -> Identity:
+    """Return the name and role of a token. The role is None if it is unknown or revoked."""
+    if hmac.compare_digest(token.encode(), hub_token.encode()):
         return OWN_TOKEN, "admin"
     if console and token.startswith(TOKEN_PREFIX):
-        question = Digest(sha256=digest_of(token))
-        for found in [each async for each in console.ask(IDENTIFY, question)]:
-            return found.name, None if found.revoked else found.role
+        request = Digest(sha256=digest_of(token))
+        if matches := [each async for each in console.ask(IDENTIFY, request)]:
+            match = matches[0]
+            return match.name, None if match.revoked else match.role
     return "", None
 
 
 def is_from_our_page(request: HTTPConnection) -> bool:
-    """SameSite lets a cookie go to a sibling host or another port, so it is not relied on.
+    """Return whether a request comes from the console's own page, to prevent CSRF.
 
-    Another site cannot set a header without our leave, which we never give. A GET changes nothing.
+    SameSite is not enough, because it lets a cookie go to a sibling host or another port. Another
+    site can set a header only if CORS permits it, which the hub never does. A GET needs no header,
+    because it changes nothing.
     """
-    is_ours = request.headers.get("sec-fetch-site", "none") in ("same-origin", "none")
-    return is_ours and (request.scope["method"] == "GET" or PAGE_HEADER in request.headers)
+    is_same_origin = request.headers.get("sec-fetch-site", "none") in ("same-origin", "none")
+    return is_same_origin and (request.scope["method"] == "GET" or PAGE_HEADER in request.headers)
 
 
 def host_of(request: HTTPConnection) -> str:
@@ -140,13 +164,16 @@ def host_of(request: HTTPConnection) -> str:
 
 
 def record_wrong_login(name: str, host: str, *, had_token: bool = True) -> None:
-    detail = "Its token is wrong or revoked." if had_token else "It sent no token."
+    detail = "The token is wrong or revoked." if had_token else "The caller sent no token."
     by = Party(name=name or "(unknown)", host=host)
     record(Entry(kind="login", failed=True, by=by, detail=detail))
 
 
 def digest_of(token: str) -> str:
-    """A token is 256 random bits, so it needs no salt and no slow hash."""
+    """Return the hash under which a token is stored.
+
+    A token has 256 random bits, so it needs neither a salt nor a slow hash.
+    """
     return hashlib.sha256(token.encode()).hexdigest()
 
 
@@ -155,9 +182,10 @@ def refused(status: int, reason: str) -> JSONResponse:
     return JSONResponse({"error": reason, "status": status}, status, headers)
 
 
-async def _with_headers(send: Send, message: Message) -> None:
+async def _send_with_security_headers(send: Send, message: Message) -> None:
+    """Send a message, adding the security headers that the response has not set itself."""
     if message["type"] == "http.response.start":
-        own = {name for name, _ in message["headers"]}
-        more = [each for each in _UNLESS_SET.items() if each[0] not in own]
-        message["headers"] = [*message["headers"], *more]
+        present = {name for name, _ in message["headers"]}
+        added = [(name, value) for name, value in _SECURITY_HEADERS.items() if name not in present]
+        message["headers"] = [*message["headers"], *added]
     await send(message)

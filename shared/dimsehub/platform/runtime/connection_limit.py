@@ -1,4 +1,4 @@
-"""How many connections each address has to one port."""
+"""The limit on the number of connections that one address may have to a port."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -8,15 +8,17 @@ from dimsehub.settings import Settings
 
 
 class Crowd:
+    """Counts the open connections of each address, for one listening port."""
+
     def __init__(self, settings: Settings) -> None:
-        # All devices may seem to come from one address, that of a load balancer.
-        usual = max(512, 2 * settings.dicom.max_associations)
-        self.most = settings.limits.connections_per_address or usual
+        # The default is high, because behind a load balancer all devices have the same address.
+        default = max(512, 2 * settings.dicom.max_associations)
+        self.most = settings.limits.connections_per_address or default
         self._open: Counter[str] = Counter()
 
     @contextmanager
     def joined(self, host: str) -> Iterator[int]:
-        """Gives by how many the address is now over its limit."""
+        """Count a connection while the block runs. Yield by how many the address is over the limit."""
         self._open[host] += 1
         try:
             yield max(self._open[host] - self.most, 0)

@@ -23,7 +23,7 @@ from dimsehub.contracts.call import QUESTION_HEADER, Call, Calls, Chunk, WithCon
 from dimsehub.dicom.limits import LIMITS, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
-from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, Guard, Site
+from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
 from dimsehub.platform.service import Degraded
 
 log = structlog.get_logger()
@@ -66,7 +66,7 @@ def build_app(
         methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
         app.add_route(call.path, _route(call, calls, access), methods)
     app.router.routes += site.routes if site else ()
-    return Guard(app, token, {call.path: call.role for call in offered}, console, site)
+    return AuthMiddleware(app, token, {call.path: call.role for call in offered}, console, site)
 
 
 @asynccontextmanager

@@ -1,4 +1,4 @@
-"""Structured logs on standard error, with no patient data in them."""
+"""Structured logging to standard error. Logs never contain patient data."""
 
 import logging
 import sys
@@ -13,29 +13,34 @@ from dimsehub.settings import LogSettings
 
 
 def configure_logging(settings: LogSettings) -> None:
+    """Set up structlog, and route the logs of libraries through it."""
     level = logging.getLevelNamesMapping()[settings.level.upper()]
     as_text = sys.stderr.isatty() if settings.format == "auto" else settings.format == "text"
+    renderer: Processor = structlog.processors.JSONRenderer()
+    if as_text:
+        renderer = structlog.dev.ConsoleRenderer(
+            colors=sys.stderr.isatty(), sort_keys=False, pad_event_to=0
+        )
     processors: list[Processor] = [
         structlog.contextvars.merge_contextvars,
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper("%H:%M:%S" if as_text else "iso", utc=not as_text),
         _without_exception_text,
-        structlog.dev.ConsoleRenderer(colors=sys.stderr.isatty(), sort_keys=False, pad_event_to=0)
-        if as_text
-        else structlog.processors.JSONRenderer(),
+        renderer,
     ]
     structlog.configure(
         processors,
         structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
     )
-    logging.basicConfig(handlers=[_LibraryLogs()], level=logging.WARNING, force=True)
-    # The first two quote values; the third repeats, many times a second, an outage that we report.
+    logging.basicConfig(handlers=[_LibraryLogHandler()], level=logging.WARNING, force=True)
+    # pydicom and pynetdicom quote attribute values. aiokafka logs an outage many times a second,
+    # and the hub reports that outage itself.
     for library in ("pydicom", "pynetdicom", "aiokafka"):
         logging.getLogger(library).setLevel(logging.CRITICAL + 1)
 
 
-class _LibraryLogs(logging.Handler):
+class _LibraryLogHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage().partition("\n")[0]
         structlog.get_logger().log(
@@ -47,11 +52,16 @@ class _LibraryLogs(logging.Handler):
 
 
 def _without_exception_text(_: object, __: str, entry: EventDict) -> EventDict:
-    """An exception's kind and place. Its text may quote a name, so it is left out."""
-    info = entry.pop("exc_info", None)
-    error = sys.exception() if info is True else info[1] if isinstance(info, tuple) else info
+    """Replace an exception with its type and stack. Its text may quote a patient's name."""
+    error = entry.pop("exc_info", None)
+    if error is True:
+        error = sys.exception()
+    elif isinstance(error, tuple):
+        error = error[1]
     if isinstance(error, BaseException):
         frames = traceback.extract_tb(error.__traceback__)
         entry["error"] = describe(error)
-        entry["stack"] = [f"{Path(f.filename).name}:{f.lineno} {f.name}" for f in frames]
+        entry["stack"] = [
+            f"{Path(frame.filename).name}:{frame.lineno} {frame.name}" for frame in frames
+        ]
     return entry

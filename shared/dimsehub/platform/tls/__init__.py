@@ -1,1 +1,5 @@
-"""TLS. DICOM runs on pyOpenSSL, since only it lets trust depend on the peer; the rest on `ssl`."""
+"""TLS for every protocol of the hub.
+
+DICOM uses pyOpenSSL, because only that lets the trusted certificates depend on the calling AE
+title. All other protocols use the standard library's `ssl`.
+"""

@@ -1,4 +1,4 @@
-"""Contexts of the standard library, for HTTP, HL7, syslog and Kafka."""
+"""The `ssl` contexts for HTTP, HL7, syslog and Kafka."""
 
 import ssl
 from functools import partial
@@ -12,60 +12,65 @@ _VERSIONS = {"1.2": ssl.TLSVersion.TLSv1_2, "1.3": ssl.TLSVersion.TLSv1_3}
 
 
 def server_context(settings: TlsSettings, *, asks_for_certificate: bool = False) -> ssl.SSLContext:
-    """Each connection gets the certificate that is on disk then."""
-    load = partial(_server, settings, asks_for_certificate)
+    """Return a server context that uses a renewed certificate without a restart."""
+    load = partial(_new_server_context, settings, asks_for_certificate)
     current = Reloading(load, settings.certificate, settings.key, settings.trust)
-    first = load()
-    first.sni_callback = lambda connection, *_: setattr(connection, "context", current())
-    return first
+    initial = load()
+    initial.sni_callback = lambda connection, *_: setattr(connection, "context", current())
+    return initial
 
 
 def client_context(settings: TlsSettings) -> ssl.SSLContext:
-    """It trusts `tls.trust`, or else the system's authorities."""
-    made = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    """Return a client context that trusts `tls.trust`, or else the system's authorities."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if settings.trust:
-        _trust(made, settings.trust)
+        _load_trusted(context, settings.trust)
     else:
-        made.load_default_certs()
-    return _equipped(made, settings, has_identity=bool(settings.certificate))
+        context.load_default_certs()
+    return _configure(context, settings, has_identity=bool(settings.certificate))
 
 
 def pinned_context(certificate: Path) -> ssl.SSLContext:
-    """For the hub on this machine, whose certificate need not name the loopback address."""
-    made = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    made.check_hostname = False
-    _trust(made, certificate)
-    return made
+    """Return a client context that trusts one certificate, whatever names it has.
+
+    A command uses it for the hub on the same machine, whose certificate need not name 127.0.0.1.
+    """
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    _load_trusted(context, certificate)
+    return context
 
 
-def _server(settings: TlsSettings, asks_for_certificate: bool) -> ssl.SSLContext:
-    made = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    made.options |= ssl.OP_NO_TICKET
+def _new_server_context(settings: TlsSettings, asks_for_certificate: bool) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.options |= ssl.OP_NO_TICKET
     if asks_for_certificate:
         if not settings.trust:
-            raise UsageError("Set `tls.trust`, by which the senders' certificates are checked.")
-        made.verify_mode = ssl.CERT_REQUIRED
-        _trust(made, settings.trust)
-    return _equipped(made, settings, has_identity=True)
+            raise UsageError("Set `tls.trust`. It is needed to check the senders' certificates.")
+        context.verify_mode = ssl.CERT_REQUIRED
+        _load_trusted(context, settings.trust)
+    return _configure(context, settings, has_identity=True)
 
 
-def _trust(made: ssl.SSLContext, path: Path) -> None:
-    made.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    made.load_verify_locations(cadata=as_pem(path))
+def _load_trusted(context: ssl.SSLContext, path: Path) -> None:
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    context.load_verify_locations(cadata=as_pem(path))
 
 
-def _equipped(made: ssl.SSLContext, settings: TlsSettings, *, has_identity: bool) -> ssl.SSLContext:
-    made.minimum_version = _VERSIONS[min(settings.versions)]
-    made.maximum_version = _VERSIONS[max(settings.versions)]
+def _configure(
+    context: ssl.SSLContext, settings: TlsSettings, *, has_identity: bool
+) -> ssl.SSLContext:
+    context.minimum_version = _VERSIONS[min(settings.versions)]
+    context.maximum_version = _VERSIONS[max(settings.versions)]
     try:
-        made.set_ciphers(f"{settings.ciphers}:!aNULL")
+        context.set_ciphers(f"{settings.ciphers}:!aNULL")
         if has_identity:
-            read_identity(settings)  # for its clearer errors
+            read_identity(settings)  # its error messages are clearer than those of `ssl`
             password = settings.key_password.get_secret_value() if settings.key_password else ""
-            made.load_cert_chain(settings.certificate or "", settings.key, password)
+            context.load_cert_chain(settings.certificate or "", settings.key, password)
     except OSError as error:
         raise UsageError(
-            f"The [tls] settings will not do: {error.strerror or error}. "
+            f"The [tls] settings are invalid: {error.strerror or error}. "
             "Check `ciphers`, and that the certificate is in PEM form."
         ) from None
-    return made
+    return context

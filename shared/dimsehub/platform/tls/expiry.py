@@ -1,4 +1,4 @@
-"""When certificates run out, as a metric."""
+"""The metric that shows when certificates expire."""
 
 import asyncio
 from pathlib import Path
@@ -15,28 +15,32 @@ log = structlog.get_logger()
 
 EXPIRY = Gauge(
     "dimsehub_certificate_expiry_timestamp_seconds",
-    "When a certificate runs out: our own, the first of a file of authorities, or a peer's.",
+    "When a certificate expires: the hub's own, the earliest in a trust file, or a peer's.",
     ["kind", "name"],
 )
 
 
 async def watch_expiry(source: SettingsSource) -> None:
-    told: set[Path] = set()
+    """Keep the metric current for the hub's own certificate and the trusted ones."""
+    reported: set[Path] = set()
     while True:
         settings = source.current
         if settings.tls.certificate:
             note_expiry("own", "", identity(settings.tls)().chain)
-        files = {"": settings.tls.trust} | {title: p.trust for title, p in settings.peers.items()}
+        files = {"": settings.tls.trust}
+        files |= {ae_title: peer.trust for ae_title, peer in settings.peers.items()}
         for name, path in files.items():
             try:
                 note_expiry("authority", name, authorities(path)() if path else [])
             except UsageError as error:
-                if path and path not in told:
-                    told.add(path)
+                if path and path not in reported:
+                    reported.add(path)
                     log.error("cannot read the trusted certificates", reason=str(error))
         await asyncio.sleep(1)
 
 
 def note_expiry(kind: str, name: str, certificates: list[x509.Certificate]) -> None:
+    """Set the metric to the earliest expiry among the certificates."""
     if certificates:
-        EXPIRY.labels(kind, name).set(min(c.not_valid_after_utc for c in certificates).timestamp())
+        earliest = min(certificate.not_valid_after_utc for certificate in certificates)
+        EXPIRY.labels(kind, name).set(earliest.timestamp())
