@@ -15,7 +15,6 @@ from structlog.contextvars import bind_contextvars
 
 from dimsehub.contracts.call import Calls
 from dimsehub.dicom import status
-from dimsehub.dicom.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.dicom.net.association import Provider, Request, answer
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.commands import Operation
@@ -29,12 +28,14 @@ from dimsehub.dicom.net.errors import (
 )
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
-from dimsehub.dicom.net.securing import secure_as_server
+from dimsehub.dicom.net.observer import Observer
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.uids import name_of
 from dimsehub.platform.audit import Entry, Party, record, record_association
 from dimsehub.platform.audit.associations import Meeting
 from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.platform.peers.metrics import UNKNOWN, outcome_of, peer_label
+from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.platform.runtime.connection_limit import Crowd
 from dimsehub.platform.tls.session import context
 from dimsehub.settings import Peer, SettingsSource
@@ -56,7 +57,10 @@ class Listener:
         storage: Calls,
         provider: Provider,
         last_stores: LastStores,
+        observer: Observer,
     ) -> None:
+        self._observer = observer
+        self._limits = source.current.limits.for_services()
         self._last_stores = last_stores
         self._source, self._live, self._storage, self._provider = source, live, storage, provider
         self._servers: list[asyncio.Server] = []
@@ -93,7 +97,7 @@ class Listener:
 
     def _connected(self, is_secure: bool, channel: Channel) -> None:
         timeout = self._source.current.dicom.timeouts.network
-        link = Link(channel, is_requestor=False, timeout=timeout)
+        link = Link(channel, is_requestor=False, timeout=timeout, limits=self._limits)
         task = asyncio.create_task(self._receive(link, is_secure))
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)
@@ -121,7 +125,11 @@ class Listener:
             if is_secure:
                 await self._secure(link)
             association = await accept_association(
-                link, settings, admit, lambda request: self._serve(tally, peer, request)
+                link,
+                settings,
+                admit,
+                lambda request: self._serve(tally, peer, request),
+                observer=self._observer,
             )
         except NotAuthenticated as error:
             note_association(peer, "not_authenticated")
