@@ -189,9 +189,7 @@ async def test_offsets_that_kafka_is_still_loading_are_no_backlog(kafka, closing
 
 
 async def test_kafka_fails_in_bounded_time_while_frozen_and_recovers(kafka, closing):
-    log = closing(
-        KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name()), timeout=3)
-    )
+    log = closing(KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name()), timeout=3))
     await log.append(records(1))
 
     with kafka.frozen():

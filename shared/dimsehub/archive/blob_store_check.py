@@ -164,8 +164,9 @@ class IndexedStoreCheck:
         history = ""
         if recorded and recorded.location != location and not recorded.compared_up_to:
             history = f" The hub last ran with {recorded.location}."
+        files = wording.count(len(missing), "file")
         return UsageError(
-            f"The blob store, {location}, lacks {qualifier}{wording.count(len(missing), 'file')} that the "
+            f"The blob store, {location}, lacks {qualifier}{files} that the "
             f"index names, such as {min(missing)}.{history} Restore the previous [blobs] settings, "
             "mount the disk, or "
             "copy the whole of the earlier store to this one. If those files are lost for good, "

@@ -1,4 +1,4 @@
-"""An instance on its way into the blob store, from a C-STORE or from a medium."""
+"""Writing an incoming instance to the blob store, from a C-STORE or from a medium."""
 
 import hashlib
 import io
@@ -18,23 +18,25 @@ from dimsehub.dicom.status import Refusal
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
 
-_OWN_UIDS = ("SOPClassUID", "SOPInstanceUID")
-_ALL_UIDS = (*_OWN_UIDS, "StudyInstanceUID", "SeriesInstanceUID")
+_SOP_UIDS = ("SOPClassUID", "SOPInstanceUID")
+_ALL_UIDS = (*_SOP_UIDS, "StudyInstanceUID", "SeriesInstanceUID")
 _UID_TAGS = frozenset(map(tag_of, _ALL_UIDS))
 
 
 class Arrivals:
+    """The clock that gives each instance its time of arrival, which is part of its blob key."""
+
     def __init__(self) -> None:
         self._latest = 0
 
     def now(self) -> datetime:
-        """Never the same twice, and never backwards: it keeps the names of files apart."""
+        """Return the current time, but always a later one than the previous call returned."""
         self._latest = max(time.time_ns() // 1000, self._latest + 1)
         return datetime.fromtimestamp(0, UTC) + timedelta(microseconds=self._latest)
 
 
 class Intake:
-    """Every method blocks."""
+    """Writes one instance to the blob store, piece by piece. Every method blocks."""
 
     def __init__(
         self,
@@ -44,41 +46,52 @@ class Intake:
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         self._limits = limits
-        self._blobs, self._meta, self._received_at = blobs, meta, received_at
+        self._blobs = blobs
+        self._meta = meta
+        self._received_at = received_at
         self._prefix = meta.encode()
         self._digest = hashlib.sha256()
         self.size = 0
         self._draft: Draft | None = None
-        self._in_use = threading.Lock()  # a write that has timed out may still be running
+        self._lock = threading.Lock()  # a write that has timed out may still be running
 
     def write(self, piece: bytes) -> Draft:
+        """Append a piece of the data set. The first call also writes the file meta information."""
         if self.size + len(piece) > self._limits.instance_size:
-            raise Refusal(status.CANNOT_UNDERSTAND, "It is larger than `limits.instance_size`")
-        with self._in_use:
+            raise Refusal(
+                status.CANNOT_UNDERSTAND, "The instance is larger than `limits.instance_size`"
+            )
+        with self._lock:
             if self._draft is None:
-                self._draft, piece = self._blobs.draft(), self._prefix + piece
+                self._draft = self._blobs.draft()
+                piece = self._prefix + piece
             self._draft.write(piece)
             self._digest.update(piece)
             self.size += len(piece)
             return self._draft
 
     def finish(self, piece: bytes) -> InstanceReceived:
-        """Write the last piece, check the whole and flush it. The event is still to be logged."""
-        is_whole, meta = self._draft is None, self._meta
+        """Write the last piece, check the UIDs and make the blob durable.
+
+        The caller must append the returned event to the event log before it acknowledges the
+        instance.
+        """
+        meta = self._meta
+        is_single_piece = self._draft is None  # then it is parsed from memory, which saves a read
         draft = self.write(piece)
-        with self._in_use, disk_errors():
-            file = io.BytesIO(piece) if is_whole else draft.file
-            file.seek(0 if is_whole else len(self._prefix))
+        with self._lock, disk_errors():
+            file = io.BytesIO(piece) if is_single_piece else draft.file
+            file.seek(0 if is_single_piece else len(self._prefix))
             elements = read_data_set(
                 file, meta.transfer_syntax, wanted=_UID_TAGS, limits=self._limits
             )
-            exam = _check_uids(to_attributes(elements, meta.transfer_syntax), meta)
+            correlation_id = _check_uids(to_attributes(elements, meta.transfer_syntax), meta)
             key = blob_names.blob_key(
                 blob_names.key_prefix(self._received_at), self._digest.hexdigest()
             )
             draft.keep(key)
             draft.close()
-        copy = Copy(
+        version = Copy(
             sop_class_uid=meta.sop_class_uid,
             sop_instance_uid=meta.sop_instance_uid,
             transfer_syntax_uid=meta.transfer_syntax,
@@ -88,33 +101,37 @@ class Intake:
             data_offset=len(self._prefix),
         )
         return InstanceReceived(
-            correlation_id=exam,
-            instance=copy,
+            correlation_id=correlation_id,
+            instance=version,
             calling_ae=meta.sending_ae,
             called_ae=meta.receiving_ae,
         )
 
     def close(self) -> None:
-        with self._in_use:
+        """Release the draft. Unless `finish` has succeeded, what was written is discarded."""
+        with self._lock:
             if self._draft:
                 self._draft.close()
 
 
-def _check_uids(found: Attributes, meta: FileMeta) -> str:
-    """Return the UID that names the exam."""
+def _check_uids(attributes: Attributes, meta: FileMeta) -> str:
+    """Raise `Refusal` if a UID is missing or differs from the command.
+
+    Returns the correlation ID: the Study Instance UID, or the SOP Instance UID of an object that
+    belongs to no patient.
+    """
     has_patient = meta.sop_class_uid not in uids.NON_PATIENT_CLASSES
-    for keyword in _ALL_UIDS if has_patient else _OWN_UIDS:
-        if not uids.is_usable(text(found, keyword)):
+    for keyword in _ALL_UIDS if has_patient else _SOP_UIDS:
+        if not uids.is_usable(text(attributes, keyword)):
             raise no_uid(keyword)
-    for keyword, announced in zip(
-        _OWN_UIDS, (meta.sop_class_uid, meta.sop_instance_uid), strict=True
-    ):
-        if text(found, keyword) != announced:
+    in_command = {"SOPClassUID": meta.sop_class_uid, "SOPInstanceUID": meta.sop_instance_uid}
+    for keyword, announced in in_command.items():
+        if text(attributes, keyword) != announced:
             comment = f"{keyword} differs from the one in the command"
             raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])
-    return text(found, "StudyInstanceUID") if has_patient else meta.sop_instance_uid
+    return text(attributes, "StudyInstanceUID") if has_patient else meta.sop_instance_uid
 
 
 def no_uid(keyword: str) -> Refusal:
-    comment = f"{keyword} is missing or is no UID"
+    comment = f"{keyword} is missing or is not a UID"
     return Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])

@@ -91,7 +91,8 @@ class BlankingRule(Section):
         for left, top, width, height in self.rectangles:
             if left + width > self.columns or top + height > self.rows:
                 raise ValueError(
-                    "each rectangle, [left, top, width, height], must lie within `columns` and `rows`"
+                    "each rectangle, [left, top, width, height], "
+                    "must lie within `columns` and `rows`"
                 )
         return self
 

@@ -1,4 +1,4 @@
-"""The limits that a site can move. `dimsehub.dicom.limits` has their defaults."""
+"""The [limits] section. `dimsehub.dicom.limits` has the defaults."""
 
 from dataclasses import fields
 from typing import Annotated
@@ -14,11 +14,14 @@ Bytes = Annotated[Size, Field(ge=1000)]
 
 
 class LimitSettings(Section):
+    """Limits on what a peer or a client can make the hub process."""
+
     instance_size: Bytes | None = None
     inflated_size: Bytes | None = None
     frame_size: Bytes | None = None
     display_memory: Bytes | None = None
-    sequence_depth: int = Field(default=Limits.sequence_depth, ge=8, le=128)  # Python's stack
+    # Deeper nesting than 128 could overflow Python's stack.
+    sequence_depth: int = Field(default=Limits.sequence_depth, ge=8, le=128)
     elements: Count = Limits.elements
     query_results: Count = Limits.query_results
     request_size: Bytes | None = None

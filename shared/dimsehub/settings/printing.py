@@ -87,7 +87,7 @@ class Printer(Section):
         return self
 
     def values(self, *, only_set: bool = False) -> dict[str, str]:
-        """Return the film defaults by DICOM keyword, or with `only_set` just the configured ones."""
+        """Return the film defaults by DICOM keyword. `only_set` omits those not configured."""
         names = [name for name in _KEYWORDS if name in self.model_fields_set or not only_set]
         values = dict(self) | {"trim": "YES" if self.trim else "NO"}
         return {_KEYWORDS[name][0]: str(values[name]) for name in names}

@@ -162,7 +162,7 @@ class SqliteLog:
     def _insert(self, records: list[Record], db: sqlite3.Connection) -> dict[str, int]:
         now = time.time()
         ends: dict[str, int] = {}
-        # One statement for many rows is one transaction, and releases the GIL only as one row would.
+        # Many rows share one statement, since each statement is a transaction and releases the GIL.
         for start in range(0, len(records), _ROWS_PER_INSERT):
             batch = records[start : start + _ROWS_PER_INSERT]
             insert = _INSERT + ", ".join(["(?, ?, ?, ?)"] * len(batch))

@@ -18,7 +18,10 @@ class Crowd:
 
     @contextmanager
     def joined(self, host: str) -> Iterator[int]:
-        """Count a connection while the block runs. Yield by how many the address is over the limit."""
+        """Count one connection of this address while the block runs.
+
+        Yields the number of connections by which the address is now over its limit.
+        """
         self._open[host] += 1
         try:
             yield max(self._open[host] - self.most, 0)

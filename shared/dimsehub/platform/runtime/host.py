@@ -1,4 +1,4 @@
-"""Run services in this process until a signal stops them."""
+"""The host that runs services in this process until a signal stops them."""
 
 import asyncio
 import signal
@@ -30,14 +30,14 @@ from dimsehub.util.tasks import Background, back_off
 log = structlog.get_logger()
 
 BUILD = Gauge("dimsehub_build_info", "The release that this process runs.", ["version"])
-READY = Gauge("dimsehub_ready", "1 while /readyz would answer 200.")
+READY = Gauge("dimsehub_ready", "1 while /readyz would return 200.")
 CHECKS = Gauge("dimsehub_check_ok", "1 while a check of /readyz passes.", ["check"])
 
-_CHECK_PATIENCE = 2.0
+_CHECK_TIMEOUT = 2.0
 
 
 class Host:
-    """Services start in their order, and stop in reverse."""
+    """Starts the services in the given order, serves their calls, and stops them in reverse."""
 
     def __init__(
         self,
@@ -47,7 +47,8 @@ class Host:
         console: Calls | None = None,
         site: Site | None = None,
     ) -> None:
-        self._console, self._site = console, site
+        self._console = console
+        self._site = site
         self._services = list(services.values())
         for name in services.keys() & SERVICES:
             health = partial(_health, name, services[name])
@@ -59,12 +60,11 @@ class Host:
     async def run(
         self, listener: socket.socket, token: str, on_ready: Callable[[], Awaitable[None]]
     ) -> None:
-        disable_created_metrics()  # type: ignore[no-untyped-call]  # they double every counter
+        """Run until SIGTERM, SIGINT or SIGHUP. `on_ready` is awaited when all have started."""
+        # The `_created` series would double the number of series of every counter.
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         BUILD.labels(__version__).set(1)
-        stop = asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:  # nohup
-                asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        stop = _stop_on_signal()
         offered = [call for service in self._services for call in service.handlers]
         settings = self._source.current
         limits = settings.limits.for_services()
@@ -73,7 +73,7 @@ class Host:
         )
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
-            identity(settings.tls)  # so that a fault shows now
+            identity(settings.tls)  # fail at the start if the certificate or key is invalid
         async with serving(app, listener, tls), AsyncExitStack() as started:
             background = Background()
             started.push_async_callback(background.stop)
@@ -85,7 +85,7 @@ class Host:
                 started.push_async_callback(service.stop)
                 self._calls.handlers |= service.handlers
             self._phase = "ok"
-            background.run("readiness", partial(keep_reading, self._read_readiness))
+            background.run("readiness", partial(keep_reading, self._update_readiness_metrics))
             await on_ready()
             await stop.wait()
             self._phase = "stopping"
@@ -94,14 +94,27 @@ class Host:
         log.info("stopped")
 
     async def _readiness(self) -> dict[str, str]:
-        checks = {name: check for s in self._services for name, check in s.checks.items()}
-        return {"process": self._phase} | await _results_of(checks)
+        checks = {
+            name: check for service in self._services for name, check in service.checks.items()
+        }
+        return {"process": self._phase} | await _run_checks(checks)
 
-    async def _read_readiness(self) -> None:
+    async def _update_readiness_metrics(self) -> None:
         results = await self._readiness()
         for name, result in results.items():
             CHECKS.labels(name).set(result == "ok")
         READY.set({self._phase, *results.values()} == {"ok"})
+
+
+def _stop_on_signal() -> asyncio.Event:
+    """Return an event that is set when a signal tells the process to stop."""
+    stop = asyncio.Event()
+    signals = [signal.SIGTERM, signal.SIGINT]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup makes a process ignore it
+        signals.append(signal.SIGHUP)
+    for number in signals:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
 
 
 def _record_settings_change(changes: list[str]) -> None:
@@ -109,17 +122,18 @@ def _record_settings_change(changes: list[str]) -> None:
 
 
 async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
-    results = await _results_of(service.checks)
+    results = await _run_checks(service.checks)
     degraded = [check for check, result in results.items() if isinstance(result, Degraded)]
     yield Health(service=name, checks=results, degraded=degraded)
 
 
-async def _results_of(checks: Mapping[str, Check]) -> dict[str, str]:
-    results = await asyncio.gather(*map(_result_of, checks.values()))
+async def _run_checks(checks: Mapping[str, Check]) -> dict[str, str]:
+    results = await asyncio.gather(*map(_run_check, checks.values()))
     return dict(zip(checks, results, strict=True))
 
 
 async def _start(service: Service, stop: asyncio.Event) -> bool:
+    """Start a service, retrying during outages. Return False if a signal came first."""
     pauses = back_off(longest=2)
     while not stop.is_set():
         try:
@@ -133,12 +147,13 @@ async def _start(service: Service, stop: asyncio.Event) -> bool:
     return False
 
 
-async def _result_of(check: Check) -> str:
+async def _run_check(check: Check) -> str:
+    """Run a readiness check, and return "ok" or the reason why it failed."""
     try:
-        async with asyncio.timeout(_CHECK_PATIENCE):
+        async with asyncio.timeout(_CHECK_TIMEOUT):
             await check()
     except TimeoutError:
-        return "no answer"
+        return "no response"
     except (OutOfSpace, DamagedTables) as error:
         return Degraded(error)
     except Exception as error:

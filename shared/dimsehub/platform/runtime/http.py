@@ -1,4 +1,7 @@
-"""The HTTP side of a process: health, metrics, and the calls that its services answer."""
+"""The HTTP server of a process: health, metrics, and a route for each call of its services.
+
+docs/reference/http.md describes the protocol.
+"""
 
 import asyncio
 import json
@@ -29,7 +32,7 @@ from dimsehub.platform.service import Degraded
 log = structlog.get_logger()
 
 
-_STALL = 60
+_STALL_TIMEOUT = 60
 _STATUSES = {Unavailable: 503, UsageError: 400, TooLarge: 413}
 
 Readiness = Callable[[], Awaitable[dict[str, str]]]  # each check's name, with "ok" or its failure
@@ -44,6 +47,10 @@ def build_app(
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> ASGIApp:
+    """Return the application, with a route for each of the `offered` calls.
+
+    `token` is the hub's own token. `console` is used to look up all other tokens.
+    """
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
     @app.get("/healthz")
@@ -58,15 +65,16 @@ def build_app(
         return JSONResponse({"ready": not failures, "checks": checks}, 200 if passes else 503)
 
     @app.get("/metrics")
-    def metrics() -> Response:  # in a thread, since many peers make it long
+    def metrics() -> Response:  # not async, so it runs in a thread: it is slow with many peers
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
     access = AccessRecorder()
     for call in offered:
-        # A browser can only GET a file that it is to save or show.
+        # A browser needs GET to save or show a file.
         methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
         app.add_route(call.path, _route(call, calls, access, limits), methods)
-    app.router.routes += site.routes if site else ()
+    if site:
+        app.router.routes += site.routes
     return AuthMiddleware(app, token, {call.path: call.role for call in offered}, console, site)
 
 
@@ -74,6 +82,7 @@ def build_app(
 async def serving(
     app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[None]:
+    """Serve the application on the socket while the block runs."""
     config = uvicorn.Config(
         app,
         proxy_headers=False,
@@ -102,40 +111,46 @@ class _Server(uvicorn.Server):
 def _route(
     call: Call[Any, Any], calls: Calls, access: AccessRecorder, limits: Limits
 ) -> Callable[[Request], Awaitable[Response]]:
-    async def answer(request: Request) -> Response:
+    """Return the endpoint for one call. It streams the responses as JSON lines or as a file."""
+
+    async def endpoint(request: Request) -> Response:
         try:
-            question = await _question(call, request, limits)
+            call_request = await _parse_request(call, request, limits)
             is_audited = not request.scope.get(FROM_A_SERVICE)
             if call.is_search and is_audited:
-                access.record_search(call.path, question)
-            answers = calls.ask(call, question)
+                access.record_search(call.path, call_request)
+            responses = calls.ask(call, call_request)
             if is_audited:
-                answers = access.watch(call.audit, call.path, question, answers)
-            first = await anext(answers, None)  # so that an early failure gets its HTTP status
+                responses = access.watch(call.audit, call.path, call_request, responses)
+            first = await anext(responses, None)  # so that an early failure gets its HTTP status
         except Exception as error:
-            failure = _failure(error)
+            failure = _error_body(error)
             return JSONResponse(failure, failure["status"])
         if call.answer is Chunk:
-            return _File(first, answers)
-        lines = _lines(first, answers)
-        closing = BackgroundTask(_close, lines, answers)  # also when the caller has hung up
+            return _FileResponse(first, responses)
+        lines = _json_lines(first, responses)
+        closing = BackgroundTask(_close, lines, responses)  # runs even if the client disconnects
         return StreamingResponse(lines, media_type="application/x-ndjson", background=closing)
 
-    return answer
+    return endpoint
 
 
-class _File(StreamingResponse):
+class _FileResponse(StreamingResponse):
+    """A download that is made of a call's chunks. The first chunk describes the whole file."""
+
     def __init__(self, first: Chunk | None, rest: AsyncGenerator[Chunk]) -> None:
         first = first or Chunk(data=b"")
-        self._first, self._rest = first.data, rest
+        self._first = first.data
+        self._rest = rest
         headers = {"Content-Type": first.kind}
-        headers |= {"Content-Length": str(first.length)} if first.length else {}
+        if first.length:
+            headers["Content-Length"] = str(first.length)
         if first.name:
             headers["Content-Disposition"] = f"attachment; filename={first.name}"
         super().__init__((), headers=headers, background=BackgroundTask(_close, rest))
 
     async def stream_response(self, send: Send) -> None:
-        """A failure leaves the body unfinished, so that no client takes the file for whole."""
+        """Send the chunks. A failure leaves the body unfinished, so that the client notices it."""
         await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
         body = {"type": "http.response.body", "more_body": True}
         await send(body | {"body": self._first})
@@ -143,17 +158,19 @@ class _File(StreamingResponse):
             async for chunk in self._rest:
                 await send(body | {"body": chunk.data})
         except Exception as error:
-            log.error("download cut off", reason=_failure(error)["error"])
+            log.error("download cut off", reason=_error_body(error)["error"])
         else:
             await send(body | {"more_body": False})
 
 
-async def _content(request: Request, limits: Limits, limit: str) -> AsyncIterator[bytes]:
-    size, stream = 0, request.stream()
+async def _read_body(request: Request, limits: Limits, limit: str) -> AsyncIterator[bytes]:
+    """Yield the request's body. `limit` names the setting that limits its size."""
+    size = 0
+    stream = request.stream()
     declared = int(request.headers.get("content-length", 0))
     try:
         while max(size, declared) <= getattr(limits, limit):
-            async with asyncio.timeout(_STALL):
+            async with asyncio.timeout(_STALL_TIMEOUT):
                 piece = await anext(stream, None)
             if piece is None:
                 return
@@ -161,42 +178,45 @@ async def _content(request: Request, limits: Limits, limit: str) -> AsyncIterato
             yield piece
         raise TooLarge(f"The request is larger than `limits.{limit}`.")
     except TimeoutError:
-        raise UsageError(f"The request stalled for {_STALL} s.") from None
+        raise UsageError(f"The request stalled for {_STALL_TIMEOUT} s.") from None
     except ClientDisconnect:
         raise UsageError("The upload was cut off.") from None
 
 
-async def _question(call: Call[Any, Any], request: Request, limits: Limits) -> Any:
+async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits) -> Any:
+    """Parse the call's request from the query string, a header or the body."""
     try:
         if request.method != "POST":
             return call.question.model_validate(dict(request.query_params))
         if issubclass(call.question, WithContent):
-            given = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
-            return call.question.model_validate_json(given).carrying(
-                _content(request, limits, "upload_size")
+            header = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
+            return call.question.model_validate_json(header).carrying(
+                _read_body(request, limits, "upload_size")
             )
         body = bytearray()
-        async for piece in _content(request, limits, "request_size"):
+        async for piece in _read_body(request, limits, "request_size"):
             body += piece
         return call.question.model_validate_json(body or b"{}")
     except ValidationError as error:
         problem = error.errors()[0]
-        where = ".".join(map(str, problem["loc"])) or "the body"
-        why = problem["msg"].removeprefix("Value error, ")
-        raise UsageError(f"Wrong request at {where}: {why}.") from None
+        location = ".".join(map(str, problem["loc"])) or "the body"
+        reason = problem["msg"].removeprefix("Value error, ")
+        full_stop = "" if reason.endswith((".", "?")) else "."
+        raise UsageError(f"Invalid request at {location}: {reason}{full_stop}") from None
 
 
-async def _lines(
-    first: BaseModel | None, answers: AsyncGenerator[BaseModel]
+async def _json_lines(
+    first: BaseModel | None, responses: AsyncGenerator[BaseModel]
 ) -> AsyncGenerator[str]:
+    """Yield each response as a line of JSON. A failure midway becomes a last line with the error."""
     try:
-        async with aclosing(answers):
+        async with aclosing(responses):
             if first is not None:
                 yield first.model_dump_json() + "\n"
-            async for answer in answers:
-                yield answer.model_dump_json() + "\n"
+            async for response in responses:
+                yield response.model_dump_json() + "\n"
     except Exception as error:
-        yield json.dumps(_failure(error)) + "\n"
+        yield json.dumps(_error_body(error)) + "\n"
 
 
 async def _close(*streams: AsyncGenerator[Any]) -> None:
@@ -204,9 +224,13 @@ async def _close(*streams: AsyncGenerator[Any]) -> None:
         await stream.aclose()
 
 
-def _failure(error: Exception) -> dict[str, Any]:
+def _error_body(error: Exception) -> dict[str, Any]:
+    """Return the error's JSON body. The text of an unexpected error may quote patient data.
+
+    Such an error therefore gets only a general message.
+    """
     if not isinstance(error, DimsehubError):
         log.error("call failed", exc_info=error)
-        return {"error": "Internal error; see the hub's log", "status": 500}
+        return {"error": "An internal error occurred. See the hub's log.", "status": 500}
     status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
     return {"error": str(error), "status": status}

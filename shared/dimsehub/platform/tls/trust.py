@@ -65,7 +65,7 @@ def _check_chain(security: Security, chain: Chain) -> None:
     for digest in (each.to_cryptography().signature_hash_algorithm for each in signed):
         if isinstance(digest, hashes.SHA1 | hashes.MD5):
             raise NotAuthenticated(
-                f"{_describe(chain[0])} has a chain that is signed with {digest.name}, which is weak. "
+                f"{_describe(chain[0])} has a weak {digest.name} signature in its chain. "
                 "Renew it, or pin it."
             )
 
@@ -104,12 +104,13 @@ def _check_validity(certificate: x509.Certificate, is_server: bool) -> None:
         if use not in uses and ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE not in uses:
             usage_name = "serverAuth" if is_server else "clientAuth"
             raise NotAuthenticated(
-                f"{_describe(certificate)} lacks the key usage {usage_name}. Renew it with that usage."
+                f"{_describe(certificate)} lacks the key usage {usage_name}. "
+                "Renew it with that usage."
             )
 
 
 def _names(certificate: x509.Certificate) -> list[str]:
-    """Return the alternative names, or else the common name, which is all that many devices have."""
+    """Return the alternative names, or else the common name. Many devices have only that."""
     with suppress(x509.ExtensionNotFound):
         extension = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName)
         hosts = [
