@@ -15,7 +15,7 @@ from dimsehub.dicom.query.narrowing import name_columns
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.jobs import JobStore
 from dimsehub_commitment import service as commitment
-from dimsehub_commitment.tables import jobs, subjects
+from dimsehub_commitment.tables import jobs, transaction_studies
 from dimsehub_storage import service as storage
 from dimsehub_storage.dose.register import Register
 from dimsehub_storage.query import exams
@@ -84,7 +84,9 @@ async def test_what_an_archive_was_asked_earlier_belongs_to_its_study(open_table
 
     await tables.migrate(commitment.NAME, commitment.MIGRATIONS)
 
-    assert await tables.read(lambda db: db.execute(subjects.select()).all()) == [("scu", "1.2")]
+    assert await tables.read(lambda db: db.execute(transaction_studies.select()).all()) == [
+        ("scu", "1.2")
+    ]
 
 
 async def test_earlier_jobs_are_counted_and_keep_their_order(open_tables, tmp_path):

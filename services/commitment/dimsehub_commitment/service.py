@@ -22,11 +22,11 @@ from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub_commitment import metrics, tables
-from dimsehub_commitment.ledger import Ledger
-from dimsehub_commitment.overseeing import Overseer
-from dimsehub_commitment.providing import Decide, Deliver, Requests
-from dimsehub_commitment.requesting import Asking, Batches, Results
-from dimsehub_commitment.uids_in_use import UidsInUse
+from dimsehub_commitment.api import Overseer
+from dimsehub_commitment.repository import Ledger
+from dimsehub_commitment.scp import Decide, Deliver, Requests
+from dimsehub_commitment.scu import Asking, Batches, Results
+from dimsehub_commitment.uid_registry import UidsInUse
 
 NAME = "commitment"
 MIGRATIONS = Path(__file__).with_name("migrations")

@@ -28,7 +28,7 @@ transactions = sa.Table(
     sa.Column("report", sa.JSON),
 )
 
-subjects = sa.Table(
+transaction_studies = sa.Table(
     "transaction_studies",
     metadata,
     sa.Column(

@@ -59,7 +59,7 @@ def _statuses(sources):
 
 
 def failure_reasons():
-    return [[f"{code:04X}"] for code in _codes(["dimsehub_commitment.providing"])]
+    return [[f"{code:04X}"] for code in _codes(["dimsehub_commitment.scp"])]
 
 
 def rejections():

@@ -19,9 +19,9 @@ from dimsehub.platform.audit import Entry, Party, Study
 from dimsehub.platform.jobs import Runner
 from dimsehub.platform.jobs import store as job_store
 from dimsehub.settings import SettingsSource
-from dimsehub_commitment.ledger import OPEN, Ledger
-from dimsehub_commitment.requesting import Batches, Results
-from dimsehub_commitment.tables import subjects, transactions
+from dimsehub_commitment.repository import OPEN, Ledger
+from dimsehub_commitment.scu import Batches, Results
+from dimsehub_commitment.tables import transaction_studies, transactions
 
 _KEPT_FOR = 30 * 86400  # after it has expired
 
@@ -74,7 +74,7 @@ class Overseer:
         query = self._views()
         query = query.where(transactions.c.state.in_(question.states)) if question.states else query
         if question.study:
-            about = sa.select(subjects.c.owner).filter_by(study=question.study)
+            about = sa.select(transaction_studies.c.owner).filter_by(study=question.study)
             query = query.where(transactions.c.id.in_(about))
         query = query.where(transactions.c.peer == question.peer) if question.peer else query
         for row in await self._rows(query.limit(question.limit)):
@@ -163,8 +163,8 @@ class Overseer:
         )
         short = [column for column in transactions.c if column.name not in ("asked", "report")]
         views = sa.select(*short, held_up.scalar_subquery().label("job_reason"))
-        studies = sa.select(sa.func.aggregate_strings(subjects.c.study, " "))
-        studies = studies.where(subjects.c.owner == transactions.c.id)
+        studies = sa.select(sa.func.aggregate_strings(transaction_studies.c.study, " "))
+        studies = studies.where(transaction_studies.c.owner == transactions.c.id)
         views = views.add_columns(studies.scalar_subquery().label("studies"))
         return views.order_by(transactions.c.created_at.desc())
 

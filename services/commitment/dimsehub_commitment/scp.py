@@ -27,8 +27,8 @@ from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
-from dimsehub_commitment.ledger import Ledger, Step, outcome_of
-from dimsehub_commitment.uids_in_use import UidsInUse
+from dimsehub_commitment.repository import Ledger, Step, outcome_of
+from dimsehub_commitment.uid_registry import UidsInUse
 
 # A live gateway lets go of a report sooner. A dead one's hold expires by the wall clock.
 _LONGEST_HOLD = 30.0

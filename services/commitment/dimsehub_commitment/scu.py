@@ -25,9 +25,9 @@ from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_commitment.ledger import IN_ONE_EVENT, Ledger, Step, outcome_of
+from dimsehub_commitment.repository import IN_ONE_EVENT, Ledger, Step, outcome_of
 from dimsehub_commitment.tables import transactions
-from dimsehub_commitment.uids_in_use import UidsInUse
+from dimsehub_commitment.uid_registry import UidsInUse
 
 log = structlog.get_logger()
 

@@ -16,7 +16,7 @@ from dimsehub.platform.peers.metrics import peer_label
 from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
 from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSACTIONS, WAITING
-from dimsehub_commitment.tables import subjects, transactions
+from dimsehub_commitment.tables import transaction_studies, transactions
 
 OPEN = ("checking", "reporting", "asking", "awaiting")
 IN_ONE_EVENT = 1000  # SOP Instance UIDs
@@ -63,7 +63,7 @@ class Ledger:
 
     def link(self, db: sa.Connection, transaction_id: str, studies: Collection[str]) -> None:
         if rows := [{"owner": transaction_id, "study": study} for study in sorted(studies)]:
-            db.execute(self.tables.insert(subjects).on_conflict_do_nothing(), rows)
+            db.execute(self.tables.insert(transaction_studies).on_conflict_do_nothing(), rows)
 
     def move(
         self, db: sa.Connection, transaction_id: str, old: Collection[str], new: str, **values: Any
@@ -101,7 +101,9 @@ class Ledger:
 
     def _announce_failure(self, db: sa.Connection, row: Any, *, is_decided: bool) -> None:
         if row.state in ("refused", "expired") or (is_decided and row.committed < row.instances):
-            studies = db.scalars(sa.select(subjects.c.study).filter_by(owner=row.id)).all()
+            studies = db.scalars(
+                sa.select(transaction_studies.c.study).filter_by(owner=row.id)
+            ).all()
             left = count(row.instances - (row.committed or 0), "instance")
             event = CommitmentFailed(
                 **{name: getattr(row, name) for name in _ANNOUNCED},
