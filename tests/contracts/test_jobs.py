@@ -166,7 +166,7 @@ async def test_pause_and_cancel_stop_a_running_job(replica, kind):
     await replica.until(long, state="running")
 
     await replica.ask(CALLS.pause, queue="A")
-    await replica.until(long, state="queued", reason="Its queue is paused.")
+    await replica.until(long, state="queued", reason="The job's queue is paused.")
     later = await replica.add("later")
     await replica.ask(CALLS.pause, queue="A", is_paused=False)
     await replica.until(long, state="running")

@@ -65,7 +65,7 @@ def test_an_instance_that_is_too_large_or_too_deep(embedded):
     nested = (struct.pack("<HH2sH", 0x0040, 0xA730, b"SQ", 0) + OPEN + ITEM + OPEN) * 100_000
 
     assert [stored(embedded, made, encoded(made) + more) for more in (pixels, nested)] == [
-        (0xC000, "It is larger than `limits.instance_size`"),
+        (0xC000, "The instance is larger than `limits.instance_size`"),
         (0xC000, "Sequences are nested deeper than 64"),
     ]
     assert not peers.find(embedded, PatientID=made.PatientID)

@@ -190,7 +190,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
         admin.press("Send")
         admin.fill({"To": "PACS"})
         admin.press("Send")
-        admin.press("Resume", admin.row("Its queue is paused."))
+        admin.press("Resume", admin.row("The job's queue is paused."))
         wait_until(lambda: len(pacs.received) >= 6)
 
     admin.open("Peers")

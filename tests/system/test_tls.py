@@ -106,7 +106,7 @@ def test_dcmtk_stores_over_tls_and_the_hub_forwards_over_tls(embedded, pki, tmp_
         ("PINNED", "pinned", None),
         ("WINDOWS", "pinned", None),
         ("NAMED", "elsewhere", None),
-        ("SECURE", None, "showed no certificate"),
+        ("SECURE", None, "presented no certificate"),
         ("SECURE", "expired", "expired on"),
         ("SECURE", "stranger", "is not trusted"),
         ("SECURE", "pinned", "is not trusted"),
@@ -145,7 +145,7 @@ def test_a_secure_peer_is_refused_in_plain_and_each_port_names_the_mix_up(embedd
     assert not echo("SECURE", port=embedded.port) and echo("OTHER", port=embedded.port)
     assert not echo("OTHER") and not echo("OTHER", *pki.device.dcmtk(pki.ca), port=embedded.port)
 
-    for words in ("marked secure", "does not speak TLS", "TLS on a plain connection"):
+    for words in ("marked secure", "does not use TLS", "TLS on a plain connection"):
         wait_until(lambda: words in embedded.log)  # noqa: B023
 
 

@@ -108,5 +108,5 @@ def test_a_rule_leaves_alone_the_same_models_images_that_have_no_text():
     made = native(RAMP, ManufacturerModelName="Sono 5")
 
     assert cleaned(made, blank=[RULE]).PixelData == made.PixelData
-    with pytest.raises(ValidationError, match="within the picture"):
+    with pytest.raises(ValidationError, match="must lie within `columns` and `rows`"):
         BlankingRule(**RULE | {"rectangles": [[10, 0, 64, 8]]})

@@ -280,12 +280,12 @@ def test_a_study_uid_stays_with_the_order_that_the_overridden_number_names():
 @pytest.mark.parametrize(
     ("sender", "cause"),
     [
-        ({"fields": {"AccessionNumber": "OBR2"}}, "no HL7 field"),
+        ({"fields": {"AccessionNumber": "OBR2"}}, "not an HL7 field"),
         ({"fields": {"AccesionNumber": "OBR-2"}}, "DICOM keyword"),
         ({"fields": {"PixelData": "OBX-5"}}, "neither text nor a code"),
         ({"values": {"Modality": {"RAD": "x-ray"}}}, "no valid Modality"),
-        ({"time_zone": "Berlin"}, "no time zone"),
-        ({"ignore": ["ADT-A05"]}, "no message type"),
+        ({"time_zone": "Berlin"}, "not a known time zone"),
+        ({"ignore": ["ADT-A05"]}, "not a message type"),
     ],
 )
 def test_a_wrong_sender_setting_is_explained(sender, cause):

@@ -232,7 +232,7 @@ def test_lists_of_attributes_to_keep_and_to_remove():
         ({"keep": ["PatientsAge"]}, "names no attribute"),
         ({"keep": ["00291010"]}, "GROUP:CREATOR:ELEMENT"),
         ({"keep": ["KVP"], "remove": ["00180060"]}, "both"),
-        ({"remove": ["SOPInstanceUID"]}, "no instance can do without"),
+        ({"remove": ["SOPInstanceUID"]}, "`remove` must not include"),
     ],
 )
 def test_a_list_that_cannot_be_followed_is_refused(options, said):

@@ -1,4 +1,4 @@
-"""Transactions as metrics."""
+"""The metrics of storage commitment transactions."""
 
 from itertools import product
 
@@ -10,20 +10,27 @@ from dimsehub.settings import SettingsSource
 
 TRANSACTIONS = Counter("dimsehub_commitments_total", "Transactions that ended.", ["role", "state"])
 INSTANCES = Counter(
-    "dimsehub_commitment_instances_total", "Instances decided.", ["role", "outcome"]
+    "dimsehub_commitment_instances_total",
+    "Instances that were committed or failed.",
+    ["role", "outcome"],
 )
 FAILURES = Counter(
     "dimsehub_commitment_failures_total",
     "Transactions that were refused, expired, or left an instance uncommitted.",
     ["role", "peer"],
 )
-WAITING = Reading("dimsehub_commitments_open", "Transactions that have not ended.", ["state"])
+OPEN_TRANSACTIONS = Reading(
+    "dimsehub_commitments_open", "Transactions that have not ended.", ["state"]
+)
 
-CHECKS_FOR = "checks for "  # with a device's title, the name of a queue
+CHECK_QUEUE_PREFIX = (
+    "checks for "  # followed by a device's AE title, this names the queue of its checks
+)
 _ROLES = ("scp", "scu")
 
 
 def prepare(peer: str) -> None:
+    """Create this peer's series with the value 0, so that an alert sees the first increase."""
     for role in _ROLES:
         FAILURES.labels(role, peer)
     for role, state in product(_ROLES, ("done", "refused", "expired", "cancelled")):
@@ -34,6 +41,9 @@ def prepare(peer: str) -> None:
 
 
 def queue_label(source: SettingsSource, queue: str) -> str:
-    """Any caller gets queues of its own, also one that is not configured."""
-    title = queue.removeprefix(CHECKS_FOR)
-    return CHECKS_FOR * (title != queue) + peer_label(source.current, title)
+    """Return the metric label of a queue. Unknown callers share one, which bounds the series."""
+    if queue.startswith(CHECK_QUEUE_PREFIX):
+        return CHECK_QUEUE_PREFIX + peer_label(
+            source.current, queue.removeprefix(CHECK_QUEUE_PREFIX)
+        )
+    return peer_label(source.current, queue)

@@ -1,12 +1,19 @@
-"""Transactions as rows. Each open one, unless it awaits a report, has a job that carries it on."""
+"""Storage commitment transactions in the database, and the changes of their state.
+
+As SCP, a transaction goes from `checking` to `reporting`. As SCU, it goes from `asking` (the
+request has not been sent yet) to `awaiting` (the report has not arrived yet). It ends as `done`,
+`refused`, `expired` or `cancelled`. Every open state except `awaiting` has a job.
+"""
 
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.contracts.calls.commitment import Role, State
 from dimsehub.dicom.commitment import Ask, Report
 from dimsehub.errors import UsageError
 from dimsehub.events import CommitmentFailed, CommitmentSettled
@@ -15,135 +22,221 @@ from dimsehub.platform.jobs import Job, JobStore, Kind
 from dimsehub.platform.peers.metrics import peer_label
 from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
-from dimsehub_commitment.metrics import CHECKS_FOR, FAILURES, INSTANCES, TRANSACTIONS, WAITING
+from dimsehub_commitment import metrics
 from dimsehub_commitment.tables import transaction_studies, transactions
 
-OPEN = ("checking", "reporting", "asking", "awaiting")
-IN_ONE_EVENT = 1000  # SOP Instance UIDs
-_ANNOUNCED = ("transaction_uid", "role", "peer", "instances", "committed")
-# The job that a state needs.
-_KINDS = {"checking": "check", "reporting": "report", "asking": "ask"}
+OPEN_STATES = ("checking", "reporting", "asking", "awaiting")
+_UIDS_PER_EVENT = 1000
 
 
-class Ledger:
+@dataclass(frozen=True)
+class Transaction:
+    """One row of the transactions table."""
+
+    id: str  # the hub's own ID, because a device may use a Transaction UID twice
+    transaction_uid: str
+    role: Role  # the hub's role
+    peer: str  # the AE title of the device (as SCP) or of the archive (as SCU)
+    called_ae: str  # the AE title to which the N-ACTION was or will be sent
+    batch: str  # as SCU, the storage service's ID for the instances that it sent
+    correlation_id: str
+    state: State
+    reason: str
+    instances: int
+    committed: int | None  # None until there is a result
+    created_at: float
+    expires_at: float  # by the job clock
+    asked: dict[str, Any]  # the request, as JSON
+    report: dict[str, Any] | None
+
+    def parse_request(self) -> Ask:
+        return Ask(**self.asked)
+
+    def parse_report(self) -> Report:
+        assert self.report is not None
+        return Report(**self.report)
+
+    def uid_batches(self) -> Iterator[list[str]]:
+        """Yield the requested SOP Instance UIDs, in lists that each fit into one event."""
+        uids = [reference.sop_instance_uid for reference in self.parse_request().references]
+        for start in range(0, len(uids), _UIDS_PER_EVENT):
+            yield uids[start : start + _UIDS_PER_EVENT]
+
+
+class TransactionRepository:
+    """Creates and changes transactions, together with their jobs, events and metrics."""
+
     def __init__(self, source: SettingsSource, jobs: JobStore, outbox: Outbox) -> None:
         self._source = source
-        self.jobs, self.tables, self.outbox = jobs, jobs.tables, outbox
+        self.jobs = jobs
+        self.tables = jobs.tables
+        self.outbox = outbox
 
-    async def get(self, transaction_id: str) -> Any:
-        query = transactions.select().filter_by(id=transaction_id)
-        return await self.tables.read(lambda db: db.execute(query).first())
+    async def find(self, **columns: str) -> Transaction | None:
+        """Return a transaction whose columns have these values."""
+        query = transactions.select().filter_by(**columns)
+        return await self.tables.read(lambda db: _first(db.execute(query)))
 
     async def deadline(self, seconds: float, since: datetime | None = None) -> float:
-        """An `expires_at`. It is a time of the job clock, which a step of the wall clock spares."""
-        now = await self.tables.read(self.jobs.now)
-        return (min(self.jobs.clock.moment_of(since), now) if since else now) + seconds
+        """Return the job clock's time `seconds` after `since`, or after now."""
+        start = await self.tables.read(self.jobs.now)
+        if since:
+            start = min(self.jobs.clock.moment_of(since), start)
+        return start + seconds
 
-    async def count_open(self) -> None:
+    async def update_open_metric(self) -> None:
         state = transactions.c.state
-        query = sa.select(state, sa.func.count()).where(state.in_(OPEN)).group_by(state)
-        counts = dict.fromkeys(OPEN, 0)
-        counts |= await self.tables.read(lambda db: {r[0]: r[1] for r in db.execute(query)})
-        for name, number in counts.items():
-            WAITING.set(number, name)
+        query = sa.select(state, sa.func.count()).where(state.in_(OPEN_STATES)).group_by(state)
+        counts = await self.tables.read(lambda db: {row[0]: row[1] for row in db.execute(query)})
+        for name in OPEN_STATES:
+            metrics.OPEN_TRANSACTIONS.set(counts.get(name, 0), name)
 
-    def open(self, db: sa.Connection, ask: Ask, *, delay: float = 0, **values: Any) -> None:
-        """Does nothing if the ID is there already."""
-        row: dict[str, Any] = {
-            "transaction_uid": ask.transaction_uid,
-            "asked": ask.model_dump(),
+    def create(self, db: sa.Connection, request: Ask, *, delay: float = 0, **values: Any) -> None:
+        """Insert a transaction and queue its job, unless one with this ID exists already."""
+        row = {
+            "transaction_uid": request.transaction_uid,
+            "asked": request.model_dump(),
             "reason": "",
+            "instances": len(request.references),
+            "created_at": time.time(),
+            "batch": "",
+            **values,
         }
-        row |= {"instances": len(ask.references), "created_at": time.time(), "batch": ""}
         insert = self.tables.insert(transactions).on_conflict_do_nothing().returning(transactions)
-        if made := db.execute(insert, row | values).first():
-            self._queue(db, made, delay)
-            self.link(db, made.id, [made.correlation_id] if made.role == "scu" else [])
-            self._announce_failure(db, made, is_decided="committed" in values)
+        if transaction := _first(db.execute(insert, row)):
+            self._queue_job(db, transaction, delay)
+            if transaction.role == "scu":  # its correlation ID is the Study Instance UID
+                self.link_studies(db, transaction.id, [transaction.correlation_id])
+            self._publish_if_failed(db, transaction, has_new_result="committed" in values)
 
-    def link(self, db: sa.Connection, transaction_id: str, studies: Collection[str]) -> None:
+    def link_studies(
+        self, db: sa.Connection, transaction_id: str, studies: Collection[str]
+    ) -> None:
         if rows := [{"owner": transaction_id, "study": study} for study in sorted(studies)]:
             db.execute(self.tables.insert(transaction_studies).on_conflict_do_nothing(), rows)
 
-    def move(
+    def change_state(
         self, db: sa.Connection, transaction_id: str, old: Collection[str], new: str, **values: Any
-    ) -> Any:
-        """Change its state if it is still one of `old`, and then return its row."""
-        change = (
-            transactions.update().filter_by(id=transaction_id).where(transactions.c.state.in_(old))
+    ) -> Transaction | None:
+        """Change the state and return the transaction, or None if its state is not in `old`."""
+        update = (
+            transactions.update()
+            .filter_by(id=transaction_id)
+            .where(transactions.c.state.in_(old))
+            .values(state=new, **values)
+            .returning(transactions)
         )
-        row = db.execute(change.values(state=new, **values).returning(transactions)).first()
-        if row and new in OPEN:
-            self._queue(db, row, 0)
-        elif row:
-            self.jobs.close_all(db, row.id, "done" if new == "done" else "cancelled", row.reason)
-            TRANSACTIONS.labels(row.role, new).inc()
-        if row:
-            self._announce_failure(db, row, is_decided=values.get("committed") is not None)
-        return row
+        transaction = _first(db.execute(update))
+        if transaction is None:
+            return None
+        if new in OPEN_STATES:
+            self._queue_job(db, transaction)
+        else:
+            job_state = "done" if new == "done" else "cancelled"
+            self.jobs.close_all(db, transaction.id, job_state, transaction.reason)
+            metrics.TRANSACTIONS.labels(transaction.role, new).inc()
+        self._publish_if_failed(db, transaction, has_new_result=values.get("committed") is not None)
+        return transaction
+
+    async def commit_state(
+        self, transaction_id: str, old: Collection[str], new: str, **values: Any
+    ) -> None:
+        """Run `change_state` in a database transaction of its own."""
+        await self.tables.write(
+            lambda db: self.change_state(db, transaction_id, old, new, **values)
+        )
 
     def cancel(
         self, db: sa.Connection, transaction_id: str, old: Collection[str], reason: str
-    ) -> Any:
-        """For a person. Storage is told, or it would wait for the archive's report for ever."""
-        row = self.move(db, transaction_id, old, "cancelled", reason=reason)
-        if row and row.role == "scu":
-            uids = [reference.sop_instance_uid for reference in Ask(**row.asked).references]
-            about = {"correlation_id": row.correlation_id, "peer": row.peer, "batch": row.batch}
+    ) -> Transaction | None:
+        """Cancel a transaction for an operator. Return None if its state is not in `old`."""
+        transaction = self.change_state(db, transaction_id, old, "cancelled", reason=reason)
+        if transaction and transaction.role == "scu":
+            # Without these events, storage would wait for the archive's report for ever.
             events = [
                 CommitmentSettled(
-                    **about, committed=[], failed={}, waived=uids[n : n + IN_ONE_EVENT]
+                    correlation_id=transaction.correlation_id,
+                    peer=transaction.peer,
+                    batch=transaction.batch,
+                    committed=[],
+                    failed={},
+                    waived=uids,
                 )
-                for n in range(0, len(uids), IN_ONE_EVENT)
+                for uids in transaction.uid_batches()
             ]
             self.outbox.add(db, events)
-        return row
+        return transaction
 
-    def _announce_failure(self, db: sa.Connection, row: Any, *, is_decided: bool) -> None:
-        if row.state in ("refused", "expired") or (is_decided and row.committed < row.instances):
-            studies = db.scalars(
-                sa.select(transaction_studies.c.study).filter_by(owner=row.id)
-            ).all()
-            left = count(row.instances - (row.committed or 0), "instance")
-            event = CommitmentFailed(
-                **{name: getattr(row, name) for name in _ANNOUNCED},
-                correlation_id=studies[0] if studies else row.correlation_id,
-                study_instance_uids=list(studies),
-                reason=row.reason or f"Not committed: {left}.",
-            )
-            self.outbox.add(db, [event])
-            FAILURES.labels(row.role, peer_label(self._source.current, row.peer)).inc()
+    def _publish_if_failed(
+        self, db: sa.Connection, transaction: Transaction, *, has_new_result: bool
+    ) -> None:
+        uncommitted = transaction.instances - (transaction.committed or 0)
+        if not (
+            transaction.state in ("refused", "expired") or (has_new_result and uncommitted > 0)
+        ):
+            return
+        linked = sa.select(transaction_studies.c.study).filter_by(owner=transaction.id)
+        studies = list(db.scalars(linked))
+        event = CommitmentFailed(
+            correlation_id=studies[0] if studies else transaction.correlation_id,
+            transaction_uid=transaction.transaction_uid,
+            role=transaction.role,
+            peer=transaction.peer,
+            study_instance_uids=studies,
+            instances=transaction.instances,
+            committed=transaction.committed,
+            reason=transaction.reason or f"Not committed: {count(uncommitted, 'instance')}.",
+        )
+        self.outbox.add(db, [event])
+        peer = peer_label(self._source.current, transaction.peer)
+        metrics.FAILURES.labels(transaction.role, peer).inc()
 
-    def _queue(self, db: sa.Connection, row: Any, delay: float) -> None:
-        if kind := _KINDS.get(row.state):
-            # A device that is off line must not hold up the checks, its own included.
-            queues = {"check": CHECKS_FOR + row.peer, "report": row.peer, "ask": row.called_ae}
-            self.jobs.add(db, kind, queues[kind], row.id, delay=delay)
-            if kind == "report":  # a device that has asked is on line again
-                self.jobs.change_queue(db, row.peer, due_at=0, outages=0)
+    def _queue_job(self, db: sa.Connection, transaction: Transaction, delay: float = 0) -> None:
+        if transaction.state == "checking":
+            # Checks have their own queue, so that reports to an offline device do not delay them.
+            queue = metrics.CHECK_QUEUE_PREFIX + transaction.peer
+            self.jobs.add(db, "check", queue, transaction.id, delay=delay)
+        elif transaction.state == "reporting":
+            self.jobs.add(db, "report", transaction.peer, transaction.id, delay=delay)
+            # A device that has just sent a request is online, so its queue's back-off ends.
+            self.jobs.change_queue(db, transaction.peer, due_at=0, outages=0)
+        elif transaction.state == "asking":
+            self.jobs.add(db, "ask", transaction.called_ae, transaction.id, delay=delay)
 
 
-class Step(Kind):
-    """A job that takes a transaction on from `state`."""
+class TransactionJob(Kind):
+    """The base of the job handlers that each advance a transaction from one `state`."""
 
-    state: str
-    ledger: Ledger
+    state: State
+
+    def __init__(self, source: SettingsSource, repository: TransactionRepository) -> None:
+        self._source = source
+        self._repository = repository
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
-        self.ledger.cancel(db, job.subject, [self.state], "Its job was cancelled.")
+        self._repository.cancel(db, job.subject, [self.state], "Its job was cancelled.")
 
     def retried(self, db: sa.Connection, job: Job) -> None:
         if db.scalar(sa.select(transactions.c.state).filter_by(id=job.subject)) != self.state:
             raise UsageError(
-                f"Its transaction has ended. Use `dimsehub commitments retry {job.subject}`."
+                f"The job's transaction has ended. Use `dimsehub commitments retry {job.subject}`."
             )
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         return [f"`dimsehub commitments explain {job.subject}` shows its transaction."]
 
+    async def _load(self, job: Job) -> Transaction | None:
+        """Return the job's transaction, or None if that is no longer in this handler's state."""
+        return await self._repository.find(id=job.subject, state=self.state)
 
-def outcome_of(role: str, report: Report) -> dict[str, Any]:
-    """The columns that a report fills. It is counted here."""
-    INSTANCES.labels(role, "committed").inc(len(report.committed))
-    INSTANCES.labels(role, "failed").inc(len(report.failed))
+
+def count_result(role: Role, report: Report) -> dict[str, Any]:
+    """Count the report's instances in the metrics, and return the columns that store the report."""
+    metrics.INSTANCES.labels(role, "committed").inc(len(report.committed))
+    metrics.INSTANCES.labels(role, "failed").inc(len(report.failed))
     return {"report": report.model_dump(), "committed": len(report.committed)}
+
+
+def _first(result: sa.Result[*tuple[Any, ...]]) -> Transaction | None:
+    row = result.mappings().first()
+    return Transaction(**row) if row else None

@@ -1,10 +1,9 @@
-"""As SCP: take a device's request, decide on each instance, and report (PS3.4 J.3)."""
+"""The SCP role: accept a device's request, check each instance, and report (PS3.4 J.3)."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
@@ -27,169 +26,209 @@ from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
-from dimsehub_commitment.repository import Ledger, Step, outcome_of
-from dimsehub_commitment.uid_registry import UidsInUse
+from dimsehub_commitment.repository import TransactionJob, TransactionRepository, count_result
+from dimsehub_commitment.uid_registry import TransactionUidRegistry
 
-# A live gateway lets go of a report sooner. A dead one's hold expires by the wall clock.
-_LONGEST_HOLD = 30.0
+# How long a report job waits for a gateway that may report on the device's own association. A
+# running gateway gives up sooner. The key of a crashed one expires only by the wall clock.
+_MAX_WAIT_FOR_GATEWAY = 30.0
+_COMMITTED = 0  # in place of a Failure Reason
 
 
-class Requests:
+class RequestHandler:
+    """Creates a transaction for each request that a gateway has received from a device."""
+
     def __init__(
         self,
         source: SettingsSource,
-        ledger: Ledger,
-        in_use: UidsInUse,
+        repository: TransactionRepository,
+        uid_registry: TransactionUidRegistry,
         blobs: BlobStore,
-        wake: Callable[[], None],
+        wake_runner: Callable[[], None],
     ) -> None:
-        self._source, self._ledger, self._in_use, self._blobs = source, ledger, in_use, blobs
-        self._wake = wake
+        self._source = source
+        self._repository = repository
+        self._uid_registry = uid_registry
+        self._blobs = blobs
+        self._wake_runner = wake_runner
 
-    async def take(self, events: list[CommitmentRequested]) -> None:
+    async def handle_events(self, events: list[CommitmentRequested]) -> None:
         for event in events:
-            if not await self._ledger.get(event.id.hex):
-                await self._open(event)
-                self._wake()
+            if not await self._repository.find(id=event.id.hex):
+                await self._create_transaction(event)
+                self._wake_runner()
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def decision(self, question: ById) -> AsyncGenerator[Decision]:
-        """For the gateway that holds the requester's association. It ends if there will be none."""
-        pause = 0.01
-        while not (row := await self._ledger.get(question.id)) or row.state == "checking":
-            yield Decision()
-            await asyncio.sleep(pause := min(pause * 1.3, 0.5))
-        if row.state == "reporting":
-            yield Decision(report=row.report)
+    async def wait_for_report(self, request: ById) -> AsyncGenerator[Decision]:
+        """Yield empty responses while the instances are being checked, and then the report.
 
-    async def _open(self, event: CommitmentRequested) -> None:
-        ask = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
-        own_id = event.id.hex
+        The gateway calls this while the device's association is open. If the transaction ends in
+        another way, the stream ends without a report.
+        """
+        pause = 0.01
+        while True:
+            transaction = await self._repository.find(id=request.id)
+            if transaction and transaction.state != "checking":
+                break
+            yield Decision()
+            pause = min(pause * 1.3, 0.5)
+            await asyncio.sleep(pause)
+        if transaction.state == "reporting":
+            yield Decision(report=transaction.parse_report())
+
+    async def _create_transaction(self, event: CommitmentRequested) -> None:
+        request = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
         expiry = self._source.current.commitment.expiry
-        expires_at = await self._ledger.deadline(expiry, since=event.time)
+        expires_at = await self._repository.deadline(expiry, since=event.time)
         values: dict[str, Any] = {
-            "id": own_id,
+            "id": event.id.hex,
             "role": "scp",
             "state": "checking",
             "expires_at": expires_at,
-        }
-        values |= {
             "peer": event.calling_ae,
             "called_ae": event.called_ae,
             "correlation_id": event.correlation_id,
         }
-        holder = await self._in_use.claim(ask.transaction_uid, own_id, expires_at)
-        first = holder != own_id and await self._ledger.get(holder)
-        # A device that missed our response repeats its request. That is no other use of the UID.
-        if first and (first.peer, {*Ask(**first.asked).references}) != (
-            event.calling_ae,
-            {*ask.references},
-        ):
-            failed = [(reference, commitment.DUPLICATE_TRANSACTION) for reference in ask.references]
-            report = Report(transaction_uid=ask.transaction_uid, committed=[], failed=failed)
-            values |= {"state": "reporting", **outcome_of("scp", report)}
-        await self._ledger.tables.write(lambda db: self._ledger.open(db, ask, **values))
+        owner_id = await self._uid_registry.claim(request.transaction_uid, event.id.hex, expires_at)
+        if owner_id != event.id.hex and await self._conflicts(owner_id, event.calling_ae, request):
+            failed = [(each, commitment.DUPLICATE_TRANSACTION) for each in request.references]
+            report = Report(transaction_uid=request.transaction_uid, committed=[], failed=failed)
+            values |= {"state": "reporting", **count_result("scp", report)}
+        await self._repository.tables.write(
+            lambda db: self._repository.create(db, request, **values)
+        )
+
+    async def _conflicts(self, earlier_id: str, calling_ae: str, request: Ask) -> bool:
+        """Return whether the earlier transaction with this UID is for a different request.
+
+        A device that missed the N-ACTION response repeats its request, which is not a conflict.
+        """
+        earlier = await self._repository.find(id=earlier_id)
+        if earlier is None:
+            return False
+        same_instances = set(earlier.parse_request().references) == set(request.references)
+        return earlier.peer != calling_ae or not same_instances
 
 
-class Decide(Step):
+class CheckJob(TransactionJob):
+    """Has storage verify the requested instances, and turns the results into the report."""
+
     state = "checking"
 
-    def __init__(self, source: SettingsSource, ledger: Ledger, storage: Calls) -> None:
-        self._source, self.ledger, self._storage = source, ledger, storage
+    def __init__(
+        self, source: SettingsSource, repository: TransactionRepository, storage: Calls
+    ) -> None:
+        super().__init__(source, repository)
+        self._storage = storage
 
     async def run(self, job: Job) -> None:
-        row, settings = await self.ledger.get(job.subject), self._source.current
-        if not row or row.state != self.state:
+        transaction = await self._load(job)
+        if transaction is None:
             return
-        ask, archive = Ask(**row.asked), settings.caller(row.peer).commit_after
+        repository = self._repository
+        settings = self._source.current
+        request = transaction.parse_request()
+        archive = settings.caller(transaction.peer).commit_after
         if archive and job.age < settings.commitment.archive_wait:
-            reasons, studies = await self._reasons(ask, row.peer, archive, read_back=False)
+            reasons, studies = await self._check(
+                request, transaction.peer, archive, read_back=False
+            )
             if pending := reasons.count(commitment.RESOURCE_LIMITATION):
-                await self.ledger.tables.write(lambda db: self.ledger.link(db, row.id, studies))
+                await repository.tables.write(
+                    lambda db: repository.link_studies(db, transaction.id, studies)
+                )
                 pause = min(0.5 + job.age / 10, 15)
                 raise NotYet(pause, f"Waiting for {archive} to commit {pending} of its instances.")
-        reasons, studies = await self._reasons(ask, row.peer, archive, read_back=True)
-        decided = list(zip(ask.references, reasons, strict=True))
+        reasons, studies = await self._check(request, transaction.peer, archive, read_back=True)
+        results = list(zip(request.references, reasons, strict=True))
         report = Report(
-            transaction_uid=ask.transaction_uid,
-            committed=[reference for reference, reason in decided if not reason],
-            failed=[(reference, reason) for reference, reason in decided if reason],
+            transaction_uid=request.transaction_uid,
+            committed=[reference for reference, reason in results if reason == _COMMITTED],
+            failed=[(reference, reason) for reference, reason in results if reason != _COMMITTED],
         )
-        values = outcome_of("scp", report)
+        values = count_result("scp", report)
 
-        def decide(db: sa.Connection) -> None:
-            self.ledger.link(db, row.id, studies)
-            self.ledger.move(db, row.id, [self.state], "reporting", **values)
+        def save(db: sa.Connection) -> None:
+            repository.link_studies(db, transaction.id, studies)
+            repository.change_state(db, transaction.id, [self.state], "reporting", **values)
 
-        await self.ledger.tables.write(decide)
+        await repository.tables.write(save)
 
-    async def _reasons(
-        self, ask: Ask, requester: str, archive: str | None, *, read_back: bool
+    async def _check(
+        self, request: Ask, requester: str, archive: str | None, *, read_back: bool
     ) -> tuple[list[int], set[str]]:
-        """With the studies of the instances that we have."""
-        wanted = [reference.sop_instance_uid for reference in ask.references]
+        """Return the Failure Reason for each reference, and the studies of the stored instances."""
         check = Check(
-            sop_instance_uids=wanted, read_back=read_back, archive=archive, requester=requester
+            sop_instance_uids=[reference.sop_instance_uid for reference in request.references],
+            read_back=read_back,
+            archive=archive,
+            requester=requester,
         )
         pages = self._storage.ask(CHECK, check)
-        found = {each.sop_instance_uid: each async for page in pages for each in page.found}
-        reasons = [_reason(r, found.get(r.sop_instance_uid), archive) for r in ask.references]
-        return reasons, {each.study for each in found.values() if each.study}
+        stored = {each.sop_instance_uid: each async for page in pages for each in page.found}
+        reasons = [
+            _failure_reason(reference, stored.get(reference.sop_instance_uid), archive)
+            for reference in request.references
+        ]
+        return reasons, {each.study for each in stored.values() if each.study}
 
 
-def _reason(reference: Reference, found: Finding | None, archive: str | None) -> int:
-    """0 if it is committed."""
+def _failure_reason(reference: Reference, stored: Finding | None, archive: str | None) -> int:
+    """Return the Failure Reason for one instance (PS3.3 C.14.1.1), or `_COMMITTED`."""
     if not uids.is_storage_class(reference.sop_class_uid):
         return commitment.CLASS_NOT_SUPPORTED
-    if found is None:
+    if stored is None:
         return commitment.NO_SUCH_INSTANCE
-    if found.sop_class_uid != reference.sop_class_uid:
+    if stored.sop_class_uid != reference.sop_class_uid:
         return commitment.CLASS_CONFLICT
-    if not found.is_intact or found.at_archive == "failed":
+    if not stored.is_intact or stored.at_archive == "failed":
         return commitment.PROCESSING_FAILURE
-    return commitment.RESOURCE_LIMITATION if archive and found.at_archive != "committed" else 0
+    if archive and stored.at_archive != "committed":
+        return commitment.RESOURCE_LIMITATION
+    return _COMMITTED
 
 
-class Deliver(Step):
-    """The report on an association of our own."""
+class ReportJob(TransactionJob):
+    """Sends the report to the device as an N-EVENT-REPORT, on an association that the hub opens."""
 
     state = "reporting"
 
-    def __init__(self, source: SettingsSource, ledger: Ledger, state: SharedState) -> None:
-        self._source, self.ledger, self._shared = source, ledger, state
+    def __init__(
+        self, source: SettingsSource, repository: TransactionRepository, shared_state: SharedState
+    ) -> None:
+        super().__init__(source, repository)
+        self._shared_state = shared_state
         self.associations = KeptAssociations(PeerConnector(source), idle=0.2)
 
     async def run(self, job: Job) -> None:
-        with suppress(Unavailable):  # at worst the device gets its report twice
-            if job.age < _LONGEST_HOLD and await self._shared.get(holding_key(job.subject)):
+        key = holding_key(job.subject)
+        with suppress(Unavailable):  # at worst, the device gets its report twice
+            if job.age < _MAX_WAIT_FOR_GATEWAY and await self._shared_state.get(key):
                 raise NotYet(0.5, "A gateway is reporting on the device's own association.")
-        row, settings = await self.ledger.get(job.subject), self._source.current
-        if not row or row.state != self.state:
+        transaction = await self._load(job)
+        if transaction is None:
             return
-        title = settings.title_of(row.peer)
+        settings = self._source.current
+        device = transaction.peer
         async with self.associations.use(
-            replace(Address.of(title, settings), ae_title=row.peer),
+            replace(Address.of(settings.title_of(device), settings), ae_title=device),
             [scu.offer(PUSH_MODEL)],
-            calling_ae=row.called_ae,  # the title that it called (PS3.4 J.3.3.1.2)
+            calling_ae=transaction.called_ae,  # the AE title that it called (PS3.4 J.3.3.1.2)
             roles={PUSH_MODEL: Roles(scu=False, scp=True)},
         ) as association:
             try:
-                # Whatever came of the role: some devices ignore the proposal, yet expect a report.
+                # The role is not checked: some devices ignore role selection, yet expect a report.
                 context = scu.context_of(association, PUSH_MODEL)
             except DimsehubError as error:
                 raise TryAgain(str(error)) from None
-            answer = (await Report(**row.report).send(association, context, row.called_ae)).status
-        if answer == commitment.RESOURCE_LIMITATION:
-            raise TryAgain(f"{row.peer} has no resources for the report.")
-        is_taken = status.category(answer) != "failure"
-        reason = (
-            ""
-            if is_taken
-            else f"{row.peer} answered the report with {status.explain_status(answer)}."
-        )
-        state = "done" if is_taken else "refused"
-        await self.ledger.tables.write(
-            partial(
-                self.ledger.move, transaction_id=row.id, old=[self.state], new=state, reason=reason
+            report = transaction.parse_report()
+            response = await report.send(association, context, transaction.called_ae)
+        if response.status == commitment.RESOURCE_LIMITATION:
+            raise TryAgain(f"{device} has no resources for the report.")
+        if status.category(response.status) == "failure":
+            reason = f"{device} refused the report with {status.explain_status(response.status)}."
+            await self._repository.commit_state(
+                transaction.id, [self.state], "refused", reason=reason
             )
-        )
+        else:
+            await self._repository.commit_state(transaction.id, [self.state], "done", reason="")

@@ -1,4 +1,4 @@
-"""As SCU: ask a peer to commit what we sent it, and tell storage what came of that."""
+"""The SCU role: request commitment from an archive, and pass its report on to storage."""
 
 import asyncio
 from collections.abc import Callable
@@ -12,193 +12,226 @@ from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.forwarding import SENT
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom import commitment, status, uids
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Report, explain_reason
+from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report, explain_reason
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Request, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.events import CommitmentReported, CommitmentSettled, InstancesSent
 from dimsehub.platform.event_log.attachments import read_attachment
-from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, TryAgain
 from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.association_cache import KeptAssociations
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_commitment.repository import IN_ONE_EVENT, Ledger, Step, outcome_of
-from dimsehub_commitment.tables import transactions
-from dimsehub_commitment.uid_registry import UidsInUse
+from dimsehub_commitment.repository import (
+    Transaction,
+    TransactionJob,
+    TransactionRepository,
+    count_result,
+)
+from dimsehub_commitment.uid_registry import TransactionUidRegistry
 
 log = structlog.get_logger()
 
-UNANSWERED = ("asking", "awaiting")
-_HELD_FOR_REPORT = 3.0  # a report that takes longer comes on an association of the peer's own
+_STATES_WITHOUT_REPORT = ("asking", "awaiting")
+# The association stays open this long. An archive that reports later must open its own.
+_WAIT_FOR_REPORT = 3.0
 
 
-class Results:
-    def __init__(self, ledger: Ledger, outbox: Outbox, blobs: BlobStore) -> None:
-        self._ledger, self._outbox, self._blobs = ledger, outbox, blobs
+class ReportHandler:
+    """Ends a transaction with the archive's report, and tells storage what was committed."""
 
-    async def take_reported(self, events: list[CommitmentReported]) -> None:
+    def __init__(self, repository: TransactionRepository, blobs: BlobStore) -> None:
+        self._repository = repository
+        self._blobs = blobs
+
+    async def handle_events(self, events: list[CommitmentReported]) -> None:
+        """Apply the reports that a gateway has received."""
         for event in events:
-            if await self._unanswered(event.transaction_uid):
-                await self.take(
-                    await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Report)
-                )
+            if await self._find_open(event.transaction_uid):
+                read = partial(read_attachment, self._blobs, event.attachment, Report)
+                await self.apply(await asyncio.to_thread(read))
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def take(self, report: Report) -> None:
-        if not (row := await self._unanswered(report.transaction_uid)):
+    async def apply(self, report: Report) -> None:
+        """End the report's transaction, if that is still open.
+
+        An instance is committed only if the report lists it as committed with the right SOP class,
+        and does not also list it as failed.
+        """
+        transaction = await self._find_open(report.transaction_uid)
+        if transaction is None:
             return
-        # Only what is named as committed, under its right class, and not also as failed.
-        why = {reference.sop_instance_uid: reason for reference, reason in report.failed}
-        named, asked = set(report.committed), Ask(**row.asked).references
-        committed = {each for each in asked if each in named and each.sop_instance_uid not in why}
-        failed = [
-            (r, why.get(r.sop_instance_uid, commitment.PROCESSING_FAILURE))
-            for r in asked
-            if r not in committed
-        ]
-        ours = Report(
+        listed_as_committed = set(report.committed)
+        failure_codes = {reference.sop_instance_uid: code for reference, code in report.failed}
+        committed: set[Reference] = set()
+        failed: list[tuple[Reference, int]] = []
+        reasons: dict[str, str] = {}
+        for reference in transaction.parse_request().references:
+            uid = reference.sop_instance_uid
+            if uid in failure_codes:
+                failed.append((reference, failure_codes[uid]))
+                reasons[uid] = explain_reason(failure_codes[uid])
+            elif reference in listed_as_committed:
+                committed.add(reference)
+            else:
+                failed.append((reference, commitment.PROCESSING_FAILURE))
+                reasons[uid] = "the report left it out"
+        result = Report(
             transaction_uid=report.transaction_uid, committed=sorted(committed), failed=failed
         )
-        reasons = {
-            each.sop_instance_uid: explain_reason(code)
-            if each.sop_instance_uid in why
-            else "the report left it out"
-            for each, code in failed
-        }
-        await self._close(row, "done", reasons, **outcome_of("scu", ours))
+        await self._close(transaction, "done", reasons, **count_result("scu", result))
 
-    async def fail(self, row: Any, state: str, reason: str) -> None:
-        reasons = {each.sop_instance_uid: reason for each in Ask(**row.asked).references}
-        await self._close(row, state, reasons, reason=reason, committed=0)
+    async def fail(self, transaction: Transaction, state: str, reason: str) -> None:
+        """End a transaction that has no report, with all its instances failed for this reason."""
+        reasons = {each.sop_instance_uid: reason for each in transaction.parse_request().references}
+        await self._close(transaction, state, reasons, reason=reason, committed=0)
 
-    async def _close(self, row: Any, state: str, reasons: dict[str, str], **values: Any) -> None:
-        asked = [reference.sop_instance_uid for reference in Ask(**row.asked).references]
-        parts = [
-            asked[start : start + IN_ONE_EVENT] for start in range(0, len(asked), IN_ONE_EVENT)
-        ]
+    async def _close(
+        self, transaction: Transaction, state: str, reasons: dict[str, str], **values: Any
+    ) -> None:
+        """End the transaction. Every instance that has no entry in `reasons` is committed."""
+        repository = self._repository
         events = [
             CommitmentSettled(
-                correlation_id=row.correlation_id,
-                peer=row.peer,
-                batch=row.batch,
-                committed=[uid for uid in part if uid not in reasons],
-                failed={uid: reasons[uid] for uid in part if uid in reasons},
+                correlation_id=transaction.correlation_id,
+                peer=transaction.peer,
+                batch=transaction.batch,
+                committed=[uid for uid in batch if uid not in reasons],
+                failed={uid: reasons[uid] for uid in batch if uid in reasons},
             )
-            for part in parts
+            for batch in transaction.uid_batches()
         ]
 
         def close(db: sa.Connection) -> None:
-            if self._ledger.move(db, row.id, UNANSWERED, state, **values):
-                self._outbox.add(db, events)
+            if repository.change_state(db, transaction.id, _STATES_WITHOUT_REPORT, state, **values):
+                repository.outbox.add(db, events)
 
-        await self._ledger.tables.write(close)
-        self._outbox.wake()
+        await repository.tables.write(close)
+        repository.outbox.wake()
 
-    async def _unanswered(self, transaction_uid: str) -> Any:
-        query = transactions.select().filter_by(transaction_uid=transaction_uid, role="scu")
-        row = await self._ledger.tables.read(lambda db: db.execute(query).first())
-        if not (row and row.state in UNANSWERED):
-            log.info("report ignored", transaction_uid=transaction_uid, state=row and row.state)
+    async def _find_open(self, transaction_uid: str) -> Transaction | None:
+        transaction = await self._repository.find(transaction_uid=transaction_uid, role="scu")
+        state = transaction.state if transaction else None
+        if state not in _STATES_WITHOUT_REPORT:
+            log.info("report ignored", transaction_uid=transaction_uid, state=state)
             return None
-        return row
+        return transaction
 
 
-class Batches:
+class SentInstancesHandler:
+    """Creates transactions for the instances that storage has sent to a peer with `commitment`."""
+
     def __init__(
         self,
         source: SettingsSource,
-        ledger: Ledger,
-        in_use: UidsInUse,
+        repository: TransactionRepository,
+        uid_registry: TransactionUidRegistry,
         storage: Calls,
-        wake: Callable[[], None],
+        wake_runner: Callable[[], None],
     ) -> None:
-        self._source, self._ledger, self._in_use, self._storage = source, ledger, in_use, storage
-        self._wake = wake
+        self._source = source
+        self._repository = repository
+        self._uid_registry = uid_registry
+        self._storage = storage
+        self._wake_runner = wake_runner
 
-    async def take(self, events: list[InstancesSent]) -> None:
+    async def handle_events(self, events: list[InstancesSent]) -> None:
         for event in events:
             peer = self._source.current.peers.get(event.peer, Peer())
-            if peer.commitment:
-                pages = self._storage.ask(SENT, ById(id=event.batch))
-                sent = [reference async for page in pages for reference in page.references]
-                for group in (
-                    [[each] for each in sent] if peer.commitment_for == "instance" else [sent]
-                ):
-                    # From the batch, so that the event has this effect only once.
-                    names = [group[0].sop_instance_uid] if peer.commitment_for == "instance" else []
-                    ask = Ask(
-                        transaction_uid=uids.derived_uid(event.batch, *names), references=group
-                    )
-                    if group:
-                        await self.open(
-                            ask,
-                            event.peer,
-                            event.batch,
-                            event.correlation_id,
-                            peer.commitment_delay,
-                        )
+            if not peer.commitment:
+                continue
+            pages = self._storage.ask(SENT, ById(id=event.batch))
+            sent = [reference async for page in pages for reference in page.references]
+            for request in _requests_for(event.batch, sent, peer):
+                await self.create_transaction(
+                    request, event.peer, event.batch, event.correlation_id, peer.commitment_delay
+                )
 
-    async def open(
-        self, ask: Ask, title: str, batch: str, correlation_id: str, delay: float
+    async def create_transaction(
+        self, request: Ask, ae_title: str, batch: str, correlation_id: str, delay: float = 0
     ) -> str:
-        peer = self._source.current.peers.get(title, Peer())
-        own_id = f"{int(ask.transaction_uid.removeprefix('2.25.')):032x}"
-        expires_at = await self._ledger.deadline(delay + peer.commitment_expiry)
-        await self._in_use.claim(ask.transaction_uid, own_id, expires_at)
-        values: dict[str, Any] = {
-            "id": own_id,
-            "role": "scu",
-            "state": "asking",
-            "expires_at": expires_at,
-        }
-        values |= {"peer": title, "called_ae": peer.commitment_node or title}
-        values |= {"batch": batch, "correlation_id": correlation_id}
-        await self._ledger.tables.write(partial(self._ledger.open, ask=ask, delay=delay, **values))
-        self._wake()
-        return own_id
+        """Create a transaction whose request is sent after `delay` seconds, and return its ID."""
+        peer = self._source.current.peers.get(ae_title, Peer())
+        # The hub's UIDs are UUIDs under the root 2.25 (PS3.5 B.2). The ID is that UUID.
+        transaction_id = f"{int(request.transaction_uid.removeprefix('2.25.')):032x}"
+        expires_at = await self._repository.deadline(delay + peer.commitment_expiry)
+        await self._uid_registry.claim(request.transaction_uid, transaction_id, expires_at)
+        create = partial(
+            self._repository.create,
+            request=request,
+            delay=delay,
+            id=transaction_id,
+            role="scu",
+            state="asking",
+            expires_at=expires_at,
+            peer=ae_title,
+            called_ae=peer.commitment_node or ae_title,
+            batch=batch,
+            correlation_id=correlation_id,
+        )
+        await self._repository.tables.write(create)
+        self._wake_runner()
+        return transaction_id
 
 
-class Asking(Step):
+def _requests_for(batch: str, sent: list[Reference], peer: Peer) -> list[Ask]:
+    """Return one request for the whole batch, or one for each instance if the peer needs that.
+
+    The Transaction UIDs are derived from the batch, so that a repeated event creates nothing new.
+    """
+    if peer.commitment_for == "instance":
+        return [
+            Ask(transaction_uid=uids.derived_uid(batch, each.sop_instance_uid), references=[each])
+            for each in sent
+        ]
+    return [Ask(transaction_uid=uids.derived_uid(batch), references=sent)] if sent else []
+
+
+class RequestJob(TransactionJob):
+    """Sends a transaction's request to the archive as an N-ACTION."""
+
     state = "asking"
 
-    def __init__(self, source: SettingsSource, ledger: Ledger, results: Results) -> None:
-        self._source, self.ledger, self._results = source, ledger, results
-        self.associations = KeptAssociations(PeerConnector(source), _HELD_FOR_REPORT)
+    def __init__(
+        self, source: SettingsSource, repository: TransactionRepository, reports: ReportHandler
+    ) -> None:
+        super().__init__(source, repository)
+        self._reports = reports
+        self.associations = KeptAssociations(PeerConnector(source), _WAIT_FOR_REPORT)
 
     async def run(self, job: Job) -> None:
-        row, settings = await self.ledger.get(job.subject), self._source.current
-        if not row or row.state != self.state:
+        transaction = await self._load(job)
+        if transaction is None:
             return
-        address, offers = Address.of(row.called_ae, settings), [scu.offer(PUSH_MODEL)]
+        settings = self._source.current
+        archive = transaction.called_ae
+        response = None
         async with self.associations.use(
-            address, offers, provider=self._take_report
+            Address.of(archive, settings), [scu.offer(PUSH_MODEL)], provider=self._receive_report
         ) as association:
-            context = association.context_for(PUSH_MODEL)
-            response = context and await Ask(**row.asked).send(association, context)
-        if not response:
-            await self._results.fail(
-                row, "refused", f"{row.called_ae} does not offer storage commitment."
-            )
+            if context := association.context_for(PUSH_MODEL):
+                response = await transaction.parse_request().send(association, context)
+        if response is None:
+            reason = f"{archive} does not offer storage commitment."
+            await self._reports.fail(transaction, "refused", reason)
         elif status.lacks_resources(response.status):
-            raise TryAgain(f"{row.called_ae} has no resources for the request.")
+            raise TryAgain(f"{archive} has no resources for the request.")
         elif status.category(response.status) == "failure":
-            reason = f"{row.called_ae} answered with {status.explain_status(response.status)}."
-            await self._results.fail(row, "refused", reason)
+            reason = f"{archive} refused the request with {status.explain_status(response.status)}."
+            await self._reports.fail(transaction, "refused", reason)
         else:
-            # The peer gets its full time, however long it took to reach it.
-            expiry = settings.peers.get(row.peer, Peer()).commitment_expiry
-            expires_at = await self.ledger.deadline(expiry)
-            await self.ledger.tables.write(
-                lambda db: self.ledger.move(
-                    db, row.id, [self.state], "awaiting", expires_at=expires_at
-                )
+            # The archive's time to report starts now, however long it took to reach the archive.
+            expiry = settings.peers.get(transaction.peer, Peer()).commitment_expiry
+            expires_at = await self._repository.deadline(expiry)
+            await self._repository.commit_state(
+                transaction.id, [self.state], "awaiting", expires_at=expires_at
             )
 
-    async def _take_report(self, request: Request) -> None:
+    async def _receive_report(self, request: Request) -> None:
+        """Handle an N-EVENT-REPORT that arrives on the association of the request."""
         if request.command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
-        await self._results.take(await Report.read(request))
+        await self._reports.apply(await Report.read(request))
         await request.respond(status.SUCCESS)

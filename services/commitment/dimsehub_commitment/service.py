@@ -1,6 +1,7 @@
-"""The commitment service, put together."""
+"""The commitment service, which connects its event handlers, jobs and calls."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from dimsehub.platform.event_log.attachments import (
     old_attachments,
     sweep_attachments,
 )
-from dimsehub.platform.event_log.consumer import consume
+from dimsehub.platform.event_log.consumer import E, consume
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.platform.jobs.control import Control
@@ -21,70 +22,92 @@ from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
-from dimsehub_commitment import metrics, tables
-from dimsehub_commitment.api import Overseer
-from dimsehub_commitment.repository import Ledger
-from dimsehub_commitment.scp import Decide, Deliver, Requests
-from dimsehub_commitment.scu import Asking, Batches, Results
-from dimsehub_commitment.uid_registry import UidsInUse
+from dimsehub_commitment import expiry, metrics, tables
+from dimsehub_commitment.api import CommitmentApi
+from dimsehub_commitment.repository import TransactionRepository
+from dimsehub_commitment.scp import CheckJob, ReportJob, RequestHandler
+from dimsehub_commitment.scu import ReportHandler, RequestJob, SentInstancesHandler
+from dimsehub_commitment.uid_registry import TransactionUidRegistry
 
 NAME = "commitment"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
 
 class Commitment:
+    """The service that provides storage commitment, both as SCP and as SCU."""
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        storage, state = ports.calls("storage"), ports.state()
-        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         self._source = source
-        self._ledger = ledger = Ledger(source, JobStore(tables.jobs, self._tables), self._outbox)
-        self._in_use = UidsInUse(state, ledger.jobs)
-        self._results = Results(ledger, self._outbox, self._blobs)
-        self._deliver = Deliver(source, ledger, state)
-        self._asking = Asking(source, ledger, self._results)
-        kinds = {
-            "check": Decide(source, ledger, storage),
-            "report": self._deliver,
-            "ask": self._asking,
+        self._tables = ports.tables(NAME)
+        self._event_log = ports.log()
+        self._blobs = ports.blobs()
+        storage = ports.calls("storage")
+        shared_state = ports.state()
+
+        jobs = JobStore(tables.jobs, self._tables)
+        self._outbox = Outbox(tables.outbox, self._tables, self._event_log, self._blobs)
+        self._repository = repository = TransactionRepository(source, jobs, self._outbox)
+        self._uid_registry = TransactionUidRegistry(shared_state, jobs)
+        self._reports = ReportHandler(repository, self._blobs)
+
+        self._report_job = ReportJob(source, repository, shared_state)
+        self._request_job = RequestJob(source, repository, self._reports)
+        job_handlers = {
+            "check": CheckJob(source, repository, storage),
+            "report": self._report_job,
+            "ask": self._request_job,
         }
         queue_label = partial(metrics.queue_label, source)
-        self._runner = Runner(NAME, ledger.jobs, kinds, source.current.jobs, queue_label)
-        self._requests = Requests(source, ledger, self._in_use, self._blobs, self._runner.wake)
-        self._batches = Batches(source, ledger, self._in_use, storage, self._runner.wake)
-        self._overseer = Overseer(source, ledger, self._runner, self._batches, self._results)
+        self._runner = Runner(NAME, jobs, job_handlers, source.current.jobs, queue_label)
+
+        wake = self._runner.wake
+        self._requests = RequestHandler(source, repository, self._uid_registry, self._blobs, wake)
+        self._sent = SentInstancesHandler(source, repository, self._uid_registry, storage, wake)
         self._background = Background()
         self.checks: dict[str, Check] = {"commitment tables": self._tables.check}
-        self.handlers = DECISION.handled_by(self._requests.decision)
-        self.handlers |= self._overseer.handlers() | Control(self._runner).handlers(self._outbox)
+        self.handlers = (
+            DECISION.handled_by(self._requests.wait_for_report)
+            | CommitmentApi(source, repository, self._sent, wake).handlers()
+            | Control(self._runner).handlers(self._outbox)
+        )
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
-        run, events = self._background.run, partial(consume, self._log)
-        run(
-            "requests",
-            partial(events, CommitmentRequested, "commitment.requests", self._requests.take),
+        self._start_consumers()
+        background = self._background
+        background.run("outbox", self._outbox.relay)
+        background.run("jobs", self._runner.run)
+        background.repeat(
+            "expiry", partial(expiry.expire_overdue, self._repository, self._reports), 1
         )
-        run(
-            "reports",
-            partial(events, CommitmentReported, "commitment.reports", self._results.take_reported),
+        background.repeat("transaction UIDs", self._uid_registry.restore, 5)
+        background.repeat("pruning", self._prune, 3600)
+        background.run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        background.run(
+            "open transactions", partial(keep_reading, self._repository.update_open_metric)
         )
-        run("batches", partial(events, InstancesSent, "commitment.batches", self._batches.take))
-        run("outbox", self._outbox.relay)
-        run("jobs", self._runner.run)
-        run("expiry", self._overseer.expire)
-        self._background.repeat("transaction UIDs", self._in_use.restore, 5)
-        self._background.repeat("pruning", self._prune, 3600)
-        run("metrics", partial(for_each_peer, self._source, metrics.prepare))
-        run("open transactions", partial(keep_reading, self._ledger.count_open))
 
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
-        await asyncio.gather(self._deliver.associations.close(), self._asking.associations.close())
+        await asyncio.gather(
+            self._report_job.associations.close(), self._request_job.associations.close()
+        )
+
+    def _start_consumers(self) -> None:
+        def start(
+            name: str, event_type: type[E], handle: Callable[[list[E]], Awaitable[None]]
+        ) -> None:
+            group = f"commitment.{name}"  # the event log stores the group's position by this name
+            self._background.run(name, partial(consume, self._event_log, event_type, group, handle))
+
+        start("requests", CommitmentRequested, self._requests.handle_events)
+        start("reports", CommitmentReported, self._reports.handle_events)
+        start("batches", InstancesSent, self._sent.handle_events)
 
     async def _prune(self) -> None:
-        await self._overseer.prune()
+        """Delete old transactions, and the orphaned attachments of all services."""
+        await expiry.delete_old(self._repository)
         if await asyncio.to_thread(old_attachments, self._blobs):
-            spared = await attachments_in(self._log)
-            await asyncio.to_thread(sweep_attachments, self._blobs, spared)
+            referenced = await attachments_in(self._event_log)
+            await asyncio.to_thread(sweep_attachments, self._blobs, referenced)

@@ -1,4 +1,4 @@
-"""Transactions, with the jobs that carry them on."""
+"""The tables of the commitment service. `repository.Transaction` explains the columns."""
 
 import sqlalchemy as sa
 
@@ -11,23 +11,24 @@ metadata = sa.MetaData()
 transactions = sa.Table(
     "transactions",
     metadata,
-    sa.Column("id", SortedText, primary_key=True),  # ours, since a device may use a UID twice
+    sa.Column("id", SortedText, primary_key=True),
     sa.Column("transaction_uid", SortedText, nullable=False, index=True),
     sa.Column("role", SortedText, nullable=False),
     sa.Column("peer", SortedText, nullable=False),
     sa.Column("called_ae", SortedText, nullable=False),
-    sa.Column("batch", SortedText, nullable=False),  # as SCU: storage's name for what it sent
+    sa.Column("batch", SortedText, nullable=False),
     sa.Column("correlation_id", SortedText, nullable=False),
     sa.Column("state", SortedText, nullable=False, index=True),
     sa.Column("reason", sa.Text, nullable=False),
     sa.Column("instances", sa.Integer, nullable=False),
     sa.Column("committed", sa.Integer),
     sa.Column("created_at", sa.Double, nullable=False, index=True),
-    sa.Column("expires_at", sa.Double, nullable=False),  # by the job clock
+    sa.Column("expires_at", sa.Double, nullable=False),
     sa.Column("asked", sa.JSON, nullable=False),
     sa.Column("report", sa.JSON),
 )
 
+# The studies that each transaction is about. `owner` is the transaction's ID.
 transaction_studies = sa.Table(
     "transaction_studies",
     metadata,

@@ -1,4 +1,4 @@
-"""Transaction UIDs in the shared state, each until it expires. The tables can put them all back."""
+"""The Transaction UIDs that are in use, so that a second use of one is detected."""
 
 import sqlalchemy as sa
 
@@ -7,37 +7,45 @@ from dimsehub.platform.ports.state import SharedState
 from dimsehub_commitment.tables import transactions
 
 _PREFIX = "transaction:"
-_BEGUN = "transactions-begun"
-_COMPLETE = "transactions-complete"  # it goes missing whenever the others do
+_RESTORE_BEGUN = "transactions-begun"
+_RESTORE_COMPLETE = "transactions-complete"  # if this key is missing, the UIDs were lost too
 
 
-class UidsInUse:
+class TransactionUidRegistry:
+    """Holds each Transaction UID in the shared state until its transaction expires.
+
+    The shared state can be lost at any time. The UIDs are then restored from the tables.
+    """
+
     def __init__(self, state: SharedState, jobs: JobStore) -> None:
-        self._state, self._tables, self._clock = state, jobs.tables, jobs.clock
+        self._state = state
+        self._tables = jobs.tables
+        self._clock = jobs.clock
 
     async def claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
-        """The ID of the transaction that has this UID: the given one, unless another came first."""
+        """Claim the UID, and return the ID of the transaction that claimed it first."""
         await self.restore()
         return await self._claim(transaction_uid, transaction_id, expires_at)
 
     async def restore(self) -> None:
-        while not await self._state.get(_COMPLETE):
-            await self._state.put(_BEGUN, "yes", expires_in=3600)
-            await self._put_back()
-            await self._state.put(_COMPLETE, "yes", expires_in=365 * 86400)
-            if not await self._state.get(_BEGUN):  # it was emptied again meanwhile
-                await self._state.delete(_COMPLETE)
+        """Restore the UIDs from the tables, if the shared state has lost them."""
+        while not await self._state.get(_RESTORE_COMPLETE):
+            await self._state.put(_RESTORE_BEGUN, "yes", expires_in=3600)
+            await self._claim_unexpired()
+            await self._state.put(_RESTORE_COMPLETE, "yes", expires_in=365 * 86400)
+            if not await self._state.get(_RESTORE_BEGUN):  # the state was lost again meanwhile
+                await self._state.delete(_RESTORE_COMPLETE)
 
-    async def _put_back(self) -> None:
-        live = sa.select(*transactions.c["transaction_uid", "id", "expires_at"])
-        live = live.where(transactions.c.expires_at > self._clock.now()).order_by(
-            transactions.c.created_at
+    async def _claim_unexpired(self) -> None:
+        query = (
+            sa.select(*transactions.c["transaction_uid", "id", "expires_at"])
+            .where(transactions.c.expires_at > self._clock.now())
+            .order_by(transactions.c.created_at)
         )
-        for row in await self._tables.read(lambda db: db.execute(live).all()):
+        for row in await self._tables.read(lambda db: db.execute(query).all()):
             await self._claim(*row)
 
     async def _claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
         lifetime = max(expires_at - self._clock.now(), 1)
-        return await self._state.claim(
-            _PREFIX + transaction_uid, transaction_id, expires_in=lifetime
-        )
+        key = _PREFIX + transaction_uid
+        return await self._state.claim(key, transaction_id, expires_in=lifetime)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dimsehub.errors import DimsehubError, describe
 
 _REMEDIES = {
-    errno.EADDRINUSE: "Stop the program that uses it, or choose another port with `{section}.{key}`",
+    errno.EADDRINUSE: "Stop the program that uses the port, or change `{section}.{key}`",
     errno.EACCES: "Ports below 1024 need privileges; choose another with `{section}.{key}`",
 }
 

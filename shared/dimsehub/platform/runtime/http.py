@@ -208,7 +208,7 @@ async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits)
 async def _json_lines(
     first: BaseModel | None, responses: AsyncGenerator[BaseModel]
 ) -> AsyncGenerator[str]:
-    """Yield each response as a line of JSON. A failure midway becomes a last line with the error."""
+    """Yield each response as a line of JSON. A failure midway ends with an error line."""
     try:
         async with aclosing(responses):
             if first is not None:
