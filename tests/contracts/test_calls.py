@@ -122,6 +122,6 @@ async def test_closing_the_stream_stops_the_work(calls, stopped):
 async def test_a_service_that_is_not_there_is_an_outage(calls, closing):
     with pytest.raises(Unavailable, match="absent"):
         await anext(calls.ask(Call("absent", "repeat", Repeat, Line), Repeat(times=1)))
-    with pytest.raises(Unavailable, match="No answer"):
+    with pytest.raises(Unavailable, match="No response"):
         nobody = closing(HttpCalls(f"http://127.0.0.1:{free_port()}", TOKEN))
         await anext(nobody.ask(REPEAT, Repeat(times=1)))

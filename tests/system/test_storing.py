@@ -53,7 +53,7 @@ def test_a_blob_is_a_dicom_file_with_the_received_bytes_and_an_anonymous_name(hu
         ({"SeriesInstanceUID": ""}, None, 0xA900, "SeriesInstanceUID is missing"),
         ({"SOPInstanceUID": None}, None, 0xA900, "SOPInstanceUID is missing"),
         ({"SOPClassUID": None}, None, 0xA900, "SOPClassUID is missing"),
-        ({"SOPInstanceUID": "../../etc"}, None, 0xA900, "is no UID"),
+        ({"SOPInstanceUID": "../../etc"}, None, 0xA900, "is not a UID"),
         ({"SOPInstanceUID": "2.25.77"}, lambda d: d.replace(b"25.77", b"25.78"), 0xA900, "differs"),
     ],
 )

@@ -128,7 +128,7 @@ def test_a_caller_is_judged_by_its_certificate(embedded, pki, title, certificate
 
 
 @pytest.mark.parametrize(
-    ("name", "reason"), [("forged", "faulty chain"), ("sha1", "rests on sha1")]
+    ("name", "reason"), [("forged", "faulty chain"), ("sha1", "weak sha1 signature")]
 )
 def test_a_weak_or_forged_chain_is_refused(embedded, pki, name, reason):
     context, own = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), getattr(pki, name)

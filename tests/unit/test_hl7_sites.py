@@ -283,7 +283,7 @@ def test_a_study_uid_stays_with_the_order_that_the_overridden_number_names():
         ({"fields": {"AccessionNumber": "OBR2"}}, "not an HL7 field"),
         ({"fields": {"AccesionNumber": "OBR-2"}}, "DICOM keyword"),
         ({"fields": {"PixelData": "OBX-5"}}, "neither text nor a code"),
-        ({"values": {"Modality": {"RAD": "x-ray"}}}, "no valid Modality"),
+        ({"values": {"Modality": {"RAD": "x-ray"}}}, "not a valid Modality"),
         ({"time_zone": "Berlin"}, "not a known time zone"),
         ({"ignore": ["ADT-A05"]}, "not a message type"),
     ],

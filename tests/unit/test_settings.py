@@ -89,7 +89,7 @@ def test_variables_lie_over_the_file(load):
         ("[peers.A]\nlossy_quality = 90", "needs JPEGBaseline8Bit"),
         ("[peers.A]\nlossy_psnr = 50", "needs JPEG2000"),
         ("[peers.A]\nrules_in = [{set = 'PatientSex'}]", "need either `to` or `to_now`"),
-        ("[peers.A]\nrules_in = [{set = 'StudyDate', to = 'May'}]", "no valid StudyDate"),
+        ("[peers.A]\nrules_in = [{set = 'StudyDate', to = 'May'}]", "not a valid StudyDate"),
         ("[peers.A]\nrules_out = [{remove = 'SOPInstanceUID'}]", "no rule may change"),
         ("[peers.A]\nrules_out = [{remove_tags = ['(0028,****)']}]", "may change BitsAllocated"),
         ("[peers.A]\nrules_out = [{remove_tags = ['60xx3000']}]", "as a keyword or as a tag"),
