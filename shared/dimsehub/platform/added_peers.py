@@ -14,7 +14,7 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors, keep_blob
 from dimsehub.platform.service import Check
-from dimsehub.settings.loading import SettingsSource
+from dimsehub.settings.source import SettingsSource
 from dimsehub.util.tasks import Background
 
 _FOLDER = "peers"

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from dimsehub.settings.hl7_senders import Hl7Sender
-    from dimsehub.settings.loading import SettingsSource
     from dimsehub.settings.model import (
         DicomSettings,
         JobSettings,
@@ -21,7 +20,8 @@ if TYPE_CHECKING:
         Timeouts,
     )
     from dimsehub.settings.peers import Peer, Route, Rule
-    from dimsehub.settings.printing import Printer
+    from dimsehub.settings.printers import Printer
+    from dimsehub.settings.source import SettingsSource
     from dimsehub.settings.types import AeTitle, check_ae_title
     from dimsehub.settings.worklist import Hl7Receiver, Hl7Settings, StationRule, Upstream
 
@@ -53,7 +53,7 @@ __all__ = [
 def __getattr__(name: str) -> object:
     """Import a name on first use. Most need pydicom, which loads slower than many commands run."""
     if name in __all__:
-        for module_name in ("types", "loading", "model", "peers", "printing", "worklist"):
+        for module_name in ("types", "source", "model", "peers", "printers", "worklist"):
             module = import_module(f"{__name__}.{module_name}")
             if hasattr(module, name):
                 return getattr(module, name)

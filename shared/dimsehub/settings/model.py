@@ -18,7 +18,7 @@ from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
 from dimsehub.settings.peers import Peer, Route
-from dimsehub.settings.printing import Printer, PrintSettings
+from dimsehub.settings.printers import Printer, PrintSettings
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.types import (
     LIST,

@@ -7,8 +7,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from dimsehub.errors import UsageError, describe
-from dimsehub.settings.loading import parse_toml
 from dimsehub.settings.messages import explain
+from dimsehub.settings.source import parse_toml
 from dimsehub_emulator.profiles.schema import Profile
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
