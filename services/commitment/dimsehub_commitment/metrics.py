@@ -23,9 +23,8 @@ OPEN_TRANSACTIONS = Reading(
     "dimsehub_commitments_open", "Transactions that have not ended.", ["state"]
 )
 
-CHECK_QUEUE_PREFIX = (
-    "checks for "  # followed by a device's AE title, this names the queue of its checks
-)
+# This prefix and a device's AE title form the name of the queue for that device's checks.
+CHECK_QUEUE_PREFIX = "checks for "
 _ROLES = ("scp", "scu")
 
 

@@ -82,7 +82,9 @@ def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
     if not equal:
         return Match.DIFFERENT
     have_issuers = any(a.issuer and b.issuer for a, b in equal)
-    if _count_agreements(one, other) >= (1 if have_issuers else 2):
+    # Without issuers the numbers may be equal by chance, so both name and birth date must agree.
+    agreements_needed = 1 if have_issuers else 2
+    if _count_agreements(one, other) >= agreements_needed:
         return Match.SAME
     return Match.DIFFERENT if is_unlike(one, other) and not have_issuers else Match.DOUBTFUL
 

@@ -35,7 +35,7 @@ class Added(BaseModel):
     peers: dict[str, AddedPeer] = {}
 
     def pairs(self) -> dict[str, tuple[dict[str, Any], bool]]:
-        return {title: (each.settings, each.forward) for title, each in self.peers.items()}
+        return {ae_title: (each.settings, each.forward) for ae_title, each in self.peers.items()}
 
 
 def read_added(blobs: BlobStore, after: int = 0) -> Added | None:

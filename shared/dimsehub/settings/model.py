@@ -253,43 +253,45 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _check_archives(self) -> Self:
-        for title, peer in self.peers.items():
+        for ae_title, peer in self.peers.items():
             if peer.commit_after and not self.peers.get(peer.commit_after, Peer()).commitment:
                 raise ValueError(
-                    f"`peers.{title}.commit_after` names {peer.commit_after}, "
+                    f"`peers.{ae_title}.commit_after` names {peer.commit_after}, "
                     "which must be a peer with `commitment = true`"
                 )
             if peer.commit_after and self.peers[peer.commit_after].deidentify:
                 raise ValueError(
-                    f"`peers.{title}.commit_after` names {peer.commit_after}, "
+                    f"`peers.{ae_title}.commit_after` names {peer.commit_after}, "
                     "which cannot be an archive because it receives de-identified copies"
                 )
         return self
 
     @model_validator(mode="after")
     def _check_destinations(self) -> Self:
-        for key, titles in self._destinations().items():
-            for title in titles:
-                if not self.peers.get(title, _DEFAULT_PEER).port:
+        for key, ae_titles in self._destinations().items():
+            for ae_title in ae_titles:
+                if not self.peers.get(ae_title, _DEFAULT_PEER).port:
                     raise ValueError(
-                        f"`{key}` names {title}. Set host and port under [peers.{title}]"
+                        f"`{key}` names {ae_title}. Set host and port under [peers.{ae_title}]"
                     )
         return self
 
     def _destinations(self) -> dict[str, list[str]]:
         """Return the AE titles that the hub must be able to call, by the key that names them."""
         destinations = {
-            f"routes.{number}.to": [title for title in route.to if title not in self.burners]
+            f"routes.{number}.to": [
+                ae_title for ae_title in route.to if ae_title not in self.burners
+            ]
             for number, route in enumerate(self.routes)
         }
         destinations["mpps.forward_to"] = self.mpps.forward_to
         destinations["worklist.upstream.peer"] = [each.peer for each in self.worklist.upstream]
-        for title, printer in self.printers.items():
+        for ae_title, printer in self.printers.items():
             if printer.dicom:
-                destinations[f"printers.{title}.dicom"] = [printer.dicom]
-        for title, peer in self.peers.items():
+                destinations[f"printers.{ae_title}.dicom"] = [printer.dicom]
+        for ae_title, peer in self.peers.items():
             if peer.commitment_node:
-                destinations[f"peers.{title}.commitment_node"] = [peer.commitment_node]
+                destinations[f"peers.{ae_title}.commitment_node"] = [peer.commitment_node]
         return destinations
 
     @model_validator(mode="after")
@@ -312,10 +314,10 @@ class Settings(Section):
                 raise ValueError(
                     f"`{key}` needs `tls.certificate`. `dimsehub certs` creates one for testing"
                 )
-        for title, peer in self.peers.items():
+        for ae_title, peer in self.peers.items():
             if peer.secure and not (peer.thumbprints or peer.trust or self.tls.trust):
                 raise ValueError(
-                    f"`peers.{title}` is secure, so it needs `thumbprints`, `trust` or `tls.trust`"
+                    f"`peers.{ae_title}` is secure, so it needs `thumbprints`, `trust` or `tls.trust`"
                 )
         return self
 
@@ -326,7 +328,7 @@ class Settings(Section):
         """
         if calling_ae in self.peers:
             return calling_ae
-        matches = (title for title, peer in self.peers.items() if calling_ae in peer.calls_as)
+        matches = (ae_title for ae_title, peer in self.peers.items() if calling_ae in peer.calls_as)
         return next(matches, calling_ae)
 
     def caller(self, calling_ae: str) -> Peer:

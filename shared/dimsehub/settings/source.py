@@ -67,8 +67,8 @@ class SettingsSource:
         written = self.written
         if clashes := added.keys() & written.peers.keys():
             raise UsageError(f"{min(clashes)} is in the settings file. Change it there.")
-        peers = written.peers | {title: values for title, (values, _) in added.items()}
-        added_routes = [{"to": [title]} for title, (_, forward) in added.items() if forward]
+        peers = written.peers | {ae_title: values for ae_title, (values, _) in added.items()}
+        added_routes = [{"to": [ae_title]} for ae_title, (_, forward) in added.items() if forward]
         routes = [*written.routes, *added_routes]
         try:
             values = dict(written) | {"peers": peers, "routes": routes}
@@ -84,14 +84,14 @@ class SettingsSource:
         except UsageError:
             valid: AddedPeers = {}
             # One added peer may refer to another, so the list is tried twice.
-            for title in [*self.added, *self.added]:
-                candidates = {**valid, title: self.added[title]}
+            for ae_title in [*self.added, *self.added]:
+                candidates = {**valid, ae_title: self.added[ae_title]}
                 try:
                     self.with_peers(candidates)
                     valid = candidates
-                    self.unused.pop(title, None)
+                    self.unused.pop(ae_title, None)
                 except UsageError as error:
-                    self.unused[title] = str(error)
+                    self.unused[ae_title] = str(error)
             self.current = self.with_peers(valid)
             log.warning("added peers are not in use", reasons=self.unused)
 

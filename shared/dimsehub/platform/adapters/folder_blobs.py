@@ -120,6 +120,8 @@ class FolderBlobs:
 
 
 class _FolderDraft:
+    """A blob that is being written to a file in the drafts folder."""
+
     def __init__(self, store: FolderBlobs, path: str, reserves: Sequence[DiskReserve]) -> None:
         self._store = store
         self._reserves = reserves

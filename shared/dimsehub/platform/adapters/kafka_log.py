@@ -239,6 +239,8 @@ class KafkaLog:
 
 
 class _Subscription:
+    """One member of a Kafka consumer group, which commits its offsets explicitly."""
+
     def __init__(self, consumer: Any, topic: str) -> None:
         self._consumer = consumer
         self._topic = topic

@@ -34,6 +34,8 @@ _BACKLOG = """SELECT count(*), (
 
 @dataclass(eq=False)
 class _Append:
+    """The records of one call of `append`, which another call's flush may write."""
+
     records: Sequence[Record]
     is_written: bool = False
 
@@ -206,6 +208,8 @@ class SqliteLog:
 
 
 class _Subscription:
+    """A group's position in one topic, which is stored when it is committed."""
+
     def __init__(
         self, event_log: SqliteLog, topic: str, group: str, position: int, lingering: bool
     ) -> None:

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import AsyncGenerator, Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, get_args
@@ -33,6 +34,28 @@ _JOBS_PER_TRANSACTION = 50  # so that other writers get their turn
 _Action = Callable[[sa.Connection, JobRow], None]
 
 
+@dataclass(frozen=True)
+class _ListedJob:
+    """A row of the jobs table, with the columns of its queue that can delay it."""
+
+    id: str
+    kind: str
+    queue: str
+    subject: str
+    details: dict[str, str]
+    priority: int
+    state: State
+    reason: str
+    attempts: int
+    lease: str
+    due_at: float
+    created_at: float
+    queued_at: float
+    is_paused: bool
+    queue_due_at: float
+    queue_reason: str
+
+
 class Control:
     """Handles the `JobCalls` of one service."""
 
@@ -59,7 +82,8 @@ class Control:
         """Yield the job with its handler's notes, or nothing if this service has no such job."""
 
         def read(db: sa.Connection) -> list[JobView]:
-            rows = db.execute(self._select_jobs().where(self._store.jobs.c.id == request.id)).all()
+            query = self._select_jobs().where(self._store.jobs.c.id == request.id)
+            rows = _listed_jobs(db.execute(query))
             return [
                 self._view(row, self._runner.kinds[row.kind].explain(db, job_of(row)))
                 for row in rows
@@ -72,7 +96,7 @@ class Control:
         for row in await self._store.tables.read(partial(self._latest_jobs, request)):
             yield self._view(row, [])
 
-    def _latest_jobs(self, request: JobFilter, db: sa.Connection) -> list[Any]:
+    def _latest_jobs(self, request: JobFilter, db: sa.Connection) -> list[_ListedJob]:
         """Return the newest jobs that match.
 
         Each queue and state has its own subquery, because only then can an index supply the order.
@@ -84,20 +108,18 @@ class Control:
             of_subject = latest.where(jobs.c.subject == request.subject, jobs.c.state.in_(states))
             if request.queue is not None:
                 of_subject = of_subject.where(jobs.c.queue == request.queue)
-            return list(db.execute(of_subject))
+            return _listed_jobs(db.execute(of_subject))
         in_queue = latest.where(jobs.c.queue == sa.bindparam("name"))
         parts = (
             in_queue.where(jobs.c.state == state).subquery().select() for state in sorted(states)
         )
         of_queue = sa.union_all(*parts)
         includes_finished = not states.issubset(UNFINISHED)
-        rows = [
-            row
-            for queue in self._store.overview(db)
-            if request.queue in (None, queue.name)
-            and (includes_finished or queue.depth or queue.failed)
-            for row in db.execute(of_queue, {"name": queue.name})
-        ]
+        rows = []
+        for queue in self._store.overview(db):
+            may_have_matches = includes_finished or queue.depth or queue.failed
+            if request.queue in (None, queue.name) and may_have_matches:
+                rows += _listed_jobs(db.execute(of_queue, {"name": queue.name}))
         return heapq.nlargest(request.limit, rows, key=lambda row: row.queued_at)
 
     async def _apply_to_one(
@@ -106,12 +128,12 @@ class Control:
         store = self._store
         selection = store.jobs.select().filter_by(id=request.id)
 
-        def act(db: sa.Connection) -> None:
+        def apply(db: sa.Connection) -> None:
             if row := db.execute(selection).first():
                 store.lock(db, row.queue)
                 action(db, db.execute(selection).one())
 
-        await store.tables.write(act)
+        await store.tables.write(apply)
         actions.wake()
         async for view in self.explain(request):
             yield view
@@ -127,14 +149,17 @@ class Control:
         jobs = store.jobs
         include_open = isinstance(request, CancelFailed) and request.include_open
         started_at = await store.tables.read(store.now)
-        chosen = jobs.select().filter_by(queue=request.queue).where(jobs.c.queued_at <= started_at)
+        eligible = (
+            jobs.select().filter_by(queue=request.queue).where(jobs.c.queued_at <= started_at)
+        )
 
-        def act(page: sa.Select[Any], db: sa.Connection) -> tuple[list[Any], BulkResult]:
+        def apply(page: sa.Select[Any], db: sa.Connection) -> tuple[list[Any], BulkResult]:
             store.lock(db, request.queue)
             ordered = page.order_by(jobs.c.queued_at, jobs.c.id).limit(_JOBS_PER_TRANSACTION)
             rows = list(db.execute(ordered))
-            # Read these for every page, since a running job may be queued again before the page.
-            running = list(db.execute(chosen.filter_by(state="running"))) if include_open else []
+            # Running jobs are read every time. One that returns to the queue keeps its age, so it
+            # could otherwise end up on a page that is done already.
+            running = list(db.execute(eligible.filter_by(state="running"))) if include_open else []
             result = BulkResult(service=self._runner.service, changed=0, skipped={})
             for row in running + rows:
                 try:
@@ -146,17 +171,19 @@ class Control:
                     result.skipped[row.id] = str(error)
             return rows, result
 
-        for state in ("queued", "failed") if include_open else ("failed",):
-            page = in_state = chosen.filter_by(state=state)
+        states = ("queued", "failed") if include_open else ("failed",)
+        for state in states:
+            page = in_state = eligible.filter_by(state=state)
             while True:
-                rows, result = await store.tables.write(partial(act, page))
+                rows, result = await store.tables.write(partial(apply, page))
                 if result.changed or result.skipped:
                     actions.wake()
                     yield result
                 if not rows:
                     break
-                is_later = (jobs.c.queued_at > rows[-1].queued_at) | (jobs.c.id > rows[-1].id)
-                page = in_state.where(jobs.c.queued_at >= rows[-1].queued_at, is_later)
+                last = rows[-1]
+                is_later = (jobs.c.queued_at > last.queued_at) | (jobs.c.id > last.id)
+                page = in_state.where(jobs.c.queued_at >= last.queued_at, is_later)
 
     async def _queues(self, _: Nothing) -> AsyncGenerator[QueueView]:
         for row in await self._store.tables.read(self._store.overview):
@@ -181,13 +208,16 @@ class Control:
                 yield view
 
     def _select_jobs(self) -> sa.Select[*tuple[Any, ...]]:
-        jobs, queues = self._store.jobs, self._store.queues
-        of_queue = queues.c.due_at.label("queue_due_at"), queues.c.reason.label("queue_reason")
-        return sa.select(jobs, queues.c.is_paused, *of_queue).join(
-            queues, queues.c.name == jobs.c.queue
-        )
+        jobs = self._store.jobs
+        queues = self._store.queues
+        return sa.select(
+            jobs,
+            queues.c.is_paused,
+            queues.c.due_at.label("queue_due_at"),
+            queues.c.reason.label("queue_reason"),
+        ).join(queues, queues.c.name == jobs.c.queue)
 
-    def _view(self, row: Any, notes: list[str]) -> JobView:
+    def _view(self, row: _ListedJob, notes: list[str]) -> JobView:
         is_queued = row.state == "queued"
         queue_reason = PAUSED if row.is_paused else row.queue_reason
         due = self._store.clock.shown(max(row.due_at, row.queue_due_at, row.queued_at))
@@ -206,6 +236,10 @@ class Control:
             ended=_as_datetime(row.due_at) if row.state in ("done", "failed") else None,
             notes=notes,
         )
+
+
+def _listed_jobs(result: sa.Result[*tuple[Any, ...]]) -> list[_ListedJob]:
+    return [_ListedJob(**row) for row in result.mappings()]
 
 
 def _as_datetime(seconds: float) -> datetime:

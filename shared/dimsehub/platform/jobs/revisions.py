@@ -58,7 +58,8 @@ def job_tables(service: str, metadata: sa.MetaData) -> None:
 
 def add_counts_and_clock(db: sa.Connection, service: str) -> None:
     """Apply the second revision: job counts for each queue, the job clock, and indexes."""
-    jobs, queues = f"{service}_jobs", f"{service}_queues"
+    jobs = f"{service}_jobs"
+    queues = f"{service}_queues"
     float_type = sa.Double().compile(db.dialect)
     of_queue = f"FROM {jobs} WHERE queue = {queues}.name"
     statements = [

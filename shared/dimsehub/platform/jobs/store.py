@@ -181,7 +181,8 @@ class JobStore:
     @cached_property
     def _overview(self) -> sa.Select[*tuple[Any, ...]]:
         """The query behind `overview`. It is cached because an idle runner polls it constantly."""
-        jobs, queues = self.jobs, self.queues
+        jobs = self.jobs
+        queues = self.queues
 
         def earliest(column: sa.Column[Any], state: str) -> sa.ColumnElement[Any]:
             in_queue = jobs.c.state == state, jobs.c.queue == queues.c.name

@@ -103,9 +103,11 @@ async def serving(
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that leaves the handling of signals to the host."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        yield  # the host decides when to stop
+        yield
 
 
 def _route(

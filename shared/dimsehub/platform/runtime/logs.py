@@ -41,6 +41,8 @@ def configure_logging(settings: LogSettings) -> None:
 
 
 class _LibraryLogHandler(logging.Handler):
+    """Passes the first line of each library's log record on to structlog."""
+
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage().partition("\n")[0]
         structlog.get_logger().log(
