@@ -317,7 +317,8 @@ class Settings(Section):
         for ae_title, peer in self.peers.items():
             if peer.secure and not (peer.thumbprints or peer.trust or self.tls.trust):
                 raise ValueError(
-                    f"`peers.{ae_title}` is secure, so it needs `thumbprints`, `trust` or `tls.trust`"
+                    f"`peers.{ae_title}` is secure, so it needs "
+                    "`thumbprints`, `trust` or `tls.trust`"
                 )
         return self
 

@@ -51,10 +51,10 @@ class SqliteLog:
         self._tables = tables
         self._retention = retention
         self._queued: deque[_Append] = deque()
-        self._ends: dict[str, int] = {}
-        self._committed: dict[tuple[str, str], int] = {}
-        self._waiters: Counter[tuple[str, str]] = Counter()
-        self._untrimmed: Counter[str] = Counter()
+        self._ends: dict[str, int] = {}  # the position of each topic's last record
+        self._committed: dict[tuple[str, str], int] = {}  # by topic and group
+        self._waiters: Counter[tuple[str, str]] = Counter()  # the callers in `caught_up`
+        self._untrimmed: Counter[str] = Counter()  # records since the topic's last trim
         self._changed: dict[str, asyncio.Event] = defaultdict(asyncio.Event)
 
     async def append(self, records: Sequence[Record]) -> None:
@@ -77,14 +77,19 @@ class SqliteLog:
         for topic in topics:
             await self._load(topic, "")
         seen = {topic: self._ends[topic] for topic in topics}
+
+        def has_new_records() -> bool:
+            return any(self._ends[topic] > seen[topic] for topic in topics)
+
         yield []
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(HEARTBEAT_INTERVAL):
-                    await self._wait_until(
-                        _ANY_TOPIC, lambda: any(self._ends[t] > seen[t] for t in topics)
-                    )
-            found = sorted([each for t in topics for each in await self._records_after(t, seen[t])])
+                    await self._wait_until(_ANY_TOPIC, has_new_records)
+            found = []
+            for topic in topics:
+                found += await self._records_after(topic, seen[topic])
+            found.sort()  # by position, which is the order of appending
             seen.update({record.topic: position for position, record in found})
             yield [record for _, record in found]
 
@@ -122,16 +127,14 @@ class SqliteLog:
         self, topic: str, group: str, position: int, lingering: bool
     ) -> list[tuple[int, Record]]:
         """Wait for records after `position`, and return a batch of them with their positions."""
+
+        def is_batch_due() -> bool:
+            return self._waiters[topic, group] > 0 or self._ends[topic] - position >= BATCH_SIZE
+
         await self._wait_until(topic, lambda: self._ends[topic] > position)
         with suppress(TimeoutError):
             async with asyncio.timeout(_LINGER if lingering else 0):
-                await self._wait_until(
-                    topic,
-                    lambda: (
-                        self._waiters[topic, group] > 0
-                        or self._ends[topic] - position >= BATCH_SIZE
-                    ),
-                )
+                await self._wait_until(topic, is_batch_due)
         return await self._records_after(topic, position)
 
     async def mark_done(self, topic: str, group: str, position: int) -> None:
