@@ -54,4 +54,4 @@ def drawing(page: str) -> str:
 
 
 if __name__ == "__main__":
-    PAGE.with_suffix(".svg").write_text(drawing(PAGE.read_text()))
+    (PAGE.parents[1] / "images/performance.svg").write_text(drawing(PAGE.read_text()))
