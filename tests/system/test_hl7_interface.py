@@ -28,11 +28,6 @@ def hub_settings(mode):
 
 
 @pytest.fixture(scope="module")
-def embedded(start_shared_hub):
-    return start_shared_hub({"hl7": {"port": free_port(), "senders": [OLD_RIS]}})
-
-
-@pytest.fixture(scope="module")
 def more_services():
     return ("worklist", "console")
 
