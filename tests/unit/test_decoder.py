@@ -315,7 +315,7 @@ def test_frames_beyond_the_stated_number_are_not_dropped_silently():
 
 @pytest.mark.parametrize("step", [2, 5, 9])
 def test_a_large_frame_is_decoded_at_a_lower_resolution(step, monkeypatch):
-    monkeypatch.setattr(decompression, "_LARGE", 0)
+    monkeypatch.setattr(decompression, "_LARGE_FRAME", 0)
     grey = np.add.outer(np.arange(201), np.arange(307)).astype("i2") * 4 - 1000
     colour = np.dstack([grey // 12 + 84, 250 - grey // 12 - 84, grey * 0 + 40]).astype("u1")
     cases = [

@@ -1,1 +1,1 @@
-"""The gateway: takes associations, and turns DIMSE into events and calls."""
+"""The gateway service, which accepts associations and turns DIMSE into events and calls."""

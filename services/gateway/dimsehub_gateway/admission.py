@@ -1,4 +1,4 @@
-"""Who may associate, and on what terms."""
+"""Decide whether to accept an association, and each of its presentation contexts."""
 
 import asyncio
 from contextlib import suppress
@@ -17,71 +17,94 @@ from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer, Settings
 from dimsehub_gateway.rights import may_propose
 
-# Storage level 2, no claim on digital signatures, no coercion (PS3.4 Table B.3-2).
+# Our response to extended negotiation: storage level 2, no claim on digital signatures, and no
+# coercion (PS3.4 Table B.3-2).
 _FULL_STORAGE = bytes([2, 0, 0, 0, 0, 0])
-_PATIENCE = 2.0
-_SERVICES = frozenset({uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND, MPPS, *MODELS, *PRINT_CLASSES})
+_STORAGE_TIMEOUT = 2.0
+_NON_STORAGE_CLASSES = frozenset(
+    {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND, MPPS, *MODELS, *PRINT_CLASSES}
+)
 
 
-def check_titles(proposal: Proposal, settings: Settings) -> None:
+def check_titles(request: Proposal, settings: Settings) -> None:
+    """Raise `AssociationRejected` unless the calling and called AE titles are both acceptable."""
     dicom = settings.dicom
     if (
-        settings.title_of(proposal.calling_ae) not in settings.peers
+        settings.title_of(request.calling_ae) not in settings.peers
         and not dicom.takes_unknown_callers
     ):
         raise AssociationRejected(
             Rejection.CALLING_AE,
-            f'No peer has this AE title. If it is yours, add [peers."{proposal.calling_ae}"] '
-            "to the settings; that needs no restart.",
+            f'No peer has this AE title. If it is your device, add [peers."{request.calling_ae}"] '
+            "to the settings; no restart is needed.",
         )
-    own = {dicom.ae_title, *dicom.other_ae_titles, *settings.printers, *settings.burners}
-    if not {proposal.called_ae, "*"} & own:
+    own_ae_titles = {dicom.ae_title, *dicom.other_ae_titles, *settings.printers, *settings.burners}
+    if not {request.called_ae, "*"} & own_ae_titles:
         raise AssociationRejected(
             Rejection.CALLED_AE,
-            f"The hub is {dicom.ae_title}. Have the device call that title, "
+            f"The hub's AE title is {dicom.ae_title}. Set the device to call that AE title, "
             "or add the one it calls to `dicom.other_ae_titles`.",
         )
 
 
-async def held_syntaxes(proposal: Proposal, storage: Calls) -> set[tuple[str, str]]:
-    """For a peer that means to C-GET: each class with the syntaxes that we hold it in."""
-    if any(roles.scp and uids.is_storage_class(kind) for kind, roles in proposal.roles.items()):
+async def held_syntaxes(request: Proposal, storage: Calls) -> set[tuple[str, str]]:
+    """Return the stored pairs of SOP class and transfer syntax, if the peer prepares a C-GET.
+
+    The result is empty for other peers, and if the storage service is unavailable.
+    """
+    if any(
+        roles.scp and uids.is_storage_class(sop_class) for sop_class, roles in request.roles.items()
+    ):
         with suppress(DimsehubError, TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
-                held = storage.ask(HELD, Nothing())
-                return {(each.sop_class_uid, each.transfer_syntax_uid) async for each in held}
+            async with asyncio.timeout(_STORAGE_TIMEOUT):
+                stored = storage.ask(HELD, Nothing())
+                return {(pair.sop_class_uid, pair.transfer_syntax_uid) async for pair in stored}
     return set()
 
 
-def _granted(sop_class: str, asked: bytes) -> bytes | None:
+def _negotiate_extended(sop_class: str, requested: bytes) -> bytes | None:
+    """Return our response to extended negotiation for a query or retrieve SOP class."""
     if sop_class == WORKLIST_FIND:
-        return grant_worklist_options(asked)
-    return grant_options(sop_class, asked) if sop_class in MODELS else None
+        return grant_worklist_options(requested)
+    return grant_options(sop_class, requested) if sop_class in MODELS else None
 
 
 def choose(
-    proposal: Proposal, peer: Peer, held: set[tuple[str, str]], offer: Offer
+    request: Proposal, peer: Peer, stored: set[tuple[str, str]], context: Offer
 ) -> Choice | None:
-    sop_class = offer.abstract_syntax
+    """Decide on one presentation context. Return None if the peer may not use its SOP class."""
+    sop_class = context.abstract_syntax
     if not may_propose(peer, sop_class):
         return None
-    asked = proposal.extended.get(sop_class)
-    if sop_class in _SERVICES:
-        granted = _granted(sop_class, asked) if asked else None
-        syntax = next((s for s in uids.UNCOMPRESSED if s in offer.transfer_syntaxes), None)
-        # An archive that reports to us is the requestor, yet the SCP (PS3.4 J.3.3.1.2).
+    requested = request.extended.get(sop_class)
+    if sop_class in _NON_STORAGE_CLASSES:
+        granted = _negotiate_extended(sop_class, requested) if requested else None
+        syntax = next((uid for uid in uids.UNCOMPRESSED if uid in context.transfer_syntaxes), None)
+        # An archive that sends a commitment report is the requestor but the SCP (PS3.4 J.3.3.1.2).
         return Choice(syntax, Roles(scu=True, scp=sop_class == PUSH_MODEL), granted)
     if not uids.is_storage_class(sop_class):
         return None
-    # The proposer's order is kept: its first syntax is most likely the one that needs no change.
-    roles, own = proposal.roles.get(sop_class, Roles()), peer.for_class(sop_class)
-    barred = {*(own.excluded_syntaxes if roles.scp else ())}
-    barred |= {*(own.refused_syntaxes if roles.scu or not roles.scp else ())}
-    known = [s for s in offer.transfer_syntaxes if s in uids.TRANSFER_SYNTAXES and s not in barred]
-    if roles.scp:
-        known.sort(key=lambda syntax: (sop_class, syntax) not in held)  # and here, the stored one
-    else:
-        known.sort(key=uids.BIG_ENDIAN.__eq__)  # retired, so kept only if there is nothing else
-    return Choice(
-        next(iter(known), None), Roles(scu=True, scp=True), _FULL_STORAGE if asked else None
-    )
+    roles = request.roles.get(sop_class, Roles())
+    syntax = _choose_storage_syntax(context, roles, peer.for_class(sop_class), stored)
+    return Choice(syntax, Roles(scu=True, scp=True), _FULL_STORAGE if requested else None)
+
+
+def _choose_storage_syntax(
+    context: Offer, roles: Roles, peer: Peer, stored: set[tuple[str, str]]
+) -> str | None:
+    barred: set[str] = set()
+    if roles.scp:  # the peer will receive instances, through C-GET
+        barred.update(peer.excluded_syntaxes)
+    if roles.scu or not roles.scp:
+        barred.update(peer.refused_syntaxes)
+    # Keep the peer's order, because its first syntax is most likely to need no conversion.
+    usable = [
+        syntax
+        for syntax in context.transfer_syntaxes
+        if syntax in uids.TRANSFER_SYNTAXES and syntax not in barred
+    ]
+    if roles.scp:  # prefer a syntax in which we have stored this SOP class
+        usable.sort(key=lambda syntax: (context.abstract_syntax, syntax) not in stored)
+    else:  # big endian is retired, so it is the last choice
+        usable.sort(key=lambda syntax: syntax == uids.BIG_ENDIAN)
+    return next(iter(usable), None)

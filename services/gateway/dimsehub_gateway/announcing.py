@@ -1,4 +1,4 @@
-"""Make a DIMSE-N message durable: its content as a blob, and then its event."""
+"""Make a DIMSE-N message durable, by storing its content as a blob and publishing an event."""
 
 import asyncio
 from collections.abc import Callable
@@ -16,13 +16,16 @@ log = structlog.get_logger()
 
 
 async def announce(
-    ports: Ports, content: BaseModel, event: Callable[[str], Event], *, timeout: float
+    ports: Ports, content: BaseModel, make_event: Callable[[str], Event], *, timeout: float
 ) -> None:
-    """`event` is given the key of the blob."""
+    """Store `content`, and publish the event that `make_event` builds from the blob's key.
+
+    Raises `DimseFailure` if either step fails, so that the device keeps its message.
+    """
     try:
         async with asyncio.timeout(timeout):
             attachment = await asyncio.to_thread(attach, ports.blobs(), content)
-            await ports.log().append([event(attachment).to_record()])
+            await ports.log().append([make_event(attachment).to_record()])
     except (Unavailable, TimeoutError) as error:
-        log.error("cannot keep a message", reason=str(error) or "no answer in time")
+        log.error("cannot store a message", reason=str(error) or "The operation timed out.")
         raise Refusal(RESOURCE_LIMITATION, "Storage is unavailable; try again later") from error

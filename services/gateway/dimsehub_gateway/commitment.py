@@ -1,4 +1,8 @@
-"""Storage commitment at the gateway: make each message durable, and report while we can."""
+"""Storage commitment at the gateway.
+
+The gateway makes each request and each report durable, and the commitment service decides what to
+do. If the device keeps its association open, the gateway also sends the report on it.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -21,33 +25,41 @@ from dimsehub_gateway.announcing import announce
 
 log = structlog.get_logger()
 
-_HOLD = 5.0  # how long a dead gateway's hold on a report lasts
-_GRACE = 0.05  # for a release that is right behind the request, which a report would collide with
-_ANSWER_PATIENCE = 15.0
+_MARKER_LIFETIME = 5.0  # seconds until the marker of a gateway that has died expires
+# Many devices release right after their request. Wait this long, so as not to collide with that.
+_RELEASE_GRACE = 0.05
+_RESPONSE_TIMEOUT = 15.0
 
 
 class CommitmentProvider:
+    """Handles commitment requests from devices (N-ACTION) and reports from archives.
+
+    While a report can still go out on the device's own association, a marker in the shared state
+    tells the commitment service not to open a new one.
+    """
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._ports = source, ports
-        self._state, self._commitment = ports.state(), ports.calls("commitment")
-        self._reporting: set[asyncio.Task[None]] = set()
+        self._source = source
+        self._ports = ports
+        self._state = ports.state()
+        self._commitment = ports.calls("commitment")
+        self._report_tasks: set[asyncio.Task[None]] = set()
 
     async def request(self, request: Request) -> None:
-        ask = await Ask.read(request)
+        commitment = await Ask.read(request)
         agreement = request.association.agreement
         request_id = new_id()
-        is_wanted_here = not self._source.current.caller(
-            agreement.calling_ae
-        ).report_on_new_association
-        if is_wanted_here:
-            await self._hold(request_id.hex)
+        peer = self._source.current.caller(agreement.calling_ae)
+        reports_here = not peer.report_on_new_association
+        if reports_here:
+            await self._set_marker(request_id.hex)
         await announce(
             self._ports,
-            ask,
+            commitment,
             lambda attachment: CommitmentRequested(
                 id=request_id,
-                correlation_id=ask.transaction_uid,
-                transaction_uid=ask.transaction_uid,
+                correlation_id=commitment.transaction_uid,
+                transaction_uid=commitment.transaction_uid,
                 calling_ae=agreement.calling_ae,
                 called_ae=agreement.called_ae,
                 attachment=attachment,
@@ -55,10 +67,10 @@ class CommitmentProvider:
             timeout=self._source.current.dicom.timeouts.store,
         )
         await request.respond(status.SUCCESS)
-        if is_wanted_here:
+        if reports_here:
             task = asyncio.create_task(self._report_while_open(request, request_id.hex))
-            self._reporting.add(task)
-            task.add_done_callback(self._reporting.discard)
+            self._report_tasks.add(task)
+            task.add_done_callback(self._report_tasks.discard)
 
     async def report(self, request: Request) -> None:
         report = await Report.read(request)
@@ -76,45 +88,57 @@ class CommitmentProvider:
         await request.respond(status.SUCCESS)
 
     async def stop(self) -> None:
-        """Its associations have ended, so each task is only letting go of its hold."""
-        if self._reporting:
-            await asyncio.wait(self._reporting, timeout=2)
+        """Wait for the report tasks. Their associations have ended, so they only remove markers."""
+        if self._report_tasks:
+            await asyncio.wait(self._report_tasks, timeout=2)
 
     async def _report_while_open(self, request: Request, request_id: str) -> None:
-        """Whatever goes wrong here, the commitment service reports on a new association."""
-        async with self._holding(request_id):
+        """Try to report on this association. If that fails, the commitment service opens one."""
+        async with self._keep_marker(request_id):
             with suppress(DimsehubError, TimeoutError):
-                if await self._report(request, ById(id=request_id)):
+                if await self._send_report(request, ById(id=request_id)):
                     async for _ in self._commitment.ask(ANSWERED, ById(id=request_id)):
                         log.info("reported on the device's association", transaction=request_id)
 
-    async def _report(self, request: Request, question: ById) -> bool:
+    async def _send_report(self, request: Request, transaction: ById) -> bool:
+        """Wait for the decision and send it. Return whether the device accepted the report."""
         association = request.association
-        deciding = asyncio.create_task(through_outages("report", lambda: self._decision(question)))
+        deciding = asyncio.create_task(
+            through_outages("report", lambda: self._await_decision(transaction))
+        )
         ending = asyncio.create_task(association.ending.wait())
-        await asyncio.wait([ending], timeout=_GRACE)
+        await asyncio.wait([ending], timeout=_RELEASE_GRACE)
         await asyncio.wait([deciding, ending], return_when=asyncio.FIRST_COMPLETED)
         ending.cancel()
-        if deciding.cancel() or not (report := deciding.result()):
+        if not deciding.done():  # the association ended first
+            deciding.cancel()
             return False
-        # Shielded, since a time-out in the middle of the message would abort the association.
+        report = deciding.result()
+        if not report:
+            return False
+        # The task is shielded, because cancelling it in the middle of the message would abort the
+        # association. The callback stops asyncio from logging an error that nobody awaits.
         sending = asyncio.create_task(
             report.send(association, request.context, association.agreement.called_ae)
         )
         sending.add_done_callback(lambda task: task.cancelled() or task.exception())
-        response = await within(_ANSWER_PATIENCE, asyncio.shield(sending))
+        response = await within(_RESPONSE_TIMEOUT, asyncio.shield(sending))
         return status.category(response.status) != "failure"
 
-    async def _decision(self, question: ById) -> Report | None:
-        async with aclosing(self._commitment.ask(DECISION, question)) as decisions:
-            return await anext((each.report async for each in decisions if each.report), None)
+    async def _await_decision(self, transaction: ById) -> Report | None:
+        async with aclosing(self._commitment.ask(DECISION, transaction)) as decisions:
+            return await anext(
+                (decision.report async for decision in decisions if decision.report), None
+            )
 
     @asynccontextmanager
-    async def _holding(self, request_id: str) -> AsyncIterator[None]:
+    async def _keep_marker(self, request_id: str) -> AsyncIterator[None]:
+        """Keep the marker alive during the block, and remove it afterwards."""
+
         async def renew() -> None:
             while True:
-                await asyncio.sleep(_HOLD / 3)
-                await self._hold(request_id)
+                await asyncio.sleep(_MARKER_LIFETIME / 3)
+                await self._set_marker(request_id)
 
         renewing = asyncio.create_task(renew())
         try:
@@ -124,7 +148,7 @@ class CommitmentProvider:
             with suppress(Unavailable):
                 await self._state.delete(holding_key(request_id))
 
-    async def _hold(self, request_id: str) -> None:
+    async def _set_marker(self, request_id: str) -> None:
         with suppress(Unavailable, TimeoutError):  # at worst the device gets its report twice
             async with asyncio.timeout(1):
-                await self._state.put(holding_key(request_id), "held", expires_in=_HOLD)
+                await self._state.put(holding_key(request_id), "held", expires_in=_MARKER_LIFETIME)

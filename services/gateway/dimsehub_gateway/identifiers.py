@@ -1,4 +1,4 @@
-"""What C-FIND, C-MOVE and C-GET share: reading the identifier, and asking a service about it."""
+"""Code that C-FIND, C-MOVE and C-GET share: read the identifier, and map errors to statuses."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,8 @@ from dimsehub.platform.audit.dimse import read_query
 
 log = structlog.get_logger()
 
-_OTHER_NAMES_OF_IMAGE = ("INSTANCE", "IMAGES")
+_IMAGE_LEVEL_ALIASES = ("INSTANCE", "IMAGES")
+# From the lowest level up.
 _LEVEL_OF_KEY = {
     "SOPInstanceUID": Level.IMAGE,
     "SeriesInstanceUID": Level.SERIES,
@@ -29,7 +30,10 @@ _LEVEL_OF_KEY = {
 async def read_identifier(
     request: Request, *, infers_level: bool = False
 ) -> tuple[Level, Attributes]:
-    """With `infers_level`, a missing level is that of the lowest key that names something."""
+    """Read and audit a request's identifier, and return it with its query/retrieve level.
+
+    With `infers_level`, a missing level is that of the lowest-level key that has a value.
+    """
     identifier = decode_attributes(
         await read_query(request),
         request.context.transfer_syntax,
@@ -37,7 +41,7 @@ async def read_identifier(
     )
     levels = MODELS[request.context.abstract_syntax].levels
     level = text(identifier, LEVEL).upper()
-    level = Level.IMAGE if level in _OTHER_NAMES_OF_IMAGE else level
+    level = Level.IMAGE if level in _IMAGE_LEVEL_ALIASES else level
     if infers_level and not level:
         for keyword, inferred in _LEVEL_OF_KEY.items():
             if text(identifier, keyword):
@@ -49,11 +53,14 @@ async def read_identifier(
 
 
 @contextmanager
-def service_errors(asked: str, outage_status: int) -> Iterator[None]:
+def service_errors(service_name: str, outage_status: int) -> Iterator[None]:
+    """Turn the errors of a call to the index or the worklist into DIMSE failures."""
     try:
         yield
     except Unavailable as error:
-        log.error(f"cannot ask the {asked}", reason=str(error))
-        raise Refusal(outage_status, f"The {asked} is unavailable; ask again later") from error
+        log.error(f"cannot query the {service_name}", reason=str(error))
+        raise Refusal(
+            outage_status, f"The {service_name} is unavailable; try again later"
+        ) from error
     except UsageError as error:
         raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from error

@@ -1,10 +1,10 @@
-"""The DICOM port: each connection from its first byte to its close, and the drain at a stop."""
+"""The DICOM listener, which handles each connection from its first byte until it closes."""
 
 import asyncio
 import socket
 import time
 import uuid
-from collections import Counter as Tally
+from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from functools import partial
@@ -46,14 +46,22 @@ from dimsehub_gateway.rights import check_caller, may_ask, may_propose, service_
 
 log = structlog.get_logger()
 
-_TOLD_WHY, _TO_BE_TOLD = 16, 1.5  # of an address's excess connections, and the seconds they get
+# When an address exceeds its connection limit, this many further connections get this many
+# seconds to receive an A-ASSOCIATE-RJ. Any more are closed at once.
+_MAX_EXPLAINED_REJECTIONS = 16
+_REJECTION_TIMEOUT = 1.5
 
 
 class Listener:
+    """Accepts associations on the DICOM ports, and passes their requests to `provider`.
+
+    It also enforces each peer's permissions, and keeps the metrics and the association history.
+    """
+
     def __init__(
         self,
         source: SettingsSource,
-        live: LiveAssociations,
+        open_associations: LiveAssociations,
         storage: Calls,
         provider: Provider,
         last_stores: LastStores,
@@ -62,171 +70,212 @@ class Listener:
         self._observer = observer
         self._limits = source.current.limits.for_services()
         self._last_stores = last_stores
-        self._source, self._live, self._storage, self._provider = source, live, storage, provider
+        self._source = source
+        self._open = open_associations
+        self._storage = storage
+        self._provider = provider
         self._servers: list[asyncio.Server] = []
         self._connections: dict[asyncio.Task[None], Link] = {}
-        self._is_stopping, self._crowd = False, Crowd(source.current)
+        self._is_stopping = False
+        self._connection_limit = Crowd(source.current)
 
     async def start(self, sockets: Mapping[str, socket.socket]) -> None:
-        """They are named as their settings are."""
+        """Start to accept connections on the sockets, which are keyed `port` and `tls_port`."""
         for key, listening in sockets.items():
-            if is_secure := key == "tls_port":
-                context(self._source.current.tls, is_server=True)  # so that a fault shows now
-            channel = partial(Channel, partial(self._connected, is_secure))
+            is_secure = key == "tls_port"
+            if is_secure:
+                # Fail now if the certificate is unusable.
+                context(self._source.current.tls, is_server=True)
+            channel = partial(Channel, partial(self._on_connection, is_secure))
             loop = asyncio.get_running_loop()
             self._servers.append(await loop.create_server(channel, sock=listening, backlog=1024))
 
     async def drain(self) -> None:
-        """Let busy associations finish, until the time is up. Silent ones are ended sooner."""
+        """Stop listening, abort idle associations, and give busy ones time to finish."""
         self._is_stopping = True
         for server in self._servers:
             server.close()
-        clock, patience = asyncio.get_running_loop().time, self._source.current.shutdown
-        deadline = clock() + patience.drain
-        while self._live.here and clock() < deadline:
-            for association in self._live.here:
-                if not association.is_busy and association.silent_for > patience.idle:
+        clock = asyncio.get_running_loop().time
+        shutdown = self._source.current.shutdown
+        deadline = clock() + shutdown.drain
+        while self._open.here and clock() < deadline:
+            for association in self._open.here:
+                if not association.is_busy and association.silent_for > shutdown.idle:
                     association.abort("The hub is stopping.")
             await asyncio.sleep(0.05)
-        for association in self._live.here:
+        for association in self._open.here:
             association.abort("The hub is stopping.")
-        for link in self._connections.values():
-            link.abort()
+        for connection in self._connections.values():
+            connection.abort()
         if self._connections:
             await asyncio.wait(self._connections, timeout=2)
 
-    def _connected(self, is_secure: bool, channel: Channel) -> None:
+    def _on_connection(self, is_secure: bool, channel: Channel) -> None:
         timeout = self._source.current.dicom.timeouts.network
-        link = Link(channel, is_requestor=False, timeout=timeout, limits=self._limits)
-        task = asyncio.create_task(self._receive(link, is_secure))
-        self._connections[task] = link
+        connection = Link(channel, is_requestor=False, timeout=timeout, limits=self._limits)
+        task = asyncio.create_task(self._handle_connection(connection, is_secure))
+        self._connections[task] = connection
         task.add_done_callback(self._connections.pop)
 
-    async def _receive(self, link: Link, is_secure: bool) -> None:
-        with self._crowd.joined(link.host) as excess, closing(link), suppress(TimeoutError):
-            if excess <= _TOLD_WHY:
-                async with asyncio.timeout(_TO_BE_TOLD if excess else None):
-                    await self._converse(link, is_secure, bool(excess))
+    async def _handle_connection(self, connection: Link, is_secure: bool) -> None:
+        with (
+            self._connection_limit.joined(connection.host) as excess,
+            closing(connection),
+            suppress(TimeoutError),
+        ):
+            if excess <= _MAX_EXPLAINED_REJECTIONS:
+                async with asyncio.timeout(_REJECTION_TIMEOUT if excess else None):
+                    await self._run_association(connection, is_secure, bool(excess))
 
-    async def _converse(self, link: Link, is_secure: bool, is_crowded: bool) -> None:
-        settings, association_id = self._source.current.dicom, uuid.uuid4().hex[:12]
-        bind_contextvars(association=association_id, host=link.host)
-        tally: Tally[str] = Tally()
-        meeting: Meeting | None = None
-        peer = UNKNOWN  # as the metrics name it
+    async def _run_association(
+        self, connection: Link, is_secure: bool, is_over_limit: bool
+    ) -> None:
+        """Negotiate an association, serve it until it ends, and record how it went."""
+        settings = self._source.current.dicom
+        association_id = uuid.uuid4().hex[:12]
+        bind_contextvars(association=association_id, host=connection.host)
+        counts: Counter[str] = Counter()
+        history_record: Meeting | None = None
+        peer = UNKNOWN  # the peer's label in the metrics
 
-        async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
-            nonlocal meeting, peer
-            peer = peer_label(self._source.current, proposal.calling_ae)
-            meeting = Meeting(proposal.calling_ae, link.host, True, proposal, requests=tally)
-            return await (self._turn_away() if is_crowded else self._admit(link, meeting))
+        async def admit(request: Proposal) -> Callable[[Offer], Choice | None]:
+            nonlocal history_record, peer
+            peer = peer_label(self._source.current, request.calling_ae)
+            history_record = Meeting(
+                request.calling_ae, connection.host, True, request, requests=counts
+            )
+            return await (
+                self._reject_over_limit()
+                if is_over_limit
+                else self._admit(connection, history_record)
+            )
 
         try:
             if is_secure:
-                await self._secure(link)
+                await self._start_tls(connection)
             association = await accept_association(
-                link,
+                connection,
                 settings,
                 admit,
-                lambda request: self._serve(tally, peer, request),
+                lambda request: self._serve(counts, peer, request),
                 observer=self._observer,
             )
         except NotAuthenticated as error:
             note_association(peer, "not_authenticated")
             log.warning("connection refused", reason=str(error))
-            _record_refusal(link, "(unknown)", error)
+            _record_refusal(connection, "(unknown)", error)
         except AssociationRejected as error:
             note_association(peer, error.rejection.name.lower())
             log.warning("association rejected", reason=str(error))
-            _note(meeting, "rejected", error)
-            await link.await_close(settings.timeouts.negotiation)
+            _record_history(history_record, "rejected", error)
+            await connection.await_close(settings.timeouts.negotiation)
         except AssociationError as error:
-            # A health probe connects and hangs up: it took no slot, and deserves no log line.
-            report = log.warning if isinstance(error, ProtocolViolation) else log.debug
-            report("connection closed without an association", reason=str(error))
+            # A health probe connects and closes again, which does not deserve a warning.
+            write_log = log.warning if isinstance(error, ProtocolViolation) else log.debug
+            write_log("connection closed without an association", reason=str(error))
         else:
             note_association(peer, "accepted")
-            self._live.add(association, association_id)
+            self._open.add(association, association_id)
             await association.closed()
-            self._live.remove(association)
+            self._open.remove(association)
             outcome = "aborted" if association.failure else "released"
-            _note(meeting, outcome, association.failure, association.agreement)
+            _record_history(history_record, outcome, association.failure, association.agreement)
             if association.failure:
-                log.warning("association aborted", reason=str(association.failure), **tally)
+                log.warning("association aborted", reason=str(association.failure), **counts)
             else:
-                log.info("association released", **tally)
+                log.info("association released", **counts)
 
-    async def _turn_away(self) -> NoReturn:
+    async def _reject_over_limit(self) -> NoReturn:
         raise AssociationRejected(
             Rejection.LOCAL_LIMIT,
-            f"Its address has {self._crowd.most} connections: `limits.connections_per_address`.",
+            f"The caller's address already has {self._connection_limit.most} connections. "
+            "Raise `limits.connections_per_address` to accept more.",
         )
 
-    async def _secure(self, link: Link) -> None:
+    async def _start_tls(self, connection: Link) -> None:
         settings = self._source.current
-        usual, *others = (p.security(settings.tls) for p in (Peer(), *settings.peers.values()))
-        await secure_as_server(link, usual, others, settings.dicom.timeouts)
-        bind_contextvars(tls=link.tls and link.tls.terms)
+        default, *others = (
+            peer.security(settings.tls) for peer in (Peer(), *settings.peers.values())
+        )
+        await secure_as_server(connection, default, others, settings.dicom.timeouts)
+        bind_contextvars(tls=connection.tls and connection.tls.terms)
 
-    async def _admit(self, link: Link, meeting: Meeting) -> Callable[[Offer], Choice | None]:
-        proposal = meeting.proposal
-        bind_contextvars(calling_ae=proposal.calling_ae, called_ae=proposal.called_ae)
+    async def _admit(
+        self, connection: Link, history_record: Meeting
+    ) -> Callable[[Offer], Choice | None]:
+        """Raise `AssociationRejected`, or return the function that decides on each context."""
+        request = history_record.proposal
+        bind_contextvars(calling_ae=request.calling_ae, called_ae=request.called_ae)
         try:
-            check_titles(proposal, self._source.current)
-            check_caller(link, proposal.calling_ae, self._source.current)
+            check_titles(request, self._source.current)
+            check_caller(connection, request.calling_ae, self._source.current)
         except AssociationRejected as error:
-            _record_refusal(link, proposal.calling_ae, error)
+            _record_refusal(connection, request.calling_ae, error)
             raise
-        peer = self._source.current.caller(proposal.calling_ae)
-        terms = partial(choose, proposal, peer, await held_syntaxes(proposal, self._storage))
+        peer = self._source.current.caller(request.calling_ae)
+        decide = partial(choose, request, peer, await held_syntaxes(request, self._storage))
         if self._is_stopping:
             raise AssociationRejected(Rejection.CONGESTION, "The hub is stopping.")
-        # One that has been released may linger until its peer hangs up; it no longer counts.
-        in_use = sum(association.is_open for association in self._live.here)
+        # A released association may linger until its peer closes, but it no longer counts.
+        in_use = sum(association.is_open for association in self._open.here)
         if in_use >= self._source.current.dicom.max_associations:
             raise AssociationRejected(
                 Rejection.LOCAL_LIMIT,
-                f"{in_use} associations are open. Raise `dicom.max_associations` to take more.",
+                f"{in_use} associations are open. Raise `dicom.max_associations` to accept more.",
             )
-        if unserved := {
-            name_of(offer.abstract_syntax)
-            for offer in proposal.offers.values()
-            if terms(offer) is None
+        if unsupported := {
+            name_of(proposed.abstract_syntax)
+            for proposed in request.offers.values()
+            if decide(proposed) is None
         }:
-            log.info("classes proposed that the hub does not serve to it", classes=sorted(unserved))
-            classes = (offer.abstract_syntax for offer in proposal.offers.values())
-            meeting.forbidden = frozenset(each for each in classes if not may_propose(peer, each))
-        return terms
+            log.info(
+                "some proposed SOP classes are not available to this peer",
+                classes=sorted(unsupported),
+            )
+            classes = (proposed.abstract_syntax for proposed in request.offers.values())
+            history_record.forbidden = frozenset(
+                uid for uid in classes if not may_propose(peer, uid)
+            )
+        return decide
 
-    async def _serve(self, tally: Tally[str], peer: str, request: Request) -> None:
-        operation, began = request.command.operation, time.perf_counter()
+    async def _serve(self, counts: Counter[str], peer: str, request: Request) -> None:
+        """Handle one request, and count it in the metrics and in `counts`."""
+        operation = request.command.operation
+        started = time.perf_counter()
         try:
-            await answer(request, self._provide)
+            await answer(request, self._check_and_provide)
         finally:
-            outcome, seconds = outcome_of(request.status), time.perf_counter() - began
+            outcome = outcome_of(request.status)
+            seconds = time.perf_counter() - started
             note_request(peer, request.context.abstract_syntax, operation, outcome, seconds)
             if operation is Operation.C_STORE and outcome == "success":
                 self._last_stores.note(peer)
-            tally[f"{operation.name.lower()}_{outcome}"] += 1
+            counts[f"{operation.name.lower()}_{outcome}"] += 1
 
-    async def _provide(self, request: Request) -> None:
+    async def _check_and_provide(self, request: Request) -> None:
         peer = self._source.current.caller(request.association.agreement.calling_ae)
         sop_class = request.context.abstract_syntax
         if not may_ask(peer, sop_class, request.command.operation):
-            by, what = caller_of(request.association), request.command.operation.label
-            record(Entry(kind="not-allowed", failed=True, by=by, detail=what))
-            raise Refusal(status.NOT_AUTHORIZED, f"This title may not {service_of(sop_class)} here")
+            by = caller_of(request.association)
+            operation = request.command.operation.label
+            record(Entry(kind="not-allowed", failed=True, by=by, detail=operation))
+            raise Refusal(
+                status.NOT_AUTHORIZED,
+                f"This AE title may not use the {service_of(sop_class)} service",
+            )
         await self._provider(request)
 
 
-def _note(
-    meeting: Meeting | None, outcome: str, error: object, agreement: Agreement | None = None
+def _record_history(
+    history_record: Meeting | None, outcome: str, error: object, agreement: Agreement | None = None
 ) -> None:
-    if meeting:
-        meeting.outcome, meeting.reason, meeting.agreement = outcome, str(error or ""), agreement
-        record_association(meeting)
+    if history_record:
+        history_record.outcome = outcome
+        history_record.reason = str(error or "")
+        history_record.agreement = agreement
+        record_association(history_record)
 
 
-def _record_refusal(link: Link, title: str, error: AssociationError) -> None:
-    by = Party(name=title, host=link.host)
+def _record_refusal(connection: Link, ae_title: str, error: AssociationError) -> None:
+    by = Party(name=ae_title, host=connection.host)
     record(Entry(kind="node-refused", failed=True, by=by, detail=str(error)))

@@ -1,7 +1,7 @@
-"""The open associations of all gateways, in the shared state.
+"""Publish the open associations in the shared state, so that any gateway can list them all.
 
-Each gateway keeps one key alive, so its associations vanish when it dies. No association waits
-for this: an outage of the state store stops nothing but the list.
+Each gateway refreshes one key, so its associations disappear when it dies. No association waits for
+this: an outage of the state store affects only the list.
 """
 
 import asyncio
@@ -24,11 +24,15 @@ from dimsehub.util.tasks import within
 OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
 
 _PREFIX = "associations:"
-_LIFETIME, _REFRESH, _SETTLE = 10.0, 3.0, 0.25
+_KEY_LIFETIME = 10.0
+_REFRESH_INTERVAL = 3.0
+_MIN_WRITE_INTERVAL = 0.25
 _LIST = TypeAdapter(list[LiveAssociation])
 
 
 class LiveAssociations:
+    """The associations that are open on this gateway (`local`), and the list across gateways."""
+
     def __init__(self, state: SharedState) -> None:
         self._state = state
         self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
@@ -44,11 +48,11 @@ class LiveAssociations:
             host=association.host,
             since=datetime.now(UTC),
         )
-        self._note_change()
+        self._on_change()
 
     def remove(self, association: Association) -> None:
         del self.here[association]
-        self._note_change()
+        self._on_change()
 
     async def everywhere(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
         for value in (await self._state.scan(_PREFIX)).values():
@@ -56,21 +60,23 @@ class LiveAssociations:
                 yield association
 
     async def publish(self) -> None:
+        """Write this gateway's key after each change, and refresh it. This runs until cancelled."""
         while True:
             self._changed.clear()
             if self.here:
                 value = _LIST.dump_json(list(self.here.values())).decode()
-                await self._state.put(_PREFIX + self._gateway, value, expires_in=_LIFETIME)
+                await self._state.put(_PREFIX + self._gateway, value, expires_in=_KEY_LIFETIME)
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await within(_REFRESH if self.here else None, self._changed.wait())
-            await asyncio.sleep(_SETTLE)  # a burst of short associations is one write
+                await within(_REFRESH_INTERVAL if self.here else None, self._changed.wait())
+            await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:
+        """Remove this gateway's key at shutdown."""
         with suppress(Unavailable):
             await self._state.delete(_PREFIX + self._gateway)
 
-    def _note_change(self) -> None:
+    def _on_change(self) -> None:
         OPEN.set(len(self.here))
         self._changed.set()

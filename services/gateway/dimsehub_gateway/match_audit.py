@@ -1,4 +1,4 @@
-"""Record whose data a C-FIND has returned."""
+"""Record in the audit trail which patients' data a C-FIND has returned."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,24 +10,30 @@ from dimsehub.settings import SettingsSource
 
 
 class MatchAudit:
-    """Names at most `audit.find_matches` of each query, since a record costs more than a match."""
+    """Audits the matches of queries.
+
+    It names at most `audit.find_matches` of each query, because recording a match costs more than
+    finding it.
+    """
 
     def __init__(self, source: SettingsSource) -> None:
-        self._source, self._access = source, AccessRecorder()
+        self._source = source
+        self._access = AccessRecorder()
 
     def of(self, request: Request, detail: str) -> Callable[[Sequence[Subject]], None]:
-        """The result records each page of this query's matches."""
-        caller, most = caller_of(request.association), self._source.current.audit.find_matches
+        """Return a function to call with each page of this query's matches."""
+        caller = caller_of(request.association)
+        limit = self._source.current.audit.find_matches
         seen: set[Subject] = set()
 
         def record_page(subjects: Sequence[Subject]) -> None:
-            if not most or len(seen) > most:
+            if not limit or len(seen) > limit:
                 return
-            fresh = [each for each in dict.fromkeys(subjects) if each not in seen]
-            self._access.record("listed", detail, fresh[: most - len(seen)], by=caller)
-            seen.update(fresh)
-            if len(seen) > most:
-                remark = f"{detail}: the matches after the first {most:,} are not named."
+            new = [subject for subject in dict.fromkeys(subjects) if subject not in seen]
+            self._access.record("listed", detail, new[: limit - len(seen)], by=caller)
+            seen.update(new)
+            if len(seen) > limit:
+                remark = f"{detail}: the matches after the first {limit:,} are not named."
                 self._access.record("listed", remark, [Subject(patient_id="")], by=caller)
 
         return record_page

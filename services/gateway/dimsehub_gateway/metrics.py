@@ -1,4 +1,4 @@
-"""What devices ask of the gateway, as metrics."""
+"""Prometheus metrics for the associations and requests that the gateway receives."""
 
 import time
 from contextlib import suppress
@@ -38,22 +38,24 @@ LAST_STORE = Gauge(
 )
 
 _REJECTIONS = (Rejection.CALLING_AE, Rejection.CALLED_AE, Rejection.LOCAL_LIMIT)
-# The requests whose failure raises an alert.
-_VITAL = {
+# The requests for which a failure raises an alert, by DICOM service.
+_ALERTED_OPERATIONS = {
     "storage": ["C-STORE"],
     "worklist": ["C-FIND"],
     "mpps": ["N-CREATE", "N-SET"],
     "commitment": ["N-ACTION", "N-EVENT-REPORT"],
 }
-_KEY, _KEPT_FOR = "last-stores", 400 * 86400
+_STATE_KEY = "last-stores"
+_STATE_LIFETIME = 400 * 86400
 _TIMES = TypeAdapter(dict[str, float])
 
 
 def prepare(peer: str) -> None:
+    """Create at zero those counters of a peer that the alerts use."""
     for result in ("accepted", *(rejection.name.lower() for rejection in _REJECTIONS)):
         CALLS.labels(peer, result)
     CALLS.labels(UNKNOWN, "not_authenticated")
-    INCOMING.prepare(peer, _VITAL, "success", "failure")
+    INCOMING.prepare(peer, _ALERTED_OPERATIONS, "success", "failure")
     prepare_outgoing(peer, storage=["C-STORE"])
 
 
@@ -68,7 +70,7 @@ def note_request(
     count, duration = _totals(operation, outcome)
     count.inc()
     duration.observe(seconds)
-    INCOMING.note(peer, sop_class, operation, outcome, seconds)
+    INCOMING.observe(peer, sop_class, operation, outcome, seconds)
 
 
 @cache
@@ -77,32 +79,34 @@ def _totals(operation: Operation, outcome: str) -> tuple[Counter, Histogram]:
 
 
 class LastStores:
-    """Gateways pool these in the shared state, where they outlive any one of them.
+    """Tracks when each peer last stored an instance, through any gateway.
 
-    No store waits for that. A write that another overtakes, or that the state loses, is made
-    again at the next turn.
+    Gateways merge their times in the shared state, where they survive a restart. No C-STORE waits
+    for that. A write that is lost or overwritten is repeated in the next round.
     """
 
     def __init__(self, source: SettingsSource, state: SharedState) -> None:
-        self._source, self._state = source, state
+        self._source = source
+        self._state = state
         self._times: dict[str, float] = {}
-        self._shown: set[str] = set()
+        self._exported_peers: set[str] = set()
 
     def note(self, peer: str) -> None:
         self._times[peer] = time.time()
 
     async def share(self) -> None:
+        """Merge our times with those in the shared state, and update the gauge."""
         with suppress(Unavailable):
-            shared = _TIMES.validate_json(await self._state.get(_KEY) or "{}")
+            shared = _TIMES.validate_json(await self._state.get(_STATE_KEY) or "{}")
             self._times.pop(UNKNOWN, None)
-            for peer, then in shared.items():
-                self._times[peer] = max(then, self._times.get(peer, 0))
+            for peer, timestamp in shared.items():
+                self._times[peer] = max(timestamp, self._times.get(peer, 0))
             if self._times != shared:
                 value = _TIMES.dump_json(self._times).decode()
-                await self._state.put(_KEY, value, expires_in=_KEPT_FOR)
+                await self._state.put(_STATE_KEY, value, expires_in=_STATE_LIFETIME)
         configured = self._times.keys() & self._source.current.peers.keys()
-        for peer in self._shown - configured:
+        for peer in self._exported_peers - configured:
             LAST_STORE.remove(peer)
         for peer in configured:
             LAST_STORE.labels(peer).set(self._times[peer])
-        self._shown = configured
+        self._exported_peers = configured

@@ -1,7 +1,7 @@
-"""MPPS at the gateway: check each message against its step's state, and make it durable.
+"""The MPPS SCP, which checks each message against the MPPS's status and makes it durable.
 
-The state is a cache, and the worklist service is asked only for what it lacks. When neither can
-say, an N-SET is taken: some devices never send a message again.
+The status is cached in the shared state, and the worklist service is called only on a cache miss.
+If neither is available, an N-SET is accepted, because some devices never send a message again.
 """
 
 import asyncio
@@ -27,36 +27,42 @@ from dimsehub_gateway.announcing import announce
 
 log = structlog.get_logger()
 
-_REMEMBERED_FOR = 30 * 86400
-_STATE_PATIENCE, _WORKLIST_PATIENCE = 1.0, 3.0
+_CACHE_LIFETIME = 30 * 86400
+_CACHE_TIMEOUT = 1.0
+_WORKLIST_TIMEOUT = 3.0
 
 
 class MppsProvider:
+    """Handles the N-CREATE and N-SET of Modality Performed Procedure Steps."""
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._ports = source, ports
-        self._state, self._worklist = ports.state(), ports.calls("worklist")
-        # A device that negotiates a window may send its N-SET before the N-CREATE is answered.
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._source = source
+        self._ports = ports
+        self._state = ports.state()
+        self._worklist = ports.calls("worklist")
+        # One lock for each MPPS. With an operations window, a device may send its N-SET before it
+        # has the response to its N-CREATE.
+        self._locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
     async def create(self, request: Request) -> None:
-        # With no UID, we assign one (PS3.7 10.1.5.1.4).
+        # The SCP assigns a UID if the request has none (PS3.7 10.1.5.1.4).
         uid = request.command.sop_instance_uid or uids.new_uid()
-        async with self._turns.setdefault(uid, asyncio.Lock()):
-            message, attributes = await _read(request, uid)
+        async with self._locks.setdefault(uid, asyncio.Lock()):
+            message, attributes = await _read_message(request, uid)
             _check_status(attributes, [IN_PROGRESS])
-            if await self._remembered(uid):
-                raise Refusal(status.DUPLICATE_INSTANCE, "A step with this UID exists already")
+            if await self._cached_state(uid):
+                raise Refusal(status.DUPLICATE_INSTANCE, "An MPPS with this UID already exists")
             state = StepState(status=IN_PROGRESS, study=mpps.study_of(attributes))
-            await self._keep(request, "N-CREATE", uid, message, state)
+            await self._store_and_respond(request, "N-CREATE", uid, message, state)
 
     async def set(self, request: Request) -> None:
         uid = request.command.requested_sop_instance_uid or ""
-        async with self._turns.setdefault(uid, asyncio.Lock()):
-            message, attributes = await _read(request, uid)
-            state = await self._remembered(uid) or await self._recorded(uid)
+        async with self._locks.setdefault(uid, asyncio.Lock()):
+            message, attributes = await _read_message(request, uid)
+            state = await self._cached_state(uid) or await self._state_from_worklist(uid)
             peer = self._source.current.caller(request.association.agreement.calling_ae)
             if state.status in FINAL and not peer.mpps_after_completion:
-                log.info("to take such a message, set `mpps_after_completion` for this peer")
+                log.info("to accept such a message, set `mpps_after_completion` for this peer")
                 raise Refusal(
                     status.PROCESSING_FAILURE,
                     "Performed Procedure Step Object may no longer be updated",
@@ -65,9 +71,9 @@ class MppsProvider:
             if reported := text(attributes, STATUS).upper():
                 _check_status(attributes, [IN_PROGRESS, *FINAL])
             state.status = mpps.next_status(state.status, reported)
-            await self._keep(request, "N-SET", uid, message, state)
+            await self._store_and_respond(request, "N-SET", uid, message, state)
 
-    async def _keep(
+    async def _store_and_respond(
         self,
         request: Request,
         operation: Literal["N-CREATE", "N-SET"],
@@ -75,6 +81,7 @@ class MppsProvider:
         message: StepMessage,
         state: StepState,
     ) -> None:
+        """Make the message durable, cache the new status, and respond with success."""
         await announce(
             self._ports,
             message,
@@ -89,35 +96,38 @@ class MppsProvider:
             timeout=self._source.current.dicom.timeouts.store,
         )
         with suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(_STATE_PATIENCE):
+            async with asyncio.timeout(_CACHE_TIMEOUT):
                 value = state.model_dump_json()
-                await self._state.put(f"step:{uid}", value, expires_in=_REMEMBERED_FOR)
+                await self._state.put(f"step:{uid}", value, expires_in=_CACHE_LIFETIME)
         await request.respond(status.SUCCESS, sop_instance_uid=uid)
 
-    async def _remembered(self, uid: str) -> StepState | None:
+    async def _cached_state(self, uid: str) -> StepState | None:
         with suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(_STATE_PATIENCE):
+            async with asyncio.timeout(_CACHE_TIMEOUT):
                 if value := await self._state.get(f"step:{uid}"):
                     return StepState.model_validate_json(value)
         return None
 
-    async def _recorded(self, uid: str) -> StepState:
+    async def _state_from_worklist(self, uid: str) -> StepState:
+        """Get the status from the worklist service. Assume IN PROGRESS if it is unavailable."""
         try:
-            async with asyncio.timeout(_WORKLIST_PATIENCE):
-                found = [each async for each in self._worklist.ask(STEP_STATE, ById(id=uid))]
+            async with asyncio.timeout(_WORKLIST_TIMEOUT):
+                states = [state async for state in self._worklist.ask(STEP_STATE, ById(id=uid))]
         except (DimsehubError, TimeoutError):
             return StepState(status=IN_PROGRESS, study="")
-        if not found:
-            raise Refusal(status.NO_SUCH_INSTANCE, "No step with this UID has been created")
-        return found[0]
+        if not states:
+            raise Refusal(status.NO_SUCH_INSTANCE, "No MPPS with this UID has been created")
+        return states[0]
 
 
-async def _read(request: Request, uid: str) -> tuple[StepMessage, Attributes]:
+async def _read_message(request: Request, uid: str) -> tuple[StepMessage, Attributes]:
     command, syntax = request.command, request.context.transfer_syntax
     if (command.requested_sop_class_uid or command.sop_class_uid) != mpps.MPPS:
-        raise Refusal(status.NO_SUCH_CLASS, "SOP class is not that of its context")
+        raise Refusal(
+            status.NO_SUCH_CLASS, "The SOP class differs from that of the presentation context"
+        )
     if not uids.is_usable(uid):
-        raise Refusal(status.INVALID_INSTANCE, "The SOP Instance UID is missing or is no UID")
+        raise Refusal(status.INVALID_INSTANCE, "The SOP Instance UID is missing or invalid")
     try:
         data = await request.data.read()
         return StepMessage(transfer_syntax=syntax, data=data), decode_attributes(
@@ -128,7 +138,7 @@ async def _read(request: Request, uid: str) -> tuple[StepMessage, Attributes]:
 
 
 def _check_status(attributes: Attributes, allowed: list[str]) -> None:
-    """Nothing else is checked: installers switch off even required attributes."""
+    """Check the status and nothing else, since installers turn off even required attributes."""
     if STATUS not in attributes:
         raise Refusal(status.MISSING_ATTRIBUTE, f"{STATUS} is missing")
     if not text(attributes, STATUS):

@@ -1,4 +1,4 @@
-"""C-MOVE and C-GET (PS3.4 C.4.2, C.4.3)."""
+"""The C-MOVE and C-GET SCP (PS3.4 C.4.2, C.4.3)."""
 
 import asyncio
 from collections import Counter, deque
@@ -41,14 +41,19 @@ _INDEX_BEHIND = "The index is behind, so the latest instances may be missing"
 
 
 class RetrieveProvider:
+    """Locates instances through the storage service, and sends them from the blob store."""
+
     def __init__(
         self, source: SettingsSource, blobs: BlobStore, storage: Calls, connector: PeerConnector
     ) -> None:
         self._connector = connector
-        self._source, self._blobs, self._storage = source, blobs, storage
+        self._source = source
+        self._blobs = blobs
+        self._storage = storage
 
     async def move(self, request: Request) -> None:
-        settings, agreement = self._source.current, request.association.agreement
+        settings = self._source.current
+        agreement = request.association.agreement
         try:
             address = Address.of(request.command.move_destination or "", settings)
         except NoAddress as error:
@@ -64,66 +69,78 @@ class RetrieveProvider:
                 self._connector.associate, address, calling_ae=agreement.called_ae, pipelined=True
             )
         )
-        to = Party(name=address.ae_title, host=address.host)
-        await self._retrieve(request, to, partial(sender.send_to, associate))
+        destination = Party(name=address.ae_title, host=address.host)
+        await self._retrieve(request, destination, partial(sender.send_to, associate))
 
     async def get(self, request: Request) -> None:
-        association, agreement = request.association, request.association.agreement
+        association = request.association
+        agreement = association.agreement
         peer = self._source.current.caller(agreement.calling_ae)
-        contexts = [c for c in agreement.contexts.values() if c.as_scu or peer.get_without_role]
+        contexts = [
+            context
+            for context in agreement.contexts.values()
+            if context.as_scu or peer.get_without_role
+        ]
         sender = self._sender(request, peer, STORE)
         await self._retrieve(
             request,
             caller_of(association),
-            lambda found: sender.send_on(association, contexts, deque(found)),
+            lambda instances: sender.send_on(association, contexts, deque(instances)),
         )
 
     def _sender(self, request: Request, peer: Peer, store: Command) -> Sender:
         site = self._source.current.deidentification
         return Sender(peer.for_retrieves(), store, request.cancelled.is_set, site)
 
-    async def _retrieve(self, request: Request, to: Party, send: Send) -> None:
+    async def _retrieve(self, request: Request, destination: Party, send: Send) -> None:
+        """Locate the instances, send them with `send`, and report progress to the requester."""
         level, keys = await read_identifier(request, infers_level=True)
         with service_errors("index", status.CANNOT_CALCULATE_MATCHES):
             pages = [
                 page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))
             ]
-        copies = {copy.sop_instance_uid: copy for page in pages for copy in page.instances}
-        instances = [outgoing_instance(copy, self._blobs) for copy in copies.values()]
-        is_behind = pages[0].index_is_behind
-        if is_behind and not instances:
+        versions = {
+            version.sop_instance_uid: version for page in pages for version in page.instances
+        }
+        instances = [outgoing_instance(version, self._blobs) for version in versions.values()]
+        index_is_behind = pages[0].index_is_behind
+        if index_is_behind and not instances:
             raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
         requester = self._source.current.caller(request.association.agreement.calling_ae)
-        tally = _Tally(request, instances, lists_failures=not requester.deidentify)
+        sub_operations = _SubOperations(request, instances, lists_failures=not requester.deidentify)
         study = text(keys, "StudyInstanceUID") if level is not Level.PATIENT else ""
         study = study if is_usable(study) else ""  # it may be a list, or a wildcard
         sending = audited(
-            send(instances), instances, lambda _: study, to, caller_of(request.association)
+            send(instances), instances, lambda _: study, destination, caller_of(request.association)
         )
         suspect_keys = []
         interval = self._source.current.dicom.timeouts.pending
         try:
-            async with tally.keeping_alive(interval), aclosing(sending) as outcomes:
+            async with sub_operations.sending_keepalives(interval), aclosing(sending) as outcomes:
                 async for outcome in outcomes:
                     if outcome.may_be_damaged:
-                        suspect_keys.append(copies[outcome.instance.sop_instance_uid].blob_key)
-                    await tally.add(outcome)
+                        suspect_keys.append(versions[outcome.instance.sop_instance_uid].blob_key)
+                    await sub_operations.add(outcome)
         except AssociationError as error:
-            tally.fail_the_rest(str(error))
+            sub_operations.fail_remaining(str(error))
         if suspect_keys:
-            async with tally.keeping_alive(interval):
+            async with sub_operations.sending_keepalives(interval):
                 await report_unreadable(self._storage, suspect_keys)
-        await tally.finish(is_behind=is_behind)
+        await sub_operations.finish(index_is_behind=index_is_behind)
 
 
-class _Tally:
-    """The sub-operations of one retrieve, and the responses that report them (PS3.4 C.4.2.3.1)."""
+class _SubOperations:
+    """Counts the sub-operations of one retrieve, and reports them (PS3.4 C.4.2.3.1).
+
+    The list of failed instances holds original UIDs. `lists_failures` is False for a requester that
+    may see only de-identified data.
+    """
 
     def __init__(
         self, request: Request, instances: list[Outgoing], *, lists_failures: bool
     ) -> None:
-        """The list of failures has the original UIDs, which not every requester may learn."""
-        self._request, self._lists_failures = request, lists_failures
+        self._request = request
+        self._lists_failures = lists_failures
         self._remaining = dict.fromkeys(instance.sop_instance_uid for instance in instances)
         self._counts: Counter[str] = Counter()
         self._failed: list[str] = []
@@ -138,17 +155,20 @@ class _Tally:
             self._first_reason = self._first_reason or outcome.reason
             log.warning("instance not sent", sop_instance_uid=uid, reason=outcome.reason)
         if self._remaining:
-            await self._pending()
+            await self._send_pending()
 
-    def fail_the_rest(self, reason: str) -> None:
-        log.warning("retrieve broken off", instances=len(self._remaining), reason=reason)
+    def fail_remaining(self, reason: str) -> None:
+        log.warning("retrieve interrupted", instances=len(self._remaining), reason=reason)
         self._first_reason = self._first_reason or reason
         self._failed += self._remaining
         self._remaining = {}
 
     @asynccontextmanager
-    async def keeping_alive(self, interval: float) -> AsyncIterator[None]:
-        """Some requesters give up after 30 s of silence, and one instance can take longer."""
+    async def sending_keepalives(self, interval: float) -> AsyncIterator[None]:
+        """Send a pending response every `interval` seconds during the block.
+
+        Some requesters give up after 30 s of silence, and one instance can take longer than that.
+        """
         done = asyncio.Event()
 
         async def keep_alive() -> None:
@@ -156,7 +176,7 @@ class _Tally:
                 try:
                     await within(interval, done.wait())
                 except TimeoutError:
-                    await self._pending()
+                    await self._send_pending()
 
         task = asyncio.create_task(keep_alive())
         try:
@@ -166,7 +186,8 @@ class _Tally:
             with suppress(AssociationError):
                 await task
 
-    async def finish(self, *, is_behind: bool) -> None:
+    async def finish(self, *, index_is_behind: bool) -> None:
+        """Send the final response."""
         delivered = self._counts["success"] + self._counts["warning"]
         # Only a cancel may leave a remaining count in the final response (PS3.4 C.4.2.1.6).
         remaining = len(self._remaining) or None
@@ -174,25 +195,27 @@ class _Tally:
             final = status.CANCELLED
         elif self._failed and not delivered:
             final = status.CANNOT_PERFORM_SUB_OPERATIONS
-        elif self._failed or self._counts["warning"] or is_behind:
+        elif self._failed or self._counts["warning"] or index_is_behind:
             final = status.SUB_OPERATIONS_INCOMPLETE
         else:
             final = status.SUCCESS
-        failed = {"FailedSOPInstanceUIDList": "\\".join(self._failed) * self._lists_failures}
+        failed_uids = "\\".join(self._failed) if self._lists_failures else ""
         syntax = self._request.context.transfer_syntax
         await self._request.respond(
             final,
-            encode_attributes({**failed}, syntax) if self._failed else None,
+            encode_attributes({"FailedSOPInstanceUIDList": failed_uids}, syntax)
+            if self._failed
+            else None,
             remaining=remaining,
-            error_comment=self._first_reason or (_INDEX_BEHIND if is_behind else None),
-            **self._numbers(),
+            error_comment=self._first_reason or (_INDEX_BEHIND if index_is_behind else None),
+            **self._count_fields(),
         )
 
-    async def _pending(self) -> None:
+    async def _send_pending(self) -> None:
         remaining = len(self._remaining)
-        await self._request.respond(status.PENDING, remaining=remaining, **self._numbers())
+        await self._request.respond(status.PENDING, remaining=remaining, **self._count_fields())
 
-    def _numbers(self) -> dict[str, Any]:
+    def _count_fields(self) -> dict[str, Any]:
         counts = self._counts
         return {
             "completed": counts["success"],

@@ -1,4 +1,4 @@
-"""The gateway, put together."""
+"""Build the gateway from its parts, and route each DIMSE request to its provider."""
 
 import asyncio
 import socket
@@ -36,12 +36,17 @@ from dimsehub_gateway.worklist import find_worklist
 
 
 class Gateway:
+    """The gateway service. `listening` holds its bound DICOM sockets."""
+
     def __init__(
         self, source: SettingsSource, ports: Ports, listening: Mapping[str, socket.socket]
     ) -> None:
-        blobs, log, storage = ports.blobs(), ports.log(), ports.calls("storage")
-        self._source, self._listening = source, listening
-        self._store = StoreProvider(blobs, log, source.current.dicom.timeouts.store)
+        blobs = ports.blobs()
+        event_log = ports.log()
+        storage = ports.calls("storage")
+        self._source = source
+        self._listening = listening
+        self._store = StoreProvider(blobs, event_log, source.current.dicom.timeouts.store)
         connector = PeerConnector(source)
         retrieve = RetrieveProvider(source, blobs, storage, connector)
         self._providers: dict[tuple[str, Operation], Provider] = {}
@@ -58,27 +63,33 @@ class Gateway:
         self._providers[PUSH_MODEL, Operation.N_EVENT_REPORT] = self._commitment.report
         worklist = partial(find_worklist, source, ports.calls("worklist"), match_audit)
         self._providers[WORKLIST_FIND, Operation.C_FIND] = worklist
-        steps = MppsProvider(source, ports)
-        self._providers[MPPS, Operation.N_CREATE] = steps.create
-        self._providers[MPPS, Operation.N_SET] = steps.set
+        mpps = MppsProvider(source, ports)
+        self._providers[MPPS, Operation.N_CREATE] = mpps.create
+        self._providers[MPPS, Operation.N_SET] = mpps.set
         self._print = PrintProvider(source, ports)
-        self._live = LiveAssociations(ports.state())
+        self._open_associations = LiveAssociations(ports.state())
         self._last_stores = metrics.LastStores(source, ports.state())
         self._listener = Listener(
-            source, self._live, storage, self._provide, self._last_stores, connector.observer
+            source,
+            self._open_associations,
+            storage,
+            self._route,
+            self._last_stores,
+            connector.observer,
         )
         self._background = Background()
-        # Storage and the state store are not among them: stores go on without either.
+        # Readiness does not depend on the storage service or the state store, because C-STORE works
+        # without them.
         self.checks: dict[str, Check] = {
             "blobs": partial(asyncio.to_thread, blobs.check),
             "disk space": partial(asyncio.to_thread, blobs.check_space),
-            "log": log.check,
+            "log": event_log.check,
         }
-        self.handlers = calls.ASSOCIATIONS.handled_by(self._live.everywhere)
-        self.handlers |= calls.PEERS.handled_by(self._peers)
+        self.handlers = calls.ASSOCIATIONS.handled_by(self._open_associations.everywhere)
+        self.handlers |= calls.PEERS.handled_by(self._list_peers)
 
     async def start(self) -> None:
-        self._background.run("live associations", self._live.publish)
+        self._background.run("live associations", self._open_associations.publish)
         self._background.run("metrics", partial(for_each_peer, self._source, metrics.prepare))
         self._background.run("last stores", partial(keep_reading, self._last_stores.share))
         await self._listener.start(self._listening)
@@ -87,9 +98,9 @@ class Gateway:
         await self._listener.drain()
         await self._commitment.stop()
         await self._background.stop()
-        await asyncio.gather(self._live.withdraw(), self._last_stores.share())
+        await asyncio.gather(self._open_associations.withdraw(), self._last_stores.share())
 
-    async def _provide(self, request: Request) -> None:
+    async def _route(self, request: Request) -> None:
         sop_class, operation = request.context.abstract_syntax, request.command.operation
         if operation is Operation.C_STORE and uids.is_storage_class(sop_class):
             await self._store(request)
@@ -98,12 +109,12 @@ class Gateway:
         else:
             await self._providers.get((sop_class, operation), refuse_all)(request)
 
-    async def _peers(self, _: Nothing) -> AsyncGenerator[calls.Peers]:
+    async def _list_peers(self, _: Nothing) -> AsyncGenerator[calls.Peers]:
         settings = self._source.current
-        shown = {*calls.PeerAddress.model_fields}
+        public_fields = {*calls.PeerAddress.model_fields}
         peers = {
-            title: calls.PeerAddress(**peer.model_dump(include=shown))
-            for title, peer in settings.peers.items()
+            ae_title: calls.PeerAddress(**peer.model_dump(include=public_fields))
+            for ae_title, peer in settings.peers.items()
         }
         yield calls.Peers(ae_title=settings.dicom.ae_title, peers=peers)
 

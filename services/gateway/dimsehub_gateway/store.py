@@ -1,4 +1,8 @@
-"""C-STORE: write, check, flush, announce, and only then answer (PS3.4 Annex B)."""
+"""The C-STORE SCP (PS3.4 Annex B).
+
+It writes the instance, checks it, flushes it and publishes its event. Only then does it respond
+with success, because the device may then delete its own copy.
+"""
 
 import asyncio
 from functools import partial
@@ -22,14 +26,18 @@ log = structlog.get_logger()
 
 RECEIVED_BYTES = Counter("dimsehub_received_bytes_total", "Bytes of acknowledged instances.")
 
-SLOWEST_RATE = 5 << 20  # bytes a second: a long instance gets this much more time to be kept
+# Bytes per second. The timeout for flushing an instance grows by its size divided by this.
+SLOWEST_RATE = 5 << 20
 
 
 class StoreProvider:
+    """Handles C-STORE requests, with the blocking work in threads."""
+
     def __init__(self, blobs: BlobStore, event_log: EventLog, timeout: float) -> None:
         self._timeout = timeout
-        self._blobs, self._log = blobs, event_log
-        self._threads = Threads(64, "store")  # they mostly wait for flushes, side by side
+        self._blobs = blobs
+        self._event_log = event_log
+        self._threads = Threads(64, "store")  # many, because they mostly wait for the disk
         self._arrivals = Arrivals()
 
     async def __call__(self, request: Request) -> None:
@@ -39,15 +47,17 @@ class StoreProvider:
             self._arrivals.now(),
             limits=request.association.limits,
         )
-        patience = self._timeout
+        timeout = self._timeout
         try:
-            event = await _receive(intake, request, self._threads, patience)
-            async with asyncio.timeout(patience):
-                await self._log.append([event.to_record()])
+            event = await _receive(intake, request, self._threads, timeout)
+            async with asyncio.timeout(timeout):
+                await self._event_log.append([event.to_record()])
         except OutOfSpace as error:
             raise Refusal(status.OUT_OF_RESOURCES, str(error)) from error
         except (Unavailable, TimeoutError) as error:
-            log.error("cannot store", reason=str(error) or f"no answer in {patience:g} s")
+            log.error(
+                "cannot store", reason=str(error) or f"There was no response within {timeout:g} s."
+            )
             raise Refusal(
                 status.OUT_OF_RESOURCES, "Storage is unavailable; send again later"
             ) from error
@@ -62,16 +72,16 @@ class StoreProvider:
 
 
 async def _receive(
-    intake: Intake, request: Request, threads: Threads, patience: float
+    intake: Intake, request: Request, threads: Threads, timeout: float
 ) -> InstanceReceived:
-    """Most instances take one trip to a thread."""
+    """Write the data set to the blob store. Most instances need only one call to a thread."""
     try:
-        async for piece, last in request.data.pieces():
-            if last:
+        async for piece, is_last in request.data.pieces():
+            if is_last:
                 break
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(timeout):
                 await threads.run(partial(intake.write, piece))
-        async with asyncio.timeout(patience + intake.size / SLOWEST_RATE):
+        async with asyncio.timeout(timeout + intake.size / SLOWEST_RATE):
             return await threads.run(partial(intake.finish, piece))
     except BaseException:
         threads.run(intake.close)
@@ -81,7 +91,10 @@ async def _receive(
 def _file_meta(request: Request) -> FileMeta:
     command, agreement = request.command, request.association.agreement
     if command.sop_class_uid != request.context.abstract_syntax:
-        raise Refusal(status.SOP_CLASS_NOT_SUPPORTED, "SOP class is not that of its context")
+        raise Refusal(
+            status.SOP_CLASS_NOT_SUPPORTED,
+            "The SOP class differs from that of the presentation context",
+        )
     if not uids.is_usable(command.sop_instance_uid or ""):
         raise no_uid("AffectedSOPInstanceUID")
     return FileMeta(

@@ -1,4 +1,4 @@
-"""C-FIND in the Modality Worklist model (PS3.4 K.4.1)."""
+"""The C-FIND SCP for the Modality Worklist information model (PS3.4 K.4.1)."""
 
 from contextlib import aclosing
 
@@ -19,6 +19,7 @@ from dimsehub.dicom.elements import Element, Elements
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.query.models import LEVEL
 from dimsehub.dicom.reader import parse_data_set
+from dimsehub.dicom.tags import is_creator
 from dimsehub.dicom.worklist import STATION, STEPS, WORKLIST_FIND, worklist_options
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.platform.audit.dimse import read_query
@@ -31,13 +32,15 @@ from dimsehub_gateway.rights import check_may_query
 
 log = structlog.get_logger()
 
-# They describe the query. The level has no place in this model, but some devices send it.
+# These describe the query, so they are not matched. Query/Retrieve Level does not belong in this
+# model, but some devices send it.
 _NOT_MATCHED = (CHARACTER_SET, "TimezoneOffsetFromUTC", LEVEL)
 
 
 async def find_worklist(
     source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
 ) -> None:
+    """Respond to a worklist C-FIND with the matching items from the worklist service."""
     with service_errors("worklist", status.OUT_OF_RESOURCES):
         await send_matches(request, _responses(source, worklist, audit, request))
 
@@ -45,27 +48,29 @@ async def find_worklist(
 async def _responses(
     source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
 ) -> Responses:
-    agreement, syntax = request.association.agreement, request.context.transfer_syntax
+    agreement = request.association.agreement
+    syntax = request.context.transfer_syntax
     peer = source.current.caller(agreement.calling_ae)
     check_may_query(peer)
-    asked = parse_data_set(await read_query(request), syntax, limits=request.association.limits)
-    identifier = to_attributes(asked, syntax)
+    requested = parse_data_set(await read_query(request), syntax, limits=request.association.limits)
+    identifier = to_attributes(requested, syntax)
     query = WorklistQuery(
-        keys=_keys(identifier),
+        keys=_matching_keys(identifier),
         options=worklist_options(agreement.extended.get(WORKLIST_FIND, b"")),
         only={**peer.worklist_filter},
         limit=peer.worklist_limit,
     )
-    own_set, has_unknown_keys = text(identifier, CHARACTER_SET), _has_unknown_keys(asked)
+    query_charset = text(identifier, CHARACTER_SET)
+    has_unknown_keys = _has_unknown_keys(requested)
 
-    def encoded(item: Attributes, study: str) -> bytes:
+    def encode_item(item: Attributes, study_uid: str) -> bytes:
         for step in items(item, STEPS):
-            # Some devices drop an item whose station is empty, since it is type 1.
+            # Some devices drop an item whose station AE title is empty, since it is Type 1.
             if step.get(STATION) == "":
                 step[STATION] = agreement.calling_ae
-        elements = legible(item, own_set, peer.worklist_character_sets, study)
+        elements = legible(item, query_charset, peer.worklist_character_sets, study_uid)
         if has_unknown_keys:
-            _add_unknown_keys(asked, elements)
+            _add_unknown_keys(requested, elements)
         return encode_data_set(elements, syntax)
 
     record_matches = audit.of(request, "Worklist C-FIND")
@@ -74,27 +79,35 @@ async def _responses(
             record_matches(page.subjects)
             if page.is_cut_short:
                 log.warning("worklist cut short by `worklist_limit`", limit=peer.worklist_limit)
-            yield status.PENDING, map(encoded, page.items, page.studies)
+            yield status.PENDING, map(encode_item, page.items, page.studies)
 
 
-def _keys(identifier: Attributes) -> Attributes:
+def _matching_keys(identifier: Attributes) -> Attributes:
+    """Return the identifier with the keys that are not matched emptied, at every depth."""
     return {
-        keyword: [*map(_keys, key)] if isinstance(key, list) else key
+        keyword: [*map(_matching_keys, key)] if isinstance(key, list) else key
         for keyword, key in identifier.items()
     } | dict.fromkeys(identifier.keys() & _NOT_MATCHED, "")
 
 
-def _has_unknown_keys(asked: Elements) -> bool:
-    nested = (item for _, key in asked.values() if isinstance(key, list) for item in key)
-    return not all(map(keyword_of, asked)) or any(map(_has_unknown_keys, nested))
+def _has_unknown_keys(requested: Elements) -> bool:
+    nested = (item for _, key in requested.values() if isinstance(key, list) for item in key)
+    return not all(map(keyword_of, requested)) or any(map(_has_unknown_keys, nested))
 
 
-def _add_unknown_keys(asked: Elements, answer: Elements) -> None:
-    """Private keys, and those newer than our dictionary, come back empty."""
-    for tag, (vr, key) in asked.items():
+def _add_unknown_keys(requested: Elements, response: Elements) -> None:
+    """Add the request's private and unknown keys to a response, with empty values."""
+    for tag, (vr, key) in requested.items():
         if not keyword_of(tag):
-            is_creator = tag & 0x10000 and tag & 0xFFFF <= 0xFF and isinstance(key, bytes)
-            answer[tag] = Element(vr, key if is_creator else [] if isinstance(key, list) else b"")
-        elif key and isinstance(key, list) and isinstance(found := answer[tag].value, list):
-            for item in found:
+            if isinstance(key, list):
+                response[tag] = Element(vr, [])
+            else:
+                keeps_value = is_creator(tag) and isinstance(key, bytes)
+                response[tag] = Element(vr, key if keeps_value else b"")
+        elif (
+            key
+            and isinstance(key, list)
+            and isinstance(response_items := response[tag].value, list)
+        ):
+            for item in response_items:
                 _add_unknown_keys(key[0], item)

@@ -15,86 +15,106 @@ from dimsehub.dicom.status import Refusal
 PUSH_MODEL = "1.2.840.10008.1.20.1"
 _WELL_KNOWN_INSTANCE = "1.2.840.10008.1.20.1.1"
 
-# Failure Reason, PS3.3 C.14.1.1
-PROCESSING_FAILURE, NO_SUCH_INSTANCE, CLASS_CONFLICT = 0x0110, 0x0112, 0x0119
-CLASS_NOT_SUPPORTED, DUPLICATE_TRANSACTION, RESOURCE_LIMITATION = 0x0122, 0x0131, 0x0213
-_REASONS = {
+# The values of Failure Reason (PS3.3 C.14.1.1).
+PROCESSING_FAILURE = 0x0110
+NO_SUCH_INSTANCE = 0x0112
+CLASS_CONFLICT = 0x0119
+CLASS_NOT_SUPPORTED = 0x0122
+DUPLICATE_TRANSACTION = 0x0131
+RESOURCE_LIMITATION = 0x0213
+_FAILURE_REASONS = {
     PROCESSING_FAILURE: "processing failure",
     NO_SUCH_INSTANCE: "no such instance",
-    CLASS_CONFLICT: "the instance is of another class",
-    CLASS_NOT_SUPPORTED: "class not supported",
+    CLASS_CONFLICT: "the instance has a different SOP class",
+    CLASS_NOT_SUPPORTED: "SOP class not supported",
     DUPLICATE_TRANSACTION: "the Transaction UID is in use",
     RESOURCE_LIMITATION: "resource limitation",
 }
-_NO_SUCH_EVENT_TYPE, _INVALID_ARGUMENT, _NO_SUCH_ACTION = 0x0113, 0x0115, 0x0123
+
+# DIMSE statuses (PS3.7 Annex C).
+_NO_SUCH_EVENT_TYPE = 0x0113
+_INVALID_ARGUMENT = 0x0115
+_NO_SUCH_ACTION = 0x0123
 
 
 def explain_reason(code: int) -> str:
-    return f"{code:04X} ({_REASONS.get(code, 'unknown reason')})"
+    return f"{code:04X} ({_FAILURE_REASONS.get(code, 'unknown reason')})"
 
 
 class Reference(NamedTuple):
+    """The SOP class and SOP instance UIDs of one instance."""
+
     sop_class_uid: str
     sop_instance_uid: str
 
     def item(self) -> Attributes:
+        """Return this reference as an item of Referenced SOP Sequence."""
         return attributes.reference(*self)
 
 
 class Ask(BaseModel):
+    """The N-ACTION with which an SCU requests storage commitment for a list of instances."""
+
     transaction_uid: str
     references: list[Reference]
 
     @classmethod
     async def read(cls, request: Request) -> Self:
+        """Read an incoming N-ACTION. Raises `DimseFailure` if it is invalid."""
         command = request.command
         if command.requested_sop_instance_uid != _WELL_KNOWN_INSTANCE:
-            raise Refusal(NO_SUCH_INSTANCE, f"The SOP instance is {_WELL_KNOWN_INSTANCE}")
+            raise Refusal(NO_SUCH_INSTANCE, f"The SOP Instance UID must be {_WELL_KNOWN_INSTANCE}")
         if command.action_type != 1:
-            raise Refusal(_NO_SUCH_ACTION, "The only action type is 1")
-        uid, found = await _information(request)
-        references = [_reference(item) for item in items(found, "ReferencedSOPSequence")]
+            raise Refusal(_NO_SUCH_ACTION, "The Action Type ID must be 1")
+        uid, data_set = await _read_transaction(request)
+        references = [_read_reference(item) for item in items(data_set, "ReferencedSOPSequence")]
         if not references:
             raise Refusal(_INVALID_ARGUMENT, "ReferencedSOPSequence is missing or empty")
         return cls(transaction_uid=uid, references=list(dict.fromkeys(references)))
 
     async def send(
-        self, association: Association, context: Context, more: Attributes | None = None
+        self, association: Association, context: Context, extra: Attributes | None = None
     ) -> Response:
+        """Send the N-ACTION, with any further attributes, and return the peer's response."""
         command = Command(
             Operation.N_ACTION,
             requested_sop_class_uid=PUSH_MODEL,
             requested_sop_instance_uid=_WELL_KNOWN_INSTANCE,
             action_type=1,
         )
-        listed = [reference.item() for reference in self.references]
+        referenced = [reference.item() for reference in self.references]
         information: Attributes = {
             "TransactionUID": self.transaction_uid,
-            "ReferencedSOPSequence": listed,
-            **(more or {}),
+            "ReferencedSOPSequence": referenced,
+            **(extra or {}),
         }
-        return await _exchange(association, context, command, information)
+        return await _send_request(association, context, command, information)
 
 
 class Report(BaseModel):
+    """The N-EVENT-REPORT with which an SCP says which instances it has committed."""
+
     transaction_uid: str
     committed: list[Reference]
-    failed: list[tuple[Reference, int]]
+    failed: list[tuple[Reference, int]]  # each with its Failure Reason
 
     @classmethod
     async def read(cls, request: Request) -> Self:
+        """Read an incoming N-EVENT-REPORT. Raises `DimseFailure` if it is invalid."""
         if request.command.event_type not in (1, 2):
-            raise Refusal(_NO_SUCH_EVENT_TYPE, "The event type is 1 or 2")
-        uid, found = await _information(request)
-        failed = [
-            (_reference(item), int(reason) if reason.isdecimal() else PROCESSING_FAILURE)
-            for item in items(found, "FailedSOPSequence")
-            for reason in [text(item, "FailureReason")]
-        ]
-        committed = [_reference(item) for item in items(found, "ReferencedSOPSequence")]
+            raise Refusal(_NO_SUCH_EVENT_TYPE, "The Event Type ID must be 1 or 2")
+        uid, data_set = await _read_transaction(request)
+        failed = []
+        for item in items(data_set, "FailedSOPSequence"):
+            reason = text(item, "FailureReason")
+            failed.append(
+                (_read_reference(item), int(reason) if reason.isdecimal() else PROCESSING_FAILURE)
+            )
+        committed = [_read_reference(item) for item in items(data_set, "ReferencedSOPSequence")]
         return cls(transaction_uid=uid, committed=committed, failed=failed)
 
     async def send(self, association: Association, context: Context, retrieve_ae: str) -> Response:
+        """Send the N-EVENT-REPORT, and return the peer's response."""
         command = Command(
             Operation.N_EVENT_REPORT,
             sop_class_uid=PUSH_MODEL,
@@ -104,30 +124,41 @@ class Report(BaseModel):
         information: Attributes = {"TransactionUID": self.transaction_uid}
         if self.committed:
             information["RetrieveAETitle"] = retrieve_ae
-            information["ReferencedSOPSequence"] = [each.item() for each in self.committed]
+            information["ReferencedSOPSequence"] = [
+                reference.item() for reference in self.committed
+            ]
         if self.failed:
-            failures = [each.item() | {"FailureReason": str(why)} for each, why in self.failed]
+            failures = [
+                reference.item() | {"FailureReason": str(reason)}
+                for reference, reason in self.failed
+            ]
             information["FailedSOPSequence"] = failures
-        return await _exchange(association, context, command, information)
+        return await _send_request(association, context, command, information)
 
 
-async def _information(request: Request) -> tuple[str, Attributes]:
+async def _read_transaction(request: Request) -> tuple[str, Attributes]:
+    """Return the Transaction UID and the whole data set of a request."""
     if (request.command.requested_sop_class_uid or request.command.sop_class_uid) != PUSH_MODEL:
-        raise Refusal(status.SOP_CLASS_NOT_SUPPORTED, "SOP class is not that of its context")
-    found = await request.read_attributes()
-    if not uids.is_usable(text(found, "TransactionUID")):
-        raise Refusal(_INVALID_ARGUMENT, "TransactionUID is missing or is no UID")
-    return text(found, "TransactionUID"), found
+        raise Refusal(
+            status.SOP_CLASS_NOT_SUPPORTED,
+            "The SOP class differs from that of the presentation context",
+        )
+    data_set = await request.read_attributes()
+    if not uids.is_usable(text(data_set, "TransactionUID")):
+        raise Refusal(_INVALID_ARGUMENT, "TransactionUID is missing or invalid")
+    return text(data_set, "TransactionUID"), data_set
 
 
-def _reference(item: Attributes) -> Reference:
-    found = Reference(text(item, "ReferencedSOPClassUID"), text(item, "ReferencedSOPInstanceUID"))
-    if not all(map(uids.is_usable, found)):
+def _read_reference(item: Attributes) -> Reference:
+    reference = Reference(
+        text(item, "ReferencedSOPClassUID"), text(item, "ReferencedSOPInstanceUID")
+    )
+    if not all(map(uids.is_usable, reference)):
         raise Refusal(_INVALID_ARGUMENT, "An item lacks its SOP class or instance UID")
-    return found
+    return reference
 
 
-async def _exchange(
+async def _send_request(
     association: Association, context: Context, command: Command, information: Attributes
 ) -> Response:
     data = encode_attributes(information, context.transfer_syntax)

@@ -17,6 +17,7 @@ _CHARACTER_SET = tag_of(CHARACTER_SET)
 
 
 def text_of(elements: Elements, keyword: str) -> str:
+    """Return an attribute's decoded text, or an empty string if it is absent."""
     return text(decode_selected(elements, elements, keyword), keyword)
 
 
@@ -25,34 +26,45 @@ def set_text(elements: Elements, keyword: str, value: str) -> None:
 
 
 def set_attributes(elements: Elements, attributes: Attributes) -> None:
-    """If the data set's character set cannot hold them, the data set moves to one that can."""
+    """Set attributes in place.
+
+    If the character set cannot hold them, it is changed to one that can.
+    """
     elements |= encode_in_charset_of(elements, attributes)
 
 
 def encode_in_charset_of(owner: Elements, attributes: Attributes) -> Elements:
-    """In the character set of `owner`, which is changed if it must be."""
+    """Encode attributes in the character set of the data set `owner`.
+
+    If that cannot hold them, `owner` is converted in place to Latin-1 or UTF-8.
+    """
     declared = text_of(owner, CHARACTER_SET)
-    for candidate in (declared, *(() if declared else (LATIN1,)), UTF8):
+    candidates = (declared, UTF8) if declared else (declared, LATIN1, UTF8)
+    for candidate in candidates:
         try:
-            fresh = declared_in(attributes, candidate)
+            encoded = declared_in(attributes, candidate)
         except UnicodeEncodeError:
             continue
-        if candidate == UTF8 != declared:  # undeclared text is Latin-1 already
-            _recode(owner, declared, UTF8)
-        if (own := fresh.pop(_CHARACTER_SET, None)) and candidate != declared:
-            owner[_CHARACTER_SET] = own
-        return fresh
+        declaration = encoded.pop(_CHARACTER_SET, None)
+        if candidate != declared:
+            if candidate == UTF8:  # Latin-1 needs no conversion: undeclared text is read as such
+                _recode(owner, declared, UTF8)
+            if declaration:
+                owner[_CHARACTER_SET] = declaration
+        return encoded
     return {}
 
 
-def decode_selected(holder: Elements, owner: Elements, *keywords: str) -> Attributes:
-    found = {tag: holder[tag] for tag in map(tag_of, keywords) if tag in holder}
+def decode_selected(item: Elements, owner: Elements, *keywords: str) -> Attributes:
+    """Decode some attributes of `item`, in the character set that the data set `owner` declares."""
+    selected = {tag: item[tag] for tag in map(tag_of, keywords) if tag in item}
     if _CHARACTER_SET in owner:
-        found[_CHARACTER_SET] = owner[_CHARACTER_SET]
-    return to_attributes(found, EXPLICIT)
+        selected[_CHARACTER_SET] = owner[_CHARACTER_SET]
+    return to_attributes(selected, EXPLICIT)
 
 
 def _recode(elements: Elements, old: str, new: str) -> None:
+    """Convert all text to another character set, except in items that declare their own."""
     for tag, (vr, value) in elements.items():
         if isinstance(value, list):
             for item in value:

@@ -1,7 +1,8 @@
-"""Data elements with their values left as bytes, and how a transfer syntax lays them out.
+"""Data elements with their values left as bytes, and the encodings of the transfer syntaxes.
 
-pydicom's reader accepts a data set that is cut off, and its writer re-encodes text. The hub must
-notice the first and never do the second, and it needs a few values of each instance quickly.
+pydicom's `Dataset` is not used here. Its reader accepts a truncated data set, and its writer
+re-encodes text. The hub must notice the first and never do the second, and it must read a few
+values of each instance quickly.
 """
 
 from dataclasses import dataclass
@@ -20,16 +21,20 @@ SEQUENCE_END = 0xFFFEE0DD
 PIXEL_DATA = 0x7FE00010
 UNDEFINED_LENGTH = 0xFFFFFFFF
 
+# In explicit VR, these have a 32-bit length field.
 LONG_VRS = frozenset(vr.value for vr in EXPLICIT_VR_LENGTH_32)
 
 
 class MalformedDataSet(DimsehubError):
-    """The bytes are no data set in the transfer syntax that they claim."""
+    """The bytes are not a valid data set in their transfer syntax.
+
+    The message has no full stop, so that it can be an Error Comment or a part of a longer one.
+    """
 
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """A long value, left where it lies in its file."""
+    """The position of a long value that was left in its file instead of being read."""
 
     offset: int
     length: int
@@ -43,28 +48,33 @@ class Fragments:
 
 
 class Element(NamedTuple):
+    """The VR and the undecoded value of a data element. A sequence's value is its list of items."""
+
     vr: str
     value: "bytes | Span | Fragments | list[Elements]"
 
 
-Elements: TypeAlias = dict[int, Element]
+Elements: TypeAlias = dict[int, Element]  # a data set or a sequence item, by tag
 
 
 class Layout(NamedTuple):
+    """How a transfer syntax encodes elements: explicit or implicit VR, and the byte order."""
+
     explicit: bool
-    order: str  # as `struct` spells it
+    order: str  # "<" or ">", as in `struct`
 
     @classmethod
     def of(cls, transfer_syntax: str) -> "Layout":
-        return _LAYOUTS.get(transfer_syntax, _USUAL_LAYOUT)
+        return _ENCODINGS.get(transfer_syntax, _EXPLICIT_LITTLE_ENDIAN)
 
 
-_USUAL_LAYOUT = Layout(True, "<")
-_LAYOUTS = {IMPLICIT: Layout(False, "<"), BIG_ENDIAN: Layout(True, ">")}
+_EXPLICIT_LITTLE_ENDIAN = Layout(True, "<")
+_ENCODINGS = {IMPLICIT: Layout(False, "<"), BIG_ENDIAN: Layout(True, ">")}
 
 
 @lru_cache(maxsize=8192)
 def tag_of(keyword: str) -> int:
+    """Return the tag of a DICOM keyword, or raise KeyError."""
     tag = tag_for_keyword(keyword)
     if tag is None:
         raise KeyError(keyword)
@@ -77,10 +87,10 @@ def format_tag(tag: int) -> str:
 
 @lru_cache(maxsize=8192)
 def vr_of(tag: int) -> str:
-    """The dictionary's VR, which may be a choice such as "US or SS"; UN if there is none."""
-    if tag & 0xFFFF == 0:
+    """Return the dictionary's VR, which may be a choice such as "US or SS", or else UN."""
+    if tag & 0xFFFF == 0:  # a group length
         return "UL"
-    if tag & 0x10000:
+    if tag & 0x10000:  # an odd group, so a private element
         return "LO" if 0x10 <= tag & 0xFFFF <= 0xFF else "UN"  # private creator, PS3.5 7.8.1
     try:
         return dictionary_VR(tag)

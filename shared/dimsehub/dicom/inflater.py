@@ -6,11 +6,11 @@ from typing import IO
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import Limits
 
-_WINDOW = 16 * 1024
+_READ_SIZE = 16 * 1024
 
 
 class Inflater:
-    """The inflated bytes of a deflated data set (PS3.5 A.5), a bounded piece at a time."""
+    """Inflates a deflated data set (PS3.5 A.5) piece by piece, up to `limits.inflated_size`."""
 
     def __init__(self, file: IO[bytes], limits: Limits) -> None:
         self._max_size = limits.inflated_size
@@ -19,7 +19,8 @@ class Inflater:
         self._position = 0
 
     def read_at(self, offset: int, size: int) -> bytes:
-        self._check(offset)  # before the time that it takes to get there
+        """Skip forward to an offset in the inflated bytes, and read from there."""
+        self._check_size(offset)  # fail at once, without inflating up to that offset
         while self._position < offset and self.read(min(offset - self._position, 1 << 20)):
             pass
         return self.read(size)
@@ -27,18 +28,18 @@ class Inflater:
     def read(self, size: int) -> bytes:
         inflated = b""
         while len(inflated) < size and not self._zlib.eof:
-            deflated = self._zlib.unconsumed_tail or self._file.read(_WINDOW)
+            deflated = self._zlib.unconsumed_tail or self._file.read(_READ_SIZE)
             try:
                 piece = self._zlib.decompress(deflated, size - len(inflated))
             except zlib.error:
-                raise MalformedDataSet("Data set is not validly deflated") from None
+                raise MalformedDataSet("The deflated data set is corrupt") from None
             if not (piece or deflated or self._zlib.eof):
-                raise MalformedDataSet("Deflated data set is cut off")
+                raise MalformedDataSet("The deflated data set is truncated")
             inflated += piece
         self._position += len(inflated)
-        self._check(self._position)
+        self._check_size(self._position)
         return inflated
 
-    def _check(self, size: int) -> None:
+    def _check_size(self, size: int) -> None:
         if size > self._max_size:
-            raise MalformedDataSet("It inflates to more than `limits.inflated_size`")
+            raise MalformedDataSet("The data set inflates to more than `limits.inflated_size`")

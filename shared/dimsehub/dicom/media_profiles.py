@@ -1,13 +1,15 @@
 """The general-purpose media profiles (PS3.11 Annexes D, H, J and M)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
-SECTOR = 2048
+SECTOR = 2048  # bytes
 
-# In sectors, of the smallest usual single-layer disc of each kind, less a burner's padding.
+# The sectors of the smallest common single-layer disc of each kind, minus a burner's padding.
 _CAPACITIES = {"CD": 359_000, "DVD": 2_294_000, "DVD-RAM": 2_235_000, "BD": 11_825_000, "USB": 0}
 _UDF = {"CD": 0, "DVD": 0x102, "DVD-RAM": 0x150, "BD": 0x250, "USB": 0x102}  # PS3.12 J, P, X
-# The first of each is lossless, and is what other syntaxes are turned into.
+# The first transfer syntax of each is lossless, and is the target when an instance is transcoded.
 _SYNTAXES: dict[str, tuple[str, ...]] = {
     "": (),
     "-JPEG": ("1.2.840.10008.1.2.4.70", "1.2.840.10008.1.2.4.50", "1.2.840.10008.1.2.4.51"),
@@ -17,28 +19,39 @@ _SYNTAXES: dict[str, tuple[str, ...]] = {
 
 @dataclass(frozen=True)
 class Profile:
+    """A media application profile: the capacity of a medium and what may be written to it."""
+
     name: str = ""
-    capacity: int | None = None
+    capacity: int | None = None  # in bytes; None means no limit
     compressed_syntaxes: tuple[str, ...] = ()  # allowed beside Explicit VR Little Endian
-    udf: int = 0  # the revision on an image, as 0x150 for 1.50; 0 for none
+    udf: int = 0  # the UDF revision of a disc image, such as 0x150 for 1.50; 0 means no UDF
     has_private_classes: bool = False
 
 
-# AUG, and DVD and USB without compression, are not in the standard, but devices name them.
-PROFILES = {
-    name: Profile(name, sectors * SECTOR or None, syntaxes, _UDF[medium], kind == "AUG")
-    for kind in ("STD", "AUG")
-    for medium, sectors in _CAPACITIES.items()
-    for suffix, syntaxes in _SYNTAXES.items()
-    if not (suffix and medium in ("CD", "DVD-RAM"))
-    for name in [f"{kind}-GEN-{medium}{suffix}"]
-}
+def _all_profiles() -> Iterator[Profile]:
+    """Yield the standard profiles, and some others that devices name.
+
+    The others are the AUG (augmented) profiles, and DVD and USB without compression.
+    """
+    for kind, medium, suffix in product(("STD", "AUG"), _CAPACITIES, _SYNTAXES):
+        if suffix and medium in ("CD", "DVD-RAM"):
+            continue
+        yield Profile(
+            name=f"{kind}-GEN-{medium}{suffix}",
+            capacity=_CAPACITIES[medium] * SECTOR or None,
+            compressed_syntaxes=_SYNTAXES[suffix],
+            udf=_UDF[medium],
+            has_private_classes=kind == "AUG",
+        )
+
+
+PROFILES = {profile.name: profile for profile in _all_profiles()}
 
 
 def profile_named(name: str) -> Profile:
-    """In any case, and with or without STD-GEN-."""
-    spelt = name.strip().upper().replace("_", "-")
-    if found := PROFILES.get(spelt) or PROFILES.get(f"STD-GEN-{spelt}"):
-        return found
+    """Return a profile by its name, in any case and with or without the prefix STD-GEN-."""
+    normalized = name.strip().upper().replace("_", "-")
+    if profile := PROFILES.get(normalized) or PROFILES.get(f"STD-GEN-{normalized}"):
+        return profile
     known = ", ".join(each for each in PROFILES if each.startswith("STD"))
-    raise ValueError(f"the profiles are {known}, and each of them with AUG for STD")
+    raise ValueError(f"the profiles are {known}, and the same names with AUG instead of STD")

@@ -1,4 +1,4 @@
-"""The Modality Performed Procedure Step class (PS3.4 Annex F)."""
+"""The Modality Performed Procedure Step (MPPS) SOP class (PS3.4 Annex F)."""
 
 from pydantic import BaseModel, ConfigDict
 
@@ -15,7 +15,7 @@ NO_LONGER_UPDATABLE = 0xA710  # an Error ID, PS3.4 Table F.7.2-2
 
 
 class StepMessage(BaseModel):
-    """The data set of an N-CREATE or an N-SET, as it arrived."""
+    """The data set of an MPPS N-CREATE or N-SET, exactly as it arrived."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
@@ -23,12 +23,12 @@ class StepMessage(BaseModel):
     data: bytes
 
 
-def study_of(step: Attributes) -> str:
-    """That of its first scheduled step; empty if that has no UID."""
-    study = text(first(step, SCHEDULED_STEPS), "StudyInstanceUID")
-    return study if is_usable(study) else ""
+def study_of(mpps: Attributes) -> str:
+    """Return the Study Instance UID of an MPPS's first scheduled step, or an empty string."""
+    study_uid = text(first(mpps, SCHEDULED_STEPS), "StudyInstanceUID")
+    return study_uid if is_usable(study_uid) else ""
 
 
 def next_status(current: str, reported: str) -> str:
-    """A step that has ended is never in progress again, whatever a late message says."""
+    """Return an MPPS's status after a message. A late message never reopens one that has ended."""
     return reported if reported in FINAL else current or IN_PROGRESS

@@ -1,4 +1,4 @@
-"""The file meta information that makes a data set a DICOM file (PS3.10 7.1)."""
+"""Read and write the file meta information that makes a data set a DICOM file (PS3.10 7.1)."""
 
 import io
 import struct
@@ -20,10 +20,11 @@ from dimsehub.dicom.uids import (
 
 OUR_IMPLEMENTATION = IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION_NAME
 
-_PREFIX_LENGTH = 132
+_PREFIX_LENGTH = 132  # the preamble and "DICM"
 _META_VERSION = b"\x02\x00\x01\x00OB\x00\x00\x02\x00\x00\x00\x00\x01"
-_LONGEST_META = 1 << 20
-_ELEMENT = struct.Struct("<2xH2sH")
+_MAX_META_LENGTH = 1 << 20
+_ELEMENT_HEADER = struct.Struct("<2xH2sH")
+# Values of Source Application Entity Title that mark the files which the hub has made.
 _DERIVED_BY, _CORRECTED_BY = "DIMSEHUB-DERIVED", "DIMSEHUB-CORRECT"
 _UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
 
@@ -33,21 +34,24 @@ class NotADicomFile(MalformedDataSet):
 
 
 class NoInstance(NotADicomFile):
-    """A DICOM file of another kind."""
+    """The file is DICOM but holds no SOP instance. A DICOMDIR is an example."""
 
 
 @dataclass(frozen=True, slots=True)
 class FileMeta:
+    """The file meta information of one DICOM file."""
+
     sop_class_uid: str
     sop_instance_uid: str
     transfer_syntax: str
     sending_ae: str = ""
     receiving_ae: str = ""
     is_derived: bool = False  # we made this data set from one that we received
-    is_corrected: bool = False  # and by corrections, which can make it again
+    is_corrected: bool = False  # we made it by applying corrections, so it can be made again
     implementation: tuple[str, str] = OUR_IMPLEMENTATION
 
     def encode(self) -> bytes:
+        """Return all that comes before the data set: the preamble, the prefix and group 0002."""
         attributes: Attributes = {
             "MediaStorageSOPClassUID": self.sop_class_uid,
             "MediaStorageSOPInstanceUID": self.sop_instance_uid,
@@ -68,40 +72,45 @@ class FileMeta:
     def read(cls, file: IO[bytes]) -> "FileMeta":
         """Read a file that has just been opened, and leave its position at the data set."""
         if file.read(_PREFIX_LENGTH)[128:] != b"DICM":
-            raise NotADicomFile("It is not a DICOM file: the DICM prefix is missing")
-        found = to_attributes(_read_group(file), EXPLICIT)
+            raise NotADicomFile("The file is not a DICOM file: the DICM prefix is missing")
+        decoded = to_attributes(_read_meta_group(file), EXPLICIT)
+        source = text(decoded, "SourceApplicationEntityTitle")
         return cls(
-            text(found, "MediaStorageSOPClassUID"),
-            text(found, "MediaStorageSOPInstanceUID"),
-            text(found, "TransferSyntaxUID"),
-            text(found, "SendingApplicationEntityTitle"),
-            text(found, "ReceivingApplicationEntityTitle"),
-            (source := text(found, "SourceApplicationEntityTitle")) in (_DERIVED_BY, _CORRECTED_BY),
-            source == _CORRECTED_BY,
+            sop_class_uid=text(decoded, "MediaStorageSOPClassUID"),
+            sop_instance_uid=text(decoded, "MediaStorageSOPInstanceUID"),
+            transfer_syntax=text(decoded, "TransferSyntaxUID"),
+            sending_ae=text(decoded, "SendingApplicationEntityTitle"),
+            receiving_ae=text(decoded, "ReceivingApplicationEntityTitle"),
+            is_derived=source in (_DERIVED_BY, _CORRECTED_BY),
+            is_corrected=source == _CORRECTED_BY,
         )
 
 
 def implementation_of(data: bytes) -> tuple[str, str]:
-    """The class UID and version name of what wrote a DICOM file."""
-    found = to_attributes(_read_group(io.BytesIO(data[_PREFIX_LENGTH:])), EXPLICIT)
-    return text(found, "ImplementationClassUID"), text(found, "ImplementationVersionName")
+    """Return the Implementation Class UID and Version Name of a DICOM file."""
+    decoded = to_attributes(_read_meta_group(io.BytesIO(data[_PREFIX_LENGTH:])), EXPLICIT)
+    return text(decoded, "ImplementationClassUID"), text(decoded, "ImplementationVersionName")
 
 
 def syntax_of_file(file: IO[bytes]) -> str:
-    """Leaves its position at the data set, which older tools write with nothing before it."""
+    """Return a file's transfer syntax, and leave its position at the data set.
+
+    Older tools write no file meta information. The syntax is then guessed from the first element.
+    """
     try:
         if syntax := FileMeta.read(file).transfer_syntax:
             return syntax
     except NotADicomFile:
         file.seek(0)
-    first = file.read(6)
-    file.seek(-len(first), io.SEEK_CUR)
-    is_explicit = first[4:].isalpha()
-    if first[:2] in (b"\x08\x00", b"\x10\x00"):  # a worklist item may have nothing in group 0008
+    first_bytes = file.read(6)
+    file.seek(-len(first_bytes), io.SEEK_CUR)
+    is_explicit = first_bytes[4:].isalpha()
+    # A worklist item may have nothing in group 0008.
+    if first_bytes[:2] in (b"\x08\x00", b"\x10\x00"):
         return EXPLICIT if is_explicit else IMPLICIT
-    if first[:2] == b"\x00\x08" and is_explicit:
+    if first_bytes[:2] == b"\x00\x08" and is_explicit:
         return BIG_ENDIAN
-    raise NotADicomFile("It is not a DICOM file")
+    raise NotADicomFile("The file is not a DICOM file")
 
 
 def identify(
@@ -111,31 +120,38 @@ def identify(
     to_its_end: bool = True,
     limits: Limits = DEFAULT_LIMITS,
 ) -> tuple[FileMeta, Attributes]:
-    """By its data set, not by what stands before it. Leaves the file's position at the data set."""
-    syntax, tags = syntax_of_file(file), tags | _UID_TAGS
-    start, last_tag = file.tell(), 1 << 32 if to_its_end else max(tags)
-    found = to_attributes(
+    """Return a file's UIDs and the attributes in `tags`, and leave its position at the data set.
+
+    The UIDs come from the data set, not from the file meta information. With `read_to_end`, the
+    whole data set is checked to be well formed.
+    """
+    syntax = syntax_of_file(file)
+    start = file.tell()
+    tags |= _UID_TAGS
+    last_tag = 1 << 32 if to_its_end else max(tags)
+    decoded = to_attributes(
         read_data_set(file, syntax, wanted=tags, last_tag=last_tag, limits=limits), syntax
     )
-    identity = text(found, "SOPClassUID"), text(found, "SOPInstanceUID")
+    identity = text(decoded, "SOPClassUID"), text(decoded, "SOPInstanceUID")
     if not any(identity):
-        raise NoInstance("It is a DICOMDIR or the like: it has no SOP Instance UID")
+        raise NoInstance("The file has no SOP Instance UID. It may be a DICOMDIR")
     if not all(map(is_usable, (*identity, syntax))):
-        raise MalformedDataSet("Its SOP class, SOP instance or transfer syntax is no UID")
+        raise MalformedDataSet("The SOP class, SOP instance or transfer syntax UID is invalid")
     file.seek(start)
-    return FileMeta(*identity, syntax), found
+    return FileMeta(*identity, syntax), decoded
 
 
-def _read_group(file: IO[bytes]) -> Elements:
-    """The elements of group 0002, found by walking it, since its group length is often wrong."""
+def _read_meta_group(file: IO[bytes]) -> Elements:
+    """Read the elements of group 0002. Its group length is ignored, because it is often wrong."""
     group: Elements = {}
-    left = _LONGEST_META
+    remaining = _MAX_META_LENGTH
     while len(header := file.read(8)) == 8 and header.startswith(b"\x02\x00"):
-        number, letters, length = _ELEMENT.unpack(header)
-        if (vr := letters.decode("latin_1")) in LONG_VRS:
+        number, vr_bytes, length = _ELEMENT_HEADER.unpack(header)
+        vr = vr_bytes.decode("latin_1")
+        if vr in LONG_VRS:
             length = int.from_bytes(file.read(4), "little")
-        left -= len(header) + length
-        if left < 0 or not letters.isalpha() or len(value := file.read(length)) < length:
+        remaining -= len(header) + length
+        if remaining < 0 or not vr_bytes.isalpha() or len(value := file.read(length)) < length:
             raise MalformedDataSet("The file meta information is malformed")
         group[0x00020000 | number] = Element(vr, value)
     file.seek(-len(header), io.SEEK_CUR)

@@ -23,7 +23,7 @@ TITLES: dict[RejectionReason, tuple[str, str]] = {
     "incorrect-worklist": ("113038", "Incorrect Modality Worklist Entry"),
     "retention-expired": ("113039", "Data Retention Policy Expired"),
 }
-# The note belongs to the patient and study under which its receiver has the instances.
+# A note must name the patient and study under which its receiver has stored the instances.
 PATIENT_AND_STUDY = (
     *("PatientID", "PatientName", "PatientBirthDate", "PatientSex", "IssuerOfPatientID"),
     *("StudyInstanceUID", "AccessionNumber", "StudyID", "StudyDate", "StudyTime"),
@@ -35,7 +35,7 @@ _SERIES_NUMBER = 999
 
 
 class RejectedInstance(NamedTuple):
-    """An instance that a note names."""
+    """An instance that a rejection note references."""
 
     sop_class_uid: str
     sop_instance_uid: str
@@ -49,7 +49,7 @@ def make_note(
     study: Attributes,
     rejected: Sequence[RejectedInstance],
 ) -> bytes:
-    """Its data set, in Explicit VR Little Endian."""
+    """Return the data set of a rejection note, in Explicit VR Little Endian."""
     import highdicom  # it takes a second to load, and few hubs send notes
 
     evidence = [_evidence(study, each) for each in rejected]
@@ -66,7 +66,8 @@ def make_note(
         series_description="Rejection note",
         specific_character_set=UTF8,
     )
-    # highdicom refuses values that devices do write, and the receiver must get them as it has them.
+    # Add these without validation. highdicom rejects values that real devices write, and the
+    # receiver must get exactly the values that it already has.
     for keyword in PATIENT_AND_STUDY:
         if value := text(study, keyword):
             note.add(
@@ -74,14 +75,16 @@ def make_note(
             )
     for item in note.ContentSequence:  # TID 2010 gives its references no concept name
         del item.ConceptNameCodeSequence
-    encoded = DicomFileLike(buffer := io.BytesIO())
-    encoded.is_little_endian, encoded.is_implicit_VR = True, False
+    buffer = io.BytesIO()
+    encoded = DicomFileLike(buffer)
+    encoded.is_little_endian = True
+    encoded.is_implicit_VR = False
     write_dataset(encoded, note)
     return buffer.getvalue()
 
 
 def reason_of(document: Attributes) -> RejectionReason | None:
-    """None for a key object selection that is no rejection note."""
+    """Return the reason of a rejection note, or None for any other Key Object Selection."""
     title = first(document, "ConceptNameCodeSequence")
     if text(title, "CodingSchemeDesignator") != "DCM":
         return None
@@ -90,24 +93,25 @@ def reason_of(document: Attributes) -> RejectionReason | None:
 
 
 def instances_named_in(note: Attributes) -> list[str]:
-    """Their SOP Instance UIDs."""
-    series = (
-        each for study in items(note, EVIDENCE) for each in items(study, "ReferencedSeriesSequence")
-    )
-    references = (each for one in series for each in items(one, "ReferencedSOPSequence"))
-    return [uid for each in references if (uid := text(each, "ReferencedSOPInstanceUID"))]
+    """Return the SOP Instance UIDs that a rejection note references."""
+    return [
+        uid
+        for study in items(note, EVIDENCE)
+        for series in items(study, "ReferencedSeriesSequence")
+        for reference in items(series, "ReferencedSOPSequence")
+        if (uid := text(reference, "ReferencedSOPInstanceUID"))
+    ]
 
 
 def _evidence(study: Attributes, instance: RejectedInstance) -> Dataset:
+    """Build the smallest data set that highdicom accepts in place of the real instance."""
     evidence = Dataset()
     for keyword in {*PATIENT_AND_STUDY} - {"IssuerOfPatientID"}:
         setattr(evidence, keyword, None)
     evidence.StudyInstanceUID = text(study, "StudyInstanceUID")
     evidence.SeriesInstanceUID = instance.series_instance_uid
-    evidence.SOPClassUID, evidence.SOPInstanceUID = (
-        instance.sop_class_uid,
-        instance.sop_instance_uid,
-    )
-    if instance.is_image:  # by which highdicom chooses the value type IMAGE
+    evidence.SOPClassUID = instance.sop_class_uid
+    evidence.SOPInstanceUID = instance.sop_instance_uid
+    if instance.is_image:  # these make highdicom choose the value type IMAGE
         evidence.Rows = evidence.Columns = 1
     return evidence

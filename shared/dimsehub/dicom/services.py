@@ -1,4 +1,4 @@
-"""The DICOM service that a SOP class belongs to."""
+"""Map each SOP class to the name of its DICOM service, for access rights and metrics."""
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import PUSH_MODEL
@@ -18,5 +18,5 @@ _SERVICES = {
 
 
 def dicom_service_of(sop_class: str) -> str:
-    """Any class that is not known for something else may be a private one for storage."""
+    """Return the service's name. An unknown SOP class counts as a private storage class."""
     return _SERVICES.get(sop_class, "storage")

@@ -1,4 +1,4 @@
-"""DIMSE statuses (PS3.7 Annex C, and PS3.4 B.2.3 and C.4)."""
+"""DIMSE status codes and their meanings (PS3.7 Annex C, PS3.4 B.2.3 and C.4)."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -41,40 +41,41 @@ _MEANINGS = {
     0x0116: "a value is out of range",
     INVALID_ATTRIBUTE_VALUE: "invalid attribute value",
     PROCESSING_FAILURE: "processing failure",
-    DUPLICATE_INSTANCE: "it has that instance already",
+    DUPLICATE_INSTANCE: "the instance already exists",
     NO_SUCH_INSTANCE: "no such instance",
     MISSING_ATTRIBUTE: "an attribute is missing",
     MISSING_ATTRIBUTE_VALUE: "an attribute has no value",
     RESOURCE_LIMITATION: "resource limitation",
     SOP_CLASS_NOT_SUPPORTED: "SOP class not supported",
-    0x0124: "not authorised",
+    NOT_AUTHORIZED: "not authorised",
     UNRECOGNIZED_OPERATION: "operation not recognised",
     CANNOT_PERFORM_SUB_OPERATIONS: "no instance could be sent",
-    MOVE_DESTINATION_UNKNOWN: "it does not know the destination; register that title there",
+    MOVE_DESTINATION_UNKNOWN: "the destination is unknown; register that AE title there",
 }
 _MEANINGS_BY_HIGH_BYTE = {
     0xA7: "out of resources",
-    0xA9: "the data does not fit the SOP class",
+    0xA9: "the data does not match the SOP class",
     **dict.fromkeys(range(0xB0, 0xC0), "done, but with failures or warnings"),
-    **dict.fromkeys(range(0xC0, 0xD0), "it could not process the request"),
+    **dict.fromkeys(range(0xC0, 0xD0), "the peer could not process the request"),
     0xFE: "cancelled",
 }
 
 
 @lru_cache(maxsize=256)
 def category(status: int) -> str:
-    """One of success, pending, cancel, warning and failure."""
+    """Return "success", "pending", "cancel", "warning" or "failure"."""
     name = code_to_category(status).lower()
     return "failure" if name == "unknown" else name
 
 
 def explain_status(code: int, comment: str | None = None) -> str:
+    """Describe a status for a message, such as "status A700 (out of resources)"."""
     meaning = _MEANINGS.get(code) or _MEANINGS_BY_HIGH_BYTE.get(code >> 8, category(code))
     return f"status {code:04X} ({meaning})" + (f": {comment}" if comment else "")
 
 
 def lacks_resources(status: int) -> bool:
-    """Whether the same request may succeed later."""
+    """Return whether the peer was out of resources, so that the same request may succeed later."""
     return status == RESOURCE_LIMITATION or status >> 8 == OUT_OF_RESOURCES >> 8
 
 
@@ -83,9 +84,9 @@ def is_pending(status: int) -> bool:
 
 
 class Refusal(DimsehubError):
-    """Raised by a provider to answer its request with a failure; the association goes on.
+    """A provider raises this to respond with a failure status. The association stays open.
 
-    The text becomes the Error Comment, which holds 64 characters.
+    The message becomes the Error Comment, which is limited to 64 characters.
     """
 
     def __init__(
@@ -97,5 +98,6 @@ class Refusal(DimsehubError):
         error_id: int | None = None,
     ) -> None:
         super().__init__(comment)
-        self.status, self.error_id = status, error_id
+        self.status = status
+        self.error_id = error_id
         self.offending_tags = tuple(offending_tags)

@@ -1,4 +1,4 @@
-"""The SOP classes and transfer syntaxes that the hub knows."""
+"""The known SOP classes and transfer syntaxes, and functions that check and create UIDs."""
 
 import re
 import uuid
@@ -50,11 +50,12 @@ NON_PATIENT_CLASSES = frozenset(
 
 
 def is_standard(value: str) -> bool:
+    """Return whether the DICOM standard defines this UID."""
     return value.startswith(_DICOM_ROOT)
 
 
 def is_storage_class(sop_class: str) -> bool:
-    """Whether instances of this class can be stored. A private class is taken to be one."""
+    """Return whether this is a storage SOP class. A private SOP class is assumed to be one."""
     name = _registered_name(sop_class)
     if name:
         return "Storage" in name and not name.startswith(("Storage Commitment", "Media Storage"))
@@ -62,15 +63,17 @@ def is_storage_class(sop_class: str) -> bool:
 
 
 def is_usable(value: str) -> bool:
-    """Whether a value can identify something. Devices do break the finer rules of PS3.5 9.1."""
+    """Return whether a value can serve as a UID.
+
+    Devices do break the stricter rules of PS3.5 9.1.
+    """
     return re.fullmatch(r"[\w.\-]{1,64}", value, re.ASCII) is not None
 
 
 def derived_uid(*parts: str) -> str:
-    """The same UID for the same parts, so that work done twice makes one instance (PS3.5 B.2)."""
-    return (
-        f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, ' '.join([IMPLEMENTATION_CLASS_UID, *parts])).int}"
-    )
+    """Return a UID that depends only on `parts`, so that repeated work makes the same instance."""
+    name = " ".join([IMPLEMENTATION_CLASS_UID, *parts])
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, name).int}"  # PS3.5 B.2
 
 
 def new_uid() -> str:
@@ -78,6 +81,7 @@ def new_uid() -> str:
 
 
 def name_of(value: str) -> str:
+    """Return the name of a UID, or the UID itself if it has no known name."""
     return _NEWER_THAN_PYDICOM.get(value) or _registered_name(value) or value
 
 

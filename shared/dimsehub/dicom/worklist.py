@@ -1,7 +1,8 @@
 """The Modality Worklist information model (PS3.4 Annex K).
 
-An order is one scheduled step, kept flat: the step's attributes beside its request's and its
-patient's. Only on the wire are they nested.
+Inside the hub, an order is one scheduled step in flat form: the attributes of the scheduled step,
+the requested procedure and the patient are all at the top level. They are nested only in DICOM
+messages and files.
 """
 
 from dimsehub.dicom.attributes import Attributes, first, items
@@ -33,7 +34,7 @@ STEP_KEYWORDS = frozenset(
 )
 
 
-# What devices ask for beside the step's own keys: Table K.6-1, and the retired keys still in use.
+# The other return keys that devices request: PS3.4 Table K.6-1, and retired keys still in use.
 _REQUEST_KEYWORDS = """
     StudyInstanceUID StudyDate StudyTime RequestedProcedureID RequestedProcedureDescription
     ReasonForTheRequestedProcedure RequestedProcedurePriority RequestedProcedureComments
@@ -53,38 +54,55 @@ _REQUEST_KEYWORDS = """
 
 
 def every_key() -> Attributes:
-    """A flat query for whatever a device may want of an item."""
-    code: Attributes = {"CodeValue": "", "CodingSchemeDesignator": "", "CodeMeaning": ""}
-    code["CodingSchemeVersion"] = ""
+    """Return a flat C-FIND identifier that requests every key that a device may need."""
+    code: Attributes = {
+        "CodeValue": "",
+        "CodingSchemeDesignator": "",
+        "CodeMeaning": "",
+        "CodingSchemeVersion": "",
+    }
     reference: Attributes = {"ReferencedSOPClassUID": "", "ReferencedSOPInstanceUID": ""}
-    own = (k for k in STEP_KEYWORDS if not k.endswith(("Sequence", "OrientationType")))
+    step_keywords = [
+        keyword
+        for keyword in STEP_KEYWORDS
+        if not keyword.endswith(("Sequence", "OrientationType"))
+    ]
     return {
-        **dict.fromkeys([*own, *_REQUEST_KEYWORDS.split()], ""),
-        **{keyword: [code] for keyword in (PROCEDURE_CODES, PROTOCOL_CODES)},
-        **{f"Referenced{entity}Sequence": [reference] for entity in ("Study", "Patient")},
+        **dict.fromkeys([*step_keywords, *_REQUEST_KEYWORDS.split()], ""),
+        PROCEDURE_CODES: [code],
+        PROTOCOL_CODES: [code],
+        "ReferencedStudySequence": [reference],
+        "ReferencedPatientSequence": [reference],
         "PatientInsurancePlanCodeSequence": [code],
     }
 
 
 def nested(flat: Attributes) -> Attributes:
-    """As a worklist item or a query has it. A step that is there already gains the flat keys."""
-    item = {k: v for k, v in flat.items() if k not in STEP_KEYWORDS}
-    if step := {k: v for k, v in flat.items() if k in STEP_KEYWORDS}:
+    """Move the scheduled step's attributes into Scheduled Procedure Step Sequence.
+
+    If that sequence already has an item, the two are merged and the item's values win.
+    """
+    item = {keyword: value for keyword, value in flat.items() if keyword not in STEP_KEYWORDS}
+    if step := {keyword: value for keyword, value in flat.items() if keyword in STEP_KEYWORDS}:
         item[STEPS] = [step | first(flat, STEPS)]
     return item
 
 
 def flat_steps(item: Attributes) -> list[Attributes]:
-    """One order for each step of a worklist item."""
+    """Return one flat order for each scheduled step of a worklist item."""
     request = {keyword: value for keyword, value in item.items() if keyword != STEPS}
     return [request | step for step in items(item, STEPS) or [{}]]
 
 
-def grant_worklist_options(asked: bytes) -> bytes:
-    """Two reserved bytes of 1, fuzzy names, and no time zone adjustment (PS3.4 K.5.1)."""
-    return bytes([1, 1, asked[2:3] == b"\x01"]).ljust(len(asked), b"\0")[: len(asked)]
+def grant_worklist_options(requested: bytes) -> bytes:
+    """Return our response to extended negotiation, as long as the request (PS3.4 K.5.1).
+
+    Two reserved bytes are 1. Fuzzy name matching is granted, and time zone adjustment is not.
+    """
+    fuzzy_names = requested[2:3] == b"\x01"
+    return bytes([1, 1, fuzzy_names]).ljust(len(requested), b"\0")[: len(requested)]
 
 
 def worklist_options(granted: bytes = b"") -> MatchOptions:
-    """A date range with a time range is always one period here (PS3.4 Table K.6-1)."""
+    """Return the matching options. Date and time ranges are always combined (PS3.4 Table K.6-1)."""
     return MatchOptions(combined_date_time=True, fuzzy_names=granted[2:3] == b"\x01")

@@ -1,4 +1,8 @@
-"""An instance inside another, for a peer that refuses its class (docs/guides/forwarding.md)."""
+"""Wrap an instance inside another, for a peer that does not accept its SOP class.
+
+The original data set becomes a private attribute of a "carrier" instance of a common SOP class. See
+docs/guides/forwarding.md.
+"""
 
 import hashlib
 import io
@@ -16,21 +20,22 @@ from dimsehub.dicom.uids import derived_uid, is_usable
 from dimsehub.dicom.writer import Writer, read_value
 
 CREATOR_TAG, CREATOR = 0x00090010, b"DIMSEHUB WRAPPED"
+# The private attributes that describe and hold the wrapped data set.
 _CLASS, _INSTANCE, _SYNTAX, _LENGTH, _SHA256, _PAYLOAD = range(0x00091001, 0x00091007)
 
 _SHARED_KEYWORDS = """PatientName PatientID PatientBirthDate PatientSex StudyInstanceUID StudyDate
     StudyTime ReferringPhysicianName StudyID AccessionNumber""".split()  # noqa: SIM905
 _COPIED = frozenset(map(tag_of, [*_SHARED_KEYWORDS, "SpecificCharacterSet", "IssuerOfPatientID"]))
 _DESCRIPTION = "Wrapped by dimsehub"
-_DATED: Attributes = {"ContentDate": "19700101", "ContentTime": "000000"}
-# What each class needs beyond the common modules, in order of preference.
+_FIXED_DATE: Attributes = {"ContentDate": "19700101", "ContentTime": "000000"}
+# The carrier SOP classes in order of preference, each with the further attributes that it needs.
 CARRIERS: dict[str, Attributes] = {
     uid.RawDataStorage: {
         "Modality": "OT",
         "CreatorVersionUID": derived_uid("wrapped, layout 1"),
         "AcquisitionContextSequence": [],
         "Laterality": "",
-        **_DATED,
+        **_FIXED_DATE,
     },
     uid.BasicTextSRStorage: {
         "Modality": "SR",
@@ -41,7 +46,7 @@ CARRIERS: dict[str, Attributes] = {
         "VerificationFlag": "UNVERIFIED",
         "ReferencedPerformedProcedureStepSequence": [],
         "PerformedProcedureCodeSequence": [],
-        **_DATED,
+        **_FIXED_DATE,
     },
     uid.SecondaryCaptureImageStorage: {
         "Modality": "OT",
@@ -66,27 +71,28 @@ def wrap(
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> str:
-    """Wrap the data set at the file's position. Returns the carrier's SOP Instance UID."""
+    """Wrap the data set at the file's position, and return the carrier's SOP Instance UID."""
     start = file.tell()
     wanted = _COPIED | {tag_of("SeriesInstanceUID")}
-    found = read_data_set(
+    copied = read_data_set(
         file, inner.transfer_syntax, wanted=wanted, last_tag=max(wanted), limits=limits
     )
     payload = Span(start, file.seek(0, io.SEEK_END) - start)
     digest = _sha256(payload, file)
-    series = found.pop(tag_of("SeriesInstanceUID"), Element("UI", inner.sop_instance_uid.encode()))
-    own_uid = derived_uid(carrier, digest)  # the same each time, so that a resend is a duplicate
-    described: Attributes = {
+    series = copied.pop(tag_of("SeriesInstanceUID"), Element("UI", inner.sop_instance_uid.encode()))
+    carrier_uid = derived_uid(carrier, digest)  # reproducible, so that sending again is a duplicate
+    attributes: Attributes = {
         **dict.fromkeys([*_SHARED_KEYWORDS, "Manufacturer"], ""),
-        "StudyInstanceUID": derived_uid("study", inner.sop_instance_uid),  # if it has none
+        # Only if it has none to copy.
+        "StudyInstanceUID": derived_uid("study", inner.sop_instance_uid),
         "SeriesInstanceUID": derived_uid(carrier, repr(series.value)),
         "SeriesDescription": _DESCRIPTION,
         "SeriesNumber": "9999",
         "InstanceNumber": "1",
         "SOPClassUID": carrier,
-        "SOPInstanceUID": own_uid,
+        "SOPInstanceUID": carrier_uid,
     }
-    elements = to_elements(described | CARRIERS[carrier]) | found
+    elements = to_elements(attributes | CARRIERS[carrier]) | copied
     elements |= {
         CREATOR_TAG: Element("LO", CREATOR),
         _CLASS: Element("UI", inner.sop_class_uid.encode()),
@@ -99,7 +105,7 @@ def wrap(
     if "Rows" in CARRIERS[carrier]:
         elements[PIXEL_DATA] = Element("OB", bytes(64))
     output.writelines(Writer(Layout.of(syntax), source=file).data_set(elements))
-    return own_uid
+    return carrier_uid
 
 
 def unwrap(
@@ -109,30 +115,41 @@ def unwrap(
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> FileMeta | None:
-    """What the data set at the file's position holds, if it is whole. The bytes go to `output`."""
+    """Return the UIDs of the instance wrapped in the data set at the file's position.
+
+    The wrapped data set is written to `output`. The result is None if there is none or it is
+    damaged.
+    """
     tags = frozenset((CREATOR_TAG, *range(_CLASS, _PAYLOAD + 1)))
     with inflated(file, syntax, limits=limits) as (plain, plain_syntax):
-        found = read_data_set(plain, plain_syntax, wanted=tags, last_tag=_PAYLOAD, limits=limits)
-        meta = FileMeta(_text(found, _CLASS), _text(found, _INSTANCE), _text(found, _SYNTAX))
-        payload, length = found.get(_PAYLOAD, Element("OB", b"")).value, _text(found, _LENGTH)
+        elements = read_data_set(plain, plain_syntax, wanted=tags, last_tag=_PAYLOAD, limits=limits)
+        meta = FileMeta(
+            _read_ascii(elements, _CLASS),
+            _read_ascii(elements, _INSTANCE),
+            _read_ascii(elements, _SYNTAX),
+        )
+        payload, length = (
+            elements.get(_PAYLOAD, Element("OB", b"")).value,
+            _read_ascii(elements, _LENGTH),
+        )
         uids = (meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax)
         if not (
             isinstance(payload, bytes | Span) and length.isdecimal() and all(map(is_usable, uids))
         ):
             return None
-        # Without the byte that pads an odd length.
+        # Drop the byte that pads an odd length.
         if isinstance(payload, Span):
             payload = Span(payload.offset, min(int(length), payload.length))
         else:
             payload = payload[: int(length)]
-        if _sha256(payload, plain) != _text(found, _SHA256):
+        if _sha256(payload, plain) != _read_ascii(elements, _SHA256):
             return None
         if output:
             output.writelines(read_value(payload, plain))
     return meta
 
 
-def _text(elements: Elements, tag: int) -> str:
+def _read_ascii(elements: Elements, tag: int) -> str:
     value = elements[tag].value if tag in elements else b""
     return value.decode("ascii", "replace").strip(" \0") if isinstance(value, bytes) else ""
 

@@ -1,4 +1,4 @@
-"""Write data elements in a transfer syntax, changing byte order but never a value."""
+"""Write data elements in a transfer syntax. The byte order may change, but a value never does."""
 
 import struct
 from array import array
@@ -22,11 +22,12 @@ from dimsehub.dicom.elements import (
     tag_of,
 )
 
-_PIECE = 1 << 20
+_PIECE_SIZE = 1 << 20
 _PIXEL_REPRESENTATION = tag_of("PixelRepresentation")
 _SPACE_PADDED = frozenset(vr.value for vr in STR_VR) - {"UI"}
 _SHORT_TEXT = (_SPACE_PADDED | {"UI"}) - LONG_VRS
-_WORDS = {
+# The `array` type code for each VR whose bytes depend on the byte order.
+_WORD_TYPES = {
     **dict.fromkeys(("US", "SS", "OW", "AT"), "H"),
     **dict.fromkeys(("UL", "SL", "FL", "OF", "OL"), "I"),
     **dict.fromkeys(("FD", "OD", "OV", "SV", "UV"), "Q"),
@@ -39,8 +40,9 @@ def encode_data_set(elements: Elements, transfer_syntax: str) -> bytes:
 
 
 def encode_element(tag: int, element: Element, transfer_syntax: str) -> bytes:
-    """The same for one element. Text, which most are, takes a short cut."""
-    (vr, value), (is_explicit, order) = element, Layout.of(transfer_syntax)
+    """Encode one little-endian element. Short text, the most common case, has a fast path."""
+    vr, value = element
+    is_explicit, order = Layout.of(transfer_syntax)
     if vr not in _SHORT_TEXT or not isinstance(value, bytes) or len(value) > 0xFFFE:
         return encode_data_set({tag: element}, transfer_syntax)
     if len(value) % 2:
@@ -53,28 +55,29 @@ def encode_element(tag: int, element: Element, transfer_syntax: str) -> bytes:
 
 
 def swap_bytes(value: bytes, vr: str) -> bytes:
-    if vr not in _WORDS:
+    """Convert a value to the other byte order."""
+    if vr not in _WORD_TYPES:
         return value
-    words = array(_WORDS[vr])
-    whole = len(value) - len(value) % words.itemsize
-    words.frombytes(value[:whole])
+    words = array(_WORD_TYPES[vr])
+    complete = len(value) - len(value) % words.itemsize
+    words.frombytes(value[:complete])
     words.byteswap()
-    return words.tobytes() + value[whole:]
+    return words.tobytes() + value[complete:]
 
 
 def read_value(value: bytes | Span, source: IO[bytes] | None) -> Iterator[bytes]:
-    """The value in pieces that hold whole words."""
+    """Yield a value in pieces, from memory or from `source`. No piece ends inside a word."""
     if isinstance(value, bytes):
         yield value
         return
     if source is None:
-        raise ValueError("a Span needs the file that it lies in")
-    for start in range(0, value.length, _PIECE):
-        size = min(_PIECE, value.length - start)
+        raise ValueError("A FileSpan cannot be read without its file.")
+    for start in range(0, value.length, _PIECE_SIZE):
+        size = min(_PIECE_SIZE, value.length - start)
         source.seek(value.offset + start)
         piece = source.read(size)
         if len(piece) != size:
-            raise MalformedDataSet("Data set is cut off")
+            raise MalformedDataSet("The data set is truncated")
         yield piece
 
 
@@ -83,43 +86,53 @@ def length_of(value: bytes | Span) -> int:
 
 
 class Writer:
+    """Encodes elements as a stream of byte strings.
+
+    `source` is the file that holds their long values, and `source_order` is their byte order.
+    """
+
     def __init__(
-        self, layout: Layout, *, source: IO[bytes] | None = None, source_order: str = "<"
+        self, encoding: Layout, *, source: IO[bytes] | None = None, source_order: str = "<"
     ) -> None:
-        self._layout = layout
+        self._encoding = encoding
         self._source = source
-        self._swap = source_order != layout.order
+        self._swap = source_order != encoding.order
 
     def data_set(self, elements: Elements, signed_pixels: bool = False) -> Iterator[bytes]:
+        """Yield the encoded elements in tag order. `signed_pixels` decides between US and SS."""
         representation = elements.get(_PIXEL_REPRESENTATION)
         if representation and isinstance(representation.value, bytes):
             signed_pixels = any(representation.value)
         for tag in sorted(elements):
             # Group lengths are retired, and would be wrong in another layout (PS3.5 7.2).
             if tag & 0xFFFF:
-                yield from self._element(tag, elements[tag], signed_pixels)
+                yield from self._encode_element(tag, elements[tag], signed_pixels)
 
     def fragments(self, tag: int, items: Iterable[bytes | Span]) -> Iterator[bytes]:
+        """Yield an element of encapsulated pixel data. The first item is the offset table."""
         yield self.header(tag, "OB", UNDEFINED_LENGTH)
         for item in items:
-            yield from self._value(ITEM, "", item)
+            yield from self._encode_value(ITEM, "", item)
         yield self.header(SEQUENCE_END, "", 0)
 
     def header(self, tag: int, vr: str, length: int) -> bytes:
-        order, group, number = self._layout.order, tag >> 16, tag & 0xFFFF
-        if not (vr and self._layout.explicit):
+        order, group, number = self._encoding.order, tag >> 16, tag & 0xFFFF
+        if not (vr and self._encoding.explicit):
             return struct.pack(order + "HHL", group, number, length)
         fields = "HH2s2xL" if vr in LONG_VRS else "HH2sH"
         return struct.pack(order + fields, group, number, vr.encode(), length)
 
-    def _element(self, tag: int, element: Element, signed_pixels: bool) -> Iterator[bytes]:
+    def _encode_element(self, tag: int, element: Element, signed_pixels: bool) -> Iterator[bytes]:
         vr, value = element
         if isinstance(value, Fragments):
             yield from self.fragments(tag, value.items)
         elif not isinstance(value, list):
-            if len(vr) > 2:  # the dictionary left a choice (PS3.5 A.1)
-                vr = "OW" if "OW" in vr else "SS" if signed_pixels else "US"
-            yield from self._value(tag, vr, value)
+            # The dictionary may give a choice, such as "US or SS" (PS3.5 A.1).
+            if "OW" in vr:
+                vr = "OW"
+            elif len(vr) > 2:
+                vr = "SS" if signed_pixels else "US"
+            yield from self._encode_value(tag, vr, value)
         elif not value:
             yield self.header(tag, "SQ", 0)
         else:
@@ -131,12 +144,12 @@ class Writer:
                 yield self.header(ITEM_END, "", 0)
             yield self.header(SEQUENCE_END, "", 0)
 
-    def _value(self, tag: int, vr: str, value: bytes | Span) -> Iterator[bytes]:
+    def _encode_value(self, tag: int, vr: str, value: bytes | Span) -> Iterator[bytes]:
         length = length_of(value)
         padding = (b" " if vr in _SPACE_PADDED else b"\0") * (length % 2)
         swap = self._swap
-        if length > 0xFFFE and vr and vr not in LONG_VRS and self._layout.explicit:
-            # Too long for its length field. UN is little endian (PS3.5 6.2.2).
+        if length > 0xFFFE and vr and vr not in LONG_VRS and self._encoding.explicit:
+            # The value is too long for a 16-bit length. UN is always little endian (PS3.5 6.2.2).
             vr, swap = "UN", False
         yield self.header(tag, vr, length + len(padding))
         for piece in read_value(value, self._source):

@@ -1,1 +1,1 @@
-"""The Print SCP. A film lives in its association until an N-ACTION makes it durable."""
+"""The Print SCP. A film exists only in its association until an N-ACTION makes it durable."""

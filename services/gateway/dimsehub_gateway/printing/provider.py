@@ -1,4 +1,4 @@
-"""Take each print request to its association's session, and make an N-ACTION durable."""
+"""Route each print request to its association's film session, and make an N-ACTION durable."""
 
 import asyncio
 from contextlib import suppress
@@ -41,38 +41,45 @@ _IMAGE_BOXES = (classes.GREY_BOX, classes.COLOUR_BOX)
 
 
 class PrintProvider:
+    """Handles the requests of all print SOP classes, with separate state for each association."""
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._ports = source, ports
-        self._conversations: dict[Association, tuple[_Conversation, asyncio.Task[None]]] = {}
+        self._source = source
+        self._ports = ports
+        self._associations: dict[Association, tuple[_PrintAssociation, asyncio.Task[None]]] = {}
 
     async def __call__(self, request: Request) -> None:
         association = request.association
-        if association not in self._conversations:
-            fresh = _Conversation(association, self._source.current, self._ports)
-            task = asyncio.create_task(fresh.attend())
-            task.add_done_callback(lambda _: self._conversations.pop(association))
-            self._conversations[association] = fresh, task
-        await self._conversations[association][0].answer(request)
+        if association not in self._associations:
+            state = _PrintAssociation(association, self._source.current, self._ports)
+            task = asyncio.create_task(state.run())
+            task.add_done_callback(lambda _: self._associations.pop(association))
+            self._associations[association] = state, task
+        await self._associations[association][0].respond(request)
 
 
-class _Conversation:
+class _PrintAssociation:
+    """The print state of one association: its film session, its pixels and its print jobs."""
+
     def __init__(self, association: Association, settings: Settings, ports: Ports) -> None:
         agreement = association.agreement
-        self._association, self._ports = association, ports
+        self._association = association
+        self._ports = ports
         self._peer = settings.caller(agreement.calling_ae)
         self._session = Session(settings.printer(agreement.called_ae), self._peer)
-        title = settings.printer_title(agreement.called_ae)
-        self._watch, self._scratch = Watch(association, title, ports.calls("print")), Scratch()
-        self._turn = asyncio.Lock()  # a device with a window may send its requests in a row
+        ae_title = settings.printer_title(agreement.called_ae)
+        self._status = Watch(association, ae_title, ports.calls("print"))
+        self._scratch = Scratch()
+        self._lock = asyncio.Lock()  # with an operations window, requests can overlap
         self._character_set = ""
         self._store_timeout = settings.dicom.timeouts.store
 
-    async def attend(self) -> None:
-        """Until the association ends, which is the end of all that was not printed."""
+    async def run(self) -> None:
+        """Send status events until the association ends, then discard what was not printed."""
 
         async def report() -> None:
             with suppress(AssociationError):
-                await self._watch.report_changes()
+                await self._status.report_changes()
 
         reporting = asyncio.create_task(report()) if self._peer.print_events else None
         try:
@@ -82,14 +89,14 @@ class _Conversation:
             if reporting:
                 reporting.cancel()
 
-    async def answer(self, request: Request) -> None:
+    async def respond(self, request: Request) -> None:
         command = request.command
         uid = command.requested_sop_instance_uid or command.sop_instance_uid or ""
         if command.operation is Operation.N_CREATE:
             uid = uid or uids.new_uid()  # PS3.7 10.1.5.1.4
-        async with self._turn:
+        async with self._lock:
             try:
-                code, optional, mandatory = await self._perform(request, uid)
+                code, optional, mandatory = await self._dispatch(request, uid)
             except MalformedDataSet as error:
                 raise Refusal(status.PROCESSING_FAILURE, str(error)) from None
             attributes = optional | mandatory if self._peer.print_optional_attributes else mandatory
@@ -99,46 +106,48 @@ class _Conversation:
             code = code if self._peer.print_warnings else status.SUCCESS
             await request.respond(code, data if attributes else None, sop_instance_uid=uid)
 
-    async def _perform(self, request: Request, uid: str) -> Answer:
-        """By the class in the command, on whatever context: devices differ in which they use."""
+    async def _dispatch(self, request: Request, uid: str) -> Answer:
+        """Dispatch on the command's SOP class, since devices differ in the context they use."""
         command, session = request.command, self._session
         sop_class = command.requested_sop_class_uid or command.sop_class_uid
-        elements, asked = await self._read(request, is_image=sop_class in _IMAGE_BOXES)
+        elements, requested = await self._read(request, is_image=sop_class in _IMAGE_BOXES)
         order = Layout.of(request.context.transfer_syntax).order
         match command.operation, sop_class:
             case Operation.N_GET, classes.PRINTER:
-                return _selected(await self._watch.printer(uid), request)
+                return _select_attributes(await self._status.printer(uid), request)
             case Operation.N_GET, classes.PRINT_JOB:
-                return _selected(await self._watch.job(uid), request)
+                return _select_attributes(await self._status.job(uid), request)
             case Operation.N_CREATE, classes.FILM_SESSION:
-                return session.create(uid, asked)
+                return session.create(uid, requested)
             case Operation.N_CREATE, classes.FILM_BOX:
-                return session.create_film_box(uid, asked, self._image_class(request))
+                return session.create_film_box(uid, requested, self._image_class(request))
             case Operation.N_CREATE, classes.PRESENTATION_LUT:
-                return session.create_lut(uid, read_lut(elements, asked, order))
+                return session.create_lut(uid, read_lut(elements, requested, order))
             case Operation.N_SET, classes.FILM_SESSION:
-                return session.set(uid, asked)
+                return session.set(uid, requested)
             case Operation.N_SET, classes.FILM_BOX:
-                return session.set_film_box(uid, asked)
+                return session.set_film_box(uid, requested)
             case Operation.N_SET, classes.GREY_BOX | classes.COLOUR_BOX:
-                return session.set_image_box(uid, asked, read_image(elements, asked, order))
+                return session.set_image_box(uid, requested, read_image(elements, requested, order))
             case Operation.N_SET, classes.ANNOTATION_BOX:
-                return session.set_annotation(uid, asked)
+                return session.set_annotation(uid, requested)
             case Operation.N_ACTION, classes.FILM_SESSION:
                 return await self._print(request, session.films_of(uid), is_session=True)
             case Operation.N_ACTION, classes.FILM_BOX:
                 return await self._print(request, [session.film_box(uid)], is_session=False)
             case Operation.N_DELETE, classes.FILM_SESSION | classes.FILM_BOX:
                 is_session = sop_class == classes.FILM_SESSION
-                answer = session.delete(uid) if is_session else session.delete_film_box(uid)
+                result = session.delete(uid) if is_session else session.delete_film_box(uid)
                 if not session.film_boxes:
                     self._scratch.empty()
-                return answer
+                return result
             case Operation.N_DELETE, classes.PRESENTATION_LUT:
                 return session.delete_lut(uid)
         if sop_class not in classes.PRINT_CLASSES:
-            raise Refusal(status.NO_SUCH_CLASS, "This is no class of print management")
-        raise Refusal(status.UNRECOGNIZED_OPERATION, "This class does not have this operation")
+            raise Refusal(status.NO_SUCH_CLASS, "This is not a print management SOP class")
+        raise Refusal(
+            status.UNRECOGNIZED_OPERATION, "The SOP class does not support this operation"
+        )
 
     async def _read(self, request: Request, *, is_image: bool) -> tuple[Elements, Attributes]:
         syntax = request.context.transfer_syntax
@@ -148,23 +157,32 @@ class _Conversation:
             elements = parse_data_set(
                 await request.data.read(), syntax, limits=self._association.limits
             )
-        asked = to_attributes(elements, syntax, self._character_set)
-        self._character_set = text(asked, CHARACTER_SET) or self._character_set
-        return elements, asked
+        requested = to_attributes(elements, syntax, self._character_set)
+        self._character_set = text(requested, CHARACTER_SET) or self._character_set
+        return elements, requested
 
     def _image_class(self, request: Request) -> str:
-        """The meta class decides (PS3.4 H.4.2.2.1.3), or else what was negotiated."""
-        own, has = request.context.abstract_syntax, self._association.context_for
-        has_grey = own == classes.GREY_META or has(classes.GREY_META) or has(classes.GREY_BOX)
-        has_colour = has(classes.COLOUR_META) or has(classes.COLOUR_BOX)
-        is_colour = own == classes.COLOUR_META or (has_colour and not has_grey)
-        return classes.COLOUR_BOX if is_colour else classes.GREY_BOX
+        """Return the SOP class for a new film's image boxes.
+
+        The request's meta SOP class decides (PS3.4 H.4.2.2.1.3), or else what was negotiated.
+        """
+        context_for = self._association.context_for
+        has_grey = context_for(classes.GREY_META) or context_for(classes.GREY_BOX)
+        has_colour = context_for(classes.COLOUR_META) or context_for(classes.COLOUR_BOX)
+        if request.context.abstract_syntax == classes.COLOUR_META or (has_colour and not has_grey):
+            return classes.COLOUR_BOX
+        return classes.GREY_BOX
 
     async def _print(self, request: Request, boxes: list[FilmBox], *, is_session: bool) -> Answer:
+        """Spool the film boxes that have images, and return the first warning if there is one."""
         if request.command.action_type != 1:
-            raise Refusal(status.NO_SUCH_ACTION, "The only action type is 1")
+            raise Refusal(status.NO_SUCH_ACTION, "The Action Type ID must be 1")
         filled = [box for box in boxes if box.film.boxes]
-        codes = [fit_status(b.film, *each) for b in filled for each in b.film.boxes.items()]
+        codes = [
+            fit_status(box.film, position, image)
+            for box in filled
+            for position, image in box.film.boxes.items()
+        ]
         if len(filled) < len(boxes):
             codes.insert(0, classes.SESSION_HAS_EMPTY_PAGE if is_session else classes.EMPTY_PAGE)
         code = next(filter(None, codes), status.SUCCESS)
@@ -173,16 +191,19 @@ class _Conversation:
         try:
             print_id = await self._spool(filled)
         except (Unavailable, TimeoutError, Refusal) as error:
-            log.error("cannot spool a film", reason=str(error) or "no answer in time")
+            log.error("cannot spool a film", reason=str(error) or "The operation timed out.")
             full = classes.SESSION_QUEUE_FULL if is_session else classes.FILM_QUEUE_FULL
             raise Refusal(full, "Storage is unavailable; print again later") from error
         if not self._association.context_for(classes.PRINT_JOB):
             return Answer(code)
-        self._watch.add_job(uid := uids.new_uid(), print_id, self._session.values["PrintPriority"])
+        uid = uids.new_uid()
+        self._status.add_job(uid, print_id, self._session.values["PrintPriority"])
         return Answer(code, mandatory={classes.PRINT_JOBS: [reference(classes.PRINT_JOB, uid)]})
 
     async def _spool(self, boxes: list[FilmBox]) -> str:
-        agreement, print_id = self._association.agreement, new_id().hex[-12:]
+        """Store the films and their pixels, publish the print job, and return its ID."""
+        agreement = self._association.agreement
+        print_id = new_id().hex[-12:]
         size = sum(image.picture.length for box in boxes for image in box.film.boxes.values())
         async with asyncio.timeout(self._store_timeout + size / SLOWEST_RATE):
             key, films = await asyncio.to_thread(self._scratch.spool, self._ports.blobs(), boxes)
@@ -206,9 +227,9 @@ class _Conversation:
         return print_id
 
 
-def _selected(attributes: Attributes, request: Request) -> Answer:
-    """With no list, all of them (PS3.7 10.1.2.1.5)."""
-    wanted = [keyword_of(tag) for tag in request.command.attribute_tags or ()] or list(attributes)
-    found = {keyword: attributes[keyword] for keyword in wanted if keyword in attributes}
-    is_whole = {*wanted} - {CHARACTER_SET} <= found.keys()
-    return Answer(status.SUCCESS if is_whole else status.ATTRIBUTE_LIST_ERROR, mandatory=found)
+def _select_attributes(attributes: Attributes, request: Request) -> Answer:
+    """Return the attributes that an N-GET lists, or all if it lists none (PS3.7 10.1.2.1.5)."""
+    keywords = [keyword_of(tag) for tag in request.command.attribute_tags or ()] or list(attributes)
+    selected = {keyword: attributes[keyword] for keyword in keywords if keyword in attributes}
+    has_all = {*keywords} - {CHARACTER_SET} <= selected.keys()
+    return Answer(status.SUCCESS if has_all else status.ATTRIBUTE_LIST_ERROR, mandatory=selected)

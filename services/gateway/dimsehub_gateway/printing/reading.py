@@ -1,4 +1,4 @@
-"""The image of an image box and the table of a Presentation LUT, checked (PS3.3 C.13.5, C.11.4)."""
+"""Read and validate an image box's image and a Presentation LUT (PS3.3 C.13.5, C.11.4)."""
 
 import struct
 from collections.abc import Container
@@ -13,14 +13,14 @@ from dimsehub.dicom.printing.film import Lut, Photometric, Picture
 from dimsehub.dicom.status import Refusal
 from dimsehub.dicom.writer import length_of
 
-_MOST_PIXELS = 100_000_000
+_MAX_PIXELS = 100_000_000
 
 
 class Pixels(NamedTuple):
-    """As they arrived: in memory if they are few, or else in the association's scratch file."""
+    """An image's pixels as they arrived: in memory if small, or else in the scratch file."""
 
     value: bytes | Span
-    swapped_as: str  # the VR by which to swap their bytes; empty for little endian
+    swapped_as: str  # the VR that says how to swap the bytes; empty for little endian
 
 
 def bad(keyword: str, expected: str) -> Refusal:
@@ -34,6 +34,7 @@ def missing(keyword: str) -> Refusal:
 
 
 def required(attributes: Attributes, keyword: str) -> str:
+    """Return an attribute's value, or raise `DimseFailure` if it is missing or empty."""
     if keyword not in attributes:
         raise missing(keyword)
     if not text(attributes, keyword):
@@ -44,29 +45,36 @@ def required(attributes: Attributes, keyword: str) -> str:
 def read_image(
     elements: Elements, attributes: Attributes, order: str
 ) -> tuple[Picture, Pixels] | None:
-    """None for an empty sequence, which erases the box (PS3.4 H.4.3.1.2.1.3)."""
+    """Return the image in an N-SET, or None if it has none.
+
+    An empty image sequence erases the box (PS3.4 H.4.3.1.2.1.3).
+    """
     sequence = COLOUR_IMAGE if items(attributes, COLOUR_IMAGE) else GREY_IMAGE
-    if not (found := items(attributes, sequence)):
+    if not (sequence_items := items(attributes, sequence)):
         return None
-    picture, item = _picture(found[0], sequence == COLOUR_IMAGE), _first_item(elements, sequence)
+    picture = _read_image_description(sequence_items[0], sequence == COLOUR_IMAGE)
+    item = _first_item(elements, sequence)
     vr, value = item.get(PIXEL_DATA, ("", None))
     if not isinstance(value, bytes | Span):
         raise missing("PixelData")
     if length_of(value) not in (picture.length, picture.length + picture.length % 2):
         raise bad("PixelData", f"{picture.length} bytes, not {length_of(value)}")
-    swapped_as = "" if order == "<" else "OW" if picture.bits_allocated == 16 else vr
+    swapped_as = ""
+    if order == ">":
+        swapped_as = "OW" if picture.bits_allocated == 16 else vr
     return picture, Pixels(value, swapped_as)
 
 
 def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
-    """One that has neither a table nor a shape that we know changes nothing."""
-    if not (found := items(attributes, "PresentationLUTSequence")):
+    """Read a Presentation LUT. Without a table or a known shape, it is the identity."""
+    if not (sequence_items := items(attributes, "PresentationLUTSequence")):
         shape = text(attributes, "PresentationLUTShape").upper()
         return Lut.model_validate({"shape": shape}) if shape in ("LIN OD", "INVERSE") else Lut()
-    descriptor = required(found[0], "LUTDescriptor").split("\\")
+    descriptor = required(sequence_items[0], "LUTDescriptor").split("\\")
     if len(descriptor) != 3 or descriptor[1] != "0" or descriptor[2] not in map(str, range(8, 17)):
         raise bad("LUTDescriptor", "entries, 0, and 8 to 16 bits")
-    count, bits = int(descriptor[0]) % 0x10000 or 0x10000, int(descriptor[2])
+    count = int(descriptor[0]) % 0x10000 or 0x10000  # 0 means 65,536 entries
+    bits = int(descriptor[2])
     _, data = _first_item(elements, "PresentationLUTSequence").get(tag_of("LUTData"), ("", b""))
     if not isinstance(data, bytes) or len(data) != 2 * count or count < 2:
         raise bad("LUTData", f"{count} words, as LUTDescriptor says")
@@ -76,21 +84,21 @@ def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
     return Lut(shape=None, table=list(table), bits=bits)
 
 
-def _picture(item: Attributes, is_colour: bool) -> Picture:
+def _read_image_description(item: Attributes, is_colour: bool) -> Picture:
     def number(
-        keyword: str, allowed: Container[int], expected: str, usual: int | None = None
+        keyword: str, allowed: Container[int], expected: str, default: int | None = None
     ) -> int:
-        value = required(item, keyword) if usual is None else text(item, keyword) or str(usual)
+        value = required(item, keyword) if default is None else text(item, keyword) or str(default)
         if not (value.isdecimal() and int(value) in allowed):
             raise bad(keyword, expected)
         return int(value)
 
     rows, columns = (number(side, range(1, 0x10000), "1 or more") for side in ("Rows", "Columns"))
-    if rows * columns > _MOST_PIXELS:
-        raise Refusal(NO_MEMORY, f"An image has at most {_MOST_PIXELS} pixels", [tag_of("Rows")])
+    if rows * columns > _MAX_PIXELS:
+        raise Refusal(NO_MEMORY, f"An image has at most {_MAX_PIXELS} pixels", [tag_of("Rows")])
     kinds: list[Photometric] = ["RGB"] if is_colour else ["MONOCHROME1", "MONOCHROME2"]
-    named = required(item, "PhotometricInterpretation").upper().replace(" ", "")
-    if not (photometric := next((kind for kind in kinds if kind == named), None)):
+    stated = required(item, "PhotometricInterpretation").upper().replace(" ", "")
+    if not (photometric := next((kind for kind in kinds if kind == stated), None)):
         raise bad("PhotometricInterpretation", "/".join(kinds))
     samples = 3 if is_colour else 1
     number("SamplesPerPixel", [samples], str(samples), samples)
@@ -107,11 +115,12 @@ def _picture(item: Attributes, is_colour: bool) -> Picture:
         bits_stored=stored,
         photometric=photometric,
         is_planar=is_colour and bool(number("PlanarConfiguration", [0, 1], "0 or 1", 0)),
-        aspect=_aspect(text(item, "PixelAspectRatio")),
+        aspect=_parse_aspect(text(item, "PixelAspectRatio")),
     )
 
 
-def _aspect(ratio: str) -> float:
+def _parse_aspect(ratio: str) -> float:
+    """Return a pixel's height divided by its width, or 1 if Pixel Aspect Ratio is unusable."""
     with suppress(ValueError, ZeroDivisionError):
         down, across = map(float, ratio.split("\\"))
         if 0.01 <= down / across <= 100:
@@ -120,5 +129,5 @@ def _aspect(ratio: str) -> float:
 
 
 def _first_item(elements: Elements, keyword: str) -> Elements:
-    found = elements[tag_of(keyword)].value
-    return found[0] if isinstance(found, list) else {}
+    value = elements[tag_of(keyword)].value
+    return value[0] if isinstance(value, list) else {}

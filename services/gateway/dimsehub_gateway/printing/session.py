@@ -1,4 +1,7 @@
-"""The film session of one association, with its film boxes and LUTs (PS3.4 H.4). No I/O."""
+"""The film session of one association, with its film boxes and LUTs (PS3.4 H.4).
+
+This module does no I/O.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -15,11 +18,13 @@ from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Peer, Printer
 from dimsehub_gateway.printing.reading import Pixels, bad, missing, required
 
-_MOST_INSTANCES = 500  # of film boxes, and of LUTs
-_OTHER_FORMATS = ("SLIDE", "SUPERSLIDE", "CUSTOM")
+_MAX_INSTANCES = 500  # the limit for film boxes, and separately for LUTs
+_UNSUPPORTED_FORMATS = ("SLIDE", "SUPERSLIDE", "CUSTOM")
 
 
 class Answer(NamedTuple):
+    """The status and attributes of a response. Some peers cannot handle the optional ones."""
+
     status: int = status.SUCCESS
     optional: Attributes = {}
     mandatory: Attributes = {}
@@ -27,55 +32,78 @@ class Answer(NamedTuple):
 
 @dataclass
 class FilmBox:
+    """A film that is being composed, with the pixels of its images by position."""
+
     film: Film
     pixels: dict[int, Pixels] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
-class _Member(NamedTuple):
+class _BoxLocation(NamedTuple):
+    """The location of an image box or annotation box: its film box's UID and its position."""
+
     film_box: str
     position: int
 
 
 class Session:
+    """The print SOP instances of one association, with one method for each DIMSE-N operation.
+
+    The methods raise `DimseFailure` for an invalid request.
+    """
+
     def __init__(self, printer: Printer, peer: Peer) -> None:
-        self._printer, self._peer = printer, peer
+        self._printer = printer
+        self._peer = peer
         self.uid: str | None = None
-        self.chosen: dict[str, str] = {}
+        self.chosen: dict[str, str] = {}  # attributes set by the device or the printer's settings
         self.notes: list[str] = []
         self.film_boxes: dict[str, FilmBox] = {}
         self._luts: dict[str, Lut] = {}
-        self._images: dict[str, _Member] = {}
-        self._annotations: dict[str, _Member] = {}
-        # An early form of the standard put these on the session, and some devices still do.
-        self._for_films: Attributes = {}
+        self._images: dict[str, _BoxLocation] = {}
+        self._annotations: dict[str, _BoxLocation] = {}
+        # Film attributes that came with the session. An early version of the standard put them
+        # there, and some devices still do.
+        self._film_defaults: Attributes = {}
 
     @property
     def values(self) -> dict[str, str]:
-        usual = {"NumberOfCopies": "1", "PrintPriority": "MED", "FilmDestination": "PROCESSOR"}
-        return usual | {"MediumType": self._printer.medium} | self.chosen
+        """Return the film session's attributes that are in effect."""
+        defaults = {"NumberOfCopies": "1", "PrintPriority": "MED", "FilmDestination": "PROCESSOR"}
+        return defaults | {"MediumType": self._printer.medium} | self.chosen
 
-    def create(self, uid: str, asked: Attributes) -> Answer:
+    def create(self, uid: str, requested: Attributes) -> Answer:
         if self.uid:
-            raise Refusal(status.DUPLICATE_INSTANCE, "This association has a film session already")
+            raise Refusal(status.DUPLICATE_INSTANCE, "This association already has a film session")
         self._check_new(uid)
-        self.uid, self.notes, self._for_films = uid, [], {}
-        own = self._printer.values(only_set=True)
-        self.chosen = {keyword: own[keyword] for keyword in own.keys() & values.SESSION_VALUES}
-        return self.set(uid, asked)
+        self.uid = uid
+        self.notes = []
+        self._film_defaults = {}
+        configured = self._printer.values(only_set=True)
+        self.chosen = {
+            keyword: configured[keyword] for keyword in configured.keys() & values.SESSION_VALUES
+        }
+        return self.set(uid, requested)
 
-    def set(self, uid: str, asked: Attributes) -> Answer:
+    def set(self, uid: str, requested: Attributes) -> Answer:
         self._check_session(uid)
-        self.chosen |= values.known_values(asked, values.SESSION_VALUES, self.notes)
-        self._for_films |= {k: asked[k] for k in (*LIGHT_VALUES, LUT_REFERENCE) if asked.get(k)}
-        wants_memory = text(asked, "MemoryAllocation").strip("0")
+        self.chosen |= values.known_values(requested, values.SESSION_VALUES, self.notes)
+        self._film_defaults |= {
+            keyword: requested[keyword]
+            for keyword in (*LIGHT_VALUES, LUT_REFERENCE)
+            if requested.get(keyword)
+        }
+        wants_memory = text(requested, "MemoryAllocation").strip("0")
         return Answer(
             classes.NO_MEMORY_ALLOCATION if wants_memory else status.SUCCESS, {**self.values}
         )
 
     def delete(self, uid: str) -> Answer:
         self._check_session(uid)
-        self.uid, self.film_boxes, self._images, self._annotations = None, {}, {}, {}
+        self.uid = None
+        self.film_boxes = {}
+        self._images = {}
+        self._annotations = {}
         return Answer()
 
     def create_lut(self, uid: str, lut: Lut) -> Answer:
@@ -84,22 +112,24 @@ class Session:
         return Answer(optional={"PresentationLUTShape": lut.shape} if lut.shape else {})
 
     def delete_lut(self, uid: str) -> Answer:
-        """Even one that is in use: each film has its own copy."""
+        """Delete a LUT, even if it is in use: each film has its own copy."""
         if not self._luts.pop(uid, None):
             raise _no_such("Presentation LUT")
         return Answer()
 
-    def create_film_box(self, uid: str, asked: Attributes, image_class: str) -> Answer:
+    def create_film_box(self, uid: str, requested: Attributes, image_class: str) -> Answer:
         if not self.uid:
             raise Refusal(status.INVALID_INSTANCE, "Create a film session first")
-        if referenced(asked, "ReferencedFilmSessionSequence") not in ("", self.uid):
+        if referenced(requested, "ReferencedFilmSessionSequence") not in ("", self.uid):
             raise bad("ReferencedFilmSessionSequence", "this film session")
         self._check_new(uid)
         notes: list[str] = []
-        chosen = values.known_values(asked, values.LAYOUT_VALUES, notes)
-        chosen["ImageDisplayFormat"] = _format(required(asked, "ImageDisplayFormat"), notes)
+        chosen = values.known_values(requested, values.LAYOUT_VALUES, notes)
+        chosen["ImageDisplayFormat"] = _checked_format(
+            required(requested, "ImageDisplayFormat"), notes
+        )
         box = FilmBox(self._printer.blank_film(chosen), notes=notes)
-        code = self._change(box, self._for_films | asked)
+        code = self._update_film(box, self._film_defaults | requested)
         self.film_boxes[uid] = box
         count = len(Layout(box.film).boxes)
         members: Attributes = {
@@ -112,55 +142,69 @@ class Session:
         session = [reference(classes.FILM_SESSION, self.uid)]
         return Answer(code, {**box.film.values, "ReferencedFilmSessionSequence": session}, members)
 
-    def set_film_box(self, uid: str, asked: Attributes) -> Answer:
+    def set_film_box(self, uid: str, requested: Attributes) -> Answer:
         box = self.film_box(uid)
-        code, in_use = self._change(box, asked), box.film.values
+        code = self._update_film(box, requested)
+        in_use = box.film.values
         fixed = values.known_values(
-            asked, values.LAYOUT_VALUES | {"ImageDisplayFormat": display_format}, []
+            requested, values.LAYOUT_VALUES | {"ImageDisplayFormat": display_format}, []
         )
+        # The layout cannot change after the N-CREATE, so warn if the device tries.
         is_ignored = any(in_use.get(keyword) != value for keyword, value in fixed.items())
-        return Answer(code or (status.ATTRIBUTE_LIST_ERROR if is_ignored else code), {**in_use})
+        if is_ignored and not code:
+            code = status.ATTRIBUTE_LIST_ERROR
+        return Answer(code, {**in_use})
 
     def delete_film_box(self, uid: str) -> Answer:
         self.film_box(uid)
         del self.film_boxes[uid]
         for members in (self._images, self._annotations):
-            for each in [key for key, member in members.items() if member.film_box == uid]:
-                del members[each]
+            for box_uid in [key for key, member in members.items() if member.film_box == uid]:
+                del members[box_uid]
         return Answer()
 
     def set_image_box(
-        self, uid: str, asked: Attributes, image: tuple[Picture, Pixels] | None
+        self, uid: str, requested: Attributes, image: tuple[Picture, Pixels] | None
     ) -> Answer:
-        box, position = self._member(self._images, uid, "image box")
-        if text(asked, "ImageBoxPosition") not in ("", str(position)):
+        box, position = self._locate_box(self._images, uid, "image box")
+        if text(requested, "ImageBoxPosition") not in ("", str(position)):
             raise bad("ImageBoxPosition", f"{position} for this box")
         earlier = box.film.boxes.get(position)
-        if not image and asked.keys() & {classes.GREY_IMAGE, classes.COLOUR_IMAGE}:
+        if not image and requested.keys() & {classes.GREY_IMAGE, classes.COLOUR_IMAGE}:
             box.film.boxes.pop(position, None)
             return Answer(optional={"ImageBoxPosition": str(position)})
-        if not (picture := image[0] if image else earlier and earlier.picture):
+        if image:
+            picture = image[0]
+        elif earlier:
+            picture = earlier.picture
+        else:
             raise missing(classes.GREY_IMAGE)
         chosen = (earlier.values if earlier else {}) | values.known_values(
-            asked, values.IMAGE_VALUES, box.notes
+            requested, values.IMAGE_VALUES, box.notes
         )
-        was_unfit = values.fit_densities(chosen, box.film.values)
-        lut = self._lut(asked) or (earlier.lut if earlier else None)
-        fresh = ImageBox(values=chosen, picture=picture, lut=lut)
-        code = fit_status(box.film, position, fresh)
-        box.film.boxes[position] = fresh
+        was_adjusted = values.fit_densities(chosen, box.film.values)
+        lut = self._referenced_lut(requested) or (earlier.lut if earlier else None)
+        image_box = ImageBox(values=chosen, picture=picture, lut=lut)
+        code = fit_status(box.film, position, image_box)
+        box.film.boxes[position] = image_box
         if image:
             box.pixels[position] = image[1]
         in_use = {"Polarity": "NORMAL", "MagnificationType": box.film.values["MagnificationType"]}
-        code = code or (classes.DENSITY_OUT_OF_RANGE if was_unfit else code)
+        if was_adjusted and not code:
+            code = classes.DENSITY_OUT_OF_RANGE
         return Answer(code, {**in_use, **chosen, "ImageBoxPosition": str(position)})
 
-    def set_annotation(self, uid: str, asked: Attributes) -> Answer:
-        """Positions differ from make to make, so one that we lack takes the place of its box."""
-        box, own = self._member(self._annotations, uid, "annotation box")
-        asked_for = text(asked, "AnnotationPosition")
-        position = int(asked_for) if asked_for in map(str, range(1, ANNOTATIONS + 1)) else own
-        box.film.annotations[position] = (line := text(asked, "TextString")[:256])
+    def set_annotation(self, uid: str, requested: Attributes) -> Answer:
+        """Set an annotation. Positions vary by make, so an unknown one means the box's own."""
+        box, own_position = self._locate_box(self._annotations, uid, "annotation box")
+        requested_position = text(requested, "AnnotationPosition")
+        position = (
+            int(requested_position)
+            if requested_position in map(str, range(1, ANNOTATIONS + 1))
+            else own_position
+        )
+        line = text(requested, "TextString")[:256]
+        box.film.annotations[position] = line
         return Answer(optional={"AnnotationPosition": str(position), "TextString": line})
 
     def film_box(self, uid: str) -> FilmBox:
@@ -174,22 +218,28 @@ class Session:
             raise Refusal(classes.NO_FILM_BOX, "The film session has no film box")
         return list(self.film_boxes.values())
 
-    def _change(self, box: FilmBox, asked: Attributes) -> int:
-        film, lut = box.film, self._lut(asked)
-        fresh = values.known_values(asked, values.FILM_VALUES, box.notes)
-        for keyword in ("BorderDensity", "EmptyImageDensity") if self._peer.print_in_tenths else ():
-            if fresh.get(keyword, "").isdecimal():
-                fresh[keyword] = str(int(fresh[keyword]) * 10)
-        was_unfit = values.fit_densities(fresh, film.values)
-        film.chosen, film.lut = film.chosen | fresh, lut or film.lut
-        return classes.DENSITY_OUT_OF_RANGE if was_unfit else status.SUCCESS
+    def _update_film(self, box: FilmBox, requested: Attributes) -> int:
+        """Apply the film attributes of a request, and return the status for the response."""
+        film = box.film
+        lut = self._referenced_lut(requested)
+        changes = values.known_values(requested, values.FILM_VALUES, box.notes)
+        if self._peer.print_in_tenths:
+            for keyword in ("BorderDensity", "EmptyImageDensity"):
+                if changes.get(keyword, "").isdecimal():
+                    changes[keyword] = str(int(changes[keyword]) * 10)
+        was_adjusted = values.fit_densities(changes, film.values)
+        film.chosen = film.chosen | changes
+        film.lut = lut or film.lut
+        return classes.DENSITY_OUT_OF_RANGE if was_adjusted else status.SUCCESS
 
-    def _lut(self, asked: Attributes) -> Lut | None:
-        if (uid := referenced(asked, LUT_REFERENCE)) and uid not in self._luts:
+    def _referenced_lut(self, requested: Attributes) -> Lut | None:
+        if (uid := referenced(requested, LUT_REFERENCE)) and uid not in self._luts:
             raise bad(LUT_REFERENCE, "a LUT that was created")
         return self._luts.get(uid)
 
-    def _member(self, members: dict[str, _Member], uid: str, kind: str) -> tuple[FilmBox, int]:
+    def _locate_box(
+        self, members: dict[str, _BoxLocation], uid: str, kind: str
+    ) -> tuple[FilmBox, int]:
         if uid not in members:
             raise _no_such(kind)
         return self.film_boxes[members[uid].film_box], members[uid].position
@@ -201,32 +251,34 @@ class Session:
     def _check_new(self, uid: str) -> None:
         if uid in (self.uid, *self.film_boxes, *self._luts):
             raise Refusal(status.DUPLICATE_INSTANCE, "This SOP Instance UID is in use")
-        if max(len(self.film_boxes), len(self._luts)) >= _MOST_INSTANCES:
+        if max(len(self.film_boxes), len(self._luts)) >= _MAX_INSTANCES:
             raise Refusal(status.RESOURCE_LIMITATION, "Delete some film boxes or LUTs first")
 
 
 def fit_status(film: Film, position: int, image: ImageBox) -> int:
+    """Return the status that says how an image fits its box, or raise if it may not be fitted."""
     code = Layout(film).place(position, image).status
     if code == classes.IMAGE_TOO_LARGE:
-        raise Refusal(code, f"Image {position} is larger than its box, and FAIL was asked for")
+        raise Refusal(code, f"Image {position} is larger than its box, and FAIL was requested")
     return code
 
 
-def _format(name: str, notes: list[str]) -> str:
-    if name.upper().startswith(_OTHER_FORMATS):
-        notes.append(f"ImageDisplayFormat {name[:32]!r} is not known here; the film has one box.")
+def _checked_format(name: str, notes: list[str]) -> str:
+    if name.upper().startswith(_UNSUPPORTED_FORMATS):
+        notes.append(f"ImageDisplayFormat {name[:32]!r} is not supported; the film has one box.")
         return "STANDARD\\1,1"
-    if not (spelt := display_format(name)):
+    if not (normalized := display_format(name)):
         raise bad("ImageDisplayFormat", "STANDARD, ROW or COL, of 1 to 20")
-    return spelt
+    return normalized
 
 
 def _add_members(
-    members: dict[str, _Member], film_box: str, sop_class: str, count: int
+    members: dict[str, _BoxLocation], film_box: str, sop_class: str, count: int
 ) -> list[Attributes]:
-    fresh = {uids.new_uid(): _Member(film_box, position) for position in range(1, count + 1)}
-    members |= fresh
-    return [reference(sop_class, uid) for uid in fresh]
+    """Create the image or annotation boxes of a film box, and return references to them."""
+    created = {uids.new_uid(): _BoxLocation(film_box, position) for position in range(1, count + 1)}
+    members |= created
+    return [reference(sop_class, uid) for uid in created]
 
 
 def _no_such(kind: str) -> Refusal:

@@ -1,6 +1,6 @@
-"""An association's images: in a nameless scratch file until they are printed, and then a blob.
+"""Hold an association's images in a scratch file, and copy them to a blob when they are printed.
 
-The system removes that file when it is closed, so neither an abort nor a crash leaves it behind.
+The file has no name, so the system removes it even after an abort or a crash.
 """
 
 import asyncio
@@ -21,22 +21,24 @@ from dimsehub.errors import describe
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors, new_blob_key
 from dimsehub_gateway.printing.session import FilmBox
 
-_LONGEST = 4 << 30
+_MAX_SCRATCH_SIZE = 4 << 30
 
 
 class Scratch:
+    """The temporary file for one association's pixels, created when the first image arrives."""
+
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
 
     async def receive(self, request: Request) -> Elements:
-        """The request's data set. Its long values stay in the file."""
+        """Append the request's data set to the file and parse it. Long values stay in the file."""
         try:
             file = self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             start = file.seek(0, io.SEEK_END)
             async for piece, _ in request.data.pieces():
-                if file.tell() + len(piece) > _LONGEST:
+                if file.tell() + len(piece) > _MAX_SCRATCH_SIZE:
                     raise Refusal(
-                        NO_MEMORY, "The film session has too many pixels; print and delete"
+                        NO_MEMORY, "The film session has too many pixels; print and delete films"
                     )
                 await asyncio.to_thread(file.write, piece)
             file.seek(start)
@@ -47,8 +49,12 @@ class Scratch:
             raise Refusal(NO_MEMORY, f"The temporary folder failed: {describe(error)}") from error
 
     def spool(self, blobs: BlobStore, boxes: Sequence[FilmBox]) -> tuple[str, list[Film]]:
-        """The blob's key, and the films with their images' places in it. Blocks."""
-        films, offset = [box.film.model_copy(deep=True) for box in boxes], 0
+        """Write the pixels to a new blob, and return its key and the films. This blocks.
+
+        Each image in the returned films has its offset in the blob.
+        """
+        films = [box.film.model_copy(deep=True) for box in boxes]
+        offset = 0
         with disk_errors(), closing(blobs.draft()) as draft:
             for box, film in zip(boxes, films, strict=True):
                 for position, image in film.boxes.items():
@@ -57,11 +63,13 @@ class Scratch:
                     for piece in read_value(value, self._file):
                         draft.write(swap_bytes(piece, swapped_as))
                         offset += len(piece)
-            draft.keep(key := new_blob_key(SPOOL_FOLDER))
+            key = new_blob_key(SPOOL_FOLDER)
+            draft.keep(key)
         return key, films
 
     def empty(self) -> None:
+        """Discard all pixels."""
         file, self._file = self._file, None
         if file:
-            with suppress(OSError):  # what it could not write is not wanted
+            with suppress(OSError):  # data that could not be flushed is being discarded anyway
                 file.close()

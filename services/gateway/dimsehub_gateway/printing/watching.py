@@ -1,4 +1,4 @@
-"""The Printer and Print Job classes: their attributes, and their events (PS3.4 H.4.5, H.4.6)."""
+"""The Printer and Print Job SOP classes: their attributes and events (PS3.4 H.4.5, H.4.6)."""
 
 import asyncio
 from contextlib import suppress
@@ -17,19 +17,24 @@ from dimsehub.errors import DimsehubError
 
 _NORMAL = Condition(status="NORMAL", info="NORMAL")
 _QUEUED = Condition(status="PENDING", info="QUEUED")
-_PATIENCE = 1.0
-# A device that is between two requests, or about to release, is left alone.
-_QUIET_FOR = 0.5
+_PRINT_SERVICE_TIMEOUT = 1.0
+# Events are sent only after this much silence, so as not to disturb a device that is between two
+# requests or about to release.
+_MIN_SILENCE = 0.5
 _STARTED = datetime.now().astimezone()
 
 
 class Watch:
+    """Gives one association the status of its printer and print jobs, from the print service."""
+
     def __init__(self, association: Association, printer: str, service: Calls) -> None:
-        self._association, self._printer, self._service = association, printer, service
-        self._jobs: dict[
-            str, tuple[str, Attributes]
-        ] = {}  # by UID: the print's ID, and what is fixed
-        self._told = {classes.PRINTER_INSTANCE: _NORMAL}
+        self._association = association
+        self._printer = printer
+        self._service = service
+        # By Print Job SOP Instance UID: the hub's print ID, and the attributes that never change.
+        self._jobs: dict[str, tuple[str, Attributes]] = {}
+        # By SOP Instance UID: the status that the device has last received.
+        self._last_reported = {classes.PRINTER_INSTANCE: _NORMAL}
 
     def add_job(self, uid: str, print_id: str, priority: str) -> None:
         now = datetime.now().astimezone()
@@ -45,11 +50,12 @@ class Watch:
         )
 
     async def printer(self, uid: str) -> Attributes:
+        """Return the attributes for an N-GET of the printer."""
         if uid != classes.PRINTER_INSTANCE:
-            raise Refusal(NO_SUCH_INSTANCE, f"The printer is {classes.PRINTER_INSTANCE}")
-        found = await self._statuses([])
-        # Films are spooled even while the print service is away, so a device has no reason to wait.
-        condition = self._told[uid] = found.printer if found else _NORMAL
+            raise Refusal(NO_SUCH_INSTANCE, f"The printer's UID is {classes.PRINTER_INSTANCE}")
+        statuses = await self._fetch_statuses([])
+        # Films are spooled even while the print service is unavailable, so report NORMAL then.
+        condition = self._last_reported[uid] = statuses.printer if statuses else _NORMAL
         return {
             "PrinterStatus": condition.status,
             "PrinterStatusInfo": condition.info,
@@ -63,35 +69,46 @@ class Watch:
         }
 
     async def job(self, uid: str) -> Attributes:
+        """Return the attributes for an N-GET of a print job."""
         if uid not in self._jobs:
             raise Refusal(NO_SUCH_INSTANCE, "This association has no such print job")
         print_id, fixed = self._jobs[uid]
-        found = await self._statuses([print_id])
-        condition = found.prints.get(print_id, _QUEUED) if found else _QUEUED
+        statuses = await self._fetch_statuses([print_id])
+        condition = statuses.prints.get(print_id, _QUEUED) if statuses else _QUEUED
         return fixed | {"ExecutionStatus": condition.status, "ExecutionStatusInfo": condition.info}
 
     async def report_changes(self) -> None:
+        """Send an N-EVENT-REPORT whenever a status changes. This runs until cancelled."""
         while True:
-            await asyncio.sleep(_QUIET_FOR / 2 if self._open_jobs() else 4 * _QUIET_FOR)
+            await asyncio.sleep(_MIN_SILENCE / 2 if self._open_jobs() else 4 * _MIN_SILENCE)
             waiting = self._open_jobs()
-            if not (self._is_quiet() and (found := await self._statuses([*waiting.values()]))):
+            if not self._is_quiet():
+                continue
+            statuses = await self._fetch_statuses([*waiting.values()])
+            if not statuses:
                 continue
             conditions = {
-                uid: found.prints.get(print_id, _QUEUED) for uid, print_id in waiting.items()
+                uid: statuses.prints.get(print_id, _QUEUED) for uid, print_id in waiting.items()
             }
-            for uid, condition in (conditions | {classes.PRINTER_INSTANCE: found.printer}).items():
-                if condition != self._told.get(uid) and self._is_quiet():
-                    self._told[uid] = condition
-                    await self._report(uid, condition)
+            for uid, condition in (
+                conditions | {classes.PRINTER_INSTANCE: statuses.printer}
+            ).items():
+                if condition != self._last_reported.get(uid) and self._is_quiet():
+                    self._last_reported[uid] = condition
+                    await self._send_event(uid, condition)
 
     def _is_quiet(self) -> bool:
-        return not self._association.is_busy and self._association.silent_for >= _QUIET_FOR
+        return not self._association.is_busy and self._association.silent_for >= _MIN_SILENCE
 
     def _open_jobs(self) -> dict[str, str]:
-        ended = {uid for uid, told in self._told.items() if told.status in ("DONE", "FAILURE")}
+        ended = {
+            uid
+            for uid, reported in self._last_reported.items()
+            if reported.status in ("DONE", "FAILURE")
+        }
         return {uid: print_id for uid, (print_id, _) in self._jobs.items() if uid not in ended}
 
-    async def _report(self, uid: str, condition: Condition) -> None:
+    async def _send_event(self, uid: str, condition: Condition) -> None:
         is_job = uid in self._jobs
         sop_class = classes.PRINT_JOB if is_job else classes.PRINTER
         events = classes.JOB_EVENTS if is_job else classes.PRINTER_EVENTS
@@ -106,18 +123,19 @@ class Watch:
             sop_instance_uid=uid,
             event_type=events.index(condition.status) + 1,
         )
-        exchange = await self._association.ask(
+        outstanding = await self._association.ask(
             context, command, None if condition == _NORMAL else data
         )
-        await exchange.response()
+        await outstanding.response()
 
     def _context(self, sop_class: str) -> Context | None:
         choices = (sop_class, classes.GREY_META, classes.COLOUR_META)
         return next(filter(None, map(self._association.context_for, choices)), None)
 
-    async def _statuses(self, prints: list[str]) -> Statuses | None:
-        question = AskStatus(printer=self._printer, prints=prints)
+    async def _fetch_statuses(self, print_ids: list[str]) -> Statuses | None:
+        """Get the statuses from the print service, or None if it is unavailable."""
+        request = AskStatus(printer=self._printer, prints=print_ids)
         with suppress(DimsehubError, TimeoutError):
-            async with asyncio.timeout(_PATIENCE):
-                return [each async for each in self._service.ask(STATUS, question)][-1]
+            async with asyncio.timeout(_PRINT_SERVICE_TIMEOUT):
+                return [response async for response in self._service.ask(STATUS, request)][-1]
         return None

@@ -1,4 +1,4 @@
-"""One frame into each lossless compressed transfer syntax (PS3.5 8.2)."""
+"""Compress one frame in each of the lossless transfer syntaxes (PS3.5 8.2)."""
 
 from collections.abc import Callable
 
@@ -16,38 +16,40 @@ from dimsehub.dicom.uids import name_of
 
 
 def encode(frame: Frame, image: Image, transfer_syntax: str, limits: Limits) -> bytes:
-    """Raises unless decoding gives the same values back."""
-    return run_codec(limits, image.frame_size, _encode, frame, image, transfer_syntax)
+    """Compress a frame. Raises `CannotTranscode` unless decoding gives exactly the same values."""
+    return run_codec(limits, image.frame_size, _encode_and_verify, frame, image, transfer_syntax)
 
 
-def _encode(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
+def _encode_and_verify(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
     try:
         data = bytes(ENCODERS[transfer_syntax](np.ascontiguousarray(frame), image))
         if np.array_equal(decompressed(data, image, image, transfer_syntax), frame):
             return data
     except (RuntimeError, ValueError, CannotTranscode):
         pass
-    raise CannotTranscode(f"{name_of(transfer_syntax)} cannot hold its pixels exactly")
+    raise CannotTranscode(f"{name_of(transfer_syntax)} cannot hold the pixel values exactly")
 
 
 def _unsigned(frame: Frame, image: Image) -> Frame:
-    """The stored bits alone, with no axis for a single sample."""
+    """Return only the stored bits, as unsigned values. A single sample loses its axis."""
     if image.bits_allocated > 16:
-        raise ValueError("too many bits")
+        raise ValueError("These codecs support at most 16 bits.")
     values: Frame = frame.view(f"<u{frame.itemsize}") & ((1 << image.bits_stored) - 1)
     values = values.astype("u1") if image.bits_stored <= 8 else values
     return values[:, :, 0] if image.samples == 1 else values
 
 
 def _encode_jpeg(frame: Frame, image: Image) -> bytes | bytearray:
-    space = None if image.samples == 1 else "RGB" if image.photometric == "RGB" else "YCbCr"
+    colour_space = None
+    if image.samples > 1:
+        colour_space = "RGB" if image.photometric == "RGB" else "YCbCr"
     return imagecodecs.jpeg8_encode(
         _unsigned(frame, image),
         lossless=True,
         predictor=1,
         bitspersample=max(image.bits_stored, 2),
-        colorspace=space,
-        outcolorspace=space,
+        colorspace=colour_space,
+        outcolorspace=colour_space,
     )
 
 

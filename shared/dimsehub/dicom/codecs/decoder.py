@@ -1,4 +1,4 @@
-"""The one decoder, behind transcoding, display, films and de-identification."""
+"""The pixel data decoder that transcoding, display, printing and de-identification all use."""
 
 import struct
 from collections.abc import Iterator
@@ -18,20 +18,22 @@ from dimsehub.dicom.writer import length_of
 
 PIXEL_TAGS = (PIXEL_DATA, *FLOAT_PIXELS)
 
-_ABOUT_FRAGMENTS = (
+_ENCAPSULATION_KEYWORDS = (
     "ExtendedOffsetTable",
     "ExtendedOffsetTableLengths",
     "EncapsulatedPixelDataValueTotalLength",
 )
-_LONGEST_HEADER = 4 << 20  # of a code stream, with its ICC profile and its thumbnail
-_PROBE_SIDE = 1024
+# The header of a code stream, including an ICC profile and a thumbnail.
+_MAX_HEADER_LENGTH = 4 << 20
+_PROBE_SIDE = 1024  # pixels along one side of the sample that tests the real bit depth
 
 
 class Decoder:
-    """The frames of a data set, and a description that fits them. Every method blocks.
+    """Decodes the frames of a data set. Every method blocks, and may raise `CannotTranscode`.
 
-    `file` holds the long values of `elements`, and is not deflated. With `memory`, a frame whose
-    decoding would take more bytes is refused before it is read. Raises `CannotTranscode`.
+    `image` describes the decoded frames, and may differ from the header. `file` holds the long
+    values of `elements`, and must not be deflated. If `memory` is given, a frame that needs more
+    bytes than that to decode is rejected before it is read.
     """
 
     def __init__(
@@ -44,69 +46,75 @@ class Decoder:
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         self._limits = limits
-        self._file, self._syntax, self._memory = file, syntax, memory
+        self._file = file
+        self._syntax = syntax
+        self._max_memory = memory
         self._order = Layout.of(syntax).order
         elements = dict(elements)
         repair_encapsulation(elements, file, syntax, limits)
         vr, value = next((elements[tag] for tag in PIXEL_TAGS if tag in elements), ("", []))
         if isinstance(value, list):
-            raise CannotTranscode("it has no pixels")
+            raise CannotTranscode("the instance has no pixel data")
         self._stated = Image.of(elements, syntax)
         self._native: NativePixels | None = None
-        self.stream: Stream | None = None  # of the first frame, if it is compressed
+        self.stream: Stream | None = None  # the first frame's header, if it is compressed
         if not isinstance(value, Fragments):
             self._native = NativePixels(self._stated, vr, value, file, self._order)
             self.image = self._native.image
             return
         self._check_size(self._stated)
         self._fragments = list(fragments_by_frame(self._stated, value, file))
-        self.stream = Stream.of(self.code_stream(0, _LONGEST_HEADER), syntax)
+        self.stream = Stream.of(self.code_stream(0, _MAX_HEADER_LENGTH), syntax)
         self.image = reconciled(self._stated, self.stream)
         self._check_size(self.image)
         if self._may_overshoot:
+            # Values far outside the range are not ringing: Bits Stored is wrong.
             step = max(max(self.image.rows, self.image.columns) // _PROBE_SIDE, 1)
-            if self._is_deeper(self._decoded(len(self._fragments) // 2, step), 1 / 4):
+            if self._exceeds_range(self._decompress(len(self._fragments) // 2, step), 1 / 4):
                 self.image = replace(self.image, bits_stored=self.stream.precision)
 
     @property
     def is_exact(self) -> bool:
-        """False if uncompressed colours of partial range are rounded on their way to RGB."""
+        """Return False if native YBR_PARTIAL values are rounded when converted to RGB."""
         return not (self._native and self._native.is_partial)
 
     def frame(self, index: int, step: int = 1) -> Frame:
-        """Pixel cells as `image` describes them; every `step`th of every `step`th row."""
+        """Decode one frame. With `step`, only every nth pixel of every nth row is returned."""
         if not 0 <= index < self.image.frames:
-            raise CannotTranscode(f"its last frame is number {self.image.frames}")
+            raise CannotTranscode(f"the last frame is number {self.image.frames}")
         if self._native:
             return self._native.frame(index, step)
-        frame = self._decoded(index, step)
+        frame = self._decompress(index, step)
         if not self._may_overshoot:
             return frame
-        if self._is_deeper(frame, 1 / 2):
-            raise CannotTranscode("its compressed pixels have more bits than its header states")
+        if self._exceeds_range(frame, 1 / 2):
+            raise CannotTranscode("the compressed pixels have more bits than the header states")
         return frame.clip(*self.image.value_range)
 
     def step_within_memory(self, index: int, step: int) -> int:
-        """This step, or a larger one if only at that lower resolution the frame can be decoded."""
-        steps = (step << halvings for halvings in range(4) if self._memory)
-        return next((s for s in steps if self._memory_for(index, s) <= (self._memory or 0)), step)
+        """Return `step`, or a larger one if the frame fits in memory only at a lower resolution."""
+        if self._max_memory:
+            for candidate in (step, 2 * step, 4 * step, 8 * step):
+                if self._memory_for(index, candidate) <= self._max_memory:
+                    return candidate
+        return step
 
     def frames(self) -> Iterator[Frame]:
         if self.stream and len(self._fragments) != self.image.frames:
             count = len(self._fragments)
-            raise CannotTranscode(f"it has {count} frames instead of {self.image.frames}")
+            raise CannotTranscode(f"the image has {count} frames instead of {self.image.frames}")
         return map(self.frame, range(self.image.frames))
 
-    def code_stream(self, index: int, most: int = 1 << 62) -> bytes:
-        """A compressed frame as it is stored."""
+    def code_stream(self, index: int, max_length: int = 1 << 62) -> bytes:
+        """Return a compressed frame as it is stored, or its first `max_length` bytes."""
         pieces = []
         for fragment in self._fragments_of(index):
-            pieces.append(read_part(fragment, self._file, 0, most))
-            most -= len(pieces[-1])
+            pieces.append(read_part(fragment, self._file, 0, max_length))
+            max_length -= len(pieces[-1])
         return b"".join(pieces)
 
     def describe(self, elements: Elements, image: Image | None = None) -> None:
-        """Change the header to describe the decoded frames, or others that `image` describes."""
+        """Update the header in place to describe `image`, which defaults to the decoded frames."""
         image = image or self.image
         numbers = {
             "Rows": image.rows,
@@ -122,22 +130,23 @@ class Decoder:
         for keyword, number in numbers.items():
             elements[tag_of(keyword)] = Element("US", struct.pack(self._order + "H", number))
         elements[tag_of("PhotometricInterpretation")] = Element("CS", image.photometric.encode())
-        if self.stream and self.stream.is_lossy:  # no syntax says so now (PS3.3 C.7.6.1.1.5)
+        # The new transfer syntax no longer shows the loss (PS3.3 C.7.6.1.1.5).
+        if self.stream and self.stream.is_lossy:
             elements[tag_of("LossyImageCompression")] = Element("CS", b"01")
-        for keyword in _ABOUT_FRAGMENTS:
+        for keyword in _ENCAPSULATION_KEYWORDS:
             elements.pop(tag_of(keyword), None)
 
     @property
     def _may_overshoot(self) -> bool:
-        """Lossy compression rings at edges, and the bits above Bits Stored would be dropped."""
+        """Return whether decoded values can exceed Bits Stored, as lossy codecs ring at edges."""
         stream, image = self.stream, self.image
-        has_room = bool(stream and stream.is_lossy and stream.precision > image.bits_stored)
-        return has_room and not image.low_bit
+        has_spare_bits = bool(stream and stream.is_lossy and stream.precision > image.bits_stored)
+        return has_spare_bits and not image.low_bit
 
-    def _is_deeper(self, frame: Frame, ringing: float) -> bool:
-        """Whether its values pass the range of Bits Stored by more than this share of it."""
+    def _exceeds_range(self, frame: Frame, tolerance: float) -> bool:
+        """Return whether values exceed the range of Bits Stored by over this fraction of it."""
         low, high = self.image.value_range
-        margin = (high - low) * ringing
+        margin = (high - low) * tolerance
         return int(frame.max()) > high + margin or int(frame.min()) < low - margin
 
     def _fragments_of(self, index: int) -> list[bytes | Span]:
@@ -145,28 +154,28 @@ class Decoder:
             raise Damaged
         if index >= len(self._fragments):
             count = len(self._fragments)
-            raise CannotTranscode(f"it has {count} frames instead of {self._stated.frames}")
+            raise CannotTranscode(f"the image has {count} frames instead of {self._stated.frames}")
         return self._fragments[index]
 
     def _memory_for(self, index: int, step: int) -> int:
         if not self.stream:
             return 0
-        # We and the codec's process each hold the code stream, and the codec may copy it.
-        held = 3 * sum(map(length_of, self._fragments_of(index)))
-        return held + memory_needed(self.stream, self.image, step)
+        # This process and the codec's each hold the code stream, and the codec may copy it.
+        copies = 3 * sum(map(length_of, self._fragments_of(index)))
+        return copies + memory_needed(self.stream, self.image, step)
 
-    def _decoded(self, index: int, step: int) -> Frame:
+    def _decompress(self, index: int, step: int) -> Frame:
         needed = self._memory_for(index, step)
-        if self._memory and needed > self._memory:
+        if self._max_memory and needed > self._max_memory:
             raise CannotTranscode(
                 f"decoding a frame of {self.image.columns} by {self.image.rows} pixels would take "
-                f"{needed / 1e6:,.1f} MB, which is over `limits.display_memory`"
+                f"{needed / 1e6:,.1f} MB, which exceeds `limits.display_memory`"
             )
         with reserve_memory(needed):
-            work = self.code_stream(index), self._stated, self.image, self._syntax, step
-            return run_codec(self._limits, self.image.frame_size, decompressed, *work)
+            arguments = self.code_stream(index), self._stated, self.image, self._syntax, step
+            return run_codec(self._limits, self.image.frame_size, decompressed, *arguments)
 
     def _check_size(self, image: Image) -> None:
         length = image.native_length // image.frames
         if length > self._limits.frame_size:
-            raise CannotTranscode(f"a frame of {length / 1e6:,.1f} MB is over `limits.frame_size`")
+            raise CannotTranscode(f"a frame of {length / 1e6:,.1f} MB exceeds `limits.frame_size`")

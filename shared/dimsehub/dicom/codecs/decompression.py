@@ -1,4 +1,4 @@
-"""Decode one frame's code stream into the layout that `reconciled` has promised."""
+"""Decompress one frame's code stream into the layout that `reconcile` has worked out."""
 
 import io
 import zlib
@@ -15,21 +15,25 @@ from dimsehub.dicom.codecs.reconciliation import colour_of, is_partial
 from dimsehub.dicom.codecs.streams import Codec, Damaged, Stream
 from dimsehub.dicom.codecs.truncation import END, decode_whole
 
-_LARGE = 32 << 20  # samples, above which a frame is decoded at a lower resolution if that suffices
+# Samples; a larger frame is decoded at a lower resolution if that is enough.
+_LARGE_FRAME = 32 << 20
 
 
 def decompressed(data: bytes, stated: Image, image: Image, syntax: str, step: int = 1) -> Frame:
-    """Every `step`th pixel of every `step`th row. `stated` is the header's description."""
+    """Decompress a frame, and return every `step`th pixel of every `step`th row.
+
+    `stated` is the header's description, and `image` is that of the result.
+    """
     stream = Stream.of(data, syntax)
     size = stream.rows or image.rows, stream.columns, stream.samples
     if stream.precision and size != (image.rows, image.columns, image.samples):
-        raise CannotTranscode("its compressed pixels differ in size from frame to frame")
+        raise CannotTranscode("the compressed pixels differ in size from frame to frame")
     colour = colour_of(stated, stream) if image.samples == 3 else ""
     if colour == "RGB" and image.photometric == "YBR_FULL":
-        raise CannotTranscode("its compressed pixels differ in colour from frame to frame")
+        raise CannotTranscode("the compressed pixels differ in colour from frame to frame")
     to_rgb = colour == "YCbCr" and image.photometric == "RGB"
     try:
-        frame = _in_cells(_components(data, stream, image, colour, step), stream, image)
+        frame = _to_pixel_cells(_run_codec(data, stream, image, colour, step), stream, image)
     except (RuntimeError, ValueError, OSError, SyntaxError, StopIteration, zlib.error):
         raise Damaged from None
     if to_rgb:
@@ -38,78 +42,90 @@ def decompressed(data: bytes, stated: Image, image: Image, syntax: str, step: in
 
 
 def memory_needed(stream: Stream, image: Image, step: int) -> int:
-    """About how many bytes the codec takes for one frame, beside the code stream."""
-    samples, halvings = image.rows * image.columns * image.samples, _halvings(stream, image, step)
-    decoded = image.frame_size >> 2 * halvings
+    """Estimate the bytes that the codec needs for one frame, apart from the code stream."""
+    samples = image.rows * image.columns * image.samples
+    halvings = _halvings(stream, image, step)
+    decoded = image.frame_size >> 2 * halvings  # each halving leaves a quarter of the pixels
     if stream.codec is Codec.JPEG_2000:  # it works in 32 bits, and keeps each code block's state
         return decoded + (5 * samples >> 2 * halvings) + samples // 6
     if stream.codec is Codec.JPEG:
-        return decoded + 2 * samples * stream.is_progressive
+        return decoded + (2 * samples if stream.is_progressive else 0)
     return decoded if stream.codec is Codec.JPEG_LS else 2 * decoded
 
 
 def _halvings(stream: Stream, image: Image, step: int) -> int:
-    """How often the codec itself halves the resolution. Palette indexes cannot be averaged."""
-    if image.rows * image.columns * image.samples < _LARGE or image.photometric == "PALETTE COLOR":
+    """Return how many times the codec itself should halve the resolution.
+
+    A palette image is never reduced in this way, because its indexes cannot be averaged.
+    """
+    if (
+        image.rows * image.columns * image.samples < _LARGE_FRAME
+        or image.photometric == "PALETTE COLOR"
+    ):
         return 0
-    most = 0
+    max_halvings = 0
     if stream.codec is Codec.JPEG and stream.is_lossy and stream.precision == 8:
-        most = 3
+        max_halvings = 3
     elif stream.codec is Codec.JPEG_2000 and (image.samples == 1 or stream.precision == 8):
-        most = stream.reductions if 1 < stream.precision <= 16 else 0
-    return min(step.bit_length() - 1, most)
+        max_halvings = stream.reductions if 1 < stream.precision <= 16 else 0
+    return min(step.bit_length() - 1, max_halvings)
 
 
-def _components(data: bytes, stream: Stream, image: Image, colour: str, step: int) -> Frame:
+def _run_codec(data: bytes, stream: Stream, image: Image, colour: str, step: int) -> Frame:
+    """Run the codec, and return its output as rows x columns x samples, reduced by `step`."""
     halvings = _halvings(stream, image, step)
 
-    def reduced(found: Frame) -> Frame:
-        found = found.reshape(-(-image.rows >> halvings), -(-image.columns >> halvings), -1)
+    def reduce(pixels: Frame) -> Frame:
+        pixels = pixels.reshape(-(-image.rows >> halvings), -(-image.columns >> halvings), -1)
         if not halvings:
-            return found if step == 1 else found[::step, ::step].copy()
+            return pixels if step == 1 else pixels[::step, ::step].copy()
         rows, columns = (np.arange(0, n, step) >> halvings for n in (image.rows, image.columns))
-        return np.asarray(found[rows[:, None], columns])
+        return np.asarray(pixels[rows[:, None], columns])
 
     match stream.codec:
         case Codec.JPEG:
-            decode = partial(_jpeg, colour=colour, halvings=halvings)
-            return decode_whole(data, stream, lambda whole: reduced(decode(whole)))
+            decode = partial(_decode_jpeg, colour=colour, halvings=halvings)
+            return decode_whole(data, stream, lambda complete: reduce(decode(complete)))
         case Codec.JPEG_LS:
-            return reduced(_jpeg_ls(_with_end(data), image))
+            return reduce(_decode_jpeg_ls(_with_end_marker(data), image))
         case Codec.JPEG_2000:
-            return reduced(_jpeg_2000(_with_end(data[stream.start :]), stream, halvings))
+            return reduce(
+                _decode_jpeg_2000(_with_end_marker(data[stream.start :]), stream, halvings)
+            )
         case Codec.RLE:
-            return reduced(_rle(data, image))
+            return reduce(_decode_rle(data, image))
         case Codec.DEFLATE:
-            return reduced(
-                _plain(zlib.decompressobj(-15).decompress(data, image.frame_size), image)
+            return reduce(
+                _decode_native(zlib.decompressobj(-15).decompress(data, image.frame_size), image)
             )
         case Codec.NONE:
-            return reduced(_plain(data, image))
+            return reduce(_decode_native(data, image))
 
 
-def _in_cells(found: Frame, stream: Stream, image: Image) -> Frame:
+def _to_pixel_cells(pixels: Frame, stream: Stream, image: Image) -> Frame:
+    """Convert a codec's output to the data type and sign that `image` describes."""
     if image.bits_allocated == 1:
-        return np.asarray(found != 0).view("u1")
-    frame = found.astype(image.dtype, copy=False)
-    is_signed = found.dtype.kind == "i"
+        return np.asarray(pixels != 0).view("u1")
+    frame = pixels.astype(image.dtype, copy=False)
+    is_signed = pixels.dtype.kind == "i"
     if not stream.precision or is_signed == image.signed:
         return frame
-    # JPEG knows no sign, and holds the low bits of the two's complement. JPEG 2000 may err in it.
+    # Extend or clear the sign. JPEG has no signed values and holds the low bits of the two's
+    # complement. A JPEG 2000 stream may state the wrong sign.
     bits = stream.precision
-    if not is_signed and not int(found.max()) >> image.bits_stored + image.low_bit:
+    if not is_signed and not int(pixels.max()) >> image.bits_stored + image.low_bit:
         bits = min(bits, image.bits_stored + image.low_bit)
     unused = max(image.bits_allocated - bits, 0)
     return np.asarray((frame << unused) >> unused)
 
 
-def _with_end(data: bytes) -> bytes:
-    """These codecs notice by themselves when a frame is cut off."""
+def _with_end_marker(data: bytes) -> bytes:
+    """Add a missing end marker. JPEG-LS and JPEG 2000 decoders detect truncation themselves."""
     return data if END in data[-8:] or data.rstrip(b"\0").endswith(END) else data + END
 
 
-def _jpeg(data: bytes, colour: str, halvings: int) -> Frame:
-    # The same space on both sides, so that libjpeg neither guesses nor converts.
+def _decode_jpeg(data: bytes, colour: str, halvings: int) -> Frame:
+    # Pass the same colour space as input and output, so that libjpeg neither guesses nor converts.
     if not halvings:
         return imagecodecs.jpeg8_decode(
             data, colorspace=colour or None, outcolorspace=colour or None
@@ -121,40 +137,39 @@ def _jpeg(data: bytes, colour: str, halvings: int) -> Frame:
     return np.asarray(picture)
 
 
-def _jpeg_ls(data: bytes, image: Image) -> Frame:
-    found = imagecodecs.jpegls_decode(data)
-    is_planar = found.ndim == 3 and found.shape != (image.rows, image.columns, image.samples)
-    return found.transpose(1, 2, 0) if is_planar else found
+def _decode_jpeg_ls(data: bytes, image: Image) -> Frame:
+    pixels = imagecodecs.jpegls_decode(data)
+    is_planar = pixels.ndim == 3 and pixels.shape != (image.rows, image.columns, image.samples)
+    return pixels.transpose(1, 2, 0) if is_planar else pixels
 
 
-def _jpeg_2000(data: bytes, stream: Stream, halvings: int) -> Frame:
+def _decode_jpeg_2000(data: bytes, stream: Stream, halvings: int) -> Frame:
     if not halvings:
         return imagecodecs.jpeg2k_decode(data, planar=False)
     picture = Jpeg2KImageFile(io.BytesIO(data))
     picture.reduce = halvings
-    # Pillow rounds the reduced size to the nearest, where the standard rounds it up.
+    # Pillow rounds the reduced size to the nearest pixel, but the standard rounds it up. Pillow has
+    # no public way to correct that.
     picture._size = (
         -(-stream.columns >> halvings) << halvings,
         -(-stream.rows >> halvings) << halvings,
     )
-    found = np.asarray(picture)
-    # It also makes the values unsigned, and moves them to the top of their bytes.
-    values: Frame = found >> 8 * found.itemsize - stream.precision
-    return (
-        (values - (1 << stream.precision - 1)).view(f"i{found.itemsize}")
-        if stream.signed
-        else values
-    )
+    pixels = np.asarray(picture)
+    # Pillow also makes the values unsigned, and shifts them to the top of their bytes.
+    values: Frame = pixels >> 8 * pixels.itemsize - stream.precision
+    if stream.signed:
+        return (values - (1 << stream.precision - 1)).view(f"i{pixels.itemsize}")
+    return values
 
 
-def _rle(data: bytes, image: Image) -> Frame:
+def _decode_rle(data: bytes, image: Image) -> Frame:
     if image.bits_allocated == 1:  # one segment, of packed bits or of a byte for each pixel
-        return _plain(bytes(rle.decode_segment(data[64:])), image)
+        return _decode_native(bytes(rle.decode_segment(data[64:])), image)
     planes = rle.decode_frame(data, image.rows * image.columns, image.bits_allocated, "<")
     return image.frame(planes, planar=True)
 
 
-def _plain(data: bytes, image: Image) -> Frame:
+def _decode_native(data: bytes, image: Image) -> Frame:
     if image.bits_allocated > 1 or len(data) >= image.frame_size:
         return image.frame(data[: image.frame_size], planar=False)
     bits = np.unpackbits(np.frombuffer(data, "u1"), bitorder="little")

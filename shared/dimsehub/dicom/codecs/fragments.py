@@ -1,4 +1,4 @@
-"""Find the frames of encapsulated pixel data (PS3.5 A.4), however its sender has laid them out."""
+"""Find the frames of encapsulated pixel data (PS3.5 A.4), even where the sender broke the rules."""
 
 import struct
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ _ITEM_START = b"\xfe\xff\x00\xe0"
 
 
 def read_part(value: bytes | Span, file: IO[bytes], start: int = 0, size: int = 1 << 62) -> bytes:
-    """Up to `size` bytes of a value, in one piece."""
+    """Read up to `size` bytes of a value, starting at `start`."""
     if isinstance(value, bytes):
         return value[start : start + size]
     size = max(min(size, value.length - start), 0)
@@ -34,31 +34,34 @@ def read_part(value: bytes | Span, file: IO[bytes], start: int = 0, size: int = 
     while len(data) < size and (more := file.read(size - len(data))):
         data += more
     if len(data) < size:
-        raise MalformedDataSet("Data set is cut off")
+        raise MalformedDataSet("The data set is truncated")
     return data
 
 
 def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limits: Limits) -> str:
-    """Make fragments of pixel data that is compressed under a stated length.
+    """Fix wrongly encapsulated pixel data in place, and return the data set's true syntax.
 
-    Returns the syntax that describes the data set: an uncompressed one if its pixels are.
+    Some senders give compressed pixel data a defined length, or omit its offset table. Others
+    send uncompressed pixels in a compressed transfer syntax; the result is then uncompressed.
     """
     value = elements[PIXEL_DATA].value if PIXEL_DATA in elements else None
     if isinstance(value, Fragments) and value.items and _starts_frame(value.items[0], file):
-        elements[PIXEL_DATA] = Element("OB", Fragments([b"", *value.items]))  # no offset table
+        elements[PIXEL_DATA] = Element("OB", Fragments([b"", *value.items]))  # add an offset table
     if not isinstance(value, bytes | Span):
         return syntax
-    is_native = syntax in (*UNCOMPRESSED, DEFLATED)
     if read_part(value, file, 0, 4) == _ITEM_START and (
-        items := _items_in(value, file, limits.elements)
+        items := _split_items(value, file, limits.elements)
     ):
         elements[PIXEL_DATA] = Element("OB", Fragments(items))
         return repair_encapsulation(elements, file, syntax, limits)
     with suppress(CannotTranscode):
-        if length_of(value) >= Image.of(elements, syntax).native_length:
-            is_padded = length_of(value) > Image.of(elements, syntax).native_length + 1
-            if is_native or not (is_padded and _starts_frame(value, file)):
-                return syntax if is_native else EXPLICIT
+        excess = length_of(value) - Image.of(elements, syntax).native_length
+        if excess >= 0:  # the value is long enough to be uncompressed
+            if syntax in (*UNCOMPRESSED, DEFLATED):
+                return syntax
+            is_padded_code_stream = excess > 1 and _starts_frame(value, file)
+            if not is_padded_code_stream:
+                return EXPLICIT
     if _starts_frame(value, file):
         elements[PIXEL_DATA] = Element("OB", Fragments([b"", value]))
     return syntax
@@ -67,7 +70,7 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
 def fragments_by_frame(
     image: Image, pixels: Fragments, file: IO[bytes]
 ) -> Iterator[list[bytes | Span]]:
-    """Offset tables are often wrong, so the markers decide."""
+    """Yield the fragments of each frame. Start markers decide, as offset tables are often wrong."""
     fragments = [item for item in pixels.items[1:] if length_of(item)]
     frame: list[bytes | Span] = []
     for item in fragments:
@@ -83,19 +86,21 @@ def _starts_frame(value: bytes | Span, file: IO[bytes]) -> bool:
     return read_part(value, file, 0, 8).startswith(FRAME_STARTS)
 
 
-def _items_in(value: bytes | Span, file: IO[bytes], max_items: int) -> list[bytes | Span]:
-    """None, unless items fill the whole value."""
+def _split_items(value: bytes | Span, file: IO[bytes], max_items: int) -> list[bytes | Span]:
+    """Split a value into its items. The result is empty unless items fill the whole value."""
     items: list[bytes | Span] = []
-    at, end = 0, length_of(value)
-    while at + 8 <= end and len(items) < max_items:
-        group, number, length = struct.unpack("<HHL", read_part(value, file, at, 8))
+    offset, end = 0, length_of(value)
+    while offset + 8 <= end and len(items) < max_items:
+        group, number, length = struct.unpack("<HHL", read_part(value, file, offset, 8))
         if group << 16 | number == SEQUENCE_END:
             return items
-        at += 8
-        if group << 16 | number != ITEM or at + length > end:
+        offset += 8
+        if group << 16 | number != ITEM or offset + length > end:
             return []
         items.append(
-            value[at : at + length] if isinstance(value, bytes) else Span(value.offset + at, length)
+            value[offset : offset + length]
+            if isinstance(value, bytes)
+            else Span(value.offset + offset, length)
         )
-        at += length
-    return items if at + 8 > end else []
+        offset += length
+    return items if offset + 8 > end else []

@@ -1,6 +1,6 @@
-"""Run codecs in processes of their own, so that one that crashes, hangs or swells fails one frame.
+"""Run codecs in child processes, so that a crash, a hang or a memory blow-up fails only one frame.
 
-Run as a module, this is such a process.
+The child process is this module, run with `python -m`.
 """
 
 import os
@@ -22,27 +22,37 @@ from dimsehub.dicom.limits import Limits
 
 T = TypeVar("T")
 
-_IDLE_FOR = 60  # seconds, after which a process ends by itself
-_LARGE = 100 << 20
-_ROOM, _COPIES = 300 << 20, 16  # for a codec's own needs, and frames that it may hold at once
+_IDLE_TIMEOUT = 60  # seconds, after which an idle child process exits
+_LARGE_JOB = 100 << 20  # bytes
+# A child process may allocate this many bytes, plus this many copies of the frame.
+_BASE_MEMORY = 300 << 20
+_FRAME_COPIES = 16
 
 
 class _Worker:
+    """One child process, which receives pickled tasks and returns pickled results."""
+
     def __init__(self) -> None:
         self.idle_since = 0.0
+        # The hub's variables may hold secrets, which a codec does not need.
+        environment = {
+            name: value for name, value in os.environ.items() if not name.startswith("DIMSEHUB_")
+        }
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
-            env={k: v for k, v in os.environ.items() if not k.startswith("DIMSEHUB_")}
-            | {"OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # a Ctrl-C is for the hub, which finishes its work
+            env=environment | {"OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # Ctrl-C must reach only the hub, which then finishes its work
         )
 
     @property
-    def is_fit(self) -> bool:
-        return self._process.poll() is None and time.monotonic() - self.idle_since < _IDLE_FOR / 2
+    def is_usable(self) -> bool:
+        """Return whether the process is running and is not about to exit for being idle."""
+        return (
+            self._process.poll() is None and time.monotonic() - self.idle_since < _IDLE_TIMEOUT / 2
+        )
 
     def run(self, *task: object) -> tuple[Any, Exception | None]:
         assert self._process.stdin and self._process.stdout
@@ -51,12 +61,13 @@ class _Worker:
             self._process.stdin.flush()
             return cast(tuple[Any, Exception | None], pickle.load(self._process.stdout))
         except (EOFError, OSError, pickle.UnpicklingError):
-            hung = self.end() == -signal.SIGALRM
-            what = "took longer than `limits.codec_time`" if hung else "crashed"
-            return None, CannotTranscode(f"the codec {what} on its pixels")
+            hung = self.stop() == -signal.SIGALRM
+            failure = "took longer than `limits.codec_time`" if hung else "crashed"
+            return None, CannotTranscode(f"the codec {failure} on the pixel data")
 
-    def end(self) -> int:
-        with suppress(OSError), self._process:  # closes its pipes, at which it ends
+    def stop(self) -> int:
+        """Stop the process, and return its exit status."""
+        with suppress(OSError), self._process:  # closing its pipes makes it exit
             pass
         return self._process.wait()
 
@@ -67,8 +78,8 @@ def run_codec(limits: Limits, frame_size: int, work: Callable[..., T], *argument
     `frame_size` is the size of the decoded frame, from which the child's memory limit follows.
     """
     if not limits.isolate_codecs:
-        return _attempt(work, arguments)
-    memory = _ROOM + _COPIES * frame_size
+        return _call_codec(work, arguments)
+    memory = _BASE_MEMORY + _FRAME_COPIES * frame_size
     return cast(T, _pool().run(limits.codec_time, memory, work, arguments))
 
 
@@ -77,7 +88,7 @@ def reserve_memory(size: int) -> AbstractContextManager[object]:
 
     Large jobs run one at a time, so that their peaks do not add up.
     """
-    return _pool().large_job_lock if size > _LARGE else nullcontext()
+    return _pool().large_job_lock if size > _LARGE_JOB else nullcontext()
 
 
 class _WorkerPool:
@@ -85,12 +96,12 @@ class _WorkerPool:
 
     def __init__(self) -> None:
         self.large_job_lock = threading.RLock()
-        self._free = threading.Semaphore(min(max(os.cpu_count() or 1, 2), 8))
+        self._slots = threading.Semaphore(min(max(os.cpu_count() or 1, 2), 8))
         self._idle: list[_Worker] = []
 
     def run(self, *task: object) -> object:
-        with self._free:
-            worker = self._take()
+        with self._slots:
+            worker = self._get_worker()
             result, error = worker.run(*task)
             worker.idle_since = time.monotonic()
             self._idle.append(worker)
@@ -98,10 +109,10 @@ class _WorkerPool:
             raise error
         return result
 
-    def _take(self) -> _Worker:
+    def _get_worker(self) -> _Worker:
         with suppress(IndexError):
-            while not (worker := self._idle.pop()).is_fit:
-                worker.end()
+            while not (worker := self._idle.pop()).is_usable:
+                worker.stop()
             return worker
         return _Worker()
 
@@ -112,40 +123,45 @@ def _pool() -> _WorkerPool:
     return _WorkerPool()
 
 
-def _attempt(work: Callable[..., T], arguments: tuple[object, ...]) -> T:
+def _call_codec(work: Callable[..., T], arguments: tuple[object, ...]) -> T:
+    """Call a codec, and turn every kind of failure into `CannotTranscode`."""
     try:
         return work(*arguments)
     except (CannotTranscode, KeyboardInterrupt):
         raise
     except MemoryError:
-        raise CannotTranscode("its compressed pixels are larger than it states") from None
-    except BaseException:  # a panic in Rust is no Exception
-        raise CannotTranscode("the codec failed on its pixels") from None
+        raise CannotTranscode("the compressed pixels are larger than the header states") from None
+    except BaseException:  # a Rust panic is not an Exception
+        raise CannotTranscode("the codec failed on the pixel data") from None
 
 
 def _serve() -> None:
-    tasks, results = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a codec may print
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)  # which ends even a loop in C
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # it would hold a patient's pixels
-    hard = resource.getrlimit(resource.RLIMIT_AS)[1]
+    """Run tasks from standard input, each under its own time and memory limit."""
+    tasks = os.fdopen(0, "rb")
+    results = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what a codec prints must not mix with the results
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)  # the default action ends even a loop in C
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core dump would hold a patient's pixels
+    hard_limit = resource.getrlimit(resource.RLIMIT_AS)[1]
     while tasks.peek(1):
         signal.alarm(0)
-        seconds, room, work, arguments = pickle.load(tasks)
+        seconds, memory, work, arguments = pickle.load(tasks)
         signal.alarm(seconds)
-        with suppress(OSError, ValueError):  # Linux alone has this
+        with suppress(OSError, ValueError):  # only Linux has /proc
             pages = int(Path("/proc/self/statm").read_text().split()[0])
-            resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + room, hard))
+            resource.setrlimit(
+                resource.RLIMIT_AS, (pages * resource.getpagesize() + memory, hard_limit)
+            )
         outcome: tuple[object, Exception | None]
         try:
-            outcome = _attempt(work, arguments), None
+            outcome = _call_codec(work, arguments), None
         except CannotTranscode as error:
             outcome = None, error
-        resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
-        signal.alarm(_IDLE_FOR)
+        resource.setrlimit(resource.RLIMIT_AS, (hard_limit, hard_limit))
+        signal.alarm(_IDLE_TIMEOUT)
         pickle.dump(outcome, results, pickle.HIGHEST_PROTOCOL)
         results.flush()
-        del arguments, outcome  # an idle process holds no frame
+        del arguments, outcome  # free the frame while the process is idle
 
 
 if __name__ == "__main__":

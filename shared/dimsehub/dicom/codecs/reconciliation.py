@@ -1,7 +1,7 @@
-"""Describe decoded frames when the header and the code stream disagree.
+"""Work out the layout of decoded frames when the header and the code stream disagree.
 
-The code stream decides whatever it states, since its encoder wrote it and the header is often
-copied from the image before compression. The header decides the rest, and the sign.
+The code stream wins for whatever it states, because the encoder wrote it, while the header is often
+copied from the image before compression. The header decides the rest, including the sign.
 """
 
 from dataclasses import replace
@@ -9,25 +9,26 @@ from dataclasses import replace
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Image, photometric_for
 from dimsehub.dicom.codecs.streams import Codec, Stream
 
-_PADDING = 16  # pixels by which an encoder may round a side up
+_MAX_PADDING = 16  # an encoder may round each side up by fewer pixels than this
 
 
 def reconciled(stated: Image, stream: Stream) -> Image:
-    """Decoded frames are interleaved, and have no subsampling and no colour transform."""
+    """Describe the decoded frames: interleaved, with no subsampling or colour transform."""
     image = replace(stated, planar=False)
     if stream.precision:
         image = _with_depth(_with_size(image, stream), stream)
     if image.samples != 3 or not (stream.colour or image.photometric.startswith(("RGB", "YBR"))):
         return image
     is_rgb = colour_of(stated, stream) == "RGB"
-    # Where the header says RGB, its IOD may allow nothing else. Partial range has no full label.
+    # Convert to RGB if the header says RGB, because the IOD may allow nothing else. Also convert
+    # partial-range YCbCr, for which no valid interpretation exists without subsampling.
     converts = stream.is_lossy and not stated.photometric.startswith(("YBR_FULL", "YBR_PARTIAL"))
     becomes_rgb = is_rgb or converts or is_partial(stated, stream)
     return replace(image, photometric="RGB" if becomes_rgb else "YBR_FULL")
 
 
 def colour_of(stated: Image, stream: Stream) -> str:
-    """What the codec's three components are: RGB or YCbCr."""
+    """Return what the codec's three components are: "RGB" or "YCbCr"."""
     if stream.colour:
         return stream.colour
     if stream.codec is Codec.JPEG and stream.is_lossy:
@@ -37,18 +38,20 @@ def colour_of(stated: Image, stream: Stream) -> str:
 
 
 def is_partial(stated: Image, stream: Stream) -> bool:
-    is_so_labelled = stated.photometric.startswith("YBR_PARTIAL")
+    """Return whether the decoded components are YCbCr of partial range."""
+    is_stated_partial = stated.photometric.startswith("YBR_PARTIAL")
     is_jfif = stream.codec is Codec.JPEG and stream.is_full_range
-    return is_so_labelled and not is_jfif and colour_of(stated, stream) == "YCbCr"
+    return is_stated_partial and not is_jfif and colour_of(stated, stream) == "YCbCr"
 
 
 def _with_size(image: Image, stream: Stream) -> Image:
+    """Use the code stream's size, if it is close to the header's or has the sides swapped."""
     rows, columns = stream.rows or image.rows, stream.columns
-    is_near = max(abs(rows - image.rows), abs(columns - image.columns)) < _PADDING
+    is_near = max(abs(rows - image.rows), abs(columns - image.columns)) < _MAX_PADDING
     if not (is_near or (rows, columns) == (image.columns, image.rows)) or not columns:
         raise CannotTranscode(
-            f"its compressed pixels have {rows} rows of {columns}, "
-            f"and its header states {image.rows} of {image.columns}"
+            f"the compressed pixels have {rows} rows of {columns}, "
+            f"but the header states {image.rows} of {image.columns}"
         )
     photometric = photometric_for(stream.samples, image.photometric)
     return replace(
@@ -57,6 +60,7 @@ def _with_size(image: Image, stream: Stream) -> Image:
 
 
 def _with_depth(image: Image, stream: Stream) -> Image:
+    """Adjust the bit depth, so that it holds the values of the code stream."""
     precision, allocated = stream.precision, image.bits_allocated
     if allocated == 1 and not stream.is_lossy:
         return image

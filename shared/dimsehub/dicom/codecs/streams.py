@@ -1,4 +1,4 @@
-"""What a frame's code stream says about itself (ITU-T T.81, T.87 and T.800)."""
+"""Parse the header of a compressed frame's code stream (ITU-T T.81, T.87 and T.800)."""
 
 import struct
 from collections.abc import Iterator
@@ -10,17 +10,25 @@ from pydicom import uid
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.uids import name_of
 
-# The lossy ones with Huffman or arithmetic coding, sequential or progressive.
+# The retired lossy JPEG transfer syntaxes: sequential or progressive, Huffman or arithmetic.
 RETIRED_JPEG = tuple(f"1.2.840.10008.1.2.4.{number}" for number in range(52, 57))
-DEFLATED_FRAMES, NATIVE_FRAMES = "1.2.840.10008.1.2.8.1", "1.2.840.10008.1.2.1.98"
-JPEG_START, JPEG_2000_START, JP2_START = b"\xff\xd8\xff", b"\xff\x4f\xff\x51", b"\0\0\0\x0cjP"
+DEFLATED_FRAMES = "1.2.840.10008.1.2.8.1"  # Deflated Image Frame Compression
+NATIVE_FRAMES = "1.2.840.10008.1.2.1.98"  # Encapsulated Uncompressed
+JPEG_START = b"\xff\xd8\xff"
+JPEG_2000_START = b"\xff\x4f\xff\x51"
+JP2_START = b"\0\0\0\x0cjP"
 FRAME_STARTS = (JPEG_START, JPEG_2000_START, JP2_START)
-START_OF_SCAN = 0xDA
 
-_JPEG_FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
-_JPEG_LS_FRAME, _JFIF, _ADOBE = 0xF7, 0xE0, 0xEE
-_CODING_STYLE, _START_OF_TILE = 0x52, 0x90
-_SYCC = 18
+# Markers, each by its second byte.
+START_OF_SCAN = 0xDA
+_JPEG_FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}  # the start-of-frame markers
+_JPEG_LS_FRAME = 0xF7
+_JFIF = 0xE0
+_ADOBE = 0xEE
+_CODING_STYLE = 0x52
+_START_OF_TILE = 0x90
+
+_SYCC = 18  # the number of the sYCC colour space in a JP2 file
 
 
 class Codec(Enum):
@@ -28,7 +36,7 @@ class Codec(Enum):
 
     JPEG = auto()
     JPEG_LS = auto()
-    JPEG_2000 = auto()  # HTJ2K among them
+    JPEG_2000 = auto()  # including HTJ2K
     RLE = auto()
     DEFLATE = auto()
     NONE = auto()
@@ -45,15 +53,18 @@ CODEC_OF: dict[str, Codec] = {
 
 
 class Damaged(CannotTranscode):
-    """A frame is cut off, or is no code stream."""
+    """A compressed frame is truncated, or is not a code stream."""
 
-    def __init__(self, reason: str = "its compressed pixels are damaged") -> None:
+    def __init__(self, reason: str = "the compressed pixels are damaged") -> None:
         super().__init__(reason)
 
 
 @dataclass(frozen=True)
 class Stream:
-    """The header of one frame. A codec that has no header leaves the numbers 0."""
+    """What the header of one compressed frame says.
+
+    The numbers are 0 if the codec has no header.
+    """
 
     codec: Codec
     rows: int = 0
@@ -62,49 +73,55 @@ class Stream:
     precision: int = 0
     is_lossy: bool = False
     colour: str = ""  # RGB or YCbCr, if its markers say what the decoded components are
-    is_full_range: bool = False  # JFIF says so
+    is_full_range: bool = False  # the stream's format implies full-range YCbCr
     is_progressive: bool = False
     signed: bool = False
-    start: int = 0  # a JP2 file has boxes before its code stream
-    reductions: int = 0  # how often JPEG 2000 can halve its resolution
+    start: int = 0  # the offset of the code stream; a JP2 file has boxes before it
+    reductions: int = 0  # how many times JPEG 2000 can halve the resolution
 
     @classmethod
     def of(cls, data: bytes, transfer_syntax: str) -> "Stream":
-        """The first bytes decide the codec, since senders mix up the JPEG syntaxes."""
+        """Parse a frame's header.
+
+        Its first bytes decide the codec, as senders mix up the syntaxes.
+        """
         codec = CODEC_OF.get(transfer_syntax)
         try:
             if codec in (Codec.RLE, Codec.DEFLATE, Codec.NONE):
                 return cls(codec)
             if data.startswith(JPEG_START):
-                return _jpeg(data)
+                return _parse_jpeg(data)
             if data.startswith((JPEG_2000_START, JP2_START)):
-                return _jpeg_2000(data)
+                return _parse_jpeg_2000(data)
         except (struct.error, IndexError, ValueError):
             raise Damaged from None
         if codec:
             raise Damaged
-        raise CannotTranscode(f"we cannot decode {name_of(transfer_syntax)}")
+        raise CannotTranscode(f"there is no decoder for {name_of(transfer_syntax)}")
 
 
-def segments(data: bytes, at: int) -> Iterator[tuple[int, bytes, int]]:
-    """Each marker from here on with its parameters and its end, until something else follows."""
-    while at + 4 <= len(data) and data[at] == 0xFF:
-        if data[at + 1] == 0xFF:  # fill
-            at += 1
+def segments(data: bytes, offset: int) -> Iterator[tuple[int, bytes, int]]:
+    """Yield the marker, parameters and end offset of each marker segment from `offset` on."""
+    while offset + 4 <= len(data) and data[offset] == 0xFF:
+        if data[offset + 1] == 0xFF:  # a fill byte
+            offset += 1
             continue
-        end = at + 2 + max(int.from_bytes(data[at + 2 : at + 4]), 2)
-        yield data[at + 1], data[at + 4 : end], end
+        end = offset + 2 + max(int.from_bytes(data[offset + 2 : offset + 4]), 2)
+        yield data[offset + 1], data[offset + 4 : end], end
         # Some encoders leave a few stray bytes between segments, which libjpeg passes over.
-        at = data.find(b"\xff", end, end + 16) if end < len(data) else end
-        if at < 0:
+        offset = data.find(b"\xff", end, end + 16) if end < len(data) else end
+        if offset < 0:
             return
 
 
-def _jpeg(data: bytes) -> Stream:
-    kind, frame, is_jfif, transform, scan = 0, b"", False, None, b""
+def _parse_jpeg(data: bytes) -> Stream:
+    frame_marker = 0
+    frame = scan = b""  # the parameters of the frame header and of the first scan header
+    is_jfif = False
+    transform = None
     for marker, body, _ in segments(data, 2):
         if marker in _JPEG_FRAMES or marker == _JPEG_LS_FRAME:
-            kind, frame = marker, body
+            frame_marker, frame = marker, body
         elif marker == _JFIF:
             is_jfif |= body.startswith(b"JFIF")
         elif marker == _ADOBE and body.startswith(b"Adobe") and len(body) > 11:
@@ -114,20 +131,31 @@ def _jpeg(data: bytes) -> Stream:
             break
     precision, rows, columns, samples = struct.unpack_from(">BHHB", frame)
     size = rows, columns, samples, precision
-    if kind == _JPEG_LS_FRAME:
-        return Stream(Codec.JPEG_LS, *size, is_lossy=bool(scan[-3]))
-    if kind & 3 == 3:  # Lossless JPEG converts no colours, whichever markers its encoder wrote.
+    if frame_marker == _JPEG_LS_FRAME:
+        return Stream(Codec.JPEG_LS, *size, is_lossy=bool(scan[-3]))  # the NEAR parameter
+    # Lossless JPEG converts no colours, whichever markers its encoder wrote.
+    if frame_marker & 3 == 3:
         return Stream(Codec.JPEG, *size)
-    names, sampling = frame[6::3], frame[7::3]
-    says_rgb = transform == 0 or names.upper() == b"RGB"
-    says_ycbcr = transform == 1 or (is_jfif and names.upper() != b"RGB")
-    colour = "" if says_rgb == says_ycbcr else "RGB" if says_rgb else "YCbCr"
-    if len({*sampling}) > 1 and names.upper() != b"RGB":  # only chrominance is ever subsampled
+    component_ids, sampling = frame[6::3], frame[7::3]
+    says_rgb = transform == 0 or component_ids.upper() == b"RGB"
+    says_ycbcr = transform == 1 or (is_jfif and component_ids.upper() != b"RGB")
+    colour = ""
+    if says_rgb != says_ycbcr:
+        colour = "RGB" if says_rgb else "YCbCr"
+    # Only chrominance is ever subsampled.
+    if len({*sampling}) > 1 and component_ids.upper() != b"RGB":
         colour = "YCbCr"
-    return Stream(Codec.JPEG, *size, True, colour, is_jfif, is_progressive=kind & 3 == 2)
+    return Stream(
+        Codec.JPEG,
+        *size,
+        is_lossy=True,
+        colour=colour,
+        is_full_range=is_jfif,
+        is_progressive=frame_marker & 3 == 2,
+    )
 
 
-def _jpeg_2000(data: bytes) -> Stream:
+def _parse_jpeg_2000(data: bytes) -> Stream:
     start = data.index(JPEG_2000_START)
     width, height, left, top, samples = struct.unpack_from(">4L16xH", data, start + 8)
     components = data[start + 42 : start + 42 + 3 * samples]
@@ -139,15 +167,19 @@ def _jpeg_2000(data: bytes) -> Stream:
     box = data.find(b"colr\x01", 0, start)
     is_sycc = box > 0 and int.from_bytes(data[box + 7 : box + 11]) == _SYCC
     is_subsampled = len({*components[1::3], *components[2::3]}) > 1
+    # The decoder undoes the stream's own colour transform, and converts subsampled colour.
+    has_colour_transform = style[4]
+    colour = "YCbCr" if is_sycc else ""
+    if has_colour_transform or is_subsampled:
+        colour = "RGB"
     return Stream(
         Codec.JPEG_2000,
-        height - top,
-        width - left,
-        samples,
-        max(each & 0x7F for each in components[::3]) + 1,
-        is_lossy=style[9] == 0,
-        # The decoder undoes the stream's own colour transform, and converts what is subsampled.
-        colour="RGB" if style[4] or is_subsampled else "YCbCr" if is_sycc else "",
+        rows=height - top,
+        columns=width - left,
+        samples=samples,
+        precision=max(depth & 0x7F for depth in components[::3]) + 1,
+        is_lossy=style[9] == 0,  # the irreversible wavelet
+        colour=colour,
         is_full_range=True,
         signed=bool(components[0] & 0x80),
         start=start,

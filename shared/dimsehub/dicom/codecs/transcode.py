@@ -1,4 +1,4 @@
-"""Rewrite a data set in another transfer syntax, one frame in memory at a time."""
+"""Rewrite a data set in another transfer syntax, with one frame in memory at a time."""
 
 import tempfile
 import zlib
@@ -27,7 +27,7 @@ TARGETS = (*UNCOMPRESSED, *COMPRESSED_TARGETS)  # in order of preference
 
 def transcode(
     file: IO[bytes],
-    stored: str,
+    source_syntax: str,
     output: IO[bytes],
     target: str,
     *,
@@ -36,12 +36,13 @@ def transcode(
     images_only: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> None:
-    """Write the data set at the file's position to `output`.
+    """Convert the data set at the file's position to the syntax `target`, and write it to `output`.
 
-    Its UIDs and text stay as they are, but for `edit` and `lossy`. With `images_only`, what has no
-    pixels is refused a syntax that compresses them.
+    `edit` may change the elements first. Otherwise UIDs and text stay as they are, unless `lossy`
+    is given. With `images_only`, a syntax that compresses pixels is rejected for a data set that
+    has none. Raises `CannotTranscode`.
     """
-    with inflated(file, stored, limits=limits) as (plain, syntax):
+    with inflated(file, source_syntax, limits=limits) as (plain, syntax):
         elements = read_data_set(plain, syntax, limits=limits)
         edit(elements)
         write_in(
@@ -60,17 +61,17 @@ def write_in(
     target: str,
     elements: Elements,
     file: IO[bytes],
-    stored: str,
+    source_syntax: str,
     output: IO[bytes],
     *,
     lossy: Lossy | None = None,
     images_only: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> None:
-    """The same for elements that have been read from `file`, which is not deflated."""
-    transcoder = _Transcoder(file, stored, target, lossy, limits)
+    """Do as `transcode` does, for elements that were already read from an inflated `file`."""
+    transcoder = _Transcoder(file, source_syntax, target, lossy, limits)
     if transcoder.compresses and (images_only or lossy) and PIXEL_DATA not in elements:
-        raise CannotTranscode("it has no pixels to compress")
+        raise CannotTranscode("the instance has no pixel data to compress")
     pieces = transcoder.data_set(elements)
     for piece in _deflate(pieces) if target == DEFLATED else pieces:
         output.write(piece)
@@ -79,31 +80,36 @@ def write_in(
 def rewritten(
     elements: Elements,
     file: IO[bytes],
-    stored: str,
+    source_syntax: str,
     target: str,
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Iterator[bytes]:
-    """Of elements that have been read from `file`. Neither syntax is deflated."""
-    return _Transcoder(file, stored, target, None, limits).data_set(elements)
+    """Yield elements that were read from `file`, encoded in `target`. Deflate is not supported."""
+    return _Transcoder(file, source_syntax, target, None, limits).data_set(elements)
 
 
 def with_changed_pixels(
     elements: Elements,
     file: IO[bytes],
-    stored: str,
+    source_syntax: str,
     change: Callable[[Image, Frame], Frame],
     limits: Limits,
 ) -> Iterator[bytes]:
-    """The data set in Explicit VR Little Endian, with each frame passed through `change`."""
-    return _Transcoder(file, stored, EXPLICIT, None, limits).with_changed_pixels(elements, change)
+    """Yield the data set in Explicit VR Little Endian, with each frame passed through `change`."""
+    return _Transcoder(file, source_syntax, EXPLICIT, None, limits).with_changed_pixels(
+        elements, change
+    )
 
 
 @contextmanager
 def inflated(
     file: IO[bytes], syntax: str, *, limits: Limits = DEFAULT_LIMITS
 ) -> Iterator[tuple[IO[bytes], str]]:
-    """The data set in a file in which its long values can be found, and its syntax there."""
+    """Provide a seekable file with the data set, and its transfer syntax in that file.
+
+    A deflated data set is inflated into a temporary file. Any other is provided as it is.
+    """
     if syntax != DEFLATED:
         yield file, syntax
         return
@@ -114,24 +120,31 @@ def inflated(
 
 
 class _Transcoder:
+    """Encodes the elements of one data set in the target syntax, converting their pixel data."""
+
     def __init__(
-        self, file: IO[bytes], stored: str, target: str, lossy: Lossy | None, limits: Limits
+        self, file: IO[bytes], source_syntax: str, target: str, lossy: Lossy | None, limits: Limits
     ) -> None:
         self._limits = limits
-        self._file, self._stored, self._target, self._lossy = file, stored, target, lossy
-        self._order = Layout.of(stored).order
+        self._file = file
+        self._source_syntax = source_syntax
+        self._target = target
+        self._lossy = lossy
+        self._order = Layout.of(source_syntax).order
         self._writer = Writer(Layout.of(target), source=file, source_order=self._order)
-        self.compresses = target != stored and (target in compression.ENCODERS or bool(lossy))
+        self.compresses = target != source_syntax and (
+            target in compression.ENCODERS or bool(lossy)
+        )
 
     def data_set(self, elements: Elements) -> Iterator[bytes]:
         is_native = self._target in (*UNCOMPRESSED, DEFLATED)
-        if self._stored != self._target or not is_native:
-            repair_encapsulation(elements, self._file, self._stored, self._limits)
-        if self._stored == self._target:
+        if self._source_syntax != self._target or not is_native:
+            repair_encapsulation(elements, self._file, self._source_syntax, self._limits)
+        if self._source_syntax == self._target:
             yield from self._writer.data_set(elements)
             return
         if not (is_native or self.compresses):
-            raise CannotTranscode(f"we cannot write {name_of(self._target)}")
+            raise CannotTranscode(f"there is no encoder for {name_of(self._target)}")
         if self.compresses and any(tag in elements for tag in FLOAT_PIXELS):
             raise CannotTranscode("floating-point pixels cannot be compressed")
         self._decompress_icons(elements)
@@ -139,27 +152,34 @@ class _Transcoder:
         if not pixels or not (self.compresses or isinstance(pixels.value, Fragments)):
             yield from self._writer.data_set(elements)
             return
-        image, frames = self._frames(elements, to_compress=self.compresses)
+        image, frames = self._decode_frames(elements, to_compress=self.compresses)
         with tempfile.SpooledTemporaryFile(8 << 20) as scratch:
             if self._lossy:
-                written = self._with_loss(self._lossy, elements, image, frames, scratch)
+                pixel_data = self._encode_lossy(self._lossy, elements, image, frames, scratch)
+            elif self.compresses:
+                pixel_data = self._encode_compressed(image, frames)
             else:
-                written = (self._compressed if self.compresses else self._native)(image, frames)
-            yield from self._around(elements, written)
+                pixel_data = self._encode_native(image, frames)
+            yield from self._with_pixel_data(elements, pixel_data)
 
     def with_changed_pixels(
         self, elements: Elements, change: Callable[[Image, Frame], Frame]
     ) -> Iterator[bytes]:
         self._decompress_icons(elements)
-        image, frames = self._frames(elements)
-        return self._around(elements, self._native(image, map(partial(change, image), frames)))
+        image, frames = self._decode_frames(elements)
+        return self._with_pixel_data(
+            elements, self._encode_native(image, map(partial(change, image), frames))
+        )
 
-    def _around(self, elements: Elements, pixel_data: Iterable[bytes]) -> Iterator[bytes]:
-        yield from self._writer.data_set({t: e for t, e in elements.items() if t < PIXEL_DATA})
+    def _with_pixel_data(self, elements: Elements, pixel_data: Iterable[bytes]) -> Iterator[bytes]:
+        """Yield the data set, with this encoded element in place of its Pixel Data."""
+        before = {tag: element for tag, element in elements.items() if tag < PIXEL_DATA}
+        yield from self._writer.data_set(before)
         yield from pixel_data
-        yield from self._writer.data_set({t: e for t, e in elements.items() if t > PIXEL_DATA})
+        after = {tag: element for tag, element in elements.items() if tag > PIXEL_DATA}
+        yield from self._writer.data_set(after)
 
-    def _with_loss(
+    def _encode_lossy(
         self,
         lossy: Lossy,
         elements: Elements,
@@ -167,8 +187,8 @@ class _Transcoder:
         frames: Iterable[Frame],
         scratch: IO[bytes],
     ) -> Iterator[bytes]:
-        """All frames are compressed first, since the header states the ratio."""
-        lossy.check(elements, image, self._stored, self._target)
+        """Compress all frames into `scratch` first, because the header must state the ratio."""
+        lossy.check(elements, image, self._source_syntax, self._target)
         sizes = [
             scratch.write(lossy.encode(frame, image, self._target, self._limits))
             for frame in frames
@@ -178,33 +198,33 @@ class _Transcoder:
         return self._writer.fragments(PIXEL_DATA, map(scratch.read, [0, *sizes]))
 
     def _decompress_icons(self, elements: Elements) -> None:
-        """Pixel data inside a sequence may always be native (PS3.5 A.4), whatever the target."""
+        """Decompress pixel data inside sequences, which may be native in any syntax (PS3.5 A.4)."""
         for _, value in elements.values():
             for item in value if isinstance(value, list) else ():
                 self._decompress_icons(item)
                 if (pixels := item.get(PIXEL_DATA)) and isinstance(pixels.value, Fragments):
-                    image, frames = self._frames(item)
+                    image, frames = self._decode_frames(item)
                     data = b"".join(native_pieces(image, frames))
                     item[PIXEL_DATA] = Element(_pixel_vr(image), data)
 
-    def _frames(
+    def _decode_frames(
         self, elements: Elements, *, to_compress: bool = False
     ) -> tuple[Image, Iterator[Frame]]:
-        """The frames, with `elements` changed to describe them."""
-        decoder = Decoder(elements, self._file, self._stored, limits=self._limits)
+        """Return the decoded frames, and update `elements` in place to describe them."""
+        decoder = Decoder(elements, self._file, self._source_syntax, limits=self._limits)
         image, frames = decoder.image, decoder.frames()
         if to_compress:
             if image.bits_allocated == 1:
                 raise CannotTranscode("1-bit pixels are not compressed")
             if not decoder.is_exact:
-                raise CannotTranscode("its colours cannot be compressed without change")
-            if image.low_bit:  # a code stream holds values, and knows no High Bit
+                raise CannotTranscode("the colours cannot be compressed without change")
+            if image.low_bit:  # a code stream holds plain values, and has no High Bit
                 frames = map(partial(_shifted_down, image), frames)
                 image = replace(image, low_bit=0)
         decoder.describe(elements, image)
         return image, frames
 
-    def _compressed(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+    def _encode_compressed(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
         def items() -> Iterator[bytes]:
             yield b""  # with one fragment a frame, the offset table may be empty
             for frame in frames:
@@ -212,11 +232,11 @@ class _Transcoder:
 
         return self._writer.fragments(PIXEL_DATA, items())
 
-    def _native(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+    def _encode_native(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
         length, vr = image.native_length, _pixel_vr(image)
         if length >= 0xFFFFFFFE:
             raise CannotTranscode(
-                "its pixels would pass the 4 GiB that an uncompressed image holds"
+                "the pixel data would exceed the 4 GiB limit of an uncompressed image"
             )
         yield self._writer.header(PIXEL_DATA, vr, length + length % 2)
         swap = Layout.of(self._target).order == ">"
@@ -228,7 +248,9 @@ class _Transcoder:
 def _shifted_down(image: Image, frame: Frame) -> Frame:
     values = image.values(frame)
     if ((values << image.low_bit) != frame).any():
-        raise CannotTranscode("its unused bits hold data, which compression would drop")
+        raise CannotTranscode(
+            "the unused bits of the pixels hold data, which compression would drop"
+        )
     return values
 
 

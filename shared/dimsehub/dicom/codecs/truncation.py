@@ -1,8 +1,8 @@
-"""Tell a whole JPEG frame from one that is cut off.
+"""Distinguish a complete JPEG frame from a truncated one.
 
-libjpeg makes up the rest of a frame that is cut off, and some devices leave out the end marker of
-a whole one. So a doubtful frame is decoded with different bytes after its last: if the picture
-changes, the decoder needed them.
+libjpeg silently invents the rest of a truncated frame, and some devices omit the end marker of a
+complete one. A doubtful frame is therefore decoded twice, with different filler bytes appended. If
+the two pictures differ, the decoder used the filler, so the frame is truncated.
 """
 
 import re
@@ -22,18 +22,21 @@ _RESTART_INTERVAL = 0xDD
 
 
 def decode_whole(data: bytes, stream: Stream, decode: Callable[[bytes], Frame]) -> Frame:
-    """Raises `Damaged` rather than return pixels that libjpeg has made up."""
+    """Decode a JPEG frame. Raises `Damaged` rather than return pixels that libjpeg invented."""
     end = data.rfind(END)
-    has_end = end > next(at for marker, _, at in segments(data, 2) if marker == START_OF_SCAN)
+    has_end = end > next(
+        offset for marker, _, offset in segments(data, 2) if marker == START_OF_SCAN
+    )
     if has_end and not stream.is_progressive:
         frame = decode(data)
-        # What is made up has the middle value, which no colour conversion changes.
+        # Invented pixels have the middle value, which no colour conversion changes.
         if (frame[-1, -1] != 1 << stream.precision - 1).all():
             return frame
         del frame
-    # Zeros are valid codes, so those that pad a frame must not pass for its end.
+    # Zeros are valid codes, so strip the padding or it could stand in for missing data.
     body = data[:end].rstrip(b"\xff") if has_end else data.rstrip(b"\0")
-    body += b"\0" * body.endswith(b"\xff")  # that zero was stuffed, and belongs to the data
+    if body.endswith(b"\xff"):
+        body += b"\0"  # this zero was byte stuffing, so it belongs to the data
     if not _has_every_scan(body, stream):
         raise Damaged
     first = decode(body + _FILLERS[0] + END)
@@ -43,37 +46,48 @@ def decode_whole(data: bytes, stream: Stream, decode: Callable[[bytes], Frame]) 
 
 
 def _has_every_scan(data: bytes, stream: Stream) -> bool:
-    """A frame that is cut between two scans or restart intervals needs no further byte."""
-    finished: set[tuple[int, int]] = set()  # components and coefficients
-    frame, interval, at = b"", 0, 2
-    while at < len(data):
+    """Check that all scans and restart intervals are present.
+
+    The filler test cannot see a frame that was cut exactly between two of them.
+    """
+    finished: set[tuple[int, int]] = set()  # pairs of component and coefficient
+    frame = b""
+    interval = 0
+    offset = 2
+    while offset < len(data):
         scan = b""
-        for marker, body, at in segments(data, at):  # noqa: B020, B007
+        for marker, body, offset in segments(data, offset):  # noqa: B020, B007
             if marker == START_OF_SCAN:
                 scan = body
                 break
-            frame = body if 0xC0 <= marker <= 0xCB and marker != 0xC4 else frame
-            interval = int.from_bytes(body) if marker == _RESTART_INTERVAL else interval
+            if 0xC0 <= marker <= 0xCB and marker != 0xC4:  # a start-of-frame marker
+                frame = body
+            elif marker == _RESTART_INTERVAL:
+                interval = int.from_bytes(body)
         if len(scan) < 6:
             break
-        end = found.start() if (found := _MARKER.search(data, at)) else len(data)
+        next_marker = _MARKER.search(data, offset)
+        end = next_marker.start() if next_marker else len(data)
         components = scan[1:-3:2]
-        restarts = sum(1 for _ in _RESTART.finditer(data, at, end)) if interval else 0
-        if interval and (restarts + 1) * interval < _units(frame, components, stream):
+        restarts = sum(1 for _ in _RESTART.finditer(data, offset, end)) if interval else 0
+        if interval and (restarts + 1) * interval < _count_mcus(frame, components, stream):
             return False
         band = range(scan[-3], scan[-2] + 1) if stream.is_progressive else range(64)
         if not (stream.is_progressive and scan[-1] & 0x0F):
-            finished |= {(component, each) for component in components for each in band}
-        at = end
+            finished |= {
+                (component, coefficient) for component in components for coefficient in band
+            }
+        offset = end
     return len(finished) >= 64 * stream.samples
 
 
-def _units(frame: bytes, components: bytes, stream: Stream) -> int:
-    """The minimum coded units of a scan (T.81 A.2)."""
+def _count_mcus(frame: bytes, components: bytes, stream: Stream) -> int:
+    """Return the number of minimum coded units in a scan (T.81 A.2)."""
     sampling = dict(zip(frame[6::3], frame[7::3], strict=False))
-    own = sampling.get(components[0], 0x11) if len(components) == 1 else 0x11
-    side, units = 8 if stream.is_lossy else 1, 1
+    scan_factors = sampling.get(components[0], 0x11) if len(components) == 1 else 0x11
+    block_side = 8 if stream.is_lossy else 1
+    units = 1
     for length, shift in ((stream.columns, 4), (stream.rows, 0)):
-        most = max(each >> shift & 0x0F for each in sampling.values()) or 1
-        units *= -(-length * (own >> shift & 0x0F) // (most * side))
+        max_factor = max(factors >> shift & 0x0F for factors in sampling.values()) or 1
+        units *= -(-length * (scan_factors >> shift & 0x0F) // (max_factor * block_side))
     return units

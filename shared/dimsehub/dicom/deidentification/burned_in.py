@@ -1,4 +1,4 @@
-"""What may identify a patient outside the attributes: in the picture, or in its code stream."""
+"""Find what may identify a patient outside the attributes: in the picture or its code stream."""
 
 import re
 from typing import IO
@@ -11,33 +11,33 @@ from dimsehub.errors import DimsehubError
 
 DOCUMENT = tag_of("EncapsulatedDocument")
 
-_KINDS_WITH_TEXT = {
+_RISKS = {
     "Secondary Capture|Hardcopy": "a Secondary Capture may show text",
     r"Ultrasound|\bUS\b": "an ultrasound image may show text",
     "Encapsulated": "a document may name the patient",
     "Audio": "a recording may name the patient",
 }
 _STREAM_STARTS = (b"\xff\xd8", b"\xff\x4f")  # JPEG and JPEG-LS; JPEG 2000
-_PICTURE_STARTS = (0xDA, 0x90)
-# Comments, and the application segments that no decoder needs: APP0, 8 and 14 describe colour.
-_REMARKS = {0xFE, 0x64, *range(0xE1, 0xF0)} - {0xE8, 0xEE}
+_PICTURE_STARTS = (0xDA, 0x90)  # the markers for start of scan and start of tile
+# Comment markers, and application segments that no decoder needs. APP0, 8 and 14 describe colour.
+_COMMENT_MARKERS = {0xFE, 0x64, *range(0xE1, 0xF0)} - {0xE8, 0xEE}
 
 
 class Withheld(DimsehubError):
-    """An instance is left out on purpose, which is no fault."""
+    """An instance is deliberately left out, because it might still identify the patient."""
 
 
 def may_show_text(elements: Elements) -> str:
-    """Why it may, or nothing."""
+    """Return the reason why an instance may show identifying content, or an empty string."""
     if text_of(elements, "BurnedInAnnotation").upper() == "YES":
         return "it is marked as having burned-in text"
     if shows_a_person(elements):
         return "it is marked as showing a recognisable person"
     sop_class = text_of(elements, "SOPClassUID")
     if not is_standard(sop_class):
-        return "a private class may hold anything"
+        return "a private SOP class may hold anything"
     kind = f"{name_of(sop_class)} {text_of(elements, 'Modality')}"
-    return next((why for pattern, why in _KINDS_WITH_TEXT.items() if re.search(pattern, kind)), "")
+    return next((reason for pattern, reason in _RISKS.items() if re.search(pattern, kind)), "")
 
 
 def shows_a_person(elements: Elements) -> bool:
@@ -50,37 +50,49 @@ def is_document(elements: Elements) -> bool:
 
 
 def drop_document(elements: Elements) -> None:
-    """Some workstations keep a copy of a report, or their own notes, in a document inside it."""
-    for keyword in ("", "Length"):
-        elements.pop(tag_of(f"EncapsulatedDocument{keyword}"), None)
-    elements.pop(tag_of("MIMETypeOfEncapsulatedDocument"), None)
+    """Remove an encapsulated document, in which some workstations keep a report or their notes."""
+    for keyword in (
+        "EncapsulatedDocument",
+        "EncapsulatedDocumentLength",
+        "MIMETypeOfEncapsulatedDocument",
+    ):
+        elements.pop(tag_of(keyword), None)
 
 
 def drop_codec_remarks(elements: Elements, file: IO[bytes]) -> None:
-    """A compressed frame can carry comments and EXIF (PS3.15 E.1.1). Its pixels are not touched."""
+    """Blank the comments and EXIF data in compressed frames (PS3.15 E.1.1).
+
+    Pixels are unchanged.
+    """
     pixels = elements.get(PIXEL_DATA)
     if not (pixels and isinstance(pixels.value, Fragments)):
         return
     fragments = pixels.value.items[1:]
-    cleaned = [_without_remarks(each, file) for each in fragments]
+    cleaned = [_blank_comments(fragment, file) for fragment in fragments]
     if cleaned != fragments:
         elements[PIXEL_DATA] = Element("OB", Fragments([b"", *cleaned]))
         for keyword in ("ExtendedOffsetTable", "ExtendedOffsetTableLengths"):
             elements.pop(tag_of(keyword), None)
 
 
-def _without_remarks(fragment: bytes | Span, file: IO[bytes]) -> bytes | Span:
-    """They are overwritten, so that every length inside the stream stays right."""
+def _blank_comments(fragment: bytes | Span, file: IO[bytes]) -> bytes | Span:
+    """Overwrite the comments with spaces, so that every length in the code stream stays right."""
     data = bytearray().join(read_value(fragment, file))
-    at, is_changed = 2 if data.startswith(_STREAM_STARTS) else len(data), False
-    while at + 4 <= len(data) and data[at] == 0xFF and data[at + 1] not in _PICTURE_STARTS:
-        marker = data[at + 1]
-        if marker == 0xFF:  # fill
-            at += 1
+    if not data.startswith(_STREAM_STARTS):
+        return fragment
+    offset = 2
+    is_changed = False
+    while (
+        offset + 4 <= len(data) and data[offset] == 0xFF and data[offset + 1] not in _PICTURE_STARTS
+    ):
+        marker = data[offset + 1]
+        if marker == 0xFF:  # a fill byte
+            offset += 1
             continue
-        end = min(at + 2 + max(int.from_bytes(data[at + 2 : at + 4]), 2), len(data))
-        start = at + (6 if marker == 0x64 else 4)  # JPEG 2000 first says what kind of comment
-        if marker in _REMARKS and start < end:
-            data[start:end], is_changed = b" " * (end - start), True
-        at = end
+        end = min(offset + 2 + max(int.from_bytes(data[offset + 2 : offset + 4]), 2), len(data))
+        start = offset + (6 if marker == 0x64 else 4)  # a JPEG 2000 comment starts with its type
+        if marker in _COMMENT_MARKERS and start < end:
+            data[start:end] = b" " * (end - start)
+            is_changed = True
+        offset = end
     return bytes(data) if is_changed else fragment

@@ -1,4 +1,4 @@
-"""Change a data set so that it no longer says whose it is."""
+"""De-identify one instance: its attributes, its pixels, and the record of what was done."""
 
 import base64
 import hmac
@@ -52,17 +52,17 @@ _IMAGE_REFERENCES = ("ReferencedImageSequence", "SourceImageSequence")
 
 @dataclass(frozen=True)
 class Deidentified:
-    """A de-identified data set that is still to be written."""
+    """A de-identified data set that has not been written yet."""
 
     elements: Elements
     file: IO[bytes]  # holds its long values
-    syntax: str  # of those values
+    syntax: str  # the transfer syntax of those values
     may_show_text: bool
-    identifiers: Identifiers
+    identifiers: Identifiers  # the original values, which must not occur in the output
     limits: Limits
 
     def check(self, written: IO[bytes], syntax: str) -> None:
-        """Check the data set at the file's position, as it will leave. Raises `Withheld`."""
+        """Search the written data set, at the file's position, for leaks. Raises `Withheld`."""
         with inflated(written, syntax, limits=self.limits) as (plain, syntax):
             check_for_leaks(
                 read_data_set(plain, syntax, limits=self.limits), plain, self.identifiers
@@ -70,7 +70,10 @@ class Deidentified:
 
 
 class Deidentifier:
-    """The same secret gives the same UIDs, pseudonyms and date shifts, in any process."""
+    """De-identifies instances with one set of options.
+
+    The same site secret gives the same UIDs, pseudonyms and date shifts in every process.
+    """
 
     def __init__(
         self,
@@ -85,15 +88,21 @@ class Deidentifier:
             raise UsageError(
                 "De-identification needs `deidentification.secret`, the same for all services."
             )
-        self._key, self._pseudonym = site.secret.get_secret_value().encode(), pseudonym
-        self._level, self._takes_text = options.level, options.include_burned_in
-        self._actions, self._blanking_rules = Actions(options), site.blank
+        self._key = site.secret.get_secret_value().encode()
+        self._pseudonym = pseudonym
+        self._level = options.level
+        self._includes_burned_in = options.include_burned_in
+        self._actions = Actions(options)
+        self._blanking_rules = site.blank
 
     @contextmanager
     def applied(self, elements: Elements, file: IO[bytes], syntax: str) -> Iterator[Deidentified]:
-        """Change elements that were read from `file`. Raises `Withheld` for what must stay here."""
+        """De-identify elements that were read from `file`, and provide the result.
+
+        The elements are changed in place. Raises `Withheld` if the instance must not be released.
+        """
         syntax = repair_encapsulation(elements, file, syntax, self._limits)
-        risk, rectangles = self._burned_in(elements, file, syntax)
+        risk, rectangles = self._assess_burned_in(elements, file, syntax)
         overlay_bits = pixel_data.embedded_overlay_bits(elements, syntax)
         changes_pixels = bool(rectangles) or (
             self._level != "low"
@@ -116,15 +125,17 @@ class Deidentifier:
                     EXPLICIT,
                 )
             burned_in.drop_codec_remarks(elements, file)
-            check_for_leaks(elements, file, identifiers)  # compression may hide what this can see
+            # Check now as well, because compression could hide a leak from the final check.
+            check_for_leaks(elements, file, identifiers)
             yield Deidentified(elements, file, syntax, bool(risk), identifiers, self._limits)
 
     def instance_uid(self, original: str) -> str:
+        """Return the SOP Instance UID that an instance has after de-identification."""
         is_new = self._actions[tag_of("SOPInstanceUID")] is Action.NEW_UID
         return self.uid_for(original) if is_new else original
 
     def uid_for(self, original: str) -> str:
-        """The standard's own UIDs, such as a well-known frame of reference, identify nobody."""
+        """Return the replacement for a UID. Standard UIDs identify nobody, so they are kept."""
         if not original or is_standard(original):
             return original
         return f"2.25.{uuid.UUID(bytes=self._digest('uid', original)[:16], version=4).int}"
@@ -132,12 +143,16 @@ class Deidentifier:
     def _digest(self, purpose: str, value: str) -> bytes:
         return hmac.digest(self._key, f"{purpose} {value}".encode(), "sha256")
 
-    def _burned_in(
+    def _assess_burned_in(
         self, elements: Elements, file: IO[bytes], syntax: str
     ) -> tuple[str, list[Rectangle]]:
-        """Why the picture may identify the patient even after the rectangles are blanked."""
-        risk, rectangles = burned_in.may_show_text(elements), []
-        if risk:  # so a rule for a CT's dose screen leaves its slices alone
+        """Return any risk that remains after blanking, and the rectangles to blank.
+
+        Raises `Withheld` if a risk remains, unless the options include those instances.
+        """
+        risk = burned_in.may_show_text(elements)
+        rectangles = []
+        if risk:  # only then, so that a rule for a CT's dose screen leaves its slices alone
             rectangles = pixel_data.rectangles_for(
                 self._blanking_rules, elements, file, syntax, self._limits
             )
@@ -145,63 +160,78 @@ class Deidentifier:
             burned_in.shows_a_person(elements) or burned_in.is_document(elements)
         ):
             risk = ""
-        if risk and not self._takes_text:
-            raise Withheld(f"Left out, since {risk}. --include-burned-in takes it.")
+        if risk and not self._includes_burned_in:
+            raise Withheld(f"Left out, since {risk}. Use --include-burned-in to include it.")
         return risk, rectangles
 
     def _change_header(
         self, elements: Elements, file: IO[bytes], *, is_blanked: bool
     ) -> Identifiers:
+        """De-identify the attributes, and return the original values that must no longer occur."""
         originals = Originals.of(elements, self._actions)
-        if text_of(elements, "PatientIdentityRemoved") == "YES":  # it may get its pseudonym again
-            own = words_of(self._pseudonym)
-            originals.terms = [each for each in originals.terms if not {*each.words} <= {*own}]
-        # Whoever includes a document wants it. In any other class nobody expects one.
+        # Its name may already be the pseudonym, which must not count as a leak.
+        if text_of(elements, "PatientIdentityRemoved") == "YES":
+            pseudonym_words = words_of(self._pseudonym)
+            originals.terms = [
+                term for term in originals.terms if not {*term.words} <= {*pseudonym_words}
+            ]
+        # Keep the document of a document SOP class, since the user chose to include it. In any
+        # other SOP class a document is unexpected, and is removed.
         document = elements.get(DOCUMENT) if burned_in.is_document(elements) else None
         if is_blanked:
             set_text(elements, "BurnedInAnnotation", "NO")
             elements.pop(tag_of("IconImageSequence"), None)
         is_marked = text_of(elements, "BurnedInAnnotation").upper() == "YES"
         options = self._change_attributes(elements, file, originals)
-        options |= {"pixels"} if is_blanked else set()
+        if is_blanked:
+            options.add("pixels")
         if document:
             elements[DOCUMENT] = document
         else:
             burned_in.drop_document(elements)
-        self._record(elements, options, is_anonymous=not (is_marked or document))
-        return originals.of_the_patient()
+        self._record_method(elements, options, is_anonymous=not (is_marked or document))
+        return originals.patient_identifiers()
 
     def _change_attributes(
         self, elements: Elements, file: IO[bytes], originals: Originals
     ) -> set[str]:
-        """Return the options of the profile that bore on this instance."""
-        identity = _identity(elements)
+        """Apply each attribute's action, and return the profile options that were used."""
+        identity = _patient_identity(elements)
         derived = "ANON" + base64.b32encode(self._digest("patient", identity)).decode()[:12]
         shift = timedelta(days=30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650)
-        treatment = Treatment(self._actions, originals, file, self.uid_for, shift)
-        treatment.apply(elements)
-        if elements.get(_STUDY_REFERENCE) == Element("SQ", []):  # at the top it may not be empty
+        cleaner = Treatment(self._actions, originals, file, self.uid_for, shift)
+        cleaner.apply(elements)
+        # Referenced Study Sequence may not be empty at the top level.
+        if elements.get(_STUDY_REFERENCE) == Element("SQ", []):
             del elements[_STUDY_REFERENCE]
         for tag in map(tag_of, _IMAGE_REFERENCES if self._level == "high" else ()):
             if tag not in self._actions.kept:
                 elements.pop(tag, None)
-        for keyword, made_up in (("PatientName", f"{derived}^"), ("PatientID", derived)):
+        for keyword, generated in (("PatientName", f"{derived}^"), ("PatientID", derived)):
             if tag_of(keyword) not in self._actions.kept:
-                set_text(elements, keyword, self._pseudonym or made_up)
-        return self._actions.retained - (set() if treatment.keeps_dose else {"dose"})
+                set_text(elements, keyword, self._pseudonym or generated)
+        return self._actions.retained - (set() if cleaner.keeps_dose else {"dose"})
 
-    def _record(self, elements: Elements, options: Collection[str], *, is_anonymous: bool) -> None:
-        """Add to what an earlier de-identification has recorded (PS3.15 E.1.1, PS3.3 C.7.1.1)."""
-        is_low, earlier = self._level == "low", text_of(elements, "DeidentificationMethod")
-        methods = [*earlier.split("\\")] if earlier else []
-        methods.append(f"dimsehub {__version__}, level {self._level}{', not anonymous' * is_low}")
-        methods += ["Some attributes were kept on request"] if self._actions.kept else []
+    def _record_method(
+        self, elements: Elements, options: Collection[str], *, is_anonymous: bool
+    ) -> None:
+        """Record the method, and keep any earlier record (PS3.15 E.1.1, PS3.3 C.7.1.1)."""
+        is_low = self._level == "low"
+        earlier = text_of(elements, "DeidentificationMethod")
+        methods = earlier.split("\\") if earlier else []
+        warning = ", not anonymous" if is_low else ""
+        methods.append(f"dimsehub {__version__}, level {self._level}{warning}")
+        if self._actions.kept:
+            methods.append("Some attributes were kept on request")
         set_text(elements, "DeidentificationMethod", "\\".join(dict.fromkeys(methods)))
         was_removed = text_of(elements, "PatientIdentityRemoved") == "YES"
         is_removed = is_anonymous and (was_removed or not (is_low or self._actions.keeps_identity))
         record: Attributes = {"PatientIdentityRemoved": "YES" if is_removed else "NO"}
         if not is_low:
-            _add_codes(elements, [_METHODS[o] for o in _METHODS if o in options or o == "basic"])
+            _add_codes(
+                elements,
+                [_METHODS[option] for option in _METHODS if option in options or option == "basic"],
+            )
         if not is_low and "dates" not in options:
             keyword = "LongitudinalTemporalInformationModified"
             is_shifted = "shifted-dates" in options and text_of(elements, keyword) != "REMOVED"
@@ -217,8 +247,11 @@ def _add_codes(elements: Elements, codes: list[tuple[str, str]]) -> None:
     elements[_METHOD_CODES] = Element("SQ", items)
 
 
-def _identity(elements: Elements) -> str:
-    """Two people must never share a pseudonym, so with no ID each study is a person of its own."""
+def _patient_identity(elements: Elements) -> str:
+    """Return the text from which a patient's pseudonym and date shift are derived.
+
+    Two people must never share a pseudonym, so without a Patient ID each study counts as a person.
+    """
     patient_id = text_of(elements, "PatientID")
-    other = text_of(elements, "IssuerOfPatientID" if patient_id else "StudyInstanceUID")
-    return f"{patient_id}\\{other}"
+    qualifier = text_of(elements, "IssuerOfPatientID" if patient_id else "StudyInstanceUID")
+    return f"{patient_id}\\{qualifier}"

@@ -1,12 +1,12 @@
-"""Descriptions that stay once what identifies somebody is taken out (PS3.15 E.3.5)."""
+"""Clean descriptions, by removing the words that could identify somebody (PS3.15 E.3.5)."""
 
 import re
 from collections.abc import Collection
 
 from dimsehub.dicom.elements import tag_of
 
-# They say what was done and how. Comments about the patient stay removed, since no rule can tell
-# which words of a history identify somebody.
+# These attributes say what was done and how. Comments about the patient are always removed, because
+# no rule can tell which words of a history identify somebody.
 DESCRIPTORS = frozenset(
     map(
         tag_of,
@@ -29,8 +29,9 @@ _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]
 _IDENTIFYING = re.compile(
     "|".join(
         [
-            r"\w+://\S+|[\w.+\-]{1,64}@[\w.\-]+",  # addresses
-            r"\b(?:dr|prof|mrs|miss|herr|frau|mme)\b\.? ?[^\W\d_]+",  # and the name after a title
+            r"\w+://\S+|[\w.+\-]{1,64}@[\w.\-]+",  # URLs and email addresses
+            # A title and the name after it.
+            r"\b(?:dr|prof|mrs|miss|herr|frau|mme)\b\.? ?[^\W\d_]+",
             r"\b(?:mr|ms)\. ?[^\W\d_]+",  # without the full stop, MR is the modality
             r"(?<!\d)(?:\d{1,4}(?:-\d\d?-|/\d\d?/|\.\d\d?\.)\d{2,4}|\d{4}[./\-]\d\d?[./\-]\d\d?)",
             rf"(?<!\d)\d\d?\.?[ \-]?{_MONTH}[ \-]?\d{{2,4}}|\b{_MONTH} \d\d?,? \d{{4}}",

@@ -1,4 +1,4 @@
-"""The names, IDs and UIDs of an original instance, and where they occur in other bytes."""
+"""Search bytes for the names, IDs and UIDs of an original instance."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -10,18 +10,21 @@ from typing import NamedTuple
 
 from dimsehub.dicom.charsets import SHIFT_JIS, character_set
 
-LONGEST = 1024  # bytes of one occurrence; pieces of a long value overlap by this much
+LONGEST = 1024  # the most bytes in one occurrence; the pieces of a long value overlap by this much
 
-_WIDE = ("utf-16-le", "utf-16-be")
+_UTF16 = ("utf-16-le", "utf-16-be")
 _ESCAPE = rb"\x1b\$?[()\-]?[A-Za-z]"
 _SEPARATORS = "^ ,._-\u3000"
-# Devices write these where they know no name or ID.
+# Devices write these when they have no name or ID.
 _PLACEHOLDERS = frozenset({"anon", "anonymous", "anonymized", "none", "removed", "unknown"})
-_SHORTEST_UID, _UNMISTAKABLE_UID, _UNMISTAKABLE = 7, 16, 7
+_MIN_UID_LENGTH = 7
+# From these lengths on, a match counts even if it is part of a longer UID or word.
+_DISTINCT_UID_LENGTH = 16
+_DISTINCT_TERM_LENGTH = 7
 
 
 class Kind(Enum):
-    """What was found. Each value completes the sentence "It holds ..."."""
+    """The kinds of identifier. Each value is the wording for a message."""
 
     NAME = "the patient's name"
     NAME_PART = "a part of the patient's name"
@@ -31,32 +34,38 @@ class Kind(Enum):
 
 
 class Term(NamedTuple):
-    """Words that identify somebody when they follow each other, whatever separates them."""
+    """Words that identify somebody when they occur in sequence, with any separators."""
 
     kind: Kind
     words: tuple[str, ...]
 
 
 class Occurrence(NamedTuple):
+    """The position of an identifier in a value."""
+
     kind: Kind
     start: int
     end: int
-    width: int  # bytes of a character: 2 in UTF-16
+    width: int  # bytes per character, which is 2 in UTF-16
 
 
 def name_terms(name: str) -> Iterator[Term]:
-    """A person's name with family and given name in either order, and each longer part alone."""
+    """Yield the terms for a person name: both orders of its names, and each longer word alone."""
     for group in name.split("="):
-        components = [words_of(each) for each in group.split("^")[:3]]
+        components = [words_of(piece) for piece in group.split("^")[:3]]
         parts = [word for component in components for word in component]
         leading = [component for component in components if component][:2]
         for order in permutations(leading):
-            if _is_distinctive(words := sum(order, ()), 5):
+            words = sum(order, ())
+            if _is_distinctive(words, 5):
                 yield Term(Kind.NAME if len(words) > 1 else Kind.NAME_PART, words)
-        yield from (Term(Kind.NAME_PART, (each,)) for each in parts if _is_distinctive((each,), 4))
+        yield from (
+            Term(Kind.NAME_PART, (piece,)) for piece in parts if _is_distinctive((piece,), 4)
+        )
 
 
 def value_terms(kind: Kind, value: str) -> Iterator[Term]:
+    """Yield the term for a value such as an ID, unless the value is too common to search for."""
     words = words_of(value)
     if _is_distinctive(words, 5 if value.isdecimal() else 4):
         yield Term(kind, words)
@@ -66,79 +75,89 @@ def words_of(text: str) -> tuple[str, ...]:
     return tuple(word for word in re.split(f"[{re.escape(_SEPARATORS)}]", text[:128]) if word)
 
 
-def _is_distinctive(words: tuple[str, ...], shortest: int) -> bool:
-    """A shorter value occurs everywhere by chance, and says nothing where it does."""
+def _is_distinctive(words: tuple[str, ...], min_length: int) -> bool:
+    """Return False for a placeholder, or for words so short that they occur by chance."""
     joined = "".join(words).lower()
     is_placeholder = len({*joined}) < 2 or all(word.lower() in _PLACEHOLDERS for word in words)
-    return len(" ".join(words).encode()) >= shortest and not is_placeholder
+    return len(" ".join(words).encode()) >= min_length and not is_placeholder
 
 
 @dataclass(frozen=True)
 class _Pattern:
+    """The regular expression that finds one term in one text encoding."""
+
     kind: Kind
     codec: str
-    anchors: tuple[bytes, ...]  # in lower case; a match has one of them, and they are quick to find
+    # Every match contains one of these lower-case strings, which are much faster to search for.
+    anchors: tuple[bytes, ...]
     expression: re.Pattern[bytes]
-    neighbours: bytes  # next to one of these characters, a match is part of something else
+    neighbours: bytes  # a match next to one of these characters is part of a longer word
 
 
 class Identifiers:
-    """Finds terms and UIDs in any case, in the declared character sets and in the usual others."""
+    """Finds terms and UIDs in any case, in the declared character sets and in common others."""
 
     def __init__(
         self, terms: Iterable[Term], uids: Iterable[str], character_sets: Iterable[str]
     ) -> None:
-        declared = sorted(f"={each}" for each in character_sets)
-        codecs = ("latin_1", "utf_8", SHIFT_JIS, *_WIDE, *declared)
-        self._patterns = [each for term in dict.fromkeys(terms) for each in _patterns(term, codecs)]
-        # By their first characters, and then by their length.
+        declared = sorted(f"={value}" for value in character_sets)
+        codecs = ("latin_1", "utf_8", SHIFT_JIS, *_UTF16, *declared)
+        self._term_patterns = [
+            value for term in dict.fromkeys(terms) for value in _build_patterns(term, codecs)
+        ]
+        # The encoded UIDs, by their first six characters and then by their length.
         self._uids: dict[bytes, dict[int, set[bytes]]] = {}
-        for uid in (each for each in uids if len(each) >= _SHORTEST_UID):
-            for codec in ("latin_1", *_WIDE):
-                spelt, start = uid.encode(codec, "replace"), uid[:6].encode(codec, "replace")
-                self._uids.setdefault(start, {}).setdefault(len(spelt), set()).add(spelt)
+        for uid in (value for value in uids if len(value) >= _MIN_UID_LENGTH):
+            for codec in ("latin_1", *_UTF16):
+                encoded = uid.encode(codec, "replace")
+                start = uid[:6].encode(codec, "replace")
+                self._uids.setdefault(start, {}).setdefault(len(encoded), set()).add(encoded)
 
     def find(self, data: bytes) -> Iterator[Occurrence]:
         if len(data) < 4:
             return
         lowered = data.lower()
-        is_narrow = data.isascii() and b"\0" not in data[:-1] and len(data) <= LONGEST
-        for pattern in self._patterns:
-            if is_narrow and pattern.codec in _WIDE and b"\0" in pattern.anchors[0]:
+        cannot_be_utf16 = data.isascii() and b"\0" not in data[:-1] and len(data) <= LONGEST
+        for pattern in self._term_patterns:
+            if cannot_be_utf16 and pattern.codec in _UTF16 and b"\0" in pattern.anchors[0]:
                 continue
             for anchor in pattern.anchors:
                 if anchor in lowered:
                     yield from _matches(pattern, data)
                     break
         for start, by_length in self._uids.items():
-            at, width = -1, len(start) // 6
-            while (at := data.find(start, at + 1)) >= 0:
+            width = len(start) // 6
+            offset = -1
+            while (offset := data.find(start, offset + 1)) >= 0:
                 for length, uids in by_length.items():
-                    end = at + length
+                    end = offset + length
                     is_longer = data[end : end + width].strip(b"\0").isdigit()
-                    if data[at:end] in uids and (
-                        length >= _UNMISTAKABLE_UID * width or not is_longer
+                    if data[offset:end] in uids and (
+                        length >= _DISTINCT_UID_LENGTH * width or not is_longer
                     ):
-                        yield Occurrence(Kind.UID, at, end, width)
+                        yield Occurrence(Kind.UID, offset, end, width)
 
 
 def _matches(pattern: _Pattern, data: bytes) -> Iterator[Occurrence]:
-    width = 2 if pattern.codec in _WIDE else 1
+    width = 2 if pattern.codec in _UTF16 else 1
     for match in pattern.expression.finditer(data):
         start, end = match.span()
-        before, after = data[max(start - width, 0) : start], data[end : end + width]
+        before = data[max(start - width, 0) : start]
+        after = data[end : end + width]
         if width == 1 and re.search(_ESCAPE + b"$", data[max(start - 4, 0) : start]):
             before = b""
-        beside = (each.strip(b"\0").lower() for each in (before, after))
-        if not any(len(each) == 1 and each in pattern.neighbours for each in beside):
+        adjacent = (char.strip(b"\0").lower() for char in (before, after))
+        if not any(len(char) == 1 and char in pattern.neighbours for char in adjacent):
             yield Occurrence(pattern.kind, start, end, width)
 
 
 @lru_cache(maxsize=256)  # the instances of a study have the same terms
-def _patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
+def _build_patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
     joined = "".join(term.words)
     neighbours = b"0123456789" if joined.isdecimal() else b"abcdefghijklmnopqrstuvwxyz"
-    if not joined.isascii() or (term.kind in (Kind.NAME, Kind.ID) and len(joined) >= _UNMISTAKABLE):
+    if not joined.isascii() or (
+        term.kind in (Kind.NAME, Kind.ID) and len(joined) >= _DISTINCT_TERM_LENGTH
+    ):
         neighbours = b""
     patterns: dict[bytes, _Pattern] = {}
     for codec in codecs:
@@ -147,7 +166,9 @@ def _patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
             continue
         escapes = b"(?:%b)*" % _ESCAPE if codec.startswith("=") and not joined.isascii() else b""
         separators = _SEPARATORS[:-1] if joined.isascii() else _SEPARATORS
-        gap = _any_of(spelt for each in separators for spelt in _spellings(each, codec))
+        gap = _any_of(
+            encoded for separator in separators for encoded in _spellings(separator, codec)
+        )
         source = (b"%b(?:%b%b){0,3}" % (escapes, gap, escapes)).join(
             escapes.join(map(_any_of, word)) for word in words
         )
@@ -160,20 +181,24 @@ def _patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
 
 
 def _spellings(letter: str, codec: str) -> list[bytes]:
+    """Return the encodings of a character in upper and lower case."""
     return sorted(
         {_encoded(case, codec) for case in (letter, letter.lower(), letter.upper())} - {b""}
     )
 
 
 def _encoded(text: str, codec: str) -> bytes:
-    """Empty if the codec lacks a character. `=` starts a value of Specific Character Set."""
+    """Encode text without escape sequences, or return `b""` if the codec lacks a character.
+
+    `codec` is the name of a Python codec, or "=" followed by a value of Specific Character Set.
+    """
     try:
         if not codec.startswith("="):
             return text.encode(codec)
-        spelt = character_set(codec[1:]).encode(text)
+        encoded = character_set(codec[1:]).encode(text)
     except UnicodeEncodeError:
         return b""
-    return max(re.split(_ESCAPE, spelt), key=len)
+    return max(re.split(_ESCAPE, encoded), key=len)
 
 
 def _any_of(choices: Iterable[bytes]) -> bytes:

@@ -1,4 +1,4 @@
-"""What a caller chooses about de-identification. The hub's settings have this shape."""
+"""The options of de-identification, as protocols. The hub's settings classes implement them."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -7,7 +7,7 @@ from pydantic import SecretStr
 
 
 class Options(Protocol):
-    """A level, and the changes to it."""
+    """A de-identification level, and the profile options and attributes that modify it."""
 
     @property
     def level(self) -> str: ...
@@ -25,7 +25,10 @@ Rectangle = tuple[int, int, int, int]  # left, top, width and height, from 0
 
 
 class BlankingRule(Protocol):
-    """Where one model of device writes text into pictures of one size. Names may have wildcards."""
+    """The rectangles in which one device model burns text into pictures of one size.
+
+    The manufacturer, model and software may contain wildcards.
+    """
 
     @property
     def manufacturer(self) -> str: ...
@@ -42,7 +45,7 @@ class BlankingRule(Protocol):
 
 
 class Site(Protocol):
-    """What all de-identification at one site has in common."""
+    """The settings that all de-identification at one site shares."""
 
     @property
     def secret(self) -> SecretStr | None: ...

@@ -1,4 +1,4 @@
-"""Blank the text in a picture, and clear what hides in its unused bits (PS3.15 E.3.1)."""
+"""Blank burned-in text, and clear data that hides in unused pixel bits (PS3.15 E.3.1)."""
 
 import fnmatch
 from collections.abc import Iterable, Sequence
@@ -15,46 +15,49 @@ from dimsehub.dicom.elements import PIXEL_DATA, Elements, Layout
 from dimsehub.dicom.limits import Limits
 
 _OVERLAYS = range(0x60000000, 0x60200000, 0x20000)
+# Element numbers within an overlay group.
 _BITS_ALLOCATED, _BIT_POSITION, _DATA = 0x0100, 0x0102, 0x3000
 
 
 def rectangles_for(
     rules: Iterable[BlankingRule], elements: Elements, file: IO[bytes], syntax: str, limits: Limits
 ) -> list[Rectangle]:
-    """Those of every rule for this model and this size of picture."""
+    """Return the rectangles of every rule that matches the device and the picture's size."""
 
     def matches(keyword: str, pattern: str) -> bool:
         pattern = pattern.lower().replace("[", "[[]")
         return fnmatch.fnmatchcase(text_of(elements, keyword).lower(), pattern)
 
-    own = [
+    matching_rules = [
         rule
         for rule in rules
         if matches("Manufacturer", rule.manufacturer)
         and matches("ManufacturerModelName", rule.model)
         and matches("SoftwareVersions", rule.software)
     ]
-    if not (own and PIXEL_DATA in elements):
+    if not (matching_rules and PIXEL_DATA in elements):
         return []
     try:
         image = Decoder(elements, file, syntax, limits=limits).image
     except CannotTranscode as error:
         raise Withheld(f"Left out, since its text cannot be blanked: {error}.") from None
     size = image.columns, image.rows
-    return [each for rule in own if (rule.columns, rule.rows) == size for each in rule.rectangles]
+    return [
+        rectangle
+        for rule in matching_rules
+        if (rule.columns, rule.rows) == size
+        for rectangle in rule.rectangles
+    ]
 
 
 def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
-    """The bits of a pixel cell that the header gives to overlays (a retired form, PS3.3 C.9.2)."""
+    """Return the bits of a pixel cell that hold overlays, which is a retired form (PS3.3 C.9.2)."""
 
     def number(tag: int) -> int:
         value = elements[tag].value if tag in elements else b""
-        is_little = Layout.of(syntax).order == "<"
-        return (
-            int.from_bytes(value, "little" if is_little else "big")
-            if isinstance(value, bytes)
-            else 0
-        )
+        if not isinstance(value, bytes):
+            return 0
+        return int.from_bytes(value, "little" if Layout.of(syntax).order == "<" else "big")
 
     return [
         number(group | _BIT_POSITION)
@@ -66,7 +69,11 @@ def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
 def hides_data(
     elements: Elements, file: IO[bytes], syntax: str, overlay_bits: list[int], limits: Limits
 ) -> bool:
-    """Whether any unused bit is set. An earlier tool may have removed the overlay's description."""
+    """Return whether any unused bit of the pixel data is set.
+
+    The pixels are checked even if no overlay is declared, because an earlier tool may have removed
+    the overlay's attributes.
+    """
     try:
         stated = Image.of(elements, syntax)
         stored = range(stated.low_bit, stated.low_bit + stated.bits_stored)
@@ -87,7 +94,7 @@ def hides_data(
 
 
 def cleaned(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
-    """The frame is changed in place if it can be, since it may be very large."""
+    """Clear a frame's unused bits and blank the rectangles, in place if it is writable."""
     frame = frame if frame.flags.writeable else frame.copy()
     for strip in _strips(frame):
         strip[:] = image.values(strip) << image.low_bit
@@ -100,4 +107,4 @@ def cleaned(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Fram
 
 
 def _strips(frame: Frame) -> list[Frame]:
-    return [frame[at : at + 512] for at in range(0, len(frame), 512)]
+    return [frame[row : row + 512] for row in range(0, len(frame), 512)]

@@ -1,18 +1,20 @@
-"""What stays of a structured report's content tree (PS3.15 E.3.4)."""
+"""Decide what is kept of a structured report's content tree (PS3.15 E.3.4)."""
 
 from collections.abc import Collection
 
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 
-CONTENT, TEXT = tag_of("ContentSequence"), tag_of("TextValue")
+CONTENT = tag_of("ContentSequence")
+TEXT = tag_of("TextValue")
 
 _REFERENCE = tag_of("ReferencedSOPSequence")
-_OF_A_REFERENCE = (tag_of("RelationshipType"), tag_of("ValueType"), _REFERENCE)
-_DOSE_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.88.{each}" for each in (67, 68, 73, 76))
-_DOSE_TITLES = ("113701", "113500", "C-10")  # the last is of Siemens Arcadis
-# By code value: the option without which an item goes. No option keeps the subject's identity.
-_DROPPED_WITHOUT = {
+_REFERENCE_TAGS = (tag_of("RelationshipType"), tag_of("ValueType"), _REFERENCE)
+_DOSE_CLASSES = tuple(f"1.2.840.10008.5.1.4.1.1.88.{suffix}" for suffix in (67, 68, 73, 76))
+_DOSE_TITLES = ("113701", "113500", "C-10")  # Siemens Arcadis uses the last one
+# Content items that are removed unless an option keeps them, by the code value of their concept. No
+# option keeps the items that name the subject.
+_REQUIRED_OPTIONS = {
     **dict.fromkeys(("121028", "121029", "121030", "121031"), ""),
     # Sex, age, height, weight, body surface, body mass index, glucose, and filtration rate.
     **dict.fromkeys(("121032", "121033", "8302-2", "29463-7", "8277-6"), "patient"),
@@ -24,9 +26,9 @@ _DEVICE_TEXT = ("121013", "121016", "113877", "113880")  # names and serial numb
 
 
 def references_in(content: list[Elements]) -> list[Elements]:
-    """Only the references, which a key object selection cannot do without."""
+    """Reduce content items to their references, which a Key Object Selection must keep."""
     return [
-        {tag: item[tag] for tag in _OF_A_REFERENCE if tag in item}
+        {tag: item[tag] for tag in _REFERENCE_TAGS if tag in item}
         for item in content
         if _REFERENCE in item
     ]
@@ -37,11 +39,11 @@ def is_dose_report(elements: Elements) -> bool:
 
 
 def dose_content(content: list[Elements], retained: Collection[str]) -> list[Elements]:
-    """Numbers and codes stay, and so does text about the technique. Other text is replaced."""
+    """Keep a dose report's numbers, codes and technical text, and replace its other text."""
     kept = []
     for item in content:
         concept = _concept(item)
-        if concept in _DROPPED_WITHOUT and _DROPPED_WITHOUT[concept] not in retained:
+        if concept in _REQUIRED_OPTIONS and _REQUIRED_OPTIONS[concept] not in retained:
             continue
         is_device = concept in _DEVICE_TEXT and "device" in retained
         if TEXT in item and concept not in _TECHNICAL_TEXT and not is_device:
@@ -55,5 +57,6 @@ def is_technical_text(item: Elements) -> bool:
 
 
 def _concept(item: Elements) -> str:
+    """Return the code value of a content item's concept name."""
     codes = item.get(tag_of("ConceptNameCodeSequence"), Element("SQ", [])).value
     return text_of(codes[0], "CodeValue") if isinstance(codes, list) and codes else ""

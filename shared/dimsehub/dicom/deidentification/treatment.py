@@ -1,4 +1,4 @@
-"""Carry out the action of each attribute of one instance, at every depth."""
+"""Apply the de-identification action of each attribute of one instance, at every depth."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -29,14 +29,15 @@ _DUMMIES = {
     "DS": b"0",
     "IS": b"0",
 }
-_LONGEST_PRIVATE = 16 << 20  # a longer one is not cleaned in memory; the last check still reads it
+# A longer private value is not cleaned, but the final check for leaks still reads it.
+_MAX_PRIVATE_LENGTH = 16 << 20
 _ANY_UID = re.compile(rb"(?!1\.2\.840\.10008\.)(?<![\d.])(?:[12](?:\.\d+){6,}|2\.25\.\d{20,})")
 _UIDS = re.compile(rb"[12](?:\.\d+){2,}(?:\\[12](?:\.\d+){2,})*[ \0]?")
 _SOP_CLASS = tag_of("SOPClassUID")
 
 
 class Treatment:
-    """The changes to one instance. `file` holds its long values."""
+    """De-identifies the attributes of one instance in place. `file` holds its long values."""
 
     def __init__(
         self,
@@ -46,42 +47,50 @@ class Treatment:
         uid_for: Callable[[str], str],
         shift: timedelta,
     ) -> None:
-        self._actions, self._originals, self._file = actions, originals, file
-        self._uid_for, self._shift = uid_for, shift
-        self._patient, self._others = originals.of_the_patient(), originals.of_others()
-        self._clean: set[tuple[int, bytes]] = set()  # a long report repeats most of its values
+        self._actions = actions
+        self._originals = originals
+        self._file = file
+        self._uid_for = uid_for
+        self._shift = shift
+        self._patient = originals.patient_identifiers()
+        self._others = originals.other_identifiers()
+        # Values already found to be clean, since a long report repeats most of them.
+        self._known_clean: set[tuple[int, bytes]] = set()
         self.keeps_dose = False
 
     def apply(self, elements: Elements) -> None:
         self.keeps_dose = "dose" in self._actions.retained and content.is_dose_report(elements)
-        self._treat(elements, character_set(""), is_blank=False)
+        self._clean_data_set(elements, character_set(""), replaces_text=False)
 
-    def _treat(self, elements: Elements, charset: CharacterSet, *, is_blank: bool) -> None:
-        """With `is_blank`, we are inside a sequence of which no text may stay."""
+    def _clean_data_set(
+        self, elements: Elements, charset: CharacterSet, *, replaces_text: bool
+    ) -> None:
+        """Clean a data set or an item. With `replaces_text`, all free text becomes a dummy."""
         charset = declared_set(elements, charset)
         actions = {tag: self._action(tag, elements) for tag in elements}
         for tag, action in list(actions.items()):
             if tag & 0x10000 and not is_creator(tag) and action is not Action.REMOVE:
                 actions[creator_tag(tag)] = Action.KEEP
         for tag, element in list(elements.items()):
-            if changed := self._changed(tag, element, actions[tag], charset, is_blank):
+            if changed := self._apply_action(tag, element, actions[tag], charset, replaces_text):
                 elements[tag] = changed
             else:
                 del elements[tag]
 
     def _action(self, tag: int, elements: Elements) -> Action:
         if tag & 0x10000:
-            return self._actions.of_private(tag, elements)
+            return self._actions.for_private(tag, elements)
         action = self._actions[tag]
         if self.keeps_dose and tag == content.TEXT and action is Action.KEEP:
             return Action.CLEAN if content.is_technical_text(elements) else action
         return action
 
-    def _changed(
-        self, tag: int, element: Element, action: Action, charset: CharacterSet, is_blank: bool
+    def _apply_action(
+        self, tag: int, element: Element, action: Action, charset: CharacterSet, replaces_text: bool
     ) -> Element | None:
+        """Return the element after its action, or None to remove it."""
         written_vr, value = element
-        vr = written_vr if tag & 0x10000 else vr_of(tag)[:2]  # senders get it wrong, or send UN
+        vr = written_vr if tag & 0x10000 else vr_of(tag)[:2]  # senders write a wrong VR, or UN
         if action is Action.REMOVE or (vr == "SQ" and not isinstance(value, list)):
             return None  # a sequence that cannot be read cannot be cleaned either
         if isinstance(value, list):
@@ -91,41 +100,48 @@ class Treatment:
             elif tag == content.CONTENT and action is Action.DUMMY:
                 items = content.references_in(items)
             for item in items:
-                self._treat(item, charset, is_blank=is_blank or action is Action.DUMMY)
+                self._clean_data_set(
+                    item, charset, replaces_text=replaces_text or action is Action.DUMMY
+                )
             return Element("SQ", items) if items or tag != content.CONTENT else None
         if action is Action.EMPTY or value == b"":
             return element if action is Action.KEEP else Element(vr, b"")
-        if is_blank and vr in _FREE_TEXT and not is_creator(tag):
+        if replaces_text and vr in _FREE_TEXT and not is_creator(tag):
             action = Action.DUMMY
         if action is Action.CLEAN and isinstance(value, bytes):
-            return Element(vr, self._cleaned(tag, vr, value, charset))
+            return Element(vr, self._clean_description(tag, vr, value, charset))
         if action is Action.KEEP:
-            return self._kept(tag, vr, element)
+            return self._clean_kept(tag, vr, element)
         parts = value.strip(b" \0").split(b"\\") if isinstance(value, bytes) else []
         if vr == "UI":
             return Element(vr, self._new_uids(parts))
         if action is Action.SHIFT:
-            return Element(vr, b"\\".join(_shifted(part, self._shift) for part in parts))
+            return Element(vr, b"\\".join(_shift_date(part, self._shift) for part in parts))
         return Element(vr, _DUMMIES.get(vr, bytes(8 if vr == "FD" else 4)))
 
-    def _kept(self, tag: int, vr: str, element: Element) -> Element:
-        """Identifiers turn up where no table expects them. The last check finds what stays."""
-        value, is_private = element.value, tag & 0x10000 and not is_creator(tag)
+    def _clean_kept(self, tag: int, vr: str, element: Element) -> Element:
+        """Return a kept element, with any identifier in it replaced.
+
+        Identifiers also occur where no table expects them. The final check finds those that remain.
+        """
+        value = element.value
+        is_private = tag & 0x10000 and not is_creator(tag)
         if isinstance(value, Span) and (vr in _TEXT or is_private):
-            if value.length > _LONGEST_PRIVATE:
+            if value.length > _MAX_PRIVATE_LENGTH:
                 return element
             value = b"".join(read_value(value, self._file))
-        is_treated = is_private or vr in _TEXT or (vr == "UI" and tag != _SOP_CLASS)
-        if not (isinstance(value, bytes) and is_treated) or (tag, value) in self._clean:
+        is_searched = is_private or vr in _TEXT or (vr == "UI" and tag != _SOP_CLASS)
+        if not (isinstance(value, bytes) and is_searched) or (tag, value) in self._known_clean:
             return element
         replaces_uids = is_private and self._actions.replaces_uids
         if replaces_uids and vr in ("UI", "UN") and _UIDS.fullmatch(value):
             return Element(vr, self._new_uids(value.strip(b" \0").split(b"\\")))
-        spans = [each[1:3] for each in self._occurrences(tag, vr, value)]
-        # A vendor's own header also names the instances that it was planned on.
-        spans += [each.span() for each in _ANY_UID.finditer(value)] if replaces_uids else []
+        spans = [(found.start, found.end) for found in self._occurrences(tag, vr, value)]
+        # A vendor's private header may also hold the UIDs of the instances used for planning.
+        if replaces_uids:
+            spans += [match.span() for match in _ANY_UID.finditer(value)]
         if not spans:
-            self._clean.add((tag, value))
+            self._known_clean.add((tag, value))
             return element
         if vr == "UI":
             return Element(vr, self._new_uids(value.strip(b" \0").split(b"\\")))
@@ -137,7 +153,8 @@ class Treatment:
             found += occurrences(self._others, tag, vr, value)
         return found
 
-    def _cleaned(self, tag: int, vr: str, value: bytes, charset: CharacterSet) -> bytes:
+    def _clean_description(self, tag: int, vr: str, value: bytes, charset: CharacterSet) -> bytes:
+        """Remove identifying words from a description, or return a dummy if that is not enough."""
         words = set(self._originals.name_words)
         for _, start, end, _ in self._occurrences(tag, vr, value):
             words.add(charset.decode(value[start:end], vr))
@@ -154,17 +171,21 @@ class Treatment:
 
 
 def _overwritten(value: bytes, spans: Iterable[tuple[int, int]], filler: bytes) -> bytes:
-    """Every length and offset inside the value stays right."""
+    """Overwrite the spans, so that every length and offset inside the value stays right."""
     changed = bytearray(value)
     for start, end in spans:
         changed[start:end] = re.sub(rb"[^\0]", filler, value[start:end])
     return bytes(changed)
 
 
-def _shifted(value: bytes, shift: timedelta) -> bytes:
-    found = re.fullmatch(rb"(\d{4})\.?(\d\d)\.?(\d\d)([\d.+\-]*)", value.strip())
+def _shift_date(value: bytes, shift: timedelta) -> bytes:
+    """Move a DA or DT value back by `shift`. An invalid value becomes the dummy date."""
+    match = re.fullmatch(rb"(\d{4})\.?(\d\d)\.?(\d\d)([\d.+\-]*)", value.strip())
+    if not match:
+        return _DUMMIES["DA"]
+    year, month, day, time = match.groups()
     try:
-        day = date(*map(int, found.groups()[:3])) - shift if found else None
+        shifted = date(int(year), int(month), int(day)) - shift
     except (ValueError, OverflowError):
-        day = None
-    return day.isoformat().replace("-", "").encode() + found[4] if day and found else _DUMMIES["DA"]
+        return _DUMMIES["DA"]
+    return shifted.isoformat().replace("-", "").encode() + time

@@ -1,4 +1,7 @@
-"""An image's frames as they are meant to be seen, for the viewer, films and disc pages."""
+"""Render an image's frames as they are meant to be seen, for the viewer, films and disc pages.
+
+Start with `render_frames`.
+"""
 
 from dimsehub.dicom.display.grey import Window
 from dimsehub.dicom.display.presentation import PRESENTATION_CLASS, PresentationState, newest_for

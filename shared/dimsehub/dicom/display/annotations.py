@@ -14,39 +14,51 @@ from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.tables import Levels, Values
 
 _FONT = str(files("font_roboto") / "files" / "Roboto-Regular.ttf")
-_IN_THE_FONT = 0x0530  # it has Latin, Greek and Cyrillic
-_SIDES = 768, 4096  # a small picture is enlarged, so that its text can be read
-_MOST_OBJECTS, _MOST_POINTS, _LONGEST_TEXT = 2000, 20_000, 1024
+_FONT_COVERAGE = 0x0530  # the font has the code points below this: Latin, Greek and Cyrillic
+# The range of the longer side; a small picture is enlarged so that text is legible.
+_SIDE_RANGE = 768, 4096
+_MAX_OBJECTS = 2000
+_MAX_POINTS = 20_000
+_MAX_TEXT_LENGTH = 1024
 
 
 def annotated(
     levels: Levels, geometry: Geometry, annotations: Sequence[tuple[Header, float]]
 ) -> Levels:
-    """The picture with square pixels, and on it each annotation in its grey level."""
+    """Return the picture, scaled to square pixels, with each annotation drawn in its grey level."""
     height, width = len(levels) * geometry.shown_aspect, levels.shape[1]
-    scale = min(max(height, width, _SIDES[0]), _SIDES[1]) / max(height, width)
+    scale = min(max(height, width, _SIDE_RANGE[0]), _SIDE_RANGE[1]) / max(height, width)
     size = max(round(width * scale), 1), max(round(height * scale), 1)
     picture = Image.fromarray(levels).resize(size, Image.Resampling.BILINEAR)
-    # Ink and its cover are drawn in 8 bits with smooth edges, and the picture keeps its depth.
-    ink = Image.new("LA", size)
+    # Draw on a separate 8-bit layer with alpha, so that the picture keeps its bit depth.
+    layer = Image.new("LA", size)
     objects = (
-        (each, level)
+        (graphic, level)
         for item, level in annotations
-        for each in (*item.items("GraphicObjectSequence"), *item.items("TextObjectSequence"))
+        for graphic in (*item.items("GraphicObjectSequence"), *item.items("TextObjectSequence"))
     )
-    for each, level in islice(objects, _MOST_OBJECTS):
-        pen = _Pen(ink, geometry, level)
-        pen.text(each) if "UnformattedTextValue" in each else pen.graphic(each)
-    picture.paste(ink.getchannel("L").convert("F").point(lambda v: v / 0xFF), ink.getchannel("A"))
+    for graphic, level in islice(objects, _MAX_OBJECTS):
+        pen = _Pen(layer, geometry, level)
+        if "UnformattedTextValue" in graphic:
+            pen.text(graphic)
+        else:
+            pen.graphic(graphic)
+    picture.paste(
+        layer.getchannel("L").convert("F").point(lambda v: v / 0xFF), layer.getchannel("A")
+    )
     return np.asarray(picture)
 
 
 class _Pen:
-    def __init__(self, ink: Image.Image, geometry: Geometry, level: float) -> None:
-        self._draw, self._size, self._geometry = ImageDraw.Draw(ink), ink.size, geometry
+    """Draws graphic objects and text objects on a layer, in one grey level."""
+
+    def __init__(self, layer: Image.Image, geometry: Geometry, level: float) -> None:
+        self._draw = ImageDraw.Draw(layer)
+        self._size = layer.size
+        self._geometry = geometry
         self._colour = round(level * 0xFF), 0xFF
-        self._edge = 0 if level > 0.3 else 0xFF, 0xFF  # text must show on any background
-        self._width = max(round(max(ink.size) / 512), 1)
+        self._outline = 0 if level > 0.3 else 0xFF, 0xFF  # an outline shows text on any background
+        self._width = max(round(max(layer.size) / 512), 1)
 
     def graphic(self, item: Header) -> None:
         points = self._points(item, "GraphicAnnotationUnits", "GraphicData")
@@ -68,39 +80,42 @@ class _Pen:
             self._draw.line(points.ravel().tolist(), self._colour, self._width)
 
     def text(self, item: Header) -> None:
-        written = item.text("UnformattedTextValue")[:_LONGEST_TEXT]
-        written = "".join(each if ord(each) < _IN_THE_FONT else anyascii(each) for each in written)
+        written = item.text("UnformattedTextValue")[:_MAX_TEXT_LENGTH]
+        written = "".join(
+            char if ord(char) < _FONT_COVERAGE else anyascii(char) for char in written
+        )
         text = "\n".join(written.replace("\n\r", "\n").splitlines())
         corners = ("BoundingBoxTopLeftHandCorner", "BoundingBoxBottomRightHandCorner")
-        box = np.vstack([self._points(item, "BoundingBoxAnnotationUnits", c)[:1] for c in corners])
+        box = np.vstack(
+            [self._points(item, "BoundingBoxAnnotationUnits", keyword)[:1] for keyword in corners]
+        )
         anchor = self._points(item, "AnchorPointAnnotationUnits", "AnchorPoint")[:1]
         if not text.strip() or not (len(box) == 2 or len(anchor)):
             return
-        size, align = (
-            max(self._size) / 40,
-            item.text("BoundingBoxTextHorizontalJustification").lower(),
-        )
+        font_size = max(self._size) / 40
+        align = item.text("BoundingBoxTextHorizontalJustification").lower()
+        shows_anchor = item.text("AnchorPointVisibility") == "Y"
         align = align if align in ("right", "center") else "left"
-        extent = self._extent(text, size)
+        extent = self._extent(text, font_size)
         if len(box) == 2:
-            corner, room = box.min(0), np.ptp(box, axis=0)
-            size *= min(max((room / extent).min(), 0.5), 1)
-            extent = self._extent(text, size)
-            corner[0] += (room[0] - extent[0]) * {"left": 0, "center": 0.5, "right": 1}[align]
+            corner, box_size = box.min(0), np.ptp(box, axis=0)
+            font_size *= min(max((box_size / extent).min(), 0.5), 1)
+            extent = self._extent(text, font_size)
+            corner[0] += (box_size[0] - extent[0]) * {"left": 0, "center": 0.5, "right": 1}[align]
         else:
-            corner = anchor[0] + size / 2 * (item.text("AnchorPointVisibility") == "Y")
+            corner = anchor[0] + (font_size / 2 if shows_anchor else 0)
         corner = np.maximum(np.minimum(corner, self._size - extent), 0)
-        if len(anchor) and item.text("AnchorPointVisibility") == "Y":
+        if len(anchor) and shows_anchor:
             nearest = np.clip(anchor[0], corner, corner + extent)
             self._draw.line([*anchor[0], *nearest], self._colour, self._width)
         self._draw.multiline_text(
             corner.tolist(),
             text,
             self._colour,
-            ImageFont.truetype(_FONT, size),
+            ImageFont.truetype(_FONT, font_size),
             align=align,
             stroke_width=1,
-            stroke_fill=self._edge,
+            stroke_fill=self._outline,
         )
 
     def _extent(self, text: str, size: float) -> Values:
@@ -108,11 +123,12 @@ class _Pen:
         return np.maximum(box[2:], 1)
 
     def _points(self, item: Header, units: str, keyword: str) -> Values:
-        numbers = item.numbers(keyword)[: 2 * _MOST_POINTS]
-        places = list(zip(numbers[::2], numbers[1::2], strict=False))
+        """Return the coordinates in an attribute as pixel positions on the layer."""
+        numbers = item.numbers(keyword)[: 2 * _MAX_POINTS]
+        positions = list(zip(numbers[::2], numbers[1::2], strict=False))
         if item.text(units) != "DISPLAY":
-            places = [self._geometry.place_of(*each) for each in places]
-        return np.asarray(np.clip(np.reshape(places, (-1, 2)), -8, 8) * self._size)
+            positions = [self._geometry.place_of(*point) for point in positions]
+        return np.asarray(np.clip(np.reshape(positions, (-1, 2)), -8, 8) * self._size)
 
 
 def _ellipse(center: Values, first_axis: Values, second_axis: Values) -> Values:
@@ -121,7 +137,7 @@ def _ellipse(center: Values, first_axis: Values, second_axis: Values) -> Values:
 
 
 def _curve_through(points: Values) -> Values:
-    """A Catmull-Rom spline, which is closed if its ends meet."""
+    """Return points on a Catmull-Rom spline, which is closed if its ends meet."""
     is_closed = np.allclose(points[0], points[-1])
     ends = (points[-2], points[1]) if is_closed else (points[0], points[-1])
     padded = np.vstack([ends[0], points, ends[1]])[:, None]

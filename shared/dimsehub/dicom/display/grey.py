@@ -1,4 +1,4 @@
-"""From stored values to grey levels: the Modality, VOI and Presentation LUTs (PS3.3 C.11)."""
+"""Turn stored values into grey levels: the Modality, VOI and Presentation LUTs (PS3.3 C.11)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,23 +12,23 @@ from dimsehub.dicom.display.tables import Levels, Table, Values, by_strips
 
 
 class Window(NamedTuple):
-    """PS3.3 C.11.2.1.2 and C.11.2.1.3."""
+    """A VOI window. Calling it maps values to levels from 0 to 1 (PS3.3 C.11.2.1.2, C.11.2.1.3)."""
 
     center: float
     width: float
     function: str = "LINEAR"
 
     @classmethod
-    def of(cls, own: Header | None) -> "Window | None":
-        """The first that it states."""
-        if not (own and own.numbers("WindowCenter") and own.number("WindowWidth") > 0):
+    def of(cls, header: Header | None) -> "Window | None":
+        """Return the first window in a header, or None if it has no valid one."""
+        if not (header and header.numbers("WindowCenter") and header.number("WindowWidth") > 0):
             return None
-        function = own.text("VOILUTFunction") or "LINEAR"
-        return cls(own.number("WindowCenter"), own.number("WindowWidth"), function)
+        function = header.text("VOILUTFunction") or "LINEAR"
+        return cls(header.number("WindowCenter"), header.number("WindowWidth"), function)
 
     @classmethod
     def over(cls, low: float, high: float) -> "Window":
-        """From black to white. If the two are the same, that value is black."""
+        """Return the window that shows `low` as black and `high` as white. Black wins a tie."""
         width = high - low or 1
         return cls(low + width / 2, width, "LINEAR_EXACT")
 
@@ -42,11 +42,11 @@ class Window(NamedTuple):
 
 
 class Grey(NamedTuple):
-    """A frame as grey levels, and how it came by them."""
+    """A frame as grey levels, with the window that produced them."""
 
     levels: Levels
     window: Window | None  # None for a VOI LUT
-    span: tuple[float, float]  # of the values to which a window applies
+    span: tuple[float, float]  # the range of the values before the window
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,9 @@ class Rescale:
     intercept: float = 0
 
     @classmethod
-    def of(cls, own: Header, image: Image) -> "Rescale":
-        table = Table.of(own.first("ModalityLUTSequence"), is_signed=image.signed)
-        return cls(table, own.number("RescaleSlope") or 1, own.number("RescaleIntercept"))
+    def of(cls, header: Header, image: Image) -> "Rescale":
+        table = Table.of(header.first("ModalityLUTSequence"), is_signed=image.signed)
+        return cls(table, header.number("RescaleSlope") or 1, header.number("RescaleIntercept"))
 
     def __call__(self, values: Values) -> Values:
         return (
@@ -68,7 +68,7 @@ class Rescale:
         )
 
     def range_of(self, image: Image) -> tuple[float, float]:
-        """Of all the values that it can give."""
+        """Return the lowest and highest value that this LUT can give for the image."""
         if self.table:
             return 0, self.table.top
         low, high = sorted(self(np.array(image.value_range)).tolist())
@@ -76,27 +76,25 @@ class Rescale:
 
 
 def padding_of(header: Header, image: Image, stored: Values) -> Values | None:
-    """Which pixels lie outside the picture (PS3.3 C.7.5.1.1.2)."""
-    kind = {32: "Float", 64: "DoubleFloat"}[image.bits_allocated] if image.is_float else ""
-    ends = header.numbers(f"{kind}PixelPaddingValue")[:1]
-    if not ends:
+    """Return a mask of the padding pixels, or None if there is no padding (PS3.3 C.7.5.1.1.2)."""
+    prefix = {32: "Float", 64: "DoubleFloat"}[image.bits_allocated] if image.is_float else ""
+    bounds = header.numbers(f"{prefix}PixelPaddingValue")[:1]
+    if not bounds:
         return None
-    ends += header.numbers(f"{kind}PixelPaddingRangeLimit")[:1]
+    bounds += header.numbers(f"{prefix}PixelPaddingRangeLimit")[:1]
     if not image.is_float:  # senders mix up US and SS
-        ends = (
-            np.array([int(each) & 0xFFFF for each in ends], "u2")
-            .view("i2" if image.signed else "u2")
-            .tolist()
-        )
-    return np.asarray((stored >= min(ends)) & (stored <= max(ends)))
+        words = np.array([int(bound) & 0xFFFF for bound in bounds], "u2")
+        bounds = words.view("i2" if image.signed else "u2").tolist()
+    return np.asarray((stored >= min(bounds)) & (stored <= max(bounds)))
 
 
 def span_of(stored: Values, rescale: Rescale, ignored: Values | None) -> tuple[float, float]:
-    """The least and the most of the rescaled values."""
-    low, high, rows = np.inf, -np.inf, max((1 << 20) // stored.shape[1], 1)
-    for at in range(0, len(stored), rows):
-        strip = stored[at : at + rows]
-        strip = strip if ignored is None else strip[~ignored[at : at + rows]]
+    """Return the minimum and maximum of the rescaled values, apart from the `ignored` pixels."""
+    low, high = np.inf, -np.inf
+    rows = max((1 << 20) // stored.shape[1], 1)
+    for row in range(0, len(stored), rows):
+        strip = stored[row : row + rows]
+        strip = strip if ignored is None else strip[~ignored[row : row + rows]]
         strip = strip[np.isfinite(strip)] if strip.dtype.kind == "f" else strip
         if strip.size:
             values = rescale(strip if rescale.table else np.array([strip.min(), strip.max()]))
@@ -104,34 +102,35 @@ def span_of(stored: Values, rescale: Rescale, ignored: Values | None) -> tuple[f
     return (float(low), float(high)) if low <= high else (0.0, 0.0)
 
 
-def voi_of(own: Header | None, *, is_signed: bool) -> Window | Table | None:
-    table = Table.of(own and own.first("VOILUTSequence"), is_signed=is_signed)
-    return Window.of(own) or table
+def voi_of(header: Header | None, *, is_signed: bool) -> Window | Table | None:
+    """Return the VOI transformation in a header. A window is preferred to a table."""
+    table = Table.of(header and header.first("VOILUTSequence"), is_signed=is_signed)
+    return Window.of(header) or table
 
 
 def levels_of(
     stored: Values, rescale: Rescale, voi: Window | Table, present: Callable[[Values], Values]
 ) -> Levels:
+    """Apply the Modality, VOI and Presentation LUTs to a frame."""
     top = voi.top if isinstance(voi, Table) else 1
 
-    def work(values: Values) -> Values:
+    def convert(values: Values) -> Values:
         return present(np.nan_to_num(np.minimum(voi(rescale(values)) / top, 1)))
 
     if stored.dtype.kind == "f" or stored.itemsize > 2:
-        return by_strips(work, stored)
-    # Every possible value is worked out once, which is quicker than each pixel.
+        return by_strips(convert, stored)
+    # Computing each possible value once is faster than computing each pixel.
     unsigned = f"u{stored.itemsize}"
-    table = work(np.arange(1 << 8 * stored.itemsize, dtype=unsigned).view(stored.dtype)).astype(
-        "f4"
-    )
+    all_values = np.arange(1 << 8 * stored.itemsize, dtype=unsigned).view(stored.dtype)
+    table = convert(all_values).astype("f4")
     return by_strips(table.take, stored.view(unsigned))
 
 
-def presentation_of(own: Header, *, is_inverse: bool) -> Callable[[Values], Values]:
-    """The Presentation LUT, from levels to levels."""
-    if table := Table.of(own.first("PresentationLUTSequence"), is_signed=False):
+def presentation_of(header: Header, *, is_inverse: bool) -> Callable[[Values], Values]:
+    """Return the Presentation LUT in a header, as a function from levels to levels."""
+    if table := Table.of(header.first("PresentationLUTSequence"), is_signed=False):
         last, top = len(table.entries) - 1, table.top
         return lambda levels: np.minimum(table(np.rint(levels * last) + table.first) / top, 1)
-    if is_inverse or own.text("PresentationLUTShape") == "INVERSE":
+    if is_inverse or header.text("PresentationLUTShape") == "INVERSE":
         return lambda levels: 1 - levels
     return lambda levels: levels

@@ -1,4 +1,4 @@
-"""Read from a data set the few values that display needs, whatever their senders made of them."""
+"""Read the values that display needs from a data set, tolerating senders' mistakes."""
 
 import math
 from contextlib import suppress
@@ -16,7 +16,7 @@ PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
 
 @dataclass(frozen=True)
 class Header:
-    """A data set or an item. Attributes are named by keyword or by tag, and may be absent."""
+    """A data set or a sequence item. Attributes are named by keyword or tag, and may be absent."""
 
     elements: Elements
     file: IO[bytes]  # holds the long values
@@ -29,22 +29,22 @@ class Header:
         return cls(elements, file, Layout.of(syntax).order, charset)
 
     def __contains__(self, name: str | int) -> bool:
-        """Whether it has a value."""
+        """Return whether the attribute is present and not empty."""
         element = self.elements.get(_tag(name))
         return bool(element and element.value)
 
     def text(self, name: str | int) -> str:
-        written, value = self.elements.get(_tag(name), ("", b""))
+        written_vr, value = self.elements.get(_tag(name), ("", b""))
         if not isinstance(value, bytes | Span):
             return ""
-        vr = vr_of(_tag(name))[:2] if written == "UN" else written[:2]
-        order = "<" if written == "UN" else self.order
+        vr = vr_of(_tag(name))[:2] if written_vr == "UN" else written_vr[:2]
+        order = "<" if written_vr == "UN" else self.order
         return value_as_text(read_part(value, self.file), vr, order, self.charset)
 
     def numbers(self, name: str | int) -> list[float]:
-        """None at all if one of them is invalid."""
+        """Return an attribute's values, or an empty list if any of them is not a finite number."""
         with suppress(ValueError):
-            numbers = [float(each) for each in self.text(name).split("\\")]
+            numbers = [float(value) for value in self.text(name).split("\\")]
             if all(map(math.isfinite, numbers)):
                 return numbers
         return []
@@ -53,24 +53,28 @@ class Header:
         return next(iter(self.numbers(name)), default)
 
     def integers(self, name: str | int) -> list[int]:
-        return [int(each) for each in self.numbers(name)]
+        return [int(value) for value in self.numbers(name)]
 
     def data(self, name: str | int) -> bytes:
-        """Bulk data, little endian."""
+        """Return a binary value in little-endian order."""
         vr, value = self.elements.get(_tag(name), ("", b""))
         data = read_part(value, self.file) if isinstance(value, bytes | Span) else b""
         return swap_bytes(data, vr) if self.order == ">" else data
 
     def items(self, name: str | int) -> list[Self]:
-        return [self._item(each) for each in self._sequence(name)]
+        return [self._item(elements) for elements in self._sequence(name)]
 
     def first(self, name: str | int) -> Self | None:
         return next(map(self._item, self._sequence(name)), None)
 
     def of_frame(self, index: int, macro: str) -> Self:
-        """A functional group of an enhanced image. In any other, its attributes are at the top."""
-        own = self._sequence(PER_FRAME)[index : index + 1]
-        groups = map(self._item, [*own, *self._sequence("SharedFunctionalGroupsSequence")])
+        """Return a frame's functional group item, or this header if it has none.
+
+        An enhanced image has such attributes in a per-frame or shared group. Any other image has
+        them at the top level.
+        """
+        per_frame = self._sequence(PER_FRAME)[index : index + 1]
+        groups = map(self._item, [*per_frame, *self._sequence("SharedFunctionalGroupsSequence")])
         return next((item for group in groups if (item := group.first(macro))), self)
 
     def _sequence(self, name: str | int) -> list[Elements]:

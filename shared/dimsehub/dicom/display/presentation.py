@@ -1,4 +1,4 @@
-"""A Grayscale Softcopy Presentation State (PS3.3 A.33.1), and its parts for one frame."""
+"""Grayscale Softcopy Presentation States (PS3.3 A.33.1), and their parts for each frame."""
 
 import io
 from collections.abc import Iterable
@@ -16,25 +16,24 @@ from dimsehub.dicom.reader import read_data_set
 
 PRESENTATION_CLASS: str = uid.GrayscaleSoftcopyPresentationStateStorage
 
-_LONGEST = 16 << 20
+_MAX_LENGTH = 16 << 20
 
 
 @dataclass(frozen=True)
 class PresentationState:
-    """It is held in memory, so its file may be closed. Use it in one thread at a time."""
+    """A presentation state in memory, independent of its file. It is not thread-safe."""
 
     header: Header
 
     @classmethod
     def read(cls, file: IO[bytes], syntax: str, *, limits: Limits = DEFAULT_LIMITS) -> Self:
-        """From the data set at the file's position. Raises `MalformedDataSet`."""
+        """Read the data set at the file's position. Raises `MalformedDataSet`."""
         with inflated(file, syntax, limits=limits) as (file, syntax):
-            data = file.read(_LONGEST + 1)
-        if len(data) > _LONGEST:
+            data = file.read(_MAX_LENGTH + 1)
+        if len(data) > _MAX_LENGTH:
             raise MalformedDataSet("A presentation state of more than 16 MiB is not applied")
-        return cls(
-            Header.of(read_data_set(copy := io.BytesIO(data), syntax, limits=limits), copy, syntax)
-        )
+        buffer = io.BytesIO(data)
+        return cls(Header.of(read_data_set(buffer, syntax, limits=limits), buffer, syntax))
 
     @property
     def uid(self) -> str:
@@ -46,30 +45,36 @@ class PresentationState:
 
     @property
     def created(self) -> tuple[str, str, float]:
-        """Sorts as time does."""
-        day, time = (self.header.text(f"PresentationCreation{each}") for each in ("Date", "Time"))
+        """Return a key that sorts presentation states from oldest to newest."""
+        day, time = (self.header.text(f"PresentationCreation{part}") for part in ("Date", "Time"))
         return day, time, self.header.number("InstanceNumber")
 
     @cached_property
     def frames(self) -> dict[str, set[int]]:
-        """The numbers of the frames that it is for, by image. An empty set means all."""
+        """Map each referenced image's UID to its frame numbers. An empty set means all frames."""
         series = self.header.items("ReferencedSeriesSequence")
-        return _referenced(each for one in series for each in one.items("ReferencedImageSequence"))
+        return _referenced_frames(
+            reference for item in series for reference in item.items("ReferencedImageSequence")
+        )
 
-    def is_for(self, instance: str, index: int) -> bool:
-        return _includes(self.frames, instance, index)
+    def is_for(self, instance_uid: str, index: int) -> bool:
+        """Return whether this state applies to the frame of an instance with this 0-based index."""
+        return _includes(self.frames, instance_uid, index)
 
-    def items_for(self, sequence: str, instance: str, index: int) -> list[Header]:
-        """An item that names no image is for all of the state's images."""
+    def items_for(self, sequence: str, instance_uid: str, index: int) -> list[Header]:
+        """Return the items of a sequence that apply to a frame.
+
+        An item that references no image applies to all images of the presentation state.
+        """
         return [
             item
             for item in self.header.items(sequence)
-            if not (named := _referenced(item.items("ReferencedImageSequence")))
-            or _includes(named, instance, index)
+            if not (referenced := _referenced_frames(item.items("ReferencedImageSequence")))
+            or _includes(referenced, instance_uid, index)
         ]
 
     def layer(self, name: str) -> tuple[float, float]:
-        """A graphic layer's place in the order of drawing, and its grey level."""
+        """Return a graphic layer's drawing order, and its grey level from 0 to 1."""
         for item in self.header.items("GraphicLayerSequence"):
             if item.text("GraphicLayer") == name:
                 lightness = item.number("GraphicLayerRecommendedDisplayCIELabValue", 0xFFFF)
@@ -79,19 +84,22 @@ class PresentationState:
 
 
 def newest_for(
-    states: Iterable[PresentationState], instance: str, index: int
+    states: Iterable[PresentationState], instance_uid: str, index: int
 ) -> PresentationState | None:
-    own = (state for state in states if state.is_for(instance, index))
-    return max(own, key=lambda state: (state.created, state.uid), default=None)
+    """Return the newest presentation state that applies to a frame."""
+    applicable = (state for state in states if state.is_for(instance_uid, index))
+    return max(applicable, key=lambda state: (state.created, state.uid), default=None)
 
 
-def _referenced(references: Iterable[Header]) -> dict[str, set[int]]:
+def _referenced_frames(references: Iterable[Header]) -> dict[str, set[int]]:
     frames: dict[str, set[int]] = {}
-    for each in references:
-        own = frames.setdefault(each.text("ReferencedSOPInstanceUID"), set())
-        own.update(each.integers("ReferencedFrameNumber"))
+    for reference in references:
+        numbers = frames.setdefault(reference.text("ReferencedSOPInstanceUID"), set())
+        numbers.update(reference.integers("ReferencedFrameNumber"))
     return frames
 
 
-def _includes(frames: dict[str, set[int]], instance: str, index: int) -> bool:
-    return instance in frames and (not frames[instance] or index + 1 in frames[instance])
+def _includes(frames: dict[str, set[int]], instance_uid: str, index: int) -> bool:
+    return instance_uid in frames and (
+        not frames[instance_uid] or index + 1 in frames[instance_uid]
+    )

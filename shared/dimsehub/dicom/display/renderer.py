@@ -26,69 +26,74 @@ from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
 
-# Their Modality LUT leads back to X-ray intensity, and is not for display (PS3.3 C.8.7.1.1.2).
-_STORED_AS_SHOWN = (uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage)
-_LEAST_SIDE = 1024  # below this no pixels are skipped, so that scaling down can smooth them
-_WORKING_SHARE = 0.6  # of `limits.display_memory`; the rest is for the caller's copies
+# In these SOP classes the Modality LUT converts back to X-ray intensity, and is not meant for
+# display (PS3.3 C.8.7.1.1.2).
+_CLASSES_WITHOUT_RESCALE = (uid.XRayAngiographicImageStorage, uid.XRayRadiofluoroscopicImageStorage)
+_MIN_SIDE = 1024  # no pixels are skipped below this size, so that scaling down can smooth them
+_WORKING_SHARE = 0.6  # our share of `limits.display_memory`; the caller's copies need the rest
 
 
 class NotDisplayable(DimsehubError):
-    """The text completes a sentence: it starts in lower case and has no full stop."""
+    """The instance or frame cannot be rendered.
+
+    Callers put the message into a longer sentence, so it starts in lower case and has no full stop.
+    """
 
 
 @dataclass(frozen=True)
 class View:
-    """How frames are wanted. The default is as their device recommends."""
+    """How to render frames. By default they appear as their device recommends."""
 
-    window: Window | None = None  # in place of the image's or the presentation state's
+    window: Window | None = None  # replaces that of the image or the presentation state
     side: int | None = None  # the most pixels that the caller needs along the longer side
-    subtract: bool | None = None
-    overlays: bool = True  # with shutters and annotations
-    states: Sequence[PresentationState] = ()  # each frame gets the newest that is for it
+    subtract: bool | None = None  # whether to subtract the mask; None follows the image
+    overlays: bool = True  # also covers shutters and annotations
+    states: Sequence[PresentationState] = ()  # each frame uses the newest one that applies to it
 
 
 class Shown(NamedTuple):
     """One rendered frame."""
 
-    levels: Levels  # from 0, black, to 1; rows x columns, and x 3 for colour
-    aspect: float  # a pixel's height for a width of 1
+    levels: Levels  # 0 is black and 1 is white; rows x columns, with a third axis for colour
+    aspect: float  # a pixel's height divided by its width
     window: Window | None
-    span: tuple[float, float] = 0, 1  # of the values to which a window applies
+    span: tuple[float, float] = 0, 1  # the range of the values before the window
     frame_time: float | None = None  # in milliseconds
-    is_subtracted: bool | None = None  # None if it has no mask
-    presentation: str = ""  # the UID of the state that was applied
+    is_subtracted: bool | None = None  # None if the frame has no mask
+    presentation: str = ""  # the UID of the presentation state that was applied
 
     def values(self, bits: int) -> Values:
-        """The levels as whole numbers of up to 16 bits."""
+        """Return the levels as integers of `bits` bits, which may be up to 16."""
         values = np.empty(self.levels.shape, "u1" if bits <= 8 else "u2")
-        for at in range(0, len(values), 256):
-            values[at : at + 256] = np.rint(self.levels[at : at + 256] * ((1 << bits) - 1))
+        for row in range(0, len(values), 256):
+            values[row : row + 256] = np.rint(self.levels[row : row + 256] * ((1 << bits) - 1))
         return values
 
     def picture(self) -> Pillow.Image:
-        """In 8 bits, with pixels of the shape `aspect`."""
+        """Return an 8-bit picture. Its pixels are not corrected for `aspect`."""
         return Pillow.fromarray(self.values(8))
 
     def fitted(self, width: float, height: float) -> Pillow.Image:
-        """In 8 bits and with square pixels, as large as fits into this size."""
+        """Return an 8-bit picture with square pixels, scaled to fit this size."""
         picture = self.picture()
         scale = min(width / picture.width, height / (picture.height * self.aspect))
         size = picture.width * scale, picture.height * self.aspect * scale
-        wanted = max(round(size[0]), 1), max(round(size[1]), 1)
-        return picture.resize(wanted, Pillow.Resampling.BICUBIC, reducing_gap=3)
+        rounded = max(round(size[0]), 1), max(round(size[1]), 1)
+        return picture.resize(rounded, Pillow.Resampling.BICUBIC, reducing_gap=3)
 
 
 def shown_frames(
     file: IO[bytes],
     syntax: str,
     frames: Sequence[int],
-    view: View | None = None,
+    options: View | None = None,
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Iterator[Shown]:
-    """Render these frames, counted from 0, of the data set at the file's position. Blocks.
+    """Render frames, counted from 0, of the data set at the file's position. This blocks.
 
-    A frame that is far larger than `view.side`, or too large for memory, comes with fewer pixels.
+    A frame that is far larger than `options.side`, or too large for memory, is returned with fewer
+    pixels. Raises `NotDisplayable` or `MalformedDataSet`.
     """
     wanted = frozenset(frames)
     with _as_not_displayable(), inflated(file, syntax, limits=limits) as (file, syntax):
@@ -99,17 +104,22 @@ def shown_frames(
             limits=limits,
         )
         if not elements.keys() & PIXEL_TAGS:
-            raise NotDisplayable("it has no pixels")
+            raise NotDisplayable("the instance has no pixel data")
         decoder = Decoder(elements, file, syntax, memory=limits.display_memory, limits=limits)
-        renderer = _Renderer(Header.of(elements, file, syntax), decoder, view or View(), limits)
+        renderer = _Renderer(Header.of(elements, file, syntax), decoder, options or View(), limits)
         yield from map(renderer.frame, frames)
 
 
 class _Renderer:
-    def __init__(self, header: Header, decoder: Decoder, view: View, limits: Limits) -> None:
+    """Renders the frames of one image."""
+
+    def __init__(self, header: Header, decoder: Decoder, options: View, limits: Limits) -> None:
         self._max_memory = _WORKING_SHARE * limits.display_memory
-        self._header, self._decoder, self._image, self._view = header, decoder, decoder.image, view
-        self._instance = header.text("SOPInstanceUID")
+        self._header = header
+        self._decoder = decoder
+        self._image = decoder.image
+        self._options = options
+        self._instance_uid = header.text("SOPInstanceUID")
         self._subtractor = Subtractor(self._image, self._values)
         self._is_grey = self._image.photometric.startswith("MONOCHROME")
         is_supplemented = header.text("PixelPresentation") in ("COLOR", "MIXED")
@@ -117,59 +127,69 @@ class _Renderer:
         self._palette = Palette.of(header, is_signed=self._image.signed) if has_palette else None
 
     def frame(self, index: int) -> Shown:
-        header, image, view = self._header, self._image, self._view
+        header, image, options = self._header, self._image, self._options
         if not 0 <= index < image.frames:
-            raise NotDisplayable(f"its last frame is number {image.frames}")
-        state = newest_for(view.states, self._instance, index) if self._is_grey else None
-        area = self._item_of(state, "DisplayedAreaSelectionSequence", index)
+            raise NotDisplayable(f"the last frame is number {image.frames}")
+        state = newest_for(options.states, self._instance_uid, index) if self._is_grey else None
+        area = self._state_item(state, "DisplayedAreaSelectionSequence", index)
         macros = ("PixelMeasuresSequence", "FramePixelDataPropertiesSequence")
-        spacings = [*filter(None, [area]), *(header.of_frame(index, each) for each in macros)]
+        spacings = [*filter(None, [area]), *(header.of_frame(index, keyword) for keyword in macros)]
         geometry = Geometry.of(image, area, state.header if state else header, spacings)
         subtraction, subtracts = self._subtraction(state, index)
-        step, memory = self._step(geometry, index, subtracts)
+        step, memory = self._choose_step(geometry, index, subtracts)
         with reserve_memory(memory), np.errstate(all="ignore"):
             cells = self._decoder.frame(index, step)
             if subtraction and subtracts:
-                levels, window, span = self._subtracted(subtraction, state, index, step)
+                levels, window, span = self._render_subtracted(subtraction, state, index, step)
             elif self._is_grey:
-                levels, window, span = self._grey(image.values(cells)[..., 0], state, index)
+                levels, window, span = self._render_grey(image.values(cells)[..., 0], state, index)
             else:
-                levels, window, span = self._colour(cells), None, (0, 1)
-            if view.overlays:
+                levels, window, span = self._render_colour(cells), None, (0, 1)
+            if options.overlays:
                 shutters = header.of_frame(index, "FrameDisplayShutterSequence")
                 planes.apply_shutters(
                     levels, state.header if state else shutters, step, geometry.aspect
                 )
                 self._draw_overlays(levels, cells, state, index, step)
             levels, aspect = geometry.applied(levels, step), geometry.shown_aspect
-            if state and view.overlays and (annotations := self._annotations(state, index)):
+            if state and options.overlays and (annotations := self._annotations(state, index)):
                 levels, aspect = annotated(levels, geometry, annotations), 1
         is_subtracted = subtracts if subtraction else None
         applied = state.uid if state else ""
         return Shown(levels, aspect, window, span, _frame_time(header), is_subtracted, applied)
 
-    def _item_of(self, state: PresentationState | None, sequence: str, index: int) -> Header | None:
-        return next(iter(state.items_for(sequence, self._instance, index)), None) if state else None
+    def _state_item(
+        self, state: PresentationState | None, sequence: str, index: int
+    ) -> Header | None:
+        """Return the first item of a presentation state's sequence that applies to a frame."""
+        return (
+            next(iter(state.items_for(sequence, self._instance_uid, index)), None)
+            if state
+            else None
+        )
 
     def _subtraction(
         self, state: PresentationState | None, index: int
     ) -> tuple[Subtraction | None, bool]:
-        """The frame's mask if it has one, and whether it is to be subtracted."""
-        has_own = bool(state and "MaskSubtractionSequence" in state.header)
-        masks = state.header if state and has_own else self._header
-        found = Subtraction.of(masks, self._header, index, self._image.frames)
-        if not (found and self._is_grey):
+        """Return the frame's mask subtraction if it has one, and whether to apply it."""
+        state_has_mask = bool(state and "MaskSubtractionSequence" in state.header)
+        masks = state.header if state and state_has_mask else self._header
+        subtraction = Subtraction.of(masks, self._header, index, self._image.frames)
+        if not (subtraction and self._is_grey):
             return None, False
-        usual = has_own if state else is_recommended(self._header, index)
-        return found, usual if self._view.subtract is None else self._view.subtract
+        default = state_has_mask if state else is_recommended(self._header, index)
+        return subtraction, default if self._options.subtract is None else self._options.subtract
 
-    def _step(self, geometry: Geometry, index: int, subtracts: bool) -> tuple[int, int]:
-        """How many pixels one stands for along each side, and the bytes that rendering takes."""
-        image, side = self._image, self._view.side
-        step = max(geometry.width, geometry.height) // max(2 * side, _LEAST_SIDE) if side else 1
-        each = 2 * image.samples * image.dtype.itemsize + (4 if self._is_grey else 12)
-        each += 12 * subtracts + 12 * bool(self._palette and self._is_grey)
-        memory = each * max(image.rows * image.columns, geometry.width * geometry.height)
+    def _choose_step(self, geometry: Geometry, index: int, subtracts: bool) -> tuple[int, int]:
+        """Return the step between the pixels to decode, and the bytes that rendering will need."""
+        image, side = self._image, self._options.side
+        step = max(geometry.width, geometry.height) // max(2 * side, _MIN_SIDE) if side else 1
+        bytes_per_pixel = 2 * image.samples * image.dtype.itemsize + (4 if self._is_grey else 12)
+        if subtracts:
+            bytes_per_pixel += 12
+        if self._palette and self._is_grey:
+            bytes_per_pixel += 12
+        memory = bytes_per_pixel * max(image.rows * image.columns, geometry.width * geometry.height)
         step = max(step, math.ceil(math.sqrt(memory / self._max_memory)), 1)
         step = self._decoder.step_within_memory(index, step)
         return step, memory // step**2
@@ -177,19 +197,20 @@ class _Renderer:
     def _values(self, index: int, step: int) -> Values:
         return self._image.values(self._decoder.frame(index, step))[..., 0]
 
-    def _grey(self, stored: Values, state: PresentationState | None, index: int) -> Grey:
-        header, image, palette = self._header, self._image, None if state else self._palette
+    def _render_grey(self, stored: Values, state: PresentationState | None, index: int) -> Grey:
+        header, image = self._header, self._image
+        palette = None if state else self._palette
         rescale = Rescale.of(header.of_frame(index, "PixelValueTransformationSequence"), image)
-        if state:  # with none of its own it means the identity (PS3.4 N.2.1.1)
+        if state:  # a state without a Modality LUT means the identity (PS3.4 N.2.1.1)
             rescale = Rescale.of(state.header, image)
-        elif header.text("SOPClassUID") in _STORED_AS_SHOWN:
+        elif header.text("SOPClassUID") in _CLASSES_WITHOUT_RESCALE:
             rescale = Rescale()
-        # A supplemental palette is for the values from its first on (PS3.3 C.8.16.2.1.1.1).
+        # A supplemental palette colours the values from its first entry on (PS3.3 C.8.16.2.1.1.1).
         coloured = stored >= palette.tables[0].first if palette else None
         padding = grey.padding_of(header, image, stored)
-        ignored = [each for each in (coloured, padding) if each is not None]
+        ignored = [mask for mask in (coloured, padding) if mask is not None]
         span = grey.span_of(stored, rescale, np.logical_or.reduce(ignored) if ignored else None)
-        voi = self._view.window or self._own_voi(
+        voi = self._options.window or self._stored_voi(
             state, index, is_signed=rescale.range_of(image)[0] < 0
         )
         is_automatic = not (voi or state)
@@ -208,90 +229,93 @@ class _Renderer:
     def _automatic_range(
         self, span: tuple[float, float], rescale: Rescale, state: PresentationState | None
     ) -> tuple[float, float]:
+        """Return the values to show as black and as white when there is no window or VOI LUT."""
         if state or self._image.bits_stored == 1:  # a state with no VOI LUT means the identity
             return rescale.range_of(self._image)
-        most = self._header.number("MaximumFractionalValue")
-        return (0, most) if most > 0 else span
+        maximum = self._header.number("MaximumFractionalValue")
+        return (0, maximum) if maximum > 0 else span
 
-    def _subtracted(
+    def _render_subtracted(
         self, subtraction: Subtraction, state: PresentationState | None, index: int, step: int
     ) -> Grey:
-        header, (low, high) = self._header, self._image.value_range
+        header = self._header
+        low, high = self._image.value_range
         properties = header.of_frame(index, "FramePixelDataPropertiesSequence")
         is_linear = properties.text("PixelIntensityRelationship") == "LIN"
         difference = self._subtractor.difference(subtraction, step, is_linear=is_linear)
-        is_meant = (
+        is_voi_for_subtraction = (
             "MaskSubtractionSequence" in state.header if state else is_recommended(header, index)
         )
-        voi = self._own_voi(state, index, is_signed=True) if is_meant else None
+        voi = self._stored_voi(state, index, is_signed=True) if is_voi_for_subtraction else None
         # Some devices window the signed difference, and others first add half of their range.
         middle = (high - low + 1) / 2
         is_signed = bool(voi) and not (isinstance(voi, Window) and voi.center > middle / 2)
         rescale = Rescale(intercept=0 if is_signed else middle)
         if isinstance(voi, Window) and abs(voi.center - rescale.intercept) > voi.width / 2:
-            voi = None  # it would not show what has not changed, so it is for the native frames
-        voi = self._view.window or voi or Window(rescale.intercept, middle / 2)
+            voi = None  # it excludes the value for "no change", so it is meant for native frames
+        voi = self._options.window or voi or Window(rescale.intercept, middle / 2)
         levels = grey.levels_of(difference, rescale, voi, self._presentation(state))
         span = grey.span_of(difference, rescale, None)
         return Grey(levels, voi if isinstance(voi, Window) else None, span)
 
-    def _own_voi(
+    def _stored_voi(
         self, state: PresentationState | None, index: int, *, is_signed: bool
     ) -> Window | Table | None:
         if state:
             return grey.voi_of(
-                self._item_of(state, "SoftcopyVOILUTSequence", index), is_signed=is_signed
+                self._state_item(state, "SoftcopyVOILUTSequence", index), is_signed=is_signed
             )
         return grey.voi_of(self._header.of_frame(index, "FrameVOILUTSequence"), is_signed=is_signed)
 
     def _presentation(self, state: PresentationState | None) -> Callable[[Values], Values]:
-        """A presentation state overrides MONOCHROME1 (PS3.4 N.2)."""
+        """Return the Presentation LUT. A presentation state overrides MONOCHROME1 (PS3.4 N.2)."""
         is_inverse = not state and self._image.photometric == "MONOCHROME1"
         return grey.presentation_of(state.header if state else self._header, is_inverse=is_inverse)
 
-    def _colour(self, cells: Frame) -> Levels:
+    def _render_colour(self, cells: Frame) -> Levels:
         image, values = self._image, self._image.values(cells)
         if image.photometric == "PALETTE COLOR":
             if not self._palette:
-                raise NotDisplayable("its palette is missing or incomplete")
+                raise NotDisplayable("the palette is missing or incomplete")
             return by_strips(self._palette, values[..., 0], 3)
         if image.samples != 3 or image.photometric not in ("RGB", "YBR_FULL"):
             raise NotDisplayable("only grey, palette, RGB and YBR images are shown")
 
-        def work(strip: Values) -> Values:
+        def convert(strip: Values) -> Values:
             strip = strip.view(f"u{strip.itemsize}")
             if image.photometric == "YBR_FULL":
                 strip = ybr_to_rgb(strip, image.bits_stored, is_partial=False)
             return np.minimum(strip / np.float32((1 << image.bits_stored) - 1), 1)
 
-        return by_strips(work, values, 3)
+        return by_strips(convert, values, 3)
 
     def _draw_overlays(
         self, levels: Levels, cells: Frame, state: PresentationState | None, index: int, step: int
     ) -> None:
-        """A presentation state shows only those that it activates, its own or the image's."""
+        """Draw the overlays. A presentation state shows only those that it activates."""
         for group in planes.OVERLAY_GROUPS:
-            own, level = self._header, 1.0
+            source, level = self._header, 1.0
             if state:
                 if not (layer := state.header.text(group | planes.ACTIVATION_LAYER)):
                     continue
-                own = state.header if group | planes.OVERLAY_DATA in state.header else own
+                source = state.header if group | planes.OVERLAY_DATA in state.header else source
                 _, level = state.layer(layer)
-            if group == planes.bitmap_shutter_group(own):
+            if group == planes.bitmap_shutter_group(source):
                 continue
-            if group | planes.OVERLAY_DATA in own:
-                levels[planes.overlay_plane(own, group, index, levels.shape, step)] = level
-            elif (plane := planes.embedded_plane(own, group, self._image, cells)) is not None:
+            if group | planes.OVERLAY_DATA in source:
+                levels[planes.overlay_plane(source, group, index, levels.shape, step)] = level
+            elif (plane := planes.embedded_plane(source, group, self._image, cells)) is not None:
                 levels[plane] = level
 
     def _annotations(self, state: PresentationState, index: int) -> list[tuple[Header, float]]:
-        items = state.items_for("GraphicAnnotationSequence", self._instance, index)
+        items = state.items_for("GraphicAnnotationSequence", self._instance_uid, index)
         layered = [(state.layer(item.text("GraphicLayer")), item) for item in items]
-        return [(item, level) for (_, level), item in sorted(layered, key=lambda each: each[0])]
+        return [(item, level) for (_, level), item in sorted(layered, key=lambda pair: pair[0])]
 
 
 def _frame_time(header: Header) -> float | None:
-    rates = (header.number(each) for each in ("RecommendedDisplayFrameRate", "CineRate"))
+    """Return the milliseconds for each frame of a cine loop, if the header gives them."""
+    rates = (header.number(keyword) for keyword in ("RecommendedDisplayFrameRate", "CineRate"))
     times = [1000 / rate for rate in rates if rate > 0]
     times += header.numbers("FrameTime") + header.numbers("FrameTimeVector")[1:2]
     return next((time for time in times if time > 0), None)
@@ -303,5 +327,5 @@ def _as_not_displayable() -> Iterator[None]:
         yield
     except CannotTranscode as error:
         raise NotDisplayable(str(error)) from None
-    except (ValueError, OverflowError):  # a number in the header that no formula can take
-        raise NotDisplayable("its pixels do not fit their description") from None
+    except (ValueError, OverflowError):  # the header has a number that makes a formula fail
+        raise NotDisplayable("the pixel data does not match its description") from None

@@ -1,4 +1,4 @@
-"""Lookup tables (PS3.3 C.11.1.1) and palettes (C.7.6.3.1.5, C.7.9), in the forms that occur."""
+"""Lookup tables (PS3.3 C.11.1.1) and palettes (C.7.6.3.1.5, C.7.9), as devices write them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,24 +9,27 @@ from numpy.typing import NDArray
 
 from dimsehub.dicom.display.header import Header
 
-Levels = NDArray[np.float32]
+Levels = NDArray[np.float32]  # brightness, from 0 to 1
 Values = NDArray[Any]
 
-_STRIP = 1 << 20  # pixels
+_STRIP_PIXELS = 1 << 20  # pixels
 
 
-def by_strips(work: Callable[[Values], Values], values: Values, *more: int) -> Levels:
-    """Apply a function of each pixel, so that its intermediate arrays stay small."""
-    result = np.empty((*values.shape[:2], *more), "f4")
-    rows = max(_STRIP // values.shape[1], 1)
-    for at in range(0, len(values), rows):
-        result[at : at + rows] = work(values[at : at + rows])
+def by_strips(function: Callable[[Values], Values], values: Values, *channels: int) -> Levels:
+    """Apply a per-pixel function strip by strip, so that its temporary arrays stay small.
+
+    `channels` is the size of a third axis, if the function adds one.
+    """
+    result = np.empty((*values.shape[:2], *channels), "f4")
+    rows = max(_STRIP_PIXELS // values.shape[1], 1)
+    for row in range(0, len(values), rows):
+        result[row : row + rows] = function(values[row : row + rows])
     return result
 
 
 @dataclass(frozen=True)
 class Table:
-    """Entries for the values from `first` on. Values outside get the nearest entry."""
+    """A lookup table for the values from `first` on. Values outside it get the nearest entry."""
 
     first: int
     entries: Values
@@ -34,10 +37,10 @@ class Table:
 
     @classmethod
     def of(cls, item: Header | None, *, is_signed: bool) -> Self | None:
-        """From an item of a Modality, VOI or Presentation LUT Sequence."""
+        """Read an item of a Modality, VOI or Presentation LUT Sequence, if it is valid."""
         if not item or len(descriptor := item.integers("LUTDescriptor")) != 3:
             return None
-        return cls._described(descriptor, item.data("LUTData"), is_signed)
+        return cls._from_descriptor(descriptor, item.data("LUTData"), is_signed)
 
     @classmethod
     def of_palette(cls, header: Header, colour: str, *, is_signed: bool) -> Self | None:
@@ -47,15 +50,16 @@ class Table:
         data = header.data(f"{colour}PaletteColorLookupTableData")
         if not data:
             segments = header.data(f"Segmented{colour}PaletteColorLookupTableData")
-            data = _expanded(segments, 1 if descriptor[2] == 8 else 2).tobytes()
-        return cls._described(descriptor, data, is_signed)
+            data = _expand_segments(segments, 1 if descriptor[2] == 8 else 2).tobytes()
+        return cls._from_descriptor(descriptor, data, is_signed)
 
     @classmethod
-    def _described(cls, descriptor: list[int], data: bytes, is_signed: bool) -> Self | None:
-        count, first, bits = descriptor[0] & 0xFFFF or 0x10000, descriptor[1], descriptor[2]
-        if first >= 0x8000 and is_signed:  # implicit VR does not tell that it is signed
+    def _from_descriptor(cls, descriptor: list[int], data: bytes, is_signed: bool) -> Self | None:
+        count, first, bits = descriptor
+        count = count & 0xFFFF or 0x10000  # 0 means 65,536 entries
+        if first >= 0x8000 and is_signed:  # implicit VR does not show that it is signed
             first -= 0x10000
-        # The length tells whether 8-bit entries have a word each.
+        # 8-bit entries may take a byte or a word each. Only the length shows which.
         is_packed = count <= len(data) <= count + 1 < 2 * count or (
             bits <= 8 and len(data) < 2 * count
         )
@@ -70,7 +74,7 @@ class Table:
 
     @property
     def top(self) -> int:
-        """The entry that means white. Many a table holds fewer or more bits than it declares."""
+        """Return the entry that means white. Many tables hold fewer or more bits than declared."""
         used = max(int(self.entries.max()).bit_length(), 8)
         is_as_declared = 0 <= self.declared_bits - used <= 1 or self.declared_bits < used == 8
         return (1 << (self.declared_bits if is_as_declared else used)) - 1
@@ -78,45 +82,50 @@ class Table:
 
 @dataclass(frozen=True)
 class Palette:
-    """Red, green and blue tables."""
+    """The red, green and blue lookup tables of a colour palette."""
 
     tables: tuple[Table, ...]
 
     @classmethod
     def of(cls, header: Header, *, is_signed: bool) -> Self | None:
-        found = (Table.of_palette(header, c, is_signed=is_signed) for c in ("Red", "Green", "Blue"))
-        tables = tuple(table for table in found if table)
+        candidates = (
+            Table.of_palette(header, colour, is_signed=is_signed)
+            for colour in ("Red", "Green", "Blue")
+        )
+        tables = tuple(table for table in candidates if table)
         return cls(tables) if len(tables) == 3 else None
 
     def __call__(self, values: Values) -> Values:
-        # One scale for all three, since a colour may well be dark throughout.
+        # Use one scale for all three tables, because one colour may be dark throughout.
         top = 0xFFFF if any(table.entries.max() > 0xFF for table in self.tables) else 0xFF
         return np.asarray(np.stack([table(values) for table in self.tables], -1) / np.float32(top))
 
 
-def _expanded(segments: bytes, width: int) -> Values:
-    """A segmented table (PS3.3 C.7.9.2), as far as it is valid."""
+def _expand_segments(segments: bytes, width: int) -> Values:
+    """Expand a segmented table (PS3.3 C.7.9.2), as far as it is valid."""
     units = np.frombuffer(segments, f"<u{width}", len(segments) // width).tolist()
     entries: list[int] = []
-    work_left = 1 << 18  # segments, since indirect ones may repeat others without end
+    segments_left = 1 << 18  # a limit on segments, since indirect ones can repeat others endlessly
 
-    def expand(at: int, count: int, *, is_copy: bool) -> None:
-        nonlocal work_left
-        while count and at + 2 < len(units) and len(entries) < 0x10000 and work_left > 0:
-            kind, length, count, work_left = units[at], units[at + 1], count - 1, work_left - 1
-            if kind == 0:
-                entries.extend(units[at + 2 : at + 2 + length])
-                at += 2 + length
-            elif kind == 1 and entries:
-                line = np.linspace(entries[-1], units[at + 2], length + 1)[1:]
+    def expand(position: int, count: int, *, is_indirect: bool) -> None:
+        nonlocal segments_left
+        while count and position + 2 < len(units) and len(entries) < 0x10000 and segments_left > 0:
+            opcode, length = units[position : position + 2]
+            count -= 1
+            segments_left -= 1
+            if opcode == 0:  # a discrete segment
+                entries.extend(units[position + 2 : position + 2 + length])
+                position += 2 + length
+            elif opcode == 1 and entries:  # a linear segment
+                line = np.linspace(entries[-1], units[position + 2], length + 1)[1:]
                 entries.extend(np.rint(line).astype(int).tolist())
-                at += 3
-            elif kind == 2 and not is_copy:
-                offset = int.from_bytes(segments[(at + 2) * width :][:4], "little")
-                expand(offset // width, length, is_copy=True)
-                at += 2 + 4 // width
+                position += 3
+            elif opcode == 2 and not is_indirect:  # an indirect segment
+                offset = int.from_bytes(segments[(position + 2) * width :][:4], "little")
+                expand(offset // width, length, is_indirect=True)
+                position += 2 + 4 // width
             else:
                 return
 
-    expand(0, len(units), is_copy=False)
+    expand(0, len(units), is_indirect=False)
     return np.array(entries, "<u2")

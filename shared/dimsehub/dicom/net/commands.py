@@ -1,4 +1,4 @@
-"""DIMSE command sets (PS3.7 9.3, 10.3 and Annex E)."""
+"""Encode and decode DIMSE command sets (PS3.7 9.3, 10.3 and Annex E)."""
 
 import struct
 from enum import IntEnum
@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 from dimsehub.dicom.elements import tag_of, vr_of
 from dimsehub.dicom.net.errors import ProtocolViolation
 
-_HEADER, _NUMBER = struct.Struct("<HHL"), struct.Struct("<HHLH")
-_RESPONSE = 0x8000
-_NO_DATA_SET = 0x0101
+_HEADER = struct.Struct("<HHL")  # group, element and length
+_US_ELEMENT = struct.Struct("<HHLH")
+_RESPONSE_BIT = 0x8000  # in Command Field
+_NO_DATA_SET = 0x0101  # a value of Command Data Set Type
 
 
 class Operation(IntEnum):
+    """The DIMSE operations, each with the Command Field value of its request."""
+
     C_STORE = 0x0001
     C_GET = 0x0010
     C_FIND = 0x0020
@@ -28,11 +31,15 @@ class Operation(IntEnum):
 
     @property
     def label(self) -> str:
+        """Return the name as the standard writes it, such as `C-STORE`."""
         return self.name.replace("_", "-")
 
 
 class Command(NamedTuple):
-    """A request, or with `status` a response. What is None is not sent."""
+    """The command set of a DIMSE message. It is a response if it has a `status`.
+
+    Fields that are None are not sent. `_KEYWORDS` gives the DICOM keyword of each field.
+    """
 
     operation: Operation
     has_data_set: bool = False
@@ -59,7 +66,7 @@ class Command(NamedTuple):
     attribute_tags: tuple[int, ...] | None = None
 
     def response(self, status: int, **values: Any) -> "Command":
-        """The response to this request."""
+        """Build the response to this request. `values` set further fields."""
         response = Command(
             self.operation,
             sop_class_uid=self.sop_class_uid or self.requested_sop_class_uid,
@@ -72,33 +79,36 @@ class Command(NamedTuple):
         return response._replace(**values) if values else response
 
     def encode(self) -> bytes:
-        command_field = self.operation | (0 if self.status is None else _RESPONSE)
-        values = (command_field, 1 if self.has_data_set else _NO_DATA_SET, *self[2:])
+        command_field = self.operation | (0 if self.status is None else _RESPONSE_BIT)
+        data_set_type = 1 if self.has_data_set else _NO_DATA_SET
+        values = (command_field, data_set_type, *self[2:])
         body = b"".join(
             [
-                _encode(tag, vr, values[place])
-                for tag, (place, vr) in _FIELDS.items()
-                if values[place] is not None
+                _encode_element(tag, vr, values[index])
+                for tag, (index, vr) in _FIELDS.items()
+                if values[index] is not None
             ]
         )
         return struct.pack("<HHLL", 0, 0, 4, len(body)) + body
 
     @classmethod
     def decode(cls, data: bytes) -> "Command":
+        """Parse a command set, or raise `ProtocolViolation`."""
         try:
-            command_field, data_set_type, *values = _values(data)
+            command_field, data_set_type, *values = _decode_values(data)
             if command_field is None or data_set_type is None:
                 raise ValueError
-            operation = Operation(command_field & ~_RESPONSE)
+            operation = Operation(command_field & ~_RESPONSE_BIT)
         except (ValueError, struct.error):
             raise ProtocolViolation("a malformed command") from None
         command = cls(operation, data_set_type != _NO_DATA_SET, *values)
-        if command_field & _RESPONSE:
-            whole = command.status is not None and command.responding_to is not None
+        if command_field & _RESPONSE_BIT:
+            is_complete = command.status is not None and command.responding_to is not None
         else:
-            command = command if command.status is None else command._replace(status=None)
-            whole = operation is Operation.C_CANCEL or command.message_id is not None
-        if not whole:
+            if command.status is not None:  # it would make the request look like a response
+                command = command._replace(status=None)
+            is_complete = operation is Operation.C_CANCEL or command.message_id is not None
+        if not is_complete:
             raise ProtocolViolation(f"a {operation.label} message without its ID or status")
         return command
 
@@ -128,41 +138,46 @@ _KEYWORDS = {
     "move_originator": "MoveOriginatorApplicationEntityTitle",
     "move_originator_message_id": "MoveOriginatorMessageID",
 }
-# In the order of their tags, each with its place in a `Command` and its VR.
+# Maps each tag, in ascending order, to its field's index in `Command` and its VR.
 _FIELDS = {
     tag: (Command._fields.index(name), vr_of(tag))
     for tag, name in sorted((tag_of(keyword), name) for name, keyword in _KEYWORDS.items())
 }
 
 
-def _values(data: bytes) -> list[Any]:
-    """A command set is flat, and always implicit VR little endian (PS3.7 6.3.1)."""
+def _decode_values(data: bytes) -> list[Any]:
+    """Return the values in the order of the fields of `Command`, with None for absent ones.
+
+    A command set has no sequences, and is always Implicit VR Little Endian (PS3.7 6.3.1).
+    """
     values: list[Any] = [None] * len(_FIELDS)
     end = 0
     while end + _HEADER.size <= len(data):
         group, number, length = _HEADER.unpack_from(data, end)
         end += _HEADER.size + length
         if length and not group and number in _FIELDS:
-            place, vr = _FIELDS[number]
-            values[place] = _decode(vr, data[end - length : end])
+            index, vr = _FIELDS[number]
+            values[index] = _decode_value(vr, data[end - length : end])
     if end > len(data) or any(data[end:]):
         raise ValueError
     return values
 
 
-def _encode(tag: int, vr: str, value: Any) -> bytes:
+def _encode_element(tag: int, vr: str, value: Any) -> bytes:
     match vr:
         case "US":
-            return _NUMBER.pack(0, tag, 2, min(value, 0xFFFF))  # a count can outgrow its field
+            return _US_ELEMENT.pack(0, tag, 2, min(value, 0xFFFF))  # a count can exceed 16 bits
         case "AT":
-            data = b"".join(struct.pack("<HH", each >> 16, each & 0xFFFF) for each in value)
+            data = b"".join(
+                struct.pack("<HH", value_tag >> 16, value_tag & 0xFFFF) for value_tag in value
+            )
         case _:
             data = value.replace("\\", "/").encode("ascii", "replace")[:64]
             data += (b"\0" if vr == "UI" else b" ") * (len(data) % 2)
     return _HEADER.pack(0, tag, len(data)) + data
 
 
-def _decode(vr: str, data: bytes) -> Any:
+def _decode_value(vr: str, data: bytes) -> Any:
     match vr:
         case "US":
             return struct.unpack("<H", data)[0]

@@ -1,4 +1,4 @@
-"""Make an association, as its requestor or as its acceptor."""
+"""Establish an association, as its requestor or as its acceptor."""
 
 import asyncio
 import socket
@@ -31,8 +31,8 @@ from dimsehub.dicom.net.options import NetworkSettings
 from dimsehub.dicom.net.state import Pdu
 
 _ADVICE = {
-    Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register that title there",
-    Rejection.CALLED_AE: "it does not answer to the AE title {called!r}. Check the title",
+    Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register that AE title there",
+    Rejection.CALLED_AE: "it does not recognize the called AE title {called!r}. Check the AE title",
     Rejection.CONGESTION: "it is busy. Try again later",
     Rejection.LOCAL_LIMIT: "it has too many associations. Try again later",
     Rejection.APPLICATION_CONTEXT: "it does not support the DICOM application context",
@@ -43,7 +43,7 @@ _ADVICE = {
 
 async def request_association(
     address: Endpoint,
-    offers: Sequence[Offer],
+    contexts: Sequence[Offer],
     settings: NetworkSettings,
     *,
     calling_ae: str | None = None,
@@ -54,94 +54,109 @@ async def request_association(
     observer: Observer = NO_OBSERVER,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Association:
-    proposal = Proposal(
-        calling_ae or settings.ae_title,
-        address.ae_title,
-        {2 * index + 1: offer for index, offer in enumerate(offers)},
-        settings.max_pdu,
-        Window(settings.window, 1) if pipelined and settings.window > 1 else None,
-        roles or {},
-        extended or {},
+    """Open an association that proposes these presentation contexts, or raise `AssociationError`.
+
+    `pipelined` proposes an asynchronous operations window. `roles` and `extended` hold role
+    selection and extended negotiation by SOP class. `provider` handles the peer's requests, such as
+    the C-STOREs of a C-GET.
+    """
+    request = Proposal(
+        calling_ae=calling_ae or settings.ae_title,
+        called_ae=address.ae_title,
+        offers={2 * index + 1: context for index, context in enumerate(contexts)},  # IDs are odd
+        max_pdu=settings.max_pdu,
+        window=Window(settings.window, 1) if pipelined and settings.window > 1 else None,
+        roles=roles or {},
+        extended=extended or {},
     )
-    return await propose(address, proposal, settings, provider, observer=observer, limits=limits)
+    return await propose(address, request, settings, provider, observer=observer, limits=limits)
 
 
 async def propose(
     address: Endpoint,
-    proposal: Proposal,
+    request: Proposal,
     settings: NetworkSettings,
     provider: Provider = refuse_all,
     *,
     observer: Observer = NO_OBSERVER,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Association:
+    """Open an association with a request that the caller has built, or raise `AssociationError`."""
     try:
-        link = await _connect(address, settings, limits)
-        agreement = await _negotiate(link, address, proposal, settings, observer)
+        connection = await _connect(address, settings, limits)
+        agreement = await _negotiate(connection, address, request, settings, observer)
     except AssociationError as error:
-        observer.association_failed(address, proposal, error)
+        observer.association_failed(address, request, error)
         raise
-    observer.association_accepted(address, proposal, agreement)
-    return Association(link, agreement, settings.timeouts, provider, observer)
+    observer.association_accepted(address, request, agreement)
+    return Association(connection, agreement, settings.timeouts, provider, observer)
 
 
 async def _negotiate(
-    link: Link, address: Endpoint, proposal: Proposal, settings: NetworkSettings, observer: Observer
+    connection: Link,
+    address: Endpoint,
+    request: Proposal,
+    settings: NetworkSettings,
+    observer: Observer,
 ) -> negotiation.Agreement:
     try:
-        await address.start_tls(link, settings.timeouts)
-        await link.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(proposal))
-        pdu, data = await _negotiation_pdu(link, settings)
+        await address.start_tls(connection, settings.timeouts)
+        await connection.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(request))
+        pdu, data = await _read_associate_pdu(connection, settings)
         if pdu is Pdu.ASSOCIATE_AC:
-            return negotiation.decode_acceptance(data, proposal)
+            return negotiation.decode_acceptance(data, request)
         rejection = negotiation.decode_rejection(data)
     except NotAuthenticated as error:
-        link.close()
+        connection.close()
         observer.authentication_failed(address, error)
-        raise NotAuthenticated(f"No secure connection to {address}. {error}") from None
+        raise NotAuthenticated(f"The TLS connection to {address} failed. {error}") from None
     except AssociationError as error:
-        link.abort()
-        advice = "a DICOM port, and that it does not ask for TLS"
+        connection.abort()
+        advice = "a DICOM port, and that it does not require TLS"
         if address.uses_tls:
-            advice = "its port for TLS, and that it trusts our certificate"
+            advice = "its TLS port, and that it trusts our certificate"
         raise AssociationError(
-            f"{address} did not make an association. {error} Check that this is {advice}."
+            f"No association was established with {address}. {error} Check that this is {advice}."
         ) from None
     except BaseException:
-        link.abort()
+        connection.abort()
         raise
-    link.close()
-    advice = _ADVICE[rejection].format(calling=proposal.calling_ae, called=address.ae_title)
+    connection.close()
+    advice = _ADVICE[rejection].format(calling=request.calling_ae, called=address.ae_title)
     raise AssociationRejected(rejection, f"{address} rejected the association: {advice}.")
 
 
 async def accept_association(
-    link: Link,
+    connection: Link,
     settings: NetworkSettings,
     admit: Callable[[Proposal], Awaitable[Callable[[Offer], Choice | None]]],
     provider: Provider,
     implementation: Implementation = OURS,
     observer: Observer = NO_OBSERVER,
 ) -> Association:
-    """Answer a new connection's request. `admit` may raise AssociationRejected."""
+    """Read the A-ASSOCIATE-RQ of a new connection, and accept or reject it.
+
+    `admit` either raises `AssociationRejected`, or returns the function that decides on each
+    proposed presentation context.
+    """
     try:
-        _, data = await _negotiation_pdu(link, settings)
-        proposal = negotiation.decode_request(data)
-        answer, agreement = negotiation.accept(
-            proposal,
-            await admit(proposal),
+        _, data = await _read_associate_pdu(connection, settings)
+        request = negotiation.decode_request(data)
+        pdu, agreement = negotiation.accept(
+            request,
+            await admit(request),
             max_pdu=settings.max_pdu,
             window=settings.window,
             implementation=implementation,
         )
-        await link.send(Pdu.ASSOCIATE_AC, answer)
+        await connection.send(Pdu.ASSOCIATE_AC, pdu)
     except AssociationRejected as error:
-        await link.send(Pdu.ASSOCIATE_RJ, negotiation.encode_rejection(error.rejection))
+        await connection.send(Pdu.ASSOCIATE_RJ, negotiation.encode_rejection(error.rejection))
         raise
     except ProtocolViolation as error:
-        link.abort(error.reason)
+        connection.abort(error.reason)
         raise
-    return Association(link, agreement, settings.timeouts, provider, observer)
+    return Association(connection, agreement, settings.timeouts, provider, observer)
 
 
 async def _connect(address: Endpoint, settings: NetworkSettings, limits: Limits) -> Link:
@@ -150,22 +165,22 @@ async def _connect(address: Endpoint, settings: NetworkSettings, limits: Limits)
             loop = asyncio.get_running_loop()
             _, channel = await loop.create_connection(Channel, address.host, address.port)
     except TimeoutError:
-        why = f"no answer in {settings.timeouts.connect:g} s. Check the address and any firewall"
+        reason = f"it did not respond within {settings.timeouts.connect:g} s. Check the address and any firewall"
     except (socket.gaierror, UnicodeError):
-        why = "that host name is unknown. Check its spelling"
+        reason = "that host name is unknown. Check its spelling"
     except OSError:
-        why = "nothing takes connections there. Check that it is running, and its host and port"
+        reason = "the connection failed. Check its host and port, and that the peer is running"
     else:
         return Link(channel, is_requestor=True, timeout=settings.timeouts.network, limits=limits)
-    raise AssociationError(f"Cannot reach {address}: {why}.")
+    raise AssociationError(f"Cannot reach {address}: {reason}.")
 
 
-async def _negotiation_pdu(link: Link, settings: NetworkSettings) -> tuple[Pdu, bytes]:
+async def _read_associate_pdu(connection: Link, settings: NetworkSettings) -> tuple[Pdu, bytes]:
     timeout = settings.timeouts.negotiation  # ARTIM, PS3.8 9.1.5
     try:
         async with asyncio.timeout(timeout):
-            await link.pdu_arrives(within=2 * timeout)
-            pdu, length = await link.next_pdu()
-            return pdu, await link.read_pdu(pdu, length)
+            await connection.pdu_arrives(2 * timeout)
+            pdu, length = await connection.next_pdu()
+            return pdu, await connection.read_pdu(pdu, length)
     except TimeoutError:
-        raise AssociationError(f"The peer said nothing for {timeout:g} s.") from None
+        raise AssociationError(f"The peer sent nothing for {timeout:g} s.") from None

@@ -1,4 +1,4 @@
-"""The ways in which an association fails."""
+"""The exceptions and reason codes for an association that fails."""
 
 from enum import Enum, IntEnum
 
@@ -6,15 +6,15 @@ from dimsehub.errors import DimsehubError
 
 
 class AssociationError(DimsehubError):
-    """The association could not be made, or has ended."""
+    """The association could not be established, or it has ended."""
 
 
 class NotAuthenticated(AssociationError):
-    """TLS failed, or the peer's certificate did."""
+    """The TLS handshake failed, or the peer's certificate is not trusted."""
 
 
 class AbortReason(IntEnum):
-    """PS3.8 Table 9-26."""
+    """The reason field of an A-ABORT PDU (PS3.8 Table 9-26)."""
 
     NOT_SPECIFIED = 0
     UNRECOGNIZED_PDU = 1
@@ -23,15 +23,17 @@ class AbortReason(IntEnum):
 
 
 class ProtocolViolation(AssociationError):
-    """The peer broke the protocol, so we abort."""
+    """The peer broke the protocol, so the association is aborted with `reason`."""
 
-    def __init__(self, what: str, reason: AbortReason = AbortReason.INVALID_PARAMETER_VALUE):
-        super().__init__(f"The peer sent {what}.")
+    def __init__(
+        self, what_was_sent: str, reason: AbortReason = AbortReason.INVALID_PARAMETER_VALUE
+    ):
+        super().__init__(f"The peer sent {what_was_sent}.")
         self.reason = reason
 
 
 class Rejection(Enum):
-    """Result, source and reason of an A-ASSOCIATE-RJ (PS3.8 Table 9-21)."""
+    """The result, source and reason fields of an A-ASSOCIATE-RJ PDU (PS3.8 Table 9-21)."""
 
     NO_REASON = (1, 1, 1)
     APPLICATION_CONTEXT = (1, 1, 2)
@@ -43,6 +45,8 @@ class Rejection(Enum):
 
 
 class AssociationRejected(AssociationError):
+    """The association request was rejected, by the peer or by us."""
+
     def __init__(self, rejection: Rejection, explanation: str) -> None:
         super().__init__(explanation)
         self.rejection = rejection

@@ -1,4 +1,4 @@
-"""DIMSE messages, put together from the fragments in which they arrive (PS3.8 Annex E)."""
+"""Assemble DIMSE messages from the fragments in which they arrive (PS3.8 Annex E)."""
 
 import asyncio
 from collections.abc import AsyncIterator, Mapping
@@ -12,61 +12,66 @@ from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
 from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, PIECE
 from dimsehub.dicom.net.negotiation import Context
 
-_LONGEST_COMMAND = 64 * 1024
-_LONGEST_IN_MEMORY = 32 << 20
+_MAX_COMMAND_LENGTH = 64 * 1024
+_MAX_IN_MEMORY = 32 << 20
 
 
 class DataSetStream:
-    """A data set as it arrives. The socket is read no faster than this is."""
+    """A data set that is still arriving. The socket is read only as fast as this is consumed."""
 
     def __init__(self) -> None:
         self._fragments: list[memoryview] = []
         self._buffered = 0
         self._changed = asyncio.Event()
         self._error: AssociationError | None = None
-        self._unwanted = False
-        self.has_arrived = False
+        self._is_discarding = False
+        self.is_complete = False
 
     async def pieces(self) -> AsyncIterator[tuple[bytes, bool]]:
-        """The bytes, about a megabyte at a time, each with whether it is the last."""
-        last = False
-        while not last:
+        """Yield (piece, is_last) pairs of about a megabyte each."""
+        is_last = False
+        while not is_last:
             await self._until_buffered(PIECE)
-            piece, last = b"".join(self._fragments), self.has_arrived
-            self._empty()
-            yield piece, last
+            piece = b"".join(self._fragments)
+            is_last = self.is_complete
+            self._clear_buffer()
+            yield piece, is_last
 
     async def read(self) -> bytes:
+        """Return the whole data set. Use `pieces` for one that may hold pixel data."""
         data = bytearray()
         async for piece, _ in self.pieces():
             data += piece
-            if len(data) > _LONGEST_IN_MEMORY:
-                raise MalformedDataSet(f"Data set is longer than {_LONGEST_IN_MEMORY >> 20} MiB")
+            if len(data) > _MAX_IN_MEMORY:
+                raise MalformedDataSet(f"The data set is longer than {_MAX_IN_MEMORY >> 20} MiB")
         return bytes(data)
 
     async def skip(self) -> None:
-        """Let the rest arrive, unread."""
-        if not self.has_arrived:
-            self._unwanted = True
-            self._empty()
+        """Discard the rest of the data set, and wait until it has arrived."""
+        if not self.is_complete:
+            self._is_discarding = True
+            self._clear_buffer()
             await self._until_buffered(1)
 
-    async def feed(self, fragment: memoryview, last: bool) -> None:
-        if not self._unwanted:
+    async def feed(self, fragment: memoryview, is_last: bool) -> None:
+        """Add a received fragment. While the buffer is full, this waits for the consumer."""
+        if not self._is_discarding:
             self._fragments.append(fragment)
             self._buffered += len(fragment)
-        self.has_arrived = last
-        if last or self._buffered >= PIECE:
+        self.is_complete = is_last
+        if is_last or self._buffered >= PIECE:
             self._changed.set()
-        while self._buffered >= PIECE and not last:
+        while self._buffered >= PIECE and not is_last:
             await self._next_change()
 
     def fail(self, error: AssociationError) -> None:
-        self._error, self._unwanted = error, True
-        self._empty()
+        """Make the consumer raise `error`, because the rest will never arrive."""
+        self._error = error
+        self._is_discarding = True
+        self._clear_buffer()
 
     async def _until_buffered(self, size: int) -> None:
-        while self._buffered < size and not self.has_arrived and not self._error:
+        while self._buffered < size and not self.is_complete and not self._error:
             await self._next_change()
         if self._error:
             raise self._error
@@ -75,13 +80,15 @@ class DataSetStream:
         self._changed.clear()
         await self._changed.wait()
 
-    def _empty(self) -> None:
+    def _clear_buffer(self) -> None:
         self._fragments, self._buffered = [], 0
         self._changed.set()
 
 
 @dataclass(frozen=True, slots=True)
 class Message:
+    """A DIMSE message whose command set is complete. Its data set may still be arriving."""
+
     context: Context
     command: Command
     data: DataSetStream
@@ -89,6 +96,8 @@ class Message:
 
 @dataclass(frozen=True, slots=True)
 class Response:
+    """A response from the peer, with its whole data set."""
+
     context: Context
     command: Command
     data: bytes
@@ -99,12 +108,15 @@ class Response:
         return self.command.status or 0
 
     def attributes(self, assumed_set: str = "") -> Attributes:
+        """Decode the data set, in `assumed_charset` unless it declares a character set."""
         return decode_attributes(
             self.data, self.context.transfer_syntax, assumed_set, limits=self.limits
         )
 
 
 class Assembler:
+    """Turns the PDV fragments of one association into messages."""
+
     def __init__(self, contexts: Mapping[int, Context]) -> None:
         self._contexts = contexts
         self._command = b""
@@ -115,9 +127,14 @@ class Assembler:
         return bool(self._command or self._message)
 
     async def add(self, context_id: int, control: int, fragment: memoryview) -> Message | None:
-        """Take one fragment. A message is returned once its command is whole; its data follows."""
+        """Add a fragment, and return a message if this fragment completes its command set.
+
+        The fragments of the data set then go to that message's `data`.
+        """
         if context_id not in self._contexts:
-            raise ProtocolViolation(f"data on context {context_id}, which was not accepted")
+            raise ProtocolViolation(
+                f"data on presentation context {context_id}, which was not accepted"
+            )
         if bool(control & IS_COMMAND) == bool(self._message):
             raise ProtocolViolation("the fragments of a message out of order")
         if self._message:
@@ -126,8 +143,8 @@ class Assembler:
                 self._message = None
             return None
         self._command += fragment
-        if len(self._command) > _LONGEST_COMMAND:
-            raise ProtocolViolation(f"a command longer than {_LONGEST_COMMAND} bytes")
+        if len(self._command) > _MAX_COMMAND_LENGTH:
+            raise ProtocolViolation(f"a command longer than {_MAX_COMMAND_LENGTH} bytes")
         if not control & IS_LAST:
             return None
         message = Message(
@@ -137,7 +154,7 @@ class Assembler:
         if message.command.has_data_set:
             self._message = message
         else:
-            message.data.has_arrived = True
+            message.data.is_complete = True
         return message
 
     def fail(self, error: AssociationError) -> None:

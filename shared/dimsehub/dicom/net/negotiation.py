@@ -1,4 +1,7 @@
-"""A-ASSOCIATE requests and answers (PS3.8 9.3.2 to 9.3.4, PS3.7 Annex D), through pynetdicom."""
+"""Association negotiation (PS3.8 9.3.2 to 9.3.4, PS3.7 Annex D).
+
+pynetdicom encodes and decodes the PDUs. This module converts them to and from immutable classes.
+"""
 
 import struct
 from collections.abc import Callable, Iterator, Mapping
@@ -21,29 +24,36 @@ from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION
 
 MAX_CONTEXTS = 128
 _APPLICATION_CONTEXT = UID("1.2.840.10008.3.1.1.1")
-_TITLES, _FIRST_ITEM = slice(10, 42), 74
+_AE_TITLES = slice(10, 42)  # the called and calling AE titles in an A-ASSOCIATE PDU
+_FIRST_ITEM = 74  # the offset of its variable items
+_CONTEXT_RESULT_ITEM = 0x21
 _USER_INFORMATION = 0x50
-_NO_LIMIT = 0xFFFF  # of a window: there are no more message IDs
-# Length, implementation class, window, role and extended negotiation. The rest means nothing to
-# us, and a flaw in it must not cost the association.
+_NO_LIMIT = 0xFFFF  # an unlimited window, since there are no more message IDs than this
+# Maximum length, implementation class UID, operations window, role selection and SOP class
+# extended negotiation. Other sub-items are dropped, so that a malformed one cannot do any harm.
 _UNDERSTOOD_SUB_ITEMS = (0x51, 0x52, 0x53, 0x54, 0x56)
 
 
 class Roles(NamedTuple):
-    """The requestor's roles for a SOP class."""
+    """The requestor's roles for a SOP class (PS3.7 D.3.3.4)."""
 
     scu: bool = True
     scp: bool = False
 
 
 class Window(NamedTuple):
-    """How many requests one side may have outstanding, and may be sent; 0 is no limit."""
+    """How many requests one side may have outstanding as invoker and as performer.
+
+    0 means no limit (PS3.7 D.3.3.3).
+    """
 
     invoked: int = 1
     performed: int = 1
 
 
 class Implementation(NamedTuple):
+    """The Implementation Class UID and Implementation Version Name (PS3.7 D.3.3.2)."""
+
     class_uid: str = IMPLEMENTATION_CLASS_UID
     version_name: str = IMPLEMENTATION_VERSION_NAME
 
@@ -72,6 +82,11 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
+    """An A-ASSOCIATE-RQ.
+
+    Contexts are keyed by their ID, and `roles` and `extended` by SOP class.
+    """
+
     calling_ae: str
     called_ae: str
     offers: Mapping[int, Offer]
@@ -84,53 +99,57 @@ class Proposal:
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """What was negotiated, from our side."""
+    """The result of a successful negotiation, seen from our side."""
 
     calling_ae: str
     called_ae: str
-    contexts: Mapping[int, Context]
+    contexts: Mapping[int, Context]  # the accepted ones, by ID
     peer_max_pdu: int
     window: Window
     extended: Mapping[str, bytes]
-    peer_class_uid: str = ""  # of its implementation
-    refusals: Mapping[int, int] = field(default_factory=dict)  # each other context's result
+    peer_class_uid: str = ""  # the peer's Implementation Class UID
+    # The result code (PS3.8 Table 9-18) of each rejected presentation context, by ID.
+    refusals: Mapping[int, int] = field(default_factory=dict)
 
 
 class Choice(NamedTuple):
-    """An acceptor's terms for one offer."""
+    """The acceptor's decision on one proposed presentation context."""
 
-    transfer_syntax: str | None  # None: the class is served, but in none of these syntaxes
+    transfer_syntax: str | None  # None if we support none of the proposed ones
     requestor_may_be: Roles = Roles()
-    extended: bytes | None = None
+    extended: bytes | None = None  # our response to SOP class extended negotiation
 
 
-def encode_request(proposal: Proposal) -> bytes:
-    terms = proposal.max_pdu, proposal.window, proposal.extended, proposal.implementation
-    request = _primitive(proposal, *terms)
-    request.presentation_context_definition_list = _proposed_contexts(proposal)
-    for sop_class, roles in proposal.roles.items():
+def encode_request(request: Proposal) -> bytes:
+    primitive = _build_primitive(
+        request, request.max_pdu, request.window, request.extended, request.implementation
+    )
+    primitive.presentation_context_definition_list = _proposed_contexts(request)
+    for sop_class, roles in request.roles.items():
         item = primitives.SCP_SCU_RoleSelectionNegotiation()
-        item.sop_class_uid, item.scu_role, item.scp_role = UID(sop_class), roles.scu, roles.scp
-        request.user_information.append(item)
-    return pdu.A_ASSOCIATE_RQ(request).encode()
+        item.sop_class_uid = UID(sop_class)
+        item.scu_role, item.scp_role = roles
+        primitive.user_information.append(item)
+    return pdu.A_ASSOCIATE_RQ(primitive).encode()
 
 
-# A device proposes the same each time, and pynetdicom takes 50 ms over 128 contexts.
+# A device sends the same request each time, and pynetdicom needs 50 ms for 128 contexts.
 @lru_cache(maxsize=64)
 def decode_request(data: bytes) -> Proposal:
-    request = pdu.A_ASSOCIATE_RQ()
-    with _malformed("association request"):
-        request.decode(_tidied(data))
-        information = request.user_information or pdu_items.UserInformationItem()
-        proposal = Proposal(
-            request.calling_ae_title,
-            request.called_ae_title,
+    """Parse an A-ASSOCIATE-RQ. Raises `ProtocolViolation` or `AssociationRejected`."""
+    message = pdu.A_ASSOCIATE_RQ()
+    with _decoding("association request"):
+        message.decode(_sanitize(data))
+        information = message.user_information or pdu_items.UserInformationItem()
+        request = Proposal(
+            message.calling_ae_title,
+            message.called_ae_title,
             {
-                _context_id(item.context_id): Offer(
+                _checked_context_id(item.context_id): Offer(
                     str(item.abstract_syntax or ""),
-                    tuple(str(s) for s in item.transfer_syntax if s),
+                    tuple(str(syntax) for syntax in item.transfer_syntax if syntax),
                 )
-                for item in request.presentation_context
+                for item in message.presentation_context
             },
             information.maximum_length or 0,
             _window(information),
@@ -138,33 +157,42 @@ def decode_request(data: bytes) -> Proposal:
             _extended(information),
             Implementation(str(information.implementation_class_uid or ""), ""),
         )
-    if not request.protocol_version & 1:
-        raise AssociationRejected(Rejection.PROTOCOL_VERSION, "It uses another protocol version.")
-    if request.application_context_name != _APPLICATION_CONTEXT:
-        raise AssociationRejected(Rejection.APPLICATION_CONTEXT, "It is not a DICOM application.")
-    return proposal
+    if not message.protocol_version & 1:
+        raise AssociationRejected(
+            Rejection.PROTOCOL_VERSION, "The peer uses an unsupported protocol version."
+        )
+    if message.application_context_name != _APPLICATION_CONTEXT:
+        raise AssociationRejected(
+            Rejection.APPLICATION_CONTEXT, "The peer did not propose the DICOM application context."
+        )
+    return request
 
 
 def accept(
-    proposal: Proposal,
-    choose: Callable[[Offer], Choice | None],
+    request: Proposal,
+    decide: Callable[[Offer], Choice | None],
     *,
     max_pdu: int,
     window: int,
     implementation: Implementation = OURS,
 ) -> tuple[bytes, Agreement]:
-    """The A-ASSOCIATE-AC for a proposal. `choose` gives None for a class that is not served."""
-    choices = tuple(
-        choose(offer) if offer.abstract_syntax and offer.transfer_syntaxes else None
-        for offer in proposal.offers.values()
+    """Return the encoded A-ASSOCIATE-AC for a request, and what it negotiates.
+
+    `decide` decides on each presentation context, and returns None for an unsupported SOP class.
+    """
+    decisions = tuple(
+        decide(proposed_context)
+        if proposed_context.abstract_syntax and proposed_context.transfer_syntaxes
+        else None
+        for proposed_context in request.offers.values()
     )
-    return _accept(proposal, choices, max_pdu, window, implementation)
+    return _accept(request, decisions, max_pdu, window, implementation)
 
 
 @lru_cache(maxsize=64)
 def _accept(
-    proposal: Proposal,
-    choices: tuple[Choice | None, ...],
+    request: Proposal,
+    decisions: tuple[Choice | None, ...],
     max_pdu: int,
     window: int,
     implementation: Implementation,
@@ -172,85 +200,101 @@ def _accept(
     results: list[PresentationContext] = []
     roles: dict[UID | None, primitives.SCP_SCU_RoleSelectionNegotiation] = {}
     extended: dict[str, bytes] = {}
-    # One at a time, because pynetdicom would give all contexts of a class the same preference.
-    for (context_id, offer), choice in zip(proposal.offers.items(), choices, strict=True):
-        result, replies = _negotiate(context_id, offer, choice, proposal)
+    # Negotiate each context alone. pynetdicom would apply one preference to all contexts of a SOP
+    # class.
+    for (context_id, proposed_context), decision in zip(
+        request.offers.items(), decisions, strict=True
+    ):
+        result, replies = _negotiate(context_id, proposed_context, decision, request)
         results.append(result)
         roles |= {reply.sop_class_uid: reply for reply in replies}
-        if choice and choice.extended and result.result == 0:
-            extended[offer.abstract_syntax] = choice.extended
+        if decision and decision.extended and result.result == 0:
+            extended[proposed_context.abstract_syntax] = decision.extended
     ours = Window()
-    if theirs := proposal.window:
+    response_window = None
+    if theirs := request.window:
         ours = Window(
-            min(theirs.performed or window, window), min(theirs.invoked or window, window)
+            invoked=min(theirs.performed or window, window),
+            performed=min(theirs.invoked or window, window),
         )
-    # The answer counts from the requestor's side, as the request does (PS3.7 D.3.3.3).
-    answered = Window(ours.performed, ours.invoked) if theirs else None
-    answer = _primitive(proposal, max_pdu, answered, extended, implementation)
-    answer.presentation_context_definition_results_list = results
-    answer.user_information.extend(roles.values())
-    peer = proposal.implementation.class_uid
-    agreement = _agreement(proposal, results, proposal.max_pdu, ours, extended, peer)
-    return pdu.A_ASSOCIATE_AC(answer).encode(), agreement
+        # The response counts from the requestor's side, as the request does (PS3.7 D.3.3.3).
+        response_window = Window(invoked=ours.performed, performed=ours.invoked)
+    response = _build_primitive(request, max_pdu, response_window, extended, implementation)
+    response.presentation_context_definition_results_list = results
+    response.user_information.extend(roles.values())
+    peer_class_uid = request.implementation.class_uid
+    agreement = _build_negotiated(request, results, request.max_pdu, ours, extended, peer_class_uid)
+    return pdu.A_ASSOCIATE_AC(response).encode(), agreement
 
 
-def decode_acceptance(data: bytes, proposal: Proposal) -> Agreement:
-    answer = pdu.A_ASSOCIATE_AC()
-    with _malformed("association answer"):
-        answer.decode(_tidied(data))
-        information = answer.user_information or pdu_items.UserInformationItem()
+def decode_acceptance(data: bytes, request: Proposal) -> Agreement:
+    """Parse the A-ASSOCIATE-AC that responds to `request`. Raises `ProtocolViolation`."""
+    response = pdu.A_ASSOCIATE_AC()
+    with _decoding("association response"):
+        response.decode(_sanitize(data))
+        information = response.user_information or pdu_items.UserInformationItem()
         # The transfer syntax of a rejected context means nothing (PS3.8 9.3.3.2).
         accepted = [
             item.to_primitive()
-            for item in answer.presentation_context
+            for item in response.presentation_context
             if item.result == 0
-            and (offer := proposal.offers.get(item.context_id or 0))
-            and item.transfer_syntax in offer.transfer_syntaxes
+            and (proposed_context := request.offers.get(item.context_id or 0))
+            and item.transfer_syntax in proposed_context.transfer_syntaxes
         ]
-        roles: Any = {k: v for k, v in _roles(information).items() if k in proposal.roles}
-        results = negotiate_as_requestor(_proposed_contexts(proposal), accepted, roles)
+        roles: Any = {
+            uid: role for uid, role in _roles(information).items() if uid in request.roles
+        }
+        results = negotiate_as_requestor(_proposed_contexts(request), accepted, roles)
     window = Window()
-    if proposal.window and (granted := _window(information)):
-        pairs = zip(granted, proposal.window, strict=True)
-        window = Window(*(min(g or _NO_LIMIT, p or _NO_LIMIT) for g, p in pairs))
-    max_pdu, peer = information.maximum_length or 0, str(information.implementation_class_uid or "")
-    agreement = _agreement(proposal, results, max_pdu, window, _extended(information), peer)
-    refusals = {item.context_id or 0: item.result or 0 for item in answer.presentation_context}
+    if request.window and (granted := _window(information)):
+        window = Window(
+            invoked=min(granted.invoked or _NO_LIMIT, request.window.invoked or _NO_LIMIT),
+            performed=min(granted.performed or _NO_LIMIT, request.window.performed or _NO_LIMIT),
+        )
+    max_pdu = information.maximum_length or 0
+    peer_class_uid = str(information.implementation_class_uid or "")
+    agreement = _build_negotiated(
+        request, results, max_pdu, window, _extended(information), peer_class_uid
+    )
+    refusals = {item.context_id or 0: item.result or 0 for item in response.presentation_context}
     return replace(agreement, refusals=refusals)
 
 
 def encode_rejection(rejection: Rejection) -> bytes:
-    answer = pdu.A_ASSOCIATE_RJ()
-    answer.result, answer.source, answer.reason_diagnostic = rejection.value
-    return answer.encode()
+    response = pdu.A_ASSOCIATE_RJ()
+    response.result, response.source, response.reason_diagnostic = rejection.value
+    return response.encode()
 
 
 def decode_rejection(data: bytes) -> Rejection:
-    answer = pdu.A_ASSOCIATE_RJ()
-    with _malformed("rejection"):
-        answer.decode(data)
-    cause = (answer.source, answer.reason_diagnostic)
-    fallback = Rejection.CONGESTION if answer.result == 2 else Rejection.NO_REASON
+    response = pdu.A_ASSOCIATE_RJ()
+    with _decoding("rejection"):
+        response.decode(data)
+    cause = (response.source, response.reason_diagnostic)
+    fallback = Rejection.CONGESTION if response.result == 2 else Rejection.NO_REASON
     return next((known for known in Rejection if known.value[1:] == cause), fallback)
 
 
 def _negotiate(
-    context_id: int, offer: Offer, choice: Choice | None, proposal: Proposal
+    context_id: int, proposed_context: Offer, decision: Choice | None, request: Proposal
 ) -> tuple[PresentationContext, list[primitives.SCP_SCU_RoleSelectionNegotiation]]:
-    syntax = choice.transfer_syntax if choice else None
-    proposed = _context(context_id, Offer(offer.abstract_syntax or "1", (syntax or IMPLICIT,)))
-    if choice is None or syntax is None:
-        proposed.result = 3 if choice is None else 4  # PS3.8 Table 9-18
+    syntax = decision.transfer_syntax if decision else None
+    proposed = _to_pynetdicom(
+        context_id, Offer(proposed_context.abstract_syntax or "1", (syntax or IMPLICIT,))
+    )
+    if decision is None or syntax is None:
+        # 3 is abstract-syntax-not-supported, 4 is transfer-syntaxes-not-supported.
+        proposed.result = 3 if decision is None else 4
         return proposed, []
-    served = _context(context_id, Offer(offer.abstract_syntax, (syntax,)))
-    served.scu_role, served.scp_role = choice.requestor_may_be
-    roles: Any = proposal.roles
-    (result,), replies = negotiate_as_acceptor([proposed], [served], roles)
+    supported = _to_pynetdicom(context_id, Offer(proposed_context.abstract_syntax, (syntax,)))
+    supported.scu_role, supported.scp_role = decision.requestor_may_be
+    roles: Any = request.roles
+    (result,), replies = negotiate_as_acceptor([proposed], [supported], roles)
     return result, replies
 
 
-def _agreement(
-    proposal: Proposal,
+def _build_negotiated(
+    request: Proposal,
     results: list[PresentationContext],
     peer_max_pdu: int,
     window: Window,
@@ -259,7 +303,7 @@ def _agreement(
 ) -> Agreement:
     contexts = [
         Context(
-            _context_id(result.context_id),
+            _checked_context_id(result.context_id),
             str(result.abstract_syntax),
             str(result.transfer_syntax[0]),
             bool(result.as_scu),
@@ -269,13 +313,13 @@ def _agreement(
         if result.result == 0
     ]
     by_id = {context.id: context for context in contexts}
-    titles = proposal.calling_ae, proposal.called_ae
+    ae_titles = request.calling_ae, request.called_ae
     refusals = {result.context_id or 0: result.result for result in results if result.result}
-    return Agreement(*titles, by_id, peer_max_pdu, window, extended, peer_class_uid, refusals)
+    return Agreement(*ae_titles, by_id, peer_max_pdu, window, extended, peer_class_uid, refusals)
 
 
-def _primitive(
-    proposal: Proposal,
+def _build_primitive(
+    request: Proposal,
     max_pdu: int,
     window: Window | None,
     extended: Mapping[str, bytes],
@@ -283,7 +327,7 @@ def _primitive(
 ) -> primitives.A_ASSOCIATE:
     primitive = primitives.A_ASSOCIATE()
     primitive.application_context_name = _APPLICATION_CONTEXT
-    primitive.calling_ae_title, primitive.called_ae_title = proposal.calling_ae, proposal.called_ae
+    primitive.calling_ae_title, primitive.called_ae_title = request.calling_ae, request.called_ae
     primitive.maximum_length_received = max_pdu
     primitive.implementation_class_uid = UID(implementation.class_uid)
     if implementation.version_name:
@@ -302,25 +346,28 @@ def _primitive(
     return primitive
 
 
-def _proposed_contexts(proposal: Proposal) -> list[PresentationContext]:
-    contexts = [_context(context_id, offer) for context_id, offer in proposal.offers.items()]
+def _proposed_contexts(request: Proposal) -> list[PresentationContext]:
+    contexts = [
+        _to_pynetdicom(context_id, proposed_context)
+        for context_id, proposed_context in request.offers.items()
+    ]
     for context in contexts:
-        if roles := proposal.roles.get(str(context.abstract_syntax)):
+        if roles := request.roles.get(str(context.abstract_syntax)):
             context.scu_role, context.scp_role = roles
     return contexts
 
 
-def _context(context_id: int, offer: Offer) -> PresentationContext:
+def _to_pynetdicom(context_id: int, proposed_context: Offer) -> PresentationContext:
     context = PresentationContext()
-    context.context_id, context.abstract_syntax = context_id, UID(offer.abstract_syntax)
-    # Its setter raises on standard syntaxes that are newer than pydicom's dictionary.
-    context.transfer_syntax.extend(UID(syntax) for syntax in offer.transfer_syntaxes)
+    context.context_id, context.abstract_syntax = context_id, UID(proposed_context.abstract_syntax)
+    # The property's setter raises for transfer syntaxes that are newer than pydicom's dictionary.
+    context.transfer_syntax.extend(UID(syntax) for syntax in proposed_context.transfer_syntaxes)
     return context
 
 
-def _context_id(value: int | None) -> int:
+def _checked_context_id(value: int | None) -> int:
     if not value or value % 2 == 0:
-        raise ValueError("a presentation context ID is odd")
+        raise ValueError("A presentation context ID must be odd.")
     return value
 
 
@@ -340,38 +387,39 @@ def _extended(information: pdu_items.UserInformationItem) -> dict[str, bytes]:
     return {str(item.uid): item.app_info or b"" for item in information.ext_neg}
 
 
-def _tidied(data: bytes) -> bytes:
-    """Remove what real devices send and pynetdicom raises on."""
-    tidy = (
-        data[: _TITLES.start]
-        + data[_TITLES].replace(b"\0", b" ")
-        + data[_TITLES.stop : _FIRST_ITEM]
+def _sanitize(data: bytes) -> bytes:
+    """Remove from an A-ASSOCIATE PDU the flaws that real devices send and pynetdicom rejects."""
+    sanitized = (
+        data[: _AE_TITLES.start]
+        + data[_AE_TITLES].replace(b"\0", b" ")
+        + data[_AE_TITLES.stop : _FIRST_ITEM]
     )
-    for kind, body in _items(data[_FIRST_ITEM:]):
-        if kind == _USER_INFORMATION:
-            body = b"".join(_item(k, b) for k, b in _items(body) if k in _UNDERSTOOD_SUB_ITEMS)
-        elif kind == 0x21 and body[2]:  # a rejected context
+    for item_type, body in _split_items(data[_FIRST_ITEM:]):
+        if item_type == _USER_INFORMATION:
+            sub_items = (item for item in _split_items(body) if item[0] in _UNDERSTOOD_SUB_ITEMS)
+            body = b"".join(_encode_item(*item) for item in sub_items)
+        elif item_type == _CONTEXT_RESULT_ITEM and body[2]:  # rejected, so drop its transfer syntax
             body = body[:4]
-        if kind in pdu_items.PDU_ITEM_TYPES:  # others are to be skipped (PS3.8 9.3.1)
-            tidy += _item(kind, body)
-    return tidy
+        if item_type in pdu_items.PDU_ITEM_TYPES:  # unknown items are ignored (PS3.8 9.3.1)
+            sanitized += _encode_item(item_type, body)
+    return sanitized
 
 
-def _items(data: bytes) -> Iterator[tuple[int, bytes]]:
+def _split_items(data: bytes) -> Iterator[tuple[int, bytes]]:
     offset = 0
     while offset < len(data):
-        kind, length = struct.unpack_from(">BxH", data, offset)
-        yield kind, struct.unpack_from(f"{length}s", data, offset + 4)[0]
+        item_type, length = struct.unpack_from(">BxH", data, offset)
+        yield item_type, struct.unpack_from(f"{length}s", data, offset + 4)[0]
         offset += 4 + length
 
 
-def _item(kind: int, body: bytes) -> bytes:
-    return struct.pack(">BxH", kind, len(body)) + body
+def _encode_item(item_type: int, body: bytes) -> bytes:
+    return struct.pack(">BxH", item_type, len(body)) + body
 
 
 @contextmanager
-def _malformed(what: str) -> Iterator[None]:
+def _decoding(pdu_name: str) -> Iterator[None]:
     try:
         yield
     except Exception:  # pynetdicom raises whatever the bad byte happens to cause
-        raise ProtocolViolation(f"a malformed {what}") from None
+        raise ProtocolViolation(f"a malformed {pdu_name}") from None

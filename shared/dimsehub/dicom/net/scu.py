@@ -1,4 +1,4 @@
-"""Verification and query/retrieve as SCU."""
+"""C-ECHO, C-FIND, C-MOVE and C-GET as SCU, on an established association."""
 
 from collections.abc import AsyncGenerator
 
@@ -12,13 +12,15 @@ from dimsehub.errors import DimsehubError
 
 
 def offer(sop_class: str) -> Offer:
+    """Propose a SOP class with Explicit and Implicit VR Little Endian."""
     return Offer(sop_class, (uids.EXPLICIT, uids.IMPLICIT))
 
 
 async def echo(association: Association) -> None:
+    """Send a C-ECHO, and raise `DimsehubError` unless it succeeds."""
     command = Command(Operation.C_ECHO, sop_class_uid=uids.VERIFICATION)
-    exchange = await association.ask(context_of(association, uids.VERIFICATION), command)
-    _expect_success(await exchange.response())
+    outstanding = await association.ask(context_of(association, uids.VERIFICATION), command)
+    _expect_success(await outstanding.response())
 
 
 async def find(
@@ -28,16 +30,21 @@ async def find(
     limit: int | None = None,
     assumed_set: str = "",
 ) -> AsyncGenerator[Attributes]:
-    """The matches, read in `assumed_set` if they declare none. `limit` cancels the rest."""
+    """Send a C-FIND and yield its matches. After `limit` matches, the query is cancelled.
+
+    A match that declares no character set is decoded in `assumed_charset`.
+    """
     context = context_of(association, sop_class)
     command = Command(Operation.C_FIND, sop_class_uid=sop_class, priority=0)
-    data = _recorded(association, context, identifier)
-    exchange, count = await association.ask(context, command, data), 0
-    while status.is_pending((response := await exchange.response()).status):
+    data = _encode_identifier(association, context, identifier)
+    outstanding = await association.ask(context, command, data)
+    count = 0
+    while status.is_pending((response := await outstanding.response()).status):
         if count != limit:
             yield response.attributes(assumed_set)
-            if (count := count + 1) == limit:
-                await exchange.cancel()
+            count += 1
+            if count == limit:
+                await outstanding.cancel()
     if count != limit:
         _expect_success(response)
 
@@ -45,27 +52,31 @@ async def find(
 async def retrieve(
     association: Association, sop_class: str, identifier: Attributes, destination: str | None = None
 ) -> AsyncGenerator[Response]:
-    """Every response to a C-MOVE or, with no destination, a C-GET. The last is the final one."""
+    """Send a C-MOVE, or a C-GET if there is no `destination`, and yield every response.
+
+    The last one is the final response.
+    """
     context = context_of(association, sop_class)
     operation = Operation.C_MOVE if destination else Operation.C_GET
     command = Command(operation, sop_class_uid=sop_class, priority=0, move_destination=destination)
-    data = _recorded(association, context, identifier)
-    exchange = await association.ask(context, command, data)
-    while status.is_pending((response := await exchange.response()).status):
+    data = _encode_identifier(association, context, identifier)
+    outstanding = await association.ask(context, command, data)
+    while status.is_pending((response := await outstanding.response()).status):
         yield response
     yield response
 
 
 def context_of(association: Association, sop_class: str) -> Context:
+    """Return the accepted presentation context for a SOP class, or raise `DimsehubError`."""
     context = association.context_for(sop_class)
     if context is None:
         peer = association.agreement.called_ae
-        raise DimsehubError(f"{peer} does not offer {uids.name_of(sop_class)}.")
+        raise DimsehubError(f"{peer} does not support {uids.name_of(sop_class)}.")
     return context
 
 
-def _recorded(association: Association, context: Context, identifier: Attributes) -> bytes:
-    """The identifier as it is sent."""
+def _encode_identifier(association: Association, context: Context, identifier: Attributes) -> bytes:
+    """Encode the identifier, and show it to the association's observer."""
     data = encode_attributes(identifier, context.transfer_syntax)
     association.observer.identifier_sent(
         association.agreement.called_ae, association.host, context, data
@@ -75,5 +86,5 @@ def _recorded(association: Association, context: Context, identifier: Attributes
 
 def _expect_success(response: Response) -> None:
     if response.status != status.SUCCESS:
-        answer = status.explain_status(response.status, response.command.error_comment)
-        raise DimsehubError(f"The {response.command.operation.label} ended with {answer}.")
+        explanation = status.explain_status(response.status, response.command.error_comment)
+        raise DimsehubError(f"The {response.command.operation.label} ended with {explanation}.")

@@ -1,6 +1,7 @@
-"""Which PDU may be sent or received when (PS3.8 Table 9-10). No I/O and no clock.
+"""The upper layer state machine: which PDU may be sent or received when (PS3.8 Table 9-10).
 
-Sta1 and Sta4 are left to the socket: a machine exists only while there is a connection.
+It does no I/O and has no clock. Opening the connection (Sta1 and Sta4) is left to the socket, so a
+machine exists only while there is a connection. Comments name the standard's actions.
 """
 
 from enum import Enum, IntEnum
@@ -9,6 +10,8 @@ from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolVio
 
 
 class Pdu(IntEnum):
+    """The PDU types, each with the value of its first byte (PS3.8 9.3)."""
+
     ASSOCIATE_RQ = 1
     ASSOCIATE_AC = 2
     ASSOCIATE_RJ = 3
@@ -19,46 +22,49 @@ class Pdu(IntEnum):
 
 
 class State(Enum):
+    """The states, each with its name in PS3.8 9.2.1. Sta9 to Sta12 are release collisions."""
+
     CLOSED = "Sta1"
     AWAITING_REQUEST = "Sta2"
-    OWING_ANSWER = "Sta3"
+    AWAITING_LOCAL_RESPONSE = "Sta3"
     CONNECTED = "Sta4"
-    AWAITING_ANSWER = "Sta5"
+    AWAITING_RESPONSE = "Sta5"
     ESTABLISHED = "Sta6"
-    AWAITING_RELEASE_REPLY = "Sta7"
-    OWING_RELEASE_REPLY = "Sta8"
-    COLLIDED_REQUESTOR_OWING = "Sta9"
-    COLLIDED_ACCEPTOR_AWAITING = "Sta10"
-    COLLIDED_REQUESTOR_AWAITING = "Sta11"
-    COLLIDED_ACCEPTOR_OWING = "Sta12"
+    AWAITING_RELEASE_RP = "Sta7"
+    AWAITING_LOCAL_RELEASE = "Sta8"
+    COLLISION_REQUESTOR_TO_SEND = "Sta9"
+    COLLISION_ACCEPTOR_WAITING = "Sta10"
+    COLLISION_REQUESTOR_WAITING = "Sta11"
+    COLLISION_ACCEPTOR_TO_SEND = "Sta12"
     AWAITING_CLOSE = "Sta13"
 
 
 _ON_SEND = {
-    (State.CONNECTED, Pdu.ASSOCIATE_RQ): State.AWAITING_ANSWER,  # AE-2
-    (State.OWING_ANSWER, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-7
-    (State.OWING_ANSWER, Pdu.ASSOCIATE_RJ): State.AWAITING_CLOSE,  # AE-8
+    (State.CONNECTED, Pdu.ASSOCIATE_RQ): State.AWAITING_RESPONSE,  # AE-2
+    (State.AWAITING_LOCAL_RESPONSE, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-7
+    (State.AWAITING_LOCAL_RESPONSE, Pdu.ASSOCIATE_RJ): State.AWAITING_CLOSE,  # AE-8
     (State.ESTABLISHED, Pdu.DATA): State.ESTABLISHED,  # DT-1
-    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.AWAITING_RELEASE_REPLY,  # AR-1
-    (State.OWING_RELEASE_REPLY, Pdu.DATA): State.OWING_RELEASE_REPLY,  # AR-7
-    (State.OWING_RELEASE_REPLY, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
-    (State.COLLIDED_REQUESTOR_OWING, Pdu.RELEASE_RP): State.COLLIDED_REQUESTOR_AWAITING,  # AR-9
-    (State.COLLIDED_ACCEPTOR_OWING, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
+    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.AWAITING_RELEASE_RP,  # AR-1
+    (State.AWAITING_LOCAL_RELEASE, Pdu.DATA): State.AWAITING_LOCAL_RELEASE,  # AR-7
+    (State.AWAITING_LOCAL_RELEASE, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
+    (State.COLLISION_REQUESTOR_TO_SEND, Pdu.RELEASE_RP): State.COLLISION_REQUESTOR_WAITING,  # AR-9
+    (State.COLLISION_ACCEPTOR_TO_SEND, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
 }
 _ON_RECEIVE = {
-    (State.AWAITING_REQUEST, Pdu.ASSOCIATE_RQ): State.OWING_ANSWER,  # AE-6
-    (State.AWAITING_ANSWER, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-3
-    (State.AWAITING_ANSWER, Pdu.ASSOCIATE_RJ): State.CLOSED,  # AE-4
+    (State.AWAITING_REQUEST, Pdu.ASSOCIATE_RQ): State.AWAITING_LOCAL_RESPONSE,  # AE-6
+    (State.AWAITING_RESPONSE, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-3
+    (State.AWAITING_RESPONSE, Pdu.ASSOCIATE_RJ): State.CLOSED,  # AE-4
     (State.ESTABLISHED, Pdu.DATA): State.ESTABLISHED,  # DT-2
-    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.OWING_RELEASE_REPLY,  # AR-2
-    (State.AWAITING_RELEASE_REPLY, Pdu.DATA): State.AWAITING_RELEASE_REPLY,  # AR-6
-    (State.AWAITING_RELEASE_REPLY, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
-    (State.COLLIDED_ACCEPTOR_AWAITING, Pdu.RELEASE_RP): State.COLLIDED_ACCEPTOR_OWING,  # AR-10
-    (State.COLLIDED_REQUESTOR_AWAITING, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
+    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.AWAITING_LOCAL_RELEASE,  # AR-2
+    (State.AWAITING_RELEASE_RP, Pdu.DATA): State.AWAITING_RELEASE_RP,  # AR-6
+    (State.AWAITING_RELEASE_RP, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
+    (State.COLLISION_ACCEPTOR_WAITING, Pdu.RELEASE_RP): State.COLLISION_ACCEPTOR_TO_SEND,  # AR-10
+    (State.COLLISION_REQUESTOR_WAITING, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
 }
 
 
 def after_sending(state: State, pdu: Pdu) -> State:
+    """Return the next state, or raise `AssociationError` if the PDU may not be sent now."""
     if pdu is Pdu.ABORT and state not in (State.CLOSED, State.AWAITING_CLOSE):
         return State.AWAITING_CLOSE  # AA-1, AA-8
     if (state, pdu) not in _ON_SEND:
@@ -67,10 +73,13 @@ def after_sending(state: State, pdu: Pdu) -> State:
 
 
 def after_receiving(state: State, pdu: Pdu, *, is_requestor: bool) -> State:
+    """Return the next state, or raise `ProtocolViolation` if the PDU is not expected now."""
     if pdu is Pdu.ABORT:
         return State.CLOSED  # AA-2, AA-3
-    if (state, pdu) == (State.AWAITING_RELEASE_REPLY, Pdu.RELEASE_RQ):  # AR-8
-        return State.COLLIDED_REQUESTOR_OWING if is_requestor else State.COLLIDED_ACCEPTOR_AWAITING
+    if (state, pdu) == (State.AWAITING_RELEASE_RP, Pdu.RELEASE_RQ):  # AR-8
+        return (
+            State.COLLISION_REQUESTOR_TO_SEND if is_requestor else State.COLLISION_ACCEPTOR_WAITING
+        )
     if (state, pdu) not in _ON_RECEIVE:
         raise ProtocolViolation(f"an unexpected {pdu.name} PDU", AbortReason.UNEXPECTED_PDU)
     return _ON_RECEIVE[state, pdu]

@@ -1,1 +1,1 @@
-"""Print management (PS3.4 Annex H): what the gateway and the print service must agree on."""
+"""Print management (PS3.4 Annex H): the SOP classes, films and layout that SCU and SCP share."""

@@ -16,33 +16,43 @@ PRINT_CLASSES = frozenset(
 )
 PRINTER_INSTANCE = "1.2.840.10008.5.1.1.17"
 
-# (2100,0500), which the dictionary knows only under the name of a retired class.
+# (2100,0500) Referenced Print Job Sequence, which pydicom knows only by a retired class's name.
 PRINT_JOBS = "ReferencedPrintJobSequencePullStoredPrint"
-GREY_IMAGE, COLOUR_IMAGE = "BasicGrayscaleImageSequence", "BasicColorImageSequence"
+GREY_IMAGE = "BasicGrayscaleImageSequence"
+COLOUR_IMAGE = "BasicColorImageSequence"
 LUT_REFERENCE = "ReferencedPresentationLUTSequence"
 
-# Event Type IDs, from 1 (PS3.4 H.4.5.2.1, H.4.6.2.1).
+# The event types in the order of their IDs, which start at 1 (PS3.4 H.4.5.2.1, H.4.6.2.1).
 JOB_EVENTS = ("PENDING", "PRINTING", "DONE", "FAILURE")
 PRINTER_EVENTS = ("NORMAL", "WARNING", "FAILURE")
 
+# Warning statuses.
 NO_MEMORY_ALLOCATION = 0xB600
-SESSION_HAS_EMPTY_PAGE, EMPTY_PAGE = 0xB602, 0xB603
-DEMAGNIFIED, DENSITY_OUT_OF_RANGE, CROPPED, DECIMATED = 0xB604, 0xB605, 0xB609, 0xB60A
-NO_FILM_BOX, SESSION_QUEUE_FULL, FILM_QUEUE_FULL = 0xC600, 0xC601, 0xC602
-IMAGE_TOO_LARGE, NO_MEMORY = 0xC603, 0xC605
+SESSION_HAS_EMPTY_PAGE = 0xB602
+EMPTY_PAGE = 0xB603
+DEMAGNIFIED = 0xB604
+DENSITY_OUT_OF_RANGE = 0xB605
+CROPPED = 0xB609
+DECIMATED = 0xB60A
+# Failure statuses.
+NO_FILM_BOX = 0xC600
+SESSION_QUEUE_FULL = 0xC601
+FILM_QUEUE_FULL = 0xC602
+IMAGE_TOO_LARGE = 0xC603
+NO_MEMORY = 0xC605
 
 MEANINGS = {
-    NO_MEMORY_ALLOCATION: "it allocates no memory",
-    0xB601: "it does not collate",
+    NO_MEMORY_ALLOCATION: "memory allocation is not supported",
+    0xB601: "collation is not supported",
     SESSION_HAS_EMPTY_PAGE: "a film is empty",
     EMPTY_PAGE: "the film is empty",
     DEMAGNIFIED: "an image was reduced to fit its box",
-    DENSITY_OUT_OF_RANGE: "a density is outside its range",
+    DENSITY_OUT_OF_RANGE: "a density is outside the printer's range",
     CROPPED: "an image was cropped to fit its box",
     DECIMATED: "an image was decimated to fit its box",
     NO_FILM_BOX: "the session has no film",
-    SESSION_QUEUE_FULL: "its queue is full",
-    FILM_QUEUE_FULL: "its queue is full",
+    SESSION_QUEUE_FULL: "the print queue is full",
+    FILM_QUEUE_FULL: "the print queue is full",
     IMAGE_TOO_LARGE: "an image is larger than its box",
-    NO_MEMORY: "it has no memory for the image",
+    NO_MEMORY: "the printer has no memory for the image",
 }

@@ -1,6 +1,7 @@
-"""A print job, as the gateway hands it over and the print service keeps it.
+"""The models of a print job, which the gateway hands over and the print service stores.
 
-`values` are those in use, by DICOM keyword. The pixels of all its images lie in one blob.
+They are stored as JSON, so their field names must not change. Film and image box attributes are
+kept as text by DICOM keyword. The pixels of all images of a job are in one blob, its spool.
 """
 
 from typing import Literal
@@ -8,14 +9,14 @@ from typing import Literal
 from pydantic import BaseModel
 
 SPOOL_FOLDER = "prints"
-ANNOTATIONS = 6  # three above the images, and three below
+ANNOTATIONS = 6  # annotation boxes on a film: three above the images, and three below
 
 
 Photometric = Literal["MONOCHROME1", "MONOCHROME2", "RGB"]
 
 
 class Lut(BaseModel):
-    """A Presentation LUT: a shape, or a table of P-values of so many bits."""
+    """A Presentation LUT: either a shape, or a table of P-values that have `bits` bits."""
 
     shape: Literal["IDENTITY", "LIN OD", "INVERSE"] | None = "IDENTITY"
     table: list[int] = []
@@ -23,7 +24,7 @@ class Lut(BaseModel):
 
 
 class Picture(BaseModel):
-    """Little-endian pixels, at `offset` in the spool."""
+    """Describes an image box's pixels, which are little endian at `offset` in the spool."""
 
     rows: int
     columns: int
@@ -31,7 +32,7 @@ class Picture(BaseModel):
     bits_stored: int
     photometric: Photometric
     is_planar: bool = False
-    aspect: float = 1  # a pixel's height for a width of 1
+    aspect: float = 1  # a pixel's height divided by its width
     offset: int = 0
 
     @property
@@ -44,14 +45,18 @@ class Picture(BaseModel):
 
 
 class ImageBox(BaseModel):
-    values: dict[str, str] = {}  # those that it has of its own; the rest are its film's
+    """One image on a film."""
+
+    values: dict[str, str] = {}  # only those set for this box; the rest come from its film
     picture: Picture
     lut: Lut | None = None
 
 
 class Film(BaseModel):
-    usual: dict[str, str]  # the defaults of the virtual printer
-    chosen: dict[str, str]  # by the device, or in that printer's settings
+    """One film box, with its images and annotations."""
+
+    usual: dict[str, str]  # the default attributes of the virtual printer
+    chosen: dict[str, str]  # the attributes set by the device or in that printer's settings
     dpi: int
     margin: float  # millimetres
     lut: Lut | None = None
@@ -60,6 +65,7 @@ class Film(BaseModel):
 
     @property
     def values(self) -> dict[str, str]:
+        """Return the attributes that are in effect."""
         return self.usual | self.chosen
 
     @property
@@ -68,7 +74,9 @@ class Film(BaseModel):
 
 
 class PrintJob(BaseModel):
-    session: dict[str, str]  # what was chosen
+    """The films of one N-ACTION."""
+
+    session: dict[str, str]  # the film session's attributes that were set
     films: list[Film]
-    spool: str  # a blob's key
-    notes: list[str] = []
+    spool: str  # the key of the blob with the pixels
+    notes: list[str] = []  # remarks for the operator, such as values that were ignored

@@ -1,4 +1,4 @@
-"""Where everything lies on a film, in the printer's pixels from its top left corner."""
+"""The positions of boxes and images on a film, in printer pixels from its top left corner."""
 
 from typing import NamedTuple
 
@@ -7,26 +7,30 @@ from dimsehub.dicom.printing.film import Film, ImageBox
 from dimsehub.dicom.printing.formats import MM_PER_INCH, film_size, format_of
 from dimsehub.dicom.status import SUCCESS
 
-_GAP, _TEXT_LINE = 1.0, 7.0  # millimetres
+_GAP = 1.0  # millimetres between boxes
+_TEXT_LINE = 7.0  # millimetres for a line of annotations
 
 
 class Area(NamedTuple):
+    """A rectangle on a film."""
+
     x: int
     y: int
     width: int
     height: int
 
     def within(self, other: "Area") -> "Area":
+        """Return the intersection of this area and another."""
         x, y = max(self.x, other.x), max(self.y, other.y)
         right = min(self.x + self.width, other.x + other.width)
         return Area(x, y, right - x, min(self.y + self.height, other.y + other.height) - y)
 
     def split(self, count: int, gap: int, *, across: bool) -> list["Area"]:
-        """Into equal parts, side by side or one above the other, centred."""
-        whole = self.width if across else self.height
-        gap = min(gap, whole // (2 * count))
-        size = max((whole - gap * (count - 1)) // count, 1)
-        first = (whole - size * count - gap * (count - 1)) // 2
+        """Split into equal, centred parts: side by side if `across`, or else stacked."""
+        total = self.width if across else self.height
+        gap = min(gap, total // (2 * count))
+        size = max((total - gap * (count - 1)) // count, 1)
+        first = (total - size * count - gap * (count - 1)) // 2
         starts = [first + index * (size + gap) for index in range(count)]
         if across:
             return [Area(self.x + start, self.y, size, self.height) for start in starts]
@@ -34,13 +38,18 @@ class Area(NamedTuple):
 
 
 class Placement(NamedTuple):
-    area: Area  # larger than the box, if it is cropped
+    """Where an image is printed, and the DIMSE status that says how it was made to fit."""
+
+    area: Area  # larger than the box if the image is cropped
     status: int
 
 
 class Layout:
+    """The page, the annotation lines and the image boxes of one film."""
+
     def __init__(self, film: Film) -> None:
-        self._film, values = film, film.values
+        self._film = film
+        values = film.values
         size = film_size(values["FilmSizeID"])
         self.millimetres = size[::-1] if values["FilmOrientation"] == "LANDSCAPE" else size
         self.page = Area(0, 0, *map(self.pixels, self.millimetres))
@@ -49,7 +58,8 @@ class Layout:
         width, height = self.page.width - 2 * margin, self.page.height - 2 * (margin + line)
         self.text_lines = [Area(margin, y, width, line) for y in (margin, margin + line + height)]
         lines, in_columns = format_of(values["ImageDisplayFormat"])
-        gap, images = self.pixels(_GAP), Area(margin, margin + line, width, height)
+        gap = self.pixels(_GAP)
+        images = Area(margin, margin + line, width, height)
         # In the order of their positions: along each row, or down each column (PS3.3 C.13.5.1).
         self.boxes = [
             box
@@ -63,22 +73,23 @@ class Layout:
         return round(millimetres * self._film.dpi / MM_PER_INCH)
 
     def place(self, position: int, image: ImageBox) -> Placement:
-        """Centred in its box: as large as fits, at its requested size, or pixel for pixel."""
+        """Centre an image in its box: at its requested size, unscaled, or as large as fits."""
         box = self.boxes[position - 1]
         picture = image.picture
         values = self._film.values | image.values
-        shape = picture.rows * picture.aspect / picture.columns
-        fitting = min(box.width, box.height / shape)
-        width: float = fitting
+        height_ratio = picture.rows * picture.aspect / picture.columns
+        fitting_width = min(box.width, box.height / height_ratio)
+        width: float = fitting_width
         if "RequestedImageSize" in values:
             width = self.pixels(float(values["RequestedImageSize"]))
         elif values["MagnificationType"] == "NONE":
             width = picture.columns
-        status, behaviour = SUCCESS, values.get("RequestedDecimateCropBehavior", "")
-        if round(width) > box.width or round(width * shape) > box.height:
+        status = SUCCESS
+        behaviour = values.get("RequestedDecimateCropBehavior", "")
+        if round(width) > box.width or round(width * height_ratio) > box.height:
             statuses = {"DECIMATE": DECIMATED, "CROP": CROPPED, "FAIL": IMAGE_TOO_LARGE}
             status = statuses.get(behaviour, DEMAGNIFIED)
-            width = width if behaviour == "CROP" else fitting
-        across, down = max(round(width), 1), max(round(width * shape), 1)
+            width = width if behaviour == "CROP" else fitting_width
+        across, down = max(round(width), 1), max(round(width * height_ratio), 1)
         x, y = box.x + (box.width - across) // 2, box.y + (box.height - down) // 2
         return Placement(Area(x, y, across, down), status)

@@ -1,6 +1,7 @@
-"""The values that a film session, a film box and an image box can take.
+"""The valid attribute values of a film session, a film box and an image box.
 
-A reader gives the value as the standard spells it, or None for one that we do not know.
+Each attribute has a parser, which returns the value as the standard writes it, or None if the value
+is not supported.
 """
 
 import re
@@ -9,21 +10,21 @@ from collections.abc import Callable, Mapping
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.printing.formats import film_size_id
 
-Reader = Callable[[str], str | None]
+Parser = Callable[[str], str | None]
 
-DARKEST = 400  # hundredths of OD
+DARKEST = 400  # in hundredths of optical density
 
 
-def _one_of(*terms: str) -> Reader:
+def _one_of(*terms: str) -> Parser:
     return lambda value: value.upper() if value.upper() in terms else None
 
 
-def _number(lowest: int, highest: int) -> Reader:
-    def read(value: str) -> str | None:
-        is_whole = re.fullmatch(r"\+?\d{1,5}", value, re.ASCII)
-        return str(int(value)) if is_whole and lowest <= int(value) <= highest else None
+def _number(lowest: int, highest: int) -> Parser:
+    def parse(value: str) -> str | None:
+        is_integer = re.fullmatch(r"\+?\d{1,5}", value, re.ASCII)
+        return str(int(value)) if is_integer and lowest <= int(value) <= highest else None
 
-    return read
+    return parse
 
 
 def _density(value: str) -> str | None:
@@ -46,19 +47,19 @@ def _any(value: str) -> str:
 
 
 _MEDIA = ("PAPER", "CLEAR FILM", "BLUE FILM", "MAMMO CLEAR FILM", "MAMMO BLUE FILM")
-LIGHT_VALUES: dict[str, Reader] = {
+LIGHT_VALUES: dict[str, Parser] = {
     "Illumination": _number(50, 0xFFFF),
     "ReflectedAmbientLight": _number(0, 1000),
 }
-_OF_IMAGES: dict[str, Reader] = {
+_FILM_AND_IMAGE_VALUES: dict[str, Parser] = {
     "MagnificationType": _one_of("REPLICATE", "BILINEAR", "CUBIC", "NONE"),
-    "SmoothingType": _any,  # this and the next mean something only to one make of printer
+    "SmoothingType": _any,  # this and the next are specific to each make of printer
     "ConfigurationInformation": _any,
     "MinDensity": _number(0, 0xFFFF),
-    "MaxDensity": _number(50, 0xFFFF),  # less is in another unit
+    "MaxDensity": _number(50, 0xFFFF),  # a lower value must be meant in another unit
 }
 
-SESSION_VALUES: dict[str, Reader] = {
+SESSION_VALUES: dict[str, Parser] = {
     "NumberOfCopies": _number(1, 99),
     "PrintPriority": _one_of("HIGH", "MED", "LOW"),
     "MediumType": _one_of(*_MEDIA),
@@ -66,22 +67,22 @@ SESSION_VALUES: dict[str, Reader] = {
     "FilmSessionLabel": _any,
     "OwnerID": _any,
 }
-# These fix the boxes, so only an N-CREATE can give them.
-LAYOUT_VALUES: dict[str, Reader] = {
+# These determine the boxes, so only an N-CREATE can set them.
+LAYOUT_VALUES: dict[str, Parser] = {
     "FilmOrientation": _one_of("PORTRAIT", "LANDSCAPE"),
     "FilmSizeID": film_size_id,
     "AnnotationDisplayFormatID": _any,
     "RequestedResolutionID": _one_of("STANDARD", "HIGH"),
 }
-FILM_VALUES: dict[str, Reader] = {
-    **_OF_IMAGES,
+FILM_VALUES: dict[str, Parser] = {
+    **_FILM_AND_IMAGE_VALUES,
     **LIGHT_VALUES,
     "BorderDensity": _density,
     "EmptyImageDensity": _density,
     "Trim": _one_of("YES", "NO"),
 }
-IMAGE_VALUES: dict[str, Reader] = {
-    **_OF_IMAGES,
+IMAGE_VALUES: dict[str, Parser] = {
+    **_FILM_AND_IMAGE_VALUES,
     "Polarity": _one_of("NORMAL", "REVERSE"),
     "RequestedImageSize": _millimetres,
     "RequestedDecimateCropBehavior": _one_of("DECIMATE", "CROP", "FAIL"),
@@ -90,26 +91,30 @@ EVERY_VALUE = SESSION_VALUES | LAYOUT_VALUES | FILM_VALUES | IMAGE_VALUES
 
 
 def known_values(
-    asked: Attributes, readers: Mapping[str, Reader], notes: list[str]
+    requested: Attributes, parsers: Mapping[str, Parser], notes: list[str]
 ) -> dict[str, str]:
-    """What is left out keeps the value that it had. CURRENT asks for just that."""
+    """Return the supported values in a request, and add a note for each other one.
+
+    An attribute that is not in the result keeps its previous value. The value CURRENT requests
+    exactly that.
+    """
     known = {}
-    for keyword, read in readers.items():
-        if (value := text(asked, keyword)) and value.upper() != "CURRENT":
-            if spelt := read(value):
-                known[keyword] = spelt
+    for keyword, parse in parsers.items():
+        if (value := text(requested, keyword)) and value.upper() != "CURRENT":
+            if normalized := parse(value):
+                known[keyword] = normalized
             else:
-                notes.append(f"{keyword} {value[:32]!r} is not known here, and was passed over.")
+                notes.append(f"{keyword} {value[:32]!r} is not supported and was ignored.")
     return known
 
 
-def fit_densities(values: dict[str, str], usual: Mapping[str, str]) -> bool:
-    """Make them a range that we can print, in place. Say whether they were not."""
+def fit_densities(values: dict[str, str], defaults: Mapping[str, str]) -> bool:
+    """Adjust the densities in place to a printable range, and return whether they changed."""
     before = dict(values)
     if int(values.get("MaxDensity", 0)) > DARKEST:
         values["MaxDensity"] = str(DARKEST)
     for keyword in ("MinDensity", "MaxDensity"):
-        in_use = {**usual, **values}
+        in_use = {**defaults, **values}
         if int(in_use["MinDensity"]) >= int(in_use["MaxDensity"]):
             values.pop(keyword, None)
     return values != before

@@ -9,6 +9,8 @@ LEVEL = "QueryRetrieveLevel"
 
 
 class Level(StrEnum):
+    """The values of Query/Retrieve Level, from the top down."""
+
     PATIENT = "PATIENT"
     STUDY = "STUDY"
     SERIES = "SERIES"
@@ -20,7 +22,7 @@ class Level(StrEnum):
 
     @property
     def lineage(self) -> list["Level"]:
-        """From the patient down to this level."""
+        """Return the levels from PATIENT down to and including this one."""
         levels = list(Level)
         return levels[: levels.index(self) + 1]
 
@@ -35,8 +37,10 @@ _UNIQUE_KEYS = {
 
 @dataclass(frozen=True)
 class Model:
+    """A query/retrieve information model. `find`, `move` and `get` are its SOP Class UIDs."""
+
     name: str
-    root: str
+    root: str  # the common prefix of those UIDs
     levels: tuple[Level, ...]
 
     @property
@@ -64,7 +68,7 @@ MODELS = {
 
 
 class MatchOptions(BaseModel):
-    """What extended negotiation can switch on for a C-FIND (PS3.4 Table C.5-1)."""
+    """The C-FIND matching options that extended negotiation can enable (PS3.4 Table C.5-1)."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -75,7 +79,8 @@ class MatchOptions(BaseModel):
 
     @classmethod
     def from_negotiation(cls, information: bytes) -> "MatchOptions":
-        _, combined, fuzzy, _, _, empty, multiple = (b == 1 for b in information.ljust(7)[:7])
+        """Read the options from the application information that was granted."""
+        _, combined, fuzzy, _, _, empty, multiple = (byte == 1 for byte in information.ljust(7)[:7])
         return cls(
             combined_date_time=combined,
             fuzzy_names=fuzzy,
@@ -84,7 +89,10 @@ class MatchOptions(BaseModel):
         )
 
 
-def grant_options(sop_class: str, asked: bytes) -> bytes:
-    """Our answer to extended negotiation: no time zone adjustment, no multi-frame conversion."""
-    offered = (1, 1, 1, 0, 0, 1, 1) if sop_class == MODELS[sop_class].find else (1, 0)
-    return bytes(ours and theirs == 1 for ours, theirs in zip(offered, asked, strict=False))
+def grant_options(sop_class: str, requested: bytes) -> bytes:
+    """Return our response to extended negotiation for a query/retrieve SOP class.
+
+    We grant what was requested, except time zone adjustment and enhanced multi-frame conversion.
+    """
+    supported = (1, 1, 1, 0, 0, 1, 1) if sop_class == MODELS[sop_class].find else (1, 0)
+    return bytes(ours and theirs == 1 for ours, theirs in zip(supported, requested, strict=False))

@@ -1,4 +1,4 @@
-"""Associations that stay open for a moment, so that a peer's next job can use the same one."""
+"""Keep associations open for a moment, so that a peer's next job can reuse one."""
 
 import asyncio
 from collections.abc import AsyncIterator, Hashable, Sequence
@@ -13,59 +13,73 @@ from dimsehub.platform.peers.connector import PeerConnector
 
 
 @dataclass
-class _Kept:
+class _CachedAssociation:
+    """An idle association, with what was proposed for it and the timer that releases it."""
+
     association: Association
-    offers: list[Offer]
-    terms: Hashable
+    contexts: list[Offer]
+    options_key: Hashable  # the options that must be the same for reuse
     expiry: asyncio.TimerHandle
 
 
 class KeptAssociations:
-    """At most one for each peer: some take no more."""
+    """Caches at most one idle association for each peer, because some peers accept only one.
+
+    An association is released after `idle` seconds without use.
+    """
 
     def __init__(self, connector: PeerConnector, idle: float) -> None:
-        self._connector, self._idle = connector, idle
-        self._kept: dict[Address, _Kept] = {}
+        self._connector = connector
+        self._idle_timeout = idle
+        self._cached: dict[Address, _CachedAssociation] = {}
         self._releasing: dict[Address, asyncio.Task[None]] = {}
 
     @asynccontextmanager
     async def use(
-        self, address: Address, offers: Sequence[Offer], **options: Any
+        self, address: Address, contexts: Sequence[Offer], **options: Any
     ) -> AsyncIterator[Association]:
-        terms, wanted = (options.get("calling_ae"), options.get("pipelined")), list(offers)
-        kept = self._kept.get(address)
+        """Provide an association that proposes these contexts, reusing the cached one if it does.
+
+        `options` are the keyword arguments of `request_association`. An exception in the block
+        aborts the association.
+        """
+        options_key = options.get("calling_ae"), options.get("pipelined")
+        proposed = list(contexts)
+        cached = self._cached.get(address)
         if (
-            kept
-            and kept.association.is_open
-            and kept.terms == terms
-            and {*wanted} <= {*kept.offers}
+            cached
+            and cached.association.is_open
+            and cached.options_key == options_key
+            and {*proposed} <= {*cached.contexts}
         ):
-            self._kept.pop(address).expiry.cancel()
-            association, wanted = kept.association, kept.offers
+            self._cached.pop(address).expiry.cancel()
+            association, proposed = cached.association, cached.contexts
         else:
-            # With the earlier offers too, jobs that take turns between two classes settle on one.
-            both = list(dict.fromkeys([*wanted, *(kept.offers if kept else ())]))
-            wanted = both if len(both) <= MAX_CONTEXTS else wanted
+            # Propose the earlier contexts too, so that jobs which alternate between two SOP classes
+            # end up sharing one association.
+            combined = list(dict.fromkeys([*proposed, *(cached.contexts if cached else ())]))
+            proposed = combined if len(combined) <= MAX_CONTEXTS else proposed
             self._release(address)
             if releasing := self._releasing.get(address):
                 await asyncio.wait([releasing])
-            association = await self._connector.associate(address, wanted, **options)
+            association = await self._connector.associate(address, proposed, **options)
         try:
             yield association
         except BaseException:
             association.abort()
             raise
         self._release(address)
-        expiry = asyncio.get_running_loop().call_later(self._idle, self._release, address)
-        self._kept[address] = _Kept(association, wanted, terms, expiry)
+        expiry = asyncio.get_running_loop().call_later(self._idle_timeout, self._release, address)
+        self._cached[address] = _CachedAssociation(association, proposed, options_key, expiry)
 
     async def close(self) -> None:
-        for address in list(self._kept):
+        """Release all cached associations, and wait briefly for the peers to respond."""
+        for address in list(self._cached):
             self._release(address)
         if self._releasing:
             await asyncio.wait(self._releasing.values(), timeout=2)
 
     def _release(self, address: Address) -> None:
-        if kept := self._kept.pop(address, None):
-            kept.expiry.cancel()
-            self._releasing[address] = asyncio.create_task(kept.association.release())
+        if cached := self._cached.pop(address, None):
+            cached.expiry.cancel()
+            self._releasing[address] = asyncio.create_task(cached.association.release())

@@ -79,7 +79,7 @@ class PeerObserver(Observer):
         seconds: float,
     ) -> None:
         outcome = metrics.outcome_of(status)
-        metrics.OUTGOING.note(self._label(ae_title), sop_class, operation, outcome, seconds)
+        metrics.OUTGOING.observe(self._label(ae_title), sop_class, operation, outcome, seconds)
 
     def _label(self, ae_title: str) -> str:
         return metrics.peer_label(self._source.current, ae_title)

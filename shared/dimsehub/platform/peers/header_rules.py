@@ -1,4 +1,4 @@
-"""Apply a peer's header rules to a data set."""
+"""Apply a peer's header rules (`rules_in` and `rules_out`) to a data set."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +20,7 @@ from dimsehub.settings.peers import tag_pattern
 
 _CHARACTER_SET = tag_of(CHARACTER_SET)
 _TIME_FORMATS = {"DA": "%Y%m%d", "TM": "%H%M%S", "DT": "%Y%m%d%H%M%S"}
+# By the first letter of the unit, in English or German.
 _AGE_UNITS = {"": "Y", "Y": "Y", "J": "Y", "A": "Y", "M": "M", "W": "W", "D": "D", "T": "D"}
 _SEXES = dict.fromkeys(("F", "FEMALE", "W", "WEIBLICH"), "F")
 _SEXES |= dict.fromkeys(("M", "MALE", "MÄNNLICH"), "M")
@@ -27,13 +28,17 @@ _SEXES |= dict.fromkeys(("O", "OTHER", "D", "DIVERS"), "O")
 
 
 def apply_rules(rules: Sequence[Rule], elements: Elements, now: datetime | None = None) -> bool:
-    """Change the elements in place, and say whether any did change."""
-    local = (now or datetime.now(UTC)).astimezone()
-    changes = [_apply(rule, elements, local) for rule in rules if _holds(rule, elements)]
+    """Apply the rules in order and in place, and return whether anything changed."""
+    local_time = (now or datetime.now(UTC)).astimezone()
+    changes = [
+        _apply(rule, elements, local_time) for rule in rules if _conditions_match(rule, elements)
+    ]
     return any(changes)
 
 
-def _holds(rule: Rule, elements: Elements) -> bool:
+def _conditions_match(rule: Rule, elements: Elements) -> bool:
+    """Return whether the rule's `when` and `unless` conditions allow it to be applied."""
+
     def match(keys: dict[str, str]) -> bool:
         matcher = Matcher({**keys}, MatchOptions(empty_values=True))
         return matcher.matches(decode_selected(elements, elements, *keys))
@@ -49,21 +54,26 @@ def _apply(rule: Rule, elements: Elements, now: datetime) -> bool:
         return _remove(elements, lambda tag: bool(pattern.match(f"{tag:08X}")))
     if rule.add_item:
         return _add_item(elements, rule.add_item, {**rule.values})
-    keyword, tag, has_changed = rule.keyword, tag_of(rule.keyword), False
-    nested = _nested(elements, elements) if rule.remove or rule.in_sequences else ()
-    for holder, owner in [(elements, elements), *(each for each in nested if tag in each[0])]:
-        old = text(decode_selected(holder, owner, keyword), keyword)
+    keyword = rule.keyword
+    tag = tag_of(keyword)
+    has_changed = False
+    nested = _nested_items(elements, elements) if rule.remove or rule.in_sequences else ()
+    for data_set, owner in [(elements, elements), *(pair for pair in nested if tag in pair[0])]:
+        old = text(decode_selected(data_set, owner, keyword), keyword)
         if rule.if_between and not _is_between(old, *rule.if_between):
             continue
         if rule.remove:
-            has_changed |= holder.pop(tag, None) is not None
-        elif (new := _new_value(rule, old, now)) is not None and (new != old or tag not in holder):
-            holder |= encode_in_charset_of(owner, {keyword: new})
+            has_changed |= data_set.pop(tag, None) is not None
+        elif (new := _new_value(rule, old, now)) is not None and (
+            new != old or tag not in data_set
+        ):
+            data_set |= encode_in_charset_of(owner, {keyword: new})
             has_changed = True
     return has_changed
 
 
 def _new_value(rule: Rule, old: str, now: datetime) -> str | None:
+    """Return the value that a rule sets, or None if it leaves the attribute alone."""
     if rule.map:
         return rule.values.get(old)
     if (rule.fill and old) or ((rule.replace or rule.repair) and not old):
@@ -74,7 +84,7 @@ def _new_value(rule: Rule, old: str, now: datetime) -> str | None:
 
 
 def _valid_age(age: str) -> str:
-    """Empty if it cannot be read. A unit is known by its first letter, in English or German."""
+    """Rewrite an age in the AS format, such as 045Y. The result is empty if it is unreadable."""
     parts = re.fullmatch(r"0*([0-9]{1,3}) *([A-Z]?)[A-Z]*\.?", age.upper())
     return f"{parts[1]:0>3}{_AGE_UNITS[parts[2]]}" if parts and parts[2] in _AGE_UNITS else ""
 
@@ -87,26 +97,29 @@ def _is_between(value: str, lowest: float, highest: float) -> bool:
 
 
 def _add_item(elements: Elements, keyword: str, item: Attributes) -> bool:
+    """Append an item to a sequence unless it already has an equal one."""
     if item in items(decode_selected(elements, elements, keyword), keyword):
         return False
-    fresh, earlier = encode_in_charset_of(elements, item), elements.get(tag_of(keyword))
+    new_item = encode_in_charset_of(elements, item)
+    earlier = elements.get(tag_of(keyword))
     kept = earlier.value if earlier and isinstance(earlier.value, list) else []
-    elements[tag_of(keyword)] = Element("SQ", [*kept, fresh])
+    elements[tag_of(keyword)] = Element("SQ", [*kept, new_item])
     return True
 
 
-def _nested(elements: Elements, owner: Elements) -> Iterator[tuple[Elements, Elements]]:
-    """Each item at every depth, with the data set whose character set it is in."""
+def _nested_items(elements: Elements, owner: Elements) -> Iterator[tuple[Elements, Elements]]:
+    """Yield each item at every depth, with the data set that declares its character set."""
     for _, value in elements.values():
         for item in value if isinstance(value, list) else ():
-            yield item, (own := item if _CHARACTER_SET in item else owner)
-            yield from _nested(item, own)
+            item_owner = item if _CHARACTER_SET in item else owner
+            yield item, item_owner
+            yield from _nested_items(item, item_owner)
 
 
-def _remove(elements: Elements, is_meant: Callable[[int], bool]) -> bool:
-    """At every depth."""
-    holders = [elements, *(item for item, _ in _nested(elements, elements))]
-    gone = [(holder, tag) for holder in holders for tag in holder if is_meant(tag)]
-    for holder, tag in gone:
-        del holder[tag]
-    return bool(gone)
+def _remove(elements: Elements, matches: Callable[[int], bool]) -> bool:
+    """Remove the matching tags at every depth, and return whether there were any."""
+    data_sets = [elements, *(item for item, _ in _nested_items(elements, elements))]
+    removals = [(data_set, tag) for data_set in data_sets for tag in data_set if matches(tag)]
+    for data_set, tag in removals:
+        del data_set[tag]
+    return bool(removals)

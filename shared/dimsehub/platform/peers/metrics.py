@@ -1,4 +1,4 @@
-"""DICOM traffic as metrics, by peer and in either direction."""
+"""Prometheus metrics for DICOM traffic, labelled by peer."""
 
 import asyncio
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +13,8 @@ from dimsehub.settings import Settings, SettingsSource
 
 UNKNOWN = "(unknown)"
 LABELS = ("dicom_service", "operation", "peer")
-# Few, since each peer has a set for each operation. A retrieve takes minutes.
+# There are few buckets, because each peer has a set for each operation. A retrieve can take
+# minutes.
 BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30, 300)
 
 CALLS = Counter(
@@ -22,23 +23,32 @@ CALLS = Counter(
 
 
 def peer_label(settings: Settings, calling_ae: str) -> str:
-    """Callers choose their own titles, so only a configured one may become a label."""
-    title = settings.title_of(calling_ae)
-    return title if title in settings.peers else UNKNOWN
+    """Return the metric label for an AE title.
+
+    Callers choose their own AE titles, so only configured ones become labels.
+    """
+    ae_title = settings.title_of(calling_ae)
+    return ae_title if ae_title in settings.peers else UNKNOWN
 
 
-def outcome_of(code: int | None) -> str:
-    return "aborted" if code is None or status.is_pending(code) else status.category(code)
+def outcome_of(last_status: int | None) -> str:
+    """Return the `outcome` label for a request's last status. With no final one it is "aborted"."""
+    return (
+        "aborted"
+        if last_status is None or status.is_pending(last_status)
+        else status.category(last_status)
+    )
 
 
 class Requests:
-    """The requests of one direction."""
+    """The count and duration of the DIMSE requests in one direction."""
 
     def __init__(self, counts: Counter, durations: Histogram) -> None:
-        self._counts, self._durations = counts, durations
-        self._series = lru_cache(8192)(self._look_up)  # every store comes by here
+        self._counts = counts
+        self._durations = durations
+        self._series = lru_cache(8192)(self._look_up)  # cached, because every C-STORE needs it
 
-    def note(
+    def observe(
         self, peer: str, sop_class: str, operation: Operation, outcome: str, seconds: float
     ) -> None:
         count, duration = self._series(dicom_service_of(sop_class), operation, peer, outcome)
@@ -46,7 +56,7 @@ class Requests:
         duration.observe(seconds)
 
     def prepare(self, peer: str, operations: Mapping[str, Iterable[str]], *outcomes: str) -> None:
-        """`operations` are by their DICOM service."""
+        """Create a peer's counters at zero. `operations` lists DIMSE names by DICOM service."""
         for service, names in operations.items():
             for name in names:
                 for outcome in outcomes:
@@ -71,7 +81,11 @@ OUTGOING = Requests(
 
 
 async def for_each_peer(source: SettingsSource, prepare: Callable[[str], object]) -> None:
-    """Prometheus sees no increase in a counter that starts at 1, so each is made beforehand."""
+    """Call `prepare` once for each peer, including those that are added later. This never returns.
+
+    Prometheus sees no increase in a counter that first appears as 1, so `prepare` creates counters
+    at zero.
+    """
     known: set[str] = set()
     while True:
         for peer in {UNKNOWN, *source.current.peers} - known:
@@ -81,6 +95,7 @@ async def for_each_peer(source: SettingsSource, prepare: Callable[[str], object]
 
 
 def prepare_outgoing(peer: str, **operations: Iterable[str]) -> None:
+    """Create a peer's outgoing counters at zero. Each keyword is a DICOM service."""
     for result in ("accepted", "rejected", "unreachable"):
         CALLS.labels(peer, result)
     OUTGOING.prepare(peer, operations, "success", "failure", "aborted")

@@ -1,4 +1,4 @@
-"""An instance's data set on its way out: checked, in the agreed syntax, a piece at a time."""
+"""Prepare an instance for sending: verify it, convert it for the peer, and stream its data set."""
 
 import asyncio
 import hashlib
@@ -31,12 +31,16 @@ _IN_MEMORY = 8 * PIECE
 
 
 class Damaged(DimsehubError):
+    """A stored file no longer matches its checksum."""
+
     def __init__(self) -> None:
-        super().__init__("The stored copy fails its checksum. Run `dimsehub verify`.")
+        super().__init__("The stored copy does not match its checksum. Run `dimsehub verify`.")
 
 
 @dataclass(frozen=True, slots=True)
 class Outgoing:
+    """An instance to send, with a function that opens its file."""
+
     sop_class_uid: str
     sop_instance_uid: str
     transfer_syntax: str
@@ -46,7 +50,10 @@ class Outgoing:
 
 
 class Prepared:
-    """An open data set. Its first piece is read at once, so most faults show before sending."""
+    """An open data set that yields (piece, is_last) pairs for a C-STORE.
+
+    The first piece is read at once, so that most faults show before anything is sent.
+    """
 
     def __init__(
         self,
@@ -56,14 +63,14 @@ class Prepared:
         transfer_syntax: str,
         sha256: str | None = None,
     ) -> None:
-        self.sent_as = sent_as  # class and instance, which need not be the stored ones
+        self.sent_as = sent_as  # SOP class and instance UIDs, which may differ from the stored ones
         self.transfer_syntax = transfer_syntax
         self._file = file
-        self._expected = sha256
+        self._expected_sha256 = sha256
         self._remaining = file.seek(0, io.SEEK_END) - start
         file.seek(0)
         self._digest = hashlib.sha256(file.read(start))
-        self._first = self._read()
+        self._first_piece = self._read()
 
     def __enter__(self) -> Self:
         return self
@@ -75,7 +82,7 @@ class Prepared:
         self._file.close()
 
     async def __aiter__(self) -> AsyncIterator[tuple[bytes, bool]]:
-        piece = self._first
+        piece = self._first_piece
         while self._remaining:
             yield piece, False
             piece = await asyncio.to_thread(self._read)
@@ -87,16 +94,17 @@ class Prepared:
         if len(piece) != size:
             raise DimsehubError("The file shrank while it was being read.")
         self._remaining -= size
-        if self._expected:
+        if self._expected_sha256:
             self._digest.update(piece)
-            # The last piece is held back, so that the peer never has a damaged instance whole.
-            if not self._remaining and self._digest.hexdigest() != self._expected:
+            # Fail before the last piece, so that the peer never receives a complete damaged
+            # instance.
+            if not self._remaining and self._digest.hexdigest() != self._expected_sha256:
                 raise Damaged
-        return piece + b"\0" * (size % 2)  # a deflated stream may be odd (PS3.5 A.5)
+        return piece + b"\0" * (size % 2)  # a deflated stream may have an odd length (PS3.5 A.5)
 
 
 class _Editor:
-    """What a peer's settings change in a header."""
+    """Applies a peer's de-identification and outgoing header rules."""
 
     def __init__(self, peer: Peer, site: Site | None, limits: Limits) -> None:
         self.limits = limits
@@ -109,7 +117,7 @@ class _Editor:
     def write(
         self,
         file: IO[bytes],
-        stored: str,
+        stored_syntax: str,
         output: IO[bytes],
         target: str,
         lossy: Lossy | None = None,
@@ -117,12 +125,19 @@ class _Editor:
     ) -> None:
         """Write the data set at the file's position, with the changes, to an empty file."""
         with ExitStack() as stack:
-            file, syntax = stack.enter_context(inflated(file, stored, limits=self.limits))
-            elements, made = read_data_set(file, syntax, limits=self.limits), None
+            file, syntax = stack.enter_context(inflated(file, stored_syntax, limits=self.limits))
+            elements = read_data_set(file, syntax, limits=self.limits)
+            deidentified = None
             syntax = repair_encapsulation(elements, file, syntax, self.limits)
             if self._deidentifier:
-                made = stack.enter_context(self._deidentifier.applied(elements, file, syntax))
-                elements, file, syntax = made.elements, made.file, made.syntax
+                deidentified = stack.enter_context(
+                    self._deidentifier.applied(elements, file, syntax)
+                )
+                elements, file, syntax = (
+                    deidentified.elements,
+                    deidentified.file,
+                    deidentified.syntax,
+                )
             apply_rules(self._rules, elements)
             write_in(
                 target,
@@ -134,71 +149,92 @@ class _Editor:
                 images_only=images_only,
                 limits=self.limits,
             )
-            if made:
+            if deidentified:
                 output.seek(0)
-                made.check(output, target)
+                deidentified.check(output, target)
 
     def instance_uid(self, original: str) -> str:
         return self._deidentifier.instance_uid(original) if self._deidentifier else original
 
-    def version_uid(self, original: str) -> str:
-        """For what is derived from it, which must not lead back to the patient either."""
+    def derivation_seed(self, original: str) -> str:
+        """Return a seed for a derived instance's UID that cannot be traced to the original."""
         return self._deidentifier.uid_for(original) if self._deidentifier else original
 
 
 def prepare(
     instance: Outgoing,
-    taken: Collection[tuple[str, str]],
+    accepted: Collection[tuple[str, str]],
     peer: Peer,
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Prepared:
-    """Open the instance in the best of the classes and syntaxes that the peer takes. Blocks."""
+    """Open an instance in the best SOP class and transfer syntax that the peer accepts.
+
+    `accepted` holds the accepted pairs of the two. This blocks.
+    """
     editor = _Editor(peer, site, limits)
-    own = [s for s in _syntax_order(instance, peer) if (instance.sop_class_uid, s) in taken]
-    if all(sop_class != instance.sop_class_uid for sop_class, _ in taken):
+    syntaxes = [
+        syntax
+        for syntax in _syntax_order(instance, peer)
+        if (instance.sop_class_uid, syntax) in accepted
+    ]
+    if all(sop_class != instance.sop_class_uid for sop_class, _ in accepted):
         carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
-        if carrier := next((each for each in carriers if each in taken), None):
-            return _wrapped(instance, *carrier, editor)
-        raise DimsehubError(f"The peer does not take {uids.name_of(instance.sop_class_uid)}.")
-    problem = "it offered no other that we can write"
-    # What may not be compressed with loss still fits JPEG 2000 without.
-    exact = [(JPEG_2000, peer.for_retrieves())] if peer.lossy_psnr and JPEG_2000 in own else []
-    for syntax, terms in [*product(own, [peer]), *exact]:
+        if carrier := next((pair for pair in carriers if pair in accepted), None):
+            return _prepare_wrapped(instance, *carrier, editor)
+        raise DimsehubError(f"The peer does not accept {uids.name_of(instance.sop_class_uid)}.")
+    problem = "it accepts no other transfer syntax that we can write"
+    # An image that may not be compressed with loss can still use JPEG 2000 without loss.
+    lossless_fallback = (
+        [(JPEG_2000, peer.for_retrieves())] if peer.lossy_psnr and JPEG_2000 in syntaxes else []
+    )
+    for syntax, settings in [*product(syntaxes, [peer]), *lossless_fallback]:
         try:
-            # Compression that the peer prefers is for images; as a last resort it is for anything.
-            return _in_syntax(instance, syntax, terms, editor, images_only=syntax != own[-1])
+            # Compress only images, unless this is the last transfer syntax left to try.
+            return _prepare_in_syntax(
+                instance, syntax, settings, editor, images_only=syntax != syntaxes[-1]
+            )
         except CannotTranscode as error:
             problem = str(error)
-    stored = uids.name_of(instance.transfer_syntax)
-    raise CannotTranscode(f"The peer does not take {stored}, and {problem}.")
+    stored_syntax = uids.name_of(instance.transfer_syntax)
+    raise CannotTranscode(f"The peer does not accept {stored_syntax}, and {problem}.")
 
 
 def _syntax_order(instance: Outgoing, peer: Peer) -> list[str]:
-    stored, peer = instance.transfer_syntax, peer.for_class(instance.sop_class_uid)
-    writable = {stored, *TARGETS, *(LOSSY_TARGETS if peer.lossy_quality else ())}
-    # What was compressed with loss would only grow in another syntax.
-    order = [*({stored} & MAYBE_LOSSY), *peer.transfer_syntaxes, stored, *TARGETS]
-    return [s for s in dict.fromkeys(order) if s in writable and s not in peer.excluded_syntaxes]
+    """Return the transfer syntaxes in which this instance could be sent, best first."""
+    stored_syntax = instance.transfer_syntax
+    peer = peer.for_class(instance.sop_class_uid)
+    writable = {stored_syntax, *TARGETS, *(LOSSY_TARGETS if peer.lossy_quality else ())}
+    # A lossy image is best sent as it is, because it would only grow in another syntax.
+    order = [*({stored_syntax} & MAYBE_LOSSY), *peer.transfer_syntaxes, stored_syntax, *TARGETS]
+    return [
+        syntax
+        for syntax in dict.fromkeys(order)
+        if syntax in writable and syntax not in peer.excluded_syntaxes
+    ]
 
 
 def _quality(instance: Outgoing, syntax: str, peer: Peer) -> int | None:
-    """None for no loss. JPEG 2000 is a fallback too, and then it loses nothing."""
+    """Return the quality for lossy compression, or None for lossless.
+
+    JPEG 2000 is lossy only if the peer's settings list it. As a fallback it is lossless.
+    """
     if syntax == JPEG_2000 and syntax in peer.for_class(instance.sop_class_uid).transfer_syntaxes:
         return peer.lossy_psnr
     return peer.lossy_quality if syntax in LOSSY_TARGETS else None
 
 
-def _in_syntax(
+def _prepare_in_syntax(
     instance: Outgoing, syntax: str, peer: Peer, editor: _Editor, *, images_only: bool
 ) -> Prepared:
-    stored = instance.transfer_syntax
+    """Open the stored file if it can be sent as it is, or else write a converted copy."""
+    stored_syntax = instance.transfer_syntax
     sent_as = instance.sop_class_uid, editor.instance_uid(instance.sop_instance_uid)
     with ExitStack() as stack:
         file = stack.enter_context(instance.open())
-        # An odd data set is written anew, which pads its odd value (PS3.8 E.1).
+        # A data set of odd length is rewritten, which pads its odd value (PS3.8 E.1).
         is_even = (file.seek(0, io.SEEK_END) - instance.data_offset) % 2 == 0
-        is_unchanged = syntax == stored and not editor.is_needed
+        is_unchanged = syntax == stored_syntax and not editor.is_needed
         if is_unchanged and (
             syntax == uids.DEFLATED
             or (is_even and _is_encapsulated_if_compressed(instance, file, editor.limits))
@@ -206,33 +242,34 @@ def _in_syntax(
             prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
             stack.pop_all()
             return prepared
-        _check(instance, file)
+        _verify_checksum(instance, file)
         lossy = None
-        if syntax != stored and (quality := _quality(instance, syntax, peer)):
-            source = editor.version_uid(instance.sha256 or instance.sop_instance_uid)
+        if syntax != stored_syntax and (quality := _quality(instance, syntax, peer)):
+            source = editor.derivation_seed(instance.sha256 or instance.sop_instance_uid)
             lossy = Lossy(quality, uids.derived_uid(source, syntax, str(quality)), syntax)
             sent_as = (instance.sop_class_uid, lossy.new_uid)
-        with _scratch() as output:
-            editor.write(file, stored, output, syntax, lossy, images_only)
+        with _scratch_file() as output:
+            editor.write(file, stored_syntax, output, syntax, lossy, images_only)
             return Prepared(output, 0, sent_as, syntax)
 
 
-def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> Prepared:
-    stored = instance.transfer_syntax
+def _prepare_wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> Prepared:
+    stored_syntax = instance.transfer_syntax
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
-        _check(instance, file)
-        if editor.is_needed:  # what is removed must not travel inside either
+        _verify_checksum(instance, file)
+        if editor.is_needed:  # what the rules remove must not be inside the wrapper either
             try:
-                editor.write(file, stored, edited, stored)
-            except CannotTranscode:  # its pixels were changed, and we cannot write that syntax
+                editor.write(file, stored_syntax, edited, stored_syntax)
+            except CannotTranscode:  # the pixels were changed, and we cannot encode that syntax
                 file.seek(instance.data_offset)
                 edited.truncate(edited.seek(0))
-                editor.write(file, stored, edited, stored := uids.EXPLICIT)
+                editor.write(file, stored_syntax, edited, uids.EXPLICIT)
+                stored_syntax = uids.EXPLICIT
             edited.seek(0)
         inner_uid = editor.instance_uid(instance.sop_instance_uid)
-        inner = FileMeta(instance.sop_class_uid, inner_uid, stored)
-        with _scratch() as output:
-            own_uid = wrap(
+        inner = FileMeta(instance.sop_class_uid, inner_uid, stored_syntax)
+        with _scratch_file() as output:
+            carrier_uid = wrap(
                 edited if editor.is_needed else file,
                 inner,
                 carrier,
@@ -240,21 +277,21 @@ def _wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> 
                 syntax,
                 limits=editor.limits,
             )
-            return Prepared(output, 0, (carrier, own_uid), syntax)
+            return Prepared(output, 0, (carrier, carrier_uid), syntax)
 
 
 def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes], limits: Limits) -> bool:
-    """No peer can read pixel data that has a stated length in a compressed syntax (PS3.5 A.4)."""
+    """Return False for compressed pixel data of defined length, which breaks PS3.5 A.4."""
     if instance.transfer_syntax in uids.UNCOMPRESSED:
         return True
     file.seek(instance.data_offset)
-    with suppress(MalformedDataSet):  # then its checksum decides
+    with suppress(MalformedDataSet):  # the checksum will show whether it is damaged
         return not states_pixel_length(file, instance.transfer_syntax, limits)
     return True
 
 
-def _check(instance: Outgoing, file: IO[bytes]) -> None:
-    """Leaves the file at its data set."""
+def _verify_checksum(instance: Outgoing, file: IO[bytes]) -> None:
+    """Verify the file's checksum, and leave its position at the data set."""
     file.seek(0)
     if instance.sha256 and sha256_of(file) != instance.sha256:
         raise Damaged
@@ -262,15 +299,15 @@ def _check(instance: Outgoing, file: IO[bytes]) -> None:
 
 
 @contextmanager
-def _scratch() -> Iterator[IO[bytes]]:
-    """A temporary file that stays open unless the block fails."""
+def _scratch_file() -> Iterator[IO[bytes]]:
+    """Provide a temporary file, which stays open unless the block raises."""
     with ExitStack() as stack:
         yield stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
         stack.pop_all()
 
 
 def sha256_of(file: IO[bytes]) -> str:
-    """Of the rest of the file."""
+    """Return the SHA-256 of the rest of the file."""
     digest = hashlib.sha256()
     while piece := file.read(PIECE):
         digest.update(piece)

@@ -1,4 +1,4 @@
-"""Prepare the next instances in a thread, while the peer is still busy with those before."""
+"""Prepare the next instances in a thread, while the peer is still receiving earlier ones."""
 
 import asyncio
 import time
@@ -9,57 +9,67 @@ from typing import Self
 
 from dimsehub.platform.peers.outgoing import Outgoing, Prepared
 
-# A trip to a thread costs more than a small instance does. Its time bounds its memory too.
-_MOST_IN_A_TRIP, _LONGEST_TRIP = 16, 0.002
+# Handing work to a thread costs more than preparing a small instance, so they go in batches. The
+# time limit of a batch also limits its memory.
+_MAX_BATCH_SIZE = 16
+_MAX_BATCH_SECONDS = 0.002
 
 Result = Prepared | Exception
 
 
 class ReadAhead:
-    """An instance stays in `waiting` until it is taken."""
+    """Prepares the instances at the front of `waiting`. Each stays there until it is taken.
+
+    Leaving the context closes the files of those that were prepared but not taken.
+    """
 
     def __init__(self, waiting: deque[Outgoing], prepare: Callable[[Outgoing], Prepared]) -> None:
-        self._waiting, self._prepare = waiting, prepare
+        self._waiting = waiting
+        self._prepare = prepare
         self._ready: deque[Result] = deque()
-        self._trip: asyncio.Task[list[Result]] | None = None
+        self._batch: asyncio.Task[list[Result]] | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         _close(self._ready)
-        if self._trip:
-            self._trip.add_done_callback(lambda t: _close([] if t.cancelled() else t.result()))
+        if self._batch:
+            self._batch.add_done_callback(
+                lambda task: _close([] if task.cancelled() else task.result())
+            )
 
     async def take(self) -> tuple[Outgoing, Result]:
+        """Remove the next instance from `waiting`, and return it with its data or its error."""
         if not self._ready:
-            self._ready += await asyncio.shield(self._trip or self._begin_trip())
-            self._trip = None
+            self._ready += await asyncio.shield(self._batch or self._start_batch())
+            self._batch = None
         return self._waiting.popleft(), self._ready.popleft()
 
     def go_on(self) -> None:
-        if not self._trip and len(self._waiting) > len(self._ready):
-            self._begin_trip()
+        """Start to prepare further instances in the background."""
+        if not self._batch and len(self._waiting) > len(self._ready):
+            self._start_batch()
 
-    def _begin_trip(self) -> asyncio.Task[list[Result]]:
-        some = [*islice(self._waiting, len(self._ready), len(self._ready) + _MOST_IN_A_TRIP)]
-        self._trip = asyncio.create_task(asyncio.to_thread(self._prepare_some, some))
-        return self._trip
+    def _start_batch(self) -> asyncio.Task[list[Result]]:
+        instances = [*islice(self._waiting, len(self._ready), len(self._ready) + _MAX_BATCH_SIZE)]
+        self._batch = asyncio.create_task(asyncio.to_thread(self._prepare_batch, instances))
+        return self._batch
 
-    def _prepare_some(self, instances: list[Outgoing]) -> list[Result]:
+    def _prepare_batch(self, instances: list[Outgoing]) -> list[Result]:
         results: list[Result] = []
-        ends = time.monotonic() + _LONGEST_TRIP
+        deadline = time.monotonic() + _MAX_BATCH_SECONDS
         for instance in instances:
             try:
                 results.append(self._prepare(instance))
             except Exception as error:
                 results.append(error)
-            if time.monotonic() > ends:
+            if time.monotonic() > deadline:
                 break
         return results
 
 
 def _close(results: Iterable[Result]) -> None:
-    for each in results:
-        if isinstance(each, Prepared):
-            each.close()
+    for result in results:
+        if isinstance(result, Prepared):
+            result.close()

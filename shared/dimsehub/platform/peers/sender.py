@@ -1,4 +1,4 @@
-"""Storage as SCU: offer what a set of instances needs, and send each in a syntax that is taken."""
+"""C-STORE as SCU: propose the presentation contexts that instances need, and send them."""
 
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
@@ -20,34 +20,37 @@ from dimsehub.platform.peers.read_ahead import ReadAhead
 from dimsehub.settings import Peer
 
 STORE = Command(Operation.C_STORE, priority=0)
-# A peer that ends this many associations in a row without answering is given up on.
-_FRUITLESS_ASSOCIATIONS = 3
+# Sending stops if a peer ends this many associations in a row without any response.
+_MAX_UNANSWERED_ASSOCIATIONS = 3
 
+# Given presentation contexts, provides an association that has proposed them.
 Associate = Callable[[list[Offer]], AbstractAsyncContextManager[Association]]
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
+    """The result of sending one instance: either the peer's status, or an error."""
+
     instance: Outgoing
-    status: int | None = None  # with the peer's `comment`, and what it was `sent_as`
-    comment: str = ""
-    sent_as: tuple[str, str] = ("", "")
+    status: int | None = None
+    comment: str = ""  # the peer's Error Comment
+    sent_as: tuple[str, str] = ("", "")  # the SOP class and instance UIDs that the peer received
     error: Exception | None = None  # why there is no status
 
     @property
     def category(self) -> str:
-        """One of success, warning and failure."""
-        found = "failure" if self.status is None else status.category(self.status)
-        return found if found in ("success", "warning") else "failure"
+        """Return "success", "warning" or "failure"."""
+        category = "failure" if self.status is None else status.category(self.status)
+        return category if category in ("success", "warning") else "failure"
 
     @property
     def may_be_damaged(self) -> bool:
-        """It failed on our side, so its file is worth checking."""
+        """Return whether the failure was on our side, so that the file should be checked."""
         return self.error is not None and not isinstance(self.error, AssociationError | Unavailable)
 
     @property
     def reason(self) -> str:
-        """Without the peer's comment, which may hold anything."""
+        """Explain the outcome. The peer's comment is left out, as it may hold patient data."""
         return describe(self.error) if self.error else status.explain_status(self.status or 0)
 
 
@@ -55,8 +58,8 @@ def new_associations(connect: Callable[[list[Offer]], Awaitable[Association]]) -
     """Return an `Associate` that opens a new association each time and releases it afterwards."""
 
     @asynccontextmanager
-    async def associate(offers: list[Offer]) -> AsyncIterator[Association]:
-        async with await connect(offers) as association:
+    async def associate(proposed: list[Offer]) -> AsyncIterator[Association]:
+        async with await connect(proposed) as association:
             yield association
 
     return associate
@@ -64,47 +67,62 @@ def new_associations(connect: Callable[[list[Offer]], Awaitable[Association]]) -
 
 @dataclass(frozen=True)
 class Sender:
+    """Sends instances to one peer, converted as that peer's settings require."""
+
     peer: Peer = field(default_factory=Peer)
-    command: Command = STORE
-    stop: Callable[[], bool] = lambda: False
+    command: Command = STORE  # the template for each C-STORE request
+    stop: Callable[[], bool] = lambda: False  # checked before each instance
     deidentification: Site | None = None  # for a peer that gets de-identified copies
 
     async def send_to(
         self, associate: Associate, instances: Iterable[Outgoing]
     ) -> AsyncGenerator[Outcome]:
-        """Send over as many associations as it takes. Raises if one of them cannot be made."""
-        for offers, waiting in self._plan(list(instances)):
-            fruitless = 0
+        """Send instances over as many associations as needed, and yield the outcome of each.
+
+        Raises `AssociationError` if an association cannot be established.
+        """
+        for proposed, waiting in self._plan(list(instances)):
+            unanswered = 0
             while waiting and not self.stop():
-                fruitless += 1
-                async with associate(offers) as association:
-                    contexts = [c for c in association.agreement.contexts.values() if c.as_scu]
+                unanswered += 1
+                async with associate(proposed) as association:
+                    contexts = [
+                        context
+                        for context in association.agreement.contexts.values()
+                        if context.as_scu
+                    ]
                     async with aclosing(self.send_on(association, contexts, waiting)) as outcomes:
                         async for outcome in outcomes:
-                            fruitless = fruitless if outcome.status is None else 0
+                            if outcome.status is not None:
+                                unanswered = 0
                             yield outcome
-                if waiting and fruitless == _FRUITLESS_ASSOCIATIONS:
-                    title = association.agreement.called_ae
+                if waiting and unanswered == _MAX_UNANSWERED_ASSOCIATIONS:
+                    ae_title = association.agreement.called_ae
                     raise AssociationError(
-                        f"{title} keeps breaking off. {association.failure or ''}"
+                        f"{ae_title} keeps aborting the association. {association.failure or ''}"
                     )
 
     async def send_on(
         self, association: Association, contexts: Sequence[Context], waiting: deque[Outgoing]
     ) -> AsyncGenerator[Outcome]:
-        """Take instances off `waiting` and send them, until stopped or the association ends."""
-        taken = {(each.abstract_syntax, each.transfer_syntax): each for each in contexts}
+        """Send the instances in `waiting` on one association, and yield the outcome of each.
+
+        If the association ends or `stop` returns True, the unsent ones stay in `waiting`.
+        """
+        accepted = {
+            (context.abstract_syntax, context.transfer_syntax): context for context in contexts
+        }
         in_flight: deque[tuple[Outgoing, tuple[str, str], Exchange]] = deque()
         prepare_for_peer = partial(
             prepare,
-            taken=taken,
+            accepted=accepted,
             peer=self.peer,
             site=self.deidentification,
             limits=association.limits,
         )
-        with ReadAhead(waiting, prepare_for_peer) as ahead:
+        with ReadAhead(waiting, prepare_for_peer) as read_ahead:
             while waiting and association.is_open and not self.stop():
-                instance, prepared = await ahead.take()
+                instance, prepared = await read_ahead.take()
                 if isinstance(prepared, DimsehubError | OSError):
                     yield Outcome(instance, error=prepared)
                     continue
@@ -112,7 +130,7 @@ class Sender:
                     raise prepared
                 with prepared:
                     if len(in_flight) >= association.agreement.window.invoked:
-                        yield await _outcome(*in_flight.popleft())
+                        yield await _await_outcome(*in_flight.popleft())
                     if self.stop() or not association.is_open:
                         waiting.appendleft(instance)
                         break
@@ -120,41 +138,44 @@ class Sender:
                     store = self.command._replace(
                         sop_class_uid=sop_class, sop_instance_uid=sop_instance
                     )
-                    context = taken[sop_class, prepared.transfer_syntax]
+                    context = accepted[sop_class, prepared.transfer_syntax]
                     try:
-                        exchange = await association.ask(context, store, prepared)
+                        request = await association.ask(context, store, prepared)
                     except (DimsehubError, OSError) as error:
                         yield Outcome(instance, error=error)
                     else:
-                        in_flight.append((instance, prepared.sent_as, exchange))
-                        ahead.go_on()
+                        in_flight.append((instance, prepared.sent_as, request))
+                        read_ahead.go_on()
         while in_flight:
-            yield await _outcome(*in_flight.popleft())
+            yield await _await_outcome(*in_flight.popleft())
 
     def _plan(self, instances: list[Outgoing]) -> list[tuple[list[Offer], deque[Outgoing]]]:
-        """Share instances out so that no association needs more than 128 contexts."""
+        """Divide the instances among associations, so that none needs over 128 contexts."""
         syntaxes: dict[str, dict[str, None]] = {}
         for instance in instances:
             syntaxes.setdefault(instance.sop_class_uid, {})[instance.transfer_syntax] = None
-        # Some peers reject an association of which they take nothing, which looks like an outage.
+        # Always propose Verification. Some peers reject an association if they accept none of its
+        # contexts, which would look like an outage.
         always = [Offer(uids.VERIFICATION, (uids.IMPLICIT,))]
-        always += [Offer(each, CARRIER_SYNTAXES) for each in CARRIERS if self.peer.wrap_refused]
+        if self.peer.wrap_refused:
+            always += [Offer(carrier, CARRIER_SYNTAXES) for carrier in CARRIERS]
         plans: list[tuple[list[Offer], deque[Outgoing]]] = []
         queues: dict[str, deque[Outgoing]] = {}
-        for sop_class, stored in syntaxes.items():
-            offers = self._offers(sop_class, stored)[: MAX_CONTEXTS - len(always)]
-            if not plans or len(plans[-1][0]) + len(offers) > MAX_CONTEXTS:
+        for sop_class, stored_syntaxes in syntaxes.items():
+            proposed = self._contexts_for(sop_class, stored_syntaxes)[: MAX_CONTEXTS - len(always)]
+            if not plans or len(plans[-1][0]) + len(proposed) > MAX_CONTEXTS:
                 plans.append((list(always), deque()))
-            plans[-1][0].extend(offers)
+            plans[-1][0].extend(proposed)
             queues[sop_class] = plans[-1][1]
         for instance in instances:
             queues[instance.sop_class_uid].append(instance)
         return plans
 
-    def _offers(self, sop_class: str, stored: Iterable[str]) -> list[Offer]:
+    def _contexts_for(self, sop_class: str, stored_syntaxes: Iterable[str]) -> list[Offer]:
         peer = self.peer.for_class(sop_class)
-        # Each stored or ranked syntax stands alone, so that the peer cannot prefer another over it.
-        alone = [(syntax,) for syntax in dict.fromkeys([*stored, *peer.transfer_syntaxes])]
+        # Each stored or configured transfer syntax gets its own context, so that the peer cannot
+        # choose another one instead.
+        alone = [(syntax,) for syntax in dict.fromkeys([*stored_syntaxes, *peer.transfer_syntaxes])]
         allowed = (
             tuple(syntax for syntax in choice if syntax not in peer.excluded_syntaxes)
             for choice in (*alone, uids.UNCOMPRESSED, COMPRESSED_TARGETS)
@@ -162,9 +183,11 @@ class Sender:
         return [Offer(sop_class, choice) for choice in allowed if choice]
 
 
-async def _outcome(instance: Outgoing, sent_as: tuple[str, str], exchange: Exchange) -> Outcome:
+async def _await_outcome(
+    instance: Outgoing, sent_as: tuple[str, str], request: Exchange
+) -> Outcome:
     try:
-        response = await exchange.response()
+        response = await request.response()
     except AssociationError as error:
         return Outcome(instance, error=error)
     return Outcome(instance, response.status, response.command.error_comment or "", sent_as)

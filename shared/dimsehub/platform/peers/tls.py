@@ -1,4 +1,4 @@
-"""TLS before the first PDU, on either side."""
+"""Perform the TLS handshake of a DICOM connection, and check the peer's certificate."""
 
 import asyncio
 from collections.abc import Iterable
@@ -13,32 +13,39 @@ from dimsehub.settings.tls import Security
 
 
 async def secure_as_client(
-    link: Link, security: Security, host: str, timeouts: TimeoutSettings
+    connection: Link, security: Security, host: str, timeouts: TimeoutSettings
 ) -> None:
-    session = await _shake_hands(link, Session(security.tls, host), timeouts)
+    """Start TLS on an outgoing connection. Raises `NotAuthenticated` for an untrusted server."""
+    session = await _handshake(connection, Session(security.tls, host), timeouts)
     check_trust(replace(security, name=security.name or host), session.chain, is_server=True)
 
 
 async def secure_as_server(
-    link: Link, usual: Security, others: Iterable[Security], timeouts: TimeoutSettings
+    connection: Link, default: Security, others: Iterable[Security], timeouts: TimeoutSettings
 ) -> None:
-    """Who calls is not known yet, so it passes if it could be anybody whom we trust."""
-    chain = (await _shake_hands(link, Session(usual.tls), timeouts)).chain
-    refusals = []
-    for security in dict.fromkeys((usual, *others)) if chain else ():
+    """Start TLS on an incoming connection. Raises `NotAuthenticated` for an untrusted client.
+
+    The calling AE title is not known yet, so a certificate passes if `default` or any of `others`
+    trusts it. The caller checks it again for the particular peer.
+    """
+    chain = (await _handshake(connection, Session(default.tls), timeouts)).chain
+    errors = []
+    for security in dict.fromkeys((default, *others)) if chain else ():
         try:
             return check_trust(security, chain, is_server=False)
         except NotAuthenticated as error:
-            refusals.append(error)
-    if refusals:
-        raise refusals[0]
+            errors.append(error)
+    if errors:
+        raise errors[0]
     return None
 
 
-async def _shake_hands(link: Link, session: Session, timeouts: TimeoutSettings) -> Session:
+async def _handshake(connection: Link, session: Session, timeouts: TimeoutSettings) -> Session:
     try:
         async with asyncio.timeout(timeouts.negotiation):
-            await link.start_tls(session)
+            await connection.start_tls(session)
     except TimeoutError:
-        raise AssociationError(f"No TLS handshake in {timeouts.negotiation:g} s.") from None
+        raise AssociationError(
+            f"The TLS handshake did not finish within {timeouts.negotiation:g} s."
+        ) from None
     return session

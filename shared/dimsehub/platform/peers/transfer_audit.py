@@ -10,9 +10,10 @@ from dimsehub.platform.audit import Entry, Party, Study, record
 from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.peers.sender import Outcome
 
-StudyOf = Callable[[Outgoing], str]  # empty if it is not known
+StudyOf = Callable[[Outgoing], str]  # returns the Study Instance UID, or "" if it is unknown
 
-_GATHERED_FOR = 0.1  # an entry for each instance would be a tenth of the work of sending it
+# Outcomes are recorded in batches, because an entry for each instance would slow sending by 10%.
+_BATCH_SECONDS = 0.1
 
 
 async def audited(
@@ -22,40 +23,46 @@ async def audited(
     to: Party,
     by: Party | None = None,
 ) -> AsyncGenerator[Outcome]:
-    """A try that reaches nobody has no outcome, and so leaves no entry."""
+    """Pass the outcomes of a transfer on, and record them in the audit trail.
 
-    def note(kind: Kind, some: Iterable[Outgoing], failed: bool = False) -> None:
-        entry, counts = Entry(kind=kind, by=by, peer=to, failed=failed), Counter[tuple[str, str]]()
-        for each in some:
-            if study := study_of(each):
-                counts[study, each.sop_class_uid] += 1
+    An attempt that does not reach the peer has no outcomes, so it leaves no entry.
+    """
+    batch: dict[bool, list[Outgoing]] = {}  # by whether they failed
+
+    def record_entry(kind: Kind, subjects: Iterable[Outgoing], failed: bool = False) -> None:
+        entry = Entry(kind=kind, by=by, peer=to, failed=failed)
+        counts: Counter[tuple[str, str]] = Counter()
+        for instance in subjects:
+            if study := study_of(instance):
+                counts[study, instance.sop_class_uid] += 1
                 if study not in entry.studies:
                     entry.studies[study] = Study()
-                entry.studies[study].members[each.sop_instance_uid] = each.sop_class_uid
+                entry.studies[study].members[instance.sop_instance_uid] = instance.sop_class_uid
             else:
-                entry.instances[each.sop_instance_uid] = each.sop_class_uid
+                entry.instances[instance.sop_instance_uid] = instance.sop_class_uid
         for (study, sop_class), count in counts.items():
             entry.studies[study].instances[sop_class] = count
         record(entry)
 
-    def note_gathered() -> None:
-        for failed in [*gathered]:
-            by_study: dict[str, list[Outgoing]] = {}  # so that each adds to its study's entry
-            for each in gathered.pop(failed):
-                by_study.setdefault(study_of(each), []).append(each)
-            for some in by_study.values():
-                note("sent", some, failed)
+    def record_batch() -> None:
+        for failed in list(batch):
+            # One entry for each study, so that the recorder can merge it with earlier ones.
+            by_study: dict[str, list[Outgoing]] = {}
+            for instance in batch.pop(failed):
+                by_study.setdefault(study_of(instance), []).append(instance)
+            for members in by_study.values():
+                record_entry("sent", members, failed)
 
-    has_begun, gathered = False, dict[bool, list[Outgoing]]()
+    has_begun = False
     try:
         async with aclosing(outcomes):
             async for outcome in outcomes:
                 if not has_begun:
                     has_begun = True
-                    note("begin-transfer", instances)
-                if not gathered:
-                    asyncio.get_running_loop().call_later(_GATHERED_FOR, note_gathered)
-                gathered.setdefault(outcome.category == "failure", []).append(outcome.instance)
+                    record_entry("begin-transfer", instances)
+                if not batch:
+                    asyncio.get_running_loop().call_later(_BATCH_SECONDS, record_batch)
+                batch.setdefault(outcome.category == "failure", []).append(outcome.instance)
                 yield outcome
     finally:
-        note_gathered()
+        record_batch()
