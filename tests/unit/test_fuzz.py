@@ -33,7 +33,7 @@ from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_gateway.admission import choose
+from dimsehub_gateway.admission import decide_context
 from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
 from dimsehub_print.outputs.ipp import IppPrinter
@@ -144,7 +144,7 @@ def request():
 
 def accept(data):
     proposal = negotiation.decode_request(data)
-    terms = partial(choose, proposal, Peer(), set())
+    terms = partial(decide_context, proposal, Peer(), set())
     return negotiation.accept(proposal, terms, max_pdu=0, window=4)[0]
 
 

@@ -30,7 +30,7 @@ def test_each_comes_in_its_turn_and_the_rest_stay_waiting_with_no_file_left_open
                     continue
                 with result:
                     assert result.sent_as[1] == number
-                    ahead.go_on()
+                    ahead.prefetch()
         await asyncio.gather(*asyncio.all_tasks() - {asyncio.current_task()})
 
     asyncio.run(send())

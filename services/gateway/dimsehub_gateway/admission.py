@@ -15,7 +15,7 @@ from dimsehub.dicom.query.models import MODELS, grant_options
 from dimsehub.dicom.worklist import WORKLIST_FIND, grant_worklist_options
 from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer, Settings
-from dimsehub_gateway.rights import may_propose
+from dimsehub_gateway.permissions import may_propose
 
 # Our response to extended negotiation: storage level 2, no claim on digital signatures, and no
 # coercion (PS3.4 Table B.3-2).
@@ -26,7 +26,7 @@ _NON_STORAGE_CLASSES = frozenset(
 )
 
 
-def check_titles(request: Proposal, settings: Settings) -> None:
+def check_ae_titles(request: Proposal, settings: Settings) -> None:
     """Raise `AssociationRejected` unless the calling and called AE titles are both acceptable."""
     dicom = settings.dicom
     if (
@@ -47,7 +47,7 @@ def check_titles(request: Proposal, settings: Settings) -> None:
         )
 
 
-async def held_syntaxes(request: Proposal, storage: Calls) -> set[tuple[str, str]]:
+async def stored_syntaxes(request: Proposal, storage: Calls) -> set[tuple[str, str]]:
     """Return the stored pairs of SOP class and transfer syntax, if the peer prepares a C-GET.
 
     The result is empty for other peers, and if the storage service is unavailable.
@@ -69,7 +69,7 @@ def _negotiate_extended(sop_class: str, requested: bytes) -> bytes | None:
     return grant_options(sop_class, requested) if sop_class in MODELS else None
 
 
-def choose(
+def decide_context(
     request: Proposal, peer: Peer, stored: set[tuple[str, str]], context: Offer
 ) -> Choice | None:
     """Decide on one presentation context. Return None if the peer may not use its SOP class."""

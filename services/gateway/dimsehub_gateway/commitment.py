@@ -21,7 +21,7 @@ from dimsehub.platform.ports import Ports
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import through_outages, within
-from dimsehub_gateway.announcing import announce
+from dimsehub_gateway.durable_messages import publish_with_attachment
 
 log = structlog.get_logger()
 
@@ -53,7 +53,7 @@ class CommitmentProvider:
         reports_here = not peer.report_on_new_association
         if reports_here:
             await self._set_marker(request_id.hex)
-        await announce(
+        await publish_with_attachment(
             self._ports,
             commitment,
             lambda attachment: CommitmentRequested(
@@ -74,7 +74,7 @@ class CommitmentProvider:
 
     async def report(self, request: Request) -> None:
         report = await Report.read(request)
-        await announce(
+        await publish_with_attachment(
             self._ports,
             report,
             lambda attachment: CommitmentReported(

@@ -15,7 +15,7 @@ from dimsehub.dicom.status import Refusal
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 from dimsehub_gateway.match_audit import MatchAudit
-from dimsehub_gateway.rights import check_may_query
+from dimsehub_gateway.permissions import check_may_query
 
 # Yields pages of encoded matches, each with its pending status.
 Responses = AsyncGenerator[tuple[int, Iterable[bytes]]]
@@ -71,7 +71,7 @@ async def _responses(storage: Calls, audit: MatchAudit, request: Request) -> Res
             match | common_keys, request.context.transfer_syntax, character_sets
         )
 
-    record_matches = audit.of(request, "C-FIND")
+    record_matches = audit.for_query(request, "C-FIND")
     async with aclosing(storage.ask(FIND, query)) as pages:
         async for page in pages:
             record_matches(page.subjects)

@@ -39,10 +39,10 @@ from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.platform.runtime.connection_limit import Crowd
 from dimsehub.platform.tls.session import context
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_gateway.admission import check_titles, choose, held_syntaxes
-from dimsehub_gateway.live import LiveAssociations
-from dimsehub_gateway.metrics import LastStores, note_association, note_request
-from dimsehub_gateway.rights import check_caller, may_ask, may_propose, service_of
+from dimsehub_gateway.admission import check_ae_titles, decide_context, stored_syntaxes
+from dimsehub_gateway.metrics import LastStores, count_association, count_request
+from dimsehub_gateway.open_associations import OpenAssociations
+from dimsehub_gateway.permissions import check_caller, may_propose, may_request, required_permission
 
 log = structlog.get_logger()
 
@@ -61,7 +61,7 @@ class Listener:
     def __init__(
         self,
         source: SettingsSource,
-        open_associations: LiveAssociations,
+        open_associations: OpenAssociations,
         storage: Calls,
         provider: Provider,
         last_stores: LastStores,
@@ -98,12 +98,12 @@ class Listener:
         clock = asyncio.get_running_loop().time
         shutdown = self._source.current.shutdown
         deadline = clock() + shutdown.drain
-        while self._open.here and clock() < deadline:
-            for association in self._open.here:
+        while self._open.local and clock() < deadline:
+            for association in self._open.local:
                 if not association.is_busy and association.silent_for > shutdown.idle:
                     association.abort("The hub is stopping.")
             await asyncio.sleep(0.05)
-        for association in self._open.here:
+        for association in self._open.local:
             association.abort("The hub is stopping.")
         for connection in self._connections.values():
             connection.abort()
@@ -161,11 +161,11 @@ class Listener:
                 observer=self._observer,
             )
         except NotAuthenticated as error:
-            note_association(peer, "not_authenticated")
+            count_association(peer, "not_authenticated")
             log.warning("connection refused", reason=str(error))
             _record_refusal(connection, "(unknown)", error)
         except AssociationRejected as error:
-            note_association(peer, error.rejection.name.lower())
+            count_association(peer, error.rejection.name.lower())
             log.warning("association rejected", reason=str(error))
             _record_history(history_record, "rejected", error)
             await connection.await_close(settings.timeouts.negotiation)
@@ -174,7 +174,7 @@ class Listener:
             write_log = log.warning if isinstance(error, ProtocolViolation) else log.debug
             write_log("connection closed without an association", reason=str(error))
         else:
-            note_association(peer, "accepted")
+            count_association(peer, "accepted")
             self._open.add(association, association_id)
             await association.closed()
             self._open.remove(association)
@@ -207,17 +207,19 @@ class Listener:
         request = history_record.proposal
         bind_contextvars(calling_ae=request.calling_ae, called_ae=request.called_ae)
         try:
-            check_titles(request, self._source.current)
+            check_ae_titles(request, self._source.current)
             check_caller(connection, request.calling_ae, self._source.current)
         except AssociationRejected as error:
             _record_refusal(connection, request.calling_ae, error)
             raise
         peer = self._source.current.caller(request.calling_ae)
-        decide = partial(choose, request, peer, await held_syntaxes(request, self._storage))
+        decide = partial(
+            decide_context, request, peer, await stored_syntaxes(request, self._storage)
+        )
         if self._is_stopping:
             raise AssociationRejected(Rejection.CONGESTION, "The hub is stopping.")
         # A released association may linger until its peer closes, but it no longer counts.
-        in_use = sum(association.is_open for association in self._open.here)
+        in_use = sum(association.is_open for association in self._open.local)
         if in_use >= self._source.current.dicom.max_associations:
             raise AssociationRejected(
                 Rejection.LOCAL_LIMIT,
@@ -247,7 +249,7 @@ class Listener:
         finally:
             outcome = outcome_of(request.status)
             seconds = time.perf_counter() - started
-            note_request(peer, request.context.abstract_syntax, operation, outcome, seconds)
+            count_request(peer, request.context.abstract_syntax, operation, outcome, seconds)
             if operation is Operation.C_STORE and outcome == "success":
                 self._last_stores.note(peer)
             counts[f"{operation.name.lower()}_{outcome}"] += 1
@@ -255,13 +257,13 @@ class Listener:
     async def _check_and_provide(self, request: Request) -> None:
         peer = self._source.current.caller(request.association.agreement.calling_ae)
         sop_class = request.context.abstract_syntax
-        if not may_ask(peer, sop_class, request.command.operation):
+        if not may_request(peer, sop_class, request.command.operation):
             by = caller_of(request.association)
             operation = request.command.operation.label
             record(Entry(kind="not-allowed", failed=True, by=by, detail=operation))
             raise Refusal(
                 status.NOT_AUTHORIZED,
-                f"This AE title may not use the {service_of(sop_class)} service",
+                f"This AE title may not use the {required_permission(sop_class)} service",
             )
         await self._provider(request)
 

@@ -20,7 +20,7 @@ class MatchAudit:
         self._source = source
         self._access = AccessRecorder()
 
-    def of(self, request: Request, detail: str) -> Callable[[Sequence[Subject]], None]:
+    def for_query(self, request: Request, detail: str) -> Callable[[Sequence[Subject]], None]:
         """Return a function to call with each page of this query's matches."""
         caller = caller_of(request.association)
         limit = self._source.current.audit.find_matches

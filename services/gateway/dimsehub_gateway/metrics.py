@@ -10,7 +10,13 @@ from pydantic import TypeAdapter
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import Rejection
 from dimsehub.errors import Unavailable
-from dimsehub.platform.peers.metrics import BUCKETS, LABELS, UNKNOWN, Requests, prepare_outgoing
+from dimsehub.platform.peers.metrics import (
+    BUCKETS,
+    LABELS,
+    UNKNOWN,
+    RequestMetrics,
+    prepare_outgoing,
+)
 from dimsehub.platform.ports.state import SharedState
 from dimsehub.settings import SettingsSource
 
@@ -19,10 +25,10 @@ REQUESTS = Counter("dimsehub_dimse_requests_total", "DIMSE requests.", ["operati
 DURATIONS = Histogram(
     "dimsehub_dimse_request_seconds", "Time to the final response.", ["operation"]
 )
-CALLS = Counter(
+INCOMING_ASSOCIATIONS = Counter(
     "dimsehub_incoming_associations_total", "Peers' requests to associate.", ["peer", "result"]
 )
-INCOMING = Requests(
+INCOMING = RequestMetrics(
     Counter("dimsehub_incoming_requests_total", "DIMSE requests of peers.", [*LABELS, "outcome"]),
     Histogram(
         "dimsehub_incoming_request_seconds",
@@ -50,21 +56,21 @@ _STATE_LIFETIME = 400 * 86400
 _TIMES = TypeAdapter(dict[str, float])
 
 
-def prepare(peer: str) -> None:
+def create_counters(peer: str) -> None:
     """Create at zero those counters of a peer that the alerts use."""
     for result in ("accepted", *(rejection.name.lower() for rejection in _REJECTIONS)):
-        CALLS.labels(peer, result)
-    CALLS.labels(UNKNOWN, "not_authenticated")
+        INCOMING_ASSOCIATIONS.labels(peer, result)
+    INCOMING_ASSOCIATIONS.labels(UNKNOWN, "not_authenticated")
     INCOMING.prepare(peer, _ALERTED_OPERATIONS, "success", "failure")
     prepare_outgoing(peer, storage=["C-STORE"])
 
 
-def note_association(peer: str, result: str) -> None:
+def count_association(peer: str, result: str) -> None:
     ASSOCIATIONS.labels(result).inc()
-    CALLS.labels(peer, result).inc()
+    INCOMING_ASSOCIATIONS.labels(peer, result).inc()
 
 
-def note_request(
+def count_request(
     peer: str, sop_class: str, operation: Operation, outcome: str, seconds: float
 ) -> None:
     count, duration = _totals(operation, outcome)

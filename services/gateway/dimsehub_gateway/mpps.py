@@ -23,7 +23,7 @@ from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import StepReported
 from dimsehub.platform.ports import Ports
 from dimsehub.settings import SettingsSource
-from dimsehub_gateway.announcing import announce
+from dimsehub_gateway.durable_messages import publish_with_attachment
 
 log = structlog.get_logger()
 
@@ -82,7 +82,7 @@ class MppsProvider:
         state: StepState,
     ) -> None:
         """Make the message durable, cache the new status, and respond with success."""
-        await announce(
+        await publish_with_attachment(
             self._ports,
             message,
             lambda attachment: StepReported(

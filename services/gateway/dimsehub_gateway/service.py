@@ -26,10 +26,10 @@ from dimsehub_gateway import metrics
 from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find
 from dimsehub_gateway.listener import Listener
-from dimsehub_gateway.live import LiveAssociations
 from dimsehub_gateway.match_audit import MatchAudit
 from dimsehub_gateway.mpps import MppsProvider
-from dimsehub_gateway.printing.provider import PrintProvider
+from dimsehub_gateway.open_associations import OpenAssociations
+from dimsehub_gateway.printing.scp import PrintProvider
 from dimsehub_gateway.retrieve import RetrieveProvider
 from dimsehub_gateway.store import StoreProvider
 from dimsehub_gateway.worklist import find_worklist
@@ -67,7 +67,7 @@ class Gateway:
         self._providers[MPPS, Operation.N_CREATE] = mpps.create
         self._providers[MPPS, Operation.N_SET] = mpps.set
         self._print = PrintProvider(source, ports)
-        self._open_associations = LiveAssociations(ports.state())
+        self._open_associations = OpenAssociations(ports.state())
         self._last_stores = metrics.LastStores(source, ports.state())
         self._listener = Listener(
             source,
@@ -85,12 +85,14 @@ class Gateway:
             "disk space": partial(asyncio.to_thread, blobs.check_space),
             "log": event_log.check,
         }
-        self.handlers = calls.ASSOCIATIONS.handled_by(self._open_associations.everywhere)
+        self.handlers = calls.ASSOCIATIONS.handled_by(self._open_associations.list_all)
         self.handlers |= calls.PEERS.handled_by(self._list_peers)
 
     async def start(self) -> None:
         self._background.run("live associations", self._open_associations.publish)
-        self._background.run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        self._background.run(
+            "metrics", partial(for_each_peer, self._source, metrics.create_counters)
+        )
         self._background.run("last stores", partial(keep_reading, self._last_stores.share))
         await self._listener.start(self._listening)
 

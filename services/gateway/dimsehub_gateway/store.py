@@ -27,7 +27,7 @@ log = structlog.get_logger()
 RECEIVED_BYTES = Counter("dimsehub_received_bytes_total", "Bytes of acknowledged instances.")
 
 # Bytes per second. The timeout for flushing an instance grows by its size divided by this.
-SLOWEST_RATE = 5 << 20
+MIN_FLUSH_RATE = 5 << 20
 
 
 class StoreProvider:
@@ -81,7 +81,7 @@ async def _receive(
                 break
             async with asyncio.timeout(timeout):
                 await threads.run(partial(intake.write, piece))
-        async with asyncio.timeout(timeout + intake.size / SLOWEST_RATE):
+        async with asyncio.timeout(timeout + intake.size / MIN_FLUSH_RATE):
             return await threads.run(partial(intake.finish, piece))
     except BaseException:
         threads.run(intake.close)

@@ -26,9 +26,9 @@ from dimsehub.platform.audit.dimse import read_query
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.find import Responses, send_matches
 from dimsehub_gateway.identifiers import service_errors
-from dimsehub_gateway.legible import legible
 from dimsehub_gateway.match_audit import MatchAudit
-from dimsehub_gateway.rights import check_may_query
+from dimsehub_gateway.permissions import check_may_query
+from dimsehub_gateway.worklist_charset import encode_for_device
 
 log = structlog.get_logger()
 
@@ -68,12 +68,12 @@ async def _responses(
             # Some devices drop an item whose station AE title is empty, since it is Type 1.
             if step.get(STATION) == "":
                 step[STATION] = agreement.calling_ae
-        elements = legible(item, query_charset, peer.worklist_character_sets, study_uid)
+        elements = encode_for_device(item, query_charset, peer.worklist_character_sets, study_uid)
         if has_unknown_keys:
             _add_unknown_keys(requested, elements)
         return encode_data_set(elements, syntax)
 
-    record_matches = audit.of(request, "Worklist C-FIND")
+    record_matches = audit.for_query(request, "Worklist C-FIND")
     async with aclosing(worklist.ask(FIND, query)) as pages:
         async for page in pages:
             record_matches(page.subjects)

@@ -75,7 +75,7 @@ def read_data_set(
     return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
 
 
-def states_pixel_length(
+def has_defined_pixel_length(
     file: IO[bytes], transfer_syntax: str, limits: Limits = DEFAULT_LIMITS
 ) -> bool:
     """Return whether Pixel Data is present and has a defined length. Its value is not read."""

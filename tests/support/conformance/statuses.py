@@ -18,11 +18,11 @@ _GATEWAY = [
 _ASKING = "dimsehub_gateway.identifiers"
 _SOURCES = {
     "worklist": ["dimsehub_gateway.worklist", "dimsehub_gateway.find:send_matches", _ASKING],
-    "MPPS": ["dimsehub_gateway.mpps", "dimsehub_gateway.announcing"],
+    "MPPS": ["dimsehub_gateway.mpps", "dimsehub_gateway.durable_messages"],
     "storage": ["dimsehub_gateway.store", "dimsehub.archive.intake"],
     "commitment": [
         "dimsehub_gateway.commitment",
-        "dimsehub_gateway.announcing",
+        "dimsehub_gateway.durable_messages",
         *(
             f"dimsehub.dicom.commitment:{n}"
             for n in ("Ask", "Report", "_information", "_reference")

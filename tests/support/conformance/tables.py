@@ -23,8 +23,8 @@ from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
 from dimsehub_cli.identifiers import model_for
 from dimsehub_console.audit import messages
-from dimsehub_gateway import admission, legible
-from dimsehub_gateway.printing.session import Session
+from dimsehub_gateway import admission, worklist_charset
+from dimsehub_gateway.printing.session import FilmSession
 from dimsehub_print.outputs import film_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.steps import forwarding
@@ -55,7 +55,7 @@ def _yes(is_so):
 def _choice(sop_class, extended=b""):
     offer = Offer(sop_class, uids.UNCOMPRESSED)
     proposal = Proposal("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
-    return admission.choose(proposal, Peer(), set(), offer)
+    return admission.decide_context(proposal, Peer(), set(), offer)
 
 
 def _served(*, storage):
@@ -128,7 +128,7 @@ def character_sets():
 
 @table
 def response_character_sets():
-    ours = ", ".join(each or "ASCII" for each in legible._BEFORE_UTF8)
+    ours = ", ".join(each or "ASCII" for each in worklist_charset._BEFORE_UTF8)
     yield ["A worklist item", f"The query's, {ours}, {charsets.UTF8}"]
     yield ["A match of the archive"]
 
@@ -175,7 +175,7 @@ def print_attributes():
         "film": values.FILM_VALUES,
         "image": values.IMAGE_VALUES,
     }
-    usual = Printer().values() | Session(Printer(), Peer()).values
+    usual = Printer().values() | FilmSession(Printer(), Peer()).values
     for keyword in values.EVERY_VALUE:
         where = ", ".join(name for name, known in boxes.items() if keyword in known)
         yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]

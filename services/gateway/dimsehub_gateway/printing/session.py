@@ -16,13 +16,13 @@ from dimsehub.dicom.printing.layout import Layout
 from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.dicom.status import Refusal
 from dimsehub.settings import Peer, Printer
-from dimsehub_gateway.printing.reading import Pixels, bad, missing, required
+from dimsehub_gateway.printing.images import Pixels, invalid_value, missing_attribute, required_text
 
 _MAX_INSTANCES = 500  # the limit for film boxes, and separately for LUTs
 _UNSUPPORTED_FORMATS = ("SLIDE", "SUPERSLIDE", "CUSTOM")
 
 
-class Answer(NamedTuple):
+class PrintResponse(NamedTuple):
     """The status and attributes of a response. Some peers cannot handle the optional ones."""
 
     status: int = status.SUCCESS
@@ -46,7 +46,7 @@ class _BoxLocation(NamedTuple):
     position: int
 
 
-class Session:
+class FilmSession:
     """The print SOP instances of one association, with one method for each DIMSE-N operation.
 
     The methods raise `DimseFailure` for an invalid request.
@@ -72,7 +72,7 @@ class Session:
         defaults = {"NumberOfCopies": "1", "PrintPriority": "MED", "FilmDestination": "PROCESSOR"}
         return defaults | {"MediumType": self._printer.medium} | self.chosen
 
-    def create(self, uid: str, requested: Attributes) -> Answer:
+    def create(self, uid: str, requested: Attributes) -> PrintResponse:
         if self.uid:
             raise Refusal(status.DUPLICATE_INSTANCE, "This association already has a film session")
         self._check_new(uid)
@@ -85,48 +85,48 @@ class Session:
         }
         return self.set(uid, requested)
 
-    def set(self, uid: str, requested: Attributes) -> Answer:
+    def set(self, uid: str, requested: Attributes) -> PrintResponse:
         self._check_session(uid)
-        self.chosen |= values.known_values(requested, values.SESSION_VALUES, self.notes)
+        self.chosen |= values.parse_values(requested, values.SESSION_VALUES, self.notes)
         self._film_defaults |= {
             keyword: requested[keyword]
             for keyword in (*LIGHT_VALUES, LUT_REFERENCE)
             if requested.get(keyword)
         }
         wants_memory = text(requested, "MemoryAllocation").strip("0")
-        return Answer(
+        return PrintResponse(
             classes.NO_MEMORY_ALLOCATION if wants_memory else status.SUCCESS, {**self.values}
         )
 
-    def delete(self, uid: str) -> Answer:
+    def delete(self, uid: str) -> PrintResponse:
         self._check_session(uid)
         self.uid = None
         self.film_boxes = {}
         self._images = {}
         self._annotations = {}
-        return Answer()
+        return PrintResponse()
 
-    def create_lut(self, uid: str, lut: Lut) -> Answer:
+    def create_lut(self, uid: str, lut: Lut) -> PrintResponse:
         self._check_new(uid)
         self._luts[uid] = lut
-        return Answer(optional={"PresentationLUTShape": lut.shape} if lut.shape else {})
+        return PrintResponse(optional={"PresentationLUTShape": lut.shape} if lut.shape else {})
 
-    def delete_lut(self, uid: str) -> Answer:
+    def delete_lut(self, uid: str) -> PrintResponse:
         """Delete a LUT, even if it is in use: each film has its own copy."""
         if not self._luts.pop(uid, None):
             raise _no_such("Presentation LUT")
-        return Answer()
+        return PrintResponse()
 
-    def create_film_box(self, uid: str, requested: Attributes, image_class: str) -> Answer:
+    def create_film_box(self, uid: str, requested: Attributes, image_class: str) -> PrintResponse:
         if not self.uid:
             raise Refusal(status.INVALID_INSTANCE, "Create a film session first")
         if referenced(requested, "ReferencedFilmSessionSequence") not in ("", self.uid):
-            raise bad("ReferencedFilmSessionSequence", "this film session")
+            raise invalid_value("ReferencedFilmSessionSequence", "this film session")
         self._check_new(uid)
         notes: list[str] = []
-        chosen = values.known_values(requested, values.LAYOUT_VALUES, notes)
+        chosen = values.parse_values(requested, values.LAYOUT_VALUES, notes)
         chosen["ImageDisplayFormat"] = _checked_format(
-            required(requested, "ImageDisplayFormat"), notes
+            required_text(requested, "ImageDisplayFormat"), notes
         )
         box = FilmBox(self._printer.blank_film(chosen), notes=notes)
         code = self._update_film(box, self._film_defaults | requested)
@@ -140,46 +140,48 @@ class Session:
                 self._annotations, uid, classes.ANNOTATION_BOX, ANNOTATIONS
             )
         session = [reference(classes.FILM_SESSION, self.uid)]
-        return Answer(code, {**box.film.values, "ReferencedFilmSessionSequence": session}, members)
+        return PrintResponse(
+            code, {**box.film.values, "ReferencedFilmSessionSequence": session}, members
+        )
 
-    def set_film_box(self, uid: str, requested: Attributes) -> Answer:
+    def set_film_box(self, uid: str, requested: Attributes) -> PrintResponse:
         box = self.film_box(uid)
         code = self._update_film(box, requested)
         in_use = box.film.values
-        fixed = values.known_values(
+        fixed = values.parse_values(
             requested, values.LAYOUT_VALUES | {"ImageDisplayFormat": display_format}, []
         )
         # The layout cannot change after the N-CREATE, so warn if the device tries.
         is_ignored = any(in_use.get(keyword) != value for keyword, value in fixed.items())
         if is_ignored and not code:
             code = status.ATTRIBUTE_LIST_ERROR
-        return Answer(code, {**in_use})
+        return PrintResponse(code, {**in_use})
 
-    def delete_film_box(self, uid: str) -> Answer:
+    def delete_film_box(self, uid: str) -> PrintResponse:
         self.film_box(uid)
         del self.film_boxes[uid]
         for members in (self._images, self._annotations):
             for box_uid in [key for key, member in members.items() if member.film_box == uid]:
                 del members[box_uid]
-        return Answer()
+        return PrintResponse()
 
     def set_image_box(
         self, uid: str, requested: Attributes, image: tuple[Picture, Pixels] | None
-    ) -> Answer:
+    ) -> PrintResponse:
         box, position = self._locate_box(self._images, uid, "image box")
         if text(requested, "ImageBoxPosition") not in ("", str(position)):
-            raise bad("ImageBoxPosition", f"{position} for this box")
+            raise invalid_value("ImageBoxPosition", f"{position} for this box")
         earlier = box.film.boxes.get(position)
         if not image and requested.keys() & {classes.GREY_IMAGE, classes.COLOUR_IMAGE}:
             box.film.boxes.pop(position, None)
-            return Answer(optional={"ImageBoxPosition": str(position)})
+            return PrintResponse(optional={"ImageBoxPosition": str(position)})
         if image:
             picture = image[0]
         elif earlier:
             picture = earlier.picture
         else:
-            raise missing(classes.GREY_IMAGE)
-        chosen = (earlier.values if earlier else {}) | values.known_values(
+            raise missing_attribute(classes.GREY_IMAGE)
+        chosen = (earlier.values if earlier else {}) | values.parse_values(
             requested, values.IMAGE_VALUES, box.notes
         )
         was_adjusted = values.fit_densities(chosen, box.film.values)
@@ -192,9 +194,9 @@ class Session:
         in_use = {"Polarity": "NORMAL", "MagnificationType": box.film.values["MagnificationType"]}
         if was_adjusted and not code:
             code = classes.DENSITY_OUT_OF_RANGE
-        return Answer(code, {**in_use, **chosen, "ImageBoxPosition": str(position)})
+        return PrintResponse(code, {**in_use, **chosen, "ImageBoxPosition": str(position)})
 
-    def set_annotation(self, uid: str, requested: Attributes) -> Answer:
+    def set_annotation(self, uid: str, requested: Attributes) -> PrintResponse:
         """Set an annotation. Positions vary by make, so an unknown one means the box's own."""
         box, own_position = self._locate_box(self._annotations, uid, "annotation box")
         requested_position = text(requested, "AnnotationPosition")
@@ -205,7 +207,7 @@ class Session:
         )
         line = text(requested, "TextString")[:256]
         box.film.annotations[position] = line
-        return Answer(optional={"AnnotationPosition": str(position), "TextString": line})
+        return PrintResponse(optional={"AnnotationPosition": str(position), "TextString": line})
 
     def film_box(self, uid: str) -> FilmBox:
         if uid not in self.film_boxes:
@@ -222,7 +224,7 @@ class Session:
         """Apply the film attributes of a request, and return the status for the response."""
         film = box.film
         lut = self._referenced_lut(requested)
-        changes = values.known_values(requested, values.FILM_VALUES, box.notes)
+        changes = values.parse_values(requested, values.FILM_VALUES, box.notes)
         if self._peer.print_in_tenths:
             for keyword in ("BorderDensity", "EmptyImageDensity"):
                 if changes.get(keyword, "").isdecimal():
@@ -234,7 +236,7 @@ class Session:
 
     def _referenced_lut(self, requested: Attributes) -> Lut | None:
         if (uid := referenced(requested, LUT_REFERENCE)) and uid not in self._luts:
-            raise bad(LUT_REFERENCE, "a LUT that was created")
+            raise invalid_value(LUT_REFERENCE, "a LUT that was created")
         return self._luts.get(uid)
 
     def _locate_box(
@@ -268,7 +270,7 @@ def _checked_format(name: str, notes: list[str]) -> str:
         notes.append(f"ImageDisplayFormat {name[:32]!r} is not supported; the film has one box.")
         return "STANDARD\\1,1"
     if not (normalized := display_format(name)):
-        raise bad("ImageDisplayFormat", "STANDARD, ROW or COL, of 1 to 20")
+        raise invalid_value("ImageDisplayFormat", "STANDARD, ROW or COL, of 1 to 20")
     return normalized
 
 

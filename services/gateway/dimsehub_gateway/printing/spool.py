@@ -24,7 +24,7 @@ from dimsehub_gateway.printing.session import FilmBox
 _MAX_SCRATCH_SIZE = 4 << 30
 
 
-class Scratch:
+class ScratchFile:
     """The temporary file for one association's pixels, created when the first image arrives."""
 
     def __init__(self) -> None:
@@ -67,7 +67,7 @@ class Scratch:
             draft.keep(key)
         return key, films
 
-    def empty(self) -> None:
+    def clear(self) -> None:
         """Discard all pixels."""
         file, self._file = self._file, None
         if file:

@@ -8,7 +8,7 @@ import numpy as np
 from pydicom import uid
 from rle import rle
 
-from dimsehub.dicom.codecs.decompression import decompressed
+from dimsehub.dicom.codecs.decompression import decompress_frame
 from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
 from dimsehub.dicom.limits import Limits
@@ -23,7 +23,7 @@ def encode(frame: Frame, image: Image, transfer_syntax: str, limits: Limits) -> 
 def _encode_and_verify(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
     try:
         data = bytes(ENCODERS[transfer_syntax](np.ascontiguousarray(frame), image))
-        if np.array_equal(decompressed(data, image, image, transfer_syntax), frame):
+        if np.array_equal(decompress_frame(data, image, image, transfer_syntax), frame):
             return data
     except (RuntimeError, ValueError, CannotTranscode):
         pass

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import IO
 
-from dimsehub.dicom.codecs.decompression import decompressed, memory_needed
+from dimsehub.dicom.codecs.decompression import decompress_frame, memory_needed
 from dimsehub.dicom.codecs.fragments import fragments_by_frame, read_part, repair_encapsulation
 from dimsehub.dicom.codecs.isolation import reserve_memory, run_codec
 from dimsehub.dicom.codecs.native import NativePixels
 from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
-from dimsehub.dicom.codecs.reconciliation import reconciled
-from dimsehub.dicom.codecs.streams import Damaged, Stream
+from dimsehub.dicom.codecs.reconciliation import reconcile
+from dimsehub.dicom.codecs.streams import CodeStreamHeader, DamagedCodeStream
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout, Span, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.writer import length_of
@@ -57,15 +57,15 @@ class Decoder:
             raise CannotTranscode("the instance has no pixel data")
         self._stated = Image.of(elements, syntax)
         self._native: NativePixels | None = None
-        self.stream: Stream | None = None  # the first frame's header, if it is compressed
+        self.stream: CodeStreamHeader | None = None  # the first frame's header, if it is compressed
         if not isinstance(value, Fragments):
             self._native = NativePixels(self._stated, vr, value, file, self._order)
             self.image = self._native.image
             return
         self._check_size(self._stated)
         self._fragments = list(fragments_by_frame(self._stated, value, file))
-        self.stream = Stream.of(self.code_stream(0, _MAX_HEADER_LENGTH), syntax)
-        self.image = reconciled(self._stated, self.stream)
+        self.stream = CodeStreamHeader.of(self.code_stream(0, _MAX_HEADER_LENGTH), syntax)
+        self.image = reconcile(self._stated, self.stream)
         self._check_size(self.image)
         if self._may_overshoot:
             # Values far outside the range are not ringing: Bits Stored is wrong.
@@ -151,7 +151,7 @@ class Decoder:
 
     def _fragments_of(self, index: int) -> list[bytes | Span]:
         if not self._fragments:
-            raise Damaged
+            raise DamagedCodeStream
         if index >= len(self._fragments):
             count = len(self._fragments)
             raise CannotTranscode(f"the image has {count} frames instead of {self._stated.frames}")
@@ -173,7 +173,7 @@ class Decoder:
             )
         with reserve_memory(needed):
             arguments = self.code_stream(index), self._stated, self.image, self._syntax, step
-            return run_codec(self._limits, self.image.frame_size, decompressed, *arguments)
+            return run_codec(self._limits, self.image.frame_size, decompress_frame, *arguments)
 
     def _check_size(self, image: Image) -> None:
         length = image.native_length // image.frames

@@ -12,19 +12,19 @@ from rle import rle
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image, ybr_to_rgb
 from dimsehub.dicom.codecs.reconciliation import colour_of, is_partial
-from dimsehub.dicom.codecs.streams import Codec, Damaged, Stream
-from dimsehub.dicom.codecs.truncation import END, decode_whole
+from dimsehub.dicom.codecs.streams import Codec, CodeStreamHeader, DamagedCodeStream
+from dimsehub.dicom.codecs.truncation import END_MARKER, decode_if_complete
 
 # Samples; a larger frame is decoded at a lower resolution if that is enough.
 _LARGE_FRAME = 32 << 20
 
 
-def decompressed(data: bytes, stated: Image, image: Image, syntax: str, step: int = 1) -> Frame:
+def decompress_frame(data: bytes, stated: Image, image: Image, syntax: str, step: int = 1) -> Frame:
     """Decompress a frame, and return every `step`th pixel of every `step`th row.
 
     `stated` is the header's description, and `image` is that of the result.
     """
-    stream = Stream.of(data, syntax)
+    stream = CodeStreamHeader.of(data, syntax)
     size = stream.rows or image.rows, stream.columns, stream.samples
     if stream.precision and size != (image.rows, image.columns, image.samples):
         raise CannotTranscode("the compressed pixels differ in size from frame to frame")
@@ -35,13 +35,13 @@ def decompressed(data: bytes, stated: Image, image: Image, syntax: str, step: in
     try:
         frame = _to_pixel_cells(_run_codec(data, stream, image, colour, step), stream, image)
     except (RuntimeError, ValueError, OSError, SyntaxError, StopIteration, zlib.error):
-        raise Damaged from None
+        raise DamagedCodeStream from None
     if to_rgb:
         return ybr_to_rgb(frame, image.bits_stored, is_partial=is_partial(stated, stream))
     return frame
 
 
-def memory_needed(stream: Stream, image: Image, step: int) -> int:
+def memory_needed(stream: CodeStreamHeader, image: Image, step: int) -> int:
     """Estimate the bytes that the codec needs for one frame, apart from the code stream."""
     samples = image.rows * image.columns * image.samples
     halvings = _halvings(stream, image, step)
@@ -53,7 +53,7 @@ def memory_needed(stream: Stream, image: Image, step: int) -> int:
     return decoded if stream.codec is Codec.JPEG_LS else 2 * decoded
 
 
-def _halvings(stream: Stream, image: Image, step: int) -> int:
+def _halvings(stream: CodeStreamHeader, image: Image, step: int) -> int:
     """Return how many times the codec itself should halve the resolution.
 
     A palette image is never reduced in this way, because its indexes cannot be averaged.
@@ -71,7 +71,9 @@ def _halvings(stream: Stream, image: Image, step: int) -> int:
     return min(step.bit_length() - 1, max_halvings)
 
 
-def _run_codec(data: bytes, stream: Stream, image: Image, colour: str, step: int) -> Frame:
+def _run_codec(
+    data: bytes, stream: CodeStreamHeader, image: Image, colour: str, step: int
+) -> Frame:
     """Run the codec, and return its output as rows x columns x samples, reduced by `step`."""
     halvings = _halvings(stream, image, step)
 
@@ -85,7 +87,7 @@ def _run_codec(data: bytes, stream: Stream, image: Image, colour: str, step: int
     match stream.codec:
         case Codec.JPEG:
             decode = partial(_decode_jpeg, colour=colour, halvings=halvings)
-            return decode_whole(data, stream, lambda complete: reduce(decode(complete)))
+            return decode_if_complete(data, stream, lambda complete: reduce(decode(complete)))
         case Codec.JPEG_LS:
             return reduce(_decode_jpeg_ls(_with_end_marker(data), image))
         case Codec.JPEG_2000:
@@ -102,7 +104,7 @@ def _run_codec(data: bytes, stream: Stream, image: Image, colour: str, step: int
             return reduce(_decode_native(data, image))
 
 
-def _to_pixel_cells(pixels: Frame, stream: Stream, image: Image) -> Frame:
+def _to_pixel_cells(pixels: Frame, stream: CodeStreamHeader, image: Image) -> Frame:
     """Convert a codec's output to the data type and sign that `image` describes."""
     if image.bits_allocated == 1:
         return np.asarray(pixels != 0).view("u1")
@@ -121,7 +123,11 @@ def _to_pixel_cells(pixels: Frame, stream: Stream, image: Image) -> Frame:
 
 def _with_end_marker(data: bytes) -> bytes:
     """Add a missing end marker. JPEG-LS and JPEG 2000 decoders detect truncation themselves."""
-    return data if END in data[-8:] or data.rstrip(b"\0").endswith(END) else data + END
+    return (
+        data
+        if END_MARKER in data[-8:] or data.rstrip(b"\0").endswith(END_MARKER)
+        else data + END_MARKER
+    )
 
 
 def _decode_jpeg(data: bytes, colour: str, halvings: int) -> Frame:
@@ -143,7 +149,7 @@ def _decode_jpeg_ls(data: bytes, image: Image) -> Frame:
     return pixels.transpose(1, 2, 0) if is_planar else pixels
 
 
-def _decode_jpeg_2000(data: bytes, stream: Stream, halvings: int) -> Frame:
+def _decode_jpeg_2000(data: bytes, stream: CodeStreamHeader, halvings: int) -> Frame:
     if not halvings:
         return imagecodecs.jpeg2k_decode(data, planar=False)
     picture = Jpeg2KImageFile(io.BytesIO(data))

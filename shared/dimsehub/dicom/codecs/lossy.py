@@ -29,7 +29,7 @@ _EXACT_VALUE_KEYWORDS = ("SegmentationType", "DoseGridScaling")
 
 
 @dataclass(frozen=True)
-class Lossy:
+class LossyCompression:
     """The settings for one lossy copy of an instance.
 
     `quality` is the JPEG quality or, for JPEG 2000, the peak signal-to-noise ratio in dB.

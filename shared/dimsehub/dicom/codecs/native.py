@@ -85,7 +85,7 @@ class NativePixels:
         return np.frombuffer(data, self._stated.dtype, count, skipped // 8)
 
 
-def native_pieces(image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+def encode_native_frames(image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
     """Yield frames as little-endian bytes. 1-bit frames have no padding between (PS3.5 8.1.1)."""
     if image.bits_allocated > 1:
         yield from (frame.tobytes() for frame in frames)

@@ -52,7 +52,7 @@ CODEC_OF: dict[str, Codec] = {
 }
 
 
-class Damaged(CannotTranscode):
+class DamagedCodeStream(CannotTranscode):
     """A compressed frame is truncated, or is not a code stream."""
 
     def __init__(self, reason: str = "the compressed pixels are damaged") -> None:
@@ -60,7 +60,7 @@ class Damaged(CannotTranscode):
 
 
 @dataclass(frozen=True)
-class Stream:
+class CodeStreamHeader:
     """What the header of one compressed frame says.
 
     The numbers are 0 if the codec has no header.
@@ -80,7 +80,7 @@ class Stream:
     reductions: int = 0  # how many times JPEG 2000 can halve the resolution
 
     @classmethod
-    def of(cls, data: bytes, transfer_syntax: str) -> "Stream":
+    def of(cls, data: bytes, transfer_syntax: str) -> "CodeStreamHeader":
         """Parse a frame's header.
 
         Its first bytes decide the codec, as senders mix up the syntaxes.
@@ -94,13 +94,13 @@ class Stream:
             if data.startswith((JPEG_2000_START, JP2_START)):
                 return _parse_jpeg_2000(data)
         except (struct.error, IndexError, ValueError):
-            raise Damaged from None
+            raise DamagedCodeStream from None
         if codec:
-            raise Damaged
+            raise DamagedCodeStream
         raise CannotTranscode(f"there is no decoder for {name_of(transfer_syntax)}")
 
 
-def segments(data: bytes, offset: int) -> Iterator[tuple[int, bytes, int]]:
+def marker_segments(data: bytes, offset: int) -> Iterator[tuple[int, bytes, int]]:
     """Yield the marker, parameters and end offset of each marker segment from `offset` on."""
     while offset + 4 <= len(data) and data[offset] == 0xFF:
         if data[offset + 1] == 0xFF:  # a fill byte
@@ -114,12 +114,12 @@ def segments(data: bytes, offset: int) -> Iterator[tuple[int, bytes, int]]:
             return
 
 
-def _parse_jpeg(data: bytes) -> Stream:
+def _parse_jpeg(data: bytes) -> CodeStreamHeader:
     frame_marker = 0
     frame = scan = b""  # the parameters of the frame header and of the first scan header
     is_jfif = False
     transform = None
-    for marker, body, _ in segments(data, 2):
+    for marker, body, _ in marker_segments(data, 2):
         if marker in _JPEG_FRAMES or marker == _JPEG_LS_FRAME:
             frame_marker, frame = marker, body
         elif marker == _JFIF:
@@ -132,10 +132,10 @@ def _parse_jpeg(data: bytes) -> Stream:
     precision, rows, columns, samples = struct.unpack_from(">BHHB", frame)
     size = rows, columns, samples, precision
     if frame_marker == _JPEG_LS_FRAME:
-        return Stream(Codec.JPEG_LS, *size, is_lossy=bool(scan[-3]))  # the NEAR parameter
+        return CodeStreamHeader(Codec.JPEG_LS, *size, is_lossy=bool(scan[-3]))  # the NEAR parameter
     # Lossless JPEG converts no colours, whichever markers its encoder wrote.
     if frame_marker & 3 == 3:
-        return Stream(Codec.JPEG, *size)
+        return CodeStreamHeader(Codec.JPEG, *size)
     component_ids, sampling = frame[6::3], frame[7::3]
     says_rgb = transform == 0 or component_ids.upper() == b"RGB"
     says_ycbcr = transform == 1 or (is_jfif and component_ids.upper() != b"RGB")
@@ -145,7 +145,7 @@ def _parse_jpeg(data: bytes) -> Stream:
     # Only chrominance is ever subsampled.
     if len({*sampling}) > 1 and component_ids.upper() != b"RGB":
         colour = "YCbCr"
-    return Stream(
+    return CodeStreamHeader(
         Codec.JPEG,
         *size,
         is_lossy=True,
@@ -155,12 +155,12 @@ def _parse_jpeg(data: bytes) -> Stream:
     )
 
 
-def _parse_jpeg_2000(data: bytes) -> Stream:
+def _parse_jpeg_2000(data: bytes) -> CodeStreamHeader:
     start = data.index(JPEG_2000_START)
     width, height, left, top, samples = struct.unpack_from(">4L16xH", data, start + 8)
     components = data[start + 42 : start + 42 + 3 * samples]
     style = b""
-    for marker, body, _ in segments(data, start + 2):
+    for marker, body, _ in marker_segments(data, start + 2):
         if marker == _START_OF_TILE:
             break
         style = body if marker == _CODING_STYLE else style
@@ -172,7 +172,7 @@ def _parse_jpeg_2000(data: bytes) -> Stream:
     colour = "YCbCr" if is_sycc else ""
     if has_colour_transform or is_subsampled:
         colour = "RGB"
-    return Stream(
+    return CodeStreamHeader(
         Codec.JPEG_2000,
         rows=height - top,
         columns=width - left,

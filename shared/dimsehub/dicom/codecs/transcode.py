@@ -11,8 +11,8 @@ from typing import IO
 from dimsehub.dicom.codecs import compression
 from dimsehub.dicom.codecs.decoder import Decoder
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
-from dimsehub.dicom.codecs.lossy import Lossy
-from dimsehub.dicom.codecs.native import native_pieces
+from dimsehub.dicom.codecs.lossy import LossyCompression
+from dimsehub.dicom.codecs.native import encode_native_frames
 from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout
 from dimsehub.dicom.inflater import Inflater
@@ -32,7 +32,7 @@ def transcode(
     target: str,
     *,
     edit: Callable[[Elements], object] = lambda _: None,
-    lossy: Lossy | None = None,
+    lossy: LossyCompression | None = None,
     images_only: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> None:
@@ -64,7 +64,7 @@ def write_in(
     source_syntax: str,
     output: IO[bytes],
     *,
-    lossy: Lossy | None = None,
+    lossy: LossyCompression | None = None,
     images_only: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> None:
@@ -123,7 +123,12 @@ class _Transcoder:
     """Encodes the elements of one data set in the target syntax, converting their pixel data."""
 
     def __init__(
-        self, file: IO[bytes], source_syntax: str, target: str, lossy: Lossy | None, limits: Limits
+        self,
+        file: IO[bytes],
+        source_syntax: str,
+        target: str,
+        lossy: LossyCompression | None,
+        limits: Limits,
     ) -> None:
         self._limits = limits
         self._file = file
@@ -181,7 +186,7 @@ class _Transcoder:
 
     def _encode_lossy(
         self,
-        lossy: Lossy,
+        lossy: LossyCompression,
         elements: Elements,
         image: Image,
         frames: Iterable[Frame],
@@ -204,7 +209,7 @@ class _Transcoder:
                 self._decompress_icons(item)
                 if (pixels := item.get(PIXEL_DATA)) and isinstance(pixels.value, Fragments):
                     image, frames = self._decode_frames(item)
-                    data = b"".join(native_pieces(image, frames))
+                    data = b"".join(encode_native_frames(image, frames))
                     item[PIXEL_DATA] = Element(_pixel_vr(image), data)
 
     def _decode_frames(
@@ -240,7 +245,7 @@ class _Transcoder:
             )
         yield self._writer.header(PIXEL_DATA, vr, length + length % 2)
         swap = Layout.of(self._target).order == ">"
-        for piece in native_pieces(image, frames):
+        for piece in encode_native_frames(image, frames):
             yield swap_bytes(piece, vr) if swap else piece
         yield bytes(length % 2)
 

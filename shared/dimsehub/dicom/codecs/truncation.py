@@ -11,9 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from dimsehub.dicom.codecs.pixels import Frame
-from dimsehub.dicom.codecs.streams import START_OF_SCAN, Damaged, Stream, segments
+from dimsehub.dicom.codecs.streams import (
+    START_OF_SCAN,
+    CodeStreamHeader,
+    DamagedCodeStream,
+    marker_segments,
+)
 
-END = b"\xff\xd9"
+END_MARKER = b"\xff\xd9"
 
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 _RESTART = re.compile(rb"\xff[\xd0-\xd7]")
@@ -21,11 +26,13 @@ _FILLERS = (b"\x55\xaa\x33\xcc" * 64, b"\xe9\x1b\x92\x6d" * 64)
 _RESTART_INTERVAL = 0xDD
 
 
-def decode_whole(data: bytes, stream: Stream, decode: Callable[[bytes], Frame]) -> Frame:
-    """Decode a JPEG frame. Raises `Damaged` rather than return pixels that libjpeg invented."""
-    end = data.rfind(END)
+def decode_if_complete(
+    data: bytes, stream: CodeStreamHeader, decode: Callable[[bytes], Frame]
+) -> Frame:
+    """Decode a JPEG frame, or raise `DamagedCodeStream` if it is truncated."""
+    end = data.rfind(END_MARKER)
     has_end = end > next(
-        offset for marker, _, offset in segments(data, 2) if marker == START_OF_SCAN
+        offset for marker, _, offset in marker_segments(data, 2) if marker == START_OF_SCAN
     )
     if has_end and not stream.is_progressive:
         frame = decode(data)
@@ -38,14 +45,14 @@ def decode_whole(data: bytes, stream: Stream, decode: Callable[[bytes], Frame]) 
     if body.endswith(b"\xff"):
         body += b"\0"  # this zero was byte stuffing, so it belongs to the data
     if not _has_every_scan(body, stream):
-        raise Damaged
-    first = decode(body + _FILLERS[0] + END)
-    if not np.array_equal(first, decode(body + _FILLERS[1] + END)):
-        raise Damaged
+        raise DamagedCodeStream
+    first = decode(body + _FILLERS[0] + END_MARKER)
+    if not np.array_equal(first, decode(body + _FILLERS[1] + END_MARKER)):
+        raise DamagedCodeStream
     return first
 
 
-def _has_every_scan(data: bytes, stream: Stream) -> bool:
+def _has_every_scan(data: bytes, stream: CodeStreamHeader) -> bool:
     """Check that all scans and restart intervals are present.
 
     The filler test cannot see a frame that was cut exactly between two of them.
@@ -56,7 +63,7 @@ def _has_every_scan(data: bytes, stream: Stream) -> bool:
     offset = 2
     while offset < len(data):
         scan = b""
-        for marker, body, offset in segments(data, offset):  # noqa: B020, B007
+        for marker, body, offset in marker_segments(data, offset):  # noqa: B020, B007
             if marker == START_OF_SCAN:
                 scan = body
                 break
@@ -81,7 +88,7 @@ def _has_every_scan(data: bytes, stream: Stream) -> bool:
     return len(finished) >= 64 * stream.samples
 
 
-def _count_mcus(frame: bytes, components: bytes, stream: Stream) -> int:
+def _count_mcus(frame: bytes, components: bytes, stream: CodeStreamHeader) -> int:
     """Return the number of minimum coded units in a scan (T.81 A.2)."""
     sampling = dict(zip(frame[6::3], frame[7::3], strict=False))
     scan_factors = sampling.get(components[0], 0x11) if len(components) == 1 else 0x11

@@ -27,7 +27,7 @@ class Withheld(DimsehubError):
     """An instance is deliberately left out, because it might still identify the patient."""
 
 
-def may_show_text(elements: Elements) -> str:
+def burned_in_risk(elements: Elements) -> str:
     """Return the reason why an instance may show identifying content, or an empty string."""
     if text_of(elements, "BurnedInAnnotation").upper() == "YES":
         return "it is marked as having burned-in text"
@@ -59,7 +59,7 @@ def drop_document(elements: Elements) -> None:
         elements.pop(tag_of(keyword), None)
 
 
-def drop_codec_remarks(elements: Elements, file: IO[bytes]) -> None:
+def blank_codec_comments(elements: Elements, file: IO[bytes]) -> None:
     """Blank the comments and EXIF data in compressed frames (PS3.15 E.1.1).
 
     Pixels are unchanged.

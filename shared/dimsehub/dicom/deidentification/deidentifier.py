@@ -18,12 +18,12 @@ from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, with_changed_pixels
 from dimsehub.dicom.deidentification import burned_in, pixel_data
 from dimsehub.dicom.deidentification.actions import Action, Actions
+from dimsehub.dicom.deidentification.attribute_cleaner import AttributeCleaner
 from dimsehub.dicom.deidentification.burned_in import DOCUMENT, Withheld
-from dimsehub.dicom.deidentification.identifiers import Identifiers, words_of
+from dimsehub.dicom.deidentification.identifiers import IdentifierFinder, words_of
 from dimsehub.dicom.deidentification.leaks import check_for_leaks
 from dimsehub.dicom.deidentification.options import Options, Rectangle, Site
 from dimsehub.dicom.deidentification.originals import Originals
-from dimsehub.dicom.deidentification.treatment import Treatment
 from dimsehub.dicom.element_text import set_text, text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
@@ -58,7 +58,7 @@ class Deidentified:
     file: IO[bytes]  # holds its long values
     syntax: str  # the transfer syntax of those values
     may_show_text: bool
-    identifiers: Identifiers  # the original values, which must not occur in the output
+    identifiers: IdentifierFinder  # the original values, which must not occur in the output
     limits: Limits
 
     def check(self, written: IO[bytes], syntax: str) -> None:
@@ -106,13 +106,15 @@ class Deidentifier:
         overlay_bits = pixel_data.embedded_overlay_bits(elements, syntax)
         changes_pixels = bool(rectangles) or (
             self._level != "low"
-            and pixel_data.hides_data(elements, file, syntax, overlay_bits, self._limits)
+            and pixel_data.has_data_in_unused_bits(
+                elements, file, syntax, overlay_bits, self._limits
+            )
         )
         identifiers = self._change_header(elements, file, is_blanked=bool(rectangles))
         with ExitStack() as stack:
             if changes_pixels:
                 changed = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY))
-                change = partial(pixel_data.cleaned, rectangles=rectangles)
+                change = partial(pixel_data.clean_frame, rectangles=rectangles)
                 try:
                     for piece in with_changed_pixels(elements, file, syntax, change, self._limits):
                         changed.write(piece)
@@ -124,7 +126,7 @@ class Deidentifier:
                     changed,
                     EXPLICIT,
                 )
-            burned_in.drop_codec_remarks(elements, file)
+            burned_in.blank_codec_comments(elements, file)
             # Check now as well, because compression could hide a leak from the final check.
             check_for_leaks(elements, file, identifiers)
             yield Deidentified(elements, file, syntax, bool(risk), identifiers, self._limits)
@@ -150,7 +152,7 @@ class Deidentifier:
 
         Raises `Withheld` if a risk remains, unless the options include those instances.
         """
-        risk = burned_in.may_show_text(elements)
+        risk = burned_in.burned_in_risk(elements)
         rectangles = []
         if risk:  # only then, so that a rule for a CT's dose screen leaves its slices alone
             rectangles = pixel_data.rectangles_for(
@@ -166,7 +168,7 @@ class Deidentifier:
 
     def _change_header(
         self, elements: Elements, file: IO[bytes], *, is_blanked: bool
-    ) -> Identifiers:
+    ) -> IdentifierFinder:
         """De-identify the attributes, and return the original values that must no longer occur."""
         originals = Originals.of(elements, self._actions)
         # Its name may already be the pseudonym, which must not count as a leak.
@@ -199,7 +201,7 @@ class Deidentifier:
         identity = _patient_identity(elements)
         derived = "ANON" + base64.b32encode(self._digest("patient", identity)).decode()[:12]
         shift = timedelta(days=30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650)
-        cleaner = Treatment(self._actions, originals, file, self.uid_for, shift)
+        cleaner = AttributeCleaner(self._actions, originals, file, self.uid_for, shift)
         cleaner.apply(elements)
         # Referenced Study Sequence may not be empty at the top level.
         if elements.get(_STUDY_REFERENCE) == Element("SQ", []):

@@ -43,7 +43,7 @@ _IDENTIFYING = re.compile(
 )
 
 
-def cleaned_text(text: str, name_words: Collection[str]) -> str:
+def clean_text(text: str, name_words: Collection[str]) -> str:
     """Remove the words of anybody's name, dates, long numbers and addresses."""
     names = sorted((re.escape(word) for word in name_words if len(word) > 1), key=len, reverse=True)
     cleaned = _IDENTIFYING.sub(" ", text)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from dimsehub.dicom.charsets import SHIFT_JIS, character_set
 
-LONGEST = 1024  # the most bytes in one occurrence; the pieces of a long value overlap by this much
+MAX_OCCURRENCE_LENGTH = (
+    1024  # the most bytes in one occurrence; the pieces of a long value overlap by this much
+)
 
 _UTF16 = ("utf-16-le", "utf-16-be")
 _ESCAPE = rb"\x1b\$?[()\-]?[A-Za-z]"
@@ -23,7 +25,7 @@ _DISTINCT_UID_LENGTH = 16
 _DISTINCT_TERM_LENGTH = 7
 
 
-class Kind(Enum):
+class IdentifierKind(Enum):
     """The kinds of identifier. Each value is the wording for a message."""
 
     NAME = "the patient's name"
@@ -36,14 +38,14 @@ class Kind(Enum):
 class Term(NamedTuple):
     """Words that identify somebody when they occur in sequence, with any separators."""
 
-    kind: Kind
+    kind: IdentifierKind
     words: tuple[str, ...]
 
 
 class Occurrence(NamedTuple):
     """The position of an identifier in a value."""
 
-    kind: Kind
+    kind: IdentifierKind
     start: int
     end: int
     width: int  # bytes per character, which is 2 in UTF-16
@@ -58,13 +60,17 @@ def name_terms(name: str) -> Iterator[Term]:
         for order in permutations(leading):
             words = sum(order, ())
             if _is_distinctive(words, 5):
-                yield Term(Kind.NAME if len(words) > 1 else Kind.NAME_PART, words)
+                yield Term(
+                    IdentifierKind.NAME if len(words) > 1 else IdentifierKind.NAME_PART, words
+                )
         yield from (
-            Term(Kind.NAME_PART, (piece,)) for piece in parts if _is_distinctive((piece,), 4)
+            Term(IdentifierKind.NAME_PART, (piece,))
+            for piece in parts
+            if _is_distinctive((piece,), 4)
         )
 
 
-def value_terms(kind: Kind, value: str) -> Iterator[Term]:
+def value_terms(kind: IdentifierKind, value: str) -> Iterator[Term]:
     """Yield the term for a value such as an ID, unless the value is too common to search for."""
     words = words_of(value)
     if _is_distinctive(words, 5 if value.isdecimal() else 4):
@@ -86,7 +92,7 @@ def _is_distinctive(words: tuple[str, ...], min_length: int) -> bool:
 class _Pattern:
     """The regular expression that finds one term in one text encoding."""
 
-    kind: Kind
+    kind: IdentifierKind
     codec: str
     # Every match contains one of these lower-case strings, which are much faster to search for.
     anchors: tuple[bytes, ...]
@@ -94,7 +100,7 @@ class _Pattern:
     neighbours: bytes  # a match next to one of these characters is part of a longer word
 
 
-class Identifiers:
+class IdentifierFinder:
     """Finds terms and UIDs in any case, in the declared character sets and in common others."""
 
     def __init__(
@@ -117,7 +123,9 @@ class Identifiers:
         if len(data) < 4:
             return
         lowered = data.lower()
-        cannot_be_utf16 = data.isascii() and b"\0" not in data[:-1] and len(data) <= LONGEST
+        cannot_be_utf16 = (
+            data.isascii() and b"\0" not in data[:-1] and len(data) <= MAX_OCCURRENCE_LENGTH
+        )
         for pattern in self._term_patterns:
             if cannot_be_utf16 and pattern.codec in _UTF16 and b"\0" in pattern.anchors[0]:
                 continue
@@ -135,7 +143,7 @@ class Identifiers:
                     if data[offset:end] in uids and (
                         length >= _DISTINCT_UID_LENGTH * width or not is_longer
                     ):
-                        yield Occurrence(Kind.UID, offset, end, width)
+                        yield Occurrence(IdentifierKind.UID, offset, end, width)
 
 
 def _matches(pattern: _Pattern, data: bytes) -> Iterator[Occurrence]:
@@ -156,7 +164,8 @@ def _build_patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
     joined = "".join(term.words)
     neighbours = b"0123456789" if joined.isdecimal() else b"abcdefghijklmnopqrstuvwxyz"
     if not joined.isascii() or (
-        term.kind in (Kind.NAME, Kind.ID) and len(joined) >= _DISTINCT_TERM_LENGTH
+        term.kind in (IdentifierKind.NAME, IdentifierKind.ID)
+        and len(joined) >= _DISTINCT_TERM_LENGTH
     ):
         neighbours = b""
     patterns: dict[bytes, _Pattern] = {}

@@ -10,7 +10,12 @@ from typing import IO
 
 from dimsehub.dicom.attributes import keyword_of
 from dimsehub.dicom.deidentification.burned_in import DOCUMENT, Withheld
-from dimsehub.dicom.deidentification.identifiers import LONGEST, Identifiers, Kind, Occurrence
+from dimsehub.dicom.deidentification.identifiers import (
+    MAX_OCCURRENCE_LENGTH,
+    IdentifierFinder,
+    IdentifierKind,
+    Occurrence,
+)
 from dimsehub.dicom.elements import Elements, Fragments, format_tag, vr_of
 from dimsehub.dicom.tags import is_creator
 from dimsehub.dicom.uids import is_standard
@@ -31,7 +36,7 @@ _NEIGHBOURHOOD = 64  # bytes on each side
 _MAX_INFLATED = 32 << 20
 
 
-def check_for_leaks(elements: Elements, file: IO[bytes], identifiers: Identifiers) -> None:
+def check_for_leaks(elements: Elements, file: IO[bytes], identifiers: IdentifierFinder) -> None:
     """Search every value at every depth, and raise `Withheld` if one holds an identifier."""
     checked: set[tuple[int, bytes]] = set()
 
@@ -55,7 +60,9 @@ def check_for_leaks(elements: Elements, file: IO[bytes], identifiers: Identifier
     check(elements)
 
 
-def occurrences(identifiers: Identifiers, tag: int, vr: str, data: bytes) -> Iterator[Occurrence]:
+def occurrences(
+    identifiers: IdentifierFinder, tag: int, vr: str, data: bytes
+) -> Iterator[Occurrence]:
     """Yield the identifiers in an element's value that chance or ordinary words do not explain."""
     for occurrence in identifiers.find(data):
         if not _is_coincidence(occurrence, tag, vr if tag & 0x10000 else vr_of(tag), data):
@@ -65,10 +72,10 @@ def occurrences(identifiers: Identifiers, tag: int, vr: str, data: bytes) -> Ite
 def _is_coincidence(occurrence: Occurrence, tag: int, vr: str, data: bytes) -> bool:
     """Return whether an occurrence is a coincidence rather than a leak."""
     kind, start, end, _ = occurrence
-    if kind is Kind.UID:
+    if kind is IdentifierKind.UID:
         return False
     is_binary_numbers = not tag & 0x10000 and (vr[:2] in _BINARY_NUMBER_VRS or vr.endswith("OW"))
-    if kind in (Kind.NAME_PART, Kind.OTHER) and (
+    if kind in (IdentifierKind.NAME_PART, IdentifierKind.OTHER) and (
         is_binary_numbers or vr == "CS" or is_creator(tag) or _VOCABULARY.search(keyword_of(tag))
     ):
         return True
@@ -102,7 +109,7 @@ def _overlapping(pieces: Iterable[bytes]) -> Iterator[bytes]:
     for piece in pieces:
         joined = tail + piece
         yield joined
-        tail = joined[-LONGEST:]
+        tail = joined[-MAX_OCCURRENCE_LENGTH:]
 
 
 def _with_inflated(pieces: Iterable[bytes]) -> Iterator[bytes]:
@@ -119,5 +126,5 @@ def _with_inflated(pieces: Iterable[bytes]) -> Iterator[bytes]:
                     inflated = zlib.decompressobj().decompress(
                         memoryview(piece)[start.end() :], remaining
                     )
-                    remaining -= len(inflated) + LONGEST
+                    remaining -= len(inflated) + MAX_OCCURRENCE_LENGTH
                     yield inflated

@@ -7,8 +7,8 @@ from dimsehub.dicom.attributes import declared_set, keyword_of
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.deidentification.actions import Action, Actions, names_equipment
 from dimsehub.dicom.deidentification.identifiers import (
-    Identifiers,
-    Kind,
+    IdentifierFinder,
+    IdentifierKind,
     Term,
     name_terms,
     value_terms,
@@ -56,9 +56,9 @@ class Originals:
             elif keyword in _NAME_KEYWORDS:
                 originals.terms += name_terms(value)
             elif keyword in _ID_KEYWORDS:
-                originals.terms += value_terms(Kind.ID, value)
+                originals.terms += value_terms(IdentifierKind.ID, value)
             else:
-                originals.others += value_terms(Kind.OTHER, value.partition("=")[0])
+                originals.others += value_terms(IdentifierKind.OTHER, value.partition("=")[0])
             if vr == "PN":
                 originals.name_words.update(words_of(value.replace("=", "^")))
         allowed = {words_of(value) for value in kept}
@@ -67,11 +67,11 @@ class Originals:
         originals.uids -= kept
         return originals
 
-    def patient_identifiers(self) -> Identifiers:
-        return Identifiers(self.terms, self.uids, self.character_sets)
+    def patient_identifiers(self) -> IdentifierFinder:
+        return IdentifierFinder(self.terms, self.uids, self.character_sets)
 
-    def other_identifiers(self) -> Identifiers:
-        return Identifiers(self.others, (), self.character_sets)
+    def other_identifiers(self) -> IdentifierFinder:
+        return IdentifierFinder(self.others, (), self.character_sets)
 
     def _collect_values(
         self, elements: Elements, charset: CharacterSet

@@ -66,7 +66,7 @@ def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
     ]
 
 
-def hides_data(
+def has_data_in_unused_bits(
     elements: Elements, file: IO[bytes], syntax: str, overlay_bits: list[int], limits: Limits
 ) -> bool:
     """Return whether any unused bit of the pixel data is set.
@@ -93,7 +93,7 @@ def hides_data(
         return False
 
 
-def cleaned(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
+def clean_frame(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
     """Clear a frame's unused bits and blank the rectangles, in place if it is writable."""
     frame = frame if frame.flags.writeable else frame.copy()
     for strip in _strips(frame):

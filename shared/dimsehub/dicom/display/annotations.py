@@ -22,7 +22,7 @@ _MAX_POINTS = 20_000
 _MAX_TEXT_LENGTH = 1024
 
 
-def annotated(
+def draw_annotations(
     levels: Levels, geometry: Geometry, annotations: Sequence[tuple[Header, float]]
 ) -> Levels:
     """Return the picture, scaled to square pixels, with each annotation drawn in its grey level."""
@@ -127,7 +127,7 @@ class _Pen:
         numbers = item.numbers(keyword)[: 2 * _MAX_POINTS]
         positions = list(zip(numbers[::2], numbers[1::2], strict=False))
         if item.text(units) != "DISPLAY":
-            positions = [self._geometry.place_of(*point) for point in positions]
+            positions = [self._geometry.display_position(*point) for point in positions]
         return np.asarray(np.clip(np.reshape(positions, (-1, 2)), -8, 8) * self._size)
 
 

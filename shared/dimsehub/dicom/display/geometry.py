@@ -63,7 +63,7 @@ class Geometry:
     def shown_aspect(self) -> float:
         return 1 / self.aspect if self.turns % 2 else self.aspect
 
-    def applied(self, levels: Levels, step: int) -> Levels:
+    def apply(self, levels: Levels, step: int) -> Levels:
         """Crop, rotate and flip `levels`, which holds every `step`th pixel of the frame."""
         top, left = self.top // step, self.left // step
         height, width = -(-self.height // step), -(-self.width // step)
@@ -75,7 +75,7 @@ class Geometry:
         part = np.rot90(part, -self.turns)
         return part[:, ::-1] if self.is_flipped else part
 
-    def place_of(self, column: float, row: float) -> tuple[float, float]:
+    def display_position(self, column: float, row: float) -> tuple[float, float]:
         """Return where a point of the frame is shown, as fractions of the width and the height."""
         x, y = (column - self.left) / self.width, (row - self.top) / self.height
         for _ in range(self.turns):

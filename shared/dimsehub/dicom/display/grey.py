@@ -8,7 +8,7 @@ import numpy as np
 
 from dimsehub.dicom.codecs.pixels import Image
 from dimsehub.dicom.display.header import Header
-from dimsehub.dicom.display.tables import Levels, Table, Values, by_strips
+from dimsehub.dicom.display.tables import Levels, LookupTable, Values, apply_in_strips
 
 
 class Window(NamedTuple):
@@ -41,7 +41,7 @@ class Window(NamedTuple):
         return np.asarray(np.clip((values - center) / width + 0.5, 0, 1))
 
 
-class Grey(NamedTuple):
+class GreyFrame(NamedTuple):
     """A frame as grey levels, with the window that produced them."""
 
     levels: Levels
@@ -53,13 +53,13 @@ class Grey(NamedTuple):
 class Rescale:
     """The Modality LUT: a table, or a slope and an intercept."""
 
-    table: Table | None = None
+    table: LookupTable | None = None
     slope: float = 1
     intercept: float = 0
 
     @classmethod
     def of(cls, header: Header, image: Image) -> "Rescale":
-        table = Table.of(header.first("ModalityLUTSequence"), is_signed=image.signed)
+        table = LookupTable.of(header.first("ModalityLUTSequence"), is_signed=image.signed)
         return cls(table, header.number("RescaleSlope") or 1, header.number("RescaleIntercept"))
 
     def __call__(self, values: Values) -> Values:
@@ -70,12 +70,12 @@ class Rescale:
     def range_of(self, image: Image) -> tuple[float, float]:
         """Return the lowest and highest value that this LUT can give for the image."""
         if self.table:
-            return 0, self.table.top
+            return 0, self.table.white
         low, high = sorted(self(np.array(image.value_range)).tolist())
         return low, high
 
 
-def padding_of(header: Header, image: Image, stored: Values) -> Values | None:
+def padding_mask(header: Header, image: Image, stored: Values) -> Values | None:
     """Return a mask of the padding pixels, or None if there is no padding (PS3.3 C.7.5.1.1.2)."""
     prefix = {32: "Float", 64: "DoubleFloat"}[image.bits_allocated] if image.is_float else ""
     bounds = header.numbers(f"{prefix}PixelPaddingValue")[:1]
@@ -88,7 +88,7 @@ def padding_of(header: Header, image: Image, stored: Values) -> Values | None:
     return np.asarray((stored >= min(bounds)) & (stored <= max(bounds)))
 
 
-def span_of(stored: Values, rescale: Rescale, ignored: Values | None) -> tuple[float, float]:
+def value_range(stored: Values, rescale: Rescale, ignored: Values | None) -> tuple[float, float]:
     """Return the minimum and maximum of the rescaled values, apart from the `ignored` pixels."""
     low, high = np.inf, -np.inf
     rows = max((1 << 20) // stored.shape[1], 1)
@@ -102,34 +102,34 @@ def span_of(stored: Values, rescale: Rescale, ignored: Values | None) -> tuple[f
     return (float(low), float(high)) if low <= high else (0.0, 0.0)
 
 
-def voi_of(header: Header | None, *, is_signed: bool) -> Window | Table | None:
+def read_voi(header: Header | None, *, is_signed: bool) -> Window | LookupTable | None:
     """Return the VOI transformation in a header. A window is preferred to a table."""
-    table = Table.of(header and header.first("VOILUTSequence"), is_signed=is_signed)
+    table = LookupTable.of(header and header.first("VOILUTSequence"), is_signed=is_signed)
     return Window.of(header) or table
 
 
-def levels_of(
-    stored: Values, rescale: Rescale, voi: Window | Table, present: Callable[[Values], Values]
+def apply_luts(
+    stored: Values, rescale: Rescale, voi: Window | LookupTable, present: Callable[[Values], Values]
 ) -> Levels:
     """Apply the Modality, VOI and Presentation LUTs to a frame."""
-    top = voi.top if isinstance(voi, Table) else 1
+    top = voi.white if isinstance(voi, LookupTable) else 1
 
     def convert(values: Values) -> Values:
         return present(np.nan_to_num(np.minimum(voi(rescale(values)) / top, 1)))
 
     if stored.dtype.kind == "f" or stored.itemsize > 2:
-        return by_strips(convert, stored)
+        return apply_in_strips(convert, stored)
     # Computing each possible value once is faster than computing each pixel.
     unsigned = f"u{stored.itemsize}"
     all_values = np.arange(1 << 8 * stored.itemsize, dtype=unsigned).view(stored.dtype)
     table = convert(all_values).astype("f4")
-    return by_strips(table.take, stored.view(unsigned))
+    return apply_in_strips(table.take, stored.view(unsigned))
 
 
-def presentation_of(header: Header, *, is_inverse: bool) -> Callable[[Values], Values]:
+def read_presentation_lut(header: Header, *, is_inverse: bool) -> Callable[[Values], Values]:
     """Return the Presentation LUT in a header, as a function from levels to levels."""
-    if table := Table.of(header.first("PresentationLUTSequence"), is_signed=False):
-        last, top = len(table.entries) - 1, table.top
+    if table := LookupTable.of(header.first("PresentationLUTSequence"), is_signed=False):
+        last, top = len(table.entries) - 1, table.white
         return lambda levels: np.minimum(table(np.rint(levels * last) + table.first) / top, 1)
     if is_inverse or header.text("PresentationLUTShape") == "INVERSE":
         return lambda levels: 1 - levels

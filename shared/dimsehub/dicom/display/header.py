@@ -67,7 +67,7 @@ class Header:
     def first(self, name: str | int) -> Self | None:
         return next(map(self._item, self._sequence(name)), None)
 
-    def of_frame(self, index: int, macro: str) -> Self:
+    def functional_group(self, index: int, macro: str) -> Self:
         """Return a frame's functional group item, or this header if it has none.
 
         An enhanced image has such attributes in a per-frame or shared group. Any other image has

@@ -15,13 +15,13 @@ from dimsehub.dicom.codecs.isolation import reserve_memory
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, ybr_to_rgb
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.display import grey, planes
-from dimsehub.dicom.display.annotations import annotated
+from dimsehub.dicom.display.annotations import draw_annotations
 from dimsehub.dicom.display.geometry import Geometry
-from dimsehub.dicom.display.grey import Grey, Rescale, Window
+from dimsehub.dicom.display.grey import GreyFrame, Rescale, Window
 from dimsehub.dicom.display.header import PER_FRAME, Header
 from dimsehub.dicom.display.presentation import PresentationState, newest_for
-from dimsehub.dicom.display.subtraction import Subtraction, Subtractor, is_recommended
-from dimsehub.dicom.display.tables import Levels, Palette, Table, Values, by_strips
+from dimsehub.dicom.display.subtraction import Subtraction, Subtractor, is_subtraction_recommended
+from dimsehub.dicom.display.tables import Levels, LookupTable, Palette, Values, apply_in_strips
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
@@ -133,7 +133,10 @@ class _Renderer:
         state = newest_for(options.states, self._instance_uid, index) if self._is_grey else None
         area = self._state_item(state, "DisplayedAreaSelectionSequence", index)
         macros = ("PixelMeasuresSequence", "FramePixelDataPropertiesSequence")
-        spacings = [*filter(None, [area]), *(header.of_frame(index, keyword) for keyword in macros)]
+        spacings = [
+            *filter(None, [area]),
+            *(header.functional_group(index, keyword) for keyword in macros),
+        ]
         geometry = Geometry.of(image, area, state.header if state else header, spacings)
         subtraction, subtracts = self._subtraction(state, index)
         step, memory = self._choose_step(geometry, index, subtracts)
@@ -146,14 +149,14 @@ class _Renderer:
             else:
                 levels, window, span = self._render_colour(cells), None, (0, 1)
             if options.overlays:
-                shutters = header.of_frame(index, "FrameDisplayShutterSequence")
+                shutters = header.functional_group(index, "FrameDisplayShutterSequence")
                 planes.apply_shutters(
                     levels, state.header if state else shutters, step, geometry.aspect
                 )
                 self._draw_overlays(levels, cells, state, index, step)
-            levels, aspect = geometry.applied(levels, step), geometry.shown_aspect
+            levels, aspect = geometry.apply(levels, step), geometry.shown_aspect
             if state and options.overlays and (annotations := self._annotations(state, index)):
-                levels, aspect = annotated(levels, geometry, annotations), 1
+                levels, aspect = draw_annotations(levels, geometry, annotations), 1
         is_subtracted = subtracts if subtraction else None
         applied = state.uid if state else ""
         return Shown(levels, aspect, window, span, _frame_time(header), is_subtracted, applied)
@@ -177,7 +180,7 @@ class _Renderer:
         subtraction = Subtraction.of(masks, self._header, index, self._image.frames)
         if not (subtraction and self._is_grey):
             return None, False
-        default = state_has_mask if state else is_recommended(self._header, index)
+        default = state_has_mask if state else is_subtraction_recommended(self._header, index)
         return subtraction, default if self._options.subtract is None else self._options.subtract
 
     def _choose_step(self, geometry: Geometry, index: int, subtracts: bool) -> tuple[int, int]:
@@ -197,34 +200,38 @@ class _Renderer:
     def _values(self, index: int, step: int) -> Values:
         return self._image.values(self._decoder.frame(index, step))[..., 0]
 
-    def _render_grey(self, stored: Values, state: PresentationState | None, index: int) -> Grey:
+    def _render_grey(
+        self, stored: Values, state: PresentationState | None, index: int
+    ) -> GreyFrame:
         header, image = self._header, self._image
         palette = None if state else self._palette
-        rescale = Rescale.of(header.of_frame(index, "PixelValueTransformationSequence"), image)
+        rescale = Rescale.of(
+            header.functional_group(index, "PixelValueTransformationSequence"), image
+        )
         if state:  # a state without a Modality LUT means the identity (PS3.4 N.2.1.1)
             rescale = Rescale.of(state.header, image)
         elif header.text("SOPClassUID") in _CLASSES_WITHOUT_RESCALE:
             rescale = Rescale()
         # A supplemental palette colours the values from its first entry on (PS3.3 C.8.16.2.1.1.1).
         coloured = stored >= palette.tables[0].first if palette else None
-        padding = grey.padding_of(header, image, stored)
+        padding = grey.padding_mask(header, image, stored)
         ignored = [mask for mask in (coloured, padding) if mask is not None]
-        span = grey.span_of(stored, rescale, np.logical_or.reduce(ignored) if ignored else None)
+        span = grey.value_range(stored, rescale, np.logical_or.reduce(ignored) if ignored else None)
         voi = self._options.window or self._stored_voi(
             state, index, is_signed=rescale.range_of(image)[0] < 0
         )
         is_automatic = not (voi or state)
         voi = voi or Window.over(*self._automatic_range(span, rescale, state))
-        levels = grey.levels_of(stored, rescale, voi, self._presentation(state))
+        levels = grey.apply_luts(stored, rescale, voi, self._presentation(state))
         if is_automatic and span[0] == span[1] == 0:
             levels[:] = 0  # an empty frame is black in MONOCHROME1 too
         if is_automatic and padding is not None:
             levels[padding] = 0
         if palette and coloured is not None and coloured.any():
-            colours = by_strips(palette, stored, 3)
+            colours = apply_in_strips(palette, stored, 3)
             np.copyto(colours, levels[..., None], where=~coloured[..., None])
             levels = colours
-        return Grey(levels, voi if isinstance(voi, Window) else None, span)
+        return GreyFrame(levels, voi if isinstance(voi, Window) else None, span)
 
     def _automatic_range(
         self, span: tuple[float, float], rescale: Rescale, state: PresentationState | None
@@ -237,14 +244,16 @@ class _Renderer:
 
     def _render_subtracted(
         self, subtraction: Subtraction, state: PresentationState | None, index: int, step: int
-    ) -> Grey:
+    ) -> GreyFrame:
         header = self._header
         low, high = self._image.value_range
-        properties = header.of_frame(index, "FramePixelDataPropertiesSequence")
+        properties = header.functional_group(index, "FramePixelDataPropertiesSequence")
         is_linear = properties.text("PixelIntensityRelationship") == "LIN"
         difference = self._subtractor.difference(subtraction, step, is_linear=is_linear)
         is_voi_for_subtraction = (
-            "MaskSubtractionSequence" in state.header if state else is_recommended(header, index)
+            "MaskSubtractionSequence" in state.header
+            if state
+            else is_subtraction_recommended(header, index)
         )
         voi = self._stored_voi(state, index, is_signed=True) if is_voi_for_subtraction else None
         # Some devices window the signed difference, and others first add half of their range.
@@ -254,30 +263,34 @@ class _Renderer:
         if isinstance(voi, Window) and abs(voi.center - rescale.intercept) > voi.width / 2:
             voi = None  # it excludes the value for "no change", so it is meant for native frames
         voi = self._options.window or voi or Window(rescale.intercept, middle / 2)
-        levels = grey.levels_of(difference, rescale, voi, self._presentation(state))
-        span = grey.span_of(difference, rescale, None)
-        return Grey(levels, voi if isinstance(voi, Window) else None, span)
+        levels = grey.apply_luts(difference, rescale, voi, self._presentation(state))
+        span = grey.value_range(difference, rescale, None)
+        return GreyFrame(levels, voi if isinstance(voi, Window) else None, span)
 
     def _stored_voi(
         self, state: PresentationState | None, index: int, *, is_signed: bool
-    ) -> Window | Table | None:
+    ) -> Window | LookupTable | None:
         if state:
-            return grey.voi_of(
+            return grey.read_voi(
                 self._state_item(state, "SoftcopyVOILUTSequence", index), is_signed=is_signed
             )
-        return grey.voi_of(self._header.of_frame(index, "FrameVOILUTSequence"), is_signed=is_signed)
+        return grey.read_voi(
+            self._header.functional_group(index, "FrameVOILUTSequence"), is_signed=is_signed
+        )
 
     def _presentation(self, state: PresentationState | None) -> Callable[[Values], Values]:
         """Return the Presentation LUT. A presentation state overrides MONOCHROME1 (PS3.4 N.2)."""
         is_inverse = not state and self._image.photometric == "MONOCHROME1"
-        return grey.presentation_of(state.header if state else self._header, is_inverse=is_inverse)
+        return grey.read_presentation_lut(
+            state.header if state else self._header, is_inverse=is_inverse
+        )
 
     def _render_colour(self, cells: Frame) -> Levels:
         image, values = self._image, self._image.values(cells)
         if image.photometric == "PALETTE COLOR":
             if not self._palette:
                 raise NotDisplayable("the palette is missing or incomplete")
-            return by_strips(self._palette, values[..., 0], 3)
+            return apply_in_strips(self._palette, values[..., 0], 3)
         if image.samples != 3 or image.photometric not in ("RGB", "YBR_FULL"):
             raise NotDisplayable("only grey, palette, RGB and YBR images are shown")
 
@@ -287,7 +300,7 @@ class _Renderer:
                 strip = ybr_to_rgb(strip, image.bits_stored, is_partial=False)
             return np.minimum(strip / np.float32((1 << image.bits_stored) - 1), 1)
 
-        return by_strips(convert, values, 3)
+        return apply_in_strips(convert, values, 3)
 
     def _draw_overlays(
         self, levels: Levels, cells: Frame, state: PresentationState | None, index: int, step: int

@@ -8,7 +8,7 @@ import numpy as np
 
 from dimsehub.dicom.codecs.pixels import Image
 from dimsehub.dicom.display.header import Header
-from dimsehub.dicom.display.tables import Levels, Values, by_strips
+from dimsehub.dicom.display.tables import Levels, Values, apply_in_strips
 
 _MAX_AVERAGED = 64  # frames
 
@@ -34,14 +34,14 @@ class Subtraction(NamedTuple):
             if not mask or not all(0 <= frame < frames for frame in mask):
                 continue
             averaged = min(max(int(item.number("ContrastFrameAveraging")), 1), _MAX_AVERAGED)
-            frame_shift = image_header.of_frame(index, "FramePixelShiftSequence")
+            frame_shift = image_header.functional_group(index, "FramePixelShiftSequence")
             shift = frame_shift.numbers("MaskSubPixelShift") or item.numbers("MaskSubPixelShift")
             down, left = shift if len(shift) == 2 else (0, 0)
             return cls(tuple(range(index, min(index + averaged, frames))), mask, (down, left))
         return None
 
 
-def is_recommended(header: Header, index: int) -> bool:
+def is_subtraction_recommended(header: Header, index: int) -> bool:
     """Return whether the image recommends showing this frame subtracted."""
     for item in header.items("FrameDisplaySequence"):  # an enhanced image has a mode for each range
         if item.number("StartTrim") <= index + 1 <= item.number("StopTrim"):
@@ -77,9 +77,9 @@ class Subtractor:
             scale = self._max_value / math.log1p(max(self._max_value, 1))
             return np.log1p(values.clip(0), dtype="f4") * scale if is_linear else values
 
-        total = by_strips(logarithmic, self._values_of(indexes[0], step))
+        total = apply_in_strips(logarithmic, self._values_of(indexes[0], step))
         for index in indexes[1:]:
-            total += by_strips(logarithmic, self._values_of(index, step))
+            total += apply_in_strips(logarithmic, self._values_of(index, step))
         total /= len(indexes)
         return total
 

@@ -15,7 +15,7 @@ Values = NDArray[Any]
 _STRIP_PIXELS = 1 << 20  # pixels
 
 
-def by_strips(function: Callable[[Values], Values], values: Values, *channels: int) -> Levels:
+def apply_in_strips(function: Callable[[Values], Values], values: Values, *channels: int) -> Levels:
     """Apply a per-pixel function strip by strip, so that its temporary arrays stay small.
 
     `channels` is the size of a third axis, if the function adds one.
@@ -28,7 +28,7 @@ def by_strips(function: Callable[[Values], Values], values: Values, *channels: i
 
 
 @dataclass(frozen=True)
-class Table:
+class LookupTable:
     """A lookup table for the values from `first` on. Values outside it get the nearest entry."""
 
     first: int
@@ -73,7 +73,7 @@ class Table:
         return np.asarray(self.entries[indexes.astype("i4")])
 
     @property
-    def top(self) -> int:
+    def white(self) -> int:
         """Return the entry that means white. Many tables hold fewer or more bits than declared."""
         used = max(int(self.entries.max()).bit_length(), 8)
         is_as_declared = 0 <= self.declared_bits - used <= 1 or self.declared_bits < used == 8
@@ -84,12 +84,12 @@ class Table:
 class Palette:
     """The red, green and blue lookup tables of a colour palette."""
 
-    tables: tuple[Table, ...]
+    tables: tuple[LookupTable, ...]
 
     @classmethod
     def of(cls, header: Header, *, is_signed: bool) -> Self | None:
         candidates = (
-            Table.of_palette(header, colour, is_signed=is_signed)
+            LookupTable.of_palette(header, colour, is_signed=is_signed)
             for colour in ("Red", "Green", "Blue")
         )
         tables = tuple(table for table in candidates if table)

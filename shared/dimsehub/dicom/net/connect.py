@@ -101,11 +101,11 @@ async def _negotiate(
 ) -> negotiation.Agreement:
     try:
         await address.start_tls(connection, settings.timeouts)
-        await connection.send(Pdu.ASSOCIATE_RQ, negotiation.encode_request(request))
+        await connection.send(Pdu.ASSOCIATE_RQ, negotiation.encode_associate_rq(request))
         pdu, data = await _read_associate_pdu(connection, settings)
         if pdu is Pdu.ASSOCIATE_AC:
             return negotiation.decode_acceptance(data, request)
-        rejection = negotiation.decode_rejection(data)
+        rejection = negotiation.decode_associate_rj(data)
     except NotAuthenticated as error:
         connection.close()
         observer.authentication_failed(address, error)
@@ -151,7 +151,7 @@ async def accept_association(
         )
         await connection.send(Pdu.ASSOCIATE_AC, pdu)
     except AssociationRejected as error:
-        await connection.send(Pdu.ASSOCIATE_RJ, negotiation.encode_rejection(error.rejection))
+        await connection.send(Pdu.ASSOCIATE_RJ, negotiation.encode_associate_rj(error.rejection))
         raise
     except ProtocolViolation as error:
         connection.abort(error.reason)
@@ -165,7 +165,8 @@ async def _connect(address: Endpoint, settings: NetworkSettings, limits: Limits)
             loop = asyncio.get_running_loop()
             _, channel = await loop.create_connection(Channel, address.host, address.port)
     except TimeoutError:
-        reason = f"it did not respond within {settings.timeouts.connect:g} s. Check the address and any firewall"
+        seconds = settings.timeouts.connect
+        reason = f"it did not respond within {seconds:g} s. Check the address and any firewall"
     except (socket.gaierror, UnicodeError):
         reason = "that host name is unknown. Check its spelling"
     except OSError:

@@ -15,7 +15,7 @@ from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolVio
 from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
 from dimsehub.errors import describe
 
-PIECE = 1 << 20  # the most bytes read or written at once, whatever the PDU size
+PIECE_SIZE = 1 << 20  # the most bytes read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # bits of the message control header (PS3.8 E.2)
 
 _MIN_FRAGMENT = 2048  # a smaller part of a PDV is not passed on until more has arrived
@@ -122,7 +122,7 @@ class Link:
 
     async def read_pdu(self, pdu: Pdu, length: int) -> bytes:
         """Read the body of a PDU other than P-DATA-TF, and return it with its header."""
-        if length > PIECE:
+        if length > PIECE_SIZE:
             raise ProtocolViolation(f"an {pdu.name} PDU of {length} bytes")
         return _PDU_HEADER.pack(pdu, length) + bytes(await self._read(length))
 
@@ -175,9 +175,9 @@ class Link:
             async with asyncio.timeout(timeout):
                 while True:
                     pdu_type, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
-                    await self._read(min(length, PIECE))
+                    await self._read(min(length, PIECE_SIZE))
                     # AA-2: the peer waits for us to close.
-                    if pdu_type == Pdu.ABORT or length > PIECE:
+                    if pdu_type == Pdu.ABORT or length > PIECE_SIZE:
                         break
         self.close()
 
@@ -273,7 +273,7 @@ def data_pdus(
     A `peer_max_pdu` of 0 means no limit (PS3.8 D.1).
     """
     # Fragments have even lengths (PS3.8 E.1).
-    size = max((min(peer_max_pdu or PIECE, PIECE) - _PDV_HEADER.size) & ~1, 2)
+    size = max((min(peer_max_pdu or PIECE_SIZE, PIECE_SIZE) - _PDV_HEADER.size) & ~1, 2)
     view = memoryview(data)
     for start in range(0, len(data) or 1, size):
         fragment = view[start : start + size]

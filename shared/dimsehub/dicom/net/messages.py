@@ -9,7 +9,7 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
-from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, PIECE
+from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, PIECE_SIZE
 from dimsehub.dicom.net.negotiation import Context
 
 _MAX_COMMAND_LENGTH = 64 * 1024
@@ -31,7 +31,7 @@ class DataSetStream:
         """Yield (piece, is_last) pairs of about a megabyte each."""
         is_last = False
         while not is_last:
-            await self._until_buffered(PIECE)
+            await self._until_buffered(PIECE_SIZE)
             piece = b"".join(self._fragments)
             is_last = self.is_complete
             self._clear_buffer()
@@ -59,9 +59,9 @@ class DataSetStream:
             self._fragments.append(fragment)
             self._buffered += len(fragment)
         self.is_complete = is_last
-        if is_last or self._buffered >= PIECE:
+        if is_last or self._buffered >= PIECE_SIZE:
             self._changed.set()
-        while self._buffered >= PIECE and not is_last:
+        while self._buffered >= PIECE_SIZE and not is_last:
             await self._next_change()
 
     def fail(self, error: AssociationError) -> None:

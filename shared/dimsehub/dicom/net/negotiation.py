@@ -120,7 +120,7 @@ class Choice(NamedTuple):
     extended: bytes | None = None  # our response to SOP class extended negotiation
 
 
-def encode_request(request: Proposal) -> bytes:
+def encode_associate_rq(request: Proposal) -> bytes:
     primitive = _build_primitive(
         request, request.max_pdu, request.window, request.extended, request.implementation
     )
@@ -260,13 +260,13 @@ def decode_acceptance(data: bytes, request: Proposal) -> Agreement:
     return replace(agreement, refusals=refusals)
 
 
-def encode_rejection(rejection: Rejection) -> bytes:
+def encode_associate_rj(rejection: Rejection) -> bytes:
     response = pdu.A_ASSOCIATE_RJ()
     response.result, response.source, response.reason_diagnostic = rejection.value
     return response.encode()
 
 
-def decode_rejection(data: bytes) -> Rejection:
+def decode_associate_rj(data: bytes) -> Rejection:
     response = pdu.A_ASSOCIATE_RJ()
     with _decoding("rejection"):
         response.decode(data)

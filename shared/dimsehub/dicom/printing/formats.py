@@ -17,7 +17,7 @@ _MIN_SIDE = 50  # millimetres
 _MAX_AREA = 14 * 51 * MM_PER_INCH**2 + 1  # a 14 x 51 inch film, for a whole spine
 
 
-class Format(NamedTuple):
+class DisplayFormat(NamedTuple):
     """The number of boxes in each row of a film, or in each column if `in_columns` is set."""
 
     lines: tuple[int, ...]
@@ -65,11 +65,11 @@ def display_format(name: str) -> str | None:
     return f"{kind}\\{','.join(map(str, counts))}"
 
 
-def format_of(name: str) -> Format:
+def format_of(name: str) -> DisplayFormat:
     """Parse an Image Display Format that has already been normalized."""
     kind, _, numbers = name.partition("\\")
     counts = tuple(map(int, numbers.split(",")))
     if kind == "STANDARD":
         columns, rows = counts
-        return Format((columns,) * rows)
-    return Format(counts, in_columns=kind == "COL")
+        return DisplayFormat((columns,) * rows)
+    return DisplayFormat(counts, in_columns=kind == "COL")

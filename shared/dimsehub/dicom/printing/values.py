@@ -90,7 +90,7 @@ IMAGE_VALUES: dict[str, Parser] = {
 EVERY_VALUE = SESSION_VALUES | LAYOUT_VALUES | FILM_VALUES | IMAGE_VALUES
 
 
-def known_values(
+def parse_values(
     requested: Attributes, parsers: Mapping[str, Parser], notes: list[str]
 ) -> dict[str, str]:
     """Return the supported values in a request, and add a note for each other one.

@@ -114,7 +114,7 @@ class Matcher:
     def _value_test(self, keyword: str, key: str) -> Test:
         vr = vr_of_keyword(keyword)
         if vr in _TIME_FORMATS:
-            return _time_test(period_of(keyword, key), vr)
+            return _time_test(parse_range_key(keyword, key), vr)
         if vr in _NUMERIC_VRS:
             number = _number(key)
             if number is None:
@@ -138,9 +138,9 @@ class Matcher:
                 tests.append(
                     self._period_test(
                         date_keyword,
-                        period_of(date_keyword, dates),
+                        parse_range_key(date_keyword, dates),
                         time_keyword,
-                        period_of(time_keyword, times),
+                        parse_range_key(time_keyword, times),
                     )
                 )
                 del keys[date_keyword], keys[time_keyword]
@@ -168,7 +168,7 @@ class Matcher:
         return test
 
 
-def period_of(keyword: str, key: str) -> Period:
+def parse_range_key(keyword: str, key: str) -> Period:
     """Parse a date, time or range key, or raise `InvalidKey`."""
     vr = vr_of_keyword(keyword)
     period = read_period(key, vr)

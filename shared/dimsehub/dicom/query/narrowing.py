@@ -16,7 +16,7 @@ from dimsehub.dicom.query.matching import (
     EMPTY_VALUE,
     has_wildcard,
     is_universal,
-    period_of,
+    parse_range_key,
     values_of,
 )
 from dimsehub.dicom.query.models import MatchOptions
@@ -93,7 +93,7 @@ def holds(column: sa.ColumnElement[Any], key: str) -> Condition:
 
 def within(column: sa.ColumnElement[Any], keyword: str, key: str) -> Condition:
     """Filter a date column by a date or date range key."""
-    period = period_of(keyword, key)
+    period = parse_range_key(keyword, key)
     # PostgreSQL's BETWEEN takes no COLLATE, which SQLAlchemy adds.
     return (column >= period.start.digits) & (column <= period.end.digits)
 

@@ -47,7 +47,7 @@ class PeerObserver(Observer):
         record_association(
             Meeting(peer.ae_title, peer.host, False, request, "accepted", agreement=agreement)
         )
-        metrics.CALLS.labels(self._label(peer.ae_title), "accepted").inc()
+        metrics.OUTGOING_ASSOCIATIONS.labels(self._label(peer.ae_title), "accepted").inc()
 
     def association_failed(
         self, peer: Endpoint, request: Proposal, error: AssociationError
@@ -56,7 +56,7 @@ class PeerObserver(Observer):
         outcome = "rejected" if is_rejected else "failed"
         record_association(Meeting(peer.ae_title, peer.host, False, request, outcome, str(error)))
         result = "rejected" if is_rejected else "unreachable"
-        metrics.CALLS.labels(self._label(peer.ae_title), result).inc()
+        metrics.OUTGOING_ASSOCIATIONS.labels(self._label(peer.ae_title), result).inc()
 
     def authentication_failed(self, peer: Endpoint, error: NotAuthenticated) -> None:
         participant = Party(name=peer.ae_title, host=peer.host)

@@ -17,7 +17,7 @@ LABELS = ("dicom_service", "operation", "peer")
 # minutes.
 BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 30, 300)
 
-CALLS = Counter(
+OUTGOING_ASSOCIATIONS = Counter(
     "dimsehub_outgoing_associations_total", "Requests to associate with peers.", ["peer", "result"]
 )
 
@@ -40,7 +40,7 @@ def outcome_of(last_status: int | None) -> str:
     )
 
 
-class Requests:
+class RequestMetrics:
     """The count and duration of the DIMSE requests in one direction."""
 
     def __init__(self, counts: Counter, durations: Histogram) -> None:
@@ -69,7 +69,7 @@ class Requests:
         return self._counts.labels(*labels, outcome), self._durations.labels(*labels)
 
 
-OUTGOING = Requests(
+OUTGOING = RequestMetrics(
     Counter("dimsehub_outgoing_requests_total", "DIMSE requests to peers.", [*LABELS, "outcome"]),
     Histogram(
         "dimsehub_outgoing_request_seconds",
@@ -97,5 +97,5 @@ async def for_each_peer(source: SettingsSource, prepare: Callable[[str], object]
 def prepare_outgoing(peer: str, **operations: Iterable[str]) -> None:
     """Create a peer's outgoing counters at zero. Each keyword is a DICOM service."""
     for result in ("accepted", "rejected", "unreachable"):
-        CALLS.labels(peer, result)
+        OUTGOING_ASSOCIATIONS.labels(peer, result)
     OUTGOING.prepare(peer, operations, "success", "failure", "aborted")

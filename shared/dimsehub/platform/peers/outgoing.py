@@ -12,29 +12,29 @@ from typing import IO, Self
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
-from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, Lossy
+from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, LossyCompression
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
 from dimsehub.dicom.deidentification import Deidentifier, Site
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.net.link import PIECE
+from dimsehub.dicom.net.link import PIECE_SIZE
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.reader import read_data_set, states_pixel_length
+from dimsehub.dicom.reader import has_defined_pixel_length, read_data_set
 from dimsehub.dicom.wrapping import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.settings import Peer
 
 CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)
-_IN_MEMORY = 8 * PIECE
+_IN_MEMORY = 8 * PIECE_SIZE
 
 
 class Damaged(DimsehubError):
     """A stored file no longer matches its checksum."""
 
     def __init__(self) -> None:
-        super().__init__("The stored copy does not match its checksum. Run `dimsehub verify`.")
+        super().__init__("The stored copy fails its checksum. Run `dimsehub verify`.")
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +89,7 @@ class Prepared:
         yield piece, True
 
     def _read(self) -> bytes:
-        size = min(PIECE, self._remaining)
+        size = min(PIECE_SIZE, self._remaining)
         piece = self._file.read(size)
         if len(piece) != size:
             raise DimsehubError("The file shrank while it was being read.")
@@ -120,7 +120,7 @@ class _Editor:
         stored_syntax: str,
         output: IO[bytes],
         target: str,
-        lossy: Lossy | None = None,
+        lossy: LossyCompression | None = None,
         images_only: bool = False,
     ) -> None:
         """Write the data set at the file's position, with the changes, to an empty file."""
@@ -246,7 +246,9 @@ def _prepare_in_syntax(
         lossy = None
         if syntax != stored_syntax and (quality := _quality(instance, syntax, peer)):
             source = editor.derivation_seed(instance.sha256 or instance.sop_instance_uid)
-            lossy = Lossy(quality, uids.derived_uid(source, syntax, str(quality)), syntax)
+            lossy = LossyCompression(
+                quality, uids.derived_uid(source, syntax, str(quality)), syntax
+            )
             sent_as = (instance.sop_class_uid, lossy.new_uid)
         with _scratch_file() as output:
             editor.write(file, stored_syntax, output, syntax, lossy, images_only)
@@ -286,7 +288,7 @@ def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes], limits: 
         return True
     file.seek(instance.data_offset)
     with suppress(MalformedDataSet):  # the checksum will show whether it is damaged
-        return not states_pixel_length(file, instance.transfer_syntax, limits)
+        return not has_defined_pixel_length(file, instance.transfer_syntax, limits)
     return True
 
 
@@ -309,6 +311,6 @@ def _scratch_file() -> Iterator[IO[bytes]]:
 def sha256_of(file: IO[bytes]) -> str:
     """Return the SHA-256 of the rest of the file."""
     digest = hashlib.sha256()
-    while piece := file.read(PIECE):
+    while piece := file.read(PIECE_SIZE):
         digest.update(piece)
     return digest.hexdigest()

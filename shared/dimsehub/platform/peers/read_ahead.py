@@ -46,7 +46,7 @@ class ReadAhead:
             self._batch = None
         return self._waiting.popleft(), self._ready.popleft()
 
-    def go_on(self) -> None:
+    def prefetch(self) -> None:
         """Start to prepare further instances in the background."""
         if not self._batch and len(self._waiting) > len(self._ready):
             self._start_batch()

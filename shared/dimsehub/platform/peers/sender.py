@@ -145,7 +145,7 @@ class Sender:
                         yield Outcome(instance, error=error)
                     else:
                         in_flight.append((instance, prepared.sent_as, request))
-                        read_ahead.go_on()
+                        read_ahead.prefetch()
         while in_flight:
             yield await _await_outcome(*in_flight.popleft())
 

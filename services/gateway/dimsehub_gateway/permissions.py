@@ -47,7 +47,7 @@ def check_caller(connection: Link, calling_ae: str, settings: Settings) -> None:
         raise AssociationRejected(Rejection.CALLING_AE, str(error)) from None
 
 
-def service_of(sop_class: str) -> Service | None:
+def required_permission(sop_class: str) -> Service | None:
     """Return the permission that a SOP class needs, or None for Verification, which needs none."""
     return _PERMISSIONS[dicom_service_of(sop_class)]
 
@@ -58,14 +58,14 @@ def may_propose(peer: Peer, sop_class: str) -> bool:
     This allows more than `may_request` does. A C-GET needs storage contexts, and an archive needs a
     context for its commitment reports.
     """
-    service = service_of(sop_class)
+    service = required_permission(sop_class)
     is_for_get = uids.is_storage_class(sop_class) and peer.may("retrieve")
     return not service or peer.may(service) or is_for_get or sop_class == PUSH_MODEL
 
 
-def may_ask(peer: Peer, sop_class: str, operation: Operation) -> bool:
+def may_request(peer: Peer, sop_class: str, operation: Operation) -> bool:
     """Return whether a peer may send this request. Any peer may send a commitment report."""
-    service = service_of(sop_class)
+    service = required_permission(sop_class)
     is_report = (sop_class, operation) == (PUSH_MODEL, Operation.N_EVENT_REPORT)
     return not service or peer.may(service) or is_report
 

@@ -29,7 +29,7 @@ _BEFORE_UTF8 = (
 _MAX_LENGTHS = {"SH": 16, "LO": 64, "PN": 64, "ST": 1024, "LT": 10240}
 
 
-def legible(
+def encode_for_device(
     item: Attributes, query_charset: str, peer_charsets: list[str], study_uid: str
 ) -> Elements:
     """Encode an item for a device. `study_uid` is only for the log.

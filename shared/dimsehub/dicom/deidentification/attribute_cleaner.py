@@ -9,7 +9,7 @@ from dimsehub.dicom.attributes import declared_set
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.deidentification import structured_content as content
 from dimsehub.dicom.deidentification.actions import Action, Actions
-from dimsehub.dicom.deidentification.descriptors import cleaned_text
+from dimsehub.dicom.deidentification.descriptors import clean_text
 from dimsehub.dicom.deidentification.identifiers import Occurrence
 from dimsehub.dicom.deidentification.leaks import occurrences
 from dimsehub.dicom.deidentification.originals import Originals
@@ -36,7 +36,7 @@ _UIDS = re.compile(rb"[12](?:\.\d+){2,}(?:\\[12](?:\.\d+){2,})*[ \0]?")
 _SOP_CLASS = tag_of("SOPClassUID")
 
 
-class Treatment:
+class AttributeCleaner:
     """De-identifies the attributes of one instance in place. `file` holds its long values."""
 
     def __init__(
@@ -159,7 +159,7 @@ class Treatment:
         for _, start, end, _ in self._occurrences(tag, vr, value):
             words.add(charset.decode(value[start:end], vr))
         try:
-            text = cleaned_text(charset.decode(value, vr), words)
+            text = clean_text(charset.decode(value, vr), words)
             cleaned = charset.encode(text, vr)
         except UnicodeEncodeError:
             return _DUMMIES[vr]

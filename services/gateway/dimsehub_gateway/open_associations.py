@@ -30,17 +30,17 @@ _MIN_WRITE_INTERVAL = 0.25
 _LIST = TypeAdapter(list[LiveAssociation])
 
 
-class LiveAssociations:
+class OpenAssociations:
     """The associations that are open on this gateway (`local`), and the list across gateways."""
 
     def __init__(self, state: SharedState) -> None:
         self._state = state
         self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
         self._changed = asyncio.Event()
-        self.here: dict[Association, LiveAssociation] = {}
+        self.local: dict[Association, LiveAssociation] = {}
 
     def add(self, association: Association, association_id: str) -> None:
-        self.here[association] = LiveAssociation(
+        self.local[association] = LiveAssociation(
             id=association_id,
             gateway=self._gateway,
             calling_ae=association.agreement.calling_ae,
@@ -51,10 +51,10 @@ class LiveAssociations:
         self._on_change()
 
     def remove(self, association: Association) -> None:
-        del self.here[association]
+        del self.local[association]
         self._on_change()
 
-    async def everywhere(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
+    async def list_all(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
         for value in (await self._state.scan(_PREFIX)).values():
             for association in _LIST.validate_json(value):
                 yield association
@@ -63,13 +63,13 @@ class LiveAssociations:
         """Write this gateway's key after each change, and refresh it. This runs until cancelled."""
         while True:
             self._changed.clear()
-            if self.here:
-                value = _LIST.dump_json(list(self.here.values())).decode()
+            if self.local:
+                value = _LIST.dump_json(list(self.local.values())).decode()
                 await self._state.put(_PREFIX + self._gateway, value, expires_in=_KEY_LIFETIME)
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await within(_REFRESH_INTERVAL if self.here else None, self._changed.wait())
+                await within(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
             await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:
@@ -78,5 +78,5 @@ class LiveAssociations:
             await self._state.delete(_PREFIX + self._gateway)
 
     def _on_change(self) -> None:
-        OPEN.set(len(self.here))
+        OPEN.set(len(self.local))
         self._changed.set()

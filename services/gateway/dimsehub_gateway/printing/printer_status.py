@@ -24,7 +24,7 @@ _MIN_SILENCE = 0.5
 _STARTED = datetime.now().astimezone()
 
 
-class Watch:
+class StatusReporter:
     """Gives one association the status of its printer and print jobs, from the print service."""
 
     def __init__(self, association: Association, printer: str, service: Calls) -> None:

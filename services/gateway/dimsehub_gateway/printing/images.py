@@ -23,20 +23,20 @@ class Pixels(NamedTuple):
     swapped_as: str  # the VR that says how to swap the bytes; empty for little endian
 
 
-def bad(keyword: str, expected: str) -> Refusal:
+def invalid_value(keyword: str, expected: str) -> Refusal:
     return Refusal(
         status.INVALID_ATTRIBUTE_VALUE, f"{keyword} must be {expected}", [tag_of(keyword)]
     )
 
 
-def missing(keyword: str) -> Refusal:
+def missing_attribute(keyword: str) -> Refusal:
     return Refusal(status.MISSING_ATTRIBUTE, f"{keyword} is missing", [tag_of(keyword)])
 
 
-def required(attributes: Attributes, keyword: str) -> str:
+def required_text(attributes: Attributes, keyword: str) -> str:
     """Return an attribute's value, or raise `DimseFailure` if it is missing or empty."""
     if keyword not in attributes:
-        raise missing(keyword)
+        raise missing_attribute(keyword)
     if not text(attributes, keyword):
         raise Refusal(status.MISSING_ATTRIBUTE_VALUE, f"{keyword} is empty", [tag_of(keyword)])
     return text(attributes, keyword)
@@ -56,9 +56,9 @@ def read_image(
     item = _first_item(elements, sequence)
     vr, value = item.get(PIXEL_DATA, ("", None))
     if not isinstance(value, bytes | Span):
-        raise missing("PixelData")
+        raise missing_attribute("PixelData")
     if length_of(value) not in (picture.length, picture.length + picture.length % 2):
-        raise bad("PixelData", f"{picture.length} bytes, not {length_of(value)}")
+        raise invalid_value("PixelData", f"{picture.length} bytes, not {length_of(value)}")
     swapped_as = ""
     if order == ">":
         swapped_as = "OW" if picture.bits_allocated == 16 else vr
@@ -70,17 +70,17 @@ def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
     if not (sequence_items := items(attributes, "PresentationLUTSequence")):
         shape = text(attributes, "PresentationLUTShape").upper()
         return Lut.model_validate({"shape": shape}) if shape in ("LIN OD", "INVERSE") else Lut()
-    descriptor = required(sequence_items[0], "LUTDescriptor").split("\\")
+    descriptor = required_text(sequence_items[0], "LUTDescriptor").split("\\")
     if len(descriptor) != 3 or descriptor[1] != "0" or descriptor[2] not in map(str, range(8, 17)):
-        raise bad("LUTDescriptor", "entries, 0, and 8 to 16 bits")
+        raise invalid_value("LUTDescriptor", "entries, 0, and 8 to 16 bits")
     count = int(descriptor[0]) % 0x10000 or 0x10000  # 0 means 65,536 entries
     bits = int(descriptor[2])
     _, data = _first_item(elements, "PresentationLUTSequence").get(tag_of("LUTData"), ("", b""))
     if not isinstance(data, bytes) or len(data) != 2 * count or count < 2:
-        raise bad("LUTData", f"{count} words, as LUTDescriptor says")
+        raise invalid_value("LUTData", f"{count} words, as LUTDescriptor says")
     table = struct.unpack(f"{order}{count}H", data)
     if max(table) >> bits:
-        raise bad("LUTData", f"within {bits} bits, as LUTDescriptor says")
+        raise invalid_value("LUTData", f"within {bits} bits, as LUTDescriptor says")
     return Lut(shape=None, table=list(table), bits=bits)
 
 
@@ -88,18 +88,20 @@ def _read_image_description(item: Attributes, is_colour: bool) -> Picture:
     def number(
         keyword: str, allowed: Container[int], expected: str, default: int | None = None
     ) -> int:
-        value = required(item, keyword) if default is None else text(item, keyword) or str(default)
+        value = (
+            required_text(item, keyword) if default is None else text(item, keyword) or str(default)
+        )
         if not (value.isdecimal() and int(value) in allowed):
-            raise bad(keyword, expected)
+            raise invalid_value(keyword, expected)
         return int(value)
 
     rows, columns = (number(side, range(1, 0x10000), "1 or more") for side in ("Rows", "Columns"))
     if rows * columns > _MAX_PIXELS:
         raise Refusal(NO_MEMORY, f"An image has at most {_MAX_PIXELS} pixels", [tag_of("Rows")])
     kinds: list[Photometric] = ["RGB"] if is_colour else ["MONOCHROME1", "MONOCHROME2"]
-    stated = required(item, "PhotometricInterpretation").upper().replace(" ", "")
+    stated = required_text(item, "PhotometricInterpretation").upper().replace(" ", "")
     if not (photometric := next((kind for kind in kinds if kind == stated), None)):
-        raise bad("PhotometricInterpretation", "/".join(kinds))
+        raise invalid_value("PhotometricInterpretation", "/".join(kinds))
     samples = 3 if is_colour else 1
     number("SamplesPerPixel", [samples], str(samples), samples)
     allocated = number(

@@ -28,12 +28,12 @@ from dimsehub.events import PrintRequested
 from dimsehub.platform.ports import Ports
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.ids import new_id
-from dimsehub_gateway.announcing import announce
-from dimsehub_gateway.printing.reading import read_image, read_lut
-from dimsehub_gateway.printing.session import Answer, FilmBox, Session, fit_status
-from dimsehub_gateway.printing.spool import Scratch
-from dimsehub_gateway.printing.watching import Watch
-from dimsehub_gateway.store import SLOWEST_RATE
+from dimsehub_gateway.durable_messages import publish_with_attachment
+from dimsehub_gateway.printing.images import read_image, read_lut
+from dimsehub_gateway.printing.printer_status import StatusReporter
+from dimsehub_gateway.printing.session import FilmBox, FilmSession, PrintResponse, fit_status
+from dimsehub_gateway.printing.spool import ScratchFile
+from dimsehub_gateway.store import MIN_FLUSH_RATE
 
 log = structlog.get_logger()
 
@@ -66,10 +66,10 @@ class _PrintAssociation:
         self._association = association
         self._ports = ports
         self._peer = settings.caller(agreement.calling_ae)
-        self._session = Session(settings.printer(agreement.called_ae), self._peer)
+        self._session = FilmSession(settings.printer(agreement.called_ae), self._peer)
         ae_title = settings.printer_title(agreement.called_ae)
-        self._status = Watch(association, ae_title, ports.calls("print"))
-        self._scratch = Scratch()
+        self._status = StatusReporter(association, ae_title, ports.calls("print"))
+        self._scratch = ScratchFile()
         self._lock = asyncio.Lock()  # with an operations window, requests can overlap
         self._character_set = ""
         self._store_timeout = settings.dicom.timeouts.store
@@ -85,7 +85,7 @@ class _PrintAssociation:
         try:
             await self._association.closed()
         finally:
-            self._scratch.empty()
+            self._scratch.clear()
             if reporting:
                 reporting.cancel()
 
@@ -106,7 +106,7 @@ class _PrintAssociation:
             code = code if self._peer.print_warnings else status.SUCCESS
             await request.respond(code, data if attributes else None, sop_instance_uid=uid)
 
-    async def _dispatch(self, request: Request, uid: str) -> Answer:
+    async def _dispatch(self, request: Request, uid: str) -> PrintResponse:
         """Dispatch on the command's SOP class, since devices differ in the context they use."""
         command, session = request.command, self._session
         sop_class = command.requested_sop_class_uid or command.sop_class_uid
@@ -139,7 +139,7 @@ class _PrintAssociation:
                 is_session = sop_class == classes.FILM_SESSION
                 result = session.delete(uid) if is_session else session.delete_film_box(uid)
                 if not session.film_boxes:
-                    self._scratch.empty()
+                    self._scratch.clear()
                 return result
             case Operation.N_DELETE, classes.PRESENTATION_LUT:
                 return session.delete_lut(uid)
@@ -173,7 +173,9 @@ class _PrintAssociation:
             return classes.COLOUR_BOX
         return classes.GREY_BOX
 
-    async def _print(self, request: Request, boxes: list[FilmBox], *, is_session: bool) -> Answer:
+    async def _print(
+        self, request: Request, boxes: list[FilmBox], *, is_session: bool
+    ) -> PrintResponse:
         """Spool the film boxes that have images, and return the first warning if there is one."""
         if request.command.action_type != 1:
             raise Refusal(status.NO_SUCH_ACTION, "The Action Type ID must be 1")
@@ -187,7 +189,7 @@ class _PrintAssociation:
             codes.insert(0, classes.SESSION_HAS_EMPTY_PAGE if is_session else classes.EMPTY_PAGE)
         code = next(filter(None, codes), status.SUCCESS)
         if not filled:
-            return Answer(code)
+            return PrintResponse(code)
         try:
             print_id = await self._spool(filled)
         except (Unavailable, TimeoutError, Refusal) as error:
@@ -195,23 +197,25 @@ class _PrintAssociation:
             full = classes.SESSION_QUEUE_FULL if is_session else classes.FILM_QUEUE_FULL
             raise Refusal(full, "Storage is unavailable; print again later") from error
         if not self._association.context_for(classes.PRINT_JOB):
-            return Answer(code)
+            return PrintResponse(code)
         uid = uids.new_uid()
         self._status.add_job(uid, print_id, self._session.values["PrintPriority"])
-        return Answer(code, mandatory={classes.PRINT_JOBS: [reference(classes.PRINT_JOB, uid)]})
+        return PrintResponse(
+            code, mandatory={classes.PRINT_JOBS: [reference(classes.PRINT_JOB, uid)]}
+        )
 
     async def _spool(self, boxes: list[FilmBox]) -> str:
         """Store the films and their pixels, publish the print job, and return its ID."""
         agreement = self._association.agreement
         print_id = new_id().hex[-12:]
         size = sum(image.picture.length for box in boxes for image in box.film.boxes.values())
-        async with asyncio.timeout(self._store_timeout + size / SLOWEST_RATE):
+        async with asyncio.timeout(self._store_timeout + size / MIN_FLUSH_RATE):
             key, films = await asyncio.to_thread(self._scratch.spool, self._ports.blobs(), boxes)
         notes = [*self._session.notes, *(note for box in boxes for note in box.notes)]
         job = PrintJob(
             session=self._session.chosen, films=films, spool=key, notes=[*dict.fromkeys(notes)]
         )
-        await announce(
+        await publish_with_attachment(
             self._ports,
             job,
             lambda attachment: PrintRequested(
@@ -227,9 +231,11 @@ class _PrintAssociation:
         return print_id
 
 
-def _select_attributes(attributes: Attributes, request: Request) -> Answer:
+def _select_attributes(attributes: Attributes, request: Request) -> PrintResponse:
     """Return the attributes that an N-GET lists, or all if it lists none (PS3.7 10.1.2.1.5)."""
     keywords = [keyword_of(tag) for tag in request.command.attribute_tags or ()] or list(attributes)
     selected = {keyword: attributes[keyword] for keyword in keywords if keyword in attributes}
     has_all = {*keywords} - {CHARACTER_SET} <= selected.keys()
-    return Answer(status.SUCCESS if has_all else status.ATTRIBUTE_LIST_ERROR, mandatory=selected)
+    return PrintResponse(
+        status.SUCCESS if has_all else status.ATTRIBUTE_LIST_ERROR, mandatory=selected
+    )

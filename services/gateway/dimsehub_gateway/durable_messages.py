@@ -15,7 +15,7 @@ from dimsehub.platform.ports import Ports
 log = structlog.get_logger()
 
 
-async def announce(
+async def publish_with_attachment(
     ports: Ports, content: BaseModel, make_event: Callable[[str], Event], *, timeout: float
 ) -> None:
     """Store `content`, and publish the event that `make_event` builds from the blob's key.
