@@ -116,15 +116,15 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
 
     assert (result.returncode, "Stored 1 instance" in result.stdout) == (1, True)
     assert f"{refused}: status A700 (out of resources)" in result.stderr
-    assert "cut.dcm: Data set is cut off" in result.stderr
+    assert "cut.dcm: The data set is truncated" in result.stderr
     assert "2 files could not be stored" in result.stderr and str(good) not in result.stderr
 
 
 @pytest.mark.parametrize(
     ("arguments", "code", "message"),
     [
-        (["echo", "X@127.0.0.1:{closed}"], 1, "nothing takes connections there"),
-        (["echo", "WRONG@127.0.0.1:{port}"], 1, "does not answer to the AE title 'WRONG'"),
+        (["echo", "X@127.0.0.1:{closed}"], 1, "the connection failed"),
+        (["echo", "WRONG@127.0.0.1:{port}"], 1, "does not recognize the called AE title 'WRONG'"),
         (["echo", "X@{http}"], 1, "Check that this is a DICOM port"),
         (["echo", "VEIWER"], 2, "Did you mean VIEWER?"),
         (["echo", "X@host"], 2, "AE@host:port"),
@@ -132,7 +132,7 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
         (["find", "DIMSEHUB", "PatientNmae=X"], 2, "Did you mean PatientName?"),
         (["find", "DIMSEHUB", "StudyDate=2026-01-02"], 2, "StudyDate must be YYYYMMDD"),
         (["move", "DIMSEHUB", "PatientName=X"], 2, "--study UID"),
-        (["move", "DIMSEHUB", "--study=1.2", "--to=NOBODY"], 1, "does not know the destination"),
+        (["move", "DIMSEHUB", "--study=1.2", "--to=NOBODY"], 1, "the destination is unknown"),
         (["move", "DIMSEHUB", "--study=1.2", "--to=VIEWER"], 1, "Nothing matched"),
         (["verify", "--data", "/nonexistent"], 2, "holds no hub"),
         (["associations", "--data", "/nonexistent"], 1, "No hub is running"),

@@ -198,7 +198,7 @@ def test_a_refused_class_a_slow_answer_and_a_peer_that_wants_loss(tmp_path):
         "Radiation Dose SR" in runs[0].finding("class-refused").what and len(partial.received) == 3
     )
     assert {("lossy", "warning"), ("syntax", "failed")} <= runs[1].findings
-    assert "did not answer a C-STORE within 0.2 s" in runs[2].finding("association").what
+    assert "did not respond to a C-STORE within 0.2 s" in runs[2].finding("association").what
 
 
 CT_STEP, UTF8 = {"Modality": "CT"}, "Müller".encode()

@@ -164,7 +164,7 @@ def test_an_unsupported_key_is_left_out_with_a_warning(hub):
         ("", {}, "QueryRetrieveLevel must be STUDY/SERIES/IMAGE"),
         ("PATIENT", {}, "QueryRetrieveLevel must be STUDY/SERIES/IMAGE"),
         ("SERIES", {"model": PATIENT_STUDY}, "QueryRetrieveLevel must be PATIENT/STUDY"),
-        ("STUDY", {"StudyDate": "01/03/2025"}, "StudyDate must be YYYYMMDD or a range of such"),
+        ("STUDY", {"StudyDate": "01/03/2025"}, "StudyDate must be YYYYMMDD or a range"),
     ],
 )
 def test_a_bad_identifier_is_refused_with_the_reason(hub, level, keys, comment):

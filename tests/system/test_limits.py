@@ -81,7 +81,7 @@ def test_a_few_megabytes_that_inflate_to_gigabytes(embedded):
 
     found = stored(embedded, made, head + megabyte * 3000 + deflater.flush(), DEFLATED)
 
-    assert found == (0xC000, "It inflates to more than `limits.inflated_size`")
+    assert found == (0xC000, "The data set inflates to more than `limits.inflated_size`")
 
 
 def test_a_query_of_millions_of_items_or_with_too_many_matches(embedded):

@@ -155,7 +155,7 @@ def test_a_disc_is_imported_as_a_store_would_be(hub, tmp_path):
     result = hub.cli("media", "import", tmp_path / "disc.iso")
 
     assert result.returncode == 1 and "Imported 3 instances" in result.stdout
-    assert "IMAGES/IM3" in result.stderr and "cut off" in result.stderr
+    assert "IMAGES/IM3" in result.stderr and "truncated" in result.stderr
     keys = dcmtk.keys("STUDY", StudyInstanceUID=images[0].StudyInstanceUID)
     (tmp_path / "back").mkdir()
     dcmtk.run("getscu", "-S", "+B", *keys, "-od", tmp_path / "back", *dcmtk.to(hub))

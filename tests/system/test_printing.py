@@ -232,7 +232,7 @@ def test_responses_carry_the_values_in_use_unless_the_peer_wants_none(hub):
         ]
     assert [each.keyword for each in film] == ["ReferencedImageBoxSequence"] and not any(answers)
     assert 100 < rendered(own.pdf())[5, 5, 0] < 140  # 1.2 OD, and not 0.12
-    assert "FilmSizeID 'HUGE' is not known" in own.prints()[-1]["notes"][0]
+    assert "FilmSizeID 'HUGE' is not supported" in own.prints()[-1]["notes"][0]
 
 
 @pytest.mark.parametrize(

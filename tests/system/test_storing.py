@@ -46,9 +46,9 @@ def test_a_blob_is_a_dicom_file_with_the_received_bytes_and_an_anonymous_name(hu
 @pytest.mark.parametrize(
     ("values", "damage", "status", "comment"),
     [
-        ({}, lambda data: data[:-10], 0xC000, "cut off in or after (7FE0,0010)"),
-        ({"side": 1200}, lambda data: data[:-2], 0xC000, "cut off"),
-        ({}, lambda data: b"This is no data set. " * 9, 0xC000, "No valid element"),
+        ({}, lambda data: data[:-10], 0xC000, "truncated in or after (7FE0,0010)"),
+        ({"side": 1200}, lambda data: data[:-2], 0xC000, "truncated"),
+        ({}, lambda data: b"This is no data set. " * 9, 0xC000, "no valid element"),
         ({"StudyInstanceUID": None}, None, 0xA900, "StudyInstanceUID is missing"),
         ({"SeriesInstanceUID": ""}, None, 0xA900, "SeriesInstanceUID is missing"),
         ({"SOPInstanceUID": None}, None, 0xA900, "SOPInstanceUID is missing"),

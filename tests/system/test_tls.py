@@ -179,7 +179,7 @@ def test_only_what_bcp_195_recommends_is_taken(embedded, pki, version, ciphers, 
         ("stranger", "device", "is not trusted"),
         ("elsewhere", "device", "is for elsewhere.example, not 127.0.0.1"),
         ("device", "stranger", "our certificate"),
-        (None, "device", "port for TLS"),
+        (None, "device", "its TLS port"),
     ],
 )
 def test_a_command_judges_the_server_and_says_why(pki, tmp_path, server, client, reason):

@@ -113,7 +113,7 @@ def test_a_run_has_thumbnails_its_speed_and_a_last_frame(embedded):
     small, answer = picture(embedded, run, frame=2, side=16, form="jpeg")
 
     assert (small.shape, small.mean(), answer["frame_time"]) == ((16, 16), 100, 40)
-    for wrong, cause in (run, "last frame"), (report, "no pixels"), (instance(), "no instance"):
+    for wrong, cause in (run, "last frame"), (report, "no pixel data"), (instance(), "no instance"):
         assert cause in complaint(
             embedded, "storage/picture", instance=wrong.SOPInstanceUID, frame=4
         )

@@ -84,7 +84,7 @@ def test_a_lossy_image_is_blanked_to_black_and_leaves_without_a_second_loss():
 
     assert not found.pixel_array[:8].any() and found.LossyImageCompression == "01"
     assert np.abs(found.pixel_array.astype(int) - BARS)[8:, 8::16].max() <= 3
-    with pytest.raises(CannotTranscode, match="cannot write JPEG Baseline"):
+    with pytest.raises(CannotTranscode, match="no encoder for JPEG Baseline"):
         cleaned(made, blank=[RULE])
 
 

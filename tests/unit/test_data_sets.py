@@ -85,7 +85,7 @@ def test_a_cut_in_long_pixel_data_is_noticed(syntax, wanted):
     data = encoded(instances.instance(syntax, side=256))
 
     read(data, syntax, wanted=wanted)
-    with pytest.raises(MalformedDataSet, match="cut off"):
+    with pytest.raises(MalformedDataSet, match="truncated"):
         read(data[:-2], syntax, wanted=wanted)
 
 
@@ -135,7 +135,7 @@ def test_passing_over_elements_gives_what_reading_all_of_them_gives(elements, wa
 
 
 def test_implicit_data_is_refused_under_an_explicit_syntax():
-    with pytest.raises(MalformedDataSet, match="No valid element"):
+    with pytest.raises(MalformedDataSet, match="no valid element"):
         read(encoded(dataset(PatientID="1"), IMPLICIT), EXPLICIT)
 
 

@@ -153,7 +153,7 @@ def test_the_stream_decides_depth_and_shape():
     assert np.array_equal(converted(under_eight, BIG_ENDIAN).pixel_array, deep)
     for made in (transposed, grey, other_codec):
         assert np.array_equal(converted(made).pixel_array, RAMP)
-    with pytest.raises(CannotTranscode, match="32 rows of 64, and its header states 99 of 64"):
+    with pytest.raises(CannotTranscode, match="32 rows of 64, but the header states 99 of 64"):
         converted(compressed(J2K, [j2k(RAMP)], RAMP, Rows=99))
 
 

@@ -229,7 +229,7 @@ def test_lists_of_attributes_to_keep_and_to_remove():
 @pytest.mark.parametrize(
     ("options", "said"),
     [
-        ({"keep": ["PatientsAge"]}, "names no attribute"),
+        ({"keep": ["PatientsAge"]}, "is not an attribute"),
         ({"keep": ["00291010"]}, "GROUP:CREATOR:ELEMENT"),
         ({"keep": ["KVP"], "remove": ["00180060"]}, "both"),
         ({"remove": ["SOPInstanceUID"]}, "no instance can do without"),

@@ -8,6 +8,7 @@ from pkgutil import resolve_name
 
 import dimsehub_gateway
 from dimsehub.dicom import commitment, status
+from dimsehub.dicom.net import negotiation
 from dimsehub.dicom.net.errors import Rejection
 from dimsehub.dicom.printing import classes
 
@@ -23,10 +24,10 @@ _SOURCES = {
     "commitment": [
         "dimsehub_gateway.commitment",
         "dimsehub_gateway.durable_messages",
-        *(
-            f"dimsehub.dicom.commitment:{n}"
-            for n in ("Ask", "Report", "_information", "_reference")
-        ),
+        commitment.Ask,
+        commitment.Report,
+        commitment._read_transaction,
+        commitment._read_reference,
     ],
     "query": ["dimsehub_gateway.find", _ASKING],
     "retrieve": ["dimsehub_gateway.retrieve", _ASKING],
@@ -44,7 +45,8 @@ _SOURCES["general"] = [
 
 def _named(sources, names):
     """The values that these modules, classes and functions mention under one of the names."""
-    for source in map(resolve_name, sources):
+    for each in sources:
+        source = resolve_name(each) if isinstance(each, str) else each
         for node in ast.walk(ast.parse(inspect.getsource(source))):
             if getattr(node, "attr", getattr(node, "id", None)) in names:
                 yield eval(ast.unparse(node), vars(inspect.getmodule(source)))
@@ -63,7 +65,7 @@ def failure_reasons():
 
 
 def rejections():
-    sources = [*_GATEWAY, "dimsehub.dicom.net.negotiation:decode_request"]
+    sources = [*_GATEWAY, negotiation.decode_request]
     sent = {each.value for each in _named(sources, Rejection.__members__)}
     return [[", ".join(map(str, each))] for each in sorted(sent)]
 
