@@ -26,7 +26,7 @@ from dimsehub.dicom.codecs.isolation import Codecs
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.display import PresentationState, View, shown_frames
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.query.matching import BadKey, Matcher
@@ -143,9 +143,9 @@ def request():
 
 
 def accept(data):
-    proposal = negotiation.decode_request(data)
+    proposal = associate_pdus.decode_request(data)
     terms = partial(decide_context, proposal, Peer(), set())
-    return negotiation.accept(proposal, terms, max_pdu=0, window=4)[0]
+    return associate_pdus.accept(proposal, terms, max_pdu=0, window=4)[0]
 
 
 def convert(stored, target, data):
@@ -226,7 +226,9 @@ PARSERS = {
     "association request": (request, accept),
     "association answer": (
         lambda: accept(request()),
-        lambda data: negotiation.decode_acceptance(data, negotiation.decode_request(request())),
+        lambda data: associate_pdus.decode_acceptance(
+            data, associate_pdus.decode_request(request())
+        ),
     ),
     "command": (
         Command(Operation.C_MOVE, True, message_id=1, move_destination="A").encode,

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pynetdicom import dimse_messages, dimse_primitives, fsm, pdu
 from pynetdicom.dsutils import encode
 
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, ProtocolViolation
 from dimsehub.dicom.net.link import IS_LAST, data_pdus
@@ -94,10 +94,10 @@ REQUEST = peers.association_request([(CT, [EXPLICIT, IMPLICIT])], items=[peers.w
 @given(damaged(REQUEST))
 def test_a_damaged_request_is_answered_rejected_or_aborted(data):
     try:
-        proposal = negotiation.decode_request(data)
+        proposal = associate_pdus.decode_request(data)
     except (ProtocolViolation, AssociationRejected):
         return
-    answer, _ = negotiation.accept(proposal, lambda _: Choice(EXPLICIT), max_pdu=0, window=4)
+    answer, _ = associate_pdus.accept(proposal, lambda _: Choice(EXPLICIT), max_pdu=0, window=4)
     assert answer[0] == Pdu.ASSOCIATE_AC
 
 
@@ -123,7 +123,7 @@ def test_the_transfer_syntax_of_a_rejected_context_is_ignored(rest):
     rejected = bytes([0x21, 0, 0, 4 + len(rest), 1, 0, 4, 0]) + rest
     accepted = bytes([0x21, 0, 0, 27, 3, 0, 0, 0, 0x40, 0, 0, 19]) + EXPLICIT.encode()
 
-    agreement = negotiation.decode_acceptance(
+    agreement = associate_pdus.decode_acceptance(
         b"\x02" + REQUEST[1:74] + rejected + accepted, proposal
     )
 

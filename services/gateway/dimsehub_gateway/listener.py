@@ -46,8 +46,8 @@ from dimsehub_gateway.permissions import check_caller, may_propose, may_request,
 
 log = structlog.get_logger()
 
-# When an address exceeds its connection limit, this many further connections get this many
-# seconds to receive an A-ASSOCIATE-RJ. Any more are closed at once.
+# Of the connections that exceed an address's limit, the first few get a moment to receive an
+# A-ASSOCIATE-RJ. The others are closed at once.
 _MAX_EXPLAINED_REJECTIONS = 16
 _REJECTION_TIMEOUT = 1.5
 
@@ -144,11 +144,9 @@ class Listener:
             history_record = Meeting(
                 request.calling_ae, connection.host, True, request, requests=counts
             )
-            return await (
+            if is_over_limit:
                 self._reject_over_limit()
-                if is_over_limit
-                else self._admit(connection, history_record)
-            )
+            return await self._admit(connection, history_record)
 
         try:
             if is_secure:
@@ -185,7 +183,7 @@ class Listener:
             else:
                 log.info("association released", **counts)
 
-    async def _reject_over_limit(self) -> NoReturn:
+    def _reject_over_limit(self) -> NoReturn:
         raise AssociationRejected(
             Rejection.LOCAL_LIMIT,
             f"The caller's address already has {self._connection_limit.most} connections. "
@@ -213,9 +211,8 @@ class Listener:
             _record_refusal(connection, request.calling_ae, error)
             raise
         peer = self._source.current.caller(request.calling_ae)
-        decide = partial(
-            decide_context, request, peer, await stored_syntaxes(request, self._storage)
-        )
+        stored = await stored_syntaxes(request, self._storage)
+        decide = partial(decide_context, request, peer, stored)
         if self._is_stopping:
             raise AssociationRejected(Rejection.CONGESTION, "The hub is stopping.")
         # A released association may linger until its peer closes, but it no longer counts.
@@ -225,18 +222,16 @@ class Listener:
                 Rejection.LOCAL_LIMIT,
                 f"{in_use} associations are open. Raise `dicom.max_associations` to accept more.",
             )
-        if unsupported := {
-            name_of(proposed.abstract_syntax)
+        rejected = {
+            proposed.abstract_syntax
             for proposed in request.offers.values()
             if decide(proposed) is None
-        }:
-            log.info(
-                "some proposed SOP classes are not available to this peer",
-                classes=sorted(unsupported),
-            )
-            classes = (proposed.abstract_syntax for proposed in request.offers.values())
+        }
+        if rejected:
+            names = sorted({name_of(uid) for uid in rejected})
+            log.info("some proposed SOP classes are not available to this peer", classes=names)
             history_record.forbidden = frozenset(
-                uid for uid in classes if not may_propose(peer, uid)
+                uid for uid in rejected if not may_propose(peer, uid)
             )
         return decide
 

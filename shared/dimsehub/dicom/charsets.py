@@ -80,7 +80,8 @@ class CharacterSet:
 
     def __init__(self, declared: str) -> None:
         self.declared = declared
-        # The number alone decides, so that "ISO IR 100" and "ISO-IR 100" are understood too.
+        # Only the registration number is used, so that "ISO IR 100" and "ISO-IR 100" are accepted
+        # too.
         terms = [
             re.sub(r"^ISO.*?(\d+|GBK)$", r"\1", term.strip().upper())
             for term in declared.split("\\")

@@ -53,5 +53,5 @@ def profile_named(name: str) -> Profile:
     normalized = name.strip().upper().replace("_", "-")
     if profile := PROFILES.get(normalized) or PROFILES.get(f"STD-GEN-{normalized}"):
         return profile
-    known = ", ".join(each for each in PROFILES if each.startswith("STD"))
+    known = ", ".join(key for key in PROFILES if key.startswith("STD"))
     raise ValueError(f"the profiles are {known}, and the same names with AUG instead of STD")

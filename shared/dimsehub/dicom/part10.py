@@ -30,7 +30,7 @@ _UID_TAGS = frozenset(map(tag_of, ("SOPClassUID", "SOPInstanceUID")))
 
 
 class NotADicomFile(MalformedDataSet):
-    """The file lacks the DICM prefix."""
+    """The file has no DICM prefix, and does not start like a data set either."""
 
 
 class NoInstance(NotADicomFile):

@@ -1,15 +1,10 @@
 """Read a data set element by element (PS3.5 7), and seek past the values that are not needed."""
 
 import io
-import re
 import struct
 from collections import defaultdict
-from collections.abc import Callable, Iterable
-from functools import lru_cache
-from itertools import groupby
-from typing import IO, NamedTuple, Protocol
-
-from pydicom.valuerep import STANDARD_VR
+from collections.abc import Callable
+from typing import IO, Protocol
 
 from dimsehub.dicom.elements import (
     ITEM,
@@ -29,15 +24,13 @@ from dimsehub.dicom.elements import (
 )
 from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
+from dimsehub.dicom.tag_filter import SHORT_VRS, VRS, TagFilter, build_tag_filter
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 
 _MAX_MESSAGE_ELEMENTS = 400_000  # elements and items; enough to commit 130,000 instances
 _READ_SIZE = 16 * 1024
 _MAX_INLINE_LENGTH = 64 * 1024  # a longer value stays in its file
 _NO_LIMIT = 1 << 62
-_VRS = {vr.value.encode(): vr.value for vr in STANDARD_VR}
-# The VRs with a 16-bit length, by their two letters read as a little-endian number.
-_SHORT_VRS = {int.from_bytes(k, "little"): vr for k, vr in _VRS.items() if vr not in LONG_VRS}
 _BLANK_VRS = (b"  ", b"\0\0")
 _EXPLICIT_HEADER = struct.Struct("<LHH").unpack_from
 _INSIDE_UN = Layout.of(IMPLICIT)  # the encoding inside a sequence with VR UN (PS3.5 6.2.2)
@@ -105,32 +98,6 @@ def parse_with_item_offsets(
     return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
 
 
-class _TagFilter(NamedTuple):
-    """The wanted tags, prepared for the fast path of Explicit VR Little Endian."""
-
-    tags: dict[int, int]  # maps a tag's four bytes, read as a little-endian number, to the tag
-    skip_unwanted: Callable[[bytes, int], re.Match[bytes] | None]  # matches short unwanted elements
-
-
-@lru_cache
-def _build_tag_filter(tags: frozenset[int]) -> _TagFilter:
-    """Build the filter. A regular expression skips elements several times faster than a loop."""
-    stored = {tag >> 16 | (tag & 0xFFFF) << 16: tag for tag in tags}
-    unwanted = b"(?!%b)" % _one_of((n.to_bytes(4, "little") for n in stored), 2) if tags else b""
-    vr = _one_of((vr_bytes.to_bytes(2, "little") for vr_bytes in _SHORT_VRS), 1)
-    values = b"|".join(rb"\x%02x\x00.{%d}" % (size, size) for size in range(0, 66, 2))
-    skip_unwanted = re.compile(b"(?:%b....(?:%b)(?:%b))*" % (unwanted, vr, values), re.DOTALL)
-    return _TagFilter(stored, skip_unwanted.match)
-
-
-def _one_of(choices: Iterable[bytes], prefix_length: int) -> bytes:
-    """Return a regular expression for the choices, grouped by a common prefix to make it fast."""
-    return b"|".join(
-        re.escape(start) + b"(?:%b)" % b"|".join(re.escape(each[prefix_length:]) for each in group)
-        for start, group in groupby(sorted(choices), lambda each: each[:prefix_length])
-    )
-
-
 def _guess_blank_vr(tag: int, vr_bytes: bytes, length: int) -> str:
     """Return the VR for an explicit VR element whose VR field holds spaces or NULs.
 
@@ -150,6 +117,8 @@ class _TooManyElements(MalformedDataSet):
 
 
 class _Source(Protocol):
+    """The bytes that the reader parses: those of a file, or those of an `Inflater`."""
+
     def read_at(self, offset: int, size: int) -> bytes:
         """Read up to `size` bytes. Each call starts at or after the end of the previous one."""
 
@@ -196,7 +165,7 @@ class _Reader:
     def data_set(self, encoding: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
         elements: Elements = {}
         tag_filter = (
-            _build_tag_filter(wanted) if wanted is not None and encoding == (True, "<") else None
+            build_tag_filter(wanted) if wanted is not None and encoding == (True, "<") else None
         )
         while True:
             if tag_filter is not None:
@@ -224,7 +193,7 @@ class _Reader:
                 self._skip_items(_INSIDE_UN if vr == "UN" else encoding, 0)
         return elements
 
-    def _read_short_elements(self, wanted: _TagFilter, elements: Elements) -> None:
+    def _read_short_elements(self, wanted: TagFilter, elements: Elements) -> None:
         """Read short elements that lie wholly in the buffer, and stop at the first that does not.
 
         This is the fast path. Most headers are Explicit VR Little Endian and go through this loop,
@@ -234,7 +203,7 @@ class _Reader:
         index = self._position - self._buffer_start
         end = len(buffer) - 8
         unpack = _EXPLICIT_HEADER
-        short_vrs = _SHORT_VRS
+        short_vrs = SHORT_VRS
         tags, skip_unwanted = wanted
         while index <= end:
             stored_tag, vr_bytes, length = unpack(buffer, index)
@@ -287,10 +256,11 @@ class _Reader:
         index = self._advance(8)
         group, number, vr_bytes, length = unpack_header(self._buffer, index)
         # Some vendors' private sequences hold implicit VR whatever the transfer syntax says.
-        vr = _VRS.get(vr_bytes, "") if encoding.explicit and group != 0xFFFE else ""
+        vr = VRS.get(vr_bytes, "") if encoding.explicit and group != 0xFFFE else ""
         if not vr and vr_bytes in _BLANK_VRS and encoding.explicit:
             vr = _guess_blank_vr(group << 16 | number, vr_bytes, length)
-            if vr and length:  # otherwise this may be the reserved field before a long length
+            # A length of 0 may instead be the reserved field before a long length.
+            if vr and length:
                 return group << 16 | number, vr, length
         if not vr:
             (length,) = unpack_length(self._buffer, index + 4)

@@ -52,7 +52,7 @@ def make_note(
     """Return the data set of a rejection note, in Explicit VR Little Endian."""
     import highdicom  # it takes a second to load, and few hubs send notes
 
-    evidence = [_evidence(study, each) for each in rejected]
+    evidence = [_evidence(study, instance) for instance in rejected]
     code, meaning = TITLES[reason]
     title = highdicom.sr.CodedConcept(code, "DCM", meaning)
     note = highdicom.ko.KeyObjectSelectionDocument(

@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 
 import dimsehub_gateway
 from dimsehub.dicom import commitment, status
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.errors import Rejection
 from dimsehub.dicom.printing import classes
 
@@ -65,7 +65,7 @@ def failure_reasons():
 
 
 def rejections():
-    sources = [*_GATEWAY, negotiation.decode_request]
+    sources = [*_GATEWAY, associate_pdus.decode_request]
     sent = {each.value for each in _named(sources, Rejection.__members__)}
     return [[", ".join(map(str, each))] for each in sorted(sent)]
 

@@ -11,7 +11,7 @@ from dimsehub.dicom.codecs import lossy, streams, transcode
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.deidentification import deidentifier
 from dimsehub.dicom.media_profiles import PROFILES
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus, negotiation
 from dimsehub.dicom.net.negotiation import Offer, Proposal
 from dimsehub.dicom.printing import values
 from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
@@ -185,7 +185,7 @@ def print_attributes():
 def association_parameters():
     usual = DicomSettings()
     return [
-        ["Application Context Name", negotiation._APPLICATION_CONTEXT],
+        ["Application Context Name", associate_pdus._APPLICATION_CONTEXT],
         ["Implementation Class UID", uids.IMPLEMENTATION_CLASS_UID],
         ["Implementation Version Name", uids.IMPLEMENTATION_VERSION_NAME],
         ["Presentation contexts", str(negotiation.MAX_CONTEXTS)],
@@ -208,7 +208,7 @@ def security_profiles():
         ]
     yield [
         "User Identity Association (B.4 to B.7)",
-        _yes(_USER_IDENTITY in negotiation._UNDERSTOOD_SUB_ITEMS),
+        _yes(_USER_IDENTITY in associate_pdus._UNDERSTOOD_SUB_ITEMS),
     ]
 
 

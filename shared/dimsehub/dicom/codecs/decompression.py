@@ -46,7 +46,7 @@ def memory_needed(stream: CodeStreamHeader, image: Image, step: int) -> int:
     samples = image.rows * image.columns * image.samples
     halvings = _halvings(stream, image, step)
     decoded = image.frame_size >> 2 * halvings  # each halving leaves a quarter of the pixels
-    if stream.codec is Codec.JPEG_2000:  # it works in 32 bits, and keeps each code block's state
+    if stream.codec is Codec.JPEG_2000:  # it computes in 32 bits, and keeps each code block's state
         return decoded + (5 * samples >> 2 * halvings) + samples // 6
     if stream.codec is Codec.JPEG:
         return decoded + (2 * samples if stream.is_progressive else 0)

@@ -68,7 +68,8 @@ def _with_depth(image: Image, stream: CodeStreamHeader) -> Image:
         allocated = next((bits for bits in (8, 16) if bits >= precision), 32)
         stored = min(precision, 32)
         return replace(image, bits_allocated=allocated, bits_stored=stored, low_bit=0)
-    if precision < image.bits_stored and image.samples > 1:  # or the colours would be dark
+    # Otherwise the colours would be too dark.
+    if precision < image.bits_stored and image.samples > 1:
         allocated = 8 if precision <= 8 else allocated
         return replace(image, bits_allocated=allocated, bits_stored=precision, low_bit=0)
     holds_cells = precision >= image.bits_stored + image.low_bit

@@ -20,7 +20,8 @@ _REQUIRED_OPTIONS = {
     **dict.fromkeys(("121032", "121033", "8302-2", "29463-7", "8277-6"), "patient"),
     **dict.fromkeys(("F-01860", "60621009", "14749-6", "F-70210", "80274001"), "patient"),
 }
-# Protocol, source identification, reference point, manufacturers, models, and calibration protocol.
+# Concepts whose text is technical: protocol, source identification, reference point, manufacturers,
+# models, and calibration protocol.
 _TECHNICAL_TEXT = ("125203", "113832", "113780", "121014", "121015", "113878", "113879", "113720")
 _DEVICE_TEXT = ("121013", "121016", "113877", "113880")  # names and serial numbers
 

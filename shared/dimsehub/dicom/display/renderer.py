@@ -256,7 +256,8 @@ class _Renderer:
             else is_subtraction_recommended(header, index)
         )
         voi = self._stored_voi(state, index, is_signed=True) if is_voi_for_subtraction else None
-        # Some devices window the signed difference, and others first add half of their range.
+        # Some devices give a window for the signed difference. Others first add half the value
+        # range.
         middle = (high - low + 1) / 2
         is_signed = bool(voi) and not (isinstance(voi, Window) and voi.center > middle / 2)
         rescale = Rescale(intercept=0 if is_signed else middle)

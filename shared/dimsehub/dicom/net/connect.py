@@ -5,7 +5,7 @@ import socket
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.channel import Channel
 from dimsehub.dicom.net.endpoint import Endpoint
@@ -19,6 +19,7 @@ from dimsehub.dicom.net.errors import (
 from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.negotiation import (
     OURS,
+    Agreement,
     Choice,
     Implementation,
     Offer,
@@ -98,14 +99,14 @@ async def _negotiate(
     request: Proposal,
     settings: NetworkSettings,
     observer: Observer,
-) -> negotiation.Agreement:
+) -> Agreement:
     try:
         await address.start_tls(connection, settings.timeouts)
-        await connection.send(Pdu.ASSOCIATE_RQ, negotiation.encode_associate_rq(request))
+        await connection.send(Pdu.ASSOCIATE_RQ, associate_pdus.encode_associate_rq(request))
         pdu, data = await _read_associate_pdu(connection, settings)
         if pdu is Pdu.ASSOCIATE_AC:
-            return negotiation.decode_acceptance(data, request)
-        rejection = negotiation.decode_associate_rj(data)
+            return associate_pdus.decode_acceptance(data, request)
+        rejection = associate_pdus.decode_associate_rj(data)
     except NotAuthenticated as error:
         connection.close()
         observer.authentication_failed(address, error)
@@ -141,8 +142,8 @@ async def accept_association(
     """
     try:
         _, data = await _read_associate_pdu(connection, settings)
-        request = negotiation.decode_request(data)
-        pdu, agreement = negotiation.accept(
+        request = associate_pdus.decode_request(data)
+        pdu, agreement = associate_pdus.accept(
             request,
             await admit(request),
             max_pdu=settings.max_pdu,
@@ -151,7 +152,7 @@ async def accept_association(
         )
         await connection.send(Pdu.ASSOCIATE_AC, pdu)
     except AssociationRejected as error:
-        await connection.send(Pdu.ASSOCIATE_RJ, negotiation.encode_associate_rj(error.rejection))
+        await connection.send(Pdu.ASSOCIATE_RJ, associate_pdus.encode_associate_rj(error.rejection))
         raise
     except ProtocolViolation as error:
         connection.abort(error.reason)

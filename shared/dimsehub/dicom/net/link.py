@@ -168,9 +168,7 @@ class Link:
         return may_send(self.state, pdu)
 
     async def await_close(self, timeout: float) -> None:
-        """Wait for the peer to close first (Sta13), so that a TCP reset cannot discard our last
-        PDU.
-        """
+        """Wait for the peer to close first (Sta13), so that a reset cannot drop our last PDU."""
         with suppress(TimeoutError, AssociationError):
             async with asyncio.timeout(timeout):
                 while True:

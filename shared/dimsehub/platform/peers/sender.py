@@ -5,6 +5,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.codecs.transcode import COMPRESSED_TARGETS
@@ -54,6 +55,13 @@ class Outcome:
         return describe(self.error) if self.error else status.explain_status(self.status or 0)
 
 
+class _Plan(NamedTuple):
+    """The presentation contexts to propose for one association, and the instances to send on it."""
+
+    contexts: list[Offer]
+    instances: deque[Outgoing]
+
+
 def new_associations(connect: Callable[[list[Offer]], Awaitable[Association]]) -> Associate:
     """Return an `Associate` that opens a new association each time and releases it afterwards."""
 
@@ -86,11 +94,8 @@ class Sender:
             while waiting and not self.stop():
                 unanswered += 1
                 async with associate(proposed) as association:
-                    contexts = [
-                        context
-                        for context in association.agreement.contexts.values()
-                        if context.as_scu
-                    ]
+                    accepted = association.agreement.contexts.values()
+                    contexts = [context for context in accepted if context.as_scu]
                     async with aclosing(self.send_on(association, contexts, waiting)) as outcomes:
                         async for outcome in outcomes:
                             if outcome.status is not None:
@@ -99,7 +104,8 @@ class Sender:
                 if waiting and unanswered == _MAX_UNANSWERED_ASSOCIATIONS:
                     ae_title = association.agreement.called_ae
                     raise AssociationError(
-                        f"{ae_title} keeps aborting the association. {association.failure or ''}"
+                        f"{ae_title} keeps ending the association without a response. "
+                        f"{association.failure or ''}"
                     )
 
     async def send_on(
@@ -149,7 +155,7 @@ class Sender:
         while in_flight:
             yield await _await_outcome(*in_flight.popleft())
 
-    def _plan(self, instances: list[Outgoing]) -> list[tuple[list[Offer], deque[Outgoing]]]:
+    def _plan(self, instances: list[Outgoing]) -> list[_Plan]:
         """Divide the instances among associations, so that none needs over 128 contexts."""
         syntaxes: dict[str, dict[str, None]] = {}
         for instance in instances:
@@ -159,14 +165,14 @@ class Sender:
         always = [Offer(uids.VERIFICATION, (uids.IMPLICIT,))]
         if self.peer.wrap_refused:
             always += [Offer(carrier, CARRIER_SYNTAXES) for carrier in CARRIERS]
-        plans: list[tuple[list[Offer], deque[Outgoing]]] = []
+        plans: list[_Plan] = []
         queues: dict[str, deque[Outgoing]] = {}
         for sop_class, stored_syntaxes in syntaxes.items():
             proposed = self._contexts_for(sop_class, stored_syntaxes)[: MAX_CONTEXTS - len(always)]
-            if not plans or len(plans[-1][0]) + len(proposed) > MAX_CONTEXTS:
-                plans.append((list(always), deque()))
-            plans[-1][0].extend(proposed)
-            queues[sop_class] = plans[-1][1]
+            if not plans or len(plans[-1].contexts) + len(proposed) > MAX_CONTEXTS:
+                plans.append(_Plan(list(always), deque()))
+            plans[-1].contexts.extend(proposed)
+            queues[sop_class] = plans[-1].instances
         for instance in instances:
             queues[instance.sop_class_uid].append(instance)
         return plans
