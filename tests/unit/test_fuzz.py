@@ -22,10 +22,11 @@ from rle import rle
 
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
-from dimsehub.dicom.codecs.isolation import Codecs
+from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.display import PresentationState, View, shown_frames
+from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.part10 import identify
@@ -282,7 +283,7 @@ def test_damaged_input_is_read_or_refused(name, edits):
 
 def test_a_codec_that_panics_fails_as_any_other():
     with pytest.raises(DimsehubError, match="the codec failed"):
-        Codecs().run(0, rle.encode_frame, b"", 8, 0, 1, 16, "<")
+        run_codec(DEFAULT_LIMITS, 0, rle.encode_frame, b"", 8, 0, 1, 16, "<")
 
 
 @pytest.mark.parametrize("name", PARSERS)

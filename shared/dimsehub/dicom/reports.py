@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.attributes import first as first
+from dimsehub.dicom.attributes import Attributes, first, items, text
 from dimsehub.dicom.value_formats import day, person
 
 Code = tuple[str, str]  # Code Value and Coding Scheme Designator

@@ -6,14 +6,13 @@ from collections.abc import Iterable
 from pydantic import BaseModel
 
 from dimsehub.contracts.calls.dose import Amounts, DoseKind
-from dimsehub.dicom.attributes import Attributes, items, text
+from dimsehub.dicom.attributes import Attributes, first, items, text
 from dimsehub.dicom.reports import (
     Code,
     children,
     code_in,
     concept_of,
     descendants,
-    first,
     meaning,
     measurement,
 )

@@ -15,12 +15,11 @@ from dimsehub.contracts.call import Calls, NotOffered
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.worklist import STEP_CONTENT
 from dimsehub.contracts.stored_version import Copy
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, first, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
 from dimsehub.dicom.query.narrowing import day_of, first_value
-from dimsehub.dicom.reports import first
 from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceIndexed, StepReported
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob

@@ -46,10 +46,7 @@ class Request:
         return decode_attributes(data, self.context.transfer_syntax, limits=self.association.limits)
 
     async def respond(self, status: int, data: bytes | None = None, **values: Any) -> None:
-        """Send one response. `values` are further fields of its `Command`.
-
-        Any unread part of the request's data set is received and discarded first.
-        """
+        """Discard any unread data, and send a response with `values` as further command fields."""
         await self.data.skip()
         self.status = status
         await self.association.send(self.context, self.command.response(status, **values), data)
@@ -189,10 +186,7 @@ class Association:
     async def ask(
         self, context: Context, command: Command, data: Payload | None = None
     ) -> Exchange:
-        """Send a request without waiting for its response.
-
-        If the asynchronous operations window is full, this first waits for a free place.
-        """
+        """Send a request once the operations window has room. Do not wait for its response."""
         await self._window_slots.acquire()
         if not self.is_open:
             self._window_slots.release()
@@ -237,10 +231,7 @@ class Association:
                 raise
 
     async def release(self) -> None:
-        """Release the association, or abort it if the peer does not respond.
-
-        A failed release does not undo any request, so no error is raised.
-        """
+        """Release the association. A failure undoes no request, so it aborts without raising."""
         try:
             async with asyncio.timeout(self.timeouts.negotiation):
                 async with self._send_lock:

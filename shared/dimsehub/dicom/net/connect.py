@@ -32,8 +32,8 @@ from dimsehub.dicom.net.options import NetworkSettings
 from dimsehub.dicom.net.state import Pdu
 
 _ADVICE = {
-    Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register that AE title there",
-    Rejection.CALLED_AE: "it does not recognize the called AE title {called!r}. Check the AE title",
+    Rejection.CALLING_AE: "it does not know our AE title {calling!r}. Register it there",
+    Rejection.CALLED_AE: "it does not recognize the called AE title {called!r}. Check it",
     Rejection.CONGESTION: "it is busy. Try again later",
     Rejection.LOCAL_LIMIT: "it has too many associations. Try again later",
     Rejection.APPLICATION_CONTEXT: "it does not support the DICOM application context",
