@@ -163,6 +163,7 @@ class _Reader:
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
     def data_set(self, encoding: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
+        """Read the top-level elements. The arguments are those of `read_data_set`."""
         elements: Elements = {}
         tag_filter = (
             build_tag_filter(wanted) if wanted is not None and encoding == (True, "<") else None
@@ -346,6 +347,7 @@ class _Reader:
         return Fragments(items)
 
     def _read_items(self, encoding: Layout, end: int | None, depth: int) -> list[Elements]:
+        """Read a sequence's items, up to the offset `end` or, if that is None, its delimiter."""
         items: list[Elements] = []
         while end is None or self._position < end:
             length = self._read_item_length(encoding, depth)
@@ -364,6 +366,7 @@ class _Reader:
         return items
 
     def _read_item(self, encoding: Layout, end: int | None, limit: int, depth: int) -> Elements:
+        """Read one item, which ends at `end` or its delimiter and must not pass `limit`."""
         self._count_element()
         elements: Elements = {}
         while end is None or self._position < end:

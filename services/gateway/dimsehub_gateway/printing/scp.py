@@ -90,10 +90,11 @@ class _PrintAssociation:
                 reporting.cancel()
 
     async def respond(self, request: Request) -> None:
+        """Perform one request and send its response. Requests take turns."""
         command = request.command
         uid = command.requested_sop_instance_uid or command.sop_instance_uid or ""
         if command.operation is Operation.N_CREATE:
-            uid = uid or uids.new_uid()  # PS3.7 10.1.5.1.4
+            uid = uid or uids.new_uid()  # the SCP assigns a missing UID (PS3.7 10.1.5.1.4)
         async with self._lock:
             try:
                 code, optional, mandatory = await self._dispatch(request, uid)
@@ -150,6 +151,7 @@ class _PrintAssociation:
         )
 
     async def _read(self, request: Request, *, is_image: bool) -> tuple[Elements, Attributes]:
+        """Read a request's data set. A declared character set also applies to later requests."""
         syntax = request.context.transfer_syntax
         if is_image:
             elements = await self._scratch.receive(request)

@@ -131,6 +131,7 @@ def _with_end_marker(data: bytes) -> bytes:
 
 
 def _decode_jpeg(data: bytes, colour: str, halvings: int) -> Frame:
+    """Decode with libjpeg. Only Pillow lets it reduce the resolution while it decodes."""
     # Pass the same colour space as input and output, so that libjpeg neither guesses nor converts.
     if not halvings:
         return imagecodecs.jpeg8_decode(
@@ -176,6 +177,7 @@ def _decode_rle(data: bytes, image: Image) -> Frame:
 
 
 def _decode_native(data: bytes, image: Image) -> Frame:
+    """Read uncompressed pixels. 1-bit pixels may be packed, or take a byte each."""
     if image.bits_allocated > 1 or len(data) >= image.frame_size:
         return image.frame(data[: image.frame_size], planar=False)
     bits = np.unpackbits(np.frombuffer(data, "u1"), bitorder="little")

@@ -139,6 +139,7 @@ def _load_private_tags(name: str) -> frozenset[PrivateTag]:
 
 @cache
 def _load_actions(is_low: bool, retained: frozenset[str]) -> dict[int, Action]:
+    """Return the action for each tag in attributes.csv, given the level and retain options."""
     table = {}
     for row in _read_csv("attributes.csv"):
         tag = int(row["tag"], 16)

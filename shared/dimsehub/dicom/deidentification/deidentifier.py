@@ -143,6 +143,7 @@ class Deidentifier:
         return f"2.25.{uuid.UUID(bytes=self._digest('uid', original)[:16], version=4).int}"
 
     def _digest(self, purpose: str, value: str) -> bytes:
+        """Return a keyed hash, which cannot be reversed or recomputed without the secret."""
         return hmac.digest(self._key, f"{purpose} {value}".encode(), "sha256")
 
     def _assess_burned_in(

@@ -106,10 +106,10 @@ class IdentifierFinder:
     def __init__(
         self, terms: Iterable[Term], uids: Iterable[str], character_sets: Iterable[str]
     ) -> None:
-        declared = sorted(f"={value}" for value in character_sets)
+        declared = sorted(f"={name}" for name in character_sets)  # see `_encoded` for the "="
         codecs = ("latin_1", "utf_8", SHIFT_JIS, *_UTF16, *declared)
         self._term_patterns = [
-            value for term in dict.fromkeys(terms) for value in _build_patterns(term, codecs)
+            pattern for term in dict.fromkeys(terms) for pattern in _build_patterns(term, codecs)
         ]
         # The encoded UIDs, by their first six characters and then by their length.
         self._uids: dict[bytes, dict[int, set[bytes]]] = {}
@@ -120,6 +120,7 @@ class IdentifierFinder:
                 self._uids.setdefault(start, {}).setdefault(len(encoded), set()).add(encoded)
 
     def find(self, data: bytes) -> Iterator[Occurrence]:
+        """Yield each occurrence of a term or a UID in these bytes."""
         if len(data) < 4:
             return
         lowered = data.lower()
@@ -133,6 +134,9 @@ class IdentifierFinder:
                 if anchor in lowered:
                     yield from _matches(pattern, data)
                     break
+        yield from self._find_uids(data)
+
+    def _find_uids(self, data: bytes) -> Iterator[Occurrence]:
         for start, by_length in self._uids.items():
             width = len(start) // 6
             offset = -1
@@ -140,20 +144,20 @@ class IdentifierFinder:
                 for length, uids in by_length.items():
                     end = offset + length
                     is_longer = data[end : end + width].strip(b"\0").isdigit()
-                    if data[offset:end] in uids and (
-                        length >= _DISTINCT_UID_LENGTH * width or not is_longer
-                    ):
+                    is_distinct = length >= _DISTINCT_UID_LENGTH * width
+                    if data[offset:end] in uids and (is_distinct or not is_longer):
                         yield Occurrence(IdentifierKind.UID, offset, end, width)
 
 
 def _matches(pattern: _Pattern, data: bytes) -> Iterator[Occurrence]:
+    """Yield the matches of a pattern that are not part of a longer word or number."""
     width = 2 if pattern.codec in _UTF16 else 1
     for match in pattern.expression.finditer(data):
         start, end = match.span()
         before = data[max(start - width, 0) : start]
         after = data[end : end + width]
         if width == 1 and re.search(_ESCAPE + b"$", data[max(start - 4, 0) : start]):
-            before = b""
+            before = b""  # the last letter of an escape sequence is not part of a word
         adjacent = (char.strip(b"\0").lower() for char in (before, after))
         if not any(len(char) == 1 and char in pattern.neighbours for char in adjacent):
             yield Occurrence(pattern.kind, start, end, width)
@@ -161,6 +165,10 @@ def _matches(pattern: _Pattern, data: bytes) -> Iterator[Occurrence]:
 
 @lru_cache(maxsize=256)  # the instances of a study have the same terms
 def _build_patterns(term: Term, codecs: tuple[str, ...]) -> list[_Pattern]:
+    """Build a term's pattern for each encoding that can hold it.
+
+    A pattern allows any case, up to three separators between words, and ISO 2022 escape sequences.
+    """
     joined = "".join(term.words)
     neighbours = b"0123456789" if joined.isdecimal() else b"abcdefghijklmnopqrstuvwxyz"
     if not joined.isascii() or (

@@ -127,6 +127,7 @@ class _Renderer:
         self._palette = Palette.of(header, is_signed=self._image.signed) if has_palette else None
 
     def frame(self, index: int) -> Shown:
+        """Render the frame with this 0-based index."""
         header, image, options = self._header, self._image, self._options
         if not 0 <= index < image.frames:
             raise NotDisplayable(f"the last frame is number {image.frames}")
@@ -165,11 +166,9 @@ class _Renderer:
         self, state: PresentationState | None, sequence: str, index: int
     ) -> Header | None:
         """Return the first item of a presentation state's sequence that applies to a frame."""
-        return (
-            next(iter(state.items_for(sequence, self._instance_uid, index)), None)
-            if state
-            else None
-        )
+        if not state:
+            return None
+        return next(iter(state.items_for(sequence, self._instance_uid, index)), None)
 
     def _subtraction(
         self, state: PresentationState | None, index: int
@@ -180,13 +179,17 @@ class _Renderer:
         subtraction = Subtraction.of(masks, self._header, index, self._image.frames)
         if not (subtraction and self._is_grey):
             return None, False
-        default = state_has_mask if state else is_subtraction_recommended(self._header, index)
-        return subtraction, default if self._options.subtract is None else self._options.subtract
+        if self._options.subtract is not None:
+            return subtraction, self._options.subtract
+        if state:
+            return subtraction, state_has_mask
+        return subtraction, is_subtraction_recommended(self._header, index)
 
     def _choose_step(self, geometry: Geometry, index: int, subtracts: bool) -> tuple[int, int]:
         """Return the step between the pixels to decode, and the bytes that rendering will need."""
         image, side = self._image, self._options.side
         step = max(geometry.width, geometry.height) // max(2 * side, _MIN_SIDE) if side else 1
+        # Two copies of the cells, and 4 bytes for each channel of each array of levels.
         bytes_per_pixel = 2 * image.samples * image.dtype.itemsize + (4 if self._is_grey else 12)
         if subtracts:
             bytes_per_pixel += 12
@@ -203,6 +206,7 @@ class _Renderer:
     def _render_grey(
         self, stored: Values, state: PresentationState | None, index: int
     ) -> GreyFrame:
+        """Apply the LUTs, and any supplemental palette, to the stored values of a grey frame."""
         header, image = self._header, self._image
         palette = None if state else self._palette
         rescale = Rescale.of(
@@ -245,6 +249,7 @@ class _Renderer:
     def _render_subtracted(
         self, subtraction: Subtraction, state: PresentationState | None, index: int, step: int
     ) -> GreyFrame:
+        """Subtract the mask from a frame, and window the difference."""
         header = self._header
         low, high = self._image.value_range
         properties = header.functional_group(index, "FramePixelDataPropertiesSequence")
@@ -322,6 +327,7 @@ class _Renderer:
                 levels[plane] = level
 
     def _annotations(self, state: PresentationState, index: int) -> list[tuple[Header, float]]:
+        """Return a frame's annotations in drawing order, each with its grey level."""
         items = state.items_for("GraphicAnnotationSequence", self._instance_uid, index)
         layered = [(state.layer(item.text("GraphicLayer")), item) for item in items]
         return [(item, level) for (_, level), item in sorted(layered, key=lambda pair: pair[0])]

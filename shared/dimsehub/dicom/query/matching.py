@@ -91,6 +91,7 @@ class Matcher:
         return selected
 
     def _key_test(self, keyword: str, key: Value) -> Callable[[Attributes], bool]:
+        """Build the test of an entity for one key."""
         if isinstance(key, list):  # sequence matching (C.2.2.2.6)
             nested = self._nested.get(keyword, Matcher({}, self._options))
             return lambda entity: any(nested.matches(item) for item in items(entity, keyword))
@@ -112,6 +113,7 @@ class Matcher:
         return test
 
     def _value_test(self, keyword: str, key: str) -> Test:
+        """Build the test of one attribute value for one value of a key, as its VR requires."""
         vr = vr_of_keyword(keyword)
         if vr in _TIME_FORMATS:
             return _time_test(parse_range_key(keyword, key), vr)
