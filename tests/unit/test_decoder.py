@@ -153,7 +153,7 @@ def test_the_stream_decides_depth_and_shape():
     assert np.array_equal(converted(under_eight, BIG_ENDIAN).pixel_array, deep)
     for made in (transposed, grey, other_codec):
         assert np.array_equal(converted(made).pixel_array, RAMP)
-    with pytest.raises(CannotTranscode, match="32 rows of 64, and its header states 99 of 64"):
+    with pytest.raises(CannotTranscode, match="32 rows of 64, but the header states 99 of 64"):
         converted(compressed(J2K, [j2k(RAMP)], RAMP, Rows=99))
 
 
@@ -315,7 +315,7 @@ def test_frames_beyond_the_stated_number_are_not_dropped_silently():
 
 @pytest.mark.parametrize("step", [2, 5, 9])
 def test_a_large_frame_is_decoded_at_a_lower_resolution(step, monkeypatch):
-    monkeypatch.setattr(decompression, "_LARGE", 0)
+    monkeypatch.setattr(decompression, "_LARGE_FRAME", 0)
     grey = np.add.outer(np.arange(201), np.arange(307)).astype("i2") * 4 - 1000
     colour = np.dstack([grey // 12 + 84, 250 - grey // 12 - 84, grey * 0 + 40]).astype("u1")
     cases = [

@@ -1,7 +1,7 @@
-"""The open associations of all gateways, in the shared state.
+"""Publish the open associations in the shared state, so that any gateway can list them all.
 
-Each gateway keeps one key alive, so its associations vanish when it dies. No association waits
-for this: an outage of the state store stops nothing but the list.
+Each gateway refreshes one key, so its associations disappear when it dies. No association waits for
+this: an outage of the state store affects only the list.
 """
 
 import asyncio
@@ -24,19 +24,23 @@ from dimsehub.util.tasks import within
 OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
 
 _PREFIX = "associations:"
-_LIFETIME, _REFRESH, _SETTLE = 10.0, 3.0, 0.25
+_KEY_LIFETIME = 10.0
+_REFRESH_INTERVAL = 3.0
+_MIN_WRITE_INTERVAL = 0.25
 _LIST = TypeAdapter(list[LiveAssociation])
 
 
-class LiveAssociations:
+class OpenAssociations:
+    """The associations that are open on this gateway (`local`), and the list across gateways."""
+
     def __init__(self, state: SharedState) -> None:
         self._state = state
         self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
         self._changed = asyncio.Event()
-        self.here: dict[Association, LiveAssociation] = {}
+        self.local: dict[Association, LiveAssociation] = {}
 
     def add(self, association: Association, association_id: str) -> None:
-        self.here[association] = LiveAssociation(
+        self.local[association] = LiveAssociation(
             id=association_id,
             gateway=self._gateway,
             calling_ae=association.agreement.calling_ae,
@@ -44,33 +48,35 @@ class LiveAssociations:
             host=association.host,
             since=datetime.now(UTC),
         )
-        self._note_change()
+        self._on_change()
 
     def remove(self, association: Association) -> None:
-        del self.here[association]
-        self._note_change()
+        del self.local[association]
+        self._on_change()
 
-    async def everywhere(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
+    async def list_all(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
         for value in (await self._state.scan(_PREFIX)).values():
             for association in _LIST.validate_json(value):
                 yield association
 
     async def publish(self) -> None:
+        """Write this gateway's key after each change, and refresh it. This runs until cancelled."""
         while True:
             self._changed.clear()
-            if self.here:
-                value = _LIST.dump_json(list(self.here.values())).decode()
-                await self._state.put(_PREFIX + self._gateway, value, expires_in=_LIFETIME)
+            if self.local:
+                value = _LIST.dump_json(list(self.local.values())).decode()
+                await self._state.put(_PREFIX + self._gateway, value, expires_in=_KEY_LIFETIME)
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await within(_REFRESH if self.here else None, self._changed.wait())
-            await asyncio.sleep(_SETTLE)  # a burst of short associations is one write
+                await within(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
+            await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:
+        """Remove this gateway's key at shutdown."""
         with suppress(Unavailable):
             await self._state.delete(_PREFIX + self._gateway)
 
-    def _note_change(self) -> None:
-        OPEN.set(len(self.here))
+    def _on_change(self) -> None:
+        OPEN.set(len(self.local))
         self._changed.set()
