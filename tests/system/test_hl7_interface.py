@@ -33,8 +33,8 @@ def more_services():
 
 
 @pytest.fixture(scope="module")
-def embedded(start_shared_hub, hub_settings):
-    return start_shared_hub({"hl7": hub_settings["hl7"] | {"port": free_port()}})
+def embedded(start_shared_hub):
+    return start_shared_hub({"hl7": {"port": free_port(), "senders": [OLD_RIS]}})
 
 
 def built(kind, *segments, **header):
