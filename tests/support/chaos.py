@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from dimsehub_emulator.load.reports import taking_reports
+from dimsehub_emulator.load.commitment_listener import taking_reports
 from tests.support.faults import PATIENCE, rounds
 from tests.support.loading import Load
 from tests.support.processes import wait_until

@@ -14,7 +14,7 @@ from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile
 from dimsehub_emulator.profiles.schema import CALLED, SERVICES
-from dimsehub_emulator.scene import offers_of
+from dimsehub_emulator.step_runner import offers_of
 from tests.support import ordering
 from tests.support.hubs import toml
 from tests.support.instances import dataset

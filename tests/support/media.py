@@ -15,8 +15,8 @@ from dimsehub.settings import Settings
 from dimsehub.util.ids import new_id
 from dimsehub.util.text_images import Lettering
 from dimsehub_media.orders import Order
-from dimsehub_media.preparing import Preparation
-from dimsehub_media.reading_out import Prepared
+from dimsehub_media.preparation import Preparation
+from dimsehub_media.prepared_volume import Prepared
 from tests.support import dcmtk
 from tests.support.instances import data_set_bytes, encoded, instance, write
 from tests.support.programs import need, on_path

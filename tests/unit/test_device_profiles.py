@@ -13,10 +13,10 @@ from PIL import Image
 from pydicom import uid
 
 from dimsehub.errors import UsageError
+from dimsehub_emulator.profiles.attribute_lists import parse_outline
 from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
-from dimsehub_emulator.profiles.outlines import parse_outline
-from dimsehub_emulator.profiles.templates import parse_template
-from dimsehub_emulator.scene import offers_of
+from dimsehub_emulator.profiles.sr_templates import parse_template
+from dimsehub_emulator.step_runner import offers_of
 from tests.support import dcmtk
 from tests.support.emulating import DEVICES, Run
 from tests.support.hubs import dimsehub, toml

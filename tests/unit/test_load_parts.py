@@ -17,9 +17,9 @@ from dimsehub_emulator.load.auditing import difference
 from dimsehub_emulator.load.device import STORE, News
 from dimsehub_emulator.load.fleet import Fleet
 from dimsehub_emulator.load.ledger import Asked, Entry, Reported
-from dimsehub_emulator.load.meter import Latencies
-from dimsehub_emulator.load.moulds import Cast, make_mould
+from dimsehub_emulator.load.measurements import Latencies
 from dimsehub_emulator.load.tally import Tally
+from dimsehub_emulator.load.templates import Cast, make_mould
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.loading import load_profile
 

@@ -16,8 +16,8 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
-from dimsehub_media.gathering import Gatherer
-from dimsehub_media.pruning import prune
+from dimsehub_media.arrival_collector import Gatherer
+from dimsehub_media.cleanup import prune
 from tests.support.auditing import details
 from tests.support.instances import encoded, instance
 from tests.support.peers import CT, EXPLICIT

@@ -11,7 +11,7 @@ from pycdlib import PyCdlib
 
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.reading import Unreadable, file_entries
-from dimsehub_media.filesets.members import Member
+from dimsehub_media.filesets.volume_files import Member
 from tests.support.media import tool
 
 SECTOR = 2048

@@ -15,7 +15,7 @@ from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.settings.media import Burner
 from dimsehub.util.ids import new_id
-from dimsehub_media.filesets.members import Member
+from dimsehub_media.filesets.volume_files import Member
 from dimsehub_media.filesets.volumes import Volume
 from dimsehub_media.tables import jobs, orders, volumes
 

@@ -14,12 +14,12 @@ from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub_media import tables
-from dimsehub_media.gathering import Gatherer
-from dimsehub_media.importing import Importer
-from dimsehub_media.making import Make
+from dimsehub_media.api import Overseer
+from dimsehub_media.arrival_collector import Gatherer
+from dimsehub_media.cleanup import prune
+from dimsehub_media.importer import Importer
+from dimsehub_media.job_handler import Make
 from dimsehub_media.orders import MAKE
-from dimsehub_media.overseeing import Overseer
-from dimsehub_media.pruning import prune
 
 NAME = "media"
 MIGRATIONS = Path(__file__).with_name("migrations")

@@ -12,8 +12,8 @@ from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
+from dimsehub_emulator.objects.image_plans import Shot
 from dimsehub_emulator.objects.irradiation import Irradiation
-from dimsehub_emulator.objects.shots import Shot
 
 _HEADER = (
     *("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "ProtocolName", "Rows"),

@@ -17,7 +17,7 @@ from dimsehub_emulator.steps.acquisition import acquire, correct_name
 from dimsehub_emulator.steps.commitment import Committing
 from dimsehub_emulator.steps.echo import echo
 from dimsehub_emulator.steps.printing import Printing
-from dimsehub_emulator.steps.querying import Querying
+from dimsehub_emulator.steps.query import Querying
 from dimsehub_emulator.steps.registration import register, typed_in
 from dimsehub_emulator.steps.retrieve import retrieve
 from dimsehub_emulator.steps.review import review

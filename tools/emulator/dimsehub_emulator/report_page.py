@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from html import escape
 
 from dimsehub import __version__
-from dimsehub_emulator.markup import badge, page, table
+from dimsehub_emulator.html_pages import badge, page, table
 from dimsehub_emulator.report import Commissioning, Negotiation, Step
 
 

@@ -12,7 +12,7 @@ from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.report import Commissioning, Step
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 Tell = Callable[[Step], None]  # of each step, when it has ended
 

@@ -11,7 +11,7 @@ from dimsehub.util.files import check_room
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.reading import Entry, file_entries, plain_name, udf_revision
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
-from dimsehub_media.filesets.members import Member
+from dimsehub_media.filesets.volume_files import Member
 
 
 def directory_in(path: Path) -> Directory | None:

@@ -11,7 +11,7 @@ from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub_media.carriers.udf_writer import ANCHOR, UdfVolume
-from dimsehub_media.filesets.members import Member, Read
+from dimsehub_media.filesets.volume_files import Member, Read
 from dimsehub_media.filesets.volumes import folders_of
 
 _LONGEST_FILE = (1 << 32) - 2048

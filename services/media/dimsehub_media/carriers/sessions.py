@@ -11,7 +11,7 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.image_update import instances_in, patients_in
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
-from dimsehub_media.reading_out import Prepared
+from dimsehub_media.prepared_volume import Prepared
 
 
 async def add_session(

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import IO, cast
 
-from dimsehub_media.filesets.members import Member, Read
+from dimsehub_media.filesets.volume_files import Member, Read
 
 
 class _Outlet(list[bytes]):

@@ -9,11 +9,11 @@ from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub.util.text_images import Lettering
+from dimsehub_media.filesets.builder import Item, Series
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.label import LABEL, label
-from dimsehub_media.filesets.mastering import Item, Series
-from dimsehub_media.filesets.members import Member, Spool
 from dimsehub_media.filesets.pages import THUMBNAIL, WEB, front_pages, series_pages
+from dimsehub_media.filesets.volume_files import Member, Spool
 
 # Upper bounds on what ISO 9660, Joliet and UDF add, and on the files that are made last.
 _PER_FILE = 2 * SECTOR + 640

@@ -33,8 +33,8 @@ from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Instance, by_series
 from dimsehub_emulator.load.ledger import Entry, entries_in
-from dimsehub_emulator.load.moulds import Cast
 from dimsehub_emulator.load.report import Audit, Example, Fault
+from dimsehub_emulator.load.templates import Cast
 
 _BATCH, _SIDE_BY_SIDE = 24, 4  # exams
 _SETTINGS = DicomSettings(timeouts=Timeouts(response=120))

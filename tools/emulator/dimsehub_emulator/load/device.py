@@ -19,18 +19,18 @@ from dimsehub.dicom.uids import new_uid
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Exam, Instance
+from dimsehub_emulator.load.commitment_listener import take_report
 from dimsehub_emulator.load.fleet import Fleet
 from dimsehub_emulator.load.ledger import Asked, Entry, Reported, Sent
-from dimsehub_emulator.load.meter import Meter
-from dimsehub_emulator.load.moulds import Cast, Mould
-from dimsehub_emulator.load.reports import take_report
+from dimsehub_emulator.load.measurements import Meter
+from dimsehub_emulator.load.templates import Cast, Mould
 from dimsehub_emulator.profiles.schema import service_of
 from dimsehub_emulator.report import Step
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 from dimsehub_emulator.steps import mpps
 from dimsehub_emulator.steps.echo import echo
 from dimsehub_emulator.steps.printing import Printing
-from dimsehub_emulator.steps.querying import Querying
+from dimsehub_emulator.steps.query import Querying
 from dimsehub_emulator.steps.storage import store
 from dimsehub_emulator.steps.worklist import fetch_order
 

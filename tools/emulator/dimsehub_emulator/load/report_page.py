@@ -7,8 +7,8 @@ from itertools import groupby
 
 from dimsehub import __version__
 from dimsehub.dicom.wording import count, size
+from dimsehub_emulator.html_pages import page, table
 from dimsehub_emulator.load.report import Audit, LoadReport
-from dimsehub_emulator.markup import page, table
 
 Line = list[tuple[float, float | None]]  # None is a gap
 

@@ -15,17 +15,17 @@ from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError
 from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.load.backlog import Backlog
+from dimsehub_emulator.load.commitment_listener import taking_reports
 from dimsehub_emulator.load.fleet import NUMBER, Fleet
 from dimsehub_emulator.load.ledger import LEDGER
-from dimsehub_emulator.load.moulds import Mould, make_mould
 from dimsehub_emulator.load.report import LoadReport
-from dimsehub_emulator.load.reports import taking_reports
 from dimsehub_emulator.load.tally import Tally
+from dimsehub_emulator.load.templates import Mould, make_mould
 from dimsehub_emulator.load.workers import TICK, Line, Phase, play_devices
 from dimsehub_emulator.profiles.schema import service_of
 from dimsehub_emulator.receiving.listener import own_address
 from dimsehub_emulator.report import Step
-from dimsehub_emulator.scene import Scene, offers_of
+from dimsehub_emulator.step_runner import Scene, offers_of
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _HELD_UP = 250  # milliseconds

@@ -8,7 +8,7 @@ from typing import IO
 from dimsehub_emulator.load.device import STORE, News
 from dimsehub_emulator.load.fleet import Fleet
 from dimsehub_emulator.load.ledger import Entry, Reported
-from dimsehub_emulator.load.meter import Latencies, Meter
+from dimsehub_emulator.load.measurements import Latencies, Meter
 from dimsehub_emulator.load.report import Error, Exams, Latency, LoadReport, Moment
 
 _MOST_SPANS = 300  # then each two become one, so that a long run needs no more memory

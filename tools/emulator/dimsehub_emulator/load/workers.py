@@ -23,7 +23,7 @@ from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_emulator.load.device import Device, News, Newsroom
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.moulds import Mould
+from dimsehub_emulator.load.templates import Mould
 
 TICK = 0.1
 

@@ -10,8 +10,8 @@ from pydicom.filewriter import write_dataset
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.dicom.writer import encode_data_set
+from dimsehub_emulator.character_sets import written
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.spelling import written
 
 
 def started_with(profile: Profile, header: Attributes) -> Dataset:

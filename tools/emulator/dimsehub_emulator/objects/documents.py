@@ -7,9 +7,9 @@ from dimsehub.dicom.worklist import PROCEDURE_CODES
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.headers import copied, step_reference
 from dimsehub_emulator.objects.irradiation import Irradiation
+from dimsehub_emulator.profiles.attribute_lists import filled, parse_outline
 from dimsehub_emulator.profiles.loading import read_standard_templates
 from dimsehub_emulator.profiles.objects import Document, DoseReport
-from dimsehub_emulator.profiles.outlines import filled, parse_outline
 from dimsehub_emulator.profiles.schema import Profile
 
 _REQUEST = parse_outline("""

@@ -5,8 +5,8 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
 from dimsehub_emulator.exam import Exam, date_and_time
+from dimsehub_emulator.profiles.attribute_lists import filled
 from dimsehub_emulator.profiles.objects import DoseReport, Made
-from dimsehub_emulator.profiles.outlines import filled
 from dimsehub_emulator.profiles.schema import Profile
 
 OPERATOR = "Emulator^Operator"

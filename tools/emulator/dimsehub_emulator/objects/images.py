@@ -7,8 +7,8 @@ from pydicom import uid
 
 from dimsehub.dicom.attributes import Attributes, coded
 from dimsehub_emulator.objects.facts import event_facts
+from dimsehub_emulator.objects.image_plans import OVERLAP, Shot
 from dimsehub_emulator.objects.pixels import DEEPEST, PET_SLOPE, WATER, ct_intercept
-from dimsehub_emulator.objects.shots import OVERLAP, Shot
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.profiles.objects import Series
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from dimsehub.util.text_images import Lettering
-from dimsehub_emulator.objects.shots import Shot
+from dimsehub_emulator.objects.image_plans import Shot
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.phantom.projection import Picture, Projector, View
 

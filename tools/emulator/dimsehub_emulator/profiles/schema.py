@@ -13,6 +13,7 @@ from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.tls import Version
 from dimsehub.settings.types import AeTitle, Seconds, Section
+from dimsehub_emulator.profiles.attribute_lists import parse_outline
 from dimsehub_emulator.profiles.objects import (
     WORDS,
     Document,
@@ -25,8 +26,7 @@ from dimsehub_emulator.profiles.objects import (
     Side,
     Values,
 )
-from dimsehub_emulator.profiles.outlines import parse_outline
-from dimsehub_emulator.profiles.templates import parse_template
+from dimsehub_emulator.profiles.sr_templates import parse_template
 
 CALLED = ("echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print")
 SERVICES = (*CALLED, "media")

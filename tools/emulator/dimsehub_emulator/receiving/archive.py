@@ -24,8 +24,8 @@ from dimsehub.dicom.query.models import LEVEL, MODELS, Level, MatchOptions
 from dimsehub.dicom.status import Refusal
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening
-from dimsehub_emulator.receiving.shelf import Shelf
-from dimsehub_emulator.scene import Scene, Stop
+from dimsehub_emulator.receiving.received_instances import Shelf
+from dimsehub_emulator.step_runner import Scene, Stop
 from dimsehub_emulator.steps.storage import store
 
 _COUNTED = {

@@ -30,9 +30,9 @@ from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.archive import Archive
-from dimsehub_emulator.receiving.reports import Reports
-from dimsehub_emulator.receiving.shelf import Shelf
-from dimsehub_emulator.scene import (
+from dimsehub_emulator.receiving.commitment_reports import Reports
+from dimsehub_emulator.receiving.received_instances import Shelf
+from dimsehub_emulator.step_runner import (
     Scene,
     class_name,
     dicom_settings,

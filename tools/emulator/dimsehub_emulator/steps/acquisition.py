@@ -6,9 +6,9 @@ from dimsehub.dicom.attributes import text
 from dimsehub.dicom.wording import count, listed, person
 from dimsehub.errors import DimsehubError, describe
 from dimsehub_emulator.exam import Exam
-from dimsehub_emulator.objects.acquiring import Acquisition
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.objects.acquisition import Acquisition
 from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.step_runner import Scene
 
 
 async def acquire(stage: Stage, action: str, exam: Exam) -> None:

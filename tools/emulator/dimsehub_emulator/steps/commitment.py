@@ -14,9 +14,9 @@ from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Commitment
+from dimsehub_emulator.receiving.commitment_reports import Transaction
 from dimsehub_emulator.receiving.listener import Listener
-from dimsehub_emulator.receiving.reports import Transaction
-from dimsehub_emulator.scene import Scene, Stop
+from dimsehub_emulator.step_runner import Scene, Stop
 
 _SHORT_DELAY = 0.3
 _AWAY = 1.5  # how long a device that is off line stays so after its request

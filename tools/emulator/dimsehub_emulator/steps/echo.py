@@ -4,7 +4,7 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import VERIFICATION
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 
 async def echo(scene: Scene, address: Address) -> None:

@@ -18,10 +18,10 @@ from dimsehub.util.ids import new_id
 from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
-from dimsehub_emulator.scene import Scene, implementation
+from dimsehub_emulator.step_runner import Scene, implementation
 from dimsehub_media.orders import Order
-from dimsehub_media.preparing import Preparation
-from dimsehub_media.reading_out import Prepared
+from dimsehub_media.preparation import Preparation
+from dimsehub_media.prepared_volume import Prepared
 
 
 def write_medium(scene: Scene, own: Media, instances: list[Instance]) -> None:

@@ -9,15 +9,15 @@ from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub_emulator import spelling
+from dimsehub_emulator import character_sets
 from dimsehub_emulator.exam import Exam, Instance, date_and_time
 from dimsehub_emulator.objects.facts import AREA_DOSE, EXPOSURE_INDEX, dose_line
 from dimsehub_emulator.objects.headers import DESCRIPTION, OPERATOR, copied
 from dimsehub_emulator.objects.irradiation import Irradiation, decimal
-from dimsehub_emulator.profiles.outlines import filled
+from dimsehub_emulator.profiles.attribute_lists import filled
 from dimsehub_emulator.profiles.reasons import USUAL_REASON, discontinuation_reason
 from dimsehub_emulator.profiles.schema import Mpps, Profile
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 BEGINNINGS = ("mpps-start", "mpps")  # of the actions
 _MODALITIES = {"PET": "PT", "SC": "OT"}
@@ -65,9 +65,11 @@ async def send(scene: Scene, own: Mpps, exam: Exam, messages: list[Message]) -> 
         for operation, attributes in messages:
             is_new, state = operation is Operation.N_CREATE, text(attributes, mpps.STATUS)
             # The set of its N-CREATE, even where the N-SET does not say so.
-            declared = spelling.written(scene.profile, exam.order)[tag_of(CHARACTER_SET)].value
+            declared = character_sets.written(scene.profile, exam.order)[
+                tag_of(CHARACTER_SET)
+            ].value
             assert isinstance(declared, bytes)
-            elements = spelling.written(
+            elements = character_sets.written(
                 scene.profile, attributes | {CHARACTER_SET: declared.decode()}
             )
             if CHARACTER_SET not in attributes:

@@ -20,8 +20,8 @@ from dimsehub.dicom.wording import count
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.profiles.schema import Print
-from dimsehub_emulator.scene import Scene, class_name, offers_of
-from dimsehub_emulator.steps.sheets import Sheets
+from dimsehub_emulator.step_runner import Scene, class_name, offers_of
+from dimsehub_emulator.steps.film_layout import Sheets
 
 _CLASSES = {
     "Printer": classes.PRINTER,

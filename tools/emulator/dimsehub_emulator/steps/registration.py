@@ -5,8 +5,8 @@ from dimsehub.dicom.uids import is_usable, new_uid
 from dimsehub_emulator.exam import Exam, serial_number
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
-from dimsehub_emulator.scene import Scene
 from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.step_runner import Scene
 from dimsehub_emulator.steps.worklist import fetch_order
 
 _OR_TYPE = "With --patient-id and --patient-name the exam is unscheduled."

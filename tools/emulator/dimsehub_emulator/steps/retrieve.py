@@ -13,8 +13,8 @@ from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Retrieve
 from dimsehub_emulator.receiving.listener import Listener
-from dimsehub_emulator.scene import Scene, Stop
-from dimsehub_emulator.steps.querying import model_classes
+from dimsehub_emulator.step_runner import Scene, Stop
+from dimsehub_emulator.steps.query import model_classes
 
 _TO_READ_THE_CANCEL = 0.5  # seconds that the peer gets before its first store is answered
 

@@ -11,7 +11,7 @@ from dimsehub.dicom.display import NotDisplayable, shown_frames
 from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError
 from dimsehub_emulator.exam import Exam, Instance, by_series
-from dimsehub_emulator.objects.acquiring import Acquisition
+from dimsehub_emulator.objects.acquisition import Acquisition
 from dimsehub_emulator.objects.images import CAPTURE, pixel_module
 from dimsehub_emulator.stage import Stage
 

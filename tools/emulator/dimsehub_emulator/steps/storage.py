@@ -23,7 +23,7 @@ from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.profiles.schema import Storage
-from dimsehub_emulator.scene import Scene, class_name, offers_of
+from dimsehub_emulator.step_runner import Scene, class_name, offers_of
 
 _LOSSY_PSNR = 50
 _LOSSY_QUALITY = 90

@@ -10,8 +10,8 @@ from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import WORKLIST_FIND, flat_steps, nested, worklist_options
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
-from dimsehub_emulator.scene import Scene
-from dimsehub_emulator.steps.finding import find, is_valid
+from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.steps.c_find import find, is_valid
 
 # PS3.4 Table K.6-1
 _TYPE_1 = (

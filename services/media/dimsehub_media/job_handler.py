@@ -25,11 +25,11 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.sessions import add_session
-from dimsehub_media.choosing import copies_of, record_export
+from dimsehub_media.generators import in_thread, now_and_then
 from dimsehub_media.orders import Order, note
-from dimsehub_media.preparing import Preparation
-from dimsehub_media.reading_out import Prepared
-from dimsehub_media.stepping import in_thread, now_and_then
+from dimsehub_media.preparation import Preparation
+from dimsehub_media.prepared_volume import Prepared
+from dimsehub_media.selection import copies_of, record_export
 from dimsehub_media.tables import arrivals
 
 VOLUMES = Counter("dimsehub_media_volumes_total", "Volumes, by outcome.", ["burner", "outcome"])

@@ -17,7 +17,7 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.uids import new_uid
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_emulator.exam import Exam, Instance
-from dimsehub_emulator.objects.acquiring import smaller
+from dimsehub_emulator.objects.acquisition import smaller
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile, service_of

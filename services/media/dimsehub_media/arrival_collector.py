@@ -22,7 +22,7 @@ from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.choosing import copies_of
+from dimsehub_media.selection import copies_of
 from dimsehub_media.tables import arrivals, first_start, jobs
 
 _STARTING = 600  # seconds that the gateway may be up before this service first is

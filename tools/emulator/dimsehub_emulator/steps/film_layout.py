@@ -16,7 +16,7 @@ from dimsehub.dicom.printing.formats import format_of
 from dimsehub.dicom.wording import listed, person
 from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
-from dimsehub_emulator.objects.acquiring import smaller
+from dimsehub_emulator.objects.acquisition import smaller
 from dimsehub_emulator.objects.images import pixel_module
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Print

@@ -25,9 +25,9 @@ from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.choosing import check_choice, copies_of, record_export
-from dimsehub_media.reading_out import Prepared
-from dimsehub_media.stepping import in_thread
+from dimsehub_media.generators import in_thread
+from dimsehub_media.prepared_volume import Prepared
+from dimsehub_media.selection import check_choice, copies_of, record_export
 
 _SIGN_OF_LIFE = 10.0
 

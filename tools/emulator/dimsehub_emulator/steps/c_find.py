@@ -12,9 +12,9 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.negotiation import Context
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings.peers import check_value
-from dimsehub_emulator import spelling
+from dimsehub_emulator import character_sets
 from dimsehub_emulator.profiles.schema import Finding
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 
 async def find(
@@ -25,7 +25,7 @@ async def find(
     keys: Attributes,
     about: str,
 ) -> list[Attributes]:
-    elements = spelling.written(scene.profile, keys)
+    elements = character_sets.written(scene.profile, keys)
     if CHARACTER_SET not in keys and str(keys).isascii():
         elements.pop(tag_of(CHARACTER_SET), None)
     command = Command(Operation.C_FIND, sop_class_uid=context.abstract_syntax, priority=0)
@@ -37,7 +37,7 @@ async def find(
         if seen == own.limit:
             continue  # those that were on their way
         try:
-            matches.append(spelling.read(scene, response))
+            matches.append(character_sets.read(scene, response))
         except MalformedDataSet as error:
             scene.give_up("malformed", f"An answer cannot be read: {error}.", "Tell its vendor.")
         if (seen := seen + 1) == own.limit:

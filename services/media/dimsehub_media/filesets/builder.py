@@ -24,12 +24,12 @@ from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings.media import Recipe
-from dimsehub_media.filesets import pictures
+from dimsehub_media.filesets import previews
 from dimsehub_media.filesets.directory import Record
-from dimsehub_media.filesets.frames import SPLITTABLE, single_frames
-from dimsehub_media.filesets.members import Member, Spool
+from dimsehub_media.filesets.enhanced_mr import SPLITTABLE, single_frames
 from dimsehub_media.filesets.pages import DICOM, DOCUMENTS, WEB, Exhibit, report_page
 from dimsehub_media.filesets.records import AT_THE_ROOT, KEY_TAGS, keys_of, kind_of
+from dimsehub_media.filesets.volume_files import Member, Spool
 
 _DOCUMENT = tag_of("EncapsulatedDocument")
 _TAGS = KEY_TAGS | {_DOCUMENT, tag_of("EncapsulatedDocumentLength")}
@@ -208,15 +208,15 @@ class Master:
             self._recipe.previews,
         )
         states = self._states.get(text(header, "SOPInstanceUID"), [])
-        found = list(pictures.pictures(file, syntax, frames, states, only_one=not wants_previews))
+        found = list(previews.pictures(file, syntax, frames, states, only_one=not wants_previews))
         for step, picture in enumerate(found if wants_previews and series.lineage else ()):
             name = f"{len(series.items) + 1:06}{step:02}.JPG"
-            member = self._spool.add(f"{WEB}/{series.folder}/{name}", [pictures.as_jpeg(picture)])
+            member = self._spool.add(f"{WEB}/{series.folder}/{name}", [previews.as_jpeg(picture)])
             caption = f"Image {text(header, 'InstanceNumber') or len(series.items) + 1}"
             caption += f", picture {step + 1} of {len(found)}, from {frames} frames" * (frames > 1)
             item.members.append(member)
             item.exhibits.append(Exhibit(member.path, caption))
-        return pictures.as_icon(found[len(found) // 2]) if self._recipe.icons else {}
+        return previews.as_icon(found[len(found) // 2]) if self._recipe.icons else {}
 
     def _add_document(
         self, item: Item, name: str, header: Attributes, elements: Elements, file: IO[bytes]

@@ -8,7 +8,7 @@ from dimsehub.dicom import status
 from dimsehub.dicom.commitment import Report
 from dimsehub.dicom.net.association import Request
 from dimsehub.dicom.status import Refusal
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 
 @dataclass

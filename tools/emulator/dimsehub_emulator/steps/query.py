@@ -11,8 +11,8 @@ from dimsehub.dicom.query.names import name_groups
 from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Exam, by_series
 from dimsehub_emulator.profiles.schema import Behaviour, Query
-from dimsehub_emulator.scene import Scene, offers_of
-from dimsehub_emulator.steps.finding import find
+from dimsehub_emulator.step_runner import Scene, offers_of
+from dimsehub_emulator.steps.c_find import find
 
 _COMPARED = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
 _INDEXING = (0.5, 1, 2)  # pauses for an archive that answers a store before it can find it

@@ -19,9 +19,9 @@ from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
 from dimsehub.settings import Settings
 from dimsehub.util.text_images import Lettering
-from dimsehub_media.filesets.mastering import Master, Series
-from dimsehub_media.filesets.members import Member, Spool
+from dimsehub_media.filesets.builder import Master, Series
 from dimsehub_media.filesets.pages import VIEWER, patient_line
+from dimsehub_media.filesets.volume_files import Member, Spool
 from dimsehub_media.filesets.volumes import Volume, assembled, spanned
 from dimsehub_media.orders import SPOOL_FOLDER, Order
 

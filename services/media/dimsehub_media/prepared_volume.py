@@ -13,10 +13,10 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.folders import Added, add_to_folder
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.zips import zipped
-from dimsehub_media.filesets.members import MemberReader, Read
+from dimsehub_media.filesets.volume_files import MemberReader, Read
 from dimsehub_media.filesets.volumes import Volume
+from dimsehub_media.generators import in_chunks
 from dimsehub_media.orders import Order
-from dimsehub_media.stepping import in_chunks
 
 
 class Stream(NamedTuple):

@@ -18,16 +18,16 @@ from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.rules import set_attributes, set_text, text_of
 from dimsehub.errors import UsageError
 from dimsehub_emulator.exam import Exam, Instance
-from dimsehub_emulator.objects import documents, facts, headers, own_files, pixels
+from dimsehub_emulator.objects import documents, facts, headers, pixels, user_files
 from dimsehub_emulator.objects.data_sets import encoded, started_with
+from dimsehub_emulator.objects.image_plans import Shot, plan_shots
 from dimsehub_emulator.objects.images import image_facts, sop_class_of, standard_module
 from dimsehub_emulator.objects.modules import Facts, apply_module
-from dimsehub_emulator.objects.shots import Shot, plan_shots
 from dimsehub_emulator.phantom.regions import REGIONS, ordered_region
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.objects import Document, DoseReport, Made, Series
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.scene import implementation
+from dimsehub_emulator.step_runner import implementation
 
 _SMALLER = 8  # times, along each side
 _FEW = 3  # images or frames
@@ -156,7 +156,9 @@ class Acquisition:
             apply_module(data_set, self._profile.modules[name], known)
         apply_module(data_set, {**made.values, **made.deviations}, None)
         if template:
-            from dimsehub_emulator.objects.content import report_content  # highdicom loads slowly
+            from dimsehub_emulator.objects.sr_content import (
+                report_content,  # highdicom loads slowly
+            )
 
             equipment = {key: str(data_set[key].value) for key in _EQUIPMENT if key in data_set}
             for element in report_content(template, {**known, **equipment}):
@@ -170,10 +172,10 @@ class Acquisition:
         profile, exam = self._profile, self._exam
         header = headers.study_header(profile, exam) | headers.request_header(profile, exam)
         del header[CHARACTER_SET]
-        for elements, file, syntax in own_files.sources(path):
+        for elements, file, syntax in user_files.sources(path):
             described: Attributes = {"StudyDescription": text_of(elements, "StudyDescription")}
             is_ours = header["StudyDescription"] == headers.DESCRIPTION
-            own_files.adopt(elements, header | (described if is_ours else {}), exam.step_uid)
+            user_files.adopt(elements, header | (described if is_ours else {}), exam.step_uid)
             if not text_of(elements, "InstanceNumber"):
                 set_text(elements, "InstanceNumber", str(len(exam.instances) + 1))
             self._add(elements, syntax, rewritten(elements, file, syntax, syntax))
@@ -184,7 +186,7 @@ class Acquisition:
         exam.order = {**exam.order, **values}
         before, exam.instances, exam.unsent = exam.instances, [], []
         for instance in before:
-            for elements, file, syntax in own_files.sources(instance.path):
+            for elements, file, syntax in user_files.sources(instance.path):
                 if storage and storage.keeps_originals:
                     coerce(elements, values, exam.now(), "CORRECT")
                 else:

@@ -10,7 +10,7 @@ from pydicom.sr.coding import Code
 from dimsehub.dicom.attributes import text
 from dimsehub.errors import UsageError
 from dimsehub_emulator.objects.modules import Facts, as_text, fact, filled
-from dimsehub_emulator.profiles.templates import Row, parse_template
+from dimsehub_emulator.profiles.sr_templates import Row, parse_template
 
 _UNIT_MEANINGS = {"1": "no units", "a": "year", "[hnsf'U]": "Hounsfield unit"}
 

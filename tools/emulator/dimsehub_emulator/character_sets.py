@@ -10,7 +10,7 @@ from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.net.messages import Response
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.scene import Scene
+from dimsehub_emulator.step_runner import Scene
 
 _ASCII = {"", "ISO_IR 6", "ISO 2022 IR 6"}
 _GARBLED = "It shows the text garbled, and copies it so into its images."
