@@ -8,7 +8,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-from dimsehub_emulator.load.commitment_listener import taking_reports
+from dimsehub_emulator.load.commitment_listener import listen_for_reports
 from tests.support.faults import PATIENCE, rounds
 from tests.support.loading import Load
 from tests.support.processes import wait_until
@@ -44,7 +44,9 @@ def drain(hub):
     ports = {peer["port"] for title, peer in hub.settings["peers"].items() if title != "PACS"}
     with ExitStack() as stack:
         for port in ports:
-            taking = taking_reports(socket.create_server(("127.0.0.1", port)), None, lambda _: None)
+            taking = listen_for_reports(
+                socket.create_server(("127.0.0.1", port)), None, lambda _: None
+            )
             hub.network.run(taking.__aenter__())
             stack.callback(lambda each=taking: hub.network.run(each.__aexit__(None, None, None)))
         deadline = time.monotonic() + PATIENCE

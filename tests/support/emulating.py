@@ -14,7 +14,7 @@ from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.playing import play
 from dimsehub_emulator.profiles.loading import load_profile
 from dimsehub_emulator.profiles.schema import CALLED, SERVICES
-from dimsehub_emulator.step_runner import offers_of
+from dimsehub_emulator.step_runner import proposed_contexts
 from tests.support import ordering
 from tests.support.hubs import toml
 from tests.support.instances import dataset
@@ -74,7 +74,7 @@ def together(runs):
 
 
 def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
-    offers = offers_of(load_profile(device).storage.proposes)
+    offers = proposed_contexts(load_profile(device).storage.proposes)
     return [
         (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
     ]

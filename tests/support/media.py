@@ -16,7 +16,7 @@ from dimsehub.util.ids import new_id
 from dimsehub.util.text_images import Lettering
 from dimsehub_media.orders import Order
 from dimsehub_media.preparation import Preparation
-from dimsehub_media.prepared_volume import Prepared
+from dimsehub_media.prepared_volume import PreparedVolume
 from tests.support import dcmtk
 from tests.support.instances import data_set_bytes, encoded, instance, write
 from tests.support.programs import need, on_path
@@ -114,7 +114,7 @@ class Mastered:
         work = Preparation(order, settings, self.blobs, Lettering(None))
         list(work.steps(self.copies))
         order, self.contents = replace(order, spool=work.spool_key), work.contents
-        self.volumes = [Prepared(order, volume, self.blobs) for volume in work.volumes]
+        self.volumes = [PreparedVolume(order, volume, self.blobs) for volume in work.volumes]
 
     def steps_to(self, folder, number=0):
         return self.volumes[number].into_folder(folder, Lettering(None))

@@ -13,10 +13,10 @@ from PIL import Image
 from pydicom import uid
 
 from dimsehub.errors import UsageError
-from dimsehub_emulator.profiles.attribute_lists import parse_outline
+from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list
 from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
 from dimsehub_emulator.profiles.sr_templates import parse_template
-from dimsehub_emulator.step_runner import offers_of
+from dimsehub_emulator.step_runner import proposed_contexts
 from tests.support import dcmtk
 from tests.support.emulating import DEVICES, Run
 from tests.support.hubs import dimsehub, toml
@@ -37,7 +37,7 @@ def test_contexts_are_those_of_the_statement_in_its_order(name):
 
     for service, groups in FACTS[name]["proposes"].items():
         own = getattr(profile, {"verification": "echo"}.get(service, service)).proposes
-        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in offers_of(own)]
+        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in proposed_contexts(own)]
         assert [
             (c, s if stated else None)
             for (c, s), (_, stated) in zip(offers, pairs(groups), strict=False)
@@ -69,7 +69,7 @@ def test_an_outline_reads_as_it_was_written(outline, gap):
     def written(level):
         return gap.join(k + (f"({written(v[0])})" if v else "") for k, v in level.items())
 
-    assert parse_outline(written(outline)) == outline
+    assert parse_attribute_list(written(outline)) == outline
 
 
 @pytest.mark.parametrize(

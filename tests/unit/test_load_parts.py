@@ -13,13 +13,13 @@ from pydicom.filewriter import write_dataset
 from dimsehub.dicom import uids
 from dimsehub.errors import UsageError
 from dimsehub_cli.loading import seconds_in, shares_in
-from dimsehub_emulator.load.auditing import difference
-from dimsehub_emulator.load.device import STORE, News
+from dimsehub_emulator.load.auditing import first_difference
+from dimsehub_emulator.load.device import STORE_LATENCY, WorkerUpdate
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.ledger import Asked, Entry, Reported
-from dimsehub_emulator.load.measurements import Latencies
+from dimsehub_emulator.load.ledger import CommitmentRecord, ExamRecord, ReceivedReport
+from dimsehub_emulator.load.measurements import LatencyHistogram
 from dimsehub_emulator.load.tally import Tally
-from dimsehub_emulator.load.templates import Cast, make_mould
+from dimsehub_emulator.load.templates import IdentityMapper, make_template
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.loading import load_profile
 
@@ -29,7 +29,7 @@ def fleet(shares, devices=10, rate=10, seconds=10, seed=1):
 
 
 def test_percentiles_are_numpys_within_half_a_per_cent():
-    chance, latencies = random.Random(1), Latencies()
+    chance, latencies = random.Random(1), LatencyHistogram()
     seconds = [chance.lognormvariate(-3, 1.5) for _ in range(5000)]
     for each in seconds:
         latencies.note(each)
@@ -53,9 +53,9 @@ def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
 def test_a_long_run_keeps_few_moments_and_all_their_counts():
     tally = Tally([], io.StringIO())
     for second in range(1, 2001):
-        news = News()
-        news.meter.counts["instances"] = 7
-        news.meter.latencies[STORE].note(0.01)
+        news = WorkerUpdate()
+        news.measurements.counts["instances"] = 7
+        news.measurements.latencies[STORE_LATENCY].note(0.01)
         tally.take(news)
         tally.advance(second)
 
@@ -67,22 +67,24 @@ def test_a_long_run_keeps_few_moments_and_all_their_counts():
 
 def test_a_report_finds_its_exam_whichever_comes_first():
     tally = Tally([], ledger := io.StringIO())
-    asked = [Asked(transaction_uid=uid, at=0, instances=["1"]) for uid in ("early", "late")]
-    entry = Entry(device="", salt="", study_uid="", step_uid="", commitments=asked)
+    asked = [
+        CommitmentRecord(transaction_uid=uid, at=0, instances=["1"]) for uid in ("early", "late")
+    ]
+    entry = ExamRecord(device="", salt="", study_uid="", step_uid="", commitments=asked)
 
-    tally.reported(Reported(transaction_uid="early", at=1, committed=["1"]))
-    tally.take(News(entries=[entry]))
+    tally.reported(ReceivedReport(transaction_uid="early", at=1, committed=["1"]))
+    tally.take(WorkerUpdate(entries=[entry]))
     assert (ledger.getvalue(), tally.levels["awaited_reports"]) == ("", 1)
-    tally.reported(Reported(transaction_uid="late", at=2, committed=[]))
+    tally.reported(ReceivedReport(transaction_uid="late", at=2, committed=[]))
     tally.close()
 
-    written = Entry.model_validate_json(ledger.getvalue())
+    written = ExamRecord.model_validate_json(ledger.getvalue())
     assert [each.committed for each in written.commitments] == [["1"], []]
 
 
 async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another_syntax(tmp_path):
-    mould = await make_mould("artis", load_profile("artis"), Plan(tmp_path, small=True))
-    files = [file for take in mould.takes.values() for file in take.files]
+    template = await make_template("artis", load_profile("artis"), Plan(tmp_path, small=True))
+    files = [file for take in template.acquisitions.values() for file in take.files]
 
     def identities(data_set):
         found = {e.value for e in data_set.iterall() if e.VR == "UI" and e.value.startswith("2.25")}
@@ -94,7 +96,7 @@ async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another
         write_dataset(written, data_set)
         return written.getvalue()
 
-    one, other = ([*map(Cast(salt).instance, files)] for salt in "ab")
+    one, other = ([*map(IdentityMapper(salt).instance, files)] for salt in "ab")
     ours, theirs = ([pydicom.dcmread(e.outgoing.open()) for e in each] for each in (one, other))
     assert set().union(*map(identities, ours)).isdisjoint(set().union(*map(identities, theirs)))
     image, *_, dose = ours
@@ -102,11 +104,11 @@ async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another
     assert all(int(uid[5:]) < 2**128 for uid in identities(dose) if uid.startswith("2.25"))
 
     image.InstitutionAddress = "An archive may add this"
-    assert difference(one[0], implicit(image), uids.IMPLICIT) == ""
-    assert difference(one[-1], implicit(dose), uids.IMPLICIT) == ""
-    assert "cannot be read" in difference(one[0], implicit(image)[:-9], uids.IMPLICIT)
+    assert first_difference(one[0], implicit(image), uids.IMPLICIT) == ""
+    assert first_difference(one[-1], implicit(dose), uids.IMPLICIT) == ""
+    assert "cannot be read" in first_difference(one[0], implicit(image)[:-9], uids.IMPLICIT)
     image.PixelData = image.PixelData[:-1] + bytes([image.PixelData[-1] ^ 1])
-    assert difference(one[0], implicit(image), uids.IMPLICIT) == "PixelData differs."
+    assert first_difference(one[0], implicit(image), uids.IMPLICIT) == "PixelData differs."
 
 
 def test_times_and_mixes_as_people_write_them():

@@ -16,7 +16,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
-from dimsehub_media.arrival_collector import Gatherer
+from dimsehub_media.arrival_collector import ArrivalCollector
 from dimsehub_media.cleanup import prune
 from tests.support.auditing import details
 from tests.support.instances import encoded, instance
@@ -39,7 +39,7 @@ async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path
     blobs = FolderBlobs(tmp_path)
     settings = Settings(burners={"CD": {"drive": "/dev/sr0"}}, routes=[{"to": ["CD"]}])
     runner = Runner("media", store, {}, settings.jobs)
-    gatherer = Gatherer(SimpleNamespace(current=settings), blobs, None, runner)
+    gatherer = ArrivalCollector(SimpleNamespace(current=settings), blobs, None, runner)
 
     def received(days_ago=0, **values):
         made, now = instance(PatientID="EMERGENCY", **values), datetime.now(UTC)
@@ -65,7 +65,7 @@ async def test_only_ended_orders_and_ownerless_spools_are_pruned(store, tmp_path
             draft.keep(key := f"media/{(made := time.time() - ages[name] * 86400):012.0f}-{name}")
         if name not in ("orphan", "new"):
             orders.change(db, order := orders.add(db, Export()), spool=key, created_at=made)
-            store.add(db, orders.MAKE, "CD", order)
+            store.add(db, orders.JOB_KIND, "CD", order)
             if name != "waiting":
                 store.close_all(db, order, "done")
 

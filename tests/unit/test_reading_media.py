@@ -15,7 +15,7 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.errors import UsageError
-from dimsehub_media.carriers.reading import Unreadable, file_entries, folder_entries
+from dimsehub_media.carriers.reading import UnreadableMedia, file_entries, folder_entries
 from dimsehub_media.filesets.directory import Directory
 from dimsehub_media.filesets.survey import survey
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance, study, write
@@ -198,7 +198,7 @@ def test_an_image_that_is_cut_off_says_so(disc, tmp_path):
     tool("xorriso", "-as", "mkisofs", "-o", image := tmp_path / "disc.iso", disc)
     image.write_bytes(image.read_bytes()[:36000])
 
-    with pytest.raises(Unreadable, match="damaged ISO image"):
+    with pytest.raises(UnreadableMedia, match="damaged ISO image"):
         of_file(image)
 
 
@@ -229,11 +229,11 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "bomb.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.dcm", bytes(3_000_000))
 
-    with pytest.raises(Unreadable, match=r"unpacks to 3\.0 MB, past the limit of 2\.0 MB"):
+    with pytest.raises(UnreadableMedia, match=r"unpacks to 3\.0 MB, past the limit of 2\.0 MB"):
         of_file(path, 2_000_000)
     declared = struct.pack("<L", 3_000_000), struct.pack("<L", 2_000_000_000)
     path.write_bytes(path.read_bytes().replace(*declared))
-    with pytest.raises(Unreadable, match=r"past the limit of 1\.00 GB"):
+    with pytest.raises(UnreadableMedia, match=r"past the limit of 1\.00 GB"):
         of_file(path)
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pycdlib import PyCdlib
 
 from dimsehub_media.carriers.iso import IsoImage
-from dimsehub_media.carriers.reading import Unreadable, file_entries
-from dimsehub_media.filesets.volume_files import Member
+from dimsehub_media.carriers.reading import UnreadableMedia, file_entries
+from dimsehub_media.filesets.volume_files import VolumeFile
 from tests.support.media import tool
 
 SECTOR = 2048
@@ -26,7 +26,7 @@ def without_iso_9660(image):
 
 
 def ours(files, revision):
-    image = IsoImage("TEST", [Member(p, len(d), "") for p, d in files.items()], udf=revision)
+    image = IsoImage("TEST", [VolumeFile(p, len(d), "") for p, d in files.items()], udf=revision)
     return b"".join(image.pieces(lambda member: [files[member.path]]))
 
 
@@ -59,7 +59,7 @@ def test_mkudffs_volumes_open_unless_they_are_written_in_packets(tmp_path, optio
     if is_read:
         assert read(path.read_bytes()) == {}
     else:
-        with pytest.raises(Unreadable, match="written in packets"):
+        with pytest.raises(UnreadableMedia, match="written in packets"):
             read(path.read_bytes())
 
 
@@ -90,12 +90,12 @@ def test_a_damaged_image_is_read_or_refused(changes):
     for place, value in changes:
         image[used[place % len(used)]] = value
 
-    with suppress(Unreadable):
+    with suppress(UnreadableMedia):
         assert sum(map(len, read(bytes(image)).values())) <= 1 << 24
 
 
 def test_an_image_that_is_cut_off_is_refused():
     image, _ = sound_image()
 
-    with pytest.raises(Unreadable, match="damaged ISO image"):
+    with pytest.raises(UnreadableMedia, match="damaged ISO image"):
         read(image[: 280 * SECTOR])

@@ -25,14 +25,14 @@ from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.generators import in_thread
-from dimsehub_media.prepared_volume import Prepared
-from dimsehub_media.selection import check_choice, copies_of, record_export
+from dimsehub_media.generators import iterate_in_thread
+from dimsehub_media.prepared_volume import PreparedVolume
+from dimsehub_media.selection import check_selection, locate_instances, record_export
 
-_SIGN_OF_LIFE = 10.0
+_KEEPALIVE_SECONDS = 10.0
 
 
-class Overseer:
+class MediaApi:
     def __init__(
         self,
         source: SettingsSource,
@@ -57,58 +57,60 @@ class Overseer:
             | calls.DOWNLOAD.handled_by(self._download)
         )
 
-    async def latest(self, question: calls.MediaFilter) -> AsyncGenerator[MediaView]:
-        query = orders.VIEWS.order_by(tables.orders.c.created_at.desc()).limit(question.limit)
-        if question.study:
+    async def latest(self, request: calls.MediaFilter) -> AsyncGenerator[MediaView]:
+        query = orders.ORDERS_WITH_JOBS.order_by(tables.orders.c.created_at.desc()).limit(
+            request.limit
+        )
+        if request.study:
             lists = (tables.orders.c[name]["studies"].as_string() for name in ("wish", "contents"))
-            named = (each.contains(f'"{question.study}"', autoescape=True) for each in lists)
+            named = (each.contains(f'"{request.study}"', autoescape=True) for each in lists)
             query = query.where(sa.or_(*named))
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             yield orders.view_of(row)
 
-    async def _export(self, wish: Export) -> AsyncGenerator[MediaView]:
+    async def _export(self, export: Export) -> AsyncGenerator[MediaView]:
         settings = self._source.current
-        burner = None if wish.to is None else orders.burner_named(settings, wish.to)
-        wish = Export.model_validate((burner.recipe() if burner else {}) | wish.model_dump())
-        if wish.copies > 1 and not (burner and burner.drive):
+        burner = None if export.to is None else orders.burner_named(settings, export.to)
+        export = Export.model_validate((burner.recipe() if burner else {}) | export.model_dump())
+        if export.copies > 1 and not (burner and burner.drive):
             raise UsageError("Only a burner with a drive makes copies.")
-        if wish.pseudonym and not wish.deidentify:
+        if export.pseudonym and not export.deidentify:
             raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
-        if wish.deidentify:
-            Deidentifier(wish.deidentify, settings.deidentification)  # raises without a secret
-        await check_choice(self._storage, wish)
-        if not wish.dry_run:
-            record_export(wish, await copies_of(self._storage, wish, ()))
+        if export.deidentify:
+            Deidentifier(export.deidentify, settings.deidentification)  # raises without a secret
+        await check_selection(self._storage, export)
+        if not export.dry_run:
+            record_export(export, await locate_instances(self._storage, export, ()))
 
         def add(db: sa.Connection) -> MediaView:
-            order_id = orders.add(db, wish)
-            queue = orders.queue_of(settings, None if wish.dry_run else wish.to)
-            self._store.add(db, orders.MAKE, queue, order_id)
-            return orders.view_of(orders.row_of(db, order_id))
+            order_id = orders.add(db, export)
+            queue = orders.queue_of(settings, None if export.dry_run else export.to)
+            self._store.add(db, orders.JOB_KIND, queue, order_id)
+            return orders.view_of(orders.load_row(db, order_id))
 
         view = await self._tables.write(add)
         self._runner.wake()
         yield view
 
-    async def _explain(self, question: ById) -> AsyncGenerator[MediaView]:
-        yield await self._view(question.id)
+    async def _explain(self, request: ById) -> AsyncGenerator[MediaView]:
+        yield await self._view(request.id)
 
-    async def _watch(self, question: ById) -> AsyncGenerator[MediaView]:
+    async def _watch(self, request: ById) -> AsyncGenerator[MediaView]:
         shown, due, pause = None, 0.0, 0.02
         while True:
-            if (view := await self._view(question.id)) != shown or time.monotonic() > due:
-                shown, due = view, time.monotonic() + _SIGN_OF_LIFE
+            if (view := await self._view(request.id)) != shown or time.monotonic() > due:
+                shown, due = view, time.monotonic() + _KEEPALIVE_SECONDS
                 yield view
             if view.state in calls.ENDED:
                 return
             await asyncio.sleep(pause := min(pause * 1.1, 0.5))
 
     async def _act(
-        self, action: Callable[[sa.Connection, str], None], question: ById
+        self, action: Callable[[sa.Connection, str], None], request: ById
     ) -> AsyncGenerator[MediaView]:
-        await self._tables.write(lambda db: action(db, question.id))
+        await self._tables.write(lambda db: action(db, request.id))
         self._actions.wake()
-        yield await self._view(question.id)
+        yield await self._view(request.id)
 
     def _retry(self, db: sa.Connection, order_id: str) -> None:
         job = self._job(db, order_id, "retry", ("queued", "failed", "cancelled"))
@@ -121,21 +123,21 @@ class Overseer:
     def _job(self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]) -> Any:
         own = self._store.jobs.select().filter_by(subject=order_id)
         self._store.lock(db, *(row.queue for row in db.execute(own).all()))
-        if (found := orders.row_of(db, order_id)).state not in states:
+        if (found := orders.load_row(db, order_id)).state not in states:
             state = orders.view_of(found).state
             raise UsageError(f"Medium {order_id} is {state}, so there is nothing to {action}.")
         return db.execute(own).one()
 
-    async def _discard(self, question: ById) -> AsyncGenerator[MediaView]:
+    async def _discard(self, request: ById) -> AsyncGenerator[MediaView]:
         def discard(db: sa.Connection) -> str:
             with suppress(UsageError):  # it has ended already
-                self._cancel(db, question.id)
-            spool = orders.load(db, question.id).spool
-            orders.save_volumes(db, question.id, [])
-            orders.change(db, question.id, spool="")
+                self._cancel(db, request.id)
+            spool = orders.load(db, request.id).spool
+            orders.save_volumes(db, request.id, [])
+            orders.change(db, request.id, spool="")
             if spool:
-                about = orders.view_of(orders.row_of(db, question.id)).audit_subjects()
-                detail = f"The medium {question.id}."
+                about = orders.view_of(orders.load_row(db, request.id)).audit_subjects()
+                detail = f"The medium {request.id}."
                 self._outbox.audit(db, [Entry(kind="data-deleted", subjects=about, detail=detail)])
             return spool
 
@@ -143,39 +145,41 @@ class Overseer:
         self._actions.wake()
         if spool:
             await asyncio.to_thread(self._blobs.delete, spool)
-        yield await self._view(question.id)
+        yield await self._view(request.id)
 
-    async def _files(self, question: calls.OfVolume) -> AsyncGenerator[calls.Listing]:
-        yield (await self._prepared(question)).listing()
+    async def _files(self, request: calls.OfVolume) -> AsyncGenerator[calls.Listing]:
+        yield (await self._prepared(request)).listing()
 
-    async def _download(self, question: calls.Download) -> AsyncGenerator[Chunk]:
-        prepared = await self._prepared(question)
+    async def _download(self, request: calls.Download) -> AsyncGenerator[Chunk]:
+        prepared = await self._prepared(request)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
-        form = forms.get(question.form) or partial(prepared.files, question.files)
-        name = f"medium-{prepared.order.id}-{question.volume}.{question.form}"
-        about = (await self._view(question.id)).audit_subjects()
-        detail = f"Volume {question.volume} of the medium {question.id}."
+        form = forms.get(request.form) or partial(prepared.files, request.files)
+        name = f"medium-{prepared.order.id}-{request.volume}.{request.form}"
+        about = (await self._view(request.id)).audit_subjects()
+        detail = f"Volume {request.volume} of the medium {request.id}."
         record(Entry(kind="export", peer=DOWNLOAD, subjects=about, detail=detail))
         try:
             pieces, length = await asyncio.to_thread(form)
-            async with aclosing(in_thread(pieces)) as chunks:
+            async with aclosing(iterate_in_thread(pieces)) as chunks:
                 async for data in chunks:
                     yield Chunk(
-                        data=data, length=length, name=name if question.form in forms else ""
+                        data=data, length=length, name=name if request.form in forms else ""
                     )
         except DimsehubError as error:  # a file that is cut off cannot say why
             if isinstance(error, UnreadableBlob):
                 await report_unreadable(self._storage, [error.blob_key])
             if not isinstance(error, UsageError):
-                await orders.note(self._store, question.id, trouble=str(error))
+                await orders.update_order(self._store, request.id, trouble=str(error))
             raise
 
-    async def _prepared(self, question: calls.OfVolume) -> Prepared:
-        def load(db: sa.Connection) -> Prepared:
-            order = orders.load(db, question.id)
-            return Prepared(order, orders.load_volume(db, order.id, question.volume), self._blobs)
+    async def _prepared(self, request: calls.OfVolume) -> PreparedVolume:
+        def load(db: sa.Connection) -> PreparedVolume:
+            order = orders.load(db, request.id)
+            return PreparedVolume(
+                order, orders.load_volume(db, order.id, request.volume), self._blobs
+            )
 
         return await self._tables.read(load)
 
     async def _view(self, order_id: str) -> MediaView:
-        return orders.view_of(await self._tables.read(lambda db: orders.row_of(db, order_id)))
+        return orders.view_of(await self._tables.read(lambda db: orders.load_row(db, order_id)))

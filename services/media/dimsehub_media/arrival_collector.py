@@ -22,21 +22,21 @@ from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_media import orders, tables
-from dimsehub_media.selection import copies_of
+from dimsehub_media.selection import locate_instances
 from dimsehub_media.tables import arrivals, first_start, jobs
 
-_STARTING = 600  # seconds that the gateway may be up before this service first is
+_STARTUP_GRACE = 600  # seconds that the gateway may be up before this service first is
 
 
-class _Heap(NamedTuple):
+class _OrderKey(NamedTuple):
     burner: str
     patient: str
 
 
-_Heaps = dict[_Heap, list[tuple[InstanceReceived, Route]]]
+_ArrivalsByOrder = dict[_OrderKey, list[tuple[InstanceReceived, Route]]]
 
 
-class Gatherer:
+class ArrivalCollector:
     """It follows what is received, not what is indexed: a second disc is of the same instances."""
 
     def __init__(
@@ -52,16 +52,18 @@ class Gatherer:
         if since > (now := time.time()):  # the clock has gone back, and all would seem history
             since, corrected = now, first_start.update().values(at=now)
             await self._store.tables.write(lambda db: db.execute(corrected))
-        heaps: _Heaps = defaultdict(list)
+        heaps: _ArrivalsByOrder = defaultdict(list)
         for event in events:
-            routes = _routes(settings, event, is_new=event.time.timestamp() > since - _STARTING)
+            routes = _routes_to_burners(
+                settings, event, is_new=event.time.timestamp() > since - _STARTUP_GRACE
+            )
             if not (routes and (header := await self._header(event.instance, routes))):
                 continue
             patient = hashlib.sha256(patient_of(header).encode()).hexdigest()
             taken = [route for route in routes if route.matcher().matches(header)]
             for title in settings.burners:
                 if route := next((each for each in taken if title in each.to), None):
-                    heaps[_Heap(title, patient)].append((event, route))
+                    heaps[_OrderKey(title, patient)].append((event, route))
         if heaps:
             await self._store.tables.write(partial(self._add_all, settings, heaps))
             self._runner.wake()
@@ -76,10 +78,10 @@ class Gatherer:
         try:
             return await asyncio.to_thread(read, copy.blob_key)
         except BlobMissing:  # a duplicate, which storage has dropped already
-            kept = await copies_of(self._storage, Export(), [copy.sop_instance_uid])
+            kept = await locate_instances(self._storage, Export(), [copy.sop_instance_uid])
             return await asyncio.to_thread(read, kept[0].blob_key) if kept else None
 
-    def _add_all(self, settings: Settings, heaps: _Heaps, db: sa.Connection) -> None:
+    def _add_all(self, settings: Settings, heaps: _ArrivalsByOrder, db: sa.Connection) -> None:
         self._store.lock(db, *(orders.queue_of(settings, heap.burner) for heap in heaps))
         for heap, found in heaps.items():
             by_event = {event.id.hex: event.instance.sop_instance_uid for event, _ in found}
@@ -94,7 +96,7 @@ class Gatherer:
         self,
         db: sa.Connection,
         settings: Settings,
-        heap: _Heap,
+        heap: _OrderKey,
         event: InstanceReceived,
         route: Route,
     ) -> str:
@@ -102,17 +104,17 @@ class Gatherer:
         burner, columns = settings.burners[heap.burner], tables.orders.c
         same = (columns.burner == heap.burner) & (columns.patient == heap.patient)
         is_open = (columns.stage == "gathering") & (jobs.jobs.c.state == "queued")
-        if not (order := db.scalar(orders.VIEWS.where(same, is_open))):
-            wish = Export.model_validate(burner.recipe() | {"to": heap.burner})
+        if not (order := db.scalar(orders.ORDERS_WITH_JOBS.where(same, is_open))):
+            export = Export.model_validate(burner.recipe() | {"to": heap.burner})
             peer = settings.title_of(event.calling_ae)
-            order = orders.add(db, wish, peer=peer, patient=heap.patient)
+            order = orders.add(db, export, peer=peer, patient=heap.patient)
         quiet = route.quiet if route.wait_for else burner.quiet
         queue = orders.queue_of(settings, heap.burner)
-        self._store.add(db, orders.MAKE, queue, order, priority=route.priority, delay=quiet)
+        self._store.add(db, orders.JOB_KIND, queue, order, priority=route.priority, delay=quiet)
         return order
 
 
-def _routes(settings: Settings, event: InstanceReceived, *, is_new: bool) -> list[Route]:
+def _routes_to_burners(settings: Settings, event: InstanceReceived, *, is_new: bool) -> list[Route]:
     """Those that may lead it to a burner. Calling a burner's title is one."""
     burners, sop_class = settings.burners.keys(), event.instance.sop_class_uid
     callers = event.calling_ae, settings.title_of(event.calling_ae)

@@ -13,7 +13,7 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub_media.orders import SPOOL_FOLDER
 from dimsehub_media.tables import arrivals, jobs, orders, volumes
 
-_UNRECORDED = 3600  # a spool is kept before its order is told of it
+_MIN_SPOOL_AGE = 3600  # a spool is kept before its order is told of it
 
 
 async def prune(tables: Tables, blobs: BlobStore, outbox: Outbox, keep_days: float) -> None:
@@ -26,6 +26,6 @@ async def prune(tables: Tables, blobs: BlobStore, outbox: Outbox, keep_days: flo
             db.execute(sa.delete(owner.table).where(owner.not_in(sa.select(orders.c.id))))
         return set(db.scalars(sa.select(orders.c.spool)))
 
-    spools = await asyncio.to_thread(keys_older_than, blobs, SPOOL_FOLDER, _UNRECORDED)
+    spools = await asyncio.to_thread(keys_older_than, blobs, SPOOL_FOLDER, _MIN_SPOOL_AGE)
     for key in {*spools} - await tables.write(delete):
         await asyncio.to_thread(blobs.delete, key)

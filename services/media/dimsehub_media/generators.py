@@ -8,11 +8,11 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_CHUNK = 1 << 20
-_NOW_AND_THEN = 0.25
+_CHUNK_SIZE = 1 << 20
+_THROTTLE_SECONDS = 0.25
 
 
-async def in_thread(steps: Generator[T]) -> AsyncGenerator[T]:
+async def iterate_in_thread(steps: Generator[T]) -> AsyncGenerator[T]:
     """It works one step ahead of its reader. Steps must not be None."""
     thread = ThreadPoolExecutor(1, "media")
     try:
@@ -26,23 +26,23 @@ async def in_thread(steps: Generator[T]) -> AsyncGenerator[T]:
         await asyncio.wrap_future(closed)
 
 
-def now_and_then(steps: Generator[T]) -> Generator[T]:
-    due = time.monotonic() + _NOW_AND_THEN
+def throttle(steps: Generator[T]) -> Generator[T]:
+    due = time.monotonic() + _THROTTLE_SECONDS
     try:
         for step in steps:
             if time.monotonic() >= due:
                 yield step
-                due = time.monotonic() + _NOW_AND_THEN
+                due = time.monotonic() + _THROTTLE_SECONDS
     finally:
         steps.close()
 
 
-def in_chunks(pieces: Iterable[bytes]) -> Generator[bytes]:
+def join_into_chunks(pieces: Iterable[bytes]) -> Generator[bytes]:
     """Few and large, since each takes a trip between threads."""
     held, length = [], 0
     for piece in pieces:
         held.append(piece)
-        if (length := length + len(piece)) >= _CHUNK:
+        if (length := length + len(piece)) >= _CHUNK_SIZE:
             yield b"".join(held)
             held, length = [], 0
     yield b"".join(held)

@@ -22,47 +22,47 @@ from dimsehub.platform.audit.dimse import record_arrival
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.settings import SettingsSource
-from dimsehub_media.carriers.reading import Unreadable, file_entries
-from dimsehub_media.filesets.survey import Found, Survey, survey
+from dimsehub_media.carriers.reading import UnreadableMedia, file_entries
+from dimsehub_media.filesets.survey import FoundInstance, Survey, survey
 
-CALLER = "MEDIA"
+CALLING_AE = "MEDIA"
 
-_IN_MEMORY, _PIECE = 16 << 20, 1 << 20
+_MAX_IN_MEMORY, _READ_SIZE = 16 << 20, 1 << 20
 
 
 class Importer:
     def __init__(self, source: SettingsSource, blobs: BlobStore, log: EventLog) -> None:
         self._source, self._blobs, self._log, self._arrivals = source, blobs, log, Arrivals()
 
-    async def take(self, question: Import) -> AsyncGenerator[Imported]:
-        if question.issuer and not question.patient_id:
+    async def take(self, request: Import) -> AsyncGenerator[Imported]:
+        if request.issuer and not request.patient_id:
             raise UsageError("An issuer goes with a patient ID.")
-        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as upload:
-            async for piece in question.content:
+        with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as upload:
+            async for piece in request.content:
                 with disk_errors():
                     upload.write(piece)
-            found = await asyncio.to_thread(self._survey, upload, question)
+            found = await asyncio.to_thread(self._survey, upload, request)
             for problem in found.problems:
                 yield Imported(file=_printable(problem.path), reason=problem.reason)
             for each in found.instances:
-                yield await self._import(each, question)
+                yield await self._import(each, request)
 
-    def _survey(self, upload: IO[bytes], question: Import) -> Survey:
+    def _survey(self, upload: IO[bytes], request: Import) -> Survey:
         try:
             entries = file_entries(upload, "The upload", self._source.current.media.unpack_limit)
-        except Unreadable as error:
+        except UnreadableMedia as error:
             raise UsageError(str(error)) from None
-        found = survey(entries).of_studies(question.studies)
+        found = survey(entries).of_studies(request.studies)
         if not (found.instances or found.problems):
             raise UsageError("The upload is no DICOM instance, and no ZIP or ISO image with one.")
-        if question.patient_id:
+        if request.patient_id:
             found.check_one_patient()
         return found
 
-    async def _import(self, found: Found, question: Import) -> Imported:
+    async def _import(self, found: FoundInstance, request: Import) -> Imported:
         name = _printable(found.entry.path)
         try:
-            event = await asyncio.to_thread(self._store, found, question, self._arrivals.now())
+            event = await asyncio.to_thread(self._store, found, request, self._arrivals.now())
         except Unavailable:
             raise
         except DimsehubError as error:
@@ -71,47 +71,47 @@ class Importer:
         record_arrival("import", event)
         return Imported(file=name, sop_instance_uid=event.instance.sop_instance_uid)
 
-    def _store(self, found: Found, question: Import, now: datetime) -> InstanceReceived:
+    def _store(self, found: FoundInstance, request: Import, now: datetime) -> InstanceReceived:
         with found.entry.open() as file:
             meta, _ = identify(file, to_its_end=False)
             if not uids.is_storage_class(meta.sop_class_uid):
-                raise Unreadable(
+                raise UnreadableMedia(
                     f"{uids.name_of(meta.sop_class_uid)} is not a class that is stored"
                 )
             if meta.transfer_syntax not in uids.TRANSFER_SYNTAXES:
-                raise Unreadable(
+                raise UnreadableMedia(
                     f"The hub does not know the transfer syntax {meta.transfer_syntax}"
                 )
             meta = replace(
-                meta, sending_ae=CALLER, receiving_ae=self._source.current.dicom.ae_title
+                meta, sending_ae=CALLING_AE, receiving_ae=self._source.current.dicom.ae_title
             )
             with closing(Intake(self._blobs, meta, now)) as intake:
-                for piece in _data_set(
-                    file, meta.transfer_syntax, _changes(found.header, question), now
+                for piece in _read_data_set(
+                    file, meta.transfer_syntax, _patient_id_changes(found.header, request), now
                 ):
                     intake.write(piece)
                 return intake.finish(b"")
 
 
-def _changes(header: Attributes, question: Import) -> dict[str, str | None]:
+def _patient_id_changes(header: Attributes, request: Import) -> dict[str, str | None]:
     """The old issuer goes too, since it did not issue the new ID."""
-    local = {"PatientID": question.patient_id, "IssuerOfPatientID": question.issuer}
+    local = {"PatientID": request.patient_id, "IssuerOfPatientID": request.issuer}
     is_same = all(text(header, keyword) == (value or "") for keyword, value in local.items())
-    if is_same or not (question.patient_id and header.get("StudyInstanceUID")):
+    if is_same or not (request.patient_id and header.get("StudyInstanceUID")):
         return {}
     return local | {"IssuerOfPatientIDQualifiersSequence": None}
 
 
-def _data_set(
+def _read_data_set(
     file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime
 ) -> Iterator[bytes]:
-    with tempfile.SpooledTemporaryFile(_IN_MEMORY) as changed:
+    with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as changed:
         if changes:
             with disk_errors():
                 edit = partial(coerce, values=changes, when=now.astimezone())
                 transcode(file, syntax, changed, syntax, edit=edit)
             changed.seek(0)
-        yield from iter(partial((changed if changes else file).read, _PIECE), b"")
+        yield from iter(partial((changed if changes else file).read, _READ_SIZE), b"")
 
 
 def _printable(path: str) -> str:

@@ -25,20 +25,22 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.sessions import add_session
-from dimsehub_media.generators import in_thread, now_and_then
-from dimsehub_media.orders import Order, note
+from dimsehub_media.generators import iterate_in_thread, throttle
+from dimsehub_media.orders import Order, update_order
 from dimsehub_media.preparation import Preparation
-from dimsehub_media.prepared_volume import Prepared
-from dimsehub_media.selection import copies_of, record_export
+from dimsehub_media.prepared_volume import PreparedVolume
+from dimsehub_media.selection import locate_instances, record_export
 from dimsehub_media.tables import arrivals
 
 VOLUMES = Counter("dimsehub_media_volumes_total", "Volumes, by outcome.", ["burner", "outcome"])
 
-_LOOK_AGAIN, _AFTER_A_FAULT = 2, 30  # seconds
-_BEGUN = 10_000  # above every other priority, so that two patients' discs never alternate
+_DISC_POLL_SECONDS, _RETRY_SECONDS = 2, 30  # seconds
+_STARTED_PRIORITY = (
+    10_000  # above every other priority, so that two patients' discs never alternate
+)
 
 
-class Make(Kind):
+class MediaJobHandler(Kind):
     def __init__(
         self, source: SettingsSource, store: JobStore, blobs: BlobStore, storage: Calls
     ) -> None:
@@ -50,15 +52,17 @@ class Make(Kind):
         if not (order := await read(load)).spool:
             await self._prepare(job, order)
             order = await read(load)
-        if order.wish.to is None or order.wish.dry_run:
+        if order.export.to is None or order.export.dry_run:
             return
         volumes = await read(partial(orders.count_volumes, order_id=order.id))
-        for turn in range(order.written, volumes * order.wish.copies):
+        for turn in range(order.written, volumes * order.export.copies):
             number = turn % volumes + 1
             volume = await read(partial(orders.load_volume, order_id=order.id, number=number))
-            await self._write(order.wish.to, Prepared(await read(load), volume, self._blobs))
-            await note(self._store, order.id, written=turn + 1, percent=100, trouble="")
-            VOLUMES.labels(order.wish.to, "written").inc()
+            await self._write(
+                order.export.to, PreparedVolume(await read(load), volume, self._blobs)
+            )
+            await update_order(self._store, order.id, written=turn + 1, percent=100, trouble="")
+            VOLUMES.labels(order.export.to, "written").inc()
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         return [f"`dimsehub media explain {job.subject}` shows its volumes."]
@@ -66,7 +70,7 @@ class Make(Kind):
     async def _prepare(self, job: Job, order: Order) -> None:
         def begin(db: sa.Connection) -> set[str]:
             self._store.lock(db, job.queue)
-            self._store.change(db, job.id, priority=_BEGUN)
+            self._store.change(db, job.id, priority=_STARTED_PRIORITY)
             orders.change(db, order.id, stage="preparing", percent=0)
             return {*db.scalars(sa.select(arrivals.c.sop_instance_uid).filter_by(order=order.id))}
 
@@ -76,7 +80,7 @@ class Make(Kind):
             orders.change(db, order.id, contents=contents, spool=work.spool_key)
 
         sent = await self._store.tables.write(begin)
-        copies = await copies_of(self._storage, order.wish, sent)
+        copies = await locate_instances(self._storage, order.export, sent)
         work = Preparation(order, self._source.current, self._blobs, self._lettering)
         wanted = Wanted(studies=[], instances=[copy.sop_instance_uid for copy in copies])
         held = [each.study async for each in self._storage.ask(HOLDINGS, wanted)]
@@ -95,21 +99,21 @@ class Make(Kind):
             await report_unreadable(self._storage, keys)
         await self._store.tables.write(finish)
         if sent:  # an order that was asked for is recorded with its asker
-            record_export(order.wish, copies)
+            record_export(order.export, copies)
 
-    async def _write(self, title: str, prepared: Prepared) -> None:
+    async def _write(self, title: str, prepared: PreparedVolume) -> None:
         order, burner = prepared.order, orders.burner_named(self._source.current, title)
-        pause, trouble = _LOOK_AGAIN, order.trouble
+        pause, trouble = _DISC_POLL_SECONDS, order.trouble
         try:
             if burner.drive:
                 return await self._burn(burner.drive, prepared, burner.append)
-            await note(self._store, order.id, stage="writing", percent=0)
+            await update_order(self._store, order.id, stage="writing", percent=0)
             return await self._follow(order, self._to_folder(burner, prepared))
         except DiscNeeded as error:
             reason = " ".join(filter(None, (str(error), trouble)))
         except (DiscFailed, OSError, OutOfSpace) as error:
             VOLUMES.labels(title, "failed").inc()
-            place, pause = burner.drive or burner.folder, _AFTER_A_FAULT
+            place, pause = burner.drive or burner.folder, _RETRY_SECONDS
             reason = trouble = f"The last try at {place} failed. {describe(error).rstrip('.')}."
         except Unavailable:
             raise
@@ -117,37 +121,39 @@ class Make(Kind):
             if isinstance(error, UnreadableBlob):
                 await report_unreadable(self._storage, [error.blob_key])
             if not order.written:  # a retry starts from what the hub has then
-                await note(self._store, order.id, spool="")
+                await update_order(self._store, order.id, spool="")
             raise
-        await note(self._store, order.id, stage="waiting", percent=0, trouble=trouble)
+        await update_order(self._store, order.id, stage="waiting", percent=0, trouble=trouble)
         longest = self._source.current.jobs.longest_pause
         raise NotYet(min(pause, longest), reason, holds_queue=True)
 
-    async def _burn(self, path: Path, prepared: Prepared, append: str | None) -> None:
+    async def _burn(self, path: Path, prepared: PreparedVolume, append: str | None) -> None:
         order, cover, shown = prepared.order, prepared.volume.cover, 0
         drive = Drive(path, self._source.current.media.xorriso)
 
         async def report(part: float) -> None:
             nonlocal shown
             if int(100 * part) > shown:
-                await note(self._store, order.id, percent=(shown := int(100 * part)))
+                await update_order(self._store, order.id, percent=(shown := int(100 * part)))
 
         needed = prepared.volume.size_on_disc
-        capacity = order.wish.capacity or order.profile.capacity
+        capacity = order.export.capacity or order.profile.capacity
         may_append = bool(append) and not order.profile.udf  # xorriso writes no UDF
         try:
             if not await drive.check_disc(needed, capacity if may_append else None):
-                await note(self._store, order.id, stage="writing", percent=0)
+                await update_order(self._store, order.id, stage="writing", percent=0)
                 await add_session(drive, prepared, self._lettering, any_patient=append == "any")
                 return
         except DiscNeeded as error:
             which = f"volume {cover.volume} of {cover.volumes}"
             raise DiscNeeded(f"{error} Insert a blank one for {which} ({size(needed)}).") from None
-        await note(self._store, order.id, stage="writing", percent=0)
+        await update_order(self._store, order.id, stage="writing", percent=0)
         image = await asyncio.to_thread(prepared.as_iso)
-        await drive.burn(in_thread(image.chunks), image.length, report, leave_open=may_append)
+        await drive.burn(
+            iterate_in_thread(image.chunks), image.length, report, leave_open=may_append
+        )
 
-    def _to_folder(self, burner: Burner, prepared: Prepared) -> Generator[int]:
+    def _to_folder(self, burner: Burner, prepared: PreparedVolume) -> Generator[int]:
         assert burner.folder
         folder, volume = burner.folder.expanduser(), prepared.volume
         if burner.form == "stick" and not folder.is_dir():
@@ -164,6 +170,6 @@ class Make(Kind):
             yield from (100 * written // most for written in write_behind(file, pieces))
 
     async def _follow(self, order: Order, steps: Generator[int]) -> None:
-        async with aclosing(in_thread(now_and_then(steps))) as percentages:
+        async with aclosing(iterate_in_thread(throttle(steps))) as percentages:
             async for percent in percentages:
-                await note(self._store, order.id, percent=percent)
+                await update_order(self._store, order.id, percent=percent)

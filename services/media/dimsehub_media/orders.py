@@ -15,15 +15,15 @@ from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.settings.media import Burner
 from dimsehub.util.ids import new_id
-from dimsehub_media.filesets.volume_files import Member
+from dimsehub_media.filesets.volume_files import VolumeFile
 from dimsehub_media.filesets.volumes import Volume
 from dimsehub_media.tables import jobs, orders, volumes
 
-MAKE = "media"
+JOB_KIND = "media"
 EXPORT_QUEUE = "EXPORT"
 SPOOL_FOLDER = "media"
 
-VIEWS = (
+ORDERS_WITH_JOBS = (
     sa.select(orders, *jobs.jobs.c["state", "reason"], jobs.queues.c.is_paused)
     .add_columns(jobs.queues.c.reason.label("held_up"))
     .outerjoin_from(orders, jobs.jobs, jobs.jobs.c.subject == orders.c.id)
@@ -34,14 +34,14 @@ VIEWS = (
 @dataclass(frozen=True)
 class Order:
     id: str
-    wish: Export
+    export: Export
     spool: str
     written: int
     trouble: str
 
     @property
     def profile(self) -> Profile:
-        return profile_named(self.wish.profile) if self.wish.profile else Profile()
+        return profile_named(self.export.profile) if self.export.profile else Profile()
 
 
 def burner_named(settings: Settings, title: str) -> Burner:
@@ -62,21 +62,21 @@ def queue_of(settings: Settings, title: str | None) -> str:
     return min(same, default=title)
 
 
-def add(db: sa.Connection, wish: Export, *, peer: str = "", patient: str = "") -> str:
+def add(db: sa.Connection, export: Export, *, peer: str = "", patient: str = "") -> str:
     row = {"id": (order_id := new_id().hex[:12]), "created_at": time.time(), "peer": peer}
-    row |= {"burner": wish.to or "", "patient": patient, "wish": wish.model_dump(mode="json")}
+    row |= {"burner": export.to or "", "patient": patient, "wish": export.model_dump(mode="json")}
     row |= {"contents": {}, "spool": "", "stage": "gathering" if patient else "queued"}
     db.execute(orders.insert(), row | {"percent": 0, "written": 0, "trouble": ""})
     return order_id
 
 
 def load(db: sa.Connection, order_id: str) -> Order:
-    row = row_of(db, order_id)
+    row = load_row(db, order_id)
     return Order(row.id, Export.model_validate(row.wish), row.spool, row.written, row.trouble)
 
 
-def row_of(db: sa.Connection, order_id: str) -> Any:
-    if not (row := db.execute(VIEWS.where(orders.c.id == order_id)).first()):
+def load_row(db: sa.Connection, order_id: str) -> Any:
+    if not (row := db.execute(ORDERS_WITH_JOBS.where(orders.c.id == order_id)).first()):
         raise UsageError(f"There is no medium {order_id}. `dimsehub media` lists them.")
     return row
 
@@ -85,7 +85,7 @@ def change(db: sa.Connection, order_id: str, **values: Any) -> None:
     db.execute(orders.update().filter_by(id=order_id), values)
 
 
-async def note(store: JobStore, order_id: str, **values: Any) -> None:
+async def update_order(store: JobStore, order_id: str, **values: Any) -> None:
     await store.tables.write(lambda db: change(db, order_id, **values))
 
 
@@ -93,7 +93,7 @@ def save_volumes(db: sa.Connection, order_id: str, made: list[Volume]) -> None:
     db.execute(volumes.delete().filter_by(order=order_id))
     for each in made:
         row = {"order": order_id, "number": each.cover.volume, "file_set_id": each.file_set_id}
-        content = {"cover": each.cover.model_dump(mode="json"), "members": each.members}
+        content = {"cover": each.cover.model_dump(mode="json"), "members": each.files}
         db.execute(volumes.insert(), row | content)
 
 
@@ -107,7 +107,7 @@ def load_volume(db: sa.Connection, order_id: str, number: int) -> Volume:
         last = count_volumes(db, order_id)
         why = f"its last is number {last}" if last else "it is not prepared, or has been discarded"
         raise UsageError(f"Medium {order_id} has no volume {number}: {why}.")
-    members = [Member(*each) for each in row.members]
+    members = [VolumeFile(*each) for each in row.members]
     return Volume(row.file_set_id, Cover.model_validate(row.cover), members)
 
 

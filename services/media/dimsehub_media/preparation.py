@@ -19,15 +19,15 @@ from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
 from dimsehub.settings import Settings
 from dimsehub.util.text_images import Lettering
-from dimsehub_media.filesets.builder import Master, Series
+from dimsehub_media.filesets.builder import FileSetBuilder, SeriesFiles
 from dimsehub_media.filesets.pages import VIEWER, patient_line
-from dimsehub_media.filesets.volume_files import Member, Spool
-from dimsehub_media.filesets.volumes import Volume, assembled, spanned
+from dimsehub_media.filesets.volume_files import Spool, VolumeFile
+from dimsehub_media.filesets.volumes import Volume, assemble_volume, split_into_volumes
 from dimsehub_media.orders import SPOOL_FOLDER, Order
 
 log = structlog.get_logger()
 
-_ON_A_DISC = re.compile(r"([^*:;?\\/\x00-\x1f]{1,64}/){0,6}[^*:;?\\/\x00-\x1f]{1,64}")  # Joliet
+_JOLIET_PATH = re.compile(r"([^*:;?\\/\x00-\x1f]{1,64}/){0,6}[^*:;?\\/\x00-\x1f]{1,64}")  # Joliet
 
 
 class Preparation:
@@ -42,19 +42,19 @@ class Preparation:
         """`implementation` is what each DICOMDIR names as its writer."""
         self._implementation = implementation
         self._order, self._settings, self._blobs = order, settings, blobs
-        self._wish, self._lettering = order.wish, lettering
+        self._wish, self._lettering = order.export, lettering
         self.contents, self.volumes, self.spool_key = Contents(), list[Volume](), ""
 
     def steps(self, copies: list[Copy]) -> Generator[int]:
         """Yields percentages. Blocks."""
-        order, wish, site = self._order, self._wish, self._settings.deidentification
-        privacy, pseudonym = wish.deidentify, wish.pseudonym or ""
+        order, export, site = self._order, self._wish, self._settings.deidentification
+        privacy, pseudonym = export.deidentify, export.pseudonym or ""
         deidentifier = Deidentifier(privacy, site, pseudonym) if privacy else None
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
-            viewer = _viewer(self._settings.media.viewer, spool) if wish.viewer else []
+            viewer = _add_viewer(self._settings.media.viewer, spool) if export.viewer else []
             folder = order.id[:8].upper()
-            master = Master(self._blobs, spool, folder, wish, order.profile, deidentifier)
+            master = FileSetBuilder(self._blobs, spool, folder, export, order.profile, deidentifier)
             states_first = sorted(copies, key=lambda copy: copy.sop_class_uid != PRESENTATION_CLASS)
             for done, copy in enumerate(states_first):
                 self._add(master, copy)
@@ -63,7 +63,7 @@ class Preparation:
                 why = self.contents.left_out[0].reason if self.contents.left_out else ""
                 raise DimsehubError(f"Nothing is left for the medium. {why or 'It was deleted.'}")
             self._share_out(series, viewer, spool)
-            if not wish.dry_run:
+            if not export.dry_run:
                 draft.keep(key := new_blob_key(SPOOL_FOLDER))
                 self.spool_key = key
 
@@ -73,7 +73,7 @@ class Preparation:
             LeftOut(sop_instance_uid=uid, reason=reason, is_fault=is_fault)
         )
 
-    def _add(self, master: Master, copy: Copy) -> None:
+    def _add(self, master: FileSetBuilder, copy: Copy) -> None:
         try:
             master.add(copy)
         except Unavailable:
@@ -84,11 +84,11 @@ class Preparation:
             is_fault = not isinstance(error, Withheld)
             self.leave_out(copy.sop_instance_uid, describe(error), is_fault=is_fault)
 
-    def _share_out(self, series: list[Series], viewer: list[Member], spool: Spool) -> None:
-        wish, profile, site = self._wish, self._order.profile, self._settings.media
-        shares = spanned(series, wish.capacity or profile.capacity, viewer)
-        is_named = not wish.deidentify or wish.deidentify.level == "low"
-        is_named |= bool(wish.deidentify and "institution" in wish.deidentify.retain)
+    def _share_out(self, series: list[SeriesFiles], viewer: list[VolumeFile], spool: Spool) -> None:
+        export, profile, site = self._wish, self._order.profile, self._settings.media
+        shares = split_into_volumes(series, export.capacity or profile.capacity, viewer)
+        is_named = not export.deidentify or export.deidentify.level == "low"
+        is_named |= bool(export.deidentify and "institution" in export.deidentify.retain)
         for number, share in enumerate(shares, 1):
             cover = Cover(
                 institution=site.institution if is_named else "",
@@ -97,12 +97,12 @@ class Preparation:
                 volume=number,
                 volumes=len(shares),
                 profile=profile.name,
-                deidentified=wish.deidentify.level if wish.deidentify else "",
+                deidentified=export.deidentify.level if export.deidentify else "",
                 left_out=len(self.contents.left_out),
             )
             name = f"{self._order.id.upper()}_{number}"[-16:]
             self.volumes.append(
-                made := assembled(
+                made := assemble_volume(
                     share, name, cover, viewer, spool, self._lettering, self._implementation
                 )
             )
@@ -110,21 +110,21 @@ class Preparation:
                 number=number,
                 file_set_id=name,
                 instances=sum(len(each.items) for each in share),
-                size=sum(member.size for member in made.members),
+                size=sum(member.size for member in made.files),
                 size_on_disc=made.size_on_disc,
             )
             self.contents.volumes.append(view)
-        patients = (patient_line(each.lineage[0].keys) for each in series if each.lineage)
+        patients = (patient_line(each.parents[0].keys) for each in series if each.parents)
         self.contents.patients = list(dict.fromkeys(patients))
 
 
-def _viewer(folder: Path | None, spool: Spool) -> list[Member]:
+def _add_viewer(folder: Path | None, spool: Spool) -> list[VolumeFile]:
     if not (folder and (folder := folder.expanduser()).is_dir()):
         raise UsageError("Set `media.viewer` to the folder that holds the viewer.")
     members = []
     for path in sorted(Path(top, name) for top, _, names in os.walk(folder) for name in names):
         name = str(path.relative_to(folder))
-        if not _ON_A_DISC.fullmatch(name):
+        if not _JOLIET_PATH.fullmatch(name):
             raise UsageError(f"The viewer's {name!r} is too long, too deep or too odd for a disc.")
         try:
             with path.open("rb") as file:

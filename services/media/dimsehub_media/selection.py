@@ -13,61 +13,70 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.audit import Entry, Party, record
 
-_INSTEAD = {
+_REMEDY_IF_AMBIGUOUS = {
     Level.PATIENT: "Name the issuer with --issuer, or name the studies.",
     Level.STUDY: "Name one with --patient-id.",
     Level.SERIES: "Name one with --patient-id.",
 }
 
 
-async def check_choice(storage: Calls, wish: Export) -> None:
+async def check_selection(storage: Calls, export: Export) -> None:
     """Each name must mean something, and of one patient: a disc must not take a stranger along."""
-    named = {Level.PATIENT: wish.patients, Level.STUDY: wish.studies, Level.SERIES: wish.series}
+    named = {
+        Level.PATIENT: export.patients,
+        Level.STUDY: export.studies,
+        Level.SERIES: export.series,
+    }
     if not any(named.values()):
         raise UsageError("Name what goes on the medium: patients, studies or series.")
     everybody: set[str] = set()
     for level, value in ((level, value) for level, values in named.items() for value in values):
-        found = await _find(storage, _query(level, value, wish))
+        found = await _find(storage, _query(level, value, export))
         what = "with that ID" if level is Level.PATIENT else value
         if not found:
-            who = "The hub" if wish.patient_id is None or level is Level.PATIENT else "That patient"
+            who = (
+                "The hub" if export.patient_id is None or level is Level.PATIENT else "That patient"
+            )
             raise UsageError(
                 f"{who} has no {level.name.lower()} {what}. `dimsehub find` lists what it has."
             )
         if len(patients := {*map(patient_of, found)}) > 1:
             raise UsageError(
-                f"{len(patients)} patients share that {level.unique_key}. {_INSTEAD[level]}"
+                f"{len(patients)} patients share that {level.unique_key}. "
+                f"{_REMEDY_IF_AMBIGUOUS[level]}"
             )
         everybody |= patients
-    if wish.pseudonym and len(everybody) > 1:
+    if export.pseudonym and len(everybody) > 1:
         raise UsageError(f"These are {len(everybody)} patients, who cannot share one pseudonym.")
 
 
-async def copies_of(storage: Calls, wish: Export, instances: Collection[str]) -> list[Copy]:
-    lists = {Level.STUDY: wish.studies, Level.SERIES: wish.series, Level.IMAGE: instances}
-    named = [(Level.PATIENT, patient_id) for patient_id in wish.patients]
+async def locate_instances(
+    storage: Calls, export: Export, instances: Collection[str]
+) -> list[Copy]:
+    lists = {Level.STUDY: export.studies, Level.SERIES: export.series, Level.IMAGE: instances}
+    named = [(Level.PATIENT, patient_id) for patient_id in export.patients]
     named += [(level, "\\".join(uids)) for level, uids in lists.items() if uids]
     found: dict[str, Copy] = {}
     for level, value in named:
-        async for page in storage.ask(LOCATE, _query(level, value, wish)):
+        async for page in storage.ask(LOCATE, _query(level, value, export)):
             if page.index_is_behind:  # a disc that lacks the latest images would pass for whole
                 raise Unavailable("The index is behind")
             found |= {copy.sop_instance_uid: copy for copy in page.instances}
     return list(found.values())
 
 
-def record_export(wish: Export, copies: list[Copy], by: Party | None = None) -> None:
+def record_export(export: Export, copies: list[Copy], by: Party | None = None) -> None:
     instances = {copy.sop_instance_uid: copy.sop_class_uid for copy in copies}
-    medium, detail = Party(name=wish.to or "download"), "De-identified." * bool(wish.deidentify)
+    medium, detail = Party(name=export.to or "download"), "De-identified." * bool(export.deidentify)
     record(Entry(kind="export", by=by, peer=medium, instances=instances, detail=detail))
 
 
-def _query(level: Level, value: str, wish: Export) -> Query:
+def _query(level: Level, value: str, export: Export) -> Query:
     keys: Attributes = {level.unique_key: value}
     if level is not Level.PATIENT:
-        return Query(level=level, keys=keys, patient_id=wish.patient_id)
+        return Query(level=level, keys=keys, patient_id=export.patient_id)
     return Query(
-        level=level, keys=keys | ({"IssuerOfPatientID": wish.issuer} if wish.issuer else {})
+        level=level, keys=keys | ({"IssuerOfPatientID": export.issuer} if export.issuer else {})
     )
 
 

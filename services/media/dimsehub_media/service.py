@@ -14,12 +14,12 @@ from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub_media import tables
-from dimsehub_media.api import Overseer
-from dimsehub_media.arrival_collector import Gatherer
+from dimsehub_media.api import MediaApi
+from dimsehub_media.arrival_collector import ArrivalCollector
 from dimsehub_media.cleanup import prune
 from dimsehub_media.importer import Importer
-from dimsehub_media.job_handler import Make
-from dimsehub_media.orders import MAKE
+from dimsehub_media.job_handler import MediaJobHandler
+from dimsehub_media.orders import JOB_KIND
 
 NAME = "media"
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -33,10 +33,10 @@ class Media:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         store = JobStore(tables.jobs, self._tables)
-        make = Make(source, store, self._blobs, storage)
-        self._runner = Runner(NAME, store, {MAKE: make}, source.current.jobs)
-        self._gatherer = Gatherer(source, self._blobs, storage, self._runner)
-        overseer = Overseer(source, self._runner, self._outbox, self._blobs, storage)
+        make = MediaJobHandler(source, store, self._blobs, storage)
+        self._runner = Runner(NAME, store, {JOB_KIND: make}, source.current.jobs)
+        self._gatherer = ArrivalCollector(source, self._blobs, storage, self._runner)
+        overseer = MediaApi(source, self._runner, self._outbox, self._blobs, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"media tables": self._tables.check}
         self.handlers = (

@@ -10,7 +10,7 @@ from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.net.messages import Response
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.step_runner import StepRunner
 
 _ASCII = {"", "ISO_IR 6", "ISO 2022 IR 6"}
 _GARBLED = "It shows the text garbled, and copies it so into its images."
@@ -21,7 +21,7 @@ def can_read(profile: Profile, declared: str) -> bool:
     return {*declared.split("\\")} <= known | _ASCII
 
 
-def written(profile: Profile, attributes: Attributes) -> Elements:
+def encode_for_device(profile: Profile, attributes: Attributes) -> Elements:
     """In the set that they came in, or else the device's first that holds them."""
     came_in = text(attributes, CHARACTER_SET)
     for declared in [came_in] * (came_in not in _ASCII and can_read(profile, came_in)):
@@ -34,24 +34,24 @@ def written(profile: Profile, attributes: Attributes) -> Elements:
     return declared_in(_with_question_marks(attributes, usual), usual)
 
 
-def read(scene: Scene, response: Response) -> Attributes:
+def read_match(runner: StepRunner, response: Response) -> Attributes:
     """A match as the device reads it. What is wrong with its character set goes in the report."""
-    usual = scene.profile.character_sets[0]
+    usual = runner.profile.character_sets[0]
     found = response.attributes(usual)
-    declared, words = text(found, CHARACTER_SET), "".join(_texts(found))
+    declared, words = text(found, CHARACTER_SET), "".join(_text_values(found))
     remedy = f"Have the peer answer this AE title in {usual}, and say so in {CHARACTER_SET}."
-    if not can_read(scene.profile, declared):
+    if not can_read(runner.profile, declared):
         what = f"An answer is in {declared}, which the device does not have."
         if words.isascii():
-            scene.find("warning", "character-set", what, "It garbles any accent.", remedy)
+            runner.find("warning", "character-set", what, "It garbles any accent.", remedy)
         else:
-            scene.find("failed", "character-set", what, _GARBLED, remedy)
+            runner.find("failed", "character-set", what, _GARBLED, remedy)
     elif "\ufffd" in words or (declared != "ISO_IR 192" and _is_utf8_misread(words)):
         what = f"An answer is not written in {declared or usual}, in which it is read."
-        scene.find("failed", "character-set", what, _GARBLED, remedy)
+        runner.find("failed", "character-set", what, _GARBLED, remedy)
     elif declared in _ASCII and not words.isascii():
         what = "An answer has letters beyond ASCII, but names no character set."
-        scene.find("warning", "character-set", what, f"It reads them as {usual}.", remedy)
+        runner.find("warning", "character-set", what, f"It reads them as {usual}.", remedy)
     return found
 
 
@@ -62,10 +62,10 @@ def _is_utf8_misread(words: str) -> bool:
         return False
 
 
-def _texts(attributes: Attributes) -> Iterator[str]:
+def _text_values(attributes: Attributes) -> Iterator[str]:
     for keyword, value in attributes.items():
         if isinstance(value, list):
-            yield from (each for item in value for each in _texts(item))
+            yield from (each for item in value for each in _text_values(item))
         elif vr_of_keyword(keyword) in CUSTOMIZABLE_CHARSET_VR:
             yield value + " "
 

@@ -12,10 +12,10 @@ from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.outgoing import Outgoing
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.uids import new_uid
-from dimsehub_emulator.objects.image_plans import Shot
+from dimsehub_emulator.objects.image_plans import PlannedImage
 from dimsehub_emulator.objects.irradiation import Irradiation
 
-_HEADER = (
+_HEADER_KEYWORDS = (
     *("SeriesInstanceUID", "SeriesDescription", "StudyInstanceUID", "ProtocolName", "Rows"),
     *("NumberOfFrames", "PhotometricInterpretation", "BitsAllocated", "BitsStored"),
     "PixelRepresentation",
@@ -27,12 +27,12 @@ class Instance:
     path: Path
     outgoing: Outgoing
     header: Attributes
-    holds: "Instance | None" = None  # the one that is wrapped in it
+    wrapped_instance: "Instance | None" = None  # the one that is wrapped in it
 
     @classmethod
     def at(cls, path: Path, keywords: Iterable[str] = ()) -> "Instance":
         with path.open("rb") as file:
-            meta, header = identify(file, frozenset(map(tag_of, (*_HEADER, *keywords))))
+            meta, header = identify(file, frozenset(map(tag_of, (*_HEADER_KEYWORDS, *keywords))))
             identity = meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax
             return cls(path, Outgoing(*identity, lambda: path.open("rb"), file.tell()), header)
 
@@ -55,7 +55,7 @@ class Exam:
 
     order: Attributes  # flat: from the worklist, or typed
     is_scheduled: bool
-    lag: timedelta = timedelta()  # how long ago a device that was off line did it
+    time_offset: timedelta = timedelta()  # how long ago a device that was off line did it
     earlier: "Exam | None" = None  # the step that this one is appended to
     is_discontinued: bool = False
     reason: str | None = None  # the Code Value of why
@@ -64,26 +64,32 @@ class Exam:
     frame_of_reference: str = field(default_factory=new_uid)
     instances: list[Instance] = field(default_factory=list)
     irradiations: list[Irradiation] = field(default_factory=list)
-    shots: list[list[Shot]] = field(default_factory=list)  # of each series that it has made
+    planned_series: list[list[PlannedImage]] = field(
+        default_factory=list
+    )  # of each series that it has made
     series_made: int = 0
     unsent: list[Instance] = field(default_factory=list)
     stored: dict[Reference, Instance] = field(default_factory=dict)  # as each was sent
     uncommitted: list[Reference] = field(default_factory=list)
-    has_step: bool = False  # its N-CREATE has succeeded
+    has_mpps: bool = False  # its N-CREATE has succeeded
 
     def __post_init__(self) -> None:
         self.began = self.now()
 
     def now(self) -> datetime:
-        return datetime.now().astimezone() - self.lag
+        return datetime.now().astimezone() - self.time_offset
 
     def add(self, instance: Instance) -> None:
         self.instances.append(instance)
         self.unsent.append(instance)
 
-    def shots_of(self, description: str | None) -> list[Shot]:
+    def images_of(self, description: str | None) -> list[PlannedImage]:
         """Of the latest series with that description, or of the latest at all."""
-        named = (s for s in reversed(self.shots) if description in (None, s[0].series.description))
+        named = (
+            s
+            for s in reversed(self.planned_series)
+            if description in (None, s[0].series.description)
+        )
         return next(named, [])
 
     def by_series(self) -> list[list[Instance]]:

@@ -9,7 +9,7 @@ from dimsehub.dicom.net.connect import Address
 from dimsehub.settings.tls import Security
 
 USUAL_PORT = 11113
-USUAL_PATIENCE = 15.0
+DEFAULT_MAX_WAIT = 15.0
 
 
 class Scenario(StrEnum):
@@ -34,7 +34,7 @@ class Plan:
     host: str | None = None  # to listen on; if None, the address from which the peers are reached
     port: int = USUAL_PORT
     security: Security | None = None  # of its own port
-    patience: float | None = USUAL_PATIENCE  # the longest wait; None: the device's own
+    patience: float | None = DEFAULT_MAX_WAIT  # the longest wait; None: the device's own
     as_device: bool = False  # send its implementation UID
     small: bool = False
     images: list[Path] = field(default_factory=list)
@@ -50,5 +50,5 @@ class Plan:
         peers = (each.ae_title for each in self.peers.values())
         return bool({calling_ae, "*"} & {*self.callers, *self.known, *peers})
 
-    def shortened(self, seconds: float) -> float:
+    def limit_wait(self, seconds: float) -> float:
         return min(seconds, self.patience or seconds)

@@ -11,7 +11,7 @@ Outcome = Severity | Literal["passed", "skipped"]
 _WORST_FIRST: tuple[Severity, ...] = ("failed", "lacking", "untested", "warning")
 
 # Warnings that put the verdict itself in doubt.
-_DOUBTS = {
+_VERDICT_WARNINGS = {
     "tls-suites": "The real device may not connect over TLS.",
     "not-retrieving": "The real device receives only what it retrieves.",
 }
@@ -89,5 +89,5 @@ class Commissioning(BaseModel):
         }
         parts = [f"{words} {services(each)}." for each, words in said.items() if services(each)]
         checks = {each.check for step in self.steps for each in step.findings}
-        parts += [words for check, words in _DOUBTS.items() if check in checks]
+        parts += [words for check, words in _VERDICT_WARNINGS.items() if check in checks]
         return " ".join(["It would work."] * self.passed + parts)

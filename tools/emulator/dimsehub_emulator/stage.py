@@ -12,7 +12,7 @@ from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.report import Commissioning, Step
-from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.step_runner import StepRunner
 
 Tell = Callable[[Step], None]  # of each step, when it has ended
 
@@ -25,8 +25,8 @@ class Stage:
             scenario="listening" if only_listens else plan.scenario.value,
             started=datetime.now().astimezone(),
         )
-        self._began, self._answering = time.monotonic(), set[Address]()
-        self._current = Scene(profile, plan, Step(service="listening", title=""))
+        self._began, self._reachable_peers = time.monotonic(), set[Address]()
+        self._current = StepRunner(profile, plan, Step(service="listening", title=""))
         scene_for = self._of_its_own if only_listens else self._the_current
         self.listener = Listener(profile, plan, scene_for, self._aside)
 
@@ -39,40 +39,40 @@ class Stage:
         self.report.seconds = round(time.monotonic() - self._began, 3)
 
     @contextmanager
-    def scene(self, service: str, title: str, peer: object = None) -> Iterator[Scene]:
+    def run_step(self, service: str, title: str, peer: object = None) -> Iterator[StepRunner]:
         """Whatever goes wrong in it, the exam goes on."""
         step = Step(
             service=service, title=title, peer=str(peer or self.plan.peers.get(service, ""))
         )
         self.report.steps.append(step)
-        self._current = scene = Scene(self.profile, self.plan, step)
-        scene.answering = self._answering
+        self._current = runner = StepRunner(self.profile, self.plan, step)
+        runner.reachable_peers = self._reachable_peers
         try:
-            with scene.played():
-                yield scene
+            with runner.recording():
+                yield runner
         finally:
             self._tell(step)
 
     def skip(self, service: str, title: str, why: str) -> None:
-        with self.scene(service, title) as scene:
-            scene.step.is_skipped, scene.step.summary = True, why
+        with self.run_step(service, title) as runner:
+            runner.step.is_skipped, runner.step.summary = True, why
 
-    def _the_current(self, _: Proposal) -> AbstractContextManager[Scene]:
+    def _the_current(self, _: Proposal) -> AbstractContextManager[StepRunner]:
         """A caller belongs to the step that waits for it. At any other time it is a stray."""
         if self._current.step.service in ("commitment", "retrieve"):
             return nullcontext(self._current)
-        return nullcontext(Scene(self.profile, self.plan, Step(service="listening", title="")))
+        return nullcontext(StepRunner(self.profile, self.plan, Step(service="listening", title="")))
 
     @contextmanager
-    def _of_its_own(self, proposal: Proposal) -> Iterator[Scene]:
-        with self.scene("listening", "Association", proposal.calling_ae) as scene:
-            yield scene
-            tally = Counter(message.operation for message in scene.step.messages)
-            scene.step.summary = ", ".join(f"{n} {name}" for name, n in tally.items())
+    def _of_its_own(self, proposal: Proposal) -> Iterator[StepRunner]:
+        with self.run_step("listening", "Association", proposal.calling_ae) as runner:
+            yield runner
+            tally = Counter(message.operation for message in runner.step.messages)
+            runner.step.summary = ", ".join(f"{n} {name}" for name, n in tally.items())
 
-    def _aside(self, service: str) -> Scene:
+    def _aside(self, service: str) -> StepRunner:
         """For what a caller has set off."""
         self.report.steps.append(
             step := Step(service=service, title=f"{service.title()}, in answer")
         )
-        return Scene(self.profile, self.plan, step)
+        return StepRunner(self.profile, self.plan, step)

@@ -38,7 +38,7 @@ from dimsehub.dicom.net.negotiation import (
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub_emulator.plan import Plan
-from dimsehub_emulator.profiles.schema import Behaviour, Contexts, Profile
+from dimsehub_emulator.profiles.schema import Behaviour, ContextGroup, Profile
 from dimsehub_emulator.report import Finding, Message, Negotiation, Severity, Step
 
 _REMEDIES = {
@@ -47,23 +47,23 @@ _REMEDIES = {
     status.SOP_CLASS_NOT_SUPPORTED: "Enable that class on the peer.",
     0x0124: "Give this AE title the right to that service on the peer.",
 }
-_USUAL_REMEDY = "The peer's log has the cause. Change it so that it answers 0000."
+_DEFAULT_REMEDY = "The peer's log has the cause. Change it so that it answers 0000."
 _CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
 
 _T = TypeVar("_T")
 
 
-class Stop(Exception):
+class StepStopped(Exception):
     """The device gives this step up. Why is in the report already."""
 
     def __init__(self, *, aborts: bool = False) -> None:
         self.aborts = aborts
 
 
-class Scene:
+class StepRunner:
     def __init__(self, profile: Profile, plan: Plan, step: Step) -> None:
         self.profile, self.plan, self.step = profile, plan, step
-        self.answering: set[Address] = set()  # peers that have been seen to take our title
+        self.reachable_peers: set[Address] = set()  # peers that have been seen to take our title
 
     @property
     def behaviour(self) -> Behaviour:
@@ -75,12 +75,12 @@ class Scene:
         return self.plan.calling_ae or self.profile.title(self.step.service)
 
     @contextmanager
-    def played(self) -> Iterator[None]:
+    def recording(self) -> Iterator[None]:
         """What goes wrong in it becomes a finding."""
         began = time.monotonic()
         try:
             yield
-        except Stop:
+        except StepStopped:
             pass
         except NotAuthenticated as error:
             self.find("failed", "tls", str(error), self.behaviour.when_lost, "")
@@ -96,7 +96,7 @@ class Scene:
         finally:
             self.step.seconds = round(time.monotonic() - began, 3)
 
-    async def repeating(self, repeats: int, request: Callable[[], Awaitable[_T]]) -> _T:
+    async def with_retries(self, repeats: int, request: Callable[[], Awaitable[_T]]) -> _T:
         """Make the request again after an abort or a timeout, as some devices do unprompted."""
         for _ in range(repeats):
             try:
@@ -117,14 +117,14 @@ class Scene:
         else:
             self.step.findings.append(fresh)
 
-    def give_up(
+    def stop_step(
         self, check: str, what: str, remedy: str, severity: Severity = "failed"
     ) -> NoReturn:
         own = self.behaviour.on.get(check)
         self.find(severity, check, what, own.device if own else self.behaviour.when_lost, remedy)
-        raise Stop(aborts=bool(own and own.then == "abort"))
+        raise StepStopped(aborts=bool(own and own.then == "abort"))
 
-    def doubt_suite(self) -> None:
+    def warn_of_cipher_suite(self) -> None:
         """Warn that a TLS connection was made with a suite that the real device may lack."""
         if suite := self.profile.tls and self.profile.tls.stated_suite:
             what = f"The device's statement names only {suite}, so a newer suite was used here."
@@ -147,7 +147,7 @@ class Scene:
     ) -> AsyncIterator[Association]:
         """With a peer that takes at least one of the classes that it `needs`."""
         address, network = to or self.plan.peers[self.step.service], self.profile.network
-        offers = list(offers or offers_of(self.behaviour.proposes))
+        offers = list(offers or proposed_contexts(self.behaviour.proposes))
         proposal = Proposal(
             self.title,
             address.ae_title,
@@ -156,26 +156,26 @@ class Scene:
             window,
             roles or {},
             dict.fromkeys(needs, extended) if extended else {},
-            implementation(self.profile, self.plan),
+            implementation_identity(self.profile, self.plan),
         )
         settings = dicom_settings(self.profile, self.plan, response or self.behaviour.response)
         try:
             association = await propose(address, proposal, settings, provider)
         except AssociationRejected as error:
             # DCMTK's servers reject an association of which they take no context.
-            if error.rejection is Rejection.NO_REASON and address in self.answering:
+            if error.rejection is Rejection.NO_REASON and address in self.reachable_peers:
                 self._lacks(address, needs)
             raise
-        if address.security and address not in self.answering:
-            self.doubt_suite()
-        self.answering.add(address)
-        self.step.associations.append(negotiation(offers, association.agreement))
+        if address.security and address not in self.reachable_peers:
+            self.warn_of_cipher_suite()
+        self.reachable_peers.add(address)
+        self.step.associations.append(describe_negotiation(offers, association.agreement))
         try:
             if not any(map(association.context_for, needs)):
                 self._lacks(address, needs)
             yield association
         except BaseException as error:
-            if not isinstance(error, Stop) or error.aborts:
+            if not isinstance(error, StepStopped) or error.aborts:
                 association.abort()
             raise
         finally:
@@ -191,10 +191,12 @@ class Scene:
     ) -> Response:
         began = time.monotonic()
         response = await (await association.ask(context, command, data)).response()
-        self.heed(response.command, about, began)
+        self.handle_response(response.command, about, began)
         return response
 
-    def heed(self, response: Command, about: str, began: float, remedy: str = "") -> bool:
+    def handle_response(
+        self, response: Command, about: str, began: float, remedy: str = ""
+    ) -> bool:
         """Record a final response, and react. Says whether the device counts it as success."""
         label, code = response.operation.label, response.status or 0
         self.record(label, about, code, began)
@@ -203,11 +205,11 @@ class Scene:
         reaction = self.behaviour.reaction(code, label)
         answer = status.explain_status(code, response.error_comment).rstrip(".")
         what = f"The {label}{f' of {about}' * bool(about)} was answered with {answer}."
-        remedy = remedy or _REMEDIES.get(code) or _REMEDIES.get(code & 0xFF00, _USUAL_REMEDY)
+        remedy = remedy or _REMEDIES.get(code) or _REMEDIES.get(code & 0xFF00, _DEFAULT_REMEDY)
         is_ignored = reaction.then == "ignore"
         self.find("warning" if is_ignored else "failed", "status", what, reaction.device, remedy)
         if reaction.then in ("release", "abort"):
-            raise Stop(aborts=reaction.then == "abort")
+            raise StepStopped(aborts=reaction.then == "abort")
         return is_ignored
 
     def record(self, operation: str, about: str, code: int, began: float) -> None:
@@ -218,10 +220,10 @@ class Scene:
     def _lacks(self, address: Address, needs: Collection[str]) -> NoReturn:
         service, names = self.step.service, " or ".join(map(class_name, needs))
         remedy = f"Enable it there, or name another peer. --skip {service} leaves it out."
-        self.give_up("not-offered", f"{address} does not offer {names}.", remedy, "lacking")
+        self.stop_step("not-offered", f"{address} does not offer {names}.", remedy, "lacking")
 
 
-def offers_of(groups: Iterable[Contexts]) -> list[Offer]:
+def proposed_contexts(groups: Iterable[ContextGroup]) -> list[Offer]:
     return [Offer(each, group.syntaxes) for group in groups for each in group.classes]
 
 
@@ -229,7 +231,7 @@ def class_name(sop_class: str) -> str:
     return uids.name_of(sop_class).removesuffix(" SOP Class")
 
 
-def implementation(profile: Profile, plan: Plan) -> Implementation:
+def implementation_identity(profile: Profile, plan: Plan) -> Implementation:
     own = profile.network
     return (
         Implementation(own.class_uid, own.version_name)
@@ -239,7 +241,7 @@ def implementation(profile: Profile, plan: Plan) -> Implementation:
 
 
 def dicom_settings(profile: Profile, plan: Plan, response: float | None = None) -> DicomSettings:
-    network, short = profile.network, plan.shortened
+    network, short = profile.network, plan.limit_wait
     timeouts = Timeouts(
         connect=short(network.connect),
         negotiation=short(network.negotiation),
@@ -251,7 +253,7 @@ def dicom_settings(profile: Profile, plan: Plan, response: float | None = None) 
     return DicomSettings(max_pdu=network.max_pdu, window=window, timeouts=timeouts)
 
 
-def negotiation(offers: Iterable[Offer], agreement: Agreement) -> Negotiation:
+def describe_negotiation(offers: Iterable[Offer], agreement: Agreement) -> Negotiation:
     contexts = agreement.contexts.values()
     taken = {each.abstract_syntax for each in contexts}
     refused = dict.fromkeys(o.abstract_syntax for o in offers if o.abstract_syntax not in taken)

@@ -19,12 +19,12 @@ from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.tasks import within
 
-Report = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
+ProgressCallback = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
 
 _DRIVE_STATUS, _ANY_SLOT = 0x5326, 0x7FFFFFFF  # linux/cdrom.h
 _NOT_READY = (1, 2, 3)  # no disc, tray open, spinning up
-_STALLED = 900  # seconds; closing a disc takes minutes
-_TROUBLE = re.compile(r" : (?:FATAL|FAILURE|SORRY) : (.+)")
+_STALL_TIMEOUT = 900  # seconds; closing a disc takes minutes
+_XORRISO_ERROR = re.compile(r" : (?:FATAL|FAILURE|SORRY) : (.+)")
 
 
 class DiscNeeded(DimsehubError):
@@ -48,7 +48,7 @@ class Drive:
         self._check_tray(needed, appendable_to)
         async with self._running("-outdev", self._address, "-toc", "-tell_media_space") as process:
             assert process.stdout
-            async with asyncio.timeout(_STALLED):
+            async with asyncio.timeout(_STALL_TIMEOUT):
                 said = (await process.stdout.read()).decode(errors="replace")
         if "Media status : is not present" in said:
             raise DiscNeeded(f"There is no disc in {self._path}.")
@@ -61,7 +61,12 @@ class Drive:
         return is_blank
 
     async def burn(
-        self, image: AsyncGenerator[bytes], length: int, report: Report, *, leave_open: bool = False
+        self,
+        image: AsyncGenerator[bytes],
+        length: int,
+        report: ProgressCallback,
+        *,
+        leave_open: bool = False,
     ) -> None:
         """A disc that has been written to is ejected, whether it is good or not."""
         try:
@@ -90,7 +95,7 @@ class Drive:
     async def _run(self, *arguments: str) -> None:
         async with self._running("-report_about", "WARNING", *arguments) as process:
             assert process.stdout
-            while await within(_STALLED, process.stdout.read(1 << 16)):
+            while await within(_STALL_TIMEOUT, process.stdout.read(1 << 16)):
                 pass
 
     def _check_tray(self, needed: int, appendable_to: int | None) -> None:
@@ -121,7 +126,7 @@ class Drive:
             return file.read(5) == b"CD001"
 
     async def _write(
-        self, image: AsyncGenerator[bytes], length: int, report: Report, leave_open: bool
+        self, image: AsyncGenerator[bytes], length: int, report: ProgressCallback, leave_open: bool
     ) -> bytes:
         options = [f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"]
         options += ["-multi"] * leave_open
@@ -133,19 +138,19 @@ class Drive:
                 done += len(piece)
                 try:
                     process.stdin.write(piece)
-                    await within(_STALLED, process.stdin.drain())
+                    await within(_STALL_TIMEOUT, process.stdin.drain())
                 except (ConnectionError, RuntimeError):  # it has given up, and says why
                     return b""
                 await report(0.7 * done / length)
         return digest.digest()
 
-    async def _read_back(self, length: int, report: Report) -> bytes:
+    async def _read_back(self, length: int, report: ProgressCallback) -> bytes:
         blocks = "min_lba=0", f"max_lba={length // SECTOR - 1}"
         check = "-check_media", "use=outdev", "what=disc", *blocks, "data_to=-", "--"
         digest, left = hashlib.sha256(), length
         async with self._running("-outdev", self._address, *check) as process:
             assert process.stdout
-            while piece := await within(_STALLED, process.stdout.read(1 << 20)):
+            while piece := await within(_STALL_TIMEOUT, process.stdout.read(1 << 20)):
                 digest.update(piece[:left])
                 left = max(left - len(piece), 0)
                 await report(1 - 0.3 * left / length)
@@ -168,14 +173,16 @@ class Drive:
             try:
                 yield process
                 process.stdin.close()
-                await within(_STALLED, process.wait())
+                await within(_STALL_TIMEOUT, process.wait())
             except TimeoutError:
-                raise DiscFailed(f"The drive did nothing for {_STALLED // 60} minutes.") from None
+                raise DiscFailed(
+                    f"The drive did nothing for {_STALL_TIMEOUT // 60} minutes."
+                ) from None
             finally:
                 with suppress(ProcessLookupError):
                     process.kill()
             if process.returncode:
                 errors.seek(0)
-                said = _TROUBLE.search(errors.read().decode(errors="replace"))
+                said = _XORRISO_ERROR.search(errors.read().decode(errors="replace"))
                 reason = said[1].rstrip(". ") if said else f"it ended with {process.returncode}"
                 raise DiscFailed(f"xorriso says: {reason}.")

@@ -20,41 +20,47 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.reading import plain_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.pages import DOCUMENTS, MADE_BY, VIEWER, WEB
-from dimsehub_media.filesets.volumes import folders_of, front_matter
+from dimsehub_media.filesets.volumes import folders_of, root_files
 
 Fetch = Callable[[list[str]], Iterator[bytes]]  # these files, one after the other
 
-_MERGED = {"volume": 1, "volumes": 1, "profile": "", "deidentified": "", "left_out": 0}
+_COVER_OF_MERGED_FILE_SET = {
+    "volume": 1,
+    "volumes": 1,
+    "profile": "",
+    "deidentified": "",
+    "left_out": 0,
+}
 
 
-class Added(NamedTuple):
+class FolderProgress(NamedTuple):
     percent: int
     already_there: int  # instances
 
 
 def add_to_folder(
     folder: Path, listing: Listing, fetch: Fetch, lettering: Lettering
-) -> Generator[Added]:
+) -> Generator[FolderProgress]:
     if any(path.startswith("/") or ".." in path.split("/") for path in listing.files):
         raise DimsehubError("The volume names a file outside its folder.")
     make_durable_folder(folder)
     with _locked(folder):
-        directory_file, directory = _directory_in(folder)
+        directory_file, directory = _read_directory(folder)
         own, cover = Directory.decode(data := b"".join(fetch([DICOMDIR]))), listing.cover
         own.implementation = implementation_of(data)
         there = {each.identity for each in directory.root.descendants()} if directory else set()
-        skipped = _drop(own.root, there)
-        wanted = _wanted(listing, own, folder)
+        skipped = _remove_existing(own.root, there)
+        wanted = _paths_to_write(listing, own, folder)
         check_room(folder, [listing.files[path] for path in (*wanted, DICOMDIR)])
-        for percent in _write(folder, wanted, listing, fetch):
-            yield Added(percent, skipped)
+        for percent in _write_files(folder, wanted, listing, fetch):
+            yield FolderProgress(percent, skipped)
         if directory:
             directory.root.adopt(own.root.children)
-            cover = cover.model_copy(update=_MERGED)
-        front = front_matter(directory or own, cover, lambda p: (folder / p).exists(), lettering)
+            cover = cover.model_copy(update=_COVER_OF_MERGED_FILE_SET)
+        front = root_files(directory or own, cover, lambda p: (folder / p).exists(), lettering)
         if own.root.children:
-            _write_front(folder, front, directory_file)
-        yield Added(100, skipped)
+            _write_root_files(folder, front, directory_file)
+        yield FolderProgress(100, skipped)
 
 
 @contextmanager
@@ -69,7 +75,7 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _directory_in(folder: Path) -> tuple[Path, Directory | None]:
+def _read_directory(folder: Path) -> tuple[Path, Directory | None]:
     for path in sorted(folder.iterdir()):
         if plain_name(path.name) == DICOMDIR:
             try:
@@ -82,16 +88,16 @@ def _directory_in(folder: Path) -> tuple[Path, Directory | None]:
     return folder / DICOMDIR, None
 
 
-def _drop(record: Record, there: set[str]) -> int:
+def _remove_existing(record: Record, there: set[str]) -> int:
     """Take out the instances that are there and the records that this empties. Count the first."""
-    below = sum(_drop(child, there) for child in record.children)
+    below = sum(_remove_existing(child, there) for child in record.children)
     instances = [child for child in record.children if child.path]
     fresh = {child for child in instances if child.identity not in there}
     record.children = [child for child in record.children if child in fresh or child.children]
     return below + len(instances) - len(fresh)
 
 
-def _wanted(listing: Listing, own: Directory, folder: Path) -> list[str]:
+def _paths_to_write(listing: Listing, own: Directory, folder: Path) -> list[str]:
     instances = {record.path for record in own.root.descendants() if record.path}
     series = {PurePosixPath(path).parts[1:3] for path in instances}
     has_viewer = (folder / VIEWER).exists() and (folder / DICOMDIR).exists()
@@ -105,7 +111,7 @@ def _wanted(listing: Listing, own: Directory, folder: Path) -> list[str]:
     return list(filter(is_wanted, listing.files))
 
 
-def _write(folder: Path, paths: list[str], listing: Listing, fetch: Fetch) -> Iterator[int]:
+def _write_files(folder: Path, paths: list[str], listing: Listing, fetch: Fetch) -> Iterator[int]:
     folders = sorted({folder / each for path in paths for each in folders_of(path)})
     for each in folders:
         each.mkdir(exist_ok=True)
@@ -114,19 +120,19 @@ def _write(folder: Path, paths: list[str], listing: Listing, fetch: Fetch) -> It
         with whole_file(folder / path, flush_name=False) as file:
             while left := listing.files[path] - file.tell():
                 if not file.write(piece.read(left)):
-                    piece = io.BytesIO(_next(pieces))
+                    piece = io.BytesIO(_next_piece(pieces))
                 yield 100 * done // len(paths)
     for each in (*folders, folder):
         flush_folder(each)
 
 
-def _next(pieces: Iterator[bytes]) -> bytes:
+def _next_piece(pieces: Iterator[bytes]) -> bytes:
     for piece in pieces:
         return piece
     raise DimsehubError("The volume ended before its last file.")
 
 
-def _write_front(folder: Path, front: dict[str, bytes], directory_file: Path) -> None:
+def _write_root_files(folder: Path, front: dict[str, bytes], directory_file: Path) -> None:
     for name, content in front.items():
         path = directory_file if name == DICOMDIR else folder / name
         if name == DICOMDIR or not path.exists() or _is_ours(path):

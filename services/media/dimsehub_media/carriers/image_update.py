@@ -11,7 +11,7 @@ from dimsehub.util.files import check_room
 from dimsehub_media.carriers.iso import IsoImage
 from dimsehub_media.carriers.reading import Entry, file_entries, plain_name, udf_revision
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
-from dimsehub_media.filesets.volume_files import Member
+from dimsehub_media.filesets.volume_files import VolumeFile
 
 
 def directory_in(path: Path) -> Directory | None:
@@ -54,9 +54,9 @@ def unpack_image(path: Path, folder: Path) -> int:
 def image_of(folder: Path, name: str, udf: int) -> tuple[int, Iterator[bytes]]:
     """The size and the pieces of an image with every file of the folder."""
     paths = (each for each in folder.rglob("*") if each.is_file())
-    members = [Member(str(each.relative_to(folder)), each.stat().st_size, "") for each in paths]
+    members = [VolumeFile(str(each.relative_to(folder)), each.stat().st_size, "") for each in paths]
 
-    def read(member: Member) -> Iterator[bytes]:
+    def read(member: VolumeFile) -> Iterator[bytes]:
         with (folder / member.path).open("rb") as file:
             yield from iter(lambda: file.read(1 << 20), b"")
 

@@ -11,10 +11,10 @@ from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
 from dimsehub_media.carriers.udf_writer import ANCHOR, UdfVolume
-from dimsehub_media.filesets.volume_files import Member, Read
+from dimsehub_media.filesets.volume_files import ReadFile, VolumeFile
 from dimsehub_media.filesets.volumes import folders_of
 
-_LONGEST_FILE = (1 << 32) - 2048
+_MAX_FILE_SIZE = (1 << 32) - 2048
 _ZEROS = memoryview(bytes(1 << 20))
 
 
@@ -24,10 +24,10 @@ class IsoImage:
     So it needs no scratch file, and its size is known before its first byte.
     """
 
-    def __init__(self, name: str, members: Sequence[Member], *, udf: int) -> None:
+    def __init__(self, name: str, members: Sequence[VolumeFile], *, udf: int) -> None:
         """`udf` is the revision, or 0 for none."""
         has_udf = bool(udf)
-        iso, sink, short = PyCdlib(), _Sink(), _ShortNames()
+        iso, sink, short = PyCdlib(), _LayoutRecorder(), _ShortNames()
         asked = "2.60" if has_udf else None  # the only value that it takes; it writes 1.02
         iso.new(interchange_level=1, vol_ident=name, app_ident_str="DIMSEHUB", joliet=3, udf=asked)
 
@@ -37,12 +37,12 @@ class IsoImage:
         for folder in sorted({each for member in members for each in folders_of(member.path)}):
             iso.add_directory(short.folder(folder), **paths(folder))
         for member in sorted(members):
-            if member.size > _LONGEST_FILE:
+            if member.size > _MAX_FILE_SIZE:
                 raise DimsehubError(
                     f"{member.path} has {size(member.size)}, and a file on a disc has under 4 GiB. "
                     "Choose a folder, a ZIP, or a profile with JPEG."
                 )
-            absent = cast(io.BytesIO, _Absent(member, sink))
+            absent = cast(io.BytesIO, _PlaceholderFile(member, sink))
             iso.add_fp(absent, member.size, short.file(member.path), **paths(member.path))
         iso.write_fp(cast(io.BytesIO, sink), blocksize=len(_ZEROS))
         iso.close()
@@ -50,17 +50,19 @@ class IsoImage:
             _replace_udf(sink, udf, name, members)
         self._parts, self.size = sorted(sink.parts.items()), sink.size
 
-    def pieces(self, read: Read) -> Iterator[bytes]:
+    def pieces(self, read: ReadFile) -> Iterator[bytes]:
         at = 0
         for offset, part in [*self._parts, (self.size, b"")]:
             yield bytes(offset - at)
-            yield from read(part) if isinstance(part, Member) else [part]
-            at = offset + (part.size if isinstance(part, Member) else len(part))
+            yield from read(part) if isinstance(part, VolumeFile) else [part]
+            at = offset + (part.size if isinstance(part, VolumeFile) else len(part))
 
 
-def _replace_udf(sink: "_Sink", revision: int, name: str, members: Sequence[Member]) -> None:
+def _replace_udf(
+    sink: "_LayoutRecorder", revision: int, name: str, members: Sequence[VolumeFile]
+) -> None:
     """pycdlib has kept the sectors free that UDF needs. Its own directory stays behind, unused."""
-    sectors = {p.path: at // SECTOR for at, p in sink.parts.items() if isinstance(p, Member)}
+    sectors = {p.path: at // SECTOR for at, p in sink.parts.items() if isinstance(p, VolumeFile)}
     files = {each.path: (sectors.get(each.path, 0), each.size) for each in members}
     volume = UdfVolume(revision, name, files, sink.size // SECTOR)
     for at in list(sink.parts):
@@ -70,9 +72,9 @@ def _replace_udf(sink: "_Sink", revision: int, name: str, members: Sequence[Memb
     sink.size = volume.sectors * SECTOR
 
 
-class _Sink:
+class _LayoutRecorder:
     def __init__(self) -> None:
-        self.parts: dict[int, bytes | Member] = {}
+        self.parts: dict[int, bytes | VolumeFile] = {}
         self.size = self._at = 0
 
     def tell(self) -> int:
@@ -88,14 +90,14 @@ class _Sink:
         self.size = max(self.size, self._at)
 
 
-class _Absent:
+class _PlaceholderFile:
     """Notes where the sink stands when pycdlib begins to copy it."""
 
     __slots__ = ("_member", "_sink")
     mode = "rb"
 
-    def __init__(self, member: Member, sink: _Sink) -> None:
-        self._member: Member | None = member
+    def __init__(self, member: VolumeFile, sink: _LayoutRecorder) -> None:
+        self._member: VolumeFile | None = member
         self._sink = sink
 
     def seek(self, _: int) -> None:

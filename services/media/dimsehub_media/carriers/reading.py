@@ -20,14 +20,14 @@ from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
 from dimsehub_media.carriers.udf_reader import PacketWritten, UdfReader
 
-Opened = AbstractContextManager[IO[bytes]]
+OpenFile = AbstractContextManager[IO[bytes]]
 
 _ISO_MARKS = (b"CD001", b"BEA01")
 _ISO_MARK_AT = 16 * 2048 + 1
 _LAST_SESSION = 0x5310  # CDROMMULTISESSION of linux/cdrom.h
 
 
-class Unreadable(DimsehubError):
+class UnreadableMedia(DimsehubError):
     """One file of a medium, or all of it."""
 
 
@@ -35,7 +35,7 @@ class Unreadable(DimsehubError):
 class Entry:
     path: str  # inside the medium
     size: int
-    open: Callable[[], Opened]
+    open: Callable[[], OpenFile]
 
 
 def plain_name(path: str) -> str:
@@ -48,7 +48,9 @@ def folder_entries(folder: Path) -> list[Entry]:
 
     def add(path: Path, problem: str = "") -> None:
         name = str(path.relative_to(top))
-        entries.append(Entry(name, 0, lambda: _refuse(problem) if problem else path.open("rb")))
+        entries.append(
+            Entry(name, 0, lambda: _raise_unreadable(problem) if problem else path.open("rb"))
+        )
 
     def failed(error: OSError) -> None:
         add(Path(error.filename), describe(error))
@@ -68,21 +70,23 @@ def folder_entries(folder: Path) -> list[Entry]:
 def file_entries(file: IO[bytes], name: str, limit: int | None) -> list[Entry]:
     """Of a ZIP or an ISO image. Any other file is its own only entry."""
     length = file.seek(0, io.SEEK_END)
-    start, prefix, mark = (_at(file, *place) for place in ((0, 4), (128, 4), (_ISO_MARK_AT, 5)))
+    start, prefix, mark = (
+        _read_at(file, *place) for place in ((0, 4), (128, 4), (_ISO_MARK_AT, 5))
+    )
     if prefix != b"DICM" and mark in _ISO_MARKS:
         if _has_later_session(file):
-            raise Unreadable(f"{name} has several sessions. Mount it, and name its folder.")
-        with _faults(f"{name} is a damaged ISO image. Mount it, and name its folder"):
+            raise UnreadableMedia(f"{name} has several sessions. Mount it, and name its folder.")
+        with _unreadable_on_error(f"{name} is a damaged ISO image. Mount it, and name its folder"):
             entries = _disc_entries(file, name, has_iso=mark == b"CD001")
     elif prefix != b"DICM" and start in (b"PK\3\4", b"PK\5\6"):
-        with _faults(f"{name} is a damaged or incomplete ZIP"):
+        with _unreadable_on_error(f"{name} is a damaged or incomplete ZIP"):
             entries = list(_zip_entries(zipfile.ZipFile(file)))
     else:
         return [Entry(name, length, partial(_rewound, file))]
     # zipfile stops at the size that an entry declares, so the sum is what can come out.
     limit = limit or min(50 * 10**9, max(10**9, 100 * length))
     if (unpacked := sum(entry.size for entry in entries)) > limit:
-        raise Unreadable(
+        raise UnreadableMedia(
             f"{name} unpacks to {size(unpacked)}, past the limit of {size(limit)}. "
             "If you trust it, raise the limit with --limit or `media.unpack_limit`."
         )
@@ -91,9 +95,11 @@ def file_entries(file: IO[bytes], name: str, limit: int | None) -> list[Entry]:
 
 def _zip_entries(archive: zipfile.ZipFile) -> Iterator[Entry]:
     for info in archive.infolist():
-        opener: Callable[[], Opened] = partial(_guarded, partial(archive.open, info))
+        opener: Callable[[], OpenFile] = partial(_open_guarded, partial(archive.open, info))
         if info.flag_bits & 1:
-            opener = partial(_refuse, "It is encrypted. Unpack the ZIP, and name its folder")
+            opener = partial(
+                _raise_unreadable, "It is encrypted. Unpack the ZIP, and name its folder"
+            )
         if not info.is_dir():
             yield Entry(info.filename.replace("\\", "/"), info.file_size, opener)
 
@@ -112,9 +118,11 @@ def _disc_entries(file: IO[bytes], name: str, *, has_iso: bool) -> list[Entry]:
     try:
         volume = UdfReader(file)
     except PacketWritten:
-        raise Unreadable(f"{name} was written in packets. Mount it, and name its folder.") from None
+        raise UnreadableMedia(
+            f"{name} was written in packets. Mount it, and name its folder."
+        ) from None
     return [
-        Entry(each.path, each.size, partial(_guarded, partial(volume.open, each.extents)))
+        Entry(each.path, each.size, partial(_open_guarded, partial(volume.open, each.extents)))
         for each in volume.files()
     ]
 
@@ -137,42 +145,45 @@ def _iso_entries(file: IO[bytes]) -> Iterator[Entry]:
         for path in (f"{folder.rstrip('/')}/{name}" for name in sorted(names)):
             record: Any = iso.get_record(**{f"{view}_path": path})
             if record.inode and not record.is_symlink():
-                opener = partial(_in_iso, iso, {f"{view}_path": path})
-                yield Entry(path[1:], record.get_data_length(), partial(_guarded, opener))
+                opener = partial(_open_in_iso, iso, {f"{view}_path": path})
+                yield Entry(path[1:], record.get_data_length(), partial(_open_guarded, opener))
 
 
 @contextmanager
-def _in_iso(iso: PyCdlib, place: dict[str, str]) -> Iterator[IO[bytes]]:
+def _open_in_iso(iso: PyCdlib, place: dict[str, str]) -> Iterator[IO[bytes]]:
     with iso.open_file_from_iso(**place) as file:
         yield cast(IO[bytes], file)
 
 
 @contextmanager
-def _guarded(opener: Callable[[], Opened]) -> Iterator[IO[bytes]]:
-    with _faults("It is damaged, or packed in a way that cannot be read"), opener() as file:
+def _open_guarded(opener: Callable[[], OpenFile]) -> Iterator[IO[bytes]]:
+    with (
+        _unreadable_on_error("It is damaged, or packed in a way that cannot be read"),
+        opener() as file,
+    ):
         yield file
 
 
 @contextmanager
-def _faults(reason: str) -> Iterator[None]:
+def _unreadable_on_error(reason: str) -> Iterator[None]:
     """The readers meet damage with errors of any type."""
     try:
         yield
     except DimsehubError:
         raise
     except Exception as error:
-        raise Unreadable(reason) from error
+        raise UnreadableMedia(reason) from error
 
 
-def _refuse(reason: str) -> Opened:
-    raise Unreadable(reason)
+def _raise_unreadable(reason: str) -> OpenFile:
+    raise UnreadableMedia(reason)
 
 
-def _rewound(file: IO[bytes]) -> Opened:
+def _rewound(file: IO[bytes]) -> OpenFile:
     file.seek(0)
     return nullcontext(file)
 
 
-def _at(file: IO[bytes], offset: int, length: int) -> bytes:
+def _read_at(file: IO[bytes], offset: int, length: int) -> bytes:
     file.seek(offset)
     return file.read(length)

@@ -11,11 +11,11 @@ from dimsehub.util.text_images import Lettering
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.image_update import instances_in, patients_in
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
-from dimsehub_media.prepared_volume import Prepared
+from dimsehub_media.prepared_volume import PreparedVolume
 
 
 async def add_session(
-    drive: Drive, prepared: Prepared, lettering: Lettering, *, any_patient: bool
+    drive: Drive, prepared: PreparedVolume, lettering: Lettering, *, any_patient: bool
 ) -> None:
     """The new session lists every file of the earlier ones, and has a DICOMDIR of them all."""
     with tempfile.TemporaryDirectory(prefix="dimsehub-session-") as scratch:
@@ -26,13 +26,13 @@ async def add_session(
         try:
             await drive.add_session(merged)
             await drive.extract(read_back)
-            if not await asyncio.to_thread(_are_the_same, merged, read_back):
+            if not await asyncio.to_thread(_folders_match, merged, read_back):
                 raise DiscFailed("It reads back otherwise than it was written.")
         finally:
             await drive.eject()
 
 
-def _check_contents(disc: Path, prepared: Prepared, *, any_patient: bool) -> None:
+def _check_contents(disc: Path, prepared: PreparedVolume, *, any_patient: bool) -> None:
     try:
         there = Directory.decode((disc / DICOMDIR).read_bytes())
     except (FileNotFoundError, MalformedDataSet):
@@ -44,6 +44,6 @@ def _check_contents(disc: Path, prepared: Prepared, *, any_patient: bool) -> Non
         raise DiscNeeded("The disc has these instances already.")
 
 
-def _are_the_same(written: Path, read: Path) -> bool:
+def _folders_match(written: Path, read: Path) -> bool:
     names = [str(each.relative_to(written)) for each in written.rglob("*") if each.is_file()]
     return len(filecmp.cmpfiles(written, read, names, shallow=False)[0]) == len(names)

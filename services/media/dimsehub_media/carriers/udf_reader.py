@@ -12,8 +12,8 @@ from dimsehub.dicom.media_profiles import SECTOR
 from dimsehub_media.carriers.udf_writer import ANCHOR
 
 _DIRECTORY, _FILE = 4, 5
-_LARGEST_FOLDER = 64 << 20  # bytes of names
-_DEEPEST = 64
+_MAX_FOLDER_BYTES = 64 << 20  # bytes of names
+_MAX_DEPTH = 64
 
 # An offset in the image, or None for a part that is not recorded and reads as zeros; and a length.
 Extent = tuple[int | None, int]
@@ -41,23 +41,23 @@ class UdfReader:
             self._read(each * SECTOR, SECTOR)
             for each in range(first, first + min(size // SECTOR, 64))
         ]
-        starts = {_number(d, 22, 2): _number(d, 188) * SECTOR for d in described if _kind(d) == 5}
-        logical = [each for each in described if _kind(each) == 6][-1]
-        if _number(logical, 212) != SECTOR:
+        starts = {_uint(d, 22, 2): _uint(d, 188) * SECTOR for d in described if _tag_id(d) == 5}
+        logical = [each for each in described if _tag_id(each) == 6][-1]
+        if _uint(logical, 212) != SECTOR:
             raise ValueError("its blocks are not those of a disc")
-        self.revision = _number(logical, 240, 2)
+        self.revision = _uint(logical, 240, 2)
         self._partitions: list[list[Extent]] = []
         at = 440
-        for _ in range(min(_number(logical, 268), 8)):
+        for _ in range(min(_uint(logical, 268), 8)):
             own, at = logical[at : at + logical[at + 1]], at + logical[at + 1]
             if b"*UDF Virtual" in own:
                 raise PacketWritten
-            start = starts[_number(own, 4 if own[0] == 1 else 38, 2)]
+            start = starts[_uint(own, 4 if own[0] == 1 else 38, 2)]
             self._partitions.append([(start, self._length - start)])
             if b"*UDF Metadata" in own:
-                self._partitions[-1] = self._entry(len(self._partitions) - 1, _number(own, 40))[2]
-        file_set = self._descriptor(self._offset(*_address(logical, 248)), 256)
-        self._root = _address(file_set, 400)
+                self._partitions[-1] = self._entry(len(self._partitions) - 1, _uint(own, 40))[2]
+        file_set = self._descriptor(self._offset(*_long_address(logical, 248)), 256)
+        self._root = _long_address(file_set, 400)
 
     def files(self) -> Iterator[UdfFile]:
         """Each folder is read once, so a link that leads back up cannot make it endless."""
@@ -68,48 +68,50 @@ class UdfReader:
             if kind == _FILE:
                 yield UdfFile(path[1:], size, extents)
             elif kind == _DIRECTORY and address not in seen:
-                if size > _LARGEST_FOLDER or path.count("/") > _DEEPEST:
+                if size > _MAX_FOLDER_BYTES or path.count("/") > _MAX_DEPTH:
                     raise ValueError("a folder is too large or too deep")
                 seen.add(address)
-                listed = sorted(_identifiers(self.open(extents).read(size)), reverse=True)
+                listed = sorted(_file_identifiers(self.open(extents).read(size)), reverse=True)
                 waiting += [(f"{path}/{name}", each) for name, each in listed]
 
     def open(self, extents: list[Extent]) -> IO[bytes]:
-        return io.BufferedReader(_Extents(self._image, extents))
+        return io.BufferedReader(_ExtentReader(self._image, extents))
 
     def _entry(self, partition: int, block: int) -> tuple[int, int, list[Extent]]:
         """The type, the size and the extents that a File Entry gives."""
         entry = self._descriptor(offset := self._offset(partition, block), 261, 266)
-        lengths = 168 if _kind(entry) == 261 else 208
-        start, size = lengths + 8 + _number(entry, lengths), _number(entry, 56, 8)
-        addresses, form = entry[start : start + _number(entry, lengths + 4)], entry[34] & 7
+        lengths = 168 if _tag_id(entry) == 261 else 208
+        start, size = lengths + 8 + _uint(entry, lengths), _uint(entry, 56, 8)
+        addresses, form = entry[start : start + _uint(entry, lengths + 4)], entry[34] & 7
         if form == 3:  # the data is in the entry itself
-            return entry[27], size, _within([(offset + start, len(addresses))], 0, size)
+            return entry[27], size, _slice_extents([(offset + start, len(addresses))], 0, size)
         step, extents, followed = {0: 8, 1: 16}[form], list[Extent](), set[int]()
-        while addresses and (length := _number(addresses, 0) & 0x3FFFFFFF):
-            where = _address(addresses, 0) if form else (partition, _number(addresses, 4))
+        while addresses and (length := _uint(addresses, 0) & 0x3FFFFFFF):
+            where = _long_address(addresses, 0) if form else (partition, _uint(addresses, 4))
             use, addresses = addresses[3] >> 6, addresses[step:]
             if use == 3:  # the list goes on in another block
                 if (more := self._offset(*where)) in followed:
                     raise ValueError("a file's extents are a loop")
                 followed.add(more)
                 rest = self._descriptor(more, 258)
-                addresses = rest[24 : 24 + _number(rest, 20)]
+                addresses = rest[24 : 24 + _uint(rest, 20)]
             else:
                 recorded = (
-                    None if use else _within(self._partitions[where[0]], where[1] * SECTOR, length)
+                    None
+                    if use
+                    else _slice_extents(self._partitions[where[0]], where[1] * SECTOR, length)
                 )
                 extents += recorded or [(None, length)]
-        return entry[27], size, _within(extents, 0, size)
+        return entry[27], size, _slice_extents(extents, 0, size)
 
     def _offset(self, partition: int, block: int) -> int:
-        offset, _ = _within(self._partitions[partition], block * SECTOR, 1)[0]
+        offset, _ = _slice_extents(self._partitions[partition], block * SECTOR, 1)[0]
         if offset is None:
             raise ValueError("a descriptor is not recorded")
         return offset
 
     def _descriptor(self, offset: int, *kinds: int) -> bytes:
-        if _kind(data := self._read(offset, SECTOR)) not in kinds:
+        if _tag_id(data := self._read(offset, SECTOR)) not in kinds:
             raise ValueError("a descriptor is damaged")
         return data
 
@@ -118,7 +120,7 @@ class UdfReader:
         return self._image.read(length).ljust(length, b"\0")
 
 
-class _Extents(io.RawIOBase):
+class _ExtentReader(io.RawIOBase):
     def __init__(self, image: IO[bytes], extents: list[Extent]) -> None:
         self._image, self._extents, self._at = image, extents, 0
         self._size = sum(length for _, length in extents)
@@ -136,9 +138,9 @@ class _Extents(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         if self._at >= self._size or not len(buffer):
             return 0
-        offset, length = _within(self._extents, self._at, min(len(buffer), self._size - self._at))[
-            0
-        ]
+        offset, length = _slice_extents(
+            self._extents, self._at, min(len(buffer), self._size - self._at)
+        )[0]
         self._image.seek(offset or 0)
         if not (data := bytes(length) if offset is None else self._image.read(length)):
             raise ValueError("the image ends within a file")
@@ -147,7 +149,7 @@ class _Extents(io.RawIOBase):
         return len(data)
 
 
-def _within(extents: list[Extent], start: int, length: int) -> list[Extent]:
+def _slice_extents(extents: list[Extent], start: int, length: int) -> list[Extent]:
     """The part of the extents that starts `start` bytes into them."""
     found: list[Extent] = []
     for offset, size in extents:
@@ -160,28 +162,28 @@ def _within(extents: list[Extent], start: int, length: int) -> list[Extent]:
     return found
 
 
-def _identifiers(data: bytes) -> Iterator[tuple[str, tuple[int, int]]]:
+def _file_identifiers(data: bytes) -> Iterator[tuple[str, tuple[int, int]]]:
     at = 0
     while at < len(data):
-        if _kind(head := data[at : at + 38]) != 257:
+        if _tag_id(head := data[at : at + 38]) != 257:
             raise ValueError("a folder is damaged")
-        start = at + 38 + _number(head, 36, 2)
+        start = at + 38 + _uint(head, 36, 2)
         name, at = data[start : start + head[19]], -(-(start + head[19]) // 4) * 4
         if name and not head[18] & 0b1100:  # neither deleted nor the parent
             encoding = "latin_1" if name[0] == 8 else "utf_16_be"
-            yield name[1:].decode(encoding, "replace"), _address(head, 20)
+            yield name[1:].decode(encoding, "replace"), _long_address(head, 20)
 
 
-def _kind(descriptor: bytes) -> int | None:
+def _tag_id(descriptor: bytes) -> int | None:
     """None if its tag fails its checksum."""
     is_sound = (sum(descriptor[:16]) - descriptor[4]) % 256 == descriptor[4]
-    return _number(descriptor, 0, 2) if is_sound else None
+    return _uint(descriptor, 0, 2) if is_sound else None
 
 
-def _address(data: bytes, at: int) -> tuple[int, int]:
+def _long_address(data: bytes, at: int) -> tuple[int, int]:
     """The partition and the block of a long address."""
-    return _number(data, at + 8, 2), _number(data, at + 4)
+    return _uint(data, at + 8, 2), _uint(data, at + 4)
 
 
-def _number(data: bytes, at: int, size: int = 4) -> int:
+def _uint(data: bytes, at: int, size: int = 4) -> int:
     return int.from_bytes(data[at : at + size], "little")

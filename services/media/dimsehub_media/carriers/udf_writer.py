@@ -16,9 +16,9 @@ from dimsehub.util.ids import new_id
 ANCHOR = 256
 _RECOGNITION, _MAIN, _RESERVE, _INTEGRITY = 19, 32, 48, 64  # sectors; ISO 9660 ends at 18
 _PARTITION = ANCHOR + 1
-_UNIT = 32  # sectors in a Blu-ray cluster, to which the metadata is aligned
-_LONGEST_EXTENT = (1 << 30) - SECTOR
-_CHARACTERS = b"\0OSTA Compressed Unicode".ljust(64, b"\0")
+_CLUSTER = 32  # sectors in a Blu-ray cluster, to which the metadata is aligned
+_MAX_EXTENT = (1 << 30) - SECTOR
+_CHARACTER_SET = b"\0OSTA Compressed Unicode".ljust(64, b"\0")
 _FIRST_ID = 16  # of a file; the root's is 0
 _DIRECTORY, _FILE, _METADATA, _METADATA_MIRROR = 4, 5, 250, 251
 _EVERYONE = 1 | 1 << 5 | 1 << 10
@@ -49,12 +49,12 @@ class UdfVolume:
         self._revision, self._name = revision, name
         self._has_metadata = revision >= 0x250
         self._stamp = _timestamp(datetime.now(UTC))
-        self._nodes = _tree(files)
+        self._nodes = _build_tree(files)
         # In UDF 2.50 the directory is the content of a file, and has a partition of its own.
         # That file's entry and its mirror stand before it, in two clusters: 7-Zip allows nothing
         # but the anchor behind it.
-        self._start = -(-(used + 1) // _UNIT) * _UNIT + _UNIT
-        self._entries = {_METADATA: self._start - 1 - _UNIT, _METADATA_MIRROR: self._start - 1}
+        self._start = -(-(used + 1) // _CLUSTER) * _CLUSTER + _CLUSTER
+        self._entries = {_METADATA: self._start - 1 - _CLUSTER, _METADATA_MIRROR: self._start - 1}
         self._base = 0 if self._has_metadata else self._start - _PARTITION
         block = self._base + 2
         for number, node in enumerate(self._nodes):
@@ -62,10 +62,10 @@ class UdfVolume:
             block += 1
             if node.children is not None:
                 node.start = block
-                node.size = sum(_padded(38 + len(each)) for each in _names(node))
+                node.size = sum(_padded(38 + len(each)) for each in _entry_names(node))
                 block += -(-node.size // SECTOR)
-        self._blocks = -(-(block - self._base) // _UNIT) * _UNIT
-        self.sectors = self._start + self._blocks + _UNIT
+        self._blocks = -(-(block - self._base) // _CLUSTER) * _CLUSTER
+        self.sectors = self._start + self._blocks + _CLUSTER
 
     def parts(self) -> Iterator[tuple[int, bytes]]:
         """Each descriptor, with the sector at which it starts."""
@@ -95,24 +95,32 @@ class UdfVolume:
 
     def _volume_descriptors(self, volume_set: str) -> list[tuple[int, bytes]]:
         name, revision = self._name, struct.pack("<H", self._revision)
-        primary = bytes(4) + _field(name, 32) + struct.pack("<4H2I", 1, 1, 2, 2, 1, 1)
-        primary += _field(volume_set, 128) + _CHARACTERS * 2 + bytes(16 + 32) + self._stamp + _US
-        information = _entity(b"*UDF LV Info", revision) + _CHARACTERS + _field(name, 128)
-        contents = _entity(b"+NSR03" if self._has_metadata else b"+NSR02")
+        primary = bytes(4) + _dstring(name, 32) + struct.pack("<4H2I", 1, 1, 2, 2, 1, 1)
+        primary += (
+            _dstring(volume_set, 128)
+            + _CHARACTER_SET * 2
+            + bytes(16 + 32)
+            + self._stamp
+            + _IMPLEMENTATION_ID
+        )
+        information = _entity_id(b"*UDF LV Info", revision) + _CHARACTER_SET + _dstring(name, 128)
+        contents = _entity_id(b"+NSR03" if self._has_metadata else b"+NSR02")
         extent = struct.pack("<3I", 1, _PARTITION, self._partition_length)  # 1: read-only
-        partition = struct.pack("<2H", 1, 0) + contents + bytes(128) + extent + _US
+        partition = struct.pack("<2H", 1, 0) + contents + bytes(128) + extent + _IMPLEMENTATION_ID
         maps = struct.pack("<2B2H", 1, 6, 1, 0)
         if self._has_metadata:
             files = [*(sector - _PARTITION for sector in self._entries.values()), 0xFFFFFFFF]
-            maps += b"\2\x40\0\0" + _entity(b"*UDF Metadata Partition", revision)
-            maps += struct.pack("<2H4IH6x", 1, 0, *files, _UNIT, _UNIT)
-        logical = _CHARACTERS + _field(name, 128) + struct.pack("<I", SECTOR) + self._domain
+            maps += b"\2\x40\0\0" + _entity_id(b"*UDF Metadata Partition", revision)
+            maps += struct.pack("<2H4IH6x", 1, 0, *files, _CLUSTER, _CLUSTER)
+        logical = _CHARACTER_SET + _dstring(name, 128) + struct.pack("<I", SECTOR) + self._domain
         logical += self._address(self._base, size=2 * SECTOR)
-        logical += struct.pack("<2I", len(maps), 1 + self._has_metadata) + _US + bytes(128)
+        logical += (
+            struct.pack("<2I", len(maps), 1 + self._has_metadata) + _IMPLEMENTATION_ID + bytes(128)
+        )
         logical += struct.pack("<2I", 2 * SECTOR, _INTEGRITY) + maps
         described = [
             (1, primary),
-            (4, information + bytes(108) + _US),
+            (4, information + bytes(108) + _IMPLEMENTATION_ID),
             (5, partition),
             (6, logical),
         ]
@@ -124,13 +132,13 @@ class UdfVolume:
 
     @property
     def _domain(self) -> bytes:
-        return _entity(b"*OSTA UDF Compliant", struct.pack("<H", self._revision))
+        return _entity_id(b"*OSTA UDF Compliant", struct.pack("<H", self._revision))
 
     def _integrity(self) -> bytes:
         sizes = [self._partition_length, *([self._blocks] if self._has_metadata else [])]
         folders = sum(each.children is not None for each in self._nodes)
         counts = len(self._nodes) - folders, folders
-        use = _US + struct.pack("<2I3H", *counts, *[self._revision] * 3)
+        use = _IMPLEMENTATION_ID + struct.pack("<2I3H", *counts, *[self._revision] * 3)
         head = self._stamp + struct.pack("<I8xQ24x", 1, _FIRST_ID + len(self._nodes))  # 1: closed
         tables = bytes(4 * len(sizes)) + struct.pack(f"<{len(sizes)}I", *sizes)
         return head + struct.pack("<2I", len(sizes), len(use)) + tables + use
@@ -138,7 +146,9 @@ class UdfVolume:
     def _directory(self) -> Iterator[tuple[int, bytes]]:
         name = self._name
         file_set = self._stamp + struct.pack("<2H4I", 3, 3, 1, 1, 0, 0)
-        file_set += _CHARACTERS + _field(name, 128) + _CHARACTERS + _field(name, 32) + bytes(64)
+        file_set += (
+            _CHARACTER_SET + _dstring(name, 128) + _CHARACTER_SET + _dstring(name, 32) + bytes(64)
+        )
         file_set += self._address(self._nodes[0].entry) + self._domain
         yield self._base, self._tagged(256, self._base, file_set, 512)
         yield self._base + 1, self._tagged(8, self._base + 1, b"", 512)
@@ -149,7 +159,7 @@ class UdfVolume:
 
     def _identifiers(self, folder: _Node) -> bytes:
         listed, data = [folder.parent or folder, *(folder.children or {}).values()], bytearray()
-        for node, name in zip(listed, _names(folder), strict=True):
+        for node, name in zip(listed, _entry_names(folder), strict=True):
             flags = (2 if node.children is not None else 0) | (0 if name else 8)
             body = struct.pack("<H2B", 1, flags, len(name)) + self._address(
                 node.entry, node.unique_id
@@ -163,8 +173,8 @@ class UdfVolume:
     def _file_entry(self, node: _Node, kind: int) -> bytes:
         # A file's data is in another partition than its entry, which only a long address can say.
         is_long, extents = kind == _FILE and self._has_metadata, b""
-        for done in range(0, node.size, _LONGEST_EXTENT):
-            length, start = min(node.size - done, _LONGEST_EXTENT), node.start + done // SECTOR
+        for done in range(0, node.size, _MAX_EXTENT):
+            length, start = min(node.size - done, _MAX_EXTENT), node.start + done // SECTOR
             extents += struct.pack("<2I8x" if is_long else "<2I", length, start)
         rights = _READ_WRITE_DELETE | (_SEARCH if kind == _DIRECTORY else 0)
         links = 1 + len(node.folders) if kind in (_FILE, _DIRECTORY) else 0
@@ -172,7 +182,7 @@ class UdfVolume:
         body += struct.pack(
             "<2iIH6x2Q", -1, -1, rights * _EVERYONE, links, node.size, -(-node.size // SECTOR)
         )
-        body += self._stamp * 3 + struct.pack("<I16x", 1) + _US
+        body += self._stamp * 3 + struct.pack("<I16x", 1) + _IMPLEMENTATION_ID
         body += struct.pack("<Q2I", node.unique_id, 0, len(extents)) + extents
         return self._tagged(261, node.entry, body)
 
@@ -190,7 +200,7 @@ class UdfVolume:
         return bytes(tag) + body
 
 
-def _tree(files: Mapping[str, tuple[int, int]]) -> list[_Node]:
+def _build_tree(files: Mapping[str, tuple[int, int]]) -> list[_Node]:
     """The root first."""
     nodes = [_Node("", children={})]
     for path, (sector, size) in sorted(files.items()):
@@ -208,22 +218,22 @@ def _tree(files: Mapping[str, tuple[int, int]]) -> list[_Node]:
     return nodes
 
 
-def _names(folder: _Node) -> list[bytes]:
+def _entry_names(folder: _Node) -> list[bytes]:
     """The first entry of a folder is its parent, and has no name."""
-    return [b"", *map(_compressed, folder.children or ())]
+    return [b"", *map(_compressed_unicode, folder.children or ())]
 
 
-def _compressed(words: str) -> bytes:
+def _compressed_unicode(words: str) -> bytes:
     is_narrow = max(words, default="") <= "\xff"
     return b"\x08" + words.encode("latin_1") if is_narrow else b"\x10" + words.encode("utf_16_be")
 
 
-def _field(words: str, size: int) -> bytes:
-    encoded = _compressed(words)[: size - 1]
+def _dstring(words: str, size: int) -> bytes:
+    encoded = _compressed_unicode(words)[: size - 1]
     return encoded.ljust(size - 1, b"\0") + bytes([len(encoded)])
 
 
-def _entity(name: bytes, suffix: bytes = b"") -> bytes:
+def _entity_id(name: bytes, suffix: bytes = b"") -> bytes:
     return b"\0" + name.ljust(23, b"\0") + suffix.ljust(8, b"\0")
 
 
@@ -235,4 +245,4 @@ def _padded(size: int) -> int:
     return -(-size // 4) * 4
 
 
-_US = _entity(b"*dimsehub")
+_IMPLEMENTATION_ID = _entity_id(b"*dimsehub")

@@ -5,10 +5,10 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import IO, cast
 
-from dimsehub_media.filesets.volume_files import Member, Read
+from dimsehub_media.filesets.volume_files import ReadFile, VolumeFile
 
 
-class _Outlet(list[bytes]):
+class _OutputBuffer(list[bytes]):
     def write(self, data: bytes) -> int:
         self.append(bytes(data))
         return len(data)
@@ -21,8 +21,8 @@ class _Outlet(list[bytes]):
         return data
 
 
-def zipped(members: Sequence[Member], read: Read) -> Iterator[bytes]:
-    outlet, now = _Outlet(), time.localtime()[:6]
+def stream_zip(members: Sequence[VolumeFile], read: ReadFile) -> Iterator[bytes]:
+    outlet, now = _OutputBuffer(), time.localtime()[:6]
     with zipfile.ZipFile(cast(IO[bytes], outlet), "w") as archive:
         for member in sorted(members):
             entry = zipfile.ZipInfo(member.path, now)

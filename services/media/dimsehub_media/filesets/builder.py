@@ -26,34 +26,34 @@ from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings.media import Recipe
 from dimsehub_media.filesets import previews
 from dimsehub_media.filesets.directory import Record
-from dimsehub_media.filesets.enhanced_mr import SPLITTABLE, single_frames
-from dimsehub_media.filesets.pages import DICOM, DOCUMENTS, WEB, Exhibit, report_page
-from dimsehub_media.filesets.records import AT_THE_ROOT, KEY_TAGS, keys_of, kind_of
-from dimsehub_media.filesets.volume_files import Member, Spool
+from dimsehub_media.filesets.enhanced_mr import SPLITTABLE_CLASSES, split_frames
+from dimsehub_media.filesets.pages import DICOM, DOCUMENTS, WEB, PageItem, report_page
+from dimsehub_media.filesets.records import KEY_TAGS, ROOT_RECORD_TYPES, record_keys, record_type_of
+from dimsehub_media.filesets.volume_files import Spool, VolumeFile
 
 _DOCUMENT = tag_of("EncapsulatedDocument")
 _TAGS = KEY_TAGS | {_DOCUMENT, tag_of("EncapsulatedDocumentLength")}
-_IN_MEMORY = 16 << 20
+_MAX_IN_MEMORY = 16 << 20
 
 
 @dataclass(slots=True)
-class Item:
+class InstanceFiles:
     """An instance with its previews, which stay on one volume."""
 
     record: Record
-    members: list[Member]  # the instance first
-    exhibits: list[Exhibit]
+    files: list[VolumeFile]  # the instance first
+    page_items: list[PageItem]
     number: int
 
 
 @dataclass
-class Series:
+class SeriesFiles:
     folder: str  # under DICOM, IHE_PDI and DOCS alike
-    lineage: list[Record]  # its patient, its study and itself; none for a palette or the like
-    items: list[Item] = field(default_factory=list)
+    parents: list[Record]  # its patient, its study and itself; none for a palette or the like
+    items: list[InstanceFiles] = field(default_factory=list)
 
 
-class Master:
+class FileSetBuilder:
     def __init__(
         self,
         blobs: BlobStore,
@@ -66,7 +66,7 @@ class Master:
         """`folder` is this order's own, so that it can be added to any file-set."""
         self._blobs, self._spool, self._folder = blobs, spool, folder
         self._recipe, self._profile, self._deidentifier = recipe, profile, deidentifier
-        self._series: dict[tuple[str, ...], Series] = {}
+        self._series: dict[tuple[str, ...], SeriesFiles] = {}
         self._states: dict[str, list[PresentationState]] = {}  # by the images that they are for
 
     def add(self, copy: Copy) -> None:
@@ -77,7 +77,7 @@ class Master:
         with disk_errors(), self._blobs.open(copy.blob_key) as file:
             if self._goes_as_it_is(copy):
                 file.seek(copy.data_offset)
-                self._file(file, copy.transfer_syntax_uid, Member("", copy.size, copy.blob_key))
+                self._file(file, copy.transfer_syntax_uid, VolumeFile("", copy.size, copy.blob_key))
                 return
             if sha256_of(file) != copy.sha256:
                 raise Damaged
@@ -85,18 +85,18 @@ class Master:
             for elements, source, syntax in self._parts(file, copy):
                 self._add_changed(elements, source, syntax)
 
-    def finish(self) -> list[Series]:
+    def finish(self) -> list[SeriesFiles]:
         """In the order in which they were taken, and named so, since some viewers go by names."""
         for series in self._series.values():
             series.items.sort(key=lambda item: item.number)
             for place, item in enumerate(series.items, 1):
-                item.record = item.record.moved(f"{DICOM}/{_name(series, place)}")
-                item.members[0] = item.members[0]._replace(path=item.record.path)
-        return sorted(self._series.values(), key=_place)
+                item.record = item.record.moved(f"{DICOM}/{_instance_path(series, place)}")
+                item.files[0] = item.files[0]._replace(path=item.record.path)
+        return sorted(self._series.values(), key=_sort_key)
 
     def _add_changed(self, elements: Elements, source: IO[bytes], syntax: str) -> None:
         with ExitStack() as stack:
-            made, private = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY)), None
+            made, private = stack.enter_context(tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY)), None
             if self._deidentifier:
                 private = stack.enter_context(self._deidentifier.applied(elements, source, syntax))
                 elements, source, syntax = private.elements, private.file, private.syntax
@@ -116,7 +116,7 @@ class Master:
         return copy.transfer_syntax_uid in fitting and not is_changed and copy.size % 2 == 0
 
     def _is_split(self, copy: Copy) -> bool:
-        return self._recipe.split_frames and copy.sop_class_uid in SPLITTABLE
+        return self._recipe.split_frames and copy.sop_class_uid in SPLITTABLE_CLASSES
 
     def _parts(self, file: IO[bytes], copy: Copy) -> Iterator[tuple[Elements, IO[bytes], str]]:
         """Data sets, each with the file that holds its long values and their syntax there."""
@@ -124,10 +124,10 @@ class Master:
             with inflated(file, copy.transfer_syntax_uid) as (plain, syntax):
                 yield read_data_set(plain, syntax), plain, syntax
             return
-        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as native:
+        with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as native:
             transcode(file, copy.transfer_syntax_uid, native, uids.EXPLICIT)
             native.seek(0)
-            for frame in single_frames(read_data_set(native, uids.EXPLICIT)):
+            for frame in split_frames(read_data_set(native, uids.EXPLICIT)):
                 yield frame, native, uids.EXPLICIT
 
     def _write(self, elements: Elements, source: IO[bytes], stored: str, to: IO[bytes]) -> FileMeta:
@@ -147,15 +147,22 @@ class Master:
                 problem = error
         raise DimsehubError(f"The profile does not allow {uids.name_of(stored)}, and {problem}.")
 
-    def _file(self, file: IO[bytes], syntax: str, member: Member, *, is_shown: bool = True) -> None:
+    def _file(
+        self, file: IO[bytes], syntax: str, member: VolumeFile, *, is_shown: bool = True
+    ) -> None:
         """Give the instance at the file's position its name, its record and its previews."""
         start = file.tell()
         elements = read_data_set(file, syntax, wanted=_TAGS)
         header = to_attributes(elements, syntax)
-        kind = kind_of(header)
+        kind = record_type_of(header)
         series = self._series_of(header, kind)
-        name, number = _name(series, len(series.items) + 1), whole_number(header, "InstanceNumber")
-        item = Item(Record("", "", "", b""), [member._replace(path=f"{DICOM}/{name}")], [], number)
+        name, number = (
+            _instance_path(series, len(series.items) + 1),
+            whole_number(header, "InstanceNumber"),
+        )
+        item = InstanceFiles(
+            Record("", "", "", b""), [member._replace(path=f"{DICOM}/{name}")], [], number
+        )
         icon: Elements = {}
         if is_shown and kind == "IMAGE" and (self._recipe.icons or self._recipe.previews):
             file.seek(start)
@@ -164,11 +171,11 @@ class Master:
         elif header["SOPClassUID"] == PRESENTATION_CLASS:
             file.seek(start)
             self._note_state(file, syntax)
-        elif is_shown and self._recipe.previews and series.lineage:
+        elif is_shown and self._recipe.previews and series.parents:
             self._add_document(item, name, header, elements, file)
-        keys = keys_of(kind, header) | {
+        keys = record_keys(kind, header) | {
             "DirectoryRecordType": kind,
-            "ReferencedFileID": item.members[0].path.replace("/", "\\"),
+            "ReferencedFileID": item.files[0].path.replace("/", "\\"),
             "ReferencedSOPClassUIDInFile": header["SOPClassUID"],
             "ReferencedSOPInstanceUIDInFile": header["SOPInstanceUID"],
             "ReferencedTransferSyntaxUIDInFile": syntax,
@@ -186,21 +193,28 @@ class Master:
             for instance in state.frames:
                 self._states.setdefault(instance, []).append(state)
 
-    def _series_of(self, header: Attributes, kind: str) -> Series:
+    def _series_of(self, header: Attributes, kind: str) -> SeriesFiles:
         unique = ("PatientID", "IssuerOfPatientID", "StudyInstanceUID", "SeriesInstanceUID")
-        has_patient = kind not in AT_THE_ROOT and header.get("SeriesInstanceUID")
+        has_patient = kind not in ROOT_RECORD_TYPES and header.get("SeriesInstanceUID")
         identity = tuple(text(header, keyword) for keyword in unique) if has_patient else ()
         if identity not in self._series:
             declared = text(header, CHARACTER_SET)
             lineage = [
-                Record.of(keys_of(level, header) | {"DirectoryRecordType": level}, declared)
+                Record.of(record_keys(level, header) | {"DirectoryRecordType": level}, declared)
                 for level in (("PATIENT", "STUDY", "SERIES") if identity else ())
             ]
-            self._series[identity] = Series(f"{self._folder}/S{len(self._series) + 1:05}", lineage)
+            self._series[identity] = SeriesFiles(
+                f"{self._folder}/S{len(self._series) + 1:05}", lineage
+            )
         return self._series[identity]
 
     def _add_pictures(
-        self, item: Item, series: Series, header: Attributes, file: IO[bytes], syntax: str
+        self,
+        item: InstanceFiles,
+        series: SeriesFiles,
+        header: Attributes,
+        file: IO[bytes],
+        syntax: str,
     ) -> Elements:
         """Returns its icon."""
         frames, wants_previews = (
@@ -208,38 +222,45 @@ class Master:
             self._recipe.previews,
         )
         states = self._states.get(text(header, "SOPInstanceUID"), [])
-        found = list(previews.pictures(file, syntax, frames, states, only_one=not wants_previews))
-        for step, picture in enumerate(found if wants_previews and series.lineage else ()):
+        found = list(
+            previews.render_previews(file, syntax, frames, states, only_one=not wants_previews)
+        )
+        for step, picture in enumerate(found if wants_previews and series.parents else ()):
             name = f"{len(series.items) + 1:06}{step:02}.JPG"
             member = self._spool.add(f"{WEB}/{series.folder}/{name}", [previews.as_jpeg(picture)])
             caption = f"Image {text(header, 'InstanceNumber') or len(series.items) + 1}"
             caption += f", picture {step + 1} of {len(found)}, from {frames} frames" * (frames > 1)
-            item.members.append(member)
-            item.exhibits.append(Exhibit(member.path, caption))
+            item.files.append(member)
+            item.page_items.append(PageItem(member.path, caption))
         return previews.as_icon(found[len(found) // 2]) if self._recipe.icons else {}
 
     def _add_document(
-        self, item: Item, name: str, header: Attributes, elements: Elements, file: IO[bytes]
+        self,
+        item: InstanceFiles,
+        name: str,
+        header: Attributes,
+        elements: Elements,
+        file: IO[bytes],
     ) -> None:
         content = elements[_DOCUMENT].value if _DOCUMENT in elements else None
         is_pdf = text(header, "MIMETypeOfEncapsulatedDocument").lower() == "application/pdf"
         if is_pdf and isinstance(content, bytes | Span):
             member = self._spool.add(f"{DOCUMENTS}/{name}.PDF", read_value(content, file))
             caption = f"{text(header, 'DocumentTitle') or 'Document'} (PDF)"
-        elif kind_of(header) == "SR DOCUMENT":
+        elif record_type_of(header) == "SR DOCUMENT":
             member = self._spool.add(f"{WEB}/{name}.HTM", [report_page(header)])
             caption = f"Report {text(header, 'InstanceNumber')}"
         else:
             return
-        item.members.append(member)
-        item.exhibits.append(Exhibit(member.path, caption))
+        item.files.append(member)
+        item.page_items.append(PageItem(member.path, caption))
 
 
-def _name(series: Series, place: int) -> str:
+def _instance_path(series: SeriesFiles, place: int) -> str:
     return f"{series.folder}/I{place:07}"
 
 
-def _place(series: Series) -> tuple[list[str], int]:
-    keys = {keyword: value for record in series.lineage for keyword, value in record.keys.items()}
+def _sort_key(series: SeriesFiles) -> tuple[list[str], int]:
+    keys = {keyword: value for record in series.parents for keyword, value in record.keys.items()}
     study = ("PatientID", "IssuerOfPatientID", "StudyDate", "StudyTime", "StudyInstanceUID")
     return [text(keys, keyword) for keyword in study], whole_number(keys, "SeriesNumber")

@@ -32,12 +32,12 @@ _NEXT, _IN_USE = tag_of("OffsetOfTheNextDirectoryRecord"), tag_of("RecordInUseFl
 _LOWER = tag_of("OffsetOfReferencedLowerLevelDirectoryEntity")
 _LINKS = struct.Struct("<HHL HH2sHL HH2sHH HH2sHL")  # an item's start, and those three elements
 _DEPTHS = {"PATIENT": 0, "STUDY": 1, "SERIES": 2}
-_IDENTITIES = {
+_IDENTIFYING_KEYWORDS = {
     "PATIENT": ("PatientID", "IssuerOfPatientID"),
     "STUDY": ("StudyInstanceUID",),
     "SERIES": ("SeriesInstanceUID",),
 }
-_DEEPEST = 16
+_MAX_DEPTH = 16
 _WRITER = Writer(Layout.of(EXPLICIT))
 
 
@@ -58,7 +58,7 @@ class Record:
     @classmethod
     def _with(cls, keys: Attributes, body: bytes) -> Self:
         kind = text(keys, "DirectoryRecordType")
-        unique = _IDENTITIES.get(kind, ("ReferencedSOPInstanceUIDInFile",))
+        unique = _IDENTIFYING_KEYWORDS.get(kind, ("ReferencedSOPInstanceUIDInFile",))
         identity = "\\".join(text(keys, keyword) for keyword in unique).strip("\\")
         return cls(kind, identity, text(keys, "ReferencedFileID").replace("\\", "/"), body)
 
@@ -118,7 +118,7 @@ class Directory:
 
         def head(first: int, last: int) -> bytes:
             own = {tag: element for tag, element in self.head.items() if tag < _RECORDS}
-            own |= {_FIRST: _offset(first), _LAST: _offset(last)}
+            own |= {_FIRST: _offset_element(first), _LAST: _offset_element(last)}
             own |= {_CONSISTENCY: Element("US", bytes(2))}
             length = sum(record.size for record in records)
             return meta + encode_data_set(own, EXPLICIT) + _WRITER.header(_RECORDS, "SQ", length)
@@ -133,7 +133,7 @@ class Directory:
         pieces = [head(offsets[tops[0]], offsets[tops[-1]]) if tops else head(0, 0)]
         for record in records:
             lower = offsets[record.children[0]] if record.children else 0
-            pieces += [_links(record, following.get(record, 0), lower), record.body]
+            pieces += [_encode_links(record, following.get(record, 0), lower), record.body]
         behind = {tag: element for tag, element in self.head.items() if tag > _RECORDS}
         return b"".join([*pieces, encode_data_set(behind, EXPLICIT)])
 
@@ -163,17 +163,17 @@ class Directory:
                 Record._with(to_attributes(item, syntax), b"".join(writer.data_set(item)))
             )
             inactive |= set() if is_used else {records[-1]}
-        root = _by_offsets(records, offsets, links, number(elements, _FIRST), inactive)
-        root = root or _by_order([record for record in records if record not in inactive])
+        root = _tree_from_offsets(records, offsets, links, number(elements, _FIRST), inactive)
+        root = root or _tree_from_order([record for record in records if record not in inactive])
         head = {tag: e for tag, e in elements.items() if isinstance(e.value, bytes)}
         return cls(root, meta.sop_instance_uid or new_uid(), head, {r.path for r in inactive})
 
 
-def _offset(value: int) -> Element:
+def _offset_element(value: int) -> Element:
     return Element("UL", struct.pack("<L", value))
 
 
-def _links(record: Record, following: int, lower: int) -> bytes:
+def _encode_links(record: Record, following: int, lower: int) -> bytes:
     return _LINKS.pack(
         *(*divmod(ITEM, 0x10000), record.size - 8),
         *(*divmod(_NEXT, 0x10000), b"UL", 4, following),
@@ -182,7 +182,7 @@ def _links(record: Record, following: int, lower: int) -> bytes:
     )
 
 
-def _by_offsets(
+def _tree_from_offsets(
     records: list[Record],
     offsets: list[int],
     links: list[tuple[int, int]],
@@ -204,7 +204,7 @@ def _by_offsets(
             record, (offset, lower) = records[index := nearest(offset)], links[index]
             is_too_high = record.kind == "IMAGE" and depth < len(_DEPTHS)
             is_misplaced = is_too_high or _DEPTHS.get(record.kind, depth) != depth
-            if record in seen or is_misplaced or depth > _DEEPEST:
+            if record in seen or is_misplaced or depth > _MAX_DEPTH:
                 return None
             seen.add(record)
             parent.children += [] if record in inactive else [record]
@@ -212,7 +212,7 @@ def _by_offsets(
     return root if len(seen | inactive) == len(records) else None
 
 
-def _by_order(records: list[Record]) -> Record:
+def _tree_from_order(records: list[Record]) -> Record:
     """Nearly every writer puts a record behind the one that it belongs to."""
     lineage = [Record("", "", "", b"")]
     for record in records:

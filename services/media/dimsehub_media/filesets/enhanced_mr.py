@@ -24,7 +24,7 @@ from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Span, tag_of
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.dicom.writer import length_of
 
-SPLITTABLE = (EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage)
+SPLITTABLE_CLASSES = (EnhancedMRImageStorage, LegacyConvertedEnhancedMRImageStorage)
 
 
 def _tags(keywords: str) -> frozenset[int]:
@@ -33,7 +33,7 @@ def _tags(keywords: str) -> frozenset[int]:
 
 _SHARED = tag_of("SharedFunctionalGroupsSequence")
 _PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
-_ABOUT_FRAMES = {_SHARED, _PER_FRAME} | _tags("""
+_MULTI_FRAME_TAGS = {_SHARED, _PER_FRAME} | _tags("""
     NumberOfFrames DimensionOrganizationSequence DimensionIndexSequence DimensionOrganizationType
     ConcatenationUID ConcatenationFrameOffsetNumber InConcatenationNumber
     InConcatenationTotalNumber SOPInstanceUIDOfConcatenationSource RepresentativeFrameNumber
@@ -42,7 +42,7 @@ _ABOUT_FRAMES = {_SHARED, _PER_FRAME} | _tags("""
 """)
 _REFERENCES = tag_of("ReferencedImageSequence")
 # What the functional groups hold under the same tag as a classic image.
-_HOISTED = _tags("""
+_COPIED_FROM_GROUPS = _tags("""
     PixelSpacing SliceThickness SpacingBetweenSlices ImagePositionPatient ImageOrientationPatient
     WindowCenter WindowWidth WindowCenterWidthExplanation VOILUTFunction RescaleIntercept
     RescaleSlope RescaleType RepetitionTime FlipAngle EchoTrainLength NumberOfAverages
@@ -60,7 +60,7 @@ _RENAMED_NUMBERS = {
 }
 
 
-def single_frames(elements: Elements) -> Iterator[Elements]:
+def split_frames(elements: Elements) -> Iterator[Elements]:
     """Of a data set in Explicit VR Little Endian. They are new instances, in a new series."""
     image, pixels = Image.of(elements, EXPLICIT), elements.get(PIXEL_DATA, Element("OW", b""))
     frames, value = _items(elements, _PER_FRAME), pixels.value
@@ -69,7 +69,7 @@ def single_frames(elements: Elements) -> Iterator[Elements]:
     )
     if len(frames) != image.frames or not is_whole:
         raise CannotTranscode("its frames do not fit their description")
-    common = {tag: element for tag, element in elements.items() if tag not in _ABOUT_FRAMES}
+    common = {tag: element for tag, element in elements.items() if tag not in _MULTI_FRAME_TAGS}
     header = to_attributes(common, EXPLICIT)
     first = max(whole_number(header, "InstanceNumber") - 1, 0) * image.frames + 1
     for index, own in enumerate(frames):
@@ -78,19 +78,21 @@ def single_frames(elements: Elements) -> Iterator[Elements]:
         for tag in (tag for tag in groups if tag != _REFERENCES and not tag & 0x10000):
             inside |= next(iter(_items(groups, tag)), {})
         legacy = {t: e for tag in _LEGACY for i in _items(groups, tag)[:1] for t, e in i.items()}
-        frame = common | {tag: element for tag, element in inside.items() if tag in _HOISTED}
+        frame = common | {
+            tag: element for tag, element in inside.items() if tag in _COPIED_FROM_GROUPS
+        }
         frame |= {tag: groups[tag] for tag in (_REFERENCES,) if _items(groups, tag)}
-        frame |= to_elements(_classic(header | to_attributes(inside, EXPLICIT))) | legacy
-        frame |= to_elements(_identity(header, index, first + index))
+        frame |= to_elements(_classic_attributes(header | to_attributes(inside, EXPLICIT))) | legacy
+        frame |= to_elements(_frame_identity(header, index, first + index))
         start, size = index * image.frame_size, image.frame_size
         if isinstance(value, Span):
             frame[PIXEL_DATA] = Element(pixels.vr, Span(value.offset + start, size))
         elif isinstance(value, bytes):
             frame[PIXEL_DATA] = Element(pixels.vr, value[start : start + size])
-        yield _copied(frame)
+        yield _deep_copy(frame)
 
 
-def _identity(header: Attributes, index: int, number: int) -> Attributes:
+def _frame_identity(header: Attributes, index: int, number: int) -> Attributes:
     source = reference(text(header, "SOPClassUID"), text(header, "SOPInstanceUID"))
     return {
         "SOPClassUID": MRImageStorage,
@@ -101,7 +103,7 @@ def _identity(header: Attributes, index: int, number: int) -> Attributes:
     }
 
 
-def _classic(found: Attributes) -> Attributes:
+def _classic_attributes(found: Attributes) -> Attributes:
     """What the MR Image module needs (PS3.3 C.8.3.1), from its enhanced counterparts."""
     echo, is_inverted = text(found, "EchoPulseSequence"), found.get("InversionRecovery") == "YES"
     sequence = {
@@ -149,9 +151,9 @@ def _items(elements: Elements, tag: int) -> list[Elements]:
     return value if isinstance(value, list) else []
 
 
-def _copied(elements: Elements) -> Elements:
+def _deep_copy(elements: Elements) -> Elements:
     """The frames share their items, and each may be changed in place later."""
     return {
-        tag: Element(vr, [_copied(item) for item in value] if isinstance(value, list) else value)
+        tag: Element(vr, [_deep_copy(item) for item in value] if isinstance(value, list) else value)
         for tag, (vr, value) in elements.items()
     }

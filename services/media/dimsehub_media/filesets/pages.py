@@ -25,17 +25,17 @@ MADE_BY = "Made by dimsehub"
 _CONFIDENTIAL = "This medium holds confidential health information."
 _NOT_FOR_DIAGNOSIS = "The pictures on these pages are previews, and not for diagnosis."
 _TO_THE_ROOT = "../../../"
-_PER_PAGE = 100
+_ITEMS_PER_PAGE = 100
 
 
-class Exhibit(NamedTuple):
+class PageItem(NamedTuple):
     """A picture or a document on the pages of its series."""
 
     path: str
     caption: str
 
 
-def front_pages(directory: Directory, cover: Cover, has: Callable[[str], bool]) -> dict[str, bytes]:
+def root_pages(directory: Directory, cover: Cover, has: Callable[[str], bool]) -> dict[str, bytes]:
     """`has` says whether a file or folder is on the medium."""
     pages = {README: _readme(cover, has), INDEX: _overview(directory, cover, has, "")}
     if has(WEB):
@@ -44,9 +44,11 @@ def front_pages(directory: Directory, cover: Cover, has: Callable[[str], bool]) 
 
 
 def series_pages(
-    folder: str, lineage: Sequence[Record], exhibits: Sequence[Exhibit]
+    folder: str, lineage: Sequence[Record], exhibits: Sequence[PageItem]
 ) -> dict[str, bytes]:
-    groups = [exhibits[at : at + _PER_PAGE] for at in range(0, len(exhibits), _PER_PAGE)]
+    groups = [
+        exhibits[at : at + _ITEMS_PER_PAGE] for at in range(0, len(exhibits), _ITEMS_PER_PAGE)
+    ]
     names = [INDEX, *(f"PAGE{number + 1:04}.HTM" for number in range(1, len(groups)))]
     patient, study, series = (record.keys for record in lineage)
     pages = {}
@@ -83,7 +85,7 @@ def study_line(keys: Attributes) -> str:
     return listed(day(date) if date != NO_DATE else "", text(keys, "StudyDescription")) or "Study"
 
 
-def remarks(cover: Cover) -> list[str]:
+def volume_notices(cover: Cover) -> list[str]:
     """What whoever holds this volume must know about it."""
     found = [f"Volume {cover.volume} of {cover.volumes}."] if cover.volumes > 1 else []
     if cover.deidentified:
@@ -106,7 +108,7 @@ def _readme(cover: Cover, has: Callable[[str], bool]) -> bytes:
     profile = f" as {cover.profile}" if cover.profile else ""
     paragraphs = [
         ["MEDICAL IMAGES", cover.institution, *cover.contact.splitlines()],
-        textwrap.wrap(" ".join([_CONFIDENTIAL, *remarks(cover)]), 78),
+        textwrap.wrap(" ".join([_CONFIDENTIAL, *volume_notices(cover)]), 78),
         [f"{name:<11} {what}" for name, what in parts.items() if name in always or has(name)],
         [f"{MADE_BY} {__version__} on {cover.created}{profile}."],
     ]
@@ -117,7 +119,7 @@ def _readme(cover: Cover, has: Callable[[str], bool]) -> bytes:
 def _overview(directory: Directory, cover: Cover, has: Callable[[str], bool], up: str) -> bytes:
     title = cover.institution or "Medical images"
     body = [_tag("h1", title), *(_tag("p", line) for line in cover.contact.splitlines())]
-    said = [_CONFIDENTIAL, *remarks(cover), *([_NOT_FOR_DIAGNOSIS] if has(WEB) else [])]
+    said = [_CONFIDENTIAL, *volume_notices(cover), *([_NOT_FOR_DIAGNOSIS] if has(WEB) else [])]
     body.append(_tag("p", " ".join(said)))
     for patient in directory.root.below("PATIENT"):
         body += ["<hr />", _tag("h2", patient_line(patient.keys))]
@@ -156,7 +158,7 @@ def _series_line(keys: Attributes) -> str:
     return listed(number, text(keys, "Modality"), text(keys, "SeriesDescription"))
 
 
-def _shown(exhibit: Exhibit) -> str:
+def _shown(exhibit: PageItem) -> str:
     path, caption = _TO_THE_ROOT + exhibit.path, _escaped(exhibit.caption)
     if path.endswith(".JPG"):
         return f'<p><img src="{path}" alt="{caption}" /><br />{caption}</p>'

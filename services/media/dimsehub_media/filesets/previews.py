@@ -12,10 +12,10 @@ from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 
 _ICON_SIDE = 64  # ARTIS takes 64 and 128
 _PREVIEW_SIDES = 256, 1024  # the least and the most of its longer side
-_MOST_FRAMES = 12
+_MAX_FRAMES = 12
 
 
-def pictures(
+def render_previews(
     file: IO[bytes],
     syntax: str,
     frames: int,
@@ -24,7 +24,7 @@ def pictures(
     only_one: bool,
 ) -> Iterator[Image.Image]:
     """Of a long run, frames at even steps. Raises `NotDisplayable`."""
-    wanted = 1 if only_one else min(frames, _MOST_FRAMES)
+    wanted = 1 if only_one else min(frames, _MAX_FRAMES)
     indexes = [(2 * step + 1) * frames // (2 * wanted) for step in range(wanted)]
     least, most = _PREVIEW_SIDES
     for shown in shown_frames(file, syntax, indexes, View(side=most, states=states)):

@@ -23,10 +23,10 @@ from dimsehub.dicom.attributes import (
 from dimsehub.dicom.elements import tag_of
 
 NO_DATE = "19000101"
-AT_THE_ROOT = ("HANGING PROTOCOL", "PALETTE", "IMPLANT", "IMPLANT ASSY", "IMPLANT GROUP")
+ROOT_RECORD_TYPES = ("HANGING PROTOCOL", "PALETTE", "IMPLANT", "IMPLANT ASSY", "IMPLANT GROUP")
 
 _CONTENT = "ContentDate! ContentTime!"
-_IDENTIFIED = "InstanceNumber! ContentLabel! ContentDescription ContentCreatorName"
+_CONTENT_IDENTIFICATION = "InstanceNumber! ContentLabel! ContentDescription ContentCreatorName"
 _GEOMETRY = """ReferencedImageSequence? FrameOfReferenceUID? SynchronizationFrameOfReferenceUID?
     AcquisitionTimeSynchronized? AcquisitionDateTime? ImagePositionPatient?
     ImageOrientationPatient? PixelSpacing?"""
@@ -43,8 +43,8 @@ _KEYS = {
     "RT STRUCTURE SET": "InstanceNumber! StructureSetLabel! StructureSetDate StructureSetTime",
     "RT PLAN": "InstanceNumber! RTPlanLabel! RTPlanDate RTPlanTime",
     "RT TREAT RECORD": "InstanceNumber! TreatmentDate TreatmentTime",
-    "PRESENTATION": f"""PresentationCreationDate! PresentationCreationTime! {_IDENTIFIED}
-        ReferencedSeriesSequence? BlendingSequence?""",
+    "PRESENTATION": f"""PresentationCreationDate! PresentationCreationTime!
+        {_CONTENT_IDENTIFICATION} ReferencedSeriesSequence? BlendingSequence?""",
     "WAVEFORM": f"InstanceNumber! {_CONTENT}",
     "SR DOCUMENT": f"{_DOCUMENT} CompletionFlag! VerificationFlag! VerificationDateTime?",
     "KEY OBJECT DOC": _DOCUMENT,
@@ -53,11 +53,11 @@ _KEYS = {
     "RAW DATA": f"{_CONTENT} InstanceNumber",
     **dict.fromkeys(
         ("REGISTRATION", "FIDUCIAL", "VALUE MAP", "MEASUREMENT", "SURFACE", "TRACT", "ANNOTATION"),
-        f"{_CONTENT} {_IDENTIFIED}",
+        f"{_CONTENT} {_CONTENT_IDENTIFICATION}",
     ),
     "ENCAP DOC": """ContentDate ContentTime InstanceNumber! DocumentTitle HL7InstanceIdentifier?
         ConceptNameCodeSequence MIMETypeOfEncapsulatedDocument!""",
-    "STEREOMETRIC": _IDENTIFIED,
+    "STEREOMETRIC": _CONTENT_IDENTIFICATION,
     "PLAN": "",
     "SURFACE SCAN": _CONTENT,
     "ASSESSMENT": "InstanceNumber! InstanceCreationDate! InstanceCreationTime",
@@ -73,7 +73,7 @@ _KEYS = {
     "PRIVATE": "",
 }
 # By the keyword of the SOP class; the first that fits.
-_KINDS = {
+_RECORD_TYPES = {
     "PresentationState|StructuredDisplay": "PRESENTATION",
     "KeyObjectSelection": "KEY OBJECT DOC",
     "SRStorage|ProcedureLog|ReportStorage": "SR DOCUMENT",
@@ -105,7 +105,7 @@ _KINDS = {
     "Image|Segmentation|Volume|Map": "IMAGE",
 }
 _DATES = ("StudyDate", "SeriesDate", "ContentDate", "AcquisitionDate", "InstanceCreationDate")
-_SUPPLIED: Attributes = {
+_DEFAULTS: Attributes = {
     "Modality": "OT",
     "CompletionFlag": "PARTIAL",
     "VerificationFlag": "UNVERIFIED",
@@ -114,14 +114,14 @@ _SUPPLIED: Attributes = {
     "ImageType": "DERIVED\\PRIMARY\\SPECTROSCOPY\\NONE",
     "MIMETypeOfEncapsulatedDocument": "application/octet-stream",
 }
-_SUPPLIED_BY_VR: Attributes = {
+_DEFAULTS_BY_VR: Attributes = {
     **dict.fromkeys(("IS", "US", "UL"), "1"),
     "DA": NO_DATE,
     "DT": NO_DATE,
     "TM": "000000",
     "SQ": [coded("0", "Unknown", "99DIMSEHUB")],
 }
-_TERMS = {
+_ENUMERATED_VALUES = {
     "PatientSex": ("M", "F", "O"),
     "CompletionFlag": ("PARTIAL", "COMPLETE"),
     "VerificationFlag": ("UNVERIFIED", "VERIFIED"),
@@ -142,21 +142,21 @@ KEY_TAGS = frozenset(
 )
 
 
-def kind_of(header: Attributes) -> str:
+def record_type_of(header: Attributes) -> str:
     """A class for which the standard has no record, and which is no image, gets a private one."""
-    known = _kind_of_class(text(header, "SOPClassUID"))
+    known = _record_type_of_class(text(header, "SOPClassUID"))
     return known or ("IMAGE" if text(header, "Rows") else "PRIVATE")
 
 
-def keys_of(kind: str, header: Attributes) -> Attributes:
+def record_keys(kind: str, header: Attributes) -> Attributes:
     """What is missing or invalid is supplied or left out here. The instance stays as it is."""
     header = _with_nested_keys(header)
     keys: Attributes = {}
-    for keyword, need in _needs(kind):
+    for keyword, need in _key_requirements(kind):
         value = header.get(keyword, "")
-        value = _valid(keyword, value) if isinstance(value, str) else value
+        value = _valid_value(keyword, value) if isinstance(value, str) else value
         if need == "!":
-            keys[keyword] = value or _supplied(keyword, header)
+            keys[keyword] = value or _default_value(keyword, header)
         elif value or not need:
             keys[keyword] = value or ([] if vr_of_keyword(keyword) == "SQ" else "")
     if keys.get("VerificationFlag") == "VERIFIED":
@@ -167,13 +167,15 @@ def keys_of(kind: str, header: Attributes) -> Attributes:
 
 
 @lru_cache(maxsize=256)
-def _kind_of_class(sop_class: str) -> str:
+def _record_type_of_class(sop_class: str) -> str:
     keyword = UID_dictionary[sop_class][4] if sop_class in UID_dictionary else ""
-    return next((kind for pattern, kind in _KINDS.items() if re.search(pattern, keyword)), "")
+    return next(
+        (kind for pattern, kind in _RECORD_TYPES.items() if re.search(pattern, keyword)), ""
+    )
 
 
 @lru_cache
-def _needs(kind: str) -> list[tuple[str, str]]:
+def _key_requirements(kind: str) -> list[tuple[str, str]]:
     return re.findall(r"(\w+)([!?]?)", _KEYS[kind])
 
 
@@ -202,7 +204,7 @@ def _with_nested_keys(header: Attributes) -> Attributes:
 
 
 @lru_cache(maxsize=4096)
-def _valid(keyword: str, value: str) -> str:
+def _valid_value(keyword: str, value: str) -> str:
     """The value, mended if that takes little, or else nothing."""
     vr = vr_of_keyword(keyword)
     if vr == "UI" or not value:  # a UID is how the record finds its instance, whatever it is like
@@ -213,7 +215,7 @@ def _valid(keyword: str, value: str) -> str:
     value = {"DA": value.replace(".", ""), "TM": value.replace(":", "")}.get(vr, value)
     value = value.upper() if vr == "CS" else value
     is_no_day = vr in ("DA", "DT") and value[0] not in "12"  # such as 99990101 for "unknown"
-    if is_no_day or value not in _TERMS.get(keyword, (value,)):
+    if is_no_day or value not in _ENUMERATED_VALUES.get(keyword, (value,)):
         return ""
     try:
         for part in value.split("\\") if vr not in ("US", "UL") else ():
@@ -223,7 +225,7 @@ def _valid(keyword: str, value: str) -> str:
     return value
 
 
-def _supplied(keyword: str, header: Attributes) -> Value:
+def _default_value(keyword: str, header: Attributes) -> Value:
     vr = vr_of_keyword(keyword)
     if keyword == "PatientID":  # the same for one name and birth date, and never for two
         name, born = text(header, "PatientName").strip("^="), text(header, "PatientBirthDate")
@@ -231,6 +233,6 @@ def _supplied(keyword: str, header: Attributes) -> Value:
         return f"NO_ID_{hashlib.sha256(identity.encode()).hexdigest()[:10].upper()}"
     if vr in ("DA", "TM"):
         others = _DATES if vr == "DA" else (date.replace("Date", "Time") for date in _DATES)
-        if found := next(filter(None, (_valid(k, text(header, k)) for k in others)), ""):
+        if found := next(filter(None, (_valid_value(k, text(header, k)) for k in others)), ""):
             return found
-    return _SUPPLIED.get(keyword) or _SUPPLIED_BY_VR.get(vr, "UNKNOWN")
+    return _DEFAULTS.get(keyword) or _DEFAULTS_BY_VR.get(vr, "UNKNOWN")

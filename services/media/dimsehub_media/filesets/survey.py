@@ -21,10 +21,10 @@ from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 _KEYWORDS = """PatientName PatientID IssuerOfPatientID PatientBirthDate StudyInstanceUID StudyDate
     StudyDescription AccessionNumber Modality SeriesInstanceUID"""
 _TAGS = frozenset(map(tag_of, (CHARACTER_SET, *_KEYWORDS.split())))
-_LONGEST_DIRECTORY = 256 << 20
+_MAX_DIRECTORY_BYTES = 256 << 20
 
 
-class Found(NamedTuple):
+class FoundInstance(NamedTuple):
     entry: Entry
     header: Attributes
 
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
 @dataclass
 class Survey:
-    instances: list[Found] = field(default_factory=list)
+    instances: list[FoundInstance] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -67,33 +67,37 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
     """With `only`, what that DICOMDIR names."""
     result, named, deleted = Survey(), dict[str, Problem](), set[str]()
     directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
-    indexes = {plain_name(e.path): e for e in entries if _is_index(e.path)}
+    indexes = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
     for entry in (each for each in directories if only in (None, each.path)):
         try:
-            directory, above = _directory(entry), posixpath.dirname(entry.path)
+            directory, above = _read_directory(entry), posixpath.dirname(entry.path)
         except (DimsehubError, OSError) as error:
             result.notes.append(f"{entry.path}: {describe(error)}. The files are read without it.")
             only = None
             continue
         deleted |= {plain_name(posixpath.join(above, path)) for path in directory.inactive}
-        for path, study in _through_indexes(_references(directory.root), above, indexes, result):
+        for path, study in _expand_dirfiles(_references(directory.root), above, indexes, result):
             missing = Problem(posixpath.join(above, path), _why_missing(path), study)
             named[plain_name(missing.path)] = missing
     absent = dict(named)
-    for entry in (each for each in entries if each not in directories and not _is_index(each.path)):
+    for entry in (
+        each for each in entries if each not in directories and not _is_dirfile(each.path)
+    ):
         name = plain_name(entry.path)
         name = name if name in named else posixpath.splitext(name)[0]  # any other suffix
         absent.pop(name, None)
         if name in named or not (only or name in deleted):
-            _add(result, entry, named.get(name))
+            _scan_file(result, entry, named.get(name))
     result.problems += absent.values()
     return result
 
 
-def _add(result: Survey, entry: Entry, record: Problem | None) -> None:
+def _scan_file(result: Survey, entry: Entry, record: Problem | None) -> None:
     try:
         with entry.open() as file:
-            result.instances.append(Found(entry, identify(file, _TAGS, to_its_end=False)[1]))
+            result.instances.append(
+                FoundInstance(entry, identify(file, _TAGS, to_its_end=False)[1])
+            )
     except (DimsehubError, OSError) as error:
         name = posixpath.basename(entry.path).lower()
         seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS's own
@@ -104,9 +108,9 @@ def _add(result: Survey, entry: Entry, record: Problem | None) -> None:
             )
 
 
-def _directory(entry: Entry) -> Directory:
+def _read_directory(entry: Entry) -> Directory:
     with entry.open() as file:
-        return Directory.decode(file.read(_LONGEST_DIRECTORY))
+        return Directory.decode(file.read(_MAX_DIRECTORY_BYTES))
 
 
 def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
@@ -115,11 +119,11 @@ def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
         yield from _references(child, child.identity if child.kind == "STUDY" else study)
 
 
-def _is_index(path: str) -> bool:
+def _is_dirfile(path: str) -> bool:
     return posixpath.basename(plain_name(path)) == "DIRFILE"
 
 
-def _through_indexes(
+def _expand_dirfiles(
     references: Iterable[tuple[str, str]], above: str, indexes: dict[str, Entry], result: Survey
 ) -> Iterator[tuple[str, str]]:
     """Philips lists a study's series, and a series' images, each in a DIRFILE of its own."""
@@ -127,17 +131,17 @@ def _through_indexes(
     while waiting:
         path, study = waiting.popleft()
         name = plain_name(posixpath.join(above, path))
-        if not _is_index(path) or name not in indexes:
+        if not _is_dirfile(path) or name not in indexes:
             yield path, study
         elif name not in seen:
             seen.add(name)
             try:
-                waiting += ((each, study) for each in _named_in(indexes[name]))
+                waiting += ((each, study) for each in _paths_in_dirfile(indexes[name]))
             except (DimsehubError, OSError) as error:
                 result.problems.append(Problem(indexes[name].path, describe(error), study))
 
 
-def _named_in(index: Entry) -> list[str]:
+def _paths_in_dirfile(index: Entry) -> list[str]:
     with index.open() as file:
         syntax = syntax_of_file(file)
         records = items(

@@ -11,14 +11,14 @@ from dimsehub.dicom.writer import read_value
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, Draft, UnreadableBlob, disk_errors
 
 
-class Member(NamedTuple):
+class VolumeFile(NamedTuple):
     path: str
     size: int
     blob_key: str  # of a stored instance that goes as it is; if empty, it lies in the spool
     offset: int = 0
 
 
-Read = Callable[[Member], Iterator[bytes]]
+ReadFile = Callable[[VolumeFile], Iterator[bytes]]
 
 
 class Spool:
@@ -27,15 +27,15 @@ class Spool:
     def __init__(self, draft: Draft) -> None:
         self._draft, self._size = draft, 0
 
-    def add(self, path: str, pieces: Iterable[bytes]) -> Member:
+    def add(self, path: str, pieces: Iterable[bytes]) -> VolumeFile:
         start = self._size
         for piece in pieces:
             self._draft.write(piece)
             self._size += len(piece)
-        return Member(path, self._size - start, "", start)
+        return VolumeFile(path, self._size - start, "", start)
 
 
-class MemberReader(ExitStack):
+class VolumeFileReader(ExitStack):
     """Blocks."""
 
     def __init__(self, blobs: BlobStore, spool_key: str) -> None:
@@ -43,7 +43,7 @@ class MemberReader(ExitStack):
         self._blobs, self._spool_key = blobs, spool_key
         self._spool: IO[bytes] | None = None
 
-    def __call__(self, member: Member) -> Iterator[bytes]:
+    def __call__(self, member: VolumeFile) -> Iterator[bytes]:
         with disk_errors():
             if member.blob_key:
                 yield from self._checked(member)
@@ -51,7 +51,7 @@ class MemberReader(ExitStack):
             self._spool = self._spool or self.enter_context(self._blobs.open(self._spool_key))
             yield from read_value(Span(member.offset, member.size), self._spool)
 
-    def _checked(self, member: Member) -> Iterator[bytes]:
+    def _checked(self, member: VolumeFile) -> Iterator[bytes]:
         """The last piece is held back, so that a damaged instance never leaves whole."""
         digest, left = hashlib.sha256(), member.size
         try:

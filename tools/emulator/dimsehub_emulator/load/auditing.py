@@ -32,16 +32,20 @@ from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Instance, by_series
-from dimsehub_emulator.load.ledger import Entry, entries_in
-from dimsehub_emulator.load.report import Audit, Example, Fault
-from dimsehub_emulator.load.templates import Cast
+from dimsehub_emulator.load.ledger import ExamRecord, read_records
+from dimsehub_emulator.load.report import Audit, Fault, FaultExample
+from dimsehub_emulator.load.templates import IdentityMapper
 
-_BATCH, _SIDE_BY_SIDE = 24, 4  # exams
+_EXAMS_PER_BATCH, _CONCURRENT_EXAMS = 24, 4  # exams
 _SETTINGS = DicomSettings(timeouts=Timeouts(response=120))
-_MAY_PASS = {"lost", "step lost", "unchecked"}  # an archive may answer before it has indexed
-_RELATED = "NumberOfStudyRelatedInstances"
+_TRANSIENT_FAULTS = {
+    "lost",
+    "step lost",
+    "unchecked",
+}  # an archive may answer before it has indexed
+_INSTANCE_COUNT = "NumberOfStudyRelatedInstances"
 
-_A_SEQUENCE = tag_of("ContentSequence")
+_ANY_SEQUENCE_TAG = tag_of("ContentSequence")
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,9 @@ def audit(
     terms: Terms, pool: ProcessPoolExecutor, processes: int, advance: Callable[[int], None]
 ) -> Audit:
     total, done, running = Audit(), 0, dict[Future[Audit], int]()
-    entries, settled_at = entries_in(terms.folder), time.monotonic() + terms.wait
+    entries, settled_at = read_records(terms.folder), time.monotonic() + terms.wait
     while True:
-        while len(running) < 2 * processes and (batch := [*islice(entries, _BATCH)]):
+        while len(running) < 2 * processes and (batch := [*islice(entries, _EXAMS_PER_BATCH)]):
             running[pool.submit(_audit_batch, terms, batch, settled_at)] = len(batch)
         if not running:
             return total
@@ -82,7 +86,7 @@ def audit(
             advance(done := done + running.pop(each))
 
 
-def difference(sent: Instance, data: bytes, syntax: str) -> str:
+def first_difference(sent: Instance, data: bytes, syntax: str) -> str:
     """The first element that did not come back as it was sent. An archive may add others."""
     outgoing = sent.outgoing
     original = outgoing.open().read()[outgoing.data_offset :]
@@ -90,7 +94,7 @@ def difference(sent: Instance, data: bytes, syntax: str) -> str:
         return ""
     try:
         ours, theirs = (
-            parse_data_set(_implicit(*each), uids.IMPLICIT)
+            parse_data_set(_to_implicit(*each), uids.IMPLICIT)
             for each in ((original, outgoing.transfer_syntax), (data, syntax))
         )
         changed = [tag for tag, own in ours.items() if not _is_same(own, theirs.get(tag))]
@@ -104,8 +108,8 @@ def _is_same(ours: Element, theirs: Element | None) -> bool:
         return ours == theirs
     items = theirs.value
     if isinstance(items, bytes):  # a private sequence of defined length, which nothing announces
-        header = struct.pack("<2HL", *divmod(_A_SEQUENCE, 0x10000), len(items))
-        items = parse_data_set(header + items, uids.IMPLICIT)[_A_SEQUENCE].value
+        header = struct.pack("<2HL", *divmod(_ANY_SEQUENCE_TAG, 0x10000), len(items))
+        items = parse_data_set(header + items, uids.IMPLICIT)[_ANY_SEQUENCE_TAG].value
     return (
         isinstance(items, list)
         and [*map(set, ours.value)] == [*map(set, items)]
@@ -113,27 +117,27 @@ def _is_same(ours: Element, theirs: Element | None) -> bool:
     )
 
 
-def _implicit(data: bytes, syntax: str) -> bytes:
+def _to_implicit(data: bytes, syntax: str) -> bytes:
     """The form that every syntax keeps all of."""
     if syntax == uids.IMPLICIT:
         return data
     return encode_data_set(parse_data_set(data, syntax), uids.IMPLICIT)
 
 
-def _audit_batch(terms: Terms, batch: list[Entry], settled_at: float) -> Audit:
+def _audit_batch(terms: Terms, batch: list[ExamRecord], settled_at: float) -> Audit:
     async def all_of_them() -> None:
         async with AsyncExitStack() as stack:
             if hub := terms.hub and terms.hub():
                 stack.push_async_callback(hub.close)
             entries = iter(batch)
-            await asyncio.gather(*(one_by_one(entries, hub) for _ in range(_SIDE_BY_SIDE)))
+            await asyncio.gather(*(one_by_one(entries, hub) for _ in range(_CONCURRENT_EXAMS)))
 
-    async def one_by_one(entries: Iterator[Entry], hub: HttpCalls | None) -> None:
+    async def one_by_one(entries: Iterator[ExamRecord], hub: HttpCalls | None) -> None:
         for entry in entries:
             for tries, pause in enumerate(back_off(longest=4)):
-                found = await _Inspection(terms, entry, hub).result()
+                found = await _ExamAudit(terms, entry, hub).result()
                 has_time = time.monotonic() < settled_at or tries < ("unchecked" in found.faults)
-                if not (has_time and found.faults.keys() & _MAY_PASS):
+                if not (has_time and found.faults.keys() & _TRANSIENT_FAULTS):
                     break
                 await asyncio.sleep(pause)
             total.add(found)
@@ -143,11 +147,11 @@ def _audit_batch(terms: Terms, batch: list[Entry], settled_at: float) -> Audit:
     return total
 
 
-class _Inspection:
-    def __init__(self, terms: Terms, entry: Entry, hub: HttpCalls | None) -> None:
+class _ExamAudit:
+    def __init__(self, terms: Terms, entry: ExamRecord, hub: HttpCalls | None) -> None:
         self._terms, self._entry, self._hub, self._found = terms, entry, hub, Audit()
-        cast, moulds = Cast(entry.salt), terms.folder / "objects"
-        self._made = {uid: cast.instance(moulds / e.mould) for uid, e in entry.instances.items()}
+        cast, templates = IdentityMapper(entry.salt), terms.folder / "objects"
+        self._made = {uid: cast.instance(templates / e.mould) for uid, e in entry.instances.items()}
         self._study: Attributes = {"StudyInstanceUID": entry.study_uid}
         self._copies, self._altered = Counter[str](), dict[str, str]()
 
@@ -176,7 +180,7 @@ class _Inspection:
             provider=self._compare,
         )
         async with association:
-            keys = self._study | {LEVEL: "STUDY", _RELATED: ""}
+            keys = self._study | {LEVEL: "STUDY", _INSTANCE_COUNT: ""}
             studies = [each async for each in scu.find(association, STUDY_ROOT.find, keys)]
             if studies and association.context_for(STUDY_ROOT.get):
                 await self._read_back(association)
@@ -189,7 +193,7 @@ class _Inspection:
         for uid, copies in self._copies.items():
             if copies * len(studies) > (uid in self._made):
                 self._note("doubled", uid, "" if uid in self._made else "It was never sent.")
-        if sum(int(text(each, _RELATED) or 0) for each in studies) > len(self._made):
+        if sum(int(text(each, _INSTANCE_COUNT) or 0) for each in studies) > len(self._made):
             self._note("doubled", self._entry.study_uid, "The study counts more than were sent.")
         for uid, how in self._altered.items():
             self._note("altered", uid, how)
@@ -207,7 +211,7 @@ class _Inspection:
         self._copies[uid] += 1
         if made := self._made.get(uid):
             self._found.compared += self._entry.instances[uid].is_acknowledged
-            if how := difference(made, data, request.context.transfer_syntax):
+            if how := first_difference(made, data, request.context.transfer_syntax):
                 self._altered[uid] = how
         await request.respond(status.SUCCESS)
 
@@ -268,4 +272,4 @@ class _Inspection:
 
     def _note(self, fault: Fault, uid: str, detail: str = "") -> None:
         study = self._entry.study_uid
-        self._found.note(Example(fault=fault, uid=uid, study_uid=study, detail=detail))
+        self._found.note(FaultExample(fault=fault, uid=uid, study_uid=study, detail=detail))

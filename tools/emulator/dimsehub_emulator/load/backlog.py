@@ -8,10 +8,10 @@ import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 _METRIC = "dimsehub_consumer_backlog_events"
-_EVERY = 2.0
+_POLL_SECONDS = 2.0
 
 
-class Backlog:
+class BacklogMonitor:
     def __init__(self, urls: list[str]) -> None:
         self._urls = urls
         self.events: int | None = None  # None while nothing tells
@@ -23,7 +23,7 @@ class Backlog:
                 pages = await asyncio.gather(*(self._read(client, url) for url in self._urls))
                 found = {group: events for page in pages for group, events in page.items()}
                 self.events = sum(found.values()) if found else None
-                await asyncio.sleep(_EVERY)
+                await asyncio.sleep(_POLL_SECONDS)
 
     async def _read(self, client: httpx.AsyncClient, url: str) -> dict[str, int]:
         """By group and topic, since each replica tells of its whole group."""

@@ -19,25 +19,25 @@ from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
 from dimsehub.dicom.net.securing import secure_as_server
 from dimsehub.settings import DicomSettings
 from dimsehub.settings.tls import Security
-from dimsehub_emulator.load.ledger import Reported
+from dimsehub_emulator.load.ledger import ReceivedReport
 
-Tell = Callable[[Reported], None]
+ReportCallback = Callable[[ReceivedReport], None]
 
 
-async def take_report(request: Request, tell: Tell) -> None:
+async def receive_report(request: Request, tell: ReportCallback) -> None:
     if request.command.operation is Operation.N_EVENT_REPORT:
         report = await Report.read(request)
         committed = [each.sop_instance_uid for each in report.committed]
         uid = report.transaction_uid
-        tell(Reported(transaction_uid=uid, at=time.monotonic(), committed=committed))
+        tell(ReceivedReport(transaction_uid=uid, at=time.monotonic(), committed=committed))
     elif request.command.operation is not Operation.C_ECHO:
         await refuse_all(request)
     await request.respond(status.SUCCESS)
 
 
 @asynccontextmanager
-async def taking_reports(
-    port: socket.socket, security: Security | None, tell: Tell
+async def listen_for_reports(
+    port: socket.socket, security: Security | None, tell: ReportCallback
 ) -> AsyncIterator[None]:
     settings, callers = DicomSettings(), dict[asyncio.Task[None], Link]()
 
@@ -45,7 +45,7 @@ async def taking_reports(
         with closing(link), suppress(AssociationError):
             if security:
                 await secure_as_server(link, security, (), settings.timeouts)
-            provide = partial(take_report, tell=tell)
+            provide = partial(receive_report, tell=tell)
             await (await accept_association(link, settings, _admit, provide)).closed()
 
     def connected(channel: Channel) -> None:
@@ -66,10 +66,10 @@ async def taking_reports(
 
 
 async def _admit(_: Proposal) -> Callable[[Offer], Choice | None]:
-    return _choose
+    return _choose_context
 
 
-def _choose(offer: Offer) -> Choice | None:
+def _choose_context(offer: Offer) -> Choice | None:
     if offer.abstract_syntax not in (PUSH_MODEL, uids.VERIFICATION):
         return None
     syntax = next((each for each in uids.UNCOMPRESSED if each in offer.transfer_syntaxes), None)

@@ -10,18 +10,18 @@ from dimsehub.errors import UsageError
 LEDGER = "ledger.jsonl"
 
 
-class Sent(BaseModel):
+class SentInstance(BaseModel):
     mould: str  # the name of its file
     is_acknowledged: bool = False
 
 
-class Reported(BaseModel):
+class ReceivedReport(BaseModel):
     transaction_uid: str
     at: float  # by the monotonic clock, which a machine's processes share
     committed: list[str]
 
 
-class Asked(BaseModel):
+class CommitmentRecord(BaseModel):
     """A request for commitment that was acknowledged."""
 
     transaction_uid: str
@@ -30,20 +30,20 @@ class Asked(BaseModel):
     committed: list[str] | None = None  # None until its report
 
 
-class Entry(BaseModel):
+class ExamRecord(BaseModel):
     device: str
     salt: str
     study_uid: str
     step_uid: str
     step_status: str = ""  # the last that was acknowledged
-    instances: dict[str, Sent] = {}
-    commitments: list[Asked] = []
+    instances: dict[str, SentInstance] = {}
+    commitments: list[CommitmentRecord] = []
 
 
-def entries_in(folder: Path) -> Iterator[Entry]:
+def read_records(folder: Path) -> Iterator[ExamRecord]:
     with (folder / LEDGER).open("rb") as file:
         for number, line in enumerate(file, 1):
             try:
-                yield Entry.model_validate_json(line)
+                yield ExamRecord.model_validate_json(line)
             except ValidationError:
                 raise UsageError(f"Line {number} of {file.name} is damaged.") from None

@@ -11,7 +11,7 @@ Fault = Literal[
     "lost", "altered", "doubled", "step lost", "step doubled", "falsely committed",
     "not committed", "unreported", "unchecked",
 ]  # fmt: skip
-_WORDS: dict[Fault, tuple[str, str]] = {
+_FAULT_WORDING: dict[Fault, tuple[str, str]] = {
     "lost": ("acknowledged instance", "lost"),
     "altered": ("instance", "altered"),
     "doubled": ("instance", "doubled"),
@@ -22,10 +22,10 @@ _WORDS: dict[Fault, tuple[str, str]] = {
     "unreported": ("commitment request", "without a report"),
     "unchecked": ("exam", "that could not be audited"),
 }
-_EXAMPLES = 20  # of each fault
+_MAX_EXAMPLES = 20  # of each fault
 
 
-class Example(BaseModel):
+class FaultExample(BaseModel):
     fault: Fault
     uid: str
     study_uid: str
@@ -40,9 +40,9 @@ class Audit(BaseModel):
     commitments: int = 0
     decoys: int = 0
     faults: dict[Fault, int] = {}
-    examples: list[Example] = []
+    examples: list[FaultExample] = []
 
-    def note(self, example: Example) -> None:
+    def note(self, example: FaultExample) -> None:
         self.add(Audit(faults={example.fault: 1}, examples=[example]))
 
     def add(self, other: "Audit") -> None:
@@ -50,13 +50,13 @@ class Audit(BaseModel):
             if isinstance(value, int):
                 setattr(self, name, getattr(self, name) + value)
         for each in other.examples:
-            if sum(kept.fault == each.fault for kept in self.examples) < _EXAMPLES:
+            if sum(kept.fault == each.fault for kept in self.examples) < _MAX_EXAMPLES:
                 self.examples.append(each)
         for fault, times in other.faults.items():
             self.faults[fault] = self.faults.get(fault, 0) + times
 
     def findings(self) -> list[str]:
-        found = ((self.faults.get(fault), *words) for fault, words in _WORDS.items())
+        found = ((self.faults.get(fault), *words) for fault, words in _FAULT_WORDING.items())
         return [f"{count(times, noun)} {what}" for times, noun, what in found if times]
 
     def extent(self) -> str:
@@ -76,13 +76,13 @@ class Latency(BaseModel):
     max: float
 
 
-class Error(BaseModel):
+class ErrorCount(BaseModel):
     service: str
     cause: str
     times: int
 
 
-class Moment(BaseModel):
+class TimelinePoint(BaseModel):
     second: float  # at which it ends
     instances_per_second: float
     megabytes_per_second: float
@@ -95,7 +95,7 @@ class Moment(BaseModel):
     store_p99: float | None
 
 
-class Exams(BaseModel):
+class ExamCounts(BaseModel):
     due: int
     completed: int
     failed: int
@@ -111,14 +111,14 @@ class LoadReport(BaseModel):
     seed: int
     offered_rate: float
     seconds: float  # until the last exam ended
-    exams: Exams
+    exams: ExamCounts
     instances: int
     bytes: int
     steps: dict[str, int]  # that succeeded, by service
     generator_cpu_seconds: float
     latencies: dict[str, Latency]
-    errors: list[Error]
-    timeline: list[Moment]
+    errors: list[ErrorCount]
+    timeline: list[TimelinePoint]
     notes: list[str]
     audit: Audit | None = None
 

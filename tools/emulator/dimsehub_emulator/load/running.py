@@ -14,21 +14,21 @@ from dataclasses import replace
 from dimsehub.dicom.net.connect import Address
 from dimsehub.errors import DimsehubError
 from dimsehub.util.sockets import host_and_port, listen
-from dimsehub_emulator.load.backlog import Backlog
-from dimsehub_emulator.load.commitment_listener import taking_reports
+from dimsehub_emulator.load.backlog import BacklogMonitor
+from dimsehub_emulator.load.commitment_listener import listen_for_reports
 from dimsehub_emulator.load.fleet import NUMBER, Fleet
 from dimsehub_emulator.load.ledger import LEDGER
 from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.load.tally import Tally
-from dimsehub_emulator.load.templates import Mould, make_mould
-from dimsehub_emulator.load.workers import TICK, Line, Phase, play_devices
+from dimsehub_emulator.load.templates import ExamTemplate, make_template
+from dimsehub_emulator.load.workers import TICK_SECONDS, Phase, WorkerLink, run_devices
 from dimsehub_emulator.profiles.schema import service_of
-from dimsehub_emulator.receiving.listener import own_address
+from dimsehub_emulator.receiving.listener import local_address
 from dimsehub_emulator.report import Step
-from dimsehub_emulator.step_runner import Scene, offers_of
+from dimsehub_emulator.step_runner import StepRunner, proposed_contexts
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_HELD_UP = 250  # milliseconds
+_MAX_OWN_DELAY_MS = 250  # milliseconds
 
 
 async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
@@ -39,13 +39,15 @@ async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
         users = (p for p in fleet.profiles.values() if service in map(service_of, p.workflow))
         if not (profile := next(users, None)):
             continue
-        scene = Scene(profile, plan, Step(service=service, title=service))
-        scene.answering = answering
-        with scene.played():
-            classes = [each.abstract_syntax for each in offers_of(scene.behaviour.proposes)]
-            async with scene.association(classes):
+        runner = StepRunner(profile, plan, Step(service=service, title=service))
+        runner.reachable_peers = answering
+        with runner.recording():
+            classes = [
+                each.abstract_syntax for each in proposed_contexts(runner.behaviour.proposes)
+            ]
+            async with runner.association(classes):
                 peers[service] = plan.peers[service]
-        for finding in scene.step.findings:
+        for finding in runner.step.findings:
             if finding.severity != "lacking":
                 raise DimsehubError(finding.what)
             if service == "storage":
@@ -59,27 +61,27 @@ class Run:
 
     def __init__(self, fleet: Fleet, show: Callable[[Tally], None]) -> None:
         self._fleet, self._show, self._signals = fleet, show, 0
-        self._backlog, self._notes = Backlog(fleet.metrics), list[str]()
+        self._backlog, self._notes = BacklogMonitor(fleet.metrics), list[str]()
 
     async def play(
-        self, pool: ProcessPoolExecutor, line: Line, tls: ssl.SSLContext | None
+        self, pool: ProcessPoolExecutor, line: WorkerLink, tls: ssl.SSLContext | None
     ) -> LoadReport:
         fleet, plan, loop = self._fleet, self._fleet.plan, asyncio.get_running_loop()
         async with AsyncExitStack() as stack:
             port = stack.enter_context(self._port()) if "commitment" in plan.peers else None
-            moulds = {k: await make_mould(k, fleet.profiles[k], plan) for k in fleet.mix()}
-            due = fleet.arrivals({kind: each.instances for kind, each in moulds.items()})
+            templates = {k: await make_template(k, fleet.profiles[k], plan) for k in fleet.mix()}
+            due = fleet.arrivals({kind: each.instances for kind, each in templates.items()})
             ledger = stack.enter_context((plan.folder / LEDGER).open("x", 1, "utf-8"))
             tally = Tally([at for device in due for at in device], ledger)
             stack.callback(tally.close)
             if port:
                 security = plan.peers["commitment"].security
-                await stack.enter_async_context(taking_reports(port, security, tally.reported))
+                await stack.enter_async_context(listen_for_reports(port, security, tally.reported))
             stack.callback(asyncio.create_task(self._backlog.follow(tls)).cancel)
             for each in _SIGNALS:
                 loop.add_signal_handler(each, self._interrupt)
                 stack.callback(loop.remove_signal_handler, each)
-            await self._follow(self._start(pool, moulds, due), line, tally)
+            await self._follow(self._start(pool, templates, due), line, tally)
             seconds = tally.seconds
             while tally.levels["awaited_reports"] and not self._is_over(tally, seconds):
                 await self._tick(line, tally)
@@ -90,22 +92,24 @@ class Run:
     def _port(self) -> socket.socket:
         plan = self._fleet.plan
         try:
-            return listen("dicom", plan.host or own_address(plan), plan.port)
+            return listen("dicom", plan.host or local_address(plan), plan.port)
         except DimsehubError as error:
             cause = str(error).rpartition(". ")[0]  # its remedy is the hub's
             raise DimsehubError(f"{cause}. Choose another with --port or --host.") from None
 
     def _start(
-        self, pool: ProcessPoolExecutor, moulds: dict[str, Mould], due: list[list[float]]
+        self, pool: ProcessPoolExecutor, templates: dict[str, ExamTemplate], due: list[list[float]]
     ) -> list[asyncio.Future[None]]:
         fleet, kinds = self._fleet, self._fleet.kinds()
         alike = sorted(range(fleet.devices), key=kinds.__getitem__)  # so each process has the mix
         shares = (
             {n: due[n] for n in alike[at :: fleet.processes]} for at in range(fleet.processes)
         )
-        return [asyncio.wrap_future(pool.submit(play_devices, fleet, moulds, s)) for s in shares]
+        return [asyncio.wrap_future(pool.submit(run_devices, fleet, templates, s)) for s in shares]
 
-    async def _follow(self, playing: list[asyncio.Future[None]], line: Line, tally: Tally) -> None:
+    async def _follow(
+        self, playing: list[asyncio.Future[None]], line: WorkerLink, tally: Tally
+    ) -> None:
         heard, left, arrivals_end = 0, len(playing), self._fleet.seconds
         while left:
             for each in filter(asyncio.Future.done, playing):
@@ -129,12 +133,12 @@ class Run:
         while tally.seconds < arrivals_end and not self._signals:
             await self._tick(line, tally)
 
-    async def _tick(self, line: Line, tally: Tally) -> None:
+    async def _tick(self, line: WorkerLink, tally: Tally) -> None:
         if line.phase.value != Phase.READY:
             tally.backlog = self._backlog.events
             tally.advance(time.monotonic() - line.began.value)
             self._show(tally)
-        await asyncio.sleep(TICK)
+        await asyncio.sleep(TICK_SECONDS)
 
     def _interrupt(self) -> None:
         self._signals += 1
@@ -154,7 +158,7 @@ class Run:
     def _doubts(self, tally: Tally) -> list[str]:
         doubts = [f"{url} told of no backlog." for url in sorted(self._backlog.silent)]
         delays = tally.total.latencies.get("generator's own delay")
-        if delays and (delay := delays.percentile(95)) > _HELD_UP:
+        if delays and (delay := delays.percentile(95)) > _MAX_OWN_DELAY_MS:
             doubts.append(
                 f"The generator was itself held up, often by {delay:.0f} ms, and the latencies "
                 "include that. Give it more --processes, or a machine of its own."

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import IO
 
-from dimsehub_emulator.load.device import STORE, News
+from dimsehub_emulator.load.device import STORE_LATENCY, WorkerUpdate
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.ledger import Entry, Reported
-from dimsehub_emulator.load.measurements import Latencies, Meter
-from dimsehub_emulator.load.report import Error, Exams, Latency, LoadReport, Moment
+from dimsehub_emulator.load.ledger import ExamRecord, ReceivedReport
+from dimsehub_emulator.load.measurements import LatencyHistogram, Measurements
+from dimsehub_emulator.load.report import ErrorCount, ExamCounts, Latency, LoadReport, TimelinePoint
 
-_MOST_SPANS = 300  # then each two become one, so that a long run needs no more memory
+_MAX_INTERVALS = 300  # then each two become one, so that a long run needs no more memory
 
 
 @dataclass
-class _Span:
+class _Interval:
     ends: float = 0
-    meter: Meter = field(default_factory=Meter)
+    measurements: Measurements = field(default_factory=Measurements)
     levels: dict[str, int] = field(default_factory=dict)
 
     def rise_to(self, levels: dict[str, int]) -> None:
@@ -26,13 +26,13 @@ class _Span:
 
 class Tally:
     def __init__(self, due: list[float], ledger: IO[str]) -> None:
-        self.total, self.started = Meter(), datetime.now().astimezone()
+        self.total, self.started = Measurements(), datetime.now().astimezone()
         self.seconds = 0.0  # that have passed
         self.backlog: int | None = None
         self._due, self._ledger = sorted(due), ledger
-        self._spans, self._span_length = [_Span()], 1.0
-        self._awaiting: dict[str, Entry] = {}  # by Transaction UID
-        self._early: dict[str, Reported] = {}  # its exam has not ended
+        self._spans, self._span_length = [_Interval()], 1.0
+        self._awaiting: dict[str, ExamRecord] = {}  # by Transaction UID
+        self._early: dict[str, ReceivedReport] = {}  # its exam has not ended
 
     @property
     def levels(self) -> dict[str, int]:
@@ -46,12 +46,12 @@ class Tally:
     def call_off_the_rest(self) -> None:
         del self._due[self.total.counts["begun"] :]
 
-    def take(self, news: News) -> None:
-        self.total.add(news.meter)
-        self._spans[-1].meter.add(news.meter)
+    def take(self, news: WorkerUpdate) -> None:
+        self.total.add(news.measurements)
+        self._spans[-1].measurements.add(news.measurements)
         for report in news.reports:
             self.reported(report)
-        for entry in news.entries:
+        for entry in news.records:
             asked = [each.transaction_uid for each in entry.commitments]
             self._awaiting |= dict.fromkeys(asked, entry)
             if not asked:
@@ -59,7 +59,7 @@ class Tally:
             for uid in self._early.keys() & asked:
                 self.reported(self._early.pop(uid))
 
-    def reported(self, report: Reported) -> None:
+    def reported(self, report: ReceivedReport) -> None:
         if not (entry := self._awaiting.pop(report.transaction_uid, None)):
             self._early.setdefault(report.transaction_uid, report)
             return
@@ -75,12 +75,12 @@ class Tally:
         span.rise_to(self.levels)
         if len(self._spans) * self._span_length > self.seconds:
             return
-        if len(self._spans) == _MOST_SPANS:
+        if len(self._spans) == _MAX_INTERVALS:
             for first, second in zip(self._spans[::2], self._spans[1::2], strict=True):
-                second.meter.add(first.meter)
+                second.measurements.add(first.measurements)
                 second.rise_to(first.levels)
             self._spans, self._span_length = self._spans[1::2], 2 * self._span_length
-        self._spans.append(_Span())
+        self._spans.append(_Interval())
 
     def close(self) -> None:
         for entry in {each.salt: each for each in self._awaiting.values()}.values():
@@ -98,7 +98,7 @@ class Tally:
             seed=fleet.seed,
             offered_rate=fleet.rate,
             seconds=max(round(seconds, 2), 0.01),
-            exams=Exams(
+            exams=ExamCounts(
                 due=due,
                 completed=counts["completed"],
                 failed=counts["failed"],
@@ -109,31 +109,38 @@ class Tally:
             bytes=counts["bytes"],
             steps={service: counts[f"{service} steps"] for service in fleet.plan.peers},
             generator_cpu_seconds=counts["cpu ms"] / 1000,
-            latencies={name: _latency(each) for name, each in sorted(self.total.latencies.items())},
+            latencies={
+                name: _summarize_latency(each)
+                for name, each in sorted(self.total.latencies.items())
+            },
             errors=[
-                Error(service=service, cause=cause, times=times)
+                ErrorCount(service=service, cause=cause, times=times)
                 for (service, cause), times in self.total.errors.most_common()
             ],
-            timeline=[*map(_moment, starts, spans)],
+            timeline=[*map(_timeline_point, starts, spans)],
             notes=notes,
         )
 
-    def _write(self, entry: Entry) -> None:
+    def _write(self, entry: ExamRecord) -> None:
         self._ledger.write(entry.model_dump_json() + "\n")
 
 
-def _latency(latencies: Latencies) -> Latency:
+def _summarize_latency(latencies: LatencyHistogram) -> Latency:
     p50, p90, p99, most = map(latencies.percentile, (50, 90, 99, 100))
     return Latency(count=latencies.total(), p50=p50, p90=p90, p99=p99, max=most)
 
 
-def _moment(start: float, span: _Span) -> Moment:
-    counts, stores, length = span.meter.counts, span.meter.latencies[STORE], span.ends - start
-    return Moment(
+def _timeline_point(start: float, span: _Interval) -> TimelinePoint:
+    counts, stores, length = (
+        span.measurements.counts,
+        span.measurements.latencies[STORE_LATENCY],
+        span.ends - start,
+    )
+    return TimelinePoint(
         second=round(span.ends, 1),
         instances_per_second=round(counts["instances"] / length, 1),
         megabytes_per_second=round(counts["bytes"] / length / 1e6, 2),
-        errors=span.meter.errors.total(),
+        errors=span.measurements.errors.total(),
         store_p50=stores.percentile(50) if stores else None,
         store_p99=stores.percentile(99) if stores else None,
         **span.levels,

@@ -21,11 +21,11 @@ import uvloop
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
-from dimsehub_emulator.load.device import Device, News, Newsroom
+from dimsehub_emulator.load.device import LoadDevice, UpdateBuffer, WorkerUpdate
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.templates import Mould
+from dimsehub_emulator.load.templates import ExamTemplate
 
-TICK = 0.1
+TICK_SECONDS = 0.1
 
 
 class Phase(IntEnum):
@@ -36,22 +36,22 @@ class Phase(IntEnum):
 
 
 @dataclass(frozen=True)
-class Line:
+class WorkerLink:
     """Between the processes and their parent."""
 
-    news: "Queue[News]"
+    news: "Queue[WorkerUpdate]"
     phase: Any  # shared numbers, both
     began: Any
 
 
-_line: Line
+_line: WorkerLink
 
 
 @contextmanager
-def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, Line]]:
+def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, WorkerLink]]:
     context = multiprocessing.get_context("spawn")
-    line = Line(context.Queue(), context.RawValue("i"), context.RawValue("d"))
-    pool = ProcessPoolExecutor(processes, context, _prepare, (line,))
+    line = WorkerLink(context.Queue(), context.RawValue("i"), context.RawValue("d"))
+    pool = ProcessPoolExecutor(processes, context, _initialize_worker, (line,))
     try:
         yield pool, line
     except BrokenProcessPool:
@@ -62,11 +62,13 @@ def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, Line]]:
             child.kill()
 
 
-def play_devices(fleet: Fleet, moulds: dict[str, Mould], due: dict[int, list[float]]) -> None:
-    uvloop.run(_play(fleet, moulds, due))
+def run_devices(
+    fleet: Fleet, templates: dict[str, ExamTemplate], due: dict[int, list[float]]
+) -> None:
+    uvloop.run(_run_devices(fleet, templates, due))
 
 
-def _prepare(line: Line) -> None:
+def _initialize_worker(line: WorkerLink) -> None:
     global _line
     _line = line
     for each in (signal.SIGINT, signal.SIGTERM):  # the parent decides what they mean
@@ -75,20 +77,22 @@ def _prepare(line: Line) -> None:
     with suppress(ValueError, OSError):
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
-def _end_with_parent() -> None:
+def _exit_with_parent() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
 
 
-async def _play(fleet: Fleet, moulds: dict[str, Mould], due: dict[int, list[float]]) -> None:
-    room, kinds, no_more = Newsroom(), fleet.kinds(), asyncio.Event()
+async def _run_devices(
+    fleet: Fleet, templates: dict[str, ExamTemplate], due: dict[int, list[float]]
+) -> None:
+    room, kinds, no_more = UpdateBuffer(), fleet.kinds(), asyncio.Event()
 
     async def work(number: int) -> None:
-        device = Device(fleet, number, kinds[number], moulds[kinds[number]], room)
+        device = LoadDevice(fleet, number, kinds[number], templates[kinds[number]], room)
         for at in (_line.began.value + each for each in due[number]):
             with suppress(TimeoutError):
                 await asyncio.wait_for(no_more.wait(), at - time.monotonic())
@@ -105,12 +109,14 @@ async def _play(fleet: Fleet, moulds: dict[str, Mould], due: dict[int, list[floa
         while _line.phase.value != Phase.OVER and not all(each.done() for each in tasks):
             if _line.phase.value == Phase.FINISHING:
                 no_more.set()
-            wakes_at = time.monotonic() + TICK
-            await asyncio.sleep(TICK)
-            room.news.meter.latencies["generator's own delay"].note(time.monotonic() - wakes_at)
+            wakes_at = time.monotonic() + TICK_SECONDS
+            await asyncio.sleep(TICK_SECONDS)
+            room.news.measurements.latencies["generator's own delay"].note(
+                time.monotonic() - wakes_at
+            )
             _line.news.put(room.take())
         for each in tasks:
             each.cancel()
-    room.news.meter.counts["cpu ms"] = round(1000 * (time.process_time() - used))
+    room.news.measurements.counts["cpu ms"] = round(1000 * (time.process_time() - used))
     room.news.is_last = True
     _line.news.put(room.take())

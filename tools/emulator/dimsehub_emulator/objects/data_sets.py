@@ -10,17 +10,17 @@ from pydicom.filewriter import write_dataset
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub_emulator.character_sets import written
+from dimsehub_emulator.character_sets import encode_for_device
 from dimsehub_emulator.profiles.schema import Profile
 
 
-def started_with(profile: Profile, header: Attributes) -> Dataset:
+def new_data_set(profile: Profile, header: Attributes) -> Dataset:
     """pydicom leaves these elements as they are encoded, so a worklist's invalid values survive."""
-    data = encode_data_set(written(profile, header), EXPLICIT)
+    data = encode_data_set(encode_for_device(profile, header), EXPLICIT)
     return read_dataset(io.BytesIO(data), is_implicit_VR=False, is_little_endian=True)
 
 
-def encoded(data_set: Dataset) -> bytes:
+def encode_explicit(data_set: Dataset) -> bytes:
     """In Explicit VR Little Endian."""
     output = DicomBytesIO()
     output.is_implicit_VR, output.is_little_endian = False, True

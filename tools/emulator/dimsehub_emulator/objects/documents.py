@@ -5,14 +5,14 @@ from pydicom import uid
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.worklist import PROCEDURE_CODES
 from dimsehub_emulator.exam import Exam
-from dimsehub_emulator.objects.headers import copied, step_reference
+from dimsehub_emulator.objects.headers import copy_values, step_reference
 from dimsehub_emulator.objects.irradiation import Irradiation
-from dimsehub_emulator.profiles.attribute_lists import filled, parse_outline
+from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list, select_attributes
 from dimsehub_emulator.profiles.loading import read_standard_templates
 from dimsehub_emulator.profiles.objects import Document, DoseReport
 from dimsehub_emulator.profiles.schema import Profile
 
-_REQUEST = parse_outline("""
+_REQUEST_ATTRIBUTES = parse_attribute_list("""
     StudyInstanceUID ReferencedStudySequence AccessionNumber RequestedProcedureID
     PlacerOrderNumberImagingServiceRequest FillerOrderNumberImagingServiceRequest
     RequestedProcedureDescription RequestedProcedureCodeSequence""")
@@ -21,7 +21,7 @@ _REQUEST = parse_outline("""
 def reported_events(kind: str, exam: Exam) -> list[Irradiation] | None:
     """None if a dose report of this kind would have nothing to say."""
     if kind == "TID 10021":
-        return [] if any(shots[0].series.kind == "PET" for shots in exam.shots) else None
+        return [] if any(shots[0].series.kind == "PET" for shots in exam.planned_series) else None
     if not kind:
         return exam.irradiations
     return [each for each in exam.irradiations if each.is_ct == (kind == "TID 10011")] or None
@@ -57,8 +57,10 @@ def report_header(profile: Profile, exam: Exam, header: Attributes, kind: str) -
     if kind == "TID 10001":
         report["CurrentRequestedProcedureEvidenceSequence"] = [_evidence(exam)]
     if exam.is_scheduled:
-        codes = copied(exam.order, {PROCEDURE_CODES: PROCEDURE_CODES})
-        report["ReferencedRequestSequence"] = [filled(_REQUEST, exam.order) | codes]
+        codes = copy_values(exam.order, {PROCEDURE_CODES: PROCEDURE_CODES})
+        report["ReferencedRequestSequence"] = [
+            select_attributes(_REQUEST_ATTRIBUTES, exam.order) | codes
+        ]
     return report
 
 

@@ -14,9 +14,9 @@ from dimsehub.dicom.uids import derived_uid, new_uid
 from dimsehub.dicom.wording import person
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.irradiation import Irradiation
-from dimsehub_emulator.objects.pixels import page
+from dimsehub_emulator.objects.pixels import text_page
 
-AREA_DOSE = 1e5  # dGy·cm² in a Gy·m²
+DGY_CM2_PER_GY_M2 = 1e5  # dGy·cm² in a Gy·m²
 EXPOSURE_INDEX, _TARGET_INDEX = 260, 250
 _PLANES = {"": "SinglePlane", "A": "PlaneA", "B": "PlaneB"}
 _EVENT_TYPES = {
@@ -26,7 +26,7 @@ _EVENT_TYPES = {
     "topogram": "ConstantAngleAcquisition",
     "spiral": "SCT.SpiralAcquisition",
 }
-_USUAL_WEIGHT = 70  # kg
+_DEFAULT_WEIGHT = 70  # kg
 
 
 class Administration(NamedTuple):
@@ -49,7 +49,7 @@ def concentration(exam: Exam) -> float:
     """The Bq/ml at the start of the scan that make a standardised uptake value of 1."""
     given, _, becquerels, half_life = administration(exam)
     left = becquerels * 0.5 ** ((exam.now() - given).total_seconds() / half_life)
-    grams = (_number(exam.order, "PatientWeight", 1, 1000) or _USUAL_WEIGHT) * 1000
+    grams = (_number_in_range(exam.order, "PatientWeight", 1, 1000) or _DEFAULT_WEIGHT) * 1000
     return float(left / grams)
 
 
@@ -57,14 +57,14 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
     """For any object. The DICOM keywords of its header and of the order are facts too."""
     now, injection, years = exam.now(), administration(exam), _age(exam)
     calibrated = now - timedelta(days=1)
-    height = _number(exam.order, "PatientSize", 0.1, 3) or 1.75
+    height = _number_in_range(exam.order, "PatientSize", 0.1, 3) or 1.75
     sex = {"M": "Male", "F": "Female"}.get(text(header, "PatientSex"), "OtherSex")
     return {
         **exam.order,
         **header,
-        **_moments("", now),
-        **_moments("calibration_", calibrated),
-        **_moments("injection_", injection.given),
+        **_time_facts("", now),
+        **_time_facts("calibration_", calibrated),
+        **_time_facts("injection_", injection.given),
         "minute": f"{now:%Y%m%d%H%M}",
         "timezone": f"{now:%z}",
         "new_uid": new_uid,
@@ -78,7 +78,7 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
         "sex": sex,
         "height": height,
         "centimetres": height * 100,
-        "weight": _number(exam.order, "PatientWeight", 1, 1000) or _USUAL_WEIGHT,
+        "weight": _number_in_range(exam.order, "PatientWeight", 1, 1000) or _DEFAULT_WEIGHT,
         "injection_uid": injection.uid,
         "becquerels": injection.becquerels,
         "megabecquerels": injection.becquerels / 1e6,
@@ -92,7 +92,7 @@ def event_facts(event: Irradiation) -> dict[str, Any]:
     view, (height, width) = event.view, event.size
     top, bottom = (event.region.centre[2] + sign * height / 2 for sign in (1, -1))
     return {
-        **_moments("event_", event.began),
+        **_time_facts("event_", event.began),
         "event_uid": event.uid,
         "event_type": _EVENT_TYPES[event.kind],
         "protocol": event.protocol or "Unnamed",
@@ -123,7 +123,7 @@ def event_facts(event: Irradiation) -> dict[str, Any]:
         "mgy": event.grays * 1000,
         "dgy": event.grays * 10,
         "area_dose": event.area_dose,
-        "dap": event.area_dose * AREA_DOSE,
+        "dap": event.area_dose * DGY_CM2_PER_GY_M2,
         "dose_comment": dose_line(event),
         "exposure_index": EXPOSURE_INDEX,
         "target_index": _TARGET_INDEX,
@@ -168,7 +168,7 @@ def dose_facts(events: list[Irradiation]) -> dict[str, Any]:
         for name in dict.fromkeys(names)
     ]
     began = min((each.began for each in events), default=None)
-    times = _moments("first_", began) if began else {}
+    times = _time_facts("first_", began) if began else {}
     return _totals(events) | times | {"events": listed, "planes": planes}
 
 
@@ -184,7 +184,7 @@ def dose_line(event: Irradiation) -> str:
     )
 
 
-def dose_page(exam: Exam, title: str, *, names_patient: bool) -> list[str]:
+def dose_page_lines(exam: Exam, title: str, *, names_patient: bool) -> list[str]:
     events = exam.irradiations
     who = [person(text(exam.order, "PatientName")), text(exam.order, "PatientID")]
     lines = [title, *(who if names_patient else ()), "", *map(dose_line, events), ""]
@@ -195,7 +195,7 @@ def dose_page(exam: Exam, title: str, *, names_patient: bool) -> list[str]:
 
 def as_pdf(lines: list[str]) -> bytes:
     """One page."""
-    ink, file = page(1100, 850, lines), io.BytesIO()
+    ink, file = text_page(1100, 850, lines), io.BytesIO()
     Image.fromarray(ink < 0.5).convert("L").save(file, "PDF", resolution=100)
     return file.getvalue()
 
@@ -219,7 +219,7 @@ def _totals(events: list[Irradiation]) -> dict[str, Any]:
     return totals
 
 
-def _moments(prefix: str, when: datetime) -> dict[str, str]:
+def _time_facts(prefix: str, when: datetime) -> dict[str, str]:
     date, time = f"{when:%Y%m%d}", f"{when:%H%M%S}"
     return {f"{prefix}date": date, f"{prefix}time": time, f"{prefix}datetime": date + time}
 
@@ -231,7 +231,7 @@ def _age(exam: Exam) -> int:
     return years if 0 <= years < 1000 else 50
 
 
-def _number(order: Attributes, keyword: str, least: float, most: float) -> float | None:
+def _number_in_range(order: Attributes, keyword: str, least: float, most: float) -> float | None:
     with suppress(ValueError):
         if least <= (value := float(text(order, keyword))) <= most:
             return value

@@ -5,39 +5,43 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
 from dimsehub_emulator.exam import Exam, date_and_time
-from dimsehub_emulator.profiles.attribute_lists import filled
-from dimsehub_emulator.profiles.objects import DoseReport, Made
+from dimsehub_emulator.profiles.attribute_lists import select_attributes
+from dimsehub_emulator.profiles.objects import DoseReport, ObjectDefinition
 from dimsehub_emulator.profiles.schema import Profile
 
 OPERATOR = "Emulator^Operator"
-DESCRIPTION = "Emulated exam"
+DEFAULT_DESCRIPTION = "Emulated exam"
 
-_ALWAYS = (
+_REQUIRED_KEYWORDS = (
     *(CHARACTER_SET, "PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
     *("StudyInstanceUID", "AccessionNumber"),
 )
 
 
-def copied(order: Attributes, copies: dict[str, str]) -> Attributes:
+def copy_values(order: Attributes, copies: dict[str, str]) -> Attributes:
     """Each target takes its source's value, if that has one."""
-    found = {target: _tidy(order).get(source) for target, source in copies.items()}
+    found = {target: _without_empty_values(order).get(source) for target, source in copies.items()}
     return {target: value for target, value in found.items() if value}
 
 
 def study_header(profile: Profile, exam: Exam) -> Attributes:
     order, mapping = exam.order, profile.mapping
-    header: Attributes = {keyword: text(order, keyword) for keyword in _ALWAYS}
+    header: Attributes = {keyword: text(order, keyword) for keyword in _REQUIRED_KEYWORDS}
     header |= {"ReferringPhysicianName": "", "StudyID": (exam.earlier or exam).step_id}
     header |= date_and_time("Study", (exam.earlier or exam).began)
-    header["StudyDescription"] = DESCRIPTION
-    return header | copied(order, {keyword: keyword for keyword in mapping.copied} | mapping.copies)
+    header["StudyDescription"] = DEFAULT_DESCRIPTION
+    return header | copy_values(
+        order, {keyword: keyword for keyword in mapping.copied} | mapping.copies
+    )
 
 
 def request_header(profile: Profile, exam: Exam) -> Attributes:
     """Of an image's series."""
     header = {"PerformedProcedureStepID": exam.step_id} | step_reference(profile, exam)
     header |= date_and_time("PerformedProcedureStepStart", exam.began)
-    if exam.is_scheduled and (request := _tidy(filled(profile.mapping.request, exam.order))):
+    if exam.is_scheduled and (
+        request := _without_empty_values(select_attributes(profile.mapping.request, exam.order))
+    ):
         header["RequestAttributesSequence"] = [request]
     return header
 
@@ -49,7 +53,7 @@ def step_reference(profile: Profile, exam: Exam) -> Attributes:
     return step if profile.mapping.refers_to_step else {}
 
 
-def series_header(profile: Profile, exam: Exam, made: Made, station: str) -> Attributes:
+def series_header(profile: Profile, exam: Exam, made: ObjectDefinition, station: str) -> Attributes:
     before = len(exam.by_series()) + (len(exam.earlier.by_series()) if exam.earlier else 0)
     # The report of an appended step has the next number.
     own = made.number and made.number + bool(exam.earlier and isinstance(made, DoseReport))
@@ -71,10 +75,12 @@ def device_uid(profile: Profile, station: str) -> str:
     return derived_uid("device", profile.model, station)
 
 
-def _tidy(attributes: Attributes) -> Attributes:
+def _without_empty_values(attributes: Attributes) -> Attributes:
     """Without what is empty. A worklist may give an item of empty keys, where an image may not."""
     found = {
-        keyword: value if isinstance(value, str) else [*filter(None, map(_tidy, value))]
+        keyword: value
+        if isinstance(value, str)
+        else [*filter(None, map(_without_empty_values, value))]
         for keyword, value in attributes.items()
     }
     return {keyword: value for keyword, value in found.items() if value}

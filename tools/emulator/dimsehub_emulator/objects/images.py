@@ -7,8 +7,8 @@ from pydicom import uid
 
 from dimsehub.dicom.attributes import Attributes, coded
 from dimsehub_emulator.objects.facts import event_facts
-from dimsehub_emulator.objects.image_plans import OVERLAP, Shot
-from dimsehub_emulator.objects.pixels import DEEPEST, PET_SLOPE, WATER, ct_intercept
+from dimsehub_emulator.objects.image_plans import TABLE_STEP, PlannedImage
+from dimsehub_emulator.objects.pixels import MAX_DEPTH, PET_SLOPE, WATER_ATTENUATION, ct_intercept
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.profiles.objects import Series
 
@@ -23,14 +23,14 @@ _WAVES = (
     (0.55, 0.05, 200),
 )
 
-CAPTURE: Attributes = {
+SECONDARY_CAPTURE: Attributes = {
     "SOPClassUID": uid.SecondaryCaptureImageStorage,
     "Modality": "OT",
     "ImageType": "DERIVED\\SECONDARY",
     "ConversionType": "WSD",
     "PatientOrientation": "",
 }
-_CLASSES = {
+_SOP_CLASSES = {
     "XA": uid.XRayAngiographicImageStorage,
     "RF": uid.XRayRadiofluoroscopicImageStorage,
     "CR": uid.ComputedRadiographyImageStorage,
@@ -39,7 +39,7 @@ _CLASSES = {
     "PET": uid.PositronEmissionTomographyImageStorage,
     "SC": uid.SecondaryCaptureImageStorage,
 }
-_ANY = {
+_COMMON = {
     "InstanceNumber": "{instance_number}",
     "BodyPartExamined": "{body_part}",
     "Laterality": "{laterality}",
@@ -61,12 +61,12 @@ _PROJECTION = _EXPOSURE | {
     "ImagerPixelSpacing": "{imager_spacing}",
     "DistanceSourceToDetector": "{source_to_detector}",
 }
-_RUN = _PROJECTION | {
+_XA_RF = _PROJECTION | {
     "ImageType": "ORIGINAL\\PRIMARY\\{plane_type}",
     "PixelIntensityRelationship": "LIN",
     "RadiationSetting": "{radiation_setting}",
 }
-_FRAMES = {
+_MULTI_FRAME = {
     "NumberOfFrames": "{frames}",
     "FrameIncrementPointer": "FrameTime",
     "FrameTime": "{frame_time}",
@@ -87,7 +87,7 @@ _MASK = {
     "RecommendedViewingMode": "SUB",
     "ModalityLUTSequence": "{linearising_lut}",
 }
-_DIGITAL = {
+_DX = {
     "PresentationIntentType": "FOR PRESENTATION",
     "Laterality": False,
     "ImageLaterality": "{laterality|U}",
@@ -111,7 +111,7 @@ _FOR_PROCESSING = {
     "WindowCenter": False,
     "WindowWidth": False,
 }
-_PLANE = {
+_IMAGE_PLANE = {
     "FrameOfReferenceUID": "{frame_of_reference}",
     "PositionReferenceIndicator": "",
     "ImageOrientationPatient": "{directions}",
@@ -171,7 +171,7 @@ _GATED = {
 
 def sop_class_of(series: Series) -> str:
     is_raw = series.kind == "DX" and series.shows == "raw"
-    return uid.DigitalXRayImageStorageForProcessing if is_raw else _CLASSES[series.kind]
+    return uid.DigitalXRayImageStorageForProcessing if is_raw else _SOP_CLASSES[series.kind]
 
 
 def standard_module(series: Series) -> dict[str, Any]:
@@ -180,22 +180,22 @@ def standard_module(series: Series) -> dict[str, Any]:
     parts: list[tuple[Any, dict[str, Any]]] = [
         (
             True,
-            {"Modality": kind, **_ANY, **pixel_module(series.rows, series.columns, series.bits)},
+            {"Modality": kind, **_COMMON, **pixel_module(series.rows, series.columns, series.bits)},
         ),
-        (kind in ("XA", "RF"), _RUN),
-        (series.frames > 1, _FRAMES),
+        (kind in ("XA", "RF"), _XA_RF),
+        (series.frames > 1, _MULTI_FRAME),
         (kind == "XA", _POSITIONER),
         (kind == "XA" and series.frames > 1, {"PositionerMotion": "STATIC"}),
         (kind == "XA" and series.sweep, _ROTATION),
         (series.mask, _MASK),
         (kind in ("CR", "DX"), _PROJECTION | {"ViewPosition": "AP"}),
-        (kind == "DX", _DIGITAL),
+        (kind == "DX", _DX),
         (kind == "DX" and series.shows == "raw", _FOR_PROCESSING),
-        (kind in ("CT", "PET"), _PLANE),
+        (kind in ("CT", "PET"), _IMAGE_PLANE),
         (kind == "CT", _EXPOSURE | _CT),
         (kind == "PET", _PET),
         (series.gates > 1, _GATED),
-        (kind == "SC", CAPTURE),
+        (kind == "SC", SECONDARY_CAPTURE),
         (has_text, {"BurnedInAnnotation": "YES"}),
     ]
     merged = {key: value for applies, part in parts if applies for key, value in part.items()}
@@ -218,17 +218,17 @@ def pixel_module(rows: int, columns: int, bits: int) -> Attributes:
     }
 
 
-def image_facts(shot: Shot) -> dict[str, Any]:
-    series, event, view = shot.series, shot.event, shot.view
+def image_facts(image: PlannedImage) -> dict[str, Any]:
+    series, event, view = image.series, image.event, image.view
     rows, columns, frames = series.rows, series.columns, series.frames
     is_slice = series.kind in ("CT", "PET") and not series.topogram
-    pixel = (slices.FIELD if is_slice else view.field) / max(rows, columns)
+    pixel = (slices.FIELD_OF_VIEW if is_slice else view.field) / max(rows, columns)
     left, top = (1 - columns) / 2 * pixel, (1 - rows) / 2 * pixel
     offsets = [event.sweep * n / max(frames - 1, 1) for n in range(frames)]
     frame_time, samples = 1000 / event.pulse_rate, round(frames / event.pulse_rate * _ECG_RATE)
-    steps = [each.view.centre[2] for each in shot.sources] if series.is_derived else []
+    steps = [each.view.centre[2] for each in image.sources] if series.is_derived else []
     return event_facts(event) | {
-        "instance_number": shot.index + 1,
+        "instance_number": image.index + 1,
         "count": series.count,
         "images_in_event": 2 if series.biplane else 1,
         "rows": rows,
@@ -243,22 +243,22 @@ def image_facts(shot: Shot) -> dict[str, Any]:
         "angle_of_each_frame": [view.primary + each for each in offsets],
         "plane_type": f"BIPLANE {event.plane}" if event.plane else "SINGLE PLANE",
         "single_type": "" if event.plane else "SINGLE A",
-        "other_plane": [shot.other_plane.reference] if shot.other_plane else None,
+        "other_plane": [image.other_plane.reference] if image.other_plane else None,
         "orientation": view.orientation,
         "spacing": [round(pixel, 6)] * 2,
         "imager_spacing": [round(pixel * view.magnification, 6)] * 2,
         "field_size": [side * pixel * view.magnification for side in (rows, columns)],
-        "step_distance": round((steps[0] - steps[1]) * 10) if steps[1:] else _step_distance(shot),
+        "step_distance": round((steps[0] - steps[1]) * 10) if steps[1:] else _step_distance(image),
         "ct_type": "LOCALIZER" if series.topogram else "AXIAL",
         "directions": [1, 0, 0, 0, 1, 0] if is_slice else [1, 0, 0, 0, 0, -1],
-        "position": [left, top, shot.z] if is_slice else [left, 0, view.centre[2] - top],
-        "z": shot.z,
+        "position": [left, top, image.z] if is_slice else [left, 0, view.centre[2] - top],
+        "z": image.z,
         "thickness": series.thickness,
         "intercept": ct_intercept(series.bits) if series.kind == "CT" else 0,
         "kev": series.kev,
         "gates": series.gates,
         "gate_time": _HEARTBEAT * 1000 / series.gates,
-        "trigger_time": _HEARTBEAT * 1000 / series.gates * (shot.index // series.count),
+        "trigger_time": _HEARTBEAT * 1000 / series.gates * (image.index // series.count),
         "ecg": lambda: _ecg(samples),
         "ecg_samples": samples,
         "ecg_of_each_frame": [round(n * frame_time / 1000 * _ECG_RATE) for n in range(frames)],
@@ -268,9 +268,9 @@ def image_facts(shot: Shot) -> dict[str, Any]:
     }
 
 
-def _step_distance(shot: Shot) -> int:
+def _step_distance(image: PlannedImage) -> int:
     """In tenths of a mm, from the image before."""
-    return round(shot.event.size[0] * OVERLAP * 10) if shot.series.steps and shot.index else 0
+    return round(image.event.size[0] * TABLE_STEP * 10) if image.series.steps and image.index else 0
 
 
 def _window(series: Series) -> tuple[int | None, int | None]:
@@ -291,8 +291,8 @@ def _ecg(samples: int) -> bytes:
 
 def _linearising_lut(bits: int) -> dict[str, Any]:
     """From the logarithm that is stored back to the X-ray intensity."""
-    depths = DEEPEST * np.linspace(1, 0, 1 << bits)
-    data = np.rint(0xFFFF * np.exp(-WATER * depths)).astype("<u2").tobytes()
+    depths = MAX_DEPTH * np.linspace(1, 0, 1 << bits)
+    data = np.rint(0xFFFF * np.exp(-WATER_ATTENUATION * depths)).astype("<u2").tobytes()
     return {
         "LUTDescriptor": [(1 << bits) % 0x10000, 0, 16],
         "ModalityLUTType": "US",

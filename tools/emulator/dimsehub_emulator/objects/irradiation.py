@@ -101,5 +101,5 @@ class Irradiation:
         return self.ctdi * self.size[0] / 10
 
 
-def decimal(value: float) -> str:
+def decimal_string(value: float) -> str:
     return f"{value:.8g}"

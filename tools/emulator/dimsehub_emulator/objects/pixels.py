@@ -9,43 +9,51 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from dimsehub.util.text_images import Lettering
-from dimsehub_emulator.objects.image_plans import Shot
+from dimsehub_emulator.objects.image_plans import PlannedImage
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.phantom.projection import Picture, Projector, View
 
-WATER = 0.02  # attenuation for each mm
+WATER_ATTENUATION = 0.02  # attenuation for each mm
 PET_SLOPE = 2  # Bq/ml for each stored unit
-DEEPEST = 420  # mm of water, at which a logarithmic image reaches 0
-_FINEST = 768  # pixels along the longer side at which a projection is computed
-_FINEST_MOVING = 256  # the same for a rotation, each of whose frames is a projection of its own
+MAX_DEPTH = 420  # mm of water, at which a logarithmic image reaches 0
+_MAX_SIDE = 768  # pixels along the longer side at which a projection is computed
+_MAX_SIDE_OF_ROTATION = (
+    256  # the same for a rotation, each of whose frames is a projection of its own
+)
 _SUBTRACTED_RANGE = 90  # mm of water from black to white
 
 Pixels = NDArray[Any]
 
 
-def stored_values(shot: Shot, lines: Sequence[str], concentration: float) -> Pixels:
+def stored_values(image: PlannedImage, lines: Sequence[str], concentration: float) -> Pixels:
     """`lines` are for a page of text. `concentration` is the Bq/ml of an uptake value of 1."""
-    series = shot.series
+    series = image.series
     shape, noise = (series.rows, series.columns), np.random.default_rng()
     if series.kind == "CT" and not series.topogram:
-        found = slices.hounsfield(*shape, shot.z, series.kev or 0.58 * shot.event.kvp)
+        found = slices.hounsfield(*shape, image.z, series.kev or 0.58 * image.event.kvp)
         found += noise.standard_normal(shape, "f4") * 9 - ct_intercept(series.bits)
         return np.clip(found, 0, (1 << series.bits) - 1).astype("<u2")
     if series.kind == "PET":
-        found = slices.uptake(*shape, shot.z, shot.contraction) * concentration / PET_SLOPE
+        found = slices.uptake(*shape, image.z, image.contraction) * concentration / PET_SLOPE
         return np.clip(found * (1 + noise.standard_normal(shape) * 0.06), 0, 0x7FFF).astype("<i2")
     highest, kind = (1 << min(series.bits, 16)) - 1, "u1" if series.bits in (8, 24) else "<u2"
     if series.topogram:
-        return (_sized(next(_levels(shot)), shape) * 1000 - ct_intercept(series.bits)).astype(kind)
+        return (
+            _resized(next(_grey_levels(image)), shape) * 1000 - ct_intercept(series.bits)
+        ).astype(kind)
     if series.shows == "flow":
-        return (np.stack([_sized(each, shape) for each in _flow(shot)], -1) * 255).astype(kind)
+        return (
+            np.stack([_resized(each, shape) for each in _flow_channels(image)], -1) * 255
+        ).astype(kind)
     frames = []
-    for levels in [page(*shape, lines)] if series.shows in ("dose", "protocol") else _levels(shot):
-        picture = _sized(levels, shape)
+    for levels in (
+        [text_page(*shape, lines)] if series.shows in ("dose", "protocol") else _grey_levels(image)
+    ):
+        picture = _resized(levels, shape)
         if series.shows not in ("dose", "protocol"):
             # Some noise, so that it compresses no better than a real image does.
             picture = picture * (1 + (noise.random(shape, "f4") - 0.5) * 0.025)
-        picture = np.clip(_annotated(shot, picture, lines), 0, 1)
+        picture = np.clip(_annotated(image, picture, lines), 0, 1)
         if series.bits == 24:
             picture, highest = np.stack([picture, picture**1.3, picture**2], -1), 255
         frames.append((picture * highest).astype(kind))
@@ -56,7 +64,7 @@ def ct_intercept(bits: int) -> int:
     return -8192 if bits == 16 else -1024
 
 
-def page(rows: int, columns: int, lines: Sequence[str]) -> Picture:
+def text_page(rows: int, columns: int, lines: Sequence[str]) -> Picture:
     """Light text on black."""
     picture, height = np.zeros((rows, columns), "f4"), max(rows // max(len(lines) + 2, 24), 2)
     lettering = Lettering(None)
@@ -66,57 +74,57 @@ def page(rows: int, columns: int, lines: Sequence[str]) -> Picture:
     return picture
 
 
-def _annotated(shot: Shot, picture: Picture, lines: Sequence[str]) -> Picture:
-    series, (rows, columns) = shot.series, picture.shape
+def _annotated(image: PlannedImage, picture: Picture, lines: Sequence[str]) -> Picture:
+    series, (rows, columns) = image.series, picture.shape
     if series.round:
         y, x = np.ogrid[:rows, :columns]
         picture = picture * (np.hypot(y - rows / 2, x - columns / 2) < min(rows, columns) / 2)
-    return np.maximum(picture, page(rows, columns, lines)) if series.captioned else picture
+    return np.maximum(picture, text_page(rows, columns, lines)) if series.captioned else picture
 
 
-def _sized(picture: Picture, shape: tuple[int, int]) -> Picture:
+def _resized(picture: Picture, shape: tuple[int, int]) -> Picture:
     if picture.shape == shape:
         return picture
     return np.asarray(Image.fromarray(picture).resize(shape[::-1], Image.Resampling.BILINEAR))
 
 
-def _projector(shot: Shot, view: View, finest: int) -> Projector:
-    series = shot.series
+def _projector(image: PlannedImage, view: View, finest: int) -> Projector:
+    series = image.series
     scale = min(finest / max(series.rows, series.columns), 1)
     return Projector(
         view, max(round(series.rows * scale), 1), max(round(series.columns * scale), 1)
     )
 
 
-def _depths(shot: Shot) -> Iterator[tuple[Picture, Picture | float]]:
+def _water_depths(image: PlannedImage) -> Iterator[tuple[Picture, Picture | float]]:
     """For each frame, the mm of water without contrast, and what the contrast adds."""
-    series = shot.series
-    made = shot.sources[0].series if series.shows != "phantom" and shot.sources else series
+    series = image.series
+    made = image.sources[0].series if series.shows != "phantom" and image.sources else series
     if made.sweep:
         for frame in range(series.frames):
-            turned = shot.view.primary + made.sweep * frame / max(series.frames - 1, 1)
-            view = replace(shot.view, primary=turned)
-            projector = _projector(shot, view, _FINEST_MOVING)
+            turned = image.view.primary + made.sweep * frame / max(series.frames - 1, 1)
+            view = replace(image.view, primary=turned)
+            projector = _projector(image, view, _MAX_SIDE_OF_ROTATION)
             yield projector.plain(), next(projector.contrast(1)) if made.contrast else 0
         return
-    projector = _projector(shot, shot.view, _FINEST)
+    projector = _projector(image, image.view, _MAX_SIDE)
     plain = projector.plain()
     added: list[Picture | float] = [0.0] * made.frames
     added = [*projector.contrast(made.frames)] if made.contrast else added
     yield from ((plain, each) for each in (added * series.frames)[-series.frames :])
 
 
-def _levels(shot: Shot) -> Iterator[Picture]:
+def _grey_levels(image: PlannedImage) -> Iterator[Picture]:
     """From 0 to 1, as the device stores them."""
-    series, limits = shot.series, None
-    for plain, added in _depths(shot):
+    series, limits = image.series, None
+    for plain, added in _water_depths(image):
         depth = plain + added
         if series.shows == "subtracted":
             yield np.asarray(0.6 - (depth - plain) / _SUBTRACTED_RANGE, "f4")
         elif series.shows == "raw":
-            yield np.asarray(np.exp(-WATER * depth) * 0.95, "f4")
+            yield np.asarray(np.exp(-WATER_ATTENUATION * depth) * 0.95, "f4")
         elif series.mask:
-            yield np.asarray(1 - depth / DEEPEST, "f4")
+            yield np.asarray(1 - depth / MAX_DEPTH, "f4")
         else:
             if limits is None:
                 low, high = np.percentile(plain, (1, 99.7))
@@ -125,10 +133,10 @@ def _levels(shot: Shot) -> Iterator[Picture]:
             yield white_bones if series.kind in ("CR", "DX", "CT") else 0.97 - 0.95 * white_bones
 
 
-def _flow(shot: Shot) -> list[Picture]:
+def _flow_channels(image: PlannedImage) -> list[Picture]:
     """Red, green and blue: the colour says when the contrast arrives, from red to blue."""
-    frames = max(shot.sources[0].series.frames, 12)
-    added = np.stack([*_projector(shot, shot.view, _FINEST).contrast(frames)])
+    frames = max(image.sources[0].series.frames, 12)
+    added = np.stack([*_projector(image, image.view, _MAX_SIDE).contrast(frames)])
     most = added.max(axis=0)
     when = np.argmax(added > most / 2, axis=0) / frames
     strength = np.clip(most / 14, 0, 1)

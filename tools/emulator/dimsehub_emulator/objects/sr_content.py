@@ -9,20 +9,20 @@ from pydicom.sr.coding import Code
 
 from dimsehub.dicom.attributes import text
 from dimsehub.errors import UsageError
-from dimsehub_emulator.objects.modules import Facts, as_text, fact, filled
-from dimsehub_emulator.profiles.sr_templates import Row, parse_template
+from dimsehub_emulator.objects.modules import Facts, as_text, fill_placeholders, look_up_fact
+from dimsehub_emulator.profiles.sr_templates import TemplateRow, parse_template
 
 _UNIT_MEANINGS = {"1": "no units", "a": "year", "[hnsf'U]": "Hounsfield unit"}
 
 
 def report_content(template: str, facts: Facts) -> sr.ContentItem:
     """The root container, whose attributes belong at the top level of the data set."""
-    (root,) = _items(parse_template(template), facts)
+    (root,) = _content_items(parse_template(template), facts)
     del root.RelationshipType
     return root
 
 
-def _concept(written: Any) -> Code:
+def _parse_code(written: Any) -> Code:
     """From a code item, a keyword of pydicom's such as `KVP` or `SCT.Supine`, or `(V,S,M)`."""
     if isinstance(written, list):
         keywords = ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
@@ -41,26 +41,30 @@ def _concept(written: Any) -> Code:
     )
 
 
-def _items(row: Row, facts: Facts) -> Iterator[sr.ContentItem]:
-    if row.only_if and not fact(row.only_if, facts):
+def _content_items(row: TemplateRow, facts: Facts) -> Iterator[sr.ContentItem]:
+    if row.only_if and not look_up_fact(row.only_if, facts):
         return
-    for more in fact(row.for_each, facts) if row.for_each else [{}]:
+    for more in look_up_fact(row.for_each, facts) if row.for_each else [{}]:
         own = {**facts, **more}
-        if (value := filled(row.value, own)) in (None, "", []) and row.kind != "CONTAINER":
+        if (value := fill_placeholders(row.value, own)) in (
+            None,
+            "",
+            [],
+        ) and row.kind != "CONTAINER":
             continue
-        item = _item(row, value)
-        if children := [each for child in row.children for each in _items(child, own)]:
+        item = _content_item(row, value)
+        if children := [each for child in row.children for each in _content_items(child, own)]:
             item.add_new("ContentSequence", "SQ", children)
         yield item
 
 
-def _item(row: Row, value: Any) -> sr.ContentItem:
-    name, relationship = _concept(row.concept), row.relationship
+def _content_item(row: TemplateRow, value: Any) -> sr.ContentItem:
+    name, relationship = _parse_code(row.concept), row.relationship
     match row.kind:
         case "CONTAINER":
             return sr.ContainerContentItem(name, False, relationship_type=relationship)
         case "CODE":
-            return sr.CodeContentItem(name, _concept(value), relationship)
+            return sr.CodeContentItem(name, _parse_code(value), relationship)
         case "NUM":
             meaning = _UNIT_MEANINGS.get(row.unit, row.unit.replace("{", "").replace("}", ""))
             number = value if isinstance(value, int) else float(as_text(value))

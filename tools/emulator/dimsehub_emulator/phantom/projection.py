@@ -13,7 +13,7 @@ Picture = NDArray[np.float32]
 Patch = tuple[tuple[slice, slice], Picture]
 
 _IODINE = 7  # what undiluted contrast adds, as a multiple of water
-_FULLEST = 26  # mm of water; a wide vessel dilutes its contrast to about this
+_MAX_CONTRAST_DEPTH = 26  # mm of water; a wide vessel dilutes its contrast to about this
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Projector:
                 filled = min((phase - 0.1 - 0.55 * (arrival - first) / span) * 7, 1)
                 if filled > 0:
                     width = 2 * float(np.linalg.norm(solid.axes[:, 0]))
-                    added[where] += filled * min(_IODINE, _FULLEST / width) * chords
+                    added[where] += filled * min(_IODINE, _MAX_CONTRAST_DEPTH / width) * chords
             yield added
 
     def _chords(self, solid: Solid) -> Patch | None:

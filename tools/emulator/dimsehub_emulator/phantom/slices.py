@@ -8,34 +8,36 @@ import numpy as np
 from dimsehub_emulator.phantom.body import AIR, CHAMBER, Tissue, Vector, solids
 from dimsehub_emulator.phantom.projection import Picture
 
-FIELD = 600  # mm along the longer side, centred on the body's axis
+FIELD_OF_VIEW = 600  # mm along the longer side, centred on the body's axis
 
 
 def hounsfield(rows: int, columns: int, z: float, kev: float = 70) -> Picture:
     """Bone gains most at a low energy, where the photoelectric effect matters."""
     gain = 0.55 + 0.45 * (70 / kev) ** 2.2
-    return _drawn(rows, columns, z, lambda t: t.hounsfield * (gain if t.hounsfield > 100 else 1), 1)
+    return _draw_slice(
+        rows, columns, z, lambda t: t.hounsfield * (gain if t.hounsfield > 100 else 1), 1
+    )
 
 
 def uptake(rows: int, columns: int, z: float, contraction: float = 0) -> Picture:
     """Standardised uptake values, blurred. `contraction` of the heart is from 0 to 1."""
-    picture = _drawn(rows, columns, z, lambda t: t.uptake, 1 - 0.35 * contraction)
+    picture = _draw_slice(rows, columns, z, lambda t: t.uptake, 1 - 0.35 * contraction)
     for axis in (0, 1) * max(round(max(rows, columns) / 128), 1):
         picture[:] = (np.roll(picture, 1, axis) + 2 * picture + np.roll(picture, -1, axis)) / 4
     return picture.astype("f4")
 
 
 @cache
-def _heights() -> Vector:
+def _z_ranges() -> Vector:
     return np.array([(each.corners[:, 2].min(), each.corners[:, 2].max()) for each in solids()])
 
 
-def _drawn(
+def _draw_slice(
     rows: int, columns: int, z: float, value: Callable[[Tissue], float], chamber: float
 ) -> Picture:
-    pixel, picture = FIELD / max(rows, columns), np.full((rows, columns), value(AIR), "f4")
+    pixel, picture = FIELD_OF_VIEW / max(rows, columns), np.full((rows, columns), value(AIR), "f4")
     xs, ys = ((np.arange(n) + 0.5 - n / 2) * pixel for n in (columns, rows))
-    for index in np.flatnonzero((_heights()[:, 0] <= z) & (z <= _heights()[:, 1])):
+    for index in np.flatnonzero((_z_ranges()[:, 0] <= z) & (z <= _z_ranges()[:, 1])):
         solid = solids()[index]
         low, high = solid.corners.min(axis=0), solid.corners.max(axis=0)
         across = slice(*np.searchsorted(xs, (low[0], high[0])))

@@ -10,7 +10,7 @@ from dimsehub.settings.peers import Keyword
 _KEYWORD = TypeAdapter(Keyword)
 
 
-def parse_outline(written: str) -> Attributes:
+def parse_attribute_list(written: str) -> Attributes:
     """As a query has it: every value is empty, and a sequence with brackets has one item."""
     open_items: list[Attributes] = [{}]
     for word, opens, other in re.findall(r"(\w+)\s*(\(?)|([^\s,])", written):
@@ -33,13 +33,15 @@ def parse_outline(written: str) -> Attributes:
     return open_items[0]
 
 
-def filled(outline: Attributes, values: Attributes, *, is_item: bool = False) -> Attributes:
+def select_attributes(
+    outline: Attributes, values: Attributes, *, is_item: bool = False
+) -> Attributes:
     """Just what the outline names. A sequence with no brackets stays empty."""
     result: Attributes = {}
     for keyword, inside in outline.items():
         if isinstance(inside, list):
             found = items(values, keyword) if inside else []
-            result[keyword] = [filled(inside[0], item, is_item=True) for item in found]
+            result[keyword] = [select_attributes(inside[0], item, is_item=True) for item in found]
         elif text(values, keyword) or not (is_item and "CodeValue" in outline):
             result[keyword] = text(values, keyword)  # the parts of a code are never empty
     return result

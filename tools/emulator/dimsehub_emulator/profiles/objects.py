@@ -14,7 +14,7 @@ from dimsehub_emulator.phantom.regions import REGIONS
 
 ImageKind = Literal["XA", "RF", "CR", "DX", "CT", "PET", "SC"]
 DoseKind = Literal["TID 10001", "TID 10011", "TID 10021"]
-Shows = Literal[
+ImageContent = Literal[
     "phantom", "processed", "subtracted", "raw", "composed", "flow", "dose", "protocol", "received"
 ]  # fmt: skip
 
@@ -23,17 +23,17 @@ PRIVATE_BLOCK = re.compile(r"([0-9A-F]{3}[13579BDF]) (.{1,64})")  # "0019 CREATO
 PRIVATE_ELEMENT = re.compile(r"([0-9A-F]{2}) ([A-Z]{2})")  # "0A US"
 
 
-def _no_sequences(values: dict[str, str]) -> dict[str, str]:
+def _check_no_sequences(values: dict[str, str]) -> dict[str, str]:
     if sequences := [keyword for keyword in values if vr_of_keyword(keyword) == "SQ"]:
         raise ValueError(f"{sequences[0]} is a sequence, which cannot be given a value here")
     return values
 
 
-def _module(module: dict[str, Any], *, is_private: bool = False) -> dict[str, Any]:
+def _check_module(module: dict[str, Any], *, is_private: bool = False) -> dict[str, Any]:
     for key, value in module.items():
         spelt = (PRIVATE_ELEMENT if is_private else TAG).fullmatch(key)
         if not is_private and PRIVATE_BLOCK.fullmatch(key) and isinstance(value, dict):
-            _module(value, is_private=True)
+            _check_module(value, is_private=True)
         elif not (spelt[spelt.re.groups] in STANDARD_VR if spelt else key in keyword_dict):
             raise ValueError(
                 f'{key} is no DICOM keyword, no tag such as "5000,0020 CS", and no private block '
@@ -41,21 +41,21 @@ def _module(module: dict[str, Any], *, is_private: bool = False) -> dict[str, An
             )
         for item in value if isinstance(value, list) else ():
             if isinstance(item, dict):
-                _module(item)
+                _check_module(item)
     return module
 
 
-def _region(name: str) -> str:
+def _check_region(name: str) -> str:
     if name not in REGIONS:
         raise ValueError(f"a region is one of {', '.join(REGIONS)}")
     return name
 
 
-WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
-Names = Annotated[list[str], WORDS]
-Values = Annotated[dict[Keyword, Text], AfterValidator(_no_sequences)]
+SPLIT_WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
+Names = Annotated[list[str], SPLIT_WORDS]
+Values = Annotated[dict[Keyword, Text], AfterValidator(_check_no_sequences)]
 Deviation = Annotated[str | None, BeforeValidator(lambda v: None if v is False else str(v))]
-Module = Annotated[dict[str, Any], AfterValidator(_module)]
+Module = Annotated[dict[str, Any], AfterValidator(_check_module)]
 Side = Annotated[int, Field(ge=16, le=8192)]
 Length = Annotated[float, Field(ge=200, le=5000)]
 Angle = Annotated[float, Field(ge=-360, le=360)]
@@ -69,7 +69,7 @@ class Geometry(Section):
     detector: Length = 430
 
 
-class Made(Section):
+class ObjectDefinition(Section):
     """What every kind of object has."""
 
     description: str = Field(max_length=64)
@@ -80,7 +80,7 @@ class Made(Section):
     deviations: dict[Keyword, Deviation] = {}  # false: it is left out
 
 
-class Series(Made):
+class Series(ObjectDefinition):
     """Images of one kind."""
 
     kind: ImageKind
@@ -91,8 +91,8 @@ class Series(Made):
     bits: Literal[8, 10, 12, 14, 16, 24]  # 24: RGB
     fluoroscopy: bool = False
 
-    shows: Shows = "phantom"
-    region: Annotated[str, AfterValidator(_region)] = "CHEST"  # if the order names none
+    shows: ImageContent = "phantom"
+    region: Annotated[str, AfterValidator(_check_region)] = "CHEST"  # if the order names none
     ignores_order: bool = False
     angles: tuple[Angle, Angle] = (0, 0)
     sweep: Angle = 0
@@ -131,7 +131,7 @@ class Series(Made):
         return self.shows not in ("phantom", "dose", "protocol", "received")
 
 
-class Document(Made):
+class Document(ObjectDefinition):
     """An object without pixels. Its modules give it its SOP class and all else."""
 
     template: str | None = None

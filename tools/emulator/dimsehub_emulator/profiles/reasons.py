@@ -2,7 +2,7 @@
 
 from dimsehub.dicom.attributes import Attributes, coded
 
-USUAL_REASON = "110500"
+DEFAULT_REASON = "110500"
 
 
 def discontinuation_reason(value: str) -> Attributes:
@@ -12,4 +12,4 @@ def discontinuation_reason(value: str) -> Attributes:
     for each in Collection("CID9300").concepts.values():
         if each.value == value:
             return coded(each.value, each.meaning, each.scheme_designator)
-    raise ValueError(f"{value!r} is no Code Value of CID 9300, such as {USUAL_REASON}")
+    raise ValueError(f"{value!r} is no Code Value of CID 9300, such as {DEFAULT_REASON}")

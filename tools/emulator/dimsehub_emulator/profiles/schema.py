@@ -13,9 +13,9 @@ from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
 from dimsehub.settings.tls import Version
 from dimsehub.settings.types import AeTitle, Seconds, Section
-from dimsehub_emulator.profiles.attribute_lists import parse_outline
+from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list
 from dimsehub_emulator.profiles.objects import (
-    WORDS,
+    SPLIT_WORDS,
     Document,
     DoseReport,
     ExamObjects,
@@ -46,37 +46,37 @@ def service_of(action: str) -> str:
     return action.partition("-")[0]
 
 
-def _carrier(sop_class: str) -> str:
+def _check_wrapper_class(sop_class: str) -> str:
     if sop_class not in CARRIERS:
         raise ValueError(f"it is one of {', '.join(map(uids.name_of, CARRIERS))}")
     return sop_class
 
 
-def _template(written: str) -> str:
+def _check_template(written: str) -> str:
     parse_template(written)
     return written
 
 
-def _outline(value: object) -> Attributes:
+def _parse_attribute_list(value: object) -> Attributes:
     if not isinstance(value, str):
         raise ValueError("write the keywords as one text, with spaces between them")
-    return parse_outline(value)
+    return parse_attribute_list(value)
 
 
-Syntaxes = Annotated[tuple[Syntax, ...], WORDS, Field(min_length=1)]
-Keywords = Annotated[list[Keyword], WORDS]
-Outline = Annotated[Attributes, BeforeValidator(_outline)]
+Syntaxes = Annotated[tuple[Syntax, ...], SPLIT_WORDS, Field(min_length=1)]
+Keywords = Annotated[list[Keyword], SPLIT_WORDS]
+AttributeList = Annotated[Attributes, BeforeValidator(_parse_attribute_list)]
 Wait = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Count = Annotated[int, Field(ge=1, le=10)]
 Status = Annotated[int, Field(ge=0, le=0xFFFF)]
 _STATUS = r"([CN]-[A-Z]+ )?([0-9A-F][0-9A-Fx]{3}|warning|failure)"
 StatusKey = Annotated[str, Field(pattern=rf"^({_STATUS}|lost|not-offered|printer)$")]
-Allowed = dict[Keyword, Annotated[list[Text], Field(min_length=1)]]
+AllowedValues = dict[Keyword, Annotated[list[Text], Field(min_length=1)]]
 LevelName = Literal["PATIENT", "STUDY", "SERIES", "IMAGE"]
 
 
-class Contexts(Section):
-    classes: Annotated[list[SopClass], WORDS]
+class ContextGroup(Section):
+    classes: Annotated[list[SopClass], SPLIT_WORDS]
     syntaxes: Syntaxes = (uids.IMPLICIT,)
 
 
@@ -87,7 +87,7 @@ class Reaction(Section):
 
 class Behaviour(Section):
     ae_title: AeTitle | None = None
-    proposes: list[Contexts] = Field(min_length=1)
+    proposes: list[ContextGroup] = Field(min_length=1)
     response: Seconds | None = None
     on: dict[StatusKey, Reaction] = {}
     restart: Literal["job", "rest"] | None = None  # what its user can send again after a failure
@@ -110,29 +110,29 @@ class Echo(Behaviour):
     each_peer: bool = False
 
 
-class Finding(Behaviour):
+class FindBehaviour(Behaviour):
     extended: list[Annotated[int, Field(ge=0, le=255)]] = []
     limit: Annotated[int, Field(ge=1)] | None = None
     at_limit: Literal["cancel", "release"] = "cancel"
 
 
-class Worklist(Finding):
-    keys: Outline
+class Worklist(FindBehaviour):
+    keys: AttributeList
     queries: list[Keys] = Field(default=[{}], min_length=1)
     days: tuple[int, int] = (0, 0)
-    performs: Annotated[list[str], WORDS]
+    performs: Annotated[list[str], SPLIT_WORDS]
     needs: Keywords = []
     needs_one_of: Keywords = []
 
 
 class Mpps(Behaviour):
-    create: Outline
-    set: Outline
+    create: AttributeList
+    set: AttributeList
     copies: dict[Keyword, Keyword] = {}
     values: Values = {}
     create_values: Values = {}
     series_values: Values = {}
-    reasons: Annotated[list[str], WORDS] | None = None
+    reasons: Annotated[list[str], SPLIT_WORDS] | None = None
     short_times: bool = False
     when_unscheduled: bool = True
     makes_up: Keywords = []
@@ -146,8 +146,8 @@ class Storage(Behaviour):
     outstanding: int = Field(default=1, ge=1)
     multi_frame_response: Seconds | None = None
     keeps_originals: bool = False
-    wraps_in: Annotated[SopClass, AfterValidator(_carrier)] | None = None
-    compresses_only: dict[Syntax, Allowed] = {}
+    wraps_in: Annotated[SopClass, AfterValidator(_check_wrapper_class)] | None = None
+    compresses_only: dict[Syntax, AllowedValues] = {}
 
 
 class Commitment(Behaviour):
@@ -164,8 +164,8 @@ class Commitment(Behaviour):
     uncommitted: str = "It keeps the images, and shows them as not archived."
 
 
-class Query(Finding):
-    levels: dict[LevelName, Outline] = Field(min_length=1)
+class Query(FindBehaviour):
+    levels: dict[LevelName, AttributeList] = Field(min_length=1)
     appends_star: bool = False
     one_association: bool = False
 
@@ -206,22 +206,22 @@ class Mapping(Section):
 
     copied: Keywords = []
     copies: dict[Keyword, Keyword] = {}
-    request: Outline = {}
+    request: AttributeList = {}
     refers_to_step: bool = True
 
 
 class Listening(Section):
-    accepts: list[Contexts]
+    accepts: list[ContextGroup]
     most_associations: int = Field(default=12, ge=1)
     window: int = Field(default=1, ge=1, le=1024)
     needs: Keywords = []
     images_need: Keywords = []
-    only: Allowed = {}
+    only: AllowedValues = {}
     square_pixels: bool = False
     private_creators: list[str] | None = None  # if set, it removes all other private data
     known_callers_only: bool = False
     only_while_retrieving: bool = False
-    query_levels: Annotated[list[LevelName], WORDS] | None = None
+    query_levels: Annotated[list[LevelName], SPLIT_WORDS] | None = None
     query_keys: Keywords = []
     unfit: Status = status.DOES_NOT_MATCH_SOP_CLASS
     unreadable: Status = status.CANNOT_UNDERSTAND
@@ -244,7 +244,7 @@ class Network(Section):
 
 
 class Tls(Section):
-    versions: Annotated[tuple[Version, ...], WORDS, Field(min_length=1)] = ("1.2",)
+    versions: Annotated[tuple[Version, ...], SPLIT_WORDS, Field(min_length=1)] = ("1.2",)
     ciphers: str = "ECDHE+AESGCM:DHE+AESGCM:ECDHE+AES:RSA+AES"
     stated_suite: str = ""  # if its statement names only one that OpenSSL no longer has
     title_suffix: Annotated[str, Field(pattern=r"^[!-\[\]-~]{0,8}$")] = ""
@@ -256,7 +256,7 @@ class Profile(Section):
     ae_title: AeTitle
     character_sets: list[CharacterSetTerm] = Field(default=["ISO_IR 100"], min_length=1)
     non_latin_name: str = "Yamada^Tarou=山田^太郎"
-    workflow: Annotated[list[Action], WORDS]
+    workflow: Annotated[list[Action], SPLIT_WORDS]
     network: Network = Network()
     tls: Tls | None = None
     mapping: Mapping = Mapping()
@@ -267,7 +267,7 @@ class Profile(Section):
     geometry: Geometry = Geometry()
     modules: dict[str, Module] = {}
     modules_of: dict[str, Names] = {}  # by kind
-    templates: dict[str, Annotated[str, AfterValidator(_template)]] = {}
+    templates: dict[str, Annotated[str, AfterValidator(_check_template)]] = {}
     echo: Echo | None = None
     worklist: Worklist | None = None
     mpps: Mpps | None = None

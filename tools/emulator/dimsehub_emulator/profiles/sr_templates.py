@@ -22,7 +22,7 @@ _LINE = re.compile(
 
 
 @dataclass
-class Row:
+class TemplateRow:
     """One line of a template, with the lines that are indented under it."""
 
     relationship: str
@@ -32,18 +32,18 @@ class Row:
     unit: str = ""
     for_each: str | None = None
     only_if: str | None = None
-    children: list["Row"] = field(default_factory=list)
+    children: list["TemplateRow"] = field(default_factory=list)
 
 
 @cache
-def parse_template(written: str) -> Row:
+def parse_template(written: str) -> TemplateRow:
     """The root container. Raises ValueError for a line that is no content item."""
-    open_rows: list[tuple[int, Row]] = []
+    open_rows: list[tuple[int, TemplateRow]] = []
     for line in filter(str.strip, written.splitlines()):
         found = _LINE.fullmatch(line.rstrip())
         if not found or (found["kind"] == "CONTAINER") == bool(found["value"]):
             raise ValueError(f"{line.strip()!r} is no content item, such as 'NUM KVP = {{kvp}} kV'")
-        row = Row(RELATIONSHIPS[found["relationship"]], found["kind"], found["concept"])
+        row = TemplateRow(RELATIONSHIPS[found["relationship"]], found["kind"], found["concept"])
         row.value = found["value"] or ""
         if row.kind == "NUM":
             row.value, _, row.unit = row.value.partition(" ")

@@ -24,24 +24,24 @@ from dimsehub.dicom.query.models import LEVEL, MODELS, Level, MatchOptions
 from dimsehub.dicom.status import Refusal
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening
-from dimsehub_emulator.receiving.received_instances import Shelf
-from dimsehub_emulator.step_runner import Scene, Stop
+from dimsehub_emulator.receiving.received_instances import ReceivedInstances
+from dimsehub_emulator.step_runner import StepRunner, StepStopped
 from dimsehub_emulator.steps.storage import store
 
-_COUNTED = {
+_COUNTED_KEYS = {
     "Studies": "StudyInstanceUID",
     "Series": "SeriesInstanceUID",
     "Instances": "SOPInstanceUID",
 }
 
 
-class Archive:
-    def __init__(self, own: Listening, shelf: Shelf, known: dict[str, Address]) -> None:
-        self._own, self._shelf, self._known = own, shelf, known
+class DeviceArchive:
+    def __init__(self, own: Listening, shelf: ReceivedInstances, known: dict[str, Address]) -> None:
+        self._own, self._received, self._known = own, shelf, known
         self.reporting: set[asyncio.Task[None]] = set()
 
     async def find(self, request: Request) -> None:
-        level, keys = await _identifier(request)
+        level, keys = await _read_identifier(request)
         own, pending = self._own, status.PENDING
         if own.query_levels is not None and level.value not in own.query_levels:
             what = f"The device answers no query at the {level.value} level"
@@ -64,8 +64,8 @@ class Archive:
                 await request.respond(pending, data)
         return await request.respond(status.SUCCESS)
 
-    async def move(self, request: Request, new_scene: Callable[[str], Scene]) -> None:
-        level, keys = await _identifier(request)
+    async def move(self, request: Request, new_scene: Callable[[str], StepRunner]) -> None:
+        level, keys = await _read_identifier(request)
         if not (address := self._known.get(request.command.move_destination or "")):
             raise Refusal(status.MOVE_DESTINATION_UNKNOWN, "Name the destination with --to")
         held, wanted = self._by(level), text(keys, level.unique_key).split("\\")
@@ -74,11 +74,11 @@ class Archive:
         def stored(reference: Reference, _: Instance) -> None:
             sent.append(reference)
             if request.cancelled.is_set():
-                raise Stop
+                raise StepStopped
 
-        if job and (storage := (scene := new_scene("storage")).profile.storage):
-            with suppress(Stop, AssociationError):
-                await store(scene, storage, job, stored, address)
+        if job and (storage := (runner := new_scene("storage")).profile.storage):
+            with suppress(StepStopped, AssociationError):
+                await store(runner, storage, job, stored, address)
         if request.cancelled.is_set() and (left := len(job) - len(sent)):
             counts = {"remaining": left, "completed": len(sent), "failed": 0, "warned": 0}
             return await request.respond(status.CANCELLED, None, **counts)
@@ -87,11 +87,11 @@ class Archive:
         failed = len(job) - len(sent)
         return await request.respond(final, completed=len(sent), failed=failed, warned=0)
 
-    async def commit(self, request: Request, new_scene: Callable[[str], Scene]) -> None:
+    async def commit(self, request: Request, new_scene: Callable[[str], StepRunner]) -> None:
         """It always reports on a new association, and knows only one reason for a failure."""
         ask, caller = await Ask.read(request), request.association.agreement.calling_ae
         await request.respond(status.SUCCESS)
-        held = (each.outgoing for each in self._shelf.instances.values())
+        held = (each.outgoing for each in self._received.instances.values())
         have = {Reference(each.sop_class_uid, each.sop_instance_uid) for each in held}
         report = Report(
             transaction_uid=ask.transaction_uid,
@@ -104,30 +104,30 @@ class Archive:
         self.reporting.add(task)
         task.add_done_callback(self.reporting.discard)
 
-    async def _report(self, scene: Scene, caller: str, report: Report) -> None:
+    async def _report(self, runner: StepRunner, caller: str, report: Report) -> None:
         if not (address := self._known.get(caller)):
             what, remedy = f"The address of {caller} is not known.", "Name it with --to."
-            return scene.find("untested", "no-address", what, "", remedy)
+            return runner.find("untested", "no-address", what, "", remedy)
 
         async def send() -> None:
             roles, began = {PUSH_MODEL: Roles(scu=False, scp=True)}, time.monotonic()
-            async with scene.association([PUSH_MODEL], to=address, roles=roles) as association:
+            async with runner.association([PUSH_MODEL], to=address, roles=roles) as association:
                 answer = await report.send(
-                    association, context_of(association, PUSH_MODEL), scene.title
+                    association, context_of(association, PUSH_MODEL), runner.title
                 )
-                scene.heed(answer.command, "the report", began)
+                runner.handle_response(answer.command, "the report", began)
 
         try:
-            own = scene.profile.commitment
-            await scene.repeating(own.repeats if own else 0, send)
+            own = runner.profile.commitment
+            await runner.with_retries(own.repeats if own else 0, send)
         except AssociationError as error:
-            scene.find("failed", "association", str(error), "It repeats the report later.", "")
-        except Stop:
+            runner.find("failed", "association", str(error), "It repeats the report later.", "")
+        except StepStopped:
             pass
 
     def _by(self, level: Level) -> dict[str, list[Instance]]:
         found: dict[str, list[Instance]] = {}
-        for instance in self._shelf.instances.values():
+        for instance in self._received.instances.values():
             found.setdefault(text(instance.header, level.unique_key), []).append(instance)
         return found
 
@@ -138,7 +138,7 @@ class Archive:
         counts = {
             f"NumberOf{owner}Related{name}": str(len(distinct(key)))
             for owner in ("Patient", "Study", "Series")
-            for name, key in _COUNTED.items()
+            for name, key in _COUNTED_KEYS.items()
         }
         return {
             **instances[0].header,
@@ -147,7 +147,7 @@ class Archive:
         }
 
 
-async def _identifier(request: Request) -> tuple[Level, Attributes]:
+async def _read_identifier(request: Request) -> tuple[Level, Attributes]:
     keys = decode_attributes(await request.data.read(), request.context.transfer_syntax)
     if (level := keys.pop(LEVEL, "")) not in MODELS[request.context.abstract_syntax].levels:
         raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, "This model has no such level")

@@ -26,7 +26,7 @@ _PIXEL_SHAPE = ("PixelAspectRatio", "PixelSpacing", "ImagerPixelSpacing")
 _MULTI_FRAME = re.compile("Multi-frame|Enhanced|Nuclear Medicine|3D|Tomosynthesis")
 
 
-class Shelf:
+class ReceivedInstances:
     """What the device has received, by SOP Instance UID."""
 
     def __init__(self, profile: Profile, folder: Path) -> None:

@@ -13,19 +13,19 @@ from dimsehub.dicom.net.negotiation import Context
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings.peers import check_value
 from dimsehub_emulator import character_sets
-from dimsehub_emulator.profiles.schema import Finding
-from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.profiles.schema import FindBehaviour
+from dimsehub_emulator.step_runner import StepRunner
 
 
 async def find(
-    scene: Scene,
-    own: Finding,
+    runner: StepRunner,
+    own: FindBehaviour,
     association: Association,
     context: Context,
     keys: Attributes,
     about: str,
 ) -> list[Attributes]:
-    elements = character_sets.written(scene.profile, keys)
+    elements = character_sets.encode_for_device(runner.profile, keys)
     if CHARACTER_SET not in keys and str(keys).isascii():
         elements.pop(tag_of(CHARACTER_SET), None)
     command = Command(Operation.C_FIND, sop_class_uid=context.abstract_syntax, priority=0)
@@ -37,22 +37,22 @@ async def find(
         if seen == own.limit:
             continue  # those that were on their way
         try:
-            matches.append(character_sets.read(scene, response))
+            matches.append(character_sets.read_match(runner, response))
         except MalformedDataSet as error:
-            scene.give_up("malformed", f"An answer cannot be read: {error}.", "Tell its vendor.")
+            runner.stop_step("malformed", f"An answer cannot be read: {error}.", "Tell its vendor.")
         if (seen := seen + 1) == own.limit:
             what = f"The device stops at {own.limit} matches."
             device = f"It ends the query by a {own.at_limit}, and its user sees no more than those."
-            scene.find("warning", "limit", what, device, "Narrow the query, or the peer's answer.")
+            runner.find("warning", "limit", what, device, "Narrow the query, or the peer's answer.")
             if own.at_limit == "release":
-                scene.record("C-FIND", about, response.status, began)
+                runner.record("C-FIND", about, response.status, began)
                 await association.release()
                 return matches
             await exchange.cancel()
     if seen == own.limit and response.status == status.CANCELLED:
-        scene.record("C-FIND", about, response.status, began)
+        runner.record("C-FIND", about, response.status, began)
     else:
-        scene.heed(response.command, about, began)
+        runner.handle_response(response.command, about, began)
     return matches
 
 

@@ -4,11 +4,11 @@ from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.scu import context_of
 from dimsehub.dicom.uids import VERIFICATION
-from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.step_runner import StepRunner
 
 
-async def echo(scene: Scene, address: Address) -> None:
-    async with scene.association([VERIFICATION], to=address) as association:
+async def echo(runner: StepRunner, address: Address) -> None:
+    async with runner.association([VERIFICATION], to=address) as association:
         command = Command(Operation.C_ECHO, sop_class_uid=VERIFICATION)
-        await scene.ask(association, context_of(association, VERIFICATION), command)
-    scene.step.summary = "It answers."
+        await runner.ask(association, context_of(association, VERIFICATION), command)
+    runner.step.summary = "It answers."

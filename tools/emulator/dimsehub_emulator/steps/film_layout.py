@@ -16,7 +16,7 @@ from dimsehub.dicom.printing.formats import format_of
 from dimsehub.dicom.wording import listed, person
 from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
-from dimsehub_emulator.objects.acquisition import smaller
+from dimsehub_emulator.objects.acquisition import scaled_side
 from dimsehub_emulator.objects.images import pixel_module
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Print
@@ -31,12 +31,12 @@ class Film(NamedTuple):
     images: int
 
 
-class Sheets:
+class FilmLayout:
     """Lays an exam's images out as the device's print settings say. All of it blocks."""
 
     def __init__(self, own: Print, plan: Plan, order: Attributes, model: str) -> None:
         self._own = own
-        self._rows, self._columns = smaller(own.rows, plan), smaller(own.columns, plan)
+        self._rows, self._columns = scaled_side(own.rows, plan), scaled_side(own.columns, plan)
         who = listed(person(text(order, "PatientName")), text(order, "PatientID"))
         self._caption = (who, "", model)
 

@@ -18,16 +18,16 @@ from dimsehub.util.ids import new_id
 from dimsehub.util.text_images import Lettering
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
-from dimsehub_emulator.step_runner import Scene, implementation
+from dimsehub_emulator.step_runner import StepRunner, implementation_identity
 from dimsehub_media.orders import Order
 from dimsehub_media.preparation import Preparation
-from dimsehub_media.prepared_volume import Prepared
+from dimsehub_media.prepared_volume import PreparedVolume
 
 
-def write_medium(scene: Scene, own: Media, instances: list[Instance]) -> None:
-    with tempfile.TemporaryDirectory(dir=scene.plan.folder) as scratch:
+def write_medium(runner: StepRunner, own: Media, instances: list[Instance]) -> None:
+    with tempfile.TemporaryDirectory(dir=runner.plan.folder) as scratch:
         blobs, arrivals, lettering = FolderBlobs(Path(scratch)), Arrivals(), Lettering(None)
-        copies, own_name = [], implementation(scene.profile, scene.plan)
+        copies, own_name = [], implementation_identity(runner.profile, runner.plan)
         for each in (instance.outgoing for instance in instances):
             with each.open() as file:
                 file.seek(each.data_offset)
@@ -44,19 +44,19 @@ def write_medium(scene: Scene, own: Media, instances: list[Instance]) -> None:
         work = Preparation(order, Settings(), blobs, lettering, own_name)
         deque(work.steps(copies), 0)
         for volume in work.volumes:
-            _write(Prepared(replace(order, spool=work.spool_key), volume, blobs), own, scene)
+            _write(PreparedVolume(replace(order, spool=work.spool_key), volume, blobs), own, runner)
     for each_one in work.contents.left_out:
-        scene.find("warning", "left-out", each_one.reason, "It leaves those off the medium.", "")
+        runner.find("warning", "left-out", each_one.reason, "It leaves those off the medium.", "")
     volumes = work.contents.volumes
     amount = (
         count(sum(v.instances for v in volumes), "instance"),
         size(sum(v.size for v in volumes)),
     )
-    scene.step.summary = f"{', '.join(amount)}, as {own.profile or 'a file-set'}."
+    runner.step.summary = f"{', '.join(amount)}, as {own.profile or 'a file-set'}."
 
 
-def _write(prepared: Prepared, own: Media, scene: Scene) -> None:
-    (folder := scene.plan.folder / "media").mkdir(exist_ok=True)
+def _write(prepared: PreparedVolume, own: Media, runner: StepRunner) -> None:
+    (folder := runner.plan.folder / "media").mkdir(exist_ok=True)
     path = folder / prepared.volume.file_set_id
     if own.form == "iso":
         with path.with_suffix(".iso").open("wb") as file:

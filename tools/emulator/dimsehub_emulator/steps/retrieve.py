@@ -13,10 +13,10 @@ from dimsehub.dicom.wording import count
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Retrieve
 from dimsehub_emulator.receiving.listener import Listener
-from dimsehub_emulator.step_runner import Scene, Stop
+from dimsehub_emulator.step_runner import StepRunner, StepStopped
 from dimsehub_emulator.steps.query import model_classes
 
-_TO_READ_THE_CANCEL = 0.5  # seconds that the peer gets before its first store is answered
+_CANCEL_GRACE_SECONDS = 0.5  # seconds that the peer gets before its first store is answered
 
 
 class _Cancellation:
@@ -32,21 +32,21 @@ class _Cancellation:
             if not self.is_sent:
                 self.is_sent = True
                 await (await self.exchange).cancel()
-                await asyncio.sleep(_TO_READ_THE_CANCEL)
+                await asyncio.sleep(_CANCEL_GRACE_SECONDS)
 
 
 async def retrieve(
-    scene: Scene, own: Retrieve, listener: Listener, study: Attributes, sent: list[Instance]
+    runner: StepRunner, own: Retrieve, listener: Listener, study: Attributes, sent: list[Instance]
 ) -> None:
     """As if the device had deleted its own copy."""
     if listener.trouble:
         what = f"Nothing can be retrieved. {listener.trouble}"
-        scene.find("untested", "port", what, "", "Choose another with --port or --host.")
-        raise Stop
-    shelf, destination = listener.shelf, scene.plan.calling_ae or scene.profile.ae_title
+        runner.find("untested", "port", what, "", "Choose another with --port or --host.")
+        raise StepStopped
+    shelf, destination = listener.received, runner.plan.calling_ae or runner.profile.ae_title
     shelf.instances.clear()
     cancellation = _Cancellation()
-    async with scene.association(model_classes(own)) as association:
+    async with runner.association(model_classes(own)) as association:
         moves = (MODELS[c.abstract_syntax] for c in association.agreement.contexts.values())
         model = next(m for m in moves if "PatientID" in study or Level.PATIENT not in m.levels)
         keys = {k: v for k, v in study.items() if k != "PatientID" or Level.PATIENT in model.levels}
@@ -55,7 +55,7 @@ async def retrieve(
             Operation.C_MOVE, sop_class_uid=model.move, priority=0, move_destination=destination
         )
         data = encode_attributes(keys | {LEVEL: "STUDY"}, context.transfer_syntax)
-        is_cancelled = own.cancels and scene.plan.cancels_retrieve
+        is_cancelled = own.cancels and runner.plan.cancels_retrieve
         listener.on_arrival = cancellation.on_arrival if is_cancelled else None
         try:
             cancellation.exchange.set_result(
@@ -65,30 +65,30 @@ async def retrieve(
                 pass
         finally:
             listener.on_arrival = None
-        scene.step.summary = f"{count(len(shelf.instances), 'instance')} arrived."
+        runner.step.summary = f"{count(len(shelf.instances), 'instance')} arrived."
         if cancellation.is_sent and final.status == status.CANCELLED:
-            scene.step.summary += " The rest was cancelled."
-            return scene.record("C-MOVE", "the study", status.CANCELLED, began)
+            runner.step.summary += " The rest was cancelled."
+            return runner.record("C-MOVE", "the study", status.CANCELLED, began)
         is_lost = final.status == status.MOVE_DESTINATION_UNKNOWN or not shelf.instances
-        is_done = scene.heed(
+        is_done = runner.handle_response(
             final, "the study", began, listener.registration(destination) * is_lost
         )
     if cancellation.is_sent:
-        _note_unheeded_cancel(scene, len(shelf.instances))
+        _report_ignored_cancel(runner, len(shelf.instances))
     counted = (final.completed or 0) + (final.warned or 0) + (final.failed or 0)
     if is_done and len(shelf.instances) < (expected := max(len(sent), counted, 1)):
         what = (
             f"The retrieve has ended, but {len(shelf.instances)} of {expected} instances arrived."
         )
         device = "Its user gets a part of the study, with no warning."
-        scene.find("failed", "incomplete", what, device, listener.registration(destination))
+        runner.find("failed", "incomplete", what, device, listener.registration(destination))
     return None
 
 
-def _note_unheeded_cancel(scene: Scene, arrived: int) -> None:
-    if arrived <= max(each.window for each in scene.step.associations):
+def _report_ignored_cancel(runner: StepRunner, arrived: int) -> None:
+    if arrived <= max(each.window for each in runner.step.associations):
         what = "The whole study was on its way before the retrieve could be cancelled."
-        scene.find("untested", "cancel", what, "", "Retrieve a larger study.")
+        runner.find("untested", "cancel", what, "", "Retrieve a larger study.")
     else:
         what, device = "The peer went on after a C-CANCEL.", "It waits until the retrieve ends."
-        scene.find("warning", "cancel", what, device, "Tell the peer's vendor.")
+        runner.find("warning", "cancel", what, device, "Tell the peer's vendor.")

@@ -12,54 +12,56 @@ from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.objects.acquisition import Acquisition
-from dimsehub_emulator.objects.images import CAPTURE, pixel_module
+from dimsehub_emulator.objects.images import SECONDARY_CAPTURE, pixel_module
 from dimsehub_emulator.stage import Stage
 
-_OF_THE_STUDY = (
+_STUDY_KEYWORDS = (
     *(CHARACTER_SET, "PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate"),
     *("PatientSex", "StudyInstanceUID", "StudyDate", "StudyTime", "StudyID", "AccessionNumber"),
     *("StudyDescription", "ReferringPhysicianName"),
 )
-_OF_THE_IMAGE = (
+_IMAGE_KEYWORDS = (
     *("Columns", "WindowCenter", "WindowWidth", "RescaleIntercept", "RescaleSlope"),
     *("PatientOrientation", "SeriesNumber", "Laterality"),
 )
 
 
-async def review(stage: Stage) -> list[Instance]:
+async def review(session: Stage) -> list[Instance]:
     """Make the exam's objects for each series that was retrieved or named with --images."""
-    if not (stage.profile.series or stage.profile.documents):
+    if not (session.profile.series or session.profile.documents):
         return []
-    paths = [each.path for each in stage.listener.shelf.instances.values()] + stage.plan.images
+    paths = [
+        each.path for each in session.listener.received.instances.values()
+    ] + session.plan.images
     images = []
     for path in paths:
         with suppress(DimsehubError):  # a file of another kind
-            images.append(Instance.at(path, (*_OF_THE_STUDY, *_OF_THE_IMAGE)))
+            images.append(Instance.at(path, (*_STUDY_KEYWORDS, *_IMAGE_KEYWORDS)))
     if not (images := [each for each in images if each.is_image]):
-        stage.skip("acquisition", "Review", "There is no image.")
+        session.skip("acquisition", "Review", "There is no image.")
         return []
     made: list[Instance] = []
-    with stage.scene("acquisition", "Review") as scene:
+    with session.run_step("acquisition", "Review") as runner:
         for series in by_series(images):
-            made += await asyncio.to_thread(_review_series, stage, series)
-        scene.step.summary = f"{count(len(made), 'instance')} made."
+            made += await asyncio.to_thread(_review_series, session, series)
+        runner.step.summary = f"{count(len(made), 'instance')} made."
     return made
 
 
-def _review_series(stage: Stage, images: list[Instance]) -> list[Instance]:
+def _review_series(session: Stage, images: list[Instance]) -> list[Instance]:
     first, header = images[0], images[0].header
-    exam = Exam({key: header[key] for key in _OF_THE_STUDY if key in header}, False)
-    acquisition, known = Acquisition(stage.profile, stage.plan, exam), _facts(images)
+    exam = Exam({key: header[key] for key in _STUDY_KEYWORDS if key in header}, False)
+    acquisition, known = Acquisition(session.profile, session.plan, exam), _facts(images)
     if text(header, "PhotometricInterpretation").startswith("MONOCHROME"):
-        for document in stage.profile.documents:
+        for document in session.profile.documents:
             acquisition.document(document, known)
     with first.outgoing.open() as file, suppress(NotDisplayable):
         file.seek(first.outgoing.data_offset)
         (shown,) = shown_frames(file, first.outgoing.transfer_syntax, [0])
         levels = (np.clip(shown.levels, 0, 1) * 255).astype("u1")
-        described: Attributes = CAPTURE | {"InstanceNumber": "1"}
+        described: Attributes = SECONDARY_CAPTURE | {"InstanceNumber": "1"}
         described |= pixel_module(levels.shape[0], levels.shape[1], 24 if levels.ndim == 3 else 8)
-        for series in stage.profile.series:
+        for series in session.profile.series:
             acquisition.capture(series, described, levels.tobytes(), known)
     return exam.instances
 

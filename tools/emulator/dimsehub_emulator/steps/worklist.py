@@ -10,63 +10,65 @@ from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import WORKLIST_FIND, flat_steps, nested, worklist_options
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
-from dimsehub_emulator.step_runner import Scene
+from dimsehub_emulator.step_runner import StepRunner
 from dimsehub_emulator.steps.c_find import find, is_valid
 
 # PS3.4 Table K.6-1
-_TYPE_1 = (
+_TYPE_1_KEYWORDS = (
     *("PatientName", "PatientID", worklist.STUDY, worklist.PROCEDURE_ID, "Modality"),
     *(worklist.STATION, worklist.START_DATE, worklist.START_TIME, worklist.STEP_ID),
 )
-_EITHER = {
+_DESCRIPTION_OR_CODES = {
     worklist.STEP_DESCRIPTION: worklist.PROTOCOL_CODES,
     worklist.PROCEDURE_DESCRIPTION: worklist.PROCEDURE_CODES,
 }
-_NAMING = (worklist.ACCESSION, "PatientID")
+_SELECTING_KEYWORDS = (worklist.ACCESSION, "PatientID")
 
 
-async def fetch_order(scene: Scene, own: Worklist) -> Attributes | None:
+async def fetch_order(runner: StepRunner, own: Worklist) -> Attributes | None:
     """Its queries are tried in turn, until one brings something to do."""
     listed = 0
     for query in own.queries:
-        keys = {worklist.START_DATE: _days(own), **query, **scene.plan.keys}
-        async with scene.association([WORKLIST_FIND], extended=bytes(own.extended)) as association:
+        keys = {worklist.START_DATE: _date_range(own), **query, **runner.plan.keys}
+        async with runner.association([WORKLIST_FIND], extended=bytes(own.extended)) as association:
             context, asked = context_of(association, WORKLIST_FIND), nested(own.keys | keys)
-            asked[worklist.STEPS] = [items(asked, worklist.STEPS)[0] | _of_the_step(keys)]
+            asked[worklist.STEPS] = [items(asked, worklist.STEPS)[0] | _scheduled_step_keys(keys)]
             about = ", ".join(f"{keyword} {value}" for keyword, value in keys.items())
-            found = await find(scene, own, association, context, asked, about)
+            found = await find(runner, own, association, context, asked, about)
         orders = [order for item in found for order in flat_steps(item)]
         listed += len(orders)
-        usable = [order for order in orders if _check(scene, own, order, keys)]
-        if order := _pick(scene, own, usable):
+        usable = [order for order in orders if _check_item(runner, own, order, keys)]
+        if order := _pick_order(runner, own, usable):
             name = text(order, worklist.ACCESSION) or text(order, "PatientID")
-            scene.step.summary = f"{count(listed, 'item')}. It takes {name}."
+            runner.step.summary = f"{count(listed, 'item')}. It takes {name}."
             return order
-    scene.step.summary = f"{count(listed, 'item')}, and none for this exam."
+    runner.step.summary = f"{count(listed, 'item')}, and none for this exam."
     return None
 
 
-def _days(own: Worklist) -> str:
+def _date_range(own: Worklist) -> str:
     today = datetime.now().astimezone()
     return "-".join(dict.fromkeys(f"{today + timedelta(days=each):%Y%m%d}" for each in own.days))
 
 
-def _of_the_step(keys: Attributes) -> Attributes:
+def _scheduled_step_keys(keys: Attributes) -> Attributes:
     return {keyword: key for keyword, key in keys.items() if keyword in worklist.STEP_KEYWORDS}
 
 
-def _check(scene: Scene, own: Worklist, order: Attributes, keys: Attributes) -> bool:
+def _check_item(runner: StepRunner, own: Worklist, order: Attributes, keys: Attributes) -> bool:
     """Whether the device keeps the item."""
     if own.needs_one_of and not any(map(order.get, own.needs_one_of)):
         names = ", ".join(own.needs_one_of)
         what, device = f"An item has none of {names}.", "It ignores the item, and says nothing."
-        scene.find("failed", "type-1-key", what, device, "Have the provider give each item one.")
+        runner.find("failed", "type-1-key", what, device, "Have the provider give each item one.")
         return False
     (asked,) = flat_steps(own.keys)
-    missing = [keyword for keyword in _TYPE_1 if keyword in asked and not order.get(keyword)]
+    missing = [
+        keyword for keyword in _TYPE_1_KEYWORDS if keyword in asked and not order.get(keyword)
+    ]
     missing += [
         description
-        for description, codes in _EITHER.items()
+        for description, codes in _DESCRIPTION_OR_CODES.items()
         if {description, codes} <= asked.keys()
         and not (order.get(description) or any(i.get("CodeValue") for i in items(order, codes)))
     ]
@@ -76,13 +78,13 @@ def _check(scene: Scene, own: Worklist, order: Attributes, keys: Attributes) -> 
     for keyword, (check, what) in faults.items():
         remedy = f"Have the provider give each item a valid {keyword}."
         if keyword in own.needs:
-            scene.find("failed", check, what, "It rejects the item.", remedy)
+            runner.find("failed", check, what, "It rejects the item.", remedy)
         else:
-            scene.find("warning", check, what, "It takes the item as it is.", remedy)
+            runner.find("warning", check, what, "It takes the item as it is.", remedy)
     for keyword, key in keys.items():
         if order.get(keyword) and not _matches(order, keyword, str(key)):
             what, remedy = f"An item does not match the key {keyword}.", "Have it match on that."
-            scene.find("warning", "wrong-match", what, "It lists the item with the rest.", remedy)
+            runner.find("warning", "wrong-match", what, "It lists the item with the rest.", remedy)
     return not faults.keys() & {*own.needs}
 
 
@@ -93,9 +95,9 @@ def _matches(order: Attributes, keyword: str, key: str) -> bool:
         return True
 
 
-def _pick(scene: Scene, own: Worklist, orders: list[Attributes]) -> Attributes | None:
-    plan = scene.plan
-    if named := {k: plan.patient[k] for k in _NAMING if k in plan.patient}:
+def _pick_order(runner: StepRunner, own: Worklist, orders: list[Attributes]) -> Attributes | None:
+    plan = runner.plan
+    if named := {k: plan.patient[k] for k in _SELECTING_KEYWORDS if k in plan.patient}:
         orders = [order for order in orders if named.items() <= order.items()]
     else:
         orders = [order for order in orders if text(order, "Modality") in ("", *own.performs)]
@@ -105,10 +107,10 @@ def _pick(scene: Scene, own: Worklist, orders: list[Attributes]) -> Attributes |
         ]
     if plan.images and len({text(order, "PatientID") for order in orders}) > 1:
         what = "The worklist has several patients, and your images can be of only one."
-        scene.give_up("which-patient", what, "Name the order with --accession or --patient-id.")
+        runner.stop_step("which-patient", what, "Name the order with --accession or --patient-id.")
 
     def rank(order: Attributes) -> tuple[bool, bool]:
-        is_here = scene.title in text(order, worklist.STATION).split("\\")
+        is_here = runner.title in text(order, worklist.STATION).split("\\")
         return not is_here, text(order, worklist.STEP_STATUS) not in ("", "SCHEDULED")
 
     return min(orders, key=rank, default=None)
