@@ -1,14 +1,16 @@
-"""README.TXT and the pages for a browser, as IHE Portable Data for Imaging lays them out.
+"""This module writes README.TXT and the web pages of a medium (IHE Portable Data for Imaging).
 
-They are XHTML with no script and no style sheet. All that they say of patients comes from the
-directory, so they identify nobody whom it does not.
+The pages are rendered from the XHTML templates in `templates/`. The overview and the series pages
+take all patient data from the DICOMDIR, so they identify nobody whom the DICOMDIR does not.
 """
 
-import html
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
+
+import jinja2
 
 from dimsehub import __version__
 from dimsehub.contracts.calls.media import Cover
@@ -18,83 +20,135 @@ from dimsehub.dicom.wording import count, day, listed, person
 from dimsehub_media.filesets.directory import Directory, Record
 from dimsehub_media.filesets.records import NO_DATE
 
-DICOM, WEB, DOCUMENTS, VIEWER = "DICOM", "IHE_PDI", "DOCS", "VIEWER"
-INDEX, README, THUMBNAIL = "INDEX.HTM", "README.TXT", "THUMB.JPG"
+# The folders in the root of a medium.
+DICOM = "DICOM"
+WEB = "IHE_PDI"
+DOCUMENTS = "DOCS"
+VIEWER = "VIEWER"
+
+INDEX = "INDEX.HTM"
+README = "README.TXT"
+THUMBNAIL = "THUMB.JPG"
+# An export into an existing folder replaces only the root files that contain this text.
 MADE_BY = "Made by dimsehub"
 
 _CONFIDENTIAL = "This medium holds confidential health information."
 _NOT_FOR_DIAGNOSIS = "The pictures on these pages are previews, and not for diagnosis."
-_TO_THE_ROOT = "../../../"
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\ufffe\uffff]")
 _ITEMS_PER_PAGE = 100
 
 
 class PageItem(NamedTuple):
-    """A picture or a document on the pages of its series."""
+    """A preview image or a document that the pages of its series show."""
 
     path: str
     caption: str
 
+    @property
+    def is_picture(self) -> bool:
+        return self.path.endswith(".JPG")
 
-def root_pages(directory: Directory, cover: Cover, has: Callable[[str], bool]) -> dict[str, bytes]:
-    """`has` says whether a file or folder is on the medium."""
-    pages = {README: _readme(cover, has), INDEX: _overview(directory, cover, has, "")}
-    if has(WEB):
-        pages[f"{WEB}/{INDEX}"] = _overview(directory, cover, has, "../")
+
+class _SeriesRow(NamedTuple):
+    title: str
+    amount: str  # such as "3 images"
+    pages: list[str]  # the first page in each folder that holds a part of the series
+    thumbnail: str  # empty if there is none
+
+
+class _StudySection(NamedTuple):
+    title: str
+    series: list[_SeriesRow]
+
+
+class _PatientSection(NamedTuple):
+    title: str
+    studies: list[_StudySection]
+
+
+class _ContentItem(NamedTuple):
+    name: str
+    lines: list[str]
+    children: list["_ContentItem"]
+
+
+def root_pages(
+    directory: Directory, cover: Cover, exists: Callable[[str], bool]
+) -> dict[str, bytes]:
+    """Return README.TXT and the overview pages by their paths.
+
+    `exists` says whether a file or folder is on the medium.
+    """
+    pages = {README: _readme(cover, exists), INDEX: _overview(directory, cover, exists, "")}
+    if exists(WEB):
+        pages[f"{WEB}/{INDEX}"] = _overview(directory, cover, exists, "../")
     return pages
 
 
 def series_pages(
-    folder: str, lineage: Sequence[Record], exhibits: Sequence[PageItem]
+    folder: str, parents: Sequence[Record], page_items: Sequence[PageItem]
 ) -> dict[str, bytes]:
-    groups = [
-        exhibits[at : at + _ITEMS_PER_PAGE] for at in range(0, len(exhibits), _ITEMS_PER_PAGE)
-    ]
-    names = [INDEX, *(f"PAGE{number + 1:04}.HTM" for number in range(1, len(groups)))]
-    patient, study, series = (record.keys for record in lineage)
-    pages = {}
-    for name, group in zip(names, groups, strict=False):
-        turns = [
-            f"<b>{number}</b>" if each == name else _link(each, str(number))
-            for number, each in enumerate(names, 1)
-        ]
-        ways = _link(f"../../{INDEX}", "All studies")
-        ways = f"<p>{ways}{' &#183; Page ' + ' '.join(turns) if len(turns) > 1 else ''}</p>"
-        body = [ways, _tag("h2", patient_line(patient)), _tag("p", study_line(study))]
-        body += [_tag("h3", _series_line(series)), _tag("p", _NOT_FOR_DIAGNOSIS)]
-        pages[f"{folder}/{name}"] = _page(_series_line(series), [*body, *map(_shown, group), ways])
-    return pages
+    """Return the pages of a series by their paths. `parents` are its patient, study and series."""
+    starts = range(0, len(page_items), _ITEMS_PER_PAGE)
+    names = [INDEX, *(f"PAGE{number:04}.HTM" for number in range(2, len(starts) + 1))]
+    patient, study, series = (record.keys for record in parents)
+    return {
+        f"{folder}/{name}": _render(
+            "series.xhtml",
+            title=_series_line(series),
+            patient=patient_line(patient),
+            study=study_line(study),
+            notice=_NOT_FOR_DIAGNOSIS,
+            page_names=names,
+            current_page=name,
+            items=page_items[start : start + _ITEMS_PER_PAGE],
+        )
+        for name, start in zip(names, starts, strict=False)
+    }
 
 
 def report_page(report: Attributes) -> bytes:
-    """A structured report's content as nested lists."""
-    title = meaning(report) or "Report"
+    """Render the content of a structured report as nested lists."""
     state = listed(text(report, "CompletionFlag"), text(report, "VerificationFlag")).lower()
-    top = [f"<p>{_link(INDEX, 'Back')}</p>", _tag("h2", title)]
-    who = _tag("p", listed(patient_line(report), day(text(report, "ContentDate")), state))
-    return _page(title, [*top, who, *_content(report)])
+    return _render(
+        "report.xhtml",
+        title=meaning(report) or "Report",
+        subtitle=listed(patient_line(report), day(text(report, "ContentDate")), state),
+        content=_content_items(report),
+    )
 
 
 def patient_line(keys: Attributes) -> str:
-    name, patient_id = person(text(keys, "PatientName")), text(keys, "PatientID")
+    """Return the patient's name, ID and birth date as one line."""
+    name = person(text(keys, "PatientName"))
+    patient_id = text(keys, "PatientID")
     born = day(text(keys, "PatientBirthDate"))
-    return listed(name, (patient_id != name and f"ID {patient_id}") or "", born and f"born {born}")
+    return listed(
+        name, f"ID {patient_id}" if patient_id != name else "", f"born {born}" if born else ""
+    )
 
 
 def study_line(keys: Attributes) -> str:
+    """Return the study's date and description as one line."""
     date = text(keys, "StudyDate")
     return listed(day(date) if date != NO_DATE else "", text(keys, "StudyDescription")) or "Study"
 
 
 def volume_notices(cover: Cover) -> list[str]:
-    """What whoever holds this volume must know about it."""
-    found = [f"Volume {cover.volume} of {cover.volumes}."] if cover.volumes > 1 else []
-    if cover.deidentified:
-        is_low = cover.deidentified == "low"
-        found.append("Names removed, but not anonymous." if is_low else "De-identified.")
-    return found + ([f"{count(cover.left_out, 'object')} left out."] if cover.left_out else [])
+    """Return the sentences that the recipient of this volume must see."""
+    notices = []
+    if cover.volumes > 1:
+        notices.append(f"Volume {cover.volume} of {cover.volumes}.")
+    if cover.deidentified == "low":
+        notices.append("Names removed, but not anonymous.")
+    elif cover.deidentified:
+        notices.append("De-identified.")
+    if cover.left_out:
+        notices.append(f"{count(cover.left_out, 'object')} left out.")
+    return notices
 
 
-def _readme(cover: Cover, has: Callable[[str], bool]) -> bytes:
+def _readme(cover: Cover, exists: Callable[[str], bool]) -> bytes:
     parts = {
         INDEX: "Open this in a web browser to see what is here.",
         "DICOMDIR": "The directory, for a medical image viewer or archive.",
@@ -109,48 +163,62 @@ def _readme(cover: Cover, has: Callable[[str], bool]) -> bytes:
     paragraphs = [
         ["MEDICAL IMAGES", cover.institution, *cover.contact.splitlines()],
         textwrap.wrap(" ".join([_CONFIDENTIAL, *volume_notices(cover)]), 78),
-        [f"{name:<11} {what}" for name, what in parts.items() if name in always or has(name)],
+        [
+            f"{name:<11} {purpose}"
+            for name, purpose in parts.items()
+            if name in always or exists(name)
+        ],
         [f"{MADE_BY} {__version__} on {cover.created}{profile}."],
     ]
-    whole = "\r\n\r\n".join("\r\n".join(filter(None, lines)) for lines in paragraphs) + "\r\n"
-    return whole.encode("ascii" if whole.isascii() else "utf-8-sig")
+    content = "\r\n\r\n".join("\r\n".join(filter(None, lines)) for lines in paragraphs) + "\r\n"
+    return content.encode("ascii" if content.isascii() else "utf-8-sig")
 
 
-def _overview(directory: Directory, cover: Cover, has: Callable[[str], bool], up: str) -> bytes:
-    title = cover.institution or "Medical images"
-    body = [_tag("h1", title), *(_tag("p", line) for line in cover.contact.splitlines())]
-    said = [_CONFIDENTIAL, *volume_notices(cover), *([_NOT_FOR_DIAGNOSIS] if has(WEB) else [])]
-    body.append(_tag("p", " ".join(said)))
-    for patient in directory.root.below("PATIENT"):
-        body += ["<hr />", _tag("h2", patient_line(patient.keys))]
-        for study in patient.below("STUDY"):
-            rows = [_series_row(series, has, up) for series in study.below("SERIES")]
-            body.append(_tag("h3", study_line(study.keys)))
-            body += ['<table cellpadding="6">', *rows, "</table>"] if rows else []
-    others = {README: "About this medium", f"{VIEWER}/": "Viewer"}
-    others |= {} if up else {f"{WEB}/{INDEX}": "Previews"}
-    links = [
-        _link(up + path, name)
-        for path, name in others.items()
-        if path == README or has(path.partition("/")[0])
-    ]
-    made = _escaped(f"{MADE_BY} on {cover.created}")
-    return _page(title, [*body, "<hr />", f"<p>{' &#183; '.join([*links, made])}</p>"])
+def _overview(
+    directory: Directory, cover: Cover, exists: Callable[[str], bool], root: str
+) -> bytes:
+    """Render the list of all series. `root` is the relative path to the root of the medium."""
+    notices = [_CONFIDENTIAL, *volume_notices(cover)]
+    if exists(WEB):
+        notices.append(_NOT_FOR_DIAGNOSIS)
+    links = {README: "About this medium"}
+    if exists(VIEWER):
+        links[f"{VIEWER}/"] = "Viewer"
+    if exists(WEB) and not root:
+        links[f"{WEB}/{INDEX}"] = "Previews"
+    return _render(
+        "overview.xhtml",
+        title=cover.institution or "Medical images",
+        root=root,
+        contact_lines=cover.contact.splitlines(),
+        notices=notices,
+        patients=[_patient_section(each, exists) for each in directory.root.below("PATIENT")],
+        links=links,
+        made_by=f"{MADE_BY} on {cover.created}",
+    )
 
 
-def _series_row(series: Record, has: Callable[[str], bool], up: str) -> str:
-    places = (re.fullmatch(rf"{DICOM}/(\w+/\w+)/\w+", each.path) for each in series.children)
-    folders = dict.fromkeys(f"{WEB}/{found[1]}" for found in places if found)
-    pages = [folder for folder in folders if has(f"{folder}/{INDEX}")]
-    line, picture = _series_line(series.keys), ""
-    if pages and has(thumbnail := f"{pages[0]}/{THUMBNAIL}"):
-        image = f'<img src="{up}{thumbnail}" alt="Preview" height="96" border="0" />'
-        picture = f'<a href="{up}{pages[0]}/{INDEX}">{image}</a>'
-    links = [_link(f"{up}{f}/{INDEX}", "more" if n else line) for n, f in enumerate(pages)]
-    is_images = all(each.kind == "IMAGE" for each in series.children)
-    amount = count(len(series.children), "image" if is_images else "object")
-    what = ", ".join(links) or _escaped(line)
-    return f'<tr><td align="center">{picture}</td><td>{what}<br />{amount}</td></tr>'
+def _patient_section(patient: Record, exists: Callable[[str], bool]) -> _PatientSection:
+    studies = []
+    for study in patient.below("STUDY"):
+        rows = [_series_row(series, exists) for series in study.below("SERIES")]
+        studies.append(_StudySection(study_line(study.keys), rows))
+    return _PatientSection(patient_line(patient.keys), studies)
+
+
+def _series_row(series: Record, exists: Callable[[str], bool]) -> _SeriesRow:
+    # A series that several exports have added to lies in several folders.
+    matches = (re.fullmatch(rf"{DICOM}/(\w+/\w+)/\w+", each.path) for each in series.children)
+    candidates = dict.fromkeys(f"{WEB}/{match[1]}" for match in matches if match)
+    folders = [folder for folder in candidates if exists(f"{folder}/{INDEX}")]
+    has_thumbnail = folders and exists(f"{folders[0]}/{THUMBNAIL}")
+    has_only_images = all(each.kind == "IMAGE" for each in series.children)
+    return _SeriesRow(
+        title=_series_line(series.keys),
+        amount=count(len(series.children), "image" if has_only_images else "object"),
+        pages=[f"{folder}/{INDEX}" for folder in folders],
+        thumbnail=f"{folders[0]}/{THUMBNAIL}" if has_thumbnail else "",
+    )
 
 
 def _series_line(keys: Attributes) -> str:
@@ -158,46 +226,34 @@ def _series_line(keys: Attributes) -> str:
     return listed(number, text(keys, "Modality"), text(keys, "SeriesDescription"))
 
 
-def _shown(exhibit: PageItem) -> str:
-    path, caption = _TO_THE_ROOT + exhibit.path, _escaped(exhibit.caption)
-    if path.endswith(".JPG"):
-        return f'<p><img src="{path}" alt="{caption}" /><br />{caption}</p>'
-    return f"<p>{_link(path, exhibit.caption)}</p>"
-
-
-def _content(item: Attributes) -> Iterator[str]:
-    if not (children := items(item, "ContentSequence")):
-        return
-    yield "<ul>"
-    for child in children:
-        name, value = meaning(child), value_as_text(child)
-        lines = "<br />".join(map(_escaped, value.splitlines()))
-        yield f"<li>{_tag('b', name)}{': ' if name and value else ''}{lines}"
-        yield from _content(child)
-        yield "</li>"
-    yield "</ul>"
-
-
-def _page(title: str, body: list[str]) -> bytes:
-    lines = [
-        '<!DOCTYPE html PUBLIC "-//W3C//DTD XHTML 1.0 Transitional//EN"',
-        '  "http://www.w3.org/TR/xhtml1/DTD/xhtml1-transitional.dtd">',
-        '<html xmlns="http://www.w3.org/1999/xhtml" lang="en"><head>',
-        '<meta http-equiv="Content-Type" content="text/html; charset=utf-8" />',
-        f"{_tag('title', title)}</head><body>",
-        *body,
-        "</body></html>\n",
+def _content_items(parent: Attributes) -> list[_ContentItem]:
+    return [
+        _ContentItem(meaning(child), value_as_text(child).splitlines(), _content_items(child))
+        for child in items(parent, "ContentSequence")
     ]
-    return "\n".join(lines).encode(errors="replace")
 
 
-def _link(path: str, words: str) -> str:
-    return f'<a href="{path}">{_escaped(words)}</a>'
+def _render(template: str, **values: object) -> bytes:
+    return _environment().get_template(template).render(values).encode(errors="replace")
 
 
-def _tag(name: str, words: str) -> str:
-    return f"<{name}>{_escaped(words)}</{name}>"
+@cache
+def _environment() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=_without_control_characters,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        auto_reload=False,
+    )
 
 
-def _escaped(words: str) -> str:
-    return html.escape(re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", words))  # XML forbids them
+def _without_control_characters(value: object) -> object:
+    """Replace control characters in a printed value with spaces, because XML forbids them."""
+    is_markup = hasattr(value, "__html__")  # the output of a macro, which is already clean
+    if isinstance(value, str) and not is_markup:
+        return _CONTROL_CHARACTERS.sub(" ", value)
+    return value

@@ -59,7 +59,7 @@ class Audit(BaseModel):
         found = ((self.faults.get(fault), *words) for fault, words in _FAULT_WORDING.items())
         return [f"{count(times, noun)} {what}" for times, noun, what in found if times]
 
-    def extent(self) -> str:
+    def coverage(self) -> str:
         return (
             f"{count(self.instances, 'instance')} ({self.compared:,} read back), "
             f"{count(self.steps, 'step')} and {count(self.commitments, 'commitment')}"
@@ -139,7 +139,7 @@ class LoadReport(BaseModel):
             return f"It failed: {'; '.join(problems)}."
         if not self.audit:
             return "Every exam was completed. Nothing was audited."
-        return f"Every exam was completed, and the audit of {self.audit.extent()} found no fault."
+        return f"Every exam was completed, and the audit of {self.audit.coverage()} found no fault."
 
     def remarks(self) -> list[str]:
         """The notes, and what the audit had to leave open."""
