@@ -112,7 +112,7 @@ class Mastered:
         settings = Settings(deidentification={"secret": SECRET}, media=media or {})
         order = Order(new_id().hex[:12], Export(**wish), "", 0, "")
         work = Preparation(order, settings, self.blobs, Lettering(None))
-        list(work.steps(self.copies))
+        list(work.run(self.copies))
         order, self.contents = replace(order, spool=work.spool_key), work.contents
         self.volumes = [PreparedVolume(order, volume, self.blobs) for volume in work.volumes]
 

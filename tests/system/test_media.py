@@ -204,7 +204,7 @@ def test_discs_are_waited_for_burnt_in_order_and_survive_a_kill(hub, tmp_path):
 
     assert len(until(hub, medium, "waiting", "no disc")["volumes"]) == 2
     drive.write_bytes(b"holiday pictures")
-    until(hub, medium, "waiting", "is not blank. Insert a blank one for volume 1 of 2")
+    until(hub, medium, "waiting", "is not blank. Insert a blank disc for volume 1 of 2")
     assert drive.read_bytes() == b"holiday pictures"
     drive.write_bytes(b"")
     until(hub, medium, "waiting", "volume 2 of 2")
@@ -234,7 +234,7 @@ def fault(workshop):
     [
         ("small", "holds only 0.2 MB"),
         ("break", "Medium error"),
-        ("scratch", "reads back otherwise"),
+        ("scratch", "read back differs"),
     ],
 )
 def test_a_bad_disc_leaves_the_job_waiting_for_a_good_one(embedded, fault, kind, reason, tmp_path):
@@ -282,7 +282,7 @@ def test_a_route_fills_a_stick_once_it_is_there(embedded, tmp_path):
     wanted, _ = stored(embedded, instance(Modality="PX"), instance())
 
     (view,) = (each for each in embedded.media.call("media/list") if each["to"] == title)
-    until(embedded, view["id"], "waiting", "Plug the stick in")
+    until(embedded, view["id"], "waiting", "Plug in the USB stick")
     (tmp_path / "stick").mkdir()
     until(embedded, view["id"], "done")
     assert read_file_set(tmp_path / "stick").keys() == uids([wanted])
@@ -349,7 +349,7 @@ def test_wrong_orders_are_refused_with_their_remedy(embedded):
     assert "one pseudonym" in refusal(
         embedded, "export", studies=both, deidentify="high", pseudonym="X"
     )
-    assert "no burner" in refusal(embedded, "export", studies=both, to="NOWHERE")
+    assert "not a burner" in refusal(embedded, "export", studies=both, to="NOWHERE")
     assert "STD-GEN-DVD-JPEG" in refusal(embedded, "export", studies=both, profile="floppy")
     (view,) = embedded.media.call("media/export", {"patients": ["TWICE"], "issuer": "B"})
     assert until(embedded, view["id"], "ready")["volumes"][0]["instances"] == 1

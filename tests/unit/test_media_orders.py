@@ -39,7 +39,7 @@ async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path
     blobs = FolderBlobs(tmp_path)
     settings = Settings(burners={"CD": {"drive": "/dev/sr0"}}, routes=[{"to": ["CD"]}])
     runner = Runner("media", store, {}, settings.jobs)
-    gatherer = ArrivalCollector(SimpleNamespace(current=settings), blobs, None, runner)
+    collector = ArrivalCollector(SimpleNamespace(current=settings), blobs, None, runner)
 
     def received(days_ago=0, **values):
         made, now = instance(PatientID="EMERGENCY", **values), datetime.now(UTC)
@@ -49,7 +49,7 @@ async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path
 
     events = [received(), received(), received(PatientName="Another"), received(days_ago=1)]
     for batch in (events[:1], events, events):
-        await gatherer.take(batch)
+        await collector.handle_events(batch)
 
     gathered = [each.order for each in await rows(store, tables.arrivals)]
     assert sorted(map(gathered.count, set(gathered))) == [1, 2]

@@ -229,11 +229,13 @@ def test_an_archive_that_unpacks_past_the_limit_is_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "bomb.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.dcm", bytes(3_000_000))
 
-    with pytest.raises(UnreadableMedia, match=r"unpacks to 3\.0 MB, past the limit of 2\.0 MB"):
+    with pytest.raises(
+        UnreadableMedia, match=r"unpacks to 3\.0 MB, which exceeds the limit of 2\.0 MB"
+    ):
         of_file(path, 2_000_000)
     declared = struct.pack("<L", 3_000_000), struct.pack("<L", 2_000_000_000)
     path.write_bytes(path.read_bytes().replace(*declared))
-    with pytest.raises(UnreadableMedia, match=r"past the limit of 1\.00 GB"):
+    with pytest.raises(UnreadableMedia, match=r"which exceeds the limit of 1\.00 GB"):
         of_file(path)
 
 

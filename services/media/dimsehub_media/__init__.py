@@ -1,1 +1,1 @@
-"""The media service: file-sets out to discs, images and folders, and in from them."""
+"""The media service exports file-sets to discs, disc images and folders, and imports them."""

@@ -1,4 +1,4 @@
-"""The calls that order, list, watch, retry, cancel, download and discard media."""
+"""This module handles the calls that order, watch, retry, cancel, download and discard media."""
 
 import asyncio
 import time
@@ -24,7 +24,7 @@ from dimsehub.platform.jobs.actions import JobActions
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
-from dimsehub_media import orders, tables
+from dimsehub_media import orders
 from dimsehub_media.generators import iterate_in_thread
 from dimsehub_media.prepared_volume import PreparedVolume
 from dimsehub_media.selection import check_selection, locate_instances, record_export
@@ -33,6 +33,8 @@ _KEEPALIVE_SECONDS = 10.0
 
 
 class MediaApi:
+    """The MediaApi holds the handlers of all media calls except `import`."""
+
     def __init__(
         self,
         source: SettingsSource,
@@ -41,43 +43,46 @@ class MediaApi:
         blobs: BlobStore,
         storage: Calls,
     ) -> None:
-        self._source, self._runner, self._blobs, self._storage = source, runner, blobs, storage
-        self._store, self._tables = runner.store, runner.store.tables
-        self._outbox, self._actions = outbox, JobActions(runner, outbox)
+        self._source = source
+        self._runner = runner
+        self._blobs = blobs
+        self._storage = storage
+        self._store = runner.store
+        self._tables = runner.store.tables
+        self._outbox = outbox
+        self._actions = JobActions(runner, outbox)
 
     def handlers(self) -> Handlers:
         return (
             calls.EXPORT.handled_by(self._export)
             | calls.EXPLAIN.handled_by(self._explain)
             | calls.WATCH.handled_by(self._watch)
-            | calls.RETRY.handled_by(partial(self._act, self._retry))
-            | calls.CANCEL.handled_by(partial(self._act, self._cancel))
+            | calls.RETRY.handled_by(partial(self._apply_action, self._retry))
+            | calls.CANCEL.handled_by(partial(self._apply_action, self._cancel))
             | calls.DISCARD.handled_by(self._discard)
             | calls.FILES.handled_by(self._files)
             | calls.DOWNLOAD.handled_by(self._download)
         )
 
     async def latest(self, request: calls.MediaFilter) -> AsyncGenerator[MediaView]:
-        query = orders.ORDERS_WITH_JOBS.order_by(tables.orders.c.created_at.desc()).limit(
-            request.limit
-        )
-        if request.study:
-            lists = (tables.orders.c[name]["studies"].as_string() for name in ("wish", "contents"))
-            named = (each.contains(f'"{request.study}"', autoescape=True) for each in lists)
-            query = query.where(sa.or_(*named))
-        for row in await self._tables.read(lambda db: db.execute(query).all()):
+        """Yield the newest orders."""
+        load = partial(orders.load_latest, limit=request.limit, study_uid=request.study)
+        for row in await self._tables.read(load):
             yield orders.view_of(row)
 
     async def _export(self, export: Export) -> AsyncGenerator[MediaView]:
+        """Check the request, and queue an order for it."""
         settings = self._source.current
         burner = None if export.to is None else orders.burner_named(settings, export.to)
-        export = Export.model_validate((burner.recipe() if burner else {}) | export.model_dump())
+        defaults = burner.recipe() if burner else {}
+        export = Export.model_validate(defaults | export.model_dump())
         if export.copies > 1 and not (burner and burner.drive):
-            raise UsageError("Only a burner with a drive makes copies.")
+            raise UsageError("Only a burner with a disc drive can make copies.")
         if export.pseudonym and not export.deidentify:
-            raise UsageError("A pseudonym goes with de-identification. Add --deidentify LEVEL.")
+            raise UsageError("A pseudonym requires de-identification. Add --deidentify LEVEL.")
         if export.deidentify:
-            Deidentifier(export.deidentify, settings.deidentification)  # raises without a secret
+            # fails now if no secret is set
+            Deidentifier(export.deidentify, settings.deidentification)
         await check_selection(self._storage, export)
         if not export.dry_run:
             record_export(export, await locate_instances(self._storage, export, ()))
@@ -96,16 +101,22 @@ class MediaApi:
         yield await self._view(request.id)
 
     async def _watch(self, request: ById) -> AsyncGenerator[MediaView]:
-        shown, due, pause = None, 0.0, 0.02
+        """Yield the order when it changes, and regularly as a keepalive, until it has ended."""
+        last_view = None
+        keepalive_at = 0.0
+        pause = 0.02
         while True:
-            if (view := await self._view(request.id)) != shown or time.monotonic() > due:
-                shown, due = view, time.monotonic() + _KEEPALIVE_SECONDS
+            view = await self._view(request.id)
+            if view != last_view or time.monotonic() > keepalive_at:
+                last_view = view
+                keepalive_at = time.monotonic() + _KEEPALIVE_SECONDS
                 yield view
             if view.state in calls.ENDED:
                 return
-            await asyncio.sleep(pause := min(pause * 1.1, 0.5))
+            pause = min(pause * 1.1, 0.5)
+            await asyncio.sleep(pause)
 
-    async def _act(
+    async def _apply_action(
         self, action: Callable[[sa.Connection, str], None], request: ById
     ) -> AsyncGenerator[MediaView]:
         await self._tables.write(lambda db: action(db, request.id))
@@ -113,32 +124,40 @@ class MediaApi:
         yield await self._view(request.id)
 
     def _retry(self, db: sa.Connection, order_id: str) -> None:
-        job = self._job(db, order_id, "retry", ("queued", "failed", "cancelled"))
+        job = self._lock_job(db, order_id, "retry", ("queued", "failed", "cancelled"))
         self._actions.retry(db, job)
 
     def _cancel(self, db: sa.Connection, order_id: str) -> None:
-        job = self._job(db, order_id, "cancel", UNFINISHED)
+        job = self._lock_job(db, order_id, "cancel", UNFINISHED)
         self._actions.cancel(db, job)
 
-    def _job(self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]) -> Any:
-        own = self._store.jobs.select().filter_by(subject=order_id)
-        self._store.lock(db, *(row.queue for row in db.execute(own).all()))
-        if (found := orders.load_row(db, order_id)).state not in states:
-            state = orders.view_of(found).state
+    def _lock_job(
+        self, db: sa.Connection, order_id: str, action: str, states: tuple[str, ...]
+    ) -> Any:
+        """Lock the order's queue and return its job, which must be in one of the `states`."""
+        job_query = self._store.jobs.select().filter_by(subject=order_id)
+        self._store.lock(db, *(row.queue for row in db.execute(job_query).all()))
+        order = orders.load_row(db, order_id)
+        if order.state not in states:
+            state = orders.view_of(order).state
             raise UsageError(f"Medium {order_id} is {state}, so there is nothing to {action}.")
-        return db.execute(own).one()
+        return db.execute(job_query).one()
 
     async def _discard(self, request: ById) -> AsyncGenerator[MediaView]:
+        """Cancel the order, and delete its volumes and its spool."""
+
         def discard(db: sa.Connection) -> str:
-            with suppress(UsageError):  # it has ended already
+            with suppress(UsageError):  # the job has already ended
                 self._cancel(db, request.id)
             spool = orders.load(db, request.id).spool
             orders.save_volumes(db, request.id, [])
             orders.change(db, request.id, spool="")
             if spool:
-                about = orders.view_of(orders.load_row(db, request.id)).audit_subjects()
+                subjects = orders.view_of(orders.load_row(db, request.id)).audit_subjects()
                 detail = f"The medium {request.id}."
-                self._outbox.audit(db, [Entry(kind="data-deleted", subjects=about, detail=detail)])
+                self._outbox.audit(
+                    db, [Entry(kind="data-deleted", subjects=subjects, detail=detail)]
+                )
             return spool
 
         spool = await self._tables.write(discard)
@@ -148,31 +167,31 @@ class MediaApi:
         yield await self._view(request.id)
 
     async def _files(self, request: calls.OfVolume) -> AsyncGenerator[calls.Listing]:
-        yield (await self._prepared(request)).listing()
+        yield (await self._load_volume(request)).listing()
 
     async def _download(self, request: calls.Download) -> AsyncGenerator[Chunk]:
-        prepared = await self._prepared(request)
+        prepared = await self._load_volume(request)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
-        form = forms.get(request.form) or partial(prepared.files, request.files)
+        open_stream = forms.get(request.form) or partial(prepared.files, request.files)
         name = f"medium-{prepared.order.id}-{request.volume}.{request.form}"
-        about = (await self._view(request.id)).audit_subjects()
+        subjects = (await self._view(request.id)).audit_subjects()
         detail = f"Volume {request.volume} of the medium {request.id}."
-        record(Entry(kind="export", peer=DOWNLOAD, subjects=about, detail=detail))
+        record(Entry(kind="export", peer=DOWNLOAD, subjects=subjects, detail=detail))
         try:
-            pieces, length = await asyncio.to_thread(form)
+            pieces, length = await asyncio.to_thread(open_stream)
             async with aclosing(iterate_in_thread(pieces)) as chunks:
                 async for data in chunks:
                     yield Chunk(
                         data=data, length=length, name=name if request.form in forms else ""
                     )
-        except DimsehubError as error:  # a file that is cut off cannot say why
+        except DimsehubError as error:  # a truncated download cannot carry the error, so save it
             if isinstance(error, UnreadableBlob):
                 await report_unreadable(self._storage, [error.blob_key])
             if not isinstance(error, UsageError):
                 await orders.update_order(self._store, request.id, trouble=str(error))
             raise
 
-    async def _prepared(self, request: calls.OfVolume) -> PreparedVolume:
+    async def _load_volume(self, request: calls.OfVolume) -> PreparedVolume:
         def load(db: sa.Connection) -> PreparedVolume:
             order = orders.load(db, request.id)
             return PreparedVolume(

@@ -1,4 +1,7 @@
-"""Turn what is sent or routed to a burner into one order for each patient."""
+"""This module collects the instances that are sent or routed to a burner into orders.
+
+Each order is for one patient.
+"""
 
 import asyncio
 import hashlib
@@ -25,101 +28,128 @@ from dimsehub_media import orders, tables
 from dimsehub_media.selection import locate_instances
 from dimsehub_media.tables import arrivals, first_start, jobs
 
-_STARTUP_GRACE = 600  # seconds that the gateway may be up before this service first is
+# Routes ignore instances from before the service's first start. This many seconds earlier still
+# count as new, because the gateway may start first.
+_STARTUP_GRACE = 600
 
 
 class _OrderKey(NamedTuple):
     burner: str
-    patient: str
+    patient: str  # a hash of the patient's identity
 
 
 _ArrivalsByOrder = dict[_OrderKey, list[tuple[InstanceReceived, Route]]]
 
 
 class ArrivalCollector:
-    """It follows what is received, not what is indexed: a second disc is of the same instances."""
+    """An ArrivalCollector adds each received instance to the open order of its patient.
+
+    It follows InstanceReceived, not the index, because a device gets a second disc by sending the
+    same instances again.
+    """
 
     def __init__(
         self, source: SettingsSource, blobs: BlobStore, storage: Calls, runner: Runner
     ) -> None:
-        self._source, self._blobs, self._storage, self._runner = source, blobs, storage, runner
+        self._source = source
+        self._blobs = blobs
+        self._storage = storage
+        self._runner = runner
         self._store = runner.store
 
-    async def take(self, events: list[InstanceReceived]) -> None:
-        if not (settings := self._source.current).burners:
+    async def handle_events(self, events: list[InstanceReceived]) -> None:
+        settings = self._source.current
+        if not settings.burners:
             return
         since = await self._store.tables.read(lambda db: db.scalars(first_start.select()).one())
-        if since > (now := time.time()):  # the clock has gone back, and all would seem history
-            since, corrected = now, first_start.update().values(at=now)
-            await self._store.tables.write(lambda db: db.execute(corrected))
-        heaps: _ArrivalsByOrder = defaultdict(list)
+        now = time.time()
+        if since > now:  # the clock was set back, so every new instance would look old
+            since = now
+            await self._store.tables.write(
+                lambda db: db.execute(first_start.update().values(at=now))
+            )
+        by_order: _ArrivalsByOrder = defaultdict(list)
         for event in events:
             routes = _routes_to_burners(
                 settings, event, is_new=event.time.timestamp() > since - _STARTUP_GRACE
             )
-            if not (routes and (header := await self._header(event.instance, routes))):
+            header = await self._read_header(event.instance, routes) if routes else None
+            if not header:
                 continue
             patient = hashlib.sha256(patient_of(header).encode()).hexdigest()
-            taken = [route for route in routes if route.matcher().matches(header)]
-            for title in settings.burners:
-                if route := next((each for each in taken if title in each.to), None):
-                    heaps[_OrderKey(title, patient)].append((event, route))
-        if heaps:
-            await self._store.tables.write(partial(self._add_all, settings, heaps))
+            matching = [route for route in routes if route.matcher().matches(header)]
+            for ae_title in settings.burners:
+                if route := next((each for each in matching if ae_title in each.to), None):
+                    by_order[_OrderKey(ae_title, patient)].append((event, route))
+        if by_order:
+            await self._store.tables.write(partial(self._add_all, settings, by_order))
             self._runner.wake()
 
-    async def _header(self, copy: Copy, routes: list[Route]) -> Attributes | None:
+    async def _read_header(self, version: Copy, routes: list[Route]) -> Attributes | None:
+        """Read the attributes that identify the patient, and those that the routes test."""
         keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
 
-        def read(key: str) -> Attributes:
-            with disk_errors(), self._blobs.open(key) as file:
+        def read(blob_key: str) -> Attributes:
+            with disk_errors(), self._blobs.open(blob_key) as file:
                 return identify(file, frozenset(map(tag_of, keywords)), to_its_end=False)[1]
 
         try:
-            return await asyncio.to_thread(read, copy.blob_key)
-        except BlobMissing:  # a duplicate, which storage has dropped already
-            kept = await locate_instances(self._storage, Export(), [copy.sop_instance_uid])
+            return await asyncio.to_thread(read, version.blob_key)
+        except BlobMissing:  # the storage service has already deleted this duplicate
+            kept = await locate_instances(self._storage, Export(), [version.sop_instance_uid])
             return await asyncio.to_thread(read, kept[0].blob_key) if kept else None
 
-    def _add_all(self, settings: Settings, heaps: _ArrivalsByOrder, db: sa.Connection) -> None:
-        self._store.lock(db, *(orders.queue_of(settings, heap.burner) for heap in heaps))
-        for heap, found in heaps.items():
-            by_event = {event.id.hex: event.instance.sop_instance_uid for event, _ in found}
-            known = sa.select(arrivals.c.event).filter_by(burner=heap.burner)
+    def _add_all(self, settings: Settings, by_order: _ArrivalsByOrder, db: sa.Connection) -> None:
+        """Record the arrivals. An event that is delivered twice counts only once."""
+        self._store.lock(db, *(orders.queue_of(settings, key.burner) for key in by_order))
+        for key, routed_events in by_order.items():
+            by_event = {event.id.hex: event.instance.sop_instance_uid for event, _ in routed_events}
+            known = sa.select(arrivals.c.event).filter_by(burner=key.burner)
             seen = {row.event for row in among(db, known, arrivals.c.event, by_event)}
-            if fresh := by_event.keys() - seen:
-                order = self._put_off(db, settings, heap, *found[0])
-                rows = [{"event": event, "sop_instance_uid": by_event[event]} for event in fresh]
-                db.execute(arrivals.insert().values(burner=heap.burner, order=order), rows)
+            if new_events := by_event.keys() - seen:
+                order = self._extend_order(db, settings, key, *routed_events[0])
+                rows = [
+                    {"event": event, "sop_instance_uid": by_event[event]} for event in new_events
+                ]
+                db.execute(arrivals.insert().values(burner=key.burner, order=order), rows)
 
-    def _put_off(
+    def _extend_order(
         self,
         db: sa.Connection,
         settings: Settings,
-        heap: _OrderKey,
+        key: _OrderKey,
         event: InstanceReceived,
         route: Route,
     ) -> str:
-        """The order that is gathering for this patient, or else a new one."""
-        burner, columns = settings.burners[heap.burner], tables.orders.c
-        same = (columns.burner == heap.burner) & (columns.patient == heap.patient)
+        """Return the ID of the patient's open order or a new one, and restart its quiet time."""
+        burner = settings.burners[key.burner]
+        columns = tables.orders.c
+        same = (columns.burner == key.burner) & (columns.patient == key.patient)
         is_open = (columns.stage == "gathering") & (jobs.jobs.c.state == "queued")
-        if not (order := db.scalar(orders.ORDERS_WITH_JOBS.where(same, is_open))):
-            export = Export.model_validate(burner.recipe() | {"to": heap.burner})
+        order = db.scalar(orders.ORDERS_WITH_JOBS.where(same, is_open))
+        if not order:
+            export = Export.model_validate(burner.recipe() | {"to": key.burner})
             peer = settings.title_of(event.calling_ae)
-            order = orders.add(db, export, peer=peer, patient=heap.patient)
+            order = orders.add(db, export, peer=peer, patient=key.patient)
         quiet = route.quiet if route.wait_for else burner.quiet
-        queue = orders.queue_of(settings, heap.burner)
+        queue = orders.queue_of(settings, key.burner)
         self._store.add(db, orders.JOB_KIND, queue, order, priority=route.priority, delay=quiet)
         return order
 
 
 def _routes_to_burners(settings: Settings, event: InstanceReceived, *, is_new: bool) -> list[Route]:
-    """Those that may lead it to a burner. Calling a burner's title is one."""
-    burners, sop_class = settings.burners.keys(), event.instance.sop_class_uid
+    """Return the routes that may send the instance to a burner.
+
+    An instance that was sent to a burner's AE title gets an implicit route.
+    """
+    burners = settings.burners.keys()
+    routes = [Route(to=[event.called_ae])] if event.called_ae in burners else []
+    if not is_new:
+        return routes
     callers = event.calling_ae, settings.title_of(event.calling_ae)
-    return ([Route(to=[event.called_ae])] if event.called_ae in burners else []) + [
+    sop_class = event.instance.sop_class_uid
+    return routes + [
         route
         for route in settings.routes
-        if is_new and burners & route.to and route.takes(callers, event.called_ae, sop_class)
+        if burners & route.to and route.takes(callers, event.called_ae, sop_class)
     ]

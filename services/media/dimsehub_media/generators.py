@@ -1,4 +1,4 @@
-"""Run a generator that blocks, so that it can be watched and stopped between its steps."""
+"""These helpers run a blocking generator so that it can be watched and cancelled."""
 
 import asyncio
 import time
@@ -12,37 +12,50 @@ _CHUNK_SIZE = 1 << 20
 _THROTTLE_SECONDS = 0.25
 
 
-async def iterate_in_thread(steps: Generator[T]) -> AsyncGenerator[T]:
-    """It works one step ahead of its reader. Steps must not be None."""
+async def iterate_in_thread(generator: Generator[T]) -> AsyncGenerator[T]:
+    """Run a generator in its own thread, one value ahead of the consumer.
+
+    The generator must not yield None.
+    """
     thread = ThreadPoolExecutor(1, "media")
     try:
-        ahead = thread.submit(next, steps, None)
-        while (step := await asyncio.wrap_future(ahead)) is not None:
-            ahead = thread.submit(next, steps, None)
-            yield step
+        ahead = thread.submit(next, generator, None)
+        while (value := await asyncio.wrap_future(ahead)) is not None:
+            ahead = thread.submit(next, generator, None)
+            yield value
     finally:
-        closed = thread.submit(steps.close)
+        closed = thread.submit(generator.close)
         thread.shutdown(wait=False)
         await asyncio.wrap_future(closed)
 
 
-def throttle(steps: Generator[T]) -> Generator[T]:
+def throttle(generator: Generator[T]) -> Generator[T]:
+    """Run a generator to its end, but pass on at most four values per second."""
     due = time.monotonic() + _THROTTLE_SECONDS
     try:
-        for step in steps:
+        for value in generator:
             if time.monotonic() >= due:
-                yield step
+                yield value
                 due = time.monotonic() + _THROTTLE_SECONDS
     finally:
-        steps.close()
+        generator.close()
 
 
 def join_into_chunks(pieces: Iterable[bytes]) -> Generator[bytes]:
-    """Few and large, since each takes a trip between threads."""
-    held, length = [], 0
+    """Join small pieces into large chunks, because each one costs a switch between threads."""
+    buffered = []
+    length = 0
     for piece in pieces:
-        held.append(piece)
-        if (length := length + len(piece)) >= _CHUNK_SIZE:
-            yield b"".join(held)
-            held, length = [], 0
-    yield b"".join(held)
+        buffered.append(piece)
+        length += len(piece)
+        if length >= _CHUNK_SIZE:
+            yield b"".join(buffered)
+            buffered = []
+            length = 0
+    yield b"".join(buffered)
+
+
+def exhaust(generator: Iterable[object]) -> None:
+    """Run a generator to its end, and ignore what it yields."""
+    for _ in generator:
+        pass

@@ -1,4 +1,8 @@
-"""Store what is on a medium as a C-STORE does: write, check, flush, announce, and then answer."""
+"""This module imports the instances on an uploaded medium.
+
+Each one is handled like a C-STORE: it is written, checked, flushed and published as an event before
+the response reports it as imported.
+"""
 
 import asyncio
 import tempfile
@@ -27,34 +31,43 @@ from dimsehub_media.filesets.survey import FoundInstance, Survey, survey
 
 CALLING_AE = "MEDIA"
 
-_MAX_IN_MEMORY, _READ_SIZE = 16 << 20, 1 << 20
+_MAX_IN_MEMORY = 16 << 20
+_READ_SIZE = 1 << 20
 
 
 class Importer:
-    def __init__(self, source: SettingsSource, blobs: BlobStore, log: EventLog) -> None:
-        self._source, self._blobs, self._log, self._arrivals = source, blobs, log, Arrivals()
+    """An Importer handles the `import` call."""
 
-    async def take(self, request: Import) -> AsyncGenerator[Imported]:
+    def __init__(self, source: SettingsSource, blobs: BlobStore, event_log: EventLog) -> None:
+        self._source = source
+        self._blobs = blobs
+        self._event_log = event_log
+        self._arrival_clock = Arrivals()
+
+    async def import_upload(self, request: Import) -> AsyncGenerator[Imported]:
+        """Store the instances in the upload, and yield the result for each file."""
         if request.issuer and not request.patient_id:
-            raise UsageError("An issuer goes with a patient ID.")
+            raise UsageError("An issuer can be given only together with a patient ID.")
         with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as upload:
             async for piece in request.content:
                 with disk_errors():
                     upload.write(piece)
-            found = await asyncio.to_thread(self._survey, upload, request)
+            found = await asyncio.to_thread(self._scan, upload, request)
             for problem in found.problems:
                 yield Imported(file=_printable(problem.path), reason=problem.reason)
             for each in found.instances:
                 yield await self._import(each, request)
 
-    def _survey(self, upload: IO[bytes], request: Import) -> Survey:
+    def _scan(self, upload: IO[bytes], request: Import) -> Survey:
         try:
             entries = file_entries(upload, "The upload", self._source.current.media.unpack_limit)
         except UnreadableMedia as error:
             raise UsageError(str(error)) from None
         found = survey(entries).of_studies(request.studies)
         if not (found.instances or found.problems):
-            raise UsageError("The upload is no DICOM instance, and no ZIP or ISO image with one.")
+            raise UsageError(
+                "The upload is not a DICOM instance, and not a ZIP or ISO image that contains one."
+            )
         if request.patient_id:
             found.check_one_patient()
         return found
@@ -62,12 +75,12 @@ class Importer:
     async def _import(self, found: FoundInstance, request: Import) -> Imported:
         name = _printable(found.entry.path)
         try:
-            event = await asyncio.to_thread(self._store, found, request, self._arrivals.now())
+            event = await asyncio.to_thread(self._store, found, request, self._arrival_clock.now())
         except Unavailable:
             raise
         except DimsehubError as error:
             return Imported(file=name, reason=describe(error))
-        await self._log.append([event.to_record()])
+        await self._event_log.append([event.to_record()])
         record_arrival("import", event)
         return Imported(file=name, sop_instance_uid=event.instance.sop_instance_uid)
 
@@ -76,7 +89,7 @@ class Importer:
             meta, _ = identify(file, to_its_end=False)
             if not uids.is_storage_class(meta.sop_class_uid):
                 raise UnreadableMedia(
-                    f"{uids.name_of(meta.sop_class_uid)} is not a class that is stored"
+                    f"{uids.name_of(meta.sop_class_uid)} is not a storage SOP class"
                 )
             if meta.transfer_syntax not in uids.TRANSFER_SYNTAXES:
                 raise UnreadableMedia(
@@ -85,16 +98,18 @@ class Importer:
             meta = replace(
                 meta, sending_ae=CALLING_AE, receiving_ae=self._source.current.dicom.ae_title
             )
+            changes = _patient_id_changes(found.header, request)
             with closing(Intake(self._blobs, meta, now)) as intake:
-                for piece in _read_data_set(
-                    file, meta.transfer_syntax, _patient_id_changes(found.header, request), now
-                ):
+                for piece in _read_data_set(file, meta.transfer_syntax, changes, now):
                     intake.write(piece)
                 return intake.finish(b"")
 
 
 def _patient_id_changes(header: Attributes, request: Import) -> dict[str, str | None]:
-    """The old issuer goes too, since it did not issue the new ID."""
+    """Return the changes that give an instance the requested patient ID.
+
+    The old issuer is always removed, because it did not issue the new ID.
+    """
     local = {"PatientID": request.patient_id, "IssuerOfPatientID": request.issuer}
     is_same = all(text(header, keyword) == (value or "") for keyword, value in local.items())
     if is_same or not (request.patient_id and header.get("StudyInstanceUID")):
@@ -105,6 +120,7 @@ def _patient_id_changes(header: Attributes, request: Import) -> dict[str, str | 
 def _read_data_set(
     file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime
 ) -> Iterator[bytes]:
+    """Yield the data set in pieces, with the changes applied."""
     with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as changed:
         if changes:
             with disk_errors():

@@ -1,4 +1,4 @@
-"""The job that prepares an order, and writes its volumes where its burner says."""
+"""This module holds the job that prepares an order and writes its volumes to a burner."""
 
 import asyncio
 from collections.abc import Generator
@@ -34,40 +34,50 @@ from dimsehub_media.tables import arrivals
 
 VOLUMES = Counter("dimsehub_media_volumes_total", "Volumes, by outcome.", ["burner", "outcome"])
 
-_DISC_POLL_SECONDS, _RETRY_SECONDS = 2, 30  # seconds
+_DISC_POLL_SECONDS = 2
+_RETRY_SECONDS = 30  # after a failed attempt
 _STARTED_PRIORITY = (
-    10_000  # above every other priority, so that two patients' discs never alternate
+    10_000  # A started order outranks all others, so the discs of two patients never alternate.
 )
 
 
 class MediaJobHandler(Kind):
+    """The MediaJobHandler runs one order. After a restart it continues with the next volume."""
+
     def __init__(
         self, source: SettingsSource, store: JobStore, blobs: BlobStore, storage: Calls
     ) -> None:
-        self._source, self._store, self._blobs, self._storage = source, store, blobs, storage
-        self._lettering = Lettering(source.current.print.font)
+        self._source = source
+        self._store = store
+        self._blobs = blobs
+        self._storage = storage
+        self._text_renderer = Lettering(source.current.print.font)
 
     async def run(self, job: Job) -> None:
-        read, load = self._store.tables.read, partial(orders.load, order_id=job.subject)
-        if not (order := await read(load)).spool:
+        read = self._store.tables.read
+        load = partial(orders.load, order_id=job.subject)
+        order = await read(load)
+        if not order.spool:
             await self._prepare(job, order)
             order = await read(load)
         if order.export.to is None or order.export.dry_run:
             return
         volumes = await read(partial(orders.count_volumes, order_id=order.id))
-        for turn in range(order.written, volumes * order.export.copies):
-            number = turn % volumes + 1
+        for index in range(order.written, volumes * order.export.copies):
+            number = index % volumes + 1
             volume = await read(partial(orders.load_volume, order_id=order.id, number=number))
             await self._write(
                 order.export.to, PreparedVolume(await read(load), volume, self._blobs)
             )
-            await update_order(self._store, order.id, written=turn + 1, percent=100, trouble="")
+            await update_order(self._store, order.id, written=index + 1, percent=100, trouble="")
             VOLUMES.labels(order.export.to, "written").inc()
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         return [f"`dimsehub media explain {job.subject}` shows its volumes."]
 
     async def _prepare(self, job: Job, order: Order) -> None:
+        """Build the volumes of the order, and save them in the tables."""
+
         def begin(db: sa.Connection) -> set[str]:
             self._store.lock(db, job.queue)
             self._store.change(db, job.id, priority=_STARTED_PRIORITY)
@@ -75,101 +85,120 @@ class MediaJobHandler(Kind):
             return {*db.scalars(sa.select(arrivals.c.sop_instance_uid).filter_by(order=order.id))}
 
         def finish(db: sa.Connection) -> None:
-            orders.save_volumes(db, order.id, work.volumes if work.spool_key else [])
-            contents = work.contents.model_dump(mode="json")
-            orders.change(db, order.id, contents=contents, spool=work.spool_key)
+            orders.save_volumes(db, order.id, preparation.volumes if preparation.spool_key else [])
+            contents = preparation.contents.model_dump(mode="json")
+            orders.change(db, order.id, contents=contents, spool=preparation.spool_key)
 
-        sent = await self._store.tables.write(begin)
-        copies = await locate_instances(self._storage, order.export, sent)
-        work = Preparation(order, self._source.current, self._blobs, self._lettering)
-        wanted = Wanted(studies=[], instances=[copy.sop_instance_uid for copy in copies])
-        held = [each.study async for each in self._storage.ask(HOLDINGS, wanted)]
-        work.contents.studies = [text(study, "StudyInstanceUID") for study in held]
-        work.contents.subjects = [Subject.of(study) for study in held]
-        for uid in sorted(sent - {copy.sop_instance_uid for copy in copies}):
-            work.leave_out(uid, "The hub no longer has it")
+        received_uids = await self._store.tables.write(begin)
+        versions = await locate_instances(self._storage, order.export, received_uids)
+        preparation = Preparation(order, self._source.current, self._blobs, self._text_renderer)
+        request = Wanted(studies=[], instances=[version.sop_instance_uid for version in versions])
+        studies = [each.study async for each in self._storage.ask(HOLDINGS, request)]
+        preparation.contents.studies = [text(study, "StudyInstanceUID") for study in studies]
+        preparation.contents.subjects = [Subject.of(study) for study in studies]
+        for uid in sorted(received_uids - {version.sop_instance_uid for version in versions}):
+            preparation.leave_out(uid, "The hub no longer has this instance")
         try:
-            await self._follow(order, work.steps(copies))
+            await self._run_with_progress(order, preparation.run(versions))
         except DimsehubError:
-            await self._store.tables.write(finish)  # what was left out says why it failed
+            # the list of omitted instances explains the failure
+            await self._store.tables.write(finish)
             raise
         finally:
-            faulty = {each.sop_instance_uid for each in work.contents.left_out if each.is_fault}
-            keys = (copy.blob_key for copy in copies if copy.sop_instance_uid in faulty)
+            faulty = {
+                each.sop_instance_uid for each in preparation.contents.left_out if each.is_fault
+            }
+            keys = (version.blob_key for version in versions if version.sop_instance_uid in faulty)
             await report_unreadable(self._storage, keys)
         await self._store.tables.write(finish)
-        if sent:  # an order that was asked for is recorded with its asker
-            record_export(order.export, copies)
+        if received_uids:  # the API has already audited an order that a user requested
+            record_export(order.export, versions)
 
-    async def _write(self, title: str, prepared: PreparedVolume) -> None:
-        order, burner = prepared.order, orders.burner_named(self._source.current, title)
-        pause, trouble = _DISC_POLL_SECONDS, order.trouble
+    async def _write(self, ae_title: str, prepared: PreparedVolume) -> None:
+        """Write one volume. Defer the job if it needs a disc, or if the attempt fails."""
+        order = prepared.order
+        burner = orders.burner_named(self._source.current, ae_title)
+        pause = _DISC_POLL_SECONDS
+        trouble = order.trouble
         try:
             if burner.drive:
                 return await self._burn(burner.drive, prepared, burner.append)
             await update_order(self._store, order.id, stage="writing", percent=0)
-            return await self._follow(order, self._to_folder(burner, prepared))
+            return await self._run_with_progress(order, self._to_folder(burner, prepared))
         except DiscNeeded as error:
             reason = " ".join(filter(None, (str(error), trouble)))
         except (DiscFailed, OSError, OutOfSpace) as error:
-            VOLUMES.labels(title, "failed").inc()
-            place, pause = burner.drive or burner.folder, _RETRY_SECONDS
-            reason = trouble = f"The last try at {place} failed. {describe(error).rstrip('.')}."
+            VOLUMES.labels(ae_title, "failed").inc()
+            pause = _RETRY_SECONDS
+            destination = burner.drive or burner.folder
+            trouble = (
+                f"The last attempt to write to {destination} failed. {describe(error).rstrip('.')}."
+            )
+            reason = trouble
         except Unavailable:
             raise
         except DimsehubError as error:
             if isinstance(error, UnreadableBlob):
                 await report_unreadable(self._storage, [error.blob_key])
-            if not order.written:  # a retry starts from what the hub has then
+            # a retry then prepares the order again, from the current instances
+            if not order.written:
                 await update_order(self._store, order.id, spool="")
             raise
         await update_order(self._store, order.id, stage="waiting", percent=0, trouble=trouble)
-        longest = self._source.current.jobs.longest_pause
-        raise NotYet(min(pause, longest), reason, holds_queue=True)
+        max_pause = self._source.current.jobs.longest_pause
+        raise NotYet(min(pause, max_pause), reason, holds_queue=True)
 
     async def _burn(self, path: Path, prepared: PreparedVolume, append: str | None) -> None:
-        order, cover, shown = prepared.order, prepared.volume.cover, 0
+        order = prepared.order
+        cover = prepared.volume.cover
+        saved_percent = 0
         drive = Drive(path, self._source.current.media.xorriso)
 
-        async def report(part: float) -> None:
-            nonlocal shown
-            if int(100 * part) > shown:
-                await update_order(self._store, order.id, percent=(shown := int(100 * part)))
+        async def save_progress(fraction: float) -> None:
+            nonlocal saved_percent
+            if int(100 * fraction) > saved_percent:
+                saved_percent = int(100 * fraction)
+                await update_order(self._store, order.id, percent=saved_percent)
 
         needed = prepared.volume.size_on_disc
         capacity = order.export.capacity or order.profile.capacity
-        may_append = bool(append) and not order.profile.udf  # xorriso writes no UDF
+        may_append = bool(append) and not order.profile.udf  # xorriso cannot write UDF
         try:
             if not await drive.check_disc(needed, capacity if may_append else None):
                 await update_order(self._store, order.id, stage="writing", percent=0)
-                await add_session(drive, prepared, self._lettering, any_patient=append == "any")
+                await add_session(drive, prepared, self._text_renderer, any_patient=append == "any")
                 return
         except DiscNeeded as error:
             which = f"volume {cover.volume} of {cover.volumes}"
-            raise DiscNeeded(f"{error} Insert a blank one for {which} ({size(needed)}).") from None
+            raise DiscNeeded(f"{error} Insert a blank disc for {which} ({size(needed)}).") from None
         await update_order(self._store, order.id, stage="writing", percent=0)
         image = await asyncio.to_thread(prepared.as_iso)
         await drive.burn(
-            iterate_in_thread(image.chunks), image.length, report, leave_open=may_append
+            iterate_in_thread(image.chunks), image.length, save_progress, leave_open=may_append
         )
 
     def _to_folder(self, burner: Burner, prepared: PreparedVolume) -> Generator[int]:
+        """Write the volume as a folder, an ISO image or a ZIP file, and yield percentages."""
         assert burner.folder
-        folder, volume = burner.folder.expanduser(), prepared.volume
+        folder = burner.folder.expanduser()
+        volume = prepared.volume
         if burner.form == "stick" and not folder.is_dir():
-            raise DiscNeeded(f"There is no {folder}. Plug the stick in.")
+            raise DiscNeeded(f"The folder {folder} does not exist. Plug in the USB stick.")
         if burner.form in ("stick", "folder"):
-            is_alone = burner.form == "stick" and volume.cover.volumes == 1
-            place = folder if is_alone else folder / volume.file_set_id
-            yield from (step.percent for step in prepared.into_folder(place, self._lettering))
+            goes_in_root = burner.form == "stick" and volume.cover.volumes == 1
+            target = folder if goes_in_root else folder / volume.file_set_id
+            yield from (
+                progress.percent for progress in prepared.into_folder(target, self._text_renderer)
+            )
             return
         make_durable_folder(folder)
-        most = volume.size_on_disc
+        max_size = volume.size_on_disc
         with whole_file(folder / f"{volume.file_set_id}.{burner.form}") as file:
             pieces, _ = prepared.as_iso() if burner.form == "iso" else prepared.as_zip()
-            yield from (100 * written // most for written in write_behind(file, pieces))
+            yield from (100 * written // max_size for written in write_behind(file, pieces))
 
-    async def _follow(self, order: Order, steps: Generator[int]) -> None:
-        async with aclosing(iterate_in_thread(throttle(steps))) as percentages:
+    async def _run_with_progress(self, order: Order, work: Generator[int]) -> None:
+        """Run a blocking generator in a thread, and save the percentages that it yields."""
+        async with aclosing(iterate_in_thread(throttle(work))) as percentages:
             async for percent in percentages:
                 await update_order(self._store, order.id, percent=percent)

@@ -1,9 +1,12 @@
-"""Orders as rows. Each has one job, whose subject is the order's ID."""
+"""This module stores media orders and their volumes.
+
+Each order has one job, whose subject is the order's ID.
+"""
 
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -25,48 +28,87 @@ SPOOL_FOLDER = "media"
 
 ORDERS_WITH_JOBS = (
     sa.select(orders, *jobs.jobs.c["state", "reason"], jobs.queues.c.is_paused)
-    .add_columns(jobs.queues.c.reason.label("held_up"))
+    .add_columns(jobs.queues.c.reason.label("queue_reason"))
     .outerjoin_from(orders, jobs.jobs, jobs.jobs.c.subject == orders.c.id)
     .outerjoin(jobs.queues, jobs.queues.c.name == jobs.jobs.c.queue)
 )
 
 
-@dataclass(frozen=True)
-class Order:
+class OrderRow(NamedTuple):
+    """An OrderRow is one result of `ORDERS_WITH_JOBS`. See `tables.orders` for the columns."""
+
     id: str
-    export: Export
+    created_at: float
+    peer: str
+    burner: str
+    patient: str
+    wish: dict[str, Any]
+    contents: dict[str, Any]
     spool: str
+    stage: MediaState
+    percent: int
     written: int
     trouble: str
+    # The rest describes the order's job and its queue, and is None once the job is deleted.
+    state: str | None
+    reason: str | None
+    is_paused: bool | None
+    queue_reason: str | None
+
+
+@dataclass(frozen=True)
+class Order:
+    """An Order holds what the job needs to know to make a medium."""
+
+    id: str
+    export: Export
+    spool: str  # the blob key of the spool; empty until the order is prepared
+    written: int  # the number of volumes written, counting each copy
+    trouble: str  # the error of the last attempt to write or download
 
     @property
     def profile(self) -> Profile:
         return profile_named(self.export.profile) if self.export.profile else Profile()
 
 
-def burner_named(settings: Settings, title: str) -> Burner:
-    if title not in settings.burners:
-        known = f"Name one of {', '.join(settings.burners)}" if settings.burners else ""
-        raise UsageError(
-            f"{title} is no burner. {known or f'Add [burners.{title}] to the settings'}."
-        )
-    return settings.burners[title]
+def burner_named(settings: Settings, ae_title: str) -> Burner:
+    """Return the settings of a burner, or raise `UsageError`."""
+    if ae_title in settings.burners:
+        return settings.burners[ae_title]
+    if settings.burners:
+        remedy = f"Name one of {', '.join(settings.burners)}."
+    else:
+        remedy = f"Add [burners.{ae_title}] to the settings file."
+    raise UsageError(f"{ae_title} is not a burner. {remedy}")
 
 
-def queue_of(settings: Settings, title: str | None) -> str:
-    """Burners that share a drive share its queue."""
-    if title is None:
+def queue_of(settings: Settings, ae_title: str | None) -> str:
+    """Return the job queue of a burner. Burners with the same drive share one queue."""
+    if ae_title is None:
         return EXPORT_QUEUE
-    drive = burner_named(settings, title).drive
-    same = (name for name, other in settings.burners.items() if drive and other.drive == drive)
-    return min(same, default=title)
+    drive = burner_named(settings, ae_title).drive
+    sharing = (name for name, other in settings.burners.items() if drive and other.drive == drive)
+    return min(sharing, default=ae_title)
 
 
 def add(db: sa.Connection, export: Export, *, peer: str = "", patient: str = "") -> str:
-    row = {"id": (order_id := new_id().hex[:12]), "created_at": time.time(), "peer": peer}
-    row |= {"burner": export.to or "", "patient": patient, "wish": export.model_dump(mode="json")}
-    row |= {"contents": {}, "spool": "", "stage": "gathering" if patient else "queued"}
-    db.execute(orders.insert(), row | {"percent": 0, "written": 0, "trouble": ""})
+    """Insert an order and return its ID. With `patient`, the order collects arrivals."""
+    order_id = new_id().hex[:12]
+    row = {
+        "id": order_id,
+        "created_at": time.time(),
+        "peer": peer,
+        "burner": export.to or "",
+        "patient": patient,
+        "wish": export.model_dump(mode="json"),
+        "contents": {},
+        "spool": "",
+        "stage": "gathering" if patient else "queued",
+        "percent": 0,
+        "written": 0,
+        "trouble": "",
+    }
+    db.execute(orders.insert(), row)
     return order_id
 
 
@@ -75,10 +117,22 @@ def load(db: sa.Connection, order_id: str) -> Order:
     return Order(row.id, Export.model_validate(row.wish), row.spool, row.written, row.trouble)
 
 
-def load_row(db: sa.Connection, order_id: str) -> Any:
-    if not (row := db.execute(ORDERS_WITH_JOBS.where(orders.c.id == order_id)).first()):
+def load_row(db: sa.Connection, order_id: str) -> OrderRow:
+    row = db.execute(ORDERS_WITH_JOBS.where(orders.c.id == order_id)).first()
+    if not row:
         raise UsageError(f"There is no medium {order_id}. `dimsehub media` lists them.")
-    return row
+    return OrderRow(**row._asdict())
+
+
+def load_latest(db: sa.Connection, limit: int, study_uid: str | None) -> list[OrderRow]:
+    """Return the newest orders, optionally only those that name or contain a study."""
+    query = ORDERS_WITH_JOBS.order_by(orders.c.created_at.desc()).limit(limit)
+    if study_uid:
+        lists = (orders.c[column]["studies"].as_string() for column in ("wish", "contents"))
+        query = query.where(
+            sa.or_(*(each.contains(f'"{study_uid}"', autoescape=True) for each in lists))
+        )
+    return [OrderRow(**row._asdict()) for row in db.execute(query)]
 
 
 def change(db: sa.Connection, order_id: str, **values: Any) -> None:
@@ -86,14 +140,15 @@ def change(db: sa.Connection, order_id: str, **values: Any) -> None:
 
 
 async def update_order(store: JobStore, order_id: str, **values: Any) -> None:
+    """Change columns of an order, in a transaction of its own."""
     await store.tables.write(lambda db: change(db, order_id, **values))
 
 
-def save_volumes(db: sa.Connection, order_id: str, made: list[Volume]) -> None:
+def save_volumes(db: sa.Connection, order_id: str, new_volumes: list[Volume]) -> None:
     db.execute(volumes.delete().filter_by(order=order_id))
-    for each in made:
-        row = {"order": order_id, "number": each.cover.volume, "file_set_id": each.file_set_id}
-        content = {"cover": each.cover.model_dump(mode="json"), "members": each.files}
+    for volume in new_volumes:
+        row = {"order": order_id, "number": volume.cover.volume, "file_set_id": volume.file_set_id}
+        content = {"cover": volume.cover.model_dump(mode="json"), "members": volume.files}
         db.execute(volumes.insert(), row | content)
 
 
@@ -111,22 +166,36 @@ def load_volume(db: sa.Connection, order_id: str, number: int) -> Volume:
     return Volume(row.file_set_id, Cover.model_validate(row.cover), members)
 
 
-def view_of(row: Any) -> MediaView:
-    state: MediaState = row.stage
-    reason = row.reason if state == "waiting" else ""
-    if row.state in ("failed", "cancelled"):
-        state, reason = row.state, row.reason if row.state == "failed" else ""
-    elif row.state in ("done", None):  # a job is kept for less long than an order may be
-        state, reason = "ready" if row.spool and not row.burner else "done", row.trouble
-    elif row.state == "queued" and row.is_paused:
-        state, reason = "waiting", PAUSED
-    elif row.state == "queued" and state in ("preparing", "writing"):  # an outage, or a restart
-        state, reason = "waiting" if row.held_up else "queued", row.held_up
+def view_of(row: OrderRow) -> MediaView:
+    """Return an order as the API shows it."""
+    state, reason = _state_and_reason(row)
     return MediaView(
         **row.contents,
-        **{name: getattr(row, name) for name in ("id", "peer", "percent", "written")},
+        id=row.id,
+        peer=row.peer,
+        percent=row.percent,
+        written=row.written,
         created=datetime.fromtimestamp(row.created_at, UTC),
         to=row.burner,
         state=state,
         reason=reason,
     )
+
+
+def _state_and_reason(row: OrderRow) -> tuple[MediaState, str]:
+    """Combine the stage of the order with the state of its job."""
+    if row.state == "failed":
+        return "failed", row.reason or ""
+    if row.state == "cancelled":
+        return "cancelled", ""
+    if row.state in ("done", None):  # a finished job may be deleted before its order
+        can_be_downloaded = row.spool and not row.burner
+        return ("ready" if can_be_downloaded else "done"), row.trouble
+    if row.state == "queued" and row.is_paused:
+        return "waiting", PAUSED
+    if row.state == "queued" and row.stage in ("preparing", "writing"):
+        # An outage or a restart has interrupted the job.
+        return ("waiting", row.queue_reason) if row.queue_reason else ("queued", "")
+    if row.stage == "waiting":
+        return "waiting", row.reason or ""
+    return row.stage, ""

@@ -1,4 +1,4 @@
-"""Make all of an order's volumes, so that their size is known before anything is written."""
+"""This module builds all volumes of an order, so their sizes are known before any is written."""
 
 import os
 import re
@@ -27,91 +27,117 @@ from dimsehub_media.orders import SPOOL_FOLDER, Order
 
 log = structlog.get_logger()
 
-_JOLIET_PATH = re.compile(r"([^*:;?\\/\x00-\x1f]{1,64}/){0,6}[^*:;?\\/\x00-\x1f]{1,64}")  # Joliet
+# Joliet allows names of 64 characters without these special ones. The depth is limited too.
+_JOLIET_PATH = re.compile(r"([^*:;?\\/\x00-\x1f]{1,64}/){0,6}[^*:;?\\/\x00-\x1f]{1,64}")
 
 
 class Preparation:
+    """A Preparation builds the volumes of one order.
+
+    After `run` has finished, the results are in `contents`, `volumes` and `spool_key`.
+    """
+
     def __init__(
         self,
         order: Order,
         settings: Settings,
         blobs: BlobStore,
-        lettering: Lettering,
+        text_renderer: Lettering,
         implementation: tuple[str, str] = OUR_IMPLEMENTATION,
     ) -> None:
-        """`implementation` is what each DICOMDIR names as its writer."""
+        """`implementation` is the class UID and version name that each DICOMDIR gets."""
         self._implementation = implementation
-        self._order, self._settings, self._blobs = order, settings, blobs
-        self._wish, self._lettering = order.export, lettering
-        self.contents, self.volumes, self.spool_key = Contents(), list[Volume](), ""
+        self._order = order
+        self._export = order.export
+        self._settings = settings
+        self._blobs = blobs
+        self._text_renderer = text_renderer
+        self.contents = Contents()
+        self.volumes: list[Volume] = []
+        self.spool_key = ""
 
-    def steps(self, copies: list[Copy]) -> Generator[int]:
-        """Yields percentages. Blocks."""
-        order, export, site = self._order, self._wish, self._settings.deidentification
-        privacy, pseudonym = export.deidentify, export.pseudonym or ""
-        deidentifier = Deidentifier(privacy, site, pseudonym) if privacy else None
+    def run(self, versions: list[Copy]) -> Generator[int]:
+        """Build the volumes from the stored versions, and yield percentages. This blocks."""
+        order = self._order
+        export = order.export
+        deidentifier = None
+        if export.deidentify:
+            deidentifier = Deidentifier(
+                export.deidentify, self._settings.deidentification, export.pseudonym or ""
+            )
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
             viewer = _add_viewer(self._settings.media.viewer, spool) if export.viewer else []
             folder = order.id[:8].upper()
-            master = FileSetBuilder(self._blobs, spool, folder, export, order.profile, deidentifier)
-            states_first = sorted(copies, key=lambda copy: copy.sop_class_uid != PRESENTATION_CLASS)
-            for done, copy in enumerate(states_first):
-                self._add(master, copy)
-                yield 100 * done // len(copies)
-            if not (series := master.finish()):
-                why = self.contents.left_out[0].reason if self.contents.left_out else ""
-                raise DimsehubError(f"Nothing is left for the medium. {why or 'It was deleted.'}")
-            self._share_out(series, viewer, spool)
+            builder = FileSetBuilder(
+                self._blobs, spool, folder, export, order.profile, deidentifier
+            )
+            states_first = sorted(
+                versions, key=lambda version: version.sop_class_uid != PRESENTATION_CLASS
+            )
+            for done, version in enumerate(states_first):
+                self._add(builder, version)
+                yield 100 * done // len(versions)
+            series = builder.finish()
+            if not series:
+                left_out = self.contents.left_out
+                reason = left_out[0].reason if left_out else "The instances were deleted."
+                raise DimsehubError(f"Nothing is left for the medium. {reason}")
+            self._build_volumes(series, viewer, spool)
             if not export.dry_run:
-                draft.keep(key := new_blob_key(SPOOL_FOLDER))
+                key = new_blob_key(SPOOL_FOLDER)
+                draft.keep(key)
                 self.spool_key = key
 
     def leave_out(self, uid: str, reason: str, *, is_fault: bool = True) -> None:
+        """Record an omitted instance. `is_fault` is false if it was omitted on purpose."""
         reason = reason.rstrip(".") + "."
         self.contents.left_out.append(
             LeftOut(sop_instance_uid=uid, reason=reason, is_fault=is_fault)
         )
 
-    def _add(self, master: FileSetBuilder, copy: Copy) -> None:
+    def _add(self, builder: FileSetBuilder, version: Copy) -> None:
         try:
-            master.add(copy)
+            builder.add(version)
         except Unavailable:
             raise
-        except Exception as error:  # one odd instance must not cost the patient the disc
+        except Exception as error:  # one unusual instance must not prevent the whole disc
             if not isinstance(error, DimsehubError):
-                log.exception("instance left out", sop_instance_uid=copy.sop_instance_uid)
+                log.exception("instance left out", sop_instance_uid=version.sop_instance_uid)
             is_fault = not isinstance(error, Withheld)
-            self.leave_out(copy.sop_instance_uid, describe(error), is_fault=is_fault)
+            self.leave_out(version.sop_instance_uid, describe(error), is_fault=is_fault)
 
-    def _share_out(self, series: list[SeriesFiles], viewer: list[VolumeFile], spool: Spool) -> None:
-        export, profile, site = self._wish, self._order.profile, self._settings.media
-        shares = split_into_volumes(series, export.capacity or profile.capacity, viewer)
-        is_named = not export.deidentify or export.deidentify.level == "low"
-        is_named |= bool(export.deidentify and "institution" in export.deidentify.retain)
-        for number, share in enumerate(shares, 1):
+    def _build_volumes(
+        self, series: list[SeriesFiles], viewer: list[VolumeFile], spool: Spool
+    ) -> None:
+        export = self._export
+        profile = self._order.profile
+        site = self._settings.media
+        series_by_volume = split_into_volumes(series, export.capacity or profile.capacity, viewer)
+        privacy = export.deidentify
+        names_institution = not privacy or privacy.level == "low" or "institution" in privacy.retain
+        for number, volume_series in enumerate(series_by_volume, 1):
             cover = Cover(
-                institution=site.institution if is_named else "",
-                contact=site.contact if is_named else "",
+                institution=site.institution if names_institution else "",
+                contact=site.contact if names_institution else "",
                 created=datetime.now().astimezone().date(),
                 volume=number,
-                volumes=len(shares),
+                volumes=len(series_by_volume),
                 profile=profile.name,
                 deidentified=export.deidentify.level if export.deidentify else "",
                 left_out=len(self.contents.left_out),
             )
             name = f"{self._order.id.upper()}_{number}"[-16:]
-            self.volumes.append(
-                made := assemble_volume(
-                    share, name, cover, viewer, spool, self._lettering, self._implementation
-                )
+            volume = assemble_volume(
+                volume_series, name, cover, viewer, spool, self._text_renderer, self._implementation
             )
+            self.volumes.append(volume)
             view = VolumeView(
                 number=number,
                 file_set_id=name,
-                instances=sum(len(each.items) for each in share),
-                size=sum(member.size for member in made.files),
-                size_on_disc=made.size_on_disc,
+                instances=sum(len(each.instances) for each in volume_series),
+                size=sum(volume_file.size for volume_file in volume.files),
+                size_on_disc=volume.size_on_disc,
             )
             self.contents.volumes.append(view)
         patients = (patient_line(each.parents[0].keys) for each in series if each.parents)
@@ -119,18 +145,21 @@ class Preparation:
 
 
 def _add_viewer(folder: Path | None, spool: Spool) -> list[VolumeFile]:
-    if not (folder and (folder := folder.expanduser()).is_dir()):
+    """Copy the files of the viewer into the spool."""
+    folder = folder.expanduser() if folder else None
+    if not (folder and folder.is_dir()):
         raise UsageError("Set `media.viewer` to the folder that holds the viewer.")
-    members = []
+    files = []
     for path in sorted(Path(top, name) for top, _, names in os.walk(folder) for name in names):
         name = str(path.relative_to(folder))
         if not _JOLIET_PATH.fullmatch(name):
-            raise UsageError(f"The viewer's {name!r} is too long, too deep or too odd for a disc.")
+            raise UsageError(
+                f"The viewer's file {name!r} cannot go on a disc. Its name is too long, too "
+                "deeply nested or has a forbidden character."
+            )
         try:
             with path.open("rb") as file:
-                members.append(
-                    spool.add(f"{VIEWER}/{name}", iter(partial(file.read, 1 << 20), b""))
-                )
+                files.append(spool.add(f"{VIEWER}/{name}", iter(partial(file.read, 1 << 20), b"")))
         except OSError as error:
             raise UsageError(f"Cannot read {path}: {describe(error)}.") from None
-    return members
+    return files

@@ -1,4 +1,7 @@
-"""A prepared volume in each of its forms. All of it blocks."""
+"""This module outputs a prepared volume as an ISO image, a ZIP file, single files or a folder.
+
+All of its functions block.
+"""
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
@@ -20,18 +23,22 @@ from dimsehub_media.orders import Order
 
 
 class Stream(NamedTuple):
+    """A Stream is the content of a download."""
+
     chunks: Generator[bytes]
     length: int  # 0 if it is not known
 
 
 @dataclass(frozen=True)
 class PreparedVolume:
+    """A PreparedVolume reads one volume of a prepared order from the blob store."""
+
     order: Order
     volume: Volume
     blobs: BlobStore
 
     def listing(self) -> Listing:
-        sizes = {member.path: member.size for member in self.volume.files}
+        sizes = {file.path: file.size for file in self.volume.files}
         return Listing(cover=self.volume.cover, files=sizes)
 
     def as_iso(self) -> Stream:
@@ -43,14 +50,17 @@ class PreparedVolume:
         return Stream(self._chunks(partial(stream_zip, self.volume.files)), 0)
 
     def files(self, paths: list[str]) -> Stream:
-        known = {member.path: member for member in self.volume.files}
+        """Return the content of these files, concatenated in that order."""
+        known = {file.path: file for file in self.volume.files}
         if absent := {*paths} - known.keys():
             raise UsageError(f"The volume has no file {min(absent)}.")
-        chunks = self._chunks(lambda read: (piece for p in paths for piece in read(known[p])))
+        chunks = self._chunks(lambda read: (piece for path in paths for piece in read(known[path])))
         return Stream(chunks, sum(known[path].size for path in paths))
 
-    def into_folder(self, folder: Path, lettering: Lettering) -> Generator[FolderProgress]:
-        return add_to_folder(folder, self.listing(), lambda p: self.files(p).chunks, lettering)
+    def into_folder(self, folder: Path, text_renderer: Lettering) -> Generator[FolderProgress]:
+        return add_to_folder(
+            folder, self.listing(), lambda paths: self.files(paths).chunks, text_renderer
+        )
 
     def _chunks(self, pieces: Callable[[ReadFile], Iterator[bytes]]) -> Generator[bytes]:
         with VolumeFileReader(self.blobs, self.order.spool) as read:

@@ -1,4 +1,4 @@
-"""The stored instances that an order names."""
+"""This module finds the stored instances that an export request selects."""
 
 from collections.abc import Collection
 
@@ -21,53 +21,53 @@ _REMEDY_IF_AMBIGUOUS = {
 
 
 async def check_selection(storage: Calls, export: Export) -> None:
-    """Each name must mean something, and of one patient: a disc must not take a stranger along."""
-    named = {
+    """Check that each patient, study and series in the request exists and is unambiguous.
+
+    An identifier that two patients share is refused, so that nobody's disc gets a stranger's
+    images.
+    """
+    selected = {
         Level.PATIENT: export.patients,
         Level.STUDY: export.studies,
         Level.SERIES: export.series,
     }
-    if not any(named.values()):
-        raise UsageError("Name what goes on the medium: patients, studies or series.")
-    everybody: set[str] = set()
-    for level, value in ((level, value) for level, values in named.items() for value in values):
+    if not any(selected.values()):
+        raise UsageError("Name the patients, studies or series to put on the medium.")
+    all_patients: set[str] = set()
+    for level, value in ((level, value) for level, values in selected.items() for value in values):
         found = await _find(storage, _query(level, value, export))
-        what = "with that ID" if level is Level.PATIENT else value
         if not found:
-            who = (
-                "The hub" if export.patient_id is None or level is Level.PATIENT else "That patient"
-            )
-            raise UsageError(
-                f"{who} has no {level.name.lower()} {what}. `dimsehub find` lists what it has."
-            )
-        if len(patients := {*map(patient_of, found)}) > 1:
-            raise UsageError(
-                f"{len(patients)} patients share that {level.unique_key}. "
-                f"{_REMEDY_IF_AMBIGUOUS[level]}"
-            )
-        everybody |= patients
-    if export.pseudonym and len(everybody) > 1:
-        raise UsageError(f"These are {len(everybody)} patients, who cannot share one pseudonym.")
+            raise UsageError(_not_found_message(level, value, export))
+        patients = {*map(patient_of, found)}
+        if len(patients) > 1:
+            remedy = _REMEDY_IF_AMBIGUOUS[level]
+            raise UsageError(f"{len(patients)} patients share that {level.unique_key}. {remedy}")
+        all_patients |= patients
+    if export.pseudonym and len(all_patients) > 1:
+        raise UsageError(f"These are {len(all_patients)} patients, who cannot share one pseudonym.")
 
 
 async def locate_instances(
     storage: Calls, export: Export, instances: Collection[str]
 ) -> list[Copy]:
+    """Return the stored versions of all that the request selects, and of the given instances."""
     lists = {Level.STUDY: export.studies, Level.SERIES: export.series, Level.IMAGE: instances}
-    named = [(Level.PATIENT, patient_id) for patient_id in export.patients]
-    named += [(level, "\\".join(uids)) for level, uids in lists.items() if uids]
+    selected = [(Level.PATIENT, patient_id) for patient_id in export.patients]
+    selected += [(level, "\\".join(uids)) for level, uids in lists.items() if uids]
     found: dict[str, Copy] = {}
-    for level, value in named:
+    for level, value in selected:
         async for page in storage.ask(LOCATE, _query(level, value, export)):
-            if page.index_is_behind:  # a disc that lacks the latest images would pass for whole
-                raise Unavailable("The index is behind")
-            found |= {copy.sop_instance_uid: copy for copy in page.instances}
+            if page.index_is_behind:  # the disc would silently lack the newest images
+                raise Unavailable("The index is behind the event log")
+            found |= {version.sop_instance_uid: version for version in page.instances}
     return list(found.values())
 
 
-def record_export(export: Export, copies: list[Copy], by: Party | None = None) -> None:
-    instances = {copy.sop_instance_uid: copy.sop_class_uid for copy in copies}
-    medium, detail = Party(name=export.to or "download"), "De-identified." * bool(export.deidentify)
+def record_export(export: Export, versions: list[Copy], by: Party | None = None) -> None:
+    """Write the audit entry for an export."""
+    instances = {version.sop_instance_uid: version.sop_class_uid for version in versions}
+    medium = Party(name=export.to or "download")
+    detail = "De-identified." if export.deidentify else ""
     record(Entry(kind="export", by=by, peer=medium, instances=instances, detail=detail))
 
 
@@ -75,15 +75,28 @@ def _query(level: Level, value: str, export: Export) -> Query:
     keys: Attributes = {level.unique_key: value}
     if level is not Level.PATIENT:
         return Query(level=level, keys=keys, patient_id=export.patient_id)
-    return Query(
-        level=level, keys=keys | ({"IssuerOfPatientID": export.issuer} if export.issuer else {})
-    )
+    if export.issuer:
+        keys["IssuerOfPatientID"] = export.issuer
+    return Query(level=level, keys=keys)
 
 
-async def _find(storage: Calls, named: Query) -> list[Attributes]:
-    """Exactly these values, with no wildcard."""
-    keys, level = named.keys, Level.STUDY if named.level is Level.PATIENT else named.level
-    asked: Attributes = {**dict.fromkeys(PATIENT_KEYWORDS, ""), **keys}
-    query = Query(level=level, keys=asked, patient_id=named.patient_id)
+async def _find(storage: Calls, selection: Query) -> list[Attributes]:
+    """Return the matches that have exactly the values of the query.
+
+    Wildcards are plain text here.
+    """
+    keys = selection.keys
+    level = Level.STUDY if selection.level is Level.PATIENT else selection.level
+    identifier: Attributes = {**dict.fromkeys(PATIENT_KEYWORDS, ""), **keys}
+    query = Query(level=level, keys=identifier, patient_id=selection.patient_id)
     matches = await all_matches(storage, query)
     return [each for each in matches if all(text(each, k) == value for k, value in keys.items())]
+
+
+def _not_found_message(level: Level, value: str, export: Export) -> str:
+    if level is Level.PATIENT:
+        problem = "The hub has no patient with that ID."
+    else:
+        owner = "The hub" if export.patient_id is None else "That patient"
+        problem = f"{owner} has no {level.name.lower()} {value}."
+    return f"{problem} `dimsehub find` lists what the hub has."

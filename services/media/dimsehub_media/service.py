@@ -1,4 +1,4 @@
-"""The media service, put together."""
+"""This module connects the parts of the media service."""
 
 from functools import partial
 from pathlib import Path
@@ -24,34 +24,45 @@ from dimsehub_media.orders import JOB_KIND
 NAME = "media"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_GROUP = "media.arrivals"
+_CONSUMER_GROUP = "media.arrivals"
 
 
 class Media:
+    """This class is the media service, as the runtime starts and stops it."""
+
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._settings, storage = source.current.media, ports.calls("storage")
-        self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
+        self._settings = source.current.media
+        self._tables = ports.tables(NAME)
+        self._event_log = ports.log()
+        self._blobs = ports.blobs()
+        storage = ports.calls("storage")
+        self._outbox = Outbox(tables.outbox, self._tables, self._event_log, self._blobs)
         store = JobStore(tables.jobs, self._tables)
-        make = MediaJobHandler(source, store, self._blobs, storage)
-        self._runner = Runner(NAME, store, {JOB_KIND: make}, source.current.jobs)
-        self._gatherer = ArrivalCollector(source, self._blobs, storage, self._runner)
-        overseer = MediaApi(source, self._runner, self._outbox, self._blobs, storage)
+        job_handler = MediaJobHandler(source, store, self._blobs, storage)
+        self._runner = Runner(NAME, store, {JOB_KIND: job_handler}, source.current.jobs)
+        self._collector = ArrivalCollector(source, self._blobs, storage, self._runner)
+        api = MediaApi(source, self._runner, self._outbox, self._blobs, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"media tables": self._tables.check}
         self.handlers = (
             after_catching_up(
-                self._log, InstanceReceived, _GROUP, MEDIA.handled_by(overseer.latest)
+                self._event_log, InstanceReceived, _CONSUMER_GROUP, MEDIA.handled_by(api.latest)
             )
-            | overseer.handlers()
-            | IMPORT.handled_by(Importer(source, self._blobs, self._log).take)
+            | api.handlers()
+            | IMPORT.handled_by(Importer(source, self._blobs, self._event_log).import_upload)
             | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
-        run, take = self._background.run, self._gatherer.take
-        run("arrivals", partial(consume, self._log, InstanceReceived, _GROUP, take, lingering=True))
+        run = self._background.run
+        handle = self._collector.handle_events
+        run(
+            "arrivals",
+            partial(
+                consume, self._event_log, InstanceReceived, _CONSUMER_GROUP, handle, lingering=True
+            ),
+        )
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
         self._background.repeat("pruning", self._prune, 3600)

@@ -1,4 +1,4 @@
-"""Orders for media, their volumes, and the jobs that make them."""
+"""This module declares the tables for media orders, their volumes and their jobs."""
 
 import sqlalchemy as sa
 
@@ -13,16 +13,19 @@ orders = sa.Table(
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("created_at", sa.Double, nullable=False, index=True),
-    sa.Column("peer", SortedText, nullable=False),  # empty: it was asked for
-    sa.Column("burner", SortedText, nullable=False),  # empty: it is kept for download
-    sa.Column("patient", SortedText, nullable=False),  # whose arrivals it gathers
-    sa.Column("wish", sa.JSON, nullable=False),  # an `Export`
+    sa.Column("peer", SortedText, nullable=False),  # the sender; empty if a user ordered it
+    sa.Column("burner", SortedText, nullable=False),  # empty if the order is for download
+    # A hash of the patient whose arrivals the order collects. Empty if a user ordered it.
+    sa.Column("patient", SortedText, nullable=False),
+    sa.Column("wish", sa.JSON, nullable=False),  # the export request
     sa.Column("contents", sa.JSON, nullable=False),
-    sa.Column("spool", SortedText, nullable=False),  # empty: not prepared, or discarded
+    # The blob key of the generated files. Empty if the order is not prepared, or was discarded.
+    sa.Column("spool", SortedText, nullable=False),
+    # How far the job has come. "gathering" means that the order still collects arrivals.
     sa.Column("stage", SortedText, nullable=False, index=True),
     sa.Column("percent", sa.Integer, nullable=False),
-    sa.Column("written", sa.Integer, nullable=False),
-    sa.Column("trouble", sa.Text, nullable=False),  # with the last disc or download
+    sa.Column("written", sa.Integer, nullable=False),  # volumes written, counting each copy
+    sa.Column("trouble", sa.Text, nullable=False),  # the error of the last write or download
 )
 
 volumes = sa.Table(
@@ -31,11 +34,11 @@ volumes = sa.Table(
     sa.Column("order", SortedText, primary_key=True),
     sa.Column("number", sa.Integer, primary_key=True),
     sa.Column("file_set_id", SortedText, nullable=False),
-    sa.Column("cover", sa.JSON, nullable=False),
-    sa.Column("members", sa.JSON, nullable=False),
+    sa.Column("cover", sa.JSON, nullable=False),  # what the label and the pages say
+    sa.Column("members", sa.JSON, nullable=False),  # a list of `VolumeFile`
 )
 
-# The instances that were sent to a burner.
+# The instances that were sent or routed to a burner.
 arrivals = sa.Table(
     "media_arrivals",
     metadata,
@@ -45,7 +48,8 @@ arrivals = sa.Table(
     sa.Column("sop_instance_uid", SortedText, nullable=False),
 )
 
-# One row. A service that is added to a hub reads its whole log, and must not burn all of that.
+# One row, with the time of the service's first start. A service that is added to an existing hub
+# reads the whole event log, and must not burn all those old instances.
 first_start = sa.Table("media_first_start", metadata, sa.Column("at", sa.Double, nullable=False))
 
 jobs = JobTables.declare("media", metadata)

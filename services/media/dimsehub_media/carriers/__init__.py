@@ -1,1 +1,1 @@
-"""What holds a file-set: a folder, a ZIP, an ISO image or a disc."""
+"""This package reads and writes the containers of a file-set: folder, ZIP, ISO image and disc."""

@@ -1,7 +1,7 @@
-"""Burn an image with xorriso, and read it back.
+"""This module burns an image to a disc with xorriso, and verifies it by reading it back.
 
-A drive may be an ordinary file, for trying things out: an empty one is a blank disc, and none is
-no disc.
+For testing, the drive can be an ordinary file. An empty file stands for a blank disc, and a missing
+file for an empty drive.
 """
 
 import asyncio
@@ -19,60 +19,71 @@ from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.tasks import within
 
-ProgressCallback = Callable[[float], Awaitable[None]]  # how much is done, from 0 to 1
+# receives the fraction that is done, from 0 to 1
+ProgressCallback = Callable[[float], Awaitable[None]]
 
-_DRIVE_STATUS, _ANY_SLOT = 0x5326, 0x7FFFFFFF  # linux/cdrom.h
+_DRIVE_STATUS = 0x5326  # CDROM_DRIVE_STATUS in linux/cdrom.h
+_ANY_SLOT = 0x7FFFFFFF  # CDSL_CURRENT
 _NOT_READY = (1, 2, 3)  # no disc, tray open, spinning up
 _STALL_TIMEOUT = 900  # seconds; closing a disc takes minutes
 _XORRISO_ERROR = re.compile(r" : (?:FATAL|FAILURE|SORRY) : (.+)")
 
+VERIFICATION_FAILED = "The data that was read back differs from the data that was written."
+
 
 class DiscNeeded(DimsehubError):
-    """The drive has no disc that will do."""
+    """The drive is empty or its disc is unsuitable, so a person must insert another disc."""
 
 
 class DiscFailed(DimsehubError):
-    """The drive or its disc went wrong."""
+    """The drive or its disc failed during an operation."""
 
 
 class Drive:
+    """A Drive operates one optical drive by running xorriso."""
+
     def __init__(self, path: Path, xorriso: str) -> None:
-        self._path, self._xorriso = path.expanduser().absolute(), xorriso
-        self._is_file = self._path.is_file() or not (
-            self._path.exists() or self._path.parent == Path("/dev")
-        )
+        self._path = path.expanduser().absolute()
+        self._xorriso = xorriso
+        is_device = self._path.exists() or self._path.parent == Path("/dev")
+        self._is_file = self._path.is_file() or not is_device
         self._address = f"stdio:{self._path}" if self._is_file else str(self._path)
 
     async def check_disc(self, needed: int, appendable_to: int | None = None) -> bool:
-        """Says whether the disc is blank. With a capacity in `appendable_to`, it need not be."""
+        """Return whether the disc is blank. Raise `DiscNeeded` if `needed` bytes do not fit on it.
+
+        A used disc is accepted only if `appendable_to` gives the capacity of the medium.
+        """
         self._check_tray(needed, appendable_to)
-        async with self._running("-outdev", self._address, "-toc", "-tell_media_space") as process:
+        async with self._xorriso_process(
+            "-outdev", self._address, "-toc", "-tell_media_space"
+        ) as process:
             assert process.stdout
             async with asyncio.timeout(_STALL_TIMEOUT):
-                said = (await process.stdout.read()).decode(errors="replace")
-        if "Media status : is not present" in said:
+                output = (await process.stdout.read()).decode(errors="replace")
+        if "Media status : is not present" in output:
             raise DiscNeeded(f"There is no disc in {self._path}.")
-        is_blank = "Media status : is blank" in said
-        if not (is_blank or (appendable_to and "is appendable" in said)):
+        is_blank = "Media status : is blank" in output
+        if not (is_blank or (appendable_to and "is appendable" in output)):
             raise DiscNeeded(f"The disc in {self._path} is not blank.")
-        found = re.search(r"Media space *: *(\d+)s", said)
-        if found and (free := int(found[1]) * SECTOR) < needed:
-            raise DiscNeeded(f"The disc in {self._path} holds only {size(free)}.")
+        space = re.search(r"Media space *: *(\d+)s", output)
+        if space and (free := int(space[1]) * SECTOR) < needed:
+            raise DiscNeeded(f"The disc in {self._path} has room for only {size(free)}.")
         return is_blank
 
     async def burn(
         self,
         image: AsyncGenerator[bytes],
         length: int,
-        report: ProgressCallback,
+        on_progress: ProgressCallback,
         *,
         leave_open: bool = False,
     ) -> None:
-        """A disc that has been written to is ejected, whether it is good or not."""
+        """Write the image and verify it. The disc is ejected afterwards, even if that fails."""
         try:
-            written = await self._write(image, length, report, leave_open)
-            if await self._read_back(length, report) != written:
-                raise DiscFailed("It reads back otherwise than it was written.")
+            written = await self._write(image, length, on_progress, leave_open)
+            if await self._read_back(length, on_progress) != written:
+                raise DiscFailed(VERIFICATION_FAILED)
         finally:
             await self.eject()
 
@@ -87,26 +98,28 @@ class Drive:
         await self._run("-osirrox", "on", "-indev", self._address, *writable, *copy)
 
     async def add_session(self, folder: Path) -> None:
-        """Write only what the disc lacks of the folder, and leave the disc open for more."""
+        """Write the files of the folder that the disc lacks, and leave the disc appendable."""
         names = "-rockridge", "off", "-joliet", "on", "-compliance", "iso_9660_level=1"
         update = "-update_r", str(folder), "/", "-close", "off", "-commit"
         await self._run("-dev", self._address, *names, *update)
 
     async def _run(self, *arguments: str) -> None:
-        async with self._running("-report_about", "WARNING", *arguments) as process:
+        async with self._xorriso_process("-report_about", "WARNING", *arguments) as process:
             assert process.stdout
             while await within(_STALL_TIMEOUT, process.stdout.read(1 << 16)):
                 pass
 
     def _check_tray(self, needed: int, appendable_to: int | None) -> None:
-        """xorriso would pull an open tray in, while somebody is laying a disc on it."""
+        """Check for a disc without xorriso, which would close an open tray on somebody's hand."""
         if self._is_file:
             if not self._path.exists():
                 raise DiscNeeded(f"There is no disc in {self._path}.")
-            if (used := self._path.stat().st_size) and not (appendable_to and self._is_image()):
+            used = self._path.stat().st_size
+            if used and not (appendable_to and self._is_image()):
                 raise DiscNeeded(f"The disc in {self._path} is not blank.")
-            if used and (free := max((appendable_to or 0) - used, 0)) < needed:
-                raise DiscNeeded(f"The disc in {self._path} holds only {size(free)}.")
+            free = max((appendable_to or 0) - used, 0)
+            if used and free < needed:
+                raise DiscNeeded(f"The disc in {self._path} has room for only {size(free)}.")
             return
         try:
             drive = os.open(self._path, os.O_RDONLY | os.O_NONBLOCK)
@@ -115,23 +128,33 @@ class Drive:
             finally:
                 os.close(drive)
         except OSError as error:
-            raise DiscFailed(f"It cannot be used as a drive: {describe(error)}.") from None
+            raise DiscFailed(f"The device cannot be used as a drive: {describe(error)}.") from None
         if state in _NOT_READY:
             raise DiscNeeded(f"There is no disc in {self._path}.")
 
     def _is_image(self) -> bool:
-        """xorriso takes a file with any other content for a blank disc."""
+        """Return whether the file is an ISO image. xorriso would overwrite any other file."""
         with self._path.open("rb") as file:
             file.seek(16 * SECTOR + 1)
             return file.read(5) == b"CD001"
 
     async def _write(
-        self, image: AsyncGenerator[bytes], length: int, report: ProgressCallback, leave_open: bool
+        self,
+        image: AsyncGenerator[bytes],
+        length: int,
+        on_progress: ProgressCallback,
+        leave_open: bool,
     ) -> bytes:
+        """Write the image to the disc, and return its SHA-256 digest."""
         options = [f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"]
-        options += ["-multi"] * leave_open
-        digest, done = hashlib.sha256(), 0
-        async with aclosing(image), self._running("-as", "cdrecord", *options, "-") as process:
+        if leave_open:
+            options.append("-multi")
+        digest = hashlib.sha256()
+        done = 0
+        async with (
+            aclosing(image),
+            self._xorriso_process("-as", "cdrecord", *options, "-") as process,
+        ):
             assert process.stdin
             async for piece in image:
                 digest.update(piece)
@@ -139,25 +162,28 @@ class Drive:
                 try:
                     process.stdin.write(piece)
                     await within(_STALL_TIMEOUT, process.stdin.drain())
-                except (ConnectionError, RuntimeError):  # it has given up, and says why
+                except (ConnectionError, RuntimeError):  # xorriso has exited; its error follows
                     return b""
-                await report(0.7 * done / length)
+                await on_progress(0.7 * done / length)
         return digest.digest()
 
-    async def _read_back(self, length: int, report: ProgressCallback) -> bytes:
+    async def _read_back(self, length: int, on_progress: ProgressCallback) -> bytes:
+        """Return the SHA-256 digest of the first `length` bytes on the disc."""
         blocks = "min_lba=0", f"max_lba={length // SECTOR - 1}"
         check = "-check_media", "use=outdev", "what=disc", *blocks, "data_to=-", "--"
-        digest, left = hashlib.sha256(), length
-        async with self._running("-outdev", self._address, *check) as process:
+        digest = hashlib.sha256()
+        remaining = length
+        async with self._xorriso_process("-outdev", self._address, *check) as process:
             assert process.stdout
             while piece := await within(_STALL_TIMEOUT, process.stdout.read(1 << 20)):
-                digest.update(piece[:left])
-                left = max(left - len(piece), 0)
-                await report(1 - 0.3 * left / length)
+                digest.update(piece[:remaining])
+                remaining = max(remaining - len(piece), 0)
+                await on_progress(1 - 0.3 * remaining / length)
         return digest.digest()
 
     @asynccontextmanager
-    async def _running(self, *arguments: str) -> AsyncIterator[asyncio.subprocess.Process]:
+    async def _xorriso_process(self, *arguments: str) -> AsyncIterator[asyncio.subprocess.Process]:
+        """Run xorriso for the duration of the block. Raise `DiscFailed` if it fails or stalls."""
         pipe = asyncio.subprocess.PIPE
         with tempfile.TemporaryFile() as errors:
             try:
@@ -176,13 +202,17 @@ class Drive:
                 await within(_STALL_TIMEOUT, process.wait())
             except TimeoutError:
                 raise DiscFailed(
-                    f"The drive did nothing for {_STALL_TIMEOUT // 60} minutes."
+                    f"The drive made no progress for {_STALL_TIMEOUT // 60} minutes."
                 ) from None
             finally:
                 with suppress(ProcessLookupError):
                     process.kill()
             if process.returncode:
                 errors.seek(0)
-                said = _XORRISO_ERROR.search(errors.read().decode(errors="replace"))
-                reason = said[1].rstrip(". ") if said else f"it ended with {process.returncode}"
-                raise DiscFailed(f"xorriso says: {reason}.")
+                error_line = _XORRISO_ERROR.search(errors.read().decode(errors="replace"))
+                reason = (
+                    error_line[1].rstrip(". ")
+                    if error_line
+                    else f"its exit status was {process.returncode}"
+                )
+                raise DiscFailed(f"xorriso failed: {reason}.")

@@ -1,6 +1,6 @@
-"""A volume in a folder, alone or added to the file-set that is there (PS3.10 8.3).
+"""This module writes a volume to a folder, or adds it to the file-set there (PS3.10 8.3).
 
-The DICOMDIR is replaced last and in one step, so it never names a file that is not whole.
+The DICOMDIR is replaced last and atomically, so it never refers to an incomplete file.
 """
 
 import fcntl
@@ -22,8 +22,10 @@ from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.pages import DOCUMENTS, MADE_BY, VIEWER, WEB
 from dimsehub_media.filesets.volumes import folders_of, root_files
 
-Fetch = Callable[[list[str]], Iterator[bytes]]  # these files, one after the other
+# Returns the content of the named files, concatenated in that order.
+Fetch = Callable[[list[str]], Iterator[bytes]]
 
+# These statements about one export are not true of a file-set that several exports share.
 _COVER_OF_MERGED_FILE_SET = {
     "volume": 1,
     "volumes": 1,
@@ -34,41 +36,48 @@ _COVER_OF_MERGED_FILE_SET = {
 
 
 class FolderProgress(NamedTuple):
+    """A progress update from `add_to_folder`."""
+
     percent: int
-    already_there: int  # instances
+    already_there: int  # the number of instances that the folder had before
 
 
 def add_to_folder(
-    folder: Path, listing: Listing, fetch: Fetch, lettering: Lettering
+    folder: Path, listing: Listing, fetch: Fetch, text_renderer: Lettering
 ) -> Generator[FolderProgress]:
+    """Write the files that the folder lacks, merge the DICOMDIR, and yield the progress."""
     if any(path.startswith("/") or ".." in path.split("/") for path in listing.files):
         raise DimsehubError("The volume names a file outside its folder.")
     make_durable_folder(folder)
     with _locked(folder):
-        directory_file, directory = _read_directory(folder)
-        own, cover = Directory.decode(data := b"".join(fetch([DICOMDIR]))), listing.cover
-        own.implementation = implementation_of(data)
-        there = {each.identity for each in directory.root.descendants()} if directory else set()
-        skipped = _remove_existing(own.root, there)
-        wanted = _paths_to_write(listing, own, folder)
-        check_room(folder, [listing.files[path] for path in (*wanted, DICOMDIR)])
-        for percent in _write_files(folder, wanted, listing, fetch):
+        directory_file, existing = _read_directory(folder)
+        encoded = b"".join(fetch([DICOMDIR]))
+        added = Directory.decode(encoded)
+        added.implementation = implementation_of(encoded)
+        known = {each.identity for each in existing.root.descendants()} if existing else set()
+        skipped = _remove_existing(added.root, known)
+        paths = _paths_to_write(listing, added, folder)
+        check_room(folder, [listing.files[path] for path in (*paths, DICOMDIR)])
+        for percent in _write_files(folder, paths, listing, fetch):
             yield FolderProgress(percent, skipped)
-        if directory:
-            directory.root.adopt(own.root.children)
+        cover = listing.cover
+        if existing:
+            existing.root.merge(added.root.children)
             cover = cover.model_copy(update=_COVER_OF_MERGED_FILE_SET)
-        front = root_files(directory or own, cover, lambda p: (folder / p).exists(), lettering)
-        if own.root.children:
-            _write_root_files(folder, front, directory_file)
+        contents = root_files(
+            existing or added, cover, lambda p: (folder / p).exists(), text_renderer
+        )
+        if added.root.children:
+            _write_root_files(folder, contents, directory_file)
         yield FolderProgress(100, skipped)
 
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """Two writers would each replace the DICOMDIR with one that lacks the other's records."""
+    """Lock the folder. Otherwise two writers could each drop the other's DICOMDIR records."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
-        with suppress(OSError):  # some shares have no locks
+        with suppress(OSError):  # some network shares do not support locks
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
     finally:
@@ -76,6 +85,7 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _read_directory(folder: Path) -> tuple[Path, Directory | None]:
+    """Return the path of the folder's DICOMDIR, and its content if it exists."""
     for path in sorted(folder.iterdir()):
         if plain_name(path.name) == DICOMDIR:
             try:
@@ -88,38 +98,44 @@ def _read_directory(folder: Path) -> tuple[Path, Directory | None]:
     return folder / DICOMDIR, None
 
 
-def _remove_existing(record: Record, there: set[str]) -> int:
-    """Take out the instances that are there and the records that this empties. Count the first."""
-    below = sum(_remove_existing(child, there) for child in record.children)
+def _remove_existing(record: Record, existing: set[str]) -> int:
+    """Remove the records of existing instances, and the parents that become empty.
+
+    Return the number of instances that were removed.
+    """
+    removed_below = sum(_remove_existing(child, existing) for child in record.children)
     instances = [child for child in record.children if child.path]
-    fresh = {child for child in instances if child.identity not in there}
-    record.children = [child for child in record.children if child in fresh or child.children]
-    return below + len(instances) - len(fresh)
+    new = {child for child in instances if child.identity not in existing}
+    record.children = [child for child in record.children if child in new or child.children]
+    return removed_below + len(instances) - len(new)
 
 
-def _paths_to_write(listing: Listing, own: Directory, folder: Path) -> list[str]:
-    instances = {record.path for record in own.root.descendants() if record.path}
+def _paths_to_write(listing: Listing, added: Directory, folder: Path) -> list[str]:
+    """Return the new instances, their previews and documents, and the viewer if it is missing."""
+    instances = {record.path for record in added.root.descendants() if record.path}
     series = {PurePosixPath(path).parts[1:3] for path in instances}
     has_viewer = (folder / VIEWER).exists() and (folder / DICOMDIR).exists()
 
-    def is_wanted(path: str) -> bool:
+    def is_needed(path: str) -> bool:
         top, *rest = path.split("/")
-        if top == VIEWER:  # two viewers must not be mixed
+        if top == VIEWER:  # the files of two viewers must not be mixed
             return not has_viewer
         return path in instances or (top in (WEB, DOCUMENTS) and tuple(rest[:2]) in series)
 
-    return list(filter(is_wanted, listing.files))
+    return list(filter(is_needed, listing.files))
 
 
 def _write_files(folder: Path, paths: list[str], listing: Listing, fetch: Fetch) -> Iterator[int]:
+    """Split the fetched stream into its files, and yield the percentage that is done."""
     folders = sorted({folder / each for path in paths for each in folders_of(path)})
     for each in folders:
         each.mkdir(exist_ok=True)
-    pieces, piece = fetch(paths) if paths else iter(()), io.BytesIO()
+    pieces = fetch(paths) if paths else iter(())
+    piece = io.BytesIO()
     for done, path in enumerate(paths):
         with whole_file(folder / path, flush_name=False) as file:
-            while left := listing.files[path] - file.tell():
-                if not file.write(piece.read(left)):
+            while remaining := listing.files[path] - file.tell():
+                if not file.write(piece.read(remaining)):
                     piece = io.BytesIO(_next_piece(pieces))
                 yield 100 * done // len(paths)
     for each in (*folders, folder):
@@ -132,13 +148,14 @@ def _next_piece(pieces: Iterator[bytes]) -> bytes:
     raise DimsehubError("The volume ended before its last file.")
 
 
-def _write_root_files(folder: Path, front: dict[str, bytes], directory_file: Path) -> None:
-    for name, content in front.items():
+def _write_root_files(folder: Path, contents: dict[str, bytes], directory_file: Path) -> None:
+    """Write the DICOMDIR, pages and label. Pages and labels of other software are kept."""
+    for name, content in contents.items():
         path = directory_file if name == DICOMDIR else folder / name
-        if name == DICOMDIR or not path.exists() or _is_ours(path):
+        if name == DICOMDIR or not path.exists() or _is_made_by_dimsehub(path):
             with whole_file(path) as file:
                 file.write(content)
 
 
-def _is_ours(path: Path) -> bool:
+def _is_made_by_dimsehub(path: Path) -> bool:
     return path.is_file() and MADE_BY.encode() in path.read_bytes()

@@ -1,4 +1,7 @@
-"""Add a volume to the file-set in an image or on a multi-session CD. All of it blocks."""
+"""These functions help to add a volume to an existing ISO image or multi-session CD.
+
+All of them block.
+"""
 
 import re
 import shutil
@@ -15,56 +18,60 @@ from dimsehub_media.filesets.volume_files import VolumeFile
 
 
 def directory_in(path: Path) -> Directory | None:
-    """Of an ISO image or a ZIP. None if it has none that can be read."""
+    """Return the DICOMDIR of an ISO image or ZIP file, or None if it has no readable one."""
     with path.open("rb") as file:
         try:
-            return _directory_among(file_entries(file, str(path), None))
+            return _find_directory(file_entries(file, str(path), None))
         except DimsehubError:
             return None
 
 
 def instances_in(directory: Directory) -> set[str]:
+    """Return the SOP Instance UIDs that the DICOMDIR lists."""
     return {each.identity for each in directory.root.descendants() if each.path}
 
 
 def patients_in(directory: Directory) -> set[str]:
-    """Each as its ID and issuer."""
+    """Return the patients that the DICOMDIR lists, each as Patient ID and issuer."""
     return {each.identity for each in directory.root.below("PATIENT")}
 
 
 def unpack_image(path: Path, folder: Path) -> int:
-    """Copy every file of the image into an empty folder. Returns the image's UDF revision."""
+    """Copy all files of the image into an empty folder, and return the image's UDF revision."""
     with path.open("rb") as file:
         entries = file_entries(file, str(path), None)
-        if not _directory_among(entries):
-            raise DimsehubError(
-                f"Nothing was added, since {path} has no DICOMDIR that can be read."
-            )
+        if not _find_directory(entries):
+            raise DimsehubError(f"Nothing was added, because {path} has no readable DICOMDIR.")
         check_room(folder, [each.size for each in entries])
         for entry in entries:
+            # ISO 9660 adds a version number to each name, as in "DICOMDIR.;1".
             parts = re.sub(r"\.?;\d+$", "", entry.path).split("/")
             if {"", ".", ".."} & {*parts}:
-                raise DimsehubError(f"Nothing was added, since {path} has a file outside its root.")
-            (target := folder.joinpath(*parts)).parent.mkdir(parents=True, exist_ok=True)
+                raise DimsehubError(
+                    f"Nothing was added, because {path} has a file outside its root."
+                )
+            target = folder.joinpath(*parts)
+            target.parent.mkdir(parents=True, exist_ok=True)
             with entry.open() as source, target.open("xb") as copy:
                 shutil.copyfileobj(source, copy)
         return udf_revision(file)
 
 
 def image_of(folder: Path, name: str, udf: int) -> tuple[int, Iterator[bytes]]:
-    """The size and the pieces of an image with every file of the folder."""
+    """Build an ISO image of all files in the folder. Return its size and its content in pieces."""
     paths = (each for each in folder.rglob("*") if each.is_file())
-    members = [VolumeFile(str(each.relative_to(folder)), each.stat().st_size, "") for each in paths]
+    files = [VolumeFile(str(each.relative_to(folder)), each.stat().st_size, "") for each in paths]
 
-    def read(member: VolumeFile) -> Iterator[bytes]:
-        with (folder / member.path).open("rb") as file:
-            yield from iter(lambda: file.read(1 << 20), b"")
+    def read(file: VolumeFile) -> Iterator[bytes]:
+        with (folder / file.path).open("rb") as source:
+            yield from iter(lambda: source.read(1 << 20), b"")
 
-    image = IsoImage(re.sub(r"[^A-Z0-9_]", "_", name.upper())[:16] or "DICOM", members, udf=udf)
+    volume_id = re.sub(r"[^A-Z0-9_]", "_", name.upper())[:16] or "DICOM"
+    image = IsoImage(volume_id, files, udf=udf)
     return image.size, image.pieces(read)
 
 
-def _directory_among(entries: list[Entry]) -> Directory | None:
+def _find_directory(entries: list[Entry]) -> Directory | None:
     for entry in (each for each in entries if plain_name(each.path) == DICOMDIR):
         with entry.open() as file:
             data = file.read()

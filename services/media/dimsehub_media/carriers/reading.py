@@ -1,4 +1,7 @@
-"""The files in a folder, a ZIP or an ISO image. Nothing is unpacked under a name that it gives."""
+"""This module lists the files in a folder, a ZIP file or an ISO image, and opens them.
+
+It never writes a file under a name that comes from the medium.
+"""
 
 import fcntl
 import io
@@ -28,66 +31,77 @@ _LAST_SESSION = 0x5310  # CDROMMULTISESSION of linux/cdrom.h
 
 
 class UnreadableMedia(DimsehubError):
-    """One file of a medium, or all of it."""
+    """A medium, or one file on it, cannot be read."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    path: str  # inside the medium
+    """An Entry is one file on a medium, with a function that opens it."""
+
+    path: str  # relative to the root of the medium
     size: int
     open: Callable[[], OpenFile]
 
 
 def plain_name(path: str) -> str:
-    """As a DICOMDIR has it, whatever mounting or copying has done to it."""
+    """Return the path as a DICOMDIR spells it.
+
+    Mounting or copying a disc can change the case of a name, and add a suffix or a version number.
+    """
     return re.sub(r"(\.DCM)?\.?(;\d+)?(?=/|$)", "", path.upper().replace("\\", "/"))
 
 
 def folder_entries(folder: Path) -> list[Entry]:
-    top, entries = folder.resolve(), []
+    """List all files under the folder. An unreadable file raises an error when it is opened."""
+    root = folder.resolve()
+    entries: list[Entry] = []
 
     def add(path: Path, problem: str = "") -> None:
-        name = str(path.relative_to(top))
-        entries.append(
-            Entry(name, 0, lambda: _raise_unreadable(problem) if problem else path.open("rb"))
-        )
+        name = str(path.relative_to(root))
+        if problem:
+            entries.append(Entry(name, 0, partial(_raise_unreadable, problem)))
+        else:
+            entries.append(Entry(name, 0, lambda: path.open("rb")))
 
-    def failed(error: OSError) -> None:
+    def add_error(error: OSError) -> None:
         add(Path(error.filename), describe(error))
 
-    for place, folders, names in os.walk(top, onerror=failed):
+    for parent, folders, names in os.walk(root, onerror=add_error):
         folders.sort()
-        for path in (Path(place, name) for name in sorted(names + folders)):
-            if os.path.islink(path) and not Path(os.path.realpath(path)).is_relative_to(top):  # noqa: PTH114
-                add(path, "It is a link to outside the file-set")
-            elif os.path.isfile(path):  # noqa: PTH113  pathlib's raises on a scratched disc
+        for path in (Path(parent, name) for name in sorted(names + folders)):
+            if os.path.islink(path) and not Path(os.path.realpath(path)).is_relative_to(root):  # noqa: PTH114
+                add(path, "The file is a link that leads outside the file-set")
+            elif os.path.isfile(path):  # noqa: PTH113  Path.is_file raises on a scratched disc
                 add(path)
             elif not os.path.exists(path):  # noqa: PTH110
-                add(path, "It cannot be opened")
+                add(path, "The file cannot be opened")
     return entries
 
 
 def file_entries(file: IO[bytes], name: str, limit: int | None) -> list[Entry]:
-    """Of a ZIP or an ISO image. Any other file is its own only entry."""
+    """List the files in a ZIP file or an ISO image. Any other file is returned as the only entry.
+
+    `name` is used in messages. `limit` is the largest total size to accept, in bytes.
+    """
     length = file.seek(0, io.SEEK_END)
-    start, prefix, mark = (
-        _read_at(file, *place) for place in ((0, 4), (128, 4), (_ISO_MARK_AT, 5))
-    )
-    if prefix != b"DICM" and mark in _ISO_MARKS:
+    start = _read_at(file, 0, 4)
+    is_dicom = _read_at(file, 128, 4) == b"DICM"
+    mark = _read_at(file, _ISO_MARK_AT, 5)
+    if not is_dicom and mark in _ISO_MARKS:
         if _has_later_session(file):
             raise UnreadableMedia(f"{name} has several sessions. Mount it, and name its folder.")
         with _unreadable_on_error(f"{name} is a damaged ISO image. Mount it, and name its folder"):
             entries = _disc_entries(file, name, has_iso=mark == b"CD001")
-    elif prefix != b"DICM" and start in (b"PK\3\4", b"PK\5\6"):
+    elif not is_dicom and start in (b"PK\3\4", b"PK\5\6"):
         with _unreadable_on_error(f"{name} is a damaged or incomplete ZIP"):
             entries = list(_zip_entries(zipfile.ZipFile(file)))
     else:
         return [Entry(name, length, partial(_rewound, file))]
-    # zipfile stops at the size that an entry declares, so the sum is what can come out.
+    # zipfile never returns more than an entry declares, so the sum is a true upper bound.
     limit = limit or min(50 * 10**9, max(10**9, 100 * length))
     if (unpacked := sum(entry.size for entry in entries)) > limit:
         raise UnreadableMedia(
-            f"{name} unpacks to {size(unpacked)}, past the limit of {size(limit)}. "
+            f"{name} unpacks to {size(unpacked)}, which exceeds the limit of {size(limit)}. "
             "If you trust it, raise the limit with --limit or `media.unpack_limit`."
         )
     return entries
@@ -98,21 +112,21 @@ def _zip_entries(archive: zipfile.ZipFile) -> Iterator[Entry]:
         opener: Callable[[], OpenFile] = partial(_open_guarded, partial(archive.open, info))
         if info.flag_bits & 1:
             opener = partial(
-                _raise_unreadable, "It is encrypted. Unpack the ZIP, and name its folder"
+                _raise_unreadable, "The file is encrypted. Unpack the ZIP, and name its folder"
             )
         if not info.is_dir():
             yield Entry(info.filename.replace("\\", "/"), info.file_size, opener)
 
 
 def udf_revision(file: IO[bytes]) -> int:
-    """Of a disc image. 0 if it has no UDF that can be read."""
+    """Return the UDF revision of a disc image, or 0 if it has no readable UDF."""
     with suppress(ValueError, LookupError, struct.error):
         return UdfReader(file).revision
     return 0
 
 
 def _disc_entries(file: IO[bytes], name: str, *, has_iso: bool) -> list[Entry]:
-    # pycdlib cannot open an image with a metadata partition, which UDF 2.50 brought.
+    # pycdlib cannot open an image with a metadata partition, which exists from UDF 2.50.
     if has_iso and udf_revision(file) < 0x250:
         return list(_iso_entries(file))
     try:
@@ -128,19 +142,23 @@ def _disc_entries(file: IO[bytes], name: str, *, has_iso: bool) -> list[Entry]:
 
 
 def _has_later_session(file: IO[bytes]) -> bool:
-    """A drive's first sectors describe only its first session, so the rest would be missed."""
+    """Return whether the file is a drive whose disc has more than one session.
+
+    The first sectors describe only the first session, so the files of the others would be missed.
+    """
     with suppress(OSError, AttributeError):
         if stat.S_ISBLK(os.stat(file.name).st_mode if isinstance(file.name, str) else 0):  # noqa: PTH116
-            answer = fcntl.ioctl(file, _LAST_SESSION, struct.pack("i2B2x", 0, 0, 1))
-            return any(answer[:4])
+            last_session_address = fcntl.ioctl(file, _LAST_SESSION, struct.pack("i2B2x", 0, 0, 1))
+            return any(last_session_address[:4])
     return False
 
 
 def _iso_entries(file: IO[bytes]) -> Iterator[Entry]:
     iso = PyCdlib()
     iso.open_fp(cast(io.BytesIO, file))
+    # Use the first of these directory trees that exists. The earlier ones keep long names better.
     views = {"udf": iso.has_udf(), "rr": iso.has_rock_ridge(), "joliet": iso.has_joliet()}
-    view = next((name for name, is_there in views.items() if is_there), "iso")
+    view = next((name for name, exists in views.items() if exists), "iso")
     for folder, _, names in iso.walk(**{f"{view}_path": "/"}):
         for path in (f"{folder.rstrip('/')}/{name}" for name in sorted(names)):
             record: Any = iso.get_record(**{f"{view}_path": path})
@@ -150,15 +168,15 @@ def _iso_entries(file: IO[bytes]) -> Iterator[Entry]:
 
 
 @contextmanager
-def _open_in_iso(iso: PyCdlib, place: dict[str, str]) -> Iterator[IO[bytes]]:
-    with iso.open_file_from_iso(**place) as file:
+def _open_in_iso(iso: PyCdlib, path_argument: dict[str, str]) -> Iterator[IO[bytes]]:
+    with iso.open_file_from_iso(**path_argument) as file:
         yield cast(IO[bytes], file)
 
 
 @contextmanager
 def _open_guarded(opener: Callable[[], OpenFile]) -> Iterator[IO[bytes]]:
     with (
-        _unreadable_on_error("It is damaged, or packed in a way that cannot be read"),
+        _unreadable_on_error("The file is damaged, or its compression is not supported"),
         opener() as file,
     ):
         yield file
@@ -166,7 +184,7 @@ def _open_guarded(opener: Callable[[], OpenFile]) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _unreadable_on_error(reason: str) -> Iterator[None]:
-    """The readers meet damage with errors of any type."""
+    """Convert any exception, because zipfile and pycdlib raise many types for damaged data."""
     try:
         yield
     except DimsehubError:

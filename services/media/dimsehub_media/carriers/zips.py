@@ -1,4 +1,4 @@
-"""A volume as a ZIP (PS3.12 V), made while it is read."""
+"""This module streams a volume as a ZIP file (PS3.12 Annex V), without a temporary file."""
 
 import time
 import zipfile
@@ -9,6 +9,8 @@ from dimsehub_media.filesets.volume_files import ReadFile, VolumeFile
 
 
 class _OutputBuffer(list[bytes]):
+    """This file object collects what zipfile writes, until `drain` removes it."""
+
     def write(self, data: bytes) -> int:
         self.append(bytes(data))
         return len(data)
@@ -17,20 +19,23 @@ class _OutputBuffer(list[bytes]):
         pass
 
     def drain(self) -> bytes:
-        data, self[:] = b"".join(self), []
+        data = b"".join(self)
+        self.clear()
         return data
 
 
-def stream_zip(members: Sequence[VolumeFile], read: ReadFile) -> Iterator[bytes]:
-    outlet, now = _OutputBuffer(), time.localtime()[:6]
-    with zipfile.ZipFile(cast(IO[bytes], outlet), "w") as archive:
-        for member in sorted(members):
-            entry = zipfile.ZipInfo(member.path, now)
-            entry.file_size, entry.external_attr = member.size, 0o644 << 16
+def stream_zip(files: Sequence[VolumeFile], read: ReadFile) -> Iterator[bytes]:
+    buffer = _OutputBuffer()
+    now = time.localtime()[:6]
+    with zipfile.ZipFile(cast(IO[bytes], buffer), "w") as archive:
+        for file in sorted(files):
+            entry = zipfile.ZipInfo(file.path, now)
+            entry.file_size = file.size
+            entry.external_attr = 0o644 << 16
             entry.compress_type = zipfile.ZIP_DEFLATED
             entry._compresslevel = 1  # type: ignore[attr-defined]  # public only from Python 3.13
-            with archive.open(entry, "w") as file:
-                for piece in read(member):
-                    file.write(piece)
-                    yield outlet.drain()
-    yield outlet.drain()
+            with archive.open(entry, "w") as target:
+                for piece in read(file):
+                    target.write(piece)
+                    yield buffer.drain()
+    yield buffer.drain()

@@ -1,1 +1,1 @@
-"""What is on a medium: instances, their directory, and pages for a browser."""
+"""This package builds and scans the content of a medium: instances, DICOMDIR and web pages."""

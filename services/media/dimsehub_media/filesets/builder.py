@@ -1,4 +1,7 @@
-"""Turn stored instances into what goes on a medium: files, records and previews. All blocks."""
+"""This module turns stored instances into the files, directory records and previews of a medium.
+
+All of its functions block.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -38,88 +41,126 @@ _MAX_IN_MEMORY = 16 << 20
 
 @dataclass(slots=True)
 class InstanceFiles:
-    """An instance with its previews, which stay on one volume."""
+    """InstanceFiles holds one instance and its previews, which must stay on the same volume."""
 
     record: Record
-    files: list[VolumeFile]  # the instance first
+    files: list[VolumeFile]  # the instance, then its previews
     page_items: list[PageItem]
-    number: int
+    number: int  # the Instance Number
 
 
 @dataclass
 class SeriesFiles:
-    folder: str  # under DICOM, IHE_PDI and DOCS alike
-    parents: list[Record]  # its patient, its study and itself; none for a palette or the like
-    items: list[InstanceFiles] = field(default_factory=list)
+    """SeriesFiles holds the instances of one series."""
+
+    folder: str  # the same subfolder is used under DICOM, IHE_PDI and DOCS
+    # The PATIENT, STUDY and SERIES records. Empty for objects without a patient, such as palettes.
+    parents: list[Record]
+    instances: list[InstanceFiles] = field(default_factory=list)
 
 
 class FileSetBuilder:
+    """A FileSetBuilder adapts instances to a media profile, and groups them by series."""
+
     def __init__(
         self,
         blobs: BlobStore,
         spool: Spool,
         folder: str,
-        recipe: Recipe,
+        options: Recipe,
         profile: Profile,
         deidentifier: Deidentifier | None,
     ) -> None:
-        """`folder` is this order's own, so that it can be added to any file-set."""
-        self._blobs, self._spool, self._folder = blobs, spool, folder
-        self._recipe, self._profile, self._deidentifier = recipe, profile, deidentifier
+        """`folder` must be unique to the order, so that its files can be added to any file-set."""
+        self._blobs = blobs
+        self._spool = spool
+        self._folder = folder
+        self._options = options
+        self._profile = profile
+        self._deidentifier = deidentifier
         self._series: dict[tuple[str, ...], SeriesFiles] = {}
-        self._states: dict[str, list[PresentationState]] = {}  # by the images that they are for
+        # The presentation states, by the SOP Instance UID of each image that they apply to.
+        self._presentation_states: dict[str, list[PresentationState]] = {}
 
     def add(self, copy: Copy) -> None:
-        """Add presentation states first. Raises `Withheld` for what is left out on purpose."""
-        takes_private = self._recipe.private_classes or self._profile.has_private_classes
-        if not (takes_private or uids.is_standard(copy.sop_class_uid)):
-            raise Withheld("Left out, since its class is private. --private-classes takes it.")
+        """Add a stored instance, or raise `Withheld` if it is left out on purpose.
+
+        Presentation states must be added before their images, so that the previews can apply them.
+        """
+        allows_private = self._options.private_classes or self._profile.has_private_classes
+        if not (allows_private or uids.is_standard(copy.sop_class_uid)):
+            raise Withheld(
+                "The instance was left out, because its SOP class is private. Use "
+                "--private-classes to include it."
+            )
         with disk_errors(), self._blobs.open(copy.blob_key) as file:
-            if self._goes_as_it_is(copy):
+            if self._is_copied_unchanged(copy):
                 file.seek(copy.data_offset)
-                self._file(file, copy.transfer_syntax_uid, VolumeFile("", copy.size, copy.blob_key))
+                self._add_instance(
+                    file, copy.transfer_syntax_uid, VolumeFile("", copy.size, copy.blob_key)
+                )
                 return
             if sha256_of(file) != copy.sha256:
                 raise Damaged
             file.seek(copy.data_offset)
-            for elements, source, syntax in self._parts(file, copy):
+            for elements, source, syntax in self._data_sets(file, copy):
                 self._add_changed(elements, source, syntax)
 
     def finish(self) -> list[SeriesFiles]:
-        """In the order in which they were taken, and named so, since some viewers go by names."""
+        """Return the series in order of patient, study date and series number.
+
+        The files are renamed in order of Instance Number, because some viewers sort by file name.
+        """
         for series in self._series.values():
-            series.items.sort(key=lambda item: item.number)
-            for place, item in enumerate(series.items, 1):
-                item.record = item.record.moved(f"{DICOM}/{_instance_path(series, place)}")
-                item.files[0] = item.files[0]._replace(path=item.record.path)
+            series.instances.sort(key=lambda instance_files: instance_files.number)
+            for position, instance_files in enumerate(series.instances, 1):
+                instance_files.record = instance_files.record.with_path(
+                    f"{DICOM}/{_instance_path(series, position)}"
+                )
+                instance_files.files[0] = instance_files.files[0]._replace(
+                    path=instance_files.record.path
+                )
         return sorted(self._series.values(), key=_sort_key)
 
     def _add_changed(self, elements: Elements, source: IO[bytes], syntax: str) -> None:
+        """De-identify and transcode a data set as needed, and add the result to the spool."""
         with ExitStack() as stack:
-            made, private = stack.enter_context(tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY)), None
+            output = stack.enter_context(tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY))
+            deidentified = None
             if self._deidentifier:
-                private = stack.enter_context(self._deidentifier.applied(elements, source, syntax))
-                elements, source, syntax = private.elements, private.file, private.syntax
-            meta = self._write(elements, source, syntax, made)
-            if private:
-                made.seek(len(meta.encode()))
-                private.check(made, meta.transfer_syntax)
-            made.seek(0)
-            member = self._spool.add("", iter(partial(made.read, 1 << 20), b""))
-            made.seek(len(meta.encode()))
-            is_shown = not (private and private.may_show_text)
-            self._file(made, meta.transfer_syntax, member, is_shown=is_shown)
+                deidentified = stack.enter_context(
+                    self._deidentifier.applied(elements, source, syntax)
+                )
+                elements, source, syntax = (
+                    deidentified.elements,
+                    deidentified.file,
+                    deidentified.syntax,
+                )
+            meta = self._write(elements, source, syntax, output)
+            if deidentified:
+                output.seek(len(meta.encode()))
+                deidentified.check(output, meta.transfer_syntax)
+            output.seek(0)
+            volume_file = self._spool.add("", iter(partial(output.read, 1 << 20), b""))
+            output.seek(len(meta.encode()))
+            may_preview = not (deidentified and deidentified.may_show_text)
+            self._add_instance(output, meta.transfer_syntax, volume_file, may_preview=may_preview)
 
-    def _goes_as_it_is(self, copy: Copy) -> bool:
-        fitting = self._profile.compressed_syntaxes or (uids.EXPLICIT,)
+    def _is_copied_unchanged(self, copy: Copy) -> bool:
+        allowed_syntaxes = self._profile.compressed_syntaxes or (uids.EXPLICIT,)
         is_changed = self._deidentifier or self._is_split(copy)
-        return copy.transfer_syntax_uid in fitting and not is_changed and copy.size % 2 == 0
+        return (
+            copy.transfer_syntax_uid in allowed_syntaxes and not is_changed and copy.size % 2 == 0
+        )
 
     def _is_split(self, copy: Copy) -> bool:
-        return self._recipe.split_frames and copy.sop_class_uid in SPLITTABLE_CLASSES
+        return self._options.split_frames and copy.sop_class_uid in SPLITTABLE_CLASSES
 
-    def _parts(self, file: IO[bytes], copy: Copy) -> Iterator[tuple[Elements, IO[bytes], str]]:
-        """Data sets, each with the file that holds its long values and their syntax there."""
+    def _data_sets(self, file: IO[bytes], copy: Copy) -> Iterator[tuple[Elements, IO[bytes], str]]:
+        """Yield the instance's data set, or one for each frame if it is split.
+
+        Each comes with the file that holds its bulk values, and that file's transfer syntax.
+        """
         if not self._is_split(copy):
             with inflated(file, copy.transfer_syntax_uid) as (plain, syntax):
                 yield read_data_set(plain, syntax), plain, syntax
@@ -130,134 +171,151 @@ class FileSetBuilder:
             for frame in split_frames(read_data_set(native, uids.EXPLICIT)):
                 yield frame, native, uids.EXPLICIT
 
-    def _write(self, elements: Elements, source: IO[bytes], stored: str, to: IO[bytes]) -> FileMeta:
-        """In the best syntax that the profile allows and that loses nothing."""
+    def _write(
+        self, elements: Elements, source: IO[bytes], stored_syntax: str, output: IO[bytes]
+    ) -> FileMeta:
+        """Write a DICOM file in the best lossless transfer syntax that the profile allows."""
         allowed = self._profile.compressed_syntaxes if PIXEL_DATA in elements else ()
+        targets = (stored_syntax,) if stored_syntax in allowed else (*allowed[:1], uids.EXPLICIT)
         problem = None
-        for target in (stored,) if stored in allowed else (*allowed[:1], uids.EXPLICIT):
+        for target in targets:
             identity = text_of(elements, "SOPClassUID"), text_of(elements, "SOPInstanceUID")
             meta = FileMeta(*identity, target)
-            to.truncate(to.seek(0))
+            output.truncate(output.seek(0))
             try:
-                to.write(meta.encode())
-                for piece in rewritten(dict(elements), source, stored, target):
-                    to.write(piece)
+                output.write(meta.encode())
+                for piece in rewritten(dict(elements), source, stored_syntax, target):
+                    output.write(piece)
                 return meta
             except CannotTranscode as error:
                 problem = error
-        raise DimsehubError(f"The profile does not allow {uids.name_of(stored)}, and {problem}.")
+        raise DimsehubError(
+            f"The profile does not allow {uids.name_of(stored_syntax)}, and {problem}."
+        )
 
-    def _file(
-        self, file: IO[bytes], syntax: str, member: VolumeFile, *, is_shown: bool = True
+    def _add_instance(
+        self, file: IO[bytes], syntax: str, volume_file: VolumeFile, *, may_preview: bool = True
     ) -> None:
-        """Give the instance at the file's position its name, its record and its previews."""
+        """Give the data set at the file's position a path, a directory record and previews."""
         start = file.tell()
         elements = read_data_set(file, syntax, wanted=_TAGS)
         header = to_attributes(elements, syntax)
-        kind = record_type_of(header)
-        series = self._series_of(header, kind)
-        name, number = (
-            _instance_path(series, len(series.items) + 1),
-            whole_number(header, "InstanceNumber"),
-        )
-        item = InstanceFiles(
-            Record("", "", "", b""), [member._replace(path=f"{DICOM}/{name}")], [], number
+        record_type = record_type_of(header)
+        series = self._series_of(header, record_type)
+        name = _instance_path(series, len(series.instances) + 1)
+        number = whole_number(header, "InstanceNumber")
+        instance_files = InstanceFiles(
+            Record("", "", "", b""), [volume_file._replace(path=f"{DICOM}/{name}")], [], number
         )
         icon: Elements = {}
-        if is_shown and kind == "IMAGE" and (self._recipe.icons or self._recipe.previews):
+        if (
+            may_preview
+            and record_type == "IMAGE"
+            and (self._options.icons or self._options.previews)
+        ):
             file.seek(start)
             with suppress(NotDisplayable):
-                icon = self._add_pictures(item, series, header, file, syntax)
+                icon = self._add_previews(instance_files, series, header, file, syntax)
         elif header["SOPClassUID"] == PRESENTATION_CLASS:
             file.seek(start)
-            self._note_state(file, syntax)
-        elif is_shown and self._recipe.previews and series.parents:
-            self._add_document(item, name, header, elements, file)
-        keys = record_keys(kind, header) | {
-            "DirectoryRecordType": kind,
-            "ReferencedFileID": item.files[0].path.replace("/", "\\"),
+            self._remember_state(file, syntax)
+        elif may_preview and self._options.previews and series.parents:
+            self._add_document(instance_files, name, header, elements, file)
+        keys = record_keys(record_type, header) | {
+            "DirectoryRecordType": record_type,
+            "ReferencedFileID": instance_files.files[0].path.replace("/", "\\"),
             "ReferencedSOPClassUIDInFile": header["SOPClassUID"],
             "ReferencedSOPInstanceUIDInFile": header["SOPInstanceUID"],
             "ReferencedTransferSyntaxUIDInFile": syntax,
         }
-        keys |= {"PrivateRecordUID": header["SOPClassUID"]} if kind == "PRIVATE" else {}
+        if record_type == "PRIVATE":
+            keys["PrivateRecordUID"] = header["SOPClassUID"]
         if related := text(header, "RelatedGeneralSOPClassUID"):
             keys["ReferencedRelatedGeneralSOPClassUIDInFile"] = related
-        item.record = Record.of(keys, text(header, CHARACTER_SET), icon)
-        series.items.append(item)
+        instance_files.record = Record.of(keys, text(header, CHARACTER_SET), icon)
+        series.instances.append(instance_files)
 
-    def _note_state(self, file: IO[bytes], syntax: str) -> None:
-        """As it is on the medium, so that no preview shows text that de-identification removed."""
+    def _remember_state(self, file: IO[bytes], syntax: str) -> None:
+        """Remember a presentation state for the previews of its images.
+
+        The state is read as it is on the medium, so no preview shows text that de-identification
+        has removed.
+        """
         with suppress(MalformedDataSet):
             state = PresentationState.read(file, syntax)
             for instance in state.frames:
-                self._states.setdefault(instance, []).append(state)
+                self._presentation_states.setdefault(instance, []).append(state)
 
-    def _series_of(self, header: Attributes, kind: str) -> SeriesFiles:
+    def _series_of(self, header: Attributes, record_type: str) -> SeriesFiles:
         unique = ("PatientID", "IssuerOfPatientID", "StudyInstanceUID", "SeriesInstanceUID")
-        has_patient = kind not in ROOT_RECORD_TYPES and header.get("SeriesInstanceUID")
+        has_patient = record_type not in ROOT_RECORD_TYPES and header.get("SeriesInstanceUID")
         identity = tuple(text(header, keyword) for keyword in unique) if has_patient else ()
         if identity not in self._series:
-            declared = text(header, CHARACTER_SET)
-            lineage = [
-                Record.of(record_keys(level, header) | {"DirectoryRecordType": level}, declared)
-                for level in (("PATIENT", "STUDY", "SERIES") if identity else ())
+            character_set = text(header, CHARACTER_SET)
+            levels = ("PATIENT", "STUDY", "SERIES") if identity else ()
+            parents = [
+                Record.of(
+                    record_keys(level, header) | {"DirectoryRecordType": level}, character_set
+                )
+                for level in levels
             ]
             self._series[identity] = SeriesFiles(
-                f"{self._folder}/S{len(self._series) + 1:05}", lineage
+                f"{self._folder}/S{len(self._series) + 1:05}", parents
             )
         return self._series[identity]
 
-    def _add_pictures(
+    def _add_previews(
         self,
-        item: InstanceFiles,
+        instance_files: InstanceFiles,
         series: SeriesFiles,
         header: Attributes,
         file: IO[bytes],
         syntax: str,
     ) -> Elements:
-        """Returns its icon."""
-        frames, wants_previews = (
-            max(whole_number(header, "NumberOfFrames"), 1),
-            self._recipe.previews,
-        )
-        states = self._states.get(text(header, "SOPInstanceUID"), [])
-        found = list(
+        """Add the JPEG previews of an image to `instance_files`, and return its icon element."""
+        frames = max(whole_number(header, "NumberOfFrames"), 1)
+        wants_previews = self._options.previews
+        states = self._presentation_states.get(text(header, "SOPInstanceUID"), [])
+        pictures = list(
             previews.render_previews(file, syntax, frames, states, only_one=not wants_previews)
         )
-        for step, picture in enumerate(found if wants_previews and series.parents else ()):
-            name = f"{len(series.items) + 1:06}{step:02}.JPG"
-            member = self._spool.add(f"{WEB}/{series.folder}/{name}", [previews.as_jpeg(picture)])
-            caption = f"Image {text(header, 'InstanceNumber') or len(series.items) + 1}"
-            caption += f", picture {step + 1} of {len(found)}, from {frames} frames" * (frames > 1)
-            item.files.append(member)
-            item.page_items.append(PageItem(member.path, caption))
-        return previews.as_icon(found[len(found) // 2]) if self._recipe.icons else {}
+        for index, picture in enumerate(pictures if wants_previews and series.parents else ()):
+            name = f"{len(series.instances) + 1:06}{index:02}.JPG"
+            volume_file = self._spool.add(
+                f"{WEB}/{series.folder}/{name}", [previews.as_jpeg(picture)]
+            )
+            caption = f"Image {text(header, 'InstanceNumber') or len(series.instances) + 1}"
+            if frames > 1:
+                caption += f", picture {index + 1} of {len(pictures)}, from {frames} frames"
+            instance_files.files.append(volume_file)
+            instance_files.page_items.append(PageItem(volume_file.path, caption))
+        return previews.as_icon(pictures[len(pictures) // 2]) if self._options.icons else {}
 
     def _add_document(
         self,
-        item: InstanceFiles,
+        instance_files: InstanceFiles,
         name: str,
         header: Attributes,
         elements: Elements,
         file: IO[bytes],
     ) -> None:
+        """Add an encapsulated PDF, or a page for a structured report, to `instance_files`."""
         content = elements[_DOCUMENT].value if _DOCUMENT in elements else None
         is_pdf = text(header, "MIMETypeOfEncapsulatedDocument").lower() == "application/pdf"
         if is_pdf and isinstance(content, bytes | Span):
-            member = self._spool.add(f"{DOCUMENTS}/{name}.PDF", read_value(content, file))
+            volume_file = self._spool.add(f"{DOCUMENTS}/{name}.PDF", read_value(content, file))
             caption = f"{text(header, 'DocumentTitle') or 'Document'} (PDF)"
         elif record_type_of(header) == "SR DOCUMENT":
-            member = self._spool.add(f"{WEB}/{name}.HTM", [report_page(header)])
+            volume_file = self._spool.add(f"{WEB}/{name}.HTM", [report_page(header)])
             caption = f"Report {text(header, 'InstanceNumber')}"
         else:
             return
-        item.files.append(member)
-        item.page_items.append(PageItem(member.path, caption))
+        instance_files.files.append(volume_file)
+        instance_files.page_items.append(PageItem(volume_file.path, caption))
 
 
-def _instance_path(series: SeriesFiles, place: int) -> str:
-    return f"{series.folder}/I{place:07}"
+def _instance_path(series: SeriesFiles, position: int) -> str:
+    return f"{series.folder}/I{position:07}"
 
 
 def _sort_key(series: SeriesFiles) -> tuple[list[str], int]:

@@ -1,4 +1,4 @@
-"""A DICOMDIR as a tree of records (PS3.3 F.3, PS3.10 8.6)."""
+"""This module reads and writes a DICOMDIR as a tree of records (PS3.3 F.3, PS3.10 8.6)."""
 
 import io
 import struct
@@ -27,10 +27,13 @@ DICOMDIR = "DICOMDIR"
 
 _FIRST = tag_of("OffsetOfTheFirstDirectoryRecordOfTheRootDirectoryEntity")
 _LAST = tag_of("OffsetOfTheLastDirectoryRecordOfTheRootDirectoryEntity")
-_CONSISTENCY, _RECORDS = tag_of("FileSetConsistencyFlag"), tag_of("DirectoryRecordSequence")
-_NEXT, _IN_USE = tag_of("OffsetOfTheNextDirectoryRecord"), tag_of("RecordInUseFlag")
+_CONSISTENCY = tag_of("FileSetConsistencyFlag")
+_RECORDS = tag_of("DirectoryRecordSequence")
+_NEXT = tag_of("OffsetOfTheNextDirectoryRecord")
+_IN_USE = tag_of("RecordInUseFlag")
 _LOWER = tag_of("OffsetOfReferencedLowerLevelDirectoryEntity")
-_LINKS = struct.Struct("<HHL HH2sHL HH2sHH HH2sHL")  # an item's start, and those three elements
+# The start of a record: the item header, then the elements _NEXT, _IN_USE and _LOWER.
+_LINKS = struct.Struct("<HHL HH2sHL HH2sHH HH2sHL")
 _DEPTHS = {"PATIENT": 0, "STUDY": 1, "SERIES": 2}
 _IDENTIFYING_KEYWORDS = {
     "PATIENT": ("PatientID", "IssuerOfPatientID"),
@@ -43,20 +46,22 @@ _WRITER = Writer(Layout.of(EXPLICIT))
 
 @dataclass(eq=False, slots=True)
 class Record:
-    kind: str
-    identity: str
-    path: str  # of its file, with slashes; empty if it has none
-    body: bytes  # all but its links, encoded
+    """A Record is one directory record, with the records below it."""
+
+    kind: str  # the Directory Record Type
+    identity: str  # its UID; for a patient, the Patient ID and the issuer
+    path: str  # the Referenced File ID with forward slashes, or empty if it has no file
+    body: bytes  # its encoded elements, without those that link it to other records
     children: list["Record"] = field(default_factory=list)
 
     @classmethod
-    def of(cls, keys: Attributes, character_set: str, more: Elements | None = None) -> Self:
-        """Text that ASCII cannot hold keeps the character set of its instance."""
-        elements = to_elements(keys, ("", character_set)) | (more or {})
-        return cls._with(keys, encode_data_set(elements, EXPLICIT))
+    def of(cls, keys: Attributes, character_set: str, extra: Elements | None = None) -> Self:
+        """Build a record from its keys. Text that is not ASCII is encoded in `character_set`."""
+        elements = to_elements(keys, ("", character_set)) | (extra or {})
+        return cls._from_encoded(keys, encode_data_set(elements, EXPLICIT))
 
     @classmethod
-    def _with(cls, keys: Attributes, body: bytes) -> Self:
+    def _from_encoded(cls, keys: Attributes, body: bytes) -> Self:
         kind = text(keys, "DirectoryRecordType")
         unique = _IDENTIFYING_KEYWORDS.get(kind, ("ReferencedSOPInstanceUIDInFile",))
         identity = "\\".join(text(keys, keyword) for keyword in unique).strip("\\")
@@ -70,12 +75,13 @@ class Record:
     def size(self) -> int:
         return _LINKS.size + len(self.body)
 
-    def moved(self, path: str) -> "Record":
-        """To a path of the same length."""
+    def with_path(self, path: str) -> "Record":
+        """Return a copy that refers to another path, which must have the same length."""
         old, new = (each.replace("/", "\\").encode() for each in (self.path, path))
         return Record(self.kind, self.identity, path, self.body.replace(old, new, 1))
 
     def below(self, kind: str) -> list["Record"]:
+        """Return the child records of one type."""
         return [child for child in self.children if child.kind == kind]
 
     def descendants(self) -> Iterator["Record"]:
@@ -83,23 +89,28 @@ class Record:
             yield child
             yield from child.descendants()
 
-    def adopt(self, others: list["Record"]) -> None:
-        """A record that is here already takes the children of its like."""
+    def merge(self, others: list["Record"]) -> None:
+        """Add records as children. If an equal record exists, merge their children instead."""
         known = {(each.kind, each.identity): each for each in self.children if each.identity}
         for other in others:
-            if not (own := known.get((other.kind, other.identity))):
-                own = Record(other.kind, other.identity, other.path, other.body)
-                self.children.append(own)
-                known |= {(own.kind, own.identity): own} if own.identity else {}
-            own.adopt(other.children)
+            child = known.get((other.kind, other.identity))
+            if not child:
+                child = Record(other.kind, other.identity, other.path, other.body)
+                self.children.append(child)
+                if child.identity:
+                    known[child.kind, child.identity] = child
+            child.merge(other.children)
 
 
 @dataclass
 class Directory:
+    """A Directory is the content of a DICOMDIR file."""
+
     root: Record = field(default_factory=lambda: Record("", "", "", b""))
     uid: str = field(default_factory=new_uid)
-    head: Elements = field(default_factory=dict)  # the File-set ID, and what else is no record
-    inactive: set[str] = field(default_factory=set)  # the files of records that are not in use
+    head: Elements = field(default_factory=dict)  # the elements outside the records
+    # the paths in records that are marked as not in use
+    inactive: set[str] = field(default_factory=set)
     implementation: tuple[str, str] = OUR_IMPLEMENTATION
 
     @classmethod
@@ -114,56 +125,68 @@ class Directory:
         meta = FileMeta(
             MediaStorageDirectoryStorage, self.uid, EXPLICIT, implementation=self.implementation
         ).encode()
-        records, tops = list(self.root.descendants()), self.root.children
+        records = list(self.root.descendants())
+        top_level = self.root.children
 
-        def head(first: int, last: int) -> bytes:
-            own = {tag: element for tag, element in self.head.items() if tag < _RECORDS}
-            own |= {_FIRST: _offset_element(first), _LAST: _offset_element(last)}
-            own |= {_CONSISTENCY: Element("US", bytes(2))}
+        def encode_head(first: int, last: int) -> bytes:
+            elements = {tag: element for tag, element in self.head.items() if tag < _RECORDS}
+            elements |= {_FIRST: _offset_element(first), _LAST: _offset_element(last)}
+            elements |= {_CONSISTENCY: Element("US", bytes(2))}
             length = sum(record.size for record in records)
-            return meta + encode_data_set(own, EXPLICIT) + _WRITER.header(_RECORDS, "SQ", length)
+            return (
+                meta + encode_data_set(elements, EXPLICIT) + _WRITER.header(_RECORDS, "SQ", length)
+            )
 
-        starts = accumulate((record.size for record in records), initial=len(head(0, 0)))
+        starts = accumulate((record.size for record in records), initial=len(encode_head(0, 0)))
         offsets = dict(zip(records, starts, strict=False))
         following = {
-            child: offsets[after]
+            child: offsets[next_child]
             for parent in (self.root, *records)
-            for child, after in zip(parent.children, parent.children[1:], strict=False)
+            for child, next_child in zip(parent.children, parent.children[1:], strict=False)
         }
-        pieces = [head(offsets[tops[0]], offsets[tops[-1]]) if tops else head(0, 0)]
+        pieces = [
+            encode_head(offsets[top_level[0]], offsets[top_level[-1]])
+            if top_level
+            else encode_head(0, 0)
+        ]
         for record in records:
             lower = offsets[record.children[0]] if record.children else 0
             pieces += [_encode_links(record, following.get(record, 0), lower), record.body]
-        behind = {tag: element for tag, element in self.head.items() if tag > _RECORDS}
-        return b"".join([*pieces, encode_data_set(behind, EXPLICIT)])
+        trailer = {tag: element for tag, element in self.head.items() if tag > _RECORDS}
+        return b"".join([*pieces, encode_data_set(trailer, EXPLICIT)])
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        """Raises `MalformedDataSet`, but not for wrong offsets."""
-        meta = FileMeta.read(file := io.BytesIO(data))
+        """Parse a DICOMDIR, or raise `MalformedDataSet`. Wrong offsets are tolerated."""
+        file = io.BytesIO(data)
+        meta = FileMeta.read(file)
         syntax = meta.transfer_syntax if meta.transfer_syntax in UNCOMPRESSED else EXPLICIT
         elements, offsets = parse_with_item_offsets(data, file.tell(), syntax, _RECORDS)
-        found = elements.pop(_RECORDS, Element("UN", b"")).value
-        if not isinstance(found, list):
-            raise MalformedDataSet("It has no directory records that can be read")
-        order = Layout.of(syntax).order
-        writer = Writer(Layout.of(EXPLICIT), source=file, source_order=order)
+        record_items = elements.pop(_RECORDS, Element("UN", b"")).value
+        if not isinstance(record_items, list):
+            raise MalformedDataSet("The file has no readable directory records")
+        byte_order = Layout.of(syntax).order
+        writer = Writer(Layout.of(EXPLICIT), source=file, source_order=byte_order)
 
-        def number(item: Elements, tag: int, absent: int = 0) -> int:
+        def pop_number(item: Elements, tag: int, absent: int = 0) -> int:
             value = item.pop(tag, (0, None))[1]
             if not (isinstance(value, bytes) and value):
                 return absent
-            return int.from_bytes(value, "little" if order == "<" else "big")
+            return int.from_bytes(value, "little" if byte_order == "<" else "big")
 
-        links, records, inactive = [], [], set()
-        for item in found:
-            links.append((number(item, _NEXT), number(item, _LOWER)))
-            is_used = number(item, _IN_USE, absent=1)
-            records.append(
-                Record._with(to_attributes(item, syntax), b"".join(writer.data_set(item)))
+        links = []
+        records = []
+        inactive = set()
+        for item in record_items:
+            links.append((pop_number(item, _NEXT), pop_number(item, _LOWER)))
+            is_used = pop_number(item, _IN_USE, absent=1)
+            record = Record._from_encoded(
+                to_attributes(item, syntax), b"".join(writer.data_set(item))
             )
-            inactive |= set() if is_used else {records[-1]}
-        root = _tree_from_offsets(records, offsets, links, number(elements, _FIRST), inactive)
+            records.append(record)
+            if not is_used:
+                inactive.add(record)
+        root = _tree_from_offsets(records, offsets, links, pop_number(elements, _FIRST), inactive)
         root = root or _tree_from_order([record for record in records if record not in inactive])
         head = {tag: e for tag, e in elements.items() if isinstance(e.value, bytes)}
         return cls(root, meta.sop_instance_uid or new_uid(), head, {r.path for r in inactive})
@@ -189,36 +212,44 @@ def _tree_from_offsets(
     first: int,
     inactive: set[Record],
 ) -> Record | None:
-    """Each offset is taken to mean the nearest record. None unless that makes a sound tree."""
+    """Build the tree by following the offsets, or return None if the result is invalid.
+
+    Some writers produce slightly wrong offsets, so each one is resolved to the nearest record.
+    """
 
     def nearest(offset: int) -> int:
         after = bisect_left(offsets, offset)
         near = (index for index in (after - 1, after) if 0 <= index < len(offsets))
         return min(near, key=lambda index: abs(offsets[index] - offset))
 
-    root, seen = Record("", "", "", b""), set()
+    root = Record("", "", "", b"")
+    seen = set()
     pending = [(root, first if records else 0, 0)]
     while pending:
         parent, offset, depth = pending.pop()
         while offset:
-            record, (offset, lower) = records[index := nearest(offset)], links[index]
+            index = nearest(offset)
+            record = records[index]
+            offset, lower = links[index]
             is_too_high = record.kind == "IMAGE" and depth < len(_DEPTHS)
             is_misplaced = is_too_high or _DEPTHS.get(record.kind, depth) != depth
             if record in seen or is_misplaced or depth > _MAX_DEPTH:
                 return None
             seen.add(record)
-            parent.children += [] if record in inactive else [record]
+            if record not in inactive:
+                parent.children.append(record)
             pending.append((record, lower, depth + 1))
     return root if len(seen | inactive) == len(records) else None
 
 
 def _tree_from_order(records: list[Record]) -> Record:
-    """Nearly every writer puts a record behind the one that it belongs to."""
-    lineage = [Record("", "", "", b"")]
+    """Build the tree from the order of the records. Nearly all writers put parents first."""
+    ancestors = [Record("", "", "", b"")]
     for record in records:
         record.children = []
         depth = _DEPTHS.get(record.kind, len(_DEPTHS))
-        del lineage[depth + 1 :]
-        lineage[-1].children.append(record)
-        lineage += [record] if record.kind in _DEPTHS else []
-    return lineage[0]
+        del ancestors[depth + 1 :]
+        ancestors[-1].children.append(record)
+        if record.kind in _DEPTHS:
+            ancestors.append(record)
+    return ancestors[0]

@@ -1,4 +1,7 @@
-"""An enhanced MR image as classic MR images, one for each frame (PS3.3 A.4, C.8.13)."""
+"""This module splits an enhanced MR image into one classic MR image for each frame.
+
+See PS3.3 A.4 and C.8.13.
+"""
 
 import re
 from collections.abc import Iterator
@@ -41,7 +44,7 @@ _MULTI_FRAME_TAGS = {_SHARED, _PER_FRAME} | _tags("""
     IconImageSequence DigitalSignaturesSequence MACParametersSequence
 """)
 _REFERENCES = tag_of("ReferencedImageSequence")
-# What the functional groups hold under the same tag as a classic image.
+# The attributes in the functional groups that a classic image has under the same tag.
 _COPIED_FROM_GROUPS = _tags("""
     PixelSpacing SliceThickness SpacingBetweenSlices ImagePositionPatient ImageOrientationPatient
     WindowCenter WindowWidth WindowCenterWidthExplanation VOILUTFunction RescaleIntercept
@@ -52,6 +55,7 @@ _COPIED_FROM_GROUPS = _tags("""
 _LEGACY = _tags("""
     UnassignedSharedConvertedAttributesSequence UnassignedPerFrameConvertedAttributesSequence
 """)
+# For each numeric attribute of a classic image, its counterpart in an enhanced image.
 _RENAMED_NUMBERS = {
     "EchoTime": "EffectiveEchoTime",
     "InversionTime": "InversionTimes",
@@ -61,30 +65,42 @@ _RENAMED_NUMBERS = {
 
 
 def split_frames(elements: Elements) -> Iterator[Elements]:
-    """Of a data set in Explicit VR Little Endian. They are new instances, in a new series."""
-    image, pixels = Image.of(elements, EXPLICIT), elements.get(PIXEL_DATA, Element("OW", b""))
-    frames, value = _items(elements, _PER_FRAME), pixels.value
-    is_whole = (
+    """Yield each frame as a new instance in a new series.
+
+    The data set must be in Explicit VR Little Endian.
+    """
+    image = Image.of(elements, EXPLICIT)
+    pixels = elements.get(PIXEL_DATA, Element("OW", b""))
+    value = pixels.value
+    frames = _items(elements, _PER_FRAME)
+    has_all_pixels = (
         isinstance(value, bytes | Span) and length_of(value) >= image.frames * image.frame_size
     )
-    if len(frames) != image.frames or not is_whole:
-        raise CannotTranscode("its frames do not fit their description")
+    if len(frames) != image.frames or not has_all_pixels:
+        raise CannotTranscode("its pixel data does not match its per-frame functional groups")
     common = {tag: element for tag, element in elements.items() if tag not in _MULTI_FRAME_TAGS}
     header = to_attributes(common, EXPLICIT)
-    first = max(whole_number(header, "InstanceNumber") - 1, 0) * image.frames + 1
-    for index, own in enumerate(frames):
-        groups = next(iter(_items(elements, _SHARED)), {}) | own
-        inside: Elements = {}
+    first_number = max(whole_number(header, "InstanceNumber") - 1, 0) * image.frames + 1
+    for index, frame_groups in enumerate(frames):
+        groups = next(iter(_items(elements, _SHARED)), {}) | frame_groups
+        # Flatten the standard functional groups. A tag with an odd group number is private.
+        flattened: Elements = {}
         for tag in (tag for tag in groups if tag != _REFERENCES and not tag & 0x10000):
-            inside |= next(iter(_items(groups, tag)), {})
-        legacy = {t: e for tag in _LEGACY for i in _items(groups, tag)[:1] for t, e in i.items()}
+            flattened |= next(iter(_items(groups, tag)), {})
+        legacy: Elements = {}
+        for tag in _LEGACY:
+            legacy |= next(iter(_items(groups, tag)), {})
         frame = common | {
-            tag: element for tag, element in inside.items() if tag in _COPIED_FROM_GROUPS
+            tag: element for tag, element in flattened.items() if tag in _COPIED_FROM_GROUPS
         }
-        frame |= {tag: groups[tag] for tag in (_REFERENCES,) if _items(groups, tag)}
-        frame |= to_elements(_classic_attributes(header | to_attributes(inside, EXPLICIT))) | legacy
-        frame |= to_elements(_frame_identity(header, index, first + index))
-        start, size = index * image.frame_size, image.frame_size
+        if _items(groups, _REFERENCES):
+            frame[_REFERENCES] = groups[_REFERENCES]
+        frame |= (
+            to_elements(_classic_attributes(header | to_attributes(flattened, EXPLICIT))) | legacy
+        )
+        frame |= to_elements(_frame_identity(header, index, first_number + index))
+        size = image.frame_size
+        start = index * size
         if isinstance(value, Span):
             frame[PIXEL_DATA] = Element(pixels.vr, Span(value.offset + start, size))
         elif isinstance(value, bytes):
@@ -103,46 +119,50 @@ def _frame_identity(header: Attributes, index: int, number: int) -> Attributes:
     }
 
 
-def _classic_attributes(found: Attributes) -> Attributes:
-    """What the MR Image module needs (PS3.3 C.8.3.1), from its enhanced counterparts."""
-    echo, is_inverted = text(found, "EchoPulseSequence"), found.get("InversionRecovery") == "YES"
+def _classic_attributes(source: Attributes) -> Attributes:
+    """Derive the attributes of the MR Image module (PS3.3 C.8.3.1) from the enhanced ones."""
+    echo = text(source, "EchoPulseSequence")
+    is_inverted = source.get("InversionRecovery") == "YES"
     sequence = {
         "SE": echo in ("SPIN", "BOTH"),
         "GR": echo in ("GRADIENT", "BOTH"),
         "IR": is_inverted,
-        "EP": found.get("EchoPlanarPulseSequence") == "YES",
+        "EP": source.get("EchoPlanarPulseSequence") == "YES",
     }
     variant = {
-        "SK": found.get("SegmentedKSpaceTraversal") in ("PARTIAL", "FULL"),
-        "MTC": text(found, "MagnetizationTransfer").endswith("RESONANCE"),
-        "SS": text(found, "SteadyStatePulseSequence") not in ("", "NONE"),
-        "SP": text(found, "Spoiling") not in ("", "NONE"),
-        "OSP": text(found, "OversamplingPhase") not in ("", "NONE"),
+        "SK": source.get("SegmentedKSpaceTraversal") in ("PARTIAL", "FULL"),
+        "MTC": text(source, "MagnetizationTransfer").endswith("RESONANCE"),
+        "SS": text(source, "SteadyStatePulseSequence") not in ("", "NONE"),
+        "SP": text(source, "Spoiling") not in ("", "NONE"),
+        "OSP": text(source, "OversamplingPhase") not in ("", "NONE"),
     }
     needed = """ScanOptions MRAcquisitionType RepetitionTime EchoTime EchoTrainLength SliceThickness
         PatientPosition""".split()  # noqa: SIM905
-    classic: Attributes = {keyword: text(found, keyword) for keyword in needed}
-    classic |= {"InversionTime": ""} if is_inverted else {}
+    classic: Attributes = {keyword: text(source, keyword) for keyword in needed}
+    if is_inverted:
+        classic["InversionTime"] = ""
     classic |= {
-        "ImageType": text(found, "FrameType") or text(found, "ImageType"),
-        "ScanningSequence": "\\".join(term for term, is_so in sequence.items() if is_so) or "RM",
-        "SequenceVariant": "\\".join(term for term, is_so in variant.items() if is_so) or "NONE",
-        "SequenceName": text(found, "PulseSequenceName").encode("ascii", "replace").decode(),
+        "ImageType": text(source, "FrameType") or text(source, "ImageType"),
+        "ScanningSequence": "\\".join(term for term, applies in sequence.items() if applies)
+        or "RM",
+        "SequenceVariant": "\\".join(term for term, applies in variant.items() if applies)
+        or "NONE",
+        "SequenceName": text(source, "PulseSequenceName").encode("ascii", "replace").decode(),
     }
-    if found.get("InPlanePhaseEncodingDirection"):  # spelt otherwise in a classic image
-        direction = text(found, "InPlanePhaseEncodingDirection")
-        classic["InPlanePhaseEncodingDirection"] = {"ROW": "ROW", "COLUMN": "COL"}.get(
-            direction, ""
-        )
+    if source.get("InPlanePhaseEncodingDirection"):  # a classic image spells its terms differently
+        direction = text(source, "InPlanePhaseEncodingDirection")
+        terms = {"ROW": "ROW", "COLUMN": "COL"}
+        classic["InPlanePhaseEncodingDirection"] = terms.get(direction, "")
     for keyword, enhanced in _RENAMED_NUMBERS.items():
-        if re.fullmatch(r"-?\d[\d.e+\-]*", number := text(found, enhanced).partition("\\")[0]):
+        number = text(source, enhanced).partition("\\")[0]
+        if re.fullmatch(r"-?\d[\d.e+\-]*", number):
             classic[keyword] = format_number_as_ds(float(number))
     if "TriggerTime" in classic:
         classic["ScanOptions"] = "CG"
-    if when := re.match(r"(\d{8})([\d.]+)", text(found, "FrameAcquisitionDateTime")):
+    if when := re.match(r"(\d{8})([\d.]+)", text(source, "FrameAcquisitionDateTime")):
         classic |= {"AcquisitionDate": when[1], "AcquisitionTime": when[2]}
-    if not items(found, "AnatomicRegionSequence") or found.get("FrameLaterality") in ("L", "R"):
-        classic["Laterality"] = {"L": "L", "R": "R"}.get(text(found, "FrameLaterality"), "")
+    if not items(source, "AnatomicRegionSequence") or source.get("FrameLaterality") in ("L", "R"):
+        classic["Laterality"] = {"L": "L", "R": "R"}.get(text(source, "FrameLaterality"), "")
     return classic
 
 
@@ -152,7 +172,7 @@ def _items(elements: Elements, tag: int) -> list[Elements]:
 
 
 def _deep_copy(elements: Elements) -> Elements:
-    """The frames share their items, and each may be changed in place later."""
+    """Copy all sequence items, because the frames share them and each may be edited later."""
     return {
         tag: Element(vr, [_deep_copy(item) for item in value] if isinstance(value, list) else value)
         for tag, (vr, value) in elements.items()

@@ -1,4 +1,4 @@
-"""An image as JPEG previews, and as an icon (PS3.3 F.7)."""
+"""This module renders an image as JPEG previews, and as a DICOMDIR icon (PS3.3 F.7)."""
 
 import io
 from collections.abc import Iterator, Sequence
@@ -10,8 +10,8 @@ from dimsehub.dicom.attributes import to_elements
 from dimsehub.dicom.display import PresentationState, View, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 
-_ICON_SIDE = 64  # ARTIS takes 64 and 128
-_PREVIEW_SIDES = 256, 1024  # the least and the most of its longer side
+_ICON_SIDE = 64  # the ARTIS accepts icons of 64 and 128 pixels
+_PREVIEW_SIDES = 256, 1024  # the minimum and maximum of the longer side
 _MAX_FRAMES = 12
 
 
@@ -23,21 +23,23 @@ def render_previews(
     *,
     only_one: bool,
 ) -> Iterator[Image.Image]:
-    """Of a long run, frames at even steps. Raises `NotDisplayable`."""
-    wanted = 1 if only_one else min(frames, _MAX_FRAMES)
-    indexes = [(2 * step + 1) * frames // (2 * wanted) for step in range(wanted)]
-    least, most = _PREVIEW_SIDES
-    for shown in shown_frames(file, syntax, indexes, View(side=most, states=states)):
-        side = min(max(shown.levels.shape[1], len(shown.levels) * shown.aspect, least), most)
-        yield shown.fitted(side, side)
+    """Yield evenly spaced frames of an image, or raise `NotDisplayable`."""
+    preview_count = 1 if only_one else min(frames, _MAX_FRAMES)
+    indexes = [(2 * number + 1) * frames // (2 * preview_count) for number in range(preview_count)]
+    min_side, max_side = _PREVIEW_SIDES
+    for frame in shown_frames(file, syntax, indexes, View(side=max_side, states=states)):
+        side = min(max(frame.levels.shape[1], len(frame.levels) * frame.aspect, min_side), max_side)
+        yield frame.fitted(side, side)
 
 
 def as_jpeg(picture: Image.Image) -> bytes:
-    picture.save(file := io.BytesIO(), "JPEG", quality=85)
+    file = io.BytesIO()
+    picture.save(file, "JPEG", quality=85)
     return file.getvalue()
 
 
 def as_icon(picture: Image.Image) -> Elements:
+    """Return an Icon Image Sequence with the picture centred in a grey square."""
     small = _scaled(picture.convert("L"), *picture.size, _ICON_SIDE)
     icon = Image.new("L", (_ICON_SIDE, _ICON_SIDE))
     icon.paste(small, ((_ICON_SIDE - small.width) // 2, (_ICON_SIDE - small.height) // 2))

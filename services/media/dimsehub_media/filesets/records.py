@@ -1,13 +1,15 @@
-"""The directory record for each kind of instance, and its keys (PS3.3 F.5).
+"""This module chooses the directory record type of an instance, and its keys (PS3.3 F.5).
 
-Every profile gets the additional keys of PS3.11 H.3.3, which include those of the other annexes.
+Every media profile gets the additional keys of PS3.11 H.3.3, which include those of the other
+annexes.
 """
 
 import hashlib
 import re
 from functools import lru_cache
 
-from pydicom._uid_dict import UID_dictionary
+from pydicom import config
+from pydicom.uid import UID
 from pydicom.valuerep import MAX_VALUE_LEN, validate_value
 
 from dimsehub.dicom.attributes import (
@@ -31,7 +33,8 @@ _GEOMETRY = """ReferencedImageSequence? FrameOfReferenceUID? SynchronizationFram
     AcquisitionTimeSynchronized? AcquisitionDateTime? ImagePositionPatient?
     ImageOrientationPatient? PixelSpacing?"""
 _DOCUMENT = f"InstanceNumber! {_CONTENT} ConceptNameCodeSequence! ContentSequence?"
-# A key with ! needs a value, one with ? is there if the instance has one, the rest may be empty.
+# The keys of each record type. A key with ! needs a value (type 1). A key with ? is included only
+# if the instance has a value. The other keys may be empty (type 2).
 _KEYS = {
     "PATIENT": "PatientName PatientID! IssuerOfPatientID? PatientBirthDate? PatientSex?",
     "STUDY": "StudyDate! StudyTime! StudyDescription StudyInstanceUID! StudyID! AccessionNumber",
@@ -72,7 +75,7 @@ _KEYS = {
     "IMPLANT GROUP": "ImplantTemplateGroupName! ImplantTemplateGroupIssuer!",
     "PRIVATE": "",
 }
-# By the keyword of the SOP class; the first that fits.
+# These patterns are matched with the keyword of the SOP class. The first match decides.
 _RECORD_TYPES = {
     "PresentationState|StructuredDisplay": "PRESENTATION",
     "KeyObjectSelection": "KEY OBJECT DOC",
@@ -143,22 +146,27 @@ KEY_TAGS = frozenset(
 
 
 def record_type_of(header: Attributes) -> str:
-    """A class for which the standard has no record, and which is no image, gets a private one."""
+    """Return the Directory Record Type. An unknown SOP class gets IMAGE or PRIVATE."""
     known = _record_type_of_class(text(header, "SOPClassUID"))
     return known or ("IMAGE" if text(header, "Rows") else "PRIVATE")
 
 
-def record_keys(kind: str, header: Attributes) -> Attributes:
-    """What is missing or invalid is supplied or left out here. The instance stays as it is."""
+def record_keys(record_type: str, header: Attributes) -> Attributes:
+    """Return the keys of a record. The instance itself is not changed.
+
+    A missing or invalid value is replaced with a default if the key needs one, and otherwise left
+    empty or omitted.
+    """
     header = _with_nested_keys(header)
     keys: Attributes = {}
-    for keyword, need in _key_requirements(kind):
+    for keyword, requirement in _key_requirements(record_type):
         value = header.get(keyword, "")
         value = _valid_value(keyword, value) if isinstance(value, str) else value
-        if need == "!":
+        if requirement == "!":
             keys[keyword] = value or _default_value(keyword, header)
-        elif value or not need:
-            keys[keyword] = value or ([] if vr_of_keyword(keyword) == "SQ" else "")
+        elif value or not requirement:
+            empty: Value = [] if vr_of_keyword(keyword) == "SQ" else ""
+            keys[keyword] = value or empty
     if keys.get("VerificationFlag") == "VERIFIED":
         keys.setdefault("VerificationDateTime", NO_DATE)
     else:
@@ -168,67 +176,78 @@ def record_keys(kind: str, header: Attributes) -> Attributes:
 
 @lru_cache(maxsize=256)
 def _record_type_of_class(sop_class: str) -> str:
-    keyword = UID_dictionary[sop_class][4] if sop_class in UID_dictionary else ""
+    keyword = UID(sop_class, config.IGNORE).keyword
     return next(
-        (kind for pattern, kind in _RECORD_TYPES.items() if re.search(pattern, keyword)), ""
+        (
+            record_type
+            for pattern, record_type in _RECORD_TYPES.items()
+            if re.search(pattern, keyword)
+        ),
+        "",
     )
 
 
 @lru_cache
-def _key_requirements(kind: str) -> list[tuple[str, str]]:
-    return re.findall(r"(\w+)([!?]?)", _KEYS[kind])
+def _key_requirements(record_type: str) -> list[tuple[str, str]]:
+    """Return each keyword of the record type with its mark: "!", "?" or ""."""
+    return re.findall(r"(\w+)([!?]?)", _KEYS[record_type])
 
 
 def _with_nested_keys(header: Attributes) -> Attributes:
-    """The keys that lie deeper in the instance than in the record, or are only a part of it."""
+    """Add the keys that the instance has only inside sequences, and trim those sequences."""
     if not header.keys() & {_SHARED_GROUPS, "ContentSequence", "BlendingSequence"}:
         return header
-    found = dict(header)
+    extended = dict(header)
     for shared in items(header, _SHARED_GROUPS)[:1]:
         for macro in ("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"):
-            found |= first(shared, macro)
-        found.setdefault("ReferencedImageSequence", items(shared, "ReferencedImageSequence"))
-    found["ContentSequence"] = [
+            extended |= first(shared, macro)
+        extended.setdefault("ReferencedImageSequence", items(shared, "ReferencedImageSequence"))
+    extended["ContentSequence"] = [
         {keyword: value for keyword, value in item.items() if keyword != "ContentSequence"}
         for item in items(header, "ContentSequence")
         if item.get("RelationshipType") == "HAS CONCEPT MOD"
     ]
-    found["BlendingSequence"] = [
+    extended["BlendingSequence"] = [
         {k: v for k, v in item.items() if k in ("StudyInstanceUID", *_SERIES_REFERENCES)}
         for item in items(header, "BlendingSequence")
     ]
     observers = items(header, "VerifyingObserverSequence")
     times = (text(each, "VerificationDateTime") for each in observers)
-    found["VerificationDateTime"] = max(times, default="")
-    return found
+    extended["VerificationDateTime"] = max(times, default="")
+    return extended
 
 
 @lru_cache(maxsize=4096)
 def _valid_value(keyword: str, value: str) -> str:
-    """The value, mended if that takes little, or else nothing."""
+    """Return the value, with a simple repair if needed, or "" if it is invalid for its VR."""
     vr = vr_of_keyword(keyword)
-    if vr == "UI" or not value:  # a UID is how the record finds its instance, whatever it is like
+    if vr == "UI" or not value:  # even an invalid UID must match that of its instance
         return value
     if vr in ("SH", "LO", "PN"):
-        groups = re.sub(r"[\x00-\x1f]", " ", value.partition("\\")[0]).split("=", 2 * (vr == "PN"))
+        first_value = re.sub(r"[\x00-\x1f]", " ", value.partition("\\")[0])
+        groups = first_value.split("=", 2) if vr == "PN" else [first_value]
         return "=".join(group[: MAX_VALUE_LEN.get(vr, 64)] for group in groups)
     value = {"DA": value.replace(".", ""), "TM": value.replace(":", "")}.get(vr, value)
     value = value.upper() if vr == "CS" else value
-    is_no_day = vr in ("DA", "DT") and value[0] not in "12"  # such as 99990101 for "unknown"
-    if is_no_day or value not in _ENUMERATED_VALUES.get(keyword, (value,)):
+    # such as 99990101 for "unknown"
+    is_placeholder_date = vr in ("DA", "DT") and value[0] not in "12"
+    if is_placeholder_date or value not in _ENUMERATED_VALUES.get(keyword, (value,)):
         return ""
     try:
         for part in value.split("\\") if vr not in ("US", "UL") else ():
-            validate_value(vr, part, 2)  # pydicom's RAISE
+            validate_value(vr, part, config.RAISE)
     except ValueError:
         return ""
     return value
 
 
 def _default_value(keyword: str, header: Attributes) -> Value:
+    """Return a value for a required key that the instance lacks."""
     vr = vr_of_keyword(keyword)
-    if keyword == "PatientID":  # the same for one name and birth date, and never for two
-        name, born = text(header, "PatientName").strip("^="), text(header, "PatientBirthDate")
+    # derived from the name and birth date, so two patients never share it
+    if keyword == "PatientID":
+        name = text(header, "PatientName").strip("^=")
+        born = text(header, "PatientBirthDate")
         identity = f"{name}\\{born}" if name else text(header, "StudyInstanceUID")
         return f"NO_ID_{hashlib.sha256(identity.encode()).hexdigest()[:10].upper()}"
     if vr in ("DA", "TM"):

@@ -1,6 +1,7 @@
-"""What is on a medium from outside.
+"""This module scans a medium from another system for DICOM instances.
 
-The files themselves are believed. A DICOMDIR only adds what is missing and what has been deleted.
+The files themselves decide what is on the medium. A DICOMDIR is used only to find out which files
+are missing and which are marked as deleted.
 """
 
 import posixpath
@@ -25,24 +26,30 @@ _MAX_DIRECTORY_BYTES = 256 << 20
 
 
 class FoundInstance(NamedTuple):
+    """A FoundInstance is a DICOM file on the medium, with its identifying attributes."""
+
     entry: Entry
     header: Attributes
 
 
 class Problem(NamedTuple):
+    """A Problem is a file that is missing or cannot be read."""
+
     path: str
     reason: str
-    study: str = ""  # if a DICOMDIR says so
+    study: str = ""  # the Study Instance UID, if a DICOMDIR gives it
 
 
 @dataclass
 class Survey:
+    """This class holds the instances, problems and notes that a scan has found."""
+
     instances: list[FoundInstance] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def of_studies(self, studies: Collection[str]) -> "Survey":
-        """With none, all of it."""
+        """Return the part that belongs to these studies, or everything if none is named."""
         if not studies:
             return self
         instances = [i for i in self.instances if text(i.header, "StudyInstanceUID") in studies]
@@ -50,12 +57,16 @@ class Survey:
         known = {text(each.header, "StudyInstanceUID") for each in instances}
         if absent := {*studies} - known - {each.study for each in problems}:
             raise UsageError(
-                f"It has no study {min(absent)}. `dimsehub media list PATH` shows what it has."
+                f"The medium has no study {min(absent)}. `dimsehub media list PATH` shows its "
+                "studies."
             )
         return Survey(instances, problems, self.notes)
 
     def check_one_patient(self) -> None:
-        patients = {patient_of(h) for _, h in self.instances if h.get("StudyInstanceUID")}
+        """Raise `UsageError` if the instances belong to more than one patient."""
+        patients = {
+            patient_of(header) for _, header in self.instances if header.get("StudyInstanceUID")
+        }
         if len(patients) > 1:
             raise UsageError(
                 f"These are images of {len(patients)} patients, who cannot share one ID. "
@@ -64,35 +75,39 @@ class Survey:
 
 
 def survey(entries: list[Entry], only: str | None = None) -> Survey:
-    """With `only`, what that DICOMDIR names."""
-    result, named, deleted = Survey(), dict[str, Problem](), set[str]()
+    """Read the header of each file. With `only`, read just the files that this DICOMDIR lists."""
+    result = Survey()
+    referenced: dict[str, Problem] = {}  # for each listed file, what to report if it is missing
+    deleted: set[str] = set()
     directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
-    indexes = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
+    dirfiles = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
     for entry in (each for each in directories if only in (None, each.path)):
         try:
-            directory, above = _read_directory(entry), posixpath.dirname(entry.path)
+            directory = _read_directory(entry)
         except (DimsehubError, OSError) as error:
             result.notes.append(f"{entry.path}: {describe(error)}. The files are read without it.")
             only = None
             continue
-        deleted |= {plain_name(posixpath.join(above, path)) for path in directory.inactive}
-        for path, study in _expand_dirfiles(_references(directory.root), above, indexes, result):
-            missing = Problem(posixpath.join(above, path), _why_missing(path), study)
-            named[plain_name(missing.path)] = missing
-    absent = dict(named)
+        parent = posixpath.dirname(entry.path)
+        deleted |= {plain_name(posixpath.join(parent, path)) for path in directory.inactive}
+        for path, study in _expand_dirfiles(_references(directory.root), parent, dirfiles, result):
+            missing = Problem(posixpath.join(parent, path), _why_missing(path), study)
+            referenced[plain_name(missing.path)] = missing
+    absent = dict(referenced)
     for entry in (
         each for each in entries if each not in directories and not _is_dirfile(each.path)
     ):
         name = plain_name(entry.path)
-        name = name if name in named else posixpath.splitext(name)[0]  # any other suffix
+        name = name if name in referenced else posixpath.splitext(name)[0]  # ignore an added suffix
         absent.pop(name, None)
-        if name in named or not (only or name in deleted):
-            _scan_file(result, entry, named.get(name))
+        if name in referenced or not (only or name in deleted):
+            _scan_file(result, entry, referenced.get(name))
     result.problems += absent.values()
     return result
 
 
-def _scan_file(result: Survey, entry: Entry, record: Problem | None) -> None:
+def _scan_file(result: Survey, entry: Entry, listed_as: Problem | None) -> None:
+    """Add the file to the result as an instance or a problem. Other kinds of file are ignored."""
     try:
         with entry.open() as file:
             result.instances.append(
@@ -100,11 +115,11 @@ def _scan_file(result: Survey, entry: Entry, record: Problem | None) -> None:
             )
     except (DimsehubError, OSError) as error:
         name = posixpath.basename(entry.path).lower()
-        seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS's own
-        is_other = isinstance(error, NoInstance if seems_dicom else NotADicomFile)
-        if record or not is_other:
+        seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS metadata
+        is_other_file = isinstance(error, NoInstance if seems_dicom else NotADicomFile)
+        if listed_as or not is_other_file:
             result.problems.append(
-                Problem(entry.path, describe(error), record.study if record else "")
+                Problem(entry.path, describe(error), listed_as.study if listed_as else "")
             )
 
 
@@ -114,8 +129,10 @@ def _read_directory(entry: Entry) -> Directory:
 
 
 def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
+    """Yield the path and the Study Instance UID of each file below a record."""
     for child in record.children:
-        yield from [(child.path, study)] if child.path else []
+        if child.path:
+            yield child.path, study
         yield from _references(child, child.identity if child.kind == "STUDY" else study)
 
 
@@ -124,25 +141,29 @@ def _is_dirfile(path: str) -> bool:
 
 
 def _expand_dirfiles(
-    references: Iterable[tuple[str, str]], above: str, indexes: dict[str, Entry], result: Survey
+    references: Iterable[tuple[str, str]], parent: str, dirfiles: dict[str, Entry], result: Survey
 ) -> Iterator[tuple[str, str]]:
-    """Philips lists a study's series, and a series' images, each in a DIRFILE of its own."""
-    waiting, seen = deque(references), set[str]()
-    while waiting:
-        path, study = waiting.popleft()
-        name = plain_name(posixpath.join(above, path))
-        if not _is_dirfile(path) or name not in indexes:
+    """Replace each reference to a DIRFILE with the files that it lists.
+
+    Philips media list the series of a study, and the images of a series, in separate DIRFILEs.
+    """
+    pending = deque(references)
+    seen: set[str] = set()
+    while pending:
+        path, study = pending.popleft()
+        name = plain_name(posixpath.join(parent, path))
+        if not _is_dirfile(path) or name not in dirfiles:
             yield path, study
         elif name not in seen:
             seen.add(name)
             try:
-                waiting += ((each, study) for each in _paths_in_dirfile(indexes[name]))
+                pending += ((each, study) for each in _paths_in_dirfile(dirfiles[name]))
             except (DimsehubError, OSError) as error:
-                result.problems.append(Problem(indexes[name].path, describe(error), study))
+                result.problems.append(Problem(dirfiles[name].path, describe(error), study))
 
 
-def _paths_in_dirfile(index: Entry) -> list[str]:
-    with index.open() as file:
+def _paths_in_dirfile(dirfile: Entry) -> list[str]:
+    with dirfile.open() as file:
         syntax = syntax_of_file(file)
         records = items(
             to_attributes(read_data_set(file, syntax), syntax), "DirectoryRecordSequence"
@@ -152,5 +173,5 @@ def _paths_in_dirfile(index: Entry) -> list[str]:
 
 def _why_missing(path: str) -> str:
     if path.startswith("/") or ".." in path.split("/"):
-        return "The DICOMDIR names it, but it lies outside the file-set"
-    return "The DICOMDIR names it, but it is not there"
+        return "The DICOMDIR lists this file, but it lies outside the file-set"
+    return "The DICOMDIR lists this file, but it is missing"

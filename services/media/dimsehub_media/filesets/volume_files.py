@@ -1,4 +1,7 @@
-"""The files of a volume, each a stretch of a blob, so that what needs no change is not copied."""
+"""This module describes each file of a volume as a byte range of a blob.
+
+An instance that needs no change is read from its own blob, so it is never copied.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
@@ -12,9 +15,14 @@ from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, Draft, Unreada
 
 
 class VolumeFile(NamedTuple):
+    """A VolumeFile is one file of a volume.
+
+    It is stored as a JSON list, so keep the field order.
+    """
+
     path: str
     size: int
-    blob_key: str  # of a stored instance that goes as it is; if empty, it lies in the spool
+    blob_key: str  # the blob of an unchanged instance; empty if the file is in the spool
     offset: int = 0
 
 
@@ -22,10 +30,11 @@ ReadFile = Callable[[VolumeFile], Iterator[bytes]]
 
 
 class Spool:
-    """All that is made for an order, in one blob."""
+    """A Spool is the single blob that holds all files generated for an order."""
 
     def __init__(self, draft: Draft) -> None:
-        self._draft, self._size = draft, 0
+        self._draft = draft
+        self._size = 0
 
     def add(self, path: str, pieces: Iterable[bytes]) -> VolumeFile:
         start = self._size
@@ -36,38 +45,44 @@ class Spool:
 
 
 class VolumeFileReader(ExitStack):
-    """Blocks."""
+    """A VolumeFileReader is called with a file, and yields its content. It blocks."""
 
     def __init__(self, blobs: BlobStore, spool_key: str) -> None:
         super().__init__()
-        self._blobs, self._spool_key = blobs, spool_key
+        self._blobs = blobs
+        self._spool_key = spool_key
         self._spool: IO[bytes] | None = None
 
-    def __call__(self, member: VolumeFile) -> Iterator[bytes]:
+    def __call__(self, volume_file: VolumeFile) -> Iterator[bytes]:
         with disk_errors():
-            if member.blob_key:
-                yield from self._checked(member)
+            if volume_file.blob_key:
+                yield from self._read_verified(volume_file)
                 return
             self._spool = self._spool or self.enter_context(self._blobs.open(self._spool_key))
-            yield from read_value(Span(member.offset, member.size), self._spool)
+            yield from read_value(Span(volume_file.offset, volume_file.size), self._spool)
 
-    def _checked(self, member: VolumeFile) -> Iterator[bytes]:
-        """The last piece is held back, so that a damaged instance never leaves whole."""
-        digest, left = hashlib.sha256(), member.size
+    def _read_verified(self, volume_file: VolumeFile) -> Iterator[bytes]:
+        """Yield a stored instance, and verify its checksum before the last piece.
+
+        So a damaged instance never reaches a medium at its full length.
+        """
+        digest = hashlib.sha256()
+        remaining = volume_file.size
         try:
-            file = self._blobs.open(member.blob_key)
+            file = self._blobs.open(volume_file.blob_key)
         except BlobMissing:
             message = (
-                f"The instance for {member.path} has been corrected, deleted or lost. "
-                "Order it again."
+                f"The instance for {volume_file.path} has been corrected, deleted or lost. "
+                "Order the medium again."
             )
-            raise UnreadableBlob(member.blob_key, message) from None
+            raise UnreadableBlob(volume_file.blob_key, message) from None
         with file:
-            while left:
-                digest.update(piece := file.read(min(left, 1 << 20)))
-                left = left - len(piece) if piece else 0
-                if not left and digest.hexdigest() != checksum_in(member.blob_key):
-                    key = member.blob_key
+            while remaining:
+                piece = file.read(min(remaining, 1 << 20))
+                digest.update(piece)
+                remaining = remaining - len(piece) if piece else 0
+                if not remaining and digest.hexdigest() != checksum_in(volume_file.blob_key):
+                    key = volume_file.blob_key
                     message = f"The blob {key} fails its checksum. Run `dimsehub verify`."
                     raise UnreadableBlob(key, message)
                 yield piece

@@ -1,5 +1,6 @@
-"""Share series out over volumes, and give each its own directory, pages and label."""
+"""This module distributes series over volumes, and gives each its DICOMDIR, pages and label."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -15,10 +16,11 @@ from dimsehub_media.filesets.label import LABEL, render_label
 from dimsehub_media.filesets.pages import THUMBNAIL, WEB, root_pages, series_pages
 from dimsehub_media.filesets.volume_files import Spool, VolumeFile
 
-# Upper bounds on what ISO 9660, Joliet and UDF add, and on the files that are made last.
+# Upper bounds, in bytes, for the overhead of ISO 9660, Joliet and UDF, and for the files that are
+# generated after the series have been distributed.
 _PER_FILE = 2 * SECTOR + 640
 _PER_FOLDER = 8 * SECTOR
-_PER_IMAGE = 420 * SECTOR
+_PER_DISC_IMAGE = 420 * SECTOR
 _ROOT_FILES = 300_000
 _PER_PAGE_ITEM = 600
 _PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR
@@ -26,6 +28,8 @@ _PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR
 
 @dataclass(frozen=True)
 class Volume:
+    """A Volume is one complete file-set, which fits on one disc."""
+
     file_set_id: str
     cover: Cover
     files: list[VolumeFile]
@@ -35,96 +39,114 @@ class Volume:
         return size_on_disc(self.files)
 
 
-def size_on_disc(members: Iterable[VolumeFile]) -> int:
-    """No ISO image of these is larger, nor any ZIP."""
-    members = list(members)
-    folders = {folder for member in members for folder in folders_of(member.path)}
-    return _PER_IMAGE + len(folders) * _PER_FOLDER + sum(map(_file_size_on_disc, members))
+def size_on_disc(files: Iterable[VolumeFile]) -> int:
+    """Return an upper bound for the size of an ISO image or ZIP file with these files."""
+    files = list(files)
+    folders = {folder for file in files for folder in folders_of(file.path)}
+    return _PER_DISC_IMAGE + len(folders) * _PER_FOLDER + sum(map(_file_size_on_disc, files))
 
 
 def folders_of(path: str) -> list[str]:
-    """From the top down."""
-    return [path[:at] for at, character in enumerate(path) if character == "/"]
+    """Return all parent folders of a path, from the top down."""
+    return [path[:index] for index, character in enumerate(path) if character == "/"]
 
 
 def split_into_volumes(
-    every: list[SeriesFiles], capacity: int | None, extras: list[VolumeFile]
+    all_series: list[SeriesFiles], capacity: int | None, extras: list[VolumeFile]
 ) -> list[list[SeriesFiles]]:
-    """In their order. Only a series that no volume can hold is parted."""
+    """Distribute the series over volumes, in order. Each volume also holds the `extras`.
+
+    A series is split only if it is too large for any one volume.
+    """
     if capacity is None:
-        return [every]
+        return [all_series]
     room = capacity - size_on_disc(extras) - _ROOT_FILES - 6 * _PER_FOLDER
     volumes: list[list[SeriesFiles]] = [[]]
-    left = room
-    for series in every:
-        own, costs = _series_overhead(series), [_instance_size(item) for item in series.items]
-        if own + max(costs) > room:
+    free = room
+    for series in all_series:
+        overhead = _series_overhead(series)
+        sizes = [_instance_size(instance) for instance in series.instances]
+        if overhead + max(sizes) > room:
             raise DimsehubError(
-                f"One instance needs a volume of {size(capacity - room + own + max(costs))}, and "
-                f"these hold {size(capacity)}. Choose a larger medium, or a profile with JPEG."
+                f"One instance needs a volume of {size(capacity - room + overhead + max(sizes))}, "
+                f"but the capacity is {size(capacity)}. Choose a larger medium, or a profile with "
+                "JPEG."
             )
-        if left < own + sum(costs) <= room or left < own + costs[0]:
-            volumes, left = [*volumes, []], room
-        volumes[-1].append(replace(series, items=[]))
-        left -= own
-        for item, cost in zip(series.items, costs, strict=True):
-            if cost > left:
-                volumes, left = [*volumes, [replace(series, items=[])]], room - own
-            volumes[-1][-1].items.append(item)
-            left -= cost
+        fits_only_on_a_new_volume = free < overhead + sum(sizes) <= room
+        if fits_only_on_a_new_volume or free < overhead + sizes[0]:
+            volumes.append([])
+            free = room
+        volumes[-1].append(replace(series, instances=[]))
+        free -= overhead
+        for instance, needed in zip(series.instances, sizes, strict=True):
+            if needed > free:
+                volumes.append([replace(series, instances=[])])
+                free = room - overhead
+            volumes[-1][-1].instances.append(instance)
+            free -= needed
     return volumes
 
 
 def assemble_volume(
-    every: list[SeriesFiles],
+    all_series: list[SeriesFiles],
     file_set_id: str,
     cover: Cover,
     extras: list[VolumeFile],
     spool: Spool,
-    lettering: Lettering,
+    text_renderer: Lettering,
     implementation: tuple[str, str] = OUR_IMPLEMENTATION,
 ) -> Volume:
-    directory, members = Directory.named(file_set_id), list(extras)
+    """Add the DICOMDIR, the pages and the label to the series, and return the volume."""
+    files = list(extras)
+    directory = Directory.named(file_set_id)
     directory.implementation = implementation
-    directory.root.adopt([top for series in every for top in _record_tree(series)])
-    for series in every:
-        members += [member for item in series.items for member in item.files]
-        members += _add_series_pages(series, spool)
-    present = {path for member in members for path in (member.path, *folders_of(member.path))}
-    front = root_files(directory, cover, present.__contains__, lettering)
-    members += [spool.add(path, [content]) for path, content in front.items()]
-    return Volume(file_set_id, cover, members)
+    directory.root.merge([top for series in all_series for top in _record_tree(series)])
+    for series in all_series:
+        files += [file for instance in series.instances for file in instance.files]
+        files += _add_series_pages(series, spool)
+    present = {path for file in files for path in (file.path, *folders_of(file.path))}
+    contents = root_files(directory, cover, present.__contains__, text_renderer)
+    files += [spool.add(path, [content]) for path, content in contents.items()]
+    return Volume(file_set_id, cover, files)
 
 
 def root_files(
-    directory: Directory, cover: Cover, has: Callable[[str], bool], lettering: Lettering
+    directory: Directory, cover: Cover, exists: Callable[[str], bool], text_renderer: Lettering
 ) -> dict[str, bytes]:
-    """The files that speak of the whole volume. The DICOMDIR is the last."""
-    return root_pages(directory, cover, has) | {
-        LABEL: render_label(directory, cover, lettering, has_web=has(WEB)),
+    """Return the files that describe the whole volume, by path. The DICOMDIR comes last."""
+    return root_pages(directory, cover, exists) | {
+        LABEL: render_label(directory, cover, text_renderer, has_web=exists(WEB)),
         DICOMDIR: directory.encode(),
     }
 
 
 def _record_tree(series: SeriesFiles) -> list[Record]:
-    below = [item.record for item in series.items]
+    """Return the top-level records that lead down to the instances of the series."""
+    below = [instance.record for instance in series.instances]
     for record in reversed(series.parents):
         below = [replace(record, children=below)]
     return below
 
 
 def _add_series_pages(series: SeriesFiles, spool: Spool) -> Iterator[VolumeFile]:
-    if not (exhibits := [exhibit for item in series.items for exhibit in item.page_items]):
+    """Write the pages of a series to the spool. The middle preview serves as its thumbnail."""
+    page_items = [page_item for instance in series.instances for page_item in instance.page_items]
+    if not page_items:
         return
     folder = f"{WEB}/{series.folder}"
-    for path, content in series_pages(folder, series.parents, exhibits).items():
+    for path, content in series_pages(folder, series.parents, page_items).items():
         yield spool.add(path, [content])
     if previews := _previews(series):
         yield previews[len(previews) // 2]._replace(path=f"{folder}/{THUMBNAIL}")
 
 
 def _previews(series: SeriesFiles) -> list[VolumeFile]:
-    return [m for item in series.items for m in item.files if m.path.endswith(".JPG")]
+    return [
+        file
+        for instance in series.instances
+        for file in instance.files
+        if file.path.endswith(".JPG")
+    ]
 
 
 def _series_overhead(series: SeriesFiles) -> int:
@@ -132,11 +154,13 @@ def _series_overhead(series: SeriesFiles) -> int:
     return _PER_SERIES + thumbnail + sum(record.size for record in series.parents)
 
 
-def _instance_size(item: InstanceFiles) -> int:
-    captions = sum(_PER_PAGE_ITEM + 12 * len(exhibit.caption) for exhibit in item.page_items)
-    return sum(map(_file_size_on_disc, item.files)) + item.record.size + captions
+def _instance_size(instance: InstanceFiles) -> int:
+    captions = sum(
+        _PER_PAGE_ITEM + 12 * len(page_item.caption) for page_item in instance.page_items
+    )
+    return sum(map(_file_size_on_disc, instance.files)) + instance.record.size + captions
 
 
-def _file_size_on_disc(member: VolumeFile) -> int:
-    deflated = member.size + member.size // 1000  # what cannot be compressed grows a little
-    return -(-deflated // SECTOR) * SECTOR + _PER_FILE
+def _file_size_on_disc(file: VolumeFile) -> int:
+    deflated = file.size + file.size // 1000  # incompressible data grows a little in a ZIP
+    return math.ceil(deflated / SECTOR) * SECTOR + _PER_FILE

@@ -1,4 +1,4 @@
-"""Orders, their volumes, their arrivals and their jobs."""
+"""This revision creates the tables for orders, volumes, arrivals and jobs."""
 
 import time
 

@@ -42,7 +42,7 @@ def write_medium(runner: StepRunner, own: Media, instances: list[Instance]) -> N
         wish = Export(**own.model_dump(exclude={"form"}))
         order = Order(new_id().hex[:12], wish, "", 0, "")
         work = Preparation(order, Settings(), blobs, lettering, own_name)
-        deque(work.steps(copies), 0)
+        deque(work.run(copies), 0)
         for volume in work.volumes:
             _write(PreparedVolume(replace(order, spool=work.spool_key), volume, blobs), own, runner)
     for each_one in work.contents.left_out:
