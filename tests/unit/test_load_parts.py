@@ -1,4 +1,4 @@
-"""The load's arithmetic, its casts, and the audit's comparison."""
+"""These tests cover the load's arithmetic, its copies of templates, and the audit's comparison."""
 
 import io
 import random
@@ -32,7 +32,7 @@ def test_percentiles_are_numpys_within_half_a_per_cent():
     chance, latencies = random.Random(1), LatencyHistogram()
     seconds = [chance.lognormvariate(-3, 1.5) for _ in range(5000)]
     for each in seconds:
-        latencies.note(each)
+        latencies.add_sample(each)
 
     for percent in 50, 90, 99, 100:
         expected = 1000 * np.percentile(seconds, percent, method="inverted_cdf")
@@ -44,47 +44,50 @@ def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
     due = busy.arrivals(sizes)
 
     assert busy.mix() == {"a": 15, "b": 5} and busy.title_of(19) == "LOAD20"
-    assert sum(sizes[kind] * len(at) for kind, at in zip(busy.kinds(), due, strict=True)) == 65_000
+    assert (
+        sum(sizes[kind] * len(at) for kind, at in zip(busy.device_profiles(), due, strict=True))
+        == 65_000
+    )
     gaps = [b - a for a, b in pairwise(sorted(at for device in due for at in device))]
     assert np.std(gaps) == pytest.approx(np.mean(gaps), rel=0.05)
     assert due == busy.arrivals(sizes) != fleet(busy.shares, 20, 650, 100, seed=2).arrivals(sizes)
 
 
 def test_a_long_run_keeps_few_moments_and_all_their_counts():
-    tally = Tally([], io.StringIO())
+    statistics = Tally([], io.StringIO())
     for second in range(1, 2001):
-        news = WorkerUpdate()
-        news.measurements.counts["instances"] = 7
-        news.measurements.latencies[STORE_LATENCY].note(0.01)
-        tally.take(news)
-        tally.advance(second)
+        update = WorkerUpdate()
+        update.measurements.counts["instances"] = 7
+        update.measurements.latencies[STORE_LATENCY].add_sample(0.01)
+        statistics.add_update(update)
+        statistics.advance(second)
 
-    timeline = tally.report(fleet({"a": 1}), 2000, []).timeline
+    timeline = statistics.report(fleet({"a": 1}), 2000, []).timeline
 
     assert 150 <= len(timeline) <= 300 and timeline[-1].second == 2000
     assert {each.instances_per_second for each in timeline} == {7}
 
 
 def test_a_report_finds_its_exam_whichever_comes_first():
-    tally = Tally([], ledger := io.StringIO())
+    statistics = Tally([], records_file := io.StringIO())
     asked = [
         CommitmentRecord(transaction_uid=uid, at=0, instances=["1"]) for uid in ("early", "late")
     ]
     entry = ExamRecord(device="", salt="", study_uid="", step_uid="", commitments=asked)
 
-    tally.reported(ReceivedReport(transaction_uid="early", at=1, committed=["1"]))
-    tally.take(WorkerUpdate(entries=[entry]))
-    assert (ledger.getvalue(), tally.levels["awaited_reports"]) == ("", 1)
-    tally.reported(ReceivedReport(transaction_uid="late", at=2, committed=[]))
-    tally.close()
+    statistics.add_report(ReceivedReport(transaction_uid="early", at=1, committed=["1"]))
+    statistics.add_update(WorkerUpdate(records=[entry]))
+    assert (records_file.getvalue(), statistics.levels["awaited_reports"]) == ("", 1)
+    statistics.add_report(ReceivedReport(transaction_uid="late", at=2, committed=[]))
+    statistics.close()
 
-    written = ExamRecord.model_validate_json(ledger.getvalue())
+    written = ExamRecord.model_validate_json(records_file.getvalue())
     assert [each.committed for each in written.commitments] == [["1"], []]
 
 
-async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another_syntax(tmp_path):
+async def test_copies_share_no_identity_and_the_audit_tells_a_change_from_another_syntax(tmp_path):
     template = await make_template("artis", load_profile("artis"), Plan(tmp_path, small=True))
-    files = [file for take in template.acquisitions.values() for file in take.files]
+    files = [file for acquired in template.acquisitions.values() for file in acquired.files]
 
     def identities(data_set):
         found = {e.value for e in data_set.iterall() if e.VR == "UI" and e.value.startswith("2.25")}

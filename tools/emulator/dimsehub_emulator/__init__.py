@@ -1,1 +1,1 @@
-"""The device emulator: it plays an exam as a real device would, and reports on the peers."""
+"""The device emulator performs an exam as a real modality would, and reports on its peers."""

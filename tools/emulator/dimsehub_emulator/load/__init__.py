@@ -1,1 +1,1 @@
-"""A fleet of devices that loads an archive, and the audit of what it acknowledged."""
+"""This package loads an archive with many emulated devices, and audits what it acknowledged."""

@@ -1,10 +1,10 @@
-"""Hold the ledger against what the archive has now."""
+"""This module compares what an archive acknowledged during a load with what it has now."""
 
 import asyncio
 import struct
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -36,13 +36,14 @@ from dimsehub_emulator.load.ledger import ExamRecord, read_records
 from dimsehub_emulator.load.report import Audit, Fault, FaultExample
 from dimsehub_emulator.load.templates import IdentityMapper
 
-_EXAMS_PER_BATCH, _CONCURRENT_EXAMS = 24, 4  # exams
+_EXAMS_PER_BATCH = 24
+_CONCURRENT_EXAMS = 4  # in each process
 _SETTINGS = DicomSettings(timeouts=Timeouts(response=120))
 _TRANSIENT_FAULTS = {
     "lost",
     "step lost",
     "unchecked",
-}  # an archive may answer before it has indexed
+}  # These faults may go away, because an archive can acknowledge an instance before it indexes it.
 _INSTANCE_COUNT = "NumberOfStudyRelatedInstances"
 
 _ANY_SEQUENCE_TAG = tag_of("ContentSequence")
@@ -50,133 +51,172 @@ _ANY_SEQUENCE_TAG = tag_of("ContentSequence")
 
 @dataclass(frozen=True)
 class Terms:
-    folder: Path
+    """These options say which run to audit, at which peers, and how thoroughly."""
+
+    folder: Path  # the run's output folder
     archive: Address
     mpps: Address | None
-    title: str
-    reads_back: bool
-    wait: float
-    hub: Callable[[], HttpCalls] | None = None  # if the steps went to it
+    calling_ae: str
+    reads_back: bool  # retrieve each instance by C-GET, and compare it with what was sent
+    wait: float  # seconds for which a transient fault is checked again
+    hub: Callable[[], HttpCalls] | None = None  # connects to the hub, if that is the MPPS SCP
 
 
-async def check_auditable(archive: Address, title: str) -> None:
-    """Now, rather than after an hour's load."""
+async def check_auditable(archive: Address, calling_ae: str) -> None:
+    """Check before the load that the archive accepts C-FIND, so the audit cannot fail late."""
     try:
         async with await request_association(
-            archive, [scu.offer(STUDY_ROOT.find)], _SETTINGS, calling_ae=title
+            archive, [scu.offer(STUDY_ROOT.find)], _SETTINGS, calling_ae=calling_ae
         ) as association:
             scu.context_of(association, STUDY_ROOT.find)
     except DimsehubError as error:
         remedy = "Name another peer with --query, or give --audit none."
-        raise DimsehubError(f"The audit needs queries. {error} {remedy}") from None
+        raise DimsehubError(f"The audit needs C-FIND. {error} {remedy}") from None
 
 
 def audit(
-    terms: Terms, pool: ProcessPoolExecutor, processes: int, advance: Callable[[int], None]
+    options: Terms, pool: ProcessPoolExecutor, processes: int, on_progress: Callable[[int], None]
 ) -> Audit:
-    total, done, running = Audit(), 0, dict[Future[Audit], int]()
-    entries, settled_at = read_records(terms.folder), time.monotonic() + terms.wait
+    """Audit all recorded exams in the worker processes. `on_progress` gets the number done."""
+    total = Audit()
+    done = 0
+    running: dict[Future[Audit], int] = {}  # with the number of exams in each batch
+    records = read_records(options.folder)
+    deadline = time.monotonic() + options.wait
     while True:
-        while len(running) < 2 * processes and (batch := [*islice(entries, _EXAMS_PER_BATCH)]):
-            running[pool.submit(_audit_batch, terms, batch, settled_at)] = len(batch)
+        while len(running) < 2 * processes and (batch := [*islice(records, _EXAMS_PER_BATCH)]):
+            running[pool.submit(_audit_batch, options, batch, deadline)] = len(batch)
         if not running:
             return total
-        for each in wait(running, return_when=FIRST_COMPLETED).done:
-            total.add(each.result())
-            advance(done := done + running.pop(each))
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            total.add(future.result())
+            done += running.pop(future)
+            on_progress(done)
 
 
 def first_difference(sent: Instance, data: bytes, syntax: str) -> str:
-    """The first element that did not come back as it was sent. An archive may add others."""
+    """Describe the first element that differs from what was sent, or return "".
+
+    Elements that the archive has added are ignored.
+    """
     outgoing = sent.outgoing
     original = outgoing.open().read()[outgoing.data_offset :]
     if data == original:
         return ""
     try:
-        ours, theirs = (
-            parse_data_set(_to_implicit(*each), uids.IMPLICIT)
-            for each in ((original, outgoing.transfer_syntax), (data, syntax))
-        )
-        changed = [tag for tag, own in ours.items() if not _is_same(own, theirs.get(tag))]
+        expected = parse_data_set(_to_implicit(original, outgoing.transfer_syntax), uids.IMPLICIT)
+        actual = parse_data_set(_to_implicit(data, syntax), uids.IMPLICIT)
+        changed = [
+            tag for tag, element in expected.items() if not _is_same(element, actual.get(tag))
+        ]
     except MalformedDataSet as error:
-        return f"It cannot be read: {error}."
-    return next((f"{keyword_for_tag(t) or format_tag(t)} differs." for t in changed), "")
+        return f"The retrieved instance cannot be read: {error}."
+    if not changed:
+        return ""
+    return f"{keyword_for_tag(changed[0]) or format_tag(changed[0])} differs."
 
 
-def _is_same(ours: Element, theirs: Element | None) -> bool:
-    if theirs is None or not isinstance(ours.value, list):
-        return ours == theirs
-    items = theirs.value
-    if isinstance(items, bytes):  # a private sequence of defined length, which nothing announces
+def _is_same(expected: Element, actual: Element | None) -> bool:
+    if actual is None or not isinstance(expected.value, list):
+        return expected == actual
+    items = actual.value
+    # In Implicit VR, a private sequence of defined length is parsed as bytes.
+    if isinstance(items, bytes):
         header = struct.pack("<2HL", *divmod(_ANY_SEQUENCE_TAG, 0x10000), len(items))
         items = parse_data_set(header + items, uids.IMPLICIT)[_ANY_SEQUENCE_TAG].value
     return (
         isinstance(items, list)
-        and [*map(set, ours.value)] == [*map(set, items)]
-        and all(_is_same(a[t], b[t]) for a, b in zip(ours.value, items, strict=True) for t in a)
+        and [*map(set, expected.value)] == [*map(set, items)]
+        and all(_is_same(a[t], b[t]) for a, b in zip(expected.value, items, strict=True) for t in a)
     )
 
 
 def _to_implicit(data: bytes, syntax: str) -> bytes:
-    """The form that every syntax keeps all of."""
+    """Convert to Implicit VR, which holds only what every transfer syntax preserves."""
     if syntax == uids.IMPLICIT:
         return data
     return encode_data_set(parse_data_set(data, syntax), uids.IMPLICIT)
 
 
-def _audit_batch(terms: Terms, batch: list[ExamRecord], settled_at: float) -> Audit:
-    async def all_of_them() -> None:
-        async with AsyncExitStack() as stack:
-            if hub := terms.hub and terms.hub():
-                stack.push_async_callback(hub.close)
-            entries = iter(batch)
-            await asyncio.gather(*(one_by_one(entries, hub) for _ in range(_CONCURRENT_EXAMS)))
-
-    async def one_by_one(entries: Iterator[ExamRecord], hub: HttpCalls | None) -> None:
-        for entry in entries:
-            for tries, pause in enumerate(back_off(longest=4)):
-                found = await _ExamAudit(terms, entry, hub).result()
-                has_time = time.monotonic() < settled_at or tries < ("unchecked" in found.faults)
-                if not (has_time and found.faults.keys() & _TRANSIENT_FAULTS):
-                    break
-                await asyncio.sleep(pause)
-            total.add(found)
-
+def _audit_batch(options: Terms, batch: list[ExamRecord], deadline: float) -> Audit:
+    """Audit some exams. This runs in a worker process."""
     total = Audit()
-    uvloop.run(all_of_them())
+    records = iter(batch)
+
+    async def audit_remaining(hub: HttpCalls | None) -> None:
+        for record in records:
+            total.add(await _audit_until_stable(options, record, hub, deadline))
+
+    async def audit_all() -> None:
+        async with AsyncExitStack() as stack:
+            hub = options.hub() if options.hub else None
+            if hub:
+                stack.push_async_callback(hub.close)
+            await asyncio.gather(*(audit_remaining(hub) for _ in range(_CONCURRENT_EXAMS)))
+
+    uvloop.run(audit_all())
     return total
 
 
+async def _audit_until_stable(
+    options: Terms, record: ExamRecord, hub: HttpCalls | None, deadline: float
+) -> Audit:
+    """Audit one exam, and repeat that until the deadline while it has transient faults."""
+    pauses = back_off(longest=4)
+    is_first_attempt = True
+    while True:
+        result = await _ExamAudit(options, record, hub).run()
+        # An audit that met an error gets a second attempt even after the deadline.
+        may_retry = time.monotonic() < deadline or (
+            is_first_attempt and "unchecked" in result.faults
+        )
+        if not (may_retry and result.faults.keys() & _TRANSIENT_FAULTS):
+            return result
+        is_first_attempt = False
+        await asyncio.sleep(next(pauses))
+
+
 class _ExamAudit:
-    def __init__(self, terms: Terms, entry: ExamRecord, hub: HttpCalls | None) -> None:
-        self._terms, self._entry, self._hub, self._found = terms, entry, hub, Audit()
-        cast, templates = IdentityMapper(entry.salt), terms.folder / "objects"
-        self._made = {uid: cast.instance(templates / e.mould) for uid, e in entry.instances.items()}
-        self._study: Attributes = {"StudyInstanceUID": entry.study_uid}
-        self._copies, self._altered = Counter[str](), dict[str, str]()
+    """An _ExamAudit checks the instances, the MPPS and the commitments of one exam, once."""
 
-    async def result(self) -> Audit:
+    def __init__(self, options: Terms, record: ExamRecord, hub: HttpCalls | None) -> None:
+        self._options = options
+        self._record = record
+        self._hub = hub
+        self._result = Audit()
+        mapper = IdentityMapper(record.salt)
+        template_folder = options.folder / "objects"
+        # The instances as they were sent, by SOP Instance UID.
+        self._sent = {
+            uid: mapper.instance(template_folder / sent.mould)
+            for uid, sent in record.instances.items()
+        }
+        self._study: Attributes = {"StudyInstanceUID": record.study_uid}
+        self._copies = Counter[str]()  # how often the archive has returned each instance
+        self._altered: dict[str, str] = {}  # the first difference of each altered instance
+
+    async def run(self) -> Audit:
         try:
-            await self._instances()
-            if self._entry.step_status:
-                await (self._step_in(self._hub) if self._hub else self._probe_step())
-            self._commitments()
+            await self._check_instances()
+            if self._record.step_status:
+                await (self._check_mpps_in_hub(self._hub) if self._hub else self._probe_mpps())
+            self._check_commitments()
         except DimsehubError as error:
-            self._found = Audit()
-            self._note("unchecked", self._entry.study_uid, str(error))
-        return self._found
+            self._result = Audit()
+            self._add_fault("unchecked", self._record.study_uid, str(error))
+        return self._result
 
-    async def _instances(self) -> None:
-        terms, found = self._terms, self._found
-        classes = {each.outgoing.sop_class_uid for each in self._made.values()}
+    async def _check_instances(self) -> None:
+        options = self._options
+        classes = {each.outgoing.sop_class_uid for each in self._sent.values()}
         offers = [*map(scu.offer, (STUDY_ROOT.find, STUDY_ROOT.get, *sorted(classes)))]
         roles = dict.fromkeys(classes, Roles(scu=False, scp=True))
         association = await request_association(
-            terms.archive,
-            offers if terms.reads_back else offers[:1],
+            options.archive,
+            offers if options.reads_back else offers[:1],
             _SETTINGS,
-            calling_ae=terms.title,
-            roles=roles if terms.reads_back else None,
+            calling_ae=options.calling_ae,
+            roles=roles if options.reads_back else None,
             provider=self._compare,
         )
         async with association:
@@ -185,91 +225,106 @@ class _ExamAudit:
             if studies and association.context_for(STUDY_ROOT.get):
                 await self._read_back(association)
             elif studies:
-                await self._list(association)
-        acknowledged = [uid for uid, each in self._entry.instances.items() if each.is_acknowledged]
-        found.instances = len(acknowledged)
+                await self._count_instances(association)
+        acknowledged = [uid for uid, each in self._record.instances.items() if each.is_acknowledged]
+        self._result.instances = len(acknowledged)
         for uid in (uid for uid in acknowledged if not self._copies[uid]):
-            self._note("lost", uid)
+            self._add_fault("lost", uid)
         for uid, copies in self._copies.items():
-            if copies * len(studies) > (uid in self._made):
-                self._note("doubled", uid, "" if uid in self._made else "It was never sent.")
-        if sum(int(text(each, _INSTANCE_COUNT) or 0) for each in studies) > len(self._made):
-            self._note("doubled", self._entry.study_uid, "The study counts more than were sent.")
-        for uid, how in self._altered.items():
-            self._note("altered", uid, how)
+            was_sent = uid in self._sent
+            expected_copies = 1 if was_sent else 0
+            if copies * len(studies) > expected_copies:
+                self._add_fault("doubled", uid, "" if was_sent else "This instance was never sent.")
+        if sum(int(text(each, _INSTANCE_COUNT) or 0) for each in studies) > len(self._sent):
+            self._add_fault(
+                "doubled", self._record.study_uid, "The study has more instances than were sent."
+            )
+        for uid, difference in self._altered.items():
+            self._add_fault("altered", uid, difference)
 
     async def _read_back(self, association: Association) -> None:
         keys = self._study | {LEVEL: "STUDY"}
         *_, final = [each async for each in scu.retrieve(association, STUDY_ROOT.get, keys)]
         if final.status != status.SUCCESS and not (final.command.failed or self._copies):
-            answer = status.explain_status(final.status, final.command.error_comment)
-            raise DimsehubError(f"The C-GET ended with {answer}.")
+            outcome = status.explain_status(final.status, final.command.error_comment)
+            raise DimsehubError(f"The C-GET ended with {outcome}.")
 
     async def _compare(self, request: Request) -> None:
+        """Handle a C-STORE sub-operation of the C-GET."""
         uid = request.command.sop_instance_uid or ""
         data = b"".join([piece async for piece, _ in request.data.pieces()])
         self._copies[uid] += 1
-        if made := self._made.get(uid):
-            self._found.compared += self._entry.instances[uid].is_acknowledged
-            if how := first_difference(made, data, request.context.transfer_syntax):
-                self._altered[uid] = how
+        if sent := self._sent.get(uid):
+            if self._record.instances[uid].is_acknowledged:
+                self._result.compared += 1
+            if difference := first_difference(sent, data, request.context.transfer_syntax):
+                self._altered[uid] = difference
         await request.respond(status.SUCCESS)
 
-    async def _list(self, association: Association) -> None:
-        for first, *_ in by_series(self._made.values()):
+    async def _count_instances(self, association: Association) -> None:
+        """Count the instances with C-FIND, when they are not retrieved."""
+        for first, *_ in by_series(self._sent.values()):
             keys = self._study | {LEVEL: "IMAGE", "SOPInstanceUID": ""}
             keys["SeriesInstanceUID"] = first.header["SeriesInstanceUID"]
             async for match in scu.find(association, STUDY_ROOT.find, keys):
                 self._copies[text(match, "SOPInstanceUID")] += 1
 
-    async def _step_in(self, hub: HttpCalls) -> None:
-        entry, self._found.steps = self._entry, 1
+    async def _check_mpps_in_hub(self, hub: HttpCalls) -> None:
+        """Look up the MPPS through the hub's API."""
+        record = self._record
+        self._result.steps = 1
         try:
-            views = [each async for each in hub.ask(EXPLAIN_STEP, ById(id=entry.study_uid))]
-        except UsageError:  # it has none
+            views = [each async for each in hub.ask(EXPLAIN_STEP, ById(id=record.study_uid))]
+        except UsageError:  # the hub has no MPPS for this study
             views = []
-        view = next((each for each in views if each.uid == entry.step_uid), None)
+        view = next((each for each in views if each.uid == record.step_uid), None)
         if not view:
-            self._note("step lost", entry.step_uid, "The hub does not have it.")
-        elif entry.step_status in mpps.FINAL and view.status != entry.step_status:
-            self._note("step lost", entry.step_uid, f"It is {view.status}.")
+            self._add_fault("step lost", record.step_uid, "The hub does not have this MPPS.")
+        elif record.step_status in mpps.FINAL and view.status != record.step_status:
+            self._add_fault("step lost", record.step_uid, f"Its status is {view.status}.")
         elif len(views) > 1:
-            self._note("step doubled", entry.step_uid)
+            self._add_fault("step doubled", record.step_uid)
 
-    async def _probe_step(self) -> None:
-        """MPPS has no query. But a step that has ended may not be set again (PS3.4 F.7.2.2)."""
-        entry, terms, self._found.steps = self._entry, self._terms, 1
-        assert terms.mpps
+    async def _probe_mpps(self) -> None:
+        """Check the MPPS with an N-SET, because the MPPS service has no query.
+
+        An SCP must refuse to update an MPPS that has ended (PS3.4 F.7.2.2).
+        """
+        record = self._record
+        options = self._options
+        self._result.steps = 1
+        assert options.mpps
         command = Command(
             Operation.N_SET,
             requested_sop_class_uid=mpps.MPPS,
-            requested_sop_instance_uid=entry.step_uid,
+            requested_sop_instance_uid=record.step_uid,
         )
         async with await request_association(
-            terms.mpps, [scu.offer(mpps.MPPS)], _SETTINGS, calling_ae=terms.title
+            options.mpps, [scu.offer(mpps.MPPS)], _SETTINGS, calling_ae=options.calling_ae
         ) as association:
             context = scu.context_of(association, mpps.MPPS)
-            data = encode_attributes({mpps.STATUS: entry.step_status}, context.transfer_syntax)
-            answer = await (await association.ask(context, command, data)).response()
-        has_ended = entry.step_status in mpps.FINAL
-        if answer.status == status.NO_SUCH_INSTANCE:
-            self._note("step lost", entry.step_uid, "The peer does not know it.")
-        elif answer.status != (status.PROCESSING_FAILURE if has_ended else status.SUCCESS):
-            self._found.unproven_steps = 1
+            data = encode_attributes({mpps.STATUS: record.step_status}, context.transfer_syntax)
+            response = await (await association.ask(context, command, data)).response()
+        has_ended = record.step_status in mpps.FINAL
+        if response.status == status.NO_SUCH_INSTANCE:
+            self._add_fault("step lost", record.step_uid, "The peer does not have this MPPS.")
+        elif response.status != (status.PROCESSING_FAILURE if has_ended else status.SUCCESS):
+            self._result.unproven_steps = 1
 
-    def _commitments(self) -> None:
-        for asked in self._entry.commitments:
-            self._found.commitments += 1
-            if asked.committed is None:
-                self._note("unreported", asked.transaction_uid)
+    def _check_commitments(self) -> None:
+        for commitment in self._record.commitments:
+            self._result.commitments += 1
+            if commitment.committed is None:
+                self._add_fault("unreported", commitment.transaction_uid)
                 continue
-            self._found.decoys += sum(uid not in self._made for uid in asked.instances)
-            for uid in asked.committed:
+            self._result.decoys += sum(uid not in self._sent for uid in commitment.instances)
+            for uid in commitment.committed:
                 if not self._copies[uid] or uid in self._altered:
-                    self._note("falsely committed", uid, "It is a decoy." * (uid not in self._made))
-            for uid in {*asked.instances} & self._made.keys() - {*asked.committed}:
-                self._note("not committed", uid)
+                    detail = "" if uid in self._sent else "This is a decoy, which was never sent."
+                    self._add_fault("falsely committed", uid, detail)
+            for uid in {*commitment.instances} & self._sent.keys() - {*commitment.committed}:
+                self._add_fault("not committed", uid)
 
-    def _note(self, fault: Fault, uid: str, detail: str = "") -> None:
-        study = self._entry.study_uid
-        self._found.note(FaultExample(fault=fault, uid=uid, study_uid=study, detail=detail))
+    def _add_fault(self, fault: Fault, uid: str, detail: str = "") -> None:
+        study = self._record.study_uid
+        self._result.add_fault(FaultExample(fault=fault, uid=uid, study_uid=study, detail=detail))

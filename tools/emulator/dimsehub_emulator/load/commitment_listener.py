@@ -1,4 +1,7 @@
-"""Commitment reports for the whole fleet, on one port and under any title."""
+"""This module receives the storage commitment reports for all devices of a load.
+
+It listens on one port, and accepts any called AE title.
+"""
 
 import asyncio
 import socket
@@ -24,12 +27,13 @@ from dimsehub_emulator.load.ledger import ReceivedReport
 ReportCallback = Callable[[ReceivedReport], None]
 
 
-async def receive_report(request: Request, tell: ReportCallback) -> None:
+async def receive_report(request: Request, on_report: ReportCallback) -> None:
+    """Pass a commitment report to `on_report`, and respond. C-ECHO is also accepted."""
     if request.command.operation is Operation.N_EVENT_REPORT:
         report = await Report.read(request)
         committed = [each.sop_instance_uid for each in report.committed]
         uid = report.transaction_uid
-        tell(ReceivedReport(transaction_uid=uid, at=time.monotonic(), committed=committed))
+        on_report(ReceivedReport(transaction_uid=uid, at=time.monotonic(), committed=committed))
     elif request.command.operation is not Operation.C_ECHO:
         await refuse_all(request)
     await request.respond(status.SUCCESS)
@@ -37,31 +41,36 @@ async def receive_report(request: Request, tell: ReportCallback) -> None:
 
 @asynccontextmanager
 async def listen_for_reports(
-    port: socket.socket, security: Security | None, tell: ReportCallback
+    server_socket: socket.socket, security: Security | None, on_report: ReportCallback
 ) -> AsyncIterator[None]:
-    settings, callers = DicomSettings(), dict[asyncio.Task[None], Link]()
+    """Accept associations on the socket for the duration of the block."""
+    settings = DicomSettings()
+    connections: dict[asyncio.Task[None], Link] = {}
 
-    async def converse(link: Link) -> None:
+    async def serve_connection(link: Link) -> None:
         with closing(link), suppress(AssociationError):
             if security:
                 await secure_as_server(link, security, (), settings.timeouts)
-            provide = partial(receive_report, tell=tell)
+            provide = partial(receive_report, on_report=on_report)
             await (await accept_association(link, settings, _admit, provide)).closed()
 
-    def connected(channel: Channel) -> None:
+    def on_connection(channel: Channel) -> None:
         link = Link(channel, is_requestor=False, timeout=settings.timeouts.network)
-        callers[task := asyncio.create_task(converse(link))] = link
-        task.add_done_callback(callers.pop)
+        task = asyncio.create_task(serve_connection(link))
+        connections[task] = link
+        task.add_done_callback(connections.pop)
 
     loop = asyncio.get_running_loop()
-    server = await loop.create_server(lambda: Channel(connected), sock=port, backlog=1024)
+    server = await loop.create_server(
+        lambda: Channel(on_connection), sock=server_socket, backlog=1024
+    )
     try:
         yield
     finally:
         server.close()
-        if callers:  # the last answer may be on its way
-            await asyncio.wait(callers, timeout=0.5)
-        for link in [*callers.values()]:
+        if connections:  # the last response may not have been sent yet
+            await asyncio.wait(connections, timeout=0.5)
+        for link in [*connections.values()]:
             link.abort()
 
 
@@ -69,8 +78,8 @@ async def _admit(_: Proposal) -> Callable[[Offer], Choice | None]:
     return _choose_context
 
 
-def _choose_context(offer: Offer) -> Choice | None:
-    if offer.abstract_syntax not in (PUSH_MODEL, uids.VERIFICATION):
+def _choose_context(proposed: Offer) -> Choice | None:
+    if proposed.abstract_syntax not in (PUSH_MODEL, uids.VERIFICATION):
         return None
-    syntax = next((each for each in uids.UNCOMPRESSED if each in offer.transfer_syntaxes), None)
-    return Choice(syntax, Roles(scu=True, scp=offer.abstract_syntax == PUSH_MODEL), None)
+    syntax = next((each for each in uids.UNCOMPRESSED if each in proposed.transfer_syntaxes), None)
+    return Choice(syntax, Roles(scu=True, scp=proposed.abstract_syntax == PUSH_MODEL), None)

@@ -1,4 +1,4 @@
-"""One device of the fleet: its profile's workflow for each patient who arrives."""
+"""This module emulates one device of a load, which runs its workflow for each patient."""
 
 import asyncio
 import random
@@ -35,7 +35,8 @@ from dimsehub_emulator.steps.storage import store
 from dimsehub_emulator.steps.worklist import fetch_order
 
 STORE_LATENCY = "storage C-STORE"
-# What a message that did arrive the first time is answered when it is repeated (PS3.4 F.7.2).
+# The status that an SCP returns for a repeated MPPS request, if the first one had in fact arrived
+# (PS3.4 F.7.2).
 _STATUS_IF_REPEATED = {
     Operation.N_CREATE: status.DUPLICATE_INSTANCE,
     Operation.N_SET: status.PROCESSING_FAILURE,
@@ -44,7 +45,7 @@ _STATUS_IF_REPEATED = {
 
 @dataclass
 class WorkerUpdate:
-    """Of one process, since it last spoke."""
+    """A WorkerUpdate holds what a worker process has gathered since its previous update."""
 
     measurements: Measurements = field(default_factory=Measurements)
     records: list[ExamRecord] = field(default_factory=list)
@@ -53,96 +54,132 @@ class WorkerUpdate:
 
 
 class UpdateBuffer:
+    """The devices of one process add to this buffer, which is regularly sent to the parent."""
+
     def __init__(self) -> None:
-        self.news = WorkerUpdate()
+        self.update = WorkerUpdate()
+
+    @property
+    def measurements(self) -> Measurements:
+        return self.update.measurements
 
     def take(self) -> WorkerUpdate:
-        taken, self.news = self.news, WorkerUpdate()
+        """Return the pending update, and start a new one."""
+        taken = self.update
+        self.update = WorkerUpdate()
         return taken
 
 
 class _Attempt(StepRunner):
-    """One try at a step, which is timed. Every device takes a failure for one, and goes no further.
+    """An _Attempt is one timed attempt at a workflow step. It stops at any failure status.
 
-    The profiles' own reactions would let a device that ignores a refusal hide it.
+    The reactions in the profiles are not used, because a device that ignores a failure would hide
+    it from the report.
     """
 
     def __init__(self, device: "LoadDevice", service: str, is_repeat: bool) -> None:
         super().__init__(device.profile, device.plan, Step(service=service, title=service))
-        self._room, self._is_repeat, self.acknowledged = device.room, is_repeat, 0
+        self._buffer = device.buffer
+        self._is_repeat = is_repeat
+        self.acknowledged = 0  # the number of successful requests
 
     @asynccontextmanager
-    async def association(self, needs: Collection[str], **terms: Any) -> AsyncIterator[Association]:
+    async def association(
+        self, needs: Collection[str], **options: Any
+    ) -> AsyncIterator[Association]:
         began = time.monotonic()
-        async with super().association(needs, **terms) as association:
-            self._room.news.measurements.latencies["association"].note(time.monotonic() - began)
+        async with super().association(needs, **options) as association:
+            self._buffer.measurements.latencies["association"].add_sample(time.monotonic() - began)
             yield association
 
     def handle_response(
         self, response: Command, about: str, began: float, remedy: str = ""
     ) -> bool:
-        code, operation = response.status or 0, response.operation
-        had_arrived = self._is_repeat and self.step.service == "mpps" and not self.acknowledged
-        if status.category(code) == "failure" and not (
-            had_arrived and code == _STATUS_IF_REPEATED[operation]
-        ):
-            answer = status.explain_status(code, response.error_comment).rstrip(".")
-            self.stop_step("status", f"The {operation.label} was answered with {answer}.", remedy)
+        code = response.status or 0
+        operation = response.operation
+        may_have_arrived = self._is_repeat and self.step.service == "mpps" and not self.acknowledged
+        is_harmless = may_have_arrived and code == _STATUS_IF_REPEATED[operation]
+        if status.category(code) == "failure" and not is_harmless:
+            outcome = status.explain_status(code, response.error_comment).rstrip(".")
+            self.stop_step("status", f"The {operation.label} was answered with {outcome}.", remedy)
         self.record(operation.label, about, code, began)
         self.acknowledged += 1
         return True
 
     def record(self, operation: str, about: str, code: int, began: float) -> None:
-        latencies = self._room.news.measurements.latencies[f"{self.step.service} {operation}"]
-        latencies.note(time.monotonic() - began)
+        latencies = self._buffer.measurements.latencies[f"{self.step.service} {operation}"]
+        latencies.add_sample(time.monotonic() - began)
 
 
 class LoadDevice:
-    def __init__(
-        self, fleet: Fleet, number: int, kind: str, mould: ExamTemplate, room: UpdateBuffer
-    ) -> None:
-        self.profile, self.room = fleet.profiles[kind], room
-        self.plan = replace(fleet.plan, calling_ae=fleet.title_of(number))
-        self._fleet, self._mould, self._name = fleet, mould, f"{kind} {number + 1}"
-        self._chance = random.Random(f"{fleet.seed} {number}")
+    """A LoadDevice performs one exam after another, and records what the peers acknowledge."""
 
-    async def examine(self, due: float) -> None:
-        """Its time runs from when it was due, so a device that is held up does not hide that."""
-        cast, mould = IdentityMapper(new_id().hex), self._mould
-        exam = Exam(cast.attributes(mould.order), True, step_uid=cast.text(mould.step_uid))
-        study = text(exam.order, "StudyInstanceUID")
-        entry = ExamRecord(
-            device=self._name, salt=cast.salt, study_uid=study, step_uid=exam.step_uid
+    def __init__(
+        self,
+        fleet: Fleet,
+        number: int,
+        profile_name: str,
+        template: ExamTemplate,
+        buffer: UpdateBuffer,
+    ) -> None:
+        self.profile = fleet.profiles[profile_name]
+        self.plan = replace(fleet.plan, calling_ae=fleet.title_of(number))
+        self.buffer = buffer
+        self._fleet = fleet
+        self._template = template
+        self._name = f"{profile_name} {number + 1}"
+        self._random = random.Random(f"{fleet.seed} {number}")
+
+    async def perform_exam(self, due: float) -> None:
+        """Perform one exam.
+
+        Its latency is measured from the time when it was due, so it includes any wait for the
+        device.
+        """
+        mapper = IdentityMapper(new_id().hex)
+        template = self._template
+        exam = Exam(
+            mapper.attributes(template.order),
+            is_scheduled=True,
+            step_uid=mapper.text(template.step_uid),
         )
-        self.room.news.measurements.counts["begun"] += 1
-        self.room.news.measurements.latencies["waiting for the device"].note(time.monotonic() - due)
+        study = text(exam.order, "StudyInstanceUID")
+        record = ExamRecord(
+            device=self._name, salt=mapper.salt, study_uid=study, step_uid=exam.step_uid
+        )
+        self.buffer.measurements.counts["begun"] += 1
+        self.buffer.measurements.latencies["waiting for the device"].add_sample(
+            time.monotonic() - due
+        )
         outcome = "cut off"
         try:
-            is_whole = await self._play(cast, exam, entry)
-            outcome = "completed" if is_whole else "failed"
-            self.room.news.measurements.latencies["whole exam"].note(time.monotonic() - due)
+            has_succeeded = await self._run_workflow(mapper, exam, record)
+            outcome = "completed" if has_succeeded else "failed"
+            self.buffer.measurements.latencies["whole exam"].add_sample(time.monotonic() - due)
         finally:
-            self.room.news.measurements.counts.update((outcome, "ended"))
-            self.room.news.records.append(entry)
+            self.buffer.measurements.counts.update((outcome, "ended"))
+            self.buffer.update.records.append(record)
 
-    async def _play(self, cast: IdentityMapper, exam: Exam, entry: ExamRecord) -> bool:
-        is_whole = True
-        for place, action in enumerate(self.profile.workflow):
-            if take := self._mould.acquisitions.get(place):
-                exam.irradiations += take.irradiations
-                for instance in map(cast.instance, take.files):
+    async def _run_workflow(self, mapper: IdentityMapper, exam: Exam, record: ExamRecord) -> bool:
+        """Run the workflow, and return whether all of its steps have succeeded."""
+        has_succeeded = True
+        for position, action in enumerate(self.profile.workflow):
+            acquired = self._template.acquisitions.get(position)
+            service = service_of(action)
+            if acquired:
+                exam.irradiations += acquired.irradiations
+                for instance in map(mapper.instance, acquired.files):
                     exam.add(instance)
                     uid = instance.outgoing.sop_instance_uid
-                    entry.instances[uid] = SentInstance(mould=instance.path.name)
-            elif (service := service_of(action)) in self.plan.peers and (
-                step := self._step(action, exam, entry)
-            ):
-                is_whole &= await self._persist(service, step)
-        return is_whole
+                    record.instances[uid] = SentInstance(mould=instance.path.name)
+            elif service in self.plan.peers and (step := self._step_function(action, exam, record)):
+                has_succeeded &= await self._run_with_retries(service, step)
+        return has_succeeded
 
-    def _step(
-        self, action: str, exam: Exam, entry: ExamRecord
+    def _step_function(
+        self, action: str, exam: Exam, record: ExamRecord
     ) -> Callable[[_Attempt], Awaitable[object]] | None:
+        """Return the function that performs an action, or None if the action has nothing to do."""
         profile = self.profile
         match service_of(action):
             case "echo":
@@ -152,51 +189,61 @@ class LoadDevice:
             case "mpps" if profile.mpps and (exam.has_mpps or action in mpps.CREATE_ACTIONS):
                 station = self.plan.calling_ae or ""
                 messages = mpps.build_messages(profile, action, exam, station)
-                return lambda runner: self._report_step(runner, exam, entry, messages)
+                return lambda runner: self._send_mpps(runner, exam, record, messages)
             case "storage" if exam.unsent:
-                return lambda runner: self._store(runner, exam, entry)
+                return lambda runner: self._store(runner, exam, record)
             case "commitment" if exam.uncommitted:
-                return lambda runner: self._commit(runner, exam, entry)
+                return lambda runner: self._commit(runner, exam, record)
             case "query" if (query := profile.query) and exam.stored:
                 return lambda runner: QueryStep(runner, query, exam).study()
             case "print" if film := profile.print:
                 return lambda runner: PrintStep(runner, film, exam).print_films(in_colour_too=False)
         return None
 
-    async def _persist(self, service: str, step: Callable[[_Attempt], Awaitable[object]]) -> bool:
-        pauses, failed_at = back_off(longest=4), None
+    async def _run_with_retries(
+        self, service: str, step: Callable[[_Attempt], Awaitable[object]]
+    ) -> bool:
+        """Repeat a step until it succeeds or the retry time is over.
+
+        Return whether it succeeded.
+        """
+        pauses = back_off(longest=4)
+        failed_at = None
         while True:
             runner = _Attempt(self, service, is_repeat=failed_at is not None)
             with runner.recording():
                 await step(runner)
             causes = [f.what for f in runner.step.findings if f.severity in ("failed", "lacking")]
             if not causes:
-                self.room.news.measurements.counts[f"{service} steps"] += 1
+                self.buffer.measurements.counts[f"{service} steps"] += 1
                 return True
-            self.room.news.measurements.errors[service, causes[0]] += 1
+            self.buffer.measurements.errors[service, causes[0]] += 1
             failed_at = failed_at or time.monotonic()
             if time.monotonic() - failed_at >= self._fleet.retry:
                 return False
-            await asyncio.sleep(next(pauses) * self._chance.uniform(0.5, 1.5))
+            await asyncio.sleep(next(pauses) * self._random.uniform(0.5, 1.5))
 
-    async def _report_step(
-        self, runner: _Attempt, exam: Exam, entry: ExamRecord, messages: list[mpps.Message]
+    async def _send_mpps(
+        self, runner: _Attempt, exam: Exam, record: ExamRecord, messages: list[mpps.Message]
     ) -> None:
+        """Send MPPS messages.
+
+        Acknowledged ones are removed, so that a retry sends only the rest.
+        """
         assert self.profile.mpps
         try:
             await mpps.send(runner, self.profile.mpps, exam, messages)
         finally:
             for _ in range(runner.acknowledged):
-                entry.step_status = text(messages.pop(0)[1], STATUS) or entry.step_status
+                _, attributes = messages.pop(0)
+                record.step_status = text(attributes, STATUS) or record.step_status
 
-    async def _store(self, runner: _Attempt, exam: Exam, entry: ExamRecord) -> None:
+    async def _store(self, runner: _Attempt, exam: Exam, record: ExamRecord) -> None:
         def stored(reference: Reference, instance: Instance) -> None:
             exam.stored[reference] = instance
             exam.uncommitted.append(reference)
-            entry.instances[instance.outgoing.sop_instance_uid].is_acknowledged = True
-            self.room.news.measurements.counts.update(
-                instances=1, bytes=instance.path.stat().st_size
-            )
+            record.instances[instance.outgoing.sop_instance_uid].is_acknowledged = True
+            self.buffer.measurements.counts.update(instances=1, bytes=instance.path.stat().st_size)
 
         assert self.profile.storage
         try:
@@ -206,37 +253,52 @@ class LoadDevice:
             exam.unsent = [
                 each
                 for each in exam.unsent
-                if not entry.instances[each.outgoing.sop_instance_uid].is_acknowledged
+                if not record.instances[each.outgoing.sop_instance_uid].is_acknowledged
             ]
 
-    async def _commit(self, runner: _Attempt, exam: Exam, entry: ExamRecord) -> None:
-        """It waits as long as the device holds its association. A later report goes to the port."""
-        own = self.profile.commitment
-        assert own
-        while exam.uncommitted:
-            await self._ask(runner, exam, entry, None if own.for_each == "job" else 1, own.hold)
+    async def _commit(self, runner: _Attempt, exam: Exam, record: ExamRecord) -> None:
+        """Request commitment, and wait as long as the device keeps its association open.
 
-    async def _ask(
-        self, runner: _Attempt, exam: Exam, entry: ExamRecord, most: int | None, hold: float
+        A later report arrives at the fleet's common port.
+        """
+        behaviour = self.profile.commitment
+        assert behaviour
+        while exam.uncommitted:
+            batch_size = None if behaviour.for_each == "job" else 1
+            await self._request_commitment(runner, exam, record, batch_size, behaviour.hold)
+
+    async def _request_commitment(
+        self,
+        runner: _Attempt,
+        exam: Exam,
+        record: ExamRecord,
+        batch_size: int | None,
+        hold_seconds: float,
     ) -> None:
-        references, arrived = exam.uncommitted[:most], asyncio.Event()
-        if self._chance.random() < self._fleet.decoys:
+        references = exam.uncommitted[:batch_size]
+        arrived = asyncio.Event()
+        if self._random.random() < self._fleet.decoys:
+            # A decoy is an instance that was never sent. The archive must not commit it.
             references.append(Reference(references[0].sop_class_uid, new_uid()))
 
         async def provide(request: Request) -> None:
-            if not (hold and request.association.is_open):
+            if not (hold_seconds and request.association.is_open):
                 return await request.data.skip()
-            await receive_report(request, lambda report: self.room.news.reports.append(report))
+            await receive_report(request, lambda report: self.buffer.update.reports.append(report))
             return arrived.set()
 
-        ask = Ask(transaction_uid=new_uid(), references=references)
+        commitment_request = Ask(transaction_uid=new_uid(), references=references)
         async with runner.association([PUSH_MODEL], provider=provide) as association:
             began = time.monotonic()
-            response = await ask.send(association, context_of(association, PUSH_MODEL))
+            response = await commitment_request.send(
+                association, context_of(association, PUSH_MODEL)
+            )
             runner.handle_response(response.command, "", began)
             uids = [each.sop_instance_uid for each in references]
-            asked = CommitmentRecord(transaction_uid=ask.transaction_uid, at=began, instances=uids)
-            entry.commitments.append(asked)
-            del exam.uncommitted[:most]
+            pending = CommitmentRecord(
+                transaction_uid=commitment_request.transaction_uid, at=began, instances=uids
+            )
+            record.commitments.append(pending)
+            del exam.uncommitted[:batch_size]
             with suppress(TimeoutError):
-                await asyncio.wait_for(arrived.wait(), hold)
+                await asyncio.wait_for(arrived.wait(), hold_seconds)

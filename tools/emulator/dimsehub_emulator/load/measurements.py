@@ -1,29 +1,34 @@
-"""Counts and latencies, in a form that adds up across processes and across time."""
+"""This module holds counts and latencies in a form that can be added up across processes."""
 
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
-_BUCKET_WIDTH = math.log(1.01)  # so a percentile is within half a per cent
+_BUCKET_WIDTH = math.log(1.01)  # a percentile is then accurate to half a per cent
 _MIN_SECONDS = 1e-5
 _MAX_CAUSES = 100
 
 
 class LatencyHistogram(Counter[int]):
-    def note(self, seconds: float) -> None:
+    """A LatencyHistogram counts durations in buckets of logarithmic width."""
+
+    def add_sample(self, seconds: float) -> None:
         self[round(math.log(max(seconds, _MIN_SECONDS)) / _BUCKET_WIDTH)] += 1
 
     def percentile(self, percent: float) -> float:
-        """In milliseconds, by nearest rank."""
+        """Return a percentile in milliseconds, by the nearest-rank method."""
         rank = math.ceil(self.total() * percent / 100)
         for bucket in sorted(self):
-            if (rank := rank - self[bucket]) <= 0:
+            rank -= self[bucket]
+            if rank <= 0:
                 return float(f"{1000 * math.exp(bucket * _BUCKET_WIDTH):.4g}")
-        raise ValueError("there is no latency")
+        raise ValueError("The histogram is empty.")
 
 
 @dataclass
 class Measurements:
+    """Measurements holds the counters, latencies and errors of a process or a time interval."""
+
     counts: Counter[str] = field(default_factory=Counter)
     latencies: dict[str, LatencyHistogram] = field(
         default_factory=lambda: defaultdict(LatencyHistogram)

@@ -1,4 +1,4 @@
-"""Run a load: see what the peers offer, start the devices, and follow them to their end."""
+"""This module runs a load: it probes the peers, starts the workers and waits for them to finish."""
 
 import asyncio
 import queue
@@ -28,19 +28,28 @@ from dimsehub_emulator.report import Step
 from dimsehub_emulator.step_runner import StepRunner, proposed_contexts
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_MAX_OWN_DELAY_MS = 250  # milliseconds
+_MAX_OWN_DELAY_MS = 250
 
 
 async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
-    """Without the services that no device uses or their peer lacks, and notes on the latter."""
-    plan, peers, notes = replace(fleet.plan, calling_ae=fleet.title_of(0)), {}, []
-    answering = set[Address]()
-    for service in sorted(plan.peers, key="storage".__ne__):
-        users = (p for p in fleet.profiles.values() if service in map(service_of, p.workflow))
-        if not (profile := next(users, None)):
+    """Open one association for each service, and drop the services that cannot be used.
+
+    A service is dropped if no profile uses it, or if its peer does not offer it. Return the reduced
+    fleet, and a note for each service that a peer does not offer.
+    """
+    plan = replace(fleet.plan, calling_ae=fleet.title_of(0))
+    peers = {}
+    notes = []
+    reachable_peers = set[Address]()
+    for service in sorted(plan.peers, key=lambda name: name != "storage"):  # storage first
+        users = (
+            each for each in fleet.profiles.values() if service in map(service_of, each.workflow)
+        )
+        profile = next(users, None)
+        if not profile:
             continue
         runner = StepRunner(profile, plan, Step(service=service, title=service))
-        runner.reachable_peers = answering
+        runner.reachable_peers = reachable_peers
         with runner.recording():
             classes = [
                 each.abstract_syntax for each in proposed_contexts(runner.behaviour.proposes)
@@ -51,116 +60,162 @@ async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
             if finding.severity != "lacking":
                 raise DimsehubError(finding.what)
             if service == "storage":
-                raise DimsehubError(f"{plan.peers[service]} takes no images. Name an archive.")
-            notes.append(f"{plan.peers[service]} offers no {service}, so that is left out.")
+                raise DimsehubError(
+                    f"{plan.peers[service]} does not accept images. Name an archive."
+                )
+            notes.append(
+                f"{plan.peers[service]} does not offer {service}, so that service is skipped."
+            )
     return replace(fleet, plan=replace(fleet.plan, peers=peers)), notes
 
 
 class Run:
-    """A first signal ends the arrivals, and a second the waiting."""
+    """This class coordinates one load from the parent process.
 
-    def __init__(self, fleet: Fleet, show: Callable[[Tally], None]) -> None:
-        self._fleet, self._show, self._signals = fleet, show, 0
-        self._backlog, self._notes = BacklogMonitor(fleet.metrics), list[str]()
+    The first SIGINT or SIGTERM stops new exams. The second one also stops the wait for running
+    exams and commitment reports.
+    """
+
+    def __init__(self, fleet: Fleet, show_progress: Callable[[Tally], None]) -> None:
+        self._fleet = fleet
+        self._show_progress = show_progress
+        self._signals = 0
+        self._backlog = BacklogMonitor(fleet.metrics)
+        self._notes: list[str] = []
 
     async def play(
-        self, pool: ProcessPoolExecutor, line: WorkerLink, tls: ssl.SSLContext | None
+        self, pool: ProcessPoolExecutor, link: WorkerLink, tls: ssl.SSLContext | None
     ) -> LoadReport:
-        fleet, plan, loop = self._fleet, self._fleet.plan, asyncio.get_running_loop()
+        """Run the load in the worker pool, and return the report without an audit."""
+        fleet = self._fleet
+        plan = fleet.plan
+        loop = asyncio.get_running_loop()
         async with AsyncExitStack() as stack:
-            port = stack.enter_context(self._port()) if "commitment" in plan.peers else None
-            templates = {k: await make_template(k, fleet.profiles[k], plan) for k in fleet.mix()}
-            due = fleet.arrivals({kind: each.instances for kind, each in templates.items()})
-            ledger = stack.enter_context((plan.folder / LEDGER).open("x", 1, "utf-8"))
-            tally = Tally([at for device in due for at in device], ledger)
-            stack.callback(tally.close)
-            if port:
+            server_socket = (
+                stack.enter_context(self._listen()) if "commitment" in plan.peers else None
+            )
+            templates = {
+                name: await make_template(name, fleet.profiles[name], plan) for name in fleet.mix()
+            }
+            due = fleet.arrivals({name: each.instances for name, each in templates.items()})
+            records_file = stack.enter_context(
+                (plan.folder / LEDGER).open("x", buffering=1, encoding="utf-8")
+            )
+            statistics = Tally([second for device in due for second in device], records_file)
+            stack.callback(statistics.close)
+            if server_socket:
                 security = plan.peers["commitment"].security
-                await stack.enter_async_context(listen_for_reports(port, security, tally.reported))
-            stack.callback(asyncio.create_task(self._backlog.follow(tls)).cancel)
+                await stack.enter_async_context(
+                    listen_for_reports(server_socket, security, statistics.add_report)
+                )
+            stack.callback(asyncio.create_task(self._backlog.poll(tls)).cancel)
             for each in _SIGNALS:
                 loop.add_signal_handler(each, self._interrupt)
                 stack.callback(loop.remove_signal_handler, each)
-            await self._follow(self._start(pool, templates, due), line, tally)
-            seconds = tally.seconds
-            while tally.levels["awaited_reports"] and not self._is_over(tally, seconds):
-                await self._tick(line, tally)
-            if port and tally.levels["awaited_reports"]:
-                self._notes.append(self._registration(*port.getsockname()[:2]))
-        return tally.report(fleet, seconds, self._notes + self._doubts(tally))
+            await self._supervise(self._start_workers(pool, templates, due), link, statistics)
+            seconds = statistics.seconds
+            while statistics.levels["awaited_reports"] and not self._has_waited_enough(
+                statistics, seconds
+            ):
+                await self._tick(link, statistics)
+            if server_socket and statistics.levels["awaited_reports"]:
+                self._notes.append(self._registration_note(*server_socket.getsockname()[:2]))
+        return statistics.report(
+            fleet, seconds, self._notes + self._measurement_warnings(statistics)
+        )
 
-    def _port(self) -> socket.socket:
+    def _listen(self) -> socket.socket:
         plan = self._fleet.plan
         try:
             return listen("dicom", plan.host or local_address(plan), plan.port)
         except DimsehubError as error:
-            cause = str(error).rpartition(". ")[0]  # its remedy is the hub's
-            raise DimsehubError(f"{cause}. Choose another with --port or --host.") from None
+            # drop the remedy, which names the hub's settings
+            cause = str(error).rpartition(". ")[0]
+            raise DimsehubError(f"{cause}. Choose another address with --port or --host.") from None
 
-    def _start(
+    def _start_workers(
         self, pool: ProcessPoolExecutor, templates: dict[str, ExamTemplate], due: list[list[float]]
     ) -> list[asyncio.Future[None]]:
-        fleet, kinds = self._fleet, self._fleet.kinds()
-        alike = sorted(range(fleet.devices), key=kinds.__getitem__)  # so each process has the mix
-        shares = (
-            {n: due[n] for n in alike[at :: fleet.processes]} for at in range(fleet.processes)
-        )
-        return [asyncio.wrap_future(pool.submit(run_devices, fleet, templates, s)) for s in shares]
+        """Deal the devices out to the processes, so that each gets the same mix of profiles."""
+        fleet = self._fleet
+        profiles = fleet.device_profiles()
+        devices = sorted(range(fleet.devices), key=lambda number: profiles[number])
+        workers = []
+        for process in range(fleet.processes):
+            share = {number: due[number] for number in devices[process :: fleet.processes]}
+            workers.append(asyncio.wrap_future(pool.submit(run_devices, fleet, templates, share)))
+        return workers
 
-    async def _follow(
-        self, playing: list[asyncio.Future[None]], line: WorkerLink, tally: Tally
+    async def _supervise(
+        self, workers: list[asyncio.Future[None]], link: WorkerLink, statistics: Tally
     ) -> None:
-        heard, left, arrivals_end = 0, len(playing), self._fleet.seconds
-        while left:
-            for each in filter(asyncio.Future.done, playing):
-                each.result()
+        """Collect the workers' updates and advance the phase, until all workers have finished."""
+        updates_received = 0
+        unfinished = len(workers)
+        arrivals_end = self._fleet.seconds
+        while unfinished:
+            for each in filter(asyncio.Future.done, workers):
+                each.result()  # raises the error of a failed worker
             try:
                 while True:
-                    tally.take(news := line.news.get_nowait())
-                    heard, left = heard + 1, left - news.is_last
+                    update = link.updates.get_nowait()
+                    statistics.add_update(update)
+                    updates_received += 1
+                    if update.is_last:
+                        unfinished -= 1
             except queue.Empty:
                 pass
-            if line.phase.value == Phase.READY and heard == len(playing):
-                line.began.value, line.phase.value = time.monotonic(), Phase.ARRIVING
-            if line.phase.value == Phase.ARRIVING and self._signals:
-                line.phase.value, arrivals_end = Phase.FINISHING, min(tally.seconds, arrivals_end)
-                self._notes.append(f"It was stopped after {tally.seconds:.0f} s.")
-                tally.call_off_the_rest()
-            if line.phase.value != Phase.READY and self._is_over(tally, arrivals_end):
-                line.phase.value = Phase.OVER
-            await self._tick(line, tally)
-        # Otherwise a lull at the end would make the rate look higher than it was.
-        while tally.seconds < arrivals_end and not self._signals:
-            await self._tick(line, tally)
+            # Each worker sends exactly one update before the start, to say that it is ready.
+            if link.phase.value == Phase.READY and updates_received == len(workers):
+                link.began.value = time.monotonic()
+                link.phase.value = Phase.ARRIVING
+            if link.phase.value == Phase.ARRIVING and self._signals:
+                link.phase.value = Phase.FINISHING
+                arrivals_end = min(statistics.seconds, arrivals_end)
+                self._notes.append(f"The load was stopped after {statistics.seconds:.0f} s.")
+                statistics.cancel_remaining_exams()
+            if link.phase.value != Phase.READY and self._has_waited_enough(
+                statistics, arrivals_end
+            ):
+                link.phase.value = Phase.OVER
+            await self._tick(link, statistics)
+        # Wait for the full duration, or a quiet end would make the rate look too high.
+        while statistics.seconds < arrivals_end and not self._signals:
+            await self._tick(link, statistics)
 
-    async def _tick(self, line: WorkerLink, tally: Tally) -> None:
-        if line.phase.value != Phase.READY:
-            tally.backlog = self._backlog.events
-            tally.advance(time.monotonic() - line.began.value)
-            self._show(tally)
+    async def _tick(self, link: WorkerLink, statistics: Tally) -> None:
+        if link.phase.value != Phase.READY:
+            statistics.backlog = self._backlog.events
+            statistics.advance(time.monotonic() - link.began.value)
+            self._show_progress(statistics)
         await asyncio.sleep(TICK_SECONDS)
 
     def _interrupt(self) -> None:
         self._signals += 1
 
-    def _is_over(self, tally: Tally, since: float) -> bool:
-        return self._signals > 1 or tally.seconds > since + self._fleet.wait
+    def _has_waited_enough(self, statistics: Tally, since: float) -> bool:
+        return self._signals > 1 or statistics.seconds > since + self._fleet.wait
 
-    def _registration(self, host: str, port: int) -> str:
+    def _registration_note(self, host: str, port: int) -> str:
+        """Return the note that says how to register the devices at the archive."""
         fleet = self._fleet
         first, last = fleet.title_of(0), fleet.title_of(fleet.devices - 1)
-        titles = f"{first} to {last}" if NUMBER in fleet.title else first
+        ae_titles = f"{first} to {last}" if NUMBER in fleet.title else first
         return (
-            f"Reports are missing. The archive must know {titles} at {host_and_port(host, port)}. "
+            f"Commitment reports are missing. The archive must know {ae_titles} at "
+            f"{host_and_port(host, port)}. "
             f'For dimsehub, add [peers."{first}"] with host = "{host}" and port = {port}.'
         )
 
-    def _doubts(self, tally: Tally) -> list[str]:
-        doubts = [f"{url} told of no backlog." for url in sorted(self._backlog.silent)]
-        delays = tally.total.latencies.get("generator's own delay")
+    def _measurement_warnings(self, statistics: Tally) -> list[str]:
+        """Return the notes on why the figures may be incomplete or misleading."""
+        warnings = [
+            f"{url} did not report a backlog." for url in sorted(self._backlog.urls_without_metric)
+        ]
+        delays = statistics.total.latencies.get("generator's own delay")
         if delays and (delay := delays.percentile(95)) > _MAX_OWN_DELAY_MS:
-            doubts.append(
-                f"The generator was itself held up, often by {delay:.0f} ms, and the latencies "
-                "include that. Give it more --processes, or a machine of its own."
+            warnings.append(
+                f"The load generator was itself delayed, often by {delay:.0f} ms, and the "
+                "latencies include that delay. Give it more --processes, or a machine of its own."
             )
-        return doubts
+        return warnings

@@ -1,4 +1,4 @@
-"""Gather the processes' news: write the ledger, and keep the figures."""
+"""This module adds up the updates of the worker processes, and writes the exam records."""
 
 from bisect import bisect_right
 from dataclasses import dataclass, field
@@ -11,85 +11,112 @@ from dimsehub_emulator.load.ledger import ExamRecord, ReceivedReport
 from dimsehub_emulator.load.measurements import LatencyHistogram, Measurements
 from dimsehub_emulator.load.report import ErrorCount, ExamCounts, Latency, LoadReport, TimelinePoint
 
-_MAX_INTERVALS = 300  # then each two become one, so that a long run needs no more memory
+# At this number, neighbouring intervals are merged, so a long run needs no more memory.
+_MAX_INTERVALS = 300
 
 
 @dataclass
 class _Interval:
-    ends: float = 0
-    measurements: Measurements = field(default_factory=Measurements)
-    levels: dict[str, int] = field(default_factory=dict)
+    """An _Interval holds the measurements for one point of the timeline."""
 
-    def rise_to(self, levels: dict[str, int]) -> None:
-        self.levels |= {name: max(n, self.levels.get(name, 0)) for name, n in levels.items()}
+    end: float = 0
+    measurements: Measurements = field(default_factory=Measurements)
+    levels: dict[str, int] = field(default_factory=dict)  # the maximum of each gauge
+
+    def keep_maximums(self, levels: dict[str, int]) -> None:
+        self.levels |= {
+            name: max(value, self.levels.get(name, 0)) for name, value in levels.items()
+        }
 
 
 class Tally:
-    def __init__(self, due: list[float], ledger: IO[str]) -> None:
-        self.total, self.started = Measurements(), datetime.now().astimezone()
-        self.seconds = 0.0  # that have passed
+    """This class holds the totals and the timeline of a running load.
+
+    It writes an exam's record when all of the exam's commitment reports have arrived.
+    """
+
+    def __init__(self, due: list[float], records_file: IO[str]) -> None:
+        self.total = Measurements()
+        self.started = datetime.now().astimezone()
+        self.seconds = 0.0  # since the start
         self.backlog: int | None = None
-        self._due, self._ledger = sorted(due), ledger
-        self._spans, self._span_length = [_Interval()], 1.0
-        self._awaiting: dict[str, ExamRecord] = {}  # by Transaction UID
-        self._early: dict[str, ReceivedReport] = {}  # its exam has not ended
+        self._due = sorted(due)
+        self._records_file = records_file
+        self._intervals = [_Interval()]
+        self._interval_seconds = 1.0
+        # Both are keyed by Transaction UID.
+        self._awaiting: dict[str, ExamRecord] = {}  # exams that wait for a report
+        # reports that arrived before their exam ended
+        self._early_reports: dict[str, ReceivedReport] = {}
 
     @property
     def levels(self) -> dict[str, int]:
+        """Return the current value of each gauge, named as in `TimelinePoint`."""
         counts = self.total.counts
-        return {
+        levels = {
             "busy_devices": counts["begun"] - counts["ended"],
             "waiting_exams": max(bisect_right(self._due, self.seconds) - counts["begun"], 0),
             "awaited_reports": len(self._awaiting),
-        } | ({} if self.backlog is None else {"backlog_events": self.backlog})
+        }
+        if self.backlog is not None:
+            levels["backlog_events"] = self.backlog
+        return levels
 
-    def call_off_the_rest(self) -> None:
+    def cancel_remaining_exams(self) -> None:
         del self._due[self.total.counts["begun"] :]
 
-    def take(self, news: WorkerUpdate) -> None:
-        self.total.add(news.measurements)
-        self._spans[-1].measurements.add(news.measurements)
-        for report in news.reports:
-            self.reported(report)
-        for entry in news.records:
-            asked = [each.transaction_uid for each in entry.commitments]
-            self._awaiting |= dict.fromkeys(asked, entry)
-            if not asked:
-                self._write(entry)
-            for uid in self._early.keys() & asked:
-                self.reported(self._early.pop(uid))
+    def add_update(self, update: WorkerUpdate) -> None:
+        self.total.add(update.measurements)
+        self._intervals[-1].measurements.add(update.measurements)
+        for report in update.reports:
+            self.add_report(report)
+        for record in update.records:
+            transaction_uids = [each.transaction_uid for each in record.commitments]
+            self._awaiting |= dict.fromkeys(transaction_uids, record)
+            if not transaction_uids:
+                self._write(record)
+            for uid in self._early_reports.keys() & transaction_uids:
+                self.add_report(self._early_reports.pop(uid))
 
-    def reported(self, report: ReceivedReport) -> None:
-        if not (entry := self._awaiting.pop(report.transaction_uid, None)):
-            self._early.setdefault(report.transaction_uid, report)
+    def add_report(self, report: ReceivedReport) -> None:
+        record = self._awaiting.pop(report.transaction_uid, None)
+        if not record:
+            self._early_reports.setdefault(report.transaction_uid, report)
             return
-        (asked,) = (e for e in entry.commitments if e.transaction_uid == report.transaction_uid)
-        asked.committed = report.committed
-        self.total.latencies["commitment report"].note(report.at - asked.at)
-        if all(each.committed is not None for each in entry.commitments):
-            self._write(entry)
+        (commitment,) = (
+            e for e in record.commitments if e.transaction_uid == report.transaction_uid
+        )
+        commitment.committed = report.committed
+        self.total.latencies["commitment report"].add_sample(report.at - commitment.at)
+        if all(each.committed is not None for each in record.commitments):
+            self._write(record)
 
     def advance(self, seconds: float) -> None:
-        span, self.seconds = self._spans[-1], seconds
-        span.ends = self.seconds
-        span.rise_to(self.levels)
-        if len(self._spans) * self._span_length > self.seconds:
+        """Set the elapsed time, and start a new interval if the current one is full."""
+        self.seconds = seconds
+        interval = self._intervals[-1]
+        interval.end = self.seconds
+        interval.keep_maximums(self.levels)
+        if len(self._intervals) * self._interval_seconds > self.seconds:
             return
-        if len(self._spans) == _MAX_INTERVALS:
-            for first, second in zip(self._spans[::2], self._spans[1::2], strict=True):
+        if len(self._intervals) == _MAX_INTERVALS:
+            for first, second in zip(self._intervals[::2], self._intervals[1::2], strict=True):
                 second.measurements.add(first.measurements)
-                second.rise_to(first.levels)
-            self._spans, self._span_length = self._spans[1::2], 2 * self._span_length
-        self._spans.append(_Interval())
+                second.keep_maximums(first.levels)
+            self._intervals = self._intervals[1::2]
+            self._interval_seconds *= 2
+        self._intervals.append(_Interval())
 
     def close(self) -> None:
-        for entry in {each.salt: each for each in self._awaiting.values()}.values():
-            self._write(entry)
+        """Write the records of the exams whose reports have not arrived."""
+        for record in {each.salt: each for each in self._awaiting.values()}.values():
+            self._write(record)
 
     def report(self, fleet: Fleet, seconds: float, notes: list[str]) -> LoadReport:
-        counts, spans = self.total.counts, [each for each in self._spans if each.ends]
+        counts = self.total.counts
+        intervals = [each for each in self._intervals if each.end]
         due = max(len(self._due), counts["begun"])
-        starts = [0, *(each.ends for each in spans)]
+        starts = [0, *(each.end for each in intervals)]
         return LoadReport(
             started=self.started,
             peers={service: str(peer) for service, peer in fleet.plan.peers.items()},
@@ -117,31 +144,29 @@ class Tally:
                 ErrorCount(service=service, cause=cause, times=times)
                 for (service, cause), times in self.total.errors.most_common()
             ],
-            timeline=[*map(_timeline_point, starts, spans)],
+            timeline=[*map(_timeline_point, starts, intervals)],
             notes=notes,
         )
 
-    def _write(self, entry: ExamRecord) -> None:
-        self._ledger.write(entry.model_dump_json() + "\n")
+    def _write(self, record: ExamRecord) -> None:
+        self._records_file.write(record.model_dump_json() + "\n")
 
 
 def _summarize_latency(latencies: LatencyHistogram) -> Latency:
-    p50, p90, p99, most = map(latencies.percentile, (50, 90, 99, 100))
-    return Latency(count=latencies.total(), p50=p50, p90=p90, p99=p99, max=most)
+    p50, p90, p99, longest = map(latencies.percentile, (50, 90, 99, 100))
+    return Latency(count=latencies.total(), p50=p50, p90=p90, p99=p99, max=longest)
 
 
-def _timeline_point(start: float, span: _Interval) -> TimelinePoint:
-    counts, stores, length = (
-        span.measurements.counts,
-        span.measurements.latencies[STORE_LATENCY],
-        span.ends - start,
-    )
+def _timeline_point(start: float, interval: _Interval) -> TimelinePoint:
+    counts = interval.measurements.counts
+    stores = interval.measurements.latencies[STORE_LATENCY]
+    length = interval.end - start
     return TimelinePoint(
-        second=round(span.ends, 1),
+        second=round(interval.end, 1),
         instances_per_second=round(counts["instances"] / length, 1),
         megabytes_per_second=round(counts["bytes"] / length / 1e6, 2),
-        errors=span.measurements.errors.total(),
+        errors=interval.measurements.errors.total(),
         store_p50=stores.percentile(50) if stores else None,
         store_p99=stores.percentile(99) if stores else None,
-        **span.levels,
+        **interval.levels,
     )

@@ -1,6 +1,7 @@
-"""A profile's exam is made once. Each exam of the load is a cast of it, under new identities.
+"""This module makes each profile's exam once, and copies it with new UIDs and a new patient.
 
-Making an object costs more than storing it does, so the load would measure its own generator.
+Generating an instance takes longer than storing it. Without templates, a load would measure its own
+generator.
 """
 
 import hashlib
@@ -26,12 +27,14 @@ from dimsehub_emulator.steps.acquisition import acquire
 
 _PATIENT_PLACEHOLDER = "LOAD000000000000"
 _GENERATED_UID_ROOT = "2.25."
-_DIGITS = {True: 24, False: 12}  # that change, in a UID and in the patient's number
+# How many of the last digits are replaced.
+_UID_DIGITS = 24
+_PATIENT_DIGITS = 12
 
 
 @dataclass(frozen=True)
 class AcquiredObjects:
-    """What one action of the workflow adds to the exam."""
+    """AcquiredObjects holds what one action of the workflow adds to the exam."""
 
     files: list[Path]
     irradiations: list[Irradiation]
@@ -39,27 +42,40 @@ class AcquiredObjects:
 
 @dataclass(frozen=True)
 class ExamTemplate:
+    """An ExamTemplate is the exam of one profile, from which all its exams in a load are copied."""
+
     order: Attributes
     step_uid: str
-    acquisitions: dict[int, AcquiredObjects]  # by place in the workflow
+    acquisitions: dict[int, AcquiredObjects]  # by position in the workflow
 
     @property
     def instances(self) -> int:
-        return sum(len(take.files) for take in self.acquisitions.values())
+        return sum(len(acquired.files) for acquired in self.acquisitions.values())
 
 
 class IdentityMapper:
-    """An identity keeps its length, so that no length in the data set changes."""
+    """An IdentityMapper replaces the UIDs and the patient of a template, as its salt determines.
+
+    Each value keeps its length, so no length field in the encoded data set changes.
+    """
 
     def __init__(self, salt: str) -> None:
         self.salt = salt
 
     def text(self, value: str) -> str:
-        is_uid = value.startswith(_GENERATED_UID_ROOT)
-        if not (is_uid or value.endswith(_PATIENT_PLACEHOLDER)):
+        """Return the replacement for a generated UID or a patient value.
+
+        Other text is unchanged.
+        """
+        if value.startswith(_GENERATED_UID_ROOT):
+            digits = _UID_DIGITS
+            seed = self.salt + value
+        elif value.endswith(_PATIENT_PLACEHOLDER):
+            digits = _PATIENT_DIGITS
+            seed = self.salt
+        else:
             return value
-        digits = _DIGITS[is_uid]
-        digest = hashlib.sha256((self.salt + value * is_uid).encode()).digest()
+        digest = hashlib.sha256(seed.encode()).digest()
         return f"{value[:-digits]}{int.from_bytes(digest) % 10**digits:0{digits}}"
 
     def attributes(self, attributes: Attributes) -> Attributes:
@@ -69,19 +85,26 @@ class IdentityMapper:
         }
 
     def instance(self, file: Path) -> Instance:
+        """Return a copy of a template instance. Its bytes are produced when it is opened."""
         original, parts = _split_template(file)
 
-        def opened() -> io.BytesIO:
-            cast = (self.text(p.decode()).encode() if n % 2 else p for n, p in enumerate(parts))
-            return io.BytesIO(b"".join(cast))
+        def open_copy() -> io.BytesIO:
+            mapped = (
+                self.text(part.decode()).encode() if index % 2 else part
+                for index, part in enumerate(parts)
+            )
+            return io.BytesIO(b"".join(mapped))
 
         uid = self.text(original.outgoing.sop_instance_uid)
-        outgoing = replace(original.outgoing, sop_instance_uid=uid, open=opened)
+        outgoing = replace(original.outgoing, sop_instance_uid=uid, open=open_copy)
         return Instance(file, outgoing, self.attributes(original.header))
 
 
 async def make_template(name: str, profile: Profile, plan: Plan) -> ExamTemplate:
-    """Its patient is made up, so that no real order gets a phantom's images."""
+    """Generate the instances of a profile's exam.
+
+    The patient is fictitious, so that phantom images are never filed under a real order.
+    """
     sized = [
         each.model_copy(
             update={k: scaled_side(getattr(each, k), plan) for k in ("rows", "columns")}
@@ -89,30 +112,34 @@ async def make_template(name: str, profile: Profile, plan: Plan) -> ExamTemplate
         for each in profile.series
     ]
     profile = profile.model_copy(update={"series": sized})
-    stage = Stage(profile, replace(plan, small=False), lambda _: None)
+    session = Stage(profile, replace(plan, small=False), lambda _: None)
     order: Attributes = {
         "PatientName": f"Phantom^{_PATIENT_PLACEHOLDER}",
         "StudyInstanceUID": new_uid(),
     }
     order |= {"PatientID": _PATIENT_PLACEHOLDER, "AccessionNumber": _PATIENT_PLACEHOLDER}
-    exam, takes = Exam(order | {"PatientBirthDate": "19700101", "PatientSex": "O"}, True), {}
-    for place, action in enumerate(profile.workflow):
+    order |= {"PatientBirthDate": "19700101", "PatientSex": "O"}
+    exam = Exam(order, is_scheduled=True)
+    acquisitions = {}
+    for position, action in enumerate(profile.workflow):
         if service_of(action) in ("acquire", "dose"):
-            made, events = len(exam.instances), len(exam.irradiations)
-            await acquire(stage, action, exam)
-            files = [each.path for each in exam.instances[made:]]
-            takes[place] = AcquiredObjects(files, exam.irradiations[events:])
-    for finding in (each for step in stage.report.steps for each in step.findings):
+            instances_before = len(exam.instances)
+            events_before = len(exam.irradiations)
+            await acquire(session, action, exam)
+            files = [each.path for each in exam.instances[instances_before:]]
+            acquisitions[position] = AcquiredObjects(files, exam.irradiations[events_before:])
+    for finding in (each for step in session.report.steps for each in step.findings):
         raise DimsehubError(f"Cannot make the objects of {name} in {plan.folder}: {finding.what}")
     if not (exam.instances and profile.storage):
         raise UsageError(f"{name} stores no images, so it cannot be part of a load.")
-    return ExamTemplate(exam.order, exam.step_uid, takes)
+    return ExamTemplate(exam.order, exam.step_uid, acquisitions)
 
 
 @cache
 def _split_template(file: Path) -> tuple[Instance, list[bytes]]:
-    """Every second part is an identity."""
-    original, content = Instance.at(file), file.read_bytes()
+    """Read a template instance, and split its bytes. Every second part is a value to replace."""
+    original = Instance.at(file)
+    content = file.read_bytes()
     outgoing = original.outgoing
     elements = parse_data_set(content[outgoing.data_offset :], outgoing.transfer_syntax)
     identities = sorted(

@@ -1,4 +1,4 @@
-"""The processes that play the devices, and afterwards audit."""
+"""This module holds the worker processes, which run the devices and afterwards the audit."""
 
 import asyncio
 import multiprocessing
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
 from multiprocessing.queues import Queue
@@ -29,33 +30,39 @@ TICK_SECONDS = 0.1
 
 
 class Phase(IntEnum):
-    READY = 0
-    ARRIVING = 1
-    FINISHING = 2  # what has begun
-    OVER = 3
+    """The parent process moves all workers through these phases."""
+
+    READY = 0  # the workers wait for the start
+    ARRIVING = 1  # exams begin when they are due
+    FINISHING = 2  # no new exam begins
+    OVER = 3  # running exams are cancelled
 
 
 @dataclass(frozen=True)
 class WorkerLink:
-    """Between the processes and their parent."""
+    """A WorkerLink holds the queue and the shared memory between the parent and its workers."""
 
-    news: "Queue[WorkerUpdate]"
-    phase: Any  # shared numbers, both
-    began: Any
+    updates: "Queue[WorkerUpdate]"
+    phase: Any  # a shared `Phase`, in `.value`
+    began: Any  # the shared time.monotonic() of the start, in `.value`
 
 
-_line: WorkerLink
+# A queue and shared memory can be passed only when a process starts, not with a task.
+_LINK: ContextVar[WorkerLink] = ContextVar("link")
 
 
 @contextmanager
 def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, WorkerLink]]:
+    """Provide a pool of worker processes, and kill them when the block ends."""
     context = multiprocessing.get_context("spawn")
-    line = WorkerLink(context.Queue(), context.RawValue("i"), context.RawValue("d"))
-    pool = ProcessPoolExecutor(processes, context, _initialize_worker, (line,))
+    link = WorkerLink(context.Queue(), context.RawValue("i"), context.RawValue("d"))
+    pool = ProcessPoolExecutor(processes, context, _initialize_worker, (link,))
     try:
-        yield pool, line
+        yield pool, link
     except BrokenProcessPool:
-        raise DimsehubError("A process of the load was killed. Has it enough memory?") from None
+        raise DimsehubError(
+            "A worker process of the load was killed. Check that there is enough memory."
+        ) from None
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         for child in context.active_children():
@@ -65,18 +72,18 @@ def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, WorkerLink]]:
 def run_devices(
     fleet: Fleet, templates: dict[str, ExamTemplate], due: dict[int, list[float]]
 ) -> None:
-    uvloop.run(_run_devices(fleet, templates, due))
+    """Run some devices in this worker. `due` has the start times of each device's exams."""
+    uvloop.run(_run_devices(_LINK.get(), fleet, templates, due))
 
 
-def _initialize_worker(line: WorkerLink) -> None:
-    global _line
-    _line = line
-    for each in (signal.SIGINT, signal.SIGTERM):  # the parent decides what they mean
+def _initialize_worker(link: WorkerLink) -> None:
+    _LINK.set(link)
+    for each in (signal.SIGINT, signal.SIGTERM):  # the parent handles these
         signal.signal(each, signal.SIG_IGN)
     configure_logging(LogSettings(level="error", format="text"))
     with suppress(ValueError, OSError):
-        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        _, max_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -87,36 +94,39 @@ def _exit_with_parent() -> None:
 
 
 async def _run_devices(
-    fleet: Fleet, templates: dict[str, ExamTemplate], due: dict[int, list[float]]
+    link: WorkerLink, fleet: Fleet, templates: dict[str, ExamTemplate], due: dict[int, list[float]]
 ) -> None:
-    room, kinds, no_more = UpdateBuffer(), fleet.kinds(), asyncio.Event()
+    buffer = UpdateBuffer()
+    profiles = fleet.device_profiles()
+    no_new_exams = asyncio.Event()
 
-    async def work(number: int) -> None:
-        device = LoadDevice(fleet, number, kinds[number], templates[kinds[number]], room)
-        for at in (_line.began.value + each for each in due[number]):
+    async def run_device(number: int) -> None:
+        device = LoadDevice(fleet, number, profiles[number], templates[profiles[number]], buffer)
+        for due_at in (link.began.value + each for each in due[number]):
             with suppress(TimeoutError):
-                await asyncio.wait_for(no_more.wait(), at - time.monotonic())
-            if no_more.is_set():
+                await asyncio.wait_for(no_new_exams.wait(), due_at - time.monotonic())
+            if no_new_exams.is_set():
                 return
-            await device.examine(at)
+            await device.perform_exam(due_at)
 
-    _line.news.put(room.take())
-    while _line.phase.value == Phase.READY:  # noqa: ASYNC110
+    link.updates.put(buffer.take())
+    # The first update has told the parent that this worker is ready.
+    while link.phase.value == Phase.READY:  # noqa: ASYNC110
         await asyncio.sleep(0.01)
-    used = time.process_time()
+    cpu_at_start = time.process_time()
     async with asyncio.TaskGroup() as group:
-        tasks = [group.create_task(work(number)) for number in due]
-        while _line.phase.value != Phase.OVER and not all(each.done() for each in tasks):
-            if _line.phase.value == Phase.FINISHING:
-                no_more.set()
+        tasks = [group.create_task(run_device(number)) for number in due]
+        while link.phase.value != Phase.OVER and not all(each.done() for each in tasks):
+            if link.phase.value == Phase.FINISHING:
+                no_new_exams.set()
             wakes_at = time.monotonic() + TICK_SECONDS
             await asyncio.sleep(TICK_SECONDS)
-            room.news.measurements.latencies["generator's own delay"].note(
+            buffer.measurements.latencies["generator's own delay"].add_sample(
                 time.monotonic() - wakes_at
             )
-            _line.news.put(room.take())
+            link.updates.put(buffer.take())
         for each in tasks:
             each.cancel()
-    room.news.measurements.counts["cpu ms"] = round(1000 * (time.process_time() - used))
-    room.news.is_last = True
-    _line.news.put(room.take())
+    buffer.measurements.counts["cpu ms"] = round(1000 * (time.process_time() - cpu_at_start))
+    buffer.update.is_last = True
+    link.updates.put(buffer.take())
