@@ -82,7 +82,10 @@ class MediaApi:
             raise UsageError("A pseudonym requires de-identification. Add --deidentify LEVEL.")
         if export.deidentify:
             # fails now if no secret is set
-            Deidentifier(export.deidentify, settings.deidentification)
+            # This fails now, not in the job, if no secret is set.
+            Deidentifier(
+                export.deidentify, settings.deidentification, limits=settings.limits.for_services()
+            )
         await check_selection(self._storage, export)
         if not export.dry_run:
             record_export(export, await locate_instances(self._storage, export, ()))

@@ -88,10 +88,13 @@ class ArrivalCollector:
     async def _read_header(self, version: Copy, routes: list[Route]) -> Attributes | None:
         """Read the attributes that identify the patient, and those that the routes test."""
         keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
+        tags = frozenset(map(tag_of, keywords))
+        limits = self._source.current.limits.for_services()
 
         def read(blob_key: str) -> Attributes:
             with disk_errors(), self._blobs.open(blob_key) as file:
-                return identify(file, frozenset(map(tag_of, keywords)), to_its_end=False)[1]
+                _, header = identify(file, tags, to_its_end=False, limits=limits)
+                return header
 
         try:
             return await asyncio.to_thread(read, version.blob_key)

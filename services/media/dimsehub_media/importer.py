@@ -19,6 +19,7 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import identify
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.events import InstanceReceived
@@ -41,6 +42,7 @@ class Importer:
     def __init__(self, source: SettingsSource, blobs: BlobStore, event_log: EventLog) -> None:
         self._source = source
         self._blobs = blobs
+        self._limits = source.current.limits.for_services()
         self._event_log = event_log
         self._arrival_clock = Arrivals()
 
@@ -63,7 +65,7 @@ class Importer:
             entries = file_entries(upload, "The upload", self._source.current.media.unpack_limit)
         except UnreadableMedia as error:
             raise UsageError(str(error)) from None
-        found = survey(entries).of_studies(request.studies)
+        found = survey(entries, limits=self._limits).of_studies(request.studies)
         if not (found.instances or found.problems):
             raise UsageError(
                 "The upload is not a DICOM instance, and not a ZIP or ISO image that contains one."
@@ -86,7 +88,7 @@ class Importer:
 
     def _store(self, found: FoundInstance, request: Import, now: datetime) -> InstanceReceived:
         with found.entry.open() as file:
-            meta, _ = identify(file, to_its_end=False)
+            meta, _ = identify(file, to_its_end=False, limits=self._limits)
             if not uids.is_storage_class(meta.sop_class_uid):
                 raise UnreadableMedia(
                     f"{uids.name_of(meta.sop_class_uid)} is not a storage SOP class"
@@ -99,8 +101,8 @@ class Importer:
                 meta, sending_ae=CALLING_AE, receiving_ae=self._source.current.dicom.ae_title
             )
             changes = _patient_id_changes(found.header, request)
-            with closing(Intake(self._blobs, meta, now)) as intake:
-                for piece in _read_data_set(file, meta.transfer_syntax, changes, now):
+            with closing(Intake(self._blobs, meta, now, limits=self._limits)) as intake:
+                for piece in _read_data_set(file, meta.transfer_syntax, changes, now, self._limits):
                     intake.write(piece)
                 return intake.finish(b"")
 
@@ -118,14 +120,14 @@ def _patient_id_changes(header: Attributes, request: Import) -> dict[str, str | 
 
 
 def _read_data_set(
-    file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime
+    file: IO[bytes], syntax: str, changes: dict[str, str | None], now: datetime, limits: Limits
 ) -> Iterator[bytes]:
     """Yield the data set in pieces, with the changes applied."""
     with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as changed:
         if changes:
             with disk_errors():
                 edit = partial(coerce, values=changes, when=now.astimezone())
-                transcode(file, syntax, changed, syntax, edit=edit)
+                transcode(file, syntax, changed, syntax, edit=edit, limits=limits)
             changed.seek(0)
         yield from iter(partial((changed if changes else file).read, _READ_SIZE), b"")
 

@@ -13,7 +13,6 @@ from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.storage import HOLDINGS, Wanted
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
@@ -22,6 +21,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
 from dimsehub.util.files import make_durable_folder, whole_file, write_behind
 from dimsehub.util.text_images import Lettering
+from dimsehub.util.wording import size
 from dimsehub_media import orders
 from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
 from dimsehub_media.carriers.sessions import add_session
@@ -66,9 +66,9 @@ class MediaJobHandler(Kind):
         for index in range(order.written, volumes * order.export.copies):
             number = index % volumes + 1
             volume = await read(partial(orders.load_volume, order_id=order.id, number=number))
-            await self._write(
-                order.export.to, PreparedVolume(await read(load), volume, self._blobs)
-            )
+            limits = self._source.current.limits.for_services()
+            prepared = PreparedVolume(await read(load), volume, self._blobs, limits)
+            await self._write(order.export.to, prepared)
             await update_order(self._store, order.id, written=index + 1, percent=100, trouble="")
             VOLUMES.labels(order.export.to, "written").inc()
 
@@ -91,7 +91,10 @@ class MediaJobHandler(Kind):
 
         received_uids = await self._store.tables.write(begin)
         versions = await locate_instances(self._storage, order.export, received_uids)
-        preparation = Preparation(order, self._source.current, self._blobs, self._text_renderer)
+        settings = self._source.current
+        preparation = Preparation(
+            order, settings, self._blobs, self._text_renderer, limits=settings.limits.for_services()
+        )
         request = Wanted(studies=[], instances=[version.sop_instance_uid for version in versions])
         studies = [each.study async for each in self._storage.ask(HOLDINGS, request)]
         preparation.contents.studies = [text(study, "StudyInstanceUID") for study in studies]

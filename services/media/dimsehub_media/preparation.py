@@ -14,6 +14,7 @@ from dimsehub.contracts.calls.media import Contents, Cover, LeftOut, VolumeView
 from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
@@ -44,6 +45,7 @@ class Preparation:
         blobs: BlobStore,
         text_renderer: Lettering,
         implementation: tuple[str, str] = OUR_IMPLEMENTATION,
+        limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         """`implementation` is the class UID and version name that each DICOMDIR gets."""
         self._implementation = implementation
@@ -51,6 +53,7 @@ class Preparation:
         self._export = order.export
         self._settings = settings
         self._blobs = blobs
+        self._limits = limits
         self._text_renderer = text_renderer
         self.contents = Contents()
         self.volumes: list[Volume] = []
@@ -63,14 +66,17 @@ class Preparation:
         deidentifier = None
         if export.deidentify:
             deidentifier = Deidentifier(
-                export.deidentify, self._settings.deidentification, export.pseudonym or ""
+                export.deidentify,
+                self._settings.deidentification,
+                export.pseudonym or "",
+                limits=self._limits,
             )
         with closing(self._blobs.draft()) as draft:
             spool = Spool(draft)
             viewer = _add_viewer(self._settings.media.viewer, spool) if export.viewer else []
             folder = order.id[:8].upper()
             builder = FileSetBuilder(
-                self._blobs, spool, folder, export, order.profile, deidentifier
+                self._blobs, spool, folder, export, order.profile, deidentifier, self._limits
             )
             states_first = sorted(
                 versions, key=lambda version: version.sop_class_uid != PRESENTATION_CLASS

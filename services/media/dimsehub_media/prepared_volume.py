@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dimsehub.contracts.calls.media import Listing
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.util.text_images import Lettering
@@ -36,6 +37,7 @@ class PreparedVolume:
     order: Order
     volume: Volume
     blobs: BlobStore
+    limits: Limits = DEFAULT_LIMITS
 
     def listing(self) -> Listing:
         sizes = {file.path: file.size for file in self.volume.files}
@@ -59,7 +61,11 @@ class PreparedVolume:
 
     def into_folder(self, folder: Path, text_renderer: Lettering) -> Generator[FolderProgress]:
         return add_to_folder(
-            folder, self.listing(), lambda paths: self.files(paths).chunks, text_renderer
+            folder,
+            self.listing(),
+            lambda paths: self.files(paths).chunks,
+            text_renderer,
+            self.limits,
         )
 
     def _chunks(self, pieces: Callable[[ReadFile], Iterator[bytes]]) -> Generator[bytes]:

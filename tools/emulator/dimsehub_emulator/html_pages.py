@@ -5,7 +5,7 @@ from functools import cache
 import jinja2
 
 from dimsehub import __version__
-from dimsehub.dicom.wording import count
+from dimsehub.util.wording import count
 
 
 def render_page(template: str, **values: object) -> str:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from dimsehub.contracts.calls.media import Listing
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import implementation_of
 from dimsehub.errors import DimsehubError
 from dimsehub.util.files import check_room, flush_folder, make_durable_folder, whole_file
@@ -43,16 +44,20 @@ class FolderProgress(NamedTuple):
 
 
 def add_to_folder(
-    folder: Path, listing: Listing, fetch: Fetch, text_renderer: Lettering
+    folder: Path,
+    listing: Listing,
+    fetch: Fetch,
+    text_renderer: Lettering,
+    limits: Limits = DEFAULT_LIMITS,
 ) -> Generator[FolderProgress]:
     """Write the files that the folder lacks, merge the DICOMDIR, and yield the progress."""
     if any(path.startswith("/") or ".." in path.split("/") for path in listing.files):
         raise DimsehubError("The volume names a file outside its folder.")
     make_durable_folder(folder)
     with _locked(folder):
-        directory_file, existing = _read_directory(folder)
+        directory_file, existing = _read_directory(folder, limits)
         encoded = b"".join(fetch([DICOMDIR]))
-        added = Directory.decode(encoded)
+        added = Directory.decode(encoded, limits=limits)
         added.implementation = implementation_of(encoded)
         known = {each.identity for each in existing.root.descendants()} if existing else set()
         skipped = _remove_existing(added.root, known)
@@ -84,12 +89,12 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _read_directory(folder: Path) -> tuple[Path, Directory | None]:
+def _read_directory(folder: Path, limits: Limits) -> tuple[Path, Directory | None]:
     """Return the path of the folder's DICOMDIR, and its content if it exists."""
     for path in sorted(folder.iterdir()):
         if plain_name(path.name) == DICOMDIR:
             try:
-                return path, Directory.decode(path.read_bytes())
+                return path, Directory.decode(path.read_bytes(), limits=limits)
             except MalformedDataSet as error:
                 raise DimsehubError(
                     f"Nothing was added, since {path} cannot be read: {error}. "

@@ -11,8 +11,8 @@ from typing import Any, cast
 from pycdlib.pycdlib import PyCdlib
 
 from dimsehub.dicom.media_profiles import SECTOR
-from dimsehub.dicom.wording import size
 from dimsehub.errors import DimsehubError
+from dimsehub.util.wording import size
 from dimsehub_media.carriers.udf_tags import ANCHOR
 from dimsehub_media.carriers.udf_writer import UdfVolume
 from dimsehub_media.filesets.volume_files import ReadFile, VolumeFile

@@ -39,10 +39,10 @@ async def add_session(
 def _check_contents(disc: Path, prepared: PreparedVolume, *, any_patient: bool) -> None:
     """Raise `DiscNeeded` unless the volume may be added to the files that the disc has."""
     try:
-        existing = Directory.decode((disc / DICOMDIR).read_bytes())
+        existing = Directory.decode((disc / DICOMDIR).read_bytes(), limits=prepared.limits)
     except (FileNotFoundError, MalformedDataSet):
         raise DiscNeeded("The disc has no readable DICOMDIR.") from None
-    added = Directory.decode(b"".join(prepared.files([DICOMDIR]).chunks))
+    added = Directory.decode(b"".join(prepared.files([DICOMDIR]).chunks), limits=prepared.limits)
     if not any_patient and patients_in(existing) != patients_in(added):
         raise DiscNeeded("The disc belongs to another patient.")
     if instances_in(added) <= instances_in(existing):

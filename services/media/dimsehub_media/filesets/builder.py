@@ -17,14 +17,15 @@ from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, rewritten, transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS, NotDisplayable, PresentationState
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, MalformedDataSet, Span, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.media_profiles import Profile
-from dimsehub.dicom.outgoing import Damaged, sha256_of
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
+from dimsehub.platform.peers.outgoing import Damaged, sha256_of
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings.media import Recipe
 from dimsehub_media.filesets import previews
@@ -70,6 +71,7 @@ class FileSetBuilder:
         options: Recipe,
         profile: Profile,
         deidentifier: Deidentifier | None,
+        limits: Limits,
     ) -> None:
         """`folder` must be unique to the order, so that its files can be added to any file-set."""
         self._blobs = blobs
@@ -78,32 +80,35 @@ class FileSetBuilder:
         self._options = options
         self._profile = profile
         self._deidentifier = deidentifier
+        self._limits = limits
         self._series: dict[tuple[str, ...], SeriesFiles] = {}
         # The presentation states, by the SOP Instance UID of each image that they apply to.
         self._presentation_states: dict[str, list[PresentationState]] = {}
 
-    def add(self, copy: Copy) -> None:
+    def add(self, version: Copy) -> None:
         """Add a stored instance, or raise `Withheld` if it is left out on purpose.
 
         Presentation states must be added before their images, so that the previews can apply them.
         """
         allows_private = self._options.private_classes or self._profile.has_private_classes
-        if not (allows_private or uids.is_standard(copy.sop_class_uid)):
+        if not (allows_private or uids.is_standard(version.sop_class_uid)):
             raise Withheld(
                 "The instance was left out, because its SOP class is private. Use "
                 "--private-classes to include it."
             )
-        with disk_errors(), self._blobs.open(copy.blob_key) as file:
-            if self._is_copied_unchanged(copy):
-                file.seek(copy.data_offset)
+        with disk_errors(), self._blobs.open(version.blob_key) as file:
+            if self._is_copied_unchanged(version):
+                file.seek(version.data_offset)
                 self._add_instance(
-                    file, copy.transfer_syntax_uid, VolumeFile("", copy.size, copy.blob_key)
+                    file,
+                    version.transfer_syntax_uid,
+                    VolumeFile("", version.size, version.blob_key),
                 )
                 return
-            if sha256_of(file) != copy.sha256:
+            if sha256_of(file) != version.sha256:
                 raise Damaged
-            file.seek(copy.data_offset)
-            for elements, source, syntax in self._data_sets(file, copy):
+            file.seek(version.data_offset)
+            for elements, source, syntax in self._data_sets(file, version):
                 self._add_changed(elements, source, syntax)
 
     def finish(self) -> list[SeriesFiles]:
@@ -146,29 +151,36 @@ class FileSetBuilder:
             may_preview = not (deidentified and deidentified.may_show_text)
             self._add_instance(output, meta.transfer_syntax, volume_file, may_preview=may_preview)
 
-    def _is_copied_unchanged(self, copy: Copy) -> bool:
+    def _is_copied_unchanged(self, version: Copy) -> bool:
         allowed_syntaxes = self._profile.compressed_syntaxes or (uids.EXPLICIT,)
-        is_changed = self._deidentifier or self._is_split(copy)
+        is_changed = self._deidentifier or self._is_split(version)
         return (
-            copy.transfer_syntax_uid in allowed_syntaxes and not is_changed and copy.size % 2 == 0
+            version.transfer_syntax_uid in allowed_syntaxes
+            and not is_changed
+            and version.size % 2 == 0
         )
 
-    def _is_split(self, copy: Copy) -> bool:
-        return self._options.split_frames and copy.sop_class_uid in SPLITTABLE_CLASSES
+    def _is_split(self, version: Copy) -> bool:
+        return self._options.split_frames and version.sop_class_uid in SPLITTABLE_CLASSES
 
-    def _data_sets(self, file: IO[bytes], copy: Copy) -> Iterator[tuple[Elements, IO[bytes], str]]:
+    def _data_sets(
+        self, file: IO[bytes], version: Copy
+    ) -> Iterator[tuple[Elements, IO[bytes], str]]:
         """Yield the instance's data set, or one for each frame if it is split.
 
         Each comes with the file that holds its bulk values, and that file's transfer syntax.
         """
-        if not self._is_split(copy):
-            with inflated(file, copy.transfer_syntax_uid) as (plain, syntax):
-                yield read_data_set(plain, syntax), plain, syntax
+        if not self._is_split(version):
+            with inflated(file, version.transfer_syntax_uid, limits=self._limits) as (
+                plain,
+                syntax,
+            ):
+                yield read_data_set(plain, syntax, limits=self._limits), plain, syntax
             return
         with tempfile.SpooledTemporaryFile(_MAX_IN_MEMORY) as native:
-            transcode(file, copy.transfer_syntax_uid, native, uids.EXPLICIT)
+            transcode(file, version.transfer_syntax_uid, native, uids.EXPLICIT, limits=self._limits)
             native.seek(0)
-            for frame in split_frames(read_data_set(native, uids.EXPLICIT)):
+            for frame in split_frames(read_data_set(native, uids.EXPLICIT, limits=self._limits)):
                 yield frame, native, uids.EXPLICIT
 
     def _write(
@@ -184,7 +196,9 @@ class FileSetBuilder:
             output.truncate(output.seek(0))
             try:
                 output.write(meta.encode())
-                for piece in rewritten(dict(elements), source, stored_syntax, target):
+                for piece in rewritten(
+                    dict(elements), source, stored_syntax, target, limits=self._limits
+                ):
                     output.write(piece)
                 return meta
             except CannotTranscode as error:
@@ -198,7 +212,7 @@ class FileSetBuilder:
     ) -> None:
         """Give the data set at the file's position a path, a directory record and previews."""
         start = file.tell()
-        elements = read_data_set(file, syntax, wanted=_TAGS)
+        elements = read_data_set(file, syntax, wanted=_TAGS, limits=self._limits)
         header = to_attributes(elements, syntax)
         record_type = record_type_of(header)
         series = self._series_of(header, record_type)
@@ -242,7 +256,7 @@ class FileSetBuilder:
         has removed.
         """
         with suppress(MalformedDataSet):
-            state = PresentationState.read(file, syntax)
+            state = PresentationState.read(file, syntax, limits=self._limits)
             for instance in state.frames:
                 self._presentation_states.setdefault(instance, []).append(state)
 
@@ -277,7 +291,9 @@ class FileSetBuilder:
         wants_previews = self._options.previews
         states = self._presentation_states.get(text(header, "SOPInstanceUID"), [])
         pictures = list(
-            previews.render_previews(file, syntax, frames, states, only_one=not wants_previews)
+            previews.render_previews(
+                file, syntax, frames, states, only_one=not wants_previews, limits=self._limits
+            )
         )
         for index, picture in enumerate(pictures if wants_previews and series.parents else ()):
             name = f"{len(series.instances) + 1:06}{index:02}.JPG"

@@ -18,6 +18,7 @@ from dimsehub.dicom.attributes import (
     to_elements,
 )
 from dimsehub.dicom.elements import ITEM, Element, Elements, Layout, MalformedDataSet, tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION, FileMeta
 from dimsehub.dicom.reader import parse_with_item_offsets
 from dimsehub.dicom.uids import EXPLICIT, UNCOMPRESSED, new_uid
@@ -69,7 +70,7 @@ class Record:
 
     @property
     def keys(self) -> Attributes:
-        return decode_attributes(self.body, EXPLICIT)
+        return decode_attributes(self.body, EXPLICIT, limits=DEFAULT_LIMITS)
 
     @property
     def size(self) -> int:
@@ -144,11 +145,8 @@ class Directory:
             for parent in (self.root, *records)
             for child, next_child in zip(parent.children, parent.children[1:], strict=False)
         }
-        pieces = [
-            encode_head(offsets[top_level[0]], offsets[top_level[-1]])
-            if top_level
-            else encode_head(0, 0)
-        ]
+        first, last = (offsets[top_level[0]], offsets[top_level[-1]]) if top_level else (0, 0)
+        pieces = [encode_head(first, last)]
         for record in records:
             lower = offsets[record.children[0]] if record.children else 0
             pieces += [_encode_links(record, following.get(record, 0), lower), record.body]
@@ -156,12 +154,14 @@ class Directory:
         return b"".join([*pieces, encode_data_set(trailer, EXPLICIT)])
 
     @classmethod
-    def decode(cls, data: bytes) -> Self:
+    def decode(cls, data: bytes, *, limits: Limits = DEFAULT_LIMITS) -> Self:
         """Parse a DICOMDIR, or raise `MalformedDataSet`. Wrong offsets are tolerated."""
         file = io.BytesIO(data)
         meta = FileMeta.read(file)
         syntax = meta.transfer_syntax if meta.transfer_syntax in UNCOMPRESSED else EXPLICIT
-        elements, offsets = parse_with_item_offsets(data, file.tell(), syntax, _RECORDS)
+        elements, offsets = parse_with_item_offsets(
+            data, file.tell(), syntax, _RECORDS, limits=limits
+        )
         record_items = elements.pop(_RECORDS, Element("UN", b"")).value
         if not isinstance(record_items, list):
             raise MalformedDataSet("The file has no readable directory records")

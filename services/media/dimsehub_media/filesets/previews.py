@@ -9,6 +9,7 @@ from PIL import Image
 from dimsehub.dicom.attributes import to_elements
 from dimsehub.dicom.display import PresentationState, View, shown_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
+from dimsehub.dicom.limits import Limits
 
 _ICON_SIDE = 64  # the ARTIS accepts icons of 64 and 128 pixels
 _PREVIEW_SIDES = 256, 1024  # the minimum and maximum of the longer side
@@ -22,12 +23,15 @@ def render_previews(
     states: Sequence[PresentationState],
     *,
     only_one: bool,
+    limits: Limits,
 ) -> Iterator[Image.Image]:
     """Yield evenly spaced frames of an image, or raise `NotDisplayable`."""
     preview_count = 1 if only_one else min(frames, _MAX_FRAMES)
     indexes = [(2 * number + 1) * frames // (2 * preview_count) for number in range(preview_count)]
     min_side, max_side = _PREVIEW_SIDES
-    for frame in shown_frames(file, syntax, indexes, View(side=max_side, states=states)):
+    for frame in shown_frames(
+        file, syntax, indexes, View(side=max_side, states=states), limits=limits
+    ):
         side = min(max(frame.levels.shape[1], len(frame.levels) * frame.aspect, min_side), max_side)
         yield frame.fitted(side, side)
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from dimsehub.archive.identity import patient_of
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, items, text, to_attributes
 from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify, syntax_of_file
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
@@ -74,7 +75,9 @@ class Survey:
             )
 
 
-def survey(entries: list[Entry], only: str | None = None) -> Survey:
+def survey(
+    entries: list[Entry], only: str | None = None, *, limits: Limits = DEFAULT_LIMITS
+) -> Survey:
     """Read the header of each file. With `only`, read just the files that this DICOMDIR lists."""
     result = Survey()
     referenced: dict[str, Problem] = {}  # for each listed file, what to report if it is missing
@@ -83,14 +86,16 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
     dirfiles = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
     for entry in (each for each in directories if only in (None, each.path)):
         try:
-            directory = _read_directory(entry)
+            directory = _read_directory(entry, limits)
         except (DimsehubError, OSError) as error:
             result.notes.append(f"{entry.path}: {describe(error)}. The files are read without it.")
             only = None
             continue
         parent = posixpath.dirname(entry.path)
         deleted |= {plain_name(posixpath.join(parent, path)) for path in directory.inactive}
-        for path, study in _expand_dirfiles(_references(directory.root), parent, dirfiles, result):
+        for path, study in _expand_dirfiles(
+            _references(directory.root), parent, dirfiles, result, limits
+        ):
             missing = Problem(posixpath.join(parent, path), _why_missing(path), study)
             referenced[plain_name(missing.path)] = missing
     absent = dict(referenced)
@@ -101,18 +106,17 @@ def survey(entries: list[Entry], only: str | None = None) -> Survey:
         name = name if name in referenced else posixpath.splitext(name)[0]  # ignore an added suffix
         absent.pop(name, None)
         if name in referenced or not (only or name in deleted):
-            _scan_file(result, entry, referenced.get(name))
+            _scan_file(result, entry, referenced.get(name), limits)
     result.problems += absent.values()
     return result
 
 
-def _scan_file(result: Survey, entry: Entry, listed_as: Problem | None) -> None:
+def _scan_file(result: Survey, entry: Entry, listed_as: Problem | None, limits: Limits) -> None:
     """Add the file to the result as an instance or a problem. Other kinds of file are ignored."""
     try:
         with entry.open() as file:
-            result.instances.append(
-                FoundInstance(entry, identify(file, _TAGS, to_its_end=False)[1])
-            )
+            _, header = identify(file, _TAGS, to_its_end=False, limits=limits)
+            result.instances.append(FoundInstance(entry, header))
     except (DimsehubError, OSError) as error:
         name = posixpath.basename(entry.path).lower()
         seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS metadata
@@ -123,9 +127,9 @@ def _scan_file(result: Survey, entry: Entry, listed_as: Problem | None) -> None:
             )
 
 
-def _read_directory(entry: Entry) -> Directory:
+def _read_directory(entry: Entry, limits: Limits) -> Directory:
     with entry.open() as file:
-        return Directory.decode(file.read(_MAX_DIRECTORY_BYTES))
+        return Directory.decode(file.read(_MAX_DIRECTORY_BYTES), limits=limits)
 
 
 def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
@@ -141,7 +145,11 @@ def _is_dirfile(path: str) -> bool:
 
 
 def _expand_dirfiles(
-    references: Iterable[tuple[str, str]], parent: str, dirfiles: dict[str, Entry], result: Survey
+    references: Iterable[tuple[str, str]],
+    parent: str,
+    dirfiles: dict[str, Entry],
+    result: Survey,
+    limits: Limits,
 ) -> Iterator[tuple[str, str]]:
     """Replace each reference to a DIRFILE with the files that it lists.
 
@@ -157,17 +165,16 @@ def _expand_dirfiles(
         elif name not in seen:
             seen.add(name)
             try:
-                pending += ((each, study) for each in _paths_in_dirfile(dirfiles[name]))
+                pending += ((each, study) for each in _paths_in_dirfile(dirfiles[name], limits))
             except (DimsehubError, OSError) as error:
                 result.problems.append(Problem(dirfiles[name].path, describe(error), study))
 
 
-def _paths_in_dirfile(dirfile: Entry) -> list[str]:
+def _paths_in_dirfile(dirfile: Entry, limits: Limits) -> list[str]:
     with dirfile.open() as file:
         syntax = syntax_of_file(file)
-        records = items(
-            to_attributes(read_data_set(file, syntax), syntax), "DirectoryRecordSequence"
-        )
+        attributes = to_attributes(read_data_set(file, syntax, limits=limits), syntax)
+        records = items(attributes, "DirectoryRecordSequence")
     return [path.replace("\\", "/") for each in records if (path := text(each, "ReferencedFileID"))]
 
 

@@ -20,13 +20,13 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.wording import count
 from dimsehub.dicom.worklist import ACCESSION, FILLER, PLACER, STUDY
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.audit.dimse import record_arrival
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_worklist.hl7v2.reports import Report
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, ORDERS, Order
@@ -110,7 +110,8 @@ class ReportFiler:
         document = structured_report(report, study)
         own = text(document, "SOPClassUID"), text(document, "SOPInstanceUID")
         meta = FileMeta(*own, uids.EXPLICIT, CALLING_AE, self._source.current.dicom.ae_title)
-        with closing(Intake(self._blobs, meta, self._arrivals.now())) as intake:
+        limits = self._source.current.limits.for_services()
+        with closing(Intake(self._blobs, meta, self._arrivals.now(), limits=limits)) as intake:
             return intake.finish(encode_attributes(document, uids.EXPLICIT))
 
 

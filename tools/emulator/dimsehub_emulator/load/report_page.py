@@ -1,6 +1,6 @@
 """This module renders the load report as an HTML page, and words its summary."""
 
-from dimsehub.dicom.wording import count, size
+from dimsehub.util.wording import count, size
 from dimsehub_emulator.html_pages import render_page
 from dimsehub_emulator.load.charts import Chart, Samples, lay_out_chart
 from dimsehub_emulator.load.report import LoadReport
