@@ -76,7 +76,7 @@ def test_dcmtks_servers_each_pass_their_own_service(tmp_path):
         assert lacking == {"mpps", "commitment"} | ({"query"} if run.profile.query else set())
         # Of the syntaxes in ARTIS's one context, `storescp +xa` chooses lossy JPEG 2000.
         assert run.outcomes["storage"] == ("warning" if device == "artis" else "passed")
-        assert "It takes" in run.steps("worklist")[0].summary
+        assert "The device selects" in run.steps("worklist")[0].summary
         # dcmprscp refuses to say its name and make, and knows no medium called CURRENT.
         refused = {"duet": "N-GET of Printer", "veradius": "N-CREATE of Basic Film Session"}
         said = [each.what for each in run.steps("print")[0].findings]

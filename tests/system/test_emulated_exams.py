@@ -191,7 +191,8 @@ def test_it_needs_no_hub_and_exits_1_if_the_device_would_fail(tmp_path):
 
     assert (whole.returncode, part.returncode) == (1, 0)
     assert (
-        json.loads(whole.stdout)["verdict"] == "Its peer lacks worklist, mpps, commitment, print."
+        json.loads(whole.stdout)["verdict"]
+        == "The peer does not offer worklist, mpps, commitment, print."
     )
     assert len(peer.files()) == 8
     assert dimsehub("emulate", "artiss", "--to", peer.address).returncode == 2
@@ -205,7 +206,7 @@ def test_a_key_may_be_named_with_its_sequence(embedded, tmp_path):
     result = embedded.cli("emulate", "duet", "--to", "DIMSEHUB", "--key", key, *only)
 
     (step,) = (s for s in json.loads(result.stdout)["steps"] if s["service"] == "worklist")
-    assert (step["outcome"], step["summary"]) == ("passed", "1 item. It takes NESTED.")
+    assert (step["outcome"], step["summary"]) == ("passed", "1 item. The device selects NESTED.")
 
 
 def test_a_step_that_is_interrupted_has_not_passed(tmp_path):

@@ -1,4 +1,4 @@
-"""A device's character sets: how it writes text, and whether it can read a peer's."""
+"""This module encodes text in a device's character sets, and checks the text that peers return."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,51 +13,63 @@ from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.step_runner import StepRunner
 
 _ASCII = {"", "ISO_IR 6", "ISO 2022 IR 6"}
-_GARBLED = "It shows the text garbled, and copies it so into its images."
+_GARBLED = "The device shows garbled text, and copies it into its images."
 
 
 def can_read(profile: Profile, declared: str) -> bool:
+    """Return whether the device supports every term of a Specific Character Set."""
     known = {term for each in profile.character_sets for term in each.split("\\")}
     return {*declared.split("\\")} <= known | _ASCII
 
 
 def encode_for_device(profile: Profile, attributes: Attributes) -> Elements:
-    """In the set that they came in, or else the device's first that holds them."""
-    came_in = text(attributes, CHARACTER_SET)
-    for declared in [came_in] * (came_in not in _ASCII and can_read(profile, came_in)):
+    """Encode attributes in their original character set, if the device supports it.
+
+    Otherwise use the device's first character set that can represent them. If none can, replace the
+    unsupported characters with question marks.
+    """
+    original = text(attributes, CHARACTER_SET)
+    candidates = list(profile.character_sets)
+    if original not in _ASCII and can_read(profile, original):
+        candidates.insert(0, original)
+    for declared in candidates:
         with suppress(UnicodeEncodeError):
             return declared_in(attributes, declared)
-    for declared in profile.character_sets:
-        with suppress(UnicodeEncodeError):
-            return declared_in(attributes, declared)
-    usual = profile.character_sets[0]
-    return declared_in(_with_question_marks(attributes, usual), usual)
+    default = profile.character_sets[0]
+    return declared_in(_with_question_marks(attributes, default), default)
 
 
 def read_match(runner: StepRunner, response: Response) -> Attributes:
-    """A match as the device reads it. What is wrong with its character set goes in the report."""
-    usual = runner.profile.character_sets[0]
-    found = response.attributes(usual)
-    declared, words = text(found, CHARACTER_SET), "".join(_text_values(found))
-    remedy = f"Have the peer answer this AE title in {usual}, and say so in {CHARACTER_SET}."
+    """Decode a C-FIND match as the device would, and report character set problems."""
+    default = runner.profile.character_sets[0]
+    match = response.attributes(default)
+    declared = text(match, CHARACTER_SET)
+    all_text = "".join(_text_values(match))
+    remedy = (
+        f"Configure the peer to respond to this AE title in {default}, and to declare that in "
+        f"{CHARACTER_SET}."
+    )
     if not can_read(runner.profile, declared):
-        what = f"An answer is in {declared}, which the device does not have."
-        if words.isascii():
-            runner.find("warning", "character-set", what, "It garbles any accent.", remedy)
+        what = f"A response is in {declared}, which the device does not support."
+        if all_text.isascii():
+            device = "The device would garble any accented letter."
+            runner.add_finding("warning", "character-set", what, device=device, remedy=remedy)
         else:
-            runner.find("failed", "character-set", what, _GARBLED, remedy)
-    elif "\ufffd" in words or (declared != "ISO_IR 192" and _is_utf8_misread(words)):
-        what = f"An answer is not written in {declared or usual}, in which it is read."
-        runner.find("failed", "character-set", what, _GARBLED, remedy)
-    elif declared in _ASCII and not words.isascii():
-        what = "An answer has letters beyond ASCII, but names no character set."
-        runner.find("warning", "character-set", what, f"It reads them as {usual}.", remedy)
-    return found
+            runner.add_finding("failed", "character-set", what, device=_GARBLED, remedy=remedy)
+    elif "\ufffd" in all_text or (declared != "ISO_IR 192" and _is_utf8_misread(all_text)):
+        what = f"A response is read as {declared or default}, but it uses another encoding."
+        runner.add_finding("failed", "character-set", what, device=_GARBLED, remedy=remedy)
+    elif declared in _ASCII and not all_text.isascii():
+        what = "A response has non-ASCII characters, but declares no character set."
+        device = f"The device reads them as {default}."
+        runner.add_finding("warning", "character-set", what, device=device, remedy=remedy)
+    return match
 
 
-def _is_utf8_misread(words: str) -> bool:
+def _is_utf8_misread(all_text: str) -> bool:
+    """Return whether the text looks like UTF-8 that was decoded as Latin-1."""
     try:
-        return words.encode("latin_1").decode() != words
+        return all_text.encode("latin_1").decode() != all_text
     except UnicodeError:
         return False
 
@@ -71,7 +83,7 @@ def _text_values(attributes: Attributes) -> Iterator[str]:
 
 
 def _with_question_marks(attributes: Attributes, declared: str) -> Attributes:
-    def held(character: str) -> str:
+    def encodable(character: str) -> str:
         try:
             character_set(declared).encode(character)
         except UnicodeEncodeError:
@@ -79,7 +91,7 @@ def _with_question_marks(attributes: Attributes, declared: str) -> Attributes:
         return character
 
     return {
-        keyword: "".join(map(held, value))
+        keyword: "".join(map(encodable, value))
         if isinstance(value, str)
         else [_with_question_marks(item, declared) for item in value]
         for keyword, value in attributes.items()

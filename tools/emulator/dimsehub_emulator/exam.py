@@ -1,4 +1,4 @@
-"""What a device knows of the exam in hand."""
+"""This module holds the state of the exam that an emulated device is performing."""
 
 import random
 from collections.abc import Iterable
@@ -24,13 +24,16 @@ _HEADER_KEYWORDS = (
 
 @dataclass(frozen=True)
 class Instance:
+    """An Instance is a DICOM file that the device has made or received."""
+
     path: Path
     outgoing: Outgoing
-    header: Attributes
-    wrapped_instance: "Instance | None" = None  # the one that is wrapped in it
+    header: Attributes  # a few attributes of its data set
+    wrapped_instance: "Instance | None" = None  # the instance inside it, if it is a wrapper
 
     @classmethod
     def at(cls, path: Path, keywords: Iterable[str] = ()) -> "Instance":
+        """Read the header of a file. `keywords` names attributes to read beside the usual ones."""
         with path.open("rb") as file:
             meta, header = identify(file, frozenset(map(tag_of, (*_HEADER_KEYWORDS, *keywords))))
             identity = meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax
@@ -51,27 +54,28 @@ class Instance:
 
 @dataclass
 class Exam:
-    """One performed step."""
+    """An Exam is one performed procedure step, with the instances that it has produced."""
 
-    order: Attributes  # flat: from the worklist, or typed
+    order: Attributes  # a flattened worklist item, or what the operator has typed in
     is_scheduled: bool
-    time_offset: timedelta = timedelta()  # how long ago a device that was off line did it
-    earlier: "Exam | None" = None  # the step that this one is appended to
+    time_offset: timedelta = timedelta()  # how long ago an offline device performed the exam
+    earlier: "Exam | None" = None  # the exam to which this one is appended
     is_discontinued: bool = False
-    reason: str | None = None  # the Code Value of why
-    step_uid: str = field(default_factory=new_uid)
+    reason: str | None = None  # the Code Value of the discontinuation reason
+    step_uid: str = field(default_factory=new_uid)  # the SOP Instance UID of its MPPS
     step_id: str = field(default_factory=lambda: serial_number())
     frame_of_reference: str = field(default_factory=new_uid)
     instances: list[Instance] = field(default_factory=list)
     irradiations: list[Irradiation] = field(default_factory=list)
     planned_series: list[list[PlannedImage]] = field(
         default_factory=list
-    )  # of each series that it has made
-    series_made: int = 0
+    )  # the images of each series so far
+    series_made: int = 0  # how many of the profile's series are done
     unsent: list[Instance] = field(default_factory=list)
-    stored: dict[Reference, Instance] = field(default_factory=dict)  # as each was sent
+    # by the UIDs under which each was sent
+    stored: dict[Reference, Instance] = field(default_factory=dict)
     uncommitted: list[Reference] = field(default_factory=list)
-    has_mpps: bool = False  # its N-CREATE has succeeded
+    has_mpps: bool = False  # whether the MPPS N-CREATE has succeeded
 
     def __post_init__(self) -> None:
         self.began = self.now()
@@ -84,13 +88,13 @@ class Exam:
         self.unsent.append(instance)
 
     def images_of(self, description: str | None) -> list[PlannedImage]:
-        """Of the latest series with that description, or of the latest at all."""
-        named = (
-            s
-            for s in reversed(self.planned_series)
-            if description in (None, s[0].series.description)
+        """Return the images of the latest series with this description. None matches any series."""
+        matching = (
+            images
+            for images in reversed(self.planned_series)
+            if description in (None, images[0].series.description)
         )
-        return next(named, [])
+        return next(matching, [])
 
     def by_series(self) -> list[list[Instance]]:
         return by_series(self.instances)
@@ -104,6 +108,7 @@ def by_series(instances: Iterable[Instance]) -> list[list[Instance]]:
 
 
 def serial_number() -> str:
+    """Return nine random digits."""
     return f"{random.SystemRandom().randrange(10**9):09}"
 
 

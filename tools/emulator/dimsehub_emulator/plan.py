@@ -1,4 +1,4 @@
-"""What the user has asked for."""
+"""This module holds the options of one emulator run."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -9,10 +9,12 @@ from dimsehub.platform.peers.address import Address
 from dimsehub.settings.tls import Security
 
 USUAL_PORT = 11113
-DEFAULT_MAX_WAIT = 15.0
+DEFAULT_MAX_WAIT = 15.0  # seconds
 
 
 class Scenario(StrEnum):
+    """A Scenario is a variation of the device's workflow (docs/guides/emulator.md)."""
+
     SCHEDULED = "scheduled"
     UNSCHEDULED = "unscheduled"
     APPEND = "append"
@@ -25,30 +27,37 @@ class Scenario(StrEnum):
 
 @dataclass(frozen=True)
 class Plan:
-    folder: Path  # for the objects and the medium
+    """A Plan says which peers the emulated device calls, and what its operator does."""
+
+    folder: Path  # receives the generated objects and the medium
     peers: dict[str, Address] = field(default_factory=dict)  # by service
-    known: dict[str, Address] = field(default_factory=dict)  # by title: whom it can call back
-    left_out: frozenset[str] = frozenset()
+    # the peers that it can call back, by AE title
+    known: dict[str, Address] = field(default_factory=dict)
+    left_out: frozenset[str] = frozenset()  # the services to skip
     scenario: Scenario = Scenario.SCHEDULED
     calling_ae: str | None = None
-    host: str | None = None  # to listen on; if None, the address from which the peers are reached
+    # The address to listen on. None means the local address that leads to the peers.
+    host: str | None = None
     port: int = USUAL_PORT
-    security: Security | None = None  # of its own port
-    patience: float | None = DEFAULT_MAX_WAIT  # the longest wait; None: the device's own
-    as_device: bool = False  # send its implementation UID
-    small: bool = False
-    images: list[Path] = field(default_factory=list)
-    patient: Attributes = field(default_factory=dict)  # what the operator picks, or types
-    keys: Attributes = field(default_factory=dict)  # for the worklist query
-    exam: str | None = None  # one of the profile's, or "all"
-    reason: str | None = None  # the Code Value for a discontinued step
+    security: Security | None = None  # TLS for the device's own port
+    # A limit on the device's timeouts, in seconds. None keeps the real device's values.
+    patience: float | None = DEFAULT_MAX_WAIT
+    as_device: bool = False  # send the real device's Implementation Class UID
+    small: bool = False  # make fewer and smaller images
+    images: list[Path] = field(default_factory=list)  # files to send instead of phantom images
+    patient: Attributes = field(default_factory=dict)  # selects an order, or is typed in
+    keys: Attributes = field(default_factory=dict)  # extra worklist matching keys
+    exam: str | None = None  # the name of an exam in the profile, or "all"
+    reason: str | None = None  # the Code Value of the reason for a discontinued MPPS
     resends: bool = False  # the operator restarts each failed job once
     cancels_retrieve: bool = False
-    callers: frozenset[str] = frozenset()  # AE titles that it knows beside its peers; * is any
+    # calling AE titles to accept beside the peers; * accepts any
+    callers: frozenset[str] = frozenset()
 
     def knows(self, calling_ae: str) -> bool:
         peers = (each.ae_title for each in self.peers.values())
         return bool({calling_ae, "*"} & {*self.callers, *self.known, *peers})
 
     def limit_wait(self, seconds: float) -> float:
+        """Return a timeout of the device, reduced to the run's limit if there is one."""
         return min(seconds, self.patience or seconds)

@@ -1,4 +1,4 @@
-"""Play a scenario: a device's workflow, for one exam or for two."""
+"""This module runs a device's workflow for one scenario, which has one or two exams."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -24,206 +24,245 @@ from dimsehub_emulator.steps.review import review
 from dimsehub_emulator.steps.storage import store_unsent
 
 _OFFLINE_DURATION = timedelta(hours=2)
-_BEFORE_EXAMS, _AFTER_EXAMS = (
-    ("echo", "worklist"),
-    ("query", "retrieve", "review", "print", "media"),
-)
+# These actions run once in a scenario. All others run once for each exam.
+_BEFORE_EXAMS = ("echo", "worklist")
+_AFTER_EXAMS = ("query", "retrieve", "review", "print", "media")
+
+_Job = Callable[[], Awaitable[None]]  # an entry in the device's network queue
 
 
-async def play(profile: Profile, plan: Plan, tell: Tell = lambda _: None) -> Commissioning:
-    async with Stage(profile.with_exam(plan.exam), plan, tell) as session:
-        await _Workflow(session).play()
+async def play(profile: Profile, plan: Plan, on_step_end: Tell = lambda _: None) -> Commissioning:
+    """Run the scenario, and return the report. `on_step_end` is called after each workflow step."""
+    async with Stage(profile.with_exam(plan.exam), plan, on_step_end) as session:
+        await _Workflow(session).run()
     return session.report
 
 
 class _Workflow:
+    """A _Workflow performs the actions of a profile in order, and keeps the device's job queue."""
+
     def __init__(self, session: Stage) -> None:
-        self._session, self._profile, self._plan = session, session.profile, session.plan
-        self._workflow = [
-            a for a in self._profile.workflow if service_of(a) not in self._plan.left_out
+        self._session = session
+        self._profile = session.profile
+        self._plan = session.plan
+        self._actions = [
+            action
+            for action in self._profile.workflow
+            if service_of(action) not in self._plan.left_out
         ]
-        self._backlog: list[Callable[[], Awaitable[None]]] | None = None  # while it is off line
-        self._failed: list[Callable[[], Awaitable[None]]] = []  # jobs that its user can restart
+        self._offline_jobs: list[_Job] | None = None  # a list only if the device is offline
+        self._failed_jobs: list[_Job] = []  # the jobs that the operator can restart
         self._is_restart = False
 
-    async def play(self) -> None:
-        plan, session = self._plan, self._session
+    async def run(self) -> None:
+        plan = self._plan
+        session = self._session
         for service in dict.fromkeys(map(service_of, self._profile.workflow)):
             if service in plan.left_out:
-                session.skip(service, service.title().replace("Mpps", "MPPS"), "Left out.")
-        if "echo" in self._workflow:
+                session.skip(
+                    service, service.title().replace("Mpps", "MPPS"), "This service is skipped."
+                )
+        if "echo" in self._actions:
             await self._echo()
         exams: list[Exam] = []
-        if any(service_of(action) == "acquire" for action in self._workflow):
-            if not (exam := await register(session)):
+        if any(service_of(action) == "acquire" for action in self._actions):
+            exam = await register(session)
+            if not exam:
                 return
-            exams = await self._scenario(exam)
+            exams = await self._perform_exams(exam)
             session.report.studies = [
                 *dict.fromkeys(text(e.order, "StudyInstanceUID") for e in exams)
             ]
         await self._restart_failed()
-        await self._afterwards(exams)
+        await self._after_exams(exams)
         await self._restart_failed()
 
     async def _restart_failed(self) -> None:
-        """Do once what the operator does about the failed jobs in the device's queue."""
-        jobs, self._failed, self._is_restart = self._failed, [], True
-        for job in jobs if self._plan.resends else ():
+        """Restart each failed job once, as the operator would, if the plan asks for that."""
+        jobs = self._failed_jobs if self._plan.resends else []
+        self._failed_jobs = []
+        self._is_restart = True
+        for job in jobs:
             await job()
-        self._failed, self._is_restart = [], False
+        self._failed_jobs = []
+        self._is_restart = False
 
-    def _titled(self, title: str) -> str:
+    def _step_title(self, title: str) -> str:
         return f"{title}, again" if self._is_restart else title
 
-    async def _scenario(self, exam: Exam) -> list[Exam]:
-        scenario, exams = self._plan.scenario, [exam]
+    async def _perform_exams(self, exam: Exam) -> list[Exam]:
+        """Perform the registered exam and any other that the scenario adds, and return them."""
+        scenario = self._plan.scenario
+        exams = [exam]
         exam.is_discontinued = scenario is Scenario.DISCONTINUED
         exam.reason = self._plan.reason
         if scenario is Scenario.APPEND:
             exams.append(Exam(exam.order, exam.is_scheduled, earlier=exam))
         if scenario is Scenario.OFFLINE:
-            exams = [Exam(exam.order, exam.is_scheduled, _OFFLINE_DURATION)]
-            # The user's images are of one patient, and are not to be filed under a second.
-            exams += (
-                []
-                if self._plan.images
-                else [Exam(unscheduled_order(self._session, {}), False, _OFFLINE_DURATION / 2)]
-            )
-            self._backlog = []
+            exams = [Exam(exam.order, exam.is_scheduled, time_offset=_OFFLINE_DURATION)]
+            # The user's images belong to one patient, and must not be filed under a second.
+            if not self._plan.images:
+                order = unscheduled_order(self._session, {})
+                exams.append(Exam(order, is_scheduled=False, time_offset=_OFFLINE_DURATION / 2))
+            self._offline_jobs = []
         for each in exams:
-            for action in self._workflow:
+            for action in self._actions:
                 if service_of(action) not in (*_BEFORE_EXAMS, *_AFTER_EXAMS):
-                    await self._act(action, each)
-        for job in self._backlog or ():
+                    await self._perform_action(action, each)
+        for job in self._offline_jobs or ():
             await job()
         if scenario is Scenario.CORRECTED:
             await self._correct(exam)
         return exams
 
-    async def _act(self, action: str, exam: Exam) -> None:
-        job: Callable[[], Awaitable[None]]
+    async def _perform_action(self, action: str, exam: Exam) -> None:
+        """Perform one action of an exam. An offline device queues its network jobs instead."""
         if action in ("acquire", "acquire-one", "dose"):
-            return await acquire(self._session, action, exam)
+            await acquire(self._session, action, exam)
+            return
+        job: _Job
         if service_of(action) == "mpps":
-            # What a message says is settled now, however much later it is sent.
+            # The content of the messages is fixed now, even if they are sent much later.
             station = self._plan.calling_ae or self._profile.title("mpps")
             messages = mpps.build_messages(self._profile, action, exam, station)
-            job = partial(self._report_step, exam, messages)
+            job = partial(self._send_mpps, exam, messages)
+        elif action == "storage":
+            job = partial(self._store, exam)
         else:
-            job = partial(self._store if action == "storage" else self._commit, exam)
-        return await job() if self._backlog is None else self._backlog.append(job)
+            job = partial(self._commit, exam)
+        if self._offline_jobs is None:
+            await job()
+        else:
+            self._offline_jobs.append(job)
 
     async def _echo(self) -> None:
-        peers, own = self._plan.peers, self._profile.echo
-        used = [peers[s] for s in map(service_of, self._workflow) if s in peers]
-        for address in dict.fromkeys(used) if own and own.each_peer else [peers["echo"]]:
+        peers = self._plan.peers
+        if self._profile.echo and self._profile.echo.each_peer:
+            services = map(service_of, self._actions)
+            addresses = list(dict.fromkeys(peers[each] for each in services if each in peers))
+        else:
+            addresses = [peers["echo"]]
+        for address in addresses:
             with self._session.run_step("echo", "Echo", address) as runner:
                 await echo(runner, address)
 
-    async def _report_step(self, exam: Exam, messages: list[mpps.Message]) -> None:
-        own, is_new = self._profile.mpps, messages[0][0] is Operation.N_CREATE
-        assert own
+    async def _send_mpps(self, exam: Exam, messages: list[mpps.Message]) -> None:
+        behaviour = self._profile.mpps
+        is_new = messages[0][0] is Operation.N_CREATE
+        assert behaviour
         title = "MPPS " + ", ".join(operation.label for operation, _ in messages)
-        if not (exam.is_scheduled or own.when_unscheduled):
-            self._session.skip("mpps", title, "It reports no unscheduled exam.")
+        if not (exam.is_scheduled or behaviour.when_unscheduled):
+            self._session.skip("mpps", title, "The device sends no MPPS for an unscheduled exam.")
         elif not (is_new or exam.has_mpps):
-            self._session.skip("mpps", title, "The step was not created.")
-            self._failed += [partial(self._report_step, exam, messages)] * bool(own.restart)
+            self._session.skip("mpps", title, "The MPPS was not created.")
+            if behaviour.restart:
+                self._failed_jobs.append(partial(self._send_mpps, exam, messages))
         else:
-            had_step = exam.has_mpps
-            with self._session.run_step("mpps", self._titled(title)) as runner:
-                await mpps.send(runner, own, exam, messages)
-            if own.restart and runner.step.outcome == "failed":
-                rest = messages[1:] if exam.has_mpps and not had_step else messages
-                self._failed.append(partial(self._report_step, exam, rest))
+            had_mpps = exam.has_mpps
+            with self._session.run_step("mpps", self._step_title(title)) as runner:
+                await mpps.send(runner, behaviour, exam, messages)
+            if behaviour.restart and runner.step.outcome == "failed":
+                # If the N-CREATE has just succeeded, it must not be sent again.
+                rest = messages[1:] if exam.has_mpps and not had_mpps else messages
+                self._failed_jobs.append(partial(self._send_mpps, exam, rest))
 
     async def _store(self, exam: Exam) -> None:
-        if exam.unsent and (own := self._profile.storage):
-            job, before = [*exam.unsent], dict(exam.stored)
-            with self._session.run_step("storage", self._titled("Storage")) as runner:
-                await store_unsent(runner, own, exam)
-            if own.restart and runner.step.outcome == "failed":
-                sent = {
-                    (i.wrapped_instance or i).path
-                    for r, i in exam.stored.items()
-                    if before.get(r) is not i
-                }
-                kept = [each for each in job if own.restart == "job" or each.path not in sent]
-                self._failed.append(partial(self._send_again, exam, kept))
+        behaviour = self._profile.storage
+        if not (exam.unsent and behaviour):
+            return
+        job = [*exam.unsent]
+        stored_before = dict(exam.stored)
+        with self._session.run_step("storage", self._step_title("Storage")) as runner:
+            await store_unsent(runner, behaviour, exam)
+        if behaviour.restart and runner.step.outcome == "failed":
+            sent = {
+                (instance.wrapped_instance or instance).path
+                for reference, instance in exam.stored.items()
+                if stored_before.get(reference) is not instance
+            }
+            to_resend = [
+                each for each in job if behaviour.restart == "job" or each.path not in sent
+            ]
+            self._failed_jobs.append(partial(self._send_again, exam, to_resend))
 
     async def _send_again(self, exam: Exam, instances: list[Instance]) -> None:
         exam.unsent += instances
         await self._store(exam)
-        if "commitment" in self._workflow:
+        if "commitment" in self._actions:
             await self._commit(exam)
 
     async def _commit(self, exam: Exam) -> None:
-        own = self._profile.commitment
-        assert own
+        """Request storage commitment. Some devices then resend what was not committed."""
+        behaviour = self._profile.commitment
+        assert behaviour
         if exam.instances and not exam.stored:
             return self._session.skip("commitment", "Commitment", "Nothing was stored.")
-        if exam.instances and not exam.uncommitted and self._failed:
+        if exam.instances and not exam.uncommitted and self._failed_jobs:
             return self._session.skip("commitment", "Commitment", "The storage job has failed.")
-        for tries_left in range(own.resends, -1, -1):
+        for tries_left in range(behaviour.resends, -1, -1):
             if not exam.uncommitted:
                 break
             job = [exam.stored[each] for each in exam.uncommitted]
-            with self._session.run_step("commitment", self._titled("Commitment")) as runner:
-                committing = CommitmentStep(runner, own, self._session.listener)
-                failed = await committing.commit(exam, is_last_try=not tries_left)
-                exam.unsent += [exam.stored[each] for each in failed if tries_left]
-            if own.restart and runner.step.outcome == "failed":
-                self._failed.append(partial(self._send_again, exam, job))
+            with self._session.run_step("commitment", self._step_title("Commitment")) as runner:
+                step = CommitmentStep(runner, behaviour, self._session.listener)
+                failed = await step.commit(exam, is_last_try=not tries_left)
+                if tries_left:
+                    exam.unsent += [exam.stored[each] for each in failed]
+            if behaviour.restart and runner.step.outcome == "failed":
+                self._failed_jobs.append(partial(self._send_again, exam, job))
             await self._store(exam)
         return None
 
     async def _print(self, exam: Exam) -> None:
-        own = self._profile.print
-        assert own
-        with self._session.run_step("print", self._titled("Print")) as runner:
-            await PrintStep(runner, own, exam).print_films()
-        if own.restart and runner.step.outcome == "failed":
-            self._failed.append(partial(self._print, exam))
+        behaviour = self._profile.print
+        assert behaviour
+        with self._session.run_step("print", self._step_title("Print")) as runner:
+            await PrintStep(runner, behaviour, exam).print_films()
+        if behaviour.restart and runner.step.outcome == "failed":
+            self._failed_jobs.append(partial(self._print, exam))
 
     async def _correct(self, exam: Exam) -> None:
         await correct_name(self._session, exam)
-        for action in (each for each in ("storage", "commitment") if each in self._workflow):
-            await self._act(action, exam)
+        for action in (each for each in ("storage", "commitment") if each in self._actions):
+            await self._perform_action(action, exam)
 
-    async def _afterwards(self, exams: list[Exam]) -> None:
-        session, profile, exam = self._session, self._profile, exams[0] if exams else None
-        own_study = [
-            e
-            for e in exams
-            if exam and e.order["StudyInstanceUID"] == exam.order["StudyInstanceUID"]
+    async def _after_exams(self, exams: list[Exam]) -> None:
+        """Run query, retrieve, review, print and media for the study of the first exam."""
+        session = self._session
+        profile = self._profile
+        exam = exams[0] if exams else None
+        same_study = [
+            each
+            for each in exams
+            if each.order["StudyInstanceUID"] == exams[0].order["StudyInstanceUID"]
         ]
         study: Attributes = {}
         reviews: list[Instance] = []
-        for action in (action for action in self._workflow if action in _AFTER_EXAMS):
+        for action in (action for action in self._actions if action in _AFTER_EXAMS):
             if action == "review":
                 reviews = await review(session)
                 continue
-            made = [each for one in own_study for each in one.instances]
-            held: list[Instance] = made or [*session.listener.received.instances.values(), *reviews]
-            lacks = {
+            acquired = [instance for each in same_study for instance in each.instances]
+            for_medium = acquired or [*session.listener.received.instances.values(), *reviews]
+            reasons_to_skip = {
                 "query": "Nothing was stored." if exam and not exam.stored else "",
                 "retrieve": "" if "StudyInstanceUID" in study else "No study was found.",
-                "print": "" if made else "There is no image.",
-                "media": "" if held else "There is no image.",
+                "print": "" if acquired else "There is no image.",
+                "media": "" if for_medium else "There is no image.",
             }
-            if lacks[action]:
-                session.skip(action, action.title(), lacks[action])
+            if reasons_to_skip[action]:
+                session.skip(action, action.title(), reasons_to_skip[action])
                 continue
             if action == "print" and exam:
                 await self._print(exam)
                 continue
             with session.run_step(action, action.title()) as runner:
                 if action == "query" and profile.query:
-                    study = await QueryStep(runner, profile.query, exam).study()
+                    study = await QueryStep(runner, profile.query, exam).find_study()
                 elif action == "retrieve" and profile.retrieve:
-                    sent = [each for one in own_study for each in one.stored.values()]
+                    sent = [instance for each in same_study for instance in each.stored.values()]
                     await retrieve(runner, profile.retrieve, session.listener, study, sent)
                 elif profile.media:
-                    from dimsehub_emulator.steps.media import write_medium  # it loads slowly
+                    from dimsehub_emulator.steps.media import write_medium  # slow to import
 
-                    await asyncio.to_thread(write_medium, runner, profile.media, held)
+                    await asyncio.to_thread(write_medium, runner, profile.media, for_medium)

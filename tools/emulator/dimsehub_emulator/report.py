@@ -1,16 +1,20 @@
-"""The commissioning report. Its JSON form is public: docs/guides/emulator.md describes it."""
+"""This module defines the commissioning report.
+
+Its JSON form is public (docs/guides/emulator.md).
+"""
 
 from datetime import datetime
 from typing import Literal
 
 from pydantic import BaseModel, computed_field
 
+# "lacking" means that the peer does not offer a service that the device needs.
 Severity = Literal["lacking", "failed", "untested", "warning"]
 Outcome = Severity | Literal["passed", "skipped"]
 
 _WORST_FIRST: tuple[Severity, ...] = ("failed", "lacking", "untested", "warning")
 
-# Warnings that put the verdict itself in doubt.
+# These warnings cast doubt on the verdict, so it mentions them. The keys are check IDs.
 _VERDICT_WARNINGS = {
     "tls-suites": "The real device may not connect over TLS.",
     "not-retrieving": "The real device receives only what it retrieves.",
@@ -18,26 +22,32 @@ _VERDICT_WARNINGS = {
 
 
 class Finding(BaseModel):
+    """A Finding is one problem that the emulator has noticed."""
+
     severity: Severity
-    check: str
-    what: str
-    device: str  # what the real one would then do
+    check: str  # the ID of the check, such as "no-report"
+    what: str  # what happened
+    device: str  # how the real device would react
     remedy: str
     times: int = 1
 
 
 class Negotiation(BaseModel):
+    """A Negotiation is the result of negotiating one association."""
+
     calling_ae: str
     called_ae: str
     peer_implementation: str
     peer_max_pdu: int
     window: int
-    accepted: list[tuple[str, str]]  # class and syntax
+    accepted: list[tuple[str, str]]  # SOP class and transfer syntax
     refused: list[str]
-    extended: dict[str, str]  # what was granted, in hexadecimal
+    extended: dict[str, str]  # the granted extended negotiation of each SOP class, in hexadecimal
 
 
 class Message(BaseModel):
+    """A Message is one DIMSE request, with the status of its final response."""
+
     operation: str
     about: str
     status: str
@@ -45,6 +55,8 @@ class Message(BaseModel):
 
 
 class Step(BaseModel):
+    """This class is the result of one step of the device's workflow, such as storage."""
+
     service: str
     title: str
     peer: str = ""
@@ -58,12 +70,14 @@ class Step(BaseModel):
     @computed_field  # type: ignore[prop-decorator]
     @property
     def outcome(self) -> Outcome:
-        found = {each.severity for each in self.findings}
-        usual: Outcome = "skipped" if self.is_skipped else "passed"
-        return next((each for each in _WORST_FIRST if each in found), usual)
+        severities = {each.severity for each in self.findings}
+        default: Outcome = "skipped" if self.is_skipped else "passed"
+        return next((each for each in _WORST_FIRST if each in severities), default)
 
 
 class Commissioning(BaseModel):
+    """This class is the result of `dimsehub emulate`: would the device work with these peers?"""
+
     device: str
     scenario: str
     started: datetime
@@ -82,12 +96,15 @@ class Commissioning(BaseModel):
         def services(outcome: str) -> str:
             return ", ".join(dict.fromkeys(s.service for s in self.steps if s.outcome == outcome))
 
-        said = {
-            "failed": "It would fail at",
-            "lacking": "Its peer lacks",
+        sentences = ["The device would work."] if self.passed else []
+        openings = {
+            "failed": "The device would fail at",
+            "lacking": "The peer does not offer",
             "untested": "Not tested:",
         }
-        parts = [f"{words} {services(each)}." for each, words in said.items() if services(each)]
+        for outcome, opening in openings.items():
+            if names := services(outcome):
+                sentences.append(f"{opening} {names}.")
         checks = {each.check for step in self.steps for each in step.findings}
-        parts += [words for check, words in _VERDICT_WARNINGS.items() if check in checks]
-        return " ".join(["It would work."] * self.passed + parts)
+        sentences += [warning for check, warning in _VERDICT_WARNINGS.items() if check in checks]
+        return " ".join(sentences)

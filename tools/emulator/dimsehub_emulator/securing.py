@@ -1,4 +1,4 @@
-"""A device with TLS turned on."""
+"""This module turns on TLS for an emulated device."""
 
 from dataclasses import replace
 
@@ -11,34 +11,39 @@ from dimsehub_emulator.profiles.schema import CALLED, Profile
 
 
 def secured(profile: Profile, plan: Plan, tls: TlsSettings) -> tuple[Profile, Plan]:
-    """It has the user's certificate and trust, and its own versions, suites and titles."""
-    if not (own := profile.tls):
-        raise UsageError(f"The {profile.model} has no TLS. Name its peers' plain ports.")
-    tls = tls.model_copy(update={"versions": own.versions, "ciphers": own.ciphers})
-    context(tls, is_server=True)  # so that a fault shows now
-    usual, is_everywhere = Security(tls, tls.trust), plan.scenario is Scenario.TLS
+    """Return the profile and the plan, adapted for TLS.
 
-    def reached(peers: dict[str, Address]) -> dict[str, Address]:
-        return {
-            name: replace(each, security=replace(each.security or usual, tls=tls))
-            if each.security or is_everywhere
-            else each
-            for name, each in peers.items()
-        }
+    The certificate and the trusted authorities are the user's. The TLS versions, the cipher suites
+    and the suffix of the AE titles are the device's.
+    """
+    device_tls = profile.tls
+    if not device_tls:
+        raise UsageError(f"The {profile.model} has no TLS. Name the plain ports of its peers.")
+    tls = tls.model_copy(update={"versions": device_tls.versions, "ciphers": device_tls.ciphers})
+    context(tls, is_server=True)  # raises now if the settings are invalid
+    default_security = Security(tls, tls.trust)
+    is_everywhere = plan.scenario is Scenario.TLS
 
-    peers = reached(plan.peers)
-    secure = [service for service in CALLED if service in peers and peers[service].security]
-    is_called_securely = is_everywhere or bool({"commitment", "retrieve"} & {*secure})
+    def secure_address(address: Address) -> Address:
+        if not (address.security or is_everywhere):
+            return address
+        return replace(address, security=replace(address.security or default_security, tls=tls))
 
-    def title(plain: str) -> str:
-        return plain[: 16 - len(own.title_suffix)] + own.title_suffix
+    def with_suffix(ae_title: str) -> str:
+        return ae_title[: 16 - len(device_tls.title_suffix)] + device_tls.title_suffix
 
-    titles: dict[str, object] = {
-        service: section.model_copy(update={"ae_title": title(profile.title(service))})
-        for service in secure
+    peers = {service: secure_address(address) for service, address in plan.peers.items()}
+    callback_peers = {name: secure_address(address) for name, address in plan.known.items()}
+    secure_services = [each for each in CALLED if each in peers and peers[each].security]
+    listens_securely = is_everywhere or bool({"commitment", "retrieve"} & {*secure_services})
+
+    changes: dict[str, object] = {
+        service: section.model_copy(update={"ae_title": with_suffix(profile.title(service))})
+        for service in secure_services
         if (section := getattr(profile, service))
     }
-    titles |= {"ae_title": title(profile.ae_title)} if is_called_securely else {}
-    security = usual if is_called_securely else None
-    plan = replace(plan, peers=peers, known=reached(plan.known), security=security)
-    return profile.model_copy(update=titles), plan
+    if listens_securely:
+        changes["ae_title"] = with_suffix(profile.ae_title)
+    security = default_security if listens_securely else None
+    plan = replace(plan, peers=peers, known=callback_peers, security=security)
+    return profile.model_copy(update=changes), plan

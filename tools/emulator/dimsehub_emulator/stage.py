@@ -1,4 +1,4 @@
-"""What all steps of a run share: the report, the listener, and the scene that is being played."""
+"""This module holds what all workflow steps of one emulator run share."""
 
 import time
 from collections import Counter
@@ -14,21 +14,31 @@ from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.report import Commissioning, Step
 from dimsehub_emulator.step_runner import StepRunner
 
-Tell = Callable[[Step], None]  # of each step, when it has ended
+Tell = Callable[[Step], None]  # is called with each step when it has ended
 
 
 class Stage:
-    def __init__(self, profile: Profile, plan: Plan, tell: Tell, *, only_listens: bool = False):
-        self.profile, self.plan, self._tell = profile, plan, tell
+    """This class owns the report and the listener of one run, and creates its step runners.
+
+    It is an async context manager, which listens on the device's port while it is open.
+    """
+
+    def __init__(
+        self, profile: Profile, plan: Plan, on_step_end: Tell, *, only_listens: bool = False
+    ):
+        self.profile = profile
+        self.plan = plan
+        self._on_step_end = on_step_end
         self.report = Commissioning(
             device=f"{profile.manufacturer} {profile.model}",
             scenario="listening" if only_listens else plan.scenario.value,
             started=datetime.now().astimezone(),
         )
-        self._began, self._reachable_peers = time.monotonic(), set[Address]()
+        self._began = time.monotonic()
+        self._reachable_peers: set[Address] = set()
         self._current = StepRunner(profile, plan, Step(service="listening", title=""))
-        scene_for = self._of_its_own if only_listens else self._the_current
-        self.listener = Listener(profile, plan, scene_for, self._aside)
+        runner_for_caller = self._new_listening_step if only_listens else self._current_runner
+        self.listener = Listener(profile, plan, runner_for_caller, self._new_requested_step)
 
     async def __aenter__(self) -> "Stage":
         await self.listener.start()
@@ -40,7 +50,7 @@ class Stage:
 
     @contextmanager
     def run_step(self, service: str, title: str, peer: object = None) -> Iterator[StepRunner]:
-        """Whatever goes wrong in it, the exam goes on."""
+        """Add a workflow step to the report. An error in the block ends only this step."""
         step = Step(
             service=service, title=title, peer=str(peer or self.plan.peers.get(service, ""))
         )
@@ -51,28 +61,32 @@ class Stage:
             with runner.recording():
                 yield runner
         finally:
-            self._tell(step)
+            self._on_step_end(step)
 
-    def skip(self, service: str, title: str, why: str) -> None:
+    def skip(self, service: str, title: str, reason: str) -> None:
         with self.run_step(service, title) as runner:
-            runner.step.is_skipped, runner.step.summary = True, why
+            runner.step.is_skipped = True
+            runner.step.summary = reason
 
-    def _the_current(self, _: Proposal) -> AbstractContextManager[StepRunner]:
-        """A caller belongs to the step that waits for it. At any other time it is a stray."""
+    def _current_runner(self, _: Proposal) -> AbstractContextManager[StepRunner]:
+        """Return the runner that records an incoming association during a workflow.
+
+        Only commitment and retrieve steps expect one. Any other is left out of the report.
+        """
         if self._current.step.service in ("commitment", "retrieve"):
             return nullcontext(self._current)
         return nullcontext(StepRunner(self.profile, self.plan, Step(service="listening", title="")))
 
     @contextmanager
-    def _of_its_own(self, proposal: Proposal) -> Iterator[StepRunner]:
+    def _new_listening_step(self, proposal: Proposal) -> Iterator[StepRunner]:
+        """Record an incoming association as a step of its own, when the device only listens."""
         with self.run_step("listening", "Association", proposal.calling_ae) as runner:
             yield runner
-            tally = Counter(message.operation for message in runner.step.messages)
-            runner.step.summary = ", ".join(f"{n} {name}" for name, n in tally.items())
+            counts = Counter(message.operation for message in runner.step.messages)
+            runner.step.summary = ", ".join(f"{n} {name}" for name, n in counts.items())
 
-    def _aside(self, service: str) -> StepRunner:
-        """For what a caller has set off."""
-        self.report.steps.append(
-            step := Step(service=service, title=f"{service.title()}, in answer")
-        )
+    def _new_requested_step(self, service: str) -> StepRunner:
+        """Add a step for an association that the device opens because of a peer's request."""
+        step = Step(service=service, title=f"{service.title()}, on request")
+        self.report.steps.append(step)
         return StepRunner(self.profile, self.plan, step)

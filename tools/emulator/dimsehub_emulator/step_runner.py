@@ -1,4 +1,4 @@
-"""One step while it is played: its associations, its messages, and the device's reactions."""
+"""This module runs one workflow step: it opens associations, and reacts as the device would."""
 
 import asyncio
 import time
@@ -43,95 +43,128 @@ from dimsehub_emulator.profiles.schema import Behaviour, ContextGroup, Profile
 from dimsehub_emulator.report import Finding, Message, Negotiation, Severity, Step
 
 _REMEDIES = {
-    status.OUT_OF_RESOURCES: "Make room on the peer, or let it take more.",
-    status.DUPLICATE_INSTANCE: "Set the peer to accept an instance that it has already.",
-    status.SOP_CLASS_NOT_SUPPORTED: "Enable that class on the peer.",
-    0x0124: "Give this AE title the right to that service on the peer.",
+    status.OUT_OF_RESOURCES: "Free some storage on the peer, or raise its limits.",
+    status.DUPLICATE_INSTANCE: "Configure the peer to accept an instance that it already has.",
+    status.SOP_CLASS_NOT_SUPPORTED: "Enable that SOP class on the peer.",
+    0x0124: "Authorize this AE title for that service on the peer.",
 }
-_DEFAULT_REMEDY = "The peer's log has the cause. Change it so that it answers 0000."
+_DEFAULT_REMEDY = "Look for the cause in the peer's log. The peer should respond with 0000."
 _CHECK_THE_PEER = "Check the peer's address and log, and that it knows this AE title."
 
 _T = TypeVar("_T")
 
 
 class StepStopped(Exception):
-    """The device gives this step up. Why is in the report already."""
+    """The device gives up the current workflow step. The reason is already in the report."""
 
     def __init__(self, *, aborts: bool = False) -> None:
         self.aborts = aborts
 
 
 class StepRunner:
+    """A StepRunner performs the network operations of one workflow step.
+
+    It records associations, messages and findings in `step`. The device's profile decides how it
+    reacts to a failure.
+    """
+
     def __init__(self, profile: Profile, plan: Plan, step: Step) -> None:
-        self.profile, self.plan, self.step = profile, plan, step
-        self.reachable_peers: set[Address] = set()  # peers that have been seen to take our title
+        self.profile = profile
+        self.plan = plan
+        self.step = step
+        self.reachable_peers: set[Address] = set()  # peers that have accepted an association
 
     @property
     def behaviour(self) -> Behaviour:
-        found: Behaviour = getattr(self.profile, self.step.service)
-        return found
+        """Return the section of the profile for this step's service."""
+        section: Behaviour = getattr(self.profile, self.step.service)
+        return section
 
     @property
-    def title(self) -> str:
+    def calling_ae(self) -> str:
         return self.plan.calling_ae or self.profile.title(self.step.service)
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """What goes wrong in it becomes a finding."""
+        """Time the block, and turn an error in it into a finding."""
         began = time.monotonic()
         try:
             yield
         except StepStopped:
             pass
         except NotAuthenticated as error:
-            self.find("failed", "tls", str(error), self.behaviour.when_lost, "")
+            self.add_finding("failed", "tls", str(error), device=self.behaviour.when_lost)
         except AssociationError as error:
-            self.find(
-                "failed", "association", str(error), self.behaviour.when_lost, _CHECK_THE_PEER
+            self.add_finding(
+                "failed",
+                "association",
+                str(error),
+                device=self.behaviour.when_lost,
+                remedy=_CHECK_THE_PEER,
             )
         except (DimsehubError, OSError) as error:
-            self.find("failed", "error", f"{describe(error).rstrip('.')}.", "", "")
+            self.add_finding("failed", "error", f"{describe(error).rstrip('.')}.")
         except (asyncio.CancelledError, KeyboardInterrupt):
-            self.find("untested", "interrupted", "The emulator was stopped.", "", "")
+            self.add_finding("untested", "interrupted", "The emulator was stopped.")
             raise
         finally:
             self.step.seconds = round(time.monotonic() - began, 3)
 
     async def with_retries(self, repeats: int, request: Callable[[], Awaitable[_T]]) -> _T:
-        """Make the request again after an abort or a timeout, as some devices do unprompted."""
+        """Make a request, and repeat it after an abort or a timeout, as some devices do."""
         for _ in range(repeats):
             try:
                 return await request()
             except (AssociationRejected, NotAuthenticated):
                 raise
             except AssociationError as error:
-                device = "It tells its user, and repeats the request."
-                self.find("warning", "repeated", str(error), device, _CHECK_THE_PEER)
+                self.add_finding(
+                    "warning",
+                    "repeated",
+                    str(error),
+                    device="The device tells its user, and repeats the request.",
+                    remedy=_CHECK_THE_PEER,
+                )
         return await request()
 
-    def find(self, severity: Severity, check: str, what: str, device: str, remedy: str) -> None:
-        fresh = Finding(severity=severity, check=check, what=what, device=device, remedy=remedy)
-        if same := next(
-            (f for f in self.step.findings if (f.check, f.what) == (check, what)), None
-        ):
-            same.times += 1
-        else:
-            self.step.findings.append(fresh)
+    def add_finding(
+        self, severity: Severity, check: str, what: str, *, device: str = "", remedy: str = ""
+    ) -> None:
+        """Add a finding to the step, or count it again if the step already has it."""
+        for finding in self.step.findings:
+            if (finding.check, finding.what) == (check, what):
+                finding.times += 1
+                return
+        self.step.findings.append(
+            Finding(severity=severity, check=check, what=what, device=device, remedy=remedy)
+        )
 
     def stop_step(
         self, check: str, what: str, remedy: str, severity: Severity = "failed"
     ) -> NoReturn:
-        own = self.behaviour.on.get(check)
-        self.find(severity, check, what, own.device if own else self.behaviour.when_lost, remedy)
-        raise StepStopped(aborts=bool(own and own.then == "abort"))
+        """Add a finding, and end the step in the way that the profile gives for this check."""
+        reaction = self.behaviour.on.get(check)
+        device = reaction.device if reaction else self.behaviour.when_lost
+        self.add_finding(severity, check, what, device=device, remedy=remedy)
+        raise StepStopped(aborts=bool(reaction and reaction.then == "abort"))
 
     def warn_of_cipher_suite(self) -> None:
-        """Warn that a TLS connection was made with a suite that the real device may lack."""
-        if suite := self.profile.tls and self.profile.tls.stated_suite:
-            what = f"The device's statement names only {suite}, so a newer suite was used here."
-            device = "It may not connect, since a peer that follows BCP 195 refuses that suite."
-            remedy = "Ask the vendor which suites the device has, and try the device itself."
-            self.find("warning", "tls-suites", what, device, remedy)
+        """Warn if TLS has used a cipher suite that the real device may not have."""
+        suite = self.profile.tls.stated_suite if self.profile.tls else ""
+        if suite:
+            self.add_finding(
+                "warning",
+                "tls-suites",
+                f"The device's conformance statement names only {suite}, so the emulator used a "
+                "newer cipher suite.",
+                device=(
+                    "The device may fail to connect, because a peer that follows BCP 195 refuses "
+                    "that cipher suite."
+                ),
+                remedy=(
+                    "Ask the vendor which cipher suites the device has, and test the real device."
+                ),
+            )
 
     @asynccontextmanager
     async def association(
@@ -146,11 +179,17 @@ class StepRunner:
         response: float | None = None,
         provider: Provider = refuse_all,
     ) -> AsyncIterator[Association]:
-        """With a peer that takes at least one of the classes that it `needs`."""
-        address, network = to or self.plan.peers[self.step.service], self.profile.network
+        """Open an association for the duration of the block.
+
+        The step stops unless the peer accepts at least one of the SOP classes in `needs`. By
+        default, the peer and the presentation contexts are those of the step's service. `response`
+        is a timeout in seconds.
+        """
+        address = to or self.plan.peers[self.step.service]
+        network = self.profile.network
         offers = list(offers or proposed_contexts(self.behaviour.proposes))
         proposal = Proposal(
-            self.title,
+            self.calling_ae,
             address.ae_title,
             {2 * index + 1: offer for index, offer in enumerate(offers)},
             network.max_pdu,
@@ -163,9 +202,9 @@ class StepRunner:
         try:
             association = await propose(address, proposal, settings, provider)
         except AssociationRejected as error:
-            # DCMTK's servers reject an association of which they take no context.
+            # DCMTK's servers reject an association if they accept none of its contexts.
             if error.rejection is Rejection.NO_REASON and address in self.reachable_peers:
-                self._lacks(address, needs)
+                self._stop_as_not_offered(address, needs)
             raise
         if address.security and address not in self.reachable_peers:
             self.warn_of_cipher_suite()
@@ -173,7 +212,7 @@ class StepRunner:
         self.step.associations.append(describe_negotiation(offers, association.agreement))
         try:
             if not any(map(association.context_for, needs)):
-                self._lacks(address, needs)
+                self._stop_as_not_offered(address, needs)
             yield association
         except BaseException as error:
             if not isinstance(error, StepStopped) or error.aborts:
@@ -182,7 +221,7 @@ class StepRunner:
         finally:
             await association.release()
 
-    async def ask(
+    async def send_request(
         self,
         association: Association,
         context: Context,
@@ -190,6 +229,7 @@ class StepRunner:
         data: bytes | None = None,
         about: str = "",
     ) -> Response:
+        """Send a request, wait for its response, and react to the status."""
         began = time.monotonic()
         response = await (await association.ask(context, command, data)).response()
         self.handle_response(response.command, about, began)
@@ -198,29 +238,39 @@ class StepRunner:
     def handle_response(
         self, response: Command, about: str, began: float, remedy: str = ""
     ) -> bool:
-        """Record a final response, and react. Says whether the device counts it as success."""
-        label, code = response.operation.label, response.status or 0
+        """Record a final response and react to it. Return whether the device sees it as success."""
+        label = response.operation.label
+        code = response.status or 0
         self.record(label, about, code, began)
         if code == status.SUCCESS:
             return True
         reaction = self.behaviour.reaction(code, label)
-        answer = status.explain_status(code, response.error_comment).rstrip(".")
-        what = f"The {label}{f' of {about}' * bool(about)} was answered with {answer}."
+        outcome = status.explain_status(code, response.error_comment).rstrip(".")
+        request = f"{label} of {about}" if about else label
+        what = f"The {request} was answered with {outcome}."
         remedy = remedy or _REMEDIES.get(code) or _REMEDIES.get(code & 0xFF00, _DEFAULT_REMEDY)
         is_ignored = reaction.then == "ignore"
-        self.find("warning" if is_ignored else "failed", "status", what, reaction.device, remedy)
+        self.add_finding(
+            "warning" if is_ignored else "failed",
+            "status",
+            what,
+            device=reaction.device,
+            remedy=remedy,
+        )
         if reaction.then in ("release", "abort"):
             raise StepStopped(aborts=reaction.then == "abort")
         return is_ignored
 
     def record(self, operation: str, about: str, code: int, began: float) -> None:
-        took = round((time.monotonic() - began) * 1000, 1)
-        message = Message(operation=operation, about=about, status=f"{code:04X}", milliseconds=took)
+        milliseconds = round((time.monotonic() - began) * 1000, 1)
+        message = Message(
+            operation=operation, about=about, status=f"{code:04X}", milliseconds=milliseconds
+        )
         self.step.messages.append(message)
 
-    def _lacks(self, address: Address, needs: Collection[str]) -> NoReturn:
-        service, names = self.step.service, " or ".join(map(class_name, needs))
-        remedy = f"Enable it there, or name another peer. --skip {service} leaves it out."
+    def _stop_as_not_offered(self, address: Address, needs: Collection[str]) -> NoReturn:
+        names = " or ".join(map(class_name, needs))
+        remedy = f"Enable it on the peer, name another peer, or use --skip {self.step.service}."
         self.stop_step("not-offered", f"{address} does not offer {names}.", remedy, "lacking")
 
 
@@ -233,22 +283,23 @@ def class_name(sop_class: str) -> str:
 
 
 def implementation_identity(profile: Profile, plan: Plan) -> Implementation:
-    own = profile.network
-    return (
-        Implementation(own.class_uid, own.version_name)
-        if plan.as_device and own.class_uid
-        else OURS
-    )
+    """Return the Implementation Class UID and Version Name that the emulator sends."""
+    network = profile.network
+    if plan.as_device and network.class_uid:
+        return Implementation(network.class_uid, network.version_name)
+    return OURS
 
 
 def dicom_settings(profile: Profile, plan: Plan, response: float | None = None) -> DicomSettings:
-    network, short = profile.network, plan.limit_wait
+    """Return the device's network settings, with its timeouts limited by the plan."""
+    network = profile.network
+    response = response or network.response
     timeouts = Timeouts(
-        connect=short(network.connect),
-        negotiation=short(network.negotiation),
-        network=short(network.stall),
-        # A minute is no long wait, and cutting it short would fail a peer that the device bears.
-        response=max(short(own := response or network.response), min(own, 60)),
+        connect=plan.limit_wait(network.connect),
+        negotiation=plan.limit_wait(network.negotiation),
+        network=plan.limit_wait(network.stall),
+        # Allow up to a minute in any case. Less could fail a peer that the real device accepts.
+        response=max(plan.limit_wait(response), min(response, 60)),
     )
     window = profile.listening.window if profile.listening else 1
     return DicomSettings(max_pdu=network.max_pdu, window=window, timeouts=timeouts)
@@ -256,8 +307,10 @@ def dicom_settings(profile: Profile, plan: Plan, response: float | None = None) 
 
 def describe_negotiation(offers: Iterable[Offer], agreement: Agreement) -> Negotiation:
     contexts = agreement.contexts.values()
-    taken = {each.abstract_syntax for each in contexts}
-    refused = dict.fromkeys(o.abstract_syntax for o in offers if o.abstract_syntax not in taken)
+    accepted_classes = {each.abstract_syntax for each in contexts}
+    refused = dict.fromkeys(
+        o.abstract_syntax for o in offers if o.abstract_syntax not in accepted_classes
+    )
     return Negotiation(
         calling_ae=agreement.calling_ae,
         called_ae=agreement.called_ae,

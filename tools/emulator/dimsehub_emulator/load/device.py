@@ -195,7 +195,7 @@ class LoadDevice:
             case "commitment" if exam.uncommitted:
                 return lambda runner: self._commit(runner, exam, record)
             case "query" if (query := profile.query) and exam.stored:
-                return lambda runner: QueryStep(runner, query, exam).study()
+                return lambda runner: QueryStep(runner, query, exam).find_study()
             case "print" if film := profile.print:
                 return lambda runner: PrintStep(runner, film, exam).print_films(in_colour_too=False)
         return None

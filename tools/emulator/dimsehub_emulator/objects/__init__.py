@@ -1,1 +1,1 @@
-"""What a device makes: images of a phantom, and dose reports."""
+"""This package generates what a device produces: phantom images, documents and dose reports."""

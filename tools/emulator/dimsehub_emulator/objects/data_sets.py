@@ -1,4 +1,4 @@
-"""Start a pydicom data set from a header, and encode it when it is complete."""
+"""This module creates a pydicom data set from a header, and encodes the finished data set."""
 
 import io
 
@@ -15,14 +15,19 @@ from dimsehub_emulator.profiles.schema import Profile
 
 
 def new_data_set(profile: Profile, header: Attributes) -> Dataset:
-    """pydicom leaves these elements as they are encoded, so a worklist's invalid values survive."""
+    """Return a data set with the header, in the device's character set.
+
+    The header is encoded and read back, because pydicom then leaves the elements unchanged. So an
+    invalid value from a worklist reaches the images, as it does on the real device.
+    """
     data = encode_data_set(encode_for_device(profile, header), EXPLICIT)
     return read_dataset(io.BytesIO(data), is_implicit_VR=False, is_little_endian=True)
 
 
 def encode_explicit(data_set: Dataset) -> bytes:
-    """In Explicit VR Little Endian."""
+    """Encode a data set in Explicit VR Little Endian."""
     output = DicomBytesIO()
-    output.is_implicit_VR, output.is_little_endian = False, True
+    output.is_implicit_VR = False
+    output.is_little_endian = True
     write_dataset(output, data_set)
     return output.getvalue()

@@ -1,4 +1,8 @@
-"""What every structured report of an exam has, and which events a dose report covers."""
+"""This module builds the header of a structured report, and selects the events of a dose report.
+
+The kinds of dose report are TID 10001 (projection X-ray), TID 10011 (CT) and TID 10021
+(radiopharmaceutical).
+"""
 
 from pydicom import uid
 
@@ -19,22 +23,24 @@ _REQUEST_ATTRIBUTES = parse_attribute_list("""
 
 
 def reported_events(kind: str, exam: Exam) -> list[Irradiation] | None:
-    """None if a dose report of this kind would have nothing to say."""
+    """Return the irradiation events for a document, or None if it would be an empty dose report."""
     if kind == "TID 10021":
-        return [] if any(shots[0].series.kind == "PET" for shots in exam.planned_series) else None
+        return [] if any(images[0].series.kind == "PET" for images in exam.planned_series) else None
     if not kind:
         return exam.irradiations
-    return [each for each in exam.irradiations if each.is_ct == (kind == "TID 10011")] or None
+    is_ct_report = kind == "TID 10011"
+    return [each for each in exam.irradiations if each.is_ct == is_ct_report] or None
 
 
-def template_of(profile: Profile, made: Document) -> str | None:
-    if made.template:
-        return profile.templates[made.template]
-    return read_standard_templates()[made.kind] if isinstance(made, DoseReport) else None
+def template_of(profile: Profile, document: Document) -> str | None:
+    """Return the document's SR template, or None if it is not a structured report."""
+    if document.template:
+        return profile.templates[document.template]
+    return read_standard_templates()[document.kind] if isinstance(document, DoseReport) else None
 
 
 def report_header(profile: Profile, exam: Exam, header: Attributes, kind: str) -> Attributes:
-    """`kind` is that of a dose report, and empty for another report."""
+    """Return the SR attributes of a report. `kind` is empty unless it is a dose report."""
     report: Attributes = {
         "SOPClassUID": uid.ComprehensiveSRStorage,
         "Modality": "SR",
@@ -52,7 +58,7 @@ def report_header(profile: Profile, exam: Exam, header: Attributes, kind: str) -
             else uid.XRayRadiationDoseSRStorage
         )
         report["ContentTemplateSequence"] = [
-            {"MappingResource": "DCMR", "TemplateIdentifier": kind[4:]}
+            {"MappingResource": "DCMR", "TemplateIdentifier": kind.removeprefix("TID ")}
         ]
     if kind == "TID 10001":
         report["CurrentRequestedProcedureEvidenceSequence"] = [_evidence(exam)]

@@ -1,4 +1,8 @@
-"""The facts of an exam and of its doses, by the names that a profile's placeholders use."""
+"""This module computes the facts of an exam and of its doses.
+
+A fact is a named value that a profile can use as a placeholder, such as `{kvp}`. The names are part
+of the profile format.
+"""
 
 import io
 import math
@@ -16,8 +20,9 @@ from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.objects.pixels import text_page
 
-DGY_CM2_PER_GY_M2 = 1e5  # dGy·cm² in a Gy·m²
-EXPOSURE_INDEX, _TARGET_INDEX = 260, 250
+DGY_CM2_PER_GY_M2 = 1e5
+EXPOSURE_INDEX = 260
+_TARGET_INDEX = 250
 _PLANES = {"": "SinglePlane", "A": "PlaneA", "B": "PlaneB"}
 _EVENT_TYPES = {
     "fluoroscopy": "SCT.Fluoroscopy",
@@ -30,7 +35,7 @@ _DEFAULT_WEIGHT = 70  # kg
 
 
 class Administration(NamedTuple):
-    """The injection of FDG for a PET exam."""
+    """An Administration is the injection of FDG for a PET exam."""
 
     given: datetime
     uid: str
@@ -39,23 +44,25 @@ class Administration(NamedTuple):
 
 
 def administration(exam: Exam) -> Administration:
-    """An appended step repeats it, under the same UID."""
+    """Return the exam's injection. An appended exam has the same one, with the same UID."""
     first = exam.earlier or exam
     given = first.began - timedelta(hours=1)
     return Administration(given, derived_uid("administration", first.step_uid))
 
 
 def concentration(exam: Exam) -> float:
-    """The Bq/ml at the start of the scan that make a standardised uptake value of 1."""
+    """Return the activity in Bq/ml that equals a standardised uptake value of 1 at this time."""
     given, _, becquerels, half_life = administration(exam)
-    left = becquerels * 0.5 ** ((exam.now() - given).total_seconds() / half_life)
+    remaining = becquerels * 0.5 ** ((exam.now() - given).total_seconds() / half_life)
     grams = (_number_in_range(exam.order, "PatientWeight", 1, 1000) or _DEFAULT_WEIGHT) * 1000
-    return float(left / grams)
+    return float(remaining / grams)
 
 
 def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any]:
-    """For any object. The DICOM keywords of its header and of the order are facts too."""
-    now, injection, years = exam.now(), administration(exam), _age(exam)
+    """Return the facts that every instance has. They include the attributes of header and order."""
+    now = exam.now()
+    injection = administration(exam)
+    years = _age(exam)
     calibrated = now - timedelta(days=1)
     height = _number_in_range(exam.order, "PatientSize", 0.1, 3) or 1.75
     sex = {"M": "Male", "F": "Female"}.get(text(header, "PatientSex"), "OtherSex")
@@ -89,7 +96,9 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
 
 
 def event_facts(event: Irradiation) -> dict[str, Any]:
-    view, (height, width) = event.view, event.size
+    """Return the facts of one irradiation event."""
+    view = event.view
+    height, width = event.size
     top, bottom = (event.region.centre[2] + sign * height / 2 for sign in (1, -1))
     return {
         **_time_facts("event_", event.began),
@@ -155,67 +164,68 @@ def event_facts(event: Irradiation) -> dict[str, Any]:
 
 
 def dose_facts(events: list[Irradiation]) -> dict[str, Any]:
-    """The totals, with the events and with the totals of each plane."""
-    # Beside a biplane acquisition, the plane of a single one is plane A.
-    single = "PlaneA" if any(each.plane for each in events) else "SinglePlane"
-    names = [_PLANES[each.plane] if each.plane else single for each in events]
-    listed = [
+    """Return the total doses, the list `events`, and the list `planes` with each plane's totals."""
+    # If the exam has a biplane acquisition, its single-plane events count as plane A.
+    default_plane = "PlaneA" if any(each.plane for each in events) else "SinglePlane"
+    plane_names = [_PLANES[each.plane] if each.plane else default_plane for each in events]
+    all_event_facts = [
         event_facts(each) | {"plane": name, "label": number}
-        for number, (each, name) in enumerate(zip(events, names, strict=True), 1)
+        for number, (each, name) in enumerate(zip(events, plane_names, strict=True), 1)
     ]
     planes = [
-        _totals([e for e, own in zip(events, names, strict=True) if own == name]) | {"plane": name}
-        for name in dict.fromkeys(names)
+        _totals([e for e, plane in zip(events, plane_names, strict=True) if plane == name])
+        | {"plane": name}
+        for name in dict.fromkeys(plane_names)
     ]
     began = min((each.began for each in events), default=None)
     times = _time_facts("first_", began) if began else {}
-    return _totals(events) | times | {"events": listed, "planes": planes}
+    return _totals(events) | times | {"events": all_event_facts, "planes": planes}
 
 
 def dose_line(event: Irradiation) -> str:
+    """Describe one irradiation event in a line of text."""
     if event.is_ct:
         dose = f"CTDIvol {event.ctdi:.2f} mGy, DLP {event.dose_length:.1f} mGy cm"
     else:
         dose = f"{event.grays * 1000:.2f} mGy, {event.area_dose * 1e6:.2f} uGy m2"
-    return (
-        f"{event.protocol} {event.plane}: {event.kvp} kV, {event.charge:.1f} mAs, {dose}".replace(
-            " :", ":"
-        )
-    )
+    line = f"{event.protocol} {event.plane}: {event.kvp} kV, {event.charge:.1f} mAs, {dose}"
+    return line.replace(" :", ":")  # when there is no plane
 
 
 def dose_page_lines(exam: Exam, title: str, *, names_patient: bool) -> list[str]:
+    """Return the text of a dose summary page."""
     events = exam.irradiations
-    who = [person(text(exam.order, "PatientName")), text(exam.order, "PatientID")]
-    lines = [title, *(who if names_patient else ()), "", *map(dose_line, events), ""]
+    patient = [person(text(exam.order, "PatientName")), text(exam.order, "PatientID")]
+    lines = [title, *(patient if names_patient else ()), "", *map(dose_line, events), ""]
     if any(each.is_ct for each in events):
         return [*lines, f"Total DLP {sum(each.dose_length for each in events):.1f} mGy cm"]
     return [*lines, f"Total {sum(each.grays for each in events) * 1000:.2f} mGy"]
 
 
 def as_pdf(lines: list[str]) -> bytes:
-    """One page."""
-    ink, file = text_page(1100, 850, lines), io.BytesIO()
+    """Render lines of text as a PDF of one page."""
+    ink = text_page(1100, 850, lines)
+    file = io.BytesIO()
     Image.fromarray(ink < 0.5).convert("L").save(file, "PDF", resolution=100)
     return file.getvalue()
 
 
 def _totals(events: list[Irradiation]) -> dict[str, Any]:
-    screened = [each for each in events if each.kind == "fluoroscopy"]
-    taken = [each for each in events if each.kind != "fluoroscopy"]
+    fluoroscopy = [each for each in events if each.kind == "fluoroscopy"]
+    acquisitions = [each for each in events if each.kind != "fluoroscopy"]
     totals: dict[str, Any] = {
         "event_count": len(events),
-        "has_fluoroscopy": bool(screened),
-        "total_frames": sum(each.pulses for each in taken),
+        "has_fluoroscopy": bool(fluoroscopy),
+        "total_frames": sum(each.pulses for each in acquisitions),
         "total_dlp": sum(each.dose_length for each in events),
         "total_mas": sum(each.charge for each in events),
         "total_comment": "\r\n".join(map(dose_line, events)),
         "source_to_reference": events[0].source_to_reference if events else None,
     }
-    for name, some in (("total", events), ("fluoro", screened), ("acquisition", taken)):
-        totals[f"{name}_area_dose"] = sum(each.area_dose for each in some)
-        totals[f"{name}_grays"] = sum(each.grays for each in some)
-        totals[f"{name}_seconds"] = sum(each.seconds for each in some)
+    for name, group in (("total", events), ("fluoro", fluoroscopy), ("acquisition", acquisitions)):
+        totals[f"{name}_area_dose"] = sum(each.area_dose for each in group)
+        totals[f"{name}_grays"] = sum(each.grays for each in group)
+        totals[f"{name}_seconds"] = sum(each.seconds for each in group)
     return totals
 
 
@@ -225,14 +235,16 @@ def _time_facts(prefix: str, when: datetime) -> dict[str, str]:
 
 
 def _age(exam: Exam) -> int:
-    """In whole years. An order with no birth date is taken to be of an adult."""
+    """Return the patient's age in whole years, or 50 if the birth date is missing or invalid."""
     born = text(exam.order, "PatientBirthDate")
     years = (int(f"{exam.began:%Y%m%d}") - int(born)) // 10_000 if born.isdecimal() else -1
     return years if 0 <= years < 1000 else 50
 
 
-def _number_in_range(order: Attributes, keyword: str, least: float, most: float) -> float | None:
+def _number_in_range(
+    order: Attributes, keyword: str, minimum: float, maximum: float
+) -> float | None:
     with suppress(ValueError):
-        if least <= (value := float(text(order, keyword))) <= most:
+        if minimum <= (value := float(text(order, keyword))) <= maximum:
             return value
     return None

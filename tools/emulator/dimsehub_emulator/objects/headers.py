@@ -1,4 +1,4 @@
-"""What all objects of an exam share: patient, study, request and equipment."""
+"""This module builds the patient, study, series and equipment attributes of an exam's instances."""
 
 from dimsehub import __version__
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
@@ -19,13 +19,14 @@ _REQUIRED_KEYWORDS = (
 
 
 def copy_values(order: Attributes, copies: dict[str, str]) -> Attributes:
-    """Each target takes its source's value, if that has one."""
-    found = {target: _without_empty_values(order).get(source) for target, source in copies.items()}
-    return {target: value for target, value in found.items() if value}
+    """Return the order's non-empty values under new keywords. `copies` maps target to source."""
+    values = {target: _without_empty_values(order).get(source) for target, source in copies.items()}
+    return {target: value for target, value in values.items() if value}
 
 
 def study_header(profile: Profile, exam: Exam) -> Attributes:
-    order, mapping = exam.order, profile.mapping
+    order = exam.order
+    mapping = profile.mapping
     header: Attributes = {keyword: text(order, keyword) for keyword in _REQUIRED_KEYWORDS}
     header |= {"ReferringPhysicianName": "", "StudyID": (exam.earlier or exam).step_id}
     header |= date_and_time("Study", (exam.earlier or exam).began)
@@ -36,7 +37,7 @@ def study_header(profile: Profile, exam: Exam) -> Attributes:
 
 
 def request_header(profile: Profile, exam: Exam) -> Attributes:
-    """Of an image's series."""
+    """Return the attributes that link an image's series to its order and its MPPS."""
     header = {"PerformedProcedureStepID": exam.step_id} | step_reference(profile, exam)
     header |= date_and_time("PerformedProcedureStepStart", exam.began)
     if exam.is_scheduled and (
@@ -53,16 +54,21 @@ def step_reference(profile: Profile, exam: Exam) -> Attributes:
     return step if profile.mapping.refers_to_step else {}
 
 
-def series_header(profile: Profile, exam: Exam, made: ObjectDefinition, station: str) -> Attributes:
-    before = len(exam.by_series()) + (len(exam.earlier.by_series()) if exam.earlier else 0)
-    # The report of an appended step has the next number.
-    own = made.number and made.number + bool(exam.earlier and isinstance(made, DoseReport))
+def series_header(
+    profile: Profile, exam: Exam, definition: ObjectDefinition, station: str
+) -> Attributes:
+    number = definition.number
+    if number is None:
+        earlier_series = exam.earlier.by_series() if exam.earlier else []
+        number = len(earlier_series) + len(exam.by_series()) + 1
+    elif number and exam.earlier and isinstance(definition, DoseReport):
+        number += 1  # the first exam's dose report already has this number
     return {
         **date_and_time("Series", exam.now()),
         **date_and_time("Content", exam.now()),
         "SeriesInstanceUID": new_uid(),
-        "SeriesNumber": str(before + 1 if own is None else own),
-        "SeriesDescription": made.description,
+        "SeriesNumber": str(number),
+        "SeriesDescription": definition.description,
         "Manufacturer": profile.manufacturer,
         "ManufacturerModelName": profile.model,
         "StationName": station,
@@ -76,11 +82,14 @@ def device_uid(profile: Profile, station: str) -> str:
 
 
 def _without_empty_values(attributes: Attributes) -> Attributes:
-    """Without what is empty. A worklist may give an item of empty keys, where an image may not."""
-    found = {
+    """Remove empty attributes and items.
+
+    A worklist may return them, but an image may not have them.
+    """
+    values = {
         keyword: value
         if isinstance(value, str)
         else [*filter(None, map(_without_empty_values, value))]
         for keyword, value in attributes.items()
     }
-    return {keyword: value for keyword, value in found.items() if value}
+    return {keyword: value for keyword, value in values.items() if value}

@@ -1,4 +1,4 @@
-"""Plan the images of a series: where the beam is for each, and which irradiation makes it."""
+"""This module plans the images of a series: the beam position and irradiation event of each."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -12,33 +12,32 @@ from dimsehub_emulator.phantom.projection import View
 from dimsehub_emulator.phantom.regions import Region
 from dimsehub_emulator.profiles.objects import Geometry, Series
 
-TABLE_STEP = 0.85  # of a field's height, by which the table moves between two steps
-_LIMB_HALF_WIDTH = 60  # mm to each side of its axis
-_PARALLEL_BEAM_DISTANCE = 1e5  # mm; a source so far away does not magnify
+TABLE_STEP = 0.85  # the table's move between two images, as a fraction of the field's height
+_LIMB_HALF_WIDTH = 60  # mm
+_PARALLEL_BEAM_DISTANCE = 1e5  # mm; a source at this distance does not magnify
 
 
 @dataclass
 class PlannedImage:
-    """One image."""
+    """A PlannedImage is one image of a series, before its pixels are computed."""
 
     series: Series
     index: int
-    event: Irradiation  # its own, or that of the image that it is derived from
-    sources: list["PlannedImage"] = field(
-        default_factory=list
-    )  # the images of the series that it uses
+    event: Irradiation  # its own event, or that of the image from which it is derived
+    sources: list["PlannedImage"] = field(default_factory=list)  # the images of its source series
     uid: str = field(default_factory=new_uid)
     other_plane: "PlannedImage | None" = None
-    header: Attributes = field(default_factory=dict)  # of its series, once it has been made
+    header: Attributes = field(default_factory=dict)  # the attributes of its series
     reference: Attributes = field(default_factory=dict)
 
     @property
     def is_irradiated(self) -> bool:
-        """Whether its irradiation event was made for it."""
+        """Return whether the image needs radiation of its own, unlike a derived one."""
         return self.series.shows == "phantom" and self.series.kind not in ("PET", "SC")
 
     @property
     def view(self) -> View:
+        """Return the beam position. A composed image spans the fields of all its sources."""
         if self.series.shows != "composed":
             return self.event.view
         first, last = self.sources[0].event, self.sources[-1].event
@@ -49,19 +48,20 @@ class PlannedImage:
 
     @property
     def z(self) -> float:
-        """Of a slice. The first is nearest to the feet."""
+        """Return the position of a slice. The first slice is the nearest to the feet."""
         count, step = self.series.count, self.series.thickness
         return self.event.region.centre[2] + (self.index % count - (count - 1) / 2) * step
 
     @property
     def contraction(self) -> float:
-        """Of the heart in this gate, from 0 to 1."""
+        """Return the contraction of the heart in this image's gate, from 0 to 1."""
         return math.sin(math.pi * (self.index // self.series.count) / self.series.gates) ** 2
 
 
 def plan_images(
     series: Series, geometry: Geometry, region: Region, sources: list[PlannedImage], now: datetime
 ) -> list[PlannedImage]:
+    """Return the images of a series. `sources` are those of its source series, if it has one."""
     if series.shows not in ("phantom", "dose", "protocol") and sources:
         return _plan_derived(series, sources)
     first = _plan_irradiation(series, geometry, region, now)
@@ -95,24 +95,40 @@ def _plan_derived(series: Series, sources: list[PlannedImage]) -> list[PlannedIm
 def _plan_irradiation(
     series: Series, geometry: Geometry, region: Region, now: datetime
 ) -> Irradiation:
-    longer, pulses = max(series.rows, series.columns), series.frames
+    longer = max(series.rows, series.columns)
+    pulses = series.frames
     distances = geometry.source_to_detector, geometry.source_to_isocentre
     field = min(region.field, geometry.detector * distances[1] / distances[0])
-    view = View(region.centre, field, *distances, *series.angles, series.kind in ("CR", "DX"))
-    view = replace(view, reach=_LIMB_HALF_WIDTH) if region.is_limb and not series.steps else view
-    kind = "fluoroscopy" if series.fluoroscopy else "rotation" if series.sweep else "acquisition"
+    view = View(
+        region.centre, field, *distances, *series.angles, from_front=series.kind in ("CR", "DX")
+    )
+    if region.is_limb and not series.steps:
+        view = replace(view, reach=_LIMB_HALF_WIDTH)
+    if series.fluoroscopy:
+        kind = "fluoroscopy"
+    elif series.sweep:
+        kind = "rotation"
+    else:
+        kind = "acquisition"
     if series.topogram:
-        kind, field = "topogram", slices.FIELD_OF_VIEW
+        kind = "topogram"
+        field = slices.FIELD_OF_VIEW
         view = View(
             (0, 0, region.centre[2]), field, _PARALLEL_BEAM_DISTANCE, _PARALLEL_BEAM_DISTANCE
         )
     size = field * series.rows / longer, field * series.columns / longer
     if series.kind == "CT" and not series.topogram:
-        kind, pulses, size = (
-            "spiral",
-            series.count,
-            (series.count * series.thickness, slices.FIELD_OF_VIEW),
-        )
+        kind = "spiral"
+        pulses = series.count
+        size = (series.count * series.thickness, slices.FIELD_OF_VIEW)
     return Irradiation(
-        kind, series.description, now, pulses, region, view, size, "", series.sweep, series.kvp
+        kind,
+        series.description,
+        now,
+        pulses,
+        region,
+        view,
+        size,
+        sweep=series.sweep,
+        voltage=series.kvp,
     )

@@ -1,4 +1,7 @@
-"""What the standard asks of each kind of image (PS3.3 Annex A), and the facts of one image."""
+"""This module holds the attributes that each kind of image requires (PS3.3 Annex A).
+
+It also computes the facts of one image, which fill placeholders such as `{rows}`.
+"""
 
 from typing import Any
 
@@ -12,9 +15,9 @@ from dimsehub_emulator.objects.pixels import MAX_DEPTH, PET_SLOPE, WATER_ATTENUA
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.profiles.objects import Series
 
-_ECG_RATE = 400  # samples a second
+_ECG_RATE = 400  # samples per second
 _HEARTBEAT = 0.8  # s
-# The P, Q, R, S and T waves: when each peaks within a beat, how wide and how high it is.
+# The P, Q, R, S and T waves: the time of the peak within a beat, the width and the height.
 _WAVES = (
     (0.16, 0.03, 90),
     (0.29, 0.008, -90),
@@ -39,6 +42,7 @@ _SOP_CLASSES = {
     "PET": uid.PositronEmissionTomographyImageStorage,
     "SC": uid.SecondaryCaptureImageStorage,
 }
+# The modules below are written like those of a profile. False removes an attribute.
 _COMMON = {
     "InstanceNumber": "{instance_number}",
     "BodyPartExamined": "{body_part}",
@@ -175,8 +179,9 @@ def sop_class_of(series: Series) -> str:
 
 
 def standard_module(series: Series) -> dict[str, Any]:
-    """What a profile's own modules are laid over."""
-    kind, has_text = series.kind, series.captioned or series.shows == "dose"
+    """Return the required attributes of the series' images. A profile's modules override them."""
+    kind = series.kind
+    has_text = series.captioned or series.shows == "dose"
     parts: list[tuple[Any, dict[str, Any]]] = [
         (
             True,
@@ -203,8 +208,9 @@ def standard_module(series: Series) -> dict[str, Any]:
 
 
 def pixel_module(rows: int, columns: int, bits: int) -> Attributes:
-    """24 bits are RGB."""
-    is_colour, stored = bits == 24, 8 if bits == 24 else bits
+    """Return the Image Pixel module without the pixel data. 24 bits means RGB."""
+    is_colour = bits == 24
+    stored = 8 if is_colour else bits
     return {
         **({"PlanarConfiguration": "0"} if is_colour else {}),
         "Rows": str(rows),
@@ -219,14 +225,21 @@ def pixel_module(rows: int, columns: int, bits: int) -> Attributes:
 
 
 def image_facts(image: PlannedImage) -> dict[str, Any]:
-    series, event, view = image.series, image.event, image.view
-    rows, columns, frames = series.rows, series.columns, series.frames
+    series = image.series
+    event = image.event
+    view = image.view
+    rows = series.rows
+    columns = series.columns
+    frames = series.frames
     is_slice = series.kind in ("CT", "PET") and not series.topogram
-    pixel = (slices.FIELD_OF_VIEW if is_slice else view.field) / max(rows, columns)
-    left, top = (1 - columns) / 2 * pixel, (1 - rows) / 2 * pixel
+    pixel_size = (slices.FIELD_OF_VIEW if is_slice else view.field) / max(rows, columns)
+    left = (1 - columns) / 2 * pixel_size
+    top = (1 - rows) / 2 * pixel_size
     offsets = [event.sweep * n / max(frames - 1, 1) for n in range(frames)]
-    frame_time, samples = 1000 / event.pulse_rate, round(frames / event.pulse_rate * _ECG_RATE)
-    steps = [each.view.centre[2] for each in image.sources] if series.is_derived else []
+    frame_time = 1000 / event.pulse_rate
+    samples = round(frames / event.pulse_rate * _ECG_RATE)
+    window_centre, window_width = _window(series)
+    table_positions = [each.view.centre[2] for each in image.sources] if series.is_derived else []
     return event_facts(event) | {
         "instance_number": image.index + 1,
         "count": series.count,
@@ -245,10 +258,12 @@ def image_facts(image: PlannedImage) -> dict[str, Any]:
         "single_type": "" if event.plane else "SINGLE A",
         "other_plane": [image.other_plane.reference] if image.other_plane else None,
         "orientation": view.orientation,
-        "spacing": [round(pixel, 6)] * 2,
-        "imager_spacing": [round(pixel * view.magnification, 6)] * 2,
-        "field_size": [side * pixel * view.magnification for side in (rows, columns)],
-        "step_distance": round((steps[0] - steps[1]) * 10) if steps[1:] else _step_distance(image),
+        "spacing": [round(pixel_size, 6)] * 2,
+        "imager_spacing": [round(pixel_size * view.magnification, 6)] * 2,
+        "field_size": [side * pixel_size * view.magnification for side in (rows, columns)],
+        "step_distance": round((table_positions[0] - table_positions[1]) * 10)
+        if table_positions[1:]
+        else _step_distance(image),
         "ct_type": "LOCALIZER" if series.topogram else "AXIAL",
         "directions": [1, 0, 0, 0, 1, 0] if is_slice else [1, 0, 0, 0, 0, -1],
         "position": [left, top, image.z] if is_slice else [left, 0, view.centre[2] - top],
@@ -264,33 +279,37 @@ def image_facts(image: PlannedImage) -> dict[str, Any]:
         "ecg_of_each_frame": [round(n * frame_time / 1000 * _ECG_RATE) for n in range(frames)],
         "linearising_lut": lambda: [_linearising_lut(series.bits)],
         "identity_lut": lambda: list(range(4096)),
-        **dict(zip(("window_centre", "window_width"), _window(series), strict=True)),
+        "window_centre": window_centre,
+        "window_width": window_width,
     }
 
 
 def _step_distance(image: PlannedImage) -> int:
-    """In tenths of a mm, from the image before."""
+    """Return how far the table has moved since the previous image, in tenths of a mm."""
     return round(image.event.size[0] * TABLE_STEP * 10) if image.series.steps and image.index else 0
 
 
 def _window(series: Series) -> tuple[int | None, int | None]:
+    """Return the window centre and width. A colour image has none."""
     if series.bits == 24:
         return None, None
     if series.kind in ("CT", "PET"):
-        return (
-            (500, 1000) if series.topogram else (40, 400) if series.kind == "CT" else (7500, 15000)
-        )
-    return 1 << series.bits - 1, 1 << series.bits
+        if series.topogram:
+            return 500, 1000
+        return (40, 400) if series.kind == "CT" else (7500, 15000)
+    return 1 << (series.bits - 1), 1 << series.bits
 
 
 def _ecg(samples: int) -> bytes:
-    within = np.arange(samples) / _ECG_RATE % _HEARTBEAT
-    waves = sum(high * np.exp(-(((within - at) / wide) ** 2)) for at, wide, high in _WAVES)
+    time_in_beat = np.arange(samples) / _ECG_RATE % _HEARTBEAT
+    waves = sum(
+        height * np.exp(-(((time_in_beat - peak) / width) ** 2)) for peak, width, height in _WAVES
+    )
     return np.asarray(2048 + waves).astype("<u2").tobytes()
 
 
 def _linearising_lut(bits: int) -> dict[str, Any]:
-    """From the logarithm that is stored back to the X-ray intensity."""
+    """Return the Modality LUT that converts stored logarithmic values to X-ray intensity."""
     depths = MAX_DEPTH * np.linspace(1, 0, 1 << bits)
     data = np.rint(0xFFFF * np.exp(-WATER_ATTENUATION * depths)).astype("<u2").tobytes()
     return {

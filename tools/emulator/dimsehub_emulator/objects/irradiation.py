@@ -1,4 +1,4 @@
-"""Made-up but plausible doses, which the images, the MPPS and the dose report all share."""
+"""This module invents plausible doses. The images, the MPPS and the dose report all use them."""
 
 import math
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from dimsehub_emulator.phantom.projection import View
 from dimsehub_emulator.phantom.regions import Region
 
 TO_REFERENCE_POINT = 150  # mm from the isocentre towards the source (IEC 60601-2-43)
-_TECHNIQUES = {  # kV, mA, ms for each pulse, and pulses a second
+_TECHNIQUES = {  # kV, mA, ms per pulse, and pulses per second
     "fluoroscopy": (70, 12, 10, 7.5),
     "acquisition": (81, 320, 10, 7.5),
     "rotation": (90, 250, 5, 15),
@@ -21,19 +21,19 @@ _TECHNIQUES = {  # kV, mA, ms for each pulse, and pulses a second
 
 @dataclass(frozen=True)
 class Irradiation:
-    """One irradiation event in one plane."""
+    """An Irradiation is one irradiation event in one plane."""
 
     kind: str  # a key of _TECHNIQUES
     protocol: str
     began: datetime
-    pulses: int  # of a spiral, its slices
+    pulses: int  # for a spiral CT, the number of slices
     region: Region
     view: View
     size: tuple[float, float]  # height and width of the field at the isocentre, in mm
     plane: str = ""  # A or B of a biplane acquisition
     sweep: float = 0  # degrees by which the primary angle changes
-    voltage: int | None = None  # if it is not the usual one
-    image: Attributes = field(default_factory=dict)
+    voltage: int | None = None  # in kV; None for the default of its kind
+    image: Attributes = field(default_factory=dict)  # a reference to the image that it made
     uid: str = field(default_factory=new_uid)
 
     @property
@@ -58,17 +58,17 @@ class Irradiation:
 
     @property
     def milliseconds(self) -> int:
-        """With the beam on."""
+        """Return the time for which the beam is on."""
         return self.pulses * self.pulse_width
 
     @property
     def charge(self) -> float:
-        """In mAs."""
+        """Return the exposure in mAs."""
         return self.milliamperes * self.milliseconds / 1000
 
     @property
     def seconds(self) -> float:
-        """From the first pulse to the end of the last."""
+        """Return the time from the first pulse to the end of the last."""
         return self.pulses / self.pulse_rate if self.pulses > 1 else self.milliseconds / 1000
 
     @property
@@ -77,18 +77,18 @@ class Irradiation:
 
     @property
     def grays(self) -> float:
-        """At the reference point: 0.1 mGy for each mAs."""
+        """Return the dose at the reference point, assuming 0.1 mGy per mAs."""
         return self.charge * 1e-4
 
     @property
     def area_dose(self) -> float:
-        """In Gy·m²."""
+        """Return the dose area product in Gy·m²."""
         shrink = self.source_to_reference / self.view.source_to_centre / 1000
         return self.grays * self.size[0] * self.size[1] * shrink**2
 
     @property
     def ctdi(self) -> float:
-        """In mGy."""
+        """Return the CTDIvol in mGy."""
         return (
             self.milliamperes
             * math.pow(self.kvp / 120, 2.5)
@@ -97,7 +97,7 @@ class Irradiation:
 
     @property
     def dose_length(self) -> float:
-        """In mGy·cm."""
+        """Return the dose length product in mGy·cm."""
         return self.ctdi * self.size[0] / 10
 
 

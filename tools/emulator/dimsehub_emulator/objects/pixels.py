@@ -1,4 +1,4 @@
-"""The stored pixel values of each kind of image."""
+"""This module computes the stored pixel values of each kind of image."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,50 +13,51 @@ from dimsehub_emulator.objects.image_plans import PlannedImage
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.phantom.projection import Picture, Projector, View
 
-WATER_ATTENUATION = 0.02  # attenuation for each mm
-PET_SLOPE = 2  # Bq/ml for each stored unit
+WATER_ATTENUATION = 0.02  # per mm
+PET_SLOPE = 2  # Bq/ml per stored unit
 MAX_DEPTH = 420  # mm of water, at which a logarithmic image reaches 0
-_MAX_SIDE = 768  # pixels along the longer side at which a projection is computed
-_MAX_SIDE_OF_ROTATION = (
-    256  # the same for a rotation, each of whose frames is a projection of its own
-)
+_MAX_SIDE = 768  # a projection is computed with at most this many pixels per side
+_MAX_SIDE_OF_ROTATION = 256  # less, because each frame needs its own projection
 _SUBTRACTED_RANGE = 90  # mm of water from black to white
 
 Pixels = NDArray[Any]
 
 
 def stored_values(image: PlannedImage, lines: Sequence[str], concentration: float) -> Pixels:
-    """`lines` are for a page of text. `concentration` is the Bq/ml of an uptake value of 1."""
+    """Return the pixel data of an image.
+
+    `lines` is the text for a text page or a caption. `concentration` is the activity in Bq/ml
+    that equals an uptake value of 1.
+    """
     series = image.series
-    shape, noise = (series.rows, series.columns), np.random.default_rng()
+    shape = (series.rows, series.columns)
+    noise = np.random.default_rng()
     if series.kind == "CT" and not series.topogram:
-        found = slices.hounsfield(*shape, image.z, series.kev or 0.58 * image.event.kvp)
-        found += noise.standard_normal(shape, "f4") * 9 - ct_intercept(series.bits)
-        return np.clip(found, 0, (1 << series.bits) - 1).astype("<u2")
+        values = slices.hounsfield(*shape, image.z, series.kev or 0.58 * image.event.kvp)
+        values += noise.standard_normal(shape, "f4") * 9 - ct_intercept(series.bits)
+        return np.clip(values, 0, (1 << series.bits) - 1).astype("<u2")
     if series.kind == "PET":
-        found = slices.uptake(*shape, image.z, image.contraction) * concentration / PET_SLOPE
-        return np.clip(found * (1 + noise.standard_normal(shape) * 0.06), 0, 0x7FFF).astype("<i2")
-    highest, kind = (1 << min(series.bits, 16)) - 1, "u1" if series.bits in (8, 24) else "<u2"
+        values = slices.uptake(*shape, image.z, image.contraction) * concentration / PET_SLOPE
+        return np.clip(values * (1 + noise.standard_normal(shape) * 0.06), 0, 0x7FFF).astype("<i2")
+    dtype = "u1" if series.bits in (8, 24) else "<u2"
     if series.topogram:
-        return (
-            _resized(next(_grey_levels(image)), shape) * 1000 - ct_intercept(series.bits)
-        ).astype(kind)
+        picture = _resized(next(_grey_levels(image)), shape)
+        return (picture * 1000 - ct_intercept(series.bits)).astype(dtype)
     if series.shows == "flow":
-        return (
-            np.stack([_resized(each, shape) for each in _flow_channels(image)], -1) * 255
-        ).astype(kind)
+        channels = [_resized(each, shape) for each in _flow_channels(image)]
+        return (np.stack(channels, -1) * 255).astype(dtype)
+    highest = 255 if series.bits == 24 else (1 << series.bits) - 1
+    is_text = series.shows in ("dose", "protocol")
     frames = []
-    for levels in (
-        [text_page(*shape, lines)] if series.shows in ("dose", "protocol") else _grey_levels(image)
-    ):
+    for levels in [text_page(*shape, lines)] if is_text else _grey_levels(image):
         picture = _resized(levels, shape)
-        if series.shows not in ("dose", "protocol"):
-            # Some noise, so that it compresses no better than a real image does.
+        if not is_text:
+            # Add noise, so that the image compresses no better than a real one.
             picture = picture * (1 + (noise.random(shape, "f4") - 0.5) * 0.025)
         picture = np.clip(_annotated(image, picture, lines), 0, 1)
         if series.bits == 24:
-            picture, highest = np.stack([picture, picture**1.3, picture**2], -1), 255
-        frames.append((picture * highest).astype(kind))
+            picture = np.stack([picture, picture**1.3, picture**2], -1)
+        frames.append((picture * highest).astype(dtype))
     return np.stack(frames)
 
 
@@ -65,17 +66,20 @@ def ct_intercept(bits: int) -> int:
 
 
 def text_page(rows: int, columns: int, lines: Sequence[str]) -> Picture:
-    """Light text on black."""
-    picture, height = np.zeros((rows, columns), "f4"), max(rows // max(len(lines) + 2, 24), 2)
-    lettering = Lettering(None)
+    """Render lines of light text on black."""
+    picture = np.zeros((rows, columns), "f4")
+    height = max(rows // max(len(lines) + 2, 24), 2)
+    text_renderer = Lettering(None)
     for number, line in enumerate(lines[: rows // height - 1], 1):
-        ink = lettering.line((line, "", ""), columns, height)
+        ink = text_renderer.line((line, "", ""), columns, height)
         picture[number * height : (number + 1) * height] = ink / np.float32(255)
     return picture
 
 
 def _annotated(image: PlannedImage, picture: Picture, lines: Sequence[str]) -> Picture:
-    series, (rows, columns) = image.series, picture.shape
+    """Apply the round mask of an image intensifier and the caption, if the series has them."""
+    series = image.series
+    rows, columns = picture.shape
     if series.round:
         y, x = np.ogrid[:rows, :columns]
         picture = picture * (np.hypot(y - rows / 2, x - columns / 2) < min(rows, columns) / 2)
@@ -88,35 +92,40 @@ def _resized(picture: Picture, shape: tuple[int, int]) -> Picture:
     return np.asarray(Image.fromarray(picture).resize(shape[::-1], Image.Resampling.BILINEAR))
 
 
-def _projector(image: PlannedImage, view: View, finest: int) -> Projector:
+def _projector(image: PlannedImage, view: View, max_side: int) -> Projector:
     series = image.series
-    scale = min(finest / max(series.rows, series.columns), 1)
+    scale = min(max_side / max(series.rows, series.columns), 1)
     return Projector(
         view, max(round(series.rows * scale), 1), max(round(series.columns * scale), 1)
     )
 
 
 def _water_depths(image: PlannedImage) -> Iterator[tuple[Picture, Picture | float]]:
-    """For each frame, the mm of water without contrast, and what the contrast adds."""
+    """Yield for each frame the mm of water without contrast agent, and what the agent adds."""
     series = image.series
-    made = image.sources[0].series if series.shows != "phantom" and image.sources else series
-    if made.sweep:
+    # A derived image shows the movement and the contrast agent of its source series.
+    acquired = image.sources[0].series if series.shows != "phantom" and image.sources else series
+    if acquired.sweep:
         for frame in range(series.frames):
-            turned = image.view.primary + made.sweep * frame / max(series.frames - 1, 1)
+            turned = image.view.primary + acquired.sweep * frame / max(series.frames - 1, 1)
             view = replace(image.view, primary=turned)
             projector = _projector(image, view, _MAX_SIDE_OF_ROTATION)
-            yield projector.plain(), next(projector.contrast(1)) if made.contrast else 0
+            yield projector.plain(), next(projector.contrast(1)) if acquired.contrast else 0
         return
     projector = _projector(image, image.view, _MAX_SIDE)
     plain = projector.plain()
-    added: list[Picture | float] = [0.0] * made.frames
-    added = [*projector.contrast(made.frames)] if made.contrast else added
-    yield from ((plain, each) for each in (added * series.frames)[-series.frames :])
+    added: list[Picture | float] = (
+        [*projector.contrast(acquired.frames)] if acquired.contrast else [0.0] * acquired.frames
+    )
+    # Use the last frames of the source. Repeat them if this series has more frames.
+    for each in (added * series.frames)[-series.frames :]:
+        yield plain, each
 
 
 def _grey_levels(image: PlannedImage) -> Iterator[Picture]:
-    """From 0 to 1, as the device stores them."""
-    series, limits = image.series, None
+    """Yield each frame with values from 0 to 1, processed as the device would store it."""
+    series = image.series
+    limits = None  # the lowest depth and the range of depths, taken from the first frame
     for plain, added in _water_depths(image):
         depth = plain + added
         if series.shows == "subtracted":
@@ -134,11 +143,11 @@ def _grey_levels(image: PlannedImage) -> Iterator[Picture]:
 
 
 def _flow_channels(image: PlannedImage) -> list[Picture]:
-    """Red, green and blue: the colour says when the contrast arrives, from red to blue."""
+    """Return red, green and blue. Early contrast agent is shown red, and late agent blue."""
     frames = max(image.sources[0].series.frames, 12)
     added = np.stack([*_projector(image, image.view, _MAX_SIDE).contrast(frames)])
-    most = added.max(axis=0)
-    when = np.argmax(added > most / 2, axis=0) / frames
-    strength = np.clip(most / 14, 0, 1)
-    shares = (np.clip(1.4 - abs(when - peak) * 5, 0, 1) for peak in (0.18, 0.42, 0.68))
+    maximum = added.max(axis=0)
+    arrival = np.argmax(added > maximum / 2, axis=0) / frames
+    strength = np.clip(maximum / 14, 0, 1)
+    shares = (np.clip(1.4 - abs(arrival - peak) * 5, 0, 1) for peak in (0.18, 0.42, 0.68))
     return [np.asarray(each * strength, "f4") for each in shares]

@@ -1,4 +1,7 @@
-"""The user's files in place of the phantom: DICOM instances, and pictures as Secondary Capture."""
+"""This module reads the user's own files, which the emulator sends instead of phantom images.
+
+A DICOM file keeps its SOP class. A picture becomes a Secondary Capture.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -27,7 +30,8 @@ _REPLACED_UID_TAGS = {
     ),
     *map(tag_of, ("ReferencedSOPInstanceUID", "ReferencedFrameOfReferenceUID")),
 }
-_REMOVED_GROUPS = (0x0010, 0x0012, 0x0032, 0x0038)  # patient, trial, study and visit
+# The groups of the patient, clinical trial, study and visit.
+_REMOVED_GROUPS = (0x0010, 0x0012, 0x0032, 0x0038)
 _REMOVED_KEYWORDS = """
     ReferringPhysicianName PhysiciansOfRecord NameOfPhysiciansReadingStudy ProcedureCodeSequence
     AdmittingDiagnosesDescription ReferencedStudySequence ReferencedPatientSequence
@@ -37,11 +41,14 @@ _REMOVED_KEYWORDS = """
 
 SourceDataSet = tuple[
     Elements, IO[bytes], str
-]  # with the file that holds its long values, and its syntax
+]  # A data set, the file that holds its bulk values, and its transfer syntax.
 
 
 def read_data_sets(path: Path) -> Iterator[SourceDataSet]:
-    """None for a file of another kind."""
+    """Yield the data set of a DICOM file, or one for each page of a picture.
+
+    Any other kind of file yields nothing.
+    """
     with path.open("rb") as file:
         try:
             meta, _ = identify(file)
@@ -55,25 +62,26 @@ def read_data_sets(path: Path) -> Iterator[SourceDataSet]:
 
 
 def assign_to_exam(elements: Elements, header: Attributes, step_uid: str) -> None:
-    """Give it this exam's patient and study, and new UIDs that keep its references whole."""
-    old_study, gone = (
-        text_of(elements, "StudyInstanceUID"),
-        {*map(tag_of, _REMOVED_KEYWORDS.split())},
-    )
-    for tag in [tag for tag in elements if tag >> 16 in _REMOVED_GROUPS or tag in gone]:
+    """Give a data set the exam's patient and study, and new UIDs.
+
+    The same old UID always gets the same new one, so references between the files stay valid.
+    """
+    old_study = text_of(elements, "StudyInstanceUID")
+    removed_tags = {*map(tag_of, _REMOVED_KEYWORDS.split())}
+    for tag in [tag for tag in elements if tag >> 16 in _REMOVED_GROUPS or tag in removed_tags]:
         del elements[tag]
     _replace_uids(elements, step_uid, {old_study: str(header["StudyInstanceUID"])})
     set_attributes(elements, header)
 
 
-def _replace_uids(elements: Elements, step_uid: str, known: dict[str, str]) -> None:
+def _replace_uids(elements: Elements, step_uid: str, fixed_uids: dict[str, str]) -> None:
     for tag, (vr, value) in elements.items():
         for item in value if isinstance(value, list) else ():
-            _replace_uids(item, step_uid, known)
+            _replace_uids(item, step_uid, fixed_uids)
         old = value.decode("latin_1").strip(" \0") if isinstance(value, bytes) else ""
         if tag in _REPLACED_UID_TAGS and old and not uids.is_standard(old):
             elements[tag] = Element(
-                vr, (known.get(old) or uids.derived_uid(step_uid, old)).encode()
+                vr, (fixed_uids.get(old) or uids.derived_uid(step_uid, old)).encode()
             )
 
 
@@ -101,7 +109,7 @@ def _read_pictures(file: IO[bytes]) -> Iterator[Elements]:
     except UnidentifiedImageError:
         return
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
-        raise DimsehubError("It is a picture that is damaged, or too large") from None
+        raise DimsehubError("The picture is damaged or too large") from None
 
 
 def _is_jpeg(picture: Image.Image) -> bool:

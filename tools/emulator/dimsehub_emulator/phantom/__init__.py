@@ -1,1 +1,1 @@
-"""One made-up body, and the pictures that X-rays, CT and PET give of it."""
+"""This package models a synthetic body, and computes X-ray, CT and PET images of it."""

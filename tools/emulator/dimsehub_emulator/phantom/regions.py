@@ -1,4 +1,4 @@
-"""The parts of the body that an order can name, and where each is in the phantom."""
+"""This module lists the body parts that an order can name, with their places in the phantom."""
 
 import re
 from dataclasses import dataclass, replace
@@ -9,18 +9,18 @@ from dimsehub_emulator.phantom.body import Point
 
 @dataclass(frozen=True)
 class Region:
-    """A Body Part Examined with its code (PS3.16 Annex L), and the field that shows it."""
+    """A Region is a Body Part Examined, with its code (PS3.16 Annex L) and its X-ray field."""
 
     name: str
     code: Attributes
-    centre: Point  # of a paired part, the left one
+    centre: Point  # for a paired part, the left one
     field: float  # mm
-    words: str  # a pattern for how an order names it
+    words: str  # a regular expression for its names in an order
     laterality: str = ""  # L or R, if it is paired
 
     @property
     def is_limb(self) -> bool:
-        """Whether it is X-rayed with the rest of the body out of the way."""
+        """Return whether the part is imaged with the rest of the body out of the beam."""
         return bool(self.laterality) and self.name not in ("HIP", "SHOULDER")
 
 
@@ -31,7 +31,7 @@ def _region(
     return Region(name, coded(value, meaning, "SCT"), centre, field, words, side)
 
 
-# The first that an order names applies, so the more exact come first.
+# The first region that matches an order is used, so the more specific ones come first.
 REGIONS = {
     each.name: each
     for each in (
@@ -61,7 +61,7 @@ _CODES = ("ScheduledProtocolCodeSequence", "RequestedProcedureCodeSequence")
 
 
 def ordered_region(order: Attributes) -> Region | None:
-    """The part of the body that the order's descriptions or codes name, if they name one."""
+    """Return the body part that the order's descriptions or codes name, if there is one."""
     texts = [text(order, keyword) for keyword in _DESCRIPTIONS]
     texts += [text(item, "CodeMeaning") for keyword in _CODES for item in items(order, keyword)]
     for words in texts:

@@ -1,1 +1,1 @@
-"""What each device does, as data: one TOML file for each."""
+"""This package holds the device profiles, as TOML files, and the code that reads them."""

@@ -1,4 +1,4 @@
-"""Find and read a profile."""
+"""This module finds, reads and validates a device profile."""
 
 from functools import reduce
 from pathlib import Path
@@ -15,16 +15,17 @@ BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.tom
 
 
 def load_profile(device: str) -> Profile:
-    """`device` is a built-in name, or a file."""
+    """Return the profile for the name of a built-in device, or for the path of a TOML file."""
     path = BUILT_IN.get(device.lower()) or Path(device).expanduser()
     if not (path.suffix or path.is_file()):
         raise UsageError(
-            f"{device!r} is no device. Name one of {', '.join(BUILT_IN)}, or a profile's file."
+            f"{device!r} is not a known device. Name one of {', '.join(BUILT_IN)}, or a profile "
+            "file."
         )
     values = _read(path)
     if (base := values.pop("extends", None)) is not None:
         if str(base).lower() not in BUILT_IN:
-            raise UsageError(f"{path}: `extends` is one of {', '.join(BUILT_IN)}.")
+            raise UsageError(f"{path}: `extends` must be one of {', '.join(BUILT_IN)}.")
         values = _merged(_read(BUILT_IN[base.lower()]), values)
     try:
         return Profile.model_validate(values)
@@ -33,12 +34,12 @@ def load_profile(device: str) -> Profile:
 
 
 def read_standard_templates() -> dict[str, str]:
-    """Those of a dose report that names none of its own."""
+    """Return the SR templates for dose reports that do not name a template of their own."""
     return _read(Path(__file__).parent / "standard" / "reports.toml")
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """A built-in profile describes its objects in the files of a folder with its name."""
+    """Read a profile. A built-in one also includes the files in the folder of the same name."""
     parts = sorted(path.with_suffix("").glob("*.toml")) if path in BUILT_IN.values() else []
     try:
         values = parse_toml(path.read_bytes(), str(path))
@@ -48,6 +49,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Merge two TOML tables recursively. The values in `changes` win."""
     tables = (
         k for k, v in changes.items() if isinstance(v, dict) and isinstance(base.get(k), dict)
     )

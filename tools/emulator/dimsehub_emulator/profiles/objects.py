@@ -1,4 +1,7 @@
-"""What a profile can say about its device's objects (docs/reference/device-profiles.md)."""
+"""This module defines the parts of a profile that describe the device's images and documents.
+
+docs/reference/device-profiles.md describes each key.
+"""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -31,12 +34,11 @@ def _check_no_sequences(values: dict[str, str]) -> dict[str, str]:
 
 def _check_module(module: dict[str, Any], *, is_private: bool = False) -> dict[str, Any]:
     for key, value in module.items():
-        spelt = (PRIVATE_ELEMENT if is_private else TAG).fullmatch(key)
         if not is_private and PRIVATE_BLOCK.fullmatch(key) and isinstance(value, dict):
             _check_module(value, is_private=True)
-        elif not (spelt[spelt.re.groups] in STANDARD_VR if spelt else key in keyword_dict):
+        elif not _is_attribute_key(key, is_private=is_private):
             raise ValueError(
-                f'{key} is no DICOM keyword, no tag such as "5000,0020 CS", and no private block '
+                f'{key} is not a DICOM keyword, a tag such as "5000,0020 CS", or a private block '
                 'such as "0019 CREATOR" with elements such as "0A US"'
             )
         for item in value if isinstance(value, list) else ():
@@ -45,12 +47,21 @@ def _check_module(module: dict[str, Any], *, is_private: bool = False) -> dict[s
     return module
 
 
+def _is_attribute_key(key: str, *, is_private: bool) -> bool:
+    """Return whether the key is a DICOM keyword, or a tag with a valid VR."""
+    if match := (PRIVATE_ELEMENT if is_private else TAG).fullmatch(key):
+        *_, vr = match.groups()
+        return vr in STANDARD_VR
+    return key in keyword_dict
+
+
 def _check_region(name: str) -> str:
     if name not in REGIONS:
-        raise ValueError(f"a region is one of {', '.join(REGIONS)}")
+        raise ValueError(f"the region must be one of {', '.join(REGIONS)}")
     return name
 
 
+# A list can also be written as one string, with spaces or commas between its entries.
 SPLIT_WORDS = BeforeValidator(lambda v: v.replace(",", " ").split() if isinstance(v, str) else v)
 Names = Annotated[list[str], SPLIT_WORDS]
 Values = Annotated[dict[Keyword, Text], AfterValidator(_check_no_sequences)]
@@ -62,7 +73,7 @@ Angle = Annotated[float, Field(ge=-360, le=360)]
 
 
 class Geometry(Section):
-    """The distances of the device's X-ray system, in mm."""
+    """Geometry holds the distances of the device's X-ray system, in mm."""
 
     source_to_detector: Length = 1100
     source_to_isocentre: Length = 950
@@ -70,18 +81,18 @@ class Geometry(Section):
 
 
 class ObjectDefinition(Section):
-    """What every kind of object has."""
+    """An ObjectDefinition holds the keys that series and documents have in common."""
 
     description: str = Field(max_length=64)
     number: int | None = None
     modules: Names = []
-    source: str | None = None  # the description of an earlier series; the last one if unset
+    source: str | None = None  # the description of an earlier series; by default the latest one
     values: Values = {}
-    deviations: dict[Keyword, Deviation] = {}  # false: it is left out
+    deviations: dict[Keyword, Deviation] = {}  # false omits the attribute
 
 
 class Series(ObjectDefinition):
-    """Images of one kind."""
+    """A Series describes images of one kind."""
 
     kind: ImageKind
     count: int = Field(default=1, ge=1, le=10_000)
@@ -92,7 +103,8 @@ class Series(ObjectDefinition):
     fluoroscopy: bool = False
 
     shows: ImageContent = "phantom"
-    region: Annotated[str, AfterValidator(_check_region)] = "CHEST"  # if the order names none
+    # used if the order names no body part
+    region: Annotated[str, AfterValidator(_check_region)] = "CHEST"
     ignores_order: bool = False
     angles: tuple[Angle, Angle] = (0, 0)
     sweep: Angle = 0
@@ -111,19 +123,21 @@ class Series(ObjectDefinition):
     uid_suffix: Annotated[str, Field(pattern=r"^(\.[1-9][0-9]{0,3})?$")] = ""
 
     @model_validator(mode="after")
-    def _fits_its_kind(self) -> Self:
+    def _check_kind(self) -> Self:
         if self.frames > 1 and self.kind not in ("XA", "RF"):
-            raise ValueError("only XA and RF have frames; use `count`")
+            raise ValueError(
+                "only XA and RF images can have `frames`; use `count` for several images"
+            )
         if self.bits == 24 and self.kind != "SC":
-            raise ValueError("only SC has colour")
+            raise ValueError("only SC images can have colour (24 bits)")
         if self.bits < {"CT": 12, "PET": 16}.get(self.kind, 8):
-            raise ValueError("CT has at least 12 bits, and PET has 16")
+            raise ValueError("CT needs at least 12 bits, and PET needs 16")
         if self.rows * self.columns * self.frames > 1 << 29:
-            raise ValueError("an image has at most 500 million pixels")
+            raise ValueError("an image can have at most 500 million pixels")
         if (self.gates > 1 and self.kind != "PET") or (self.topogram and self.kind != "CT"):
-            raise ValueError("only PET has `gates`, and only CT has a `topogram`")
+            raise ValueError("only PET can have `gates`, and only CT can have a `topogram`")
         if self.shows == "flow" and self.bits != 24:
-            raise ValueError("an image that shows the flow has 24 bits")
+            raise ValueError("an image that shows the flow needs 24 bits")
         return self
 
     @property
@@ -132,19 +146,19 @@ class Series(ObjectDefinition):
 
 
 class Document(ObjectDefinition):
-    """An object without pixels. Its modules give it its SOP class and all else."""
+    """A Document is an instance without pixels. Its modules supply its SOP class and content."""
 
     template: str | None = None
 
 
 class DoseReport(Document):
-    """A structured report of the exam's irradiation events or of its radiopharmaceutical."""
+    """A DoseReport is a structured report of the exam's irradiation or radiopharmaceutical."""
 
     kind: DoseKind
 
 
 class ExamObjects(Section):
-    """What one of the device's exams makes, beside the dose reports."""
+    """ExamObjects lists what one kind of exam produces, apart from the dose reports."""
 
     series: list[Series] = []
     documents: list[Document] = []

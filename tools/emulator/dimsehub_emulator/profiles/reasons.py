@@ -1,4 +1,4 @@
-"""The reasons for which a performed procedure step is discontinued (PS3.16 CID 9300)."""
+"""This module looks up the reasons for which an MPPS is discontinued (PS3.16 CID 9300)."""
 
 from dimsehub.dicom.attributes import Attributes, coded
 
@@ -6,10 +6,10 @@ DEFAULT_REASON = "110500"
 
 
 def discontinuation_reason(value: str) -> Attributes:
-    """The code with this Code Value. Raises ValueError if there is none."""
-    from pydicom.sr.codedict import Collection  # its tables load slowly
+    """Return the code item for a Code Value, or raise ValueError."""
+    from pydicom.sr.codedict import Collection  # slow to import
 
     for each in Collection("CID9300").concepts.values():
         if each.value == value:
             return coded(each.value, each.meaning, each.scheme_designator)
-    raise ValueError(f"{value!r} is no Code Value of CID 9300, such as {DEFAULT_REASON}")
+    raise ValueError(f"{value!r} is not a Code Value of CID 9300, such as {DEFAULT_REASON}")

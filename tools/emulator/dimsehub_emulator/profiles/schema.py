@@ -1,4 +1,7 @@
-"""What a profile can say. docs/reference/device-profiles.md describes each key."""
+"""This module defines the format of a device profile.
+
+docs/reference/device-profiles.md describes each key.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -28,6 +31,7 @@ from dimsehub_emulator.profiles.objects import (
 )
 from dimsehub_emulator.profiles.sr_templates import parse_template
 
+# The services for which the device calls a peer.
 CALLED = ("echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print")
 SERVICES = (*CALLED, "media")
 
@@ -43,23 +47,24 @@ PrintRequest = Literal[
 
 
 def service_of(action: str) -> str:
+    """Return the service of a workflow action, such as "mpps" for "mpps-start"."""
     return action.partition("-")[0]
 
 
 def _check_wrapper_class(sop_class: str) -> str:
     if sop_class not in CARRIERS:
-        raise ValueError(f"it is one of {', '.join(map(uids.name_of, CARRIERS))}")
+        raise ValueError(f"the SOP class must be one of {', '.join(map(uids.name_of, CARRIERS))}")
     return sop_class
 
 
-def _check_template(written: str) -> str:
-    parse_template(written)
-    return written
+def _check_template(source: str) -> str:
+    parse_template(source)
+    return source
 
 
 def _parse_attribute_list(value: object) -> Attributes:
     if not isinstance(value, str):
-        raise ValueError("write the keywords as one text, with spaces between them")
+        raise ValueError("write the keywords as one string, with spaces between them")
     return parse_attribute_list(value)
 
 
@@ -76,47 +81,63 @@ LevelName = Literal["PATIENT", "STUDY", "SERIES", "IMAGE"]
 
 
 class ContextGroup(Section):
+    """A ContextGroup stands for one presentation context for each of its SOP classes."""
+
     classes: Annotated[list[SopClass], SPLIT_WORDS]
     syntaxes: Syntaxes = (uids.IMPLICIT,)
 
 
 class Reaction(Section):
+    """A Reaction says what the device does after a status or a failure."""
+
     then: Literal["ignore", "go on", "release", "abort"] = "release"
-    device: str = "It gives the job up, and tells its user."
+    device: str = "It gives the job up, and tells its user."  # shown in the report
 
 
 class Behaviour(Section):
+    """A Behaviour holds the keys that all services of the device as SCU have in common."""
+
     ae_title: AeTitle | None = None
     proposes: list[ContextGroup] = Field(min_length=1)
     response: Seconds | None = None
     on: dict[StatusKey, Reaction] = {}
-    restart: Literal["job", "rest"] | None = None  # what its user can send again after a failure
+    restart: Literal["job", "rest"] | None = None  # what the operator can resend after a failure
 
     def reaction(self, code: int, operation: str = "") -> Reaction:
-        """The most exact entry decides."""
-        digits, is_warning = f"{code:04X}", status.category(code) == "warning"
+        """Return the reaction to a status. The most specific entry decides: A701 before A7xx."""
+        digits = f"{code:04X}"
+        is_warning = status.category(code) == "warning"
         names = [digits[:n].ljust(4, "x") for n in (4, 3, 2, 1)]
         names.append("warning" if is_warning else "failure")
         names = [each for name in names for each in (f"{operation} {name}", name)]
-        usual = Reaction(then="ignore", device="It goes on.") if is_warning else Reaction()
-        return next((self.on[name] for name in names if name in self.on), usual)
+        default = (
+            Reaction(then="ignore", device="The device continues.") if is_warning else Reaction()
+        )
+        return next((self.on[name] for name in names if name in self.on), default)
 
     @property
     def when_lost(self) -> str:
+        """Return the sentence that says what the device does when an association fails."""
         return (self.on.get("lost") or self.on.get("failure") or Reaction()).device
 
 
 class Echo(Behaviour):
+    """Echo is the [echo] section, for Verification."""
+
     each_peer: bool = False
 
 
 class FindBehaviour(Behaviour):
+    """A FindBehaviour holds the keys that worklist and study queries have in common."""
+
     extended: list[Annotated[int, Field(ge=0, le=255)]] = []
     limit: Annotated[int, Field(ge=1)] | None = None
     at_limit: Literal["cancel", "release"] = "cancel"
 
 
 class Worklist(FindBehaviour):
+    """Worklist is the [worklist] section: the device's queries, and what an item must have."""
+
     keys: AttributeList
     queries: list[Keys] = Field(default=[{}], min_length=1)
     days: tuple[int, int] = (0, 0)
@@ -126,6 +147,8 @@ class Worklist(FindBehaviour):
 
 
 class Mpps(Behaviour):
+    """Mpps is the [mpps] section: the attributes of the device's N-CREATE and N-SET."""
+
     create: AttributeList
     set: AttributeList
     copies: dict[Keyword, Keyword] = {}
@@ -140,6 +163,8 @@ class Mpps(Behaviour):
 
 
 class Storage(Behaviour):
+    """Storage is the [storage] section: how the device uses associations and compression."""
+
     association_for_each: Literal["job", "series", "instance"] = "job"
     context_for_each_syntax: bool = False
     window: tuple[Status, Status] | None = None
@@ -151,6 +176,8 @@ class Storage(Behaviour):
 
 
 class Commitment(Behaviour):
+    """Commitment is the [commitment] section: how the device requests and awaits a report."""
+
     accepts: Syntaxes = uids.UNCOMPRESSED
     delay: Wait = 0
     hold: Wait = 0
@@ -165,16 +192,22 @@ class Commitment(Behaviour):
 
 
 class Query(FindBehaviour):
+    """Query is the [query] section: the keys that the device requests at each query level."""
+
     levels: dict[LevelName, AttributeList] = Field(min_length=1)
     appends_star: bool = False
     one_association: bool = False
 
 
 class Retrieve(Behaviour):
+    """Retrieve is the [retrieve] section, for C-MOVE."""
+
     cancels: bool = False
 
 
 class Print(Behaviour):
+    """Print is the [print] section: the device's sequence of requests, and their attributes."""
+
     requests: list[PrintRequest]
     printer_keys: Keywords = ["PrinterStatus", "PrinterStatusInfo"]
     session: Values = {}
@@ -185,16 +218,18 @@ class Print(Behaviour):
     columns: Side
     bits: Literal[8, 12] = 8
     heeds_events: bool = True
-    sheet: tuple[Count, Count] | None = None  # columns and rows of a page that it composes itself
+    sheet: tuple[Count, Count] | None = None  # the grid of images that the device puts in one box
 
     @model_validator(mode="after")
-    def _can_be_played(self) -> Self:
+    def _check_display_format(self) -> Self:
         if not display_format(self.film.get("ImageDisplayFormat", "")):
             raise ValueError(r"`film` needs an ImageDisplayFormat, such as 'STANDARD\1,1'")
         return self
 
 
 class Media(Section):
+    """Media is the [media] section: how the device writes a file-set."""
+
     profile: ProfileName | None = None
     icons: bool = True
     previews: bool = False
@@ -202,7 +237,7 @@ class Media(Section):
 
 
 class Mapping(Section):
-    """From the worklist into the objects."""
+    """Mapping is the [mapping] section: which worklist values the device copies into instances."""
 
     copied: Keywords = []
     copies: dict[Keyword, Keyword] = {}
@@ -211,6 +246,8 @@ class Mapping(Section):
 
 
 class Listening(Section):
+    """Listening is the [listening] section: what the device accepts as an SCP."""
+
     accepts: list[ContextGroup]
     most_associations: int = Field(default=12, ge=1)
     window: int = Field(default=1, ge=1, le=1024)
@@ -218,11 +255,12 @@ class Listening(Section):
     images_need: Keywords = []
     only: AllowedValues = {}
     square_pixels: bool = False
-    private_creators: list[str] | None = None  # if set, it removes all other private data
+    private_creators: list[str] | None = None  # if set, all other private data is removed
     known_callers_only: bool = False
     only_while_retrieving: bool = False
     query_levels: Annotated[list[LevelName], SPLIT_WORDS] | None = None
     query_keys: Keywords = []
+    # The status that the device returns in each situation.
     unfit: Status = status.DOES_NOT_MATCH_SOP_CLASS
     unreadable: Status = status.CANNOT_UNDERSTAND
     full: Status = status.OUT_OF_RESOURCES
@@ -233,6 +271,8 @@ class Listening(Section):
 
 
 class Network(Section):
+    """Network is the [network] section: timeouts, PDU size and implementation identity."""
+
     max_pdu: int = Field(default=16384, ge=0, le=0xFFFFFFFF)
     connect: Seconds = 15
     negotiation: Seconds = 30
@@ -244,13 +284,18 @@ class Network(Section):
 
 
 class Tls(Section):
+    """Tls is the [tls] section: the device's TLS versions and cipher suites."""
+
     versions: Annotated[tuple[Version, ...], SPLIT_WORDS, Field(min_length=1)] = ("1.2",)
     ciphers: str = "ECDHE+AESGCM:DHE+AESGCM:ECDHE+AES:RSA+AES"
-    stated_suite: str = ""  # if its statement names only one that OpenSSL no longer has
+    # Set if the conformance statement names only a cipher suite that OpenSSL no longer has.
+    stated_suite: str = ""
     title_suffix: Annotated[str, Field(pattern=r"^[!-\[\]-~]{0,8}$")] = ""
 
 
 class Profile(Section):
+    """A Profile describes how one model of device behaves on the network, and what it produces."""
+
     manufacturer: str = Field(max_length=64)
     model: str = Field(max_length=64)
     ae_title: AeTitle
@@ -266,7 +311,7 @@ class Profile(Section):
     exams: dict[str, ExamObjects] = {}
     geometry: Geometry = Geometry()
     modules: dict[str, Module] = {}
-    modules_of: dict[str, Names] = {}  # by kind
+    modules_of: dict[str, Names] = {}  # the modules for each kind of object
     templates: dict[str, Annotated[str, AfterValidator(_check_template)]] = {}
     echo: Echo | None = None
     worklist: Worklist | None = None
@@ -280,41 +325,50 @@ class Profile(Section):
     listening: Listening | None = None
 
     @model_validator(mode="after")
-    def _has_what_it_does(self) -> Self:
+    def _check_sections(self) -> Self:
         sections = {"acquire": "series", "dose": "dose_reports", "review": "listening"}
         for name in map(service_of, self.workflow):
-            if not getattr(self, section := sections.get(name, name)):
+            section = sections.get(name, name)
+            if not getattr(self, section):
                 raise ValueError(f"the workflow has `{name}`, so there must be a [{section}]")
         if self.retrieve and not (self.listening and self.query):
             raise ValueError("[retrieve] needs [query] and [listening]")
         return self
 
     @model_validator(mode="after")
-    def _has_what_it_names(self) -> Self:
+    def _check_references(self) -> Self:
         if {"all", "default"} & self.exams.keys():
             raise ValueError("no exam may be called `all` or `default`")
-        named = [name for names in self.modules_of.values() for name in names]
-        usual = ExamObjects(series=self.series, documents=[*self.documents, *self.dose_reports])
-        for exam in (usual, *self.exams.values()):
+        module_names = [name for names in self.modules_of.values() for name in names]
+        default_exam = ExamObjects(
+            series=self.series, documents=[*self.documents, *self.dose_reports]
+        )
+        for exam in (default_exam, *self.exams.values()):
             earlier: list[str] = []
-            for made in (*exam.series, *exam.documents):
-                named += made.modules
-                is_derived = isinstance(made, Series) and made.is_derived
-                if (made.source and made.source not in earlier) or (is_derived and not earlier):
-                    raise ValueError(f"{made.description!r} has no earlier series as its `source`")
-                earlier += [made.description] * isinstance(made, Series)
+            for definition in (*exam.series, *exam.documents):
+                module_names += definition.modules
+                is_derived = isinstance(definition, Series) and definition.is_derived
+                if (definition.source and definition.source not in earlier) or (
+                    is_derived and not earlier
+                ):
+                    raise ValueError(
+                        f"{definition.description!r} has no earlier series as its `source`"
+                    )
+                if isinstance(definition, Series):
+                    earlier.append(definition.description)
             for template in filter(None, (each.template for each in exam.documents)):
                 if template not in self.templates:
                     raise ValueError(f"there is no `{template}` under [templates]")
-        if missing := [name for name in named if name not in self.modules]:
+        if missing := [name for name in module_names if name not in self.modules]:
             raise ValueError(f"there is no [modules.{missing[0]}]")
         return self
 
     def with_exam(self, name: str | None) -> Self:
-        """The profile whose series and documents are those of that exam, or of all exams."""
-        usual = ExamObjects(series=self.series, documents=self.documents)
-        exams = {"default": usual, **self.exams}
-        if (name := (name or "default").lower()) not in (*exams, "all"):
+        """Return a profile with the series and documents of the named exam, or of "all" exams."""
+        default_exam = ExamObjects(series=self.series, documents=self.documents)
+        exams = {"default": default_exam, **self.exams}
+        name = (name or "default").lower()
+        if name not in (*exams, "all"):
             known = ", ".join(exams)
             raise UsageError(f"The {self.model} has no exam {name!r}. Name one of {known}, or all.")
         chosen = list(exams.values()) if name == "all" else [exams[name]]
@@ -323,4 +377,5 @@ class Profile(Section):
         return self.model_copy(update={"series": series, "documents": documents})
 
     def title(self, service: str) -> str:
+        """Return the AE title that the device uses for a service."""
         return getattr(getattr(self, service), "ae_title", None) or self.ae_title

@@ -1,6 +1,8 @@
-"""The content of a structured report as profiles write it: one indented line for each item.
+"""This module parses a profile's templates for structured reports.
 
-[for FACT | if FACT] [RELATIONSHIP] TYPE CONCEPT [= VALUE [UNIT]]
+Each line is one content item, and its indentation gives its place in the tree:
+
+    [for FACT | if FACT] [RELATIONSHIP] TYPE CONCEPT [= VALUE [UNIT]]
 """
 
 import re
@@ -23,7 +25,7 @@ _LINE = re.compile(
 
 @dataclass
 class TemplateRow:
-    """One line of a template, with the lines that are indented under it."""
+    """A TemplateRow is one line of a template, with the lines that are indented under it."""
 
     relationship: str
     kind: str
@@ -36,21 +38,24 @@ class TemplateRow:
 
 
 @cache
-def parse_template(written: str) -> TemplateRow:
-    """The root container. Raises ValueError for a line that is no content item."""
-    open_rows: list[tuple[int, TemplateRow]] = []
-    for line in filter(str.strip, written.splitlines()):
-        found = _LINE.fullmatch(line.rstrip())
-        if not found or (found["kind"] == "CONTAINER") == bool(found["value"]):
-            raise ValueError(f"{line.strip()!r} is no content item, such as 'NUM KVP = {{kvp}} kV'")
-        row = TemplateRow(RELATIONSHIPS[found["relationship"]], found["kind"], found["concept"])
-        row.value = found["value"] or ""
+def parse_template(source: str) -> TemplateRow:
+    """Return the root container, or raise ValueError if the template is invalid."""
+    open_rows: list[tuple[int, TemplateRow]] = []  # the current row's ancestors, with their indents
+    for line in filter(str.strip, source.splitlines()):
+        match = _LINE.fullmatch(line.rstrip())
+        # A container must not have a value, and every other item must have one.
+        if not match or (match["kind"] == "CONTAINER") == bool(match["value"]):
+            raise ValueError(
+                f"{line.strip()!r} is not a content item, such as 'NUM KVP = {{kvp}} kV'"
+            )
+        row = TemplateRow(RELATIONSHIPS[match["relationship"]], match["kind"], match["concept"])
+        row.value = match["value"] or ""
         if row.kind == "NUM":
             row.value, _, row.unit = row.value.partition(" ")
             row.unit = row.unit or "1"
-        row.for_each = found["fact"] if found["word"] == "for" else None
-        row.only_if = found["fact"] if found["word"] == "if" else None
-        indent = len(found["indent"])
+        row.for_each = match["fact"] if match["word"] == "for" else None
+        row.only_if = match["fact"] if match["word"] == "if" else None
+        indent = len(match["indent"])
         if open_rows and indent <= open_rows[0][0]:
             raise ValueError(f"{line.strip()!r} must be indented under the first line")
         while open_rows and indent <= open_rows[-1][0]:
@@ -59,5 +64,5 @@ def parse_template(written: str) -> TemplateRow:
             open_rows[-1][1].children.append(row)
         open_rows.append((indent, row))
     if not open_rows or open_rows[0][1].kind != "CONTAINER":
-        raise ValueError("a template starts with a CONTAINER")
+        raise ValueError("a template must start with a CONTAINER")
     return open_rows[0][1]

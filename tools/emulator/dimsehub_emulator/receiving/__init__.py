@@ -1,1 +1,1 @@
-"""The side of a device that is called."""
+"""This package is the SCP side of an emulated device."""

@@ -1,4 +1,4 @@
-"""The devices that are small archives too: they are queried, moved from and asked to commit."""
+"""This module answers C-FIND, C-MOVE and storage commitment, for devices that offer them."""
 
 import asyncio
 import time
@@ -36,102 +36,138 @@ _COUNTED_KEYS = {
 
 
 class DeviceArchive:
-    def __init__(self, own: Listening, shelf: ReceivedInstances, known: dict[str, Address]) -> None:
-        self._own, self._received, self._known = own, shelf, known
-        self.reporting: set[asyncio.Task[None]] = set()
+    """A DeviceArchive serves the instances that the device has received."""
+
+    def __init__(
+        self, listening: Listening, received: ReceivedInstances, destinations: dict[str, Address]
+    ) -> None:
+        self._listening = listening
+        self._received = received
+        self._destinations = destinations  # by AE title
+        self.report_tasks: set[asyncio.Task[None]] = set()
 
     async def find(self, request: Request) -> None:
         level, keys = await _read_identifier(request)
-        own, pending = self._own, status.PENDING
-        if own.query_levels is not None and level.value not in own.query_levels:
-            what = f"The device answers no query at the {level.value} level"
+        listening = self._listening
+        pending = status.PENDING
+        if listening.query_levels is not None and level.value not in listening.query_levels:
+            what = f"The device does not support queries at the {level.value} level"
             raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, what)
-        if own.query_keys and keys.keys() - {*own.query_keys}:
-            keys = {keyword: key for keyword, key in keys.items() if keyword in own.query_keys}
+        if listening.query_keys and keys.keys() - {*listening.query_keys}:
+            keys = {
+                keyword: key for keyword, key in keys.items() if keyword in listening.query_keys
+            }
             pending = status.PENDING_WITH_UNSUPPORTED_KEYS
         granted = request.association.agreement.extended.get(request.context.abstract_syntax, b"")
         try:
             matcher = Matcher(keys, MatchOptions.from_negotiation(granted))
         except BadKey as error:
             raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from None
-        for instances in self._by(level).values():
+        for instances in self._group_by(level).values():
             if request.cancelled.is_set():
                 return await request.respond(status.CANCELLED)
-            if matcher.matches(entity := self._entity(instances)):
+            entity = self._entity(instances)
+            if matcher.matches(entity):
                 match = matcher.select(entity) | {LEVEL: level.value}
-                sets = [text(entity, CHARACTER_SET)]
-                data = encode_attributes(match, request.context.transfer_syntax, sets)
+                character_sets = [text(entity, CHARACTER_SET)]
+                data = encode_attributes(match, request.context.transfer_syntax, character_sets)
                 await request.respond(pending, data)
         return await request.respond(status.SUCCESS)
 
-    async def move(self, request: Request, new_scene: Callable[[str], StepRunner]) -> None:
+    async def move(self, request: Request, new_step: Callable[[str], StepRunner]) -> None:
         level, keys = await _read_identifier(request)
-        if not (address := self._known.get(request.command.move_destination or "")):
+        address = self._destinations.get(request.command.move_destination or "")
+        if not address:
             raise Refusal(status.MOVE_DESTINATION_UNKNOWN, "Name the destination with --to")
-        held, wanted = self._by(level), text(keys, level.unique_key).split("\\")
-        job, sent = [each for value in wanted for each in held.get(value, [])], []
+        groups = self._group_by(level)
+        requested = text(keys, level.unique_key).split("\\")
+        job = [each for value in requested for each in groups.get(value, [])]
+        sent = []
 
-        def stored(reference: Reference, _: Instance) -> None:
+        def on_stored(reference: Reference, _: Instance) -> None:
             sent.append(reference)
             if request.cancelled.is_set():
                 raise StepStopped
 
-        if job and (storage := (runner := new_scene("storage")).profile.storage):
-            with suppress(StepStopped, AssociationError):
-                await store(runner, storage, job, stored, address)
-        if request.cancelled.is_set() and (left := len(job) - len(sent)):
-            counts = {"remaining": left, "completed": len(sent), "failed": 0, "warned": 0}
+        if job:
+            runner = new_step("storage")
+            if runner.profile.storage:
+                with suppress(StepStopped, AssociationError):
+                    await store(runner, runner.profile.storage, job, on_stored, address)
+        unsent = len(job) - len(sent)
+        if request.cancelled.is_set() and unsent:
+            counts = {"remaining": unsent, "completed": len(sent), "failed": 0, "warned": 0}
             return await request.respond(status.CANCELLED, None, **counts)
-        final = status.SUCCESS if len(sent) == len(job) else self._own.move_failed
-        final = final if job else self._own.nothing_to_move
-        failed = len(job) - len(sent)
-        return await request.respond(final, completed=len(sent), failed=failed, warned=0)
+        if not job:
+            final = self._listening.nothing_to_move
+        elif unsent:
+            final = self._listening.move_failed
+        else:
+            final = status.SUCCESS
+        return await request.respond(final, completed=len(sent), failed=unsent, warned=0)
 
-    async def commit(self, request: Request, new_scene: Callable[[str], StepRunner]) -> None:
-        """It always reports on a new association, and knows only one reason for a failure."""
-        ask, caller = await Ask.read(request), request.association.agreement.calling_ae
+    async def commit(self, request: Request, new_step: Callable[[str], StepRunner]) -> None:
+        """Accept a commitment request, and send the report on a new association.
+
+        The device gives the same failure reason for every instance that it lacks.
+        """
+        commitment_request = await Ask.read(request)
+        caller = request.association.agreement.calling_ae
         await request.respond(status.SUCCESS)
-        held = (each.outgoing for each in self._received.instances.values())
-        have = {Reference(each.sop_class_uid, each.sop_instance_uid) for each in held}
+        instances = (each.outgoing for each in self._received.instances.values())
+        present = {Reference(each.sop_class_uid, each.sop_instance_uid) for each in instances}
         report = Report(
-            transaction_uid=ask.transaction_uid,
-            committed=[each for each in ask.references if each in have],
+            transaction_uid=commitment_request.transaction_uid,
+            committed=[each for each in commitment_request.references if each in present],
             failed=[
-                (each, commitment.PROCESSING_FAILURE) for each in ask.references if each not in have
+                (each, commitment.PROCESSING_FAILURE)
+                for each in commitment_request.references
+                if each not in present
             ],
         )
-        task = asyncio.create_task(self._report(new_scene("commitment"), caller, report))
-        self.reporting.add(task)
-        task.add_done_callback(self.reporting.discard)
+        task = asyncio.create_task(self._send_report(new_step("commitment"), caller, report))
+        self.report_tasks.add(task)
+        task.add_done_callback(self.report_tasks.discard)
 
-    async def _report(self, runner: StepRunner, caller: str, report: Report) -> None:
-        if not (address := self._known.get(caller)):
-            what, remedy = f"The address of {caller} is not known.", "Name it with --to."
-            return runner.find("untested", "no-address", what, "", remedy)
+    async def _send_report(self, runner: StepRunner, caller: str, report: Report) -> None:
+        address = self._destinations.get(caller)
+        if not address:
+            what = f"The address of {caller} is not known."
+            runner.add_finding("untested", "no-address", what, remedy="Name it with --to.")
+            return
 
         async def send() -> None:
-            roles, began = {PUSH_MODEL: Roles(scu=False, scp=True)}, time.monotonic()
+            roles = {PUSH_MODEL: Roles(scu=False, scp=True)}
+            began = time.monotonic()
             async with runner.association([PUSH_MODEL], to=address, roles=roles) as association:
-                answer = await report.send(
-                    association, context_of(association, PUSH_MODEL), runner.title
+                response = await report.send(
+                    association, context_of(association, PUSH_MODEL), runner.calling_ae
                 )
-                runner.handle_response(answer.command, "the report", began)
+                runner.handle_response(response.command, "the report", began)
 
         try:
-            own = runner.profile.commitment
-            await runner.with_retries(own.repeats if own else 0, send)
+            behaviour = runner.profile.commitment
+            await runner.with_retries(behaviour.repeats if behaviour else 0, send)
         except AssociationError as error:
-            runner.find("failed", "association", str(error), "It repeats the report later.", "")
+            runner.add_finding(
+                "failed",
+                "association",
+                str(error),
+                device="The device sends the report again later.",
+            )
         except StepStopped:
             pass
 
-    def _by(self, level: Level) -> dict[str, list[Instance]]:
+    def _group_by(self, level: Level) -> dict[str, list[Instance]]:
+        """Group the received instances by the unique key of a query level."""
         found: dict[str, list[Instance]] = {}
         for instance in self._received.instances.values():
             found.setdefault(text(instance.header, level.unique_key), []).append(instance)
         return found
 
     def _entity(self, instances: list[Instance]) -> Attributes:
+        """Return the attributes of the patient, study, series or image that has these instances."""
+
         def distinct(keyword: str) -> list[str]:
             return sorted({text(each.header, keyword) for each in instances} - {""})
 
@@ -150,6 +186,8 @@ class DeviceArchive:
 async def _read_identifier(request: Request) -> tuple[Level, Attributes]:
     keys = decode_attributes(await request.data.read(), request.context.transfer_syntax)
     if (level := keys.pop(LEVEL, "")) not in MODELS[request.context.abstract_syntax].levels:
-        raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, "This model has no such level")
+        raise Refusal(
+            status.DOES_NOT_MATCH_SOP_CLASS, "The information model has no such query level"
+        )
     keys.pop(CHARACTER_SET, None)
     return Level(str(level)), keys

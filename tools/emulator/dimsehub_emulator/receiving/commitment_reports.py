@@ -1,4 +1,4 @@
-"""Commitment reports as they reach the device, on its own association or on a new one."""
+"""This module matches incoming storage commitment reports with the device's requests."""
 
 import asyncio
 import time
@@ -13,35 +13,55 @@ from dimsehub_emulator.step_runner import StepRunner
 
 @dataclass
 class Transaction:
+    """A Transaction is a storage commitment request that waits for its report."""
+
     run_step: StepRunner
     began: float = field(default_factory=time.monotonic)
     arrived: asyncio.Future[Report] = field(default_factory=asyncio.Future)
-    took: float = 0
-    way: str = ""
-    was_ignored: bool = False  # a report came on an association that the device had given up
+    seconds: float = 0  # seconds until the report arrived
+    route: str = ""  # such as "on a new association"
+    was_ignored: bool = False  # a report came on an association that the device no longer served
 
 
 class PendingTransactions(dict[str, Transaction]):
-    """By Transaction UID."""
+    """This dictionary holds the device's transactions by Transaction UID."""
 
-    async def take(self, runner: StepRunner, request: Request, way: str) -> None:
+    async def receive_report(self, runner: StepRunner, request: Request, route: str) -> None:
+        """Check a report, respond to it, and pass it to the step that waits for it."""
         try:
             report = await Report.read(request)
         except Refusal as error:
-            what, device = f"A report is malformed: {error}.", "It refuses the report."
-            runner.find("failed", "malformed", what, device, "Tell the peer's vendor.")
+            runner.add_finding(
+                "failed",
+                "malformed",
+                f"A commitment report is malformed: {error}.",
+                device="The device refuses the report.",
+                remedy="Tell the peer's vendor.",
+            )
             raise
-        if not (transaction := self.get(report.transaction_uid)):
-            # Most likely one of an earlier run, whose emulator had left.
-            what, device = "A report names an unknown transaction.", "It refuses the report."
-            runner.find("warning", "unknown-transaction", what, device, "")
-            raise Refusal(status.PROCESSING_FAILURE, "No such transaction")
-        if (request.command.event_type == 1) == bool(report.failed):
-            what = f"The report's event type {request.command.event_type} does not fit its lists."
-            device = "It goes by the event type, and may delete images that are not safe."
-            runner.find("failed", "event-type", what, device, "Tell the peer's vendor.")
+        transaction = self.get(report.transaction_uid)
+        if not transaction:
+            # This is most likely a late report for an earlier run of the emulator.
+            runner.add_finding(
+                "warning",
+                "unknown-transaction",
+                "A commitment report names an unknown transaction.",
+                device="The device refuses the report.",
+            )
+            raise Refusal(status.PROCESSING_FAILURE, "The Transaction UID is unknown")
+        claims_success = request.command.event_type == 1
+        if claims_success == bool(report.failed):
+            runner.add_finding(
+                "failed",
+                "event-type",
+                f"The report's event type {request.command.event_type} contradicts its lists of "
+                "instances.",
+                device="The device trusts the event type, and may delete images that are not safe.",
+                remedy="Tell the peer's vendor.",
+            )
         await request.respond(status.SUCCESS)
         if not transaction.arrived.done():
-            transaction.run_step.record("N-EVENT-REPORT", way, status.SUCCESS, transaction.began)
-            transaction.took, transaction.way = time.monotonic() - transaction.began, way
+            transaction.run_step.record("N-EVENT-REPORT", route, status.SUCCESS, transaction.began)
+            transaction.seconds = time.monotonic() - transaction.began
+            transaction.route = route
             transaction.arrived.set_result(report)

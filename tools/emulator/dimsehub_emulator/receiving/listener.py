@@ -1,4 +1,4 @@
-"""The device's port: who may call it, with which contexts, and what it does with each request."""
+"""This module listens on the device's port, and handles associations as the profile says."""
 
 import asyncio
 import socket
@@ -41,233 +41,298 @@ from dimsehub_emulator.step_runner import (
     proposed_contexts,
 )
 
-_RELEASE_TIMEOUT = 2.0  # for a peer that is still releasing when the exam ends
+_RELEASE_TIMEOUT = 2.0  # seconds for a peer that is still releasing when the exam ends
 
 
 class Listener:
+    """The Listener accepts or rejects associations, and dispatches their requests."""
+
     def __init__(
         self,
         profile: Profile,
         plan: Plan,
-        scene_for: Callable[[Proposal], AbstractContextManager[StepRunner]],
-        new_scene: Callable[[str], StepRunner],
+        runner_for_caller: Callable[[Proposal], AbstractContextManager[StepRunner]],
+        new_step: Callable[[str], StepRunner],
     ) -> None:
-        """What a caller does is recorded in the scene that `scene_for` gives it."""
-        self._profile, self._plan = profile, plan
-        self._scene_for, self._new_scene = scene_for, new_scene
-        self._own = own = profile.listening
-        self.reports, self.received = (
-            PendingTransactions(),
-            ReceivedInstances(profile, plan.folder / "received"),
-        )
-        self._archive = own and DeviceArchive(own, self.received, plan.known)
-        self._accepts = {
+        """`runner_for_caller` gives the runner that records an incoming association.
+
+        `new_step` gives one for an association that the device opens to answer a request.
+        """
+        self._profile = profile
+        self._plan = plan
+        self._runner_for_caller = runner_for_caller
+        self._new_step = new_step
+        self._listening = listening = profile.listening
+        self.reports = PendingTransactions()
+        self.received = ReceivedInstances(profile, plan.folder / "received")
+        self._archive = DeviceArchive(listening, self.received, plan.known) if listening else None
+        self._accepted_syntaxes = {
             o.abstract_syntax: o.transfer_syntaxes
-            for o in proposed_contexts(own.accepts if own else [])
+            for o in proposed_contexts(listening.accepts if listening else [])
         }
-        self._commits = PUSH_MODEL in self._accepts
+        self._is_commitment_scp = PUSH_MODEL in self._accepted_syntaxes
         if profile.commitment:
-            self._accepts.setdefault(PUSH_MODEL, profile.commitment.accepts)
-        self.host, self.port = plan.host or local_address(plan), plan.port
-        self.trouble = ""  # why it is not listening
+            self._accepted_syntaxes.setdefault(PUSH_MODEL, profile.commitment.accepts)
+        self.host = plan.host or local_address(plan)
+        self.port = plan.port
+        self.trouble = ""  # the reason, if the port could not be opened
         self._server: asyncio.Server | None = None
-        self._callers: dict[asyncio.Task[None], Link] = {}
-        self._back_at = 0.0
-        self.on_arrival: Callable[[], Awaitable[None]] | None = None  # before a store's response
+        self._connections: dict[asyncio.Task[None], Link] = {}
+        self._offline_until = 0.0
+        # This is awaited before each C-STORE response.
+        self.on_arrival: Callable[[], Awaitable[None]] | None = None
 
     async def start(self) -> None:
         try:
-            listening = listen("dicom", self.host, self.port)
+            server_socket = listen("dicom", self.host, self.port)
         except DimsehubError as error:
-            self.trouble = str(error).rpartition(". ")[0] + "."  # its remedy is the hub's
+            # Drop the remedy, which names the hub's settings.
+            self.trouble = str(error).rpartition(". ")[0] + "."
             return
-        self.port = listening.getsockname()[1]
+        self.port = server_socket.getsockname()[1]
         loop = asyncio.get_running_loop()
-        self._server = await loop.create_server(lambda: Channel(self._connected), sock=listening)
+        self._server = await loop.create_server(
+            lambda: Channel(self._on_connection), sock=server_socket
+        )
 
     async def stop(self) -> None:
         if self._server:
             self._server.close()
-        if busy := [*self._callers, *(self._archive.reporting if self._archive else ())]:
+        if busy := [*self._connections, *(self._archive.report_tasks if self._archive else ())]:
             await asyncio.wait(busy, timeout=_RELEASE_TIMEOUT)
-            for link in self._callers.values():
+            for link in self._connections.values():
                 link.abort()
             await asyncio.wait(busy, timeout=_RELEASE_TIMEOUT)
 
-    def leave_for(self, seconds: float) -> None:
-        self._back_at = time.monotonic() + seconds
+    def go_offline_for(self, seconds: float) -> None:
+        """Close every new connection for a while, as if the device were off the network."""
+        self._offline_until = time.monotonic() + seconds
 
-    def registration(self, title: str) -> str:
+    def registration_hint(self, ae_title: str) -> str:
+        """Return the sentences that say how to register the device at its peer."""
         secure = "secure = true, " if self._plan.security else ""
         return (
-            f"The peer must know {title} at {host_and_port(self.host, self.port)}. For dimsehub, "
-            f'add [peers."{title}"] with {secure}host = "{self.host}" and port = {self.port}.'
+            f"The peer must know {ae_title} at {host_and_port(self.host, self.port)}. "
+            f'For dimsehub, add [peers."{ae_title}"] '
+            f'with {secure}host = "{self.host}" and port = {self.port}.'
         )
 
-    def _connected(self, channel: Channel) -> None:
+    def _on_connection(self, channel: Channel) -> None:
         link = Link(channel, is_requestor=False, timeout=self._profile.network.stall)
-        if time.monotonic() < self._back_at:
+        if time.monotonic() < self._offline_until:
             link.close()
             return
-        task = asyncio.create_task(self._converse(link))
-        self._callers[task] = link
-        task.add_done_callback(self._callers.pop)
+        task = asyncio.create_task(self._serve_connection(link))
+        self._connections[task] = link
+        task.add_done_callback(self._connections.pop)
 
-    async def _converse(self, link: Link) -> None:
+    async def _serve_connection(self, link: Link) -> None:
+        """Accept or reject one association, and serve it until it ends."""
         settings = dicom_settings(self._profile, self._plan)
-        ours = implementation_identity(self._profile, self._plan)
+        implementation = implementation_identity(self._profile, self._plan)
+        # The runner and the association request. They are known only after `admit` was called.
         called: list[tuple[StepRunner, Proposal]] = []
 
         async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
-            called.append((stack.enter_context(self._scene_for(proposal)), proposal))
+            called.append((stack.enter_context(self._runner_for_caller(proposal)), proposal))
             self._admit(*called[0])
-            return partial(self._choose, proposal)
+            return partial(self._choose_context, proposal)
 
         async def provide(request: Request) -> None:
-            await self._serve(*called[0], request)
+            await self._serve_request(*called[0], request)
 
         with ExitStack() as stack, closing(link):
             try:
                 if security := self._plan.security:
-                    others = (each.security for each in self._plan.known.values() if each.security)
-                    await secure_as_server(link, security, others, settings.timeouts)
-                association = await accept_association(link, settings, admit, provide, ours)
+                    peer_security = (
+                        each.security for each in self._plan.known.values() if each.security
+                    )
+                    await secure_as_server(link, security, peer_security, settings.timeouts)
+                association = await accept_association(
+                    link, settings, admit, provide, implementation
+                )
             except NotAuthenticated as error:
-                with self._scene_for(Proposal(link.host, "", {}, 0)) as runner:
-                    runner.find("failed", "tls", str(error), "It drops the connection.", "")
+                with self._runner_for_caller(Proposal(link.host, "", {}, 0)) as runner:
+                    runner.add_finding(
+                        "failed", "tls", str(error), device="The device closes the connection."
+                    )
             except AssociationRejected:
                 await link.await_close(_RELEASE_TIMEOUT)
-            except AssociationError:  # a probe of the port
+            except AssociationError:  # probably only a port check
                 pass
             else:
-                self._note_refusals(*called[0], association)
+                self._record_negotiation(*called[0], association)
                 await association.closed()
 
     def _admit(self, runner: StepRunner, proposal: Proposal) -> None:
-        profile, own = self._profile, self._own
-        titles = {profile.title(service) for service in ("storage", "commitment", "retrieve")}
-        titles = {self._plan.calling_ae} if self._plan.calling_ae else titles | {profile.ae_title}
-        if proposal.called_ae not in titles:
-            what = f"{proposal.calling_ae} called the title {proposal.called_ae}."
-            remedy = f"Call {' or '.join(sorted(titles))}."
-            runner.find("failed", "called-title", what, "It rejects the call.", remedy)
-            is_odd = profile.network.wrong_title_reason == 3
-            raise AssociationRejected(Rejection.CALLING_AE if is_odd else Rejection.CALLED_AE, what)
-        if own and own.known_callers_only and not self._plan.knows(proposal.calling_ae):
+        """Raise `AssociationRejected` if the real device would reject the association."""
+        profile = self._profile
+        listening = self._listening
+        rejects = "The device rejects the association."
+        if self._plan.calling_ae:
+            ae_titles = {self._plan.calling_ae}
+        else:
+            services = ("storage", "commitment", "retrieve")
+            ae_titles = {profile.ae_title, *(profile.title(service) for service in services)}
+        if proposal.called_ae not in ae_titles:
+            what = f"{proposal.calling_ae} called the AE title {proposal.called_ae}."
+            remedy = f"Call {' or '.join(sorted(ae_titles))}."
+            runner.add_finding("failed", "called-title", what, device=rejects, remedy=remedy)
+            # Some devices give the reason that belongs to an unknown calling AE title.
+            blames_caller = profile.network.wrong_title_reason == 3
+            raise AssociationRejected(
+                Rejection.CALLING_AE if blames_caller else Rejection.CALLED_AE, what
+            )
+        if listening and listening.known_callers_only and not self._plan.knows(proposal.calling_ae):
             what = f"The device does not know the calling AE title {proposal.calling_ae}."
-            remedy = "Register that AE title on the device. Here, name it with --caller."
-            runner.find("failed", "calling-title", what, "It rejects the call.", remedy)
+            remedy = (
+                "Register that AE title on the device. For the emulator, name it with --caller."
+            )
+            runner.add_finding("failed", "calling-title", what, device=rejects, remedy=remedy)
             raise AssociationRejected(Rejection.CALLING_AE, what)
         if self._plan.security and runner.step.service == "listening":
             runner.warn_of_cipher_suite()
-        if own and len(self._callers) > own.most_associations:
-            what = f"More than {own.most_associations} associations were opened at once."
-            runner.find("failed", "congestion", what, "It rejects the call.", "Open fewer.")
+        if listening and len(self._connections) > listening.most_associations:
+            what = f"More than {listening.most_associations} associations were opened at once."
+            remedy = "Configure the peer to open fewer associations."
+            runner.add_finding("failed", "congestion", what, device=rejects, remedy=remedy)
             raise AssociationRejected(Rejection.CONGESTION, what)
 
-    def _choose(self, proposal: Proposal, offer: Offer) -> Choice | None:
-        sop_class = offer.abstract_syntax
-        if sop_class not in self._accepts:
+    def _choose_context(self, proposal: Proposal, proposed: Offer) -> Choice | None:
+        sop_class = proposed.abstract_syntax
+        if sop_class not in self._accepted_syntaxes:
             return None
-        syntax = next((s for s in self._accepts[sop_class] if s in offer.transfer_syntaxes), None)
-        asked, query = proposal.extended.get(sop_class), self._profile.query
+        syntax = next(
+            (s for s in self._accepted_syntaxes[sop_class] if s in proposed.transfer_syntaxes), None
+        )
+        requested = proposal.extended.get(sop_class)
+        query = self._profile.query
         granted = None
-        if asked and query and sop_class in MODELS:  # what it asks for itself, and no more
-            granted = bytes(map(min, grant_options(sop_class, asked), [*query.extended, *bytes(8)]))
+        if requested and query and sop_class in MODELS:
+            # The device grants only the options that it requests in its own queries.
+            granted = bytes(
+                map(min, grant_options(sop_class, requested), [*query.extended, *bytes(8)])
+            )
         return Choice(
             syntax, Roles(scu=True, scp=sop_class in (PUSH_MODEL, *PRINT_CLASSES)), granted
         )
 
-    def _note_refusals(
+    def _record_negotiation(
         self, runner: StepRunner, proposal: Proposal, association: Association
     ) -> None:
-        found = describe_negotiation(proposal.offers.values(), association.agreement)
-        runner.step.associations.append(found)
-        if not found.accepted:
-            what = f"The device takes none of {', '.join(found.refused[:5])}, as they were offered."
-            remedy = "Offer classes and syntaxes that its profile lists under `listening`."
-            runner.find("failed", "class-refused", what, "It receives nothing.", remedy)
+        negotiation = describe_negotiation(proposal.offers.values(), association.agreement)
+        runner.step.associations.append(negotiation)
+        if not negotiation.accepted:
+            runner.add_finding(
+                "failed",
+                "class-refused",
+                f"The device accepts none of {', '.join(negotiation.refused[:5])}, as they were "
+                "proposed.",
+                device="The device receives nothing.",
+                remedy=(
+                    "Propose SOP classes and transfer syntaxes that its profile lists under "
+                    "`listening`."
+                ),
+            )
 
-    async def _serve(self, runner: StepRunner, proposal: Proposal, request: Request) -> None:
-        label, about = request.command.operation.label, class_name(request.context.abstract_syntax)
+    async def _serve_request(
+        self, runner: StepRunner, proposal: Proposal, request: Request
+    ) -> None:
+        """Handle one request and record it. Some devices abort after they have sent a failure."""
+        label = request.command.operation.label
+        about = class_name(request.context.abstract_syntax)
         began = time.monotonic()
 
         async def provide(_: Request) -> None:
             try:
-                await self._provide(runner, proposal, request)
+                await self._dispatch(runner, proposal, request)
             except Refusal as error:
-                if request.context.abstract_syntax != PUSH_MODEL:  # a report has its own findings
-                    what = f"A {label} of {about} is refused: {error}."
-                    then = ", and aborts" * self._aborts(request)
-                    device = f"It answers {error.status:04X}{then}."
-                    runner.find("failed", "refused", what, device, "Send only what it takes.")
+                if request.context.abstract_syntax != PUSH_MODEL:  # reports have their own findings
+                    then = ", and aborts" if self._aborts_on_failure(request) else ""
+                    runner.add_finding(
+                        "failed",
+                        "refused",
+                        f"A {label} of {about} is refused: {error}.",
+                        device=f"The device responds with {error.status:04X}{then}.",
+                        remedy="Send only what the device accepts.",
+                    )
                 raise
 
         await answer(request, provide)
         if request.command.operation is not Operation.N_EVENT_REPORT or request.status:
             runner.record(label, about, request.status or 0, began)
-        if request.status and self._aborts(request):
+        if request.status and self._aborts_on_failure(request):
             request.association.abort()
 
-    def _aborts(self, request: Request) -> bool:
+    def _aborts_on_failure(self, request: Request) -> bool:
         sections = {
-            Operation.C_STORE: self._own,
+            Operation.C_STORE: self._listening,
             Operation.N_EVENT_REPORT: self._profile.commitment,
         }
         section = sections.get(request.command.operation)
         return bool(section and section.aborts)
 
-    async def _provide(self, runner: StepRunner, proposal: Proposal, request: Request) -> None:
-        operation, sop_class = request.command.operation, request.context.abstract_syntax
-        own, archive = self._own, self._archive
+    async def _dispatch(self, runner: StepRunner, proposal: Proposal, request: Request) -> None:
+        operation = request.command.operation
+        sop_class = request.context.abstract_syntax
+        listening = self._listening
+        archive = self._archive
         if operation is Operation.N_EVENT_REPORT and sop_class == PUSH_MODEL:
             self._check_role(runner, proposal)
-            await self.reports.take(runner, request, "on a new association")
+            await self.reports.receive_report(runner, request, "on a new association")
         elif operation in (Operation.C_ECHO, Operation.N_EVENT_REPORT):
             await request.respond(status.SUCCESS)
-        elif own and operation is Operation.C_STORE and uids.is_storage_class(sop_class):
-            if own.only_while_retrieving and runner.step.service != "retrieve":
-                what = "An instance was sent that the device had not asked for."
-                device = "It listens for instances only while a retrieve of its own is running."
-                runner.find(
-                    "warning", "not-retrieving", what, device, "Let the device retrieve it."
+        elif listening and operation is Operation.C_STORE and uids.is_storage_class(sop_class):
+            if listening.only_while_retrieving and runner.step.service != "retrieve":
+                runner.add_finding(
+                    "warning",
+                    "not-retrieving",
+                    "The peer sent an instance that the device had not requested.",
+                    device="The device accepts instances only during its own retrieve.",
+                    remedy="Let the device retrieve the instance.",
                 )
-            if await self.received.take(own, request):
-                what, device = "An instance has private attributes.", "It removes those."
-                runner.find("warning", "private-removed", what, device, "")
+            was_stripped = await self.received.store(listening, request)
+            if was_stripped:
+                runner.add_finding(
+                    "warning",
+                    "private-removed",
+                    "An instance has private attributes.",
+                    device="The device removes them.",
+                )
             if self.on_arrival:
                 await self.on_arrival()
             await request.respond(status.SUCCESS)
         elif archive and operation is Operation.C_FIND and sop_class in MODELS:
             await archive.find(request)
         elif archive and operation is Operation.C_MOVE and sop_class in MODELS:
-            await archive.move(request, self._new_scene)
-        elif archive and operation is Operation.N_ACTION and self._commits:
-            await archive.commit(request, self._new_scene)
+            await archive.move(request, self._new_step)
+        elif archive and operation is Operation.N_ACTION and self._is_commitment_scp:
+            await archive.commit(request, self._new_step)
         else:
             await refuse_all(request)
 
     def _check_role(self, runner: StepRunner, proposal: Proposal) -> None:
-        if proposal.roles.get(PUSH_MODEL, Roles()).scp or not (own := self._profile.commitment):
+        commitment = self._profile.commitment
+        if proposal.roles.get(PUSH_MODEL, Roles()).scp or not commitment:
             return
         what = "The peer opened an association for its report without proposing the SCP role."
-        remedy = "Turn on role selection for the reports on the peer (PS3.4 J.3.3.1.2)."
-        if own.needs_role_selection:
-            runner.find(
-                "failed", "role-selection", what, f"It takes no report. {own.uncommitted}", remedy
-            )
+        remedy = "Turn on role selection for commitment reports on the peer (PS3.4 J.3.3.1.2)."
+        if commitment.needs_role_selection:
+            device = f"The device accepts no report. {commitment.uncommitted}"
+            runner.add_finding("failed", "role-selection", what, device=device, remedy=remedy)
         else:
-            runner.find("warning", "role-selection", what, "Its statement does not say.", remedy)
+            device = "The device's conformance statement does not say how it reacts."
+            runner.add_finding("warning", "role-selection", what, device=device, remedy=remedy)
 
 
 def local_address(plan: Plan) -> str:
-    """That from which the archive is reached, so that it listens on no other network."""
+    """Return the local address that leads to the archive, so no other network is exposed."""
     peer = next(filter(None, map(plan.peers.get, ("commitment", "retrieve", "storage"))), None)
     with suppress(OSError, UnicodeError):
         if peer:
-            found = socket.getaddrinfo(peer.host, peer.port, type=socket.SOCK_DGRAM)
-            family, _, _, _, place = min(found, key=lambda each: each[0] != socket.AF_INET)
+            candidates = socket.getaddrinfo(peer.host, peer.port, type=socket.SOCK_DGRAM)
+            family, _, _, _, address = min(candidates, key=lambda each: each[0] != socket.AF_INET)
             with socket.socket(family, socket.SOCK_DGRAM) as probe:
-                probe.connect(place)  # sends nothing
+                probe.connect(address)  # a UDP connect sends nothing
                 return str(probe.getsockname()[0])
     return "127.0.0.1"

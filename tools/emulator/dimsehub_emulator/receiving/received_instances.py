@@ -1,4 +1,4 @@
-"""The instances that a device has been sent, taken or refused with its own statuses."""
+"""This module stores the instances that a device receives, or refuses them as the device would."""
 
 import asyncio
 import math
@@ -22,82 +22,102 @@ from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening, Profile
 
 _PIXEL_SHAPE = ("PixelAspectRatio", "PixelSpacing", "ImagerPixelSpacing")
-# The classes whose IOD always has Number of Frames (PS3.3 Annex A), by their names.
+# This matches the names of the SOP classes whose IOD requires Number of Frames (PS3.3 Annex A).
 _MULTI_FRAME = re.compile("Multi-frame|Enhanced|Nuclear Medicine|3D|Tomosynthesis")
 
 
 class ReceivedInstances:
-    """What the device has received, by SOP Instance UID."""
+    """This class keeps received instances as files, and lists them by SOP Instance UID."""
 
     def __init__(self, profile: Profile, folder: Path) -> None:
-        self._profile, self._folder = profile, folder
+        self._profile = profile
+        self._folder = folder
         self.instances: dict[str, Instance] = {}
 
-    async def take(self, own: Listening, request: Request) -> bool:
-        """A known instance is never replaced. Says whether private attributes were removed."""
-        uid, context = request.command.sop_instance_uid or "", request.context
-        if not uids.is_usable(uid):  # it becomes a file name
-            raise Refusal(own.unfit, "The SOP Instance UID is no UID")
-        draft = self._folder / f".{new_id().hex}"
+    async def store(self, listening: Listening, request: Request) -> bool:
+        """Store the instance of a C-STORE, and return whether private attributes were removed.
+
+        An instance that the device already has is never replaced.
+        """
+        uid = request.command.sop_instance_uid or ""
+        context = request.context
+        if not uids.is_usable(uid):  # the UID is used as a file name
+            raise Refusal(listening.unfit, "The SOP Instance UID is invalid")
+        temporary = self._folder / f".{new_id().hex}"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            with draft.open("xb") as file:
+            with temporary.open("xb") as file:
                 file.write(FileMeta(context.abstract_syntax, uid, context.transfer_syntax).encode())
                 async for piece, _ in request.data.pieces():
                     file.write(piece)
-            found = await asyncio.to_thread(self._read, own, draft)
-            if (found.outgoing.sop_class_uid, found.outgoing.sop_instance_uid) != (
-                context.abstract_syntax,
-                uid,
-            ):
-                raise Refusal(own.unfit, "Its UIDs are not those of the command")
-            if (storage := self._profile.storage) and storage.wraps_in == context.abstract_syntax:
-                found = await asyncio.to_thread(self._unwrapped, own, found)
-                uid = found.outgoing.sop_instance_uid
+            instance = await asyncio.to_thread(self._read_and_check, listening, temporary)
+            actual_uids = instance.outgoing.sop_class_uid, instance.outgoing.sop_instance_uid
+            if actual_uids != (context.abstract_syntax, uid):
+                raise Refusal(
+                    listening.unfit, "The UIDs of the data set differ from those of the command"
+                )
+            storage = self._profile.storage
+            if storage and storage.wraps_in == context.abstract_syntax:
+                instance = await asyncio.to_thread(self._unwrap, listening, instance)
+                uid = instance.outgoing.sop_instance_uid
             is_stripped = False
-            if own.private_creators is not None:
-                is_stripped = await asyncio.to_thread(_strip_private, found, own.private_creators)
-                found = await asyncio.to_thread(self._read, own, draft) if is_stripped else found
+            if listening.private_creators is not None:
+                is_stripped = await asyncio.to_thread(
+                    _strip_private, instance, listening.private_creators
+                )
+                if is_stripped:
+                    instance = await asyncio.to_thread(self._read_and_check, listening, temporary)
             if uid not in self.instances:
-                self.instances[uid] = found.moved_to(self._folder / f"{uid}.dcm")
-            elif own.duplicate != status.SUCCESS:
-                raise Refusal(own.duplicate, "The device has this instance already")
+                self.instances[uid] = instance.moved_to(self._folder / f"{uid}.dcm")
+            elif listening.duplicate != status.SUCCESS:
+                raise Refusal(listening.duplicate, "The device already has this instance")
         except OSError as error:
-            raise Refusal(own.full, describe(error)) from None
+            raise Refusal(listening.full, describe(error)) from None
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
         return is_stripped
 
-    def _unwrapped(self, own: Listening, found: Instance) -> Instance:
-        outgoing = found.outgoing
+    def _unwrap(self, listening: Listening, instance: Instance) -> Instance:
+        """Replace a wrapper instance with the instance inside it, if it has one."""
+        outgoing = instance.outgoing
         with outgoing.open() as file, tempfile.TemporaryFile() as inner:
             file.seek(outgoing.data_offset)
             if not (meta := unwrap(file, outgoing.transfer_syntax, inner)):
-                return found
-            _rewrite(found.path, meta, inner)
-        return self._read(own, found.path)
+                return instance
+            _rewrite(instance.path, meta, inner)
+        return self._read_and_check(listening, instance.path)
 
-    def _read(self, own: Listening, path: Path) -> Instance:
+    def _read_and_check(self, listening: Listening, path: Path) -> Instance:
+        """Read a received file, and raise a failure status if the device would not accept it."""
         levels = self._profile.query.levels.values() if self._profile.query else ()
-        keywords = {CHARACTER_SET, *own.needs, *own.only, *(k for keys in levels for k in keys)}
-        keywords |= {*own.images_need, *own.query_keys, *_PIXEL_SHAPE}
+        keywords = {
+            CHARACTER_SET,
+            *listening.needs,
+            *listening.only,
+            *(k for keys in levels for k in keys),
+        }
+        keywords |= {*listening.images_need, *listening.query_keys, *_PIXEL_SHAPE}
         try:
-            found = Instance.at(path, {"PatientID", "Modality", "InstanceNumber", *keywords})
+            instance = Instance.at(path, {"PatientID", "Modality", "InstanceNumber", *keywords})
         except DimsehubError as error:
-            raise Refusal(own.unreadable, str(error)) from None
-        name = uids.name_of(found.outgoing.sop_class_uid)
-        of_images = [
-            k for k in own.images_need if k != "NumberOfFrames" or _MULTI_FRAME.search(name)
-        ]
-        for keyword in [*own.needs, *(of_images if "Image Storage" in name else ())]:
-            if not found.header.get(keyword):
-                raise Refusal(own.unfit, f"It has no {keyword}")
-        for keyword, allowed in own.only.items():
-            if (value := text(found.header, keyword)) and value not in allowed:
-                raise Refusal(own.unfit, f"The device takes no {keyword} of {value}")
-        if own.square_pixels and not _has_square_pixels(found.header):
-            raise Refusal(own.unfit, "The device accepts only square pixels")
-        return found
+            raise Refusal(listening.unreadable, str(error)) from None
+        name = uids.name_of(instance.outgoing.sop_class_uid)
+        required = list(listening.needs)
+        if "Image Storage" in name:
+            required += [
+                k
+                for k in listening.images_need
+                if k != "NumberOfFrames" or _MULTI_FRAME.search(name)
+            ]
+        for keyword in required:
+            if not instance.header.get(keyword):
+                raise Refusal(listening.unfit, f"The instance has no {keyword}")
+        for keyword, allowed in listening.only.items():
+            if (value := text(instance.header, keyword)) and value not in allowed:
+                raise Refusal(listening.unfit, f"The device accepts no {keyword} of {value}")
+        if listening.square_pixels and not _has_square_pixels(instance.header):
+            raise Refusal(listening.unfit, "The device accepts only square pixels")
+        return instance
 
 
 def _has_square_pixels(header: Attributes) -> bool:
@@ -110,18 +130,22 @@ def _has_square_pixels(header: Attributes) -> bool:
 
 
 def _strip_private(instance: Instance, creators: list[str]) -> bool:
-    """Remove the private blocks of all other creators from the file, and say if it had any."""
-    outgoing, removed = instance.outgoing, list[int]()
+    """Remove the private blocks of all other creators, and return whether there were any."""
+    outgoing = instance.outgoing
+    removed: list[int] = []
 
     def strip(elements: Elements) -> None:
-        known = {
+        kept_creators = {
             tag
             for tag, (_, value) in elements.items()
             if isinstance(value, bytes) and value.decode("latin_1").strip(" \0") in creators
         }
         for tag, (_, value) in list(elements.items()):
-            creator = tag & 0xFFFF0000 | (tag & 0xFFFF) >> 8 if tag & 0xFF00 else tag
-            if tag & 0x10000 and creator not in known:
+            # The creator of the private element (gggg,xxyy) is (gggg,00xx).
+            block = (tag & 0xFF00) >> 8
+            creator = (tag & 0xFFFF0000) | block if block else tag
+            is_private = tag & 0x10000
+            if is_private and creator not in kept_creators:
                 del elements[tag]
                 removed.append(tag)
             else:

@@ -1,1 +1,1 @@
-"""The steps of an exam, one module for each service."""
+"""This package holds the steps of a device's workflow, with one module for each service."""

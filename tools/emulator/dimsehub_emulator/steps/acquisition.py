@@ -1,4 +1,4 @@
-"""The steps in which the device makes its objects, or changes them."""
+"""This module holds the workflow steps in which the device creates or corrects its instances."""
 
 import asyncio
 
@@ -13,45 +13,74 @@ from dimsehub_emulator.step_runner import StepRunner
 
 
 async def acquire(session: Stage, action: str, exam: Exam) -> None:
-    profile, plan, before = session.profile, session.plan, len(exam.instances)
-    acquisition = Acquisition(profile, plan, exam)
-    most = profile.mpps.discontinued_after if exam.is_discontinued and profile.mpps else None
-    series = profile.series[:most][exam.series_made :][: 1 if action == "acquire-one" else None]
-    is_dose = action == "dose"
-    if (is_dose and (plan.images or not before)) or not (is_dose or series):
-        return  # we know nothing of the dose of the user's images
-    exam.series_made += 0 if is_dose else len(profile.series if plan.images else series)
-    with session.run_step("acquisition", "Dose report" if is_dose else "Acquisition") as runner:
-        if is_dose:
-            for report in profile.dose_reports:
-                await asyncio.to_thread(acquisition.document, report)
-        elif plan.images:
+    """Add instances to the exam, for the action "acquire", "acquire-one" or "dose"."""
+    if action == "dose":
+        await _add_dose_reports(session, exam)
+    else:
+        await _add_series(session, exam, only_one=action == "acquire-one")
+
+
+async def _add_series(session: Stage, exam: Exam, *, only_one: bool) -> None:
+    profile = session.profile
+    series = profile.series
+    if exam.is_discontinued and profile.mpps:
+        series = series[: profile.mpps.discontinued_after]
+    series = series[exam.series_made :]
+    if only_one:
+        series = series[:1]
+    if not series:
+        return
+    # The user's files take the place of all the profile's series.
+    exam.series_made += len(profile.series if session.plan.images else series)
+    acquisition = Acquisition(profile, session.plan, exam)
+    count_before = len(exam.instances)
+    with session.run_step("acquisition", "Acquisition") as runner:
+        if session.plan.images:
             await _add_user_files(runner, acquisition, exam)
         else:
             for each in series:
-                await asyncio.to_thread(acquisition.series, each)
-            for document in profile.documents if exam.series_made == len(profile.series) else ():
-                await asyncio.to_thread(acquisition.document, document)
-        who = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
-        runner.step.summary = f"{count(len(exam.instances) - before, 'instance')} of {who}."
+                await asyncio.to_thread(acquisition.add_series, each)
+            if exam.series_made == len(profile.series):
+                for document in profile.documents:
+                    await asyncio.to_thread(acquisition.add_document, document)
+        runner.step.summary = _summary(exam, count_before)
+
+
+async def _add_dose_reports(session: Stage, exam: Exam) -> None:
+    if session.plan.images or not exam.instances:
+        return  # the dose of the user's own images is unknown
+    acquisition = Acquisition(session.profile, session.plan, exam)
+    count_before = len(exam.instances)
+    with session.run_step("acquisition", "Dose report") as runner:
+        for report in session.profile.dose_reports:
+            await asyncio.to_thread(acquisition.add_document, report)
+        runner.step.summary = _summary(exam, count_before)
+
+
+def _summary(exam: Exam, count_before: int) -> str:
+    patient = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
+    return f"{count(len(exam.instances) - count_before, 'instance')} of {patient}."
 
 
 async def correct_name(session: Stage, exam: Exam) -> None:
+    """Change the patient's name in all instances of the exam, as an operator would."""
     family, caret, rest = text(exam.order, "PatientName").partition("^")
     name = f"{family[:40]}-Corrected{caret}{rest}"[:64]
     with session.run_step("acquisition", "Correction") as runner:
         acquisition = Acquisition(session.profile, session.plan, exam)
         await asyncio.to_thread(acquisition.correct, {"PatientName": name})
-        runner.step.summary = f"The name is now {person(name)}. Every UID stays."
+        runner.step.summary = f"The name is now {person(name)}. All UIDs are unchanged."
 
 
 async def _add_user_files(runner: StepRunner, acquisition: Acquisition, exam: Exam) -> None:
     for path in runner.plan.images:
         try:
-            await asyncio.to_thread(acquisition.own_file, path)
+            await asyncio.to_thread(acquisition.add_user_file, path)
         except (DimsehubError, OSError) as error:
             what = f"{path}: {describe(error)}."
-            runner.find("failed", "unreadable", what, "", "Mend the file, or take it out.")
+            runner.add_finding("failed", "unreadable", what, remedy="Repair or remove the file.")
     if not exam.instances:
         what = "None of the files is DICOM, PNG, JPEG, TIFF or BMP."
-        runner.find("failed", "unreadable", what, "", "Name another folder with --images.")
+        runner.add_finding(
+            "failed", "unreadable", what, remedy="Name another folder with --images."
+        )

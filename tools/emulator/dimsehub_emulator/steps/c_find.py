@@ -1,4 +1,4 @@
-"""A C-FIND as a device makes it, for the worklist and for queries alike."""
+"""This module sends a C-FIND as a device does, for both worklist and study queries."""
 
 import time
 
@@ -19,47 +19,59 @@ from dimsehub_emulator.step_runner import StepRunner
 
 async def find(
     runner: StepRunner,
-    own: FindBehaviour,
+    behaviour: FindBehaviour,
     association: Association,
     context: Context,
     keys: Attributes,
     about: str,
 ) -> list[Attributes]:
+    """Return the matches. A device with a limit cancels or releases when it reaches the limit."""
     elements = character_sets.encode_for_device(runner.profile, keys)
     if CHARACTER_SET not in keys and str(keys).isascii():
         elements.pop(tag_of(CHARACTER_SET), None)
     command = Command(Operation.C_FIND, sop_class_uid=context.abstract_syntax, priority=0)
-    began, matches, seen = time.monotonic(), [], 0
+    began = time.monotonic()
+    matches: list[Attributes] = []
     exchange = await association.ask(
         context, command, encode_data_set(elements, context.transfer_syntax)
     )
     while status.is_pending((response := await exchange.response()).status):
-        if seen == own.limit:
-            continue  # those that were on their way
+        if len(matches) == behaviour.limit:
+            continue  # the peer sent this match before it saw the C-CANCEL
         try:
             matches.append(character_sets.read_match(runner, response))
         except MalformedDataSet as error:
-            runner.stop_step("malformed", f"An answer cannot be read: {error}.", "Tell its vendor.")
-        if (seen := seen + 1) == own.limit:
-            what = f"The device stops at {own.limit} matches."
-            device = f"It ends the query by a {own.at_limit}, and its user sees no more than those."
-            runner.find("warning", "limit", what, device, "Narrow the query, or the peer's answer.")
-            if own.at_limit == "release":
+            runner.stop_step(
+                "malformed", f"A response cannot be read: {error}.", "Tell the peer's vendor."
+            )
+        if len(matches) == behaviour.limit:
+            runner.add_finding(
+                "warning",
+                "limit",
+                f"The device stops at {behaviour.limit} matches.",
+                device=(
+                    f"The device ends the query with a {behaviour.at_limit}, and its user does "
+                    "not see the other matches."
+                ),
+                remedy="Narrow the query, or configure the peer to return fewer matches.",
+            )
+            if behaviour.at_limit == "release":
                 runner.record("C-FIND", about, response.status, began)
                 await association.release()
                 return matches
             await exchange.cancel()
-    if seen == own.limit and response.status == status.CANCELLED:
+    if len(matches) == behaviour.limit and response.status == status.CANCELLED:
         runner.record("C-FIND", about, response.status, began)
     else:
         runner.handle_response(response.command, about, began)
     return matches
 
 
-def is_valid(found: Attributes, keyword: str) -> bool:
+def is_valid(match: Attributes, keyword: str) -> bool:
+    """Return whether an attribute of a match is valid for its VR. An empty one is valid."""
     try:
-        if vr_of_keyword(keyword) in STR_VR and text(found, keyword):
-            check_value(keyword, text(found, keyword))
+        if vr_of_keyword(keyword) in STR_VR and text(match, keyword):
+            check_value(keyword, text(match, keyword))
     except ValueError:
         return False
     return True

@@ -1,4 +1,4 @@
-"""Ask for commitment, wait for the report as the device does, and check it."""
+"""This module requests storage commitment, waits for the report, and checks it."""
 
 import asyncio
 import time
@@ -18,97 +18,128 @@ from dimsehub_emulator.receiving.commitment_reports import Transaction
 from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.step_runner import StepRunner, StepStopped
 
-_SHORT_DELAY = 0.3
-_OFFLINE_SECONDS = 1.5  # how long a device that is off line stays so after its request
+_SHORT_DELAY = 0.3  # seconds; replaces the device's delay unless --real-waits is given
+_OFFLINE_SECONDS = 1.5  # how long the device is unreachable after its request, when offline
 
 
 class CommitmentStep:
-    def __init__(self, runner: StepRunner, own: Commitment, listener: Listener) -> None:
-        self._runner, self._own, self._listener = runner, own, listener
-        self._is_away = runner.plan.scenario is Scenario.OFFLINE
+    """A CommitmentStep requests commitment for the stored instances of an exam."""
+
+    def __init__(self, runner: StepRunner, behaviour: Commitment, listener: Listener) -> None:
+        self._runner = runner
+        self._behaviour = behaviour
+        self._listener = listener
+        self._is_offline = runner.plan.scenario is Scenario.OFFLINE
 
     async def commit(self, exam: Exam, *, is_last_try: bool) -> list[Reference]:
-        """Returns what the peer has failed to commit."""
-        runner, own = self._runner, self._own
-        asked, exam.uncommitted, failed = exam.uncommitted, [], dict[Reference, str]()
-        await asyncio.sleep(min(own.delay, _SHORT_DELAY) if runner.plan.patience else own.delay)
-        step: Attributes = {
-            "ReferencedPerformedProcedureStepSequence": [reference(MPPS, exam.step_uid)]
-        }
-        for references in [asked] if own.for_each == "job" else [[each] for each in asked]:
-            request = partial(self._request, references, step if own.names_step else {})
-            transaction = await runner.with_retries(own.repeats, request)
-            failed |= _failures(references, await self._report(transaction))
+        """Request commitment, and return the instances that the peer has not committed."""
+        runner = self._runner
+        behaviour = self._behaviour
+        requested = exam.uncommitted
+        exam.uncommitted = []
+        await asyncio.sleep(
+            min(behaviour.delay, _SHORT_DELAY) if runner.plan.patience else behaviour.delay
+        )
+        extra: Attributes = {}
+        if behaviour.names_step:
+            extra["ReferencedPerformedProcedureStepSequence"] = [reference(MPPS, exam.step_uid)]
+        batches = [requested] if behaviour.for_each == "job" else [[each] for each in requested]
+        failed: dict[Reference, str] = {}
+        for references in batches:
+            request = partial(self._request, references, extra)
+            transaction = await runner.with_retries(behaviour.repeats, request)
+            failed |= _failures(references, await self._wait_for_report(transaction))
         runner.step.summary = (
-            f"{len(asked) - len(failed):,} of {count(len(asked), 'instance')} committed, "
-            f"after {transaction.took:.1f} s {transaction.way}."
+            f"{len(requested) - len(failed):,} of {count(len(requested), 'instance')} committed, "
+            f"after {transaction.seconds:.1f} s {transaction.route}."
+        )
+        remedy = (
+            "Look for the cause in the peer's log. The peer may need more time before the request."
         )
         for what in failed.values():
-            remedy = "The peer's log has the cause. It may need longer before it is asked."
             if is_last_try:
-                runner.find("failed", "not-committed", what, own.uncommitted, remedy)
+                runner.add_finding(
+                    "failed", "not-committed", what, device=behaviour.uncommitted, remedy=remedy
+                )
             else:
-                runner.find("warning", "not-committed", what, "It sends those again.", remedy)
+                device = "The device sends those instances again."
+                runner.add_finding("warning", "not-committed", what, device=device, remedy=remedy)
         return list(failed)
 
-    async def _request(self, references: list[Reference], more: Attributes) -> Transaction:
-        runner, ask = self._runner, Ask(transaction_uid=new_uid(), references=references)
+    async def _request(self, references: list[Reference], extra: Attributes) -> Transaction:
+        """Send the N-ACTION, and keep the association open for a report as the device does."""
+        runner = self._runner
+        commitment_request = Ask(transaction_uid=new_uid(), references=references)
         reports = self._listener.reports
-        hold = self._own.hold * (not self._is_away)
-        transaction = reports[ask.transaction_uid] = Transaction(runner)
+        hold_seconds = 0 if self._is_offline else self._behaviour.hold
+        transaction = reports[commitment_request.transaction_uid] = Transaction(runner)
 
         async def provide(request: Request) -> None:
-            if hold and request.association.is_open:
-                await reports.take(runner, request, "on the same association")
+            if hold_seconds and request.association.is_open:
+                await reports.receive_report(runner, request, "on the same association")
             else:
                 transaction.was_ignored = True
                 await request.data.skip()
 
-        if self._is_away:
-            self._listener.leave_for(_OFFLINE_SECONDS)
+        if self._is_offline:
+            self._listener.go_offline_for(_OFFLINE_SECONDS)
         async with runner.association([PUSH_MODEL], provider=provide) as association:
             began = time.monotonic()
-            response = await ask.send(association, context_of(association, PUSH_MODEL), more)
+            response = await commitment_request.send(
+                association, context_of(association, PUSH_MODEL), extra
+            )
             if not runner.handle_response(
-                response.command, count(len(ask.references), "instance"), began
+                response.command, count(len(commitment_request.references), "instance"), began
             ):
                 raise StepStopped
-            await asyncio.wait([transaction.arrived], timeout=hold)
+            await asyncio.wait([transaction.arrived], timeout=hold_seconds)
         return transaction
 
-    async def _report(self, transaction: Transaction) -> Report:
-        runner, own, listener = self._runner, self._own, self._listener
+    async def _wait_for_report(self, transaction: Transaction) -> Report:
+        """Return the report, or stop the step if it does not arrive in time."""
+        runner = self._runner
+        expiry = self._behaviour.expiry
+        listener = self._listener
         if listener.trouble and not transaction.arrived.done():
-            what = f"The request was taken, but no report can be awaited. {listener.trouble}"
-            runner.find("untested", "port", what, "", "Choose another with --port or --host.")
+            what = f"The request was accepted, but no report can be received. {listener.trouble}"
+            runner.add_finding(
+                "untested", "port", what, remedy="Choose another address with --port or --host."
+            )
             raise StepStopped
-        await asyncio.wait(
-            [transaction.arrived], timeout=(patience := runner.plan.patience or own.expiry)
-        )
-        remedy = listener.registration(runner.title)
-        if transaction.arrived.done() and transaction.took <= own.expiry:
+        timeout = runner.plan.patience or expiry
+        await asyncio.wait([transaction.arrived], timeout=timeout)
+        if transaction.arrived.done() and transaction.seconds <= expiry:
             return transaction.arrived.result()
+        remedy = listener.registration_hint(runner.calling_ae)
         if transaction.arrived.done():
-            check, remedy = "late-report", "Have the peer report sooner, or raise the expiry."
-            what = f"The report took {transaction.took:.1f} s, of {own.expiry:g} s allowed."
+            check = "late-report"
+            what = (
+                f"The report took {transaction.seconds:.1f} s, but the device allows {expiry:g} s."
+            )
+            remedy = "Configure the peer to report sooner, or raise the timeout on the device."
         elif transaction.was_ignored:
             check = "late-report"
-            what = "The report came only on the device's own association, after it had let that go."
-        else:
-            check, what = "no-report", f"No report came within {patience:g} s."
-            remedy += f" The device waits {own.expiry:g} s; so does --real-waits." * (
-                patience < own.expiry
+            what = (
+                "The report came only on the device's own association, after the device had "
+                "stopped waiting there."
             )
-        runner.find("failed", check, what, own.uncommitted, remedy)
+        else:
+            check = "no-report"
+            what = f"No report came within {timeout:g} s."
+            if timeout < expiry:
+                remedy += f" The real device waits {expiry:g} s. Use --real-waits to wait as long."
+        runner.add_finding("failed", check, what, device=self._behaviour.uncommitted, remedy=remedy)
         raise StepStopped
 
 
-def _failures(asked: list[Reference], report: Report) -> dict[Reference, str]:
-    reasons, committed = dict(report.failed), set(report.committed)
-    return {
-        each: f"An instance is not committed: {explain_reason(reasons[each])}."
-        if each in reasons
-        else "The report leaves an instance out."
-        for each in asked
-        if each in reasons or each not in committed
-    }
+def _failures(requested: list[Reference], report: Report) -> dict[Reference, str]:
+    """Return a sentence for each requested instance that the report does not commit."""
+    reasons = dict(report.failed)
+    committed = set(report.committed)
+    failures = {}
+    for each in requested:
+        if each in reasons:
+            failures[each] = f"An instance is not committed: {explain_reason(reasons[each])}."
+        elif each not in committed:
+            failures[each] = "The report does not mention a requested instance."
+    return failures

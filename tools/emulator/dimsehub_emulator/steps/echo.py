@@ -1,4 +1,4 @@
-"""Verification."""
+"""This module sends a C-ECHO."""
 
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.scu import context_of
@@ -10,5 +10,5 @@ from dimsehub_emulator.step_runner import StepRunner
 async def echo(runner: StepRunner, address: Address) -> None:
     async with runner.association([VERIFICATION], to=address) as association:
         command = Command(Operation.C_ECHO, sop_class_uid=VERIFICATION)
-        await runner.ask(association, context_of(association, VERIFICATION), command)
-    runner.step.summary = "It answers."
+        await runner.send_request(association, context_of(association, VERIFICATION), command)
+    runner.step.summary = "The peer responds."

@@ -1,4 +1,4 @@
-"""The pixels of a film: an image for each box, or one page that the device composes itself."""
+"""This module renders the pixels for the image boxes of a film. It blocks."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,55 +26,64 @@ Levels = NDArray[np.float32]  # rows, columns and samples, each from 0 to 1
 
 
 class Film(NamedTuple):
-    """The image sequence item of each box, and how many images they show together."""
+    """A Film holds the image sequence item for each box, and the number of images in them."""
 
     boxes: list[Elements]
     images: int
 
 
-class FilmLayout:
-    """Lays an exam's images out as the device's print settings say. All of it blocks."""
+class FilmComposer:
+    """A FilmComposer puts one image in each box, or a grid of them if the device does so."""
 
-    def __init__(self, own: Print, plan: Plan, order: Attributes, model: str) -> None:
-        self._own = own
-        self._rows, self._columns = scaled_side(own.rows, plan), scaled_side(own.columns, plan)
-        who = listed(person(text(order, "PatientName")), text(order, "PatientID"))
-        self._caption = (who, "", model)
+    def __init__(self, behaviour: Print, plan: Plan, order: Attributes, model: str) -> None:
+        self._behaviour = behaviour
+        self._rows = scaled_side(behaviour.rows, plan)
+        self._columns = scaled_side(behaviour.columns, plan)
+        patient = listed(person(text(order, "PatientName")), text(order, "PatientID"))
+        self._caption = (patient, "", model)
 
-    def film(self, instances: Sequence[Instance], *, in_colour: bool) -> Film:
-        own = self._own
-        boxes = format_of(own.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
-        across, down = own.sheet or (1, 1)
+    def compose(self, instances: Sequence[Instance], *, in_colour: bool) -> Film:
+        """Fill as many boxes as the display format has. Images that cannot be shown are skipped."""
+        behaviour = self._behaviour
+        boxes = format_of(behaviour.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
+        across, down = behaviour.sheet or (1, 1)
         frames = (_middle_frame(each, in_colour=in_colour) for each in instances)
         shown = list(islice((each for each in frames if each is not None), boxes * across * down))
         pages = [shown[n : n + across * down] for n in range(0, len(shown), across * down)]
-        return Film([self._box(self._page(each, across, down)) for each in pages], len(shown))
+        return Film(
+            [self._image_item(self._page(each, across, down)) for each in pages], len(shown)
+        )
 
     def _page(self, frames: list[Levels], across: int, down: int) -> Levels:
-        line = Lettering(None).line(self._caption, self._columns, self._rows // 24 + 2)
+        """Arrange the frames of one box in a grid, with a caption below."""
+        caption = Lettering(None).line(self._caption, self._columns, self._rows // 24 + 2)
         page = np.zeros((self._rows, self._columns, frames[0].shape[2]), "f4")
-        height, width = max((self._rows - len(line)) // down, 1), self._columns // across
-        for place, frame in enumerate(frames):
-            top, left = place // across * height, place % across * width
+        height = max((self._rows - len(caption)) // down, 1)
+        width = self._columns // across
+        for index, frame in enumerate(frames):
+            row, column = divmod(index, across)
+            top = row * height
+            left = column * width
             for sample in range(frame.shape[2]):
                 fitted = ImageOps.pad(Image.fromarray(frame[:, :, sample]), (width, height))
                 page[top : top + height, left : left + width, sample] = fitted
-        page[-len(line) :] = line[:, :, None] / 255
+        page[-len(caption) :] = caption[:, :, None] / 255
         return page
 
-    def _box(self, page: Levels) -> Elements:
+    def _image_item(self, page: Levels) -> Elements:
         is_colour = page.shape[2] == 3
-        bits = 8 if is_colour else self._own.bits
+        bits = 8 if is_colour else self._behaviour.bits
         levels = np.clip(page, 0, 1) * ((1 << bits) - 1)
         pixels = levels.astype("u1" if bits == 8 else "<u2").tobytes()
-        described = pixel_module(self._rows, self._columns, 24 if is_colour else bits)
-        return to_elements(described | {"PixelAspectRatio": "1\\1"}) | {
+        attributes = pixel_module(self._rows, self._columns, 24 if is_colour else bits)
+        return to_elements(attributes | {"PixelAspectRatio": "1\\1"}) | {
             PIXEL_DATA: Element("OB" if bits == 8 else "OW", pixels)
         }
 
 
 def _middle_frame(instance: Instance, *, in_colour: bool) -> Levels | None:
-    frames, outgoing = text(instance.header, "NumberOfFrames"), instance.outgoing
+    frames = text(instance.header, "NumberOfFrames")
+    outgoing = instance.outgoing
     with outgoing.open() as file, suppress(NotDisplayable):
         file.seek(outgoing.data_offset)
         middle = int(frames) // 2 if frames.isdecimal() else 0

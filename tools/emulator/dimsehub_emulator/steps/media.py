@@ -1,7 +1,6 @@
-"""Write the exam to a medium, with the hub's own mastering. Blocks."""
+"""This module writes an exam to a medium, with the code of the hub's media service. It blocks."""
 
 import tempfile
-from collections import deque
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,47 +18,52 @@ from dimsehub.util.wording import count, size
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
 from dimsehub_emulator.step_runner import StepRunner, implementation_identity
+from dimsehub_media.generators import exhaust
 from dimsehub_media.orders import Order
 from dimsehub_media.preparation import Preparation
 from dimsehub_media.prepared_volume import PreparedVolume
 
 
-def write_medium(runner: StepRunner, own: Media, instances: list[Instance]) -> None:
+def write_medium(runner: StepRunner, options: Media, instances: list[Instance]) -> None:
+    """Write the instances as a file-set into the `media` folder of the run."""
+    implementation = implementation_identity(runner.profile, runner.plan)
     with tempfile.TemporaryDirectory(dir=runner.plan.folder) as scratch:
-        blobs, arrivals, lettering = FolderBlobs(Path(scratch)), Arrivals(), Lettering(None)
-        copies, own_name = [], implementation_identity(runner.profile, runner.plan)
+        blobs = FolderBlobs(Path(scratch))
+        clock = Arrivals()
+        versions = []
         for each in (instance.outgoing for instance in instances):
+            meta = FileMeta(
+                each.sop_class_uid,
+                each.sop_instance_uid,
+                each.transfer_syntax,
+                implementation=implementation,
+            )
             with each.open() as file:
                 file.seek(each.data_offset)
-                meta = FileMeta(
-                    each.sop_class_uid,
-                    each.sop_instance_uid,
-                    each.transfer_syntax,
-                    implementation=own_name,
-                )
                 pieces = iter(partial(file.read, 1 << 20), b"")
-                copies.append(keep_instance(blobs, key_prefix(arrivals.now()), meta, pieces))
-        wish = Export(**own.model_dump(exclude={"form"}))
-        order = Order(new_id().hex[:12], wish, "", 0, "")
-        work = Preparation(order, Settings(), blobs, lettering, own_name)
-        deque(work.run(copies), 0)
-        for volume in work.volumes:
-            _write(PreparedVolume(replace(order, spool=work.spool_key), volume, blobs), own, runner)
-    for each_one in work.contents.left_out:
-        runner.find("warning", "left-out", each_one.reason, "It leaves those off the medium.", "")
-    volumes = work.contents.volumes
-    amount = (
-        count(sum(v.instances for v in volumes), "instance"),
-        size(sum(v.size for v in volumes)),
-    )
-    runner.step.summary = f"{', '.join(amount)}, as {own.profile or 'a file-set'}."
+                versions.append(keep_instance(blobs, key_prefix(clock.now()), meta, pieces))
+        export = Export(**options.model_dump(exclude={"form"}))
+        order = Order(new_id().hex[:12], export, spool="", written=0, trouble="")
+        preparation = Preparation(order, Settings(), blobs, Lettering(None), implementation)
+        exhaust(preparation.run(versions))
+        order = replace(order, spool=preparation.spool_key)
+        for volume in preparation.volumes:
+            _write_volume(PreparedVolume(order, volume, blobs), options, runner)
+    for omitted in preparation.contents.left_out:
+        device = "The device leaves those instances off the medium."
+        runner.add_finding("warning", "left-out", omitted.reason, device=device)
+    volumes = preparation.contents.volumes
+    amount = count(sum(each.instances for each in volumes), "instance")
+    total_size = size(sum(each.size for each in volumes))
+    runner.step.summary = f"{amount}, {total_size}, as {options.profile or 'a file-set'}."
 
 
-def _write(prepared: PreparedVolume, own: Media, runner: StepRunner) -> None:
-    (folder := runner.plan.folder / "media").mkdir(exist_ok=True)
+def _write_volume(prepared: PreparedVolume, options: Media, runner: StepRunner) -> None:
+    folder = runner.plan.folder / "media"
+    folder.mkdir(exist_ok=True)
     path = folder / prepared.volume.file_set_id
-    if own.form == "iso":
+    if options.form == "iso":
         with path.with_suffix(".iso").open("wb") as file:
             file.writelines(prepared.as_iso().chunks)
     else:
-        deque(prepared.into_folder(path, Lettering(None)), 0)
+        exhaust(prepared.into_folder(path, Lettering(None)))

@@ -1,4 +1,4 @@
-"""Report the performed step, with the attributes that the device's statement lists."""
+"""This module builds and sends MPPS messages, with the attributes that the profile lists."""
 
 from datetime import datetime
 
@@ -19,7 +19,7 @@ from dimsehub_emulator.profiles.reasons import DEFAULT_REASON, discontinuation_r
 from dimsehub_emulator.profiles.schema import Mpps, Profile
 from dimsehub_emulator.step_runner import StepRunner
 
-CREATE_ACTIONS = ("mpps-start", "mpps")  # of the actions
+CREATE_ACTIONS = ("mpps-start", "mpps")  # the workflow actions that send an N-CREATE
 _MODALITIES = {"PET": "PT", "SC": "OT"}
 _PHYSICIAN = "ScheduledPerformingPhysicianName"
 
@@ -27,44 +27,53 @@ Message = tuple[Operation, Attributes]
 
 
 def build_messages(profile: Profile, action: str, exam: Exam, station: str) -> list[Message]:
-    own, kind, messages = profile.mpps, profile.series[0].kind, []
-    assert own
+    """Return the N-CREATE and N-SET messages that a workflow action sends."""
+    behaviour = profile.mpps
+    kind = profile.series[0].kind
+    messages = []
+    assert behaviour
     if action in CREATE_ACTIONS:
         modality = text(exam.order, "Modality") or _MODALITIES.get(kind, kind)
-        messages.append(_create_message(own, exam, station, modality))
+        messages.append(_create_message(behaviour, exam, station, modality))
     if action != "mpps-start":
-        messages.append(_set_message(own, exam, is_last=action != "mpps-update"))
+        messages.append(_set_message(behaviour, exam, is_last=action != "mpps-update"))
     return messages
 
 
-def _create_message(own: Mpps, exam: Exam, station: str, modality: str) -> Message:
-    values = _all_values(own, exam, mpps.IN_PROGRESS) | {"Modality": modality, **own.values}
-    values |= own.create_values
-    values |= {"PerformedStationAETitle": station, "PerformedStationName": station}
-    made_up: Attributes = {
-        keyword: exam.step_id for keyword in own.makes_up if not exam.is_scheduled
+def _create_message(behaviour: Mpps, exam: Exam, station: str, modality: str) -> Message:
+    values = _all_values(behaviour, exam, mpps.IN_PROGRESS) | {
+        "Modality": modality,
+        **behaviour.values,
     }
-    values[mpps.SCHEDULED_STEPS] = [exam.order | made_up]
-    return Operation.N_CREATE, select_attributes(own.create, values)
+    values |= behaviour.create_values
+    values |= {"PerformedStationAETitle": station, "PerformedStationName": station}
+    # For an unscheduled exam, some devices invent values that a worklist would supply.
+    invented: Attributes = {
+        keyword: exam.step_id for keyword in behaviour.makes_up if not exam.is_scheduled
+    }
+    values[mpps.SCHEDULED_STEPS] = [exam.order | invented]
+    return Operation.N_CREATE, select_attributes(behaviour.create, values)
 
 
-def _set_message(own: Mpps, exam: Exam, *, is_last: bool) -> Message:
-    ending = mpps.DISCONTINUED if exam.is_discontinued else mpps.COMPLETED
-    values = _all_values(own, exam, ending if is_last else mpps.IN_PROGRESS)
+def _set_message(behaviour: Mpps, exam: Exam, *, is_last: bool) -> Message:
+    final_status = mpps.DISCONTINUED if exam.is_discontinued else mpps.COMPLETED
+    values = _all_values(behaviour, exam, final_status if is_last else mpps.IN_PROGRESS)
     if is_last:
-        values |= _date_and_time(own, "PerformedProcedureStepEnd", exam.now())
+        values |= _date_and_time(behaviour, "PerformedProcedureStepEnd", exam.now())
     if is_last and exam.is_discontinued:
         reason = discontinuation_reason(exam.reason or DEFAULT_REASON)
         values["PerformedProcedureStepDiscontinuationReasonCodeSequence"] = [reason]
-    return Operation.N_SET, select_attributes(own.set, values | {**own.values})
+    return Operation.N_SET, select_attributes(behaviour.set, values | {**behaviour.values})
 
 
-async def send(runner: StepRunner, own: Mpps, exam: Exam, messages: list[Message]) -> None:
+async def send(runner: StepRunner, behaviour: Mpps, exam: Exam, messages: list[Message]) -> None:
+    """Send the messages on one association."""
     async with runner.association([MPPS]) as association:
         context = context_of(association, MPPS)
         for operation, attributes in messages:
-            is_new, state = operation is Operation.N_CREATE, text(attributes, mpps.STATUS)
-            # The set of its N-CREATE, even where the N-SET does not say so.
+            is_new = operation is Operation.N_CREATE
+            state = text(attributes, mpps.STATUS)
+            # An N-SET uses the character set of the N-CREATE, even if it does not declare it.
             declared = character_sets.encode_for_device(runner.profile, exam.order)[
                 tag_of(CHARACTER_SET)
             ].value
@@ -84,31 +93,39 @@ async def send(runner: StepRunner, own: Mpps, exam: Exam, messages: list[Message
                 )
             )
             data = encode_data_set(elements, context.transfer_syntax)
-            answer = (await runner.ask(association, context, command, data, state)).command
-            exam.has_mpps, runner.step.summary = True, f"The step is {state.lower()}."
-            if answer.sop_instance_uid not in (None, exam.step_uid):
-                what = f"The answer to the {operation.label} names another step."
-                device = "It goes on with its own UID, which the peer may then not know."
-                runner.find("warning", "wrong-uid", what, device, "Have the peer keep the UID.")
+            response = (
+                await runner.send_request(association, context, command, data, state)
+            ).command
+            exam.has_mpps = True
+            runner.step.summary = f"The MPPS is {state.lower()}."
+            if response.sop_instance_uid not in (None, exam.step_uid):
+                runner.add_finding(
+                    "warning",
+                    "wrong-uid",
+                    f"The response to the {operation.label} has another SOP Instance UID.",
+                    device="The device continues with its own UID, which the peer may not know.",
+                    remedy="Configure the peer to keep the device's UID.",
+                )
 
 
-def _all_values(own: Mpps, exam: Exam, state: str) -> Attributes:
-    """All that any device says. Each sends a part of it."""
+def _all_values(behaviour: Mpps, exam: Exam, state: str) -> Attributes:
+    """Return every MPPS attribute that any device sends. The profile selects from them."""
     events = [each for each in exam.irradiations if not each.is_ct]
-    screened = [each for each in events if each.kind == "fluoroscopy"]
+    fluoroscopy = [each for each in events if each.kind == "fluoroscopy"]
     grays = sum(each.grays for each in events)
     return {
         **exam.order,
-        **_date_and_time(own, "PerformedProcedureStepStart", exam.began),
+        **_date_and_time(behaviour, "PerformedProcedureStepStart", exam.began),
         mpps.STATUS: state,
         "StudyID": (exam.earlier or exam).step_id,
         "PerformedProcedureStepID": exam.step_id,
         "PerformedProcedureStepDescription": DEFAULT_DESCRIPTION,
         "PerformedSeriesSequence": [
-            {**_performed_series_item(exam, each), **own.series_values} for each in exam.by_series()
+            {**_performed_series_item(exam, each), **behaviour.series_values}
+            for each in exam.by_series()
         ],
-        "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in screened))),
-        "TotalNumberOfExposures": str(len(events) - len(screened)),
+        "TotalTimeOfFluoroscopy": str(round(sum(each.seconds for each in fluoroscopy))),
+        "TotalNumberOfExposures": str(len(events) - len(fluoroscopy)),
         "DistanceSourceToDetector": decimal_string(events[0].view.source_to_detector)
         if events
         else "",
@@ -120,12 +137,12 @@ def _all_values(own: Mpps, exam: Exam, state: str) -> Attributes:
         "CommentsOnRadiationDose": "\r\n".join(map(dose_line, events))[:1024],
         "AnatomicStructureSpaceOrRegionSequence": [each.region.code for each in events[:1]],
         "ExposureDoseSequence": list(map(_exposure_dose_item, events)),
-        **copy_values(exam.order, own.copies),
+        **copy_values(exam.order, behaviour.copies),
     }
 
 
-def _date_and_time(own: Mpps, prefix: str, when: datetime) -> Attributes:
-    short = {f"{prefix}Time": f"{when:%H%M}"} if own.short_times else {}
+def _date_and_time(behaviour: Mpps, prefix: str, when: datetime) -> Attributes:
+    short = {f"{prefix}Time": f"{when:%H%M}"} if behaviour.short_times else {}
     return date_and_time(prefix, when) | short
 
 

@@ -1,4 +1,4 @@
-"""Print an exam, with the device's own sequence of requests (PS3.4 Annex H)."""
+"""This module prints an exam, with the device's own sequence of requests (PS3.4 Annex H)."""
 
 import asyncio
 
@@ -21,7 +21,7 @@ from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.profiles.schema import Print
 from dimsehub_emulator.step_runner import StepRunner, class_name, proposed_contexts
-from dimsehub_emulator.steps.film_layout import FilmLayout
+from dimsehub_emulator.steps.film_layout import FilmComposer
 
 _SOP_CLASSES = {
     "Printer": classes.PRINTER,
@@ -30,56 +30,76 @@ _SOP_CLASSES = {
     "FilmBox": classes.FILM_BOX,
     "ImageBox": classes.GREY_BOX,
 }
-_CHECK_THE_PRINTER = "See to the printer."
+_CHECK_THE_PRINTER = "Check the printer."
 
 
 class PrintStep:
-    """Prints an exam: a grey film, and a colour film if device, exam and printer have colour."""
+    """A PrintStep prints a greyscale film of an exam.
 
-    def __init__(self, runner: StepRunner, own: Print, exam: Exam) -> None:
-        self._runner, self._own, self._exam = runner, own, exam
-        self._meta = classes.GREY_META  # of the film in hand
-        self._made: dict[str, str] = {}
-        self._boxes: list[str] = []
-        self._failure = ""  # that an event has told of
+    It adds a colour film if the device, the exam and the printer all have colour.
+    """
+
+    def __init__(self, runner: StepRunner, behaviour: Print, exam: Exam) -> None:
+        self._runner = runner
+        self._behaviour = behaviour
+        self._exam = exam
+        self._meta_class = classes.GREY_META  # the meta SOP class of the current film
+        self._created: dict[str, str] = {}  # the SOP Instance UID for each SOP class
+        self._boxes: list[str] = []  # the UIDs of the image boxes
+        self._failure = ""  # a failure that an N-EVENT-REPORT has announced
 
     async def print_films(self, *, in_colour_too: bool = True) -> None:
-        runner, own = self._runner, self._own
+        """Print the middle image of each series."""
+        runner = self._runner
+        behaviour = self._behaviour
         images = [each[len(each) // 2] for each in self._exam.by_series() if each[0].is_image]
-        coloured = [i for i in images if "MONO" not in text(i.header, "PhotometricInterpretation")]
-        proposed = {each.abstract_syntax for each in proposed_contexts(own.proposes)}
-        metas = [classes.GREY_META, *({classes.COLOUR_META} & proposed)]
-        sheets = FilmLayout(own, runner.plan, self._exam.order, runner.profile.model)
-        if not (grey := await asyncio.to_thread(sheets.film, images, in_colour=False)).boxes:
-            runner.find("untested", "no-picture", "No image can be shown on a film.", "", "")
+        coloured = [
+            image
+            for image in images
+            if "MONO" not in text(image.header, "PhotometricInterpretation")
+        ]
+        proposed = {each.abstract_syntax for each in proposed_contexts(behaviour.proposes)}
+        meta_classes = [classes.GREY_META, *({classes.COLOUR_META} & proposed)]
+        composer = FilmComposer(behaviour, runner.plan, self._exam.order, runner.profile.model)
+        grey = await asyncio.to_thread(composer.compose, images, in_colour=False)
+        if not grey.boxes:
+            runner.add_finding("untested", "no-picture", "No image can be shown on a film.")
             return
         printed = []
-        async with runner.association(metas, provider=self._event) as association:
+        async with runner.association(meta_classes, provider=self._on_event) as association:
             if has_grey := association.context_for(classes.GREY_META):
                 await self._print(association, classes.GREY_META, grey.boxes)
                 printed.append(f"1 film of {count(grey.images, 'image')}")
-            wanted = coloured * in_colour_too if has_grey else images
-            if wanted and association.context_for(classes.COLOUR_META):
-                colour = await asyncio.to_thread(sheets.film, wanted, in_colour=True)
+            if not has_grey:
+                for_colour_film = images
+            elif in_colour_too:
+                for_colour_film = coloured
+            else:
+                for_colour_film = []
+            if for_colour_film and association.context_for(classes.COLOUR_META):
+                colour = await asyncio.to_thread(composer.compose, for_colour_film, in_colour=True)
                 if colour.boxes:
                     await self._print(association, classes.COLOUR_META, colour.boxes)
                     printed.append(f"1 colour film of {count(colour.images, 'image')}")
         runner.step.summary = f"{', and '.join(printed)}."
 
     async def _print(self, association: Association, meta: str, pictures: list[Elements]) -> None:
-        self._meta, self._made = meta, {classes.PRINTER: classes.PRINTER_INSTANCE}
+        """Send the profile's sequence of requests for one film."""
+        self._meta_class = meta
+        self._created = {classes.PRINTER: classes.PRINTER_INSTANCE}
         is_grey = meta == classes.GREY_META
         has_lut = is_grey and association.context_for(classes.PRESENTATION_LUT)
-        known = _SOP_CLASSES | ({} if is_grey else {"ImageBox": classes.COLOUR_BOX})
-        for request in self._own.requests:
-            name, _, kind = request.partition(" ")
-            operation, sop_class = Operation[name.replace("-", "_")], known[kind]
+        sop_classes = _SOP_CLASSES | ({} if is_grey else {"ImageBox": classes.COLOUR_BOX})
+        for request in self._behaviour.requests:
+            name, _, target = request.partition(" ")
+            operation = Operation[name.replace("-", "_")]
+            sop_class = sop_classes[target]
             if sop_class != classes.PRESENTATION_LUT or has_lut:
-                await self._play(association, operation, sop_class, pictures)
+                await self._perform(association, operation, sop_class, pictures)
             if self._failure:
                 self._runner.stop_step("printer", self._failure, _CHECK_THE_PRINTER)
 
-    async def _play(
+    async def _perform(
         self,
         association: Association,
         operation: Operation,
@@ -92,75 +112,93 @@ class PrintStep:
         if operation is Operation.N_SET:
             if len(self._boxes) < len(pictures):
                 what = (
-                    f"The film box has {count(len(self._boxes), 'image')}, too few for its format."
+                    f"The film box has {count(len(self._boxes), 'image')}, which is too few for "
+                    "its display format."
                 )
                 self._runner.stop_step("image-boxes", what, "Enable that format on the printer.")
             for position, (box, picture) in enumerate(zip(self._boxes, pictures, strict=False), 1):
-                data = to_elements({**self._own.box, "ImageBoxPosition": str(position)})
+                data = to_elements({**self._behaviour.box, "ImageBoxPosition": str(position)})
                 sequence = (
                     classes.GREY_IMAGE if sop_class == classes.GREY_BOX else classes.COLOUR_IMAGE
                 )
                 data[tag_of(sequence)] = Element("SQ", [picture])
-                await self._ask(association, _instance_command(operation, sop_class, box), data)
+                await self._send(association, _instance_command(operation, sop_class, box), data)
             return
-        command = _instance_command(operation, sop_class, self._made.get(sop_class, ""))
+        command = _instance_command(operation, sop_class, self._created.get(sop_class, ""))
         if operation is Operation.N_GET:
-            command = command._replace(attribute_tags=tuple(map(tag_of, self._own.printer_keys)))
-            self._check_printer((await self._ask(association, command)).attributes())
+            command = command._replace(
+                attribute_tags=tuple(map(tag_of, self._behaviour.printer_keys))
+            )
+            self._check_printer((await self._send(association, command)).attributes())
         else:
-            await self._ask(association, command)
+            await self._send(association, command)
 
     async def _create(self, association: Association, sop_class: str) -> None:
-        own = self._own
+        behaviour = self._behaviour
         values: Attributes = {"PresentationLUTShape": "IDENTITY"}
         if sop_class == classes.FILM_SESSION:
-            values = {**own.session}
+            values = {**behaviour.session}
         elif sop_class == classes.FILM_BOX:
             values = {
-                **own.film,
-                "ReferencedFilmSessionSequence": self._refer(classes.FILM_SESSION),
+                **behaviour.film,
+                "ReferencedFilmSessionSequence": self._reference_to(classes.FILM_SESSION),
             }
-            if lut := self._refer(classes.PRESENTATION_LUT):
-                values |= {**own.with_lut, classes.LUT_REFERENCE: lut}
+            if lut := self._reference_to(classes.PRESENTATION_LUT):
+                values |= {**behaviour.with_lut, classes.LUT_REFERENCE: lut}
         command = Command(Operation.N_CREATE, sop_class_uid=sop_class)
-        response = await self._ask(association, command, to_elements(values))
+        response = await self._send(association, command, to_elements(values))
         if not (uid := response.command.sop_instance_uid):
-            what = f"The printer gave its {class_name(sop_class)} no UID."
+            what = f"The printer returned no UID for the {class_name(sop_class)}."
             self._runner.stop_step(
-                "no-uid", what, "It must make the UIDs, since the device does not."
+                "no-uid", what, "The printer must assign the UIDs, because the device does not."
             )
-        self._made[sop_class] = uid
+        self._created[sop_class] = uid
         if sop_class == classes.FILM_BOX:
             found = items(response.attributes(), "ReferencedImageBoxSequence")
             self._boxes = [uid for item in found if (uid := text(item, "ReferencedSOPInstanceUID"))]
 
-    def _refer(self, sop_class: str) -> list[Attributes]:
-        return [reference(sop_class, self._made[sop_class])] if sop_class in self._made else []
+    def _reference_to(self, sop_class: str) -> list[Attributes]:
+        """Return a sequence that refers to the created instance of a SOP class, if there is one."""
+        return (
+            [reference(sop_class, self._created[sop_class])] if sop_class in self._created else []
+        )
 
-    async def _ask(
+    async def _send(
         self, association: Association, command: Command, data: Elements | None = None
     ) -> Response:
         sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
+        # Every SOP class except Presentation LUT is a member of the meta SOP class.
         is_member = sop_class != classes.PRESENTATION_LUT
-        context = association.context_for(self._meta if is_member else sop_class)
+        context = association.context_for(self._meta_class if is_member else sop_class)
         assert context
         encoded = encode_data_set(data, context.transfer_syntax) if data else None
-        return await self._runner.ask(association, context, command, encoded, class_name(sop_class))
+        return await self._runner.send_request(
+            association, context, command, encoded, class_name(sop_class)
+        )
 
-    def _check_printer(self, found: Attributes) -> None:
-        runner, state = self._runner, text(found, "PrinterStatus")
-        for keyword in (keyword for keyword in self._own.printer_keys if keyword not in found):
-            what, device = f"The printer does not give its {keyword}.", "It expects that back."
-            runner.find("warning", "printer-keys", what, device, "")
-        what = f"The printer's status is {state}: {text(found, 'PrinterStatusInfo')}."
+    def _check_printer(self, printer: Attributes) -> None:
+        runner = self._runner
+        state = text(printer, "PrinterStatus")
+        for keyword in (
+            keyword for keyword in self._behaviour.printer_keys if keyword not in printer
+        ):
+            what = f"The printer does not return its {keyword}."
+            runner.add_finding(
+                "warning", "printer-keys", what, device="The device expects that attribute."
+            )
+        what = f"The printer's status is {state}: {text(printer, 'PrinterStatusInfo')}."
         if state == "FAILURE":
             runner.stop_step("printer", what, _CHECK_THE_PRINTER)
         if state == "WARNING":
-            runner.find(
-                "warning", "printer", what, "It shows that, and prints on.", _CHECK_THE_PRINTER
+            runner.add_finding(
+                "warning",
+                "printer",
+                what,
+                device="The device shows the warning, and continues to print.",
+                remedy=_CHECK_THE_PRINTER,
             )
 
-    async def _event(self, request: Request) -> None:
+    async def _on_event(self, request: Request) -> None:
         command = request.command
         found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
         names = (
@@ -168,7 +206,7 @@ class PrintStep:
             if command.sop_class_uid == classes.PRINT_JOB
             else classes.PRINTER_EVENTS
         )
-        if self._own.heeds_events and command.event_type == names.index("FAILURE") + 1:
+        if self._behaviour.heeds_events and command.event_type == names.index("FAILURE") + 1:
             info = text(found, "PrinterStatusInfo") or text(found, "ExecutionStatusInfo")
             self._failure = f"The printer reports a failure: {info or 'it gives no reason'}."
         await request.respond(status.SUCCESS)

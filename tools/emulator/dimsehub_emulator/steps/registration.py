@@ -1,4 +1,4 @@
-"""Whose exam it is: an order from the worklist, or a patient who is typed in."""
+"""This module registers the patient, from a worklist item or from typed values."""
 
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.uids import is_usable, new_uid
@@ -9,42 +9,56 @@ from dimsehub_emulator.stage import Stage
 from dimsehub_emulator.step_runner import StepRunner
 from dimsehub_emulator.steps.worklist import fetch_order
 
-_UNSCHEDULED_HINT = "With --patient-id and --patient-name the exam is unscheduled."
+_UNSCHEDULED_HINT = "To perform an unscheduled exam, give --patient-id and --patient-name."
 
 
 async def register(session: Stage) -> Exam | None:
-    """None if it would be unsafe to go on, since the patient is not the one that was meant."""
-    plan, own = session.plan, session.profile.worklist
-    if own and "worklist" not in plan.left_out and plan.scenario is not Scenario.UNSCHEDULED:
+    """Return the new exam, or None if the images could end up with the wrong patient."""
+    plan = session.plan
+    behaviour = session.profile.worklist
+    if behaviour and "worklist" not in plan.left_out and plan.scenario is not Scenario.UNSCHEDULED:
         with session.run_step("worklist", "Worklist") as runner:
-            if order := await fetch_order(runner, own):
+            if order := await fetch_order(runner, behaviour):
                 has_uid = is_usable(text(order, "StudyInstanceUID"))
-                return Exam(order | ({} if has_uid else {"StudyInstanceUID": new_uid()}), True)
-            _report_missing_order(runner, own)
+                if not has_uid:
+                    order = order | {"StudyInstanceUID": new_uid()}
+                return Exam(order, is_scheduled=True)
+            _report_missing_order(runner, behaviour)
         if {"which-patient", "no-such-order"} & {each.check for each in runner.step.findings}:
             return None
     if plan.images and not plan.patient.keys() >= {"PatientID", "PatientName"}:
         with session.run_step("acquisition", "Registration") as runner:
-            what = "There is no order, and your images are not filed under a made-up patient."
-            runner.find("failed", "which-patient", what, "", _UNSCHEDULED_HINT)
+            what = (
+                "There is no order, and the emulator does not file your images under a "
+                "fictitious patient."
+            )
+            runner.add_finding("failed", "which-patient", what, remedy=_UNSCHEDULED_HINT)
         return None
-    return Exam(unscheduled_order(session, plan.patient), False)
+    return Exam(unscheduled_order(session, plan.patient), is_scheduled=False)
 
 
 def unscheduled_order(session: Stage, given: Attributes) -> Attributes:
-    is_foreign = session.plan.scenario is Scenario.NON_LATIN
-    name = session.profile.non_latin_name if is_foreign else "Phantom^Emulated"
-    made_up: Attributes = {"PatientName": name, "PatientID": f"EMU{serial_number()}"}
-    made_up |= {} if given else {"PatientBirthDate": "19700101", "PatientSex": "O"}
-    return made_up | given | {"StudyInstanceUID": new_uid()}
+    """Return the values that an operator would type in. Missing ones are invented."""
+    is_non_latin = session.plan.scenario is Scenario.NON_LATIN
+    name = session.profile.non_latin_name if is_non_latin else "Phantom^Emulated"
+    defaults: Attributes = {"PatientName": name, "PatientID": f"EMU{serial_number()}"}
+    if not given:
+        defaults |= {"PatientBirthDate": "19700101", "PatientSex": "O"}
+    return defaults | given | {"StudyInstanceUID": new_uid()}
 
 
-def _report_missing_order(runner: StepRunner, own: Worklist) -> None:
+def _report_missing_order(runner: StepRunner, behaviour: Worklist) -> None:
     patient = runner.plan.patient
-    remedy = f"Schedule an order of modality {own.performs[0]} for today."
+    remedy = f"Schedule an order of modality {behaviour.performs[0]} for today."
     if patient.keys() & {"AccessionNumber", "PatientID"} and "PatientName" not in patient:
-        what = "The worklist lacks the order that you named."
+        what = "The worklist does not have the order that you named."
         runner.stop_step("no-such-order", what, f"{remedy} {_UNSCHEDULED_HINT}")
     if runner.plan.scenario is not Scenario.NON_LATIN:
-        what = "There is no order for this device, so the exam goes on unscheduled."
-        runner.find("warning", "no-order", what, "Its user types the patient in.", remedy)
+        what = "There is no order for this device, so the exam continues unscheduled."
+        runner.add_finding(
+            "warning",
+            "no-order",
+            what,
+            device="The device's user types in the patient's data.",
+            remedy=remedy,
+        )

@@ -1,4 +1,4 @@
-"""Fetch the study back with a C-MOVE, and cancel that if the operator would."""
+"""This module retrieves the study with a C-MOVE, and can cancel that as an operator would."""
 
 import asyncio
 import time
@@ -16,11 +16,14 @@ from dimsehub_emulator.receiving.listener import Listener
 from dimsehub_emulator.step_runner import StepRunner, StepStopped
 from dimsehub_emulator.steps.query import model_classes
 
-_CANCEL_GRACE_SECONDS = 0.5  # seconds that the peer gets before its first store is answered
+_CANCEL_GRACE_SECONDS = 0.5  # time for the peer to read the C-CANCEL before it gets a response
 
 
 class _Cancellation:
-    """Sends a C-CANCEL when the first instance arrives, and delays the responses until then."""
+    """A _Cancellation sends a C-CANCEL when the first instance arrives.
+
+    It delays the C-STORE responses until the C-CANCEL has been sent.
+    """
 
     def __init__(self) -> None:
         self.exchange: asyncio.Future[Exchange] = asyncio.Future()
@@ -36,59 +39,75 @@ class _Cancellation:
 
 
 async def retrieve(
-    runner: StepRunner, own: Retrieve, listener: Listener, study: Attributes, sent: list[Instance]
+    runner: StepRunner,
+    behaviour: Retrieve,
+    listener: Listener,
+    study: Attributes,
+    sent: list[Instance],
 ) -> None:
-    """As if the device had deleted its own copy."""
+    """Retrieve the study as if the device had deleted its copy, and check what arrives."""
     if listener.trouble:
         what = f"Nothing can be retrieved. {listener.trouble}"
-        runner.find("untested", "port", what, "", "Choose another with --port or --host.")
+        runner.add_finding(
+            "untested", "port", what, remedy="Choose another address with --port or --host."
+        )
         raise StepStopped
-    shelf, destination = listener.received, runner.plan.calling_ae or runner.profile.ae_title
-    shelf.instances.clear()
+    destination = runner.plan.calling_ae or runner.profile.ae_title
+    received = listener.received
+    received.instances.clear()
     cancellation = _Cancellation()
-    async with runner.association(model_classes(own)) as association:
-        moves = (MODELS[c.abstract_syntax] for c in association.agreement.contexts.values())
-        model = next(m for m in moves if "PatientID" in study or Level.PATIENT not in m.levels)
+    async with runner.association(model_classes(behaviour)) as association:
+        models = (MODELS[c.abstract_syntax] for c in association.agreement.contexts.values())
+        model = next(m for m in models if "PatientID" in study or Level.PATIENT not in m.levels)
         keys = {k: v for k, v in study.items() if k != "PatientID" or Level.PATIENT in model.levels}
-        context, began = context_of(association, model.move), time.monotonic()
+        context = context_of(association, model.move)
+        began = time.monotonic()
         command = Command(
             Operation.C_MOVE, sop_class_uid=model.move, priority=0, move_destination=destination
         )
         data = encode_attributes(keys | {LEVEL: "STUDY"}, context.transfer_syntax)
-        is_cancelled = own.cancels and runner.plan.cancels_retrieve
-        listener.on_arrival = cancellation.on_arrival if is_cancelled else None
+        will_cancel = behaviour.cancels and runner.plan.cancels_retrieve
+        listener.on_arrival = cancellation.on_arrival if will_cancel else None
         try:
-            cancellation.exchange.set_result(
-                exchange := await association.ask(context, command, data)
-            )
-            while status.is_pending((final := (await exchange.response()).command).status or 0):
-                pass
+            exchange = await association.ask(context, command, data)
+            cancellation.exchange.set_result(exchange)
+            final = (await exchange.response()).command
+            while status.is_pending(final.status or 0):
+                final = (await exchange.response()).command
         finally:
             listener.on_arrival = None
-        runner.step.summary = f"{count(len(shelf.instances), 'instance')} arrived."
+        runner.step.summary = f"{count(len(received.instances), 'instance')} arrived."
         if cancellation.is_sent and final.status == status.CANCELLED:
             runner.step.summary += " The rest was cancelled."
             return runner.record("C-MOVE", "the study", status.CANCELLED, began)
-        is_lost = final.status == status.MOVE_DESTINATION_UNKNOWN or not shelf.instances
-        is_done = runner.handle_response(
-            final, "the study", began, listener.registration(destination) * is_lost
-        )
+        is_unreachable = final.status == status.MOVE_DESTINATION_UNKNOWN or not received.instances
+        remedy = listener.registration_hint(destination) if is_unreachable else ""
+        has_succeeded = runner.handle_response(final, "the study", began, remedy)
     if cancellation.is_sent:
-        _report_ignored_cancel(runner, len(shelf.instances))
+        _report_ignored_cancel(runner, len(received.instances))
     counted = (final.completed or 0) + (final.warned or 0) + (final.failed or 0)
-    if is_done and len(shelf.instances) < (expected := max(len(sent), counted, 1)):
-        what = (
-            f"The retrieve has ended, but {len(shelf.instances)} of {expected} instances arrived."
+    expected = max(len(sent), counted, 1)
+    arrived = len(received.instances)
+    if has_succeeded and arrived < expected:
+        runner.add_finding(
+            "failed",
+            "incomplete",
+            f"The retrieve has ended, but only {arrived} of {expected} instances arrived.",
+            device="The device's user gets a part of the study, with no warning.",
+            remedy=listener.registration_hint(destination),
         )
-        device = "Its user gets a part of the study, with no warning."
-        runner.find("failed", "incomplete", what, device, listener.registration(destination))
     return None
 
 
 def _report_ignored_cancel(runner: StepRunner, arrived: int) -> None:
     if arrived <= max(each.window for each in runner.step.associations):
-        what = "The whole study was on its way before the retrieve could be cancelled."
-        runner.find("untested", "cancel", what, "", "Retrieve a larger study.")
+        what = "The peer had sent the whole study before the retrieve could be cancelled."
+        runner.add_finding("untested", "cancel", what, remedy="Retrieve a larger study.")
     else:
-        what, device = "The peer went on after a C-CANCEL.", "It waits until the retrieve ends."
-        runner.find("warning", "cancel", what, device, "Tell the peer's vendor.")
+        runner.add_finding(
+            "warning",
+            "cancel",
+            "The peer continued after a C-CANCEL.",
+            device="The device waits until the retrieve ends.",
+            remedy="Tell the peer's vendor.",
+        )

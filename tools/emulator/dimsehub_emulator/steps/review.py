@@ -1,4 +1,4 @@
-"""A workstation's own objects: presentation states and captures of the images that it holds."""
+"""This module makes a workstation's presentation states and captures of the images that it has."""
 
 import asyncio
 from contextlib import suppress
@@ -27,7 +27,7 @@ _IMAGE_KEYWORDS = (
 
 
 async def review(session: Stage) -> list[Instance]:
-    """Make the exam's objects for each series that was retrieved or named with --images."""
+    """Make the profile's objects for each series that was retrieved or named with --images."""
     if not (session.profile.series or session.profile.documents):
         return []
     paths = [
@@ -35,47 +35,52 @@ async def review(session: Stage) -> list[Instance]:
     ] + session.plan.images
     images = []
     for path in paths:
-        with suppress(DimsehubError):  # a file of another kind
+        with suppress(DimsehubError):  # not a DICOM file
             images.append(Instance.at(path, (*_STUDY_KEYWORDS, *_IMAGE_KEYWORDS)))
-    if not (images := [each for each in images if each.is_image]):
+    images = [each for each in images if each.is_image]
+    if not images:
         session.skip("acquisition", "Review", "There is no image.")
         return []
-    made: list[Instance] = []
+    created: list[Instance] = []
     with session.run_step("acquisition", "Review") as runner:
         for series in by_series(images):
-            made += await asyncio.to_thread(_review_series, session, series)
-        runner.step.summary = f"{count(len(made), 'instance')} made."
-    return made
+            created += await asyncio.to_thread(_review_series, session, series)
+        runner.step.summary = f"{count(len(created), 'instance')} made."
+    return created
 
 
 def _review_series(session: Stage, images: list[Instance]) -> list[Instance]:
-    first, header = images[0], images[0].header
-    exam = Exam({key: header[key] for key in _STUDY_KEYWORDS if key in header}, False)
-    acquisition, known = Acquisition(session.profile, session.plan, exam), _facts(images)
+    first = images[0]
+    header = first.header
+    exam = Exam({key: header[key] for key in _STUDY_KEYWORDS if key in header}, is_scheduled=False)
+    acquisition = Acquisition(session.profile, session.plan, exam)
+    facts = _facts(images)
     if text(header, "PhotometricInterpretation").startswith("MONOCHROME"):
         for document in session.profile.documents:
-            acquisition.document(document, known)
+            acquisition.add_document(document, facts)
     with first.outgoing.open() as file, suppress(NotDisplayable):
         file.seek(first.outgoing.data_offset)
         (shown,) = shown_frames(file, first.outgoing.transfer_syntax, [0])
         levels = (np.clip(shown.levels, 0, 1) * 255).astype("u1")
-        described: Attributes = SECONDARY_CAPTURE | {"InstanceNumber": "1"}
-        described |= pixel_module(levels.shape[0], levels.shape[1], 24 if levels.ndim == 3 else 8)
+        attributes: Attributes = SECONDARY_CAPTURE | {"InstanceNumber": "1"}
+        attributes |= pixel_module(levels.shape[0], levels.shape[1], 24 if levels.ndim == 3 else 8)
         for series in session.profile.series:
-            acquisition.capture(series, described, levels.tobytes(), known)
+            acquisition.add_capture(series, attributes, levels.tobytes(), facts)
     return exam.instances
 
 
 def _facts(images: list[Instance]) -> dict[str, Any]:
+    """Return the facts of a received series, for the placeholders in the profile."""
     header = images[0].header
 
-    def number(keyword: str, usual: float) -> float:
+    def number(keyword: str, default: float) -> float:
         with suppress(ValueError):
             return float(text(header, keyword).partition("\\")[0])
-        return usual
+        return default
 
     # The presentation state has no Modality LUT, so its window is in stored values.
-    slope, levels = number("RescaleSlope", 1) or 1, 1 << whole_number(header, "BitsStored")
+    slope = number("RescaleSlope", 1) or 1
+    levels = 1 << whole_number(header, "BitsStored")
     intercept = number("RescaleIntercept", 0)
     ramp = np.linspace(0, 0xFFFF, 4096).astype("<u2")
     is_inverse = text(header, "PhotometricInterpretation") == "MONOCHROME1"

@@ -1,4 +1,4 @@
-"""Send a job's instances, with the device's contexts and its use of associations."""
+"""This module sends instances with the device's presentation contexts and use of associations."""
 
 import asyncio
 import shutil
@@ -31,53 +31,62 @@ _LOSSY_QUALITY = 90
 StoredCallback = Callable[[Reference, Instance], None]
 
 
-async def store_unsent(runner: StepRunner, own: Storage, exam: Exam) -> None:
-    job, exam.unsent, sent = exam.unsent, [], list[Instance]()
+async def store_unsent(runner: StepRunner, behaviour: Storage, exam: Exam) -> None:
+    """Send the exam's unsent instances as one job, and record those that the peer has stored."""
+    job = exam.unsent
+    exam.unsent = []
+    sent: list[Instance] = []
 
-    def stored(reference: Reference, instance: Instance) -> None:
+    def on_stored(reference: Reference, instance: Instance) -> None:
         exam.stored[reference] = instance
         exam.uncommitted.append(reference)
         sent.append(instance)
 
-    waiting = len(exam.uncommitted)
+    uncommitted_before = len(exam.uncommitted)
     try:
-        await store(runner, own, job, stored)
+        await store(runner, behaviour, job, on_stored)
     finally:
-        if own.restart == "job" and len(sent) < len(job):
-            del exam.uncommitted[waiting:]  # the whole job has failed, so none of it is committed
+        if behaviour.restart == "job" and len(sent) < len(job):
+            # The device treats the whole job as failed, so it requests no commitment for it.
+            del exam.uncommitted[uncommitted_before:]
         amount = size(sum(each.path.stat().st_size for each in sent))
         runner.step.summary = f"{len(sent):,} of {count(len(job), 'instance')} stored, {amount}."
 
 
 async def store(
     runner: StepRunner,
-    own: Storage,
+    behaviour: Storage,
     job: list[Instance],
-    stored: StoredCallback,
+    on_stored: StoredCallback,
     to: Address | None = None,
 ) -> None:
+    """Send the instances, and call `on_stored` for each one that the peer has accepted."""
     needs = list(dict.fromkeys(each.outgoing.sop_class_uid for each in job))
-    needs += [own.wraps_in] if own.wraps_in and own.wraps_in not in needs else []
-    offers = _contexts_to_propose(own, needs)
+    if behaviour.wraps_in and behaviour.wraps_in not in needs:
+        needs.append(behaviour.wraps_in)
+    offers = _contexts_to_propose(behaviour, needs)
     groups = {"job": [job], "series": by_series(job), "instance": [[each] for each in job]}
-    for group in groups[own.association_for_each]:
+    for group in groups[behaviour.association_for_each]:
         has_frames = any(each.header.get("NumberOfFrames") for each in group)
         async with runner.association(
             needs,
             to=to,
             offers=offers,
-            window=Window(*own.window) if own.window else None,
-            response=own.multi_frame_response if has_frames else None,
+            window=Window(*behaviour.window) if behaviour.window else None,
+            response=behaviour.multi_frame_response if has_frames else None,
         ) as association:
-            await _store_on_association(runner, own, association, group, stored)
+            await _store_on_association(runner, behaviour, association, group, on_stored)
 
 
-def _contexts_to_propose(own: Storage, needed: list[str]) -> list[Offer]:
-    """A class of the user's that the device lacks is offered too."""
-    offers = proposed_contexts(own.proposes)
+def _contexts_to_propose(behaviour: Storage, needed: list[str]) -> list[Offer]:
+    """Return the device's contexts, and one for each needed SOP class that it does not have.
+
+    Such a class can come only from the user's own files.
+    """
+    offers = proposed_contexts(behaviour.proposes)
     known = {offer.abstract_syntax for offer in offers}
     offers += [Offer(each, uids.UNCOMPRESSED) for each in needed if each not in known]
-    if not own.context_for_each_syntax:
+    if not behaviour.context_for_each_syntax:
         return offers[-MAX_CONTEXTS:]
     offers = [offer for offer in offers if offer.abstract_syntax in needed]
     pairs = [Offer(o.abstract_syntax, (syntax,)) for o in offers for syntax in o.transfer_syntaxes]
@@ -86,95 +95,127 @@ def _contexts_to_propose(own: Storage, needed: list[str]) -> list[Offer]:
 
 async def _store_on_association(
     runner: StepRunner,
-    own: Storage,
+    behaviour: Storage,
     association: Association,
     job: list[Instance],
-    stored: StoredCallback,
+    on_stored: StoredCallback,
 ) -> None:
-    taken = {
+    accepted = {
         (c.abstract_syntax, c.transfer_syntax): c for c in association.agreement.contexts.values()
     }
     in_flight: deque[tuple[Instance, Reference, float, Exchange]] = deque()
 
-    async def settle() -> None:
+    async def await_oldest_response() -> None:
         instance, reference, began, exchange = in_flight.popleft()
         response = (await exchange.response()).command
         if runner.handle_response(response, class_name(reference.sop_class_uid), began):
-            stored(reference, instance)
+            on_stored(reference, instance)
 
     for instance in job:
-        classes = {each for each, _ in taken}
-        if own.wraps_in in classes and instance.outgoing.sop_class_uid not in classes:
-            instance = await asyncio.to_thread(_wrap_instance, runner, instance, str(own.wraps_in))
+        classes = {each for each, _ in accepted}
+        if behaviour.wraps_in in classes and instance.outgoing.sop_class_uid not in classes:
+            instance = await asyncio.to_thread(
+                _wrap_instance, runner, instance, str(behaviour.wraps_in)
+            )
         sop_class = instance.outgoing.sop_class_uid
-        syntaxes = [syntax for each, syntax in taken if each == sop_class]
-        if not (prepared := await _prepare_instance(runner, own, instance, syntaxes)):
+        syntaxes = [syntax for each, syntax in accepted if each == sop_class]
+        prepared = await _prepare_instance(runner, behaviour, instance, syntaxes)
+        if not prepared:
             continue
         with prepared:
-            if len(in_flight) >= min(association.agreement.window.invoked, own.outstanding):
-                await settle()
-            reference, began = Reference(*prepared.sent_as), time.monotonic()
-            command = STORE._replace(sop_class_uid=sop_class, sop_instance_uid=reference[1])
-            context = taken[sop_class, prepared.transfer_syntax]
+            if len(in_flight) >= min(association.agreement.window.invoked, behaviour.outstanding):
+                await await_oldest_response()
+            reference = Reference(*prepared.sent_as)
+            began = time.monotonic()
+            command = STORE._replace(
+                sop_class_uid=sop_class, sop_instance_uid=reference.sop_instance_uid
+            )
+            context = accepted[sop_class, prepared.transfer_syntax]
             exchange = await association.ask(context, command, prepared)
             in_flight.append((instance, reference, began, exchange))
     while in_flight:
-        await settle()
+        await await_oldest_response()
 
 
-def _wrap_instance(runner: StepRunner, instance: Instance, carrier: str) -> Instance:
-    """The instance inside one of the carrier's class. The private layout is ours."""
+def _wrap_instance(runner: StepRunner, instance: Instance, wrapper_class: str) -> Instance:
+    """Return a new instance of `wrapper_class` that contains the given one.
+
+    The private elements are dimsehub's own design, not the vendor's.
+    """
     inner = instance.outgoing
-    what = f"The peer does not accept {class_name(inner.sop_class_uid)}."
-    device = f"It wraps those in {class_name(carrier)}, which only a device like it can unwrap."
-    runner.find("warning", "wrapped", what, device, "Enable that class on the peer.")
+    runner.add_finding(
+        "warning",
+        "wrapped",
+        f"The peer does not accept {class_name(inner.sop_class_uid)}.",
+        device=(
+            f"The device wraps those instances in {class_name(wrapper_class)}, which only a "
+            "device of the same kind can unwrap."
+        ),
+        remedy="Enable that SOP class on the peer.",
+    )
     path = runner.plan.folder / "objects" / "wrapped" / f"{inner.sop_instance_uid}.dcm"
     path.parent.mkdir(parents=True, exist_ok=True)
     meta = FileMeta(inner.sop_class_uid, inner.sop_instance_uid, inner.transfer_syntax)
     with inner.open() as file, tempfile.TemporaryFile() as data, path.open("wb") as output:
         file.seek(inner.data_offset)
-        uid = wrap(file, meta, carrier, data, uids.EXPLICIT)
-        output.write(FileMeta(carrier, uid, uids.EXPLICIT).encode())
+        uid = wrap(file, meta, wrapper_class, data, uids.EXPLICIT)
+        output.write(FileMeta(wrapper_class, uid, uids.EXPLICIT).encode())
         data.seek(0)
         shutil.copyfileobj(data, output)
     return replace(Instance.at(path), wrapped_instance=instance)
 
 
 async def _prepare_instance(
-    runner: StepRunner, own: Storage, instance: Instance, syntaxes: list[str]
+    runner: StepRunner, behaviour: Storage, instance: Instance, syntaxes: list[str]
 ) -> Prepared | None:
-    """`syntaxes` are in the device's order. It compresses with loss only if it has no choice."""
-    sop_class, never = instance.outgoing.sop_class_uid, "It cannot send these objects there."
+    """Encode the instance in one of the accepted `syntaxes`, or report why that is impossible.
+
+    The syntaxes are in the device's order of preference. It uses a lossy one only if it has no
+    choice.
+    """
+    sop_class = instance.outgoing.sop_class_uid
+    cannot_send = "The device cannot send these instances to the peer."
     if not syntaxes:
-        what = f"The peer does not take {class_name(sop_class)}."
-        runner.find("failed", "class-refused", what, never, "Enable that class on the peer.")
+        what = f"The peer does not accept {class_name(sop_class)}."
+        remedy = "Enable that SOP class on the peer."
+        runner.add_finding("failed", "class-refused", what, device=cannot_send, remedy=remedy)
         return None
-    if not (syntaxes := [each for each in syntaxes if _can_encode(own, instance, each)]):
-        what = f"The peer accepts {class_name(sop_class)} only in a compression that does not fit."
-        runner.find("failed", "syntax", what, never, "Enable an uncompressed syntax on the peer.")
+    remedy = "Enable an uncompressed transfer syntax on the peer."
+    syntaxes = [each for each in syntaxes if _can_encode(behaviour, instance, each)]
+    if not syntaxes:
+        what = (
+            f"The peer accepts {class_name(sop_class)} only with a compression that the device "
+            "cannot use for these images."
+        )
+        runner.add_finding("failed", "syntax", what, device=cannot_send, remedy=remedy)
         return None
     lossless = [each for each in syntaxes if each not in MAYBE_LOSSY]
     quality = None if lossless else _LOSSY_QUALITY
     peer = Peer.model_construct(
         transfer_syntaxes=lossless or syntaxes,
         lossy_quality=quality,
-        lossy_psnr=quality and _LOSSY_PSNR,
+        lossy_psnr=None if lossless else _LOSSY_PSNR,
     )
     if quality and {*syntaxes} & {*LOSSY_TARGETS, JPEG_2000}:
-        what = f"The peer accepted {class_name(sop_class)} only in a lossy syntax."
-        device = "It compresses the images with loss, under new UIDs."
-        runner.find(
-            "warning", "lossy", what, device, "Have the peer prefer an uncompressed syntax."
+        runner.add_finding(
+            "warning",
+            "lossy",
+            f"The peer accepted {class_name(sop_class)} only in a lossy transfer syntax.",
+            device="The device compresses the images with loss, and gives them new UIDs.",
+            remedy="Configure the peer to prefer an uncompressed transfer syntax.",
         )
-    taken = [(sop_class, syntax) for syntax in syntaxes]
+    accepted = [(sop_class, syntax) for syntax in syntaxes]
     try:
-        return await asyncio.to_thread(prepare, instance.outgoing, taken, peer, None)
+        return await asyncio.to_thread(prepare, instance.outgoing, accepted, peer, None)
     except DimsehubError as error:
-        remedy = "Enable an uncompressed syntax on the peer."
-        runner.find("failed", "syntax", f"{class_name(sop_class)}: {error}", never, remedy)
+        what = f"{class_name(sop_class)}: {error}"
+        runner.add_finding("failed", "syntax", what, device=cannot_send, remedy=remedy)
         return None
 
 
-def _can_encode(own: Storage, instance: Instance, syntax: str) -> bool:
-    limits = {} if syntax == instance.outgoing.transfer_syntax else own.compresses_only.get(syntax)
-    return all(instance.header.get(k) in allowed for k, allowed in (limits or {}).items())
+def _can_encode(behaviour: Storage, instance: Instance, syntax: str) -> bool:
+    """Return whether the device can write the instance in this transfer syntax."""
+    if syntax == instance.outgoing.transfer_syntax:
+        return True
+    conditions = behaviour.compresses_only.get(syntax, {})
+    return all(instance.header.get(keyword) in allowed for keyword, allowed in conditions.items())

@@ -1,4 +1,4 @@
-"""Fetch the worklist, check its items, and pick one as the operator would."""
+"""This module fetches the worklist, checks its items, and picks one as the operator would."""
 
 from datetime import datetime, timedelta
 
@@ -13,11 +13,12 @@ from dimsehub_emulator.profiles.schema import Worklist
 from dimsehub_emulator.step_runner import StepRunner
 from dimsehub_emulator.steps.c_find import find, is_valid
 
-# PS3.4 Table K.6-1
+# The return keys that must have a value (PS3.4 Table K.6-1).
 _TYPE_1_KEYWORDS = (
     *("PatientName", "PatientID", worklist.STUDY, worklist.PROCEDURE_ID, "Modality"),
     *(worklist.STATION, worklist.START_DATE, worklist.START_TIME, worklist.STEP_ID),
 )
+# An item must have at least one attribute of each pair.
 _DESCRIPTION_OR_CODES = {
     worklist.STEP_DESCRIPTION: worklist.PROTOCOL_CODES,
     worklist.PROCEDURE_DESCRIPTION: worklist.PROCEDURE_CODES,
@@ -25,92 +26,124 @@ _DESCRIPTION_OR_CODES = {
 _SELECTING_KEYWORDS = (worklist.ACCESSION, "PatientID")
 
 
-async def fetch_order(runner: StepRunner, own: Worklist) -> Attributes | None:
-    """Its queries are tried in turn, until one brings something to do."""
-    listed = 0
-    for query in own.queries:
-        keys = {worklist.START_DATE: _date_range(own), **query, **runner.plan.keys}
-        async with runner.association([WORKLIST_FIND], extended=bytes(own.extended)) as association:
-            context, asked = context_of(association, WORKLIST_FIND), nested(own.keys | keys)
-            asked[worklist.STEPS] = [items(asked, worklist.STEPS)[0] | _scheduled_step_keys(keys)]
+async def fetch_order(runner: StepRunner, behaviour: Worklist) -> Attributes | None:
+    """Try the device's worklist queries in turn, and return the first suitable order."""
+    item_count = 0
+    for query in behaviour.queries:
+        keys = {worklist.START_DATE: _date_range(behaviour), **query, **runner.plan.keys}
+        async with runner.association(
+            [WORKLIST_FIND], extended=bytes(behaviour.extended)
+        ) as association:
+            context = context_of(association, WORKLIST_FIND)
+            identifier = nested(behaviour.keys | keys)
+            identifier[worklist.STEPS] = [
+                items(identifier, worklist.STEPS)[0] | _scheduled_step_keys(keys)
+            ]
             about = ", ".join(f"{keyword} {value}" for keyword, value in keys.items())
-            found = await find(runner, own, association, context, asked, about)
-        orders = [order for item in found for order in flat_steps(item)]
-        listed += len(orders)
-        usable = [order for order in orders if _check_item(runner, own, order, keys)]
-        if order := _pick_order(runner, own, usable):
+            matches = await find(runner, behaviour, association, context, identifier, about)
+        orders = [order for item in matches for order in flat_steps(item)]
+        item_count += len(orders)
+        usable = [order for order in orders if _check_item(runner, behaviour, order, keys)]
+        if order := _pick_order(runner, behaviour, usable):
             name = text(order, worklist.ACCESSION) or text(order, "PatientID")
-            runner.step.summary = f"{count(listed, 'item')}. It takes {name}."
+            runner.step.summary = f"{count(item_count, 'item')}. The device selects {name}."
             return order
-    runner.step.summary = f"{count(listed, 'item')}, and none for this exam."
+    runner.step.summary = f"{count(item_count, 'item')}, and none for this exam."
     return None
 
 
-def _date_range(own: Worklist) -> str:
+def _date_range(behaviour: Worklist) -> str:
     today = datetime.now().astimezone()
-    return "-".join(dict.fromkeys(f"{today + timedelta(days=each):%Y%m%d}" for each in own.days))
+    return "-".join(
+        dict.fromkeys(f"{today + timedelta(days=each):%Y%m%d}" for each in behaviour.days)
+    )
 
 
 def _scheduled_step_keys(keys: Attributes) -> Attributes:
     return {keyword: key for keyword, key in keys.items() if keyword in worklist.STEP_KEYWORDS}
 
 
-def _check_item(runner: StepRunner, own: Worklist, order: Attributes, keys: Attributes) -> bool:
-    """Whether the device keeps the item."""
-    if own.needs_one_of and not any(map(order.get, own.needs_one_of)):
-        names = ", ".join(own.needs_one_of)
-        what, device = f"An item has none of {names}.", "It ignores the item, and says nothing."
-        runner.find("failed", "type-1-key", what, device, "Have the provider give each item one.")
+def _check_item(
+    runner: StepRunner, behaviour: Worklist, order: Attributes, keys: Attributes
+) -> bool:
+    """Report what is wrong with a worklist item, and return whether the device keeps it."""
+    if behaviour.needs_one_of and not any(map(order.get, behaviour.needs_one_of)):
+        names = ", ".join(behaviour.needs_one_of)
+        runner.add_finding(
+            "failed",
+            "type-1-key",
+            f"An item has none of {names}.",
+            device="The device ignores the item without a message.",
+            remedy="Configure the worklist SCP to give each item one of them.",
+        )
         return False
-    (asked,) = flat_steps(own.keys)
+    (requested,) = flat_steps(behaviour.keys)
     missing = [
-        keyword for keyword in _TYPE_1_KEYWORDS if keyword in asked and not order.get(keyword)
+        keyword for keyword in _TYPE_1_KEYWORDS if keyword in requested and not order.get(keyword)
     ]
     missing += [
         description
         for description, codes in _DESCRIPTION_OR_CODES.items()
-        if {description, codes} <= asked.keys()
+        if {description, codes} <= requested.keys()
         and not (order.get(description) or any(i.get("CodeValue") for i in items(order, codes)))
     ]
     faults = {keyword: ("type-1-key", f"An item has no {keyword}.") for keyword in missing}
     for keyword in (keyword for keyword in order if not is_valid(order, keyword)):
         faults[keyword] = "invalid-value", f"An item's {keyword} is not valid for its VR."
     for keyword, (check, what) in faults.items():
-        remedy = f"Have the provider give each item a valid {keyword}."
-        if keyword in own.needs:
-            runner.find("failed", check, what, "It rejects the item.", remedy)
+        remedy = f"Configure the worklist SCP to give each item a valid {keyword}."
+        if keyword in behaviour.needs:
+            runner.add_finding(
+                "failed", check, what, device="The device rejects the item.", remedy=remedy
+            )
         else:
-            runner.find("warning", check, what, "It takes the item as it is.", remedy)
+            runner.add_finding(
+                "warning",
+                check,
+                what,
+                device="The device accepts the item as it is.",
+                remedy=remedy,
+            )
     for keyword, key in keys.items():
         if order.get(keyword) and not _matches(order, keyword, str(key)):
-            what, remedy = f"An item does not match the key {keyword}.", "Have it match on that."
-            runner.find("warning", "wrong-match", what, "It lists the item with the rest.", remedy)
-    return not faults.keys() & {*own.needs}
+            runner.add_finding(
+                "warning",
+                "wrong-match",
+                f"An item does not match the key {keyword}.",
+                device="The device lists the item with the others.",
+                remedy="Configure the worklist SCP to match on that key.",
+            )
+    return not faults.keys() & {*behaviour.needs}
 
 
 def _matches(order: Attributes, keyword: str, key: str) -> bool:
     try:
         return Matcher({keyword: key}, worklist_options()).matches(order)
-    except BadKey:  # the user's, for the peer to refuse
+    except BadKey:  # the user gave an invalid key, which is for the peer to refuse
         return True
 
 
-def _pick_order(runner: StepRunner, own: Worklist, orders: list[Attributes]) -> Attributes | None:
+def _pick_order(
+    runner: StepRunner, behaviour: Worklist, orders: list[Attributes]
+) -> Attributes | None:
+    """Return the order that the user has named, or else the best one for this device."""
     plan = runner.plan
     if named := {k: plan.patient[k] for k in _SELECTING_KEYWORDS if k in plan.patient}:
         orders = [order for order in orders if named.items() <= order.items()]
     else:
-        orders = [order for order in orders if text(order, "Modality") in ("", *own.performs)]
+        orders = [order for order in orders if text(order, "Modality") in ("", *behaviour.performs)]
+    # U+036F is the last combining mark. The Latin letters come before it.
     if plan.scenario is Scenario.NON_LATIN and not named:
         orders = [
             order for order in orders if max(text(order, "PatientName"), default="") > "\u036f"
         ]
     if plan.images and len({text(order, "PatientID") for order in orders}) > 1:
-        what = "The worklist has several patients, and your images can be of only one."
+        what = "The worklist has several patients, but your images belong to only one."
         runner.stop_step("which-patient", what, "Name the order with --accession or --patient-id.")
 
     def rank(order: Attributes) -> tuple[bool, bool]:
-        is_here = runner.title in text(order, worklist.STATION).split("\\")
+        """Sort orders for this station first, and then those that have not been started."""
+        is_here = runner.calling_ae in text(order, worklist.STATION).split("\\")
         return not is_here, text(order, worklist.STEP_STATUS) not in ("", "SCHEDULED")
 
     return min(orders, key=rank, default=None)
