@@ -108,7 +108,7 @@ def test_orthanc_bears_a_fleet_in_two_processes(tmp_path):
 
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    assert "offers no mpps" in done.stderr and "mpps" not in report["peers"]
+    assert "does not offer mpps" in done.stderr and "mpps" not in report["peers"]
     assert report["exams"]["completed"] == held["CountStudies"] == held["CountPatients"] == 2
     assert report["instances"] == report["audit"]["compared"] == held["CountInstances"]
     assert report["audit"]["decoys"] == report["audit"]["commitments"] == 3

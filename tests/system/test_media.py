@@ -232,7 +232,7 @@ def fault(workshop):
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [
-        ("small", "holds only 0.2 MB"),
+        ("small", "has room for only 0.2 MB"),
         ("break", "Medium error"),
         ("scratch", "read back differs"),
     ],
@@ -453,7 +453,12 @@ def test_a_session_is_appended_to_the_same_patients_cd_only(embedded, tmp_path):
     once, _ = drive.read_bytes(), stored(embedded, later, stranger)
     until(embedded, order(embedded, later, to=title), "done")
     twice = drive.read_bytes()
-    until(embedded, medium := order(embedded, stranger, to=title), "waiting", "another patient's")
+    until(
+        embedded,
+        medium := order(embedded, stranger, to=title),
+        "waiting",
+        "belongs to another patient",
+    )
     embedded.media.call("media/cancel", {"id": medium})
 
     assert read_file_set(extracted(drive, tmp_path / "x")).keys() == uids([first, later])

@@ -81,7 +81,6 @@ class MediaApi:
         if export.pseudonym and not export.deidentify:
             raise UsageError("A pseudonym requires de-identification. Add --deidentify LEVEL.")
         if export.deidentify:
-            # fails now if no secret is set
             # This fails now, not in the job, if no secret is set.
             Deidentifier(
                 export.deidentify, settings.deidentification, limits=settings.limits.for_services()

@@ -36,9 +36,8 @@ VOLUMES = Counter("dimsehub_media_volumes_total", "Volumes, by outcome.", ["burn
 
 _DISC_POLL_SECONDS = 2
 _RETRY_SECONDS = 30  # after a failed attempt
-_STARTED_PRIORITY = (
-    10_000  # A started order outranks all others, so the discs of two patients never alternate.
-)
+# A started order outranks all others, so the discs of two patients never alternate.
+_STARTED_PRIORITY = 10_000
 
 
 class MediaJobHandler(Kind):
@@ -104,7 +103,7 @@ class MediaJobHandler(Kind):
         try:
             await self._run_with_progress(order, preparation.run(versions))
         except DimsehubError:
-            # the list of omitted instances explains the failure
+            # Save the list of omitted instances, which explains the failure.
             await self._store.tables.write(finish)
             raise
         finally:
@@ -143,7 +142,7 @@ class MediaJobHandler(Kind):
         except DimsehubError as error:
             if isinstance(error, UnreadableBlob):
                 await report_unreadable(self._storage, [error.blob_key])
-            # a retry then prepares the order again, from the current instances
+            # Forget the spool, so that a retry prepares the order from the current instances.
             if not order.written:
                 await update_order(self._store, order.id, spool="")
             raise

@@ -67,12 +67,10 @@ class Exam:
     frame_of_reference: str = field(default_factory=new_uid)
     instances: list[Instance] = field(default_factory=list)
     irradiations: list[Irradiation] = field(default_factory=list)
-    planned_series: list[list[PlannedImage]] = field(
-        default_factory=list
-    )  # the images of each series so far
+    planned_series: list[list[PlannedImage]] = field(default_factory=list)
     series_made: int = 0  # how many of the profile's series are done
     unsent: list[Instance] = field(default_factory=list)
-    # by the UIDs under which each was sent
+    # The stored instances, by the UIDs under which they were sent.
     stored: dict[Reference, Instance] = field(default_factory=dict)
     uncommitted: list[Reference] = field(default_factory=list)
     has_mpps: bool = False  # whether the MPPS N-CREATE has succeeded

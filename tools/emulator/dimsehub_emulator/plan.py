@@ -31,7 +31,7 @@ class Plan:
 
     folder: Path  # receives the generated objects and the medium
     peers: dict[str, Address] = field(default_factory=dict)  # by service
-    # the peers that it can call back, by AE title
+    # The peers that the device can call back, by AE title.
     known: dict[str, Address] = field(default_factory=dict)
     left_out: frozenset[str] = frozenset()  # the services to skip
     scenario: Scenario = Scenario.SCHEDULED
@@ -51,7 +51,7 @@ class Plan:
     reason: str | None = None  # the Code Value of the reason for a discontinued MPPS
     resends: bool = False  # the operator restarts each failed job once
     cancels_retrieve: bool = False
-    # calling AE titles to accept beside the peers; * accepts any
+    # The calling AE titles to accept beside those of the peers. * accepts any.
     callers: frozenset[str] = frozenset()
 
     def knows(self, calling_ae: str) -> bool:

@@ -223,8 +223,9 @@ class _Workflow:
 
     async def _correct(self, exam: Exam) -> None:
         await correct_name(self._session, exam)
-        for action in (each for each in ("storage", "commitment") if each in self._actions):
-            await self._perform_action(action, exam)
+        for action in ("storage", "commitment"):
+            if action in self._actions:
+                await self._perform_action(action, exam)
 
     async def _after_exams(self, exams: list[Exam]) -> None:
         """Run query, retrieve, review, print and media for the study of the first exam."""

@@ -169,21 +169,20 @@ class StepRunner:
     @asynccontextmanager
     async def association(
         self,
-        needs: Collection[str],
+        sop_classes: Collection[str],
         *,
         to: Address | None = None,
         offers: Iterable[Offer] | None = None,
         window: Window | None = None,
         extended: bytes = b"",
         roles: Mapping[str, Roles] | None = None,
-        response: float | None = None,
+        response_timeout: float | None = None,
         provider: Provider = refuse_all,
     ) -> AsyncIterator[Association]:
         """Open an association for the duration of the block.
 
-        The step stops unless the peer accepts at least one of the SOP classes in `needs`. By
-        default, the peer and the presentation contexts are those of the step's service. `response`
-        is a timeout in seconds.
+        The step stops unless the peer accepts at least one of the `sop_classes`. By default, the
+        peer and the presentation contexts are those of the step's service.
         """
         address = to or self.plan.peers[self.step.service]
         network = self.profile.network
@@ -195,24 +194,26 @@ class StepRunner:
             network.max_pdu,
             window,
             roles or {},
-            dict.fromkeys(needs, extended) if extended else {},
+            dict.fromkeys(sop_classes, extended) if extended else {},
             implementation_identity(self.profile, self.plan),
         )
-        settings = dicom_settings(self.profile, self.plan, response or self.behaviour.response)
+        settings = dicom_settings(
+            self.profile, self.plan, response_timeout or self.behaviour.response
+        )
         try:
             association = await propose(address, proposal, settings, provider)
         except AssociationRejected as error:
             # DCMTK's servers reject an association if they accept none of its contexts.
             if error.rejection is Rejection.NO_REASON and address in self.reachable_peers:
-                self._stop_as_not_offered(address, needs)
+                self._stop_as_not_offered(address, sop_classes)
             raise
         if address.security and address not in self.reachable_peers:
             self.warn_of_cipher_suite()
         self.reachable_peers.add(address)
         self.step.associations.append(describe_negotiation(offers, association.agreement))
         try:
-            if not any(map(association.context_for, needs)):
-                self._stop_as_not_offered(address, needs)
+            if not any(map(association.context_for, sop_classes)):
+                self._stop_as_not_offered(address, sop_classes)
             yield association
         except BaseException as error:
             if not isinstance(error, StepStopped) or error.aborts:
@@ -262,14 +263,15 @@ class StepRunner:
         return is_ignored
 
     def record(self, operation: str, about: str, code: int, began: float) -> None:
+        """Add a request to the report. `began` is the time.monotonic() at which it was sent."""
         milliseconds = round((time.monotonic() - began) * 1000, 1)
         message = Message(
             operation=operation, about=about, status=f"{code:04X}", milliseconds=milliseconds
         )
         self.step.messages.append(message)
 
-    def _stop_as_not_offered(self, address: Address, needs: Collection[str]) -> NoReturn:
-        names = " or ".join(map(class_name, needs))
+    def _stop_as_not_offered(self, address: Address, sop_classes: Collection[str]) -> NoReturn:
+        names = " or ".join(map(class_name, sop_classes))
         remedy = f"Enable it on the peer, name another peer, or use --skip {self.step.service}."
         self.stop_step("not-offered", f"{address} does not offer {names}.", remedy, "lacking")
 
@@ -290,22 +292,25 @@ def implementation_identity(profile: Profile, plan: Plan) -> Implementation:
     return OURS
 
 
-def dicom_settings(profile: Profile, plan: Plan, response: float | None = None) -> DicomSettings:
+def dicom_settings(
+    profile: Profile, plan: Plan, response_timeout: float | None = None
+) -> DicomSettings:
     """Return the device's network settings, with its timeouts limited by the plan."""
     network = profile.network
-    response = response or network.response
+    response_timeout = response_timeout or network.response
     timeouts = Timeouts(
         connect=plan.limit_wait(network.connect),
         negotiation=plan.limit_wait(network.negotiation),
         network=plan.limit_wait(network.stall),
         # Allow up to a minute in any case. Less could fail a peer that the real device accepts.
-        response=max(plan.limit_wait(response), min(response, 60)),
+        response=max(plan.limit_wait(response_timeout), min(response_timeout, 60)),
     )
     window = profile.listening.window if profile.listening else 1
     return DicomSettings(max_pdu=network.max_pdu, window=window, timeouts=timeouts)
 
 
 def describe_negotiation(offers: Iterable[Offer], agreement: Agreement) -> Negotiation:
+    """Return the result of a negotiation in the form that the report shows."""
     contexts = agreement.contexts.values()
     accepted_classes = {each.abstract_syntax for each in contexts}
     refused = dict.fromkeys(

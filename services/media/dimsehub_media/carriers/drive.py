@@ -19,7 +19,7 @@ from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.tasks import within
 from dimsehub.util.wording import size
 
-# receives the fraction that is done, from 0 to 1
+# This is called with the fraction that is done, from 0 to 1.
 ProgressCallback = Callable[[float], Awaitable[None]]
 
 _DRIVE_STATUS = 0x5326  # CDROM_DRIVE_STATUS in linux/cdrom.h

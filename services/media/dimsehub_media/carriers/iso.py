@@ -35,7 +35,7 @@ class IsoImage:
         iso = PyCdlib()
         recorder = _LayoutRecorder()
         short_names = _ShortNames()
-        # pycdlib accepts only this value, and then writes UDF 1.02
+        # pycdlib accepts only this value, and then writes UDF 1.02.
         udf_option = "2.60" if has_udf else None
         iso.new(
             interchange_level=1, vol_ident=name, app_ident_str="DIMSEHUB", joliet=3, udf=udf_option

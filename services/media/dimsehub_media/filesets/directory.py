@@ -110,7 +110,7 @@ class Directory:
     root: Record = field(default_factory=lambda: Record("", "", "", b""))
     uid: str = field(default_factory=new_uid)
     head: Elements = field(default_factory=dict)  # the elements outside the records
-    # the paths in records that are marked as not in use
+    # The paths in the records that are marked as not in use.
     inactive: set[str] = field(default_factory=set)
     implementation: tuple[str, str] = OUR_IMPLEMENTATION
 

@@ -85,8 +85,9 @@ def split_frames(elements: Elements) -> Iterator[Elements]:
         groups = next(iter(_items(elements, _SHARED)), {}) | frame_groups
         # Flatten the standard functional groups. A tag with an odd group number is private.
         flattened: Elements = {}
-        for tag in (tag for tag in groups if tag != _REFERENCES and not tag & 0x10000):
-            flattened |= next(iter(_items(groups, tag)), {})
+        for tag in groups:
+            if tag != _REFERENCES and not tag & 0x10000:
+                flattened |= next(iter(_items(groups, tag)), {})
         legacy: Elements = {}
         for tag in _LEGACY:
             legacy |= next(iter(_items(groups, tag)), {})

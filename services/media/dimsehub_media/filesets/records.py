@@ -229,7 +229,7 @@ def _valid_value(keyword: str, value: str) -> str:
         return "=".join(group[: MAX_VALUE_LEN.get(vr, 64)] for group in groups)
     value = {"DA": value.replace(".", ""), "TM": value.replace(":", "")}.get(vr, value)
     value = value.upper() if vr == "CS" else value
-    # such as 99990101 for "unknown"
+    # Some devices write a date such as 99990101 for "unknown".
     is_placeholder_date = vr in ("DA", "DT") and value[0] not in "12"
     if is_placeholder_date or value not in _ENUMERATED_VALUES.get(keyword, (value,)):
         return ""
@@ -244,7 +244,7 @@ def _valid_value(keyword: str, value: str) -> str:
 def _default_value(keyword: str, header: Attributes) -> Value:
     """Return a value for a required key that the instance lacks."""
     vr = vr_of_keyword(keyword)
-    # derived from the name and birth date, so two patients never share it
+    # The ID is derived from the name and the birth date, so two patients never share it.
     if keyword == "PatientID":
         name = text(header, "PatientName").strip("^=")
         born = text(header, "PatientBirthDate")

@@ -84,7 +84,8 @@ def survey(
     deleted: set[str] = set()
     directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
     dirfiles = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
-    for entry in (each for each in directories if only in (None, each.path)):
+    selected = [entry for entry in directories if only in (None, entry.path)]
+    for entry in selected:
         try:
             directory = _read_directory(entry, limits)
         except (DimsehubError, OSError) as error:
@@ -99,11 +100,12 @@ def survey(
             missing = Problem(posixpath.join(parent, path), _why_missing(path), study)
             referenced[plain_name(missing.path)] = missing
     absent = dict(referenced)
-    for entry in (
-        each for each in entries if each not in directories and not _is_dirfile(each.path)
-    ):
+    for entry in entries:
+        if entry in directories or _is_dirfile(entry.path):
+            continue
         name = plain_name(entry.path)
-        name = name if name in referenced else posixpath.splitext(name)[0]  # ignore an added suffix
+        if name not in referenced:
+            name = posixpath.splitext(name)[0]  # a copy may have been given a suffix
         absent.pop(name, None)
         if name in referenced or not (only or name in deleted):
             _scan_file(result, entry, referenced.get(name), limits)

@@ -40,11 +40,8 @@ from dimsehub_emulator.load.templates import IdentityMapper
 _EXAMS_PER_BATCH = 24
 _CONCURRENT_EXAMS = 4  # in each process
 _SETTINGS = DicomSettings(timeouts=Timeouts(response=120))
-_TRANSIENT_FAULTS = {
-    "lost",
-    "step lost",
-    "unchecked",
-}  # These faults may go away, because an archive can acknowledge an instance before it indexes it.
+# These faults may go away, because an archive can acknowledge an instance before it indexes it.
+_TRANSIENT_FAULTS = {"lost", "step lost", "unchecked"}
 _INSTANCE_COUNT = "NumberOfStudyRelatedInstances"
 
 _ANY_SEQUENCE_TAG = tag_of("ContentSequence")
@@ -125,11 +122,14 @@ def _is_same(expected: Element, actual: Element | None) -> bool:
     if isinstance(items, bytes):
         header = struct.pack("<2HL", *divmod(_ANY_SEQUENCE_TAG, 0x10000), len(items))
         items = parse_data_set(header + items, uids.IMPLICIT)[_ANY_SEQUENCE_TAG].value
-    return (
-        isinstance(items, list)
-        and [*map(set, expected.value)] == [*map(set, items)]
-        and all(_is_same(a[t], b[t]) for a, b in zip(expected.value, items, strict=True) for t in a)
-    )
+    if not isinstance(items, list) or len(items) != len(expected.value):
+        return False
+    for expected_item, item in zip(expected.value, items, strict=True):
+        if expected_item.keys() != item.keys():
+            return False
+        if not all(_is_same(expected_item[tag], item[tag]) for tag in item):
+            return False
+    return True
 
 
 def _to_implicit(data: bytes, syntax: str) -> bytes:
@@ -229,11 +229,13 @@ class _ExamAudit:
                 await self._count_instances(association)
         acknowledged = [uid for uid, each in self._record.instances.items() if each.is_acknowledged]
         self._result.instances = len(acknowledged)
-        for uid in (uid for uid in acknowledged if not self._copies[uid]):
-            self._add_fault("lost", uid)
+        for uid in acknowledged:
+            if not self._copies[uid]:
+                self._add_fault("lost", uid)
         for uid, copies in self._copies.items():
             was_sent = uid in self._sent
             expected_copies = 1 if was_sent else 0
+            # A study that is listed twice doubles each of its instances.
             if copies * len(studies) > expected_copies:
                 self._add_fault("doubled", uid, "" if was_sent else "This instance was never sent.")
         if sum(int(text(each, _INSTANCE_COUNT) or 0) for each in studies) > len(self._sent):
@@ -323,7 +325,8 @@ class _ExamAudit:
                 if not self._copies[uid] or uid in self._altered:
                     detail = "" if uid in self._sent else "This is a decoy, which was never sent."
                     self._add_fault("falsely committed", uid, detail)
-            for uid in {*commitment.instances} & self._sent.keys() - {*commitment.committed}:
+            requested = {*commitment.instances} & self._sent.keys()
+            for uid in requested - {*commitment.committed}:
                 self._add_fault("not committed", uid)
 
     def _add_fault(self, fault: Fault, uid: str, detail: str = "") -> None:

@@ -85,10 +85,10 @@ class _Attempt(StepRunner):
 
     @asynccontextmanager
     async def association(
-        self, needs: Collection[str], **options: Any
+        self, sop_classes: Collection[str], **options: Any
     ) -> AsyncIterator[Association]:
         began = time.monotonic()
-        async with super().association(needs, **options) as association:
+        async with super().association(sop_classes, **options) as association:
             self._buffer.measurements.latencies["association"].add_sample(time.monotonic() - began)
             yield association
 

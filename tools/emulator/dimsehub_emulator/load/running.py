@@ -129,7 +129,7 @@ class Run:
         try:
             return listen("dicom", plan.host or local_address(plan), plan.port)
         except DimsehubError as error:
-            # drop the remedy, which names the hub's settings
+            # Drop the remedy, which names the hub's settings.
             cause = str(error).rpartition(". ")[0]
             raise DimsehubError(f"{cause}. Choose another address with --port or --host.") from None
 

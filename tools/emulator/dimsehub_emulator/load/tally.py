@@ -44,9 +44,9 @@ class Tally:
         self._records_file = records_file
         self._intervals = [_Interval()]
         self._interval_seconds = 1.0
-        # Both are keyed by Transaction UID.
-        self._awaiting: dict[str, ExamRecord] = {}  # exams that wait for a report
-        # reports that arrived before their exam ended
+        # The exams that wait for a report, by Transaction UID.
+        self._awaiting: dict[str, ExamRecord] = {}
+        # The reports that arrived before their exam ended, by Transaction UID.
         self._early_reports: dict[str, ReceivedReport] = {}
 
     @property

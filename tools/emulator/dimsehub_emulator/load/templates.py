@@ -128,8 +128,11 @@ async def make_template(name: str, profile: Profile, plan: Plan) -> ExamTemplate
             await acquire(session, action, exam)
             files = [each.path for each in exam.instances[instances_before:]]
             acquisitions[position] = AcquiredObjects(files, exam.irradiations[events_before:])
-    for finding in (each for step in session.report.steps for each in step.findings):
-        raise DimsehubError(f"Cannot make the objects of {name} in {plan.folder}: {finding.what}")
+    findings = [each for step in session.report.steps for each in step.findings]
+    if findings:
+        raise DimsehubError(
+            f"Cannot make the objects of {name} in {plan.folder}: {findings[0].what}"
+        )
     if not (exam.instances and profile.storage):
         raise UsageError(f"{name} stores no images, so it cannot be part of a load.")
     return ExamTemplate(exam.order, exam.step_uid, acquisitions)

@@ -39,9 +39,8 @@ _REMOVED_KEYWORDS = """
     IssuerOfAccessionNumberSequence PerformedProcedureStepDescription OriginalAttributesSequence
     DigitalSignaturesSequence"""
 
-SourceDataSet = tuple[
-    Elements, IO[bytes], str
-]  # A data set, the file that holds its bulk values, and its transfer syntax.
+# A data set, the file that holds its bulk values, and its transfer syntax.
+SourceDataSet = tuple[Elements, IO[bytes], str]
 
 
 def read_data_sets(path: Path) -> Iterator[SourceDataSet]:

@@ -71,8 +71,8 @@ class Projector:
     def plain(self) -> Picture:
         """Return the projection without contrast agent."""
         total = np.zeros(self._shape, "f4")
-        for solid in (each for each in solids() if each.tissue.projected):
-            if patch := self._chords(solid):
+        for solid in solids():
+            if solid.tissue.projected and (patch := self._chords(solid)):
                 area, lengths = patch
                 total[area] += solid.tissue.projected * lengths
         return np.maximum(total, 0)

@@ -103,7 +103,7 @@ class Series(ObjectDefinition):
     fluoroscopy: bool = False
 
     shows: ImageContent = "phantom"
-    # used if the order names no body part
+    # The region is used if the order names no body part.
     region: Annotated[str, AfterValidator(_check_region)] = "CHEST"
     ignores_order: bool = False
     angles: tuple[Angle, Angle] = (0, 0)

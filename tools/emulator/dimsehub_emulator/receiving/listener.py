@@ -83,6 +83,7 @@ class Listener:
         self.on_arrival: Callable[[], Awaitable[None]] | None = None
 
     async def start(self) -> None:
+        """Open the port. If that fails, the run continues without incoming associations."""
         try:
             server_socket = listen("dicom", self.host, self.port)
         except DimsehubError as error:
@@ -96,6 +97,7 @@ class Listener:
         )
 
     async def stop(self) -> None:
+        """Close the port, wait briefly for open associations, and then abort them."""
         if self._server:
             self._server.close()
         if busy := [*self._connections, *(self._archive.report_tasks if self._archive else ())]:
@@ -210,9 +212,9 @@ class Listener:
         granted = None
         if requested and query and sop_class in MODELS:
             # The device grants only the options that it requests in its own queries.
-            granted = bytes(
-                map(min, grant_options(sop_class, requested), [*query.extended, *bytes(8)])
-            )
+            supported = grant_options(sop_class, requested)
+            own_options = [*query.extended, *bytes(8)]  # padded with zeros
+            granted = bytes(map(min, supported, own_options))
         return Choice(
             syntax, Roles(scu=True, scp=sop_class in (PUSH_MODEL, *PRINT_CLASSES)), granted
         )

@@ -147,7 +147,8 @@ class PrintStep:
                 values |= {**behaviour.with_lut, classes.LUT_REFERENCE: lut}
         command = Command(Operation.N_CREATE, sop_class_uid=sop_class)
         response = await self._send(association, command, to_elements(values))
-        if not (uid := response.command.sop_instance_uid):
+        uid = response.command.sop_instance_uid
+        if not uid:
             what = f"The printer returned no UID for the {class_name(sop_class)}."
             self._runner.stop_step(
                 "no-uid", what, "The printer must assign the UIDs, because the device does not."
@@ -179,13 +180,11 @@ class PrintStep:
     def _check_printer(self, printer: Attributes) -> None:
         runner = self._runner
         state = text(printer, "PrinterStatus")
-        for keyword in (
-            keyword for keyword in self._behaviour.printer_keys if keyword not in printer
-        ):
-            what = f"The printer does not return its {keyword}."
-            runner.add_finding(
-                "warning", "printer-keys", what, device="The device expects that attribute."
-            )
+        for keyword in self._behaviour.printer_keys:
+            if keyword not in printer:
+                what = f"The printer does not return its {keyword}."
+                device = "The device expects that attribute."
+                runner.add_finding("warning", "printer-keys", what, device=device)
         what = f"The printer's status is {state}: {text(printer, 'PrinterStatusInfo')}."
         if state == "FAILURE":
             runner.stop_step("printer", what, _CHECK_THE_PRINTER)
@@ -199,6 +198,7 @@ class PrintStep:
             )
 
     async def _on_event(self, request: Request) -> None:
+        """Remember a failure that the printer reports. Event Type IDs count from 1."""
         command = request.command
         found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
         names = (

@@ -70,11 +70,10 @@ class QueryStep:
         if not model:
             return []
         keys = {**behaviour.levels[level.value], LEVEL: level.value}
-        keys |= {
-            k: v
-            for k, v in parent_keys.items()
-            if k != "PatientID" or Level.PATIENT in model.levels
-        }
+        for keyword, value in parent_keys.items():
+            # The Study Root model has no patient level, so Patient ID is not a unique key there.
+            if keyword != "PatientID" or Level.PATIENT in model.levels:
+                keys[keyword] = value
         patient = self._exam.order if self._exam else runner.plan.patient
         if "PatientID" in keys and not keys["PatientID"] and patient.get("PatientID"):
             wildcard = "*" if behaviour.appends_star else ""
@@ -127,9 +126,10 @@ class QueryStep:
         return own_matches[0] if own_matches else None
 
     def _compare(self, match: Attributes, exam: Exam) -> None:
-        for keyword in (
-            each for each in _COMPARED_KEYWORDS if each in self._behaviour.levels["STUDY"]
-        ):
+        """Warn if the peer has changed a value that identifies the patient or the order."""
+        for keyword in _COMPARED_KEYWORDS:
+            if keyword not in self._behaviour.levels["STUDY"]:
+                continue
             sent = text(exam.order, keyword)
             found = text(match, keyword)
             if sent and name_groups(sent) != name_groups(found):
@@ -145,9 +145,9 @@ class QueryStep:
 def model_classes(behaviour: Behaviour) -> list[str]:
     """Return the query or retrieve SOP classes that the device proposes for a service."""
     return [
-        o.abstract_syntax
-        for o in proposed_contexts(behaviour.proposes)
-        if o.abstract_syntax in MODELS
+        context.abstract_syntax
+        for context in proposed_contexts(behaviour.proposes)
+        if context.abstract_syntax in MODELS
     ]
 
 

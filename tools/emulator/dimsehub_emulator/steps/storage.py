@@ -61,19 +61,19 @@ async def store(
     to: Address | None = None,
 ) -> None:
     """Send the instances, and call `on_stored` for each one that the peer has accepted."""
-    needs = list(dict.fromkeys(each.outgoing.sop_class_uid for each in job))
-    if behaviour.wraps_in and behaviour.wraps_in not in needs:
-        needs.append(behaviour.wraps_in)
-    offers = _contexts_to_propose(behaviour, needs)
+    sop_classes = list(dict.fromkeys(each.outgoing.sop_class_uid for each in job))
+    if behaviour.wraps_in and behaviour.wraps_in not in sop_classes:
+        sop_classes.append(behaviour.wraps_in)
+    offers = _contexts_to_propose(behaviour, sop_classes)
     groups = {"job": [job], "series": by_series(job), "instance": [[each] for each in job]}
     for group in groups[behaviour.association_for_each]:
         has_frames = any(each.header.get("NumberOfFrames") for each in group)
         async with runner.association(
-            needs,
+            sop_classes,
             to=to,
             offers=offers,
             window=Window(*behaviour.window) if behaviour.window else None,
-            response=behaviour.multi_frame_response if has_frames else None,
+            response_timeout=behaviour.multi_frame_response if has_frames else None,
         ) as association:
             await _store_on_association(runner, behaviour, association, group, on_stored)
 
@@ -84,8 +84,8 @@ def _contexts_to_propose(behaviour: Storage, needed: list[str]) -> list[Offer]:
     Such a class can come only from the user's own files.
     """
     offers = proposed_contexts(behaviour.proposes)
-    known = {offer.abstract_syntax for offer in offers}
-    offers += [Offer(each, uids.UNCOMPRESSED) for each in needed if each not in known]
+    device_classes = {offer.abstract_syntax for offer in offers}
+    offers += [Offer(each, uids.UNCOMPRESSED) for each in needed if each not in device_classes]
     if not behaviour.context_for_each_syntax:
         return offers[-MAX_CONTEXTS:]
     offers = [offer for offer in offers if offer.abstract_syntax in needed]
@@ -100,6 +100,7 @@ async def _store_on_association(
     job: list[Instance],
     on_stored: StoredCallback,
 ) -> None:
+    """Send the instances, with as many outstanding requests as the device and the peer allow."""
     accepted = {
         (c.abstract_syntax, c.transfer_syntax): c for c in association.agreement.contexts.values()
     }

@@ -88,8 +88,9 @@ def _check_item(
         and not (order.get(description) or any(i.get("CodeValue") for i in items(order, codes)))
     ]
     faults = {keyword: ("type-1-key", f"An item has no {keyword}.") for keyword in missing}
-    for keyword in (keyword for keyword in order if not is_valid(order, keyword)):
-        faults[keyword] = "invalid-value", f"An item's {keyword} is not valid for its VR."
+    for keyword in order:
+        if not is_valid(order, keyword):
+            faults[keyword] = "invalid-value", f"An item's {keyword} is not valid for its VR."
     for keyword, (check, what) in faults.items():
         remedy = f"Configure the worklist SCP to give each item a valid {keyword}."
         if keyword in behaviour.needs:
