@@ -15,8 +15,8 @@ from dimsehub.platform.audit import Entry, Party, record
 
 _REMEDY_IF_AMBIGUOUS = {
     Level.PATIENT: "Name the issuer with --issuer, or name the studies.",
-    Level.STUDY: "Name one with --patient-id.",
-    Level.SERIES: "Name one with --patient-id.",
+    Level.STUDY: "Name the patient with --patient-id.",
+    Level.SERIES: "Name the patient with --patient-id.",
 }
 
 

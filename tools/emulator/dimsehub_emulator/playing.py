@@ -60,7 +60,9 @@ class _Workflow:
         for service in dict.fromkeys(map(service_of, self._profile.workflow)):
             if service in plan.left_out:
                 session.skip(
-                    service, service.title().replace("Mpps", "MPPS"), "This service is skipped."
+                    service,
+                    service.title().replace("Mpps", "MPPS"),
+                    "The service is not part of this run.",
                 )
         if "echo" in self._actions:
             await self._echo()

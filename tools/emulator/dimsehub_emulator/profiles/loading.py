@@ -18,9 +18,9 @@ def load_profile(device: str) -> Profile:
     """Return the profile for the name of a built-in device, or for the path of a TOML file."""
     path = BUILT_IN.get(device.lower()) or Path(device).expanduser()
     if not (path.suffix or path.is_file()):
+        names = ", ".join(BUILT_IN)
         raise UsageError(
-            f"{device!r} is not a known device. Name one of {', '.join(BUILT_IN)}, or a profile "
-            "file."
+            f"{device!r} is not a known device. Name one of {names}, or a profile file."
         )
     values = _read(path)
     if (base := values.pop("extends", None)) is not None:
