@@ -1,0 +1,67 @@
+"""This module matches incoming storage commitment reports with the device's requests."""
+
+import asyncio
+import time
+from dataclasses import dataclass, field
+
+from dimsehub.dicom import status
+from dimsehub.dicom.commitment import Report
+from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.status import Refusal
+from dimsehub_emulator.step_runner import StepRunner
+
+
+@dataclass
+class Transaction:
+    """A Transaction is a storage commitment request that waits for its report."""
+
+    run_step: StepRunner
+    began: float = field(default_factory=time.monotonic)
+    arrived: asyncio.Future[Report] = field(default_factory=asyncio.Future)
+    seconds: float = 0  # seconds until the report arrived
+    route: str = ""  # such as "on a new association"
+    was_ignored: bool = False  # a report came on an association that the device no longer served
+
+
+class PendingTransactions(dict[str, Transaction]):
+    """This dictionary holds the device's transactions by Transaction UID."""
+
+    async def receive_report(self, runner: StepRunner, request: Request, route: str) -> None:
+        """Check a report, respond to it, and pass it to the step that waits for it."""
+        try:
+            report = await Report.read(request)
+        except Refusal as error:
+            runner.add_finding(
+                "failed",
+                "malformed",
+                f"A commitment report is malformed: {error}.",
+                device="The device refuses the report.",
+                remedy="Tell the peer's vendor.",
+            )
+            raise
+        transaction = self.get(report.transaction_uid)
+        if not transaction:
+            # This is most likely a late report for an earlier run of the emulator.
+            runner.add_finding(
+                "warning",
+                "unknown-transaction",
+                "A commitment report names an unknown transaction.",
+                device="The device refuses the report.",
+            )
+            raise Refusal(status.PROCESSING_FAILURE, "The Transaction UID is unknown")
+        claims_success = request.command.event_type == 1
+        if claims_success == bool(report.failed):
+            runner.add_finding(
+                "failed",
+                "event-type",
+                f"The report's event type {request.command.event_type} contradicts its lists of "
+                "instances.",
+                device="The device trusts the event type, and may delete images that are not safe.",
+                remedy="Tell the peer's vendor.",
+            )
+        await request.respond(status.SUCCESS)
+        if not transaction.arrived.done():
+            transaction.run_step.record("N-EVENT-REPORT", route, status.SUCCESS, transaction.began)
+            transaction.seconds = time.monotonic() - transaction.began
+            transaction.route = route
+            transaction.arrived.set_result(report)
