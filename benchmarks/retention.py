@@ -11,7 +11,7 @@ from benchmarks.comparing import in_turns, spread
 from benchmarks.growth import fill_sqlite
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.settings import SettingsSource
-from dimsehub_cli.wiring import embedded_ports
+from dimsehub_cli.bootstrap.wiring import embedded_ports
 from dimsehub_storage.service import Storage
 
 COUNTS = (50_000, 500_000)

@@ -36,7 +36,7 @@ from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.admission import choose
 from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
-from dimsehub_print.outputs.ipp import IppPrinter
+from dimsehub_print.outputs.ipp_client import IppPrinter
 from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of

@@ -12,7 +12,7 @@ from pydicom.filewriter import write_dataset
 
 from dimsehub.dicom import uids
 from dimsehub.errors import UsageError
-from dimsehub_cli.loading import seconds_in, shares_in
+from dimsehub_cli.commands.load.run import seconds_in, shares_in
 from dimsehub_emulator.load.auditing import difference
 from dimsehub_emulator.load.device import STORE, News
 from dimsehub_emulator.load.fleet import Fleet

@@ -17,7 +17,7 @@ from dimsehub.errors import UsageError
 from dimsehub.settings import Printer
 from dimsehub.util.text_images import Lettering
 from dimsehub_print.rendering.gsdf import Viewing, luminance
-from dimsehub_print.rendering.marks import page_of
+from dimsehub_print.rendering.page import page_of
 from dimsehub_print.rendering.pdf import write_pdf
 from dimsehub_print.rendering.raster import rasterise
 from dimsehub_print.rendering.tones import medium_of

@@ -5,7 +5,7 @@ import typer.main
 from typer.testing import CliRunner
 
 from dimsehub.errors import UsageError
-from dimsehub_cli import identifiers
+from dimsehub_cli.dimse import identifiers
 from dimsehub_cli.main import app
 
 ROOT = typer.main.get_command(app)

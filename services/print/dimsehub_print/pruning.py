@@ -17,7 +17,7 @@ from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keys_older_than
 from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.platform.ports.tables import Tables, among
-from dimsehub_print.laying_out import UPLOAD_FOLDER
+from dimsehub_print.composition.api import UPLOAD_FOLDER
 from dimsehub_print.tables import jobs, prints, progress
 
 _DAY = 86400

@@ -18,14 +18,14 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub.util.text_images import Lettering
 from dimsehub_print import spooler, tables
-from dimsehub_print.darkroom import Darkroom
-from dimsehub_print.laying_out import Compositor
+from dimsehub_print.api import Overseer
+from dimsehub_print.composition.api import Compositor
 from dimsehub_print.outputs.archive import ToArchive
-from dimsehub_print.outputs.files import ToFiles
-from dimsehub_print.outputs.film_printer import ToFilmPrinter
-from dimsehub_print.outputs.office import WITHDRAW, ToOffice, Withdraw
-from dimsehub_print.overseeing import Overseer
+from dimsehub_print.outputs.dicom_printer import ToFilmPrinter
+from dimsehub_print.outputs.ipp_printer import WITHDRAW, ToOffice, Withdraw
+from dimsehub_print.outputs.pdf_files import ToFiles
 from dimsehub_print.pruning import prune
+from dimsehub_print.rendering.pool import Darkroom
 
 NAME = "print"
 MIGRATIONS = Path(__file__).with_name("migrations")

@@ -21,11 +21,11 @@ from dimsehub.platform.tls.session import context
 from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
-from dimsehub_cli.identifiers import model_for
+from dimsehub_cli.dimse.identifiers import model_for
 from dimsehub_console.audit import messages
 from dimsehub_gateway import admission, legible
 from dimsehub_gateway.printing.session import Session
-from dimsehub_print.outputs import film_printer
+from dimsehub_print.outputs import dicom_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.steps import forwarding
 
@@ -72,7 +72,7 @@ def services():
     models = [model_for({LEVEL: level}) for level in Level]
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
-    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forwarding._OFFERS)}
+    used |= {offer.abstract_syntax for offer in (*dicom_printer._OFFERS, *forwarding._OFFERS)}
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)

@@ -21,7 +21,7 @@ from dimsehub.dicom.part10 import FileMeta
 from dimsehub.events import CommitmentSettled, InstancesSent, PatientChanged
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub_cli.wiring import embedded_ports
+from dimsehub_cli.bootstrap.wiring import embedded_ports
 from dimsehub_storage.service import Storage
 from dimsehub_worklist.service import Worklist
 from tests.support import ordering

@@ -20,9 +20,9 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask, sign_in_link
-from dimsehub_cli.emulating import save_report, show_step
-from dimsehub_cli.place import Place, RunningHub
+from dimsehub_cli.api_client import ask, sign_in_link
+from dimsehub_cli.commands.emulate.run import save_report, show_step
+from dimsehub_cli.data_directory import Place, RunningHub
 from dimsehub_emulator.exam import serial_number
 from dimsehub_emulator.plan import USUAL_PORT, Plan
 from dimsehub_emulator.playing import play

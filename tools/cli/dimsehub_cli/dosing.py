@@ -9,8 +9,8 @@ from dimsehub.contracts.calls import dose
 from dimsehub.dicom.wording import day, person
 from dimsehub.errors import UsageError
 from dimsehub.settings.dose import SHOWN_QUANTITIES, Quantity
-from dimsehub_cli.asking import ask, columns_of, show
-from dimsehub_cli.place import Place
+from dimsehub_cli.api_client import ask, columns_of, show
+from dimsehub_cli.data_directory import Place
 
 Columns = dict[str, Callable[[Any], object]]
 

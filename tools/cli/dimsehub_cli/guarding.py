@@ -4,8 +4,8 @@ from dimsehub.contracts.calls import console
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.audit.pending import PENDING
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask, columns_of, show
-from dimsehub_cli.place import Place
+from dimsehub_cli.api_client import ask, columns_of, show
+from dimsehub_cli.data_directory import Place
 
 
 def list_tokens(place: Place, as_json: bool) -> None:

@@ -11,22 +11,22 @@ from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub_cli import (
-    conflict_commands,
-    correct_commands,
-    dose_commands,
-    emulate_command,
-    groups,
-    hl7_commands,
-    load_command,
-    media_commands,
-    print_commands,
-    review_commands,
-    security_commands,
-    worklist_commands,
+from dimsehub_cli.commands import (
+    conflicts,
+    correct,
+    dose,
+    emulate,
+    films,
+    hl7,
+    jobs,
+    load,
+    media,
+    orders,
+    reviews,
+    tokens,
 )
+from dimsehub_cli.data_directory import Place
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Studies
-from dimsehub_cli.place import Place
 from dimsehub_cli.repeated_options import RootCommand
 
 app = typer.Typer(
@@ -77,7 +77,7 @@ def _options(
 @app.command(rich_help_panel=HUB)
 def up(config: Config = None, data: Data = None) -> None:
     """Run all services in this process, with nothing else to install."""
-    from dimsehub_cli import hub
+    from dimsehub_cli.bootstrap import hub
 
     hub.up(Place(data, config))
 
@@ -85,7 +85,7 @@ def up(config: Config = None, data: Data = None) -> None:
 @app.command(rich_help_panel=HUB)
 def serve(name: ServiceName, config: Config = None) -> None:
     """Run one service on Kafka, Redis and PostgreSQL."""
-    from dimsehub_cli import hub
+    from dimsehub_cli.bootstrap import hub
 
     hub.serve(name.value, config)
 
@@ -98,15 +98,15 @@ def migrate(
     config: Config = None,
 ) -> None:
     """Bring every service's tables in PostgreSQL up to this release."""
-    from dimsehub_cli import migrating
+    from dimsehub_cli.bootstrap import migration
 
-    migrating.migrate(config, wait)
+    migration.migrate(config, wait)
 
 
 @app.command(rich_help_panel=HUB)
 def console(data: Data = None) -> None:
     """Print a link that signs in to the web page, for the next hour."""
-    from dimsehub_cli.asking import sign_in_link
+    from dimsehub_cli.api_client import sign_in_link
 
     print(sign_in_link(Place(data, None)))
 
@@ -114,7 +114,7 @@ def console(data: Data = None) -> None:
 @app.command(rich_help_panel=CLIENT)
 def echo(peer: Peer, calling_ae: Calling = None, config: Config = None, data: Data = None) -> None:
     """Check that a peer answers."""
-    from dimsehub_cli import client
+    from dimsehub_cli.dimse import client
 
     client.run(client.echo, Place(data, config), peer, calling_ae)
 
@@ -128,9 +128,10 @@ def send(
     data: Data = None,
 ) -> None:
     """Store files on a peer."""
-    from dimsehub_cli import client, sending
+    from dimsehub_cli.commands.send import store
+    from dimsehub_cli.dimse import client
 
-    client.run(sending.send, Place(data, config), peer, calling_ae, paths)
+    client.run(store.send, Place(data, config), peer, calling_ae, paths)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -151,14 +152,15 @@ def find(
     data: Data = None,
 ) -> None:
     """List a peer's patients, studies, series or images. A KEY with no value adds a column."""
-    from dimsehub_cli import client, finding, identifiers
+    from dimsehub_cli.commands.find import query
+    from dimsehub_cli.dimse import client, identifiers
 
     if worklist and (level or series):
         raise UsageError("A worklist has no levels and no series. Leave out --level and --series.")
     identifier = identifiers.parse(keys, study, series)
     if not worklist:
         identifier = identifiers.for_find((level or LevelName.STUDY).name, identifier)
-    command = finding.find_worklist if worklist else finding.find
+    command = query.find_worklist if worklist else query.find
     client.run(command, Place(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json)
 
 
@@ -174,10 +176,10 @@ def move(
     data: Data = None,
 ) -> None:
     """Have a peer send a patient, study, series or image to an AE title that it knows."""
-    from dimsehub_cli import client, identifiers, retrieving
+    from dimsehub_cli.dimse import client, identifiers, retrieve
 
     identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieving.move, Place(data, config), peer, calling_ae, identifier, to)
+    client.run(retrieve.move, Place(data, config), peer, calling_ae, identifier, to)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -192,26 +194,26 @@ def get(
     data: Data = None,
 ) -> None:
     """Fetch a patient, study, series or image from a peer into a folder."""
-    from dimsehub_cli import client, identifiers, retrieving
+    from dimsehub_cli.dimse import client, identifiers, retrieve
 
     identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieving.get, Place(data, config), peer, calling_ae, identifier, out)
+    client.run(retrieve.get, Place(data, config), peer, calling_ae, identifier, out)
 
 
 @app.command(rich_help_panel=UPKEEP)
 def verify(as_json: Json = False, config: Config = None, data: Data = None) -> None:
     """Check every stored blob against its SHA-256."""
-    from dimsehub_cli import upkeep
+    from dimsehub_cli import blob_scan
 
-    upkeep.verify(Place(data, config), as_json)
+    blob_scan.verify(Place(data, config), as_json)
 
 
 @app.command(rich_help_panel=UPKEEP)
 def reindex(as_json: Json = False, config: Config = None, data: Data = None) -> None:
     """Rebuild the index from the blobs. A running hub goes on serving."""
-    from dimsehub_cli import upkeep
+    from dimsehub_cli import blob_scan
 
-    upkeep.reindex(Place(data, config), as_json)
+    blob_scan.reindex(Place(data, config), as_json)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -224,9 +226,9 @@ def backup(
     data: Data = None,
 ) -> None:
     """Copy an embedded hub, which may be running. Only new blobs are copied."""
-    from dimsehub_cli import backing_up
+    from dimsehub_cli.backup import create
 
-    backing_up.backup(Place(data, config), folder, quick=quick)
+    create.backup(Place(data, config), folder, quick=quick)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -236,9 +238,9 @@ def restore(
     data: Data = None,
 ) -> None:
     """Make a hub of a backup, in a data folder that has none."""
-    from dimsehub_cli import backing_up
+    from dimsehub_cli.backup import create
 
-    backing_up.restore(Place(data, config), folder)
+    create.restore(Place(data, config), folder)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -249,23 +251,23 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     operating.list_associations(Place(data, None), as_json)
 
 
-app.command(rich_help_panel=SECURITY)(security_commands.certs)
-app.add_typer(security_commands.tokens, name="tokens", rich_help_panel=SECURITY)
-app.command(rich_help_panel=SECURITY)(security_commands.audit)
-app.command(rich_help_panel=CLIENT)(emulate_command.emulate)
-app.command(rich_help_panel=CLIENT)(load_command.load)
-app.add_typer(worklist_commands.orders, name="orders", rich_help_panel=WORKLIST)
-app.add_typer(worklist_commands.steps, name="steps", rich_help_panel=WORKLIST)
-app.add_typer(hl7_commands.hl7, name="hl7", rich_help_panel=WORKLIST)
-app.add_typer(correct_commands.correct, name="correct", rich_help_panel=WORKLIST)
-app.add_typer(review_commands.reviews, name="reviews", rich_help_panel=WORKLIST)
-app.add_typer(dose_commands.dose, name="dose", rich_help_panel=WORKLIST)
-app.command("print", rich_help_panel=FILMS)(print_commands.print_images)
-app.add_typer(print_commands.films, name="films", rich_help_panel=FILMS)
-app.add_typer(media_commands.media, name="media", rich_help_panel=FILMS)
-app.add_typer(conflict_commands.conflicts, name="conflicts", rich_help_panel=UPKEEP)
+app.command(rich_help_panel=SECURITY)(tokens.certs)
+app.add_typer(tokens.tokens, name="tokens", rich_help_panel=SECURITY)
+app.command(rich_help_panel=SECURITY)(tokens.audit)
+app.command(rich_help_panel=CLIENT)(emulate.emulate)
+app.command(rich_help_panel=CLIENT)(load.load)
+app.add_typer(orders.orders, name="orders", rich_help_panel=WORKLIST)
+app.add_typer(orders.steps, name="steps", rich_help_panel=WORKLIST)
+app.add_typer(hl7.hl7, name="hl7", rich_help_panel=WORKLIST)
+app.add_typer(correct.correct, name="correct", rich_help_panel=WORKLIST)
+app.add_typer(reviews.reviews, name="reviews", rich_help_panel=WORKLIST)
+app.add_typer(dose.dose, name="dose", rich_help_panel=WORKLIST)
+app.command("print", rich_help_panel=FILMS)(films.print_images)
+app.add_typer(films.films, name="films", rich_help_panel=FILMS)
+app.add_typer(media.media, name="media", rich_help_panel=FILMS)
+app.add_typer(conflicts.conflicts, name="conflicts", rich_help_panel=UPKEEP)
 for _name in ("jobs", "commitments", "studies", "events"):
-    app.add_typer(getattr(groups, _name), name=_name, rich_help_panel=UPKEEP)
+    app.add_typer(getattr(jobs, _name), name=_name, rich_help_panel=UPKEEP)
 
 
 def main() -> None:

@@ -10,8 +10,8 @@ from dimsehub.contracts.calls.catalogue import WITH_JOBS
 from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask, columns_of, running_hub, show, show_one
-from dimsehub_cli.place import Place
+from dimsehub_cli.api_client import ask, columns_of, running_hub, show, show_one
+from dimsehub_cli.data_directory import Place
 
 _WITH_JOBS = [*map(JobCalls, WITH_JOBS)]
 

@@ -16,9 +16,10 @@ from dimsehub.contracts.calls.worklist import (
 )
 from dimsehub.dicom.worklist import STATION, flat_steps
 from dimsehub.errors import UsageError, describe
-from dimsehub_cli import identifiers, output
-from dimsehub_cli.asking import ask, columns_of, show, show_one
-from dimsehub_cli.place import Place
+from dimsehub_cli import output
+from dimsehub_cli.api_client import ask, columns_of, show, show_one
+from dimsehub_cli.data_directory import Place
+from dimsehub_cli.dimse import identifiers
 
 _SUFFIXES = (".wl", ".csv", ".tsv", ".json", ".hl7")
 _MISSING_SHOWN = 20

@@ -9,9 +9,9 @@ from dimsehub.contracts.calls.printing import Output, PrintView
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.util.files import whole_file
 from dimsehub_cli import output
-from dimsehub_cli.asking import ask, columns_of, question_for, running_hub, show, show_one
-from dimsehub_cli.files import find_instances
-from dimsehub_cli.place import Place
+from dimsehub_cli.api_client import ask, columns_of, question_for, running_hub, show, show_one
+from dimsehub_cli.data_directory import Place
+from dimsehub_cli.dimse.files import find_instances
 
 _LEFT_OUT_SHOWN = 10
 

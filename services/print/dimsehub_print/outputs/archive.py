@@ -24,8 +24,8 @@ from dimsehub.errors import UsageError
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.jobs import Job
 from dimsehub.platform.ports import Ports
-from dimsehub_print.darkroom import Darkroom
 from dimsehub_print.outputs.base import Output
+from dimsehub_print.rendering.pool import Darkroom
 from dimsehub_print.rendering.raster import pixel_module, rasterise
 from dimsehub_print.spooler import Print, Progress, Spooler
 

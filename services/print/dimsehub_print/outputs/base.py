@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable
 from dimsehub.platform.jobs import Job, Kind
-from dimsehub_print.darkroom import Darkroom
+from dimsehub_print.rendering.pool import Darkroom
 from dimsehub_print.spooler import Spooler, progress_of
 
 

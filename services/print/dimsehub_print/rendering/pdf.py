@@ -15,7 +15,7 @@ import numpy as np
 from dimsehub import __version__
 from dimsehub.dicom.printing.formats import MM_PER_INCH
 from dimsehub.dicom.printing.layout import Area
-from dimsehub_print.rendering.marks import Fill, Page, Patch
+from dimsehub_print.rendering.page import Fill, Page, Patch
 
 # A reader's own smoothing is not defined, and some have none. Below this that cannot be seen.
 _ENLARGED = 1.5

@@ -7,7 +7,7 @@ from PIL import Image
 
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.printing.layout import Area
-from dimsehub_print.rendering.marks import Fill, Page, Pixels, looked_up
+from dimsehub_print.rendering.page import Fill, Page, Pixels, looked_up
 
 _PREVIEW_SIDE = 1400
 

@@ -1,0 +1,1 @@
+"""This package lays out stored or uploaded images on films, for `dimsehub print`."""

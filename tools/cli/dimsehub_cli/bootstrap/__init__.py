@@ -1,0 +1,1 @@
+"""The composition root: it connects the services to their adapters and runs them."""

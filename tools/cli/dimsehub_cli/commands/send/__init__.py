@@ -1,0 +1,1 @@
+"""The `dimsehub send` command."""

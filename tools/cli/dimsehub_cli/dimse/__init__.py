@@ -1,0 +1,1 @@
+"""This package holds the DICOM client (SCU) code that several commands share."""
