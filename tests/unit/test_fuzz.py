@@ -36,7 +36,7 @@ from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.admission import choose
 from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
-from dimsehub_print.outputs.ipp_client import IppPrinter
+from dimsehub_print.outputs.ipp_client import IppClient
 from dimsehub_worklist.files.reading import read_files
 from dimsehub_worklist.hl7v2.adt import news_in
 from dimsehub_worklist.hl7v2.mapping import batches_of
@@ -259,7 +259,7 @@ PARSERS = {
     ),
     "IPP": (
         lambda: b"\2\0\0\0\0\0\0\1\1\x21\0\6job-id\0\4\0\0\0\7\x44\0\1a\0\1b\3",
-        lambda data: IppPrinter("ipp://127.0.0.1/", verify=True)._decoded(data),
+        lambda data: IppClient("ipp://127.0.0.1/", verify=True)._decoded(data),
     ),
     "settings": (SETTINGS.encode, settings_file),
 }

@@ -12,7 +12,7 @@ from pydicom.filewriter import write_dataset
 
 from dimsehub.dicom import uids
 from dimsehub.errors import UsageError
-from dimsehub_cli.commands.load.run import seconds_in, shares_in
+from dimsehub_cli.commands.load.run import parse_duration, parse_mix
 from dimsehub_emulator.load.auditing import difference
 from dimsehub_emulator.load.device import STORE, News
 from dimsehub_emulator.load.fleet import Fleet
@@ -110,11 +110,16 @@ async def test_casts_share_no_identity_and_the_audit_tells_a_change_from_another
 
 
 def test_times_and_mixes_as_people_write_them():
-    assert [seconds_in(each, "") for each in ("90", "90s", " 1.5 M", "2h")] == [90, 90, 90, 7200]
-    assert shares_in(["duet = 70%, artis=0", "my ct.toml,"]) == {"duet": 70, "my ct.toml": 1}
+    assert [parse_duration(each, "") for each in ("90", "90s", " 1.5 M", "2h")] == [
+        90,
+        90,
+        90,
+        7200,
+    ]
+    assert parse_mix(["duet = 70%, artis=0", "my ct.toml,"]) == {"duet": 70, "my ct.toml": 1}
     for wrong in "-1", "nan", "1d", "":
         with pytest.raises(UsageError, match="90s, 20m or 2h"):
-            seconds_in(wrong, "--wait")
+            parse_duration(wrong, "--wait")
     for wrong in "duet=", "duet=-1", "=3", "duet=0":
         with pytest.raises(UsageError, match="--mix"):
-            shares_in([wrong])
+            parse_mix([wrong])

@@ -16,18 +16,18 @@ from dimsehub.dicom.printing.values import EVERY_VALUE
 from dimsehub.errors import UsageError
 from dimsehub.settings import Printer
 from dimsehub.util.text_images import Lettering
-from dimsehub_print.rendering.gsdf import Viewing, luminance
-from dimsehub_print.rendering.page import page_of
+from dimsehub_print.rendering.gsdf import ViewingConditions, luminance
+from dimsehub_print.rendering.page import build_page
 from dimsehub_print.rendering.pdf import write_pdf
 from dimsehub_print.rendering.raster import rasterise
-from dimsehub_print.rendering.tones import medium_of
+from dimsehub_print.rendering.tones import page_conditions
 from tests.support import dcmtk
 from tests.support.printing import embedded_images, page_sizes, ramp, rendered
 
 # PS3.14 Table D.2-1, at every fifteenth P-value.
 DENSITIES = [3.000, 2.429, 2.135, 1.920, 1.742, 1.586, 1.444, 1.311, 1.186]
 DENSITIES += [1.066, 0.951, 0.838, 0.728, 0.620, 0.513, 0.408, 0.304, 0.200]
-STANDARD_FILM = Viewing(20, 300, 2000, 10)
+STANDARD_FILM = ViewingConditions(20, 300, 2000, 10)
 
 
 class Sheet:
@@ -53,8 +53,8 @@ class Sheet:
         return self
 
     def page(self):
-        return page_of(
-            self.film, lambda: io.BytesIO(self.spool), Lettering(None), medium_of(self.film)
+        return build_page(
+            self.film, lambda: io.BytesIO(self.spool), Lettering(None), page_conditions(self.film)
         )
 
     def pdf(self):
@@ -87,7 +87,12 @@ def test_the_gsdf_gives_the_tables_of_the_standard():
 
 
 @pytest.mark.parametrize(
-    "viewing", [Viewing(50, 200, 2000, 10), Viewing(10, 360, 3500, 2), Viewing(5, 180, 150, 0)]
+    "viewing",
+    [
+        ViewingConditions(50, 200, 2000, 10),
+        ViewingConditions(10, 360, 3500, 2),
+        ViewingConditions(5, 180, 150, 0),
+    ],
 )
 def test_the_gsdf_agrees_with_dcmtk_under_other_light(viewing, tmp_path):
     light = ["+Ci", viewing.illumination, "+Ca", viewing.ambient, "+Og", tmp_path / "curve"]
@@ -232,8 +237,8 @@ def test_density_range_light_and_luts_go_through_the_gsdf():
     linear = densities_on(Sheet(lut=Lut(shape="LIN OD")))
     squared = Lut(shape=None, table=[round(p * p * 1023) for p in p_values], bits=10)
 
-    assert narrow == pytest.approx(Viewing(50, 200, 2000, 10).density(p_values), abs=0.05)
-    assert dim == pytest.approx(Viewing(20, 300, 500, 40).density(p_values), abs=0.05)
+    assert narrow == pytest.approx(ViewingConditions(50, 200, 2000, 10).density(p_values), abs=0.05)
+    assert dim == pytest.approx(ViewingConditions(20, 300, 500, 40).density(p_values), abs=0.05)
     assert linear == pytest.approx(np.linspace(300, 20, 256), abs=0.05)
     assert densities_on(Sheet(lut=squared)) == pytest.approx(
         STANDARD_FILM.density(p_values**2), abs=1

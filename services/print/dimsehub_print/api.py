@@ -24,7 +24,7 @@ from dimsehub.platform.jobs.store import OPEN, UNFINISHED
 from dimsehub.platform.ports.tables import among
 from dimsehub_print.outputs.archive import study_of
 from dimsehub_print.outputs.ipp_printer import WITHDRAW
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import preview
 from dimsehub_print.spooler import Print, Spooler, load, outputs_of
 from dimsehub_print.tables import jobs, prints, progress
@@ -58,13 +58,13 @@ _JOBS = (
 )
 
 
-class Overseer:
+class PrintApi:
     def __init__(
-        self, spooler: Spooler, actions: JobActions, darkroom: Darkroom, storage: Calls
+        self, spooler: Spooler, actions: JobActions, render_pool: RenderPool, storage: Calls
     ) -> None:
         self._spooler = spooler
         self._actions = actions
-        self._darkroom = darkroom
+        self._render_pool = render_pool
         self._storage = storage
         self._tables = spooler.tables
         self._access = AccessRecorder()
@@ -168,14 +168,14 @@ class Overseer:
 
         def render() -> IO[bytes]:
             if not question.preview:
-                return self._darkroom.pdf_file(content)
+                return self._render_pool.pdf_file(content)
             if question.preview > len(content.films):
                 raise UsageError(f"Its last film is number {len(content.films)}.")
             return io.BytesIO(
-                preview(self._darkroom.page(content, content.films[question.preview - 1]))
+                preview(self._render_pool.page(content, content.films[question.preview - 1]))
             )
 
-        rendering = asyncio.ensure_future(self._darkroom.run(render))
+        rendering = asyncio.ensure_future(self._render_pool.run(render))
         while not (await asyncio.wait([rendering], timeout=10))[0]:
             yield calls.Piece(data=b"")  # a sign of life
         with rendering.result() as file:

@@ -18,14 +18,14 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub.util.text_images import Lettering
 from dimsehub_print import spooler, tables
-from dimsehub_print.api import Overseer
-from dimsehub_print.composition.api import Compositor
-from dimsehub_print.outputs.archive import ToArchive
-from dimsehub_print.outputs.dicom_printer import ToFilmPrinter
-from dimsehub_print.outputs.ipp_printer import WITHDRAW, ToOffice, Withdraw
-from dimsehub_print.outputs.pdf_files import ToFiles
+from dimsehub_print.api import PrintApi
+from dimsehub_print.composition.api import CompositionApi
+from dimsehub_print.outputs.archive import ArchiveOutput
+from dimsehub_print.outputs.dicom_printer import DicomPrinterOutput
+from dimsehub_print.outputs.ipp_printer import WITHDRAW, IppPrinterOutput, Withdraw
+from dimsehub_print.outputs.pdf_files import PdfFileOutput
 from dimsehub_print.pruning import prune
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 
 NAME = "print"
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -33,7 +33,7 @@ MIGRATIONS = Path(__file__).with_name("migrations")
 _GROUP = "print.requests"
 
 
-class Printing:
+class PrintService:
     def __init__(
         self, source: SettingsSource, ports: Ports, folder: Callable[[], BlobStore] | None
     ) -> None:
@@ -42,27 +42,27 @@ class Printing:
         self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
         self._outbox = Outbox(tables.outbox, self._tables, self._log, self._blobs)
         jobs = JobStore(tables.jobs, self._tables)
-        self._darkroom = darkroom = Darkroom(self._blobs, Lettering(self._settings.font))
+        self._render_pool = render_pool = RenderPool(self._blobs, Lettering(self._settings.font))
         self._spooler = queue = spooler.Spooler(
             source, jobs, self._blobs, lambda: self._runner.wake()
         )
         kinds: dict[str, Kind] = {
-            spooler.TO_PDF: ToFiles(
-                queue, darkroom, folder or ports.blobs, "" if folder else "films/"
+            spooler.TO_PDF: PdfFileOutput(
+                queue, render_pool, folder or ports.blobs, "" if folder else "films/"
             ),
-            spooler.TO_IPP: ToOffice(queue, darkroom),
-            spooler.TO_DICOM: ToFilmPrinter(queue, darkroom),
-            spooler.TO_ARCHIVE: ToArchive(queue, darkroom, ports),
+            spooler.TO_IPP: IppPrinterOutput(queue, render_pool),
+            spooler.TO_DICOM: DicomPrinterOutput(queue, render_pool),
+            spooler.TO_ARCHIVE: ArchiveOutput(queue, render_pool, ports),
             WITHDRAW: Withdraw(source),
         }
         self._runner: Runner = Runner(NAME, jobs, kinds, source.current.jobs)
-        overseer = Overseer(queue, JobActions(self._runner, self._outbox), darkroom, storage)
+        overseer = PrintApi(queue, JobActions(self._runner, self._outbox), render_pool, storage)
         self._background = Background()
         self.checks: dict[str, Check] = {"print tables": self._tables.check}
         self.handlers = (
             after_catching_up(self._log, PrintRequested, _GROUP, overseer.handlers())
             | STATUS.handled_by(overseer.statuses)
-            | Compositor(queue, darkroom, storage).handlers()
+            | CompositionApi(queue, render_pool, storage).handlers()
             | Control(self._runner).handlers(self._outbox)
         )
 
@@ -77,7 +77,7 @@ class Printing:
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
-        self._darkroom.close()
+        self._render_pool.close()
 
     async def _prune(self) -> None:
         await prune(self._tables, self._blobs, self._outbox, self._settings.keep_days, self._log)

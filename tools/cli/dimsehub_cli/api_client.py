@@ -12,10 +12,10 @@ from dimsehub.contracts.call import A, Call, NotOffered, Q
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub_cli import output
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 
-def running_hub(place: Place) -> closing[BlockingHttpCalls]:
+def running_hub(place: DataDirectory) -> closing[BlockingHttpCalls]:
     hub = place.running_hub()
     if hub is None:
         raise DimsehubError(
@@ -35,7 +35,7 @@ def question_for(call: Call[Q, Any], values: Mapping[str, object]) -> Q:
         raise UsageError(f"{given} will not do as {name}: {why}.") from None
 
 
-def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
+def ask(place: DataDirectory, *calls: Call[Any, A], **values: object) -> list[A]:
     """The answers of all these calls that the hub, or the one service that we reach, offers."""
     question = question_for(calls[0], values)
     answers: list[A] = []
@@ -51,7 +51,7 @@ def ask(place: Place, *calls: Call[Any, A], **values: object) -> list[A]:
     return answers
 
 
-def sign_in_link(place: Place) -> str:
+def sign_in_link(place: DataDirectory) -> str:
     from dimsehub.contracts.calls.console import LINK
 
     (link,), hub = ask(place, LINK), place.running_hub()

@@ -10,19 +10,19 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub_cli import output
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 
-def verify(place: Place, as_json: bool) -> None:
+def verify(place: DataDirectory, as_json: bool) -> None:
     asyncio.run(_pass_over_blobs(place, VERIFY, ("Verifying", "Verified"), as_json))
 
 
-def reindex(place: Place, as_json: bool) -> None:
+def reindex(place: DataDirectory, as_json: bool) -> None:
     asyncio.run(_pass_over_blobs(place, REINDEX, ("Indexing", "Indexed"), as_json))
 
 
 async def _pass_over_blobs(
-    place: Place, call: Call[Nothing, Progress], verbs: tuple[str, str], as_json: bool
+    place: DataDirectory, call: Call[Nothing, Progress], verbs: tuple[str, str], as_json: bool
 ) -> None:
     done = 0
     problems: list[Problem] = []
@@ -44,7 +44,7 @@ async def _pass_over_blobs(
 
 
 @asynccontextmanager
-async def _storage(place: Place) -> AsyncIterator[Calls]:
+async def _storage(place: DataDirectory) -> AsyncIterator[Calls]:
     """The running hub's storage service or, if it is stopped, one of our own on its folder."""
     if hub := place.running_hub():
         remote = HttpCalls(hub.url, hub.token, hub.context())

@@ -50,7 +50,7 @@ def token_from_variables() -> str | None:
     return os.environ.get("DIMSEHUB_TOKEN", "").strip() or None
 
 
-class Place:
+class DataDirectory:
     def __init__(self, data: Path | None, config: Path | None) -> None:
         shared_data = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
         self.data = (data or shared_data / "dimsehub").expanduser().absolute()

@@ -22,7 +22,7 @@ from dimsehub.settings import LogSettings
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, sign_in_link
 from dimsehub_cli.commands.emulate.run import save_report, show_step
-from dimsehub_cli.data_directory import Place, RunningHub
+from dimsehub_cli.data_directory import DataDirectory, RunningHub
 from dimsehub_emulator.exam import serial_number
 from dimsehub_emulator.plan import USUAL_PORT, Plan
 from dimsehub_emulator.playing import play
@@ -34,7 +34,7 @@ _NAMES = ("Phantom^Ada", "Phantom^Björn", "Phantom^Chloé", "Phantom^Dario", "P
 
 
 def main(folder: Path) -> None:
-    place = Place(folder, None)
+    place = DataDirectory(folder, None)
     devices = {name: found for name in BUILT_IN if (found := load_profile(name)).worklist}
     ports = _configure(place, devices)
     command = [sys.executable, "-m", "dimsehub_cli", "up", "--data", str(place.data)]
@@ -60,7 +60,7 @@ def main(folder: Path) -> None:
         process.wait()
 
 
-def _configure(place: Place, devices: dict[str, Profile]) -> dict[str, int]:
+def _configure(place: DataDirectory, devices: dict[str, Profile]) -> dict[str, int]:
     """Returns the port of each device."""
     path = place.data / "dimsehub.toml"
     if place.running_hub() or (path.exists() and not path.read_text().startswith(_HEADING)):
@@ -87,7 +87,7 @@ def _configure(place: Place, devices: dict[str, Profile]) -> dict[str, int]:
     return ports
 
 
-def _when_ready(place: Place, process: subprocess.Popen[bytes]) -> RunningHub:
+def _when_ready(place: DataDirectory, process: subprocess.Popen[bytes]) -> RunningHub:
     log = place.data / "hub.log"
     while process.poll() is None:
         if "is running" in log.read_text() and (hub := place.running_hub()):
@@ -110,7 +110,7 @@ def _order(profile: Profile, patient: str) -> Attributes:
     }
 
 
-def _invitation(place: Place, address: Address) -> str:
+def _invitation(place: DataDirectory, address: Address) -> str:
     command = shlex.quote(str(Path(sys.executable).with_name("dimsehub")))
     return f"""
 The hub is running as {address}. Ctrl-C stops it.

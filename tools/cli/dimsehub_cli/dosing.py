@@ -10,7 +10,7 @@ from dimsehub.dicom.wording import day, person
 from dimsehub.errors import UsageError
 from dimsehub.settings.dose import SHOWN_QUANTITIES, Quantity
 from dimsehub_cli.api_client import ask, columns_of, show
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 Columns = dict[str, Callable[[Any], object]]
 
@@ -32,14 +32,14 @@ def wanted(
     return {"study": study, "patient_id": patient_id, "device": device} | days
 
 
-def list_records(place: Place, as_json: bool, **values: object) -> None:
+def list_records(place: DataDirectory, as_json: bool, **values: object) -> None:
     found = ask(place, dose.DOSES, **values)
     columns = _OF_AN_EXAM | columns_of(Source="source", Events="event_count")
     columns |= _figures(found, "totals") | {"Notes": lambda each: " ".join(each.notes)}
     show(found, "record", columns, as_json)
 
 
-def summarise(place: Place, as_csv: bool, as_json: bool, by: str, **values: object) -> None:
+def summarise(place: DataDirectory, as_csv: bool, as_json: bool, by: str, **values: object) -> None:
     if as_csv and as_json:
         raise UsageError("Give either --csv or --json.")
     if as_csv:

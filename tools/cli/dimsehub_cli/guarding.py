@@ -5,26 +5,28 @@ from dimsehub.errors import DimsehubError
 from dimsehub.platform.audit.pending import PENDING
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, show
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 
-def list_tokens(place: Place, as_json: bool) -> None:
+def list_tokens(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(Name="name", Role="role", Created="created", Revoked="revoked")
     show(ask(place, console.TOKENS), "token", columns, as_json)
 
 
-def add_token(place: Place, name: str, role: str) -> None:
+def add_token(place: DataDirectory, name: str, role: str) -> None:
     (issued,) = ask(place, console.ADD_TOKEN, name=name, role=role)
     output.note(f"The token {name}, with the role {role}. It cannot be shown again.")
     print(issued.token)
 
 
-def revoke_token(place: Place, name: str) -> None:
+def revoke_token(place: DataDirectory, name: str) -> None:
     ask(place, console.REVOKE_TOKEN, name=name)
     output.say(f"Revoked {name}.")
 
 
-def search_trail(place: Place, wanted: dict[str, object], as_xml: bool, as_json: bool) -> None:
+def search_trail(
+    place: DataDirectory, wanted: dict[str, object], as_xml: bool, as_json: bool
+) -> None:
     found = ask(place, console.AUDIT, **wanted)
     if as_xml:
         for each in found:
@@ -36,7 +38,7 @@ def search_trail(place: Place, wanted: dict[str, object], as_xml: bool, as_json:
     show(found, "record", columns, as_json)
 
 
-def hand_in_entries(place: Place) -> None:
+def hand_in_entries(place: DataDirectory) -> None:
     """What a client command did. With no hub there is no trail."""
     try:
         if (entries := PENDING.take(everything=True)) and place.running_hub():

@@ -25,7 +25,7 @@ from dimsehub_cli.commands import (
     reviews,
     tokens,
 )
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Studies
 from dimsehub_cli.repeated_options import RootCommand
 
@@ -79,7 +79,7 @@ def up(config: Config = None, data: Data = None) -> None:
     """Run all services in this process, with nothing else to install."""
     from dimsehub_cli.bootstrap import hub
 
-    hub.up(Place(data, config))
+    hub.up(DataDirectory(data, config))
 
 
 @app.command(rich_help_panel=HUB)
@@ -108,7 +108,7 @@ def console(data: Data = None) -> None:
     """Print a link that signs in to the web page, for the next hour."""
     from dimsehub_cli.api_client import sign_in_link
 
-    print(sign_in_link(Place(data, None)))
+    print(sign_in_link(DataDirectory(data, None)))
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -116,7 +116,7 @@ def echo(peer: Peer, calling_ae: Calling = None, config: Config = None, data: Da
     """Check that a peer answers."""
     from dimsehub_cli.dimse import client
 
-    client.run(client.echo, Place(data, config), peer, calling_ae)
+    client.run(client.echo, DataDirectory(data, config), peer, calling_ae)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -131,7 +131,7 @@ def send(
     from dimsehub_cli.commands.send import store
     from dimsehub_cli.dimse import client
 
-    client.run(store.send, Place(data, config), peer, calling_ae, paths)
+    client.run(store.send, DataDirectory(data, config), peer, calling_ae, paths)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -161,7 +161,9 @@ def find(
     if not worklist:
         identifier = identifiers.for_find((level or LevelName.STUDY).name, identifier)
     command = query.find_worklist if worklist else query.find
-    client.run(command, Place(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json)
+    client.run(
+        command, DataDirectory(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json
+    )
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -179,7 +181,7 @@ def move(
     from dimsehub_cli.dimse import client, identifiers, retrieve
 
     identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieve.move, Place(data, config), peer, calling_ae, identifier, to)
+    client.run(retrieve.move, DataDirectory(data, config), peer, calling_ae, identifier, to)
 
 
 @app.command(rich_help_panel=CLIENT)
@@ -197,7 +199,7 @@ def get(
     from dimsehub_cli.dimse import client, identifiers, retrieve
 
     identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieve.get, Place(data, config), peer, calling_ae, identifier, out)
+    client.run(retrieve.get, DataDirectory(data, config), peer, calling_ae, identifier, out)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -205,7 +207,7 @@ def verify(as_json: Json = False, config: Config = None, data: Data = None) -> N
     """Check every stored blob against its SHA-256."""
     from dimsehub_cli import blob_scan
 
-    blob_scan.verify(Place(data, config), as_json)
+    blob_scan.verify(DataDirectory(data, config), as_json)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -213,7 +215,7 @@ def reindex(as_json: Json = False, config: Config = None, data: Data = None) -> 
     """Rebuild the index from the blobs. A running hub goes on serving."""
     from dimsehub_cli import blob_scan
 
-    blob_scan.reindex(Place(data, config), as_json)
+    blob_scan.reindex(DataDirectory(data, config), as_json)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -228,7 +230,7 @@ def backup(
     """Copy an embedded hub, which may be running. Only new blobs are copied."""
     from dimsehub_cli.backup import create
 
-    create.backup(Place(data, config), folder, quick=quick)
+    create.backup(DataDirectory(data, config), folder, quick=quick)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -240,7 +242,7 @@ def restore(
     """Make a hub of a backup, in a data folder that has none."""
     from dimsehub_cli.backup import create
 
-    create.restore(Place(data, config), folder)
+    create.restore(DataDirectory(data, config), folder)
 
 
 @app.command(rich_help_panel=UPKEEP)
@@ -248,7 +250,7 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     """List the associations that are open now."""
     from dimsehub_cli import operating
 
-    operating.list_associations(Place(data, None), as_json)
+    operating.list_associations(DataDirectory(data, None), as_json)
 
 
 app.command(rich_help_panel=SECURITY)(tokens.certs)

@@ -11,12 +11,12 @@ from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, running_hub, show, show_one
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 _WITH_JOBS = [*map(JobCalls, WITH_JOBS)]
 
 
-def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None:
+def list_jobs(place: DataDirectory, as_json: bool, limit: int, **wanted: object) -> None:
     found = ask(place, *(each.jobs for each in _WITH_JOBS), limit=limit, **wanted)
     found = sorted(found, key=attrgetter("created"), reverse=True)[:limit]
     columns = columns_of(
@@ -31,14 +31,14 @@ def list_jobs(place: Place, as_json: bool, limit: int, **wanted: object) -> None
     show(found, "job", columns, as_json)
 
 
-def act_on_job(place: Place, action: str, job_id: str, as_json: bool) -> None:
+def act_on_job(place: DataDirectory, action: str, job_id: str, as_json: bool) -> None:
     found = ask(place, *(getattr(each, action) for each in _WITH_JOBS), id=job_id)
     if not found:
         raise UsageError(f"There is no job {job_id}. `dimsehub jobs --all` lists them.")
     show_one(found[0], as_json)
 
 
-def act_on_failed_jobs(place: Place, action: str, as_json: bool, **values: object) -> None:
+def act_on_failed_jobs(place: DataDirectory, action: str, as_json: bool, **values: object) -> None:
     steps = ask(place, *(getattr(each, f"{action}_failed") for each in _WITH_JOBS), **values)
     changed = sum(step.changed for step in steps)
     skipped = {job_id: why for step in steps for job_id, why in step.skipped.items()}
@@ -53,20 +53,20 @@ def act_on_failed_jobs(place: Place, action: str, as_json: bool, **values: objec
         raise DimsehubError(f"Could not {action} {output.count(len(skipped), 'job')}.")
 
 
-def list_queues(place: Place, as_json: bool) -> None:
+def list_queues(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(Queue="name", Service="service", Open_jobs="depth", Oldest="oldest")
     columns["Held up by"] = lambda queue: "It is paused." if queue.is_paused else queue.reason
     show(ask(place, *(each.queues for each in _WITH_JOBS)), "queue", columns, as_json)
 
 
-def pause(place: Place, queue: str, is_paused: bool) -> None:
+def pause(place: DataDirectory, queue: str, is_paused: bool) -> None:
     found = ask(place, *(each.pause for each in _WITH_JOBS), queue=queue, is_paused=is_paused)
     depth = output.count(sum(each.depth for each in found), "open job")
     output.say(f"{'Paused' if is_paused else 'Resumed'} {queue}, with {depth}.")
 
 
 def transfer(
-    place: Place,
+    place: DataDirectory,
     action: str,
     studies: list[str],
     series: list[str],
@@ -96,7 +96,7 @@ def transfer(
         raise DimsehubError("\n".join(refusals))
 
 
-def list_commitments(place: Place, as_json: bool, **wanted: object) -> None:
+def list_commitments(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     columns: dict[str, Any] = {"ID": lambda each: each.id[:12]}
     columns["Asked"] = lambda each: f"{'by' if each.role == 'scp' else 'of'} {each.peer}"
     columns |= columns_of(
@@ -109,11 +109,11 @@ def list_commitments(place: Place, as_json: bool, **wanted: object) -> None:
     show(ask(place, commitment.TRANSACTIONS, **wanted), "transaction", columns, as_json)
 
 
-def act_on_commitment(place: Place, action: str, transaction: str, as_json: bool) -> None:
+def act_on_commitment(place: DataDirectory, action: str, transaction: str, as_json: bool) -> None:
     show_one(ask(place, getattr(commitment, action.upper()), id=transaction)[0], as_json)
 
 
-def show_study(place: Place, study: str, patient_id: str | None, as_json: bool) -> None:
+def show_study(place: DataDirectory, study: str, patient_id: str | None, as_json: bool) -> None:
     (found,) = ask(place, forwarding.STUDY, study=study, patient_id=patient_id)
     if as_json:
         show_one(found, as_json)
@@ -134,14 +134,14 @@ def _delivery(delivery: forwarding.Delivery | None) -> str:
     return "" if delivery is None else ": ".join(filter(None, (delivery.state, delivery.reason)))
 
 
-def delete_study(place: Place, **values: object) -> None:
+def delete_study(place: DataDirectory, **values: object) -> None:
     deleted = sum(each.instances for each in ask(place, forwarding.DELETE, **values))
     output.say(
         f"Deleted {output.count(deleted, 'instance')}. `dimsehub studies deleted` has the record."
     )
 
 
-def list_deletions(place: Place, as_json: bool) -> None:
+def list_deletions(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(
         Time="time", Study_UID="study", Instances="instances", Cause="cause", Reason="reason"
     )
@@ -149,19 +149,21 @@ def list_deletions(place: Place, as_json: bool) -> None:
     show(ask(place, forwarding.DELETIONS), "deletion", columns, as_json)
 
 
-def list_kept_studies(place: Place, limit: int, as_json: bool) -> None:
+def list_kept_studies(place: DataDirectory, limit: int, as_json: bool) -> None:
     columns = columns_of(Received="received", Study_UID="study", Reason="reason")
     show(ask(place, forwarding.KEPT, limit=limit), "study", columns, as_json)
 
 
-def list_outdated(place: Place, as_json: bool, **wanted: object) -> None:
+def list_outdated(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     columns = columns_of(Peer="peer", Study_UID="study", Corrected="corrected", Rejected="rejected")
     columns["Old identity"] = lambda each: "yes" if each.has_old_identity else "no"
     columns["Being updated"] = lambda each: "yes" if each.is_being_updated else "no"
     show(ask(place, forwarding.OUTDATED, **wanted), "study", columns, as_json)
 
 
-def update_peer(place: Place, peer: str, study: str | None, *, every: bool, sends: bool) -> None:
+def update_peer(
+    place: DataDirectory, peer: str, study: str | None, *, every: bool, sends: bool
+) -> None:
     if bool(study) == every:
         raise UsageError("Name one study, or give --all.")
     call = forwarding.SEND_CORRECTED if sends else forwarding.MARK_CORRECTED
@@ -171,7 +173,7 @@ def update_peer(place: Place, peer: str, study: str | None, *, every: bool, send
     )
 
 
-def follow_events(place: Place, as_json: bool) -> None:
+def follow_events(place: DataDirectory, as_json: bool) -> None:
     with running_hub(place) as hub:
         next(stream := hub.ask(events.FOLLOW, Nothing()))
         output.note("Following events. Ctrl-C stops.")
@@ -202,16 +204,16 @@ def _line(event: dict[str, Any]) -> str:
     return f"{str(event.get('time'))[:19]}Z {event.get('name')!s:<19} {details}"
 
 
-def list_dead_letters(place: Place, as_json: bool) -> None:
+def list_dead_letters(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(ID="id", Time="time", Group="group", Exam="key", Reason="reason")
     show(ask(place, events.DEAD_LETTERS), "dead letter", columns, as_json)
 
 
-def replay(place: Place, ids: list[str] | None) -> None:
+def replay(place: DataDirectory, ids: list[str] | None) -> None:
     output.say(f"Replayed {output.count(len(ask(place, events.REPLAY, ids=ids)), 'event')}.")
 
 
-def list_associations(place: Place, as_json: bool) -> None:
+def list_associations(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(
         Calling="calling_ae", Called="called_ae", Host="host", Since="since", Gateway="gateway"
     )

@@ -18,7 +18,7 @@ from dimsehub.dicom.worklist import STATION, flat_steps
 from dimsehub.errors import UsageError, describe
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, show, show_one
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse import identifiers
 
 _SUFFIXES = (".wl", ".csv", ".tsv", ".json", ".hl7")
@@ -32,7 +32,7 @@ _RESULTS = {  # what was done, and what a dry run would do
 
 
 def list_orders(
-    place: Place, arguments: list[str] | None, every: bool, limit: int | None, as_json: bool
+    place: DataDirectory, arguments: list[str] | None, every: bool, limit: int | None, as_json: bool
 ) -> None:
     (keys,) = flat_steps(identifiers.parse(arguments, None, None))
     states = () if every else _OPEN
@@ -40,7 +40,7 @@ def list_orders(
     _show_orders(found[::-1], as_json, list(keys))
 
 
-def add(place: Place, arguments: list[str], as_json: bool, **options: object) -> None:
+def add(place: DataDirectory, arguments: list[str], as_json: bool, **options: object) -> None:
     if bare := [each for each in arguments if "=" not in each]:
         raise UsageError(f"{bare[0]!r} is not KEY=VALUE. Put a value with spaces in quotes.")
     order = identifiers.each_once(each.partition("=")[::2] for each in arguments)
@@ -58,7 +58,7 @@ def add(place: Place, arguments: list[str], as_json: bool, **options: object) ->
         output.note(f"It has no {STATION}, so a device that asks by its title will not see it.")
 
 
-def import_files(place: Place, paths: list[Path], as_json: bool, **options: object) -> None:
+def import_files(place: DataDirectory, paths: list[Path], as_json: bool, **options: object) -> None:
     (result,) = ask(place, worklist.IMPORT, files=list(_files(paths)), **options)
     if as_json:
         show_one(result, as_json)
@@ -79,18 +79,18 @@ def import_files(place: Place, paths: list[Path], as_json: bool, **options: obje
         output.note(note)
 
 
-def cancel(place: Place, order: str, as_json: bool) -> None:
+def cancel(place: DataDirectory, order: str, as_json: bool) -> None:
     _show_orders(ask(place, worklist.CANCEL, id=order), as_json)
 
 
-def list_upstream(place: Place, as_json: bool) -> None:
+def list_upstream(place: DataDirectory, as_json: bool) -> None:
     columns = columns_of(
         Peer="peer", Orders="orders", Answered="answered", Tried="tried", Failure="reason"
     )
     show(ask(place, worklist.UPSTREAM), "provider", columns, as_json)
 
 
-def list_steps(place: Place, as_json: bool, **wanted: object) -> None:
+def list_steps(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     found = ask(place, worklist.STEPS, **wanted)
     columns = columns_of(Reported="created", Device="peer", Name="patient_name")
     columns["Accession"] = lambda step: ", ".join(step.accession_numbers)
@@ -105,7 +105,7 @@ def list_steps(place: Place, as_json: bool, **wanted: object) -> None:
                 output.say(f"  and more, which `dimsehub steps explain {step.uid}` lists")
 
 
-def explain_step(place: Place, step: str, as_json: bool) -> None:
+def explain_step(place: DataDirectory, step: str, as_json: bool) -> None:
     found = ask(place, worklist.EXPLAIN_STEP, id=step)
     if as_json:
         output.print_json([each.model_dump(mode="json") for each in found])

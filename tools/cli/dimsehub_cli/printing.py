@@ -10,7 +10,7 @@ from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.util.files import whole_file
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, question_for, running_hub, show, show_one
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse.files import find_instances
 
 _LEFT_OUT_SHOWN = 10
@@ -24,7 +24,7 @@ def window_of(given: str) -> dict[str, float]:
 
 
 def print_images(
-    place: Place, paths: list[Path], values: dict[str, Any], out: Path | None, as_json: bool
+    place: DataDirectory, paths: list[Path], values: dict[str, Any], out: Path | None, as_json: bool
 ) -> None:
     if not (paths or values.keys() & {"studies", "series"}):
         raise UsageError("Name what to print: files, --study UID or --series UID.")
@@ -51,17 +51,17 @@ def print_images(
         raise DimsehubError(f"{output.count(len(found.unreadable), 'file')} could not be read.")
 
 
-def list_prints(place: Place, as_json: bool, **wanted: object) -> None:
+def list_prints(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     _show(ask(place, calls.PRINTS, **wanted), as_json)
 
 
-def act(place: Place, action: str, as_json: bool, **values: object) -> None:
+def act(place: DataDirectory, action: str, as_json: bool, **values: object) -> None:
     (found,) = ask(place, getattr(calls, action.upper()), **values)
     told = {"outputs": [f"{_outcome(each)} (job {each.job})" for each in found.outputs]}
     show_one(found if as_json else found.model_copy(update=told), as_json)
 
 
-def save(place: Place, print_id: str, out: Path, film: int) -> Path:
+def save(place: DataDirectory, print_id: str, out: Path, film: int) -> Path:
     """The file appears only when it is whole."""
     _check_target(out)
     name = re.sub(r"\W", "", print_id)
@@ -81,7 +81,7 @@ def _check_target(out: Path) -> None:
 
 
 def _lay_out(
-    place: Place, files: list[Path], question: calls.PrintImages, left_out: list[str]
+    place: DataDirectory, files: list[Path], question: calls.PrintImages, left_out: list[str]
 ) -> list[PrintView]:
     queued = []
     with running_hub(place) as hub:

@@ -24,25 +24,25 @@ from dimsehub.platform.ports.blobs import UnreadableBlob, keep_blob, new_blob_ke
 from dimsehub.util.ids import new_id
 from dimsehub_print.api import view_of
 from dimsehub_print.composition.film_builder import (
+    FilmBuilder,
     Image,
-    Sheets,
     chosen_values,
     left_out,
     with_layout,
 )
 from dimsehub_print.outputs.archive import study_of
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.spooler import Print, Spooler, outputs_of
 
 UPLOAD_FOLDER = "uploads"
 
 
-class Compositor:
-    def __init__(self, spooler: Spooler, darkroom: Darkroom, storage: Calls) -> None:
+class CompositionApi:
+    def __init__(self, spooler: Spooler, render_pool: RenderPool, storage: Calls) -> None:
         self._spooler = spooler
-        self._darkroom = darkroom
+        self._render_pool = render_pool
         self._storage = storage
-        self._blobs = darkroom.blobs
+        self._blobs = render_pool.blobs
 
     def handlers(self) -> Handlers:
         return calls.UPLOAD.handled_by(self._upload) | calls.PRINT.handled_by(self._print)
@@ -94,9 +94,9 @@ class Compositor:
             count = sum(len(image.frames(question.all_frames)) for image in own)
             blank = with_layout(settings.printer(destination).blank_film(chosen), count)
             with closing(await asyncio.to_thread(self._blobs.draft)) as draft:
-                sheets = Sheets(blank, draft, question, self._darkroom)
+                sheets = FilmBuilder(blank, draft, question, self._render_pool)
                 for image in own:
-                    if why_not := await self._darkroom.run(partial(sheets.add, image, states)):
+                    if why_not := await self._render_pool.run(partial(sheets.add, image, states)):
                         await report_unreadable(self._storage, [image.key])
                     yield Laid(left_out=why_not)
                 if not sheets.films:

@@ -26,7 +26,7 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
 from dimsehub_print.composition.captions import CAPTION_KEYWORDS, GREY_BITS, captions, picture_for
 from dimsehub_print.rendering.page import Pixels
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 
 _KEYWORDS = (
     CHARACTER_SET,
@@ -80,13 +80,18 @@ class Image:
         return *self.study, *series, whole_number(self.header, "InstanceNumber"), self.key
 
 
-class Sheets:
+class FilmBuilder:
     """Films that fill up box by box, with their pixels going to the spool."""
 
     def __init__(
-        self, blank: Film, spool: Draft, question: PrintImages, darkroom: Darkroom
+        self, blank: Film, spool: Draft, question: PrintImages, render_pool: RenderPool
     ) -> None:
-        self._blank, self._spool, self._question, self._darkroom = blank, spool, question, darkroom
+        self._blank, self._spool, self._question, self._render_pool = (
+            blank,
+            spool,
+            question,
+            render_pool,
+        )
         self._boxes, self._offset = Layout(blank).boxes, 0
         self.films: list[Film] = []
 
@@ -97,7 +102,7 @@ class Sheets:
         side = max(max(box.width, box.height) for box in self._boxes)
         view = View(window, side, asked.subtract, asked.overlays, states)
         try:
-            with disk_errors(), self._darkroom.blobs.open(image.key) as file:
+            with disk_errors(), self._render_pool.blobs.open(image.key) as file:
                 for frame, shown in zip(
                     frames, shown_frames(file, syntax_of_file(file), frames, view), strict=True
                 ):
@@ -106,7 +111,7 @@ class Sheets:
                     film = self.films[-1]
                     lines = captions(image.header, frame, shown) * asked.captions
                     box = self._boxes[len(film.boxes)]
-                    pixels = picture_for(box, film.dpi, shown, lines, self._darkroom.lettering)
+                    pixels = picture_for(box, film.dpi, shown, lines, self._render_pool.lettering)
                     film.boxes[len(film.boxes) + 1] = ImageBox(picture=self._spooled(pixels))
         except (NotDisplayable, MalformedDataSet) as error:
             return left_out(image, str(error))

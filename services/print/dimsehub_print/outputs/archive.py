@@ -25,7 +25,7 @@ from dimsehub.events import InstanceReceived
 from dimsehub.platform.jobs import Job
 from dimsehub.platform.ports import Ports
 from dimsehub_print.outputs.base import Output
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import pixel_module, rasterise
 from dimsehub_print.spooler import Print, Progress, Spooler
 
@@ -59,11 +59,11 @@ async def study_of(storage: Calls, uid: str, patient_id: str | None) -> Attribut
     return found[0]
 
 
-class ToArchive(Output):
+class ArchiveOutput(Output):
     """Its UIDs and its bytes are the same each time, so a second run stores nothing new."""
 
-    def __init__(self, spooler: Spooler, darkroom: Darkroom, ports: Ports) -> None:
-        super().__init__(spooler, darkroom)
+    def __init__(self, spooler: Spooler, render_pool: RenderPool, ports: Ports) -> None:
+        super().__init__(spooler, render_pool)
         self._storage, self._log = ports.calls("storage"), ports.log()
 
     async def run(self, job: Job) -> None:
@@ -81,7 +81,7 @@ class ToArchive(Output):
         for make in makers:
             event = InstanceReceived(
                 correlation_id=job.details["study"],
-                instance=await self.darkroom.run(make),
+                instance=await self.render_pool.run(make),
                 calling_ae=self._title,
                 called_ae=self._title,
             )
@@ -96,7 +96,7 @@ class ToArchive(Output):
 
     def _image(self, found: Print, header: Attributes, index: int) -> Copy:
         film = found.content.films[index]
-        page, spacing = self.darkroom.page(found.content, film), f"{MM_PER_INCH / film.dpi:.6f}"
+        page, spacing = self.render_pool.page(found.content, film), f"{MM_PER_INCH / film.dpi:.6f}"
         pixels = rasterise(page, 12, in_colour=page.is_colour)
         own = pixel_module(pixels, 8 if page.is_colour else 12) | {
             "Modality": "OT",
@@ -111,7 +111,7 @@ class ToArchive(Output):
         return self._keep(SecondaryCaptureImageStorage, header | own, index + 1, data)
 
     def _document(self, found: Print, header: Attributes) -> Copy:
-        with self.darkroom.pdf_file(found.content) as file:
+        with self.render_pool.pdf_file(found.content) as file:
             length = file.seek(0, io.SEEK_END)
             own: Attributes = {
                 "Modality": "DOC",
@@ -146,7 +146,7 @@ class ToArchive(Output):
             to_elements(header, [stored_set]) | data
         )
         meta = FileMeta(sop_class, uid, uids.EXPLICIT, self._title, self._title)
-        return keep_instance(self.darkroom.blobs, key_prefix(datetime.now(UTC)), meta, pieces)
+        return keep_instance(self.render_pool.blobs, key_prefix(datetime.now(UTC)), meta, pieces)
 
 
 def _series(found: Print) -> Attributes:

@@ -4,7 +4,7 @@ import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable
 from dimsehub.platform.jobs import Job, Kind
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.spooler import Spooler, progress_of
 
 
@@ -17,8 +17,8 @@ class Held(Unavailable):
 
 
 class Output(Kind):
-    def __init__(self, spooler: Spooler, darkroom: Darkroom) -> None:
-        self.spooler, self.darkroom = spooler, darkroom
+    def __init__(self, spooler: Spooler, render_pool: RenderPool) -> None:
+        self.spooler, self.render_pool = spooler, render_pool
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         return [

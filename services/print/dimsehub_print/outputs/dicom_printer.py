@@ -24,9 +24,9 @@ from dimsehub.settings import Printer
 from dimsehub_print.outputs.base import Held, Output
 from dimsehub_print.outputs.print_scu import Events, Refused, RemotePrinter
 from dimsehub_print.rendering.page import Pixels, looked_up, stored_pixels
-from dimsehub_print.rendering.pool import Darkroom
+from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import pixel_module, rasterise
-from dimsehub_print.rendering.tones import medium_of
+from dimsehub_print.rendering.tones import page_conditions
 
 _OFFERS = [
     Offer(sop_class, (uids.EXPLICIT, uids.IMPLICIT))
@@ -56,7 +56,7 @@ _KEPT_WHEN_COMPOSED = (
 _ABOUT_ATTRIBUTES = (0x0105, 0x0106)
 
 
-class ToFilmPrinter(Output):
+class DicomPrinterOutput(Output):
     async def run(self, job: Job) -> None:
         found, state = await self.spooler.print_of(job), await self.spooler.progress_of(job)
         settings, events, content = self.spooler.source.current, Events(), found.content
@@ -77,7 +77,7 @@ class ToFilmPrinter(Output):
             ) as association:
                 remote = RemotePrinter(association, events, state.notes.append)
                 sitting = _Sitting(
-                    remote, settings.printer(job.details["printer"]), content, self.darkroom
+                    remote, settings.printer(job.details["printer"]), content, self.render_pool
                 )
                 try:
                     for film in content.films[state.reached :]:
@@ -96,12 +96,12 @@ class _Sitting:
     """A film session for each film, so that one that is printed is never asked for again."""
 
     def __init__(
-        self, remote: RemotePrinter, printer: Printer, content: PrintJob, darkroom: Darkroom
+        self, remote: RemotePrinter, printer: Printer, content: PrintJob, render_pool: RenderPool
     ) -> None:
         self._remote = remote
         self._printer = printer
         self._content = content
-        self._darkroom = darkroom
+        self._render_pool = render_pool
 
     async def print_film(
         self, film: Film, session: Attributes, count: Callable[[int], Awaitable[None]]
@@ -167,7 +167,7 @@ class _Sitting:
         values |= {k: v for k, v in film.chosen.items() if not composes or k in _KEPT_WHEN_COMPOSED}
         values.pop("AnnotationDisplayFormatID", None)
         if composes:
-            medium, own = medium_of(film, usual=False), film.values
+            medium, own = page_conditions(film, usual=False), film.values
             widened = {"MinDensity": str(medium.lightest), "MaxDensity": str(medium.darkest)}
             values |= {
                 keyword: value for keyword, value in widened.items() if value != own[keyword]
@@ -213,10 +213,12 @@ class _Sitting:
                 else partial(self._passed, film, position)
             )
             uid = text(theirs[position - 1], "ReferencedSOPInstanceUID")
-            await self._remote.ask(Operation.N_SET, sop_class, uid, await self._darkroom.run(make))
+            await self._remote.ask(
+                Operation.N_SET, sop_class, uid, await self._render_pool.run(make)
+            )
 
     def _composed(self, film: Film, in_colour: bool) -> Elements:
-        page = self._darkroom.page(self._content, film, usual_medium=False)
+        page = self._render_pool.page(self._content, film, usual_medium=False)
         bits = self._printer.dicom_bits
         pixels = rasterise(page, bits, in_colour=in_colour)
         return _image_box(
@@ -227,7 +229,7 @@ class _Sitting:
         box = film.boxes[position]
         picture, bits = box.picture, self._depth(box)
         table = np.rint(np.linspace(0, (1 << bits) - 1, 1 << picture.bits_stored))
-        pixels = stored_pixels(self._darkroom.spool_of(self._content), picture)
+        pixels = stored_pixels(self._render_pool.spool_of(self._content), picture)
         pixels = looked_up(table.astype("u1" if bits == 8 else "u2"), pixels)
         values: Attributes = {**box.values, "ImageBoxPosition": str(position)}
         return _image_box(values, pixels, bits, picture.photometric, picture.aspect)

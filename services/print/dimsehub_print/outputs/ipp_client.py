@@ -43,7 +43,7 @@ class Reply(NamedTuple):
         return next(iter(self.attributes.get(name, ())), None)
 
 
-class IppPrinter:
+class IppClient:
     def __init__(self, address: str, *, verify: bool) -> None:
         parts = urlsplit(address)
         is_ipp, is_secure = parts.scheme.startswith("ipp"), parts.scheme.endswith("s")

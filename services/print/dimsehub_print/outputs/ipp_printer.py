@@ -10,7 +10,7 @@ from dimsehub.platform.jobs import Job, Kind
 from dimsehub.settings import SettingsSource
 from dimsehub_print.outputs import ipp_client
 from dimsehub_print.outputs.base import Held, Output
-from dimsehub_print.outputs.ipp_client import IppPrinter
+from dimsehub_print.outputs.ipp_client import IppClient
 from dimsehub_print.spooler import Progress, progress_of
 from dimsehub_print.tables import progress
 
@@ -27,7 +27,7 @@ _INFO |= {
 }
 
 
-class ToOffice(Output):
+class IppPrinterOutput(Output):
     async def run(self, job: Job) -> None:
         printer, state = _printer(self.spooler.source, job), await self.spooler.progress_of(job)
         try:
@@ -48,7 +48,7 @@ class ToOffice(Output):
             self.spooler.jobs.change_queue(db, job.queue, due_at=0)
             db.execute(progress.update().filter_by(job=job.id).values(reached=0))
 
-    async def _hand_over(self, printer: IppPrinter, job: Job, state: Progress) -> None:
+    async def _hand_over(self, printer: IppClient, job: Job, state: Progress) -> None:
         about = await printer.ask(ipp_client.PRINTER_ATTRIBUTES, {})
         if _PDF not in about.attributes.get("document-format-supported", [_PDF]):
             raise DimsehubError(
@@ -63,7 +63,9 @@ class ToOffice(Output):
             options["job-priority"] = _PRIORITIES[job.details["priority"]]
         options |= self.spooler.source.current.printer(job.details["printer"]).ipp_options
         values = {"job-name": f"Film {found.id}", "document-format": _PDF}
-        with await self.darkroom.run(partial(self.darkroom.pdf_file, found.content)) as document:
+        with await self.render_pool.run(
+            partial(self.render_pool.pdf_file, found.content)
+        ) as document:
             reply = await printer.ask(ipp_client.PRINT_JOB, values, options, document)
         state.reached = number if isinstance(number := reply.first("job-id"), int) else 0
         state.notes.append(f"It is job {state.reached} of {printer.uri}.")
@@ -71,7 +73,7 @@ class ToOffice(Output):
             state.notes.append(f"The printer passed over {', '.join(ignored)}.")
         await self.spooler.note(job, state)
 
-    async def _follow(self, printer: IppPrinter, state: Progress) -> None:
+    async def _follow(self, printer: IppClient, state: Progress) -> None:
         pause = 0.1
         while state.reached:
             reply = await printer.ask(ipp_client.JOB_ATTRIBUTES, {"job-id": state.reached})
@@ -106,8 +108,8 @@ class Withdraw(Kind):
             await printer.ask(ipp_client.CANCEL_JOB, number)
 
 
-def _printer(source: SettingsSource, job: Job) -> IppPrinter:
+def _printer(source: SettingsSource, job: Job) -> IppClient:
     settings = source.current.printers.get(title := job.details["printer"])
     if not (settings and settings.ipp):
         raise Unavailable(f"Set `ipp` under [printers.{title}]")
-    return IppPrinter(settings.ipp.get_secret_value(), verify=settings.ipp_verify)
+    return IppClient(settings.ipp.get_secret_value(), verify=settings.ipp_verify)

@@ -29,7 +29,7 @@ def jnd_index(candelas: ArrayLike) -> Levels:
     return np.asarray(np.interp(np.asarray(candelas, float), _LUMINANCES, _INDICES))
 
 
-class Viewing(NamedTuple):
+class ViewingConditions(NamedTuple):
     """A range of densities, in hundredths of OD, under a light (PS3.14 7.2)."""
 
     lightest: int

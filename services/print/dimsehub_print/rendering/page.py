@@ -14,7 +14,7 @@ from dimsehub.dicom.printing.layout import Area, Layout
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.ports.blobs import disk_errors
 from dimsehub.util.text_images import Lettering, inked
-from dimsehub_print.rendering.gsdf import Viewing
+from dimsehub_print.rendering.gsdf import ViewingConditions
 from dimsehub_print.rendering.tones import WHITE, grey_of, table_for
 
 Pixels = NDArray[Any]  # rows x columns of 8 or 16 bits, or x 3 of 8
@@ -73,7 +73,9 @@ class Page:
         return any(isinstance(mark, Patch) and mark.is_colour for mark in self.marks)
 
 
-def page_of(film: Film, spool: OpenSpool, lettering: Lettering, medium: Viewing) -> Page:
+def build_page(
+    film: Film, spool: OpenSpool, lettering: Lettering, medium: ViewingConditions
+) -> Page:
     layout, values = Layout(film), film.values
     border = grey_of(values["BorderDensity"], film, medium)
     ink = grey_of("BLACK" if border > WHITE // 2 else "WHITE", film, medium)
@@ -120,7 +122,7 @@ def looked_up(table: NDArray[Any], pixels: Pixels) -> Pixels:
     return result
 
 
-def _toned(spool: OpenSpool, film: Film, box: ImageBox, medium: Viewing) -> Pixels:
+def _toned(spool: OpenSpool, film: Film, box: ImageBox, medium: ViewingConditions) -> Pixels:
     return looked_up(table_for(film, box, medium), stored_pixels(spool, box.picture))
 
 

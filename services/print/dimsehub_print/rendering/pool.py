@@ -13,9 +13,9 @@ from typing import IO, TypeVar
 from dimsehub.dicom.printing.film import Film, PrintJob
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.util.text_images import Lettering
-from dimsehub_print.rendering.page import OpenSpool, Page, page_of
+from dimsehub_print.rendering.page import OpenSpool, Page, build_page
 from dimsehub_print.rendering.pdf import write_pdf
-from dimsehub_print.rendering.tones import medium_of
+from dimsehub_print.rendering.tones import page_conditions
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def _give_way() -> None:
             os.nice(10)
 
 
-class Darkroom:
+class RenderPool:
     def __init__(self, blobs: BlobStore, lettering: Lettering) -> None:
         self.blobs, self.lettering = blobs, lettering
         self._threads = ThreadPoolExecutor(2, "darkroom", _give_way)
@@ -39,8 +39,8 @@ class Darkroom:
         return partial(self.blobs.open, job.spool)
 
     def page(self, job: PrintJob, film: Film, *, usual_medium: bool = True) -> Page:
-        return page_of(
-            film, self.spool_of(job), self.lettering, medium_of(film, usual=usual_medium)
+        return build_page(
+            film, self.spool_of(job), self.lettering, page_conditions(film, usual=usual_medium)
         )
 
     def write_pdf(self, job: PrintJob, write: Callable[[bytes], object]) -> None:

@@ -10,29 +10,32 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dimsehub.dicom.printing.film import Film, ImageBox, Lut
-from dimsehub_print.rendering.gsdf import Levels, Viewing
+from dimsehub_print.rendering.gsdf import Levels, ViewingConditions
 
 WHITE = 0xFFFF
 
 
-def medium_of(film: Film, *, usual: bool = True) -> Viewing:
+def page_conditions(film: Film, *, usual: bool = True) -> ViewingConditions:
     """The virtual printer's, or else the film's own, widened so that no image is clipped."""
-    own = Viewing.of(film.usual if usual else film.values)
-    asked = [Viewing.of(film.values), *(_viewing(film, box) for box in film.boxes.values())]
+    own = ViewingConditions.of(film.usual if usual else film.values)
+    asked = [
+        ViewingConditions.of(film.values),
+        *(_viewing(film, box) for box in film.boxes.values()),
+    ]
     return own._replace(
         lightest=min(each.lightest for each in (own, *asked)),
         darkest=max(each.darkest for each in (own, *asked)),
     )
 
 
-def grey_of(density: str, film: Film, medium: Viewing) -> int:
+def grey_of(density: str, film: Film, medium: ViewingConditions) -> int:
     """Of a border or an empty box."""
-    own = Viewing.of(film.values)
+    own = ViewingConditions.of(film.values)
     hundredths = {"BLACK": own.darkest, "WHITE": own.lightest}.get(density)
     return round(float(medium.p_value(int(density) if hundredths is None else hundredths)) * WHITE)
 
 
-def table_for(film: Film, box: ImageBox, medium: Viewing) -> NDArray[Any]:
+def table_for(film: Film, box: ImageBox, medium: ViewingConditions) -> NDArray[Any]:
     """The grey of each pixel value: polarity, then the LUT, then the GSDF (PS3.4 H.2.1.2)."""
     picture, viewing = box.picture, _viewing(film, box)
     levels: Levels = np.linspace(0, 1, 1 << picture.bits_stored)
@@ -56,7 +59,7 @@ def _p_values(lut: Lut, levels: Levels) -> Levels:
     return 1 - levels if lut.shape == "INVERSE" else levels
 
 
-def _viewing(film: Film, box: ImageBox) -> Viewing:
+def _viewing(film: Film, box: ImageBox) -> ViewingConditions:
     """An N-SET of the film can leave a box's own limit on the wrong side of the film's other."""
-    own = Viewing.of(film.values | box.values)
-    return own if own.lightest < own.darkest else Viewing.of(film.values)
+    own = ViewingConditions.of(film.values | box.values)
+    return own if own.lightest < own.darkest else ViewingConditions.of(film.values)

@@ -15,7 +15,7 @@ from dimsehub.platform.adapters.sqlite_damage import advice, is_damaged, means_d
 from dimsehub.util.files import flush_folder, make_durable_folder, whole_file
 from dimsehub_cli import output
 from dimsehub_cli.backup.copier import Copier
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 _MANIFEST, _FORMAT = "backup.json", 1
 _SETTINGS, _SECRETS = "dimsehub.toml", ("token", "deidentification-secret")
@@ -23,7 +23,7 @@ _DAMAGED = "damaged"  # the folder for copies that fail their checksum
 _PATIENCE = 30.0
 
 
-def backup(place: Place, folder: Path, *, quick: bool = False) -> None:
+def backup(place: DataDirectory, folder: Path, *, quick: bool = False) -> None:
     if not (place.data / "events.db").exists():
         raise UsageError(f"{place.data} holds no embedded hub. Name its data folder with --data.")
     hub, folder = place.running_hub(), folder.expanduser().resolve()
@@ -78,7 +78,7 @@ def backup(place: Place, folder: Path, *, quick: bool = False) -> None:
     )
 
 
-def restore(place: Place, folder: Path) -> None:
+def restore(place: DataDirectory, folder: Path) -> None:
     folder, copier = folder.expanduser().resolve(), Copier()
     manifest = _manifest(folder)
     if "tables" not in manifest:
@@ -91,7 +91,7 @@ def restore(place: Place, folder: Path) -> None:
             raise UsageError(f"{place.data} holds a hub. Name an empty folder with --data.")
         candidates = (each / _SETTINGS for each in (place.data, tables))
         own = place.config or next(filter(Path.exists, candidates), None)
-        if blobs := place.files(Place(place.data, own).settings()).get("blobs"):
+        if blobs := place.files(DataDirectory(place.data, own).settings()).get("blobs"):
             if not Path(blobs).is_relative_to(place.data) and any(Path(blobs).glob("*")):
                 raise UsageError(
                     f"The settings put blobs in {blobs}, which is in use. "

@@ -37,12 +37,12 @@ from dimsehub.platform.service import Service
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.sockets import host_and_port, listen, reachable
 from dimsehub_cli.bootstrap.wiring import cluster_ports, embedded_ports, film_folder, required
-from dimsehub_cli.data_directory import Place, RunningHub, token_from_variables
+from dimsehub_cli.data_directory import DataDirectory, RunningHub, token_from_variables
 
 log = structlog.get_logger()
 
 
-def up(place: Place) -> None:
+def up(place: DataDirectory) -> None:
     source = place.settings()
     with place.claimed():
         ReserveFile(place.data).make_room()  # for the files that a start writes
@@ -56,7 +56,7 @@ def serve(name: str, config: Path | None) -> None:
     _run(source.current, _serve(name, source))
 
 
-async def _up(place: Place, source: SettingsSource) -> None:
+async def _up(place: DataDirectory, source: SettingsSource) -> None:
     settings, calls = source.current, LocalCalls()
     token = _given_token(settings) or place.secret("token")
     sockets = {name: _sockets(name, settings) for name in SERVICES}
@@ -158,10 +158,10 @@ def _service(
 
         return Worklist(source, ports, listening.get("port"))
     if name == "print":
-        from dimsehub_print.service import Printing
+        from dimsehub_print.service import PrintService
 
         folder = source.current.print.folder or (data and data / "films")
-        return Printing(source, ports, film_folder(folder) if folder else None)
+        return PrintService(source, ports, film_folder(folder) if folder else None)
     from dimsehub_media.service import Media
 
     return Media(source, ports)
@@ -197,7 +197,11 @@ def _given_token(settings: Settings) -> str | None:
 
 
 def _welcome(
-    place: Place, source: SettingsSource, hub: RunningHub, hl7: socket.socket | None, link: str
+    place: DataDirectory,
+    source: SettingsSource,
+    hub: RunningHub,
+    hl7: socket.socket | None,
+    link: str,
 ) -> str:
     dicom = source.current.dicom
     ports = {"": hub.dicom_port, " with TLS": hub.tls_port}

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, Limit, is_bare
 
 conflicts = typer.Typer(help="Different images that were received under one SOP Instance UID.")
@@ -46,7 +46,7 @@ def list_conflicts(
     from dimsehub_cli import output
     from dimsehub_cli.api_client import ask, cell
 
-    found = ask(Place(data, None), CONFLICTS, limit=limit)
+    found = ask(DataDirectory(data, None), CONFLICTS, limit=limit)
     if as_json:
         output.print_json([each.model_dump(mode="json") for each in found])
         return
@@ -81,7 +81,7 @@ def _add_resolution(resolution: str, help_text: str, result: str) -> None:
         from dimsehub_cli.api_client import ask
 
         (ended,) = ask(
-            Place(data, None), RESOLVE, id=conflict, resolution=resolution, reason=reason
+            DataDirectory(data, None), RESOLVE, id=conflict, resolution=resolution, reason=reason
         )
         output.say(result.format(output.count(ended.instances, "hidden instance")))
 

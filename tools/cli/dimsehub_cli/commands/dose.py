@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, is_bare
 
 dose = typer.Typer(help="Radiation dose, from dose reports and performed steps.")
@@ -42,7 +42,7 @@ def list_doses(
         from dimsehub_cli import dosing
 
         wanted = dosing.wanted(study, patient_id, device, since, until)
-        dosing.list_records(Place(data, None), as_json, with_steps=steps, **wanted)
+        dosing.list_records(DataDirectory(data, None), as_json, with_steps=steps, **wanted)
 
 
 @dose.command()
@@ -61,4 +61,4 @@ def summary(
     from dimsehub_cli import dosing
 
     wanted = dosing.wanted(study, patient_id, device, since, until)
-    dosing.summarise(Place(data, None), as_csv, as_json, by=by.value, **wanted)
+    dosing.summarise(DataDirectory(data, None), as_csv, as_json, by=by.value, **wanted)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Id, Json, Limit, Only, Whose, is_bare
 
 films = typer.Typer(help="What devices have printed, and where it went.")
@@ -86,7 +86,7 @@ def print_images(
         for name, value in {**wanted, **options, **more, **look}.items()
         if value is not None
     }
-    printing.print_images(Place(data, None), paths or [], values, out, as_json)
+    printing.print_images(DataDirectory(data, None), paths or [], values, out, as_json)
 
 
 @films.callback(invoke_without_command=True)
@@ -103,7 +103,9 @@ def list_films(
     if is_bare(context):
         from dimsehub_cli import printing
 
-        printing.list_prints(Place(data, None), as_json, peer=peer, printer=printer, limit=limit)
+        printing.list_prints(
+            DataDirectory(data, None), as_json, peer=peer, printer=printer, limit=limit
+        )
 
 
 @films.command("explain", help="Show where each of its outputs stands, and why.")
@@ -111,7 +113,7 @@ def list_films(
 def act(context: typer.Context, print_id: Id, as_json: Json = False, data: Data = None) -> None:
     from dimsehub_cli import printing
 
-    printing.act(Place(data, None), str(context.info_name), as_json, id=print_id)
+    printing.act(DataDirectory(data, None), str(context.info_name), as_json, id=print_id)
 
 
 @films.command()
@@ -124,7 +126,7 @@ def save(
     """Save it as a PDF, or one film's preview."""
     from dimsehub_cli import output, printing
 
-    output.say(f"Saved {printing.save(Place(data, None), print_id, out, film)}.")
+    output.say(f"Saved {printing.save(DataDirectory(data, None), print_id, out, film)}.")
 
 
 @films.command()
@@ -140,7 +142,7 @@ def reprint(
     from dimsehub_cli import printing
 
     values = {"id": print_id, "to": to, "copies": copies, "priority": priority}
-    printing.act(Place(data, None), "reprint", as_json, **values)
+    printing.act(DataDirectory(data, None), "reprint", as_json, **values)
 
 
 @films.command()
@@ -160,4 +162,4 @@ def assign(
     from dimsehub_cli import printing
 
     values = {"id": print_id, "study": study, "patient_id": patient_id, "form": form}
-    printing.act(Place(data, None), "assign", as_json, **values)
+    printing.act(DataDirectory(data, None), "assign", as_json, **values)

@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import DimsehubError
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, Limit, is_bare
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def list_messages(
     from dimsehub_cli.api_client import ask, columns_of, show
 
     found = ask(
-        Place(data, None),
+        DataDirectory(data, None),
         MESSAGES,
         text=text,
         patient_id=patient,
@@ -78,7 +78,7 @@ def show_message(message: MessageId, as_json: Json = False, data: Data = None) -
     from dimsehub_cli import output
     from dimsehub_cli.api_client import ask, show_one
 
-    (found,) = ask(Place(data, None), EXPLAIN, id=message)
+    (found,) = ask(DataDirectory(data, None), EXPLAIN, id=message)
     if as_json:
         show_one(found, as_json)
         return
@@ -99,7 +99,7 @@ def replay(
     from dimsehub_cli import output
     from dimsehub_cli.api_client import ask, show_one
 
-    (found,) = ask(Place(data, None), REPLAY, id=message, force=force)
+    (found,) = ask(DataDirectory(data, None), REPLAY, id=message, force=force)
     if as_json:
         show_one(found, as_json)
     if found.outcome == "refused":

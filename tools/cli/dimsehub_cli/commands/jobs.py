@@ -6,7 +6,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, Whose, is_bare
 
 jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
@@ -44,7 +44,7 @@ def list_jobs(
         from dimsehub_cli import operating
 
         states = [] if every else ["queued", "running", "failed"]
-        operating.list_jobs(Place(data, None), as_json, limit, states=states, queue=peer)
+        operating.list_jobs(DataDirectory(data, None), as_json, limit, states=states, queue=peer)
 
 
 @commitments.callback(invoke_without_command=True)
@@ -60,7 +60,7 @@ def list_commitments(
     if is_bare(context):
         from dimsehub_cli import operating
 
-        operating.list_commitments(Place(data, None), as_json, peer=peer, limit=limit)
+        operating.list_commitments(DataDirectory(data, None), as_json, peer=peer, limit=limit)
 
 
 def _add_action(action: str) -> None:
@@ -68,13 +68,13 @@ def _add_action(action: str) -> None:
     def on_job(job: Id, as_json: Json = False, data: Data = None) -> None:
         from dimsehub_cli import operating
 
-        operating.act_on_job(Place(data, None), action, job, as_json)
+        operating.act_on_job(DataDirectory(data, None), action, job, as_json)
 
     @commitments.command(action, help=_ACTIONS[action])
     def on_transaction(transaction: Id, as_json: Json = False, data: Data = None) -> None:
         from dimsehub_cli import operating
 
-        operating.act_on_commitment(Place(data, None), action, transaction, as_json)
+        operating.act_on_commitment(DataDirectory(data, None), action, transaction, as_json)
 
 
 for _action in _ACTIONS:
@@ -86,7 +86,7 @@ def retry_failed(peer: Title, as_json: Json = False, data: Data = None) -> None:
     """Retry every failed job of a peer."""
     from dimsehub_cli import operating
 
-    operating.act_on_failed_jobs(Place(data, None), "retry", as_json, queue=peer)
+    operating.act_on_failed_jobs(DataDirectory(data, None), "retry", as_json, queue=peer)
 
 
 @jobs.command("cancel-failed")
@@ -101,7 +101,7 @@ def cancel_failed(
     """Cancel every failed job of a peer."""
     from dimsehub_cli import operating
 
-    place = Place(data, None)
+    place = DataDirectory(data, None)
     operating.act_on_failed_jobs(place, "cancel", as_json, queue=peer, include_open=include_open)
 
 
@@ -110,7 +110,7 @@ def queues(as_json: Json = False, data: Data = None) -> None:
     """List the queues, with what holds each up."""
     from dimsehub_cli import operating
 
-    operating.list_queues(Place(data, None), as_json)
+    operating.list_queues(DataDirectory(data, None), as_json)
 
 
 @jobs.command("pause", help="Stop a peer's queue, until it is resumed.")
@@ -118,7 +118,7 @@ def queues(as_json: Json = False, data: Data = None) -> None:
 def pause(context: typer.Context, peer: Title, data: Data = None) -> None:
     from dimsehub_cli import operating
 
-    operating.pause(Place(data, None), peer, context.info_name == "pause")
+    operating.pause(DataDirectory(data, None), peer, context.info_name == "pause")
 
 
 @jobs.command("send", help="Send studies of the hub's to a peer.")
@@ -135,7 +135,7 @@ def transfer(
 ) -> None:
     from dimsehub_cli import operating
 
-    place, action = Place(data, None), str(context.info_name)
+    place, action = DataDirectory(data, None), str(context.info_name)
     values = {"peer": peer, "priority": priority, "patient_id": patient_id}
     operating.transfer(place, action, study, series or [], as_json, **values)
 
@@ -145,7 +145,7 @@ def show(study: Uid, patient_id: Whose = None, as_json: Json = False, data: Data
     """Show each instance's state for each peer."""
     from dimsehub_cli import operating
 
-    operating.show_study(Place(data, None), study, patient_id, as_json)
+    operating.show_study(DataDirectory(data, None), study, patient_id, as_json)
 
 
 @studies.command()
@@ -160,7 +160,7 @@ def delete(
     from dimsehub_cli import operating
 
     operating.delete_study(
-        Place(data, None), study=study, patient_id=patient_id, reason=reason, force=force
+        DataDirectory(data, None), study=study, patient_id=patient_id, reason=reason, force=force
     )
 
 
@@ -169,7 +169,7 @@ def deleted(as_json: Json = False, data: Data = None) -> None:
     """List what was deleted, by hand and by retention."""
     from dimsehub_cli import operating
 
-    operating.list_deletions(Place(data, None), as_json)
+    operating.list_deletions(DataDirectory(data, None), as_json)
 
 
 @studies.command()
@@ -177,7 +177,7 @@ def kept(limit: Limit = 100, as_json: Json = False, data: Data = None) -> None:
     """List the studies that retention could not delete, oldest first, with the reason."""
     from dimsehub_cli import operating
 
-    operating.list_kept_studies(Place(data, None), limit, as_json)
+    operating.list_kept_studies(DataDirectory(data, None), limit, as_json)
 
 
 @studies.command()
@@ -187,7 +187,7 @@ def outdated(
     """List the studies that a peer has as they were before a correction or a rejection."""
     from dimsehub_cli import operating
 
-    operating.list_outdated(Place(data, None), as_json, peer=peer, limit=limit)
+    operating.list_outdated(DataDirectory(data, None), as_json, peer=peer, limit=limit)
 
 
 @studies.command("send-corrected")
@@ -197,7 +197,7 @@ def send_corrected(
     """Send a peer the corrected instances, or the rejection notes, that it lacks."""
     from dimsehub_cli import operating
 
-    operating.update_peer(Place(data, None), peer, study, every=every, sends=True)
+    operating.update_peer(DataDirectory(data, None), peer, study, every=every, sends=True)
 
 
 @studies.command("mark-corrected")
@@ -207,7 +207,7 @@ def mark_corrected(
     """Record that the same corrections have been made at a peer, as by its own ADT feed."""
     from dimsehub_cli import operating
 
-    operating.update_peer(Place(data, None), peer, study, every=every, sends=False)
+    operating.update_peer(DataDirectory(data, None), peer, study, every=every, sends=False)
 
 
 @events.callback(invoke_without_command=True)
@@ -217,7 +217,7 @@ def follow(context: typer.Context, as_json: Json = False, data: Data = None) -> 
     if is_bare(context):
         from dimsehub_cli import operating
 
-        operating.follow_events(Place(data, None), as_json)
+        operating.follow_events(DataDirectory(data, None), as_json)
 
 
 @events.command()
@@ -225,7 +225,7 @@ def dead_letters(as_json: Json = False, data: Data = None) -> None:
     """List the events that could not be handled."""
     from dimsehub_cli import operating
 
-    operating.list_dead_letters(Place(data, None), as_json)
+    operating.list_dead_letters(DataDirectory(data, None), as_json)
 
 
 @events.command()
@@ -239,4 +239,4 @@ def replay(
         raise UsageError("Name the dead letters by their IDs, or give --all.")
     from dimsehub_cli import operating
 
-    operating.replay(Place(data, None), ids or None)
+    operating.replay(DataDirectory(data, None), ids or None)

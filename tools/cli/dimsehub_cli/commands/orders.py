@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, Keys, Limit, Only, is_bare
 
 orders = typer.Typer(help="The orders that devices see on their worklist.")
@@ -51,7 +51,7 @@ def list_orders(
     """List the orders on the worklist. Keys match as in a query, and each adds a column."""
     from dimsehub_cli import ordering
 
-    ordering.list_orders(Place(data, None), keys, every, limit, as_json)
+    ordering.list_orders(DataDirectory(data, None), keys, every, limit, as_json)
 
 
 @orders.command()
@@ -72,7 +72,7 @@ def add(
     from dimsehub_cli import ordering
 
     options = {"date_order": date_order, "as_new": as_new, "dry_run": dry_run}
-    ordering.add(Place(data, None), values, as_json, **options)
+    ordering.add(DataDirectory(data, None), values, as_json, **options)
 
 
 @orders.command("import")
@@ -99,7 +99,7 @@ def import_orders(
 
     options = {"date_order": date_order, "encoding": encoding, "dry_run": dry_run}
     ordering.import_files(
-        Place(data, None), paths, as_json, ignore_columns=ignore_column or [], **options
+        DataDirectory(data, None), paths, as_json, ignore_columns=ignore_column or [], **options
     )
 
 
@@ -112,7 +112,7 @@ def cancel(
     """Take an order off the worklist."""
     from dimsehub_cli import ordering
 
-    ordering.cancel(Place(data, None), order, as_json)
+    ordering.cancel(DataDirectory(data, None), order, as_json)
 
 
 @orders.command()
@@ -120,7 +120,7 @@ def upstream(as_json: Json = False, data: Data = None) -> None:
     """Show when each polled provider last answered."""
     from dimsehub_cli import ordering
 
-    ordering.list_upstream(Place(data, None), as_json)
+    ordering.list_upstream(DataDirectory(data, None), as_json)
 
 
 @steps.callback(invoke_without_command=True)
@@ -139,7 +139,7 @@ def list_steps(
         from dimsehub_cli import ordering
 
         wanted = {"only_problems": problems, "peer": peer, "study": study, "limit": limit}
-        ordering.list_steps(Place(data, None), as_json, **wanted)
+        ordering.list_steps(DataDirectory(data, None), as_json, **wanted)
 
 
 @steps.command()
@@ -151,4 +151,4 @@ def explain(
     """Show each missing instance and each difference; with --json, every attribute too."""
     from dimsehub_cli import ordering
 
-    ordering.explain_step(Place(data, None), step, as_json)
+    ordering.explain_step(DataDirectory(data, None), step, as_json)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, Limit, is_bare
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def list_reviews(
     from dimsehub_cli import output
     from dimsehub_cli.api_client import ask, cell
 
-    found = ask(Place(data, None), REVIEWS, limit=limit)
+    found = ask(DataDirectory(data, None), REVIEWS, limit=limit)
     if as_json:
         output.print_json([each.model_dump(mode="json") for each in found])
         return
@@ -67,7 +67,7 @@ def _decide(data: Path | None, review: str, reason: str, *, is_same_person: bool
     from dimsehub_cli import output
     from dimsehub_cli.api_client import ask
 
-    ask(Place(data, None), DECIDE, id=review, reason=reason, is_same_person=is_same_person)
+    ask(DataDirectory(data, None), DECIDE, id=review, reason=reason, is_same_person=is_same_person)
     applied = "Accepted. The orders have changed, and `dimsehub correct` will list the studies."
     output.say(applied if is_same_person else "Dismissed. Nothing has changed.")
 

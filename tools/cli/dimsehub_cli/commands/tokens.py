@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Json, Limit, is_bare
 
 
@@ -50,7 +50,7 @@ def list_tokens(context: typer.Context, as_json: Json = False, data: Data = None
     if is_bare(context):
         from dimsehub_cli import guarding
 
-        guarding.list_tokens(Place(data, None), as_json)
+        guarding.list_tokens(DataDirectory(data, None), as_json)
 
 
 @tokens.command()
@@ -62,7 +62,7 @@ def add(
     """Make a token and print it, this once."""
     from dimsehub_cli import guarding
 
-    guarding.add_token(Place(data, None), name, role.value)
+    guarding.add_token(DataDirectory(data, None), name, role.value)
 
 
 @tokens.command()
@@ -70,7 +70,7 @@ def revoke(name: Name, data: Data = None) -> None:
     """Refuse a token from its next request on."""
     from dimsehub_cli import guarding
 
-    guarding.revoke_token(Place(data, None), name)
+    guarding.revoke_token(DataDirectory(data, None), name)
 
 
 def audit(
@@ -94,4 +94,4 @@ def audit(
     wanted: dict[str, object] = {"patient_id": patient_id, "study": study, "party": party}
     wanted |= {"since": since and since.astimezone(), "until": until and until.astimezone()}
     wanted |= {"kinds": kind or [], "only_failed": failed, "limit": limit}
-    guarding.search_trail(Place(data, None), wanted, xml, as_json)
+    guarding.search_trail(DataDirectory(data, None), wanted, xml, as_json)

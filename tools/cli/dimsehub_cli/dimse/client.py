@@ -24,7 +24,7 @@ from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import DicomSettings, LogSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.util.sockets import reachable
-from dimsehub_cli.data_directory import Place, RunningHub
+from dimsehub_cli.data_directory import DataDirectory, RunningHub
 from dimsehub_cli.output import say
 
 _SECURE = "tls://"
@@ -75,7 +75,7 @@ class AddressBook:
 
 def run(
     command: Callable[..., Awaitable[None]],
-    place: Place,
+    place: DataDirectory,
     peer: str,
     calling_ae: str | None,
     *more: Any,
@@ -111,7 +111,7 @@ def ae_title(title: str) -> str:
         raise UsageError(f"{title!r} will not do: {error}.") from None
 
 
-async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
+async def address_book(place: DataDirectory, wanted: Sequence[str]) -> AddressBook:
     source = place.settings()
     dicom, tls, peers = source.current.dicom, source.current.tls, {**source.current.peers}
     hub = None if place.config else place.running_hub()
@@ -139,7 +139,7 @@ async def address_book(place: Place, wanted: Sequence[str]) -> AddressBook:
     return AddressBook(dicom, tls, peers)
 
 
-async def _client(place: Place, peer: str, calling_ae: str | None) -> Client:
+async def _client(place: DataDirectory, peer: str, calling_ae: str | None) -> Client:
     book = await address_book(place, [peer])
     return Client(book.resolve(peer), book.dicom, ae_title(calling_ae or book.dicom.ae_title))
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Id, Json, Limit, is_bare
 
 correct = typer.Typer(help="Correct patients, move or reject images, and undo that.")
@@ -37,7 +37,7 @@ def list_corrections(
     if is_bare(context):
         from dimsehub_cli.commands.correct import submit
 
-        submit.list_corrections(Place(data, None), as_json, study=study, limit=limit)
+        submit.list_corrections(DataDirectory(data, None), as_json, study=study, limit=limit)
 
 
 @correct.command()
@@ -180,7 +180,7 @@ def rejected(
     """List the studies that have rejected instances, latest first."""
     from dimsehub_cli.commands.correct import submit
 
-    submit.list_rejected(Place(data, None), as_json, text=text, limit=limit)
+    submit.list_rejected(DataDirectory(data, None), as_json, text=text, limit=limit)
 
 
 @correct.command()
@@ -215,4 +215,4 @@ def _ask(call: str, context: typer.Context) -> None:
 
     given = {name: value for name, value in context.params.items() if value not in (None, ())}
     data = given.pop("data", None)
-    submit.correct(Place(data and Path(data), None), call, given.pop("as_json"), given)
+    submit.correct(DataDirectory(data and Path(data), None), call, given.pop("as_json"), given)

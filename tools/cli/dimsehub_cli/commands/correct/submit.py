@@ -7,7 +7,7 @@ from dimsehub.contracts.calls.corrections import CorrectionView
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, show
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse.identifiers import cell, each_once, keyword_named
 
 _ENDINGS = {
@@ -17,7 +17,7 @@ _ENDINGS = {
 }
 
 
-def list_corrections(place: Place, as_json: bool, **wanted: object) -> None:
+def list_corrections(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     columns = columns_of(ID="id", Time="time", Kind="kind", State="state", By="by")
     columns["Patient"] = lambda found: ", ".join(
         dict.fromkeys(a.patient_id for a in found.affected)
@@ -26,13 +26,13 @@ def list_corrections(place: Place, as_json: bool, **wanted: object) -> None:
     show(ask(place, calls.CORRECTIONS, **wanted), "correction", columns, as_json)
 
 
-def list_rejected(place: Place, as_json: bool, **wanted: object) -> None:
+def list_rejected(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     columns = columns_of(Rejected="time", Patient="patient_name", ID="patient_id")
     columns |= columns_of(Study_UID="study", Instances="instances", Reason="reason")
     show(ask(place, calls.REJECTED, **wanted), "study", columns, as_json)
 
 
-def correct(place: Place, call: str, as_json: bool, given: dict[str, Any]) -> None:
+def correct(place: DataDirectory, call: str, as_json: bool, given: dict[str, Any]) -> None:
     pairs = [each.partition("=") for each in given.get("values", ())]
     if not all(sign for _, sign, _ in pairs) or (call.startswith("CORRECT_") and not pairs):
         raise UsageError("Give the new values as KEY=VALUE, such as PatientName=Doe^Jane.")

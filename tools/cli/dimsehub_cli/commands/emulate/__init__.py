@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Config, Data, Json, in_panel
 
 PEERS, EXAM, DEVICE, RESULT = "Peers", "The exam", "The device", "The result"
@@ -109,4 +109,4 @@ def emulate(
         cancels_retrieve=cancel_retrieve,
         callers=caller or [],
     )
-    run.emulate(Place(data, config), wish, listen, out, as_json)
+    run.emulate(DataDirectory(data, config), wish, listen, out, as_json)

@@ -17,7 +17,7 @@ from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import LogSettings
 from dimsehub.settings.peers import check_value
 from dimsehub_cli import output
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse import identifiers
 from dimsehub_cli.dimse.client import AddressBook, address_book, ae_title
 from dimsehub_cli.dimse.files import files_in
@@ -58,7 +58,9 @@ class Wish:
     callers: list[str]
 
 
-def emulate(place: Place, wish: Wish, listens: bool, out: Path | None, as_json: bool) -> None:
+def emulate(
+    place: DataDirectory, wish: Wish, listens: bool, out: Path | None, as_json: bool
+) -> None:
     configure_logging(LogSettings(level="error", format="text"))
     profile = load_profile(wish.device)
     profile.with_exam(wish.exam)  # so that a wrong name shows before anything is done

@@ -4,7 +4,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Config, Data, Json, in_panel
 
 PEERS, FLEET, RESULT = "Peers", "The fleet", "The result"
@@ -90,18 +90,18 @@ def load(
         devices=devices,
         mix=mix or [],
         rate=rate,
-        seconds=run.seconds_in(duration, "--duration"),
+        seconds=run.parse_duration(duration, "--duration"),
         together=together,
         small=small,
         processes=processes,
         seed=seed,
-        retry=run.seconds_in(retry, "--retry"),
+        retry=run.parse_duration(retry, "--retry"),
         title=calling_ae,
         port=port,
         host=host,
-        wait=run.seconds_in(wait, "--wait"),
+        wait=run.parse_duration(wait, "--wait"),
         depth=audit,
         decoys=decoys,
         metrics=metrics or [],
     )
-    run.load(Place(data, config), wish, out, again, as_json)
+    run.load(DataDirectory(data, config), wish, out, again, as_json)

@@ -24,7 +24,7 @@ from dimsehub.settings import LogSettings
 from dimsehub_cli import output
 from dimsehub_cli.commands.emulate.run import services_in
 from dimsehub_cli.commands.load import Depth
-from dimsehub_cli.data_directory import Place, RunningHub
+from dimsehub_cli.data_directory import DataDirectory, RunningHub
 from dimsehub_cli.dimse.client import AddressBook, address_book, ae_title
 from dimsehub_emulator.load.auditing import Terms, audit, check_auditable
 from dimsehub_emulator.load.fleet import NUMBER, Fleet
@@ -67,13 +67,15 @@ class Wish:
     metrics: list[str]
 
 
-def seconds_in(time: str, option: str) -> float:
+def parse_duration(time: str, option: str) -> float:
     if not (found := re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([smh]?)", time.strip().lower())):
         raise UsageError(f"{time!r} will not do for {option}. Write it as 90s, 20m or 2h.")
     return float(found[1]) * _UNITS[found[2]]
 
 
-def load(place: Place, wish: Wish, out: Path | None, again: Path | None, as_json: bool) -> None:
+def load(
+    place: DataDirectory, wish: Wish, out: Path | None, again: Path | None, as_json: bool
+) -> None:
     configure_logging(LogSettings(level="error", format="text"))
     _check(wish, out, again)
     book = asyncio.run(address_book(place, [*wish.peers.values()]))
@@ -136,7 +138,7 @@ def _check(wish: Wish, out: Path | None, again: Path | None) -> None:
 def _fleet(
     wish: Wish, book: AddressBook, peers: dict[str, Address], folder: Path, hub: RunningHub | None
 ) -> Fleet:
-    left_out, shares = services_in(wish.skip, _SKIPPED), shares_in(wish.mix)
+    left_out, shares = services_in(wish.skip, _SKIPPED), parse_mix(wish.mix)
     title = ae_title(wish.title)
     ae_title(title.replace(NUMBER, str(wish.devices)))
     known = book.peers.get(title.replace(NUMBER, "1"))
@@ -173,7 +175,7 @@ def _fleet(
     )
 
 
-def shares_in(mix: list[str]) -> dict[str, float]:
+def parse_mix(mix: list[str]) -> dict[str, float]:
     shares: dict[str, float] = {}
     for part in filter(None, map(str.strip, ",".join(mix or [_MODALITIES]).split(","))):
         found = re.fullmatch(r"([^=]+?)(?:\s*=\s*(\d{1,9}(?:\.\d{1,9})?)%?)?", part)

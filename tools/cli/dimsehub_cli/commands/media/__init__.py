@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from dimsehub.errors import UsageError
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.options import Data, Id, Json, Limit, in_panel, is_bare
 
 media = typer.Typer(help="Discs, images, ZIPs and folders: out to patients, in from outside.")
@@ -130,7 +130,9 @@ def export(
         "deidentify": deidentify and {"level": deidentify.value, **privacy, **lists},
     }
     given = {name: value for name, value in values.items() if value is not None}
-    exporter.export(Place(data, None), given, out, wait, as_json, _existing(append, replace))
+    exporter.export(
+        DataDirectory(data, None), given, out, wait, as_json, _existing(append, replace)
+    )
 
 
 @media.command("import")
@@ -149,7 +151,7 @@ def import_medium(
     from dimsehub_cli.commands.media import importer
 
     local = {"patient_id": patient_id, "issuer": issuer}
-    importer.import_medium(Place(data, None), path, study or [], local, limit, as_json)
+    importer.import_medium(DataDirectory(data, None), path, study or [], local, limit, as_json)
 
 
 @media.command("list")
@@ -163,9 +165,9 @@ def list_medium(
     from dimsehub_cli.commands.media import exporter, importer
 
     if path:
-        importer.list_studies(Place(data, None), path, limit, as_json)
+        importer.list_studies(DataDirectory(data, None), path, limit, as_json)
     else:
-        exporter.list_media(Place(data, None), as_json)
+        exporter.list_media(DataDirectory(data, None), as_json)
 
 
 @media.callback(invoke_without_command=True)
@@ -175,7 +177,7 @@ def list_media(
     if is_bare(context):
         from dimsehub_cli.commands.media import exporter
 
-        exporter.list_media(Place(data, None), as_json, limit=limit)
+        exporter.list_media(DataDirectory(data, None), as_json, limit=limit)
 
 
 @media.command("explain", help="Show its volumes, what was left out, and what it waits for.")
@@ -184,7 +186,7 @@ def list_media(
 def act(context: typer.Context, medium: Id, as_json: Json = False, data: Data = None) -> None:
     from dimsehub_cli.commands.media import exporter
 
-    exporter.act(Place(data, None), str(context.info_name), medium, as_json)
+    exporter.act(DataDirectory(data, None), str(context.info_name), medium, as_json)
 
 
 @media.command()
@@ -200,7 +202,7 @@ def save(
     """Save a copy of what went to a burner, or its label."""
     from dimsehub_cli.commands.media import exporter
 
-    exporter.save(Place(data, None), medium, out, _existing(append, replace))
+    exporter.save(DataDirectory(data, None), medium, out, _existing(append, replace))
 
 
 def _existing(append: bool, replace: bool) -> str:

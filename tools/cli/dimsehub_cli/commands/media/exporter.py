@@ -16,14 +16,14 @@ from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.util.files import check_room, make_durable_folder, whole_file, write_behind
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, question_for, running_hub, show, show_one
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 
 _FILES = (".iso", ".zip")
 _LEFT_OUT_SHOWN = 20
 
 
 def export(
-    place: Place,
+    place: DataDirectory,
     values: Mapping[str, object],
     out: Path | None,
     wait: bool,
@@ -60,7 +60,7 @@ def export(
         raise DimsehubError(f"{count(faults, 'instance')} could not be put on it.")
 
 
-def save(place: Place, medium: str, out: Path, existing: str = "keep") -> None:
+def save(place: DataDirectory, medium: str, out: Path, existing: str = "keep") -> None:
     _check_target(out, existing)
     with running_hub(place) as hub:
         view = hub.one(calls.EXPLAIN, ById(id=medium))
@@ -70,14 +70,14 @@ def save(place: Place, medium: str, out: Path, existing: str = "keep") -> None:
             output.say(_save(hub, view, volume, out, existing, (*_FILES, ".png")))
 
 
-def list_media(place: Place, as_json: bool, **wanted: object) -> None:
+def list_media(place: DataDirectory, as_json: bool, **wanted: object) -> None:
     columns = columns_of(ID="id", Created="created", From="peer", To="to")
     columns["Patient"] = lambda each: "; ".join(each.patients[:1]) + ", …" * bool(each.patients[1:])
     columns |= {"Volumes": lambda each: len(each.volumes) or "", "State": _state}
     show(ask(place, calls.MEDIA, **wanted), "order", columns | columns_of(Reason="reason"), as_json)
 
 
-def act(place: Place, action: str, medium: str, as_json: bool) -> None:
+def act(place: DataDirectory, action: str, medium: str, as_json: bool) -> None:
     (view,) = ask(place, getattr(calls, action.upper()), id=medium)
     told = {
         "volumes": list(map(_volume_line, view.volumes)),

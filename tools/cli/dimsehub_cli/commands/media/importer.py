@@ -13,7 +13,7 @@ from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.settings.media import parse_size
 from dimsehub_cli import output
 from dimsehub_cli.api_client import question_for, running_hub
-from dimsehub_cli.data_directory import Place
+from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_media.carriers.reading import Entry, file_entries, folder_entries, plain_name
 from dimsehub_media.filesets.survey import Survey, survey
 
@@ -22,7 +22,7 @@ _OF_A_STUDY = """PatientName PatientID IssuerOfPatientID PatientBirthDate StudyD
 
 
 def import_medium(
-    place: Place,
+    place: DataDirectory,
     path: Path,
     studies: list[str],
     local: Mapping[str, str | None],
@@ -48,7 +48,7 @@ def import_medium(
         raise DimsehubError(f"{count(failed, 'file')} could not be imported.")
 
 
-def list_studies(place: Place, path: Path, limit: str | None, as_json: bool) -> None:
+def list_studies(place: DataDirectory, path: Path, limit: str | None, as_json: bool) -> None:
     by_study: dict[tuple[str, str], list[Attributes]] = defaultdict(list)
     with _surveyed(place, path, limit) as found:
         for _, header in found.instances:
@@ -73,7 +73,7 @@ def list_studies(place: Place, path: Path, limit: str | None, as_json: bool) -> 
 
 
 @contextmanager
-def _surveyed(place: Place, path: Path, limit: str | None) -> Iterator[Survey]:
+def _surveyed(place: DataDirectory, path: Path, limit: str | None) -> Iterator[Survey]:
     if not path.exists():
         raise UsageError(f"There is no file or folder {path}.")
     try:
