@@ -581,7 +581,7 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
     result = hub.cli(
         "print", first, text, "--window", "1500/100", "--no-captions", "--landscape", "--json"
     )
-    assert "it is no image" in result.stderr and not list(hub.blobs.glob("uploads/*"))
+    assert "it is not an image" in result.stderr and not list(hub.blobs.glob("uploads/*"))
     (queued,) = json.loads(result.stdout)
     assert (
         hub.cli("films", "save", queued["id"], "--out", preview := tmp_path / "a.png").returncode

@@ -259,7 +259,7 @@ PARSERS = {
     ),
     "IPP": (
         lambda: b"\2\0\0\0\0\0\0\1\1\x21\0\6job-id\0\4\0\0\0\7\x44\0\1a\0\1b\3",
-        lambda data: IppClient("ipp://127.0.0.1/", verify=True)._decoded(data),
+        lambda data: IppClient("ipp://127.0.0.1/", verify=True)._decode(data),
     ),
     "settings": (SETTINGS.encode, settings_file),
 }

@@ -95,12 +95,12 @@ def test_the_gsdf_gives_the_tables_of_the_standard():
     ],
 )
 def test_the_gsdf_agrees_with_dcmtk_under_other_light(viewing, tmp_path):
-    light = ["+Ci", viewing.illumination, "+Ca", viewing.ambient, "+Og", tmp_path / "curve"]
-    dcmtk.run("dcmdspfn", "+Io", viewing.lightest / 100, viewing.darkest / 100, *light)
+    light = ["+Ci", viewing.illumination, "+Ca", viewing.ambient_light, "+Og", tmp_path / "curve"]
+    dcmtk.run("dcmdspfn", "+Io", viewing.min_density / 100, viewing.max_density / 100, *light)
     lines = [line.split() for line in (tmp_path / "curve").read_text().splitlines()]
     theirs = [float(line[1]) for line in lines if line and line[0].isdecimal()]
 
-    ours = viewing.ambient + viewing.illumination * 10 ** (
+    ours = viewing.ambient_light + viewing.illumination * 10 ** (
         -viewing.density(np.arange(256) / 255) / 100
     )
 

@@ -1,1 +1,1 @@
-"""The print service: films are queued, rendered and sent on."""
+"""The print service queues films, renders them, and delivers them to their outputs."""

@@ -1,235 +1,169 @@
-"""List, explain, save, cancel, reprint and assign prints; and say how printers and jobs stand."""
+"""This module handles the calls that list, show, save, cancel, reprint and assign prints."""
 
 import asyncio
 import io
-from collections import defaultdict
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
-from datetime import UTC, datetime
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import sqlalchemy as sa
 
 from dimsehub.contracts.call import Calls, Chunk, Handlers
 from dimsehub.contracts.calls import printing as calls
 from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.printing import Condition, Output, PrintState, PrintView
+from dimsehub.contracts.calls.printing import PrintView
+from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.errors import UsageError
 from dimsehub.platform.audit import Entry, Party, Subject, record
 from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.platform.jobs.actions import JobActions
-from dimsehub.platform.jobs.control import PAUSED
-from dimsehub.platform.jobs.store import OPEN, UNFINISHED
-from dimsehub.platform.ports.tables import among
-from dimsehub_print.outputs.archive import study_of
-from dimsehub_print.outputs.ipp_printer import WITHDRAW
+from dimsehub.platform.jobs.store import UNFINISHED
+from dimsehub_print import views
+from dimsehub_print.outputs.archive import find_study
 from dimsehub_print.rendering.pool import RenderPool
-from dimsehub_print.rendering.raster import preview
-from dimsehub_print.spooler import Print, Spooler, load, outputs_of
-from dimsehub_print.tables import jobs, prints, progress
+from dimsehub_print.rendering.raster import preview_png
+from dimsehub_print.spooler import CANCEL_IPP_JOB, Print, Spooler, outputs_for, read_print
+from dimsehub_print.tables import jobs
 
-_FURTHEST_BEHIND: tuple[PrintState, ...] = (
-    "failed",
-    "held",
-    "printing",
-    "queued",
-    "cancelled",
-    "done",
-)
-_EXECUTION = {
-    "queued": ("PENDING", "QUEUED"),
-    "printing": ("PRINTING", "NORMAL"),
-    "done": ("DONE", "NORMAL"),
-    **dict.fromkeys(("failed", "cancelled"), ("FAILURE", "CHECK PRINTER")),
-}
-_SHORT = sa.select(*(column for column in prints.c if column.name != "content"))
-_JOBS = (
-    sa.select(
-        jobs.jobs,
-        jobs.queues.c.is_paused,
-        jobs.queues.c.reason.label("held_up"),
-        *progress.c["info", "notes"],
-    )
-    .join_from(jobs.jobs, jobs.queues, jobs.queues.c.name == jobs.jobs.c.queue)
-    .outerjoin(progress, progress.c.job == jobs.jobs.c.id)
-    .where(jobs.jobs.c.kind != WITHDRAW)
-    .order_by(jobs.jobs.c.queued_at)
-)
+_KEEP_ALIVE_INTERVAL = 10  # seconds
+_READ_SIZE = 3 * 65536  # a multiple of 3 needs no padding in Base64
 
 
 class PrintApi:
+    """This class handles the calls about prints that the spooler has stored."""
+
     def __init__(
-        self, spooler: Spooler, actions: JobActions, render_pool: RenderPool, storage: Calls
+        self, spooler: Spooler, job_actions: JobActions, render_pool: RenderPool, storage: Calls
     ) -> None:
         self._spooler = spooler
-        self._actions = actions
+        self._job_actions = job_actions
         self._render_pool = render_pool
         self._storage = storage
         self._tables = spooler.tables
         self._access = AccessRecorder()
 
     def handlers(self) -> Handlers:
+        """Return the handlers that must first wait for pending events. `statuses` need not."""
         return (
             calls.PRINTS.handled_by(self._list)
-            | calls.EXPLAIN.handled_by(partial(self._act, lambda *_: None))
-            | calls.CANCEL.handled_by(partial(self._act, self._cancel))
+            | calls.EXPLAIN.handled_by(self._explain)
+            | calls.CANCEL.handled_by(self._cancel)
             | calls.REPRINT.handled_by(self._reprint)
             | calls.ASSIGN.handled_by(self._assign)
             | calls.SAVE.handled_by(self._save)
-            | calls.PREVIEW.handled_by(lambda q: self._file(calls.Save(id=q.id, preview=q.film)))
-            | calls.PDF.handled_by(lambda q: self._file(calls.Save(id=q.id)))
+            | calls.PREVIEW.handled_by(self._download_preview)
+            | calls.PDF.handled_by(self._download_pdf)
         )
 
-    async def statuses(self, question: calls.AskStatus) -> AsyncGenerator[calls.Statuses]:
-        """A printer is never in FAILURE, since it can always take another film."""
-        queues = [queue for _, queue in outputs_of(self._spooler.source.current, question.printer)]
-        waiting = _JOBS.where(jobs.jobs.c.state.in_(OPEN), jobs.jobs.c.queue.in_(queues))
+    async def statuses(self, request: calls.AskStatus) -> AsyncGenerator[calls.Statuses]:
+        """Yield the DICOM status of a virtual printer and of some of its prints."""
+        outputs = outputs_for(self._spooler.source.current, request.printer)
+        queues = [output.queue for output in outputs]
+        yield await self._tables.read(lambda db: views.read_statuses(db, queues, request.prints))
 
-        def read(db: sa.Connection) -> calls.Statuses:
-            held = next((row for row in db.execute(waiting.limit(20)) if _is_held(row)), None)
-            info = (
-                "NORMAL"
-                if not held
-                else "PRINTER OFFLINE"
-                if held.is_paused
-                else held.info or "PRINTER DOWN"
-            )
-            found = _views(db, among(db, _SHORT, prints.c.id, question.prints))
-            executions = {each.id: _EXECUTION.get(each.state, ("PENDING", info)) for each in found}
-            return calls.Statuses(
-                printer=Condition(status="WARNING" if held else "NORMAL", info=info),
-                prints={key: Condition(status=a, info=b) for key, (a, b) in executions.items()},
-            )
-
-        yield await self._tables.read(read)
-
-    async def _list(self, question: calls.PrintFilter) -> AsyncGenerator[PrintView]:
-        wanted = question.model_dump(include={"peer", "printer", "study"}, exclude_none=True)
-        latest = (
-            _SHORT.filter_by(**wanted).order_by(prints.c.created_at.desc()).limit(question.limit)
-        )
-        if question.patient_id is not None:
-            patient_id = prints.c.summary["patient_id"].as_string()
-            latest = latest.where(patient_id.is_(None) | (patient_id == question.patient_id))
-        for view in await self._tables.read(lambda db: _views(db, db.execute(latest).all())):
+    async def _list(self, request: calls.PrintFilter) -> AsyncGenerator[PrintView]:
+        for view in await self._tables.read(lambda db: views.list_views(db, request)):
             yield view
 
-    async def _act(
-        self, action: Callable[[sa.Connection, Print], None], question: ById
-    ) -> AsyncGenerator[PrintView]:
-        def act(db: sa.Connection) -> PrintView:
-            action(db, found := _named(db, question.id))
-            return view_of(db, found.id)
+    async def _explain(self, request: ById) -> AsyncGenerator[PrintView]:
+        yield await self._apply(request.id, lambda db, print_: None)
 
-        view = await self._tables.write(act)
-        self._actions.wake()
-        yield view
+    async def _cancel(self, request: ById) -> AsyncGenerator[PrintView]:
+        yield await self._apply(request.id, self._cancel_jobs)
 
-    def _cancel(self, db: sa.Connection, found: Print) -> None:
-        store = self._spooler.jobs
-        unfinished = _JOBS.where(jobs.jobs.c.subject == found.id, jobs.jobs.c.state.in_(UNFINISHED))
-        store.lock(db, *(row.queue for row in db.execute(unfinished).all()))
-        if not (rows := db.execute(unfinished).all()):
-            raise UsageError(f"Print {found.id} has no job left to cancel.")
+    async def _reprint(self, request: calls.Reprint) -> AsyncGenerator[PrintView]:
+        def queue_again(db: sa.Connection, print_: Print) -> None:
+            destination = request.to or print_.printer
+            self._spooler.queue_outputs(db, print_, destination, request.copies, request.priority)
+            peer = Party(name=destination)
+            record(Entry(kind="export", peer=peer, subjects=[print_.audit_subject], detail="Film"))
+
+        yield await self._apply(request.id, queue_again)
+
+    async def _assign(self, request: calls.Assign) -> AsyncGenerator[PrintView]:
+        study = await find_study(self._storage, request.study, request.patient_id)
+        assign = partial(self._spooler.assign_to_study, target=Subject.of(study), form=request.form)
+        yield await self._apply(request.id, assign)
+
+    async def _apply(
+        self, print_id: str, action: Callable[[sa.Connection, Print], None]
+    ) -> PrintView:
+        """Run an action on a print in one transaction, and return the print's new view."""
+
+        def transaction(db: sa.Connection) -> PrintView:
+            action(db, _require_print(db, print_id))
+            return views.read_view(db, print_id)
+
+        view = await self._tables.write(transaction)
+        self._job_actions.wake()
+        return view
+
+    def _cancel_jobs(self, db: sa.Connection, print_: Print) -> None:
+        unfinished = (
+            jobs.jobs.select()
+            .where(jobs.jobs.c.subject == print_.id, jobs.jobs.c.state.in_(UNFINISHED))
+            .where(jobs.jobs.c.kind != CANCEL_IPP_JOB)
+            .order_by(jobs.jobs.c.queued_at)
+        )
+        self._spooler.jobs.lock(db, *(row.queue for row in db.execute(unfinished).all()))
+        # Read the jobs again, because they may have changed before their queues were locked.
+        rows = db.execute(unfinished).all()
+        if not rows:
+            raise UsageError(f"Print {print_.id} has no job left to cancel.")
         for row in rows:
-            self._actions.cancel(db, row)
+            self._job_actions.cancel(db, row)
 
-    def _reprint(self, question: calls.Reprint) -> AsyncGenerator[PrintView]:
-        def send(db: sa.Connection, found: Print) -> None:
-            self._spooler.send(
-                db, found, question.to or found.printer, question.copies, question.priority
-            )
-            printer = Party(name=question.to or found.printer)
-            record(Entry(kind="export", peer=printer, subjects=[found.subject], detail="Film"))
+    def _download_preview(self, request: calls.Preview) -> AsyncGenerator[Chunk]:
+        return self._download(calls.Save(id=request.id, preview=request.film), "image/png", "")
 
-        return self._act(send, question)
+    def _download_pdf(self, request: ById) -> AsyncGenerator[Chunk]:
+        return self._download(calls.Save(id=request.id), "application/pdf", "films.pdf")
 
-    async def _assign(self, question: calls.Assign) -> AsyncGenerator[PrintView]:
-        study = await study_of(self._storage, question.study, question.patient_id)
-        assign = partial(self._spooler.assign, to=Subject.of(study), form=question.form)
-        async for view in self._act(assign, question):
-            yield view
-
-    async def _file(self, question: calls.Save) -> AsyncGenerator[Chunk]:
-        kind, name = ("image/png", "") if question.preview else ("application/pdf", "films.pdf")
-        async with aclosing(self._save(question)) as pieces:
+    async def _download(
+        self, request: calls.Save, media_type: str, file_name: str
+    ) -> AsyncGenerator[Chunk]:
+        async with aclosing(self._save(request)) as pieces:
             async for piece in pieces:
-                yield Chunk(data=piece.data, kind=kind, name=name)
+                yield Chunk(data=piece.data, kind=media_type, name=file_name)
 
-    async def _save(self, question: calls.Save) -> AsyncGenerator[calls.Piece]:
-        """Rendered afresh: the folder is the site's to empty, and a printer may have no PDF."""
-        found = await self._tables.read(lambda db: _named(db, question.id))
-        content, detail = found.content, f"The print {found.id}."
-        if question.preview:
-            self._access.record("viewed", detail, [found.subject])
+    async def _save(self, request: calls.Save) -> AsyncGenerator[calls.Piece]:
+        """Yield the print as a PDF, or one of its films as a PNG preview.
+
+        The file is always rendered again. The site may have emptied the film folder, and a virtual
+        printer may have no PDF output.
+        """
+        print_ = await self._tables.read(lambda db: _require_print(db, request.id))
+        detail = f"The print {print_.id}."
+        if request.preview:
+            self._access.record("viewed", detail, [print_.audit_subject])
         else:
-            self._access.record("export", detail, [found.subject], peer=DOWNLOAD)
+            self._access.record("export", detail, [print_.audit_subject], peer=DOWNLOAD)
 
-        def render() -> IO[bytes]:
-            if not question.preview:
-                return self._render_pool.pdf_file(content)
-            if question.preview > len(content.films):
-                raise UsageError(f"Its last film is number {len(content.films)}.")
-            return io.BytesIO(
-                preview(self._render_pool.page(content, content.films[question.preview - 1]))
-            )
-
+        render = partial(self._render, print_.content, request.preview)
         rendering = asyncio.ensure_future(self._render_pool.run(render))
-        while not (await asyncio.wait([rendering], timeout=10))[0]:
-            yield calls.Piece(data=b"")  # a sign of life
+        while not rendering.done():
+            await asyncio.wait([rendering], timeout=_KEEP_ALIVE_INTERVAL)
+            if not rendering.done():
+                yield calls.Piece(data=b"")  # This keeps the caller from timing out.
         with rendering.result() as file:
-            while data := await asyncio.to_thread(file.read, 3 << 16):
+            while data := await asyncio.to_thread(file.read, _READ_SIZE):
                 yield calls.Piece(data=data)
 
-
-def view_of(db: sa.Connection, print_id: str) -> PrintView:
-    return _views(db, db.execute(_SHORT.filter_by(id=print_id)).all())[0]
-
-
-def _named(db: sa.Connection, print_id: str) -> Print:
-    if not (found := load(db, print_id)):
-        raise UsageError(f"There is no print {print_id}. `dimsehub films` lists them.")
-    return found
-
-
-def _views(db: sa.Connection, rows: Sequence[Any]) -> list[PrintView]:
-    by_print = defaultdict(list)
-    for job in among(db, _JOBS, jobs.jobs.c.subject, [row.id for row in rows]):
-        by_print[job.subject].append(job)
-    return [_view(row, by_print[row.id]) for row in rows]
+    def _render(self, content: PrintJob, film_number: int | None) -> IO[bytes]:
+        if not film_number:
+            return self._render_pool.pdf_file(content)
+        if film_number > len(content.films):
+            raise UsageError(
+                f"The print has no film {film_number}. "
+                f"Its last film is number {len(content.films)}."
+            )
+        page = self._render_pool.page(content, content.films[film_number - 1])
+        return io.BytesIO(preview_png(page))
 
 
-def _view(row: Any, its_jobs: list[Any]) -> PrintView:
-    outputs = [_output(job) for job in its_jobs]
-    # A reprint that went well makes up for what failed there before.
-    latest = {(each.kind, each.to): each.state for each in outputs}.values()
-    states = {
-        *latest,
-        *(each.state for each in outputs if each.state in ("held", "printing", "queued")),
-    }
-    notes = [*row.summary["notes"], *(note for job in its_jobs for note in job.notes or ())]
-    return PrintView(
-        **{name: getattr(row, name) for name in ("id", "peer", "printer", "study")},
-        **row.summary | {"notes": list(dict.fromkeys(notes))},
-        created=datetime.fromtimestamp(row.created_at, UTC),
-        state=min(states, key=_FURTHEST_BEHIND.index, default="done"),
-        outputs=outputs,
-    )
-
-
-def _is_held(job: Any) -> bool:
-    """It stays so while it is being tried again."""
-    return job.state in OPEN and bool(job.is_paused or job.held_up)
-
-
-def _output(job: Any) -> Output:
-    state: PrintState = (
-        "held" if _is_held(job) else "printing" if job.state == "running" else job.state
-    )
-    reason = job.reason if state == "failed" else ""
-    if state == "held":
-        reason = PAUSED if job.is_paused else job.held_up
-    return Output(
-        job=job.id, kind=job.kind.removeprefix("film-"), to=job.queue, state=state, reason=reason
-    )
+def _require_print(db: sa.Connection, print_id: str) -> Print:
+    print_ = read_print(db, print_id)
+    if print_ is None:
+        raise UsageError(f"There is no print {print_id}. `dimsehub films` lists the prints.")
+    return print_

@@ -1,4 +1,4 @@
-"""Delete old prints, and the blobs that no print has."""
+"""This module deletes old prints, and the blobs that no print uses."""
 
 import asyncio
 import time
@@ -20,7 +20,7 @@ from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_print.composition.api import UPLOAD_FOLDER
 from dimsehub_print.tables import jobs, prints, progress
 
-_DAY = 86400
+_DAY = 86400  # seconds
 
 
 async def prune(
@@ -28,37 +28,49 @@ async def prune(
     blobs: BlobStore,
     outbox: Outbox,
     keep_days: float | None,
-    log: EventLog | None = None,
+    event_log: EventLog | None = None,
 ) -> None:
-    now, older = time.time(), partial(keys_older_than, blobs)
+    """Delete finished prints older than `keep_days`, unused spools, and abandoned uploads."""
+    keys: list[str] = []
+    if keep_days:
+        cutoff = time.time() - keep_days * _DAY
+        keys += await tables.write(partial(_delete_prints, outbox=outbox, cutoff=cutoff))
 
-    def delete_prints(db: sa.Connection) -> list[str]:
-        unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
-        old = (prints.c.created_at < now - (keep_days or 0) * _DAY) & prints.c.id.not_in(unfinished)
-        db.execute(progress.delete().where(progress.c.print.in_(sa.select(prints.c.id).where(old))))
-        spools = list(db.scalars(prints.delete().where(old).returning(prints.c.spool)))
-        outbox.audit(db, pruned("print.keep_days", {"print": len(spools)}))
-        return spools
-
-    async def ownerless(spools: set[str]) -> set[str]:
-        owned = await tables.read(
-            lambda db: among(db, sa.select(prints.c.spool), prints.c.spool, list(spools))
-        )
-        return spools - {row.spool for row in owned}
-
-    unwanted = await tables.write(delete_prints) if keep_days else []
-    orphans = await ownerless({*await asyncio.to_thread(older, SPOOL_FOLDER, EVENT_MAY_WAIT)})
-    if orphans and log:  # one whose event is handled meanwhile has its print by the second look
-        orphans = await ownerless(orphans - await _awaited(log, blobs))
-    unwanted += orphans
-    for key in unwanted + await asyncio.to_thread(older, UPLOAD_FOLDER, _DAY):
+    old_spools = await asyncio.to_thread(keys_older_than, blobs, SPOOL_FOLDER, EVENT_MAY_WAIT)
+    unused = await _unused_spools(tables, set(old_spools))
+    if unused and event_log:
+        # Check the table again, since an event may be handled while the event log is being read.
+        unused -= await _spools_of_pending_events(event_log, blobs)
+        unused = await _unused_spools(tables, unused)
+    keys += unused
+    keys += await asyncio.to_thread(keys_older_than, blobs, UPLOAD_FOLDER, _DAY)
+    for key in keys:
         await asyncio.to_thread(blobs.delete, key)
 
 
-async def _awaited(log: EventLog, blobs: BlobStore) -> set[str]:
-    """The spools of the prints whose events are still to be handled."""
+def _delete_prints(db: sa.Connection, outbox: Outbox, cutoff: float) -> list[str]:
+    """Delete the finished prints from before `cutoff`, and return the keys of their spools."""
+    unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
+    is_expired = (prints.c.created_at < cutoff) & prints.c.id.not_in(unfinished)
+    expired_ids = sa.select(prints.c.id).where(is_expired)
+    db.execute(progress.delete().where(progress.c.print.in_(expired_ids)))
+    spools = list(db.scalars(prints.delete().where(is_expired).returning(prints.c.spool)))
+    outbox.audit(db, pruned("print.keep_days", {"print": len(spools)}))
+    return spools
+
+
+async def _unused_spools(tables: Tables, spools: set[str]) -> set[str]:
+    """Return those of the spools that no stored print refers to."""
+    query = sa.select(prints.c.spool)
+    rows = await tables.read(lambda db: among(db, query, prints.c.spool, spools))
+    return spools - {row.spool for row in rows}
+
+
+async def _spools_of_pending_events(event_log: EventLog, blobs: BlobStore) -> set[str]:
+    """Return the spools of the prints whose events have not been handled yet."""
     spools = set()
-    for key in await attachments_in(log, [PrintRequested]):
+    for key in await attachments_in(event_log, [PrintRequested]):
         with suppress(BlobMissing, ValidationError):
-            spools.add((await asyncio.to_thread(read_attachment, blobs, key, PrintJob)).spool)
+            content = await asyncio.to_thread(read_attachment, blobs, key, PrintJob)
+            spools.add(content.spool)
     return spools

@@ -1,9 +1,9 @@
-"""Prints as rows, and the jobs that take each to its outputs."""
+"""The spooler stores prints, and queues the jobs that deliver each print to its outputs."""
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -18,158 +18,225 @@ from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_print.tables import prints, progress
 
-TO_PDF, TO_IPP, TO_DICOM, TO_ARCHIVE = "film-pdf", "film-ipp", "film-dicom", "film-archive"
-PDF_QUEUE, ARCHIVE_QUEUE = "PDF", "ARCHIVE"
+# The job kinds. The subject of each job is the ID of a print.
+PDF_JOB = "film-pdf"
+IPP_JOB = "film-ipp"
+DICOM_JOB = "film-dicom"
+ARCHIVE_JOB = "film-archive"
+CANCEL_IPP_JOB = "cancel-ipp"
 
-_PRIORITIES = {"HIGH": 10, "MED": 0, "LOW": -10}
-_PATIENT = ("patient_id", "patient_name")  # kept in a row's summary
+# Every other queue is named by the AE title of a virtual printer or of a peer.
+PDF_QUEUE = "PDF"
+ARCHIVE_QUEUE = "ARCHIVE"
+
+_JOB_PRIORITIES = {"HIGH": 10, "MED": 0, "LOW": -10}  # by Print Priority
 
 
 @dataclass(frozen=True)
 class Print:
+    """A print is one or more films that were printed together. `tables` explains the fields."""
+
     id: str
     created_at: float
     peer: str
     printer: str
     study: str
     content: PrintJob
-    patient_id: str | None = None  # None: not known
+    patient_id: str | None = None  # None if the patient is not known
     patient_name: str = ""
 
     @property
-    def subject(self) -> Subject:
+    def audit_subject(self) -> Subject:
         return Subject(study=self.study, patient_id=self.patient_id, patient_name=self.patient_name)
 
 
 @dataclass
-class Progress:
-    reached: int
-    info: str
-    notes: list[str]
+class JobProgress:
+    """The progress records how far a job has got. `tables.progress` explains the fields."""
+
+    reached: int = 0
+    info: str = ""
+    notes: list[str] = field(default_factory=list)
 
 
-def outputs_of(settings: Settings, destination: str) -> list[tuple[str, str]]:
-    """The kind and the queue of each output of a virtual printer, or of a peer that prints."""
+class OutputQueue(NamedTuple):
+    """Each output has a job kind, and a queue in which its jobs wait."""
+
+    kind: str
+    queue: str
+
+
+def outputs_for(settings: Settings, destination: str) -> list[OutputQueue]:
+    """Return the outputs of a virtual printer, or the one output for a peer that is a printer.
+
+    Raises `UsageError` if the AE title `destination` is neither.
+    """
     if destination not in (*settings.printers, settings.dicom.ae_title):
         if destination in settings.peers and settings.peers[destination].port:
-            return [(TO_DICOM, destination)]
+            return [OutputQueue(DICOM_JOB, destination)]
         known = ", ".join(dict.fromkeys([settings.dicom.ae_title, *settings.printers]))
         raise UsageError(
-            f"{destination} is no printer. Name one of {known}, or a peer with a host and a port."
+            f"{destination} is not a printer. Use a virtual printer ({known}), "
+            "or a peer that has a host and a port."
         )
     printer = settings.printer(destination)
-    wanted = {
-        (TO_PDF, PDF_QUEUE): printer.pdf,
-        (TO_IPP, destination): printer.ipp,
-        (TO_DICOM, printer.dicom or ""): printer.dicom,
-    }
-    return [output for output, is_wanted in wanted.items() if is_wanted]
+    outputs = []
+    if printer.pdf:
+        outputs.append(OutputQueue(PDF_JOB, PDF_QUEUE))
+    if printer.ipp:
+        outputs.append(OutputQueue(IPP_JOB, destination))
+    if printer.dicom:
+        outputs.append(OutputQueue(DICOM_JOB, printer.dicom))
+    return outputs
 
 
 class Spooler:
-    def __init__(
-        self, source: SettingsSource, jobs: JobStore, blobs: BlobStore, wake: Callable[[], None]
-    ) -> None:
-        self.source, self.jobs, self.tables, self._blobs = source, jobs, jobs.tables, blobs
-        self._wake = wake
+    """The spooler writes prints, their jobs and the progress of those jobs to the tables."""
 
-    async def take(self, events: list[PrintRequested]) -> None:
+    def __init__(
+        self,
+        source: SettingsSource,
+        jobs: JobStore,
+        blobs: BlobStore,
+        wake_runner: Callable[[], None],
+    ) -> None:
+        self.source = source
+        self.jobs = jobs
+        self.tables = jobs.tables
+        self._blobs = blobs
+        self._wake_runner = wake_runner
+
+    async def handle_events(self, events: list[PrintRequested]) -> None:
+        """Store the print of each event. An event that arrives twice is stored once."""
         for event in events:
-            known = sa.select(prints.c.id).filter_by(id=event.print_id)
-            if not await self.tables.read(lambda db: db.scalar(known)):  # noqa: B023
+            if not await self._exists(event.print_id):
                 content = await asyncio.to_thread(
                     read_attachment, self._blobs, event.attachment, PrintJob
                 )
-                title = self.source.current.printer_title(event.called_ae)
-                await self.add(
-                    Print(
-                        event.print_id, event.time.timestamp(), event.calling_ae, title, "", content
-                    )
+                print_ = Print(
+                    id=event.print_id,
+                    created_at=event.time.timestamp(),
+                    peer=event.calling_ae,
+                    printer=self.source.current.printer_title(event.called_ae),
+                    study="",
+                    content=content,
                 )
+                await self.add(print_)
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def add(self, fresh: Print, *, archive: bool = False) -> None:
-        content, first = fresh.content, fresh.content.films[0]
-        summary = {
-            "label": content.session.get("FilmSessionLabel", ""),
-            "films": len(content.films),
-            "images": sum(len(film.boxes) for film in content.films),
-            "film_size": first.values["FilmSizeID"],
-            "notes": content.notes,
+    async def add(self, print_: Print, *, archive: bool = False) -> None:
+        """Store a print and queue its outputs. With `archive`, also store it in its study."""
+        content = print_.content
+        row = {
+            "id": print_.id,
+            "created_at": print_.created_at,
+            "peer": print_.peer,
+            "printer": print_.printer,
+            "study": print_.study,
+            "spool": content.spool,
+            "content": content.model_dump(mode="json"),
+            "summary": {
+                "label": content.session.get("FilmSessionLabel", ""),
+                "films": len(content.films),
+                "images": sum(len(film.boxes) for film in content.films),
+                "film_size": content.films[0].values["FilmSizeID"],
+                "notes": content.notes,
+                "patient_id": print_.patient_id,
+                "patient_name": print_.patient_name,
+            },
         }
-        row = vars(fresh) | {"content": content.model_dump(mode="json")}
-        summary |= {name: row.pop(name) for name in _PATIENT}
-        row |= {"summary": summary, "spool": content.spool}
         insert = self.tables.insert(prints).on_conflict_do_nothing().returning(prints.c.id)
 
-        def add(db: sa.Connection) -> None:
-            if db.execute(insert, row).first():
-                self.send(db, fresh, fresh.printer)
+        def store(db: sa.Connection) -> None:
+            is_new = db.execute(insert, row).first() is not None
+            if is_new:
+                self.queue_outputs(db, print_, print_.printer)
                 if archive:
-                    self.assign(db, fresh, fresh.subject)
+                    self.assign_to_study(db, print_, print_.audit_subject)
 
-        await self.tables.write(add)
-        self._wake()
+        await self.tables.write(store)
+        self._wake_runner()
 
-    def send(
+    def queue_outputs(
         self,
         db: sa.Connection,
-        found: Print,
+        print_: Print,
         destination: str,
         copies: int | None = None,
         priority: str | None = None,
     ) -> None:
-        session = found.content.session
+        """Queue a job for each output. The copies and priority default to the film session's."""
+        session = print_.content.session
+        priority = (priority or session.get("PrintPriority", "MED")).upper()
         details = {
             "printer": destination,
             "copies": str(copies or session.get("NumberOfCopies", 1)),
+            "priority": priority,
+            # A unique value stops the job store from merging a reprint with a job that is queued.
+            "request": new_id().hex[:8],
         }
-        details["priority"] = (priority or session.get("PrintPriority", "MED")).upper()
-        details["request"] = new_id().hex[:8]  # or a reprint would merge with a job that is waiting
-        for kind, queue in outputs_of(self.source.current, destination):
+        for kind, queue in outputs_for(self.source.current, destination):
             self.jobs.add(
-                db,
-                kind,
-                queue,
-                found.id,
-                details=details,
-                priority=_PRIORITIES[details["priority"]],
+                db, kind, queue, print_.id, details=details, priority=_JOB_PRIORITIES[priority]
             )
 
-    def assign(self, db: sa.Connection, found: Print, to: Subject, form: str | None = None) -> None:
-        form = form or self.source.current.printer(found.printer).archive_as
-        summary = db.execute(sa.select(prints.c.summary).filter_by(id=found.id)).scalar_one()
-        summary |= to.model_dump(include={*_PATIENT})
-        db.execute(prints.update().filter_by(id=found.id).values(study=to.study, summary=summary))
-        details = {"study": to.study, "form": form, "patient": to.patient_id or ""}
-        self.jobs.add(db, TO_ARCHIVE, ARCHIVE_QUEUE, found.id, details=details)
+    def assign_to_study(
+        self, db: sa.Connection, print_: Print, target: Subject, form: str | None = None
+    ) -> None:
+        """Record the print's study and patient, and queue the job that stores it in that study.
 
-    async def print_of(self, job: Job) -> Print:
-        if not (found := await self.tables.read(lambda db: load(db, job.subject))):
-            raise DimsehubError("Its film has been deleted.")
-        return found
+        `form` is "image" or "pdf". It defaults to the printer's `archive_as` setting.
+        """
+        form = form or self.source.current.printer(print_.printer).archive_as
+        summary = db.execute(sa.select(prints.c.summary).filter_by(id=print_.id)).scalar_one()
+        summary |= {"patient_id": target.patient_id, "patient_name": target.patient_name}
+        update = prints.update().filter_by(id=print_.id)
+        db.execute(update.values(study=target.study, summary=summary))
+        details = {"study": target.study, "form": form, "patient": target.patient_id or ""}
+        self.jobs.add(db, ARCHIVE_JOB, ARCHIVE_QUEUE, print_.id, details=details)
 
-    async def progress_of(self, job: Job) -> Progress:
-        return await self.tables.read(lambda db: progress_of(db, job.id))
+    async def load_print(self, job: Job) -> Print:
+        print_ = await self.tables.read(lambda db: read_print(db, job.subject))
+        if print_ is None:
+            raise DimsehubError("The print of this job has been deleted.")
+        return print_
 
-    async def note(self, job: Job, state: Progress) -> None:
-        values = vars(state) | {"notes": list(dict.fromkeys(state.notes))}
+    async def load_progress(self, job: Job) -> JobProgress:
+        return await self.tables.read(lambda db: read_progress(db, job.id))
+
+    async def save_progress(self, job: Job, job_progress: JobProgress) -> None:
+        values = {
+            "reached": job_progress.reached,
+            "info": job_progress.info,
+            "notes": list(dict.fromkeys(job_progress.notes)),
+        }
         insert = self.tables.insert(progress).values(job=job.id, print=job.subject, **values)
         upsert = insert.on_conflict_do_update(index_elements=["job"], set_=values)
         await self.tables.write(lambda db: db.execute(upsert))
 
+    async def _exists(self, print_id: str) -> bool:
+        query = sa.select(prints.c.id).filter_by(id=print_id)
+        return bool(await self.tables.read(lambda db: db.scalar(query)))
 
-def load(db: sa.Connection, print_id: str) -> Print | None:
-    row: Any = db.execute(prints.select().filter_by(id=print_id)).first()
-    if not row:
+
+def read_print(db: sa.Connection, print_id: str) -> Print | None:
+    row = db.execute(prints.select().filter_by(id=print_id)).first()
+    if row is None:
         return None
-    content = PrintJob.model_validate(row.content)
-    patient = {name: row.summary[name] for name in _PATIENT if name in row.summary}
-    return Print(row.id, row.created_at, row.peer, row.printer, row.study, content, **patient)
+    return Print(
+        id=row.id,
+        created_at=row.created_at,
+        peer=row.peer,
+        printer=row.printer,
+        study=row.study,
+        content=PrintJob.model_validate(row.content),
+        # A summary that an earlier release wrote has no patient.
+        patient_id=row.summary.get("patient_id"),
+        patient_name=row.summary.get("patient_name", ""),
+    )
 
 
-def progress_of(db: sa.Connection, job_id: str) -> Progress:
-    row = db.execute(
-        sa.select(*progress.c["reached", "info", "notes"]).filter_by(job=job_id)
-    ).first()
-    return Progress(*row) if row else Progress(0, "", [])
+def read_progress(db: sa.Connection, job_id: str) -> JobProgress:
+    query = sa.select(progress.c.reached, progress.c.info, progress.c.notes).filter_by(job=job_id)
+    row = db.execute(query).first()
+    return JobProgress(*row) if row else JobProgress()

@@ -1,4 +1,4 @@
-"""Prints, with the jobs that take them to their outputs."""
+"""These tables hold the prints, and the jobs that deliver them to their outputs."""
 
 import sqlalchemy as sa
 
@@ -13,22 +13,31 @@ prints = sa.Table(
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("created_at", sa.Double, nullable=False, index=True),
-    sa.Column("peer", SortedText, nullable=False),  # empty: the hub laid it out
+    # The AE title of the device that printed it. Empty if the hub laid out the print itself.
+    sa.Column("peer", SortedText, nullable=False),
+    # The AE title of the virtual printer or the peer that it was printed to.
     sa.Column("printer", SortedText, nullable=False),
-    sa.Column("study", SortedText, nullable=False),  # empty: not known
+    # The Study Instance UID. Empty if the study is not known.
+    sa.Column("study", SortedText, nullable=False),
+    # The key of the blob that holds the pixels.
     sa.Column("spool", SortedText, nullable=False, index=True),
-    sa.Column("summary", sa.JSON, nullable=False),  # what a list shows of `content`
+    # The patient, and the few facts of `content` that a list of prints shows.
+    sa.Column("summary", sa.JSON, nullable=False),
+    # The `PrintJob`: the film session, the films and their image boxes.
     sa.Column("content", sa.JSON, nullable=False),
 )
 
-# How far a job has got, so that it prints nothing twice, and what its printer has said.
+# One row for each job. It lets a retry continue without printing a film twice.
 progress = sa.Table(
     "print_progress",
     metadata,
     sa.Column("job", SortedText, primary_key=True),
     sa.Column("print", SortedText, nullable=False, index=True),
-    sa.Column("reached", sa.Integer, nullable=False),  # films printed, or the IPP job's number
-    sa.Column("info", SortedText, nullable=False),  # why it is held, as a Printer Status Info
+    # For a DICOM printer, the number of films printed. For an IPP printer, its job ID, or 0.
+    sa.Column("reached", sa.Integer, nullable=False),
+    # Why the job is held, as a Printer Status Info term.
+    sa.Column("info", SortedText, nullable=False),
+    # Sentences for the operator, such as the printer's warnings.
     sa.Column("notes", sa.JSON, nullable=False),
 )
 

@@ -72,7 +72,9 @@ def services():
     models = [model_for({LEVEL: level}) for level in Level]
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
-    used |= {offer.abstract_syntax for offer in (*dicom_printer._OFFERS, *forwarding._OFFERS)}
+    used |= {
+        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forwarding._OFFERS)
+    }
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)

@@ -1,4 +1,4 @@
-"""Fill films with images, box by box, in the layout that was asked for or that fits."""
+"""This module chooses the layout of a film, and fills its image boxes one after the other."""
 
 import re
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from dimsehub.dicom.display import (
     PRESENTATION_CLASS,
     NotDisplayable,
     PresentationState,
+    Shown,
     View,
     Window,
     shown_frames,
@@ -24,11 +25,16 @@ from dimsehub.dicom.printing.layout import Layout
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
-from dimsehub_print.composition.captions import CAPTION_KEYWORDS, GREY_BITS, captions, picture_for
+from dimsehub_print.composition.captions import (
+    CAPTION_KEYWORDS,
+    GREY_BITS,
+    caption_lines,
+    draw_image_box,
+)
 from dimsehub_print.rendering.page import Pixels
 from dimsehub_print.rendering.pool import RenderPool
 
-_KEYWORDS = (
+_HEADER_KEYWORDS = (
     CHARACTER_SET,
     "SOPClassUID",
     "SOPInstanceUID",
@@ -37,131 +43,158 @@ _KEYWORDS = (
     "Rows",
     *CAPTION_KEYWORDS,
 )
-_TAGS = frozenset(map(tag_of, _KEYWORDS))
-# Columns and rows, upright.
+_HEADER_TAGS = frozenset(map(tag_of, _HEADER_KEYWORDS))
+# The automatic layouts, as (columns, rows) on a film in portrait orientation.
 _GRIDS = ((1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (3, 4), (4, 4), (4, 5))
-_MOST_FILMS = 200
+_MAX_FILMS = 200
 
 
 @dataclass(frozen=True)
-class Image:
-    key: str
+class SourceInstance:
+    """A source is a stored or uploaded instance, with the attributes that printing needs."""
+
+    blob_key: str
     header: Attributes
 
     @classmethod
-    def read(cls, blobs: BlobStore, key: str) -> Self:
-        """A blob that cannot be read gets an empty header. Blocks."""
-        with disk_errors(), blobs.open(key) as file, suppress(MalformedDataSet):
+    def read(cls, blobs: BlobStore, blob_key: str) -> Self:
+        """Read the header of a blob. It is empty if the data set is malformed. This blocks."""
+        with disk_errors(), blobs.open(blob_key) as file, suppress(MalformedDataSet):
             syntax = syntax_of_file(file)
-            elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=max(_TAGS))
-            return cls(key, to_attributes(elements, syntax))
-        return cls(key, {})
+            elements = read_data_set(file, syntax, wanted=_HEADER_TAGS, last_tag=max(_HEADER_TAGS))
+            return cls(blob_key, to_attributes(elements, syntax))
+        return cls(blob_key, {})
+
+    @property
+    def is_image(self) -> bool:
+        return bool(text(self.header, "Rows"))
 
     @property
     def is_presentation_state(self) -> bool:
         return text(self.header, "SOPClassUID") == PRESENTATION_CLASS
 
-    def as_presentation_state(self, blobs: BlobStore) -> PresentationState:
-        """Raises `MalformedDataSet`. Blocks."""
-        with disk_errors(), blobs.open(self.key) as file:
-            return PresentationState.read(file, syntax_of_file(file))
-
-    def frames(self, every: bool) -> range:
-        count = max(whole_number(self.header, "NumberOfFrames"), 1)
-        return range(count) if every else range(count // 2, count // 2 + 1)
-
     @property
-    def study(self) -> tuple[str, str]:
+    def study_and_patient(self) -> tuple[str, str]:
         return text(self.header, "StudyInstanceUID"), text(self.header, "PatientID")
 
     @property
-    def order(self) -> tuple[object, ...]:
-        series = whole_number(self.header, "SeriesNumber"), text(self.header, "SeriesInstanceUID")
-        return *self.study, *series, whole_number(self.header, "InstanceNumber"), self.key
+    def sort_key(self) -> tuple[object, ...]:
+        return (
+            self.study_and_patient,
+            whole_number(self.header, "SeriesNumber"),
+            text(self.header, "SeriesInstanceUID"),
+            whole_number(self.header, "InstanceNumber"),
+            self.blob_key,
+        )
+
+    def read_presentation_state(self, blobs: BlobStore) -> PresentationState:
+        """Read the instance as a presentation state, or raise `MalformedDataSet`. This blocks."""
+        with disk_errors(), blobs.open(self.blob_key) as file:
+            return PresentationState.read(file, syntax_of_file(file))
+
+    def frames_to_print(self, all_frames: bool) -> range:
+        """Return the indexes of all frames, or only the index of the middle frame."""
+        count = max(whole_number(self.header, "NumberOfFrames"), 1)
+        middle = count // 2
+        return range(count) if all_frames else range(middle, middle + 1)
+
+    def skip_message(self, reason: str) -> str:
+        """Return the line that tells the user why this instance is not printed."""
+        return f"{text(self.header, 'SOPInstanceUID') or 'A file'}: {reason}"
 
 
 class FilmBuilder:
-    """Films that fill up box by box, with their pixels going to the spool."""
+    """The builder puts images into the boxes of films, and writes their pixels to the spool."""
 
     def __init__(
-        self, blank: Film, spool: Draft, question: PrintImages, render_pool: RenderPool
+        self, blank_film: Film, spool: Draft, request: PrintImages, render_pool: RenderPool
     ) -> None:
-        self._blank, self._spool, self._question, self._render_pool = (
-            blank,
-            spool,
-            question,
-            render_pool,
-        )
-        self._boxes, self._offset = Layout(blank).boxes, 0
+        self._blank_film = blank_film
+        self._spool = spool
+        self._request = request
+        self._render_pool = render_pool
+        self._boxes = Layout(blank_film).boxes
+        self._spool_length = 0
         self.films: list[Film] = []
 
-    def add(self, image: Image, states: Sequence[PresentationState]) -> str | None:
-        """Why it was left out, if it was."""
-        asked, frames = self._question, image.frames(self._question.all_frames)
-        window = Window(asked.window.center, asked.window.width) if asked.window else None
-        side = max(max(box.width, box.height) for box in self._boxes)
-        view = View(window, side, asked.subtract, asked.overlays, states)
+    def add(self, image: SourceInstance, states: Sequence[PresentationState]) -> str | None:
+        """Add the frames of an image. Return None, or a message if it cannot be printed."""
+        request = self._request
+        indexes = image.frames_to_print(request.all_frames)
+        window = Window(request.window.center, request.window.width) if request.window else None
+        longest_side = max(max(box.width, box.height) for box in self._boxes)
+        view = View(window, longest_side, request.subtract, request.overlays, states)
         try:
-            with disk_errors(), self._render_pool.blobs.open(image.key) as file:
-                for frame, shown in zip(
-                    frames, shown_frames(file, syntax_of_file(file), frames, view), strict=True
-                ):
-                    if not self.films or len(self.films[-1].boxes) == len(self._boxes):
-                        self.films.append(self._blank.model_copy(deep=True))
-                    film = self.films[-1]
-                    lines = captions(image.header, frame, shown) * asked.captions
-                    box = self._boxes[len(film.boxes)]
-                    pixels = picture_for(box, film.dpi, shown, lines, self._render_pool.lettering)
-                    film.boxes[len(film.boxes) + 1] = ImageBox(picture=self._spooled(pixels))
+            with disk_errors(), self._render_pool.blobs.open(image.blob_key) as file:
+                frames = shown_frames(file, syntax_of_file(file), indexes, view)
+                for index, frame in zip(indexes, frames, strict=True):
+                    self._add_frame(image.header, index, frame)
         except (NotDisplayable, MalformedDataSet) as error:
-            return left_out(image, str(error))
+            return image.skip_message(str(error))
         return None
 
-    def _spooled(self, pixels: Pixels) -> Picture:
+    def _add_frame(self, header: Attributes, index: int, frame: Shown) -> None:
+        if not self.films or len(self.films[-1].boxes) == len(self._boxes):
+            self.films.append(self._blank_film.model_copy(deep=True))
+        film = self.films[-1]
+        position = len(film.boxes) + 1
+        lines = caption_lines(header, index, frame) if self._request.captions else []
+        box = self._boxes[position - 1]
+        pixels = draw_image_box(box, film.dpi, frame, lines, self._render_pool.text_renderer)
+        film.boxes[position] = ImageBox(picture=self._write_to_spool(pixels))
+
+    def _write_to_spool(self, pixels: Pixels) -> Picture:
+        is_colour = pixels.ndim == 3
         picture = Picture(
-            rows=len(pixels),
+            rows=pixels.shape[0],
             columns=pixels.shape[1],
             bits_allocated=8 * pixels.itemsize,
-            bits_stored=8 if pixels.ndim == 3 else GREY_BITS,
-            photometric="RGB" if pixels.ndim == 3 else "MONOCHROME2",
-            offset=self._offset,
+            bits_stored=8 if is_colour else GREY_BITS,
+            photometric="RGB" if is_colour else "MONOCHROME2",
+            offset=self._spool_length,
         )
         self._spool.write(pixels.tobytes())
-        self._offset += picture.length
+        self._spool_length += picture.length
         return picture
 
 
-def chosen_values(question: PrintImages) -> dict[str, str]:
-    chosen = {"FilmOrientation": question.orientation.upper()} if question.orientation else {}
-    if question.film_size:
-        if not (size := film_size_id(question.film_size)):
+def requested_film_attributes(request: PrintImages) -> dict[str, str]:
+    """Return the film box attributes that the request sets, or raise `UsageError`."""
+    attributes = {}
+    if request.orientation:
+        attributes["FilmOrientation"] = request.orientation.upper()
+    if request.film_size:
+        size = film_size_id(request.film_size)
+        if not size:
             raise UsageError(
-                f"{question.film_size!r} is no film size. Write it as 14INX17IN, 24CMX30CM or A4."
+                f"{request.film_size!r} is not a film size. "
+                "Use a name such as 14INX17IN, 24CMX30CM or A4."
             )
-        chosen["FilmSizeID"] = size
-    if question.layout:
-        grid = re.sub(r"^(\d+)\s*[xX×,]\s*(\d+)$", r"STANDARD\\\1,\2", question.layout.strip())
-        if not (layout := display_format(grid)):
+        attributes["FilmSizeID"] = size
+    if request.layout:
+        # "3x4" is short for the Image Display Format "STANDARD\3,4".
+        expanded = re.sub(r"^(\d+)\s*[xX×,]\s*(\d+)$", r"STANDARD\\\1,\2", request.layout.strip())
+        layout = display_format(expanded)
+        if not layout:
             raise UsageError(
-                f"{question.layout!r} is no layout. Write columns x rows, as 3x4, or ROW/1,2,2."
+                f"{request.layout!r} is not a layout. Give the columns and rows, such as 3x4, "
+                "or the images in each row, such as ROW/1,2,2."
             )
-        chosen["ImageDisplayFormat"] = layout
-    return chosen
+        attributes["ImageDisplayFormat"] = layout
+    return attributes
 
 
-def with_layout(film: Film, images: int) -> Film:
-    """With the smallest grid that holds the images, unless a layout was asked for."""
-    grid = next((each for each in _GRIDS if each[0] * each[1] >= images), _GRIDS[-1])
-    columns, rows = grid[::-1] if film.values["FilmOrientation"] == "LANDSCAPE" else grid
+def choose_layout(film: Film, image_count: int) -> None:
+    """Give the film the smallest grid that holds the images, unless it has a layout already."""
+    fitting = [(columns, rows) for columns, rows in _GRIDS if columns * rows >= image_count]
+    columns, rows = fitting[0] if fitting else _GRIDS[-1]
+    if film.values["FilmOrientation"] == "LANDSCAPE":
+        columns, rows = rows, columns
     film.chosen.setdefault("ImageDisplayFormat", f"STANDARD\\{columns},{rows}")
-    if images > 1:  # or nothing would show which caption is whose
+    if image_count > 1:  # The trim box shows which image a caption belongs to.
         film.chosen.setdefault("Trim", "YES")
-    if images > _MOST_FILMS * len(Layout(film).boxes):
+    if image_count > _MAX_FILMS * len(Layout(film).boxes):
         raise UsageError(
-            f"{images:,} images would take over {_MOST_FILMS} films. Print a series at a time."
+            f"{image_count:,} images would need more than {_MAX_FILMS} films. "
+            "Print one series at a time."
         )
-    return film
-
-
-def left_out(image: Image, why: str) -> str:
-    return f"{text(image.header, 'SOPInstanceUID') or 'A file'}: {why}"

@@ -1,4 +1,4 @@
-"""Prints, their progress and their jobs."""
+"""This revision creates the tables for prints, their jobs and the progress of those jobs."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -12,7 +12,8 @@ TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def upgrade() -> None:
-    job_tables("print", metadata := sa.MetaData())
+    metadata = sa.MetaData()
+    job_tables("print", metadata)
     metadata.create_all(op.get_bind())
     op.create_table(
         "prints",

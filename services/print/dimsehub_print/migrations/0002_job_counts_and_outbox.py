@@ -1,4 +1,4 @@
-"""Counts for each queue, the job clock, and indexes for jobs; an outbox for audit entries."""
+"""This revision adds job counts to the queues, the job clock, job indexes and the outbox."""
 
 import sqlalchemy as sa
 from alembic import op

@@ -1,1 +1,1 @@
-"""Where films go. Each output is a kind of job."""
+"""This package delivers prints to their destinations. Each output is the handler of a job kind."""

@@ -1,4 +1,4 @@
-"""A print in its study: a Secondary Capture of each film, or one Encapsulated PDF."""
+"""This output stores a print in a study, as Secondary Capture images or as an Encapsulated PDF."""
 
 import io
 from datetime import UTC, datetime
@@ -24,81 +24,92 @@ from dimsehub.errors import UsageError
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.jobs import Job
 from dimsehub.platform.ports import Ports
-from dimsehub_print.outputs.base import Output
+from dimsehub_print.outputs.base import OutputHandler
 from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import pixel_module, rasterise
-from dimsehub_print.spooler import Print, Progress, Spooler
+from dimsehub_print.spooler import JobProgress, Print, Spooler
 
-_OF_THE_STUDY = (
-    *("PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate", "PatientSex"),
-    *(
-        "StudyDate",
-        "StudyTime",
-        "StudyID",
-        "AccessionNumber",
-        "ReferringPhysicianName",
-        "StudyDescription",
-    ),
+# The new instances copy these attributes from their study.
+_STUDY_KEYWORDS = (
+    "PatientName",
+    "PatientID",
+    "IssuerOfPatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "StudyDescription",
 )
+_GREY_BITS = 12
 
 
-async def study_of(storage: Calls, uid: str, patient_id: str | None) -> Attributes:
+async def find_study(storage: Calls, uid: str, patient_id: str | None) -> Attributes:
+    """Return the attributes of a study. Raise `UsageError` unless exactly one study matches."""
     query = Query(
         level=Level.STUDY,
-        keys={**dict.fromkeys(_OF_THE_STUDY, ""), "StudyInstanceUID": uid},
+        keys={**dict.fromkeys(_STUDY_KEYWORDS, ""), "StudyInstanceUID": uid},
         patient_id=patient_id,
     )
-    found = await all_matches(storage, query)
-    if len(found) > 1:
+    matches = await all_matches(storage, query)
+    if len(matches) > 1:
         raise UsageError(f"Several patients have the UID {uid}. Name one with --patient-id.")
-    if not found:
-        who = "The hub" if patient_id is None else "That patient"
+    if not matches:
+        owner = "The hub" if patient_id is None else "That patient"
         raise UsageError(
-            f"{who} has no study with the UID {uid}. `dimsehub find` lists the studies."
+            f"{owner} has no study with the UID {uid}. `dimsehub find` lists the studies."
         )
-    return found[0]
+    return matches[0]
 
 
-class ArchiveOutput(Output):
-    """Its UIDs and its bytes are the same each time, so a second run stores nothing new."""
+class ArchiveOutput(OutputHandler):
+    """This handler creates a series from a print, and publishes its instances as received.
+
+    Every run of a job produces the same UIDs and the same bytes, so a retry stores nothing new.
+    """
 
     def __init__(self, spooler: Spooler, render_pool: RenderPool, ports: Ports) -> None:
         super().__init__(spooler, render_pool)
-        self._storage, self._log = ports.calls("storage"), ports.log()
+        self._storage = ports.calls("storage")
+        self._event_log = ports.log()
 
     async def run(self, job: Job) -> None:
-        found = await self.spooler.print_of(job)
-        study = await study_of(self._storage, job.details["study"], job.details.get("patient"))
-        place = (job.details[key] for key in ("study", "form", "patient") if key in job.details)
-        series = uids.derived_uid("film", found.id, *place)
-        header = study | _series(found) | {"SeriesInstanceUID": series}
+        print_ = await self.spooler.load_print(job)
+        study_uid = job.details["study"]
+        # A job that an earlier release queued has no "patient".
+        study = await find_study(self._storage, study_uid, job.details.get("patient"))
+        target = [job.details[key] for key in ("study", "form", "patient") if key in job.details]
+        series_uid = uids.derived_uid("film", print_.id, *target)
+        header = study | _series_attributes(print_) | {"SeriesInstanceUID": series_uid}
         if job.details["form"] == "pdf":
-            makers = [partial(self._document, found, header)]
+            writers = [partial(self._write_pdf, print_, header)]
         else:
-            makers = [
-                partial(self._image, found, header, n) for n in range(len(found.content.films))
-            ]
-        for make in makers:
+            film_indexes = range(len(print_.content.films))
+            writers = [partial(self._write_image, print_, header, index) for index in film_indexes]
+        for write in writers:
             event = InstanceReceived(
-                correlation_id=job.details["study"],
-                instance=await self.render_pool.run(make),
-                calling_ae=self._title,
-                called_ae=self._title,
+                correlation_id=study_uid,
+                instance=await self.render_pool.run(write),
+                calling_ae=self._ae_title,
+                called_ae=self._ae_title,
             )
-            await self._log.append([event.to_record()])
-        await self.spooler.note(
-            job, Progress(0, "", [f"It is series {series} of study {job.details['study']}."])
-        )
+            await self._event_log.append([event.to_record()])
+        note = f"The print is stored as series {series_uid} of study {study_uid}."
+        await self.spooler.save_progress(job, JobProgress(notes=[note]))
 
     @property
-    def _title(self) -> str:
+    def _ae_title(self) -> str:
         return self.spooler.source.current.dicom.ae_title
 
-    def _image(self, found: Print, header: Attributes, index: int) -> Copy:
-        film = found.content.films[index]
-        page, spacing = self.render_pool.page(found.content, film), f"{MM_PER_INCH / film.dpi:.6f}"
-        pixels = rasterise(page, 12, in_colour=page.is_colour)
-        own = pixel_module(pixels, 8 if page.is_colour else 12) | {
+    def _write_image(self, print_: Print, header: Attributes, film_index: int) -> Copy:
+        film = print_.content.films[film_index]
+        page = self.render_pool.page(print_.content, film)
+        spacing = f"{MM_PER_INCH / film.dpi:.6f}"
+        pixels = rasterise(page, _GREY_BITS, in_colour=page.is_colour)
+        header = header | pixel_module(pixels, 8 if page.is_colour else _GREY_BITS)
+        header |= {
             "Modality": "OT",
             "ImageType": "DERIVED\\SECONDARY",
             "PatientOrientation": "",
@@ -106,54 +117,53 @@ class ArchiveOutput(Output):
             "NominalScannedPixelSpacing": f"{spacing}\\{spacing}",
         }
         if not page.is_colour:
-            own |= {"WindowCenter": "2048", "WindowWidth": "4096"}
-        data = {PIXEL_DATA: Element("OB" if page.is_colour else "OW", pixels.tobytes())}
-        return self._keep(SecondaryCaptureImageStorage, header | own, index + 1, data)
+            header |= {"WindowCenter": "2048", "WindowWidth": "4096"}
+        bulk_data = {PIXEL_DATA: Element("OB" if page.is_colour else "OW", pixels.tobytes())}
+        return self._write_instance(SecondaryCaptureImageStorage, header, film_index + 1, bulk_data)
 
-    def _document(self, found: Print, header: Attributes) -> Copy:
-        with self.render_pool.pdf_file(found.content) as file:
+    def _write_pdf(self, print_: Print, header: Attributes) -> Copy:
+        with self.render_pool.pdf_file(print_.content) as file:
             length = file.seek(0, io.SEEK_END)
-            own: Attributes = {
+            document: Attributes = {
                 "Modality": "DOC",
                 "DocumentTitle": "Film",
                 "AcquisitionDateTime": "",
-            }
-            own |= {
                 "MIMETypeOfEncapsulatedDocument": "application/pdf",
                 "ConceptNameCodeSequence": [],
+                "EncapsulatedDocumentLength": str(length),
             }
-            own["EncapsulatedDocumentLength"] = str(length)
-            data = {tag_of("EncapsulatedDocument"): Element("OB", Span(0, length))}
-            return self._keep(EncapsulatedPDFStorage, header | own, 1, data, file)
+            bulk_data = {tag_of("EncapsulatedDocument"): Element("OB", Span(0, length))}
+            header = header | document
+            return self._write_instance(EncapsulatedPDFStorage, header, 1, bulk_data, file)
 
-    def _keep(
+    def _write_instance(
         self,
         sop_class: str,
         header: Attributes,
-        number: int,
-        data: Elements,
+        instance_number: int,
+        bulk_data: Elements,
         source: IO[bytes] | None = None,
     ) -> Copy:
-        uid = uids.derived_uid(text(header, "SeriesInstanceUID"), str(number))
+        """Write an instance to the blob store. A span in `bulk_data` is read from `source`."""
+        uid = uids.derived_uid(text(header, "SeriesInstanceUID"), str(instance_number))
         header = header | {
             "SOPClassUID": sop_class,
             "SOPInstanceUID": uid,
-            "InstanceNumber": str(number),
+            "InstanceNumber": str(instance_number),
         }
-        stored_set = text(header, CHARACTER_SET)
+        study_character_set = text(header, CHARACTER_SET)
         del header[CHARACTER_SET]
-        pieces = Writer(Layout.of(uids.EXPLICIT), source=source).data_set(
-            to_elements(header, [stored_set]) | data
-        )
-        meta = FileMeta(sop_class, uid, uids.EXPLICIT, self._title, self._title)
-        return keep_instance(self.render_pool.blobs, key_prefix(datetime.now(UTC)), meta, pieces)
+        elements = to_elements(header, [study_character_set]) | bulk_data
+        encoded = Writer(Layout.of(uids.EXPLICIT), source=source).data_set(elements)
+        meta = FileMeta(sop_class, uid, uids.EXPLICIT, self._ae_title, self._ae_title)
+        return keep_instance(self.render_pool.blobs, key_prefix(datetime.now(UTC)), meta, encoded)
 
 
-def _series(found: Print) -> Attributes:
-    printed = datetime.fromtimestamp(found.created_at).astimezone()
+def _series_attributes(print_: Print) -> Attributes:
+    printed = datetime.fromtimestamp(print_.created_at).astimezone()
     return {
         "SeriesNumber": "9000",
-        "SeriesDescription": f"Film from {found.peer}" if found.peer else "Film",
+        "SeriesDescription": f"Film from {print_.peer}" if print_.peer else "Film",
         "ContentDate": f"{printed:%Y%m%d}",
         "ContentTime": f"{printed:%H%M%S}",
         "ConversionType": "WSD",

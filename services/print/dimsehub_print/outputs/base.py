@@ -1,27 +1,33 @@
-"""What the outputs share."""
+"""This module holds the base class of the outputs, and the error that holds a printer's queue."""
 
 import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable
 from dimsehub.platform.jobs import Job, Kind
 from dimsehub_print.rendering.pool import RenderPool
-from dimsehub_print.spooler import Spooler, progress_of
+from dimsehub_print.spooler import Spooler, read_progress
 
 
-class Held(Unavailable):
-    """The printer cannot go on until somebody sees to it. `info` is a term of PS3.3 C.13.9.1."""
+class PrinterUnavailable(Unavailable):
+    """The printer cannot print now, for example because it has no film. The job will be retried.
 
-    def __init__(self, reason: str, info: str) -> None:
+    `status_info` is a Printer Status Info term (PS3.3 C.13.9.1), which the hub reports to devices.
+    """
+
+    def __init__(self, reason: str, status_info: str) -> None:
         super().__init__(reason)
-        self.info = info
+        self.status_info = status_info
 
 
-class Output(Kind):
+class OutputHandler(Kind):
+    """An output handler runs the jobs that deliver prints to one kind of destination."""
+
     def __init__(self, spooler: Spooler, render_pool: RenderPool) -> None:
-        self.spooler, self.render_pool = spooler, render_pool
+        self.spooler = spooler
+        self.render_pool = render_pool
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         return [
-            *progress_of(db, job.id).notes,
-            f"`dimsehub films explain {job.subject}` shows its film.",
+            *read_progress(db, job.id).notes,
+            f"`dimsehub films explain {job.subject}` shows the print of this job.",
         ]

@@ -1,4 +1,9 @@
-"""A print on a DICOM printer: its boxes passed through, or each film composed as one image."""
+"""This output sends a print to a DICOM printer.
+
+A film is sent in one of two ways. Usually its image boxes are *passed through* as the device sent
+them, and the printer lays them out. If the printer could not reproduce the film that way, or if the
+setting `compose` is on, the hub *composes* the whole film and sends it as one image.
+"""
 
 import struct
 from collections.abc import Awaitable, Callable
@@ -21,14 +26,22 @@ from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job
 from dimsehub.settings import Printer
-from dimsehub_print.outputs.base import Held, Output
-from dimsehub_print.outputs.print_scu import Events, Refused, RemotePrinter
-from dimsehub_print.rendering.page import Pixels, looked_up, stored_pixels
+from dimsehub_print.outputs.base import OutputHandler, PrinterUnavailable
+from dimsehub_print.outputs.print_scu import (
+    EventReports,
+    PrintScu,
+    RequestRefused,
+)
+from dimsehub_print.rendering.page import (
+    Pixels,
+    apply_lookup_table,
+    read_spooled_pixels,
+)
 from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import pixel_module, rasterise
 from dimsehub_print.rendering.tones import page_conditions
 
-_OFFERS = [
+PROPOSED_CONTEXTS = tuple(
     Offer(sop_class, (uids.EXPLICIT, uids.IMPLICIT))
     for sop_class in (
         classes.GREY_META,
@@ -36,8 +49,9 @@ _OFFERS = [
         classes.PRESENTATION_LUT,
         classes.PRINT_JOB,
     )
-]
-_ESSENTIAL = (
+)
+# If the printer refuses an attribute, the N-CREATE is repeated with only these.
+_ESSENTIAL_KEYWORDS = (
     "NumberOfCopies",
     "ImageDisplayFormat",
     "FilmSizeID",
@@ -45,7 +59,8 @@ _ESSENTIAL = (
     classes.LUT_REFERENCE,
     "ReferencedFilmSessionSequence",
 )
-_KEPT_WHEN_COMPOSED = (
+# The film box attributes that still apply to a composed film.
+_COMPOSED_FILM_KEYWORDS = (
     "MinDensity",
     "MaxDensity",
     "BorderDensity",
@@ -53,205 +68,238 @@ _KEPT_WHEN_COMPOSED = (
     "ConfigurationInformation",
     *LIGHT_VALUES,
 )
-_ABOUT_ATTRIBUTES = (0x0105, 0x0106)
+_ATTRIBUTE_FAILURES = (0x0105, 0x0106)  # No Such Attribute, Invalid Attribute Value
 
 
-class DicomPrinterOutput(Output):
+class DicomPrinterOutput(OutputHandler):
+    """This handler prints the films that a job has not printed yet, in one association."""
+
     async def run(self, job: Job) -> None:
-        found, state = await self.spooler.print_of(job), await self.spooler.progress_of(job)
-        settings, events, content = self.spooler.source.current, Events(), found.content
-        session: Attributes = {**content.session, "NumberOfCopies": job.details["copies"]}
-        session["PrintPriority"] = job.details["priority"]
-
-        async def count_film(printed: int) -> None:
-            state.reached += printed
-            await self.spooler.note(job, state)
-
-        if state.reached >= len(content.films):
+        content = (await self.spooler.load_print(job)).content
+        progress = await self.spooler.load_progress(job)
+        remaining_films = content.films[progress.reached :]
+        if not remaining_films:
             return
-        state.info = ""
+        settings = self.spooler.source.current
+        session: Attributes = {
+            **content.session,
+            "NumberOfCopies": job.details["copies"],
+            "PrintPriority": job.details["priority"],
+        }
+
+        async def add_to_printed(films: int) -> None:
+            progress.reached += films
+            await self.spooler.save_progress(job, progress)
+
+        progress.info = ""
+        event_reports = EventReports()
         try:
             address = Address.of(job.queue, settings)
             async with await request_association(
-                address, _OFFERS, settings.dicom, provider=events
+                address, PROPOSED_CONTEXTS, settings.dicom, provider=event_reports
             ) as association:
-                remote = RemotePrinter(association, events, state.notes.append)
-                sitting = _Sitting(
-                    remote, settings.printer(job.details["printer"]), content, self.render_pool
-                )
+                scu = PrintScu(association, event_reports, progress.notes.append)
+                printer = settings.printer(job.details["printer"])
+                sender = _FilmSender(scu, printer, content, self.render_pool)
                 try:
-                    for film in content.films[state.reached :]:
-                        await sitting.print_film(film, session, count_film)
-                except (Held, Refused):
-                    await association.release()  # some printers take an abort amiss
+                    for film in remaining_films:
+                        await sender.print_film(film, session, add_to_printed)
+                except (PrinterUnavailable, RequestRefused):
+                    await association.release()  # Some printers do not handle an A-ABORT well.
                     raise
-        except Held as error:
-            state.info = error.info
+        except PrinterUnavailable as error:
+            progress.info = error.status_info
             raise
         finally:
-            await self.spooler.note(job, state)
+            await self.spooler.save_progress(job, progress)
 
 
-class _Sitting:
-    """A film session for each film, so that one that is printed is never asked for again."""
+class _FilmSender:
+    """The sender gives each film its own film session, so a retry repeats no printed film."""
 
     def __init__(
-        self, remote: RemotePrinter, printer: Printer, content: PrintJob, render_pool: RenderPool
+        self, scu: PrintScu, printer: Printer, content: PrintJob, render_pool: RenderPool
     ) -> None:
-        self._remote = remote
+        self._scu = scu
         self._printer = printer
         self._content = content
         self._render_pool = render_pool
 
     async def print_film(
-        self, film: Film, session: Attributes, count: Callable[[int], Awaitable[None]]
+        self, film: Film, session: Attributes, add_to_printed: Callable[[int], Awaitable[None]]
     ) -> None:
-        remote = self._remote
-        await remote.check_status(size := film.values["FilmSizeID"])
-        has_colour = any(box.picture.is_colour for box in film.boxes.values())
-        in_colour = remote.offers(classes.COLOUR_META) and (
-            has_colour or not remote.offers(classes.GREY_META)
-        )
-        remote.meta = classes.COLOUR_META if in_colour else classes.GREY_META
-        if has_colour and not in_colour:
-            remote.note(f"{remote.title} has no colour, so colour images were printed grey.")
-        composes = self._printer.compose or not self._can_pass(film, in_colour)
-        made = [(classes.FILM_SESSION, (await self._create(classes.FILM_SESSION, session))[0])]
-        values = self._values(film, composes)
-        values["ReferencedFilmSessionSequence"] = [reference(*made[0])]
-        if remote.offers(classes.PRESENTATION_LUT) and not in_colour:
-            lut = Lut() if composes else film.lut or Lut()
-            made.append(
-                (
-                    classes.PRESENTATION_LUT,
-                    (await remote.create(classes.PRESENTATION_LUT, _lut(lut)))[0],
-                )
-            )
-            values[classes.LUT_REFERENCE] = [reference(*made[1])]
-        else:  # a printer takes the light only with a LUT
-            values = {k: value for k, value in values.items() if k not in LIGHT_VALUES}
-        film_box, answer = await self._create(classes.FILM_BOX, values)
-        await self._fill(film, items(answer, "ReferencedImageBoxSequence"), composes, in_colour)
-        remote.heed_events(size)
-        answer = await remote.ask(Operation.N_ACTION, classes.FILM_BOX, film_box)
-        await count(1)  # from here on it is the printer's, unless that says otherwise
-        if (job := referenced(answer, classes.PRINT_JOBS)) and remote.offers(classes.PRINT_JOB):
+        """Print one film. `add_to_printed` durably changes the job's count of printed films."""
+        scu = self._scu
+        film_size = film.values["FilmSizeID"]
+        await scu.check_printer_status(film_size)
+        in_colour = self._choose_colour(film)
+        scu.meta_sop_class = classes.COLOUR_META if in_colour else classes.GREY_META
+        compose = self._printer.compose or not self._can_pass_through(film, in_colour)
+
+        session_uid, _ = await self._create(classes.FILM_SESSION, session)
+        created = [(classes.FILM_SESSION, session_uid)]
+        attributes = self._film_box_attributes(film, compose)
+        attributes["ReferencedFilmSessionSequence"] = [reference(classes.FILM_SESSION, session_uid)]
+        if scu.supports(classes.PRESENTATION_LUT) and not in_colour:
+            lut = film.lut if film.lut and not compose else Lut()
+            lut_uid, _ = await scu.create(classes.PRESENTATION_LUT, _lut_elements(lut))
+            created.append((classes.PRESENTATION_LUT, lut_uid))
+            attributes[classes.LUT_REFERENCE] = [reference(classes.PRESENTATION_LUT, lut_uid)]
+        else:
+            # A printer accepts Illumination and Reflected Ambient Light only with a LUT.
+            for keyword in LIGHT_VALUES:
+                attributes.pop(keyword, None)
+        film_box_uid, film_box = await self._create(classes.FILM_BOX, attributes)
+        image_boxes = items(film_box, "ReferencedImageBoxSequence")
+        await self._set_image_boxes(film, image_boxes, compose, in_colour)
+
+        scu.check_latest_status(film_size)
+        response = await scu.send(Operation.N_ACTION, classes.FILM_BOX, film_box_uid)
+        # The film now counts as printed, unless the printer reports that its print job failed.
+        await add_to_printed(1)
+        print_job_uid = referenced(response, classes.PRINT_JOBS)
+        if print_job_uid and scu.supports(classes.PRINT_JOB):
             try:
-                await remote.follow(job)
+                await scu.wait_for_print_job(print_job_uid)
             except AssociationError:
                 raise
             except DimsehubError:
-                await count(-1)
+                await add_to_printed(-1)
                 raise
-        for sop_class, uid in made:
-            with suppress(Refused):
-                await remote.ask(Operation.N_DELETE, sop_class, uid)
+        for sop_class, uid in created:
+            with suppress(RequestRefused):
+                await scu.send(Operation.N_DELETE, sop_class, uid)
 
-    def _can_pass(self, film: Film, in_colour: bool) -> bool:
-        """Annotations are laid out differently by every make, so those are always composed."""
-        lut, boxes = film.lut or Lut(), film.boxes.values()
-        depths = {self._depth(box) for box in boxes}
-        takes_lut = self._remote.offers(classes.PRESENTATION_LUT) and lut.shape != "INVERSE"
-        return (
-            not any(film.annotations.values())
-            and all(box.picture.is_colour == in_colour and not box.lut for box in boxes)
-            and (lut == Lut() or in_colour or takes_lut)
-            and (not lut.table or {1 << bits for bits in depths} == {len(lut.table)})
-        )
+    def _choose_colour(self, film: Film) -> bool:
+        """Return whether to print in colour. Add a note if the film will lose its colour."""
+        scu = self._scu
+        has_colour = any(box.picture.is_colour for box in film.boxes.values())
+        if scu.supports(classes.COLOUR_META):
+            return has_colour or not scu.supports(classes.GREY_META)
+        if has_colour:
+            scu.add_note(f"{scu.ae_title} cannot print colour, so colour images were printed grey.")
+        return False
 
-    def _values(self, film: Film, composes: bool) -> Attributes:
-        """Only what somebody chose: for the rest, the printer's own defaults are the best."""
-        values: Attributes = {
-            keyword: film.values[keyword] for keyword in ("FilmSizeID", "FilmOrientation")
+    def _can_pass_through(self, film: Film, in_colour: bool) -> bool:
+        """Return whether the printer can reproduce the film from its original image boxes."""
+        boxes = film.boxes.values()
+        if any(film.annotations.values()):  # Every vendor positions annotations differently.
+            return False
+        if any(box.lut or box.picture.is_colour != in_colour for box in boxes):
+            return False
+        lut = film.lut or Lut()
+        needs_lut = lut != Lut() and not in_colour
+        accepts_lut = self._scu.supports(classes.PRESENTATION_LUT) and lut.shape != "INVERSE"
+        if needs_lut and not accepts_lut:
+            return False
+        # A table must have exactly one entry for each pixel value that is sent.
+        return not lut.table or {1 << self._bits_to_send(box) for box in boxes} == {len(lut.table)}
+
+    def _film_box_attributes(self, film: Film, compose: bool) -> Attributes:
+        """Return the film's size and orientation, and what the device or the settings chose.
+
+        For all other attributes, the printer's own defaults are best.
+        """
+        attributes: Attributes = {
+            "FilmSizeID": film.values["FilmSizeID"],
+            "FilmOrientation": film.values["FilmOrientation"],
         }
-        values |= {k: v for k, v in film.chosen.items() if not composes or k in _KEPT_WHEN_COMPOSED}
-        values.pop("AnnotationDisplayFormatID", None)
-        if composes:
-            medium, own = page_conditions(film, usual=False), film.values
-            widened = {"MinDensity": str(medium.lightest), "MaxDensity": str(medium.darkest)}
-            values |= {
-                keyword: value for keyword, value in widened.items() if value != own[keyword]
-            }
-            values["ImageDisplayFormat"] = "STANDARD\\1,1"
-        return values
+        for keyword, value in film.chosen.items():
+            if not compose or keyword in _COMPOSED_FILM_KEYWORDS:
+                attributes[keyword] = value
+        attributes.pop("AnnotationDisplayFormatID", None)
+        if compose:
+            conditions = page_conditions(film, use_printer_defaults=False)
+            densities = {"MinDensity": conditions.min_density, "MaxDensity": conditions.max_density}
+            for keyword, density in densities.items():
+                if str(density) != film.values[keyword]:
+                    attributes[keyword] = str(density)
+            attributes["ImageDisplayFormat"] = "STANDARD\\1,1"
+        return attributes
 
-    async def _create(self, sop_class: str, values: Attributes) -> tuple[str, Attributes]:
-        """A value that was meant for another make must not cost the film."""
-        essential = {keyword: value for keyword, value in values.items() if keyword in _ESSENTIAL}
+    async def _create(self, sop_class: str, attributes: Attributes) -> tuple[str, Attributes]:
+        """Send an N-CREATE. If an attribute is refused, try again with only the essential ones.
+
+        A value that the device meant for another vendor's printer must not stop the film.
+        """
+        essential = {key: value for key, value in attributes.items() if key in _ESSENTIAL_KEYWORDS}
         try:
-            return await self._remote.create(sop_class, to_elements(values))
-        except Refused as error:
-            if error.code not in _ABOUT_ATTRIBUTES:
+            return await self._scu.create(sop_class, to_elements(attributes))
+        except RequestRefused as error:
+            if error.status not in _ATTRIBUTE_FAILURES:
                 raise
-            if dropped := sorted(values.keys() - essential.keys()):
-                self._remote.note(f"{error} It was asked again without {', '.join(dropped)}.")
+            dropped = ", ".join(sorted(attributes.keys() - essential.keys()))
+            if dropped:
+                self._scu.add_note(f"{error} The request was repeated without {dropped}.")
         try:
-            return await self._remote.create(sop_class, to_elements(essential))
-        except Refused as error:
-            asked = ", ".join(
-                text(essential, k) for k in ("FilmSizeID", "ImageDisplayFormat") if k in essential
-            )
-            remedy = (
-                f" It may lack {asked}; with `compose = true` it needs only the size."
-                if asked
-                else ""
-            )
-            raise Refused(f"{error}{remedy}", error.code) from None
-
-    async def _fill(
-        self, film: Film, theirs: list[Attributes], composes: bool, in_colour: bool
-    ) -> None:
-        sop_class = classes.COLOUR_BOX if in_colour else classes.GREY_BOX
-        for position in [1] if composes else sorted(film.boxes):
-            if position > len(theirs):
-                raise DimsehubError(
-                    f"{self._remote.title} made too few image boxes. Set `compose = true`."
+            return await self._scu.create(sop_class, to_elements(essential))
+        except RequestRefused as error:
+            message = str(error)
+            keywords = [key for key in ("FilmSizeID", "ImageDisplayFormat") if key in essential]
+            if keywords:
+                values = " or ".join(text(essential, keyword) for keyword in keywords)
+                message += (
+                    f" The printer may not support {values}. "
+                    "With `compose = true`, it only has to support the film size."
                 )
-            make = (
-                partial(self._composed, film, in_colour)
-                if composes
-                else partial(self._passed, film, position)
-            )
-            uid = text(theirs[position - 1], "ReferencedSOPInstanceUID")
-            await self._remote.ask(
-                Operation.N_SET, sop_class, uid, await self._render_pool.run(make)
-            )
+            raise RequestRefused(message, error.status) from None
 
-    def _composed(self, film: Film, in_colour: bool) -> Elements:
-        page = self._render_pool.page(self._content, film, usual_medium=False)
-        bits = self._printer.dicom_bits
+    async def _set_image_boxes(
+        self, film: Film, image_boxes: list[Attributes], compose: bool, in_colour: bool
+    ) -> None:
+        """Send the images, with an N-SET of each image box that the printer has created."""
+        sop_class = classes.COLOUR_BOX if in_colour else classes.GREY_BOX
+        positions = [1] if compose else sorted(film.boxes)
+        for position in positions:
+            if position > len(image_boxes):
+                raise DimsehubError(
+                    f"{self._scu.ae_title} created too few image boxes. Set `compose = true`."
+                )
+            if compose:
+                build = partial(self._composed_box, film, in_colour)
+            else:
+                build = partial(self._original_box, film, position)
+            uid = text(image_boxes[position - 1], "ReferencedSOPInstanceUID")
+            elements = await self._render_pool.run(build)
+            await self._scu.send(Operation.N_SET, sop_class, uid, elements)
+
+    def _composed_box(self, film: Film, in_colour: bool) -> Elements:
+        page = self._render_pool.page(self._content, film, use_printer_defaults=False)
+        bits = 8 if in_colour else self._printer.dicom_bits
         pixels = rasterise(page, bits, in_colour=in_colour)
-        return _image_box(
-            {"ImageBoxPosition": "1"}, pixels, 8 if in_colour else bits, "MONOCHROME2", 1
-        )
+        return _image_box_elements({"ImageBoxPosition": "1"}, pixels, bits, "MONOCHROME2", 1)
 
-    def _passed(self, film: Film, position: int) -> Elements:
+    def _original_box(self, film: Film, position: int) -> Elements:
         box = film.boxes[position]
-        picture, bits = box.picture, self._depth(box)
-        table = np.rint(np.linspace(0, (1 << bits) - 1, 1 << picture.bits_stored))
-        pixels = stored_pixels(self._render_pool.spool_of(self._content), picture)
-        pixels = looked_up(table.astype("u1" if bits == 8 else "u2"), pixels)
-        values: Attributes = {**box.values, "ImageBoxPosition": str(position)}
-        return _image_box(values, pixels, bits, picture.photometric, picture.aspect)
+        picture = box.picture
+        bits = self._bits_to_send(box)
+        rescale = np.rint(np.linspace(0, (1 << bits) - 1, 1 << picture.bits_stored))
+        pixels = read_spooled_pixels(self._render_pool.spool_opener(self._content), picture)
+        pixels = apply_lookup_table(rescale.astype("u1" if bits == 8 else "u2"), pixels)
+        attributes: Attributes = {**box.values, "ImageBoxPosition": str(position)}
+        return _image_box_elements(attributes, pixels, bits, picture.photometric, picture.aspect)
 
-    def _depth(self, box: ImageBox) -> int:
+    def _bits_to_send(self, box: ImageBox) -> int:
         return 8 if box.picture.bits_stored == 8 else self._printer.dicom_bits
 
 
-def _image_box(
-    values: Attributes, pixels: Pixels, bits: int, photometric: str, aspect: float
+def _image_box_elements(
+    attributes: Attributes, pixels: Pixels, bits: int, photometric: str, aspect: float
 ) -> Elements:
-    is_colour, ratio = pixels.ndim == 3, Fraction(aspect).limit_denominator(10_000)
-    described = pixel_module(pixels, bits, photometric)
-    described["PixelAspectRatio"] = f"{ratio.numerator}\\{ratio.denominator}"
-    if is_colour:  # the only order that every colour printer takes (PS3.3 C.13.5)
-        described["PlanarConfiguration"], pixels = "1", pixels.transpose(2, 0, 1)
-    item = to_elements(described) | {PIXEL_DATA: Element("OW", pixels.tobytes())}
+    is_colour = pixels.ndim == 3
+    ratio = Fraction(aspect).limit_denominator(10_000)
+    image = pixel_module(pixels, bits, photometric)
+    image["PixelAspectRatio"] = f"{ratio.numerator}\\{ratio.denominator}"
+    if is_colour:
+        # Colour by plane is the only order that every colour printer accepts (PS3.3 C.13.5).
+        image["PlanarConfiguration"] = "1"
+        pixels = pixels.transpose(2, 0, 1)
+    item = to_elements(image) | {PIXEL_DATA: Element("OW", pixels.tobytes())}
     sequence = classes.COLOUR_IMAGE if is_colour else classes.GREY_IMAGE
-    return to_elements(values) | {tag_of(sequence): Element("SQ", [item])}
+    return to_elements(attributes) | {tag_of(sequence): Element("SQ", [item])}
 
 
-def _lut(lut: Lut) -> Elements:
+def _lut_elements(lut: Lut) -> Elements:
     if lut.shape:
         return to_elements({"PresentationLUTShape": lut.shape})
     item = to_elements({"LUTDescriptor": f"{len(lut.table)}\\0\\{lut.bits}"})

@@ -1,8 +1,9 @@
-"""A DICOM printer, as its SCU sees it: requests, statuses and events (PS3.4 H.4)."""
+"""This module is the Print Management SCU. It sends requests to a DICOM printer (PS3.4 H.4)."""
 
 import asyncio
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, decode_attributes, text
@@ -14,143 +15,190 @@ from dimsehub.dicom.printing import classes
 from dimsehub.dicom.uids import name_of
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.errors import DimsehubError
-from dimsehub_print.outputs.base import Held
+from dimsehub_print.outputs.base import PrinterUnavailable
 
-_BUSY = (classes.SESSION_QUEUE_FULL, classes.FILM_QUEUE_FULL, classes.NO_MEMORY)
-_NO_FILM = ("SUPPLY EMPTY", "NO SUPPLY MGZ")
-# With these a job is at fault. Any other failure is the printer's, and passes.
-_BAD_JOB = ("INVALID PAGE DES", "INSUFFIC MEMORY")
-_LONGEST_WAIT = 300.0
+_BUSY_STATUSES = (classes.SESSION_QUEUE_FULL, classes.FILM_QUEUE_FULL, classes.NO_MEMORY)
+_OUT_OF_FILM_INFOS = ("SUPPLY EMPTY", "NO SUPPLY MGZ")
+# These mean that the film itself is at fault. Any other failure is the printer's, and is retried.
+_INVALID_JOB_INFOS = ("INVALID PAGE DES", "INSUFFIC MEMORY")
+_PRINT_JOB_TIMEOUT = 300.0  # seconds
 
 
-class Refused(DimsehubError):
-    def __init__(self, reason: str, code: int) -> None:
+class RequestRefused(DimsehubError):
+    """The printer responded to a request with a failure status."""
+
+    def __init__(self, reason: str, status: int) -> None:
         super().__init__(reason)
-        self.code = code
+        self.status = status
 
 
-class Events:
-    """Hears a printer's N-EVENT-REPORTs, and keeps the latest of each instance."""
+class ReportedState(NamedTuple):
+    """A printer reports a Printer Status or an Execution Status, with its Status Info."""
+
+    state: str = ""
+    info: str = ""
+
+
+class EventReports:
+    """This handler receives the printer's N-EVENT-REPORTs, and keeps the latest states."""
 
     def __init__(self) -> None:
-        self.latest: dict[str, tuple[str, str]] = {}  # status and info
+        self.latest: dict[str, ReportedState] = {}  # by the UID of the printer or a print job
 
     async def __call__(self, request: Request) -> None:
         command = request.command
         if command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
-        found = decode_attributes(await request.data.read(), request.context.transfer_syntax)
-        is_job = command.sop_class_uid == classes.PRINT_JOB
-        names = dict(enumerate(classes.JOB_EVENTS if is_job else classes.PRINTER_EVENTS, 1))
-        uid = (command.sop_instance_uid or "") if is_job else classes.PRINTER_INSTANCE
-        if name := names.get(command.event_type or 0):
-            self.latest[uid] = (
-                name,
-                text(found, "ExecutionStatusInfo") or text(found, "PrinterStatusInfo"),
-            )
+        attributes = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+        if command.sop_class_uid == classes.PRINT_JOB:
+            states_by_event_type = dict(enumerate(classes.JOB_EVENTS, 1))
+            uid = command.sop_instance_uid or ""
+        else:
+            states_by_event_type = dict(enumerate(classes.PRINTER_EVENTS, 1))
+            uid = classes.PRINTER_INSTANCE
+        if state := states_by_event_type.get(command.event_type or 0):
+            info = text(attributes, "ExecutionStatusInfo") or text(attributes, "PrinterStatusInfo")
+            self.latest[uid] = ReportedState(state, info)
         await request.respond(status.SUCCESS)
 
 
-class RemotePrinter:
-    def __init__(
-        self, association: Association, events: Events, note: Callable[[str], None]
-    ) -> None:
-        self._association, self._events, self.note = association, events, note
-        self.title = association.agreement.called_ae
-        self.meta = classes.GREY_META if self.offers(classes.GREY_META) else classes.COLOUR_META
-        if not self.offers(self.meta):
-            raise DimsehubError(f"{self.title} does not offer print management.")
+class PrintScu:
+    """The SCU sends print requests on one association, and raises errors for failure statuses.
 
-    def offers(self, sop_class: str) -> bool:
+    It passes the printer's warnings to `add_note`, as sentences for the operator.
+    """
+
+    def __init__(
+        self, association: Association, event_reports: EventReports, add_note: Callable[[str], None]
+    ) -> None:
+        self._association = association
+        self._event_reports = event_reports
+        self.add_note = add_note
+        self.ae_title = association.agreement.called_ae
+        # Requests for the members of a meta SOP class use the presentation context of this class.
+        supports_grey = self.supports(classes.GREY_META)
+        self.meta_sop_class = classes.GREY_META if supports_grey else classes.COLOUR_META
+        if not self.supports(self.meta_sop_class):
+            raise DimsehubError(f"{self.ae_title} does not support print management.")
+
+    def supports(self, sop_class: str) -> bool:
         return self._association.context_for(sop_class) is not None
 
-    async def check_status(self, film_size: str) -> None:
-        keys = "PrinterStatus", "PrinterStatusInfo"
-        found = await self._get(classes.PRINTER, classes.PRINTER_INSTANCE, keys)
-        self._events.latest[classes.PRINTER_INSTANCE] = found
-        self.heed_events(film_size)
+    async def check_printer_status(self, film_size: str) -> None:
+        """Get the printer's status with N-GET, and then do as `check_latest_status` does."""
+        self._event_reports.latest[classes.PRINTER_INSTANCE] = await self._get_state(
+            classes.PRINTER, classes.PRINTER_INSTANCE, "PrinterStatus", "PrinterStatusInfo"
+        )
+        self.check_latest_status(film_size)
 
-    def heed_events(self, film_size: str) -> None:
-        """An empty magazine of another size, as in EMPTY 8X10, is only a warning."""
-        state, info = self._events.latest.get(classes.PRINTER_INSTANCE, ("NORMAL", ""))
-        lacks_ours = info.split()[:2] == ["EMPTY", re.sub("IN|CM", "", film_size)]
-        if state == "FAILURE" or info in _NO_FILM or lacks_ours:
-            raise Held(f"{self.title} cannot print: {_term(info)}", _term(info))
+    def check_latest_status(self, film_size: str) -> None:
+        """Raise `PrinterUnavailable` if the last known status prevents a film of this size.
+
+        An empty magazine of another size, such as EMPTY 8X10, is only a warning.
+        """
+        state, info = self._event_reports.latest.get(classes.PRINTER_INSTANCE, ReportedState())
+        size_is_empty = info.split()[:2] == ["EMPTY", re.sub("IN|CM", "", film_size)]
+        term = _as_code_string(info)
+        if state == "FAILURE" or info in _OUT_OF_FILM_INFOS or size_is_empty:
+            raise PrinterUnavailable(f"{self.ae_title} cannot print: {term}", term)
         if state == "WARNING":
-            self.note(f"{self.title} warns: {_term(info)}.")
+            self.add_note(f"{self.ae_title} warns: {term}.")
 
-    async def create(self, sop_class: str, attributes: Elements) -> tuple[str, Attributes]:
-        response = await self._ask(Command(Operation.N_CREATE, sop_class_uid=sop_class), attributes)
+    async def create(self, sop_class: str, elements: Elements) -> tuple[str, Attributes]:
+        """Send an N-CREATE, and return the new instance's UID and attributes."""
+        command = Command(Operation.N_CREATE, sop_class_uid=sop_class)
+        response = await self._exchange(command, elements)
         if not response.command.sop_instance_uid:
-            raise DimsehubError(f"{self.title} gave no UID for what it was asked to create.")
+            raise DimsehubError(f"The N-CREATE response of {self.ae_title} has no instance UID.")
         return response.command.sop_instance_uid, response.attributes()
 
-    async def ask(
-        self, operation: Operation, sop_class: str, uid: str, data: Elements | None = None
+    async def send(
+        self, operation: Operation, sop_class: str, uid: str, elements: Elements | None = None
     ) -> Attributes:
+        """Send an N-SET, N-ACTION or N-DELETE, and return the attributes of the response."""
         command = Command(
             operation,
             requested_sop_class_uid=sop_class,
             requested_sop_instance_uid=uid,
-            action_type=1 if operation is Operation.N_ACTION else None,
+            action_type=1 if operation is Operation.N_ACTION else None,  # 1 is Print
         )
-        return (await self._ask(command, data)).attributes()
+        response = await self._exchange(command, elements)
+        return response.attributes()
 
-    async def follow(self, job: str) -> None:
-        """Until it is printed. One that takes long is left in the printer's own queue."""
-        clock, pause = asyncio.get_running_loop().time, 0.05
-        deadline, keys = clock() + _LONGEST_WAIT, ("ExecutionStatus", "ExecutionStatusInfo")
-        while clock() < deadline:
-            state, info = self._events.latest.get(job, ("", ""))
-            if state not in ("DONE", "FAILURE"):
-                try:
-                    state, info = await self._get(classes.PRINT_JOB, job, keys)
-                except Refused:  # a job that has ended is deleted (PS3.4 H.4.5.1)
-                    state, info = self._events.latest.get(job, ("", ""))
-                    state = state if state == "FAILURE" else "DONE"
+    async def wait_for_print_job(self, uid: str) -> None:
+        """Wait until the print job is done. After a timeout, leave it in the printer's queue."""
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + _PRINT_JOB_TIMEOUT
+        delay = 0.1
+        while loop.time() < deadline:
+            state, info = await self._print_job_state(uid)
             if state == "DONE":
                 return
             if state == "FAILURE":
-                reason = f"{self.title} could not print it: {_term(info)}"
-                raise DimsehubError(reason) if info in _BAD_JOB else Held(reason, _term(info))
-            await asyncio.sleep(pause := min(pause * 2, 5))
-        self.note(f"{self.title} has a film in its own queue, and had not printed it when we left.")
+                term = _as_code_string(info)
+                reason = f"{self.ae_title} could not print the film: {term}"
+                if info in _INVALID_JOB_INFOS:
+                    raise DimsehubError(reason)
+                raise PrinterUnavailable(reason, term)
+            await asyncio.sleep(delay)
+            delay = min(delay * 2, 5)
+        self.add_note(
+            f"{self.ae_title} accepted a film, but had not printed it when the hub stopped waiting."
+        )
 
-    async def _get(self, sop_class: str, uid: str, keys: tuple[str, str]) -> tuple[str, str]:
+    async def _print_job_state(self, uid: str) -> ReportedState:
+        reported = self._event_reports.latest.get(uid, ReportedState())
+        if reported.state in ("DONE", "FAILURE"):
+            return reported
+        try:
+            return await self._get_state(
+                classes.PRINT_JOB, uid, "ExecutionStatus", "ExecutionStatusInfo"
+            )
+        except RequestRefused:
+            # A printer deletes a job that has ended (PS3.4 H.4.5.1). It succeeded, unless an event
+            # report has said otherwise in the meantime.
+            reported = self._event_reports.latest.get(uid, ReportedState())
+            return reported if reported.state == "FAILURE" else ReportedState("DONE")
+
+    async def _get_state(
+        self, sop_class: str, uid: str, state_keyword: str, info_keyword: str
+    ) -> ReportedState:
         command = Command(
             Operation.N_GET,
             requested_sop_class_uid=sop_class,
             requested_sop_instance_uid=uid,
-            attribute_tags=tuple(map(tag_of, keys)),
+            attribute_tags=(tag_of(state_keyword), tag_of(info_keyword)),
         )
-        found = (await self._ask(command, None)).attributes()
-        return text(found, keys[0]), text(found, keys[1])
+        response = await self._exchange(command, None)
+        attributes = response.attributes()
+        return ReportedState(text(attributes, state_keyword), text(attributes, info_keyword))
 
-    async def _ask(self, command: Command, data: Elements | None) -> Response:
+    async def _exchange(self, command: Command, elements: Elements | None) -> Response:
+        """Send a request and return its response. Raise an error for a failure status."""
         sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
-        context = self._association.context_for(sop_class) or self._association.context_for(
-            self.meta
-        )
+        association = self._association
+        context = association.context_for(sop_class) or association.context_for(self.meta_sop_class)
         assert context
-        encoded = (
-            await asyncio.to_thread(encode_data_set, data, context.transfer_syntax)
-            if data
-            else None
+        encoded = None
+        if elements:
+            encoded = await asyncio.to_thread(encode_data_set, elements, context.transfer_syntax)
+        pending = await association.ask(context, command, encoded)
+        response = await pending.response()
+
+        class_name = name_of(sop_class).removesuffix(" SOP Class")
+        message = (
+            f"{self.ae_title} answered the {command.operation.label} of its {class_name} "
+            f"with {status.explain_status(response.status)}"
         )
-        response = await (await self._association.ask(context, command, encoded)).response()
-        what = (
-            f"the {command.operation.label} of its {name_of(sop_class).removesuffix(' SOP Class')}"
-        )
-        answer = f"{self.title} answered {what} with {status.explain_status(response.status)}"
-        if response.status in _BUSY or status.lacks_resources(response.status):
-            raise Held(answer, "CHECK PRINTER")
+        if response.status in _BUSY_STATUSES or status.lacks_resources(response.status):
+            raise PrinterUnavailable(message, "CHECK PRINTER")
         if status.category(response.status) == "failure":
-            raise Refused(f"{answer}.", response.status)
-        if response.status:
-            self.note(f"{answer}.")
+            raise RequestRefused(f"{message}.", response.status)
+        if response.status != status.SUCCESS:
+            self.add_note(f"{message}.")
         return response
 
 
-def _term(info: str) -> str:
-    """It goes on to devices, as a code string."""
+def _as_code_string(info: str) -> str:
+    """Return the Status Info if it is a valid CS value, because the hub passes it on to devices."""
     return info if re.fullmatch(r"[A-Z0-9 _]{1,16}", info) else "UNKNOWN"

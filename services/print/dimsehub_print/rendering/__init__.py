@@ -1,1 +1,4 @@
-"""From a film to its pixels, its PDF and its preview. All of it blocks."""
+"""This package turns a film into pixels, a PDF or a preview.
+
+The drawing functions block, so run them in the `RenderPool`.
+"""

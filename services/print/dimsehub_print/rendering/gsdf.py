@@ -1,4 +1,4 @@
-"""The Grayscale Standard Display Function, and the densities that it gives a film (PS3.14)."""
+"""This module implements the Grayscale Standard Display Function (GSDF) for film (PS3.14)."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -7,51 +7,64 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, NDArray
 
-Levels = NDArray[np.floating[Any]]
+FloatArray = NDArray[np.floating[Any]]
 
-# PS3.14 7.1: a, c, e, g, m over 1, b, d, f, h, k, in powers of the logarithm of the index.
+# The coefficients of PS3.14 7.1, in rising powers of ln(j), where j is the JND index.
+# The numerator has a, c, e, g and m. The denominator has 1, b, d, f, h and k.
 _NUMERATOR = (-1.3011877, 8.0242636e-2, 1.3646699e-1, -2.5468404e-2, 1.3635334e-3)
 _DENOMINATOR = (1, -2.5840191e-2, -1.0320229e-1, 2.8745620e-2, -3.1978977e-3, 1.2992634e-4)
 
 
-def luminance(jnd: ArrayLike) -> Levels:
-    """In cd/m², of an index of just-noticeable differences from 1 to 1023."""
-    powers = np.log(jnd)
-    return np.asarray(10 ** (polyval(powers, _NUMERATOR) / polyval(powers, _DENOMINATOR)))
+def luminance(jnd: ArrayLike) -> FloatArray:
+    """Return the luminance in cd/m² of a just-noticeable difference (JND) index from 1 to 1023."""
+    log_jnd = np.log(jnd)
+    return np.asarray(10 ** (polyval(log_jnd, _NUMERATOR) / polyval(log_jnd, _DENOMINATOR)))
 
 
-_INDICES = np.linspace(1, 1023, 16353)
-_LUMINANCES = luminance(_INDICES)
+_JND_INDEXES = np.linspace(1, 1023, 16353)
+_LUMINANCES = luminance(_JND_INDEXES)
 
 
-def jnd_index(candelas: ArrayLike) -> Levels:
-    """The standard's own formula for this is not the exact inverse, which a round trip needs."""
-    return np.asarray(np.interp(np.asarray(candelas, float), _LUMINANCES, _INDICES))
+def jnd_index(luminances: ArrayLike) -> FloatArray:
+    """Return the JND index of a luminance in cd/m².
+
+    This interpolates in a table, because a round trip needs the exact inverse of `luminance`. The
+    formula in the standard is only an approximation.
+    """
+    return np.asarray(np.interp(np.asarray(luminances, float), _LUMINANCES, _JND_INDEXES))
 
 
 class ViewingConditions(NamedTuple):
-    """A range of densities, in hundredths of OD, under a light (PS3.14 7.2)."""
+    """The conditions are a film's density range and the light that it is viewed in (PS3.14 7.2).
 
-    lightest: int
-    darkest: int
+    Densities are in hundredths of optical density, and light is in cd/m². P-values are scaled to
+    run from 0 (black) to 1 (white).
+    """
+
+    min_density: int
+    max_density: int
     illumination: int
-    ambient: int
+    ambient_light: int
 
     @classmethod
-    def of(cls, values: Mapping[str, str]) -> Self:
+    def from_attributes(cls, attributes: Mapping[str, str]) -> Self:
         keywords = ("MinDensity", "MaxDensity", "Illumination", "ReflectedAmbientLight")
-        return cls(*(int(values[keyword]) for keyword in keywords))
+        return cls(*(int(attributes[keyword]) for keyword in keywords))
 
-    def density(self, p_values: ArrayLike) -> Levels:
-        """P-values run from 0 to 1 here, evenly spaced for the eye."""
-        dark, light = self._jnd([self.darkest, self.lightest])
-        through = luminance(dark + np.asarray(p_values) * (light - dark)) - self.ambient
-        densities = -100 * np.log10(np.maximum(through, 1e-9) / self.illumination)
-        return np.asarray(np.clip(densities, self.lightest, self.darkest))
+    def density(self, p_values: ArrayLike) -> FloatArray:
+        """Return the densities at which a film shows these P-values."""
+        black, white = self._jnd_of_density([self.max_density, self.min_density])
+        jnd = black + np.asarray(p_values) * (white - black)
+        transmitted = luminance(jnd) - self.ambient_light
+        densities = -100 * np.log10(np.maximum(transmitted, 1e-9) / self.illumination)
+        return np.asarray(np.clip(densities, self.min_density, self.max_density))
 
-    def p_value(self, densities: ArrayLike) -> Levels:
-        dark, light = self._jnd([self.darkest, self.lightest])
-        return np.asarray(np.clip((self._jnd(densities) - dark) / max(light - dark, 1e-9), 0, 1))
+    def p_value(self, densities: ArrayLike) -> FloatArray:
+        """Return the P-values that a film shows at these densities."""
+        black, white = self._jnd_of_density([self.max_density, self.min_density])
+        p_values = (self._jnd_of_density(densities) - black) / max(white - black, 1e-9)
+        return np.asarray(np.clip(p_values, 0, 1))
 
-    def _jnd(self, densities: ArrayLike) -> Levels:
-        return jnd_index(self.ambient + self.illumination * 10 ** (np.asarray(densities) / -100))
+    def _jnd_of_density(self, densities: ArrayLike) -> FloatArray:
+        transmitted = self.illumination * 10 ** (np.asarray(densities) / -100)
+        return jnd_index(self.ambient_light + transmitted)

@@ -1,6 +1,6 @@
-"""A film as a list of marks, which a PDF and a raster are both drawn from."""
+"""This module describes a film as a page of shapes, from which a PDF or a raster is drawn."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
@@ -15,121 +15,166 @@ from dimsehub.errors import DimsehubError
 from dimsehub.platform.ports.blobs import disk_errors
 from dimsehub.util.text_images import Lettering, inked
 from dimsehub_print.rendering.gsdf import ViewingConditions
-from dimsehub_print.rendering.tones import WHITE, grey_of, table_for
+from dimsehub_print.rendering.tones import WHITE, grey_for_density, grey_lookup_table
 
-Pixels = NDArray[Any]  # rows x columns of 8 or 16 bits, or x 3 of 8
+# Grey pixels have the shape (rows, columns) and 8 or 16 bits. Colour has (rows, columns, 3) and 8.
+Pixels = NDArray[Any]
 OpenSpool = Callable[[], IO[bytes]]
 
-_TRIM = 0.3  # millimetres
-_ROWS_AT_ONCE = 32  # numpy widens an index to 8 bytes for each pixel
-_FILTERS = {"BILINEAR": Image.Resampling.BILINEAR, "CUBIC": Image.Resampling.BICUBIC}
+_TRIM_WIDTH_MM = 0.3
+_ROWS_PER_LOOKUP = 32  # This bounds memory: numpy needs 8 bytes for each pixel that it looks up.
+_SMOOTH_FILTERS = {"BILINEAR": Image.Resampling.BILINEAR, "CUBIC": Image.Resampling.BICUBIC}
 
 
 @dataclass(frozen=True)
-class Fill:
+class FilledRectangle:
+    """This shape is an area of one grey, from 0 (black) to `WHITE`."""
+
     area: Area
     grey: int
 
 
 @dataclass(frozen=True)
-class Patch:
+class PlacedImage:
+    """This shape is an image that is scaled to `area` and cropped to `visible`.
+
+    Its pixels are loaded only when it is drawn, so a page never holds all its images in memory.
+    """
+
     area: Area
     visible: Area
     load: Callable[[], Pixels]
-    magnification: str = "REPLICATE"
+    magnification: str = "REPLICATE"  # the Magnification Type
     is_colour: bool = False
 
     @property
-    def is_smooth(self) -> bool:
-        return self.magnification in _FILTERS
+    def is_interpolated(self) -> bool:
+        return self.magnification in _SMOOTH_FILTERS
 
-    def resampled(self, pixels: Pixels, width: int, height: int) -> Pixels:
-        """Its visible part, at this size."""
-        (rows, columns), area, visible = pixels.shape[:2], self.area, self.visible
-        if (columns, rows) == (width, height) and area == visible:
+    def resample(self, pixels: Pixels, width: int, height: int) -> Pixels:
+        """Return the visible part of the pixels, scaled to this size."""
+        rows, columns = pixels.shape[:2]
+        if (columns, rows) == (width, height) and self.area == self.visible:
             return pixels
-        across, down = columns / area.width, rows / area.height
-        left, top = (visible.x - area.x) * across, (visible.y - area.y) * down
-        part = (
-            left,
-            top,
-            min(left + visible.width * across, columns),
-            min(top + visible.height * down, rows),
-        )
-        # Dropping pixels could drop a fine line, so even REPLICATE averages when it reduces.
-        is_reduced = width < round(part[2] - left) or height < round(part[3] - top)
-        plain = Image.Resampling.BOX if is_reduced else Image.Resampling.NEAREST
-        method = _FILTERS.get(self.magnification, plain)
-        return np.asarray(Image.fromarray(pixels).resize((width, height), method, part))
+        x_scale = columns / self.area.width
+        y_scale = rows / self.area.height
+        left = (self.visible.x - self.area.x) * x_scale
+        top = (self.visible.y - self.area.y) * y_scale
+        right = min(left + self.visible.width * x_scale, columns)
+        bottom = min(top + self.visible.height * y_scale, rows)
+        if self.is_interpolated:
+            method = _SMOOTH_FILTERS[self.magnification]
+        elif width < round(right - left) or height < round(bottom - top):
+            # Dropping pixels could lose a fine line, so even REPLICATE averages when it reduces.
+            method = Image.Resampling.BOX
+        else:
+            method = Image.Resampling.NEAREST
+        image = Image.fromarray(pixels)
+        return np.asarray(image.resize((width, height), method, (left, top, right, bottom)))
 
 
 @dataclass(frozen=True)
 class Page:
+    """A page is the layout of a film, with its shapes in the order in which they are drawn."""
+
     layout: Layout
-    marks: list[Fill | Patch]
+    shapes: list[FilledRectangle | PlacedImage]
+
+    @property
+    def images(self) -> list[PlacedImage]:
+        return [shape for shape in self.shapes if isinstance(shape, PlacedImage)]
 
     @property
     def is_colour(self) -> bool:
-        return any(isinstance(mark, Patch) and mark.is_colour for mark in self.marks)
+        return any(image.is_colour for image in self.images)
 
 
 def build_page(
-    film: Film, spool: OpenSpool, lettering: Lettering, medium: ViewingConditions
+    film: Film, open_spool: OpenSpool, text_renderer: Lettering, conditions: ViewingConditions
 ) -> Page:
-    layout, values = Layout(film), film.values
-    border = grey_of(values["BorderDensity"], film, medium)
-    ink = grey_of("BLACK" if border > WHITE // 2 else "WHITE", film, medium)
-    marks: list[Fill | Patch] = [Fill(layout.page, border)]
-    for position, area in enumerate(layout.boxes, 1):
-        if not (box := film.boxes.get(position)):
-            marks.append(Fill(area, grey_of(values["EmptyImageDensity"], film, medium)))
+    """Return the page of a film, with its border, images, trim boxes and annotations."""
+    layout = Layout(film)
+    attributes = film.values
+    border = grey_for_density(attributes["BorderDensity"], film, conditions)
+    ink = grey_for_density("BLACK" if border > WHITE // 2 else "WHITE", film, conditions)
+    shapes: list[FilledRectangle | PlacedImage] = [FilledRectangle(layout.page, border)]
+
+    for position, box_area in enumerate(layout.boxes, 1):
+        box = film.boxes.get(position)
+        if box is None:
+            grey = grey_for_density(attributes["EmptyImageDensity"], film, conditions)
+            shapes.append(FilledRectangle(box_area, grey))
             continue
-        placed, load = layout.place(position, box).area, partial(_toned, spool, film, box, medium)
-        magnification = (values | box.values)["MagnificationType"]
-        marks.append(Patch(placed, placed.within(area), load, magnification, box.picture.is_colour))
-        if values["Trim"] == "YES":
-            frame = _frame(placed.within(area), max(layout.pixels(_TRIM), 1), layout.page)
-            marks += (Fill(side, ink) for side in frame)
-    for area, first in zip(layout.text_lines, (1, 4), strict=True):
-        if any(texts := [film.annotations.get(first + index, "") for index in range(3)]):
-            line = inked(lettering.line(texts, area.width, area.height), border, ink)
-            marks.append(Patch(area, area, partial(np.asarray, line), "BILINEAR"))
-    return Page(layout, marks)
+        area = layout.place(position, box).area
+        visible = area.within(box_area)
+        load = partial(_load_page_pixels, open_spool, film, box, conditions)
+        magnification = (attributes | box.values)["MagnificationType"]
+        shapes.append(PlacedImage(area, visible, load, magnification, box.picture.is_colour))
+        if attributes["Trim"] == "YES":
+            thickness = max(layout.pixels(_TRIM_WIDTH_MM), 1)
+            sides = _trim_box(visible, thickness, layout.page)
+            shapes += [FilledRectangle(side, ink) for side in sides]
+
+    # Annotation positions 1 to 3 are on the line above the images, and 4 to 6 on the line below.
+    for area, positions in zip(layout.text_lines, ((1, 2, 3), (4, 5, 6)), strict=True):
+        texts = [film.annotations.get(position, "") for position in positions]
+        if any(texts):
+            line = inked(text_renderer.line(texts, area.width, area.height), border, ink)
+            shapes.append(PlacedImage(area, area, partial(np.asarray, line), "BILINEAR"))
+    return Page(layout, shapes)
 
 
-def stored_pixels(spool: OpenSpool, picture: Picture) -> Pixels:
-    """As the device sent them, with colour interleaved."""
-    pixels = np.empty(picture.length, "u1")
-    with disk_errors(), spool() as file:
+def read_spooled_pixels(open_spool: OpenSpool, picture: Picture) -> Pixels:
+    """Return the pixel values that the device sent. Colour is always returned interleaved."""
+    data = np.empty(picture.length, "u1")
+    with disk_errors(), open_spool() as file:
         file.seek(picture.offset)
-        if file.readinto(pixels.data) != picture.length:  # type: ignore[attr-defined]
-            raise DimsehubError("Its spooled images are cut off. Print it again from the device.")
+        if file.readinto(data.data) != picture.length:  # type: ignore[attr-defined]
+            raise DimsehubError(
+                "The stored images of this print are truncated. Print it again from the device."
+            )
     if picture.is_planar:
-        return pixels.reshape(3, picture.rows, picture.columns).transpose(1, 2, 0)
-    shape = (picture.rows, picture.columns, *([3] if picture.is_colour else []))
-    return pixels.view("<u2" if picture.bits_allocated == 16 else "u1").reshape(shape)
+        return data.reshape(3, picture.rows, picture.columns).transpose(1, 2, 0)
+    pixels = data.view("<u2" if picture.bits_allocated == 16 else "u1")
+    if picture.is_colour:
+        return pixels.reshape(picture.rows, picture.columns, 3)
+    return pixels.reshape(picture.rows, picture.columns)
 
 
-def looked_up(table: NDArray[Any], pixels: Pixels) -> Pixels:
-    """Bits above the table's are ignored, as those above High Bit must be (PS3.5 8.1.1)."""
-    is_same_kind = (
+def apply_lookup_table(table: NDArray[Any], pixels: Pixels) -> Pixels:
+    """Return the table's entry for each pixel. This overwrites `pixels` if it can, to save memory.
+
+    Bits beyond the size of the table are ignored, as bits above High Bit must be (PS3.5 8.1.1).
+    """
+    can_overwrite = (
         table.dtype == pixels.dtype and pixels.flags.c_contiguous and pixels.flags.writeable
     )
-    result = pixels if is_same_kind else np.empty(pixels.shape, table.dtype)
-    for row in range(0, len(pixels), _ROWS_AT_ONCE):
-        rows = slice(row, row + _ROWS_AT_ONCE)
+    result = pixels if can_overwrite else np.empty(pixels.shape, table.dtype)
+    for first_row in range(0, len(pixels), _ROWS_PER_LOOKUP):
+        rows = slice(first_row, first_row + _ROWS_PER_LOOKUP)
         result[rows] = table.take(pixels[rows] & (len(table) - 1))
     return result
 
 
-def _toned(spool: OpenSpool, film: Film, box: ImageBox, medium: ViewingConditions) -> Pixels:
-    return looked_up(table_for(film, box, medium), stored_pixels(spool, box.picture))
+def _load_page_pixels(
+    open_spool: OpenSpool, film: Film, box: ImageBox, conditions: ViewingConditions
+) -> Pixels:
+    table = grey_lookup_table(film, box, conditions)
+    return apply_lookup_table(table, read_spooled_pixels(open_spool, box.picture))
 
 
-def _frame(image: Area, line: int, page: Area) -> Iterator[Area]:
-    """Just outside the image, or just inside where that is the edge of the film."""
-    x, y, width, height = Area(
-        image.x - line, image.y - line, image.width + 2 * line, image.height + 2 * line
-    ).within(page)
-    yield from (Area(x, top, width, line) for top in (y, y + height - line))
-    yield from (Area(left, y, line, height) for left in (x, x + width - line))
+def _trim_box(image: Area, thickness: int, page: Area) -> list[Area]:
+    """Return the four lines around an image. At the edge of the film, a line covers the image."""
+    outer = Area(
+        image.x - thickness,
+        image.y - thickness,
+        image.width + 2 * thickness,
+        image.height + 2 * thickness,
+    )
+    x, y, width, height = outer.within(page)
+    return [
+        Area(x, y, width, thickness),
+        Area(x, y + height - thickness, width, thickness),
+        Area(x, y, thickness, height),
+        Area(x + width - thickness, y, thickness, height),
+    ]

@@ -1,4 +1,4 @@
-"""Render prints in threads, few at a time, so that memory is bounded and the hub stays prompt."""
+"""The render pool renders few prints at a time, which bounds memory and keeps the hub fast."""
 
 import asyncio
 import os
@@ -19,38 +19,44 @@ from dimsehub_print.rendering.tones import page_conditions
 
 T = TypeVar("T")
 
+_THREADS = 2
 
-def _give_way() -> None:
-    """A device that waits for an answer comes before a film. On Linux a thread has its own nice."""
+
+def _lower_thread_priority() -> None:
+    """Let responses to devices go before rendering. Only Linux has a nice value for each thread."""
     if sys.platform == "linux":
         with suppress(OSError):
             os.nice(10)
 
 
 class RenderPool:
-    def __init__(self, blobs: BlobStore, lettering: Lettering) -> None:
-        self.blobs, self.lettering = blobs, lettering
-        self._threads = ThreadPoolExecutor(2, "darkroom", _give_way)
+    """This class owns the rendering threads. Call `write_pdf` and `pdf_file` through `run`."""
 
-    async def run(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+    def __init__(self, blobs: BlobStore, text_renderer: Lettering) -> None:
+        self.blobs = blobs
+        self.text_renderer = text_renderer
+        self._threads = ThreadPoolExecutor(_THREADS, "render", _lower_thread_priority)
 
-    def spool_of(self, job: PrintJob) -> OpenSpool:
-        return partial(self.blobs.open, job.spool)
+    async def run(self, function: Callable[[], T]) -> T:
+        """Call a blocking function in one of the rendering threads."""
+        return await asyncio.get_running_loop().run_in_executor(self._threads, function)
 
-    def page(self, job: PrintJob, film: Film, *, usual_medium: bool = True) -> Page:
-        return build_page(
-            film, self.spool_of(job), self.lettering, page_conditions(film, usual=usual_medium)
-        )
+    def spool_opener(self, content: PrintJob) -> OpenSpool:
+        return partial(self.blobs.open, content.spool)
 
-    def write_pdf(self, job: PrintJob, write: Callable[[bytes], object]) -> None:
-        write_pdf((self.page(job, film) for film in job.films), write)
+    def page(self, content: PrintJob, film: Film, *, use_printer_defaults: bool = True) -> Page:
+        """Return the page for a film. `page_conditions` explains `use_printer_defaults`."""
+        conditions = page_conditions(film, use_printer_defaults=use_printer_defaults)
+        return build_page(film, self.spool_opener(content), self.text_renderer, conditions)
 
-    def pdf_file(self, job: PrintJob) -> IO[bytes]:
-        """A temporary file, at its start."""
+    def write_pdf(self, content: PrintJob, write: Callable[[bytes], object]) -> None:
+        write_pdf((self.page(content, film) for film in content.films), write)
+
+    def pdf_file(self, content: PrintJob) -> IO[bytes]:
+        """Return the PDF as a temporary file, positioned at its start. The caller closes it."""
         with disk_errors():
             file = tempfile.TemporaryFile()  # noqa: SIM115
-            self.write_pdf(job, file.write)
+            self.write_pdf(content, file.write)
             file.seek(0)
         return file
 

@@ -1,7 +1,8 @@
-"""From a pixel to its density, and from that to the grey that stands for it on a page.
+"""This module maps a pixel value to its density on film, and that density to a grey on a page.
 
-A page's greys are the P-values of a `medium`. So a film that asks for just that medium keeps its
-pixel values, and one with a narrower range gets duller blacks and whites, as it would on film.
+The greys of a page are P-values under the viewing conditions of the page. A film that has the same
+conditions keeps its pixel values. A film with a narrower density range gets duller blacks and
+whites, as it would on a real printer.
 """
 
 from typing import Any
@@ -10,56 +11,79 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dimsehub.dicom.printing.film import Film, ImageBox, Lut
-from dimsehub_print.rendering.gsdf import Levels, ViewingConditions
+from dimsehub_print.rendering.gsdf import FloatArray, ViewingConditions
 
 WHITE = 0xFFFF
 
 
-def page_conditions(film: Film, *, usual: bool = True) -> ViewingConditions:
-    """The virtual printer's, or else the film's own, widened so that no image is clipped."""
-    own = ViewingConditions.of(film.usual if usual else film.values)
-    asked = [
-        ViewingConditions.of(film.values),
-        *(_viewing(film, box) for box in film.boxes.values()),
-    ]
-    return own._replace(
-        lightest=min(each.lightest for each in (own, *asked)),
-        darkest=max(each.darkest for each in (own, *asked)),
+def page_conditions(film: Film, *, use_printer_defaults: bool = True) -> ViewingConditions:
+    """Return the viewing conditions for the page that shows this film.
+
+    They are the defaults of the virtual printer or, without `use_printer_defaults`, the film's own.
+    The density range is then widened so that no image is clipped.
+    """
+    base = ViewingConditions.from_attributes(film.usual if use_printer_defaults else film.values)
+    candidates = [base, ViewingConditions.from_attributes(film.values)]
+    candidates += [_box_conditions(film, box) for box in film.boxes.values()]
+    return base._replace(
+        min_density=min(conditions.min_density for conditions in candidates),
+        max_density=max(conditions.max_density for conditions in candidates),
     )
 
 
-def grey_of(density: str, film: Film, medium: ViewingConditions) -> int:
-    """Of a border or an empty box."""
-    own = ViewingConditions.of(film.values)
-    hundredths = {"BLACK": own.darkest, "WHITE": own.lightest}.get(density)
-    return round(float(medium.p_value(int(density) if hundredths is None else hundredths)) * WHITE)
-
-
-def table_for(film: Film, box: ImageBox, medium: ViewingConditions) -> NDArray[Any]:
-    """The grey of each pixel value: polarity, then the LUT, then the GSDF (PS3.4 H.2.1.2)."""
-    picture, viewing = box.picture, _viewing(film, box)
-    levels: Levels = np.linspace(0, 1, 1 << picture.bits_stored)
-    if (picture.photometric == "MONOCHROME1") != (box.values.get("Polarity") == "REVERSE"):
-        levels = levels[::-1]
-    lut = box.lut or film.lut or Lut()
-    if picture.is_colour or (lut == Lut() and viewing == medium and picture.bits_stored == 8):
-        return np.rint(levels * 0xFF).astype("u1")
-    if lut.shape == "LIN OD":  # the lowest value stays black (PS3.4 H.4.9.1)
-        levels = medium.p_value(viewing.darkest + levels * (viewing.lightest - viewing.darkest))
+def grey_for_density(density: str, film: Film, page: ViewingConditions) -> int:
+    """Return the grey for a Border Density or an Empty Image Density: BLACK, WHITE or a number."""
+    film_conditions = ViewingConditions.from_attributes(film.values)
+    if density == "BLACK":
+        hundredths = film_conditions.max_density
+    elif density == "WHITE":
+        hundredths = film_conditions.min_density
     else:
-        levels = _p_values(lut, levels)
-        levels = levels if viewing == medium else medium.p_value(viewing.density(levels))
+        hundredths = int(density)
+    return round(float(page.p_value(hundredths)) * WHITE)
+
+
+def grey_lookup_table(film: Film, box: ImageBox, page: ViewingConditions) -> NDArray[Any]:
+    """Return the grey on the page for each pixel value of an image box.
+
+    The table applies the polarity, then the Presentation LUT, then the GSDF (PS3.4 H.2.1.2).
+    """
+    picture = box.picture
+    conditions = _box_conditions(film, box)
+    lut = box.lut or film.lut or Lut()
+    levels: FloatArray = np.linspace(0, 1, 1 << picture.bits_stored)
+    is_monochrome1 = picture.photometric == "MONOCHROME1"
+    is_reversed = box.values.get("Polarity") == "REVERSE"
+    if is_monochrome1 != is_reversed:
+        levels = levels[::-1]
+
+    keeps_its_values = lut == Lut() and conditions == page
+    if picture.is_colour or (keeps_its_values and picture.bits_stored == 8):
+        return np.rint(levels * 0xFF).astype("u1")
+    if lut.shape == "LIN OD":  # The lowest value stays black (PS3.4 H.4.9.1).
+        density_range = conditions.max_density - conditions.min_density
+        levels = page.p_value(conditions.max_density - levels * density_range)
+    else:
+        levels = _apply_presentation_lut(lut, levels)
+        if conditions != page:
+            levels = page.p_value(conditions.density(levels))
     return np.rint(levels * WHITE).astype("u2")
 
 
-def _p_values(lut: Lut, levels: Levels) -> Levels:
-    if lut.table:  # which may have been made for pixels of another depth
-        entries = np.rint(levels * (len(lut.table) - 1)).astype(int)
-        return np.asarray(np.array(lut.table)[entries] / ((1 << lut.bits) - 1))
+def _apply_presentation_lut(lut: Lut, levels: FloatArray) -> FloatArray:
+    if lut.table:
+        # Scale the indexes, because the table may have been made for another bit depth.
+        indexes = np.rint(levels * (len(lut.table) - 1)).astype(int)
+        return np.asarray(np.array(lut.table)[indexes] / ((1 << lut.bits) - 1))
     return 1 - levels if lut.shape == "INVERSE" else levels
 
 
-def _viewing(film: Film, box: ImageBox) -> ViewingConditions:
-    """An N-SET of the film can leave a box's own limit on the wrong side of the film's other."""
-    own = ViewingConditions.of(film.values | box.values)
-    return own if own.lightest < own.darkest else ViewingConditions.of(film.values)
+def _box_conditions(film: Film, box: ImageBox) -> ViewingConditions:
+    """Return the viewing conditions of an image box, or the film's if the box's range is empty.
+
+    A box may set only one density limit. A later N-SET of the film can move the other one past it.
+    """
+    conditions = ViewingConditions.from_attributes(film.values | box.values)
+    if conditions.min_density < conditions.max_density:
+        return conditions
+    return ViewingConditions.from_attributes(film.values)
