@@ -2,7 +2,7 @@
 
 from dimsehub.contracts.calls import console
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit.pending import PENDING
+from dimsehub.platform.audit import Entry
 from dimsehub_cli import output
 from dimsehub_cli.api_client import ask, columns_of, show
 from dimsehub_cli.data_directory import DataDirectory
@@ -38,10 +38,10 @@ def search_trail(
     show(found, "record", columns, as_json)
 
 
-def hand_in_entries(place: DataDirectory) -> None:
+def hand_in_entries(place: DataDirectory, entries: list[Entry]) -> None:
     """What a client command did. With no hub there is no trail."""
     try:
-        if (entries := PENDING.take(everything=True)) and place.running_hub():
+        if place.running_hub():
             ask(place, console.RECORD, entries=entries)
     except DimsehubError as error:
         output.note(f"This is not in the audit trail: {error}")

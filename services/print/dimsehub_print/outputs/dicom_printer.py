@@ -81,6 +81,7 @@ class DicomPrinterOutput(OutputHandler):
         if not remaining_films:
             return
         settings = self.spooler.source.current
+        settings.check_may_get_identified_data(job.queue, "A film")
         session: Attributes = {
             **content.session,
             "NumberOfCopies": job.details["copies"],
