@@ -53,7 +53,8 @@ class PrintService:
         self._background = Background()
         storage = ports.calls("storage")
         jobs = JobStore(tables.jobs, self._tables)
-        render_pool = RenderPool(self._blobs, Lettering(self._settings.font))
+        limits = source.current.limits.for_services()
+        render_pool = RenderPool(self._blobs, Lettering(self._settings.font), limits)
         spooler = Spooler(source, jobs, self._blobs, lambda: self._runner.wake())
         self._render_pool = render_pool
         self._spooler = spooler

@@ -45,6 +45,7 @@ class CompositionApi:
         self._render_pool = render_pool
         self._storage = storage
         self._blobs = render_pool.blobs
+        self._limits = render_pool.limits
 
     def handlers(self) -> Handlers:
         return calls.UPLOAD.handled_by(self._upload) | calls.PRINT.handled_by(self._print)
@@ -83,16 +84,16 @@ class CompositionApi:
         images: list[SourceInstance] = []
         states: list[PresentationState] = []
         for key in dict.fromkeys(keys):
-            instance = await asyncio.to_thread(SourceInstance.read, self._blobs, key)
+            instance = await asyncio.to_thread(SourceInstance.read, self._blobs, key, self._limits)
             skip_message = None
             if instance.is_image:
                 images.append(instance)
             elif not instance.is_presentation_state:
                 skip_message = instance.skip_message("it is not an image")
             elif request.presentation_states:
+                read = partial(instance.read_presentation_state, self._blobs, self._limits)
                 try:
-                    state = await asyncio.to_thread(instance.read_presentation_state, self._blobs)
-                    states.append(state)
+                    states.append(await asyncio.to_thread(read))
                 except MalformedDataSet as error:
                     skip_message = instance.skip_message(str(error))
             if not instance.header:

@@ -18,6 +18,7 @@ from dimsehub.dicom.display import (
     shown_frames,
 )
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import syntax_of_file
 from dimsehub.dicom.printing.film import Film, ImageBox, Picture
 from dimsehub.dicom.printing.formats import display_format, film_size_id
@@ -57,11 +58,13 @@ class SourceInstance:
     header: Attributes
 
     @classmethod
-    def read(cls, blobs: BlobStore, blob_key: str) -> Self:
+    def read(cls, blobs: BlobStore, blob_key: str, limits: Limits) -> Self:
         """Read the header of a blob. It is empty if the data set is malformed. This blocks."""
         with disk_errors(), blobs.open(blob_key) as file, suppress(MalformedDataSet):
             syntax = syntax_of_file(file)
-            elements = read_data_set(file, syntax, wanted=_HEADER_TAGS, last_tag=max(_HEADER_TAGS))
+            elements = read_data_set(
+                file, syntax, wanted=_HEADER_TAGS, last_tag=max(_HEADER_TAGS), limits=limits
+            )
             return cls(blob_key, to_attributes(elements, syntax))
         return cls(blob_key, {})
 
@@ -87,10 +90,10 @@ class SourceInstance:
             self.blob_key,
         )
 
-    def read_presentation_state(self, blobs: BlobStore) -> PresentationState:
+    def read_presentation_state(self, blobs: BlobStore, limits: Limits) -> PresentationState:
         """Read the instance as a presentation state, or raise `MalformedDataSet`. This blocks."""
         with disk_errors(), blobs.open(self.blob_key) as file:
-            return PresentationState.read(file, syntax_of_file(file))
+            return PresentationState.read(file, syntax_of_file(file), limits=limits)
 
     def frames_to_print(self, all_frames: bool) -> range:
         """Return the indexes of all frames, or only the index of the middle frame."""
@@ -124,9 +127,10 @@ class FilmBuilder:
         window = Window(request.window.center, request.window.width) if request.window else None
         longest_side = max(max(box.width, box.height) for box in self._boxes)
         view = View(window, longest_side, request.subtract, request.overlays, states)
+        limits = self._render_pool.limits
         try:
             with disk_errors(), self._render_pool.blobs.open(image.blob_key) as file:
-                frames = shown_frames(file, syntax_of_file(file), indexes, view)
+                frames = shown_frames(file, syntax_of_file(file), indexes, view, limits=limits)
                 for index, frame in zip(indexes, frames, strict=True):
                     self._add_frame(image.header, index, frame)
         except (NotDisplayable, MalformedDataSet) as error:

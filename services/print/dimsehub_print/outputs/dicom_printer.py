@@ -17,7 +17,6 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, items, reference, referenced, text, to_elements
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.net.negotiation import Offer
 from dimsehub.dicom.printing import classes
@@ -25,6 +24,8 @@ from dimsehub.dicom.printing.film import Film, ImageBox, Lut, PrintJob
 from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import Printer
 from dimsehub_print.outputs.base import OutputHandler, PrinterUnavailable
 from dimsehub_print.outputs.print_scu import (
@@ -96,8 +97,8 @@ class DicomPrinterOutput(OutputHandler):
         event_reports = EventReports()
         try:
             address = Address.of(job.queue, settings)
-            async with await request_association(
-                address, PROPOSED_CONTEXTS, settings.dicom, provider=event_reports
+            async with await PeerConnector(self.spooler.source).associate(
+                address, PROPOSED_CONTEXTS, provider=event_reports
             ) as association:
                 scu = PrintScu(association, event_reports, progress.notes.append)
                 printer = settings.printer(job.details["printer"])

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from dimsehub.dicom import status
-from dimsehub.dicom.attributes import Attributes, decode_attributes, text
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.elements import Elements, tag_of
 from dimsehub.dicom.net.association import Association, Request, refuse_all
 from dimsehub.dicom.net.commands import Command, Operation
@@ -49,7 +49,7 @@ class EventReports:
         command = request.command
         if command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
-        attributes = decode_attributes(await request.data.read(), request.context.transfer_syntax)
+        attributes = await request.read_attributes()
         if command.sop_class_uid == classes.PRINT_JOB:
             states_by_event_type = dict(enumerate(classes.JOB_EVENTS, 1))
             uid = command.sop_instance_uid or ""

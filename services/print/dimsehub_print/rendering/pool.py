@@ -10,6 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import IO, TypeVar
 
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.printing.film import Film, PrintJob
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.util.text_images import Lettering
@@ -32,9 +33,10 @@ def _lower_thread_priority() -> None:
 class RenderPool:
     """This class owns the rendering threads. Call `write_pdf` and `pdf_file` through `run`."""
 
-    def __init__(self, blobs: BlobStore, text_renderer: Lettering) -> None:
+    def __init__(self, blobs: BlobStore, text_renderer: Lettering, limits: Limits) -> None:
         self.blobs = blobs
         self.text_renderer = text_renderer
+        self.limits = limits
         self._threads = ThreadPoolExecutor(_THREADS, "render", _lower_thread_priority)
 
     async def run(self, function: Callable[[], T]) -> T:
