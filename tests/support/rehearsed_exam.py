@@ -5,7 +5,7 @@ import time
 import zipfile
 from types import SimpleNamespace
 
-from dimsehub_cli.main import ServiceName
+from dimsehub_cli.commands.serve import ServiceName
 from tests.support import ordering
 from tests.support.processes import wait_until
 from tests.support.servers import http

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from dimsehub_cli.main import ServiceName
+from dimsehub_cli.commands.serve import ServiceName
 from tests.support import servers
 from tests.support.deployments import (
     built,

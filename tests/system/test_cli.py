@@ -128,7 +128,7 @@ def test_send_names_each_file_that_fails_and_sends_the_rest(tmp_path):
         (["echo", "X@{http}"], 1, "Check that this is a DICOM port"),
         (["echo", "VEIWER"], 2, "Did you mean VIEWER?"),
         (["echo", "X@host"], 2, "AE@host:port"),
-        (["send", "DIMSEHUB", "nowhere.dcm"], 2, "no file or folder nowhere.dcm"),
+        (["send", "DIMSEHUB", "nowhere.dcm"], 2, "no file or directory nowhere.dcm"),
         (["find", "DIMSEHUB", "PatientNmae=X"], 2, "Did you mean PatientName?"),
         (["find", "DIMSEHUB", "StudyDate=2026-01-02"], 2, "StudyDate must be YYYYMMDD"),
         (["move", "DIMSEHUB", "PatientName=X"], 2, "--study UID"),
@@ -170,4 +170,6 @@ def test_help_loads_no_service():
     loaded = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stdout
 
     assert "typer" in loaded.split()
-    assert not {"pydicom", "sqlalchemy", "dimsehub_gateway"} & set(loaded.split())
+    assert not {"pydantic", "pydicom", "rich", "sqlalchemy", "dimsehub_gateway"} & set(
+        loaded.split()
+    )

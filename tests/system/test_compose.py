@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dimsehub_cli.main import ServiceName
+from dimsehub_cli.commands.serve import ServiceName
 from tests.support import ordering, peers
 from tests.support.deployments import built, compose, compose_containers, of_kind
 from tests.support.instances import instance

@@ -293,7 +293,7 @@ def test_the_command_line_and_a_disc(embedded, tmp_path):
     ((found,),) = [json.loads(listed)]
     assert (found["reason"], found["by"]) == ("typo", "(hub token)")
     undone = embedded.cli("correct", "undo", found["id"]).stdout
-    assert "Müller^Zoë -> Wrong^Name" in undone and undone.endswith("It is undone.\n")
+    assert "Müller^Zoë -> Wrong^Name" in undone and undone.endswith("The correction is undone.\n")
     assert embedded.cli("correct", "reject").returncode == 2
 
 

@@ -506,7 +506,7 @@ def test_a_job_reaches_cups_and_one_that_is_stuck_there_can_be_cancelled(hub):
     with device(hub, called="OFFICE") as own:
         own.session, _ = own.create(SESSION, NumberOfCopies=2)
         own.print_one()
-    assert "No answer from ipp://" in own.until("held")["outputs"][1]["reason"]
+    assert "No response from ipp://" in own.until("held")["outputs"][1]["reason"]
 
     port = int(hub.settings["printers"]["OFFICE"]["ipp"].split(":")[2].partition("/")[0])
     with printing.Cups(port) as cups:

@@ -363,7 +363,7 @@ def test_the_commands_add_import_list_and_cancel(hub, tmp_path):
     listed = json.loads(hub.cli("orders", "list", f"PatientID={patient}", "--json").stdout)
     assert {each["attributes"]["AccessionNumber"] for each in listed} == {b, c}
     found = hub.cli("find", "--worklist", hub.address, f"PatientID={patient}", "Modality=CT").stdout
-    assert "Müller^Jörg" in found and "20260403" in found and "Found 1 step." in found
+    assert "Müller^Jörg" in found and "20260403" in found and "Found 1 scheduled step." in found
 
 
 def test_a_polled_worklist_follows_its_provider_and_outlasts_it(hub, tmp_path):
@@ -382,7 +382,7 @@ def test_a_polled_worklist_follows_its_provider_and_outlasts_it(hub, tmp_path):
         return found
 
     with provider:
-        assert "Found 2 steps." in hub.cli("find", "--worklist", provider.address).stdout
+        assert "Found 2 scheduled steps." in hub.cli("find", "--worklist", provider.address).stdout
         entry = {"peer": "OLDRIS", "interval": 0.2, "character_set": "ISO_IR 144"}
         address = {"host": provider.host, "port": provider.port}
         hub.reconfigure({"peers": {"OLDRIS": address}, "worklist": {"upstream": [entry]}})

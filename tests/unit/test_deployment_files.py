@@ -14,7 +14,8 @@ from sqlalchemy import make_url
 from typer.main import get_command
 
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub_cli.main import ServiceName, app
+from dimsehub_cli.commands.serve import ServiceName
+from dimsehub_cli.main import app
 from tests.support.deployments import (
     K8S,
     ROOT,

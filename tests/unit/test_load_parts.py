@@ -12,7 +12,7 @@ from pydicom.filewriter import write_dataset
 
 from dimsehub.dicom import uids
 from dimsehub.errors import UsageError
-from dimsehub_cli.commands.load.run import parse_duration, parse_mix
+from dimsehub_cli.commands.load.fleet import parse_duration, parse_mix
 from dimsehub_emulator.load.auditing import difference
 from dimsehub_emulator.load.device import STORE, News
 from dimsehub_emulator.load.fleet import Fleet

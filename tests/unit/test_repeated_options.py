@@ -59,6 +59,6 @@ def test_values_that_cannot_both_be_used_are_refused(line, cause, tmp_path):
 def test_repeated_uids_make_a_list_and_a_bare_key_clears_no_value():
     arguments = ["StudyInstanceUID=1.1", "PatientID=7", "PatientID"]
 
-    keys = identifiers.parse(arguments, ["1.2", "1.3"], None)
+    keys = identifiers.parse_keys(arguments, ["1.2", "1.3"], None)
 
     assert keys == {"StudyInstanceUID": "1.1\\1.2\\1.3", "PatientID": "7"}

@@ -1,1 +1,1 @@
-"""The `dimsehub` command: the one place that wires services together."""
+"""This package is the `dimsehub` command. It is also the only code that knows all the services."""

@@ -1,67 +1,81 @@
-"""`dimsehub verify` and `dimsehub reindex`."""
+"""`dimsehub verify` and `dimsehub reindex` use this module to have every stored blob read."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
 from dimsehub.contracts.call import Call, Calls, Nothing
-from dimsehub.contracts.calls.storage import REINDEX, VERIFY, Problem, Progress
+from dimsehub.contracts.calls.storage import Problem, Progress
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.data_directory import DataDirectory
 
 
-def verify(place: DataDirectory, as_json: bool) -> None:
-    asyncio.run(_pass_over_blobs(place, VERIFY, ("Verifying", "Verified"), as_json))
-
-
-def reindex(place: DataDirectory, as_json: bool) -> None:
-    asyncio.run(_pass_over_blobs(place, REINDEX, ("Indexing", "Indexed"), as_json))
-
-
-async def _pass_over_blobs(
-    place: DataDirectory, call: Call[Nothing, Progress], verbs: tuple[str, str], as_json: bool
+def scan_blobs(
+    directory: DataDirectory,
+    call: Call[Nothing, Progress],
+    progress_label: str,
+    result_verb: str,
+    as_json: bool,
 ) -> None:
-    done = 0
-    problems: list[Problem] = []
-    async with _storage(place) as storage, aclosing(storage.ask(call, Nothing())) as steps:
-        with output.progress_bar(verbs[0]) as advance:
-            async for step in steps:
-                done += step.blobs
-                problems += step.problems
-                advance(done, step.total and max(step.total, done))
+    """Run a scan in the storage service, and print its result. Raise if it found a problem."""
+    scanned, problems = asyncio.run(_run_scan(directory, call, progress_label))
     if as_json:
-        output.print_json({"blobs": done, "problems": [each.model_dump() for each in problems]})
+        output.print_json(
+            {"blobs": scanned, "problems": [problem.model_dump() for problem in problems]}
+        )
     else:
         for problem in problems:
-            instance = f"Instance {problem.sop_instance_uid}: " if problem.sop_instance_uid else ""
-            output.say(instance + problem.reason)
-        output.say(f"{verbs[1]} {output.count(done - len(problems), 'blob')}.")
+            prefix = f"Instance {problem.sop_instance_uid}: " if problem.sop_instance_uid else ""
+            output.info(prefix + problem.reason)
+        output.info(f"{result_verb} {count(scanned - len(problems), 'blob')}.")
     if problems:
-        raise DimsehubError(f"{output.count(len(problems), 'blob')} damaged or missing.")
+        raise DimsehubError(f"The scan found {count(len(problems), 'blob')} damaged or missing.")
+
+
+async def _run_scan(
+    directory: DataDirectory, call: Call[Nothing, Progress], progress_label: str
+) -> tuple[int, list[Problem]]:
+    """Return the number of blobs that were scanned, and the problems."""
+    scanned = 0
+    problems: list[Problem] = []
+    async with (
+        _storage_service(directory) as storage,
+        aclosing(storage.ask(call, Nothing())) as updates,
+    ):
+        with output.progress_bar(progress_label) as set_progress:
+            async for update in updates:
+                scanned += update.blobs
+                problems += update.problems
+                set_progress(scanned, max(update.total, scanned) if update.total else None)
+    return scanned, problems
 
 
 @asynccontextmanager
-async def _storage(place: DataDirectory) -> AsyncIterator[Calls]:
-    """The running hub's storage service or, if it is stopped, one of our own on its folder."""
-    if hub := place.running_hub():
-        remote = HttpCalls(hub.url, hub.token, hub.context())
+async def _storage_service(directory: DataDirectory) -> AsyncIterator[Calls]:
+    """Connect to the running hub. If none is running, open its storage service in this process."""
+    if hub := directory.running_hub():
+        remote_calls = HttpCalls(hub.url, hub.token, hub.tls_context())
         try:
-            yield remote
+            yield remote_calls
         finally:
-            await remote.close()
+            await remote_calls.close()
         return
     from dimsehub_cli.bootstrap.wiring import embedded_ports
     from dimsehub_storage.service import Storage
 
-    source, calls = place.settings(), LocalCalls()
-    if not any((place.data / name).exists() for name in ("blobs", "events.db", "storage.db")):
-        raise UsageError(f"{place.data} holds no hub. Name its data folder with --data.")
-    with place.claimed():
-        async with embedded_ports(source.current, place.data, calls) as ports:
+    source = directory.settings()
+    if not any((directory.path / name).exists() for name in ("blobs", "events.db", "storage.db")):
+        raise UsageError(
+            f"{directory.path} holds no hub. Give the hub's data directory with --data."
+        )
+    local_calls = LocalCalls()
+    with directory.locked():
+        async with embedded_ports(source.current, directory.path, local_calls) as ports:
             storage = Storage(source, ports)
             await storage.open()
-            calls.handlers |= storage.handlers
-            yield calls
+            local_calls.handlers |= storage.handlers
+            yield local_calls

@@ -1,4 +1,4 @@
-"""Where a hub keeps its data and settings, and how a command finds one that is running."""
+"""This module locates a hub's data and settings, and finds the hub if it is running."""
 
 import fcntl
 import json
@@ -19,18 +19,29 @@ if TYPE_CHECKING:
 
     from dimsehub.settings import SettingsSource
 
+SETTINGS_FILE = "dimsehub.toml"
+
+_LOCK_FILE = "lock"
+_LOCK_RETRY_DELAYS = (0, 0.05, 0.2)  # seconds
+
 
 @dataclass(frozen=True)
 class RunningHub:
+    """A running hub writes these facts to `hub.json`, so that commands can reach it.
+
+    For a hub that is reached through DIMSEHUB_URL, only the URL and the token are known.
+    """
+
     url: str
     token: str
     dicom_host: str | None = None
     dicom_port: int | None = None
-    tls_port: int | None = None
-    tls: dict[str, Any] | None = None  # its settings, if it is on this machine
-    files: dict[str, str] | None = None  # likewise
+    tls_port: int | None = None  # the DICOM port for TLS
+    tls: dict[str, Any] | None = None  # the hub's [tls] settings
+    files: dict[str, str] | None = None  # see `DataDirectory.file_locations`
 
-    def context(self) -> "SSLContext | None":
+    def tls_context(self) -> "SSLContext | None":
+        """Return the TLS context for the hub's HTTP API, or None if the API does not use TLS."""
         if not self.url.startswith("https:"):
             return None
         from dimsehub.platform.tls.contexts import client_context, pinned_context
@@ -41,7 +52,8 @@ class RunningHub:
         return client_context(SettingsSource(None).current.tls)
 
 
-def token_from_variables() -> str | None:
+def token_from_environment() -> str | None:
+    """Return the API token from the file DIMSEHUB_TOKEN_FILE, or else from DIMSEHUB_TOKEN."""
     if path := os.environ.get("DIMSEHUB_TOKEN_FILE"):
         try:
             return Path(path).read_text("utf-8-sig", "replace").strip() or None
@@ -51,95 +63,113 @@ def token_from_variables() -> str | None:
 
 
 class DataDirectory:
-    def __init__(self, data: Path | None, config: Path | None) -> None:
-        shared_data = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
-        self.data = (data or shared_data / "dimsehub").expanduser().absolute()
-        self.config = config and config.expanduser().absolute()
-        self._was_named = data is not None
-        self._address_file = self.data / "hub.json"
+    """The data directory holds an embedded hub's databases, blobs, secrets and settings file.
+
+    `data` and `config` are the values of the options `--data` and `--config`.
+    """
+
+    def __init__(self, data: Path | None, config: Path | None = None) -> None:
+        data_home = Path(os.environ.get("XDG_DATA_HOME") or "~/.local/share")
+        self.path = (data or data_home / "dimsehub").expanduser().absolute()
+        self.config = config.expanduser().absolute() if config else None
+        self._is_default = data is None
+        self._hub_file = self.path / "hub.json"
 
     def settings(self) -> "SettingsSource":
+        """Load the settings. The settings file must exist only if `--config` named it."""
         from dimsehub.settings import SettingsSource
 
-        return SettingsSource(
-            self.config or self.data / "dimsehub.toml", required=bool(self.config)
-        )
+        return SettingsSource(self.config or self.path / SETTINGS_FILE, required=bool(self.config))
 
-    def files(self, source: "SettingsSource") -> dict[str, str]:
-        """Where the settings are, and the blobs unless they are in S3."""
+    def file_locations(self, source: "SettingsSource") -> dict[str, str]:
+        """Return the path of the "settings" file, and of the "blobs" unless they are in S3."""
+        locations = {"settings": str(source.path)}
         blobs = source.current.blobs
-        folder = (blobs.folder or self.data / "blobs").expanduser().absolute()
-        return {"settings": str(source.path)} | ({} if blobs.s3 else {"blobs": str(folder)})
+        if not blobs.s3:
+            locations["blobs"] = str((blobs.folder or self.path / "blobs").expanduser().absolute())
+        return locations
 
     def running_hub(self) -> RunningHub | None:
+        """Return the hub at DIMSEHUB_URL, or else the one that runs on this directory, if any."""
         if url := os.environ.get("DIMSEHUB_URL"):
-            if not (token := token_from_variables()):
+            token = token_from_environment()
+            if not token:
                 raise UsageError(
                     "DIMSEHUB_URL is set, so DIMSEHUB_TOKEN must hold the hub's token."
                 )
             return RunningHub(url, token)
         try:
-            with (self.data / "lock").open() as lock:
-                # The file of a hub that was killed is still there, but its lock is not.
-                if _try_lock(lock, fcntl.LOCK_SH):
+            with (self.path / _LOCK_FILE).open() as lock_file:
+                # A hub that was killed leaves hub.json behind, so only the lock shows that it runs.
+                if _try_lock(lock_file, fcntl.LOCK_SH):
                     return None
-            return RunningHub(**json.loads(self._address_file.read_text()))
+            return RunningHub(**json.loads(self._hub_file.read_text()))
         except (FileNotFoundError, NotADirectoryError):
             return None
         except PermissionError:
-            if self._was_named:
-                raise DimsehubError(
-                    f"{self.data} is another user's. Run this as that user."
-                ) from None
-            return None
+            if self._is_default:
+                return None
+            raise DimsehubError(
+                f"{self.path} belongs to another user. Run the command as that user."
+            ) from None
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Hold the data folder, which is made if need be, against every other process."""
+    def locked(self) -> Iterator[None]:
+        """Create the directory if necessary, and lock out every other dimsehub process."""
         try:
-            self.data.mkdir(0o700, parents=True, exist_ok=True)
-            make_durable_folder(self.data)
-            lock = (self.data / "lock").open("a")
+            self.path.mkdir(0o700, parents=True, exist_ok=True)
+            make_durable_folder(self.path)
+            lock_file = (self.path / _LOCK_FILE).open("a")
         except OSError as error:
             raise UsageError(
-                f"Cannot use {self.data} as the data folder: {describe(error)}. "
-                "Name another with --data."
+                f"Cannot use {self.path} as the data directory: {describe(error)}. "
+                "Choose another with --data."
             ) from None
-        with lock:
-            # A command that is only looking holds the lock for a moment.
-            if not any(_try_lock(lock, fcntl.LOCK_EX, pause) for pause in (0, 0.05, 0.2)):
+        with lock_file:
+            if not _lock_exclusively(lock_file):
                 raise DimsehubError(
-                    f"Another dimsehub is using {self.data}. Stop it, or name another with --data."
+                    f"Another dimsehub is using {self.path}. "
+                    "Stop it, or choose another data directory with --data."
                 )
-            self._address_file.unlink(missing_ok=True)
+            self._hub_file.unlink(missing_ok=True)
             try:
                 yield
             finally:
-                self._address_file.unlink(missing_ok=True)
+                self._hub_file.unlink(missing_ok=True)
 
     def secret(self, name: str) -> str:
-        """Made when it is first asked for."""
-        path = self.data / name
+        """Return the secret in the file `name`. The first call creates a random one."""
+        path = self.path / name
         with suppress(FileNotFoundError):
             if secret := path.read_text().strip():
                 return secret
-        _write_privately(path, secret := secrets.token_urlsafe(32))
+        secret = secrets.token_urlsafe(32)
+        _write_private_file(path, secret)
         return secret
 
     def announce(self, hub: RunningHub) -> None:
-        _write_privately(self._address_file, json.dumps(asdict(hub)))
+        """Write `hub.json`, from which `running_hub` reads in other processes."""
+        _write_private_file(self._hub_file, json.dumps(asdict(hub)))
 
 
-def _try_lock(file: IO[str], kind: int, after: float = 0) -> bool:
-    time.sleep(after)
+def _lock_exclusively(file: IO[str]) -> bool:
+    # Retry, because a command that looks for a running hub holds the lock for a moment.
+    for delay in _LOCK_RETRY_DELAYS:
+        time.sleep(delay)
+        if _try_lock(file, fcntl.LOCK_EX):
+            return True
+    return False
+
+
+def _try_lock(file: IO[str], mode: int) -> bool:
     try:
-        fcntl.flock(file, kind | fcntl.LOCK_NB)
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     return True
 
 
-def _write_privately(path: Path, text: str) -> None:
+def _write_private_file(path: Path, text: str) -> None:
     try:
         with whole_file(path, mode=0o600) as file:
             file.write(text.encode() + b"\n")

@@ -1,284 +1,140 @@
-"""The commands and their options. Each imports its work when it runs, so that --help is quick."""
+"""This module registers all commands, and turns errors into messages and exit statuses."""
 
 import io
 import sys
-from enum import StrEnum
-from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, UsageError
+from dimsehub_cli import output
 from dimsehub_cli.commands import (
+    associations,
+    audit,
+    backup,
+    certs,
+    commitments,
     conflicts,
+    console,
     correct,
     dose,
+    echo,
     emulate,
+    events,
     films,
+    find,
+    get,
     hl7,
     jobs,
     load,
     media,
+    migrate,
+    move,
     orders,
+    print_images,
+    reindex,
+    restore,
     reviews,
+    send,
+    serve,
+    steps,
+    studies,
     tokens,
+    up,
+    verify,
 )
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Calling, Config, Data, Json, Keys, Peer, Series, Studies
-from dimsehub_cli.repeated_options import RootCommand
+from dimsehub_cli.parsing import CommandGroup
 
-app = typer.Typer(
-    cls=RootCommand,
-    help="The DICOM hub of an imaging department.",
+# The sections of `dimsehub --help`. They appear in the order of their first commands.
+HUB = "Run the hub"
+CLIENT = "Talk to any DICOM peer"
+MAINTENANCE = "Monitor and maintain the hub"
+SECURITY = "Security"
+FILMS = "Films and discs"
+EXAMS = "Orders, exams and patients"
+
+app = CommandGroup(
+    """dimsehub is the DICOM hub of an imaging department.
+
+    Run `dimsehub COMMAND --help` to see the options of a command. The exit status is 0 on success,
+    1 if the work failed, and 2 if the command was used wrongly.
+
+    Examples:
+        dimsehub up
+        dimsehub send DIMSEHUB ./images
+        dimsehub find DIMSEHUB
+    """,
     no_args_is_help=True,
     add_completion=False,
-    pretty_exceptions_enable=False,  # it would print local variables, names among them
+    rich_markup_mode=None,
+    suggest_commands=False,  # `parsing` makes its own suggestions, which are stricter.
+    pretty_exceptions_enable=False,  # Those show local variables, which may hold patient data.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-HUB, CLIENT, UPKEEP = "Run the hub", "Talk to any DICOM peer", "Look after the hub"
 
-WORKLIST, FILMS, SECURITY = "Orders and exams", "Films and discs", "Security"
+app.command(rich_help_panel=HUB)(up.up)
+app.command(rich_help_panel=HUB)(serve.serve)
+app.command(rich_help_panel=HUB)(migrate.migrate)
+app.command(rich_help_panel=HUB)(console.console)
+
+app.command(rich_help_panel=CLIENT)(echo.echo)
+app.command(rich_help_panel=CLIENT)(send.send)
+app.command(rich_help_panel=CLIENT)(find.find)
+app.command(rich_help_panel=CLIENT)(move.move)
+app.command(rich_help_panel=CLIENT)(get.get)
+app.command(rich_help_panel=CLIENT)(emulate.emulate)
+app.command(rich_help_panel=CLIENT)(load.load)
+
+app.command(rich_help_panel=MAINTENANCE)(verify.verify)
+app.command(rich_help_panel=MAINTENANCE)(reindex.reindex)
+app.command(rich_help_panel=MAINTENANCE)(backup.backup)
+app.command(rich_help_panel=MAINTENANCE)(restore.restore)
+app.command(rich_help_panel=MAINTENANCE)(associations.associations)
+app.add_typer(jobs.app, name="jobs", rich_help_panel=MAINTENANCE)
+app.add_typer(commitments.app, name="commitments", rich_help_panel=MAINTENANCE)
+app.add_typer(studies.app, name="studies", rich_help_panel=MAINTENANCE)
+app.add_typer(conflicts.app, name="conflicts", rich_help_panel=MAINTENANCE)
+app.add_typer(events.app, name="events", rich_help_panel=MAINTENANCE)
+
+app.command(rich_help_panel=SECURITY)(certs.certs)
+app.command(rich_help_panel=SECURITY)(audit.audit)
+app.add_typer(tokens.app, name="tokens", rich_help_panel=SECURITY)
+
+app.command("print", rich_help_panel=FILMS)(print_images.print_images)
+app.add_typer(films.app, name="films", rich_help_panel=FILMS)
+app.add_typer(media.app, name="media", rich_help_panel=FILMS)
+
+app.add_typer(orders.app, name="orders", rich_help_panel=EXAMS)
+app.add_typer(steps.app, name="steps", rich_help_panel=EXAMS)
+app.add_typer(hl7.app, name="hl7", rich_help_panel=EXAMS)
+app.add_typer(correct.app, name="correct", rich_help_panel=EXAMS)
+app.add_typer(reviews.app, name="reviews", rich_help_panel=EXAMS)
+app.add_typer(dose.app, name="dose", rich_help_panel=EXAMS)
 
 
-class ServiceName(StrEnum):
-    GATEWAY = "gateway"
-    STORAGE = "storage"
-    COMMITMENT = "commitment"
-    WORKLIST = "worklist"
-    PRINT = "print"
-    MEDIA = "media"
-    CONSOLE = "console"
-
-
-class LevelName(StrEnum):
-    PATIENT = "patient"
-    STUDY = "study"
-    SERIES = "series"
-    IMAGE = "image"
-
-
-def _print_version(asked: bool) -> None:
-    if asked:
+def _print_version(is_requested: bool) -> None:
+    if is_requested:
         print(f"dimsehub {__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _root_options(
     version: Annotated[
-        bool, Option("--version", callback=_print_version, help="Print the version.")
+        bool, typer.Option("--version", callback=_print_version, help="Print the version and exit.")
     ] = False,
 ) -> None:
-    pass
-
-
-@app.command(rich_help_panel=HUB)
-def up(config: Config = None, data: Data = None) -> None:
-    """Run all services in this process, with nothing else to install."""
-    from dimsehub_cli.bootstrap import hub
-
-    hub.up(DataDirectory(data, config))
-
-
-@app.command(rich_help_panel=HUB)
-def serve(name: ServiceName, config: Config = None) -> None:
-    """Run one service on Kafka, Redis and PostgreSQL."""
-    from dimsehub_cli.bootstrap import hub
-
-    hub.serve(name.value, config)
-
-
-@app.command(rich_help_panel=HUB)
-def migrate(
-    wait: Annotated[
-        int, Option(min=0, metavar="SECONDS", help="How long to wait for PostgreSQL.")
-    ] = 0,
-    config: Config = None,
-) -> None:
-    """Bring every service's tables in PostgreSQL up to this release."""
-    from dimsehub_cli.bootstrap import migration
-
-    migration.migrate(config, wait)
-
-
-@app.command(rich_help_panel=HUB)
-def console(data: Data = None) -> None:
-    """Print a link that signs in to the web page, for the next hour."""
-    from dimsehub_cli.api_client import sign_in_link
-
-    print(sign_in_link(DataDirectory(data, None)))
-
-
-@app.command(rich_help_panel=CLIENT)
-def echo(peer: Peer, calling_ae: Calling = None, config: Config = None, data: Data = None) -> None:
-    """Check that a peer answers."""
-    from dimsehub_cli.dimse import client
-
-    client.run(client.echo, DataDirectory(data, config), peer, calling_ae)
-
-
-@app.command(rich_help_panel=CLIENT)
-def send(
-    peer: Peer,
-    paths: Annotated[list[Path], Argument(metavar="PATH...", help="DICOM files, or folders.")],
-    calling_ae: Calling = None,
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """Store files on a peer."""
-    from dimsehub_cli.commands.send import store
-    from dimsehub_cli.dimse import client
-
-    client.run(store.send, DataDirectory(data, config), peer, calling_ae, paths)
-
-
-@app.command(rich_help_panel=CLIENT)
-def find(
-    peer: Peer,
-    keys: Keys = None,
-    level: Annotated[
-        LevelName | None, Option(case_sensitive=False, help="What to list; studies if unset.")
-    ] = None,
-    worklist: Annotated[bool, Option("--worklist", help="List its worklist instead.")] = False,
-    study: Studies = None,
-    series: Series = None,
-    limit: Annotated[int | None, Option(min=1, metavar="N", help="Stop after N matches.")] = None,
-    fuzzy: Annotated[bool, Option("--fuzzy", help="Also match names that sound alike.")] = False,
-    as_json: Json = False,
-    calling_ae: Calling = None,
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """List a peer's patients, studies, series or images. A KEY with no value adds a column."""
-    from dimsehub_cli.commands.find import query
-    from dimsehub_cli.dimse import client, identifiers
-
-    if worklist and (level or series):
-        raise UsageError("A worklist has no levels and no series. Leave out --level and --series.")
-    identifier = identifiers.parse(keys, study, series)
-    if not worklist:
-        identifier = identifiers.for_find((level or LevelName.STUDY).name, identifier)
-    command = query.find_worklist if worklist else query.find
-    client.run(
-        command, DataDirectory(data, config), peer, calling_ae, identifier, limit, fuzzy, as_json
-    )
-
-
-@app.command(rich_help_panel=CLIENT)
-def move(
-    peer: Peer,
-    keys: Keys = None,
-    to: Annotated[str | None, Option(metavar="AE", help="Where to; the hub if unset.")] = None,
-    study: Studies = None,
-    series: Series = None,
-    calling_ae: Calling = None,
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """Have a peer send a patient, study, series or image to an AE title that it knows."""
-    from dimsehub_cli.dimse import client, identifiers, retrieve
-
-    identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieve.move, DataDirectory(data, config), peer, calling_ae, identifier, to)
-
-
-@app.command(rich_help_panel=CLIENT)
-def get(
-    peer: Peer,
-    keys: Keys = None,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the files.")] = Path(),
-    study: Studies = None,
-    series: Series = None,
-    calling_ae: Calling = None,
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """Fetch a patient, study, series or image from a peer into a folder."""
-    from dimsehub_cli.dimse import client, identifiers, retrieve
-
-    identifier = identifiers.for_retrieve(identifiers.parse(keys, study, series))
-    client.run(retrieve.get, DataDirectory(data, config), peer, calling_ae, identifier, out)
-
-
-@app.command(rich_help_panel=UPKEEP)
-def verify(as_json: Json = False, config: Config = None, data: Data = None) -> None:
-    """Check every stored blob against its SHA-256."""
-    from dimsehub_cli import blob_scan
-
-    blob_scan.verify(DataDirectory(data, config), as_json)
-
-
-@app.command(rich_help_panel=UPKEEP)
-def reindex(as_json: Json = False, config: Config = None, data: Data = None) -> None:
-    """Rebuild the index from the blobs. A running hub goes on serving."""
-    from dimsehub_cli import blob_scan
-
-    blob_scan.reindex(DataDirectory(data, config), as_json)
-
-
-@app.command(rich_help_panel=UPKEEP)
-def backup(
-    folder: Annotated[Path, Argument(metavar="DIR", help="Empty, or an earlier backup.")],
-    quick: Annotated[
-        bool, Option("--quick", help="Do not read the blobs that the backup already has.")
-    ] = False,
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """Copy an embedded hub, which may be running. Only new blobs are copied."""
-    from dimsehub_cli.backup import create
-
-    create.backup(DataDirectory(data, config), folder, quick=quick)
-
-
-@app.command(rich_help_panel=UPKEEP)
-def restore(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A backup.")],
-    config: Config = None,
-    data: Data = None,
-) -> None:
-    """Make a hub of a backup, in a data folder that has none."""
-    from dimsehub_cli.backup import create
-
-    create.restore(DataDirectory(data, config), folder)
-
-
-@app.command(rich_help_panel=UPKEEP)
-def associations(as_json: Json = False, data: Data = None) -> None:
-    """List the associations that are open now."""
-    from dimsehub_cli import operating
-
-    operating.list_associations(DataDirectory(data, None), as_json)
-
-
-app.command(rich_help_panel=SECURITY)(tokens.certs)
-app.add_typer(tokens.tokens, name="tokens", rich_help_panel=SECURITY)
-app.command(rich_help_panel=SECURITY)(tokens.audit)
-app.command(rich_help_panel=CLIENT)(emulate.emulate)
-app.command(rich_help_panel=CLIENT)(load.load)
-app.add_typer(orders.orders, name="orders", rich_help_panel=WORKLIST)
-app.add_typer(orders.steps, name="steps", rich_help_panel=WORKLIST)
-app.add_typer(hl7.hl7, name="hl7", rich_help_panel=WORKLIST)
-app.add_typer(correct.correct, name="correct", rich_help_panel=WORKLIST)
-app.add_typer(reviews.reviews, name="reviews", rich_help_panel=WORKLIST)
-app.add_typer(dose.dose, name="dose", rich_help_panel=WORKLIST)
-app.command("print", rich_help_panel=FILMS)(films.print_images)
-app.add_typer(films.films, name="films", rich_help_panel=FILMS)
-app.add_typer(media.media, name="media", rich_help_panel=FILMS)
-app.add_typer(conflicts.conflicts, name="conflicts", rich_help_panel=UPKEEP)
-for _name in ("jobs", "commitments", "studies", "events"):
-    app.add_typer(getattr(jobs, _name), name=_name, rich_help_panel=UPKEEP)
+    """Declare the options of `dimsehub` itself."""
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack the letters of a name
+    """Run the command line. This is the entry point of the `dimsehub` program."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # The terminal's encoding may lack some characters of a patient's name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="dimsehub")
     except DimsehubError as error:
-        from dimsehub_cli.output import complain
-
-        complain(str(error))
+        output.error(str(error))
         sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -1,51 +1,96 @@
-"""The options and arguments that several commands have."""
+"""This module declares the options and arguments that several commands share."""
 
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
-
-from dimsehub.errors import UsageError
+from typer import Argument, Option
 
 Data = Annotated[
-    Path | None, Option(envvar="DIMSEHUB_DATA", metavar="DIR", help="The hub's data folder.")
+    Path | None,
+    Option(
+        envvar="DIMSEHUB_DATA",
+        metavar="DIR",
+        help="The data directory of the hub. The default is dimsehub in $XDG_DATA_HOME, "
+        "usually ~/.local/share.",
+    ),
 ]
 Config = Annotated[
     Path | None,
-    Option(envvar="DIMSEHUB_CONFIG", metavar="FILE", help="Settings; DATA/dimsehub.toml if unset."),
+    Option(
+        envvar="DIMSEHUB_CONFIG",
+        metavar="FILE",
+        help="The settings file. The default is dimsehub.toml in the data directory.",
+    ),
 ]
-Peer = Annotated[
-    str, Argument(metavar="PEER", help="A configured AE title, AE@host:port or tls://AE@host:port.")
+ClusterConfig = Annotated[
+    Path | None,
+    Option(
+        envvar="DIMSEHUB_CONFIG",
+        metavar="FILE",
+        help="The settings file. Without one, the settings come from environment variables.",
+    ),
 ]
-Calling = Annotated[
-    str | None, Option("--calling-ae", metavar="AE", help="Call as this title, not as the hub's.")
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Limit = Annotated[int, Option(min=1, metavar="N", help="List at most N entries.")]
+AuditReason = Annotated[str, Option(metavar="TEXT", help="The reason, for the audit trail.")]
+StudyUid = Annotated[str, Argument(metavar="STUDY-UID", help="The Study Instance UID.")]
+
+# These options are for the commands that act as a DICOM client.
+PeerAddress = Annotated[
+    str,
+    Argument(
+        metavar="PEER",
+        help="The AE title of the hub or of a configured peer, or an address in the form "
+        "AE@host:port or tls://AE@host:port.",
+    ),
 ]
-Keys = Annotated[
+CallingAe = Annotated[
+    str | None,
+    Option("--calling-ae", metavar="AE", help="The calling AE title. The default is the hub's."),
+]
+MatchingKeys = Annotated[
     list[str] | None,
-    Argument(metavar="[KEY=VALUE]...", help="DICOM keywords, such as PatientID=123."),
+    Argument(
+        metavar="[KEY=VALUE]...",
+        help="A DICOM keyword and the value to match, such as PatientID=4711. A keyword with no "
+        "value adds a column. Write a key inside a sequence as Sequence.Key.",
+    ),
 ]
-Studies = Annotated[
-    list[str] | None, Option(metavar="UID", help="Short for StudyInstanceUID=UID. Repeatable.")
+UniqueKeys = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[KEY=VALUE]...",
+        help="What to retrieve, by PatientID, StudyInstanceUID, SeriesInstanceUID or "
+        "SOPInstanceUID. The lowest of these keys sets the retrieve level.",
+    ),
 ]
-Series = Annotated[
-    list[str] | None, Option(metavar="UID", help="Short for SeriesInstanceUID=UID. Repeatable.")
+StudyKeys = Annotated[
+    list[str] | None, Option(metavar="UID", help="The same as the key StudyInstanceUID=UID.")
 ]
-Whose = Annotated[
-    str | None, Option("--patient-id", metavar="ID", help="Whose, if patients share the UID.")
+SeriesKeys = Annotated[
+    list[str] | None, Option(metavar="UID", help="The same as the key SeriesInstanceUID=UID.")
 ]
-Id = Annotated[str, Argument(metavar="ID")]
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Only = Annotated[str | None, Option("--peer", metavar="PEER", help="Only this peer's.")]
-Limit = Annotated[int, Option(min=1, metavar="N", help="The latest N.")]
+
+# These options are for the commands that send requests to the running hub.
+ConfiguredPeer = Annotated[
+    str, Argument(metavar="PEER", help="The AE title of a peer in the hub's settings.")
+]
+PeerFilter = Annotated[
+    str | None, Option("--peer", metavar="PEER", help="List only the entries for this AE title.")
+]
+StudyFilter = Annotated[
+    str | None, Option(metavar="UID", help="List only the entries for this study.")
+]
+OWNER_HELP = "The patient whom you mean, if several patients have the same UID."
+OwnerId = Annotated[str | None, Option("--patient-id", metavar="ID", help=OWNER_HELP)]
 
 
-def in_panel(panel: str, *names: str, **options: Any) -> Any:
-    return Option(*names, rich_help_panel=panel, show_default=False, **options)
+def option_in(section: str, *names: str, **options: Any) -> Any:
+    """Return an option that `--help` lists under the heading `section`."""
+    return Option(*names, rich_help_panel=section, **options)
 
 
-def is_bare(context: Context) -> bool:
-    """Whether no command follows. Options before one would be lost, so they are refused."""
-    sources = (context.get_parameter_source(name) for name in context.params)
-    if context.invoked_subcommand and any(s and s.name == "COMMANDLINE" for s in sources):
-        raise UsageError(f"Put the options after `{context.invoked_subcommand}`.")
-    return not context.invoked_subcommand
+def as_local_time(time: datetime | None) -> datetime | None:
+    """Add this machine's time zone to a time from the command line."""
+    return time.astimezone() if time else None

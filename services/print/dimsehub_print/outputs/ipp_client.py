@@ -140,7 +140,7 @@ class IppClient:
             cause = type(error).__name__
             if "CERTIFICATE_VERIFY" in str(error):
                 cause = "its certificate is not trusted; see the setting `ipp_verify`"
-            raise Unavailable(f"The printer {self.uri} did not respond ({cause})") from None
+            raise Unavailable(f"No response from {self.uri} ({cause})") from None
         if response.status_code != 200:
             reason = f"{self.uri} answered with HTTP status {response.status_code}"
             raise Unavailable(reason) if response.status_code >= 500 else DimsehubError(reason)

@@ -1,225 +1,160 @@
-"""`dimsehub up` and `dimsehub serve`."""
+"""This module runs a process of the hub: all services in embedded mode, or one in a cluster."""
 
 import asyncio
-import gc
 import resource
 import shlex
 import shutil
 import socket
 import sys
-from collections.abc import Collection, Coroutine
+from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-import sqlalchemy as sa
 import structlog
 import uvloop
 
 from dimsehub import __version__
-from dimsehub.archive.blob_store_check import GatewayStoreCheck, Index, IndexedStoreCheck
 from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.console import LINK
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.added_peers import AddedPeers
 from dimsehub.platform.audit import Party, acting
-from dimsehub.platform.audit.recorder import start_buffering
-from dimsehub.platform.event_log.service import Events
-from dimsehub.platform.ports import Ports
-from dimsehub.platform.runtime.audit_publisher import AuditPublisher
 from dimsehub.platform.runtime.authentication import OWN_TOKEN
-from dimsehub.platform.runtime.host import Host
 from dimsehub.platform.runtime.logs import configure_logging
-from dimsehub.platform.service import Service
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.sockets import host_and_port, listen, reachable
-from dimsehub_cli.bootstrap.wiring import cluster_ports, embedded_ports, film_folder, required
-from dimsehub_cli.data_directory import DataDirectory, RunningHub, token_from_variables
+from dimsehub_cli.bootstrap.services import build_host, open_sockets
+from dimsehub_cli.bootstrap.wiring import (
+    cluster_ports,
+    embedded_ports,
+    require_setting,
+)
+from dimsehub_cli.data_directory import (
+    DataDirectory,
+    RunningHub,
+    token_from_environment,
+)
 
 log = structlog.get_logger()
 
+_BLOB_THREADS = 32  # They mostly wait for the disk or for S3.
 
-def up(place: DataDirectory) -> None:
-    source = place.settings()
-    with place.claimed():
-        ReserveFile(place.data).make_room()  # for the files that a start writes
+
+def run_embedded_hub(directory: DataDirectory) -> None:
+    source = directory.settings()
+    with directory.locked():
+        # If the disk is full, release reserved space for the files that start-up must write.
+        ReserveFile(directory.path).make_room()
         if not source.current.deidentification.secret:
-            source.supply_secret(place.secret("deidentification-secret"))
-        _run(source.current, _up(place, source))
+            source.supply_secret(directory.secret("deidentification-secret"))
+        _run_event_loop(source.current, _serve_embedded(directory, source))
 
 
-def serve(name: str, config: Path | None) -> None:
+def run_cluster_service(name: str, config: Path | None) -> None:
     source = SettingsSource(config)
-    _run(source.current, _serve(name, source))
+    _run_event_loop(source.current, _serve_in_cluster(name, source))
 
 
-async def _up(place: DataDirectory, source: SettingsSource) -> None:
-    settings, calls = source.current, LocalCalls()
-    token = _given_token(settings) or place.secret("token")
-    sockets = {name: _sockets(name, settings) for name in SERVICES}
-    http = listen("http", settings.http.host, settings.http.port)
-    address = host_and_port(reachable(settings.http.host), http.getsockname()[1])
-    dicom = {key: each.getsockname()[1] for key, each in sockets["gateway"].items()}
-    hl7 = sockets["worklist"].get("port")
+async def _serve_embedded(directory: DataDirectory, source: SettingsSource) -> None:
+    settings = source.current
+    token = _configured_token(settings) or directory.secret("token")
+    sockets = {name: open_sockets(name, settings) for name in SERVICES}
+    http_socket = listen("http", settings.http.host, settings.http.port)
+    # Read the ports from the sockets, because a setting of 0 lets the system choose.
+    http_address = host_and_port(reachable(settings.http.host), http_socket.getsockname()[1])
+    dicom_ports = {key: listener.getsockname()[1] for key, listener in sockets["gateway"].items()}
     hub = RunningHub(
-        url=f"{'https' if settings.http.tls else 'http'}://{address}",
+        url=f"{'https' if settings.http.tls else 'http'}://{http_address}",
         token=token,
         dicom_host=reachable(settings.dicom.host),
-        dicom_port=dicom.get("port"),
-        files=place.files(source),
-        tls_port=dicom.get("tls_port"),
+        dicom_port=dicom_ports.get("port"),
+        tls_port=dicom_ports.get("tls_port"),
         tls=settings.tls.model_dump(mode="json", exclude={"key_password"}),
+        files=directory.file_locations(source),
     )
-    place.announce(hub)
+    directory.announce(hub)
+    local_calls = LocalCalls()
 
-    async def welcome() -> None:
-        acting.set(Party(name=OWN_TOKEN))
-        (link,) = [each async for each in calls.ask(LINK, Nothing())]
+    async def print_welcome() -> None:
+        acting.set(Party(name=OWN_TOKEN))  # The link signs in with the rights of the hub's token.
+        (link,) = [response async for response in local_calls.ask(LINK, Nothing())]
         acting.set(None)
-        print(_welcome(place, source, hub, hl7, link.path), flush=True)
+        hl7_socket = sockets["worklist"].get("port")
+        print(_welcome_text(directory, source, hub, hl7_socket, link.path), flush=True)
 
-    async with embedded_ports(settings, place.data, calls) as ports:
-        await _host(sockets, ports, calls, source, token, place.data).run(http, token, welcome)
+    async with embedded_ports(settings, directory.path, local_calls) as ports:
+        host = build_host(sockets, ports, local_calls, source, token, directory.path)
+        await host.run(http_socket, token, print_welcome)
 
 
-async def _serve(name: str, source: SettingsSource) -> None:
+async def _serve_in_cluster(name: str, source: SettingsSource) -> None:
     settings = source.current
-    token = required(_given_token(settings), "http.token", "one long secret for all services")
+    token = require_setting(
+        _configured_token(settings), "http.token", "one long secret for all services"
+    )
     structlog.contextvars.bind_contextvars(service=name)
     async with cluster_ports(settings, token) as ports:
-        host = _host({name: _sockets(name, settings)}, ports, LocalCalls(), source, token)
-        http = listen("http", settings.http.host, settings.http.port)
-        await host.run(http, token, partial(log.ainfo, "started"))
+        host = build_host({name: open_sockets(name, settings)}, ports, LocalCalls(), source, token)
+        http_socket = listen("http", settings.http.host, settings.http.port)
+        await host.run(http_socket, token, partial(log.ainfo, "started"))
 
 
-def _host(
-    sockets: dict[str, dict[str, socket.socket]],
-    ports: Ports,
-    calls: LocalCalls,
-    source: SettingsSource,
-    token: str,
-    data: Path | None = None,
-) -> Host:
-    """Of the services that `sockets` names, which start in that order."""
-    auditing = AuditPublisher(ports, "dimsehub" if data else " ".join(sockets), start_buffering())
-    services = _blob_store_check(sockets.keys(), ports, source.current, in_cluster=not data)
-    services |= {"peers": AddedPeers(source, ports), "audit": auditing}
-    console, site = ports.calls("console") if source.current.services.console else None, None
-    for name, listening in sockets.items():
-        if name == "console":
-            from dimsehub_console.service import Console
-
-            services[name] = own = Console(source, ports, calls, [*sockets], auditing.flush, token)
-            console, site = calls, own.site
-        else:
-            services[name] = _service(name, source, ports, listening, data)
-    gc.freeze()  # the libraries' objects are here to stay; a collection need not walk them
-    return Host({"events": Events(ports.log()), **services}, calls, source, console, site)
-
-
-def _blob_store_check(
-    names: Collection[str], ports: Ports, settings: Settings, *, in_cluster: bool
-) -> dict[str, Service]:
-    if "storage" not in names:
-        return {"blob store": GatewayStoreCheck(ports)} if "gateway" in names else {}
-    from dimsehub_storage import service, tables
-
-    keys = sa.select(tables.versions.c.blob_key).where(tables.versions.c.discarded_at.is_(None))
-    index = Index(service.NAME, service.MIGRATIONS, keys, tables.marks)
-    allowed = settings.blobs.allow_missing
-    return {"blob store": IndexedStoreCheck(ports, index, allowed, announces=in_cluster)}
-
-
-def _service(
-    name: str,
-    source: SettingsSource,
-    ports: Ports,
-    listening: dict[str, socket.socket],
-    data: Path | None,
-) -> Service:
-    """Each is imported here, so that a process loads only the code that it runs."""
-    if name == "gateway":
-        from dimsehub_gateway.service import Gateway
-
-        return Gateway(source, ports, listening)
-    if name == "storage":
-        from dimsehub_storage.service import Storage
-
-        return Storage(source, ports)
-    if name == "commitment":
-        from dimsehub_commitment.service import Commitment
-
-        return Commitment(source, ports)
-    if name == "worklist":
-        from dimsehub_worklist.service import Worklist
-
-        return Worklist(source, ports, listening.get("port"))
-    if name == "print":
-        from dimsehub_print.service import PrintService
-
-        folder = source.current.print.folder or (data and data / "films")
-        return PrintService(source, ports, film_folder(folder) if folder else None)
-    from dimsehub_media.service import Media
-
-    return Media(source, ports)
-
-
-def _sockets(service: str, settings: Settings) -> dict[str, socket.socket]:
-    dicom, hl7 = settings.dicom, settings.hl7
-    if service == "gateway":
-        return {key: listen("dicom", dicom.host, port, key) for key, port in dicom.ports.items()}
-    if service == "worklist" and hl7.port is not None:
-        return {"port": listen("hl7", hl7.host, hl7.port)}
-    return {}
-
-
-def _run(settings: Settings, main: Coroutine[None, None, None]) -> None:
+def _run_event_loop(settings: Settings, main: Coroutine[None, None, None]) -> None:
+    """Tune the process for a server's work, and run `main` in it."""
     configure_logging(settings.log)
-    # A thread that has flushed a file must not wait 5 ms for the indexer to let go of the GIL.
+    # By default, a thread that has flushed a file could wait 5 ms for the indexer to drop the GIL.
     sys.setswitchinterval(0.001)
-    with suppress(ValueError):  # each association takes a socket, and a file for each open store
-        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    # Allow as many open files as possible. Each association needs a socket, and each store a file.
+    with suppress(ValueError):
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
-        runner.get_loop().set_default_executor(ThreadPoolExecutor(32, "blobs"))  # they mostly wait
+        runner.get_loop().set_default_executor(ThreadPoolExecutor(_BLOB_THREADS, "blobs"))
         runner.run(main)
 
 
-def _given_token(settings: Settings) -> str | None:
+def _configured_token(settings: Settings) -> str | None:
     if settings.http.token:
         return settings.http.token.get_secret_value()
-    return token_from_variables()
+    return token_from_environment()
 
 
-def _welcome(
-    place: DataDirectory,
+def _welcome_text(
+    directory: DataDirectory,
     source: SettingsSource,
     hub: RunningHub,
-    hl7: socket.socket | None,
-    link: str,
+    hl7_socket: socket.socket | None,
+    sign_in_path: str,
 ) -> str:
     dicom = source.current.dicom
-    ports = {"": hub.dicom_port, " with TLS": hub.tls_port}
-    where = " and ".join(host_and_port(dicom.host, p) + how for how, p in ports.items() if p)
-    on_path = shutil.which("dimsehub") == sys.argv[0] or not sys.argv[0].endswith("dimsehub")
-    command = "dimsehub" if on_path else shlex.quote(sys.argv[0])
-    at = f"@{host_and_port(reachable(dicom.host), hub.dicom_port)}" if hub.dicom_port else ""
-    peer = shlex.quote(dicom.ae_title + at)
+    addresses = []
+    peer = dicom.ae_title
+    if hub.dicom_port:
+        addresses.append(host_and_port(dicom.host, hub.dicom_port))
+        peer += f"@{host_and_port(reachable(dicom.host), hub.dicom_port)}"
+    if hub.tls_port:
+        addresses.append(f"{host_and_port(dicom.host, hub.tls_port)} with TLS")
+    peer = shlex.quote(peer)
     callers = "any caller" if dicom.takes_unknown_callers else "only the callers under [peers]"
-    exists = "" if source.path and source.path.exists() else " (not there yet; none are needed)"
-    orders = host_and_port(*hl7.getsockname()[:2]) if hl7 else "off; `hl7.port` turns it on"
+    hl7 = "off; `hl7.port` turns it on"
+    if hl7_socket:
+        hl7 = host_and_port(*hl7_socket.getsockname()[:2])
+    settings_file = str(source.path)
+    if not (source.path and source.path.exists()):
+        settings_file += " (this file is optional, and does not exist yet)"
+    command = _own_command()
     return f"""dimsehub {__version__} is running. Ctrl-C stops it.
 
-  Console   {hub.url}{link}
+  Console   {hub.url}{sign_in_path}
             This link signs in for the next hour; `{command} console` prints another.
-  DICOM     {dicom.ae_title} on {where}, for {callers}
+  DICOM     {dicom.ae_title} on {" and ".join(addresses)}, for {callers}
   HTTP      {hub.url} (/healthz, /readyz, /metrics)
-  HL7       {orders}
-  Data      {place.data}
-  Settings  {source.path}{exists}
+  HL7       {hl7}
+  Data      {directory.path}
+  Settings  {settings_file}
 
 Try, in another terminal:
 
@@ -227,3 +162,11 @@ Try, in another terminal:
   {command} send {peer} FILE-OR-FOLDER
   {command} find {peer}
 """
+
+
+def _own_command() -> str:
+    """Return what the user must type to run this program: its path, if it is not on PATH."""
+    program = sys.argv[0]
+    if program.endswith("dimsehub") and shutil.which("dimsehub") != program:
+        return shlex.quote(program)
+    return "dimsehub"

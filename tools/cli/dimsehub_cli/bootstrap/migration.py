@@ -1,4 +1,4 @@
-"""`dimsehub migrate`."""
+"""This module applies the migrations of all services to the PostgreSQL database of a cluster."""
 
 import asyncio
 import time
@@ -13,33 +13,35 @@ from dimsehub.util.tasks import back_off
 from dimsehub_cli import output
 
 
-def migrate(config: Path | None, wait: float) -> None:
-    if not (url := SettingsSource(config).current.postgres.url):
+def migrate_cluster(config: Path | None, timeout: float) -> None:
+    """Migrate the tables. First wait up to `timeout` seconds for PostgreSQL to be available."""
+    url = SettingsSource(config).current.postgres.url
+    if not url:
         raise UsageError(
             "`dimsehub migrate` needs `postgres.url` (or DIMSEHUB_POSTGRES__URL). "
             "`dimsehub up` migrates its own tables when it starts."
         )
-    asyncio.run(_migrate(PostgresTables(url.get_secret_value()), wait))
+    asyncio.run(_migrate(PostgresTables(url.get_secret_value()), timeout))
 
 
-async def _migrate(tables: PostgresTables, wait: float) -> None:
+async def _migrate(tables: PostgresTables, timeout: float) -> None:
     try:
-        await _wait_for(tables, time.monotonic() + wait)
-        for name in WITH_JOBS:  # the gateway has no tables
-            await tables.migrate(name, Path(str(files(f"dimsehub_{name}") / "migrations")))
-            output.say(f"The {name} tables are up to date.")
+        await _wait_until_available(tables, time.monotonic() + timeout)
+        for service in WITH_JOBS:  # These are all services but the gateway, which has no tables.
+            await tables.migrate(service, Path(str(files(f"dimsehub_{service}") / "migrations")))
+            output.info(f"The {service} tables are up to date.")
     finally:
         await tables.close()
 
 
-async def _wait_for(tables: PostgresTables, deadline: float) -> None:
-    for attempt, pause in enumerate(back_off(longest=2)):
+async def _wait_until_available(tables: PostgresTables, deadline: float) -> None:
+    for attempt, delay in enumerate(back_off(longest=2)):
         try:
             await tables.check()
             return
         except Unavailable as error:
             if time.monotonic() >= deadline:
                 raise
-            if not attempt:
-                output.complain(f"{error}. Waiting for it.")
-        await asyncio.sleep(pause)
+            if attempt == 0:
+                output.error(f"{str(error).rstrip('.')}. Waiting for it.")
+        await asyncio.sleep(delay)

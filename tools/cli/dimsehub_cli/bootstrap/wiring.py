@@ -1,4 +1,7 @@
-"""The ports of an embedded hub, and of a service in a cluster."""
+"""This module chooses the adapter for each port: the blob store, event log, state and tables.
+
+An embedded hub uses SQLite and files. A service in a cluster uses Kafka, Redis and PostgreSQL.
+"""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -25,93 +28,114 @@ class _Closable(Protocol):
 
 
 T = TypeVar("T")
-C = TypeVar("C", bound=_Closable)
-
+AdapterT = TypeVar("AdapterT", bound=_Closable)
 
 _OPTIONAL_SERVICES = ("worklist", "print", "media", "gateway")
-_CONSOLE = "console"  # it goes on with damaged tables, since it is where the damage is shown
+# The console keeps working with damaged tables, because it is where the damage is shown.
+_SERVICE_THAT_SURVIVES_DAMAGE = "console"
 
 
-class _NotDeployed:
-    def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
+class _UndeployedService:
+    """This stands in for an optional service whose URL is not in the settings."""
+
+    def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
         raise NotOffered(f"`services.{call.service}` is not set")
 
 
 @asynccontextmanager
 async def embedded_ports(settings: Settings, data: Path, calls: LocalCalls) -> AsyncIterator[Ports]:
-    """The caller holds the data folder."""
+    """Yield the ports of an embedded hub. The caller must hold the lock of the data directory."""
     reserve = ReserveFile(data)
     reserve.refill()
 
-    def tables(name: str) -> SqliteTables:
-        opened = SqliteTables(data / f"{name}.db", reserve, works_when_damaged=name == _CONSOLE)
-        return _closing(stack, opened)
+    def open_tables(name: str) -> SqliteTables:
+        survives_damage = name == _SERVICE_THAT_SURVIVES_DAMAGE
+        tables = SqliteTables(data / f"{name}.db", reserve, works_when_damaged=survives_damage)
+        return _close_on_exit(stack, tables)
 
     async with AsyncExitStack() as stack:
-        events = tables("events")
-        await events.migrate("events", sqlite_log.MIGRATIONS)
+        event_tables = open_tables("events")
+        await event_tables.migrate("events", sqlite_log.MIGRATIONS)
         data_disk = DiskReserve(data, "the data folder", settings, reserve)
         blobs = _configured_blobs(settings, data_disk)
         if blobs is None:
             blobs = _folder_blobs(data / "blobs", settings, data_disk)
-            blobs.sweep_drafts(untouched_for=0)  # nobody else writes here
-        log, state = sqlite_log.SqliteLog(events), SqliteState(events)
+            blobs.sweep_drafts(untouched_for=0)  # No other process writes to this folder.
+        event_log = sqlite_log.SqliteLog(event_tables)
+        state = SqliteState(event_tables)
         yield Ports(
             blobs=lambda: blobs,
-            log=lambda: log,
+            log=lambda: event_log,
             state=lambda: state,
-            tables=cache(tables),
+            tables=cache(open_tables),
             calls=lambda _: calls,
         )
 
 
 @asynccontextmanager
 async def cluster_ports(settings: Settings, token: str) -> AsyncIterator[Ports]:
+    """Yield the ports of a service in a cluster.
+
+    Each adapter is opened on first use, so a service needs settings only for the ports it uses.
+    """
     from dimsehub.platform.adapters.http_calls import HttpCalls
     from dimsehub.platform.adapters.kafka_log import KafkaLog
     from dimsehub.platform.adapters.redis_state import RedisState
 
-    def log() -> KafkaLog:
-        required(settings.kafka.servers, "kafka.servers", "kafka:9092")
+    def open_blobs() -> BlobStore:
+        blobs = _configured_blobs(settings)
+        return require_setting(blobs, "blobs.folder", "/blobs, or set [blobs.s3]")
+
+    def open_event_log() -> KafkaLog:
+        require_setting(settings.kafka.servers, "kafka.servers", "kafka:9092")
         tls = client_context(settings.tls) if settings.kafka.tls else None
-        return _closing(stack, KafkaLog(settings.kafka, tls=tls))
+        return _close_on_exit(stack, KafkaLog(settings.kafka, tls=tls))
 
-    def state() -> RedisState:
-        url = required(settings.redis.url, "redis.url", "redis://redis:6379/0")
-        return _closing(stack, RedisState(url.get_secret_value(), settings.kafka.prefix))
+    def open_state() -> RedisState:
+        url = require_setting(settings.redis.url, "redis.url", "redis://redis:6379/0")
+        return _close_on_exit(stack, RedisState(url.get_secret_value(), settings.kafka.prefix))
 
-    def tables(name: str) -> PostgresTables:
-        url = required(settings.postgres.url, "postgres.url", "postgresql://user:password@host/db")
-        opened = PostgresTables(url.get_secret_value(), works_when_damaged=name == _CONSOLE)
-        return _closing(stack, opened)
+    def open_tables(name: str) -> PostgresTables:
+        example = "postgresql://user:password@host/db"
+        url = require_setting(settings.postgres.url, "postgres.url", example)
+        survives_damage = name == _SERVICE_THAT_SURVIVES_DAMAGE
+        tables = PostgresTables(url.get_secret_value(), works_when_damaged=survives_damage)
+        return _close_on_exit(stack, tables)
 
-    def calls(service: str) -> Calls:
+    def open_calls(service: str) -> Calls:
         url = getattr(settings.services, service)
         if not url and service in _OPTIONAL_SERVICES:
-            return _NotDeployed()
-        url = required(url, f"services.{service}", f"http://{service}:8080")
+            return _UndeployedService()
+        url = require_setting(url, f"services.{service}", f"http://{service}:8080")
         tls = client_context(settings.tls) if url.startswith("https:") else None
-        return _closing(stack, HttpCalls(url, token, tls, is_service=True))
-
-    def blobs() -> BlobStore:
-        return required(_configured_blobs(settings), "blobs.folder", "/blobs, or set [blobs.s3]")
+        return _close_on_exit(stack, HttpCalls(url, token, tls, is_service=True))
 
     async with AsyncExitStack() as stack:
-        yield Ports(cache(blobs), cache(log), cache(state), cache(tables), cache(calls))
+        yield Ports(
+            blobs=cache(open_blobs),
+            log=cache(open_event_log),
+            state=cache(open_state),
+            tables=cache(open_tables),
+            calls=cache(open_calls),
+        )
 
 
-def film_folder(path: Path) -> Callable[[], BlobStore]:
-    """Opened for each print, since it is a folder that people empty, move and unmount."""
+def film_folder_opener(path: Path) -> Callable[[], BlobStore]:
+    """Return a function that opens the folder for PDF films.
 
-    def opened() -> BlobStore:
+    The print service opens it again for each print, because people empty, move and unmount it.
+    """
+
+    def open_folder() -> BlobStore:
         folder = FolderBlobs(path.expanduser(), drafts=".incoming")
         folder.sweep_drafts(untouched_for=3600)
         return folder
 
-    return opened
+    return open_folder
 
 
-def required(value: T | None, key: str, example: str) -> T:
+def require_setting(value: T | None, key: str, example: str) -> T:
+    """Return the value of a setting that a cluster needs, or raise `UsageError` if it is unset."""
     if not value:
         variable = "DIMSEHUB_" + key.upper().replace(".", "__")
         raise UsageError(f"`dimsehub serve` needs `{key}` (or {variable}), such as {example}.")
@@ -119,13 +143,14 @@ def required(value: T | None, key: str, example: str) -> T:
 
 
 def _configured_blobs(settings: Settings, *reserves: DiskReserve) -> BlobStore | None:
+    """Return the blob store that the settings name, or None if they name none."""
     if settings.blobs.s3:
         from dimsehub.platform.adapters.s3_blobs import S3Blobs
 
         return S3Blobs(settings.blobs.s3, reserves)
-    return (
-        _folder_blobs(settings.blobs.folder, settings, *reserves) if settings.blobs.folder else None
-    )
+    if settings.blobs.folder:
+        return _folder_blobs(settings.blobs.folder, settings, *reserves)
+    return None
 
 
 def _folder_blobs(folder: Path, settings: Settings, *reserves: DiskReserve) -> FolderBlobs:
@@ -133,6 +158,6 @@ def _folder_blobs(folder: Path, settings: Settings, *reserves: DiskReserve) -> F
     return FolderBlobs(folder, reserves=[DiskReserve(folder, "blobs", settings), *reserves])
 
 
-def _closing(stack: AsyncExitStack, adapter: C) -> C:
+def _close_on_exit(stack: AsyncExitStack, adapter: AdapterT) -> AdapterT:
     stack.push_async_callback(adapter.close)
     return adapter

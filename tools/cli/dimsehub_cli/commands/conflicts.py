@@ -1,90 +1,132 @@
-"""`dimsehub conflicts`."""
+"""`dimsehub conflicts` lists and resolves SOP Instance UID conflicts."""
 
-from typing import Annotated, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Context
 
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Data, Json, Limit, is_bare
+from dimsehub.util.wording import count
+from dimsehub_cli import output
+from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.options import AuditReason, Data, Json, Limit
+from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
-conflicts = typer.Typer(help="Different images that were received under one SOP Instance UID.")
+if TYPE_CHECKING:
+    from dimsehub.dicom.attributes import Attributes
 
-ConflictId = Annotated[str, Argument(metavar="ID", help="As `dimsehub conflicts` lists it.")]
-Reason = Annotated[str, Option(metavar="TEXT", help="For the audit trail.")]
+app = CommandGroup(
+    """Resolve conflicts between images that have the same UID.
+
+    If different images arrive under one SOP Instance UID, the hub keeps both. One stays visible,
+    and the other is hidden until you decide. With no command, this does the same as `list`.
+
+    Examples:
+        dimsehub conflicts
+        dimsehub conflicts keep-both 3f9c01a2b7de
+    """
+)
+
+ConflictId = Annotated[
+    str, Argument(metavar="ID", help="The conflict's ID, from `dimsehub conflicts`.")
+]
 
 _CAUSES = {
     "patient": "another patient",
     "study": "another study",
     "first copy wins": "a later copy",
 }
-_RESOLUTIONS = {
-    "keep-both": (
-        "They are different images: give the hidden ones new UIDs, and show and route them.",
-        "Kept {} under new SOP Instance UIDs.",
-    ),
-    "replace": (
-        "The hidden images are the right ones: delete the visible ones for good, and show these.",
-        "Made {} current, in place of those that had the same UIDs.",
-    ),
-    "discard": (
-        "The visible images are the right ones: delete the hidden ones for good.",
-        "Deleted {}.",
-    ),
+_PREFIXES = {
+    "PatientName": "",
+    "PatientID": "ID ",
+    "IssuerOfPatientID": "issuer ",
+    "PatientBirthDate": "born ",
+    "AccessionNumber": "accession number ",
+    "StudyInstanceUID": "study ",
 }
 
 
-@conflicts.callback(invoke_without_command=True)
-@conflicts.command("list")
+@app.callback(invoke_without_command=True)
+@app.command("list")
 def list_conflicts(
-    context: typer.Context, limit: Limit = 100, as_json: Json = False, data: Data = None
+    context: Context, limit: Limit = 100, as_json: Json = False, data: Data = None
 ) -> None:
-    """List the conflicts, each with the patient and study of both sides."""
-    if not is_bare(context):
+    """List the conflicts, with the patient and study of both sides.
+
+    Examples:
+        dimsehub conflicts list
+    """
+    if has_subcommand(context):
         return
     from dimsehub.contracts.calls.conflicts import CONFLICTS
-    from dimsehub_cli import output
-    from dimsehub_cli.api_client import ask, cell
 
-    found = ask(DataDirectory(data, None), CONFLICTS, limit=limit)
+    conflicts = HubApi(data).request(CONFLICTS, limit=limit)
     if as_json:
-        output.print_json([each.model_dump(mode="json") for each in found])
+        output.print_models_json(conflicts)
         return
-    for each in found:
-        instances, sender = output.count(each.instances, "instance"), each.calling_ae or "a medium"
-        cause, received = _CAUSES[each.cause], cell(each.received)
-        output.say(f"{each.id}: {instances} of {cause}, from {sender} at {received}")
-        output.say(f"  Visible: {_side(each.visible)}")
-        output.say(f"  Hidden:  {_side(each.hidden)}")
-    advice = " Resolve each with `dimsehub conflicts keep-both`, `replace` or `discard`."
-    output.say(f"{output.count(len(found), 'conflict')}.{advice if found else ''}")
+    for conflict in conflicts:
+        instances = count(conflict.instances, "instance")
+        sender = conflict.calling_ae or "a medium"
+        received = output.format_value(conflict.received)
+        cause = _CAUSES[conflict.cause]
+        output.info(f"{conflict.id}: {instances} of {cause}, from {sender} at {received}")
+        output.info(f"  Visible: {_describe_side(conflict.visible)}")
+        output.info(f"  Hidden:  {_describe_side(conflict.hidden)}")
+    summary = f"{count(len(conflicts), 'conflict')}."
+    if conflicts:
+        summary += " Resolve each with `dimsehub conflicts keep-both`, `replace` or `discard`."
+    output.info(summary)
 
 
-def _side(attributes: dict[str, Any]) -> str:
-    labels = {
-        "PatientName": "",
-        "PatientID": "ID ",
-        "IssuerOfPatientID": "issuer ",
-        "PatientBirthDate": "born ",
-        "AccessionNumber": "accession number ",
-        "StudyInstanceUID": "study ",
-    }
-    parts = [f"{label}{attributes[key]}" for key, label in labels.items() if key in attributes]
+@app.command()
+def keep_both(conflict: ConflictId, reason: AuditReason = "", data: Data = None) -> None:
+    """Keep both sides, and give the hidden images new UIDs.
+
+    Use this if they are different images. The hidden images become visible, and the routes forward
+    them.
+
+    Examples:
+        dimsehub conflicts keep-both 3f9c01a2b7de --reason "C-arm was reset"
+    """
+    instances = _resolve(conflict, "keep-both", reason, data)
+    output.info(f"Kept {instances} under new SOP Instance UIDs.")
+
+
+@app.command()
+def replace(conflict: ConflictId, reason: AuditReason = "", data: Data = None) -> None:
+    """Delete the visible images, and show the hidden ones instead.
+
+    Warning: the visible images are deleted permanently.
+
+    Examples:
+        dimsehub conflicts replace 3f9c01a2b7de --reason "Wrong patient"
+    """
+    instances = _resolve(conflict, "replace", reason, data)
+    output.info(f"Made {instances} current, in place of those that had the same UIDs.")
+
+
+@app.command()
+def discard(conflict: ConflictId, reason: AuditReason = "", data: Data = None) -> None:
+    """Delete the hidden images, and keep the visible ones.
+
+    Warning: the hidden images are deleted permanently.
+
+    Examples:
+        dimsehub conflicts discard 3f9c01a2b7de --reason "Test images"
+    """
+    instances = _resolve(conflict, "discard", reason, data)
+    output.info(f"Deleted {instances}.")
+
+
+def _resolve(conflict_id: str, resolution: str, reason: str, data: Path | None) -> str:
+    """Resolve a conflict, and return its size as a phrase such as "3 hidden instances"."""
+    from dimsehub.contracts.calls.conflicts import RESOLVE
+
+    (conflict,) = HubApi(data).request(
+        RESOLVE, id=conflict_id, resolution=resolution, reason=reason
+    )
+    return count(conflict.instances, "hidden instance")
+
+
+def _describe_side(attributes: "Attributes") -> str:
+    parts = [f"{prefix}{attributes[key]}" for key, prefix in _PREFIXES.items() if key in attributes]
     return ", ".join(parts) or "none; they have been deleted"
-
-
-def _add_resolution(resolution: str, help_text: str, result: str) -> None:
-    @conflicts.command(resolution, help=help_text)
-    def resolve(conflict: ConflictId, reason: Reason = "", data: Data = None) -> None:
-        from dimsehub.contracts.calls.conflicts import RESOLVE
-        from dimsehub_cli import output
-        from dimsehub_cli.api_client import ask
-
-        (ended,) = ask(
-            DataDirectory(data, None), RESOLVE, id=conflict, resolution=resolution, reason=reason
-        )
-        output.say(result.format(output.count(ended.instances, "hidden instance")))
-
-
-for _name, _texts in _RESOLUTIONS.items():
-    _add_resolution(_name, *_texts)

@@ -1,165 +1,247 @@
-"""The options of `dimsehub print` and `dimsehub films`."""
+"""`dimsehub films` lists prints, and saves, cancels, reprints or assigns one."""
 
+import re
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Data, Id, Json, Limit, Only, Whose, is_bare
+from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.util.files import whole_file
+from dimsehub_cli import output
+from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.options import Data, Json, Limit, PeerFilter
+from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
-films = typer.Typer(help="What devices have printed, and where it went.")
+if TYPE_CHECKING:
+    from dimsehub.contracts.calls.printing import Output, PrintView
+
+app = CommandGroup(
+    """List, save and reprint the films that were printed.
+
+    A print is one or more films that were printed together. The hub delivers it to the outputs of
+    its virtual printer: a PDF file, an IPP printer or a DICOM printer. With no command, this does
+    the same as `list`.
+
+    Examples:
+        dimsehub films
+        dimsehub films save 3f9c1e0a7b42 --out film.pdf
+    """
+)
 
 
-class PriorityName(StrEnum):
+class PrintPriority(StrEnum):
+    """These are the values of `--priority`."""
+
     HIGH = "high"
     MED = "med"
     LOW = "low"
 
 
-class Form(StrEnum):
+class ArchiveForm(StrEnum):
+    """These are the values of `--as`."""
+
     IMAGE = "image"
     PDF = "pdf"
 
 
-To = Annotated[
-    str | None, Option(metavar="PRINTER", help="A title under printers, or a peer that prints.")
+PrintId = Annotated[str, Argument(metavar="ID", help="The print's ID, from `dimsehub films`.")]
+Destination = Annotated[
+    str | None,
+    Option(
+        metavar="PRINTER",
+        help="The AE title of a virtual printer, or of a peer that is a DICOM printer.",
+    ),
 ]
-Copies = Annotated[int | None, Option(min=1, max=99, metavar="N")]
-Priority = Annotated[PriorityName | None, Option(case_sensitive=False)]
+Copies = Annotated[int | None, Option(min=1, max=99, metavar="N", help="The number of copies.")]
+Priority = Annotated[
+    PrintPriority | None,
+    Option(case_sensitive=False, help="The priority in the printer's queue."),
+]
 
 
-def print_images(
-    paths: Annotated[
-        list[Path] | None, Argument(metavar="[PATH]...", help="DICOM files, or folders.")
+@app.callback(invoke_without_command=True)
+@app.command("list")
+def list_prints(
+    context: Context,
+    peer: PeerFilter = None,
+    printer: Annotated[
+        str | None, Option(metavar="AE", help="List only the prints for this virtual printer.")
     ] = None,
-    study: Annotated[list[str] | None, Option(metavar="UID", help="A study of the hub's.")] = None,
-    series: Annotated[list[str] | None, Option(metavar="UID", help="Only this series.")] = None,
-    patient_id: Whose = None,
-    to: To = None,
-    out: Annotated[Path | None, Option(metavar="PATH", help="Also save the PDF here.")] = None,
-    archive: Annotated[
-        bool, Option("--archive", help="Also put the films in their study.")
-    ] = False,
-    layout: Annotated[str | None, Option(metavar="CxR", help="Columns and rows, as 3x4.")] = None,
-    size: Annotated[str | None, Option(metavar="NAME", help="As 14INX17IN or A4.")] = None,
-    landscape: Annotated[bool | None, Option("--landscape/--portrait")] = None,
-    window: Annotated[
-        str | None, Option(metavar="C/W", help="Centre and width, as 40/400.")
-    ] = None,
-    subtract: Annotated[
-        bool | None, Option(help="Subtract a DSA run's mask; as the run recommends if unset.")
-    ] = None,
-    overlays: Annotated[bool, Option(help="Overlays, shutters and annotations.")] = True,
-    presentation_states: Annotated[
-        bool, Option(help="Apply each image's newest presentation state.")
-    ] = True,
-    all_frames: Annotated[
-        bool, Option("--all-frames", help="Not only a run's middle frame.")
-    ] = False,
-    captions: Annotated[bool, Option(help="Patient, series and window beside each image.")] = True,
-    copies: Copies = None,
-    priority: Priority = None,
-    as_json: Json = False,
-    data: Data = None,
-) -> None:
-    """Lay out studies or files on films, and print them."""
-    from dimsehub_cli import printing
-
-    orientation = None if landscape is None else "landscape" if landscape else "portrait"
-    wanted = {
-        "archive": archive,
-        "studies": study,
-        "series": series,
-        "patient_id": patient_id,
-        "to": to,
-        "layout": layout,
-        "film_size": size,
-    }
-    options = {"orientation": orientation, "all_frames": all_frames, "captions": captions}
-    more = {"copies": copies, "priority": priority, "window": window and printing.window_of(window)}
-    look = {"subtract": subtract, "overlays": overlays, "presentation_states": presentation_states}
-    values = {
-        name: value
-        for name, value in {**wanted, **options, **more, **look}.items()
-        if value is not None
-    }
-    printing.print_images(DataDirectory(data, None), paths or [], values, out, as_json)
-
-
-@films.callback(invoke_without_command=True)
-@films.command("list")
-def list_films(
-    context: typer.Context,
-    peer: Only = None,
-    printer: Annotated[str | None, Option(metavar="TITLE", help="Only this printer's.")] = None,
     limit: Limit = 100,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """List the prints, latest first."""
-    if is_bare(context):
-        from dimsehub_cli import printing
+    """List the prints, newest first.
 
-        printing.list_prints(
-            DataDirectory(data, None), as_json, peer=peer, printer=printer, limit=limit
-        )
+    Examples:
+        dimsehub films list --peer CT1
+    """
+    if has_subcommand(context):
+        return
+    from dimsehub.contracts.calls.printing import PRINTS
 
-
-@films.command("explain", help="Show where each of its outputs stands, and why.")
-@films.command("cancel", help="Give up the outputs that it has not reached.")
-def act(context: typer.Context, print_id: Id, as_json: Json = False, data: Data = None) -> None:
-    from dimsehub_cli import printing
-
-    printing.act(DataDirectory(data, None), str(context.info_name), as_json, id=print_id)
+    show_prints(HubApi(data).request(PRINTS, peer=peer, printer=printer, limit=limit), as_json)
 
 
-@films.command()
+@app.command()
+def explain(print_id: PrintId, as_json: Json = False, data: Data = None) -> None:
+    """Show the state of each output of a print, with the reason.
+
+    Examples:
+        dimsehub films explain 3f9c1e0a7b42
+    """
+    from dimsehub.contracts.calls.printing import EXPLAIN
+
+    (view,) = HubApi(data).request(EXPLAIN, id=print_id)
+    _show_details(view, as_json)
+
+
+@app.command()
+def cancel(print_id: PrintId, as_json: Json = False, data: Data = None) -> None:
+    """Cancel the outputs of a print that are not done yet.
+
+    Examples:
+        dimsehub films cancel 3f9c1e0a7b42
+    """
+    from dimsehub.contracts.calls.printing import CANCEL
+
+    (view,) = HubApi(data).request(CANCEL, id=print_id)
+    _show_details(view, as_json)
+
+
+@app.command()
 def save(
-    print_id: Id,
-    out: Annotated[Path, Option(metavar="PATH", help="A .pdf or .png file, or a folder.")] = Path(),
-    film: Annotated[int, Option(min=1, metavar="N", help="Which film a .png shows.")] = 1,
+    print_id: PrintId,
+    out: Annotated[
+        Path, Option(metavar="PATH", help="A .pdf file, a .png file, or a directory for the PDF.")
+    ] = Path(),
+    film: Annotated[
+        int, Option(min=1, metavar="N", help="The number of the film to save in a .png file.")
+    ] = 1,
     data: Data = None,
 ) -> None:
-    """Save it as a PDF, or one film's preview."""
-    from dimsehub_cli import output, printing
+    """Save a print as a PDF, or one film as a PNG preview.
 
-    output.say(f"Saved {printing.save(DataDirectory(data, None), print_id, out, film)}.")
+    Examples:
+        dimsehub films save 3f9c1e0a7b42 --out film.pdf
+        dimsehub films save 3f9c1e0a7b42 --film 2 --out second.png
+    """
+    path = save_print(HubApi(data), print_id, out, film)
+    output.info(f"Saved {path}.")
 
 
-@films.command()
+@app.command()
 def reprint(
-    print_id: Id,
-    to: To = None,
+    print_id: PrintId,
+    to: Destination = None,
     copies: Copies = None,
     priority: Priority = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Print it again, where it went or elsewhere."""
-    from dimsehub_cli import printing
+    """Send a print to the same printer again, or to another one.
 
-    values = {"id": print_id, "to": to, "copies": copies, "priority": priority}
-    printing.act(DataDirectory(data, None), "reprint", as_json, **values)
+    The printer, the number of copies and the priority default to those of the original print.
+
+    Examples:
+        dimsehub films reprint 3f9c1e0a7b42 --to DRYVIEW --copies 2
+    """
+    from dimsehub.contracts.calls.printing import REPRINT
+
+    (view,) = HubApi(data).request(REPRINT, id=print_id, to=to, copies=copies, priority=priority)
+    _show_details(view, as_json)
 
 
-@films.command()
+@app.command()
 def assign(
-    print_id: Id,
-    study: Annotated[str, Option(metavar="UID", help="A study of the hub's.")],
+    print_id: PrintId,
+    study: Annotated[str, Option(metavar="UID", help="The study in the hub that gets the print.")],
     patient_id: Annotated[
-        str | None, Option(metavar="ID", help="Refuse unless this patient has the study.")
+        str | None,
+        Option(metavar="ID", help="Refuse the study unless it belongs to this patient."),
     ] = None,
     form: Annotated[
-        Form | None, Option("--as", help="A Secondary Capture of each film, or one PDF.")
+        ArchiveForm | None,
+        Option(
+            "--as",
+            help="Store a Secondary Capture image of each film, or one Encapsulated PDF. "
+            "The default is the printer's setting `archive_as`.",
+        ),
     ] = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Put it into a study. Look at it first: a film does not say whose it is."""
-    from dimsehub_cli import printing
+    """Store a print in a study, as a new series.
 
-    values = {"id": print_id, "study": study, "patient_id": patient_id, "form": form}
-    printing.act(DataDirectory(data, None), "assign", as_json, **values)
+    Warning: a print from a device carries no Patient ID, so the hub cannot check whose film it is.
+    Look at the film first, with `dimsehub films save`.
+
+    Examples:
+        dimsehub films assign 3f9c1e0a7b42 --study 1.2.3 --patient-id 4711
+    """
+    from dimsehub.contracts.calls.printing import ASSIGN
+
+    (view,) = HubApi(data).request(
+        ASSIGN, id=print_id, study=study, patient_id=patient_id, form=form
+    )
+    _show_details(view, as_json)
+
+
+def check_save_target(out: Path) -> None:
+    if not (out.is_dir() or out.suffix.lower() in (".pdf", ".png")):
+        raise UsageError(f"Cannot save to {out}. Give a directory, a .pdf file or a .png file.")
+
+
+def save_print(api: HubApi, print_id: str, out: Path, film: int = 1) -> Path:
+    """Download a print, and return the path of the file. The file appears only when complete."""
+    from dimsehub.contracts.calls.printing import SAVE, Save
+
+    check_save_target(out)
+    file_stem = re.sub(r"\W", "", print_id)
+    path = out / f"{file_stem}.pdf" if out.is_dir() else out
+    request = Save(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
+    try:
+        with api.connect() as connection, whole_file(path) as file:
+            file.writelines(piece.data for piece in connection.ask(SAVE, request))
+    except OSError as error:
+        raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None
+    return path
+
+
+def show_prints(views: Sequence["PrintView"], as_json: bool) -> None:
+    output.print_list(views, "print", _row, as_json)
+
+
+def _row(view: "PrintView") -> output.Row:
+    reasons = [
+        print_output.reason for print_output in view.outputs if print_output.state == view.state
+    ]
+    return {
+        "ID": view.id,
+        "Created": view.created,
+        "Device": view.peer,
+        "Printer": view.printer,
+        "Label": view.label,
+        "Size": view.film_size,
+        "Films": view.films,
+        "Images": view.images,
+        "State": view.state,
+        "Reason": reasons[0] if reasons else "",
+    }
+
+
+def _show_details(view: "PrintView", as_json: bool) -> None:
+    output.print_details(view, as_json, {"outputs": list(map(_describe_output, view.outputs))})
+
+
+def _describe_output(print_output: "Output") -> str:
+    destination = print_output.to
+    if destination.lower() != print_output.kind:  # The queues PDF and ARCHIVE show their kind.
+        destination += f", by {print_output.kind.upper()}"
+    state: str = print_output.state
+    if print_output.reason:
+        state += f". {print_output.reason}"
+    return f"{destination}: {state} (job {print_output.job})"

@@ -1,30 +1,38 @@
-"""`dimsehub hl7`."""
+"""`dimsehub hl7` searches the log of received HL7 messages, and replays messages."""
 
 from datetime import datetime
 from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from dimsehub.errors import DimsehubError
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Data, Json, Limit, is_bare
+from dimsehub_cli import output
+from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.options import Data, Json, Limit, as_local_time
+from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.hl7 import Hl7MessageView
 
-hl7 = typer.Typer(help="Search the log of HL7 messages, and replay a message.")
+app = CommandGroup(
+    """Search the received HL7 messages, or replay one.
 
-MessageId = Annotated[str, Argument(metavar="ID", help="As `dimsehub hl7` lists it.")]
-_FORMATS = ["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M"]
-Time = Annotated[
-    datetime | None, Option(formats=_FORMATS, metavar="TIME", help="Such as '2026-04-23 14:30'.")
-]
+    With no command, this does the same as `list`.
+
+    Examples:
+        dimsehub hl7 --outcome refused
+        dimsehub hl7 show 3f9c1e0a7b42
+    """
+)
+
+MessageId = Annotated[str, Argument(metavar="ID", help="The message's ID, from `dimsehub hl7`.")]
+
+_TIME_FORMATS = ["%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%dT%H:%M"]
 
 
 class Outcome(StrEnum):
-    """What became of a message."""
+    """The outcome says what the hub did with a message."""
 
     APPLIED = "applied"
     DUPLICATE = "duplicate"
@@ -32,88 +40,140 @@ class Outcome(StrEnum):
     REFUSED = "refused"
 
 
-@hl7.callback(invoke_without_command=True)
-@hl7.command("list")
+@app.callback(invoke_without_command=True)
+@app.command("list")
 def list_messages(
-    context: typer.Context,
-    text: Annotated[str, Option("--text", metavar="TEXT", help="Any part of the message.")] = "",
-    patient: Annotated[str, Option(metavar="ID", help="Any ID in PID or MRG.")] = "",
-    message_type: Annotated[str, Option("--type", metavar="TYPE", help="ADT or ADT^A08.")] = "",
-    sender: Annotated[str, Option(metavar="NAME", help="MSH-3 or MSH-4.")] = "",
-    outcome: Annotated[Outcome | None, Option(help="Only those with this outcome.")] = None,
-    since: Time = None,
-    until: Time = None,
+    context: Context,
+    text: Annotated[
+        str, Option("--text", metavar="TEXT", help="List only the messages that contain this text.")
+    ] = "",
+    patient: Annotated[
+        str, Option(metavar="ID", help="List only the messages with this patient ID in PID or MRG.")
+    ] = "",
+    message_type: Annotated[
+        str,
+        Option(
+            "--type", metavar="TYPE", help="List only this message type, such as ADT or ADT^A08."
+        ),
+    ] = "",
+    sender: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="List only the messages from this application (MSH-3) or facility (MSH-4).",
+        ),
+    ] = "",
+    outcome: Annotated[
+        Outcome | None, Option(help="List only the messages with this outcome.")
+    ] = None,
+    since: Annotated[
+        datetime | None,
+        Option(
+            formats=_TIME_FORMATS,
+            metavar="TIME",
+            help="Start at this local time, such as 2026-04-23 or '2026-04-23 14:30'.",
+        ),
+    ] = None,
+    until: Annotated[
+        datetime | None,
+        Option(
+            formats=_TIME_FORMATS,
+            metavar="TIME",
+            help="End at this local time. A date with no time means the start of that day.",
+        ),
+    ] = None,
     limit: Limit = 100,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """List the messages, latest first, each with its acknowledgement and its effect."""
-    if not is_bare(context):
+    """List the messages, newest first.
+
+    Each row shows the hub's acknowledgement (ACK) and what the message changed.
+
+    Examples:
+        dimsehub hl7 list --patient 105 --since 2026-04-23
+    """
+    if has_subcommand(context):
         return
     from dimsehub.contracts.calls.hl7 import MESSAGES
-    from dimsehub_cli.api_client import ask, columns_of, show
 
-    found = ask(
-        DataDirectory(data, None),
+    messages = HubApi(data).request(
         MESSAGES,
         text=text,
         patient_id=patient,
         message_type=message_type,
         sender=sender,
-        outcome=outcome and outcome.value,
-        since=since and since.astimezone(),
-        until=until and until.astimezone(),
+        outcome=outcome.value if outcome else None,
+        since=as_local_time(since),
+        until=as_local_time(until),
         limit=limit,
     )
-    columns = columns_of(ID="id", Received="received", Sender="application", Type="message_type")
-    columns |= columns_of(Control_ID="control_id", Patient_ID="patient_id", Outcome="outcome")
-    columns |= {"Ack": lambda each: " ".join(each.codes)} | columns_of(Effect="effect")
-    show(found, "message", columns, as_json)
+    output.print_list(messages, "message", _row, as_json)
 
 
-@hl7.command("show")
-def show_message(message: MessageId, as_json: Json = False, data: Data = None) -> None:
-    """Show a message, its acknowledgements and its effect."""
+@app.command()
+def show(message_id: MessageId, as_json: Json = False, data: Data = None) -> None:
+    """Show a message, its acknowledgements and what it changed.
+
+    Examples:
+        dimsehub hl7 show 3f9c1e0a7b42
+    """
     from dimsehub.contracts.calls.hl7 import EXPLAIN
-    from dimsehub_cli import output
-    from dimsehub_cli.api_client import ask, show_one
 
-    (found,) = ask(DataDirectory(data, None), EXPLAIN, id=message)
+    (message,) = HubApi(data).request(EXPLAIN, id=message_id)
     if as_json:
-        show_one(found, as_json)
+        output.print_model_json(message)
         return
-    output.say(_summary(found))
-    for each in (found.message, *found.acknowledgements):
-        output.say(f"\n{each}")
+    output.info(_summary(message))
+    for text in (message.message, *message.acknowledgements):
+        output.info(f"\n{text}")
 
 
-@hl7.command()
+@app.command()
 def replay(
-    message: MessageId,
-    force: Annotated[bool, Option("--force", help="Even if it has been applied.")] = False,
+    message_id: MessageId,
+    force: Annotated[
+        bool, Option("--force", help="Replay the message even if it has already been applied.")
+    ] = False,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Process a message again, with today's settings. The sender gets no acknowledgement."""
+    """Process a message again, with the current settings.
+
+    The sender gets no acknowledgement.
+
+    Examples:
+        dimsehub hl7 replay 3f9c1e0a7b42
+    """
     from dimsehub.contracts.calls.hl7 import REPLAY
-    from dimsehub_cli import output
-    from dimsehub_cli.api_client import ask, show_one
 
-    (found,) = ask(DataDirectory(data, None), REPLAY, id=message, force=force)
+    (message,) = HubApi(data).request(REPLAY, id=message_id, force=force)
     if as_json:
-        show_one(found, as_json)
-    if found.outcome == "refused":
-        raise DimsehubError(f"The message was refused. {found.effect}")
+        output.print_model_json(message)
+    if message.outcome == "refused":
+        raise DimsehubError(f"The message was refused. {message.effect}")
     if not as_json:
-        output.say(_summary(found))
+        output.info(_summary(message))
 
 
-def _summary(found: "Hl7MessageView") -> str:
-    from dimsehub_cli.api_client import cell
+def _summary(message: "Hl7MessageView") -> str:
+    origin = f"a replay of {message.replay_of}" if message.replay_of else f"from {message.host}"
+    received = output.format_value(message.received)
+    summary = f"Message {message.id}, {origin}, at {received}: {message.outcome}.\n{message.effect}"
+    if message.is_resolved:
+        summary += " The message was accepted later."
+    return summary
 
-    origin = f"a replay of {found.replay_of}" if found.replay_of else f"from {found.host}"
-    resolved = " It has been accepted since." if found.is_resolved else ""
-    return (
-        f"Message {found.id}, {origin}, at {cell(found.received)}: {found.outcome}.\n"
-        f"{found.effect}{resolved}"
-    )
+
+def _row(message: "Hl7MessageView") -> output.Row:
+    return {
+        "ID": message.id,
+        "Received": message.received,
+        "Sender": message.application,
+        "Type": message.message_type,
+        "Control ID": message.control_id,
+        "Patient ID": message.patient_id,
+        "Outcome": message.outcome,
+        "ACK": " ".join(message.codes),
+        "Effect": message.effect,
+    }

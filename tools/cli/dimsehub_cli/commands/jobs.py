@@ -1,242 +1,309 @@
-"""The commands that have commands of their own. Each group lists when it is given none."""
+"""`dimsehub jobs` lists and controls the jobs of all services, and queues transfers."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
-from dimsehub.errors import UsageError
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Data, Id, Json, Limit, Only, Series, Whose, is_bare
+from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.util.wording import count
+from dimsehub_cli import output
+from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.options import ConfiguredPeer, Data, Json, Limit, OwnerId, PeerFilter
+from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
-jobs = typer.Typer(help="Sends, retrieves and reports that are queued, running or failed.")
-commitments = typer.Typer(help="Storage commitment, asked of us and by us.")
-studies = typer.Typer(help="What each peer has of a study; delete one.", no_args_is_help=True)
-events = typer.Typer(help="Follow the events; list and replay dead letters.")
+if TYPE_CHECKING:
+    from dimsehub.contracts.call import Call
+    from dimsehub.contracts.calls.jobs import BulkResult, JobCalls, JobView, QueueView
 
-Title = Annotated[str, Argument(metavar="PEER", help="A title under peers.")]
-Uid = Annotated[str, Argument(metavar="STUDY-UID")]
-StudyUids = Annotated[list[str], Option("--study", metavar="UID", help="Repeatable.")]
-All = Annotated[bool, Option("--all", help="Also those that ended well or were cancelled.")]
-OneOrAll = Annotated[str | None, Argument(metavar="[STUDY-UID]")]
-EveryStudy = Annotated[bool, Option("--all", help="Every study that is outdated there.")]
-Priority = Annotated[int, Option(help="Higher goes first.")]
+app = CommandGroup(
+    """List and control jobs, such as sends to a peer.
 
-_ACTIONS = {
-    "explain": "Show where it stands, and why.",
-    "retry": "Try it again now.",
-    "cancel": "Give it up.",
-}
+    A job is a piece of outgoing work that the hub retries until it succeeds or fails for good: a
+    send, a retrieve, a commitment report, a film or a disc. Each peer has a queue of jobs. With no
+    command, this does the same as `list`.
+
+    Examples:
+        dimsehub jobs
+        dimsehub jobs retry-failed PACS
+    """
+)
+
+JobId = Annotated[str, Argument(metavar="ID", help="The job's ID, from `dimsehub jobs`.")]
+Studies = Annotated[list[str], Option("--study", metavar="UID", help="The Study Instance UID.")]
+Series = Annotated[
+    list[str] | None,
+    Option(metavar="UID", help="Transfer only this series. Give --study only once with it."),
+]
+Priority = Annotated[
+    int, Option(metavar="N", help="Jobs with a higher number run first. The default is 0.")
+]
 
 
-@jobs.callback(invoke_without_command=True)
-@jobs.command("list")
+@app.callback(invoke_without_command=True)
+@app.command("list")
 def list_jobs(
-    context: typer.Context,
-    every: All = False,
-    peer: Only = None,
+    context: Context,
+    include_ended: Annotated[
+        bool, Option("--all", help="Also list the jobs that are done or cancelled.")
+    ] = False,
+    peer: PeerFilter = None,
     limit: Limit = 100,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """List the jobs that are open or have failed."""
-    if is_bare(context):
-        from dimsehub_cli import operating
+    """List the queued, running and failed jobs, newest first.
 
-        states = [] if every else ["queued", "running", "failed"]
-        operating.list_jobs(DataDirectory(data, None), as_json, limit, states=states, queue=peer)
-
-
-@commitments.callback(invoke_without_command=True)
-@commitments.command("list")
-def list_commitments(
-    context: typer.Context,
-    peer: Only = None,
-    limit: Limit = 100,
-    as_json: Json = False,
-    data: Data = None,
-) -> None:
-    """List the transactions, latest first."""
-    if is_bare(context):
-        from dimsehub_cli import operating
-
-        operating.list_commitments(DataDirectory(data, None), as_json, peer=peer, limit=limit)
+    Examples:
+        dimsehub jobs list --peer PACS --all
+    """
+    if has_subcommand(context):
+        return
+    states = [] if include_ended else ["queued", "running", "failed"]
+    calls = [service.jobs for service in _services()]
+    jobs = HubApi(data).request_each(calls, states=states, queue=peer, limit=limit)
+    jobs.sort(key=lambda job: job.created, reverse=True)
+    output.print_list(jobs[:limit], "job", _job_row, as_json)
 
 
-def _add_action(action: str) -> None:
-    @jobs.command(action, help=_ACTIONS[action])
-    def on_job(job: Id, as_json: Json = False, data: Data = None) -> None:
-        from dimsehub_cli import operating
+@app.command()
+def explain(job_id: JobId, as_json: Json = False, data: Data = None) -> None:
+    """Show the state of a job, and why it is waiting or has failed.
 
-        operating.act_on_job(DataDirectory(data, None), action, job, as_json)
-
-    @commitments.command(action, help=_ACTIONS[action])
-    def on_transaction(transaction: Id, as_json: Json = False, data: Data = None) -> None:
-        from dimsehub_cli import operating
-
-        operating.act_on_commitment(DataDirectory(data, None), action, transaction, as_json)
+    Examples:
+        dimsehub jobs explain 3f9c1e0a7b42d5c6
+    """
+    _request_for_job([service.explain for service in _services()], job_id, as_json, data)
 
 
-for _action in _ACTIONS:
-    _add_action(_action)
+@app.command()
+def retry(job_id: JobId, as_json: Json = False, data: Data = None) -> None:
+    """Run a failed, cancelled or waiting job now.
+
+    Examples:
+        dimsehub jobs retry 3f9c1e0a7b42d5c6
+    """
+    _request_for_job([service.retry for service in _services()], job_id, as_json, data)
 
 
-@jobs.command("retry-failed")
-def retry_failed(peer: Title, as_json: Json = False, data: Data = None) -> None:
-    """Retry every failed job of a peer."""
-    from dimsehub_cli import operating
+@app.command()
+def cancel(job_id: JobId, as_json: Json = False, data: Data = None) -> None:
+    """Cancel a job that is queued, running or failed.
 
-    operating.act_on_failed_jobs(DataDirectory(data, None), "retry", as_json, queue=peer)
+    Examples:
+        dimsehub jobs cancel 3f9c1e0a7b42d5c6
+    """
+    _request_for_job([service.cancel for service in _services()], job_id, as_json, data)
 
 
-@jobs.command("cancel-failed")
+@app.command()
+def retry_failed(peer: ConfiguredPeer, as_json: Json = False, data: Data = None) -> None:
+    """Retry every failed job of a peer.
+
+    Examples:
+        dimsehub jobs retry-failed PACS
+    """
+    calls = [service.retry_failed for service in _services()]
+    results = HubApi(data).request_each(calls, queue=peer)
+    _report_bulk_results(results, peer, "retry", "Retried", as_json)
+
+
+@app.command()
 def cancel_failed(
-    peer: Title,
+    peer: ConfiguredPeer,
     include_open: Annotated[
         bool, Option("--include-open", help="Also cancel the jobs that are queued or running.")
     ] = False,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Cancel every failed job of a peer."""
-    from dimsehub_cli import operating
+    """Cancel every failed job of a peer.
 
-    place = DataDirectory(data, None)
-    operating.act_on_failed_jobs(place, "cancel", as_json, queue=peer, include_open=include_open)
+    Examples:
+        dimsehub jobs cancel-failed PACS
+        dimsehub jobs cancel-failed OLD_PACS --include-open
+    """
+    calls = [service.cancel_failed for service in _services()]
+    results = HubApi(data).request_each(calls, queue=peer, include_open=include_open)
+    _report_bulk_results(results, peer, "cancel", "Cancelled", as_json)
 
 
-@jobs.command()
+@app.command()
 def queues(as_json: Json = False, data: Data = None) -> None:
-    """List the queues, with what holds each up."""
-    from dimsehub_cli import operating
+    """List the queues, with the reason why each is waiting.
 
-    operating.list_queues(DataDirectory(data, None), as_json)
-
-
-@jobs.command("pause", help="Stop a peer's queue, until it is resumed.")
-@jobs.command("resume", help="Let a peer's queue go on.")
-def pause(context: typer.Context, peer: Title, data: Data = None) -> None:
-    from dimsehub_cli import operating
-
-    operating.pause(DataDirectory(data, None), peer, context.info_name == "pause")
+    Examples:
+        dimsehub jobs queues
+    """
+    views = HubApi(data).request_each([service.queues for service in _services()])
+    output.print_list(views, "queue", _queue_row, as_json)
 
 
-@jobs.command("send", help="Send studies of the hub's to a peer.")
-@jobs.command("retrieve", help="Have a peer move studies to the hub.")
-def transfer(
-    context: typer.Context,
-    peer: Title,
-    study: StudyUids,
+@app.command()
+def pause(peer: ConfiguredPeer, data: Data = None) -> None:
+    """Pause the queue of a peer.
+
+    New jobs are still queued, but none starts until you resume the queue.
+
+    Examples:
+        dimsehub jobs pause PACS
+    """
+    _set_paused(peer, data, is_paused=True)
+
+
+@app.command()
+def resume(peer: ConfiguredPeer, data: Data = None) -> None:
+    """Resume the paused queue of a peer.
+
+    Examples:
+        dimsehub jobs resume PACS
+    """
+    _set_paused(peer, data, is_paused=False)
+
+
+@app.command()
+def send(
+    peer: ConfiguredPeer,
+    study: Studies,
     series: Series = None,
     priority: Priority = 0,
-    patient_id: Whose = None,
+    patient_id: OwnerId = None,
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    from dimsehub_cli import operating
+    """Queue a job that sends a study from the hub to a peer.
 
-    place, action = DataDirectory(data, None), str(context.info_name)
-    values = {"peer": peer, "priority": priority, "patient_id": patient_id}
-    operating.transfer(place, action, study, series or [], as_json, **values)
+    The command queues one job for each study or series, and does not wait for it.
 
+    Examples:
+        dimsehub jobs send PACS --study 1.2.3
+    """
+    from dimsehub.contracts.calls.forwarding import SEND
 
-@studies.command()
-def show(study: Uid, patient_id: Whose = None, as_json: Json = False, data: Data = None) -> None:
-    """Show each instance's state for each peer."""
-    from dimsehub_cli import operating
-
-    operating.show_study(DataDirectory(data, None), study, patient_id, as_json)
+    fields = {"peer": peer, "priority": priority, "patient_id": patient_id}
+    _queue_transfers(SEND, study, series or [], fields, as_json, data)
 
 
-@studies.command()
-def delete(
-    study: Uid,
-    patient_id: Whose = None,
-    reason: Annotated[str, Option(metavar="TEXT", help="For the record.")] = "",
-    force: Annotated[bool, Option("--force", help="Even if no archive has committed it.")] = False,
+@app.command()
+def retrieve(
+    peer: ConfiguredPeer,
+    study: Studies,
+    series: Series = None,
+    priority: Priority = 0,
+    patient_id: OwnerId = None,
+    as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Delete a study with all its versions, for good."""
-    from dimsehub_cli import operating
+    """Queue a job that retrieves a study from a peer (C-MOVE).
 
-    operating.delete_study(
-        DataDirectory(data, None), study=study, patient_id=patient_id, reason=reason, force=force
-    )
+    The command queues one job for each study or series, and does not wait for it. The peer must
+    know the hub's AE title, host and port.
 
+    Examples:
+        dimsehub jobs retrieve PACS --study 1.2.3
+    """
+    from dimsehub.contracts.calls.forwarding import RETRIEVE
 
-@studies.command()
-def deleted(as_json: Json = False, data: Data = None) -> None:
-    """List what was deleted, by hand and by retention."""
-    from dimsehub_cli import operating
-
-    operating.list_deletions(DataDirectory(data, None), as_json)
+    fields = {"peer": peer, "priority": priority, "patient_id": patient_id}
+    _queue_transfers(RETRIEVE, study, series or [], fields, as_json, data)
 
 
-@studies.command()
-def kept(limit: Limit = 100, as_json: Json = False, data: Data = None) -> None:
-    """List the studies that retention could not delete, oldest first, with the reason."""
-    from dimsehub_cli import operating
+def _services() -> list["JobCalls"]:
+    """Return the job calls of each service that has jobs."""
+    from dimsehub.contracts.calls.catalogue import WITH_JOBS
+    from dimsehub.contracts.calls.jobs import JobCalls
 
-    operating.list_kept_studies(DataDirectory(data, None), limit, as_json)
+    return [JobCalls(service) for service in WITH_JOBS]
 
 
-@studies.command()
-def outdated(
-    peer: Only = None, limit: Limit = 100, as_json: Json = False, data: Data = None
+def _request_for_job(
+    calls: "list[Call[Any, JobView]]", job_id: str, as_json: bool, data: Path | None
 ) -> None:
-    """List the studies that a peer has as they were before a correction or a rejection."""
-    from dimsehub_cli import operating
+    """Send the request to all services, because the ID does not show which one has the job."""
+    jobs = HubApi(data).request_each(calls, id=job_id)
+    if not jobs:
+        raise UsageError(f"There is no job {job_id}. `dimsehub jobs --all` lists the jobs.")
+    output.print_details(jobs[0], as_json)
 
-    operating.list_outdated(DataDirectory(data, None), as_json, peer=peer, limit=limit)
 
-
-@studies.command("send-corrected")
-def send_corrected(
-    peer: Title, study: OneOrAll = None, every: EveryStudy = False, data: Data = None
+def _report_bulk_results(
+    results: list["BulkResult"], peer: str, verb: str, past_tense: str, as_json: bool
 ) -> None:
-    """Send a peer the corrected instances, or the rejection notes, that it lacks."""
-    from dimsehub_cli import operating
+    changed = sum(result.changed for result in results)
+    skipped = {job_id: reason for result in results for job_id, reason in result.skipped.items()}
+    if as_json:
+        output.print_json({"changed": changed, "skipped": skipped})
+    else:
+        output.info(f"{past_tense} {count(changed, 'job')} for {peer}.")
+        for job_id, reason in skipped.items():
+            output.info(f"Skipped {job_id}: {reason}")
+    if skipped:
+        raise DimsehubError(f"Could not {verb} {count(len(skipped), 'job')}.")
 
-    operating.update_peer(DataDirectory(data, None), peer, study, every=every, sends=True)
+
+def _set_paused(peer: str, data: Path | None, *, is_paused: bool) -> None:
+    calls = [service.pause for service in _services()]
+    views = HubApi(data).request_each(calls, queue=peer, is_paused=is_paused)
+    open_jobs = count(sum(queue.depth for queue in views), "open job")
+    output.info(f"{'Paused' if is_paused else 'Resumed'} {peer}, with {open_jobs}.")
 
 
-@studies.command("mark-corrected")
-def mark_corrected(
-    peer: Title, study: OneOrAll = None, every: EveryStudy = False, data: Data = None
+def _queue_transfers(
+    call: "Call[Any, JobView]",
+    studies: list[str],
+    series: list[str],
+    fields: dict[str, Any],
+    as_json: bool,
+    data: Path | None,
 ) -> None:
-    """Record that the same corrections have been made at a peer, as by its own ADT feed."""
-    from dimsehub_cli import operating
+    """Queue one job for each study or series. If one is refused, the others are still queued."""
+    studies = list(dict.fromkeys(studies))
+    targets: list[tuple[str, str | None]]
+    if not series:
+        targets = [(study_uid, None) for study_uid in studies]
+    elif len(studies) == 1:
+        targets = [(studies[0], series_uid) for series_uid in dict.fromkeys(series)]
+    else:
+        raise UsageError("A series belongs to one study. With --series, give --study once.")
 
-    operating.update_peer(DataDirectory(data, None), peer, study, every=every, sends=False)
+    jobs = []
+    refusals = []
+    for study_uid, series_uid in targets:
+        try:
+            jobs += HubApi(data).request(call, study=study_uid, series=series_uid, **fields)
+        except DimsehubError as error:
+            if len(targets) == 1:
+                raise
+            refusals.append(f"{series_uid or study_uid} was not queued: {error}")
+
+    if not as_json:
+        for job in jobs:
+            output.info(f"Queued. `dimsehub jobs explain {job.id}` shows the progress.")
+    elif len(targets) == 1:
+        output.print_model_json(jobs[0])
+    else:
+        output.print_models_json(jobs)
+    if refusals:
+        raise DimsehubError("\n".join(refusals))
 
 
-@events.callback(invoke_without_command=True)
-@events.command()
-def follow(context: typer.Context, as_json: Json = False, data: Data = None) -> None:
-    """Print each event as it happens."""
-    if is_bare(context):
-        from dimsehub_cli import operating
-
-        operating.follow_events(DataDirectory(data, None), as_json)
-
-
-@events.command()
-def dead_letters(as_json: Json = False, data: Data = None) -> None:
-    """List the events that could not be handled."""
-    from dimsehub_cli import operating
-
-    operating.list_dead_letters(DataDirectory(data, None), as_json)
+def _job_row(job: "JobView") -> output.Row:
+    return {
+        "ID": job.id,
+        "Kind": job.kind,
+        "Queue": job.queue,
+        "State": job.state,
+        "Created": job.created,
+        "Subject": job.subject,
+        "Reason": job.reason,
+    }
 
 
-@events.command()
-def replay(
-    ids: Annotated[list[str] | None, Argument(metavar="[ID]...")] = None,
-    every: Annotated[bool, Option("--all", help="Every dead letter.")] = False,
-    data: Data = None,
-) -> None:
-    """Have dead letters handled again."""
-    if bool(ids) == every:
-        raise UsageError("Name the dead letters by their IDs, or give --all.")
-    from dimsehub_cli import operating
-
-    operating.replay(DataDirectory(data, None), ids or None)
+def _queue_row(queue: "QueueView") -> output.Row:
+    return {
+        "Queue": queue.name,
+        "Service": queue.service,
+        "Open jobs": queue.depth,
+        "Oldest job": queue.oldest,
+        "Reason for waiting": "The queue is paused." if queue.is_paused else queue.reason,
+    }

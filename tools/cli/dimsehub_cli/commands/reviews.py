@@ -1,80 +1,97 @@
-"""`dimsehub reviews`."""
+"""`dimsehub reviews` lists and decides the ADT messages that are held for review."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer import Argument, Option
+from typer import Argument, Context
 
-from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Data, Json, Limit, is_bare
+from dimsehub.util.wording import count
+from dimsehub_cli import output
+from dimsehub_cli.api_client import HubApi
+from dimsehub_cli.options import AuditReason, Data, Json, Limit
+from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
     from dimsehub.contracts.calls.reviews import Person
 
-reviews = typer.Typer(
-    help="ADT messages that may be about another person, and wait for a decision."
+app = CommandGroup(
+    """Decide on HL7 patient updates that are held for review.
+
+    The hub holds an ADT message if it may be about a different person than the one who has that
+    Patient ID in the hub. With no command, this does the same as `list`.
+
+    Examples:
+        dimsehub reviews
+        dimsehub reviews accept 5f1c0a9be2d4
+    """
 )
 
-ReviewId = Annotated[str, Argument(metavar="ID", help="As `dimsehub reviews` lists it.")]
-Reason = Annotated[str, Option(metavar="TEXT", help="For the audit trail.")]
+ReviewId = Annotated[str, Argument(metavar="ID", help="The review's ID, from `dimsehub reviews`.")]
 
 
-@reviews.callback(invoke_without_command=True)
-@reviews.command("list")
+@app.callback(invoke_without_command=True)
+@app.command("list")
 def list_reviews(
-    context: typer.Context, limit: Limit = 100, as_json: Json = False, data: Data = None
+    context: Context, limit: Limit = 100, as_json: Json = False, data: Data = None
 ) -> None:
-    """List the held messages, each with the patient whom it would change."""
-    if not is_bare(context):
+    """List the held messages, with the patient that each would change.
+
+    Examples:
+        dimsehub reviews list
+    """
+    if has_subcommand(context):
         return
     from dimsehub.contracts.calls.reviews import REVIEWS
-    from dimsehub_cli import output
-    from dimsehub_cli.api_client import ask, cell
 
-    found = ask(DataDirectory(data, None), REVIEWS, limit=limit)
+    reviews = HubApi(data).request(REVIEWS, limit=limit)
     if as_json:
-        output.print_json([each.model_dump(mode="json") for each in found])
+        output.print_models_json(reviews)
         return
-    for each in found:
-        studies, orders = (
-            output.count(len(each.studies), "study"),
-            output.count(len(each.orders), "order"),
-        )
-        output.say(
-            f"{each.id}: ADT {each.trigger} of {cell(each.time)}, for {studies} and {orders}"
-        )
-        output.say(f"  The hub has:      {_described(each.held)}")
-        output.say(f"  The message says: {_described(each.proposed)}")
-    advice = " Decide each with `dimsehub reviews accept` or `dismiss`." if found else ""
-    output.say(f"{output.count(len(found), 'review')}.{advice}")
+    for review in reviews:
+        studies = count(len(review.studies), "study")
+        orders = count(len(review.orders), "order")
+        time = output.format_value(review.time)
+        output.info(f"{review.id}: ADT {review.trigger} of {time}, for {studies} and {orders}")
+        output.info(f"  The hub has:      {_describe_person(review.held)}")
+        output.info(f"  The message says: {_describe_person(review.proposed)}")
+    summary = f"{count(len(reviews), 'review')}."
+    if reviews:
+        summary += " Decide each with `dimsehub reviews accept` or `dismiss`."
+    output.info(summary)
 
 
-@reviews.command()
-def accept(review: ReviewId, reason: Reason = "", data: Data = None) -> None:
-    """They are the same person: apply the message to these orders and studies."""
-    _decide(data, review, reason, is_same_person=True)
+@app.command()
+def accept(review: ReviewId, reason: AuditReason = "", data: Data = None) -> None:
+    """Confirm that it is the same person, and apply the message.
 
+    The hub changes the orders and studies that the review lists.
 
-@reviews.command()
-def dismiss(review: ReviewId, reason: Reason = "", data: Data = None) -> None:
-    """They are different people: leave these orders and studies as they are."""
-    _decide(data, review, reason, is_same_person=False)
-
-
-def _decide(data: Path | None, review: str, reason: str, *, is_same_person: bool) -> None:
+    Examples:
+        dimsehub reviews accept 5f1c0a9be2d4 --reason "Patient was identified"
+    """
     from dimsehub.contracts.calls.reviews import DECIDE
-    from dimsehub_cli import output
-    from dimsehub_cli.api_client import ask
 
-    ask(DataDirectory(data, None), DECIDE, id=review, reason=reason, is_same_person=is_same_person)
-    applied = "Accepted. The orders have changed, and `dimsehub correct` will list the studies."
-    output.say(applied if is_same_person else "Dismissed. Nothing has changed.")
+    HubApi(data).request(DECIDE, id=review, reason=reason, is_same_person=True)
+    output.info("Accepted. The orders have changed, and `dimsehub correct` will list the studies.")
 
 
-def _described(person: "Person") -> str:
-    issuer, born = (
-        person.issuer and f"issuer {person.issuer}",
-        person.birth_date and f"born {person.birth_date}",
-    )
-    return ", ".join(filter(None, (person.name, f"ID {person.patient_id}", issuer, born)))
+@app.command()
+def dismiss(review: ReviewId, reason: AuditReason = "", data: Data = None) -> None:
+    """Confirm that they are different people, and change nothing.
+
+    Examples:
+        dimsehub reviews dismiss 5f1c0a9be2d4 --reason "The ID was reused"
+    """
+    from dimsehub.contracts.calls.reviews import DECIDE
+
+    HubApi(data).request(DECIDE, id=review, reason=reason, is_same_person=False)
+    output.info("Dismissed. Nothing has changed.")
+
+
+def _describe_person(person: "Person") -> str:
+    parts = [person.name] if person.name else []
+    parts.append(f"ID {person.patient_id}")
+    if person.issuer:
+        parts.append(f"issuer {person.issuer}")
+    if person.birth_date:
+        parts.append(f"born {person.birth_date}")
+    return ", ".join(parts)

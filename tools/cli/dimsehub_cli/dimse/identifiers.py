@@ -1,4 +1,4 @@
-"""KEY=VALUE arguments as the identifier of a query or a retrieve."""
+"""This module turns KEY=VALUE arguments into the identifier of a C-FIND, C-MOVE or C-GET."""
 
 from collections.abc import Iterable
 
@@ -11,131 +11,155 @@ from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level, 
 from dimsehub.errors import UsageError
 from dimsehub.util.suggestions import did_you_mean
 
-COLUMNS = {
+# The default return keys of each query level, with their column headings.
+QUERY_COLUMNS = {
     Level.PATIENT: {
-        "PatientName": "Name",
-        "PatientID": "ID",
-        "PatientBirthDate": "Born",
+        "PatientName": "Patient",
+        "PatientID": "Patient ID",
+        "PatientBirthDate": "Birth date",
         "PatientSex": "Sex",
         "NumberOfPatientRelatedStudies": "Studies",
     },
     Level.STUDY: {
-        "PatientName": "Name",
-        "PatientID": "ID",
+        "PatientName": "Patient",
+        "PatientID": "Patient ID",
         "StudyDate": "Date",
         "AccessionNumber": "Accession",
         "ModalitiesInStudy": "Modality",
-        "NumberOfStudyRelatedInstances": "Images",
+        "NumberOfStudyRelatedInstances": "Instances",
         "StudyInstanceUID": "Study UID",
     },
     Level.SERIES: {
-        "SeriesNumber": "No.",
+        "SeriesNumber": "Number",
         "Modality": "Modality",
         "SeriesDescription": "Description",
-        "NumberOfSeriesRelatedInstances": "Images",
+        "NumberOfSeriesRelatedInstances": "Instances",
         "SeriesInstanceUID": "Series UID",
     },
     Level.IMAGE: {
-        "InstanceNumber": "No.",
-        "SOPClassUID": "Class",
+        "InstanceNumber": "Number",
+        "SOPClassUID": "SOP class",
         "SOPInstanceUID": "Instance UID",
     },
 }
-ORDER_COLUMNS = {
+WORKLIST_COLUMNS = {
     "ScheduledProcedureStepStartDate": "Date",
     "ScheduledProcedureStepStartTime": "Time",
     "Modality": "Modality",
     "ScheduledStationAETitle": "Station",
-    "PatientName": "Name",
+    "PatientName": "Patient",
     "PatientID": "Patient ID",
     "AccessionNumber": "Accession",
-    "ScheduledProcedureStepDescription": "Step",
+    "ScheduledProcedureStepDescription": "Description",
 }
-_KEYWORDS = {keyword.lower(): keyword for keyword in keyword_dict if keyword}
+_KEYWORDS_BY_LOWER_CASE = {keyword.lower(): keyword for keyword in keyword_dict if keyword}
 
 
-def parse(
-    arguments: list[str] | None, studies: list[str] | None, series: list[str] | None
+def parse_keys(
+    arguments: list[str] | None, studies: list[str] | None = None, series: list[str] | None = None
 ) -> Attributes:
-    """A key inside a sequence is written Sequence.Key. A repeated UID key makes a list."""
+    """Return the keys that KEY=VALUE arguments, `--study` and `--series` give.
+
+    A key inside a sequence is written as Sequence.Key. A repeated UID key becomes a list of UIDs.
+    """
+    arguments = list(arguments or [])
+    arguments += [f"StudyInstanceUID={uid}" for uid in studies or []]
+    arguments += [f"SeriesInstanceUID={uid}" for uid in series or []]
     keys: Attributes = {}
-    short = {"StudyInstanceUID": studies or [], "SeriesInstanceUID": series or []}
-    for argument in [*(arguments or []), *(f"{k}={uid}" for k in short for uid in short[k])]:
-        path, _, value = argument.partition("=")
-        *sequences, keyword = map(keyword_named, path.split("."))
-        item = keys
-        for sequence in sequences:
-            if vr_of_keyword(sequence) != "SQ":
-                raise UsageError(f"{sequence} is no sequence, so no key can follow it.")
-            item[sequence] = items(item, sequence) or [{}]
-            item = items(item, sequence)[0]
-        if vr_of_keyword(keyword) == "SQ" and value:
-            raise UsageError(f"{keyword} is a sequence. Write {keyword}.KEY={value}.")
-        if vr_of_keyword(keyword) == "SQ":
-            item.setdefault(keyword, [])
-        else:
-            item[keyword] = _together(keyword, text(item, keyword), value.strip())
+    for argument in arguments:
+        _add_key(keys, argument)
     try:
-        Matcher(keys, MatchOptions())
+        Matcher(keys, MatchOptions())  # This checks the values, such as the format of a date.
     except BadKey as error:
-        raise UsageError(f"{error}.") from None
+        raise UsageError(f"{str(error).rstrip('.')}.") from None
     return keys
 
 
-def _together(keyword: str, earlier: str, value: str) -> str:
-    """Only UIDs can be matched as a list (PS3.4 C.2.2.2.2)."""
-    values = [*dict.fromkeys(filter(None, (earlier, value)))]
-    if len(values) > 1 and vr_of_keyword(keyword) != "UI":
-        raise _given_twice(keyword)
-    return "\\".join(values)
+def _add_key(keys: Attributes, argument: str) -> None:
+    path, _, value = argument.partition("=")
+    *sequences, keyword = [resolve_keyword(name) for name in path.split(".")]
+    item = keys
+    for sequence in sequences:
+        if vr_of_keyword(sequence) != "SQ":
+            raise UsageError(f"{sequence} is not a sequence, so no key can follow it.")
+        item[sequence] = items(item, sequence) or [{}]
+        item = items(item, sequence)[0]
+    if vr_of_keyword(keyword) != "SQ":
+        item[keyword] = _combine_values(keyword, text(item, keyword), value.strip())
+    elif value:
+        raise UsageError(f"{keyword} is a sequence. Write {keyword}.KEY={value}.")
+    else:
+        item.setdefault(keyword, [])
 
 
-def each_once(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """The values of KEY=VALUE arguments by their keys. A key cannot have two."""
+def _combine_values(keyword: str, earlier: str, later: str) -> str:
+    """Return the value of a repeated key. Only UIDs can be matched as a list (PS3.4 C.2.2.2.2)."""
+    if not (earlier and later) or earlier == later:
+        return earlier or later
+    if vr_of_keyword(keyword) != "UI":
+        raise _two_values_error(keyword)
+    return f"{earlier}\\{later}"
+
+
+def to_unique_dict(pairs: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """Return the pairs as a dictionary. Raise `UsageError` if a key has two different values."""
     values: dict[str, str] = {}
     for key, value in pairs:
         if values.setdefault(key, value) != value:
-            raise _given_twice(key)
+            raise _two_values_error(key)
     return values
 
 
-def _given_twice(key: str) -> UsageError:
+def _two_values_error(key: str) -> UsageError:
     return UsageError(f"{key} is given with two values. Give it once.")
 
 
-def for_find(level: str, keys: Attributes) -> Attributes:
-    return {**dict.fromkeys(COLUMNS[Level(level)], ""), **keys, LEVEL: level}
+def find_identifier(level: Level, keys: Attributes) -> Attributes:
+    """Return a C-FIND identifier with these keys and the default return keys of the level."""
+    return {**dict.fromkeys(QUERY_COLUMNS[level], ""), **keys, LEVEL: level.value}
 
 
-def for_retrieve(keys: Attributes) -> Attributes:
-    """The level is that of the lowest unique key."""
+def retrieve_identifier(keys: Attributes) -> Attributes:
+    """Return a C-MOVE or C-GET identifier. Its level is that of the lowest unique key."""
     unique_keys = [level.unique_key for level in Level]
-    named = [level for level in Level if text(keys, level.unique_key)]
-    if not named or keys.keys() - {*unique_keys, "IssuerOfPatientID"}:
+    levels = [level for level in Level if text(keys, level.unique_key)]
+    other_keys = keys.keys() - {*unique_keys, "IssuerOfPatientID"}
+    if not levels or other_keys:
         raise UsageError(
             f"Name what to retrieve with --study UID, or with {', '.join(unique_keys)}. "
-            "`dimsehub find` gives the UIDs for other keys."
+            "To search by other keys, use `dimsehub find`, which shows the UIDs."
         )
-    if any(has_wildcard(text(keys, level.unique_key)) for level in named):
-        raise UsageError("A retrieve takes no wildcards. `dimsehub find` does, and gives the UIDs.")
-    for level in named[:-1]:  # PS3.4 C.4.2.2.1
+    if any(has_wildcard(text(keys, level.unique_key)) for level in levels):
+        raise UsageError(
+            "A retrieve accepts no wildcards. Search with `dimsehub find`, which shows the UIDs."
+        )
+    *higher_levels, lowest = levels
+    for level in higher_levels:  # Only the lowest level may have a list (PS3.4 C.4.2.2.1).
         if "\\" in text(keys, level.unique_key):
-            raise UsageError(f"With a {named[-1].unique_key}, give only one {level.unique_key}.")
-    return keys | {LEVEL: named[-1].value}
+            raise UsageError(f"With a {lowest.unique_key}, give only one {level.unique_key}.")
+    return keys | {LEVEL: lowest.value}
 
 
 def model_for(identifier: Attributes) -> Model:
+    """Return the information model to use: Patient Root only for the patient level."""
     return PATIENT_ROOT if identifier[LEVEL] == Level.PATIENT else STUDY_ROOT
 
 
-def cell(keyword: str, value: Value) -> str:
+def format_attribute(keyword: str, value: Value) -> str:
+    """Return an attribute's value as the text of a table cell."""
     if isinstance(value, list):
-        return "; ".join(" ".join(cell(*each) for each in item.items()) for item in value)
+        return "; ".join(_format_item(item) for item in value)
     return uids.name_of(value) if keyword == "SOPClassUID" else value
 
 
-def keyword_named(name: str) -> str:
-    if keyword := _KEYWORDS.get(name.strip().lower()):
+def _format_item(item: Attributes) -> str:
+    return " ".join(format_attribute(keyword, value) for keyword, value in item.items())
+
+
+def resolve_keyword(name: str) -> str:
+    """Return the DICOM keyword that `name` spells in any letter case, or raise `UsageError`."""
+    if keyword := _KEYWORDS_BY_LOWER_CASE.get(name.strip().lower()):
         return keyword
-    hint = did_you_mean(name, _KEYWORDS.values(), otherwise="Use a keyword such as PatientName.")
+    keywords = _KEYWORDS_BY_LOWER_CASE.values()
+    hint = did_you_mean(name, keywords, otherwise="Use a keyword such as PatientName.")
     raise UsageError(f"{name!r} is not a DICOM keyword. {hint}")

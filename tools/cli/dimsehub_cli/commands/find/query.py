@@ -1,62 +1,96 @@
-"""`dimsehub find`."""
+"""This module sends the C-FIND of `dimsehub find`, and prints the matches."""
+
+from dataclasses import dataclass
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.query.models import LEVEL, Level
 from dimsehub.dicom.worklist import WORKLIST_FIND, every_key, flat_steps, nested
+from dimsehub.util.wording import count
 from dimsehub_cli import output
-from dimsehub_cli.dimse.client import Client
-from dimsehub_cli.dimse.identifiers import COLUMNS, ORDER_COLUMNS, cell, model_for
+from dimsehub_cli.dimse.client import DicomClient
+from dimsehub_cli.dimse.identifiers import (
+    QUERY_COLUMNS,
+    WORKLIST_COLUMNS,
+    find_identifier,
+    format_attribute,
+    model_for,
+)
 
 
-async def find(
-    client: Client, identifier: Attributes, limit: int | None, fuzzy: bool, as_json: bool
-) -> None:
-    level, sop_class = Level(str(identifier[LEVEL])), model_for(identifier).find
-    options = bytes([1, 0, fuzzy])  # relational, so that a series needs no study UID
-    matches = await _matches(client, sop_class, options, identifier, limit)
-    columns = {k: COLUMNS[level].get(k, k) for k in identifier if k != LEVEL}
-    _show(matches, columns, level.lower(), limit, as_json)
+@dataclass(frozen=True)
+class FindOptions:
+    """These options apply to a query of an archive and of a worklist alike."""
+
+    keys: Attributes
+    limit: int | None
+    fuzzy: bool
+    as_json: bool
 
 
-async def find_worklist(
-    client: Client, keys: Attributes, limit: int | None, fuzzy: bool, as_json: bool
-) -> None:
-    """With --json it asks for every key, so that what it prints can be imported."""
-    (flat,) = flat_steps(keys)
-    usual = every_key() if as_json else dict.fromkeys(ORDER_COLUMNS, "")
-    options = bytes([1, 1, 1]) if fuzzy else b""
-    matches = await _matches(client, WORKLIST_FIND, options, nested({**usual, **flat}), limit)
-    columns = ORDER_COLUMNS | {k: k for k in flat if k not in ORDER_COLUMNS}
-    shown = matches if as_json else [flat_steps(match)[0] for match in matches]
-    _show(shown, columns, "step", limit, as_json)
+async def query_archive(client: DicomClient, level: Level, options: FindOptions) -> None:
+    identifier = find_identifier(level, options.keys)
+    # The three bytes propose relational queries, no combined date and time matching, and fuzzy
+    # matching (PS3.4 C.5.1.1). A relational query can find a series without its study's UID.
+    extended = bytes([1, 0, options.fuzzy])
+    matches = await _c_find(client, model_for(identifier).find, extended, identifier, options)
+    columns = {key: QUERY_COLUMNS[level].get(key, key) for key in identifier if key != LEVEL}
+    _print_matches(matches, columns, level.lower(), options)
 
 
-async def _matches(
-    client: Client, sop_class: str, options: bytes, identifier: Attributes, limit: int | None
+async def query_worklist(client: DicomClient, options: FindOptions) -> None:
+    (keys,) = flat_steps(options.keys)
+    # JSON output has every attribute, so that `dimsehub orders import` can read it.
+    return_keys = every_key() if options.as_json else dict.fromkeys(WORKLIST_COLUMNS, "")
+    identifier = nested({**return_keys, **keys})
+    # The first two bytes are reserved, and the third proposes fuzzy matching (PS3.4 K.5.1).
+    extended = bytes([1, 1, 1]) if options.fuzzy else b""
+    matches = await _c_find(client, WORKLIST_FIND, extended, identifier, options)
+    if not options.as_json:
+        matches = [flat_steps(match)[0] for match in matches]
+    columns = WORKLIST_COLUMNS | {key: key for key in keys if key not in WORKLIST_COLUMNS}
+    _print_matches(matches, columns, "scheduled step", options)
+
+
+async def _c_find(
+    client: DicomClient,
+    sop_class: str,
+    extended: bytes,
+    identifier: Attributes,
+    options: FindOptions,
 ) -> list[Attributes]:
+    """Return the matches. `extended` is the SOP Class Extended Negotiation, if there is one."""
     matches: list[Attributes] = []
-    fuzzy, extended = options[2:3] == b"\x01", {sop_class: options} if options else {}
-    async with await client.associate([scu.offer(sop_class)], extended=extended) as association:
-        if fuzzy and association.agreement.extended.get(sop_class, b"")[2:3] != b"\x01":
-            output.note(f"{client.address.ae_title} has no fuzzy matching; names must be exact.")
-        with output.progress_bar("Finding") as advance:
-            async for match in scu.find(association, sop_class, identifier, limit):
-                matches.append({k: v for k, v in match.items() if k not in (LEVEL, CHARACTER_SET)})
-                advance(len(matches))
+    association = await client.associate(
+        [scu.offer(sop_class)], extended={sop_class: extended} if extended else {}
+    )
+    async with association:
+        accepts_fuzzy = association.agreement.extended.get(sop_class, b"")[2:3] == b"\x01"
+        if options.fuzzy and not accepts_fuzzy:
+            output.warn(f"{client.address.ae_title} has no fuzzy matching, so names must be exact.")
+        with output.progress_bar("Finding") as set_progress:
+            async for match in scu.find(association, sop_class, identifier, options.limit):
+                matches.append(
+                    {
+                        key: value
+                        for key, value in match.items()
+                        if key not in (LEVEL, CHARACTER_SET)
+                    }
+                )
+                set_progress(len(matches))
     return matches
 
 
-def _show(
-    matches: list[Attributes], columns: dict[str, str], noun: str, limit: int | None, as_json: bool
+def _print_matches(
+    matches: list[Attributes], headings: dict[str, str], noun: str, options: FindOptions
 ) -> None:
-    if as_json:
+    if options.as_json:
         output.print_json(matches)
         return
     if matches:
-        output.print_table(
-            list(columns.values()),
-            ([cell(keyword, match.get(keyword, "")) for keyword in columns] for match in matches),
+        rows = (
+            [format_attribute(key, match.get(key, "")) for key in headings] for match in matches
         )
-    at_limit = ", which is the limit" if len(matches) == limit else ""
-    output.say(f"Found {output.count(len(matches), noun)}{at_limit}.")
+        output.print_table(list(headings.values()), rows)
+    limit_note = ", which is the limit" if len(matches) == options.limit else ""
+    output.info(f"Found {count(len(matches), noun)}{limit_note}.")

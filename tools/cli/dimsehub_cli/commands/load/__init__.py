@@ -1,16 +1,21 @@
-"""The options of `dimsehub load`."""
+"""`dimsehub load` runs a load test against an archive, with many emulated devices."""
 
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import Config, Data, Json, in_panel
+from dimsehub_cli.options import Config, Data, Json, option_in
 
-PEERS, FLEET, RESULT = "Peers", "The fleet", "The result"
+# The sections of `dimsehub load --help`.
+PEERS = "Peers"
+FLEET = "Devices and load"
+RESULT = "Audit and report"
 
 
-class Depth(StrEnum):
+class AuditMode(StrEnum):
+    """These are the values of `--audit`."""
+
     READ = "read"
     LIST = "list"
     NONE = "none"
@@ -18,90 +23,208 @@ class Depth(StrEnum):
 
 def load(
     to: Annotated[
-        str, in_panel(PEERS, metavar="PEER", help="A test archive, which keeps what it is sent.")
+        str,
+        option_in(
+            PEERS,
+            metavar="PEER",
+            help="The archive, as a configured AE title or AE@host:port. It is also the peer for "
+            "every service that has none of its own.",
+        ),
     ],
-    worklist: Annotated[str | None, in_panel(PEERS, metavar="PEER")] = None,
-    mpps: Annotated[str | None, in_panel(PEERS, metavar="PEER")] = None,
-    commitment: Annotated[str | None, in_panel(PEERS, metavar="PEER")] = None,
-    query: Annotated[str | None, in_panel(PEERS, metavar="PEER", help="And the audit.")] = None,
+    worklist: Annotated[
+        str | None, option_in(PEERS, metavar="PEER", help="The modality worklist SCP.")
+    ] = None,
+    mpps: Annotated[str | None, option_in(PEERS, metavar="PEER", help="The MPPS SCP.")] = None,
+    commitment: Annotated[
+        str | None, option_in(PEERS, metavar="PEER", help="The storage commitment SCP.")
+    ] = None,
+    query: Annotated[
+        str | None,
+        option_in(PEERS, metavar="PEER", help="The query/retrieve SCP, which the audit also uses."),
+    ] = None,
     printer: Annotated[
-        str | None, in_panel(PEERS, metavar="PEER", help="No films unless it is named.")
+        str | None,
+        option_in(PEERS, metavar="PEER", help="A DICOM printer. Without it, no films are printed."),
     ] = None,
     skip: Annotated[
         list[str] | None,
-        in_panel(PEERS, metavar="SERVICES", help="Of echo, worklist, mpps, commitment and query."),
+        option_in(
+            PEERS,
+            metavar="SERVICES",
+            help="Leave out these services, separated by commas: echo, worklist, mpps, commitment "
+            "or query.",
+        ),
     ] = None,
-    devices: Annotated[int, in_panel(FLEET, min=1, max=100_000, metavar="N", help="10.")] = 10,
+    devices: Annotated[
+        int, option_in(FLEET, min=1, max=100_000, metavar="N", help="The number of devices.")
+    ] = 10,
     mix: Annotated[
         list[str] | None,
-        in_panel(FLEET, metavar="DEVICE=SHARE,...", help="The five modalities alike, if unset."),
+        option_in(
+            FLEET,
+            metavar="DEVICE=SHARE,...",
+            help="The kinds of device and their shares, such as petsyngo=3,duet=1. "
+            "By default, the five built-in modalities have equal shares.",
+        ),
     ] = None,
-    rate: Annotated[float, in_panel(FLEET, metavar="N", help="Instances a second; 20.")] = 20,
-    duration: Annotated[str, in_panel(FLEET, metavar="TIME", help="As 90s, 20m or 2h; 1m.")] = "1m",
+    rate: Annotated[
+        float, option_in(FLEET, metavar="N", help="Instances per second, for all devices together.")
+    ] = 20,
+    duration: Annotated[
+        str,
+        option_in(FLEET, metavar="TIME", help="How long new exams start, such as 90s, 20m or 2h."),
+    ] = "1m",
     together: Annotated[
-        bool, in_panel(FLEET, "--together", help="All begin with one more exam, at once.")
+        bool,
+        option_in(
+            FLEET,
+            "--together",
+            help="Begin with one extra exam on every device, all at the same time.",
+        ),
     ] = False,
-    small: Annotated[bool, in_panel(FLEET, "--small", help="An eighth along each side.")] = False,
+    small: Annotated[
+        bool, option_in(FLEET, "--small", help="Use images with an eighth of the rows and columns.")
+    ] = False,
     processes: Annotated[
-        int | None, in_panel(FLEET, min=1, max=256, metavar="N", help="By the rate, if unset.")
+        int | None,
+        option_in(
+            FLEET,
+            min=1,
+            max=256,
+            metavar="N",
+            help="The number of worker processes. The default is one for each 100 instances per "
+            "second, up to the number of cores.",
+        ),
     ] = None,
-    seed: Annotated[int, in_panel(FLEET, metavar="N", help="Of the arrivals.")] = 1,
+    seed: Annotated[
+        int, option_in(FLEET, metavar="N", help="The random seed for the start times of the exams.")
+    ] = 1,
     retry: Annotated[
-        str, in_panel(FLEET, metavar="TIME", help="For how long a failed step is tried again.")
+        str,
+        option_in(
+            FLEET, metavar="TIME", help="How long a device retries a failed step of an exam."
+        ),
     ] = "0",
     calling_ae: Annotated[
-        str, in_panel(FLEET, metavar="AE", help="LOAD. A # becomes each device's number.")
+        str,
+        option_in(
+            FLEET,
+            metavar="AE",
+            help="The AE title of the devices. A # in it becomes each device's number.",
+        ),
     ] = "LOAD",
     port: Annotated[
-        int | None, in_panel(FLEET, min=0, max=65535, metavar="N", help="For reports.")
+        int | None,
+        option_in(
+            FLEET,
+            min=0,
+            max=65535,
+            metavar="N",
+            help="The port on which the devices receive commitment reports. "
+            "The default is their port in the settings, or else 11113.",
+        ),
     ] = None,
-    host: Annotated[str | None, in_panel(FLEET, metavar="ADDRESS", help="For reports.")] = None,
+    host: Annotated[
+        str | None,
+        option_in(FLEET, metavar="ADDRESS", help="The address on which the devices listen."),
+    ] = None,
     wait: Annotated[
-        str, in_panel(RESULT, metavar="TIME", help="For the last exams, reports and the index; 1m.")
+        str,
+        option_in(
+            RESULT,
+            metavar="TIME",
+            help="How long to wait for the last exams, then for the commitment reports, and then "
+            "for the archive's index.",
+        ),
     ] = "1m",
     audit: Annotated[
-        Depth, in_panel(RESULT, help="Read each instance back (the default), or only list them.")
-    ] = Depth.READ,
+        AuditMode,
+        option_in(
+            RESULT,
+            help="How to check the archive: read retrieves and compares every instance, list only "
+            "queries for it, and none skips the audit.",
+        ),
+    ] = AuditMode.READ,
     decoys: Annotated[
         float,
-        in_panel(RESULT, metavar="SHARE", help="Of commitment requests that name one never sent."),
+        option_in(
+            RESULT,
+            metavar="SHARE",
+            help="The share of commitment requests, from 0 to 1, that include an instance which "
+            "was never sent. The archive must not commit those.",
+        ),
     ] = 0,
     metrics: Annotated[
-        list[str] | None, in_panel(RESULT, metavar="URL", help="A service's, for the backlog.")
+        list[str] | None,
+        option_in(
+            RESULT,
+            metavar="URL",
+            help="The /metrics address of a dimsehub service, from which to read its backlog.",
+        ),
     ] = None,
     out: Annotated[
-        Path | None, in_panel(RESULT, metavar="DIR", help="For the report and the ledger.")
+        Path | None,
+        option_in(
+            RESULT, metavar="DIR", help="The directory for the report and the record of all exams."
+        ),
     ] = None,
     again: Annotated[
-        Path | None, in_panel(RESULT, metavar="DIR", help="Only audit that earlier run.")
+        Path | None,
+        option_in(
+            RESULT,
+            metavar="DIR",
+            help="Send nothing. Audit the earlier run in this directory again.",
+        ),
     ] = None,
     as_json: Json = False,
     config: Config = None,
     data: Data = None,
 ) -> None:
-    """Load an archive with a fleet of emulated devices, and audit all that it acknowledged."""
-    from dimsehub_cli.commands.load import run
+    """Load-test an archive with many emulated devices.
 
-    peers = {"worklist": worklist, "mpps": mpps, "commitment": commitment, "query": query}
-    named = {"echo": to, "storage": to} | {service: peer or to for service, peer in peers.items()}
-    wish = run.Wish(
-        peers=named | ({"print": printer} if printer else {}),
+    After the load, an audit checks that the archive still has everything that it acknowledged. The
+    exit status is 0 if every exam was completed and the audit found no fault.
+
+    Warning: the archive keeps the made-up patients and images, so use a test system.
+
+    Examples:
+        dimsehub load --to DIMSEHUB --small
+        dimsehub load --to PACS --devices 200 --rate 500 --duration 20m --out run
+        dimsehub load --to PACS --again run
+    """
+    from dimsehub_cli.commands.load.fleet import LoadOptions, parse_duration
+    from dimsehub_cli.commands.load.run import run_load_test
+
+    service_peers = {
+        "echo": to,
+        "storage": to,
+        "worklist": worklist or to,
+        "mpps": mpps or to,
+        "commitment": commitment or to,
+        "query": query or to,
+    }
+    if printer:
+        service_peers["print"] = printer
+    options = LoadOptions(
+        service_peers=service_peers,
         skip=skip or [],
         devices=devices,
         mix=mix or [],
         rate=rate,
-        seconds=run.parse_duration(duration, "--duration"),
+        duration=parse_duration(duration, "--duration"),
         together=together,
         small=small,
         processes=processes,
         seed=seed,
-        retry=run.parse_duration(retry, "--retry"),
-        title=calling_ae,
+        retry=parse_duration(retry, "--retry"),
+        calling_ae=calling_ae,
         port=port,
         host=host,
-        wait=run.parse_duration(wait, "--wait"),
-        depth=audit,
+        wait=parse_duration(wait, "--wait"),
+        audit_mode=audit,
         decoys=decoys,
         metrics=metrics or [],
+        out=out,
+        again=again,
     )
-    run.load(DataDirectory(data, config), wish, out, again, as_json)
+    run_load_test(DataDirectory(data, config), options, as_json)

@@ -1,234 +1,110 @@
-"""`dimsehub media`: the media that the hub makes."""
+"""This module does the work of `dimsehub media export` and `dimsehub media save`."""
 
-import tempfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from dimsehub.contracts.calls import media as calls
 from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.media import Download, Export, MediaView, VolumeView
+from dimsehub.contracts.calls.media import Export, MediaView
 from dimsehub.dicom.media_profiles import profile_named
-from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
+from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
-from dimsehub.util.files import check_room, make_durable_folder, whole_file, write_behind
 from dimsehub.util.wording import count, size
 from dimsehub_cli import output
-from dimsehub_cli.api_client import ask, columns_of, question_for, running_hub, show, show_one
-from dimsehub_cli.data_directory import DataDirectory
+from dimsehub_cli.api_client import HubApi, build_request
+from dimsehub_cli.commands.media import IfExists
+from dimsehub_cli.commands.media.views import describe_volume
+from dimsehub_cli.commands.media.volume_writer import VolumeWriter, check_target
 
-_FILES = (".iso", ".zip")
-_LEFT_OUT_SHOWN = 20
+_MAX_OMITTED_SHOWN = 20
 
 
-def export(
-    place: DataDirectory,
-    values: Mapping[str, object],
+def export_medium(
+    api: HubApi,
+    fields: Mapping[str, object],
     out: Path | None,
+    if_exists: IfExists,
     wait: bool,
     as_json: bool,
-    existing: str = "keep",
 ) -> None:
-    wish = question_for(calls.EXPORT, values)
-    say = output.note if as_json else output.say
+    """Place a media order with these request fields, and write its volumes to `out` if given."""
+    request = build_request(calls.EXPORT, fields)
     if out:
-        _check_target(out, existing)
-    elif existing != "keep":
-        raise UsageError(f"--{existing} goes with --out. A burner has the setting `append`.")
-    with running_hub(place) as hub:
-        view = hub.one(calls.EXPORT, wish)
+        check_target(out, if_exists)
+    elif if_exists is not IfExists.PROTECT:
+        raise UsageError(f"--{if_exists} needs --out. For a burner, use its setting `append`.")
+    with api.connect() as connection:
+        order = connection.one(calls.EXPORT, request)
         try:
-            if wish.to and not (wait or wish.dry_run):
-                say(f"Queued. `dimsehub media explain {view.id}` shows how it is going.")
+            if request.to and not (wait or request.dry_run):
+                message = f"Queued. `dimsehub media explain {order.id}` shows the progress."
+                output.info(message, to_stderr=as_json)
             else:
-                view = _follow(hub, view)
-            for volume in view.volumes:
-                if wish.dry_run:
-                    say(f"{_volume_line(volume)}, at most {size(volume.size_on_disc)} on a disc.")
+                order = _wait_for_order(connection, order)
+            for volume in order.volumes:
+                if request.dry_run:
+                    on_disc = size(volume.size_on_disc)
+                    message = f"{describe_volume(volume)}, at most {on_disc} on a disc."
                 elif out:
-                    say(_save(hub, view, volume, out, existing, capacity=_capacity(wish)))
+                    writer = VolumeWriter(connection, order, if_exists, _capacity(request))
+                    message = writer.write(volume, out)
                 else:
-                    say(f"{_volume_line(volume)}, written at {wish.to}.")
+                    message = f"{describe_volume(volume)}, written at {request.to}."
+                output.info(message, to_stderr=as_json)
         finally:
-            if not wish.to:  # nobody else wants it, and it holds patient data
+            if not request.to:  # The hub's prepared files hold patient data, and have no other use.
                 with suppress(DimsehubError):
-                    view = hub.one(calls.DISCARD, ById(id=view.id))
+                    order = connection.one(calls.DISCARD, ById(id=order.id))
     if as_json:
-        show_one(view, as_json)
-    if faults := sum(each.is_fault for each in view.left_out):
-        raise DimsehubError(f"{count(faults, 'instance')} could not be put on it.")
+        output.print_model_json(order)
+    failed = sum(omitted.is_fault for omitted in order.left_out)
+    if failed:
+        raise DimsehubError(f"{count(failed, 'instance')} could not be exported.")
 
 
-def save(place: DataDirectory, medium: str, out: Path, existing: str = "keep") -> None:
-    _check_target(out, existing)
-    with running_hub(place) as hub:
-        view = hub.one(calls.EXPLAIN, ById(id=medium))
-        if not view.volumes:
-            raise UsageError(f"Medium {medium} is {view.state}, and has no volume yet.")
-        for volume in view.volumes:
-            output.say(_save(hub, view, volume, out, existing, (*_FILES, ".png")))
+def save_order(api: HubApi, order_id: str, out: Path, if_exists: IfExists) -> None:
+    """Write the volumes of an existing order, or their labels if `out` is a .png file."""
+    check_target(out, if_exists)
+    with api.connect() as connection:
+        order = connection.one(calls.EXPLAIN, ById(id=order_id))
+        if not order.volumes:
+            raise UsageError(f"Order {order_id} is {order.state}, and has no volume yet.")
+        writer = VolumeWriter(connection, order, if_exists)
+        write = writer.write_label if out.suffix.lower() == ".png" else writer.write
+        for volume in order.volumes:
+            output.info(write(volume, out))
 
 
-def list_media(place: DataDirectory, as_json: bool, **wanted: object) -> None:
-    columns = columns_of(ID="id", Created="created", From="peer", To="to")
-    columns["Patient"] = lambda each: "; ".join(each.patients[:1]) + ", …" * bool(each.patients[1:])
-    columns |= {"Volumes": lambda each: len(each.volumes) or "", "State": _state}
-    show(ask(place, calls.MEDIA, **wanted), "order", columns | columns_of(Reason="reason"), as_json)
+def _wait_for_order(connection: BlockingHttpCalls, order: MediaView) -> MediaView:
+    """Show the progress of an order, and return its final state. Raise if it did not succeed."""
+    shown_reason = ""
+    with output.progress_bar("Exporting", 100) as set_progress:
+        for update in connection.ask(calls.WATCH, ById(id=order.id)):
+            order = update
+            set_progress(order.percent)
+            if order.state == "waiting" and order.reason != shown_reason:
+                shown_reason = order.reason
+                output.warn(f"Order {order.id} is waiting. {order.reason}")
+    _report_omitted(order)
+    if order.state in ("failed", "cancelled"):
+        raise DimsehubError(order.reason or "The order was cancelled.")
+    return order
 
 
-def act(place: DataDirectory, action: str, medium: str, as_json: bool) -> None:
-    (view,) = ask(place, getattr(calls, action.upper()), id=medium)
-    told = {
-        "volumes": list(map(_volume_line, view.volumes)),
-        "left_out": [f"{each.sop_instance_uid}: {each.reason}" for each in view.left_out],
-        "state": _state(view),
-        "percent": None,
-        "subjects": None,
-        "written": count(view.written, "volume") if view.to else None,
-    }
-    show_one(view if as_json else view.model_copy(update=told), as_json)
+def _report_omitted(order: MediaView) -> None:
+    for omitted in order.left_out[:_MAX_OMITTED_SHOWN]:
+        report = output.error if omitted.is_fault else output.warn
+        report(f"{omitted.sop_instance_uid}: {omitted.reason}")
+    not_shown = order.left_out[_MAX_OMITTED_SHOWN:]
+    for reason, number in Counter(omitted.reason for omitted in not_shown).items():
+        output.warn(f"{number:,} more: {reason}")
+    if not_shown:
+        output.warn(f"`dimsehub media explain {order.id}` lists them all.")
 
 
-def _state(view: MediaView) -> str:
-    return f"{view.state} {view.percent}%" if view.state in ("preparing", "writing") else view.state
-
-
-def _volume_line(volume: VolumeView) -> str:
-    amount = f"{count(volume.instances, 'instance')}, {size(volume.size)}"
-    return f"Volume {volume.number} ({volume.file_set_id}): {amount}"
-
-
-def _follow(hub: BlockingHttpCalls, view: MediaView) -> MediaView:
-    told = ""
-    with output.progress_bar("Making", 100) as advance:
-        for view in hub.ask(calls.WATCH, ById(id=view.id)):  # noqa: B020
-            advance(view.percent)
-            if view.state == "waiting" and view.reason != told:
-                output.note(f"Medium {view.id} is waiting. {(told := view.reason)}")
-    _tell_left_out(view)
-    if view.state in ("failed", "cancelled"):
-        raise DimsehubError(view.reason or "It was cancelled.")
-    return view
-
-
-def _tell_left_out(view: MediaView) -> None:
-    for each in view.left_out[:_LEFT_OUT_SHOWN]:
-        (output.complain if each.is_fault else output.note)(
-            f"{each.sop_instance_uid}: {each.reason}"
-        )
-    for reason, more in Counter(each.reason for each in view.left_out[_LEFT_OUT_SHOWN:]).items():
-        output.note(f"{more:,} more: {reason}")
-    if view.left_out[_LEFT_OUT_SHOWN:]:
-        output.note(f"`dimsehub media explain {view.id}` lists them all.")
-
-
-def _capacity(wish: Export) -> int | None:
-    return wish.capacity or (profile_named(wish.profile).capacity if wish.profile else None)
-
-
-def _check_target(out: Path, existing: str) -> None:
-    if existing == "append" and out.suffix.lower() == ".zip":
-        raise UsageError("--append adds to an .iso. A folder is added to anyway, and a .zip never.")
-    if out.suffix.lower() in _FILES and out.is_dir():
-        raise UsageError(f"{out} is a folder. Name a file, or a folder with another ending.")
-    if out.suffix.lower() not in (*_FILES, ".png") and out.exists() and not out.is_dir():
-        raise UsageError(f"{out} is a file. Name a folder, or a file that ends in .iso or .zip.")
-
-
-def _save(
-    hub: BlockingHttpCalls,
-    view: MediaView,
-    volume: VolumeView,
-    out: Path,
-    existing: str,
-    files: tuple[str, ...] = _FILES,
-    capacity: int | None = None,
-) -> str:
-    """Returns what to tell the user."""
-    is_file, which = out.suffix.lower() in files, Download(id=view.id, volume=volume.number)
-    if len(view.volumes) > 1:
-        if existing == "append" and is_file:
-            raise UsageError("It needs several volumes, so it cannot be added to one image.")
-        number = f"{volume.number:0{len(str(len(view.volumes)))}}"
-        out = out.with_stem(f"{out.stem}-{number}") if is_file else out / f"VOL{number}"
-    is_there = is_file and out.suffix.lower() in _FILES and out.is_file()
-    try:
-        if is_there and existing == "append":
-            there = _add_to_image(hub, which, out, capacity)
-        else:
-            if is_there and existing == "keep":
-                _check_nothing_is_lost(hub, which, out)
-            there = _to_file(hub, which, volume, out) if is_file else _to_folder(hub, which, out)
-    except OSError as error:
-        raise DimsehubError(f"Cannot write {out}: {describe(error)}.") from None
-    except Unavailable as error:  # only the hub knows why it cut the file off
-        raise DimsehubError(hub.one(calls.EXPLAIN, ById(id=view.id)).reason or str(error)) from None
-    if out.suffix.lower() == ".png" and is_file:
-        return f"Saved the label of volume {volume.number} as {out}."
-    said = f"{_volume_line(volume)}, in {out}."
-    said += " It replaces the file that was there." * (is_there and existing != "append")
-    return said + f" {there:,} of them were there already." * bool(there)
-
-
-def _check_nothing_is_lost(hub: BlockingHttpCalls, which: Download, out: Path) -> None:
-    from dimsehub_media.carriers.image_update import directory_in, instances_in, patients_in
-    from dimsehub_media.filesets.directory import DICOMDIR, Directory
-
-    if not (there := directory_in(out)):
-        return
-    asked = which.model_copy(update={"form": "files", "files": [DICOMDIR]})
-    own = Directory.decode(b"".join(chunk.data for chunk in hub.ask(calls.DOWNLOAD, asked)))
-    if lost := instances_in(there) - instances_in(own):
-        whose = ", and it has another patient's" * bool(patients_in(there) - patients_in(own))
-        add = "add to it with --append, " * (out.suffix.lower() == ".iso")
-        raise UsageError(
-            f"{out} has {count(len(lost), 'instance')} that this export lacks{whose}. "
-            f"Name another file, {add}or overwrite it with --replace."
-        )
-
-
-def _add_to_image(hub: BlockingHttpCalls, which: Download, out: Path, capacity: int | None) -> int:
-    """The image is made anew beside the old one, which it replaces only when it is whole."""
-    from dimsehub_media.carriers.image_update import directory_in, image_of, unpack_image
-
-    with tempfile.TemporaryDirectory(prefix=f".{out.name}.", dir=out.parent) as scratch:
-        udf, directory = unpack_image(out, folder := Path(scratch)), directory_in(out)
-        there = _to_folder(hub, which, folder)
-        length, pieces = image_of(folder, directory.file_set_id if directory else "", udf)
-        if capacity and length > capacity:
-            raise UsageError(
-                f"With this export {out} would have {size(length)}, and the medium holds "
-                f"{size(capacity)}. Name another file."
-            )
-        check_room(out.parent, [length])
-        with whole_file(out) as file:
-            file.writelines(pieces)
-    return there
-
-
-def _to_file(hub: BlockingHttpCalls, which: Download, volume: VolumeView, out: Path) -> int:
-    form = out.suffix.lower()[1:]
-    asked = {"form": "files", "files": ["LABEL.PNG"]} if form == "png" else {"form": form}
-    make_durable_folder(out.parent)
-    check_room(out.parent, [volume.size_on_disc] if form == "iso" else [])
-    with whole_file(out) as file, output.progress_bar("Writing", 100) as advance:
-        chunks = hub.ask(calls.DOWNLOAD, which.model_copy(update=asked))
-        for written in write_behind(file, (chunk.data for chunk in chunks)):
-            advance(100 * written // volume.size_on_disc)
-    return 0
-
-
-def _to_folder(hub: BlockingHttpCalls, which: Download, out: Path) -> int:
-    from dimsehub.util.text_images import Lettering
-    from dimsehub_media.carriers.folders import add_to_folder
-
-    def fetch(paths: list[str]) -> Iterator[bytes]:
-        asked = which.model_copy(update={"form": "files", "files": paths})
-        return (chunk.data for chunk in hub.ask(calls.DOWNLOAD, asked))
-
-    listing = hub.one(calls.FILES, calls.OfVolume(id=which.id, volume=which.volume))
-    with output.progress_bar("Writing", 100) as advance:
-        for step in add_to_folder(out, listing, fetch, Lettering(None)):
-            advance(step.percent)
-    return step.already_there
+def _capacity(request: Export) -> int | None:
+    if request.capacity:
+        return request.capacity
+    return profile_named(request.profile).capacity if request.profile else None
