@@ -112,7 +112,7 @@ def test_a_full_index_disk_refuses_stores_though_the_blobs_have_room(
         reserve = (disk.path / "reserve").stat().st_size
 
         ballast = fill(disk.path)
-        assert "the data folder is full" in failing_check(hub.gateway, "disk space")
+        assert "the data directory is full" in failing_check(hub.gateway, "disk space")
         delete(hub, image)
         assert peers.store(hub, instance()) == [OUT_OF_RESOURCES]
         assert attention_for(hub, "disk space") and peers.find(hub) == []

@@ -42,7 +42,7 @@ def create_backup(directory: DataDirectory, folder: Path, *, quick: bool = False
             f"{directory.path} holds no embedded hub. Give the hub's data directory with --data."
         )
     hub = directory.running_hub()
-    # A running hub may have been started with another settings file, so it knows best.
+    # A running hub may have been started with another settings file, so use the paths it announced.
     locations = hub.files if hub and hub.files else directory.file_locations(directory.settings())
     blobs = Path(locations["blobs"]) if "blobs" in locations else None
     folder = folder.expanduser().resolve()

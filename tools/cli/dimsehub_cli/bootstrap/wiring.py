@@ -36,7 +36,7 @@ _SERVICE_THAT_SURVIVES_DAMAGE = "console"
 
 
 class _UndeployedService:
-    """This stands in for an optional service whose URL is not in the settings."""
+    """This placeholder stands in for an optional service whose URL is not in the settings."""
 
     def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
         raise NotOffered(f"`services.{call.service}` is not set")
@@ -56,7 +56,7 @@ async def embedded_ports(settings: Settings, data: Path, calls: LocalCalls) -> A
     async with AsyncExitStack() as stack:
         event_tables = open_tables("events")
         await event_tables.migrate("events", sqlite_log.MIGRATIONS)
-        data_disk = DiskReserve(data, "the data folder", settings, reserve)
+        data_disk = DiskReserve(data, "the data directory", settings, reserve)
         blobs = _configured_blobs(settings, data_disk)
         if blobs is None:
             blobs = _folder_blobs(data / "blobs", settings, data_disk)

@@ -16,7 +16,9 @@ app = CommandGroup(
     """List and control storage commitment transactions.
 
     The list has the requests that devices sent to the hub, and the requests that the hub sent to
-    archives. With no command, this does the same as `list`.
+    archives.
+
+    The default command is `list`.
 
     Examples:
         dimsehub commitments

@@ -18,7 +18,9 @@ app = CommandGroup(
     """Resolve conflicts between images that have the same UID.
 
     If different images arrive under one SOP Instance UID, the hub keeps both. One stays visible,
-    and the other is hidden until you decide. With no command, this does the same as `list`.
+    and the other is hidden until you decide.
+
+    The default command is `list`.
 
     Examples:
         dimsehub conflicts

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """Show the radiation dose from dose reports and MPPS.
 
-    With no command, this does the same as `list`.
+    The default command is `list`.
 
     Examples:
         dimsehub dose --since 2026-01-01

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """Follow the hub's events, and replay dead letters.
 
-    A dead letter is an event that a service could not handle. With no command, this does the same
-    as `follow`.
+    A dead letter is an event that a service could not handle.
+
+    The default command is `follow`.
 
     Examples:
         dimsehub events

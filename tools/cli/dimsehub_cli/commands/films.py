@@ -22,8 +22,9 @@ app = CommandGroup(
     """List, save and reprint the films that were printed.
 
     A print is one or more films that were printed together. The hub delivers it to the outputs of
-    its virtual printer: a PDF file, an IPP printer or a DICOM printer. With no command, this does
-    the same as `list`.
+    its virtual printer: a PDF file, an IPP printer or a DICOM printer.
+
+    The default command is `list`.
 
     Examples:
         dimsehub films

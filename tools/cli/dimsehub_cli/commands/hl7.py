@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """Search the received HL7 messages, or replay one.
 
-    With no command, this does the same as `list`.
+    The default command is `list`.
 
     Examples:
         dimsehub hl7 --outcome refused

@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """List and control jobs, such as sends to a peer.
 
-    A job is a piece of outgoing work that the hub retries until it succeeds or fails for good: a
-    send, a retrieve, a commitment report, a film or a disc. Each peer has a queue of jobs. With no
-    command, this does the same as `list`.
+    A job is outgoing work, such as a send, a retrieve, a commitment report, a film or a disc. Each
+    peer has a queue of jobs. While a peer is unavailable, its jobs wait and are retried.
+
+    The default command is `list`.
 
     Examples:
         dimsehub jobs

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """Manage the orders that devices see on their worklist.
 
-    With no command, this does the same as `list`.
+    The default command is `list`.
 
     Examples:
         dimsehub orders

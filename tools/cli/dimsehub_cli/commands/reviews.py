@@ -17,7 +17,9 @@ app = CommandGroup(
     """Decide on HL7 patient updates that are held for review.
 
     The hub holds an ADT message if it may be about a different person than the one who has that
-    Patient ID in the hub. With no command, this does the same as `list`.
+    Patient ID in the hub.
+
+    The default command is `list`.
 
     Examples:
         dimsehub reviews

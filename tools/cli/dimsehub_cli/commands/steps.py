@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """List and check performed procedure steps (MPPS).
 
-    The hub compares each MPPS with its order and with the images that it has received. With no
-    command, this does the same as `list`.
+    The hub compares each MPPS with its order and with the images that it has received.
+
+    The default command is `list`.
 
     Examples:
         dimsehub steps --problems

@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 app = CommandGroup(
     """Create and revoke tokens for the HTTP API.
 
-    Each token has a name, which the audit trail records, and a role. With no command, this does the
-    same as `list`.
+    Each token has a name, which the audit trail records, and a role.
+
+    The default command is `list`.
 
     Examples:
         dimsehub tokens

@@ -16,7 +16,9 @@ app = CommandGroup(
     """Correct patient data, or move or reject images.
 
     The hub keeps the received files unchanged, so you can undo a correction. Use --dry-run to see
-    its effect first. With no command, this does the same as `list`.
+    its effect first.
+
+    The default command is `list`.
 
     Examples:
         dimsehub correct patient 4711 PatientName=Doe^Jane --dry-run

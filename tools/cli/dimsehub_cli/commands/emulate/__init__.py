@@ -204,7 +204,7 @@ def emulate(
     Examples:
         dimsehub emulate petsyngo --to DIMSEHUB --small
         dimsehub emulate artis --to PACS@192.0.2.7:104 --skip worklist,mpps
-        dimsehub emulate luminos --listen --port 11113 --out received
+        dimsehub emulate luminos --listen --port 11113 --out inbox
     """
     from dimsehub_cli.commands.emulate.plan import EmulateOptions
     from dimsehub_cli.commands.emulate.run import run_emulator

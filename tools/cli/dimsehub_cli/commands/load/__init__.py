@@ -72,7 +72,11 @@ def load(
     ] = 20,
     duration: Annotated[
         str,
-        option_in(FLEET, metavar="TIME", help="How long new exams start, such as 90s, 20m or 2h."),
+        option_in(
+            FLEET,
+            metavar="TIME",
+            help="Keep starting new exams for this long, such as 90s, 20m or 2h.",
+        ),
     ] = "1m",
     together: Annotated[
         bool,

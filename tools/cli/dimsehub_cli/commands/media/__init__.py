@@ -16,7 +16,8 @@ app = CommandGroup(
     """Export and import discs, ISO images, ZIPs and directories.
 
     Each export is a media order, which has one volume, or several if the images do not fit on one.
-    With no command, this lists the media orders.
+
+    If you give no command, the media orders are listed.
 
     Examples:
         dimsehub media
@@ -36,7 +37,7 @@ class DeidentificationLevel(StrEnum):
 
 
 class IfExists(StrEnum):
-    """This says what to do if the .iso or .zip file to be written exists already."""
+    """An export does one of these things if its .iso or .zip file exists already."""
 
     PROTECT = "protect"  # Replace the file only if that loses no instance.
     APPEND = "append"
