@@ -23,7 +23,7 @@ OLD_RIS |= {"ignore": ["SIU"]}
 
 
 @pytest.fixture(scope="module")
-def hub_settings():
+def hub_settings(mode):
     return {"hl7": {"port": free_port(), "senders": [OLD_RIS]}}
 
 
