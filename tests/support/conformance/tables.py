@@ -24,11 +24,11 @@ from dimsehub.platform.tls.session import context
 from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
-from dimsehub_cli.identifiers import model_for
+from dimsehub_cli.dimse.identifiers import model_for
 from dimsehub_console.audit import messages
 from dimsehub_gateway import admission, worklist_charset
 from dimsehub_gateway.printing.session import FilmSession
-from dimsehub_print.outputs import film_printer
+from dimsehub_print.outputs import dicom_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.steps import forwarding
 
@@ -75,7 +75,9 @@ def services():
     models = [model_for({LEVEL: level}) for level in Level]
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
-    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forwarding._OFFERS)}
+    used |= {
+        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forwarding._OFFERS)
+    }
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "Within a meta SOP class" if uid in _MEMBERS else _yes(uid in used)
