@@ -21,7 +21,7 @@ from dimsehub.contracts.call import Chunk, WithContent
 from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.settings import Settings
 from dimsehub_cli.main import app
-from dimsehub_console.api import public_calls
+from dimsehub_console.api.openapi import public_calls
 from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.report import Commissioning

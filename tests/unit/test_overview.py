@@ -11,8 +11,8 @@ from dimsehub.contracts.calls import worklist
 from dimsehub.contracts.calls.overview import OVERVIEW
 from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.settings import SettingsSource
-from dimsehub_console.consulting import Consultation
-from dimsehub_console.overview import Overseer
+from dimsehub_console.fan_out import Consultation
+from dimsehub_console.pages.overview import Overseer
 from dimsehub_console.service import MIGRATIONS
 
 

@@ -27,17 +27,17 @@ from dimsehub.util.tasks import Background, within
 from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG, ToSyslog
 from dimsehub_console.audit.trail import Trail
-from dimsehub_console.consulting import Consultation
-from dimsehub_console.overview import Overseer
-from dimsehub_console.peers.calling import Caller
-from dimsehub_console.peers.editing import Editor
+from dimsehub_console.auth.sessions import Sessions
+from dimsehub_console.auth.tokens import Tokens
+from dimsehub_console.fan_out import Consultation
+from dimsehub_console.pages.exam_search import find_exams
+from dimsehub_console.pages.overview import Overseer
+from dimsehub_console.pages.site import Pages
+from dimsehub_console.pages.timeline import timeline
+from dimsehub_console.peers.editor import Editor
 from dimsehub_console.peers.history import History
-from dimsehub_console.searching import find_exams
-from dimsehub_console.sessions import Sessions
-from dimsehub_console.site import Pages
-from dimsehub_console.timeline import timeline
-from dimsehub_console.tokens import Tokens
-from dimsehub_console.webhooks import NOTIFY, WATCH, Notifier, Notify, Watch
+from dimsehub_console.peers.scu import Caller
+from dimsehub_console.webhooks.notifier import NOTIFY, WATCH, Notifier, Notify, Watch
 
 NAME = "console"
 MIGRATIONS = Path(__file__).with_name("migrations")

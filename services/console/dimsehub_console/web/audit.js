@@ -4,7 +4,7 @@ import { ask, examPage, given } from "./api.js";
 import { button, check, filters, input, select, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { time } from "./wording.js";
+import { time } from "./format.js";
 
 const LIMIT = 200;
 const KINDS = `audit-read begin-transfer data-deleted export import job-cancelled listed login node-refused

@@ -5,7 +5,7 @@ import { filters, input, select } from "./controls.js";
 import { badge, cutShort, h, heading, link, nothing, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
 import { bars, dots } from "./plots.js";
-import { count, day, dayOf, figure, listed, number, personName } from "./wording.js";
+import { count, day, dayOf, figure, listed, number, personName } from "./format.js";
 
 const [MOST_ROWS, MOST_BARS, USUAL_DAYS] = [500, 25, 90];
 const QUANTITIES = {

@@ -2,13 +2,13 @@
 
 import { askOne, examPage, may, pageOf } from "./api.js";
 import { action, remedies } from "./controls.js";
-import { correctExam, correctSeries } from "./correcting.js";
+import { correctExam, correctSeries } from "./correction_dialogs.js";
 import { badge, h, heading, link, nothing, problem, quiet, row, section, table, twoLines } from "./dom.js";
 import { stateOf } from "./exams.js";
-import { burn, download, erase, print, send } from "./handing.js";
+import { burn, download, erase, print, send } from "./export_dialogs.js";
 import { live } from "./live.js";
 import { seriesOf } from "./series.js";
-import { day, listed, personName, time } from "./wording.js";
+import { day, listed, personName, time } from "./format.js";
 
 export function exam({ study = "", patient_id }) {
   let series = { list: [] };

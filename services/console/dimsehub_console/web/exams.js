@@ -4,8 +4,8 @@ import { ask, examPage, given, may, pageOf } from "./api.js";
 import { action, filters, input } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { upload } from "./uploading.js";
-import { day, listed, number, personName, time } from "./wording.js";
+import { upload } from "./upload_dialog.js";
+import { day, listed, number, personName, time } from "./format.js";
 
 const LIMIT = 100;
 

@@ -3,9 +3,9 @@
 import { ask, askOne, examPage, fileOf, given, may, pageOf } from "./api.js";
 import { action, button, dialog, input, remedy, select, show } from "./controls.js";
 import { badge, cutShort, fill, h, heading, link, row, table, twoLines } from "./dom.js";
-import { copiesField, printerChoices } from "./handing.js";
+import { copiesField, printerChoices } from "./export_dialogs.js";
 import { live } from "./live.js";
-import { count, day, listed, number, personName, time } from "./wording.js";
+import { count, day, listed, number, personName, time } from "./format.js";
 
 const [LIMIT, MOST_MATCHES] = [100, 20];
 const UNFINISHED = ["queued", "held", "printing"];

@@ -4,7 +4,7 @@ import { ask, askOne, given, pageOf } from "./api.js";
 import { action, button, dialog, filters, input, notify, select, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, nothing, problem, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { listed, personName, time } from "./wording.js";
+import { listed, personName, time } from "./format.js";
 
 const LIMIT = 100;
 const TONES = { applied: "good", duplicate: "plain", ignored: "plain", refused: "bad" };

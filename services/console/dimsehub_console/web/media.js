@@ -4,7 +4,7 @@ import { ask, fileOf, may, examPage } from "./api.js";
 import { button, remedy, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { count, listed, size, time } from "./wording.js";
+import { count, listed, size, time } from "./format.js";
 
 const LIMIT = 100;
 const ENDED = ["ready", "done", "failed", "cancelled"];

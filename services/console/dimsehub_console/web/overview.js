@@ -1,13 +1,13 @@
 // How the hub is doing, and what needs somebody's attention.
 
 import { askOne, may, pageOf } from "./api.js";
-import { resolveButton } from "./conflicts.js";
+import { resolveButton } from "./conflict_dialog.js";
 import { remedies } from "./controls.js";
 import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
 import { live } from "./live.js";
 import { columns } from "./plots.js";
-import { reviewButton } from "./reviews.js";
-import { clockOf, count, number, size, time } from "./wording.js";
+import { reviewButton } from "./review_dialog.js";
+import { clockOf, count, number, size, time } from "./format.js";
 
 const MINUTE = 60_000;
 

@@ -4,7 +4,7 @@ import { ask, askOne, pageOf } from "./api.js";
 import { action, button, check, dialog, input, show, textArea } from "./controls.js";
 import { badge, h, heading, link, problem, quiet, row, section, table, twoLines } from "./dom.js";
 import { live, refresh } from "./live.js";
-import { number, time } from "./wording.js";
+import { number, time } from "./format.js";
 
 export const reachablePeers = async () =>
   (await ask("console/peers")).filter((each) => each.settings.port && !each.trouble).map((each) => each.title);

@@ -1,7 +1,7 @@
 // Three kinds of plot, in SVG. Each value is also its mark's tooltip.
 
 import { svg } from "./dom.js";
-import { figure } from "./wording.js";
+import { figure } from "./format.js";
 
 const WIDTH = 960;
 const [LEFT, RIGHT, TOP, BOTTOM] = [56, 44, 26, 26];

@@ -4,7 +4,7 @@ import { ask, askOne, given, pageOf, session } from "./api.js";
 import { button, filters, input, remedy, select, show } from "./controls.js";
 import { badge, cutShort, h, heading, link, problem, row, section, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { listed, number, time } from "./wording.js";
+import { listed, number, time } from "./format.js";
 
 const LIMIT = 100;
 const STATES = [["open", "unfinished or failed"], ["any", "any"], "queued", "running", "failed", "done", "cancelled"];

@@ -4,7 +4,7 @@ import { ask, given, pageOf } from "./api.js";
 import { filters, input, remedy } from "./controls.js";
 import { cutShort, heading, link, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { number, personName, time } from "./wording.js";
+import { number, personName, time } from "./format.js";
 
 const LIMIT = 100;
 

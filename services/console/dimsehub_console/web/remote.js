@@ -5,7 +5,7 @@ import { action, filters, go, input, select } from "./controls.js";
 import { badge, cutShort, heading, link, nothing, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
 import { reachablePeers } from "./peers.js";
-import { count, day, listed, personName, range, values } from "./wording.js";
+import { count, day, listed, personName, range, values } from "./format.js";
 
 const LIMIT = 200;
 const RETURNED = ["StudyInstanceUID", "PatientBirthDate", "StudyDescription", "NumberOfStudyRelatedInstances"];

@@ -4,9 +4,9 @@ import { ask, askOne, fileOf, pageOf } from "./api.js";
 import { button } from "./controls.js";
 import { badge, fill, h, heading, link, nothing, problem, quiet } from "./dom.js";
 import { live } from "./live.js";
-import { bitmapOf, pictureOf, Screen } from "./screen.js";
+import { bitmapOf, pictureOf, Screen } from "./viewport.js";
 import { instancesOf, seriesOf } from "./series.js";
-import { count, listed, personName } from "./wording.js";
+import { count, listed, personName } from "./format.js";
 
 const THUMBNAIL = 112;
 

@@ -4,7 +4,7 @@ import { ask, askOne, given, pageOf } from "./api.js";
 import { action, dialog, filters, input, select } from "./controls.js";
 import { badge, cutShort, h, heading, link, problem, row, table, twoLines } from "./dom.js";
 import { live } from "./live.js";
-import { bare, clock, day, dayOf, listed, number, personName, values } from "./wording.js";
+import { bare, clock, day, dayOf, listed, number, personName, values } from "./format.js";
 
 const LIMIT = 200;
 const OPEN = ["scheduled", "started", "held"];

@@ -5,7 +5,7 @@ import { check, dialog, input, select, show } from "./controls.js";
 import { h, row, table } from "./dom.js";
 import { downloads, leftOut } from "./media.js";
 import { reachablePeers } from "./peers.js";
-import { count, listed, personName } from "./wording.js";
+import { count, listed, personName } from "./format.js";
 
 const LEVELS = [
   ["", "No"],

@@ -26,7 +26,7 @@ from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.tls import TlsSettings
 from dimsehub.settings.webhooks import Occasion, Webhook, key_of
-from dimsehub_console.consulting import Consultation
+from dimsehub_console.fan_out import Consultation
 from dimsehub_console.tables import webhook_starts
 
 E = TypeVar("E", bound=Event)

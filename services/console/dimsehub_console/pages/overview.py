@@ -23,10 +23,10 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.tasks import within
-from dimsehub_console.consulting import Consultation, remedy
-from dimsehub_console.failing_checks import failing_checks
+from dimsehub_console.fan_out import Consultation, remedy
+from dimsehub_console.pages.health import failing_checks
+from dimsehub_console.pages.timeline import lack_of
 from dimsehub_console.tables import dismissals
-from dimsehub_console.timeline import lack_of
 
 _PATIENCE, _MOST = 5.0, 50
 _RECENT, _LONGEST_STEP = timedelta(days=7), timedelta(hours=12)

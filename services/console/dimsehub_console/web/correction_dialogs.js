@@ -3,7 +3,7 @@
 import { askOne, given } from "./api.js";
 import { check, dialog, input, select } from "./controls.js";
 import { h, quiet, table, twoLines } from "./dom.js";
-import { bare, day, listed, number, personName } from "./wording.js";
+import { bare, day, listed, number, personName } from "./format.js";
 
 const AS_IT_IS = ["", "as it is"];
 const POSITIONS = ["HFS", "HFP", "HFDL", "HFDR", "FFS", "FFP", "FFDL", "FFDR"];

@@ -3,7 +3,7 @@
 import { askOne } from "./api.js";
 import { action, dialog, input, notify, select } from "./controls.js";
 import { h, table } from "./dom.js";
-import { count, day, personName } from "./wording.js";
+import { count, day, personName } from "./format.js";
 
 const ROWS = {
   Patient: (side) => personName(side.PatientName),

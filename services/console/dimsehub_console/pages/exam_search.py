@@ -11,7 +11,7 @@ from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity,
 from dimsehub.contracts.call import Call
 from dimsehub.contracts.calls.exams import EXPECTED, STORED, Exam, ExamFilter
 from dimsehub.dicom.uids import is_usable
-from dimsehub_console.consulting import Consultation
+from dimsehub_console.fan_out import Consultation
 
 _MOST = 1000
 

@@ -3,7 +3,7 @@
 import { answers } from "./api.js";
 import { dialog, input, show } from "./controls.js";
 import { h, table } from "./dom.js";
-import { count, number } from "./wording.js";
+import { count, number } from "./format.js";
 
 export function upload() {
   const fields = [

@@ -11,10 +11,10 @@ from dimsehub.contracts.call import Calls
 from dimsehub.errors import Unavailable
 from dimsehub.platform.runtime import authentication
 from dimsehub.platform.runtime.authentication import Identity, refused
-from dimsehub_console.api import openapi
-from dimsehub_console.sessions import LIFETIMES, LINK, SESSION, SIGN_IN, Sessions
+from dimsehub_console.api.openapi import openapi
+from dimsehub_console.auth.sessions import LIFETIMES, LINK, SESSION, SIGN_IN, Sessions
 
-_FOLDER = Path(__file__).with_name("web")
+_FOLDER = Path(__file__).parents[1] / "web"
 _KINDS = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _KINDS |= {".svg": "image/svg+xml"}
 _FILES = {f"/web/{p.name}": p for p in _FOLDER.iterdir() if p.suffix in _KINDS}

@@ -24,10 +24,10 @@ from dimsehub.dicom.wording import count, day, listed, size
 from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION, STUDY
 from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
-from dimsehub_console.consulting import Consultation, remedy
-from dimsehub_console.outdated import outdated_moment
-from dimsehub_console.patient_scope import PatientScope
-from dimsehub_console.searching import find_exams
+from dimsehub_console.fan_out import Consultation, remedy
+from dimsehub_console.pages.exam_search import find_exams
+from dimsehub_console.pages.outdated_peers import outdated_moment
+from dimsehub_console.pages.patient_scope import PatientScope
 
 _ROUTED_WITHIN = timedelta(seconds=5)
 _MOST = 5000  # a peer may be asked to commit each instance by itself

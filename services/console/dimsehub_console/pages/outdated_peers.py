@@ -5,7 +5,7 @@ from dimsehub.contracts.calls.exams import Moment
 from dimsehub.contracts.calls.forwarding import Outdated, UpdatePeer
 from dimsehub.dicom.wording import count
 from dimsehub.settings import Settings
-from dimsehub_console.consulting import remedy
+from dimsehub_console.fan_out import remedy
 
 
 def outdated_moment(outdated: Outdated, settings: Settings) -> Moment:

@@ -1,0 +1,1 @@
+"""Authentication: named tokens, sign-in links and browser sessions."""

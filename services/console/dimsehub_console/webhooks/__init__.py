@@ -1,0 +1,1 @@
+"""Webhooks: signed HTTP notifications that carry UIDs, but no patient data."""
