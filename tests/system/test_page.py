@@ -30,14 +30,14 @@ MARKUP = "<img src onerror><b>Bold</b>^<script>f()</script>"
 SHOWN_MARKUP = MARKUP.replace("^", ", ")
 PAGES = {
     "Overview": "Nothing needs attention.",
-    "Exams": "No exam yet.",
+    "Exams": "There are no exams yet.",
     "Worklist": "No order matches.",
     "HL7": "No message matches.",
-    "Queues": "No queue yet.",
+    "Queues": "There are no queues yet.",
     "Films": "Nothing has been printed.",
-    "Media": "No disc or download yet.",
+    "Media": "There are no discs or downloads yet.",
     "Dose": "No dose report",
-    "Peers": "No peer yet.",
+    "Peers": "There are no peers yet.",
     "Audit": "login",
 }
 GREY_AT = """(canvas, across) => canvas.getContext("2d").getImageData(
@@ -108,7 +108,7 @@ def test_an_empty_hub_says_so_on_every_page_and_takes_a_token(browser, start_hub
         visitor.page.goto(f"{visitor.url}/sign-in?code=stale")
         visitor.sees("That link has expired")
         visitor.sign_in("wrong")
-        visitor.sees("This token is wrong or revoked.")
+        visitor.sees("This token is invalid or has been revoked.")
         visitor.look("sign-in")
 
         visitor.sign_in(TOKEN)
@@ -118,15 +118,15 @@ def test_an_empty_hub_says_so_on_every_page_and_takes_a_token(browser, start_hub
             visitor.look(f"empty-{name}")
         for address in ("exam?study=1.2.3", "viewer?study=1.2.3", "remote", "peer?title=X", "x"):
             visitor.page.goto(f"{visitor.url}/#/{address}")
-            visitor.sees(re.compile("Nothing is known|no images|No peer has|no peer|No such page"))
+            visitor.sees(re.compile("no record|no images|No peer has|Page not found"))
 
         def background():
             return visitor.page.evaluate("getComputedStyle(document.body).backgroundColor")
 
         dark = background()
-        visitor.press("Light or dark", visitor.page)
+        visitor.press("Switch theme", visitor.page)
         visitor.page.reload()
-        visitor.sees("No such page")
+        visitor.sees("Page not found")
         assert int(re.search(r"\d+", dark)[0]) < 50 < 200 < int(re.search(r"\d+", background())[0])
 
         visitor.press("Sign out", visitor.page)
@@ -160,7 +160,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
     with pacs:
         add_peer(admin, pacs, {"Forward every new instance to it": True})
         admin.press("Echo", admin.row("PACS"))
-        admin.sees("PACS answered in")
+        admin.sees("PACS responded to the C-ECHO in")
         first = stored(study(3, PatientName="Stuck^Sam"))
 
         admin.open("Overview")
@@ -196,7 +196,7 @@ def test_a_failed_forward_is_found_with_its_cause_and_retried(admin, stored):
     admin.open("Peers")
     admin.press("Remove", admin.row("PACS"))
     admin.press("Remove")
-    admin.sees("PACS is removed.")
+    admin.sees("PACS has been removed.")
 
 
 def test_a_name_that_is_markup_stays_text_on_every_page(admin, demo, tmp_path):
@@ -288,7 +288,7 @@ def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, 
     admin.fill({"Reason": "A test"})
     admin.press("Delete")
     expect(admin.top.get_by_role("alert")).to_contain_text("committed")
-    admin.fill({"Even if no archive has committed them": True})
+    admin.fill({"Delete them even if no archive has committed them": True})
     admin.press("Delete")
     admin.sees("Deleted 2 instances by hand")
     assert not dcmtk.findscu(demo, "STUDY", PatientID=first.PatientID)
@@ -438,7 +438,7 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     admin.fill({"CSV, JSON, HL7 or worklist files": [sheet]})
     admin.press("Check")
     admin.sees("Sex: (empty) → M")
-    admin.sees("Name stays Roe^Alan, as edited")
+    admin.sees("Name keeps the edited value Roe^Alan.")
     admin.look("import-changes")
     admin.press("Import")
     admin.sees("Imported: 0 new, 1 changed")
@@ -446,12 +446,12 @@ def test_orders_are_added_edited_imported_and_cancelled(admin, demo, tmp_path):
     def add_again(station):
         admin.press("Add an order")
         again = {"Name": "Doe^Jane", "Patient ID": "WL1", "Modality": "CT", "Time": "14:30"}
-        admin.fill(again | {"Station's AE title": station})
+        admin.fill(again | {"Station AE title": station})
         admin.press("Add")
-        admin.sees("There is an order like this one")
+        admin.sees("A similar order exists")
 
     add_again("ROOM1")
-    admin.sees("Station's AE title: (empty) → ROOM1")
+    admin.sees("Station AE title: (empty) → ROOM1")
     admin.look("order-like-another")
     admin.fill({"What to do": "update"})
     admin.press("Continue")
@@ -532,9 +532,9 @@ def test_a_uid_conflict_shows_both_patients_and_is_resolved(admin, stored):
 
 def test_dose_is_plotted_and_exported(admin, demo):
     admin.open("Dose")
-    admin.fill({"By": "device"})
+    admin.fill({"Group by": "device"})
     admin.press("Show")
-    expect(admin.page.get_by_role("img", name="the median, and the highest")).to_be_visible()
+    expect(admin.page.get_by_role("img", name="median and highest value")).to_be_visible()
     admin.look("dose-by-device")
 
     _, content = admin.download(lambda: admin.follow("Export CSV"))

@@ -170,7 +170,7 @@ def admin(embedded):
 def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded, pacs):
     uid, ann, bob = two_patients(embedded)
     admin.page.goto(f"{admin.url}#/viewer?study={uid}")
-    admin.follow("Choose one")
+    admin.follow("Choose a patient")
     admin.sees("2 patients have a study")
     admin.look("shared-uid-choice")
 
@@ -186,7 +186,7 @@ def test_each_patient_has_a_page_whose_buttons_touch_nobody_else(admin, embedded
     admin.press("Send")
     admin.sees("Forwarded 2 instances")
     admin.press("Delete")
-    admin.fill({"Reason": "A test", "Even if no archive has committed them": True})
+    admin.fill({"Reason": "A test", "Delete them even if no archive has committed them": True})
     admin.press("Delete")
     admin.sees("Deleted 2 instances by hand")
 
@@ -218,10 +218,10 @@ def test_a_film_is_put_in_a_study_after_a_search_and_a_confirmation(admin, embed
     admin.press("Store")
     admin.look("film-confirmation")
     assert not own.prints()[0]["study"]
-    admin.fill({"The name on the film is this patient's": True})
+    admin.fill({"The film shows this patient's name": True})
     admin.press("Store")
 
-    admin.sees("The films are queued for the study.")
+    admin.sees("The films will be stored in the study.")
     admin.sees(f"{family}, Right · {right.PatientID}")
     admin.look("film-assigned")
     own.until("done")

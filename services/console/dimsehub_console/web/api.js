@@ -1,62 +1,91 @@
-// The HTTP API. Addresses are relative, so that a proxy may put the console under any path.
+// The client of the HTTP API, and the addresses of pages.
+// All URLs are relative, so that a reverse proxy can serve the console under any path.
 
-const OUR_PAGE = { "Dimsehub-Page": "1" };
+// Another site cannot set this header, so it protects the session against request forgery.
+const PAGE_HEADER = { "Dimsehub-Page": "1" };
 
+/** The response of `console/session`. main.js fills it in before it shows a page. */
 export const session = { routes: [] };
 
-export class Refusal extends Error {
+/** An error response of the hub. `status` is its HTTP status. */
+export class ApiError extends Error {
   constructor({ error, status }) {
     super(error);
     this.status = status;
   }
 }
 
-export const may = (route) => session.routes.includes(route);
+/** Return whether the user's role may call the route, such as "storage/send". */
+export const isAllowed = (route) => session.routes.includes(route);
 
 export async function post(path, body, headers = {}) {
-  const response = await fetch(path, { method: "POST", body, headers: { ...OUR_PAGE, ...headers } })
-    .catch(() => Promise.reject(new Error("The hub does not answer. Is it running?")));
+  let response;
+  try {
+    response = await fetch(path, { method: "POST", body, headers: { ...PAGE_HEADER, ...headers } });
+  } catch {
+    throw new Error("The hub does not respond. Check that it is running.");
+  }
   if (response.ok) return response;
-  if (response.status === 401 && session.name) location.reload();
-  const unexplained = { error: `The hub answered ${response.status}.`, status: response.status };
-  throw new Refusal(await response.json().catch(() => unexplained));
+  const { status } = response;
+  if (status === 401 && session.name) location.reload(); // the session has ended
+  const fallback = { error: `The hub responded with HTTP status ${status}.`, status };
+  throw new ApiError(await response.json().catch(() => fallback));
 }
 
-/** Each answer as it comes. The question may be a file, for a call that takes one. */
-export async function* answers(route, question = {}) {
-  const body = question instanceof Blob ? question : JSON.stringify(question);
-  const response = await post(`api/v1/${route}`, body);
-  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
-  const cutOff = () => Promise.reject(new Error("The hub's answer was cut off. Try again."));
-  for (let rest = "", piece; !(piece = await reader.read().catch(cutOff)).done; ) {
-    const lines = piece.value.split("\n");
-    lines[0] = rest + lines[0];
-    rest = lines.pop();
-    for (const answer of lines.map((line) => JSON.parse(line))) {
-      if (answer.error) throw new Refusal(answer);
-      yield answer;
+/** Yield each response of a call as it arrives. For an upload, `request` is the file. */
+export async function* streamResponses(route, request = {}) {
+  const body = request instanceof Blob ? request : JSON.stringify(request);
+  const httpResponse = await post(`api/v1/${route}`, body);
+  const reader = httpResponse.body.pipeThrough(new TextDecoderStream()).getReader();
+  let incompleteLine = "";
+  while (true) {
+    const { done, value } = await reader.read().catch(() => {
+      throw new Error("The hub's response was interrupted. Try again.");
+    });
+    if (done) return;
+    const lines = value.split("\n");
+    lines[0] = incompleteLine + lines[0];
+    incompleteLine = lines.pop();
+    for (const line of lines) {
+      const response = JSON.parse(line);
+      if (response.error) throw new ApiError(response);
+      yield response;
     }
   }
 }
 
-export async function ask(route, question) {
-  const found = [];
-  for await (const answer of answers(route, question)) found.push(answer);
-  return found;
+/** Return all responses of a call. */
+export async function requestAll(route, request) {
+  const responses = [];
+  for await (const response of streamResponses(route, request)) responses.push(response);
+  return responses;
 }
 
-export const askOne = async (route, question) => (await ask(route, question)).at(-1);
-
-/** What a form has left empty is not part of a question. */
-export const given = (values) =>
-  Object.fromEntries(Object.entries(values).filter(([, value]) => value !== "" && value != null));
-
-export const fileOf = (route, question) => `api/v1/${route}?${new URLSearchParams(given(question))}`;
-
-/** One patient's study, since patients may share a UID. An empty ID is that of a patient who has none. */
-export const examPage = ({ study, patient_id }) => pageOf("exam", { study, patient_id });
-
-export function pageOf(name, values = {}) {
-  const query = String(new URLSearchParams(Object.entries(values).filter(([, value]) => value != null)));
-  return `#/${name}${query && "?"}${query}`;
+/** Return the only or the last response of a call, or undefined if it has none. */
+export async function requestOne(route, request) {
+  return (await requestAll(route, request)).at(-1);
 }
+
+/** Return the object without its empty values, so that a request omits empty form fields. */
+export function withoutEmpty(values) {
+  const entries = Object.entries(values).filter(([, value]) => value !== "" && value != null);
+  return Object.fromEntries(entries);
+}
+
+/** Return the URL at which a GET downloads the file that a call returns. */
+export function fileUrl(route, request) {
+  return `api/v1/${route}?${new URLSearchParams(withoutEmpty(request))}`;
+}
+
+/** Return the address of a page. An empty parameter is kept, and a missing one is omitted. */
+export function pageUrl(name, parameters = {}) {
+  const entries = Object.entries(parameters).filter(([, value]) => value != null);
+  const query = String(new URLSearchParams(entries));
+  return query ? `#/${name}?${query}` : `#/${name}`;
+}
+
+/**
+ * Return the address of an exam's page. It includes the Patient ID, since patients may share a
+ * Study Instance UID. An empty ID selects the patient who has no ID.
+ */
+export const examUrl = ({ study, patient_id }) => pageUrl("exam", { study, patient_id });

@@ -1,25 +1,28 @@
-// Buttons, fields, filters and dialogs.
+// Notices, buttons, form fields, search forms and dialogs.
 
-import { askOne, may, pageOf } from "./api.js";
-import { fill, h, problem, quiet, row } from "./dom.js";
+import { isAllowed, pageUrl, requestOne } from "./api.js";
+import { errorMessage, h, muted, row, setChildren } from "./dom.js";
 import { refresh } from "./live.js";
 
-export function notify(text, isBad = false) {
+const NOTICE_DURATION_MS = 6000;
+
+/** Show a notice in a corner of the window. An error stays until the user closes it. */
+export function notify(text, isError = false) {
   const close = h("button", { "aria-label": "Close", onclick: () => notice.remove() }, "×");
-  const notice = h(`div.notice.${isBad ? "bad" : "good"}`, h("span", text), close);
+  const notice = h(`div.notice.${isError ? "bad" : "good"}`, h("span", text), close);
   document.getElementById("notices").append(notice);
-  if (!isBad) setTimeout(() => notice.remove(), 6000);
+  if (!isError) setTimeout(() => notice.remove(), NOTICE_DURATION_MS);
 }
 
-/** The work may return what to tell the user. */
-export function button(label, work, kind = "plain") {
-  const element = h(`button.${kind}`, { type: "button" }, label);
+/** Create a button. If `onClick` returns a string or throws an error, that becomes a notice. */
+export function button(label, onClick, style = "plain") {
+  const element = h(`button.${style}`, { type: "button" }, label);
   element.addEventListener("click", async () => {
     if (element.ariaBusy) return;
-    element.ariaBusy = "true"; // a disabled button would lose the focus
+    element.ariaBusy = "true"; // not `disabled`, since a disabled button loses the focus
     try {
-      const said = await work();
-      if (typeof said === "string") notify(said);
+      const result = await onClick();
+      if (typeof result === "string") notify(result);
     } catch (error) {
       notify(error.message, true);
     }
@@ -28,107 +31,150 @@ export function button(label, work, kind = "plain") {
   return element;
 }
 
-/** A button for those whose role may use the route. */
-export const action = (route, ...rest) => may(route) && button(...rest);
-
-/** A button that makes one call. */
-export const remedy = ({ label, route, question }, kind) =>
-  action(route, label, () => askOne(route, question).finally(refresh).then(() => `${label}: done.`), kind);
-
-export const remedies = (all) => row(all.map((each, index) => remedy(each, index ? "plain" : "main")));
-
-const labelled = (label, control, hint) =>
-  h("div.field", h("label", h("span", label), control), hint && quiet(hint));
-
-export const input = (label, name, { hint, ...attributes } = {}) =>
-  labelled(label, h("input", { name, autocomplete: "off", ...attributes }), hint);
-
-export const textArea = (label, name, value, hint) =>
-  labelled(label, h("textarea", { name, rows: 5, spellcheck: "false" }, value), hint);
-
-export const check = (label, name, checked = false) =>
-  h("label.check", h("input", { type: "checkbox", name, checked }), label);
-
-/** Each choice is a value, or a value and its label. */
-export function select(label, name, choices, chosen, hint) {
-  const options = choices
-    .map((each) => (Array.isArray(each) ? each : [each, each]))
-    .map(([value, text]) => new Option(text, value, value === chosen, value === chosen));
-  return labelled(label, h("select", { name, "aria-label": label }, options), hint);
+/** Create a button if the user's role may call the route, and return false otherwise. */
+export function actionButton(route, label, onClick, style) {
+  return isAllowed(route) && button(label, onClick, style);
 }
 
-export function valuesOf(form) {
-  const valueOf = (field) => {
-    if (field.type === "checkbox") return field.checked;
-    return field.type === "file" ? [...field.files] : field.value.trim();
-  };
-  const fields = [...form.elements].filter((each) => each.name && !each.matches(":disabled"));
-  return Object.fromEntries(fields.map((each) => [each.name, valueOf(each)]));
+/** Create a button that sends one request and then refreshes the page. */
+export function requestButton(route, label, request, style) {
+  async function send() {
+    await requestOne(route, request).finally(refresh);
+    return `${label}: done.`;
+  }
+  return actionButton(route, label, send, style);
 }
 
-/** Its values go into the address, so that Back and Reload keep them. */
-export function filters(page, fields, fixed = {}, label = "Search") {
-  const submit = (event) => {
+/** Create the buttons for the remedies that the hub proposes. The first is the primary one. */
+export function remedyButtons(remedies) {
+  return row(
+    remedies.map(({ route, label, question: request }, index) =>
+      requestButton(route, label, request, index === 0 ? "primary" : "plain"),
+    ),
+  );
+}
+
+function labelledField(label, control, hint) {
+  return h("div.field", h("label", h("span", label), control), hint && muted(hint));
+}
+
+export function input(label, name, { hint, ...attributes } = {}) {
+  return labelledField(label, h("input", { name, autocomplete: "off", ...attributes }), hint);
+}
+
+export function textArea(label, name, value, hint) {
+  return labelledField(label, h("textarea", { name, rows: 5, spellcheck: "false" }, value), hint);
+}
+
+export function checkbox(label, name, checked = false) {
+  return h("label.checkbox", h("input", { type: "checkbox", name, checked }), label);
+}
+
+/** Create a drop-down list. Each choice is either a value or a pair [value, text]. */
+export function select(label, name, choices, selectedValue, hint) {
+  const options = choices.map((choice) => {
+    const [value, text] = Array.isArray(choice) ? choice : [choice, choice];
+    const isSelected = value === selectedValue;
+    return new Option(text, value, isSelected, isSelected);
+  });
+  return labelledField(label, h("select", { name, "aria-label": label }, options), hint);
+}
+
+/** Create the two date fields of a search form. */
+export function dateRangeFields(since, until) {
+  return [
+    input("From", "since", { type: "date", value: since }),
+    input("To", "until", { type: "date", value: until }),
+  ];
+}
+
+function fieldValue(field) {
+  if (field.type === "checkbox") return field.checked;
+  if (field.type === "file") return [...field.files];
+  return field.value.trim();
+}
+
+/** Return the values of a form's enabled fields, by their names. */
+function formValues(form) {
+  const fields = [...form.elements].filter((field) => field.name && !field.matches(":disabled"));
+  return Object.fromEntries(fields.map((field) => [field.name, fieldValue(field)]));
+}
+
+/** Create a search form. It puts its values in the address, so that Back and Reload keep them. */
+export function searchForm(page, fields, fixedParameters = {}, submitLabel = "Search") {
+  function submit(event) {
     event.preventDefault();
-    const values = Object.entries(valuesOf(form)).filter(([, value]) => value !== false);
-    go(pageOf(page, { ...fixed, ...Object.fromEntries(values) }));
-  };
-  const form = h("form.filters", { onsubmit: submit }, fields, h("button.main", label));
-  return form;
+    const entries = Object.entries(formValues(event.target)).filter(([, value]) => value !== false);
+    navigate(pageUrl(page, { ...fixedParameters, ...Object.fromEntries(entries) }));
+  }
+  return h("form.filters", { onsubmit: submit }, fields, h("button.primary", submitLabel));
 }
 
-export function go(address) {
+/** Go to a page, or refresh it if it is already shown. */
+export function navigate(address) {
   if (address === location.hash) refresh();
   else location.hash = address;
 }
 
-function open(title, content) {
-  const element = h("dialog", { "aria-label": title }, h("h2", title), content);
-  document.body.append(element);
-  element.addEventListener("close", () => element.remove());
-  element.showModal();
-  return element;
+function openDialog(title, content) {
+  const dialog = h("dialog", { "aria-label": title }, h("h2", title), content);
+  document.body.append(dialog);
+  dialog.addEventListener("close", () => dialog.remove());
+  dialog.showModal();
+  return dialog;
 }
 
-/** A dialog that only shows something. */
-export function show(title, ...content) {
+/** Open a dialog that only shows information. */
+export function infoDialog(title, ...content) {
   const close = h("form.buttons", { method: "dialog" }, h("button", "Close"));
-  open(title, [content, close]).classList.add("wide");
+  openDialog(title, [content, close]).classList.add("wide");
 }
 
 /**
- * A dialog with a form. `work` gets its values and a function that shows progress. It stays open,
- * with all that was typed, if the work fails or returns false. Resolves to what the work returned.
+ * Open a dialog with a form.
+ *
+ * `onSubmit` receives the form's values, and a function that shows progress in the dialog. If it
+ * throws an error or returns false, the dialog stays open and keeps what the user has typed.
+ * The returned promise resolves to the result of `onSubmit`, or to false if the user cancels.
  */
-export function dialog(title, content, label, work, kind = "main") {
+export function formDialog(title, content, submitLabel, onSubmit, submitStyle = "primary") {
   const { promise, resolve } = Promise.withResolvers();
   const status = h("div", { role: "status" });
-  const confirm = h(`button.${kind}`, label);
-  const cancel = h("button", { type: "button", onclick: () => element.close() }, "Cancel");
-  let isWorking = false;
+  const submitButton = h(`button.${submitStyle}`, submitLabel);
+  const cancelButton = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
+  const showProgress = (...progress) => setChildren(status, progress);
+  let isBusy = false;
+
+  function setBusy(value) {
+    isBusy = value;
+    submitButton.ariaBusy = isBusy ? "true" : null;
+    cancelButton.textContent = isBusy ? "Hide" : "Cancel"; // closing does not stop the request
+  }
 
   async function submit(event) {
     event.preventDefault();
-    if (isWorking) return;
-    [isWorking, confirm.ariaBusy, cancel.textContent] = [true, "true", "Hide"];
-    fill(status);
+    if (isBusy) return;
+    setBusy(true);
+    setChildren(status);
     try {
-      const outcome = await work(valuesOf(event.target), (...said) => fill(status, said));
-      if (outcome !== false) {
-        resolve(outcome ?? true);
-        element.close();
+      const result = await onSubmit(formValues(event.target), showProgress);
+      if (result !== false) {
+        resolve(result ?? true);
+        dialog.close();
         refresh();
       }
     } catch (error) {
-      if (element.open) fill(status, problem(error.message));
+      if (dialog.open) setChildren(status, errorMessage(error.message));
       else notify(error.message, true);
     }
-    [isWorking, confirm.ariaBusy, cancel.textContent] = [false, null, "Cancel"];
-    if (!element.open) resolve(false);
+    setBusy(false);
+    if (!dialog.open) resolve(false);
   }
 
-  const buttons = h("div.buttons", cancel, confirm);
-  const element = open(title, h("form", { onsubmit: submit }, content, status, buttons));
-  element.addEventListener("close", () => isWorking || resolve(false));
+  const buttons = h("div.buttons", cancelButton, submitButton);
+  const dialog = openDialog(title, h("form", { onsubmit: submit }, content, status, buttons));
+  dialog.addEventListener("close", () => {
+    if (!isBusy) resolve(false);
+  });
   return promise;
 }

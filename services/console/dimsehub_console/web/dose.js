@@ -1,14 +1,24 @@
-// Radiation dose by exam, device and protocol.
+// The Dose page: radiation dose by exam, by device or by protocol.
 
-import { askOne, examPage, fileOf, given, pageOf } from "./api.js";
-import { filters, input, select } from "./controls.js";
-import { badge, cutShort, h, heading, link, nothing, row, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { bars, dots } from "./plots.js";
-import { count, day, dayOf, figure, listed, number, personName } from "./format.js";
+import { examUrl, fileUrl, pageUrl, requestOne, withoutEmpty } from "./api.js";
+import { dateRangeFields, input, searchForm, select } from "./controls.js";
+import { badge, h, heading, limitNote, link, placeholder, row, table, twoLines } from "./dom.js";
+import {
+  formatCount,
+  formatDate,
+  formatMeasurement,
+  formatName,
+  formatNumber,
+  joinParts,
+  localDate,
+} from "./format.js";
+import { liveRegion } from "./live.js";
+import { barChart, scatterPlot } from "./plots.js";
 
-const [MOST_ROWS, MOST_BARS, USUAL_DAYS] = [500, 25, 90];
-const QUANTITIES = {
+const MAX_ROWS = 500;
+const MAX_BARS = 25;
+const DEFAULT_PERIOD_MS = 90 * 86_400_000;
+const QUANTITY_LABELS = {
   dap_gy_cm2: "DAP (Gy·cm²)",
   dose_rp_mgy: "Dose at RP (mGy)",
   fluoro_time_s: "Fluoro time (s)",
@@ -17,81 +27,125 @@ const QUANTITIES = {
   activity_mbq: "Activity (MBq)",
   agd_left_mgy: "AGD left (mGy)",
   agd_right_mgy: "AGD right (mGy)",
-  agd_mgy: "AGD, side not named (mGy)",
+  agd_mgy: "AGD, side unknown (mGy)",
 };
 
-export function dose({ by = "exam", quantity, since, until, device, patient_id, study }) {
-  since ??= dayOf(new Date(Date.now() - USUAL_DAYS * 86_400_000));
-  const wanted = given({ by, since, until, device, patient_id, study });
-  const render = ({ rows, levels }) => {
-    const present = Object.keys(QUANTITIES).filter((name) => rows.some((each) => name in each.totals));
-    if (!rows.length) return nothing("No dose report or performed step matches.", since && " Clear From to see older ones.");
-    const plotted = quantity || present[0];
-    return [
-      plotted && plot(by, rows.filter((each) => plotted in each.totals), plotted, levels[plotted]),
-      table(rows.slice(0, MOST_ROWS), by === "exam" ? examColumns(present) : groupColumns(present, wanted)),
-      cutShort(rows, MOST_ROWS),
-    ];
-  };
+export function dosePage({ by = "exam", quantity, since, until, device, patient_id, study }) {
+  since ??= localDate(new Date(Date.now() - DEFAULT_PERIOD_MS));
+  const request = withoutEmpty({ by, since, until, device, patient_id, study });
+  const fields = [
+    select("Group by", "by", ["exam", "device", "protocol"], by),
+    select("Plot", "quantity", [["", "automatic"], ...Object.entries(QUANTITY_LABELS)], quantity),
+    dateRangeFields(since, until),
+    input("Device", "device", { value: device, size: 14 }),
+    input("Patient ID", "patient_id", { value: patient_id, size: 10 }),
+  ];
   return [
-    heading("Dose",
-      study && link(pageOf("dose"), "Show all exams"),
-      h("a.button", { href: fileOf("storage/dose-csv", wanted), download: true }, "Export CSV")),
-    filters("dose", [
-      select("By", "by", ["exam", "device", "protocol"], by),
-      select("Plot", "quantity", [["", "the first there is"], ...Object.entries(QUANTITIES)], quantity),
-      input("From", "since", { type: "date", value: since }),
-      input("To", "until", { type: "date", value: until }),
-      input("Device", "device", { value: device, size: 14 }),
-      input("Patient ID", "patient_id", { value: patient_id, size: 10 }),
-    ], given({ study }), "Show"),
-    live(() => askOne("storage/dose-summary", wanted), render),
+    heading(
+      "Dose",
+      study && link(pageUrl("dose"), "Show all exams"),
+      h("a.button", { href: fileUrl("storage/dose-csv", request), download: true }, "Export CSV"),
+    ),
+    searchForm("dose", fields, withoutEmpty({ study }), "Show"),
+    liveRegion(
+      () => requestOne("storage/dose-summary", request),
+      (summary) => renderSummary(summary, request, quantity),
+    ),
   ];
 }
 
-function plot(by, rows, quantity, level) {
-  const name = QUANTITIES[quantity];
-  if (by === "exam") rows = rows.filter((each) => Date.parse(day(each.date)));
-  if (!rows.length) return nothing(`Nothing here has a ${name} to plot.`);
-  if (by === "exam") {
-    return dots(`${name} of each exam`, rows.map((each) => ({
-      day: day(each.date),
-      value: each.totals[quantity],
-      name: listed(personName(each.patient_name), each.device),
-      href: examPage(each),
-      isAlert: each.totals[quantity] > level,
-    })), level);
+function renderSummary({ rows: groups, levels }, request, selectedQuantity) {
+  if (!groups.length) {
+    const hint = request.since && " Clear the field From to see older exams.";
+    return placeholder("No dose report or MPPS matches.", hint);
   }
-  const points = rows.map((each) => ({
-    name: listed(each.protocol, each.device),
-    value: each.medians[quantity],
-    most: each.highest[quantity],
-    isAlert: each.highest[quantity] > level,
-  }));
-  const top = points.sort((a, b) => b.value - a.value).slice(0, MOST_BARS);
-  const which = rows.length > MOST_BARS ? `, for the top ${MOST_BARS}` : "";
-  return bars(`${name} of an exam: the median, and the highest${which}`, top, level);
+  const quantities = Object.keys(QUANTITY_LABELS).filter((name) =>
+    groups.some((group) => name in group.totals),
+  );
+  const quantity = selectedQuantity || quantities[0];
+  const groupsWithValue = groups.filter((group) => quantity in group.totals);
+  const isByExam = request.by === "exam";
+  const plot = isByExam ? plotExams : plotGroups;
+  const columns = isByExam ? examColumns(quantities) : groupColumns(quantities, request);
+  return [
+    quantity && plot(groupsWithValue, quantity, levels[quantity]),
+    table(groups.slice(0, MAX_ROWS), columns),
+    limitNote(groups, MAX_ROWS),
+  ];
 }
 
-const alerts = (each) => row(each.alerts.map((alert) => badge(alert, "bad")));
-const amounts = (present, cell) =>
-  Object.fromEntries(present.map((name) => [`#${QUANTITIES[name]}`, (each) => name in each.totals && cell(each, name)]));
+function nothingToPlot(quantity) {
+  return placeholder(`No result has a value for ${QUANTITY_LABELS[quantity]} to plot.`);
+}
 
-const examColumns = (present) => ({
-  Patient: (each) => twoLines(
-    link(examPage(each), personName(each.patient_name)),
-    [each.patient_id, " · ", h("time", day(each.date))],
-  ),
-  Device: (each) => [twoLines(each.device, each.protocol), alerts(each)],
-  "#Events": (each) => number(each.events),
-  ...amounts(present, (each, name) => figure(each.totals[name])),
-});
+function plotExams(exams, quantity, alertLevel) {
+  const examsWithDate = exams.filter((exam) => Date.parse(formatDate(exam.date)));
+  if (!examsWithDate.length) return nothingToPlot(quantity);
+  const points = examsWithDate.map((exam) => ({
+    day: formatDate(exam.date),
+    value: exam.totals[quantity],
+    name: joinParts(formatName(exam.patient_name), exam.device),
+    href: examUrl(exam),
+    isAlert: exam.totals[quantity] > alertLevel,
+  }));
+  return scatterPlot(`${QUANTITY_LABELS[quantity]} of each exam`, points, alertLevel);
+}
 
-const groupColumns = (present, wanted) => ({
-  [wanted.by === "device" ? "Device" : "Device and protocol"]: (each) => [
-    twoLines(link(pageOf("dose", { since: "", ...wanted, by: "exam", device: each.device }), each.device), each.protocol),
-    alerts(each),
-  ],
-  "#Exams": (each) => twoLines(number(each.exams), each.alerted > 0 && count(each.alerted, "alert")),
-  ...amounts(present, (each, name) => twoLines(`median ${figure(each.medians[name])}`, `highest ${figure(each.highest[name])}`)),
-});
+function plotGroups(groups, quantity, alertLevel) {
+  if (!groups.length) return nothingToPlot(quantity);
+  const bars = groups.map((group) => ({
+    name: joinParts(group.protocol, group.device),
+    median: group.medians[quantity],
+    highest: group.highest[quantity],
+    isAlert: group.highest[quantity] > alertLevel,
+  }));
+  bars.sort((a, b) => b.median - a.median);
+  let title = `${QUANTITY_LABELS[quantity]} per exam: median and highest value`;
+  if (bars.length > MAX_BARS) title += `, for the top ${MAX_BARS}`;
+  return barChart(title, bars.slice(0, MAX_BARS), alertLevel);
+}
+
+const alertBadges = (group) => row(group.alerts.map((alert) => badge(alert, "bad")));
+
+/** Return a table column for each quantity. Its cell is empty if the row has no such value. */
+function quantityColumns(quantities, renderCell) {
+  const columns = {};
+  for (const name of quantities) {
+    columns[`#${QUANTITY_LABELS[name]}`] = (group) =>
+      name in group.totals && renderCell(group, name);
+  }
+  return columns;
+}
+
+function examColumns(quantities) {
+  return {
+    Patient: (exam) =>
+      twoLines(link(examUrl(exam), formatName(exam.patient_name)), [
+        exam.patient_id,
+        " · ",
+        h("time", formatDate(exam.date)),
+      ]),
+    Device: (exam) => [twoLines(exam.device, exam.protocol), alertBadges(exam)],
+    "#Events": (exam) => formatNumber(exam.events),
+    ...quantityColumns(quantities, (exam, name) => formatMeasurement(exam.totals[name])),
+  };
+}
+
+function groupColumns(quantities, request) {
+  const title = request.by === "device" ? "Device" : "Device and protocol";
+  const examsUrl = (device) => pageUrl("dose", { since: "", ...request, by: "exam", device });
+  return {
+    [title]: (group) => [
+      twoLines(link(examsUrl(group.device), group.device), group.protocol),
+      alertBadges(group),
+    ],
+    "#Exams": (group) =>
+      twoLines(formatNumber(group.exams), group.alerted > 0 && formatCount(group.alerted, "alert")),
+    ...quantityColumns(quantities, (group, name) =>
+      twoLines(
+        `median ${formatMeasurement(group.medians[name])}`,
+        `highest ${formatMeasurement(group.highest[name])}`,
+      ),
+    ),
+  };
+}

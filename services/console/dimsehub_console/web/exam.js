@@ -1,105 +1,164 @@
-// One exam: its timeline, its series, and what can be done with it.
+// The page of one exam: its timeline, its series, and the actions on it.
 
-import { askOne, examPage, may, pageOf } from "./api.js";
-import { action, remedies } from "./controls.js";
-import { correctExam, correctSeries } from "./correction_dialogs.js";
-import { badge, h, heading, link, nothing, problem, quiet, row, section, table, twoLines } from "./dom.js";
-import { stateOf } from "./exams.js";
-import { burn, download, erase, print, send } from "./export_dialogs.js";
-import { live } from "./live.js";
-import { seriesOf } from "./series.js";
-import { day, listed, personName, time } from "./format.js";
+import { examUrl, isAllowed, pageUrl, requestOne } from "./api.js";
+import { actionButton, remedyButtons } from "./controls.js";
+import { openExamCorrection, openSeriesCorrection } from "./correction_dialogs.js";
+import {
+  badge,
+  errorMessage,
+  h,
+  heading,
+  link,
+  linkButton,
+  muted,
+  placeholder,
+  row,
+  section,
+  table,
+  twoLines,
+} from "./dom.js";
+import { stateBadges } from "./exams.js";
+import {
+  openBurnDialog,
+  openDeleteDialog,
+  openDownloadDialog,
+  openPrintDialog,
+  openSendDialog,
+} from "./export_dialogs.js";
+import { formatDate, formatName, joinParts, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
+import { findSeries } from "./series.js";
 
-export function exam({ study = "", patient_id }) {
-  let series = { list: [] };
+const TONE_SIGNS = { good: "✓", waiting: "…", bad: "!" };
+
+export function examPage({ study = "", patient_id }) {
+  let seriesList = [];
+  let seriesLoadedFor;
+
   async function load() {
-    const timeline = await askOne("console/timeline", { study, patient_id });
-    const [found] = timeline.exams;
+    const timeline = await requestOne("console/timeline", { study, patient_id });
     if (timeline.exams.length > 1) return timeline;
-    study = found?.study ?? study; // the images of an order may have another UID
-    // The page follows a corrected ID, but never turns to a patient who only shares the UID.
-    if (found) patient_id = timeline.other_patients ? found.patient_id : undefined;
-    const state = JSON.stringify([found?.patient_id, found?.instances, timeline.moments.length]);
-    if (state !== series.state) {
-      series = { state, list: found?.instances ? await seriesOf(study, found.patient_id) : [] };
+    const [exam] = timeline.exams;
+    if (exam) {
+      study = exam.study; // the address may have had the order's UID, and the images another
+      // The page follows a correction of the Patient ID. But if patients share the UID, it keeps
+      // the ID, so that it never switches to another patient.
+      patient_id = timeline.other_patients ? exam.patient_id : undefined;
     }
-    return { ...timeline, series: series.list };
+    // Search for the series again only if the exam has changed.
+    const examState = JSON.stringify([exam?.patient_id, exam?.instances, timeline.moments.length]);
+    if (examState !== seriesLoadedFor) {
+      seriesList = exam?.instances ? await findSeries(study, exam.patient_id) : [];
+      seriesLoadedFor = examState;
+    }
+    return { ...timeline, seriesList };
   }
-  const isUnsettled = ({ moments }) => moments.some((each) => each.tone !== "good");
-  return live(load, (found) => render(study, patient_id, found), (found) => (isUnsettled(found) ? 15 : 120));
+
+  function render(timeline) {
+    if (timeline.exams.length > 1) return renderPatientChoice(study, timeline.exams);
+    return renderExam(study, patient_id, timeline);
+  }
+
+  const isSettled = (timeline) => timeline.moments.every((entry) => entry.tone === "good");
+  return liveRegion(load, render, (timeline) => (isSettled(timeline) ? 120 : 15));
 }
 
-const facts = (each) => listed(
-  each.patient_id && `ID ${each.patient_id}`,
-  each.birth_date && `born ${day(each.birth_date)}`,
-  each.description,
-  each.modalities.join(", "),
-  day(each.date),
-  each.accession_number && `accession ${each.accession_number}`,
-);
+function examSummary(exam) {
+  return joinParts(
+    exam.patient_id && `ID ${exam.patient_id}`,
+    exam.birth_date && `born ${formatDate(exam.birth_date)}`,
+    exam.description,
+    exam.modalities.join(", "),
+    formatDate(exam.date),
+    exam.accession_number && `accession ${exam.accession_number}`,
+  );
+}
 
-const choice = (study, exams) => [
-  heading("Choose a patient"),
-  h("p", `${exams.length} patients have a study with the UID ${study}. Each has a page of their own.`),
-  table(exams, {
-    Patient: (each) => twoLines(link(examPage(each), personName(each.patient_name)), facts(each)),
-    "#Instances": (each) => each.instances,
-    State: stateOf,
-  }),
-];
-
-function render(study, patient_id, { exams, moments, unknown, series, other_patients }) {
-  if (exams.length > 1) return choice(study, exams);
-  const [found] = exams;
-  const isHeld = series.length > 0;
-  const shared = other_patients ? patient_id : undefined;
+function renderPatientChoice(study, exams) {
   return [
-    heading(found ? personName(found.patient_name) : "Exam", isHeld && tools(found)),
-    found && h("div.facts", facts(found), stateOf(found)),
-    other_patients > 0 && h("p", row(
-      badge(found ? "Another patient has the same study UID" : "This study UID is now under another patient ID", "bad"),
-      link(pageOf("exam", { study }), "Show who has it"),
-    )),
-    unknown.map((reason) => problem(`This may be incomplete. ${reason}`)),
-    section("Timeline", moments.length
-      ? h("ol.timeline", moments.map(moment))
-      : nothing("Nothing is known of this study.")),
-    isHeld && section("Series", table(series, {
-      "#Number": (each) => each.SeriesNumber,
-      Description: (each) => link(
-        pageOf("viewer", { study, patient_id: found.patient_id, series: each.SeriesInstanceUID }),
-        each.SeriesDescription || each.ProtocolName || "(no description)",
-      ),
-      Modality: (each) => each.Modality,
-      Station: (each) => each.StationName,
-      "#Instances": (each) => each.NumberOfSeriesRelatedInstances,
-      Actions: (each) => action("storage/move-series", "Move or reject", () => correctSeries(each)),
-    })),
-    h("p", row(
-      quiet(`Study UID ${study}`),
-      link(pageOf("dose", { study, patient_id: shared, since: "" }), "Dose"),
-      link(pageOf("films", { study, patient_id: shared }), "Films"),
-      may("console/audit") && link(pageOf("audit", { study, patient_id: shared }), "Audit trail"),
-    )),
+    heading("Choose a patient"),
+    h(
+      "p",
+      `${exams.length} patients have a study with the UID ${study}. Each has a separate page.`,
+    ),
+    table(exams, {
+      Patient: (exam) =>
+        twoLines(link(examUrl(exam), formatName(exam.patient_name)), examSummary(exam)),
+      "#Instances": (exam) => exam.instances,
+      State: stateBadges,
+    }),
   ];
 }
 
-const tools = (found) => [
-  h("a.button", { href: pageOf("viewer", { study: found.study, patient_id: found.patient_id }) }, "View"),
-  action("storage/send", "Send", () => send(found)),
-  action("print/print", "Print", () => print(found)),
-  action("media/export", "Burn", () => burn(found)),
-  action("media/export", "Download", () => download(found)),
-  action("storage/correct-patient", "Correct", () => correctExam(found)),
-  action("storage/delete-study", "Delete", () => erase(found), "danger"),
-];
+function renderExam(study, patient_id, timeline) {
+  const { moments: entries, unknown: serviceErrors, seriesList } = timeline;
+  const [exam] = timeline.exams;
+  const hasImages = seriesList.length > 0;
+  const isUidShared = timeline.other_patients > 0;
+  const linkParameters = isUidShared ? { study, patient_id } : { study };
+  const timelineList = entries.length
+    ? h("ol.timeline", entries.map(timelineEntry))
+    : placeholder("The hub has no record of this study.");
+  return [
+    heading(exam ? formatName(exam.patient_name) : "Exam", hasImages && examButtons(exam)),
+    exam && h("div.facts", examSummary(exam), stateBadges(exam)),
+    isUidShared && sharedUidWarning(study, exam),
+    serviceErrors.map((reason) => errorMessage(`This page may be incomplete. ${reason}`)),
+    section("Timeline", timelineList),
+    hasImages && section("Series", seriesTable(exam, seriesList)),
+    h(
+      "p",
+      row(
+        muted(`Study UID ${study}`),
+        link(pageUrl("dose", { ...linkParameters, since: "" }), "Dose"),
+        link(pageUrl("films", linkParameters), "Films"),
+        isAllowed("console/audit") && link(pageUrl("audit", linkParameters), "Audit trail"),
+      ),
+    ),
+  ];
+}
 
-const SIGNS = { good: "✓", waiting: "…", bad: "!" };
+function sharedUidWarning(study, exam) {
+  const text = exam
+    ? "Another patient has the same study UID"
+    : "This study UID now belongs to another Patient ID";
+  return h("p", row(badge(text, "bad"), link(pageUrl("exam", { study }), "Show who has this UID")));
+}
 
-const moment = ({ stage, tone, what, cause, ...each }) => h(
-  `li.${tone}`,
-  h("div", h("span.stage", stage), quiet(time(each.time))),
-  h("span.sign", { role: "img", "aria-label": tone }, SIGNS[tone]),
-  h("div.what", h("strong", what), cause && h("p", cause)),
-  remedies(each.remedies),
-);
+function examButtons(exam) {
+  return [
+    linkButton(pageUrl("viewer", { study: exam.study, patient_id: exam.patient_id }), "View"),
+    actionButton("storage/send", "Send", () => openSendDialog(exam)),
+    actionButton("print/print", "Print", () => openPrintDialog(exam)),
+    actionButton("media/export", "Burn", () => openBurnDialog(exam)),
+    actionButton("media/export", "Download", () => openDownloadDialog(exam)),
+    actionButton("storage/correct-patient", "Correct", () => openExamCorrection(exam)),
+    actionButton("storage/delete-study", "Delete", () => openDeleteDialog(exam), "danger"),
+  ];
+}
+
+function seriesTable({ study, patient_id }, seriesList) {
+  return table(seriesList, {
+    "#Number": (series) => series.SeriesNumber,
+    Description: (series) =>
+      link(
+        pageUrl("viewer", { study, patient_id, series: series.SeriesInstanceUID }),
+        series.SeriesDescription || series.ProtocolName || "(no description)",
+      ),
+    Modality: (series) => series.Modality,
+    Station: (series) => series.StationName,
+    "#Instances": (series) => series.NumberOfSeriesRelatedInstances,
+    Actions: (series) =>
+      actionButton("storage/move-series", "Correct or reject", () => openSeriesCorrection(series)),
+  });
+}
+
+function timelineEntry({ stage, time, tone, what, cause, remedies }) {
+  return h(
+    `li.${tone}`,
+    h("div", h("span.stage", stage), muted(timestamp(time))),
+    h("span.sign", { role: "img", "aria-label": tone }, TONE_SIGNS[tone]),
+    h("div.what", h("strong", what), cause && h("p", cause)),
+    remedyButtons(remedies),
+  );
+}

@@ -1,52 +1,62 @@
-// The search for exams.
+// The Exams page, which searches for exams.
 
-import { ask, examPage, given, may, pageOf } from "./api.js";
-import { action, filters, input } from "./controls.js";
-import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { upload } from "./upload_dialog.js";
-import { day, listed, number, personName, time } from "./format.js";
+import { examUrl, isAllowed, pageUrl, requestAll, withoutEmpty } from "./api.js";
+import { actionButton, dateRangeFields, input, searchForm } from "./controls.js";
+import { badge, h, heading, limitNote, link, linkButton, row, table, twoLines } from "./dom.js";
+import { formatDate, formatName, formatNumber, joinParts, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
+import { openUploadDialog } from "./upload_dialog.js";
 
 const LIMIT = 100;
 
-export function exams({ text, since, until, modality }) {
-  const wanted = given({ text, since, until, modality: modality?.toUpperCase() });
-  const none = Object.keys(wanted).length
-    ? "No exam matches. A name, an ID or an accession number is matched from its start."
-    : "No exam yet. An exam appears here once it is ordered or started, or has images.";
-  const columns = {
-    Patient: (each) => twoLines(
-      link(examPage(each), personName(each.patient_name)),
-      listed(each.patient_id, day(each.birth_date)),
+const COLUMNS = {
+  Patient: (exam) =>
+    twoLines(
+      link(examUrl(exam), formatName(exam.patient_name)),
+      joinParts(exam.patient_id, formatDate(exam.birth_date)),
     ),
-    Exam: (each) => twoLines(each.description, listed(each.modalities.join(", "), each.accession_number)),
-    Date: (each) => h("time", day(each.date)),
-    "#Instances": (each) => number(each.instances),
-    State: stateOf,
-    "Last change": (each) => time(each.changed),
-  };
+  Exam: (exam) =>
+    twoLines(exam.description, joinParts(exam.modalities.join(", "), exam.accession_number)),
+  Date: (exam) => h("time", formatDate(exam.date)),
+  "#Instances": (exam) => formatNumber(exam.instances),
+  State: stateBadges,
+  "Last change": (exam) => timestamp(exam.changed),
+};
+
+export function examsPage({ text, since, until, modality }) {
+  const filter = withoutEmpty({ text, since, until, modality: modality?.toUpperCase() });
+  const textIfEmpty = Object.keys(filter).length
+    ? "No exam matches. Type the beginning of a name, a Patient ID or an accession number."
+    : "There are no exams yet. An exam appears here when it has an order, an MPPS or images.";
   return [
     heading(
       "Exams",
-      action("media/import", "Upload", upload),
-      may("console/remote-find") && h("a.button", { href: pageOf("remote") }, "Search an archive"),
-      h("a.button", { href: pageOf("rejected") }, "Rejected studies"),
+      actionButton("media/import", "Upload", openUploadDialog),
+      isAllowed("console/remote-find") && linkButton(pageUrl("remote"), "Search an archive"),
+      linkButton(pageUrl("rejected"), "Rejected studies"),
     ),
-    filters("exams", [
-      input("Name, ID or accession number", "text", { type: "search", value: text, size: 32, autofocus: !text }),
-      input("From", "since", { type: "date", value: since }),
-      input("To", "until", { type: "date", value: until }),
+    searchForm("exams", [
+      input("Name, ID or accession number", "text", {
+        type: "search",
+        value: text,
+        size: 32,
+        autofocus: !text,
+      }),
+      dateRangeFields(since, until),
       input("Modality", "modality", { value: modality, size: 6, maxlength: 16 }),
     ]),
-    live(
-      () => ask("console/exams", { ...wanted, limit: LIMIT }),
-      (found) => [table(found, columns, none), cutShort(found, LIMIT)],
+    liveRegion(
+      () => requestAll("console/exams", { ...filter, limit: LIMIT }),
+      (exams) => [table(exams, COLUMNS, textIfEmpty), limitNote(exams, LIMIT)],
     ),
   ];
 }
 
-export function stateOf({ step, order, peers }) {
-  const progress = step?.toLowerCase() ?? order;
-  const deliveries = Object.entries(peers).map(([peer, state]) => badge(`${peer}: ${state}`, state));
+/** Show the exam's MPPS status or else its order's state, and its delivery state at each peer. */
+export function stateBadges({ step: mppsStatus, order: orderState, peers }) {
+  const progress = mppsStatus?.toLowerCase() ?? orderState;
+  const deliveries = Object.entries(peers).map(([peer, state]) =>
+    badge(`${peer}: ${state}`, state),
+  );
   return row(progress && badge(progress), deliveries);
 }

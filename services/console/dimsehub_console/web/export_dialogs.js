@@ -1,104 +1,154 @@
-// The dialogs by which an exam leaves the hub: to a peer, a film, a disc or a download, or for good.
+// The dialogs that send, print, burn, download or delete an exam.
 
-import { answers, ask, askOne, given, session } from "./api.js";
-import { check, dialog, input, select, show } from "./controls.js";
+import { requestAll, requestOne, session, streamResponses, withoutEmpty } from "./api.js";
+import { checkbox, formDialog, infoDialog, input, select } from "./controls.js";
 import { h, row, table } from "./dom.js";
-import { downloads, leftOut } from "./media.js";
-import { reachablePeers } from "./peers.js";
-import { count, listed, personName } from "./format.js";
+import { formatCount, formatName, joinParts, sumOf } from "./format.js";
+import { downloadLinks, omittedInstancesTable } from "./media.js";
+import { peersWithAddress } from "./peers.js";
 
-const LEVELS = [
-  ["", "No"],
-  ["basic", "Basic profile of the standard"],
-  ["high", "High: also without references"],
+const DEIDENTIFICATION_LEVELS = [
+  ["basic", "Basic: the DICOM Basic Profile"],
+  ["high", "High: also removes references"],
   ["reduced", "Reduced: keeps dates, sex and age"],
-  ["low", "Low: names only; not anonymous"],
+  ["low", "Low: removes only names; not anonymous"],
+];
+const SUBTRACTION_CHOICES = [
+  ["", "as recommended"],
+  ["true", "subtracted"],
+  ["false", "native"],
 ];
 
-export async function send({ study, patient_id }) {
-  const titles = await reachablePeers();
-  if (!titles.length) throw new Error("No peer has a host and a port. Add one under Peers.");
-  return dialog("Send", select("To", "peer", titles), "Send", async ({ peer }) => {
-    await askOne("storage/send", { study, patient_id, peer });
-    return `Queued for ${peer}.`;
+export async function openSendDialog({ study, patient_id }) {
+  const aeTitles = await peersWithAddress();
+  if (!aeTitles.length)
+    throw new Error("No peer has a host and a port. Add one on the Peers page.");
+  return formDialog("Send", select("To", "peer", aeTitles), "Send", async ({ peer }) => {
+    await requestOne("storage/send", { study, patient_id, peer });
+    return `The study has been queued for ${peer}.`;
   });
 }
 
-/** The hub's own printers, and then the peers, since any of them may be one. */
+/** Return the hub's virtual printers, and then all peers, since any peer may be a printer. */
 export async function printerChoices() {
-  const peers = (await reachablePeers()).map((title) => [title, `${title} (peer)`]);
-  return [...new Set([session.ae_title, ...session.printers]), ...peers];
+  const virtualPrinters = new Set([session.ae_title, ...session.printers]);
+  const peers = (await peersWithAddress()).map((aeTitle) => [aeTitle, `${aeTitle} (peer)`]);
+  return [...virtualPrinters, ...peers];
 }
 
-export const copiesField = () => input("Copies", "copies", { type: "number", value: 1, min: 1, max: 99 });
+export function copiesField() {
+  return input("Copies", "copies", { type: "number", value: 1, min: 1, max: 99 });
+}
 
-export async function print({ study, patient_id }) {
+export async function openPrintDialog({ study, patient_id }) {
   const fields = [
     select("Printer", "to", await printerChoices()),
-    h("div.pair",
-      input("Layout", "layout", { placeholder: "automatic", hint: "Columns and rows, as 2x3" }),
-      input("Film size", "film_size", { placeholder: "the printer's", hint: "As A4 or 14INX17IN" }),
+    h(
+      "div.pair",
+      input("Layout", "layout", {
+        placeholder: "automatic",
+        hint: "Columns and rows, such as 2x3",
+      }),
+      input("Film size", "film_size", {
+        placeholder: "the printer's default",
+        hint: "Such as A4 or 14INX17IN",
+      }),
       select("Orientation", "orientation", [["", "automatic"], "portrait", "landscape"]),
-      select("DSA runs", "subtract", [["", "as recommended"], ["true", "subtracted"], ["false", "native"]]),
-      copiesField()),
-    check("Captions", "captions", true),
-    check("Overlays, shutters and annotations", "overlays", true),
-    check("Presentation states", "presentation_states", true),
-    check("Every frame of a run", "all_frames"),
+      select("DSA runs", "subtract", SUBTRACTION_CHOICES),
+      copiesField(),
+    ),
+    checkbox("Captions", "captions", true),
+    checkbox("Overlays, shutters and annotations", "overlays", true),
+    checkbox("Presentation states", "presentation_states", true),
+    checkbox("Every frame of a multi-frame image", "all_frames"),
   ];
-  return dialog("Print", fields, "Print", async (values, say) => {
-    say("Laying out the films…");
-    const steps = await ask("print/print", { ...given(values), studies: [study], patient_id });
-    const queued = `Queued ${count(steps.reduce((sum, each) => sum + (each.queued?.films ?? 0), 0), "film")}.`;
-    const left = steps.filter((each) => each.left_out);
-    if (!left.length) return queued;
-    show(queued, table(left, { "Left out": (each) => each.left_out }));
+  return formDialog("Print", fields, "Print", async (values, showProgress) => {
+    showProgress("Laying out the films…");
+    const updates = await requestAll("print/print", {
+      ...withoutEmpty(values),
+      studies: [study],
+      patient_id,
+    });
+    const prints = updates.map((update) => update.queued).filter(Boolean);
+    const omissions = updates.map((update) => update.left_out).filter(Boolean);
+    const summary = `Queued ${formatCount(sumOf(prints, "films"), "film")}.`;
+    if (!omissions.length) return summary;
+    infoDialog(summary, table(omissions, { "Left out": (omission) => omission }));
   });
 }
 
-const privacyFields = (usual = LEVELS[0]) => [
-  select("De-identify", "level", [usual, ...LEVELS.slice(1)], "", "Text in the pixels stays unless the settings blank it."),
-  input("Pseudonym", "pseudonym", { maxlength: 64, hint: "For a de-identified copy. One is made up if empty." }),
-  check("When de-identifying, keep images that may show a name", "include_burned_in"),
-];
+/** `defaultText` labels the choice that requests no particular level. */
+function deidentificationFields(defaultText) {
+  const levelHint = "Text in the pixels remains, unless the settings blank that region.";
+  const pseudonymHint = "This names a de-identified copy. Leave it empty to generate a pseudonym.";
+  return [
+    select("De-identify", "level", [["", defaultText], ...DEIDENTIFICATION_LEVELS], "", levelHint),
+    input("Pseudonym", "pseudonym", { maxlength: 64, hint: pseudonymHint }),
+    checkbox("When de-identifying, include images that may show a name", "include_burned_in"),
+  ];
+}
 
-function order({ study, patient_id }, { level, include_burned_in, ...rest }) {
+function createMediaOrder({ study, patient_id }, { level, include_burned_in, ...otherOptions }) {
   const deidentify = level ? { level, include_burned_in } : null;
-  return askOne("media/export", { ...given({ ...rest, deidentify }), studies: [study], patient_id });
+  const options = withoutEmpty({ ...otherOptions, deidentify });
+  return requestOne("media/export", { ...options, studies: [study], patient_id });
 }
 
-export function burn(exam) {
+export function openBurnDialog(exam) {
   if (!session.burners.length) {
-    throw new Error("The settings have no [burners]. Download an ISO image, and burn that.");
+    throw new Error(
+      "No burner is configured. Add one under [burners] in the settings file, or download an ISO image.",
+    );
   }
-  const fields = [select("Burner", "to", session.burners), copiesField(), privacyFields(["", "As the burner is set"])];
-  return dialog("Burn", fields, "Burn", async (values) => `Queued for ${(await order(exam, values)).to}.`);
-}
-
-export function download(exam) {
-  const fields = [select("As", "form", [["zip", "ZIP"], ["iso", "ISO image of a disc"]]), privacyFields()];
-  return dialog("Download", fields, "Download", async ({ form, ...values }, say) => {
-    let medium = await order(exam, { ...values, private_classes: true });
-    for await (medium of answers("media/watch", { id: medium.id })) {
-      say(h("progress", { value: medium.percent, max: 100 }), ` ${medium.state}`);
-    }
-    if (medium.state !== "ready") throw new Error(medium.reason || `It was ${medium.state}.`);
-    const links = downloads(medium, [form]);
-    if (links.length > 1 || medium.left_out.length) return show("Ready", row(links), leftOut(medium));
-    links[0].click();
-    return "The download has begun.";
+  const fields = [
+    select("Burner", "to", session.burners),
+    copiesField(),
+    deidentificationFields("Use the burner's setting"),
+  ];
+  return formDialog("Burn", fields, "Burn", async (values) => {
+    const order = await createMediaOrder(exam, values);
+    return `The disc has been queued for ${order.to}.`;
   });
 }
 
-export function erase({ study, patient_id, patient_name, instances }) {
+export function openDownloadDialog(exam) {
   const fields = [
-    h("p", `This deletes ${count(instances, "instance")} of ${listed(personName(patient_name), patient_id)} for good.`),
-    input("Reason", "reason", { required: true, maxlength: 500 }),
-    check("Even if no archive has committed them", "force"),
+    select("Format", "format", [
+      ["zip", "ZIP"],
+      ["iso", "ISO image of a disc"],
+    ]),
+    deidentificationFields("No"),
   ];
-  const work = async (values) => {
-    const parts = await ask("storage/delete-study", { ...values, study, patient_id });
-    return `Deleted ${count(parts.reduce((sum, each) => sum + each.instances, 0), "instance")}.`;
-  };
-  return dialog("Delete the study", fields, "Delete", work, "danger");
+  return formDialog("Download", fields, "Download", async ({ format, ...values }, showProgress) => {
+    let order = await createMediaOrder(exam, { ...values, private_classes: true });
+    for await (const update of streamResponses("media/watch", { id: order.id })) {
+      order = update;
+      showProgress(h("progress", { value: order.percent, max: 100 }), ` ${order.state}`);
+    }
+    if (order.state !== "ready") {
+      throw new Error(
+        order.reason || `The download is not available. Its state is ${order.state}.`,
+      );
+    }
+    const links = downloadLinks(order, [format]);
+    if (links.length > 1 || order.left_out.length) {
+      return infoDialog("The download is ready", row(links), omittedInstancesTable(order));
+    }
+    links[0].click();
+    return "The download has started.";
+  });
+}
+
+export function openDeleteDialog({ study, patient_id, patient_name, instances }) {
+  const patient = joinParts(formatName(patient_name), patient_id);
+  const fields = [
+    h("p", `This permanently deletes ${formatCount(instances, "instance")} of ${patient}.`),
+    input("Reason", "reason", { required: true, maxlength: 500 }),
+    checkbox("Delete them even if no archive has committed them", "force"),
+  ];
+  async function submit(values) {
+    const deletions = await requestAll("storage/delete-study", { ...values, study, patient_id });
+    return `Deleted ${formatCount(sumOf(deletions, "instances"), "instance")}.`;
+  }
+  return formDialog("Delete the study", fields, "Delete", submit, "danger");
 }

@@ -1,109 +1,215 @@
-// Prints, with previews.
+// The Films page, which lists prints with previews, prints them again and stores them in studies.
 
-import { ask, askOne, examPage, fileOf, given, may, pageOf } from "./api.js";
-import { action, button, dialog, input, remedy, select, show } from "./controls.js";
-import { badge, cutShort, fill, h, heading, link, row, table, twoLines } from "./dom.js";
+import {
+  examUrl,
+  fileUrl,
+  isAllowed,
+  pageUrl,
+  requestAll,
+  requestOne,
+  withoutEmpty,
+} from "./api.js";
+import {
+  actionButton,
+  button,
+  formDialog,
+  infoDialog,
+  input,
+  requestButton,
+  select,
+} from "./controls.js";
+import {
+  badge,
+  h,
+  heading,
+  limitNote,
+  link,
+  linkButton,
+  row,
+  setChildren,
+  table,
+  twoLines,
+} from "./dom.js";
 import { copiesField, printerChoices } from "./export_dialogs.js";
-import { live } from "./live.js";
-import { count, day, listed, number, personName, time } from "./format.js";
+import {
+  formatCount,
+  formatDate,
+  formatName,
+  formatNumber,
+  joinParts,
+  timestamp,
+} from "./format.js";
+import { liveRegion } from "./live.js";
 
-const [LIMIT, MOST_MATCHES] = [100, 20];
-const UNFINISHED = ["queued", "held", "printing"];
+const LIMIT = 100;
+const MAX_EXAM_MATCHES = 20;
+const UNFINISHED_STATES = ["queued", "held", "printing"];
 
-export function films({ study, patient_id }) {
-  const none = study ? "No film is of this exam." : "Nothing has been printed.";
+const COLUMNS = {
+  Preview: (print) =>
+    h("button.preview", { onclick: () => showAllFilms(print) }, filmImage(print, 1)),
+  Print: (print) => [
+    twoLines(joinParts(print.peer, print.label) || "From the hub", timestamp(print.created)),
+    print.study && row(link(examUrl(print), "Exam"), patientOf(print)),
+  ],
+  Films: (print) =>
+    twoLines(
+      joinParts(formatCount(print.films, "film"), formatCount(print.images, "image")),
+      joinParts(print.film_size, print.printer),
+    ),
+  State: stateCell,
+  Actions: actionsCell,
+};
+
+export function filmsPage({ study, patient_id }) {
+  const request = { ...withoutEmpty({ study }), patient_id, limit: LIMIT };
+  const textIfEmpty = study ? "This exam has no films." : "Nothing has been printed.";
   return [
-    heading("Films", study && link(pageOf("films"), "Show all")),
-    live(
-      () => ask("print/films", { ...given({ study }), patient_id, limit: LIMIT }),
-      (found) => [table(found, COLUMNS, none), cutShort(found, LIMIT)],
+    heading("Films", study && link(pageUrl("films"), "Show all")),
+    liveRegion(
+      () => requestAll("print/films", request),
+      (prints) => [table(prints, COLUMNS, textIfEmpty), limitNote(prints, LIMIT)],
       () => 10,
     ),
   ];
 }
 
-const preview = ({ id }, film) =>
-  h("img", { src: fileOf("print/preview", { id, film }), alt: `Film ${film}`, loading: "lazy" });
-
-const showFilms = (print) => show(
-  `${count(print.films, "film")} to ${print.printer}`,
-  h("div.films", Array.from({ length: print.films }, (_, index) => preview(print, index + 1))),
-);
-
-const patientOf = (each) => listed(personName(each.patient_name), each.patient_id);
-
-const COLUMNS = {
-  Preview: (each) => h("button.preview", { onclick: () => showFilms(each) }, preview(each, 1)),
-  Print: (each) => [
-    twoLines(listed(each.peer, each.label) || "From the hub", time(each.created)),
-    each.study && row(link(examPage(each), "Exam"), each.patient_id !== null && patientOf(each)),
-  ],
-  Films: (each) => twoLines(
-    listed(count(each.films, "film"), count(each.images, "image")),
-    listed(each.film_size, each.printer),
-  ),
-  State: (each) => [
-    row(each.outputs.map(({ kind, to, state }) => badge(`${kind}: ${state}`, state))),
-    [...each.outputs.map((output) => output.reason), ...each.notes].map((note) => note && h("div.quiet", note)),
-  ],
-  Actions: (each) => row(
-    may("print/pdf") && h("a.button", { href: fileOf("print/pdf", { id: each.id }) }, "PDF"),
-    action("print/reprint", "Print again", () => reprint(each)),
-    !each.study && action("print/assign", "Put in a study", () => assign(each)),
-    UNFINISHED.includes(each.state) && remedy({ label: "Cancel", route: "print/cancel", question: { id: each.id } }),
-  ),
-};
-
-async function reprint({ id }) {
-  const fields = [select("Printer", "to", [["", "where it went"], ...(await printerChoices())]), copiesField()];
-  return dialog("Print again", fields, "Print", (values) =>
-    askOne("print/reprint", { ...given(values), id }).then(() => "Queued."));
+function patientOf({ patient_id, patient_name }) {
+  return patient_id === null ? "" : joinParts(formatName(patient_name), patient_id);
 }
 
-/** A film does not say whose it is, so it stays in sight while the study is found and confirmed. */
-function assign(print) {
-  const matches = h("div");
-  const done = Promise.withResolvers();
-  async function choose(exam) {
-    if (!(await confirm(print, exam))) return;
-    done.resolve("The films are queued for the study.");
-    matches.closest("dialog")?.close();
-  }
-  const columns = {
-    Patient: (each) => twoLines(personName(each.patient_name), listed(each.patient_id, day(each.birth_date))),
-    Exam: (each) => twoLines(listed(day(each.date), each.modalities.join(", ")), listed(each.description, each.accession_number)),
-    "#Instances": (each) => number(each.instances),
-    Actions: (each) => button("Choose", () => choose(each)),
+function stateCell({ outputs, notes }) {
+  const remarks = [...outputs.map((output) => output.reason), ...notes].filter(Boolean);
+  return [
+    row(outputs.map(({ kind, state }) => badge(`${kind}: ${state}`, state))),
+    remarks.map((remark) => h("div.muted", remark)),
+  ];
+}
+
+function actionsCell(print) {
+  const { id } = print;
+  return row(
+    isAllowed("print/pdf") && linkButton(fileUrl("print/pdf", { id }), "PDF"),
+    actionButton("print/reprint", "Print again", () => openReprintDialog(print)),
+    !print.study && actionButton("print/assign", "Put in a study", () => openAssignDialog(print)),
+    UNFINISHED_STATES.includes(print.state) && requestButton("print/cancel", "Cancel", { id }),
+  );
+}
+
+function filmImage({ id }, film) {
+  return h("img", {
+    src: fileUrl("print/preview", { id, film }),
+    alt: `Film ${film}`,
+    loading: "lazy",
+  });
+}
+
+function showAllFilms(print) {
+  const images = Array.from({ length: print.films }, (_, index) => filmImage(print, index + 1));
+  infoDialog(`${formatCount(print.films, "film")} to ${print.printer}`, h("div.films", images));
+}
+
+function firstFilmPreview(print) {
+  const attributes = {
+    type: "button",
+    title: "Show every film at full size",
+    onclick: () => showAllFilms(print),
   };
-  const fields = [
-    sample(print),
-    input("Name, ID or accession number", "text", { type: "search", required: true, maxlength: 200 }),
-    matches,
-  ];
-  dialog("Put the films in a study", fields, "Search", async ({ text }) => {
-    fill(matches);
-    const found = await ask("storage/exams", { text, limit: MOST_MATCHES });
-    fill(matches, table(found, columns, "No stored study matches."), cutShort(found, MOST_MATCHES));
-    return false;
-  }).then(done.resolve);
-  return done.promise;
+  return h("div.films.small", h("button", attributes, filmImage(print, 1)));
 }
 
-const sample = (print) => h(
-  "div.films.small",
-  h("button", { type: "button", title: "Show every film at full size", onclick: () => showFilms(print) }, preview(print, 1)),
-);
+async function openReprintDialog({ id }) {
+  const printers = [["", "the same as before"], ...(await printerChoices())];
+  const fields = [select("Printer", "to", printers), copiesField()];
+  return formDialog("Print again", fields, "Print", async (values) => {
+    await requestOne("print/reprint", { ...withoutEmpty(values), id });
+    return "The print has been queued.";
+  });
+}
 
-function confirm(print, exam) {
-  const { study, patient_id } = exam;
-  const content = [
-    sample(print),
-    h("div",
-      h("strong", personName(exam.patient_name)),
-      h("div", listed(patient_id ? `ID ${patient_id}` : "No ID", exam.birth_date && `born ${day(exam.birth_date)}`)),
-      h("div.quiet", listed(day(exam.date), exam.description, exam.accession_number && `accession ${exam.accession_number}`))),
-    h("p", `This stores ${count(print.films, "film")} in that study. Routes may forward it at once, and that cannot be undone.`),
-    h("label.check", h("input", { type: "checkbox", required: true }), "The name on the film is this patient's"),
+/**
+ * Let the user search for the study that a print belongs to. A device's print names its patient
+ * only in the pixels, so the film stays visible during the search and the confirmation.
+ */
+function openAssignDialog(print) {
+  const results = h("div");
+  const { promise, resolve } = Promise.withResolvers();
+
+  async function choose(exam) {
+    const isAssigned = await confirmAndAssign(print, exam);
+    if (!isAssigned) return;
+    resolve("The films will be stored in the study.");
+    results.closest("dialog")?.close();
+  }
+
+  const columns = {
+    Patient: (exam) =>
+      twoLines(
+        formatName(exam.patient_name),
+        joinParts(exam.patient_id, formatDate(exam.birth_date)),
+      ),
+    Exam: (exam) =>
+      twoLines(
+        joinParts(formatDate(exam.date), exam.modalities.join(", ")),
+        joinParts(exam.description, exam.accession_number),
+      ),
+    "#Instances": (exam) => formatNumber(exam.instances),
+    Actions: (exam) => button("Choose", () => choose(exam)),
+  };
+
+  async function search({ text }) {
+    setChildren(results);
+    const exams = await requestAll("storage/exams", { text, limit: MAX_EXAM_MATCHES });
+    setChildren(
+      results,
+      table(exams, columns, "No stored study matches."),
+      limitNote(exams, MAX_EXAM_MATCHES),
+    );
+    return false; // keeps the dialog open
+  }
+
+  const fields = [
+    firstFilmPreview(print),
+    input("Name, ID or accession number", "text", {
+      type: "search",
+      required: true,
+      maxlength: 200,
+    }),
+    results,
   ];
-  return dialog("Is this the patient?", content, "Store", () => askOne("print/assign", { id: print.id, study, patient_id }));
+  formDialog("Put the films in a study", fields, "Search", search).then(resolve);
+  return promise;
+}
+
+function confirmAndAssign(print, exam) {
+  const { study, patient_id } = exam;
+  const identity = joinParts(
+    patient_id ? `ID ${patient_id}` : "No Patient ID",
+    exam.birth_date && `born ${formatDate(exam.birth_date)}`,
+  );
+  const details = joinParts(
+    formatDate(exam.date),
+    exam.description,
+    exam.accession_number && `accession ${exam.accession_number}`,
+  );
+  const warning =
+    `The hub will store ${formatCount(print.films, "film")} in this study. ` +
+    "Routes may forward the films immediately, which cannot be undone.";
+  const content = [
+    firstFilmPreview(print),
+    h(
+      "div",
+      h("strong", formatName(exam.patient_name)),
+      h("div", identity),
+      h("div.muted", details),
+    ),
+    h("p", warning),
+    h(
+      "label.checkbox",
+      h("input", { type: "checkbox", required: true }),
+      "The film shows this patient's name",
+    ),
+  ];
+  const assign = () => requestOne("print/assign", { id: print.id, study, patient_id });
+  return formDialog("Is this the right patient?", content, "Store", assign);
 }

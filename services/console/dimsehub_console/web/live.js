@@ -1,48 +1,84 @@
-// Parts of a page that ask the hub, and ask again.
+// Live regions: parts of a page that load data from the hub and keep it up to date.
 
-import { fill, h, nothing, problem } from "./dom.js";
+import { errorMessage, h, placeholder, setChildren } from "./dom.js";
 
-const SOON = 1000;
-const CONTROLS = "a, button, summary";
+const FIRST_INTERVAL_MS = 1000;
+const INTERVAL_GROWTH = 1.5;
+const MAX_SECONDS_AFTER_OUTAGE = 30;
+const FOCUSABLE = "a, button, summary";
 
 /**
- * `longestPause` gives the most seconds until it asks again, or nothing if the answer is final.
- * The pause grows to that, since each search is a line in the audit trail.
+ * Create a region that shows `render(await load())`.
+ *
+ * `maxIntervalSeconds(data)` returns the longest time between two reloads, or 0 to stop reloading.
+ * The interval starts short and grows, since each search adds a record to the audit trail.
  */
-export function live(load, render, longestPause = () => 0) {
-  const box = h("div.live", { "aria-busy": "true" }, nothing("Loading…"));
-  let shown, timer, latest;
+export function liveRegion(load, render, maxIntervalSeconds = () => 0) {
+  const region = h("div.live", { "aria-busy": "true" }, placeholder("Loading…"));
+  let shownState;
+  let timer;
+  let loadCount = 0;
 
-  box.update = async (pause = SOON) => {
+  function show({ data, error }) {
+    const state = error ? error.message : JSON.stringify(data);
+    if (state !== shownState) {
+      replaceKeepingFocus(region, () => (error ? errorMessage(error.message) : render(data)));
+    }
+    shownState = state;
+    region.removeAttribute("aria-busy");
+  }
+
+  function maxIntervalMs({ data, error }) {
+    if (!error) return 1000 * maxIntervalSeconds(data);
+    const isClientError = error.status < 500; // the same request would fail again
+    return isClientError ? 0 : 1000 * MAX_SECONDS_AFTER_OUTAGE;
+  }
+
+  function scheduleReload(interval, maxInterval) {
+    function reload() {
+      if (document.hidden) timer = setTimeout(reload, FIRST_INTERVAL_MS);
+      else if (region.isConnected) region.update(Math.min(interval * INTERVAL_GROWTH, maxInterval));
+    }
+    if (maxInterval) timer = setTimeout(reload, interval);
+  }
+
+  region.update = async (interval = FIRST_INTERVAL_MS) => {
     clearTimeout(timer);
-    const turn = (latest = {});
-    const outcome = await load().then((data) => ({ data }), (error) => ({ error }));
-    if (turn !== latest || !box.isConnected) return;
-    const { data, error } = outcome;
-    const state = error?.message ?? JSON.stringify(data);
-    if (state !== shown) keepingFocus(box, () => fill(box, error ? problem(state) : render(data)));
-    shown = state;
-    box.removeAttribute("aria-busy");
-    const longest = 1000 * (error ? (error.status < 500 ? 0 : 30) : longestPause(data));
-    const again = () => {
-      if (document.hidden) timer = setTimeout(again, SOON);
-      else if (box.isConnected) box.update(Math.min(pause * 1.5, longest));
-    };
-    if (longest) timer = setTimeout(again, pause);
+    loadCount += 1;
+    const thisLoad = loadCount;
+    const result = await load().then(
+      (data) => ({ data }),
+      (error) => ({ error }),
+    );
+    const isSuperseded = thisLoad !== loadCount;
+    if (isSuperseded || !region.isConnected) return;
+    show(result);
+    scheduleReload(interval, maxIntervalMs(result));
   };
-  box.update();
-  return box;
+  region.update();
+  return region;
 }
 
-export const refresh = () => document.querySelectorAll(".live").forEach((box) => box.update());
+/** Reload every live region now. */
+export function refresh() {
+  for (const region of document.querySelectorAll(".live")) region.update();
+}
 
-/** By a control's whole row, so that the next key never presses the same button of another. */
-function keepingFocus(box, change) {
-  const identity = (control) => control.textContent + control.closest("tr, li")?.firstChild.textContent;
-  const focused = box.contains(document.activeElement) && identity(document.activeElement);
-  change();
+/**
+ * Replace the region's content, and give the focus back to the same control.
+ *
+ * A control is recognised by its text and by its row's first cell. If in doubt, the region itself
+ * gets the focus, so that the next key press never triggers the same button in another row.
+ */
+function replaceKeepingFocus(region, createContent) {
+  const identify = (control) =>
+    control.textContent + control.closest("tr, li")?.firstChild.textContent;
+  const focused = region.contains(document.activeElement) && identify(document.activeElement);
+  setChildren(region, createContent());
   if (!focused) return;
-  const same = [...box.querySelectorAll(CONTROLS)].filter((each) => identity(each) === focused);
-  box.tabIndex = -1;
-  (same.length === 1 ? same[0] : box).focus({ preventScroll: true });
+  const controls = [...region.querySelectorAll(FOCUSABLE)];
+  const matches = controls.filter((control) => identify(control) === focused);
+  region.tabIndex = -1;
+  const target = matches.length === 1 ? matches[0] : region;
+  target.focus({ preventScroll: true });
 }

@@ -1,56 +1,81 @@
-// Discs and downloads.
+// The Media page, which lists the orders for discs and downloads.
 
-import { ask, fileOf, may, examPage } from "./api.js";
-import { button, remedy, show } from "./controls.js";
-import { badge, cutShort, h, heading, link, row, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { count, listed, size, time } from "./format.js";
+import { examUrl, fileUrl, isAllowed, requestAll } from "./api.js";
+import { button, infoDialog, requestButton } from "./controls.js";
+import { badge, h, heading, limitNote, link, row, table, twoLines } from "./dom.js";
+import { formatCount, formatSize, joinParts, sumOf, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
 
 const LIMIT = 100;
-const ENDED = ["ready", "done", "failed", "cancelled"];
+const FINAL_STATES = ["ready", "done", "failed", "cancelled"];
 
-export function media() {
-  const none = "No disc or download yet. Make one from an exam's page.";
+const COLUMNS = {
+  Order: (order) =>
+    twoLines(
+      joinParts(order.to || "Download", order.peer && `from ${order.peer}`),
+      timestamp(order.created),
+    ),
+  Contents: contentsCell,
+  State: (order) => [
+    badge(order.state),
+    ["preparing", "writing"].includes(order.state) &&
+      h("progress", { value: order.percent, max: 100 }),
+    h("div.muted", order.reason),
+  ],
+  Actions: actionsCell,
+};
+
+export function mediaPage() {
+  const textIfEmpty = "There are no discs or downloads yet. Create one on the page of an exam.";
   return [
     heading("Media"),
-    live(
-      () => ask("media/list", { limit: LIMIT }),
-      (found) => [table(found, COLUMNS, none), cutShort(found, LIMIT)],
-      (found) => (found.every((each) => ENDED.includes(each.state)) ? 0 : 10),
+    liveRegion(
+      () => requestAll("media/list", { limit: LIMIT }),
+      (orders) => [table(orders, COLUMNS, textIfEmpty), limitNote(orders, LIMIT)],
+      (orders) => (orders.every((order) => FINAL_STATES.includes(order.state)) ? 0 : 10),
     ),
   ];
 }
 
-export const downloads = ({ id, volumes }, forms) => volumes.flatMap(({ number: volume }) => forms.map((form) => h(
-  "a.button",
-  { href: fileOf("media/download", { id, volume, form }), download: true },
-  volumes.length > 1 ? `${form.toUpperCase()} ${volume}` : form.toUpperCase(),
-)));
-
-export const leftOut = ({ left_out }) =>
-  table(left_out, { "Left out": (each) => each.sop_instance_uid, Why: (each) => each.reason });
-
-const acting = ({ id }, label, call) => remedy({ label, route: `media/${call}`, question: { id } });
-
-function contents({ volumes, patients, studies, subjects }) {
-  const total = (name) => volumes.reduce((sum, each) => sum + each[name], 0);
-  const amounts = listed(count(volumes.length, "volume"), count(total("instances"), "instance"), size(total("size")));
-  const names = patients.join("; ");
-  return volumes.length > 0 && twoLines(studies.length === 1 ? link(examPage(subjects[0] ?? { study: studies[0] }), names) : names, amounts);
+/** Return a link for each volume of the order in each format ("zip" or "iso"). */
+export function downloadLinks({ id, volumes }, formats) {
+  function downloadLink(volume, format) {
+    const href = fileUrl("media/download", { id, volume, form: format });
+    const name = format.toUpperCase();
+    return h("a.button", { href, download: true }, volumes.length > 1 ? `${name} ${volume}` : name);
+  }
+  return volumes.flatMap((volume) => formats.map((format) => downloadLink(volume.number, format)));
 }
 
-const COLUMNS = {
-  Order: (each) => twoLines(listed(each.to || "Download", each.peer && `from ${each.peer}`), time(each.created)),
-  Contents: contents,
-  State: (each) => [
-    badge(each.state),
-    ["preparing", "writing"].includes(each.state) && h("progress", { value: each.percent, max: 100 }),
-    h("div.quiet", each.reason),
-  ],
-  Actions: (each) => row(
-    each.left_out.length > 0 && button(`${each.left_out.length} left out`, () => show("Left out", leftOut(each))),
-    each.state === "ready" && [may("media/download") && downloads(each, ["zip", "iso"]), acting(each, "Discard", "discard")],
-    ["failed", "cancelled", "waiting"].includes(each.state) && acting(each, "Retry", "retry"),
-    !ENDED.includes(each.state) && acting(each, "Cancel", "cancel"),
-  ),
-};
+export function omittedInstancesTable(order) {
+  return table(order.left_out, {
+    "Instance left out": (instance) => instance.sop_instance_uid,
+    Reason: (instance) => instance.reason,
+  });
+}
+
+function contentsCell({ volumes, patients, studies, subjects }) {
+  if (!volumes.length) return "";
+  const amounts = joinParts(
+    formatCount(volumes.length, "volume"),
+    formatCount(sumOf(volumes, "instances"), "instance"),
+    formatSize(sumOf(volumes, "size")),
+  );
+  const names = patients.join("; ");
+  if (studies.length !== 1) return twoLines(names, amounts);
+  const exam = subjects[0] ?? { study: studies[0] };
+  return twoLines(link(examUrl(exam), names), amounts);
+}
+
+function actionsCell(order) {
+  const { id, state, left_out: omitted } = order;
+  const showOmitted = () => infoDialog("Instances left out", omittedInstancesTable(order));
+  return row(
+    omitted.length > 0 && button(`${omitted.length} left out`, showOmitted),
+    state === "ready" && isAllowed("media/download") && downloadLinks(order, ["zip", "iso"]),
+    state === "ready" && requestButton("media/discard", "Discard", { id }),
+    ["failed", "cancelled", "waiting"].includes(state) &&
+      requestButton("media/retry", "Retry", { id }),
+    !FINAL_STATES.includes(state) && requestButton("media/cancel", "Cancel", { id }),
+  );
+}

@@ -1,73 +1,117 @@
-// How the hub is doing, and what needs somebody's attention.
+// The Overview page: the state of the hub, and the list Needs attention.
 
-import { askOne, may, pageOf } from "./api.js";
-import { resolveButton } from "./conflict_dialog.js";
-import { remedies } from "./controls.js";
-import { badge, h, heading, link, nothing, quiet, row, section, table } from "./dom.js";
-import { live } from "./live.js";
-import { columns } from "./plots.js";
+import { isAllowed, pageUrl, requestOne } from "./api.js";
+import { resolveConflictButton } from "./conflict_dialog.js";
+import { remedyButtons } from "./controls.js";
+import { badge, h, heading, link, muted, placeholder, row, section, table } from "./dom.js";
+import { formatCount, formatNumber, formatSize, localTime, sumOf, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
+import { columnChart } from "./plots.js";
 import { reviewButton } from "./review_dialog.js";
-import { clockOf, count, number, size, time } from "./format.js";
 
-const MINUTE = 60_000;
+const MINUTE_MS = 60_000;
 
-export function overview() {
-  const load = async () => ({ ...(await askOne("console/overview")), minute: Math.floor(Date.now() / MINUTE) });
-  return [heading("Overview"), live(load, render, () => 5)];
+const ASSOCIATION_COLUMNS = {
+  "Calling AE title": ({ calling_ae }) => link(pageUrl("peer", { title: calling_ae }), calling_ae),
+  "Called AE title": (association) => association.called_ae,
+  Address: (association) => association.host,
+  Since: (association) => timestamp(association.since),
+  Gateway: (association) => association.gateway,
+};
+
+export function overviewPage() {
+  async function load() {
+    const overview = await requestOne("console/overview");
+    // Including the minute makes the chart advance even if nothing else has changed.
+    return { ...overview, currentMinute: Math.floor(Date.now() / MINUTE_MS) };
+  }
+  return [heading("Overview"), liveRegion(load, render, () => 5)];
 }
 
-function render({ services, associations, throughput, disk, attention, is_cut_short, minute }) {
-  const total = (name) => throughput.reduce((sum, each) => sum + each[name], 0);
-  const works = (service) => Object.values(service.checks).every((result) => result === "ok");
-  const health = (each) => (works(each) ? badge(each.service, "ok") : badge(`${each.service} fails`, "bad"));
+function render(overview) {
+  const { services, associations, throughput, disk, attention, currentMinute } = overview;
+  const received = formatCount(sumOf(throughput, "instances"), "instance");
   return [
     h(
       "div.tiles",
-      tile("Services", `${services.filter(works).length} of ${services.length} work`, row(services.map(health))),
-      tile("Last hour", count(total("instances"), "instance"), quiet(size(total("size")))),
-      tile("Open associations", number(associations.length)),
-      disk ? tile("Disk", `${size(disk.free)} free`, diskMeter(disk)) : tile("Disk", "Not measured"),
+      servicesTile(services),
+      tile("Last hour", received, muted(formatSize(sumOf(throughput, "size")))),
+      tile("Open associations", formatNumber(associations.length)),
+      diskTile(disk),
     ),
     section(
       "Needs attention",
-      attention.length ? h("ul.attention", attention.map(trouble)) : nothing("Nothing needs attention."),
-      is_cut_short && h("p.quiet", "There are more. Only the latest of each kind are shown."),
+      attention.length
+        ? h("ul.attention", attention.map(attentionItem))
+        : placeholder("Nothing needs attention."),
+      overview.is_cut_short &&
+        h("p.muted", "There are more items. Only the latest of each kind are shown."),
     ),
-    section("Throughput", columns("Instances received each minute", lastHour(throughput, minute))),
-    section("Open associations", table(associations, {
-      Caller: (each) => link(pageOf("peer", { title: each.calling_ae }), each.calling_ae),
-      Called: (each) => each.called_ae,
-      Address: (each) => each.host,
-      Since: (each) => time(each.since),
-      Gateway: (each) => each.gateway,
-    }, "Nobody is connected now.")),
+    section(
+      "Throughput",
+      columnChart("Instances received per minute", lastHour(throughput, currentMinute)),
+    ),
+    section(
+      "Open associations",
+      table(associations, ASSOCIATION_COLUMNS, "No association is open."),
+    ),
   ];
 }
 
-const tile = (title, value, more) => h("div.tile", quiet(title), h("strong", value), more);
+const tile = (title, value, details) => h("div.tile", muted(title), h("strong", value), details);
 
-const diskMeter = ({ percent_full: value }) => [
-  h("meter", { value, max: 100, low: 80, high: 90, optimum: 1, "aria-label": "Disk use" }),
-  quiet(`${Math.round(value)}% full`),
-];
-
-function trouble({ what, cause, study, peer, ...each }) {
-  const about = row(
-    quiet(time(each.time)),
-    study && link(pageOf("exam", { study }), "Exam"),
-    peer && each.kind === "caller" && link(pageOf("peer", { title: peer }), "What it proposed"),
-    each.kind === "hl7" && may("worklist/hl7-messages") && link(pageOf("hl7", { outcome: "refused" }), "Messages"),
+function servicesTile(services) {
+  const isHealthy = ({ checks }) => Object.values(checks).every((result) => result === "ok");
+  const badges = services.map((health) =>
+    isHealthy(health) ? badge(health.service, "good") : badge(`${health.service}: failing`, "bad"),
   );
-  const decision = (each.conflict && resolveButton(each.conflict)) || (each.review && reviewButton(each.review));
-  const buttons = decision ? row(decision) : remedies(each.remedies);
-  return h("li", h("div", h("strong", what), h("p", cause), about), buttons);
+  return tile(
+    "Services",
+    `${services.filter(isHealthy).length} of ${services.length} healthy`,
+    row(badges),
+  );
 }
 
-function lastHour(throughput, now) {
-  const counts = new Map(throughput.map((each) => [Math.floor(Date.parse(each.time) / MINUTE), each.instances]));
-  const last = Math.max(now, ...counts.keys()); // the browser's clock may be behind the hub's
-  return Array.from({ length: 60 }, (_, index) => last - 59 + index).map((minute) => ({
-    name: clockOf(new Date(minute * MINUTE)),
-    value: counts.get(minute) ?? 0,
-  }));
+function diskTile(disk) {
+  if (!disk) return tile("Disk", "Not measured");
+  const value = disk.percent_full;
+  return tile("Disk", `${formatSize(disk.free)} free`, [
+    h("meter", { value, max: 100, low: 80, high: 90, optimum: 1, "aria-label": "Disk usage" }),
+    muted(`${Math.round(value)}% full`),
+  ]);
+}
+
+function attentionItem(item) {
+  const { kind, study, peer } = item;
+  const details = row(
+    muted(timestamp(item.time)),
+    study && link(pageUrl("exam", { study }), "Exam"),
+    peer && kind === "caller" && link(pageUrl("peer", { title: peer }), "Associations"),
+    kind === "hl7" &&
+      isAllowed("worklist/hl7-messages") &&
+      link(pageUrl("hl7", { outcome: "refused" }), "Messages"),
+  );
+  return h(
+    "li",
+    h("div", h("strong", item.what), h("p", item.cause), details),
+    attentionButtons(item),
+  );
+}
+
+function attentionButtons({ conflict, review, remedies }) {
+  if (conflict) return row(resolveConflictButton(conflict));
+  if (review) return row(reviewButton(review));
+  return remedyButtons(remedies);
+}
+
+/** Return a point for each of the last 60 minutes. The hub omits minutes without instances. */
+function lastHour(throughput, currentMinute) {
+  const minuteOf = (sample) => Math.floor(Date.parse(sample.time) / MINUTE_MS);
+  const counts = new Map(throughput.map((sample) => [minuteOf(sample), sample.instances]));
+  const lastMinute = Math.max(currentMinute, ...counts.keys()); // the hub's clock may be ahead
+  const points = [];
+  for (let minute = lastMinute - 59; minute <= lastMinute; minute++) {
+    points.push({ name: localTime(new Date(minute * MINUTE_MS)), value: counts.get(minute) ?? 0 });
+  }
+  return points;
 }

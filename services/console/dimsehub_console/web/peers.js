@@ -1,139 +1,272 @@
-// Peers, and their last associations.
+// The Peers page, and the page of one peer with its recent associations.
+// In the API, the `title` of a peer is its AE title.
 
-import { ask, askOne, pageOf } from "./api.js";
-import { action, button, check, dialog, input, show, textArea } from "./controls.js";
-import { badge, h, heading, link, problem, quiet, row, section, table, twoLines } from "./dom.js";
-import { live, refresh } from "./live.js";
-import { number, time } from "./format.js";
+import { pageUrl, requestAll, requestOne } from "./api.js";
+import {
+  actionButton,
+  button,
+  checkbox,
+  formDialog,
+  infoDialog,
+  input,
+  textArea,
+} from "./controls.js";
+import {
+  badge,
+  errorMessage,
+  h,
+  heading,
+  link,
+  muted,
+  row,
+  section,
+  table,
+  twoLines,
+} from "./dom.js";
+import { formatNumber, timestamp } from "./format.js";
+import { liveRegion, refresh } from "./live.js";
 
-export const reachablePeers = async () =>
-  (await ask("console/peers")).filter((each) => each.settings.port && !each.trouble).map((each) => each.title);
+const OTHER_CALLER_COLUMNS = {
+  "AE title": (association) => peerLink(association.peer),
+  Address: (association) => association.host,
+  Outcome: outcomeCell,
+  Time: (association) => timestamp(association.time),
+  Actions: addAsPeerButton,
+};
 
-const load = (peer) => Promise.all([ask("console/peers"), ask("console/past-associations", { peer })]);
-const isNamed = (title) => (peer) => [peer.title, ...(peer.settings.calls_as ?? [])].includes(title);
-const titleLink = (title) => link(pageOf("peer", { title }), title);
-const outcome = (each) => twoLines(badge(each.outcome), each.reason);
+const ASSOCIATION_COLUMNS = {
+  Time: (association) => timestamp(association.time),
+  Direction: ({ is_incoming, called_ae, host }) =>
+    twoLines(is_incoming ? `Incoming, to ${called_ae}` : "Outgoing", host),
+  Outcome: outcomeCell,
+  Requests: ({ requests }) => Object.entries(requests).map(requestCountLine),
+  Contexts: ({ accepted, refused }) => [
+    accepted > 0 && h("div.nowrap", `${accepted} accepted`),
+    refused > 0 && h("div.nowrap", `${refused} refused`),
+  ],
+  Actions: ({ id, accepted, refused }) =>
+    accepted + refused > 0 && button("Contexts", () => showContexts(id)),
+};
 
-function request(what, times) {
-  const [, operation, result] = what.match(/(.*)_(.*)/);
-  return h("div.word", `${number(times)} ${operation.replaceAll("_", "-").toUpperCase()}: ${result}`);
+/** Return the AE titles of the peers to which the hub can open an association. */
+export async function peersWithAddress() {
+  const peers = await requestAll("console/peers");
+  return peers.filter((peer) => peer.settings.port && !peer.trouble).map((peer) => peer.title);
 }
 
-export function peers() {
-  const render = ([known, latest]) => {
-    const lastOf = (peer) => latest.find((each) => isNamed(each.peer)(peer));
-    const strangers = latest.filter((each) => each.is_incoming && !known.some(isNamed(each.peer)));
+export function peersPage() {
+  function render([peers, latestAssociations]) {
+    function lastAssociationCell(peer) {
+      const last = latestAssociations.find((association) => usesAeTitle(peer, association.peer));
+      return last && twoLines(badge(last.outcome), timestamp(last.time));
+    }
+    const peerColumns = {
+      "AE title": (peer) =>
+        twoLines(peerLink(peer.title), !peer.is_editable && "in the settings file"),
+      Address: (peer) => [addressOf(peer), peer.trouble && errorMessage(peer.trouble)],
+      Options: optionBadges,
+      "Last association": lastAssociationCell,
+      Actions: (peer) => row(peerButtons(peer)),
+    };
+    const isPeer = (aeTitle) => peers.some((peer) => usesAeTitle(peer, aeTitle));
+    const ofOtherCallers = latestAssociations.filter(
+      ({ is_incoming, peer }) => is_incoming && !isPeer(peer),
+    );
     return [
-      table(known, {
-        "AE title": (each) => twoLines(titleLink(each.title), !each.is_editable && "in the settings file"),
-        Address: (each) => [addressOf(each), each.trouble && problem(each.trouble)],
-        Use: uses,
-        "Last association": (each) => lastOf(each) && twoLines(badge(lastOf(each).outcome), time(lastOf(each).time)),
-        Actions: (each) => row(tools(each)),
-      }, "No peer yet. A peer is a device, an archive, a RIS or a printer."),
-      section("Other callers", table(strangers, {
-        "AE title": (each) => titleLink(each.peer),
-        Address: (each) => each.host,
-        Outcome: outcome,
-        Time: (each) => time(each.time),
-        Actions: adoption,
-      }, "Nobody else has called.")),
-    ];
-  };
-  const add = action("console/save-peer", "Add a peer", () => edit({ settings: {} }, true), "main");
-  return [heading("Peers", add), live(load, render, () => 5)];
-}
-
-export function peer({ title = "" }) {
-  const render = ([known, past]) => {
-    const found = known.find(isNamed(title));
-    return [
-      heading(title, found ? tools(found) : past[0] && adoption(past[0])),
-      h("div.facts", found ? [addressOf(found), uses(found)] : "It is no peer."),
-      found?.trouble && problem(found.trouble),
-      section("Last associations", table(past, {
-        Time: (each) => time(each.time),
-        Call: (each) => twoLines(each.is_incoming ? `It called ${each.called_ae}` : "The hub called it", each.host),
-        Outcome: outcome,
-        Requests: (each) => Object.entries(each.requests).map(([what, times]) => request(what, times)),
-        Contexts: (each) => ["accepted", "refused"].map((how) => each[how] > 0 && h("div.word", `${each[how]} ${how}`)),
-        Actions: (each) => each.accepted + each.refused > 0 && button("Contexts", () => explain(each)),
-      }, "None is on record.")),
-      found && section(
-        found.is_editable ? "Settings" : "Settings, which only the settings file can change",
-        h("pre", JSON.stringify(found.settings, null, 2)),
+      table(
+        peers,
+        peerColumns,
+        "There are no peers yet. A peer is a modality, an archive, a RIS or a printer.",
+      ),
+      section(
+        "Other callers",
+        table(ofOtherCallers, OTHER_CALLER_COLUMNS, "No other AE title has called the hub."),
       ),
     ];
-  };
-  return live(() => load(title), render, () => 5);
+  }
+  const addPeer = () => openPeerDialog({ settings: {} }, { isNew: true });
+  return [
+    heading("Peers", actionButton("console/save-peer", "Add a peer", addPeer, "primary")),
+    liveRegion(
+      () => loadPeersAndAssociations(),
+      render,
+      () => 5,
+    ),
+  ];
 }
 
-const addressOf = ({ settings: { host, port } }) => [host, port].filter(Boolean).join(":") || quiet("no address");
+export function peerPage({ title: aeTitle = "" }) {
+  function render([peers, associations]) {
+    const peer = peers.find((candidate) => usesAeTitle(candidate, aeTitle));
+    const history = section(
+      "Recent associations",
+      table(associations, ASSOCIATION_COLUMNS, "No association is on record."),
+    );
+    if (!peer) {
+      return [
+        heading(aeTitle, associations.length > 0 && addAsPeerButton(associations[0])),
+        h("div.facts", "No peer has this AE title."),
+        history,
+      ];
+    }
+    const settingsTitle = peer.is_editable
+      ? "Settings"
+      : "Settings (edit them in the settings file)";
+    return [
+      heading(aeTitle, peerButtons(peer)),
+      h("div.facts", addressOf(peer), optionBadges(peer)),
+      peer.trouble && errorMessage(peer.trouble),
+      history,
+      section(settingsTitle, h("pre", JSON.stringify(peer.settings, null, 2))),
+    ];
+  }
+  return liveRegion(
+    () => loadPeersAndAssociations(aeTitle),
+    render,
+    () => 5,
+  );
+}
 
-const uses = ({ forward, settings }) => row(
-  Object.entries({ "forwarded to": forward, commits: settings.commitment, TLS: settings.secure })
-    .map(([use, holds]) => holds && badge(use, "plain")),
-);
+/** Without an AE title, the associations are the latest one of each caller. */
+function loadPeersAndAssociations(aeTitle) {
+  return Promise.all([
+    requestAll("console/peers"),
+    requestAll("console/past-associations", { peer: aeTitle }),
+  ]);
+}
 
-const tools = (peer) => [
-  peer.settings.port && action("console/echo", "Echo", () => echo(peer)),
-  peer.is_editable && action("console/save-peer", "Edit", () => edit(peer, false)),
-  peer.is_editable && action("console/remove-peer", "Remove", () => remove(peer), "danger"),
-];
+function usesAeTitle(peer, aeTitle) {
+  return peer.title === aeTitle || (peer.settings.calls_as ?? []).includes(aeTitle);
+}
 
-const adoption = ({ peer: title, host }) =>
-  action("console/save-peer", "Add as a peer", () => edit({ title, settings: { host } }, true));
+function peerLink(aeTitle) {
+  return link(pageUrl("peer", { title: aeTitle }), aeTitle);
+}
+
+function outcomeCell(association) {
+  return twoLines(badge(association.outcome), association.reason);
+}
+
+/** Show an entry such as ["c_store_success", 3] as "3 C-STORE: success". */
+function requestCountLine([key, count]) {
+  const [, operation, outcome] = key.match(/(.*)_(.*)/);
+  const operationName = operation.replaceAll("_", "-").toUpperCase();
+  return h("div.nowrap", `${formatNumber(count)} ${operationName}: ${outcome}`);
+}
+
+function addressOf({ settings: { host, port } }) {
+  return [host, port].filter(Boolean).join(":") || muted("no address");
+}
+
+function optionBadges({ forward, settings }) {
+  return row(
+    forward && badge("forwarding", "plain"),
+    settings.commitment && badge("storage commitment", "plain"),
+    settings.secure && badge("TLS", "plain"),
+  );
+}
+
+function peerButtons(peer) {
+  return [
+    peer.settings.port && actionButton("console/echo", "Echo", () => echo(peer)),
+    peer.is_editable &&
+      actionButton("console/save-peer", "Edit", () => openPeerDialog(peer, { isNew: false })),
+    peer.is_editable &&
+      actionButton("console/remove-peer", "Remove", () => openRemoveDialog(peer), "danger"),
+  ];
+}
+
+function addAsPeerButton(association) {
+  const peer = { title: association.peer, settings: { host: association.host } };
+  return actionButton("console/save-peer", "Add as a peer", () =>
+    openPeerDialog(peer, { isNew: true }),
+  );
+}
 
 async function echo({ title }) {
-  const { seconds } = await askOne("console/echo", { title }).finally(refresh);
-  return `${title} answered in ${Math.round(seconds * 1000)} ms.`;
+  const { seconds } = await requestOne("console/echo", { title }).finally(refresh);
+  return `${title} responded to the C-ECHO in ${Math.round(seconds * 1000)} ms.`;
 }
 
-function edit({ title, forward, settings: { host, port, commitment, secure, ...rest } }, is_new) {
-  const hasMore = Object.keys(rest).length > 0;
+function openPeerDialog(peer, { isNew }) {
+  const { host, port, commitment, secure, ...otherSettings } = peer.settings;
+  const hasOtherSettings = Object.keys(otherSettings).length > 0;
+  const json = hasOtherSettings ? JSON.stringify(otherSettings, null, 2) : "";
+  const portHint = "Leave it empty if the hub never calls this peer.";
+  const jsonHint = 'Enter any setting of a peer, such as {"services": ["store", "worklist"]}';
   const fields = [
-    input("AE title", "title", { value: title, required: true, maxlength: 16, readonly: !is_new }),
-    h("div.pair",
+    input("AE title", "title", {
+      value: peer.title,
+      required: true,
+      maxlength: 16,
+      readonly: !isNew,
+    }),
+    h(
+      "div.pair",
       input("Host", "host", { value: host }),
-      input("Port", "port", { type: "number", value: port, min: 1, max: 65535, hint: "Empty if the hub never calls it" })),
-    check("Forward every new instance to it", "forward", forward),
-    check("Ask it to commit what it is sent", "commitment", commitment),
-    check("Use TLS", "secure", secure),
-    h("details", { open: hasMore }, h("summary", "More settings"), textArea(
-      "As JSON", "more", hasMore && JSON.stringify(rest, null, 2),
-      'Any setting of a peer, as in {"services": ["store", "worklist"]}',
-    )),
+      input("Port", "port", { type: "number", value: port, min: 1, max: 65535, hint: portHint }),
+    ),
+    checkbox("Forward every new instance to it", "forward", peer.forward),
+    checkbox("Request storage commitment from it", "commitment", commitment),
+    checkbox("Use TLS", "secure", secure),
+    h(
+      "details",
+      { open: hasOtherSettings },
+      h("summary", "More settings"),
+      textArea("As JSON", "json", json, jsonHint),
+    ),
   ];
-  return dialog(is_new ? "Add a peer" : `Edit ${title}`, fields, "Save", async ({ title, forward, more, ...usual }) => {
-    const set = Object.entries({ ...usual, port: Number(usual.port) }).filter(([, value]) => value);
-    const settings = { ...parsed(more), ...Object.fromEntries(set) };
-    await askOne("console/save-peer", { title, settings, forward, is_new });
-    return `${title} is saved, and in use.`;
-  });
-}
-
-function parsed(text) {
-  try {
-    const found = JSON.parse(text || "{}");
-    if (found?.constructor !== Object) throw new Error("They must be in { and }.");
-    return found;
-  } catch (error) {
-    throw new Error(`The further settings are not JSON. ${error.message}`);
+  async function save({ title, forward, json, ...fieldValues }) {
+    const settings = parseSettings(json);
+    for (const [name, value] of Object.entries({
+      ...fieldValues,
+      port: Number(fieldValues.port),
+    })) {
+      if (value) settings[name] = value;
+    }
+    await requestOne("console/save-peer", { title, settings, forward, is_new: isNew });
+    return `${title} is saved and in use.`;
   }
+  return formDialog(isNew ? "Add a peer" : `Edit ${peer.title}`, fields, "Save", save);
 }
 
-function remove({ title }) {
-  const warning = h("p", `The hub will no longer call ${title}, and treats its calls as a stranger's.`);
-  const work = () => askOne("console/remove-peer", { title }).then(() => `${title} is removed.`);
-  return dialog(`Remove ${title}`, warning, "Remove", work, "danger");
+function parseSettings(json) {
+  let settings;
+  try {
+    settings = JSON.parse(json || "{}");
+  } catch (error) {
+    throw new Error(`The text under More settings is not valid JSON. ${error.message}`);
+  }
+  if (settings?.constructor !== Object) {
+    throw new Error("The text under More settings must be a JSON object. Put it between { and }.");
+  }
+  return settings;
 }
 
-async function explain({ id }) {
-  const { contexts } = (await askOne("console/explain-association", { id })) ?? { contexts: [] };
-  contexts.sort((a, b) => Boolean(a.accepted) - Boolean(b.accepted));
-  show("Presentation contexts", table(contexts, {
-    "SOP class": (each) => each.sop_class,
-    Proposed: (each) => each.proposed.map((syntax) => h("div", syntax)),
-    Answer: (each) => twoLines(badge(each.accepted ? "accepted" : "refused"), each.accepted ?? each.reason),
-  }, "They are no longer on record."));
+function openRemoveDialog({ title }) {
+  const warning = h(
+    "p",
+    `The hub will no longer call ${title}, and will treat it as an unknown caller.`,
+  );
+  async function remove() {
+    await requestOne("console/remove-peer", { title });
+    return `${title} has been removed.`;
+  }
+  return formDialog(`Remove ${title}`, warning, "Remove", remove, "danger");
+}
+
+async function showContexts(id) {
+  const association = await requestOne("console/explain-association", { id });
+  const contexts = association?.contexts ?? [];
+  const refusedFirst = contexts.toSorted((a, b) => Boolean(a.accepted) - Boolean(b.accepted));
+  const columns = {
+    "SOP class": (context) => context.sop_class,
+    "Proposed transfer syntaxes": (context) => context.proposed.map((syntax) => h("div", syntax)),
+    Result: ({ accepted, reason }) =>
+      twoLines(badge(accepted ? "accepted" : "refused"), accepted ?? reason),
+  };
+  infoDialog(
+    "Presentation contexts",
+    table(refusedFirst, columns, "The presentation contexts are no longer on record."),
+  );
 }

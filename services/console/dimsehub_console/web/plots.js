@@ -1,87 +1,145 @@
-// Three kinds of plot, in SVG. Each value is also its mark's tooltip.
+// Charts in SVG. Each mark has a tooltip with its value.
 
 import { svg } from "./dom.js";
-import { figure } from "./format.js";
+import { formatMeasurement } from "./format.js";
 
 const WIDTH = 960;
-const [LEFT, RIGHT, TOP, BOTTOM] = [56, 44, 26, 26];
+const MARGIN = { left: 56, right: 44, top: 26, bottom: 26 };
+const PLOT_WIDTH = WIDTH - MARGIN.left - MARGIN.right;
+const DAY_MS = 86_400_000;
 
-/** From zero to just above `most`, in steps of 1, 2 or 5. */
-function ticks(most, leastStep = 0) {
-  const rough = Math.max((most || 1) / 4, leastStep);
-  const unit = 10 ** Math.floor(Math.log10(rough));
-  const step = [1, 2, 5, 10].find((each) => each * unit >= rough) * unit;
-  return Array.from({ length: Math.ceil((most || 1) / step) + 1 }, (_, index) => index * step);
-}
-
-const highest = (numbers) => numbers.reduce((most, each) => Math.max(most, each), 0);
-const label = (x, y, anchor, text, kind) => svg("text", { x, y, "text-anchor": anchor, class: kind }, text);
-const tip = (text) => svg("title", {}, text);
-const frame = (title, height, ...marks) =>
-  svg("svg", { class: "plot", viewBox: `0 0 ${WIDTH} ${height}`, role: "img", "aria-label": title },
-    label(0, 12, "start", title), marks);
-
-/** A level far above every value would flatten them, so the title alone gives it. */
-const inSight = (level, most) => (level && level < most * 10 ? level : 0);
-const titled = (title, level) => (level ? `${title}. Alert above ${figure(level)}` : title);
-
-function upwards(height, steps) {
-  const y = (value) => height - BOTTOM - (value / steps.at(-1)) * (height - TOP - BOTTOM);
-  const line = (value, kind) => svg("path", { d: `M${LEFT} ${y(value)}H${WIDTH - RIGHT}`, class: kind });
-  const grid = steps.map((each) => [line(each, "grid"), label(LEFT - 8, y(each) + 4, "end", figure(each))]);
-  return { y, line, grid };
-}
-
-/** Of {name, value}, which are counts. Every tenth is named on the axis. */
-export function columns(title, points) {
-  const [height, width] = [170, (WIDTH - LEFT - RIGHT) / points.length];
-  const { y, grid } = upwards(height, ticks(highest(points.map((each) => each.value)), 1));
+/** Draw a column for each point { name, value }, where the values are counts. */
+export function columnChart(title, points) {
+  const height = 170;
+  const columnWidth = PLOT_WIDTH / points.length;
+  const ticks = axisTicks(maximum(points.map((point) => point.value)), 1);
+  const { y, grid } = verticalAxis(height, ticks);
   const marks = points.map(({ name, value }, index) => {
-    const x = LEFT + index * width;
-    const place = { x: x + 1, y: y(value), width: width - 2, height: y(0) - y(value) };
+    const x = MARGIN.left + index * columnWidth;
+    const box = { x: x + 1, y: y(value), width: columnWidth - 2, height: y(0) - y(value) };
+    const hasLabel = index % 10 === 9;
     return [
-      svg("rect", { ...place, class: "mark" }, tip(`${name}: ${figure(value)}`)),
-      index % 10 === 9 && label(x + width / 2, height - 8, "middle", name),
+      svg("rect", { ...box, class: "mark" }, tooltip(`${name}: ${formatMeasurement(value)}`)),
+      hasLabel && label(x + columnWidth / 2, height - 8, "middle", name),
     ];
   });
-  return frame(title, height, grid, marks);
+  return chart(title, height, grid, marks);
 }
 
-/** Of {day, value, name, href, isAlert}, with days in ISO's form. */
-export function dots(title, points, level) {
-  const [height, DAY] = [260, 86_400_000];
-  const most = highest(points.map((each) => each.value));
-  const { y, line, grid } = upwards(height, ticks(Math.max(most, inSight(level, most))));
-  const days = points.map((each) => each.day).sort();
-  const [first, last] = [Date.parse(days[0]), Date.parse(days.at(-1))];
-  const x = (time) => LEFT + ((time - first + DAY / 2) / (last - first + DAY)) * (WIDTH - LEFT - RIGHT);
-  const step = Math.ceil((last - first + DAY) / DAY / 7) * DAY;
-  const axis = [];
-  for (let time = first; time <= last; time += step) {
-    axis.push(label(x(time), height - 8, "middle", new Date(time).toISOString().slice(0, 10)));
+/** Draw a dot for each point { day, value, name, href, isAlert }, where `day` is YYYY-MM-DD. */
+export function scatterPlot(title, points, alertLevel) {
+  const height = 260;
+  const maxValue = maximum(points.map((point) => point.value));
+  const drawnLevel = levelToDraw(alertLevel, maxValue);
+  const { y, horizontalLine, grid } = verticalAxis(
+    height,
+    axisTicks(Math.max(maxValue, drawnLevel)),
+  );
+
+  const days = points.map((point) => point.day).sort();
+  const first = Date.parse(days[0]);
+  const last = Date.parse(days.at(-1));
+  const period = last - first + DAY_MS;
+  const x = (time) => MARGIN.left + ((time - first + DAY_MS / 2) / period) * PLOT_WIDTH;
+  const labelInterval = Math.ceil(period / DAY_MS / 7) * DAY_MS; // for at most seven labels
+  const dateLabels = [];
+  for (let time = first; time <= last; time += labelInterval) {
+    dateLabels.push(
+      label(x(time), height - 8, "middle", new Date(time).toISOString().slice(0, 10)),
+    );
   }
+
   const marks = points.map(({ day, value, name, href, isAlert }) => {
-    const place = { cx: x(Date.parse(day)), cy: y(value), r: 5, class: isAlert ? "mark alert" : "mark" };
-    return svg("a", { href, tabindex: -1 }, svg("circle", place, tip(`${name}: ${figure(value)}`)));
+    const circle = {
+      cx: x(Date.parse(day)),
+      cy: y(value),
+      r: 5,
+      class: isAlert ? "mark alert" : "mark",
+    };
+    const dot = svg("circle", circle, tooltip(`${name}: ${formatMeasurement(value)}`));
+    return svg("a", { href, tabindex: -1 }, dot);
   });
-  return frame(titled(title, level), height, grid, axis, inSight(level, most) > 0 && line(level, "level"), marks);
+  const levelLine = drawnLevel > 0 && horizontalLine(drawnLevel, "level");
+  return chart(titleWithLevel(title, alertLevel), height, grid, dateLabels, levelLine, marks);
 }
 
-/** Of {name, value, most, isAlert}: a bar to the value, and a whisker to the most. */
-export function bars(title, points, level) {
-  const [left, pitch, letters] = [290, 26, 42];
-  const bottom = TOP + points.length * pitch;
-  const top = highest(points.map((each) => each.most));
-  const steps = ticks(Math.max(top, inSight(level, top)));
-  const x = (value) => left + (value / steps.at(-1)) * (WIDTH - left - RIGHT);
-  const line = (value, kind) => svg("path", { d: `M${x(value)} ${TOP}V${bottom}`, class: kind });
-  const grid = steps.map((each) => [line(each, "grid"), label(x(each), bottom + 18, "middle", figure(each))]);
-  const marks = points.map(({ name, value, most, isAlert }, index) => {
-    const y = TOP + (index + 0.5) * pitch;
-    return svg("g", {}, tip(`${name}: median ${figure(value)}, highest ${figure(most)}`),
-      label(left - 8, y + 4, "end", name.length > letters ? `${name.slice(0, letters - 1)}…` : name),
-      svg("rect", { x: left, y: y - 8, width: x(value) - left, height: 16, class: "mark" }),
-      svg("path", { d: `M${x(value)} ${y}H${x(most)}m0 -6v12`, class: isAlert ? "whisker alert" : "whisker" }));
+/** Draw a bar to the median and a whisker to the highest for each { name, median, highest, isAlert }. */
+export function barChart(title, bars, alertLevel) {
+  const left = 290;
+  const rowHeight = 26;
+  const maxNameLength = 42;
+  const bottom = MARGIN.top + bars.length * rowHeight;
+  const maxValue = maximum(bars.map((bar) => bar.highest));
+  const drawnLevel = levelToDraw(alertLevel, maxValue);
+  const ticks = axisTicks(Math.max(maxValue, drawnLevel));
+  const x = (value) => left + (value / ticks.at(-1)) * (WIDTH - left - MARGIN.right);
+  const verticalLine = (value, className) =>
+    svg("path", { d: `M${x(value)} ${MARGIN.top}V${bottom}`, class: className });
+  const grid = ticks.map((tick) => [
+    verticalLine(tick, "grid"),
+    label(x(tick), bottom + 18, "middle", formatMeasurement(tick)),
+  ]);
+
+  const marks = bars.map(({ name, median, highest, isAlert }, index) => {
+    const y = MARGIN.top + (index + 0.5) * rowHeight;
+    const shortName = name.length > maxNameLength ? `${name.slice(0, maxNameLength - 1)}…` : name;
+    const whisker = `M${x(median)} ${y}H${x(highest)}m0 -6v12`;
+    return svg(
+      "g",
+      {},
+      tooltip(
+        `${name}: median ${formatMeasurement(median)}, highest ${formatMeasurement(highest)}`,
+      ),
+      label(left - 8, y + 4, "end", shortName),
+      svg("rect", { x: left, y: y - 8, width: x(median) - left, height: 16, class: "mark" }),
+      svg("path", { d: whisker, class: isAlert ? "whisker alert" : "whisker" }),
+    );
   });
-  return frame(titled(title, level), bottom + BOTTOM, grid, inSight(level, top) > 0 && line(level, "level"), marks);
+  const levelLine = drawnLevel > 0 && verticalLine(drawnLevel, "level");
+  return chart(titleWithLevel(title, alertLevel), bottom + MARGIN.bottom, grid, levelLine, marks);
+}
+
+function chart(title, height, ...content) {
+  const attributes = {
+    class: "plot",
+    viewBox: `0 0 ${WIDTH} ${height}`,
+    role: "img",
+    "aria-label": title,
+  };
+  return svg("svg", attributes, label(0, 12, "start", title), content);
+}
+
+const label = (x, y, anchor, text) => svg("text", { x, y, "text-anchor": anchor }, text);
+const tooltip = (text) => svg("title", {}, text);
+const maximum = (numbers) => numbers.reduce((max, number) => Math.max(max, number), 0);
+
+/** Return ticks from 0 to at least `maxValue`, spaced by 1, 2 or 5 times a power of ten. */
+function axisTicks(maxValue, minSpacing = 0) {
+  const range = maxValue || 1;
+  const roughSpacing = Math.max(range / 4, minSpacing);
+  const powerOfTen = 10 ** Math.floor(Math.log10(roughSpacing));
+  const spacing = [1, 2, 5, 10].find((factor) => factor * powerOfTen >= roughSpacing) * powerOfTen;
+  return Array.from({ length: Math.ceil(range / spacing) + 1 }, (_, index) => index * spacing);
+}
+
+/** Return the scale `y`, a function that draws a line at a value, and the labelled grid lines. */
+function verticalAxis(height, ticks) {
+  const plotHeight = height - MARGIN.top - MARGIN.bottom;
+  const y = (value) => height - MARGIN.bottom - (value / ticks.at(-1)) * plotHeight;
+  const horizontalLine = (value, className) =>
+    svg("path", { d: `M${MARGIN.left} ${y(value)}h${PLOT_WIDTH}`, class: className });
+  const grid = ticks.map((tick) => [
+    horizontalLine(tick, "grid"),
+    label(MARGIN.left - 8, y(tick) + 4, "end", formatMeasurement(tick)),
+  ]);
+  return { y, horizontalLine, grid };
+}
+
+/** Return the alert level, or 0 if it is so far above the values that it would flatten them. */
+function levelToDraw(alertLevel, maxValue) {
+  return alertLevel && alertLevel < maxValue * 10 ? alertLevel : 0;
+}
+
+function titleWithLevel(title, alertLevel) {
+  return alertLevel ? `${title}. Alert above ${formatMeasurement(alertLevel)}` : title;
 }

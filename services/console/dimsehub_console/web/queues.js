@@ -1,76 +1,141 @@
-// The queues and jobs of every service.
+// The Queues page, which shows the jobs and the queues of all services.
 
-import { ask, askOne, given, pageOf, session } from "./api.js";
-import { button, filters, input, remedy, select, show } from "./controls.js";
-import { badge, cutShort, h, heading, link, problem, row, section, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { listed, number, time } from "./format.js";
+import { pageUrl, requestAll, requestOne, session, withoutEmpty } from "./api.js";
+import { button, infoDialog, input, requestButton, searchForm, select } from "./controls.js";
+import {
+  badge,
+  errorMessage,
+  h,
+  heading,
+  limitNote,
+  link,
+  row,
+  section,
+  table,
+  twoLines,
+} from "./dom.js";
+import { formatNumber, joinParts, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
 
 const LIMIT = 100;
-const STATES = [["open", "unfinished or failed"], ["any", "any"], "queued", "running", "failed", "done", "cancelled"];
+const STATE_CHOICES = [
+  ["open", "unfinished or failed"],
+  "any",
+  "queued",
+  "running",
+  "failed",
+  "done",
+  "cancelled",
+];
+const STATE_GROUPS = { open: ["queued", "running", "failed"], any: [] };
 
-export function queues({ state = "open", queue = "" }) {
-  const states = { open: ["queued", "running", "failed"], any: [] }[state] ?? [state];
-  const latest = (jobs) => jobs.sort((a, b) => Date.parse(b.created) - Date.parse(a.created)).slice(0, LIMIT);
-  const jobs = ({ found }) => [table(latest(found), JOBS, "No job matches."), cutShort(found, LIMIT)];
+const JOB_COLUMNS = {
+  Job: (job) => twoLines(joinParts(job.kind, job.queue), timestamp(job.created)),
+  State: (job) => twoLines(badge(job.state), job.reason),
+  "#Attempts": (job) => job.attempts,
+  "Next attempt": (job) => timestamp(job.next_attempt),
+  Actions: jobActionsCell,
+};
+
+const QUEUE_COLUMNS = {
+  Queue: ({ name, service }) =>
+    twoLines(link(pageUrl("queues", { state: "any", queue: name }), name), service),
+  State: queueStateCell,
+  "#Waiting": (queue) => formatNumber(queue.depth),
+  Oldest: (queue) => timestamp(queue.oldest),
+  Actions: queueActionsCell,
+};
+
+export function queuesPage({ state = "open", queue = "" }) {
+  const filter = withoutEmpty({ states: STATE_GROUPS[state] ?? [state], queue, limit: LIMIT });
   return [
     heading("Queues and jobs"),
-    filters("queues", [select("State", "state", STATES, state), input("Queue", "queue", { value: queue })]),
-    live(() => fromAll("jobs", given({ states, queue, limit: LIMIT })), jobs, () => 5),
-    section("Queues", live(() => fromAll("queues"), ({ found, failures }) => [
-      failures.map(problem),
-      table(found, QUEUES, "No queue yet. A peer, a printer or a burner has one from its first job."),
-    ], () => 5)),
+    searchForm("queues", [
+      select("State", "state", STATE_CHOICES, state),
+      input("Queue", "queue", { value: queue }),
+    ]),
+    liveRegion(
+      () => requestFromAllServices("jobs", filter),
+      renderJobs,
+      () => 5,
+    ),
+    section(
+      "Queues",
+      liveRegion(
+        () => requestFromAllServices("queues"),
+        renderQueues,
+        () => 5,
+      ),
+    ),
   ];
 }
 
-/** A service that is away does not hide the others' jobs. */
-async function fromAll(call, question) {
-  const routes = session.routes.filter((route) => route.endsWith(`/${call}`));
-  routes.sort((a, b) => a.startsWith("commitment") - b.startsWith("commitment")); // two for each device
-  const failures = [];
-  const found = await Promise.all(routes.map((route) => ask(route, question).catch((error) => {
-    failures.push(`${route.split("/")[0]}: ${error.message}`);
-    return [];
-  })));
-  return { found: found.flat(), failures: failures.sort() };
+function renderJobs({ responses: jobs }) {
+  const newestFirst = jobs.toSorted((a, b) => Date.parse(b.created) - Date.parse(a.created));
+  return [
+    table(newestFirst.slice(0, LIMIT), JOB_COLUMNS, "No job matches."),
+    limitNote(jobs, LIMIT),
+  ];
 }
 
-const pausing = ({ service, name }, label, is_paused) =>
-  remedy({ label, route: `${service}/pause-queue`, question: { queue: name, is_paused } });
+function renderQueues({ responses: queues, failures }) {
+  const textIfEmpty =
+    "There are no queues yet. A peer, a printer or a burner gets one with its first job.";
+  return [failures.map(errorMessage), table(queues, QUEUE_COLUMNS, textIfEmpty)];
+}
 
-const QUEUES = {
-  Queue: (each) => twoLines(link(pageOf("queues", { state: "any", queue: each.name }), each.name), each.service),
-  State: ({ is_paused, reason, depth }) => {
-    if (is_paused) return badge("paused");
-    return reason ? twoLines(badge("failing", "bad"), reason) : badge(depth ? "working" : "idle", "good");
-  },
-  "#Waiting": (each) => number(each.depth),
-  Oldest: (each) => time(each.oldest),
-  Actions: (each) => row(
-    each.reason && !each.is_paused && pausing(each, "Try now", false),
-    pausing(each, each.is_paused ? "Resume" : "Pause", !each.is_paused),
-  ),
-};
+/** Call every service that has this call. An unavailable service does not hide the others. */
+async function requestFromAllServices(callName, request) {
+  const routes = session.routes.filter((route) => route.endsWith(`/${callName}`));
+  // The commitment service comes last, since it has many queues: two for each device.
+  routes.sort((a, b) => a.startsWith("commitment") - b.startsWith("commitment"));
+  const failures = [];
+  async function requestFrom(route) {
+    try {
+      return await requestAll(route, request);
+    } catch (error) {
+      const [service] = route.split("/");
+      failures.push(`${service}: ${error.message}`);
+      return [];
+    }
+  }
+  const responses = await Promise.all(routes.map(requestFrom));
+  return { responses: responses.flat(), failures: failures.sort() };
+}
 
-const acting = ({ service, id }, label, call) => remedy({ label, route: `${service}/${call}`, question: { id } });
+function queueStateCell({ is_paused, reason, depth }) {
+  if (is_paused) return badge("paused");
+  if (reason) return twoLines(badge("failing", "bad"), reason);
+  return badge(depth ? "working" : "idle", "good");
+}
 
-const JOBS = {
-  Job: (each) => twoLines(listed(each.kind, each.queue), time(each.created)),
-  State: (each) => twoLines(badge(each.state), each.reason),
-  "#Attempts": (each) => each.attempts,
-  "Next attempt": (each) => time(each.next_attempt),
-  Actions: (each) => row(
-    ["send", "retrieve"].includes(each.kind) && link(pageOf("exam", { study: each.subject }), "Exam"),
-    button("Details", () => explain(each)),
-    ["failed", "cancelled", "queued"].includes(each.state) && acting(each, "Retry", "retry-job"),
-    ["failed", "running", "queued"].includes(each.state) && acting(each, "Cancel", "cancel-job"),
-  ),
-};
+function queueActionsCell({ service, name, is_paused, reason }) {
+  const route = `${service}/pause-queue`;
+  const resume = { queue: name, is_paused: false };
+  if (is_paused) return row(requestButton(route, "Resume", resume));
+  return row(
+    reason && requestButton(route, "Try now", resume), // resuming also ends a back-off
+    requestButton(route, "Pause", { queue: name, is_paused: true }),
+  );
+}
 
-async function explain({ service, id }) {
-  const job = await askOne(`${service}/explain-job`, { id });
-  if (!job) throw new Error("This job has been cleared away.");
-  const lines = [listed(job.kind, job.queue, job.subject, job.state), job.reason, ...job.notes];
-  show(`Job ${id}`, lines.map((line) => line && h("p", line)));
+function jobActionsCell({ service, id, kind, state, subject }) {
+  return row(
+    ["send", "retrieve"].includes(kind) && link(pageUrl("exam", { study: subject }), "Exam"),
+    button("Details", () => showJobDetails(service, id)),
+    ["failed", "cancelled", "queued"].includes(state) &&
+      requestButton(`${service}/retry-job`, "Retry", { id }),
+    ["failed", "running", "queued"].includes(state) &&
+      requestButton(`${service}/cancel-job`, "Cancel", { id }),
+  );
+}
+
+async function showJobDetails(service, id) {
+  const job = await requestOne(`${service}/explain-job`, { id });
+  if (!job) throw new Error("This job is no longer on record.");
+  const lines = [joinParts(job.kind, job.queue, job.subject, job.state), job.reason, ...job.notes];
+  infoDialog(
+    `Job ${id}`,
+    lines.filter(Boolean).map((line) => h("p", line)),
+  );
 }

@@ -1,29 +1,35 @@
-// The studies that have rejected instances, which no other search finds.
+// The page that lists and restores studies with rejected instances. Other searches omit those.
 
-import { ask, given, pageOf } from "./api.js";
-import { filters, input, remedy } from "./controls.js";
-import { cutShort, heading, link, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { number, personName, time } from "./format.js";
+import { examUrl, requestAll, withoutEmpty } from "./api.js";
+import { input, requestButton, searchForm } from "./controls.js";
+import { heading, limitNote, link, table, twoLines } from "./dom.js";
+import { formatName, formatNumber, timestamp } from "./format.js";
+import { liveRegion } from "./live.js";
 
 const LIMIT = 100;
 
-export function rejected({ text }) {
-  const columns = {
-    Patient: ({ study, patient_id, patient_name }) =>
-      twoLines(link(pageOf("exam", { study, patient_id }), personName(patient_name)), patient_id),
-    "#Instances": (each) => number(each.instances),
-    Rejected: (each) => twoLines(time(each.time), each.by && `by ${each.by}`),
-    Reason: (each) => each.reason,
-    Actions: ({ study, patient_id }) =>
-      remedy({ label: "Restore", route: "storage/restore", question: { study, patient_id } }),
-  };
+const COLUMNS = {
+  Patient: (study) =>
+    twoLines(link(examUrl(study), formatName(study.patient_name)), study.patient_id),
+  "#Instances": (study) => formatNumber(study.instances),
+  Rejected: (study) => twoLines(timestamp(study.time), study.by && `by ${study.by}`),
+  Reason: (study) => study.reason,
+  Actions: ({ study, patient_id }) =>
+    requestButton("storage/restore", "Restore", { study, patient_id }),
+};
+
+export function rejectedPage({ text }) {
   return [
     heading("Rejected studies"),
-    filters("rejected", [input("Name or ID", "text", { type: "search", value: text, size: 32 })]),
-    live(
-      () => ask("storage/rejected", { ...given({ text }), limit: LIMIT }),
-      (found) => [table(found, columns, "No rejected study matches."), cutShort(found, LIMIT)],
+    searchForm("rejected", [
+      input("Name or ID", "text", { type: "search", value: text, size: 32 }),
+    ]),
+    liveRegion(
+      () => requestAll("storage/rejected", withoutEmpty({ text, limit: LIMIT })),
+      (studies) => [
+        table(studies, COLUMNS, "No rejected study matches."),
+        limitNote(studies, LIMIT),
+      ],
     ),
   ];
 }

@@ -1,63 +1,113 @@
-// Query and retrieve from another archive.
+// The page that searches another archive (C-FIND) and retrieves studies from it (C-MOVE).
 
-import { ask, askOne, pageOf } from "./api.js";
-import { action, filters, go, input, select } from "./controls.js";
-import { badge, cutShort, heading, link, nothing, table, twoLines } from "./dom.js";
-import { live } from "./live.js";
-import { reachablePeers } from "./peers.js";
-import { count, day, listed, personName, range, values } from "./format.js";
+import { pageUrl, requestAll, requestOne } from "./api.js";
+import { actionButton, dateRangeFields, input, navigate, searchForm, select } from "./controls.js";
+import { badge, heading, limitNote, link, placeholder, table, twoLines } from "./dom.js";
+import {
+  formatCount,
+  formatDate,
+  formatMultiValue,
+  formatName,
+  joinParts,
+  toDateRange,
+  toNameKey,
+} from "./format.js";
+import { liveRegion } from "./live.js";
+import { peersWithAddress } from "./peers.js";
 
 const LIMIT = 200;
-const RETURNED = ["StudyInstanceUID", "PatientBirthDate", "StudyDescription", "NumberOfStudyRelatedInstances"];
+const RETURN_KEYS = {
+  StudyInstanceUID: "",
+  PatientBirthDate: "",
+  StudyDescription: "",
+  NumberOfStudyRelatedInstances: "",
+};
 
-export function remote(wanted) {
+export function remotePage(parameters) {
+  const { peer } = parameters;
   return [
     heading("Search an archive"),
-    live(reachablePeers, (titles) => (titles.length ? form(titles, wanted) : noArchive())),
-    wanted.peer && live(() => find(wanted), (found) => matches(wanted.peer, found)),
+    liveRegion(peersWithAddress, (aeTitles) => renderForm(aeTitles, parameters)),
+    peer &&
+      liveRegion(
+        () => findStudies(parameters),
+        (studies) => renderStudies(peer, studies),
+      ),
   ];
 }
 
-const noArchive = () => nothing("No peer has a host and a port. ", link(pageOf("peers"), "Add one"), " first.");
-
-const form = (titles, wanted) =>
-  filters("remote", [
-    select("Archive", "peer", titles, wanted.peer),
-    input("Name", "name", { value: wanted.name, size: 16 }),
-    input("Patient ID", "id", { value: wanted.id, size: 12 }),
-    input("Accession number", "accession", { value: wanted.accession, size: 12 }),
-    input("From", "since", { type: "date", value: wanted.since }),
-    input("To", "until", { type: "date", value: wanted.until }),
-    input("Modality", "modality", { value: wanted.modality, size: 6 }),
+function renderForm(aeTitles, { peer, name, id, accession, since, until, modality }) {
+  if (!aeTitles.length) {
+    return placeholder(
+      "No peer has a host and a port. ",
+      link(pageUrl("peers"), "Add one"),
+      " first.",
+    );
+  }
+  return searchForm("remote", [
+    select("Archive", "peer", aeTitles, peer),
+    input("Name", "name", { value: name, size: 16 }),
+    input("Patient ID", "id", { value: id, size: 12 }),
+    input("Accession number", "accession", { value: accession, size: 12 }),
+    dateRangeFields(since, until),
+    input("Modality", "modality", { value: modality, size: 6 }),
   ]);
-
-async function find({ peer, name = "", id = "", accession = "", since, until, modality = "" }) {
-  const keys = {
-    ...Object.fromEntries(RETURNED.map((keyword) => [keyword, ""])),
-    PatientName: name && name.replace(/,\s*/, "^").replace(/\**$/, "*"),
-    PatientID: id,
-    AccessionNumber: accession,
-    StudyDate: range(since, until),
-    ModalitiesInStudy: modality.toUpperCase(),
-  };
-  const found = (await ask("console/remote-find", { title: peer, keys, limit: LIMIT })).map((each) => each.attributes);
-  const studies = found.map((each) => each.StudyInstanceUID).filter((uid) => /^[\d.]{1,64}$/.test(uid));
-  const ours = studies.length ? await ask("console/exams", { studies, limit: 1000 }) : [];
-  return found.map((each) => ({ ...each, here: ours.find(({ study }) => study === each.StudyInstanceUID)?.instances }));
 }
 
-function matches(peer, found) {
-  const retrieve = async (study) => {
-    await askOne("storage/retrieve", { peer, study });
-    go(pageOf("exam", { study }));
+/** Return the peer's matching studies, each with the number of instances that the hub has. */
+async function findStudies({
+  peer,
+  name = "",
+  id = "",
+  accession = "",
+  since,
+  until,
+  modality = "",
+}) {
+  const keys = {
+    ...RETURN_KEYS,
+    PatientName: toNameKey(name),
+    PatientID: id,
+    AccessionNumber: accession,
+    StudyDate: toDateRange(since, until),
+    ModalitiesInStudy: modality.toUpperCase(),
   };
+  const matches = await requestAll("console/remote-find", { title: peer, keys, limit: LIMIT });
+  const studies = matches.map((match) => match.attributes);
+  const validUids = studies
+    .map((study) => study.StudyInstanceUID)
+    .filter((uid) => /^[\d.]{1,64}$/.test(uid));
+  const localExams = validUids.length
+    ? await requestAll("console/exams", { studies: validUids, limit: 1000 })
+    : [];
+  return studies.map((study) => {
+    const localExam = localExams.find((exam) => exam.study === study.StudyInstanceUID);
+    return { ...study, localInstances: localExam?.instances ?? 0 };
+  });
+}
+
+function renderStudies(peer, studies) {
+  async function retrieve(studyUid) {
+    await requestOne("storage/retrieve", { peer, study: studyUid });
+    navigate(pageUrl("exam", { study: studyUid }));
+  }
   const columns = {
-    Patient: (each) => twoLines(personName(each.PatientName), listed(each.PatientID, day(each.PatientBirthDate))),
-    Exam: (each) => twoLines(each.StudyDescription, listed(values(each.ModalitiesInStudy), each.AccessionNumber)),
-    Date: (each) => day(each.StudyDate),
-    "#Instances": (each) => each.NumberOfStudyRelatedInstances,
-    Here: (each) => each.here > 0 && badge(count(each.here, "instance"), "good"),
-    Actions: (each) => action("storage/retrieve", "Retrieve", () => retrieve(each.StudyInstanceUID)),
+    Patient: (study) =>
+      twoLines(
+        formatName(study.PatientName),
+        joinParts(study.PatientID, formatDate(study.PatientBirthDate)),
+      ),
+    Exam: (study) =>
+      twoLines(
+        study.StudyDescription,
+        joinParts(formatMultiValue(study.ModalitiesInStudy), study.AccessionNumber),
+      ),
+    Date: (study) => formatDate(study.StudyDate),
+    "#Instances": (study) => study.NumberOfStudyRelatedInstances,
+    "In the hub": ({ localInstances }) =>
+      localInstances > 0 && badge(formatCount(localInstances, "instance"), "good"),
+    Actions: (study) =>
+      actionButton("storage/retrieve", "Retrieve", () => retrieve(study.StudyInstanceUID)),
   };
-  return [table(found, columns, `${peer} has no study that matches.`), cutShort(found, LIMIT)];
+  return [table(studies, columns, `${peer} has no study that matches.`), limitNote(studies, LIMIT)];
 }

@@ -1,42 +1,50 @@
-// Deciding about an ADT message that may be about another person.
+// The dialog that decides whether a held ADT message is about a patient whom the hub has.
 
-import { askOne } from "./api.js";
-import { action, dialog, input, notify, select } from "./controls.js";
+import { requestOne } from "./api.js";
+import { actionButton, formDialog, input, notify, select } from "./controls.js";
 import { h, table } from "./dom.js";
-import { count, day, personName } from "./format.js";
+import { formatCount, formatDate, formatName } from "./format.js";
 
-const ROWS = {
-  Patient: (person) => personName(person.name),
+const COMPARED_ATTRIBUTES = {
+  Patient: (person) => formatName(person.name),
   "Patient ID": (person) => person.patient_id,
   Issuer: (person) => person.issuer,
-  Born: (person) => day(person.birth_date),
+  "Birth date": (person) => formatDate(person.birth_date),
 };
+const DECISIONS = [
+  ["", "Choose…"],
+  ["same", "The same person: apply the message"],
+  ["different", "Different people: change nothing"],
+];
 
-export const reviewButton = (id) => action("worklist/decide-review", "Review…", () => review(id), "main");
+export function reviewButton(id) {
+  return actionButton("worklist/decide-review", "Review…", () => openReviewDialog(id), "primary");
+}
 
-async function review(id) {
-  const found = await askOne("worklist/reviews", { id });
-  if (!found) return "The review has been decided already.";
-  const studies = found.studies.length === 1 ? "1 study" : `${found.studies.length} studies`;
+async function openReviewDialog(id) {
+  const review = await requestOne("worklist/reviews", { id });
+  if (!review) return "The review has already been decided.";
+  const studies = formatCount(review.studies.length, "study", "studies");
+  const orders = formatCount(review.orders.length, "order");
   const content = [
-    h("p", `ADT ${found.trigger} would change ${studies} and ${count(found.orders.length, "order")}.`),
-    table(Object.entries(ROWS), {
+    h("p", `This ADT ${review.trigger} message would change ${studies} and ${orders}.`),
+    table(Object.entries(COMPARED_ATTRIBUTES), {
       Attribute: ([name]) => name,
-      "The hub has": ([, value]) => value(found.held),
-      "The message says": ([, value]) => value(found.proposed),
+      "In the hub": ([, valueOf]) => valueOf(review.held),
+      "In the message": ([, valueOf]) => valueOf(review.proposed),
     }),
-    select("Decision", "decision", [
-      ["", "Choose…"],
-      ["same", "The same person: apply the message"],
-      ["different", "Different people: change nothing"],
-    ], ""),
-    input("Reason", "reason", { maxlength: 500, hint: "For the audit trail." }),
+    select("Decision", "decision", DECISIONS, ""),
+    input("Reason", "reason", { maxlength: 500, hint: "The audit trail records the reason." }),
   ];
-  const work = ({ decision, reason }) => {
+  function submit({ decision, reason }) {
     if (!decision) throw new Error("Choose a decision.");
-    return askOne("worklist/decide-review", { id, reason, is_same_person: decision === "same" });
-  };
-  dialog("Is this the same person?", content, "Decide", work).then(
-    (isDone) => isDone && notify("The review is decided."),
-  );
+    return requestOne("worklist/decide-review", {
+      id,
+      reason,
+      is_same_person: decision === "same",
+    });
+  }
+  formDialog("Is this the same person?", content, "Decide", submit).then((isDecided) => {
+    if (isDecided) notify("The decision has been recorded.");
+  });
 }

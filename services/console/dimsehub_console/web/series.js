@@ -1,20 +1,49 @@
-// The series of a study and the instances of a series, in their order.
+// Queries for the series of a study and for the instances of a series.
 
-import { ask } from "./api.js";
+import { requestAll } from "./api.js";
 
-const SERIES = ["SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "ProtocolName", "Modality",
-  "StationName", "NumberOfSeriesRelatedInstances", "PatientName", "PatientID"];
-const INSTANCE = ["SOPInstanceUID", "InstanceNumber", "NumberOfFrames", "Rows"];
+const SERIES_KEYWORDS = [
+  "SeriesInstanceUID",
+  "SeriesNumber",
+  "SeriesDescription",
+  "ProtocolName",
+  "Modality",
+  "StationName",
+  "NumberOfSeriesRelatedInstances",
+  "PatientName",
+  "PatientID",
+];
+const INSTANCE_KEYWORDS = ["SOPInstanceUID", "InstanceNumber", "NumberOfFrames", "Rows"];
 
-async function find(level, known, keywords, numbered, patient_id) {
-  if (!Object.values(known).every(Boolean)) return []; // an empty key would match every study
-  const keys = { ...Object.fromEntries(keywords.map((keyword) => [keyword, ""])), ...known };
-  const found = (await ask("storage/find", { level, keys, patient_id })).flatMap((page) => page.matches);
-  return found.sort((a, b) => (Number(a[numbered]) || 0) - (Number(b[numbered]) || 0));
+/** Return the series of one patient's study, ordered by Series Number. */
+export async function findSeries(StudyInstanceUID, patientId) {
+  const matches = await find("SERIES", { StudyInstanceUID }, SERIES_KEYWORDS, patientId);
+  return sortedByNumber(matches, "SeriesNumber");
 }
 
-export const seriesOf = (StudyInstanceUID, patient_id) =>
-  find("SERIES", { StudyInstanceUID }, SERIES, "SeriesNumber", patient_id);
+/** Return the instances of a series, ordered by Instance Number. */
+export async function findInstances({ StudyInstanceUID, SeriesInstanceUID, PatientID }) {
+  const matches = await find(
+    "IMAGE",
+    { StudyInstanceUID, SeriesInstanceUID },
+    INSTANCE_KEYWORDS,
+    PatientID,
+  );
+  return sortedByNumber(matches, "InstanceNumber");
+}
 
-export const instancesOf = ({ StudyInstanceUID, SeriesInstanceUID, PatientID }) =>
-  find("IMAGE", { StudyInstanceUID, SeriesInstanceUID }, INSTANCE, "InstanceNumber", PatientID);
+async function find(level, uniqueKeys, returnKeywords, patient_id) {
+  if (!Object.values(uniqueKeys).every(Boolean)) return []; // an empty key would match everything
+  const returnKeys = Object.fromEntries(returnKeywords.map((keyword) => [keyword, ""]));
+  const pages = await requestAll("storage/find", {
+    level,
+    keys: { ...returnKeys, ...uniqueKeys },
+    patient_id,
+  });
+  return pages.flatMap((page) => page.matches);
+}
+
+function sortedByNumber(matches, keyword) {
+  const numberOf = (match) => Number(match[keyword]) || 0;
+  return matches.toSorted((a, b) => numberOf(a) - numberOf(b));
+}

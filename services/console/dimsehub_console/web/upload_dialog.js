@@ -1,36 +1,47 @@
-// Files, folders, ZIPs and disc images from the user's computer.
+// The dialog that imports DICOM files, folders, ZIP files and ISO images from the user's computer.
 
-import { answers } from "./api.js";
-import { dialog, input, show } from "./controls.js";
+import { streamResponses } from "./api.js";
+import { formDialog, infoDialog, input } from "./controls.js";
 import { h, table } from "./dom.js";
-import { count, number } from "./format.js";
+import { formatCount, formatNumber } from "./format.js";
 
-export function upload() {
+export function openUploadDialog() {
   const fields = [
     input("DICOM files, ZIPs or ISO images", "files", { type: "file", multiple: true }),
     input("Or a whole folder", "folder", { type: "file", webkitdirectory: true }),
   ];
-  return dialog("Upload", fields, "Upload", ({ files, folder }, say) => store([...files, ...folder], say));
+  const submit = ({ files, folder }, showProgress) =>
+    uploadFiles([...files, ...folder], showProgress);
+  return formDialog("Upload", fields, "Upload", submit);
 }
 
-async function store(files, say) {
+async function uploadFiles(files, showProgress) {
   if (!files.length) throw new Error("Choose files or a folder.");
-  const refused = [];
-  let stored = 0;
+  const failures = [];
+  let storedCount = 0;
   for (const [index, file] of files.entries()) {
     const name = file.webkitRelativePath || file.name;
-    say(h("progress", { value: index, max: files.length }), ` File ${number(index + 1)} of ${number(files.length)}`);
+    const position = ` File ${formatNumber(index + 1)} of ${formatNumber(files.length)}`;
+    showProgress(h("progress", { value: index, max: files.length }), position);
     try {
-      for await (const each of answers("media/import", file)) {
-        if (each.sop_instance_uid) stored += 1;
-        else refused.push({ name: [name, each.file].filter(Boolean).join(": "), reason: each.reason });
+      for await (const result of streamResponses("media/import", file)) {
+        if (result.sop_instance_uid) storedCount += 1;
+        else
+          failures.push({
+            name: result.file ? `${name}: ${result.file}` : name,
+            reason: result.reason,
+          });
       }
     } catch (error) {
-      refused.push({ name, reason: error.message });
+      failures.push({ name, reason: error.message });
     }
   }
-  const outcome = `Stored ${count(stored, "instance")}.`;
-  if (!refused.length) return outcome;
-  const columns = { File: (each) => each.name, Why: (each) => each.reason };
-  show(`${count(refused.length, "file")} not stored`, h("p", outcome), table(refused, columns));
+  const summary = `Stored ${formatCount(storedCount, "instance")}.`;
+  if (!failures.length) return summary;
+  const columns = { File: (failure) => failure.name, Reason: (failure) => failure.reason };
+  infoDialog(
+    `${formatCount(failures.length, "file")} not stored`,
+    h("p", summary),
+    table(failures, columns),
+  );
 }

@@ -1,143 +1,184 @@
-// A study's series as thumbnails, and one of them: its pictures, header, report or PDF.
+// The Viewer page: a thumbnail for each series of a study, and the selected series' instances.
 
-import { ask, askOne, fileOf, pageOf } from "./api.js";
+import { pageUrl, requestAll } from "./api.js";
 import { button } from "./controls.js";
-import { badge, fill, h, heading, link, nothing, problem, quiet } from "./dom.js";
-import { live } from "./live.js";
-import { bitmapOf, pictureOf, Screen } from "./viewport.js";
-import { instancesOf, seriesOf } from "./series.js";
-import { count, listed, personName } from "./format.js";
+import { badge, errorMessage, h, heading, link, muted, placeholder, setChildren } from "./dom.js";
+import { formatCount, formatName, joinParts } from "./format.js";
+import { documentView, headerView } from "./instance_views.js";
+import { liveRegion } from "./live.js";
+import { findInstances, findSeries } from "./series.js";
+import { fetchFrame, Viewport } from "./viewport.js";
 
-const THUMBNAIL = 112;
+const THUMBNAIL_SIZE = 112;
 
-export function viewer({ study, series, patient_id }) {
-  return live(() => seriesOf(study, patient_id), (found) => {
-    if (!found.length) return [heading("Viewer"), nothing("The hub has no images of this study.")];
-    if (found.some((each) => each.PatientID !== found[0].PatientID)) {
-      return [heading("Viewer"), nothing("Several patients have this study UID. ", link(pageOf("exam", { study }), "Choose one"))];
-    }
-    const stage = h("div.stage");
-    const hasStates = found.some((each) => each.Modality === "PR");
-    let asked;
-    const states = () => (asked ??= hasStates ? ask("storage/presentations", { study }) : []);
-    const tiles = found.map((each) => tile(each, stage, states));
-    const first = found.findIndex((each) => (series ? each.SeriesInstanceUID === series : !["SR", "PR"].includes(each.Modality)));
-    tiles[Math.max(first, 0)].click();
-    return [
-      heading(
-        link(pageOf("exam", { study, patient_id: found[0].PatientID }), listed(personName(found[0].PatientName), found[0].PatientID)),
-        badge("Not for diagnosis", "bad"),
-      ),
-      h("div.viewer", h("div.thumbnails", { role: "group", "aria-label": "Series" }, tiles), stage),
-    ];
-  });
+export function viewerPage({ study, series, patient_id }) {
+  return liveRegion(
+    () => findSeries(study, patient_id),
+    (seriesList) => render(study, seriesList, series),
+  );
 }
 
-function tile(series, stage, states) {
-  let asked;
-  const instances = () => (asked ??= instancesOf(series));
-  const canvas = h("canvas", { width: THUMBNAIL, height: THUMBNAIL, hidden: true });
-  const size = count(Number(series.NumberOfSeriesRelatedInstances), "instance");
-  const element = h("button", { onclick: choose },
-    h("span.picture", canvas, h("span", series.Modality)),
-    listed(series.SeriesNumber, series.SeriesDescription || series.Modality), quiet(size));
-
-  async function choose() {
-    for (const each of element.parentNode?.children ?? []) each.ariaCurrent = null;
-    element.ariaCurrent = "true";
-    const content = await Promise.all([instances(), states()]).then(showSeries).catch((error) => problem(error.message));
-    if (element.ariaCurrent) fill(stage, content);
+function render(study, seriesList, requestedSeriesUid) {
+  if (!seriesList.length)
+    return [heading("Viewer"), placeholder("The hub has no images of this study.")];
+  const { PatientID, PatientName } = seriesList[0];
+  if (seriesList.some((series) => series.PatientID !== PatientID)) {
+    const choose = link(pageUrl("exam", { study }), "Choose a patient");
+    return [heading("Viewer"), placeholder("Several patients have this study UID. ", choose)];
   }
 
-  const watcher = new IntersectionObserver(async ([{ isIntersecting }]) => {
+  const seriesPane = h("div.series-pane");
+  const hasPresentationStates = seriesList.some((series) => series.Modality === "PR");
+  const loadPresentationStates = once(() =>
+    hasPresentationStates ? requestAll("storage/presentations", { study }) : [],
+  );
+  const thumbnails = seriesList.map((series) =>
+    thumbnailButton(series, seriesPane, loadPresentationStates),
+  );
+  thumbnails[initialSeriesIndex(seriesList, requestedSeriesUid)].click();
+
+  const examLink = link(
+    pageUrl("exam", { study, patient_id: PatientID }),
+    joinParts(formatName(PatientName), PatientID),
+  );
+  return [
+    heading(examLink, badge("Not for diagnosis", "bad")),
+    h(
+      "div.viewer",
+      h("div.thumbnails", { role: "group", "aria-label": "Series" }, thumbnails),
+      seriesPane,
+    ),
+  ];
+}
+
+/** Choose the requested series, or else the first that is not a report or a presentation state. */
+function initialSeriesIndex(seriesList, requestedUid) {
+  const index = requestedUid
+    ? seriesList.findIndex((series) => series.SeriesInstanceUID === requestedUid)
+    : seriesList.findIndex((series) => !["SR", "PR"].includes(series.Modality));
+  return Math.max(index, 0);
+}
+
+/** Return a function that calls `load` the first time, and then keeps returning that result. */
+function once(load) {
+  let result;
+  return () => {
+    result ??= load();
+    return result;
+  };
+}
+
+function thumbnailButton(series, seriesPane, loadPresentationStates) {
+  const loadInstances = once(() => findInstances(series));
+  const canvas = h("canvas", { width: THUMBNAIL_SIZE, height: THUMBNAIL_SIZE, hidden: true });
+  const element = h(
+    "button",
+    { onclick: selectSeries },
+    h("span.picture", canvas, h("span", series.Modality)),
+    joinParts(series.SeriesNumber, series.SeriesDescription || series.Modality),
+    muted(formatCount(Number(series.NumberOfSeriesRelatedInstances), "instance")),
+  );
+
+  async function selectSeries() {
+    for (const sibling of element.parentNode?.children ?? []) sibling.ariaCurrent = null;
+    element.ariaCurrent = "true";
+    let content;
+    try {
+      const [instances, states] = await Promise.all([loadInstances(), loadPresentationStates()]);
+      content = seriesView(instances, states);
+    } catch (error) {
+      content = errorMessage(error.message);
+    }
+    const isStillSelected = Boolean(element.ariaCurrent);
+    if (isStillSelected) setChildren(seriesPane, content);
+  }
+
+  // Load the thumbnail only when it scrolls into view.
+  const observer = new IntersectionObserver(async ([{ isIntersecting }]) => {
     if (!isIntersecting) return;
-    watcher.disconnect();
-    const images = (await instances().catch(() => [])).filter((each) => each.Rows);
-    const middle = images[images.length >> 1];
-    // Without a thumbnail the modality shows, and the series says why when it is opened.
-    if (middle) await drawThumbnail(canvas, middle).catch(() => {});
+    observer.disconnect();
+    try {
+      await drawThumbnail(canvas, await loadInstances());
+    } catch {
+      // The button then shows the modality. The error appears when the user opens the series.
+    }
   });
-  watcher.observe(element);
+  observer.observe(element);
   return element;
 }
 
-async function drawThumbnail(canvas, { SOPInstanceUID: instance, NumberOfFrames: frames }) {
-  const picture = await pictureOf({ instance, frame: (Number(frames) >> 1) + 1, side: THUMBNAIL, form: "jpeg" });
-  const bitmap = await bitmapOf(picture);
-  [canvas.width, canvas.height, canvas.hidden] = [bitmap.width, bitmap.height * picture.aspect, false];
+/** Draw the middle frame of the middle image, if the series has images. */
+async function drawThumbnail(canvas, instances) {
+  const images = instances.filter((instance) => instance.Rows);
+  if (!images.length) return;
+  const image = images[Math.floor(images.length / 2)];
+  const frameCount = Number(image.NumberOfFrames) || 1;
+  const frame = await fetchFrame({
+    instance: image.SOPInstanceUID,
+    frame: Math.floor(frameCount / 2) + 1,
+    side: THUMBNAIL_SIZE,
+    form: "jpeg",
+  });
+  const bitmap = await createImageBitmap(frame.data);
+  canvas.width = bitmap.width;
+  canvas.height = bitmap.height * frame.aspect;
+  canvas.hidden = false;
   canvas.getContext("2d").drawImage(bitmap, 0, 0, canvas.width, canvas.height);
 }
 
-function showSeries([instances, states]) {
-  if (!instances.length) return nothing("This series has no instance now.");
-  const [content, header] = [h("div.content"), h("div.header", { hidden: true })];
-  const place = quiet();
-  const slider = h("input", { type: "range", min: 1, max: instances.length, value: 1, "aria-label": "Instance" });
+/** Show one instance of the series at a time, with a slider and an optional header pane. */
+function seriesView(instances, presentationStates) {
+  if (!instances.length) return placeholder("This series no longer has any instances.");
+  const contentPane = h("div.content");
+  const headerPane = h("div.header", { hidden: true });
+  const position = muted();
+  const slider = h("input", {
+    type: "range",
+    min: 1,
+    max: instances.length,
+    value: 1,
+    "aria-label": "Instance",
+  });
   slider.disabled = instances.length === 1;
-  const current = () => instances[slider.value - 1];
+  const viewport = new Viewport(moveBy, presentationStates);
+  const currentInstance = () => instances[slider.value - 1];
 
-  /** Returns whether it has moved. With `around`, the first follows the last. */
-  function move(by, around = false) {
-    const [before, wanted] = [Number(slider.value), Number(slider.value) + by];
-    slider.value = around && wanted > instances.length ? 1 : wanted;
-    return Number(slider.value) !== before && update();
-  }
-
-  const screen = new Screen(move, states);
-
-  async function update() {
-    const instance = current();
-    place.textContent = `Instance ${slider.value} of ${instances.length}`;
-    if (!header.hidden) fill(header, described(instance, (found) => tree(found.header, instance)));
-    if (!instance.Rows) fill(content, described(instance, (found) => documentOf(instance, found)));
-    else if (screen.element.parentNode !== content) fill(content, screen.element);
-    if (instance.Rows) await screen.show(instance);
+  /** Move through the instances, and return whether the position has changed. */
+  async function moveBy(offset, wrapAround = false) {
+    const previous = Number(slider.value);
+    const next = previous + offset;
+    slider.value = wrapAround && next > instances.length ? 1 : next; // the slider limits the value
+    if (Number(slider.value) === previous) return false;
+    await showInstance();
     return true;
   }
 
-  const toggle = button("Header", () => {
-    toggle.ariaPressed = String(header.hidden);
-    header.hidden = !header.hidden;
-    if (!header.hidden) fill(header, described(current(), (found) => tree(found.header, current())));
-  });
-  toggle.ariaPressed = "false";
-  slider.addEventListener("input", update);
-  update();
-  return [h("div.row.tools", place, slider, toggle), h("div.panes", content, header)];
-}
-
-const described = ({ SOPInstanceUID: instance }, render) =>
-  live(() => askOne("storage/describe", { instance }), render);
-
-function documentOf({ SOPInstanceUID: instance }, { report, is_pdf }) {
-  const address = fileOf("storage/document", { instance });
-  if (is_pdf) {
-    return [h("a", { href: address, target: "_blank" }, "Open the PDF"), h("iframe", { src: address, title: "PDF" })];
+  function updateHeader() {
+    if (!headerPane.hidden) setChildren(headerPane, headerView(currentInstance().SOPInstanceUID));
   }
-  if (!report) return nothing("It is no image, report or PDF. Header shows what it holds.");
-  return h("article.report", h("h2", report.name), report.children.map(item));
-}
 
-const item = ({ name, value, children }) => [
-  h("p", h(value ? "span.quiet" : "strong", name, name && value && ": "), value),
-  children.length > 0 && h("div.nested", children.map(item)),
-];
+  async function showInstance() {
+    const instance = currentInstance();
+    position.textContent = `Instance ${slider.value} of ${instances.length}`;
+    updateHeader();
+    if (!instance.Rows) {
+      setChildren(contentPane, documentView(instance.SOPInstanceUID));
+      return;
+    }
+    if (viewport.element.parentNode !== contentPane) setChildren(contentPane, viewport.element);
+    await viewport.show(instance);
+  }
 
-/** A branch is built when it is opened, since an enhanced image may have thousands. */
-const tree = (nodes, instance) => nodes.map((node) => {
-  const { tag, vr, name, value, children } = node;
-  const line = [tag && h("code", `${tag} ${vr}`), " ", quiet(name), " ", value];
-  if (!children.length && node.more_from === null) return h("p", line);
-  const branch = h("details", h("summary", line));
-  branch.addEventListener("toggle", () => branch.append(h("div.nested", page(node, instance))), { once: true });
-  return branch;
-});
-
-/** The items of a sequence that have come, and a button for those that follow. */
-function page({ tag, children, more_from: start }, instance) {
-  const more = start !== null && h("div", button("More items", async () => {
-    const { header } = await askOne("storage/describe", { instance: instance.SOPInstanceUID, sequence: tag, start });
-    fill(more, page(header[0], instance));
-  }));
-  return [tree(children, instance), more];
+  const headerButton = button("Header", () => {
+    headerPane.hidden = !headerPane.hidden;
+    headerButton.ariaPressed = String(!headerPane.hidden);
+    updateHeader();
+  });
+  headerButton.ariaPressed = "false";
+  slider.addEventListener("input", showInstance);
+  showInstance();
+  return [
+    h("div.row.tools", position, slider, headerButton),
+    h("div.panes", contentPane, headerPane),
+  ];
 }

@@ -1,235 +1,326 @@
-// The picture, with scrolling, cine, windowing and zoom. The hub renders each frame, so that the
-// page shows the same grey levels as a film.
+// The viewport, which shows one frame with scrolling, cine, windowing, zoom and pan.
+// The hub renders each frame, so that the page shows the same grey levels as a printed film.
 
-import { askOne } from "./api.js";
-import { button, check, input } from "./controls.js";
-import { fill, h, problem, quiet } from "./dom.js";
+import { requestOne } from "./api.js";
+import { button, checkbox, input } from "./controls.js";
+import { errorMessage, h, muted, setChildren } from "./dom.js";
 
-const [MOST_CACHED, USUAL_FRAME_TIME, LARGEST_SIDE] = [200e6, 100, 4096];
-const HELP = "Wheel or ↑ ↓: scroll. Drag or Shift+arrows: window. Ctrl+wheel or + −: zoom. "
-  + "Shift+drag or Ctrl+arrows: move. Space: cine. 0: reset.";
-const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const MAX_CACHE_BYTES = 200e6;
+const DEFAULT_FRAME_TIME_MS = 100;
+const STILL_FORMAT = { side: 4096 };
+const CINE_FORMAT = { form: "jpeg", side: 1024 };
+const MIN_ZOOM = 0.25;
+const MAX_ZOOM = 32;
+const ZOOM_STEP = 1.25;
+const ZOOM_KEYS = { "+": ZOOM_STEP, "=": ZOOM_STEP, "-": 1 / ZOOM_STEP };
+const ARROW_KEYS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+const HELP =
+  "Scroll: wheel or ↑ ↓. Window: drag or Shift+arrows. Zoom: Ctrl+wheel or + −. " +
+  "Pan: Shift+drag or Ctrl+arrows. Cine: Space. Reset: 0.";
 
-export async function pictureOf(question) {
-  const picture = await askOne("storage/picture", question);
-  const text = atob(picture.data.replaceAll("-", "+").replaceAll("_", "/"));
-  const bytes = new Uint8Array(text.length);
-  for (let index = 0; index < text.length; index++) bytes[index] = text.charCodeAt(index);
-  return { ...picture, data: new Blob([bytes]) };
+/** Return the response of `storage/picture`, with its `data` decoded into a Blob. */
+export async function fetchFrame(request) {
+  const frame = await requestOne("storage/picture", request);
+  const binary = atob(frame.data.replaceAll("-", "+").replaceAll("_", "/")); // URL-safe Base64
+  const bytes = new Uint8Array(binary.length);
+  for (let index = 0; index < binary.length; index++) bytes[index] = binary.charCodeAt(index);
+  return { ...frame, data: new Blob([bytes]) };
 }
 
-export const bitmapOf = (picture) => createImageBitmap(picture.data);
-
-export class Screen {
+export class Viewport {
   #canvas = h("canvas", { tabindex: 0, role: "img", "aria-label": `The image. ${HELP}` });
-  #slider = h("input", { type: "range", min: 1, value: 1, "aria-label": "Frame" });
-  #levels = h("form.row", ["Center", "Width"].map((name) =>
-    input(name, name.toLowerCase(), { type: "number", step: "any" })));
-  #play = button("Play", () => void this.#toggleCine());
-  #subtract = check("Subtract", "subtract");
-  #overlays = check("Overlays", "overlays", true);
-  #presentation = h("select", { "aria-label": "Presentation state", hidden: true });
-  #subtracts = null; // as the run recommends
-  #isAsStored = false; // the user has turned presentation states off
-  #place = quiet();
+  #frameSlider = h("input", { type: "range", min: 1, value: 1, "aria-label": "Frame" });
+  #framePosition = muted();
+  #windowForm = h(
+    "form.row",
+    input("Center", "center", { type: "number", step: "any" }),
+    input("Width", "width", { type: "number", step: "any" }),
+  );
+  #playButton = button("Play", () => void this.#toggleCine());
+  #subtractCheckbox = checkbox("Subtract", "subtract");
+  #overlaysCheckbox = checkbox("Overlays", "overlays", true);
+  #presentationSelect = h("select", { "aria-label": "Presentation state", hidden: true });
   #status = h("div");
-  #cache = new Map();
-  #view = { zoom: 1, x: 0, y: 0 };
-  #window = null; // the image's own
-  #cine = null;
-  #loading = null;
-  #instance; #picture; #bitmap; #moveInstance; #states;
 
-  /** `states` are the study's presentation states, newest first. */
-  constructor(moveInstance, states) {
-    [this.#moveInstance, this.#states] = [moveInstance, states];
-    const tools = h("div.row.tools", this.#play, this.#place, this.#slider, this.#levels,
-      this.#subtract, this.#overlays, this.#presentation,
-      button("Zoom in", () => this.#zoom(1.25)), button("Zoom out", () => this.#zoom(0.8)),
-      button("Reset", () => void this.#reset()));
-    this.element = h("div.screen", this.#status, this.#canvas, tools, quiet(HELP));
-    this.#slider.addEventListener("input", () => this.#load());
-    this.#subtract.hidden = true;
-    this.#subtract.addEventListener("change", ({ target }) => this.#switched(target.checked));
-    this.#overlays.addEventListener("change", () => this.#load());
-    this.#presentation.addEventListener("change", () => {
-      this.#isAsStored = !this.#presentation.value;
-      this.#switched(null);
+  // What the user has chosen. Null means the setting that the image itself recommends.
+  #subtract = null;
+  #window = null;
+  #ignoresPresentationStates = false;
+  #view = { zoom: 1, x: 0, y: 0 };
+
+  #moveThroughInstances;
+  #presentationStates;
+  #instanceUid;
+  #frame; // the response for the frame that is shown
+  #bitmap;
+  #cache = new Map(); // frames by the JSON of their request, oldest first
+  #cineRun = null; // an object that identifies the running cine loop
+  #loading = null; // the promise of the running load
+
+  /**
+   * `moveThroughInstances(offset, wrapAround)` scrolls a series of single-frame images, and resolves
+   * to whether it has moved. `presentationStates` are those of the study, newest first.
+   */
+  constructor(moveThroughInstances, presentationStates) {
+    this.#moveThroughInstances = moveThroughInstances;
+    this.#presentationStates = presentationStates;
+    const tools = h(
+      "div.row.tools",
+      this.#playButton,
+      this.#framePosition,
+      this.#frameSlider,
+      this.#windowForm,
+      this.#subtractCheckbox,
+      this.#overlaysCheckbox,
+      this.#presentationSelect,
+      button("Zoom in", () => this.#zoom(ZOOM_STEP)),
+      button("Zoom out", () => this.#zoom(1 / ZOOM_STEP)),
+      button("Reset", () => this.#reset()),
+    );
+    this.element = h("div.viewport", this.#status, this.#canvas, tools, muted(HELP));
+    this.#subtractCheckbox.hidden = true;
+
+    this.#frameSlider.addEventListener("input", () => this.#load());
+    this.#subtractCheckbox.addEventListener("change", ({ target }) =>
+      this.#setSubtraction(target.checked),
+    );
+    this.#overlaysCheckbox.addEventListener("change", () => this.#load());
+    this.#presentationSelect.addEventListener("change", () => {
+      this.#ignoresPresentationStates = !this.#presentationSelect.value;
+      this.#setSubtraction(null);
     });
-    this.#levels.addEventListener("change", () => this.#typedWindow());
-    this.#canvas.addEventListener("keydown", (event) => this.#key(event));
-    this.#canvas.addEventListener("pointerdown", (event) => this.#canvas.setPointerCapture(event.pointerId));
-    this.#canvas.addEventListener("pointermove", (event) => this.#drag(event));
-    this.#canvas.addEventListener("wheel", (event) => this.#wheel(event), { passive: false });
+    this.#windowForm.addEventListener("change", () => this.#applyTypedWindow());
+    this.#canvas.addEventListener("keydown", (event) => this.#onKey(event));
+    this.#canvas.addEventListener("pointerdown", (event) =>
+      this.#canvas.setPointerCapture(event.pointerId),
+    );
+    this.#canvas.addEventListener("pointermove", (event) => this.#onDrag(event));
+    this.#canvas.addEventListener("wheel", (event) => this.#onWheel(event), { passive: false });
     new ResizeObserver(() => this.#draw()).observe(this.#canvas);
   }
 
+  /** Show the first frame of an instance. */
   show({ SOPInstanceUID, NumberOfFrames }) {
-    this.#instance = SOPInstanceUID;
-    Object.assign(this.#slider, { max: Number(NumberOfFrames) || 1, value: 1, hidden: !(NumberOfFrames > 1) });
-    const own = this.#states.filter((each) => each.instances.includes(SOPInstanceUID));
-    const chosen = own.find((each) => each.uid === this.#presentation.value) ?? own[0];
-    fill(this.#presentation, own.map(({ uid, label }) => new Option(label || "Presentation state", uid)),
-      new Option("As stored", ""));
-    Object.assign(this.#presentation, { hidden: !chosen, value: chosen && !this.#isAsStored ? chosen.uid : "" });
+    this.#instanceUid = SOPInstanceUID;
+    const frameCount = Number(NumberOfFrames) || 1;
+    this.#frameSlider.max = frameCount;
+    this.#frameSlider.value = 1;
+    this.#frameSlider.hidden = frameCount <= 1;
+    this.#listPresentationStates();
     return this.#load();
   }
 
-  #question() {
-    const form = this.#cine ? { form: "jpeg", side: 1024 } : { side: LARGEST_SIDE };
-    const look = {
-      window: this.#window,
-      subtract: this.#subtracts,
-      overlays: this.#overlays.control.checked,
-      presentation: this.#presentation.value || null,
-    };
-    return JSON.stringify({ instance: this.#instance, frame: this.#slider.value, ...look, ...form });
+  /** Offer the presentation states of the instance, and keep the selected one if it applies. */
+  #listPresentationStates() {
+    const select = this.#presentationSelect;
+    const states = this.#presentationStates.filter((state) =>
+      state.instances.includes(this.#instanceUid),
+    );
+    const selected = states.find((state) => state.uid === select.value) ?? states[0];
+    const options = states.map(({ uid, label }) => new Option(label || "Presentation state", uid));
+    setChildren(select, options, new Option("As stored", ""));
+    select.hidden = !selected;
+    select.value = selected && !this.#ignoresPresentationStates ? selected.uid : "";
   }
 
-  /** The values have another meaning now, so a window that the user set no longer fits. */
-  #switched(subtracts) {
-    [this.#subtracts, this.#window] = [subtracts, null];
+  #setSubtraction(subtract) {
+    this.#subtract = subtract;
+    this.#window = null; // the pixel values change their meaning, so the user's window is invalid
     this.#load();
   }
 
-  /** One request at a time, and then the latest that is wanted. */
-  #load() {
-    const catchUp = async () => {
-      for (let shown; shown !== this.#question(); ) await this.#fetch((shown = this.#question()));
-    };
-    return (this.#loading ??= catchUp().finally(() => (this.#loading = null)));
+  /** Return the JSON of the request for the frame that the controls now select. */
+  #currentRequestJson() {
+    return JSON.stringify({
+      instance: this.#instanceUid,
+      frame: this.#frameSlider.value,
+      window: this.#window,
+      subtract: this.#subtract,
+      overlays: this.#overlaysCheckbox.control.checked,
+      presentation: this.#presentationSelect.value || null,
+      ...(this.#cineRun ? CINE_FORMAT : STILL_FORMAT),
+    });
   }
 
-  async #fetch(key) {
-    const question = JSON.parse(key);
+  /** Show the selected frame. Only one request runs at a time, so fast input skips frames. */
+  #load() {
+    this.#loading ??= this.#loadUntilCurrent().finally(() => {
+      this.#loading = null;
+    });
+    return this.#loading;
+  }
+
+  async #loadUntilCurrent() {
+    let loadedJson;
+    while (loadedJson !== this.#currentRequestJson()) {
+      loadedJson = this.#currentRequestJson();
+      await this.#loadFrame(loadedJson);
+    }
+  }
+
+  async #loadFrame(requestJson) {
+    const request = JSON.parse(requestJson);
     this.#bitmap?.close();
     this.#bitmap = null;
     try {
-      this.#picture = this.#cache.get(key) ?? this.#remember(key, await pictureOf(question));
-      this.#bitmap = await bitmapOf(this.#picture);
-      fill(this.#status);
+      this.#frame =
+        this.#cache.get(requestJson) ?? this.#addToCache(requestJson, await fetchFrame(request));
+      this.#bitmap = await createImageBitmap(this.#frame.data);
+      setChildren(this.#status);
     } catch (error) {
-      fill(this.#status, problem(error.message));
+      setChildren(this.#status, errorMessage(error.message));
       this.#stopCine();
       this.#canvas.getContext("2d").reset();
     }
-    this.#place.textContent = this.#slider.hidden ? "" : `Frame ${question.frame} of ${this.#slider.max}`;
-    this.#subtract.hidden = (this.#picture?.is_subtracted ?? null) === null;
-    this.#subtract.control.checked = this.#subtracts ?? Boolean(this.#picture?.is_subtracted);
-    this.#levels.hidden = !this.#picture?.is_grey;
-    for (const field of this.#levels.elements) {
-      const value = (this.#window ?? this.#picture?.window)?.[field.name];
-      field.value = value === undefined ? "" : Number(value.toPrecision(6));
-    }
+    this.#updateControls(request.frame);
     this.#draw();
   }
 
-  #remember(key, picture) {
-    this.#cache.set(key, picture);
-    let size = [...this.#cache.values()].reduce((sum, each) => sum + each.data.size, 0);
-    for (const [oldest, { data }] of this.#cache) {
-      if (size <= MOST_CACHED) break;
-      this.#cache.delete(oldest);
-      size -= data.size;
+  #updateControls(frameNumber) {
+    const slider = this.#frameSlider;
+    this.#framePosition.textContent = slider.hidden ? "" : `Frame ${frameNumber} of ${slider.max}`;
+
+    const isSubtracted = this.#frame?.is_subtracted ?? null; // null if the image has no mask
+    this.#subtractCheckbox.hidden = isSubtracted === null;
+    this.#subtractCheckbox.control.checked = this.#subtract ?? Boolean(isSubtracted);
+
+    const shownWindow = this.#window ?? this.#frame?.window;
+    this.#windowForm.hidden = !this.#frame?.is_grey;
+    for (const field of this.#windowForm.elements) {
+      field.value = shownWindow ? Number(shownWindow[field.name].toPrecision(6)) : "";
     }
-    return picture;
+  }
+
+  /** Cache the frame and return it. Drop the oldest frames if the cache is too large. */
+  #addToCache(requestJson, frame) {
+    this.#cache.set(requestJson, frame);
+    let totalBytes = [...this.#cache.values()].reduce((sum, { data }) => sum + data.size, 0);
+    for (const [key, { data }] of this.#cache) {
+      if (totalBytes <= MAX_CACHE_BYTES) break;
+      this.#cache.delete(key);
+      totalBytes -= data.size;
+    }
+    return frame;
   }
 
   #draw() {
-    const [canvas, bitmap, { zoom, x, y }] = [this.#canvas, this.#bitmap, this.#view];
+    const canvas = this.#canvas;
+    const bitmap = this.#bitmap;
     if (!bitmap || !canvas.clientWidth) return;
+    const { zoom, x, y } = this.#view;
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
-    const tall = bitmap.height * this.#picture.aspect;
-    const scale = zoom * Math.min(canvas.width / bitmap.width, canvas.height / tall);
+    const height = bitmap.height * this.#frame.aspect; // pixels may not be square
+    const scale = zoom * Math.min(canvas.width / bitmap.width, canvas.height / height);
     const context = canvas.getContext("2d");
-    context.translate(canvas.width / 2 + x * devicePixelRatio, canvas.height / 2 + y * devicePixelRatio);
+    context.translate(
+      canvas.width / 2 + x * devicePixelRatio,
+      canvas.height / 2 + y * devicePixelRatio,
+    );
     context.scale(scale, scale);
     context.imageSmoothingQuality = "high";
-    context.drawImage(bitmap, -bitmap.width / 2, -tall / 2, bitmap.width, tall);
+    context.drawImage(bitmap, -bitmap.width / 2, -height / 2, bitmap.width, height);
   }
 
-  /** Through the frames of a run, or else through the instances of the series. */
-  #scroll(by, around = false) {
-    if (this.#slider.hidden) return this.#moveInstance(by, around);
-    const wanted = Number(this.#slider.value) + by;
-    this.#slider.value = around && wanted > this.#slider.max ? 1 : wanted;
-    return this.#load().then(() => true);
+  /** Move through the frames, or else through the series. Return false if that is not possible. */
+  async #scroll(offset, wrapAround = false) {
+    const slider = this.#frameSlider;
+    if (slider.hidden) return this.#moveThroughInstances(offset, wrapAround);
+    const next = Number(slider.value) + offset;
+    slider.value = wrapAround && next > slider.max ? 1 : next;
+    await this.#load();
+    return true;
   }
 
   async #toggleCine() {
-    if (this.#cine) return this.#stopCine();
-    const cine = (this.#cine = {});
-    this.#play.textContent = "Pause";
-    while (this.#cine === cine) {
-      const pause = new Promise((resolve) => setTimeout(resolve, this.#picture?.frame_time ?? USUAL_FRAME_TIME));
-      if (!this.element.isConnected || !(await this.#scroll(1, true))) this.#stopCine();
-      await pause;
+    if (this.#cineRun) {
+      this.#stopCine();
+      return;
+    }
+    const thisRun = {};
+    this.#cineRun = thisRun;
+    this.#playButton.textContent = "Pause";
+    while (this.#cineRun === thisRun) {
+      const frameTime = this.#frame?.frame_time ?? DEFAULT_FRAME_TIME_MS;
+      const frameTimeElapsed = new Promise((resolve) => setTimeout(resolve, frameTime));
+      const hasMoved = this.element.isConnected && (await this.#scroll(1, true));
+      if (!hasMoved) this.#stopCine();
+      await frameTimeElapsed;
     }
   }
 
   #stopCine() {
-    if (!this.#cine) return;
-    [this.#cine, this.#play.textContent] = [null, "Play"];
-    if (this.element.isConnected) this.#load();
+    if (!this.#cineRun) return;
+    this.#cineRun = null;
+    this.#playButton.textContent = "Play";
+    if (this.element.isConnected) this.#load(); // replaces the JPEG with a lossless frame
   }
 
   #zoom(factor) {
     const { zoom, x, y } = this.#view;
-    const by = Math.min(Math.max(zoom * factor, 0.25), 32) / zoom;
-    this.#view = { zoom: zoom * by, x: x * by, y: y * by };
+    const newZoom = Math.min(Math.max(zoom * factor, MIN_ZOOM), MAX_ZOOM);
+    const ratio = newZoom / zoom;
+    this.#view = { zoom: newZoom, x: x * ratio, y: y * ratio };
     this.#draw();
   }
 
-  #pan(across, down) {
-    this.#view.x += across;
-    this.#view.y += down;
+  #pan(dx, dy) {
+    this.#view.x += dx;
+    this.#view.y += dy;
     this.#draw();
   }
 
-  #adjustWindow(across, down) {
-    if (!this.#picture?.is_grey) return;
-    const [low, high] = this.#picture.span;
-    const whole = { center: (low + high) / 2, width: high - low || 1 };
-    const { center, width } = this.#window ?? this.#picture.window ?? whole;
-    this.#window = { center: center + (down * width) / 200, width: width * 1.005 ** across };
+  /** A horizontal movement changes the window's width, and a vertical one its center. */
+  #adjustWindow(dx, dy) {
+    if (!this.#frame?.is_grey) return;
+    const [low, high] = this.#frame.span;
+    const fullRange = { center: (low + high) / 2, width: high - low || 1 };
+    const { center, width } = this.#window ?? this.#frame.window ?? fullRange;
+    this.#window = { center: center + (dy * width) / 200, width: width * 1.005 ** dx };
     this.#load();
   }
 
-  #typedWindow() {
-    const [center, width] = [...this.#levels.elements].map((field) => field.valueAsNumber);
-    if (Number.isNaN(center) || !(width > 0)) return;
+  #applyTypedWindow() {
+    const [center, width] = [...this.#windowForm.elements].map((field) => field.valueAsNumber);
+    const isValid = !Number.isNaN(center) && width > 0;
+    if (!isValid) return;
     this.#window = { center, width };
     this.#load();
   }
 
   #reset() {
-    [this.#view, this.#window] = [{ zoom: 1, x: 0, y: 0 }, null];
-    return this.#load();
+    this.#view = { zoom: 1, x: 0, y: 0 };
+    this.#window = null;
+    this.#load();
   }
 
-  #drag({ buttons, shiftKey, movementX, movementY }) {
+  #onDrag({ buttons, shiftKey, movementX, movementY }) {
     if (buttons === 1 && !shiftKey) this.#adjustWindow(movementX, movementY);
     else if (buttons) this.#pan(movementX, movementY);
   }
 
-  #wheel(event) {
+  #onWheel(event) {
     event.preventDefault();
     if (event.ctrlKey) this.#zoom(event.deltaY < 0 ? 1.1 : 1 / 1.1);
     else this.#scroll(Math.sign(event.deltaY));
   }
 
-  #key(event) {
-    const [across, down] = ARROWS[event.key] ?? [];
-    const zoom = { "+": 1.25, "=": 1.25, "-": 0.8 }[event.key];
-    if (event.altKey || event.metaKey || (event.ctrlKey && across === undefined)) return;
-    if (event.key === " ") this.#toggleCine();
-    else if (event.key === "0") this.#reset();
-    else if (zoom) this.#zoom(zoom);
-    else if (across === undefined) return;
-    else if (event.shiftKey) this.#adjustWindow(across * 20, down * 20);
-    else if (event.ctrlKey) this.#pan(across * 30, down * 30);
-    else this.#scroll(across + down);
+  #onKey(event) {
+    const { key } = event;
+    const arrow = ARROW_KEYS[key];
+    const isBrowserShortcut = event.altKey || event.metaKey || (event.ctrlKey && !arrow);
+    if (isBrowserShortcut) return;
+    if (key === " ") this.#toggleCine();
+    else if (key === "0") this.#reset();
+    else if (ZOOM_KEYS[key]) this.#zoom(ZOOM_KEYS[key]);
+    else if (arrow) this.#onArrowKey(event, arrow);
+    else return;
     event.preventDefault();
+  }
+
+  #onArrowKey({ shiftKey, ctrlKey }, [dx, dy]) {
+    if (shiftKey) this.#adjustWindow(dx * 20, dy * 20);
+    else if (ctrlKey) this.#pan(dx * 30, dy * 30);
+    else this.#scroll(dx + dy);
   }
 }
