@@ -20,18 +20,18 @@ async def test_many_events_share_a_question_to_storage_and_each_is_kept_once(
     async def keep_associations(_):
         pass
 
-    monkeypatch.setattr(trail, "_AT_ONCE", 10)
+    monkeypatch.setattr(trail, "_BATCH_SIZE", 10)
     await (opened := open_tables()).migrate(service.NAME, service.MIGRATIONS)
     runner = SimpleNamespace(store=SimpleNamespace(tables=opened), wake=lambda: None)
     blobs, questions, uids = FolderBlobs(tmp_path / "blobs"), [], [f"1.{n}" for n in range(25)]
-    kept = trail.Trail(Settings(), runner, blobs, SimpleNamespace(ask=ask), keep_associations)
+    kept = trail.AuditTrail(Settings(), runner, blobs, SimpleNamespace(ask=ask), keep_associations)
     entries = (Entry(kind="received", studies={uid: Study()}) for uid in uids)
     keys = [attach(blobs, Actions(entries=[each])) for each in entries]
     events = [ActionsRecorded(correlation_id="process", attachment=key) for key in keys]
 
-    await kept.take([events[0], *events])
-    await kept.take(events)
+    await kept.handle_events([events[0], *events])
+    await kept.handle_events(events)
 
-    rows = await opened.read(lambda db: db.execute(tables.records.select()).all())
+    rows = await opened.read(lambda db: db.execute(tables.audit_records.select()).all())
     assert sorted(row.study for row in rows) == sorted(uids)
     assert len(questions) == 3 and not [*blobs.keys("attachments")]

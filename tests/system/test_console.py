@@ -245,7 +245,7 @@ def test_an_incomplete_exam_is_listed_until_it_is_whole_or_dismissed(hub):
     peers.keep(hub, exams[0][1][1])
     press(hub, lost, "Dismiss")
 
-    assert late["cause"].startswith("1 of its 2 instances")
+    assert late["cause"].startswith("The hub has not received 1 of the 2 instances")
     assert attention(hub, kind="exam") == []
     (moment,) = moments(hub, lost["study"], "completed")
     (job,) = press(hub, moment, "Retrieve from MODALITY")
@@ -439,7 +439,9 @@ def test_a_dead_letter_is_replayed_and_a_service_that_is_away_costs_only_its_par
 
     hub.worklist.stop()
 
-    assert [each["what"] for each in attention(hub, kind="service")] == ["worklist does not work"]
+    assert [each["what"] for each in attention(hub, kind="service")] == [
+        "The worklist service is not working"
+    ]
     assert attention(hub, kind="dead letter") == []
     timeline = one(hub, "console/timeline", study=uid)
     assert timeline["moments"] and timeline["unknown"][0].startswith("worklist")

@@ -229,7 +229,7 @@ def test_a_pacs_with_the_old_identity_is_shown_until_that_is_resolved(hub, archi
     correction = rename(hub, image, PatientName="Right^Name")
 
     moment = complaint_about_pacs(hub, image)
-    assert (moment["what"], moment["tone"]) == ("PACS has the old identity", "bad")
+    assert (moment["what"], moment["tone"]) == ("PACS has the patient's old identity", "bad")
     assert states(hub, image) == {"PACS": "outdated"}
     assert one(hub, "console/exams", text=image.PatientID)["peers"] == {"PACS": "outdated"}
     assert "outdated" in [each["kind"] for each in one(hub, "console/overview")["attention"]]
@@ -240,7 +240,7 @@ def test_a_pacs_with_the_old_identity_is_shown_until_that_is_resolved(hub, archi
 
     correct(hub, "undo-correction", id=correction)
 
-    assert complaint_about_pacs(hub, image)["what"] == "PACS has the old identity"
+    assert complaint_about_pacs(hub, image)["what"] == "PACS has the patient's old identity"
     assert image.StudyInstanceUID in hub.cli("studies", "outdated").stdout
     assert hub.cli("studies", "mark-corrected", "PACS", image.StudyInstanceUID).returncode == 0
     assert (complaint_about_pacs(hub, image), states(hub, image)) == (None, {"PACS": "committed"})
@@ -249,5 +249,5 @@ def test_a_pacs_with_the_old_identity_is_shown_until_that_is_resolved(hub, archi
 
     moment = complaint_about_pacs(hub, image)
     assert moment["what"] == "PACS still has 1 rejected instance"
-    press(hub, moment, "It is corrected at PACS")
+    press(hub, moment, "Mark as corrected at PACS")
     assert complaint_about_pacs(hub, image) is None

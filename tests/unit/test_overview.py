@@ -11,8 +11,8 @@ from dimsehub.contracts.calls import worklist
 from dimsehub.contracts.calls.overview import OVERVIEW
 from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.settings import SettingsSource
-from dimsehub_console.fan_out import Consultation
-from dimsehub_console.pages.overview import Overseer
+from dimsehub_console.fan_out import FanOut
+from dimsehub_console.pages.overview import OverviewApi
 from dimsehub_console.service import MIGRATIONS
 
 
@@ -36,10 +36,10 @@ async def test_a_full_disk_and_a_step_that_was_never_ended(tmp_path, percent_ful
         if call is worklist.STEPS:
             yield step_in_progress(hours)
 
-    consult = partial(Consultation, SimpleNamespace(ask=ask), ["worklist"])
+    new_fan_out = partial(FanOut, SimpleNamespace(ask=ask), ["worklist"])
     await (tables := SqliteTables(tmp_path / "console.db")).migrate("console", MIGRATIONS)
     disk = SimpleNamespace(free_bytes=lambda: 1, percent_full=lambda: percent_full)
-    handlers = Overseer(SettingsSource(None, environ={}), tables, disk, consult).handlers()
+    handlers = OverviewApi(SettingsSource(None, environ={}), tables, disk, new_fan_out).handlers()
 
     (overview,) = [each async for each in handlers[OVERVIEW](Nothing())]
 

@@ -1,1 +1,1 @@
-"""The console service: the web page, one address for the API, tokens and the audit trail."""
+"""The console service: the web page, the API's single address, tokens and the audit trail."""

@@ -1,32 +1,39 @@
-"""Ask several services at once. One that is away costs only its own part of the answer."""
+"""Requests to several services, of which some may be unavailable."""
 
 import asyncio
 from collections.abc import Collection
 from contextlib import aclosing
 
 from dimsehub.contracts.call import A, Call, Calls, Q
-from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.errors import DimsehubError
 
 
-class Consultation:
-    def __init__(self, calls: Calls, deployed: Collection[str], patience: float = 20) -> None:
-        self._calls, self._patience = calls, patience
-        self.deployed = deployed
-        self.failures: dict[str, str] = {}  # by service
+class FanOut:
+    """Collects the responses for one result, such as a timeline, from several services.
 
-    async def ask(self, call: Call[Q, A], question: Q) -> list[A]:
-        if call.service not in self.deployed or call.service in self.failures:
+    A service that fails does not fail the whole result. Its error is kept in `failures`, so that
+    the caller can report the result as incomplete. Use a new instance for each result.
+    """
+
+    def __init__(self, calls: Calls, deployed: Collection[str], timeout: float = 20) -> None:
+        self._calls = calls
+        self._deployed = deployed
+        self._timeout = timeout
+        self.failures: dict[str, str] = {}  # the error message, by the name of the service
+
+    async def collect(self, call: Call[Q, A], request: Q) -> list[A]:
+        """Return all responses, or an empty list if the service is not deployed or has failed."""
+        if call.service not in self._deployed or call.service in self.failures:
             return []
         try:
-            async with asyncio.timeout(self._patience):
-                async with aclosing(self._calls.ask(call, question)) as answers:
-                    return [each async for each in answers]
+            async with asyncio.timeout(self._timeout):
+                async with aclosing(self._calls.ask(call, request)) as responses:
+                    return [response async for response in responses]
         except (DimsehubError, TimeoutError) as error:
-            self.failures[call.service] = str(error) or f"No answer in {self._patience:g} s"
+            timed_out = f"The service did not respond within {self._timeout:g} s."
+            self.failures[call.service] = str(error) or timed_out
             return []
 
-
-def remedy(label: str, call: Call[Q, A], question: Q) -> Remedy:
-    values = question.model_dump(mode="json", exclude_unset=True)
-    return Remedy(label=label, route=call.route, question=values)
+    def failure_messages(self) -> list[str]:
+        """Return "service: error message" for each service that has failed."""
+        return [f"{service}: {reason}" for service, reason in self.failures.items()]

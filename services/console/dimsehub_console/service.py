@@ -1,4 +1,4 @@
-"""The console service, put together."""
+"""The console service, which connects the parts of this package and runs their background tasks."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
@@ -7,15 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dimsehub import __version__
-from dimsehub.contracts.call import Calls, Handlers, Nothing
-from dimsehub.contracts.calls import console, exams, peers
+from dimsehub.contracts.call import Calls, Handlers
+from dimsehub.contracts.calls import console, peers
 from dimsehub.contracts.calls.catalogue import SERVICES, every_call
-from dimsehub.contracts.calls.forwarding import OfStudy
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
-from dimsehub.platform.audit import acting
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
@@ -25,143 +22,154 @@ from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background, within
 from dimsehub_console import tables
-from dimsehub_console.audit.syslog import SYSLOG, ToSyslog
-from dimsehub_console.audit.trail import Trail
-from dimsehub_console.auth.sessions import Sessions
-from dimsehub_console.auth.tokens import Tokens
-from dimsehub_console.fan_out import Consultation
-from dimsehub_console.pages.exam_search import find_exams
-from dimsehub_console.pages.overview import Overseer
-from dimsehub_console.pages.site import Pages
-from dimsehub_console.pages.timeline import timeline
-from dimsehub_console.peers.editor import Editor
-from dimsehub_console.peers.history import History
-from dimsehub_console.peers.scu import Caller
-from dimsehub_console.webhooks.notifier import NOTIFY, WATCH, Notifier, Notify, Watch
+from dimsehub_console.audit.syslog import SYSLOG_JOB, SyslogSender
+from dimsehub_console.audit.trail import AuditTrail
+from dimsehub_console.auth.api import SessionApi
+from dimsehub_console.auth.sessions import SessionStore
+from dimsehub_console.auth.tokens import TokenApi
+from dimsehub_console.fan_out import FanOut
+from dimsehub_console.pages.exams import ExamApi
+from dimsehub_console.pages.overview import OverviewApi
+from dimsehub_console.pages.site import ConsoleSite
+from dimsehub_console.peers.editor import PeerEditor
+from dimsehub_console.peers.history import AssociationHistory
+from dimsehub_console.peers.scu import PeerScu
+from dimsehub_console.webhooks.delivery import NOTIFY_JOB, WebhookSender
+from dimsehub_console.webhooks.notifier import Notifier
+from dimsehub_console.webhooks.study_watch import WATCH_JOB, StudyWatch
 
 NAME = "console"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_GROUP = "console.audit"
+_AUDIT_GROUP = "console.audit"
+_IN_EVERY_PROCESS = ("events", "audit")
+_PRUNE_INTERVAL = 3600
+# The seconds for which a search waits for audit entries that are not yet in the tables.
+_AUDIT_TIMEOUT = 10
+_HISTORY_TIMEOUT = 2
 
 
 class Console:
+    """The console service. It also relays calls to services that run in other processes."""
+
     def __init__(
         self,
         source: SettingsSource,
         ports: Ports,
         calls: Calls,
-        here: Collection[str],
-        flush: Callable[[], Awaitable[None]],
-        token: str,
+        local_services: Collection[str],
+        flush_audit: Callable[[], Awaitable[None]],
+        hub_token: str,
     ) -> None:
-        """`calls` reaches all that this process answers, and `here` names its services. `flush`
-        logs the audit entries that it still holds."""
-        settings, self._source, self._flush = source.current, source, flush
-        self._tables, self._log, blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        elsewhere = {name for name in SERVICES if getattr(settings.services, name)} - {*here}
-        self._deployed = {"events", "audit", *here, *elsewhere}
-        self._consult = partial(Consultation, calls, self._deployed)
-        self._outbox = Outbox(tables.outbox, self._tables, self._log, blobs)
-        jobs = JobStore(tables.jobs, self._tables)
-        kinds = {
-            SYSLOG: ToSyslog(settings, self._tables),
-            WATCH: Watch(jobs, self._consult),
-            NOTIFY: Notify(source),
-        }
-        self._runner = Runner(NAME, jobs, kinds, settings.jobs)
-        self._notifier = Notifier(source, jobs, self._runner.wake)
-        self._history = History(source, self._tables)
-        storage = ports.calls("storage")
-        self._trail = Trail(settings, self._runner, blobs, storage, self._history.keep)
-        self._sessions = Sessions(self._tables, token)
+        """Build the service.
+
+        `calls` reaches every call that this process handles or relays. `local_services` names the
+        services of this process. `flush_audit` publishes the audit entries that this process
+        still holds in memory.
+        """
+        settings = source.current
+        blobs = ports.blobs()
+        self._flush_audit = flush_audit
+        self._tables = ports.tables(NAME)
+        self._event_log = ports.log()
+        self._outbox = Outbox(tables.outbox, self._tables, self._event_log, blobs)
         self._background = Background()
-        self.site = Pages(self._sessions, token, calls)
+
+        with_url = {name for name in SERVICES if getattr(settings.services, name)}
+        remote_services = with_url - set(local_services)
+        deployed = {*_IN_EVERY_PROCESS, *local_services, *remote_services}
+        new_fan_out = partial(FanOut, calls, deployed)
+
+        jobs = JobStore(tables.jobs, self._tables)
+        job_handlers = {
+            SYSLOG_JOB: SyslogSender(settings, self._tables),
+            WATCH_JOB: StudyWatch(jobs, new_fan_out),
+            NOTIFY_JOB: WebhookSender(source),
+        }
+        self._runner = Runner(NAME, jobs, job_handlers, settings.jobs)
+        self._notifier = Notifier(source, jobs, self._runner.wake)
+        self._history = AssociationHistory(source, self._tables)
+        storage = ports.calls("storage")
+        self._trail = AuditTrail(settings, self._runner, blobs, storage, self._history.add)
+        sessions = SessionStore(self._tables, hub_token)
+
+        self.site = ConsoleSite(sessions, hub_token, calls)
         self.checks: dict[str, Check] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).ask, call)
             for call in every_call()
-            if call.service in elsewhere
+            if call.service in remote_services
         }
         self.handlers = (
             relayed
-            | console.AUDIT.handled_by(partial(self._after_flushing, 10, self._trail.search))
-            | peers.ASSOCIATIONS.handled_by(self._associations)
+            | console.AUDIT.handled_by(self._search_audit_trail)
+            | peers.ASSOCIATIONS.handled_by(self._list_associations)
             | peers.EXPLAIN.handled_by(self._history.explain)
-            | console.LINK.handled_by(self._sessions.link)
-            | console.SESSION.handled_by(self._session)
-            | exams.SEARCH.handled_by(self._search)
-            | exams.TIMELINE.handled_by(self._timeline)
-            | Overseer(source, self._tables, blobs, self._consult).handlers()
-            | Editor(source, self._tables, blobs, self._outbox).handlers()
-            | Caller(source).handlers()
-            | Tokens(self._tables, self._outbox).handlers()
+            | SessionApi(source, sessions, deployed).handlers()
+            | TokenApi(self._tables, self._outbox).handlers()
+            | ExamApi(source, new_fan_out).handlers()
+            | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()
+            | PeerEditor(source, self._tables, blobs, self._outbox).handlers()
+            | PeerScu(source).handlers()
             | Control(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
-        await self._notifier.is_wanted()
-        run, notifier = self._background.run, self._notifier
-        run("audit trail", partial(consume, self._log, ActionsRecorded, _GROUP, self._trail.take))
-        run("studies", partial(self._notify_of, InstanceIndexed, notifier.take_instances))
-        run("steps", partial(self._notify_of, StepReported, notifier.take_steps))
-        run("commitments", partial(self._notify_of, CommitmentFailed, notifier.take_failures))
+        await self._notifier.refresh_start_times()
+        run = self._background.run
+        notifier = self._notifier
+        for_webhooks = self._consume_for_webhooks
+        run("audit trail", self._consume_audit_events)
+        run("studies", partial(for_webhooks, InstanceIndexed, notifier.on_instances_indexed))
+        run("steps", partial(for_webhooks, StepReported, notifier.on_mpps_reported))
+        run("commitments", partial(for_webhooks, CommitmentFailed, notifier.on_commitments_failed))
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
-        run("pruning", self._prune)
+        run("pruning", self._prune_periodically)
 
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
 
-    async def _notify_of(self, kind: type[Event], take: Callable[[Any], Awaitable[None]]) -> None:
-        while not await self._notifier.is_wanted():  # noqa: ASYNC110
-            await asyncio.sleep(1)
-        await consume(self._log, kind, f"console.{kind.topic}", take, lingering=True)
+    async def _consume_audit_events(self) -> None:
+        await consume(self._event_log, ActionsRecorded, _AUDIT_GROUP, self._trail.handle_events)
 
-    async def _prune(self) -> None:
+    async def _consume_for_webhooks(
+        self, event_type: type[Event], handle: Callable[[Any], Awaitable[None]]
+    ) -> None:
+        """Wait until a webhook has been configured, and then consume events of this type."""
+        while not await self._notifier.has_ever_had_webhooks():  # noqa: ASYNC110
+            await asyncio.sleep(1)
+        group = f"console.{event_type.topic}"
+        await consume(self._event_log, event_type, group, handle, lingering=True)
+
+    async def _prune_periodically(self) -> None:
         while True:
             await self._tables.write(partial(self._trail.prune, self._outbox))
             await self._tables.write(self._history.prune)
-            await asyncio.sleep(3600)
+            await asyncio.sleep(_PRUNE_INTERVAL)
 
-    async def _after_flushing(
-        self, patience: float, handler: Callable[[Any], AsyncGenerator[Any]], question: object
-    ) -> AsyncGenerator[Any]:
+    async def _wait_for_audit_entries(self, timeout: float) -> None:
+        """Wait until recent audit entries are in the tables. A timeout is not an error."""
         with suppress(Unavailable, TimeoutError):
-            await within(patience, asyncio.shield(self._flush()))
-        await has_caught_up(self._log, ActionsRecorded, _GROUP, patience)
-        async with aclosing(handler(question)) as found:
-            async for each in found:
-                yield each
+            await within(timeout, asyncio.shield(self._flush_audit()))
+        await has_caught_up(self._event_log, ActionsRecorded, _AUDIT_GROUP, timeout)
 
-    def _associations(self, wanted: peers.AssociationFilter) -> AsyncGenerator[Any]:
-        """The overview asks for all every few seconds, and can do without the last second's."""
-        if wanted.peer is None:
-            return self._history.listed(wanted)
-        return self._after_flushing(2, self._history.listed, wanted)
+    async def _search_audit_trail(
+        self, request: console.AuditFilter
+    ) -> AsyncGenerator[console.AuditRecord]:
+        await self._wait_for_audit_entries(_AUDIT_TIMEOUT)
+        async with aclosing(self._trail.search(request)) as records:
+            async for record in records:
+                yield record
 
-    async def _search(self, wanted: exams.ExamFilter) -> AsyncGenerator[exams.Exam]:
-        for exam in await find_exams(services := self._consult(), wanted):
-            yield exam
-        if failures := services.failures:  # or what is not listed would pass for not there
-            why = "; ".join(f"{name}: {reason}" for name, reason in failures.items())
-            raise Unavailable(f"The list may lack exams. {why}")
-
-    async def _timeline(self, wanted: OfStudy) -> AsyncGenerator[exams.Timeline]:
-        yield await timeline(self._consult(), self._source.current, wanted)
-
-    async def _session(self, _: Nothing) -> AsyncGenerator[console.Session]:
-        settings, name = self._source.current, by.name if (by := acting.get()) else ""
-        role = await self._sessions.role_of(name)
-        usable = (call for call in every_call() if call.service in self._deployed)
-        yield console.Session(
-            name=name,
-            role=role,
-            routes=[call.route for call in usable if call.allows(role)],
-            ae_title=settings.dicom.ae_title,
-            version=__version__,
-            printers=[*settings.printers],
-            burners=[*settings.burners],
-        )
+    async def _list_associations(
+        self, request: peers.AssociationFilter
+    ) -> AsyncGenerator[peers.AssociationView]:
+        # Associations arrive with the audit entries. The overview requests those of all peers
+        # every few seconds and does not need the very latest, so that request does not wait.
+        if request.peer is not None:
+            await self._wait_for_audit_entries(_HISTORY_TIMEOUT)
+        for association in await self._history.latest(request.peer):
+            yield association

@@ -1,4 +1,4 @@
-"""Tokens, sessions, audit records and past associations."""
+"""The console's database tables. All times are in seconds since the Unix epoch."""
 
 import sqlalchemy as sa
 
@@ -8,7 +8,7 @@ from dimsehub.platform.ports.tables import SortedText
 
 metadata = sa.MetaData()
 
-# A revoked one keeps its name, so that a name in the trail means one token.
+# A revoked token keeps its row, so that a name in the audit trail always means the same token.
 tokens = sa.Table(
     "console_tokens",
     metadata,
@@ -16,47 +16,56 @@ tokens = sa.Table(
     sa.Column("sha256", SortedText, nullable=False, unique=True),
     sa.Column("role", SortedText, nullable=False),
     sa.Column("created", sa.Double, nullable=False),
-    sa.Column("revoked", sa.Double),
+    sa.Column("revoked", sa.Double),  # null while the token is valid
 )
 
-records = sa.Table(
+audit_records = sa.Table(
     "audit_records",
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("time", sa.Double, nullable=False, index=True),
     sa.Column("failed", sa.Boolean, nullable=False),
-    *(sa.Column(name, SortedText, nullable=False, index=True) for name in ("patient_id", "study")),
-    *(sa.Column(name, SortedText, nullable=False) for name in ("kind", "by", "host", "peer")),
-    *(sa.Column(name, sa.Text, nullable=False) for name in ("detail", "message")),
-    sa.Column("is_owed", sa.Boolean, nullable=False, index=True),  # to the syslog server
+    sa.Column("patient_id", SortedText, nullable=False, index=True),
+    sa.Column("study", SortedText, nullable=False, index=True),
+    sa.Column("kind", SortedText, nullable=False),
+    sa.Column("by", SortedText, nullable=False),  # the token name or AE title that acted
+    sa.Column("host", SortedText, nullable=False),  # the network address of `by`
+    sa.Column("peer", SortedText, nullable=False),
+    sa.Column("detail", sa.Text, nullable=False),
+    sa.Column("message", sa.Text, nullable=False),  # the XML of PS3.15 A.5
+    # True until the record has been sent to the syslog server.
+    sa.Column("is_owed", sa.Boolean, nullable=False, index=True),
 )
 
+# Browser sessions, and also the sign-in links that start one.
 sessions = sa.Table(
-    "console_sessions",  # and the links that give one
+    "console_sessions",
     metadata,
-    sa.Column("digest", SortedText, primary_key=True),
-    sa.Column("name", SortedText, nullable=False),  # of its token
+    sa.Column("digest", SortedText, primary_key=True),  # an HMAC of the secret
+    sa.Column("name", SortedText, nullable=False),  # the name of the token that signed in
     sa.Column("expires", sa.Double, nullable=False),
 )
 
-associations = sa.Table(
+past_associations = sa.Table(
     "past_associations",
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("peer", SortedText, nullable=False),
-    sa.Column("contexts", SortedText, nullable=False),
+    sa.Column("contexts", SortedText, nullable=False),  # refers to `proposed_contexts.digest`
     sa.Column("time", sa.Double, nullable=False),
-    sa.Column("view", sa.JSON, nullable=False),
+    sa.Column("view", sa.JSON, nullable=False),  # an `AssociationView`
     sa.Index("associations_by_peer", "peer", "time"),
 )
 
-contexts = sa.Table(
+# A device proposes the same presentation contexts each time, so each list is stored only once.
+proposed_contexts = sa.Table(
     "proposed_contexts",
     metadata,
     sa.Column("digest", SortedText, primary_key=True),
-    sa.Column("views", sa.JSON, nullable=False),
+    sa.Column("views", sa.JSON, nullable=False),  # a list of `ContextView`
 )
 
+# The items that a user has dismissed from Needs attention.
 dismissals = sa.Table(
     "dismissals",
     metadata,
@@ -64,11 +73,12 @@ dismissals = sa.Table(
     sa.Column("time", sa.Double),
 )
 
+# When each webhook first appeared in the settings. It is not notified of earlier events.
 webhook_starts = sa.Table(
     "webhook_starts",
     metadata,
     sa.Column("name", SortedText, primary_key=True),
-    sa.Column("time", sa.Double),  # null: it is no longer in the settings
+    sa.Column("time", sa.Double),  # null if the webhook has been removed from the settings
 )
 
 jobs = JobTables.declare("console", metadata)

@@ -22,7 +22,7 @@ from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
 from dimsehub_cli.identifiers import model_for
-from dimsehub_console.audit import messages
+from dimsehub_console.audit.codes import EVENT_CODES
 from dimsehub_gateway import admission, legible
 from dimsehub_gateway.printing.session import Session
 from dimsehub_print.outputs import film_printer
@@ -200,7 +200,7 @@ def security_profiles():
     versions = " and ".join(get_args(get_args(Version)[0]))
     transports = get_args(Syslog.model_fields["transport"].annotation)
     yield ["BCP 195 RFC 8996, 9325 TLS Secure Transport Connection (B.12)", f"TLS {versions}"]
-    yield ["Audit Trail Message Format (A.5)", _yes(messages._FORMS)]
+    yield ["Audit Trail Message Format (A.5)", _yes(EVENT_CODES)]
     for name, part in (("TLS", "A.6"), ("UDP", "A.7")):
         yield [
             f"Audit Trail Message Transmission, SYSLOG-{name} ({part})",
@@ -221,5 +221,8 @@ def cipher_suites():
 
 @table
 def audit_events():
-    for kind, form in sorted(messages._FORMS.items(), key=lambda each: each[1].event):
-        yield [" ".join(form.event), " ".join(form.type or ()), form.action, f"`{kind}`"]
+    def as_text(code):
+        return f"{code.value} {code.meaning}" if code else ""
+
+    for kind, codes in sorted(EVENT_CODES.items(), key=lambda each: each[1].event_id):
+        yield [as_text(codes.event_id), as_text(codes.event_type), codes.action, f"`{kind}`"]

@@ -1,1 +1,1 @@
-"""The audit trail: its messages, its table, and syslog."""
+"""The audit trail: storing and searching its records, their XML messages, and syslog."""

@@ -1,13 +1,12 @@
-"""Keep the entries that every process logs, and search them."""
+"""The audit trail, which stores the audit entries of all processes as searchable records."""
 
 import asyncio
 import socket
 import time
 from collections import deque
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
-from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -15,123 +14,192 @@ from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.console import Actions, Associations, AuditFilter, AuditRecord
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.dicom.wording import count
-from dimsehub.platform.audit import Entry, Party, record
+from dimsehub.platform.audit import Entry, Party, Study, record
 from dimsehub.platform.audit.pruning import pruned
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Runner
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.settings import Settings
-from dimsehub_console.audit.messages import audit_message, description
-from dimsehub_console.audit.patients import Patients
-from dimsehub_console.audit.syslog import QUEUE, SYSLOG
-from dimsehub_console.tables import records
+from dimsehub_console.audit.messages import audit_message, outcome_description
+from dimsehub_console.audit.patients import PatientLookup
+from dimsehub_console.audit.syslog import SYSLOG_JOB, SYSLOG_QUEUE
+from dimsehub_console.tables import audit_records
 
-_PAGE, _AT_ONCE, _LONGEST_KEY = 1000, 1000, 256
-_PARTIES = ("by", "peer", "host")
+_PAGE_SIZE = 1000  # the records that a search reads at once
+_BATCH_SIZE = 1000  # roughly the records that are written in one transaction
+_MAX_INDEXED_LENGTH = 256
 
 
-class Trail:
+class _AuditRow(NamedTuple):
+    """A row of the table `audit_records`."""
+
+    id: str
+    time: float
+    failed: bool
+    patient_id: str
+    study: str
+    kind: str
+    by: str
+    host: str
+    peer: str
+    detail: str
+    message: str
+    is_owed: bool
+
+
+class AuditTrail:
+    """Stores, searches and prunes audit records. An entry gives one record for each study."""
+
     def __init__(
         self,
         settings: Settings,
         runner: Runner,
         blobs: BlobStore,
         storage: Calls,
-        keep_associations: Callable[[Associations], Awaitable[None]],
+        store_associations: Callable[[Associations], Awaitable[None]],
     ) -> None:
-        self._keep_associations = keep_associations
-        self._settings, self._runner, self._tables = settings.audit, runner, runner.store.tables
-        self._blobs, self._storage = blobs, storage
-        title = settings.dicom.ae_title
-        self._hub = Party(name=title, host=socket.gethostname(), also=f"AETITLES={title}")
+        self._settings = settings.audit
+        self._runner = runner
+        self._tables = runner.store.tables
+        self._blobs = blobs
+        self._storage = storage
+        self._store_associations = store_associations
+        ae_title = settings.dicom.ae_title
+        self._hub = Party(name=ae_title, host=socket.gethostname(), also=f"AETITLES={ae_title}")
 
-    async def take(self, events: list[ActionsRecorded]) -> None:
-        """Many at once: each busy process logs one a second, and naming their patients may wait."""
-        waiting = deque(event.attachment for event in events)
-        while waiting:
-            keys, actions = await asyncio.to_thread(self._read_some, waiting)
-            await self._keep_associations(actions.associations)
-            if actions.entries:
-                await self._keep(actions.entries)
+    async def handle_events(self, events: list[ActionsRecorded]) -> None:
+        """Store the entries and the associations of the events, and delete their attachments.
+
+        Events are merged into batches, since each busy process publishes one every second, and
+        looking up their patients may have to wait for the index.
+        """
+        unread_keys = deque(event.attachment for event in events)
+        while unread_keys:
+            keys, batch = await asyncio.to_thread(self._read_batch, unread_keys)
+            await self._store_associations(batch.associations)
+            if batch.entries:
+                await self._store_entries(batch.entries)
             for key in keys:
                 await asyncio.to_thread(self._blobs.delete, key)
 
-    async def search(self, wanted: AuditFilter) -> AsyncGenerator[AuditRecord]:
-        record(Entry(kind="audit-read", detail=wanted.model_dump_json(exclude_defaults=True)))
-        column, left = records.c, wanted.limit
-        exact = wanted.model_dump(include={"patient_id", "study"}, exclude_none=True)
-        conditions = [
-            column.kind.in_(wanted.kinds) if wanted.kinds else None,
-            sa.or_(*(column[c] == wanted.party for c in _PARTIES)) if wanted.party else None,
-            column.time >= wanted.since.timestamp() if wanted.since else None,
-            column.time < wanted.until.timestamp() if wanted.until else None,
-            column.failed if wanted.only_failed else None,
-        ]
-        query = records.select().filter_by(**exact).where(*(c for c in conditions if c is not None))
-        page = query = query.order_by(column.time.desc(), column.id.desc())
-        while left and (rows := await self._tables.read(partial(_first, page, min(left, _PAGE)))):
+    async def search(self, request: AuditFilter) -> AsyncGenerator[AuditRecord]:
+        """Yield the matching records, newest first. The search is itself audited."""
+        record(Entry(kind="audit-read", detail=request.model_dump_json(exclude_defaults=True)))
+        columns = audit_records.c
+        query = audit_records.select().where(*_conditions(request))
+        query = query.order_by(columns.time.desc(), columns.id.desc())
+        next_page = query
+        remaining = request.limit
+        while remaining:
+            page = next_page.limit(min(remaining, _PAGE_SIZE))
+            rows = await self._tables.read(partial(_fetch_rows, page))
+            if not rows:
+                return
             for row in rows:
                 yield AuditRecord.model_validate(row, from_attributes=True)
-            left -= len(rows)
-            page = query.where(sa.tuple_(column.time, column.id) < (rows[-1].time, rows[-1].id))
+            remaining -= len(rows)
+            last = rows[-1]
+            next_page = query.where(sa.tuple_(columns.time, columns.id) < (last.time, last.id))
 
     def prune(self, outbox: Outbox, db: sa.Connection) -> None:
-        if days := self._settings.keep_days:
-            old = records.c.time < time.time() - days * 86400, ~records.c.is_owed
-            deleted = db.execute(records.delete().where(*old)).rowcount
-            outbox.audit(db, pruned("audit.keep_days", {"audit record": deleted}))
+        """Delete records older than `audit.keep_days`, except those not yet sent to syslog."""
+        if not self._settings.keep_days:
+            return
+        cutoff = time.time() - self._settings.keep_days * 86400
+        columns = audit_records.c
+        result = db.execute(audit_records.delete().where(columns.time < cutoff, ~columns.is_owed))
+        outbox.audit(db, pruned("audit.keep_days", {"audit record": result.rowcount}))
 
-    def _read_some(self, waiting: deque[str]) -> tuple[list[str], Actions]:
-        keys, found = [], Actions(entries=[])
+    def _read_batch(self, unread_keys: deque[str]) -> tuple[list[str], Actions]:
+        """Take attachments from the queue until a batch is full. Return their keys and content."""
+        keys = []
+        batch = Actions(entries=[])
         size = 0
-        while waiting and size + len(found.associations.views) < _AT_ONCE:
-            with suppress(BlobMissing):  # it is gone if its event has been handled before
-                more = read_attachment(self._blobs, key := waiting.popleft(), Actions)
-                keys.append(key)
-                size += sum(len(entry.subjects) or 1 for entry in more.entries)
-                found.entries += more.entries
-                found.associations.views += more.associations.views
-                found.associations.contexts |= more.associations.contexts
-        return keys, found
+        while unread_keys and size < _BATCH_SIZE:
+            key = unread_keys.popleft()
+            try:
+                attachment = read_attachment(self._blobs, key, Actions)
+            except BlobMissing:  # the event has been handled before
+                continue
+            keys.append(key)
+            size += sum(len(entry.subjects) or 1 for entry in attachment.entries)
+            size += len(attachment.associations.views)
+            batch.entries += attachment.entries
+            batch.associations.views += attachment.associations.views
+            batch.associations.contexts |= attachment.associations.contexts
+        return keys, batch
 
-    async def _keep(self, entries: list[Entry]) -> None:
-        await (patients := Patients()).look_up(self._storage, entries)
-        rows = await asyncio.to_thread(
-            lambda: [r for e in entries for r in self._rows(e, patients)]
-        )
+    async def _store_entries(self, entries: list[Entry]) -> None:
+        patients = PatientLookup()
+        await patients.load(self._storage, entries)
+
+        def build_rows() -> list[dict[str, Any]]:
+            return [row._asdict() for entry in entries for row in self._rows_for(entry, patients)]
+
+        rows = await asyncio.to_thread(build_rows)
 
         def write(db: sa.Connection) -> None:
             if self._settings.syslog:
-                self._runner.store.add(db, SYSLOG, QUEUE, "audit records")
-            db.execute(self._tables.insert(records).on_conflict_do_nothing(), rows)
+                self._runner.store.add(db, SYSLOG_JOB, SYSLOG_QUEUE, "audit records")
+            db.execute(self._tables.insert(audit_records).on_conflict_do_nothing(), rows)
 
         await self._tables.write(write)
         self._runner.wake()
 
-    def _rows(self, entry: Entry, patients: Patients) -> Iterator[dict[str, Any]]:
-        by, site = entry.by or Party(name=self._hub.name), self._settings.source or self._hub.name
-        for number, about in enumerate([*patients.studies_of(entry)] or [None]):
-            uid, study = about or ("", None)
-            amount = sum(study.instances.values()) if study else 0
-            said = description(entry), count(amount, "instance") if amount else ""
-            texts = {
-                "by": by.name,
-                "host": by.host,
-                "peer": entry.peer.name if entry.peer else "",
-                "patient_id": (study.patient_id or "")[:_LONGEST_KEY] if study else "",
-                "study": uid[:_LONGEST_KEY],
-                "detail": " ".join(filter(None, said)),
-            }
-            yield {name: value.replace("\0", "") for name, value in texts.items()} | {
-                "id": f"{entry.id}-{number}",
-                "time": entry.time.timestamp(),
-                "kind": entry.kind,
-                "failed": entry.failed,
-                "message": audit_message(entry, about, self._hub, site),
-                "is_owed": bool(self._settings.syslog),
-            }
+    def _rows_for(self, entry: Entry, patients: PatientLookup) -> Iterator[_AuditRow]:
+        """Yield a row for each study of the entry, or a single row if it names no study."""
+        actor = entry.by or Party(name=self._hub.name)
+        site = self._settings.source or self._hub.name
+        subjects: list[tuple[str, Study] | None] = [*patients.studies_of(entry)] or [None]
+        for number, subject in enumerate(subjects):
+            study_uid, study = subject or ("", Study())
+            yield _AuditRow(
+                id=f"{entry.id}-{number}",  # the same in a replay, which therefore adds nothing
+                time=entry.time.timestamp(),
+                failed=entry.failed,
+                patient_id=_without_nul((study.patient_id or "")[:_MAX_INDEXED_LENGTH]),
+                study=_without_nul(study_uid[:_MAX_INDEXED_LENGTH]),
+                kind=entry.kind,
+                by=_without_nul(actor.name),
+                host=_without_nul(actor.host),
+                peer=_without_nul(entry.peer.name) if entry.peer else "",
+                detail=_without_nul(_detail(entry, study)),
+                message=audit_message(entry, subject, self._hub, site),
+                is_owed=bool(self._settings.syslog),
+            )
 
 
-def _first(query: sa.Select[Any], most: int, db: sa.Connection) -> list[Any]:
-    return list(db.execute(query.limit(most)))
+def _conditions(request: AuditFilter) -> Iterator[sa.ColumnElement[bool]]:
+    columns = audit_records.c
+    if request.patient_id is not None:
+        yield columns.patient_id == request.patient_id
+    if request.study is not None:
+        yield columns.study == request.study
+    if request.kinds:
+        yield columns.kind.in_(request.kinds)
+    if party := request.party:
+        yield sa.or_(columns.by == party, columns.peer == party, columns.host == party)
+    if request.since:
+        yield columns.time >= request.since.timestamp()
+    if request.until:
+        yield columns.time < request.until.timestamp()
+    if request.only_failed:
+        yield columns.failed
+
+
+def _fetch_rows(query: sa.Executable, db: sa.Connection) -> list[_AuditRow]:
+    return [_AuditRow(**row) for row in db.execute(query).mappings()]
+
+
+def _detail(entry: Entry, study: Study) -> str:
+    description = outcome_description(entry)
+    instances = sum(study.instances.values())
+    if not instances:
+        return description
+    return f"{description} {count(instances, 'instance')}".strip()
+
+
+def _without_nul(value: str) -> str:
+    """Remove NUL characters, which PostgreSQL cannot store in text."""
+    return value.replace("\0", "")

@@ -1,41 +1,43 @@
-"""Signing in: a link or a token gives a session, which has that token's role while it has one."""
+"""Browser sessions and sign-in links.
+
+Each belongs to a token. It has that token's role, and stops working when the token is revoked.
+"""
 
 import hmac
 import secrets
 import time
-from collections.abc import AsyncGenerator
-from datetime import UTC, datetime
+from typing import Literal
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Nothing, Role
-from dimsehub.contracts.calls.console import SignInLink
-from dimsehub.errors import UsageError
-from dimsehub.platform.audit import acting
+from dimsehub.contracts.call import Role
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.platform.runtime.authentication import OWN_TOKEN, Identity
 from dimsehub_console.tables import sessions, tokens
 
-LINK, SESSION = "link", "session"
-LIFETIMES = {LINK: 3600, SESSION: 12 * 3600}
-SIGN_IN = "/sign-in"
+SecretKind = Literal["link", "session"]  # the code in a sign-in link, or a session's cookie
+
+LIFETIME_SECONDS: dict[SecretKind, int] = {"link": 3600, "session": 12 * 3600}
 
 
-class Sessions:
-    def __init__(self, tables: Tables, own_token: str) -> None:
-        self._tables, self._key = tables, own_token.encode()
-        # A browser sends a host's cookies to all its ports, and there may be a hub on several.
-        self.cookie = f"dimsehub_{self._digest('cookie', '')[:8]}"
+class SessionStore:
+    """Creates and checks the secrets of sessions and sign-in links. It stores only digests."""
 
-    async def link(self, _: Nothing) -> AsyncGenerator[SignInLink]:
-        if not (by := acting.get()):
-            raise UsageError("Only the holder of a token can have a link.")
-        expires = datetime.fromtimestamp(time.time() + LIFETIMES[LINK], UTC)
-        yield SignInLink(path=f"{SIGN_IN}?code={await self.open(LINK, by.name)}", expires=expires)
+    def __init__(self, tables: Tables, hub_token: str) -> None:
+        self._tables = tables
+        self._hmac_key = hub_token.encode()
+        # A browser sends a host's cookies to all its ports, and a host may run several hubs.
+        self.cookie_name = f"dimsehub_{self._digest('cookie', '')[:8]}"
 
-    async def open(self, kind: str, name: str) -> str:
-        secret, now = secrets.token_urlsafe(24), time.time()
-        row = {"digest": self._digest(kind, secret), "name": name, "expires": now + LIFETIMES[kind]}
+    async def create(self, kind: SecretKind, token_name: str) -> str:
+        """Return the secret of a new session or link. Also delete those that have expired."""
+        secret = secrets.token_urlsafe(24)
+        now = time.time()
+        row = {
+            "digest": self._digest(kind, secret),
+            "name": token_name,
+            "expires": now + LIFETIME_SECONDS[kind],
+        }
 
         def write(db: sa.Connection) -> None:
             db.execute(sessions.delete().where(sessions.c.expires < now))
@@ -44,24 +46,35 @@ class Sessions:
         await self._tables.write(write)
         return secret
 
-    async def holder(self, kind: str, secret: str) -> Identity:
-        live = sessions.c.digest == self._digest(kind, secret), sessions.c.expires > time.time()
-        query = sa.select(sessions.c.name, *tokens.c["role", "revoked"]).where(*live)
-        query = query.outerjoin(tokens, tokens.c.name == sessions.c.name)
-        if not (row := await self._tables.read(lambda db: db.execute(query).first())):
+    async def identify(self, kind: SecretKind, secret: str) -> Identity:
+        """Return the name and the role of the secret's token.
+
+        The role is None if the secret is unknown or has expired, or if the token is revoked.
+        """
+        query = (
+            sa.select(sessions.c.name, tokens.c.role, tokens.c.revoked)
+            .outerjoin(tokens, tokens.c.name == sessions.c.name)
+            .where(sessions.c.digest == self._digest(kind, secret))
+            .where(sessions.c.expires > time.time())
+        )
+        row = await self._tables.read(lambda db: db.execute(query).first())
+        if not row:
             return "", None
-        return row.name, "admin" if row.name == OWN_TOKEN else None if row.revoked else row.role
+        if row.name == OWN_TOKEN:
+            return row.name, "admin"
+        return row.name, None if row.revoked else row.role
 
-    async def role_of(self, name: str) -> Role:
-        query = sa.select(tokens.c.role).filter_by(name=name)
-        return await self._tables.read(lambda db: db.scalar(query)) or "admin"
+    async def role_of(self, token_name: str) -> Role:
+        """Return the role of a caller that has already been authenticated."""
+        query = sa.select(tokens.c.role).filter_by(name=token_name)
+        role: Role | None = await self._tables.read(lambda db: db.scalar(query))
+        return role or "admin"  # the hub's own token has no row
 
-    async def close(self, secret: str) -> None:
-        ending = sessions.delete().filter_by(digest=self._digest(SESSION, secret))
-        await self._tables.write(lambda db: db.execute(ending))
+    async def end_session(self, secret: str) -> None:
+        delete = sessions.delete().filter_by(digest=self._digest("session", secret))
+        await self._tables.write(lambda db: db.execute(delete))
 
     def _digest(self, kind: str, secret: str) -> str:
-        """Under the hub's token, so that a new one ends every session."""
-        return hmac.new(
-            self._key, f"{kind} {secret}".encode(errors="replace"), "sha256"
-        ).hexdigest()
+        """Return an HMAC under the hub's token, so that replacing that token ends all sessions."""
+        message = f"{kind} {secret}".encode(errors="replace")
+        return hmac.new(self._hmac_key, message, "sha256").hexdigest()

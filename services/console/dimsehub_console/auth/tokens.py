@@ -1,9 +1,8 @@
-"""Named tokens. Only their digests are kept."""
+"""Named API tokens. The database holds only the SHA-256 digest of each token."""
 
 import secrets
 import time
 from collections.abc import AsyncGenerator
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -18,56 +17,76 @@ from dimsehub.platform.runtime.authentication import TOKEN_PREFIX, digest_of
 from dimsehub_console.tables import tokens
 
 
-class Tokens:
+class TokenApi:
+    """Handles the calls that add, list, revoke and identify tokens."""
+
     def __init__(self, tables: Tables, outbox: Outbox) -> None:
-        self._tables, self._outbox = tables, outbox
+        self._tables = tables
+        self._outbox = outbox
 
     def handlers(self) -> Handlers:
         return (
             calls.ADD_TOKEN.handled_by(self._add)
-            | calls.TOKENS.handled_by(self._listed)
+            | calls.TOKENS.handled_by(self._list)
             | calls.REVOKE_TOKEN.handled_by(self._revoke)
             | calls.IDENTIFY.handled_by(self._identify)
         )
 
-    async def _add(self, question: calls.NewToken) -> AsyncGenerator[calls.Issued]:
+    async def _add(self, request: calls.NewToken) -> AsyncGenerator[calls.Issued]:
         token = TOKEN_PREFIX + secrets.token_urlsafe(32)
-        row = question.model_dump() | {"sha256": digest_of(token), "created": time.time()}
-        adding = self._tables.insert(tokens).values(row).on_conflict_do_nothing().returning(tokens)
-        detail = f"Added {question.name}, with the role {question.role}."
-        if not (added := await self._change(adding, detail)):
-            raise UsageError(f"There is or was a token {question.name}. Choose another name.")
-        yield calls.Issued(**dict(_view(added)), token=token)
+        insert = (
+            self._tables.insert(tokens)
+            .values(name=request.name, role=request.role)
+            .values(sha256=digest_of(token), created=time.time())
+            .on_conflict_do_nothing()
+            .returning(tokens)
+        )
+        added = await self._change(insert, f"Added {request.name}, with the role {request.role}.")
+        if not added:
+            raise UsageError(
+                f"The name {request.name} belongs to a current or revoked token. "
+                "Choose another name."
+            )
+        yield calls.Issued(**dict(added), token=token)
 
-    async def _revoke(self, question: calls.Named) -> AsyncGenerator[TokenView]:
-        live = tokens.update().filter_by(name=question.name, revoked=None)
-        revoking = live.values(revoked=time.time()).returning(tokens)
-        if not (row := await self._change(revoking, f"Revoked {question.name}.")):
-            raise UsageError(f"No token {question.name} is in use. `dimsehub tokens` lists them.")
-        yield _view(row)
+    async def _revoke(self, request: calls.Named) -> AsyncGenerator[TokenView]:
+        update = (
+            tokens.update()
+            .filter_by(name=request.name, revoked=None)
+            .values(revoked=time.time())
+            .returning(tokens)
+        )
+        revoked = await self._change(update, f"Revoked {request.name}.")
+        if not revoked:
+            raise UsageError(
+                f"No valid token has the name {request.name}. Run `dimsehub tokens` to list them."
+            )
+        yield revoked
 
-    async def _change(self, statement: sa.Executable, detail: str) -> Any:
-        """Return the token's row if the statement changed it, and audit that."""
+    async def _change(self, statement: sa.Executable, audit_detail: str) -> TokenView | None:
+        """Run a statement. If it changed a token, audit the change and return that token."""
 
-        def change(db: sa.Connection) -> Any:
-            if row := db.execute(statement).first():
-                self._outbox.audit(db, [Entry(kind="token-changed", detail=detail)])
-            return row
+        def write(db: sa.Connection) -> TokenView | None:
+            changed = _fetch_tokens(db, statement)
+            if not changed:
+                return None
+            self._outbox.audit(db, [Entry(kind="token-changed", detail=audit_detail)])
+            return changed[0]
 
-        row = await self._tables.write(change)
+        token = await self._tables.write(write)
         self._outbox.wake()
-        return row
+        return token
 
-    async def _listed(self, _: Nothing) -> AsyncGenerator[TokenView]:
-        every = tokens.select().order_by(tokens.c.name)
-        for row in await self._tables.read(lambda db: db.execute(every).all()):
-            yield _view(row)
+    async def _list(self, _: Nothing) -> AsyncGenerator[TokenView]:
+        query = tokens.select().order_by(tokens.c.name)
+        for token in await self._tables.read(lambda db: _fetch_tokens(db, query)):
+            yield token
 
-    async def _identify(self, question: calls.Digest) -> AsyncGenerator[TokenView]:
-        wanted = tokens.select().filter_by(sha256=question.sha256)
-        if row := await self._tables.read(lambda db: db.execute(wanted).first()):
-            yield _view(row)
+    async def _identify(self, request: calls.Digest) -> AsyncGenerator[TokenView]:
+        query = tokens.select().filter_by(sha256=request.sha256)
+        for token in await self._tables.read(lambda db: _fetch_tokens(db, query)):
+            yield token
 
 
-def _view(row: Any) -> TokenView:
-    return TokenView.model_validate(row, from_attributes=True)
+def _fetch_tokens(db: sa.Connection, statement: sa.Executable) -> list[TokenView]:
+    return [TokenView.model_validate(row, from_attributes=True) for row in db.execute(statement)]

@@ -1,4 +1,4 @@
-"""Tokens, audit records and their jobs."""
+"""Create the tables for tokens, audit records and jobs."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -12,7 +12,8 @@ TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
 
 def upgrade() -> None:
-    job_tables("console", metadata := sa.MetaData())
+    metadata = sa.MetaData()
+    job_tables("console", metadata)
     metadata.create_all(op.get_bind())
     op.create_table(
         "console_tokens",

@@ -1,4 +1,4 @@
-"""Sessions, past associations, dismissed troubles and webhooks."""
+"""Create the tables for sessions, past associations, dismissed items and webhooks."""
 
 import sqlalchemy as sa
 from alembic import op

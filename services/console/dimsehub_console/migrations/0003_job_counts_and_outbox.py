@@ -1,4 +1,4 @@
-"""Counts for each queue, the job clock, and indexes for jobs; an outbox for audit entries."""
+"""Add queue counts, the job clock and job indexes, and an outbox for audit entries."""
 
 import sqlalchemy as sa
 from alembic import op

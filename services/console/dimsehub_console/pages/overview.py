@@ -1,11 +1,11 @@
-"""How the hub is doing, and what needs somebody's attention. It names no patient."""
+"""The calls behind the Overview page. Their responses contain no patient data."""
 
 import asyncio
-import hashlib
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
+from itertools import chain
 from typing import get_args
 
 import sqlalchemy as sa
@@ -14,258 +14,160 @@ from dimsehub.contracts.call import Handlers, Nothing
 from dimsehub.contracts.calls import commitment, dose, events, gateway, hl7, peers, worklist
 from dimsehub.contracts.calls import overview as calls
 from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
-from dimsehub.contracts.calls.exams import Remedy
-from dimsehub.contracts.calls.jobs import ById, JobCalls, JobFilter, JobView, Pause, QueueView
+from dimsehub.contracts.calls.jobs import JobCalls, JobFilter
 from dimsehub.contracts.calls.overview import Attention, Disk, Health, Overview, Trouble
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DamagedTables, Unavailable
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.settings import Settings, SettingsSource
+from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import within
-from dimsehub_console.fan_out import Consultation, remedy
-from dimsehub_console.pages.health import failing_checks
-from dimsehub_console.pages.timeline import lack_of
+from dimsehub_console.fan_out import FanOut
+from dimsehub_console.pages import attention
+from dimsehub_console.pages.health import health_items
 from dimsehub_console.tables import dismissals
 
-_PATIENCE, _MOST = 5.0, 50
-_RECENT, _LONGEST_STEP = timedelta(days=7), timedelta(hours=12)
-_WORK = {
-    "send": "Sending a study to {}",
-    "retrieve": "Retrieving a study from {}",
-    "report": "Delivering a commitment report to {}",
-    "ask": "Asking {} to commit",
-    "media": "Making a medium on {}",
-    "notify": "Notifying {}",
-}
+_TIMEOUT = 5.0
+_MAX_ITEMS_PER_KIND = 50
+_DISMISSIBLE_LIFETIME = 7 * 86400  # the seconds after which a dismissible item disappears anyway
 
 
-class Overseer:
+class OverviewApi:
+    """Reports the state of the whole hub, with the list Needs attention."""
+
     def __init__(
         self,
         source: SettingsSource,
         tables: Tables,
         blobs: BlobStore,
-        consult: Callable[[float], Consultation],
+        new_fan_out: Callable[[float], FanOut],
     ) -> None:
-        self._source, self._tables, self._blobs, self._consult = source, tables, blobs, consult
+        self._source = source
+        self._tables = tables
+        self._blobs = blobs
+        self._new_fan_out = new_fan_out
 
     def handlers(self) -> Handlers:
         return calls.OVERVIEW.handled_by(self._overview) | calls.DISMISS.handled_by(self._dismiss)
 
-    async def _overview(self, nothing: Nothing) -> AsyncGenerator[Overview]:
-        services = self._consult(_PATIENCE)
-        checked, live, minutes, disk, troubles = await asyncio.gather(
-            asyncio.gather(*(services.ask(calls.health_of(each), nothing) for each in SERVICES)),
-            services.ask(gateway.ASSOCIATIONS, nothing),
-            services.ask(calls.THROUGHPUT, nothing),
-            self._disk(services),
-            self._troubles(services),
+    async def _overview(self, _: Nothing) -> AsyncGenerator[Overview]:
+        services = self._new_fan_out(_TIMEOUT)
+        health, associations, throughput, disk, items = await asyncio.gather(
+            _collect_health(services),
+            services.collect(gateway.ASSOCIATIONS, Nothing()),
+            services.collect(calls.THROUGHPUT, Nothing()),
+            self._measure_disk(services),
+            self._collect_items(services),
         )
-        health = {each.service: each for found in checked for each in found}
         for name, reason in services.failures.items():
-            health.setdefault(name, Health(service=name, checks={})).checks["answering"] = reason
-        found = [*failing_checks(list(health.values()), disk), *troubles]
-        found.sort(key=lambda each: each.time or datetime.now(UTC), reverse=True)
-        by_kind = [[each for each in found if each.kind == kind] for kind in get_args(Trouble)]
+            service = health.setdefault(name, Health(service=name, checks={}))
+            service.checks["answering"] = reason
+
+        items = [*health_items(list(health.values()), disk), *items]
+        items.sort(key=lambda item: item.time or datetime.now(UTC), reverse=True)
+        groups = [[item for item in items if item.kind == kind] for kind in get_args(Trouble)]
         yield Overview(
-            services=sorted(health.values(), key=lambda each: each.service),
-            associations=live,
-            throughput=minutes,
+            services=[health[name] for name in sorted(health)],
+            associations=associations,
+            throughput=throughput,
             disk=disk,
-            attention=[each for some in by_kind for each in some[:_MOST]],
-            is_cut_short=any(len(some) > _MOST for some in by_kind),
+            attention=[item for group in groups for item in group[:_MAX_ITEMS_PER_KIND]],
+            is_cut_short=any(len(group) > _MAX_ITEMS_PER_KIND for group in groups),
         )
 
-    async def _disk(self, services: Consultation) -> Disk | None:
+    async def _measure_disk(self, services: FanOut) -> Disk | None:
+        """Return the disk usage of the blob store, or None if it is on S3 or is unavailable."""
+
         def measure() -> Disk | None:
             free = self._blobs.free_bytes()
-            return (
-                None if free is None else Disk(percent_full=self._blobs.percent_full(), free=free)
-            )
+            if free is None:
+                return None
+            return Disk(percent_full=self._blobs.percent_full(), free=free)
 
         try:
-            return await within(_PATIENCE, asyncio.to_thread(measure))
+            return await within(_TIMEOUT, asyncio.to_thread(measure))
         except (Unavailable, TimeoutError) as error:
-            services.failures["blobs"] = str(error) or "No answer in time"
+            services.failures["blobs"] = str(error) or "The blob store did not respond in time."
             return None
 
-    async def _troubles(self, services: Consultation) -> list[Attention]:
-        settings, ask = self._source.current, services.ask
-        ended = commitment.TransactionFilter(states=["expired", "refused"])
-        unread = dose.RecordFilter(only_not_understood=True, limit=_MOST + 1)
-        of_storage, reviews, reports, refusals = await asyncio.gather(
-            ask(calls.STORAGE_ATTENTION, Nothing()),
-            ask(calls.WORKLIST_ATTENTION, Nothing()),
-            ask(dose.DOSES, unread),
-            ask(hl7.REFUSALS, Nothing()),
+    async def _collect_items(self, services: FanOut) -> list[Attention]:
+        """Return all items of Needs attention, except those about the health of services."""
+        settings = self._source.current
+        collect = services.collect
+        dose_filter = dose.RecordFilter(only_not_understood=True, limit=_MAX_ITEMS_PER_KIND + 1)
+        storage_items, worklist_items, dose_reports, hl7_refusals = await asyncio.gather(
+            collect(calls.STORAGE_ATTENTION, Nothing()),
+            collect(calls.WORKLIST_ATTENTION, Nothing()),
+            collect(dose.DOSES, dose_filter),
+            collect(hl7.REFUSALS, Nothing()),
         )
-        stuck, transactions, steps, callers, letters = await asyncio.gather(
-            asyncio.gather(*(_stuck(services, JobCalls(name)) for name in WITH_JOBS)),
-            ask(commitment.TRANSACTIONS, ended),
-            ask(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
-            ask(peers.ASSOCIATIONS, peers.AssociationFilter()),
-            ask(events.DEAD_LETTERS, Nothing()),
+        transaction_filter = commitment.TransactionFilter(states=["expired", "refused"])
+        job_items, transactions, mpps_list, associations, dead_letters = await asyncio.gather(
+            asyncio.gather(*(_collect_job_items(services, name) for name in WITH_JOBS)),
+            collect(commitment.TRANSACTIONS, transaction_filter),
+            collect(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
+            collect(peers.ASSOCIATIONS, peers.AssociationFilter()),
+            collect(events.DEAD_LETTERS, Nothing()),
         )
-        passing = [
-            *map(_refused_messages, refusals),
-            *(_undelivered(each) for each in transactions if each.role == "scp"),
-            *(found for step in steps for found in _incomplete(step, settings)),
-            *(found for each in callers for found in _refused(each, settings)),
-            *map(_not_understood, reports),
+        dismissible = [
+            *map(attention.refused_hl7_item, hl7_refusals),
+            *attention.undelivered_report_items(transactions),
+            *attention.incomplete_exam_items(mpps_list, settings),
+            *attention.refused_caller_items(associations, settings),
+            *map(attention.unreadable_dose_item, dose_reports),
         ]
-        keys = sa.select(dismissals.c.key).where(dismissals.c.time > _long_ago())
-        dismissed: set[str] = set()
-        with suppress(DamagedTables):  # the overview is where that is reported
-            dismissed = await self._tables.read(lambda db: set(db.scalars(keys) if passing else ()))
         return [
-            *(each for some in stuck for each in some),
-            *map(_dead, letters),
-            *of_storage,
-            *reviews,
-            *(
-                each
-                for each in passing
-                if each.time and each.time.timestamp() > _long_ago()
-                if each.remedies[-1].question["key"] not in dismissed
-            ),
+            *chain.from_iterable(job_items),
+            *map(attention.dead_letter_item, dead_letters),
+            *storage_items,
+            *worklist_items,
+            *await self._drop_old_and_dismissed(dismissible),
         ]
 
-    async def _dismiss(self, question: calls.Dismiss) -> AsyncGenerator[Nothing]:
+    async def _drop_old_and_dismissed(self, items: list[Attention]) -> list[Attention]:
+        cutoff = time.time() - _DISMISSIBLE_LIFETIME
+        recent = [item for item in items if item.time and item.time.timestamp() > cutoff]
+        if not recent:
+            return []
+        query = sa.select(dismissals.c.key).where(dismissals.c.time > cutoff)
+        dismissed_keys: set[str] = set()
+        # The overview must work with a damaged database, since it is where that is reported.
+        with suppress(DamagedTables):
+            dismissed_keys = await self._tables.read(lambda db: set(db.scalars(query)))
+        return [item for item in recent if attention.dismissal_key(item) not in dismissed_keys]
+
+    async def _dismiss(self, request: calls.Dismiss) -> AsyncGenerator[Nothing]:
         def write(db: sa.Connection) -> None:
-            db.execute(dismissals.delete().where(dismissals.c.time <= _long_ago()))
-            row = {"key": question.key.replace("\0", ""), "time": time.time()}
+            now = time.time()
+            db.execute(dismissals.delete().where(dismissals.c.time <= now - _DISMISSIBLE_LIFETIME))
+            row = {"key": request.key.replace("\0", ""), "time": now}
             db.execute(self._tables.insert(dismissals).on_conflict_do_nothing(), row)
 
         await self._tables.write(write)
         yield Nothing()
 
 
-def _long_ago() -> float:
-    return time.time() - _RECENT.total_seconds()
+async def _collect_health(services: FanOut) -> dict[str, Health]:
+    """Return the readiness checks of each service that responds, by the name of the service."""
+    requests = [services.collect(calls.health_of(name), Nothing()) for name in SERVICES]
+    responses = await asyncio.gather(*requests)
+    return {health.service: health for health in chain.from_iterable(responses)}
 
 
-def _dismissal(*about: object) -> Remedy:
-    key = hashlib.sha256(repr(about).encode()).hexdigest()[:32]
-    return remedy("Dismiss", calls.DISMISS, calls.Dismiss(key=key))
-
-
-async def _stuck(services: Consultation, calls: JobCalls) -> list[Attention]:
+async def _collect_job_items(services: FanOut, service_name: str) -> list[Attention]:
+    """Return the items for one service's blocked queues, failed jobs and failing jobs."""
+    job_calls = JobCalls(service_name)
+    failed_filter = JobFilter(states=["failed"], limit=_MAX_ITEMS_PER_KIND + 1)
     queues, failed, queued = await asyncio.gather(
-        services.ask(calls.queues, Nothing()),
-        services.ask(calls.jobs, JobFilter(states=["failed"], limit=_MOST + 1)),
-        services.ask(calls.jobs, JobFilter(states=["queued"])),
+        services.collect(job_calls.queues, Nothing()),
+        services.collect(job_calls.jobs, failed_filter),
+        services.collect(job_calls.jobs, JobFilter(states=["queued"])),
     )
-    held = {each.name: each for each in queues if each.depth and (each.is_paused or each.reason)}
-    failing = [job for job in queued if job.attempts > 1 and job.reason and job.queue not in held]
-    found = [_held(queue, calls) for queue in held.values()]
-    return found + [_failed(job, calls) for job in (*failed, *failing)]
-
-
-def _held(queue: QueueView, calls: JobCalls) -> Attention:
-    noun = "commitment message" if queue.service == "commitment" else f"{queue.service} job"
-    going_on = Pause.model_construct(queue=queue.name, is_paused=False)
-    return Attention(
-        kind="commitment" if queue.service == "commitment" else "queue",
-        what=f"{count(queue.depth, noun)} waiting for {queue.name}",
-        cause="The queue is paused." if queue.is_paused else queue.reason,
-        time=queue.oldest,
-        peer=queue.name,
-        remedies=[remedy("Resume" if queue.is_paused else "Try now", calls.pause, going_on)],
-    )
-
-
-def _failed(job: JobView, calls: JobCalls) -> Attention:
-    work, own = _WORK.get(job.kind, f"A {job.kind} job for {{}}"), ById(id=job.id)
-    return Attention(
-        kind="job",
-        what=f"{work.format(job.queue)} {'failed' if job.state == 'failed' else 'keeps failing'}",
-        cause=job.reason,
-        time=job.ended or job.created,
-        study=job.subject if job.kind in ("send", "retrieve") else "",
-        peer=job.queue,
-        remedies=[remedy("Retry", calls.retry, own), remedy("Give up", calls.cancel, own)],
-    )
-
-
-def _undelivered(each: commitment.TransactionView) -> Attention:
-    again = remedy("Retry", commitment.RETRY, ById(id=each.id))
-    return Attention(
-        kind="commitment",
-        what=f"{each.peer} never took its commitment report",
-        cause=each.reason,
-        time=each.created,
-        study=next(iter(each.studies), ""),
-        peer=each.peer,
-        remedies=[again, _dismissal(each.id, each.reason)],
-    )
-
-
-def _incomplete(step: worklist.StepView, settings: Settings) -> Iterator[Attention]:
-    remedies: list[Remedy] = []
-    if "missing" in step.findings:
-        what, (cause, remedies) = "is incomplete", lack_of(step, settings)
-    elif "in progress" in step.findings and datetime.now(UTC) - step.changed > _LONGEST_STEP:
-        what, cause = "was never ended", f"Complete or discontinue it on {step.peer}."
-    else:
-        return
-    yield Attention(
-        kind="exam",
-        what=f"An exam from {step.peer} {what}",
-        cause=cause,
-        time=step.changed,
-        study=next(iter(step.studies), ""),
-        peer=step.peer,
-        remedies=[*remedies, _dismissal(step.uid, step.changed)],
-    )
-
-
-def _refused(each: peers.AssociationView, settings: Settings) -> Iterator[Attention]:
-    is_known = settings.title_of(each.peer) in settings.peers
-    was_unknown = "[peers." in each.reason
-    if each.is_incoming and each.outcome == "rejected" and not (was_unknown and is_known):
-        new = peers.SavePeer.model_construct(
-            title=each.peer, settings={"host": each.host}, is_new=True
-        )
-        adding = [remedy("Add as a peer", peers.SAVE, new)] * was_unknown
-        yield Attention(
-            kind="caller",
-            what=f"{each.peer} was refused, calling {each.called_ae} from {each.host}",
-            cause="No peer has this AE title." if was_unknown else each.reason,
-            time=each.time,
-            peer=each.peer,
-            remedies=[*adding, _dismissal(each.peer, each.host, each.reason)],
-        )
-
-
-def _not_understood(report: dose.DoseRecord) -> Attention:
-    extent = "not fully" if report.totals else "not"
-    return Attention(
-        kind="exam",
-        what=f"A dose report from {report.device} is {extent} understood",
-        cause=" ".join([*report.notes, "The summaries lack that dose; read it in the viewer."]),
-        time=report.arrived,
-        study=report.study,
-        remedies=[_dismissal(report.sop_instance_uid)],
-    )
-
-
-def _refused_messages(each: hl7.Hl7Refusals) -> Attention:
-    sender = each.application or "an unnamed sender"
-    return Attention(
-        kind="hl7",
-        what=f"The hub refused {count(each.count, 'HL7 message')} from {sender}",
-        cause=each.cause,
-        time=each.latest,
-        remedies=[_dismissal(each.application, each.cause, each.latest.timestamp())],
-    )
-
-
-def _dead(letter: events.DeadLetter) -> Attention:
-    return Attention(
-        kind="dead letter",
-        what=f"{letter.group} gave up on an event of {letter.topic}",
-        cause=letter.reason,
-        time=letter.time,
-        remedies=[remedy("Replay", events.REPLAY, events.Replay(ids=[letter.id]))],
-    )
+    blocked = {
+        queue.name: queue for queue in queues if queue.depth and (queue.is_paused or queue.reason)
+    }
+    retried = [job for job in queued if job.attempts > 1 and job.reason]
+    failing = [job for job in retried if job.queue not in blocked]
+    return [
+        *(attention.blocked_queue_item(queue, job_calls) for queue in blocked.values()),
+        *(attention.failed_job_item(job, job_calls) for job in failed + failing),
+    ]

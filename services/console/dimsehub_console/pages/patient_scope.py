@@ -1,4 +1,4 @@
-"""Keep apart the timelines of patients who share a Study Instance UID."""
+"""The separation of the timelines of patients who share a Study Instance UID."""
 
 from collections.abc import Sequence
 
@@ -7,45 +7,61 @@ from dimsehub.contracts.calls.exams import Exam, Moment
 from dimsehub.contracts.calls.forwarding import MARK_CORRECTED, SEND, SEND_CORRECTED, OfStudy
 from dimsehub.platform.audit import Subject
 
-_BY_PATIENT = {call.route for call in (SEND, SEND_CORRECTED, MARK_CORRECTED)}
+_ROUTES_WITH_PATIENT_ID = (SEND.route, SEND_CORRECTED.route, MARK_CORRECTED.route)
 
 
 class PatientScope:
-    """The patient whom a timeline is of: the one who is named, or the only one with images."""
+    """Decides which records belong in the timeline of one patient.
 
-    def __init__(self, wanted: OfStudy, found: Sequence[Exam]) -> None:
-        self._study, self.patient_id = wanted.study, wanted.patient_id
-        self.exams = [each for each in found if wanted.patient_id in (None, each.patient_id)]
-        self.others = {each.patient_id for each in found if each not in self.exams}
-        if len(found) == 1 and self.exams:
-            # An order alone picks nobody: its images may have had another ID, and be deleted.
-            self.patient_id = found[0].patient_id if found[0].instances else None
+    That patient is the one whom the request names, or else the only one who has images under the
+    UID. If there is no such patient, `patient_id` is None and every record belongs.
+    """
+
+    def __init__(self, request: OfStudy, exams: Sequence[Exam]) -> None:
+        self._study_uid = request.study
+        self.patient_id = request.patient_id
+        self.exams = [exam for exam in exams if request.patient_id in (None, exam.patient_id)]
+        self.other_patient_ids = {exam.patient_id for exam in exams if exam not in self.exams}
+        if len(exams) == 1 and self.exams:
+            # An order alone does not select a patient, because its images may have had another
+            # Patient ID and may have been deleted.
+            self.patient_id = exams[0].patient_id if exams[0].instances else None
         self._own_ids = {self.patient_id}
 
-    def follow(self, corrections: Sequence[CorrectionView]) -> None:
-        """A film or a disc keeps the ID that the patient had when it was made."""
-        links = [
-            {each.patient_id for each in correction.audit_subjects() if each.study == self._study}
-            for correction in corrections
-        ]
-        while more := [ids for ids in links if ids & self._own_ids]:
-            links = [ids for ids in links if ids not in more]
-            self._own_ids |= set[str | None]().union(*more) - self.others
+    def add_former_ids(self, corrections: Sequence[CorrectionView]) -> None:
+        """Include the Patient IDs that corrections link to this patient, directly or in a chain.
 
-    def owns(self, subjects: Sequence[Subject]) -> bool:
-        """What does not say whose it is belongs to every patient with the UID."""
-        ids = {each.patient_id for each in subjects if each.study == self._study} - {None}
+        A print or a disc keeps the ID that the patient had when it was made.
+        """
+        unlinked = [self._patient_ids(correction.audit_subjects()) for correction in corrections]
+        while linked := [ids for ids in unlinked if ids & self._own_ids]:
+            unlinked = [ids for ids in unlinked if ids not in linked]
+            for ids in linked:
+                self._own_ids |= ids - self.other_patient_ids
+
+    def includes(self, subjects: Sequence[Subject]) -> bool:
+        """Return whether a print, a medium or a correction with these subjects belongs here.
+
+        A record that names no patient belongs to every patient who has the UID.
+        """
+        ids = self._patient_ids(subjects) - {None}
         return self.patient_id is None or not ids or bool(ids & self._own_ids)
 
-    def may_own(self, patient_id: str) -> bool:
-        """An order or a step whose ID is not that of any images is a mismatch, which is shown."""
-        return patient_id not in self.others
+    def is_other_patient(self, patient_id: str) -> bool:
+        """Return whether the ID is that of another patient who has an exam under this UID.
 
-    def confine(self, moment: Moment) -> None:
-        """Make its remedies act on this patient alone, and say what is not of one patient."""
-        for remedy in moment.remedies:
-            if remedy.route in _BY_PATIENT and self.patient_id is not None:
+        An order or an MPPS with any further ID is a mismatch, which the timeline should show.
+        """
+        return patient_id in self.other_patient_ids
+
+    def restrict(self, entry: Moment) -> None:
+        """Make the entry's remedies act on this patient only, and mark counts that may be mixed."""
+        for remedy in entry.remedies:
+            if remedy.route in _ROUTES_WITH_PATIENT_ID and self.patient_id is not None:
                 remedy.question["patient_id"] = self.patient_id
-        if self.others and moment.stage == "committed":
-            remark = "This may count another patient's instances under the same study UID."
-            moment.cause = f"{moment.cause} {remark}".strip()
+        if self.other_patient_ids and entry.stage == "committed":
+            remark = "The count may include another patient's instances with the same study UID."
+            entry.cause = f"{entry.cause} {remark}".strip()
+
+    def _patient_ids(self, subjects: Sequence[Subject]) -> set[str | None]:
+        return {subject.patient_id for subject in subjects if subject.study == self._study_uid}

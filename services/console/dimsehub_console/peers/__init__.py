@@ -1,1 +1,1 @@
-"""Peers: adding them, testing them, and what their associations were like."""
+"""Peers: editing them, sending them C-ECHO and C-FIND, and the history of their associations."""

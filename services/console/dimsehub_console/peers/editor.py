@@ -1,4 +1,8 @@
-"""List the peers, and add, change and remove those that are not in the settings file."""
+"""The calls that list, add, change and remove peers.
+
+Only peers that were added through the console can be changed. Those in the settings file are
+read-only.
+"""
 
 from collections.abc import AsyncGenerator, Callable
 
@@ -15,73 +19,107 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 
+# Changes the added peers (by AE title) in place, and returns a description for the audit trail.
+_Edit = Callable[[dict[str, AddedPeer]], str]
 
-class Editor:
+
+class PeerEditor:
+    """Keeps the added peers in the blob store, where every process reads them."""
+
     def __init__(
         self, source: SettingsSource, tables: Tables, blobs: BlobStore, outbox: Outbox
     ) -> None:
+        self._source = source
+        self._tables = tables
+        self._blobs = blobs
         self._outbox = outbox
-        self._source, self._tables, self._blobs = source, tables, blobs
 
     def handlers(self) -> Handlers:
         return (
-            calls.PEERS.handled_by(self._listed)
+            calls.PEERS.handled_by(self._list)
             | calls.SAVE.handled_by(self._save)
             | calls.REMOVE.handled_by(self._remove)
         )
 
-    async def _listed(self, _: Nothing) -> AsyncGenerator[PeerView]:
-        written = self._source.written
-        views = [self._view(title, *each) for title, each in self._source.added.items()]
-        for title, peer in written.peers.items():
-            values = peer.model_dump(mode="json", exclude_defaults=True)
-            is_routed = any(title in route.to for route in written.routes)
-            views.append(
-                PeerView(title=title, settings=values, forward=is_routed, is_editable=False)
+    async def _list(self, _: Nothing) -> AsyncGenerator[PeerView]:
+        views = [
+            self._added_peer_view(ae_title, settings, forward)
+            for ae_title, (settings, forward) in self._source.added.items()
+        ]
+        from_file = self._source.written
+        for ae_title, peer in from_file.peers.items():
+            view = PeerView(
+                title=ae_title,
+                settings=peer.model_dump(mode="json", exclude_defaults=True),
+                forward=any(ae_title in route.to for route in from_file.routes),
+                is_editable=False,
             )
-        for view in sorted(views, key=lambda each: each.title.casefold()):
+            views.append(view)
+        for view in sorted(views, key=lambda view: view.title.casefold()):
             yield view
 
-    async def _save(self, wish: calls.SavePeer) -> AsyncGenerator[PeerView]:
+    async def _save(self, request: calls.SavePeer) -> AsyncGenerator[PeerView]:
+        ae_title = request.title
+
         def save(peers: dict[str, AddedPeer]) -> str:
-            if (was_there := wish.title in peers) and wish.is_new:
-                raise UsageError(f"{wish.title} is a peer already.")
-            if wish.forward and not wish.settings.get("port"):
-                raise UsageError("To be forwarded to, a peer needs a host and a port.")
-            peers[wish.title] = AddedPeer(settings=wish.settings, forward=wish.forward)
-            return f"peers.{wish.title}" + " added" * (not was_there)
+            exists = ae_title in peers
+            if exists and request.is_new:
+                raise UsageError(f"The peer {ae_title} already exists. Edit it instead.")
+            if request.forward and not request.settings.get("port"):
+                raise UsageError("To forward instances to this peer, set a host and a port.")
+            peers[ae_title] = AddedPeer(settings=request.settings, forward=request.forward)
+            return f"peers.{ae_title}" if exists else f"peers.{ae_title} added"
 
-        await self._change(wish.title, save)
-        yield self._view(wish.title, wish.settings, wish.forward)
+        await self._apply(ae_title, save)
+        yield self._added_peer_view(ae_title, request.settings, request.forward)
 
-    async def _remove(self, wish: calls.OfPeer) -> AsyncGenerator[PeerView]:
+    async def _remove(self, request: calls.OfPeer) -> AsyncGenerator[PeerView]:
+        ae_title = request.title
+
         def remove(peers: dict[str, AddedPeer]) -> str:
-            if not peers.pop(wish.title, None):
-                where = "in the settings file" if wish.title in self._source.written.peers else ""
-                raise UsageError(f"{wish.title} is {where or 'no peer'}.")
-            return f"peers.{wish.title} removed"
+            if ae_title in peers:
+                del peers[ae_title]
+                return f"peers.{ae_title} removed"
+            if ae_title in self._source.written.peers:
+                raise UsageError(f"{ae_title} is defined in the settings file. Remove it there.")
+            raise UsageError(f"There is no peer with the AE title {ae_title}.")
 
-        await self._change(wish.title, remove)
-        yield self._view(wish.title, {}, False)
+        await self._apply(ae_title, remove)
+        yield self._added_peer_view(ae_title, {}, forward=False)
 
-    async def _change(self, title: str, change: Callable[[dict[str, AddedPeer]], str]) -> None:
+    async def _apply(self, ae_title: str, edit: _Edit) -> None:
+        """Validate an edit of one peer, store it, and start to use it in this process."""
+
         def write(db: sa.Connection) -> Added:
             self._tables.lock(db, ["added peers"])
             added = read_added(self._blobs) or Added()
-            detail = change(added.peers)
-            unused = self._source.unused.keys() - {title}
-            self._source.with_peers({t: p for t, p in added.pairs().items() if t not in unused})
+            audit_detail = edit(added.peers)
+            self._validate(added, ae_title)
             added.version = max(added.version, self._source.added_version) + 1
-            self._outbox.audit(db, [Entry(kind="settings-changed", detail=detail)])
-            write_added(self._blobs, added)  # last, since a rollback cannot undo it
+            self._outbox.audit(db, [Entry(kind="settings-changed", detail=audit_detail)])
+            write_added(self._blobs, added)  # this comes last, since a rollback cannot undo it
             return added
 
         added = await self._tables.write(write)
         self._source.add_peers(added.version, added.pairs())
         self._outbox.wake()
 
-    def _view(self, title: str, settings: dict[str, object], forward: bool) -> PeerView:
-        trouble = self._source.unused.get(title, "")
+    def _validate(self, added: Added, edited_ae_title: str) -> None:
+        """Raise `UsageError` if the settings would be invalid with these peers.
+
+        Other peers that are already invalid are ignored, so that they do not block this edit.
+        """
+        ignored = self._source.unused.keys() - {edited_ae_title}
+        peers = added.pairs()
+        self._source.with_peers({name: peers[name] for name in peers if name not in ignored})
+
+    def _added_peer_view(
+        self, ae_title: str, settings: dict[str, object], forward: bool
+    ) -> PeerView:
         return PeerView(
-            title=title, settings=settings, forward=forward, is_editable=True, trouble=trouble
+            title=ae_title,
+            settings=settings,
+            forward=forward,
+            is_editable=True,
+            trouble=self._source.unused.get(ae_title, ""),
         )

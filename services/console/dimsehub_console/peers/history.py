@@ -1,4 +1,4 @@
-"""The last associations of each peer."""
+"""The most recent associations of each peer, which help to diagnose a connection."""
 
 import time
 from collections.abc import AsyncGenerator
@@ -7,77 +7,98 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.calls.console import Associations
 from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.peers import AssociationFilter, AssociationView
+from dimsehub.contracts.calls.peers import AssociationView
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub_console.tables import associations, contexts
+from dimsehub_console.tables import past_associations as associations
+from dimsehub_console.tables import proposed_contexts as contexts
 
-_OF_EACH, _MOST_PEERS, _KEPT_FOR = 20, 1000, 90 * 86400
+_MAX_PER_PEER = 20
+_MAX_PEERS = 1000  # a port scanner may try one AE title after another
+_RETENTION_SECONDS = 90 * 86400
 
 
-class History:
+class AssociationHistory:
+    """Stores and lists past associations, with their presentation contexts."""
+
     def __init__(self, source: SettingsSource, tables: Tables) -> None:
-        self._source, self._tables = source, tables
+        self._source = source
+        self._tables = tables
 
-    async def keep(self, found: Associations) -> None:
-        title_of, insert = self._source.current.title_of, self._tables.insert
-        rows = [
-            {"id": view.id, "peer": title_of(view.peer).replace("\0", ""), "contexts": digest}
-            | {"time": view.time.timestamp(), "view": view.model_dump(mode="json")}
-            for view, digest in found.views
+    async def add(self, batch: Associations) -> None:
+        """Store the associations, and delete each peer's oldest ones beyond the limit."""
+        settings = self._source.current
+        association_rows = [
+            {
+                "id": view.id,
+                "peer": settings.title_of(view.peer).replace("\0", ""),
+                "contexts": digest,
+                "time": view.time.timestamp(),
+                "view": view.model_dump(mode="json"),
+            }
+            for view, digest in batch.views
         ]
-        lists = [
-            {"digest": digest, "views": [each.model_dump() for each in views]}
-            for digest, views in found.contexts.items()
+        context_rows = [
+            {"digest": digest, "views": [view.model_dump() for view in views]}
+            for digest, views in batch.contexts.items()
         ]
 
         def write(db: sa.Connection) -> None:
+            insert = self._tables.insert
             self._tables.lock(db, [associations.name])
-            db.execute(insert(contexts).on_conflict_do_nothing(), lists)
-            db.execute(insert(associations).on_conflict_do_nothing(), rows)
-            places = _places(associations.c.peer.in_({row["peer"] for row in rows}))
-            surplus = sa.select(places.c.id).where(places.c.place > _OF_EACH)
+            db.execute(insert(contexts).on_conflict_do_nothing(), context_rows)
+            db.execute(insert(associations).on_conflict_do_nothing(), association_rows)
+            ranked = _ranked(associations.c.peer.in_({row["peer"] for row in association_rows}))
+            surplus = sa.select(ranked.c.id).where(ranked.c.recency > _MAX_PER_PEER)
             db.execute(associations.delete().where(associations.c.id.in_(surplus)))
 
-        if rows:
+        if association_rows:
             await self._tables.write(write)
 
     def prune(self, db: sa.Connection) -> None:
+        """Delete old associations, those of peers beyond the limit, and unused context lists."""
         self._tables.lock(db, [associations.name])
-        db.execute(associations.delete().where(associations.c.time < time.time() - _KEPT_FOR))
-        places = _places(sa.true())  # a scanner may try title after title
-        peers = sa.select(places.c.peer).filter_by(place=1).order_by(places.c.time.desc())
-        db.execute(associations.delete().where(associations.c.peer.in_(peers.offset(_MOST_PEERS))))
+        cutoff = time.time() - _RETENTION_SECONDS
+        db.execute(associations.delete().where(associations.c.time < cutoff))
+
+        ranked = _ranked(sa.true())
+        peers = sa.select(ranked.c.peer).filter_by(recency=1).order_by(ranked.c.time.desc())
+        db.execute(associations.delete().where(associations.c.peer.in_(peers.offset(_MAX_PEERS))))
+
         in_use = sa.select(associations.c.contexts)
         db.execute(contexts.delete().where(contexts.c.digest.not_in(in_use)))
 
-    async def listed(self, wanted: AssociationFilter) -> AsyncGenerator[AssociationView]:
+    async def latest(self, ae_title: str | None) -> list[AssociationView]:
+        """Return one peer's associations, or with None the last of each peer, newest first."""
         query = sa.select(associations.c.view).order_by(associations.c.time.desc())
-        if wanted.peer is None:
-            places = _places(sa.true())
-            query = query.where(associations.c.id.in_(sa.select(places.c.id).filter_by(place=1)))
+        if ae_title is None:
+            ranked = _ranked(sa.true())
+            last_of_each = sa.select(ranked.c.id).filter_by(recency=1)
+            query = query.where(associations.c.id.in_(last_of_each))
         else:
-            query = query.filter_by(peer=self._source.current.title_of(wanted.peer))
-        for view in await self._tables.read(lambda db: db.scalars(query.limit(_MOST_PEERS)).all()):
-            yield AssociationView.model_validate(view)
+            query = query.filter_by(peer=self._source.current.title_of(ae_title))
+        views = await self._tables.read(lambda db: db.scalars(query.limit(_MAX_PEERS)).all())
+        return [AssociationView.model_validate(view) for view in views]
 
-    async def explain(self, question: ById) -> AsyncGenerator[AssociationView]:
-        query = sa.select(associations.c.view, contexts.c.views).filter(
-            associations.c.id == question.id, contexts.c.digest == associations.c.contexts
+    async def explain(self, request: ById) -> AsyncGenerator[AssociationView]:
+        """Yield one association, including its presentation contexts."""
+        query = sa.select(associations.c.view, contexts.c.views).where(
+            associations.c.id == request.id, contexts.c.digest == associations.c.contexts
         )
-        if not (row := await self._tables.read(lambda db: db.execute(query).first())):
-            raise UsageError(f"That association is no longer among its peer's last {_OF_EACH}.")
+        row = await self._tables.read(lambda db: db.execute(query).first())
+        if not row:
+            raise UsageError(
+                "This association is not on record. "
+                f"The hub keeps only the last {_MAX_PER_PEER} associations of each peer."
+            )
         yield AssociationView.model_validate(row.view | {"contexts": row.views})
 
 
-def _places(which: sa.ColumnElement[bool]) -> sa.Subquery:
-    """Each association's place among its peer's, from the latest."""
-    place = sa.func.row_number().over(
+def _ranked(condition: sa.ColumnElement[bool]) -> sa.Subquery:
+    """Select associations with the column `recency`, which is 1 for the newest of each peer."""
+    recency = sa.func.row_number().over(
         partition_by=associations.c.peer, order_by=associations.c.time.desc()
     )
-    return (
-        sa.select(*associations.c["id", "peer", "time"], place.label("place"))
-        .where(which)
-        .subquery()
-    )
+    query = sa.select(*associations.c["id", "peer", "time"], recency.label("recency"))
+    return query.where(condition).subquery()

@@ -1,4 +1,4 @@
-"""Echo and query a peer."""
+"""The console as an SCU: C-ECHO and C-FIND requests to a peer."""
 
 import time
 from collections.abc import AsyncGenerator
@@ -15,36 +15,40 @@ from dimsehub.errors import UsageError
 from dimsehub.settings import SettingsSource
 
 
-class Caller:
+class PeerScu:
+    """Handles `console/echo` and `console/remote-find`, each on an association of its own."""
+
     def __init__(self, source: SettingsSource) -> None:
         self._source = source
 
     def handlers(self) -> Handlers:
         return calls.ECHO.handled_by(self._echo) | calls.FIND.handled_by(self._find)
 
-    async def _echo(self, question: calls.OfPeer) -> AsyncGenerator[calls.Echoed]:
-        began = time.monotonic()
-        async with await self._associate(question.title, uids.VERIFICATION) as association:
+    async def _echo(self, request: calls.OfPeer) -> AsyncGenerator[calls.Echoed]:
+        started = time.monotonic()
+        async with await self._associate(request.title, uids.VERIFICATION) as association:
             await scu.echo(association)
-        yield calls.Echoed(seconds=time.monotonic() - began)
+        yield calls.Echoed(seconds=time.monotonic() - started)
 
-    async def _find(self, query: calls.RemoteQuery) -> AsyncGenerator[calls.RemoteMatch]:
-        model = (PATIENT_ROOT if query.level is Level.PATIENT else STUDY_ROOT).find
-        identifier = query.keys | {LEVEL: query.level.value}
+    async def _find(self, request: calls.RemoteQuery) -> AsyncGenerator[calls.RemoteMatch]:
+        model = PATIENT_ROOT if request.level is Level.PATIENT else STUDY_ROOT
+        identifier = request.keys | {LEVEL: request.level.value}
         try:
             async with (
-                await self._associate(query.title, model) as association,
-                aclosing(scu.find(association, model, identifier, query.limit)) as matches,
+                await self._associate(request.title, model.find) as association,
+                aclosing(scu.find(association, model.find, identifier, request.limit)) as matches,
             ):
                 async for match in matches:
                     yield calls.RemoteMatch(attributes=match)
         except KeyError as error:
-            raise UsageError(f"{error} is no DICOM keyword.") from None
+            raise UsageError(
+                f"{error} is not a DICOM keyword. Use a keyword of PS3.6, such as PatientID."
+            ) from None
 
-    async def _associate(self, title: str, sop_class: str) -> Association:
+    async def _associate(self, ae_title: str, sop_class: str) -> Association:
         settings = self._source.current
         try:
-            address = Address.of(title, settings)
+            address = Address.of(ae_title, settings)
         except NoAddress:
-            raise UsageError(f"{title} has no address. Give it a host and a port.") from None
+            raise UsageError(f"{ae_title} has no address. Set its host and its port.") from None
         return await request_association(address, [scu.offer(sop_class)], settings.dicom)
