@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import Copy
 from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.media import Export
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.part10 import identify
@@ -69,9 +69,13 @@ class Gatherer:
     async def _header(self, copy: Copy, routes: list[Route]) -> Attributes | None:
         keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
 
+        limits = self._source.current.limits.for_services()
+
         def read(key: str) -> Attributes:
             with disk_errors(), self._blobs.open(key) as file:
-                return identify(file, frozenset(map(tag_of, keywords)), to_its_end=False)[1]
+                return identify(
+                    file, frozenset(map(tag_of, keywords)), to_its_end=False, limits=limits
+                )[1]
 
         try:
             return await asyncio.to_thread(read, copy.blob_key)

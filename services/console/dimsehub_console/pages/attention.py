@@ -12,8 +12,8 @@ from dimsehub.contracts.calls import commitment, dose, events, hl7, peers, workl
 from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.contracts.calls.jobs import ById, JobCalls, JobView, Pause, QueueView
 from dimsehub.contracts.calls.overview import DISMISS, Attention, Dismiss
-from dimsehub.dicom.wording import count
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count
 from dimsehub_console.pages.remedies import explain_missing_instances, remedy
 
 _MAX_MPPS_DURATION = timedelta(hours=12)

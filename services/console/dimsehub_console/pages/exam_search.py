@@ -11,9 +11,10 @@ accession number and the patient.
 import asyncio
 from collections import defaultdict
 
-from dimsehub.archive.identity import Match, PatientIdentifier, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.call import Call
 from dimsehub.contracts.calls.exams import EXPECTED, STORED, Exam, ExamFilter
+from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub.dicom.uids import is_usable
 from dimsehub_console.fan_out import FanOut
 

@@ -3,8 +3,8 @@
 from dimsehub.contracts.call import A, Call, Q
 from dimsehub.contracts.calls import forwarding, worklist
 from dimsehub.contracts.calls.exams import Remedy
-from dimsehub.dicom.wording import count
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count
 
 
 def remedy(label: str, call: Call[Q, A], request: Q) -> Remedy:

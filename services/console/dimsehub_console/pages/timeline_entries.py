@@ -8,9 +8,10 @@ from dimsehub.contracts.calls import commitment, corrections, forwarding, media,
 from dimsehub.contracts.calls.exams import Moment, Remedy, Stage, Tone
 from dimsehub.contracts.calls.jobs import ById
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.wording import count, day, listed
+from dimsehub.dicom.value_formats import day
 from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count, listed
 from dimsehub_console.pages.remedies import explain_missing_instances, remedy
 
 

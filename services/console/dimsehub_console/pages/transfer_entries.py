@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls.exams import Departure, Moment, Movements, Tone
 from dimsehub.contracts.calls.jobs import ById, JobCalls, JobView, Pause
-from dimsehub.dicom.wording import count, size
 from dimsehub.platform.jobs.control import PAUSED
 from dimsehub.settings import Settings
+from dimsehub.util.wording import count, size
 from dimsehub_console.pages.remedies import remedy
 from dimsehub_console.pages.timeline_entries import timeline_entry, tone_of
 

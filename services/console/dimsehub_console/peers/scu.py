@@ -9,9 +9,10 @@ from dimsehub.contracts.calls import peers as calls
 from dimsehub.dicom import uids
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.net.connect import Address, NoAddress, request_association
 from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level
 from dimsehub.errors import UsageError
+from dimsehub.platform.peers.address import Address, NoAddress
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 
 
@@ -20,6 +21,7 @@ class PeerScu:
 
     def __init__(self, source: SettingsSource) -> None:
         self._source = source
+        self._connector = PeerConnector(source)
 
     def handlers(self) -> Handlers:
         return calls.ECHO.handled_by(self._echo) | calls.FIND.handled_by(self._find)
@@ -46,9 +48,8 @@ class PeerScu:
             ) from None
 
     async def _associate(self, ae_title: str, sop_class: str) -> Association:
-        settings = self._source.current
         try:
-            address = Address.of(ae_title, settings)
+            address = Address.of(ae_title, self._source.current)
         except NoAddress:
             raise UsageError(f"{ae_title} has no address. Set its host and its port.") from None
-        return await request_association(address, [scu.offer(sop_class)], settings.dicom)
+        return await self._connector.associate(address, [scu.offer(sop_class)])

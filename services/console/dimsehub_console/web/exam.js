@@ -149,7 +149,7 @@ function seriesTable({ study, patient_id }, seriesList) {
     Station: (series) => series.StationName,
     "#Instances": (series) => series.NumberOfSeriesRelatedInstances,
     Actions: (series) =>
-      actionButton("storage/move-series", "Correct or reject", () => openSeriesCorrection(series)),
+      actionButton("storage/move-series", "Correct series", () => openSeriesCorrection(series)),
   });
 }
 

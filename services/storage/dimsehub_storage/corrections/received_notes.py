@@ -6,8 +6,9 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, PatientIdentity, compare
+from dimsehub.archive.identity import Match, compare
 from dimsehub.contracts.calls.corrections import Affected
+from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.query.models import Level
@@ -49,6 +50,7 @@ class ReceivedNotes:
     ) -> None:
         self._source, self._tables, self._blobs = source, tables, blobs
         self._corrections = corrections
+        self._limits = source.current.limits.for_services()
 
     async def take(self, events: list[InstanceIndexed]) -> None:
         settings = self._source.current
@@ -74,7 +76,9 @@ class ReceivedNotes:
         current = current.where(instances.c.uid == event.instance.sop_instance_uid)
         if not (row := await self._tables.read(lambda db: db.execute(current).first())):
             return None
-        return await asyncio.to_thread(read_attributes, self._blobs, copy_of(row), _TAGS)
+        return await asyncio.to_thread(
+            read_attributes, self._blobs, copy_of(row), _TAGS, self._limits
+        )
 
 
 def _rejection(
