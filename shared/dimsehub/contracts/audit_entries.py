@@ -1,4 +1,7 @@
-"""What is known of an event where it happens. The console makes PS3.15 A.5 messages of it."""
+"""Audit entries, which a service records where an action happens.
+
+The console turns them into the audit messages of PS3.15 A.5.
+"""
 
 from datetime import UTC, datetime
 from typing import Literal, Self
@@ -17,19 +20,27 @@ Kind = Literal[
 
 
 class Party(BaseModel):
+    """A user, a device or a medium that takes part in an audited action."""
+
     model_config = ConfigDict(frozen=True)
 
-    name: str  # an AE title, or a token's name
+    name: str
+    """An AE title, or the name of a token."""
     host: str = ""
-    also: str = ""  # the user that a command says it runs as
+    also: str = ""
+    """The Alternative User ID, such as the operating system user that a command reports."""
 
 
 class Study(BaseModel):
-    instances: dict[str, int] = {}  # of each class
-    patient_id: str | None = None  # None: the console asks the index
+    """What an audit entry knows about one study."""
+
+    instances: dict[str, int] = {}
+    """The number of instances, by SOP Class UID."""
+    patient_id: str | None = None
+    """If this is None, the console looks the patient up in the index."""
     patient_name: str = ""
-    # Each instance's UID with its class. They tell whose it is, if patients share the study's UID.
     members: dict[str, str] = {}
+    """The SOP Class UID by SOP Instance UID. It identifies the patient if several share the UID."""
 
 
 class Subject(BaseModel):
@@ -38,8 +49,11 @@ class Subject(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     study: str = ""
-    patient_id: str | None = None  # None: whoever has the study
+    """The Study Instance UID. It is empty if the subject is only a patient."""
+    patient_id: str | None = None
+    """The Patient ID. Null stands for whichever patient has the study."""
     patient_name: str = ""
+    """The patient's name as `Family^Given`, or empty if it is not known."""
 
     @classmethod
     def of(cls, attributes: Attributes) -> Self:
@@ -51,6 +65,8 @@ class Subject(BaseModel):
 
 
 class Entry(BaseModel):
+    """One audited action."""
+
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
     kind: Kind
@@ -58,12 +74,21 @@ class Entry(BaseModel):
     time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
     failed: bool = False
     detail: str = ""
-    by: Party | None = None  # None: the hub, of its own accord
-    peer: Party | None = None  # the other end, or the medium, unless that is `by`
+    by: Party | None = None
+    """Who started the action. None means that the hub started it itself."""
+    peer: Party | None = None
+    """The other end of a transfer, or the medium, unless that is the same as `by`."""
     studies: dict[str, Study] = {}
-    instances: dict[str, str] = {}  # each with its class, where their study is not at hand
-    subjects: list[Subject] = []  # unlike `studies`, these may share a UID or have none
+    """The affected studies, by Study Instance UID."""
+    instances: dict[str, str] = {}
+    """The SOP Class UID by SOP Instance UID, for instances whose study is not known."""
+    subjects: list[Subject] = []
+    """More affected patients. Unlike `studies`, they may share a study UID or have none."""
     query: bytes = b""
-    query_class: str = ""  # a SOP class with the `query_syntax`, or else a route
+    """The C-FIND identifier, or the JSON of an API search."""
+    query_class: str = ""
+    """The SOP Class UID of a C-FIND, or the path of an API search."""
     query_syntax: str = ""
+    """The Transfer Syntax UID of a C-FIND identifier. It is empty for an API search."""
     times: int = 1
+    """The number of identical actions that this entry stands for."""

@@ -1,8 +1,8 @@
-"""Typed questions to the service that owns the answer. Answers come as a stream."""
+"""Calls: typed requests to a service, which returns a stream of responses."""
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Generic, Literal, Protocol, Self, TypeVar, get_args
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -12,31 +12,42 @@ from dimsehub.errors import Unavailable
 Q = TypeVar("Q", bound=BaseModel)
 A = TypeVar("A", bound=BaseModel)
 
-Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]
-PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # empty: the patient who has none
-Role = Literal["read", "operate", "admin"]  # each may do all that those before it may
-QUESTION_HEADER = "Dimsehub-Question"
-SERVICE_HEADER, USER_HEADER, FOR_HEADER = "Dimsehub-Service", "Dimsehub-User", "Dimsehub-For"
+Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]  # lenient, since devices send invalid UIDs
+PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # "" selects the patient who has no ID
+Role = Literal["read", "operate", "admin"]  # each role includes those before it
+
+QUESTION_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is a file
+SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
+USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
+FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
 
 
-def is_at_least(role: Role, needed: Role) -> bool:
-    return get_args(Role).index(role) >= get_args(Role).index(needed)
+def is_at_least(role: Role, required: Role) -> bool:
+    """Return whether `role` has all permissions of the role `required`."""
+    roles = get_args(Role)
+    return roles.index(role) >= roles.index(required)
 
 
 class Question(BaseModel):
-    model_config = ConfigDict(extra="forbid")  # a misspelt filter must not mean "all"
+    """The base class of all requests."""
+
+    # An unknown field is an error, since a misspelt filter would otherwise match everything.
+    model_config = ConfigDict(extra="forbid")
 
 
 class NotOffered(Unavailable):
-    """The process that was asked does not run that service."""
+    """The process that received the request does not run the requested service."""
 
 
 class Nothing(Question):
-    """A question that needs no details."""
+    """An object without properties."""
 
 
 class WithContent(Question):
-    """Over HTTP its content is the body, and the question goes in `QUESTION_HEADER`."""
+    """A request that comes with a file.
+
+    Over HTTP the file is the body, and the request's own fields are in `QUESTION_HEADER`.
+    """
 
     _content: AsyncIterator[bytes]
 
@@ -45,31 +56,53 @@ class WithContent(Question):
         return self._content
 
     def carrying(self, content: AsyncIterator[bytes]) -> Self:
-        question = self.model_copy()
-        question._content = content
-        return question
+        """Return a copy of the request with this file attached."""
+        request = self.model_copy()
+        request._content = content
+        return request
 
 
 class Chunk(BaseModel):
-    """Over HTTP these answers are one file, which a failure cuts off."""
+    """A part of a file. Over HTTP the chunks form the body, and a failure breaks the connection.
+
+    Only the first chunk needs to describe the file.
+    """
 
     data: bytes
-    # The first says these of the whole file, if they are known.
     length: int | None = None
+    """The size of the whole file in bytes, or None if it is not known."""
     kind: str = "application/octet-stream"
+    """The media type of the file."""
     name: str = Field(default="", pattern=r"^[A-Za-z0-9._\-]*$")
+    """The name under which a browser saves the file. If it is empty, the browser shows the file."""
+
+
+class ApiDocs(NamedTuple):
+    """What the OpenAPI document and the page at /docs say about a public call."""
+
+    summary: str
+    description: str
+    example: dict[str, Any]  # a valid request
 
 
 @dataclass(frozen=True)
 class Call(Generic[Q, A]):
+    """The declaration of one operation of a service. Its HTTP route is `POST /api/v1/{route}`.
+
+    A call is internal, and may change in any release, unless it is declared with `public`.
+    """
+
     service: str
     name: str
     question: type[Q]
     answer: type[A]
     role: Role = "admin"
-    is_search: bool = False  # of patients' data, and so a query in the audit trail
-    # Which patients the audit trail names. A test refuses a call of the hub's that has no rule.
+    """The lowest role that may make the call."""
+    is_search: bool = False
+    """Whether the call searches patient data, so that the audit trail records it as a query."""
     audit: AuditRule | None = field(default=None, compare=False, kw_only=True)
+    """Which patients the audit trail names. A test requires a rule for every call of the hub."""
+    docs: ApiDocs | None = field(default=None, compare=False, kw_only=True)
 
     @property
     def path(self) -> str:
@@ -79,10 +112,15 @@ class Call(Generic[Q, A]):
     def route(self) -> str:
         return f"{self.service}/{self.name}"
 
+    def public(self, summary: str, description: str, example: dict[str, Any] | None = None) -> Self:
+        """Return the call as a documented part of the public API, which must stay compatible."""
+        return replace(self, docs=ApiDocs(summary, description, example or {}))
+
     def allows(self, role: Role) -> bool:
         return is_at_least(role, self.role)
 
     def handled_by(self, handler: Callable[[Q], AsyncGenerator[A]]) -> "Handlers":
+        """Return `{self: handler}`, in a way that lets mypy check the handler's types."""
         return {self: handler}
 
 
@@ -90,9 +128,11 @@ Handlers = dict[Call[Any, Any], Callable[[Any], AsyncGenerator[Any]]]
 
 
 class Calls(Protocol):
-    def ask(self, call: Call[Q, A], question: Q) -> AsyncGenerator[A]:
-        """Close the generator to stop the work.
+    """A client that sends requests to services, in this process or over HTTP."""
 
-        Raises `UsageError` for a bad question and `Unavailable` in an outage, also midway: a
-        stream that ends without an error is whole.
+    def ask(self, call: Call[Q, A], request: Q, /) -> AsyncGenerator[A]:
+        """Send the request, and yield its responses. Closing the generator stops the work.
+
+        This raises `UsageError` for an invalid request and `Unavailable` in an outage, even after
+        some responses. A stream that ends without an error is complete.
         """

@@ -1,17 +1,24 @@
 """The reference to a stored file that events and calls pass between the services."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict
 
 
 class Copy(BaseModel):
-    """One received copy of an instance."""
+    """One stored version of an instance, which is a DICOM file in the blob store."""
 
     model_config = ConfigDict(frozen=True)
 
     sop_class_uid: str
+    """The SOP Class UID."""
     sop_instance_uid: str
+    """The SOP Instance UID."""
     transfer_syntax_uid: str
-    blob_key: str = Field(description="It starts with the time of arrival.")
-    sha256: str = Field(description="Of the whole blob.")
+    """The UID of the transfer syntax in which the file is stored."""
+    blob_key: str
+    """The name of the file in the blob store. Names sort by the time of arrival."""
+    sha256: str
+    """The SHA-256 of the whole file, in hexadecimal."""
     size: int
-    data_offset: int = Field(description="Where in the blob the received data set starts.")
+    """The size of the whole file in bytes."""
+    data_offset: int
+    """The byte offset at which the data set starts, after the File Meta Information."""

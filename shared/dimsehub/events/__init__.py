@@ -1,4 +1,4 @@
-"""The facts that services tell each other. They carry UIDs and blob references, no patient data."""
+"""The public events, for programs that consume them. They carry UIDs, but no patient data."""
 
 from dimsehub.contracts.events.base import Event
 from dimsehub.contracts.events.commitments import (

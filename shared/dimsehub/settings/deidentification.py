@@ -45,10 +45,17 @@ class Confidentiality(Section):
     """A level of de-identification, and the changes to it."""
 
     level: Level = "basic"
+    """`basic` is the Basic Application Level Confidentiality Profile. `high` also removes
+    references to other images. `reduced` keeps dates and patient characteristics. `low` removes
+    little more than names, IDs and addresses, and is not anonymous."""
     retain: Annotated[list[Retained], LIST] = []
+    """The groups of attributes that the level `basic` keeps."""
     keep: AttributeNames = []
+    """Attributes to keep at any level, each as a keyword, a tag or `GROUP:CREATOR:ELEMENT`."""
     remove: AttributeNames = []
+    """Attributes to remove at any level, in the same notation as `keep`."""
     include_burned_in: bool = False
+    """Also include images whose pixels may show identifying text."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

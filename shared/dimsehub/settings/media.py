@@ -39,13 +39,23 @@ def parse_size(given: str) -> int:
 
 class Recipe(Section):
     profile: ProfileName | None = None
+    """The media application profile, such as `STD-GEN-DVD-JPEG`. It decides the transfer syntaxes
+    and the size of a volume. Without one, all instances are in Explicit VR Little Endian."""
     capacity: Annotated[Size, AfterValidator(_roomy)] | None = None
+    """The size of one volume, in bytes or with a unit such as `700MB`. A larger export spans
+    several volumes. The default is the size of the profile, or unlimited without a profile."""
     private_classes: bool = False
+    """Also include instances of private SOP classes."""
     icons: bool = True
+    """Put an icon of each image into the DICOMDIR."""
     previews: bool = True
+    """Add JPEG previews, reports and PDFs that a web browser can show."""
     viewer: bool = False
+    """Add a copy of the viewer in the folder that the setting `media.viewer` names."""
     split_frames: bool = False
+    """Convert each enhanced MR image to classic MR images, with new UIDs in a new series."""
     deidentify: Deidentify | None = None
+    """How to de-identify the instances. Null exports them with the patient's identity."""
 
 
 class Burner(Recipe):

@@ -1,1 +1,4 @@
-"""The questions that each service answers, and their answers."""
+"""The calls of every service, with their request and response models.
+
+A module declares each `Call` as a constant, which is how the catalogue finds it.
+"""

@@ -1,4 +1,4 @@
-"""Every call there is."""
+"""The names of all services, and the list of all their calls."""
 
 import pkgutil
 from functools import cache
@@ -16,7 +16,12 @@ SERVICES = (*WITH_JOBS, "gateway")  # in the order in which they start
 
 @cache
 def every_call() -> list[Call[Any, Any]]:
-    modules = pkgutil.iter_modules(calls.__path__, f"{calls.__name__}.")
-    holders = [*(import_module(each.name) for each in modules), *map(JobCalls, WITH_JOBS)]
-    found = {each for holder in holders for each in vars(holder).values() if isinstance(each, Call)}
-    return sorted({*found, *map(health_of, SERVICES)}, key=lambda call: call.path)
+    """Return all public and internal calls, sorted by path."""
+    module_infos = pkgutil.iter_modules(calls.__path__, f"{calls.__name__}.")
+    modules = [import_module(info.name) for info in module_infos]
+    job_calls = [JobCalls(service) for service in WITH_JOBS]
+
+    result: set[Call[Any, Any]] = {health_of(service) for service in SERVICES}
+    for namespace in (*modules, *job_calls):
+        result.update(value for value in vars(namespace).values() if isinstance(value, Call))
+    return sorted(result, key=lambda call: call.path)

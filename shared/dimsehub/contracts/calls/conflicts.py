@@ -1,4 +1,4 @@
-"""Calls about different images that were received under one SOP Instance UID."""
+"""Calls about UID conflicts: different images that were received under one SOP Instance UID."""
 
 from datetime import datetime
 from typing import Literal
@@ -15,35 +15,57 @@ Resolution = Literal["keep-both", "replace", "discard"]
 
 
 class ConflictFilter(Question):
+    """Selects unresolved UID conflicts."""
+
     id: str | None = Field(default=None, max_length=64, pattern=r"^[^\x00]*$")
+    """Only the conflict with this ID."""
     limit: int = Field(default=100, ge=1, le=1000)
+    """The maximum number of results."""
 
 
 class ConflictView(BaseModel):
-    """The instances of one study that have the UIDs of instances that the hub already had."""
+    """A UID conflict: instances of one study whose SOP Instance UIDs were already in use.
+
+    The earlier instances stay visible, and the later ones are hidden until a user decides.
+    """
 
     id: str
-    cause: ConflictCause = Field(description="What differs, or the setting that hides them.")
+    """The ID of the conflict."""
+    cause: ConflictCause
+    """`patient` or `study` if that differs between the instances, or `first copy wins` if the
+    setting `storage.first_copy_wins` has hidden them."""
     instances: int
+    """The number of hidden instances."""
     calling_ae: str
+    """The AE title that sent the hidden instances."""
     received: datetime
-    hidden: Attributes = Field(description="The patient and study of the hidden instances.")
-    visible: Attributes = Field(description="Those of the others. Empty if they were deleted.")
+    """When the hidden instances arrived."""
+    hidden: Attributes
+    """The patient and study attributes of the hidden instances."""
+    visible: Attributes
+    """The same attributes of the visible instances. It is empty if those have been deleted."""
 
     def audit_subjects(self) -> list[Subject]:
         return [Subject.of(self.hidden), Subject.of(self.visible)]
 
 
 class Resolve(Question):
+    """The decision about a UID conflict."""
+
     id: str = Field(max_length=64, pattern=r"^[^\x00]*$")
-    resolution: Resolution = Field(
-        description="`keep-both` gives the hidden instances new UIDs. `replace` deletes the "
-        "visible instances and shows the hidden ones. `discard` deletes the hidden ones."
-    )
+    """The ID of the conflict."""
+    resolution: Resolution
+    """`keep-both` gives the hidden instances new UIDs. `replace` deletes the visible instances and
+    shows the hidden ones. `discard` deletes the hidden ones."""
     reason: str = Field(default="", max_length=500)
+    """The reason, for the audit trail."""
 
 
 CONFLICTS = Call(
     "storage", "conflicts", ConflictFilter, ConflictView, "read", is_search=True, audit=LISTED
+).public("List UID conflicts", "Returns the unresolved conflicts, newest first.")
+RESOLVE = Call("storage", "resolve-conflict", Resolve, ConflictView, audit=VIEWED).public(
+    "Resolve a UID conflict",
+    "Warning: `replace` and `discard` delete images permanently.",
+    example={"id": "3f9c01a2b7de", "resolution": "keep-both", "reason": "The C-arm was reset"},
 )
-RESOLVE = Call("storage", "resolve-conflict", Resolve, ConflictView, audit=VIEWED)

@@ -1,4 +1,7 @@
-"""Calls about whole exams. Each service says what it knows, and the console puts that together."""
+"""Calls about exams: a study together with its order and its MPPS.
+
+The storage and worklist services each return their part, and the console joins the parts.
+"""
 
 from datetime import date, datetime
 from typing import Any, Literal
@@ -19,61 +22,108 @@ Stage = Literal[
 
 
 class ExamFilter(Question):
-    text: str = Field(default="", max_length=200)  # the start of a name, an ID or a number
+    """Selects exams. An exam must meet all given conditions."""
+
+    text: str = Field(default="", max_length=200)
+    """The beginning of a Patient ID, an accession number or words of the patient's name, or else
+    a whole Study Instance UID. Names are compared without case and accents."""
     since: date | None = None
+    """Only exams on or after this day (YYYY-MM-DD)."""
     until: date | None = None
+    """Only exams on or before this day (YYYY-MM-DD)."""
     modality: str = Field(default="", max_length=16)
+    """Only exams with this modality, such as `CT`."""
     studies: list[Uid] | None = Field(default=None, max_length=1000)
+    """Only exams with one of these Study Instance UIDs. Null means any."""
     accession_numbers: list[str] | None = Field(default=None, max_length=1000)
+    """Only exams with one of these accession numbers. Null means any."""
     limit: int = Field(default=50, ge=1, le=1000)
+    """The maximum number of results."""
 
 
 class Exam(BaseModel):
+    """One patient's study, which has an order, an MPPS or stored instances."""
+
     study: str
+    """The Study Instance UID."""
     patient_id: str = ""
+    """The Patient ID."""
     patient_name: str = ""
+    """The patient's name as `Family^Given`."""
     birth_date: str = ""
+    """The patient's birth date as YYYYMMDD, or empty."""
     accession_number: str = ""
+    """The accession number."""
     description: str = ""
+    """The description of the study, or else of its order."""
     date: str = ""
+    """The study date as YYYYMMDD. Without images, it is the scheduled or the performed date."""
     modalities: list[str] = []
-    changed: datetime  # its latest instance, order or step
+    """The modalities of the exam."""
+    changed: datetime
+    """The time of the latest instance, order change or MPPS message."""
     instances: int = 0
-    peers: dict[str, DeliveryState] = {}  # of the instance that is furthest behind
+    """The number of stored instances."""
+    peers: dict[str, DeliveryState] = {}
+    """For each peer's AE title, the delivery state of the instance that is furthest behind."""
     order: OrderState | None = None
-    step: str | None = None  # the status of its latest performed step
-    issuer: str = ""  # of the Patient ID
-    order_study: str = ""  # the Study UID of its order, if the images have another
+    """The state of the order, or null if the exam has no order."""
+    step: str | None = None
+    """The status of the latest MPPS, such as `COMPLETED`, or null if the exam has no MPPS."""
+    issuer: str = ""
+    """The Issuer of Patient ID, or empty."""
+    order_study: str = ""
+    """The Study Instance UID of the order, if it differs from that of the images."""
 
 
 class Remedy(BaseModel):
-    """A call that may put it right."""
+    """A call that may solve a problem. The console shows it as a button."""
 
     label: str
+    """The text of the button."""
     route: str
+    """The route under `/api/v1/`, such as `storage/retry-job`."""
     question: dict[str, Any]
+    """The request to post to that route."""
 
 
 class Moment(BaseModel):
+    """One entry in the timeline of an exam."""
+
     stage: Stage
+    """The stage of the workflow that the entry belongs to."""
     time: datetime | None
+    """When it happened. Null means that the entry describes the present, or has no known time."""
     tone: Tone
+    """`good` for a success, `waiting` for unfinished work, and `bad` for a problem."""
     what: str
+    """A headline for people. Its wording may change in any release."""
     cause: str = ""
+    """An explanation for people, or empty."""
     remedies: list[Remedy] = []
+    """The calls that may solve the problem or undo the action."""
 
 
 class Timeline(BaseModel):
-    exams: list[Exam]  # several if patients share the UID, and the request names none
+    """The history of an exam."""
+
+    exams: list[Exam]
+    """Normally one exam. There are several if patients share the UID and the request names no
+    Patient ID, and none if the hub has no order, MPPS or instance for it."""
     moments: list[Moment]
-    unknown: list[str]  # what a service that is away would have told
-    other_patients: int = 0  # who have the UID too, and whom the request's Patient ID leaves out
+    """The entries of the timeline, oldest first."""
+    unknown: list[str]
+    """The error of each service that failed to respond. If any, the timeline may be incomplete."""
+    other_patients: int = 0
+    """The number of other patients who have this UID, and whom the request's Patient ID omits."""
 
     def audit_subjects(self) -> list[Subject]:
         return [subject for exam in self.exams for subject in subjects_of(exam)]
 
 
 class Arrival(BaseModel):
+    """The instances of a study that came from one sender, with their total size in bytes."""
+
     calling_ae: str
     instances: int
     size: int
@@ -82,7 +132,7 @@ class Arrival(BaseModel):
 
 
 class Departure(BaseModel):
-    """What one job has done with the current versions."""
+    """What one send job has done with the current versions of a study's instances."""
 
     peer: str
     job: str
@@ -91,14 +141,30 @@ class Departure(BaseModel):
 
 
 class Movements(BaseModel):
+    """Where the instances of a study came from, and where they were sent."""
+
     arrivals: list[Arrival]
     departures: list[Departure]
     rejected: int
+    """The number of rejected instances."""
     outdated: list[Outdated] = []
 
 
-SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
-TIMELINE = Call("console", "timeline", OfStudy, Timeline, "read", is_search=True, audit=VIEWED)
+SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED).public(
+    "Search for exams",
+    "Finds exams that are ordered, started or stored, most recently changed first. If a service "
+    "is unavailable, the results that were found are followed by an error with status 503.",
+    example={"text": "Doe", "since": "2026-01-01"},
+)
+TIMELINE = Call(
+    "console", "timeline", OfStudy, Timeline, "read", is_search=True, audit=VIEWED
+).public(
+    "Get the timeline of an exam",
+    "Returns all that has happened to the exam, with the cause and the remedies of each problem.",
+    example={"study": "1.2.3"},
+)
+
+# The console builds its search and its timeline from these.
 STORED = Call("storage", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
 MOVEMENTS = Call("storage", "movements", OfStudy, Movements, "read", audit=of_request("viewed"))
 EXPECTED = Call("worklist", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)

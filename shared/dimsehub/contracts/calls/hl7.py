@@ -1,4 +1,4 @@
-"""Calls to the worklist service about the log of HL7 messages."""
+"""Calls to the worklist service about the HL7 message log."""
 
 from datetime import datetime
 from typing import Literal
@@ -13,41 +13,70 @@ Hl7Outcome = Literal["applied", "duplicate", "ignored", "refused"]
 
 
 class Hl7Filter(Question):
-    text: str = Field(default="", max_length=200)  # any part of the message, in any letter case
-    patient_id: str = Field(default="", max_length=200)  # any of those in PID and MRG
-    message_type: str = Field(default="", max_length=20)  # ADT, or ADT^A08
-    sender: str = Field(default="", max_length=200)  # MSH-3 or MSH-4
+    """Selects logged HL7 messages."""
+
+    text: str = Field(default="", max_length=200)
+    """Only messages that contain this text, in any letter case, within their first 16 KiB."""
+    patient_id: str = Field(default="", max_length=200)
+    """Only messages that have this ID in PID-3 or MRG-1."""
+    message_type: str = Field(default="", max_length=20)
+    """Only messages of this type, such as `ADT` or `ADT^A08`."""
+    sender: str = Field(default="", max_length=200)
+    """Only messages with this sending application (MSH-3) or sending facility (MSH-4)."""
     outcome: Hl7Outcome | None = None
+    """Only messages with this outcome."""
     since: AwareDatetime | None = None
+    """Only messages received at or after this time. It must include a time zone."""
     until: AwareDatetime | None = None
+    """Only messages received at or before this time. It must include a time zone."""
     limit: int = Field(default=100, ge=1, le=10_000)
+    """The maximum number of results."""
 
 
 class ReplayHl7(ById):
-    force: bool = False  # even if the message has been applied
+    """Selects a logged HL7 message to process again."""
+
+    force: bool = False
+    """Replay the message even if it has been applied. That may undo later messages."""
 
 
 class Hl7MessageView(BaseModel):
-    """A message in the log, with what the hub made of it."""
+    """A logged HL7 message, with the result of processing it."""
 
     id: str
+    """The ID of the entry in the message log."""
     received: datetime
+    """When the message was received or replayed."""
     host: str
+    """The IP address of the sender."""
     application: str
+    """The sending application (MSH-3)."""
     facility: str
+    """The sending facility (MSH-4)."""
     message_type: str
+    """The message type and trigger event (MSH-9), such as `ADT^A08`."""
     control_id: str
+    """The message control ID (MSH-10)."""
     patient_id: str
+    """The Patient ID, or empty if the message names no patient."""
     patient_name: str
+    """The patient's name as `Family^Given`."""
     study: str
+    """The Study Instance UID that the message concerns, or empty."""
     outcome: Hl7Outcome
-    codes: list[str]  # MSA-1 of each acknowledgement that was sent
-    effect: str  # or the reason for a refusal
+    """Whether the hub applied the message, had seen it before, had no use for it, or refused it."""
+    codes: list[str]
+    """The code (MSA-1) of each acknowledgement that the hub sent, such as `AA`."""
+    effect: str
+    """What the message changed, or why it was refused, as text for people."""
     replay_of: str
-    is_resolved: bool  # it was refused, and has since been sent again or replayed with success
-    # These are only given for a message that is asked for by its ID. Each has a line per segment.
+    """The ID of the entry that this one is a replay of, or empty."""
+    is_resolved: bool
+    """True if the message was refused, but was later sent again or replayed with success."""
     message: str = ""
+    """The message, with one segment per line. It is empty in the results of a search."""
     acknowledgements: list[str] = []
+    """The acknowledgements, with one segment per line. It is empty in the results of a search."""
 
 
 class Hl7Refusals(BaseModel):
@@ -61,10 +90,25 @@ class Hl7Refusals(BaseModel):
 
 MESSAGES = Call(
     "worklist", "hl7-messages", Hl7Filter, Hl7MessageView, "operate", is_search=True, audit=LISTED
+).public(
+    "Search the HL7 message log",
+    "Returns the matching entries, newest first, without the text of the messages.",
+    example={"outcome": "refused"},
 )
 EXPLAIN = Call(
     "worklist", "explain-hl7-message", ById, Hl7MessageView, "operate", is_search=True, audit=VIEWED
+).public(
+    "Get a logged HL7 message",
+    "Returns one entry, with the text of the message and of its acknowledgements.",
+    example={"id": "3f9c1e0a7b42"},
 )
-# For an admin, since it may merge patients.
-REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView, audit=VIEWED)
+# This requires the role admin, since a message may merge patients.
+REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView, audit=VIEWED).public(
+    "Process a logged HL7 message again",
+    "Uses the current settings, and sends no acknowledgement. The response is the new log entry, "
+    "whose outcome may be `refused`.",
+    example={"id": "3f9c1e0a7b42"},
+)
+
+# The console lists these under Needs attention.
 REFUSALS = Call("worklist", "hl7-refusals", Nothing, Hl7Refusals, "read", audit=NO_PATIENT)

@@ -1,4 +1,4 @@
-"""Calls about how the hub as a whole is doing."""
+"""Calls about the state of the whole hub."""
 
 from datetime import datetime
 from typing import Literal
@@ -10,6 +10,7 @@ from dimsehub.contracts.call import Call, Nothing, Question
 from dimsehub.contracts.calls.exams import Remedy
 from dimsehub.contracts.calls.gateway import LiveAssociation
 
+# Needs attention lists its items in this order.
 Trouble = Literal[
     "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
     "commitment", "exam", "caller", "dead letter", "retention", "hl7",
@@ -17,53 +18,100 @@ Trouble = Literal[
 
 
 class Health(BaseModel):
+    """The readiness checks of one service."""
+
     service: str
-    checks: dict[str, str]  # "ok", or the failure
-    degraded: list[str] = []  # the checks that fail for a full disk or a damaged database
+    """The name of the service."""
+    checks: dict[str, str]
+    """The result of each check, by its name. It is `ok` or an error message."""
+    degraded: list[str] = []
+    """The names of the checks that fail because of a full disk or a damaged database."""
 
 
 class Minute(BaseModel):
+    """What the hub received during one minute."""
+
     time: datetime
+    """The start of the minute."""
     instances: int
+    """The number of received instances."""
     size: int
+    """Their total size in bytes."""
 
 
 class Disk(BaseModel):
+    """The usage of the disk that holds the blob store."""
+
     percent_full: float
+    """The used space, from 0 to 100."""
     free: int
+    """The free space in bytes."""
 
 
 class Attention(BaseModel):
+    """A problem that needs a person. It contains no patient data."""
+
     kind: Trouble
+    """The category of the problem."""
     what: str
+    """A headline for people. Its wording may change in any release."""
     cause: str
+    """The cause and what to do, as text for people."""
     time: datetime | None = None
+    """When the problem arose, or null if that is not known."""
     study: str = ""
+    """The Study Instance UID that the problem concerns, or empty."""
     peer: str = ""
-    conflict: str = ""  # the ID that `storage/conflicts` gives it
-    review: str = ""  # the ID that `worklist/reviews` gives it
+    """The AE title or the queue that the problem concerns, or empty."""
+    conflict: str = ""
+    """For a UID conflict, its ID in `storage/conflicts`. Otherwise it is empty."""
+    review: str = ""
+    """For a held ADT message, its ID in `worklist/reviews`. Otherwise it is empty."""
     remedies: list[Remedy] = []
+    """The calls that may solve or dismiss the problem."""
 
 
 class Overview(BaseModel):
+    """The state of the hub."""
+
     services: list[Health]
+    """The health of each service."""
     associations: list[LiveAssociation]
-    throughput: list[Minute]  # the last hour's, without those in which nothing arrived
-    disk: Disk | None  # None for S3
+    """The incoming associations that are open."""
+    throughput: list[Minute]
+    """The minutes of the last hour in which instances arrived."""
+    disk: Disk | None
+    """The disk usage, or null if the blob store is S3 or is unavailable."""
     attention: list[Attention]
+    """The problems that need a person, grouped by kind, and newest first within each kind."""
     is_cut_short: bool
+    """True if a kind has more than 50 problems, of which `attention` has only the newest."""
 
 
 class Dismiss(Question):
+    """Selects an item of Needs attention."""
+
     key: str = Field(max_length=300)
+    """The key from the item's remedy Dismiss."""
 
 
 def health_of(service: str) -> Call[Nothing, Health]:
+    """Return the internal call for the readiness checks of a service."""
     return Call(service, "health", Nothing, Health, "read", audit=NO_PATIENT)
 
 
-OVERVIEW = Call("console", "overview", Nothing, Overview, "read", audit=NO_PATIENT)
-DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate", audit=NO_PATIENT)
+OVERVIEW = Call("console", "overview", Nothing, Overview, "read", audit=NO_PATIENT).public(
+    "Get the state of the hub",
+    "Returns service health, open associations, throughput, disk usage and the list Needs "
+    "attention. An unavailable service is reported in the response, and does not cause an error.",
+)
+DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate", audit=NO_PATIENT).public(
+    "Dismiss an item of Needs attention",
+    "Hides the item for all users. Only items that have the remedy Dismiss can be dismissed.",
+    example={"key": "9b74c9897bac770ffc029102a200c5de"},
+)
+
+# The console builds its overview from these.
 STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read", audit=NO_PATIENT)
 THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read", audit=NO_PATIENT)
 WORKLIST_ATTENTION = Call("worklist", "attention", Nothing, Attention, "read", audit=NO_PATIENT)

@@ -1,4 +1,4 @@
-"""What the services that read the archive do alike when they call storage."""
+"""Helpers for services that call the storage service in order to read stored instances."""
 
 from collections.abc import Iterable
 
@@ -18,21 +18,21 @@ from dimsehub.errors import DimsehubError, Unavailable
 log = structlog.get_logger()
 
 
-async def all_matches(storage: Calls, query: Query) -> list[Attributes]:
-    """Raises `Unavailable` rather than return a list that may be partial."""
-    pages = [page async for page in storage.ask(FIND, query)]
+async def all_matches(storage: Calls, request: Query) -> list[Attributes]:
+    """Return all matches of a query. Raise `Unavailable` if the list might be incomplete."""
+    pages = [page async for page in storage.ask(FIND, request)]
     if any(page.index_is_behind for page in pages):
-        raise Unavailable("The index is behind")
+        raise Unavailable("The index is behind the received instances. Try again shortly.")
     return [match for page in pages for match in page.matches]
 
 
 async def report_unreadable(storage: Calls, blob_keys: Iterable[str]) -> None:
-    """Have storage check files that a reader could not use, and list the damaged ones."""
+    """Have the storage service check files that could not be read, and record any damage."""
     keys = sorted(set(blob_keys))
     try:
         for start in range(0, len(keys), MOST_FILES_CHECKED):
             request = CheckFiles(blob_keys=keys[start : start + MOST_FILES_CHECKED])
             async for problem in storage.ask(CHECK_FILES, request):
                 log.error("damaged file", reason=problem.reason)
-    except DimsehubError as error:  # the reader's own error matters more
+    except DimsehubError as error:  # this must not hide the caller's own read error
         log.warning("unreadable files not reported", reason=str(error))

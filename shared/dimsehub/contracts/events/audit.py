@@ -1,4 +1,4 @@
-"""Entries on their way to the audit trail. This event is between the services, and not public."""
+"""The internal event that carries audit entries to the console. It is not public."""
 
 from typing import Literal
 
@@ -6,8 +6,11 @@ from dimsehub.contracts.events.base import Event
 
 
 class ActionsRecorded(Event):
+    """A process has recorded a batch of audit entries and associations."""
+
     topic = "actions.recorded"
 
     name: Literal["ActionsRecorded"] = "ActionsRecorded"
     schema_version: Literal[1] = 1
-    attachment: str  # the entries name patients
+    attachment: str
+    """The key of a blob with the `AuditBatch`, which names patients and so must not be inline."""

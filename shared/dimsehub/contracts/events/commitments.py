@@ -1,37 +1,47 @@
-"""Events about forwarding and storage commitment. A list of any length travels as a blob."""
+"""Events about forwarding and storage commitment.
+
+A list of instances can be too long for an event, so such a list is in an attached blob.
+"""
 
 from typing import Literal
 
-from pydantic import Field
-
 from dimsehub.contracts.events.base import Event
-
-_ATTACHMENT = "The key of a JSON blob with the instances, which is deleted once it is handled."
 
 
 class CommitmentRequested(Event):
-    """A device has asked us to commit instances."""
+    """A device has requested storage commitment from the hub (N-ACTION)."""
 
     topic = "commitments.requested"
 
     name: Literal["CommitmentRequested"] = "CommitmentRequested"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     transaction_uid: str
+    """The Transaction UID of the request."""
     calling_ae: str
+    """The AE title of the device."""
     called_ae: str
-    attachment: str = Field(description=_ATTACHMENT)
+    """The AE title of the hub that the device called."""
+    attachment: str
+    """The key of a JSON blob that lists the instances. The hub deletes it after handling."""
 
 
 class CommitmentReported(Event):
-    """An archive has answered a request of ours, on an association of its own."""
+    """An archive has opened an association to send a storage commitment report (N-EVENT-REPORT)."""
 
     topic = "commitments.reported"
 
     name: Literal["CommitmentReported"] = "CommitmentReported"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     transaction_uid: str
+    """The Transaction UID of the hub's request."""
     calling_ae: str
-    attachment: str = Field(description=_ATTACHMENT)
+    """The AE title of the archive."""
+    attachment: str
+    """The key of a JSON blob with the report. The hub deletes it after handling."""
 
 
 class CommitmentFailed(Event):
@@ -40,40 +50,63 @@ class CommitmentFailed(Event):
     topic = "commitments.failed"
 
     name: Literal["CommitmentFailed"] = "CommitmentFailed"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     transaction_uid: str
-    role: Literal["scp", "scu"] = Field(description="Ours: `scp` if a device asked us.")
+    """The Transaction UID."""
+    role: Literal["scp", "scu"]
+    """The hub's role: `scp` if a device sent the request, and `scu` if the hub sent it."""
     peer: str
-    study_instance_uids: list[str] = Field(description="As far as they are known.")
+    """The AE title of the device or the archive."""
+    study_instance_uids: list[str]
+    """The studies of the instances, as far as the hub knows them."""
     instances: int
-    committed: int | None = Field(description="None if there is no result.")
+    """The number of instances in the request."""
+    committed: int | None
+    """The number of committed instances, or null if the transaction ended without a result."""
     reason: str
+    """Why the transaction failed, as text for people."""
 
 
 class InstancesSent(Event):
-    """A peer has a batch of instances: a job has sent them to it, or they came from there."""
+    """A peer has a batch of instances, because the hub sent them there or got them from there."""
 
     topic = "instances.sent"
 
     name: Literal["InstancesSent"] = "InstancesSent"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     peer: str
+    """The AE title of the peer."""
     batch: str
+    """The ID of the batch. `CommitmentSettled` refers to it."""
     count: int
-    came_from_peer: bool = Field(default=False, description="So nothing was sent.")
+    """The number of instances in the batch."""
+    came_from_peer: bool = False
+    """True if the instances originally came from the peer, so that the hub did not send them."""
 
 
 class CommitmentSettled(Event):
-    """What became of some of a batch that we asked a peer to commit."""
+    """The storage commitment of instances that a peer has is decided.
+
+    A large batch is reported in several events.
+    """
 
     topic = "commitments.settled"
 
     name: Literal["CommitmentSettled"] = "CommitmentSettled"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     peer: str
+    """The AE title of the archive."""
     batch: str
-    committed: list[str] = Field(description="SOP Instance UIDs, as they were sent.")
-    failed: dict[str, str] = Field(description="Likewise, each with the reason.")
-    waived: list[str] = Field(
-        default=[], description="Likewise, if a person cancelled the request."
-    )
+    """The ID of the batch, as in `InstancesSent`."""
+    committed: list[str]
+    """The SOP Instance UIDs that the archive has committed. They are the UIDs as they were sent."""
+    failed: dict[str, str]
+    """The reason for each instance that is not committed, by SOP Instance UID."""
+    waived: list[str] = []
+    """The SOP Instance UIDs for which a user has cancelled the request."""

@@ -2,49 +2,68 @@
 
 from typing import Literal
 
-from pydantic import Field
-
 from dimsehub.contracts.events.base import Event
 from dimsehub.contracts.stored_version import Copy
 
 
 class InstanceReceived(Event):
-    """A gateway has flushed an instance to the blob store."""
+    """The hub has durably stored an instance. Queries do not find it until it is indexed."""
 
     topic = "instances.received"
 
     name: Literal["InstanceReceived"] = "InstanceReceived"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     instance: Copy
+    """The stored file. The hub deletes it later if it is a duplicate."""
     calling_ae: str
+    """The AE title of the sender, or `MEDIA` for an import."""
     called_ae: str
+    """The AE title of the hub that the sender called."""
 
 
 class InstanceIndexed(Event):
-    """Queries now find this copy: the first of its instance, or a new current version."""
+    """Queries now find this version, which is a new instance or a new current version of one."""
 
     topic = "instances.indexed"
 
     name: Literal["InstanceIndexed"] = "InstanceIndexed"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     instance: Copy
-    study_instance_uid: str | None = Field(description="None for an object with no patient.")
+    """The stored file."""
+    study_instance_uid: str | None
+    """The Study Instance UID, or null for a non-patient object such as a hanging protocol."""
     series_instance_uid: str | None
-    replaces: str | None = Field(description="The blob key of the version that was current.")
+    """The Series Instance UID, or null for a non-patient object."""
+    replaces: str | None
+    """The blob key of the previous current version, or null if there was none."""
     calling_ae: str
+    """The AE title of the sender."""
     called_ae: str
-    is_rebuilt: bool = Field(description="`reindex` found it, so it may have arrived long ago.")
-    is_corrected: bool = Field(default=False, description="Nothing arrived: a correction made it.")
-    is_routed: bool = Field(default=False, description="Storage has applied the routes to it.")
+    """The AE title of the hub that the sender called."""
+    is_rebuilt: bool
+    """True if a reindex found the file, so that it may have arrived long ago."""
+    is_corrected: bool = False
+    """True if a correction created this version, so that nothing has arrived."""
+    is_routed: bool = False
+    """True if the storage service has already applied the forwarding routes to it."""
 
 
 class StudyDeleted(Event):
-    """By hand, or by retention."""
+    """A user or retention has deleted a study. A large study is reported in several events."""
 
     topic = "studies.deleted"
 
     name: Literal["StudyDeleted"] = "StudyDeleted"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     study_instance_uid: str
+    """The Study Instance UID."""
     instances: int
+    """The number of deleted instances that this event reports."""
     cause: str
+    """`by hand` if a user deleted the study, and `age` or `disk space` if retention did."""

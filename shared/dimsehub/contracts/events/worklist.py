@@ -1,8 +1,6 @@
-"""Events about orders and performed steps."""
+"""Events about orders, performed procedure steps (MPPS) and patient updates."""
 
 from typing import Literal
-
-from pydantic import Field
 
 from dimsehub.contracts.events.base import Event
 from dimsehub.contracts.events.record import Record
@@ -13,43 +11,57 @@ OrderState = Literal[
 
 
 class OrderChanged(Event):
-    """An order is new, or its attributes or its state have changed."""
+    """An order was created, or its attributes or its state have changed."""
 
     topic = "orders.changed"
 
     name: Literal["OrderChanged"] = "OrderChanged"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     order_id: str
+    """The ID of the order in the API."""
     state: OrderState
+    """The state of the order after the change."""
 
 
 class StepReported(Event):
-    """A device has created or updated a performed procedure step."""
+    """A device has created or updated a performed procedure step (MPPS)."""
 
     topic = "steps.reported"
 
     name: Literal["StepReported"] = "StepReported"
+    """The type of the event."""
     schema_version: Literal[1] = 1
+    """The version of this schema. New fields may be added without a new version."""
     sop_instance_uid: str
+    """The SOP Instance UID of the MPPS."""
     operation: Literal["N-CREATE", "N-SET"]
-    status: str = Field(description="The step's, after this message.")
+    """The DIMSE message that the device sent."""
+    status: str
+    """The Performed Procedure Step Status after this message, such as `COMPLETED`."""
     calling_ae: str
-    attachment: str = Field(description="The key of a blob, which is deleted once it is handled.")
+    """The AE title of the device."""
+    attachment: str
+    """The key of a blob with the message. The hub deletes it after handling."""
 
     def to_record(self) -> Record:
-        # An N-SET does not name its study, and must stay behind its N-CREATE.
+        # An N-SET does not name its study, so the MPPS UID is what keeps it behind its N-CREATE.
         return super().to_record()._replace(key=self.sop_instance_uid)
 
 
 class PatientChanged(Event):
-    """An ADT message has corrected a patient, or merged some."""
+    """An HL7 ADT message has updated a patient or merged patients."""
 
     topic = "patients.changed"
 
     name: Literal["PatientChanged"] = "PatientChanged"
+    """The type of the event."""
     schema_version: Literal[1] = 1
-    attachment: str = Field(description="The key of a blob, which is deleted once it is handled.")
+    """The version of this schema. New fields may be added without a new version."""
+    attachment: str
+    """The key of a blob with the patient's data. The hub deletes it after handling."""
 
     def to_record(self) -> Record:
-        # A merge is about two patients, so all of them keep one order.
+        # A merge concerns two patients, so one key keeps the events of all patients in order.
         return super().to_record()._replace(key="patients")

@@ -9,6 +9,8 @@ LEVEL = "QueryRetrieveLevel"
 
 
 class Level(StrEnum):
+    """The values of Query/Retrieve Level, from the top down."""
+
     PATIENT = "PATIENT"
     STUDY = "STUDY"
     SERIES = "SERIES"
@@ -69,9 +71,13 @@ class MatchOptions(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     combined_date_time: bool = False
+    """Match a date range and its time range as one continuous period."""
     fuzzy_names: bool = False
+    """Match names with their words in any order, without accents, or by their sound."""
     empty_values: bool = False
+    """Let the key `""` (two quotation marks) match only attributes that are empty."""
     multiple_values: bool = False
+    """Require all values of a key with several values to match, instead of any one."""
 
     @classmethod
     def from_negotiation(cls, information: bytes) -> "MatchOptions":
