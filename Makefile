@@ -50,7 +50,7 @@ pins: .venv/.dev  ## Pin the dependencies again. ARGS=--upgrade takes their late
 
 schemas: .venv/.dev  ## Write the events' JSON Schemas and the table of calls.
 	$(BIN)/python -m dimsehub.events.schemas docs/events
-	$(BIN)/python -m dimsehub_console.api.openapi docs/reference/http.md
+	$(BIN)/python -m dimsehub_console.api docs/reference/http.md
 
 surface: .venv/.dev  ## Pin what has been added to the public surface.
 	$(BIN)/python -m tests.support.surface $(ARGS)

@@ -17,11 +17,10 @@ import typer.main
 from prometheus_client import REGISTRY
 
 from dimsehub import events
-from dimsehub.contracts.call import Chunk, WithContent
 from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
 from dimsehub.settings import Settings
 from dimsehub_cli.main import app
-from dimsehub_console.api.openapi import public_calls
+from dimsehub_console.api.operations import distinct_operations
 from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.report import Commissioning
@@ -67,18 +66,17 @@ def settings():
 
 
 def routes():
-    for heading, call, _ in public_calls():
-        if heading == call.service or call.service == WITH_JOBS[0]:
-            name = f"{heading}/{call.name}"
-            yield f"{name} is for the role {call.role}"
-            yield from [f"{name} takes a file"] * issubclass(call.question, WithContent)
-            yield from facts_read(call.question, f"{name} question")
-            is_file = call.answer is Chunk
-            yield from (
-                [f"{name} gives a file"]
-                if is_file
-                else facts_written(call.answer, f"{name} answer")
-            )
+    for operation in distinct_operations():
+        name = operation.generic_route
+        call = operation.call
+        yield f"{name} is for the role {call.role}"
+        if operation.accepts_file:
+            yield f"{name} takes a file"
+        yield from facts_read(call.question, f"{name} question")
+        if operation.returns_file:
+            yield f"{name} gives a file"
+        else:
+            yield from facts_written(call.answer, f"{name} answer")
     yield from (f"SERVICE = {name}" for name in WITH_JOBS)
 
 

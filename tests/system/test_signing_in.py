@@ -132,7 +132,7 @@ def test_another_site_can_neither_read_nor_frame_nor_act_by_get(embedded, browse
     assert own_file.headers["cross-origin-resource-policy"] == "same-origin"
     policy = page.headers["content-security-policy"]
     assert "default-src 'self'" in policy and "frame-ancestors 'none'" in policy
-    assert http.get(f"{embedded.console.url}/web/%2e%2e/api.toml").status_code == 401
+    assert http.get(f"{embedded.console.url}/web/%2e%2e/service.py").status_code == 401
 
 
 def test_the_description_is_valid_openapi_and_the_answers_keep_to_it(embedded):

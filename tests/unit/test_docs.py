@@ -6,7 +6,7 @@ from pathlib import Path
 from dimsehub.events import PUBLIC_EVENTS
 from dimsehub.events.schemas import schemas
 from dimsehub.settings.messages import all_keys
-from dimsehub_console.api.openapi import table
+from dimsehub_console.api.route_table import table
 from dimsehub_emulator.profiles.schema import Profile
 from tests.support import conformance
 

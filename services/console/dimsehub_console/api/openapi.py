@@ -1,100 +1,131 @@
-"""The public calls, as OpenAPI and as a table for the docs."""
+"""The OpenAPI 3.1 document of the public calls, which is served at /openapi.json."""
 
-import re
-import sys
-import tomllib
-from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
-from pydantic.json_schema import JsonSchemaMode, models_json_schema
+from pydantic.json_schema import JsonSchemaMode, JsonSchemaValue, models_json_schema
 
 from dimsehub import __version__
-from dimsehub.contracts.call import QUESTION_HEADER, Call, Chunk, WithContent
-from dimsehub.contracts.calls.catalogue import WITH_JOBS, every_call
-
-_FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_ABOUT = (
-    "Each call is a POST of a JSON question. Its answers are one JSON object a line, or else a "
-    "file, which a GET with the question in its query also gives. If answers have begun, a failure "
-    "is their last line."
+from dimsehub.contracts.call import QUESTION_HEADER
+from dimsehub.contracts.json_schema import DocumentedSchema
+from dimsehub_console.api.operations import (
+    ANY_SERVICE,
+    GROUP_DESCRIPTIONS,
+    Operation,
+    public_operations,
 )
-_READ: JsonSchemaMode = "validation"
-_WRITTEN: JsonSchemaMode = "serialization"
+
+_INTRODUCTION = """\
+Each operation is a `POST` with a JSON request as its body. An empty body means `{}`, and an \
+unknown property is an error. Send a token in the header `Authorization: Bearer TOKEN`. The \
+command `dimsehub tokens add NAME --role ROLE` creates one. The role `operate` includes `read`, \
+and `admin` includes both.
+
+Most operations respond with newline-delimited JSON: zero or more objects, one on each line. \
+Timestamps are in ISO 8601 with a time zone. Some operations return a file instead. Those also \
+accept a `GET`, with the properties of the request as query parameters.
+
+An error is an object with the properties `error` and `status`. If it happens after the first \
+response, the HTTP status is already 200 and the error is the last line, so check each line for \
+`error`. An error in the middle of a file closes the connection."""
+
+_ATTRIBUTES_DESCRIPTION = (
+    "DICOM attributes by keyword, such as `PatientID`. Each value is a string in its DICOM format, "
+    "with a backslash between multiple values. A sequence is a list of such objects."
+)
+_FILE_CONTENT = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_REQUEST: JsonSchemaMode = "validation"
+_RESPONSE: JsonSchemaMode = "serialization"
+
+_References = dict[tuple[Any, JsonSchemaMode], JsonSchemaValue]  # by model and mode
 
 
 class Failure(BaseModel):
+    """The response to a request that was refused or has failed."""
+
     error: str
+    """What went wrong, as text for people."""
     status: int
-
-
-@cache
-def public_calls() -> list[tuple[str, Call[Any, Any], str]]:
-    """Each with its heading and what it does, in the order of the file."""
-    by_route = {call.route: call for call in every_call()}
-    described = tomllib.loads(Path(__file__).with_name("api.toml").read_text("utf-8"))
-    return [
-        (heading, by_route[f"{service}/{name}"], summary)
-        for heading, summaries in described.items()
-        for service in (WITH_JOBS if heading == "SERVICE" else [heading])
-        for name, summary in summaries.items()
-    ]
+    """The HTTP status: 400 for an invalid request, 401 for an invalid token, 403 for an
+    insufficient role, 413 for a request that is too large, 503 for an outage (try again later),
+    and 500 for any other failure."""
 
 
 @cache
 def openapi() -> dict[str, Any]:
-    models: list[tuple[Any, JsonSchemaMode]] = [(Failure, _WRITTEN)]
-    for _, call, _ in public_calls():
-        models += [(call.question, _READ), *[(call.answer, _WRITTEN)] * (call.answer is not Chunk)]
-    refs, found = models_json_schema(models, ref_template="#/components/schemas/{model}")
-
-    def operation(call: Call[Any, Any], summary: str) -> dict[str, Any]:
-        question = {"application/json": {"schema": refs[call.question, _READ]}}
-        lines = {"application/x-ndjson": {"schema": refs.get((call.answer, _WRITTEN))}}
-        failure = {"application/json": {"schema": refs[Failure, _WRITTEN]}}
-        header = {"name": QUESTION_HEADER, "in": "header", "content": question}
-        has_content = issubclass(call.question, WithContent)
-        return {
-            "operationId": call.route.replace("/", "-"),
-            "tags": [call.service],
-            "summary": summary,
-            "description": f"Needs the role `{call.role}`.",
-            "parameters": [header] if has_content else [],
-            "requestBody": {"content": _FILE if has_content else question},
-            "responses": {
-                "200": {"description": "Done", "content": _FILE if call.answer is Chunk else lines},
-                "default": {"description": "Refused or failed", "content": failure},
-            },
-        }
-
+    operations = public_operations()
+    references, schemas = _build_schemas(operations)
     return {
         "openapi": "3.1.0",
-        "info": {"title": "dimsehub", "version": __version__, "description": _ABOUT},
-        "paths": {call.path: {"post": operation(call, s)} for _, call, s in public_calls()},
+        "info": {"title": "dimsehub", "version": __version__, "description": _INTRODUCTION},
+        "tags": [
+            {"name": group, "description": description}
+            for group, description in GROUP_DESCRIPTIONS.items()
+            if group != ANY_SERVICE
+        ],
+        "paths": {
+            operation.call.path: {"post": _operation_object(operation, references)}
+            for operation in operations
+        },
         "security": [{"token": []}],
         "components": {
-            "schemas": found["$defs"],
+            "schemas": schemas,
             "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}},
         },
     }
 
 
-def table() -> Iterator[str]:
-    yield "| Under `/api/v1/` | Role | Question | Does |\n|---|---|---|---|"
-    for heading, call, summary in public_calls():
-        if heading in (call.service, "SERVICE" * (call.service == WITH_JOBS[0])):
-            fields = call.question.model_fields
-            keys = [f"**{k}**" if each.is_required() else k for k, each in fields.items()]
-            yield f"| `{heading}/{call.name}` | {call.role} | {', '.join(keys)} | {summary} |"
+def _build_schemas(operations: list[Operation]) -> tuple[_References, dict[str, Any]]:
+    """Return the `$ref` of each request and response model, and all schemas by name."""
+    models: list[tuple[type[BaseModel], JsonSchemaMode]] = [(Failure, _RESPONSE)]
+    for operation in operations:
+        models.append((operation.call.question, _REQUEST))
+        if not operation.returns_file:
+            models.append((operation.call.answer, _RESPONSE))
+    references, document = models_json_schema(
+        models, ref_template="#/components/schemas/{model}", schema_generator=DocumentedSchema
+    )
+    schemas = document["$defs"]
+    for name, schema in schemas.items():
+        if name.partition("-")[0] == "Attributes":  # a type alias, which has no docstring
+            schema["description"] = _ATTRIBUTES_DESCRIPTION
+    return references, schemas
 
 
-def with_table(page: str) -> str:
-    lines = "".join(f"{line}\n" for line in table())
-    return re.sub(r"(?m)^\| Under `/api/v1/`.*\n(\|.*\n)*", lambda _: lines, page)
+def _operation_object(operation: Operation, references: _References) -> dict[str, Any]:
+    call = operation.call
+    docs = operation.docs
+    request_schema = references[call.question, _REQUEST]
+    json_request = {"application/json": {"schema": request_schema, "example": docs.example}}
+    parameters = []
+    if operation.accepts_file:
+        description = "The request as JSON, since the body is the file."
+        parameters.append(
+            {
+                "name": QUESTION_HEADER,
+                "in": "header",
+                "description": description,
+                "content": json_request,
+            }
+        )
 
-
-if __name__ == "__main__":
-    (path,) = map(Path, sys.argv[1:])
-    path.write_text(with_table(path.read_text("utf-8")), "utf-8")
+    success: dict[str, Any] = {"description": "The file.", "content": _FILE_CONTENT}
+    if not operation.returns_file:
+        success = {
+            "description": "Zero or more JSON objects, one on each line.",
+            "content": {"application/x-ndjson": {"schema": references[call.answer, _RESPONSE]}},
+        }
+    failure = {
+        "description": "The request was refused or has failed.",
+        "content": {"application/json": {"schema": references[Failure, _RESPONSE]}},
+    }
+    return {
+        "operationId": call.route.replace("/", "-"),
+        "tags": [call.service],
+        "summary": docs.summary,
+        "description": f"{docs.description}\n\nRequires the role `{call.role}`.",
+        "parameters": parameters,
+        "requestBody": {"content": _FILE_CONTENT if operation.accepts_file else json_request},
+        "responses": {"200": success, "default": failure},
+    }

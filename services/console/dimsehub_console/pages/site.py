@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from starlette.requests import HTTPConnection, Request
-from starlette.responses import FileResponse, JSONResponse, Response
+from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Response
 from starlette.routing import BaseRoute, Route
 
 from dimsehub.contracts.call import Calls
 from dimsehub.platform.runtime.authentication import Identity
+from dimsehub_console.api.docs_page import docs_page
 from dimsehub_console.api.openapi import openapi
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.sign_in import SIGN_IN_PATH, SignIn
 
 _WEB_FOLDER = Path(__file__).parents[1] / "web"
+_DOCS_PATH = "/docs"
 _MEDIA_TYPES = {
     ".html": "text/html",
     ".js": "text/javascript",
@@ -39,12 +41,13 @@ class ConsoleSite:
         return [
             *(Route(path, self._serve_file) for path in self._files),
             *self._sign_in.routes(),
+            Route(_DOCS_PATH, _serve_docs),
             Route("/openapi.json", _serve_openapi),
         ]
 
     def is_open(self, path: str) -> bool:
         """Return whether the path may be requested without a token or a session."""
-        return path in self._files or path == SIGN_IN_PATH
+        return path in self._files or path in (SIGN_IN_PATH, _DOCS_PATH)
 
     async def visitor(self, request: HTTPConnection) -> Identity | None:
         return await self._sign_in.identify_by_cookie(request)
@@ -59,6 +62,11 @@ def _files_by_url_path() -> dict[str, Path]:
     files = {f"/web/{file.name}": file for file in web_files}
     files["/"] = files.pop("/web/index.html")
     return files
+
+
+# These two are not async, so Starlette runs them in a thread. Their first call takes a while.
+def _serve_docs(_: Request) -> Response:
+    return HTMLResponse(docs_page(), headers=_HEADERS)
 
 
 def _serve_openapi(_: Request) -> Response:
