@@ -42,8 +42,9 @@ class Recipe(Section):
     """The media application profile, such as `STD-GEN-DVD-JPEG`. It decides the transfer syntaxes
     and the size of a volume. Without one, all instances are in Explicit VR Little Endian."""
     capacity: Annotated[Size, AfterValidator(_roomy)] | None = None
-    """The size of one volume, in bytes or with a unit such as `700MB`. A larger export spans
-    several volumes. The default is the size of the profile, or unlimited without a profile."""
+    """The size of one volume, in bytes or with a unit such as `700MB`. The minimum is 2 MB.
+    A larger export spans several volumes. The default is the size of the profile, or unlimited
+    without a profile."""
     private_classes: bool = False
     """Also include instances of private SOP classes."""
     icons: bool = True

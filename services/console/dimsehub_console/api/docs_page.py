@@ -9,7 +9,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from dimsehub.contracts.call import QUESTION_HEADER
 from dimsehub_console.api.openapi import Failure, openapi
-from dimsehub_console.api.operations import GROUP_DESCRIPTIONS, Operation, distinct_operations
+from dimsehub_console.api.operations import (
+    ANY_SERVICE,
+    GROUP_DESCRIPTIONS,
+    Operation,
+    distinct_operations,
+)
 from dimsehub_console.api.schema_text import (
     Property,
     Schema,
@@ -54,6 +59,7 @@ def docs_page() -> str:
     return environment.get_template("docs.html").render(
         info=document["info"],
         groups=GROUP_DESCRIPTIONS,
+        any_service=ANY_SERVICE,
         operations=operations,
         failure=_describe_object(Failure.__name__, schemas, is_request=False),
         nested_types=_nested_types(operations, schemas),

@@ -74,10 +74,12 @@ def constraints_of(schema: Schema) -> Iterator[str]:
     for keyword, sentence in _LIMITS.items():
         if keyword in schema and "prefixItems" not in schema:
             yield sentence.format(schema[keyword])
-    nested = [*schema.get("anyOf", ()), schema.get("items"), schema.get("additionalProperties")]
-    for inner in nested:
-        if isinstance(inner, dict):
-            yield from constraints_of(inner)
+    for alternative in schema.get("anyOf", ()):
+        yield from constraints_of(alternative)
+    item = schema.get("items") or schema.get("additionalProperties")
+    if isinstance(item, dict):
+        for sentence in constraints_of(item):
+            yield sentence if "enum" in item else f"Each item: {sentence.lower()}"
 
 
 def _code_list(values: list[str]) -> str:

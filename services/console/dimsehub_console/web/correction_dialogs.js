@@ -132,10 +132,10 @@ function patientFields(patient, { emptySex, required = false }) {
 }
 
 function rejectionCase(target) {
-  const hint = "A rejection note gives this reason to the peers that accept such notes.";
+  const hint = "Peers that accept rejection notes receive this code.";
   return {
     fields: [
-      select("Rejection reason", "code", REJECTION_REASONS, "quality", hint),
+      select("Rejection code", "code", REJECTION_REASONS, "quality", hint),
       muted("The images are hidden, not deleted. To restore them, open Exams, Rejected studies."),
     ],
     route: "storage/reject",

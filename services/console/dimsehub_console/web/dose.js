@@ -37,8 +37,8 @@ export function dosePage({ by = "exam", quantity, since, until, device, patient_
     select("Group by", "by", ["exam", "device", "protocol"], by),
     select("Plot", "quantity", [["", "automatic"], ...Object.entries(QUANTITY_LABELS)], quantity),
     dateRangeFields(since, until),
-    input("Device", "device", { value: device, size: 14 }),
-    input("Patient ID", "patient_id", { value: patient_id, size: 10 }),
+    input("Device", "device", { value: device, size: 10 }),
+    input("Patient ID", "patient_id", { value: patient_id, size: 8 }),
   ];
   return [
     heading(
