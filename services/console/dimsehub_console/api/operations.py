@@ -20,7 +20,7 @@ GROUP_DESCRIPTIONS = {
     "media": "Export to discs and downloads, and import of DICOM files.",
     "events": "The event log and its dead letters.",
     "gateway": "The DICOM listener.",
-    ANY_SERVICE: f"Jobs and queues. Replace `{ANY_SERVICE}` with one of: {', '.join(WITH_JOBS)}.",
+    ANY_SERVICE: f"Replace `{ANY_SERVICE}` with one of: {', '.join(WITH_JOBS)}.",
 }
 
 
