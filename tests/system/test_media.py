@@ -155,7 +155,7 @@ def test_a_disc_is_imported_as_a_store_would_be(hub, tmp_path):
     result = hub.cli("media", "import", tmp_path / "disc.iso")
 
     assert result.returncode == 1 and "Imported 3 instances" in result.stdout
-    assert "IMAGES/IM3" in result.stderr and "cut off" in result.stderr
+    assert "IMAGES/IM3" in result.stderr and "truncated" in result.stderr
     keys = dcmtk.keys("STUDY", StudyInstanceUID=images[0].StudyInstanceUID)
     (tmp_path / "back").mkdir()
     dcmtk.run("getscu", "-S", "+B", *keys, "-od", tmp_path / "back", *dcmtk.to(hub))
@@ -204,7 +204,7 @@ def test_discs_are_waited_for_burnt_in_order_and_survive_a_kill(hub, tmp_path):
 
     assert len(until(hub, medium, "waiting", "no disc")["volumes"]) == 2
     drive.write_bytes(b"holiday pictures")
-    until(hub, medium, "waiting", "is not blank. Insert a blank one for volume 1 of 2")
+    until(hub, medium, "waiting", "is not blank. Insert a blank disc for volume 1 of 2")
     assert drive.read_bytes() == b"holiday pictures"
     drive.write_bytes(b"")
     until(hub, medium, "waiting", "volume 2 of 2")
@@ -232,9 +232,9 @@ def fault(workshop):
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [
-        ("small", "holds only 0.2 MB"),
+        ("small", "has room for only 0.2 MB"),
         ("break", "Medium error"),
-        ("scratch", "reads back otherwise"),
+        ("scratch", "read back differs"),
     ],
 )
 def test_a_bad_disc_leaves_the_job_waiting_for_a_good_one(embedded, fault, kind, reason, tmp_path):
@@ -282,7 +282,7 @@ def test_a_route_fills_a_stick_once_it_is_there(embedded, tmp_path):
     wanted, _ = stored(embedded, instance(Modality="PX"), instance())
 
     (view,) = (each for each in embedded.media.call("media/list") if each["to"] == title)
-    until(embedded, view["id"], "waiting", "Plug the stick in")
+    until(embedded, view["id"], "waiting", "Plug in the USB stick")
     (tmp_path / "stick").mkdir()
     until(embedded, view["id"], "done")
     assert read_file_set(tmp_path / "stick").keys() == uids([wanted])
@@ -349,7 +349,7 @@ def test_wrong_orders_are_refused_with_their_remedy(embedded):
     assert "one pseudonym" in refusal(
         embedded, "export", studies=both, deidentify="high", pseudonym="X"
     )
-    assert "no burner" in refusal(embedded, "export", studies=both, to="NOWHERE")
+    assert "not a burner" in refusal(embedded, "export", studies=both, to="NOWHERE")
     assert "STD-GEN-DVD-JPEG" in refusal(embedded, "export", studies=both, profile="floppy")
     (view,) = embedded.media.call("media/export", {"patients": ["TWICE"], "issuer": "B"})
     assert until(embedded, view["id"], "ready")["volumes"][0]["instances"] == 1
@@ -453,7 +453,12 @@ def test_a_session_is_appended_to_the_same_patients_cd_only(embedded, tmp_path):
     once, _ = drive.read_bytes(), stored(embedded, later, stranger)
     until(embedded, order(embedded, later, to=title), "done")
     twice = drive.read_bytes()
-    until(embedded, medium := order(embedded, stranger, to=title), "waiting", "another patient's")
+    until(
+        embedded,
+        medium := order(embedded, stranger, to=title),
+        "waiting",
+        "belongs to another patient",
+    )
     embedded.media.call("media/cancel", {"id": medium})
 
     assert read_file_set(extracted(drive, tmp_path / "x")).keys() == uids([first, later])

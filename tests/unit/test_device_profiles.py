@@ -13,10 +13,10 @@ from PIL import Image
 from pydicom import uid
 
 from dimsehub.errors import UsageError
+from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list
 from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
-from dimsehub_emulator.profiles.outlines import parse_outline
-from dimsehub_emulator.profiles.templates import parse_template
-from dimsehub_emulator.scene import offers_of
+from dimsehub_emulator.profiles.sr_templates import parse_template
+from dimsehub_emulator.step_runner import proposed_contexts
 from tests.support import dcmtk
 from tests.support.emulating import DEVICES, Run
 from tests.support.hubs import dimsehub, toml
@@ -37,7 +37,7 @@ def test_contexts_are_those_of_the_statement_in_its_order(name):
 
     for service, groups in FACTS[name]["proposes"].items():
         own = getattr(profile, {"verification": "echo"}.get(service, service)).proposes
-        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in offers_of(own)]
+        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in proposed_contexts(own)]
         assert [
             (c, s if stated else None)
             for (c, s), (_, stated) in zip(offers, pairs(groups), strict=False)
@@ -69,7 +69,7 @@ def test_an_outline_reads_as_it_was_written(outline, gap):
     def written(level):
         return gap.join(k + (f"({written(v[0])})" if v else "") for k, v in level.items())
 
-    assert parse_outline(written(outline)) == outline
+    assert parse_attribute_list(written(outline)) == outline
 
 
 @pytest.mark.parametrize(
@@ -79,13 +79,13 @@ def test_an_outline_reads_as_it_was_written(outline, gap):
         ("extends = 'duet'\n[storage]\nwindows = [0, 0]", "Did you mean `storage.window`"),
         ("extends = 'duet'\nworkflow = 'acquire query'", "must be a [query]"),
         ("extends = 'duet'\n[worklist]\nkeys = 'PatientNam'", "Did you mean PatientName"),
-        ("extends = 'duet'\n[worklist]\nkeys = 'PatientID(Rows)'", "takes no brackets"),
+        ("extends = 'duet'\n[worklist]\nkeys = 'PatientID(Rows)'", "cannot have brackets"),
         ("extends = 'duet'\n[mpps]\nset = 'ContentSequence(Rows'", "not closed"),
         ("extends = 'duet'\n[storage.on.A7]\nthen = 'abort'", "`storage.on.A7` is invalid"),
         ("extends = 'duet'\n[print.film]\nImageDisplayFormat = '2x2'", "such as 'STANDARD"),
-        ("extends = 'duet'\n[modules.image]\nPatientNam = 1", "no DICOM keyword"),
+        ("extends = 'duet'\n[modules.image]\nPatientNam = 1", "not a DICOM keyword"),
         ("extends = 'duet'\n[modules_of]\nXA = 'ghost'", "no [modules.ghost]"),
-        ("extends = 'duet'\n[templates]\ndose = 'NUM KVP'", "is no content item"),
+        ("extends = 'duet'\n[templates]\ndose = 'NUM KVP'", "is not a content item"),
         ("model = 'X'", "`manufacturer` is invalid"),
         ("model = X", "line 1"),
     ],

@@ -14,7 +14,7 @@ from dimsehub.dicom.codecs import lossy, streams, transcode
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.deidentification import deidentifier
 from dimsehub.dicom.media_profiles import PROFILES
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus, negotiation
 from dimsehub.dicom.net.negotiation import Offer, Proposal
 from dimsehub.dicom.printing import values
 from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
@@ -26,8 +26,8 @@ from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
 from dimsehub_cli.identifiers import model_for
 from dimsehub_console.audit.codes import EVENT_CODES
-from dimsehub_gateway import admission, legible
-from dimsehub_gateway.printing.session import Session
+from dimsehub_gateway import admission, worklist_charset
+from dimsehub_gateway.printing.session import FilmSession
 from dimsehub_print.outputs import film_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.steps import forwarding
@@ -58,7 +58,7 @@ def _yes(is_so):
 def _choice(sop_class, extended=b""):
     offer = Offer(sop_class, uids.UNCOMPRESSED)
     proposal = Proposal("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
-    return admission.choose(proposal, Peer(), set(), offer)
+    return admission.decide_context(proposal, Peer(), set(), offer)
 
 
 def _served(*, storage):
@@ -131,7 +131,7 @@ def character_sets():
 
 @table
 def response_character_sets():
-    ours = ", ".join(each or "ASCII" for each in legible._BEFORE_UTF8)
+    ours = ", ".join(each or "ASCII" for each in worklist_charset._BEFORE_UTF8)
     yield ["A worklist item", f"The query's character set, {ours}, {charsets.UTF8}"]
     yield ["A C-FIND match from the archive"]
 
@@ -178,7 +178,7 @@ def print_attributes():
         "Film box": values.FILM_VALUES,
         "Image box": values.IMAGE_VALUES,
     }
-    usual = Printer().values() | Session(Printer(), Peer()).values
+    usual = Printer().values() | FilmSession(Printer(), Peer()).values
     for keyword in values.EVERY_VALUE:
         where = ", ".join(name for name, known in boxes.items() if keyword in known)
         yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]
@@ -188,7 +188,7 @@ def print_attributes():
 def association_parameters():
     usual = DicomSettings()
     return [
-        ["Application Context Name", negotiation._APPLICATION_CONTEXT],
+        ["Application Context Name", associate_pdus._APPLICATION_CONTEXT],
         ["Implementation Class UID", uids.IMPLEMENTATION_CLASS_UID],
         ["Implementation Version Name", uids.IMPLEMENTATION_VERSION_NAME],
         ["Presentation contexts", str(negotiation.MAX_CONTEXTS)],
@@ -211,7 +211,7 @@ def security_profiles():
         ]
     yield [
         "User Identity Association (B.4 to B.7)",
-        _yes(_USER_IDENTITY in negotiation._UNDERSTOOD_SUB_ITEMS),
+        _yes(_USER_IDENTITY in associate_pdus._UNDERSTOOD_SUB_ITEMS),
     ]
 
 
