@@ -78,7 +78,7 @@ def test_the_laterality_of_a_series_is_corrected(hub, admin):
     admin.open_exam(image.PatientID)
 
     admin.press("Correct series")
-    admin.fill({"What is wrong": "Its details are wrong", "Laterality": "R"})
+    admin.fill({"What is wrong": "The series' details are wrong", "Laterality": "R"})
     admin.look("series-dialog")
     admin.press("Preview")
     admin.sees("Laterality: L → R")
@@ -98,8 +98,8 @@ def test_the_timeline_names_a_peer_that_has_the_old_identity(hub, admin, pacs):
     admin.press("Preview")
     admin.press("Apply")
 
-    admin.sees(f"{pacs.title} has the old identity")
+    admin.sees(f"{pacs.title} has the patient's old identity")
     admin.look("old-identity")
-    admin.press(f"It is corrected at {pacs.title}")
+    admin.press(f"Mark as corrected at {pacs.title}")
 
-    expect(admin.page.get_by_text("has the old identity")).to_have_count(0)
+    expect(admin.page.get_by_text("has the patient's old identity")).to_have_count(0)

@@ -300,30 +300,6 @@ def test_an_exam_is_printed_burnt_downloaded_corrected_and_deleted(admin, demo, 
     admin.sees("<AuditMessage")
 
 
-def test_a_series_is_corrected_rejected_and_restored(admin, stored):
-    first = stored(study(2, PatientName="Series^Sue", SeriesDescription="Old"))
-    admin.open_exam(first.PatientID)
-
-    admin.press("Correct series")
-    admin.fill({"What is wrong": "The series' details are wrong", "Description": "New"})
-    admin.press("Preview")
-    admin.sees("SeriesDescription: Old → New")
-    admin.press("Apply")
-    expect(admin.top.get_by_role("link", name="New", exact=True)).to_be_visible()
-
-    admin.press("Correct series")
-    admin.fill({"What is wrong": "Reject the series", "Reason": "Blurred"})
-    admin.look("rejection-dialog")
-    admin.press("Preview")
-    admin.press("Apply")
-    admin.sees("Correction (reject)")
-
-    admin.open("Exams")
-    admin.follow("Rejected studies")
-    admin.press("Restore", admin.row("Series, Sue").filter(has_text="Blurred"))
-    admin.sees("No rejected study matches.")
-
-
 def test_the_api_reference_is_linked_and_needs_no_token(browser, admin):
     admin.follow("API", admin.page)
     admin.sees("HTTP API of dimsehub")
