@@ -25,7 +25,7 @@ from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
 from dimsehub_cli.dimse.identifiers import model_for
-from dimsehub_console.audit import messages
+from dimsehub_console.audit.codes import EVENT_CODES
 from dimsehub_gateway import admission, worklist_charset
 from dimsehub_gateway.printing.session import FilmSession
 from dimsehub_print.outputs import dicom_printer
@@ -205,7 +205,7 @@ def security_profiles():
     versions = " and ".join(get_args(get_args(Version)[0]))
     transports = get_args(Syslog.model_fields["transport"].annotation)
     yield ["BCP 195 RFC 8996, 9325 TLS Secure Transport Connection (B.12)", f"TLS {versions}"]
-    yield ["Audit Trail Message Format (A.5)", _yes(messages._FORMS)]
+    yield ["Audit Trail Message Format (A.5)", _yes(EVENT_CODES)]
     for name, part in (("TLS", "A.6"), ("UDP", "A.7")):
         yield [
             f"Audit Trail Message Transmission, SYSLOG-{name} ({part})",
@@ -226,5 +226,8 @@ def cipher_suites():
 
 @table
 def audit_events():
-    for kind, form in sorted(messages._FORMS.items(), key=lambda each: each[1].event):
-        yield [" ".join(form.event), " ".join(form.type or ()), form.action, f"`{kind}`"]
+    def as_text(code):
+        return f"{code.value} {code.meaning}" if code else ""
+
+    for kind, codes in sorted(EVENT_CODES.items(), key=lambda each: each[1].event_id):
+        yield [as_text(codes.event_id), as_text(codes.event_type), codes.action, f"`{kind}`"]
