@@ -19,7 +19,7 @@ from dimsehub.platform.ports.event_log import Record
 from dimsehub.platform.tls.session import Session
 from dimsehub.settings import Hl7Receiver, KafkaSettings
 from dimsehub.settings.tls import TlsSettings
-from dimsehub_worklist.hl7v2 import status
+from dimsehub_worklist.hl7v2 import status_updates
 from tests.support.servers import unique_name
 
 
@@ -65,11 +65,11 @@ def test_the_ris(monkeypatch):
         await writer.wait_closed()
         return reader, writer
 
-    monkeypatch.setattr(status, "open_hl7_connection", open_and_lose)
+    monkeypatch.setattr(status_updates, "open_hl7_connection", open_and_lose)
     with socket.create_server(("127.0.0.1", 0)) as ris:
         receiver = Hl7Receiver(host="127.0.0.1", port=ris.getsockname()[1])
         with pytest.raises(Unavailable, match="No HL7 answer"):
-            uvloop.run(status._exchange(receiver, None, b"MSH", "1"))
+            uvloop.run(status_updates._exchange(receiver, None, b"MSH", "1"))
 
 
 def test_a_tls_handshake():

@@ -10,10 +10,10 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import Settings
 from dimsehub_worklist import tables
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
 from dimsehub_worklist.orders.intake import edit, take
 from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.repository import Book
 from tests.support.ordering import DATE
 
 PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))

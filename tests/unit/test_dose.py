@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.util.spreadsheets import as_csv
-from dimsehub_storage.dose.counting import Record, shares
-from dimsehub_storage.dose.reading import Dose, Irradiation, combined, read_report, read_step
+from dimsehub_storage.dose.extraction import Dose, Irradiation, combined, read_report, read_step
+from dimsehub_storage.dose.shares import Record, shares
 from dimsehub_storage.dose.units import converted
 from tests.support import doses
 from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp

@@ -37,10 +37,10 @@ from dimsehub_gateway.admission import choose
 from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
 from dimsehub_print.outputs.ipp import IppPrinter
-from dimsehub_worklist.files.reading import read_files
+from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.hl7v2.adt import news_in
-from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
+from dimsehub_worklist.hl7v2.order_mapping import batches_of
 from tests.support import peers
 from tests.support.deidentifying import cleaned_bytes
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance

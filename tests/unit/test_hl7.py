@@ -7,8 +7,8 @@ from hl7apy.parser import parse_message
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message, acknowledgement, composite
+from dimsehub_worklist.hl7v2.order_mapping import batches_of
 from dimsehub_worklist.orders.drafts import BadOrder, Intent
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME, message, orm, segment
 from tests.unit.test_order_files import read

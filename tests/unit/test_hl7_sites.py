@@ -11,11 +11,11 @@ from pydantic import ValidationError
 
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.settings import Hl7Sender, Hl7Settings
-from dimsehub_worklist.files.reading import read_files
+from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
 from dimsehub_worklist.hl7v2.adt import news_in
-from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub_worklist.hl7v2.order_mapping import batches_of
 from dimsehub_worklist.orders.drafts import BadOrder, Fault
 from tests.support.ordering import DATE, STATION, TIME, message, orm, segment
 from tests.unit.test_docs import DOCS

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.worklist import worklist_options
 from dimsehub_worklist import tables
+from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.orders.drafts import BadOrder, Intent
 from dimsehub_worklist.orders.order import ORDERS
 from dimsehub_worklist.orders.search import conditions
-from dimsehub_worklist.pruning import prune
 from tests.support.auditing import details
 from tests.support.order_desk import FILLER, PLACER, STATUS, USUAL, Desk
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME

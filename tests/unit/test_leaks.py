@@ -20,7 +20,7 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings import Peer
 from dimsehub.settings.deidentification import Confidentiality, DeidentificationSettings
-from dimsehub_storage.dose.reading import read_report
+from dimsehub_storage.dose.extraction import read_report
 from tests.support import doses
 from tests.support.deidentifying import cleaned, cleaned_bytes
 from tests.support.instances import encoded, instance, vendor_instances

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dimsehub.contracts.calls.worklist import Import, OrderFile
-from dimsehub_worklist.files.reading import read_files
+from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.orders.drafts import BadOrder
 from tests.support import dcmtk
 from tests.support.instances import instance, write

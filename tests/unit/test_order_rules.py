@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dimsehub_worklist import tables
+from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.orders.drafts import BadOrder, Intent
-from dimsehub_worklist.pruning import prune
 from tests.support.order_desk import FILLER, PLACER, STATUS, Desk
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
 

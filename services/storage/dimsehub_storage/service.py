@@ -31,13 +31,14 @@ from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background, within
-from dimsehub_storage import metrics, tables
-from dimsehub_storage.attention import StorageAttention
+from dimsehub_storage import tables
 from dimsehub_storage.corrections.adt_handler import AdtHandler
-from dimsehub_storage.corrections.applying import Apply
+from dimsehub_storage.corrections.apply_job import Apply
 from dimsehub_storage.corrections.correction_service import CorrectionService
-from dimsehub_storage.corrections.ledger import CORRECT, Ledger
 from dimsehub_storage.corrections.received_notes import ReceivedNotes
+from dimsehub_storage.corrections.repository import CORRECT, Ledger
+from dimsehub_storage.custody import metrics
+from dimsehub_storage.custody.attention import StorageAttention
 from dimsehub_storage.custody.commitment_check import CommitmentCheck
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests
 from dimsehub_storage.custody.commitment_results import CommitmentResults
@@ -57,9 +58,9 @@ from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
+from dimsehub_storage.index.maintenance import Upkeep
 from dimsehub_storage.index.query_keys import matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
-from dimsehub_storage.index.upkeep import Upkeep
 from dimsehub_storage.query import exams
 from dimsehub_storage.query.api import Queries
 from dimsehub_storage.rendering.api import Viewer

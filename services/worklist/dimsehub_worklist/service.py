@@ -22,22 +22,22 @@ from dimsehub.platform.service import Check
 from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub_worklist import tables
+from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.exams import expected
 from dimsehub_worklist.hl7v2.listener import Hl7Listener
 from dimsehub_worklist.hl7v2.log_api import Hl7LogApi
 from dimsehub_worklist.hl7v2.message_log import prune_log
 from dimsehub_worklist.hl7v2.processor import Hl7Processor
-from dimsehub_worklist.hl7v2.report_filing import ReportFiler
-from dimsehub_worklist.hl7v2.status import TellRis
+from dimsehub_worklist.hl7v2.report_filer import ReportFiler
+from dimsehub_worklist.hl7v2.status_updates import TellRis
+from dimsehub_worklist.mpps.forward_job import FORWARD, Forward
+from dimsehub_worklist.mpps.reconciliation import Reconciler
+from dimsehub_worklist.mpps.recorder import Recorder
 from dimsehub_worklist.orders import search
-from dimsehub_worklist.orders.book import TELL_RIS, Book
-from dimsehub_worklist.orders.desk import Desk
-from dimsehub_worklist.orders.polling import Polling
+from dimsehub_worklist.orders.api import Desk
+from dimsehub_worklist.orders.repository import TELL_RIS, Book
+from dimsehub_worklist.orders.upstream import Polling
 from dimsehub_worklist.patients.reviews import ReviewService
-from dimsehub_worklist.pruning import prune
-from dimsehub_worklist.steps.forwarding import FORWARD, Forward
-from dimsehub_worklist.steps.reconciling import Reconciler
-from dimsehub_worklist.steps.recording import Recorder
 
 NAME = "worklist"
 MIGRATIONS = Path(__file__).with_name("migrations")

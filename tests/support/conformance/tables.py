@@ -27,7 +27,7 @@ from dimsehub_gateway import admission, legible
 from dimsehub_gateway.printing.session import Session
 from dimsehub_print.outputs import film_printer
 from dimsehub_storage.index import query_keys as keys
-from dimsehub_worklist.steps import forwarding
+from dimsehub_worklist.mpps import forward_job
 
 TABLES = {}
 _USER_IDENTITY = 0x58  # PS3.7 D.3.3.7
@@ -72,7 +72,7 @@ def services():
     models = [model_for({LEVEL: level}) for level in Level]
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
-    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forwarding._OFFERS)}
+    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forward_job._OFFERS)}
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)

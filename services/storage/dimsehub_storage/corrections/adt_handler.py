@@ -25,12 +25,12 @@ from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.platform.ports.tables import Tables, among
 from dimsehub.settings import SettingsSource
-from dimsehub_storage.corrections import choosing, planning
-from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
+from dimsehub_storage.corrections import plans, selection
 from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.merge_chains import merged_into
-from dimsehub_storage.corrections.planning import Changes, Plan
+from dimsehub_storage.corrections.plans import Changes, Plan
 from dimsehub_storage.corrections.rules import STUDY
+from dimsehub_storage.corrections.selection import Choice, NothingToCorrect
 from dimsehub_storage.tables import instances, receipts, series
 
 _ISSUER = "IssuerOfPatientID"
@@ -105,7 +105,7 @@ class AdtHandler:
 
     def _update(self, news: PatientNews, db: sa.Connection) -> Plan:
         meant = self._candidates(news, db).having(Match.SAME, lambda each: not news.merges(each))
-        return planning.with_values("correct-patient", meant, _demographics(news))
+        return plans.with_values("correct-patient", meant, _demographics(news))
 
     def _merge(self, news: PatientNews, db: sa.Connection) -> Plan:
         candidates, patient = self._candidates(news, db), news.patient
@@ -114,21 +114,21 @@ class AdtHandler:
             return may_be_equal(patient.primary, each.primary) and not news.merges(each)
 
         survivors = candidates.having(Match.SAME, is_survivor).people
-        values: Changes = planning.identity_of(survivors[0]) if survivors else {_ISSUER: None}
+        values: Changes = plans.identity_of(survivors[0]) if survivors else {_ISSUER: None}
         values |= {"PatientID": patient.primary.id, **_demographics(news)}
         if patient.primary.issuer:
             values[_ISSUER] = patient.primary.issuer
         # The survivor may itself have been merged away here, by hand.
         if not survivors and (later := merged_into(db, patient.primary, news.prior)):
-            found = choosing.with_identifier(db, later).people
+            found = selection.with_identifier(db, later).people
             if len(found) == 1 and not is_unlike(patient, PatientIdentity.of(found[0])):
-                values = planning.identity_of(found[0])
-        return planning.with_values(
+                values = plans.identity_of(found[0])
+        return plans.with_values(
             "merge-patients", candidates.having(Match.SAME, news.merges), values
         )
 
     def _candidates(self, news: PatientNews, db: sa.Connection) -> _Candidates:
-        choice = choosing.with_any_id(db, news.patient_ids)
+        choice = selection.with_any_id(db, news.patient_ids)
         senders = self._issuers_of_senders(db, choice)
         patients = {
             key: PatientIdentity.of(study).with_issuer(

@@ -6,15 +6,9 @@ from dimsehub.contracts.calls.corrections import CorrectAttributes
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
-from dimsehub_storage.corrections import choosing
-from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
-from dimsehub_storage.corrections.planning import (
-    SETTABLE,
-    Changes,
-    Plan,
-    checked,
-    require_no_stranger,
-)
+from dimsehub_storage.corrections import selection
+from dimsehub_storage.corrections.plans import SETTABLE, Changes, Plan, checked, require_no_stranger
+from dimsehub_storage.corrections.selection import Choice, NothingToCorrect
 from dimsehub_storage.tables import series
 
 OF_A_STUDY = frozenset({
@@ -41,7 +35,9 @@ def plan_attributes(request: CorrectAttributes, db: sa.Connection) -> Plan:
     if bool(request.study) == bool(request.series):
         raise UsageError("Name one of: a study, or a series.")
     level = Level.STUDY if request.study else Level.SERIES
-    choice = choosing.by_uid(db, level, [request.study or request.series or ""], request.patient_id)
+    choice = selection.by_uid(
+        db, level, [request.study or request.series or ""], request.patient_id
+    )
     study, *_ = choice.studies.values()
     changes = _checked(request, study)
     if changes.keys() & SETTABLE:

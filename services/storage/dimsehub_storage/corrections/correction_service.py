@@ -23,11 +23,11 @@ from dimsehub.platform.jobs import Runner
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
-from dimsehub_storage.corrections import planning
+from dimsehub_storage.corrections import plans
 from dimsehub_storage.corrections.attributes import plan_attributes
-from dimsehub_storage.corrections.ledger import UNDER_WAY, AnotherUnderWay, Ledger
-from dimsehub_storage.corrections.planning import Plan
+from dimsehub_storage.corrections.plans import Plan
 from dimsehub_storage.corrections.rejections import rejected_studies, search_rejected
+from dimsehub_storage.corrections.repository import UNDER_WAY, AnotherUnderWay, Ledger
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.custody.records import AT_PEER
 from dimsehub_storage.tables import corrected_uids, corrections, custody
@@ -54,12 +54,12 @@ class CorrectionService:
 
     def handlers(self) -> Handlers:
         return (
-            calls.CORRECT_PATIENT.handled_by(partial(self._correct, planning.correct_patient))
-            | calls.MERGE_PATIENTS.handled_by(partial(self._correct, planning.merge_patients))
+            calls.CORRECT_PATIENT.handled_by(partial(self._correct, plans.correct_patient))
+            | calls.MERGE_PATIENTS.handled_by(partial(self._correct, plans.merge_patients))
             | calls.MOVE_STUDY.handled_by(self._move_study)
-            | calls.MOVE_SERIES.handled_by(partial(self._correct, planning.move_series))
-            | calls.SPLIT_SERIES.handled_by(partial(self._correct, planning.split_series))
-            | calls.REJECT.handled_by(partial(self._correct, planning.reject))
+            | calls.MOVE_SERIES.handled_by(partial(self._correct, plans.move_series))
+            | calls.SPLIT_SERIES.handled_by(partial(self._correct, plans.split_series))
+            | calls.REJECT.handled_by(partial(self._correct, plans.reject))
             | calls.CORRECT_ATTRIBUTES.handled_by(partial(self._correct, plan_attributes))
             | calls.REJECTED.handled_by(self._rejected)
             | calls.RESTORE.handled_by(self._restore)
@@ -124,7 +124,7 @@ class CorrectionService:
 
     async def _move_study(self, request: calls.MoveStudy) -> AsyncGenerator[CorrectionView]:
         order = await self._order(request.to_order) if request.to_order else None
-        async for view in self.make(partial(planning.move_study, request, order), request):
+        async for view in self.make(partial(plans.move_study, request, order), request):
             yield view
 
     async def _order(self, number: str) -> Attributes:

@@ -21,7 +21,7 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
-from dimsehub_storage.corrections.ledger import Ledger
+from dimsehub_storage.corrections.repository import Ledger
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.owners import by_owner, doses_of, patient_in_file
 from dimsehub_storage.custody.records import OWED, archives, close_idle_jobs

@@ -23,8 +23,8 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceIndexed, StepReported
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import Tables, among
-from dimsehub_storage.dose.counting import Record, keys_of, shares
-from dimsehub_storage.dose.reading import Dose, is_dose_report, read_report, read_step
+from dimsehub_storage.dose.extraction import Dose, is_dose_report, read_report, read_step
+from dimsehub_storage.dose.shares import Record, keys_of, shares
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header
 from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert, versions
 

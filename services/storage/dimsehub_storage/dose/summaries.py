@@ -26,8 +26,8 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.dose import GLANDULAR_QUANTITIES, MAIN_QUANTITIES, SHOWN_QUANTITIES, Alert
 from dimsehub.util.spreadsheets import as_csv
-from dimsehub_storage.dose.counting import Part, Share
-from dimsehub_storage.dose.reading import combined
+from dimsehub_storage.dose.extraction import combined
+from dimsehub_storage.dose.shares import Part, Share
 from dimsehub_storage.dose.units import rounded
 from dimsehub_storage.tables import doses
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from dimsehub.dicom.attributes import Attributes, vr_of_keyword
-from dimsehub_worklist.files.decoding import line_at
+from dimsehub_worklist.files.encodings import line_at
 from dimsehub_worklist.orders.drafts import BadOrder, Draft
 from dimsehub_worklist.orders.keywords import KeyPath, nearest_keyword, path_of, put
 

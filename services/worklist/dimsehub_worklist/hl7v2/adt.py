@@ -11,8 +11,8 @@ from dimsehub_worklist.hl7v2.datatypes import first_of, person_name
 from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
 from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER
 from dimsehub_worklist.hl7v2.values import Values
-from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Draft, Fault
+from dimsehub_worklist.orders.validation import check
 
 UPDATES = ("A01", "A02", "A03", "A04", "A08", "A31")
 MERGES = ("A18", "A34", "A40", "A47")  # A47 changes an identifier, which has the same effect

@@ -6,10 +6,10 @@ from dimsehub.contracts.calls.worklist import OrderFile
 from dimsehub.dicom.wording import count
 from dimsehub.settings import Hl7Settings
 from dimsehub.util.text_files import marked_encoding
-from dimsehub_worklist.files.decoding import decode
+from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.hl7v2.lines import parts_of_file
-from dimsehub_worklist.hl7v2.mapping import batches_of
 from dimsehub_worklist.hl7v2.messages import Message
+from dimsehub_worklist.hl7v2.order_mapping import batches_of
 from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_of
 from dimsehub_worklist.orders.drafts import BadOrder, Batch
 

@@ -10,7 +10,7 @@ from dimsehub.settings.hl7_senders import FieldPosition
 from dimsehub_worklist.hl7v2.datatypes import coded_text, joined, other_names, person_name
 from dimsehub_worklist.hl7v2.messages import Segment, first_named
 from dimsehub_worklist.hl7v2.values import Values
-from dimsehub_worklist.orders.checking import LONGEST
+from dimsehub_worklist.orders.validation import LONGEST
 
 # Identifier types of HL7 table 0203 that a state or an insurer issues, and never the hospital.
 _EXTERNAL_TYPE = re.compile(r"SS|DL|PPN|CZ|TAX|NI|NH|NN\w*|HC|JHN|MA|MB|MC|SN")

@@ -15,15 +15,15 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub_worklist.hl7v2 import message_log
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
 from dimsehub_worklist.hl7v2.adt import news_in
-from dimsehub_worklist.hl7v2.mapping import ORDER_EVENTS, batches_of, is_order
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message
-from dimsehub_worklist.hl7v2.report_filing import ReportFiler
+from dimsehub_worklist.hl7v2.order_mapping import ORDER_EVENTS, batches_of, is_order
+from dimsehub_worklist.hl7v2.report_filer import ReportFiler
 from dimsehub_worklist.hl7v2.reports import is_report, reports_in
 from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_of
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Fault
 from dimsehub_worklist.orders.intake import take
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.patients.adt import apply_adt
 from dimsehub_worklist.tables import hl7_messages
 

@@ -11,12 +11,12 @@ from dimsehub.dicom.worklist import STUDY
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import datatypes
 from dimsehub_worklist.hl7v2.adt import read_patient
-from dimsehub_worklist.hl7v2.mapping import check_size_and_patient, numbers_in
 from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
+from dimsehub_worklist.hl7v2.order_mapping import check_size_and_patient, numbers_in
 from dimsehub_worklist.hl7v2.senders import origin
-from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Draft, Fault
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
+from dimsehub_worklist.orders.validation import check
 
 _MOST_REPORTS = 20
 _STUDY_OBSERVATIONS = ("113014", "110180")  # DICOM's codes for a study and for its UID

@@ -8,10 +8,10 @@ from dimsehub.settings import Hl7Sender
 from dimsehub.settings.hl7_senders import FieldPosition
 from dimsehub_worklist.hl7v2 import datatypes
 from dimsehub_worklist.hl7v2.messages import NULL, Segment, first_named
-from dimsehub_worklist.orders.checking import LONGEST
 from dimsehub_worklist.orders.drafts import BadOrder, Draft
 from dimsehub_worklist.orders.keywords import keyword_named, takes_several
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
+from dimsehub_worklist.orders.validation import LONGEST
 
 HELD, SCHEDULED = "HELD", "SCHEDULED"
 ORDER_NUMBERS = frozenset({*NUMBER_COLUMNS, PROCEDURE_ID, STEP_ID})

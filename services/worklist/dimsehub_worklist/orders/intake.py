@@ -11,13 +11,13 @@ from dimsehub.archive.identity import Match
 from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS, STUDY
-from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.completing import IDENTIFIERS, complete
+from dimsehub_worklist.mpps.order_links import link_waiting_steps
+from dimsehub_worklist.orders.defaults import IDENTIFIERS, complete
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any, valued
 from dimsehub_worklist.orders.holds import hold_and_release
+from dimsehub_worklist.orders.intake_result import Taken
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
-from dimsehub_worklist.orders.outcomes import Taken
-from dimsehub_worklist.orders.recognising import (
+from dimsehub_worklist.orders.order_matching import (
     Known,
     has_its_id,
     is_another_patient,
@@ -26,8 +26,8 @@ from dimsehub_worklist.orders.recognising import (
     same_number,
     same_patient,
 )
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.orders.unique_numbers import clashes
-from dimsehub_worklist.steps.linking import link_waiting_steps
 from dimsehub_worklist.tables import orders
 
 _STATES: dict[str, OrderState] = {

@@ -9,7 +9,7 @@ from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.order import CALLED_OFF, NUMBER_COLUMNS, ORDERS, Order
-from dimsehub_worklist.orders.recognising import is_another_patient, same_number, same_patient
+from dimsehub_worklist.orders.order_matching import is_another_patient, same_number, same_patient
 
 
 def clashes(

@@ -15,8 +15,8 @@ from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.hl7v2.patients import identifier_attributes
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.patients.merges import record_merge, with_final_survivor
 from dimsehub_worklist.patients.review_store import hold, person_of
 from dimsehub_worklist.tables import orders

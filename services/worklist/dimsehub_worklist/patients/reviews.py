@@ -17,8 +17,8 @@ from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.patients.adt import tell_storage, update_orders
 from dimsehub_worklist.patients.review_store import hold, view_of
 from dimsehub_worklist.tables import identity_reviews, orders

@@ -17,7 +17,7 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.jobs.store import OPEN
 from dimsehub.platform.ports.blobs import BlobStore, keep_blob
 from dimsehub.platform.ports.tables import among
-from dimsehub_storage.corrections.auditing import audit_entries
+from dimsehub_storage.corrections.audit_entries import audit_entries
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.tables import corrected_uids, corrections, study_lock
 

@@ -27,9 +27,9 @@ from dimsehub_worklist.hl7v2.datatypes import code, coded_text, coded_texts, fir
 from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
 from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER
 from dimsehub_worklist.hl7v2.values import HELD, ORDER_NUMBERS, SCHEDULED, Values
-from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
+from dimsehub_worklist.orders.validation import check
 
 ORDER_EVENTS = {"ORM": "O01", "OMG": "O19", "OMI": "O23"}
 

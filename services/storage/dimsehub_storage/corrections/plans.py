@@ -15,11 +15,11 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import new_uid
 from dimsehub.errors import UsageError
 from dimsehub.settings.peers import check_value
-from dimsehub_storage.corrections import choosing
-from dimsehub_storage.corrections.choosing import Choice, NothingToCorrect
+from dimsehub_storage.corrections import selection
 from dimsehub_storage.corrections.dependent_values import with_dependent_values
 from dimsehub_storage.corrections.merge_chains import merged_into
 from dimsehub_storage.corrections.rules import SERIES, STUDY
+from dimsehub_storage.corrections.selection import Choice, NothingToCorrect
 from dimsehub_storage.index.query_keys import STORED
 
 Changes = dict[str, Value | None]
@@ -78,9 +78,9 @@ class Plan:
 
 
 def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
-    values, choice = checked(request.values, SETTABLE), choosing.patient(db, request)
+    values, choice = checked(request.values, SETTABLE), selection.patient(db, request)
     new_id = values.get("PatientID", request.patient_id)
-    if new_id != request.patient_id and choosing.with_id(db, str(new_id), request.issuer).rows:
+    if new_id != request.patient_id and selection.with_id(db, str(new_id), request.issuer).rows:
         raise UsageError("Another patient has that ID. If they are one person, merge them.")
     return with_values("correct-patient", choice, values)
 
@@ -94,18 +94,18 @@ def with_values(kind: CorrectionKind, choice: Choice, values: Changes) -> Plan:
 
 
 def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
-    choice = choosing.patient(db, request)
-    others = choosing.with_id(db, request.into, request.into_issuer)
+    choice = selection.patient(db, request)
+    others = selection.with_id(db, request.into, request.into_issuer)
     if not others.rows:  # it may have been merged away itself
         own = [PatientIdentity.of(each).primary for each in choice.people]
         later = merged_into(db, PatientIdentifier(request.into, request.into_issuer or ""), own)
-        others = choosing.with_identifier(db, later) if later else others
+        others = selection.with_identifier(db, later) if later else others
     survivor = _one(others.only(others.studies.keys() - choice.studies), "--into-issuer")
     return with_values("merge-patients", choice, identity_of(survivor))
 
 
 def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.STUDY, [request.study], request.patient_id)
+    choice = selection.by_uid(db, Level.STUDY, [request.study], request.patient_id)
     if sum(map(bool, (request.to_patient, request.to_order, request.values))) != 1:
         raise UsageError("Name one of: --to-patient, --to-order, or a new patient's values.")
     if order:
@@ -113,7 +113,7 @@ def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connec
         requested = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
         changes["RequestAttributesSequence"] = [requested] if requested else None
     elif request.to_patient:
-        found = choosing.with_id(db, request.to_patient, request.to_issuer)
+        found = selection.with_id(db, request.to_patient, request.to_issuer)
         changes = identity_of(
             _one(found.only(found.studies.keys() - choice.studies), "--to-issuer")
         )
@@ -126,13 +126,13 @@ def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connec
 
 
 def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.SERIES, [request.series], request.patient_id)
+    choice = selection.by_uid(db, Level.SERIES, [request.series], request.patient_id)
     changes = _of_study(db, choice, request.to_study) if request.to_study else {STUDY: new_uid()}
     return Plan("move-series", choice, Level.SERIES, {**changes})
 
 
 def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
-    choice = choosing.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
+    choice = selection.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
     if len({row.series for row in choice.rows}) > 1:
         raise UsageError("Those are of several series. Split each by itself.")
     changes = _of_study(db, choice, request.to_study) if request.to_study else {}
@@ -150,12 +150,12 @@ def reject(request: calls.Reject, db: sa.Connection) -> Plan:
     if len(named) != 1:
         raise UsageError("Name one of: a study, a series, or instances.")
     ((level, uids),) = named.items()
-    return Plan("reject", choosing.by_uid(db, level, uids, request.patient_id), Level.IMAGE, {})
+    return Plan("reject", selection.by_uid(db, level, uids, request.patient_id), Level.IMAGE, {})
 
 
 def require_no_stranger(db: sa.Connection, choice: Choice, patient: Attributes) -> None:
     """A Patient ID that is typed in must not be somebody else's."""
-    new, others = PatientIdentity.of(patient), choosing.with_id(db, text(patient, "PatientID"))
+    new, others = PatientIdentity.of(patient), selection.with_id(db, text(patient, "PatientID"))
     others = others.only(others.studies.keys() - choice.studies)
     if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.people):
         raise UsageError(
@@ -169,7 +169,7 @@ def identity_of(person: Attributes) -> Changes:
 
 
 def _of_study(db: sa.Connection, choice: Choice, uid: str) -> Changes:
-    found = choosing.by_uid(db, Level.STUDY, [uid], None)
+    found = selection.by_uid(db, Level.STUDY, [uid], None)
     if found.studies.keys() & choice.studies:
         raise NothingToCorrect("It is in that study already.")
     (study,) = found.studies.values()
@@ -184,7 +184,7 @@ def _one(found: Choice, option: str) -> Attributes:
     if not found.rows:
         raise UsageError("The hub has no other patient with that ID. Give the values instead.")
     if len(found.people) > 1:
-        raise choosing.shared(found, f"Pick one with {option}, or make them one first.")
+        raise selection.shared(found, f"Pick one with {option}, or make them one first.")
     return found.people[0]
 
 

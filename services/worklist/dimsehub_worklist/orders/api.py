@@ -13,15 +13,15 @@ from dimsehub.contracts.calls.jobs import ById
 from dimsehub.contracts.calls.worklist import AddedOrder, Import, Imported, NewOrders, OrderView
 from dimsehub.dicom.worklist import START_DATE, STATION
 from dimsehub.errors import UsageError
+from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.files.json_orders import drafts_of
-from dimsehub_worklist.files.reading import read_files
-from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Intent
 from dimsehub_worklist.orders.intake import edit, take
+from dimsehub_worklist.orders.intake_result import Taken
 from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
-from dimsehub_worklist.orders.outcomes import Taken
-from dimsehub_worklist.orders.recognising import same_patient
+from dimsehub_worklist.orders.order_matching import same_patient
+from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.orders.validation import check
 from dimsehub_worklist.tables import orders
 
 

@@ -11,9 +11,9 @@ from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_statu
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub_worklist.orders.book import Book
-from dimsehub_worklist.steps.forwarding import FORWARD
-from dimsehub_worklist.steps.linking import link
+from dimsehub_worklist.mpps.forward_job import FORWARD
+from dimsehub_worklist.mpps.order_links import link
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.tables import step_messages, steps
 
 log = structlog.get_logger()

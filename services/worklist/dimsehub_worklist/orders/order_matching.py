@@ -26,8 +26,8 @@ from dimsehub.dicom.worklist import (
     STUDY,
 )
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.completing import IDENTIFIERS, complete, procedure_of, step_of
 from dimsehub_worklist.orders.dates import today
+from dimsehub_worklist.orders.defaults import IDENTIFIERS, complete, procedure_of, step_of
 from dimsehub_worklist.orders.drafts import Draft, valued
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, ORDERS, TEXT_COLUMNS, Order, search_keys
 from dimsehub_worklist.tables import orders

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 from dimsehub.contracts.calls.dose import Amounts
-from dimsehub_storage.dose.reading import Dose, Irradiation, combined
+from dimsehub_storage.dose.extraction import Dose, Irradiation, combined
 
 
 class Record(NamedTuple):

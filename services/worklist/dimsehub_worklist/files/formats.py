@@ -12,12 +12,12 @@ from dimsehub.dicom.worklist import STEPS, flat_steps
 from dimsehub.settings import Hl7Settings
 from dimsehub.util.text_files import marked_encoding
 from dimsehub_worklist.files.csv_orders import cell_at, read_table
-from dimsehub_worklist.files.decoding import decode
+from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.files.json_orders import read_json
 from dimsehub_worklist.hl7v2.batch_files import read_batch_file
-from dimsehub_worklist.orders.checking import check
 from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
 from dimsehub_worklist.orders.order import FILE
+from dimsehub_worklist.orders.validation import check
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")

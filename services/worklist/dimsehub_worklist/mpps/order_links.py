@@ -11,8 +11,8 @@ from dimsehub.dicom.mpps import COMPLETED, IN_PROGRESS, SCHEDULED_STEPS
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.tables import links, orders, steps
 
 

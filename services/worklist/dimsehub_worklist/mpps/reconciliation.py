@@ -24,8 +24,8 @@ from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.ports.tables import Tables, among
+from dimsehub_worklist.mpps.moved_studies import orders_moved_to
 from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.steps.moved_studies import orders_moved_to
 from dimsehub_worklist.tables import links, orders, steps
 
 _PAGE = 100

@@ -18,7 +18,7 @@ from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.jobs import Job, JobStore, TryAgain
 from dimsehub.settings import SettingsSource
-from dimsehub_worklist.sequence import InSequence
+from dimsehub_worklist.ordered_jobs import InSequence
 from dimsehub_worklist.tables import step_messages, steps
 
 FORWARD = "mpps"

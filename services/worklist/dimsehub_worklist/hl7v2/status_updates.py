@@ -24,9 +24,9 @@ from dimsehub.settings import Hl7Receiver, SettingsSource
 from dimsehub.util.sockets import host_and_port, lost_connections
 from dimsehub_worklist.hl7v2.listener import next_block
 from dimsehub_worklist.hl7v2.messages import Message, composite, segment, timestamp
+from dimsehub_worklist.ordered_jobs import InSequence
 from dimsehub_worklist.orders.drafts import BadOrder
 from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.sequence import InSequence
 
 # Order control and order status, HL7 tables 0119 and 0038.
 _CODES = {

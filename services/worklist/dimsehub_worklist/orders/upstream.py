@@ -19,11 +19,11 @@ from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.worklist import START_DATE, WORKLIST_FIND, every_key, flat_steps, nested
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.settings import Upstream
-from dimsehub_worklist.orders.book import Book
 from dimsehub_worklist.orders.dates import today
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
 from dimsehub_worklist.orders.intake import take
 from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.repository import Book
 from dimsehub_worklist.tables import polls
 
 log = structlog.get_logger()
