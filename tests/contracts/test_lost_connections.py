@@ -69,7 +69,7 @@ def test_the_ris(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as ris:
         receiver = Hl7Receiver(host="127.0.0.1", port=ris.getsockname()[1])
         with pytest.raises(Unavailable, match="No HL7 answer"):
-            uvloop.run(status_updates._exchange(receiver, None, b"MSH", "1"))
+            uvloop.run(status_updates.send_message(receiver, None, b"MSH", "1"))
 
 
 def test_a_tls_handshake():

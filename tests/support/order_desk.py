@@ -11,9 +11,9 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import Settings
 from dimsehub_worklist import tables
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
-from dimsehub_worklist.orders.intake import edit, take
-from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.orders.intake import apply_batches, edit_order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
+from dimsehub_worklist.orders.repository import OrderRepository
 from tests.support.ordering import DATE
 
 PLACER, FILLER = (f"{who}OrderNumberImagingServiceRequest" for who in ("Placer", "Filler"))
@@ -31,18 +31,18 @@ class Desk:
             Outbox(tables.outbox, port, None, None),
         )
         self.outbox = outbox
-        self.book = Book(source, JobStore(tables.jobs, port), outbox, None)
+        self.repository = OrderRepository(source, JobStore(tables.jobs, port), outbox, None)
 
     def take(self, *orders, intent=Intent.IMPORT, source="file"):
         drafts = [Draft(f"row {n}", USUAL | copy.deepcopy(each)) for n, each in enumerate(orders)]
-        return take(self.book, [Batch(intent, source, drafts)], self.db)
+        return apply_batches(self.repository, [Batch(intent, source, drafts)], self.db)
 
     def place(self, *orders, intent=Intent.PLACE):
         return self.take(*orders, intent=intent, source="api")
 
     def edit(self, order, **values):
-        return edit(self.book, order.id, Draft("", values), self.db)
+        return edit_order(self.repository, order.id, Draft("", values), self.db)
 
     @property
     def orders(self):
-        return [Order.of(row) for row in self.db.execute(ORDERS.order_by("created_at"))]
+        return [Order.of(row) for row in self.db.execute(SELECT_ORDERS.order_by("created_at"))]

@@ -38,9 +38,9 @@ from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
 from dimsehub_print.outputs.ipp import IppPrinter
 from dimsehub_worklist.files.formats import read_files
-from dimsehub_worklist.hl7v2.adt import news_in
-from dimsehub_worklist.hl7v2.messages import Message, acknowledgement
-from dimsehub_worklist.hl7v2.order_mapping import batches_of
+from dimsehub_worklist.hl7v2.adt import read_adt
+from dimsehub_worklist.hl7v2.messages import Message, build_ack
+from dimsehub_worklist.hl7v2.order_mapping import read_orders
 from tests.support import peers
 from tests.support.deidentifying import cleaned_bytes
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance
@@ -198,9 +198,9 @@ def query(data):
 
 
 def hl7(data):
-    acknowledgement(Message.header_of(data), "AE", None)
+    build_ack(Message.read_header(data), "AE", None)
     message = Message.read(data)
-    return news_in(message) or batches_of(message)
+    return read_adt(message) or read_orders(message)
 
 
 def orders(data):

@@ -7,9 +7,9 @@ from hl7apy.parser import parse_message
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub_worklist.hl7v2.messages import Message, acknowledgement, composite
-from dimsehub_worklist.hl7v2.order_mapping import batches_of
-from dimsehub_worklist.orders.drafts import BadOrder, Intent
+from dimsehub_worklist.hl7v2.messages import Message, build_ack, encode_field
+from dimsehub_worklist.hl7v2.order_mapping import read_orders
+from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME, message, orm, segment
 from tests.unit.test_order_files import read
 
@@ -38,7 +38,7 @@ ORM = message(
 
 
 def drafts(text, encoding="utf_8", **options):
-    batches = batches_of(Message.read(text.encode(encoding), **options))
+    batches = read_orders(Message.read(text.encode(encoding), **options))
     return [draft.attributes for batch in batches for draft in batch.drafts]
 
 
@@ -123,7 +123,7 @@ def test_an_omg_may_place_and_cancel_and_one_zds_serves_only_its_procedure():
     )
     text = message(PID, *groups, "ZDS|1.2.5", kind="OMG^O19")
 
-    assert [each.intent for each in batches_of(Message.read(text.encode()))] == [
+    assert [each.intent for each in read_orders(Message.read(text.encode()))] == [
         Intent.REPORT,
         Intent.PLACE,
     ]
@@ -152,7 +152,7 @@ def test_the_character_set_of_msh_18(charset, encoding, sent, name):
 
 def test_a_setting_names_the_set_of_a_sender_that_names_none():
     assert (
-        drafts(orm("1", name="Иванов"), "cp1251", usual="windows-1251")[0]["PatientName"]
+        drafts(orm("1", name="Иванов"), "cp1251", default_charset="windows-1251")[0]["PatientName"]
         == "Иванов"
     )
 
@@ -161,7 +161,7 @@ def test_other_separators_a_null_and_a_second_patient():
     other = orm("1", name="A^B").replace("|", "#").replace("^", "$")
     assert drafts(other)[0]["PatientName"] == "A^B"
     assert drafts(ORM.replace("Pacemaker", '""'))[0]["MedicalAlerts"] == ""
-    with pytest.raises(BadOrder, match="several PID"):
+    with pytest.raises(InvalidOrder, match="several PID"):
         drafts(orm("1") + orm("2"))
 
 
@@ -180,20 +180,22 @@ def test_a_file_of_messages(form, encoding):
 
 @given(st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1))
 def test_what_we_escape_is_read_back(text):
-    assert Message.read(message(f"NTE|1||{composite(text)}").encode()).first("NTE").get(3) == text
+    assert (
+        Message.read(message(f"NTE|1||{encode_field(text)}").encode()).first("NTE").get(3) == text
+    )
 
 
 @given(st.integers(0, len(ORM)), st.text('|^~\\&\r"X0é', max_size=4), st.integers(0, 9))
 def test_a_damaged_message_is_read_or_refused_and_always_answered(at, junk, cut):
     data, header, problem = (ORM[:at] + junk + ORM[at + cut :]).encode(), None, None
-    with suppress(BadOrder):
-        header = Message.header_of(data)
+    with suppress(InvalidOrder):
+        header = Message.read_header(data)
     try:
-        batches_of(Message.read(data))
-    except BadOrder as error:
+        read_orders(Message.read(data))
+    except InvalidOrder as error:
         problem = error
 
-    answer = acknowledgement(header, "AE", problem).decode("latin_1").split("\r")
+    answer = build_ack(header, "AE", problem).decode("latin_1").split("\r")
 
     assert [line[:3] for line in answer] == ["MSH", "MSA", *["ERR"] * bool(problem), ""]
 
@@ -202,7 +204,7 @@ def test_a_damaged_message_is_read_or_refused_and_always_answered(at, junk, cut)
 def test_an_acknowledgement_is_valid(version):
     theirs = Message.read(orm("1", version=version, control_id="C7").encode())
 
-    answer = acknowledgement(theirs, "AE", BadOrder("PID-5: a|b", field="PID-5")).decode()
+    answer = build_ack(theirs, "AE", InvalidOrder("PID-5: a|b", field="PID-5")).decode()
 
     parsed = parse_message(answer)
     assert parsed.validate()

@@ -13,10 +13,10 @@ from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.settings import Hl7Sender, Hl7Settings
 from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
-from dimsehub_worklist.hl7v2.adt import news_in
+from dimsehub_worklist.hl7v2.adt import read_adt
 from dimsehub_worklist.hl7v2.messages import Message
-from dimsehub_worklist.hl7v2.order_mapping import batches_of
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
+from dimsehub_worklist.hl7v2.order_mapping import read_orders
+from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 from tests.support.ordering import DATE, STATION, TIME, message, orm, segment
 from tests.unit.test_docs import DOCS
 from tests.unit.test_hl7 import ORM, code
@@ -26,7 +26,7 @@ LINE_ENDS = st.sampled_from(["\r", "\n", "\r\n", "\n\r", "\r\r\n", "\n\n"])
 
 
 def orders(text, **sender):
-    batches = batches_of(Message.read(text.encode()), Hl7Sender(**sender))
+    batches = read_orders(Message.read(text.encode()), Hl7Sender(**sender))
     return [draft.attributes for batch in batches for draft in batch.drafts]
 
 
@@ -37,7 +37,7 @@ def order(text, **sender):
 
 def news(event, *segments, **sender):
     text = message(*segments, kind=f"ADT^{event}")
-    return news_in(Message.read(text.encode()), Hl7Sender(**sender))
+    return read_adt(Message.read(text.encode()), Hl7Sender(**sender))
 
 
 def imported(text, **settings):
@@ -157,9 +157,9 @@ def test_a_merge_reads_the_prior_id_of_the_same_kind_as_the_patient_id():
     found = news("A18", *segments, fields={"PatientID": "PID-2"})
 
     assert (found.values["PatientID"], found.merged) == ("E2", [("E1", "")])
-    with pytest.raises(BadOrder, match="MRG-1"):
+    with pytest.raises(InvalidOrder, match="MRG-1"):
         news("A40", segments[0], 'MRG|""')
-    with pytest.raises(BadOrder, match="several patients"):
+    with pytest.raises(InvalidOrder, match="several patients"):
         news("A40", *segments, "PID|||I3||Poe", "MRG|I4")
 
 
@@ -176,7 +176,7 @@ def test_a_null_in_any_position_is_never_stored_as_text():
                     line = "|".join([*fields[:field], value, *fields[field + 1 :]])
                     try:
                         found = order("\r".join([*lines[:row], line, *lines[row + 1 :]]))
-                    except BadOrder as error:
+                    except InvalidOrder as error:
                         assert "ORC-1" in str(error), line
                     else:
                         tried += 1
@@ -218,7 +218,7 @@ def test_a_start_is_converted_to_the_hubs_time_zone(sent, zone, expected):
 @pytest.mark.usefixtures("hub_in_new_york")
 def test_a_birth_date_is_not_converted_and_an_impossible_offset_is_refused():
     assert news("A08", "PID|||1||A||197002030030+0100").values["PatientBirthDate"] == "19700203"
-    with pytest.raises(BadOrder, match="ORC-7"):
+    with pytest.raises(InvalidOrder, match="ORC-7"):
         order(orm("1", start="203001051400+9900"))
 
 
@@ -242,12 +242,12 @@ def test_the_example_in_the_manual_overrides_fields_and_maps_values():
     (found,), _ = imported(
         text.replace("RIS|RAD", "oldris|NORTH"), **settings.model_dump(exclude_unset=True)
     )
-    (usual,), _ = imported(text, **settings.model_dump(exclude_unset=True))
+    (default_charset,), _ = imported(text, **settings.model_dump(exclude_unset=True))
 
     keywords = ("AccessionNumber", STATION, "Modality", "PatientSex", "IssuerOfPatientID")
     assert [found[k] for k in keywords] == ["ACC7", "ROOM2", "CR", "F", "NORTH"]
     assert "PatientAddress" not in found
-    assert [usual.get(k) for k in keywords] == ["junk", None, "DX", "", None]
+    assert [default_charset.get(k) for k in keywords] == ["junk", None, "DX", "", None]
     assert settings.sender("OLDRIS", "NORTH").issuers == ["NORTH", "SOUTH"]
 
 
@@ -309,7 +309,7 @@ def test_any_mix_of_line_ends_gives_the_same_orders(ends, in_note):
 
 def test_a_notes_last_line_may_look_like_a_segment_but_an_id_may_not_be_broken():
     assert order(orm("1") + "NTE|1||No\nMRI|RE\r")[COMMENTS] == "No\r\nMRI"
-    with pytest.raises(BadOrder, match="PID-3: the value has a line break"):
+    with pytest.raises(InvalidOrder, match="PID-3: the value has a line break"):
         order(orm("1", patient="12\n34567"))
 
 
@@ -322,7 +322,7 @@ def test_a_file_says_what_it_leaves_out_and_that_its_count_is_wrong():
     assert [each["AccessionNumber"] for each in found] == ["A1"]
     for note, words in zip(notes, ("MSH-11 is 'T'", "ignore", "BTS-1 says 4"), strict=True):
         assert words in note
-    with pytest.raises(BadOrder, match=r"message 3: MSH-9: SIU\^S12 is not an order"):
+    with pytest.raises(InvalidOrder, match=r"message 3: MSH-9: SIU\^S12 is not an order"):
         imported(text)
 
 
@@ -346,13 +346,15 @@ def test_the_acknowledgements_that_msh_15_and_16_ask_for(
 ):
     theirs = Message.read(orm("1", version=f"2.5.1|||{asked}").encode())
 
-    def codes(fault, **sender):
-        sent = acknowledgements(theirs, Hl7Sender(**sender), fault and BadOrder("No.", fault))
+    def codes(error_code, **sender):
+        sent = acknowledgements(
+            theirs, Hl7Sender(**sender), error_code and InvalidOrder("No.", error_code)
+        )
         parsed = [parse_message(each.decode()) for each in sent]
         assert all(each.validate() for each in parsed)
         return " ".join(each.msa.msa_1.value for each in parsed)
 
-    faults = (None, Fault.VALUE, Fault.MESSAGE_TYPE, Fault.INTERNAL)
+    faults = (None, ErrorCode.VALUE, ErrorCode.MESSAGE_TYPE, ErrorCode.INTERNAL)
     assert [codes(each) for each in faults] == [success, bad_value, bad_type, outage]
     assert codes(None, original_acknowledgements=True) == "AA"
 
@@ -360,6 +362,6 @@ def test_the_acknowledgements_that_msh_15_and_16_ask_for(
 def test_a_refused_message_that_could_not_be_logged_gets_no_commit_accept():
     theirs = Message.read(orm("1", version="2.5.1|||AL|AL").encode())
 
-    (only,) = acknowledgements(theirs, Hl7Sender(), BadOrder("No."), is_logged=False)
+    (only,) = acknowledgements(theirs, Hl7Sender(), InvalidOrder("No."), is_logged=False)
 
     assert b"\rMSA|CE|" in only

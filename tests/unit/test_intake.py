@@ -12,8 +12,8 @@ from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.worklist import worklist_options
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
-from dimsehub_worklist.orders.drafts import BadOrder, Intent
-from dimsehub_worklist.orders.order import ORDERS
+from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
+from dimsehub_worklist.orders.order import SELECT_ORDERS
 from dimsehub_worklist.orders.search import conditions
 from tests.support.auditing import details
 from tests.support.order_desk import FILLER, PLACER, STATUS, USUAL, Desk
@@ -52,7 +52,7 @@ def test_a_file_loses_no_row_and_changes_nothing_the_second_time(rows):
     desk = Desk()
     try:
         first = desk.take(*rows)
-    except BadOrder as error:
+    except InvalidOrder as error:
         assert "another patient" in str(error) or "has this step too" in str(error)
         return
 
@@ -86,9 +86,9 @@ def test_an_edited_row_updates_its_order_and_keeps_its_uid(desk):
 
 def test_only_a_change_may_give_an_order_another_patient_or_procedure(desk):
     desk.take({PLACER: "P", "AccessionNumber": "A"})
-    with pytest.raises(BadOrder, match="another patient"):
+    with pytest.raises(InvalidOrder, match="another patient"):
         desk.take({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
-    with pytest.raises(BadOrder, match="another patient"):
+    with pytest.raises(InvalidOrder, match="another patient"):
         desk.take({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
 
     changes = {"PatientID": "2", "AccessionNumber": "B", "Modality": "MR"}
@@ -175,7 +175,7 @@ def test_sql_never_drops_an_order_that_matches(keyword, value, key):
     desk, options = Desk(), worklist_options()
     desk.take({keyword: f"X\\{value}" if keyword == STATION else value})
 
-    narrowed = desk.db.execute(ORDERS.where(*conditions({keyword: key}, options))).all()
+    narrowed = desk.db.execute(SELECT_ORDERS.where(*conditions({keyword: key}, options))).all()
 
     assert narrowed or not Matcher({keyword: key}, options).matches(desk.orders[0].attributes)
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub_worklist.files.formats import read_files
-from dimsehub_worklist.orders.drafts import BadOrder
+from dimsehub_worklist.orders.drafts import InvalidOrder
 from tests.support import dcmtk
 from tests.support.instances import instance, write
 from tests.support.ordering import DATE, STEPS, TIME, write_worklist_file
@@ -91,7 +91,7 @@ def test_a_code_page_is_read_right_or_asked_for(name, page):
     content = f"PatientID,PatientName\n1,{name}".encode(page)
     try:
         assert column("PatientName", name, encoding=page) == [name]
-    except BadOrder as error:
+    except InvalidOrder as error:
         assert page not in ("cp1252", "cp1251")
         assert "row 2, column PatientName" in str(error) and "--encoding" in str(error)
     assert read(content, encoding=page)[0]["PatientName"] == name
@@ -115,16 +115,16 @@ def test_a_date_with_slashes_is_never_guessed(day, order):
     if day.day > 12 or day.day == day.month:
         assert column(DATE, cell) == [f"{day:%Y%m%d}"]
     else:
-        with pytest.raises(BadOrder, match=f"row 2, column {DATE}: .*--date-order dmy"):
+        with pytest.raises(InvalidOrder, match=f"row 2, column {DATE}: .*--date-order dmy"):
             column(DATE, cell)
 
 
 def test_one_date_settles_its_column_and_a_short_year_needs_one_century():
     assert column(DATE, "03/04/2026", "25/04/2026") == ["20260403", "20260425"]
     assert column("PatientBirthDate", "03.02.70", "3-Feb-71") == ["19700203", "19710203"]
-    with pytest.raises(BadOrder, match="mixes"):
+    with pytest.raises(InvalidOrder, match="mixes"):
         column(DATE, "04/25/2026", "25/04/2026")
-    with pytest.raises(BadOrder, match="four digits"):
+    with pytest.raises(InvalidOrder, match="four digits"):
         column("PatientBirthDate", "03.02.20")
 
 
@@ -176,7 +176,7 @@ def test_text_that_a_csv_writer_quotes_comes_back(text, delimiter):
     ],
 )
 def test_a_bad_file_is_told_what_is_wrong(content, message):
-    with pytest.raises(BadOrder, match=message):
+    with pytest.raises(InvalidOrder, match=message):
         read(content)
 
 
@@ -189,7 +189,7 @@ def test_a_bad_file_is_told_what_is_wrong(content, message):
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(content, at, junk, cut):
     content = content.encode() if isinstance(content, str) else content
 
-    with suppress(BadOrder):
+    with suppress(InvalidOrder):
         assert all(
             isinstance(each, dict) for each in read(content[:at] + junk + content[at + cut :])
         )
@@ -203,11 +203,11 @@ def test_a_worklist_file_as_dcmtk_writes_it(tmp_path, options):
     (found,) = read((tmp_path / "b.wl").read_bytes())
 
     assert found.items() >= ORDER.items()
-    with pytest.raises(BadOrder, match="no worklist item"):
+    with pytest.raises(InvalidOrder, match="no worklist item"):
         read(write(tmp_path, [instance()])[0].read_bytes())
 
 
 def test_a_birth_date_may_be_centuries_ago_but_an_exam_may_not():
     assert column("PatientBirthDate", "16780304", "1678-03-04", "4.3.1678") == ["16780304"] * 3
-    with pytest.raises(BadOrder):
+    with pytest.raises(InvalidOrder):
         column(DATE, "16780304")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
-from dimsehub_worklist.orders.drafts import BadOrder, Intent
+from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from tests.support.order_desk import FILLER, PLACER, STATUS, Desk
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
 
@@ -44,7 +44,7 @@ def attempt(desk, work, *arguments, **options):
     before = [each.row() for each in desk.orders]
     try:
         work(*arguments, **options)
-    except BadOrder:
+    except InvalidOrder:
         assert [each.row() for each in desk.orders] == before
         return False
     return True
@@ -105,7 +105,7 @@ def test_another_request_cannot_take_a_number_for_another_patient(desk, keyword,
     first = {keyword: "1.2", "IssuerOfPatientID": "NORTH", "PatientBirthDate": "19700101"}
     desk.place(first | {PLACER: "P1", STATUS: status})
 
-    with pytest.raises(BadOrder, match="another patient"):
+    with pytest.raises(InvalidOrder, match="another patient"):
         desk.place(first | other | {PLACER: "P2"})
 
     assert desk.place(first | {PLACER: "P2", "IssuerOfPatientID": ""}).new
@@ -120,7 +120,7 @@ def test_a_number_is_free_under_another_issuer_or_once_its_order_is_cancelled(de
     desk.edit(desk.orders[0], **{STATUS: "CANCELLED"})
     desk.place(issued("NORTH", "3"))
 
-    with pytest.raises(BadOrder, match="another patient"):
+    with pytest.raises(InvalidOrder, match="another patient"):
         desk.place(issued("NORTH", "1") | {STATUS: "SCHEDULED"})
     assert [each.state for each in desk.orders] == ["cancelled", "scheduled", "scheduled"]
 
@@ -132,7 +132,7 @@ def test_another_name_and_birth_date_update_an_order_only_by_an_explicit_change(
     (before,) = desk.orders
 
     for intent in (Intent.PLACE, Intent.IMPORT):
-        with pytest.raises(BadOrder, match="name or birth date"):
+        with pytest.raises(InvalidOrder, match="name or birth date"):
             desk.take(other, intent=intent)
     desk.place(other, intent=Intent.CHANGE)
 
@@ -144,7 +144,7 @@ def test_steps_that_go_to_another_patient_together_share_one_new_study(desk):
     desk.place(*steps)
     old = desk.orders[0][STUDY]
 
-    with pytest.raises(BadOrder, match="another patient"):
+    with pytest.raises(InvalidOrder, match="another patient"):
         desk.place(steps[0] | {"PatientID": "2"}, intent=Intent.CHANGE)
     desk.place(*(each | {"PatientID": "2"} for each in steps), intent=Intent.CHANGE)
 
@@ -168,7 +168,7 @@ def test_a_changed_row_brings_only_its_change_and_never_to_another_patient(desk)
     assert [tuple(dict(each).values()) for each in listed.changes] == [(STATION, "X", "Y")]
     assert [(each.old, each.new) for each in listed.kept] == [("A", "B"), ("080000", "090000")]
     desk.edit(desk.orders[0], PatientID="2")
-    with pytest.raises(BadOrder, match="its patient has been changed"):
+    with pytest.raises(InvalidOrder, match="its patient has been changed"):
         desk.take(row | {"PatientName": "Of^The first"})
     desk.take(row | {"PatientID": "2", DATE: "20260105"})
     assert [(each[DATE], each[TIME]) for each in desk.orders] == [("20260105", "090000")]

@@ -14,7 +14,7 @@ from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.query.narrowing import Condition, day_of, on_days, starts_with, typed_words
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_DESCRIPTION, START_DATE, STUDY
 from dimsehub.platform.ports.tables import Tables, among
-from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 
 # Further back an exam is found by its numbers, or by its images.
@@ -22,7 +22,7 @@ _LATEST_ORDERS, _LATEST_STEPS = 5000, 200
 _STARTED = "PerformedProcedureStepStartDate"
 
 
-async def expected(tables: Tables, wanted: ExamFilter) -> AsyncGenerator[Exam]:
+async def search_exams(tables: Tables, wanted: ExamFilter) -> AsyncGenerator[Exam]:
     for exam in await tables.read(partial(_exams, wanted)):
         yield exam
 
@@ -39,7 +39,7 @@ def _exams(wanted: ExamFilter, db: sa.Connection) -> list[Exam]:
     performed = sa.select(steps, links.c.study_uid).join(links, links.c.step == steps.c.uid)
     for step in sorted(among(db, performed, links.c.study_uid, uids), key=lambda s: s.created_at):
         found[step.study_uid] = _of_a_step(step)
-    every = map(Order.of, among(db, ORDERS, orders.c.study_uid, uids))
+    every = map(Order.of, among(db, SELECT_ORDERS, orders.c.study_uid, uids))
     for order in sorted(every, key=lambda each: (each.state != "cancelled", each.changed_at)):
         exam, before = _of_an_order(order), found.get(order[STUDY])
         if before:

@@ -12,7 +12,7 @@ from dimsehub.platform.jobs.store import OPEN
 _LOOK_AGAIN = 60.0  # it is also woken when the job before it ends
 
 
-class InSequence(Kind):
+class OrderedJobHandler(Kind):
     """Jobs of one subject and queue run by the `position` in their details.
 
     One that has failed holds up the later ones only if its details say that it is `needed`.

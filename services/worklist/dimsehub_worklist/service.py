@@ -23,20 +23,20 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
-from dimsehub_worklist.exams import expected
+from dimsehub_worklist.exams import search_exams
 from dimsehub_worklist.hl7v2.listener import Hl7Listener
 from dimsehub_worklist.hl7v2.log_api import Hl7LogApi
 from dimsehub_worklist.hl7v2.message_log import prune_log
 from dimsehub_worklist.hl7v2.processor import Hl7Processor
 from dimsehub_worklist.hl7v2.report_filer import ReportFiler
-from dimsehub_worklist.hl7v2.status_updates import TellRis
-from dimsehub_worklist.mpps.forward_job import FORWARD, Forward
-from dimsehub_worklist.mpps.reconciliation import Reconciler
-from dimsehub_worklist.mpps.recorder import Recorder
+from dimsehub_worklist.hl7v2.status_updates import StatusUpdateJob
+from dimsehub_worklist.mpps.forward_job import FORWARD_MPPS_JOB, ForwardMppsJob
+from dimsehub_worklist.mpps.reconciliation import MppsReconciler
+from dimsehub_worklist.mpps.recorder import MppsRecorder
 from dimsehub_worklist.orders import search
-from dimsehub_worklist.orders.api import Desk
-from dimsehub_worklist.orders.repository import TELL_RIS, Book
-from dimsehub_worklist.orders.upstream import Polling
+from dimsehub_worklist.orders.api import OrderApi
+from dimsehub_worklist.orders.repository import STATUS_UPDATE_JOB, OrderRepository
+from dimsehub_worklist.orders.upstream import UpstreamPoller
 from dimsehub_worklist.patients.reviews import ReviewService
 
 NAME = "worklist"
@@ -51,24 +51,27 @@ class Worklist:
         self._tables, self._log = ports.tables(NAME), ports.log()
         jobs = JobStore(tables.jobs, self._tables)
         self._outbox = Outbox(tables.outbox, self._tables, self._log, ports.blobs())
-        self._forward = Forward(source, jobs)
-        kinds = {FORWARD: self._forward, TELL_RIS: TellRis(source, jobs)}
+        self._forward = ForwardMppsJob(source, jobs)
+        kinds = {FORWARD_MPPS_JOB: self._forward, STATUS_UPDATE_JOB: StatusUpdateJob(source, jobs)}
         self._runner = Runner(NAME, jobs, kinds, source.current.jobs)
-        self._book = Book(source, jobs, self._outbox, self._runner.wake)
-        self._recorder = Recorder(self._book, ports.blobs())
-        self._reconciler = Reconciler(self._tables, ports.calls("storage"))
+        self._repository = OrderRepository(source, jobs, self._outbox, self._runner.wake)
+        self._recorder = MppsRecorder(self._repository, ports.blobs())
+        self._reconciler = MppsReconciler(self._tables, ports.calls("storage"))
         processor = Hl7Processor(
-            self._book, ports.blobs(), ReportFiler(source, ports, self._tables)
+            self._repository, ports.blobs(), ReportFiler(source, ports, self._tables)
         )
-        self._polling, self._listener = Polling(self._book), Hl7Listener(source, processor)
+        self._polling, self._listener = (
+            UpstreamPoller(self._repository),
+            Hl7Listener(source, processor),
+        )
         self._background = Background()
         self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
         readers = (
             calls.FIND.handled_by(partial(search.find, self._tables))
-            | calls.ORDERS.handled_by(partial(search.listed, self._tables))
+            | calls.ORDERS.handled_by(partial(search.list_orders, self._tables))
             | calls.STEPS.handled_by(self._reconciler.listed)
             | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
-            | EXPECTED.handled_by(partial(expected, self._tables))
+            | EXPECTED.handled_by(partial(search_exams, self._tables))
         )
         self.handlers = (
             after_catching_up(self._log, StepReported, _STEPS_GROUP, readers)
@@ -76,8 +79,8 @@ class Worklist:
             | calls.STEP_CONTENT.handled_by(self._step_content)
             | Hl7LogApi(self._tables, processor).handlers()
             | calls.UPSTREAM.handled_by(self._polling.views)
-            | Desk(self._book).handlers()
-            | ReviewService(self._book, ports.blobs(), self._outbox).handlers()
+            | OrderApi(self._repository).handlers()
+            | ReviewService(self._repository, ports.blobs(), self._outbox).handlers()
             | Control(self._runner).handlers(self._outbox)
         )
 
@@ -99,12 +102,12 @@ class Worklist:
         await self._runner.stop()
         await self._forward.associations.close()
 
-    async def _step_state(self, question: ById) -> AsyncGenerator[calls.StepState]:
-        if step := await self._step(question.id):
+    async def _step_state(self, request: ById) -> AsyncGenerator[calls.StepState]:
+        if step := await self._step(request.id):
             yield calls.StepState(status=step.status, study=study_of(step.attributes))
 
-    async def _step_content(self, question: ById) -> AsyncGenerator[calls.StepContent]:
-        if step := await self._step(question.id):
+    async def _step_content(self, request: ById) -> AsyncGenerator[calls.StepContent]:
+        if step := await self._step(request.id):
             series = [
                 {"ProtocolName": text(each, "ProtocolName")}
                 for each in items(step.attributes, "PerformedSeriesSequence")
@@ -121,6 +124,6 @@ class Worklist:
     async def _prune(self) -> None:
         days = self._source.current.hl7.log_keep_days
         await self._tables.write(partial(prune_log, self._outbox, days))
-        await self._book.write(
+        await self._repository.write(
             partial(prune, self._outbox, self._source.current.worklist.keep_days)
         )

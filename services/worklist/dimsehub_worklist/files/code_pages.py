@@ -24,7 +24,7 @@ _VOWELS = re.compile("[аеёиоуыэюяєії]")
 _GREEK_ACCENTS = re.compile("[άέήίόύώ]")
 
 
-def possible_pages(content: bytes) -> list[str]:
+def possible_code_pages(content: bytes) -> list[str]:
     """The Western page alone if it is possible: most of its words are possible elsewhere too."""
     words = b" ".join(set(re.findall(rb"[A-Za-z\x80-\xff]+", content)))
     if _could_be(words, WESTERN):
@@ -32,7 +32,7 @@ def possible_pages(content: bytes) -> list[str]:
     return [page for page in _ALPHABETS if _could_be(words, page)]
 
 
-def is_doubtful(cell: bytes) -> bool:
+def is_not_western(cell: bytes) -> bool:
     return not _could_be(cell, WESTERN)
 
 

@@ -10,8 +10,8 @@ from itertools import islice
 
 from dimsehub.dicom.attributes import Attributes, vr_of_keyword
 from dimsehub_worklist.files.encodings import line_at
-from dimsehub_worklist.orders.drafts import BadOrder, Draft
-from dimsehub_worklist.orders.keywords import KeyPath, nearest_keyword, path_of, put
+from dimsehub_worklist.orders.drafts import Draft, InvalidOrder
+from dimsehub_worklist.orders.keywords import KeyPath, nearest_keyword, parse_key_path, set_at_path
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 50
@@ -26,9 +26,9 @@ class _Header:
     names: list[str]
 
 
-def read_table(name: str, text: str, ignored: Sequence[str], notes: list[str]) -> list[Draft]:
+def read_csv(name: str, text: str, ignored: Sequence[str], notes: list[str]) -> list[Draft]:
     if not (header := _find_header(text)):
-        raise BadOrder(
+        raise InvalidOrder(
             f"{name} has no header row of DICOM keywords, such as PatientID,PatientName,Modality."
         )
     paths = _columns(name, header, ignored, notes)
@@ -39,13 +39,13 @@ def read_table(name: str, text: str, ignored: Sequence[str], notes: list[str]) -
         if not any(cells) or cells == header.names:
             continue
         if any(cells[width:]):
-            raise BadOrder(
+            raise InvalidOrder(
                 f"{where} has more cells than the header. "
                 f"Put a value that holds {header.delimiter!r} in double quotes."
             )
         attributes: Attributes = {}
         for index, path in paths.items():
-            put(attributes, path, cells[index] if index < len(cells) else "")
+            set_at_path(attributes, path, cells[index] if index < len(cells) else "")
         drafts.append(Draft(where, attributes, fields))
     return drafts
 
@@ -66,7 +66,7 @@ def _find_header(text: str) -> _Header | None:
         with suppress(csv.Error):
             rows = islice(_reader(text[:100_000], delimiter, strict=False), _HEADER_WITHIN)
             for number, cells in enumerate(rows, 1):
-                if (count := sum(bool(path_of(cell)) for cell in cells)) > most:
+                if (count := sum(bool(parse_key_path(cell)) for cell in cells)) > most:
                     best, most = _Header(delimiter, number, [*map(_trimmed, cells)]), count
                 if count > 2:
                     break
@@ -81,16 +81,18 @@ def _columns(
     for index, heading in enumerate(header.names):
         if not heading or heading.casefold() in left_out:
             continue
-        where, path = f"{name}, row {header.row}, column {heading}", path_of(heading)
+        where, path = f"{name}, row {header.row}, column {heading}", parse_key_path(heading)
         remedy = f"leave it out with --ignore-column {heading!r}"
         if path is None and (meant := nearest_keyword(heading, _MISSPELT)):
-            raise BadOrder(f"{where}: this is no DICOM keyword. Call it {meant}, or {remedy}.")
+            raise InvalidOrder(f"{where}: this is no DICOM keyword. Call it {meant}, or {remedy}.")
         if path is None:
             notes.append(f"{name}: the column {heading!r} is no DICOM keyword, and was left out.")
         elif path in paths.values():
-            raise BadOrder(f"{where}: an earlier column is {path[-1]} too. Remove one.")
+            raise InvalidOrder(f"{where}: an earlier column is {path[-1]} too. Remove one.")
         elif vr_of_keyword(path[-1]) == "SQ":
-            raise BadOrder(f"{where}: this is a sequence. Call it {path[-1]}.KEYWORD, or {remedy}.")
+            raise InvalidOrder(
+                f"{where}: this is a sequence. Call it {path[-1]}.KEYWORD, or {remedy}."
+            )
         else:
             paths[index] = path
     return paths
@@ -102,7 +104,7 @@ def _rows(name: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]
         for number, cells in enumerate(_reader(text, delimiter, strict=True), 1):
             yield number, [*map(_trimmed, cells)]
     except csv.Error:
-        raise BadOrder(
+        raise InvalidOrder(
             f"{name}, row {number + 1}: a double quote is not closed where its cell ends. "
             'Inside quotes, write one as "".'
         ) from None

@@ -11,51 +11,55 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
 from dimsehub.settings import Hl7Settings
 from dimsehub.util.text_files import marked_encoding
-from dimsehub_worklist.files.csv_orders import cell_at, read_table
+from dimsehub_worklist.files.csv_orders import cell_at, read_csv
 from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.files.json_orders import read_json
 from dimsehub_worklist.hl7v2.batch_files import read_batch_file
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Intent
-from dimsehub_worklist.orders.order import FILE
-from dimsehub_worklist.orders.validation import check
+from dimsehub_worklist.orders.drafts import Batch, Draft, Intent, InvalidOrder
+from dimsehub_worklist.orders.order import FILE_SOURCE
+from dimsehub_worklist.orders.validation import normalize_drafts
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
-def read_files(question: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
+def read_files(request: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
     """The batches, and notes for whoever imports them."""
     notes: list[str] = []
-    items = Batch(Intent.IMPORT, FILE, [])  # worklist files come by the thousand, as one list
+    items = Batch(
+        Intent.IMPORT, FILE_SOURCE, []
+    )  # worklist files come by the thousand, as one list
     batches = [items]
-    for file in question.files:
+    for file in request.files:
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
         if _HL7.search(start):
-            batches += read_batch_file(file, question.encoding, hl7 or Hl7Settings(), notes)
+            batches += read_batch_file(file, request.encoding, hl7 or Hl7Settings(), notes)
         elif found := _worklist_file(file.name, file.content):
-            check(found)
+            normalize_drafts(found)
             items.drafts += found
-        elif found := _drafts(file, start, question, notes):
-            check(found, question.date_order)
-            batches.append(Batch(Intent.IMPORT, FILE, found))
+        elif found := _drafts(file, start, request, notes):
+            normalize_drafts(found, request.date_order)
+            batches.append(Batch(Intent.IMPORT, FILE_SOURCE, found))
         else:
             notes.append(f"{file.name} holds no order.")
     return batches, notes
 
 
-def _drafts(file: OrderFile, start: str, question: Import, notes: list[str]) -> list[Draft]:
+def _drafts(file: OrderFile, start: str, request: Import, notes: list[str]) -> list[Draft]:
     name, content = file.name, file.content
     if content.startswith(_WORKBOOKS):
-        raise BadOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
+        raise InvalidOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
     if not start.strip():
-        raise BadOrder(f"{name} is empty.")
+        raise InvalidOrder(f"{name} is empty.")
 
     if re.search(r"^\([0-9a-f]{4},[0-9a-f]{4}\) [A-Z]{2} ", start, re.M | re.I):
-        raise BadOrder(f"{name} is a text dump. Make a worklist file of it with DCMTK's dump2dcm.")
+        raise InvalidOrder(
+            f"{name} is a text dump. Make a worklist file of it with DCMTK's dump2dcm."
+        )
     if re.match(r'\s*(\[\s*[{\]]|\{\s*["}])', start) or name.lower().endswith(".json"):
-        return read_json(name, decode(name, content, question.encoding, notes))
-    text = decode(name, content, question.encoding, notes, cell_at)
-    return read_table(name, text, question.ignore_columns, notes)
+        return read_json(name, decode(name, content, request.encoding, notes))
+    text = decode(name, content, request.encoding, notes, cell_at)
+    return read_csv(name, text, request.ignore_columns, notes)
 
 
 def _worklist_file(name: str, content: bytes) -> list[Draft]:
@@ -66,7 +70,7 @@ def _worklist_file(name: str, content: bytes) -> list[Draft]:
     except NotADicomFile:
         return []
     except MalformedDataSet as error:
-        raise BadOrder(f"{name} is a damaged DICOM file: {error}.") from None
+        raise InvalidOrder(f"{name} is a damaged DICOM file: {error}.") from None
     if STEPS not in item:
-        raise BadOrder(f"{name} is a DICOM file, but no worklist item: it has no {STEPS}.")
+        raise InvalidOrder(f"{name} is a DICOM file, but no worklist item: it has no {STEPS}.")
     return [Draft(name, flat) for flat in flat_steps(item)]

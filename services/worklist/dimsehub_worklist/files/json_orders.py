@@ -6,8 +6,13 @@ from typing import Any
 
 from dimsehub.dicom.attributes import Attributes, Value, vr_of_keyword
 from dimsehub.dicom.worklist import flat_steps
-from dimsehub_worklist.orders.drafts import BadOrder, Draft
-from dimsehub_worklist.orders.keywords import keyword_named, nearest_keyword, path_of, put
+from dimsehub_worklist.orders.drafts import Draft, InvalidOrder
+from dimsehub_worklist.orders.keywords import (
+    nearest_keyword,
+    parse_key_path,
+    parse_keyword,
+    set_at_path,
+)
 
 _NAME_GROUPS = ("Alphabetic", "Ideographic", "Phonetic")
 _DEEPEST = 8
@@ -26,15 +31,15 @@ def read_json(name: str, text: str) -> list[Draft]:
             found += value if isinstance(value, list) else [value]
     except json.JSONDecodeError as error:
         where = f"{name}, line {error.lineno}, column {error.colno}"
-        raise BadOrder(f"{where}: this is not JSON. {error.msg}.") from None
+        raise InvalidOrder(f"{where}: this is not JSON. {error.msg}.") from None
     except RecursionError:
-        raise BadOrder(f"{name} is nested too deeply to hold orders.") from None
-    except BadOrder as error:
-        raise BadOrder(f"{name}: {error}") from None
-    return drafts_of(found, name)
+        raise InvalidOrder(f"{name} is nested too deeply to hold orders.") from None
+    except InvalidOrder as error:
+        raise InvalidOrder(f"{name}: {error}") from None
+    return drafts_from_json(found, name)
 
 
-def drafts_of(objects: list[Any], name: str) -> list[Draft]:
+def drafts_from_json(objects: list[Any], name: str) -> list[Draft]:
     drafts = []
     for number, each in enumerate(objects, 1):
         where = f"{name}, order {number}" if name else f"Order {number}" * (len(objects) > 1)
@@ -42,21 +47,23 @@ def drafts_of(objects: list[Any], name: str) -> list[Draft]:
         each = each.get("attributes", each) if isinstance(each, dict) else each
         try:
             drafts += [Draft(where, flat) for flat in flat_steps(_attributes(each, 0))]
-        except BadOrder as error:
-            raise BadOrder(f"{where}: {error}" if where else str(error)) from None
+        except InvalidOrder as error:
+            raise InvalidOrder(f"{where}: {error}" if where else str(error)) from None
     return drafts
 
 
 def _attributes(given: Any, depth: int) -> Attributes:
     if not isinstance(given, dict) or depth > _DEEPEST:
-        raise BadOrder("an order or an item is an object, with DICOM keywords as its keys.")
+        raise InvalidOrder("an order or an item is an object, with DICOM keywords as its keys.")
     attributes: Attributes = {}
     for key, value in given.items():
-        keyword = keyword_named(key)
-        if path := (keyword,) if depth and keyword else path_of(key):
-            put(attributes, path, _value(path[-1], value, depth))
+        keyword = parse_keyword(key)
+        if path := (keyword,) if depth and keyword else parse_key_path(key):
+            set_at_path(attributes, path, _value(path[-1], value, depth))
         elif not re.fullmatch(r"[0-9A-Fa-f]{8}", key):  # a private tag
-            raise BadOrder(f"{key!r} is no DICOM keyword. The nearest is {nearest_keyword(key)}.")
+            raise InvalidOrder(
+                f"{key!r} is no DICOM keyword. The nearest is {nearest_keyword(key)}."
+            )
     return attributes
 
 
@@ -73,7 +80,7 @@ def _text(keyword: str, value: Any) -> str:
     if isinstance(value, dict) and value.keys() <= {*_NAME_GROUPS}:
         return "=".join(str(value.get(group, "")) for group in _NAME_GROUPS).rstrip("=")
     if isinstance(value, dict | list | bool):
-        raise BadOrder(f"the value of {keyword} is text, or a list of texts.")
+        raise InvalidOrder(f"the value of {keyword} is text, or a list of texts.")
     return str(value)
 
 
@@ -81,5 +88,5 @@ def _no_key_twice(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     found = dict(pairs)
     if len(found) < len(pairs):
         twice = next(key for key in found if [each for each, _ in pairs].count(key) > 1)
-        raise BadOrder(f"an object has {twice!r} twice. Remove one.")
+        raise InvalidOrder(f"an object has {twice!r} twice. Remove one.")
     return found

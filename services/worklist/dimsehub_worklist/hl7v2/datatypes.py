@@ -8,14 +8,14 @@ from zoneinfo import ZoneInfo
 
 from dimsehub.dicom.attributes import Attributes
 from dimsehub_worklist.hl7v2.messages import NULL, Segment
-from dimsehub_worklist.orders.drafts import BadOrder
+from dimsehub_worklist.orders.drafts import InvalidOrder
 
 _TIMESTAMP = re.compile(r"(\d{8})((?:\d\d){0,3})(?:\.\d+)?(?:([+-])(\d\d):?(\d\d)|(Z))?", re.ASCII)
 # Name types of HL7 table 0200: legal, unstated, display and adopted. The others are further names.
 _OWN_NAME_TYPES = ("L", "", "D", "C")
 
 
-def first_of(*values: str) -> str:
+def first_filled(*values: str) -> str:
     """The first real value. Without one, a null among them clears the attribute."""
     return next((each for each in values if each not in ("", NULL)), NULL if NULL in values else "")
 
@@ -29,7 +29,7 @@ def person_name(segment: Segment, field: int, first: int = 1) -> str:
     for _, script, name in own:
         groups.setdefault(script, name)
     whole = "=".join(groups.get(script, "") for script in "AIP").rstrip("=")
-    return whole or null_of(segment, field)
+    return whole or null_or_empty(segment, field)
 
 
 def other_names(segment: Segment, field: int) -> list[str]:
@@ -44,38 +44,38 @@ def _names(segment: Segment, field: int, first: int) -> list[tuple[str, str, str
     found = []
     for repeat in segment.repeats(field):
         script = segment.text(field, script_at, repeat=repeat)
-        if name := name_of(segment.text(field, first + n, repeat=repeat) for n in range(6)):
+        if name := dicom_name(segment.text(field, first + n, repeat=repeat) for n in range(6)):
             name_type = segment.text(field, type_at, repeat=repeat).upper()
             found.append((name_type, script if script in ("I", "P") else "A", name))
     ranks = {name_type: rank for rank, name_type in enumerate(_OWN_NAME_TYPES)}
     return sorted(found, key=lambda each: ranks.get(each[0], len(ranks)))
 
 
-def name_of(parts: Iterable[str]) -> str:
+def dicom_name(parts: Iterable[str]) -> str:
     """HL7 has the suffix before the prefix, and then a degree."""
     family, given, middle, suffix, prefix, degree = (re.sub(r"[\^=\\]", " ", p) for p in parts)
     return "^".join((family, given, middle, prefix, f"{suffix} {degree}".strip())).rstrip("^")
 
 
-def joined(segment: Segment, field: int, count: int, separator: str) -> str:
+def joined_components(segment: Segment, field: int, count: int, separator: str) -> str:
     parts = (segment.text(field, component) for component in range(1, count + 1))
-    return separator.join(part for part in parts if part) or null_of(segment, field)
+    return separator.join(part for part in parts if part) or null_or_empty(segment, field)
 
 
-def null_of(segment: Segment, field: int) -> str:
+def null_or_empty(segment: Segment, field: int) -> str:
     """For a field that has given no value: `NULL` if it starts with a null, and else nothing."""
     return NULL if NULL in (segment.get(field), segment.get(field, 2)) else ""
 
 
 def coded_text(segment: Segment, field: int, repeat: int | None = None) -> str:
-    return first_of(segment.get(field, 2, repeat=repeat), segment.get(field, repeat=repeat))
+    return first_filled(segment.get(field, 2, repeat=repeat), segment.get(field, repeat=repeat))
 
 
 def coded_texts(segment: Segment, field: int) -> list[str]:
     return [coded_text(segment, field, repeat) for repeat in segment.repeats(field)]
 
 
-def code(
+def code_sequence(
     segment: Segment, field: int, first: int = 1, repeat: int | None = None
 ) -> list[Attributes]:
     value, meaning, scheme = (segment.text(field, first + n, repeat=repeat) for n in range(3))
@@ -86,7 +86,7 @@ def code(
     return [{keyword: value, "CodingSchemeDesignator": scheme[:16], "CodeMeaning": meaning}]
 
 
-def issuer(segment: Segment, field: int) -> list[Attributes]:
+def issuer_sequence(segment: Segment, field: int) -> list[Attributes]:
     """Of an EI."""
     local, universal, kind = (segment.text(field, component) for component in (2, 3, 4))
     item: Attributes = {"LocalNamespaceEntityID": local} if local else {}
@@ -101,7 +101,9 @@ def date_and_time(
     """In the hub's time zone, from the value's own offset or else from the sender's `time_zone`."""
     if value in ("", NULL):
         return value, value
-    invalid = BadOrder(f"{field}: {value!r} is no time stamp, such as 202604231430.", field=field)
+    invalid = InvalidOrder(
+        f"{field}: {value!r} is no time stamp, such as 202604231430.", field=field
+    )
     if not (found := _TIMESTAMP.fullmatch(value)):
         raise invalid
     day, clock, sign, hours, minutes, utc = found.groups()
@@ -121,7 +123,7 @@ def date_and_time(
     return f"{local:%Y%m%d}", f"{local:%H%M%S}"
 
 
-def measure(value: str, factor: str | None) -> str:
+def converted_measurement(value: str, factor: str | None) -> str:
     if not (factor and re.fullmatch(r"\d{1,6}(\.\d+)?", value, re.ASCII)):
         return NULL if value == NULL else ""
     return f"{round(Decimal(value) * Decimal(factor), 3).normalize():f}"

@@ -22,7 +22,7 @@ _BOUNDARY = re.compile(
 )
 
 
-def segments_of(text: str) -> list[str]:
+def split_segments(text: str) -> list[str]:
     """A line end inside a segment becomes one line feed, with no spaces before it."""
     text = text.strip(_PADDING)
     separator = re.escape(text[3:4])
@@ -36,7 +36,7 @@ def segments_of(text: str) -> list[str]:
     return [re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", p) for p in pieces if p.strip()]
 
 
-def parts_of_file(content: bytes) -> Iterator[bytes]:
+def split_file(content: bytes) -> Iterator[bytes]:
     """Each message and each batch segment: one after another, or as MLLP framed them."""
     for part in _BOUNDARY.split(content)[1:]:
         yield part.partition(b"\x1c")[0].rstrip(_FRAMING)

@@ -18,8 +18,8 @@ from dimsehub.util.tasks import within
 from dimsehub_worklist.hl7v2.acknowledgements import application_code
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message
-from dimsehub_worklist.hl7v2.processor import LONGEST_MESSAGE, Hl7Processor
-from dimsehub_worklist.orders.drafts import BadOrder
+from dimsehub_worklist.hl7v2.processor import MAX_MESSAGE_BYTES, Hl7Processor
+from dimsehub_worklist.orders.drafts import InvalidOrder
 
 log = structlog.get_logger()
 
@@ -42,7 +42,7 @@ class Hl7Listener:
         if self._settings.tls:
             tls = server_context(own, asks_for_certificate=own.require_certificate)
         self._server = await start_hl7_server(
-            self._receive, sock=listening, limit=LONGEST_MESSAGE, ssl=tls
+            self._receive, sock=listening, limit=MAX_MESSAGE_BYTES, ssl=tls
         )
 
     async def stop(self) -> None:
@@ -77,7 +77,7 @@ class Hl7Listener:
             # A sender stays connected for days, and may vanish without a word.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             while True:
-                block, is_whole = await next_block(reader)
+                block, is_whole = await read_mllp_block(reader)
                 async with answering:
                     for answer in await self._answers(LogEntry(block, host, is_whole)):
                         with lost_connections():
@@ -89,20 +89,20 @@ class Hl7Listener:
             del self._connections[task]
 
     async def _answers(self, entry: LogEntry) -> list[bytes]:
-        with suppress(BadOrder):
-            if Message.header_of(entry.content).header.get(9) == "ACK":
+        with suppress(InvalidOrder):
+            if Message.read_header(entry.content).header.get(9) == "ACK":
                 return []  # acknowledging it could go on for ever
         entry = await self._processor.process(entry)
         code, problem = application_code(entry.problem), entry.problem
         MESSAGES.labels(code).inc()
         if problem:
-            cause = {"fault": problem.fault.name.lower(), "field": problem.field}
+            cause = {"fault": problem.error_code.name.lower(), "field": problem.field}
             control_id = entry.message and entry.message.header.get(10)
             log.warning("HL7 message refused", answer=code, control_id=control_id, **cause)
         return entry.acknowledgements
 
 
-async def next_block(reader: asyncio.StreamReader) -> tuple[bytes, bool]:
+async def read_mllp_block(reader: asyncio.StreamReader) -> tuple[bytes, bool]:
     """With whether it is whole. The library's reader loses a block that follows a stray newline."""
     start = b""
     while True:

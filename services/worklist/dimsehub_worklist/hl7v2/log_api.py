@@ -34,7 +34,7 @@ class Hl7LogApi:
             yield view
 
     async def _explain(self, request: ById) -> AsyncGenerator[Hl7MessageView]:
-        view = await self._tables.read(partial(message_log.explain, request.id))
+        view = await self._tables.read(partial(message_log.full_view, request.id))
         yield view
 
     async def _replay(self, request: ReplayHl7) -> AsyncGenerator[Hl7MessageView]:
@@ -54,7 +54,7 @@ class Hl7LogApi:
         entry = await self._processor.process(entry, force=request.force)
         if not entry.is_logged:
             raise Unavailable("The worklist's database is unavailable")
-        view = await self._tables.read(partial(message_log.explain, entry.id))
+        view = await self._tables.read(partial(message_log.full_view, entry.id))
         yield view
 
     async def _refusals(self, _: Nothing) -> AsyncGenerator[Hl7Refusals]:

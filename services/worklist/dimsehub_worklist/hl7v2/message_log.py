@@ -17,25 +17,25 @@ from dimsehub.settings import Hl7Sender
 from dimsehub.util.ids import new_id
 from dimsehub_worklist.hl7v2.adt import prior_identifiers
 from dimsehub_worklist.hl7v2.datatypes import person_name
-from dimsehub_worklist.hl7v2.lines import segments_of
-from dimsehub_worklist.hl7v2.messages import Message, all_named
-from dimsehub_worklist.hl7v2.patients import identifiers_in
-from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER, origin
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
+from dimsehub_worklist.hl7v2.lines import split_segments
+from dimsehub_worklist.hl7v2.messages import Message, all_segments
+from dimsehub_worklist.hl7v2.patients import patient_identifiers
+from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER, application_and_facility
+from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 from dimsehub_worklist.tables import hl7_log, hl7_log_patients
 
 _SEARCHED_BYTES, _LONGEST_NAME, _MOST_IDS = 16384, 200, 200
 _CAUSES = {
-    Fault.STRUCTURE: "The message is malformed or too large",
-    Fault.MISSING: "A required value is missing",
-    Fault.VALUE: "A value is invalid",
-    Fault.UNKNOWN_CODE: "A code is unknown",
-    Fault.MESSAGE_TYPE: "The message type is not supported",
-    Fault.EVENT: "The trigger event is not supported",
-    Fault.PROCESSING_ID: "The message is not marked for production",
-    Fault.UNKNOWN_ORDER: "No order or study has the number",
-    Fault.CLASH: "The number does not fit the patient or the study",
-    Fault.INTERNAL: "The hub failed",
+    ErrorCode.STRUCTURE: "The message is malformed or too large",
+    ErrorCode.MISSING: "A required value is missing",
+    ErrorCode.VALUE: "A value is invalid",
+    ErrorCode.UNKNOWN_CODE: "A code is unknown",
+    ErrorCode.MESSAGE_TYPE: "The message type is not supported",
+    ErrorCode.EVENT: "The trigger event is not supported",
+    ErrorCode.PROCESSING_ID: "The message is not marked for production",
+    ErrorCode.UNKNOWN_ORDER: "No order or study has the number",
+    ErrorCode.DUPLICATE_KEY: "The number does not fit the patient or the study",
+    ErrorCode.INTERNAL: "The hub failed",
 }
 _SHORT_COLUMNS = [each for each in hl7_log.c if each.name not in ("content", "folded_text")]
 
@@ -58,15 +58,15 @@ class LogEntry:
     study: str = ""
     outcome: Hl7Outcome = "applied"
     effect: str = ""
-    problem: BadOrder | None = None
+    problem: InvalidOrder | None = None
     acknowledgements: list[bytes] = field(default_factory=list)
     is_logged: bool = True
 
     def describe(self, message: Message) -> None:
         """Note whom a decoded message is about, so that even a refused one can be found."""
         self.message, self.digest = message, message.digest
-        found = identifiers_in(message.segments, self.sender)
-        for mrg in all_named(message.segments, "MRG"):
+        found = patient_identifiers(message.segments, self.sender)
+        for mrg in all_segments(message.segments, "MRG"):
             found += prior_identifiers(mrg, self.sender)
         self.patient_ids = list(dict.fromkeys(_short(each.id) for each in found))[:_MOST_IDS]
         self.patient_name = person_name(message.first("PID"), 5)
@@ -75,7 +75,7 @@ class LogEntry:
 def add(entry: LogEntry, db: sa.Connection) -> None:
     message, problem = entry.message, entry.problem
     codec = message.codec if message else "latin_1"
-    application, facility = origin(message) if message else ("", "")
+    application, facility = application_and_facility(message) if message else ("", "")
     names = {
         "application": application,
         "facility": facility,
@@ -123,7 +123,7 @@ def load(message_id: str, db: sa.Connection) -> Any:
     return row
 
 
-def explain(message_id: str, db: sa.Connection) -> Hl7MessageView:
+def full_view(message_id: str, db: sa.Connection) -> Hl7MessageView:
     view = _view(row := load(message_id, db))
     view.message, view.acknowledgements = _shown(row.content, row.codec), row.acknowledgements
     return view
@@ -192,12 +192,12 @@ def _view(row: Any) -> Hl7MessageView:
     )
 
 
-def _cause(problem: BadOrder) -> str:
-    return _CAUSES[problem.fault] + (f" ({problem.field})." if problem.field else ".")
+def _cause(problem: InvalidOrder) -> str:
+    return _CAUSES[problem.error_code] + (f" ({problem.field})." if problem.field else ".")
 
 
 def _shown(content: bytes, codec: str) -> str:
-    return _storable("\n".join(segments_of(content.decode(codec, "replace"))))
+    return _storable("\n".join(split_segments(content.decode(codec, "replace"))))
 
 
 def _short(value: str) -> str:

@@ -11,8 +11,8 @@ import hl7
 
 from dimsehub.util.ids import new_id
 from dimsehub.util.text_files import hl7_codec
-from dimsehub_worklist.hl7v2.lines import segments_of
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
+from dimsehub_worklist.hl7v2.lines import split_segments
+from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 
 NULL = '""'  # delete the value, where an empty field leaves it as it is (HL7 v2.5.1, 2.5.3)
 
@@ -98,40 +98,44 @@ class Message:
     """A decoded message, as a list of segments."""
 
     def __init__(self, text: str, codec: str) -> None:
-        lines = segments_of(text)
+        lines = split_segments(text)
         _check_parts("\r".join(lines))
         if not (lines and re.match(r"MSH([^\w\s])[^\w\s]{2,5}?\1", lines[0])):
-            raise BadOrder(
-                "This is no HL7 message: it must start with MSH|^~\\&|.", Fault.STRUCTURE
+            raise InvalidOrder(
+                "This is no HL7 message: it must start with MSH|^~\\&|.", ErrorCode.STRUCTURE
             )
         try:
             self.segments = [Segment(each, codec) for each in hl7.parse("\r".join(lines))]
         except (AssertionError, LookupError, hl7.ParseException):
-            raise BadOrder(
-                "MSH-2 does not hold four different separators.", Fault.STRUCTURE
+            raise InvalidOrder(
+                "MSH-2 does not hold four different separators.", ErrorCode.STRUCTURE
             ) from None
         self.codec, self.header, self._body = codec, self.segments[0], "\r".join(lines[1:])
 
     @classmethod
-    def read(cls, data: bytes, *, usual: str | None = None, forced: str | None = None) -> Self:
+    def read(
+        cls, data: bytes, *, default_charset: str | None = None, forced_charset: str | None = None
+    ) -> Self:
         """In `forced`, or else as MSH-18 says, or else in `usual`, or else as UTF-8 or Latin-1."""
-        names = [forced] if forced else cls.header_of(data).character_sets()
-        if not forced and not any(names) and usual:
-            names = [usual]
+        names = [forced_charset] if forced_charset else cls.read_header(data).character_sets()
+        if not forced_charset and not any(names) and default_charset:
+            names = [default_charset]
         # A second set is one that escape sequences switch to, and its codec holds the first.
         name = next((each for each in reversed(names) if each), "")
         if name and not hl7_codec(name):
-            raise BadOrder(f"MSH-18: {name!r} is no character set.", Fault.UNKNOWN_CODE, "MSH-18")
+            raise InvalidOrder(
+                f"MSH-18: {name!r} is no character set.", ErrorCode.UNKNOWN_CODE, "MSH-18"
+            )
         for codec in [hl7_codec(name) or ""] if name else ["utf_8", "cp1252"]:
             if (text := _decoded(data, codec)) is not None:
                 return cls(text, codec)
-        raise BadOrder(
+        raise InvalidOrder(
             f"MSH-18: the text is not in {name or 'UTF-8 or Latin-1'}. Name the set that it is in.",
             field="MSH-18",
         )
 
     @classmethod
-    def header_of(cls, data: bytes) -> Self:
+    def read_header(cls, data: bytes) -> Self:
         """Enough to answer a message whose text cannot be decoded."""
         first = re.split(rb"[\r\n]", data.removeprefix(b"\xef\xbb\xbf").lstrip(), maxsplit=1)[0]
         first = first[:_LONGEST_HEADER]
@@ -143,7 +147,7 @@ class Message:
         return [self.header.get(18, repeat=n) for n in self.header.repeats(18)]
 
     def first(self, name: str) -> Segment:
-        return first_named(self.segments, name)
+        return first_segment(self.segments, name)
 
     @property
     def type_and_event(self) -> tuple[str, str]:
@@ -163,27 +167,27 @@ def _check_parts(text: str) -> None:
     encoding = text.lstrip()[3:8]  # field, component, repetition, escape and subcomponent
     separators = {*encoding[:3], *encoding[4:], "\r" if "\r" in text else "\n"}
     if sum(map(text.count, separators)) > _MOST_PARTS:
-        raise BadOrder(
+        raise InvalidOrder(
             f"The message has more than {_MOST_PARTS:,} fields, repetitions and components.",
-            Fault.STRUCTURE,
+            ErrorCode.STRUCTURE,
         )
 
 
-def first_named(segments: Iterable[Segment], name: str) -> Segment:
+def first_segment(segments: Iterable[Segment], name: str) -> Segment:
     """An empty segment if there is none."""
     return next((each for each in segments if each.name == name), Segment())
 
 
-def all_named(segments: Iterable[Segment], name: str) -> list[Segment]:
+def all_segments(segments: Iterable[Segment], name: str) -> list[Segment]:
     return [each for each in segments if each.name == name]
 
 
-def composite(*components: str) -> str:
+def encode_field(*components: str) -> str:
     """A field of a message that we write."""
     return "^".join(map(_escaped, components)).rstrip("^")
 
 
-def segment(name: str, fields: dict[int, str]) -> str:
+def encode_segment(name: str, fields: dict[int, str]) -> str:
     first = 3 if name == "MSH" else 1
     values = (fields.get(number, "") for number in range(first, max(fields) + 1))
     return "|".join(["MSH|^~\\&" if name == "MSH" else name, *values]).rstrip("|") + "\r"
@@ -193,37 +197,43 @@ def timestamp() -> str:
     return f"{datetime.now().astimezone():%Y%m%d%H%M%S%z}"
 
 
-def acknowledgement(
-    message: Message | None, code: str, problem: BadOrder | None = None, *, enhanced: bool = False
+def build_ack(
+    message: Message | None,
+    code: str,
+    problem: InvalidOrder | None = None,
+    *,
+    enhanced: bool = False,
 ) -> bytes:
     theirs = message.header if message else Segment()
 
     def copied(field: int) -> str:
-        return composite(*(theirs.get(field, component) for component in (1, 2, 3)))
+        return encode_field(*(theirs.get(field, component) for component in (1, 2, 3)))
 
     version = theirs.get(12) or "2.5.1"
     header = {3: copied(5) or "DIMSEHUB", 4: copied(6), 5: copied(3), 6: copied(4), 7: timestamp()}
-    header[9] = composite("ACK", theirs.get(9, 2), "ACK" if version >= "2.3.1" else "")
-    header |= {10: new_id().hex[:20], 11: copied(11) or "P", 12: composite(version)}
+    header[9] = encode_field("ACK", theirs.get(9, 2), "ACK" if version >= "2.3.1" else "")
+    header |= {10: new_id().hex[:20], 11: copied(11) or "P", 12: encode_field(version)}
     header |= {15: "NE", 16: "NE"} if enhanced else {}  # it is not to be acknowledged in turn
-    header[18] = "~".join(map(composite, message.character_sets() if message else ()))
+    header[18] = "~".join(map(encode_field, message.character_sets() if message else ()))
     reason = " ".join(str(problem or "").split())
     short = reason if len(reason) <= 80 else reason[:77] + "..."
-    text = segment("MSH", header) + segment("MSA", {1: code, 2: copied(10), 3: composite(short)})
+    text = encode_segment("MSH", header) + encode_segment(
+        "MSA", {1: code, 2: copied(10), 3: encode_field(short)}
+    )
     if problem:
         found = re.fullmatch(r"(\w{3})-(\d+)\S*", problem.field)
         place = (found[1], "1", found[2]) if found else ("", "", "")
-        number = str(problem.fault.value)
+        number = str(problem.error_code.value)
         if version >= "2.5":
             error = {
-                2: composite(*place),
+                2: encode_field(*place),
                 3: f"{number}^^HL70357",
                 4: "E",
-                8: composite(reason[:250]),
+                8: encode_field(reason[:250]),
             }
         else:
-            error = {1: f"{'^'.join(place)}^{number}&{composite(reason[:250])}&HL70357"}
-        text += segment("ERR", error)
+            error = {1: f"{'^'.join(place)}^{number}&{encode_field(reason[:250])}&HL70357"}
+        text += encode_segment("ERR", error)
     return text.encode(message.codec if message else "ascii", "replace")
 
 

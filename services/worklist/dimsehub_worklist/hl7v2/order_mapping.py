@@ -23,13 +23,19 @@ from dimsehub.dicom.worklist import (
 )
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import datatypes, patients
-from dimsehub_worklist.hl7v2.datatypes import code, coded_text, coded_texts, first_of, person_name
-from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
+from dimsehub_worklist.hl7v2.datatypes import (
+    code_sequence,
+    coded_text,
+    coded_texts,
+    first_filled,
+    person_name,
+)
+from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_segments, first_segment
 from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER
-from dimsehub_worklist.hl7v2.values import HELD, ORDER_NUMBERS, SCHEDULED, Values
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent
+from dimsehub_worklist.hl7v2.values import HELD, ORDER_NUMBERS, SCHEDULED, ValueCollector
+from dimsehub_worklist.orders.drafts import Batch, Draft, ErrorCode, Intent, InvalidOrder
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
-from dimsehub_worklist.orders.validation import check
+from dimsehub_worklist.orders.validation import normalize_drafts
 
 ORDER_EVENTS = {"ORM": "O01", "OMG": "O19", "OMI": "O23"}
 
@@ -57,48 +63,52 @@ def is_order(message: Message) -> bool:
     return kind in ORDER_EVENTS and event in ("", ORDER_EVENTS[kind])
 
 
-def batches_of(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> list[Batch]:
+def read_orders(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> list[Batch]:
     kind, event = message.type_and_event
     if not is_order(message):
-        raise BadOrder(
+        raise InvalidOrder(
             f"MSH-9: {kind}^{event} is not an order, which is ORM^O01, OMG^O19 or OMI^O23. "
             "To leave it out, list it in `hl7.senders.ignore`.",
-            Fault.MESSAGE_TYPE,
+            ErrorCode.MESSAGE_TYPE,
             "MSH-9",
         )
     check_size_and_patient(message)
     groups = _groups(message)
     shared = list(takewhile(lambda each: each.name != "ORC", message.segments))
     # One ZDS at the end serves all the steps of its requested procedure.
-    studies = {_procedure(g, sender): zds for g in groups for zds in all_named(g, "ZDS")}
+    studies = {_procedure(g, sender): zds for g in groups for zds in all_segments(g, "ZDS")}
     steps: list[tuple[Intent, Draft]] = []
     for group in groups:
         zds = studies.get(_procedure(group, sender), Segment())
         steps += _steps(message, [*group, zds], shared, sender)
     if not steps:
-        raise BadOrder("The message has no ORC segment.", Fault.STRUCTURE, "ORC-1")
+        raise InvalidOrder("The message has no ORC segment.", ErrorCode.STRUCTURE, "ORC-1")
     batches = [
         Batch(intent, f"hl7 {kind}", _with_protocols_joined([draft for _, draft in alike]))
         for intent, alike in groupby(steps, key=lambda step: step[0])
     ]
-    check([draft for batch in batches for draft in batch.drafts], "ymd")
+    normalize_drafts([draft for batch in batches for draft in batch.drafts], "ymd")
     return batches
 
 
 def check_size_and_patient(message: Message) -> None:
     if len(message.segments) > _MOST_SEGMENTS:
-        raise BadOrder(f"It has more than {_MOST_SEGMENTS} segments.", Fault.STRUCTURE)
-    if len(all_named(message.segments, "PID")) > 1:  # or one patient would get another's order
-        raise BadOrder("It has several PID segments. Send a message for each.", Fault.STRUCTURE)
+        raise InvalidOrder(f"It has more than {_MOST_SEGMENTS} segments.", ErrorCode.STRUCTURE)
+    if len(all_segments(message.segments, "PID")) > 1:  # or one patient would get another's order
+        raise InvalidOrder(
+            "It has several PID segments. Send a message for each.", ErrorCode.STRUCTURE
+        )
     if any(len(message.first("PID").repeats(field)) > _MOST_NAMES for field in (3, 5)):
-        raise BadOrder(f"The patient has more than {_MOST_NAMES} IDs or names.", Fault.STRUCTURE)
+        raise InvalidOrder(
+            f"The patient has more than {_MOST_NAMES} IDs or names.", ErrorCode.STRUCTURE
+        )
 
 
-def numbers_in(segments: list[Segment], sender: Hl7Sender) -> Values:
+def read_order_numbers(segments: list[Segment], sender: Hl7Sender) -> ValueCollector:
     """The numbers by which the first ORC and OBR name an order or a study."""
-    values = Values(sender)
-    values.override(segments, only=ORDER_NUMBERS)
-    _identifiers(values, *(first_named(segments, name) for name in ("ORC", "OBR", "IPC", "ZDS")))
+    values = ValueCollector(sender)
+    values.read_overrides(segments, only=ORDER_NUMBERS)
+    _identifiers(values, *(first_segment(segments, name) for name in ("ORC", "OBR", "IPC", "ZDS")))
     return values
 
 
@@ -108,8 +118,8 @@ def _groups(message: Message) -> list[list[Segment]]:
     for segment in message.segments:
         if segment.name == "ORC":
             groups.append([segment])
-        elif groups and segment.name == "OBR" and all_named(groups[-1], "OBR"):
-            groups.append([groups[-1][0], *all_named(groups[-1], "TQ1"), segment])
+        elif groups and segment.name == "OBR" and all_segments(groups[-1], "OBR"):
+            groups.append([groups[-1][0], *all_segments(groups[-1], "TQ1"), segment])
         elif groups:
             groups[-1].append(segment)
     return groups
@@ -118,29 +128,31 @@ def _groups(message: Message) -> list[list[Segment]]:
 def _steps(
     message: Message, group: list[Segment], shared: list[Segment], sender: Hl7Sender
 ) -> Iterator[tuple[Intent, Draft]]:
-    orc, obr, tq1, zds = (first_named(group, name) for name in ("ORC", "OBR", "TQ1", "ZDS"))
+    orc, obr, tq1, zds = (first_segment(group, name) for name in ("ORC", "OBR", "TQ1", "ZDS"))
     if orc.get(1) not in _CONTROLS:
-        raise BadOrder(
-            f"ORC-1: {orc.get(1)!r} is none of {', '.join(_CONTROLS)}.", Fault.UNKNOWN_CODE, "ORC-1"
+        raise InvalidOrder(
+            f"ORC-1: {orc.get(1)!r} is none of {', '.join(_CONTROLS)}.",
+            ErrorCode.UNKNOWN_CODE,
+            "ORC-1",
         )
     intent, status = _CONTROLS[orc.get(1)]
-    identifiers = patients.identifiers_in(message.segments, sender)
-    for ipc in all_named(group, "IPC") or [Segment()]:
-        values = Values(sender)
-        values.identifier(STEP_STATUS, "ORC-1", status)
+    identifiers = patients.patient_identifiers(message.segments, sender)
+    for ipc in all_segments(group, "IPC") or [Segment()]:
+        values = ValueCollector(sender)
+        values.put_identifier(STEP_STATUS, "ORC-1", status)
         only = {*ORDER_NUMBERS, STEP_STATUS} if intent is Intent.REPORT else None
-        values.override([ipc, *group, *shared], only)
-        values.exact(STEP_STATUS, "ORC-5", orc.text(5))
+        values.read_overrides([ipc, *group, *shared], only)
+        values.put_exact(STEP_STATUS, "ORC-5", orc.text(5))
         _identifiers(values, orc, obr, ipc, zds)
         patients.read_patient_id(values, identifiers)
         if intent is Intent.REPORT:
             if not any(values.attributes.get(keyword) for keyword in NUMBER_COLUMNS):
-                raise BadOrder("ORC-2: no number names the order.", Fault.MISSING, "ORC-2")
+                raise InvalidOrder("ORC-2: no number names the order.", ErrorCode.MISSING, "ORC-2")
         else:
             patients.read_demographics(values, message.first("PID"), identifiers)
             patients.replace_identifiers(values, identifiers)
             _visit(values, message)
-            _request(values, orc, obr, tq1, all_named(group, "NTE"))
+            _request(values, orc, obr, tq1, all_segments(group, "NTE"))
             _step(values, orc, obr, tq1, ipc)
         draft = values.draft()
         if draft.attributes.get(STEP_STATUS) in (HELD, SCHEDULED):
@@ -149,109 +161,119 @@ def _steps(
 
 
 def _procedure(group: list[Segment], sender: Hl7Sender) -> tuple[str, ...]:
-    found = numbers_in(group, sender).attributes
+    found = read_order_numbers(group, sender).attributes
     request = (ACCESSION,) if found.get(ACCESSION) else (PLACER, FILLER)
     return tuple(text(found, keyword) for keyword in (*request, PROCEDURE_ID))
 
 
-def _identifiers(values: Values, orc: Segment, obr: Segment, ipc: Segment, zds: Segment) -> None:
+def _identifiers(
+    values: ValueCollector, orc: Segment, obr: Segment, ipc: Segment, zds: Segment
+) -> None:
     numbers = (
         (PLACER, "OrderPlacerIdentifierSequence", 2),
         (FILLER, "OrderFillerIdentifierSequence", 3),
     )
     for segment in (orc, obr):
         for keyword, issuer, field in numbers:
-            values.exact(keyword, f"{segment.name}-{field}", segment.get(field))
-            values.exact(issuer, f"{segment.name}-{field}", datatypes.issuer(segment, field))
+            values.put_exact(keyword, f"{segment.name}-{field}", segment.get(field))
+            values.put_exact(
+                issuer, f"{segment.name}-{field}", datatypes.issuer_sequence(segment, field)
+            )
     for keyword, field in (ACCESSION, 1), (PROCEDURE_ID, 2), (STUDY, 3), (STEP_ID, 4):
         if ipc:
-            values.exact(keyword, f"IPC-{field}", ipc.get(field))
-    values.exact("IssuerOfAccessionNumberSequence", "IPC-1", datatypes.issuer(ipc, 1))
+            values.put_exact(keyword, f"IPC-{field}", ipc.get(field))
+    values.put_exact("IssuerOfAccessionNumberSequence", "IPC-1", datatypes.issuer_sequence(ipc, 1))
     for keyword, field in (ACCESSION, 18), (PROCEDURE_ID, 19), (STEP_ID, 20):
-        values.exact(keyword, f"OBR-{field}", obr.get(field))
-    values.exact(STUDY, "ZDS-1", zds.get(1))
+        values.put_exact(keyword, f"OBR-{field}", obr.get(field))
+    values.put_exact(STUDY, "ZDS-1", zds.get(1))
 
 
-def _visit(values: Values, message: Message) -> None:
+def _visit(values: ValueCollector, message: Message) -> None:
     pid, pv1 = message.first("PID"), message.first("PV1")
     location = "^".join(pv1.text(3, n) for n in (1, 2, 3)).rstrip("^")
-    values.prose("CurrentPatientLocation", "PV1-3", location or datatypes.null_of(pv1, 3))
-    values.prose("ReferringPhysicianName", "PV1-8", person_name(pv1, 8, 2))
+    values.put_text("CurrentPatientLocation", "PV1-3", location or datatypes.null_or_empty(pv1, 3))
+    values.put_text("ReferringPhysicianName", "PV1-8", person_name(pv1, 8, 2))
     is_pregnant = any(pv1.get(15, repeat=n) == "B6" for n in pv1.repeats(15))
-    values.exact("PregnancyStatus", "PV1-15", "3" if is_pregnant else datatypes.null_of(pv1, 15))
-    values.prose("ConfidentialityConstraintOnPatientDataDescription", "PV1-16", pv1.get(16))
+    values.put_exact(
+        "PregnancyStatus", "PV1-15", "3" if is_pregnant else datatypes.null_or_empty(pv1, 15)
+    )
+    values.put_text("ConfidentialityConstraintOnPatientDataDescription", "PV1-16", pv1.get(16))
     for segment, field in (pv1, 19), (pid, 18):
         if segment.get(field):
-            values.exact("AdmissionID", f"{segment.name}-{field}", segment.get(field))
-            values.prose("IssuerOfAdmissionID", f"{segment.name}-{field}", segment.get(field, 4))
+            values.put_exact("AdmissionID", f"{segment.name}-{field}", segment.get(field))
+            values.put_text("IssuerOfAdmissionID", f"{segment.name}-{field}", segment.get(field, 4))
         if segment.text(field):
             break
-    allergies = (each for s in all_named(message.segments, "AL1") for each in coded_texts(s, 3))
-    values.prose("Allergies", "AL1-3", *allergies)
-    diagnoses = (first_of(s.get(4), coded_text(s, 3)) for s in all_named(message.segments, "DG1"))
-    values.prose("AdmittingDiagnosesDescription", "DG1-3", *diagnoses)
-    for obx in all_named(message.segments, "OBX"):
+    allergies = (each for s in all_segments(message.segments, "AL1") for each in coded_texts(s, 3))
+    values.put_text("Allergies", "AL1-3", *allergies)
+    diagnoses = (
+        first_filled(s.get(4), coded_text(s, 3)) for s in all_segments(message.segments, "DG1")
+    )
+    values.put_text("AdmittingDiagnosesDescription", "DG1-3", *diagnoses)
+    for obx in all_segments(message.segments, "OBX"):
         if kind := _OBSERVATIONS.get(obx.get(3)) or _OBSERVATIONS.get(obx.get(3, 2).upper()):
             keyword, units = kind
-            values.exact(
-                keyword, "OBX-5", datatypes.measure(obx.get(5), units.get(obx.text(6).lower()))
+            values.put_exact(
+                keyword,
+                "OBX-5",
+                datatypes.converted_measurement(obx.get(5), units.get(obx.text(6).lower())),
             )
 
 
 def _request(
-    values: Values, orc: Segment, obr: Segment, tq1: Segment, notes: list[Segment]
+    values: ValueCollector, orc: Segment, obr: Segment, tq1: Segment, notes: list[Segment]
 ) -> None:
-    values.exact(PROCEDURE_CODES, "OBR-44", code(obr, 44) or code(obr, 4))
-    description = first_of(obr.get(44, 5), obr.get(44, 2), obr.get(4, 2))
-    values.prose(PROCEDURE_DESCRIPTION, "OBR-44", description)
-    priority = first_of(tq1.get(9), _timing(orc, 7, 6), _timing(obr, 27, 6), obr.get(5))
-    values.exact("RequestedProcedurePriority", "ORC-7", priority)
-    values.prose("RequestingPhysician", "OBR-16", person_name(obr, 16, 2))
-    values.prose("RequestingPhysician", "ORC-12", person_name(orc, 12, 2))
-    values.prose("OrderEnteredBy", "ORC-10", person_name(orc, 10, 2))
-    values.prose("OrderEntererLocation", "ORC-13", orc.get(13))
-    values.prose("OrderCallbackPhoneNumber", "ORC-14", first_of(orc.get(14), obr.get(17)))
-    values.prose("RequestingService", "ORC-17", coded_text(orc, 17))
-    values.prose("PatientState", "OBR-12", coded_text(obr, 12))
+    values.put_exact(PROCEDURE_CODES, "OBR-44", code_sequence(obr, 44) or code_sequence(obr, 4))
+    description = first_filled(obr.get(44, 5), obr.get(44, 2), obr.get(4, 2))
+    values.put_text(PROCEDURE_DESCRIPTION, "OBR-44", description)
+    priority = first_filled(tq1.get(9), _timing(orc, 7, 6), _timing(obr, 27, 6), obr.get(5))
+    values.put_exact("RequestedProcedurePriority", "ORC-7", priority)
+    values.put_text("RequestingPhysician", "OBR-16", person_name(obr, 16, 2))
+    values.put_text("RequestingPhysician", "ORC-12", person_name(orc, 12, 2))
+    values.put_text("OrderEnteredBy", "ORC-10", person_name(orc, 10, 2))
+    values.put_text("OrderEntererLocation", "ORC-13", orc.get(13))
+    values.put_text("OrderCallbackPhoneNumber", "ORC-14", first_filled(orc.get(14), obr.get(17)))
+    values.put_text("RequestingService", "ORC-17", coded_text(orc, 17))
+    values.put_text("PatientState", "OBR-12", coded_text(obr, 12))
     alerts = (part for line in obr.lines(13) for part in textwrap.wrap(line.replace("^", " "), 64))
-    values.prose("MedicalAlerts", "OBR-13", *alerts)
-    values.prose("PatientTransportArrangements", "OBR-30", obr.get(30))
+    values.put_text("MedicalAlerts", "OBR-13", *alerts)
+    values.put_text("PatientTransportArrangements", "OBR-30", obr.get(30))
     reasons = "; ".join(each for each in coded_texts(obr, 31) if each not in ("", NULL))
-    values.prose("ReasonForTheRequestedProcedure", "OBR-31", reasons or coded_text(obr, 31))
+    values.put_text("ReasonForTheRequestedProcedure", "OBR-31", reasons or coded_text(obr, 31))
     coded = (n for n in obr.repeats(31) if obr.text(31, 3, repeat=n))
-    codes = [item for n in coded for item in code(obr, 31, repeat=n)]
-    values.exact("ReasonForRequestedProcedureCodeSequence", "OBR-31", codes)
+    codes = [item for n in coded for item in code_sequence(obr, 31, repeat=n)]
+    values.put_exact("ReasonForRequestedProcedureCodeSequence", "OBR-31", codes)
     lines = (line for nte in notes for line in nte.lines(3))
-    values.prose("RequestedProcedureComments", "NTE-3", *lines)
+    values.put_text("RequestedProcedureComments", "NTE-3", *lines)
 
 
-def _step(values: Values, orc: Segment, obr: Segment, tq1: Segment, ipc: Segment) -> None:
+def _step(values: ValueCollector, orc: Segment, obr: Segment, tq1: Segment, ipc: Segment) -> None:
     starts = {"TQ1-7": tq1.get(7), "ORC-7": _timing(orc, 7, 4), "OBR-27": _timing(obr, 27, 4)}
     starts |= {f"OBR-{field}": obr.get(field) for field in (36, 7, 6)}
     for field, value in starts.items():
-        values.moment(START_DATE, START_TIME, field, value)
+        values.put_timestamp(START_DATE, START_TIME, field, value)
     if ipc:
-        values.exact("Modality", "IPC-5", ipc.get(5))
-        values.exact(PROTOCOL_CODES, "IPC-6", code(ipc, 6))
-        values.prose(STEP_DESCRIPTION, "IPC-6", ipc.get(6, 2))
-        values.prose(
+        values.put_exact("Modality", "IPC-5", ipc.get(5))
+        values.put_exact(PROTOCOL_CODES, "IPC-6", code_sequence(ipc, 6))
+        values.put_text(STEP_DESCRIPTION, "IPC-6", ipc.get(6, 2))
+        values.put_text(
             "ScheduledStationName", "IPC-7", *(ipc.get(7, repeat=n) for n in ipc.repeats(7))
         )
-        values.prose("ScheduledProcedureStepLocation", "IPC-8", ipc.get(8))
+        values.put_text("ScheduledProcedureStepLocation", "IPC-8", ipc.get(8))
         titles = "\\".join(filter(None, (ipc.text(9, repeat=n) for n in ipc.repeats(9))))
-        values.exact(STATION, "IPC-9", titles or ipc.get(9))
-    values.exact("Modality", "OBR-24", obr.get(24))
-    values.exact(PROTOCOL_CODES, "OBR-4", code(obr, 4, 4))
-    values.prose(STEP_DESCRIPTION, "OBR-4", obr.get(4, 5))
-    technician = datatypes.name_of(obr.text(34, 1, part) for part in range(2, 8))
-    values.prose(
+        values.put_exact(STATION, "IPC-9", titles or ipc.get(9))
+    values.put_exact("Modality", "OBR-24", obr.get(24))
+    values.put_exact(PROTOCOL_CODES, "OBR-4", code_sequence(obr, 4, 4))
+    values.put_text(STEP_DESCRIPTION, "OBR-4", obr.get(4, 5))
+    technician = datatypes.dicom_name(obr.text(34, 1, part) for part in range(2, 8))
+    values.put_text(
         "ScheduledPerformingPhysicianName", "OBR-34", technician or person_name(obr, 34, 2)
     )
 
 
 def _timing(segment: Segment, field: int, component: int) -> str:
     """Of the first repetition of a TQ field that has this component."""
-    return first_of(*(segment.get(field, component, repeat=n) for n in segment.repeats(field)))
+    return first_filled(*(segment.get(field, component, repeat=n) for n in segment.repeats(field)))
 
 
 def _with_protocols_joined(drafts: list[Draft]) -> list[Draft]:

@@ -7,17 +7,22 @@ from dimsehub.archive.identity import PatientIdentifier, ranked
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.settings import Hl7Sender
 from dimsehub.settings.hl7_senders import FieldPosition
-from dimsehub_worklist.hl7v2.datatypes import coded_text, joined, other_names, person_name
-from dimsehub_worklist.hl7v2.messages import Segment, first_named
-from dimsehub_worklist.hl7v2.values import Values
-from dimsehub_worklist.orders.validation import LONGEST
+from dimsehub_worklist.hl7v2.datatypes import (
+    coded_text,
+    joined_components,
+    other_names,
+    person_name,
+)
+from dimsehub_worklist.hl7v2.messages import Segment, first_segment
+from dimsehub_worklist.hl7v2.values import ValueCollector
+from dimsehub_worklist.orders.validation import MAX_LENGTHS
 
 # Identifier types of HL7 table 0203 that a state or an insurer issues, and never the hospital.
 _EXTERNAL_TYPE = re.compile(r"SS|DL|PPN|CZ|TAX|NI|NH|NN\w*|HC|JHN|MA|MB|MC|SN")
 _QUALIFIERS = "IssuerOfPatientIDQualifiersSequence"
 
 
-def identifiers_of(segment: Segment, field: int, sender: Hl7Sender) -> list[PatientIdentifier]:
+def field_identifiers(segment: Segment, field: int, sender: Hl7Sender) -> list[PatientIdentifier]:
     """Every repetition of a CX field, in the order of the message."""
     found = []
     for repeat in segment.repeats(field):
@@ -28,10 +33,10 @@ def identifiers_of(segment: Segment, field: int, sender: Hl7Sender) -> list[Pati
     return found
 
 
-def identifiers_in(segments: Sequence[Segment], sender: Hl7Sender) -> list[PatientIdentifier]:
+def patient_identifiers(segments: Sequence[Segment], sender: Hl7Sender) -> list[PatientIdentifier]:
     """All of the patient's identifiers. The first is the Patient ID."""
-    pid = first_named(segments, "PID")
-    listed = identifiers_of(pid, 3, sender) or identifiers_of(pid, 2, sender)
+    pid = first_segment(segments, "PID")
+    listed = field_identifiers(pid, 3, sender) or field_identifiers(pid, 2, sender)
     # The ranking keeps the order of types that it does not know, such as a site's own "MRN".
     listed.sort(key=lambda each: bool(_EXTERNAL_TYPE.fullmatch(each.type)))
     found = ranked(listed, sender.issuers)
@@ -46,26 +51,26 @@ def identifiers_in(segments: Sequence[Segment], sender: Hl7Sender) -> list[Patie
     return found
 
 
-def read_patient_id(values: Values, identifiers: Sequence[PatientIdentifier]) -> None:
+def read_patient_id(values: ValueCollector, identifiers: Sequence[PatientIdentifier]) -> None:
     field = next(iter(values.sender.fields.get("PatientID", ())), "PID-3")
     primary = identifiers[0] if identifiers else PatientIdentifier("")
-    values.identifier("PatientID", field, primary.id)
-    values.identifier("IssuerOfPatientID", field, primary.issuer)
+    values.put_identifier("PatientID", field, primary.id)
+    values.put_identifier("IssuerOfPatientID", field, primary.issuer)
 
 
 def read_demographics(
-    values: Values, pid: Segment, identifiers: Sequence[PatientIdentifier]
+    values: ValueCollector, pid: Segment, identifiers: Sequence[PatientIdentifier]
 ) -> None:
-    values.prose("OtherPatientIDs", "PID-3", *(each.id for each in identifiers[1:]))
-    values.exact("PatientName", "PID-5", person_name(pid, 5))
-    values.prose("OtherPatientNames", "PID-5", *other_names(pid, 5))
-    values.moment("PatientBirthDate", "PatientBirthTime", "PID-7", pid.get(7))
-    values.exact("PatientSex", "PID-8", pid.get(8))
-    values.prose("EthnicGroup", "PID-10", coded_text(pid, 10))
-    values.prose("PatientAddress", "PID-11", joined(pid, 11, 6, ", "))
+    values.put_text("OtherPatientIDs", "PID-3", *(each.id for each in identifiers[1:]))
+    values.put_exact("PatientName", "PID-5", person_name(pid, 5))
+    values.put_text("OtherPatientNames", "PID-5", *other_names(pid, 5))
+    values.put_timestamp("PatientBirthDate", "PatientBirthTime", "PID-7", pid.get(7))
+    values.put_exact("PatientSex", "PID-8", pid.get(8))
+    values.put_text("EthnicGroup", "PID-10", coded_text(pid, 10))
+    values.put_text("PatientAddress", "PID-11", joined_components(pid, 11, 6, ", "))
 
 
-def replace_identifiers(values: Values, identifiers: Sequence[PatientIdentifier]) -> None:
+def replace_identifiers(values: ValueCollector, identifiers: Sequence[PatientIdentifier]) -> None:
     """PID-3 replaces the whole list, or an order that moves would keep its last patient's IDs."""
     if not identifiers:
         return
@@ -80,7 +85,7 @@ def identifier_attributes(identifiers: Sequence[PatientIdentifier]) -> Attribute
         {"PatientID": each.id, "IssuerOfPatientID": each.issuer, "TypeOfPatientID": "TEXT"}
         | {_QUALIFIERS: _qualifiers(each)}
         for each in identifiers[1:]
-        if all(len(part) <= LONGEST["LO"] and not re.search(r"[\\\n]", part) for part in each)
+        if all(len(part) <= MAX_LENGTHS["LO"] and not re.search(r"[\\\n]", part) for part in each)
     ]
     own = _qualifiers(identifiers[0]) if identifiers else []
     return {"OtherPatientIDsSequence": others, _QUALIFIERS: own}
@@ -103,11 +108,11 @@ def _at(
     segments: Sequence[Segment], position: FieldPosition, sender: Hl7Sender
 ) -> list[PatientIdentifier]:
     if position.component <= 1:
-        return identifiers_of(first_named(segments, position.segment), position.field, sender)
+        return field_identifiers(first_segment(segments, position.segment), position.field, sender)
     number = _text_at(segments, position)
     return [_completed(PatientIdentifier(number), sender)] if number else []
 
 
 def _text_at(segments: Sequence[Segment], position: FieldPosition) -> str:
-    segment = first_named(segments, position.segment)
+    segment = first_segment(segments, position.segment)
     return segment.text(position.field, position.component or 1, position.subcomponent or 1)

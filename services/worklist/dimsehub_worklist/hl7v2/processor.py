@@ -14,22 +14,22 @@ from dimsehub.errors import Unavailable
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub_worklist.hl7v2 import message_log
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
-from dimsehub_worklist.hl7v2.adt import news_in
+from dimsehub_worklist.hl7v2.adt import read_adt
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message
-from dimsehub_worklist.hl7v2.order_mapping import ORDER_EVENTS, batches_of, is_order
+from dimsehub_worklist.hl7v2.order_mapping import ORDER_EVENTS, is_order, read_orders
 from dimsehub_worklist.hl7v2.report_filer import ReportFiler
-from dimsehub_worklist.hl7v2.reports import is_report, reports_in
-from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_of
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Fault
-from dimsehub_worklist.orders.intake import take
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.hl7v2.reports import is_report, read_reports
+from dimsehub_worklist.hl7v2.senders import is_ignored, processing_id, sender_settings
+from dimsehub_worklist.orders.drafts import Batch, ErrorCode, InvalidOrder
+from dimsehub_worklist.orders.intake import apply_batches
+from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.patients.adt import apply_adt
 from dimsehub_worklist.tables import hl7_messages
 
 log = structlog.get_logger()
 
-LONGEST_MESSAGE = 4 << 20
+MAX_MESSAGE_BYTES = 4 << 20
 
 _Work = Callable[[sa.Connection], str]  # it returns a sentence on its effect
 _TIMEOUT, _LOG_TIMEOUT = 20.0, 5.0
@@ -39,9 +39,9 @@ _MOST_ORDERS_NAMED = 10
 class Hl7Processor:
     """Does the same for a message from the MLLP port and for one that is replayed from the log."""
 
-    def __init__(self, book: Book, blobs: BlobStore, reports: ReportFiler) -> None:
-        self._book, self._blobs, self._reports = book, blobs, reports
-        self._settings = book.source.current.hl7
+    def __init__(self, repository: OrderRepository, blobs: BlobStore, reports: ReportFiler) -> None:
+        self._repository, self._blobs, self._reports = repository, blobs, reports
+        self._settings = repository.source.current.hl7
 
     async def process(self, entry: LogEntry, *, force: bool = False) -> LogEntry:
         """Return the entry with its outcome and its acknowledgements.
@@ -52,28 +52,30 @@ class Hl7Processor:
             await asyncio.to_thread(self._read, entry)
             async with asyncio.timeout(_TIMEOUT):
                 if entry.outcome == "ignored":
-                    await self._book.tables.write(partial(self._log, entry))
+                    await self._repository.tables.write(partial(self._log, entry))
                 else:
                     work = await self._work_for(entry, force)
-                    await self._book.write(partial(self._once, entry, work, force))
-        except BadOrder as error:
+                    await self._repository.write(partial(self._once, entry, work, force))
+        except InvalidOrder as error:
             problem = error
         except (Unavailable, TimeoutError) as error:
             log.error("cannot keep an HL7 message", reason=str(error) or "no response in time")
-            problem = BadOrder("It cannot be saved now. Send it again later.", Fault.INTERNAL)
+            problem = InvalidOrder(
+                "It cannot be saved now. Send it again later.", ErrorCode.INTERNAL
+            )
         except Exception:
             log.exception("HL7 message failed")
-            problem = BadOrder("Internal error; see the hub's log.", Fault.INTERNAL)
+            problem = InvalidOrder("Internal error; see the hub's log.", ErrorCode.INTERNAL)
         else:
             return entry
         return await self._refuse(entry, problem)
 
-    async def _refuse(self, entry: LogEntry, problem: BadOrder) -> LogEntry:
+    async def _refuse(self, entry: LogEntry, problem: InvalidOrder) -> LogEntry:
         # A transaction that has timed out may still be running with the entry, so this is a copy.
         entry = replace(entry, outcome="refused", effect=str(problem), problem=problem, study="")
         try:
             async with asyncio.timeout(_LOG_TIMEOUT):
-                await self._book.tables.write(partial(self._log, entry))
+                await self._repository.tables.write(partial(self._log, entry))
         except Exception as error:  # the sender must have its response, whatever ails the log
             log.error("refused HL7 message not logged", error=type(error).__name__)
             sent = acknowledgements(entry.message, entry.sender, problem, is_logged=False)
@@ -81,26 +83,27 @@ class Hl7Processor:
         return entry
 
     def _read(self, entry: LogEntry) -> None:
-        entry.message = header = Message.header_of(entry.content)
-        entry.sender = sender_of(header, self._settings)
+        entry.message = header = Message.read_header(entry.content)
+        entry.sender = sender_settings(header, self._settings)
         try:
             if not entry.is_whole:
-                raise BadOrder(
-                    f"The message is longer than {LONGEST_MESSAGE >> 20} MiB.", Fault.STRUCTURE
+                raise InvalidOrder(
+                    f"The message is longer than {MAX_MESSAGE_BYTES >> 20} MiB.",
+                    ErrorCode.STRUCTURE,
                 )
-            message = Message.read(entry.content, usual=entry.sender.character_set)
-            entry.sender = sender_of(message, self._settings)
+            message = Message.read(entry.content, default_charset=entry.sender.character_set)
+            entry.sender = sender_settings(message, self._settings)
             entry.describe(message)
-        except BadOrder:
+        except InvalidOrder:
             if not is_ignored(header, entry.sender):
                 raise
         if is_ignored(entry.message, entry.sender):
             entry.outcome, entry.effect = "ignored", "`hl7.senders.ignore` lists its type."
         elif (marked := processing_id(header)) not in entry.sender.processing_ids:
-            raise BadOrder(
+            raise InvalidOrder(
                 f"MSH-11: the processing ID {marked!r} is not in `hl7.processing_ids`. "
                 "Training and debugging messages are kept out.",
-                Fault.PROCESSING_ID,
+                ErrorCode.PROCESSING_ID,
                 "MSH-11",
             )
 
@@ -108,24 +111,24 @@ class Hl7Processor:
         message, sender = entry.message, entry.sender
         assert message
         if is_order(message):
-            return partial(self._take, entry, await asyncio.to_thread(batches_of, message, sender))
+            return partial(self._take, entry, await asyncio.to_thread(read_orders, message, sender))
         if is_report(message):
-            reports = await asyncio.to_thread(reports_in, message, sender)
+            reports = await asyncio.to_thread(read_reports, message, sender)
             effect = ""
-            if force or not await self._book.tables.read(partial(was_applied, entry.digest)):
+            if force or not await self._repository.tables.read(partial(was_applied, entry.digest)):
                 entry.study, effect = await self._reports.file(reports)
             return lambda _: effect
-        if news := await asyncio.to_thread(news_in, message, sender):
-            return partial(apply_adt, self._book, self._blobs, news)
+        if news := await asyncio.to_thread(read_adt, message, sender):
+            return partial(apply_adt, self._repository, self._blobs, news)
         kind, event = message.type_and_event
-        raise BadOrder(
+        raise InvalidOrder(
             f"MSH-9: {kind}^{event} is not supported. `hl7.senders.ignore` can have it ignored.",
-            Fault.EVENT if kind in (*ORDER_EVENTS, "ADT", "ORU") else Fault.MESSAGE_TYPE,
+            ErrorCode.EVENT if kind in (*ORDER_EVENTS, "ADT", "ORU") else ErrorCode.MESSAGE_TYPE,
             "MSH-9",
         )
 
     def _take(self, entry: LogEntry, batches: list[Batch], db: sa.Connection) -> str:
-        taken, sentences = take(self._book, batches, db), []
+        taken, sentences = apply_batches(self._repository, batches, db), []
         for order in taken.orders.values():
             entry.study = entry.study or order[STUDY]
             change = "changed" if order.id in taken.before else "unchanged"
@@ -138,7 +141,7 @@ class Hl7Processor:
         return " ".join(sentences)
 
     def _once(self, entry: LogEntry, work: _Work, force: bool, db: sa.Connection) -> None:
-        note = self._book.tables.insert(hl7_messages)
+        note = self._repository.tables.insert(hl7_messages)
         note = note.values(digest=entry.digest, received_at=time.time()).on_conflict_do_nothing()
         if db.execute(note.returning(hl7_messages.c.digest)).first() or force:
             entry.outcome, entry.effect = "applied", work(db)

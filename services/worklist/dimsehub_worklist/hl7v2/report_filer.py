@@ -27,8 +27,8 @@ from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.hl7v2.reports import Report
-from dimsehub_worklist.orders.drafts import BadOrder, Fault
-from dimsehub_worklist.orders.order import NUMBER_COLUMNS, ORDERS, Order
+from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
+from dimsehub_worklist.orders.order import NUMBER_COLUMNS, SELECT_ORDERS, Order
 
 CALLING_AE = "HL7"  # by which routes can tell a report
 
@@ -76,7 +76,7 @@ class ReportFiler:
             fitting = list({text(each, STUDY): each for each in own}.values())
         else:
             problem = "no study or order has this number."
-            raise report.numbers.problem(_best_number(numbers), problem, Fault.UNKNOWN_ORDER)
+            raise report.numbers.problem(_best_number(numbers), problem, ErrorCode.UNKNOWN_ORDER)
         study = _the_one(report, fitting)
         return {keyword: text(study, keyword) for keyword in _COPIED}
 
@@ -117,7 +117,7 @@ def _orders_named(numbers: Attributes, db: sa.Connection) -> list[Attributes]:
     """By the first number that finds any. One that contradicts the report is not its order."""
     for keyword in _NUMBERS:
         if value := text(numbers, keyword):
-            rows = db.execute(ORDERS.where(NUMBER_COLUMNS[keyword] == value))
+            rows = db.execute(SELECT_ORDERS.where(NUMBER_COLUMNS[keyword] == value))
             found = [Order.of(row).attributes for row in rows]
             if found := [each for each in found if not _contradicts(numbers, each)]:
                 return found
@@ -140,18 +140,18 @@ def _fits(report: Report, identity: PatientIdentity) -> bool:
 def _the_one(report: Report, fitting: list[Attributes]) -> Attributes:
     numbers = report.numbers
     if not fitting:
-        raise BadOrder(
+        raise InvalidOrder(
             "PID-3: the report's patient is not that of its study or order. "
             "Correct whichever is wrong, and send or replay the report again.",
-            Fault.CLASH,
+            ErrorCode.DUPLICATE_KEY,
             "PID-3",
         )
     if len(fitting) > 1:
         problem = "several studies have this number. Send the Study Instance UID in ZDS-1."
-        raise numbers.problem(_best_number(numbers.attributes), problem, Fault.CLASH)
+        raise numbers.problem(_best_number(numbers.attributes), problem, ErrorCode.DUPLICATE_KEY)
     if _contradicts(numbers.attributes, fitting[0], (ACCESSION,)):
         problem = "the report's study has another accession number."
-        raise numbers.problem(ACCESSION, problem, Fault.CLASH)
+        raise numbers.problem(ACCESSION, problem, ErrorCode.DUPLICATE_KEY)
     return fitting[0]
 
 

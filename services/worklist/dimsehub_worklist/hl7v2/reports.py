@@ -11,12 +11,12 @@ from dimsehub.dicom.worklist import STUDY
 from dimsehub.settings import Hl7Sender
 from dimsehub_worklist.hl7v2 import datatypes
 from dimsehub_worklist.hl7v2.adt import read_patient
-from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_named, first_named
-from dimsehub_worklist.hl7v2.order_mapping import check_size_and_patient, numbers_in
-from dimsehub_worklist.hl7v2.senders import origin
-from dimsehub_worklist.orders.drafts import BadOrder, Draft, Fault
+from dimsehub_worklist.hl7v2.messages import NULL, Message, Segment, all_segments, first_segment
+from dimsehub_worklist.hl7v2.order_mapping import check_size_and_patient, read_order_numbers
+from dimsehub_worklist.hl7v2.senders import application_and_facility
+from dimsehub_worklist.orders.drafts import Draft, ErrorCode, InvalidOrder
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
-from dimsehub_worklist.orders.validation import check
+from dimsehub_worklist.orders.validation import normalize_drafts
 
 _MOST_REPORTS = 20
 _STUDY_OBSERVATIONS = ("113014", "110180")  # DICOM's codes for a study and for its UID
@@ -53,17 +53,19 @@ def is_report(message: Message) -> bool:
     return message.type_and_event in (("ORU", "R01"), ("ORU", ""))
 
 
-def reports_in(message: Message, sender: Hl7Sender) -> list[Report]:
+def read_reports(message: Message, sender: Hl7Sender) -> list[Report]:
     check_size_and_patient(message)
     patient, identifiers = read_patient(message.segments, sender)
-    check([patient], "ymd")
+    normalize_drafts([patient], "ymd")
     if not identifiers:
-        raise patient.problem("PatientID", "the patient has no ID.", Fault.MISSING)
+        raise patient.problem("PatientID", "the patient has no ID.", ErrorCode.MISSING)
     name, born = (text(patient.attributes, k) for k in ("PatientName", "PatientBirthDate"))
     identity = PatientIdentity(tuple(identifiers), name, born)
     groups = _groups(message)
     if not 0 < len(groups) <= _MOST_REPORTS:
-        raise BadOrder(f"A report needs 1 to {_MOST_REPORTS} OBR segments.", Fault.STRUCTURE)
+        raise InvalidOrder(
+            f"A report needs 1 to {_MOST_REPORTS} OBR segments.", ErrorCode.STRUCTURE
+        )
     return [_report(message, group, identity, sender) for group in groups]
 
 
@@ -85,18 +87,18 @@ def _groups(message: Message) -> list[list[Segment]]:
 def _report(
     message: Message, group: list[Segment], patient: PatientIdentity, sender: Hl7Sender
 ) -> Report:
-    obr, values = first_named(group, "OBR"), numbers_in(group, sender)
-    observations = [each for each in all_named(group, "OBX") if each.text(11) not in _WITHDRAWN]
+    obr, values = first_segment(group, "OBR"), read_order_numbers(group, sender)
+    observations = [each for each in all_segments(group, "OBX") if each.text(11) not in _WITHDRAWN]
     for obx in observations:
         if obx.text(3) in _STUDY_OBSERVATIONS:
-            values.exact(STUDY, "OBX-5", obx.text(5))
-    check([numbers := values.draft()], "ymd")
+            values.put_exact(STUDY, "OBX-5", obx.text(5))
+    normalize_drafts([numbers := values.draft()], "ymd")
     status = obr.text(25).upper() or _common_status(observations)
     sections = [] if status in _NO_RESULT else _sections(group)
     if status not in _NO_RESULT:
         _check_has_content(numbers.attributes, sections)
-    author = datatypes.name_of(obr.text(32, 1, part) for part in range(2, 8))
-    application, facility = origin(message)
+    author = datatypes.dicom_name(obr.text(32, 1, part) for part in range(2, 8))
+    application, facility = application_and_facility(message)
     return Report(
         patient=patient,
         numbers=numbers,
@@ -111,11 +113,13 @@ def _report(
 
 def _check_has_content(numbers: Attributes, sections: list[tuple[str, str]]) -> None:
     if not any(numbers.get(keyword) for keyword in NUMBER_COLUMNS):
-        raise BadOrder("OBR-18: no number names the report's study.", Fault.MISSING, "OBR-18")
+        raise InvalidOrder(
+            "OBR-18: no number names the report's study.", ErrorCode.MISSING, "OBR-18"
+        )
     if not sections:
-        raise BadOrder(
+        raise InvalidOrder(
             "OBX-5: the report has no text. Send it as TX, FT or ST; a PDF is not stored.",
-            Fault.MISSING,
+            ErrorCode.MISSING,
             "OBX-5",
         )
 
@@ -130,7 +134,7 @@ def _reported_at(message: Message, obr: Segment, sender: Hl7Sender) -> tuple[str
     day, clock = datatypes.date_and_time(value, field, sender.time_zone)
     draft = Draft("", {"ContentDate": day, "ContentTime": clock})
     draft.fields = dict.fromkeys(draft.attributes, field)
-    check([draft], "ymd")
+    normalize_drafts([draft], "ymd")
     return text(draft.attributes, "ContentDate"), text(draft.attributes, "ContentTime")
 
 

@@ -6,11 +6,11 @@ from dimsehub_worklist.hl7v2.messages import Message
 DEFAULT_SENDER = Hl7Sender()
 
 
-def sender_of(message: Message, settings: Hl7Settings) -> Hl7Sender:
-    return settings.sender(*origin(message))
+def sender_settings(message: Message, settings: Hl7Settings) -> Hl7Sender:
+    return settings.sender(*application_and_facility(message))
 
 
-def origin(message: Message) -> tuple[str, str]:
+def application_and_facility(message: Message) -> tuple[str, str]:
     """The sending application and facility, by their names or else by their universal IDs."""
     header = message.header
     return header.text(3) or header.text(3, 2), header.text(4) or header.text(4, 2)

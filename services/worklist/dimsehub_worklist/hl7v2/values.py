@@ -7,11 +7,11 @@ from dimsehub.dicom.worklist import PROCEDURE_ID, STEP_ID, STEP_STATUS
 from dimsehub.settings import Hl7Sender
 from dimsehub.settings.hl7_senders import FieldPosition
 from dimsehub_worklist.hl7v2 import datatypes
-from dimsehub_worklist.hl7v2.messages import NULL, Segment, first_named
-from dimsehub_worklist.orders.drafts import BadOrder, Draft
-from dimsehub_worklist.orders.keywords import keyword_named, takes_several
+from dimsehub_worklist.hl7v2.messages import NULL, Segment, first_segment
+from dimsehub_worklist.orders.drafts import Draft, InvalidOrder
+from dimsehub_worklist.orders.keywords import is_multi_valued, parse_keyword
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS
-from dimsehub_worklist.orders.validation import LONGEST
+from dimsehub_worklist.orders.validation import MAX_LENGTHS
 
 HELD, SCHEDULED = "HELD", "SCHEDULED"
 ORDER_NUMBERS = frozenset({*NUMBER_COLUMNS, PROCEDURE_ID, STEP_ID})
@@ -34,7 +34,7 @@ _TRANSLATIONS: dict[str, Callable[[str], str]] = {
 }
 
 
-class Values:
+class ValueCollector:
     """The values of one step or one patient. The first field that has a value gives it."""
 
     def __init__(self, sender: Hl7Sender) -> None:
@@ -46,40 +46,42 @@ class Values:
     def draft(self) -> Draft:
         return Draft("", self.attributes, self.fields)
 
-    def override(self, segments: Sequence[Segment], only: Container[str] | None = None) -> None:
+    def read_overrides(
+        self, segments: Sequence[Segment], only: Container[str] | None = None
+    ) -> None:
         """Read the fields that the sender's settings name. The usual fields are then not read."""
         for keyword in self.sender.fields:
             # The patient's identifiers are ranked together, in `patients.identifiers_in`.
             if keyword in ("PatientID", "IssuerOfPatientID") or (only and keyword not in only):
                 continue
             for position in self.sender.positions(keyword):
-                self._read(keyword, first_named(segments, position.segment), position)
+                self._read(keyword, first_segment(segments, position.segment), position)
             self._overridden.add(keyword)
 
-    def exact(self, keyword: str, field: str, value: Value) -> None:
+    def put_exact(self, keyword: str, field: str, value: Value) -> None:
         """For a value that is refused where it does not fit."""
         if isinstance(value, str):
-            self.identifier(keyword, field, self._translated(keyword, value))
+            self.put_identifier(keyword, field, self._translated(keyword, value))
         else:
             self._put(keyword, field, value)
 
-    def identifier(self, keyword: str, field: str, value: str) -> None:
+    def put_identifier(self, keyword: str, field: str, value: str) -> None:
         """As `exact`, for a value to which the value maps have been applied."""
         if "\n" in value and self._is_wanted(keyword):
-            raise BadOrder(
+            raise InvalidOrder(
                 f"{field}: the value has a line break. Each segment must be one line.", field=field
             )
         self._put(keyword, field, value)
 
-    def prose(self, keyword: str, field: str, *values: str) -> None:
+    def put_text(self, keyword: str, field: str, *values: str) -> None:
         """Text that only describes is cut to fit: no order should be refused for a long remark."""
-        longest = LONGEST.get(vr_of_keyword(keyword))
+        longest = MAX_LENGTHS.get(vr_of_keyword(keyword))
         translated = [self._translated(keyword, value) for value in values]
         parts = [each.replace("\\", "/")[:longest] for each in translated if each not in ("", NULL)]
-        whole = "\\".join(parts) if takes_several(keyword) else "\n".join(parts)[:longest]
-        self._put(keyword, field, whole or datatypes.first_of(*translated))
+        whole = "\\".join(parts) if is_multi_valued(keyword) else "\n".join(parts)[:longest]
+        self._put(keyword, field, whole or datatypes.first_filled(*translated))
 
-    def moment(self, date: str, time: str, field: str, value: str) -> None:
+    def put_timestamp(self, date: str, time: str, field: str, value: str) -> None:
         """A birth date is never converted, since it would no longer be the one on record."""
         if not self._is_wanted(date):
             return
@@ -113,11 +115,11 @@ class Values:
         component, subcomponent = position.component or 1, position.subcomponent or 1
         value = segment.get(field, component, subcomponent)
         if vr == "SQ":
-            self.exact(keyword, name, datatypes.code(segment, field, component))
+            self.put_exact(keyword, name, datatypes.code_sequence(segment, field, component))
         elif vr == "DA":
-            self.moment(keyword, keyword_named(keyword.replace("Date", "Time")), name, value)
+            self.put_timestamp(keyword, parse_keyword(keyword.replace("Date", "Time")), name, value)
         elif vr == "TM" and len(value.partition(".")[0]) >= len("YYYYMMDDHH"):
-            self.exact(
+            self.put_exact(
                 keyword, name, datatypes.date_and_time(value, name, self.sender.time_zone)[1]
             )
         else:
@@ -125,13 +127,13 @@ class Values:
             if vr == "PN":  # a staff member's name follows an ID
                 first = position.component or (1 if segment.name in ("PID", "NK1") else 2)
                 found = [datatypes.person_name(segment, field, first)]
-            elif takes_several(keyword) or vr in ("ST", "LT", "UT"):
+            elif is_multi_valued(keyword) or vr in ("ST", "LT", "UT"):
                 found = [
                     segment.get(field, component, subcomponent, n) for n in segment.repeats(field)
                 ]
             if vr in _PROSE_VRS and keyword not in _NEVER_CUT:
-                self.prose(keyword, name, *found)
+                self.put_text(keyword, name, *found)
             else:
                 translated = [self._translated(keyword, each) for each in found]
                 real = "\\".join(each for each in translated if each not in ("", NULL))
-                self.identifier(keyword, name, real or datatypes.first_of(*translated))
+                self.put_identifier(keyword, name, real or datatypes.first_filled(*translated))

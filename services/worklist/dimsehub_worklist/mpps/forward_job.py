@@ -18,16 +18,16 @@ from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.jobs import Job, JobStore, TryAgain
 from dimsehub.settings import SettingsSource
-from dimsehub_worklist.ordered_jobs import InSequence
+from dimsehub_worklist.ordered_jobs import OrderedJobHandler
 from dimsehub_worklist.tables import step_messages, steps
 
-FORWARD = "mpps"
+FORWARD_MPPS_JOB = "mpps"
 
 # One context for each, so that a message can stay in the syntax that it came in.
 _OFFERS = [Offer(MPPS, (syntax,)) for syntax in uids.UNCOMPRESSED]
 
 
-class Forward(InSequence):
+class ForwardMppsJob(OrderedJobHandler):
     def __init__(self, source: SettingsSource, jobs: JobStore) -> None:
         super().__init__(jobs)
         self._source = source

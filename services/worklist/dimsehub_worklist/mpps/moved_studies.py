@@ -12,7 +12,7 @@ from dimsehub.dicom.attributes import Attributes, first, text
 from dimsehub.dicom.uids import is_usable
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
 from dimsehub.platform.ports.tables import Tables, among
-from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import orders
 
 _REQUEST = (PROCEDURE_ID, STEP_ID)
@@ -59,5 +59,5 @@ async def _request_given(storage: Calls, study: Attributes) -> Attributes | None
 
 
 def _with_numbers(numbers: set[str], db: sa.Connection) -> list[Order]:
-    found = map(Order.of, among(db, ORDERS, orders.c.accession_number, numbers))
+    found = map(Order.of, among(db, SELECT_ORDERS, orders.c.accession_number, numbers))
     return [order for order in found if order.state != "cancelled"]

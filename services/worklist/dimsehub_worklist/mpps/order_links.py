@@ -11,12 +11,14 @@ from dimsehub.dicom.mpps import COMPLETED, IN_PROGRESS, SCHEDULED_STEPS
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.order import OPEN, ORDERS, Order
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.orders.order import OPEN_STATES, SELECT_ORDERS, Order
+from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.tables import links, orders, steps
 
 
-def link(book: Book, db: sa.Connection, uid: str, attributes: Attributes) -> list[Order]:
+def link_to_orders(
+    repository: OrderRepository, db: sa.Connection, uid: str, attributes: Attributes
+) -> list[Order]:
     """Return the step's orders. A link that has found its order stays."""
     known = {row.position: row.order_id for row in db.execute(links.select().filter_by(step=uid))}
     for position, item in enumerate(items(attributes, SCHEDULED_STEPS)):
@@ -30,13 +32,15 @@ def link(book: Book, db: sa.Connection, uid: str, attributes: Attributes) -> lis
             }
             db.execute(links.delete().filter_by(step=uid, position=position))
             db.execute(links.insert(), row)
-    linked = [*map(Order.of, among(db, ORDERS, orders.c.id, filter(None, known.values())))]
+    linked = [*map(Order.of, among(db, SELECT_ORDERS, orders.c.id, filter(None, known.values())))]
     for order in linked:
-        _follow_steps(book, db, order)
+        _follow_steps(repository, db, order)
     return linked
 
 
-def link_waiting_steps(book: Book, db: sa.Connection, arrived: Collection[Order]) -> list[Order]:
+def link_waiting_mpps(
+    repository: OrderRepository, db: sa.Connection, arrived: Collection[Order]
+) -> list[Order]:
     """An order may arrive after its step: from a RIS that was down, or for an emergency."""
     unlinked = sa.select(links.c.step).filter_by(order_id="")
     waiting = {
@@ -45,13 +49,17 @@ def link_waiting_steps(book: Book, db: sa.Connection, arrived: Collection[Order]
         for row in among(db, unlinked, column, filter(None, (each[keyword] for each in arrived)))
     }
     rows = among(db, steps.select(), steps.c.uid, waiting)
-    return [order for step in rows for order in link(book, db, step.uid, step.attributes)]
+    return [
+        order
+        for step in rows
+        for order in link_to_orders(repository, db, step.uid, step.attributes)
+    ]
 
 
 def _order_meant(db: sa.Connection, item: Attributes, step: Attributes) -> Order | None:
     def having(column: Any, keyword: str) -> list[Order]:
         value = first_value(item, keyword)
-        return [*map(Order.of, db.execute(ORDERS.where(column == value)))] if value else []
+        return [*map(Order.of, db.execute(SELECT_ORDERS.where(column == value)))] if value else []
 
     def same(order: Order, keyword: str) -> bool:
         return order[keyword] == text(item, keyword) != ""
@@ -76,19 +84,19 @@ def _order_meant(db: sa.Connection, item: Attributes, step: Attributes) -> Order
         lambda order: same(order, ACCESSION),
         lambda order: same(order, PROCEDURE_ID),
         lambda order: order["Modality"] == text(step, "Modality"),
-        lambda order: order.state in OPEN,
+        lambda order: order.state in OPEN_STATES,
     ):
         found = [*filter(test, found)] or found
     return found[0] if len({order.id for order in found}) == 1 else None
 
 
-def _follow_steps(book: Book, db: sa.Connection, order: Order) -> None:
+def _follow_steps(repository: OrderRepository, db: sa.Connection, order: Order) -> None:
     """A completed order stays so when more is appended; a discontinued one may be tried again."""
     of_order = sa.select(steps.c.status).join(links, links.c.step == steps.c.uid)
     statuses = set(db.scalars(of_order.where(links.c.order_id == order.id)))
     if COMPLETED in statuses:
-        book.move(db, order, "completed")
+        repository.change_state(db, order, "completed")
     elif IN_PROGRESS not in statuses and order.state not in ("completed", "cancelled"):
-        book.move(db, order, "discontinued")
+        repository.change_state(db, order, "discontinued")
     elif order.state not in ("completed", "cancelled"):
-        book.move(db, order, "started")
+        repository.change_state(db, order, "started")

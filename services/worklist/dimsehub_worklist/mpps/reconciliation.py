@@ -25,7 +25,7 @@ from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.mpps.moved_studies import orders_moved_to
-from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 
 _PAGE = 100
@@ -60,31 +60,29 @@ class _Exam:
         )
 
 
-class Reconciler:
+class MppsReconciler:
     def __init__(self, tables: Tables, storage: Calls) -> None:
         self._tables, self._storage = tables, storage
 
-    async def listed(self, question: StepFilter) -> AsyncGenerator[StepView]:
+    async def listed(self, request: StepFilter) -> AsyncGenerator[StepView]:
         """Of the latest `limit` steps."""
-        wanted = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(question.limit)
-        wanted = wanted.where(steps.c.calling_ae == question.peer) if question.peer else wanted
-        if question.only_lacking:
+        wanted = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(request.limit)
+        wanted = wanted.where(steps.c.calling_ae == request.peer) if request.peer else wanted
+        if request.only_lacking:
             wanted = wanted.where(steps.c.was_whole == sa.false())
-        if question.study:
-            of_study = sa.select(links.c.step).filter_by(study_uid=question.study)
+        if request.study:
+            of_study = sa.select(links.c.step).filter_by(study_uid=request.study)
             wanted = wanted.where(steps.c.uid.in_(of_study))
         async for view in self._views(wanted):
-            if not (question.only_problems and {*view.findings} <= _NO_PROBLEM):
+            if not (request.only_problems and {*view.findings} <= _NO_PROBLEM):
                 yield view
 
-    async def explain(self, question: ById) -> AsyncGenerator[StepView]:
+    async def explain(self, request: ById) -> AsyncGenerator[StepView]:
         """By its UID, or those of a study or an accession number."""
-        naming = (links.c.study_uid == question.id) | (links.c.accession_number == question.id)
-        named = (steps.c.uid == question.id) | steps.c.uid.in_(
-            sa.select(links.c.step).where(naming)
-        )
+        naming = (links.c.study_uid == request.id) | (links.c.accession_number == request.id)
+        named = (steps.c.uid == request.id) | steps.c.uid.in_(sa.select(links.c.step).where(naming))
         wanted = sa.select(steps.c.uid).where(named).order_by(steps.c.created_at)
-        views = [view async for view in self._views(wanted, in_full=True)] if question.id else []
+        views = [view async for view in self._views(wanted, in_full=True)] if request.id else []
         if not views:
             raise UsageError(
                 "No step has this UID, study or accession number. `dimsehub steps` lists them."
@@ -125,11 +123,11 @@ class Reconciler:
                 )
 
     async def _find_holdings(self, exams: list[_Exam]) -> None:
-        question = Wanted(
+        request = Wanted(
             studies=[uid for exam in exams for uid in exam.studies],
             instances=[uid for exam in exams for uid in exam.instances],
         )
-        held = [holding async for holding in self._storage.ask(HOLDINGS, question)]
+        held = [holding async for holding in self._storage.ask(HOLDINGS, request)]
         by_instance = {uid: holding for holding in held for uid in holding.instances}
         for exam in exams:
             studies = exam.studies
@@ -160,7 +158,7 @@ def _load(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
     for row in among(db, links.select(), links.c.step, uids):
         linked[row.step][row.position] = row.order_id
     ids = [order_id for each in linked.values() for order_id in each.values()]
-    found = {row.id: Order.of(row) for row in among(db, ORDERS, orders.c.id, ids)}
+    found = {row.id: Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.id, ids)}
     rows = {row.uid: row for row in among(db, steps.select(), steps.c.uid, uids)}
     return [
         _Exam(

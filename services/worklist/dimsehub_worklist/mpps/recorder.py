@@ -11,9 +11,9 @@ from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_statu
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub_worklist.mpps.forward_job import FORWARD
-from dimsehub_worklist.mpps.order_links import link
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.mpps.forward_job import FORWARD_MPPS_JOB
+from dimsehub_worklist.mpps.order_links import link_to_orders
+from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.tables import step_messages, steps
 
 log = structlog.get_logger()
@@ -22,15 +22,17 @@ log = structlog.get_logger()
 _SET_ONCE = (SCHEDULED_STEPS, CHARACTER_SET, "PatientID", "IssuerOfPatientID", "PatientName")
 
 
-class Recorder:
-    def __init__(self, book: Book, blobs: BlobStore) -> None:
-        self._book, self._blobs = book, blobs
+class MppsRecorder:
+    def __init__(self, repository: OrderRepository, blobs: BlobStore) -> None:
+        self._repository, self._blobs = repository, blobs
 
     async def take(self, events: list[StepReported]) -> None:
         for event in events:
-            if not await self._book.tables.read(partial(_is_recorded, event)):
+            if not await self._repository.tables.read(partial(_is_recorded, event)):
                 read = partial(read_attachment, self._blobs, event.attachment, StepMessage)
-                await self._book.write(partial(self._record, event, await asyncio.to_thread(read)))
+                await self._repository.write(
+                    partial(self._record, event, await asyncio.to_thread(read))
+                )
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
     def _record(self, event: StepReported, message: StepMessage, db: sa.Connection) -> None:
@@ -66,16 +68,18 @@ class Recorder:
                 steps.insert(),
                 row | {"uid": uid, "calling_ae": event.calling_ae, "created_at": time},
             )
-        link(self._book, db, uid, attributes)
+        link_to_orders(self._repository, db, uid, attributes)
         self._queue(db, event, position)
 
     def _queue(self, db: sa.Connection, event: StepReported, position: int) -> None:
-        settings = self._book.source.current
+        settings = self._repository.source.current
         details = {"message": event.id.hex, "position": str(position)}
         details |= {"needed": "yes"} if event.operation == "N-CREATE" else {}
         for title in dict.fromkeys(settings.mpps.forward_to):
             if title != settings.title_of(event.calling_ae):
-                self._book.jobs.add(db, FORWARD, title, event.sop_instance_uid, details=details)
+                self._repository.jobs.add(
+                    db, FORWARD_MPPS_JOB, title, event.sop_instance_uid, details=details
+                )
 
 
 def _is_recorded(event: StepReported, db: sa.Connection) -> bool:

@@ -7,16 +7,16 @@ import sqlalchemy as sa
 from dimsehub.dicom.worklist import STUDY
 from dimsehub.platform.audit import Entry, Study
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.order import ORDERS, Order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import orders
 
 
-def entries_for(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
+def audit_entries(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
     """Call before they are saved, since it compares them with their rows."""
     for order in (each for each in changed if not each.revision):
         yield Entry(kind="order-created", studies=_about(order), detail=f"Order {order.id}.")
     known = {order.id: order for order in changed if order.revision}
-    for old in map(Order.of, among(db, ORDERS, orders.c.id, known)):
+    for old in map(Order.of, among(db, SELECT_ORDERS, orders.c.id, known)):
         new = known[old.id]
         every = old.given.keys() | new.given.keys()
         if keywords := sorted(k for k in every if old.given.get(k) != new.given.get(k)):

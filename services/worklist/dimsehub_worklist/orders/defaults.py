@@ -25,11 +25,11 @@ from dimsehub.util.ids import new_id
 from dimsehub_worklist.orders.dates import today
 
 # A device may have copied these, so an order keeps them once it has them.
-IDENTIFIERS = (STUDY, PROCEDURE_ID, STEP_ID)
-_LASTING = (*IDENTIFIERS, START_DATE)
+GENERATED_IDS = (STUDY, PROCEDURE_ID, STEP_ID)
+_LASTING = (*GENERATED_IDS, START_DATE)
 
 
-def complete(
+def with_defaults(
     given: Attributes,
     earlier: Attributes,
     siblings: Sequence[Attributes],
@@ -54,15 +54,15 @@ def complete(
     return order
 
 
-def procedure_of(given: Attributes) -> tuple[str, str]:
+def procedure_signature(given: Attributes) -> tuple[str, str]:
     """What tells two requested procedures of one request apart, where they have no ID."""
     return _code(given, PROCEDURE_CODES, "CodeValue"), text(given, PROCEDURE_DESCRIPTION)
 
 
-def step_of(given: Attributes) -> tuple[str, ...]:
+def step_signature(given: Attributes) -> tuple[str, ...]:
     """Likewise for two steps."""
     own = (text(given, "Modality"), text(given, STEP_DESCRIPTION))
-    return (*procedure_of(given), *own, _code(given, PROTOCOL_CODES, "CodeValue"))
+    return (*procedure_signature(given), *own, _code(given, PROTOCOL_CODES, "CodeValue"))
 
 
 def _apply_rules(order: Attributes, rules: Sequence[StationRule]) -> None:

@@ -20,7 +20,7 @@ class Intent(Enum):
     MIRROR = auto()  # as an upstream provider lists it, however incomplete
 
 
-class Fault(Enum):
+class ErrorCode(Enum):
     """Numbered as in HL7 table 0357."""
 
     STRUCTURE = 100
@@ -31,23 +31,23 @@ class Fault(Enum):
     EVENT = 201
     PROCESSING_ID = 202
     UNKNOWN_ORDER = 204
-    CLASH = 205
+    DUPLICATE_KEY = 205
     INTERNAL = 207
 
 
-class BadOrder(UsageError):
+class InvalidOrder(UsageError):
     """Its text may quote a value, so it goes to whoever sent the order and never to the log."""
 
-    def __init__(self, text: str, fault: Fault = Fault.VALUE, field: str = "") -> None:
+    def __init__(self, text: str, error_code: ErrorCode = ErrorCode.VALUE, field: str = "") -> None:
         super().__init__(text)
-        self.fault, self.field = fault, field
+        self.error_code, self.field = error_code, field
 
     @classmethod
-    def of_all(cls, problems: "list[BadOrder]") -> "BadOrder":
+    def combine(cls, problems: "list[InvalidOrder]") -> "InvalidOrder":
         lines = [str(each) for each in problems[:_LISTED]]
         if len(problems) > _LISTED:
             lines.append(f"And {len(problems) - _LISTED:,} more.")
-        return cls("\n".join(lines), problems[0].fault, problems[0].field)
+        return cls("\n".join(lines), problems[0].error_code, problems[0].field)
 
 
 @dataclass(slots=True)
@@ -59,9 +59,13 @@ class Draft:
     fields: Mapping[str, str] = field(default_factory=dict)  # what the source calls each keyword
     is_held: bool | None = None  # whether it holds or releases the order, if it does either
 
-    def problem(self, keyword: str, text: str, fault: Fault = Fault.VALUE) -> BadOrder:
+    def problem(
+        self, keyword: str, text: str, error_code: ErrorCode = ErrorCode.VALUE
+    ) -> InvalidOrder:
         name = self.fields.get(keyword, keyword)
-        return BadOrder(f"{', '.join(filter(None, (self.where, name)))}: {text}", fault, name)
+        return InvalidOrder(
+            f"{', '.join(filter(None, (self.where, name)))}: {text}", error_code, name
+        )
 
 
 @dataclass(slots=True)
@@ -73,11 +77,11 @@ class Batch:
     drafts: list[Draft]
 
 
-def valued(attributes: Attributes) -> Attributes:
+def non_empty_values(attributes: Attributes) -> Attributes:
     """Without the empty values, which only clear, and the character set of their source."""
     return {k: value for k, value in attributes.items() if value and k != CHARACTER_SET}
 
 
-def raise_any(problems: Iterable[BadOrder]) -> None:
+def raise_any(problems: Iterable[InvalidOrder]) -> None:
     if found := list(problems):
-        raise BadOrder.of_all(found)
+        raise InvalidOrder.combine(found)

@@ -11,23 +11,31 @@ from dimsehub.archive.identity import Match
 from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS, STUDY
-from dimsehub_worklist.mpps.order_links import link_waiting_steps
-from dimsehub_worklist.orders.defaults import IDENTIFIERS, complete
-from dimsehub_worklist.orders.drafts import BadOrder, Batch, Draft, Fault, Intent, raise_any, valued
+from dimsehub_worklist.mpps.order_links import link_waiting_mpps
+from dimsehub_worklist.orders.defaults import GENERATED_IDS, with_defaults
+from dimsehub_worklist.orders.drafts import (
+    Batch,
+    Draft,
+    ErrorCode,
+    Intent,
+    InvalidOrder,
+    non_empty_values,
+    raise_any,
+)
 from dimsehub_worklist.orders.holds import hold_and_release
-from dimsehub_worklist.orders.intake_result import Taken
-from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN, ORDERS, Order
+from dimsehub_worklist.orders.intake_result import IntakeResult
+from dimsehub_worklist.orders.order import NUMBER_COLUMNS, OPEN_STATES, SELECT_ORDERS, Order
 from dimsehub_worklist.orders.order_matching import (
-    Known,
-    has_its_id,
+    OrderMatcher,
+    has_same_step_id,
     is_another_patient,
-    names_it,
     patient_match,
     same_number,
     same_patient,
+    step_ids_agree,
 )
-from dimsehub_worklist.orders.repository import Book
-from dimsehub_worklist.orders.unique_numbers import clashes
+from dimsehub_worklist.orders.repository import OrderRepository
+from dimsehub_worklist.orders.unique_numbers import number_conflicts
 from dimsehub_worklist.tables import orders
 
 _STATES: dict[str, OrderState] = {
@@ -44,11 +52,13 @@ _REQUIRED = {
 }
 
 
-def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
-    """Raises `BadOrder`, which undoes the transaction."""
-    taken = Taken()
+def apply_batches(
+    repository: OrderRepository, batches: Sequence[Batch], db: sa.Connection
+) -> IntakeResult:
+    """Raises `InvalidOrder`, which undoes the transaction."""
+    taken = IntakeResult()
     for batch in batches:
-        intake = _Intake(book, batch, db)
+        intake = _Intake(repository, batch, db)
         raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
         for order, earlier in hold_and_release(intake.meant):
             intake.changed.setdefault(order, earlier)
@@ -60,56 +70,62 @@ def take(book: Book, batches: Sequence[Batch], db: sa.Connection) -> Taken:
                 taken.new.add(order.id)
             elif order.id not in taken.new:
                 taken.before.setdefault(order.id, before)
-        book.save(db, intake.changed, is_copy=batch.intent is Intent.MIRROR)
+        repository.save(db, intake.changed, is_mirror=batch.intent is Intent.MIRROR)
         for order in intake.imported_anew - intake.changed.keys():
             db.execute(orders.update().filter_by(id=order.id), order.imported_columns())
         # A step that was waiting may have started or ended its order.
-        moved = link_waiting_steps(book, db, intake.changed)
+        moved = link_waiting_mpps(repository, db, intake.changed)
         taken.orders |= {order.id: order for order in moved if order.id in taken.orders}
     return taken
 
 
-def edit(book: Book, order_id: str, draft: Draft, db: sa.Connection) -> Order:
+def edit_order(
+    repository: OrderRepository, order_id: str, draft: Draft, db: sa.Connection
+) -> Order:
     """Any value may change, also those by which a draft is otherwise known."""
-    if not (row := db.execute(ORDERS.filter_by(id=order_id)).first()):
-        raise BadOrder(f"There is no order {order_id}. `dimsehub orders` lists them.")
+    if not (row := db.execute(SELECT_ORDERS.filter_by(id=order_id)).first()):
+        raise InvalidOrder(f"There is no order {order_id}. `dimsehub orders` lists them.")
     order = Order.of(row)
     whole = replace(draft, attributes=order.given | draft.attributes)
-    intake = _Intake(book, Batch(Intent.EDIT, order.source, [whole]), db)
+    intake = _Intake(repository, Batch(Intent.EDIT, order.source, [whole]), db)
     intake.amend(whole, order)
-    book.save(db, intake.changed)
-    link_waiting_steps(book, db, intake.changed)
+    repository.save(db, intake.changed)
+    link_waiting_mpps(repository, db, intake.changed)
     return order
 
 
 class _Intake:
-    def __init__(self, book: Book, batch: Batch, db: sa.Connection) -> None:
+    def __init__(self, repository: OrderRepository, batch: Batch, db: sa.Connection) -> None:
         self._intent, self._source, self._db = batch.intent, batch.source, db
-        self._rules = book.source.current.worklist.stations
-        distinct = {json.dumps(valued(d.attributes), sort_keys=True): d for d in batch.drafts}
+        self._rules = repository.source.current.worklist.stations
+        distinct = {
+            json.dumps(non_empty_values(d.attributes), sort_keys=True): d for d in batch.drafts
+        }
         self._drafts = list(distinct.values())
-        self._known = Known(db, self._drafts, is_import=batch.intent is Intent.IMPORT)
+        self._known = OrderMatcher(db, self._drafts, is_import=batch.intent is Intent.IMPORT)
         self._reassigned: dict[str, list[Order]] = defaultdict(list)  # by their former study
         self.meant: dict[Order, Draft] = {}
         self.changed: dict[Order, Order | None] = {}  # each with what it was, unless it is new
         self.imported_anew: set[Order] = set()
         self.overruled: dict[str, Attributes] = {}
 
-    def report(self) -> Iterator[BadOrder]:
+    def report(self) -> Iterator[InvalidOrder]:
         for draft in self._drafts:
             given = draft.attributes
-            named = [each for each in self._known.of_request(given) if names_it(given, each)]
+            named = [each for each in self._known.of_request(given) if step_ids_agree(given, each)]
             theirs = [order for order in named if same_patient(given, order)]
             if named and not theirs:
-                yield draft.problem("PatientID", "that order is another patient's.", Fault.CLASH)
+                yield draft.problem(
+                    "PatientID", "that order is another patient's.", ErrorCode.DUPLICATE_KEY
+                )
             elif not named:
                 number = next(keyword for keyword in NUMBER_COLUMNS if given.get(keyword))
-                yield draft.problem(number, "no order has this number.", Fault.UNKNOWN_ORDER)
+                yield draft.problem(number, "no order has this number.", ErrorCode.UNKNOWN_ORDER)
             for order in theirs:
                 self.meant[order] = draft
                 self._set_state(order, given)
 
-    def enter(self) -> Iterator[BadOrder]:
+    def enter(self) -> Iterator[InvalidOrder]:
         pairs = self._known.pair(self._drafts, is_change=self._intent is Intent.CHANGE)
         # The known ones first, so that a new one is compared with them as they will be.
         for draft, order in sorted(zip(self._drafts, pairs, strict=True), key=lambda p: not p[1]):
@@ -118,7 +134,7 @@ class _Intake:
                     self._update(draft, order)
                 else:
                     order = self._make(draft, is_repeat=order is not None)
-            except BadOrder as problem:
+            except InvalidOrder as problem:
                 if self._intent is not Intent.MIRROR:
                     yield problem
             else:
@@ -127,7 +143,7 @@ class _Intake:
             yield from self._shared_numbers()
 
     def amend(self, draft: Draft, order: Order) -> None:
-        given = valued(draft.attributes)
+        given = non_empty_values(draft.attributes)
         for other in self._known.of_request(given):
             if other.id != order.id and is_another_patient(other.attributes, given):
                 self._check_request(draft, other)
@@ -136,15 +152,15 @@ class _Intake:
         raise_any(self._shared_numbers())
 
     def _make(self, draft: Draft, *, is_repeat: bool) -> Order:
-        given = valued(draft.attributes)
+        given = non_empty_values(draft.attributes)
         for other in self._known.of_request(given):
             if not same_patient(given, other):
                 if self._intent is not Intent.MIRROR:
                     self._check_request(draft, other)
-            elif other in self.meant and has_its_id(given, other):
+            elif other in self.meant and has_same_step_id(given, other):
                 where = self.meant[other].where or "another part of this message"
                 raise draft.problem(STEP_ID, f"{where} has this step too, with other values.")
-            elif has_its_id(given, other) and self._intent is Intent.ADD:
+            elif has_same_step_id(given, other) and self._intent is Intent.ADD:
                 raise draft.problem(STEP_ID, f"order {other.id} has this ID. Give another.")
         # Only a number can say that an exam which is ordered again belongs to the same study.
         is_own_study = is_repeat and not given.keys() & NUMBER_COLUMNS.keys()
@@ -162,13 +178,13 @@ class _Intake:
             return  # or two sources would undo each other's work at every poll
         is_import = self._intent is Intent.IMPORT
         values = self._changed_in_file(draft, order) if is_import else draft.attributes
-        given = valued(values if is_mirror else order.given | values)
+        given = non_empty_values(values if is_mirror else order.given | values)
         earlier, siblings = order.attributes, []
         # A device may have copied the identifiers that we made, and used them for the first
         # patient. The order of an exam that is over keeps them, since they lead to its images.
         is_over = order.state in ("completed", "discontinued")
         if not is_over and is_another_patient(earlier, given):
-            earlier = {k: value for k, value in earlier.items() if k not in IDENTIFIERS}
+            earlier = {k: value for k, value in earlier.items() if k not in GENERATED_IDS}
             siblings = [o for o in self._reassigned[order[STUDY]] if same_patient(given, o)]
             self._reassigned[order[STUDY]].append(order)
         attributes = self._completed(draft, given, earlier, siblings)
@@ -186,13 +202,13 @@ class _Intake:
         """A value that is as it was at the last import does not undo what was edited since."""
         last, values = order.imported or order.given, draft.attributes
         fresh = {k: value for k, value in values.items() if (value or "") != last.get(k, "")}
-        if valued(last | fresh) != last and not same_patient(values, order):
+        if non_empty_values(last | fresh) != last and not same_patient(values, order):
             cause = f"order {order.id} came from here, but its patient has been changed since."
             remedy = "Give the patient that it has now, or leave this one out."
-            raise draft.problem("PatientID", f"{cause} {remedy}", Fault.CLASH)
+            raise draft.problem("PatientID", f"{cause} {remedy}", ErrorCode.DUPLICATE_KEY)
         if last != order.given:
             self.overruled[order.id] = {k: value for k, value in values.items() if k not in fresh}
-        if (imported := valued(last | fresh)) != order.imported:
+        if (imported := non_empty_values(last | fresh)) != order.imported:
             order.imported = imported
             self.imported_anew.add(order)
         return fresh
@@ -200,15 +216,19 @@ class _Intake:
     def _completed(
         self, draft: Draft, given: Attributes, earlier: Attributes, siblings: list[Order]
     ) -> Attributes:
-        attributes = complete(given, earlier, [each.attributes for each in siblings], self._rules)
+        attributes = with_defaults(
+            given, earlier, [each.attributes for each in siblings], self._rules
+        )
         for keyword, remedy in _REQUIRED.items():
             if keyword not in attributes and self._intent is not Intent.MIRROR:
-                raise draft.problem(keyword, f"every order needs a value.{remedy}", Fault.MISSING)
+                raise draft.problem(
+                    keyword, f"every order needs a value.{remedy}", ErrorCode.MISSING
+                )
         return attributes
 
     def _set_state(self, order: Order, given: Attributes) -> None:
         state = _STATES.get(text(given, STEP_STATUS), order.state)
-        if order.state in OPEN and state != order.state:
+        if order.state in OPEN_STATES and state != order.state:
             self._before_change(order)
             order.state = state
 
@@ -220,16 +240,18 @@ class _Intake:
         given = draft.attributes
         shared = [k for k in NUMBER_COLUMNS if same_number(given, other.attributes, k)]
         is_doubtful = patient_match(given, other.attributes) is Match.DOUBTFUL
-        if other.state in OPEN and (shared or is_doubtful):
+        if other.state in OPEN_STATES and (shared or is_doubtful):
             raise self._clash(draft, shared[0] if shared else "PatientID", other)
 
-    def _shared_numbers(self) -> Iterator[BadOrder]:
-        for order, keyword, other in clashes(self._db, self.changed):
+    def _shared_numbers(self) -> Iterator[InvalidOrder]:
+        for order, keyword, other in number_conflicts(self._db, self.changed):
             yield self._clash(self.meant[order], keyword, other)
 
-    def _clash(self, draft: Draft, keyword: str, other: Order) -> BadOrder:
+    def _clash(self, draft: Draft, keyword: str, other: Order) -> InvalidOrder:
         holder = f"order {other.id}"
-        remedy = "Cancel that one first." if other.state in OPEN else "Give this one another."
+        remedy = (
+            "Cancel that one first." if other.state in OPEN_STATES else "Give this one another."
+        )
         if other in self.meant and not other.revision:
             holder, remedy = self.meant[other].where or "another part of this message", ""
         cause = f"{holder} has this number for another patient."
@@ -238,4 +260,4 @@ class _Intake:
                 f"{holder} has this number, but its name or birth date suggests another patient."
             )
             remedy = "If they are one person, correct the one that is wrong."
-        return draft.problem(keyword, f"{cause} {remedy}".strip(), Fault.CLASH)
+        return draft.problem(keyword, f"{cause} {remedy}".strip(), ErrorCode.DUPLICATE_KEY)

@@ -9,7 +9,7 @@ from dimsehub_worklist.orders.order import Order
 
 
 @dataclass
-class Taken:
+class IntakeResult:
     """The orders that the drafts meant, and what became of them. Every key is an order's ID."""
 
     orders: dict[str, Order] = field(default_factory=dict)

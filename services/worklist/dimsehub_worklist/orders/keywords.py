@@ -17,15 +17,15 @@ _TAG = re.compile(r"\(?([0-9a-f]{4}),? ?([0-9a-f]{4})\)?", re.I)
 
 
 @cache
-def takes_several(keyword: str) -> bool:
+def is_multi_valued(keyword: str) -> bool:
     return dictionary_VM(keyword) != "1"
 
 
-def path_of(name: str) -> KeyPath | None:
+def parse_key_path(name: str) -> KeyPath | None:
     """Of a keyword, a tag or the standard's name, in any case. Dots lead into a sequence."""
-    keywords = [keyword_named(part) for part in name.split(".")]
+    keywords = [parse_keyword(part) for part in name.split(".")]
     if not all(keywords) or any(vr_of_keyword(each) != "SQ" for each in keywords[:-1]):
-        keywords = [keyword_named(name)]
+        keywords = [parse_keyword(name)]
     if keywords[0] == STEPS and len(keywords) > 1:
         del keywords[0]
     if keywords[0] in _CODE_PARTS:  # on their own, they are the requested procedure's
@@ -38,7 +38,7 @@ def nearest_keyword(name: str, cutoff: float = 0) -> str | None:
     return _by_spelling()[found[0]] if found else None
 
 
-def put(attributes: Attributes, path: KeyPath, value: Value) -> None:
+def set_at_path(attributes: Attributes, path: KeyPath, value: Value) -> None:
     for sequence in path[:-1]:
         attributes[sequence] = items(attributes, sequence) or [{}]
         attributes = items(attributes, sequence)[0]
@@ -46,7 +46,7 @@ def put(attributes: Attributes, path: KeyPath, value: Value) -> None:
 
 
 @lru_cache(maxsize=1024)
-def keyword_named(name: str) -> str:
+def parse_keyword(name: str) -> str:
     """Empty if there is none."""
     if tag := _TAG.fullmatch(name.strip()):
         return keyword_of(int(tag[1] + tag[2], 16))

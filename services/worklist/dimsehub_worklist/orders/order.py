@@ -22,10 +22,10 @@ from dimsehub.dicom.worklist import (
 from dimsehub.util.ids import new_id
 from dimsehub_worklist.tables import orders
 
-CALLED_OFF: tuple[OrderState, ...] = ("cancelled", "withdrawn")
-FILE = "file"  # the source of an imported order
-ON_WORKLIST: tuple[OrderState, ...] = ("scheduled", "started")
-OPEN: tuple[OrderState, ...] = (*ON_WORKLIST, "held")
+CANCELLED_STATES: tuple[OrderState, ...] = ("cancelled", "withdrawn")
+FILE_SOURCE = "file"  # the source of an imported order
+WORKLIST_STATES: tuple[OrderState, ...] = ("scheduled", "started")
+OPEN_STATES: tuple[OrderState, ...] = (*WORKLIST_STATES, "held")
 # What names a request, the most telling first.
 NUMBER_COLUMNS = {
     FILLER: orders.c.filler_number,
@@ -53,7 +53,7 @@ class Order:
     @classmethod
     def of(cls, row: Any) -> Self:
         order = cls(*row)
-        if order.imported is None and order.source == FILE:
+        if order.imported is None and order.source == FILE_SOURCE:
             order.imported = {**order.given}
         return order
 
@@ -73,14 +73,14 @@ class Order:
             **{column.name: first_value(attributes, k) for k, column in TEXT_COLUMNS.items()},
             **name_columns(attributes),
             **self.imported_columns(),
-            "is_open": self.state in OPEN,
+            "is_open": self.state in OPEN_STATES,
             "date": day_of(attributes, START_DATE),
             "time": first_value(attributes, START_TIME).replace(":", ""),
             "stations": self[STATION],
         }
 
     def imported_columns(self) -> dict[str, Any]:
-        if not self.imported or (self.source == FILE and self.imported == self.given):
+        if not self.imported or (self.source == FILE_SOURCE and self.imported == self.given):
             return {"imported": None, "imported_key": None}
         return {"imported": self.imported, "imported_key": search_keys(self.imported)[0][1]}
 
@@ -102,4 +102,6 @@ def search_keys(attributes: Attributes) -> list[tuple[str, str]]:
 
 
 _FIELDS = [each.name for each in fields(Order)]
-ORDERS = orders.select().with_only_columns(*(orders.c[name] for name in _FIELDS))  # for `Order.of`
+SELECT_ORDERS = orders.select().with_only_columns(
+    *(orders.c[name] for name in _FIELDS)
+)  # for `Order.of`

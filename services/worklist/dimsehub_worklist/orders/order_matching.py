@@ -27,9 +27,20 @@ from dimsehub.dicom.worklist import (
 )
 from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.dates import today
-from dimsehub_worklist.orders.defaults import IDENTIFIERS, complete, procedure_of, step_of
-from dimsehub_worklist.orders.drafts import Draft, valued
-from dimsehub_worklist.orders.order import NUMBER_COLUMNS, ORDERS, TEXT_COLUMNS, Order, search_keys
+from dimsehub_worklist.orders.defaults import (
+    GENERATED_IDS,
+    procedure_signature,
+    step_signature,
+    with_defaults,
+)
+from dimsehub_worklist.orders.drafts import Draft, non_empty_values
+from dimsehub_worklist.orders.order import (
+    NUMBER_COLUMNS,
+    SELECT_ORDERS,
+    TEXT_COLUMNS,
+    Order,
+    search_keys,
+)
 from dimsehub_worklist.tables import orders
 
 _ISSUERS = {
@@ -43,7 +54,7 @@ _Index = dict[tuple[str, str], list[Order]]
 _ANY_ID: Attributes = {"PatientID": "?", "IssuerOfPatientID": "", "OtherPatientIDsSequence": []}
 
 
-class Known:
+class OrderMatcher:
     """The stored orders that some drafts may mean, and those that are made from them meanwhile."""
 
     def __init__(self, db: sa.Connection, drafts: Sequence[Draft], *, is_import: bool) -> None:
@@ -59,7 +70,7 @@ class Known:
         self._stored = {
             row.id: Order.of(row)
             for column, values in searches
-            for row in among(db, ORDERS, column, values)
+            for row in among(db, SELECT_ORDERS, column, values)
         }
         # Of two that fit a draft equally, it means the later.
         for order in sorted(self._stored.values(), key=lambda each: -each.created_at):
@@ -82,14 +93,17 @@ class Known:
             for order in self.of_request(given)
             if same_patient(given, order)
             and _agree(given, order.attributes, (ACCESSION, STUDY, PROCEDURE_ID))
-            and (PROCEDURE_ID in given or procedure_of(given) == procedure_of(order.given))
+            and (
+                PROCEDURE_ID in given
+                or procedure_signature(given) == procedure_signature(order.given)
+            )
         ]
 
     def pair(self, drafts: Sequence[Draft], *, is_change: bool) -> list[Order | None]:
         """The order that each draft means. No two mean the same, and the surest choose first."""
-        tests = [_is_as_imported, has_its_id, _is_alike_at_that_time, _is_alike]
+        tests = [_is_as_imported, has_same_step_id, _is_alike_at_that_time, _is_alike]
         if is_change:
-            tests.append(names_it)
+            tests.append(step_ids_agree)
         choices = [
             [
                 order
@@ -134,17 +148,17 @@ def same_number(one: Attributes, other: Attributes, keyword: str) -> bool:
     return text(one, keyword) == text(other, keyword) != "" and _agree(one, other, issuers)
 
 
-def names_it(given: Attributes, order: Order) -> bool:
+def step_ids_agree(given: Attributes, order: Order) -> bool:
     """Of an order of the draft's request: whether its procedure and step IDs allow for it."""
     return _agree(given, order.given, (PROCEDURE_ID, STEP_ID))
 
 
-def has_its_id(given: Attributes, order: Order) -> bool:
+def has_same_step_id(given: Attributes, order: Order) -> bool:
     return text(given, STEP_ID) == order[STEP_ID] and _could_be(given, order)
 
 
 def _is_as_imported(given: Attributes, order: Order) -> bool:
-    return order.imported is not None and order.imported == valued(given)
+    return order.imported is not None and order.imported == non_empty_values(given)
 
 
 def _is_alike_at_that_time(given: Attributes, order: Order) -> bool:
@@ -153,14 +167,14 @@ def _is_alike_at_that_time(given: Attributes, order: Order) -> bool:
 
 
 def _is_alike(given: Attributes, order: Order) -> bool:
-    return step_of(given) == step_of(order.given) and _could_be(given, order)
+    return step_signature(given) == step_signature(order.given) and _could_be(given, order)
 
 
 def _could_be(given: Attributes, order: Order) -> bool:
     # Some providers make a new study UID each time that they are asked.
     is_named = all(text(given, k) and k in order.given for k in (PROCEDURE_ID, STEP_ID))
     others = (ACCESSION,) if is_named else (ACCESSION, STUDY)
-    return names_it(given, order) and _agree(given, order.given, others)
+    return step_ids_agree(given, order) and _agree(given, order.given, others)
 
 
 def _same_request(given: Attributes, order: Order) -> bool:
@@ -180,9 +194,9 @@ def _agree(ours: Attributes, theirs: Attributes, keywords: Iterable[str]) -> boo
 
 def _before_edits(order: Order, imported: Attributes) -> Order:
     """The order as its file knows it. It is only compared, and never saved."""
-    earlier: Attributes = {keyword: order[keyword] for keyword in IDENTIFIERS}
+    earlier: Attributes = {keyword: order[keyword] for keyword in GENERATED_IDS}
     earlier[START_DATE] = time.strftime("%Y%m%d", time.localtime(order.created_at))
-    return replace(order, given=imported, attributes=complete(imported, earlier, [], []))
+    return replace(order, given=imported, attributes=with_defaults(imported, earlier, [], []))
 
 
 def _put(index: _Index, order: Order, more_keys: Iterable[tuple[str, str]] = ()) -> None:

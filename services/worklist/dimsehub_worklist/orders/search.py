@@ -31,7 +31,7 @@ from dimsehub.dicom.worklist import (
 from dimsehub.errors import UsageError
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.ports.tables import Tables
-from dimsehub_worklist.orders.order import ON_WORKLIST, ORDERS, TEXT_COLUMNS, Order
+from dimsehub_worklist.orders.order import SELECT_ORDERS, TEXT_COLUMNS, WORKLIST_STATES, Order
 from dimsehub_worklist.tables import orders
 
 _PAGE = 250
@@ -62,7 +62,7 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
             found = [
                 (item, order)
                 for order in page
-                if order.state in ON_WORKLIST
+                if order.state in WORKLIST_STATES
                 if only.matches(flat := _ALWAYS_IN_A_STEP | order.with_status())
                 if matcher.matches(item := nested(flat) | {k: flat[k] for k in at_top if k in flat})
             ]
@@ -78,17 +78,17 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
             room = None if room is None else room - len(found)
 
 
-async def listed(tables: Tables, question: OrderFilter) -> AsyncGenerator[OrderView]:
+async def list_orders(tables: Tables, request: OrderFilter) -> AsyncGenerator[OrderView]:
     """The latest first."""
-    matcher, count = _matcher(question.keys, _FILTER_OPTIONS), 0
-    narrowed = list(conditions(question.keys, worklist_options()))
-    narrowed += [orders.c.state.in_(question.states)] if question.states else []
+    matcher, count = _matcher(request.keys, _FILTER_OPTIONS), 0
+    narrowed = list(conditions(request.keys, worklist_options()))
+    narrowed += [orders.c.state.in_(request.states)] if request.states else []
     async with aclosing(_pages(tables, narrowed, latest_first=True)) as pages:
         async for page in pages:
             for order in page:
                 if matcher.matches(order.with_status()):
                     yield order.view()
-                    if (count := count + 1) == question.limit:
+                    if (count := count + 1) == request.limit:
                         return
 
 
@@ -131,5 +131,5 @@ async def _pages(
 
 
 def _load(ids: Sequence[str], db: sa.Connection) -> list[Order]:
-    found = {row.id: Order.of(row) for row in db.execute(ORDERS.where(orders.c.id.in_(ids)))}
+    found = {row.id: Order.of(row) for row in db.execute(SELECT_ORDERS.where(orders.c.id.in_(ids)))}
     return [found[each] for each in ids if each in found]

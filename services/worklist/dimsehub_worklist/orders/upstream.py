@@ -21,9 +21,9 @@ from dimsehub.errors import DimsehubError, describe
 from dimsehub.settings import Upstream
 from dimsehub_worklist.orders.dates import today
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
-from dimsehub_worklist.orders.intake import take
-from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.orders.intake import apply_batches
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
+from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.tables import polls
 
 log = structlog.get_logger()
@@ -33,9 +33,9 @@ POLLS = Counter("dimsehub_worklist_polls_total", "Polls of providers.", ["peer",
 _LOOK_EVERY = 0.5
 
 
-class Polling:
-    def __init__(self, book: Book) -> None:
-        self._book, self._source = book, book.source
+class UpstreamPoller:
+    def __init__(self, repository: OrderRepository) -> None:
+        self._repository, self._source = repository, repository.source
         self._polled_at: dict[str, float] = {}  # by this process, and by the monotonic clock
 
     async def run(self) -> None:
@@ -49,7 +49,7 @@ class Polling:
                 await asyncio.sleep(_LOOK_EVERY)
 
     async def views(self, _: Nothing) -> AsyncGenerator[UpstreamView]:
-        rows = await self._book.tables.read(lambda db: db.execute(polls.select()).all())
+        rows = await self._repository.tables.read(lambda db: db.execute(polls.select()).all())
         for title in self._providers():
             row = next((row for row in rows if row.peer == title), None)
             yield UpstreamView(
@@ -65,7 +65,7 @@ class Polling:
         return {each.peer: [e for e in entries if e.peer == each.peer] for each in entries}
 
     async def _poll_if_due(self, title: str, entries: list[Upstream]) -> None:
-        tables, now = self._book.tables, time.time()
+        tables, now = self._repository.tables, time.time()
         interval = min(entry.interval for entry in entries)
         if time.monotonic() - self._polled_at.get(title, -math.inf) < interval:
             return  # even if a replica with another time makes it seem due
@@ -93,9 +93,9 @@ class Polling:
             POLLS.labels(title, "failed").inc()
             log.warning("a provider gave no worklist; its last one stays", peer=title)
             failure = polls.update().filter_by(peer=title).values(reason=describe(error))
-            await self._book.tables.write(lambda db: db.execute(failure))
+            await self._repository.tables.write(lambda db: db.execute(failure))
         else:
-            await self._book.write(partial(self._mirror, title, drafts, began))
+            await self._repository.write(partial(self._mirror, title, drafts, began))
             POLLS.labels(title, "answered").inc()
 
     async def _ask(self, title: str, entries: list[Upstream]) -> list[Draft]:
@@ -116,13 +116,13 @@ class Polling:
         if began < (answered_at or 0) <= time.time():
             return  # another replica asked later, and was answered sooner
         source = f"poll {title}"
-        listed = take(self._book, [Batch(Intent.MIRROR, source, drafts)], db).orders
+        listed = apply_batches(self._repository, [Batch(Intent.MIRROR, source, drafts)], db).orders
         # One that has started stays: many providers drop an item at that point.
-        waiting = ORDERS.filter_by(is_open=True, source=source, state="scheduled")
+        waiting = SELECT_ORDERS.filter_by(is_open=True, source=source, state="scheduled")
         gone = [Order.of(row) for row in db.execute(waiting) if row.id not in listed]
         for order in gone:
             order.state = "withdrawn"
-        self._book.save(db, gone, is_copy=True)
+        self._repository.save(db, gone, is_mirror=True)
         result = {"answered_at": began, "orders": len(listed), "reason": ""}
         db.execute(polls.update().where(polls.c.peer == title), result)
 

@@ -9,10 +9,10 @@ from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import SINGLE_VALUED_VRS, Attributes, Value, text, vr_of_keyword
 from dimsehub.dicom.query.times import read_moment
 from dimsehub_worklist.orders.dates import date_readings, read_time, split_time, today
-from dimsehub_worklist.orders.drafts import BadOrder, Draft, raise_any
-from dimsehub_worklist.orders.keywords import keyword_named, takes_several
+from dimsehub_worklist.orders.drafts import Draft, InvalidOrder, raise_any
+from dimsehub_worklist.orders.keywords import is_multi_valued, parse_keyword
 
-LONGEST = {"AE": 16, "CS": 16, "DS": 16, "SH": 16, "LO": 64, "PN": 64, "ST": 1024, "LT": 10240}
+MAX_LENGTHS = {"AE": 16, "CS": 16, "DS": 16, "SH": 16, "LO": 64, "PN": 64, "ST": 1024, "LT": 10240}
 
 _FORMS = {
     "AE": (r"[ -~]+", "an AE title has ASCII characters only"),
@@ -34,9 +34,9 @@ class _Unfit(Exception):
     pass
 
 
-def check(drafts: Sequence[Draft], date_order: str | None = None) -> None:
+def normalize_drafts(drafts: Sequence[Draft], date_order: str | None = None) -> None:
     """Change them in place. The drafts are of one source, which spells its dates in one order."""
-    problems: list[BadOrder] = []
+    problems: list[InvalidOrder] = []
     dated: dict[str, list[Draft]] = defaultdict(list)
     for draft in drafts:
         _split_times(draft.attributes)
@@ -57,7 +57,7 @@ def _split_times(attributes: Attributes) -> None:
     for keyword, value in list(attributes.items()):
         if isinstance(value, str) and vr_of_keyword(keyword) == "DA":
             attributes[keyword], clock = split_time(_trimmed(value))
-            time = keyword_named(keyword.replace("Date", "Time"))
+            time = parse_keyword(keyword.replace("Date", "Time"))
             # Spreadsheets give every date a midnight.
             if (
                 clock
@@ -68,7 +68,9 @@ def _split_times(attributes: Attributes) -> None:
                 attributes[time] = clock
 
 
-def _read_dates(keyword: str, drafts: list[Draft], date_order: str | None) -> Iterator[BadOrder]:
+def _read_dates(
+    keyword: str, drafts: list[Draft], date_order: str | None
+) -> Iterator[InvalidOrder]:
     """A date that can be read in one order only, as 25/04/2026, settles its column."""
     values, now = [text(draft.attributes, keyword) for draft in drafts], today()
     readings = [date_readings(value, "Birth" in keyword, now) for value in values]
@@ -114,7 +116,7 @@ def _fitted(keyword: str, value: Value) -> Value:
     if vr in SINGLE_VALUED_VRS:
         return _one(keyword, vr, re.sub(r"\r\n|\r|\n", "\r\n", value))
     parts = " ".join(value.split()).split("\\")
-    if len(parts) > 1 and not takes_several(keyword):
+    if len(parts) > 1 and not is_multi_valued(keyword):
         raise _Unfit(f"{value!r} holds a backslash, which DICOM does not allow here")
     return "\\".join(_one(keyword, vr, part.strip()) for part in parts if part.strip())
 
@@ -150,6 +152,6 @@ def _one(keyword: str, vr: str, value: str) -> str:
     elif vr == "UI" and not (uids.is_usable(value) and re.fullmatch(r"\d+(\.\d+)+", value)):
         raise _Unfit(f"{value!r} is no UID. Leave it empty to have one made")
     length = max(map(len, value.split("="))) if vr == "PN" else len(value)
-    if length > LONGEST.get(vr, length):
-        raise _Unfit(f"{value!r} has {length} characters, and DICOM allows {LONGEST[vr]}")
+    if length > MAX_LENGTHS.get(vr, length):
+        raise _Unfit(f"{value!r} has {length} characters, and DICOM allows {MAX_LENGTHS[vr]}")
     return value

@@ -15,23 +15,25 @@ from dimsehub.platform.event_log.attachments import attach
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.hl7v2.patients import identifier_attributes
-from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.orders.repository import Book
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
+from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.patients.merges import record_merge, with_final_survivor
-from dimsehub_worklist.patients.review_store import hold, person_of
+from dimsehub_worklist.patients.review_store import hold_for_review, person_of
 from dimsehub_worklist.tables import orders
 
 # Every event has this key, so that storage gets the messages in the order in which they came.
 _ALL_PATIENTS = "patients"
 
 
-def apply_adt(book: Book, blobs: BlobStore, news: PatientNews, db: sa.Connection) -> str:
+def apply_adt(
+    repository: OrderRepository, blobs: BlobStore, news: PatientNews, db: sa.Connection
+) -> str:
     """Returns its effect, in a sentence. Orders that have ended change too, like their images."""
     news = with_final_survivor(db, news)
     if news.merged:
-        record_merge(db, book.tables, news)
+        record_merge(db, repository.tables, news)
     ids = [first_value({"PatientID": each}, "PatientID") for each in news.patient_ids]
-    found = [Order.of(row) for row in among(db, ORDERS, orders.c.patient_id, ids)]
+    found = [Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.patient_id, ids)]
     issuers = [_issuer_of(order) for order in found if order["IssuerOfPatientID"]]
     records = [PatientIdentity.of(order.attributes) for order in found]
     matches = matches_for_news(news.patient, news.prior, news.prior_name, records)
@@ -40,16 +42,16 @@ def apply_adt(book: Book, blobs: BlobStore, news: PatientNews, db: sa.Connection
         order for order, match in zip(found, matches, strict=True) if match is Match.DOUBTFUL
     ]
     for order in doubtful:
-        hold(db, book.tables, news, person_of(order.attributes), orders=[order.id])
-    changed = update_orders(book, db, news, meant)
-    if book.source.current.hl7.correct_images:
-        tell_storage(book, blobs, db, news.model_copy(update={"orders": issuers}))
+        hold_for_review(db, repository.tables, news, person_of(order.attributes), orders=[order.id])
+    changed = update_orders(repository, db, news, meant)
+    if repository.source.current.hl7.correct_images:
+        notify_storage(repository, blobs, db, news.model_copy(update={"orders": issuers}))
     held = f" {count(len(doubtful), 'order')} held for review." if doubtful else ""
     return f"{count(changed, 'order')} changed.{held}"
 
 
 def update_orders(
-    book: Book, db: sa.Connection, news: PatientNews, meant: Collection[Order]
+    repository: OrderRepository, db: sa.Connection, news: PatientNews, meant: Collection[Order]
 ) -> int:
     """Returns how many have changed."""
     changed = []
@@ -63,12 +65,16 @@ def update_orders(
                 k: value for k, value in (order.attributes | values).items() if value
             }
             changed.append(order)
-    book.save(db, changed)
+    repository.save(db, changed)
     return len(changed)
 
 
-def tell_storage(book: Book, blobs: BlobStore, db: sa.Connection, news: PatientNews) -> None:
-    book.announce(db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=attach(blobs, news)))
+def notify_storage(
+    repository: OrderRepository, blobs: BlobStore, db: sa.Connection, news: PatientNews
+) -> None:
+    repository.publish(
+        db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=attach(blobs, news))
+    )
 
 
 def _issuer_of(order: Order) -> OrderIssuer:

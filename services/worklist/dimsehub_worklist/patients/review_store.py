@@ -21,7 +21,7 @@ def person_of(attributes: Attributes) -> Person:
     return Person.of(PatientIdentity.of(attributes))
 
 
-def hold(
+def hold_for_review(
     db: sa.Connection,
     tables: Tables,
     news: PatientNews,
@@ -58,7 +58,7 @@ def hold(
     db.execute(insert.on_conflict_do_update(index_elements=["id"], set_=values))
 
 
-def view_of(row: Any) -> ReviewView:
+def review_view(row: Any) -> ReviewView:
     news, held = PatientNews.model_validate(row.news), Person.model_validate(row.held)
     return ReviewView(
         id=row.id,

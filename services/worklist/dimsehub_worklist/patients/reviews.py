@@ -17,18 +17,18 @@ from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
-from dimsehub_worklist.orders.order import ORDERS, Order
-from dimsehub_worklist.orders.repository import Book
-from dimsehub_worklist.patients.adt import tell_storage, update_orders
-from dimsehub_worklist.patients.review_store import hold, view_of
+from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
+from dimsehub_worklist.orders.repository import OrderRepository
+from dimsehub_worklist.patients.adt import notify_storage, update_orders
+from dimsehub_worklist.patients.review_store import hold_for_review, review_view
 from dimsehub_worklist.tables import identity_reviews, orders
 
 
 class ReviewService:
     """One review covers the orders and the studies of one patient, so one decision moves both."""
 
-    def __init__(self, book: Book, blobs: BlobStore, outbox: Outbox) -> None:
-        self._book, self._blobs, self._outbox = book, blobs, outbox
+    def __init__(self, repository: OrderRepository, blobs: BlobStore, outbox: Outbox) -> None:
+        self._repository, self._blobs, self._outbox = repository, blobs, outbox
 
     def handlers(self) -> Handlers:
         return (
@@ -42,8 +42,8 @@ class ReviewService:
         query = identity_reviews.select().where(identity_reviews.c.state.in_(wanted.states))
         query = query if wanted.id is None else query.filter_by(id=wanted.id)
         latest = query.order_by(identity_reviews.c.time.desc()).limit(wanted.limit)
-        for row in await self._book.tables.read(lambda db: db.execute(latest).all()):
-            yield view_of(row)
+        for row in await self._repository.tables.read(lambda db: db.execute(latest).all()):
+            yield review_view(row)
 
     async def _attention(self, _: Nothing) -> AsyncGenerator[Attention]:
         async for review in self._list(ReviewFilter()):
@@ -61,13 +61,15 @@ class ReviewService:
     async def _hold(self, request: HoldStudies) -> AsyncGenerator[Nothing]:
         def write(db: sa.Connection) -> None:
             for each in request.studies:
-                hold(db, self._book.tables, request.news, each.patient, studies=[each.study])
+                hold_for_review(
+                    db, self._repository.tables, request.news, each.patient, studies=[each.study]
+                )
 
-        await self._book.write(write)
+        await self._repository.write(write)
         yield Nothing()
 
     async def _decide(self, request: DecideReview) -> AsyncGenerator[ReviewView]:
-        yield await self._book.write(partial(self._carry_out, request))
+        yield await self._repository.write(partial(self._carry_out, request))
 
     def _carry_out(self, request: DecideReview, db: sa.Connection) -> ReviewView:
         state = "accepted" if request.is_same_person else "dismissed"
@@ -76,7 +78,7 @@ class ReviewService:
             raise UsageError(
                 f"There is no open review {request.id}. `dimsehub reviews` lists them."
             )
-        review = view_of(row)
+        review = review_view(row)
         if request.is_same_person:
             self._apply(db, PatientNews.model_validate(row.news), review)
         patient = audit.Study(patient_id=review.held.patient_id, patient_name=review.held.name)
@@ -87,13 +89,13 @@ class ReviewService:
 
     def _apply(self, db: sa.Connection, news: PatientNews, review: ReviewView) -> None:
         """Only to what the person has seen, and is still that patient's."""
-        listed = map(Order.of, among(db, ORDERS, orders.c.id, review.orders))
+        listed = map(Order.of, among(db, SELECT_ORDERS, orders.c.id, review.orders))
         held = review.held.identity
         unchanged = [
             o for o in listed if compare(held, PatientIdentity.of(o.attributes)) is Match.SAME
         ]
-        update_orders(self._book, db, news, unchanged)
+        update_orders(self._repository, db, news, unchanged)
         if review.studies:
             confirmed = [(study, review.held.patient_id) for study in review.studies]
             decided = {"confirmed": confirmed, "by": audit.acting.get()}
-            tell_storage(self._book, self._blobs, db, news.model_copy(update=decided))
+            notify_storage(self._repository, self._blobs, db, news.model_copy(update=decided))
