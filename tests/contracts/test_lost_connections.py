@@ -68,7 +68,7 @@ def test_the_ris(monkeypatch):
     monkeypatch.setattr(status_updates, "open_hl7_connection", open_and_lose)
     with socket.create_server(("127.0.0.1", 0)) as ris:
         receiver = Hl7Receiver(host="127.0.0.1", port=ris.getsockname()[1])
-        with pytest.raises(Unavailable, match="No HL7 answer"):
+        with pytest.raises(Unavailable, match="No HL7 acknowledgement"):
             uvloop.run(status_updates.send_message(receiver, None, b"MSH", "1"))
 
 

@@ -238,18 +238,21 @@ def test_a_report_that_does_not_fit_its_study_is_never_filed(embedded):
     before = embedded.blob_files()
 
     for message, cause in [
-        (report(number(), **own), "patient is not that"),
-        (report(number(), zds), "patient is not that"),
-        (report(f"{ct.PatientID}^^^SOUTH", **own), "patient is not that"),
-        (report(ct.PatientID, name="Roe^Rita", born="19990101", **own), "patient is not that"),
-        (report(f"{placer}^^^SOUTH", f18=f"A{placer}"), "patient is not that"),
-        (report(ct.PatientID, f2=placer), "patient is not that"),
+        (report(number(), **own), "patient is not the patient of"),
+        (report(number(), zds), "patient is not the patient of"),
+        (report(f"{ct.PatientID}^^^SOUTH", **own), "patient is not the patient of"),
+        (
+            report(ct.PatientID, name="Roe^Rita", born="19990101", **own),
+            "patient is not the patient of",
+        ),
+        (report(f"{placer}^^^SOUTH", f18=f"A{placer}"), "patient is not the patient of"),
+        (report(ct.PatientID, f2=placer), "patient is not the patient of"),
         (report(ct.PatientID, zds, f18="OTHER"), "another accession number"),
-        (report(ct.PatientID, f"ZDS|{new_uid()}", **own), "no study or order"),
-        (report(ct.PatientID, f18=twice.AccessionNumber), "several studies"),
-        (report(ct.PatientID, f18="*"), "no study or order"),
-        (report(ct.PatientID, "OBR|2" + "|" * 17 + "NONE", "OBX|1|TX|X||Text", **own), "no study"),
-        (report(ct.PatientID), "no number"),
+        (report(ct.PatientID, f"ZDS|{new_uid()}", **own), "No study or order"),
+        (report(ct.PatientID, f18=twice.AccessionNumber), "Several studies"),
+        (report(ct.PatientID, f18="*"), "No study or order"),
+        (report(ct.PatientID, "OBR|2" + "|" * 17 + "NONE", "OBX|1|TX|X||Text", **own), "No study"),
+        (report(ct.PatientID), "no accession, placer or filler number"),
         (report("", **own), "no ID"),
     ]:
         (answer,) = send(embedded, message)
@@ -287,7 +290,7 @@ def test_a_refused_message_is_found_shown_and_replayed(hub):
     )
     (entry,) = json.loads(listed.stdout)
     shown = hub.cli("hl7", "show", entry["id"]).stdout
-    assert "\nOBX|3|TX|19005-8" in shown and "\nMSA|AE|" in shown and "no study or order" in shown
+    assert "\nOBX|3|TX|19005-8" in shown and "\nMSA|AE|" in shown and "No study or order" in shown
     assert logged(hub, sender=sender, text="GRÖßE") and not logged(hub, sender=sender, text="1%e")
     assert not logged(hub, sender=sender, until="2000-01-01T00:00:00Z")
     assert refusals(hub, sender) == ["No order or study has the number (OBR-18)."]

@@ -309,7 +309,7 @@ def test_any_mix_of_line_ends_gives_the_same_orders(ends, in_note):
 
 def test_a_notes_last_line_may_look_like_a_segment_but_an_id_may_not_be_broken():
     assert order(orm("1") + "NTE|1||No\nMRI|RE\r")[COMMENTS] == "No\r\nMRI"
-    with pytest.raises(InvalidOrder, match="PID-3: the value has a line break"):
+    with pytest.raises(InvalidOrder, match="PID-3: The value has a line break"):
         order(orm("1", patient="12\n34567"))
 
 

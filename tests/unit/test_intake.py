@@ -16,13 +16,13 @@ from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
 from dimsehub_worklist.orders.order import SELECT_ORDERS
 from dimsehub_worklist.orders.search import conditions
 from tests.support.auditing import details
-from tests.support.order_desk import FILLER, PLACER, STATUS, USUAL, Desk
+from tests.support.memory_worklist import FILLER, PLACER, STATUS, USUAL, MemoryWorklist
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
 
 
 @pytest.fixture
-def desk():
-    return Desk()
+def worklist():
+    return MemoryWorklist()
 
 
 SOME_ORDERS = st.lists(
@@ -49,101 +49,101 @@ SOME_ORDERS = st.lists(
 
 @given(SOME_ORDERS)
 def test_a_file_loses_no_row_and_changes_nothing_the_second_time(rows):
-    desk = Desk()
+    worklist = MemoryWorklist()
     try:
-        first = desk.take(*rows)
+        first = worklist.take(*rows)
     except InvalidOrder as error:
-        assert "another patient" in str(error) or "has this step too" in str(error)
+        assert "another patient" in str(error) or "same step is also in" in str(error)
         return
 
-    again = desk.take(*rows[::-1])
+    again = worklist.take(*rows[::-1])
 
-    assert len(first.new) == len({frozenset((USUAL | each).items()) for each in rows})
-    assert (again.new, again.before) == (set(), {})
+    assert len(first.created) == len({frozenset((USUAL | each).items()) for each in rows})
+    assert (again.created, again.before) == (set(), {})
 
 
-def test_ids_are_shared_within_a_procedure(desk):
+def test_ids_are_shared_within_a_procedure(worklist):
     rows = [{"AccessionNumber": "A", "Modality": kind} for kind in ("CT", "PT")]
     rows.append({"AccessionNumber": "A", "RequestedProcedureDescription": "Another"})
-    desk.take(*rows)
+    worklist.take(*rows)
 
-    ct, pet, another = desk.orders
+    ct, pet, another = worklist.orders
     assert ct["StudyInstanceUID"] == pet["StudyInstanceUID"] != another["StudyInstanceUID"]
-    assert len({each[STEP_ID] for each in desk.orders}) == 3
+    assert len({each[STEP_ID] for each in worklist.orders}) == 3
 
 
-def test_an_edited_row_updates_its_order_and_keeps_its_uid(desk):
-    desk.take({"AccessionNumber": "A", TIME: "080000", "Allergies": "x"})
-    (before,) = desk.orders
+def test_an_edited_row_updates_its_order_and_keeps_its_uid(worklist):
+    worklist.take({"AccessionNumber": "A", TIME: "080000", "Allergies": "x"})
+    (before,) = worklist.orders
 
-    desk.take({"AccessionNumber": "A", DATE: "20260103", "PatientName": "B", "Allergies": ""})
+    worklist.take({"AccessionNumber": "A", DATE: "20260103", "PatientName": "B", "Allergies": ""})
 
-    (after,) = desk.orders
+    (after,) = worklist.orders
     assert (after[DATE], after[TIME], after["PatientName"]) == ("20260103", "080000", "B")
     assert "Allergies" not in after.attributes
     assert all(after[k] == before[k] for k in ("StudyInstanceUID", STEP_ID, "RequestedProcedureID"))
 
 
-def test_only_a_change_may_give_an_order_another_patient_or_procedure(desk):
-    desk.take({PLACER: "P", "AccessionNumber": "A"})
+def test_only_a_change_may_give_an_order_another_patient_or_procedure(worklist):
+    worklist.take({PLACER: "P", "AccessionNumber": "A"})
     with pytest.raises(InvalidOrder, match="another patient"):
-        desk.take({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
+        worklist.take({PLACER: "P", "PatientID": "2"}, intent=Intent.PLACE)
     with pytest.raises(InvalidOrder, match="another patient"):
-        desk.take({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
+        worklist.take({PLACER: "P", "PatientID": "2", STATUS: "CANCELLED"}, intent=Intent.REPORT)
 
     changes = {"PatientID": "2", "AccessionNumber": "B", "Modality": "MR"}
-    desk.take({PLACER: "P", **changes}, intent=Intent.CHANGE)
+    worklist.take({PLACER: "P", **changes}, intent=Intent.CHANGE)
 
-    assert [each.attributes.items() >= changes.items() for each in desk.orders] == [True]
+    assert [each.attributes.items() >= changes.items() for each in worklist.orders] == [True]
 
 
-def test_a_cancelled_order_returns_when_placed_again_but_not_when_imported_or_polled(desk):
-    desk.take(one := {PLACER: "P", STEP_ID: "1"}, {PLACER: "P", STEP_ID: "2"})
-    desk.take(one | {STATUS: "CANCELLED"}, intent=Intent.REPORT)
+def test_a_cancelled_order_returns_when_placed_again_but_not_when_imported_or_polled(worklist):
+    worklist.take(one := {PLACER: "P", STEP_ID: "1"}, {PLACER: "P", STEP_ID: "2"})
+    worklist.take(one | {STATUS: "CANCELLED"}, intent=Intent.REPORT)
 
     for intent, state in (
         (Intent.IMPORT, "cancelled"),
         (Intent.MIRROR, "cancelled"),
         (Intent.PLACE, "scheduled"),
     ):
-        desk.take(one, intent=intent)
-        assert [each.state for each in desk.orders] == [state, "scheduled"]
+        worklist.take(one, intent=intent)
+        assert [each.state for each in worklist.orders] == [state, "scheduled"]
 
 
-def test_a_poll_takes_incomplete_items_and_leaves_another_sources_order_alone(desk):
-    desk.take({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
+def test_a_poll_takes_incomplete_items_and_leaves_another_sources_order_alone(worklist):
+    worklist.take({"AccessionNumber": "A", "PatientName": "From^HL7"}, source="hl7 ORM")
 
-    desk.take(
+    worklist.take(
         {"AccessionNumber": "A"},
         {"AccessionNumber": "B", "PatientID": ""},
         intent=Intent.MIRROR,
         source="poll",
     )
 
-    assert [each["PatientName"] for each in desk.orders] == ["From^HL7", "A"]
+    assert [each["PatientName"] for each in worklist.orders] == ["From^HL7", "A"]
 
 
-def test_only_what_is_old_and_over_is_pruned(desk):
+def test_only_what_is_old_and_over_is_pruned(worklist):
     future = {"AccessionNumber": "future", DATE: "29990101"}
-    desk.take(
+    worklist.take(
         future,
         {"AccessionNumber": "past", DATE: "19990101"},
         future | {"AccessionNumber": "ended", STATUS: "COMPLETED"},
     )
-    prune(desk.outbox, 1, desk.db)
-    desk.db.execute(tables.orders.update().values(changed_at=time.time() - 2 * 86400))
-    prune(desk.outbox, None, desk.db)
-    assert len(desk.orders) == 3
+    prune(worklist.outbox, 1, worklist.db)
+    worklist.db.execute(tables.orders.update().values(changed_at=time.time() - 2 * 86400))
+    prune(worklist.outbox, None, worklist.db)
+    assert len(worklist.orders) == 3
 
-    prune(desk.outbox, 1, desk.db)
+    prune(worklist.outbox, 1, worklist.db)
 
-    assert [each["AccessionNumber"] for each in desk.orders] == ["future"]
-    assert details(desk.db, tables.outbox) == ["2 orders, older than `worklist.keep_days`."]
+    assert [each["AccessionNumber"] for each in worklist.orders] == ["future"]
+    assert details(worklist.db, tables.outbox) == ["2 orders, older than `worklist.keep_days`."]
 
 
-def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk):
-    ages, db = {"old": 2, "unsent": 2, "recent": 0.5}, desk.db
-    desk.take(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
+def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(worklist):
+    ages, db = {"old": 2, "unsent": 2, "recent": 0.5}, worklist.db
+    worklist.take(*({"AccessionNumber": name, STATUS: "COMPLETED"} for name in ages))
     db.execute(tables.orders.update().values(changed_at=0))
 
     def insert(table, **values):
@@ -152,18 +152,18 @@ def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk
         )
 
     blank = defaultdict(str, {sa.Double: 0, sa.Integer: 0, sa.Boolean: True, sa.LargeBinary: b""})
-    for order in desk.orders:
+    for order in worklist.orders:
         uid = order["AccessionNumber"]
         insert(tables.steps, uid=uid, changed_at=time.time() - ages[uid] * 86400)
         insert(tables.step_messages, id=uid, step=uid)
         insert(tables.links, step=uid, order_id=order.id)
-    desk.book.jobs.add(db, "mpps", "RIS", "unsent")
+    worklist.repository.jobs.add(db, "mpps", "RIS", "unsent")
 
-    prune(desk.outbox, 1, db)
+    prune(worklist.outbox, 1, db)
 
     for column in tables.steps.c.uid, tables.step_messages.c.step, tables.links.c.step:
         assert {*db.scalars(sa.select(column))} == {"unsent", "recent"}
-    assert {each["AccessionNumber"] for each in desk.orders} == {"unsent", "recent"}
+    assert {each["AccessionNumber"] for each in worklist.orders} == {"unsent", "recent"}
 
 
 @given(
@@ -172,27 +172,27 @@ def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(desk
     st.text("aB%_^*?\\", max_size=4),
 )
 def test_sql_never_drops_an_order_that_matches(keyword, value, key):
-    desk, options = Desk(), worklist_options()
-    desk.take({keyword: f"X\\{value}" if keyword == STATION else value})
+    worklist, options = MemoryWorklist(), worklist_options()
+    worklist.take({keyword: f"X\\{value}" if keyword == STATION else value})
 
-    narrowed = desk.db.execute(SELECT_ORDERS.where(*conditions({keyword: key}, options))).all()
+    narrowed = worklist.db.execute(SELECT_ORDERS.where(*conditions({keyword: key}, options))).all()
 
-    assert narrowed or not Matcher({keyword: key}, options).matches(desk.orders[0].attributes)
+    assert narrowed or not Matcher({keyword: key}, options).matches(worklist.orders[0].attributes)
 
 
-def test_only_overwriting_or_cancelling_an_order_of_our_own_is_audited(desk):
+def test_only_overwriting_or_cancelling_an_order_of_our_own_is_audited(worklist):
     own, copied = {"AccessionNumber": "own"}, {"AccessionNumber": "copied"}
-    (order_id,) = desk.take(own).orders
-    desk.take(own | {"PatientSex": "F"})
+    (order_id,) = worklist.take(own).orders
+    worklist.take(own | {"PatientSex": "F"})
     for name in "AB":
-        desk.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
-    assert details(desk.db, tables.outbox) == []
+        worklist.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
+    assert details(worklist.db, tables.outbox) == []
 
-    desk.take(own | {"PatientSex": "M"})
+    worklist.take(own | {"PatientSex": "M"})
     for _ in range(2):
-        desk.take(own | {STATUS: "CANCELLED"})
+        worklist.take(own | {STATUS: "CANCELLED"})
 
-    assert details(desk.db, tables.outbox) == [
+    assert details(worklist.db, tables.outbox) == [
         f"Order {order_id}: PatientSex.",
         f"Order {order_id}, which was scheduled.",
     ]

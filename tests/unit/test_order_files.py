@@ -156,22 +156,22 @@ def test_text_that_a_csv_writer_quotes_comes_back(text, delimiter):
         (b"PK\x03\x04", "Save the sheet as CSV"),
         (
             CLEAN.replace("PatientSex", "PatientSx"),
-            "Call it PatientSex, or leave it out with --ignore",
+            "Rename it to PatientSex, or leave it out with --ignore",
         ),
-        (CLEAN.replace("PatientSex", "patient id"), "an earlier column is PatientID"),
+        (CLEAN.replace("PatientSex", "patient id"), "An earlier column is also PatientID"),
         (CLEAN.replace("72.5", "72,5"), "row 2 has more cells"),
-        (CLEAN.replace("Müller", '"Müller'), "row 2: a double quote"),
-        (CLEAN.replace("007", "1.23457E+11"), "column PatientID: a spreadsheet has rounded"),
+        (CLEAN.replace("Müller", '"Müller'), "row 2: A double quote"),
+        (CLEAN.replace("007", "1.23457E+11"), "column PatientID: A spreadsheet has rounded"),
         (CLEAN.replace("007", "7" * 65), "65 characters, and DICOM allows 64"),
         (CLEAN.replace("007", "a\\b"), "backslash"),
         (CLEAN.replace("ü", "\ufffd"), "damaged letter"),
-        (CLEAN.replace("20260425", "20260231"), "'20260231' is no date"),
-        (CLEAN.replace("083000", "25:00"), "is no time"),
-        (CLEAN.encode() + ROW.encode("cp1252"), "row 3, column PatientName: this is not UTF-8"),
-        ('[{"PatientID": "1",}]', "line 1, column 20: this is not JSON"),
+        (CLEAN.replace("20260425", "20260231"), "'20260231' is not a valid date"),
+        (CLEAN.replace("083000", "25:00"), "is not a valid time"),
+        (CLEAN.encode() + ROW.encode("cp1252"), "row 3, column PatientName: The text is not UTF-8"),
+        ('[{"PatientID": "1",}]', "line 1, column 20: This is not valid JSON"),
         ('[{"PatientID": "1", "PatientID": "2"}]', "twice"),
-        ('[{"PatientID": "1"}, {"PatientNam": "x"}]', "order 2: .* nearest is PatientName"),
-        ('{"PixelData": "x"}', "cannot hold"),
+        ('[{"PatientID": "1"}, {"PatientNam": "x"}]', "order 2: .* Did you mean PatientName"),
+        ('{"PixelData": "x"}', "cannot have an attribute of VR OB"),
         ("(0010,0010) PN  DOE^JOHN", "dump2dcm"),
     ],
 )
@@ -203,7 +203,7 @@ def test_a_worklist_file_as_dcmtk_writes_it(tmp_path, options):
     (found,) = read((tmp_path / "b.wl").read_bytes())
 
     assert found.items() >= ORDER.items()
-    with pytest.raises(InvalidOrder, match="no worklist item"):
+    with pytest.raises(InvalidOrder, match="not a worklist item"):
         read(write(tmp_path, [instance()])[0].read_bytes())
 
 

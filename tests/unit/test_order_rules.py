@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.orders.drafts import Intent, InvalidOrder
-from tests.support.order_desk import FILLER, PLACER, STATUS, Desk
+from tests.support.memory_worklist import FILLER, PLACER, STATUS, MemoryWorklist
 from tests.support.ordering import DATE, STATION, STEP_ID, TIME
 
 ACCESSION, STUDY = "AccessionNumber", "StudyInstanceUID"
@@ -17,8 +17,8 @@ MADE = (STUDY, "RequestedProcedureID", STEP_ID)
 
 
 @pytest.fixture
-def desk():
-    return Desk()
+def worklist():
+    return MemoryWorklist()
 
 
 def some(**choices):
@@ -39,32 +39,32 @@ ACTIONS = st.one_of(
 )
 
 
-def attempt(desk, work, *arguments, **options):
+def attempt(worklist, work, *arguments, **options):
     """Whether it was accepted. What is refused must have written nothing."""
-    before = [each.row() for each in desk.orders]
+    before = [each.row() for each in worklist.orders]
     try:
         work(*arguments, **options)
     except InvalidOrder:
-        assert [each.row() for each in desk.orders] == before
+        assert [each.row() for each in worklist.orders] == before
         return False
     return True
 
 
 @given(st.lists(st.tuples(ACTIONS, st.integers(0, 5)), max_size=10))
 def test_no_sequence_of_changes_gives_two_patients_one_number_or_reuses_ours(actions):
-    desk, owners, retired = Desk(), {}, set()
+    worklist, owners, retired = MemoryWorklist(), {}, set()
     for (action, values), pick in actions:
-        orders = desk.orders
+        orders = worklist.orders
         if action == "prune":
-            desk.db.execute(tables.orders.update().values(changed_at=0, date="19990101"))
-            prune(desk.outbox, 1, desk.db)
+            worklist.db.execute(tables.orders.update().values(changed_at=0, date="19990101"))
+            prune(worklist.outbox, 1, worklist.db)
         elif action != "edit":
             source = "file" if action is Intent.IMPORT else "api"
-            attempt(desk, desk.take, values, intent=action, source=source)
+            attempt(worklist, worklist.take, values, intent=action, source=source)
         elif orders:
-            attempt(desk, desk.edit, orders[pick % len(orders)], **values)
+            attempt(worklist, worklist.edit, orders[pick % len(orders)], **values)
 
-        patients, now = defaultdict(set), desk.orders
+        patients, now = defaultdict(set), worklist.orders
         for order in now:
             for keyword in (ACCESSION, STUDY):
                 if order[keyword] and order.state != "cancelled":
@@ -79,16 +79,16 @@ def test_no_sequence_of_changes_gives_two_patients_one_number_or_reuses_ours(act
 
 @given(st.lists(VALUES, min_size=1, max_size=4), st.lists(st.tuples(st.integers(0, 3), VALUES)))
 def test_the_same_file_changes_nothing_after_any_edits(rows, edits):
-    desk = Desk()
-    if not attempt(desk, desk.take, *rows):
+    worklist = MemoryWorklist()
+    if not attempt(worklist, worklist.take, *rows):
         return
     for pick, values in edits[:4]:
-        attempt(desk, desk.edit, desk.orders[pick % len(desk.orders)], **values)
-    edited = [each.row() for each in desk.orders]
+        attempt(worklist, worklist.edit, worklist.orders[pick % len(worklist.orders)], **values)
+    edited = [each.row() for each in worklist.orders]
 
-    desk.take(*rows[::-1])
+    worklist.take(*rows[::-1])
 
-    assert [each.row() for each in desk.orders] == edited
+    assert [each.row() for each in worklist.orders] == edited
 
 
 @pytest.mark.parametrize("keyword", [ACCESSION, STUDY])
@@ -101,84 +101,86 @@ def test_the_same_file_changes_nothing_after_any_edits(rows, edits):
         {"PatientName": "B", "PatientBirthDate": "19990101"},
     ],
 )
-def test_another_request_cannot_take_a_number_for_another_patient(desk, keyword, status, other):
+def test_another_request_cannot_take_a_number_for_another_patient(worklist, keyword, status, other):
     first = {keyword: "1.2", "IssuerOfPatientID": "NORTH", "PatientBirthDate": "19700101"}
-    desk.place(first | {PLACER: "P1", STATUS: status})
+    worklist.place(first | {PLACER: "P1", STATUS: status})
 
     with pytest.raises(InvalidOrder, match="another patient"):
-        desk.place(first | other | {PLACER: "P2"})
+        worklist.place(first | other | {PLACER: "P2"})
 
-    assert desk.place(first | {PLACER: "P2", "IssuerOfPatientID": ""}).new
+    assert worklist.place(first | {PLACER: "P2", "IssuerOfPatientID": ""}).created
 
 
-def test_a_number_is_free_under_another_issuer_or_once_its_order_is_cancelled(desk):
+def test_a_number_is_free_under_another_issuer_or_once_its_order_is_cancelled(worklist):
     def issued(by, patient):
         issuer = {"IssuerOfAccessionNumberSequence": [{"LocalNamespaceEntityID": by}]}
         return {ACCESSION: "A", "PatientID": patient, PLACER: patient} | issuer
 
-    desk.place(issued("NORTH", "1"), issued("SOUTH", "2"))
-    desk.edit(desk.orders[0], **{STATUS: "CANCELLED"})
-    desk.place(issued("NORTH", "3"))
+    worklist.place(issued("NORTH", "1"), issued("SOUTH", "2"))
+    worklist.edit(worklist.orders[0], **{STATUS: "CANCELLED"})
+    worklist.place(issued("NORTH", "3"))
 
     with pytest.raises(InvalidOrder, match="another patient"):
-        desk.place(issued("NORTH", "1") | {STATUS: "SCHEDULED"})
-    assert [each.state for each in desk.orders] == ["cancelled", "scheduled", "scheduled"]
+        worklist.place(issued("NORTH", "1") | {STATUS: "SCHEDULED"})
+    assert [each.state for each in worklist.orders] == ["cancelled", "scheduled", "scheduled"]
 
 
-def test_another_name_and_birth_date_update_an_order_only_by_an_explicit_change(desk):
+def test_another_name_and_birth_date_update_an_order_only_by_an_explicit_change(worklist):
     first = {PLACER: "P", "PatientBirthDate": "19700101"}
     other = first | {"PatientName": "B", "PatientBirthDate": "19990101"}
-    desk.place(first)
-    (before,) = desk.orders
+    worklist.place(first)
+    (before,) = worklist.orders
 
     for intent in (Intent.PLACE, Intent.IMPORT):
         with pytest.raises(InvalidOrder, match="name or birth date"):
-            desk.take(other, intent=intent)
-    desk.place(other, intent=Intent.CHANGE)
+            worklist.take(other, intent=intent)
+    worklist.place(other, intent=Intent.CHANGE)
 
-    assert [(each["PatientName"], each[STUDY]) for each in desk.orders] == [("B", before[STUDY])]
+    assert [(each["PatientName"], each[STUDY]) for each in worklist.orders] == [
+        ("B", before[STUDY])
+    ]
 
 
-def test_steps_that_go_to_another_patient_together_share_one_new_study(desk):
+def test_steps_that_go_to_another_patient_together_share_one_new_study(worklist):
     steps = [{PLACER: "P", ACCESSION: "A", STEP_ID: each} for each in "12"]
-    desk.place(*steps)
-    old = desk.orders[0][STUDY]
+    worklist.place(*steps)
+    old = worklist.orders[0][STUDY]
 
     with pytest.raises(InvalidOrder, match="another patient"):
-        desk.place(steps[0] | {"PatientID": "2"}, intent=Intent.CHANGE)
-    desk.place(*(each | {"PatientID": "2"} for each in steps), intent=Intent.CHANGE)
+        worklist.place(steps[0] | {"PatientID": "2"}, intent=Intent.CHANGE)
+    worklist.place(*(each | {"PatientID": "2"} for each in steps), intent=Intent.CHANGE)
 
-    assert len({each[STUDY] for each in desk.orders} - {old}) == 1
-    assert desk.orders[0][STUDY] == desk.orders[1][STUDY]
-
-
-def test_the_same_id_of_another_issuer_at_the_same_time_is_another_order(desk):
-    desk.place({"IssuerOfPatientID": "NORTH"})
-
-    assert desk.place({"IssuerOfPatientID": "SOUTH"}).new
+    assert len({each[STUDY] for each in worklist.orders} - {old}) == 1
+    assert worklist.orders[0][STUDY] == worklist.orders[1][STUDY]
 
 
-def test_a_changed_row_brings_only_its_change_and_never_to_another_patient(desk):
+def test_the_same_id_of_another_issuer_at_the_same_time_is_another_order(worklist):
+    worklist.place({"IssuerOfPatientID": "NORTH"})
+
+    assert worklist.place({"IssuerOfPatientID": "SOUTH"}).created
+
+
+def test_a_changed_row_brings_only_its_change_and_never_to_another_patient(worklist):
     row = {ACCESSION: "A", TIME: "080000", STATION: "X"}
-    desk.take(row)
-    desk.edit(desk.orders[0], **{ACCESSION: "B", TIME: "090000"})
+    worklist.take(row)
+    worklist.edit(worklist.orders[0], **{ACCESSION: "B", TIME: "090000"})
 
-    (listed,) = desk.take(row := row | {STATION: "Y"}).listed()
+    (listed,) = worklist.take(row := row | {STATION: "Y"}).changed_orders()
 
     assert [tuple(dict(each).values()) for each in listed.changes] == [(STATION, "X", "Y")]
     assert [(each.old, each.new) for each in listed.kept] == [("A", "B"), ("080000", "090000")]
-    desk.edit(desk.orders[0], PatientID="2")
+    worklist.edit(worklist.orders[0], PatientID="2")
     with pytest.raises(InvalidOrder, match="its patient has been changed"):
-        desk.take(row | {"PatientName": "Of^The first"})
-    desk.take(row | {"PatientID": "2", DATE: "20260105"})
-    assert [(each[DATE], each[TIME]) for each in desk.orders] == [("20260105", "090000")]
+        worklist.take(row | {"PatientName": "Of^The first"})
+    worklist.take(row | {"PatientID": "2", DATE: "20260105"})
+    assert [(each[DATE], each[TIME]) for each in worklist.orders] == [("20260105", "090000")]
 
 
-def test_a_file_that_catches_up_with_an_edit_can_change_that_value_again(desk):
-    desk.take({ACCESSION: "A", STATION: "X"})
-    desk.edit(desk.orders[0], **{STATION: "Y"})
+def test_a_file_that_catches_up_with_an_edit_can_change_that_value_again(worklist):
+    worklist.take({ACCESSION: "A", STATION: "X"})
+    worklist.edit(worklist.orders[0], **{STATION: "Y"})
 
-    assert desk.take({ACCESSION: "A", STATION: "Y"}).listed() == []
-    desk.take({ACCESSION: "A", STATION: "X"})
+    assert worklist.take({ACCESSION: "A", STATION: "Y"}).changed_orders() == []
+    worklist.take({ACCESSION: "A", STATION: "X"})
 
-    assert [each[STATION] for each in desk.orders] == ["X"]
+    assert [each[STATION] for each in worklist.orders] == ["X"]

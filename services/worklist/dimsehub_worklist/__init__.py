@@ -1,1 +1,1 @@
-"""The worklist service: orders in, worklist out, performed steps in and onward."""
+"""The worklist service: it receives orders, serves the worklist, and records and forwards MPPS."""

@@ -1,4 +1,4 @@
-"""Delete what is no longer needed."""
+"""Delete old orders, MPPS, decided reviews and HL7 message digests."""
 
 import time
 
@@ -17,24 +17,28 @@ from dimsehub_worklist.tables import (
     steps,
 )
 
-_RESENDS_WITHIN = 30 * 86400
+# For this many seconds, a repeated HL7 message is recognised as a duplicate.
+_DUPLICATE_WINDOW = 30 * 86400
 
 
 def prune(outbox: Outbox, keep_days: float | None, db: sa.Connection) -> None:
+    """Delete what is older than `worklist.keep_days`, unless a job or an MPPS still needs it."""
     now = time.time()
-    db.execute(hl7_messages.delete().where(hl7_messages.c.received_at < now - _RESENDS_WITHIN))
+    db.execute(hl7_messages.delete().where(hl7_messages.c.received_at < now - _DUPLICATE_WINDOW))
     if keep_days is None:
         return
-    before = now - keep_days * 86400
+    cutoff = now - keep_days * 86400
     unsent = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
-    old = (steps.c.changed_at < before) & steps.c.uid.not_in(unsent)
+    is_old_mpps = (steps.c.changed_at < cutoff) & steps.c.uid.not_in(unsent)
     for table in (step_messages, links):
-        db.execute(table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(old))))
-    deleted = {"performed step": db.execute(steps.delete().where(old)).rowcount}
-    is_decided = (identity_reviews.c.state != "open") & (identity_reviews.c.time < before)
+        db.execute(
+            table.delete().where(table.c.step.in_(sa.select(steps.c.uid).where(is_old_mpps)))
+        )
+    deleted = {"performed step": db.execute(steps.delete().where(is_old_mpps)).rowcount}
+    is_decided = (identity_reviews.c.state != "open") & (identity_reviews.c.time < cutoff)
     deleted["decided review"] = db.execute(identity_reviews.delete().where(is_decided)).rowcount
-    is_past = ~orders.c.is_open | (orders.c.date < time.strftime("%Y%m%d", time.localtime(before)))
+    is_past = ~orders.c.is_open | (orders.c.date < time.strftime("%Y%m%d", time.localtime(cutoff)))
     is_needed = orders.c.id.in_(unsent) | orders.c.id.in_(sa.select(links.c.order_id))
-    over = orders.delete().where(orders.c.changed_at < before, is_past, ~is_needed)
-    deleted["order"] = db.execute(over).rowcount
+    delete_orders = orders.delete().where(orders.c.changed_at < cutoff, is_past, ~is_needed)
+    deleted["order"] = db.execute(delete_orders).rowcount
     outbox.audit(db, pruned("worklist.keep_days", deleted))

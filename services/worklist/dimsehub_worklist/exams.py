@@ -1,9 +1,8 @@
-"""Orders and steps as exams, so that one whose images never came is found too."""
+"""Find exams by their orders and MPPS, so that an exam is found even if no image arrived."""
 
 from collections.abc import AsyncGenerator, Iterator
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -14,106 +13,130 @@ from dimsehub.dicom.query.names import name_words
 from dimsehub.dicom.query.narrowing import Condition, day_of, on_days, starts_with, typed_words
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_DESCRIPTION, START_DATE, STUDY
 from dimsehub.platform.ports.tables import Tables, among
+from dimsehub_worklist.mpps.rows import SELECT_MPPS, MppsRow
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 
-# Further back an exam is found by its numbers, or by its images.
-_LATEST_ORDERS, _LATEST_STEPS = 5000, 200
-_STARTED = "PerformedProcedureStepStartDate"
+# Only this many recent orders and MPPS are searched by name. An older exam is found by its numbers,
+# or by its images.
+_LATEST_ORDERS = 5000
+_LATEST_MPPS = 200
+_MPPS_WITH_STUDY = SELECT_MPPS.add_columns(links.c.study_uid).join(
+    links, links.c.step == steps.c.uid
+)
+_MPPS_START_DATE = "PerformedProcedureStepStartDate"
 
 
-async def search_exams(tables: Tables, wanted: ExamFilter) -> AsyncGenerator[Exam]:
-    for exam in await tables.read(partial(_exams, wanted)):
+async def search_exams(tables: Tables, request: ExamFilter) -> AsyncGenerator[Exam]:
+    for exam in await tables.read(partial(_search, request)):
         yield exam
 
 
-def _exams(wanted: ExamFilter, db: sa.Connection) -> list[Exam]:
-    uids = wanted.studies
-    if wanted.accession_numbers is not None:
-        numbers = [each.replace("\0", "") for each in wanted.accession_numbers]
+def _search(request: ExamFilter, db: sa.Connection) -> list[Exam]:
+    study_uids = request.studies
+    if request.accession_numbers is not None:
+        numbers = [each.replace("\0", "") for each in request.accession_numbers]
         rows = among(db, sa.select(orders.c.study_uid), orders.c.accession_number, numbers)
-        uids = [row.study_uid for row in rows if uids is None or row.study_uid in uids]
-    elif uids is None:
-        uids = [*_ordered(db, wanted), *_performed(db, wanted)]
+        study_uids = [
+            row.study_uid for row in rows if study_uids is None or row.study_uid in study_uids
+        ]
+    elif study_uids is None:
+        study_uids = [*_ordered_studies(db, request), *_unscheduled_studies(db, request)]
     found: dict[str, Exam] = {}
-    performed = sa.select(steps, links.c.study_uid).join(links, links.c.step == steps.c.uid)
-    for step in sorted(among(db, performed, links.c.study_uid, uids), key=lambda s: s.created_at):
-        found[step.study_uid] = _of_a_step(step)
-    every = map(Order.of, among(db, SELECT_ORDERS, orders.c.study_uid, uids))
-    for order in sorted(every, key=lambda each: (each.state != "cancelled", each.changed_at)):
-        exam, before = _of_an_order(order), found.get(order[STUDY])
-        if before:
-            exam.step, exam.changed = before.step, max(exam.changed, before.changed)
+    performed = among(db, _MPPS_WITH_STUDY, links.c.study_uid, study_uids)
+    for row in sorted(performed, key=lambda row: row.created_at):
+        found[row.study_uid] = _exam_of_mpps(row.study_uid, MppsRow.of(row))
+    # The last order of a study wins: the most recently changed one that is not cancelled.
+    ordered = map(Order.of, among(db, SELECT_ORDERS, orders.c.study_uid, study_uids))
+    for order in sorted(ordered, key=lambda each: (each.state != "cancelled", each.changed_at)):
+        exam = _exam_of_order(order)
+        if earlier := found.get(order[STUDY]):
+            exam.step = earlier.step
+            exam.changed = max(exam.changed, earlier.changed)
         found[exam.study] = exam
     latest = sorted(found.values(), key=lambda exam: exam.changed, reverse=True)
-    return latest if wanted.studies else latest[: wanted.limit]
+    return latest if request.studies else latest[: request.limit]
 
 
-def _ordered(db: sa.Connection, wanted: ExamFilter) -> Iterator[str]:
-    column, typed = orders.c, wanted.text.replace("\0", "").strip()
-    tests: list[Condition] = [on_days(column.date, wanted.since, wanted.until)]
-    if modality := wanted.modality.replace("\0", "").strip().upper():
-        tests.append(column.modality == modality)
-    if not (typed or wanted.since or wanted.until):  # a week's orders would hide today's exams
-        tests.append(column.state.not_in(("scheduled", "held", "withdrawn")))
-    query = sa.select(column.study_uid).where(*tests).limit(wanted.limit)
+def _ordered_studies(db: sa.Connection, request: ExamFilter) -> Iterator[str]:
+    """Yield the study UIDs of the orders that match the filter."""
+    column = orders.c
+    search_text = request.text.replace("\0", "").strip()
+    filters: list[Condition] = [on_days(column.date, request.since, request.until)]
+    if modality := request.modality.replace("\0", "").strip().upper():
+        filters.append(column.modality == modality)
+    # Without a search, leave out exams that have not begun: a week's orders would hide today's
+    # exams.
+    if not (search_text or request.since or request.until):
+        filters.append(column.state.not_in(("scheduled", "held", "withdrawn")))
+    query = sa.select(column.study_uid).where(*filters).limit(request.limit)
     times = sa.select(column.changed_at).order_by(column.changed_at.desc())
     oldest = db.scalar(times.offset(_LATEST_ORDERS).limit(1)) or 0
-    lately = query.where(column.changed_at >= oldest).order_by(column.changed_at.desc())
-    if not typed:
-        yield from db.scalars(lately)
+    recent = query.where(column.changed_at >= oldest).order_by(column.changed_at.desc())
+    if not search_text:
+        yield from db.scalars(recent)
         return
-    if words := typed_words(typed):
-        yield from db.scalars(lately.where(*(column.name_words.contains(f" {w}") for w in words)))
-    yield from db.scalars(query.where(column.study_uid == typed))
+    if words := typed_words(search_text):
+        yield from db.scalars(
+            recent.where(*(column.name_words.contains(f" {word}") for word in words))
+        )
+    yield from db.scalars(query.where(column.study_uid == search_text))
     for number in column["patient_id", "accession_number"]:
-        for spelling in {typed, typed.upper()}:
+        for spelling in {search_text, search_text.upper()}:
             yield from db.scalars(query.where(starts_with(number, spelling)))
 
 
-def _performed(db: sa.Connection, wanted: ExamFilter) -> Iterator[str]:
-    """The steps that nobody ordered, and whose images may not be here."""
-    query = sa.select(steps, links.c.study_uid).join(links, links.c.step == steps.c.uid)
-    query = query.where(steps.c.was_whole == sa.false(), links.c.order_id + "" == "")
-    for row in db.execute(query.order_by(steps.c.created_at.desc()).limit(_LATEST_STEPS)):
-        if row.study_uid and _fits(_of_a_step(row), wanted):
+def _unscheduled_studies(db: sa.Connection, request: ExamFilter) -> Iterator[str]:
+    """Yield the study UIDs of matching MPPS that have no order, and whose images may be missing."""
+    # Adding "" stops the database from using the index on `order_id`.
+    query = _MPPS_WITH_STUDY.where(steps.c.was_whole == sa.false(), links.c.order_id + "" == "")
+    for row in db.execute(query.order_by(steps.c.created_at.desc()).limit(_LATEST_MPPS)):
+        if row.study_uid and _matches(_exam_of_mpps(row.study_uid, MppsRow.of(row)), request):
             yield row.study_uid
 
 
-def _fits(exam: Exam, wanted: ExamFilter) -> bool:
-    typed, own = wanted.text.strip().upper(), name_words(exam.patient_name)
+def _matches(exam: Exam, request: ExamFilter) -> bool:
+    search_text = request.text.strip().upper()
     numbers = exam.patient_id, exam.accession_number, exam.study
-    words = [any(each.startswith(word) for each in own) for word in typed_words(typed)]
+    matches_number = any(number.upper().startswith(search_text) for number in numbers)
+    name = name_words(exam.patient_name)
+    prefixes = typed_words(search_text)
+    matches_name = bool(prefixes) and all(
+        any(word.startswith(prefix) for word in name) for prefix in prefixes
+    )
     return (
-        (any(each.upper().startswith(typed) for each in numbers) or (any(words) and all(words)))
-        and wanted.modality.strip().upper() in ("", *exam.modalities)
-        and (not wanted.since or exam.date >= f"{wanted.since:%Y%m%d}")
-        and (not wanted.until or exam.date <= f"{wanted.until:%Y%m%d}")
+        (matches_number or matches_name)
+        and request.modality.strip().upper() in ("", *exam.modalities)
+        and (not request.since or exam.date >= f"{request.since:%Y%m%d}")
+        and (not request.until or exam.date <= f"{request.until:%Y%m%d}")
     )
 
 
-def _of_an_order(order: Order) -> Exam:
-    exam = _exam(order[STUDY], order.attributes, order.changed_at)
-    exam.accession_number, exam.description = order[ACCESSION], order[PROCEDURE_DESCRIPTION]
-    exam.date, exam.order = day_of(order.attributes, START_DATE), order.state
+def _exam_of_order(order: Order) -> Exam:
+    exam = _base_exam(order[STUDY], order.attributes, order.changed_at)
+    exam.accession_number = order[ACCESSION]
+    exam.description = order[PROCEDURE_DESCRIPTION]
+    exam.date = day_of(order.attributes, START_DATE)
+    exam.order = order.state
     return exam
 
 
-def _of_a_step(row: Any) -> Exam:
-    exam = _exam(row.study_uid, row.attributes, row.changed_at)
-    exam.accession_number = text(first(row.attributes, SCHEDULED_STEPS), ACCESSION)
-    exam.description = text(row.attributes, "PerformedProcedureStepDescription")
-    exam.date, exam.step = day_of(row.attributes, _STARTED), row.status
+def _exam_of_mpps(study_uid: str, mpps: MppsRow) -> Exam:
+    exam = _base_exam(study_uid, mpps.attributes, mpps.changed_at)
+    exam.accession_number = text(first(mpps.attributes, SCHEDULED_STEPS), ACCESSION)
+    exam.description = text(mpps.attributes, "PerformedProcedureStepDescription")
+    exam.date = day_of(mpps.attributes, _MPPS_START_DATE)
+    exam.step = mpps.status
     return exam
 
 
-def _exam(study: str, found: Attributes, changed_at: float) -> Exam:
+def _base_exam(study: str, attributes: Attributes, changed_at: float) -> Exam:
     return Exam(
         study=study,
-        patient_id=text(found, "PatientID"),
-        issuer=text(found, "IssuerOfPatientID"),
-        patient_name=text(found, "PatientName"),
-        birth_date=text(found, "PatientBirthDate"),
-        modalities=[*filter(None, [text(found, "Modality")])],
+        patient_id=text(attributes, "PatientID"),
+        issuer=text(attributes, "IssuerOfPatientID"),
+        patient_name=text(attributes, "PatientName"),
+        birth_date=text(attributes, "PatientBirthDate"),
+        modalities=[*filter(None, [text(attributes, "Modality")])],
         changed=datetime.fromtimestamp(changed_at, UTC),
     )

@@ -1,7 +1,10 @@
-"""Jobs that must reach their peer in order, although a queue lets one that backs off be passed."""
+"""A base class for jobs that must reach their peer in order.
+
+A queue alone does not guarantee that, because later jobs overtake a job that is waiting to retry.
+"""
 
 from abc import abstractmethod
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -9,49 +12,66 @@ from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
 from dimsehub.platform.jobs.store import OPEN
 
-_LOOK_AGAIN = 60.0  # it is also woken when the job before it ends
+_RECHECK_SECONDS = 60.0  # a waiting job is also woken when the job before it ends
+
+
+class _RelatedJob(NamedTuple):
+    """Another job of the same kind, queue and subject."""
+
+    id: str
+    state: str
+    position: int
+    is_needed: bool
 
 
 class OrderedJobHandler(Kind):
-    """Jobs of one subject and queue run by the `position` in their details.
+    """Runs the jobs of one subject and queue in the order of the `position` in their details.
 
-    One that has failed holds up the later ones only if its details say that it is `needed`.
+    A failed job blocks the later ones only if its details have the key `needed`.
     """
 
     def __init__(self, jobs: JobStore) -> None:
         self.jobs = jobs
 
     @abstractmethod
-    async def deliver(self, job: Job) -> None: ...
+    async def deliver(self, job: Job) -> None:
+        """Send the job's message, now that no earlier job is pending."""
 
     async def run(self, job: Job) -> None:
-        own = _position(job)
-        for other in await self.jobs.tables.read(lambda db: self._others(db, job)):
-            is_needed = other.state == "failed" and "needed" in other.details
-            if _position(other) < own and (other.state in OPEN or is_needed):
-                raise NotYet(_LOOK_AGAIN, f"It comes after job {other.id}, which is {other.state}.")
-            if _position(other) > own and other.state == "done" and "needed" not in job.details:
-                raise DimsehubError(f"Job {other.id} has sent a later message. Cancel this one.")
+        position = _position(job)
+        for other in await self.jobs.tables.read(lambda db: self._related_jobs(db, job)):
+            is_blocking = other.state in OPEN or (other.state == "failed" and other.is_needed)
+            if other.position < position and is_blocking:
+                raise NotYet(
+                    _RECHECK_SECONDS,
+                    f"This job comes after job {other.id}, which is {other.state}.",
+                )
+            if other.position > position and other.state == "done" and "needed" not in job.details:
+                raise DimsehubError(f"Job {other.id} has sent a later message. Cancel this job.")
         try:
             await self.deliver(job)
         finally:
-            await self.jobs.tables.write(lambda db: self._wake_later_ones(db, job))
+            await self.jobs.tables.write(lambda db: self._wake_later_jobs(db, job))
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
-        self._wake_later_ones(db, job)
+        self._wake_later_jobs(db, job)
 
-    def _wake_later_ones(self, db: sa.Connection, job: Job) -> None:
+    def _wake_later_jobs(self, db: sa.Connection, job: Job) -> None:
         self.jobs.lock(db, job.queue)
-        for other in self._others(db, job):
-            if other.state == "queued" and _position(other) > _position(job):
+        for other in self._related_jobs(db, job):
+            if other.state == "queued" and other.position > _position(job):
                 self.jobs.change(db, other.id, due_at=0)
 
-    def _others(self, db: sa.Connection, job: Job) -> list[Any]:
-        alike = self.jobs.jobs.select().filter_by(
+    def _related_jobs(self, db: sa.Connection, job: Job) -> list[_RelatedJob]:
+        query = self.jobs.jobs.select().filter_by(
             subject=job.subject, queue=job.queue, kind=job.kind
         )
-        return [row for row in db.execute(alike) if row.id != job.id]
+        return [
+            _RelatedJob(row.id, row.state, int(row.details["position"]), "needed" in row.details)
+            for row in db.execute(query)
+            if row.id != job.id
+        ]
 
 
-def _position(job: Any) -> int:
+def _position(job: Job) -> int:
     return int(job.details["position"])

@@ -1,15 +1,14 @@
-"""The worklist service, put together."""
+"""Assemble the worklist service from its parts, and start and stop them."""
 
 import socket
 from collections.abc import AsyncGenerator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from dimsehub.contracts.calls import worklist as calls
 from dimsehub.contracts.calls.exams import EXPECTED
 from dimsehub.contracts.calls.jobs import ById
-from dimsehub.dicom.attributes import items, text
+from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import study_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
@@ -33,6 +32,7 @@ from dimsehub_worklist.hl7v2.status_updates import StatusUpdateJob
 from dimsehub_worklist.mpps.forward_job import FORWARD_MPPS_JOB, ForwardMppsJob
 from dimsehub_worklist.mpps.reconciliation import MppsReconciler
 from dimsehub_worklist.mpps.recorder import MppsRecorder
+from dimsehub_worklist.mpps.rows import MppsRow, load_mpps
 from dimsehub_worklist.orders import search
 from dimsehub_worklist.orders.api import OrderApi
 from dimsehub_worklist.orders.repository import STATUS_UPDATE_JOB, OrderRepository
@@ -42,43 +42,48 @@ from dimsehub_worklist.patients.reviews import ReviewService
 NAME = "worklist"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_STEPS_GROUP = "worklist.steps"
+_MPPS_CONSUMER_GROUP = "worklist.steps"
 
 
 class Worklist:
+    """The worklist service: its call handlers, health checks and background tasks."""
+
     def __init__(self, source: SettingsSource, ports: Ports, hl7: socket.socket | None) -> None:
-        self._source, self._hl7 = source, hl7
-        self._tables, self._log = ports.tables(NAME), ports.log()
+        self._source = source
+        self._hl7_socket = hl7
+        self._tables = ports.tables(NAME)
+        self._event_log = ports.log()
         jobs = JobStore(tables.jobs, self._tables)
-        self._outbox = Outbox(tables.outbox, self._tables, self._log, ports.blobs())
-        self._forward = ForwardMppsJob(source, jobs)
-        kinds = {FORWARD_MPPS_JOB: self._forward, STATUS_UPDATE_JOB: StatusUpdateJob(source, jobs)}
-        self._runner = Runner(NAME, jobs, kinds, source.current.jobs)
+        self._outbox = Outbox(tables.outbox, self._tables, self._event_log, ports.blobs())
+        self._forward_mpps = ForwardMppsJob(source, jobs)
+        job_handlers = {
+            FORWARD_MPPS_JOB: self._forward_mpps,
+            STATUS_UPDATE_JOB: StatusUpdateJob(source, jobs),
+        }
+        self._runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
         self._repository = OrderRepository(source, jobs, self._outbox, self._runner.wake)
         self._recorder = MppsRecorder(self._repository, ports.blobs())
         self._reconciler = MppsReconciler(self._tables, ports.calls("storage"))
         processor = Hl7Processor(
             self._repository, ports.blobs(), ReportFiler(source, ports, self._tables)
         )
-        self._polling, self._listener = (
-            UpstreamPoller(self._repository),
-            Hl7Listener(source, processor),
-        )
+        self._poller = UpstreamPoller(self._repository)
+        self._listener = Hl7Listener(source, processor)
         self._background = Background()
         self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
         readers = (
             calls.FIND.handled_by(partial(search.find, self._tables))
             | calls.ORDERS.handled_by(partial(search.list_orders, self._tables))
-            | calls.STEPS.handled_by(self._reconciler.listed)
+            | calls.STEPS.handled_by(self._reconciler.list_mpps)
             | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
             | EXPECTED.handled_by(partial(search_exams, self._tables))
         )
         self.handlers = (
-            after_catching_up(self._log, StepReported, _STEPS_GROUP, readers)
-            | calls.STEP_STATE.handled_by(self._step_state)
-            | calls.STEP_CONTENT.handled_by(self._step_content)
+            after_catching_up(self._event_log, StepReported, _MPPS_CONSUMER_GROUP, readers)
+            | calls.STEP_STATE.handled_by(self._mpps_state)
+            | calls.STEP_CONTENT.handled_by(self._mpps_content)
             | Hl7LogApi(self._tables, processor).handlers()
-            | calls.UPSTREAM.handled_by(self._polling.views)
+            | calls.UPSTREAM.handled_by(self._poller.views)
             | OrderApi(self._repository).handlers()
             | ReviewService(self._repository, ports.blobs(), self._outbox).handlers()
             | Control(self._runner).handlers(self._outbox)
@@ -87,39 +92,48 @@ class Worklist:
     async def start(self) -> None:
         await self._tables.migrate(NAME, MIGRATIONS)
         run = self._background.run
-        run("steps", partial(consume, self._log, StepReported, _STEPS_GROUP, self._recorder.take))
+        run(
+            "steps",
+            partial(
+                consume,
+                self._event_log,
+                StepReported,
+                _MPPS_CONSUMER_GROUP,
+                self._recorder.record_events,
+            ),
+        )
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
-        run("polling", self._polling.run)
+        run("polling", self._poller.run)
         run("reconciling", self._reconciler.watch)
         self._background.repeat("pruning", self._prune, 3600)
-        if self._hl7:
-            await self._listener.start(self._hl7)
+        if self._hl7_socket:
+            await self._listener.start(self._hl7_socket)
 
     async def stop(self) -> None:
         await self._listener.stop()
         await self._background.stop()
         await self._runner.stop()
-        await self._forward.associations.close()
+        await self._forward_mpps.associations.close()
 
-    async def _step_state(self, request: ById) -> AsyncGenerator[calls.StepState]:
-        if step := await self._step(request.id):
-            yield calls.StepState(status=step.status, study=study_of(step.attributes))
+    async def _mpps_state(self, request: ById) -> AsyncGenerator[calls.StepState]:
+        if mpps := await self._find_mpps(request.id):
+            yield calls.StepState(status=mpps.status, study=study_of(mpps.attributes))
 
-    async def _step_content(self, request: ById) -> AsyncGenerator[calls.StepContent]:
-        if step := await self._step(request.id):
-            series = [
+    async def _mpps_content(self, request: ById) -> AsyncGenerator[calls.StepContent]:
+        if mpps := await self._find_mpps(request.id):
+            series: list[Attributes] = [
                 {"ProtocolName": text(each, "ProtocolName")}
-                for each in items(step.attributes, "PerformedSeriesSequence")
+                for each in items(mpps.attributes, "PerformedSeriesSequence")
             ]
-            attributes = step.attributes | {"PerformedSeriesSequence": series}
-            yield calls.StepContent(calling_ae=step.calling_ae, attributes=attributes)
+            attributes = mpps.attributes | {"PerformedSeriesSequence": series}
+            yield calls.StepContent(calling_ae=mpps.calling_ae, attributes=attributes)
 
-    async def _step(self, uid: str) -> Any:
-        if not await has_caught_up(self._log, StepReported, _STEPS_GROUP):
-            raise Unavailable("The steps are behind")  # and one on its way would be called unknown
-        wanted = tables.steps.select().filter_by(uid=uid)
-        return await self._tables.read(lambda db: db.execute(wanted).first())
+    async def _find_mpps(self, uid: str) -> MppsRow | None:
+        # Otherwise an MPPS that is still in the event log would be reported as unknown.
+        if not await has_caught_up(self._event_log, StepReported, _MPPS_CONSUMER_GROUP):
+            raise Unavailable("The worklist service is still processing earlier MPPS messages")
+        return await self._tables.read(partial(load_mpps, uid))
 
     async def _prune(self) -> None:
         days = self._source.current.hl7.log_keep_days

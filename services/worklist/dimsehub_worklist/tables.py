@@ -1,4 +1,8 @@
-"""Orders and performed steps. `attributes` is the truth; the columns beside it narrow a search."""
+"""The worklist service's tables.
+
+In `orders` and `steps`, the column `attributes` has the data. The text columns beside it are copies
+that narrow a search.
+"""
 
 import sqlalchemy as sa
 
@@ -31,37 +35,40 @@ orders = sa.Table(
     sa.Column("placer_number", SortedText, nullable=False, index=True),
     sa.Column("filler_number", SortedText, nullable=False, index=True),
     sa.Column("study_uid", SortedText, nullable=False, index=True),
-    sa.Column("given", sa.JSON, nullable=False),  # what its source said
-    sa.Column("attributes", sa.JSON, nullable=False),  # that, with what we supplied
-    # What a file last said, with the value that finds it. Both are null while `given` says that.
+    sa.Column("given", sa.JSON, nullable=False),  # the values that the order's source sent
+    sa.Column("attributes", sa.JSON, nullable=False),  # those values, with the hub's defaults
+    # The values at the last file import, and the number by which they are looked up. Both are null
+    # while they equal `given`.
     sa.Column("imported", sa.JSON(none_as_null=True)),
     sa.Column("imported_key", SortedText, index=True),
     sa.Index("orders_by_day", "is_open", "date", "stations", "modality"),
 )
 
 hl7_messages = sa.Table(
-    "hl7_messages",  # those that were accepted, to know one that is sent again
+    "hl7_messages",  # the digests of accepted messages, to recognise duplicates
     metadata,
     sa.Column("digest", SortedText, primary_key=True),
     sa.Column("received_at", sa.Double, nullable=False, index=True),
 )
 
+# Each Patient ID that an ADT message has merged into another.
 merged_patients = sa.Table(
     "merged_patients",
     metadata,
     sa.Column("patient_id", SortedText, primary_key=True),
     sa.Column("issuer", SortedText, primary_key=True),
-    sa.Column("survivor", sa.JSON, nullable=False),  # the patient's values in that message
+    sa.Column("survivor", sa.JSON, nullable=False),  # the surviving patient's values
 )
 
+# The ADT messages that are held until a person decides whether they are about the same patient.
 identity_reviews = sa.Table(
     "identity_reviews",
     metadata,
     sa.Column("id", SortedText, primary_key=True),
     sa.Column("state", SortedText, nullable=False, index=True),
     sa.Column("time", sa.Double, nullable=False),
-    sa.Column("news", sa.JSON, nullable=False),  # what the latest such message said
-    sa.Column("held", sa.JSON, nullable=False),  # the patient whom the hub has
+    sa.Column("news", sa.JSON, nullable=False),  # the update in the latest such message
+    sa.Column("held", sa.JSON, nullable=False),  # the patient as the hub has stored them
     sa.Column("studies", sa.JSON, nullable=False),
     sa.Column("orders", sa.JSON, nullable=False),
 )
@@ -73,7 +80,7 @@ hl7_log = sa.Table(
     sa.Column("received_at", sa.Double, nullable=False, index=True),
     sa.Column("digest", SortedText, nullable=False, index=True),  # empty if it cannot be decoded
     sa.Column("is_resolved", sa.Boolean, nullable=False),  # refused, but accepted since
-    sa.Column("is_whole", sa.Boolean, nullable=False),
+    sa.Column("is_whole", sa.Boolean, nullable=False),  # false: too long, and truncated
     sa.Column("host", SortedText, nullable=False),
     sa.Column("application", SortedText, nullable=False),
     sa.Column("facility", SortedText, nullable=False),
@@ -83,7 +90,8 @@ hl7_log = sa.Table(
     sa.Column("patient_name", SortedText, nullable=False),
     sa.Column("study", SortedText, nullable=False),
     sa.Column("outcome", SortedText, nullable=False),
-    sa.Column("cause", SortedText, nullable=False),  # of a refusal; unlike `effect`, with no value
+    # Why it was refused. Unlike `effect`, this quotes no value from the message.
+    sa.Column("cause", SortedText, nullable=False),
     sa.Column("effect", SortedText, nullable=False),
     sa.Column("replay_of", SortedText, nullable=False),
     sa.Column("codec", SortedText, nullable=False),
@@ -100,6 +108,7 @@ hl7_log_patients = sa.Table(
     sa.Column("patient_id", SortedText, primary_key=True, index=True),
 )
 
+# The latest poll of each upstream worklist.
 polls = sa.Table(
     "worklist_polls",
     metadata,
@@ -110,6 +119,7 @@ polls = sa.Table(
     sa.Column("reason", sa.Text, nullable=False),
 )
 
+# One row for each MPPS.
 steps = sa.Table(
     "steps",
     metadata,
@@ -118,26 +128,28 @@ steps = sa.Table(
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("created_at", sa.Double, nullable=False, index=True),
     sa.Column("changed_at", sa.Double, nullable=False),
-    sa.Column("was_created", sa.Boolean, nullable=False),  # false: we have only N-SETs of it
-    sa.Column("was_whole", sa.Boolean, nullable=False),  # it ended, and all its instances were here
+    sa.Column("was_created", sa.Boolean, nullable=False),  # false: only N-SETs have arrived
+    # The MPPS has ended, and all its instances were in storage at some time.
+    sa.Column("was_whole", sa.Boolean, nullable=False),
     sa.Column("attributes", sa.JSON, nullable=False),
     sa.Index("steps_by_wholeness", "was_whole", "created_at"),
 )
 
+# Each N-CREATE and N-SET.
 step_messages = sa.Table(
     "step_messages",
     metadata,
-    sa.Column("id", SortedText, primary_key=True),  # its event's
+    sa.Column("id", SortedText, primary_key=True),  # the ID of its event
     sa.Column("step", SortedText, nullable=False, index=True),
     sa.Column("position", sa.Integer, nullable=False),
     sa.Column("operation", SortedText, nullable=False),
-    sa.Column("status", SortedText, nullable=False),  # the step's, after it
+    sa.Column("status", SortedText, nullable=False),  # the MPPS status after this message
     sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("transfer_syntax", SortedText, nullable=False),
     sa.Column("data", sa.LargeBinary, nullable=False),  # as it arrived
 )
 
-# One for each scheduled step that a performed step names.
+# One row for each scheduled step that an MPPS names.
 links = sa.Table(
     "step_links",
     metadata,

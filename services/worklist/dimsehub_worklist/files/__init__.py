@@ -1,1 +1,1 @@
-"""Orders from the files that people save."""
+"""Readers for the order files that people import: CSV, JSON and DICOM worklist files."""

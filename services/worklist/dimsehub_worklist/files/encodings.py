@@ -1,4 +1,4 @@
-"""The text of an order file, in the encoding that it marks, that was named, or that must be its."""
+"""Decode an order file by its byte order mark, by `--encoding`, or by detecting its code page."""
 
 import re
 from collections.abc import Callable
@@ -7,39 +7,54 @@ from dimsehub.util.text_files import marked_encoding, text_codec
 from dimsehub_worklist.files.code_pages import is_not_western, possible_code_pages
 from dimsehub_worklist.orders.drafts import InvalidOrder
 
-Locate = Callable[[str, int], str]  # given a text and an offset in it, says where that is
+# Takes a text and an offset in it, and describes that position for an error message.
+DescribePosition = Callable[[str, int], str]
 
 
-def line_at(text: str, offset: int) -> str:
+def describe_line(text: str, offset: int) -> str:
     breaks = re.findall(r"\r\n?|\n", text[:offset])
     return f"line {len(breaks) + 1}"
 
 
 def decode(
-    name: str, content: bytes, encoding: str | None, notes: list[str], locate: Locate = line_at
+    name: str,
+    content: bytes,
+    encoding: str | None,
+    notes: list[str],
+    describe_position: DescribePosition = describe_line,
 ) -> str:
+    """Return the file's text. Append a line to `notes` if its code page had to be detected."""
     if encoding and not text_codec(encoding):
-        raise InvalidOrder(f"--encoding {encoding} is unknown. Name one such as windows-1250.")
+        raise InvalidOrder(f"--encoding {encoding} is unknown. Use a name such as windows-1250.")
     declared = marked_encoding(content) or encoding
     try:
         return content.decode(declared or "utf_8")
     except UnicodeDecodeError as error:
-        start = error.start
+        first_invalid = error.start
     if declared:
-        shown = content.decode(declared, "replace")
-        where = locate(shown, shown.index("\ufffd"))
-        raise InvalidOrder(f"{name}, {where}: this is not {declared}. Save the file as UTF-8.")
-    # Text that is UTF-8 up to a point has been pasted together, and no code page reads all of it.
-    is_mixed = not content.decode("utf_8", "ignore").isascii() and not content[:start].isascii()
+        text = content.decode(declared, "replace")
+        where = describe_position(text, text.index("\ufffd"))
+        raise InvalidOrder(f"{name}, {where}: The text is not {declared}. Save the file as UTF-8.")
+    # A file that is UTF-8 up to some point was pasted together, and no code page fits all of it.
+    has_utf8 = not content.decode("utf_8", "ignore").isascii()
+    is_mixed = has_utf8 and not content[:first_invalid].isascii()
     pages = [] if is_mixed else possible_code_pages(content)
     if len(pages) == 1:
-        notes.append(f"{name} is not UTF-8, and was read as {pages[0]}. --encoding names another.")
+        notes.append(
+            f"{name} is not UTF-8, and was read as {pages[0]}. If that is wrong, use --encoding."
+        )
         return content.decode(pages[0])
-    words = re.finditer(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)
-    word = next((w for w in words if w.end() > start and is_not_western(w[0])), None)
-    where = locate(content.decode("latin_1"), word.start() if word else start)
-    readings = [f"{word[0].decode(page)!r} with --encoding {page}" for page in pages if word]
-    remedy = (
-        f"It reads {' or '.join(readings)}" if readings else "Name its code page with --encoding"
+    word = _first_non_western_word(content, first_invalid)
+    where = describe_position(content.decode("latin_1"), word.start() if word else first_invalid)
+    remedy = "Name its code page with --encoding"
+    if word and pages:
+        readings = [f"{word[0].decode(page)!r} with --encoding {page}" for page in pages]
+        remedy = f"It reads {' or '.join(readings)}. Use the right one"
+    raise InvalidOrder(
+        f"{name}, {where}: The text is not UTF-8. {remedy}, or save the file as UTF-8."
     )
-    raise InvalidOrder(f"{name}, {where}: this is not UTF-8. {remedy}; or save the file as UTF-8.")
+
+
+def _first_non_western_word(content: bytes, start: int) -> re.Match[bytes] | None:
+    words = re.finditer(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", content)
+    return next((word for word in words if word.end() > start and is_not_western(word[0])), None)

@@ -1,4 +1,4 @@
-"""Tell a file's format by its content, and read its orders."""
+"""Detect the format of each imported file from its content, and read its orders."""
 
 import io
 import re
@@ -11,7 +11,7 @@ from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
 from dimsehub.settings import Hl7Settings
 from dimsehub.util.text_files import marked_encoding
-from dimsehub_worklist.files.csv_orders import cell_at, read_csv
+from dimsehub_worklist.files.csv_orders import describe_cell, read_csv
 from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.files.json_orders import read_json
 from dimsehub_worklist.hl7v2.batch_files import read_batch_file
@@ -19,58 +19,59 @@ from dimsehub_worklist.orders.drafts import Batch, Draft, Intent, InvalidOrder
 from dimsehub_worklist.orders.order import FILE_SOURCE
 from dimsehub_worklist.orders.validation import normalize_drafts
 
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_HL7 = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_HL7_HEADER = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
 def read_files(request: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
-    """The batches, and notes for whoever imports them."""
+    """Return the batches of drafts in the files, and the notes for the import report."""
     notes: list[str] = []
-    items = Batch(
-        Intent.IMPORT, FILE_SOURCE, []
-    )  # worklist files come by the thousand, as one list
-    batches = [items]
+    # A DICOM worklist is one file for each item, often thousands. They form one batch.
+    worklist_items = Batch(Intent.IMPORT, FILE_SOURCE, [])
+    batches = [worklist_items]
     for file in request.files:
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
-        if _HL7.search(start):
+        if _HL7_HEADER.search(start):
             batches += read_batch_file(file, request.encoding, hl7 or Hl7Settings(), notes)
-        elif found := _worklist_file(file.name, file.content):
-            normalize_drafts(found)
-            items.drafts += found
-        elif found := _drafts(file, start, request, notes):
-            normalize_drafts(found, request.date_order)
-            batches.append(Batch(Intent.IMPORT, FILE_SOURCE, found))
+        elif drafts := _read_worklist_file(file.name, file.content):
+            normalize_drafts(drafts)
+            worklist_items.drafts += drafts
+        elif drafts := _read_text_file(file, start, request, notes):
+            normalize_drafts(drafts, request.date_order)
+            batches.append(Batch(Intent.IMPORT, FILE_SOURCE, drafts))
         else:
-            notes.append(f"{file.name} holds no order.")
+            notes.append(f"{file.name} contains no order.")
     return batches, notes
 
 
-def _drafts(file: OrderFile, start: str, request: Import, notes: list[str]) -> list[Draft]:
+def _read_text_file(file: OrderFile, start: str, request: Import, notes: list[str]) -> list[Draft]:
+    """Read a JSON or CSV file. `start` is its beginning, from which the format is detected."""
     name, content = file.name, file.content
-    if content.startswith(_WORKBOOKS):
+    if content.startswith(_WORKBOOK_SIGNATURES):
         raise InvalidOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
     if not start.strip():
         raise InvalidOrder(f"{name} is empty.")
 
     if re.search(r"^\([0-9a-f]{4},[0-9a-f]{4}\) [A-Z]{2} ", start, re.M | re.I):
         raise InvalidOrder(
-            f"{name} is a text dump. Make a worklist file of it with DCMTK's dump2dcm."
+            f"{name} is a text dump. Convert it to a worklist file with DCMTK's dump2dcm."
         )
     if re.match(r'\s*(\[\s*[{\]]|\{\s*["}])', start) or name.lower().endswith(".json"):
         return read_json(name, decode(name, content, request.encoding, notes))
-    text = decode(name, content, request.encoding, notes, cell_at)
+    text = decode(name, content, request.encoding, notes, describe_cell)
     return read_csv(name, text, request.ignore_columns, notes)
 
 
-def _worklist_file(name: str, content: bytes) -> list[Draft]:
-    """Empty for a file that is not DICOM."""
+def _read_worklist_file(name: str, content: bytes) -> list[Draft]:
+    """Return the drafts in a DICOM worklist file, or an empty list if the file is not DICOM."""
+    file = io.BytesIO(content)
     try:
-        syntax = syntax_of_file(file := io.BytesIO(content))
+        syntax = syntax_of_file(file)
         item = to_attributes(parse_data_set(file.read(), syntax), syntax)
     except NotADicomFile:
         return []
     except MalformedDataSet as error:
         raise InvalidOrder(f"{name} is a damaged DICOM file: {error}.") from None
     if STEPS not in item:
-        raise InvalidOrder(f"{name} is a DICOM file, but no worklist item: it has no {STEPS}.")
+        raise InvalidOrder(f"{name} is a DICOM file, but not a worklist item: it has no {STEPS}.")
     return [Draft(name, flat) for flat in flat_steps(item)]

@@ -1,1 +1,1 @@
-"""HL7 version 2: orders in, and their status out."""
+"""The HL7 v2 interface: it receives orders, ADT messages and reports, and sends order status."""

@@ -1,7 +1,7 @@
-"""Find the segments of a message, and the messages of a file, whatever ends their lines.
+"""Split a message into segments, and a file into messages, whatever their line endings.
 
-HL7 ends a segment with a carriage return. Senders and editors also use line feeds, mix the two,
-and leave either inside a note. So a line starts a segment only if it starts like one.
+HL7 ends a segment with a carriage return. Senders and editors also use line feeds, mix the two, and
+leave either inside a note. So a line starts a new segment only if it looks like a segment.
 """
 
 import re
@@ -12,7 +12,8 @@ _USUAL_SEGMENTS = """
     ACC AL1 ARV BLG CTD CTI DB1 DG1 DRG DSC ERR EVN FT1 GT1 IAM IN1 IN2 IN3 IPC MRG MSA MSH NK1 NTE
     OBR OBX ORC PD1 PDA PID PR1 PRT PV1 PV2 ROL SFT SPM TQ1 TQ2 UAC UB1 UB2 Z[A-Z0-9]{2}
 """
-_USUAL, _ANY = "|".join(_USUAL_SEGMENTS.split()), "[A-Z][A-Z0-9]{2}"
+_USUAL_NAME = "|".join(_USUAL_SEGMENTS.split())
+_ANY_NAME = "[A-Z][A-Z0-9]{2}"
 _PADDING = " \t\r\n\x00\x1a\ufeff"
 _FRAMING = b" \t\r\n\x00\x0b\x1a\x1c"
 # A message header or a batch segment, at the start of a line or of an MLLP frame.
@@ -23,20 +24,26 @@ _BOUNDARY = re.compile(
 
 
 def split_segments(text: str) -> list[str]:
-    """A line end inside a segment becomes one line feed, with no spaces before it."""
+    """Return the segments. A line break inside a segment becomes one line feed."""
     text = text.strip(_PADDING)
     separator = re.escape(text[3:4])
-    usual = rf"(?:{_USUAL})(?:{separator}|[\r\n]|\Z)"
-    # Where carriage returns end the segments, a line feed before "MRI|" is part of a note.
+    usual_segment = rf"(?:{_USUAL_NAME})(?:{separator}|[\r\n]|\Z)"
+    # If carriage returns end the segments, a line feed before text such as "MRI|" is part of a
+    # note.
     header_end = re.search(r"[\r\n]", text)
-    ends = r"(?:\r\n|\r)" if header_end and header_end[0] == "\r" else r"[\r\n]"
-    starts = rf"{ends}[ \t]*+(?={_ANY}{separator})|[\r\n][ \t]*+(?={usual})"
-    pieces = (each.rstrip("\r\n") for each in re.split(starts, text))
-    # Looking behind keeps a long run of spaces from being searched again from each of them.
-    return [re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", p) for p in pieces if p.strip()]
+    terminator = r"(?:\r\n|\r)" if header_end and header_end[0] == "\r" else r"[\r\n]"
+    segment_start = (
+        rf"{terminator}[ \t]*+(?={_ANY_NAME}{separator})|[\r\n][ \t]*+(?={usual_segment})"
+    )
+    pieces = (each.rstrip("\r\n") for each in re.split(segment_start, text))
+    # Spaces before a line break are removed. The lookbehind keeps the search linear: without it, a
+    # long run of spaces would be scanned again from each of them.
+    return [
+        re.sub(r"(?<![ \t])[ \t]*+(?:\r\n?|\n)", "\n", piece) for piece in pieces if piece.strip()
+    ]
 
 
 def split_file(content: bytes) -> Iterator[bytes]:
-    """Each message and each batch segment: one after another, or as MLLP framed them."""
+    """Yield each message and batch segment of a file, with or without MLLP framing."""
     for part in _BOUNDARY.split(content)[1:]:
         yield part.partition(b"\x1c")[0].rstrip(_FRAMING)

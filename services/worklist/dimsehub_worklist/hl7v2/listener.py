@@ -1,4 +1,4 @@
-"""The MLLP port. A message is acknowledged only once its effect is committed."""
+"""The MLLP server. It acknowledges a message only after the message's effect is committed."""
 
 import asyncio
 import socket
@@ -25,75 +25,86 @@ log = structlog.get_logger()
 
 MESSAGES = Counter("dimsehub_hl7_messages_total", "HL7 messages received.", ["answer"])
 
-_START, _END = b"\x0b", b"\x1c"
+_START_BLOCK = b"\x0b"
+_END_BLOCK = b"\x1c"
 
 
 class Hl7Listener:
     """Accepts the senders' connections, and passes their messages to the processor one by one."""
 
     def __init__(self, source: SettingsSource, processor: Hl7Processor) -> None:
-        self._source, self._processor = source, processor
-        self._settings, self._crowd = source.current.hl7, Crowd(source.current)
+        self._source = source
+        self._processor = processor
+        self._settings = source.current.hl7
+        self._connection_limit = Crowd(source.current)
         self._server: asyncio.Server | None = None
+        # Each connection's task, with a lock that it holds while it processes a message.
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
 
     async def start(self, listening: socket.socket) -> None:
-        own, tls = self._source.current.tls, None
+        tls_settings = self._source.current.tls
+        tls = None
         if self._settings.tls:
-            tls = server_context(own, asks_for_certificate=own.require_certificate)
+            tls = server_context(
+                tls_settings, asks_for_certificate=tls_settings.require_certificate
+            )
         self._server = await start_hl7_server(
-            self._receive, sock=listening, limit=MAX_MESSAGE_BYTES, ssl=tls
+            self._accept, sock=listening, limit=MAX_MESSAGE_BYTES, ssl=tls
         )
 
     async def stop(self) -> None:
-        """A message that is in hand gets its answer first."""
+        """Close all connections, after a short wait for the messages that are being processed."""
         if self._server:
             self._server.close()
-        for task, answering in list(self._connections.items()):
+        for task, busy in list(self._connections.items()):
             with suppress(TimeoutError):
-                await within(2, answering.acquire())
+                await within(2, busy.acquire())
             task.cancel()
 
-    async def _receive(self, reader: Any, writer: Any) -> None:
+    async def _accept(self, reader: Any, writer: Any) -> None:
         host = (writer.get_extra_info("peername") or ["::"])[0]
-        with self._crowd.joined(host) as excess, closing(writer):
-            if excess:
+        with self._connection_limit.joined(host) as is_over_limit, closing(writer):
+            if is_over_limit:
                 log.warning("HL7 connection refused by `limits.connections_per_address`", host=host)
             else:
-                await self._converse(reader, writer, host)
+                await self._serve(reader, writer, host)
 
-    async def _converse(self, reader: Any, writer: Any, host: str) -> None:
+    async def _serve(self, reader: Any, writer: Any, host: str) -> None:
         task = asyncio.current_task()
         assert task
         structlog.contextvars.bind_contextvars(host=host)
         acting.set(Party(name="HL7", host=host))
-        answering = self._connections[task] = asyncio.Lock()
+        busy = self._connections[task] = asyncio.Lock()
         try:
             if not self._settings.allows(host):
-                log.warning("HL7 connection refused. If it is yours, add it to `hl7.allow_from`.")
-                detail = "Its address is not in `hl7.allow_from`."
+                log.warning(
+                    "HL7 connection refused. To accept this address, add it to `hl7.allow_from`."
+                )
+                detail = "The address is not in `hl7.allow_from`."
                 record(Entry(kind="node-refused", failed=True, detail=detail))
                 return
-            # A sender stays connected for days, and may vanish without a word.
+            # A sender stays connected for days, and may disappear without closing the connection.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             while True:
                 block, is_whole = await read_mllp_block(reader)
-                async with answering:
-                    for answer in await self._answers(LogEntry(block, host, is_whole)):
+                async with busy:
+                    for acknowledgement in await self._process(LogEntry(block, host, is_whole)):
                         with lost_connections():
-                            writer.writeblock(answer)
+                            writer.writeblock(acknowledgement)
                 await writer.drain()
         except (asyncio.IncompleteReadError, OSError, asyncio.CancelledError):
             pass
         finally:
             del self._connections[task]
 
-    async def _answers(self, entry: LogEntry) -> list[bytes]:
+    async def _process(self, entry: LogEntry) -> list[bytes]:
+        """Process one message, and return the acknowledgements to send."""
         with suppress(InvalidOrder):
             if Message.read_header(entry.content).header.get(9) == "ACK":
-                return []  # acknowledging it could go on for ever
+                return []  # acknowledging an ACK could start an endless loop
         entry = await self._processor.process(entry)
-        code, problem = application_code(entry.problem), entry.problem
+        problem = entry.problem
+        code = application_code(problem)
         MESSAGES.labels(code).inc()
         if problem:
             cause = {"fault": problem.error_code.name.lower(), "field": problem.field}
@@ -103,12 +114,18 @@ class Hl7Listener:
 
 
 async def read_mllp_block(reader: asyncio.StreamReader) -> tuple[bytes, bool]:
-    """With whether it is whole. The library's reader loses a block that follows a stray newline."""
-    start = b""
+    """Return the next MLLP block, and whether it is complete.
+
+    Of a block that exceeds the reader's limit, only the start is returned. python-hl7's own reader
+    is not used, because it loses a block that follows a stray newline.
+    """
+    oversized_start = b""
     while True:
         try:
-            block = await reader.readuntil(_END)
-            return (start or block[:-1]).rpartition(_START)[2], not start
+            block = await reader.readuntil(_END_BLOCK)
         except asyncio.LimitOverrunError as error:
             skipped = await reader.readexactly(error.consumed)
-            start = start or skipped[:4096]
+            oversized_start = oversized_start or skipped[:4096]
+        else:
+            content = oversized_start or block[:-1]
+            return content.rpartition(_START_BLOCK)[2], not oversized_start

@@ -1,4 +1,4 @@
-"""The calls with which people search the log of HL7 messages, and replay a message."""
+"""The calls with which people search the HL7 log and replay a message."""
 
 from collections.abc import AsyncGenerator
 from functools import partial
@@ -15,10 +15,11 @@ from dimsehub_worklist.hl7v2.processor import Hl7Processor, was_applied
 
 
 class Hl7LogApi:
-    """Each message that it shows is recorded in the audit trail under its patient."""
+    """Handles the calls that read the HL7 log and replay its messages."""
 
     def __init__(self, tables: Tables, processor: Hl7Processor) -> None:
-        self._tables, self._processor = tables, processor
+        self._tables = tables
+        self._processor = processor
 
     def handlers(self) -> Handlers:
         return (
@@ -28,35 +29,35 @@ class Hl7LogApi:
             | calls.REFUSALS.handled_by(self._refusals)
         )
 
-    async def _search(self, wanted: Hl7Filter) -> AsyncGenerator[Hl7MessageView]:
-        found = await self._tables.read(partial(message_log.search, wanted))
-        for view in found:
+    async def _search(self, request: Hl7Filter) -> AsyncGenerator[Hl7MessageView]:
+        views = await self._tables.read(partial(message_log.search, request))
+        for view in views:
             yield view
 
     async def _explain(self, request: ById) -> AsyncGenerator[Hl7MessageView]:
-        view = await self._tables.read(partial(message_log.full_view, request.id))
-        yield view
+        yield await self._tables.read(partial(message_log.full_view, request.id))
 
     async def _replay(self, request: ReplayHl7) -> AsyncGenerator[Hl7MessageView]:
-        """The response is the log's new entry, which may be another refusal."""
+        """Process a logged message again, and yield the new log entry, which may be a refusal."""
         row = await self._tables.read(partial(message_log.load, request.id))
         if not row.is_whole:
-            raise UsageError("The message was too long, so the log has only its start.")
-        is_done = row.outcome in ("applied", "duplicate") or await self._tables.read(
-            partial(was_applied, row.digest)
-        )
-        if is_done and not request.force:
+            raise UsageError(
+                "The message cannot be replayed. It was too long, so only its start was logged."
+            )
+        is_applied = row.outcome in ("applied", "duplicate")
+        if not is_applied:
+            is_applied = await self._tables.read(partial(was_applied, row.digest))
+        if is_applied and not request.force:
             raise UsageError(
                 "This message has been applied. Applying it again may undo what later messages "
-                "did. To do so all the same, use --force."
+                "did. To apply it anyway, use --force."
             )
         entry = LogEntry(row.content, row.host, replay_of=row.id)
         entry = await self._processor.process(entry, force=request.force)
         if not entry.is_logged:
             raise Unavailable("The worklist's database is unavailable")
-        view = await self._tables.read(partial(message_log.full_view, entry.id))
-        yield view
+        yield await self._tables.read(partial(message_log.full_view, entry.id))
 
     async def _refusals(self, _: Nothing) -> AsyncGenerator[Hl7Refusals]:
-        for each in await self._tables.read(message_log.refusals):
-            yield each
+        for refusals in await self._tables.read(message_log.refusals):
+            yield refusals

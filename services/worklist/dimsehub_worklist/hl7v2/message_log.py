@@ -1,11 +1,11 @@
-"""The log of HL7 messages: each as it arrived, with its acknowledgements and its effect."""
+"""The HL7 log, which keeps each message as it arrived, with its acknowledgements and effect."""
 
 import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -24,7 +24,9 @@ from dimsehub_worklist.hl7v2.senders import DEFAULT_SENDER, application_and_faci
 from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 from dimsehub_worklist.tables import hl7_log, hl7_log_patients
 
-_SEARCHED_BYTES, _LONGEST_NAME, _MOST_IDS = 16384, 200, 200
+_SEARCHED_BYTES = 16384
+_MAX_NAME_LENGTH = 200
+_MAX_PATIENT_IDS = 200
 _CAUSES = {
     ErrorCode.STRUCTURE: "The message is malformed or too large",
     ErrorCode.MISSING: "A required value is missing",
@@ -34,10 +36,21 @@ _CAUSES = {
     ErrorCode.EVENT: "The trigger event is not supported",
     ErrorCode.PROCESSING_ID: "The message is not marked for production",
     ErrorCode.UNKNOWN_ORDER: "No order or study has the number",
-    ErrorCode.DUPLICATE_KEY: "The number does not fit the patient or the study",
-    ErrorCode.INTERNAL: "The hub failed",
+    ErrorCode.DUPLICATE_KEY: "The number does not match the patient or the study",
+    ErrorCode.INTERNAL: "The hub had an internal error",
 }
-_SHORT_COLUMNS = [each for each in hl7_log.c if each.name not in ("content", "folded_text")]
+_SUMMARY_COLUMNS = [each for each in hl7_log.c if each.name not in ("content", "folded_text")]
+
+
+class LoggedMessage(NamedTuple):
+    """The columns of `hl7_log` that are needed to replay a message."""
+
+    id: str
+    host: str
+    digest: str
+    outcome: Hl7Outcome
+    is_whole: bool
+    content: bytes
 
 
 @dataclass
@@ -46,8 +59,8 @@ class LogEntry:
 
     content: bytes
     host: str
-    is_whole: bool = True
-    replay_of: str = ""
+    is_whole: bool = True  # false if the message was too long, and `content` is only its start
+    replay_of: str = ""  # the ID of the entry that this one replays
     id: str = field(init=False, default_factory=lambda: new_id().hex[-12:])
     received_at: float = field(default_factory=time.time)
     message: Message | None = None  # only its header, if the rest cannot be read
@@ -62,21 +75,25 @@ class LogEntry:
     acknowledgements: list[bytes] = field(default_factory=list)
     is_logged: bool = True
 
-    def describe(self, message: Message) -> None:
-        """Note whom a decoded message is about, so that even a refused one can be found."""
-        self.message, self.digest = message, message.digest
-        found = patient_identifiers(message.segments, self.sender)
+    def set_message(self, message: Message) -> None:
+        """Set the decoded message and its patient, so that even a refused one can be found."""
+        self.message = message
+        self.digest = message.digest
+        identifiers = patient_identifiers(message.segments, self.sender)
         for mrg in all_segments(message.segments, "MRG"):
-            found += prior_identifiers(mrg, self.sender)
-        self.patient_ids = list(dict.fromkeys(_short(each.id) for each in found))[:_MOST_IDS]
+            identifiers += prior_identifiers(mrg, self.sender)
+        self.patient_ids = list(dict.fromkeys(_truncated(each.id) for each in identifiers))[
+            :_MAX_PATIENT_IDS
+        ]
         self.patient_name = person_name(message.first("PID"), 5)
 
 
 def add(entry: LogEntry, db: sa.Connection) -> None:
+    """Insert an entry. If it was accepted, earlier refusals of its message count as resolved."""
     message, problem = entry.message, entry.problem
     codec = message.codec if message else "latin_1"
     application, facility = application_and_facility(message) if message else ("", "")
-    names = {
+    short_texts = {
         "application": application,
         "facility": facility,
         "message_type": "^".join(message.type_and_event).rstrip("^") if message else "",
@@ -86,7 +103,7 @@ def add(entry: LogEntry, db: sa.Connection) -> None:
         "cause": _cause(problem) if problem else "",
     }
     copied = ("id", "received_at", "host", "digest", "study", "outcome", "replay_of", "is_whole")
-    row = {name: _short(value) for name, value in names.items()}
+    row = {name: _truncated(value) for name, value in short_texts.items()}
     searched = entry.content[:_SEARCHED_BYTES].decode(codec, "replace")
     db.execute(
         hl7_log.insert(),
@@ -94,7 +111,7 @@ def add(entry: LogEntry, db: sa.Connection) -> None:
             **row,
             **{name: getattr(entry, name) for name in copied},
             "effect": _storable(entry.effect)[:4000],
-            "acknowledgements": [_shown(each, codec) for each in entry.acknowledgements],
+            "acknowledgements": [_as_text(each, codec) for each in entry.acknowledgements],
             "is_resolved": False,
             "codec": codec,
             "content": entry.content,
@@ -107,29 +124,29 @@ def add(entry: LogEntry, db: sa.Connection) -> None:
         _resolve_refusals(db, entry)
 
 
-def search(wanted: Hl7Filter, db: sa.Connection) -> list[Hl7MessageView]:
-    """The latest first."""
-    query = sa.select(*_SHORT_COLUMNS).where(*_conditions(wanted))
-    rows = db.execute(query.order_by(hl7_log.c.received_at.desc()).limit(wanted.limit))
-    return [_view(row) for row in rows]
+def search(request: Hl7Filter, db: sa.Connection) -> list[Hl7MessageView]:
+    """Return the matching entries without their message text, the latest first."""
+    query = sa.select(*_SUMMARY_COLUMNS).where(*_conditions(request))
+    rows = db.execute(query.order_by(hl7_log.c.received_at.desc()).limit(request.limit))
+    return [_summary_view(row) for row in rows]
 
 
-def load(message_id: str, db: sa.Connection) -> Any:
-    if not (row := db.execute(hl7_log.select().filter_by(id=_short(message_id))).first()):
-        raise UsageError(
-            f"The log has no HL7 message {message_id}. `dimsehub hl7` lists those of the last "
-            "`hl7.log_keep_days`."
-        )
-    return row
+def load(message_id: str, db: sa.Connection) -> LoggedMessage:
+    row = _require_row(message_id, db)
+    return LoggedMessage(*(getattr(row, name) for name in LoggedMessage._fields))
 
 
 def full_view(message_id: str, db: sa.Connection) -> Hl7MessageView:
-    view = _view(row := load(message_id, db))
-    view.message, view.acknowledgements = _shown(row.content, row.codec), row.acknowledgements
+    """Return an entry with the text of its message and of its acknowledgements."""
+    row = _require_row(message_id, db)
+    view = _summary_view(row)
+    view.message = _as_text(row.content, row.codec)
+    view.acknowledgements = row.acknowledgements
     return view
 
 
 def refusals(db: sa.Connection) -> list[Hl7Refusals]:
+    """Count the unresolved refusals for each sending application and cause."""
     column = hl7_log.c
     query = sa.select(
         column.application, column.cause, sa.func.count(), sa.func.max(column.received_at)
@@ -139,51 +156,62 @@ def refusals(db: sa.Connection) -> list[Hl7Refusals]:
     rows = db.execute(query.order_by(sa.func.max(column.received_at).desc()).limit(50))
     return [
         Hl7Refusals(
-            application=name, cause=cause, count=count, latest=datetime.fromtimestamp(at, UTC)
+            application=name, cause=cause, count=count, latest=datetime.fromtimestamp(latest, UTC)
         )
-        for name, cause, count, at in rows
+        for name, cause, count, latest in rows
     ]
 
 
 def prune_log(outbox: Outbox, keep_days: float, db: sa.Connection) -> None:
     is_old = hl7_log.c.received_at < time.time() - keep_days * 86400
-    of_old = hl7_log_patients.c.message.in_(sa.select(hl7_log.c.id).where(is_old))
-    db.execute(hl7_log_patients.delete().where(of_old))
+    is_of_old_message = hl7_log_patients.c.message.in_(sa.select(hl7_log.c.id).where(is_old))
+    db.execute(hl7_log_patients.delete().where(is_of_old_message))
     deleted = db.execute(hl7_log.delete().where(is_old)).rowcount
     outbox.audit(db, pruned("hl7.log_keep_days", {"HL7 message": deleted}))
+
+
+def _require_row(message_id: str, db: sa.Connection) -> sa.Row[*tuple[Any, ...]]:
+    row = db.execute(hl7_log.select().filter_by(id=_truncated(message_id))).first()
+    if not row:
+        raise UsageError(
+            f"The HL7 log has no message {message_id}. `dimsehub hl7` lists the messages, "
+            "which are kept for `hl7.log_keep_days` days."
+        )
+    return row
 
 
 def _resolve_refusals(db: sa.Connection, entry: LogEntry) -> None:
     column = hl7_log.c
     for key, value in (column.digest, entry.digest), (column.id, entry.replay_of):
         if value:
-            # The outcome is in an expression so that its index, which is far wider, is not used.
+            # Adding "" stops the database from using the index on `outcome`, which matches far more
+            # rows than the key does.
             refused = hl7_log.update().where(key == value, column.outcome + "" == "refused")
             db.execute(refused.values(is_resolved=True))
 
 
-def _conditions(wanted: Hl7Filter) -> Iterator[sa.ColumnElement[bool]]:
+def _conditions(request: Hl7Filter) -> Iterator[sa.ColumnElement[bool]]:
     column = hl7_log.c
-    if typed := _storable(wanted.text).strip():
-        yield column.folded_text.contains(typed.casefold(), autoescape=True)
-    if patient_id := _storable(wanted.patient_id).strip():
+    if search_text := _storable(request.text).strip():
+        yield column.folded_text.contains(search_text.casefold(), autoescape=True)
+    if patient_id := _storable(request.patient_id).strip():
         yield column.id.in_(sa.select(hl7_log_patients.c.message).filter_by(patient_id=patient_id))
-    if kind := _storable(wanted.message_type).strip().upper():
-        has_event = column.message_type.startswith(f"{kind}^", autoescape=True)
-        yield (column.message_type == kind) | has_event
-    if sender := _storable(wanted.sender).strip():
-        # The databases differ in whether they lower the case of letters outside ASCII.
+    if message_type := _storable(request.message_type).strip().upper():
+        has_event = column.message_type.startswith(f"{message_type}^", autoescape=True)
+        yield (column.message_type == message_type) | has_event
+    if sender := _storable(request.sender).strip():
+        # PostgreSQL's lower() converts letters outside ASCII, and SQLite's does not.
         spellings = {sender.lower(), sender.encode().lower().decode()}
         yield sa.or_(*(sa.func.lower(c).in_(spellings) for c in column["application", "facility"]))
-    if wanted.outcome:
-        yield column.outcome == wanted.outcome
-    if wanted.since:
-        yield column.received_at >= wanted.since.timestamp()
-    if wanted.until:
-        yield column.received_at <= wanted.until.timestamp()
+    if request.outcome:
+        yield column.outcome == request.outcome
+    if request.since:
+        yield column.received_at >= request.since.timestamp()
+    if request.until:
+        yield column.received_at <= request.until.timestamp()
 
 
-def _view(row: Any) -> Hl7MessageView:
+def _summary_view(row: sa.Row[*tuple[Any, ...]]) -> Hl7MessageView:
     copied = (Hl7MessageView.model_fields.keys() & set(row._fields)) - {"acknowledgements"}
     return Hl7MessageView(
         **{name: getattr(row, name) for name in copied},
@@ -196,14 +224,14 @@ def _cause(problem: InvalidOrder) -> str:
     return _CAUSES[problem.error_code] + (f" ({problem.field})." if problem.field else ".")
 
 
-def _shown(content: bytes, codec: str) -> str:
+def _as_text(content: bytes, codec: str) -> str:
     return _storable("\n".join(split_segments(content.decode(codec, "replace"))))
 
 
-def _short(value: str) -> str:
-    return _storable(value[:_LONGEST_NAME])
+def _truncated(value: str) -> str:
+    return _storable(value[:_MAX_NAME_LENGTH])
 
 
 def _storable(value: str) -> str:
-    """PostgreSQL's text holds no NUL, and UTF-8 no lone surrogate."""
+    """Replace NUL, which PostgreSQL cannot store, and lone surrogates, which UTF-8 cannot."""
     return re.sub("[\0\ud800-\udfff]", "\ufffd", value)

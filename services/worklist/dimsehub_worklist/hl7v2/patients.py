@@ -1,4 +1,4 @@
-"""The patient of a PID segment: identifiers, name and demographics."""
+"""Read the patient in a PID segment: identifiers, name and demographics."""
 
 import re
 from collections.abc import Sequence
@@ -23,32 +23,40 @@ _QUALIFIERS = "IssuerOfPatientIDQualifiersSequence"
 
 
 def field_identifiers(segment: Segment, field: int, sender: Hl7Sender) -> list[PatientIdentifier]:
-    """Every repetition of a CX field, in the order of the message."""
-    found = []
+    """Return the identifier in each repetition of a CX field, in the order of the message."""
+    identifiers = []
     for repeat in segment.repeats(field):
         number, id_type = segment.text(field, repeat=repeat), segment.text(field, 5, repeat=repeat)
         issuer = segment.text(field, 4, 1, repeat) or segment.text(field, 4, 2, repeat)
         if number:
-            found.append(_completed(PatientIdentifier(number, issuer, id_type.upper()), sender))
-    return found
+            identifiers.append(
+                _with_sender_settings(PatientIdentifier(number, issuer, id_type.upper()), sender)
+            )
+    return identifiers
 
 
 def patient_identifiers(segments: Sequence[Segment], sender: Hl7Sender) -> list[PatientIdentifier]:
-    """All of the patient's identifiers. The first is the Patient ID."""
+    """Return all of the patient's identifiers. The first becomes the Patient ID."""
     pid = first_segment(segments, "PID")
     listed = field_identifiers(pid, 3, sender) or field_identifiers(pid, 2, sender)
-    # The ranking keeps the order of types that it does not know, such as a site's own "MRN".
+    # Put external identifiers last. `ranked` keeps this order for the types that it does not know,
+    # such as a site's own "MRN".
     listed.sort(key=lambda each: bool(_EXTERNAL_TYPE.fullmatch(each.type)))
-    found = ranked(listed, sender.issuers)
+    identifiers = ranked(listed, sender.issuers)
     if "PatientID" in sender.fields:
         chosen = [
-            each for at in sender.positions("PatientID") for each in _at(segments, at, sender)
+            each
+            for position in sender.positions("PatientID")
+            for each in _identifiers_at(segments, position, sender)
         ]
-        found = list(dict.fromkeys([chosen[0], *found])) if chosen else []
-    if found and "IssuerOfPatientID" in sender.fields:
-        issuers = (_text_at(segments, at) for at in sender.positions("IssuerOfPatientID"))
-        found[0] = _completed(found[0]._replace(issuer=next(filter(None, issuers), "")), sender)
-    return found
+        identifiers = list(dict.fromkeys([chosen[0], *identifiers])) if chosen else []
+    if identifiers and "IssuerOfPatientID" in sender.fields:
+        issuers = (
+            _text_at(segments, position) for position in sender.positions("IssuerOfPatientID")
+        )
+        issuer = next(filter(None, issuers), "")
+        identifiers[0] = _with_sender_settings(identifiers[0]._replace(issuer=issuer), sender)
+    return identifiers
 
 
 def read_patient_id(values: ValueCollector, identifiers: Sequence[PatientIdentifier]) -> None:
@@ -71,7 +79,10 @@ def read_demographics(
 
 
 def replace_identifiers(values: ValueCollector, identifiers: Sequence[PatientIdentifier]) -> None:
-    """PID-3 replaces the whole list, or an order that moves would keep its last patient's IDs."""
+    """Replace all of an order's other patient IDs with those in PID-3.
+
+    Otherwise an order that moves to another patient would keep the previous patient's IDs.
+    """
     if not identifiers:
         return
     values.attributes |= identifier_attributes(identifiers)
@@ -80,15 +91,15 @@ def replace_identifiers(values: ValueCollector, identifiers: Sequence[PatientIde
 
 
 def identifier_attributes(identifiers: Sequence[PatientIdentifier]) -> Attributes:
-    """The sequences that hold the type of the first, and all the others."""
+    """Return the sequences with the first identifier's type, and with the other identifiers."""
     others: list[Attributes] = [
         {"PatientID": each.id, "IssuerOfPatientID": each.issuer, "TypeOfPatientID": "TEXT"}
         | {_QUALIFIERS: _qualifiers(each)}
         for each in identifiers[1:]
         if all(len(part) <= MAX_LENGTHS["LO"] and not re.search(r"[\\\n]", part) for part in each)
     ]
-    own = _qualifiers(identifiers[0]) if identifiers else []
-    return {"OtherPatientIDsSequence": others, _QUALIFIERS: own}
+    primary_qualifiers = _qualifiers(identifiers[0]) if identifiers else []
+    return {"OtherPatientIDsSequence": others, _QUALIFIERS: primary_qualifiers}
 
 
 def _qualifiers(identifier: PatientIdentifier) -> list[Attributes]:
@@ -96,7 +107,8 @@ def _qualifiers(identifier: PatientIdentifier) -> list[Attributes]:
     return [{"IdentifierTypeCode": identifier.type}] if is_code else []
 
 
-def _completed(identifier: PatientIdentifier, sender: Hl7Sender) -> PatientIdentifier:
+def _with_sender_settings(identifier: PatientIdentifier, sender: Hl7Sender) -> PatientIdentifier:
+    """Apply the sender's value maps and default issuer to an identifier."""
     issuer = sender.values.get("IssuerOfPatientID", {}).get(identifier.issuer, identifier.issuer)
     if not _EXTERNAL_TYPE.fullmatch(identifier.type):
         issuer = issuer or sender.issuer
@@ -104,13 +116,13 @@ def _completed(identifier: PatientIdentifier, sender: Hl7Sender) -> PatientIdent
     return PatientIdentifier(number, issuer, identifier.type)
 
 
-def _at(
+def _identifiers_at(
     segments: Sequence[Segment], position: FieldPosition, sender: Hl7Sender
 ) -> list[PatientIdentifier]:
     if position.component <= 1:
         return field_identifiers(first_segment(segments, position.segment), position.field, sender)
     number = _text_at(segments, position)
-    return [_completed(PatientIdentifier(number), sender)] if number else []
+    return [_with_sender_settings(PatientIdentifier(number), sender)] if number else []
 
 
 def _text_at(segments: Sequence[Segment], position: FieldPosition) -> str:

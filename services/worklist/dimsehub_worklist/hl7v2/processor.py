@@ -1,4 +1,4 @@
-"""Apply one HL7 message, and log it in the same transaction."""
+"""Apply one HL7 message, and add it to the HL7 log in the same transaction."""
 
 import asyncio
 import time
@@ -31,16 +31,22 @@ log = structlog.get_logger()
 
 MAX_MESSAGE_BYTES = 4 << 20
 
-_Work = Callable[[sa.Connection], str]  # it returns a sentence on its effect
-_TIMEOUT, _LOG_TIMEOUT = 20.0, 5.0
-_MOST_ORDERS_NAMED = 10
+# Applies a message inside a transaction, and returns a sentence about its effect.
+_Apply = Callable[[sa.Connection], str]
+_TIMEOUT = 20.0
+_LOG_TIMEOUT = 5.0
+_MAX_ORDERS_LISTED = 10
 
 
 class Hl7Processor:
-    """Does the same for a message from the MLLP port and for one that is replayed from the log."""
+    """Applies HL7 messages, both from the MLLP port and replayed from the HL7 log."""
 
-    def __init__(self, repository: OrderRepository, blobs: BlobStore, reports: ReportFiler) -> None:
-        self._repository, self._blobs, self._reports = repository, blobs, reports
+    def __init__(
+        self, repository: OrderRepository, blobs: BlobStore, report_filer: ReportFiler
+    ) -> None:
+        self._repository = repository
+        self._blobs = blobs
+        self._report_filer = report_filer
         self._settings = repository.source.current.hl7
 
     async def process(self, entry: LogEntry, *, force: bool = False) -> LogEntry:
@@ -49,40 +55,43 @@ class Hl7Processor:
         With `force`, a message is applied even if it has been applied before.
         """
         try:
-            await asyncio.to_thread(self._read, entry)
+            await asyncio.to_thread(self._decode, entry)
             async with asyncio.timeout(_TIMEOUT):
                 if entry.outcome == "ignored":
-                    await self._repository.tables.write(partial(self._log, entry))
+                    await self._repository.tables.write(partial(self._add_to_log, entry))
                 else:
-                    work = await self._work_for(entry, force)
-                    await self._repository.write(partial(self._once, entry, work, force))
+                    apply = await self._prepare(entry, force)
+                    await self._repository.write(partial(self._apply_once, entry, apply, force))
         except InvalidOrder as error:
             problem = error
         except (Unavailable, TimeoutError) as error:
-            log.error("cannot keep an HL7 message", reason=str(error) or "no response in time")
+            log.error("cannot save an HL7 message", reason=str(error) or "no response in time")
             problem = InvalidOrder(
-                "It cannot be saved now. Send it again later.", ErrorCode.INTERNAL
+                "The message cannot be saved now. Send it again later.", ErrorCode.INTERNAL
             )
         except Exception:
             log.exception("HL7 message failed")
-            problem = InvalidOrder("Internal error; see the hub's log.", ErrorCode.INTERNAL)
+            problem = InvalidOrder(
+                "The hub had an internal error. See the hub's log.", ErrorCode.INTERNAL
+            )
         else:
             return entry
         return await self._refuse(entry, problem)
 
     async def _refuse(self, entry: LogEntry, problem: InvalidOrder) -> LogEntry:
-        # A transaction that has timed out may still be running with the entry, so this is a copy.
+        # Use a copy, because a transaction that has timed out may still be changing the entry.
         entry = replace(entry, outcome="refused", effect=str(problem), problem=problem, study="")
         try:
             async with asyncio.timeout(_LOG_TIMEOUT):
-                await self._repository.tables.write(partial(self._log, entry))
-        except Exception as error:  # the sender must have its response, whatever ails the log
-            log.error("refused HL7 message not logged", error=type(error).__name__)
+                await self._repository.tables.write(partial(self._add_to_log, entry))
+        except Exception as error:  # the sender must be acknowledged even if the HL7 log fails
+            log.error("cannot add a refused message to the HL7 log", error=type(error).__name__)
             sent = acknowledgements(entry.message, entry.sender, problem, is_logged=False)
             return replace(entry, acknowledgements=sent, is_logged=False)
         return entry
 
-    def _read(self, entry: LogEntry) -> None:
+    def _decode(self, entry: LogEntry) -> None:
+        """Decode the entry's message, and check that its type and processing ID are accepted."""
         entry.message = header = Message.read_header(entry.content)
         entry.sender = sender_settings(header, self._settings)
         try:
@@ -93,63 +102,77 @@ class Hl7Processor:
                 )
             message = Message.read(entry.content, default_charset=entry.sender.character_set)
             entry.sender = sender_settings(message, self._settings)
-            entry.describe(message)
+            entry.set_message(message)
         except InvalidOrder:
             if not is_ignored(header, entry.sender):
                 raise
         if is_ignored(entry.message, entry.sender):
-            entry.outcome, entry.effect = "ignored", "`hl7.senders.ignore` lists its type."
-        elif (marked := processing_id(header)) not in entry.sender.processing_ids:
+            entry.outcome = "ignored"
+            entry.effect = "`hl7.senders.ignore` lists its type."
+        elif (mode := processing_id(header)) not in entry.sender.processing_ids:
             raise InvalidOrder(
-                f"MSH-11: the processing ID {marked!r} is not in `hl7.processing_ids`. "
-                "Training and debugging messages are kept out.",
+                f"MSH-11: The processing ID {mode!r} is not in `hl7.processing_ids`. "
+                "Training and debugging messages are not accepted.",
                 ErrorCode.PROCESSING_ID,
                 "MSH-11",
             )
 
-    async def _work_for(self, entry: LogEntry, force: bool) -> _Work:
+    async def _prepare(self, entry: LogEntry, force: bool) -> _Apply:
+        """Do the work that needs no transaction, and return a function that does the rest."""
         message, sender = entry.message, entry.sender
         assert message
         if is_order(message):
-            return partial(self._take, entry, await asyncio.to_thread(read_orders, message, sender))
+            batches = await asyncio.to_thread(read_orders, message, sender)
+            return partial(self._apply_orders, entry, batches)
         if is_report(message):
             reports = await asyncio.to_thread(read_reports, message, sender)
             effect = ""
             if force or not await self._repository.tables.read(partial(was_applied, entry.digest)):
-                entry.study, effect = await self._reports.file(reports)
+                entry.study, effect = await self._report_filer.file(reports)
             return lambda _: effect
-        if news := await asyncio.to_thread(read_adt, message, sender):
-            return partial(apply_adt, self._repository, self._blobs, news)
-        kind, event = message.type_and_event
+        if update := await asyncio.to_thread(read_adt, message, sender):
+            return partial(apply_adt, self._repository, self._blobs, update)
+        message_type, event = message.type_and_event
         raise InvalidOrder(
-            f"MSH-9: {kind}^{event} is not supported. `hl7.senders.ignore` can have it ignored.",
-            ErrorCode.EVENT if kind in (*ORDER_EVENTS, "ADT", "ORU") else ErrorCode.MESSAGE_TYPE,
+            f"MSH-9: {message_type}^{event} is not supported. "
+            "To ignore it, list it in `hl7.senders.ignore`.",
+            ErrorCode.EVENT
+            if message_type in (*ORDER_EVENTS, "ADT", "ORU")
+            else ErrorCode.MESSAGE_TYPE,
             "MSH-9",
         )
 
-    def _take(self, entry: LogEntry, batches: list[Batch], db: sa.Connection) -> str:
-        taken, sentences = apply_batches(self._repository, batches, db), []
-        for order in taken.orders.values():
+    def _apply_orders(self, entry: LogEntry, batches: list[Batch], db: sa.Connection) -> str:
+        result = apply_batches(self._repository, batches, db)
+        sentences = []
+        for order in result.orders.values():
             entry.study = entry.study or order[STUDY]
-            change = "changed" if order.id in taken.before else "unchanged"
-            change = "created" if order.id in taken.new else change
+            if order.id in result.created:
+                change = "created"
+            else:
+                change = "changed" if order.id in result.before else "unchanged"
             sentences.append(
                 f"Order {order.id} ({order[ACCESSION]}) {change}: it is {order.state}."
             )
-        if (more := len(sentences) - _MOST_ORDERS_NAMED) > 0:
-            sentences[_MOST_ORDERS_NAMED:] = [f"And {more:,} more."]
+        if (more := len(sentences) - _MAX_ORDERS_LISTED) > 0:
+            sentences[_MAX_ORDERS_LISTED:] = [f"And {more:,} more."]
         return " ".join(sentences)
 
-    def _once(self, entry: LogEntry, work: _Work, force: bool, db: sa.Connection) -> None:
-        note = self._repository.tables.insert(hl7_messages)
-        note = note.values(digest=entry.digest, received_at=time.time()).on_conflict_do_nothing()
-        if db.execute(note.returning(hl7_messages.c.digest)).first() or force:
-            entry.outcome, entry.effect = "applied", work(db)
+    def _apply_once(self, entry: LogEntry, apply: _Apply, force: bool, db: sa.Connection) -> None:
+        """Apply and log the message, unless its digest shows that it was applied earlier."""
+        insert = self._repository.tables.insert(hl7_messages)
+        insert = insert.values(digest=entry.digest, received_at=time.time())
+        insert_if_new = insert.on_conflict_do_nothing().returning(hl7_messages.c.digest)
+        is_new = db.execute(insert_if_new).first() is not None
+        if is_new or force:
+            entry.effect = apply(db)
+            entry.outcome = "applied"
         else:
-            entry.outcome, entry.effect = "duplicate", "The same message was applied earlier."
-        self._log(entry, db)
+            entry.effect = "The same message was applied earlier."
+            entry.outcome = "duplicate"
+        self._add_to_log(entry, db)
 
-    def _log(self, entry: LogEntry, db: sa.Connection) -> None:
+    def _add_to_log(self, entry: LogEntry, db: sa.Connection) -> None:
         if not entry.replay_of:
             entry.acknowledgements = acknowledgements(entry.message, entry.sender, entry.problem)
         message_log.add(entry, db)

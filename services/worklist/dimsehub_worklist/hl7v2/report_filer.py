@@ -30,10 +30,11 @@ from dimsehub_worklist.hl7v2.reports import Report
 from dimsehub_worklist.orders.drafts import ErrorCode, InvalidOrder
 from dimsehub_worklist.orders.order import NUMBER_COLUMNS, SELECT_ORDERS, Order
 
-CALLING_AE = "HL7"  # by which routes can tell a report
+CALLING_AE = "HL7"  # the calling AE title of a stored report, which a route can match
 
-_NUMBERS = (STUDY, ACCESSION, FILLER, PLACER)  # the most telling first
-_COPIED = (
+_NUMBER_KEYWORDS = (STUDY, ACCESSION, FILLER, PLACER)  # the most specific first
+# The attributes that a report takes from its study or order.
+_STUDY_KEYWORDS = (
     *("PatientID", "IssuerOfPatientID", "PatientName", "PatientBirthDate", "PatientSex"),
     *(STUDY, ACCESSION, "StudyDate", "StudyTime", "StudyID", "StudyDescription"),
     "ReferringPhysicianName",
@@ -41,63 +42,94 @@ _COPIED = (
 
 
 class ReportFiler:
-    """A report enters the archive as any received instance does, so routes and custody apply."""
+    """Stores HL7 reports as Structured Reports.
+
+    A report enters the archive like any received instance, so routes and custody apply to it.
+    """
 
     def __init__(self, source: SettingsSource, ports: Ports, tables: Tables) -> None:
-        self._source, self._tables, self._arrivals = source, tables, Arrivals()
-        self._blobs, self._log, self._storage = ports.blobs(), ports.log(), ports.calls("storage")
+        self._source = source
+        self._tables = tables
+        self._arrivals = Arrivals()
+        self._blobs = ports.blobs()
+        self._event_log = ports.log()
+        self._storage = ports.calls("storage")
 
     async def file(self, reports: Sequence[Report]) -> tuple[str, str]:
-        """Return the first study's UID, and the effect. If one is refused, none is stored."""
-        placed = [(each, await self._study_of(each)) for each in reports if each.sections]
-        if not placed:
+        """Store the reports, and return the first study's UID and a description of the effect.
+
+        If one report is refused, none is stored.
+        """
+        with_studies = [(each, await self._find_study(each)) for each in reports if each.sections]
+        if not with_studies:
             return "", "OBR-25 says that there is no result, so no report was stored."
-        events = [await asyncio.to_thread(self._store, *each) for each in placed]
-        await self._log.append([event.to_record() for event in events])
+        events = [
+            await asyncio.to_thread(self._store, report, study) for report, study in with_studies
+        ]
+        await self._event_log.append([event.to_record() for event in events])
         sentences = []
-        for (report, _), event in zip(placed, events, strict=True):
+        for (report, _), event in zip(with_studies, events, strict=True):
             record_arrival("received", event)
             status = "final" if report.is_final else "preliminary"
             sentences.append(f"Stored a {status} report in study {event.correlation_id}.")
-        if attachments := sum(report.attachments for report, _ in placed):
+        if attachments := sum(report.attachments for report, _ in with_studies):
             sentences.append(f"Left out {count(attachments, 'attached document')}.")
         return events[0].correlation_id, " ".join(sentences)
 
-    async def _study_of(self, report: Report) -> Attributes:
-        """A stored study, or else an order whose images are not here."""
+    async def _find_study(self, report: Report) -> Attributes:
+        """Return the attributes of the report's study, or of its order if no image is stored."""
         numbers = report.numbers.attributes
-        orders = await self._tables.read(partial(_orders_named, numbers))
-        own = [each for each in orders if _fits(report, PatientIdentity.of(each))]
-        if studies := await self._studies_named(numbers, own):
-            fitting = [each for each in studies if _fits(report, _identity(each, orders))]
-            ordered = {text(each, STUDY) for each in own}
-            fitting = [each for each in fitting if text(each, STUDY) in ordered] or fitting
+        orders = await self._tables.read(partial(_find_orders, numbers))
+        patients_orders = [
+            each for each in orders if _is_same_patient(report, PatientIdentity.of(each))
+        ]
+        if studies := await self._stored_studies(numbers, patients_orders):
+            candidates = [
+                each for each in studies if _is_same_patient(report, _study_identity(each, orders))
+            ]
+            ordered_uids = {text(each, STUDY) for each in patients_orders}
+            candidates = [
+                each for each in candidates if text(each, STUDY) in ordered_uids
+            ] or candidates
         elif orders:
-            fitting = list({text(each, STUDY): each for each in own}.values())
+            candidates = list({text(each, STUDY): each for each in patients_orders}.values())
         else:
-            problem = "no study or order has this number."
-            raise report.numbers.problem(_best_number(numbers), problem, ErrorCode.UNKNOWN_ORDER)
-        study = _the_one(report, fitting)
-        return {keyword: text(study, keyword) for keyword in _COPIED}
+            problem = "No study or order has this number."
+            raise report.numbers.problem(
+                _best_number_keyword(numbers), problem, ErrorCode.UNKNOWN_ORDER
+            )
+        study = _require_one_study(report, candidates)
+        return {keyword: text(study, keyword) for keyword in _STUDY_KEYWORDS}
 
-    async def _studies_named(
+    async def _stored_studies(
         self, numbers: Attributes, orders: list[Attributes]
     ) -> list[Attributes]:
-        """By the report's own numbers, and else by its order's. A device may use its own UID."""
+        """Return the stored studies that have the report's numbers or those of its orders.
+
+        A modality may have used a study UID of its own, so accession numbers are searched too.
+        """
         if uid := text(numbers, STUDY):
             if found := await self._find(STUDY, uid):
                 return found
             if not any(text(each, STUDY) == uid for each in orders):
                 return []
-        keys = [(k, text(each, k)) for each in (numbers, *orders) for k in (ACCESSION, STUDY)]
-        # Another patient's study with this accession number must not hide that of the order.
-        found = [s for key in dict.fromkeys(keys) if key[1] for s in await self._find(*key)]
-        return list({repr(each): each for each in found}.values())
+        keys = dict.fromkeys(
+            (keyword, text(source, keyword))
+            for source in (numbers, *orders)
+            for keyword in (ACCESSION, STUDY)
+        )
+        # Search by every key: another patient's study with the same accession number must not hide
+        # the order's study.
+        studies = []
+        for keyword, value in keys:
+            if value:
+                studies += await self._find(keyword, value)
+        return list({repr(study): study for study in studies}.values())
 
     async def _find(self, keyword: str, value: str) -> list[Attributes]:
-        if "*" in value or "?" in value:  # C-FIND would take these for wildcards
+        if "*" in value or "?" in value:  # C-FIND would treat these as wildcards
             return []
-        keys: Attributes = dict.fromkeys(_COPIED, "")
+        keys: Attributes = dict.fromkeys(_STUDY_KEYWORDS, "")
         query = Query(level=Level.STUDY, keys=keys | {keyword: value})
         matches = await all_matches(self._storage, query)
         return [each for each in matches if text(each, keyword) == value]
@@ -107,15 +139,20 @@ class ReportFiler:
         from dimsehub_worklist.hl7v2.structured_report import structured_report
 
         document = structured_report(report, study)
-        own = text(document, "SOPClassUID"), text(document, "SOPInstanceUID")
-        meta = FileMeta(*own, uids.EXPLICIT, CALLING_AE, self._source.current.dicom.ae_title)
+        meta = FileMeta(
+            text(document, "SOPClassUID"),
+            text(document, "SOPInstanceUID"),
+            uids.EXPLICIT,
+            CALLING_AE,
+            self._source.current.dicom.ae_title,
+        )
         with closing(Intake(self._blobs, meta, self._arrivals.now())) as intake:
             return intake.finish(encode_attributes(document, uids.EXPLICIT))
 
 
-def _orders_named(numbers: Attributes, db: sa.Connection) -> list[Attributes]:
-    """By the first number that finds any. One that contradicts the report is not its order."""
-    for keyword in _NUMBERS:
+def _find_orders(numbers: Attributes, db: sa.Connection) -> list[Attributes]:
+    """Return the orders that the best number finds, without those that contradict the report."""
+    for keyword in _NUMBER_KEYWORDS:
         if value := text(numbers, keyword):
             rows = db.execute(SELECT_ORDERS.where(NUMBER_COLUMNS[keyword] == value))
             found = [Order.of(row).attributes for row in rows]
@@ -124,8 +161,8 @@ def _orders_named(numbers: Attributes, db: sa.Connection) -> list[Attributes]:
     return []
 
 
-def _identity(study: Attributes, orders: list[Attributes]) -> PatientIdentity:
-    """Devices drop the issuer, so the study's order supplies it."""
+def _study_identity(study: Attributes, orders: list[Attributes]) -> PatientIdentity:
+    """Return a study's patient, with the issuer from its order, because modalities drop it."""
     identity = PatientIdentity.of(study)
     for order in sorted(orders, key=lambda each: text(each, STUDY) != text(study, STUDY)):
         if text(order, "PatientID") == identity.primary.id:
@@ -133,34 +170,37 @@ def _identity(study: Attributes, orders: list[Attributes]) -> PatientIdentity:
     return identity
 
 
-def _fits(report: Report, identity: PatientIdentity) -> bool:
+def _is_same_patient(report: Report, identity: PatientIdentity) -> bool:
     return compare(report.patient, identity) is Match.SAME
 
 
-def _the_one(report: Report, fitting: list[Attributes]) -> Attributes:
+def _require_one_study(report: Report, candidates: list[Attributes]) -> Attributes:
     numbers = report.numbers
-    if not fitting:
+    if not candidates:
         raise InvalidOrder(
-            "PID-3: the report's patient is not that of its study or order. "
+            "PID-3: The report's patient is not the patient of its study or order. "
             "Correct whichever is wrong, and send or replay the report again.",
             ErrorCode.DUPLICATE_KEY,
             "PID-3",
         )
-    if len(fitting) > 1:
-        problem = "several studies have this number. Send the Study Instance UID in ZDS-1."
-        raise numbers.problem(_best_number(numbers.attributes), problem, ErrorCode.DUPLICATE_KEY)
-    if _contradicts(numbers.attributes, fitting[0], (ACCESSION,)):
-        problem = "the report's study has another accession number."
+    if len(candidates) > 1:
+        problem = "Several studies have this number. Send the Study Instance UID in ZDS-1."
+        raise numbers.problem(
+            _best_number_keyword(numbers.attributes), problem, ErrorCode.DUPLICATE_KEY
+        )
+    if _contradicts(numbers.attributes, candidates[0], (ACCESSION,)):
+        problem = "The report's study has another accession number."
         raise numbers.problem(ACCESSION, problem, ErrorCode.DUPLICATE_KEY)
-    return fitting[0]
+    return candidates[0]
 
 
 def _contradicts(
     numbers: Attributes, other: Attributes, keywords: Sequence[str] = (STUDY, ACCESSION)
 ) -> bool:
+    """Return whether both sides have a value for one of the keywords, and the values differ."""
     pairs = ((text(numbers, keyword), text(other, keyword)) for keyword in keywords)
     return any(ours and theirs and ours != theirs for ours, theirs in pairs)
 
 
-def _best_number(numbers: Attributes) -> str:
-    return next(keyword for keyword in _NUMBERS if numbers.get(keyword))
+def _best_number_keyword(numbers: Attributes) -> str:
+    return next(keyword for keyword in _NUMBER_KEYWORDS if numbers.get(keyword))

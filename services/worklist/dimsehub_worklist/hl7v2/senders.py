@@ -1,4 +1,4 @@
-"""Which settings apply to a message, and whether its header lets it in."""
+"""Identify the sender of a message from its header, and find that sender's settings."""
 
 from dimsehub.settings import Hl7Sender, Hl7Settings
 from dimsehub_worklist.hl7v2.messages import Message
@@ -11,7 +11,7 @@ def sender_settings(message: Message, settings: Hl7Settings) -> Hl7Sender:
 
 
 def application_and_facility(message: Message) -> tuple[str, str]:
-    """The sending application and facility, by their names or else by their universal IDs."""
+    """Return the sending application and facility, by name or else by universal ID."""
     header = message.header
     return header.text(3) or header.text(3, 2), header.text(4) or header.text(4, 2)
 
@@ -21,5 +21,5 @@ def is_ignored(message: Message, sender: Hl7Sender) -> bool:
 
 
 def processing_id(message: Message) -> str:
-    """P for production, T for training or D for debugging (HL7 table 0103)."""
+    """Return P for production, T for training or D for debugging (HL7 table 0103)."""
     return message.header.text(11).upper() or "P"

@@ -16,7 +16,7 @@ from dimsehub.dicom.worklist import ACCESSION, FILLER, PLACER, PROCEDURE_ID, STU
 from dimsehub_worklist.hl7v2.reports import Report
 
 _TITLE = Code("18748-4", "LN", "Diagnostic Imaging Report")
-# PS3.16 CID 7001 and CID 7002: each heading's code, and that of the text under it.
+# For each heading: its code (PS3.16 CID 7001), and the code and meaning of its text (CID 7002).
 _SECTIONS = {
     "Findings": ("121070", "121071", "Finding"),
     "Impressions": ("121072", "121073", "Impression"),
@@ -28,23 +28,26 @@ _PRESENT_EVEN_IF_EMPTY = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"),
     *("ReferringPhysicianName", "StudyID", ACCESSION),
 )
-_SERIES_NUMBER = "9000"  # after the images, in a viewer that sorts by it
+_SERIES_NUMBER = "9000"  # sorts the report after the images in a viewer
 
 
 def structured_report(report: Report, study: Attributes) -> Attributes:
-    """With the patient and study of `study`. The same report always gets the same UIDs."""
+    """Return the document, with the patient and study attributes of `study`.
+
+    The same report always gets the same UIDs.
+    """
     numbers = [text(report.numbers.attributes, each) for each in (ACCESSION, FILLER, PLACER)]
     series = uids.derived_uid("HL7 report", *(text(study, k) for k in (STUDY, "PatientID")))
-    contents = numbers, report.sections, report.is_final, report.author, report.reported_at
+    identity = numbers, report.sections, report.is_final, report.author, report.reported_at
     now = datetime.now().astimezone()
-    day, clock = report.reported_at if report.reported_at[0] else (f"{now:%Y%m%d}", f"{now:%H%M%S}")
+    day, time = report.reported_at if report.reported_at[0] else (f"{now:%Y%m%d}", f"{now:%H%M%S}")
     is_verified = report.is_final and bool(report.author)
     document: Attributes = {
         **dict.fromkeys(_PRESENT_EVEN_IF_EMPTY, ""),
         **{keyword: value for keyword, value in study.items() if value},
-        **_content(report),
+        **_content_tree(report),
         "SOPClassUID": BasicTextSRStorage,
-        "SOPInstanceUID": uids.derived_uid(series, ascii(contents)),
+        "SOPInstanceUID": uids.derived_uid(series, ascii(identity)),
         "Modality": "SR",
         "SeriesInstanceUID": series,
         "SeriesNumber": _SERIES_NUMBER,
@@ -53,27 +56,27 @@ def structured_report(report: Report, study: Attributes) -> Attributes:
         "Manufacturer": "dimsehub",
         "SoftwareVersions": __version__,
         "ContentDate": day,
-        "ContentTime": clock or "000000",
+        "ContentTime": time or "000000",
         "PreliminaryFlag": "FINAL" if report.is_final else "PRELIMINARY",
         "CompletionFlag": "COMPLETE" if report.is_final else "PARTIAL",
         "VerificationFlag": "VERIFIED" if is_verified else "UNVERIFIED",
         "ReferencedPerformedProcedureStepSequence": [],
         "PerformedProcedureCodeSequence": [],
-        "ReferencedRequestSequence": [_request(report, study)],
+        "ReferencedRequestSequence": [_referenced_request(report, study)],
     }
     if is_verified:
         observer: Attributes = {
             "VerifyingObserverName": report.author,
             "VerifyingOrganization": report.organization or "Unknown",
-            "VerificationDateTime": day + clock,
+            "VerificationDateTime": day + time,
             "VerifyingObserverIdentificationCodeSequence": [],
         }
         document["VerifyingObserverSequence"] = [observer]
-    document.pop(CHARACTER_SET, None)  # the encoder chooses one that holds the text
+    document.pop(CHARACTER_SET, None)  # the encoder chooses a character set that fits the text
     return document
 
 
-def _request(report: Report, study: Attributes) -> Attributes:
+def _referenced_request(report: Report, study: Attributes) -> Attributes:
     numbers = report.numbers.attributes
     return {
         **{keyword: text(numbers, keyword) for keyword in (PLACER, FILLER, PROCEDURE_ID)},
@@ -85,21 +88,27 @@ def _request(report: Report, study: Attributes) -> Attributes:
     }
 
 
-def _content(report: Report) -> Attributes:
-    """highdicom builds only the tree: its documents need an image, and none is a Basic Text SR."""
-    contains, items = sr.RelationshipTypeValues.CONTAINS, sr.ContentSequence()
+def _content_tree(report: Report) -> Attributes:
+    """Return the content tree.
+
+    highdicom builds only the tree, because its document classes require a referenced image, and
+    none of them is a Basic Text SR.
+    """
+    contains = sr.RelationshipTypeValues.CONTAINS
+    items = sr.ContentSequence()
     if report.author:
         context = sr.RelationshipTypeValues.HAS_OBS_CONTEXT
         author = sr.PnameContentItem(Code("121008", "DCM", "Person Observer Name"), "^", context)
-        author["PersonName"].value = report.author  # highdicom warns of a name with one component
+        # Set the name afterwards, because highdicom warns about a name with one component.
+        author["PersonName"].value = report.author
         items.append(author)
     for heading, content in report.sections:
-        own, of_text, meaning = _SECTIONS[heading]
+        heading_code, text_code, meaning = _SECTIONS[heading]
         section = sr.ContainerContentItem(
-            Code(own, "DCM", heading), False, relationship_type=contains
+            Code(heading_code, "DCM", heading), False, relationship_type=contains
         )
         lines = content.replace("\r\n", "\n").replace("\n", "\r\n")
-        paragraph = sr.TextContentItem(Code(of_text, "DCM", meaning), lines, contains)
+        paragraph = sr.TextContentItem(Code(text_code, "DCM", meaning), lines, contains)
         section.ContentSequence = sr.ContentSequence([paragraph])
         items.append(section)
     root = sr.ContainerContentItem(_TITLE, is_content_continuous=False)

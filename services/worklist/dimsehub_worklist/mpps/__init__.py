@@ -1,1 +1,1 @@
-"""Performed procedure steps: recorded, linked to orders, forwarded and reconciled."""
+"""Modality Performed Procedure Steps: recorded, linked to orders, forwarded and reconciled."""

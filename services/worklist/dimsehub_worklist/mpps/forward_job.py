@@ -1,12 +1,12 @@
-"""As SCU: pass each MPPS message on as it arrived."""
+"""The MPPS SCU, which forwards each MPPS message to a peer as it arrived."""
 
 import json
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.attributes import CHARACTER_SET, decode_attributes, text
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
 from dimsehub.dicom.elements import Element, Layout, tag_of
 from dimsehub.dicom.mpps import FINAL, MPPS, NO_LONGER_UPDATABLE
 from dimsehub.dicom.net.commands import Command, Operation
@@ -23,74 +23,106 @@ from dimsehub_worklist.tables import step_messages, steps
 
 FORWARD_MPPS_JOB = "mpps"
 
-# One context for each, so that a message can stay in the syntax that it came in.
+# One presentation context for each transfer syntax, so that a message can keep its own.
 _OFFERS = [Offer(MPPS, (syntax,)) for syntax in uids.UNCOMPRESSED]
 
 
+class _StoredMessage(NamedTuple):
+    """A row of `step_messages`, with the current attributes of its MPPS."""
+
+    mpps_uid: str
+    operation: str
+    status: str
+    transfer_syntax: str
+    data: bytes
+    mpps_attributes: Attributes
+
+
 class ForwardMppsJob(OrderedJobHandler):
+    """Sends one N-CREATE or N-SET to the peer whose AE title is the job's queue."""
+
     def __init__(self, source: SettingsSource, jobs: JobStore) -> None:
         super().__init__(jobs)
         self._source = source
         self.associations = KeptAssociations(source.current.dicom, idle=0.5)
 
     async def deliver(self, job: Job) -> None:
-        if not (message := await self.jobs.tables.read(lambda db: _message(db, job))):
-            raise DimsehubError("Its step has been deleted.")
+        if not (message := await self.jobs.tables.read(lambda db: _load_message(db, job))):
+            raise DimsehubError("The MPPS has been deleted.")
         if message.operation == "N-CREATE":
-            command = Command(Operation.N_CREATE, sop_class_uid=MPPS, sop_instance_uid=message.step)
+            command = Command(
+                Operation.N_CREATE, sop_class_uid=MPPS, sop_instance_uid=message.mpps_uid
+            )
         else:
             command = Command(
                 Operation.N_SET,
                 requested_sop_class_uid=MPPS,
-                requested_sop_instance_uid=message.step,
+                requested_sop_instance_uid=message.mpps_uid,
             )
         address = Address.of(job.queue, self._source.current)
         async with self.associations.use(address, _OFFERS) as association:
             contexts = association.agreement.contexts.values()
             if not contexts:
-                raise Unavailable(f"{address} does not offer MPPS")
+                raise Unavailable(f"{address} does not accept the MPPS SOP class")
+            # Prefer the transfer syntax in which the message arrived.
             context = min(
-                contexts, key=lambda c: (c.transfer_syntax != message.transfer_syntax, c.id)
+                contexts,
+                key=lambda context: (
+                    context.transfer_syntax != message.transfer_syntax,
+                    context.id,
+                ),
             )
-            data = _encoded(message, context.transfer_syntax)
+            data = _encode_for(message, context.transfer_syntax)
             response = await (await association.ask(context, command, data or None)).response()
-        if status.category(response.status) != "failure" or _had_it(message, response.command):
+        if status.category(response.status) != "failure" or _was_delivered_earlier(
+            message, response.command
+        ):
             return
-        answer = status.explain_status(response.status)  # its comment might name the patient
-        reason = f"{job.queue} answered the {message.operation} with {answer}."
+        # Leave out the Error Comment, which might name the patient.
+        explanation = status.explain_status(response.status)
+        reason = f"{job.queue} responded to the {message.operation} with {explanation}."
         raise TryAgain(reason) if status.lacks_resources(response.status) else DimsehubError(reason)
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
-        message = _message(db, job)
-        return (
-            [f"An {message.operation} of a step that was then {message.status}."] if message else []
-        )
+        message = _load_message(db, job)
+        if not message:
+            return []
+        return [
+            f"The message is an {message.operation}, after which the MPPS was {message.status}."
+        ]
 
 
-def _message(db: sa.Connection, job: Job) -> Any:
-    of_step = sa.select(step_messages, steps.c.attributes).join(
-        steps, steps.c.uid == step_messages.c.step
-    )
-    return db.execute(of_step.where(step_messages.c.id == job.details["message"])).first()
+def _load_message(db: sa.Connection, job: Job) -> _StoredMessage | None:
+    columns = step_messages.c["step", "operation", "status", "transfer_syntax", "data"]
+    query = sa.select(*columns, steps.c.attributes).join(steps, steps.c.uid == step_messages.c.step)
+    row = db.execute(query.where(step_messages.c.id == job.details["message"])).first()
+    return _StoredMessage._make(row) if row else None
 
 
-def _had_it(message: Any, answer: Command) -> bool:
-    """How a peer answers a message that it took, if we died before we could note that."""
+def _was_delivered_earlier(message: _StoredMessage, response: Command) -> bool:
+    """Return whether a failure status means that the peer already has the message.
+
+    That happens if the hub stopped after sending the message, and before it recorded that.
+    """
     if message.operation == "N-CREATE":
-        return answer.status == status.DUPLICATE_INSTANCE
-    return bool(message.status in FINAL and answer.error_id == NO_LONGER_UPDATABLE)
+        return response.status == status.DUPLICATE_INSTANCE
+    return message.status in FINAL and response.error_id == NO_LONGER_UPDATABLE
 
 
-def _encoded(message: Any, syntax: str) -> bytes:
-    """An N-SET that relies on the character set of its N-CREATE gains that set."""
-    data: bytes = message.data
-    inherited, own = text(message.attributes, CHARACTER_SET), message.transfer_syntax
-    found = decode_attributes(data, own, inherited)
-    is_ascii = json.dumps(found, ensure_ascii=False).isascii()
-    relies = inherited and not is_ascii and not text(found, CHARACTER_SET)
-    if syntax == own and not relies:
-        return data
-    elements = parse_data_set(data, own)
-    if relies:
-        elements[tag_of(CHARACTER_SET)] = Element("CS", inherited.encode("latin_1"))
-    return b"".join(Writer(Layout.of(syntax), source_order=Layout.of(own).order).data_set(elements))
+def _encode_for(message: _StoredMessage, syntax: str) -> bytes:
+    """Return the message's data set in a transfer syntax.
+
+    If an N-SET relies on the character set of its N-CREATE, that character set is added to it.
+    """
+    received_syntax = message.transfer_syntax
+    inherited_charset = text(message.mpps_attributes, CHARACTER_SET)
+    attributes = decode_attributes(message.data, received_syntax, inherited_charset)
+    is_ascii = json.dumps(attributes, ensure_ascii=False).isascii()
+    needs_charset = inherited_charset and not is_ascii and not text(attributes, CHARACTER_SET)
+    if syntax == received_syntax and not needs_charset:
+        return message.data
+    elements = parse_data_set(message.data, received_syntax)
+    if needs_charset:
+        elements[tag_of(CHARACTER_SET)] = Element("CS", inherited_charset.encode("latin_1"))
+    writer = Writer(Layout.of(syntax), source_order=Layout.of(received_syntax).order)
+    return b"".join(writer.data_set(elements))

@@ -1,4 +1,7 @@
-"""The orders that studies have been moved to. A moved study keeps its UID, which no link finds."""
+"""Find the order to which a correction has moved a study.
+
+A moved study keeps its own UID, so the links of its MPPS do not lead to that order.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,39 +18,43 @@ from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import orders
 
-_REQUEST = (PROCEDURE_ID, STEP_ID)
+_REQUEST_IDS = (PROCEDURE_ID, STEP_ID)
 
 
 async def orders_moved_to(
     tables: Tables, storage: Calls, studies: Sequence[Attributes]
 ) -> list[Order | None]:
-    """The order of each study, if a correction that is in force has put it there.
+    """Return each study's order if a correction in force has moved it there, and else None.
 
-    Equal values are not enough: a device that sends a step's images under another order has made a
-    mistake, which must stay visible.
+    Equal values are not enough. A modality that sends the images of an MPPS under another order has
+    made a mistake, which must stay visible.
     """
     numbers = {text(study, ACCESSION) for study in studies} - {""}
-    numbered = await tables.read(partial(_with_numbers, numbers)) if numbers else []
+    candidates = await tables.read(partial(_orders_with_numbers, numbers)) if numbers else []
     found: list[Order | None] = []
     for study in studies:
         patient = PatientIdentity.of(study)
-        theirs = [
+        patients_orders = [
             order
-            for order in numbered
+            for order in candidates
             if order[ACCESSION] == text(study, ACCESSION)
             and compare(patient, PatientIdentity.of(order.attributes)) is Match.SAME
         ]
-        request = await _request_given(storage, study) if theirs else None
+        request = await _request_from_correction(storage, study) if patients_orders else None
         if request is None:
             found.append(None)
         else:
-            named = (o for o in theirs if all(o[k] == text(request, k) for k in _REQUEST))
-            found.append(next(named, theirs[0]))
+            with_same_ids = (
+                order
+                for order in patients_orders
+                if all(order[k] == text(request, k) for k in _REQUEST_IDS)
+            )
+            found.append(next(with_same_ids, patients_orders[0]))
     return found
 
 
-async def _request_given(storage: Calls, study: Attributes) -> Attributes | None:
-    """The request of the latest correction that gave the study its accession number."""
+async def _request_from_correction(storage: Calls, study: Attributes) -> Attributes | None:
+    """Return the request attributes of the latest correction that set the accession number."""
     if not is_usable(uid := text(study, STUDY)):
         return None
     moves = [
@@ -58,6 +65,6 @@ async def _request_given(storage: Calls, study: Attributes) -> Attributes | None
     return moves[0] if moves else None
 
 
-def _with_numbers(numbers: set[str], db: sa.Connection) -> list[Order]:
+def _orders_with_numbers(numbers: set[str], db: sa.Connection) -> list[Order]:
     found = map(Order.of, among(db, SELECT_ORDERS, orders.c.accession_number, numbers))
     return [order for order in found if order.state != "cancelled"]

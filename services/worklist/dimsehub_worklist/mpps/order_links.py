@@ -1,7 +1,6 @@
-"""Link a performed step to the orders that it names, and move those orders on."""
+"""Link an MPPS to the orders that it names, and update the state of those orders."""
 
 from collections.abc import Collection
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -19,81 +18,101 @@ from dimsehub_worklist.tables import links, orders, steps
 def link_to_orders(
     repository: OrderRepository, db: sa.Connection, uid: str, attributes: Attributes
 ) -> list[Order]:
-    """Return the step's orders. A link that has found its order stays."""
-    known = {row.position: row.order_id for row in db.execute(links.select().filter_by(step=uid))}
+    """Link each scheduled step of an MPPS to its order, and return the linked orders.
+
+    A link that has found its order is never changed.
+    """
+    order_ids = {
+        row.position: row.order_id for row in db.execute(links.select().filter_by(step=uid))
+    }
     for position, item in enumerate(items(attributes, SCHEDULED_STEPS)):
-        if not known.get(position):
-            order = _order_meant(db, item, attributes)
-            known[position] = order.id if order else ""
-            row = {"step": uid, "position": position, "order_id": known[position]}
-            row |= {
+        if not order_ids.get(position):
+            order = _find_order(db, item, attributes)
+            order_ids[position] = order.id if order else ""
+            row = {
+                "step": uid,
+                "position": position,
+                "order_id": order_ids[position],
                 "study_uid": first_value(item, STUDY),
                 "accession_number": first_value(item, ACCESSION),
             }
             db.execute(links.delete().filter_by(step=uid, position=position))
             db.execute(links.insert(), row)
-    linked = [*map(Order.of, among(db, SELECT_ORDERS, orders.c.id, filter(None, known.values())))]
+    linked = [
+        *map(Order.of, among(db, SELECT_ORDERS, orders.c.id, filter(None, order_ids.values())))
+    ]
     for order in linked:
-        _follow_steps(repository, db, order)
+        _update_state(repository, db, order)
     return linked
 
 
 def link_waiting_mpps(
-    repository: OrderRepository, db: sa.Connection, arrived: Collection[Order]
+    repository: OrderRepository, db: sa.Connection, new_orders: Collection[Order]
 ) -> list[Order]:
-    """An order may arrive after its step: from a RIS that was down, or for an emergency."""
+    """Link the MPPS that arrived before these orders, and return the linked orders.
+
+    An order arrives late if the RIS was down, or in an emergency.
+    """
     unlinked = sa.select(links.c.step).filter_by(order_id="")
-    waiting = {
-        row.step
-        for column, keyword in ((links.c.study_uid, STUDY), (links.c.accession_number, ACCESSION))
-        for row in among(db, unlinked, column, filter(None, (each[keyword] for each in arrived)))
-    }
+    waiting: set[str] = set()
+    for column, keyword in (links.c.study_uid, STUDY), (links.c.accession_number, ACCESSION):
+        numbers = [order[keyword] for order in new_orders if order[keyword]]
+        waiting.update(row.step for row in among(db, unlinked, column, numbers))
     rows = among(db, steps.select(), steps.c.uid, waiting)
     return [
         order
-        for step in rows
-        for order in link_to_orders(repository, db, step.uid, step.attributes)
+        for mpps in rows
+        for order in link_to_orders(repository, db, mpps.uid, mpps.attributes)
     ]
 
 
-def _order_meant(db: sa.Connection, item: Attributes, step: Attributes) -> Order | None:
-    def having(column: Any, keyword: str) -> list[Order]:
+def _find_order(db: sa.Connection, item: Attributes, mpps: Attributes) -> Order | None:
+    """Return the order that an item of Scheduled Step Attributes Sequence names, if only one."""
+
+    def orders_with(column: sa.Column[str], keyword: str) -> list[Order]:
         value = first_value(item, keyword)
         return [*map(Order.of, db.execute(SELECT_ORDERS.where(column == value)))] if value else []
 
-    def same(order: Order, keyword: str) -> bool:
+    def has_same(order: Order, keyword: str) -> bool:
         return order[keyword] == text(item, keyword) != ""
 
-    def is_theirs(order: Order) -> bool:
-        return compare(PatientIdentity.of(step), PatientIdentity.of(order.attributes)) is Match.SAME
+    def is_same_patient(order: Order) -> bool:
+        return compare(PatientIdentity.of(mpps), PatientIdentity.of(order.attributes)) is Match.SAME
 
-    # In a group case the study is a new one. And a device that makes up accession numbers may hit
-    # on a real one, so that number needs the patient or both IDs beside it.
-    found = having(orders.c.study_uid, STUDY)
+    # The study UID is not enough, because in IHE's group case the MPPS has a new study. The
+    # accession number is not enough either, because a modality that invents one may hit a real one.
+    # So that number counts only with the same patient, or with both the procedure ID and the step
+    # ID.
+    found = orders_with(orders.c.study_uid, STUDY)
     by_number = [
         order
-        for order in having(orders.c.accession_number, ACCESSION)
-        if is_theirs(order) or (same(order, PROCEDURE_ID) and same(order, STEP_ID))
+        for order in orders_with(orders.c.accession_number, ACCESSION)
+        if is_same_patient(order) or (has_same(order, PROCEDURE_ID) and has_same(order, STEP_ID))
     ]
     # Another patient's order is linked only if there is no other. Reconciliation reports that.
-    if any(map(is_theirs, (*found, *by_number))):
-        found, by_number = [*filter(is_theirs, found)], [*filter(is_theirs, by_number)]
-    named = [order for order in (*found, *by_number) if same(order, STEP_ID)]
-    found = named or found or by_number
-    for test in (
-        lambda order: same(order, ACCESSION),
-        lambda order: same(order, PROCEDURE_ID),
-        lambda order: order["Modality"] == text(step, "Modality"),
+    if any(map(is_same_patient, (*found, *by_number))):
+        found = list(filter(is_same_patient, found))
+        by_number = list(filter(is_same_patient, by_number))
+    by_step_id = [order for order in (*found, *by_number) if has_same(order, STEP_ID)]
+    found = by_step_id or found or by_number
+    # Narrow the candidates by each preference in turn, unless that would leave none.
+    for preference in (
+        lambda order: has_same(order, ACCESSION),
+        lambda order: has_same(order, PROCEDURE_ID),
+        lambda order: order["Modality"] == text(mpps, "Modality"),
         lambda order: order.state in OPEN_STATES,
     ):
-        found = [*filter(test, found)] or found
+        found = [*filter(preference, found)] or found
     return found[0] if len({order.id for order in found}) == 1 else None
 
 
-def _follow_steps(repository: OrderRepository, db: sa.Connection, order: Order) -> None:
-    """A completed order stays so when more is appended; a discontinued one may be tried again."""
-    of_order = sa.select(steps.c.status).join(links, links.c.step == steps.c.uid)
-    statuses = set(db.scalars(of_order.where(links.c.order_id == order.id)))
+def _update_state(repository: OrderRepository, db: sa.Connection, order: Order) -> None:
+    """Set an order's state from the statuses of all its MPPS.
+
+    A completed order stays completed when an MPPS is appended. A discontinued one can start again.
+    """
+    query = sa.select(steps.c.status).join(links, links.c.step == steps.c.uid)
+    statuses = set(db.scalars(query.where(links.c.order_id == order.id)))
     if COMPLETED in statuses:
         repository.change_state(db, order, "completed")
     elif IN_PROGRESS not in statuses and order.state not in ("completed", "cancelled"):

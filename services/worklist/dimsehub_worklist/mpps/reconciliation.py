@@ -1,16 +1,16 @@
-"""Hold each step against its orders and against what storage has.
+"""Compare each MPPS with its orders and with the instances in storage.
 
-Storage is asked when the answer is wanted, so it makes no difference which arrived first.
+Storage is queried when the result is needed, so it does not matter which of them arrived first.
 """
 
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Iterator, Sequence
+from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import sqlalchemy as sa
 
@@ -25,21 +25,27 @@ from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.ports.tables import Tables, among
 from dimsehub_worklist.mpps.moved_studies import orders_moved_to
+from dimsehub_worklist.mpps.rows import SELECT_MPPS, MppsRow
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
 
-_PAGE = 100
-_WATCH_EVERY, _WATCH_FOR = 60.0, 7 * 86400
-_REFERENCES = ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
+_PAGE_SIZE = 100
+_WATCH_INTERVAL = 60.0
+_WATCH_PERIOD = 7 * 86400
+_REFERENCE_SEQUENCES = ("ReferencedImageSequence", "ReferencedNonImageCompositeSOPInstanceSequence")
 _NO_PROBLEM = {"in progress", "complete"}
 
 
 @dataclass
 class _Exam:
-    step: Any
-    orders: list[tuple[Attributes, Order | None]]  # each scheduled step that it names
-    holdings: list[Holding] = field(default_factory=list)
-    moved: dict[int, Order] = field(default_factory=dict)  # by the holding's place in that list
+    """One MPPS, with its orders and the stored studies that have its instances."""
+
+    mpps: MppsRow
+    # Each scheduled step that the MPPS names, with its order if there is one.
+    orders: list[tuple[Attributes, Order | None]]
+    stored_studies: list[Holding] = field(default_factory=list)
+    # The order to which a correction has moved a study, by its index in `stored_studies`.
+    moved_to: dict[int, Order] = field(default_factory=dict)
 
     @property
     def studies(self) -> list[str]:
@@ -47,119 +53,131 @@ class _Exam:
 
     @property
     def is_moved(self) -> bool:
-        """Whether a person has decided, for all its images, which order they belong to."""
-        return bool(self.moved) and len(self.moved) == len(self.holdings)
+        """Whether corrections have moved all of the exam's stored studies to other orders."""
+        return bool(self.moved_to) and len(self.moved_to) == len(self.stored_studies)
 
     @property
     def instances(self) -> list[str]:
         return _distinct(
             text(reference, "ReferencedSOPInstanceUID")
-            for series in items(self.step.attributes, "PerformedSeriesSequence")
-            for keyword in _REFERENCES
+            for series in items(self.mpps.attributes, "PerformedSeriesSequence")
+            for keyword in _REFERENCE_SEQUENCES
             for reference in items(series, keyword)
         )
 
 
 class MppsReconciler:
-    def __init__(self, tables: Tables, storage: Calls) -> None:
-        self._tables, self._storage = tables, storage
+    """Reports for each MPPS whether its instances have arrived and its values match its order."""
 
-    async def listed(self, request: StepFilter) -> AsyncGenerator[StepView]:
-        """Of the latest `limit` steps."""
-        wanted = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(request.limit)
-        wanted = wanted.where(steps.c.calling_ae == request.peer) if request.peer else wanted
+    def __init__(self, tables: Tables, storage: Calls) -> None:
+        self._tables = tables
+        self._storage = storage
+
+    async def list_mpps(self, request: StepFilter) -> AsyncGenerator[StepView]:
+        """Yield the latest `limit` MPPS. `only_problems` is applied after that limit."""
+        query = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(request.limit)
+        if request.peer:
+            query = query.where(steps.c.calling_ae == request.peer)
         if request.only_lacking:
-            wanted = wanted.where(steps.c.was_whole == sa.false())
+            query = query.where(steps.c.was_whole == sa.false())
         if request.study:
             of_study = sa.select(links.c.step).filter_by(study_uid=request.study)
-            wanted = wanted.where(steps.c.uid.in_(of_study))
-        async for view in self._views(wanted):
+            query = query.where(steps.c.uid.in_(of_study))
+        async for view in self._views(query):
             if not (request.only_problems and {*view.findings} <= _NO_PROBLEM):
                 yield view
 
     async def explain(self, request: ById) -> AsyncGenerator[StepView]:
-        """By its UID, or those of a study or an accession number."""
-        naming = (links.c.study_uid == request.id) | (links.c.accession_number == request.id)
-        named = (steps.c.uid == request.id) | steps.c.uid.in_(sa.select(links.c.step).where(naming))
-        wanted = sa.select(steps.c.uid).where(named).order_by(steps.c.created_at)
-        views = [view async for view in self._views(wanted, in_full=True)] if request.id else []
+        """Yield the MPPS with this UID, study UID or accession number, with their attributes."""
+        link_matches = (links.c.study_uid == request.id) | (links.c.accession_number == request.id)
+        named = (steps.c.uid == request.id) | steps.c.uid.in_(
+            sa.select(links.c.step).where(link_matches)
+        )
+        query = sa.select(steps.c.uid).where(named).order_by(steps.c.created_at)
+        views = (
+            [view async for view in self._views(query, with_attributes=True)] if request.id else []
+        )
         if not views:
             raise UsageError(
-                "No step has this UID, study or accession number. `dimsehub steps` lists them."
+                "No MPPS has this UID, study UID or accession number. `dimsehub steps` lists them."
             )
         for view in views:
             yield view
 
     async def watch(self) -> None:
-        """Note the exams that have become whole, before retention deletes their instances."""
+        """Keep marking the MPPS whose instances have all arrived, before retention deletes them."""
         while True:
-            await asyncio.sleep(_WATCH_EVERY)
-            recent = steps.c.created_at > time.time() - _WATCH_FOR
-            wanted = sa.select(steps.c.uid).where(
+            await asyncio.sleep(_WATCH_INTERVAL)
+            recent = steps.c.created_at > time.time() - _WATCH_PERIOD
+            query = sa.select(steps.c.uid).where(
                 recent, steps.c.status.in_(FINAL), ~steps.c.was_whole
             )
-            async for _ in self._views(wanted):
+            async for _ in self._views(query):
                 pass
 
-    async def _views(self, wanted: Any, in_full: bool = False) -> AsyncGenerator[StepView]:
-        uids = await self._tables.read(lambda db: db.scalars(wanted).all())
+    async def _views(
+        self, query: sa.Select[str], with_attributes: bool = False
+    ) -> AsyncGenerator[StepView]:
+        """Reconcile each MPPS whose UID the query selects, and mark those that are complete."""
+        uids = await self._tables.read(lambda db: db.scalars(query).all())
         outage = ""
-        for start in range(0, len(uids), _PAGE):
-            exams = await self._tables.read(partial(_load, uids[start : start + _PAGE]))
+        for start in range(0, len(uids), _PAGE_SIZE):
+            exams = await self._tables.read(partial(_load_exams, uids[start : start + _PAGE_SIZE]))
             try:
                 if not outage:
-                    await self._find_holdings(exams)
-                    await self._find_moves(exams)
+                    await self._load_stored_studies(exams)
+                    await self._load_moves(exams)
             except Unavailable as error:
                 outage = str(error)
             for exam in exams:
                 view = _view(exam, outage)
-                if _is_whole(view):
-                    await self._note_whole(exam.step)
-                yield (
-                    view.model_copy(update={"attributes": exam.step.attributes})
-                    if in_full
-                    else view
-                )
+                if _has_all_instances(view):
+                    await self._mark_complete(exam.mpps)
+                if with_attributes:
+                    view = view.model_copy(update={"attributes": exam.mpps.attributes})
+                yield view
 
-    async def _find_holdings(self, exams: list[_Exam]) -> None:
+    async def _load_stored_studies(self, exams: list[_Exam]) -> None:
         request = Wanted(
             studies=[uid for exam in exams for uid in exam.studies],
             instances=[uid for exam in exams for uid in exam.instances],
         )
-        held = [holding async for holding in self._storage.ask(HOLDINGS, request)]
-        by_instance = {uid: holding for holding in held for uid in holding.instances}
+        all_stored = [stored async for stored in self._storage.ask(HOLDINGS, request)]
+        by_instance = {uid: stored for stored in all_stored for uid in stored.instances}
         for exam in exams:
             studies = exam.studies
             found = [by_instance[uid] for uid in exam.instances if uid in by_instance]
-            found += [each for each in held if text(each.study, STUDY) in studies]
-            exam.holdings = [*{id(each): each for each in found}.values()]
+            found += [each for each in all_stored if text(each.study, STUDY) in studies]
+            exam.stored_studies = [*{id(each): each for each in found}.values()]
 
-    async def _find_moves(self, exams: list[_Exam]) -> None:
-        strays = [
-            (exam, place, holding.study)
+    async def _load_moves(self, exams: list[_Exam]) -> None:
+        under_other_numbers = [
+            (exam, index, stored.study)
             for exam in exams
-            for place, holding in enumerate(exam.holdings)
-            if text(holding.study, ACCESSION) not in {o[ACCESSION] for _, o in exam.orders if o}
+            for index, stored in enumerate(exam.stored_studies)
+            if text(stored.study, ACCESSION)
+            not in {order[ACCESSION] for _, order in exam.orders if order}
         ]
-        found = await orders_moved_to(self._tables, self._storage, [each[2] for each in strays])
-        for (exam, place, _), order in zip(strays, found, strict=True):
+        found = await orders_moved_to(
+            self._tables, self._storage, [each[2] for each in under_other_numbers]
+        )
+        for (exam, index, _), order in zip(under_other_numbers, found, strict=True):
             if order:
-                exam.moved[place] = order
+                exam.moved_to[index] = order
 
-    async def _note_whole(self, step: Any) -> None:
-        if not step.was_whole:
-            unchanged = steps.update().filter_by(uid=step.uid, changed_at=step.changed_at)
+    async def _mark_complete(self, mpps: MppsRow) -> None:
+        if not mpps.was_whole:
+            unchanged = steps.update().filter_by(uid=mpps.uid, changed_at=mpps.changed_at)
             await self._tables.write(lambda db: db.execute(unchanged.values(was_whole=True)))
 
 
-def _load(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
+def _load_exams(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
     linked: dict[str, dict[int, str]] = defaultdict(dict)
     for row in among(db, links.select(), links.c.step, uids):
         linked[row.step][row.position] = row.order_id
     ids = [order_id for each in linked.values() for order_id in each.values()]
     found = {row.id: Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.id, ids)}
-    rows = {row.uid: row for row in among(db, steps.select(), steps.c.uid, uids)}
+    rows = {row.uid: MppsRow.of(row) for row in among(db, SELECT_MPPS, steps.c.uid, uids)}
     return [
         _Exam(
             rows[uid],
@@ -173,90 +191,112 @@ def _load(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
     ]
 
 
-def _view(exam: _Exam, outage: str) -> StepView:
-    step, listed, studies = exam.step, exam.instances, exam.studies
-    notes = [*_moves(exam)]
-    held = {uid for each in exam.holdings for uid in each.instances}
-    missing = [uid for uid in listed if uid not in held and not outage]
-    # Some devices send a processed form of an image instead, under its UID and one more number.
-    unlisted = held - {*listed}
-    if varied := {uid.rpartition(".")[0] for uid in unlisted} & {*missing}:
-        notes.append(f"Arrived in another form, under a longer UID: {len(varied)}.")
-        missing = [uid for uid in missing if uid not in varied]
-    if missing and step.was_whole:
-        notes.append(f"Arrived, and deleted since: {len(missing)}.")
+def _missing_instances(exam: _Exam) -> tuple[list[str], list[str]]:
+    """Return the UIDs that the MPPS lists and storage lacks, and notes on the explained ones."""
+    listed = exam.instances
+    stored = {uid for study in exam.stored_studies for uid in study.instances}
+    missing = [uid for uid in listed if uid not in stored]
+    notes = []
+    # Some modalities send a processed image instead, whose UID is the listed one plus a component.
+    unlisted = stored - set(listed)
+    if replaced := {uid.rpartition(".")[0] for uid in unlisted} & set(missing):
+        notes.append(
+            f"Instances that arrived in another form, under a longer UID: {len(replaced)}."
+        )
+        missing = [uid for uid in missing if uid not in replaced]
+    if missing and exam.mpps.was_whole:
+        notes.append(f"Instances that arrived, and have been deleted since: {len(missing)}.")
         missing = []
-    notes += [f"Storage cannot be asked: {outage}."] if outage else []
-    notes += [] if step.was_created else ["Its N-CREATE never arrived."]
+    return missing, notes
+
+
+def _view(exam: _Exam, outage: str) -> StepView:
+    """Return the findings for an exam. `outage` says why storage is unavailable, if it is."""
+    mpps = exam.mpps
+    notes = list(_move_notes(exam))
+    missing: list[str] = []
+    if outage:
+        notes.append(f"The instances were not checked, because storage is unavailable: {outage}.")
+    else:
+        missing, missing_notes = _missing_instances(exam)
+        notes += missing_notes
+    if not mpps.was_created:
+        notes.append("Its N-CREATE never arrived.")
     differences = list({each.model_dump_json(): each for each in _differences(exam)}.values())
     named = [] if exam.is_moved else [order for _, order in exam.orders]
-    ordered = [*named, *exam.moved.values()]
+    ordered = [*named, *exam.moved_to.values()]
     findings: dict[Finding, object] = {
-        "in progress": step.status not in FINAL,
-        "missing": missing and step.status in FINAL,
+        "in progress": mpps.status not in FINAL,
+        "missing": missing and mpps.status in FINAL,
         "unscheduled": not exam.is_moved and not (named and all(named)),
         "differs": differences,
-        "unchecked": outage and not step.was_whole,
+        "unchecked": outage and not mpps.was_whole,
     }
     return StepView(
-        uid=step.uid,
-        peer=step.calling_ae,
-        status=step.status,
-        created=datetime.fromtimestamp(step.created_at, UTC),
-        changed=datetime.fromtimestamp(step.changed_at, UTC),
-        patient_id=text(step.attributes, "PatientID"),
-        patient_name=text(step.attributes, "PatientName"),
+        uid=mpps.uid,
+        peer=mpps.calling_ae,
+        status=mpps.status,
+        created=datetime.fromtimestamp(mpps.created_at, UTC),
+        changed=datetime.fromtimestamp(mpps.changed_at, UTC),
+        patient_id=text(mpps.attributes, "PatientID"),
+        patient_name=text(mpps.attributes, "PatientName"),
         accession_numbers=_distinct(text(item, ACCESSION) for item, _ in exam.orders),
-        studies=studies,
+        studies=exam.studies,
         orders=_distinct(order.id for order in ordered if order),
         findings=[name for name, applies in findings.items() if applies] or ["complete"],
-        instances=len(listed),
+        instances=len(exam.instances),
         missing=missing,
         differences=differences,
         notes=notes,
     )
 
 
-def _is_whole(view: StepView) -> bool:
+def _has_all_instances(view: StepView) -> bool:
     return not {"in progress", "missing", "unchecked"} & {*view.findings}
 
 
-def _moves(exam: _Exam) -> Iterator[str]:
-    for order in {each.id: each for each in exam.moved.values()}.values():
+def _move_notes(exam: _Exam) -> Iterator[str]:
+    for order in {each.id: each for each in exam.moved_to.values()}.values():
         yield f"Its images were moved to order {order.id}, accession number {order[ACCESSION]}."
-    for _, named in exam.orders if exam.is_moved else ():
-        if named:
-            yield f"Order {named.id}, which it named, has none of them and may still be due."
+    if exam.is_moved:
+        for _, named in exam.orders:
+            if named:
+                yield f"Order {named.id}, which the MPPS named, has no images and may still be due."
 
 
 def _differences(exam: _Exam) -> Iterator[Difference]:
-    ordered = [order for _, order in exam.orders if order]
-    for item, order in () if exam.is_moved else exam.orders:
-        if order:
-            yield from _compare(
-                order, exam.step.attributes | {ACCESSION: text(item, ACCESSION)}, "step"
-            )
-    for place, holding in enumerate(exam.holdings):
-        # The images of a group case carry the accession number of one order, or none.
-        number = text(holding.study, ACCESSION)
-        fitting = [exam.moved.get(place), *(o for o in ordered if o[ACCESSION] == number), *ordered]
-        if order := next(filter(None, fitting), None):
-            yield from _compare(order, holding.study, "images")
+    """Yield the values of the MPPS and of the stored studies that differ from their orders."""
+    linked = [order for _, order in exam.orders if order]
+    if not exam.is_moved:
+        for item, order in exam.orders:
+            if order:
+                reported = exam.mpps.attributes | {ACCESSION: text(item, ACCESSION)}
+                yield from _compare(order, reported, "step")
+    for index, stored in enumerate(exam.stored_studies):
+        # In a group case the images have the accession number of one of the orders, or none.
+        number = text(stored.study, ACCESSION)
+        with_number = [order for order in linked if order[ACCESSION] == number]
+        best_first = [exam.moved_to.get(index), *with_number, *linked]
+        if order := next(filter(None, best_first), None):
+            yield from _compare(order, stored.study, "images")
 
 
 def _compare(
     order: Order, found: Attributes, where: Literal["step", "images"]
 ) -> Iterator[Difference]:
-    """A value that a device leaves empty is no difference: some do, by their settings."""
+    """Yield the patient and accession values that differ from the order.
+
+    An empty value is not a difference, because some modalities are configured to send none.
+    """
     keywords = ["PatientName", "PatientBirthDate", ACCESSION]
     if compare(PatientIdentity.of(order.attributes), PatientIdentity.of(found)) is not Match.SAME:
         keywords = ["PatientID", "IssuerOfPatientID", *keywords]
     for keyword in keywords:
-        ours, theirs = order[keyword], text(found, keyword)
-        is_same = same_name(ours, theirs) if keyword == "PatientName" else ours == theirs
-        if ours and theirs and not is_same:
-            yield Difference(keyword=keyword, ordered=ours, found=theirs, found_in=where)
+        ordered, actual = order[keyword], text(found, keyword)
+        is_same = same_name(ordered, actual) if keyword == "PatientName" else ordered == actual
+        if ordered and actual and not is_same:
+            yield Difference(keyword=keyword, ordered=ordered, found=actual, found_in=where)
 
 
-def _distinct(values: Any) -> list[str]:
+def _distinct(values: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(filter(None, values)))

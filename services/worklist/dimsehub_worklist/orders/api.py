@@ -25,14 +25,16 @@ from dimsehub_worklist.orders.validation import normalize_drafts
 from dimsehub_worklist.tables import orders
 
 
-class _OnlyTrying(Exception):
-    """Undoes the transaction of a dry run."""
+class _DryRunRollback(Exception):
+    """Rolls back the transaction of a dry run, and carries its result."""
 
-    def __init__(self, taken: IntakeResult) -> None:
-        self.taken = taken
+    def __init__(self, result: IntakeResult) -> None:
+        self.result = result
 
 
 class OrderApi:
+    """Handles the calls that add, edit, import and cancel orders."""
+
     def __init__(self, repository: OrderRepository) -> None:
         self._repository = repository
 
@@ -50,84 +52,87 @@ class OrderApi:
             normalize_drafts(drafts, request.date_order)
             return Batch(Intent.ADD if request.as_new else Intent.PLACE, "api", drafts)
 
-        taken = await self._take([await asyncio.to_thread(read)], dry_run=request.dry_run)
-        for order in taken.orders.values():
-            yield taken.added(order)
+        result = await self._apply([await asyncio.to_thread(read)], dry_run=request.dry_run)
+        for order in result.orders.values():
+            yield result.added_view(order)
 
     async def _edit(self, request: calls.EditOrder) -> AsyncGenerator[OrderView]:
-        normalize_drafts(drafts := drafts_from_json([request.values], ""), request.date_order)
+        drafts = drafts_from_json([request.values], "")
+        normalize_drafts(drafts, request.date_order)
         if len(drafts) != 1:
-            raise UsageError("An order is one step. Give the values of one.")
-        yield (
-            await self._repository.write(
-                partial(edit_order, self._repository, request.id, drafts[0])
-            )
-        ).view()
+            raise UsageError("An order is one scheduled step. Give the values of exactly one step.")
+        edit = partial(edit_order, self._repository, request.id, drafts[0])
+        order = await self._repository.write(edit)
+        yield order.view()
 
     async def _import(self, request: Import) -> AsyncGenerator[Imported]:
         try:
             hl7 = self._repository.source.current.hl7
             batches, notes = await asyncio.to_thread(read_files, request, hl7)
-            taken = await self._take(batches, dry_run=request.dry_run)
+            result = await self._apply(batches, dry_run=request.dry_run)
         except InvalidOrder as error:
             raise UsageError(f"{error}\nNothing was imported.") from None
-        listed = await asyncio.to_thread(taken.listed)
-        new, changed = len(taken.new), sum(bool(each.changes) for each in listed)
+        changes = await asyncio.to_thread(result.changed_orders)
+        new = len(result.created)
+        changed = sum(bool(order.changes) for order in changes)
         yield Imported(
             new=new,
             changed=changed,
-            unchanged=len(taken.orders) - new - changed,
-            notes=notes + _remarks(taken),
-            orders=listed,
+            unchanged=len(result.orders) - new - changed,
+            notes=notes + _report_notes(result),
+            orders=changes,
         )
 
-    async def _take(self, batches: list[Batch], *, dry_run: bool) -> IntakeResult:
+    async def _apply(self, batches: list[Batch], *, dry_run: bool) -> IntakeResult:
         def work(db: sa.Connection) -> IntakeResult:
-            taken = apply_batches(self._repository, batches, db)
+            result = apply_batches(self._repository, batches, db)
             if dry_run:
-                raise _OnlyTrying(taken)
-            return taken
+                raise _DryRunRollback(result)
+            return result
 
         try:
             return await self._repository.write(work)
-        except _OnlyTrying as trial:
-            return trial.taken
+        except _DryRunRollback as rollback:
+            return rollback.result
 
     async def _cancel(self, request: ById) -> AsyncGenerator[OrderView]:
-        """By our ID, or all the steps of an accession number or a study."""
+        """Cancel the order with this ID, or all orders with this accession number or study UID."""
         columns = orders.c["id", "accession_number", "study_uid"]
-        named = SELECT_ORDERS.where(sa.or_(*(column == request.id for column in columns)))
+        query = SELECT_ORDERS.where(sa.or_(*(column == request.id for column in columns)))
 
         def cancel(db: sa.Connection) -> list[Order]:
-            found = [Order.of(row) for row in db.execute(named)] if request.id else []
-            waiting = [order for order in found if order.state in OPEN_STATES]
+            found = [Order.of(row) for row in db.execute(query)] if request.id else []
+            open_orders = [order for order in found if order.state in OPEN_STATES]
             if not found:
                 raise UsageError(
                     "No order has this ID, accession number or study UID. "
                     "`dimsehub orders` lists them."
                 )
-            if not waiting:
-                raise UsageError(f"Order {found[0].id} is {found[0].state} already.")
-            if not all(same_patient(a.attributes, b) for a, b in combinations(waiting, 2)):
-                raise UsageError("Several patients' orders have this number. Name one by its ID.")
-            for order in waiting:
+            if not open_orders:
+                raise UsageError(f"Order {found[0].id} is already {found[0].state}.")
+            if not all(same_patient(a.attributes, b) for a, b in combinations(open_orders, 2)):
+                raise UsageError(
+                    "Orders of several patients have this number. Name one order by its ID."
+                )
+            for order in open_orders:
                 self._repository.change_state(db, order, "cancelled")
-            return waiting
+            return open_orders
 
         for order in await self._repository.write(cancel):
             yield order.view()
 
 
-def _remarks(taken: IntakeResult) -> list[str]:
-    every = taken.orders.values()
-    waiting = [order for order in every if order.state in OPEN_STATES]
+def _report_notes(result: IntakeResult) -> list[str]:
+    """Return the import report's notes on orders that a modality may not find."""
+    all_orders = result.orders.values()
+    open_orders = [order for order in all_orders if order.state in OPEN_STATES]
     counts = {
-        "Ended, and so not on the worklist": len(every) - len(waiting),
-        "With no date, and so for the day of their first import": sum(
-            START_DATE not in order.given for order in waiting
+        "Orders that have ended, and are not on the worklist": len(all_orders) - len(open_orders),
+        "Orders with no date, which are scheduled for the day of their first import": sum(
+            START_DATE not in order.given for order in open_orders
         ),
-        "With no station, and so not for a device that asks by its title": sum(
-            not order[STATION] for order in waiting
+        "Orders with no station, which a query by station AE title does not find": sum(
+            not order[STATION] for order in open_orders
         ),
     }
     return [f"{what}: {count:,}." for what, count in counts.items() if count]

@@ -12,25 +12,30 @@ from dimsehub_worklist.tables import orders
 
 
 def audit_entries(db: sa.Connection, changed: Sequence[Order]) -> Iterator[Entry]:
-    """Call before they are saved, since it compares them with their rows."""
-    for order in (each for each in changed if not each.revision):
-        yield Entry(kind="order-created", studies=_about(order), detail=f"Order {order.id}.")
-    known = {order.id: order for order in changed if order.revision}
-    for old in map(Order.of, among(db, SELECT_ORDERS, orders.c.id, known)):
-        new = known[old.id]
-        every = old.given.keys() | new.given.keys()
-        if keywords := sorted(k for k in every if old.given.get(k) != new.given.get(k)):
-            detail = f"Order {old.id}: {', '.join(keywords)}."
-            # An order that has moved is found under both patients.
-            for order in {(each["PatientID"], each[STUDY]): each for each in (old, new)}.values():
-                yield Entry(kind="order-changed", studies=_about(order), detail=detail)
-        if new.state == "cancelled" != old.state:
+    """Yield the entries for orders that are about to be saved.
+
+    Call this before saving, because it compares the orders with their stored rows.
+    """
+    for order in changed:
+        if not order.revision:
+            yield Entry(kind="order-created", studies=_study_of(order), detail=f"Order {order.id}.")
+    existing = {order.id: order for order in changed if order.revision}
+    for old in map(Order.of, among(db, SELECT_ORDERS, orders.c.id, existing)):
+        new = existing[old.id]
+        keywords = old.given.keys() | new.given.keys()
+        if differing := sorted(k for k in keywords if old.given.get(k) != new.given.get(k)):
+            detail = f"Order {old.id}: {', '.join(differing)}."
+            # An order that has moved to another patient or study is recorded under both.
+            distinct = {(order["PatientID"], order[STUDY]): order for order in (old, new)}
+            for order in distinct.values():
+                yield Entry(kind="order-changed", studies=_study_of(order), detail=detail)
+        if new.state == "cancelled" and old.state != "cancelled":
             detail = f"Order {old.id}, which was {old.state}."
-            yield Entry(kind="order-cancelled", studies=_about(new), detail=detail)
+            yield Entry(kind="order-cancelled", studies=_study_of(new), detail=detail)
         elif new.state != old.state:
             detail = f"Order {old.id} was {old.state}, and is {new.state}."
-            yield Entry(kind="order-changed", studies=_about(new), detail=detail)
+            yield Entry(kind="order-changed", studies=_study_of(new), detail=detail)
 
 
-def _about(order: Order) -> dict[str, Study]:
+def _study_of(order: Order) -> dict[str, Study]:
     return {order[STUDY]: Study(patient_id=order["PatientID"], patient_name=order["PatientName"])}

@@ -1,4 +1,4 @@
-"""An order as its source gave it, and what can be wrong with one."""
+"""Drafts, which are orders as their source sent them, and the errors that they can have."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -7,21 +7,23 @@ from enum import Enum, auto
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.errors import UsageError
 
-_LISTED = 10
+_MAX_LISTED_ERRORS = 10
 
 
 class Intent(Enum):
-    PLACE = auto()  # make it or update it, and bring it back if it was cancelled
-    ADD = auto()  # make it, even if there is one like it
-    IMPORT = auto()  # make it, or apply what has changed since it was last imported
-    EDIT = auto()  # change the order that a person has picked
-    CHANGE = auto()  # as PLACE, but any value may differ except the numbers that name it
-    REPORT = auto()  # only its status
-    MIRROR = auto()  # as an upstream provider lists it, however incomplete
+    """What the source of a draft wants done with the order."""
+
+    PLACE = auto()  # create or update it, and schedule it again if it was cancelled
+    ADD = auto()  # create it, even if a similar order exists
+    IMPORT = auto()  # create it, or apply what has changed in the file since the last import
+    EDIT = auto()  # change the order that a person has selected
+    CHANGE = auto()  # like PLACE, but any value may differ except the numbers that identify it
+    REPORT = auto()  # change only its status
+    MIRROR = auto()  # copy it from an upstream worklist, even if it is incomplete
 
 
 class ErrorCode(Enum):
-    """Numbered as in HL7 table 0357."""
+    """The error codes of HL7 table 0357, which an acknowledgement reports in its ERR segment."""
 
     STRUCTURE = 100
     MISSING = 101
@@ -36,41 +38,50 @@ class ErrorCode(Enum):
 
 
 class InvalidOrder(UsageError):
-    """Its text may quote a value, so it goes to whoever sent the order and never to the log."""
+    """An order or an HL7 message is refused.
+
+    The text may quote patient data. It goes to the sender of the order, and never to the hub's own
+    log.
+    """
 
     def __init__(self, text: str, error_code: ErrorCode = ErrorCode.VALUE, field: str = "") -> None:
         super().__init__(text)
-        self.error_code, self.field = error_code, field
+        self.error_code = error_code
+        self.field = field
 
     @classmethod
     def combine(cls, problems: "list[InvalidOrder]") -> "InvalidOrder":
-        lines = [str(each) for each in problems[:_LISTED]]
-        if len(problems) > _LISTED:
-            lines.append(f"And {len(problems) - _LISTED:,} more.")
+        """Return one error that lists the first few problems, with the code of the first."""
+        lines = [str(each) for each in problems[:_MAX_LISTED_ERRORS]]
+        if len(problems) > _MAX_LISTED_ERRORS:
+            lines.append(f"And {len(problems) - _MAX_LISTED_ERRORS:,} more.")
         return cls("\n".join(lines), problems[0].error_code, problems[0].field)
 
 
 @dataclass(slots=True)
 class Draft:
-    """An empty value clears what an earlier draft of the same order set."""
+    """One scheduled step as its source sent it.
 
-    where: str
+    An empty value clears the value that an earlier draft of the same order set.
+    """
+
+    where: str  # its position for error messages, such as "orders.csv, row 3"
     attributes: Attributes
-    fields: Mapping[str, str] = field(default_factory=dict)  # what the source calls each keyword
-    is_held: bool | None = None  # whether it holds or releases the order, if it does either
+    fields: Mapping[str, str] = field(default_factory=dict)  # the source's name for each keyword
+    is_held: bool | None = None  # True puts the order on hold, False releases it
 
     def problem(
         self, keyword: str, text: str, error_code: ErrorCode = ErrorCode.VALUE
     ) -> InvalidOrder:
+        """Return an error that names the draft's position and the source's field or column."""
         name = self.fields.get(keyword, keyword)
-        return InvalidOrder(
-            f"{', '.join(filter(None, (self.where, name)))}: {text}", error_code, name
-        )
+        position = ", ".join(filter(None, (self.where, name)))
+        return InvalidOrder(f"{position}: {text}", error_code, name)
 
 
 @dataclass(slots=True)
 class Batch:
-    """Drafts that are told apart from each other: a file's, or a message's."""
+    """The drafts of one file or one message. Different drafts in it are different orders."""
 
     intent: Intent
     source: str
@@ -78,7 +89,7 @@ class Batch:
 
 
 def non_empty_values(attributes: Attributes) -> Attributes:
-    """Without the empty values, which only clear, and the character set of their source."""
+    """Return the attributes without empty values and without the source's character set."""
     return {k: value for k, value in attributes.items() if value and k != CHARACTER_SET}
 
 

@@ -1,4 +1,4 @@
-"""Take drafts into the book: all of them, or none."""
+"""Create and update orders from drafts. Either all drafts are applied, or none."""
 
 import json
 from collections import defaultdict
@@ -38,14 +38,14 @@ from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.orders.unique_numbers import number_conflicts
 from dimsehub_worklist.tables import orders
 
-_STATES: dict[str, OrderState] = {
+_STATE_BY_STEP_STATUS: dict[str, OrderState] = {
     "STARTED": "started",
     "COMPLETED": "completed",
     "DISCONTINUED": "discontinued",
     "CANCELLED": "cancelled",
     "CANCELED": "cancelled",
 }
-_REQUIRED = {
+_REQUIRED_WITH_ADVICE = {
     "PatientID": "",
     "PatientName": "",
     "Modality": " Give one, or add a rule with `set_modality` under [[worklist.stations]].",
@@ -55,209 +55,252 @@ _REQUIRED = {
 def apply_batches(
     repository: OrderRepository, batches: Sequence[Batch], db: sa.Connection
 ) -> IntakeResult:
-    """Raises `InvalidOrder`, which undoes the transaction."""
-    taken = IntakeResult()
+    """Apply the batches in order, and return what happened to each order.
+
+    An invalid draft raises `InvalidOrder`, which rolls back the transaction.
+    """
+    result = IntakeResult()
     for batch in batches:
-        intake = _Intake(repository, batch, db)
-        raise_any(intake.report() if batch.intent is Intent.REPORT else intake.enter())
-        for order, earlier in hold_and_release(intake.meant):
+        intake = _BatchIntake(repository, batch, db)
+        if batch.intent is Intent.REPORT:
+            raise_any(intake.apply_statuses())
+        else:
+            raise_any(intake.create_or_update())
+        for order, earlier in hold_and_release(intake.draft_by_order):
             intake.changed.setdefault(order, earlier)
-        taken.orders |= {order.id: order for order in intake.meant}
-        taken.places |= {order.id: draft.where for order, draft in intake.meant.items()}
-        taken.overruled |= intake.overruled
+        result.orders |= {order.id: order for order in intake.draft_by_order}
+        result.positions |= {
+            order.id: draft.where for order, draft in intake.draft_by_order.items()
+        }
+        result.unapplied |= intake.unapplied
         for order, before in intake.changed.items():
             if before is None:
-                taken.new.add(order.id)
-            elif order.id not in taken.new:
-                taken.before.setdefault(order.id, before)
+                result.created.add(order.id)
+            elif order.id not in result.created:
+                result.before.setdefault(order.id, before)
         repository.save(db, intake.changed, is_mirror=batch.intent is Intent.MIRROR)
-        for order in intake.imported_anew - intake.changed.keys():
+        for order in intake.reimported - intake.changed.keys():
             db.execute(orders.update().filter_by(id=order.id), order.imported_columns())
-        # A step that was waiting may have started or ended its order.
-        moved = link_waiting_mpps(repository, db, intake.changed)
-        taken.orders |= {order.id: order for order in moved if order.id in taken.orders}
-    return taken
+        # An MPPS that arrived before its order may now start or end that order.
+        linked = link_waiting_mpps(repository, db, intake.changed)
+        result.orders |= {order.id: order for order in linked if order.id in result.orders}
+    return result
 
 
 def edit_order(
     repository: OrderRepository, order_id: str, draft: Draft, db: sa.Connection
 ) -> Order:
-    """Any value may change, also those by which a draft is otherwise known."""
+    """Change one order. Any value may change, even the numbers that identify the order."""
     if not (row := db.execute(SELECT_ORDERS.filter_by(id=order_id)).first()):
         raise InvalidOrder(f"There is no order {order_id}. `dimsehub orders` lists them.")
     order = Order.of(row)
-    whole = replace(draft, attributes=order.given | draft.attributes)
-    intake = _Intake(repository, Batch(Intent.EDIT, order.source, [whole]), db)
-    intake.amend(whole, order)
+    merged = replace(draft, attributes=order.given | draft.attributes)
+    intake = _BatchIntake(repository, Batch(Intent.EDIT, order.source, [merged]), db)
+    intake.apply_edit(merged, order)
     repository.save(db, intake.changed)
     link_waiting_mpps(repository, db, intake.changed)
     return order
 
 
-class _Intake:
+class _BatchIntake:
+    """Applies one batch to orders in memory. The caller saves the changed orders."""
+
     def __init__(self, repository: OrderRepository, batch: Batch, db: sa.Connection) -> None:
-        self._intent, self._source, self._db = batch.intent, batch.source, db
+        self._intent = batch.intent
+        self._source = batch.source
+        self._db = db
         self._rules = repository.source.current.worklist.stations
         distinct = {
-            json.dumps(non_empty_values(d.attributes), sort_keys=True): d for d in batch.drafts
+            json.dumps(non_empty_values(draft.attributes), sort_keys=True): draft
+            for draft in batch.drafts
         }
         self._drafts = list(distinct.values())
-        self._known = OrderMatcher(db, self._drafts, is_import=batch.intent is Intent.IMPORT)
-        self._reassigned: dict[str, list[Order]] = defaultdict(list)  # by their former study
-        self.meant: dict[Order, Draft] = {}
-        self.changed: dict[Order, Order | None] = {}  # each with what it was, unless it is new
-        self.imported_anew: set[Order] = set()
-        self.overruled: dict[str, Attributes] = {}
+        self._matcher = OrderMatcher(db, self._drafts, is_import=batch.intent is Intent.IMPORT)
+        # The orders that this batch has given to another patient, by their former study UID.
+        self._reassigned: dict[str, list[Order]] = defaultdict(list)
+        self.draft_by_order: dict[Order, Draft] = {}
+        # Each changed order with a copy from before the change, or with None if it is new.
+        self.changed: dict[Order, Order | None] = {}
+        # The orders whose `imported` values have changed.
+        self.reimported: set[Order] = set()
+        # By order ID: the values that a file repeats, and which therefore do not undo an edit.
+        self.unapplied: dict[str, Attributes] = {}
 
-    def report(self) -> Iterator[InvalidOrder]:
+    def apply_statuses(self) -> Iterator[InvalidOrder]:
+        """Set the state of the orders that the drafts name, and yield the errors."""
         for draft in self._drafts:
             given = draft.attributes
-            named = [each for each in self._known.of_request(given) if step_ids_agree(given, each)]
-            theirs = [order for order in named if same_patient(given, order)]
-            if named and not theirs:
+            matching = [
+                each
+                for each in self._matcher.orders_of_request(given)
+                if step_ids_agree(given, each)
+            ]
+            of_patient = [order for order in matching if same_patient(given, order)]
+            if matching and not of_patient:
                 yield draft.problem(
-                    "PatientID", "that order is another patient's.", ErrorCode.DUPLICATE_KEY
+                    "PatientID", "The order belongs to another patient.", ErrorCode.DUPLICATE_KEY
                 )
-            elif not named:
+            elif not matching:
                 number = next(keyword for keyword in NUMBER_COLUMNS if given.get(keyword))
-                yield draft.problem(number, "no order has this number.", ErrorCode.UNKNOWN_ORDER)
-            for order in theirs:
-                self.meant[order] = draft
+                yield draft.problem(number, "No order has this number.", ErrorCode.UNKNOWN_ORDER)
+            for order in of_patient:
+                self.draft_by_order[order] = draft
                 self._set_state(order, given)
 
-    def enter(self) -> Iterator[InvalidOrder]:
-        pairs = self._known.pair(self._drafts, is_change=self._intent is Intent.CHANGE)
-        # The known ones first, so that a new one is compared with them as they will be.
-        for draft, order in sorted(zip(self._drafts, pairs, strict=True), key=lambda p: not p[1]):
+    def create_or_update(self) -> Iterator[InvalidOrder]:
+        """Create or update an order for each draft, and yield the errors."""
+        pairs = self._matcher.pair(self._drafts, is_change=self._intent is Intent.CHANGE)
+        # Updates come first, so that a new order is compared with the updated values.
+        updates_first = sorted(zip(self._drafts, pairs, strict=True), key=lambda pair: not pair[1])
+        for draft, order in updates_first:
             try:
                 if order and self._intent is not Intent.ADD:
                     self._update(draft, order)
                 else:
-                    order = self._make(draft, is_repeat=order is not None)
+                    order = self._create(draft, is_repeat=order is not None)
             except InvalidOrder as problem:
                 if self._intent is not Intent.MIRROR:
                     yield problem
             else:
-                self.meant[order] = draft
+                self.draft_by_order[order] = draft
         if self._intent is not Intent.MIRROR:
-            yield from self._shared_numbers()
+            yield from self._number_conflicts()
 
-    def amend(self, draft: Draft, order: Order) -> None:
+    def apply_edit(self, draft: Draft, order: Order) -> None:
         given = non_empty_values(draft.attributes)
-        for other in self._known.of_request(given):
+        for other in self._matcher.orders_of_request(given):
             if other.id != order.id and is_another_patient(other.attributes, given):
-                self._check_request(draft, other)
+                self._check_other_patients_order(draft, other)
         self._update(draft, order)
-        self.meant[order] = draft
-        raise_any(self._shared_numbers())
+        self.draft_by_order[order] = draft
+        raise_any(self._number_conflicts())
 
-    def _make(self, draft: Draft, *, is_repeat: bool) -> Order:
+    def _create(self, draft: Draft, *, is_repeat: bool) -> Order:
+        """Create an order. `is_repeat` says that a matching order exists, and this is another."""
         given = non_empty_values(draft.attributes)
-        for other in self._known.of_request(given):
+        for other in self._matcher.orders_of_request(given):
             if not same_patient(given, other):
                 if self._intent is not Intent.MIRROR:
-                    self._check_request(draft, other)
-            elif other in self.meant and has_same_step_id(given, other):
-                where = self.meant[other].where or "another part of this message"
-                raise draft.problem(STEP_ID, f"{where} has this step too, with other values.")
+                    self._check_other_patients_order(draft, other)
+            elif other in self.draft_by_order and has_same_step_id(given, other):
+                where = self.draft_by_order[other].where or "another part of this message"
+                raise draft.problem(
+                    STEP_ID, f"The same step is also in {where}, with other values."
+                )
             elif has_same_step_id(given, other) and self._intent is Intent.ADD:
-                raise draft.problem(STEP_ID, f"order {other.id} has this ID. Give another.")
-        # Only a number can say that an exam which is ordered again belongs to the same study.
+                raise draft.problem(STEP_ID, f"Order {other.id} has this ID. Use another ID.")
+        # An exam that is ordered again is a new study, unless it has a number that says otherwise.
         is_own_study = is_repeat and not given.keys() & NUMBER_COLUMNS.keys()
-        siblings = [] if is_own_study else self._known.of_procedure(given)
-        order = Order(self._source, given, self._completed(draft, given, {}, siblings))
+        siblings = [] if is_own_study else self._matcher.orders_of_procedure(given)
+        order = Order(self._source, given, self._with_defaults(draft, given, {}, siblings))
         order.imported = given if self._intent is Intent.IMPORT else None
         self.changed[order] = None
         self._set_state(order, given)
-        self._known.add(order)
+        self._matcher.add(order)
         return order
 
     def _update(self, draft: Draft, order: Order) -> None:
         is_mirror = self._intent is Intent.MIRROR
         if is_mirror and order.source != self._source and order.state != "withdrawn":
-            return  # or two sources would undo each other's work at every poll
+            return  # otherwise two sources would undo each other's changes at every poll
         is_import = self._intent is Intent.IMPORT
-        values = self._changed_in_file(draft, order) if is_import else draft.attributes
+        values = self._changes_since_last_import(draft, order) if is_import else draft.attributes
         given = non_empty_values(values if is_mirror else order.given | values)
-        earlier, siblings = order.attributes, []
-        # A device may have copied the identifiers that we made, and used them for the first
-        # patient. The order of an exam that is over keeps them, since they lead to its images.
-        is_over = order.state in ("completed", "discontinued")
-        if not is_over and is_another_patient(earlier, given):
+        earlier = order.attributes
+        siblings = []
+        # An order that moves to another patient gets new IDs, because a modality may have used the
+        # old ones for the first patient. An order that has ended keeps them: its images have them.
+        has_ended = order.state in ("completed", "discontinued")
+        if not has_ended and is_another_patient(earlier, given):
             earlier = {k: value for k, value in earlier.items() if k not in GENERATED_IDS}
             siblings = [o for o in self._reassigned[order[STUDY]] if same_patient(given, o)]
             self._reassigned[order[STUDY]].append(order)
-        attributes = self._completed(draft, given, earlier, siblings)
+        attributes = self._with_defaults(draft, given, earlier, siblings)
         if (given, attributes) != (order.given, order.attributes):
-            self._before_change(order)
-            order.given, order.attributes, order.source = given, attributes, self._source
+            self._remember_before_change(order)
+            order.given = given
+            order.attributes = attributes
+            order.source = self._source
         is_placed = self._intent in (Intent.PLACE, Intent.CHANGE)
-        is_live = text(values, STEP_STATUS) not in _STATES
-        if order.state == "withdrawn" or (order.state == "cancelled" and is_placed and is_live):
-            self._before_change(order)
-            order.state, order.source = "scheduled", self._source
+        sets_state = text(values, STEP_STATUS) in _STATE_BY_STEP_STATUS
+        is_placed_again = order.state == "cancelled" and is_placed and not sets_state
+        if order.state == "withdrawn" or is_placed_again:
+            self._remember_before_change(order)
+            order.state = "scheduled"
+            order.source = self._source
         self._set_state(order, values)
 
-    def _changed_in_file(self, draft: Draft, order: Order) -> Attributes:
-        """A value that is as it was at the last import does not undo what was edited since."""
-        last, values = order.imported or order.given, draft.attributes
-        fresh = {k: value for k, value in values.items() if (value or "") != last.get(k, "")}
-        if non_empty_values(last | fresh) != last and not same_patient(values, order):
-            cause = f"order {order.id} came from here, but its patient has been changed since."
-            remedy = "Give the patient that it has now, or leave this one out."
-            raise draft.problem("PatientID", f"{cause} {remedy}", ErrorCode.DUPLICATE_KEY)
-        if last != order.given:
-            self.overruled[order.id] = {k: value for k, value in values.items() if k not in fresh}
-        if (imported := non_empty_values(last | fresh)) != order.imported:
-            order.imported = imported
-            self.imported_anew.add(order)
-        return fresh
+    def _changes_since_last_import(self, draft: Draft, order: Order) -> Attributes:
+        """Return the values that have changed in the file since it was last imported.
 
-    def _completed(
+        A value that the file only repeats must not undo an edit that was made since.
+        """
+        last_import = order.imported or order.given
+        values = draft.attributes
+        changes = {
+            k: value for k, value in values.items() if (value or "") != last_import.get(k, "")
+        }
+        if non_empty_values(last_import | changes) != last_import and not same_patient(
+            values, order
+        ):
+            raise draft.problem(
+                "PatientID",
+                f"Order {order.id} was imported from this entry, but its patient has been changed "
+                "since. Use the order's current patient, or remove this entry.",
+                ErrorCode.DUPLICATE_KEY,
+            )
+        if last_import != order.given:
+            self.unapplied[order.id] = {k: value for k, value in values.items() if k not in changes}
+        if (imported := non_empty_values(last_import | changes)) != order.imported:
+            order.imported = imported
+            self.reimported.add(order)
+        return changes
+
+    def _with_defaults(
         self, draft: Draft, given: Attributes, earlier: Attributes, siblings: list[Order]
     ) -> Attributes:
         attributes = with_defaults(
             given, earlier, [each.attributes for each in siblings], self._rules
         )
-        for keyword, remedy in _REQUIRED.items():
+        for keyword, advice in _REQUIRED_WITH_ADVICE.items():
             if keyword not in attributes and self._intent is not Intent.MIRROR:
                 raise draft.problem(
-                    keyword, f"every order needs a value.{remedy}", ErrorCode.MISSING
+                    keyword, f"Every order needs this value.{advice}", ErrorCode.MISSING
                 )
         return attributes
 
     def _set_state(self, order: Order, given: Attributes) -> None:
-        state = _STATES.get(text(given, STEP_STATUS), order.state)
+        state = _STATE_BY_STEP_STATUS.get(text(given, STEP_STATUS), order.state)
         if order.state in OPEN_STATES and state != order.state:
-            self._before_change(order)
+            self._remember_before_change(order)
             order.state = state
 
-    def _before_change(self, order: Order) -> None:
+    def _remember_before_change(self, order: Order) -> None:
         self.changed.setdefault(order, replace(order))
 
-    def _check_request(self, draft: Draft, other: Order) -> None:
-        """For an order of the draft's request whose patient is not surely the draft's."""
+    def _check_other_patients_order(self, draft: Draft, other: Order) -> None:
+        """Raise if an open order of the draft's request may belong to another patient."""
         given = draft.attributes
         shared = [k for k in NUMBER_COLUMNS if same_number(given, other.attributes, k)]
         is_doubtful = patient_match(given, other.attributes) is Match.DOUBTFUL
         if other.state in OPEN_STATES and (shared or is_doubtful):
-            raise self._clash(draft, shared[0] if shared else "PatientID", other)
+            raise self._conflict_error(draft, shared[0] if shared else "PatientID", other)
 
-    def _shared_numbers(self) -> Iterator[InvalidOrder]:
+    def _number_conflicts(self) -> Iterator[InvalidOrder]:
         for order, keyword, other in number_conflicts(self._db, self.changed):
-            yield self._clash(self.meant[order], keyword, other)
+            yield self._conflict_error(self.draft_by_order[order], keyword, other)
 
-    def _clash(self, draft: Draft, keyword: str, other: Order) -> InvalidOrder:
-        holder = f"order {other.id}"
-        remedy = (
-            "Cancel that one first." if other.state in OPEN_STATES else "Give this one another."
-        )
-        if other in self.meant and not other.revision:
-            holder, remedy = self.meant[other].where or "another part of this message", ""
-        cause = f"{holder} has this number for another patient."
+    def _conflict_error(self, draft: Draft, keyword: str, other: Order) -> InvalidOrder:
+        if other in self.draft_by_order and not other.revision:  # it is new in this batch
+            where = self.draft_by_order[other].where or "another part of this message"
+            owner = f"The order in {where}"
+            remedy = ""
+        else:
+            owner = f"Order {other.id}"
+            is_open = other.state in OPEN_STATES
+            remedy = "Cancel that order first." if is_open else "Use another number."
+        cause = f"{owner} has this number for another patient."
         if patient_match(draft.attributes, other.attributes) is Match.DOUBTFUL:
-            cause = (
-                f"{holder} has this number, but its name or birth date suggests another patient."
-            )
-            remedy = "If they are one person, correct the one that is wrong."
+            cause = f"{owner} has this number, but its name or birth date suggests another patient."
+            remedy = "If they are the same person, correct the order that is wrong."
         return draft.problem(keyword, f"{cause} {remedy}".strip(), ErrorCode.DUPLICATE_KEY)

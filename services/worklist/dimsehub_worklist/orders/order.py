@@ -1,6 +1,7 @@
-"""An order as it is kept."""
+"""The stored order, and its conversion to and from a database row."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Self
@@ -22,11 +23,12 @@ from dimsehub.dicom.worklist import (
 from dimsehub.util.ids import new_id
 from dimsehub_worklist.tables import orders
 
+# "withdrawn" means that an upstream worklist no longer lists the order.
 CANCELLED_STATES: tuple[OrderState, ...] = ("cancelled", "withdrawn")
 FILE_SOURCE = "file"  # the source of an imported order
 WORKLIST_STATES: tuple[OrderState, ...] = ("scheduled", "started")
 OPEN_STATES: tuple[OrderState, ...] = (*WORKLIST_STATES, "held")
-# What names a request, the most telling first.
+# The numbers that identify an imaging service request, the most specific first.
 NUMBER_COLUMNS = {
     FILLER: orders.c.filler_number,
     PLACER: orders.c.placer_number,
@@ -38,20 +40,24 @@ TEXT_COLUMNS = NUMBER_COLUMNS | {"PatientID": orders.c.patient_id, "Modality": o
 
 @dataclass(eq=False, slots=True)
 class Order:
-    """One scheduled step. `given` is what it was told, and `attributes` adds what we supplied."""
+    """One scheduled procedure step, with its requested procedure and its patient.
+
+    `given` has the values that its source sent. `attributes` has those and the hub's defaults.
+    """
 
     source: str
     given: Attributes
     attributes: Attributes
     state: OrderState = "scheduled"
     id: str = field(default_factory=lambda: new_id().hex[-12:])
-    revision: int = 0  # until it is first saved
+    revision: int = 0  # 0 until it is first saved
     created_at: float = field(default_factory=time.time)
     changed_at: float = 0
-    imported: Attributes | None = None  # what a file last said, whatever was edited afterwards
+    imported: Attributes | None = None  # the values at the last file import, without later edits
 
     @classmethod
-    def of(cls, row: Any) -> Self:
+    def of(cls, row: Sequence[Any]) -> Self:
+        """Return the order in a row of `SELECT_ORDERS`."""
         order = cls(*row)
         if order.imported is None and order.source == FILE_SOURCE:
             order.imported = {**order.given}
@@ -61,12 +67,14 @@ class Order:
         return text(self.attributes, keyword)
 
     def with_status(self) -> Attributes:
-        """Its attributes, with its state as the step's status (PS3.3 C.4.10)."""
-        is_announced = self.state == "scheduled" and self[STEP_STATUS] in ("ARRIVED", "READY")
+        """Return the attributes with the order's state as the step's status (PS3.3 C.4.10)."""
+        if self.state == "scheduled" and self[STEP_STATUS] in ("ARRIVED", "READY"):
+            return self.attributes
         status = "CANCELLED" if self.state == "withdrawn" else self.state.upper()
-        return self.attributes if is_announced else self.attributes | {STEP_STATUS: status}
+        return self.attributes | {STEP_STATUS: status}
 
     def row(self) -> dict[str, Any]:
+        """Return the values of the order's row in the table `orders`."""
         attributes = self.attributes
         return {
             **{name: getattr(self, name) for name in _FIELDS},
@@ -80,9 +88,11 @@ class Order:
         }
 
     def imported_columns(self) -> dict[str, Any]:
+        """Return the columns for `imported`, which are null if they would only repeat `given`."""
         if not self.imported or (self.source == FILE_SOURCE and self.imported == self.given):
             return {"imported": None, "imported_key": None}
-        return {"imported": self.imported, "imported_key": search_keys(self.imported)[0][1]}
+        _, best_number = search_keys(self.imported)[0]
+        return {"imported": self.imported, "imported_key": best_number}
 
     def view(self) -> OrderView:
         return OrderView(
@@ -96,12 +106,11 @@ class Order:
 
 
 def search_keys(attributes: Attributes) -> list[tuple[str, str]]:
-    """The keywords and values by which an order's request is looked up."""
+    """Return the keywords and values by which the orders of a request are looked up."""
     numbers = [(k, first_value(attributes, k)) for k in NUMBER_COLUMNS if attributes.get(k)]
     return numbers or [("PatientID", first_value(attributes, "PatientID"))]
 
 
 _FIELDS = [each.name for each in fields(Order)]
-SELECT_ORDERS = orders.select().with_only_columns(
-    *(orders.c[name] for name in _FIELDS)
-)  # for `Order.of`
+# Its columns are in the order of the fields of `Order`, as `Order.of` requires.
+SELECT_ORDERS = orders.select().with_only_columns(*(orders.c[name] for name in _FIELDS))

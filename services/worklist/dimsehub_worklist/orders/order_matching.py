@@ -1,13 +1,16 @@
-"""Which stored order a draft means, so that what is sent twice is kept once.
+"""Find the stored order that a draft refers to, so that an order sent twice is stored once.
 
-A request is known by its numbers, and a step within it by its ID. Without an ID a step is known by
-what is to be done, and a request without numbers by its patient and its start. A row of a file
-is also known by what it said when it was last imported, so an edit does not hide its order from it.
+An imaging service request is identified by its numbers: filler, placer, accession number and study
+UID. If it has none, it is identified by its patient and its start time. A scheduled step within the
+request is identified by its ID, or else by its procedure, modality and protocol.
+
+A row of a file is also compared with the values that it had at the last import, so it still finds
+its order after somebody has edited that order.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import sqlalchemy as sa
@@ -43,54 +46,64 @@ from dimsehub_worklist.orders.order import (
 )
 from dimsehub_worklist.tables import orders
 
-_ISSUERS = {
+_ISSUER_SEQUENCES = {
     FILLER: "OrderFillerIdentifierSequence",
     PLACER: "OrderPlacerIdentifierSequence",
     ACCESSION: "IssuerOfAccessionNumberSequence",
 }
 
-Test = Callable[[Attributes, Order], bool]
 _Index = dict[tuple[str, str], list[Order]]
-_ANY_ID: Attributes = {"PatientID": "?", "IssuerOfPatientID": "", "OtherPatientIDsSequence": []}
+_PLACEHOLDER_ID: Attributes = {
+    "PatientID": "?",
+    "IssuerOfPatientID": "",
+    "OtherPatientIDsSequence": [],
+}
 
 
 class OrderMatcher:
-    """The stored orders that some drafts may mean, and those that are made from them meanwhile."""
+    """Pairs drafts with stored orders.
+
+    It loads the candidates once, and is then told of each order that is created from a draft.
+    """
 
     def __init__(self, db: sa.Connection, drafts: Sequence[Draft], *, is_import: bool) -> None:
         self._by_key: _Index = defaultdict(list)
         self._as_imported: _Index = defaultdict(list)
-        wanted = defaultdict(set)
+        values_by_keyword = defaultdict(set)
         for draft in drafts:
             for keyword, value in search_keys(draft.attributes):
-                wanted[keyword].add(value)
-        searches = [(TEXT_COLUMNS[keyword], values) for keyword, values in wanted.items()]
+                values_by_keyword[keyword].add(value)
+        searches = [
+            (TEXT_COLUMNS[keyword], values) for keyword, values in values_by_keyword.items()
+        ]
         if is_import:
-            searches.append((orders.c.imported_key, set().union(*wanted.values())))
+            searches.append((orders.c.imported_key, set().union(*values_by_keyword.values())))
         self._stored = {
             row.id: Order.of(row)
             for column, values in searches
             for row in among(db, SELECT_ORDERS, column, values)
         }
-        # Of two that fit a draft equally, it means the later.
+        # If two orders match a draft equally well, the newer one is chosen.
         for order in sorted(self._stored.values(), key=lambda each: -each.created_at):
             self.add(order)
             if is_import and order.imported and order.imported != order.given:
-                # The row may since have been given the order's patient, and no other edit.
+                # The row in the file may have been updated to the order's new patient only, so it
+                # must be found under that Patient ID too.
                 keys = [("PatientID", first_value(order.attributes, "PatientID"))]
-                _put(self._as_imported, _before_edits(order, order.imported), keys)
+                _add_to_index(self._as_imported, _as_last_imported(order, order.imported), keys)
 
     def add(self, order: Order) -> None:
-        _put(self._by_key, order)
+        _add_to_index(self._by_key, order)
 
-    def of_request(self, given: Attributes) -> list[Order]:
-        return _of_request(self._by_key, given)
+    def orders_of_request(self, given: Attributes) -> list[Order]:
+        """Return the orders that belong to the same imaging service request."""
+        return _orders_of_request(self._by_key, given)
 
-    def of_procedure(self, given: Attributes) -> list[Order]:
-        """The steps that share a study with this one."""
+    def orders_of_procedure(self, given: Attributes) -> list[Order]:
+        """Return the orders of the same requested procedure, which share a study."""
         return [
             order
-            for order in self.of_request(given)
+            for order in self.orders_of_request(given)
             if same_patient(given, order)
             and _agree(given, order.attributes, (ACCESSION, STUDY, PROCEDURE_ID))
             and (
@@ -100,36 +113,46 @@ class OrderMatcher:
         ]
 
     def pair(self, drafts: Sequence[Draft], *, is_change: bool) -> list[Order | None]:
-        """The order that each draft means. No two mean the same, and the surest choose first."""
-        tests = [_is_as_imported, has_same_step_id, _is_alike_at_that_time, _is_alike]
+        """Return the stored order for each draft, or None where a draft is new.
+
+        No two drafts get the same order. The most reliable test is tried on all drafts first.
+        """
+        tests = [_equals_last_import, has_same_step_id, _is_same_step_and_start, _is_same_step]
         if is_change:
             tests.append(step_ids_agree)
-        choices = [
-            [
-                order
-                for index in (self._as_imported, self._by_key)
-                for order in _of_request(index, draft.attributes)
-                if is_change
-                or any(same_patient(draft.attributes, o) for o in (order, self._stored[order.id]))
-            ]
-            for draft in drafts
-        ]
+        candidates = [self._candidates(draft.attributes, is_change) for draft in drafts]
         pairs: list[Order | None] = [None] * len(drafts)
-        taken: set[str] = set()
+        paired_ids: set[str] = set()
         for test in tests:
             for index, draft in enumerate(drafts):
-                if choices[index] and not pairs[index]:
-                    free = (order for order in choices[index] if order.id not in taken)
-                    if found := next((o for o in free if test(draft.attributes, o)), None):
-                        pairs[index] = self._stored[found.id]
-                        taken.add(found.id)
+                if pairs[index]:
+                    continue
+                for order in candidates[index]:
+                    if order.id not in paired_ids and test(draft.attributes, order):
+                        pairs[index] = self._stored[order.id]
+                        paired_ids.add(order.id)
+                        break
         return pairs
+
+    def _candidates(self, given: Attributes, is_change: bool) -> list[Order]:
+        """Return the orders of the draft's request. Only a change may match another patient's."""
+        return [
+            order
+            for index in (self._as_imported, self._by_key)
+            for order in _orders_of_request(index, given)
+            if is_change
+            or same_patient(given, order)
+            or same_patient(given, self._stored[order.id])
+        ]
 
 
 def patient_match(one: Attributes, other: Attributes) -> Match:
-    """For two records of one request. A status message or a polled item may have no Patient ID."""
+    """Compare the patients of two records of one request.
+
+    A status message or a polled item may have no Patient ID. The IDs are then not compared.
+    """
     if not (one.get("PatientID") and other.get("PatientID")):
-        one, other = one | _ANY_ID, other | _ANY_ID
+        one, other = one | _PLACEHOLDER_ID, other | _PLACEHOLDER_ID
     return compare(PatientIdentity.of(one), PatientIdentity.of(other))
 
 
@@ -138,72 +161,75 @@ def same_patient(given: Attributes, order: Order) -> bool:
 
 
 def is_another_patient(before: Attributes, after: Attributes) -> bool:
-    """Whether a change gives an order to somebody else, and does not just correct its patient."""
+    """Return whether a change gives an order to another person, rather than correcting it."""
     return not same_patient_id(before, after) and patient_match(before, after) is not Match.SAME
 
 
 def same_number(one: Attributes, other: Attributes, keyword: str) -> bool:
-    """Two issuers may each have given out the same number."""
-    issuers = [_ISSUERS[keyword]] if keyword in _ISSUERS else []
+    """Return whether both have the same number, and do not name different issuers for it."""
+    issuers = [_ISSUER_SEQUENCES[keyword]] if keyword in _ISSUER_SEQUENCES else []
     return text(one, keyword) == text(other, keyword) != "" and _agree(one, other, issuers)
 
 
 def step_ids_agree(given: Attributes, order: Order) -> bool:
-    """Of an order of the draft's request: whether its procedure and step IDs allow for it."""
+    """Return whether the requested procedure ID and step ID agree, where both sides have them."""
     return _agree(given, order.given, (PROCEDURE_ID, STEP_ID))
 
 
 def has_same_step_id(given: Attributes, order: Order) -> bool:
-    return text(given, STEP_ID) == order[STEP_ID] and _could_be(given, order)
+    return text(given, STEP_ID) == order[STEP_ID] and _is_compatible(given, order)
 
 
-def _is_as_imported(given: Attributes, order: Order) -> bool:
+def _equals_last_import(given: Attributes, order: Order) -> bool:
     return order.imported is not None and order.imported == non_empty_values(given)
 
 
-def _is_alike_at_that_time(given: Attributes, order: Order) -> bool:
-    is_then = all(text(given, k) == text(order.given, k) for k in (START_DATE, START_TIME))
-    return is_then and _is_alike(given, order)
+def _is_same_step_and_start(given: Attributes, order: Order) -> bool:
+    has_same_start = all(text(given, k) == text(order.given, k) for k in (START_DATE, START_TIME))
+    return has_same_start and _is_same_step(given, order)
 
 
-def _is_alike(given: Attributes, order: Order) -> bool:
-    return step_signature(given) == step_signature(order.given) and _could_be(given, order)
+def _is_same_step(given: Attributes, order: Order) -> bool:
+    return step_signature(given) == step_signature(order.given) and _is_compatible(given, order)
 
 
-def _could_be(given: Attributes, order: Order) -> bool:
-    # Some providers make a new study UID each time that they are asked.
-    is_named = all(text(given, k) and k in order.given for k in (PROCEDURE_ID, STEP_ID))
-    others = (ACCESSION,) if is_named else (ACCESSION, STUDY)
-    return step_ids_agree(given, order) and _agree(given, order.given, others)
+def _is_compatible(given: Attributes, order: Order) -> bool:
+    # Some worklist SCPs generate a new study UID for each query. Where both IDs identify the step,
+    # the study UID is therefore not compared.
+    has_both_ids = all(text(given, k) and k in order.given for k in (PROCEDURE_ID, STEP_ID))
+    must_agree = (ACCESSION,) if has_both_ids else (ACCESSION, STUDY)
+    return step_ids_agree(given, order) and _agree(given, order.given, must_agree)
 
 
 def _same_request(given: Attributes, order: Order) -> bool:
+    """Compare by the best number that both have, or by the start time if neither has a number."""
     for keyword in NUMBER_COLUMNS:
         if text(given, keyword) and order[keyword]:
             return same_number(given, order.attributes, keyword)
     if any(text(each, k) for each in (given, order.given) for k in NUMBER_COLUMNS):
         return False
-    start = text(given, START_DATE) or f"{today():%Y%m%d}", text(given, START_TIME) or "000000"
-    return start == (order[START_DATE], order[START_TIME])
+    start_date = text(given, START_DATE) or f"{today():%Y%m%d}"
+    start_time = text(given, START_TIME) or "000000"
+    return start_date == order[START_DATE] and start_time == order[START_TIME]
 
 
 def _agree(ours: Attributes, theirs: Attributes, keywords: Iterable[str]) -> bool:
-    """A value that one side lacks is no disagreement."""
+    """Return whether the values are equal for each keyword that both sides have."""
     return all(ours[k] == theirs[k] for k in keywords if ours.get(k) and theirs.get(k))
 
 
-def _before_edits(order: Order, imported: Attributes) -> Order:
-    """The order as its file knows it. It is only compared, and never saved."""
+def _as_last_imported(order: Order, imported: Attributes) -> Order:
+    """Return a copy of the order without its edits. The copy is compared, and never saved."""
     earlier: Attributes = {keyword: order[keyword] for keyword in GENERATED_IDS}
     earlier[START_DATE] = time.strftime("%Y%m%d", time.localtime(order.created_at))
     return replace(order, given=imported, attributes=with_defaults(imported, earlier, [], []))
 
 
-def _put(index: _Index, order: Order, more_keys: Iterable[tuple[str, str]] = ()) -> None:
+def _add_to_index(index: _Index, order: Order, more_keys: Iterable[tuple[str, str]] = ()) -> None:
     for key in {*more_keys, *search_keys(order.attributes), *search_keys(order.given)}:
         index[key].append(order)
 
 
-def _of_request(index: _Index, given: Attributes) -> list[Order]:
+def _orders_of_request(index: _Index, given: Attributes) -> list[Order]:
     found = dict.fromkeys(order for key in search_keys(given) for order in index.get(key, ()))
     return [order for order in found if _same_request(given, order)]

@@ -1,4 +1,4 @@
-"""Find orders: SQL finds the candidates, and the matcher decides, a page at a time."""
+"""Search orders. SQL selects the candidates, and the DICOM matcher tests them page by page."""
 
 from collections.abc import AsyncGenerator, Iterator, Sequence
 from contextlib import aclosing
@@ -34,11 +34,12 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.orders.order import SELECT_ORDERS, TEXT_COLUMNS, WORKLIST_STATES, Order
 from dimsehub_worklist.tables import orders
 
-_PAGE = 250
+_PAGE_SIZE = 250
 _FILTER_OPTIONS = MatchOptions(combined_date_time=True, empty_values=True)
 
-# For a query that names the step's sequence and nothing in it: its keys of types 1 and 2.
-_ALWAYS_IN_A_STEP: Attributes = dict.fromkeys(
+# A query with an empty Scheduled Procedure Step Sequence must get the step's keys of types 1 and 2,
+# even where the order has no value for them.
+_EMPTY_STEP_KEYS: Attributes = dict.fromkeys(
     (
         *(STATION, "Modality", "ScheduledPerformingPhysicianName"),
         *("ScheduledStationName", "ScheduledProcedureStepLocation"),
@@ -48,65 +49,78 @@ _ALWAYS_IN_A_STEP: Attributes = dict.fromkeys(
 
 
 async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistItems]:
-    # Some devices put the keys of the step at the top, and expect them back there.
-    at_top = query.keys.keys() & STEP_KEYWORDS
-    matcher, only = _matcher(query.keys, query.options), _matcher(query.only, _FILTER_OPTIONS)
-    narrowed = [
+    """Yield the worklist items that match a C-FIND identifier, a page at a time."""
+    # Some modalities put the step's keys at the top level, and expect them back there.
+    top_level_keywords = query.keys.keys() & STEP_KEYWORDS
+    matcher = _matcher(query.keys, query.options)
+    restriction = _matcher(query.only, _FILTER_OPTIONS)
+    filters = [
         orders.c.is_open == sa.true(),
         *conditions(flat_steps(query.keys)[0], query.options),
+        *conditions(query.only, _FILTER_OPTIONS),
     ]
-    narrowed += conditions(query.only, _FILTER_OPTIONS)
-    room = query.limit
-    async with aclosing(_pages(tables, narrowed, latest_first=False)) as pages:
+
+    def matches_in(page: list[Order]) -> Iterator[tuple[Attributes, Order]]:
+        for order in page:
+            if order.state not in WORKLIST_STATES:
+                continue
+            flat = _EMPTY_STEP_KEYS | order.with_status()
+            if restriction.matches(flat):
+                item = nested(flat) | {k: flat[k] for k in top_level_keywords if k in flat}
+                if matcher.matches(item):
+                    yield item, order
+
+    remaining = query.limit
+    async with aclosing(_candidate_pages(tables, filters, latest_first=False)) as pages:
         async for page in pages:
-            found = [
-                (item, order)
-                for order in page
-                if order.state in WORKLIST_STATES
-                if only.matches(flat := _ALWAYS_IN_A_STEP | order.with_status())
-                if matcher.matches(item := nested(flat) | {k: flat[k] for k in at_top if k in flat})
-            ]
-            is_cut_short = room is not None and len(found) > room
+            matches = list(matches_in(page))
+            is_cut_short = remaining is not None and len(matches) > remaining
+            matches = matches[:remaining]
             yield WorklistItems.model_construct(
-                items=[matcher.select(item) for item, _ in found[:room]],
-                studies=[order[STUDY] for _, order in found[:room]],
-                subjects=[Subject.of(order.attributes) for _, order in found[:room]],
+                items=[matcher.select(item) for item, _ in matches],
+                studies=[order[STUDY] for _, order in matches],
+                subjects=[Subject.of(order.attributes) for _, order in matches],
                 is_cut_short=is_cut_short,
             )
             if is_cut_short:
                 return
-            room = None if room is None else room - len(found)
+            if remaining is not None:
+                remaining -= len(matches)
 
 
 async def list_orders(tables: Tables, request: OrderFilter) -> AsyncGenerator[OrderView]:
-    """The latest first."""
-    matcher, count = _matcher(request.keys, _FILTER_OPTIONS), 0
-    narrowed = list(conditions(request.keys, worklist_options()))
-    narrowed += [orders.c.state.in_(request.states)] if request.states else []
-    async with aclosing(_pages(tables, narrowed, latest_first=True)) as pages:
+    """Yield the orders that match a filter, the latest start first."""
+    matcher = _matcher(request.keys, _FILTER_OPTIONS)
+    filters = list(conditions(request.keys, worklist_options()))
+    if request.states:
+        filters.append(orders.c.state.in_(request.states))
+    count = 0
+    async with aclosing(_candidate_pages(tables, filters, latest_first=True)) as pages:
         async for page in pages:
             for order in page:
                 if matcher.matches(order.with_status()):
                     yield order.view()
-                    if (count := count + 1) == request.limit:
+                    count += 1
+                    if count == request.limit:
                         return
 
 
 def conditions(flat_keys: Attributes, options: MatchOptions) -> Iterator[Condition]:
+    """Yield SQL conditions that every match meets. Other orders may meet them too."""
     for keyword, values in selecting_values(flat_keys):
         if len(values) > LONGEST_CHOICE:
             continue
         if keyword in TEXT_COLUMNS:
-            choice = [like(TEXT_COLUMNS[keyword], value) for value in values]
+            alternatives = [like(TEXT_COLUMNS[keyword], value) for value in values]
         elif keyword == STATION:
-            choice = [holds(orders.c.stations, value) for value in values]
+            alternatives = [holds(orders.c.stations, value) for value in values]
         elif keyword == START_DATE:
-            choice = [within(orders.c.date, keyword, value) for value in values]
+            alternatives = [within(orders.c.date, keyword, value) for value in values]
         elif keyword == "PatientName":
-            choice = [named(orders, value, options) for value in values]
+            alternatives = [named(orders, value, options) for value in values]
         else:
             continue
-        yield sa.or_(sa.false(), *choice)
+        yield sa.or_(sa.false(), *alternatives)
 
 
 def _matcher(keys: Attributes, options: MatchOptions) -> Matcher:
@@ -115,21 +129,24 @@ def _matcher(keys: Attributes, options: MatchOptions) -> Matcher:
     except BadKey as error:
         raise UsageError(str(error)) from None
     except KeyError as error:
-        raise UsageError(f"{error} is no DICOM keyword") from None
+        raise UsageError(f"{error} is not a DICOM keyword") from None
 
 
-async def _pages(
-    tables: Tables, narrowed: Sequence[Condition], *, latest_first: bool
+async def _candidate_pages(
+    tables: Tables, filters: Sequence[Condition], *, latest_first: bool
 ) -> AsyncGenerator[list[Order]]:
-    """Only IDs are held between pages, so a slow reader ties up no connection."""
+    """Yield the orders that pass the filters, in pages sorted by start time.
+
+    Only IDs are kept between pages, so a slow reader does not hold a database connection.
+    """
     by_start = orders.c["date", "time", "id"]
-    candidates = sa.select(orders.c.id).where(*narrowed)
+    candidates = sa.select(orders.c.id).where(*filters)
     candidates = candidates.order_by(*(c.desc() if latest_first else c for c in by_start))
     ids = await tables.read(lambda db: db.scalars(candidates).all())
-    for start in range(0, len(ids), _PAGE):
-        yield await tables.read(partial(_load, ids[start : start + _PAGE]))
+    for start in range(0, len(ids), _PAGE_SIZE):
+        yield await tables.read(partial(_load_in_order, ids[start : start + _PAGE_SIZE]))
 
 
-def _load(ids: Sequence[str], db: sa.Connection) -> list[Order]:
+def _load_in_order(ids: Sequence[str], db: sa.Connection) -> list[Order]:
     found = {row.id: Order.of(row) for row in db.execute(SELECT_ORDERS.where(orders.c.id.in_(ids)))}
     return [found[each] for each in ids if each in found]

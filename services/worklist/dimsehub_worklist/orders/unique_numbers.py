@@ -1,4 +1,4 @@
-"""An accession number or a Study UID is one patient's, since images are filed and found by it."""
+"""Keep each accession number and study UID to one patient, because images are filed by them."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -15,38 +15,43 @@ from dimsehub_worklist.orders.order_matching import is_another_patient, same_num
 def number_conflicts(
     db: sa.Connection, changed: Mapping[Order, Order | None]
 ) -> Iterator[tuple[Order, str, Order]]:
-    """Each unsaved order that takes another patient's number, with the keyword and the other order.
+    """Yield each unsaved order that claims another patient's number, with keyword and owner.
 
-    `changed` maps each order to what it was, or to None for a new one. An order that has ended
-    keeps its numbers, because its images have them. One that was called off gives them up.
+    `changed` maps each order to a copy from before the change, or to None for a new order. An order
+    that has ended keeps its numbers, because its images have them. A cancelled or withdrawn order
+    releases them.
     """
-    ids, refused = {order.id for order in changed}, set()
-    live = [order for order in changed if order.state not in CANCELLED_STATES]
+    changed_ids = {order.id for order in changed}
+    reported = set()
+    active = [order for order in changed if order.state not in CANCELLED_STATES]
     for keyword in (ACCESSION, STUDY):
-        taking = dict.fromkeys(o for o in live if _takes(o, changed[o], keyword))
-        numbers = {first_value(order.attributes, keyword) for order in taking}
+        claiming = dict.fromkeys(o for o in active if _claims_number(o, changed[o], keyword))
+        numbers = {first_value(order.attributes, keyword) for order in claiming}
         rows = among(db, SELECT_ORDERS, NUMBER_COLUMNS[keyword], numbers)
-        stored = [Order.of(row) for row in rows if row.id not in ids]
-        holders = defaultdict(list)
-        for order in (*stored, *(each for each in live if each not in taking)):
+        stored = [Order.of(row) for row in rows if row.id not in changed_ids]
+        owners = defaultdict(list)
+        for order in (*stored, *(each for each in active if each not in claiming)):
             if order.state not in CANCELLED_STATES:
-                holders[order[keyword]].append(order)
-        for order in taking:
+                owners[order[keyword]].append(order)
+        for order in claiming:
             others = (
                 other
-                for other in holders[order[keyword]]
+                for other in owners[order[keyword]]
                 if same_number(order.attributes, other.attributes, keyword)
                 and not same_patient(order.attributes, other)
             )
             if not (other := next(others, None)):
-                holders[order[keyword]].append(order)
-            elif order not in refused:
-                refused.add(order)
+                owners[order[keyword]].append(order)
+            elif order not in reported:
+                reported.add(order)
                 yield order, keyword, other
 
 
-def _takes(order: Order, before: Order | None, keyword: str) -> bool:
-    """A number that an order already had does not stop its other changes."""
+def _claims_number(order: Order, before: Order | None, keyword: str) -> bool:
+    """Return whether the change newly gives this number to the order's patient.
+
+    A number that the order already had does not block its other changes.
+    """
     return bool(order[keyword]) and (
         before is None
         or before.state in CANCELLED_STATES

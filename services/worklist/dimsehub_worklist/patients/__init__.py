@@ -1,1 +1,1 @@
-"""What ADT messages do to orders, and the doubtful ones that wait for a person."""
+"""The effect of ADT messages on orders, and the reviews that hold doubtful messages."""

@@ -1,4 +1,4 @@
-"""An ADT message's effect on orders. Storage hears of it, and does the same for the images."""
+"""Apply an ADT message to orders, and publish it so that storage applies it to the images."""
 
 from collections.abc import Collection
 
@@ -21,44 +21,55 @@ from dimsehub_worklist.patients.merges import record_merge, with_final_survivor
 from dimsehub_worklist.patients.review_store import hold_for_review, person_of
 from dimsehub_worklist.tables import orders
 
-# Every event has this key, so that storage gets the messages in the order in which they came.
+# All `PatientChanged` events share this key, so storage receives them in their original order.
 _ALL_PATIENTS = "patients"
 
 
 def apply_adt(
-    repository: OrderRepository, blobs: BlobStore, news: PatientNews, db: sa.Connection
+    repository: OrderRepository, blobs: BlobStore, update: PatientNews, db: sa.Connection
 ) -> str:
-    """Returns its effect, in a sentence. Orders that have ended change too, like their images."""
-    news = with_final_survivor(db, news)
-    if news.merged:
-        record_merge(db, repository.tables, news)
-    ids = [first_value({"PatientID": each}, "PatientID") for each in news.patient_ids]
+    """Update the patient's orders, and return a sentence about the effect.
+
+    Orders that have ended are updated too, like their images. Doubtful matches are held for review.
+    """
+    update = with_final_survivor(db, update)
+    if update.merged:
+        record_merge(db, repository.tables, update)
+    ids = [first_value({"PatientID": each}, "PatientID") for each in update.patient_ids]
     found = [Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.patient_id, ids)]
     issuers = [_issuer_of(order) for order in found if order["IssuerOfPatientID"]]
     records = [PatientIdentity.of(order.attributes) for order in found]
-    matches = matches_for_news(news.patient, news.prior, news.prior_name, records)
-    meant = [order for order, match in zip(found, matches, strict=True) if match is Match.SAME]
+    matches = matches_for_news(update.patient, update.prior, update.prior_name, records)
+    patients_orders = [
+        order for order, match in zip(found, matches, strict=True) if match is Match.SAME
+    ]
     doubtful = [
         order for order, match in zip(found, matches, strict=True) if match is Match.DOUBTFUL
     ]
     for order in doubtful:
-        hold_for_review(db, repository.tables, news, person_of(order.attributes), orders=[order.id])
-    changed = update_orders(repository, db, news, meant)
+        hold_for_review(
+            db, repository.tables, update, person_of(order.attributes), orders=[order.id]
+        )
+    changed = update_orders(repository, db, update, patients_orders)
     if repository.source.current.hl7.correct_images:
-        notify_storage(repository, blobs, db, news.model_copy(update={"orders": issuers}))
-    held = f" {count(len(doubtful), 'order')} held for review." if doubtful else ""
-    return f"{count(changed, 'order')} changed.{held}"
+        notify_storage(repository, blobs, db, update.model_copy(update={"orders": issuers}))
+    held_note = f" {count(len(doubtful), 'order')} held for review." if doubtful else ""
+    return f"{count(changed, 'order')} changed.{held_note}"
 
 
 def update_orders(
-    repository: OrderRepository, db: sa.Connection, news: PatientNews, meant: Collection[Order]
+    repository: OrderRepository,
+    db: sa.Connection,
+    update: PatientNews,
+    patients_orders: Collection[Order],
 ) -> int:
-    """Returns how many have changed."""
+    """Give the orders the patient's new values, and return how many have changed."""
     changed = []
-    for order in meant:
-        values: Attributes = {**news.values_for(PatientIdentity.of(order.attributes))}
-        if "PatientID" in values:  # or a merged order would keep its last patient's further IDs
-            values = {"OtherPatientIDs": ""} | values | identifier_attributes(news.identifiers)
+    for order in patients_orders:
+        values: Attributes = {**update.values_for(PatientIdentity.of(order.attributes))}
+        # Replace the other IDs too, or a merged order would keep those of its previous patient.
+        if "PatientID" in values:
+            values = {"OtherPatientIDs": ""} | values | identifier_attributes(update.identifiers)
         if any((order.attributes.get(k) or "") != (value or "") for k, value in values.items()):
             order.given = {k: value for k, value in (order.given | values).items() if value}
             order.attributes = {
@@ -70,10 +81,10 @@ def update_orders(
 
 
 def notify_storage(
-    repository: OrderRepository, blobs: BlobStore, db: sa.Connection, news: PatientNews
+    repository: OrderRepository, blobs: BlobStore, db: sa.Connection, update: PatientNews
 ) -> None:
     repository.publish(
-        db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=attach(blobs, news))
+        db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=attach(blobs, update))
     )
 
 

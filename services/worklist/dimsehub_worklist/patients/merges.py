@@ -1,4 +1,4 @@
-"""The Patient IDs that ADT messages have merged away, so that a late merge can follow the chain."""
+"""Remember the Patient IDs that were merged, so that a late merge finds the final survivor."""
 
 import sqlalchemy as sa
 
@@ -8,41 +8,42 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import merged_patients
 
 
-def with_final_survivor(db: sa.Connection, news: PatientNews) -> PatientNews:
-    """X into Y, when Y has been merged into Z already, is X into Z."""
-    seen = list(news.prior)
-    while news.merged and (values := _survivor_of(db, news.patient)):
+def with_final_survivor(db: sa.Connection, update: PatientNews) -> PatientNews:
+    """Follow earlier merges: if Y was merged into Z, a merge of X into Y becomes X into Z."""
+    seen = list(update.prior)
+    while update.merged and (values := _survivor_of(db, update.patient)):
         survivor = PatientIdentity.of({**values})
-        # The message reverses that merge, or its Patient ID has been given to somebody else since.
-        if any(may_be_equal(survivor.primary, each) for each in seen) or is_unlike(
-            news.patient, survivor
-        ):
+        reverses_merge = any(may_be_equal(survivor.primary, each) for each in seen)
+        # An unlike patient means that the Patient ID has since been given to somebody else.
+        if reverses_merge or is_unlike(update.patient, survivor):
             break
-        seen.append(news.patient.primary)
-        news = news.model_copy(update={"values": values, "identifiers": []})
-    return news
+        seen.append(update.patient.primary)
+        update = update.model_copy(update={"values": values, "identifiers": []})
+    return update
 
 
-def record_merge(db: sa.Connection, tables: Tables, news: PatientNews) -> None:
-    survivor = news.patient.primary
+def record_merge(db: sa.Connection, tables: Tables, update: PatientNews) -> None:
+    """Record the survivor of each prior ID. The survivor's own ID no longer counts as merged."""
+    survivor = update.patient.primary
     for row in db.execute(merged_patients.select().filter_by(patient_id=survivor.id)).all():
-        if may_be_equal(survivor, PatientIdentifier(row.patient_id, row.issuer)):  # in use again
+        if may_be_equal(survivor, PatientIdentifier(row.patient_id, row.issuer)):
             db.execute(
                 merged_patients.delete().filter_by(patient_id=row.patient_id, issuer=row.issuer)
             )
     insert = tables.insert(merged_patients)
-    latest = insert.on_conflict_do_update(
+    upsert = insert.on_conflict_do_update(
         index_elements=["patient_id", "issuer"], set_={"survivor": insert.excluded.survivor}
     )
-    for prior in (each for each in news.prior if not may_be_equal(each, survivor)):
+    for prior in (each for each in update.prior if not may_be_equal(each, survivor)):
         db.execute(
-            latest, {"patient_id": prior.id, "issuer": prior.issuer, "survivor": news.values}
+            upsert, {"patient_id": prior.id, "issuer": prior.issuer, "survivor": update.values}
         )
 
 
 def _survivor_of(db: sa.Connection, patient: PatientIdentity) -> dict[str, str] | None:
-    own = {"patient_id": patient.primary.id, "issuer": patient.primary.issuer}
+    """Return the values of the patient into whom this one was merged, if there is one."""
+    key = {"patient_id": patient.primary.id, "issuer": patient.primary.issuer}
     values: dict[str, str] | None = db.scalar(
-        sa.select(merged_patients.c.survivor).filter_by(**own)
+        sa.select(merged_patients.c.survivor).filter_by(**key)
     )
     return values

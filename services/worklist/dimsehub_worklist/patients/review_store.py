@@ -1,20 +1,36 @@
-"""Reviews as rows: one for each change that is proposed for one patient of the hub."""
+"""Store reviews. A review is one proposed change to one patient, which a person must decide."""
 
 import hashlib
 import json
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 
 from dimsehub.archive.identity import PatientIdentity, spelling
 from dimsehub.contracts.calls.corrections import PatientNews
-from dimsehub.contracts.calls.reviews import Person, ReviewView
+from dimsehub.contracts.calls.reviews import Person, ReviewState, ReviewView
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import identity_reviews
+
+
+class ReviewRow(NamedTuple):
+    """A row of `identity_reviews`."""
+
+    id: str
+    state: ReviewState
+    time: float
+    news: dict[str, Any]
+    held: dict[str, Any]
+    studies: list[str]
+    orders: list[str]
+
+    @classmethod
+    def of(cls, row: sa.Row[*tuple[Any, ...]]) -> Self:
+        return cls(**row._asdict())
 
 
 def person_of(attributes: Attributes) -> Person:
@@ -24,19 +40,23 @@ def person_of(attributes: Attributes) -> Person:
 def hold_for_review(
     db: sa.Connection,
     tables: Tables,
-    news: PatientNews,
+    update: PatientNews,
     held: Person,
     *,
     studies: Sequence[str] = (),
     orders: Sequence[str] = (),
 ) -> None:
-    """A RIS repeats a patient's data in every message. That opens no second review."""
-    proposed = Person.of(news.patient)
-    about = [
+    """Open a review of the update for the stored patient `held`, or extend the existing one.
+
+    A RIS repeats a patient's data in every message, so the same proposal never opens a second
+    review. A dismissed review opens again only if it gains a study or an order.
+    """
+    proposed = Person.of(update.patient)
+    identities = [
         [each.patient_id, each.issuer, spelling(each.name), each.birth_date]
         for each in (held, proposed)
     ]
-    review_id = hashlib.sha256(json.dumps(about).encode()).hexdigest()[:12]
+    review_id = hashlib.sha256(json.dumps(identities).encode()).hexdigest()[:12]
     row = db.execute(identity_reviews.select().filter_by(id=review_id)).first()
     if (
         row
@@ -49,7 +69,7 @@ def hold_for_review(
     values: dict[str, Any] = {
         "state": "open",
         "time": time.time(),
-        "news": news.model_dump(mode="json", exclude={"orders"}),
+        "news": update.model_dump(mode="json", exclude={"orders"}),
         "held": held.model_dump(),
         "studies": sorted({*studies, *(earlier.studies if earlier else ())}),
         "orders": sorted({*orders, *(earlier.orders if earlier else ())}),
@@ -58,16 +78,17 @@ def hold_for_review(
     db.execute(insert.on_conflict_do_update(index_elements=["id"], set_=values))
 
 
-def review_view(row: Any) -> ReviewView:
-    news, held = PatientNews.model_validate(row.news), Person.model_validate(row.held)
+def review_view(row: ReviewRow) -> ReviewView:
+    update = PatientNews.model_validate(row.news)
+    held = Person.model_validate(row.held)
     return ReviewView(
         id=row.id,
         time=datetime.fromtimestamp(row.time, UTC),
         state=row.state,
-        trigger=news.trigger or ("A40" if news.merged else "A08"),
-        is_merge=news.merges(held.identity),
+        trigger=update.trigger or ("A40" if update.merged else "A08"),
+        is_merge=update.merges(held.identity),
         held=held,
-        proposed=Person.of(news.patient),
+        proposed=Person.of(update.patient),
         studies=row.studies,
         orders=row.orders,
     )

@@ -1,4 +1,4 @@
-"""The calls that list the held ADT messages, and apply or drop them."""
+"""The calls that list the ADT messages that are held for review, and accept or dismiss them."""
 
 from collections.abc import AsyncGenerator
 from functools import partial
@@ -20,15 +20,20 @@ from dimsehub.platform.ports.tables import among
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.patients.adt import notify_storage, update_orders
-from dimsehub_worklist.patients.review_store import hold_for_review, review_view
+from dimsehub_worklist.patients.review_store import ReviewRow, hold_for_review, review_view
 from dimsehub_worklist.tables import identity_reviews, orders
 
 
 class ReviewService:
-    """One review covers the orders and the studies of one patient, so one decision moves both."""
+    """Handles the calls for reviews.
+
+    One review covers the orders and the studies of one patient, so one decision changes both.
+    """
 
     def __init__(self, repository: OrderRepository, blobs: BlobStore, outbox: Outbox) -> None:
-        self._repository, self._blobs, self._outbox = repository, blobs, outbox
+        self._repository = repository
+        self._blobs = blobs
+        self._outbox = outbox
 
     def handlers(self) -> Handlers:
         return (
@@ -38,21 +43,23 @@ class ReviewService:
             | WORKLIST_ATTENTION.handled_by(self._attention)
         )
 
-    async def _list(self, wanted: ReviewFilter) -> AsyncGenerator[ReviewView]:
-        query = identity_reviews.select().where(identity_reviews.c.state.in_(wanted.states))
-        query = query if wanted.id is None else query.filter_by(id=wanted.id)
-        latest = query.order_by(identity_reviews.c.time.desc()).limit(wanted.limit)
+    async def _list(self, request: ReviewFilter) -> AsyncGenerator[ReviewView]:
+        query = identity_reviews.select().where(identity_reviews.c.state.in_(request.states))
+        if request.id is not None:
+            query = query.filter_by(id=request.id)
+        latest = query.order_by(identity_reviews.c.time.desc()).limit(request.limit)
         for row in await self._repository.tables.read(lambda db: db.execute(latest).all()):
-            yield review_view(row)
+            yield review_view(ReviewRow.of(row))
 
     async def _attention(self, _: Nothing) -> AsyncGenerator[Attention]:
         async for review in self._list(ReviewFilter()):
-            amounts = count(len(review.studies), "study"), count(len(review.orders), "order")
+            studies = count(len(review.studies), "study")
+            order_count = count(len(review.orders), "order")
             yield Attention(
                 kind="identity",
                 what=f"ADT {review.trigger} is held for review",
-                cause="It may be about another person than the patient whom the hub has under "
-                f"that ID. It has not been applied to {amounts[0]} and {amounts[1]}.",
+                cause="The message may be about a different person than the patient whom the hub "
+                f"has under that ID. It has not been applied to {studies} and {order_count}.",
                 time=review.time,
                 study=next(iter(review.studies), ""),
                 review=review.id,
@@ -69,33 +76,39 @@ class ReviewService:
         yield Nothing()
 
     async def _decide(self, request: DecideReview) -> AsyncGenerator[ReviewView]:
-        yield await self._repository.write(partial(self._carry_out, request))
+        yield await self._repository.write(partial(self._apply_decision, request))
 
-    def _carry_out(self, request: DecideReview, db: sa.Connection) -> ReviewView:
+    def _apply_decision(self, request: DecideReview, db: sa.Connection) -> ReviewView:
         state = "accepted" if request.is_same_person else "dismissed"
-        own = identity_reviews.update().filter_by(id=request.id, state="open").values(state=state)
-        if not (row := db.execute(own.returning(identity_reviews)).first()):
+        close_review = (
+            identity_reviews.update().filter_by(id=request.id, state="open").values(state=state)
+        )
+        if not (row := db.execute(close_review.returning(identity_reviews)).first()):
             raise UsageError(
                 f"There is no open review {request.id}. `dimsehub reviews` lists them."
             )
-        review = review_view(row)
+        review = review_view(ReviewRow.of(row))
         if request.is_same_person:
             self._apply(db, PatientNews.model_validate(row.news), review)
         patient = audit.Study(patient_id=review.held.patient_id, patient_name=review.held.name)
         detail = f"Review {review.id} of ADT {review.trigger}: {state}. {request.reason}"
-        about = dict.fromkeys(review.studies or [""], patient)
-        self._outbox.audit(db, [audit.Entry(kind="patient-updated", studies=about, detail=detail)])
+        studies = dict.fromkeys(review.studies or [""], patient)
+        self._outbox.audit(
+            db, [audit.Entry(kind="patient-updated", studies=studies, detail=detail)]
+        )
         return review
 
-    def _apply(self, db: sa.Connection, news: PatientNews, review: ReviewView) -> None:
-        """Only to what the person has seen, and is still that patient's."""
-        listed = map(Order.of, among(db, SELECT_ORDERS, orders.c.id, review.orders))
+    def _apply(self, db: sa.Connection, update: PatientNews, review: ReviewView) -> None:
+        """Apply the update to the orders and studies in the review that still have its patient."""
+        reviewed = map(Order.of, among(db, SELECT_ORDERS, orders.c.id, review.orders))
         held = review.held.identity
         unchanged = [
-            o for o in listed if compare(held, PatientIdentity.of(o.attributes)) is Match.SAME
+            order
+            for order in reviewed
+            if compare(held, PatientIdentity.of(order.attributes)) is Match.SAME
         ]
-        update_orders(self._repository, db, news, unchanged)
+        update_orders(self._repository, db, update, unchanged)
         if review.studies:
             confirmed = [(study, review.held.patient_id) for study in review.studies]
             decided = {"confirmed": confirmed, "by": audit.acting.get()}
-            notify_storage(self._repository, self._blobs, db, news.model_copy(update=decided))
+            notify_storage(self._repository, self._blobs, db, update.model_copy(update=decided))

@@ -21,7 +21,7 @@ STATUS = "ScheduledProcedureStepStatus"
 USUAL = {"PatientID": "1", "PatientName": "A", "Modality": "CT", DATE: "20260102"}
 
 
-class Desk:
+class MemoryWorklist:
     def __init__(self):
         self.db = sa.create_engine("sqlite://").connect()
         tables.metadata.create_all(self.db)
