@@ -77,7 +77,7 @@ def _read_attributes(json_object: Any, depth: int) -> Attributes:
             set_at_path(attributes, path, _read_value(path[-1], value, depth))
         elif not re.fullmatch(r"[0-9A-Fa-f]{8}", key):  # a private tag is left out
             suggestion = nearest_keyword(key)
-            remedy = f"Did you mean {suggestion}?" if suggestion else "Correct it or remove it."
+            remedy = f"Did you mean {suggestion}?" if suggestion else "Use one such as PatientName."
             raise InvalidOrder(f"{key!r} is not a DICOM keyword. {remedy}")
     return attributes
 

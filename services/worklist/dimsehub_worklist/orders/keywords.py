@@ -1,6 +1,5 @@
 """Parse DICOM keywords as people write them in a CSV header or a JSON key."""
 
-import difflib
 import re
 from functools import cache, lru_cache
 
@@ -8,6 +7,7 @@ from pydicom.datadict import dictionary_description, dictionary_VM, keyword_dict
 
 from dimsehub.dicom.attributes import Attributes, Value, items, keyword_of, vr_of_keyword
 from dimsehub.dicom.worklist import PROCEDURE_CODES, STEPS
+from dimsehub.util.suggestions import MIN_SIMILARITY, similar_name
 
 KeyPath = tuple[str, ...]  # the keywords of the enclosing sequences, then the attribute's own
 
@@ -36,9 +36,10 @@ def parse_key_path(name: str) -> KeyPath | None:
     return tuple(keywords) if all(keywords) else None
 
 
-def nearest_keyword(name: str, cutoff: float = 0) -> str | None:
-    found = difflib.get_close_matches(_letters_and_digits(name), _keywords_by_spelling(), 1, cutoff)
-    return _keywords_by_spelling()[found[0]] if found else None
+def nearest_keyword(name: str, min_similarity: float = MIN_SIMILARITY) -> str | None:
+    """Return the keyword that the name is probably a misspelling of, or None if none is near."""
+    spelling = similar_name(name, _keywords_by_spelling(), min_similarity)
+    return _keywords_by_spelling()[spelling] if spelling else None
 
 
 def set_at_path(attributes: Attributes, path: KeyPath, value: Value) -> None:
