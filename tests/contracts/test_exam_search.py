@@ -18,7 +18,7 @@ def fill(made, db):
         who = {"PatientName": name, "PatientID": f"P{n}"}
         own = {"id": n, "identity": str(n), "attributes": {}}
         db.execute(tables.patients.insert(), own | sql_filters.patient_columns(who))
-        words = [{"word": word, "patient": n} for word in sql_filters.words_of(who)]
+        words = [{"word": word, "patient": n} for word in sql_filters.patient_name_words(who)]
         db.execute(tables.patient_words.insert(), words)
         numbers = {"uid": f"1.{n}", "date": f"{day:%Y%m%d}", "accession_number": f"B{n}"}
         db.execute(tables.studies.insert(), own | numbers | {"patient": n})

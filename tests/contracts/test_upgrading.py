@@ -17,7 +17,7 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub_commitment import service as commitment
 from dimsehub_commitment.tables import jobs, subjects
 from dimsehub_storage import service as storage
-from dimsehub_storage.dose.register import Register
+from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.query import exams
 from dimsehub_storage.tables import doses
 from tests.support.doses import irradiation, report
@@ -69,7 +69,7 @@ async def test_earlier_patients_are_found_and_earlier_dose_reports_are_read(open
 
     await tables.migrate(storage.NAME, storage.MIGRATIONS)
     for _ in range(2):
-        await Register(tables, blobs, None).read_earlier_reports()
+        await DoseRegister(tables, blobs, None).read_earlier_reports()
 
     search = exams.handlers(tables)[STORED]
     for text, expected in ("zoe mül", ["1.2"]), ("山", ["1.2"]), ("mlr", []):  # that is its sound

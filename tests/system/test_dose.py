@@ -222,8 +222,8 @@ def test_a_fault_in_reading_a_report_does_not_keep_it_out_of_the_index(tmp_path,
             raise ZeroDivisionError
         return read(blobs, header)
 
-    read = register.entry_of
-    monkeypatch.setattr(register, "entry_of", read_unless_faulty)
+    read = register._report_entry
+    monkeypatch.setattr(register, "_report_entry", read_unless_faulty)
     with closing(StorageRig(tmp_path, {})) as storage:
         storage.store(faulty, "CT1"), storage.store(sound, "CT1")
 

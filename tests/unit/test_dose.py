@@ -12,9 +12,15 @@ from hypothesis import strategies as st
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.util.spreadsheets import as_csv
-from dimsehub_storage.dose.extraction import Dose, Irradiation, combined, read_report, read_step
-from dimsehub_storage.dose.shares import Record, shares
-from dimsehub_storage.dose.units import converted
+from dimsehub_storage.dose.extraction import (
+    Dose,
+    Irradiation,
+    combine_amounts,
+    read_mpps,
+    read_report,
+)
+from dimsehub_storage.dose.shares import SourceRecord, compute_shares
+from dimsehub_storage.dose.units import convert_amount
 from tests.support import doses
 from tests.support.doses import acquisition, irradiation, report, total_dap, total_dlp
 from tests.support.instances import encoded
@@ -33,17 +39,17 @@ def read(*content, **values):
 def counted(*told, studies="AAA"):
     """The totals and the events of them all, which must not depend on the order of the rows."""
     records = [
-        Record(dose.scope if is_step else f"report {n}", studies[n], is_step, str(n), dose)
+        SourceRecord(dose.scope if is_step else f"report {n}", studies[n], is_step, str(n), dose)
         for n, dose in enumerate(told)
         for is_step in [dose.events[:1] == [Irradiation(protocol="", amounts=dose.totals)]]
     ]
-    found, *others = map(shares, permutations(records))
+    found, *others = map(compute_shares, permutations(records))
     assert all(each == found for each in others)
-    return combined(s.totals for s in found.values()), sum(s.events for s in found.values())
+    return combine_amounts(s.totals for s in found.values()), sum(s.events for s in found.values())
 
 
 def step(uid, dap, **more):
-    return read_step(uid, {"ImageAndFluoroscopyAreaDoseProduct": str(dap * 10)} | more)
+    return read_mpps(uid, {"ImageAndFluoroscopyAreaDoseProduct": str(dap * 10)} | more)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +70,7 @@ def step(uid, dap, **more):
     ],
 )
 def test_units_as_devices_write_them(number, unit, wanted, amount):
-    assert converted(number, unit, wanted) == amount
+    assert convert_amount(number, unit, wanted) == amount
 
 
 @given(
@@ -79,13 +85,15 @@ def test_every_spelling_of_a_product_gives_the_exact_amount(digits, prefix, time
     own, other = ("Gy.cm2", "mGy.cm") if square else ("mGy.cm", "Gy.cm2")
     exponent = PREFIXES[prefix] + power * (LENGTHS[length] + 2) + (0 if square else 3)
 
-    assert converted(f"{digits}e-3", unit, own) == float(digits * Fraction(10) ** (exponent - 3))
-    assert converted("1", unit, other) is None
+    assert convert_amount(f"{digits}e-3", unit, own) == float(
+        digits * Fraction(10) ** (exponent - 3)
+    )
+    assert convert_amount("1", unit, other) is None
 
 
 @given(st.text() | st.floats().map(str), st.text(max_size=6) | st.just("Gy"))
 def test_any_text_gives_an_amount_or_none(number, unit):
-    assert 0 <= (converted(number, unit, "mGy") or 0) < 1e30
+    assert 0 <= (convert_amount(number, unit, "mGy") or 0) < 1e30
 
 
 @pytest.mark.parametrize("kind", [*doses.FLUOROSCOPY, ("P5-06000", "SNM3")])
@@ -124,12 +132,12 @@ def test_what_is_not_understood_is_left_out_and_said():
 def test_a_steps_attributes_are_in_the_units_of_the_standard():
     told = {"ImageAndFluoroscopyAreaDoseProduct": "123.4", "TotalTimeOfFluoroscopy": "61"}
 
-    coarse = read_step("1", told | {"EntranceDose": "2", "TotalNumberOfExposures": "7"})
-    fine = read_step("1", told | {"EntranceDose": "2", "EntranceDoseInmGy": "213.5"})
+    coarse = read_mpps("1", told | {"EntranceDose": "2", "TotalNumberOfExposures": "7"})
+    fine = read_mpps("1", told | {"EntranceDose": "2", "EntranceDoseInmGy": "213.5"})
 
     assert coarse.totals == {DAP: 12.34, "fluoro_time_s": 61, "dose_rp_mgy": 200}
     assert (coarse.event_count, fine.totals["dose_rp_mgy"]) == (7, 213.5)
-    assert read_step("1", dict.fromkeys(told, "0")) is None
+    assert read_mpps("1", dict.fromkeys(told, "0")) is None
 
 
 @settings(max_examples=60)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from dimsehub.archive.identity import Match, compare, matches_for_news, ranked
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
-from dimsehub_storage.corrections.dependent_values import age
+from dimsehub_storage.corrections.dependent_values import age_string
 
 SAME, DIFFERENT, DOUBTFUL = Match.SAME, Match.DIFFERENT, Match.DOUBTFUL
 
@@ -106,4 +106,4 @@ def test_the_ranked_issuer_and_then_the_medical_record_number_is_the_patient_id(
     ],
 )
 def test_the_age_at_the_study(born, examined, expected):
-    assert age(born, examined) == expected
+    assert age_string(born, examined) == expected

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dimsehub.dicom.query.matching import Matcher
 from dimsehub.dicom.query.models import MatchOptions
-from dimsehub_storage.index.query_keys import REQUIRED
+from dimsehub_storage.index.query_keys import REQUIRED_KEYS
 from dimsehub_storage.query import sql_filters
 from dimsehub_storage.tables import metadata, patients, studies
 
@@ -55,7 +55,7 @@ def is_candidate(engine, entity, keys, options):
         db.execute(patients.insert(), row | sql_filters.patient_columns(entity))
         db.execute(studies.insert(), row | sql_filters.study_columns(entity) | {"patient": 1})
         query = sa.select(studies.c.id).join(patients)
-        return db.scalar(query.where(*sql_filters.conditions(keys, options, REQUIRED))) == 1
+        return db.scalar(query.where(*sql_filters.conditions(keys, options, REQUIRED_KEYS))) == 1
 
 
 @settings(max_examples=800)
@@ -64,7 +64,7 @@ def test_every_match_is_a_candidate(engine, case, fuzzy):
     keyword, (value, key) = case
     options = MatchOptions(fuzzy_names=fuzzy)
 
-    if Matcher({keyword: key}, options, REQUIRED).matches({keyword: value}):
+    if Matcher({keyword: key}, options, REQUIRED_KEYS).matches({keyword: value}):
         assert is_candidate(engine, {keyword: value}, {keyword: key}, options)
 
 

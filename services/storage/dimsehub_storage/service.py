@@ -33,10 +33,10 @@ from dimsehub.settings import SettingsSource
 from dimsehub.util.tasks import Background, within
 from dimsehub_storage import tables
 from dimsehub_storage.corrections.adt_handler import AdtHandler
-from dimsehub_storage.corrections.apply_job import Apply
+from dimsehub_storage.corrections.apply_job import ApplyCorrectionJob
 from dimsehub_storage.corrections.correction_service import CorrectionService
-from dimsehub_storage.corrections.received_notes import ReceivedNotes
-from dimsehub_storage.corrections.repository import CORRECT, Ledger
+from dimsehub_storage.corrections.received_notes import RejectionNoteHandler
+from dimsehub_storage.corrections.repository import CORRECT_JOB, CorrectionRepository
 from dimsehub_storage.custody import metrics
 from dimsehub_storage.custody.attention import StorageAttention
 from dimsehub_storage.custody.commitment_check import CommitmentCheck
@@ -44,26 +44,26 @@ from dimsehub_storage.custody.commitment_requests import CommitmentRequests
 from dimsehub_storage.custody.commitment_results import CommitmentResults
 from dimsehub_storage.custody.conflicts import ConflictService
 from dimsehub_storage.custody.deletion import StudyDeleter
-from dimsehub_storage.custody.outdated import OutdatedPeers
-from dimsehub_storage.custody.records import SEND
+from dimsehub_storage.custody.outdated import OutdatedPeerApi
+from dimsehub_storage.custody.records import SEND_JOB
 from dimsehub_storage.custody.retention import Retention
-from dimsehub_storage.custody.retrieve_job import RETRIEVE, Retrieve
+from dimsehub_storage.custody.retrieve_job import RETRIEVE, RetrieveJob
 from dimsehub_storage.custody.routing import Router
-from dimsehub_storage.custody.send_job import Send
-from dimsehub_storage.custody.transfers import Transfers
-from dimsehub_storage.dose.register import Register
-from dimsehub_storage.dose.summaries import Summaries
+from dimsehub_storage.custody.send_job import SendJob
+from dimsehub_storage.custody.transfers import TransferApi
+from dimsehub_storage.dose.register import DoseRegister
+from dimsehub_storage.dose.summaries import DoseApi
 from dimsehub_storage.index import throughput
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damage_report import DamageReport
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
-from dimsehub_storage.index.maintenance import Upkeep
-from dimsehub_storage.index.query_keys import matching_when_empty
+from dimsehub_storage.index.maintenance import IndexMaintenance
+from dimsehub_storage.index.query_keys import keys_matching_when_empty
 from dimsehub_storage.index.readiness import INDEX_GROUP, IndexReadiness
 from dimsehub_storage.query import exams
-from dimsehub_storage.query.api import Queries
-from dimsehub_storage.rendering.api import Viewer
+from dimsehub_storage.query.api import QueryApi
+from dimsehub_storage.rendering.api import RenderingApi
 
 log = structlog.get_logger()
 
@@ -82,28 +82,30 @@ class Storage:
         db, blobs, worklist = self._tables, self._blobs, ports.calls("worklist")
         self._outbox = outbox = Outbox(tables.outbox, db, self._log, blobs)
         self._readiness = index = IndexReadiness(self._log, self._settings.index_wait)
-        self._doses = doses = Register(db, blobs, worklist)
+        self._doses = doses = DoseRegister(db, blobs, worklist)
 
         jobs, kinds = JobStore(tables.jobs, db), dict[str, Kind]()
         self._runner = runner = Runner(NAME, jobs, kinds, source.current.jobs)
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
         self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
-        self._upkeep = Upkeep(db, blobs, indexer, arrivals, doses.read_again)
+        self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
         damage = DamageReport(db, blobs, indexer, arrivals)
-        self._send = Send(source, blobs, jobs, outbox, damage.suspect)
-        kinds[SEND], kinds[RETRIEVE] = self._send, Retrieve(source)
-        kinds[CORRECT] = Apply(source, jobs, indexer, doses)
+        self._send = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
+        kinds[SEND_JOB], kinds[RETRIEVE] = self._send, RetrieveJob(source)
+        kinds[CORRECT_JOB] = ApplyCorrectionJob(source, jobs, indexer, doses)
 
-        self._ledger = Ledger(jobs, blobs, outbox)
+        self._correction_repository = CorrectionRepository(jobs, blobs, outbox)
         corrections = CorrectionService(
-            source, self._ledger, runner, worklist, index.require_complete
+            source, self._correction_repository, runner, worklist, index.require_complete
         )
         self._adt = AdtHandler(source, db, blobs, corrections, worklist)
-        self._notes = ReceivedNotes(source, db, blobs, corrections)
+        self._notes = RejectionNoteHandler(source, db, blobs, corrections)
 
         self._results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)
-        deleter = StudyDeleter(source, jobs, blobs, outbox, self._ledger, self._is_ready_to_delete)
+        deleter = StudyDeleter(
+            source, jobs, blobs, outbox, self._correction_repository, self._is_ready_to_delete
+        )
         requests = CommitmentRequests(source, jobs, outbox)
         self.retention = Retention(
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
@@ -115,31 +117,31 @@ class Storage:
             "blobs": partial(asyncio.to_thread, blobs.check),
         }
         self.handlers = (
-            Queries(db, index, matching_when_empty(self._settings)).handlers()
+            QueryApi(db, index, keys_matching_when_empty(self._settings)).handlers()
             | after_waiting_for(index.is_complete, exams.handlers(db))
-            | after_waiting_for(self._wait_for_doses, Summaries(source, db).handlers())
-            | Viewer(db, blobs, index.is_complete, damage.suspect).handlers()
-            | calls.VERIFY.handled_by(self._upkeep.verify)
+            | after_waiting_for(self._wait_for_doses, DoseApi(source, db).handlers())
+            | RenderingApi(db, blobs, index.is_complete, damage.check_suspects).handlers()
+            | calls.VERIFY.handled_by(self._maintenance.verify)
             | calls.REINDEX.handled_by(self._reindex)
             | calls.CHECK_FILES.handled_by(damage.check)
             | forwarding.CHECK.handled_by(self._check)
             | forwarding.SENT.handled_by(self._results.batch)
-            | forwarding.DELETE.handled_by(deleter.by_hand)
-            | forwarding.DELETIONS.handled_by(deleter.recorded)
+            | forwarding.DELETE.handled_by(deleter.delete_by_hand)
+            | forwarding.DELETIONS.handled_by(deleter.list_deletions)
             | forwarding.KEPT.handled_by(self.retention.kept_studies)
-            | Transfers(source, runner, index).handlers()
+            | TransferApi(source, runner, index).handlers()
             | ConflictService(db, blobs, outbox, indexer, self._is_ready_to_delete).handlers()
             | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
-            | OutdatedPeers(source, runner, outbox).handlers()
+            | OutdatedPeerApi(source, runner, outbox).handlers()
             | Control(runner).handlers(outbox)
         )
 
     async def open(self) -> None:
         """Enough for `verify` and `reindex`."""
         await self._tables.migrate(NAME, MIGRATIONS)
-        await self._ledger.restore()
+        await self._correction_repository.restore()
 
     async def start(self) -> None:
         await self.open()
@@ -152,8 +154,8 @@ class Storage:
         )
         run("settle", partial(events, CommitmentSettled, "storage.settle", self._results.record))
         run("patients", partial(events, PatientChanged, "storage.correct", self._adt.take))
-        run("step doses", partial(events, StepReported, _STEP_DOSES, self._doses.take_steps))
-        reports = self._doses.take_instances
+        run("step doses", partial(events, StepReported, _STEP_DOSES, self._doses.record_mpps))
+        reports = self._doses.record_instances
         run(
             "report doses", partial(events, InstanceIndexed, _REPORT_DOSES, reports, lingering=True)
         )
@@ -161,7 +163,7 @@ class Storage:
         run("jobs", self._runner.run)
         run("sweep", self._sweep)
         run("retention", self.retention.run)
-        run("metrics", partial(for_each_peer, self._source, metrics.prepare))
+        run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(keep_reading, partial(metrics.read_disk, self._blobs)))
         run("dead letters", partial(keep_reading, Census(self._log).take))
 
@@ -186,17 +188,17 @@ class Storage:
     async def _sweep(self) -> None:
         interval = self._settings.sweep_interval
         while True:
-            await self._upkeep.sweep(interval, self._readiness.has_handled_events)
+            await self._maintenance.sweep(interval, self._readiness.has_handled_events)
             self._readiness.swept.set()
-            await self._ledger.save_changes()
-            await self._upkeep.review_migrated_instances()
+            await self._correction_repository.save_changes()
+            await self._maintenance.review_migrated_instances()
             await self._doses.read_earlier_reports()
             await self._tables.write(throughput.prune)
             await asyncio.sleep(interval)
 
     async def _is_ready_to_delete(self) -> bool:
         is_complete = await self._readiness.is_complete()
-        await self._upkeep.review_migrated_instances()
+        await self._maintenance.review_migrated_instances()
         return is_complete
 
     async def _wait_for_doses(self) -> None:
@@ -211,7 +213,7 @@ class Storage:
     async def _reindex(self, request: Nothing) -> AsyncGenerator[calls.Progress]:
         if self._is_running:
             await self._readiness.has_handled_events()  # a backlog is still to be routed
-        async with aclosing(self._upkeep.reindex(request)) as steps:
+        async with aclosing(self._maintenance.reindex(request)) as steps:
             async for step in steps:
                 yield step
 

@@ -286,7 +286,7 @@ BY_LEVEL = {
 }
 
 
-def joined(level: Level) -> sa.FromClause:
+def joined_to_level(level: Level) -> sa.FromClause:
     """A level's table with all above it."""
     tables: sa.FromClause = patients
     for each in level.lineage[1:]:
@@ -307,7 +307,7 @@ def upsert(
         db.execute(insert.on_conflict_do_update(index_elements=key, set_=fresh), rows)
 
 
-def copy_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
+def stored_version_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
     return Copy.model_validate(row, from_attributes=True)
 
 

@@ -143,8 +143,10 @@ def worklist_keys():
 @table
 def query_keys():
     for level in Level:
-        marks = dict.fromkeys(keys.COMPUTED[level], "*") | dict.fromkeys(keys.REQUIRED, "**")
-        others = sorted(keys.STORED[level] - {level.unique_key} | keys.COMPUTED[level])
+        marks = dict.fromkeys(keys.COMPUTED_KEYS[level], "*") | dict.fromkeys(
+            keys.REQUIRED_KEYS, "**"
+        )
+        others = sorted(keys.STORED_KEYS[level] - {level.unique_key} | keys.COMPUTED_KEYS[level])
         marked = (marks.get(key, "") + key + marks.get(key, "") for key in others)
         yield [level.title(), level.unique_key, ", ".join(marked)]
 

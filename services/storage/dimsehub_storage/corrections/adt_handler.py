@@ -25,7 +25,7 @@ from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.merge_chains import merged_into
 from dimsehub_storage.corrections.plans import Changes, Plan
 from dimsehub_storage.corrections.rules import STUDY
-from dimsehub_storage.corrections.selection import Choice, NothingToCorrect
+from dimsehub_storage.corrections.selection import NothingToCorrect, Selection
 from dimsehub_storage.tables import instances, receipts, series
 
 _ISSUER = "IssuerOfPatientID"
@@ -37,13 +37,13 @@ _DEMOGRAPHICS = ("PatientName", "PatientBirthDate", "PatientSex")
 class _Candidates:
     """The studies that have one of a message's IDs. The dictionaries' keys are their rows."""
 
-    choice: Choice
+    selected: Selection
     patients: dict[int, PatientIdentity]
     matches: dict[int, Match]
 
-    def having(self, match: Match, test: Callable[[PatientIdentity], bool] = bool) -> Choice:
+    def having(self, match: Match, test: Callable[[PatientIdentity], bool] = bool) -> Selection:
         keys = [k for k, each in self.patients.items() if self.matches[k] is match and test(each)]
-        return self.choice.only(keys)
+        return self.selected.only(keys)
 
 
 class AdtHandler:
@@ -100,7 +100,7 @@ class AdtHandler:
 
     def _update(self, news: PatientNews, db: sa.Connection) -> Plan:
         meant = self._candidates(news, db).having(Match.SAME, lambda each: not news.merges(each))
-        return plans.with_values("correct-patient", meant, _demographics(news))
+        return plans.plan_study_changes("correct-patient", meant, _demographics(news))
 
     def _merge(self, news: PatientNews, db: sa.Connection) -> Plan:
         candidates, patient = self._candidates(news, db), news.patient
@@ -108,32 +108,32 @@ class AdtHandler:
         def is_survivor(each: PatientIdentity) -> bool:
             return may_be_equal(patient.primary, each.primary) and not news.merges(each)
 
-        survivors = candidates.having(Match.SAME, is_survivor).people
-        values: Changes = plans.identity_of(survivors[0]) if survivors else {_ISSUER: None}
+        survivors = candidates.having(Match.SAME, is_survivor).patients
+        values: Changes = plans.patient_changes(survivors[0]) if survivors else {_ISSUER: None}
         values |= {"PatientID": patient.primary.id, **_demographics(news)}
         if patient.primary.issuer:
             values[_ISSUER] = patient.primary.issuer
         # The survivor may itself have been merged away here, by hand.
         if not survivors and (later := merged_into(db, patient.primary, news.prior)):
-            found = selection.with_identifier(db, later).people
+            found = selection.by_identifier(db, later).patients
             if len(found) == 1 and not is_unlike(patient, PatientIdentity.of(found[0])):
-                values = plans.identity_of(found[0])
-        return plans.with_values(
+                values = plans.patient_changes(found[0])
+        return plans.plan_study_changes(
             "merge-patients", candidates.having(Match.SAME, news.merges), values
         )
 
     def _candidates(self, news: PatientNews, db: sa.Connection) -> _Candidates:
-        choice = selection.with_any_id(db, news.patient_ids)
-        senders = self._issuers_of_senders(db, choice)
+        selected = selection.by_patient_ids(db, news.patient_ids)
+        senders = self._issuers_of_senders(db, selected)
         patients = {
             key: PatientIdentity.of(study).with_issuer(
                 _issuer_of_order(news, study) or senders.get(key, "")
             )
-            for key, study in choice.studies.items()
+            for key, study in selected.studies.items()
         }
         if news.confirmed:
             named = {
-                key: (text(s, STUDY), text(s, "PatientID")) for key, s in choice.studies.items()
+                key: (text(s, STUDY), text(s, "PatientID")) for key, s in selected.studies.items()
             }
             found = [
                 Match.SAME if named[k] in news.confirmed else Match.DIFFERENT for k in patients
@@ -142,9 +142,9 @@ class AdtHandler:
             found = matches_for_news(
                 news.patient, news.prior, news.prior_name, [*patients.values()]
             )
-        return _Candidates(choice, patients, dict(zip(patients, found, strict=True)))
+        return _Candidates(selected, patients, dict(zip(patients, found, strict=True)))
 
-    def _issuers_of_senders(self, db: sa.Connection, choice: Choice) -> dict[int, str]:
+    def _issuers_of_senders(self, db: sa.Connection, selected: Selection) -> dict[int, str]:
         """For each study whose senders agree on one `issuer` setting."""
         settings = self._source.current
         if not any(peer.issuer for peer in settings.peers.values()):
@@ -154,7 +154,7 @@ class AdtHandler:
         )
         senders = sa.select(series.c.study, receipts.c.calling_ae).select_from(stores).distinct()
         issuers: dict[int, set[str]] = {}
-        for study, calling_ae in among(db, senders, series.c.study, choice.studies):
+        for study, calling_ae in among(db, senders, series.c.study, selected.studies):
             if issuer := settings.caller(calling_ae).issuer:
                 issuers.setdefault(study, set()).add(issuer)
         return {study: own.pop() for study, own in issuers.items() if len(own) == 1}

@@ -11,20 +11,27 @@ from dimsehub.platform.ports.tables import among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.custody.records import AT_PEER, SendItem, SendTarget, queue_sends
-from dimsehub_storage.dose.register import Register
+from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
-from dimsehub_storage.tables import corrections, custody, instances, joined, studies, study_lock
+from dimsehub_storage.tables import (
+    corrections,
+    custody,
+    instances,
+    joined_to_level,
+    studies,
+    study_lock,
+)
 
 _AT_ONCE = 100
 _FINISHED = {"applying": "applied", "undoing": "undone"}
 
 
-class Apply(Kind):
+class ApplyCorrectionJob(Kind):
     """What is still owed to a peer goes as it is now. What has gone goes again only on request."""
 
     def __init__(
-        self, source: SettingsSource, jobs: JobStore, indexer: Indexer, doses: Register
+        self, source: SettingsSource, jobs: JobStore, indexer: Indexer, doses: DoseRegister
     ) -> None:
         self._source, self._jobs, self._tables = source, jobs, jobs.tables
         self._indexer, self._doses = indexer, doses
@@ -59,7 +66,9 @@ class Apply(Kind):
         self._tables.lock(db, [*uids, *map(study_lock, correction.studies)])
         current = instances.c.blob_key.label("current_key"), studies.c.uid.label("current_study")
         records = sa.select(custody, *current).select_from(
-            joined(Level.IMAGE).join(custody, custody.c.sop_instance_uid == instances.c.uid)
+            joined_to_level(Level.IMAGE).join(
+                custody, custody.c.sop_instance_uid == instances.c.uid
+            )
         )
         self._jobs.lock(db, *(row.peer for row in among(db, records, instances.c.uid, uids)))
         rows = among(db, records, instances.c.uid, uids)
@@ -84,6 +93,8 @@ class Apply(Kind):
 def _instances(correction: Correction, db: sa.Connection) -> dict[str, str]:
     """The SOP Instance UIDs in its studies, each with its SOP class."""
     wanted = sa.select(instances.c.uid, instances.c.sop_class_uid)
-    shown = among(db, wanted.select_from(joined(Level.IMAGE)), studies.c.uid, correction.studies)
+    shown = among(
+        db, wanted.select_from(joined_to_level(Level.IMAGE)), studies.c.uid, correction.studies
+    )
     rejected = among(db, wanted, instances.c.rejected_from, correction.studies)
     return {row.uid: row.sop_class_uid for row in shown + rejected}

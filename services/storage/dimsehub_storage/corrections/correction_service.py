@@ -28,7 +28,11 @@ from dimsehub_storage.corrections import plans
 from dimsehub_storage.corrections.attributes import plan_attributes
 from dimsehub_storage.corrections.plans import Plan
 from dimsehub_storage.corrections.rejections import rejected_studies, search_rejected
-from dimsehub_storage.corrections.repository import UNDER_WAY, AnotherUnderWay, Ledger
+from dimsehub_storage.corrections.repository import (
+    IN_PROGRESS_STATES,
+    CorrectionInProgress,
+    CorrectionRepository,
+)
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.custody.records import AT_PEER
 from dimsehub_storage.tables import corrected_uids, corrections, custody
@@ -44,13 +48,17 @@ class CorrectionService:
     def __init__(
         self,
         source: SettingsSource,
-        ledger: Ledger,
+        correction_repository: CorrectionRepository,
         runner: Runner,
         worklist: Calls,
         insist_on_index: Callable[[], Awaitable[None]],
     ) -> None:
         self._source = source
-        self._ledger, self._runner, self._worklist = ledger, runner, worklist
+        self._correction_repository, self._runner, self._worklist = (
+            correction_repository,
+            runner,
+            worklist,
+        )
         self._tables, self._insist_on_index = runner.store.tables, insist_on_index
 
     def handlers(self) -> Handlers:
@@ -87,7 +95,7 @@ class CorrectionService:
         known = sa.select(corrections.c.id).filter_by(id=own_id)
         if await self._tables.read(lambda db: db.scalar(known)):  # its event has come twice
             return
-        correction = await self._in_turn(partial(self._ledger.add, build))
+        correction = await self._in_turn(partial(self._correction_repository.add, build))
         async for view in self.follow(correction.id):
             yield view
 
@@ -95,7 +103,7 @@ class CorrectionService:
         """Until the index has every instance, as all earlier corrections have made it."""
         pause = 0.02
         while True:  # another replica may be applying it, so there is no event to wait for
-            is_busy, _ = await self._tables.read(self._ledger.unfinished)
+            is_busy, _ = await self._tables.read(self._correction_repository.unfinished)
             if not is_busy:
                 break
             await asyncio.sleep(pause := min(pause * 1.2, 0.5))
@@ -104,13 +112,13 @@ class CorrectionService:
     async def _in_turn(self, work: Callable[[], Awaitable[T]]) -> T:
         while True:
             await self.wait_for_earlier()
-            with suppress(AnotherUnderWay):
+            with suppress(CorrectionInProgress):
                 return await work()
 
     async def follow(self, correction_id: str) -> AsyncGenerator[CorrectionView]:
         self._runner.wake()
         due, pause = time.monotonic() + _SIGN_OF_LIFE, 0.02
-        while (view := await self._shown(correction_id)).state in UNDER_WAY:
+        while (view := await self._shown(correction_id)).state in IN_PROGRESS_STATES:
             if time.monotonic() > due:
                 due += _SIGN_OF_LIFE
                 yield view
@@ -145,7 +153,7 @@ class CorrectionService:
 
     async def _undo(self, request: calls.Undo) -> AsyncGenerator[CorrectionView]:
         await self._in_turn(
-            partial(self._ledger.undo, partial(_to_undo, request.id), request.resend)
+            partial(self._correction_repository.undo, partial(_to_undo, request.id), request.resend)
         )
         async for view in self.follow(request.id):
             yield view
@@ -174,8 +182,8 @@ class CorrectionService:
         for each in await self._tables.read(lambda db: list(db.scalars(latest))):
             yield await self._shown(each)
 
-    async def _explain(self, question: ById) -> AsyncGenerator[CorrectionView]:
-        yield await self._shown(question.id)
+    async def _explain(self, request: ById) -> AsyncGenerator[CorrectionView]:
+        yield await self._shown(request.id)
 
     def _view(self, correction: Correction, state: CorrectionState) -> CorrectionView:
         values = {k: value for k, value in correction.changes.items() if value is not None}
@@ -194,7 +202,7 @@ class CorrectionService:
         job = await self._tables.read(lambda db: db.execute(latest).first())
         row = await self._tables.read(partial(_row, correction_id))
         view = self._view(Correction.model_validate_json(row.content), row.state)
-        if row.state in UNDER_WAY and (not job or job.state in ("failed", "cancelled")):
+        if row.state in IN_PROGRESS_STATES and (not job or job.state in ("failed", "cancelled")):
             why = f"{job.reason} `dimsehub jobs retry {job.id}` goes on." if job else ""
             return view.model_copy(update={"state": "failed", "trouble": why.strip()})
         return view
@@ -208,7 +216,7 @@ def _correction(
 ) -> Correction:
     plan, by = plan_it(db), audit.acting.get()
     having = sa.select(custody.c.peer).distinct().where(custody.c.state.in_(AT_PEER))
-    peers = among(db, having, custody.c.sop_instance_uid, (row.uid for row in plan.choice.rows))
+    peers = among(db, having, custody.c.sop_instance_uid, (row.uid for row in plan.selected.rows))
     return Correction(
         id=correction_id,
         time=datetime.now().astimezone(),

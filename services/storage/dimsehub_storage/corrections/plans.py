@@ -20,17 +20,17 @@ from dimsehub_storage.corrections import selection
 from dimsehub_storage.corrections.dependent_values import with_dependent_values
 from dimsehub_storage.corrections.merge_chains import merged_into
 from dimsehub_storage.corrections.rules import SERIES, STUDY
-from dimsehub_storage.corrections.selection import Choice, NothingToCorrect
-from dimsehub_storage.index.query_keys import STORED
+from dimsehub_storage.corrections.selection import NothingToCorrect, Selection
+from dimsehub_storage.index.query_keys import STORED_KEYS
 
 Changes = dict[str, Value | None]
 
 # With those that the index lacks, so that nothing of one person stays in another's images.
-_PERSONAL = STORED[Level.PATIENT] | {
+_PERSONAL = STORED_KEYS[Level.PATIENT] | {
     *("PatientBirthName", "PatientMotherBirthName", "PatientAddress", "PatientTelephoneNumbers"),
     *("PatientAge", "MedicalRecordLocator", "ResponsiblePerson", "CountryOfResidence"),
 }
-_OF_THE_STUDY = STORED[Level.STUDY] - {"TimezoneOffsetFromUTC", "PatientSize", "PatientWeight"}
+_OF_THE_STUDY = STORED_KEYS[Level.STUDY] - {"TimezoneOffsetFromUTC", "PatientSize", "PatientWeight"}
 _OF_THE_ORDER = (
     *(worklist.ACCESSION, "IssuerOfAccessionNumberSequence", "ReferringPhysicianName"),
     *("ReferencedStudySequence", "AdmissionID", "RequestingPhysician"),
@@ -39,13 +39,15 @@ _OF_THE_ORDER = (
 _REQUEST = (worklist.PROCEDURE_ID, worklist.STEP_ID, worklist.STEP_DESCRIPTION)
 _TYPE_2 = {"PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"}
 _TYPE_2 |= {"ReferringPhysicianName", "StudyID", worklist.ACCESSION}
-SETTABLE = frozenset(keyword for keyword in _PERSONAL if vr_of_keyword(keyword) != "SQ")
+SETTABLE_PATIENT_KEYWORDS = frozenset(
+    keyword for keyword in _PERSONAL if vr_of_keyword(keyword) != "SQ"
+)
 
 
 @dataclass(frozen=True)
 class Plan:
     kind: CorrectionKind
-    choice: Choice
+    selected: Selection
     level: Level  # of its targets; later arrivals in a study or series are corrected too
     changes: Changes
     series_values: Attributes = field(default_factory=dict)  # what the series have now
@@ -53,18 +55,20 @@ class Plan:
     @property
     def targets(self) -> list[tuple[str, str]]:
         found: dict[tuple[str, str], None] = {}
-        for row in self.choice.rows:
-            study = self.choice.studies[row.study]
+        for row in self.selected.rows:
+            study = self.selected.studies[row.study]
             uids = {Level.STUDY: text(study, STUDY), Level.SERIES: row.series, Level.IMAGE: row.uid}
             found[uids[self.level], text(study, "PatientID")] = None
         return list(found)
 
     @property
     def affected(self) -> list[Affected]:
-        return [self._effect_on(self.choice.studies[k], n) for k, n in self.choice.counts.items()]
+        return [
+            self._effect_on(self.selected.studies[k], n) for k, n in self.selected.counts.items()
+        ]
 
     def _effect_on(self, study: Attributes, instances: int) -> Affected:
-        now = study | {SERIES: self.choice.rows[0].series} | self.series_values
+        now = study | {SERIES: self.selected.rows[0].series} | self.series_values
         changes = with_dependent_values(self.changes, study)
         before = {k: now.get(k, "") for k, value in changes.items() if _differs(now, {k: value})}
         age = changes.get("PatientAge")
@@ -79,65 +83,71 @@ class Plan:
 
 
 def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
-    values, choice = checked(request.values, SETTABLE), selection.patient(db, request)
+    values, selected = (
+        validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS),
+        selection.requested_patient(db, request),
+    )
     new_id = values.get("PatientID", request.patient_id)
-    if new_id != request.patient_id and selection.with_id(db, str(new_id), request.issuer).rows:
+    if (
+        new_id != request.patient_id
+        and selection.by_patient_id(db, str(new_id), request.issuer).rows
+    ):
         raise UsageError("Another patient has that ID. If they are one person, merge them.")
-    return with_values("correct-patient", choice, values)
+    return plan_study_changes("correct-patient", selected, values)
 
 
-def with_values(kind: CorrectionKind, choice: Choice, values: Changes) -> Plan:
+def plan_study_changes(kind: CorrectionKind, selected: Selection, values: Changes) -> Plan:
     """Only the studies that it would change."""
-    keys = [key for key, study in choice.studies.items() if _differs(study, values)]
-    if not (choice := choice.only(keys)).rows:
+    keys = [key for key, study in selected.studies.items() if _differs(study, values)]
+    if not (selected := selected.only(keys)).rows:
         raise NothingToCorrect("It has those values already.")
-    return Plan(kind, choice, Level.STUDY, values)
+    return Plan(kind, selected, Level.STUDY, values)
 
 
 def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
-    choice = selection.patient(db, request)
-    others = selection.with_id(db, request.into, request.into_issuer)
+    selected = selection.requested_patient(db, request)
+    others = selection.by_patient_id(db, request.into, request.into_issuer)
     if not others.rows:  # it may have been merged away itself
-        own = [PatientIdentity.of(each).primary for each in choice.people]
+        own = [PatientIdentity.of(each).primary for each in selected.patients]
         later = merged_into(db, PatientIdentifier(request.into, request.into_issuer or ""), own)
-        others = selection.with_identifier(db, later) if later else others
-    survivor = _one(others.only(others.studies.keys() - choice.studies), "--into-issuer")
-    return with_values("merge-patients", choice, identity_of(survivor))
+        others = selection.by_identifier(db, later) if later else others
+    survivor = _one(others.only(others.studies.keys() - selected.studies), "--into-issuer")
+    return plan_study_changes("merge-patients", selected, patient_changes(survivor))
 
 
 def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
-    choice = selection.by_uid(db, Level.STUDY, [request.study], request.patient_id)
+    selected = selection.by_uid(db, Level.STUDY, [request.study], request.patient_id)
     if sum(map(bool, (request.to_patient, request.to_order, request.values))) != 1:
         raise UsageError("Name one of: --to-patient, --to-order, or a new patient's values.")
     if order:
-        changes = identity_of(order) | _copied(order, _OF_THE_ORDER)
+        changes = patient_changes(order) | _copied(order, _OF_THE_ORDER)
         requested = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
         changes["RequestAttributesSequence"] = [requested] if requested else None
     elif request.to_patient:
-        found = selection.with_id(db, request.to_patient, request.to_issuer)
-        changes = identity_of(
-            _one(found.only(found.studies.keys() - choice.studies), "--to-issuer")
+        found = selection.by_patient_id(db, request.to_patient, request.to_issuer)
+        changes = patient_changes(
+            _one(found.only(found.studies.keys() - selected.studies), "--to-issuer")
         )
     elif request.values.keys() >= {"PatientID", "PatientName"}:
-        changes = identity_of({}) | checked(request.values, SETTABLE)
-        require_no_stranger(db, choice, {k: value or "" for k, value in changes.items()})
+        changes = patient_changes({}) | validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS)
+        require_own_patient_id(db, selected, {k: value or "" for k, value in changes.items()})
     else:
         raise UsageError("A new patient needs a PatientID and a PatientName.")
-    return with_values("move-study", choice, changes)
+    return plan_study_changes("move-study", selected, changes)
 
 
 def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
-    choice = selection.by_uid(db, Level.SERIES, [request.series], request.patient_id)
-    changes = _of_study(db, choice, request.to_study) if request.to_study else {STUDY: new_uid()}
-    return Plan("move-series", choice, Level.SERIES, {**changes})
+    selected = selection.by_uid(db, Level.SERIES, [request.series], request.patient_id)
+    changes = _of_study(db, selected, request.to_study) if request.to_study else {STUDY: new_uid()}
+    return Plan("move-series", selected, Level.SERIES, {**changes})
 
 
 def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
-    choice = selection.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
-    if len({row.series for row in choice.rows}) > 1:
+    selected = selection.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
+    if len({row.series for row in selected.rows}) > 1:
         raise UsageError("Those are of several series. Split each by itself.")
-    changes = _of_study(db, choice, request.to_study) if request.to_study else {}
-    return Plan("split-series", choice, Level.IMAGE, changes | {SERIES: new_uid()})
+    changes = _of_study(db, selected, request.to_study) if request.to_study else {}
+    return Plan("split-series", selected, Level.IMAGE, changes | {SERIES: new_uid()})
 
 
 def reject(request: calls.Reject, db: sa.Connection) -> Plan:
@@ -154,49 +164,54 @@ def reject(request: calls.Reject, db: sa.Connection) -> Plan:
     return Plan("reject", selection.by_uid(db, level, uids, request.patient_id), Level.IMAGE, {})
 
 
-def require_no_stranger(db: sa.Connection, choice: Choice, patient: Attributes) -> None:
+def require_own_patient_id(db: sa.Connection, selected: Selection, patient: Attributes) -> None:
     """A Patient ID that is typed in must not be somebody else's."""
-    new, others = PatientIdentity.of(patient), selection.with_id(db, text(patient, "PatientID"))
-    others = others.only(others.studies.keys() - choice.studies)
-    if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.people):
+    new, others = (
+        PatientIdentity.of(patient),
+        selection.by_patient_id(db, text(patient, "PatientID")),
+    )
+    others = others.only(others.studies.keys() - selected.studies)
+    if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.patients):
         raise UsageError(
             "A patient with another name and birth date has that Patient ID. Check the ID, or move "
             "the study to that patient."
         )
 
 
-def identity_of(person: Attributes) -> Changes:
+def patient_changes(person: Attributes) -> Changes:
     return _copied(person, sorted(_PERSONAL - {"PatientAge"}))
 
 
-def _of_study(db: sa.Connection, choice: Choice, uid: str) -> Changes:
+def _of_study(db: sa.Connection, selected: Selection, uid: str) -> Changes:
     found = selection.by_uid(db, Level.STUDY, [uid], None)
-    if found.studies.keys() & choice.studies:
+    if found.studies.keys() & selected.studies:
         raise NothingToCorrect("It is in that study already.")
     (study,) = found.studies.values()
-    return identity_of(study) | _copied(study, sorted(_OF_THE_STUDY))
+    return patient_changes(study) | _copied(study, sorted(_OF_THE_STUDY))
 
 
 def _copied(source: Attributes, keywords: Iterable[str]) -> Changes:
     return {k: source.get(k) or ("" if k in _TYPE_2 else None) for k in keywords}
 
 
-def _one(found: Choice, option: str) -> Attributes:
+def _one(found: Selection, option: str) -> Attributes:
     if not found.rows:
         raise UsageError("The hub has no other patient with that ID. Give the values instead.")
-    if len(found.people) > 1:
-        raise selection.shared(found, f"Pick one with {option}, or make them one first.")
-    return found.people[0]
+    if len(found.patients) > 1:
+        raise selection.several_patients_error(
+            found, f"Pick one with {option}, or make them one first."
+        )
+    return found.patients[0]
 
 
 def _differs(study: Attributes, values: Changes) -> bool:
     """A value that the index does not hold may differ."""
-    indexed = STORED[Level.PATIENT] | STORED[Level.STUDY]
+    indexed = STORED_KEYS[Level.PATIENT] | STORED_KEYS[Level.STUDY]
     known = {keyword: value for keyword, value in values.items() if keyword in indexed or value}
     return any((study.get(keyword) or "") != (value or "") for keyword, value in known.items())
 
 
-def checked(values: dict[str, str], settable: Collection[str]) -> Changes:
+def validated_changes(values: dict[str, str], settable: Collection[str]) -> Changes:
     for keyword, value in values.items():
         if keyword not in settable:
             raise UsageError(f"{keyword} is none of {', '.join(sorted(settable))}.")

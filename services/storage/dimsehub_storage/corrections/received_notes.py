@@ -30,7 +30,14 @@ from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.index.headers import read_attributes
-from dimsehub_storage.tables import copy_of, custody, instances, joined, studies, versions
+from dimsehub_storage.tables import (
+    custody,
+    instances,
+    joined_to_level,
+    stored_version_of,
+    studies,
+    versions,
+)
 
 _TAGS = frozenset(
     map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", EVIDENCE, *PATIENT_AND_STUDY))
@@ -38,7 +45,7 @@ _TAGS = frozenset(
 _IS_REPLACEMENT = sa.text("sent_series_uid <> ''")  # as the index on these rows has it
 
 
-class ReceivedNotes:
+class RejectionNoteHandler:
     """Each note becomes a rejection, which a person can undo like any other."""
 
     def __init__(
@@ -75,7 +82,7 @@ class ReceivedNotes:
         current = current.where(instances.c.uid == event.instance.sop_instance_uid)
         if not (row := await self._tables.read(lambda db: db.execute(current).first())):
             return None
-        return await asyncio.to_thread(read_attributes, self._blobs, copy_of(row), _TAGS)
+        return await asyncio.to_thread(read_attributes, self._blobs, stored_version_of(row), _TAGS)
 
 
 def _rejection(
@@ -89,7 +96,9 @@ def _rejection(
         for r in among(db, replaced, custody.c.sent_instance_uid, named)
     }
     uids = {ours.get(uid, uid) for uid in named}
-    held = sa.select(instances.c.uid, studies.c.attributes).select_from(joined(Level.IMAGE))
+    held = sa.select(instances.c.uid, studies.c.attributes).select_from(
+        joined_to_level(Level.IMAGE)
+    )
     studies_of = dict.fromkeys(uids, note) | {
         row.uid: row.attributes for row in among(db, held, instances.c.uid, uids)
     }

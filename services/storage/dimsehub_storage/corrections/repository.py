@@ -23,26 +23,26 @@ from dimsehub_storage.tables import corrected_uids, corrections, study_lock
 
 log = structlog.get_logger()
 
-CORRECT, QUEUE = "correct", "CORRECTIONS"
+CORRECT_JOB, QUEUE = "correct", "CORRECTIONS"
 
-UNDER_WAY = ("applying", "undoing")
+IN_PROGRESS_STATES = ("applying", "undoing")
 
 _FOLDER = "corrections"
 _SMALLEST_STEP = 0.001
 
 
-class AnotherUnderWay(Exception):
+class CorrectionInProgress(Exception):
     """An earlier correction is still being applied."""
 
 
-class Ledger:
+class CorrectionRepository:
     """Adds and undoes corrections, each with its audit entries and the job that applies it."""
 
     def __init__(self, jobs: JobStore, blobs: BlobStore, outbox: Outbox) -> None:
         self._jobs, self._tables, self._blobs, self._outbox = jobs, jobs.tables, blobs, outbox
 
     async def add(self, build: Callable[[sa.Connection], Correction]) -> Correction:
-        """It is planned in the transaction that records it. Raises `AnotherUnderWay`."""
+        """It is planned in the transaction that records it. Raises `CorrectionInProgress`."""
 
         def add(db: sa.Connection) -> Correction:
             stuck = self._require_turn(db)
@@ -74,7 +74,7 @@ class Ledger:
         jobs = self._jobs.jobs
         has_job = sa.exists().where(jobs.c.subject == corrections.c.id, jobs.c.state.in_(OPEN))
         query = sa.select(corrections.c.content, has_job.label("has_job"))
-        rows = db.execute(query.where(corrections.c.state.in_(UNDER_WAY))).all()
+        rows = db.execute(query.where(corrections.c.state.in_(IN_PROGRESS_STATES))).all()
         stuck = [Correction.model_validate_json(row.content) for row in rows if not row.has_job]
         return len(stuck) < len(rows), stuck
 
@@ -83,7 +83,7 @@ class Ledger:
         self._tables.lock(db, ["corrections"])
         is_busy, stuck = self.unfinished(db)
         if is_busy:
-            raise AnotherUnderWay
+            raise CorrectionInProgress
         return stuck
 
     def end_rejections(self, db: sa.Connection, deleted_uids: Collection[str]) -> None:
@@ -164,7 +164,7 @@ class Ledger:
 
     def _queue(self, db: sa.Connection, correction: Correction, resend: bool) -> None:
         details = {"resend": "yes"} if resend else {}
-        self._jobs.add(db, CORRECT, QUEUE, correction.id, details=details)
+        self._jobs.add(db, CORRECT_JOB, QUEUE, correction.id, details=details)
 
 
 def _require_no_overlap(correction: Correction, stuck: Collection[Correction]) -> None:

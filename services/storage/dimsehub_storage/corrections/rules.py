@@ -97,7 +97,9 @@ def in_force_for(headers: Iterable[Attributes], db: sa.Connection) -> list[Corre
     return sorted(found.values(), key=lambda each: (each.order, each.id))
 
 
-def applying_to(attributes: Attributes, candidates: Iterable[Correction]) -> list[Correction]:
+def applicable_corrections(
+    attributes: Attributes, candidates: Iterable[Correction]
+) -> list[Correction]:
     applying = []
     for each in candidates:
         if each.applies_to(attributes):
@@ -107,6 +109,6 @@ def applying_to(attributes: Attributes, candidates: Iterable[Correction]) -> lis
 
 
 def corrected_attributes(attributes: Attributes, candidates: Iterable[Correction]) -> Attributes:
-    for each in applying_to(attributes, candidates):
+    for each in applicable_corrections(attributes, candidates):
         attributes = attributes | {k: value or "" for k, value in each.changes.items()}
     return attributes

@@ -17,14 +17,14 @@ from dimsehub.dicom.wording import listed
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
-from dimsehub_storage.tables import instances, joined, patients, series, studies
+from dimsehub_storage.tables import instances, joined_to_level, patients, series, studies
 
 _ROWS = sa.select(
     instances.c.uid,
     series.c.uid.label("series"),
     studies.c.id.label("study"),
     studies.c.patient,
-).select_from(joined(Level.IMAGE))
+).select_from(joined_to_level(Level.IMAGE))
 
 
 class NothingToCorrect(UsageError):
@@ -32,27 +32,27 @@ class NothingToCorrect(UsageError):
 
 
 @dataclass
-class Choice:
+class Selection:
     """Instances, with the studies that they are in."""
 
     rows: list[Any]
     studies: dict[int, Attributes] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, db: sa.Connection, rows: list[Any]) -> "Choice":
+    def of(cls, db: sa.Connection, rows: list[Any]) -> "Selection":
         wanted = sa.select(*studies.c["id", "attributes"])
         found = among(db, wanted, studies.c.id, (row.study for row in rows))
         return cls(rows, {row.id: row.attributes for row in found})
 
-    def only(self, study_rows: Collection[int]) -> "Choice":
+    def only(self, study_rows: Collection[int]) -> "Selection":
         kept = {key: study for key, study in self.studies.items() if key in study_rows}
-        return Choice([row for row in self.rows if row.study in kept], kept)
+        return Selection([row for row in self.rows if row.study in kept], kept)
 
-    def where(self, keyword: str, *values: str) -> "Choice":
+    def where(self, keyword: str, *values: str) -> "Selection":
         return self.only({k for k, study in self.studies.items() if text(study, keyword) in values})
 
     @property
-    def people(self) -> list[Attributes]:
+    def patients(self) -> list[Attributes]:
         """Each as its latest study has it."""
         by_study = sorted(self.rows, key=lambda row: row.study)
         return [*{row.patient: self.studies[row.study] for row in by_study}.values()]
@@ -62,49 +62,51 @@ class Choice:
         return Counter(row.study for row in self.rows)
 
 
-def with_id(db: sa.Connection, patient_id: str, issuer: str | None = None) -> Choice:
+def by_patient_id(db: sa.Connection, patient_id: str, issuer: str | None = None) -> Selection:
     narrowed = patients.c.patient_id == first_value({"PatientID": patient_id}, "PatientID")
-    found = Choice.of(db, list(db.execute(_ROWS.where(narrowed)))).where("PatientID", patient_id)
+    found = Selection.of(db, list(db.execute(_ROWS.where(narrowed)))).where("PatientID", patient_id)
     return found if issuer is None else found.where("IssuerOfPatientID", issuer)
 
 
-def with_any_id(db: sa.Connection, patient_ids: Collection[str]) -> Choice:
+def by_patient_ids(db: sa.Connection, patient_ids: Collection[str]) -> Selection:
     narrowed = [first_value({"PatientID": each}, "PatientID") for each in patient_ids]
     rows = among(db, _ROWS, patients.c.patient_id, narrowed)
-    return Choice.of(db, rows).where("PatientID", *patient_ids)
+    return Selection.of(db, rows).where("PatientID", *patient_ids)
 
 
-def with_identifier(db: sa.Connection, identifier: PatientIdentifier) -> Choice:
-    return with_id(db, identifier.id, identifier.issuer or None)
+def by_identifier(db: sa.Connection, identifier: PatientIdentifier) -> Selection:
+    return by_patient_id(db, identifier.id, identifier.issuer or None)
 
 
-def patient(db: sa.Connection, request: OfPatient) -> Choice:
-    found = with_id(db, request.patient_id, request.issuer)
+def requested_patient(db: sa.Connection, request: OfPatient) -> Selection:
+    found = by_patient_id(db, request.patient_id, request.issuer)
     if request.named is not None:
         wanted = spelling(request.named)
         names = (text(study, "PatientName") for study in found.studies.values())
         found = found.where("PatientName", *(name for name in names if spelling(name) == wanted))
     if not found.rows:
         raise NothingToCorrect("The hub has no such patient. `dimsehub find` lists what it has.")
-    if len(found.people) > 1 and not request.everyone:
-        raise shared(found, "Pick one with --named or --issuer, or take all with --everyone.")
+    if len(found.patients) > 1 and not request.everyone:
+        raise several_patients_error(
+            found, "Pick one with --named or --issuer, or take all with --everyone."
+        )
     return found
 
 
-def by_uid(db: sa.Connection, level: Level, uids: Collection[str], owner: str | None) -> Choice:
+def by_uid(db: sa.Connection, level: Level, uids: Collection[str], owner: str | None) -> Selection:
     rows = among(db, _ROWS, UID_COLUMNS[level.unique_key], uids)
-    found = Choice.of(db, rows)
+    found = Selection.of(db, rows)
     found = found if owner is None else found.where("PatientID", owner)
     absent = {*uids} - {row.uid for row in found.rows} if level is Level.IMAGE else set()
     if absent or not found.rows:
         what = f"{level.name.lower()} {min(absent or uids)}"
         raise UsageError(f"The hub has no {what}. `dimsehub find` lists what it has.")
     if len({text(study, "PatientID") for study in found.studies.values()}) > 1:
-        raise shared(found, "Name the patient with --patient-id.")
+        raise several_patients_error(found, "Name the patient with --patient-id.")
     return found
 
 
-def shared(found: Choice, remedy: str) -> UsageError:
+def several_patients_error(found: Selection, remedy: str) -> UsageError:
     keywords = "PatientName", "PatientBirthDate", "PatientID", "IssuerOfPatientID"
-    lines = [listed(*(text(each, k) for k in keywords)) for each in found.people]
+    lines = [listed(*(text(each, k) for k in keywords)) for each in found.patients]
     return UsageError("\n  ".join([f"That is {len(lines)} patients. {remedy}", *lines[:10]]))

@@ -47,7 +47,7 @@ class StorageAttention:
         await self._index.has_handled_events(timeout=1)
         for conflict in await self._tables.read(partial(conflict_views, ConflictFilter())):
             yield _conflict(conflict)
-        for row in await self._damage.needing_a_person():
+        for row in await self._damage.needing_attention():
             yield _damaged(row)
         for item in await self._tables.read(partial(_outdated, self._source.current.peers)):
             yield item

@@ -14,13 +14,13 @@ from dimsehub.platform.jobs import Runner
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
-    REJECTED,
-    SEND,
+    REJECTED_REASON,
+    SEND_JOB,
     SendItem,
     SendTarget,
-    close_idle_jobs,
+    cancel_idle_jobs,
+    is_record,
     queue_sends,
-    record_of,
 )
 from dimsehub_storage.tables import custody, instances, series, studies, study_lock
 
@@ -73,22 +73,24 @@ class CommitmentResults:
         values = {"state": "committed", "is_committed": True, "reason": ""}
         db.execute(custody.update().where(*named, custody.c.state != "withheld"), values)
         failed = (row for row in rows if row.state == "failed")
-        close_idle_jobs(db, self._jobs, failed, "The peer has committed its instances after all.")
+        cancel_idle_jobs(db, self._jobs, failed, "The peer has committed its instances after all.")
 
     def _fail(self, db: sa.Connection, event: CommitmentSettled, rows: list[Any]) -> None:
         allowed = self._source.current.peers.get(event.peer, Peer()).commitment_resends
         again = []
         for row in rows:
-            own = custody.update().where(record_of(row)).values(is_committed=False)
+            own = custody.update().where(is_record(row)).values(is_committed=False)
             reason = f"Not committed: {event.failed[row.sent_instance_uid]}"
             if row.state == "origin":  # it is never sent back unless a person orders that
                 retry = {"batch": "", "resends": row.resends + 1}
                 db.execute(own, retry if row.resends < allowed else {"reason": reason})
             elif row.rejected_from:
-                db.execute(own, {"state": "withheld", "reason": REJECTED, "outdated_as": None})
+                db.execute(
+                    own, {"state": "withheld", "reason": REJECTED_REASON, "outdated_as": None}
+                )
             elif row.blob_key != row.current_key:
                 # The peer is owed the instance as it is now, unless that is seen to already.
-                db.execute(custody.delete().where(record_of(row)))
+                db.execute(custody.delete().where(is_record(row)))
                 if not _has_current_record(db, row):
                     item = SendItem(row.sop_instance_uid, row.current_key, row.resends)
                     again.append((SendTarget(row.peer, _study_of(db, row)), item))
@@ -106,8 +108,8 @@ class CommitmentResults:
         jobs = self._jobs.jobs
         state = db.scalar(sa.select(jobs.c.state).filter_by(id=row.job))
         if state is None:  # finished jobs are removed in time
-            job_id = self._jobs.add(db, SEND, row.peer, row.study_uid, details={"of": row.job})
-            db.execute(custody.update().where(record_of(row)), {"job": job_id})
+            job_id = self._jobs.add(db, SEND_JOB, row.peer, row.study_uid, details={"of": row.job})
+            db.execute(custody.update().where(is_record(row)), {"job": job_id})
         elif state in ("done", "cancelled"):
             self._jobs.change(db, row.job, state="failed", reason=reason)
 
@@ -118,7 +120,7 @@ def _waive(db: sa.Connection, rows: list[Any]) -> None:
             values = {"state": "committed", "reason": ""}
         else:
             values = {"state": "waived" if row.state == "sent" else "origin", "reason": _CANCELLED}
-        db.execute(custody.update().where(record_of(row)), values)
+        db.execute(custody.update().where(is_record(row)), values)
 
 
 def _has_current_record(db: sa.Connection, row: Any) -> bool:

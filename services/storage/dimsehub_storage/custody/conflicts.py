@@ -96,7 +96,7 @@ class ConflictService:
                 ended += group
         for changes, ended in turns.values():
             record = partial(self._check_and_audit, request, ended)
-            if problems := await self._indexer.apply(changes, also=record):
+            if problems := await self._indexer.apply(changes, before_write=record):
                 raise DimsehubError(problems[0].reason)
 
     def _change(

@@ -21,13 +21,13 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
-from dimsehub_storage.corrections.repository import Ledger
+from dimsehub_storage.corrections.repository import CorrectionRepository
 from dimsehub_storage.custody import due_dates
-from dimsehub_storage.custody.owners import by_owner, doses_of, patient_in_file
-from dimsehub_storage.custody.records import OWED, archives, close_idle_jobs
-from dimsehub_storage.custody.status import InstanceStatus, by_patient, study_status
+from dimsehub_storage.custody.owners import group_by_patient_id, patient_dose_uids, patient_in_file
+from dimsehub_storage.custody.records import OWED, archives, cancel_idle_jobs
+from dimsehub_storage.custody.status import InstanceStatus, deletion_groups, study_status
 from dimsehub_storage.custody.transfers import no_such_study
-from dimsehub_storage.dose.register import enter as enter_doses
+from dimsehub_storage.dose.register import write_doses as enter_doses
 from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.hierarchy import Hierarchy
 from dimsehub_storage.tables import (
@@ -48,7 +48,7 @@ _AT_ONCE = 500  # each takes a lock
 
 
 @dataclass
-class DeletionOrder:
+class PlannedDeletion:
     """Instances of one patient's study, as they were when their deletion was decided."""
 
     study_uid: str
@@ -83,31 +83,35 @@ class StudyDeleter:
         jobs: JobStore,
         blobs: BlobStore,
         outbox: Outbox,
-        ledger: Ledger,
+        correction_repository: CorrectionRepository,
         prepare: Callable[[], Awaitable[object]],
     ) -> None:
         self._source, self._jobs, self._tables = source, jobs, jobs.tables
-        self._outbox, self._ledger, self._prepare = outbox, ledger, prepare
+        self._outbox, self._correction_repository, self._prepare = (
+            outbox,
+            correction_repository,
+            prepare,
+        )
         self._blobs = blobs
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
-    async def by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
+    async def delete_by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
         await self._prepare()
         known_archives = archives(self._source.current)
         statuses = await self._tables.read(
             lambda db: study_status(db, request.study, known_archives)
         )
-        owners = await by_owner(self._tables, self._blobs, statuses)
+        owners = await group_by_patient_id(self._tables, self._blobs, statuses)
         chosen = [some for owner, some in owners.items() if request.patient_id in (None, owner)]
         if not chosen:
             raise no_such_study(request.study, request.patient_id)
         if not request.force:
             _require_safe(chosen)
-        for part in (part for some in chosen for part in by_patient(some)):
-            order = DeletionOrder(request.study, part, "by hand", request.reason, request.force)
+        for part in (part for some in chosen for part in deletion_groups(some)):
+            order = PlannedDeletion(request.study, part, "by hand", request.reason, request.force)
             yield await self.delete(order)
 
-    async def recorded(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
+    async def list_deletions(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
         query = deletions.select().filter_by(
             **wanted.model_dump(include={"study"}, exclude_none=True)
         )
@@ -116,7 +120,7 @@ class StudyDeleter:
             if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, wanted.patient_id)):
                 yield Deletion.model_validate(row, from_attributes=True)
 
-    async def delete(self, order: DeletionOrder) -> Deletion:
+    async def delete(self, order: PlannedDeletion) -> Deletion:
         """An instance that has changed since the order stays."""
         order.patient = await self._patient_of(order.instances[0])
         for start in range(0, len(order.instances), _AT_ONCE):
@@ -125,7 +129,7 @@ class StudyDeleter:
             order.deleted += deleted
             self._outbox.wake()
             await self._discarded_files.delete(keys)
-        await self._ledger.save_changes()
+        await self._correction_repository.save_changes()
         log.info(
             "study deleted",
             correlation_id=order.study_uid,
@@ -140,7 +144,7 @@ class StudyDeleter:
         return audit.Subject.of(study) if study else await patient_in_file(self._blobs, instance)
 
     def _delete_rows(
-        self, order: DeletionOrder, some: Sequence[InstanceStatus], db: sa.Connection
+        self, order: PlannedDeletion, some: Sequence[InstanceStatus], db: sa.Connection
     ) -> tuple[int, list[str]]:
         """Returns the number of instances, and the keys of their files."""
         wanted = [each.uid for each in some]
@@ -157,18 +161,20 @@ class StudyDeleter:
         theirs = custody.delete().where(custody.c.sop_instance_uid.in_(uids))
         records = db.execute(theirs.returning(*custody.c["job", "state"])).all()
         owed = (row for row in records if row.state in OWED)
-        close_idle_jobs(db, self._jobs, owed, "Its study was deleted.")
-        self._ledger.end_rejections(db, uids)
+        cancel_idle_jobs(db, self._jobs, owed, "Its study was deleted.")
+        self._correction_repository.end_rejections(db, uids)
         keys = _discard_versions(db, uids)
         if order.cause == "by hand":
             due_dates.reconsider(db, [order.study_uid])
             patient_id = order.patient.patient_id
-            theirs_too = [] if patient_id is None else doses_of(db, order.study_uid, patient_id)
+            theirs_too = (
+                [] if patient_id is None else patient_dose_uids(db, order.study_uid, patient_id)
+            )
             enter_doses(db, self._tables, (), {*uids, *theirs_too})
         return len(uids), keys
 
     def _unchanged(
-        self, db: sa.Connection, order: DeletionOrder, some: Sequence[InstanceStatus]
+        self, db: sa.Connection, order: PlannedDeletion, some: Sequence[InstanceStatus]
     ) -> list[str]:
         if order.received_at is not None:
             latest = sa.select(retention.c.received_at).filter_by(study_uid=order.study_uid)
@@ -182,7 +188,7 @@ class StudyDeleter:
             if each.blob_key == decided[each.uid] and (order.force or not each.obstacle)
         ]
 
-    def _announce(self, db: sa.Connection, order: DeletionOrder, deleted: int) -> None:
+    def _announce(self, db: sa.Connection, order: PlannedDeletion, deleted: int) -> None:
         uid = order.study_uid
         upsert(db, self._tables, deletions, [order.record(order.deleted + deleted)])
         event = StudyDeleted(

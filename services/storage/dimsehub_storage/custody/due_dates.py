@@ -22,7 +22,7 @@ _RECONSIDERED = {
 }
 
 
-def note_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, float]) -> None:
+def record_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, float]) -> None:
     """These studies have changed. Each has the time of a receipt, or 0 if it has no new one."""
     insert = tables.insert(retention)
     old, new = retention.c.received_at, insert.excluded.received_at

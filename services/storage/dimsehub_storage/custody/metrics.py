@@ -16,5 +16,5 @@ async def read_disk(blobs: BlobStore) -> None:
         USED.set(await asyncio.to_thread(blobs.percent_full) / 100)
 
 
-def prepare(peer: str) -> None:
+def prepare_peer_metrics(peer: str) -> None:
     prepare_outgoing(peer, storage=["C-STORE"], retrieve=["C-MOVE"])

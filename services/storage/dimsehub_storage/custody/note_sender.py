@@ -21,11 +21,11 @@ from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.platform.jobs import Job, JobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody import due_dates
-from dimsehub_storage.custody.records import AT_PEER, OWED, REJECTED, new_record, record_of
+from dimsehub_storage.custody.records import AT_PEER, OWED, REJECTED_REASON, is_record, new_record
 from dimsehub_storage.tables import custody, instances, series, studies, upsert, withdrawals
 
 
-class DueNotes:
+class PendingRejectionNotes:
     """Makes a job's notes, and records that they have arrived."""
 
     def __init__(self, jobs: JobStore, job: Job) -> None:
@@ -88,7 +88,7 @@ class DueNotes:
         self, db: sa.Connection, instance: Any, gone: Sequence[Any], others: Sequence[Any]
     ) -> None:
         for row in gone:
-            db.execute(custody.delete().where(record_of(row)))
+            db.execute(custody.delete().where(is_record(row)))
         if any(r.blob_key == instance.blob_key and r.state in (*OWED, *AT_PEER) for r in others):
             return
         record = new_record(
@@ -101,7 +101,11 @@ class DueNotes:
         )
         if instance.rejected_from:  # retention may delete it if the archive had committed it
             was_committed = any(r.is_committed and r.blob_key == instance.blob_key for r in gone)
-            record |= {"state": "withheld", "reason": REJECTED, "is_committed": was_committed}
+            record |= {
+                "state": "withheld",
+                "reason": REJECTED_REASON,
+                "is_committed": was_committed,
+            }
         upsert(db, self._jobs.tables, custody, [record])
 
     def _unsent(self, db: sa.Connection) -> list[Any]:

@@ -23,13 +23,13 @@ from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     AT_PEER,
     OWED,
-    REJECTED,
+    REJECTED_REASON,
     SendItem,
     SendTarget,
+    is_record,
     queue_sends,
-    record_of,
 )
-from dimsehub_storage.custody.withdrawals import Withdrawal, as_sent, queue_withdrawals
+from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals, sent_attributes_json
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
 from dimsehub_storage.tables import (
@@ -85,16 +85,16 @@ def follow_correction(
     key = current.header.copy.blob_key
     for row in (row for row in records if row.state in AT_PEER):
         is_same_copy = arrival_in(row.blob_key) == arrival_in(key) or row.outdated_as is not None
-        own = custody.update().where(record_of(row))
+        own = custody.update().where(is_record(row))
         if not (current.is_rejected or (row.blob_key != key and is_same_copy)):
             if row.outdated_as is not None:
                 db.execute(own, {"outdated_as": None})
         elif row.outdated_as is None:
             withdrawal = withdrawal_of(row, decision, current)
             if withdrawal.is_known_to_peer:
-                db.execute(own, {"state": "withheld", "reason": REJECTED})
+                db.execute(own, {"state": "withheld", "reason": REJECTED_REASON})
             else:
-                db.execute(own, {"outdated_as": as_sent(withdrawal.attributes)})
+                db.execute(own, {"outdated_as": sent_attributes_json(withdrawal.attributes)})
             if withdrawal.is_known_to_peer or settings.caller(row.peer).rejection_notes:
                 due.append(withdrawal)
     return due
@@ -112,11 +112,11 @@ def withdrawal_of(row: Any, decision: IndexDecision, current: CurrentVersion) ->
     )
 
 
-def outdated_in(study_uid: str, patient_id: str | None, db: sa.Connection) -> list[Outdated]:
+def outdated_summaries(study_uid: str, patient_id: str | None, db: sa.Connection) -> list[Outdated]:
     return _summaries(_records_of(db, study_uid, patient_id))
 
 
-class OutdatedPeers:
+class OutdatedPeerApi:
     """The calls that list what is outdated, and that bring a peer up to date."""
 
     def __init__(self, source: SettingsSource, runner: Runner, outbox: Outbox) -> None:
@@ -132,7 +132,7 @@ class OutdatedPeers:
 
     async def _list(self, wanted: OutdatedFilter) -> AsyncGenerator[Outdated]:
         for study in await self._studies(wanted.peer, wanted.study, wanted.limit):
-            for each in await self._tables.read(partial(outdated_in, study, None)):
+            for each in await self._tables.read(partial(outdated_summaries, study, None)):
                 if wanted.peer in (None, each.peer):
                     yield each
 
@@ -180,15 +180,15 @@ class OutdatedPeers:
                 f"Only a rejection note can tell {rows[0].peer} of a rejection. Set "
                 "`rejection_notes = true` for it, or delete the instances there and mark that."
             )
-        update_peer(db, self._jobs, rows, uses_notes=peer.rejection_notes)
+        queue_peer_update(db, self._jobs, rows, uses_notes=peer.rejection_notes)
 
     def _mark(self, db: sa.Connection, rows: list[Any]) -> None:
         """The peer's commitment then counts for the current version."""
         for row in rows:
-            db.execute(custody.delete().where(record_of(row)))
+            db.execute(custody.delete().where(is_record(row)))
             record = {name: getattr(row, name) for name in custody.c.keys()} | {"outdated_as": None}  # noqa: SIM118
             if row.rejected_from:
-                record |= {"state": "withheld", "reason": REJECTED}
+                record |= {"state": "withheld", "reason": REJECTED_REASON}
             else:
                 record |= {"blob_key": row.current_key, "study_uid": row.current_study}
             upsert(db, self._tables, custody, [record])
@@ -203,7 +203,7 @@ class OutdatedPeers:
         )
 
 
-def update_peer(
+def queue_peer_update(
     db: sa.Connection, jobs: JobStore, rows: Sequence[Any], *, uses_notes: bool
 ) -> None:
     if uses_notes:  # the replacements are queued once the note has arrived

@@ -16,7 +16,7 @@ from dimsehub_storage.index.headers import read_header
 from dimsehub_storage.tables import doses, studies
 
 
-async def by_owner(
+async def group_by_patient_id(
     tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus]
 ) -> dict[str | None, list[InstanceStatus]]:
     """The instances of each Patient ID. A rejected instance has it only in its file.
@@ -47,7 +47,7 @@ async def patient_in_file(blobs: BlobStore, instance: InstanceStatus) -> Subject
     return Subject.of(header.attributes)
 
 
-def doses_of(db: sa.Connection, study_uid: str, patient_id: str) -> list[str]:
+def patient_dose_uids(db: sa.Connection, study_uid: str, patient_id: str) -> list[str]:
     """The UIDs of one patient's dose records. A step's keeps the ID from before a correction."""
     rows = db.execute(sa.select(*doses.c["uid", "patient_id"]).filter_by(study=study_uid)).all()
     study: Attributes = {"StudyInstanceUID": study_uid}

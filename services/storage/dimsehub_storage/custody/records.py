@@ -26,14 +26,14 @@ from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Settings
 from dimsehub_storage.tables import custody, instances, upsert, withdrawals
 
-SEND = "send"
+SEND_JOB = "send"
 
 OWED = ("queued", "failed")
 AT_PEER = ("sent", "origin", "committed")
 FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
     "failed", "queued", "outdated", "waived", "sent", "origin", "committed", "withheld",
 )  # fmt: skip
-REJECTED = "It was rejected."
+REJECTED_REASON = "It was rejected."
 
 # What a peer has of an earlier version says nothing about the instance as it is now.
 OF_CURRENT_VERSION = custody.c.blob_key == instances.c.blob_key
@@ -79,7 +79,7 @@ def new_record(**values: Any) -> dict[str, Any]:
     return _NEW_RECORD | values
 
 
-def record_of(row: Any) -> sa.ColumnElement[bool]:
+def is_record(row: Any) -> sa.ColumnElement[bool]:
     return sa.and_(custody.c.blob_key == row.blob_key, custody.c.peer == row.peer)
 
 
@@ -104,7 +104,7 @@ def queue_sends(
     for target, items in grouped.items():
         job_id = jobs.add(
             db,
-            SEND,
+            SEND_JOB,
             target.peer,
             target.study_uid,
             details={"waits for": target.waits_for} if target.waits_for else {},
@@ -122,11 +122,13 @@ def queue_sends(
         job_ids.append(job_id)
     peers = {target.peer for target in grouped}
     former = (row for row in earlier if row.peer in peers and row.state in OWED)
-    close_idle_jobs(db, jobs, former, "A later job has taken over its instances.")
+    cancel_idle_jobs(db, jobs, former, "A later job has taken over its instances.")
     return job_ids
 
 
-def close_idle_jobs(db: sa.Connection, jobs: JobStore, records: Iterable[Any], reason: str) -> None:
+def cancel_idle_jobs(
+    db: sa.Connection, jobs: JobStore, records: Iterable[Any], reason: str
+) -> None:
     """Cancel those of these records' jobs that now have nothing to send or to retry."""
     table = jobs.jobs
     for job_id in sorted({row.job for row in records}):

@@ -26,7 +26,7 @@ from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody.withdrawals import patient_digest
 from dimsehub_storage.index.headers import check_blob
-from dimsehub_storage.tables import instances, joined, series, studies, withdrawals
+from dimsehub_storage.tables import instances, joined_to_level, series, studies, withdrawals
 
 _OWN_UIDS = ("SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID")
 _UNTOUCHED = frozenset(map(tag_of, (*_OWN_UIDS, "OriginalAttributesSequence")))
@@ -92,7 +92,9 @@ def replacements_for(peer: str, uids: Sequence[str], db: sa.Connection) -> dict[
 
 def _replacements_in(db: sa.Connection, peer: str, study: Any) -> dict[str, Replacement]:
     theirs = withdrawals.select().filter_by(peer=peer)
-    held = sa.select(instances.c.uid, series.c.uid.label("series")).select_from(joined(Level.IMAGE))
+    held = sa.select(instances.c.uid, series.c.uid.label("series")).select_from(
+        joined_to_level(Level.IMAGE)
+    )
     members = db.execute(held.where(studies.c.id == study.id)).all()
     withdrawn = among(db, theirs, withdrawals.c.sop_instance_uid, (row.uid for row in members))
     times = Counter(row.sop_instance_uid for row in withdrawn)

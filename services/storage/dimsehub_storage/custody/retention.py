@@ -18,16 +18,16 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.commitment_requests import CommitmentRequests
-from dimsehub_storage.custody.deletion import DeletionOrder, StudyDeleter
+from dimsehub_storage.custody.deletion import PlannedDeletion, StudyDeleter
 from dimsehub_storage.custody.records import archives
 from dimsehub_storage.custody.status import (
     EXPLANATIONS,
     InstanceStatus,
-    by_patient,
+    deletion_groups,
     first_obstacle,
     study_status,
 )
-from dimsehub_storage.dose.register import Register
+from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.tables import marks, retention, upsert
 
 log = structlog.get_logger()
@@ -46,7 +46,7 @@ class Retention:
         blobs: BlobStore,
         deleter: StudyDeleter,
         requests: CommitmentRequests,
-        doses: Register,
+        doses: DoseRegister,
         is_ready: Callable[[], Awaitable[bool]],
     ) -> None:
         self._source, self._tables, self._blobs = source, tables, blobs
@@ -111,7 +111,7 @@ class Retention:
         """Delete the oldest study that is due, or note why it stays. False if none is due."""
         if not (due := await self._tables.read(partial(due_dates.next_due, received_before))):
             return False
-        for part in by_patient(await self._status(due)):
+        for part in deletion_groups(await self._status(due)):
             if not first_obstacle(part):
                 await self._delete(due, part, cause)
         if left := await self._status(due):
@@ -129,5 +129,5 @@ class Retention:
     async def _delete(self, due: Any, part: Sequence[InstanceStatus], cause: DeletionCause) -> None:
         # Doses outlive their reports, and the consumer that reads them may be behind.
         await self._doses.read_if_possible({each.uid: each.sop_class_uid for each in part})
-        order = DeletionOrder(due.study_uid, part, cause, received_at=due.received_at)
+        order = PlannedDeletion(due.study_uid, part, cause, received_at=due.received_at)
         await self._deleter.delete(order)

@@ -12,7 +12,7 @@ from dimsehub.settings import SettingsSource
 RETRIEVE = "retrieve"
 
 
-class Retrieve(Kind):
+class RetrieveJob(Kind):
     subject_is_study = True
 
     def __init__(self, source: SettingsSource) -> None:

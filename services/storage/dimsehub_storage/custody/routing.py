@@ -24,13 +24,13 @@ from dimsehub_storage.custody.outdated import follow_correction, withdrawal_of
 from dimsehub_storage.custody.records import (
     AT_PEER,
     OWED,
-    REJECTED,
+    REJECTED_REASON,
     SendItem,
     SendTarget,
-    close_idle_jobs,
+    cancel_idle_jobs,
+    is_record,
     new_record,
     queue_sends,
-    record_of,
 )
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
 from dimsehub_storage.index.current_version import CurrentVersion
@@ -69,7 +69,7 @@ class Router:
     def plan(self, decisions: Sequence[IndexDecision], *, uses_routes: bool) -> list[RoutingPlan]:
         """Blocks, since it reads the attributes that routes test."""
         settings, plans = self._source.current, []
-        routes = _Routes(settings, self._blobs, settings.routes if uses_routes else [])
+        routes = _RouteMatcher(settings, self._blobs, settings.routes if uses_routes else [])
         for decision in decisions:
             if not (current := decision.current):
                 continue
@@ -123,8 +123,8 @@ class Router:
             notes += follow_correction(db, settings, plan.decision, records)
         queue_withdrawals(db, self._jobs, notes)
         owed = (row for rows in before.values() for row in rows if row.state in OWED)
-        close_idle_jobs(db, self._jobs, owed, "Its instances were rejected or replaced.")
-        due_dates.note_receipts(db, self._jobs.tables, _changed_studies(decisions))
+        cancel_idle_jobs(db, self._jobs, owed, "Its instances were rejected or replaced.")
+        due_dates.record_receipts(db, self._jobs.tables, _changed_studies(decisions))
 
     def wake(self) -> None:
         self._runner.wake()
@@ -138,28 +138,28 @@ class Router:
         for row in records:
             is_stale = row.blob_key != copy.blob_key
             if _is_void(row, plan, settings):
-                db.execute(custody.delete().where(record_of(row)))
+                db.execute(custody.delete().where(is_record(row)))
             elif plan.current.is_rejected:
                 if row.state in OWED:
-                    db.execute(custody.update().where(record_of(row)), _withheld(row))
-            elif row.reason == REJECTED:
-                db.execute(custody.delete().where(record_of(row)))
+                    db.execute(custody.update().where(is_record(row)), _withheld(row))
+            elif row.reason == REJECTED_REASON:
+                db.execute(custody.delete().where(is_record(row)))
                 if row.peer in settings.peers:
                     item = SendItem(copy.sop_instance_uid, copy.blob_key)
                     yield SendTarget(row.peer, plan.study_uid), item
             elif is_stale and row.state in (*OWED, "waived"):
                 is_needless = row.state == "waived" and row.peer in with_current
                 if row.is_committed:
-                    db.execute(custody.update().where(record_of(row)), _COMMITTED)
+                    db.execute(custody.update().where(is_record(row)), _COMMITTED)
                 else:
-                    db.execute(custody.delete().where(record_of(row)))
+                    db.execute(custody.delete().where(is_record(row)))
                 if not is_needless and not (row.peer == plan.sender and plan.decision.is_new_copy):
                     moved: dict[str, Any] = {"blob_key": copy.blob_key, "study_uid": plan.study_uid}
                     moved |= {"is_committed": False, "batch": "", "outdated_as": None}
                     upsert(db, self._jobs.tables, custody, [row._asdict() | moved])
 
 
-class _Routes:
+class _RouteMatcher:
     """The routes as they are now, ready to be tested against a batch."""
 
     def __init__(self, settings: Settings, blobs: BlobStore, routes: Sequence[Route]) -> None:
@@ -250,7 +250,7 @@ def _notes_for_replaced(
 
 
 def _withheld(row: Any) -> dict[str, Any]:
-    return _COMMITTED if row.is_committed else {"state": "withheld", "reason": REJECTED}
+    return _COMMITTED if row.is_committed else {"state": "withheld", "reason": REJECTED_REASON}
 
 
 def _new_sends(plan: RoutingPlan, records: list[Any]) -> list[tuple[SendTarget, SendItem]]:

@@ -31,19 +31,26 @@ from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_storage.custody import due_dates
-from dimsehub_storage.custody.note_sender import DueNotes
+from dimsehub_storage.custody.note_sender import PendingRejectionNotes
 from dimsehub_storage.custody.records import AT_PEER, OF_CURRENT_VERSION, OWED, archives, new_record
 from dimsehub_storage.custody.replacements import Replacement, replacements_for
-from dimsehub_storage.custody.withdrawals import Withdrawal, as_sent, queue_withdrawals
+from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals, sent_attributes_json
 from dimsehub_storage.index.headers import read_header
-from dimsehub_storage.tables import copy_of, custody, instances, upsert, versions, withdrawals
+from dimsehub_storage.tables import (
+    custody,
+    instances,
+    stored_version_of,
+    upsert,
+    versions,
+    withdrawals,
+)
 
 _KEPT_OPEN = 2.0
 _RECORD_EVERY = 0.5  # what a replica sent in its last half second is sent again
 _MOST_BREAKS = 5  # some archives abort rather than refuse
 
 
-class Send(Kind):
+class SendJob(Kind):
     can_resume = subject_is_study = True
 
     def __init__(
@@ -107,7 +114,7 @@ class Send(Kind):
 
     async def _send_notes(self, job: Job) -> None:
         """Nothing else goes until they have arrived, or the peer would have both versions."""
-        due = DueNotes(self._jobs, job)
+        due = PendingRejectionNotes(self._jobs, job)
         if notes := await due.make():
             async with aclosing(self._outcomes(job, notes, pipelined=False)) as outcomes:
                 async for outcome in outcomes:
@@ -160,8 +167,8 @@ class Send(Kind):
 
     def _outgoing(self, row: Any, replacements: Mapping[str, Replacement]) -> Outgoing:
         if replacement := replacements.get(row.sop_instance_uid):
-            return replacement.outgoing(copy_of(row), self._blobs)
-        return Outgoing.of(copy_of(row), self._blobs)
+            return replacement.outgoing(stored_version_of(row), self._blobs)
+        return Outgoing.of(stored_version_of(row), self._blobs)
 
     def _attributes(self, rows: list[Any]) -> dict[str, Attributes]:
         found = {}
@@ -217,7 +224,7 @@ class Send(Kind):
                     **sent, blob_key=key, peer=job.queue, sop_instance_uid=instance.uid
                 )
                 record |= {"study_uid": job.subject, "job": job.id}
-                record["outdated_as"] = as_sent(sent_as.get(key, {}))
+                record["outdated_as"] = sent_attributes_json(sent_as.get(key, {}))
                 upsert(db, self._jobs.tables, custody, [record])
                 if key in sent_as:
                     notes.append(

@@ -74,7 +74,7 @@ def first_obstacle(statuses: Collection[InstanceStatus]) -> Obstacle | None:
     return next((each for each in get_args(Obstacle) if each in present), None)
 
 
-def by_patient(statuses: Collection[InstanceStatus]) -> list[list[InstanceStatus]]:
+def deletion_groups(statuses: Collection[InstanceStatus]) -> list[list[InstanceStatus]]:
     """The parts that are deleted as a whole: each patient's study, and then what is rejected."""
     parts: dict[int | None, list[InstanceStatus]] = {}
     for status in statuses:

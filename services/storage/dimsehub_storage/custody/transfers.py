@@ -29,13 +29,13 @@ from dimsehub_storage.custody.records import (
 )
 from dimsehub_storage.custody.retrieve_job import RETRIEVE
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.query.lookup import study_rows
-from dimsehub_storage.tables import custody, instances, joined, series, studies, study_lock
+from dimsehub_storage.query.lookup import study_row_ids
+from dimsehub_storage.tables import custody, instances, joined_to_level, series, studies, study_lock
 
 _OUTDATED = "The peer has it as it was before a correction."
 
 
-class Transfers:
+class TransferApi:
     def __init__(self, source: SettingsSource, runner: Runner, index: IndexReadiness) -> None:
         self._source, self._runner, self._index = source, runner, index
         self._tables = runner.store.tables
@@ -90,27 +90,27 @@ class Transfers:
             db, RETRIEVE, transfer.peer, transfer.study, details=details, priority=transfer.priority
         )
 
-    async def _study(self, question: OfStudy) -> AsyncGenerator[StudyStates]:
+    async def _study(self, request: OfStudy) -> AsyncGenerator[StudyStates]:
         await self._index.is_complete()
 
         def read(db: sa.Connection) -> list[Any]:
-            query = _instances_of(db, question, *custody.c["peer", "state", "reason"])
+            query = _instances_of(db, request, *custody.c["peer", "state", "reason"])
             query = query.outerjoin(custody, OF_CURRENT_VERSION).order_by(instances.c.id)
             return list(db.execute(query))
 
         if not (rows := await self._tables.read(read)):
-            raise no_such_study(question.study, question.patient_id)
+            raise no_such_study(request.study, request.patient_id)
         states: dict[str, dict[str, Delivery]] = {row.uid: {} for row in rows}
         counts: dict[str, Counter[str]] = {}
         for row in (row for row in rows if row.peer):
             states[row.uid][row.peer] = Delivery(state=row.state, reason=row.reason)
             counts.setdefault(row.peer, Counter())[row.state] += 1
-        for uid, peer in await self._tables.read(partial(_outdated, question)):
+        for uid, peer in await self._tables.read(partial(_outdated, request)):
             if uid in states and peer not in states[uid]:
                 states[uid][peer] = Delivery(state="outdated", reason=_OUTDATED)
                 counts.setdefault(peer, Counter())["outdated"] += 1
         yield StudyStates(
-            study=question.study,
+            study=request.study,
             peers={
                 peer: calls.PeerState(
                     state=next(s for s in FURTHEST_BEHIND_FIRST if c[s]), counts=c
@@ -134,5 +134,5 @@ def _outdated(wanted: OfStudy, db: sa.Connection) -> list[Any]:
 
 
 def _instances_of(db: sa.Connection, wanted: OfStudy, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
-    query = sa.select(instances.c.uid, *columns).select_from(joined(Level.IMAGE))
-    return query.where(studies.c.id.in_(study_rows(db, wanted.study, wanted.patient_id)))
+    query = sa.select(instances.c.uid, *columns).select_from(joined_to_level(Level.IMAGE))
+    return query.where(studies.c.id.in_(study_row_ids(db, wanted.study, wanted.patient_id)))

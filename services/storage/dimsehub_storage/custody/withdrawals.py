@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.rejection_notes import PATIENT_AND_STUDY, RejectionReason
 from dimsehub.platform.jobs import JobStore
-from dimsehub_storage.custody.records import SEND
+from dimsehub_storage.custody.records import SEND_JOB
 from dimsehub_storage.tables import withdrawals
 
 _KEPT = (*PATIENT_AND_STUDY, "SeriesInstanceUID", "Rows")
@@ -32,7 +32,7 @@ class Withdrawal:
     is_known_to_peer: bool = False  # its own note has rejected the object
 
 
-def as_sent(attributes: Attributes) -> str:
+def sent_attributes_json(attributes: Attributes) -> str:
     """What a note needs of a version, as JSON. The version's file may be gone by then."""
     return json.dumps({keyword: attributes[keyword] for keyword in _KEPT if keyword in attributes})
 
@@ -52,7 +52,7 @@ def queue_withdrawals(db: sa.Connection, jobs: JobStore, wanted: Sequence[Withdr
             continue
         target = record.peer, each.study_uid
         if target not in job_ids and not each.is_known_to_peer:
-            job_ids[target] = jobs.add(db, SEND, *target)
+            job_ids[target] = jobs.add(db, SEND_JOB, *target)
         db.execute(withdrawals.delete().filter_by(**own))
         row = {
             "sop_instance_uid": record.sop_instance_uid,
@@ -63,6 +63,8 @@ def queue_withdrawals(db: sa.Connection, jobs: JobStore, wanted: Sequence[Withdr
             "reason": each.reason,
             "state": "sent" if each.is_known_to_peer else "queued",
             "job": "" if each.is_known_to_peer else job_ids[target],
-            "attributes": {} if each.is_known_to_peer else json.loads(as_sent(attributes)),
+            "attributes": {}
+            if each.is_known_to_peer
+            else json.loads(sent_attributes_json(attributes)),
         }
         db.execute(withdrawals.insert(), own | row)

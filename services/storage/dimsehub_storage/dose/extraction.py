@@ -19,7 +19,7 @@ from dimsehub.dicom.reports import (
 )
 from dimsehub.dicom.uids import name_of
 from dimsehub.settings.dose import Quantity
-from dimsehub_storage.dose.units import converted, rounded
+from dimsehub_storage.dose.units import convert_amount, round_amount
 
 Concepts = dict[Code, tuple[Quantity, str]]  # each with the unit that we keep it in
 
@@ -118,13 +118,13 @@ def is_dose_report(header: Attributes) -> bool:
     return bool(is_titled) or "Radiation Dose SR" in name_of(text(header, "SOPClassUID"))
 
 
-def combined(parts: Iterable[Amounts]) -> Amounts:
+def combine_amounts(parts: Iterable[Amounts]) -> Amounts:
     total: Amounts = {}
     for part in parts:
         for quantity, amount in part.items():
             before = total.get(quantity, 0)
             both = max(before, amount) if quantity in _NOT_ADDED_UP else before + amount
-            total[quantity] = rounded(both)
+            total[quantity] = round_amount(both)
     return total
 
 
@@ -133,13 +133,13 @@ def read_report(root: Attributes) -> Dose:
     found = [item for item in children(root) if concept_of(item) in _EVENTS]
     events = [_event(item, notes) for item in found]
     planes = [item for item in children(root) if concept_of(item) in _ACCUMULATED]
-    stated = combined(_amounts(plane, _TOTALS, notes) for plane in planes)
+    stated = combine_amounts(_amounts(plane, _TOTALS, notes) for plane in planes)
     if concept_of(root) == _arcadis(10):
         stated = _amounts(root, _OF_A_SUMMARY, notes)
     kinds = [_EVENTS[concept_of(item)] for item in found]
     kinds += ["radiopharmaceutical"] if concept_of(root) == _REPORTS[1] else []
     scopes = (item for item in children(root) if concept_of(item) == _SCOPE)
-    totals = combined(event.amounts for event in events)
+    totals = combine_amounts(event.amounts for event in events)
     if stated.keys() & _BY_SIDE.values():  # they include the events that name no side
         totals.pop("agd_mgy", None)
     elif totals.keys() & _BY_SIDE.values():  # and a total for both breasts would count them twice
@@ -156,12 +156,12 @@ def read_report(root: Attributes) -> Dose:
     )
 
 
-def read_step(uid: str, step: Attributes) -> Dose | None:
+def read_mpps(uid: str, step: Attributes) -> Dose | None:
     totals: Amounts = {}
     for keyword, (quantity, unit, ours) in _OF_A_STEP.items():
-        if amount := converted(text(step, keyword), unit, ours):
+        if amount := convert_amount(text(step, keyword), unit, ours):
             totals[quantity] = amount
-    exposures = converted(text(step, "TotalNumberOfExposures"), "1", "1") or 0
+    exposures = convert_amount(text(step, "TotalNumberOfExposures"), "1", "1") or 0
     protocol = text(first(step, "PerformedSeriesSequence"), "ProtocolName")
     dose = Dose(
         kind="ct" if text(step, "Modality") in ("CT", "PT") else "projection",
@@ -199,7 +199,7 @@ def _amounts(container: Attributes, concepts: Concepts, notes: dict[str, None]) 
             quantity, ours = concepts[concept_of(item)]
             if quantity == "agd_mgy":  # a total names its own side, and an event names it elsewhere
                 quantity = _side_in(item if concept_of(item) == _dcm(111637) else container)
-            if (amount := converted(number, unit, ours)) is None:
+            if (amount := convert_amount(number, unit, ours)) is None:
                 notes[f"{meaning(item)} is left out: {number} {unit} is not understood."] = None
             else:
                 amounts.setdefault(quantity, amount)

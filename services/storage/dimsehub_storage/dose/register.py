@@ -24,8 +24,8 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceIndexed, StepReported
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import Tables, among
-from dimsehub_storage.dose.extraction import Dose, is_dose_report, read_report, read_step
-from dimsehub_storage.dose.shares import Record, keys_of, shares
+from dimsehub_storage.dose.extraction import Dose, is_dose_report, read_mpps, read_report
+from dimsehub_storage.dose.shares import SourceRecord, compute_shares, overlap_keys
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header
 from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert, versions
 
@@ -36,12 +36,12 @@ _SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88."
 _READ_UP_TO, _PAGE, _LONGEST_KEY = "doses read up to", 200, 128
 
 
-class Entry(NamedTuple):
-    record: Record
+class DoseEntry(NamedTuple):
+    record: SourceRecord
     columns: dict[str, str]
 
 
-def entry_of(blobs: BlobStore, header: Header) -> Entry | None:
+def _report_entry(blobs: BlobStore, header: Header) -> DoseEntry | None:
     """None unless it is a dose report. Blocks."""
     if not is_dose_report(found := header.attributes):
         return None
@@ -49,13 +49,13 @@ def entry_of(blobs: BlobStore, header: Header) -> Entry | None:
     device = text(found, "StationName") or text(found, "ManufacturerModelName")
     columns = _columns(found, "Study", time_of(copy.blob_key), device or header.meta.sending_ae)
     dose = _read(blobs, copy)
-    return Entry(
-        Record(copy.sop_instance_uid, study, False, arrival_in(copy.blob_key), dose), columns
+    return DoseEntry(
+        SourceRecord(copy.sop_instance_uid, study, False, arrival_in(copy.blob_key), dose), columns
     )
 
 
-def enter(
-    db: sa.Connection, tables: Tables, entries: Collection[Entry], gone: Collection[str] = ()
+def write_doses(
+    db: sa.Connection, tables: Tables, entries: Collection[DoseEntry], gone: Collection[str] = ()
 ) -> None:
     """Add or replace these and remove those. Call it last, since it takes a lock of its own."""
     uids = [entry.record.uid for entry in entries]
@@ -67,26 +67,26 @@ def enter(
     for record, columns in entries:
         row: dict[str, Any] = record._asdict() | columns | {"dose": record.dose.model_dump()}
         db.execute(doses.insert(), row | {"share": {}, "about": _about(record.dose)})
-        keys = {key[:_LONGEST_KEY] for key in keys_of(record)} or {record.uid}
+        keys = {key[:_LONGEST_KEY] for key in overlap_keys(record)} or {record.uid}
         db.execute(dose_keys.insert(), [{"key": key, "dose": record.uid} for key in keys])
     fresh = among(db, sa.select(dose_keys), dose_keys.c.dose, uids)
     _recount(db, {row.key for row in (*former, *fresh)})
 
 
-class Register:
+class DoseRegister:
     def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
         self._tables, self._blobs, self._worklist = tables, blobs, worklist
 
-    async def take_steps(self, events: list[StepReported]) -> None:
+    async def record_mpps(self, events: list[StepReported]) -> None:
         entries = []
         with suppress(NotOffered):
             for uid, event in {each.sop_instance_uid: each for each in events}.items():
                 async for step in self._worklist.ask(STEP_CONTENT, ById(id=uid)):
                     entries += _of_a_step(uid, step.attributes, step.calling_ae, event.time)
         if entries:
-            await self._tables.write(lambda db: enter(db, self._tables, entries))
+            await self._tables.write(lambda db: write_doses(db, self._tables, entries))
 
-    async def take_instances(self, events: list[InstanceIndexed]) -> None:
+    async def record_instances(self, events: list[InstanceIndexed]) -> None:
         """A version that is no report may have replaced one."""
         await self._bring_up_to_date(
             {
@@ -126,25 +126,27 @@ class Register:
             entries = await asyncio.to_thread(self._entries, rows)
             await self._tables.write(partial(self._enter_current, rows, entries))
 
-    def _entries(self, rows: Iterable[Any]) -> dict[str, Entry | None]:
+    def _entries(self, rows: Iterable[Any]) -> dict[str, DoseEntry | None]:
         """By SOP Instance UID. None removes a dose, and one that cannot be read now is left out."""
-        entries: dict[str, Entry | None] = {}
+        entries: dict[str, DoseEntry | None] = {}
         for row in rows:
             if row.series is None or not _is_report(row.sop_class_uid):
                 entries[row.uid] = None
                 continue
             with suppress(UnreadableBlob):  # `verify` reports it
-                entries[row.uid] = entry_of(self._blobs, read_header(self._blobs, row.blob_key))
+                entries[row.uid] = _report_entry(
+                    self._blobs, read_header(self._blobs, row.blob_key)
+                )
         return entries
 
     def _enter_current(
-        self, rows: list[Any], entries: dict[str, Entry | None], db: sa.Connection
+        self, rows: list[Any], entries: dict[str, DoseEntry | None], db: sa.Connection
     ) -> None:
         """An instance that has changed meanwhile has an event of its own still to come."""
         self._tables.lock(db, entries)
         unchanged = [row.uid for row in {*rows} & {*_current(entries, db)}]
         added = [entry for uid in unchanged if (entry := entries[uid])]
-        enter(db, self._tables, added, [uid for uid in unchanged if not entries[uid]])
+        write_doses(db, self._tables, added, [uid for uid in unchanged if not entries[uid]])
 
 
 def _is_report(sop_class_uid: str) -> bool:
@@ -173,14 +175,14 @@ def _read(blobs: BlobStore, copy: Copy) -> Dose:
         return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)
 
 
-def _of_a_step(uid: str, step: Attributes, calling_ae: str, time: datetime) -> list[Entry]:
-    if not (dose := read_step(uid, step)):
+def _of_a_step(uid: str, step: Attributes, calling_ae: str, time: datetime) -> list[DoseEntry]:
+    if not (dose := read_mpps(uid, step)):
         return []
     found = step | {"AccessionNumber": text(first(step, SCHEDULED_STEPS), "AccessionNumber")}
     found["StudyDescription"] = text(step, "PerformedProcedureStepDescription")
     device = text(step, "PerformedStationName") or calling_ae
     columns = _columns(found, "PerformedProcedureStepStart", time, device)
-    return [Entry(Record(uid, study_of(step), True, key_prefix(time), dose), columns)]
+    return [DoseEntry(SourceRecord(uid, study_of(step), True, key_prefix(time), dose), columns)]
 
 
 def _columns(found: Attributes, when: str, arrived: datetime, device: str) -> dict[str, str]:
@@ -206,9 +208,9 @@ def _recount(db: sa.Connection, keys: set[str]) -> None:
         keys = {row.key for row in among(db, sa.select(dose_keys), dose_keys.c.dose, fresh)}
     rows = {row.uid: row for row in among(db, doses.select(), doses.c.uid, uids)}
     records = [
-        Record(row.uid, row.study, row.is_step, row.arrival, Dose.model_validate(row.dose))
+        SourceRecord(row.uid, row.study, row.is_step, row.arrival, Dose.model_validate(row.dose))
         for row in rows.values()
     ]
-    for uid, share in shares(records).items():
+    for uid, share in compute_shares(records).items():
         if (values := share.model_dump()) != rows[uid].share:
             db.execute(doses.update().filter_by(uid=uid), {"share": values})

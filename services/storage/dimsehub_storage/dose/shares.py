@@ -11,10 +11,10 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 from dimsehub.contracts.calls.dose import Amounts
-from dimsehub_storage.dose.extraction import Dose, Irradiation, combined
+from dimsehub_storage.dose.extraction import Dose, Irradiation, combine_amounts
 
 
-class Record(NamedTuple):
+class SourceRecord(NamedTuple):
     uid: str
     study: str
     is_step: bool
@@ -22,22 +22,22 @@ class Record(NamedTuple):
     dose: Dose
 
 
-class Part(BaseModel):
+class Subtotal(BaseModel):
     events: int = 0
     totals: Amounts = {}
 
 
-class Share(Part):
-    protocols: dict[str, Part] = {}
+class Share(Subtotal):
+    protocols: dict[str, Subtotal] = {}
 
 
-def keys_of(record: Record) -> set[str]:
+def overlap_keys(record: SourceRecord) -> set[str]:
     """Only records that have one in common can bear on each other."""
     dose = record.dose
     return {record.study, dose.scope, *(event.uid for event in dose.events)} - {""}
 
 
-def shares(records: Sequence[Record]) -> dict[str, Share]:
+def compute_shares(records: Sequence[SourceRecord]) -> dict[str, Share]:
     found: dict[str, Share] = {}
     seen: set[object] = set()
     steps = {each.uid for each in records if each.is_step}
@@ -54,17 +54,17 @@ def shares(records: Sequence[Record]) -> dict[str, Share]:
         if len(fresh) == len(dose.events) and (fresh or scope not in seen):
             found[report.uid] = _share(dose.totals, fresh)
         else:
-            found[report.uid] = _share(combined(event.amounts for event in fresh), fresh)
+            found[report.uid] = _share(combine_amounts(event.amounts for event in fresh), fresh)
         seen.update(keys, [scope] if dose.totals else [])
     for step in (each for each in records if each.is_step):
         is_reported = any(_tells_of(step, report, steps) for report in reports)
-        whole = Part(events=step.dose.event_count, totals=step.dose.totals)
+        whole = Subtotal(events=step.dose.event_count, totals=step.dose.totals)
         protocols = {step.dose.events[0].protocol: whole}
         found[step.uid] = Share() if is_reported else Share(**dict(whole), protocols=protocols)
     return found
 
 
-def _tells_of(step: Record, report: Record, steps: set[str]) -> bool:
+def _tells_of(step: SourceRecord, report: SourceRecord, steps: set[str]) -> bool:
     """Not every report names its step, so one of the same kind in the same study is taken to."""
     dose = report.dose
     if not dose.totals or dose.kind == "radiopharmaceutical":
@@ -78,5 +78,7 @@ def _share(totals: Amounts, events: list[Irradiation]) -> Share:
     by_protocol = defaultdict(list)
     for event in events:
         by_protocol[event.protocol].append(event.amounts)
-    parts = {name: Part(events=len(a), totals=combined(a)) for name, a in by_protocol.items()}
+    parts = {
+        name: Subtotal(events=len(a), totals=combine_amounts(a)) for name, a in by_protocol.items()
+    }
     return Share(events=len(events), totals=totals, protocols=parts)

@@ -26,9 +26,9 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.dose import GLANDULAR_QUANTITIES, MAIN_QUANTITIES, SHOWN_QUANTITIES, Alert
 from dimsehub.util.spreadsheets import as_csv
-from dimsehub_storage.dose.extraction import combined
-from dimsehub_storage.dose.shares import Part, Share
-from dimsehub_storage.dose.units import rounded
+from dimsehub_storage.dose.extraction import combine_amounts
+from dimsehub_storage.dose.shares import Share, Subtotal
+from dimsehub_storage.dose.units import round_amount
 from dimsehub_storage.tables import doses
 
 _OF_AN_EXAM = ("study", "date", "patient_id", "patient_name", "accession_number", "description")
@@ -39,7 +39,7 @@ _HEADINGS: dict[Grouping, tuple[str, ...]] = {
 }
 
 
-class Summaries:
+class DoseApi:
     def __init__(self, source: SettingsSource, tables: Tables) -> None:
         self._source, self._tables, self._access = source, tables, AccessRecorder()
 
@@ -110,14 +110,14 @@ def _of_an_exam(
     records: list[tuple[Any, Share]], by: Grouping, alerts: list[Alert]
 ) -> Iterator[DoseRow]:
     """One row for the exam, or one for each of its devices or protocols."""
-    parts: dict[tuple[str, str | None], list[Part]] = defaultdict(list)  # None: all protocols
+    parts: dict[tuple[str, str | None], list[Subtotal]] = defaultdict(list)  # None: all protocols
     for row, share in records:
         parts[row.device, None].append(share)
         for protocol, part in share.protocols.items():
             parts[row.device, protocol].append(part)
     devices = [device for device, protocol in parts if protocol is None]
     # A level for all devices is held against the whole exam.
-    whole = combined(share.totals for _, share in records)
+    whole = combine_amounts(share.totals for _, share in records)
     passed = {
         key: [
             _worded(alert)
@@ -129,7 +129,7 @@ def _of_an_exam(
         for key, some in parts.items()
     }
 
-    def row_of(device: str, protocol: str, some: list[Part], keys: list[Any]) -> DoseRow:
+    def row_of(device: str, protocol: str, some: list[Subtotal], keys: list[Any]) -> DoseRow:
         levels = list(dict.fromkeys(level for key in keys for level in passed[key]))
         return DoseRow(
             **{name: getattr(records[0][0], name) for name in _OF_AN_EXAM},
@@ -155,22 +155,22 @@ def _of_an_exam(
 
 
 def _of_a_group(by: Grouping, key: tuple[str, ...], exams: list[DoseRow]) -> DoseRow:
-    totals = combined(exam.totals for exam in exams)
+    totals = combine_amounts(exam.totals for exam in exams)
     values = {q: [exam.totals[q] for exam in exams if q in exam.totals] for q in totals}
     return DoseRow(
         **dict(zip(_HEADINGS[by], key, strict=True)),
         exams=len(exams),
         events=sum(exam.events for exam in exams),
         totals=totals,
-        medians={quantity: rounded(median(each)) for quantity, each in values.items()},
+        medians={quantity: round_amount(median(each)) for quantity, each in values.items()},
         highest={quantity: max(each) for quantity, each in values.items()},
         alerts=list(dict.fromkeys(level for exam in exams for level in exam.alerts)),
         alerted=sum(exam.alerted for exam in exams),
     )
 
 
-def _totals(parts: list[Part]) -> Amounts:
-    return combined(part.totals for part in parts)
+def _totals(parts: list[Subtotal]) -> Amounts:
+    return combine_amounts(part.totals for part in parts)
 
 
 def _applies(alert: Alert, device: str, protocol: str | None) -> bool:

@@ -11,7 +11,7 @@ _SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "²": "2"} | dict.fromkeys(".*
 _PREFIX = f"([{''.join(_PREFIXES)}]?)"
 
 
-def converted(number: str, unit: str, wanted: str) -> float | None:
+def convert_amount(number: str, unit: str, wanted: str) -> float | None:
     """None if it is no amount, or if the unit is unknown or of another kind."""
     given, target = _measure(unit), _measure(wanted)
     try:
@@ -21,10 +21,10 @@ def converted(number: str, unit: str, wanted: str) -> float | None:
     if not (given and target and given[0] == target[0]):
         return None
     amount = amount * given[1] / target[1]
-    return rounded(amount) if math.isfinite(amount) and 0 <= amount < 1e30 else None
+    return round_amount(amount) if math.isfinite(amount) and 0 <= amount < 1e30 else None
 
 
-def rounded(amount: float) -> float:
+def round_amount(amount: float) -> float:
     """Without the noise that binary fractions add."""
     return float(f"{amount:.12g}")
 

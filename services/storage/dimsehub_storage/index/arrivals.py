@@ -15,11 +15,11 @@ from dimsehub.platform.ports.tables import Tables, among
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.index.damaged_files import clear_damage, record_damage
 from dimsehub_storage.index.decision import InstanceChange
-from dimsehub_storage.index.derived_versions import derive
+from dimsehub_storage.index.derived_versions import apply_inbound_rules
 from dimsehub_storage.index.headers import Header, read_header
-from dimsehub_storage.index.hierarchy import Rebuilt
+from dimsehub_storage.index.hierarchy import RebuiltRows
 from dimsehub_storage.index.indexer import Indexer
-from dimsehub_storage.index.notes import Note, read_notes
+from dimsehub_storage.index.notes import RebuildNote, read_notes
 from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 
 
@@ -66,13 +66,17 @@ class ArrivalIndexer:
     async def add_found(self, keys: Sequence[str]) -> list[Problem]:
         """Files that no event has announced. Their names and notes give their order."""
         known, problems = await self._known(keys), list[Problem]()
-        changes = await asyncio.to_thread(self._found, known.lacking(keys), problems, derives=True)
+        changes = await asyncio.to_thread(
+            self._found, known.lacking(keys), problems, applies_rules=True
+        )
         return await self._apply(changes, known, problems)
 
-    async def rebuild(self, keys: Sequence[str], rebuilt: Rebuilt) -> list[Problem]:
+    async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[Problem]:
         """Index the unknown ones without routing them, and write the others' rows anew."""
         known, problems = await self._known(keys), list[Problem]()
-        changes = await asyncio.to_thread(self._found, known.lacking(keys), problems, derives=False)
+        changes = await asyncio.to_thread(
+            self._found, known.lacking(keys), problems, applies_rules=False
+        )
         for uid in await self._tables.read(partial(_current_among, known.held)):
             changes.append(InstanceChange(uid, needs_rewriting=True, must_be_readable=True))
         return await self._apply(changes, known, problems, rebuilt)
@@ -84,18 +88,18 @@ class ArrivalIndexer:
         return known
 
     def _found(
-        self, keys: list[str], problems: list[Problem], *, derives: bool
+        self, keys: list[str], problems: list[Problem], *, applies_rules: bool
     ) -> list[InstanceChange]:
         notes = read_notes(self._blobs, keys) if keys else {}
-        return self._changes(sorted(keys), notes, problems, derives=derives)
+        return self._changes(sorted(keys), notes, problems, applies_rules=applies_rules)
 
     def _changes(
         self,
         keys: Sequence[str],
-        notes: Mapping[str, Note],
+        notes: Mapping[str, RebuildNote],
         problems: list[Problem],
         *,
-        derives: bool = True,
+        applies_rules: bool = True,
     ) -> list[InstanceChange]:
         """One for each store, with the received file first. Blocks."""
         stores: dict[tuple[str, str], InstanceChange] = {}
@@ -112,7 +116,7 @@ class ArrivalIndexer:
         for change in stores.values():
             change.files.sort(key=lambda each: (each.meta.is_derived, each.meta.is_corrected))
             made = [each for each in change.files if each.meta.is_derived != each.meta.is_corrected]
-            if derives and not made:
+            if applies_rules and not made:
                 change.files += self._derived(change.files[0])
         return list(stores.values())
 
@@ -121,7 +125,7 @@ class ArrivalIndexer:
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
         if not received.meta.is_derived and (rules or received.is_source_only):
             with suppress(UnreadableBlob):
-                if key := derive(self._blobs, received, rules):
+                if key := apply_inbound_rules(self._blobs, received, rules):
                     return [read_header(self._blobs, key)]
         return []
 
@@ -130,7 +134,7 @@ class ArrivalIndexer:
         changes: list[InstanceChange],
         known: _KnownFiles,
         problems: list[Problem],
-        rebuilt: Rebuilt | None = None,
+        rebuilt: RebuiltRows | None = None,
     ) -> list[Problem]:
         problems += await self._indexer.apply(changes, rebuilt)
         if problems:

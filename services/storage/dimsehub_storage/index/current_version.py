@@ -10,7 +10,7 @@ from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements, MalformedDataSet, tag_of
 from dimsehub.dicom.uids import EXPLICIT, NON_PATIENT_CLASSES
 from dimsehub_storage.corrections import dependent_values
-from dimsehub_storage.corrections.rules import STUDY, Correction, applying_to
+from dimsehub_storage.corrections.rules import STUDY, Correction, applicable_corrections
 from dimsehub_storage.index.derived_versions import make_version
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_header
@@ -41,7 +41,7 @@ def make_current(
     files: InstanceFiles, header: Header, candidates: Sequence[Correction], record: InstanceRecord
 ) -> CurrentVersion:
     """Raises `BlobDamaged` or `BlobMissing` if the corrected file cannot be made."""
-    entry, applying = record.entry, applying_to(header.attributes, candidates)
+    entry, applying = record.entry, applicable_corrections(header.attributes, candidates)
     ids = " ".join(each.id for each in applying)
     is_same_copy = entry is not None and entry.uncorrected_key == header.copy.blob_key
     former = record.versions.get(entry.blob_key) if entry else None
@@ -77,7 +77,7 @@ def _corrected(files: InstanceFiles, header: Header, applying: Sequence[Correcti
     def edit(elements: Elements) -> bool:
         has_changed = False
         for each in applying:
-            keywords = CHARACTER_SET, *dependent_values.READ, *each.changes
+            keywords = CHARACTER_SET, *dependent_values.INPUT_KEYWORDS, *each.changes
             tags = {*map(tag_of, keywords)} & elements.keys()
             now = to_attributes({tag: elements[tag] for tag in tags}, EXPLICIT)
             wanted = each.changes

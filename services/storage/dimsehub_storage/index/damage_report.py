@@ -30,7 +30,7 @@ class DamageReport:
     ) -> None:
         self._tables, self._blobs, self._indexer, self._arrivals = tables, blobs, indexer, arrivals
 
-    async def suspect(self, keys: Sequence[str]) -> None:
+    async def check_suspects(self, keys: Sequence[str]) -> None:
         """For the readers inside this service."""
         for start in range(0, len(keys), MOST_FILES_CHECKED):
             request = CheckFiles(blob_keys=list(keys[start : start + MOST_FILES_CHECKED]))
@@ -60,7 +60,7 @@ class DamageReport:
             for problem in await self._arrivals.add_found([row.blob_key for row in unindexed]):
                 yield problem
 
-    async def needing_a_person(self) -> list[Any]:
+    async def needing_attention(self) -> list[Any]:
         """A file that was never indexed is no longer listed once somebody has removed it."""
         rows = await self._tables.read(lambda db: db.execute(_NEEDING_A_PERSON).all())
         return [

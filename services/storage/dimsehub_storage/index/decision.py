@@ -17,8 +17,8 @@ from dimsehub_storage.corrections.rules import Correction, corrected_attributes
 from dimsehub_storage.index.current_version import CurrentVersion, make_current
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_header
-from dimsehub_storage.index.identity import difference, patient_and_study
-from dimsehub_storage.index.notes import Note, save_note
+from dimsehub_storage.index.identity import conflict_cause, patient_and_study
+from dimsehub_storage.index.notes import RebuildNote, save_note
 from dimsehub_storage.index.received_copies import ReceivedCopies, ReceivedCopy, position_by_clock
 from dimsehub_storage.index.records import Conflict, InstanceRecord, Receipt, Version
 
@@ -29,7 +29,7 @@ class InstanceChange:
 
     sop_instance_uid: str
     files: list[Header] = field(default_factory=list)  # those of one store
-    note: Note | None = None  # found beside those files
+    note: RebuildNote | None = None  # found beside those files
     announced_key: str | None = None  # the event of this store has come
     must_be_readable: bool = False  # otherwise a damaged current version just stays as it is
     needs_routing: bool = False  # even if nothing has changed
@@ -122,7 +122,9 @@ class Decider:
     def _apply(self, change: InstanceChange) -> Receipt | None:
         copies, receipt = self._copies, None
         if received := [header for header in change.files if not header.meta.is_corrected]:
-            receipt = copies.receive(received, bool(change.announced_key), change.note or Note())
+            receipt = copies.receive(
+                received, bool(change.announced_key), change.note or RebuildNote()
+            )
         if change.announced_key:
             copies.announce(change.announced_key)
         for moved in change.moved_receipts:
@@ -168,7 +170,7 @@ class Decider:
         alike = [
             each
             for each in candidates.values()
-            if each is not visible and not difference(visible.identity, each.identity)
+            if each is not visible and not conflict_cause(visible.identity, each.identity)
         ]
         is_damaged = not visible.header or visible.header.copy.blob_key in self._files.damaged
         if self._first_copy_wins and is_damaged:  # so that sending it again repairs the archive
@@ -212,7 +214,7 @@ class Decider:
         for each in candidates.values():
             if each is winner or not each.header:
                 continue
-            cause = difference(visible, each.identity)
+            cause = conflict_cause(visible, each.identity)
             # No later version has replaced it, so it may not be deleted with the current one.
             if not cause and (not winner or self._is_later(each, winner)):
                 cause = "first copy wins"
@@ -251,8 +253,8 @@ class Decider:
         }
         for copy in self._copies.held.values():
             for key in copy.files:
-                saved = Note.model_validate_json(versions[key].note or "{}")
-                note = Note(
+                saved = RebuildNote.model_validate_json(versions[key].note or "{}")
+                note = RebuildNote(
                     position=self._misleading_position(copy),
                     is_conflict=copy.arrival in disputed,
                     filed_under=change.sop_instance_uid if key in moved else saved.filed_under,

@@ -24,7 +24,7 @@ class _Unchanged(Exception):
     pass
 
 
-def derive(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
+def apply_inbound_rules(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
     try:
         return make_version(
             blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key))

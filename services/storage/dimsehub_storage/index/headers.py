@@ -16,9 +16,9 @@ from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.wrapping import CREATOR, CREATOR_TAG, unwrap
 from dimsehub.errors import describe
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub_storage.index.query_keys import STORED
+from dimsehub_storage.index.query_keys import STORED_KEYS
 
-_KEYWORDS = frozenset({CHARACTER_SET}).union(*STORED.values())
+_KEYWORDS = frozenset({CHARACTER_SET}).union(*STORED_KEYS.values())
 _TAGS = frozenset(map(tag_of, _KEYWORDS)) | {CREATOR_TAG}
 _PLAIN_TAGS = frozenset(tag_of(keyword) for keyword in _KEYWORDS if vr_of_keyword(keyword) != "SQ")
 _LAST_TAG = max(_TAGS)

@@ -16,22 +16,29 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.current_version import CurrentVersion
-from dimsehub_storage.index.query_keys import STORED
+from dimsehub_storage.index.query_keys import STORED_KEYS
 from dimsehub_storage.query import sql_filters
-from dimsehub_storage.tables import instances, joined, patient_words, patients, series, studies
+from dimsehub_storage.tables import (
+    instances,
+    joined_to_level,
+    patient_words,
+    patients,
+    series,
+    studies,
+)
 
 # The rows that a rebuild has written so far. Each other row starts again from nothing.
-Rebuilt = set[tuple[str, int]]
+RebuiltRows = set[tuple[str, int]]
 
-_STUDY_KEYWORDS = STORED[Level.PATIENT] | STORED[Level.STUDY]
+_STUDY_KEYWORDS = STORED_KEYS[Level.PATIENT] | STORED_KEYS[Level.STUDY]
 
 
 class Hierarchy:
     """For one transaction. Locks go from studies to patients, so no two replicas deadlock."""
 
-    def __init__(self, db: sa.Connection, tables: Tables, rebuilt: Rebuilt | None) -> None:
+    def __init__(self, db: sa.Connection, tables: Tables, rebuilt: RebuiltRows | None) -> None:
         self._db, self._tables, self._rebuilt = db, tables, rebuilt
-        self.written: Rebuilt = set()
+        self.written: RebuiltRows = set()
         self._maybe_empty: dict[sa.Table, set[int]] = {
             series: set(),
             studies: set(),
@@ -84,7 +91,7 @@ class Hierarchy:
         if not uids:
             return set()
         places = sa.select(series.c.id, series.c.study, studies.c.identity).distinct()
-        places = places.select_from(joined(Level.IMAGE)).where(instances.c.uid.in_(uids))
+        places = places.select_from(joined_to_level(Level.IMAGE)).where(instances.c.uid.in_(uids))
         rows = self._db.execute(places).all()
         self._maybe_empty[series] = {row.id for row in rows}
         self._maybe_empty[studies] = {row.study for row in rows}
@@ -93,14 +100,14 @@ class Hierarchy:
     def _patient(self, study: Attributes, versions: list[CurrentVersion]) -> int:
         identity = _patient_identity(study)
         row = self._rows(patients, [identity]).get(identity)
-        attributes = self._merged(patients, row, STORED[Level.PATIENT], versions)
-        attributes |= _within(study, STORED[Level.PATIENT])
+        attributes = self._merged(patients, row, STORED_KEYS[Level.PATIENT], versions)
+        attributes |= _within(study, STORED_KEYS[Level.PATIENT])
         columns = sql_filters.patient_columns(attributes) | {"identity": identity}
         patient = self._save(patients, row, attributes, columns)
         if row is None or row.name_words != columns["name_words"]:
             if row is not None:
                 self._db.execute(patient_words.delete().filter_by(patient=patient))
-            if words := sql_filters.words_of(attributes):
+            if words := sql_filters.patient_name_words(attributes):
                 rows = [{"word": word, "patient": patient} for word in words]
                 self._db.execute(patient_words.insert(), rows)
         return patient
@@ -115,7 +122,7 @@ class Hierarchy:
         rows = {row.uid: row for row in self._db.execute(known)}
         filed: dict[str, int] = {}
         for uid, group in by_uid.items():
-            attributes = self._merged(series, rows.get(uid), STORED[Level.SERIES], group)
+            attributes = self._merged(series, rows.get(uid), STORED_KEYS[Level.SERIES], group)
             columns = sql_filters.series_columns(attributes) | {"study": study}
             row_id = self._save(series, rows.get(uid), attributes, columns)
             filed |= {version.header.copy.sop_instance_uid: row_id for version in group}

@@ -11,7 +11,7 @@ _DESCRIBING = (
 )
 
 
-def difference(one: Attributes, other: Attributes) -> ConflictCause | None:
+def conflict_cause(one: Attributes, other: Attributes) -> ConflictCause | None:
     """None if they are of the same patient's same study."""
     if _is_another_patient(one, other):
         return "patient"

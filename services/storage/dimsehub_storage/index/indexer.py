@@ -27,7 +27,7 @@ from dimsehub_storage.index.damaged_files import clear_damage, record_damage
 from dimsehub_storage.index.decision import Decider, IndexDecision, InstanceChange
 from dimsehub_storage.index.discarded_files import DiscardedFiles
 from dimsehub_storage.index.files import InstanceFiles
-from dimsehub_storage.index.hierarchy import Rebuilt
+from dimsehub_storage.index.hierarchy import RebuiltRows
 from dimsehub_storage.index.records import InstanceRecord, read_records
 from dimsehub_storage.index.writer import indexed_events, write_entries, write_files
 from dimsehub_storage.tables import study_lock
@@ -76,8 +76,8 @@ class Indexer:
     async def apply(
         self,
         changes: Iterable[InstanceChange],
-        rebuilt: Rebuilt | None = None,
-        also: Work | None = None,
+        rebuilt: RebuiltRows | None = None,
+        before_write: Work | None = None,
     ) -> list[Problem]:
         """Returns the files that could not be read. `also` runs first in each transaction."""
         turns: dict[int, list[InstanceChange]] = defaultdict(list)
@@ -87,17 +87,17 @@ class Indexer:
             seen[change.sop_instance_uid] += 1
         problems = []
         for turn in turns.values():
-            problems += await self._apply_until_written(turn, rebuilt, also)
+            problems += await self._apply_until_written(turn, rebuilt, before_write)
         return problems
 
     async def _apply_until_written(
-        self, changes: list[InstanceChange], rebuilt: Rebuilt | None, also: Work | None
+        self, changes: list[InstanceChange], rebuilt: RebuiltRows | None, before_write: Work | None
     ) -> list[Problem]:
         while True:
             batch, problems = await self._read(changes), list[Problem]()
             decisions, plans = await asyncio.to_thread(self._decide, batch, rebuilt, problems)
             try:
-                write = partial(self._write, batch, decisions, plans, rebuilt, also)
+                write = partial(self._write, batch, decisions, plans, rebuilt, before_write)
                 written = await self._tables.write(write)
                 break
             except _ChangedMeanwhile:
@@ -132,7 +132,7 @@ class Indexer:
         return batch
 
     def _decide(
-        self, batch: _Batch, rebuilt: Rebuilt | None, problems: list[Problem]
+        self, batch: _Batch, rebuilt: RebuiltRows | None, problems: list[Problem]
     ) -> tuple[list[IndexDecision], list[RoutingPlan]]:
         """A damaged file costs the other instances nothing."""
         decisions = []
@@ -163,13 +163,13 @@ class Indexer:
         batch: _Batch,
         decisions: Sequence[IndexDecision],
         plans: Sequence[RoutingPlan],
-        rebuilt: Rebuilt | None,
-        also: Work | None,
+        rebuilt: RebuiltRows | None,
+        before_write: Work | None,
         db: sa.Connection,
-    ) -> Rebuilt:
+    ) -> RebuiltRows:
         self._tables.lock(db, [*batch.records, *map(study_lock, _studies(batch))])
-        if also:
-            also(db)
+        if before_write:
+            before_write(db)
         records, corrections = _known(batch, db)
         if records != batch.records or _differ(corrections, batch.corrections):
             raise _ChangedMeanwhile
@@ -186,7 +186,7 @@ class Indexer:
             stored = (
                 each for each in decisions if each.new_receipt and not each.change.moved_receipts
             )
-            throughput.count(db, (each.change.files[0].copy for each in stored))
+            throughput.record_arrivals(db, (each.change.files[0].copy for each in stored))
         self._router.apply(db, decisions, plans)
         return written
 

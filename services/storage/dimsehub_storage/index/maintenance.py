@@ -18,7 +18,7 @@ from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.discarded_files import DiscardedFiles
-from dimsehub_storage.index.hierarchy import Rebuilt
+from dimsehub_storage.index.hierarchy import RebuiltRows
 from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.tables import instances_to_review, marks, receipts, upsert, versions
 
@@ -30,7 +30,7 @@ _SWEPT_UP_TO = "swept up to"
 _HELD = versions.c.discarded_at.is_(None)
 
 
-class Upkeep:
+class IndexMaintenance:
     """`on_reindexed` is given the keys of each page that `reindex` has written anew."""
 
     def __init__(
@@ -66,7 +66,7 @@ class Upkeep:
         """
         await self._discarded_files.delete_all()
         total, began = await self._count(), datetime.now(UTC)
-        rebuilt: Rebuilt = set()
+        rebuilt: RebuiltRows = set()
         recent = blob_names.key_prefix(began - _LONGEST_STORE)
         async for keys in self._stored():
             # What may be ahead of its event goes the usual way first, or no route would see it.

@@ -17,7 +17,7 @@ from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
 _FOLDER = "notes"
 
 
-class Note(BaseModel):
+class RebuildNote(BaseModel):
     """It is kept as JSON in the blob store, so its fields must stay readable."""
 
     position: int | None = None  # of its receipt, in place of the time in its name
@@ -33,7 +33,7 @@ def save_note(blobs: BlobStore, blob_key: str, content: str) -> None:
     keep_blob(blobs, note_key(blob_key), content.encode(), may_use_reserve=True)
 
 
-def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, Note]:
+def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, RebuildNote]:
     """Those that exist. The keys should be close together, since their range is listed."""
     wanted = {note_key(key): key for key in blob_keys}
     first, last = min(wanted), max(wanted)
@@ -41,5 +41,5 @@ def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, Note]:
     notes = {}
     for key in wanted.keys() & listed:
         with suppress(BlobMissing, ValidationError):  # the names then decide, and lose nothing
-            notes[wanted[key]] = read_attachment(blobs, key, Note)
+            notes[wanted[key]] = read_attachment(blobs, key, RebuildNote)
     return notes

@@ -10,7 +10,7 @@ def _keywords(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-STORED = {
+STORED_KEYS = {
     Level.PATIENT: _keywords("""
         PatientName PatientID IssuerOfPatientID IssuerOfPatientIDQualifiersSequence
         PatientBirthDate PatientBirthTime PatientSex OtherPatientIDs OtherPatientIDsSequence
@@ -41,7 +41,7 @@ STORED = {
     """),
 }
 
-COMPUTED = {
+COMPUTED_KEYS = {
     Level.PATIENT: _keywords("""
         NumberOfPatientRelatedStudies NumberOfPatientRelatedSeries NumberOfPatientRelatedInstances
     """),
@@ -56,19 +56,19 @@ COMPUTED = {
 # exam by its number should not bring up every study that has none, so the numbers are kept apart.
 # Study Root also requires Patient ID, which is left out for the same reason.
 _NUMBERS = _keywords("AccessionNumber StudyID")
-REQUIRED = _NUMBERS | _keywords(
+REQUIRED_KEYS = _NUMBERS | _keywords(
     "PatientName StudyDate StudyTime Modality SeriesNumber InstanceNumber"
 )
 
 
-def matching_when_empty(settings: StorageSettings) -> frozenset[str]:
+def keys_matching_when_empty(settings: StorageSettings) -> frozenset[str]:
     """The keys that match an entity which has no value for them."""
     if not settings.match_unknown:
         return frozenset()
-    return REQUIRED if settings.match_unknown_numbers else REQUIRED - _NUMBERS
+    return REQUIRED_KEYS if settings.match_unknown_numbers else REQUIRED_KEYS - _NUMBERS
 
 
 @cache
 def supported_at(level: Level) -> frozenset[str]:
     """A level's own keys and all above it, so that every query may be relational."""
-    return frozenset().union(*(STORED[each] | COMPUTED[each] for each in level.lineage))
+    return frozenset().union(*(STORED_KEYS[each] | COMPUTED_KEYS[each] for each in level.lineage))

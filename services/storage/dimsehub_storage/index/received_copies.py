@@ -7,7 +7,7 @@ from dimsehub.archive.blob_names import arrival_in, time_of
 from dimsehub.contracts.stored_version import Copy
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header
-from dimsehub_storage.index.notes import Note
+from dimsehub_storage.index.notes import RebuildNote
 from dimsehub_storage.index.records import InstanceRecord, Receipt
 
 
@@ -59,7 +59,9 @@ class ReceivedCopies:
         usable = [header for header in headers if header and not header.is_source_only]
         return max(usable, key=lambda header: header.meta.is_derived, default=None)
 
-    def receive(self, headers: Sequence[Header], is_announced: bool, note: Note) -> Receipt | None:
+    def receive(
+        self, headers: Sequence[Header], is_announced: bool, note: RebuildNote
+    ) -> Receipt | None:
         """Add the files of one store. Returns its receipt, unless the store is known already."""
         received = min(headers, key=lambda header: header.meta.is_derived)
         key = received.copy.blob_key

@@ -13,7 +13,7 @@ from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage import tables
-from dimsehub_storage.tables import copy_of, instances, series, studies
+from dimsehub_storage.tables import instances, series, stored_version_of, studies
 
 
 class Receipt(NamedTuple):
@@ -94,7 +94,7 @@ def read_records(uids: Collection[str], db: sa.Connection) -> dict[str, Instance
     for row in rows_of(tables.receipts, uids):
         records[row.sop_instance_uid].receipts[row.blob_key] = Receipt(**row._mapping)
     for row in rows_of(tables.versions, uids):
-        version = Version(copy_of(row), row.is_corrected, row.note, row.discarded_at)
+        version = Version(stored_version_of(row), row.is_corrected, row.note, row.discarded_at)
         records[row.sop_instance_uid].versions[row.blob_key] = version
     known = list(records)  # most instances are new, and cost no more queries
     for row in rows_of(tables.conflicts, known):

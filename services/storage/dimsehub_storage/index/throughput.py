@@ -16,7 +16,7 @@ from dimsehub_storage.tables import minutes
 _SHOWN_FOR = 3600
 
 
-def count(db: sa.Connection, arrived: Iterable[Copy]) -> None:
+def record_arrivals(db: sa.Connection, arrived: Iterable[Copy]) -> None:
     """Rows are added and never changed, so that replicas do not wait for each other."""
     sizes = defaultdict(list)
     for copy in arrived:

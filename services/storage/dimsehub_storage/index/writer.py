@@ -12,12 +12,12 @@ from dimsehub.events import InstanceIndexed
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.current_version import CurrentVersion
 from dimsehub_storage.index.decision import IndexDecision
-from dimsehub_storage.index.hierarchy import Hierarchy, Rebuilt
-from dimsehub_storage.index.query_keys import STORED
+from dimsehub_storage.index.hierarchy import Hierarchy, RebuiltRows
+from dimsehub_storage.index.query_keys import STORED_KEYS
 from dimsehub_storage.index.records import Version
 from dimsehub_storage.tables import conflicts, instances, receipts, syntaxes, upsert, versions
 
-_INSTANCE_KEYWORDS = STORED[Level.IMAGE] | {CHARACTER_SET}
+_INSTANCE_KEYWORDS = STORED_KEYS[Level.IMAGE] | {CHARACTER_SET}
 
 
 def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDecision]) -> None:
@@ -39,8 +39,8 @@ def write_entries(
     db: sa.Connection,
     tables: Tables,
     decisions: Sequence[IndexDecision],
-    rebuilt: Rebuilt | None,
-) -> Rebuilt:
+    rebuilt: RebuiltRows | None,
+) -> RebuiltRows:
     """What queries find. Returns the patients, studies and series that it has written."""
     changed = [
         (decision, decision.current)

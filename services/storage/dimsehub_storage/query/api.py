@@ -9,14 +9,14 @@ from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.storage import Held, Located, Matches, Query
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.readiness import IndexReadiness
-from dimsehub_storage.query.lookup import check_retrieve, holdings, locate
-from dimsehub_storage.query.search import Search
+from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
+from dimsehub_storage.query.search import FindSearch
 from dimsehub_storage.tables import syntaxes
 
 _LOCATED_PAGE = 1000
 
 
-class Queries:
+class QueryApi:
     """A response from an index that is still behind says so."""
 
     def __init__(
@@ -33,7 +33,7 @@ class Queries:
         )
 
     async def _find(self, query: Query) -> AsyncGenerator[Matches]:
-        search = Search(query, self._unknown_matches)
+        search = FindSearch(query, self._unknown_matches)
         is_complete = await self._index.is_complete()
         async with aclosing(search.pages(self._tables)) as pages:
             async for page in pages:
@@ -55,5 +55,5 @@ class Queries:
 
     async def _holdings(self, wanted: calls.Wanted) -> AsyncGenerator[calls.Holding]:
         await self._index.require_complete()
-        for holding in await self._tables.read(partial(holdings, wanted)):
+        for holding in await self._tables.read(partial(study_contents, wanted)):
             yield holding

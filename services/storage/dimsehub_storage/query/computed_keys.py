@@ -25,7 +25,7 @@ _COLLECTED = {
 }
 
 
-def compute(db: sa.Connection, keyword: str, ids: Collection[int]) -> dict[int, str]:
+def compute_key(db: sa.Connection, keyword: str, ids: Collection[int]) -> dict[int, str]:
     """The key's value for each of these rows of its level."""
     values = defaultdict(list)
     for owner, value in db.execute(_pairs(keyword), {"ids": [*ids]}).all():

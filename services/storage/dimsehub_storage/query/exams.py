@@ -16,10 +16,10 @@ from dimsehub.contracts.calls.forwarding import OfStudy
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, typed_words
 from dimsehub.platform.ports.tables import Tables
-from dimsehub_storage.custody.outdated import IS_OUTDATED, outdated_in
+from dimsehub_storage.custody.outdated import IS_OUTDATED, outdated_summaries
 from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_VERSION
-from dimsehub_storage.query.computed_keys import compute
-from dimsehub_storage.query.lookup import study_rows
+from dimsehub_storage.query.computed_keys import compute_key
+from dimsehub_storage.query.lookup import study_row_ids
 from dimsehub_storage.tables import (
     custody,
     instances,
@@ -127,7 +127,7 @@ def _having(db: sa.Connection, words: list[str]) -> Finder | None:
 
 def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
     rows = {row.id: row for row in db.execute(studies.select().where(studies.c.id.in_(ids)))}
-    modalities, theirs = compute(db, "ModalitiesInStudy", ids), series.c.study.in_(ids)
+    modalities, theirs = compute_key(db, "ModalitiesInStudy", ids), series.c.study.in_(ids)
     held = sa.select(series.c.study, sa.func.count(), sa.func.max(instances.c.blob_key))
     held = held.select_from(_HELD).where(theirs).group_by(series.c.study)
     counts = {study: (count, key) for study, count, key in db.execute(held)}
@@ -163,7 +163,7 @@ def _shown(study: Attributes) -> dict[str, Any]:
 
 
 def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.Movements:
-    is_wanted = studies.c.id.in_(study_rows(db, study, patient_id))
+    is_wanted = studies.c.id.in_(study_row_ids(db, study, patient_id))
     held = studies.join(series).join(instances)
     went = sa.select(*custody.c["peer", "job", "state", "reason"]).where(is_wanted)
     went = went.where(custody.c.job != "")  # what came from a peer is among the arrivals
@@ -184,7 +184,7 @@ def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
         arrivals=_arrivals(is_wanted, db),
         departures=departures,
         rejected=rejected or 0,
-        outdated=outdated_in(study, patient_id, db),
+        outdated=outdated_summaries(study, patient_id, db),
     )
 
 

@@ -12,7 +12,14 @@ from dimsehub.dicom.query.narrowing import Condition, first_value
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
-from dimsehub_storage.tables import copy_of, instances, patients, series, studies, versions
+from dimsehub_storage.tables import (
+    instances,
+    patients,
+    series,
+    stored_version_of,
+    studies,
+    versions,
+)
 
 _ACCESSION, _ISSUER = "AccessionNumber", "IssuerOfAccessionNumberSequence"
 # Outer joins, so that an object with no patient can be had by its own UID.
@@ -51,10 +58,12 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
         found = among(db, each_study, studies.c.id, {row.study for row in rows} - {None})
         theirs = {row.id for row in found if has_patient_id(row.attributes, query.patient_id)}
         rows = [row for row in rows if row.study in theirs]
-    return [copy_of(row) for row in sorted(rows, key=lambda row: (row.series or 0, row.id))]
+    return [
+        stored_version_of(row) for row in sorted(rows, key=lambda row: (row.series or 0, row.id))
+    ]
 
 
-def holdings(wanted: Wanted, db: sa.Connection) -> list[Holding]:
+def study_contents(wanted: Wanted, db: sa.Connection) -> list[Holding]:
     of_instances = sa.select(series.c.study).join(instances).distinct()
     rows = among(db, of_instances, instances.c.uid, wanted.instances)
     rows += among(db, sa.select(studies.c.id), studies.c.uid, wanted.studies)
@@ -92,7 +101,7 @@ def _studies_by_accession(
     return [row.id for row in found]
 
 
-def study_rows(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[int]:
+def study_row_ids(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[int]:
     """There is one for each patient who has the UID, unless the Patient ID picks one."""
     found = db.execute(sa.select(*studies.c["id", "attributes"]).filter_by(uid=study_uid))
     return [row.id for row in found if has_patient_id(row.attributes, patient_id)]

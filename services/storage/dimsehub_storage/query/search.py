@@ -17,17 +17,17 @@ from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.ports.tables import Tables
-from dimsehub_storage.index.query_keys import COMPUTED, supported_at
+from dimsehub_storage.index.query_keys import COMPUTED_KEYS, supported_at
 from dimsehub_storage.query import sql_filters
-from dimsehub_storage.query.computed_keys import compute
-from dimsehub_storage.tables import BY_LEVEL, joined
+from dimsehub_storage.query.computed_keys import compute_key
+from dimsehub_storage.tables import BY_LEVEL, joined_to_level
 
 _Match = tuple[Attributes, Subject]
 
 _PAGE = 250
 
 
-class Search:
+class FindSearch:
     def __init__(self, query: Query, unknown_matches: frozenset[str]) -> None:
         supported = supported_at(query.level)
         keys = {keyword: key for keyword, key in query.keys.items() if keyword in supported}
@@ -39,7 +39,9 @@ class Search:
             raise UsageError("A sequence key holds something that is no DICOM keyword") from None
         self._conditions = list(sql_filters.conditions(keys, query.options, unknown_matches))
         self._level, self._patient_id = query.level, query.patient_id
-        self._computed = {level: COMPUTED[level] & keys.keys() for level in query.level.lineage}
+        self._computed = {
+            level: COMPUTED_KEYS[level] & keys.keys() for level in query.level.lineage
+        }
         self._unsupported = sorted(query.keys.keys() - supported)
 
     async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
@@ -71,7 +73,7 @@ class Search:
         entities: list[Attributes] = [reduce(or_, row[len(levels) :]) for row in rows]
         for position, level in enumerate(levels):
             for keyword in self._computed[level]:
-                values = compute(db, keyword, {row[position] for row in rows})
+                values = compute_key(db, keyword, {row[position] for row in rows})
                 for row, entity in zip(rows, entities, strict=True):
                     entity[keyword] = values.get(row[position], "")
         return [
@@ -87,7 +89,7 @@ class Search:
 # Building a statement takes longer than SQLite takes to answer it.
 @cache
 def _candidates(level: Level) -> sa.Select[Any]:
-    return sa.select(BY_LEVEL[level].c.id).select_from(joined(level))
+    return sa.select(BY_LEVEL[level].c.id).select_from(joined_to_level(level))
 
 
 @cache
@@ -96,4 +98,6 @@ def _page(level: Level) -> sa.Select[*tuple[Any, ...]]:
     # A study has its patient's attributes as its own instances gave them.
     sources = [BY_LEVEL[each].c.attributes for each in levels[1:] or levels]
     page = sa.select(*(BY_LEVEL[each].c.id for each in levels), *sources)
-    return page.select_from(joined(level)).where(BY_LEVEL[level].c.id.in_(sa.bindparam("ids")))
+    return page.select_from(joined_to_level(level)).where(
+        BY_LEVEL[level].c.id.in_(sa.bindparam("ids"))
+    )

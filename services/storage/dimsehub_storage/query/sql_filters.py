@@ -40,7 +40,7 @@ def patient_columns(attributes: Attributes) -> dict[str, Any]:
     return {"patient_id": first_value(attributes, "PatientID"), **name_columns(attributes)}
 
 
-def words_of(attributes: Attributes) -> set[str]:
+def patient_name_words(attributes: Attributes) -> set[str]:
     return {word[:_LONGEST_WORD] for word in name_words(text(attributes, "PatientName"))}
 
 

@@ -36,8 +36,8 @@ from dimsehub.platform.audit import Entry, Study, record
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.util.threads import Threads
-from dimsehub_storage.rendering.header_dump import Page, header_nodes, report_node
-from dimsehub_storage.tables import copy_of, instances, series, studies, versions
+from dimsehub_storage.rendering.header_dump import HeaderPage, header_nodes, report_node
+from dimsehub_storage.tables import instances, series, stored_version_of, studies, versions
 
 _DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumentLength")
 
@@ -50,7 +50,7 @@ def _held() -> sa.Join:
     )
 
 
-class Viewer:
+class RenderingApi:
     """Answers the calls that show stored instances."""
 
     def __init__(
@@ -90,11 +90,11 @@ class Viewer:
         query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
         await self._catch_up()
         rows = await self._tables.read(lambda db: db.execute(query).all())
-        for each in await self._threads.run(partial(self._listed, [*map(copy_of, rows)])):
+        for each in await self._threads.run(partial(self._listed, [*map(stored_version_of, rows)])):
             yield each
 
-    async def _document(self, question: OfInstance) -> AsyncGenerator[Chunk]:
-        async with self._reading(question) as copy:
+    async def _document(self, request: OfInstance) -> AsyncGenerator[Chunk]:
+        async with self._reading(request) as copy:
             with closing(self._pdf(copy)) as pieces:
                 while piece := await asyncio.to_thread(next, pieces, None):
                     yield Chunk(data=piece, kind="application/pdf")
@@ -110,17 +110,17 @@ class Viewer:
                 await self._check_files([copy.blob_key])
             raise
 
-    async def _copy(self, question: OfInstance) -> Copy:
-        query = sa.select(versions, studies.c.uid).where(instances.c.uid == question.instance)
+    async def _copy(self, request: OfInstance) -> Copy:
+        query = sa.select(versions, studies.c.uid).where(instances.c.uid == request.instance)
         query = query.select_from(_held())
         find = partial(self._tables.read, lambda db: db.execute(query).first())
         if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
             await self._catch_up()
         if not (row := row or await find()):
-            raise UsageError(f"The hub has no instance {question.instance}.")
+            raise UsageError(f"The hub has no instance {request.instance}.")
         study = Study(members={row.sop_instance_uid: row.sop_class_uid})
         record(Entry(kind="viewed", studies={row.uid: study}))
-        return copy_of(row)
+        return stored_version_of(row)
 
     @contextmanager
     def _opened(self, copy: Copy) -> Iterator[tuple[IO[bytes], str]]:
@@ -169,7 +169,7 @@ class Viewer:
         )
 
     def _description(self, copy: Copy, wanted: OfHeader) -> calls.Description:
-        page = Page.of(wanted.sequence, wanted.start)
+        page = HeaderPage.of(wanted.sequence, wanted.start)
         with self._opened(copy) as (file, syntax):
             try:
                 elements = read_data_set(file, syntax, wants_item=page.reads)

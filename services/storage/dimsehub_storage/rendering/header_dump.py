@@ -26,14 +26,14 @@ _MOST_NODES = 100_000  # each takes about a kilobyte on its way to the caller
 _CONTENT, _VALUE_TYPE = tag_of("ContentSequence"), tag_of("ValueType")
 
 
-class Page(NamedTuple):
+class HeaderPage(NamedTuple):
     """The whole header with the first items of each sequence, or later items of one sequence."""
 
     sequence: int | None
     start: int
 
     @classmethod
-    def of(cls, tag: str, start: int) -> "Page":
+    def of(cls, tag: str, start: int) -> "HeaderPage":
         return cls(int(tag[1:5] + tag[6:10], 16), start) if tag else cls(None, 0)
 
     def reads(self, tag: int, index: int) -> bool:
@@ -43,7 +43,7 @@ class Page(NamedTuple):
         return tag == self.sequence and self.start <= index < self.start + _PAGE
 
 
-def header_nodes(elements: Elements, syntax: str, page: Page) -> list[Node]:
+def header_nodes(elements: Elements, syntax: str, page: HeaderPage) -> list[Node]:
     charset, outline = declared_set(elements, character_set("")), _Outline(Layout.of(syntax).order)
     tags = [tag for tag in elements if page.sequence in (None, tag)]
     return outline.nodes(elements, tags, charset, page.start)
