@@ -38,7 +38,7 @@ def fits(wanted, n, name, day, modality):
 
 @pytest.mark.parametrize("few", [1, 12, 1000])
 async def test_the_latest_that_fit_are_found(open_tables, monkeypatch, few):
-    monkeypatch.setattr(exams, "_FEW", few)
+    monkeypatch.setattr(exams, "_MAX_SELECTIVE_ROWS", few)
     pick, days = random.Random(few).choice, [date(2026, 1, n) for n in range(1, 6)]
     made = {n: (f"{pick(NAMES)}^{pick(NAMES)}", pick(days), pick(MODALITIES)) for n in range(1, 41)}
     await (opened := open_tables()).migrate(service.NAME, service.MIGRATIONS)
@@ -56,6 +56,6 @@ async def test_the_latest_that_fit_are_found(open_tables, monkeypatch, few):
         if wanted.since or wanted.until:
             expected.sort(key=lambda n: made[n][1], reverse=True)
 
-        found = await opened.read(partial(exams._latest, wanted=wanted))
+        found = await opened.read(partial(exams._latest_study_ids, request=wanted))
 
         assert found == expected[: wanted.limit], wanted

@@ -108,7 +108,7 @@ def test_a_patient_is_previewed_corrected_and_put_back(hub):
     assert people(hub, first) == [(first.PatientID, "Doe^John", "", "")]
     _, (received,) = peers.get(hub, "IMAGE", SOPInstanceUID=first.SOPInstanceUID)
     assert received.data == encoded(first)
-    assert "undone already" in refusal(hub, "undo-correction", id=done["id"])
+    assert "already been undone" in refusal(hub, "undo-correction", id=done["id"])
 
 
 def test_it_outlasts_resends_late_images_and_a_reindex(hub):

@@ -230,7 +230,7 @@ def test_an_archive_that_asks_us_to_commit_an_instance_is_not_relied_on_for_it(
     image = instance()
     monkeypatch.setattr(archive, "reports", "never")
     peers.keep(hub, image, calling="ARCHIVE")
-    wait_until(lambda: "has yet to commit" in kept_because(hub, image))
+    wait_until(lambda: "has not yet committed" in kept_because(hub, image))
 
     assert committed_by_hub(hub, image, title="ARCHIVE").committed == [image.SOPInstanceUID]
     archive.report_anew(wait_until(lambda: _request_for(archive, image)))

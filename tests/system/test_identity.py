@@ -212,7 +212,7 @@ def test_study_and_series_attributes_are_corrected_with_the_age_and_put_back(hub
         ("study", {"StudyDate": "2020-12-31"}, "YYYYMMDD"),
         ("study", {"Laterality": "left"}, "one of L, R"),
         ("study", {"PatientName": "Other"}, "Correct the patient"),
-        ("study", {"StudyInstanceUID": "1.2"}, "is none of"),
+        ("study", {"StudyInstanceUID": "1.2"}, "cannot be set here"),
         ("series", {"AccessionNumber": "1"}, "whole study"),
     ],
 )

@@ -211,7 +211,7 @@ def test_a_permitted_peers_note_hides_its_own_patients_instances_even_later_ones
     wait_until(lambda: visible() == {unpermitted.SOPInstanceUID, other.SOPInstanceUID})
     assert (rejection["by"], iocm.received) == ("IOCM", [])
     (letter,) = wait_until(lambda: hub.storage.call("events/dead-letters"))
-    assert "another patient's" in letter["reason"]
+    assert "belongs to another patient" in letter["reason"]
 
 
 def complaint_about_pacs(hub, image):

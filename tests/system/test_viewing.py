@@ -144,7 +144,9 @@ def test_a_pdf_comes_as_it_was_written_and_nothing_else_passes_for_one(embedded)
     response = post(embedded, "storage/document", instance=letter.SOPInstanceUID)
 
     assert (response.content, response.headers["content-type"]) == (content, "application/pdf")
-    assert "no PDF" in complaint(embedded, "storage/document", instance=other.SOPInstanceUID)
+    assert "does not contain a PDF" in complaint(
+        embedded, "storage/document", instance=other.SOPInstanceUID
+    )
 
 
 def test_a_picture_follows_the_switches_and_a_presentation_state(hub):
@@ -163,7 +165,7 @@ def test_a_picture_follows_the_switches_and_a_presentation_state(hub):
     turned, answer = picture(hub, run, presentation=older.SOPInstanceUID)
     assert not answer["is_subtracted"] and np.ptp(turned[0]) == 0 < np.ptp(turned[:, 0])
     wrong = {"instance": other.SOPInstanceUID, "presentation": older.SOPInstanceUID}
-    assert "no presentation state of this image" in complaint(hub, "storage/picture", **wrong)
+    assert "does not apply to this image" in complaint(hub, "storage/picture", **wrong)
 
 
 def test_a_long_sequence_is_described_a_page_at_a_time(embedded):

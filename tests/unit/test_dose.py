@@ -126,7 +126,7 @@ def test_what_is_not_understood_is_left_out_and_said():
     dose = read(total_dap(3, "R.cm2"))
 
     assert dose.totals == {}
-    assert "3 R.cm2 is not understood" in dose.notes[0] and "tells no dose" in dose.notes[1]
+    assert "3 R.cm2 is not understood" in dose.notes[0] and "has no dose" in dose.notes[1]
 
 
 def test_a_steps_attributes_are_in_the_units_of_the_standard():

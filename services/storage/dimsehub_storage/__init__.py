@@ -1,1 +1,1 @@
-"""The storage service: the index of all received instances, and the answers that come from it."""
+"""The storage service, which indexes, finds, forwards, corrects and deletes instances."""

@@ -1,4 +1,4 @@
-"""The storage service, put together."""
+"""Assemble the storage service from its parts, and start and stop them."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -70,38 +70,45 @@ log = structlog.get_logger()
 NAME = "storage"
 MIGRATIONS = Path(__file__).with_name("migrations")
 
-_STEP_DOSES, _REPORT_DOSES = "storage.dose", "storage.dose-reports"
+# Consumer groups of the event log.
+_MPPS_DOSE_GROUP = "storage.dose"
+_REPORT_DOSE_GROUP = "storage.dose-reports"
 
 
 class Storage:
-    """The index, custody, corrections and doses, which share one set of tables."""
+    """The storage service: its call handlers, health checks and background tasks."""
 
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
-        self._source, self._settings = source, source.current.storage
-        self._tables, self._log, self._blobs = ports.tables(NAME), ports.log(), ports.blobs()
-        db, blobs, worklist = self._tables, self._blobs, ports.calls("worklist")
-        self._outbox = outbox = Outbox(tables.outbox, db, self._log, blobs)
-        self._readiness = index = IndexReadiness(self._log, self._settings.index_wait)
+        self._source = source
+        self._settings = source.current.storage
+        self._tables = db = ports.tables(NAME)
+        self._event_log = ports.log()
+        self._blobs = blobs = ports.blobs()
+        worklist = ports.calls("worklist")
+        self._outbox = outbox = Outbox(tables.outbox, db, self._event_log, blobs)
+        self._readiness = index = IndexReadiness(self._event_log, self._settings.index_wait)
         self._doses = doses = DoseRegister(db, blobs, worklist)
 
-        jobs, kinds = JobStore(tables.jobs, db), dict[str, Kind]()
-        self._runner = runner = Runner(NAME, jobs, kinds, source.current.jobs)
+        jobs = JobStore(tables.jobs, db)
+        job_handlers: dict[str, Kind] = {}  # filled below, because the handlers need the runner
+        self._runner = runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
         self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
         self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
         damage = DamageReport(db, blobs, indexer, arrivals)
-        self._send = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
-        kinds[SEND_JOB], kinds[RETRIEVE] = self._send, RetrieveJob(source)
-        kinds[CORRECT_JOB] = ApplyCorrectionJob(source, jobs, indexer, doses)
+        self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
+        job_handlers[SEND_JOB] = self._send_job
+        job_handlers[RETRIEVE] = RetrieveJob(source)
+        job_handlers[CORRECT_JOB] = ApplyCorrectionJob(source, jobs, indexer, doses)
 
         self._correction_repository = CorrectionRepository(jobs, blobs, outbox)
         corrections = CorrectionService(
             source, self._correction_repository, runner, worklist, index.require_complete
         )
         self._adt = AdtHandler(source, db, blobs, corrections, worklist)
-        self._notes = RejectionNoteHandler(source, db, blobs, corrections)
+        self._rejection_notes = RejectionNoteHandler(source, db, blobs, corrections)
 
-        self._results = CommitmentResults(source, runner)
+        self._commitment_results = CommitmentResults(source, runner)
         self._commitment_check = CommitmentCheck(source, jobs, blobs)
         deleter = StudyDeleter(
             source, jobs, blobs, outbox, self._correction_repository, self._is_ready_to_delete
@@ -111,7 +118,8 @@ class Storage:
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
 
-        self._background, self._is_running = Background(), False
+        self._background = Background()
+        self._is_running = False
         self.checks: dict[str, Check] = {
             "tables": db.check,
             "blobs": partial(asyncio.to_thread, blobs.check),
@@ -124,8 +132,8 @@ class Storage:
             | calls.VERIFY.handled_by(self._maintenance.verify)
             | calls.REINDEX.handled_by(self._reindex)
             | calls.CHECK_FILES.handled_by(damage.check)
-            | forwarding.CHECK.handled_by(self._check)
-            | forwarding.SENT.handled_by(self._results.batch)
+            | forwarding.CHECK.handled_by(self._check_instances)
+            | forwarding.SENT.handled_by(self._commitment_results.batch)
             | forwarding.DELETE.handled_by(deleter.delete_by_hand)
             | forwarding.DELETIONS.handled_by(deleter.list_deletions)
             | forwarding.KEPT.handled_by(self.retention.kept_studies)
@@ -139,53 +147,69 @@ class Storage:
         )
 
     async def open(self) -> None:
-        """Enough for `verify` and `reindex`."""
+        """Prepare the tables. That is enough for `verify` and `reindex` on a stopped hub."""
         await self._tables.migrate(NAME, MIGRATIONS)
         await self._correction_repository.restore()
 
     async def start(self) -> None:
         await self.open()
-        self._is_running = self._indexer.applies_routes = True
-        run, events = self._background.run, partial(consume, self._log)
-        run("index", partial(events, InstanceReceived, INDEX_GROUP, self._index, lingering=True))
+        self._is_running = True
+        self._indexer.applies_routes = True
+        run = self._background.run
+        events = partial(consume, self._event_log)
+        run(
+            "index",
+            partial(events, InstanceReceived, INDEX_GROUP, self._index_received, lingering=True),
+        )
         run(
             "route",
-            partial(events, InstanceIndexed, "storage.route", self._follow_index, lingering=True),
+            partial(events, InstanceIndexed, "storage.route", self._after_indexing, lingering=True),
         )
-        run("settle", partial(events, CommitmentSettled, "storage.settle", self._results.record))
-        run("patients", partial(events, PatientChanged, "storage.correct", self._adt.take))
-        run("step doses", partial(events, StepReported, _STEP_DOSES, self._doses.record_mpps))
+        run(
+            "settle",
+            partial(events, CommitmentSettled, "storage.settle", self._commitment_results.record),
+        )
+        run("patients", partial(events, PatientChanged, "storage.correct", self._adt.handle_events))
+        run("step doses", partial(events, StepReported, _MPPS_DOSE_GROUP, self._doses.record_mpps))
         reports = self._doses.record_instances
         run(
-            "report doses", partial(events, InstanceIndexed, _REPORT_DOSES, reports, lingering=True)
+            "report doses",
+            partial(events, InstanceIndexed, _REPORT_DOSE_GROUP, reports, lingering=True),
         )
         run("outbox", self._outbox.relay)
         run("jobs", self._runner.run)
-        run("sweep", self._sweep)
+        run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
         run("disk", partial(keep_reading, partial(metrics.read_disk, self._blobs)))
-        run("dead letters", partial(keep_reading, Census(self._log).take))
+        run("dead letters", partial(keep_reading, Census(self._event_log).take))
 
     async def stop(self) -> None:
         await self._background.stop()
         await self._runner.stop()
-        await self._send.associations.close()
+        await self._send_job.associations.close()
 
-    async def _index(self, events: list[InstanceReceived]) -> None:
-        if problems := await self._arrivals.add_announced([e.instance.blob_key for e in events]):
+    async def _index_received(self, events: list[InstanceReceived]) -> None:
+        if problems := await self._arrivals.add_announced(
+            [event.instance.blob_key for event in events]
+        ):
             raise DimsehubError(problems[0].reason)
         for correlation_id in {event.correlation_id for event in events}:
             log.debug("instances indexed", correlation_id=correlation_id)
 
-    async def _follow_index(self, events: list[InstanceIndexed]) -> None:
-        await self._notes.take(events)
-        # The indexer routes, except in an earlier release, and in `reindex` of a stopped hub.
-        left = (e for e in events if not (e.is_routed or e.is_rebuilt or e.is_corrected))
-        uids = {event.instance.sop_instance_uid for event in left}
+    async def _after_indexing(self, events: list[InstanceIndexed]) -> None:
+        """Apply received rejection notes, and route the instances that the indexer did not."""
+        await self._rejection_notes.handle_events(events)
+        # An instance is unrouted if an earlier release indexed it, or `reindex` on a stopped hub.
+        unrouted = (
+            event
+            for event in events
+            if not (event.is_routed or event.is_rebuilt or event.is_corrected)
+        )
+        uids = {event.instance.sop_instance_uid for event in unrouted}
         await self._indexer.apply(InstanceChange(uid, needs_routing=True) for uid in sorted(uids))
 
-    async def _sweep(self) -> None:
+    async def _sweep_forever(self) -> None:
         interval = self._settings.sweep_interval
         while True:
             await self._maintenance.sweep(interval, self._readiness.has_handled_events)
@@ -197,27 +221,35 @@ class Storage:
             await asyncio.sleep(interval)
 
     async def _is_ready_to_delete(self) -> bool:
+        """Wait until every instance and conflict is indexed. Return False after a timeout."""
         is_complete = await self._readiness.is_complete()
         await self._maintenance.review_migrated_instances()
         return is_complete
 
     async def _wait_for_doses(self) -> None:
+        """Wait a limited time until the dose records include the latest reports and MPPS."""
+
         async def for_reports() -> None:
             await self._readiness.is_complete()
             with suppress(Unavailable, TimeoutError):
                 await within(self._settings.index_wait, self._outbox.flush_events())
-                await has_caught_up(self._log, InstanceIndexed, _REPORT_DOSES)
+                await has_caught_up(self._event_log, InstanceIndexed, _REPORT_DOSE_GROUP)
 
-        await asyncio.gather(for_reports(), has_caught_up(self._log, StepReported, _STEP_DOSES))
+        await asyncio.gather(
+            for_reports(), has_caught_up(self._event_log, StepReported, _MPPS_DOSE_GROUP)
+        )
 
     async def _reindex(self, request: Nothing) -> AsyncGenerator[calls.Progress]:
         if self._is_running:
-            await self._readiness.has_handled_events()  # a backlog is still to be routed
-        async with aclosing(self._maintenance.reindex(request)) as steps:
-            async for step in steps:
-                yield step
+            # Let the backlog be indexed normally first, because a rebuild applies no routes.
+            await self._readiness.has_handled_events()
+        async with aclosing(self._maintenance.reindex(request)) as progress:
+            async for update in progress:
+                yield update
 
-    async def _check(self, request: forwarding.Check) -> AsyncGenerator[forwarding.Findings]:
+    async def _check_instances(
+        self, request: forwarding.Check
+    ) -> AsyncGenerator[forwarding.Findings]:
         await self._readiness.require_complete()
         async with aclosing(self._commitment_check.check(request)) as pages:
             async for page in pages:

@@ -1,4 +1,8 @@
-"""The index. `attributes` holds a row's query keys; the other columns only narrow a search."""
+"""The storage service's tables. The `index` and `custody` packages explain their terms.
+
+In `patients`, `studies`, `series` and `instances`, the column `attributes` has the query keys. The
+text columns beside it are copies that narrow a search.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +27,7 @@ patients = sa.Table(
     "patients",
     metadata,
     sa.Column("id", RowId, primary_key=True),
+    # a hash; see index/hierarchy.py
     sa.Column("identity", SortedText, nullable=False, unique=True),
     sa.Column("patient_id", SortedText, nullable=False, index=True),
     sa.Column("alphabetic_name", SortedText, nullable=False, index=True),
@@ -33,7 +38,7 @@ patients = sa.Table(
 )
 
 patient_words = sa.Table(
-    "patient_words",  # of its name, so that any of them finds it
+    "patient_words",  # each word of a patient's name, so that any word finds the patient
     metadata,
     sa.Column("word", SortedText, primary_key=True),
     sa.Column("patient", RowId, sa.ForeignKey("patients.id", ondelete="CASCADE"), primary_key=True),
@@ -49,7 +54,7 @@ studies = sa.Table(
     sa.Column("uid", SortedText, nullable=False, index=True),
     sa.Column("date", SortedText, nullable=False, index=True),
     sa.Column("accession_number", SortedText, nullable=False, index=True),
-    sa.Column("attributes", sa.JSON, nullable=False),  # the patient's too, as this study has them
+    sa.Column("attributes", sa.JSON, nullable=False),  # includes this study's patient values
 )
 
 series = sa.Table(
@@ -67,19 +72,20 @@ instances = sa.Table(
     "instances",
     metadata,
     sa.Column("id", RowId, primary_key=True),
-    sa.Column("series", RowId, sa.ForeignKey("series.id"), index=True),  # null: it has no patient
+    # Null if the instance is rejected, or is an object with no patient.
+    sa.Column("series", RowId, sa.ForeignKey("series.id"), index=True),
     sa.Column("uid", SortedText, nullable=False, unique=True),
     sa.Column("sop_class_uid", SortedText, nullable=False),
     sa.Column("blob_key", SortedText, nullable=False),  # of the current version
     sa.Column("attributes", sa.JSON, nullable=False),
     # These are null unless a correction applies.
-    sa.Column("uncorrected_key", SortedText),  # of the version that the current one was made of
-    sa.Column("corrections", SortedText),  # their IDs
-    sa.Column("rejected_from", SortedText),  # a study's UID; it then has no series
+    sa.Column("uncorrected_key", SortedText),  # the file from which the corrected version was made
+    sa.Column("corrections", SortedText),  # their IDs, separated by spaces
+    sa.Column("rejected_from", SortedText),  # the study UID of a rejected instance
     _partial_index("ix_instances_rejected", "rejected_from", "rejected_from IS NOT NULL"),
 )
 
-# One for each file. The row goes after its file, so a crash never leaves a file behind.
+# One row for each file. The row is deleted after its file, so a crash never leaves an unknown file.
 versions = sa.Table(
     "versions",
     metadata,
@@ -91,35 +97,38 @@ versions = sa.Table(
     sa.Column("sha256", SortedText, nullable=False),
     sa.Column("size", sa.BigInteger, nullable=False),
     sa.Column("data_offset", sa.Integer, nullable=False),
-    sa.Column("is_corrected", sa.Boolean, nullable=False),  # corrections can make it again
-    sa.Column("note", sa.Text),  # what index/notes.py has saved beside the file
-    sa.Column("discarded_at", sa.Double),  # the file is still to be deleted
+    # corrections made it from another version
+    sa.Column("is_corrected", sa.Boolean, nullable=False),
+    sa.Column("note", sa.Text),  # a copy of the file's rebuild note (index/notes.py)
+    sa.Column("discarded_at", sa.Double),  # set while the file is waiting to be deleted
     _partial_index("ix_versions_discarded", "discarded_at", "discarded_at IS NOT NULL"),
 )
 
-# One for each store. It outlives its version, so that a repeated event has no effect.
+# One row for each C-STORE. It outlives its version, so that a repeated event has no effect.
 receipts = sa.Table(
     "receipts",
     metadata,
-    sa.Column("blob_key", SortedText, primary_key=True),  # of the file that the store wrote
+    sa.Column("blob_key", SortedText, primary_key=True),  # the file that the C-STORE wrote
     sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
-    sa.Column("arrival", SortedText, nullable=False),  # starts the keys of the files that hold it
-    sa.Column("position", sa.BigInteger, nullable=False),  # among the receipts of its instance
-    sa.Column("is_announced", sa.Boolean, nullable=False),  # its event has fixed that position
+    # the key prefix of the files that have its data
+    sa.Column("arrival", SortedText, nullable=False),
+    sa.Column("position", sa.BigInteger, nullable=False),  # orders the receipts of one instance
+    sa.Column("is_announced", sa.Boolean, nullable=False),  # its event has set that position
     sa.Column("received_at", sa.Double, nullable=False),
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("called_ae", SortedText, nullable=False),
 )
 
-# Received copies that are held, but hidden until a person decides about them.
+# Received copies that are kept, but hidden until a person resolves the conflict.
 conflicts = sa.Table(
     "conflicts",
     metadata,
     sa.Column("blob_key", SortedText, primary_key=True),
     sa.Column("sop_instance_uid", SortedText, nullable=False, index=True),
-    sa.Column("conflict", SortedText, nullable=False, index=True),  # the same for a whole study
+    # an ID that a whole study shares
+    sa.Column("conflict", SortedText, nullable=False, index=True),
     sa.Column("cause", SortedText, nullable=False),
-    sa.Column("hidden", sa.JSON, nullable=False),  # its patient and study
+    sa.Column("hidden", sa.JSON, nullable=False),  # the hidden copy's patient and study
     sa.Column("visible", sa.JSON, nullable=False),  # those of the current version
     sa.Column("calling_ae", SortedText, nullable=False),
     sa.Column("received_at", sa.Double, nullable=False),
@@ -133,18 +142,20 @@ damaged_files = sa.Table(
     sa.Column("found_at", sa.Double, nullable=False),
 )
 
-# Filled by a migration, which cannot read files: instances whose versions are still to be compared.
+# The instances whose versions must still be compared. A migration fills this table, because a
+# migration cannot read files itself.
 instances_to_review = sa.Table(
     "instances_to_review", metadata, sa.Column("uid", SortedText, primary_key=True)
 )
 
 syntaxes = sa.Table(
-    "held_syntaxes",  # in which each class has ever been received
+    "held_syntaxes",  # each transfer syntax in which each SOP class has ever been received
     metadata,
     sa.Column("sop_class_uid", SortedText, primary_key=True),
     sa.Column("transfer_syntax_uid", SortedText, primary_key=True),
 )
 
+# Named values with which background work remembers its progress.
 marks = sa.Table(
     "storage_marks",
     metadata,
@@ -152,7 +163,7 @@ marks = sa.Table(
     sa.Column("value", sa.Text, nullable=False),
 )
 
-# What one peer has, or is owed, of one version. custody/records.py explains the states.
+# What one peer has of one version, or is owed. custody/records.py explains the states and columns.
 custody = sa.Table(
     "custody",
     metadata,
@@ -164,23 +175,26 @@ custody = sa.Table(
     sa.Column("reason", sa.Text, nullable=False),
     sa.Column("is_committed", sa.Boolean, nullable=False),  # stays true while it is sent again
     sa.Column("job", SortedText, nullable=False, index=True),
-    sa.Column("breaks", sa.Integer, nullable=False),  # associations that ended while it was sent
+    # associations that broke off while it was sent
+    sa.Column("breaks", sa.Integer, nullable=False),
     sa.Column("resends", sa.Integer, nullable=False),  # after a failed commitment
-    sa.Column("batch", SortedText, nullable=False, index=True),  # in which it was announced
-    sa.Column("is_requested", sa.Boolean, nullable=False),  # the peer is asked to commit the batch
+    # the ID in its `InstancesSent` event
+    sa.Column("batch", SortedText, nullable=False, index=True),
+    sa.Column("is_requested", sa.Boolean, nullable=False),  # commitment of the batch was requested
     sa.Column("sent_class_uid", SortedText, nullable=False),
     sa.Column("sent_instance_uid", SortedText, nullable=False),
     sa.Column("is_lossy", sa.Boolean, nullable=False),
-    # These two are empty unless it went as a replacement, under other UIDs.
+    # These two are empty unless the version was sent as a replacement, under other UIDs.
     sa.Column("sent_study_uid", SortedText, nullable=False, server_default=""),
     sa.Column("sent_series_uid", SortedText, nullable=False, server_default=""),
-    sa.Column("outdated_as", sa.Text),  # its patient and study as JSON, once it has been corrected
+    # Set after a correction: the patient and study as the peer has them, as JSON.
+    sa.Column("outdated_as", sa.Text),
     _partial_index("ix_custody_to_request", "study_uid", "state = 'origin' AND batch = ''"),
     _partial_index("ix_custody_outdated", "peer study_uid", "outdated_as IS NOT NULL"),
     _partial_index("ix_custody_replacements", "sent_instance_uid", "sent_series_uid <> ''"),
 )
 
-# What a rejection note names, or is to name. custody/withdrawals.py explains it.
+# The instances that a rejection note names, or will name. custody/withdrawals.py explains them.
 withdrawals = sa.Table(
     "withdrawals",
     metadata,
@@ -191,20 +205,22 @@ withdrawals = sa.Table(
     sa.Column("job", SortedText, nullable=False, index=True),
     sa.Column("sent_class_uid", SortedText, nullable=False),
     sa.Column("sent_series_uid", SortedText, nullable=False),
-    sa.Column("patient_digest", SortedText, nullable=False),  # of the Patient ID that it went under
+    # a hash of the Patient ID that was sent
+    sa.Column("patient_digest", SortedText, nullable=False),
     sa.Column("reason", SortedText, nullable=False),
     sa.Column("state", SortedText, nullable=False),
     sa.Column("attributes", sa.JSON, nullable=False),
 )
 
-# One for each study. custody/due_dates.py explains it.
+# When retention must look at each study. custody/due_dates.py explains it.
 retention = sa.Table(
     "retention",
     metadata,
     sa.Column("study_uid", SortedText, primary_key=True),
-    sa.Column("received_at", sa.Double, nullable=False),  # its latest receipt
-    sa.Column("counts_from", sa.Double, index=True),  # the same, or null while it cannot go
-    sa.Column("obstacle", SortedText, index=True),  # why it cannot
+    sa.Column("received_at", sa.Double, nullable=False),  # the time of its latest receipt
+    # the same time, or null while it has an obstacle
+    sa.Column("counts_from", sa.Double, index=True),
+    sa.Column("obstacle", SortedText, index=True),  # why it cannot be deleted
     sa.Column("revision", sa.BigInteger, nullable=False),
 )
 
@@ -224,14 +240,15 @@ corrections = sa.Table(
     "corrections",
     metadata,
     sa.Column("id", SortedText, primary_key=True),
-    sa.Column("time", sa.Double, nullable=False, index=True),  # never before an earlier one's
+    sa.Column("time", sa.Double, nullable=False, index=True),  # `Correction.order`
     sa.Column("content", sa.Text, nullable=False),
     sa.Column("state", SortedText, nullable=False),
-    sa.Column("is_saved", sa.Boolean, nullable=False, server_default=sa.true()),  # as a blob
+    # The blob store has the current content.
+    sa.Column("is_saved", sa.Boolean, nullable=False, server_default=sa.true()),
 )
 
 corrected_uids = sa.Table(
-    "corrected_uids",  # also the Patient IDs of a merge, as `patient_key` gives them
+    "corrected_uids",  # the UIDs that a correction names, and the `patient_key` values of a merge
     metadata,
     sa.Column("uid", SortedText, primary_key=True),
     sa.Column("correction", SortedText, primary_key=True),
@@ -244,24 +261,25 @@ minutes = sa.Table(
     *(sa.Column(name, sa.BigInteger, nullable=False) for name in ("instances", "size")),
 )
 
-# One for each dose report, and for each performed step that tells a dose.
+# One row for each dose report, and for each MPPS that states a dose.
 doses = sa.Table(
     "doses",
     metadata,
     sa.Column("uid", SortedText, primary_key=True),
     sa.Column("is_step", sa.Boolean, nullable=False),
     *(
-        sa.Column(n, SortedText, nullable=False, index=True)
-        for n in ("study", "patient_id", "date")
+        sa.Column(name, SortedText, nullable=False, index=True)
+        for name in ("study", "patient_id", "date")
     ),
     *(sa.Column(name, SortedText, nullable=False) for name in ("arrival", "time", "device")),
     sa.Column("patient_name", SortedText, nullable=False),
     *(sa.Column(name, SortedText, nullable=False) for name in ("accession_number", "description")),
-    sa.Column("about", sa.JSON, nullable=False),  # what a list shows of `dose`
-    sa.Column("share", sa.JSON, nullable=False),  # what it adds to the others
+    sa.Column("about", sa.JSON, nullable=False),  # the part of `dose` that a list shows
+    sa.Column("share", sa.JSON, nullable=False),  # what it adds to its exam (dose/shares.py)
     sa.Column("dose", sa.JSON, nullable=False),
 )
 
+# The study, scope and event UIDs of each dose record, by which overlapping records are found.
 dose_keys = sa.Table(
     "dose_keys",
     metadata,
@@ -287,7 +305,7 @@ BY_LEVEL = {
 
 
 def joined_to_level(level: Level) -> sa.FromClause:
-    """A level's table with all above it."""
+    """Return the table of a query level, joined with the tables of all levels above it."""
     tables: sa.FromClause = patients
     for each in level.lineage[1:]:
         tables = tables.join(BY_LEVEL[each])
@@ -301,10 +319,13 @@ def upsert(
     rows: list[dict[str, Any]],
     key: Sequence[str] = (),
 ) -> None:
-    if rows:
-        insert, key = tables.insert(table), key or table.primary_key.columns.keys()
-        fresh = {name: insert.excluded[name] for name in rows[0] if name not in key}
-        db.execute(insert.on_conflict_do_update(index_elements=key, set_=fresh), rows)
+    """Insert the rows, or update them where their `key` (by default the primary key) exists."""
+    if not rows:
+        return
+    insert = tables.insert(table)
+    key = key or table.primary_key.columns.keys()
+    new_values = {name: insert.excluded[name] for name in rows[0] if name not in key}
+    db.execute(insert.on_conflict_do_update(index_elements=key, set_=new_values), rows)
 
 
 def stored_version_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
@@ -312,8 +333,9 @@ def stored_version_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
 
 
 def study_lock(study_uid: str) -> str:
-    """The lock of all that change a study: the indexer, corrections, manual sends and deletion.
+    """Return the name of the lock that guards changes to a study.
 
-    A transaction takes it, and those of instances, before the lock of any queue.
+    The indexer, corrections, manual sends and deletion take it. A transaction takes the locks of
+    studies and instances before the lock of any queue.
     """
     return f"study {study_uid}"

@@ -1,4 +1,4 @@
-"""Corrections that the RIS asks for by ADT messages. A doubtful study is held for review."""
+"""Apply the RIS's ADT messages to stored studies. A doubtful study is held for review."""
 
 import asyncio
 from collections.abc import Callable
@@ -29,25 +29,26 @@ from dimsehub_storage.corrections.selection import NothingToCorrect, Selection
 from dimsehub_storage.tables import instances, receipts, series
 
 _ISSUER = "IssuerOfPatientID"
-# An A08 comes for every change of ward or insurer. Only these are worth new versions.
+# An A08 arrives for every change of ward or insurer. Only these attributes justify new versions.
 _DEMOGRAPHICS = ("PatientName", "PatientBirthDate", "PatientSex")
 
 
 @dataclass(frozen=True)
 class _Candidates:
-    """The studies that have one of a message's IDs. The dictionaries' keys are their rows."""
+    """The studies that have one of a message's Patient IDs. The keys are study row IDs."""
 
     selected: Selection
     patients: dict[int, PatientIdentity]
     matches: dict[int, Match]
 
-    def having(self, match: Match, test: Callable[[PatientIdentity], bool] = bool) -> Selection:
+    def select(self, match: Match, test: Callable[[PatientIdentity], bool] = bool) -> Selection:
+        """Return the studies that match in this way, and whose patient passes the test."""
         keys = [k for k, each in self.patients.items() if self.matches[k] is match and test(each)]
         return self.selected.only(keys)
 
 
 class AdtHandler:
-    """Each message is at most two corrections: the patient's new data, and then a merge."""
+    """Turns each ADT message into at most two corrections: the patient's new data, then a merge."""
 
     def __init__(
         self,
@@ -57,118 +58,131 @@ class AdtHandler:
         corrections: CorrectionService,
         worklist: Calls,
     ) -> None:
-        self._source, self._tables, self._blobs = source, tables, blobs
-        self._corrections, self._worklist = corrections, worklist
+        self._source = source
+        self._tables = tables
+        self._blobs = blobs
+        self._corrections = corrections
+        self._worklist = worklist
 
-    async def take(self, events: list[PatientChanged]) -> None:
+    async def handle_events(self, events: list[PatientChanged]) -> None:
         for event in events:
             try:
                 read = partial(read_attachment, self._blobs, event.attachment, PatientNews)
-                news = await asyncio.to_thread(read)
-            except BlobMissing:  # it has been handled before
+                update = await asyncio.to_thread(read)
+            except BlobMissing:  # the event has already been handled
                 continue
-            await self._apply(news, event.id.hex[-10:])
+            await self._apply(update, event.id.hex[-10:])
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def _apply(self, news: PatientNews, event_id: str) -> None:
-        acting.set(news.by)
+    async def _apply(self, update: PatientNews, event_id: str) -> None:
+        acting.set(update.by)
         await self._corrections.wait_for_earlier()
-        candidates = await self._tables.read(partial(self._candidates, news))
+        candidates = await self._tables.read(partial(self._candidates, update))
         if not candidates.patients:
             return
-        await self._hold_doubtful(news, candidates)
-        trigger = news.trigger or ("A40" if news.merged else "A08")
+        await self._hold_doubtful(update, candidates)
+        trigger = update.trigger or ("A40" if update.merged else "A08")
         request = CorrectionRequest(
-            reason=f"ADT {trigger}{', after a review' if news.confirmed else ''}",
+            reason=f"ADT {trigger}{', after a review' if update.confirmed else ''}",
             resend=self._source.current.hl7.resend_corrected,
         )
-        for number, planner in enumerate([self._update, self._merge][: 1 + bool(news.merged)]):
+        planners = [self._plan_update, self._plan_merge] if update.merged else [self._plan_update]
+        for number, planner in enumerate(planners):
             with suppress(NothingToCorrect):
-                own_id = f"{event_id}{number:02x}"
-                async for _ in self._corrections.make(partial(planner, news), request, own_id):
+                # The ID comes from the event, so a repeated event makes no second correction.
+                correction_id = f"{event_id}{number:02x}"
+                async for _ in self._corrections.correct(
+                    partial(planner, update), request, correction_id
+                ):
                     pass
 
-    async def _hold_doubtful(self, news: PatientNews, candidates: _Candidates) -> None:
-        # The order's patient is the same one, so that a study and its order share a review.
+    async def _hold_doubtful(self, update: PatientNews, candidates: _Candidates) -> None:
+        # The patient includes the issuer from the order, so a study and its order share one review.
         held = [
             HeldStudy(study=text(study, STUDY), patient=Person.of(candidates.patients[key]))
-            for key, study in candidates.having(Match.DOUBTFUL).studies.items()
+            for key, study in candidates.select(Match.DOUBTFUL).studies.items()
         ]
         if held:
-            async for _ in self._worklist.ask(HOLD, HoldStudies(news=news, studies=held)):
+            async for _ in self._worklist.ask(HOLD, HoldStudies(news=update, studies=held)):
                 pass
 
-    def _update(self, news: PatientNews, db: sa.Connection) -> Plan:
-        meant = self._candidates(news, db).having(Match.SAME, lambda each: not news.merges(each))
-        return plans.plan_study_changes("correct-patient", meant, _demographics(news))
+    def _plan_update(self, update: PatientNews, db: sa.Connection) -> Plan:
+        patients_studies = self._candidates(update, db).select(
+            Match.SAME, lambda each: not update.merges(each)
+        )
+        return plans.plan_study_changes("correct-patient", patients_studies, _demographics(update))
 
-    def _merge(self, news: PatientNews, db: sa.Connection) -> Plan:
-        candidates, patient = self._candidates(news, db), news.patient
+    def _plan_merge(self, update: PatientNews, db: sa.Connection) -> Plan:
+        candidates = self._candidates(update, db)
+        patient = update.patient
 
         def is_survivor(each: PatientIdentity) -> bool:
-            return may_be_equal(patient.primary, each.primary) and not news.merges(each)
+            return may_be_equal(patient.primary, each.primary) and not update.merges(each)
 
-        survivors = candidates.having(Match.SAME, is_survivor).patients
+        survivors = candidates.select(Match.SAME, is_survivor).patients
         values: Changes = plans.patient_changes(survivors[0]) if survivors else {_ISSUER: None}
-        values |= {"PatientID": patient.primary.id, **_demographics(news)}
+        values |= {"PatientID": patient.primary.id, **_demographics(update)}
         if patient.primary.issuer:
             values[_ISSUER] = patient.primary.issuer
-        # The survivor may itself have been merged away here, by hand.
-        if not survivors and (later := merged_into(db, patient.primary, news.prior)):
-            found = selection.by_identifier(db, later).patients
+        # Somebody may already have merged the survivor into another patient by hand.
+        if not survivors and (final_survivor := merged_into(db, patient.primary, update.prior)):
+            found = selection.by_identifier(db, final_survivor).patients
             if len(found) == 1 and not is_unlike(patient, PatientIdentity.of(found[0])):
                 values = plans.patient_changes(found[0])
         return plans.plan_study_changes(
-            "merge-patients", candidates.having(Match.SAME, news.merges), values
+            "merge-patients", candidates.select(Match.SAME, update.merges), values
         )
 
-    def _candidates(self, news: PatientNews, db: sa.Connection) -> _Candidates:
-        selected = selection.by_patient_ids(db, news.patient_ids)
+    def _candidates(self, update: PatientNews, db: sa.Connection) -> _Candidates:
+        """Compare each study that has one of the message's IDs with the message's patient."""
+        selected = selection.by_patient_ids(db, update.patient_ids)
         senders = self._issuers_of_senders(db, selected)
         patients = {
             key: PatientIdentity.of(study).with_issuer(
-                _issuer_of_order(news, study) or senders.get(key, "")
+                _issuer_of_order(update, study) or senders.get(key, "")
             )
             for key, study in selected.studies.items()
         }
-        if news.confirmed:
-            named = {
-                key: (text(s, STUDY), text(s, "PatientID")) for key, s in selected.studies.items()
-            }
-            found = [
-                Match.SAME if named[k] in news.confirmed else Match.DIFFERENT for k in patients
-            ]
+        if update.confirmed:  # a person has reviewed the message, and named the studies
+            found = []
+            for study in selected.studies.values():
+                is_confirmed = (text(study, STUDY), text(study, "PatientID")) in update.confirmed
+                found.append(Match.SAME if is_confirmed else Match.DIFFERENT)
         else:
             found = matches_for_news(
-                news.patient, news.prior, news.prior_name, [*patients.values()]
+                update.patient, update.prior, update.prior_name, [*patients.values()]
             )
         return _Candidates(selected, patients, dict(zip(patients, found, strict=True)))
 
     def _issuers_of_senders(self, db: sa.Connection, selected: Selection) -> dict[int, str]:
-        """For each study whose senders agree on one `issuer` setting."""
+        """Return the issuer of each study whose senders agree in their `issuer` setting."""
         settings = self._source.current
         if not any(peer.issuer for peer in settings.peers.values()):
             return {}
-        stores = series.join(instances).join(
+        with_receipts = series.join(instances).join(
             receipts, receipts.c.sop_instance_uid == instances.c.uid
         )
-        senders = sa.select(series.c.study, receipts.c.calling_ae).select_from(stores).distinct()
+        senders = (
+            sa.select(series.c.study, receipts.c.calling_ae).select_from(with_receipts).distinct()
+        )
         issuers: dict[int, set[str]] = {}
         for study, calling_ae in among(db, senders, series.c.study, selected.studies):
             if issuer := settings.caller(calling_ae).issuer:
                 issuers.setdefault(study, set()).add(issuer)
-        return {study: own.pop() for study, own in issuers.items() if len(own) == 1}
+        return {study: names.pop() for study, names in issuers.items() if len(names) == 1}
 
 
-def _demographics(news: PatientNews) -> Changes:
-    return {keyword: news.values[keyword] for keyword in _DEMOGRAPHICS if keyword in news.values}
-
-
-def _issuer_of_order(news: PatientNews, study: Attributes) -> str:
-    accession_number = text(study, "AccessionNumber")
-    own = [each for each in news.orders if each.patient_id == text(study, "PatientID")]
-    issuers = {each.issuer for each in own if each.study == text(study, STUDY)}
-    issuers = issuers or {
-        each.issuer for each in own if each.accession_number == accession_number != ""
+def _demographics(update: PatientNews) -> Changes:
+    return {
+        keyword: update.values[keyword] for keyword in _DEMOGRAPHICS if keyword in update.values
     }
+
+
+def _issuer_of_order(update: PatientNews, study: Attributes) -> str:
+    """Return the issuer of the study's order, found by study UID or else by accession number."""
+    accession_number = text(study, "AccessionNumber")
+    orders = [order for order in update.orders if order.patient_id == text(study, "PatientID")]
+    issuers = {order.issuer for order in orders if order.study == text(study, STUDY)}
+    if not issuers and accession_number:
+        issuers = {order.issuer for order in orders if order.accession_number == accession_number}
     return issuers.pop() if len(issuers) == 1 else ""

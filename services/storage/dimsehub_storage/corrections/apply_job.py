@@ -1,4 +1,4 @@
-"""The job that brings the instances of a correction's studies into line with all in force."""
+"""The job that applies or undoes a correction, by having the indexer revisit its studies."""
 
 from functools import partial
 
@@ -23,46 +23,58 @@ from dimsehub_storage.tables import (
     study_lock,
 )
 
-_AT_ONCE = 100
-_FINISHED = {"applying": "applied", "undoing": "undone"}
+_PAGE_SIZE = 100
+_FINAL_STATE = {"applying": "applied", "undoing": "undone"}
 
 
 class ApplyCorrectionJob(Kind):
-    """What is still owed to a peer goes as it is now. What has gone goes again only on request."""
+    """Brings each instance of a correction's studies into line with all corrections in force.
+
+    An instance that is still owed to a peer is sent in its corrected form. One that was already
+    sent is sent again only if the correction requests that.
+    """
 
     def __init__(
         self, source: SettingsSource, jobs: JobStore, indexer: Indexer, doses: DoseRegister
     ) -> None:
-        self._source, self._jobs, self._tables = source, jobs, jobs.tables
-        self._indexer, self._doses = indexer, doses
+        self._source = source
+        self._jobs = jobs
+        self._tables = jobs.tables
+        self._indexer = indexer
+        self._doses = doses
 
     async def run(self, job: Job) -> None:
-        own = corrections.c.id == job.subject
-        row = await self._tables.read(lambda db: db.execute(corrections.select().where(own)).one())
+        is_correction = corrections.c.id == job.subject
+        row = await self._tables.read(
+            lambda db: db.execute(corrections.select().where(is_correction)).one()
+        )
         correction = Correction.model_validate_json(row.content)
-        classes, problems = await self._tables.read(partial(_instances, correction)), []
-        uids = list(classes)
-        for start in range(0, len(uids), _AT_ONCE):
-            some = uids[start : start + _AT_ONCE]
+        sop_classes = await self._tables.read(partial(_instances_of, correction))
+        problems = []
+        uids = list(sop_classes)
+        for start in range(0, len(uids), _PAGE_SIZE):
+            page = uids[start : start + _PAGE_SIZE]
             problems += await self._indexer.apply(
-                InstanceChange(uid, must_be_readable=True) for uid in some
+                InstanceChange(uid, must_be_readable=True) for uid in page
             )
             if "resend" in job.details:
-                await self._tables.write(partial(self._resend, correction, some))
-        if correction.kind == "reject":  # it makes no new version, so no event tells of it
-            await self._doses.read_if_possible(classes)
+                await self._tables.write(partial(self._resend, correction, page))
+        # A rejection makes no new version, so no event would update the dose records.
+        if correction.kind == "reject":
+            await self._doses.read_if_possible(sop_classes)
         if problems:
             raise DimsehubError(
-                f"{len(problems)} of {len(uids)} stay as they are. {problems[0].reason}"
+                f"{len(problems)} of {len(uids)} instances were not corrected. {problems[0].reason}"
             )
-        unchanged = corrections.update().where(own).filter_by(state=row.state)
-        finished = unchanged.values(state=_FINISHED.get(row.state, row.state))
+        unchanged = corrections.update().where(is_correction).filter_by(state=row.state)
+        finished = unchanged.values(state=_FINAL_STATE.get(row.state, row.state))
         await self._tables.write(lambda db: db.execute(finished).close())
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
-        return [f"`dimsehub correct explain {job.subject}` shows what it changes."]
+        return [f"`dimsehub correct explain {job.subject}` shows what the correction changes."]
 
     def _resend(self, correction: Correction, uids: list[str], db: sa.Connection) -> None:
+        """Queue the current versions for the peers that have an earlier one."""
         self._tables.lock(db, [*uids, *map(study_lock, correction.studies)])
         current = instances.c.blob_key.label("current_key"), studies.c.uid.label("current_study")
         records = sa.select(custody, *current).select_from(
@@ -77,7 +89,8 @@ class ApplyCorrectionJob(Kind):
             for row in rows
             if row.blob_key == row.current_key and row.state in (*AT_PEER, "queued")
         }
-        known_peers = self._source.current.peers  # one with notes gets its replacements anyway
+        # A peer with `rejection_notes` is left out, because it gets its replacements in any case.
+        known_peers = self._source.current.peers
         sends = [
             (
                 SendTarget(row.peer, row.current_study),
@@ -90,11 +103,11 @@ class ApplyCorrectionJob(Kind):
         queue_sends(db, self._jobs, sends)
 
 
-def _instances(correction: Correction, db: sa.Connection) -> dict[str, str]:
-    """The SOP Instance UIDs in its studies, each with its SOP class."""
-    wanted = sa.select(instances.c.uid, instances.c.sop_class_uid)
-    shown = among(
-        db, wanted.select_from(joined_to_level(Level.IMAGE)), studies.c.uid, correction.studies
+def _instances_of(correction: Correction, db: sa.Connection) -> dict[str, str]:
+    """Return the SOP class of each instance in the correction's studies, by SOP Instance UID."""
+    query = sa.select(instances.c.uid, instances.c.sop_class_uid)
+    visible = among(
+        db, query.select_from(joined_to_level(Level.IMAGE)), studies.c.uid, correction.studies
     )
-    rejected = among(db, wanted, instances.c.rejected_from, correction.studies)
-    return {row.uid: row.sop_class_uid for row in shown + rejected}
+    rejected = among(db, query, instances.c.rejected_from, correction.studies)
+    return {row.uid: row.sop_class_uid for row in visible + rejected}

@@ -1,4 +1,4 @@
-"""Plan a correction of a study's or a series' own attributes."""
+"""Plan a correction of the attributes of a study or a series."""
 
 import sqlalchemy as sa
 
@@ -27,7 +27,7 @@ SERIES_KEYWORDS = frozenset({
 })  # fmt: skip
 
 # PS3.3 C.7.3.1 and C.7.3.1.1.2.
-_CHOICES = {
+_ALLOWED_VALUES = {
     "Laterality": ("L", "R"),
     "PatientPosition": (
         *("HFP", "HFS", "HFDR", "HFDL", "FFDR", "FFDL", "FFP", "FFS"),
@@ -37,49 +37,56 @@ _CHOICES = {
 
 
 def plan_attributes(request: CorrectAttributes, db: sa.Connection) -> Plan:
-    """With a study, the attributes of a series are set in each of its series."""
+    """Return the plan. If a study is named, series attributes are set in each of its series."""
     if bool(request.study) == bool(request.series):
-        raise UsageError("Name one of: a study, or a series.")
+        raise UsageError("Name either a study or a series.")
     level = Level.STUDY if request.study else Level.SERIES
     selected = selection.by_uid(
         db, level, [request.study or request.series or ""], request.patient_id
     )
     study, *_ = selected.studies.values()
-    changes = _checked(request, study)
+    changes = _validated(request, study)
     if changes.keys() & SETTABLE_PATIENT_KEYWORDS:
         require_own_patient_id(
             db, selected, study | {k: value or "" for k, value in changes.items()}
         )
-    now = _series_values(db, selected, changes)
+    series_values = _series_values(db, selected, changes)
+    # The index does not store Patient Position, so a change to it cannot be ruled out.
     is_indexed = "PatientPosition" not in changes
-    if is_indexed and all(text(study | now, k) == (value or "") for k, value in changes.items()):
-        raise NothingToCorrect("It has those values already.")
-    return Plan("correct-attributes", selected, level, changes, now)
+    if is_indexed and all(
+        text(study | series_values, k) == (value or "") for k, value in changes.items()
+    ):
+        raise NothingToCorrect("The attributes already have these values.")
+    return Plan("correct-attributes", selected, level, changes, series_values)
 
 
-def _checked(request: CorrectAttributes, study: Attributes) -> Changes:
+def _validated(request: CorrectAttributes, study: Attributes) -> Changes:
     keywords = request.values.keys()
     if request.series and (
-        wrong := sorted(keywords & (STUDY_KEYWORDS | SETTABLE_PATIENT_KEYWORDS))
+        misplaced := sorted(keywords & (STUDY_KEYWORDS | SETTABLE_PATIENT_KEYWORDS))
     ):
-        raise UsageError(f"{wrong[0]} must be the same in a whole study. Name the study instead.")
-    if text(study, "PatientID") and (wrong := sorted(keywords & SETTABLE_PATIENT_KEYWORDS)):
-        raise UsageError(f"{wrong[0]} is the patient's. Correct the patient, or move the study.")
-    for keyword, choices in _CHOICES.items():
+        raise UsageError(
+            f"{misplaced[0]} must be the same in a whole study. Name the study instead."
+        )
+    if text(study, "PatientID") and (misplaced := sorted(keywords & SETTABLE_PATIENT_KEYWORDS)):
+        raise UsageError(
+            f"{misplaced[0]} is a patient attribute. Correct the patient, or move the study."
+        )
+    for keyword, choices in _ALLOWED_VALUES.items():
         if request.values.get(keyword, "") not in ("", *choices):
-            raise UsageError(f"{keyword} is one of {', '.join(choices)}, or empty.")
-    # A study with no Patient ID is a patient of its own, so this is how it gets one.
-    personal = () if text(study, "PatientID") else SETTABLE_PATIENT_KEYWORDS
-    return validated_changes(request.values, {*STUDY_KEYWORDS, *SERIES_KEYWORDS, *personal})
+            raise UsageError(f"{keyword} must be one of {', '.join(choices)}, or empty.")
+    # A study with no Patient ID belongs to no known patient, so its patient values are set here.
+    patient_keywords = () if text(study, "PatientID") else SETTABLE_PATIENT_KEYWORDS
+    return validated_changes(request.values, {*STUDY_KEYWORDS, *SERIES_KEYWORDS, *patient_keywords})
 
 
 def _series_values(db: sa.Connection, selected: Selection, changes: Changes) -> Attributes:
-    """Values in which the series differ are listed."""
-    own = (
+    """Return the series' current values. Where the series differ, all values are listed."""
+    conditions = (
         series.c.study.in_(selected.studies),
         series.c.uid.in_({row.series for row in selected.rows}),
     )
-    found = db.scalars(sa.select(series.c.attributes).where(*own)).all()
+    found = db.scalars(sa.select(series.c.attributes).where(*conditions)).all()
     return {
         keyword: ", ".join(sorted({text(each, keyword) or "(empty)" for each in found}))
         for keyword in changes.keys() & SERIES_KEYWORDS

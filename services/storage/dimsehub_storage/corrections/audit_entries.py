@@ -1,29 +1,45 @@
-"""What the audit trail is told of a correction."""
+"""The audit entries for a correction that is made or undone."""
+
+from typing import NamedTuple
 
 from dimsehub.contracts.audit_entries import Kind
 from dimsehub.platform.audit import Entry, Study
 from dimsehub_storage.corrections.rules import Correction
 
 
+class _Patient(NamedTuple):
+    id: str
+    name: str
+
+
 def audit_entries(correction: Correction, *, is_undone: bool = False) -> list[Entry]:
+    """Return the entries for each affected study, and for each corrected or merged patient."""
     entries = []
-    detail = f"{correction.kind} {correction.id}{', undone' * is_undone}. {correction.reason}"
+    undone = ", undone" if is_undone else ""
+    detail = f"{correction.kind} {correction.id}{undone}. {correction.reason}"
 
-    def note(kind: Kind, study: str, patient: tuple[str, str]) -> None:
-        whose = Study(patient_id=patient[0], patient_name=patient[1])
-        entries.append(Entry(kind=kind, studies={study: whose}, detail=detail))
+    def add_entry(kind: Kind, study_uid: str, patient: _Patient) -> None:
+        study = Study(patient_id=patient.id, patient_name=patient.name)
+        entries.append(Entry(kind=kind, studies={study_uid: study}, detail=detail))
 
-    people = {}
-    for each in correction.affected:
-        old = each.patient_id, each.patient_name
-        values = zip(("PatientID", "PatientName"), old, strict=True)
-        new_id, new_name = (str(correction.changes.get(k) or value) for k, value in values)
-        people[old] = new = new_id, new_name
-        is_rejected = correction.kind == "reject" and not is_undone
-        for patient in (old, new) if old[0] != new_id else (old if is_undone else new,):
-            note("rejected" if is_rejected else "updated", each.study, patient)
-    for old, new in people.items() if "patient" in correction.kind else ():
-        note("patient-updated", "", old if is_undone else new)
-        if old[0] != new[0] and not is_undone:
-            note("patient-deleted", "", old)
+    is_rejection = correction.kind == "reject" and not is_undone
+    study_kind: Kind = "rejected" if is_rejection else "updated"
+    new_by_old = {}
+    for affected in correction.affected:
+        old = _Patient(affected.patient_id, affected.patient_name)
+        new = _Patient(
+            str(correction.changes.get("PatientID") or old.id),
+            str(correction.changes.get("PatientName") or old.name),
+        )
+        new_by_old[old] = new
+        if old.id != new.id:  # the study is recorded under both patients
+            add_entry(study_kind, affected.study, old)
+            add_entry(study_kind, affected.study, new)
+        else:
+            add_entry(study_kind, affected.study, old if is_undone else new)
+    if "patient" in correction.kind:  # correct-patient and merge-patients
+        for old, new in new_by_old.items():
+            add_entry("patient-updated", "", old if is_undone else new)
+            if old.id != new.id and not is_undone:
+                add_entry("patient-deleted", "", old)
     return entries

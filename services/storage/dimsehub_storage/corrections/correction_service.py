@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
@@ -39,11 +39,18 @@ from dimsehub_storage.tables import corrected_uids, corrections, custody
 
 T = TypeVar("T")
 
-_SIGN_OF_LIFE = 10.0
+_PROGRESS_INTERVAL = 10.0
+
+
+class _CorrectionRow(NamedTuple):
+    id: str
+    time: float
+    state: CorrectionState
+    content: str  # the `Correction` as JSON
 
 
 class CorrectionService:
-    """Corrections are made one at a time, in the whole cluster."""
+    """Handles the correction calls. Corrections are made one at a time in the whole cluster."""
 
     def __init__(
         self,
@@ -51,15 +58,14 @@ class CorrectionService:
         correction_repository: CorrectionRepository,
         runner: Runner,
         worklist: Calls,
-        insist_on_index: Callable[[], Awaitable[None]],
+        require_complete_index: Callable[[], Awaitable[None]],
     ) -> None:
         self._source = source
-        self._correction_repository, self._runner, self._worklist = (
-            correction_repository,
-            runner,
-            worklist,
-        )
-        self._tables, self._insist_on_index = runner.store.tables, insist_on_index
+        self._correction_repository = correction_repository
+        self._runner = runner
+        self._worklist = worklist
+        self._tables = runner.store.tables
+        self._require_complete_index = require_complete_index
 
     def handlers(self) -> Handlers:
         return (
@@ -73,78 +79,90 @@ class CorrectionService:
             | calls.REJECTED.handled_by(self._rejected)
             | calls.RESTORE.handled_by(self._restore)
             | calls.UNDO.handled_by(self._undo)
-            | calls.CORRECTIONS.handled_by(self._listed)
+            | calls.CORRECTIONS.handled_by(self._list)
             | calls.EXPLAIN.handled_by(self._explain)
         )
 
-    async def make(
-        self, plan_it: Callable[[sa.Connection], Plan], request: CorrectionRequest, own_id: str = ""
+    async def correct(
+        self,
+        planner: Callable[[sa.Connection], Plan],
+        request: CorrectionRequest,
+        correction_id: str = "",
     ) -> AsyncGenerator[CorrectionView]:
-        """Yields progress updates until the correction has finished, and then its last state."""
-        build = partial(_correction, plan_it, request, own_id or new_id().hex[-12:])
+        """Make or preview a correction, and yield progress updates until it has finished."""
+        build = partial(_build_correction, planner, request, correction_id or new_id().hex[-12:])
         if request.dry_run:
             await self.wait_for_earlier()
             yield self._view(await self._tables.read(build), "preview")
             return
-        async for view in self.make_from(build, own_id):
+        async for view in self.add_and_follow(build, correction_id):
             yield view
 
-    async def make_from(
-        self, build: Callable[[sa.Connection], Correction], own_id: str
+    async def add_and_follow(
+        self, build: Callable[[sa.Connection], Correction], correction_id: str
     ) -> AsyncGenerator[CorrectionView]:
-        known = sa.select(corrections.c.id).filter_by(id=own_id)
-        if await self._tables.read(lambda db: db.scalar(known)):  # its event has come twice
+        """Store the correction that `build` returns, and yield updates until it finishes."""
+        known = sa.select(corrections.c.id).filter_by(id=correction_id)
+        # the event that caused it has arrived twice
+        if await self._tables.read(lambda db: db.scalar(known)):
             return
-        correction = await self._in_turn(partial(self._correction_repository.add, build))
+        correction = await self._when_idle(partial(self._correction_repository.add, build))
         async for view in self.follow(correction.id):
             yield view
 
     async def wait_for_earlier(self) -> None:
-        """Until the index has every instance, as all earlier corrections have made it."""
+        """Wait until all earlier corrections are applied, and the index has every instance."""
         pause = 0.02
-        while True:  # another replica may be applying it, so there is no event to wait for
+        while True:  # Poll, because another replica may be applying the correction.
             is_busy, _ = await self._tables.read(self._correction_repository.unfinished)
             if not is_busy:
                 break
-            await asyncio.sleep(pause := min(pause * 1.2, 0.5))
-        await self._insist_on_index()
+            pause = min(pause * 1.2, 0.5)
+            await asyncio.sleep(pause)
+        await self._require_complete_index()
 
-    async def _in_turn(self, work: Callable[[], Awaitable[T]]) -> T:
+    async def _when_idle(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Run `work` when no other correction is in progress, and retry if one starts first."""
         while True:
             await self.wait_for_earlier()
             with suppress(CorrectionInProgress):
                 return await work()
 
     async def follow(self, correction_id: str) -> AsyncGenerator[CorrectionView]:
+        """Yield the correction's state at intervals while it is in progress, and at its end."""
         self._runner.wake()
-        due, pause = time.monotonic() + _SIGN_OF_LIFE, 0.02
-        while (view := await self._shown(correction_id)).state in IN_PROGRESS_STATES:
-            if time.monotonic() > due:
-                due += _SIGN_OF_LIFE
+        next_update = time.monotonic() + _PROGRESS_INTERVAL
+        pause = 0.02
+        while (view := await self._current_view(correction_id)).state in IN_PROGRESS_STATES:
+            if time.monotonic() > next_update:
+                next_update += _PROGRESS_INTERVAL
                 yield view
-            await asyncio.sleep(pause := min(pause * 1.2, 0.5))
+            pause = min(pause * 1.2, 0.5)
+            await asyncio.sleep(pause)
         yield view
 
     async def _correct(
         self, planner: Callable[[Any, sa.Connection], Plan], request: CorrectionRequest
     ) -> AsyncGenerator[CorrectionView]:
-        async for view in self.make(partial(planner, request), request):
+        async for view in self.correct(partial(planner, request), request):
             yield view
 
     async def _move_study(self, request: calls.MoveStudy) -> AsyncGenerator[CorrectionView]:
-        order = await self._order(request.to_order) if request.to_order else None
-        async for view in self.make(partial(plans.move_study, request, order), request):
+        order = await self._find_order(request.to_order) if request.to_order else None
+        async for view in self.correct(partial(plans.move_study, request, order), request):
             yield view
 
-    async def _order(self, number: str) -> Attributes:
-        listed = self._worklist.ask(ORDERS, OrderFilter(keys={"AccessionNumber": number}))
-        live = [each.attributes async for each in listed if each.state != "cancelled"]
-        if not (found := [each for each in live if text(each, "AccessionNumber") == number]):
+    async def _find_order(self, number: str) -> Attributes:
+        """Return the attributes of the order with this accession number."""
+        responses = self._worklist.ask(ORDERS, OrderFilter(keys={"AccessionNumber": number}))
+        active = [each.attributes async for each in responses if each.state != "cancelled"]
+        if not (found := [each for each in active if text(each, "AccessionNumber") == number]):
             raise UsageError("No order has that accession number. `dimsehub orders` lists them.")
         patient = PatientIdentity.of(found[0])
         if any(compare(patient, PatientIdentity.of(each)) is not Match.SAME for each in found):
             raise UsageError("Several patients have an order with that accession number.")
-        # Of its several procedures or steps, nothing says which one the study is.
+        # If the order has several procedures or steps, nothing says which of them the study belongs
+        # to. So only the values that they all share are used.
         return {
             keyword: value
             for keyword, value in found[0].items()
@@ -152,14 +170,18 @@ class CorrectionService:
         }
 
     async def _undo(self, request: calls.Undo) -> AsyncGenerator[CorrectionView]:
-        await self._in_turn(
-            partial(self._correction_repository.undo, partial(_to_undo, request.id), request.resend)
+        await self._when_idle(
+            partial(
+                self._correction_repository.undo,
+                partial(_correction_to_undo, request.id),
+                request.resend,
+            )
         )
         async for view in self.follow(request.id):
             yield view
 
-    async def _rejected(self, wanted: calls.RejectedFilter) -> AsyncGenerator[calls.RejectedStudy]:
-        for each in await self._tables.read(partial(search_rejected, wanted)):
+    async def _rejected(self, request: calls.RejectedFilter) -> AsyncGenerator[calls.RejectedStudy]:
+        for each in await self._tables.read(partial(search_rejected, request)):
             yield each
 
     async def _restore(self, request: calls.Restore) -> AsyncGenerator[CorrectionView]:
@@ -169,21 +191,22 @@ class CorrectionService:
             raise UsageError(
                 "That study has no rejected instance. `dimsehub correct rejected` lists those."
             )
-        if found[1:]:
+        if len(found) > 1:
             raise UsageError("Several patients have that study UID. Name one with --patient-id.")
         for correction_id in found[0].corrections:
             async for view in self._undo(calls.Undo(id=correction_id)):
                 yield view
 
-    async def _listed(self, wanted: calls.CorrectionFilter) -> AsyncGenerator[CorrectionView]:
+    async def _list(self, request: calls.CorrectionFilter) -> AsyncGenerator[CorrectionView]:
         query = sa.select(corrections.c.id)
-        query = _of_studies().where(corrected_uids.c.uid == wanted.study) if wanted.study else query
-        latest = query.order_by(corrections.c.time.desc()).limit(wanted.limit)
+        if request.study:
+            query = _select_by_uid().where(corrected_uids.c.uid == request.study)
+        latest = query.order_by(corrections.c.time.desc()).limit(request.limit)
         for each in await self._tables.read(lambda db: list(db.scalars(latest))):
-            yield await self._shown(each)
+            yield await self._current_view(each)
 
     async def _explain(self, request: ById) -> AsyncGenerator[CorrectionView]:
-        yield await self._shown(request.id)
+        yield await self._current_view(request.id)
 
     def _view(self, correction: Correction, state: CorrectionState) -> CorrectionView:
         values = {k: value for k, value in correction.changes.items() if value is not None}
@@ -193,30 +216,38 @@ class CorrectionService:
             state=state,
             values=values,
             removed=sorted(correction.changes.keys() - values.keys()),
-            peers_with_notes=[p for p in correction.peers if settings.caller(p).rejection_notes],
+            peers_with_notes=[
+                peer for peer in correction.peers if settings.caller(peer).rejection_notes
+            ],
         )
 
-    async def _shown(self, correction_id: str) -> CorrectionView:
+    async def _current_view(self, correction_id: str) -> CorrectionView:
+        """Return a stored correction. It is shown as failed if its job failed or was cancelled."""
         jobs = self._runner.store.jobs
         latest = jobs.select().filter_by(subject=correction_id).order_by(jobs.c.queued_at.desc())
         job = await self._tables.read(lambda db: db.execute(latest).first())
-        row = await self._tables.read(partial(_row, correction_id))
+        row = await self._tables.read(partial(_require_row, correction_id))
         view = self._view(Correction.model_validate_json(row.content), row.state)
         if row.state in IN_PROGRESS_STATES and (not job or job.state in ("failed", "cancelled")):
-            why = f"{job.reason} `dimsehub jobs retry {job.id}` goes on." if job else ""
-            return view.model_copy(update={"state": "failed", "trouble": why.strip()})
+            trouble = (
+                f"{job.reason} To continue, run `dimsehub jobs retry {job.id}`." if job else ""
+            )
+            return view.model_copy(update={"state": "failed", "trouble": trouble.strip()})
         return view
 
 
-def _correction(
-    plan_it: Callable[[sa.Connection], Plan],
+def _build_correction(
+    planner: Callable[[sa.Connection], Plan],
     request: CorrectionRequest,
     correction_id: str,
     db: sa.Connection,
 ) -> Correction:
-    plan, by = plan_it(db), audit.acting.get()
-    having = sa.select(custody.c.peer).distinct().where(custody.c.state.in_(AT_PEER))
-    peers = among(db, having, custody.c.sop_instance_uid, (row.uid for row in plan.selected.rows))
+    plan = planner(db)
+    by = audit.acting.get()
+    with_instances = sa.select(custody.c.peer).distinct().where(custody.c.state.in_(AT_PEER))
+    peers = among(
+        db, with_instances, custody.c.sop_instance_uid, (row.uid for row in plan.selected.rows)
+    )
     return Correction(
         id=correction_id,
         time=datetime.now().astimezone(),
@@ -233,26 +264,28 @@ def _correction(
     )
 
 
-def _to_undo(correction_id: str, db: sa.Connection) -> Correction:
-    row = _row(correction_id, db)
+def _correction_to_undo(correction_id: str, db: sa.Connection) -> Correction:
+    """Return a correction, or raise `UsageError` if it cannot be undone now."""
+    row = _require_row(correction_id, db)
     correction = Correction.model_validate_json(row.content)
     if row.state == "undone":
-        raise UsageError(f"Correction {row.id} is undone already.")
+        raise UsageError(f"Correction {row.id} has already been undone.")
     if row.state != "undoing" and correction.kind != "reject":
-        # A later one was made of the values that this one gave.
-        later = _of_studies().where(IN_FORCE, corrections.c.time > row.time)
+        # A later correction of the same studies was planned on the values that this one set.
+        later = _select_by_uid().where(IN_FORCE, corrections.c.time > row.time)
         if rows := among(db, later, corrected_uids.c.uid, correction.studies):
             latest = max(rows, key=lambda each: each.time)
-            raise UsageError(f"Correction {latest.id} builds on it. Undo that one first.")
+            raise UsageError(f"Correction {latest.id} builds on this one. Undo it first.")
     return correction
 
 
-def _of_studies() -> sa.Select[*tuple[Any, ...]]:
-    naming = corrected_uids.c.correction == corrections.c.id
-    return sa.select(*corrections.c["id", "time"]).join(corrected_uids, naming)
+def _select_by_uid() -> sa.Select[*tuple[Any, ...]]:
+    on_correction = corrected_uids.c.correction == corrections.c.id
+    return sa.select(*corrections.c["id", "time"]).join(corrected_uids, on_correction)
 
 
-def _row(correction_id: str, db: sa.Connection) -> Any:
-    if not (row := db.execute(corrections.select().filter_by(id=correction_id)).first()):
+def _require_row(correction_id: str, db: sa.Connection) -> _CorrectionRow:
+    query = sa.select(*corrections.c["id", "time", "state", "content"]).filter_by(id=correction_id)
+    if not (row := db.execute(query).first()):
         raise UsageError(f"There is no correction {correction_id}. `dimsehub correct` lists them.")
-    return row
+    return _CorrectionRow._make(row)

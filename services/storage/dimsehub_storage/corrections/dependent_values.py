@@ -1,4 +1,4 @@
-"""The values of a correction that depend on each instance: the age, and where laterality goes."""
+"""The parts of a correction that depend on each instance: the patient's age and laterality."""
 
 from datetime import date
 
@@ -8,30 +8,34 @@ INPUT_KEYWORDS = ("PatientAge", "PatientBirthDate", "StudyDate", "ImageLateralit
 
 
 def with_dependent_values(
-    changes: dict[str, Value | None], now: Attributes
+    changes: dict[str, Value | None], current: Attributes
 ) -> dict[str, Value | None]:
-    """`now` has the instance's values of `INPUT_KEYWORDS`."""
+    """Return the changes as they apply to one instance.
+
+    `current` has the instance's values of `INPUT_KEYWORDS`.
+    """
     changes = dict(changes)
-    after = now | {keyword: value or "" for keyword, value in changes.items()}
+    after = current | {keyword: value or "" for keyword, value in changes.items()}
     dates = ("PatientBirthDate", "StudyDate")
-    if any(text(after, k) != text(now, k) for k in dates) and not changes.get("PatientAge"):
-        has_age = bool(text(now, "PatientAge"))
-        changes["PatientAge"] = (has_age and age_string(*(text(after, k) for k in dates))) or None
+    if any(text(after, k) != text(current, k) for k in dates) and not changes.get("PatientAge"):
+        # An age that exists is computed again, or removed if the new dates give none.
+        new_age = age_string(text(after, "PatientBirthDate"), text(after, "StudyDate"))
+        changes["PatientAge"] = new_age if new_age and text(current, "PatientAge") else None
     # An image that has Image Laterality must not have Laterality too (PS3.3 C.7.3.1).
-    if "Laterality" in changes and "ImageLaterality" in now:
+    if "Laterality" in changes and "ImageLaterality" in current:
         changes |= {"ImageLaterality": changes["Laterality"], "Laterality": None}
     return changes
 
 
 def age_string(birth_date: str, study_date: str) -> str:
-    """As an Age String (PS3.5 6.2). Empty if the dates do not give one."""
+    """Return the age as an Age String (PS3.5 6.2), or "" if the dates do not give one."""
     try:
         born, examined = date.fromisoformat(birth_date), date.fromisoformat(study_date)
     except ValueError:
         return ""
-    months = (
-        12 * (examined.year - born.year) + examined.month - born.month - (examined.day < born.day)
-    )
+    months = 12 * (examined.year - born.year) + examined.month - born.month
+    if examined.day < born.day:
+        months -= 1
     if examined < born or months >= 12_000:
         return ""
     if months >= 24:

@@ -1,4 +1,4 @@
-"""What each kind of correction would change, and in which instances."""
+"""Plan each kind of correction: which values it sets, and in which instances."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -23,37 +23,47 @@ from dimsehub_storage.corrections.rules import SERIES, STUDY
 from dimsehub_storage.corrections.selection import NothingToCorrect, Selection
 from dimsehub_storage.index.query_keys import STORED_KEYS
 
-Changes = dict[str, Value | None]
+Changes = dict[str, Value | None]  # a value of None removes the attribute
 
-# With those that the index lacks, so that nothing of one person stays in another's images.
-_PERSONAL = STORED_KEYS[Level.PATIENT] | {
+# This includes attributes that the index lacks, so that nothing of one person stays in another
+# person's images.
+_PATIENT_KEYWORDS = STORED_KEYS[Level.PATIENT] | {
     *("PatientBirthName", "PatientMotherBirthName", "PatientAddress", "PatientTelephoneNumbers"),
     *("PatientAge", "MedicalRecordLocator", "ResponsiblePerson", "CountryOfResidence"),
 }
-_OF_THE_STUDY = STORED_KEYS[Level.STUDY] - {"TimezoneOffsetFromUTC", "PatientSize", "PatientWeight"}
-_OF_THE_ORDER = (
+_STUDY_KEYWORDS = STORED_KEYS[Level.STUDY] - {
+    "TimezoneOffsetFromUTC",
+    "PatientSize",
+    "PatientWeight",
+}
+_ORDER_KEYWORDS = (
     *(worklist.ACCESSION, "IssuerOfAccessionNumberSequence", "ReferringPhysicianName"),
     *("ReferencedStudySequence", "AdmissionID", "RequestingPhysician"),
     worklist.PROCEDURE_DESCRIPTION,
 )
-_REQUEST = (worklist.PROCEDURE_ID, worklist.STEP_ID, worklist.STEP_DESCRIPTION)
+_REQUEST_KEYWORDS = (worklist.PROCEDURE_ID, worklist.STEP_ID, worklist.STEP_DESCRIPTION)
+# These must be present, so they are emptied instead of removed.
 _TYPE_2 = {"PatientName", "PatientID", "PatientBirthDate", "PatientSex", "StudyDate", "StudyTime"}
 _TYPE_2 |= {"ReferringPhysicianName", "StudyID", worklist.ACCESSION}
 SETTABLE_PATIENT_KEYWORDS = frozenset(
-    keyword for keyword in _PERSONAL if vr_of_keyword(keyword) != "SQ"
+    keyword for keyword in _PATIENT_KEYWORDS if vr_of_keyword(keyword) != "SQ"
 )
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A correction that has been worked out, but not stored yet."""
+
     kind: CorrectionKind
     selected: Selection
-    level: Level  # of its targets; later arrivals in a study or series are corrected too
+    # of its targets; instances that later join a target study or series are corrected too
+    level: Level
     changes: Changes
-    series_values: Attributes = field(default_factory=dict)  # what the series have now
+    series_values: Attributes = field(default_factory=dict)  # the series' current values
 
     @property
     def targets(self) -> list[tuple[str, str]]:
+        """Each target's UID with its Patient ID."""
         found: dict[tuple[str, str], None] = {}
         for row in self.selected.rows:
             study = self.selected.studies[row.study]
@@ -64,13 +74,16 @@ class Plan:
     @property
     def affected(self) -> list[Affected]:
         return [
-            self._effect_on(self.selected.studies[k], n) for k, n in self.selected.counts.items()
+            self._effect_on(self.selected.studies[k], count)
+            for k, count in self.selected.counts.items()
         ]
 
     def _effect_on(self, study: Attributes, instances: int) -> Affected:
-        now = study | {SERIES: self.selected.rows[0].series} | self.series_values
+        current = study | {SERIES: self.selected.rows[0].series} | self.series_values
         changes = with_dependent_values(self.changes, study)
-        before = {k: now.get(k, "") for k, value in changes.items() if _differs(now, {k: value})}
+        before = {
+            k: current.get(k, "") for k, value in changes.items() if _differs(current, {k: value})
+        }
         age = changes.get("PatientAge")
         return Affected(
             study=text(study, STUDY),
@@ -83,10 +96,8 @@ class Plan:
 
 
 def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
-    values, selected = (
-        validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS),
-        selection.requested_patient(db, request),
-    )
+    values = validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS)
+    selected = selection.requested_patient(db, request)
     new_id = values.get("PatientID", request.patient_id)
     if (
         new_id != request.patient_id
@@ -97,36 +108,40 @@ def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
 
 
 def plan_study_changes(kind: CorrectionKind, selected: Selection, values: Changes) -> Plan:
-    """Only the studies that it would change."""
+    """Return a plan for those of the selected studies that the values would change."""
     keys = [key for key, study in selected.studies.items() if _differs(study, values)]
     if not (selected := selected.only(keys)).rows:
-        raise NothingToCorrect("It has those values already.")
+        raise NothingToCorrect("The studies already have these values.")
     return Plan(kind, selected, Level.STUDY, values)
 
 
 def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
     selected = selection.requested_patient(db, request)
     others = selection.by_patient_id(db, request.into, request.into_issuer)
-    if not others.rows:  # it may have been merged away itself
-        own = [PatientIdentity.of(each).primary for each in selected.patients]
-        later = merged_into(db, PatientIdentifier(request.into, request.into_issuer or ""), own)
-        others = selection.by_identifier(db, later) if later else others
-    survivor = _one(others.only(others.studies.keys() - selected.studies), "--into-issuer")
+    if not others.rows:  # the survivor may itself have been merged into another patient
+        own_ids = [PatientIdentity.of(each).primary for each in selected.patients]
+        final_survivor = merged_into(
+            db, PatientIdentifier(request.into, request.into_issuer or ""), own_ids
+        )
+        others = selection.by_identifier(db, final_survivor) if final_survivor else others
+    survivor = _single_patient(
+        others.only(others.studies.keys() - selected.studies), "--into-issuer"
+    )
     return plan_study_changes("merge-patients", selected, patient_changes(survivor))
 
 
 def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
     selected = selection.by_uid(db, Level.STUDY, [request.study], request.patient_id)
     if sum(map(bool, (request.to_patient, request.to_order, request.values))) != 1:
-        raise UsageError("Name one of: --to-patient, --to-order, or a new patient's values.")
+        raise UsageError("Give exactly one of --to-patient, --to-order, or a new patient's values.")
     if order:
-        changes = patient_changes(order) | _copied(order, _OF_THE_ORDER)
-        requested = {keyword: order[keyword] for keyword in _REQUEST if order.get(keyword)}
+        changes = patient_changes(order) | _copied(order, _ORDER_KEYWORDS)
+        requested = {keyword: order[keyword] for keyword in _REQUEST_KEYWORDS if order.get(keyword)}
         changes["RequestAttributesSequence"] = [requested] if requested else None
     elif request.to_patient:
         found = selection.by_patient_id(db, request.to_patient, request.to_issuer)
         changes = patient_changes(
-            _one(found.only(found.studies.keys() - selected.studies), "--to-issuer")
+            _single_patient(found.only(found.studies.keys() - selected.studies), "--to-issuer")
         )
     elif request.values.keys() >= {"PatientID", "PatientName"}:
         changes = patient_changes({}) | validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS)
@@ -138,38 +153,40 @@ def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connec
 
 def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
     selected = selection.by_uid(db, Level.SERIES, [request.series], request.patient_id)
-    changes = _of_study(db, selected, request.to_study) if request.to_study else {STUDY: new_uid()}
+    changes = (
+        _changes_to_join_study(db, selected, request.to_study)
+        if request.to_study
+        else {STUDY: new_uid()}
+    )
     return Plan("move-series", selected, Level.SERIES, {**changes})
 
 
 def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
     selected = selection.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
     if len({row.series for row in selected.rows}) > 1:
-        raise UsageError("Those are of several series. Split each by itself.")
-    changes = _of_study(db, selected, request.to_study) if request.to_study else {}
+        raise UsageError("The instances are in several series. Split one series at a time.")
+    changes = _changes_to_join_study(db, selected, request.to_study) if request.to_study else {}
     return Plan("split-series", selected, Level.IMAGE, changes | {SERIES: new_uid()})
 
 
 def reject(request: calls.Reject, db: sa.Connection) -> Plan:
-    """Each instance by itself, so that none that comes later is hidden unseen."""
-    named = {Level.STUDY: [request.study or ""], Level.SERIES: [request.series or ""]}
-    named = {
-        level: uids
-        for level, uids in (named | {Level.IMAGE: request.instances}).items()
-        if any(uids)
+    """Return a plan that targets each instance, so that no later arrival is hidden unseen."""
+    uids_by_level = {
+        Level.STUDY: [request.study or ""],
+        Level.SERIES: [request.series or ""],
+        Level.IMAGE: request.instances,
     }
+    named = {level: uids for level, uids in uids_by_level.items() if any(uids)}
     if len(named) != 1:
-        raise UsageError("Name one of: a study, a series, or instances.")
+        raise UsageError("Name either a study, a series or instances.")
     ((level, uids),) = named.items()
     return Plan("reject", selection.by_uid(db, level, uids, request.patient_id), Level.IMAGE, {})
 
 
 def require_own_patient_id(db: sa.Connection, selected: Selection, patient: Attributes) -> None:
-    """A Patient ID that is typed in must not be somebody else's."""
-    new, others = (
-        PatientIdentity.of(patient),
-        selection.by_patient_id(db, text(patient, "PatientID")),
-    )
+    """Raise `UsageError` if a Patient ID that somebody typed may belong to another person."""
+    new = PatientIdentity.of(patient)
+    others = selection.by_patient_id(db, text(patient, "PatientID"))
     others = others.only(others.studies.keys() - selected.studies)
     if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.patients):
         raise UsageError(
@@ -179,33 +196,34 @@ def require_own_patient_id(db: sa.Connection, selected: Selection, patient: Attr
 
 
 def patient_changes(person: Attributes) -> Changes:
-    return _copied(person, sorted(_PERSONAL - {"PatientAge"}))
+    """Return the changes that replace all patient attributes with this person's."""
+    return _copied(person, sorted(_PATIENT_KEYWORDS - {"PatientAge"}))
 
 
-def _of_study(db: sa.Connection, selected: Selection, uid: str) -> Changes:
+def _changes_to_join_study(db: sa.Connection, selected: Selection, uid: str) -> Changes:
     found = selection.by_uid(db, Level.STUDY, [uid], None)
     if found.studies.keys() & selected.studies:
-        raise NothingToCorrect("It is in that study already.")
+        raise NothingToCorrect("The instances are already in that study.")
     (study,) = found.studies.values()
-    return patient_changes(study) | _copied(study, sorted(_OF_THE_STUDY))
+    return patient_changes(study) | _copied(study, sorted(_STUDY_KEYWORDS))
 
 
 def _copied(source: Attributes, keywords: Iterable[str]) -> Changes:
+    """Return changes that set the source's values, and clear those that the source lacks."""
     return {k: source.get(k) or ("" if k in _TYPE_2 else None) for k in keywords}
 
 
-def _one(found: Selection, option: str) -> Attributes:
+def _single_patient(found: Selection, option: str) -> Attributes:
     if not found.rows:
         raise UsageError("The hub has no other patient with that ID. Give the values instead.")
     if len(found.patients) > 1:
-        raise selection.several_patients_error(
-            found, f"Pick one with {option}, or make them one first."
-        )
+        remedy = f"Choose one with {option}, or merge them first."
+        raise selection.several_patients_error(found, remedy)
     return found.patients[0]
 
 
 def _differs(study: Attributes, values: Changes) -> bool:
-    """A value that the index does not hold may differ."""
+    """Return whether the values may change the study. One that is not indexed always may."""
     indexed = STORED_KEYS[Level.PATIENT] | STORED_KEYS[Level.STUDY]
     known = {keyword: value for keyword, value in values.items() if keyword in indexed or value}
     return any((study.get(keyword) or "") != (value or "") for keyword, value in known.items())
@@ -214,7 +232,8 @@ def _differs(study: Attributes, values: Changes) -> bool:
 def validated_changes(values: dict[str, str], settable: Collection[str]) -> Changes:
     for keyword, value in values.items():
         if keyword not in settable:
-            raise UsageError(f"{keyword} is none of {', '.join(sorted(settable))}.")
+            allowed = ", ".join(sorted(settable))
+            raise UsageError(f"{keyword} cannot be set here. Use one of {allowed}.")
         try:
             check_value(keyword, value)
             if value and vr_of_keyword(keyword) == "DA":
@@ -225,7 +244,9 @@ def validated_changes(values: dict[str, str], settable: Collection[str]) -> Chan
             raise UsageError(f"{value!r} is not a valid {keyword}.{hint}") from None
         is_single = not keyword.startswith("Other") and keyword != "PatientComments"
         if not value.replace("\u3000", " ").isprintable() or ("\\" in value and is_single):
-            raise UsageError(f"{keyword} cannot hold a backslash or a control character.")
-    if values.get("PatientSex", "") not in ("M", "F", "O", "") or not values.get("PatientID", "-"):
-        raise UsageError("PatientSex is M, F, O or empty, and PatientID is never empty.")
+            raise UsageError(f"{keyword} cannot contain a backslash or a control character.")
+    if values.get("PatientSex", "") not in ("M", "F", "O", ""):
+        raise UsageError("PatientSex must be M, F, O or empty.")
+    if values.get("PatientID") == "":
+        raise UsageError("PatientID must not be empty.")
     return {keyword: value.strip() for keyword, value in values.items()}

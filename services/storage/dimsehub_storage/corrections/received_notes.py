@@ -1,4 +1,4 @@
-"""Hide what the rejection notes of permitted peers name (IHE IOCM)."""
+"""Hide the instances that a permitted peer names in a rejection note (IHE IOCM)."""
 
 import asyncio
 from datetime import datetime
@@ -42,11 +42,12 @@ from dimsehub_storage.tables import (
 _TAGS = frozenset(
     map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", EVIDENCE, *PATIENT_AND_STUDY))
 )
-_IS_REPLACEMENT = sa.text("sent_series_uid <> ''")  # as the index on these rows has it
+# The condition is literal text, so that SQLite uses the partial index on these rows.
+_IS_REPLACEMENT = sa.text("sent_series_uid <> ''")
 
 
 class RejectionNoteHandler:
-    """Each note becomes a rejection, which a person can undo like any other."""
+    """Turns each rejection note into a rejection, which a person can undo like any other."""
 
     def __init__(
         self,
@@ -55,29 +56,35 @@ class RejectionNoteHandler:
         blobs: BlobStore,
         corrections: CorrectionService,
     ) -> None:
-        self._source, self._tables, self._blobs = source, tables, blobs
+        self._source = source
+        self._tables = tables
+        self._blobs = blobs
         self._corrections = corrections
 
-    async def take(self, events: list[InstanceIndexed]) -> None:
+    async def handle_events(self, events: list[InstanceIndexed]) -> None:
         settings = self._source.current
         for event in events:
             is_new = not (event.is_rebuilt or event.is_corrected)
             if event.instance.sop_class_uid == KEY_OBJECT_SELECTION and is_new:
                 peer = settings.caller(event.calling_ae)
-                if peer.rejection_notes if peer.may_reject is None else peer.may_reject:
-                    await self._take(event, settings.title_of(event.calling_ae))
+                may_reject = peer.rejection_notes if peer.may_reject is None else peer.may_reject
+                if may_reject:
+                    await self._apply_note(event, settings.title_of(event.calling_ae))
 
-    async def _take(self, event: InstanceIndexed, peer: str) -> None:
-        note = await self._read(event)
+    async def _apply_note(self, event: InstanceIndexed, peer: str) -> None:
+        note = await self._read_note(event)
         if note and (reason := reason_of(note)):
             acting.set(Party(name=peer))
-            correction_id = event.instance.sha256[:12]  # so that the note has this effect once
-            build = partial(_rejection, correction_id, peer, reason, note)
-            async for _ in self._corrections.make_from(build, correction_id):
+            correction_id = event.instance.sha256[:12]  # a repeated note gets the same ID
+            build = partial(_build_rejection, correction_id, peer, reason, note)
+            async for _ in self._corrections.add_and_follow(build, correction_id):
                 pass
 
-    async def _read(self, event: InstanceIndexed) -> Attributes | None:
-        """As the corrections in force make it, like the instances. None if it has been deleted."""
+    async def _read_note(self, event: InstanceIndexed) -> Attributes | None:
+        """Return the note's current version, or None if it has been deleted.
+
+        The corrections in force apply to the note as they do to the instances that it names.
+        """
         current = versions.select().join(instances, instances.c.blob_key == versions.c.blob_key)
         current = current.where(instances.c.uid == event.instance.sop_instance_uid)
         if not (row := await self._tables.read(lambda db: db.execute(current).first())):
@@ -85,33 +92,39 @@ class RejectionNoteHandler:
         return await asyncio.to_thread(read_attributes, self._blobs, stored_version_of(row), _TAGS)
 
 
-def _rejection(
+def _build_rejection(
     correction_id: str, peer: str, reason: RejectionReason, note: Attributes, db: sa.Connection
 ) -> Correction:
-    """It also covers instances that arrive later, as a note may come ahead of them."""
+    """Return the rejection for a note, or raise if it names another patient's instances.
+
+    The rejection also covers instances that arrive later, because a note may overtake them.
+    """
     named = instances_named_in(note)
+    # The peer knows a replacement by the UID under which it was sent, and not by the hub's own.
     replaced = sa.select(custody).filter_by(peer=peer).where(_IS_REPLACEMENT)
-    ours = {
-        r.sent_instance_uid: r.sop_instance_uid
-        for r in among(db, replaced, custody.c.sent_instance_uid, named)
+    own_uids = {
+        row.sent_instance_uid: row.sop_instance_uid
+        for row in among(db, replaced, custody.c.sent_instance_uid, named)
     }
-    uids = {ours.get(uid, uid) for uid in named}
-    held = sa.select(instances.c.uid, studies.c.attributes).select_from(
+    uids = {own_uids.get(uid, uid) for uid in named}
+    query = sa.select(instances.c.uid, studies.c.attributes).select_from(
         joined_to_level(Level.IMAGE)
     )
-    studies_of = dict.fromkeys(uids, note) | {
-        row.uid: row.attributes for row in among(db, held, instances.c.uid, uids)
+    study_by_instance = dict.fromkeys(uids, note) | {
+        row.uid: row.attributes for row in among(db, query, instances.c.uid, uids)
     }
-    if not studies_of:
+    if not study_by_instance:
         raise DimsehubError(f"A rejection note from {peer} names no instance.")
-    patient, affected = PatientIdentity.of(note), dict[str, Affected]()
-    for study in studies_of.values():
+    patient = PatientIdentity.of(note)
+    affected: dict[str, Affected] = {}
+    for study in study_by_instance.values():
         uid = text(study, "StudyInstanceUID")
         is_same_study = uid == text(note, "StudyInstanceUID") and not text(study, "PatientID")
         if not is_same_study and compare(patient, PatientIdentity.of(study)) is not Match.SAME:
             raise DimsehubError(
-                f"A rejection note from {peer} names instances of study {uid}, which is another "
-                "patient's than the note. Nothing was hidden. Reject them by hand if that is right."
+                f"A rejection note from {peer} names instances of study {uid}, which belongs to "
+                "another patient than the note. Nothing was hidden. If the note is right, reject "
+                "the instances by hand."
             )
         patient_id, name = text(study, "PatientID"), text(study, "PatientName")
         new = Affected(study=uid, patient_id=patient_id, patient_name=name, instances=0, before={})
@@ -123,7 +136,7 @@ def _rejection(
         by=peer,
         reason=f"Rejection note: {TITLES[reason][1]}",
         resend=False,
-        targets=sorted((uid, text(study, "PatientID")) for uid, study in studies_of.items()),
+        targets=sorted((uid, text(study, "PatientID")) for uid, study in study_by_instance.items()),
         changes={},
         affected=list(affected.values()),
         peers=[],

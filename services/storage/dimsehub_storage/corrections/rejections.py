@@ -11,7 +11,10 @@ from dimsehub_storage.tables import corrections, instances
 
 
 def rejected_studies(db: sa.Connection, study_uid: str | None = None) -> list[RejectedStudy]:
-    """The latest first. The index has no patient for them, so their rejections give the names."""
+    """Return the studies that have rejected instances, the latest rejection first.
+
+    The index has no patient for a rejected instance, so the patient comes from its rejection.
+    """
     rejected = instances.c.rejected_from
     groups = sa.select(rejected, instances.c.corrections, sa.func.count().label("instances"))
     groups = groups.where(rejected == study_uid if study_uid else rejected.is_not(None))
@@ -30,8 +33,10 @@ def rejected_studies(db: sa.Connection, study_uid: str | None = None) -> list[Re
         key = row.rejected_from, rejections[-1].affected[0].patient_id
         counts[key] += row.instances
         causes[key] |= {each.id: each for each in rejections}
-    found = [
-        RejectedStudy(
+    found = []
+    for (study, patient_id), by_id in causes.items():
+        latest = max(by_id.values(), key=lambda rejection: rejection.order)
+        rejected_study = RejectedStudy(
             study=study,
             patient_id=patient_id,
             patient_name=latest.affected[0].patient_name,
@@ -39,19 +44,17 @@ def rejected_studies(db: sa.Connection, study_uid: str | None = None) -> list[Re
             time=latest.time,
             by=latest.by,
             reason=latest.reason,
-            corrections=sorted(own),
+            corrections=sorted(by_id),
         )
-        for (study, patient_id), own in causes.items()
-        for latest in [max(own.values(), key=lambda each: each.order)]
-    ]
+        found.append(rejected_study)
     return sorted(found, key=lambda each: each.time, reverse=True)
 
 
-def search_rejected(wanted: RejectedFilter, db: sa.Connection) -> list[RejectedStudy]:
-    words = wanted.text.replace("^", " ").replace(",", " ").casefold().split()
+def search_rejected(request: RejectedFilter, db: sa.Connection) -> list[RejectedStudy]:
+    words = request.text.replace("^", " ").replace(",", " ").casefold().split()
 
-    def fits(each: RejectedStudy) -> bool:
-        described = f"{each.patient_name} {each.patient_id} {each.study}".casefold()
+    def matches(study: RejectedStudy) -> bool:
+        described = f"{study.patient_name} {study.patient_id} {study.study}".casefold()
         return all(word in described for word in words)
 
-    return [each for each in rejected_studies(db) if fits(each)][: wanted.limit]
+    return [study for study in rejected_studies(db) if matches(study)][: request.limit]

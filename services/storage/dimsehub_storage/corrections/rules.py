@@ -1,4 +1,4 @@
-"""A correction, and which of them apply to an instance."""
+"""The stored form of a correction, and which corrections apply to an instance."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -12,18 +12,23 @@ from dimsehub.dicom.rejection_notes import RejectionReason
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.tables import corrected_uids, corrections
 
-STUDY, SERIES = "StudyInstanceUID", "SeriesInstanceUID"
+STUDY = "StudyInstanceUID"
+SERIES = "SeriesInstanceUID"
 IN_FORCE = corrections.c.state.in_(("applying", "applied"))
 
 _UIDS = (STUDY, SERIES, "SOPInstanceUID")
 
 
 def patient_key(patient_id: str) -> str:
+    """Return the value under which `corrected_uids` lists the corrections of a Patient ID."""
     return f"patient {patient_id}"
 
 
 class Correction(BaseModel):
-    """It is kept as JSON in the blob store, so its fields must stay readable."""
+    """A rule that sets values in certain studies, series or instances, or rejects them.
+
+    It is stored as JSON in the blob store, so later releases must still read these fields.
+    """
 
     id: str
     time: AwareDatetime
@@ -31,45 +36,47 @@ class Correction(BaseModel):
     by: str
     reason: str
     resend: bool
-    # Studies, series or instances, each with its patient's ID: a device that has
-    # moved them to another patient itself is not overruled.
+    # The UIDs of studies, series or instances, each with a Patient ID. If a device has itself moved
+    # them to another patient, the correction no longer applies.
     targets: list[tuple[str, str]]
-    changes: dict[str, Value | None]  # None removes
+    changes: dict[str, Value | None]  # None removes the attribute
     affected: list[Affected]
-    peers: list[str]
-    position: float | None = None  # its place among the others, if the clock was set back
-    has_dependent_values: bool = False  # false in those of format 1, whose files must stay the same
+    peers: list[str]  # those that had the instances when the correction was made
+    position: float | None = None  # replaces `time` in the order, if the clock was set back
+    # False in corrections from data format 1, whose corrected files must stay the same.
+    has_dependent_values: bool = False
     rejection_code: RejectionReason | None = None
-    from_peer: str = ""  # whose rejection note it is
+    from_peer: str = ""  # the peer whose rejection note caused it
 
     @property
     def rejection_reason(self) -> RejectionReason:
-        """For the note that withdraws the instances as they were."""
+        """The reason in the rejection note that withdraws the uncorrected instances from a peer."""
+        if self.rejection_code:
+            return self.rejection_code
         is_move_to_order = "RequestAttributesSequence" in self.changes
-        return self.rejection_code or (
-            "incorrect-worklist" if is_move_to_order else "patient-safety"
-        )
+        return "incorrect-worklist" if is_move_to_order else "patient-safety"
 
     @property
     def patient_ids(self) -> set[str]:
-        """Of those who lose, gain or keep the instances."""
+        """The IDs of the patients who lose, gain or keep the instances."""
         new = [str(self.changes["PatientID"])] if self.changes.get("PatientID") else []
         return {*new, *(each.patient_id for each in self.affected)}
 
     @property
     def index_keys(self) -> set[str]:
-        """What it is found by."""
+        """The values under which `corrected_uids` lists this correction."""
         is_merge = "patient" in self.kind and self.changes.get("PatientID")
         patients = map(patient_key, self.patient_ids if is_merge else ())
         return {*(uid for uid, _ in self.targets), *self.studies, *patients}
 
     @property
     def order(self) -> float:
+        """The number by which corrections are sorted. They are applied in this order."""
         return self.position or self.time.timestamp()
 
     @property
     def studies(self) -> set[str]:
-        """Those that lose, gain or keep the instances."""
+        """The UIDs of the studies that lose, gain or keep the instances."""
         return {each.study for each in self.affected} | {str(self.changes.get(STUDY, ""))} - {""}
 
     @cached_property
@@ -82,30 +89,34 @@ class Correction(BaseModel):
 
 
 def in_force_for(headers: Iterable[Attributes], db: sa.Connection) -> list[Correction]:
-    """All that may apply, oldest first. One may move an instance to where another takes it."""
+    """Return the corrections in force that may apply to these instances, the oldest first.
+
+    A correction may move an instance into the target of another, so such chains are followed.
+    """
     if not db.scalar(sa.select(corrections.c.id).limit(1)):
         return []
     found: dict[str, Correction] = {}
     uids = {text(header, keyword) for header in headers for keyword in _UIDS}
     while uids:
-        naming = among(db, sa.select(corrected_uids.c.correction), corrected_uids.c.uid, uids)
-        ids = {row.correction for row in naming} - found.keys()
+        links = among(db, sa.select(corrected_uids.c.correction), corrected_uids.c.uid, uids)
+        ids = {row.correction for row in links} - found.keys()
         rows = among(db, corrections.select().where(IN_FORCE), corrections.c.id, ids)
-        fresh = [Correction.model_validate_json(row.content) for row in rows]
-        found |= {each.id: each for each in fresh}
-        uids = {str(each.changes[k]) for each in fresh for k in _UIDS if k in each.changes}
+        loaded = [Correction.model_validate_json(row.content) for row in rows]
+        found |= {each.id: each for each in loaded}
+        uids = {str(each.changes[k]) for each in loaded for k in _UIDS if k in each.changes}
     return sorted(found.values(), key=lambda each: (each.order, each.id))
 
 
 def applicable_corrections(
     attributes: Attributes, candidates: Iterable[Correction]
 ) -> list[Correction]:
-    applying = []
+    """Return the candidates that apply, testing each on the result of the earlier ones."""
+    applicable = []
     for each in candidates:
         if each.applies_to(attributes):
-            applying.append(each)
+            applicable.append(each)
             attributes = attributes | {k: value or "" for k, value in each.changes.items()}
-    return applying
+    return applicable
 
 
 def corrected_attributes(attributes: Attributes, candidates: Iterable[Correction]) -> Attributes:

@@ -1,9 +1,8 @@
-"""What storage has for the console's list of things that need a person. It names no patient."""
+"""The storage service's items for the console's Needs attention list. They name no patient."""
 
 from collections.abc import AsyncGenerator, Collection
 from datetime import UTC, datetime
 from functools import partial
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -18,11 +17,11 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody.conflicts import conflict_views
 from dimsehub_storage.custody.outdated import IS_OUTDATED
-from dimsehub_storage.index.damage_report import DamageReport
+from dimsehub_storage.index.damage_report import DamagedFile, DamageReport
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.tables import custody, retention
 
-_HOW_THEY_DIFFER: dict[ConflictCause, str] = {
+_CONFLICT_CAUSES: dict[ConflictCause, str] = {
     "patient": "The hub already had these SOP Instance UIDs for another patient.",
     "study": "The hub already had these SOP Instance UIDs in another study.",
     "first copy wins": "They differ from the first copies, and `storage.first_copy_wins` is set.",
@@ -30,12 +29,15 @@ _HOW_THEY_DIFFER: dict[ConflictCause, str] = {
 
 
 class StorageAttention:
-    """Conflicts, damaged files, an incomplete index, and studies that retention cannot delete."""
+    """Lists conflicts, damaged files, outdated peers, an incomplete index and kept studies."""
 
     def __init__(
         self, source: SettingsSource, tables: Tables, damage: DamageReport, index: IndexReadiness
     ) -> None:
-        self._source, self._tables, self._damage, self._index = source, tables, damage, index
+        self._source = source
+        self._tables = tables
+        self._damage = damage
+        self._index = index
 
     async def items(self, _: Nothing) -> AsyncGenerator[Attention]:
         if not await self._index.has_been_swept(timeout=1):
@@ -46,23 +48,23 @@ class StorageAttention:
             )
         await self._index.has_handled_events(timeout=1)
         for conflict in await self._tables.read(partial(conflict_views, ConflictFilter())):
-            yield _conflict(conflict)
-        for row in await self._damage.needing_attention():
-            yield _damaged(row)
-        for item in await self._tables.read(partial(_outdated, self._source.current.peers)):
+            yield _conflict_item(conflict)
+        for file in await self._damage.needing_attention():
+            yield _damage_item(file)
+        for item in await self._tables.read(partial(_outdated_items, self._source.current.peers)):
             yield item
         settings = self._source.current.retention
         if settings.days is not None or settings.disk_high:
-            for item in await self._tables.read(_unarchived):
+            for item in await self._tables.read(_uncommitted_items):
                 yield item
 
 
-def _conflict(conflict: ConflictView) -> Attention:
+def _conflict_item(conflict: ConflictView) -> Attention:
     sender = conflict.calling_ae or "a medium"
     return Attention(
         kind="conflict",
         what=f"UID conflict: {count(conflict.instances, 'instance')} from {sender}",
-        cause=f"{_HOW_THEY_DIFFER[conflict.cause]} The later ones are kept, but they are hidden "
+        cause=f"{_CONFLICT_CAUSES[conflict.cause]} The later ones are kept, but they are hidden "
         "and not forwarded until somebody resolves the conflict.",
         time=conflict.received,
         study=text(conflict.visible, "StudyInstanceUID"),
@@ -71,43 +73,51 @@ def _conflict(conflict: ConflictView) -> Attention:
     )
 
 
-def _damaged(row: Any) -> Attention:
-    request = {"blob_keys": [row.blob_key]}
-    instance = f" of instance {row.sop_instance_uid}" if row.sop_instance_uid else ""
+def _damage_item(file: DamagedFile) -> Attention:
+    request = {"blob_keys": [file.blob_key]}
+    instance = f" of instance {file.sop_instance_uid}" if file.sop_instance_uid else ""
     return Attention(
         kind="damaged file",
         what=f"The file{instance} is damaged or missing",
-        cause=row.reason,
-        time=datetime.fromtimestamp(row.found_at, UTC),
-        study=row.study or "",
+        cause=file.reason,
+        time=datetime.fromtimestamp(file.found_at, UTC),
+        study=file.study or "",
         remedies=[Remedy(label="Check again", route=CHECK_FILES.route, question=request)],
     )
 
 
-def _outdated(peers: Collection[str], db: sa.Connection) -> list[Attention]:
+def _outdated_items(peers: Collection[str], db: sa.Connection) -> list[Attention]:
     study = custody.c.study_uid
     by_peer = sa.select(custody.c.peer, sa.func.count(study.distinct()), sa.func.min(study))
     return [
         Attention(
             kind="outdated",
-            what=f"{peer} has {count(number, 'study')} as before a correction",
-            cause="Send it the corrected instances, or correct them there and mark that here. "
-            "`dimsehub studies outdated` lists them; the link leads to one.",
-            study=one,
+            what=f"{peer} has {count(number, 'study')} with the values from before a correction",
+            cause="Send the corrected instances to this peer, or correct them at the peer and mark "
+            "them as corrected here. `dimsehub studies outdated` lists the studies, and the link "
+            "leads to one of them.",
+            study=example_study,
             peer=peer,
         )
-        for peer, number, one in db.execute(by_peer.where(IS_OUTDATED).group_by(custody.c.peer))
+        for peer, number, example_study in db.execute(
+            by_peer.where(IS_OUTDATED).group_by(custody.c.peer)
+        )
         if peer in peers
     ]
 
 
-def _unarchived(db: sa.Connection) -> list[Attention]:
-    """No job is under way for these, so they stay for ever unless a person acts."""
-    which = retention.c.obstacle == "not committed"
-    oldest = db.execute(retention.select().where(which).order_by(retention.c.received_at).limit(1))
+def _uncommitted_items(db: sa.Connection) -> list[Attention]:
+    """Return an item for the studies that no archive has committed, if there are any.
+
+    No job is in progress for them, so they stay for ever unless a person acts.
+    """
+    is_uncommitted = retention.c.obstacle == "not committed"
+    oldest = db.execute(
+        retention.select().where(is_uncommitted).order_by(retention.c.received_at).limit(1)
+    )
     if not (row := oldest.first()):
         return []
-    number = db.scalar(sa.select(sa.func.count()).where(which)) or 1
+    number = db.scalar(sa.select(sa.func.count()).where(is_uncommitted)) or 1
     item = Attention(
         kind="retention",
         what=f"Retention cannot delete {count(number, 'study')}",

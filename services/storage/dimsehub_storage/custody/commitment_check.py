@@ -1,10 +1,10 @@
-"""For storage commitment: do we have these instances, and do their bytes read back whole?"""
+"""Check, for storage commitment, that the hub has instances and that their files are intact."""
 
 import asyncio
 from collections import defaultdict
 from collections.abc import AsyncGenerator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -26,31 +26,52 @@ from dimsehub_storage.tables import (
     versions,
 )
 
-_PAGE, _READERS = 500, 4
-_SIGN_OF_LIFE = 10.0
-_RELIES_ON_US = "It has asked this hub to commit the instance, so it may delete its own copy."
+_PAGE_SIZE = 500
+_READERS = 4
+_KEEPALIVE_INTERVAL = 10.0
+_RELIES_ON_HUB = (
+    "The peer has asked this hub to commit the instance, so it may delete its own copy."
+)
+
+
+class _CheckedInstance(NamedTuple):
+    """An indexed instance, with its current version's custody record at one archive."""
+
+    uid: str
+    sop_class_uid: str
+    blob_key: str
+    state: DeliveryState | None  # None if there is no record
+    is_lossy: bool | None
+    study: str | None
+    has_conflict: bool
 
 
 class CommitmentCheck:
     """Tells the commitment service what it may report to a device."""
 
     def __init__(self, source: SettingsSource, jobs: JobStore, blobs: BlobStore) -> None:
-        self._source, self._jobs, self._tables, self._blobs = source, jobs, jobs.tables, blobs
+        self._source = source
+        self._jobs = jobs
+        self._tables = jobs.tables
+        self._blobs = blobs
 
     async def check(self, request: Check) -> AsyncGenerator[Findings]:
+        """Yield the findings for the instances that the hub has, a page at a time."""
         settings = self._source.current
-        for start in range(0, len(request.sop_instance_uids), _PAGE):
-            uids = request.sop_instance_uids[start : start + _PAGE]
+        for start in range(0, len(request.sop_instance_uids), _PAGE_SIZE):
+            uids = request.sop_instance_uids[start : start + _PAGE_SIZE]
             if request.requester and settings.caller(request.requester).commitment:
                 peer = settings.title_of(request.requester)
                 await self._tables.write(partial(self._stop_relying_on, peer, uids))
-            rows, keys = await self._tables.read(partial(_held, uids, request.archive))
-            wanted = [key for each in keys.values() for key in each] if request.read_back else []
-            reading = asyncio.ensure_future(
-                check_files(self._tables, self._blobs, wanted, _READERS)
+            rows, keys = await self._tables.read(
+                partial(_instances_and_files, uids, request.archive)
             )
-            while not (await asyncio.wait([reading], timeout=_SIGN_OF_LIFE))[0]:
-                yield Findings(found=[])
+            to_read = [key for each in keys.values() for key in each] if request.read_back else []
+            reading = asyncio.ensure_future(
+                check_files(self._tables, self._blobs, to_read, _READERS)
+            )
+            while not (await asyncio.wait([reading], timeout=_KEEPALIVE_INTERVAL))[0]:
+                yield Findings(found=[])  # keeps the call alive while the files are read
             damaged = reading.result().keys()
             yield Findings(
                 found=[
@@ -58,7 +79,7 @@ class CommitmentCheck:
                         sop_instance_uid=row.uid,
                         sop_class_uid=row.sop_class_uid,
                         is_intact=damaged.isdisjoint(keys[row.uid]),
-                        at_archive=_at_archive(row) if request.archive else None,
+                        at_archive=_state_at_archive(row) if request.archive else None,
                         study=row.study,
                     )
                     for row in rows
@@ -66,30 +87,35 @@ class CommitmentCheck:
             )
 
     def _stop_relying_on(self, peer: str, uids: list[str], db: sa.Connection) -> None:
-        """Otherwise two hubs could each delete an instance because the other has committed it."""
+        """Stop counting on an archive's copies of instances that it asks this hub to commit.
+
+        Otherwise two hubs could each delete an instance because the other has committed it.
+        """
         self._jobs.lock(db, peer)
         priors = (
             custody.update()
             .filter_by(peer=peer, job="")
             .where(custody.c.sop_instance_uid.in_(uids))
         )
-        values = {"state": "waived", "reason": _RELIES_ON_US, "is_committed": False, "batch": ""}
+        values = {"state": "waived", "reason": _RELIES_ON_HUB, "is_committed": False, "batch": ""}
         due_dates.reconsider(db, db.scalars(priors.values(values).returning(custody.c.study_uid)))
 
 
-def _at_archive(row: Any) -> DeliveryState | None:
-    # An archive that was sent a lossy copy does not have this instance. With a conflict, the
-    # device may mean the hidden image, which no archive has been sent.
+def _state_at_archive(row: _CheckedInstance) -> DeliveryState | None:
+    # An archive that was sent a lossy copy does not have this instance. If there is a conflict, the
+    # device may mean the hidden image, which was not sent to any archive.
     if row.is_lossy or row.has_conflict or row.state == "waived":
         return "failed"
-    state: DeliveryState | None = row.state
-    return state
+    return row.state
 
 
-def _held(
+def _instances_and_files(
     uids: list[str], archive: str | None, db: sa.Connection
-) -> tuple[list[Any], dict[str, set[str]]]:
-    """With the files that a device may mean: the current version, and what was last received."""
+) -> tuple[list[_CheckedInstance], dict[str, set[str]]]:
+    """Return the instances that the hub has, and the blob keys to check for each.
+
+    A device may mean the current version or the copy that was received last, so both are checked.
+    """
     has_conflict = sa.exists().where(conflicts.c.sop_instance_uid == instances.c.uid)
     query = sa.select(
         *instances.c["uid", "sop_class_uid", "blob_key"],
@@ -98,13 +124,15 @@ def _held(
         has_conflict.label("has_conflict"),
     )
     at_archive = OF_CURRENT_VERSION & (custody.c.peer == (archive or ""))
-    held = instances.outerjoin(series).outerjoin(studies).outerjoin(custody, at_archive)
-    rows = list(db.execute(query.select_from(held).where(instances.c.uid.in_(uids))))
-    stores = sa.select(receipts.c.sop_instance_uid, receipts.c.arrival).order_by(
+    with_custody = instances.outerjoin(series).outerjoin(studies).outerjoin(custody, at_archive)
+    query = query.select_from(with_custody).where(instances.c.uid.in_(uids))
+    rows = [_CheckedInstance._make(row) for row in db.execute(query)]
+    receipt_query = sa.select(receipts.c.sop_instance_uid, receipts.c.arrival).order_by(
         receipts.c.position
     )
-    latest = {
-        row[0]: row[1] for row in db.execute(stores.where(receipts.c.sop_instance_uid.in_(uids)))
+    latest_arrivals = {
+        row[0]: row[1]
+        for row in db.execute(receipt_query.where(receipts.c.sop_instance_uid.in_(uids)))
     }
     files = sa.select(versions.c.sop_instance_uid, versions.c.blob_key).where(
         versions.c.sop_instance_uid.in_(uids),
@@ -113,6 +141,6 @@ def _held(
     )
     keys = defaultdict(set, {row.uid: {row.blob_key} for row in rows})
     for uid, key in db.execute(files):
-        if arrival_in(key) == latest.get(uid):
+        if arrival_in(key) == latest_arrivals.get(uid):
             keys[uid].add(key)
     return rows, keys

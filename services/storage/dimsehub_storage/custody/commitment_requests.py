@@ -1,4 +1,4 @@
-"""Have archives asked to commit what they already hold, such as a prior that came from them."""
+"""Request commitment from archives for instances that they already have, such as priors."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,15 +16,21 @@ from dimsehub_storage.custody.records import archives, new_record
 from dimsehub_storage.custody.status import InstanceStatus
 from dimsehub_storage.tables import custody, instances, receipts, study_lock, versions
 
-# As the index on these rows has it, since SQLite does not use that index for bound values.
+# The condition is literal text, because SQLite does not use a partial index for bound values.
 _IS_NEW_PRIOR = sa.text("state = 'origin' AND batch = ''")
 
 
 class CommitmentRequests:
-    """The commitment service makes the request, as it does after a send job."""
+    """Puts custody records into a batch and announces it with `InstancesSent`.
+
+    The commitment service then sends the request, as it does after a send job.
+    """
 
     def __init__(self, source: SettingsSource, jobs: JobStore, outbox: Outbox) -> None:
-        self._source, self._jobs, self._tables, self._outbox = source, jobs, jobs.tables, outbox
+        self._source = source
+        self._jobs = jobs
+        self._tables = jobs.tables
+        self._outbox = outbox
 
     async def request_for_new_priors(self) -> None:
         waiting = sa.select(custody.c.study_uid, custody.c.peer).where(_IS_NEW_PRIOR).distinct()
@@ -33,7 +39,11 @@ class CommitmentRequests:
             self._outbox.wake()
 
     async def request_for_study(self, study_uid: str, statuses: Sequence[InstanceStatus]) -> None:
-        """For what a peer got or sent before it was an archive, or before that was recorded."""
+        """Request commitment for the instances of a study that an archive was never asked about.
+
+        That happens if a peer got or sent them before it became an archive, or before the hub
+        recorded such requests.
+        """
         waiting = ("not committed", "awaiting commitment", "rejected")
         uids = [each.uid for each in statuses if each.obstacle in waiting]
         if uids and archives(self._source.current):
@@ -42,20 +52,22 @@ class CommitmentRequests:
 
     def _request_for_prior(self, study_uid: str, peer: str, db: sa.Connection) -> None:
         self._jobs.lock(db, peer)
-        which = sa.and_(_IS_NEW_PRIOR, custody.c.study_uid == study_uid, custody.c.peer == peer)
-        self._request(db, study_uid, peer, [which], came_from_peer=True)
+        is_this_prior = sa.and_(
+            _IS_NEW_PRIOR, custody.c.study_uid == study_uid, custody.c.peer == peer
+        )
+        self._request(db, study_uid, peer, [is_this_prior], came_from_peer=True)
 
     def _request_for_study(self, study_uid: str, uids: list[str], db: sa.Connection) -> None:
-        known_archives = archives(self._source.current)
+        archive_titles = archives(self._source.current)
         self._tables.lock(db, [study_lock(study_uid)])
-        self._jobs.lock(db, *known_archives)
+        self._jobs.lock(db, *archive_titles)
         self._record_origins(db, study_uid, uids)
-        # A job that has not announced what it sent will still do so.
+        # Leave out the records that are in no batch yet: their send job will still announce them.
         is_announced = (custody.c.state == "sent") & (custody.c.batch != "")
-        for peer in known_archives:
-            unasked = (custody.c.peer == peer) & ~custody.c.is_requested
+        for peer in archive_titles:
+            not_requested = (custody.c.peer == peer) & ~custody.c.is_requested
             pages = [
-                unasked & custody.c.sop_instance_uid.in_(uids[start : start + 1000])
+                not_requested & custody.c.sop_instance_uid.in_(uids[start : start + 1000])
                 for start in range(0, len(uids), 1000)
             ]
             sent = [page & is_announced for page in pages]
@@ -64,17 +76,23 @@ class CommitmentRequests:
             self._request(db, study_uid, peer, priors, came_from_peer=True)
 
     def _record_origins(self, db: sa.Connection, study_uid: str, uids: list[str]) -> None:
-        """Only an instance's latest receipt counts: it shows what the sender has now."""
+        """Add an `origin` record where an archive sent an instance, and has no record of it.
+
+        Only an archive's latest receipt of an instance counts, because it shows what the archive
+        has now.
+        """
         settings = self._source.current
         key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key)
-        stores = sa.select(*receipts.c["arrival", "position", "calling_ae", "blob_key"])
-        stores = stores.add_columns(instances.c.uid, versions.c.sop_class_uid, key.label("key"))
-        stores = stores.select_from(
+        receipt_query = sa.select(*receipts.c["arrival", "position", "calling_ae", "blob_key"])
+        receipt_query = receipt_query.add_columns(
+            instances.c.uid, versions.c.sop_class_uid, key.label("key")
+        )
+        receipt_query = receipt_query.select_from(
             instances.join(receipts, receipts.c.sop_instance_uid == instances.c.uid).join(
                 versions, versions.c.blob_key == key
             )
         )
-        rows = sorted(among(db, stores, instances.c.uid, uids), key=lambda row: row.position)
+        rows = sorted(among(db, receipt_query, instances.c.uid, uids), key=lambda row: row.position)
         latest = {(row.uid, settings.title_of(row.calling_ae)): row for row in rows}
         known = among(db, custody.select(), custody.c.sop_instance_uid, uids)
         has_record = {(row.sop_instance_uid, row.peer) for row in known}
@@ -104,6 +122,7 @@ class CommitmentRequests:
         *,
         came_from_peer: bool,
     ) -> None:
+        """Put the selected records into a new batch, and announce it if the peer is an archive."""
         is_archive = peer in archives(self._source.current)
         values = {"batch": new_id().hex, "is_requested": is_archive}
         count = sum(

@@ -1,4 +1,4 @@
-"""List the conflicts over SOP Instance UIDs, and carry out what a person decides about them."""
+"""List the conflicts over SOP Instance UIDs, and resolve them as a person decides."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
@@ -28,7 +28,7 @@ from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.index.records import Conflict, InstanceRecord, read_records
 from dimsehub_storage.tables import conflicts
 
-_AT_ONCE = 100
+_PAGE_SIZE = 100
 _EFFECTS: dict[Resolution, str] = {
     "keep-both": "kept under new SOP Instance UIDs",
     "replace": "made current, and the instances that had their UIDs deleted",
@@ -37,7 +37,11 @@ _EFFECTS: dict[Resolution, str] = {
 
 
 class ConflictService:
-    """A conflict covers all the instances that differ in the same way, usually a whole study."""
+    """Handles the conflict calls.
+
+    One conflict covers all instances that differ in the same way, usually a whole study. `catch_up`
+    waits for the index.
+    """
 
     def __init__(
         self,
@@ -47,15 +51,20 @@ class ConflictService:
         indexer: Indexer,
         catch_up: Callable[[], Awaitable[object]],
     ) -> None:
-        self._tables, self._blobs, self._outbox = tables, blobs, outbox
-        self._indexer, self._catch_up = indexer, catch_up
+        self._tables = tables
+        self._blobs = blobs
+        self._outbox = outbox
+        self._indexer = indexer
+        self._catch_up = catch_up
 
     def handlers(self) -> Handlers:
-        return calls.CONFLICTS.handled_by(self.listed) | calls.RESOLVE.handled_by(self.resolve)
+        return calls.CONFLICTS.handled_by(self.list_conflicts) | calls.RESOLVE.handled_by(
+            self.resolve
+        )
 
-    async def listed(self, wanted: ConflictFilter) -> AsyncGenerator[ConflictView]:
+    async def list_conflicts(self, request: ConflictFilter) -> AsyncGenerator[ConflictView]:
         await self._catch_up()
-        for view in await self._tables.read(partial(conflict_views, wanted)):
+        for view in await self._tables.read(partial(conflict_views, request)):
             yield view
 
     async def resolve(self, request: Resolve) -> AsyncGenerator[ConflictView]:
@@ -65,52 +74,59 @@ class ConflictService:
             raise UsageError(f"There is no conflict {request.id}. `dimsehub conflicts` lists them.")
         if request.resolution == "keep-both" and views[0].cause == "first copy wins":
             raise UsageError("These are two versions of the same images. Replace or discard them.")
-        own = conflicts.select().filter_by(conflict=request.id).order_by(conflicts.c.blob_key)
-        rows = await self._tables.read(lambda db: [Conflict(**r._mapping) for r in db.execute(own)])
+        query = conflicts.select().filter_by(conflict=request.id).order_by(conflicts.c.blob_key)
+        rows = await self._tables.read(
+            lambda db: [Conflict(**row._mapping) for row in db.execute(query)]
+        )
         by_instance: dict[str, list[Conflict]] = {}
         for row in rows:
             by_instance.setdefault(row.sop_instance_uid, []).append(row)
         uids = sorted(by_instance)
-        for start in range(0, len(uids), _AT_ONCE):
+        for start in range(0, len(uids), _PAGE_SIZE):
             await self._resolve(
-                request, {uid: by_instance[uid] for uid in uids[start : start + _AT_ONCE]}
+                request, {uid: by_instance[uid] for uid in uids[start : start + _PAGE_SIZE]}
             )
         yield views[0]
 
-    async def _resolve(self, request: Resolve, disputed: dict[str, list[Conflict]]) -> None:
-        records = await self._tables.read(partial(read_records, disputed))
-        turns: dict[int, tuple[list[InstanceChange], list[Conflict]]] = {}
-        for uid, rows in disputed.items():
-            # Each copy of one instance has a transaction of its own when it gets a new UID. The
-            # latest goes first, so that no earlier one is current, and forwarded, for a moment.
+    async def _resolve(self, request: Resolve, by_instance: dict[str, list[Conflict]]) -> None:
+        records = await self._tables.read(partial(read_records, by_instance))
+        rounds: dict[int, tuple[list[InstanceChange], list[Conflict]]] = {}
+        for uid, rows in by_instance.items():
+            # With keep-both, each hidden copy of an instance needs a transaction of its own. The
+            # latest goes first, so that an earlier copy is never briefly current and forwarded.
             rows.sort(key=partial(_latest_position, records[uid]), reverse=True)
             groups = [[row] for row in rows] if request.resolution == "keep-both" else [rows]
-            for turn, group in enumerate(groups):
+            for round_number, group in enumerate(groups):
                 change = await asyncio.to_thread(
-                    self._change, request.resolution, group, records[uid]
+                    self._change_for, request.resolution, group, records[uid]
                 )
-                changes, ended = turns.setdefault(turn, ([], []))
+                changes, resolved = rounds.setdefault(round_number, ([], []))
                 changes.append(change)
-                if change.sop_instance_uid != uid:  # so that retention looks at its study again
+                # Also change the old instance, so that retention looks at its study again.
+                if change.sop_instance_uid != uid:
                     changes.append(InstanceChange(uid, moved_away=arrival_in(group[0].blob_key)))
-                ended += group
-        for changes, ended in turns.values():
-            record = partial(self._check_and_audit, request, ended)
-            if problems := await self._indexer.apply(changes, before_write=record):
+                resolved += group
+        for changes, resolved in rounds.values():
+            check_and_audit = partial(self._check_and_audit, request, resolved)
+            if problems := await self._indexer.apply(changes, before_write=check_and_audit):
                 raise DimsehubError(problems[0].reason)
 
-    def _change(
+    def _change_for(
         self, resolution: Resolution, rows: Sequence[Conflict], record: InstanceRecord
     ) -> InstanceChange:
-        uid, arrivals = rows[0].sop_instance_uid, [arrival_in(row.blob_key) for row in rows]
+        uid = rows[0].sop_instance_uid
+        arrivals = [arrival_in(row.blob_key) for row in rows]
         if resolution == "discard":
             return InstanceChange(uid, discarded=arrivals)
         if resolution == "replace":
             return InstanceChange(uid, promoted=arrivals[0])
-        return self._under_new_uid(rows[0], record)
+        return self._move_to_new_uid(rows[0], record)
 
-    def _under_new_uid(self, conflict: Conflict, record: InstanceRecord) -> InstanceChange:
-        """The received file stays as it is, as the source of the new instance. Blocks."""
+    def _move_to_new_uid(self, conflict: Conflict, record: InstanceRecord) -> InstanceChange:
+        """Write a version of a hidden copy under a new UID, and return the change.
+
+        Blocking I/O. The received file stays as it is, as the source of the new instance.
+        """
         names = (text(conflict.hidden, keyword) for keyword in ("PatientID", "StudyInstanceUID"))
         new_uid = derived_uid(conflict.sop_instance_uid, *names)
         arrival = arrival_in(conflict.blob_key)
@@ -120,14 +136,14 @@ class ConflictService:
             return True
 
         hidden = read_header(self._blobs, conflict.blob_key)
-        made = make_version(self._blobs, hidden, give_new_uid, sop_instance_uid=new_uid)
-        assert made
+        new_key = make_version(self._blobs, hidden, give_new_uid, sop_instance_uid=new_uid)
+        assert new_key
         sources = [
             key
             for key, version in record.versions.items()
             if arrival_in(key) == arrival and not version.is_corrected
         ]
-        files = [read_header(self._blobs, key).filed_under(new_uid) for key in (*sources, made)]
+        files = [read_header(self._blobs, key).filed_under(new_uid) for key in (*sources, new_key)]
         receipts = [each for each in record.receipts.values() if each.arrival == arrival]
         files.sort(key=lambda header: header.meta.is_derived)
         return InstanceChange(new_uid, files, moved_receipts=receipts)
@@ -135,6 +151,7 @@ class ConflictService:
     def _check_and_audit(
         self, request: Resolve, rows: Sequence[Conflict], db: sa.Connection
     ) -> None:
+        """In the indexer's transaction, check that the conflict is still open, and audit it."""
         keys = [row.blob_key for row in rows]
         still_open = sa.select(sa.func.count()).where(
             conflicts.c.blob_key.in_(keys), conflicts.c.conflict == request.id
@@ -143,11 +160,13 @@ class ConflictService:
             raise UsageError(f"Conflict {request.id} has just changed. Look at it again.")
         effect = f"{count(len(rows), 'hidden instance')} {_EFFECTS[request.resolution]}"
         detail = f"Conflict {request.id}: {effect}. {request.reason}"
-        loser = {"discard": rows[0].hidden, "replace": rows[0].visible}.get(request.resolution)
+        deleted_side = {"discard": rows[0].hidden, "replace": rows[0].visible}.get(
+            request.resolution
+        )
         entries = [
             audit.Entry(
-                kind="study-deleted" if side is loser else "updated",
-                studies=_study(side),
+                kind="study-deleted" if side is deleted_side else "updated",
+                studies=_audited_study(side),
                 detail=detail,
             )
             for side in (rows[0].hidden, rows[0].visible)
@@ -157,20 +176,21 @@ class ConflictService:
 
 
 def _latest_position(record: InstanceRecord, conflict: Conflict) -> int:
-    own = (
+    receipts = (
         each for each in record.receipts.values() if each.arrival == arrival_in(conflict.blob_key)
     )
-    return max((receipt.position for receipt in own), default=0)
+    return max((receipt.position for receipt in receipts), default=0)
 
 
-def _study(side: Attributes) -> dict[str, audit.Study]:
+def _audited_study(side: Attributes) -> dict[str, audit.Study]:
     patient = audit.Study(
         patient_id=text(side, "PatientID"), patient_name=text(side, "PatientName")
     )
     return {text(side, "StudyInstanceUID"): patient}
 
 
-def conflict_views(wanted: ConflictFilter, db: sa.Connection) -> list[ConflictView]:
+def conflict_views(request: ConflictFilter, db: sa.Connection) -> list[ConflictView]:
+    """Return a summary of each conflict, the most recent first."""
     latest = sa.func.max(conflicts.c.received_at).label("latest")
     summary = sa.select(
         conflicts.c.conflict,
@@ -178,9 +198,9 @@ def conflict_views(wanted: ConflictFilter, db: sa.Connection) -> list[ConflictVi
         sa.func.max(conflicts.c.blob_key).label("key"),
         latest,
     ).group_by(conflicts.c.conflict)
-    if wanted.id is not None:
-        summary = summary.where(conflicts.c.conflict == wanted.id)
-    groups = summary.order_by(latest.desc()).limit(wanted.limit).subquery()
+    if request.id is not None:
+        summary = summary.where(conflicts.c.conflict == request.id)
+    groups = summary.order_by(latest.desc()).limit(request.limit).subquery()
     query = sa.select(conflicts, groups.c.instances, groups.c.latest)
     query = query.join(groups, groups.c.key == conflicts.c.blob_key).order_by(
         groups.c.latest.desc()

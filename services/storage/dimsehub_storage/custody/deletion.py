@@ -1,4 +1,4 @@
-"""Delete a study's instances, for a person or for retention, and keep the record of that."""
+"""Delete a study's instances, for a person or for retention, and record the deletion."""
 
 import hashlib
 import time
@@ -44,25 +44,26 @@ from dimsehub_storage.tables import (
 
 log = structlog.get_logger()
 
-_AT_ONCE = 500  # each takes a lock
+_PAGE_SIZE = 500  # each instance of a page takes a lock
 
 
 @dataclass
 class PlannedDeletion:
-    """Instances of one patient's study, as they were when their deletion was decided."""
+    """The instances of one patient's study, as they were when their deletion was decided."""
 
     study_uid: str
     instances: Sequence[InstanceStatus]
     cause: DeletionCause
     reason: str = ""
     force: bool = False
-    received_at: float | None = None  # it stops if the study has had a later receipt
+    received_at: float | None = None  # if the study has a later receipt, nothing is deleted
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
-    deleted: int = 0
-    patient: audit.Subject = field(default_factory=audit.Subject)  # `delete` finds that out
+    deleted: int = 0  # the number of instances deleted so far
+    patient: audit.Subject = field(default_factory=audit.Subject)  # set by `delete`
 
-    def record(self, deleted: int) -> dict[str, Any]:
+    def row(self, deleted: int) -> dict[str, Any]:
+        """Return the row for the table `deletions`."""
         return {
             "id": self.id + _patient_suffix(self.study_uid, self.patient.patient_id),
             "study": self.study_uid,
@@ -75,7 +76,10 @@ class PlannedDeletion:
 
 
 class StudyDeleter:
-    """`prepare` waits until the index knows all that there is to know."""
+    """Deletes instances with their versions and custody records, and audits each deletion.
+
+    `wait_for_index` waits until every acknowledged instance and every conflict is indexed.
+    """
 
     def __init__(
         self,
@@ -84,127 +88,141 @@ class StudyDeleter:
         blobs: BlobStore,
         outbox: Outbox,
         correction_repository: CorrectionRepository,
-        prepare: Callable[[], Awaitable[object]],
+        wait_for_index: Callable[[], Awaitable[object]],
     ) -> None:
-        self._source, self._jobs, self._tables = source, jobs, jobs.tables
-        self._outbox, self._correction_repository, self._prepare = (
-            outbox,
-            correction_repository,
-            prepare,
-        )
+        self._source = source
+        self._jobs = jobs
+        self._tables = jobs.tables
+        self._outbox = outbox
+        self._correction_repository = correction_repository
+        self._wait_for_index = wait_for_index
         self._blobs = blobs
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
     async def delete_by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
-        await self._prepare()
-        known_archives = archives(self._source.current)
+        await self._wait_for_index()
+        archive_titles = archives(self._source.current)
         statuses = await self._tables.read(
-            lambda db: study_status(db, request.study, known_archives)
+            lambda db: study_status(db, request.study, archive_titles)
         )
-        owners = await group_by_patient_id(self._tables, self._blobs, statuses)
-        chosen = [some for owner, some in owners.items() if request.patient_id in (None, owner)]
+        by_patient_id = await group_by_patient_id(self._tables, self._blobs, statuses)
+        chosen = [
+            group
+            for patient_id, group in by_patient_id.items()
+            if request.patient_id in (None, patient_id)
+        ]
         if not chosen:
             raise no_such_study(request.study, request.patient_id)
         if not request.force:
             _require_safe(chosen)
-        for part in (part for some in chosen for part in deletion_groups(some)):
-            order = PlannedDeletion(request.study, part, "by hand", request.reason, request.force)
-            yield await self.delete(order)
+        for part in (part for group in chosen for part in deletion_groups(group)):
+            deletion = PlannedDeletion(
+                request.study, part, "by hand", request.reason, request.force
+            )
+            yield await self.delete(deletion)
 
-    async def list_deletions(self, wanted: DeletionFilter) -> AsyncGenerator[Deletion]:
+    async def list_deletions(self, request: DeletionFilter) -> AsyncGenerator[Deletion]:
         query = deletions.select().filter_by(
-            **wanted.model_dump(include={"study"}, exclude_none=True)
+            **request.model_dump(include={"study"}, exclude_none=True)
         )
         query = query.order_by(deletions.c.time)
         for row in await self._tables.read(lambda db: db.execute(query).all()):
-            if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, wanted.patient_id)):
+            # An ID with no suffix belongs to an unknown patient, so it is listed for any Patient
+            # ID.
+            if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, request.patient_id)):
                 yield Deletion.model_validate(row, from_attributes=True)
 
-    async def delete(self, order: PlannedDeletion) -> Deletion:
-        """An instance that has changed since the order stays."""
-        order.patient = await self._patient_of(order.instances[0])
-        for start in range(0, len(order.instances), _AT_ONCE):
-            some = order.instances[start : start + _AT_ONCE]
-            deleted, keys = await self._tables.write(partial(self._delete_rows, order, some))
-            order.deleted += deleted
+    async def delete(self, deletion: PlannedDeletion) -> Deletion:
+        """Delete the planned instances, except those that have changed since the plan was made."""
+        deletion.patient = await self._patient_of(deletion.instances[0])
+        for start in range(0, len(deletion.instances), _PAGE_SIZE):
+            page = deletion.instances[start : start + _PAGE_SIZE]
+            deleted, keys = await self._tables.write(partial(self._delete_rows, deletion, page))
+            deletion.deleted += deleted
             self._outbox.wake()
             await self._discarded_files.delete(keys)
         await self._correction_repository.save_changes()
         log.info(
             "study deleted",
-            correlation_id=order.study_uid,
-            cause=order.cause,
-            instances=order.deleted,
+            correlation_id=deletion.study_uid,
+            cause=deletion.cause,
+            instances=deletion.deleted,
         )
-        return Deletion.model_validate(order.record(order.deleted))
+        return Deletion.model_validate(deletion.row(deletion.deleted))
 
     async def _patient_of(self, instance: InstanceStatus) -> audit.Subject:
-        own_row = sa.select(studies.c.attributes).filter_by(id=instance.study)
-        study = await self._tables.read(lambda db: db.scalar(own_row))
+        query = sa.select(studies.c.attributes).filter_by(id=instance.study)
+        study = await self._tables.read(lambda db: db.scalar(query))
         return audit.Subject.of(study) if study else await patient_in_file(self._blobs, instance)
 
     def _delete_rows(
-        self, order: PlannedDeletion, some: Sequence[InstanceStatus], db: sa.Connection
+        self, deletion: PlannedDeletion, page: Sequence[InstanceStatus], db: sa.Connection
     ) -> tuple[int, list[str]]:
-        """Returns the number of instances, and the keys of their files."""
-        wanted = [each.uid for each in some]
-        self._tables.lock(db, [*wanted, study_lock(order.study_uid)])
-        of_wanted = custody.select().where(custody.c.sop_instance_uid.in_(wanted))
-        self._jobs.lock(db, *(row.peer for row in db.execute(of_wanted)))
-        if not (uids := self._unchanged(db, order, some)):
+        """Delete one page of instances. Return their number, and the keys of their files."""
+        page_uids = [each.uid for each in page]
+        self._tables.lock(db, [*page_uids, study_lock(deletion.study_uid)])
+        custody_query = custody.select().where(custody.c.sop_instance_uid.in_(page_uids))
+        self._jobs.lock(db, *(row.peer for row in db.execute(custody_query)))
+        if not (uids := self._still_deletable(db, deletion, page)):
             return 0, []
-        self._announce(db, order, len(uids))
+        self._record_and_publish(db, deletion, len(uids))
         hierarchy = Hierarchy(db, self._tables, None)
-        hierarchy.file([], uids)
+        hierarchy.place([], uids)  # locks their studies, and remembers them for `prune`
         db.execute(instances.delete().where(instances.c.uid.in_(uids)))
         hierarchy.prune()
-        theirs = custody.delete().where(custody.c.sop_instance_uid.in_(uids))
-        records = db.execute(theirs.returning(*custody.c["job", "state"])).all()
-        owed = (row for row in records if row.state in OWED)
-        cancel_idle_jobs(db, self._jobs, owed, "Its study was deleted.")
+        delete_records = custody.delete().where(custody.c.sop_instance_uid.in_(uids))
+        records = db.execute(delete_records.returning(*custody.c["job", "state"])).all()
+        owed = (row.job for row in records if row.state in OWED)
+        cancel_idle_jobs(db, self._jobs, owed, "The study was deleted.")
         self._correction_repository.end_rejections(db, uids)
         keys = _discard_versions(db, uids)
-        if order.cause == "by hand":
-            due_dates.reconsider(db, [order.study_uid])
-            patient_id = order.patient.patient_id
-            theirs_too = (
-                [] if patient_id is None else patient_dose_uids(db, order.study_uid, patient_id)
+        # Dose records outlive retention, but not a deletion by hand.
+        if deletion.cause == "by hand":
+            due_dates.reconsider(db, [deletion.study_uid])
+            patient_id = deletion.patient.patient_id
+            patients_doses = (
+                [] if patient_id is None else patient_dose_uids(db, deletion.study_uid, patient_id)
             )
-            enter_doses(db, self._tables, (), {*uids, *theirs_too})
+            enter_doses(db, self._tables, (), {*uids, *patients_doses})
         return len(uids), keys
 
-    def _unchanged(
-        self, db: sa.Connection, order: PlannedDeletion, some: Sequence[InstanceStatus]
+    def _still_deletable(
+        self, db: sa.Connection, deletion: PlannedDeletion, page: Sequence[InstanceStatus]
     ) -> list[str]:
-        if order.received_at is not None:
-            latest = sa.select(retention.c.received_at).filter_by(study_uid=order.study_uid)
-            if db.scalar(latest) != order.received_at:
+        """Check the plan again under the locks, and return the UIDs that may still be deleted."""
+        if deletion.received_at is not None:
+            latest = sa.select(retention.c.received_at).filter_by(study_uid=deletion.study_uid)
+            if db.scalar(latest) != deletion.received_at:
                 return []
-        decided = {each.uid: each.blob_key for each in some}
-        now = study_status(db, order.study_uid, archives(self._source.current), only=decided)
+        planned_keys = {each.uid: each.blob_key for each in page}
+        now = study_status(
+            db, deletion.study_uid, archives(self._source.current), only=planned_keys
+        )
         return [
             each.uid
             for each in now
-            if each.blob_key == decided[each.uid] and (order.force or not each.obstacle)
+            if each.blob_key == planned_keys[each.uid] and (deletion.force or not each.obstacle)
         ]
 
-    def _announce(self, db: sa.Connection, order: PlannedDeletion, deleted: int) -> None:
-        uid = order.study_uid
-        upsert(db, self._tables, deletions, [order.record(order.deleted + deleted)])
+    def _record_and_publish(
+        self, db: sa.Connection, deletion: PlannedDeletion, deleted: int
+    ) -> None:
+        uid = deletion.study_uid
+        upsert(db, self._tables, deletions, [deletion.row(deletion.deleted + deleted)])
         event = StudyDeleted(
-            correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=order.cause
+            correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=deletion.cause
         )
         self._outbox.add(db, [event])
         patient = audit.Study(
-            patient_id=order.patient.patient_id or "", patient_name=order.patient.patient_name
+            patient_id=deletion.patient.patient_id or "", patient_name=deletion.patient.patient_name
         )
-        detail = f"{count(deleted, 'instance')}; {order.cause}. {order.reason}"
+        detail = f"{count(deleted, 'instance')}; {deletion.cause}. {deletion.reason}"
         entry = audit.Entry(kind="study-deleted", studies={uid: patient}, detail=detail)
         self._outbox.audit(db, [entry])
 
 
 def _patient_suffix(study_uid: str, patient_id: str | None) -> str:
-    """It ends a deletion's ID, so that the record is found by its patient but names nobody."""
+    """Return the end of a deletion's ID: a hash that finds its patient without naming them."""
     if patient_id is None:
         return ""
     digest = hashlib.sha256(f"{study_uid} {patient_id}".encode(errors="replace"))
@@ -212,6 +230,7 @@ def _patient_suffix(study_uid: str, patient_id: str | None) -> str:
 
 
 def _require_safe(of_each_patient: Sequence[Sequence[InstanceStatus]]) -> None:
+    """Raise `UsageError` if the deletion needs `--force`."""
     if len(of_each_patient) > 1:
         raise UsageError(
             f"Nothing was deleted: {len(of_each_patient)} patients have a study with this UID. "
@@ -219,25 +238,28 @@ def _require_safe(of_each_patient: Sequence[Sequence[InstanceStatus]]) -> None:
         )
     (statuses,) = of_each_patient
     if any(each.study is None for each in statuses):
-        raise UsageError("Nothing was deleted: it has rejected instances. Add --force.")
+        raise UsageError("Nothing was deleted: the study has rejected instances. Add --force.")
     unsafe = [each.obstacle for each in statuses if each.obstacle]
     if "conflict" in unsafe:
-        why = "it has a conflict, which `dimsehub conflicts` lists"
+        problem = "the study has a conflict, which `dimsehub conflicts` lists"
     elif unsafe:
-        why = f"{len(unsafe)} instances are not committed by an archive, or are owed to a peer"
+        problem = f"{len(unsafe)} instances are not committed by an archive, or are owed to a peer"
     else:
         return
-    raise UsageError(f"Nothing was deleted: {why}. Add --force to delete it all the same.")
+    raise UsageError(f"Nothing was deleted: {problem}. Add --force to delete it anyway.")
 
 
 def _discard_versions(db: sa.Connection, uids: Sequence[str]) -> list[str]:
-    """All of these instances' versions, but not the images of another patient or study."""
-    theirs = conflicts.c.sop_instance_uid.in_(uids)
-    db.execute(conflicts.delete().where(theirs, conflicts.c.cause == "first copy wins"))
-    unrivalled = conflicts.update().where(theirs).values(visible={})
-    spared = set(map(arrival_in, db.scalars(unrivalled.returning(conflicts.c.blob_key))))
-    held = sa.select(versions.c.blob_key).where(versions.c.sop_instance_uid.in_(uids))
-    keys = [key for key in db.scalars(held) if arrival_in(key) not in spared]
+    """Mark the instances' versions as discarded, and return their keys.
+
+    Hidden images of another patient or study are kept.
+    """
+    is_of_instances = conflicts.c.sop_instance_uid.in_(uids)
+    db.execute(conflicts.delete().where(is_of_instances, conflicts.c.cause == "first copy wins"))
+    clear_visible = conflicts.update().where(is_of_instances).values(visible={})
+    spared = set(map(arrival_in, db.scalars(clear_visible.returning(conflicts.c.blob_key))))
+    query = sa.select(versions.c.blob_key).where(versions.c.sop_instance_uid.in_(uids))
+    keys = [key for key in db.scalars(query) if arrival_in(key) not in spared]
     db.execute(
         versions.update().where(versions.c.blob_key.in_(keys)), {"discarded_at": time.time()}
     )

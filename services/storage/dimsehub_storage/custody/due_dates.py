@@ -1,12 +1,14 @@
-"""When retention is to look at each study. All run in a transaction, as its last step.
+"""Track when retention must look at each study.
 
-A study's retention time counts from its latest receipt. When retention finds that a study cannot
-go, it notes the obstacle and does not look at the study again, so a pass costs only what is due.
-Whatever may remove an obstacle must therefore call `reconsider`.
+A study's retention period starts at its latest receipt. When retention finds that a study cannot be
+deleted, it records the obstacle and does not look at the study again, so a pass costs only what is
+due. Any change that may remove an obstacle must therefore call `reconsider`.
+
+Call the functions that write as the last step of a transaction.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import sqlalchemy as sa
 
@@ -22,10 +24,19 @@ _RECONSIDERED = {
 }
 
 
+class DueStudy(NamedTuple):
+    """A study that retention must look at."""
+
+    study_uid: str
+    received_at: float
+    revision: int  # increases with every change that may affect the study's deletion
+
+
 def record_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, float]) -> None:
-    """These studies have changed. Each has the time of a receipt, or 0 if it has no new one."""
+    """Record that studies have changed. `received` has each one's new receipt time, or 0."""
     insert = tables.insert(retention)
-    old, new = retention.c.received_at, insert.excluded.received_at
+    old = retention.c.received_at
+    new = insert.excluded.received_at
     latest = sa.case((new > old, new), else_=old)
     update = _RECONSIDERED | {"received_at": latest, "counts_from": latest}
     rows = [
@@ -37,7 +48,8 @@ def record_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, fl
 
 
 def reconsider(db: sa.Connection, study_uids: Iterable[str]) -> None:
-    for uid in sorted(set(study_uids)):  # in one order everywhere, or two replicas could deadlock
+    """Clear the obstacles of these studies, so that retention looks at them again."""
+    for uid in sorted(set(study_uids)):  # always in the same order, or two replicas could deadlock
         db.execute(retention.update().filter_by(study_uid=uid).values(_RECONSIDERED))
 
 
@@ -45,14 +57,19 @@ def reconsider_all(db: sa.Connection) -> None:
     db.execute(retention.update().where(retention.c.obstacle.is_not(None)).values(_RECONSIDERED))
 
 
-def next_due(received_before: float, db: sa.Connection) -> Any:
-    """The oldest study that retention has to look at, if any."""
-    due = retention.select().where(retention.c.counts_from <= received_before)
-    return db.execute(due.order_by(retention.c.counts_from).limit(1)).first()
+def next_due(received_before: float, db: sa.Connection) -> DueStudy | None:
+    """Return the oldest study that retention must look at, if there is one."""
+    due = sa.select(*retention.c["study_uid", "received_at", "revision"])
+    due = due.where(retention.c.counts_from <= received_before)
+    row = db.execute(due.order_by(retention.c.counts_from).limit(1)).first()
+    return DueStudy._make(row) if row else None
 
 
-def conclude(db: sa.Connection, due: Any, obstacle: Obstacle | None) -> None:
-    """With no obstacle the study is gone. It does nothing if the study has changed meanwhile."""
+def conclude(db: sa.Connection, due: DueStudy, obstacle: Obstacle | None) -> None:
+    """Record a study's obstacle, or remove its row if it was deleted and so has no obstacle.
+
+    Do nothing if the study has changed since `due` was read.
+    """
     unchanged = {"study_uid": due.study_uid, "revision": due.revision}
     if obstacle:
         db.execute(

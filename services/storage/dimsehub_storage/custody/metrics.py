@@ -1,4 +1,4 @@
-"""The disk under the blobs, and what storage asks of peers."""
+"""The metrics for the blob store's disk, and for the requests that storage sends to peers."""
 
 import asyncio
 
@@ -6,8 +6,8 @@ from dimsehub.dicom.metrics import prepare_outgoing
 from dimsehub.platform.polled_gauges import Reading
 from dimsehub.platform.ports.blobs import BlobStore
 
-FREE = Reading("dimsehub_disk_free_bytes", "Room that is left on the disk for blobs.")
-USED = Reading("dimsehub_disk_used_ratio", "How full the disk for blobs is, as df counts.")
+FREE = Reading("dimsehub_disk_free_bytes", "Free space on the blob store's disk.")
+USED = Reading("dimsehub_disk_used_ratio", "How full the blob store's disk is, as df counts it.")
 
 
 async def read_disk(blobs: BlobStore) -> None:
@@ -17,4 +17,5 @@ async def read_disk(blobs: BlobStore) -> None:
 
 
 def prepare_peer_metrics(peer: str) -> None:
+    """Create a peer's series with the value 0, so that they exist before its first request."""
     prepare_outgoing(peer, storage=["C-STORE"], retrieve=["C-MOVE"])

@@ -1,4 +1,4 @@
-"""The part of a send job that comes first: its rejection notes."""
+"""The rejection notes that a send job delivers before it sends any instance."""
 
 import asyncio
 import io
@@ -6,7 +6,7 @@ import json
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -21,19 +21,36 @@ from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.platform.jobs import Job, JobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody import due_dates
-from dimsehub_storage.custody.records import AT_PEER, OWED, REJECTED_REASON, is_record, new_record
+from dimsehub_storage.custody.records import (
+    AT_PEER,
+    OWED,
+    REJECTED_REASON,
+    CustodyRecord,
+    is_record,
+    new_record,
+    records_of_instances,
+)
+from dimsehub_storage.custody.withdrawals import WithdrawalRow
 from dimsehub_storage.tables import custody, instances, series, studies, upsert, withdrawals
 
 
+class _CurrentInstance(NamedTuple):
+    uid: str
+    blob_key: str
+    rejected_from: str | None
+    study: str | None
+
+
 class PendingRejectionNotes:
-    """Makes a job's notes, and records that they have arrived."""
+    """Builds the rejection notes of one send job, and records that the peer has stored them."""
 
     def __init__(self, jobs: JobStore, job: Job) -> None:
-        self._jobs, self._job = jobs, job
-        self._named: dict[str, list[Any]] = {}
+        self._jobs = jobs
+        self._job = job
+        self._withdrawals_by_note: dict[str, list[WithdrawalRow]] = {}
 
     async def make(self) -> list[Outgoing]:
-        """One for each patient, study and reason."""
+        """Return one note for each patient, study and reason."""
         grouped = defaultdict(list)
         for row in await self._jobs.tables.read(self._unsent):
             study = {k: row.attributes[k] for k in PATIENT_AND_STUDY if k in row.attributes}
@@ -41,55 +58,71 @@ class PendingRejectionNotes:
             grouped[row.reason, json.dumps(study)].append(row)
         notes = []
         for (reason, study_json), rows in grouped.items():
-            named = [
+            rejected = [
                 RejectedInstance(
-                    r.sent_class_uid, r.sent_instance_uid, r.sent_series_uid, "Rows" in r.attributes
+                    row.sent_class_uid,
+                    row.sent_instance_uid,
+                    row.sent_series_uid,
+                    "Rows" in row.attributes,
                 )
-                for r in rows
+                for row in rows
             ]
-            uid = derived_uid("rejection note", reason, *sorted(r.sent_instance_uid for r in rows))
-            data = await asyncio.to_thread(make_note, uid, reason, json.loads(study_json), named)
+            uid = derived_uid(
+                "rejection note", reason, *sorted(row.sent_instance_uid for row in rows)
+            )
+            data = await asyncio.to_thread(make_note, uid, reason, json.loads(study_json), rejected)
             notes.append(
                 Outgoing(KEY_OBJECT_SELECTION, uid, EXPLICIT, partial(io.BytesIO, data), 0)
             )
-            self._named[uid] = rows
+            self._withdrawals_by_note[uid] = rows
         return notes
 
-    def record_arrival(self, note: Outgoing, db: sa.Connection) -> None:
-        """The peer no longer has what the note names, and is owed what is not rejected."""
-        peer, named = self._job.queue, self._named[note.sop_instance_uid]
+    def record_delivery(self, note: Outgoing, db: sa.Connection) -> None:
+        """Record that the peer has dropped the note's instances, and queue their replacements."""
+        peer = self._job.queue
+        named = self._withdrawals_by_note[note.sop_instance_uid]
         self._jobs.lock(db, peer)
         withdrawn = {row.sent_instance_uid for row in named}
         for uid in withdrawn:
-            own = withdrawals.update().filter_by(peer=peer, sent_instance_uid=uid)
-            db.execute(own, {"state": "sent", "attributes": {}})
+            update = withdrawals.update().filter_by(peer=peer, sent_instance_uid=uid)
+            db.execute(update, {"state": "sent", "attributes": {}})
         uids = [row.sop_instance_uid for row in named]
         records = defaultdict(list)
-        for row in among(
-            db, custody.select().filter_by(peer=peer), custody.c.sop_instance_uid, uids
-        ):
-            records[row.sop_instance_uid].append(row)
+        for record in records_of_instances(db, uids):
+            if record.peer == peer:
+                records[record.sop_instance_uid].append(record)
         columns = *instances.c["uid", "blob_key", "rejected_from"], studies.c.uid.label("study")
-        held = sa.select(*columns).select_from(instances.outerjoin(series).outerjoin(studies))
-        current = among(db, held, instances.c.uid, uids)
+        query = sa.select(*columns).select_from(instances.outerjoin(series).outerjoin(studies))
+        current = [_CurrentInstance._make(row) for row in among(db, query, instances.c.uid, uids)]
         for instance in current:
-            gone = [
-                r
-                for r in records[instance.uid]
-                if r.state in AT_PEER and r.sent_instance_uid in withdrawn
+            withdrawn_records = [
+                record
+                for record in records[instance.uid]
+                if record.state in AT_PEER and record.sent_instance_uid in withdrawn
             ]
-            self._replace(db, instance, gone, [r for r in records[instance.uid] if r not in gone])
-        due_dates.reconsider(
-            db,
-            (row.study or row.rejected_from for row in current if row.study or row.rejected_from),
-        )
+            self._queue_replacement(
+                db,
+                instance,
+                withdrawn_records,
+                [record for record in records[instance.uid] if record not in withdrawn_records],
+            )
+        study_uids = (instance.study or instance.rejected_from for instance in current)
+        due_dates.reconsider(db, filter(None, study_uids))
 
-    def _replace(
-        self, db: sa.Connection, instance: Any, gone: Sequence[Any], others: Sequence[Any]
+    def _queue_replacement(
+        self,
+        db: sa.Connection,
+        instance: _CurrentInstance,
+        withdrawn_records: Sequence[CustodyRecord],
+        others: Sequence[CustodyRecord],
     ) -> None:
-        for row in gone:
+        """Replace the withdrawn records with one for the current version, unless that exists."""
+        for row in withdrawn_records:
             db.execute(custody.delete().where(is_record(row)))
-        if any(r.blob_key == instance.blob_key and r.state in (*OWED, *AT_PEER) for r in others):
+        if any(
+            each.blob_key == instance.blob_key and each.state in (*OWED, *AT_PEER)
+            for each in others
+        ):
             return
         record = new_record(
             blob_key=instance.blob_key,
@@ -99,8 +132,11 @@ class PendingRejectionNotes:
             state="queued",
             job=self._job.id,
         )
-        if instance.rejected_from:  # retention may delete it if the archive had committed it
-            was_committed = any(r.is_committed and r.blob_key == instance.blob_key for r in gone)
+        if instance.rejected_from:  # retention may delete it only if the archive had committed it
+            was_committed = any(
+                each.is_committed and each.blob_key == instance.blob_key
+                for each in withdrawn_records
+            )
             record |= {
                 "state": "withheld",
                 "reason": REJECTED_REASON,
@@ -108,8 +144,12 @@ class PendingRejectionNotes:
             }
         upsert(db, self._jobs.tables, custody, [record])
 
-    def _unsent(self, db: sa.Connection) -> list[Any]:
-        """Also another job's, if this job would send the replacement ahead of the note."""
+    def _unsent(self, db: sa.Connection) -> list[WithdrawalRow]:
+        """Return the job's unsent withdrawals.
+
+        They include another job's withdrawal if this job would otherwise send the replacement
+        before the note.
+        """
         unsent = (
             withdrawals.select()
             .filter_by(peer=self._job.queue)
@@ -120,4 +160,5 @@ class PendingRejectionNotes:
             unsent.filter_by(job=self._job.id),
             unsent.where(withdrawals.c.sop_instance_uid.in_(queued)),
         )
-        return list({row.sent_instance_uid: row for q in queries for row in db.execute(q)}.values())
+        rows = (WithdrawalRow(**row._mapping) for query in queries for row in db.execute(query))
+        return list({row.sent_instance_uid: row for row in rows}.values())

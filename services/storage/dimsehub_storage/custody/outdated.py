@@ -1,10 +1,10 @@
-"""What peers have of instances as they were before a correction or a rejection."""
+"""Track and update the peers that have instances from before a correction or a rejection."""
 
 import json
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -13,6 +13,7 @@ from dimsehub.archive.identity import has_patient_id, patient_of
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
 from dimsehub.contracts.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
+from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
@@ -24,6 +25,7 @@ from dimsehub_storage.custody.records import (
     AT_PEER,
     OWED,
     REJECTED_REASON,
+    CustodyRecord,
     SendItem,
     SendTarget,
     is_record,
@@ -46,7 +48,7 @@ IS_OUTDATED = custody.c.outdated_as.is_not(None)
 
 _STUDY = sa.func.coalesce(studies.c.uid, instances.c.rejected_from)
 _CURRENT = custody.alias("current_record")
-_RECORDS = (
+_OUTDATED_RECORDS = (
     sa.select(
         custody,
         _STUDY.label("current_study"),
@@ -76,31 +78,51 @@ _RECORDS = (
 )
 
 
+@dataclass(frozen=True)
+class _OutdatedRecord(CustodyRecord):
+    """A row of `_OUTDATED_RECORDS`: a custody record, with the present state of its instance."""
+
+    outdated_as: str
+    current_study: str
+    current_key: str
+    rejected_from: str | None
+    study_attributes: Attributes | None  # None if the instance is rejected
+    series_uid: str | None
+    is_being_updated: bool  # the current version or a rejection note is owed to the peer
+
+
 def follow_correction(
-    db: sa.Connection, settings: Settings, decision: IndexDecision, records: Sequence[Any]
+    db: sa.Connection, settings: Settings, decision: IndexDecision, records: Sequence[CustodyRecord]
 ) -> list[Withdrawal]:
-    """Mark an instance's records as outdated, or no longer so. Returns the notes that are due."""
-    current, due = decision.current, []
+    """Mark an instance's records as outdated, or as up to date again after an undo.
+
+    Return the withdrawals that peers now need.
+    """
+    current = decision.current
     assert current
     key = current.header.copy.blob_key
+    withdrawals_due = []
     for row in (row for row in records if row.state in AT_PEER):
         is_same_copy = arrival_in(row.blob_key) == arrival_in(key) or row.outdated_as is not None
-        own = custody.update().where(is_record(row))
+        update = custody.update().where(is_record(row))
         if not (current.is_rejected or (row.blob_key != key and is_same_copy)):
             if row.outdated_as is not None:
-                db.execute(own, {"outdated_as": None})
+                db.execute(update, {"outdated_as": None})
         elif row.outdated_as is None:
             withdrawal = withdrawal_of(row, decision, current)
             if withdrawal.is_known_to_peer:
-                db.execute(own, {"state": "withheld", "reason": REJECTED_REASON})
+                db.execute(update, {"state": "withheld", "reason": REJECTED_REASON})
             else:
-                db.execute(own, {"outdated_as": sent_attributes_json(withdrawal.attributes)})
+                db.execute(update, {"outdated_as": sent_attributes_json(withdrawal.attributes)})
             if withdrawal.is_known_to_peer or settings.caller(row.peer).rejection_notes:
-                due.append(withdrawal)
-    return due
+                withdrawals_due.append(withdrawal)
+    return withdrawals_due
 
 
-def withdrawal_of(row: Any, decision: IndexDecision, current: CurrentVersion) -> Withdrawal:
+def withdrawal_of(
+    row: CustodyRecord, decision: IndexDecision, current: CurrentVersion
+) -> Withdrawal:
+    """Return the withdrawal of the version that a custody record says its peer has."""
     sent = decision.files.headers.get(row.blob_key, current.uncorrected)
     cause = current.latest_correction
     return Withdrawal(
@@ -113,45 +135,51 @@ def withdrawal_of(row: Any, decision: IndexDecision, current: CurrentVersion) ->
 
 
 def outdated_summaries(study_uid: str, patient_id: str | None, db: sa.Connection) -> list[Outdated]:
-    return _summaries(_records_of(db, study_uid, patient_id))
+    return _summaries(_outdated_records(db, study_uid, patient_id))
 
 
 class OutdatedPeerApi:
-    """The calls that list what is outdated, and that bring a peer up to date."""
+    """Handles the calls that list outdated studies, and that bring a peer up to date."""
 
     def __init__(self, source: SettingsSource, runner: Runner, outbox: Outbox) -> None:
-        self._source, self._runner, self._outbox = source, runner, outbox
-        self._jobs, self._tables = runner.store, runner.store.tables
+        self._source = source
+        self._runner = runner
+        self._outbox = outbox
+        self._jobs = runner.store
+        self._tables = runner.store.tables
 
     def handlers(self) -> Handlers:
         return (
             calls.OUTDATED.handled_by(self._list)
-            | calls.SEND_CORRECTED.handled_by(partial(self._update, self._send))
-            | calls.MARK_CORRECTED.handled_by(partial(self._update, self._mark))
+            | calls.SEND_CORRECTED.handled_by(partial(self._update, self._send_corrected))
+            | calls.MARK_CORRECTED.handled_by(partial(self._update, self._mark_corrected))
         )
 
-    async def _list(self, wanted: OutdatedFilter) -> AsyncGenerator[Outdated]:
-        for study in await self._studies(wanted.peer, wanted.study, wanted.limit):
+    async def _list(self, request: OutdatedFilter) -> AsyncGenerator[Outdated]:
+        for study in await self._study_uids(request.peer, request.study, request.limit):
             for each in await self._tables.read(partial(outdated_summaries, study, None)):
-                if wanted.peer in (None, each.peer):
+                if request.peer in (None, each.peer):
                     yield each
 
-    async def _studies(
+    async def _study_uids(
         self, peer: str | None, study: str | None, limit: int | None
     ) -> Sequence[str]:
         if study:
             return [study]
-        query = _RECORDS.with_only_columns(_STUDY).distinct().where(_STUDY.is_not(None))
-        query = query if peer is None else query.where(custody.c.peer == peer)
+        query = _OUTDATED_RECORDS.with_only_columns(_STUDY).distinct().where(_STUDY.is_not(None))
+        if peer is not None:
+            query = query.where(custody.c.peer == peer)
         return await self._tables.read(lambda db: db.scalars(query.limit(limit)).all())
 
-    async def _update(self, action: Any, request: UpdatePeer) -> AsyncGenerator[Outdated]:
+    async def _update(
+        self, action: Callable[[sa.Connection, list[_OutdatedRecord]], None], request: UpdatePeer
+    ) -> AsyncGenerator[Outdated]:
         def update(study: str, db: sa.Connection) -> list[Outdated]:
             self._tables.lock(db, [study_lock(study)])
             self._jobs.lock(db, request.peer)
             rows = [
                 row
-                for row in _records_of(db, study, request.patient_id)
+                for row in _outdated_records(db, study, request.patient_id)
                 if row.peer == request.peer
             ]
             if rows:
@@ -160,7 +188,7 @@ class OutdatedPeerApi:
             return _summaries(rows)
 
         has_any = False
-        for study in await self._studies(request.peer, request.study, None):
+        for study in await self._study_uids(request.peer, request.study, None):
             for summary in await self._tables.write(partial(update, study)):
                 has_any = True
                 yield summary
@@ -168,25 +196,29 @@ class OutdatedPeerApi:
             self._outbox.wake()
         if not has_any:
             raise UsageError(
-                f"{request.peer} has none of that outdated. See `dimsehub studies outdated`."
+                f"{request.peer} has no such outdated study. See `dimsehub studies outdated`."
             )
 
-    def _send(self, db: sa.Connection, rows: list[Any]) -> None:
+    def _send_corrected(self, db: sa.Connection, rows: list[_OutdatedRecord]) -> None:
         peer = self._source.current.peers.get(rows[0].peer)
         if not (peer and peer.port):
             raise UsageError(f"{rows[0].peer} has no address under [peers].")
         if not peer.rejection_notes and all(row.rejected_from for row in rows):
             raise UsageError(
-                f"Only a rejection note can tell {rows[0].peer} of a rejection. Set "
-                "`rejection_notes = true` for it, or delete the instances there and mark that."
+                f"Only a rejection note can tell {rows[0].peer} about a rejection. Set "
+                "`rejection_notes = true` for that peer, or delete the instances there and mark "
+                "them as corrected."
             )
         queue_peer_update(db, self._jobs, rows, uses_notes=peer.rejection_notes)
 
-    def _mark(self, db: sa.Connection, rows: list[Any]) -> None:
-        """The peer's commitment then counts for the current version."""
+    def _mark_corrected(self, db: sa.Connection, rows: list[_OutdatedRecord]) -> None:
+        """Record that a person has corrected the instances at the peer.
+
+        The peer's commitment then counts for the current version.
+        """
         for row in rows:
             db.execute(custody.delete().where(is_record(row)))
-            record = {name: getattr(row, name) for name in custody.c.keys()} | {"outdated_as": None}  # noqa: SIM118
+            record = row.columns() | {"outdated_as": None}
             if row.rejected_from:
                 record |= {"state": "withheld", "reason": REJECTED_REASON}
             else:
@@ -197,16 +229,17 @@ class OutdatedPeerApi:
             )
             db.execute(unsent.where(withdrawals.c.state != "sent"))
         detail = f"{count(len(rows), 'instance')} marked as corrected at the peer."
-        about, peer = {rows[0].current_study: audit.Study()}, audit.Party(name=rows[0].peer)
+        audited_studies = {rows[0].current_study: audit.Study()}
+        peer = audit.Party(name=rows[0].peer)
         self._outbox.audit(
-            db, [audit.Entry(kind="updated", peer=peer, studies=about, detail=detail)]
+            db, [audit.Entry(kind="updated", peer=peer, studies=audited_studies, detail=detail)]
         )
 
 
 def queue_peer_update(
-    db: sa.Connection, jobs: JobStore, rows: Sequence[Any], *, uses_notes: bool
+    db: sa.Connection, jobs: JobStore, rows: Sequence[_OutdatedRecord], *, uses_notes: bool
 ) -> None:
-    if uses_notes:  # the replacements are queued once the note has arrived
+    if uses_notes:  # the replacements are queued after the peer has stored the note
         queue_withdrawals(db, jobs, [_late_withdrawal(row) for row in rows])
         return
     sends = [
@@ -217,45 +250,54 @@ def queue_peer_update(
     queue_sends(db, jobs, sends)
 
 
-def _late_withdrawal(row: Any) -> Withdrawal:
-    """An earlier release did not record the values that it sent, so today's stand in for them."""
-    today = {
+def _late_withdrawal(row: _OutdatedRecord) -> Withdrawal:
+    """Return the withdrawal for a record that became outdated earlier.
+
+    An earlier release did not record the values that it sent. The current values are used then.
+    """
+    current_uids = {
         "StudyInstanceUID": row.study_uid,
         "SeriesInstanceUID": row.series_uid or row.study_uid,
     }
-    attributes = json.loads(row.outdated_as) or (row.study_attributes or {}) | today
+    attributes = json.loads(row.outdated_as) or (row.study_attributes or {}) | current_uids
     return Withdrawal(row, attributes, "patient-safety", row.current_study)
 
 
-def _records_of(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[Any]:
-    """A rejected instance has no patient in the index, so the one that it was sent as counts."""
-    conditions = studies.c.uid == study_uid, instances.c.rejected_from == study_uid
-    return [
-        row
-        for condition in conditions
-        for row in db.execute(_RECORDS.where(condition))
-        for known in [row.study_attributes or json.loads(row.outdated_as)]
-        if not known or has_patient_id(known, patient_id)
-    ]
+def _outdated_records(
+    db: sa.Connection, study_uid: str, patient_id: str | None
+) -> list[_OutdatedRecord]:
+    """Return a study's outdated records.
+
+    A rejected instance has no patient in the index, so the patient under whom it was sent counts.
+    """
+    records = []
+    for condition in studies.c.uid == study_uid, instances.c.rejected_from == study_uid:
+        for row in db.execute(_OUTDATED_RECORDS.where(condition)):
+            record = _OutdatedRecord(**row._mapping)
+            patient = record.study_attributes or json.loads(record.outdated_as)
+            if not patient or has_patient_id(patient, patient_id):
+                records.append(record)
+    return records
 
 
-def _summaries(rows: Sequence[Any]) -> list[Outdated]:
+def _summaries(rows: Sequence[_OutdatedRecord]) -> list[Outdated]:
     by_peer = defaultdict(list)
     for row in rows:
         by_peer[row.peer].append(row)
     return [
         Outdated(
             peer=peer,
-            study=own[0].current_study,
-            corrected=sum(not row.rejected_from for row in own),
-            rejected=sum(bool(row.rejected_from) for row in own),
-            has_old_identity=any(map(_has_old_identity, own)),
-            is_being_updated=all(row.is_being_updated for row in own),
+            study=records[0].current_study,
+            corrected=sum(not row.rejected_from for row in records),
+            rejected=sum(bool(row.rejected_from) for row in records),
+            has_old_identity=any(map(_has_old_identity, records)),
+            is_being_updated=all(row.is_being_updated for row in records),
         )
-        for peer, own in sorted(by_peer.items())
+        for peer, records in sorted(by_peer.items())
     ]
 
 
-def _has_old_identity(row: Any) -> bool:
-    now = row.study_attributes
-    return bool(now) and patient_of(json.loads(row.outdated_as)) != patient_of(now)
+def _has_old_identity(record: _OutdatedRecord) -> bool:
+    if not record.study_attributes:
+        return False
+    return patient_of(json.loads(record.outdated_as)) != patient_of(record.study_attributes)

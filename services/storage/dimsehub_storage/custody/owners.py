@@ -1,4 +1,4 @@
-"""Whose instances are under a Study Instance UID, which several patients may share."""
+"""Find which patient each instance of a study belongs to. Patients can share a study UID."""
 
 import asyncio
 from collections.abc import Sequence
@@ -19,24 +19,25 @@ from dimsehub_storage.tables import doses, studies
 async def group_by_patient_id(
     tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus]
 ) -> dict[str | None, list[InstanceStatus]]:
-    """The instances of each Patient ID. A rejected instance has it only in its file.
+    """Group a study's instances by Patient ID.
 
-    If that cannot be read, it is the only patient's, or else it is listed under None.
+    A rejected instance has its Patient ID only in its file. If that file is unreadable, the
+    instance goes to the study's only patient. If there is not exactly one, it is listed under None.
     """
-    each_study = sa.select(*studies.c["id", "attributes"])
+    query = sa.select(*studies.c["id", "attributes"])
     row_ids = {each.study for each in statuses if each.study is not None}
-    rows = await tables.read(lambda db: among(db, each_study, studies.c.id, row_ids))
-    of_rows = {row.id: text(row.attributes, "PatientID") for row in rows}
-    found: dict[str | None, list[InstanceStatus]] = {}
+    rows = await tables.read(lambda db: among(db, query, studies.c.id, row_ids))
+    patient_id_by_row = {row.id: text(row.attributes, "PatientID") for row in rows}
+    groups: dict[str | None, list[InstanceStatus]] = {}
     for each in statuses:
-        owner = of_rows.get(each.study)
-        if owner is None:
-            owner = (await patient_in_file(blobs, each)).patient_id
-        found.setdefault(owner, []).append(each)
-    if None in found and len(found) == 2:
-        unreadable = found.pop(None)
-        next(iter(found.values())).extend(unreadable)
-    return found
+        patient_id = patient_id_by_row.get(each.study)
+        if patient_id is None:
+            patient_id = (await patient_in_file(blobs, each)).patient_id
+        groups.setdefault(patient_id, []).append(each)
+    if None in groups and len(groups) == 2:
+        unreadable = groups.pop(None)
+        next(iter(groups.values())).extend(unreadable)
+    return groups
 
 
 async def patient_in_file(blobs: BlobStore, instance: InstanceStatus) -> Subject:
@@ -48,14 +49,17 @@ async def patient_in_file(blobs: BlobStore, instance: InstanceStatus) -> Subject
 
 
 def patient_dose_uids(db: sa.Connection, study_uid: str, patient_id: str) -> list[str]:
-    """The UIDs of one patient's dose records. A step's keeps the ID from before a correction."""
+    """Return the UIDs of one patient's dose records in a study.
+
+    The record of an MPPS keeps its Patient ID from before a correction, so corrections are applied.
+    """
     rows = db.execute(sa.select(*doses.c["uid", "patient_id"]).filter_by(study=study_uid)).all()
     study: Attributes = {"StudyInstanceUID": study_uid}
     in_force = in_force_for([study], db) if rows else []
-    wanted = first_value({"PatientID": patient_id}, "PatientID")
+    target_id = first_value({"PatientID": patient_id}, "PatientID")
 
-    def is_theirs(recorded_id: str) -> bool:
+    def is_this_patient(recorded_id: str) -> bool:
         corrected = corrected_attributes(study | {"PatientID": recorded_id}, in_force)
-        return wanted in (recorded_id, first_value(corrected, "PatientID"))
+        return target_id in (recorded_id, first_value(corrected, "PatientID"))
 
-    return [row.uid for row in rows if is_theirs(row.patient_id)]
+    return [row.uid for row in rows if is_this_patient(row.patient_id)]

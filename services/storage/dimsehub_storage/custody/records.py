@@ -1,16 +1,17 @@
-"""Custody records: what one peer has, or is owed, of one version. All run in a transaction.
+"""Custody records: the state of one version at one peer.
 
-| State       | The peer                                                          |
-|-------------|-------------------------------------------------------------------|
-| `queued`    | is owed it, and a job will send it                                |
-| `failed`    | is owed it, and its job waits for a person to retry or cancel it  |
-| `waived`    | is owed it no longer, because a person cancelled the job          |
-| `withheld`  | must not get it: it is rejected, or it cannot be de-identified    |
-| `sent`      | has stored it                                                     |
-| `origin`    | is an archive, and it came from there                             |
-| `committed` | has committed it                                                  |
+| State       | Meaning                                                                     |
+|-------------|-----------------------------------------------------------------------------|
+| `queued`    | The peer is owed the version, and a job will send it.                       |
+| `failed`    | The peer is owed it, and its job waits for a person to retry or cancel it.  |
+| `waived`    | The peer is no longer owed it, because a person cancelled the job.          |
+| `withheld`  | The peer must not get it: it is rejected, or it cannot be de-identified.    |
+| `sent`      | The peer has stored it.                                                     |
+| `origin`    | It came from this peer, which is an archive.                                |
+| `committed` | The peer has committed it.                                                  |
 
-Whoever changes a peer's records holds the lock of that peer's queue.
+The functions here run in the caller's transaction. Any code that changes a peer's records must
+hold the lock of that peer's queue.
 """
 
 from collections import defaultdict
@@ -33,12 +34,14 @@ AT_PEER = ("sent", "origin", "committed")
 FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
     "failed", "queued", "outdated", "waived", "sent", "origin", "committed", "withheld",
 )  # fmt: skip
+# This text is stored, and it is compared to recognise the records that a rejection withheld.
 REJECTED_REASON = "It was rejected."
 
-# What a peer has of an earlier version says nothing about the instance as it is now.
+# Joins the records of the current version. A record of an earlier version says nothing about it.
 OF_CURRENT_VERSION = custody.c.blob_key == instances.c.blob_key
 
-_WHAT_THE_PEER_HAS = (
+# A record keeps these columns while a committed version is sent again.
+_COMMITMENT_COLUMNS = (
     "is_committed", "sent_class_uid", "sent_instance_uid", "sent_study_uid", "sent_series_uid",
 )  # fmt: skip
 _NEW_RECORD: dict[str, Any] = {
@@ -51,14 +54,42 @@ _NEW_RECORD: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
+class CustodyRecord:
+    """A row of the table `custody`."""
+
+    blob_key: str  # the version
+    peer: str
+    sop_instance_uid: str
+    study_uid: str
+    state: DeliveryState
+    reason: str
+    is_committed: bool  # stays true while a committed version is sent again
+    job: str  # the ID of its send job; empty if the version came from the peer
+    breaks: int  # how many associations broke off while it was being sent
+    resends: int  # how often it was sent or requested again after a failed commitment
+    batch: str  # empty until it is announced
+    is_requested: bool  # commitment has been requested
+    sent_class_uid: str
+    sent_instance_uid: str
+    is_lossy: bool  # the peer got a lossy or de-identified copy, which retention does not count
+    sent_study_uid: str  # empty unless it was sent as a replacement
+    sent_series_uid: str  # empty unless it was sent as a replacement
+    outdated_as: str | None  # if outdated: the patient and study as the peer has them, as JSON
+
+    def columns(self) -> dict[str, Any]:
+        """Return the values of the table's columns, without the fields of a subclass."""
+        return {column.name: getattr(self, column.name) for column in custody.c}
+
+
+@dataclass(frozen=True)
 class SendTarget:
-    """Instances with the same one go in one job."""
+    """Where and when versions are sent. Versions with the same target share one job."""
 
     peer: str
     study_uid: str
     priority: int = 0
     delay: float = 0
-    waits_for: str = ""  # the study or series, in which nothing may arrive during the delay
+    waits_for: str = ""  # the study or series in which nothing may arrive during the delay
 
 
 @dataclass(frozen=True)
@@ -71,22 +102,30 @@ class SendItem:
 
 
 def archives(settings: Settings) -> list[str]:
-    """The peers that are asked to commit what they have."""
-    return sorted(title for title, peer in settings.peers.items() if peer.commitment)
+    """Return the AE titles of the peers from which the hub requests storage commitment."""
+    return sorted(ae_title for ae_title, peer in settings.peers.items() if peer.commitment)
 
 
 def new_record(**values: Any) -> dict[str, Any]:
+    """Return the columns of a new record, with defaults for those that are not given."""
     return _NEW_RECORD | values
 
 
-def is_record(row: Any) -> sa.ColumnElement[bool]:
-    return sa.and_(custody.c.blob_key == row.blob_key, custody.c.peer == row.peer)
+def is_record(record: CustodyRecord) -> sa.ColumnElement[bool]:
+    """Return the condition that selects this record's row."""
+    return sa.and_(custody.c.blob_key == record.blob_key, custody.c.peer == record.peer)
+
+
+def records_of_instances(db: sa.Connection, uids: Iterable[str]) -> list[CustodyRecord]:
+    """Return the records of all versions of these instances, at all peers."""
+    rows = among(db, custody.select(), custody.c.sop_instance_uid, uids)
+    return [CustodyRecord(**row._mapping) for row in rows]
 
 
 def queue_sends(
     db: sa.Connection, jobs: JobStore, sends: Iterable[tuple[SendTarget, SendItem]]
 ) -> list[str]:
-    """Record these as owed, and return the jobs that will send them."""
+    """Record the versions as owed to their peers, and return the IDs of the send jobs."""
     grouped: dict[SendTarget, dict[str, SendItem]] = defaultdict(dict)
     for target, item in sends:
         grouped[target][item.blob_key] = item
@@ -96,7 +135,7 @@ def queue_sends(
     keys = [key for items in grouped.values() for key in items]
     earlier = among(db, custody.select(), custody.c.blob_key, keys)
     committed = {
-        (row.blob_key, row.peer): {name: getattr(row, name) for name in _WHAT_THE_PEER_HAS}
+        (row.blob_key, row.peer): {name: getattr(row, name) for name in _COMMITMENT_COLUMNS}
         for row in earlier
         if row.is_committed and not row.is_lossy
     }
@@ -111,28 +150,28 @@ def queue_sends(
             priority=target.priority,
             delay=target.delay,
         )
-        shared = new_record(
+        common = new_record(
             peer=target.peer, study_uid=target.study_uid, state="queued", job=job_id
         )
         rows = [
-            shared | vars(item) | committed.get((key, target.peer), {})
+            common | vars(item) | committed.get((key, target.peer), {})
             for key, item in items.items()
         ]
         upsert(db, jobs.tables, custody, rows)
         job_ids.append(job_id)
     peers = {target.peer for target in grouped}
-    former = (row for row in earlier if row.peer in peers and row.state in OWED)
-    cancel_idle_jobs(db, jobs, former, "A later job has taken over its instances.")
+    superseded = (row.job for row in earlier if row.peer in peers and row.state in OWED)
+    cancel_idle_jobs(db, jobs, superseded, "A later job has taken over its instances.")
     return job_ids
 
 
 def cancel_idle_jobs(
-    db: sa.Connection, jobs: JobStore, records: Iterable[Any], reason: str
+    db: sa.Connection, jobs: JobStore, job_ids: Iterable[str], reason: str
 ) -> None:
-    """Cancel those of these records' jobs that now have nothing to send or to retry."""
+    """Cancel those of the send jobs that have nothing left to send, retry or announce."""
     table = jobs.jobs
-    for job_id in sorted({row.job for row in records}):
-        # A job that has sent something must run once more, to announce that.
+    for job_id in sorted(set(job_ids)):
+        # A job that has sent something must run once more, to announce its batch.
         is_unannounced = (custody.c.state == "sent") & (custody.c.batch == "")
         has_work = sa.exists().where(
             custody.c.job == job_id, custody.c.state.in_(OWED) | is_unannounced

@@ -1,6 +1,7 @@
-"""The UIDs under which a peer gets instances after a rejection note has withdrawn their old ones.
+"""Replacements: the new UIDs under which a peer gets instances after a rejection note.
 
-They are given on the way out: the hub keeps the UIDs by which its devices know the instances.
+A peer refuses a withdrawn UID for ever. The new UIDs are set only while sending, so the hub keeps
+the UIDs by which its devices know the instances.
 """
 
 import tempfile
@@ -9,12 +10,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
-from typing import IO, Any
+from typing import IO, NamedTuple
 
 import sqlalchemy as sa
 
 from dimsehub.contracts.stored_version import Copy
-from dimsehub.dicom.attributes import text
+from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Element, Elements, tag_of
@@ -32,31 +33,45 @@ _OWN_UIDS = ("SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID")
 _UNTOUCHED = frozenset(map(tag_of, (*_OWN_UIDS, "OriginalAttributesSequence")))
 
 
+class _Study(NamedTuple):
+    id: int
+    uid: str
+    attributes: Attributes
+
+
 @dataclass(frozen=True)
 class Replacement:
-    """The UIDs of one instance at the peer."""
+    """The UIDs that one instance has at the peer."""
 
     sop_instance_uid: str
     series_uid: str
     study_uid: str
-    references: Mapping[str, str]  # the peer's UID for each of its study's that has changed
+    references: Mapping[str, str]  # each changed UID in the study, with its new value
 
-    def outgoing(self, copy: Copy, blobs: BlobStore) -> Outgoing:
-        opened = partial(self._opened, copy, blobs)
+    def outgoing(self, version: Copy, blobs: BlobStore) -> Outgoing:
+        open_edited = partial(self._open_edited, version, blobs)
         return Outgoing(
-            copy.sop_class_uid, self.sop_instance_uid, copy.transfer_syntax_uid, opened, 0
+            version.sop_class_uid,
+            self.sop_instance_uid,
+            version.transfer_syntax_uid,
+            open_edited,
+            0,
         )
 
-    def _opened(self, copy: Copy, blobs: BlobStore) -> IO[bytes]:
-        check_blob(blobs, copy.blob_key)
-        made = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115  the sender closes it
-        with blobs.open(copy.blob_key) as file:
-            file.seek(copy.data_offset)
+    def _open_edited(self, version: Copy, blobs: BlobStore) -> IO[bytes]:
+        check_blob(blobs, version.blob_key)
+        output = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115  the sender closes it
+        with blobs.open(version.blob_key) as file:
+            file.seek(version.data_offset)
             transcode(
-                file, copy.transfer_syntax_uid, made, copy.transfer_syntax_uid, edit=self._edit
+                file,
+                version.transfer_syntax_uid,
+                output,
+                version.transfer_syntax_uid,
+                edit=self._edit,
             )
-        made.seek(0)
-        return made
+        output.seek(0)
+        return output
 
     def _edit(self, elements: Elements) -> None:
         for tag in elements.keys() - _UNTOUCHED:
@@ -78,40 +93,49 @@ class Replacement:
 
 
 def replacements_for(peer: str, uids: Sequence[str], db: sa.Connection) -> dict[str, Replacement]:
-    """For these instances, as far as their studies have had anything withdrawn from the peer."""
-    theirs = withdrawals.select().filter_by(peer=peer)
-    if not db.execute(theirs.limit(1)).first():
+    """Return the replacements in these instances' studies, by the hub's SOP Instance UID.
+
+    Only a study from which something was withdrawn at the peer has any.
+    """
+    at_peer = withdrawals.select().filter_by(peer=peer)
+    if not db.execute(at_peer.limit(1)).first():
         return {}
     of_instances = sa.select(series.c.study).join(instances).distinct()
     study_rows = {row.study for row in among(db, of_instances, instances.c.uid, uids)}
     found: dict[str, Replacement] = {}
-    for study in among(db, studies.select(), studies.c.id, study_rows):
-        found |= _replacements_in(db, peer, study)
+    query = sa.select(*studies.c["id", "uid", "attributes"])
+    for row in among(db, query, studies.c.id, study_rows):
+        found |= _replacements_in(db, peer, _Study._make(row))
     return found
 
 
-def _replacements_in(db: sa.Connection, peer: str, study: Any) -> dict[str, Replacement]:
-    theirs = withdrawals.select().filter_by(peer=peer)
-    held = sa.select(instances.c.uid, series.c.uid.label("series")).select_from(
+def _replacements_in(db: sa.Connection, peer: str, study: _Study) -> dict[str, Replacement]:
+    at_peer = withdrawals.select().filter_by(peer=peer)
+    query = sa.select(instances.c.uid, series.c.uid.label("series")).select_from(
         joined_to_level(Level.IMAGE)
     )
-    members = db.execute(held.where(studies.c.id == study.id)).all()
-    withdrawn = among(db, theirs, withdrawals.c.sop_instance_uid, (row.uid for row in members))
-    times = Counter(row.sop_instance_uid for row in withdrawn)
-    # The peer has this Study Instance UID under another patient, and the note itself is in there.
-    is_anothers = withdrawals.c.patient_digest != patient_digest(study.attributes)
+    members = db.execute(query.where(studies.c.id == study.id)).all()
+    withdrawn = among(db, at_peer, withdrawals.c.sop_instance_uid, (row.uid for row in members))
+    times_withdrawn = Counter(row.sop_instance_uid for row in withdrawn)
+    # If the peer has this study UID under another patient, the study needs a new UID. The old study
+    # remains at the peer, because the rejection note itself is stored in it.
+    has_other_patient = withdrawals.c.patient_digest != patient_digest(study.attributes)
     study_uid = study.uid
-    if db.execute(theirs.filter_by(sent_study_uid=study.uid).where(is_anothers).limit(1)).first():
+    if db.execute(
+        at_peer.filter_by(sent_study_uid=study.uid).where(has_other_patient).limit(1)
+    ).first():
         study_uid = derived_uid(study.uid, text(study.attributes, "PatientID"))
-    elif not times:
+    elif not times_withdrawn:
         return {}
-    references, found = {study.uid: study_uid}, {}
+    references = {study.uid: study_uid}
+    found = {}
     for row in members:
-        uid, series_uid = row.uid, row.series
-        if times[uid] or study_uid != study.uid:
+        uid = row.uid
+        series_uid = row.series
+        if times_withdrawn[uid] or study_uid != study.uid:
             series_uid = references[row.series] = derived_uid(row.series, study_uid)
-        if times[uid]:
-            uid = references[row.uid] = derived_uid(row.uid, peer, str(times[row.uid]))
+        if times_withdrawn[uid]:
+            uid = references[row.uid] = derived_uid(row.uid, peer, str(times_withdrawn[row.uid]))
         if series_uid != row.series:
             found[row.uid] = Replacement(uid, series_uid, study_uid, references)
     return found

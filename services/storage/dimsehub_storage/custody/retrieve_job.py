@@ -1,4 +1,4 @@
-"""The job that has a remote archive move a study to us."""
+"""The job that retrieves a study from a remote archive with C-MOVE."""
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes
@@ -13,6 +13,8 @@ RETRIEVE = "retrieve"
 
 
 class RetrieveJob(Kind):
+    """Has the peer of the job's queue move a study or a series to the hub."""
+
     subject_is_study = True
 
     def __init__(self, source: SettingsSource) -> None:
@@ -31,8 +33,8 @@ class RetrieveJob(Kind):
             *_, final = [response.command async for response in responses]
         code = final.status or 0
         if code == status.SUCCESS and final.completed == 0 and not final.warned:
-            raise DimsehubError(f"{job.queue} has nothing under that UID.")
+            raise DimsehubError(f"{job.queue} has no study or series with that UID.")
         if code != status.SUCCESS and (final.failed or not final.warned):
             failed = f"{final.failed} instances failed. " if final.failed else ""
-            error = TryAgain if code >> 8 == 0xA7 else DimsehubError
+            error = TryAgain if code >> 8 == 0xA7 else DimsehubError  # A7xx is "out of resources"
             raise error(f"{failed}The C-MOVE ended with {status.explain_status(code)}.")

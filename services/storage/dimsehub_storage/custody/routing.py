@@ -1,7 +1,7 @@
-"""Keep custody in step with the index, in the index's own transaction.
+"""Update custody records in the indexer's transaction, as instances arrive and change.
 
-Routes act on each receipt, a duplicate too, and on each correction. What a peer is owed follows the
-instance to its current version.
+Routes are applied to every receipt, including a duplicate, and to every correction. If a peer is
+owed an instance, the debt moves to whichever version is current.
 """
 
 from collections import defaultdict
@@ -17,7 +17,6 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.platform.jobs import Runner
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import follow_correction, withdrawal_of
@@ -25,12 +24,14 @@ from dimsehub_storage.custody.records import (
     AT_PEER,
     OWED,
     REJECTED_REASON,
+    CustodyRecord,
     SendItem,
     SendTarget,
     cancel_idle_jobs,
     is_record,
     new_record,
     queue_sends,
+    records_of_instances,
 )
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals
 from dimsehub_storage.index.current_version import CurrentVersion
@@ -46,13 +47,13 @@ _COMMITTED = {"state": "committed", "reason": ""}
 
 @dataclass(frozen=True)
 class RoutingPlan:
-    """Where the routes lead for one instance. What the peers have already is not considered yet."""
+    """The peers to which the routes send one instance, before their records are considered."""
 
     decision: IndexDecision
     current: CurrentVersion
     targets: list[SendTarget]
-    is_for_receipt: bool  # a new store also renews what has failed or was waived
-    sender: str | None = None  # the peer that has just sent this very version
+    is_for_receipt: bool  # a new C-STORE also queues again what has failed or was waived
+    sender: str | None = None  # the peer that has just sent this version
     is_from_archive: bool = False
 
     @property
@@ -61,23 +62,35 @@ class RoutingPlan:
 
 
 class Router:
-    """The indexer calls `plan` before its transaction, `apply` in it, and `wake` after it."""
+    """Applies routes for the indexer.
+
+    The indexer calls `plan` before its transaction, `apply` in it, and `wake` after it.
+    """
 
     def __init__(self, source: SettingsSource, blobs: BlobStore, runner: Runner) -> None:
-        self._source, self._blobs, self._runner, self._jobs = source, blobs, runner, runner.store
+        self._source = source
+        self._blobs = blobs
+        self._runner = runner
+        self._jobs = runner.store
 
     def plan(self, decisions: Sequence[IndexDecision], *, uses_routes: bool) -> list[RoutingPlan]:
-        """Blocks, since it reads the attributes that routes test."""
-        settings, plans = self._source.current, []
+        """Match the routes against the decisions. Blocking I/O: it reads attributes from files."""
+        settings = self._source.current
+        plans = []
         routes = _RouteMatcher(settings, self._blobs, settings.routes if uses_routes else [])
         for decision in decisions:
             if not (current := decision.current):
                 continue
-            receipts, new = decision.current_receipts, decision.new_receipt
-            is_for_receipt = new in receipts and not decision.change.moved_receipts
-            sender = settings.title_of(new.calling_ae) if new and is_for_receipt else None
-            if new and is_for_receipt:
-                routed = [new]
+            receipts = decision.current_receipts
+            new_receipt = decision.new_receipt
+            is_for_receipt = new_receipt in receipts and not decision.change.moved_receipts
+            sender = (
+                settings.title_of(new_receipt.calling_ae)
+                if new_receipt and is_for_receipt
+                else None
+            )
+            if new_receipt and is_for_receipt:
+                routed = [new_receipt]
             elif decision.changes_entry or decision.change.needs_routing:
                 routed = receipts
             else:
@@ -92,62 +105,73 @@ class Router:
     def apply(
         self, db: sa.Connection, decisions: Sequence[IndexDecision], plans: Sequence[RoutingPlan]
     ) -> None:
+        """Write the custody records, jobs and due dates that follow from the plans."""
         known = [
             plan.decision.change.sop_instance_uid for plan in plans if plan.decision.record.entry
         ]
-        peers = {row.peer for row in _records(db, known)}
+        peers = {row.peer for row in records_of_instances(db, known)}
         peers |= {target.peer for plan in plans for target in plan.targets}
         peers |= {plan.sender for plan in plans if plan.sender and plan.is_from_archive}
         if peers:
             self._jobs.lock(db, *peers)
-        before, settings = _by_instance(_records(db, known)), self._source.current
-        notes: list[Withdrawal] = []
+        settings = self._source.current
+        # First, move the existing records to the current versions.
+        before = _by_instance(records_of_instances(db, known))
+        withdrawals: list[Withdrawal] = []
         sends: list[tuple[SendTarget, SendItem]] = []
         for plan in plans:
             if records := before[plan.decision.change.sop_instance_uid]:
                 if plan.decision.change.promoted:
-                    notes += _notes_for_replaced(plan, records, settings)
-                sends += self._follow(db, plan, records)
-        after = _by_instance(_records(db, known))
+                    withdrawals += _withdrawals_for_replaced(plan, records, settings)
+                sends += self._update_records(db, plan, records)
+        # Second, queue what the routes add, and record what came from an archive.
+        after = _by_instance(records_of_instances(db, known))
         origins = []
         for plan in plans:
             records = after[plan.decision.change.sop_instance_uid]
             sends += _new_sends(plan, records)
-            origins += _origin(plan, records)
+            origins += _origin_records(plan, records)
         upsert(db, self._jobs.tables, custody, origins)
         queue_sends(db, self._jobs, sends)
-        corrected = [p for p in plans if p.decision.record.entry or p.current.corrections]
-        final = _by_instance(_records(db, [p.decision.change.sop_instance_uid for p in corrected]))
+        # Third, mark the records that a correction or a rejection has made outdated.
+        corrected = [
+            plan for plan in plans if plan.decision.record.entry or plan.current.corrections
+        ]
+        final = _by_instance(
+            records_of_instances(db, [plan.decision.change.sop_instance_uid for plan in corrected])
+        )
         for plan in corrected:
             records = final[plan.decision.change.sop_instance_uid]
-            notes += follow_correction(db, settings, plan.decision, records)
-        queue_withdrawals(db, self._jobs, notes)
-        owed = (row for rows in before.values() for row in rows if row.state in OWED)
+            withdrawals += follow_correction(db, settings, plan.decision, records)
+        queue_withdrawals(db, self._jobs, withdrawals)
+        owed = (row.job for rows in before.values() for row in rows if row.state in OWED)
         cancel_idle_jobs(db, self._jobs, owed, "Its instances were rejected or replaced.")
         due_dates.record_receipts(db, self._jobs.tables, _changed_studies(decisions))
 
     def wake(self) -> None:
         self._runner.wake()
 
-    def _follow(
-        self, db: sa.Connection, plan: RoutingPlan, records: list[Any]
+    def _update_records(
+        self, db: sa.Connection, plan: RoutingPlan, records: list[CustodyRecord]
     ) -> Iterator[tuple[SendTarget, SendItem]]:
-        """Bring an instance's records into line with its current version."""
-        copy, settings = plan.current.header.copy, self._source.current
+        """Adapt an instance's records to its current version, and yield what must be sent again."""
+        copy = plan.current.header.copy
+        settings = self._source.current
         with_current = {row.peer for row in records if row.blob_key == copy.blob_key}
         for row in records:
             is_stale = row.blob_key != copy.blob_key
-            if _is_void(row, plan, settings):
+            if _is_obsolete(row, plan, settings):
                 db.execute(custody.delete().where(is_record(row)))
             elif plan.current.is_rejected:
                 if row.state in OWED:
-                    db.execute(custody.update().where(is_record(row)), _withheld(row))
-            elif row.reason == REJECTED_REASON:
+                    db.execute(custody.update().where(is_record(row)), _values_after_rejection(row))
+            elif row.reason == REJECTED_REASON:  # the rejection has been undone
                 db.execute(custody.delete().where(is_record(row)))
                 if row.peer in settings.peers:
                     item = SendItem(copy.sop_instance_uid, copy.blob_key)
                     yield SendTarget(row.peer, plan.study_uid), item
             elif is_stale and row.state in (*OWED, "waived"):
+                # An earlier version was owed or waived, so the record moves to the current version.
                 is_needless = row.state == "waived" and row.peer in with_current
                 if row.is_committed:
                     db.execute(custody.update().where(is_record(row)), _COMMITTED)
@@ -156,14 +180,15 @@ class Router:
                 if not is_needless and not (row.peer == plan.sender and plan.decision.is_new_copy):
                     moved: dict[str, Any] = {"blob_key": copy.blob_key, "study_uid": plan.study_uid}
                     moved |= {"is_committed": False, "batch": "", "outdated_as": None}
-                    upsert(db, self._jobs.tables, custody, [row._asdict() | moved])
+                    upsert(db, self._jobs.tables, custody, [row.columns() | moved])
 
 
 class _RouteMatcher:
-    """The routes as they are now, ready to be tested against a batch."""
+    """Tests instances against the routes in the current settings."""
 
     def __init__(self, settings: Settings, blobs: BlobStore, routes: Sequence[Route]) -> None:
-        self._settings, self._blobs = settings, blobs
+        self._settings = settings
+        self._blobs = blobs
         self._routes = [(route, route.matcher()) for route in routes]
         keywords = {keyword for route in routes for keyword in route.when}
         self._tags = frozenset(map(tag_of, {*keywords, CHARACTER_SET})) if keywords else None
@@ -171,10 +196,14 @@ class _RouteMatcher:
     def targets(
         self, decision: IndexDecision, current: CurrentVersion, receipts: Sequence[Receipt]
     ) -> list[SendTarget]:
-        """For each peer, the first route that leads there decides."""
+        """Return the peers that the routes select, except the instance's senders and disc burners.
+
+        For each peer, the first matching route decides the priority and the delay.
+        """
         if not (self._routes and receipts):
             return []
-        title_of, sop_class = self._settings.title_of, current.header.copy.sop_class_uid
+        title_of = self._settings.title_of
+        sop_class = current.header.copy.sop_class_uid
         attributes = self._attributes(current)
         targets: dict[str, SendTarget] = {}
         for route, matcher in self._routes:
@@ -185,7 +214,7 @@ class _RouteMatcher:
             if is_selected and matcher.matches(attributes):
                 for peer in route.to:
                     targets.setdefault(peer, _target(route, peer, current))
-        senders = {each.calling_ae for each in _since_it_became_current(decision)}
+        senders = {each.calling_ae for each in _receipts_since_last_replaced(decision)}
         excluded = {*senders, *map(title_of, senders), *self._settings.burners}
         return [target for peer, target in targets.items() if peer not in excluded]
 
@@ -194,18 +223,23 @@ class _RouteMatcher:
             return {}
         try:
             return read_attributes(self._blobs, current.header.copy, self._tags)
-        except UnreadableBlob as error:  # what has been acknowledged must be indexed all the same
+        except UnreadableBlob as error:  # an acknowledged instance must still be indexed
             log.warning("routes see only the indexed attributes", reason=str(error))
             return current.header.attributes
 
 
-def _since_it_became_current(decision: IndexDecision) -> list[Receipt]:
-    """A peer that sent this version before another one replaced it may have that other one now."""
-    own = decision.current_receipts
-    disputed = {own[0].arrival, *map(arrival_in, decision.conflicts)}
-    others = [each for each in decision.record.receipts.values() if each.arrival not in disputed]
+def _receipts_since_last_replaced(decision: IndexDecision) -> list[Receipt]:
+    """Return the current version's receipts since another version was last received.
+
+    A peer that sent this version before another one replaced it may have that other one by now.
+    """
+    current_receipts = decision.current_receipts
+    ignored_arrivals = {current_receipts[0].arrival, *map(arrival_in, decision.conflicts)}
+    others = [
+        each for each in decision.record.receipts.values() if each.arrival not in ignored_arrivals
+    ]
     replaced_at = max((each.position for each in others), default=0)
-    return [each for each in own if each.position > replaced_at] or own
+    return [each for each in current_receipts if each.position > replaced_at] or current_receipts
 
 
 def _target(route: Route, peer: str, current: CurrentVersion) -> SendTarget:
@@ -217,63 +251,76 @@ def _target(route: Route, peer: str, current: CurrentVersion) -> SendTarget:
     return SendTarget(peer, study_uid, route.priority, route.quiet, waits_for)
 
 
-def _records(db: sa.Connection, uids: Sequence[str]) -> list[Any]:
-    return among(db, custody.select(), custody.c.sop_instance_uid, uids)
-
-
-def _by_instance(records: Sequence[Any]) -> dict[str, list[Any]]:
+def _by_instance(records: Sequence[CustodyRecord]) -> dict[str, list[CustodyRecord]]:
     grouped = defaultdict(list)
     for row in records:
         grouped[row.sop_instance_uid].append(row)
     return grouped
 
 
-def _is_void(row: Any, plan: RoutingPlan, settings: Settings) -> bool:
-    decision, new = plan.decision, plan.decision.new_receipt
-    if decision.change.promoted:  # the record is of the image that a person has had replaced
+def _is_obsolete(row: CustodyRecord, plan: RoutingPlan, settings: Settings) -> bool:
+    """Return whether the record no longer describes what its peer has or is owed."""
+    decision = plan.decision
+    new_receipt = decision.new_receipt
+    if decision.change.promoted:  # the record is of the image that a person has replaced
         return True
-    if not new or row.peer != settings.title_of(new.calling_ae) or row.state not in AT_PEER:
+    if (
+        not new_receipt
+        or row.peer != settings.title_of(new_receipt.calling_ae)
+        or row.state not in AT_PEER
+    ):
         return False
-    # A peer holds one object for each UID, and this one has just sent us a different one.
-    causes = (c.cause for key, c in decision.conflicts.items() if arrival_in(key) == new.arrival)
+    # A peer has one object for each UID, and this peer has just sent a different one.
+    causes = (
+        conflict.cause
+        for key, conflict in decision.conflicts.items()
+        if arrival_in(key) == new_receipt.arrival
+    )
     if any(cause != "first copy wins" for cause in causes):
         return True
-    return plan.is_for_receipt and arrival_in(row.blob_key) != new.arrival
+    return plan.is_for_receipt and arrival_in(row.blob_key) != new_receipt.arrival
 
 
-def _notes_for_replaced(
-    plan: RoutingPlan, records: list[Any], settings: Settings
+def _withdrawals_for_replaced(
+    plan: RoutingPlan, records: list[CustodyRecord], settings: Settings
 ) -> list[Withdrawal]:
-    """A person has had another patient's or another study's image take over the UID."""
-    told = (r for r in records if r.state in AT_PEER and settings.caller(r.peer).rejection_notes)
-    return [withdrawal_of(row, plan.decision, plan.current) for row in told]
+    """Return the withdrawals of an image that a person has replaced to resolve a conflict."""
+    at_peers = (
+        r for r in records if r.state in AT_PEER and settings.caller(r.peer).rejection_notes
+    )
+    return [withdrawal_of(row, plan.decision, plan.current) for row in at_peers]
 
 
-def _withheld(row: Any) -> dict[str, Any]:
+def _values_after_rejection(row: CustodyRecord) -> dict[str, Any]:
     return _COMMITTED if row.is_committed else {"state": "withheld", "reason": REJECTED_REASON}
 
 
-def _new_sends(plan: RoutingPlan, records: list[Any]) -> list[tuple[SendTarget, SendItem]]:
-    """A peer that has the instance as it was before a correction does not lack it."""
+def _new_sends(
+    plan: RoutingPlan, records: list[CustodyRecord]
+) -> list[tuple[SendTarget, SendItem]]:
+    """Return the sends to the targets that neither have this received copy nor await it.
+
+    A peer that has the copy from before a correction counts as having it.
+    """
     copy = plan.current.header.copy
-    served = {
+    peers_with_copy = {
         row.peer
         for row in records
         if arrival_in(row.blob_key) == arrival_in(copy.blob_key)
         if row.state in (*AT_PEER, "queued") or not plan.is_for_receipt
     }
     item = SendItem(copy.sop_instance_uid, copy.blob_key)
-    return [(target, item) for target in plan.targets if target.peer not in served]
+    return [(target, item) for target in plan.targets if target.peer not in peers_with_copy]
 
 
-def _origin(plan: RoutingPlan, records: list[Any]) -> list[dict[str, Any]]:
-    """The record that an archive has what it has just sent us, unless there is a better one."""
+def _origin_records(plan: RoutingPlan, records: list[CustodyRecord]) -> list[dict[str, Any]]:
+    """Return an `origin` record if an archive has just sent the version and has no better one."""
     key = plan.current.uncorrected.copy.blob_key
-    own = [row for row in records if row.peer == plan.sender and row.blob_key == key]
-    is_known = any(row.state in (*OWED, "sent", "committed") for row in own)
+    senders_records = [row for row in records if row.peer == plan.sender and row.blob_key == key]
+    is_known = any(row.state in (*OWED, "sent", "committed") for row in senders_records)
     if is_known or not plan.is_from_archive:
         return []
-    sent = plan.decision.change.files[0].meta  # a wrapper is what the archive has
+    sent = plan.decision.change.files[0].meta  # for a wrapped instance, the archive has the wrapper
     record = new_record(
         blob_key=key,
         peer=plan.sender,
@@ -287,7 +334,7 @@ def _origin(plan: RoutingPlan, records: list[Any]) -> list[dict[str, Any]]:
 
 
 def _changed_studies(decisions: Sequence[IndexDecision]) -> dict[str, float]:
-    """Each with the time of the latest receipt of the versions that it has gained, or else 0."""
+    """Return each changed study with its latest receipt time, or 0 if it gained no version."""
     studies: dict[str, float] = {}
     for decision in decisions:
         if (entry := decision.record.entry) and entry.study_uid:

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from dimsehub.archive.blob_names import arrival_in
+from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.connect import Address
@@ -32,7 +32,14 @@ from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.note_sender import PendingRejectionNotes
-from dimsehub_storage.custody.records import AT_PEER, OF_CURRENT_VERSION, OWED, archives, new_record
+from dimsehub_storage.custody.records import (
+    AT_PEER,
+    OF_CURRENT_VERSION,
+    OWED,
+    CustodyRecord,
+    archives,
+    new_record,
+)
 from dimsehub_storage.custody.replacements import Replacement, replacements_for
 from dimsehub_storage.custody.withdrawals import Withdrawal, queue_withdrawals, sent_attributes_json
 from dimsehub_storage.index.headers import read_header
@@ -45,13 +52,27 @@ from dimsehub_storage.tables import (
     withdrawals,
 )
 
-_KEPT_OPEN = 2.0
-_RECORD_EVERY = 0.5  # what a replica sent in its last half second is sent again
-_MOST_BREAKS = 5  # some archives abort rather than refuse
+_IDLE_TIMEOUT = 2.0  # an association stays open this long, for the next job
+_RECORD_INTERVAL = 0.5  # after a crash, what was sent in the last interval is sent again
+_MAX_BREAKS = 5  # some archives abort the association instead of refusing an instance
+
+
+class _QueuedVersion(NamedTuple):
+    version: Copy
+    breaks: int  # how many associations have broken off while it was being sent
+
+
+class _JobRecord(NamedTuple):
+    sop_instance_uid: str
+    state: str
+    reason: str
 
 
 class SendJob(Kind):
-    can_resume = subject_is_study = True
+    """Sends a job's rejection notes and then its queued versions, and announces the batch."""
+
+    can_resume = True
+    subject_is_study = True
 
     def __init__(
         self,
@@ -61,44 +82,47 @@ class SendJob(Kind):
         outbox: Outbox,
         check_files: Callable[[Sequence[str]], Awaitable[None]],
     ) -> None:
-        self._source, self._blobs, self._jobs, self._outbox = source, blobs, jobs, outbox
+        self._source = source
+        self._blobs = blobs
+        self._jobs = jobs
+        self._outbox = outbox
         self._check_files = check_files
-        self.associations = KeptAssociations(source.current.dicom, _KEPT_OPEN)
+        self.associations = KeptAssociations(source.current.dicom, _IDLE_TIMEOUT)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
         await self._send_notes(job)
         try:
-            await self._send(job, await tables.read(partial(_queued, job)))
+            await self._send(job, await tables.read(partial(_queued_versions, job)))
         finally:
-            await tables.write(partial(self._announce, job=job))
+            await tables.write(partial(self._announce_batch, job=job))
             self._outbox.wake()
-        rows = await tables.read(partial(_rows, job))
+        rows = await tables.read(partial(_job_records, job))
         for state, error in (("queued", TryAgain), ("failed", DimsehubError)):
-            if left := [row for row in rows if row.state == state]:
-                raise error(f"{len(left)} of {len(rows)} not sent: {left[0].reason}")
+            if unsent := [row for row in rows if row.state == state]:
+                raise error(f"{len(unsent)} of {len(rows)} not sent: {unsent[0].reason}")
 
     def cancelled(self, db: sa.Connection, job: Job) -> None:
         owed = custody.update().filter_by(job=job.id).where(custody.c.state.in_(OWED))
         db.execute(owed.where(custody.c.is_committed), {"state": "committed", "reason": ""})
         db.execute(owed, {"state": "waived", "reason": "Its job was cancelled."})
         db.execute(withdrawals.update().filter_by(job=job.id, state="queued"), {"state": "waived"})
-        self._announce(db, job)
+        self._announce_batch(db, job)
 
     def retried(self, db: sa.Connection, job: Job) -> None:
-        is_shown = sa.exists().where(
+        is_current_and_visible = sa.exists().where(
             instances.c.uid == custody.c.sop_instance_uid,
             OF_CURRENT_VERSION,
             instances.c.rejected_from.is_(None),
         )
-        unsent = custody.update().filter_by(job=job.id).where(is_shown)
+        unsent = custody.update().filter_by(job=job.id).where(is_current_and_visible)
         unsent = unsent.where(custody.c.state.in_(("failed", "waived")))
         db.execute(unsent, {"state": "queued", "breaks": 0, "batch": "", "is_requested": False})
         db.execute(withdrawals.update().filter_by(job=job.id, state="waived"), {"state": "queued"})
-        due_dates.reconsider(db, _studies(job, db))
+        due_dates.reconsider(db, _study_uids(job, db))
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
-        rows = _rows(job, db)
+        rows = _job_records(job, db)
         counts = Counter(row.state for row in rows)
         notes = [", ".join(f"{number} {state}" for state, number in counts.items())] if rows else []
         due = (
@@ -107,54 +131,65 @@ class SendJob(Kind):
             .filter_by(job=job.id, state="queued")
         )
         if number := db.scalar(due):
-            notes.append(f"It first sends a rejection note for {count(number, 'instance')}.")
-        if what := job.details.get("waits for"):
-            notes.append(f"It goes when no instance of the {what} has arrived for a while.")
+            notes.append(f"The job first sends a rejection note for {count(number, 'instance')}.")
+        if scope := job.details.get("waits for"):
+            notes.append(f"The job starts when no instance of the {scope} has arrived for a while.")
         return notes + [f"{row.sop_instance_uid}: {row.reason}" for row in rows if row.reason]
 
     async def _send_notes(self, job: Job) -> None:
-        """Nothing else goes until they have arrived, or the peer would have both versions."""
-        due = PendingRejectionNotes(self._jobs, job)
-        if notes := await due.make():
-            async with aclosing(self._outcomes(job, notes, pipelined=False)) as outcomes:
+        """Send the job's rejection notes.
+
+        No instance is sent until the peer has stored them, or it would have both the old and the
+        new one.
+        """
+        pending = PendingRejectionNotes(self._jobs, job)
+        if notes := await pending.make():
+            async with aclosing(self._store(job, notes, pipelined=False)) as outcomes:
                 async for outcome in outcomes:
                     if outcome.category == "failure":
                         raise _note_failure(outcome)
-                    await self._jobs.tables.write(partial(due.record_arrival, outcome.instance))
+                    await self._jobs.tables.write(
+                        partial(pending.record_delivery, outcome.instance)
+                    )
 
-    async def _send(self, job: Job, rows: list[Any]) -> None:
-        if not rows:
+    async def _send(self, job: Job, queue: list[_QueuedVersion]) -> None:
+        if not queue:
             return
-        tables, peer = self._jobs.tables, self._source.current.caller(job.queue)
-        uids = [row.sop_instance_uid for row in rows]
+        tables = self._jobs.tables
+        peer = self._source.current.caller(job.queue)
+        uids = [queued.version.sop_instance_uid for queued in queue]
         replacements = await tables.read(partial(replacements_for, job.queue, uids))
-        outgoing = {self._outgoing(row, replacements): row for row in rows}
-        # A correction may delete a file while it is on its way, and a note then needs its values.
-        sent_as = await asyncio.to_thread(self._attributes, rows) if peer.rejection_notes else {}
+        outgoing = {self._outgoing(queued.version, replacements): queued for queued in queue}
+        # Read these now: a correction may delete a file during the transfer, and the rejection
+        # note for it then needs the values that were sent.
+        sent_as = {}
+        if peer.rejection_notes:
+            sent_as = await asyncio.to_thread(self._read_attributes, queue)
         results: list[dict[str, Any]] = []
-        recorded_at, suspect_keys = time.monotonic(), []
-        # One at a time after a break, so that only the instance that causes it is blamed again.
-        pipelined = not any(row.breaks for row in rows)
+        recorded_at = time.monotonic()
+        suspect_keys = []
+        # After a broken association, send one at a time to find the instance that causes it.
+        pipelined = not any(queued.breaks for queued in queue)
         try:
-            async with aclosing(self._outcomes(job, list(outgoing), pipelined=pipelined)) as sent:
+            async with aclosing(self._store(job, list(outgoing), pipelined=pipelined)) as sent:
                 async for outcome in sent:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error
-                    row = outgoing[outcome.instance]
-                    results.append(
-                        _result(outcome, row, peer, replacements.get(row.sop_instance_uid))
-                    )
+                    queued = outgoing[outcome.instance]
+                    replacement = replacements.get(queued.version.sop_instance_uid)
+                    results.append(_result_columns(outcome, queued, peer, replacement))
                     if outcome.may_be_damaged:
-                        suspect_keys.append(row.blob_key)
-                    if time.monotonic() - recorded_at > _RECORD_EVERY:
-                        await tables.write(partial(self._record, job, results, sent_as))
-                        results, recorded_at = [], time.monotonic()
+                        suspect_keys.append(queued.version.blob_key)
+                    if time.monotonic() - recorded_at > _RECORD_INTERVAL:
+                        await tables.write(partial(self._record_results, job, results, sent_as))
+                        results = []
+                        recorded_at = time.monotonic()
         finally:
             if results:
-                await tables.write(partial(self._record, job, results, sent_as))
+                await tables.write(partial(self._record_results, job, results, sent_as))
         await self._check_files(suspect_keys)
 
-    def _outcomes(
+    def _store(
         self, job: Job, outgoing: list[Outgoing], *, pipelined: bool
     ) -> AsyncGenerator[Outcome]:
         settings = self._source.current
@@ -162,62 +197,68 @@ class SendJob(Kind):
             self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
         )
         sender = Sender(settings.peers[job.queue], deidentification=settings.deidentification)
-        to = Party(name=job.queue, host=sender.peer.host or "")
-        return audited(sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, to)
+        recipient = Party(name=job.queue, host=sender.peer.host or "")
+        return audited(
+            sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, recipient
+        )
 
-    def _outgoing(self, row: Any, replacements: Mapping[str, Replacement]) -> Outgoing:
-        if replacement := replacements.get(row.sop_instance_uid):
-            return replacement.outgoing(stored_version_of(row), self._blobs)
-        return Outgoing.of(stored_version_of(row), self._blobs)
+    def _outgoing(self, version: Copy, replacements: Mapping[str, Replacement]) -> Outgoing:
+        if replacement := replacements.get(version.sop_instance_uid):
+            return replacement.outgoing(version, self._blobs)
+        return Outgoing.of(version, self._blobs)
 
-    def _attributes(self, rows: list[Any]) -> dict[str, Attributes]:
+    def _read_attributes(self, queue: list[_QueuedVersion]) -> dict[str, Attributes]:
         found = {}
-        for row in rows:
-            with suppress(UnreadableBlob):  # it will not be sent either
-                found[row.blob_key] = read_header(self._blobs, row.blob_key).attributes
+        for queued in queue:
+            key = queued.version.blob_key
+            with suppress(UnreadableBlob):  # an unreadable file will not be sent either
+                found[key] = read_header(self._blobs, key).attributes
         return found
 
-    def _record(
+    def _record_results(
         self,
         job: Job,
         results: list[dict[str, Any]],
         sent_as: Mapping[str, Attributes],
         db: sa.Connection,
     ) -> None:
-        """A record that has moved to a newer version or to another job is left alone."""
+        """Write the results, except to records that have moved to another version or job."""
         self._jobs.lock(db, job.queue)
-        own = custody.update().filter_by(blob_key=sa.bindparam("key"), peer=job.queue, job=job.id)
-        own = own.filter_by(sop_instance_uid=sa.bindparam("uid"), batch="")
-        # What has arrived counts even if the job was cancelled meanwhile. A failure does not.
-        if arrived := [each for each in results if each["state"] == "sent"]:
-            db.execute(own, arrived)
+        update = custody.update().filter_by(
+            blob_key=sa.bindparam("key"), peer=job.queue, job=job.id
+        )
+        update = update.filter_by(sop_instance_uid=sa.bindparam("uid"), batch="")
+        # A delivery counts even if the job was cancelled meanwhile. A failure does not.
+        if delivered := [each for each in results if each["state"] == "sent"]:
+            db.execute(update, delivered)
         if failed := [each for each in results if each["state"] != "sent"]:
-            db.execute(own.where(custody.c.state == "queued"), failed)
-        # A peer holds one object for each UID, so it no longer has the other versions.
-        sent = {each["uid"]: each["key"] for each in arrived}
+            db.execute(update.where(custody.c.state == "queued"), failed)
+        # A peer has one object for each UID, so it no longer has the other versions.
+        sent = {each["uid"]: each["key"] for each in delivered}
         others = custody.delete().filter_by(peer=job.queue).where(custody.c.state.in_(AT_PEER))
         others = others.where(custody.c.sop_instance_uid.in_(sent))
         db.execute(others.where(custody.c.blob_key.not_in(sent.values())))
-        self._record_overtaken(db, job, arrived, sent_as)
+        self._record_overtaken(db, job, delivered, sent_as)
 
     def _record_overtaken(
         self,
         db: sa.Connection,
         job: Job,
-        arrived: list[dict[str, Any]],
+        delivered: list[dict[str, Any]],
         sent_as: Mapping[str, Attributes],
     ) -> None:
-        """For the instances that were corrected or rejected while they were on their way."""
-        held = sa.select(*instances.c["uid", "blob_key", "rejected_from"])
+        """Mark as outdated the instances that were corrected or rejected during their transfer."""
+        query = sa.select(*instances.c["uid", "blob_key", "rejected_from"])
         now = {
-            r.uid: r for r in among(db, held, instances.c.uid, (each["uid"] for each in arrived))
+            row.uid: row
+            for row in among(db, query, instances.c.uid, (each["uid"] for each in delivered))
         }
         notes = []
-        for result in (each for each in arrived if each["uid"] in now):
-            key, instance = result["key"], now[result["uid"]]
-            is_corrected = instance.blob_key != key and arrival_in(instance.blob_key) == arrival_in(
-                key
-            )
+        for result in (each for each in delivered if each["uid"] in now):
+            key = result["key"]
+            instance = now[result["uid"]]
+            is_same_copy = arrival_in(instance.blob_key) == arrival_in(key)
+            is_corrected = is_same_copy and instance.blob_key != key
             if is_corrected or instance.rejected_from:
                 sent = {name: value for name, value in result.items() if name not in ("key", "uid")}
                 record = new_record(
@@ -229,74 +270,84 @@ class SendJob(Kind):
                 if key in sent_as:
                     notes.append(
                         Withdrawal(
-                            SimpleNamespace(**record), sent_as[key], "patient-safety", job.subject
+                            CustodyRecord(**record), sent_as[key], "patient-safety", job.subject
                         )
                     )
         queue_withdrawals(db, self._jobs, notes)
 
-    def _announce(self, db: sa.Connection, job: Job) -> None:
+    def _announce_batch(self, db: sa.Connection, job: Job) -> None:
+        """Put the job's newly sent records into a batch, and publish `InstancesSent` for it."""
         self._jobs.lock(db, job.queue)
-        batch, is_archive = new_id().hex, job.queue in archives(self._source.current)
+        batch = new_id().hex
+        is_archive = job.queue in archives(self._source.current)
         sent = custody.update().filter_by(job=job.id, state="sent", batch="")
         if number := db.execute(sent, {"batch": batch, "is_requested": is_archive}).rowcount:
             event = InstancesSent(
                 correlation_id=job.subject, peer=job.queue, batch=batch, count=number
             )
             self._outbox.add(db, [event])
-        due_dates.reconsider(db, _studies(job, db))
+        due_dates.reconsider(db, _study_uids(job, db))
 
 
-def _queued(job: Job, db: sa.Connection) -> list[Any]:
+def _queued_versions(job: Job, db: sa.Connection) -> list[_QueuedVersion]:
     query = sa.select(versions, custody.c.breaks).join(
         custody, versions.c.blob_key == custody.c.blob_key
     )
     query = query.where(custody.c.job == job.id, custody.c.state == "queued")
-    return sorted(db.execute(query), key=lambda row: (row.breaks, row.blob_key))
+    rows = sorted(db.execute(query), key=lambda row: (row.breaks, row.blob_key))
+    return [_QueuedVersion(stored_version_of(row), row.breaks) for row in rows]
 
 
-def _rows(job: Job, db: sa.Connection) -> list[Any]:
+def _job_records(job: Job, db: sa.Connection) -> list[_JobRecord]:
     columns = custody.c["sop_instance_uid", "state", "reason"]
-    return list(db.execute(sa.select(*columns).where(custody.c.job == job.id)))
+    rows = db.execute(sa.select(*columns).where(custody.c.job == job.id))
+    return [_JobRecord._make(row) for row in rows]
 
 
-def _studies(job: Job, db: sa.Connection) -> Sequence[str]:
-    """A correction may have moved some of its instances to another study."""
-    own = db.scalars(sa.select(custody.c.study_uid).filter_by(job=job.id).distinct())
-    return [job.subject, *own]
+def _study_uids(job: Job, db: sa.Connection) -> Sequence[str]:
+    """Return the job's study, and those to which a correction has moved its instances."""
+    of_records = db.scalars(sa.select(custody.c.study_uid).filter_by(job=job.id).distinct())
+    return [job.subject, *of_records]
 
 
 def _note_failure(outcome: Outcome) -> Exception:
     if isinstance(outcome.error, AssociationError | Unavailable):
         return outcome.error
-    kind = TryAgain if (outcome.status or 0) >> 8 == 0xA7 else DimsehubError
-    return kind(f"The rejection note was not accepted, so nothing else was sent: {outcome.reason}")
+    # A7xx: out of resources
+    error_type = TryAgain if (outcome.status or 0) >> 8 == 0xA7 else DimsehubError
+    return error_type(
+        f"The rejection note was not accepted, so nothing else was sent: {outcome.reason}"
+    )
 
 
-def _result(
-    outcome: Outcome, row: Any, peer: Peer, replacement: Replacement | None
+def _result_columns(
+    outcome: Outcome, queued: _QueuedVersion, peer: Peer, replacement: Replacement | None
 ) -> dict[str, Any]:
-    instance, (sop_class, sop_instance) = outcome.instance, outcome.sent_as
+    """Return the new values of a custody record, with `uid` and `key` to select its row."""
+    instance = outcome.instance
+    sop_class, sop_instance = outcome.sent_as
     broke_off = isinstance(outcome.error, AssociationError)
     is_out_of_resources = (outcome.status or 0) >> 8 == 0xA7
     if outcome.category != "failure":
         state = "sent"
     elif isinstance(outcome.error, Withheld):
         state = "withheld"
-    elif is_out_of_resources or (broke_off and row.breaks + 1 < _MOST_BREAKS):
+    elif is_out_of_resources or (broke_off and queued.breaks + 1 < _MAX_BREAKS):
         state = "queued"
     else:
         state = "failed"
-    # A wrapped instance has another class as well, and has lost nothing.
-    is_another = sop_class == instance.sop_class_uid and sop_instance != instance.sop_instance_uid
+    # A lossy copy has a new UID in the same SOP class. A wrapped instance also has a new UID, but
+    # in another SOP class, and it has lost nothing.
+    has_new_uid = sop_class == instance.sop_class_uid and sop_instance != instance.sop_instance_uid
     return {
-        "uid": row.sop_instance_uid,
-        "key": row.blob_key,
+        "uid": queued.version.sop_instance_uid,
+        "key": queued.version.blob_key,
         "state": state,
         "reason": "" if outcome.category == "success" else outcome.reason,
-        "breaks": row.breaks + broke_off,
+        "breaks": queued.breaks + broke_off,
         "sent_class_uid": sop_class,
         "sent_instance_uid": sop_instance,
         "sent_study_uid": replacement.study_uid if replacement else "",
         "sent_series_uid": replacement.series_uid if replacement else "",
-        "is_lossy": is_another or bool(peer.deidentify),
+        "is_lossy": has_new_uid or bool(peer.deidentify),
     }

@@ -1,4 +1,4 @@
-"""Which instances of a study may be deleted without a person's order, and why others may not."""
+"""Decide which instances of a study retention may delete, and what keeps the others."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple, get_args
@@ -12,19 +12,19 @@ from dimsehub_storage.tables import conflicts, custody, instances, series, studi
 EXPLANATIONS: dict[Obstacle, str] = {
     "conflict": "A different image has been received under the UID of one of its instances.",
     "owed": "A peer is still owed some of its instances.",
-    "awaiting commitment": "An archive has yet to commit some of its instances.",
+    "awaiting commitment": "An archive has not yet committed some of its instances.",
     "not committed": "No archive has committed the current version of some of its instances.",
     "rejected": "No archive has committed its rejected instances.",
 }
 
 
 class InstanceStatus(NamedTuple):
-    """One instance of a study, as retention sees it."""
+    """One instance of a study, with the obstacle to its deletion if there is one."""
 
     uid: str
     sop_class_uid: str
     blob_key: str
-    study: int | None  # its row, since patients can share a study's UID; None if it is rejected
+    study: int | None  # a row ID, because patients can share a study UID; None if rejected
     obstacle: Obstacle | None
 
 
@@ -34,16 +34,18 @@ def study_status(
     archives: Collection[str],
     only: Collection[str] | None = None,
 ) -> list[InstanceStatus]:
-    """`only` has SOP Instance UIDs."""
+    """Return the status of a study's instances, or only of those with the UIDs in `only`."""
 
     def has_record(*conditions: sa.ColumnElement[bool]) -> sa.Exists:
         return sa.exists().where(OF_CURRENT_VERSION, *conditions)
 
-    state, is_archive = custody.c.state, custody.c.peer.in_(archives)
+    state = custody.c.state
+    is_archive = custody.c.peer.in_(archives)
     is_committed = has_record(custody.c.is_committed, ~custody.c.is_lossy)
     has_note_due = sa.exists().where(
         withdrawals.c.sop_instance_uid == instances.c.uid, withdrawals.c.state == "queued"
     )
+    # The first case that applies decides. Only a committed instance has no obstacle.
     obstacle = sa.case(
         (sa.exists().where(conflicts.c.sop_instance_uid == instances.c.uid), "conflict"),
         (has_record(state.in_(OWED)) | has_note_due, "owed"),
@@ -54,16 +56,16 @@ def study_status(
         else_="not committed",
     )
     columns: Any = instances.c["uid", "sop_class_uid", "blob_key"]
-    shown = sa.select(*columns, studies.c.id, obstacle).select_from(
+    visible = sa.select(*columns, studies.c.id, obstacle).select_from(
         studies.join(series).join(instances)
     )
     rejected = sa.select(*columns, sa.null(), obstacle)
-    wanted = sa.true() if only is None else instances.c.uid.in_(only)
+    is_selected = sa.true() if only is None else instances.c.uid.in_(only)
     return [
         InstanceStatus._make(row)
         for query in (
-            shown.where(studies.c.uid == study_uid, wanted),
-            rejected.where(instances.c.rejected_from == study_uid, wanted),
+            visible.where(studies.c.uid == study_uid, is_selected),
+            rejected.where(instances.c.rejected_from == study_uid, is_selected),
         )
         for row in db.execute(query)
     ]
@@ -75,7 +77,7 @@ def first_obstacle(statuses: Collection[InstanceStatus]) -> Obstacle | None:
 
 
 def deletion_groups(statuses: Collection[InstanceStatus]) -> list[list[InstanceStatus]]:
-    """The parts that are deleted as a whole: each patient's study, and then what is rejected."""
+    """Group the instances that are deleted together: each patient's study, then the rejected."""
     parts: dict[int | None, list[InstanceStatus]] = {}
     for status in statuses:
         parts.setdefault(status.study, []).append(status)

@@ -1,4 +1,4 @@
-"""The operator's calls: send or retrieve a study, and see what each peer has of it."""
+"""The calls that send or retrieve a study, and that show what each peer has of it."""
 
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable
@@ -36,8 +36,12 @@ _OUTDATED = "The peer has it as it was before a correction."
 
 
 class TransferApi:
+    """Handles an operator's requests to send, retrieve or inspect a study."""
+
     def __init__(self, source: SettingsSource, runner: Runner, index: IndexReadiness) -> None:
-        self._source, self._runner, self._index = source, runner, index
+        self._source = source
+        self._runner = runner
+        self._index = index
         self._tables = runner.store.tables
 
     def handlers(self) -> Handlers:
@@ -48,27 +52,34 @@ class TransferApi:
         )
 
     async def _start(
-        self, add: Callable[[Transfer, sa.Connection], str], transfer: Transfer
+        self, queue_job: Callable[[Transfer, sa.Connection], str], transfer: Transfer
     ) -> AsyncGenerator[JobView]:
         try:
             Address.of(transfer.peer, self._source.current)
         except NoAddress as error:
             raise UsageError(f"{transfer.peer} has no address. {error}.") from None
-        if add == self._queue_send:  # a part of the study would pass for all of it
+        if (
+            queue_job == self._queue_send
+        ):  # or a part of the study could be sent as if it were all of it
             await self._index.require_complete()
-        job_id = await self._tables.write(partial(add, transfer))
+        job_id = await self._tables.write(partial(queue_job, transfer))
         self._runner.wake()
-        if add == self._queue_send:  # the job will not know who asked for it
-            about = {transfer.study: Study(patient_id=transfer.patient_id)}
+        if (
+            queue_job == self._queue_send
+        ):  # audit it now, because the job will not know who requested it
+            audited_studies = {transfer.study: Study(patient_id=transfer.patient_id)}
             peer = Party(name=transfer.peer)
-            record(Entry(kind="begin-transfer", peer=peer, studies=about, detail="Queued."))
+            record(
+                Entry(kind="begin-transfer", peer=peer, studies=audited_studies, detail="Queued.")
+            )
         async for view in Control(self._runner).explain(ById(id=job_id)):
             yield view
 
     def _queue_send(self, transfer: Transfer, db: sa.Connection) -> str:
         self._tables.lock(db, [study_lock(transfer.study)])
         query = _instances_of(db, transfer, instances.c.blob_key, series.c.study)
-        query = query.where(series.c.uid == transfer.series) if transfer.series else query
+        if transfer.series:
+            query = query.where(series.c.uid == transfer.series)
         target = SendTarget(transfer.peer, transfer.study, transfer.priority)
         if not (rows := db.execute(query).all()):
             raise no_such_study(transfer.series or transfer.study, transfer.patient_id)
@@ -105,7 +116,7 @@ class TransferApi:
         for row in (row for row in rows if row.peer):
             states[row.uid][row.peer] = Delivery(state=row.state, reason=row.reason)
             counts.setdefault(row.peer, Counter())[row.state] += 1
-        for uid, peer in await self._tables.read(partial(_outdated, request)):
+        for uid, peer in await self._tables.read(partial(_outdated_pairs, request)):
             if uid in states and peer not in states[uid]:
                 states[uid][peer] = Delivery(state="outdated", reason=_OUTDATED)
                 counts.setdefault(peer, Counter())["outdated"] += 1
@@ -113,12 +124,14 @@ class TransferApi:
             study=request.study,
             peers={
                 peer: calls.PeerState(
-                    state=next(s for s in FURTHEST_BEHIND_FIRST if c[s]), counts=c
+                    state=next(state for state in FURTHEST_BEHIND_FIRST if state_counts[state]),
+                    counts=state_counts,
                 )
-                for peer, c in sorted(counts.items())
+                for peer, state_counts in sorted(counts.items())
             },
             instances=[
-                calls.InstanceStates(sop_instance_uid=u, peers=p) for u, p in states.items()
+                calls.InstanceStates(sop_instance_uid=uid, peers=peer_states)
+                for uid, peer_states in states.items()
             ],
         )
 
@@ -128,11 +141,15 @@ def no_such_study(uid: str, patient_id: str | None = None) -> UsageError:
     return UsageError(f"The hub has nothing under {uid}{whose}. `dimsehub find` lists what it has.")
 
 
-def _outdated(wanted: OfStudy, db: sa.Connection) -> list[Any]:
-    query = _instances_of(db, wanted, custody.c.peer).where(IS_OUTDATED)
-    return list(db.execute(query.join(custody, custody.c.sop_instance_uid == instances.c.uid)))
+def _outdated_pairs(request: OfStudy, db: sa.Connection) -> list[tuple[str, str]]:
+    """Return the SOP Instance UID and the peer of each outdated record."""
+    query = _instances_of(db, request, custody.c.peer).where(IS_OUTDATED)
+    query = query.join(custody, custody.c.sop_instance_uid == instances.c.uid)
+    return [(row.uid, row.peer) for row in db.execute(query)]
 
 
-def _instances_of(db: sa.Connection, wanted: OfStudy, *columns: Any) -> sa.Select[*tuple[Any, ...]]:
+def _instances_of(
+    db: sa.Connection, request: OfStudy, *columns: Any
+) -> sa.Select[*tuple[Any, ...]]:
     query = sa.select(instances.c.uid, *columns).select_from(joined_to_level(Level.IMAGE))
-    return query.where(studies.c.id.in_(study_row_ids(db, wanted.study, wanted.patient_id)))
+    return query.where(studies.c.id.in_(study_row_ids(db, request.study, request.patient_id)))

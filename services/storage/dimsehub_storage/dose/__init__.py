@@ -1,1 +1,1 @@
-"""Radiation dose: read from reports and steps, counted once, and summarised."""
+"""Radiation dose: read from dose reports and MPPS, counted once, and summarised."""

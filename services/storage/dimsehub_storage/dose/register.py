@@ -1,4 +1,7 @@
-"""Keep the dose records in step with the index. They outlive retention, so each names its exam."""
+"""Keep the dose records consistent with the index and with the MPPS.
+
+Dose records outlive retention, so each has its own copy of the patient and study values.
+"""
 
 import asyncio
 from collections.abc import Collection, Iterable, Mapping
@@ -31,181 +34,236 @@ from dimsehub_storage.tables import dose_keys, doses, instances, marks, upsert, 
 
 log = structlog.get_logger()
 
-_CONTENT = frozenset(map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", "ContentSequence")))
-_SR_CLASSES = "1.2.840.10008.5.1.4.1.1.88."
-_READ_UP_TO, _PAGE, _LONGEST_KEY = "doses read up to", 200, 128
+_CONTENT_TAGS = frozenset(
+    map(tag_of, (CHARACTER_SET, "ConceptNameCodeSequence", "ContentSequence"))
+)
+_SR_CLASS_PREFIX = "1.2.840.10008.5.1.4.1.1.88."
+_READ_UP_TO = "doses read up to"  # a name in the table `storage_marks`
+_PAGE_SIZE = 200
+_MAX_KEY_LENGTH = 128
+
+
+class _IndexedInstance(NamedTuple):
+    """The columns of `instances` that decide whether an instance has a dose record."""
+
+    uid: str
+    sop_class_uid: str
+    blob_key: str
+    series: int | None  # None if it is rejected, or has no patient
+
+
+class _UnreadReport(NamedTuple):
+    id: int
+    uid: str
+    sop_class_uid: str
 
 
 class DoseEntry(NamedTuple):
+    """A dose record that is ready to be written, with the columns that describe its exam."""
+
     record: SourceRecord
     columns: dict[str, str]
 
 
 def _report_entry(blobs: BlobStore, header: Header) -> DoseEntry | None:
-    """None unless it is a dose report. Blocks."""
-    if not is_dose_report(found := header.attributes):
+    """Return the dose record of an instance, or None if it is no dose report. Blocking I/O."""
+    attributes = header.attributes
+    if not is_dose_report(attributes):
         return None
-    copy, study = header.copy, text(found, "StudyInstanceUID")
-    device = text(found, "StationName") or text(found, "ManufacturerModelName")
-    columns = _columns(found, "Study", time_of(copy.blob_key), device or header.meta.sending_ae)
-    dose = _read(blobs, copy)
-    return DoseEntry(
-        SourceRecord(copy.sop_instance_uid, study, False, arrival_in(copy.blob_key), dose), columns
+    blob_key = header.copy.blob_key
+    device = text(attributes, "StationName") or text(attributes, "ManufacturerModelName")
+    columns = _exam_columns(
+        attributes, "Study", time_of(blob_key), device or header.meta.sending_ae
     )
+    record = SourceRecord(
+        uid=header.copy.sop_instance_uid,
+        study=text(attributes, "StudyInstanceUID"),
+        is_step=False,
+        arrival=arrival_in(blob_key),
+        dose=_read_dose(blobs, header.copy),
+    )
+    return DoseEntry(record, columns)
 
 
 def write_doses(
-    db: sa.Connection, tables: Tables, entries: Collection[DoseEntry], gone: Collection[str] = ()
+    db: sa.Connection,
+    tables: Tables,
+    entries: Collection[DoseEntry],
+    removed_uids: Collection[str] = (),
 ) -> None:
-    """Add or replace these and remove those. Call it last, since it takes a lock of its own."""
+    """Add or replace `entries`, remove `removed_uids`, and recompute the affected shares.
+
+    Call this last in a transaction, because it takes a lock of its own.
+    """
     uids = [entry.record.uid for entry in entries]
-    former = among(db, sa.select(dose_keys), dose_keys.c.dose, [*uids, *gone])
-    if not (entries or former):
+    old_keys = among(db, sa.select(dose_keys), dose_keys.c.dose, [*uids, *removed_uids])
+    if not (entries or old_keys):
         return
     tables.lock(db, ["doses"])
-    db.execute(doses.delete().where(doses.c.uid.in_([*uids, *gone])))
+    db.execute(doses.delete().where(doses.c.uid.in_([*uids, *removed_uids])))
     for record, columns in entries:
         row: dict[str, Any] = record._asdict() | columns | {"dose": record.dose.model_dump()}
-        db.execute(doses.insert(), row | {"share": {}, "about": _about(record.dose)})
-        keys = {key[:_LONGEST_KEY] for key in overlap_keys(record)} or {record.uid}
+        db.execute(doses.insert(), row | {"share": {}, "about": _summary(record.dose)})
+        keys = {key[:_MAX_KEY_LENGTH] for key in overlap_keys(record)} or {record.uid}
         db.execute(dose_keys.insert(), [{"key": key, "dose": record.uid} for key in keys])
-    fresh = among(db, sa.select(dose_keys), dose_keys.c.dose, uids)
-    _recount(db, {row.key for row in (*former, *fresh)})
+    new_keys = among(db, sa.select(dose_keys), dose_keys.c.dose, uids)
+    _recompute_shares(db, {row.key for row in (*old_keys, *new_keys)})
 
 
 class DoseRegister:
+    """Creates, replaces and removes dose records as reports and MPPS arrive or change."""
+
     def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
-        self._tables, self._blobs, self._worklist = tables, blobs, worklist
+        self._tables = tables
+        self._blobs = blobs
+        self._worklist = worklist
 
     async def record_mpps(self, events: list[StepReported]) -> None:
         entries = []
-        with suppress(NotOffered):
+        with suppress(NotOffered):  # a hub without the worklist service has no MPPS
             for uid, event in {each.sop_instance_uid: each for each in events}.items():
-                async for step in self._worklist.ask(STEP_CONTENT, ById(id=uid)):
-                    entries += _of_a_step(uid, step.attributes, step.calling_ae, event.time)
+                async for mpps in self._worklist.ask(STEP_CONTENT, ById(id=uid)):
+                    entries += _mpps_entries(uid, mpps.attributes, mpps.calling_ae, event.time)
         if entries:
             await self._tables.write(lambda db: write_doses(db, self._tables, entries))
 
     async def record_instances(self, events: list[InstanceIndexed]) -> None:
-        """A version that is no report may have replaced one."""
-        await self._bring_up_to_date(
+        """Refresh the records of new reports, and of any instance that may have replaced one."""
+        await self._refresh(
             {
-                e.instance.sop_instance_uid
-                for e in events
-                if e.replaces or _is_report(e.instance.sop_class_uid)
+                event.instance.sop_instance_uid
+                for event in events
+                if event.replaces or _is_structured_report(event.instance.sop_class_uid)
             }
         )
 
     async def read_if_possible(self, sop_classes: Mapping[str, str]) -> None:
-        """For work that no fault in reading a report may stop. The keys are SOP Instance UIDs."""
-        for uid in (uid for uid, sop_class in sop_classes.items() if _is_report(sop_class)):
+        """Refresh the records of these instances, and only log a report that cannot be read.
+
+        `sop_classes` maps each SOP Instance UID to its SOP class.
+        """
+        for uid in (
+            uid for uid, sop_class in sop_classes.items() if _is_structured_report(sop_class)
+        ):
             try:
-                await self._bring_up_to_date([uid])
+                await self._refresh([uid])
             except Unavailable:
                 raise
             except Exception:
-                log.exception("dose report not read", sop_instance_uid=uid)
+                log.exception("cannot read a dose report", sop_instance_uid=uid)
 
     async def read_again(self, blob_keys: Collection[str]) -> None:
-        """After `reindex` has written these files' rows anew."""
-        held = sa.select(versions.c.sop_instance_uid, versions.c.sop_class_uid)
-        rows = await self._tables.read(lambda db: among(db, held, versions.c.blob_key, blob_keys))
+        """Refresh the records of the files that `reindex` has just indexed again."""
+        query = sa.select(versions.c.sop_instance_uid, versions.c.sop_class_uid)
+        rows = await self._tables.read(lambda db: among(db, query, versions.c.blob_key, blob_keys))
         await self.read_if_possible({row.sop_instance_uid: row.sop_class_uid for row in rows})
 
     async def read_earlier_reports(self) -> None:
-        """Those that a release without this table indexed."""
-        while rows := await self._tables.read(_unread):
+        """Read the reports that were indexed by a release that had no dose records."""
+        while rows := await self._tables.read(_unread_reports):
             await self.read_if_possible({row.uid: row.sop_class_uid for row in rows})
             mark = {"name": _READ_UP_TO, "value": str(rows[-1].id - 1)}
             await self._tables.write(partial(upsert, tables=self._tables, table=marks, rows=[mark]))
 
-    async def _bring_up_to_date(self, uids: Collection[str]) -> None:
-        """It reads the index, not the event, so an old or repeated event does no harm."""
+    async def _refresh(self, uids: Collection[str]) -> None:
+        """Refresh records from the index. An old or repeated event therefore does no harm."""
         if uids:
-            rows = await self._tables.read(partial(_current, uids))
-            entries = await asyncio.to_thread(self._entries, rows)
-            await self._tables.write(partial(self._enter_current, rows, entries))
+            rows = await self._tables.read(partial(_indexed_instances, uids))
+            entries = await asyncio.to_thread(self._read_entries, rows)
+            await self._tables.write(partial(self._write_if_unchanged, rows, entries))
 
-    def _entries(self, rows: Iterable[Any]) -> dict[str, DoseEntry | None]:
-        """By SOP Instance UID. None removes a dose, and one that cannot be read now is left out."""
+    def _read_entries(self, rows: Iterable[_IndexedInstance]) -> dict[str, DoseEntry | None]:
+        """Return the new record of each instance, or None where its record must be removed.
+
+        An instance whose file cannot be read is left out, so its record stays as it is.
+        """
         entries: dict[str, DoseEntry | None] = {}
         for row in rows:
-            if row.series is None or not _is_report(row.sop_class_uid):
+            if row.series is None or not _is_structured_report(row.sop_class_uid):
                 entries[row.uid] = None
                 continue
-            with suppress(UnreadableBlob):  # `verify` reports it
+            with suppress(UnreadableBlob):  # `dimsehub verify` reports the file
                 entries[row.uid] = _report_entry(
                     self._blobs, read_header(self._blobs, row.blob_key)
                 )
         return entries
 
-    def _enter_current(
-        self, rows: list[Any], entries: dict[str, DoseEntry | None], db: sa.Connection
+    def _write_if_unchanged(
+        self, rows: list[_IndexedInstance], entries: dict[str, DoseEntry | None], db: sa.Connection
     ) -> None:
-        """An instance that has changed meanwhile has an event of its own still to come."""
+        """Write the records. Skip an instance that has changed: its own event will follow."""
         self._tables.lock(db, entries)
-        unchanged = [row.uid for row in {*rows} & {*_current(entries, db)}]
+        unchanged = [row.uid for row in {*rows} & {*_indexed_instances(entries, db)}]
         added = [entry for uid in unchanged if (entry := entries[uid])]
         write_doses(db, self._tables, added, [uid for uid in unchanged if not entries[uid]])
 
 
-def _is_report(sop_class_uid: str) -> bool:
-    return sop_class_uid.startswith(_SR_CLASSES)
+def _is_structured_report(sop_class_uid: str) -> bool:
+    return sop_class_uid.startswith(_SR_CLASS_PREFIX)
 
 
-def _current(uids: Collection[str], db: sa.Connection) -> list[Any]:
-    columns = instances.c["uid", "sop_class_uid", "blob_key", "series"]
-    return among(db, sa.select(*columns), instances.c.uid, uids)
+def _indexed_instances(uids: Collection[str], db: sa.Connection) -> list[_IndexedInstance]:
+    query = sa.select(*instances.c["uid", "sop_class_uid", "blob_key", "series"])
+    return [_IndexedInstance._make(row) for row in among(db, query, instances.c.uid, uids)]
 
 
-def _unread(db: sa.Connection) -> list[Any]:
-    """The migration notes the last row that there was, and this works down from it."""
+def _unread_reports(db: sa.Connection) -> list[_UnreadReport]:
+    """Return the next page of old reports, working down from the row that the migration noted."""
     last = int(db.scalar(sa.select(marks.c.value).filter_by(name=_READ_UP_TO)) or 0)
     reports = sa.select(*instances.c["id", "uid", "sop_class_uid"]).where(
-        instances.c.id <= last, instances.c.sop_class_uid.startswith(_SR_CLASSES)
+        instances.c.id <= last, instances.c.sop_class_uid.startswith(_SR_CLASS_PREFIX)
     )
-    return list(db.execute(reports.order_by(instances.c.id.desc()).limit(_PAGE)))
+    page = reports.order_by(instances.c.id.desc()).limit(_PAGE_SIZE)
+    return [_UnreadReport._make(row) for row in db.execute(page)]
 
 
-def _read(blobs: BlobStore, copy: Copy) -> Dose:
+def _read_dose(blobs: BlobStore, copy: Copy) -> Dose:
     try:
-        return read_report(read_attributes(blobs, copy, _CONTENT))
+        return read_report(read_attributes(blobs, copy, _CONTENT_TAGS))
     except BlobDamaged:
-        notes = ["Its content cannot be read."]
+        notes = ["The report's content cannot be read."]
         return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)
 
 
-def _of_a_step(uid: str, step: Attributes, calling_ae: str, time: datetime) -> list[DoseEntry]:
-    if not (dose := read_mpps(uid, step)):
+def _mpps_entries(uid: str, mpps: Attributes, calling_ae: str, time: datetime) -> list[DoseEntry]:
+    if not (dose := read_mpps(uid, mpps)):
         return []
-    found = step | {"AccessionNumber": text(first(step, SCHEDULED_STEPS), "AccessionNumber")}
-    found["StudyDescription"] = text(step, "PerformedProcedureStepDescription")
-    device = text(step, "PerformedStationName") or calling_ae
-    columns = _columns(found, "PerformedProcedureStepStart", time, device)
-    return [DoseEntry(SourceRecord(uid, study_of(step), True, key_prefix(time), dose), columns)]
+    attributes = mpps | {"AccessionNumber": text(first(mpps, SCHEDULED_STEPS), "AccessionNumber")}
+    attributes["StudyDescription"] = text(mpps, "PerformedProcedureStepDescription")
+    device = text(mpps, "PerformedStationName") or calling_ae
+    columns = _exam_columns(attributes, "PerformedProcedureStepStart", time, device)
+    return [DoseEntry(SourceRecord(uid, study_of(mpps), True, key_prefix(time), dose), columns)]
 
 
-def _columns(found: Attributes, when: str, arrived: datetime, device: str) -> dict[str, str]:
+def _exam_columns(
+    attributes: Attributes, keyword_prefix: str, arrived: datetime, device: str
+) -> dict[str, str]:
+    """Return the columns that describe an exam. Without a date, the day of arrival is used."""
     return {
-        "patient_id": first_value(found, "PatientID"),
-        "patient_name": text(found, "PatientName"),
-        "accession_number": text(found, "AccessionNumber"),
-        "description": text(found, "StudyDescription"),
-        "date": day_of(found, f"{when}Date") or f"{arrived.astimezone():%Y%m%d}",
-        "time": text(found, f"{when}Time")[:6],
+        "patient_id": first_value(attributes, "PatientID"),
+        "patient_name": text(attributes, "PatientName"),
+        "accession_number": text(attributes, "AccessionNumber"),
+        "description": text(attributes, "StudyDescription"),
+        "date": day_of(attributes, f"{keyword_prefix}Date") or f"{arrived.astimezone():%Y%m%d}",
+        "time": text(attributes, f"{keyword_prefix}Time")[:6],
         "device": device,
     }
 
 
-def _about(dose: Dose) -> dict[str, Any]:
+def _summary(dose: Dose) -> dict[str, Any]:
     return dose.model_dump(include={"kind", "totals", "event_count", "notes"})
 
 
-def _recount(db: sa.Connection, keys: set[str]) -> None:
+def _recompute_shares(db: sa.Connection, keys: set[str]) -> None:
+    """Recompute the shares of all records that are connected, directly or not, by these keys."""
     uids: set[str] = set()
-    while fresh := {r.dose for r in among(db, sa.select(dose_keys), dose_keys.c.key, keys)} - uids:
-        uids |= fresh
-        keys = {row.key for row in among(db, sa.select(dose_keys), dose_keys.c.dose, fresh)}
+    while True:
+        connected = {row.dose for row in among(db, sa.select(dose_keys), dose_keys.c.key, keys)}
+        new_uids = connected - uids
+        if not new_uids:
+            break
+        uids |= new_uids
+        keys = {row.key for row in among(db, sa.select(dose_keys), dose_keys.c.dose, new_uids)}
     rows = {row.uid: row for row in among(db, doses.select(), doses.c.uid, uids)}
     records = [
         SourceRecord(row.uid, row.study, row.is_step, row.arrival, Dose.model_validate(row.dose))

@@ -1,11 +1,11 @@
-"""Dose by record, exam, device and protocol."""
+"""List dose records, and summarise them by exam, device or protocol."""
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
@@ -24,24 +24,54 @@ from dimsehub.dicom.query.narrowing import on_days
 from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub.settings.dose import GLANDULAR_QUANTITIES, MAIN_QUANTITIES, SHOWN_QUANTITIES, Alert
+from dimsehub.settings.dose import (
+    GLANDULAR_QUANTITIES,
+    MAIN_QUANTITIES,
+    SHOWN_QUANTITIES,
+    Alert,
+    Quantity,
+)
 from dimsehub.util.spreadsheets import as_csv
 from dimsehub_storage.dose.extraction import combine_amounts
 from dimsehub_storage.dose.shares import Share, Subtotal
 from dimsehub_storage.dose.units import round_amount
 from dimsehub_storage.tables import doses
 
-_OF_AN_EXAM = ("study", "date", "patient_id", "patient_name", "accession_number", "description")
+_EXAM_COLUMNS = ("study", "date", "patient_id", "patient_name", "accession_number", "description")
 _HEADINGS: dict[Grouping, tuple[str, ...]] = {
-    "exam": (*_OF_AN_EXAM, "device", "protocol"),
+    "exam": (*_EXAM_COLUMNS, "device", "protocol"),
     "device": ("device",),
     "protocol": ("device", "protocol"),
 }
 
+_PartKey = tuple[str, str | None]  # a device and a protocol, or None for all its protocols
+
+
+class _StoredDose(NamedTuple):
+    """A row of `doses`, without the large column `dose`."""
+
+    uid: str
+    is_step: bool
+    study: str
+    patient_id: str
+    patient_name: str
+    accession_number: str
+    description: str
+    date: str
+    time: str
+    arrival: str
+    device: str
+    about: dict[str, Any]
+    share: dict[str, Any]
+
 
 class DoseApi:
+    """Handles the calls that list, summarise and export dose records."""
+
     def __init__(self, source: SettingsSource, tables: Tables) -> None:
-        self._source, self._tables, self._access = source, tables, AccessRecorder()
+        self._source = source
+        self._tables = tables
+        self._access = AccessRecorder()
 
     def handlers(self) -> Handlers:
         return (
@@ -50,14 +80,15 @@ class DoseApi:
             | calls.SPREADSHEET.handled_by(self._spreadsheet)
         )
 
-    async def _records(self, wanted: calls.RecordFilter) -> AsyncGenerator[calls.DoseRecord]:
-        query = _selection(wanted).limit(wanted.limit)
-        query = query if wanted.with_steps else query.where(~doses.c.is_step)
-        if wanted.only_not_understood:
+    async def _records(self, request: calls.RecordFilter) -> AsyncGenerator[calls.DoseRecord]:
+        query = _select_records(request).limit(request.limit)
+        if not request.with_steps:
+            query = query.where(~doses.c.is_step)
+        if request.only_not_understood:
             query = query.where(doses.c.about["notes"][0].as_string().is_not(None))
-        for row in await self._tables.read(lambda db: db.execute(query).all()):
+        for row in await self._read(query):
             yield calls.DoseRecord(
-                **{name: getattr(row, name) for name in (*_OF_AN_EXAM, "time", "device")},
+                **{name: getattr(row, name) for name in (*_EXAM_COLUMNS, "time", "device")},
                 **row.about,
                 sop_instance_uid=row.uid,
                 source="step" if row.is_step else "report",
@@ -65,98 +96,122 @@ class DoseApi:
                 counted=row.share["totals"],
             )
 
-    async def _summary(self, wanted: Summarise) -> AsyncGenerator[DoseSummary]:
+    async def _summary(self, request: Summarise) -> AsyncGenerator[DoseSummary]:
         alerts = self._source.current.dose.alerts
-        found = await self._tables.read(lambda db: db.execute(_selection(wanted)).all())
-        general = (each for each in alerts if (each.device, each.protocol) == ("*", None))
+        records = await self._read(_select_records(request))
+        general = (alert for alert in alerts if alert.device == "*" and alert.protocol is None)
+        highest_first = sorted(general, key=lambda alert: -alert.above)  # so that the lowest wins
         yield DoseSummary(
-            rows=await asyncio.to_thread(_rows, found, wanted.by, alerts),
-            levels={a.quantity: a.above for a in sorted(general, key=lambda a: -a.above)},
+            rows=await asyncio.to_thread(_summary_rows, records, request.by, alerts),
+            levels={alert.quantity: alert.above for alert in highest_first},
         )
 
-    async def _spreadsheet(self, wanted: Summarise) -> AsyncGenerator[Chunk]:
-        async for summary in self._summary(wanted):
-            data = as_csv(_cells(summary.rows, wanted.by))
+    async def _spreadsheet(self, request: Summarise) -> AsyncGenerator[Chunk]:
+        async for summary in self._summary(request):
+            data = as_csv(_spreadsheet_rows(summary.rows, request.by))
             self._access.record(
                 "export", calls.SPREADSHEET.path, summary.audit_subjects(), peer=DOWNLOAD
             )
-            name = f"dose-by-{wanted.by}.csv"
+            name = f"dose-by-{request.by}.csv"
             yield Chunk(data=data, length=len(data), kind="text/csv; charset=utf-8", name=name)
 
+    async def _read(self, query: sa.Select[*tuple[Any, ...]]) -> list[_StoredDose]:
+        return await self._tables.read(lambda db: list(map(_StoredDose._make, db.execute(query))))
 
-def _selection(wanted: DoseFilter) -> sa.Select[*tuple[Any, ...]]:
-    exact = wanted.model_dump(include={"study", "patient_id", "device"}, exclude_none=True)
-    query = sa.select(*(each for each in doses.c if each.name != "dose"))
+
+def _select_records(request: DoseFilter) -> sa.Select[*tuple[Any, ...]]:
+    exact = request.model_dump(include={"study", "patient_id", "device"}, exclude_none=True)
+    query = sa.select(*(doses.c[name] for name in _StoredDose._fields))
     query = query.filter_by(**{name: value.replace("\0", "") for name, value in exact.items()})
-    query = query.where(on_days(doses.c.date, wanted.since, wanted.until))
+    query = query.where(on_days(doses.c.date, request.since, request.until))
     return query.order_by(doses.c.date.desc(), doses.c.time.desc(), doses.c.uid)
 
 
-def _rows(found: Any, by: Grouping, alerts: list[Alert]) -> list[DoseRow]:
+def _summary_rows(
+    records: Sequence[_StoredDose], by: Grouping, alerts: list[Alert]
+) -> list[DoseRow]:
     exams = defaultdict(list)
-    for row in found:
-        if (share := Share.model_validate(row.share)).totals or share.events:
-            exams[row.study or row.uid, row.patient_id].append((row, share))
+    for record in records:
+        share = Share.model_validate(record.share)
+        if share.totals or share.events:
+            exams[record.study or record.uid, record.patient_id].append((record, share))
     groups: dict[tuple[str, ...], list[DoseRow]] = defaultdict(list)
-    for records in exams.values():
-        for row in _of_an_exam(records, by, alerts):
+    for exam in exams.values():
+        for row in _exam_rows(exam, by, alerts):
             groups[tuple(getattr(row, name) for name in _HEADINGS[by])].append(row)
     if by == "exam":
         return [row for rows in groups.values() for row in rows]
-    return [_of_a_group(by, key, rows) for key, rows in sorted(groups.items())]
+    return [_group_row(by, key, rows) for key, rows in sorted(groups.items())]
 
 
-def _of_an_exam(
-    records: list[tuple[Any, Share]], by: Grouping, alerts: list[Alert]
+def _exam_rows(
+    exam: list[tuple[_StoredDose, Share]], by: Grouping, alerts: list[Alert]
 ) -> Iterator[DoseRow]:
-    """One row for the exam, or one for each of its devices or protocols."""
-    parts: dict[tuple[str, str | None], list[Subtotal]] = defaultdict(list)  # None: all protocols
-    for row, share in records:
-        parts[row.device, None].append(share)
+    """Yield one row for the exam, or one for each of its devices or protocols."""
+    parts: dict[_PartKey, list[Subtotal]] = defaultdict(list)
+    for record, share in exam:
+        parts[record.device, None].append(share)
         for protocol, part in share.protocols.items():
-            parts[row.device, protocol].append(part)
-    devices = [device for device, protocol in parts if protocol is None]
-    # A level for all devices is held against the whole exam.
-    whole = combine_amounts(share.totals for _, share in records)
-    passed = {
-        key: [
-            _worded(alert)
-            for alert in alerts
-            if _applies(alert, *key)
-            for totals in [whole if alert.device == "*" and key[1] is None else _totals(some)]
-            if totals.get(alert.quantity, 0) > alert.above
-        ]
-        for key, some in parts.items()
+            parts[record.device, protocol].append(part)
+    shares: list[Subtotal] = [share for _, share in exam]
+    exam_totals = _totals(shares)
+    exceeded = {
+        key: _exceeded_alerts(alerts, key, subtotals, exam_totals)
+        for key, subtotals in parts.items()
     }
+    first_record, _ = exam[0]
 
-    def row_of(device: str, protocol: str, some: list[Subtotal], keys: list[Any]) -> DoseRow:
-        levels = list(dict.fromkeys(level for key in keys for level in passed[key]))
+    def make_row(
+        device: str, protocol: str, subtotals: list[Subtotal], keys: list[_PartKey]
+    ) -> DoseRow:
+        levels = list(dict.fromkeys(level for key in keys for level in exceeded[key]))
+        totals = _totals(subtotals)
         return DoseRow(
-            **{name: getattr(records[0][0], name) for name in _OF_AN_EXAM},
-            totals=(totals := _totals(some)),
+            **{name: getattr(first_record, name) for name in _EXAM_COLUMNS},
+            totals=totals,
             medians=totals,
             highest=totals,
             device=device,
             protocol=protocol,
             exams=1,
-            events=sum(part.events for part in some),
+            events=sum(part.events for part in subtotals),
             alerts=levels,
             alerted=bool(levels),
         )
 
     if by == "exam":
+        devices = ", ".join(device for device, protocol in parts if protocol is None)
         protocols = ", ".join(dict.fromkeys(protocol for _, protocol in parts if protocol))
-        yield row_of(", ".join(devices), protocols, [share for _, share in records], [*parts])
-    for (device, named), some in parts.items():
-        if by == "device" and named is None:
-            yield row_of(device, "", some, [key for key in parts if key[0] == device])
-        elif by == "protocol" and named is not None:
-            yield row_of(device, named, some, [(device, named)])
+        yield make_row(devices, protocols, shares, list(parts))
+    for (device, protocol_name), subtotals in parts.items():
+        if by == "device" and protocol_name is None:
+            yield make_row(device, "", subtotals, [key for key in parts if key[0] == device])
+        elif by == "protocol" and protocol_name is not None:
+            yield make_row(device, protocol_name, subtotals, [(device, protocol_name)])
 
 
-def _of_a_group(by: Grouping, key: tuple[str, ...], exams: list[DoseRow]) -> DoseRow:
+def _exceeded_alerts(
+    alerts: list[Alert], key: _PartKey, subtotals: list[Subtotal], exam_totals: Amounts
+) -> list[str]:
+    """Return the text of each alert level that one part of an exam exceeds."""
+    device, protocol = key
+    exceeded = []
+    for alert in alerts:
+        if _applies(alert, device, protocol):
+            # A level for all devices and protocols is compared with the whole exam.
+            is_general = alert.device == "*" and protocol is None
+            totals = exam_totals if is_general else _totals(subtotals)
+            if totals.get(alert.quantity, 0) > alert.above:
+                exceeded.append(_alert_text(alert))
+    return exceeded
+
+
+def _group_row(by: Grouping, key: tuple[str, ...], exams: list[DoseRow]) -> DoseRow:
     totals = combine_amounts(exam.totals for exam in exams)
-    values = {q: [exam.totals[q] for exam in exams if q in exam.totals] for q in totals}
+    values = {
+        quantity: [exam.totals[quantity] for exam in exams if quantity in exam.totals]
+        for quantity in totals
+    }
     return DoseRow(
         **dict(zip(_HEADINGS[by], key, strict=True)),
         exams=len(exams),
@@ -174,6 +229,7 @@ def _totals(parts: list[Subtotal]) -> Amounts:
 
 
 def _applies(alert: Alert, device: str, protocol: str | None) -> bool:
+    """Return whether an alert's patterns match. A `protocol` of None means all protocols."""
     pairs = (device, alert.device), (protocol or "", alert.protocol or "")
     return (protocol is None) == (alert.protocol is None) and all(
         fnmatchcase(value.casefold(), pattern.casefold().replace("[", "[[]"))
@@ -181,23 +237,33 @@ def _applies(alert: Alert, device: str, protocol: str | None) -> bool:
     )
 
 
-def _worded(alert: Alert) -> str:
+def _alert_text(alert: Alert) -> str:
     name, unit = SHOWN_QUANTITIES.get(alert.quantity, (alert.quantity, ""))
     return f"{name} above {alert.above:g} {unit}".strip()
 
 
-def _cells(rows: list[DoseRow], by: Grouping) -> Iterator[list[object]]:
-    plain = (*_HEADINGS[by], *(() if by == "exam" else ("exams", "alerted")), "events")
-    figures = {"": "totals"} | (
-        {} if by == "exam" else {"median_": "medians", "highest_": "highest"}
-    )
-    # The glandular doses come last, so that the columns before them keep their places.
-    main, last = (
-        [(k, q) for q in some for k in figures] for some in (MAIN_QUANTITIES, GLANDULAR_QUANTITIES)
-    )
-    yield [*plain, *(kind + q for kind, q in main), "alerts", *(kind + q for kind, q in last)]
+def _spreadsheet_rows(rows: list[DoseRow], by: Grouping) -> Iterator[list[object]]:
+    """Yield the heading row, and then the cells of each row."""
+    counts = ("events",) if by == "exam" else ("exams", "alerted", "events")
+    plain = (*_HEADINGS[by], *counts)
+    # The prefix of each figure's heading, and its field in `DoseRow`.
+    figures = {"": "totals"}
+    if by != "exam":
+        figures |= {"median_": "medians", "highest_": "highest"}
+
+    def headings(quantities: Iterable[Quantity]) -> list[str]:
+        return [prefix + quantity for quantity in quantities for prefix in figures]
+
+    def amounts(row: DoseRow, quantities: Iterable[Quantity]) -> list[float | None]:
+        fields = figures.values()
+        return [getattr(row, field).get(quantity) for quantity in quantities for field in fields]
+
+    # The glandular doses come last, so that the columns before them keep their positions.
+    yield [*plain, *headings(MAIN_QUANTITIES), "alerts", *headings(GLANDULAR_QUANTITIES)]
     for row in rows:
-        before, after = (
-            [getattr(row, figures[k]).get(q) for k, q in some] for some in (main, last)
-        )
-        yield [*(getattr(row, name) for name in plain), *before, "; ".join(row.alerts), *after]
+        yield [
+            *(getattr(row, name) for name in plain),
+            *amounts(row, MAIN_QUANTITIES),
+            "; ".join(row.alerts),
+            *amounts(row, GLANDULAR_QUANTITIES),
+        ]

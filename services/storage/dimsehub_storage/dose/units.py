@@ -1,7 +1,8 @@
-"""Units of dose as devices spell them, whether or not that is UCUM."""
+"""Convert between units of dose as devices spell them, which is not always UCUM."""
 
 import math
 import re
+from typing import NamedTuple
 
 _PREFIXES = {"": 1, "G": 1e9, "M": 1e6, "k": 1e3, "d": 0.1, "c": 0.01, "m": 1e-3, "u": 1e-6}
 _PREFIXES |= {"n": 1e-9}
@@ -11,32 +12,39 @@ _SPELLINGS = str.maketrans({"µ": "u", "μ": "u", "²": "2"} | dict.fromkeys(".*
 _PREFIX = f"([{''.join(_PREFIXES)}]?)"
 
 
-def convert_amount(number: str, unit: str, wanted: str) -> float | None:
-    """None if it is no amount, or if the unit is unknown or of another kind."""
-    given, target = _measure(unit), _measure(wanted)
+class _Unit(NamedTuple):
+    dimension: str
+    factor: float  # its size in SI units
+
+
+def convert_amount(number: str, unit: str, target_unit: str) -> float | None:
+    """Return the amount in the target unit, or None if the number or the unit is unusable."""
+    source = _parse_unit(unit)
+    target = _parse_unit(target_unit)
     try:
         amount = float(number.replace(",", "."))
     except ValueError:
         return None
-    if not (given and target and given[0] == target[0]):
+    if not (source and target and source.dimension == target.dimension):
         return None
-    amount = amount * given[1] / target[1]
+    amount = amount * source.factor / target.factor
     return round_amount(amount) if math.isfinite(amount) and 0 <= amount < 1e30 else None
 
 
 def round_amount(amount: float) -> float:
-    """Without the noise that binary fractions add."""
+    """Round to 12 significant digits, which removes the noise of binary fractions."""
     return float(f"{amount:.12g}")
 
 
-def _measure(unit: str) -> tuple[str, float] | None:
-    """Its kind, and its size in SI units."""
+def _parse_unit(unit: str) -> _Unit | None:
     unit = unit.translate(_SPELLINGS)
-    if found := re.fullmatch(rf"{_PREFIX}Gy(?:([dcm]?)(m2?))?", unit):
-        dose, length, extent = found.groups("")
-        return f"Gy{extent}", _PREFIXES[dose] * _PREFIXES[length] ** len(extent)
-    if found := re.fullmatch(rf"{_PREFIX}(Bq|Ci)", unit):
-        return "Bq", _PREFIXES[found[1]] * _BECQUERELS[found[2]]
+    if match := re.fullmatch(rf"{_PREFIX}Gy(?:([dcm]?)(m2?))?", unit):
+        dose_prefix, length_prefix, extent = match.groups("")
+        power = len(extent)  # 0 for a dose, 1 for "m" and 2 for "m2"
+        return _Unit(f"Gy{extent}", _PREFIXES[dose_prefix] * _PREFIXES[length_prefix] ** power)
+    if match := re.fullmatch(rf"{_PREFIX}(Bq|Ci)", unit):
+        return _Unit("Bq", _PREFIXES[match[1]] * _BECQUERELS[match[2]])
     if unit in _SECONDS:
-        return "s", _SECONDS[unit]
-    return ("1", 1) if re.fullmatch(r"1?|\{.*\}", unit) else None
+        return _Unit("s", _SECONDS[unit])
+    is_count = re.fullmatch(r"1?|\{.*\}", unit)
+    return _Unit("1", 1) if is_count else None

@@ -1,4 +1,7 @@
-"""Turn the keys of stored files into changes for the indexer: from events, sweeps and rebuilds."""
+"""Turn the keys of stored files into changes for the indexer.
+
+The keys come from events, from the sweep, or from a rebuild.
+"""
 
 import asyncio
 from collections.abc import Collection, Mapping, Sequence
@@ -25,75 +28,92 @@ from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 
 @dataclass(frozen=True)
 class _KnownFiles:
-    """What the index knows of some blob keys. The dictionaries give SOP Instance UIDs."""
+    """What the index knows about some blob keys. The dictionaries map keys to SOP Instance UIDs."""
 
-    held: dict[str, str]
-    deleted: set[str]  # as duplicates, or with their studies
-    unannounced: dict[str, str]  # the sweep has indexed them, and their events have not come
+    indexed: dict[str, str]
+    deleted: set[str]  # deleted as duplicates, or with their studies
+    unannounced: dict[str, str]  # the sweep has indexed them, and their events are still to come
     damaged: set[str]
 
-    def lacking(self, keys: Collection[str]) -> list[str]:
-        return [key for key in keys if key not in self.held and key not in self.deleted]
+    def unindexed(self, keys: Collection[str]) -> list[str]:
+        """Return the keys that are neither indexed nor known to be deleted."""
+        return [key for key in keys if key not in self.indexed and key not in self.deleted]
 
 
 class ArrivalIndexer:
-    """Each method returns the files that could not be read, and records them as damaged."""
+    """Indexes stored files by their blob keys.
+
+    Each method that indexes returns the files that could not be read, and records them as damaged.
+    """
 
     def __init__(
         self, source: SettingsSource, tables: Tables, blobs: BlobStore, indexer: Indexer
     ) -> None:
-        self._source, self._tables, self._blobs, self._indexer = source, tables, blobs, indexer
+        self._source = source
+        self._tables = tables
+        self._blobs = blobs
+        self._indexer = indexer
 
     async def add_announced(self, keys: Sequence[str]) -> list[Problem]:
-        """The keys are in the order of their events, which is the order of the stores."""
-        keys, problems = list(dict.fromkeys(keys)), list[Problem]()
+        """Index the files that events announce. `keys` must be in the order of the events."""
+        keys = list(dict.fromkeys(keys))
+        problems: list[Problem] = []
         known = await self._known(keys)
-        new = await asyncio.to_thread(self._changes, known.lacking(keys), {}, problems)
-        by_key = {change.files[0].copy.blob_key: change for change in new}
+        new_changes = await asyncio.to_thread(
+            self._read_changes, known.unindexed(keys), {}, problems
+        )
+        by_key = {change.files[0].copy.blob_key: change for change in new_changes}
         changes = []
         for key in keys:
             if uid := known.unannounced.get(key):
                 changes.append(InstanceChange(uid, announced_key=key))
             elif change := by_key.get(key):
-                # The event of a file that was unreadable at first comes again out of its turn.
+                # If the file was unreadable at first, its event is being replayed out of order. The
+                # event then says nothing about the receipt's position.
                 change.announced_key = None if key in known.damaged else key
                 changes.append(change)
         return await self._apply(changes, known, problems)
 
-    async def unknown(self, keys: Sequence[str]) -> list[str]:
-        return (await self._known(keys)).lacking(keys)
+    async def unindexed(self, keys: Sequence[str]) -> list[str]:
+        return (await self._known(keys)).unindexed(keys)
 
     async def add_found(self, keys: Sequence[str]) -> list[Problem]:
-        """Files that no event has announced. Their names and notes give their order."""
-        known, problems = await self._known(keys), list[Problem]()
+        """Index files that no event has announced.
+
+        Their keys and rebuild notes give their order.
+        """
+        known = await self._known(keys)
+        problems: list[Problem] = []
         changes = await asyncio.to_thread(
-            self._found, known.lacking(keys), problems, applies_rules=True
+            self._changes_with_notes, known.unindexed(keys), problems, applies_rules=True
         )
         return await self._apply(changes, known, problems)
 
     async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[Problem]:
-        """Index the unknown ones without routing them, and write the others' rows anew."""
-        known, problems = await self._known(keys), list[Problem]()
+        """Index the unknown files without routing them, and write the rows of the others again."""
+        known = await self._known(keys)
+        problems: list[Problem] = []
         changes = await asyncio.to_thread(
-            self._found, known.lacking(keys), problems, applies_rules=False
+            self._changes_with_notes, known.unindexed(keys), problems, applies_rules=False
         )
-        for uid in await self._tables.read(partial(_current_among, known.held)):
+        for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed)):
             changes.append(InstanceChange(uid, needs_rewriting=True, must_be_readable=True))
         return await self._apply(changes, known, problems, rebuilt)
 
     async def _known(self, keys: Sequence[str]) -> _KnownFiles:
+        """Look up the keys, and delete the files that the index has recorded as deleted."""
         known = await self._tables.read(partial(_known, keys))
-        for key in known.deleted:  # it may have come back with a backup
+        for key in known.deleted:  # restoring a backup may have brought the file back
             await asyncio.to_thread(self._blobs.delete, key)
         return known
 
-    def _found(
+    def _changes_with_notes(
         self, keys: list[str], problems: list[Problem], *, applies_rules: bool
     ) -> list[InstanceChange]:
         notes = read_notes(self._blobs, keys) if keys else {}
-        return self._changes(sorted(keys), notes, problems, applies_rules=applies_rules)
+        return self._read_changes(sorted(keys), notes, problems, applies_rules=applies_rules)
 
-    def _changes(
+    def _read_changes(
         self,
         keys: Sequence[str],
         notes: Mapping[str, RebuildNote],
@@ -101,27 +121,35 @@ class ArrivalIndexer:
         *,
         applies_rules: bool = True,
     ) -> list[InstanceChange]:
-        """One for each store, with the received file first. Blocks."""
-        stores: dict[tuple[str, str], InstanceChange] = {}
+        """Return one change for each C-STORE, with the received file first.
+
+        Blocking I/O. Unreadable files are appended to `problems`.
+        """
+        changes: dict[tuple[str, str], InstanceChange] = {}
         for key in keys:
             try:
                 header = read_header(self._blobs, key)
             except UnreadableBlob as error:
                 problems.append(Problem(blob_key=key, reason=str(error)))
                 continue
-            uid = (key in notes and notes[key].filed_under) or header.copy.sop_instance_uid
-            change = stores.setdefault((uid, arrival_in(key)), InstanceChange(uid))
+            filed_under = notes[key].filed_under if key in notes else None
+            uid = filed_under or header.copy.sop_instance_uid
+            change = changes.setdefault((uid, arrival_in(key)), InstanceChange(uid))
             change.files.append(header.filed_under(uid))
             change.note = notes.get(key, change.note)
-        for change in stores.values():
+        for change in changes.values():
             change.files.sort(key=lambda each: (each.meta.is_derived, each.meta.is_corrected))
-            made = [each for each in change.files if each.meta.is_derived != each.meta.is_corrected]
-            if applies_rules and not made:
-                change.files += self._derived(change.files[0])
-        return list(stores.values())
+            # A corrected file has both flags, so this finds the files made by rules or by
+            # unwrapping.
+            derived = [
+                each for each in change.files if each.meta.is_derived != each.meta.is_corrected
+            ]
+            if applies_rules and not derived:
+                change.files += self._derived_headers(change.files[0])
+        return list(changes.values())
 
-    def _derived(self, received: Header) -> list[Header]:
-        """What the sender's `rules_in` make of the file, or the instance that it wraps."""
+    def _derived_headers(self, received: Header) -> list[Header]:
+        """Make the version that the sender's `rules_in` give, or the one that the file wraps."""
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
         if not received.meta.is_derived and (rules or received.is_source_only):
             with suppress(UnreadableBlob):
@@ -139,44 +167,49 @@ class ArrivalIndexer:
         problems += await self._indexer.apply(changes, rebuilt)
         if problems:
             # A file may be missing because another replica has just deleted it.
-            now = await self._tables.read(partial(_known, [each.blob_key for each in problems]))
-            problems = [each for each in problems if each.blob_key not in now.deleted]
+            known_now = await self._tables.read(
+                partial(_known, [each.blob_key for each in problems])
+            )
+            problems = [each for each in problems if each.blob_key not in known_now.deleted]
         reasons = {problem.blob_key: problem.reason for problem in problems}
-        readable = known.damaged.intersection(known.lacking(known.damaged)) - reasons.keys()
+        readable = known.damaged.intersection(known.unindexed(known.damaged)) - reasons.keys()
 
-        def note_damage(db: sa.Connection) -> None:
+        def update_damage(db: sa.Connection) -> None:
             record_damage(db, self._tables, reasons)
             clear_damage(db, readable)
 
         if reasons or readable:
-            await self._tables.write(note_damage)
+            await self._tables.write(update_damage)
         return problems
 
 
 def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
-    # Receipts come first. One is committed with its version, so a receipt that has no version in
-    # the next query is of a deleted file, and not of one that another replica is just indexing.
+    # Read the receipts first. A receipt is committed together with its version. So if the second
+    # query finds no version for a receipt, the file was deleted; it cannot be one that another
+    # replica is indexing right now.
     columns = receipts.c["blob_key", "sop_instance_uid", "is_announced"]
-    stores = among(db, sa.select(*columns), receipts.c.blob_key, keys)
-    files = among(
+    receipt_rows = among(db, sa.select(*columns), receipts.c.blob_key, keys)
+    version_rows = among(
         db, sa.select(*versions.c["blob_key", "sop_instance_uid"]), versions.c.blob_key, keys
     )
-    held = {row.blob_key: row.sop_instance_uid for row in files}
+    indexed = {row.blob_key: row.sop_instance_uid for row in version_rows}
     damaged = among(db, sa.select(damaged_files.c.blob_key), damaged_files.c.blob_key, keys)
     return _KnownFiles(
-        held=held,
-        deleted={row.blob_key for row in stores} - held.keys(),
-        unannounced={row.blob_key: row.sop_instance_uid for row in stores if not row.is_announced},
+        indexed=indexed,
+        deleted={row.blob_key for row in receipt_rows} - indexed.keys(),
+        unannounced={
+            row.blob_key: row.sop_instance_uid for row in receipt_rows if not row.is_announced
+        },
         damaged={row.blob_key for row in damaged},
     )
 
 
-def _current_among(held: Mapping[str, str], db: sa.Connection) -> list[str]:
-    """The instances whose current version is of one of these files, or whose row is lost.
+def _instances_to_rewrite(indexed: Mapping[str, str], db: sa.Connection) -> list[str]:
+    """Return the instances whose current version comes from these files, or that have no entry.
 
     They are in the order of the files, because the latest instance decides a study's attributes.
     """
     key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
-    rows = among(db, sa.select(instances.c.uid, key), instances.c.uid, held.values())
+    rows = among(db, sa.select(instances.c.uid, key), instances.c.uid, indexed.values())
     current = {row.uid: row.key for row in rows}
-    return [uid for key, uid in sorted(held.items()) if current.get(uid, key) == key]
+    return [uid for key, uid in sorted(indexed.items()) if current.get(uid, key) == key]

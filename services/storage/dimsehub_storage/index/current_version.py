@@ -1,4 +1,7 @@
-"""The version that queries and peers get: a received copy with its corrections. It blocks."""
+"""Make the current version of an instance, by applying corrections to a received copy.
+
+The functions here do blocking I/O.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,18 +24,18 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class CurrentVersion:
-    """What the index is to show of an instance."""
+    """The version of an instance that queries and peers get."""
 
     header: Header
-    uncorrected: Header  # the same, unless a correction has changed something
-    corrections: str = ""  # the IDs of those that apply
+    uncorrected: Header  # the same as `header`, unless a correction changed something
+    corrections: str = ""  # the IDs of the corrections that apply, separated by spaces
     is_rejected: bool = False
-    withdrawn: frozenset[str] = frozenset()  # keywords that the replaced version had and this lacks
-    latest_correction: Correction | None = None  # or its rejection, if it has one
+    withdrawn: frozenset[str] = frozenset()  # the keywords that only the previous version had
+    latest_correction: Correction | None = None  # the latest rejection, if there is one
 
     @property
     def study_uid(self) -> str | None:
-        """None for an object with no patient."""
+        """The Study Instance UID, or None for an object with no patient."""
         has_patient = self.header.copy.sop_class_uid not in NON_PATIENT_CLASSES
         return text(self.header.attributes, STUDY) if has_patient else None
 
@@ -40,50 +43,65 @@ class CurrentVersion:
 def make_current(
     files: InstanceFiles, header: Header, candidates: Sequence[Correction], record: InstanceRecord
 ) -> CurrentVersion:
-    """Raises `BlobDamaged` or `BlobMissing` if the corrected file cannot be made."""
-    entry, applying = record.entry, applicable_corrections(header.attributes, candidates)
-    ids = " ".join(each.id for each in applying)
+    """Apply the corrections to a received copy, reusing the corrected file if there is one.
+
+    Raise `BlobDamaged` or `BlobMissing` if the corrected file cannot be made.
+    """
+    entry = record.entry
+    applicable = applicable_corrections(header.attributes, candidates)
+    correction_ids = " ".join(each.id for each in applicable)
     is_same_copy = entry is not None and entry.uncorrected_key == header.copy.blob_key
-    former = record.versions.get(entry.blob_key) if entry else None
-    before = files.header(former.copy) if former else None
-    if not any(each.changes for each in applying):
-        shown = header
+    previous_version = record.versions.get(entry.blob_key) if entry else None
+    previous = files.header(previous_version.copy) if previous_version else None
+    if not any(each.changes for each in applicable):
+        current = header
     elif (
-        entry and is_same_copy and ids == entry.corrections and before and _is_whole(files, before)
+        entry
+        and is_same_copy
+        and correction_ids == entry.corrections
+        and previous
+        and _is_usable(files, previous)
     ):
-        shown = before
+        current = previous
     else:
         try:
-            shown = _corrected(files, header, applying)
+            current = _write_corrected(files, header, applicable)
         except MalformedDataSet as error:
             if is_same_copy:
                 raise BlobDamaged(header.copy.blob_key, f"cannot be corrected ({error})") from None
-            log.error("not corrected", sop_instance_uid=header.copy.sop_instance_uid)
-            return CurrentVersion(header, header)  # what has been acknowledged must be findable
+            log.error(
+                "cannot apply corrections to a malformed instance",
+                sop_instance_uid=header.copy.sop_instance_uid,
+            )
+            return CurrentVersion(header, header)  # an acknowledged instance must be findable
     withdrawn: frozenset[str] = frozenset()
-    if before and text(before.attributes, STUDY) == text(shown.attributes, STUDY):
-        withdrawn = frozenset(before.attributes.keys() - shown.attributes.keys())
-    rejections = [each for each in applying if each.kind == "reject"]
-    latest = next(reversed(rejections or applying), None)
-    return CurrentVersion(shown, header, ids, bool(rejections), withdrawn, latest)
+    if previous and text(previous.attributes, STUDY) == text(current.attributes, STUDY):
+        withdrawn = frozenset(previous.attributes.keys() - current.attributes.keys())
+    rejections = [each for each in applicable if each.kind == "reject"]
+    latest = next(reversed(rejections or applicable), None)
+    return CurrentVersion(current, header, correction_ids, bool(rejections), withdrawn, latest)
 
 
-def _is_whole(files: InstanceFiles, header: Header) -> bool:
-    """A corrected file is checked, because a damaged one can be made again."""
+def _is_usable(files: InstanceFiles, header: Header) -> bool:
+    """Return whether a file can stay current. A damaged corrected file is made again instead."""
     return not header.meta.is_corrected or files.is_intact(header.copy)
 
 
-def _corrected(files: InstanceFiles, header: Header, applying: Sequence[Correction]) -> Header:
+def _write_corrected(
+    files: InstanceFiles, header: Header, applicable: Sequence[Correction]
+) -> Header:
+    """Write the corrected file and return its header, or `header` if no value changes."""
+
     def edit(elements: Elements) -> bool:
         has_changed = False
-        for each in applying:
+        for each in applicable:
             keywords = CHARACTER_SET, *dependent_values.INPUT_KEYWORDS, *each.changes
             tags = {*map(tag_of, keywords)} & elements.keys()
-            now = to_attributes({tag: elements[tag] for tag in tags}, EXPLICIT)
-            wanted = each.changes
+            values = to_attributes({tag: elements[tag] for tag in tags}, EXPLICIT)
+            requested = each.changes
             if each.has_dependent_values:
-                wanted = dependent_values.with_dependent_values(wanted, now)
-            if changes := {k: value for k, value in wanted.items() if now.get(k) != value}:
+                requested = dependent_values.with_dependent_values(requested, values)
+            if changes := {k: value for k, value in requested.items() if values.get(k) != value}:
                 coerce(elements, changes, each.time, "CORRECT")
                 has_changed = True
         return has_changed

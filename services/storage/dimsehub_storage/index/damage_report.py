@@ -1,8 +1,8 @@
-"""List the damaged files, and check a file which some reader could not use."""
+"""List the damaged files, and check the files that a reader could not use."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import sqlalchemy as sa
 import structlog
@@ -18,39 +18,57 @@ from dimsehub_storage.tables import conflicts, damaged_files, instances, series,
 
 log = structlog.get_logger()
 
-_MOST = 100
-_HELD = versions.c.discarded_at.is_(None)
+_MAX_LISTED = 100
+_IS_KEPT = versions.c.discarded_at.is_(None)
+
+
+class DamagedFile(NamedTuple):
+    """A damaged or missing file. Its instance and study are None if it was never indexed."""
+
+    blob_key: str
+    reason: str
+    found_at: float
+    sop_instance_uid: str | None
+    study: str | None
 
 
 class DamageReport:
-    """A damaged version that a later one has replaced needs nobody, and only `verify` names it."""
+    """Checks suspect files, and lists the damaged ones that need a person's attention.
+
+    A damaged version that a later one has replaced is not listed. Only `dimsehub verify` names it.
+    """
 
     def __init__(
         self, tables: Tables, blobs: BlobStore, indexer: Indexer, arrivals: ArrivalIndexer
     ) -> None:
-        self._tables, self._blobs, self._indexer, self._arrivals = tables, blobs, indexer, arrivals
+        self._tables = tables
+        self._blobs = blobs
+        self._indexer = indexer
+        self._arrivals = arrivals
 
     async def check_suspects(self, keys: Sequence[str]) -> None:
-        """For the readers inside this service."""
+        """Check files that a part of this service could not read, and log the damaged ones."""
         for start in range(0, len(keys), MOST_FILES_CHECKED):
             request = CheckFiles(blob_keys=list(keys[start : start + MOST_FILES_CHECKED]))
             async for problem in self.check(request):
                 log.error("damaged file", reason=problem.reason)
 
     async def check(self, request: CheckFiles) -> AsyncGenerator[Problem]:
-        """Responds for each file that is damaged. A corrected file is made again if it can be."""
-        keys, held = set(request.blob_keys), versions.select().where(_HELD)
-        rows = await self._tables.read(lambda db: among(db, held, versions.c.blob_key, keys))
+        """Yield each file that is damaged. A damaged corrected file is made again if possible."""
+        keys = set(request.blob_keys)
+        kept = versions.select().where(_IS_KEPT)
+        rows = await self._tables.read(lambda db: among(db, kept, versions.c.blob_key, keys))
         damaged = await check_files(self._tables, self._blobs, [row.blob_key for row in rows])
-        if remakeable := [row for row in rows if row.is_corrected and row.blob_key in damaged]:
-            await self._indexer.apply(InstanceChange(row.sop_instance_uid) for row in remakeable)
+        if corrected := [row for row in rows if row.is_corrected and row.blob_key in damaged]:
+            await self._indexer.apply(InstanceChange(row.sop_instance_uid) for row in corrected)
             damaged = await check_files(self._tables, self._blobs, list(damaged))
         for row in rows:
             if reason := damaged.get(row.blob_key):
                 yield Problem(
                     blob_key=row.blob_key, sop_instance_uid=row.sop_instance_uid, reason=reason
                 )
-        # Only keys that are on record, so that a request cannot make the hub read any other blob.
+        # Try to index the other keys, but only those that are recorded as damaged. A request must
+        # not be able to make the hub read any other blob.
         listed = sa.select(damaged_files.c.blob_key)
         others = keys - {row.blob_key for row in rows}
         unindexed = await self._tables.read(
@@ -60,25 +78,24 @@ class DamageReport:
             for problem in await self._arrivals.add_found([row.blob_key for row in unindexed]):
                 yield problem
 
-    async def needing_attention(self) -> list[Any]:
-        """A file that was never indexed is no longer listed once somebody has removed it."""
-        rows = await self._tables.read(lambda db: db.execute(_NEEDING_A_PERSON).all())
+    async def needing_attention(self) -> list[DamagedFile]:
+        """Return the damaged files. One that was never indexed is left out once it is removed."""
+        rows = await self._tables.read(lambda db: db.execute(_NEEDING_ATTENTION).all())
+        files = [DamagedFile(**row._mapping) for row in rows]
         return [
-            row
-            for row in rows
-            if row.sop_instance_uid or await asyncio.to_thread(self._exists, row.blob_key)
+            file for file in files if file.sop_instance_uid or await self._exists(file.blob_key)
         ]
 
-    def _exists(self, key: str) -> bool:
+    async def _exists(self, key: str) -> bool:
         try:
-            self._blobs.open(key).close()
+            await asyncio.to_thread(lambda: self._blobs.open(key).close())
         except BlobMissing:
             return False
         return True
 
 
 _KEY = damaged_files.c.blob_key
-_NEEDING_A_PERSON = (
+_NEEDING_ATTENTION = (
     sa.select(damaged_files, versions.c.sop_instance_uid, studies.c.uid.label("study"))
     .select_from(
         damaged_files.outerjoin(versions, versions.c.blob_key == _KEY)
@@ -87,11 +104,11 @@ _NEEDING_A_PERSON = (
         .outerjoin(studies)
     )
     .where(
-        versions.c.blob_key.is_(None)  # it could not even be indexed
+        versions.c.blob_key.is_(None)  # the file could not be indexed at all
         | (instances.c.blob_key == _KEY)
         | (instances.c.uncorrected_key == _KEY)
         | sa.exists().where(conflicts.c.blob_key == _KEY)
     )
     .order_by(damaged_files.c.found_at.desc())
-    .limit(_MOST)
+    .limit(_MAX_LISTED)
 )

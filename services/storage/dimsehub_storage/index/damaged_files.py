@@ -1,4 +1,4 @@
-"""The files that some reader has found damaged or missing, until they are repaired or deleted."""
+"""Record which files are damaged or missing, until they are repaired or deleted."""
 
 import asyncio
 import time
@@ -13,9 +13,12 @@ from dimsehub_storage.tables import damaged_files
 
 
 def record_damage(db: sa.Connection, tables: Tables, reasons: Mapping[str, str]) -> None:
-    """`reasons` has blob keys."""
+    """Record files as damaged. `reasons` maps each blob key to what is wrong with its file."""
     now = time.time()
-    rows = [{"blob_key": k, "reason": why, "found_at": now} for k, why in sorted(reasons.items())]
+    rows = [
+        {"blob_key": key, "reason": reason, "found_at": now}
+        for key, reason in sorted(reasons.items())
+    ]
     if rows:
         db.execute(tables.insert(damaged_files).on_conflict_do_nothing(), rows)
 
@@ -28,7 +31,10 @@ def clear_damage(db: sa.Connection, keys: Collection[str]) -> None:
 async def check_files(
     tables: Tables, blobs: BlobStore, keys: Sequence[str], readers: int = 1
 ) -> dict[str, str]:
-    """Compare indexed files with their checksums, and record the result. Returns the damaged."""
+    """Compare indexed files with their checksums, and record the result.
+
+    Return the reason for each damaged file. `readers` is the number of threads.
+    """
 
     def check(share: Sequence[str]) -> dict[str, str]:
         reasons = {}
@@ -40,14 +46,16 @@ async def check_files(
         return reasons
 
     shares = (asyncio.to_thread(check, keys[start::readers]) for start in range(readers))
-    damaged = {key: why for share in await asyncio.gather(*shares) for key, why in share.items()}
+    damaged = {
+        key: reason for share in await asyncio.gather(*shares) for key, reason in share.items()
+    }
     listed = sa.select(damaged_files.c.blob_key).where(damaged_files.c.blob_key.in_(keys))
-    before = await tables.read(lambda db: set(db.scalars(listed)))
+    recorded = await tables.read(lambda db: set(db.scalars(listed)))
 
     def update(db: sa.Connection) -> None:
         record_damage(db, tables, damaged)
-        clear_damage(db, before - damaged.keys())
+        clear_damage(db, recorded - damaged.keys())
 
-    if before != damaged.keys():
+    if recorded != damaged.keys():
         await tables.write(update)
     return damaged

@@ -1,7 +1,7 @@
-"""Decide which version of an instance is current, which are conflicts, and which files can go.
+"""Decide which version of an instance is current, which are conflicts, and which to delete.
 
-Every change to an instance comes this way: a store, a correction, a resolved conflict, a rebuild.
-The decision reads files and may write new ones, so it blocks. It changes no row.
+Every change to an instance is decided here: a C-STORE, a correction, a resolved conflict and a
+rebuild. Deciding reads files and may write new ones, so it does blocking I/O. It changes no row.
 """
 
 import hashlib
@@ -25,40 +25,44 @@ from dimsehub_storage.index.records import Conflict, InstanceRecord, Receipt, Ve
 
 @dataclass
 class InstanceChange:
-    """What has happened to one instance. With only the UID, the instance is just looked at anew."""
+    """What has happened to one instance.
+
+    A change that has only the UID makes the indexer decide again, for example after a correction.
+    """
 
     sop_instance_uid: str
-    files: list[Header] = field(default_factory=list)  # those of one store
-    note: RebuildNote | None = None  # found beside those files
-    announced_key: str | None = None  # the event of this store has come
-    must_be_readable: bool = False  # otherwise a damaged current version just stays as it is
-    needs_routing: bool = False  # even if nothing has changed
-    needs_rewriting: bool = False  # of its rows in the index, even if nothing has changed
-    # A person's decision about conflicts, which these name by their arrivals:
-    promoted: str | None = None
-    discarded: Sequence[str] = ()
-    moved_receipts: Sequence[Receipt] = ()  # of a copy that has got this UID in place of its own
-    moved_away: str | None = None  # that copy, in the change of the instance that it leaves
+    files: list[Header] = field(default_factory=list)  # the files of one C-STORE
+    note: RebuildNote | None = None  # the rebuild note that was found with those files
+    announced_key: str | None = None  # the blob key in the event that is being handled
+    must_be_readable: bool = False  # if false, a damaged current version is left as it is
+    needs_routing: bool = False  # apply the routes even if nothing has changed
+    needs_rewriting: bool = False  # write the instance's rows even if nothing has changed
+    # The remaining fields resolve a conflict. They name received copies by their arrivals.
+    promoted: str | None = None  # `replace`: this hidden copy replaces the visible ones
+    discarded: Sequence[str] = ()  # `discard`: these hidden copies are deleted
+    # `keep-both` moves a hidden copy to a new UID, with one change for each of the two UIDs.
+    moved_receipts: Sequence[Receipt] = ()  # for the new UID: the receipts of that copy
+    moved_away: str | None = None  # for the old UID: the copy that leaves
 
 
 @dataclass(frozen=True)
 class IndexDecision:
-    """What is to be written for one instance."""
+    """The rows that must be written for one instance, and the files that must be deleted."""
 
     change: InstanceChange
-    record: InstanceRecord  # as it was before
-    current: CurrentVersion | None  # None leaves its entry in the index as it is
-    current_receipts: list[Receipt]  # the stores of the current version, the oldest first
+    record: InstanceRecord  # the state before the change
+    current: CurrentVersion | None  # None leaves the instance's entry as it is
+    current_receipts: list[Receipt]  # the receipts of the current version, the oldest first
     new_receipt: Receipt | None
-    receipts: list[Receipt]  # to be added or changed
-    versions: list[Version]  # likewise
-    discarded: set[str]
-    conflicts: dict[str, Conflict]  # all that it now has
+    receipts: list[Receipt]  # new or changed
+    versions: list[Version]  # new or changed
+    discarded: set[str]  # the blob keys of the files to delete
+    conflicts: dict[str, Conflict]  # all the instance's conflicts after the change, by blob key
     files: InstanceFiles
 
     @property
     def is_new_copy(self) -> bool:
-        """Another received copy than before is current."""
+        """Whether a different received copy than before is now current."""
         entry, current = self.record.entry, self.current
         if not current:
             return False
@@ -66,6 +70,7 @@ class IndexDecision:
 
     @property
     def changes_entry(self) -> bool:
+        """Whether the instance is new, or has another current file or other corrections."""
         entry, current = self.record.entry, self.current
         if not (entry and current):
             return bool(current)
@@ -75,15 +80,15 @@ class IndexDecision:
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A received copy that could be current."""
+    """A received copy that could become the current version."""
 
     copy: ReceivedCopy
     header: Header | None  # None if its file cannot be read
-    identity: Attributes  # as the corrections in force make it
+    identity: Attributes  # its attributes, with the corrections in force applied
 
 
 class Decider:
-    """Makes the decision about one instance."""
+    """Makes the `IndexDecision` for one change to one instance."""
 
     def __init__(
         self,
@@ -93,17 +98,19 @@ class Decider:
         *,
         first_copy_wins: bool,
     ) -> None:
-        self._record, self._files, self._corrections = record, files, corrections
+        self._record = record
+        self._files = files
+        self._corrections = corrections
         self._first_copy_wins = first_copy_wins
         self._copies = ReceivedCopies(record, files)
 
     def decide(self, change: InstanceChange) -> IndexDecision:
-        new_receipt = self._apply(change)
+        new_receipt = self._apply_change(change)
         candidates = self._candidates()
-        winner = self._choose(candidates, change, new_receipt)
+        winner = self._choose_current(candidates, change, new_receipt)
         current = self._current_version(winner, change) if winner else None
-        conflicts = self._conflicts(candidates, winner)
-        versions = self._versions(change, current, conflicts)
+        conflicts = self._find_conflicts(candidates, winner)
+        versions = self._all_versions(change, current, conflicts)
         return IndexDecision(
             change=change,
             record=self._record,
@@ -119,8 +126,10 @@ class Decider:
             files=self._files,
         )
 
-    def _apply(self, change: InstanceChange) -> Receipt | None:
-        copies, receipt = self._copies, None
+    def _apply_change(self, change: InstanceChange) -> Receipt | None:
+        """Add and remove received copies as the change says. Return the new receipt, if any."""
+        copies = self._copies
+        receipt = None
         if received := [header for header in change.files if not header.meta.is_corrected]:
             receipt = copies.receive(
                 received, bool(change.announced_key), change.note or RebuildNote()
@@ -131,69 +140,82 @@ class Decider:
             arrival = receipt.arrival if receipt else moved.arrival
             copies.save(moved._replace(sop_instance_uid=change.sop_instance_uid, arrival=arrival))
         if change.moved_away:
-            copies.held.pop(change.moved_away, None)
-        for copy in list(copies.held.values()):
-            is_replaced = change.promoted in copies.held and not copy.is_conflict
+            copies.by_arrival.pop(change.moved_away, None)
+        for copy in list(copies.by_arrival.values()):
+            is_replaced = change.promoted in copies.by_arrival and not copy.is_conflict
             if is_replaced or (copy.arrival in change.discarded and copy.is_conflict):
                 copies.discard(copy)
         return receipt
 
     def _candidates(self) -> dict[str, _Candidate]:
-        entry, held, found = self._record.entry, self._copies.held, {}
-        for arrival, copy in held.items():
+        """Return the copy that is current now, and every other copy that is intact, by arrival."""
+        entry = self._record.entry
+        copies = self._copies.by_arrival
+        candidates = {}
+        for arrival, copy in copies.items():
             header = self._copies.usable_header(copy)
             identity = corrected_attributes(header.attributes, self._corrections) if header else {}
             is_current = entry is not None and entry.arrival == arrival
-            # Damage may have changed the very bytes that are compared.
-            is_doubtful = not header or (len(held) > 1 and not self._files.is_intact(header.copy))
+            # Damage may have changed the very attributes that are compared. For a damaged current
+            # copy, the values in the index are used instead.
+            is_doubtful = not header or (len(copies) > 1 and not self._files.is_intact(header.copy))
             if entry and is_current and is_doubtful:
                 identity = entry.study_attributes or identity
             if is_current or (copy.receipts and not is_doubtful):
-                found[arrival] = _Candidate(copy, header, identity)
-        return found
+                candidates[arrival] = _Candidate(copy, header, identity)
+        return candidates
 
-    def _choose(
+    def _choose_current(
         self, candidates: dict[str, _Candidate], change: InstanceChange, receipt: Receipt | None
     ) -> _Candidate | None:
-        """The latest copy of the patient and study that is visible now, or that came first."""
+        """Return the copy that becomes current.
+
+        First the visible copy is found, which fixes the patient and study. Among the copies of that
+        patient and study, the latest wins, or the first if `storage.first_copy_wins` is set.
+        """
         entry = self._record.entry
         undisputed = [each for each in candidates.values() if not each.copy.is_conflict]
         visible = (
             candidates.get(change.promoted or "")
             or candidates.get(entry.arrival if entry else "")
             or min(undisputed, key=lambda each: min(each.copy.positions), default=None)
-            # A hidden copy is sent again after its rival has been deleted.
+            # A hidden copy becomes visible if it is sent again after the visible one was deleted.
             or candidates.get(receipt.arrival if receipt and not change.note else "")
         )
         if not visible:
             return None
-        alike = [
+        same_image = [
             each
             for each in candidates.values()
             if each is not visible and not conflict_cause(visible.identity, each.identity)
         ]
         is_damaged = not visible.header or visible.header.copy.blob_key in self._files.damaged
-        if self._first_copy_wins and is_damaged:  # so that sending it again repairs the archive
-            alike = [each for each in alike if self._is_later(each, visible)]
-            return max(alike, key=self._rank, default=visible)
-        return max([visible, *alike], key=self._rank)
+        # A later copy replaces a damaged first one, so that sending it again repairs the archive.
+        if self._first_copy_wins and is_damaged:
+            same_image = [each for each in same_image if self._is_later(each, visible)]
+            return max(same_image, key=self._rank, default=visible)
+        return max([visible, *same_image], key=self._rank)
 
     def _rank(self, candidate: _Candidate) -> int:
         position = self._position(candidate.copy)
         return -position if self._first_copy_wins else position
 
     def _position(self, copy: ReceivedCopy) -> int:
-        return (min if self._first_copy_wins else max)(copy.positions, default=0)
+        """Return the position of the copy's latest receipt, or its first if the first copy wins."""
+        if self._first_copy_wins:
+            return min(copy.positions, default=0)
+        return max(copy.positions, default=0)
 
     def _is_later(self, one: _Candidate, other: _Candidate) -> bool:
         return self._position(one.copy) > self._position(other.copy)
 
     def _current_version(self, winner: _Candidate, change: InstanceChange) -> CurrentVersion | None:
-        """None if the files of the current version are damaged, and it stays as it is."""
+        """Return the new current version, or None to leave a damaged one as it is."""
         entry = self._record.entry
         try:
             if entry and not winner.header:
-                read_header(self._files.blobs, entry.uncorrected_key)  # raises the reason
+                # raises with the precise reason
+                read_header(self._files.blobs, entry.uncorrected_key)
                 raise BlobDamaged(entry.uncorrected_key, "could not be read")
             assert winner.header
             return make_current(self._files, winner.header, self._corrections, self._record)
@@ -202,24 +224,27 @@ class Decider:
                 raise
             return None
 
-    def _conflicts(
+    def _find_conflicts(
         self, candidates: dict[str, _Candidate], winner: _Candidate | None
     ) -> dict[str, Conflict]:
+        """Return the copies that must stay hidden, by blob key."""
+        # A conflict whose file cannot be read now stays a conflict.
         conflicts = {
             key: conflict
             for key, conflict in self._record.conflicts.items()
-            if arrival_in(key) in self._copies.held and arrival_in(key) not in candidates
-        }  # a file that cannot be read now stays what it was
+            if arrival_in(key) in self._copies.by_arrival and arrival_in(key) not in candidates
+        }
         visible = winner.identity if winner else {}
         for each in candidates.values():
             if each is winner or not each.header:
                 continue
             cause = conflict_cause(visible, each.identity)
-            # No later version has replaced it, so it may not be deleted with the current one.
+            # This copy is of the same image, but no later version has replaced it. It must be a
+            # conflict, or it would be deleted together with the current version.
             if not cause and (not winner or self._is_later(each, winner)):
                 cause = "first copy wins"
             if cause:
-                conflict = _conflict(each.header, each, cause, visible)
+                conflict = _new_conflict(each.header, each, cause, visible)
                 conflicts[conflict.blob_key] = conflict
         return conflicts
 
@@ -227,7 +252,7 @@ class Decider:
         receipts = sorted(winner.copy.receipts.values(), key=lambda receipt: receipt.position)
         if not winner.header:
             return receipts
-        # Receipts from before these were recorded have the called AE title only in their file.
+        # Receipts from data format 1 have no called AE title, so it is taken from the file.
         called_ae = winner.header.meta.receiving_ae
         return [
             each._replace(called_ae=called_ae)
@@ -236,10 +261,10 @@ class Decider:
             for each in receipts
         ]
 
-    def _versions(
+    def _all_versions(
         self, change: InstanceChange, current: CurrentVersion | None, conflicts: dict[str, Conflict]
     ) -> dict[str, Version]:
-        """All that it now has. Their notes are saved."""
+        """Return all the instance's versions after the change, and save their rebuild notes."""
         versions = dict(self._record.versions)
         found_note = change.note.model_dump_json(exclude_defaults=True) if change.note else None
         for header in change.files:
@@ -249,13 +274,15 @@ class Decider:
             versions[current.header.copy.blob_key] = Version(current.header.copy, is_corrected=True)
         disputed = set(map(arrival_in, conflicts))
         moved = {
-            h.copy.blob_key for h in change.files if h.is_source_only and change.moved_receipts
+            header.copy.blob_key
+            for header in change.files
+            if header.is_source_only and change.moved_receipts
         }
-        for copy in self._copies.held.values():
+        for copy in self._copies.by_arrival.values():
             for key in copy.files:
                 saved = RebuildNote.model_validate_json(versions[key].note or "{}")
                 note = RebuildNote(
-                    position=self._misleading_position(copy),
+                    position=self._position_for_note(copy),
                     is_conflict=copy.arrival in disputed,
                     filed_under=change.sop_instance_uid if key in moved else saved.filed_under,
                 )
@@ -265,9 +292,9 @@ class Decider:
                     versions[key] = versions[key]._replace(note=content)
         return versions
 
-    def _misleading_position(self, copy: ReceivedCopy) -> int | None:
-        """Its position, if that matters and is not the time in the names of its files."""
-        if len(self._copies.held) == 1 or not copy.receipts:
+    def _position_for_note(self, copy: ReceivedCopy) -> int | None:
+        """Return the copy's position if a rebuild would get it wrong from the time in its key."""
+        if len(self._copies.by_arrival) == 1 or not copy.receipts:
             return None
         position = self._position(copy)
         return None if position == position_by_clock(next(iter(copy.files))) else position
@@ -275,7 +302,10 @@ class Decider:
     def _unused_corrected_files(
         self, versions: dict[str, Version], current: CurrentVersion | None
     ) -> set[str]:
-        """They were never acknowledged, and their corrections can make them again."""
+        """Return the keys of the corrected files that are not current.
+
+        They can be deleted: they were never acknowledged, and the corrections can make them again.
+        """
         if not current:
             return set()
         return {
@@ -285,7 +315,7 @@ class Decider:
         }
 
 
-def _conflict(
+def _new_conflict(
     header: Header, candidate: _Candidate, cause: ConflictCause, visible: Attributes
 ) -> Conflict:
     sides = candidate.identity, visible
@@ -294,6 +324,7 @@ def _conflict(
     return Conflict(
         blob_key=header.copy.blob_key,
         sop_instance_uid=header.copy.sop_instance_uid,
+        # The ID depends only on how the copies differ, so one conflict covers a whole study.
         conflict=hashlib.sha256(json.dumps([cause, *names]).encode()).hexdigest()[:12],
         cause=cause,
         hidden=patient_and_study(candidate.identity),

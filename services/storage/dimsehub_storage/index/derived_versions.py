@@ -1,4 +1,4 @@
-"""A version that we make of a received copy: by rules, by corrections, or by unwrapping it."""
+"""Make a new version from a received file: by `rules_in`, by corrections, or by unwrapping."""
 
 import tempfile
 from collections.abc import Callable, Sequence
@@ -21,17 +21,18 @@ log = structlog.get_logger()
 
 
 class _Unchanged(Exception):
-    pass
+    """Stops the transcoding when the edit has changed nothing."""
 
 
 def apply_inbound_rules(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
+    """Write the version that the rules or unwrapping give, and return its key if there is one."""
     try:
         return make_version(
             blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key))
         )
     except MalformedDataSet as error:
         uid = header.copy.sop_instance_uid
-        log.warning("rules not applied", sop_instance_uid=uid, reason=str(error))
+        log.warning("cannot apply `rules_in`", sop_instance_uid=uid, reason=str(error))
         return None
 
 
@@ -43,9 +44,14 @@ def make_version(
     is_corrected: bool = False,
     sop_instance_uid: str | None = None,
 ) -> str | None:
-    """The new blob's key, if `edit` changes anything. Doing this twice writes the same blob."""
-    copy, meta = header.copy, header.meta
-    check_blob(blobs, copy.blob_key)  # or damage would get a checksum of its own
+    """Write an edited or unwrapped copy of a file, and return its key.
+
+    Return None if `edit` changes nothing. Repeating the same edit writes the same blob.
+    """
+    copy = header.copy
+    meta = header.meta
+    # Check the source first, or its damage would be hidden behind a new, valid checksum.
+    check_blob(blobs, copy.blob_key)
 
     def change(elements: Elements) -> None:
         if not edit(elements):
@@ -54,18 +60,20 @@ def make_version(
     with (
         disk_errors(),
         blobs.open(copy.blob_key) as file,
-        tempfile.SpooledTemporaryFile(8 << 20) as made,
+        tempfile.SpooledTemporaryFile(8 << 20) as output,
     ):
         file.seek(copy.data_offset)
         try:
-            if header.is_source_only and (inner := unwrap(file, meta.transfer_syntax, made)):
-                meta = replace(inner, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae)
+            if header.is_source_only and (unwrapped := unwrap(file, meta.transfer_syntax, output)):
+                meta = replace(
+                    unwrapped, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae
+                )
             else:
-                transcode(file, meta.transfer_syntax, made, meta.transfer_syntax, edit=change)
+                transcode(file, meta.transfer_syntax, output, meta.transfer_syntax, edit=change)
         except _Unchanged:
             return None
-        made.seek(0)
+        output.seek(0)
         meta = replace(meta, is_derived=True, is_corrected=is_corrected)
         meta = replace(meta, sop_instance_uid=sop_instance_uid or meta.sop_instance_uid)
-        pieces = iter(lambda: made.read(1 << 20), b"")
+        pieces = iter(lambda: output.read(1 << 20), b"")
         return keep_instance(blobs, arrival_in(copy.blob_key), meta, pieces).blob_key

@@ -1,4 +1,4 @@
-"""The files of one instance, while a decision about it is being made. All of it blocks."""
+"""Read, compare and repair the files of one instance during a decision. Blocking I/O."""
 
 from contextlib import closing
 
@@ -8,17 +8,17 @@ from dimsehub_storage.index.headers import Header, check_blob, read_header
 
 
 class InstanceFiles:
-    """Reads each file at most once for each purpose, and remembers which were damaged."""
+    """The files of one instance. It caches headers and checksums, and remembers damage."""
 
     def __init__(self, blobs: BlobStore) -> None:
         self.blobs = blobs
-        self.damaged: dict[str, str] = {}  # blob keys, each with the reason
+        self.damaged: dict[str, str] = {}  # the reason for each damaged file, by blob key
         self.repaired: list[str] = []
         self.headers: dict[str, Header] = {}
         self._digests: dict[str, bytes] = {}
 
     def header(self, copy: Copy) -> Header | None:
-        """None if it cannot be read."""
+        """Return the file's header, or None if it cannot be read."""
         key = copy.blob_key
         if key not in self.headers and key not in self.damaged:
             try:
@@ -28,6 +28,7 @@ class InstanceFiles:
         return self.headers.get(key)
 
     def is_intact(self, copy: Copy) -> bool:
+        """Return whether the file matches its checksum."""
         key = copy.blob_key
         if key not in self._digests and key not in self.damaged:
             try:
@@ -37,7 +38,10 @@ class InstanceFiles:
         return key in self._digests
 
     def have_same_data_set(self, one: Copy, other: Copy) -> bool:
-        """False if either is damaged: the sender has deleted its own copy by now."""
+        """Return whether two files have the same data set, and are both intact.
+
+        A damaged file is never a duplicate, because the sender has deleted its own copy by now.
+        """
         return (
             one.transfer_syntax_uid == other.transfer_syntax_uid
             and one.size - one.data_offset == other.size - other.data_offset
@@ -47,7 +51,7 @@ class InstanceFiles:
         )
 
     def repair(self, damaged: Copy, intact: Copy) -> None:
-        """Write a file anew from another one that has the same checksum."""
+        """Overwrite a damaged file from an intact one that has the same checksum."""
         with (
             disk_errors(),
             self.blobs.open(intact.blob_key) as source,
@@ -59,7 +63,7 @@ class InstanceFiles:
         self.forget(damaged.blob_key)
 
     def forget(self, blob_key: str) -> None:
-        """Call when a file has been written anew."""
+        """Drop what is known about a file that has just been written again."""
         self.headers.pop(blob_key, None)
         if self.damaged.pop(blob_key, None):
             self.repaired.append(blob_key)

@@ -1,4 +1,4 @@
-"""Read from a blob what the index holds of it, and check a blob against its checksum."""
+"""Read the indexed attributes of a stored file, and check a file against its checksum."""
 
 import hashlib
 import io
@@ -20,27 +20,32 @@ from dimsehub_storage.index.query_keys import STORED_KEYS
 
 _KEYWORDS = frozenset({CHARACTER_SET}).union(*STORED_KEYS.values())
 _TAGS = frozenset(map(tag_of, _KEYWORDS)) | {CREATOR_TAG}
-_PLAIN_TAGS = frozenset(tag_of(keyword) for keyword in _KEYWORDS if vr_of_keyword(keyword) != "SQ")
+_NON_SEQUENCE_TAGS = frozenset(
+    tag_of(keyword) for keyword in _KEYWORDS if vr_of_keyword(keyword) != "SQ"
+)
 _LAST_TAG = max(_TAGS)
 
 
 class BlobDamaged(UnreadableBlob):
-    def __init__(self, key: str, how: str) -> None:
-        super().__init__(key, f"The blob {key} {how}. Restore it, or have it sent again.")
+    """A stored file cannot be parsed, or does not match its checksum."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, f"The blob {key} {problem}. Restore it, or have it sent again.")
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    """What the index needs of one file."""
+    """The parts of a stored file that the index needs."""
 
-    copy: Copy
+    copy: Copy  # the file's UIDs, blob key, checksum and size
     meta: FileMeta
-    attributes: Attributes  # with no empty value
-    # It is only the source of a version of `copy.sop_instance_uid`, and is never current itself:
-    # it wraps that instance, or it has the UID that the instance had before a conflict.
+    attributes: Attributes  # the indexed attributes that have a value
+    # True if the file is only the source of a version of `copy.sop_instance_uid`, and can never be
+    # current itself. Either it wraps that instance, or it still has the UID from before a conflict.
     is_source_only: bool
 
     def filed_under(self, sop_instance_uid: str) -> "Header":
+        """Return this header as belonging to an instance, whose UID may differ from the file's."""
         if sop_instance_uid == self.copy.sop_instance_uid:
             return self
         copy = self.copy.model_copy(update={"sop_instance_uid": sop_instance_uid})
@@ -48,62 +53,70 @@ class Header:
 
 
 def read_header(blobs: BlobStore, key: str) -> Header:
-    with _opened(blobs, key) as file:
+    with _open_blob(blobs, key) as file:
         meta = FileMeta.read(file)
-        start, syntax = file.tell(), meta.transfer_syntax
+        start = file.tell()
+        syntax = meta.transfer_syntax
         try:
             elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=_LAST_TAG)
         except MalformedDataSet:
-            # The gateway does not look inside every item. What it acknowledged must be findable.
+            # The gateway does not check the inside of every sequence item, and an acknowledged
+            # instance must be findable. So read it again without the sequences.
             file.seek(start)
-            elements = read_data_set(file, syntax, wanted=_PLAIN_TAGS, last_tag=_LAST_TAG)
-        inner = None
+            elements = read_data_set(file, syntax, wanted=_NON_SEQUENCE_TAGS, last_tag=_LAST_TAG)
+        wrapped = None
         if (
             CREATOR_TAG in elements
             and elements[CREATOR_TAG].value == CREATOR
             and not meta.is_derived
         ):
             file.seek(start)
-            inner = unwrap(file, syntax)
+            wrapped = unwrap(file, syntax)
         size = file.seek(0, io.SEEK_END)
     copy = Copy(
         sop_class_uid=meta.sop_class_uid,
-        sop_instance_uid=(inner or meta).sop_instance_uid,
+        sop_instance_uid=(wrapped or meta).sop_instance_uid,
         transfer_syntax_uid=syntax,
         blob_key=key,
         sha256=checksum_in(key) or "",
         size=size,
         data_offset=start,
     )
-    attributes = {keyword: v for keyword, v in to_attributes(elements, syntax).items() if v}
-    return Header(copy, meta, attributes | {"AvailableTransferSyntaxUID": syntax}, bool(inner))
+    attributes = {
+        keyword: value for keyword, value in to_attributes(elements, syntax).items() if value
+    }
+    return Header(copy, meta, attributes | {"AvailableTransferSyntaxUID": syntax}, bool(wrapped))
 
 
 def read_attributes(blobs: BlobStore, copy: Copy, tags: frozenset[int]) -> Attributes:
-    with _opened(blobs, copy.blob_key) as file:
+    with _open_blob(blobs, copy.blob_key) as file:
         file.seek(copy.data_offset)
         syntax = copy.transfer_syntax_uid
         return to_attributes(read_data_set(file, syntax, wanted=tags, last_tag=max(tags)), syntax)
 
 
 def check_blob(blobs: BlobStore, key: str, data_offset: int | None = None) -> bytes:
-    """Raises unless it is intact. Given where its data set starts, returns the digest of that."""
-    with _opened(blobs, key) as file:
-        whole, data_set = hashlib.sha256(file.read(data_offset or 0)), hashlib.sha256()
+    """Raise `BlobDamaged` unless the file matches its checksum.
+
+    If `data_offset` is given, the result is the SHA-256 digest of the data set, which starts there.
+    """
+    with _open_blob(blobs, key) as file:
+        whole_file = hashlib.sha256(file.read(data_offset or 0))
+        data_set = hashlib.sha256()
         while piece := file.read(1 << 20):
-            whole.update(piece)
+            whole_file.update(piece)
             if data_offset is not None:
                 data_set.update(piece)
-    if whole.hexdigest() != checksum_in(key):
+    if whole_file.hexdigest() != checksum_in(key):
         raise BlobDamaged(key, "does not match its checksum")
     return data_set.digest()
 
 
 @contextmanager
-def _opened(blobs: BlobStore, key: str) -> Iterator[IO[bytes]]:
+def _open_blob(blobs: BlobStore, key: str) -> Iterator[IO[bytes]]:
     try:
         with blobs.open(key) as file:
             yield file
     except (OSError, MalformedDataSet) as error:
-        blobs.check()
+        blobs.check()  # raises if the whole blob store is unavailable, which is not damage
         raise BlobDamaged(key, f"cannot be read ({describe(error)})") from error

@@ -1,7 +1,8 @@
-"""Put stored files into the index, and keep it in step with corrections and resolved conflicts.
+"""The indexer, which applies received files, corrections and resolved conflicts to the index.
 
-A batch is read, decided on outside any transaction, and then written together with what routes make
-of it. If another replica has changed one of its instances meanwhile, the batch starts again.
+It reads a batch, decides about it outside any transaction, and then writes the decisions together
+with the sends that the routes require. If another replica has changed one of the batch's instances
+meanwhile, the batch starts again.
 """
 
 import asyncio
@@ -45,7 +46,7 @@ class _ChangedMeanwhile(Exception):
 
 @dataclass
 class _Batch:
-    """At most one change for each instance, with all that is known about those instances."""
+    """At most one change for each instance, with everything that is known about the instances."""
 
     changes: list[InstanceChange]
     records: dict[str, InstanceRecord]
@@ -57,7 +58,7 @@ class _Batch:
 
 
 class Indexer:
-    """The only writer of instances, versions and receipts, apart from deletion."""
+    """Writes instances, versions and receipts. Apart from deletion, nothing else changes them."""
 
     def __init__(
         self,
@@ -67,10 +68,13 @@ class Indexer:
         outbox: Outbox,
         router: Router,
     ) -> None:
-        self._tables, self._blobs, self._outbox, self._router = tables, blobs, outbox, router
+        self._tables = tables
+        self._blobs = blobs
+        self._outbox = outbox
+        self._router = router
         self._first_copy_wins = source.current.storage.first_copy_wins
         self._discarded_files = DiscardedFiles(tables, blobs)
-        # A command that works on a stopped hub may not have its routes. The hub applies them later.
+        # A command that works on a stopped hub may not know its routes. The hub applies them later.
         self.applies_routes = False
 
     async def apply(
@@ -79,22 +83,26 @@ class Indexer:
         rebuilt: RebuiltRows | None = None,
         before_write: Work | None = None,
     ) -> list[Problem]:
-        """Returns the files that could not be read. `also` runs first in each transaction."""
-        turns: dict[int, list[InstanceChange]] = defaultdict(list)
+        """Apply the changes, and return the files that could not be read.
+
+        `rebuilt` is given only during a rebuild. `before_write` runs first in each transaction.
+        """
+        rounds: dict[int, list[InstanceChange]] = defaultdict(list)
         seen: dict[str, int] = defaultdict(int)
-        for change in changes:  # two changes of one instance are decided one after the other
-            turns[seen[change.sop_instance_uid]].append(change)
+        for change in changes:  # two changes to one instance go into different rounds
+            rounds[seen[change.sop_instance_uid]].append(change)
             seen[change.sop_instance_uid] += 1
         problems = []
-        for turn in turns.values():
-            problems += await self._apply_until_written(turn, rebuilt, before_write)
+        for changes_of_round in rounds.values():
+            problems += await self._apply_until_written(changes_of_round, rebuilt, before_write)
         return problems
 
     async def _apply_until_written(
         self, changes: list[InstanceChange], rebuilt: RebuiltRows | None, before_write: Work | None
     ) -> list[Problem]:
         while True:
-            batch, problems = await self._read(changes), list[Problem]()
+            batch = await self._read(changes)
+            problems: list[Problem] = []
             decisions, plans = await asyncio.to_thread(self._decide, batch, rebuilt, problems)
             try:
                 write = partial(self._write, batch, decisions, plans, rebuilt, before_write)
@@ -119,28 +127,26 @@ class Indexer:
             files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs)
             files.headers |= {header.copy.blob_key: header for header in change.files}
 
-        def read_held_headers() -> None:
+        def read_stored_headers() -> None:
             for uid, record in batch.records.items():
                 for version in record.versions.values():
                     if version.discarded_at is None and not version.is_corrected:
                         batch.files[uid].header(version.copy)
 
-        batch.records, batch.corrections = await self._tables.read(partial(_known, batch))
+        batch.records, batch.corrections = await self._tables.read(partial(_read_state, batch))
         if any(record.versions for record in batch.records.values()):
-            await asyncio.to_thread(read_held_headers)
+            await asyncio.to_thread(read_stored_headers)
             batch.corrections = await self._tables.read(partial(in_force_for, batch.attributes()))
         return batch
 
     def _decide(
         self, batch: _Batch, rebuilt: RebuiltRows | None, problems: list[Problem]
     ) -> tuple[list[IndexDecision], list[RoutingPlan]]:
-        """A damaged file costs the other instances nothing."""
+        """Decide about each instance and plan its routes. A damaged file affects only its own."""
         decisions = []
         for change in batch.changes:
-            record, files = (
-                batch.records[change.sop_instance_uid],
-                batch.files[change.sop_instance_uid],
-            )
+            record = batch.records[change.sop_instance_uid]
+            files = batch.files[change.sop_instance_uid]
             decider = Decider(
                 record, files, batch.corrections, first_copy_wins=self._first_copy_wins
             )
@@ -154,7 +160,7 @@ class Indexer:
                 Problem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
                 for key, reason in reported.items()
             )
-        # A rebuilt index knows no custody, but that is no reason to send the archive again.
+        # A rebuilt index has no custody records, but that must not send the whole archive again.
         uses_routes = self.applies_routes and rebuilt is None
         return decisions, self._router.plan(decisions, uses_routes=uses_routes)
 
@@ -167,11 +173,11 @@ class Indexer:
         before_write: Work | None,
         db: sa.Connection,
     ) -> RebuiltRows:
-        self._tables.lock(db, [*batch.records, *map(study_lock, _studies(batch))])
+        self._tables.lock(db, [*batch.records, *map(study_lock, _affected_studies(batch))])
         if before_write:
             before_write(db)
-        records, corrections = _known(batch, db)
-        if records != batch.records or _differ(corrections, batch.corrections):
+        records, corrections = _read_state(batch, db)
+        if records != batch.records or _corrections_differ(corrections, batch.corrections):
             raise _ChangedMeanwhile
         write_files(db, self._tables, decisions)
         written = write_entries(db, self._tables, decisions, rebuilt)
@@ -191,38 +197,48 @@ class Indexer:
         return written
 
 
-def _known(batch: _Batch, db: sa.Connection) -> tuple[dict[str, InstanceRecord], list[Correction]]:
+def _read_state(
+    batch: _Batch, db: sa.Connection
+) -> tuple[dict[str, InstanceRecord], list[Correction]]:
     return read_records(batch.files, db), in_force_for(batch.attributes(), db)
 
 
-def _differ(ours: Collection[Correction], theirs: Collection[Correction]) -> bool:
-    return [(c.id, len(c.targets)) for c in ours] != [(c.id, len(c.targets)) for c in theirs]
+def _corrections_differ(current: Collection[Correction], earlier: Collection[Correction]) -> bool:
+    """Return whether a correction was added, was undone, or lost targets to a deletion."""
+    return [(correction.id, len(correction.targets)) for correction in current] != [
+        (correction.id, len(correction.targets)) for correction in earlier
+    ]
 
 
-def _studies(batch: _Batch) -> set[str]:
-    """All that the batch may change."""
-    named = {text(attributes, STUDY) for attributes in batch.attributes()}
-    held = {record.entry.study_uid or "" for record in batch.records.values() if record.entry}
-    return named.union(held, *(each.studies for each in batch.corrections))
+def _affected_studies(batch: _Batch) -> set[str]:
+    """Return the UIDs of all studies that the batch may change."""
+    in_files = {text(attributes, STUDY) for attributes in batch.attributes()}
+    in_index = {record.entry.study_uid or "" for record in batch.records.values() if record.entry}
+    return in_files.union(in_index, *(each.studies for each in batch.corrections))
 
 
 def _with_corrected_files(
     changes: list[InstanceChange], decisions: Sequence[IndexDecision]
 ) -> list[InstanceChange]:
-    """The files that the abandoned decisions made get rows, so that unused ones are deleted."""
-    made = {
+    """Add to the changes the corrected files that abandoned decisions have written.
+
+    Those files then get rows, so they are deleted if the next decision does not use them.
+    """
+    corrected = {
         decision.change.sop_instance_uid: decision.current.header
         for decision in decisions
         if decision.current and decision.current.header.meta.is_corrected
     }
-    return [
-        replace(each, files=[*each.files, made[uid]]) if uid in made else each
-        for each in changes
-        for uid in [each.sop_instance_uid]
-    ]
+    updated = []
+    for change in changes:
+        if header := corrected.get(change.sop_instance_uid):
+            change = replace(change, files=[*change.files, header])
+        updated.append(change)
+    return updated
 
 
 def _outcome(decision: IndexDecision) -> str:
+    """Return the label under which the metric counts a new receipt."""
     receipt = decision.new_receipt
     assert receipt
     if receipt.arrival != arrival_in(receipt.blob_key):

@@ -1,7 +1,7 @@
-"""Notes beside the files whose names would mislead a rebuild of the index. All of it blocks.
+"""Rebuild notes: small blobs that tell a rebuild what a file's key does not. Blocking I/O.
 
-A rebuild takes the order of an instance's files from the times in their names, and shows the first
-patient's. A note says where that is wrong. Most files have none.
+A rebuild orders an instance's files by the times in their keys, and makes the first patient's copy
+visible. A note is written only where that would be wrong, so most files have none.
 """
 
 from collections.abc import Sequence
@@ -18,11 +18,14 @@ _FOLDER = "notes"
 
 
 class RebuildNote(BaseModel):
-    """It is kept as JSON in the blob store, so its fields must stay readable."""
+    """The facts about one file that a rebuild needs.
 
-    position: int | None = None  # of its receipt, in place of the time in its name
+    It is stored as JSON in the blob store, so later releases must still read these fields.
+    """
+
+    position: int | None = None  # its receipt's position, to use instead of the time in its key
     is_conflict: bool = False
-    filed_under: str | None = None  # the SOP Instance UID that a person had it given
+    filed_under: str | None = None  # the new SOP Instance UID that `keep-both` gave it
 
 
 def note_key(blob_key: str) -> str:
@@ -34,12 +37,16 @@ def save_note(blobs: BlobStore, blob_key: str, content: str) -> None:
 
 
 def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, RebuildNote]:
-    """Those that exist. The keys should be close together, since their range is listed."""
-    wanted = {note_key(key): key for key in blob_keys}
-    first, last = min(wanted), max(wanted)
+    """Return the notes that exist, by blob key.
+
+    The keys should be close together, because the whole range between them is listed.
+    """
+    blob_key_by_note = {note_key(key): key for key in blob_keys}
+    first, last = min(blob_key_by_note), max(blob_key_by_note)
     listed = takewhile(lambda key: key <= last, blobs.keys(_FOLDER, after=first[:-1]))
     notes = {}
-    for key in wanted.keys() & listed:
-        with suppress(BlobMissing, ValidationError):  # the names then decide, and lose nothing
-            notes[wanted[key]] = read_attachment(blobs, key, RebuildNote)
+    for key in blob_key_by_note.keys() & listed:
+        # Without the note the keys decide, which may change the order but loses no file.
+        with suppress(BlobMissing, ValidationError):
+            notes[blob_key_by_note[key]] = read_attachment(blobs, key, RebuildNote)
     return notes

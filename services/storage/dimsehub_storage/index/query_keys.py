@@ -1,4 +1,7 @@
-"""The query keys of each level (PS3.4 C.6). After adding one, users run `dimsehub reindex`."""
+"""The query keys of each level (PS3.4 C.6).
+
+After a key is added here, existing archives need `dimsehub reindex`.
+"""
 
 from functools import cache
 
@@ -52,9 +55,9 @@ COMPUTED_KEYS = {
     Level.IMAGE: _keywords(""),
 }
 
-# An entity with no value for a required key matches any (PS3.4 C.2.2.1.2). But a search for one
-# exam by its number should not bring up every study that has none, so the numbers are kept apart.
-# Study Root also requires Patient ID, which is left out for the same reason.
+# An entity with no value for a required key matches any value (PS3.4 C.2.2.1.2). But a search for
+# one exam by its number should not return every study that has no number, so the numbers have a
+# setting of their own. Study Root also requires Patient ID, which is left out for the same reason.
 _NUMBERS = _keywords("AccessionNumber StudyID")
 REQUIRED_KEYS = _NUMBERS | _keywords(
     "PatientName StudyDate StudyTime Modality SeriesNumber InstanceNumber"
@@ -62,7 +65,7 @@ REQUIRED_KEYS = _NUMBERS | _keywords(
 
 
 def keys_matching_when_empty(settings: StorageSettings) -> frozenset[str]:
-    """The keys that match an entity which has no value for them."""
+    """Return the keys that match an entity which has no value for them."""
     if not settings.match_unknown:
         return frozenset()
     return REQUIRED_KEYS if settings.match_unknown_numbers else REQUIRED_KEYS - _NUMBERS
@@ -70,5 +73,5 @@ def keys_matching_when_empty(settings: StorageSettings) -> frozenset[str]:
 
 @cache
 def supported_at(level: Level) -> frozenset[str]:
-    """A level's own keys and all above it, so that every query may be relational."""
+    """Return the keys of a level and of all levels above it, so any query may be relational."""
     return frozenset().union(*(STORED_KEYS[each] | COMPUTED_KEYS[each] for each in level.lineage))

@@ -1,4 +1,4 @@
-"""Whether the index has every instance that has been acknowledged."""
+"""Wait until the index has every instance that has been acknowledged."""
 
 import asyncio
 import time
@@ -18,18 +18,20 @@ INDEX_GROUP = "storage.index"
 
 
 class IndexReadiness:
-    """The index is complete once the first sweep has ended and the events have been handled.
+    """Tells whether the index is complete: the first sweep has ended, and no event is pending.
 
-    The sweep is what notices an index that was lost, or restored from an older backup.
+    The sweep is needed because only it notices an index that was lost, or restored from an older
+    backup.
     """
 
     def __init__(self, event_log: EventLog, timeout: float) -> None:
-        self._log, self._timeout = event_log, timeout
+        self._event_log = event_log
+        self._timeout = timeout
         self.swept = asyncio.Event()
 
     async def has_handled_events(self, timeout: float | None = None) -> bool:
         seconds = timeout or self._timeout
-        return await has_caught_up(self._log, InstanceReceived, INDEX_GROUP, seconds)
+        return await has_caught_up(self._event_log, InstanceReceived, INDEX_GROUP, seconds)
 
     async def has_been_swept(self, timeout: float) -> bool:
         with suppress(TimeoutError):
@@ -37,7 +39,7 @@ class IndexReadiness:
         return self.swept.is_set()
 
     async def is_complete(self) -> bool:
-        """Waits for that, at most for the timeout."""
+        """Wait until the index is complete. Return False if the timeout passes first."""
         deadline = time.monotonic() + self._timeout
         if not await self.has_been_swept(self._timeout):
             log.warning("the index is still being compared with the blob store")
@@ -45,6 +47,9 @@ class IndexReadiness:
         return await self.has_handled_events(max(deadline - time.monotonic(), self._timeout / 10))
 
     async def require_complete(self) -> None:
-        """For those who would otherwise call an instance missing that has just arrived."""
+        """Wait until the index is complete, or raise `Unavailable`.
+
+        Use this where an instance that has just arrived must never be reported as missing.
+        """
         if not await self.is_complete():
             raise Unavailable("The index is behind")

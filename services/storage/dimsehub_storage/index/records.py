@@ -1,4 +1,4 @@
-"""All that the index has on record about one instance."""
+"""The rows that the index has about one instance: its entry, versions, receipts and conflicts."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -17,13 +17,14 @@ from dimsehub_storage.tables import instances, series, stored_version_of, studie
 
 
 class Receipt(NamedTuple):
-    """One store of an instance: who sent it, to which AE title, and when."""
+    """One C-STORE of an instance: who sent it, to which AE title, and when."""
 
-    blob_key: str  # of the file that the store wrote, which is gone if it was a duplicate
+    blob_key: str  # the file that the C-STORE wrote; it is deleted if it was a duplicate
     sop_instance_uid: str
-    arrival: str  # starts the keys of the files that hold what was sent
-    position: int  # a later receipt has a higher one, whatever the clock did
-    is_announced: bool  # false if only the sweep has seen it, so its position is the clock's
+    arrival: str  # the key prefix of the files that have the data which was sent
+    position: int  # a later receipt has a higher position, even if the clock was set back
+    # false if only the sweep has seen it; its position then comes from the clock
+    is_announced: bool
     received_at: float
     calling_ae: str
     called_ae: str
@@ -34,33 +35,33 @@ class Version(NamedTuple):
 
     copy: Copy
     is_corrected: bool
-    note: str | None = None
+    note: str | None = None  # its rebuild note, as JSON
     discarded_at: float | None = None
 
 
 class Conflict(NamedTuple):
-    """A received copy that is hidden until a person decides about it."""
+    """A received copy that is hidden until a person resolves the conflict."""
 
     blob_key: str
     sop_instance_uid: str
-    conflict: str
+    conflict: str  # the conflict's ID
     cause: ConflictCause
-    hidden: Attributes
-    visible: Attributes
+    hidden: Attributes  # the patient and study of this copy
+    visible: Attributes  # those of the current version
     calling_ae: str
     received_at: float
 
 
 @dataclass(frozen=True)
 class IndexEntry:
-    """The row of an instance in the index."""
+    """An instance's row in the table `instances`, with its study."""
 
     blob_key: str
     uncorrected_key: str
     corrections: str
     rejected_from: str | None
     study_uid: str | None
-    # Any instance of the study can change these, so they do not count as a change of this one.
+    # Any instance of the study can change these, so they are left out when records are compared.
     study_attributes: Attributes | None = field(compare=False)
 
     @property
@@ -70,7 +71,11 @@ class IndexEntry:
 
 @dataclass
 class InstanceRecord:
-    """Two that are equal lead to the same decisions. The keys of its dictionaries are blob keys."""
+    """Everything that the index has about one instance.
+
+    The dictionaries' keys are blob keys. Equal records lead to the same decisions, so the indexer
+    compares them to detect other writers.
+    """
 
     entry: IndexEntry | None = None
     versions: dict[str, Version] = field(default_factory=dict)
@@ -86,17 +91,18 @@ _ENTRIES = sa.select(
 
 
 def read_records(uids: Collection[str], db: sa.Connection) -> dict[str, InstanceRecord]:
+    """Return the record of each instance. An unknown instance gets an empty record."""
     records: dict[str, InstanceRecord] = defaultdict(InstanceRecord)
 
-    def rows_of(table: sa.Table, wanted: Collection[str]) -> list[Any]:
-        return among(db, table.select(), table.c.sop_instance_uid, wanted)
+    def rows_of(table: sa.Table, instance_uids: Collection[str]) -> list[Any]:
+        return among(db, table.select(), table.c.sop_instance_uid, instance_uids)
 
     for row in rows_of(tables.receipts, uids):
         records[row.sop_instance_uid].receipts[row.blob_key] = Receipt(**row._mapping)
     for row in rows_of(tables.versions, uids):
         version = Version(stored_version_of(row), row.is_corrected, row.note, row.discarded_at)
         records[row.sop_instance_uid].versions[row.blob_key] = version
-    known = list(records)  # most instances are new, and cost no more queries
+    known = list(records)  # most instances are new, and need no further queries
     for row in rows_of(tables.conflicts, known):
         records[row.sop_instance_uid].conflicts[row.blob_key] = Conflict(**row._mapping)
     for row in among(db, _ENTRIES, instances.c.uid, known):

@@ -1,4 +1,4 @@
-"""How much has arrived in each minute."""
+"""Count the instances and bytes that arrive in each minute, for the console's chart."""
 
 import time
 from collections import defaultdict
@@ -13,25 +13,28 @@ from dimsehub.contracts.stored_version import Copy
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.tables import minutes
 
-_SHOWN_FOR = 3600
+_KEPT_SECONDS = 3600
 
 
 def record_arrivals(db: sa.Connection, arrived: Iterable[Copy]) -> None:
-    """Rows are added and never changed, so that replicas do not wait for each other."""
+    """Add rows for these arrivals. Rows are never updated, so replicas do not block each other."""
     sizes = defaultdict(list)
     for copy in arrived:
         sizes[time_of(copy.blob_key).timestamp() // 60 * 60].append(copy.size)
-    if rows := [{"time": at, "instances": len(s), "size": sum(s)} for at, s in sizes.items()]:
+    if rows := [
+        {"time": minute, "instances": len(minute_sizes), "size": sum(minute_sizes)}
+        for minute, minute_sizes in sizes.items()
+    ]:
         db.execute(minutes.insert(), rows)
 
 
 async def last_hour(tables: Tables, _: Nothing) -> AsyncGenerator[Minute]:
     sums = (sa.func.sum(column).label(column.name) for column in minutes.c["instances", "size"])
-    query = sa.select(minutes.c.time, *sums).where(minutes.c.time > time.time() - _SHOWN_FOR)
+    query = sa.select(minutes.c.time, *sums).where(minutes.c.time > time.time() - _KEPT_SECONDS)
     query = query.group_by(minutes.c.time).order_by(minutes.c.time)
     for row in await tables.read(lambda db: db.execute(query).all()):
         yield Minute.model_validate(row, from_attributes=True)
 
 
 def prune(db: sa.Connection) -> None:
-    db.execute(minutes.delete().where(minutes.c.time <= time.time() - _SHOWN_FOR))
+    db.execute(minutes.delete().where(minutes.c.time <= time.time() - _KEPT_SECONDS))

@@ -21,18 +21,38 @@ _INSTANCE_KEYWORDS = STORED_KEYS[Level.IMAGE] | {CHARACTER_SET}
 
 
 def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDecision]) -> None:
-    """Receipts, versions and conflicts."""
-    upsert(db, tables, receipts, [each._asdict() for d in decisions for each in d.receipts])
-    upsert(db, tables, versions, [_version_row(each) for d in decisions for each in d.versions])
+    """Write the receipts, versions and conflicts."""
+    upsert(
+        db,
+        tables,
+        receipts,
+        [each._asdict() for decision in decisions for each in decision.receipts],
+    )
+    upsert(
+        db,
+        tables,
+        versions,
+        [_version_row(each) for decision in decisions for each in decision.versions],
+    )
     if discarded := [key for decision in decisions for key in decision.discarded]:
-        these = versions.c.blob_key.in_(discarded)
-        db.execute(versions.update().where(these), {"discarded_at": time.time()})
+        is_discarded = versions.c.blob_key.in_(discarded)
+        db.execute(versions.update().where(is_discarded), {"discarded_at": time.time()})
     changed = [each for each in decisions if each.conflicts != each.record.conflicts]
     ended = [key for decision in changed for key in decision.record.conflicts]
-    moved = [h.copy.blob_key for d in decisions if d.change.moved_receipts for h in d.change.files]
+    moved = [
+        header.copy.blob_key
+        for decision in decisions
+        if decision.change.moved_receipts
+        for header in decision.change.files
+    ]
     if ended or moved:
         db.execute(conflicts.delete().where(conflicts.c.blob_key.in_([*ended, *moved])))
-    upsert(db, tables, conflicts, [c._asdict() for d in changed for c in d.conflicts.values()])
+    upsert(
+        db,
+        tables,
+        conflicts,
+        [conflict._asdict() for decision in changed for conflict in decision.conflicts.values()],
+    )
 
 
 def write_entries(
@@ -41,24 +61,28 @@ def write_entries(
     decisions: Sequence[IndexDecision],
     rebuilt: RebuiltRows | None,
 ) -> RebuiltRows:
-    """What queries find. Returns the patients, studies and series that it has written."""
+    """Write the rows that queries find. Return the patient, study and series rows written."""
     changed = [
         (decision, decision.current)
         for decision in decisions
         if decision.current and (decision.changes_entry or decision.change.needs_rewriting)
     ]
-    # Pipelined stores end in any order, but queries list instances as their stores began.
+    # Pipelined C-STOREs end in any order, but queries list instances in the order they began.
     changed.sort(key=lambda pair: pair[1].header.copy.blob_key)
     hierarchy = Hierarchy(db, tables, rebuilt)
-    filed = hierarchy.file(
+    series_rows = hierarchy.place(
         [current for _, current in changed if current.study_uid and not current.is_rejected],
         [decision.change.sop_instance_uid for decision, _ in changed if decision.record.entry],
     )
-    upsert(db, tables, instances, [_entry_row(current, filed) for _, current in changed], ["uid"])
+    upsert(
+        db, tables, instances, [_entry_row(current, series_rows) for _, current in changed], ["uid"]
+    )
     hierarchy.prune()
     files = [current.header.copy for _, current in changed]
-    if kinds := sorted({(each.sop_class_uid, each.transfer_syntax_uid) for each in files}):
-        db.execute(tables.insert(syntaxes).values(kinds).on_conflict_do_nothing())
+    if class_syntax_pairs := sorted(
+        {(each.sop_class_uid, each.transfer_syntax_uid) for each in files}
+    ):
+        db.execute(tables.insert(syntaxes).values(class_syntax_pairs).on_conflict_do_nothing())
     return hierarchy.written
 
 
@@ -70,14 +94,16 @@ def _version_row(version: Version) -> dict[str, Any]:
     }
 
 
-def _entry_row(current: CurrentVersion, filed: dict[str, int]) -> dict[str, Any]:
+def _entry_row(current: CurrentVersion, series_rows: dict[str, int]) -> dict[str, Any]:
     header = current.header
     return {
         "uid": header.copy.sop_instance_uid,
-        "series": filed.get(header.copy.sop_instance_uid),
+        "series": series_rows.get(header.copy.sop_instance_uid),
         "sop_class_uid": header.copy.sop_class_uid,
         "blob_key": header.copy.blob_key,
-        "attributes": {k: v for k, v in header.attributes.items() if k in _INSTANCE_KEYWORDS},
+        "attributes": {
+            k: value for k, value in header.attributes.items() if k in _INSTANCE_KEYWORDS
+        },
         "uncorrected_key": current.uncorrected.copy.blob_key if current.corrections else None,
         "corrections": current.corrections or None,
         "rejected_from": current.study_uid if current.is_rejected else None,
@@ -87,14 +113,17 @@ def _entry_row(current: CurrentVersion, filed: dict[str, int]) -> dict[str, Any]
 def indexed_events(
     decisions: Sequence[IndexDecision], *, is_rebuilt: bool, is_routed: bool
 ) -> list[InstanceIndexed]:
-    """One for each file that queries now find, and did not find before."""
+    """Return an event for each file that queries now find, and did not find before."""
     events = []
     for decision in decisions:
-        current, entry = decision.current, decision.record.entry
+        current = decision.current
+        entry = decision.record.entry
         replaces = entry.blob_key if entry else None
         if not current or current.is_rejected or current.header.copy.blob_key == replaces:
             continue
-        header, study, latest = current.header, current.study_uid, decision.current_receipts[-1]
+        header = current.header
+        study = current.study_uid
+        latest = decision.current_receipts[-1]
         event = InstanceIndexed(
             correlation_id=study or header.copy.sop_instance_uid,
             instance=header.copy,

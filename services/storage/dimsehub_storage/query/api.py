@@ -1,4 +1,4 @@
-"""The calls that read the index for C-FIND and for retrieves. Each first waits for the index."""
+"""The calls that read the index for C-FIND, C-MOVE and C-GET."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -13,23 +13,29 @@ from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
 from dimsehub_storage.query.search import FindSearch
 from dimsehub_storage.tables import syntaxes
 
-_LOCATED_PAGE = 1000
+_PAGE_SIZE = 1000
 
 
 class QueryApi:
-    """A response from an index that is still behind says so."""
+    """Handles the query calls.
+
+    Each call first waits until the index has every acknowledged instance. If that takes too long, a
+    search responds anyway and says that the index is behind.
+    """
 
     def __init__(
         self, tables: Tables, index: IndexReadiness, unknown_matches: frozenset[str]
     ) -> None:
-        self._tables, self._index, self._unknown_matches = tables, index, unknown_matches
+        self._tables = tables
+        self._index = index
+        self._unknown_matches = unknown_matches
 
     def handlers(self) -> Handlers:
         return (
             calls.FIND.handled_by(self._find)
             | calls.LOCATE.handled_by(self._locate)
-            | calls.HELD.handled_by(self._held)
-            | calls.HOLDINGS.handled_by(self._holdings)
+            | calls.HELD.handled_by(self._stored_syntaxes)
+            | calls.HOLDINGS.handled_by(self._study_contents)
         )
 
     async def _find(self, query: Query) -> AsyncGenerator[Matches]:
@@ -45,15 +51,16 @@ class QueryApi:
         check_retrieve(query)
         is_behind = not await self._index.is_complete()
         found = await self._tables.read(partial(locate, query))
-        for start in range(0, len(found) or 1, _LOCATED_PAGE):
-            yield Located(instances=found[start : start + _LOCATED_PAGE], index_is_behind=is_behind)
+        # An empty result is still one page, which says whether the index is behind.
+        for start in range(0, len(found) or 1, _PAGE_SIZE):
+            yield Located(instances=found[start : start + _PAGE_SIZE], index_is_behind=is_behind)
 
-    async def _held(self, _: Nothing) -> AsyncGenerator[Held]:
-        await self._index.is_complete()
+    async def _stored_syntaxes(self, _: Nothing) -> AsyncGenerator[Held]:
+        await self._index.is_complete()  # waits, but responds even if the index is behind
         for row in await self._tables.read(lambda db: db.execute(syntaxes.select()).all()):
             yield Held.model_validate(row, from_attributes=True)
 
-    async def _holdings(self, wanted: calls.Wanted) -> AsyncGenerator[calls.Holding]:
+    async def _study_contents(self, request: calls.Wanted) -> AsyncGenerator[calls.Holding]:
         await self._index.require_complete()
-        for holding in await self._tables.read(partial(study_contents, wanted)):
-            yield holding
+        for contents in await self._tables.read(partial(study_contents, request)):
+            yield contents

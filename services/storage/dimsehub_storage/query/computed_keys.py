@@ -1,4 +1,4 @@
-"""The keys that are counted or collected from the rows below an entity (PS3.4 Table C.3-1)."""
+"""Compute the query keys that count or collect the rows below an entity (PS3.4 Table C.3-1)."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from dimsehub_storage.tables import instances, series, studies
 
 _INSTANCES_OF_STUDY = series.join(instances)
-# The column that names the entity, and the rows to count.
+# For each key: the column with the entity's row ID, and the rows to count.
 _COUNTED = {
     "NumberOfPatientRelatedStudies": (studies.c.patient, studies),
     "NumberOfPatientRelatedSeries": (studies.c.patient, studies.join(series)),
@@ -19,6 +19,7 @@ _COUNTED = {
     "NumberOfStudyRelatedInstances": (series.c.study, _INSTANCES_OF_STUDY),
     "NumberOfSeriesRelatedInstances": (instances.c.series, instances),
 }
+# For each key of a study: the column whose distinct values it lists, and where that column is.
 _COLLECTED = {
     "ModalitiesInStudy": (series.c.modality, series),
     "SOPClassesInStudy": (instances.c.sop_class_uid, _INSTANCES_OF_STUDY),
@@ -26,20 +27,20 @@ _COLLECTED = {
 
 
 def compute_key(db: sa.Connection, keyword: str, ids: Collection[int]) -> dict[int, str]:
-    """The key's value for each of these rows of its level."""
+    """Return the key's value for each of these row IDs of the key's level."""
     values = defaultdict(list)
-    for owner, value in db.execute(_pairs(keyword), {"ids": [*ids]}).all():
-        values[owner].append(str(value))
-    return {owner: "\\".join(sorted(found)) for owner, found in values.items()}
+    for entity, value in db.execute(_entity_and_value_query(keyword), {"ids": [*ids]}).all():
+        values[entity].append(str(value))
+    return {entity: "\\".join(sorted(found)) for entity, found in values.items()}
 
 
 @cache
-def _pairs(keyword: str) -> sa.Select[int, Any]:
+def _entity_and_value_query(keyword: str) -> sa.Select[int, Any]:
     ids: sa.BindParameter[Any] = sa.bindparam("ids")
     if keyword in _COUNTED:
-        owner, rows = _COUNTED[keyword]
-        counts = sa.select(owner, sa.func.count()).select_from(rows)
-        return counts.where(owner.in_(ids)).group_by(owner)
+        entity, rows = _COUNTED[keyword]
+        counts = sa.select(entity, sa.func.count()).select_from(rows)
+        return counts.where(entity.in_(ids)).group_by(entity)
     column, rows = _COLLECTED[keyword]
     pairs = sa.select(series.c.study, column).select_from(rows).distinct()
     return pairs.where(series.c.study.in_(ids), column != "")

@@ -1,4 +1,4 @@
-"""Studies as exams: found by a few typed letters, with where their instances came from and went."""
+"""The console's exam search, and the transfers of a study to and from peers."""
 
 from collections import Counter, defaultdict
 from collections.abc import AsyncGenerator, Iterable, Iterator
@@ -12,7 +12,7 @@ from dimsehub.archive.blob_names import arrival_in, time_of
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import exams as calls
 from dimsehub.contracts.calls.exams import Exam, ExamFilter
-from dimsehub.contracts.calls.forwarding import OfStudy
+from dimsehub.contracts.calls.forwarding import DeliveryState, OfStudy
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, typed_words
 from dimsehub.platform.ports.tables import Tables
@@ -31,12 +31,15 @@ from dimsehub_storage.tables import (
     versions,
 )
 
-Finder = sa.Select[Any] | sa.CompoundSelect[Any]
-F = TypeVar("F", bound=Finder)
+# A query for row IDs that a database index can serve.
+_IndexQuery = sa.Select[Any] | sa.CompoundSelect[Any]
+QueryT = TypeVar("QueryT", bound=_IndexQuery)
 
-_FEW = 3000
-_IDS = sa.select(studies.c.id)
-_SHOWN = {
+_MAX_SELECTIVE_ROWS = (
+    3000  # a criterion that matches more rows than this is not used to drive the search
+)
+_STUDY_IDS = sa.select(studies.c.id)
+_EXAM_KEYWORDS = {
     "patient_id": "PatientID",
     "issuer": "IssuerOfPatientID",
     "patient_name": "PatientName",
@@ -44,131 +47,166 @@ _SHOWN = {
     "accession_number": "AccessionNumber",
     "description": "StudyDescription",
 }
-_HELD = series.join(instances)
+_SERIES_INSTANCES = series.join(instances)
 
 
 def handlers(tables: Tables) -> Handlers:
-    async def stored(wanted: ExamFilter) -> AsyncGenerator[Exam]:
-        for exam in await tables.read(lambda db: _exams(db, _latest(db, wanted))):
+    async def stored_exams(request: ExamFilter) -> AsyncGenerator[Exam]:
+        for exam in await tables.read(lambda db: _exams(db, _latest_study_ids(db, request))):
             yield exam
 
-    async def movements(wanted: OfStudy) -> AsyncGenerator[calls.Movements]:
-        yield await tables.read(partial(_movements, wanted.study, wanted.patient_id))
+    async def movements(request: OfStudy) -> AsyncGenerator[calls.Movements]:
+        yield await tables.read(partial(_transfers, request.study, request.patient_id))
 
-    return calls.STORED.handled_by(stored) | calls.MOVEMENTS.handled_by(movements)
+    return calls.STORED.handled_by(stored_exams) | calls.MOVEMENTS.handled_by(movements)
 
 
-def _latest(db: sa.Connection, wanted: ExamFilter) -> list[int]:
-    """The rarest condition is followed from its index, if few studies meet it. Where many meet
-    each, the latest studies are gone through until there are enough."""
-    choices, day = list(_choices(db, wanted)), studies.c.date.expression
-    query = sa.select(studies.c.id).where(*(test for _, test in choices)).limit(wanted.limit)
-    finders = (finder for finder, _ in choices if finder is not None)
-    if (rarest := _rarest(db, finders)) is not None:
-        query, day = query.where(studies.c.id.in_(rarest)), day + ""  # which has no index
-    if wanted.since or wanted.until:  # from the last of those days, however long ago
-        query = query.where(on_days(day, wanted.since, wanted.until)).order_by(day.desc())
+def _latest_study_ids(db: sa.Connection, request: ExamFilter) -> list[int]:
+    """Return the row IDs of the latest studies that match the filter.
+
+    If one criterion matches few studies, its database index drives the search. If each matches
+    many, the latest studies are scanned until there are enough.
+    """
+    criteria = list(_criteria(db, request))
+    query = sa.select(studies.c.id).where(*(test for _, test in criteria)).limit(request.limit)
+    day = studies.c.date.expression
+    best = _most_selective(db, (index for index, _ in criteria if index is not None))
+    if best is not None:
+        query = query.where(studies.c.id.in_(best))
+        day = day + ""  # stops the database from using the index on the date instead
+    if request.since or request.until:
+        # Scan back from the last day of the range, however long ago that is.
+        query = query.where(on_days(day, request.since, request.until)).order_by(day.desc())
     return list(db.scalars(query.order_by(studies.c.id.desc())))
 
 
-def _rarest(db: sa.Connection, finders: Iterable[F]) -> F | None:
-    """None if each finds many."""
-    fewest, rarest = _FEW, None
-    for finder in finders:
-        found = sa.select(sa.func.count()).select_from(finder.limit(fewest).subquery())
+def _most_selective(db: sa.Connection, index_queries: Iterable[QueryT]) -> QueryT | None:
+    """Return the query that finds the fewest rows, or None if each finds many."""
+    fewest = _MAX_SELECTIVE_ROWS
+    best = None
+    for index_query in index_queries:
+        found = sa.select(sa.func.count()).select_from(index_query.limit(fewest).subquery())
         if (count := db.scalar(found) or 0) < fewest:
-            fewest, rarest = count, finder
-    return rarest
+            fewest = count
+            best = index_query
+    return best
 
 
-def _choices(db: sa.Connection, wanted: ExamFilter) -> Iterator[tuple[Finder | None, Condition]]:
-    """Each condition twice: as a query that uses an index, and as a test of one study."""
-    if wanted.studies is not None:
-        named = studies.c.uid.in_(wanted.studies)
-        yield _IDS.where(named), named
-    if wanted.accession_numbers is not None:
-        numbers = [each.replace("\0", "") for each in wanted.accession_numbers]
+def _criteria(
+    db: sa.Connection, request: ExamFilter
+) -> Iterator[tuple[_IndexQuery | None, Condition]]:
+    """Yield each criterion in two forms: a query that uses an index, and a test of one study."""
+    if request.studies is not None:
+        named = studies.c.uid.in_(request.studies)
+        yield _STUDY_IDS.where(named), named
+    if request.accession_numbers is not None:
+        numbers = [each.replace("\0", "") for each in request.accession_numbers]
         numbered = studies.c.accession_number.in_(numbers)
-        yield _IDS.where(numbered), numbered
-    if typed := wanted.text.replace("\0", "").strip():
-        yield _by_text(db, typed)
-    if modality := wanted.modality.replace("\0", "").strip().upper():
-        has = sa.exists().where(series.c.study == studies.c.id, series.c.modality + "" == modality)
-        yield sa.select(series.c.study).filter_by(modality=modality), has
+        yield _STUDY_IDS.where(numbered), numbered
+    if search_text := request.text.replace("\0", "").strip():
+        yield _text_criterion(db, search_text)
+    if modality := request.modality.replace("\0", "").strip().upper():
+        has_modality = sa.exists().where(
+            series.c.study == studies.c.id, series.c.modality + "" == modality
+        )
+        yield sa.select(series.c.study).filter_by(modality=modality), has_modality
 
 
-def _by_text(db: sa.Connection, typed: str) -> tuple[Finder | None, Condition]:
-    spellings, words = dict.fromkeys((typed, typed.upper())), typed_words(typed)
+def _text_criterion(db: sa.Connection, search_text: str) -> tuple[_IndexQuery | None, Condition]:
+    """Match the start of a Patient ID, an accession number or a name's words, or a study UID."""
+    spellings = dict.fromkeys((search_text, search_text.upper()))
+    words = typed_words(search_text)
     by_id = [starts_with(patients.c.patient_id, each) for each in spellings]
     numbers = [starts_with(studies.c.accession_number, each) for each in spellings]
-    numbers.append(studies.c.uid == typed)
-    is_named = sa.and_(
-        sa.literal(bool(words)), *(patients.c.name_words.contains(f" {w}") for w in words)
+    numbers.append(studies.c.uid == search_text)
+    matches_name = sa.and_(
+        sa.literal(bool(words)), *(patients.c.name_words.contains(f" {word}") for word in words)
     )
-    theirs = sa.exists().where(patients.c.id == studies.c.patient, sa.or_(is_named, *by_id))
-    test = sa.or_(*numbers, theirs)
-    finders = [*map(_IDS.join(patients).where, by_id), *map(_IDS.where, numbers)]
+    matches_patient = sa.exists().where(
+        patients.c.id == studies.c.patient, sa.or_(matches_name, *by_id)
+    )
+    test = sa.or_(*numbers, matches_patient)
+    index_queries = [*map(_STUDY_IDS.join(patients).where, by_id), *map(_STUDY_IDS.where, numbers)]
     if words:
-        if (people := _having(db, words)) is None:
+        if (patient_ids := _patients_with_words(db, words)) is None:
             return None, test
-        finders.append(_IDS.where(studies.c.patient.in_(people)))
-    return sa.union_all(*finders), test
+        index_queries.append(_STUDY_IDS.where(studies.c.patient.in_(patient_ids)))
+    return sa.union_all(*index_queries), test
 
 
-def _having(db: sa.Connection, words: list[str]) -> Finder | None:
-    """The patients in whose name each of these starts a word. None if each is common."""
-    own, other = patient_words.c, patient_words.alias().c
-    finders = {sa.select(own.patient).where(starts_with(own.word, word)): word for word in words}
-    if (rarest := _rarest(db, finders)) is None:
+def _patients_with_words(db: sa.Connection, words: list[str]) -> _IndexQuery | None:
+    """Return a query for the patients whose names have a word that starts with each of `words`.
+
+    Return None if all the words are too common to narrow the search.
+    """
+    own = patient_words.c
+    other = patient_words.alias().c
+    index_queries = {
+        sa.select(own.patient).where(starts_with(own.word, word)): word for word in words
+    }
+    if (best := _most_selective(db, index_queries)) is None:
         return None
-    tests = (starts_with(other.word, word) for word in words if word != finders[rarest])
-    return rarest.where(*(sa.exists().where(other.patient == own.patient, t) for t in tests))
+    tests = (starts_with(other.word, word) for word in words if word != index_queries[best])
+    return best.where(*(sa.exists().where(other.patient == own.patient, test) for test in tests))
 
 
 def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
     rows = {row.id: row for row in db.execute(studies.select().where(studies.c.id.in_(ids)))}
-    modalities, theirs = compute_key(db, "ModalitiesInStudy", ids), series.c.study.in_(ids)
-    held = sa.select(series.c.study, sa.func.count(), sa.func.max(instances.c.blob_key))
-    held = held.select_from(_HELD).where(theirs).group_by(series.c.study)
-    counts = {study: (count, key) for study, count, key in db.execute(held)}
-    sent = sa.select(series.c.study, *custody.c["peer", "state"]).distinct()
-    sent = sent.select_from(_HELD.join(custody, OF_CURRENT_VERSION)).where(theirs)
-    outdated = _HELD.join(custody, custody.c.sop_instance_uid == instances.c.uid)
-    stale = sa.select(
-        series.c.study, custody.c.peer, sa.literal("outdated").label("state")
-    ).distinct()
-    states = [
-        *db.execute(sent),
-        *db.execute(stale.select_from(outdated).where(theirs, IS_OUTDATED)),
+    modalities = compute_key(db, "ModalitiesInStudy", ids)
+    totals = sa.select(series.c.study, sa.func.count(), sa.func.max(instances.c.blob_key))
+    totals = totals.select_from(_SERIES_INSTANCES).where(series.c.study.in_(ids))
+    counts = {
+        study: (count, key) for study, count, key in db.execute(totals.group_by(series.c.study))
+    }
+    peer_states = _peer_states(db, ids)
+    exams = []
+    for study_id in ids:
+        if study_id in rows and study_id in counts:
+            row = rows[study_id]
+            instance_count, latest_blob_key = counts[study_id]
+            exam = Exam(
+                **_exam_fields(row.attributes),
+                study=row.uid,
+                date=row.date,
+                modalities=[*filter(None, modalities.get(study_id, "").split("\\"))],
+                changed=time_of(latest_blob_key),
+                instances=instance_count,
+                peers=dict(sorted(peer_states[study_id].items())),
+            )
+            exams.append(exam)
+    return exams
+
+
+def _peer_states(db: sa.Connection, ids: list[int]) -> dict[int, dict[str, DeliveryState]]:
+    """Return each study's state at each peer: that of its instance which is furthest behind."""
+    is_listed = series.c.study.in_(ids)
+    current = sa.select(series.c.study, *custody.c["peer", "state"]).distinct()
+    current = current.select_from(_SERIES_INSTANCES.join(custody, OF_CURRENT_VERSION))
+    any_version = _SERIES_INSTANCES.join(custody, custody.c.sop_instance_uid == instances.c.uid)
+    outdated = sa.select(series.c.study, custody.c.peer, sa.literal("outdated").label("state"))
+    outdated = outdated.distinct().select_from(any_version)
+    rows = [
+        *db.execute(current.where(is_listed)),
+        *db.execute(outdated.where(is_listed, IS_OUTDATED)),
     ]
-    peers: dict[int, dict[str, Any]] = defaultdict(dict)
-    for each in sorted(states, key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
-        peers[each.study].setdefault(each.peer, each.state)
-    return [
-        Exam(
-            **_shown(row.attributes),
-            study=row.uid,
-            date=row.date,
-            modalities=[*filter(None, modalities.get(row.id, "").split("\\"))],
-            changed=time_of(counts[row.id][1]),
-            instances=counts[row.id][0],
-            peers=dict(sorted(peers[row.id].items())),
-        )
-        for row in (rows[each] for each in ids if each in rows and each in counts)
-    ]
+    states: dict[int, dict[str, DeliveryState]] = defaultdict(dict)
+    for row in sorted(rows, key=lambda row: FURTHEST_BEHIND_FIRST.index(row.state)):
+        states[row.study].setdefault(row.peer, row.state)
+    return states
 
 
-def _shown(study: Attributes) -> dict[str, Any]:
-    return {name: text(study, keyword) for name, keyword in _SHOWN.items()}
+def _exam_fields(study: Attributes) -> dict[str, Any]:
+    return {name: text(study, keyword) for name, keyword in _EXAM_KEYWORDS.items()}
 
 
-def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.Movements:
-    is_wanted = studies.c.id.in_(study_row_ids(db, study, patient_id))
-    held = studies.join(series).join(instances)
-    went = sa.select(*custody.c["peer", "job", "state", "reason"]).where(is_wanted)
-    went = went.where(custody.c.job != "")  # what came from a peer is among the arrivals
+def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.Movements:
+    is_in_study = studies.c.id.in_(study_row_ids(db, study, patient_id))
+    study_instances = studies.join(series).join(instances)
+    outbound = sa.select(*custody.c["peer", "job", "state", "reason"]).where(is_in_study)
+    # A record with no job is of an instance that came from the peer, which is an inbound transfer.
+    outbound = outbound.where(custody.c.job != "")
     by_job = defaultdict(list)
-    for row in db.execute(went.select_from(held.join(custody, OF_CURRENT_VERSION))):
+    for row in db.execute(outbound.select_from(study_instances.join(custody, OF_CURRENT_VERSION))):
         by_job[row.peer, row.job].append(row)
     departures = [
         calls.Departure(
@@ -181,34 +219,37 @@ def _movements(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
     ]
     rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
     return calls.Movements(
-        arrivals=_arrivals(is_wanted, db),
+        arrivals=_inbound_transfers(is_in_study, db),
         departures=departures,
         rejected=rejected or 0,
         outdated=outdated_summaries(study, patient_id, db),
     )
 
 
-def _arrivals(is_wanted: Condition, db: sa.Connection) -> list[calls.Arrival]:
-    """Who has sent the current versions. An instance counts once for each sender."""
-    held = (
+def _inbound_transfers(is_in_study: Condition, db: sa.Connection) -> list[calls.Arrival]:
+    """Return who sent the current versions. An instance counts once for each of its senders."""
+    study_instances = (
         studies.join(series)
         .join(instances)
         .join(versions, versions.c.blob_key == instances.c.blob_key)
     )
-    stores = sa.select(receipts, instances.c.blob_key.label("current_key"), versions.c.size)
-    stores = stores.select_from(held.join(receipts, receipts.c.sop_instance_uid == instances.c.uid))
+    receipt_query = sa.select(receipts, instances.c.blob_key.label("current_key"), versions.c.size)
+    receipt_query = receipt_query.select_from(
+        study_instances.join(receipts, receipts.c.sop_instance_uid == instances.c.uid)
+    )
     by_sender = defaultdict(list)
-    for row in db.execute(stores.where(is_wanted)):
+    for row in db.execute(receipt_query.where(is_in_study)):
         if row.arrival == arrival_in(row.current_key):
             by_sender[row.calling_ae].append(row)
-    return [
-        calls.Arrival(
+    transfers = []
+    for sender, rows in sorted(by_sender.items()):
+        sizes = {row.sop_instance_uid: row.size for row in rows}
+        transfer = calls.Arrival(
             calling_ae=sender,
             instances=len(sizes),
             size=sum(sizes.values()),
             first=datetime.fromtimestamp(min(row.received_at for row in rows), UTC),
             last=datetime.fromtimestamp(max(row.received_at for row in rows), UTC),
         )
-        for sender, rows in sorted(by_sender.items())
-        for sizes in [{row.sop_instance_uid: row.size for row in rows}]
-    ]
+        transfers.append(transfer)
+    return transfers

@@ -1,4 +1,4 @@
-"""Instances by their unique keys (PS3.4 C.4.2.1.4.1), and studies by their accession number."""
+"""Look up instances by unique keys (PS3.4 C.4.2.1.4.1), and studies by accession number."""
 
 import sqlalchemy as sa
 
@@ -21,9 +21,10 @@ from dimsehub_storage.tables import (
     versions,
 )
 
-_ACCESSION, _ISSUER = "AccessionNumber", "IssuerOfAccessionNumberSequence"
-# Outer joins, so that an object with no patient can be had by its own UID.
-_ROWS = (
+_ACCESSION = "AccessionNumber"
+_ISSUER = "IssuerOfAccessionNumberSequence"
+# Outer joins, so that an object with no patient can be retrieved by its own UID.
+_CURRENT_VERSIONS = (
     instances.join(versions, versions.c.blob_key == instances.c.blob_key)
     .outerjoin(series)
     .outerjoin(studies)
@@ -31,6 +32,7 @@ _ROWS = (
 
 
 def check_retrieve(query: Query) -> None:
+    """Raise `UsageError` unless the identifier names exactly what is to be retrieved."""
     keyword = _ACCESSION if _is_by_accession(query) else query.level.unique_key
     key = text(query.keys, keyword)
     if is_universal(key) or has_wildcard(key):
@@ -38,42 +40,50 @@ def check_retrieve(query: Query) -> None:
 
 
 def locate(query: Query, db: sa.Connection) -> list[Copy]:
-    *above, own = query.level.lineage
-    named = [level for level in above if not is_universal(text(query.keys, level.unique_key))]
-    within = [_condition(db, level, query.keys) for level in named]
+    """Return the current versions that a C-MOVE or C-GET identifier names, series by series."""
+    *above, level = query.level.lineage
+    given_levels = [
+        parent for parent in above if not is_universal(text(query.keys, parent.unique_key))
+    ]
+    parent_conditions = [_unique_key_condition(db, parent, query.keys) for parent in given_levels]
     selection = (
         sa.select(versions, instances.c.id, instances.c.series, series.c.study)
-        .select_from(_ROWS)
-        .where(instances.c.rejected_from.is_(None), *within)
+        .select_from(_CURRENT_VERSIONS)
+        .where(instances.c.rejected_from.is_(None), *parent_conditions)
     )
-    if own is Level.PATIENT:
-        rows = list(db.execute(selection.where(_condition(db, own, query.keys))))
+    if level is Level.PATIENT:
+        rows = list(db.execute(selection.where(_unique_key_condition(db, level, query.keys))))
     elif _is_by_accession(query):
-        rows = among(db, selection, studies.c.id, _studies_by_accession(db, query.keys, within))
+        rows = among(
+            db, selection, studies.c.id, _studies_by_accession(db, query.keys, parent_conditions)
+        )
     else:
-        uids = values_of(own.unique_key, text(query.keys, own.unique_key))
-        rows = among(db, selection, UID_COLUMNS[own.unique_key], uids)
+        uids = values_of(level.unique_key, text(query.keys, level.unique_key))
+        rows = among(db, selection, UID_COLUMNS[level.unique_key], uids)
     if query.patient_id is not None:
         each_study = sa.select(*studies.c["id", "attributes"])
         found = among(db, each_study, studies.c.id, {row.study for row in rows} - {None})
-        theirs = {row.id for row in found if has_patient_id(row.attributes, query.patient_id)}
-        rows = [row for row in rows if row.study in theirs]
+        patients_studies = {
+            row.id for row in found if has_patient_id(row.attributes, query.patient_id)
+        }
+        rows = [row for row in rows if row.study in patients_studies]
     return [
         stored_version_of(row) for row in sorted(rows, key=lambda row: (row.series or 0, row.id))
     ]
 
 
-def study_contents(wanted: Wanted, db: sa.Connection) -> list[Holding]:
+def study_contents(request: Wanted, db: sa.Connection) -> list[Holding]:
+    """Return the studies that have the given UIDs or instances, with all their instance UIDs."""
     of_instances = sa.select(series.c.study).join(instances).distinct()
-    rows = among(db, of_instances, instances.c.uid, wanted.instances)
-    rows += among(db, sa.select(studies.c.id), studies.c.uid, wanted.studies)
+    rows = among(db, of_instances, instances.c.uid, request.instances)
+    rows += among(db, sa.select(studies.c.id), studies.c.uid, request.studies)
     ids = [row[0] for row in rows]
     found = {
         row.id: Holding(study=row.attributes, instances=[])
         for row in among(db, sa.select(*studies.c["id", "attributes"]), studies.c.id, ids)
     }
-    held = sa.select(series.c.study, instances.c.uid).join_from(series, instances)
-    for study, uid in among(db, held, series.c.study, found):
+    members = sa.select(series.c.study, instances.c.uid).join_from(series, instances)
+    for study, uid in among(db, members, series.c.study, found):
         found[study].instances.append(uid)
     return list(found.values())
 
@@ -84,15 +94,20 @@ def _is_by_accession(query: Query) -> bool:
 
 
 def _studies_by_accession(
-    db: sa.Connection, keys: Attributes, within: list[Condition]
+    db: sa.Connection, keys: Attributes, parent_conditions: list[Condition]
 ) -> list[int]:
-    """An accession number is unique only at its issuer, so it may name two patients' studies."""
-    same = studies.c.accession_number == first_value(keys, _ACCESSION)
-    named = sa.select(*studies.c["id", "patient", "attributes"]).where(same, *within)
+    """Return the row IDs of the studies with the accession number, which must be one patient's.
+
+    An accession number is unique only within its issuer, so two patients may share it.
+    """
+    has_number = studies.c.accession_number == first_value(keys, _ACCESSION)
+    query = sa.select(*studies.c["id", "patient", "attributes"]).where(
+        has_number, *parent_conditions
+    )
     issuer = first(keys, _ISSUER)
     found = [
         row
-        for row in db.execute(named)
+        for row in db.execute(query)
         if text(row.attributes, _ACCESSION) == text(keys, _ACCESSION)
         and all(value in ("", first(row.attributes, _ISSUER).get(k)) for k, value in issuer.items())
     ]
@@ -102,18 +117,18 @@ def _studies_by_accession(
 
 
 def study_row_ids(db: sa.Connection, study_uid: str, patient_id: str | None) -> list[int]:
-    """There is one for each patient who has the UID, unless the Patient ID picks one."""
+    """Return the row IDs of a study UID: one for each patient, unless `patient_id` selects one."""
     found = db.execute(sa.select(*studies.c["id", "attributes"]).filter_by(uid=study_uid))
     return [row.id for row in found if has_patient_id(row.attributes, patient_id)]
 
 
-def _condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:
+def _unique_key_condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:
     if level is not Level.PATIENT:
         return UID_COLUMNS[level.unique_key].in_(
             values_of(level.unique_key, text(keys, level.unique_key))
         )
     same_id = patients.c.patient_id == first_value(keys, "PatientID")
-    people = [
+    patient_rows = [
         row.id
         for row in db.execute(sa.select(patients.c.id, patients.c.attributes).where(same_id))
         if all(
@@ -121,4 +136,4 @@ def _condition(db: sa.Connection, level: Level, keys: Attributes) -> Condition:
             for keyword in ("PatientID", "IssuerOfPatientID")
         )
     ]
-    return studies.c.patient.in_(people)
+    return studies.c.patient.in_(patient_rows)

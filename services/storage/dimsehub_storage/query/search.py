@@ -1,4 +1,4 @@
-"""Answer a query: SQL finds the candidates, and the matcher decides, a page at a time."""
+"""Run a C-FIND query. SQL selects the candidates, and the matcher tests them page by page."""
 
 from array import array
 from collections.abc import AsyncGenerator, Sequence
@@ -24,10 +24,15 @@ from dimsehub_storage.tables import BY_LEVEL, joined_to_level
 
 _Match = tuple[Attributes, Subject]
 
-_PAGE = 250
+_PAGE_SIZE = 250
 
 
 class FindSearch:
+    """One C-FIND query against the index.
+
+    `unknown_matches` has the keys that match an entity which has no value for them.
+    """
+
     def __init__(self, query: Query, unknown_matches: frozenset[str]) -> None:
         supported = supported_at(query.level)
         keys = {keyword: key for keyword, key in query.keys.items() if keyword in supported}
@@ -36,21 +41,27 @@ class FindSearch:
         except BadKey as error:
             raise UsageError(str(error)) from None
         except KeyError:
-            raise UsageError("A sequence key holds something that is no DICOM keyword") from None
+            raise UsageError("A sequence key contains an unknown attribute") from None
         self._conditions = list(sql_filters.conditions(keys, query.options, unknown_matches))
-        self._level, self._patient_id = query.level, query.patient_id
+        self._level = query.level
+        self._patient_id = query.patient_id
         self._computed = {
             level: COMPUTED_KEYS[level] & keys.keys() for level in query.level.lineage
         }
         self._unsupported = sorted(query.keys.keys() - supported)
 
     async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
-        """Only row numbers are held between pages, so a slow reader ties up no connection."""
-        (ids, found), count = await tables.read(self._beginning), 0
-        for start in range(0, len(ids), _PAGE):
+        """Yield the matches in pages.
+
+        Only row IDs are kept between pages, so a slow reader does not hold a database connection.
+        """
+        ids, found = await tables.read(self._candidates_and_first_page)
+        count = 0
+        for start in range(0, len(ids), _PAGE_SIZE):
             if start:
-                found = await tables.read(partial(self._matches, ids[start : start + _PAGE]))
-            if (count := count + len(found)) > LIMITS.query_results:
+                found = await tables.read(partial(self._matches, ids[start : start + _PAGE_SIZE]))
+            count += len(found)
+            if count > LIMITS.query_results:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
             yield Matches.model_construct(
                 matches=[match for match, _ in found],
@@ -58,16 +69,17 @@ class FindSearch:
                 subjects=list(dict.fromkeys(subject for _, subject in found)),
             )
 
-    def _beginning(self, db: sa.Connection) -> tuple[Sequence[int], list[_Match]]:
-        """Every candidate, and the first page."""
-        found = db.scalars(_candidates(self._level).where(*self._conditions)).all()
-        # A device that cuts the list short wants the latest studies; the rest reads as it came.
+    def _candidates_and_first_page(self, db: sa.Connection) -> tuple[Sequence[int], list[_Match]]:
+        found = db.scalars(_candidate_query(self._level).where(*self._conditions)).all()
+        # Patients and studies come newest first, because some devices cut the list short. Series
+        # and instances come in the order of their arrival.
         ids = array("q", sorted(found, reverse=self._level in (Level.PATIENT, Level.STUDY)))
-        return ids, self._matches(ids[:_PAGE], db) if ids else []
+        return ids, self._matches(ids[:_PAGE_SIZE], db) if ids else []
 
     def _matches(self, ids: Sequence[int], db: sa.Connection) -> list[_Match]:
         levels = self._level.lineage
-        found = db.execute(_page(self._level), {"ids": list(ids)}).all()
+        found = db.execute(_page_query(self._level), {"ids": list(ids)}).all()
+        # Each row has the ID of each level, from the patient down, and then their attributes.
         by_id = {row[len(levels) - 1]: row for row in found}
         rows = [by_id[row_id] for row_id in ids if row_id in by_id]
         entities: list[Attributes] = [reduce(or_, row[len(levels) :]) for row in rows]
@@ -86,16 +98,17 @@ class FindSearch:
         ]
 
 
-# Building a statement takes longer than SQLite takes to answer it.
+# These are cached, because building a statement takes longer than SQLite takes to run it.
 @cache
-def _candidates(level: Level) -> sa.Select[Any]:
+def _candidate_query(level: Level) -> sa.Select[Any]:
     return sa.select(BY_LEVEL[level].c.id).select_from(joined_to_level(level))
 
 
 @cache
-def _page(level: Level) -> sa.Select[*tuple[Any, ...]]:
+def _page_query(level: Level) -> sa.Select[*tuple[Any, ...]]:
     levels = level.lineage
-    # A study has its patient's attributes as its own instances gave them.
+    # Below the patient level, the patient's attributes come from the study's row, which has them as
+    # that study's instances gave them.
     sources = [BY_LEVEL[each].c.attributes for each in levels[1:] or levels]
     page = sa.select(*(BY_LEVEL[each].c.id for each in levels), *sources)
     return page.select_from(joined_to_level(level)).where(

@@ -1,4 +1,4 @@
-"""The index's own columns, and which of them narrows a search by each key."""
+"""The search columns of the index, and the SQL conditions that narrow a query by them."""
 
 from collections.abc import Container, Iterator
 from typing import Any
@@ -21,8 +21,8 @@ from dimsehub.dicom.query.narrowing import (
 )
 from dimsehub_storage.tables import instances, patients, series, studies
 
-_LONGEST_LIST = 5000  # a statement takes only so many parameters
-_LONGEST_WORD = 128
+_MAX_UID_LIST = 5000  # a statement accepts only a limited number of parameters
+_MAX_WORD_LENGTH = 128
 _TEXT_COLUMNS = {
     "PatientID": patients.c.patient_id,
     "AccessionNumber": studies.c.accession_number,
@@ -41,7 +41,7 @@ def patient_columns(attributes: Attributes) -> dict[str, Any]:
 
 
 def patient_name_words(attributes: Attributes) -> set[str]:
-    return {word[:_LONGEST_WORD] for word in name_words(text(attributes, "PatientName"))}
+    return {word[:_MAX_WORD_LENGTH] for word in name_words(text(attributes, "PatientName"))}
 
 
 def study_columns(attributes: Attributes) -> dict[str, Any]:
@@ -62,29 +62,33 @@ def series_columns(attributes: Attributes) -> dict[str, Any]:
 def conditions(
     keys: Attributes, options: MatchOptions, unknown_matches: Container[str]
 ) -> Iterator[Condition]:
+    """Yield SQL conditions that every match meets. Other rows may meet them too."""
     for keyword, values in selecting_values(keys):
-        if keyword in UID_COLUMNS and len(values) <= _LONGEST_LIST:
+        if keyword in UID_COLUMNS and len(values) <= _MAX_UID_LIST:
             yield UID_COLUMNS[keyword].in_(values)
-        elif len(values) <= LONGEST_CHOICE and (choice := _choice(keyword, values, options)):
-            column, alternatives = choice
-            yield sa.or_(
-                sa.false(), *alternatives, *([column == ""] if keyword in unknown_matches else [])
-            )
+        elif len(values) <= LONGEST_CHOICE and (found := _alternatives(keyword, values, options)):
+            column, alternatives = found
+            if keyword in unknown_matches:
+                alternatives.append(column == "")
+            yield sa.or_(sa.false(), *alternatives)
 
 
-def _choice(
+def _alternatives(
     keyword: str, values: list[str], options: MatchOptions
 ) -> tuple[Any, list[Condition]] | None:
-    """The column that is empty when the attribute is, and a condition for each value."""
+    """Return the column that is empty when the attribute is, and a condition for each value.
+
+    Return None if no column narrows a search by this key.
+    """
     if keyword in _TEXT_COLUMNS:
         return _TEXT_COLUMNS[keyword], [like(_TEXT_COLUMNS[keyword], value) for value in values]
     match keyword:
         case "PatientName":
-            return patients.c.alphabetic_name, [named(patients, v, options) for v in values]
+            return patients.c.alphabetic_name, [named(patients, value, options) for value in values]
         case "StudyDate":
             return studies.c.date, [within(studies.c.date, keyword, value) for value in values]
         case "ModalitiesInStudy":
             other = series.alias()
-            has = sa.exists().where(other.c.study == studies.c.id)
-            return None, [has.where(like(other.c.modality, value)) for value in values]
+            has_series = sa.exists().where(other.c.study == studies.c.id)
+            return None, [has_series.where(like(other.c.modality, value)) for value in values]
     return None

@@ -1,4 +1,4 @@
-"""A stored instance as a picture, a header, a report or a PDF."""
+"""The calls that render a stored instance as an image, a header dump, a report or a PDF."""
 
 import asyncio
 import io
@@ -39,10 +39,11 @@ from dimsehub.util.threads import Threads
 from dimsehub_storage.rendering.header_dump import HeaderPage, header_nodes, report_node
 from dimsehub_storage.tables import instances, series, stored_version_of, studies, versions
 
-_DOCUMENT, _LENGTH = tag_of("EncapsulatedDocument"), tag_of("EncapsulatedDocumentLength")
+_DOCUMENT = tag_of("EncapsulatedDocument")
+_LENGTH = tag_of("EncapsulatedDocumentLength")
 
 
-def _held() -> sa.Join:
+def _current_versions() -> sa.Join:
     return (
         studies.join(series)
         .join(instances)
@@ -51,7 +52,10 @@ def _held() -> sa.Join:
 
 
 class RenderingApi:
-    """Answers the calls that show stored instances."""
+    """Handles the viewer's calls, and records each viewed instance in the audit trail.
+
+    `catch_up` waits for the index. `check_files` checks the files that could not be rendered.
+    """
 
     def __init__(
         self,
@@ -60,135 +64,155 @@ class RenderingApi:
         catch_up: Callable[[], Awaitable[object]],
         check_files: Callable[[Sequence[str]], Awaitable[None]],
     ) -> None:
-        self._tables, self._blobs, self._catch_up = tables, blobs, catch_up
+        self._tables = tables
+        self._blobs = blobs
+        self._catch_up = catch_up
         self._check_files = check_files
-        # Few, so that a page of thumbnails does not hold up the index.
+        # Only a few threads, so that a page of thumbnails does not slow down the indexer.
         self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
 
     def handlers(self) -> Handlers:
         return (
             calls.PICTURE.handled_by(self._frame)
-            | calls.PRESENTATIONS.handled_by(self._presentations)
+            | calls.PRESENTATIONS.handled_by(self._list_presentation_states)
             | calls.DESCRIBE.handled_by(self._describe)
             | calls.DOCUMENT.handled_by(self._document)
         )
 
-    async def _frame(self, wanted: OfFrame) -> AsyncGenerator[calls.Picture]:
-        named = wanted.presentation
-        state = await self._copy(OfInstance(instance=named)) if named else None
-        async with self._reading(wanted) as copy:
-            picture = await self._threads.run(partial(self._picture, copy, state, wanted))
+    async def _frame(self, request: OfFrame) -> AsyncGenerator[calls.Picture]:
+        state_uid = request.presentation
+        state = await self._find_version(OfInstance(instance=state_uid)) if state_uid else None
+        async with self._checked_on_failure(request) as version:
+            picture = await self._threads.run(partial(self._render, version, state, request))
         yield picture
 
-    async def _describe(self, wanted: OfHeader) -> AsyncGenerator[calls.Description]:
-        async with self._reading(wanted) as copy:
-            description = await self._threads.run(partial(self._description, copy, wanted))
+    async def _describe(self, request: OfHeader) -> AsyncGenerator[calls.Description]:
+        async with self._checked_on_failure(request) as version:
+            description = await self._threads.run(partial(self._description, version, request))
         yield description
 
-    async def _presentations(self, wanted: OfStudy) -> AsyncGenerator[calls.Presentation]:
-        query = sa.select(versions).select_from(_held()).where(studies.c.uid == wanted.study)
+    async def _list_presentation_states(
+        self, request: OfStudy
+    ) -> AsyncGenerator[calls.Presentation]:
+        query = (
+            sa.select(versions)
+            .select_from(_current_versions())
+            .where(studies.c.uid == request.study)
+        )
         query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
         await self._catch_up()
         rows = await self._tables.read(lambda db: db.execute(query).all())
-        for each in await self._threads.run(partial(self._listed, [*map(stored_version_of, rows)])):
+        for each in await self._threads.run(
+            partial(self._presentation_states, [*map(stored_version_of, rows)])
+        ):
             yield each
 
     async def _document(self, request: OfInstance) -> AsyncGenerator[Chunk]:
-        async with self._reading(request) as copy:
-            with closing(self._pdf(copy)) as pieces:
+        async with self._checked_on_failure(request) as version:
+            with closing(self._pdf_chunks(version)) as pieces:
                 while piece := await asyncio.to_thread(next, pieces, None):
                     yield Chunk(data=piece, kind="application/pdf")
 
     @asynccontextmanager
-    async def _reading(self, wanted: OfInstance) -> AsyncIterator[Copy]:
-        """If the instance cannot be shown, its file is checked."""
-        copy = await self._copy(wanted)
+    async def _checked_on_failure(self, request: OfInstance) -> AsyncIterator[Copy]:
+        """Provide the instance's current version, and check its file if using it fails."""
+        version = await self._find_version(request)
         try:
-            yield copy
+            yield version
         except Exception as error:
             if not isinstance(error, Unavailable):
-                await self._check_files([copy.blob_key])
+                await self._check_files([version.blob_key])
             raise
 
-    async def _copy(self, request: OfInstance) -> Copy:
+    async def _find_version(self, request: OfInstance) -> Copy:
         query = sa.select(versions, studies.c.uid).where(instances.c.uid == request.instance)
-        query = query.select_from(_held())
+        query = query.select_from(_current_versions())
         find = partial(self._tables.read, lambda db: db.execute(query).first())
-        if not (row := await find()):  # only then, or a backlog would hold up each frame of a cine
+        row = await find()
+        if not row:
+            # Wait only for an unknown instance, or a backlog would delay every frame of a cine.
             await self._catch_up()
-        if not (row := row or await find()):
+            row = await find()
+        if not row:
             raise UsageError(f"The hub has no instance {request.instance}.")
         study = Study(members={row.sop_instance_uid: row.sop_class_uid})
         record(Entry(kind="viewed", studies={row.uid: study}))
         return stored_version_of(row)
 
     @contextmanager
-    def _opened(self, copy: Copy) -> Iterator[tuple[IO[bytes], str]]:
-        with disk_errors(), self._blobs.open(copy.blob_key) as file:
-            file.seek(copy.data_offset)
-            with inflated(file, copy.transfer_syntax_uid) as plain:
-                yield plain
+    def _open_data_set(self, version: Copy) -> Iterator[tuple[IO[bytes], str]]:
+        with disk_errors(), self._blobs.open(version.blob_key) as file:
+            file.seek(version.data_offset)
+            with inflated(file, version.transfer_syntax_uid) as data_set:
+                yield data_set
 
-    def _state(self, copy: Copy) -> display.PresentationState:
-        with self._opened(copy) as (file, syntax):
+    def _read_presentation_state(self, version: Copy) -> display.PresentationState:
+        with self._open_data_set(version) as (file, syntax):
             return display.PresentationState.read(file, syntax)
 
-    def _listed(self, held: list[Copy]) -> list[calls.Presentation]:
+    def _presentation_states(self, state_versions: list[Copy]) -> list[calls.Presentation]:
+        """Return the presentation states that can be read, the newest first."""
         found = {}
-        for copy in held:
-            with suppress(MalformedDataSet):  # the images are still shown without it
-                state = self._state(copy)
+        for version in state_versions:
+            with suppress(MalformedDataSet):  # the images can still be shown without this state
+                state = self._read_presentation_state(version)
                 found[state.created, state.uid] = calls.Presentation(
                     uid=state.uid, label=state.label, instances=[*state.frames]
                 )
         return [found[key] for key in sorted(found, reverse=True)]
 
-    def _picture(self, copy: Copy, state: Copy | None, wanted: OfFrame) -> calls.Picture:
-        window = display.Window(**dict(wanted.window)) if wanted.window else None
+    def _render(self, version: Copy, state: Copy | None, request: OfFrame) -> calls.Picture:
+        window = display.Window(**dict(request.window)) if request.window else None
         try:
-            states = [self._state(state)] if state else []
-            if states and copy.sop_instance_uid not in states[0].frames:
-                raise UsageError("That is no presentation state of this image.")
-            view = display.View(window, wanted.side, wanted.subtract, wanted.overlays, states)
-            with self._opened(copy) as (file, syntax):
-                (shown,) = display.shown_frames(file, syntax, [wanted.frame - 1], view)
+            states = [self._read_presentation_state(state)] if state else []
+            if states and version.sop_instance_uid not in states[0].frames:
+                raise UsageError("This presentation state does not apply to this image.")
+            view = display.View(window, request.side, request.subtract, request.overlays, states)
+            with self._open_data_set(version) as (file, syntax):
+                (rendered,) = display.shown_frames(file, syntax, [request.frame - 1], view)
         except (display.NotDisplayable, MalformedDataSet) as error:
-            raise UsageError(f"It cannot be shown: {error}.") from None
-        image = shown.picture()
-        image.thumbnail((wanted.side, wanted.side), Image.Resampling.BICUBIC)
-        image.save(encoded := io.BytesIO(), wanted.form, compress_level=1, quality=90)
-        used = shown.window and Window(center=shown.window.center, width=shown.window.width)
+            raise UsageError(f"The image cannot be shown: {error}.") from None
+        image = rendered.picture()
+        image.thumbnail((request.side, request.side), Image.Resampling.BICUBIC)
+        encoded = io.BytesIO()
+        image.save(encoded, request.form, compress_level=1, quality=90)
+        applied_window = None
+        if rendered.window:
+            applied_window = Window(center=rendered.window.center, width=rendered.window.width)
         return calls.Picture(
             data=encoded.getvalue(),
-            aspect=shown.aspect,
-            window=used,
-            is_grey=shown.levels.ndim == 2 or bool(used),
-            span=shown.span,
-            frame_time=shown.frame_time,
-            is_subtracted=shown.is_subtracted,
+            aspect=rendered.aspect,
+            window=applied_window,
+            is_grey=rendered.levels.ndim == 2 or bool(applied_window),
+            span=rendered.span,
+            frame_time=rendered.frame_time,
+            is_subtracted=rendered.is_subtracted,
         )
 
-    def _description(self, copy: Copy, wanted: OfHeader) -> calls.Description:
-        page = HeaderPage.of(wanted.sequence, wanted.start)
-        with self._opened(copy) as (file, syntax):
+    def _description(self, version: Copy, request: OfHeader) -> calls.Description:
+        page = HeaderPage.of(request.sequence, request.start)
+        with self._open_data_set(version) as (file, syntax):
             try:
-                elements = read_data_set(file, syntax, wants_item=page.reads)
+                elements = read_data_set(file, syntax, wants_item=page.needs_item)
             except MalformedDataSet as error:
-                raise UsageError(f"It cannot be described. {error}.") from None
+                raise UsageError(f"The instance's header cannot be read. {error}.") from None
         return calls.Description(
             header=header_nodes(elements, syntax, page),
             report=None if page.sequence else report_node(elements, syntax),
-            is_pdf=copy.sop_class_uid == EncapsulatedPDFStorage and _DOCUMENT in elements,
+            is_pdf=version.sop_class_uid == EncapsulatedPDFStorage and _DOCUMENT in elements,
         )
 
-    def _pdf(self, copy: Copy) -> Generator[bytes]:
-        with self._opened(copy) as (file, syntax):
+    def _pdf_chunks(self, version: Copy) -> Generator[bytes]:
+        """Yield the encapsulated PDF, without the padding after its stated length."""
+        with self._open_data_set(version) as (file, syntax):
             found = read_data_set(file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}))
             value = found[_DOCUMENT].value if _DOCUMENT in found else None
-            if copy.sop_class_uid != EncapsulatedPDFStorage or not isinstance(value, bytes | Span):
-                raise UsageError("This instance holds no PDF.")
+            if version.sop_class_uid != EncapsulatedPDFStorage or not isinstance(
+                value, bytes | Span
+            ):
+                raise UsageError("This instance does not contain a PDF.")
             stated = text(to_attributes(found, syntax), "EncapsulatedDocumentLength")
-            left = int(stated) if stated.isdecimal() and int(stated) else length_of(value)
+            remaining = int(stated) if stated.isdecimal() and int(stated) else length_of(value)
             for piece in read_value(value, file):
-                yield piece[:left]
-                left = max(left - len(piece), 0)
+                yield piece[:remaining]
+                remaining = max(remaining - len(piece), 0)

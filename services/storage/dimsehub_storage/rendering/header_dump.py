@@ -1,4 +1,4 @@
-"""A header and a report as trees of text."""
+"""Convert a data set's header, or a structured report, into a tree of text for the viewer."""
 
 from typing import NamedTuple
 
@@ -19,71 +19,85 @@ from dimsehub.dicom.uids import name_of
 from dimsehub.dicom.wording import count
 from dimsehub.dicom.writer import length_of
 
-_LONGEST = 2000
-_PAGE = 200  # items
-_MOST_CHILDREN = 5000  # of one content item
-_MOST_NODES = 100_000  # each takes about a kilobyte on its way to the caller
-_CONTENT, _VALUE_TYPE = tag_of("ContentSequence"), tag_of("ValueType")
+_MAX_VALUE_LENGTH = 2000
+_ITEMS_PER_PAGE = 200
+_MAX_CHILDREN = 5000  # of one content item
+_MAX_NODES = 100_000  # each node needs about a kilobyte of memory
+_CONTENT = tag_of("ContentSequence")
+_VALUE_TYPE = tag_of("ValueType")
 
 
 class HeaderPage(NamedTuple):
-    """The whole header with the first items of each sequence, or later items of one sequence."""
+    """The part of a header that a request wants.
+
+    Without a `sequence`, it is the whole header with the first items of each sequence. Otherwise it
+    is the items of that sequence from `start` on.
+    """
 
     sequence: int | None
     start: int
 
     @classmethod
     def of(cls, tag: str, start: int) -> "HeaderPage":
+        """Return the page for a tag written as (gggg,eeee), or the first page if `tag` is empty."""
         return cls(int(tag[1:5] + tag[6:10], 16), start) if tag else cls(None, 0)
 
-    def reads(self, tag: int, index: int) -> bool:
-        """Whether this item of a top-level sequence is needed, for the header or the report."""
+    def needs_item(self, tag: int, index: int) -> bool:
+        """Return whether the header or the report needs this item of a top-level sequence."""
         if self.sequence is None:
-            return index < (_MOST_CHILDREN if tag == _CONTENT else _PAGE)
-        return tag == self.sequence and self.start <= index < self.start + _PAGE
+            return index < (_MAX_CHILDREN if tag == _CONTENT else _ITEMS_PER_PAGE)
+        return tag == self.sequence and self.start <= index < self.start + _ITEMS_PER_PAGE
 
 
 def header_nodes(elements: Elements, syntax: str, page: HeaderPage) -> list[Node]:
-    charset, outline = declared_set(elements, character_set("")), _Outline(Layout.of(syntax).order)
+    charset = declared_set(elements, character_set(""))
     tags = [tag for tag in elements if page.sequence in (None, tag)]
-    return outline.nodes(elements, tags, charset, page.start)
+    return _TreeBuilder(Layout.of(syntax).order).nodes(elements, tags, charset, page.start)
 
 
 def report_node(elements: Elements, syntax: str) -> Node | None:
-    """None if it is no structured report."""
+    """Return the content tree, or None if the instance is not a structured report."""
     if _VALUE_TYPE not in elements:
         return None
-    outline = _Outline(Layout.of(syntax).order)
-    return outline.content(elements, syntax, "")
+    return _TreeBuilder(Layout.of(syntax).order).content_tree(elements, syntax, "")
 
 
-class _Outline:
-    """Makes a bounded number of nodes, and says where it leaves some out."""
+class _TreeBuilder:
+    """Builds a limited number of nodes, and marks the places where it omits some."""
 
-    def __init__(self, order: str) -> None:
-        self._order, self._left = order, _MOST_NODES
+    def __init__(self, byte_order: str) -> None:
+        self._byte_order = byte_order
+        self._nodes_left = _MAX_NODES
 
-    def content(self, item: Elements, syntax: str, declared: str) -> Node:
-        own = to_attributes({t: e for t, e in item.items() if t != _CONTENT}, syntax, declared)
-        node = Node(name=reports.meaning(own), value=reports.value_as_text(own))
-        below = item[_CONTENT].value if _CONTENT in item else []
-        for index, child in enumerate(below if isinstance(below, list) else ()):
-            self._left -= 1
-            if (self._left < 0 or index == _MOST_CHILDREN) and isinstance(below, list):
-                node.children.append(_left_out(len(below) - index, "item"))
+    def content_tree(self, item: Elements, syntax: str, inherited_charset: str) -> Node:
+        elements = {tag: element for tag, element in item.items() if tag != _CONTENT}
+        attributes = to_attributes(elements, syntax, inherited_charset)
+        node = Node(name=reports.meaning(attributes), value=reports.value_as_text(attributes))
+        children = item[_CONTENT].value if _CONTENT in item else []
+        if not isinstance(children, list):
+            return node
+        charset = text(attributes, CHARACTER_SET) or inherited_charset
+        for index, child in enumerate(children):
+            self._nodes_left -= 1
+            if self._nodes_left < 0 or index == _MAX_CHILDREN:
+                node.children.append(_omitted_node(len(children) - index, "item"))
                 break
-            node.children.append(self.content(child, syntax, text(own, CHARACTER_SET) or declared))
+            node.children.append(self.content_tree(child, syntax, charset))
         return node
 
     def nodes(
         self, elements: Elements, tags: list[int], charset: CharacterSet, start: int | None = None
     ) -> list[Node]:
-        """`start` is the index of the first item of each sequence, at the top level only."""
+        """Return a node for each tag.
+
+        `start` is given only at the top level, where sequences are paged. It is the index of the
+        first item to show.
+        """
         nodes = []
-        for tag in tags[:_MOST_NODES]:
+        for tag in tags[:_MAX_NODES]:
             vr, value = elements[tag]
-            self._left -= 1
-            node = Node(tag=format_tag(tag), vr=vr[:2], name=_name(tag, elements))
+            self._nodes_left -= 1
+            node = Node(tag=format_tag(tag), vr=vr[:2], name=_attribute_name(tag, elements))
             if isinstance(value, list):
                 self._add_items(node, value, charset, start)
             elif isinstance(value, Fragments):
@@ -91,46 +105,56 @@ class _Outline:
             else:
                 node.value = self._value(vr, value, charset)
             nodes.append(node)
-        return nodes + [_left_out(len(tags) - _MOST_NODES, "element")] * (len(tags) > _MOST_NODES)
+        if len(tags) > _MAX_NODES:
+            nodes.append(_omitted_node(len(tags) - _MAX_NODES, "element"))
+        return nodes
 
     def _add_items(
         self, node: Node, items: list[Elements], charset: CharacterSet, start: int | None
     ) -> None:
-        node.value, index = count(len(items), "item"), start or 0
-        end = len(items) if start is None else min(start + _PAGE, len(items))
-        while index < end and self._left > 0:
-            item, index, self._left = items[index], index + 1, self._left - 1
-            below = self.nodes(item, [*item], declared_set(item, charset))
-            node.children.append(Node(name=f"Item {index}", children=below))
+        node.value = count(len(items), "item")
+        index = start or 0
+        end = len(items) if start is None else min(start + _ITEMS_PER_PAGE, len(items))
+        while index < end and self._nodes_left > 0:
+            item = items[index]
+            index += 1
+            self._nodes_left -= 1
+            children = self.nodes(item, [*item], declared_set(item, charset))
+            node.children.append(Node(name=f"Item {index}", children=children))
         if index < len(items) and start is None:
-            node.children.append(_left_out(len(items) - index, "item"))
+            node.children.append(_omitted_node(len(items) - index, "item"))
         elif index < len(items):
             node.more_from = index
 
     def _value(self, vr: str, value: bytes | Span, charset: CharacterSet) -> str:
-        said = (
-            value_as_text(value, vr[:2], self._order, charset) if isinstance(value, bytes) else ""
-        )
-        if vr == "UI" and name_of(said) != said:
-            said = f"{said} ({name_of(said)})"
+        """Return a value as text, or its size if it has no text."""
+        shown = ""
+        if isinstance(value, bytes):
+            shown = value_as_text(value, vr[:2], self._byte_order, charset)
+        if vr == "UI" and name_of(shown) != shown:
+            shown = f"{shown} ({name_of(shown)})"
+        if len(shown) > _MAX_VALUE_LENGTH:
+            return shown[:_MAX_VALUE_LENGTH] + "…"
+        if shown:
+            return shown
         size = length_of(value)
-        return said[:_LONGEST] + "…" * (len(said) > _LONGEST) or (
-            count(size, "byte") if size > 2 else ""
-        )
+        return count(size, "byte") if size > 2 else ""
 
 
-def _left_out(number: int, kind: str) -> Node:
-    return Node(name=f"Too long to show: {count(number, kind)} more")
+def _omitted_node(number: int, noun: str) -> Node:
+    return Node(name=f"Too long to show: {count(number, noun)} more")
 
 
-def _name(tag: int, elements: Elements) -> str:
+def _attribute_name(tag: int, elements: Elements) -> str:
+    is_private = bool(tag & 0x10000)  # its group number is odd
     try:
-        if not tag & 0x10000:
+        if not is_private:
             return dictionary_description(tag)
         if tag & 0xFFFF <= 0xFF:
             return "Private Creator"
-        creator = elements[tag & 0xFFFF0000 | tag >> 8 & 0xFF].value
+        creator_tag = (tag & 0xFFFF0000) | ((tag >> 8) & 0xFF)  # PS3.5 7.8.1
+        creator = elements[creator_tag].value
         name = creator.decode("latin_1").strip(" \0") if isinstance(creator, bytes) else ""
         return private_dictionary_description(tag, name)
     except KeyError:
-        return "Private" if tag & 0x10000 else "Unknown"
+        return "Private" if is_private else "Unknown"
