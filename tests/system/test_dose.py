@@ -217,10 +217,10 @@ def test_a_dose_report_that_is_not_understood_is_listed(hub, mode):
 def test_a_fault_in_reading_a_report_does_not_keep_it_out_of_the_index(tmp_path, monkeypatch):
     faulty, sound = report(irradiation("2e-4")), report(irradiation("3e-4"))
 
-    def read_unless_faulty(blobs, header):
+    def read_unless_faulty(blobs, header, limits):
         if header.copy.sop_instance_uid == faulty.SOPInstanceUID:
             raise ZeroDivisionError
-        return read(blobs, header)
+        return read(blobs, header, limits)
 
     read = register._report_entry
     monkeypatch.setattr(register, "_report_entry", read_unless_faulty)

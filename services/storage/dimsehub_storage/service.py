@@ -12,7 +12,6 @@ from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
-from dimsehub.dicom.metrics import for_each_peer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import (
     CommitmentSettled,
@@ -26,6 +25,7 @@ from dimsehub.platform.event_log.dead_letters import Census
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Kind, Runner
 from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.peers.metrics import for_each_peer
 from dimsehub.platform.polled_gauges import keep_reading
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import Check
@@ -87,7 +87,8 @@ class Storage:
         worklist = ports.calls("worklist")
         self._outbox = outbox = Outbox(tables.outbox, db, self._event_log, blobs)
         self._readiness = index = IndexReadiness(self._event_log, self._settings.index_wait)
-        self._doses = doses = DoseRegister(db, blobs, worklist)
+        limits = source.current.limits.for_services()
+        self._doses = doses = DoseRegister(db, blobs, worklist, limits=limits)
 
         jobs = JobStore(tables.jobs, db)
         job_handlers: dict[str, Kind] = {}  # filled below, because the handlers need the runner
@@ -125,10 +126,12 @@ class Storage:
             "blobs": partial(asyncio.to_thread, blobs.check),
         }
         self.handlers = (
-            QueryApi(db, index, keys_matching_when_empty(self._settings)).handlers()
+            QueryApi(
+                db, index, keys_matching_when_empty(self._settings), limits.query_results
+            ).handlers()
             | after_waiting_for(index.is_complete, exams.handlers(db))
             | after_waiting_for(self._wait_for_doses, DoseApi(source, db).handlers())
-            | RenderingApi(db, blobs, index.is_complete, damage.check_suspects).handlers()
+            | RenderingApi(db, blobs, index.is_complete, damage.check_suspects, limits).handlers()
             | calls.VERIFY.handled_by(self._maintenance.verify)
             | calls.REINDEX.handled_by(self._reindex)
             | calls.CHECK_FILES.handled_by(damage.check)
@@ -138,7 +141,9 @@ class Storage:
             | forwarding.DELETIONS.handled_by(deleter.list_deletions)
             | forwarding.KEPT.handled_by(self.retention.kept_studies)
             | TransferApi(source, runner, index).handlers()
-            | ConflictService(db, blobs, outbox, indexer, self._is_ready_to_delete).handlers()
+            | ConflictService(
+                db, blobs, outbox, indexer, self._is_ready_to_delete, limits
+            ).handlers()
             | STORAGE_ATTENTION.handled_by(StorageAttention(source, db, damage, index).items)
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()

@@ -62,7 +62,9 @@ class Worklist:
         }
         self._runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
         self._repository = OrderRepository(source, jobs, self._outbox, self._runner.wake)
-        self._recorder = MppsRecorder(self._repository, ports.blobs())
+        self._recorder = MppsRecorder(
+            self._repository, ports.blobs(), source.current.limits.for_services()
+        )
         self._reconciler = MppsReconciler(self._tables, ports.calls("storage"))
         processor = Hl7Processor(
             self._repository, ports.blobs(), ReportFiler(source, ports, self._tables)

@@ -60,6 +60,7 @@ class RejectionNoteHandler:
         self._tables = tables
         self._blobs = blobs
         self._corrections = corrections
+        self._limits = source.current.limits.for_services()
 
     async def handle_events(self, events: list[InstanceIndexed]) -> None:
         settings = self._source.current
@@ -89,7 +90,9 @@ class RejectionNoteHandler:
         current = current.where(instances.c.uid == event.instance.sop_instance_uid)
         if not (row := await self._tables.read(lambda db: db.execute(current).first())):
             return None
-        return await asyncio.to_thread(read_attributes, self._blobs, stored_version_of(row), _TAGS)
+        return await asyncio.to_thread(
+            read_attributes, self._blobs, stored_version_of(row), _TAGS, self._limits
+        )
 
 
 def _build_rejection(

@@ -12,7 +12,6 @@ import structlog
 
 from dimsehub.archive.blob_names import arrival_in
 from dimsehub.contracts.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
 from dimsehub.platform import audit
@@ -21,6 +20,7 @@ from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
+from dimsehub.util.wording import count
 from dimsehub_storage.corrections.repository import CorrectionRepository
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.owners import group_by_patient_id, patient_dose_uids, patient_in_file
@@ -97,6 +97,7 @@ class StudyDeleter:
         self._correction_repository = correction_repository
         self._wait_for_index = wait_for_index
         self._blobs = blobs
+        self._limits = source.current.limits.for_services()
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
     async def delete_by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
@@ -105,7 +106,7 @@ class StudyDeleter:
         statuses = await self._tables.read(
             lambda db: study_status(db, request.study, archive_titles)
         )
-        by_patient_id = await group_by_patient_id(self._tables, self._blobs, statuses)
+        by_patient_id = await group_by_patient_id(self._tables, self._blobs, statuses, self._limits)
         chosen = [
             group
             for patient_id, group in by_patient_id.items()
@@ -153,7 +154,9 @@ class StudyDeleter:
     async def _patient_of(self, instance: InstanceStatus) -> audit.Subject:
         query = sa.select(studies.c.attributes).filter_by(id=instance.study)
         study = await self._tables.read(lambda db: db.scalar(query))
-        return audit.Subject.of(study) if study else await patient_in_file(self._blobs, instance)
+        if study:
+            return audit.Subject.of(study)
+        return await patient_in_file(self._blobs, instance, self._limits)
 
     def _delete_rows(
         self, deletion: PlannedDeletion, page: Sequence[InstanceStatus], db: sa.Connection

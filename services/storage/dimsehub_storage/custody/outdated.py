@@ -14,12 +14,12 @@ from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
 from dimsehub.contracts.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.wording import count
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore, Runner
 from dimsehub.settings import Settings, SettingsSource
+from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     AT_PEER,

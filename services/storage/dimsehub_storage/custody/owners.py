@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import sqlalchemy as sa
 
 from dimsehub.dicom.attributes import Attributes, text
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.platform.audit import Subject
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
@@ -17,7 +18,7 @@ from dimsehub_storage.tables import doses, studies
 
 
 async def group_by_patient_id(
-    tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus]
+    tables: Tables, blobs: BlobStore, statuses: Sequence[InstanceStatus], limits: Limits
 ) -> dict[str | None, list[InstanceStatus]]:
     """Group a study's instances by Patient ID.
 
@@ -32,7 +33,7 @@ async def group_by_patient_id(
     for each in statuses:
         patient_id = patient_id_by_row.get(each.study)
         if patient_id is None:
-            patient_id = (await patient_in_file(blobs, each)).patient_id
+            patient_id = (await patient_in_file(blobs, each, limits)).patient_id
         groups.setdefault(patient_id, []).append(each)
     if None in groups and len(groups) == 2:
         unreadable = groups.pop(None)
@@ -40,9 +41,9 @@ async def group_by_patient_id(
     return groups
 
 
-async def patient_in_file(blobs: BlobStore, instance: InstanceStatus) -> Subject:
+async def patient_in_file(blobs: BlobStore, instance: InstanceStatus, limits: Limits) -> Subject:
     try:
-        header = await asyncio.to_thread(read_header, blobs, instance.blob_key)
+        header = await asyncio.to_thread(read_header, blobs, instance.blob_key, limits)
     except UnreadableBlob:
         return Subject()
     return Subject.of(header.attributes)

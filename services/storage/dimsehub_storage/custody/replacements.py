@@ -18,11 +18,12 @@ from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
+from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.outgoing import Outgoing
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.rules import text_of
 from dimsehub.dicom.uids import derived_uid
+from dimsehub.platform.peers.outgoing import Outgoing
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import among
 from dimsehub_storage.custody.withdrawals import patient_digest
@@ -48,8 +49,8 @@ class Replacement:
     study_uid: str
     references: Mapping[str, str]  # each changed UID in the study, with its new value
 
-    def outgoing(self, version: Copy, blobs: BlobStore) -> Outgoing:
-        open_edited = partial(self._open_edited, version, blobs)
+    def outgoing(self, version: Copy, blobs: BlobStore, limits: Limits) -> Outgoing:
+        open_edited = partial(self._open_edited, version, blobs, limits)
         return Outgoing(
             version.sop_class_uid,
             self.sop_instance_uid,
@@ -58,7 +59,7 @@ class Replacement:
             0,
         )
 
-    def _open_edited(self, version: Copy, blobs: BlobStore) -> IO[bytes]:
+    def _open_edited(self, version: Copy, blobs: BlobStore, limits: Limits) -> IO[bytes]:
         check_blob(blobs, version.blob_key)
         output = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115  the sender closes it
         with blobs.open(version.blob_key) as file:
@@ -69,6 +70,7 @@ class Replacement:
                 output,
                 version.transfer_syntax_uid,
                 edit=self._edit,
+                limits=limits,
             )
         output.seek(0)
         return output

@@ -221,8 +221,9 @@ class _RouteMatcher:
     def _attributes(self, current: CurrentVersion) -> Attributes:
         if not self._tags:
             return {}
+        limits = self._settings.limits.for_services()
         try:
-            return read_attributes(self._blobs, current.header.copy, self._tags)
+            return read_attributes(self._blobs, current.header.copy, self._tags, limits)
         except UnreadableBlob as error:  # an acknowledged instance must still be indexed
             log.warning("routes see only the indexed attributes", reason=str(error))
             return current.header.attributes

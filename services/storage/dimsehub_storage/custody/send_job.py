@@ -11,25 +11,27 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.outgoing import outgoing_instance
 from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.reuse import KeptAssociations
-from dimsehub.dicom.net.sending import Outcome, Sender
-from dimsehub.dicom.outgoing import Outgoing
-from dimsehub.dicom.wording import count
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
 from dimsehub.platform.audit import Party
-from dimsehub.platform.audit.dimse import audited
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
+from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.sender import Outcome, Sender
+from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import among
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.ids import new_id
+from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.note_sender import PendingRejectionNotes
 from dimsehub_storage.custody.records import (
@@ -87,7 +89,8 @@ class SendJob(Kind):
         self._jobs = jobs
         self._outbox = outbox
         self._check_files = check_files
-        self.associations = KeptAssociations(source.current.dicom, _IDLE_TIMEOUT)
+        self._limits = source.current.limits.for_services()
+        self.associations = KeptAssociations(PeerConnector(source), _IDLE_TIMEOUT)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
@@ -204,15 +207,15 @@ class SendJob(Kind):
 
     def _outgoing(self, version: Copy, replacements: Mapping[str, Replacement]) -> Outgoing:
         if replacement := replacements.get(version.sop_instance_uid):
-            return replacement.outgoing(version, self._blobs)
-        return Outgoing.of(version, self._blobs)
+            return replacement.outgoing(version, self._blobs, self._limits)
+        return outgoing_instance(version, self._blobs)
 
     def _read_attributes(self, queue: list[_QueuedVersion]) -> dict[str, Attributes]:
         found = {}
         for queued in queue:
             key = queued.version.blob_key
             with suppress(UnreadableBlob):  # an unreadable file will not be sent either
-                found[key] = read_header(self._blobs, key).attributes
+                found[key] = read_header(self._blobs, key, self._limits).attributes
         return found
 
     def _record_results(

@@ -20,6 +20,7 @@ from dimsehub.contracts.calls.worklist import STEP_CONTENT
 from dimsehub.contracts.stored_version import Copy
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
 from dimsehub.dicom.query.narrowing import day_of, first_value
 from dimsehub.dicom.reports import first
@@ -65,7 +66,7 @@ class DoseEntry(NamedTuple):
     columns: dict[str, str]
 
 
-def _report_entry(blobs: BlobStore, header: Header) -> DoseEntry | None:
+def _report_entry(blobs: BlobStore, header: Header, limits: Limits) -> DoseEntry | None:
     """Return the dose record of an instance, or None if it is no dose report. Blocking I/O."""
     attributes = header.attributes
     if not is_dose_report(attributes):
@@ -80,7 +81,7 @@ def _report_entry(blobs: BlobStore, header: Header) -> DoseEntry | None:
         study=text(attributes, "StudyInstanceUID"),
         is_step=False,
         arrival=arrival_in(blob_key),
-        dose=_read_dose(blobs, header.copy),
+        dose=_read_dose(blobs, header.copy, limits),
     )
     return DoseEntry(record, columns)
 
@@ -113,10 +114,13 @@ def write_doses(
 class DoseRegister:
     """Creates, replaces and removes dose records as reports and MPPS arrive or change."""
 
-    def __init__(self, tables: Tables, blobs: BlobStore, worklist: Calls) -> None:
+    def __init__(
+        self, tables: Tables, blobs: BlobStore, worklist: Calls, limits: Limits = DEFAULT_LIMITS
+    ) -> None:
         self._tables = tables
         self._blobs = blobs
         self._worklist = worklist
+        self._limits = limits
 
     async def record_mpps(self, events: list[StepReported]) -> None:
         entries = []
@@ -183,9 +187,8 @@ class DoseRegister:
                 entries[row.uid] = None
                 continue
             with suppress(UnreadableBlob):  # `dimsehub verify` reports the file
-                entries[row.uid] = _report_entry(
-                    self._blobs, read_header(self._blobs, row.blob_key)
-                )
+                header = read_header(self._blobs, row.blob_key, self._limits)
+                entries[row.uid] = _report_entry(self._blobs, header, self._limits)
         return entries
 
     def _write_if_unchanged(
@@ -217,9 +220,9 @@ def _unread_reports(db: sa.Connection) -> list[_UnreadReport]:
     return [_UnreadReport._make(row) for row in db.execute(page)]
 
 
-def _read_dose(blobs: BlobStore, copy: Copy) -> Dose:
+def _read_dose(blobs: BlobStore, copy: Copy, limits: Limits) -> Dose:
     try:
-        return read_report(read_attributes(blobs, copy, _CONTENT_TAGS))
+        return read_report(read_attributes(blobs, copy, _CONTENT_TAGS, limits))
     except BlobDamaged:
         notes = ["The report's content cannot be read."]
         return Dose(kind="projection", totals={}, event_count=0, events=[], notes=notes)

@@ -53,6 +53,7 @@ class ArrivalIndexer:
         self._tables = tables
         self._blobs = blobs
         self._indexer = indexer
+        self._limits = source.current.limits.for_services()
 
     async def add_announced(self, keys: Sequence[str]) -> list[Problem]:
         """Index the files that events announce. `keys` must be in the order of the events."""
@@ -128,7 +129,7 @@ class ArrivalIndexer:
         changes: dict[tuple[str, str], InstanceChange] = {}
         for key in keys:
             try:
-                header = read_header(self._blobs, key)
+                header = read_header(self._blobs, key, self._limits)
             except UnreadableBlob as error:
                 problems.append(Problem(blob_key=key, reason=str(error)))
                 continue
@@ -153,8 +154,8 @@ class ArrivalIndexer:
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
         if not received.meta.is_derived and (rules or received.is_source_only):
             with suppress(UnreadableBlob):
-                if key := apply_inbound_rules(self._blobs, received, rules):
-                    return [read_header(self._blobs, key)]
+                if key := apply_inbound_rules(self._blobs, received, rules, self._limits):
+                    return [read_header(self._blobs, key, self._limits)]
         return []
 
     async def _apply(

@@ -214,8 +214,8 @@ class Decider:
         entry = self._record.entry
         try:
             if entry and not winner.header:
-                # raises with the precise reason
-                read_header(self._files.blobs, entry.uncorrected_key)
+                # Reading the file again raises an error with the precise reason.
+                read_header(self._files.blobs, entry.uncorrected_key, self._files.limits)
                 raise BlobDamaged(entry.uncorrected_key, "could not be read")
             assert winner.header
             return make_current(self._files, winner.header, self._corrections, self._record)

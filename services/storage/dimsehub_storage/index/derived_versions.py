@@ -11,8 +11,9 @@ from dimsehub.archive.blob_names import arrival_in, time_of
 from dimsehub.archive.created_instances import keep_instance
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements, MalformedDataSet
-from dimsehub.dicom.rules import apply_rules
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.wrapping import unwrap
+from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
 from dimsehub_storage.index.headers import Header, check_blob
@@ -24,11 +25,13 @@ class _Unchanged(Exception):
     """Stops the transcoding when the edit has changed nothing."""
 
 
-def apply_inbound_rules(blobs: BlobStore, header: Header, rules: Sequence[Rule]) -> str | None:
+def apply_inbound_rules(
+    blobs: BlobStore, header: Header, rules: Sequence[Rule], limits: Limits
+) -> str | None:
     """Write the version that the rules or unwrapping give, and return its key if there is one."""
     try:
         return make_version(
-            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key))
+            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key)), limits
         )
     except MalformedDataSet as error:
         uid = header.copy.sop_instance_uid
@@ -40,6 +43,7 @@ def make_version(
     blobs: BlobStore,
     header: Header,
     edit: Callable[[Elements], bool],
+    limits: Limits,
     *,
     is_corrected: bool = False,
     sop_instance_uid: str | None = None,
@@ -64,12 +68,21 @@ def make_version(
     ):
         file.seek(copy.data_offset)
         try:
-            if header.is_source_only and (unwrapped := unwrap(file, meta.transfer_syntax, output)):
+            if header.is_source_only and (
+                unwrapped := unwrap(file, meta.transfer_syntax, output, limits=limits)
+            ):
                 meta = replace(
                     unwrapped, sending_ae=meta.sending_ae, receiving_ae=meta.receiving_ae
                 )
             else:
-                transcode(file, meta.transfer_syntax, output, meta.transfer_syntax, edit=change)
+                transcode(
+                    file,
+                    meta.transfer_syntax,
+                    output,
+                    meta.transfer_syntax,
+                    edit=change,
+                    limits=limits,
+                )
         except _Unchanged:
             return None
         output.seek(0)

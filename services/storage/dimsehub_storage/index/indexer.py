@@ -72,6 +72,7 @@ class Indexer:
         self._blobs = blobs
         self._outbox = outbox
         self._router = router
+        self._limits = source.current.limits.for_services()
         self._first_copy_wins = source.current.storage.first_copy_wins
         self._discarded_files = DiscardedFiles(tables, blobs)
         # A command that works on a stopped hub may not know its routes. The hub applies them later.
@@ -124,7 +125,7 @@ class Indexer:
     async def _read(self, changes: list[InstanceChange]) -> _Batch:
         batch = _Batch(changes, {}, {}, [])
         for change in changes:
-            files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs)
+            files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs, self._limits)
             files.headers |= {header.copy.blob_key: header for header in change.files}
 
         def read_stored_headers() -> None:

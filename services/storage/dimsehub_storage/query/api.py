@@ -24,11 +24,16 @@ class QueryApi:
     """
 
     def __init__(
-        self, tables: Tables, index: IndexReadiness, unknown_matches: frozenset[str]
+        self,
+        tables: Tables,
+        index: IndexReadiness,
+        unknown_matches: frozenset[str],
+        max_matches: int,
     ) -> None:
         self._tables = tables
         self._index = index
         self._unknown_matches = unknown_matches
+        self._max_matches = max_matches
 
     def handlers(self) -> Handlers:
         return (
@@ -41,7 +46,7 @@ class QueryApi:
     async def _find(self, query: Query) -> AsyncGenerator[Matches]:
         search = FindSearch(query, self._unknown_matches)
         is_complete = await self._index.is_complete()
-        async with aclosing(search.pages(self._tables)) as pages:
+        async with aclosing(search.pages(self._tables, self._max_matches)) as pages:
             async for page in pages:
                 yield page
         if not is_complete:

@@ -11,7 +11,6 @@ import sqlalchemy as sa
 from dimsehub.archive.identity import has_patient_id
 from dimsehub.contracts.calls.storage import Matches, Query
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.limits import LIMITS
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
@@ -50,7 +49,7 @@ class FindSearch:
         }
         self._unsupported = sorted(query.keys.keys() - supported)
 
-    async def pages(self, tables: Tables) -> AsyncGenerator[Matches]:
+    async def pages(self, tables: Tables, max_matches: int) -> AsyncGenerator[Matches]:
         """Yield the matches in pages.
 
         Only row IDs are kept between pages, so a slow reader does not hold a database connection.
@@ -61,7 +60,7 @@ class FindSearch:
             if start:
                 found = await tables.read(partial(self._matches, ids[start : start + _PAGE_SIZE]))
             count += len(found)
-            if count > LIMITS.query_results:
+            if count > max_matches:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
             yield Matches.model_construct(
                 matches=[match for match, _ in found],

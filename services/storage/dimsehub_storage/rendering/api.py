@@ -29,6 +29,7 @@ from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import MalformedDataSet, Span, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
 from dimsehub.errors import Unavailable, UsageError
@@ -63,10 +64,12 @@ class RenderingApi:
         blobs: BlobStore,
         catch_up: Callable[[], Awaitable[object]],
         check_files: Callable[[Sequence[str]], Awaitable[None]],
+        limits: Limits,
     ) -> None:
         self._tables = tables
         self._blobs = blobs
         self._catch_up = catch_up
+        self._limits = limits
         self._check_files = check_files
         # Only a few threads, so that a page of thumbnails does not slow down the indexer.
         self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
@@ -143,12 +146,12 @@ class RenderingApi:
     def _open_data_set(self, version: Copy) -> Iterator[tuple[IO[bytes], str]]:
         with disk_errors(), self._blobs.open(version.blob_key) as file:
             file.seek(version.data_offset)
-            with inflated(file, version.transfer_syntax_uid) as data_set:
+            with inflated(file, version.transfer_syntax_uid, limits=self._limits) as data_set:
                 yield data_set
 
     def _read_presentation_state(self, version: Copy) -> display.PresentationState:
         with self._open_data_set(version) as (file, syntax):
-            return display.PresentationState.read(file, syntax)
+            return display.PresentationState.read(file, syntax, limits=self._limits)
 
     def _presentation_states(self, state_versions: list[Copy]) -> list[calls.Presentation]:
         """Return the presentation states that can be read, the newest first."""
@@ -169,7 +172,9 @@ class RenderingApi:
                 raise UsageError("This presentation state does not apply to this image.")
             view = display.View(window, request.side, request.subtract, request.overlays, states)
             with self._open_data_set(version) as (file, syntax):
-                (rendered,) = display.shown_frames(file, syntax, [request.frame - 1], view)
+                (rendered,) = display.shown_frames(
+                    file, syntax, [request.frame - 1], view, limits=self._limits
+                )
         except (display.NotDisplayable, MalformedDataSet) as error:
             raise UsageError(f"The image cannot be shown: {error}.") from None
         image = rendered.picture()
@@ -193,7 +198,9 @@ class RenderingApi:
         page = HeaderPage.of(request.sequence, request.start)
         with self._open_data_set(version) as (file, syntax):
             try:
-                elements = read_data_set(file, syntax, wants_item=page.needs_item)
+                elements = read_data_set(
+                    file, syntax, wants_item=page.needs_item, limits=self._limits
+                )
             except MalformedDataSet as error:
                 raise UsageError(f"The instance's header cannot be read. {error}.") from None
         return calls.Description(
@@ -205,7 +212,9 @@ class RenderingApi:
     def _pdf_chunks(self, version: Copy) -> Generator[bytes]:
         """Yield the encapsulated PDF, without the padding after its stated length."""
         with self._open_data_set(version) as (file, syntax):
-            found = read_data_set(file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}))
+            found = read_data_set(
+                file, syntax, wanted=frozenset({_DOCUMENT, _LENGTH}), limits=self._limits
+            )
             value = found[_DOCUMENT].value if _DOCUMENT in found else None
             if version.sop_class_uid != EncapsulatedPDFStorage or not isinstance(
                 value, bytes | Span

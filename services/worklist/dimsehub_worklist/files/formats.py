@@ -6,6 +6,7 @@ import re
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.elements import MalformedDataSet
+from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.worklist import STEPS, flat_steps
@@ -23,7 +24,9 @@ _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _HL7_HEADER = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
-def read_files(request: Import, hl7: Hl7Settings | None = None) -> tuple[list[Batch], list[str]]:
+def read_files(
+    request: Import, hl7: Hl7Settings | None = None, limits: Limits = DEFAULT_LIMITS
+) -> tuple[list[Batch], list[str]]:
     """Return the batches of drafts in the files, and the notes for the import report."""
     notes: list[str] = []
     # A DICOM worklist is one file for each item, often thousands. They form one batch.
@@ -33,7 +36,7 @@ def read_files(request: Import, hl7: Hl7Settings | None = None) -> tuple[list[Ba
         start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
         if _HL7_HEADER.search(start):
             batches += read_batch_file(file, request.encoding, hl7 or Hl7Settings(), notes)
-        elif drafts := _read_worklist_file(file.name, file.content):
+        elif drafts := _read_worklist_file(file.name, file.content, limits):
             normalize_drafts(drafts)
             worklist_items.drafts += drafts
         elif drafts := _read_text_file(file, start, request, notes):
@@ -62,12 +65,12 @@ def _read_text_file(file: OrderFile, start: str, request: Import, notes: list[st
     return read_csv(name, text, request.ignore_columns, notes)
 
 
-def _read_worklist_file(name: str, content: bytes) -> list[Draft]:
+def _read_worklist_file(name: str, content: bytes, limits: Limits) -> list[Draft]:
     """Return the drafts in a DICOM worklist file, or an empty list if the file is not DICOM."""
     file = io.BytesIO(content)
     try:
         syntax = syntax_of_file(file)
-        item = to_attributes(parse_data_set(file.read(), syntax), syntax)
+        item = to_attributes(parse_data_set(file.read(), syntax, limits=limits), syntax)
     except NotADicomFile:
         return []
     except MalformedDataSet as error:

@@ -8,15 +8,17 @@ import sqlalchemy as sa
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
 from dimsehub.dicom.elements import Element, Layout, tag_of
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.mpps import FINAL, MPPS, NO_LONGER_UPDATABLE
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.connect import Address
 from dimsehub.dicom.net.negotiation import Offer
-from dimsehub.dicom.net.reuse import KeptAssociations
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.ordered_jobs import OrderedJobHandler
 from dimsehub_worklist.tables import step_messages, steps
@@ -44,7 +46,7 @@ class ForwardMppsJob(OrderedJobHandler):
     def __init__(self, source: SettingsSource, jobs: JobStore) -> None:
         super().__init__(jobs)
         self._source = source
-        self.associations = KeptAssociations(source.current.dicom, idle=0.5)
+        self.associations = KeptAssociations(PeerConnector(source), idle=0.5)
 
     async def deliver(self, job: Job) -> None:
         if not (message := await self.jobs.tables.read(lambda db: _load_message(db, job))):
@@ -73,7 +75,7 @@ class ForwardMppsJob(OrderedJobHandler):
                     context.id,
                 ),
             )
-            data = _encode_for(message, context.transfer_syntax)
+            data = _encode_for(message, context.transfer_syntax, association.limits)
             response = await (await association.ask(context, command, data or None)).response()
         if status.category(response.status) != "failure" or _was_delivered_earlier(
             message, response.command
@@ -110,19 +112,19 @@ def _was_delivered_earlier(message: _StoredMessage, response: Command) -> bool:
     return message.status in FINAL and response.error_id == NO_LONGER_UPDATABLE
 
 
-def _encode_for(message: _StoredMessage, syntax: str) -> bytes:
+def _encode_for(message: _StoredMessage, syntax: str, limits: Limits) -> bytes:
     """Return the message's data set in a transfer syntax.
 
     If an N-SET relies on the character set of its N-CREATE, that character set is added to it.
     """
     received_syntax = message.transfer_syntax
     inherited_charset = text(message.mpps_attributes, CHARACTER_SET)
-    attributes = decode_attributes(message.data, received_syntax, inherited_charset)
+    attributes = decode_attributes(message.data, received_syntax, inherited_charset, limits=limits)
     is_ascii = json.dumps(attributes, ensure_ascii=False).isascii()
     needs_charset = inherited_charset and not is_ascii and not text(attributes, CHARACTER_SET)
     if syntax == received_syntax and not needs_charset:
         return message.data
-    elements = parse_data_set(message.data, received_syntax)
+    elements = parse_data_set(message.data, received_syntax, limits=limits)
     if needs_charset:
         elements[tag_of(CHARACTER_SET)] = Element("CS", inherited_charset.encode("latin_1"))
     writer = Writer(Layout.of(syntax), source_order=Layout.of(received_syntax).order)

@@ -7,6 +7,7 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
+from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_status
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
@@ -26,9 +27,10 @@ _SET_ONCE = (SCHEDULED_STEPS, CHARACTER_SET, "PatientID", "IssuerOfPatientID", "
 class MppsRecorder:
     """Consumes the `StepReported` events that the gateway publishes for N-CREATE and N-SET."""
 
-    def __init__(self, repository: OrderRepository, blobs: BlobStore) -> None:
+    def __init__(self, repository: OrderRepository, blobs: BlobStore, limits: Limits) -> None:
         self._repository = repository
         self._blobs = blobs
+        self._limits = limits
 
     async def record_events(self, events: list[StepReported]) -> None:
         for event in events:
@@ -48,7 +50,9 @@ class MppsRecorder:
         earlier: Attributes = old.attributes if old else {}
         # An N-SET that names no character set uses that of its N-CREATE.
         assumed_charset = "" if is_create else text(earlier, CHARACTER_SET)
-        reported = decode_attributes(message.data, message.transfer_syntax, assumed_charset)
+        reported = decode_attributes(
+            message.data, message.transfer_syntax, assumed_charset, limits=self._limits
+        )
         status = next_status(old.status if old else "", text(reported, STATUS).upper())
         count = db.scalar(sa.select(sa.func.count()).where(step_messages.c.step == uid)) or 0
         position = 0 if is_create else count + 1

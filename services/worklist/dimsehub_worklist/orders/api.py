@@ -68,7 +68,8 @@ class OrderApi:
     async def _import(self, request: Import) -> AsyncGenerator[Imported]:
         try:
             hl7 = self._repository.source.current.hl7
-            batches, notes = await asyncio.to_thread(read_files, request, hl7)
+            limits = self._repository.source.current.limits.for_services()
+            batches, notes = await asyncio.to_thread(read_files, request, hl7, limits)
             result = await self._apply(batches, dry_run=request.dry_run)
         except InvalidOrder as error:
             raise UsageError(f"{error}\nNothing was imported.") from None

@@ -15,9 +15,10 @@ from dimsehub.contracts.call import Nothing
 from dimsehub.contracts.calls.worklist import UpstreamView
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.connect import Address, request_association
 from dimsehub.dicom.worklist import START_DATE, WORKLIST_FIND, every_key, flat_steps, nested
 from dimsehub.errors import DimsehubError, describe
+from dimsehub.platform.peers.address import Address
+from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import Upstream
 from dimsehub_worklist.orders.dates import today
 from dimsehub_worklist.orders.drafts import Batch, Draft, Intent
@@ -109,8 +110,9 @@ class UpstreamPoller:
 
     async def _fetch_worklist(self, ae_title: str, entries: list[Upstream]) -> list[Draft]:
         settings = self._source.current
-        address, offers = Address.of(ae_title, settings), [scu.offer(WORKLIST_FIND)]
-        async with await request_association(address, offers, settings.dicom) as association:
+        address = Address.of(ae_title, settings)
+        contexts = [scu.offer(WORKLIST_FIND)]
+        async with await PeerConnector(self._source).associate(address, contexts) as association:
             return [
                 Draft("", _without_empties(flat))
                 for entry in entries
