@@ -30,7 +30,8 @@ def with_dependent_values(
 def age_string(birth_date: str, study_date: str) -> str:
     """Return the age as an Age String (PS3.5 6.2), or "" if the dates do not give one."""
     try:
-        born, examined = date.fromisoformat(birth_date), date.fromisoformat(study_date)
+        born = date.fromisoformat(birth_date)
+        examined = date.fromisoformat(study_date)
     except ValueError:
         return ""
     months = 12 * (examined.year - born.year) + examined.month - born.month

@@ -103,7 +103,7 @@ def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
         new_id != request.patient_id
         and selection.by_patient_id(db, str(new_id), request.issuer).rows
     ):
-        raise UsageError("Another patient has that ID. If they are one person, merge them.")
+        raise UsageError("Another patient has that ID. If they are the same person, merge them.")
     return plan_study_changes("correct-patient", selected, values)
 
 

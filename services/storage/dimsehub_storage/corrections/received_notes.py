@@ -129,7 +129,8 @@ def _build_rejection(
                 "another patient than the note. Nothing was hidden. If the note is right, reject "
                 "the instances by hand."
             )
-        patient_id, name = text(study, "PatientID"), text(study, "PatientName")
+        patient_id = text(study, "PatientID")
+        name = text(study, "PatientName")
         new = Affected(study=uid, patient_id=patient_id, patient_name=name, instances=0, before={})
         affected.setdefault(uid, new).instances += 1
     return Correction(

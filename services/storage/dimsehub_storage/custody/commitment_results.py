@@ -79,11 +79,11 @@ class CommitmentResults:
 
     def _records_in_result(self, db: sa.Connection, event: CommitmentSettled) -> list[_BatchRecord]:
         uids = [*event.committed, *event.failed, *event.waived]
-        instance = instances.c.uid == custody.c.sop_instance_uid
+        on_instance = instances.c.uid == custody.c.sop_instance_uid
         query = sa.select(
             custody, instances.c.rejected_from, instances.c.blob_key.label("current_key")
         )
-        query = query.join(instances, instance).where(custody.c.batch == event.batch)
+        query = query.join(instances, on_instance).where(custody.c.batch == event.batch)
         rows = db.execute(query.where(custody.c.sent_instance_uid.in_(uids)))
         return [_BatchRecord(**row._mapping) for row in rows]
 

@@ -63,7 +63,7 @@ class PendingRejectionNotes:
                     row.sent_class_uid,
                     row.sent_instance_uid,
                     row.sent_series_uid,
-                    "Rows" in row.attributes,
+                    "Rows" in row.attributes,  # whether it is an image
                 )
                 for row in rows
             ]

@@ -26,8 +26,9 @@ class RetrieveJob(Kind):
         identifier: Attributes = {LEVEL: "STUDY", "StudyInstanceUID": job.subject}
         if series := job.details.get("series"):
             identifier |= {LEVEL: "SERIES", "SeriesInstanceUID": series}
-        address, offers = Address.of(job.queue, settings), [scu.offer(STUDY_ROOT.move)]
-        async with await PeerConnector(self._source).associate(address, offers) as association:
+        address = Address.of(job.queue, settings)
+        contexts = [scu.offer(STUDY_ROOT.move)]
+        async with await PeerConnector(self._source).associate(address, contexts) as association:
             responses = scu.retrieve(
                 association, STUDY_ROOT.move, identifier, settings.dicom.ae_title
             )

@@ -1,7 +1,7 @@
 """Update custody records in the indexer's transaction, as instances arrive and change.
 
 Routes are applied to every receipt, including a duplicate, and to every correction. If a peer is
-owed an instance, the debt moves to whichever version is current.
+owed an instance, its record moves to whichever version is current.
 """
 
 from collections import defaultdict
@@ -225,7 +225,10 @@ class _RouteMatcher:
         try:
             return read_attributes(self._blobs, current.header.copy, self._tags, limits)
         except UnreadableBlob as error:  # an acknowledged instance must still be indexed
-            log.warning("routes see only the indexed attributes", reason=str(error))
+            log.warning(
+                "cannot read a file; the routes are matched against its indexed attributes only",
+                reason=str(error),
+            )
             return current.header.attributes
 
 

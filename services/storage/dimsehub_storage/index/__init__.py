@@ -1,7 +1,8 @@
 """The index: which versions of each instance the hub has, and which of them queries find.
 
-A device deletes its own copy once the hub has acknowledged an instance, so the index never drops
-an acknowledged file unless it is an exact duplicate or a person orders it. These are the terms:
+A device deletes its own copy once the hub has acknowledged an instance. The indexer therefore
+discards an acknowledged file only if it is a duplicate, or if a person resolves a conflict that
+way. All other deletion is in the package `custody`. These are the terms:
 
 - A *receipt* records one C-STORE: who sent the instance, to which AE title, and when. Receipts have
   a *position*, which orders them even if the clock was wrong.

@@ -63,7 +63,8 @@ class IndexDecision:
     @property
     def is_new_copy(self) -> bool:
         """Whether a different received copy than before is now current."""
-        entry, current = self.record.entry, self.current
+        entry = self.record.entry
+        current = self.current
         if not current:
             return False
         return not entry or entry.uncorrected_key != current.uncorrected.copy.blob_key
@@ -71,7 +72,8 @@ class IndexDecision:
     @property
     def changes_entry(self) -> bool:
         """Whether the instance is new, or has another current file or other corrections."""
-        entry, current = self.record.entry, self.current
+        entry = self.record.entry
+        current = self.current
         if not (entry and current):
             return bool(current)
         key = current.header.copy.blob_key
@@ -197,6 +199,7 @@ class Decider:
         return max([visible, *same_image], key=self._rank)
 
     def _rank(self, candidate: _Candidate) -> int:
+        """Return a number that is highest for the copy which should be current."""
         position = self._position(candidate.copy)
         return -position if self._first_copy_wins else position
 
@@ -249,6 +252,7 @@ class Decider:
         return conflicts
 
     def _receipts_of(self, winner: _Candidate) -> list[Receipt]:
+        """Return the copy's receipts, the oldest first."""
         receipts = sorted(winner.copy.receipts.values(), key=lambda receipt: receipt.position)
         if not winner.header:
             return receipts
@@ -273,6 +277,7 @@ class Decider:
         if current and current.header.meta.is_corrected:
             versions[current.header.copy.blob_key] = Version(current.header.copy, is_corrected=True)
         disputed = set(map(arrival_in, conflicts))
+        # These files still have their old UID, so a rebuild needs a note to find the new one.
         moved = {
             header.copy.blob_key
             for header in change.files

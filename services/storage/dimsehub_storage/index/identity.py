@@ -27,8 +27,8 @@ def patient_and_study(attributes: Attributes) -> Attributes:
 
 def _is_another_patient(one: Attributes, other: Attributes) -> bool:
     if text(one, "PatientID") and text(other, "PatientID"):
-        ours, theirs = PatientIdentity.of(one), PatientIdentity.of(other)
-        return not same_patient_id(one, other) or compare(ours, theirs) is not Match.SAME
+        match = compare(PatientIdentity.of(one), PatientIdentity.of(other))
+        return not same_patient_id(one, other) or match is not Match.SAME
     # Without a Patient ID, any difference in the patient's values may mean another person.
     study: Attributes = {"StudyInstanceUID": ""}
     return patient_of(one | study) != patient_of(other | study)

@@ -34,7 +34,7 @@ from dimsehub_storage.index.writer import indexed_events, write_entries, write_f
 from dimsehub_storage.tables import study_lock
 
 INDEXED = Counter(
-    "dimsehub_copies_indexed_total", "Received copies, by what became of them.", ["fate"]
+    "dimsehub_copies_indexed_total", "Received copies, by how they were indexed.", ["fate"]
 )
 
 Work = Callable[[sa.Connection], None]

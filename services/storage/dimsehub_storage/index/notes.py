@@ -42,7 +42,8 @@ def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, RebuildN
     The keys should be close together, because the whole range between them is listed.
     """
     blob_key_by_note = {note_key(key): key for key in blob_keys}
-    first, last = min(blob_key_by_note), max(blob_key_by_note)
+    first = min(blob_key_by_note)
+    last = max(blob_key_by_note)
     listed = takewhile(lambda key: key <= last, blobs.keys(_FOLDER, after=first[:-1]))
     notes = {}
     for key in blob_key_by_note.keys() & listed:

@@ -1,4 +1,4 @@
-"""The words of names, arrivals by the minute, and doses."""
+"""Add the words of patients' names, the arrivals in each minute, and the dose records."""
 
 import sqlalchemy as sa
 from alembic import op

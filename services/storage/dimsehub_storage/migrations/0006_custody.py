@@ -1,4 +1,4 @@
-"""Receipts apart from versions, custody for each version, and a due date for each study."""
+"""Separate receipts from versions, and add custody records and retention due dates."""
 
 from datetime import datetime
 from typing import Any
@@ -11,7 +11,7 @@ down_revision = "0005"
 
 TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
-ARRIVAL = len("instances/2026/01/02/10/20260102T101500.000000Z")  # how a blob key starts
+ARRIVAL = len("instances/2026/01/02/10/20260102T101500.000000Z")  # a blob key's prefix
 PAGE = 5000
 
 
@@ -55,7 +55,7 @@ def versions_from_copies() -> None:
 
 
 def receipts_from_copies() -> None:
-    """The order stays that of the names. The called AE title is in the file, so it stays empty."""
+    """Create receipts in the order of the blob keys. The called AE title is only in the file."""
     receipts = op.create_table(
         "receipts",
         required("blob_key", primary_key=True),
@@ -119,7 +119,7 @@ def custody_from_deliveries() -> None:
     )
     same = """blob_key, peer, sop_instance_uid, study_uid, state, reason, job, breaks, resends,
         batch, sent_class_uid, sent_instance_uid, is_lossy"""
-    # Whether a peer was asked to commit is not known. If it has not, retention asks it.
+    # It is unknown whether commitment was requested. If a peer has not committed, retention asks.
     op.execute(
         f"""INSERT INTO custody ({same}, is_committed, is_requested)
         SELECT {same}, state = 'committed', FALSE FROM deliveries"""
@@ -168,7 +168,7 @@ def conflicts_and_damage() -> None:
         required("reason", sa.Text),
         required("found_at", sa.Double),
     )
-    # An older version may be another patient's image, or the file of an undone correction.
+    # Review older versions: one may be another patient's image, or from an undone correction.
     op.create_table("instances_to_review", required("uid", primary_key=True))
     op.execute(
         f"""INSERT INTO instances_to_review (uid)

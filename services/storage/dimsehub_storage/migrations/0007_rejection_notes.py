@@ -1,4 +1,4 @@
-"""What peers have of instances as they were before a correction, and the notes that withdraw it."""
+"""Track the peers that have outdated instances, and the rejection notes that withdraw them."""
 
 import json
 
@@ -10,7 +10,7 @@ down_revision = "0006"
 
 TEXT = sa.Text().with_variant(sa.Text(collation="C"), "postgresql")
 
-ARRIVAL = len("instances/2026/01/02/10/20260102T101500.000000Z")  # how a blob key starts
+ARRIVAL = len("instances/2026/01/02/10/20260102T101500.000000Z")  # a blob key's prefix
 
 
 def partial_index(name: str, columns: list[str], condition: str) -> None:
@@ -45,7 +45,7 @@ def upgrade() -> None:
 
 
 def note_merged_ids() -> None:
-    """So that a merge can follow the chain of those before it."""
+    """Index earlier merges by Patient ID, so that a new merge can follow their chain."""
     rows = op.get_bind().execute(sa.text("SELECT id, content FROM corrections")).all()
     insert = sa.text("INSERT INTO corrected_uids (uid, correction) VALUES (:uid, :correction)")
     for row in rows:

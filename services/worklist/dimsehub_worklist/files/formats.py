@@ -49,7 +49,8 @@ def read_files(
 
 def _read_text_file(file: OrderFile, start: str, request: Import, notes: list[str]) -> list[Draft]:
     """Read a JSON or CSV file. `start` is its beginning, from which the format is detected."""
-    name, content = file.name, file.content
+    name = file.name
+    content = file.content
     if content.startswith(_WORKBOOK_SIGNATURES):
         raise InvalidOrder(f"{name} is a workbook or an archive. Save the sheet as CSV.")
     if not start.strip():

@@ -18,6 +18,7 @@ UPDATE_EVENTS = ("A01", "A02", "A03", "A04", "A08", "A31")
 MERGE_EVENTS = ("A18", "A34", "A40", "A47")  # A47 changes an identifier, which has the same effect
 
 _MAX_MERGED_IDS = 100
+# The attributes of the patient's group, (0010,eeee).
 _PATIENT_KEYWORDS = frozenset(k for k, tag in keyword_dict.items() if tag >> 16 == 0x0010)
 # For each identifier field of PID, the field of MRG that has its prior value.
 _PRIOR_FIELDS = {"PID-2": 4, "PID-3": 1, "PID-4": 2, "PID-18": 3}
@@ -55,7 +56,8 @@ def read_patient(
     segments: list[Segment], sender: Hl7Sender
 ) -> tuple[Draft, list[PatientIdentifier]]:
     """Return the patient of the first PID segment. The values are not validated yet."""
-    values, identifiers = ValueCollector(sender), patients.patient_identifiers(segments, sender)
+    values = ValueCollector(sender)
+    identifiers = patients.patient_identifiers(segments, sender)
     values.read_overrides(segments, only=_PATIENT_KEYWORDS)
     patients.read_patient_id(values, identifiers)
     patients.read_demographics(values, first_segment(segments, "PID"), identifiers)

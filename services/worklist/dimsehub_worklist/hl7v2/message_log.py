@@ -90,7 +90,8 @@ class LogEntry:
 
 def add(entry: LogEntry, db: sa.Connection) -> None:
     """Insert an entry. If it was accepted, earlier refusals of its message count as resolved."""
-    message, problem = entry.message, entry.problem
+    message = entry.message
+    problem = entry.problem
     codec = message.codec if message else "latin_1"
     application, facility = application_and_facility(message) if message else ("", "")
     short_texts = {

@@ -218,7 +218,8 @@ def _read_identifiers(
 
 
 def _read_visit(values: ValueCollector, message: Message) -> None:
-    pid, pv1 = message.first("PID"), message.first("PV1")
+    pid = message.first("PID")
+    pv1 = message.first("PV1")
     location = "^".join(pv1.text(3, part) for part in (1, 2, 3)).rstrip("^")
     values.put_text("CurrentPatientLocation", "PV1-3", location or datatypes.null_or_empty(pv1, 3))
     values.put_text("ReferringPhysicianName", "PV1-8", person_name(pv1, 8, 2))

@@ -27,7 +27,8 @@ def field_identifiers(segment: Segment, field: int, sender: Hl7Sender) -> list[P
     """Return the identifier in each repetition of a CX field, in the order of the message."""
     identifiers = []
     for repeat in segment.repeats(field):
-        number, id_type = segment.text(field, repeat=repeat), segment.text(field, 5, repeat=repeat)
+        number = segment.text(field, repeat=repeat)
+        id_type = segment.text(field, 5, repeat=repeat)
         issuer = segment.text(field, 4, 1, repeat) or segment.text(field, 4, 2, repeat)
         if number:
             identifiers.append(

@@ -119,7 +119,8 @@ class Hl7Processor:
 
     async def _prepare(self, entry: LogEntry, force: bool) -> _Apply:
         """Do the work that needs no transaction, and return a function that does the rest."""
-        message, sender = entry.message, entry.sender
+        message = entry.message
+        sender = entry.sender
         assert message
         if is_order(message):
             batches = await asyncio.to_thread(read_orders, message, sender)

@@ -138,7 +138,9 @@ def _common_status(observations: list[Segment]) -> str:
 
 
 def _reported_at(message: Message, obr: Segment, sender: Hl7Sender) -> tuple[str, str]:
-    field, value = ("OBR-22", obr.text(22)) if obr.text(22) else ("MSH-7", message.header.text(7))
+    """Return the report's date and time from OBR-22, or else from the message's timestamp."""
+    field = "OBR-22" if obr.text(22) else "MSH-7"
+    value = obr.text(22) or message.header.text(7)
     day, time = datatypes.date_and_time(value, field, sender.time_zone)
     draft = Draft("", {"ContentDate": day, "ContentTime": time})
     draft.fields = dict.fromkeys(draft.attributes, field)

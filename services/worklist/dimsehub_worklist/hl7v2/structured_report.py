@@ -41,7 +41,10 @@ def structured_report(report: Report, study: Attributes) -> Attributes:
     series = uids.derived_uid("HL7 report", *(text(study, k) for k in (STUDY, "PatientID")))
     identity = numbers, report.sections, report.is_final, report.author, report.reported_at
     now = datetime.now().astimezone()
-    day, time = report.reported_at if report.reported_at[0] else (f"{now:%Y%m%d}", f"{now:%H%M%S}")
+    day, time = report.reported_at
+    if not day:
+        day = f"{now:%Y%m%d}"
+        time = f"{now:%H%M%S}"
     is_verified = report.is_final and bool(report.author)
     document: Attributes = {
         **dict.fromkeys(_PRESENT_EVEN_IF_EMPTY, ""),
@@ -120,6 +123,7 @@ def _content_tree(report: Report) -> Attributes:
 def _attributes_of(dataset: Dataset) -> Attributes:
     dataset.SpecificCharacterSet = "ISO_IR 192"
     buffer = DicomBytesIO()
-    buffer.is_little_endian, buffer.is_implicit_VR = True, False
+    buffer.is_little_endian = True
+    buffer.is_implicit_VR = False
     write_dataset(buffer, dataset)
     return decode_attributes(buffer.getvalue(), uids.EXPLICIT, limits=DEFAULT_LIMITS)

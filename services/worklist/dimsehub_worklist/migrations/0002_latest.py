@@ -1,4 +1,4 @@
-"""Indexes for the latest orders, and for the steps that are not whole."""
+"""Add indexes for the latest orders, and for the MPPS whose instances are incomplete."""
 
 from alembic import op
 

@@ -1,4 +1,4 @@
-"""What a file last said about an order that has been changed since."""
+"""Keep the values of an order's last file import, for orders that were edited since."""
 
 import sqlalchemy as sa
 from alembic import op

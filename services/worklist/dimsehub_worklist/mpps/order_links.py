@@ -68,22 +68,21 @@ def link_waiting_mpps(
 
 
 def _find_order(db: sa.Connection, item: Attributes, mpps: Attributes) -> Order | None:
-    """Return the order that an item of Scheduled Step Attributes Sequence names, if only one."""
+    """Return the order that an item of Scheduled Step Attributes Sequence names, or None."""
 
     def orders_with(column: sa.Column[str], keyword: str) -> list[Order]:
         value = first_value(item, keyword)
         return [*map(Order.of, db.execute(SELECT_ORDERS.where(column == value)))] if value else []
 
     def has_same(order: Order, keyword: str) -> bool:
-        return order[keyword] == text(item, keyword) != ""
+        return bool(order[keyword]) and order[keyword] == text(item, keyword)
 
     def is_same_patient(order: Order) -> bool:
         return compare(PatientIdentity.of(mpps), PatientIdentity.of(order.attributes)) is Match.SAME
 
-    # The study UID is not enough, because in IHE's group case the MPPS has a new study. The
-    # accession number is not enough either, because a modality that invents one may hit a real one.
-    # So that number counts only with the same patient, or with both the procedure ID and the step
-    # ID.
+    # In IHE's group case the MPPS has a new study UID, so the accession number is searched too.
+    # A modality that invents accession numbers may hit a real one. That number therefore counts
+    # only with the same patient, or with the same procedure ID and step ID.
     found = orders_with(orders.c.study_uid, STUDY)
     by_number = [
         order

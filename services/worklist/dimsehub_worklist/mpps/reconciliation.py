@@ -293,7 +293,8 @@ def _compare(
     if compare(PatientIdentity.of(order.attributes), PatientIdentity.of(found)) is not Match.SAME:
         keywords = ["PatientID", "IssuerOfPatientID", *keywords]
     for keyword in keywords:
-        ordered, actual = order[keyword], text(found, keyword)
+        ordered = order[keyword]
+        actual = text(found, keyword)
         is_same = same_name(ordered, actual) if keyword == "PatientName" else ordered == actual
         if ordered and actual and not is_same:
             yield Difference(keyword=keyword, ordered=ordered, found=actual, found_in=where)

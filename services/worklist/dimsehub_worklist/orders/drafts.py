@@ -94,5 +94,6 @@ def non_empty_values(attributes: Attributes) -> Attributes:
 
 
 def raise_any(problems: Iterable[InvalidOrder]) -> None:
+    """Raise the problems as one error, if there are any."""
     if found := list(problems):
         raise InvalidOrder.combine(found)

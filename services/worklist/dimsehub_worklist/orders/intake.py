@@ -167,6 +167,7 @@ class _BatchIntake:
             yield from self._number_conflicts()
 
     def apply_edit(self, draft: Draft, order: Order) -> None:
+        """Update the order that a person has selected, or raise `InvalidOrder`."""
         given = non_empty_values(draft.attributes)
         for other in self._matcher.orders_of_request(given):
             if other.id != order.id and is_another_patient(other.attributes, given):
@@ -213,8 +214,9 @@ class _BatchIntake:
         has_ended = order.state in ("completed", "discontinued")
         if not has_ended and is_another_patient(earlier, given):
             earlier = {k: value for k, value in earlier.items() if k not in GENERATED_IDS}
-            siblings = [o for o in self._reassigned[order[STUDY]] if same_patient(given, o)]
-            self._reassigned[order[STUDY]].append(order)
+            reassigned = self._reassigned[order[STUDY]]
+            siblings = [other for other in reassigned if same_patient(given, other)]
+            reassigned.append(order)
         attributes = self._with_defaults(draft, given, earlier, siblings)
         if (given, attributes) != (order.given, order.attributes):
             self._remember_before_change(order)
@@ -240,9 +242,8 @@ class _BatchIntake:
         changes = {
             k: value for k, value in values.items() if (value or "") != last_import.get(k, "")
         }
-        if non_empty_values(last_import | changes) != last_import and not same_patient(
-            values, order
-        ):
+        imported = non_empty_values(last_import | changes)
+        if imported != last_import and not same_patient(values, order):
             raise draft.problem(
                 "PatientID",
                 f"Order {order.id} was imported from this entry, but its patient has been changed "
@@ -251,7 +252,7 @@ class _BatchIntake:
             )
         if last_import != order.given:
             self.unapplied[order.id] = {k: value for k, value in values.items() if k not in changes}
-        if (imported := non_empty_values(last_import | changes)) != order.imported:
+        if imported != order.imported:
             order.imported = imported
             self.reimported.add(order)
         return changes

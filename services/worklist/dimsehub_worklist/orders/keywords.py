@@ -65,7 +65,8 @@ def _letters_and_digits(name: str) -> str:
 @cache
 def _keywords_by_spelling() -> dict[str, str]:
     """Return the keyword for each simplified attribute name and each simplified keyword."""
-    by_name, by_keyword = {}, {}
+    by_name = {}
+    by_keyword = {}
     for keyword, tag in keyword_dict.items():
         if tag >= 0x00080000 and keyword_of(tag):
             by_name[_letters_and_digits(dictionary_description(tag))] = keyword

@@ -153,7 +153,8 @@ def patient_match(one: Attributes, other: Attributes) -> Match:
     A status message or a polled item may have no Patient ID. The IDs are then not compared.
     """
     if not (one.get("PatientID") and other.get("PatientID")):
-        one, other = one | _PLACEHOLDER_ID, other | _PLACEHOLDER_ID
+        one = one | _PLACEHOLDER_ID
+        other = other | _PLACEHOLDER_ID
     return compare(PatientIdentity.of(one), PatientIdentity.of(other))
 
 
@@ -169,7 +170,8 @@ def is_another_patient(before: Attributes, after: Attributes) -> bool:
 def same_number(one: Attributes, other: Attributes, keyword: str) -> bool:
     """Return whether both have the same number, and do not name different issuers for it."""
     issuers = [_ISSUER_SEQUENCES[keyword]] if keyword in _ISSUER_SEQUENCES else []
-    return text(one, keyword) == text(other, keyword) != "" and _agree(one, other, issuers)
+    number = text(one, keyword)
+    return bool(number) and number == text(other, keyword) and _agree(one, other, issuers)
 
 
 def step_ids_agree(given: Attributes, order: Order) -> bool:
