@@ -138,7 +138,7 @@ def test_only_what_is_old_and_over_is_pruned(worklist):
     prune(worklist.outbox, 1, worklist.db)
 
     assert [each["AccessionNumber"] for each in worklist.orders] == ["future"]
-    assert details(worklist.db, tables.outbox) == ["2 orders, older than `worklist.keep_days`."]
+    assert details(worklist.db, tables.outbox)[3:] == ["2 orders, older than `worklist.keep_days`."]
 
 
 def test_an_old_step_goes_with_its_order_unless_it_is_still_to_be_forwarded(worklist):
@@ -180,19 +180,21 @@ def test_sql_never_drops_an_order_that_matches(keyword, value, key):
     assert narrowed or not Matcher({keyword: key}, options).matches(worklist.orders[0].attributes)
 
 
-def test_only_overwriting_or_cancelling_an_order_of_our_own_is_audited(worklist):
+def test_each_change_to_an_order_of_our_own_is_audited_once(worklist):
     own, copied = {"AccessionNumber": "own"}, {"AccessionNumber": "copied"}
     (order_id,) = worklist.take(own).orders
     worklist.take(own | {"PatientSex": "F"})
     for name in "AB":
         worklist.take(copied | {"PatientName": name}, intent=Intent.MIRROR, source="poll RIS")
-    assert details(worklist.db, tables.outbox) == []
 
     worklist.take(own | {"PatientSex": "M"})
     for _ in range(2):
         worklist.take(own | {STATUS: "CANCELLED"})
 
     assert details(worklist.db, tables.outbox) == [
+        f"Order {order_id}.",
         f"Order {order_id}: PatientSex.",
+        f"Order {order_id}: PatientSex.",
+        f"Order {order_id}: {STATUS}.",
         f"Order {order_id}, which was scheduled.",
     ]

@@ -15,6 +15,7 @@ from dimsehub_storage.dose.register import DoseRegister
 from dimsehub_storage.index.decision import InstanceChange
 from dimsehub_storage.index.indexer import Indexer
 from dimsehub_storage.tables import (
+    conflicts,
     corrections,
     custody,
     instances,
@@ -59,6 +60,10 @@ class ApplyCorrectionJob(Kind):
             )
             if "resend" in job.details:
                 await self._tables.write(partial(self._resend, correction, page))
+        # A hidden copy in these studies is corrected too, which can change or end its conflict.
+        disputed = await self._tables.read(partial(_with_hidden_copies, correction))
+        for start in range(0, len(disputed), _PAGE_SIZE):
+            await self._indexer.apply(map(InstanceChange, disputed[start : start + _PAGE_SIZE]))
         # A rejection makes no new version, so no event would update the dose records.
         if correction.kind == "reject":
             await self._doses.read_if_possible(sop_classes)
@@ -111,3 +116,10 @@ def _instances_of(correction: Correction, db: sa.Connection) -> dict[str, str]:
     )
     rejected = among(db, query, instances.c.rejected_from, correction.studies)
     return {row.uid: row.sop_class_uid for row in visible + rejected}
+
+
+def _with_hidden_copies(correction: Correction, db: sa.Connection) -> list[str]:
+    """Return the SOP Instance UIDs of the conflicts whose hidden side is in its studies."""
+    hidden_study = conflicts.c.hidden["StudyInstanceUID"].as_string()
+    rows = among(db, sa.select(conflicts.c.sop_instance_uid), hidden_study, correction.studies)
+    return sorted({row.sop_instance_uid for row in rows})
