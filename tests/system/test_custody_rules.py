@@ -345,9 +345,7 @@ class Custody(RuleBasedStateMachine):
         assert as_shown in (None, at_archive), "the archive lacks a correction"
         is_owed = any(slot == image.slot for slot, _ in self.model.owed)
         assert not is_owed or not as_shown, "a peer is still owed it"
-        assert all(each.slot != image.slot for each in self.model.hidden()), (
-            "the study has a conflict"
-        )
+        assert all(each.slot != image.slot for each in self.model.hidden()), "it has a conflict"
         assert time.time() - self.received_at[image] > DAY - 60, "it is not old enough"
 
     @precondition(lambda self: self.model.current)
