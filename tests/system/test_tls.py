@@ -106,7 +106,7 @@ def test_dcmtk_stores_over_tls_and_the_hub_forwards_over_tls(embedded, pki, tmp_
         ("PINNED", "pinned", None),
         ("WINDOWS", "pinned", None),
         ("NAMED", "elsewhere", None),
-        ("SECURE", None, "showed no certificate"),
+        ("SECURE", None, "presented no certificate"),
         ("SECURE", "expired", "expired on"),
         ("SECURE", "stranger", "is not trusted"),
         ("SECURE", "pinned", "is not trusted"),
@@ -128,7 +128,7 @@ def test_a_caller_is_judged_by_its_certificate(embedded, pki, title, certificate
 
 
 @pytest.mark.parametrize(
-    ("name", "reason"), [("forged", "faulty chain"), ("sha1", "rests on sha1")]
+    ("name", "reason"), [("forged", "faulty chain"), ("sha1", "weak sha1 signature")]
 )
 def test_a_weak_or_forged_chain_is_refused(embedded, pki, name, reason):
     context, own = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), getattr(pki, name)
@@ -145,7 +145,7 @@ def test_a_secure_peer_is_refused_in_plain_and_each_port_names_the_mix_up(embedd
     assert not echo("SECURE", port=embedded.port) and echo("OTHER", port=embedded.port)
     assert not echo("OTHER") and not echo("OTHER", *pki.device.dcmtk(pki.ca), port=embedded.port)
 
-    for words in ("marked secure", "does not speak TLS", "TLS on a plain connection"):
+    for words in ("marked secure", "does not use TLS", "TLS on a plain connection"):
         wait_until(lambda: words in embedded.log)  # noqa: B023
 
 
@@ -179,7 +179,7 @@ def test_only_what_bcp_195_recommends_is_taken(embedded, pki, version, ciphers, 
         ("stranger", "device", "is not trusted"),
         ("elsewhere", "device", "is for elsewhere.example, not 127.0.0.1"),
         ("device", "stranger", "our certificate"),
-        (None, "device", "port for TLS"),
+        (None, "device", "its TLS port"),
     ],
 )
 def test_a_command_judges_the_server_and_says_why(pki, tmp_path, server, client, reason):
@@ -246,8 +246,8 @@ def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
 
     assert [run.findings for run in runs] == [{("tls-suites", "warning")}, set(), set()]
     assert [run.report.verdict for run in runs] == [
-        "It would work. The real device may not connect over TLS.",
-        *["It would work."] * 2,
+        "The device would work. The real device may not connect over TLS.",
+        *["The device would work."] * 2,
     ]
     assert runs[1].steps("storage")[0].associations[0].calling_ae == "FLC_STORE_SCU_S"
     to = ["--to", f"tls://DIMSEHUB@127.0.0.1:{TLS_PORT}", "--only", "echo", "--small", "--json"]

@@ -29,6 +29,11 @@ SIGNED = {"PixelRepresentation": 1, "PixelData": (ramp(bits=12).astype("i2") - 2
 OWN_WINDOW = "+Wi", 1
 
 
+@pytest.fixture(scope="module")
+def more_services():
+    return ("console",)
+
+
 def picture(hub, image, **question):
     answer = one(hub, "storage/picture", instance=image.SOPInstanceUID, **question)
     return np.asarray(Image.open(io.BytesIO(base64.urlsafe_b64decode(answer["data"]))), int), answer
@@ -113,7 +118,7 @@ def test_a_run_has_thumbnails_its_speed_and_a_last_frame(embedded):
     small, answer = picture(embedded, run, frame=2, side=16, form="jpeg")
 
     assert (small.shape, small.mean(), answer["frame_time"]) == ((16, 16), 100, 40)
-    for wrong, cause in (run, "last frame"), (report, "no pixels"), (instance(), "no instance"):
+    for wrong, cause in (run, "last frame"), (report, "no pixel data"), (instance(), "no instance"):
         assert cause in complaint(
             embedded, "storage/picture", instance=wrong.SOPInstanceUID, frame=4
         )

@@ -84,7 +84,7 @@ def test_a_lossy_image_is_blanked_to_black_and_leaves_without_a_second_loss():
 
     assert not found.pixel_array[:8].any() and found.LossyImageCompression == "01"
     assert np.abs(found.pixel_array.astype(int) - BARS)[8:, 8::16].max() <= 3
-    with pytest.raises(CannotTranscode, match="cannot write JPEG Baseline"):
+    with pytest.raises(CannotTranscode, match="no encoder for JPEG Baseline"):
         cleaned(made, blank=[RULE])
 
 
@@ -108,5 +108,5 @@ def test_a_rule_leaves_alone_the_same_models_images_that_have_no_text():
     made = native(RAMP, ManufacturerModelName="Sono 5")
 
     assert cleaned(made, blank=[RULE]).PixelData == made.PixelData
-    with pytest.raises(ValidationError, match="within the picture"):
+    with pytest.raises(ValidationError, match="must lie within `columns` and `rows`"):
         BlankingRule(**RULE | {"rectangles": [[10, 0, 64, 8]]})

@@ -22,18 +22,19 @@ from rle import rle
 
 from dimsehub.contracts.calls.worklist import Import, OrderFile
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
-from dimsehub.dicom.codecs.isolation import Codecs
+from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.display import PresentationState, View, shown_frames
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.limits import DEFAULT_LIMITS
+from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.part10 import identify
 from dimsehub.dicom.query.matching import BadKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub_gateway.admission import choose
+from dimsehub_gateway.admission import decide_context
 from dimsehub_media.carriers.reading import file_entries
 from dimsehub_media.filesets.survey import survey
 from dimsehub_print.outputs.ipp import IppPrinter
@@ -143,9 +144,9 @@ def request():
 
 
 def accept(data):
-    proposal = negotiation.decode_request(data)
-    terms = partial(choose, proposal, Peer(), set())
-    return negotiation.accept(proposal, terms, max_pdu=0, window=4)[0]
+    proposal = associate_pdus.decode_request(data)
+    terms = partial(decide_context, proposal, Peer(), set())
+    return associate_pdus.accept(proposal, terms, max_pdu=0, window=4)[0]
 
 
 def convert(stored, target, data):
@@ -226,7 +227,9 @@ PARSERS = {
     "association request": (request, accept),
     "association answer": (
         lambda: accept(request()),
-        lambda data: negotiation.decode_acceptance(data, negotiation.decode_request(request())),
+        lambda data: associate_pdus.decode_acceptance(
+            data, associate_pdus.decode_request(request())
+        ),
     ),
     "command": (
         Command(Operation.C_MOVE, True, message_id=1, move_destination="A").encode,
@@ -280,7 +283,7 @@ def test_damaged_input_is_read_or_refused(name, edits):
 
 def test_a_codec_that_panics_fails_as_any_other():
     with pytest.raises(DimsehubError, match="the codec failed"):
-        Codecs().run(0, rle.encode_frame, b"", 8, 0, 1, 16, "<")
+        run_codec(DEFAULT_LIMITS, 0, rle.encode_frame, b"", 8, 0, 1, 16, "<")
 
 
 @pytest.mark.parametrize("name", PARSERS)

@@ -1,4 +1,7 @@
-"""The rows of each table but the statuses. Where it can, it asks the code as a peer would."""
+"""The rows of the conformance statement's tables, except the status tables.
+
+Where possible, a row comes from negotiating with the gateway's code as a peer would.
+"""
 
 from typing import get_args
 
@@ -11,7 +14,7 @@ from dimsehub.dicom.codecs import lossy, streams, transcode
 from dimsehub.dicom.commitment import PUSH_MODEL
 from dimsehub.dicom.deidentification import deidentifier
 from dimsehub.dicom.media_profiles import PROFILES
-from dimsehub.dicom.net import negotiation
+from dimsehub.dicom.net import associate_pdus, negotiation
 from dimsehub.dicom.net.negotiation import Offer, Proposal
 from dimsehub.dicom.printing import values
 from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
@@ -23,8 +26,8 @@ from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
 from dimsehub_cli.identifiers import model_for
 from dimsehub_console.audit import messages
-from dimsehub_gateway import admission, legible
-from dimsehub_gateway.printing.session import Session
+from dimsehub_gateway import admission, worklist_charset
+from dimsehub_gateway.printing.session import FilmSession
 from dimsehub_print.outputs import film_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.mpps import forward_job
@@ -55,7 +58,7 @@ def _yes(is_so):
 def _choice(sop_class, extended=b""):
     offer = Offer(sop_class, uids.UNCOMPRESSED)
     proposal = Proposal("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
-    return admission.choose(proposal, Peer(), set(), offer)
+    return admission.decide_context(proposal, Peer(), set(), offer)
 
 
 def _served(*, storage):
@@ -75,7 +78,7 @@ def services():
     used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forward_job._OFFERS)}
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
-        as_scu = "In a meta class" if uid in _MEMBERS else _yes(uid in used)
+        as_scu = "Within a meta SOP class" if uid in _MEMBERS else _yes(uid in used)
         yield [_name(uid), uid, as_scu, _yes(uid in served)]
 
 
@@ -92,7 +95,7 @@ def _converted():
 @table
 def converted_syntaxes():
     written = {uid: str(rank) for rank, uid in enumerate(transcode.TARGETS, 1)}
-    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "If set")
+    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "Only if configured")
     for uid in _by_number(_converted() & uids.TRANSFER_SYNTAXES):
         yield [_name(uid), uid, written.get(uid, "No")]
 
@@ -128,16 +131,16 @@ def character_sets():
 
 @table
 def response_character_sets():
-    ours = ", ".join(each or "ASCII" for each in legible._BEFORE_UTF8)
-    yield ["A worklist item", f"The query's, {ours}, {charsets.UTF8}"]
-    yield ["A match of the archive"]
+    ours = ", ".join(each or "ASCII" for each in worklist_charset._BEFORE_UTF8)
+    yield ["A worklist item", f"The query's character set, {ours}, {charsets.UTF8}"]
+    yield ["A C-FIND match from the archive"]
 
 
 @table
 def worklist_keys():
     asked = every_key().keys()
-    yield ["In the step", ", ".join(sorted(asked & STEP_KEYWORDS))]
-    yield ["At the top", ", ".join(sorted(asked - STEP_KEYWORDS))]
+    yield ["In the Scheduled Procedure Step Sequence", ", ".join(sorted(asked & STEP_KEYWORDS))]
+    yield ["At the top level", ", ".join(sorted(asked - STEP_KEYWORDS))]
 
 
 @table
@@ -172,12 +175,12 @@ def extended_negotiation():
 @table
 def print_attributes():
     boxes = {
-        "session": values.SESSION_VALUES,
-        "film at N-CREATE": values.LAYOUT_VALUES,
-        "film": values.FILM_VALUES,
-        "image": values.IMAGE_VALUES,
+        "Film session": values.SESSION_VALUES,
+        "Film box (N-CREATE only)": values.LAYOUT_VALUES,
+        "Film box": values.FILM_VALUES,
+        "Image box": values.IMAGE_VALUES,
     }
-    usual = Printer().values() | Session(Printer(), Peer()).values
+    usual = Printer().values() | FilmSession(Printer(), Peer()).values
     for keyword in values.EVERY_VALUE:
         where = ", ".join(name for name, known in boxes.items() if keyword in known)
         yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]
@@ -187,7 +190,7 @@ def print_attributes():
 def association_parameters():
     usual = DicomSettings()
     return [
-        ["Application Context Name", negotiation._APPLICATION_CONTEXT],
+        ["Application Context Name", associate_pdus._APPLICATION_CONTEXT],
         ["Implementation Class UID", uids.IMPLEMENTATION_CLASS_UID],
         ["Implementation Version Name", uids.IMPLEMENTATION_VERSION_NAME],
         ["Presentation contexts", str(negotiation.MAX_CONTEXTS)],
@@ -210,7 +213,7 @@ def security_profiles():
         ]
     yield [
         "User Identity Association (B.4 to B.7)",
-        _yes(_USER_IDENTITY in negotiation._UNDERSTOOD_SUB_ITEMS),
+        _yes(_USER_IDENTITY in associate_pdus._UNDERSTOOD_SUB_ITEMS),
     ]
 
 

@@ -1,0 +1,82 @@
+"""Publish the open associations in the shared state, so that any gateway can list them all.
+
+Each gateway refreshes one key, so its associations disappear when it dies. No association waits for
+this: an outage of the state store affects only the list.
+"""
+
+import asyncio
+import socket
+import uuid
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from datetime import UTC, datetime
+
+from prometheus_client import Gauge
+from pydantic import TypeAdapter
+
+from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.calls.gateway import LiveAssociation
+from dimsehub.dicom.net.association import Association
+from dimsehub.errors import Unavailable
+from dimsehub.platform.ports.state import SharedState
+from dimsehub.util.tasks import within
+
+OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
+
+_PREFIX = "associations:"
+_KEY_LIFETIME = 10.0
+_REFRESH_INTERVAL = 3.0
+_MIN_WRITE_INTERVAL = 0.25
+_LIST = TypeAdapter(list[LiveAssociation])
+
+
+class OpenAssociations:
+    """The associations that are open on this gateway (`local`), and the list across gateways."""
+
+    def __init__(self, state: SharedState) -> None:
+        self._state = state
+        self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
+        self._changed = asyncio.Event()
+        self.local: dict[Association, LiveAssociation] = {}
+
+    def add(self, association: Association, association_id: str) -> None:
+        self.local[association] = LiveAssociation(
+            id=association_id,
+            gateway=self._gateway,
+            calling_ae=association.agreement.calling_ae,
+            called_ae=association.agreement.called_ae,
+            host=association.host,
+            since=datetime.now(UTC),
+        )
+        self._on_change()
+
+    def remove(self, association: Association) -> None:
+        del self.local[association]
+        self._on_change()
+
+    async def list_all(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
+        for value in (await self._state.scan(_PREFIX)).values():
+            for association in _LIST.validate_json(value):
+                yield association
+
+    async def publish(self) -> None:
+        """Write this gateway's key after each change, and refresh it. This runs until cancelled."""
+        while True:
+            self._changed.clear()
+            if self.local:
+                value = _LIST.dump_json(list(self.local.values())).decode()
+                await self._state.put(_PREFIX + self._gateway, value, expires_in=_KEY_LIFETIME)
+            else:
+                await self._state.delete(_PREFIX + self._gateway)
+            with suppress(TimeoutError):
+                await within(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
+            await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
+
+    async def withdraw(self) -> None:
+        """Remove this gateway's key at shutdown."""
+        with suppress(Unavailable):
+            await self._state.delete(_PREFIX + self._gateway)
+
+    def _on_change(self) -> None:
+        OPEN.set(len(self.local))
+        self._changed.set()
