@@ -18,7 +18,7 @@ def fill(made, db):
         who = {"PatientName": name, "PatientID": f"P{n}"}
         own = {"id": n, "identity": str(n), "attributes": {}}
         db.execute(tables.patients.insert(), own | sql_filters.patient_columns(who))
-        words = [{"word": word, "patient": n} for word in sql_filters.words_of(who)]
+        words = [{"word": word, "patient": n} for word in sql_filters.patient_name_words(who)]
         db.execute(tables.patient_words.insert(), words)
         numbers = {"uid": f"1.{n}", "date": f"{day:%Y%m%d}", "accession_number": f"B{n}"}
         db.execute(tables.studies.insert(), own | numbers | {"patient": n})
@@ -38,7 +38,7 @@ def fits(wanted, n, name, day, modality):
 
 @pytest.mark.parametrize("few", [1, 12, 1000])
 async def test_the_latest_that_fit_are_found(open_tables, monkeypatch, few):
-    monkeypatch.setattr(exams, "_FEW", few)
+    monkeypatch.setattr(exams, "_MAX_SELECTIVE_ROWS", few)
     pick, days = random.Random(few).choice, [date(2026, 1, n) for n in range(1, 6)]
     made = {n: (f"{pick(NAMES)}^{pick(NAMES)}", pick(days), pick(MODALITIES)) for n in range(1, 41)}
     await (opened := open_tables()).migrate(service.NAME, service.MIGRATIONS)
@@ -56,6 +56,6 @@ async def test_the_latest_that_fit_are_found(open_tables, monkeypatch, few):
         if wanted.since or wanted.until:
             expected.sort(key=lambda n: made[n][1], reverse=True)
 
-        found = await opened.read(partial(exams._latest, wanted=wanted))
+        found = await opened.read(partial(exams._latest_study_ids, request=wanted))
 
         assert found == expected[: wanted.limit], wanted

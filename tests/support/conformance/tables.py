@@ -30,7 +30,7 @@ from dimsehub_gateway import admission, worklist_charset
 from dimsehub_gateway.printing.session import FilmSession
 from dimsehub_print.outputs import dicom_printer
 from dimsehub_storage.index import query_keys as keys
-from dimsehub_worklist.steps import forwarding
+from dimsehub_worklist.mpps import forward_job
 
 TABLES = {}
 _USER_IDENTITY = 0x58  # PS3.7 D.3.3.7
@@ -76,7 +76,7 @@ def services():
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
     used |= {
-        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forwarding._OFFERS)
+        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forward_job._OFFERS)
     }
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
@@ -148,8 +148,10 @@ def worklist_keys():
 @table
 def query_keys():
     for level in Level:
-        marks = dict.fromkeys(keys.COMPUTED[level], "*") | dict.fromkeys(keys.REQUIRED, "**")
-        others = sorted(keys.STORED[level] - {level.unique_key} | keys.COMPUTED[level])
+        marks = dict.fromkeys(keys.COMPUTED_KEYS[level], "*") | dict.fromkeys(
+            keys.REQUIRED_KEYS, "**"
+        )
+        others = sorted(keys.STORED_KEYS[level] - {level.unique_key} | keys.COMPUTED_KEYS[level])
         marked = (marks.get(key, "") + key + marks.get(key, "") for key in others)
         yield [level.title(), level.unique_key, ", ".join(marked)]
 

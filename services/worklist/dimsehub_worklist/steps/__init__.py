@@ -1,1 +1,0 @@
-"""Performed procedure steps: recorded, linked to orders, forwarded and reconciled."""
