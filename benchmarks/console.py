@@ -14,7 +14,7 @@ from typing import Any
 
 from benchmarks.comparing import print_row
 from dimsehub.archive.blob_names import blob_key, key_prefix
-from dimsehub.dicom.query.narrowing import name_columns
+from dimsehub.archive.index_columns import name_columns
 from tests.support import ordering, peers
 from tests.support.calling import ask, post
 from tests.support.committing import Archive, states

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from dimsehub.contracts.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from dimsehub.events import PUBLIC_EVENTS
 from tests.support import old_folders
 from tests.support.committing import Archive
@@ -58,7 +58,7 @@ def test_it_gives_the_same_answers_and_finishes_what_was_left(known, tmp_path):
             assert http.post(f"{hub.gateway.url}/api/v1/print/films", headers=headers).is_success
 
     # A fresh database cannot show that a helper which migrations call has changed; this one can.
-    for name in WITH_JOBS:
+    for name in SERVICES_WITH_JOBS:
         engine = sa.create_engine(f"sqlite:///{hub.data / name}.db", poolclass=sa.NullPool)
         with engine.connect() as db:
             context = MigrationContext.configure(db, opts={"version_table": f"{name}_schema"})

@@ -5,11 +5,11 @@ import asyncio
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.console import Actions
+from dimsehub.contracts.calls.console import AuditBatch
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import OutOfSpace, Unavailable
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
-from dimsehub.platform.audit import Entry, Party, Study, acting
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, acting
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
 from tests.contracts.test_consumer import event, running
@@ -25,7 +25,9 @@ async def parts(open_tables, open_log, tmp_path):
 
 
 def deleted(name):
-    return Entry(kind="study-deleted", studies={"1.2": Study(patient_id="7", patient_name=name)})
+    return AuditEntry(
+        kind="study-deleted", studies={"1.2": AuditedStudy(patient_id="7", patient_name=name)}
+    )
 
 
 async def until_rows(tables, count):
@@ -38,7 +40,7 @@ async def logged(log, blobs):
     records = [record async for record in log.read(ActionsRecorded.topic)]
     assert not any(b"Doe" in record.value for record in records)
     keys = [ActionsRecorded.model_validate_json(record.value).attachment for record in records]
-    return [entry for key in keys for entry in read_attachment(blobs, key, Actions).entries]
+    return [entry for key in keys for entry in read_attachment(blobs, key, AuditBatch).entries]
 
 
 async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
@@ -48,7 +50,7 @@ async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
         outbox.audit(db, [deleted("Doe^Undone")])
         raise ZeroDivisionError
 
-    token = acting.set(Party(name="anna"))
+    token = acting.set(Participant(name="anna"))
     with pytest.raises(ZeroDivisionError):
         await tables.write(fail_midway)
     await tables.write(lambda db: outbox.audit(db, [entry]))
@@ -56,7 +58,7 @@ async def test_only_committed_entries_are_logged_and_they_name_who_acted(parts):
     async with running(Outbox(TABLE, tables, log, blobs).relay):  # as after a restart
         await until_rows(tables, 0)
 
-    assert await logged(log, blobs) == [entry] and entry.by == Party(name="anna")
+    assert await logged(log, blobs) == [entry] and entry.by == Participant(name="anna")
 
 
 async def test_a_full_blob_store_holds_up_neither_the_action_nor_events(parts, monkeypatch):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dimsehub.archive import blob_store_check
-from dimsehub.archive.blob_store_check import Index, IndexedStoreCheck
+from dimsehub.archive.blob_store_check import BlobIndex, IndexedStoreCheck
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.adapters.sql_tables import SqliteTables
@@ -39,7 +39,7 @@ def store_with(folder, keys):
 async def start(tables, blobs, folder, allowed=0):
     """`folder` has no migrations."""
     ports = Ports(lambda: blobs, None, None, lambda _: tables, None)
-    index = Index("test", folder, sa.select(files.c.key), marks)
+    index = BlobIndex("test", folder, sa.select(files.c.key), marks)
     await IndexedStoreCheck(ports, index, allowed, announces=False).start()
 
 

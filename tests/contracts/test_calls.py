@@ -4,7 +4,7 @@ from contextlib import aclosing
 import pytest
 from pydantic import BaseModel
 
-from dimsehub.contracts.call import Call, Chunk, WithContent
+from dimsehub.contracts.call import Call, FileChunk, StreamedRequest
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.platform.adapters.local_calls import LocalCalls
@@ -26,19 +26,19 @@ class Line(BaseModel):
     text: str
 
 
-class Upload(WithContent):
+class Upload(StreamedRequest):
     text: str
     then_raise: bool = False
 
 
 REPEAT = Call("test", "repeat", Repeat, Line)
-ECHO = Call("test", "echo", Upload, Chunk)
+ECHO = Call("test", "echo", Upload, FileChunk)
 
 
 async def echo(question):
     content = b"".join([piece async for piece in question.content])
-    yield Chunk(data=question.text.encode())
-    yield Chunk(data=content)
+    yield FileChunk(data=question.text.encode())
+    yield FileChunk(data=content)
     if question.then_raise:
         raise DimsehubError("the reason")
 
@@ -79,7 +79,7 @@ async def calls(request, stopped, closing):
 async def test_every_answer_arrives_unchanged(calls, times):
     text = 'line\nbreaks \u2028\x85 and {"error": 山田}' * 20
 
-    answers = [line.text async for line in calls.ask(REPEAT, Repeat(text=text, times=times))]
+    answers = [line.text async for line in calls.request(REPEAT, Repeat(text=text, times=times))]
 
     assert answers == [text] * times
 
@@ -90,7 +90,7 @@ async def test_an_error_keeps_its_kind_and_text_also_midway(calls, times, kind):
     answers = []
 
     with pytest.raises(DimsehubError, match=r"^the reason$") as raised:
-        async for line in calls.ask(REPEAT, Repeat(times=times, then_raise=kind)):
+        async for line in calls.request(REPEAT, Repeat(times=times, then_raise=kind)):
             answers.append(line)
 
     assert (raised.type, len(answers)) == (ERRORS[kind], times)
@@ -99,7 +99,7 @@ async def test_an_error_keeps_its_kind_and_text_also_midway(calls, times, kind):
 async def test_a_file_goes_in_and_out_unchanged(calls):
     content = [b'\n{"error": 1}\n', b"", bytes(range(256)) * 4000]
 
-    chunks = calls.ask(ECHO, Upload(text="山田\r\n").carrying(pieces(*content)))
+    chunks = calls.request(ECHO, Upload(text="山田\r\n").with_content(pieces(*content)))
 
     assert b"".join([chunk.data async for chunk in chunks]) == b"".join(
         ["山田\r\n".encode(), *content]
@@ -108,12 +108,14 @@ async def test_a_file_goes_in_and_out_unchanged(calls):
 
 async def test_a_file_that_fails_midway_does_not_pass_for_whole(calls):
     with pytest.raises(DimsehubError):
-        async for _ in calls.ask(ECHO, Upload(text="x", then_raise=True).carrying(pieces(b"y"))):
+        async for _ in calls.request(
+            ECHO, Upload(text="x", then_raise=True).with_content(pieces(b"y"))
+        ):
             pass
 
 
 async def test_closing_the_stream_stops_the_work(calls, stopped):
-    async with aclosing(calls.ask(REPEAT, Repeat(times=10**9))) as lines:
+    async with aclosing(calls.request(REPEAT, Repeat(times=10**9))) as lines:
         await anext(lines)
 
     await asyncio.wait_for(stopped.wait(), 20)
@@ -121,7 +123,7 @@ async def test_closing_the_stream_stops_the_work(calls, stopped):
 
 async def test_a_service_that_is_not_there_is_an_outage(calls, closing):
     with pytest.raises(Unavailable, match="absent"):
-        await anext(calls.ask(Call("absent", "repeat", Repeat, Line), Repeat(times=1)))
+        await anext(calls.request(Call("absent", "repeat", Repeat, Line), Repeat(times=1)))
     with pytest.raises(Unavailable, match="No response"):
         nobody = closing(HttpCalls(f"http://127.0.0.1:{free_port()}", TOKEN))
-        await anext(nobody.ask(REPEAT, Repeat(times=1)))
+        await anext(nobody.request(REPEAT, Repeat(times=1)))

@@ -7,17 +7,17 @@ from functools import partial
 import pytest
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.events import DEAD_LETTERS as LIST
-from dimsehub.contracts.calls.events import REPLAY, Replay
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.calls.events import REPLAY, ReplayRequest
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.events import Event
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
-from dimsehub.platform.event_log.service import Events
-from dimsehub.util.tasks import Background
+from dimsehub.platform.event_log.service import EventLogService
+from dimsehub.util.tasks import BackgroundTasks
 
 
 class Counted(Event):
@@ -31,7 +31,7 @@ def event(number):
 
 @asynccontextmanager
 async def running(work):
-    background = Background()
+    background = BackgroundTasks()
     background.run("work", work)
     try:
         yield
@@ -44,7 +44,7 @@ async def caught_up(log):
 
 
 async def ask(log, call, question):
-    return [answer async for answer in Events(log).handlers[call](question)]
+    return [answer async for answer in EventLogService(log).handlers[call](question)]
 
 
 async def test_an_outage_is_retried_and_never_dead_lettered(open_log):
@@ -60,7 +60,7 @@ async def test_an_outage_is_retried_and_never_dead_lettered(open_log):
         await caught_up(log)
 
     assert attempts == [[1]] * 5
-    assert await ask(log, LIST, Nothing()) == []
+    assert await ask(log, LIST, Empty()) == []
 
 
 async def test_a_hopeless_event_is_counted_listed_and_replayed_and_holds_up_no_other(open_log):
@@ -73,23 +73,23 @@ async def test_a_hopeless_event_is_counted_listed_and_replayed_and_holds_up_no_o
             raise ValueError("quoting Doe^Jane")
         handled.update(each.number for each in events)
 
-    junk = Record("counted", "exam", b"not JSON")
+    junk = EventRecord("counted", "exam", b"not JSON")
     await log.append([event(1).to_record(), event(2).to_record(), junk, event(3).to_record()])
     async with running(partial(consume, log, Counted, "group", handle)):
         await caught_up(log)
-        failed, foreign = await ask(log, LIST, Nothing())
+        failed, foreign = await ask(log, LIST, Empty())
         assert handled == {1, 3}
         assert (failed.reason, foreign.event) == ("ValueError", "not JSON")
         assert counter._value.get() == before + 2
 
         broken.clear()
-        assert len(await ask(log, REPLAY, Replay())) == 2
+        assert len(await ask(log, REPLAY, ReplayRequest())) == 2
         await caught_up(log)
 
     assert handled == {1, 2, 3}
-    assert [letter.id for letter in await ask(log, LIST, Nothing())] == [foreign.id]
+    assert [letter.id for letter in await ask(log, LIST, Empty())] == [foreign.id]
     with pytest.raises(UsageError, match=failed.id):
-        await ask(log, REPLAY, Replay(ids=[failed.id]))
+        await ask(log, REPLAY, ReplayRequest(ids=[failed.id]))
 
 
 async def test_a_reader_waits_through_a_passing_refusal_but_not_for_a_log_that_is_away(open_log):

@@ -57,12 +57,14 @@ async def costs(replica, name):
             f"settle {turn}", lambda db, job=job: runner._store_outcome(job, "lease", None, db)
         )
     await write("overview and metrics", store.overview)
-    await write("hurry", lambda db: store.hurry(db, name))
+    await write("hurry", lambda db: store.run_now(db, name))
     await write("close", lambda db: store.close_all(db, name, "done"))
-    await count("list", replica.ask(CALLS.jobs, states=["queued", "running", "failed"], limit=10))
-    await count("list a study", replica.ask(CALLS.jobs, subject=name, queue="DEAD"))
-    await count("cancel", replica.ask(CALLS.cancel, id=f"job {int(name) - 2}"))
-    steps = replica.handlers()[CALLS.cancel_failed](CALLS.cancel_failed.question(queue="DEAD"))
+    await count(
+        "list", replica.request(CALLS.jobs, states=["queued", "running", "failed"], limit=10)
+    )
+    await count("list a study", replica.request(CALLS.jobs, subject=name, queue="DEAD"))
+    await count("cancel", replica.request(CALLS.cancel, id=f"job {int(name) - 2}"))
+    steps = replica.handlers()[CALLS.cancel_failed](CALLS.cancel_failed.request_type(queue="DEAD"))
     assert (await count("one step of cancelling all", anext(steps))).changed == 50
     await steps.aclose()
     return found

@@ -10,18 +10,25 @@ import sqlalchemy as sa
 from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.event_log.outbox import Outbox, outbox_table
-from dimsehub.platform.jobs import JobStore, JobTables, Kind, NotYet, Runner, TryAgain
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import (
+    JobDeferred,
+    JobHandler,
+    JobRunner,
+    JobStore,
+    JobTables,
+    RetryableJobError,
+)
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.jobs.runner import PREEMPTED
 from dimsehub.settings import JobSettings
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 
 SCHEMA = JobTables.declare("test", metadata := sa.MetaData())
 OUTBOX = outbox_table("test_outbox", metadata)
 CALLS = JobCalls("test")
 
 
-class Scripted(Kind):
+class Scripted(JobHandler):
     """A job raises, in turn, what `script` has for its subject. "hang" waits to be stopped."""
 
     def __init__(self):
@@ -53,8 +60,8 @@ class Scripted(Kind):
 
 class Replica:
     def __init__(self, tables, kind):
-        self.store, self.background = JobStore(SCHEMA, tables), Background()
-        self.runner = Runner(
+        self.store, self.background = JobStore(SCHEMA, tables), BackgroundTasks()
+        self.runner = JobRunner(
             "test", self.store, {"work": kind}, JobSettings(lease=5, longest_pause=4)
         )
 
@@ -73,18 +80,18 @@ class Replica:
         return job_id
 
     def handlers(self):
-        return Control(self.runner).handlers(Outbox(OUTBOX, self.store.tables, None, None))
+        return JobApi(self.runner).handlers(Outbox(OUTBOX, self.store.tables, None, None))
 
-    async def ask(self, call, **values):
-        return [each async for each in self.handlers()[call](call.question(**values))]
+    async def request(self, call, **values):
+        return [each async for each in self.handlers()[call](call.request_type(**values))]
 
     async def states(self):
-        return {view.subject: view.state for view in await self.ask(CALLS.jobs, limit=1000)}
+        return {view.subject: view.state for view in await self.request(CALLS.jobs, limit=1000)}
 
     async def until(self, job_id, **expected):
         async with asyncio.timeout(30):
             while True:
-                (view,) = await self.ask(CALLS.explain, id=job_id)
+                (view,) = await self.request(CALLS.explain, id=job_id)
                 if expected.items() <= dict(view).items():
                     return view
                 await asyncio.sleep(0.02)
@@ -140,8 +147,8 @@ async def test_an_outage_backs_off_from_one_second_to_a_cap_and_holds_up_no_othe
 
 async def test_a_job_that_waits_backs_off_or_fails_lets_its_queue_go_on(replica, kind):
     kind.script = {
-        "waits": [NotYet(60, "not now")],
-        "again": [TryAgain("busy")],
+        "waits": [JobDeferred(60, "not now")],
+        "again": [RetryableJobError("busy")],
         "fails": [DimsehubError("refused")],
         "crashes": [ValueError("quoting Doe^Jane")],
     }
@@ -153,10 +160,10 @@ async def test_a_job_that_waits_backs_off_or_fails_lets_its_queue_go_on(replica,
     await replica.until(crashes, state="failed", reason="ValueError")
     await replica.until(fails, state="failed", reason="refused")
 
-    await replica.ask(CALLS.retry, id=fails)
+    await replica.request(CALLS.retry, id=fails)
     await replica.until(fails, state="done")
     with pytest.raises(UsageError, match="is done"):
-        await replica.ask(CALLS.cancel, id=fails)
+        await replica.request(CALLS.cancel, id=fails)
 
 
 async def test_pause_and_cancel_stop_a_running_job(replica, kind):
@@ -165,13 +172,13 @@ async def test_pause_and_cancel_stop_a_running_job(replica, kind):
     replica.start()
     await replica.until(long, state="running")
 
-    await replica.ask(CALLS.pause, queue="A")
+    await replica.request(CALLS.pause, queue="A")
     await replica.until(long, state="queued", reason="The job's queue is paused.")
     later = await replica.add("later")
-    await replica.ask(CALLS.pause, queue="A", is_paused=False)
+    await replica.request(CALLS.pause, queue="A", is_paused=False)
     await replica.until(long, state="running")
     await asyncio.sleep(0.2)
-    await replica.ask(CALLS.cancel, id=long)
+    await replica.request(CALLS.cancel, id=long)
 
     await replica.until(later, state="done")
     assert (kind.runs, kind.stopped) == (["long", "long", "later"], ["long", "long"])
@@ -231,7 +238,7 @@ async def test_only_a_due_job_of_higher_priority_stops_one_that_can_resume(
         await replica.until(large, state="queued", reason=PREEMPTED, attempts=0)
         await replica.until(urgent, state="running")
         await asyncio.sleep(0.2)
-        await replica.ask(CALLS.cancel, id=urgent)
+        await replica.request(CALLS.cancel, id=urgent)
         await replica.until(equal, state="done")
         assert kind.runs == ["large", "urgent", "large", "equal"]
         await replica.until(large, state="done", attempts=1)
@@ -257,7 +264,7 @@ async def test_all_failed_jobs_of_a_queue_go_through_their_hooks(replica, kind, 
     await add_failed(replica, ["elsewhere"], "B")
     await replica.add("waiting")
 
-    steps = await replica.ask(call, queue="A")
+    steps = await replica.request(call, queue="A")
 
     assert sum(step.changed for step in steps) == 120
     assert [why for step in steps for why in step.skipped.values()] == ["It may not be changed."]
@@ -277,7 +284,7 @@ async def test_open_jobs_can_be_cancelled_with_the_failed_ones(replica, kind):
     await replica.until(done, state="done")
     await replica.until(running, state="running")
 
-    steps = await replica.ask(CALLS.cancel_failed, queue="A", include_open=True)
+    steps = await replica.request(CALLS.cancel_failed, queue="A", include_open=True)
 
     cancelled = dict.fromkeys(("failed", "running", "waiting"), "cancelled")
     assert await replica.states() == cancelled | {"done": "done"}
@@ -294,8 +301,8 @@ async def test_waits_leases_and_the_order_outlast_a_clock_that_goes_back(
 ):
     set_clock(monkeypatch, 3600)
     fast = closing(Replica(open_tables(), kind))
-    kind.script = {"outage": [Unavailable("down")], "again": [TryAgain("busy")]}
-    await fast.ask(CALLS.pause, queue="ORDER")
+    kind.script = {"outage": [Unavailable("down")], "again": [RetryableJobError("busy")]}
+    await fast.request(CALLS.pause, queue="ORDER")
     ids = [await fast.add("first", "ORDER"), await fast.add("orphan", "ORPHAN")]
     await fast.store.tables.write(lambda db: fast.store.claim(db, "ORPHAN", "dead", 2))
     ids += [await fast.add("quiet", "QUIET", delay=2)]
@@ -312,7 +319,7 @@ async def test_waits_leases_and_the_order_outlast_a_clock_that_goes_back(
         replica.start()
     current = replica if restarts else fast
     ids.append(await current.add("second", "ORDER"))
-    await current.ask(CALLS.pause, queue="ORDER", is_paused=False)
+    await current.request(CALLS.pause, queue="ORDER", is_paused=False)
 
     for job_id in ids:
         await current.until(job_id, state="done")

@@ -5,7 +5,7 @@ from contextlib import aclosing
 import pytest
 from aiokafka.admin import AIOKafkaAdminClient
 
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.kafka_log import KafkaLog
 from dimsehub.platform.adapters.sqlite_log import SqliteLog
@@ -15,7 +15,7 @@ from tests.support.servers import unique_name
 
 
 def records(count, topic="things", start=0):
-    return [Record(topic, f"key{n % 5}", b"%d" % n) for n in range(start, start + count)]
+    return [EventRecord(topic, f"key{n % 5}", b"%d" % n) for n in range(start, start + count)]
 
 
 async def take(subscription, count, commit=True):

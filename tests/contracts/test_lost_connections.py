@@ -9,14 +9,14 @@ import uvloop
 from aiokafka import AIOKafkaProducer
 from hl7.mllp import open_hl7_connection
 
-from dimsehub.contracts.events.record import Record
-from dimsehub.dicom.net.channel import Channel
+from dimsehub.contracts.events.record import EventRecord
+from dimsehub.dicom.net.channel import TcpChannel
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.link import Link
+from dimsehub.dicom.net.pdu_connection import PduConnection
 from dimsehub.errors import Unavailable
 from dimsehub.platform.adapters.kafka_log import KafkaLog
 from dimsehub.platform.adapters.redis_state import RedisState
-from dimsehub.platform.tls.session import Session
+from dimsehub.platform.tls.session import OpenSslSession
 from dimsehub.settings import Hl7Receiver, KafkaSettings
 from dimsehub.settings.tls import TlsSettings
 from dimsehub_worklist.hl7v2 import status_updates
@@ -44,7 +44,7 @@ def test_kafka(kafka, monkeypatch, send, raised):
     async def append():
         log = KafkaLog(KafkaSettings(servers=[kafka.address], prefix=unique_name()))
         with pytest.raises(raised):
-            await log.append([Record("things", "key", b"value")])
+            await log.append([EventRecord("things", "key", b"value")])
         await log.close()
 
     monkeypatch.setattr(AIOKafkaProducer, "send", send)
@@ -74,11 +74,11 @@ def test_the_ris(monkeypatch):
 
 def test_a_tls_handshake():
     async def shake_hands(ours):
-        _, channel = await asyncio.get_running_loop().create_connection(Channel, sock=ours)
-        link = Link(channel, is_requestor=True, timeout=10)
+        _, channel = await asyncio.get_running_loop().create_connection(TcpChannel, sock=ours)
+        link = PduConnection(channel, is_requestor=True, timeout=10)
         channel.transport.abort()
         assert await channel.receive() == b""
-        await link.start_tls(Session(TlsSettings(), "localhost"))
+        await link.start_tls(OpenSslSession(TlsSettings(), "localhost"))
 
     ours, theirs = socket.socketpair()
     with theirs, pytest.raises(AssociationError, match="connection was lost"):

@@ -8,15 +8,15 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client import REGISTRY
 
-from dimsehub.contracts.calls.events import Replay
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.calls.events import ReplayRequest
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable
 from dimsehub.events import Event
 from dimsehub.platform import polled_gauges
 from dimsehub.platform.adapters.sqlite_state import SqliteState
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.event_log.consumer import BACKLOG, consume
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_gateway.metrics import LastStores
 from tests.support.servers import unique_name
 
@@ -30,7 +30,7 @@ class Noted(Event):
 @pytest.fixture
 async def background(open_log, monkeypatch):
     monkeypatch.setattr(polled_gauges, "EVERY", 0.05)
-    yield (tasks := Background())
+    yield (tasks := BackgroundTasks())
     await tasks.stop()
 
 
@@ -64,7 +64,7 @@ async def test_the_backlog_grows_and_ages_while_a_handler_is_stuck(open_log, bac
 
 async def test_dead_letters_count_until_they_are_replayed(open_log):
     log = open_log()
-    census, counts = dead_letters.Census(log), []
+    census, counts = dead_letters.DeadLetterGauge(log), []
 
     async def count():
         await census.take()
@@ -72,9 +72,9 @@ async def test_dead_letters_count_until_they_are_replayed(open_log):
 
     await count()
     for value in (b"one", b"two", b"two"):
-        await dead_letters.add(log, "census", Record("noted", "exam", value), "It is junk.")
+        await dead_letters.add(log, "census", EventRecord("noted", "exam", value), "It is junk.")
     await count()
-    assert len([each async for each in dead_letters.replay(log, Replay())]) == 2
+    assert len([each async for each in dead_letters.replay(log, ReplayRequest())]) == 2
     await count()
 
     assert counts == [0, 2, 0]

@@ -1,10 +1,10 @@
 from types import SimpleNamespace
 
-from dimsehub.contracts.calls.console import Actions
+from dimsehub.contracts.calls.console import AuditBatch
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
-from dimsehub.platform.audit import Entry, Study
-from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.audit import AuditedStudy, AuditEntry
+from dimsehub.platform.event_log.attachments import write_attachment
 from dimsehub.settings import Settings
 from dimsehub_console import service, tables
 from dimsehub_console.audit import trail
@@ -13,7 +13,7 @@ from dimsehub_console.audit import trail
 async def test_many_events_share_a_question_to_storage_and_each_is_kept_once(
     open_tables, tmp_path, monkeypatch
 ):
-    async def ask(_, question):
+    async def request(_, question):
         questions.append(question)
         yield SimpleNamespace(matches=[])
 
@@ -24,9 +24,11 @@ async def test_many_events_share_a_question_to_storage_and_each_is_kept_once(
     await (opened := open_tables()).migrate(service.NAME, service.MIGRATIONS)
     runner = SimpleNamespace(store=SimpleNamespace(tables=opened), wake=lambda: None)
     blobs, questions, uids = FolderBlobs(tmp_path / "blobs"), [], [f"1.{n}" for n in range(25)]
-    kept = trail.AuditTrail(Settings(), runner, blobs, SimpleNamespace(ask=ask), keep_associations)
-    entries = (Entry(kind="received", studies={uid: Study()}) for uid in uids)
-    keys = [attach(blobs, Actions(entries=[each])) for each in entries]
+    kept = trail.AuditTrail(
+        Settings(), runner, blobs, SimpleNamespace(request=request), keep_associations
+    )
+    entries = (AuditEntry(kind="received", studies={uid: AuditedStudy()}) for uid in uids)
+    keys = [write_attachment(blobs, AuditBatch(entries=[each])) for each in entries]
     events = [ActionsRecorded(correlation_id="process", attachment=key) for key in keys]
 
     await kept.handle_events([events[0], *events])

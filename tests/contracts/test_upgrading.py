@@ -10,8 +10,8 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 
 from dimsehub.archive.blob_names import blob_key, key_prefix
-from dimsehub.contracts.calls.exams import STORED, ExamFilter
-from dimsehub.dicom.query.narrowing import name_columns
+from dimsehub.archive.index_columns import name_columns
+from dimsehub.contracts.calls.exams import STORED_EXAMS, ExamFilter
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.jobs import JobStore
 from dimsehub_commitment import service as commitment
@@ -71,7 +71,7 @@ async def test_earlier_patients_are_found_and_earlier_dose_reports_are_read(open
     for _ in range(2):
         await DoseRegister(tables, blobs, None).read_earlier_reports()
 
-    search = exams.handlers(tables)[STORED]
+    search = exams.handlers(tables)[STORED_EXAMS]
     for text, expected in ("zoe mül", ["1.2"]), ("山", ["1.2"]), ("mlr", []):  # that is its sound
         assert [exam.study async for exam in search(ExamFilter(text=text))] == expected
     (row,) = await tables.read(lambda db: db.execute(doses.select()).all())

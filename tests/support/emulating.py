@@ -11,10 +11,10 @@ from pynetdicom import evt, sop_class
 
 from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.plan import Plan
-from dimsehub_emulator.playing import play
-from dimsehub_emulator.profiles.loading import load_profile
-from dimsehub_emulator.profiles.schema import CALLED, SERVICES
-from dimsehub_emulator.step_runner import proposed_contexts
+from dimsehub_emulator.profiles.loader import load_profile
+from dimsehub_emulator.profiles.schema import NETWORK_SERVICES, SERVICES
+from dimsehub_emulator.step_runner import contexts_of_groups
+from dimsehub_emulator.workflow import run_scenario
 from tests.support import ordering
 from tests.support.hubs import toml
 from tests.support.instances import dataset
@@ -35,10 +35,10 @@ class Run:
         if changes:
             (path := self.folder / "own.toml").write_text(toml({"extends": device} | changes))
             device = str(path)
-        named = dict.fromkeys(CALLED if to else (), to) | (peers or {})
+        named = dict.fromkeys(NETWORK_SERVICES if to else (), to) | (peers or {})
         addresses = {service: Address(p.title, p.host, p.port) for service, p in named.items()}
-        options = {"small": True, "port": free_port(), "patience": 30} | options
-        left_out = frozenset(SERVICES) - {*only} | ({*CALLED} - addresses.keys())
+        options = {"small": True, "port": free_port(), "max_wait": 30} | options
+        left_out = frozenset(SERVICES) - {*only} | ({*NETWORK_SERVICES} - addresses.keys())
         self.profile = load_profile(device)
         self.plan = Plan(self.folder, addresses, left_out=left_out, **options)
 
@@ -66,7 +66,7 @@ class Run:
 
 def together(runs):
     async def play_all():
-        return await asyncio.gather(*(play(each.profile, each.plan) for each in runs))
+        return await asyncio.gather(*(run_scenario(each.profile, each.plan) for each in runs))
 
     for run, report in zip(runs, asyncio.run(play_all()), strict=True):
         run.report = report
@@ -74,7 +74,7 @@ def together(runs):
 
 
 def classes_of(device, syntaxes=(EXPLICIT, IMPLICIT)):
-    offers = proposed_contexts(load_profile(device).storage.proposes)
+    offers = contexts_of_groups(load_profile(device).storage.proposes)
     return [
         (o.abstract_syntax, list(syntaxes)) for o in offers if o.abstract_syntax[:8] == "1.2.840."
     ]

@@ -25,14 +25,17 @@ class StatusPrinter(Observer):
 
 async def main(port):
     peer = Endpoint("PYNETDICOM", "127.0.0.1", port)
-    contexts = [scu.offer(uids.VERIFICATION), scu.offer(CTImageStorage)]
+    contexts = [
+        scu.uncompressed_context(uids.VERIFICATION),
+        scu.uncompressed_context(CTImageStorage),
+    ]
     options = NetworkOptions(ae_title="LIBRARY")
     association = await request_association(peer, contexts, options, observer=StatusPrinter())
     async with association:
         await scu.echo(association)
 
         uid = uids.new_uid()
-        context = scu.context_of(association, CTImageStorage)
+        context = scu.require_context(association, CTImageStorage)
         instance = {
             "SOPClassUID": CTImageStorage,
             "SOPInstanceUID": uid,
@@ -42,7 +45,7 @@ async def main(port):
             Operation.C_STORE, sop_class_uid=CTImageStorage, sop_instance_uid=uid, priority=0
         )
         data = encode_attributes(instance, context.transfer_syntax)
-        store = await association.ask(context, command, data)
+        store = await association.request(context, command, data)
         await store.response()
 
 

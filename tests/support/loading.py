@@ -11,7 +11,7 @@ from aiokafka import AIOKafkaConsumer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.structs import TopicPartition
 
-from dimsehub.contracts.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from tests.support.balancing import Balancer, Network
 from tests.support.hubs import DIMSEHUB, TOKEN, ClusterHub, environment, merged
 from tests.support.processes import Process, free_port
@@ -70,14 +70,14 @@ class ReplicatedHub(ClusterHub):
         boxes = "SELECT tablename FROM pg_tables WHERE tablename LIKE '%outbox'"
         for (table,) in self.sql(boxes):
             ((found[table],),) = self.sql(f"SELECT count(*) FROM {table}")
-        for name in self.services.keys() & WITH_JOBS:
+        for name in self.services.keys() & SERVICES_WITH_JOBS:
             for job in self.services[name].call(f"{name}/jobs", {"states": ["queued", "running"]}):
                 place = f"{name}: {job['kind']} for {job['queue']} ({job['reason']})"
                 found[place] = found.get(place, 0) + 1
         return {place: number for place, number in found.items() if number}
 
     def given_up(self):
-        names = self.services.keys() & WITH_JOBS
+        names = self.services.keys() & SERVICES_WITH_JOBS
         failed = (self.services[n].call(f"{n}/jobs", {"states": ["failed"]}) for n in names)
         return [*self.storage.call("events/dead-letters"), *(j for jobs in failed for j in jobs)]
 

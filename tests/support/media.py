@@ -7,13 +7,13 @@ from pathlib import Path
 import pydicom
 from pydicom.fileset import FileSet
 
-from dimsehub.archive.intake import Arrivals, Intake
-from dimsehub.contracts.calls.media import Export
+from dimsehub.archive.intake import ArrivalClock, Intake
+from dimsehub.contracts.calls.media import ExportRequest
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.settings import Settings
 from dimsehub.util.ids import new_id
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_media.orders import Order
 from dimsehub_media.preparation import Preparation
 from dimsehub_media.prepared_volume import PreparedVolume
@@ -107,17 +107,17 @@ def identified(**values):
 
 class Mastered:
     def __init__(self, folder, instances, media=None, **wish):
-        self.blobs, arrivals = FolderBlobs(folder / "blobs"), Arrivals()
+        self.blobs, arrivals = FolderBlobs(folder / "blobs"), ArrivalClock()
         self.copies = [self._keep(each, arrivals.now()) for each in instances]
         settings = Settings(deidentification={"secret": SECRET}, media=media or {})
-        order = Order(new_id().hex[:12], Export(**wish), "", 0, "")
-        work = Preparation(order, settings, self.blobs, Lettering(None))
+        order = Order(new_id().hex[:12], ExportRequest(**wish), "", 0, "")
+        work = Preparation(order, settings, self.blobs, TextRenderer(None))
         list(work.run(self.copies))
         order, self.contents = replace(order, spool=work.spool_key), work.contents
         self.volumes = [PreparedVolume(order, volume, self.blobs) for volume in work.volumes]
 
     def steps_to(self, folder, number=0):
-        return self.volumes[number].into_folder(folder, Lettering(None))
+        return self.volumes[number].into_folder(folder, TextRenderer(None))
 
     def to_folder(self, folder, number=0):
         list(self.steps_to(folder, number))

@@ -144,7 +144,7 @@ def _fill(hub):
         for path in {*hub.data.glob("*.db")} - {hub.data / "events.db"}:
             held.enter_context(closing(sqlite3.connect(path))).execute("BEGIN IMMEDIATE")
         peers.keep(hub, onward[2])
-        _exam(hub, scenario=Scenario.UNSCHEDULED, only=services, patience=2)
+        _exam(hub, scenario=Scenario.UNSCHEDULED, only=services, max_wait=2)
         hub.gateway.kill()
     return {
         "onward": {each.SOPInstanceUID: digest(encoded(each)) for each in onward},

@@ -17,13 +17,13 @@ import typer.main
 from prometheus_client import REGISTRY
 
 from dimsehub import events
-from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES, SERVICES_WITH_JOBS
 from dimsehub.settings import Settings
 from dimsehub_cli.main import app
 from dimsehub_console.api.operations import distinct_operations
 from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.report import Commissioning
+from dimsehub_emulator.report import CommissioningReport
 
 FOLDER = Path(__file__).parents[1] / "compatibility/surface"
 
@@ -72,12 +72,12 @@ def routes():
         yield f"{name} is for the role {call.role}"
         if operation.accepts_file:
             yield f"{name} takes a file"
-        yield from facts_read(call.question, f"{name} question")
+        yield from facts_read(call.request_type, f"{name} question")
         if operation.returns_file:
             yield f"{name} gives a file"
         else:
-            yield from facts_written(call.answer, f"{name} answer")
-    yield from (f"SERVICE = {name}" for name in WITH_JOBS)
+            yield from facts_written(call.response_type, f"{name} answer")
+    yield from (f"SERVICE = {name}" for name in SERVICES_WITH_JOBS)
 
 
 def public_events():
@@ -102,7 +102,7 @@ def metrics():
 
 def emulator():
     yield from facts_read(Profile, "profile")
-    yield from facts_written(Commissioning, "report")
+    yield from facts_written(CommissioningReport, "report")
     yield from facts_written(LoadReport, "load report")
 
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dimsehub.contracts.audit_entries import Kind
-from dimsehub.contracts.calls.catalogue import every_call
-from dimsehub.platform.audit import Entry, Party, Study
+from dimsehub.contracts.audit_entries import AuditKind
+from dimsehub.contracts.calls.catalogue import all_calls
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub_console.audit.messages import audit_message
 from tests.support import dcmtk, peers
 from tests.support.auditing import Rsyslog, trail, valid
@@ -60,7 +60,7 @@ def status_of(url, token):
 
 def test_every_route_refuses_a_missing_token_and_too_low_a_role(embedded):
     tokens = [None, "dh_unknown", *(new_token(embedded, role)[1] for role in ROLES)]
-    calls = every_call()
+    calls = all_calls()
     assert len(calls) > 80
 
     for call in calls:
@@ -155,16 +155,16 @@ def test_commands_are_recorded_and_search_the_trail(embedded, tmp_path):
     assert "'received'" in embedded.cli("audit", "--kind", "stored").stderr
 
 
-@pytest.mark.parametrize("kind", get_args(Kind))
+@pytest.mark.parametrize("kind", get_args(AuditKind))
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(words=st.text(), has_peer=st.booleans(), failed=st.booleans())
 def test_any_text_gives_one_line_that_the_schema_allows(kind, words, has_peer, failed):
-    party = Party(name=words, host=words, also=words)
-    entry = Entry(kind=kind, by=party, detail=words, failed=failed, query=words.encode())
-    entry.peer = Party(name="PACS") if has_peer else None
-    about = "1.2", Study(instances={"1.3": 2}, patient_id=words, patient_name=words)
+    party = Participant(name=words, host=words, also=words)
+    entry = AuditEntry(kind=kind, by=party, detail=words, failed=failed, query=words.encode())
+    entry.peer = Participant(name="PACS") if has_peer else None
+    about = "1.2", AuditedStudy(instances={"1.3": 2}, patient_id=words, patient_name=words)
 
-    message = audit_message(entry, about, Party(name="HUB"), "SITE")
+    message = audit_message(entry, about, Participant(name="HUB"), "SITE")
 
     assert valid(message).xpath("string(//@EventOutcomeIndicator)") == "04"[failed]
     assert "\n" not in message and "\r" not in message

@@ -15,7 +15,7 @@ from pynetdicom.dimse_primitives import C_FIND, N_ACTION, N_CREATE, N_EVENT_REPO
 
 from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID
 from dimsehub_emulator.plan import Scenario
-from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.profiles.loader import load_profile
 from tests.support import dcmtk, ordering, peers, programs
 from tests.support.committing import PUSH, Archive
 from tests.support.emulating import DEVICES, TODAY, Provider, Run, classes_of, item, together
@@ -42,7 +42,7 @@ def write_orders(folder):
 def test_orthanc_passes_what_it_has_and_lacks_mpps_and_print(tmp_path):
     ports = {device: free_port() for device in DEVICES}
     services = ("storage", "commitment", "worklist", "query")
-    known = {load_profile(d).title(s): ports[d] for d in DEVICES for s in services}
+    known = {load_profile(d).ae_title_for(s): ports[d] for d in DEVICES for s in services}
     plugin = programs.need(programs.orthanc_worklist_plugin(), "Orthanc's worklist plugin")
     worklists = {"Enable": True, "Database": str(tmp_path / "orders")}
     write_orders(tmp_path / "orders")
@@ -306,12 +306,12 @@ class Careless(Archive):
 def committing(tmp_path, device, kind=Archive, title=None, run=None, **options):
     with kind(accepts=classes_of(device), **options) as archive:
         made = Run(tmp_path, device, archive, STORING, **run or {})
-        own = made.profile.title("commitment")
+        own = made.profile.ae_title_for("commitment")
         archive.hub = Destination(title or own, made.plan.port)
         return made.play(), archive
 
 
-SHORT = {"patience": 1.5}
+SHORT = {"max_wait": 1.5}
 
 
 @pytest.mark.parametrize(
@@ -347,7 +347,7 @@ def test_a_report_to_a_wrong_title_is_rejected(tmp_path):
 def test_an_association_is_held_for_three_seconds_and_failed_images_are_sent_again(tmp_path):
     verdicts = iter([0x0112, 0, 0, 0, 0])
     resent, archive = committing(tmp_path, "artis", verdict=lambda _: next(verdicts))
-    held, _ = committing(tmp_path, "petsyngo", reports="never", run={"patience": 1})
+    held, _ = committing(tmp_path, "petsyngo", reports="never", run={"max_wait": 1})
 
     assert resent.findings == {("not-committed", "warning")} and resent.report.passed
     assert archive.uids()[4:] == archive.uids()[:1]
@@ -385,7 +385,7 @@ class Forgetful(Provider):
 )
 def test_each_fault_of_a_query_or_retrieve_is_named(tmp_path, changes, expected):
     with Forgetful(changes) as archive:
-        run = Run(tmp_path, "artis", archive, ["storage", "query", "retrieve"], patience=1).play()
+        run = Run(tmp_path, "artis", archive, ["storage", "query", "retrieve"], max_wait=1).play()
 
     assert run.findings == expected
 
@@ -526,7 +526,7 @@ def reporting(event_type, **changes):
     ],
 )
 def test_a_report_that_is_wrong_or_misplaced_is_named(tmp_path, hold, answer, expected):
-    options = {"changes": {"commitment": {"hold": hold}}, "patience": 1}
+    options = {"changes": {"commitment": {"hold": hold}}, "max_wait": 1}
     with Destination(accepts=classes_of("veradius")) as archive, scripted(answer) as node:
         run = Run(tmp_path, "veradius", archive, STORING, {"commitment": node}, **options).play()
 

@@ -8,7 +8,7 @@ import zipfile
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES, SERVICES_WITH_JOBS
 from tests.support import dcmtk, doses, ordering, peers
 from tests.support.auditing import trail
 from tests.support.calling import (
@@ -101,7 +101,7 @@ def test_one_address_reaches_every_service_with_the_callers_role_and_name(hub, t
     uid, url = image.StudyInstanceUID, f"{hub.console.url}/api/v1/media"
 
     assert [one(hub, f"{name}/health", read)["service"] for name in SERVICES] == [*SERVICES]
-    assert all(post(hub, f"{name}/queues", read).is_success for name in WITH_JOBS)
+    assert all(post(hub, f"{name}/queues", read).is_success for name in SERVICES_WITH_JOBS)
     uploads = (
         http.post(f"{url}/import", content=path.read_bytes(), headers=bearing(token))
         for token in (read, operate)

@@ -71,7 +71,7 @@ def played(tmp_path, device, service, fault):
     changes |= {"print": changes.get("print", {}) | {"requests": ["N-GET Printer"]}}
     only = [service, *(["storage"] if service in ("commitment", "query") else [])]
     with Faulty(service, fault) as peer:
-        run = Run(tmp_path, device, peer, only, changes=changes, patience=5).play()
+        run = Run(tmp_path, device, peer, only, changes=changes, max_wait=5).play()
         peer.over.set()
         if isinstance(fault, int) and "abort" in run.finding("status").device:
             assert peer.aborted.wait(30)

@@ -12,7 +12,7 @@ import pydicom
 import pytest
 
 from dimsehub_emulator.plan import Scenario
-from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.profiles.loader import load_profile
 from tests.support import dcmtk, ordering, peers
 from tests.support.emulating import DEVICES, Run, together
 from tests.support.hubs import dimsehub
@@ -32,7 +32,7 @@ def more_services():
 @pytest.fixture(scope="module")
 def hub_settings():
     known = {
-        profile.title(service): {
+        profile.ae_title_for(service): {
             "host": "127.0.0.1",
             "port": PORTS[name],
             "worklist_character_sets": profile.character_sets,

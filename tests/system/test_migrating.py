@@ -5,14 +5,16 @@ from importlib import import_module
 import psycopg
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from tests.support.hubs import dimsehub
 from tests.support.processes import free_port
 
 
 def test_it_makes_the_tables_of_every_service_and_refuses_those_of_a_later_release(postgres):
     url = postgres.new_database()
-    declared = [vars(import_module(f"dimsehub_{name}.tables")).values() for name in WITH_JOBS]
+    declared = [
+        vars(import_module(f"dimsehub_{name}.tables")).values() for name in SERVICES_WITH_JOBS
+    ]
     wanted = {each.name for values in declared for each in values if isinstance(each, sa.Table)}
 
     first = dimsehub("migrate", DIMSEHUB_POSTGRES__URL=url)
@@ -21,7 +23,7 @@ def test_it_makes_the_tables_of_every_service_and_refuses_those_of_a_later_relea
         db.execute("UPDATE console_schema SET version_num = '9999'")
     second = dimsehub("migrate", DIMSEHUB_POSTGRES__URL=url)
 
-    assert first.returncode == 0 and len(wanted) > len(WITH_JOBS) and wanted <= made
+    assert first.returncode == 0 and len(wanted) > len(SERVICES_WITH_JOBS) and wanted <= made
     assert second.returncode == 2 and "console tables were written by a later" in second.stderr
     assert "The storage tables are up to date." in second.stdout
 

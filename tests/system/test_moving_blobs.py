@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from dimsehub.platform.adapters.s3_blobs import S3Blobs
-from dimsehub.platform.ports.blobs import keep_blob
+from dimsehub.platform.ports.blobs import write_blob
 from dimsehub.settings import S3Settings
 from tests.support import peers
 from tests.support.instances import encoded, study
@@ -57,11 +57,11 @@ def test_a_change_of_store_is_refused_until_all_files_have_moved(start_hub, mode
 
     last = hub.blob_files()[-1]
     for path in [each for each in hub.blobs.rglob("*") if each.is_file() and each != last]:
-        keep_blob(store, str(path.relative_to(hub.blobs)), path.read_bytes())
+        write_blob(store, str(path.relative_to(hub.blobs)), path.read_bytes())
     assert f"lacks 1 file that the index names, such as {last.relative_to(hub.blobs)}" in refusal(
         hub
     )
-    keep_blob(store, str(last.relative_to(hub.blobs)), last.read_bytes())
+    write_blob(store, str(last.relative_to(hub.blobs)), last.read_bytes())
     assert retrieved(hub, images) == content
 
     for other in {"s3": s3.new_bucket()}, {"folder": str(tmp_path / "empty")}:

@@ -13,8 +13,8 @@ import pytest
 
 from dimsehub.settings.tls import TlsSettings
 from dimsehub_emulator.plan import Scenario
-from dimsehub_emulator.profiles.loading import load_profile
-from dimsehub_emulator.securing import secured
+from dimsehub_emulator.profiles.loader import load_profile
+from dimsehub_emulator.tls import with_tls
 from tests.support import dcmtk, ordering, peers
 from tests.support.certificates import Certificate, openssl
 from tests.support.emulating import Run, together
@@ -53,7 +53,7 @@ def hub_settings(pki):
     for name, port in DEVICES.items():
         profile = load_profile(name)
         for service in ("storage", "commitment"):
-            title = profile.title(service) + profile.tls.title_suffix
+            title = profile.ae_title_for(service) + profile.tls.title_suffix
             known[title] = {"secure": True, "host": "127.0.0.1", "port": port}
     return {
         "tls": pki.hub.settings(),
@@ -240,7 +240,9 @@ def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
         own = {"AccessionNumber": order["AccessionNumber"]}  # LUMINOS could take ARTIS's
         run = Run(tmp_path, device, secure, port=port, patient=own, scenario=Scenario.TLS)
         runs.append(run)
-        run.profile, run.plan = secured(run.profile, run.plan, TlsSettings(**pki.device.settings()))
+        run.profile, run.plan = with_tls(
+            run.profile, run.plan, TlsSettings(**pki.device.settings())
+        )
 
     together(runs)
 

@@ -44,16 +44,16 @@ def test_every_operation_has_a_summary_a_description_and_a_valid_example():
     for _, call, docs in public_operations():
         assert docs.summary and docs.description.endswith("."), call.route
         assert docs.description in openapi()["paths"][call.path]["post"]["description"]
-        call.question.model_validate_json(json.dumps(docs.example))
+        call.request_type.model_validate_json(json.dumps(docs.example))
 
 
 def test_the_page_shows_each_operation_with_its_role_properties_and_example(page):
     for operation in distinct_operations():
         call = operation.call
         article = page.get_element_by_id(operation.generic_route)
-        expected = [*call.question.model_fields]
+        expected = [*call.request_type.model_fields]
         if not operation.returns_file:
-            expected += call.answer.model_fields
+            expected += call.response_type.model_fields
         curl = shlex.split(article.findtext("pre"))
 
         assert f"role: {call.role}" in article.text_content()

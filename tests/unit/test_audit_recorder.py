@@ -6,14 +6,14 @@ import httpx
 from prometheus_client import REGISTRY
 
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.audit import Entry, record
+from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.runtime.http import build_app, serving
-from dimsehub.util.threads import Threads
+from dimsehub.util.threads import WorkerThreads
 
 
 def record_export(detail):
-    record(Entry(kind="export", detail=detail))
+    record(AuditEntry(kind="export", detail=detail))
 
 
 async def test_tasks_and_threads_record_into_the_buffers_of_their_process():
@@ -21,7 +21,7 @@ async def test_tasks_and_threads_record_into_the_buffers_of_their_process():
         record_export("task")
 
     buffers = start_buffering()
-    threads = Threads(1, "test")
+    threads = WorkerThreads(1, "test")
     await asyncio.create_task(in_a_task())
     await asyncio.to_thread(record_export, "to_thread")
     await threads.run(lambda: record_export("worker"))

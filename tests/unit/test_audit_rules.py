@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from pydantic import BaseModel
 
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, can_name_patients
-from dimsehub.contracts.call import Call, Chunk, Nothing
-from dimsehub.contracts.calls.catalogue import every_call
+from dimsehub.contracts.call import Call, Empty, FileChunk
+from dimsehub.contracts.calls.catalogue import all_calls
 from dimsehub.contracts.calls.exams import Exam
 from dimsehub.contracts.calls.worklist import OrderView
-from dimsehub.platform.audit import Entry, Party, Subject
+from dimsehub.platform.audit import AuditEntry, AuditSubject, Participant
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.audit.entry_buffer import EntryBuffer
 
@@ -41,10 +41,10 @@ def fault_of(call):
     if call.audit is None:
         return f"{call.route} does not say what the audit trail records. {ADVICE}"
     if call.audit == NO_PATIENT and call.route not in EXEMPT:
-        names = field_names(call.question) | field_names(call.answer)
+        names = field_names(call.request_type) | field_names(call.response_type)
         if found := sorted(filter(PATIENT_DATA.fullmatch, names)):
             return f"{call.route} claims NO_PATIENT, but has the fields {found}. {ADVICE}"
-    model = {"request": call.question, "response": call.answer}.get(call.audit.source)
+    model = {"request": call.request_type, "response": call.response_type}.get(call.audit.source)
     if model and not can_name_patients(model):
         return (
             f"{call.route} is recorded by its {model.__name__}, which names no patient. Give that "
@@ -54,7 +54,7 @@ def fault_of(call):
 
 
 def test_every_route_says_which_patients_it_shows_or_changes():
-    calls = every_call()
+    calls = all_calls()
     faults = [*filter(None, map(fault_of, calls))]
 
     assert not faults, "\n".join(faults)
@@ -72,12 +72,12 @@ class Nested(BaseModel):
         (Exam, None, "does not say"),
         (Nested, NO_PATIENT, "patient_name"),
         (OrderView, NO_PATIENT, "attributes"),
-        (Chunk, NO_PATIENT, "data"),
+        (FileChunk, NO_PATIENT, "data"),
         (Nested, LISTED, "audit_subjects"),
     ],
 )
 def test_a_route_that_forgets_is_told_what_to_add(response, rule, words):
-    assert words in fault_of(Call("storage", "new", Nothing, response, audit=rule))
+    assert words in fault_of(Call("storage", "new", Empty, response, audit=rule))
 
 
 @settings(max_examples=100, derandomize=True, deadline=None)
@@ -96,8 +96,8 @@ def test_an_access_is_recorded_unless_the_same_one_was_a_short_time_ago(accesses
     recorder = AccessRecorder(entries.append, lambda: now)
     for pause, kind, name, patient_id in accesses:
         now += pause
-        subject = Subject(study="1.2", patient_id=patient_id)
-        recorder.record(kind, "a route", [subject, subject], by=Party(name=name))
+        subject = AuditSubject(study="1.2", patient_id=patient_id)
+        recorder.record(kind, "a route", [subject, subject], by=Participant(name=name))
         wait = {"viewed": 900, "listed": 3600, "export": 0}[kind]
         is_due = now - last.get((kind, name, patient_id), -wait) >= wait
         written = [(each.kind, each.by.name, each.subjects) for each in entries]
@@ -108,10 +108,10 @@ def test_an_access_is_recorded_unless_the_same_one_was_a_short_time_ago(accesses
 
 
 def test_long_lists_crowd_out_no_other_entry_while_the_event_log_is_unavailable():
-    pending, subjects = EntryBuffer(), [Subject(patient_id="A")] * 250
-    added = [pending.add(Entry(kind="listed", subjects=subjects)) for _ in range(410)]
-    pending.add(Entry(kind="export", subjects=subjects[:1]))
+    pending, subjects = EntryBuffer(), [AuditSubject(patient_id="A")] * 250
+    added = [pending.add(AuditEntry(kind="listed", subjects=subjects)) for _ in range(410)]
+    pending.add(AuditEntry(kind="export", subjects=subjects[:1]))
 
     assert (added.count(False), pending.take(everything=True)[-1].kind) == (10, "export")
-    pending.add(Entry(kind="listed", subjects=subjects))
+    pending.add(AuditEntry(kind="listed", subjects=subjects))
     assert len(pending.take(everything=True)) == 1

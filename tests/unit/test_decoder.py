@@ -21,7 +21,7 @@ from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.uids import BIG_ENDIAN, EXPLICIT, IMPLICIT
-from dimsehub.platform.peers.outgoing import Outgoing, prepare
+from dimsehub.platform.peers.outgoing import OutgoingInstance, prepare_instance
 from dimsehub.settings import Peer
 from tests.support import dcmtk
 from tests.support.code_streams import BARS, RAMP, as_422, by_pillow, compressed, native, ybr
@@ -200,10 +200,10 @@ def test_one_bit_frames_are_packed_with_no_gap_between_them(syntax, encode, targ
 
 def sent(made, data, syntax):
     stored = made.file_meta.TransferSyntaxUID
-    outgoing = Outgoing(made.SOPClassUID, "1.2", stored, lambda: io.BytesIO(data), 0)
+    outgoing = OutgoingInstance(made.SOPClassUID, "1.2", stored, lambda: io.BytesIO(data), 0)
 
     async def pieces():
-        with prepare(outgoing, {(made.SOPClassUID, syntax)}, Peer()) as prepared:
+        with prepare_instance(outgoing, {(made.SOPClassUID, syntax)}, Peer()) as prepared:
             return [piece async for piece, _ in prepared]
 
     return b"".join(asyncio.run(pieces()))

@@ -15,7 +15,7 @@ from pydicom.encaps import encapsulate
 
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.errors import UsageError
-from dimsehub.settings.deidentification import Confidentiality
+from dimsehub.settings.deidentification import DeidentificationProfile
 from tests.support.deidentifying import cleaned, cleaned_bytes
 from tests.support.instances import (
     PYDICOM_FILES,
@@ -163,7 +163,7 @@ def test_a_pseudonym_in_any_script():
 
 def test_without_a_secret_nothing_leaves():
     with pytest.raises(UsageError, match=r"deidentification\.secret"):
-        Deidentifier(Confidentiality(), None)
+        Deidentifier(DeidentificationProfile(), None)
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,9 @@ from pydicom import uid
 
 from dimsehub.errors import UsageError
 from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list
-from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
+from dimsehub_emulator.profiles.loader import BUILT_IN_PROFILES, load_profile
 from dimsehub_emulator.profiles.sr_templates import parse_template
-from dimsehub_emulator.step_runner import proposed_contexts
+from dimsehub_emulator.step_runner import contexts_of_groups
 from tests.support import dcmtk
 from tests.support.emulating import DEVICES, Run
 from tests.support.hubs import dimsehub, toml
@@ -37,7 +37,7 @@ def test_contexts_are_those_of_the_statement_in_its_order(name):
 
     for service, groups in FACTS[name]["proposes"].items():
         own = getattr(profile, {"verification": "echo"}.get(service, service)).proposes
-        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in proposed_contexts(own)]
+        offers = [(o.abstract_syntax, list(o.transfer_syntaxes)) for o in contexts_of_groups(own)]
         assert [
             (c, s if stated else None)
             for (c, s), (_, stated) in zip(offers, pairs(groups), strict=False)
@@ -48,7 +48,7 @@ def test_contexts_are_those_of_the_statement_in_its_order(name):
 def test_no_code_knows_a_device_by_name():
     sources = [path.read_text() for path in (ROOT / "tools/emulator").rglob("*.py")]
 
-    assert sources and not re.search("|".join(BUILT_IN), "".join(sources), re.IGNORECASE)
+    assert sources and not re.search("|".join(BUILT_IN_PROFILES), "".join(sources), re.IGNORECASE)
 
 
 OUTLINES = st.recursive(

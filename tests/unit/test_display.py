@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from pydicom import uid
 
-from dimsehub.dicom.display import NotDisplayable, View, Window, shown_frames
+from dimsehub.dicom.display import NotDisplayable, RenderOptions, Window, render_frames
 from dimsehub.dicom.part10 import syntax_of_file
 from tests.support import dcmtk
 from tests.support.instances import PYDICOM_FILES, instance, write
@@ -32,7 +32,7 @@ ANGIOGRAM = {
 
 def shown(path, frame=0, window=None):
     with path.open("rb") as file:
-        (found,) = shown_frames(file, syntax_of_file(file), [frame], View(window))
+        (found,) = render_frames(file, syntax_of_file(file), [frame], RenderOptions(window))
     return found
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import typer.main
 
 from dimsehub.settings import Settings
-from dimsehub.settings.messages import BY_TITLE, all_keys
+from dimsehub.settings.messages import NAMED_SECTIONS, all_keys
 from dimsehub_cli.main import app
 from dimsehub_emulator.profiles.schema import Profile
 
@@ -74,7 +74,7 @@ def keys_in(value, above=()):
             yield from keys_in(each, above)
     elif isinstance(value, dict):
         for key, each in value.items():
-            path = (*above, "*" if len(above) == 1 and above[0] in BY_TITLE else key)
+            path = (*above, "*" if len(above) == 1 and above[0] in NAMED_SECTIONS else key)
             yield path
             yield from keys_in(each, path)
 

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from pydicom import uid
 
-from dimsehub.dicom.media_profiles import PROFILES
+from dimsehub.dicom.media_profiles import MEDIA_PROFILES
 from dimsehub.errors import DimsehubError, UsageError
 from tests.support import dcmtk
 from tests.support.instances import PYDICOM_FILES, instance, study, vendor_instances
@@ -140,7 +140,13 @@ def test_a_profile_gets_its_syntaxes_and_loses_nothing(profile, option, syntaxes
 def test_every_profile_that_the_devices_name_is_known():
     named = [f"STD-GEN-{m}-{c}" for m in ("DVD", "USB", "BD") for c in ("JPEG", "J2K")]
 
-    assert {"STD-GEN-CD", "AUG-GEN-CD", "STD-GEN-DVD-RAM", "STD-GEN-BD", *named} <= PROFILES.keys()
+    assert {
+        "STD-GEN-CD",
+        "AUG-GEN-CD",
+        "STD-GEN-DVD-RAM",
+        "STD-GEN-BD",
+        *named,
+    } <= MEDIA_PROFILES.keys()
 
 
 def test_private_classes_go_only_on_request(tmp_path):

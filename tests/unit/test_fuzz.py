@@ -20,23 +20,23 @@ from pydicom import uid
 from pynetdicom.pdu_primitives import SCP_SCU_RoleSelectionNegotiation
 from rle import rle
 
-from dimsehub.contracts.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import ImportOrdersRequest, OrderFile
 from dimsehub.dicom.attributes import decode_attributes, encode_attributes
 from dimsehub.dicom.codecs.isolation import run_codec
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
-from dimsehub.dicom.display import PresentationState, View, shown_frames
+from dimsehub.dicom.display import PresentationState, RenderOptions, render_frames
 from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.part10 import identify
-from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.part10 import identify_instance
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.errors import DimsehubError
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.admission import decide_context
-from dimsehub_media.carriers.reading import file_entries
-from dimsehub_media.filesets.survey import survey
+from dimsehub_media.containers.entries import file_entries
+from dimsehub_media.filesets.scan import scan_entries
 from dimsehub_print.outputs.ipp_client import IppClient
 from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.hl7v2.adt import read_adt
@@ -144,9 +144,9 @@ def request():
 
 
 def accept(data):
-    proposal = associate_pdus.decode_request(data)
+    proposal = associate_pdus.decode_associate_rq(data)
     terms = partial(decide_context, proposal, Peer(), set())
-    return associate_pdus.accept(proposal, terms, max_pdu=0, window=4)[0]
+    return associate_pdus.build_associate_ac(proposal, terms, max_pdu=0, window=4)[0]
 
 
 def convert(stored, target, data):
@@ -179,7 +179,9 @@ def presentation_state():
 
 
 def show(data, *states):
-    next(shown_frames(io.BytesIO(data), EXPLICIT, [0], View(states=states))).fitted(64, 64)
+    next(render_frames(io.BytesIO(data), EXPLICIT, [0], RenderOptions(states=states))).fitted(
+        64, 64
+    )
 
 
 def show_with_state(data):
@@ -192,7 +194,7 @@ def deidentify(data):
 
 def query(data):
     keys = decode_attributes(data, peers.IMPLICIT)
-    with suppress(BadKey):
+    with suppress(InvalidKey):
         matcher = Matcher(keys, MatchOptions(fuzzy_names=True, combined_date_time=True))
         matcher.matches(keys)
         encode_attributes(matcher.select(keys), peers.EXPLICIT, [""])
@@ -205,11 +207,11 @@ def hl7(data):
 
 
 def orders(data):
-    read_files(Import(files=[OrderFile(name="orders", content=data)]))
+    read_files(ImportOrdersRequest(files=[OrderFile(name="orders", content=data)]))
 
 
 def medium(data):
-    survey(file_entries(io.BytesIO(data), "It", 1 << 20))
+    scan_entries(file_entries(io.BytesIO(data), "It", 1 << 20))
 
 
 def settings_file(data):
@@ -227,15 +229,15 @@ PARSERS = {
     "association request": (request, accept),
     "association answer": (
         lambda: accept(request()),
-        lambda data: associate_pdus.decode_acceptance(
-            data, associate_pdus.decode_request(request())
+        lambda data: associate_pdus.decode_associate_ac(
+            data, associate_pdus.decode_associate_rq(request())
         ),
     ),
     "command": (
         Command(Operation.C_MOVE, True, message_id=1, move_destination="A").encode,
         Command.decode,
     ),
-    "file": (lambda: as_file(image()), lambda data: identify(io.BytesIO(data))),
+    "file": (lambda: as_file(image()), lambda data: identify_instance(io.BytesIO(data))),
     "explicit": (lambda: encoded(image()), partial(convert, EXPLICIT, BIG)),
     "implicit": (lambda: encoded(image(IMPLICIT)), partial(convert, IMPLICIT, uid.RLELossless)),
     "big endian": (lambda: encoded(image(BIG)), partial(convert, BIG, IMPLICIT)),

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from dimsehub.contracts.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import ImportOrdersRequest, OrderFile
 from dimsehub.settings import Hl7Sender, Hl7Settings
 from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.hl7v2.acknowledgements import acknowledgements
@@ -41,7 +41,7 @@ def news(event, *segments, **sender):
 
 
 def imported(text, **settings):
-    request = Import(files=[OrderFile(name="in.hl7", content=text.encode())])
+    request = ImportOrdersRequest(files=[OrderFile(name="in.hl7", content=text.encode())])
     batches, notes = read_files(request, Hl7Settings(**settings))
     return [draft.attributes for batch in batches for draft in batch.drafts], notes
 

@@ -4,11 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.archive.identity import Match, compare, matches_for_news, ranked
+from dimsehub.archive.identity import (
+    PatientMatch,
+    compare_patients,
+    match_adt_message,
+    rank_identifiers,
+)
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub_storage.corrections.dependent_values import age_string
 
-SAME, DIFFERENT, DOUBTFUL = Match.SAME, Match.DIFFERENT, Match.DOUBTFUL
+SAME, DIFFERENT, DOUBTFUL = PatientMatch.SAME, PatientMatch.DIFFERENT, PatientMatch.DOUBTFUL
 
 
 def ids(text):
@@ -52,7 +57,7 @@ PEOPLE = st.builds(
     ],
 )
 def test_an_update(message, record, expected):
-    assert matches_for_news(message, [], "", [record]) == [expected]
+    assert match_adt_message(message, [], "", [record]) == [expected]
 
 
 @pytest.mark.parametrize(
@@ -68,19 +73,19 @@ def test_an_update(message, record, expected):
     ],
 )
 def test_a_merge(prior, prior_name, records, expected):
-    assert matches_for_news(person("9/N"), ids(prior), prior_name, records) == expected
+    assert match_adt_message(person("9/N"), ids(prior), prior_name, records) == expected
 
 
 def test_an_update_with_no_issuer_does_not_reach_two_issuers_patients():
     records = [person("5/N"), person("5/S", "Birch^Bo", "")]
 
-    assert matches_for_news(person("5", "Oak^Ann"), [], "", records) == [SAME, DOUBTFUL]
+    assert match_adt_message(person("5", "Oak^Ann"), [], "", records) == [SAME, DOUBTFUL]
 
 
 @given(PEOPLE, PEOPLE)
 def test_people_are_the_same_only_with_a_shared_id_and_no_two_differences(one, other):
-    assert compare(one, other) is compare(other, one)
-    if compare(one, other) is SAME:
+    assert compare_patients(one, other) is compare_patients(other, one)
+    if compare_patients(one, other) is SAME:
         pairs = [(a, b) for a in one.identifiers for b in other.identifiers if a.id == b.id]
         assert any({a.issuer, b.issuer} != {"N", "S"} for a, b in pairs)
         names = {each.name.upper().rstrip("^") for each in (one, other)}
@@ -90,8 +95,8 @@ def test_people_are_the_same_only_with_a_shared_id_and_no_two_differences(one, o
 def test_the_ranked_issuer_and_then_the_medical_record_number_is_the_patient_id():
     social, north, south = listed = ids("999/SSA/SS 5/N/MR 7/S/MR")
 
-    assert ranked(listed) == [north, south, social]
-    assert ranked(listed, ["S"]) == [south, north, social]
+    assert rank_identifiers(listed) == [north, south, social]
+    assert rank_identifiers(listed, ["S"]) == [south, north, social]
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,9 @@ from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.elements import Element, tag_of
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
-from dimsehub.platform.peers.outgoing import Outgoing, prepare
+from dimsehub.platform.peers.outgoing import OutgoingInstance, prepare_instance
 from dimsehub.settings import Peer
-from dimsehub.settings.deidentification import Confidentiality, DeidentificationSettings
+from dimsehub.settings.deidentification import DeidentificationProfile, DeidentificationSettings
 from dimsehub_storage.dose.extraction import read_report
 from tests.support import doses
 from tests.support.deidentifying import cleaned, cleaned_bytes
@@ -105,19 +105,23 @@ def test_what_is_planted_in_any_vr_at_any_depth_is_removed_or_withheld(vr, data)
 )
 def test_a_name_among_the_pixels_withholds_the_instance_from_a_peer(syntax, target):
     made = identified(syntax=syntax, side=256, PixelData=b"Zzyzx^Zoe ".rjust(2 << 16, b"\0"))
-    outgoing = Outgoing(made.SOPClassUID, "1.2", syntax, lambda: io.BytesIO(encoded(made)), 0)
+    outgoing = OutgoingInstance(
+        made.SOPClassUID, "1.2", syntax, lambda: io.BytesIO(encoded(made)), 0
+    )
 
     with pytest.raises(Withheld, match=r"PixelData \(7FE0,0010\) still holds the patient's name"):
-        prepare(outgoing, {(made.SOPClassUID, target)}, Peer(deidentify="basic"), SITE)
+        prepare_instance(outgoing, {(made.SOPClassUID, target)}, Peer(deidentify="basic"), SITE)
 
 
 def test_the_output_is_checked_after_a_peers_own_rules():
     made = identified()
     peer = Peer(deidentify="basic", rules_out=[{"set": "StudyID", "to": "7654321"}])
-    outgoing = Outgoing(made.SOPClassUID, "1.2", EXPLICIT, lambda: io.BytesIO(encoded(made)), 0)
+    outgoing = OutgoingInstance(
+        made.SOPClassUID, "1.2", EXPLICIT, lambda: io.BytesIO(encoded(made)), 0
+    )
 
     with pytest.raises(Withheld, match=r"StudyID .* an ID of the patient"):
-        prepare(outgoing, {(made.SOPClassUID, EXPLICIT)}, peer, SITE)
+        prepare_instance(outgoing, {(made.SOPClassUID, EXPLICIT)}, peer, SITE)
 
 
 def test_chance_and_ordinary_words_withhold_nothing():
@@ -237,7 +241,7 @@ def test_lists_of_attributes_to_keep_and_to_remove():
 )
 def test_a_list_that_cannot_be_followed_is_refused(options, said):
     with pytest.raises(ValidationError, match=said):
-        Confidentiality(**options)
+        DeidentificationProfile(**options)
 
 
 @pytest.mark.parametrize(

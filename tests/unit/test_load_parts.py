@@ -13,15 +13,15 @@ from pydicom.filewriter import write_dataset
 from dimsehub.dicom import uids
 from dimsehub.errors import UsageError
 from dimsehub_cli.commands.load.fleet import parse_duration, parse_mix
-from dimsehub_emulator.load.auditing import first_difference
+from dimsehub_emulator.load.audit import first_difference
 from dimsehub_emulator.load.device import STORE_LATENCY, WorkerUpdate
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.ledger import CommitmentRecord, ExamRecord, ReceivedReport
 from dimsehub_emulator.load.measurements import LatencyHistogram
-from dimsehub_emulator.load.tally import Tally
+from dimsehub_emulator.load.records import CommitmentRecord, ExamRecord, ReceivedReport
+from dimsehub_emulator.load.statistics import RunStatistics
 from dimsehub_emulator.load.templates import IdentityMapper, make_template
 from dimsehub_emulator.plan import Plan
-from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.profiles.loader import load_profile
 
 
 def fleet(shares, devices=10, rate=10, seconds=10, seed=1):
@@ -43,7 +43,7 @@ def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
     busy, sizes = fleet({"a": 3, "b": 1}, devices=20, rate=650, seconds=100), {"a": 1, "b": 49}
     due = busy.arrivals(sizes)
 
-    assert busy.mix() == {"a": 15, "b": 5} and busy.title_of(19) == "LOAD20"
+    assert busy.mix() == {"a": 15, "b": 5} and busy.peer_ae_title(19) == "LOAD20"
     assert (
         sum(sizes[kind] * len(at) for kind, at in zip(busy.device_profiles(), due, strict=True))
         == 65_000
@@ -54,7 +54,7 @@ def test_arrivals_are_seeded_have_the_rate_and_exponential_gaps():
 
 
 def test_a_long_run_keeps_few_moments_and_all_their_counts():
-    statistics = Tally([], io.StringIO())
+    statistics = RunStatistics([], io.StringIO())
     for second in range(1, 2001):
         update = WorkerUpdate()
         update.measurements.counts["instances"] = 7
@@ -69,7 +69,7 @@ def test_a_long_run_keeps_few_moments_and_all_their_counts():
 
 
 def test_a_report_finds_its_exam_whichever_comes_first():
-    statistics = Tally([], records_file := io.StringIO())
+    statistics = RunStatistics([], records_file := io.StringIO())
     asked = [
         CommitmentRecord(transaction_uid=uid, at=0, instances=["1"]) for uid in ("early", "late")
     ]

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 
 
@@ -179,5 +179,5 @@ def test_a_sequence_returns_the_matching_items_with_the_keys_asked_for(key, expe
     [{"StudyDate": "2026-01-02"}, {"StudyDate": "20261301"}, {"StudyTime": "25"}, {"Rows": "NaN"}],
 )
 def test_a_key_that_cannot_be_meant_is_named(keys):
-    with pytest.raises(BadKey, match=next(iter(keys))):
+    with pytest.raises(InvalidKey, match=next(iter(keys))):
         Matcher(keys, MatchOptions())

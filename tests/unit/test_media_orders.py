@@ -8,12 +8,12 @@ from types import SimpleNamespace
 import pytest
 
 from dimsehub.archive.intake import Intake
-from dimsehub.contracts.calls.media import Export
+from dimsehub.contracts.calls.media import ExportRequest
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.settings import Settings
 from dimsehub_media import orders, service, tables
 from dimsehub_media.arrival_collector import ArrivalCollector
@@ -38,7 +38,7 @@ async def rows(store, table):
 async def test_an_event_counts_once_and_a_route_burns_no_history(store, tmp_path):
     blobs = FolderBlobs(tmp_path)
     settings = Settings(burners={"CD": {"drive": "/dev/sr0"}}, routes=[{"to": ["CD"]}])
-    runner = Runner("media", store, {}, settings.jobs)
+    runner = JobRunner("media", store, {}, settings.jobs)
     collector = ArrivalCollector(SimpleNamespace(current=settings), blobs, None, runner)
 
     def received(days_ago=0, **values):
@@ -64,7 +64,7 @@ async def test_only_ended_orders_and_ownerless_spools_are_pruned(store, tmp_path
         with closing(blobs.draft()) as draft:
             draft.keep(key := f"media/{(made := time.time() - ages[name] * 86400):012.0f}-{name}")
         if name not in ("orphan", "new"):
-            orders.change(db, order := orders.add(db, Export()), spool=key, created_at=made)
+            orders.change(db, order := orders.add(db, ExportRequest()), spool=key, created_at=made)
             store.add(db, orders.JOB_KIND, "CD", order)
             if name != "waiting":
                 store.close_all(db, order, "done")

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.contracts.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import ImportOrdersRequest, OrderFile
 from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.orders.drafts import InvalidOrder
 from tests.support import dcmtk
@@ -26,7 +26,9 @@ ORDER = dict(zip(HEADER.split(","), ROW.split(","), strict=True))
 
 def read(content, name="orders", **options):
     content = content.encode() if isinstance(content, str) else content
-    batches, _ = read_files(Import(files=[OrderFile(name=name, content=content)], **options))
+    batches, _ = read_files(
+        ImportOrdersRequest(files=[OrderFile(name=name, content=content)], **options)
+    )
     return [{k: v for k, v in d.attributes.items() if v} for batch in batches for d in batch.drafts]
 
 

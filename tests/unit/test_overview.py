@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import worklist
 from dimsehub.contracts.calls.overview import OVERVIEW
 from dimsehub.platform.adapters.sql_tables import SqliteTables
@@ -18,7 +18,7 @@ from dimsehub_console.service import MIGRATIONS
 
 def step_in_progress(hours):
     time = datetime.now(UTC) - timedelta(hours=hours)
-    return worklist.StepView.model_construct(
+    return worklist.MppsView.model_construct(
         uid="1.2", peer="CT1", changed=time, studies=[], findings=["in progress"]
     )
 
@@ -32,16 +32,16 @@ def step_in_progress(hours):
     ],
 )
 async def test_a_full_disk_and_a_step_that_was_never_ended(tmp_path, percent_full, hours, expected):
-    async def ask(call, _):
+    async def request(call, _):
         if call is worklist.STEPS:
             yield step_in_progress(hours)
 
-    new_fan_out = partial(FanOut, SimpleNamespace(ask=ask), ["worklist"])
+    new_fan_out = partial(FanOut, SimpleNamespace(request=request), ["worklist"])
     await (tables := SqliteTables(tmp_path / "console.db")).migrate("console", MIGRATIONS)
     disk = SimpleNamespace(free_bytes=lambda: 1, percent_full=lambda: percent_full)
     handlers = OverviewApi(SettingsSource(None, environ={}), tables, disk, new_fan_out).handlers()
 
-    (overview,) = [each async for each in handlers[OVERVIEW](Nothing())]
+    (overview,) = [each async for each in handlers[OVERVIEW](Empty())]
 
     await tables.close()
     assert [each.what for each in overview.attention] == expected

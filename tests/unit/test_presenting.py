@@ -11,7 +11,7 @@ from PIL import Image
 from pydicom import uid
 from pydicom.pixels import apply_color_lut
 
-from dimsehub.dicom.display import NotDisplayable, PresentationState, View, shown_frames
+from dimsehub.dicom.display import NotDisplayable, PresentationState, RenderOptions, render_frames
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from tests.support import dcmtk
 from tests.support.code_streams import BARS, COLOURS, RAMP, native
@@ -29,7 +29,9 @@ CURVE = (np.sqrt(np.arange(4096) / 4095) * 4095).astype("u2").tobytes()
 def shown(image, *states, frame=0, limits=DEFAULT_LIMITS, **view):
     held = [PresentationState.read(io.BytesIO(encoded(each)), EXPLICIT) for each in states]
     file, syntax = io.BytesIO(encoded(image)), image.file_meta.TransferSyntaxUID
-    (found,) = shown_frames(file, syntax, [frame], View(states=held, **view), limits=limits)
+    (found,) = render_frames(
+        file, syntax, [frame], RenderOptions(states=held, **view), limits=limits
+    )
     return found
 
 

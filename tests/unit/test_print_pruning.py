@@ -10,7 +10,7 @@ from dimsehub.platform.adapters import sqlite_log
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.platform.event_log import dead_letters
-from dimsehub.platform.event_log.attachments import attachments_in, sweep_attachments
+from dimsehub.platform.event_log.attachments import referenced_attachments, sweep_attachments
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import Printer, Settings
@@ -38,7 +38,7 @@ async def test_what_an_unhandled_event_or_a_dead_letter_leads_to_stays_however_o
     await dead_letters.add(log, "print.requests", records["dead"], "it failed")
 
     await prune(database, blobs, Outbox(tables.outbox, database, None, None), None, log)
-    sweep_attachments(blobs, await attachments_in(log))
+    sweep_attachments(blobs, await referenced_attachments(log))
 
     for folder in ("prints", "attachments"):
         assert {key.partition("-")[2] for key in blobs.keys(folder)} == {"unhandled", "dead"}

@@ -9,16 +9,27 @@ from pynetdicom.dsutils import encode
 from dimsehub.dicom.net import associate_pdus
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, ProtocolViolation
-from dimsehub.dicom.net.link import IS_LAST, data_pdus
-from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Window
-from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending
+from dimsehub.dicom.net.negotiation import (
+    AssociateRequest,
+    ContextDecision,
+    OperationsWindow,
+    ProposedContext,
+)
+from dimsehub.dicom.net.pdu_connection import IS_LAST, data_pdus
+from dimsehub.dicom.net.state import PduType, UpperLayerState, after_receiving, after_sending
 from tests.support import peers
 from tests.support.peers import CT, EXPLICIT, IMPLICIT
 
 # The events of PS3.8 Table 9-10.
-RECEIVED = dict(zip(Pdu, ["Evt6", "Evt3", "Evt4", "Evt10", "Evt12", "Evt13", "Evt16"], strict=True))
-SENT = dict(zip(Pdu, ["Evt2", "Evt7", "Evt8", "Evt9", "Evt11", "Evt14", "Evt15"], strict=True))
-CONNECTED = [s for s in State if s not in (State.CLOSED, State.CONNECTED, State.AWAITING_CLOSE)]
+RECEIVED = dict(
+    zip(PduType, ["Evt6", "Evt3", "Evt4", "Evt10", "Evt12", "Evt13", "Evt16"], strict=True)
+)
+SENT = dict(zip(PduType, ["Evt2", "Evt7", "Evt8", "Evt9", "Evt11", "Evt14", "Evt15"], strict=True))
+CONNECTED = [
+    s
+    for s in UpperLayerState
+    if s not in (UpperLayerState.CLOSED, UpperLayerState.CONNECTED, UpperLayerState.AWAITING_CLOSE)
+]
 
 
 def next_states(action):
@@ -28,7 +39,7 @@ def next_states(action):
 
 @pytest.mark.parametrize("state", CONNECTED)
 def test_each_cell_of_the_state_table(state):
-    for kind in Pdu:
+    for kind in PduType:
         action = fsm.TRANSITION_TABLE[RECEIVED[kind], state.value]
         if action in ("AA-1", "AA-8"):
             with pytest.raises(ProtocolViolation):
@@ -37,7 +48,7 @@ def test_each_cell_of_the_state_table(state):
             assert after_receiving(state, kind, is_requestor=True).value in next_states(action)
         if action := fsm.TRANSITION_TABLE.get((SENT[kind], state.value)):
             assert after_sending(state, kind).value in next_states(action)
-        elif kind is not Pdu.ABORT:
+        elif kind is not PduType.ABORT:
             with pytest.raises(AssociationError):
                 after_sending(state, kind)
 
@@ -94,11 +105,13 @@ REQUEST = peers.association_request([(CT, [EXPLICIT, IMPLICIT])], items=[peers.w
 @given(damaged(REQUEST))
 def test_a_damaged_request_is_answered_rejected_or_aborted(data):
     try:
-        proposal = associate_pdus.decode_request(data)
+        proposal = associate_pdus.decode_associate_rq(data)
     except (ProtocolViolation, AssociationRejected):
         return
-    answer, _ = associate_pdus.accept(proposal, lambda _: Choice(EXPLICIT), max_pdu=0, window=4)
-    assert answer[0] == Pdu.ASSOCIATE_AC
+    answer, _ = associate_pdus.build_associate_ac(
+        proposal, lambda _: ContextDecision(EXPLICIT), max_pdu=0, window=4
+    )
+    assert answer[0] == PduType.ASSOCIATE_AC
 
 
 @given(
@@ -119,13 +132,15 @@ def test_fragments_are_even_and_within_the_receivers_limit(data, limit):
 
 @pytest.mark.parametrize("rest", [b"", b"\x40\x00\x00\x00", b"\x40\x00\x00\x02\xff\xfe"])
 def test_the_transfer_syntax_of_a_rejected_context_is_ignored(rest):
-    proposal = Proposal("A", "B", {1: Offer(CT, (IMPLICIT,)), 3: Offer(CT, (EXPLICIT,))}, 0)
+    proposal = AssociateRequest(
+        "A", "B", {1: ProposedContext(CT, (IMPLICIT,)), 3: ProposedContext(CT, (EXPLICIT,))}, 0
+    )
     rejected = bytes([0x21, 0, 0, 4 + len(rest), 1, 0, 4, 0]) + rest
     accepted = bytes([0x21, 0, 0, 27, 3, 0, 0, 0, 0x40, 0, 0, 19]) + EXPLICIT.encode()
 
-    agreement = associate_pdus.decode_acceptance(
+    negotiated = associate_pdus.decode_associate_ac(
         b"\x02" + REQUEST[1:74] + rejected + accepted, proposal
     )
 
-    assert [(c.id, c.transfer_syntax) for c in agreement.contexts.values()] == [(3, EXPLICIT)]
-    assert agreement.window == Window(1, 1)
+    assert [(c.id, c.transfer_syntax) for c in negotiated.contexts.values()] == [(3, EXPLICIT)]
+    assert negotiated.window == OperationsWindow(1, 1)

@@ -4,7 +4,7 @@ from collections import deque
 
 import pytest
 
-from dimsehub.platform.peers.outgoing import Prepared
+from dimsehub.platform.peers.outgoing import PreparedInstance
 from dimsehub.platform.peers.read_ahead import ReadAhead
 
 COUNT, UNREADABLE = 50, 7
@@ -18,7 +18,7 @@ def test_each_comes_in_its_turn_and_the_rest_stay_waiting_with_no_file_left_open
         if number == UNREADABLE:
             raise OSError(number)
         files.append(file := io.BytesIO(b"data"))
-        return Prepared(file, 0, ("class", number), "syntax")
+        return PreparedInstance(file, 0, ("class", number), "syntax")
 
     async def send():
         with ReadAhead(waiting, prepare) as ahead:

@@ -15,9 +15,9 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.uids import EXPLICIT
 from dimsehub.errors import UsageError
-from dimsehub_media.carriers.reading import UnreadableMedia, file_entries, folder_entries
+from dimsehub_media.containers.entries import UnreadableMedia, file_entries, folder_entries
 from dimsehub_media.filesets.directory import Directory
-from dimsehub_media.filesets.survey import survey
+from dimsehub_media.filesets.scan import scan_entries
 from tests.support.instances import PYDICOM_FILES, dataset, encoded, instance, study, write
 from tests.support.media import made_by_dcmtk, tool
 
@@ -48,7 +48,7 @@ def uids(images):
 
 
 def of_file(path, limit=None):
-    return survey(file_entries(io.BytesIO(path.read_bytes()), path.name, limit))
+    return scan_entries(file_entries(io.BytesIO(path.read_bytes()), path.name, limit))
 
 
 def shape(record):
@@ -61,7 +61,7 @@ def test_pydicoms_file_set(images, tmp_path):
         file_set.add(path)
     file_set.write(tmp_path / "disc")
 
-    result = survey(folder_entries(tmp_path / "disc"), only="DICOMDIR")
+    result = scan_entries(folder_entries(tmp_path / "disc"), only="DICOMDIR")
 
     assert (found_in(result), result.problems, result.notes) == (uids(images), [], [])
 
@@ -91,7 +91,7 @@ def test_lower_case_and_suffixes(disc, images, rename):
         path.rename(path.with_name(rename(path.name)))
     (disc / "IMAGES").rename(disc / "images")
 
-    result = survey(folder_entries(disc), only=rename("DICOMDIR"))
+    result = scan_entries(folder_entries(disc), only=rename("DICOMDIR"))
 
     assert (found_in(result), result.problems, result.notes) == (uids(images), [], [])
 
@@ -140,7 +140,7 @@ def test_any_damage_gives_a_directory_or_a_clear_error(original, data):
 def test_a_damaged_directory_costs_no_image(disc, images):
     (disc / "DICOMDIR").write_bytes((disc / "DICOMDIR").read_bytes()[:700])
 
-    result = survey(folder_entries(disc), only="DICOMDIR")
+    result = scan_entries(folder_entries(disc), only="DICOMDIR")
 
     assert found_in(result) == uids(images) and "read without it" in result.notes[0]
 
@@ -150,7 +150,7 @@ def test_missing_and_unreadable_files_are_named_with_their_study(disc, images):
     (disc / "IMAGES/IM1").write_bytes(b"scratched")
     (disc / "._stray.dcm").write_bytes(b"of macOS")
 
-    result = survey(folder_entries(disc))
+    result = scan_entries(folder_entries(disc))
 
     assert found_in(result) == uids(images[2:])
     assert sorted(each.path for each in result.problems) == ["IMAGES/IM0", "IMAGES/IM1"]
@@ -164,7 +164,7 @@ def test_a_deleted_record_keeps_its_file_out(disc, images):
     at = content.rindex(b"\4\0\x10\x14US\2\0", 0, content.index(b"IMAGES\\IM1")) + 8
     (disc / "DICOMDIR").write_bytes(content[:at] + bytes(2) + content[at + 2 :])
 
-    assert found_in(survey(folder_entries(disc))) == uids([images[0], *images[2:]])
+    assert found_in(scan_entries(folder_entries(disc))) == uids([images[0], *images[2:]])
 
 
 def test_nothing_outside_the_file_set_is_read(disc, images, tmp_path):
@@ -176,7 +176,7 @@ def test_nothing_outside_the_file_set_is_read(disc, images, tmp_path):
     (disc / "folder").symlink_to(outside.parent)
     (disc / "loop").symlink_to("loop")
 
-    result = survey(folder_entries(disc))
+    result = scan_entries(folder_entries(disc))
 
     assert found_in(result) == uids(images)
     outsiders = [each.path for each in result.problems if "outside the file-set" in each.reason]
@@ -257,9 +257,9 @@ def test_philips_index_files_lead_to_the_images(images, only, tmp_path):
     index("S1/DIRFILE", "SERIES", "S1\\S2\\DIRFILE", "S1\\DIRFILE")
     index("S1/S2/DIRFILE", "IMAGE", *(f"S1\\S2\\I{number}" for number in range(len(images))))
 
-    whole = survey(folder_entries(tmp_path), only)
+    whole = scan_entries(folder_entries(tmp_path), only)
     (tmp_path / "S1/S2/I0").unlink()
-    lacking = survey(folder_entries(tmp_path), only)
+    lacking = scan_entries(folder_entries(tmp_path), only)
 
     assert (found_in(whole), whole.problems, whole.notes) == (uids(images), [], [])
     assert [each.path for each in lacking.problems] == ["S1/S2/I0"]

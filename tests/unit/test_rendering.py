@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dimsehub.dicom.printing.film import ImageBox, Lut, Picture
-from dimsehub.dicom.printing.formats import display_format, film_size_id
-from dimsehub.dicom.printing.layout import Layout
-from dimsehub.dicom.printing.values import EVERY_VALUE
+from dimsehub.dicom.printing.film import BoxImage, ImageBox, PresentationLut
+from dimsehub.dicom.printing.formats import normalize_display_format, normalize_film_size_id
+from dimsehub.dicom.printing.layout import FilmLayout
+from dimsehub.dicom.printing.values import ALL_VALUES
 from dimsehub.errors import UsageError
 from dimsehub.settings import Printer
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_print.rendering.gsdf import ViewingConditions, luminance
 from dimsehub_print.rendering.page import build_page
 from dimsehub_print.rendering.pdf import write_pdf
@@ -39,7 +39,7 @@ class Sheet:
         self.film.lut = lut
 
     def put(self, pixels, position=1, photometric="MONOCHROME2", aspect=1, **values):
-        picture = Picture(
+        picture = BoxImage(
             rows=len(pixels),
             columns=pixels.shape[1],
             bits_allocated=8 * pixels.itemsize,
@@ -54,7 +54,10 @@ class Sheet:
 
     def page(self):
         return build_page(
-            self.film, lambda: io.BytesIO(self.spool), Lettering(None), page_conditions(self.film)
+            self.film,
+            lambda: io.BytesIO(self.spool),
+            TextRenderer(None),
+            page_conditions(self.film),
         )
 
     def pdf(self):
@@ -131,7 +134,7 @@ def test_the_gsdf_agrees_with_dcmtk_under_other_light(viewing, tmp_path):
 )
 def test_a_page_has_its_true_size(name, size):
     for orientation, expected in ("PORTRAIT", size), ("LANDSCAPE", size[::-1]):
-        sheet = Sheet(FilmSizeID=film_size_id(name), FilmOrientation=orientation)
+        sheet = Sheet(FilmSizeID=normalize_film_size_id(name), FilmOrientation=orientation)
         assert page_sizes(sheet.pdf()) == [expected]
 
 
@@ -148,7 +151,7 @@ def test_boxes_are_numbered_along_rows_or_down_columns(layout, centres):
     for position, grey in enumerate(greys, 1):
         sheet.put(flat(grey), position)
 
-    assert len(Layout(sheet.film).boxes) == len(centres)
+    assert len(FilmLayout(sheet.film).boxes) == len(centres)
     for drawing in sheet.drawings():
         assert [drawing[2 * y, 2 * x] for x, y in centres] == greys
 
@@ -176,7 +179,7 @@ def test_boxes_are_numbered_along_rows_or_down_columns(layout, centres):
 def test_an_image_has_the_size_that_was_asked_for(values, expected, status):
     sheet = Sheet().put(flat(200, 200, 400), **values)
 
-    assert Layout(sheet.film).place(1, sheet.film.boxes[1]).status == status
+    assert FilmLayout(sheet.film).place(1, sheet.film.boxes[1]).status == status
     assert all(extent(drawing > 100) == expected for drawing in sheet.drawings())
 
 
@@ -234,8 +237,8 @@ def test_density_range_light_and_luts_go_through_the_gsdf():
     p_values = np.arange(256) / 255
     narrow = densities_on(Sheet(MinDensity="50", MaxDensity="200"))
     dim = densities_on(Sheet(Illumination="500", ReflectedAmbientLight="40"))
-    linear = densities_on(Sheet(lut=Lut(shape="LIN OD")))
-    squared = Lut(shape=None, table=[round(p * p * 1023) for p in p_values], bits=10)
+    linear = densities_on(Sheet(lut=PresentationLut(shape="LIN OD")))
+    squared = PresentationLut(shape=None, table=[round(p * p * 1023) for p in p_values], bits=10)
 
     assert narrow == pytest.approx(ViewingConditions(50, 200, 2000, 10).density(p_values), abs=0.05)
     assert dim == pytest.approx(ViewingConditions(20, 300, 500, 40).density(p_values), abs=0.05)
@@ -272,7 +275,7 @@ def test_annotations_are_drawn_in_their_places_and_clear_of_the_images():
 
 def test_a_letter_that_the_font_lacks_is_spelt_and_a_long_line_is_not_cut():
     def ink(*texts):
-        return Lettering(None).line(texts, 400, 30)
+        return TextRenderer(None).line(texts, 400, 30)
 
     assert np.array_equal(ink("山", "", ""), ink("Shan", "", ""))
     assert not np.array_equal(ink("Ж", "", ""), ink("Zh", "", ""))
@@ -281,13 +284,15 @@ def test_a_letter_that_the_font_lacks_is_spelt_and_a_long_line_is_not_cut():
 
 def test_a_sites_font_is_used_and_a_file_that_is_none_is_refused(tmp_path):
     bold = Path(files("font_roboto") / "files" / "Roboto-Black.ttf")
-    heavy, usual = (Lettering(each).line(["Doe", "", ""], 400, 30).sum() for each in (bold, None))
+    heavy, usual = (
+        TextRenderer(each).line(["Doe", "", ""], 400, 30).sum() for each in (bold, None)
+    )
     assert heavy > 1.3 * usual
 
     (text := tmp_path / "notes.ttf").write_text("no font")
     for path in (text, tmp_path / "absent.ttf"):
         with pytest.raises(UsageError, match=r"`print\.font`"):
-            Lettering(path)
+            TextRenderer(path)
 
 
 @given(
@@ -296,13 +301,13 @@ def test_a_sites_font_is_used_and_a_file_that_is_none_is_refused(tmp_path):
     st.floats(0.01, 100),
 )
 def test_boxes_never_overlap_and_an_image_stays_in_its_box(kind, counts, aspect):
-    if not (name := display_format(f"{kind}\\{','.join(map(str, counts))}")):
+    if not (name := normalize_display_format(f"{kind}\\{','.join(map(str, counts))}")):
         assert not all(0 < count <= 20 for count in counts) or (
             kind == "STANDARD" and len(counts) != 2
         )
         return
     sheet = Sheet(name).put(flat(1), aspect=aspect)
-    layout = Layout(sheet.film)
+    layout = FilmLayout(sheet.film)
     covered = np.zeros(layout.page[:1:-1], "u1")
     for x, y, width, height in layout.boxes:
         covered[y : y + height, x : x + width] += 1
@@ -314,9 +319,9 @@ def test_boxes_never_overlap_and_an_image_stays_in_its_box(kind, counts, aspect)
 
 
 @given(
-    st.sampled_from(sorted(EVERY_VALUE)),
+    st.sampled_from(sorted(ALL_VALUES)),
     st.from_regex(r"[0-9INCMXA_.+e ]{1,9}|.{1,4}", fullmatch=True),
 )
 def test_a_value_that_is_read_reads_as_itself(keyword, value):
-    if (spelt := EVERY_VALUE[keyword](value)) is not None:
-        assert EVERY_VALUE[keyword](spelt) == spelt
+    if (spelt := ALL_VALUES[keyword](value)) is not None:
+        assert ALL_VALUES[keyword](spelt) == spelt

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from dimsehub_emulator.report import Commissioning
+from dimsehub_emulator.report import CommissioningReport
 from dimsehub_emulator.report_page import report_page
 
 
@@ -24,7 +24,7 @@ def test_markup_in_any_field_of_the_commissioning_report_stays_text():
         "messages": [fields("operation about status") | {"milliseconds": 1}],
         "findings": [fields("check what device remedy") | {"severity": "failed"}],
     }
-    report = Commissioning(
+    report = CommissioningReport(
         **fields("device scenario"), started=datetime.now(UTC), studies=[markup], steps=[step]
     )
 

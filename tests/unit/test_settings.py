@@ -23,11 +23,11 @@ def test_with_no_settings_the_hub_is_closed_to_other_machines(load):
     settings = load()
 
     assert (settings.dicom.host, settings.http.host) == ("127.0.0.1", "127.0.0.1")
-    assert settings.dicom.takes_unknown_callers
-    assert not load(DIMSEHUB_DICOM__HOST="0.0.0.0").dicom.takes_unknown_callers
-    assert not load(DIMSEHUB_DICOM__HOST="pacs.example").dicom.takes_unknown_callers
+    assert settings.dicom.accepts_unknown_callers
+    assert not load(DIMSEHUB_DICOM__HOST="0.0.0.0").dicom.accepts_unknown_callers
+    assert not load(DIMSEHUB_DICOM__HOST="pacs.example").dicom.accepts_unknown_callers
     opened = load('[dicom]\nhost = "::"\nallow_unknown_callers = true')
-    assert opened.dicom.takes_unknown_callers
+    assert opened.dicom.accepts_unknown_callers
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])

@@ -2,12 +2,12 @@
 
 import asyncio
 
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 
 
 async def test_a_cancellation_that_comes_as_the_wait_ends_is_not_lost():
     ended = asyncio.get_running_loop().create_future()
-    waiting = asyncio.create_task(within(60, ended))
+    waiting = asyncio.create_task(with_timeout(60, ended))
     await asyncio.sleep(0)
 
     ended.set_result(None)

@@ -12,7 +12,7 @@ from pydicom.encaps import encapsulate, generate_frames
 from pydicom.pixels import pixel_array
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.codecs.transcode import TARGETS, transcode
+from dimsehub.dicom.codecs.transcode import WRITABLE_SYNTAXES, transcode
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.uids import BIG_ENDIAN, DEFLATED, EXPLICIT, IMPLICIT
 from tests.support import dcmtk, instances
@@ -75,7 +75,7 @@ def pixels_by_others(data, syntax, folder):
     return pixel_array(folder / "out.dcm", raw=True)
 
 
-@pytest.mark.parametrize("target", TARGETS, ids=lambda syntax: uid.UID(syntax).keyword)
+@pytest.mark.parametrize("target", WRITABLE_SYNTAXES, ids=lambda syntax: uid.UID(syntax).keyword)
 @pytest.mark.parametrize("name", IMAGES)
 def test_others_read_the_same_pixels_from_what_we_write(name, target, tmp_path):
     original = IMAGES[name]

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pycdlib import PyCdlib
 
-from dimsehub_media.carriers.iso import IsoImage
-from dimsehub_media.carriers.reading import UnreadableMedia, file_entries
+from dimsehub_media.containers.entries import UnreadableMedia, file_entries
+from dimsehub_media.containers.iso import IsoImage
 from dimsehub_media.filesets.volume_files import VolumeFile
 from tests.support.media import tool
 

@@ -9,11 +9,11 @@ import sqlalchemy as sa
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import commitment as calls
 from dimsehub.contracts.calls.commitment import TransactionFilter, TransactionView
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom import uids
-from dimsehub.dicom.commitment import Ask, explain_reason
+from dimsehub.dicom.commitment import CommitmentRequest, explain_failure_reason
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Entry, Party, Study
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.repository import OPEN_STATES, Transaction, TransactionRepository
 from dimsehub_commitment.scu import SentInstancesHandler
@@ -57,18 +57,20 @@ class CommitmentApi:
         for each in await read_summaries(self._repository.jobs, *conditions, limit=request.limit):
             yield self._view(each)
 
-    async def _explain(self, request: ById) -> AsyncGenerator[TransactionView]:
+    async def _explain(self, request: IdRequest) -> AsyncGenerator[TransactionView]:
         summary = await self._resolve(request.id)
         transaction = await self._load(summary)
         failed = transaction.parse_report().failed if transaction.report else []
-        failures = {each.sop_instance_uid: explain_reason(reason) for each, reason in failed}
+        failures = {
+            each.sop_instance_uid: explain_failure_reason(reason) for each, reason in failed
+        }
         yield self._view(summary).model_copy(update={"failures": failures})
 
-    async def _retry(self, request: ById) -> AsyncGenerator[TransactionView]:
+    async def _retry(self, request: IdRequest) -> AsyncGenerator[TransactionView]:
         transaction = await self._load(await self._resolve(request.id))
         name = request.id
         if transaction.state in OPEN_STATES and transaction.state != "awaiting":  # it has a job
-            run_now = partial(self._repository.jobs.hurry, subject=transaction.id)
+            run_now = partial(self._repository.jobs.run_now, subject=transaction.id)
             await self._repository.tables.write(run_now)
         elif transaction.role == "scp":
             name = await self._check_again(transaction)
@@ -94,7 +96,7 @@ class CommitmentApi:
     async def _request_again(self, transaction: Transaction) -> str:
         """Replace the transaction, since an archive may refuse a known UID. Return the new ID."""
         references = transaction.parse_request().references
-        request = Ask(transaction_uid=uids.new_uid(), references=references)
+        request = CommitmentRequest(transaction_uid=uids.new_uid(), references=references)
         new_id = await self._sent_instances.create_transaction(
             request, transaction.peer, transaction.batch, transaction.correlation_id
         )
@@ -102,7 +104,7 @@ class CommitmentApi:
         await self._repository.commit_state(transaction.id, OPEN_STATES, "cancelled", reason=reason)
         return new_id
 
-    async def _cancel(self, request: ById) -> AsyncGenerator[TransactionView]:
+    async def _cancel(self, request: IdRequest) -> AsyncGenerator[TransactionView]:
         summary = await self._resolve(request.id)
 
         def cancel(db: sa.Connection) -> None:
@@ -110,10 +112,10 @@ class CommitmentApi:
                 raise UsageError(
                     f"Transaction {summary.id} is {summary.state}, so there is nothing to cancel."
                 )
-            entry = Entry(
+            entry = AuditEntry(
                 kind="job-cancelled",
-                peer=Party(name=summary.peer),
-                studies={study: Study() for study in summary.studies},
+                peer=Participant(name=summary.peer),
+                studies={study: AuditedStudy() for study in summary.studies},
                 detail=f"The commitment transaction {summary.id}, which was {summary.state}.",
             )
             self._repository.outbox.audit(db, [entry])
@@ -122,7 +124,7 @@ class CommitmentApi:
         self._repository.outbox.wake()
         yield self._view(await self._resolve(summary.id))
 
-    async def _mark_delivered(self, request: ById) -> AsyncGenerator[TransactionView]:
+    async def _mark_delivered(self, request: IdRequest) -> AsyncGenerator[TransactionView]:
         """End a transaction whose report a gateway delivered on the device's own association."""
         await self._repository.commit_state(request.id, ["reporting"], "done")
         yield self._view(await self._resolve(request.id))
@@ -158,7 +160,9 @@ class CommitmentApi:
             instances=summary.instances,
             committed=summary.committed,
             created=datetime.fromtimestamp(summary.created_at, UTC),
-            expires=self._repository.jobs.clock.shown(summary.expires_at) if is_open else None,
+            expires=self._repository.jobs.clock.to_wall_clock(summary.expires_at)
+            if is_open
+            else None,
         )
 
 

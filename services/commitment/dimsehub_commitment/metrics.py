@@ -5,7 +5,7 @@ from itertools import product
 from prometheus_client import Counter
 
 from dimsehub.platform.peers.metrics import peer_label, prepare_outgoing
-from dimsehub.platform.polled_gauges import Reading
+from dimsehub.platform.polled_gauges import PolledGauge
 from dimsehub.settings import SettingsSource
 
 TRANSACTIONS = Counter("dimsehub_commitments_total", "Transactions that ended.", ["role", "state"])
@@ -19,7 +19,7 @@ FAILURES = Counter(
     "Transactions that were refused, expired, or left an instance uncommitted.",
     ["role", "peer"],
 )
-OPEN_TRANSACTIONS = Reading(
+OPEN_TRANSACTIONS = PolledGauge(
     "dimsehub_commitments_open", "Transactions that have not ended.", ["state"]
 )
 

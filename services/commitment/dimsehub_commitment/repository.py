@@ -13,12 +13,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.commitment import Role, State
-from dimsehub.dicom.commitment import Ask, Report
+from dimsehub.contracts.calls.commitment import CommitmentRole, TransactionState
+from dimsehub.dicom.commitment import CommitmentReport, CommitmentRequest
 from dimsehub.errors import UsageError
 from dimsehub.events import CommitmentFailed, CommitmentSettled
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import Job, JobStore, Kind
+from dimsehub.platform.jobs import Job, JobHandler, JobStore
 from dimsehub.platform.peers.metrics import peer_label
 from dimsehub.settings import SettingsSource
 from dimsehub.util.wording import count
@@ -35,12 +35,12 @@ class Transaction:
 
     id: str  # the hub's own ID, because a device may use a Transaction UID twice
     transaction_uid: str
-    role: Role  # the hub's role
+    role: CommitmentRole  # the hub's role
     peer: str  # the AE title of the device (as SCP) or of the archive (as SCU)
     called_ae: str  # the AE title to which the N-ACTION was or will be sent
     batch: str  # as SCU, the storage service's ID for the instances that it sent
     correlation_id: str
-    state: State
+    state: TransactionState
     reason: str
     instances: int
     committed: int | None  # None until there is a result
@@ -49,12 +49,12 @@ class Transaction:
     asked: dict[str, Any]  # the request, as JSON
     report: dict[str, Any] | None
 
-    def parse_request(self) -> Ask:
-        return Ask(**self.asked)
+    def parse_request(self) -> CommitmentRequest:
+        return CommitmentRequest(**self.asked)
 
-    def parse_report(self) -> Report:
+    def parse_report(self) -> CommitmentReport:
         assert self.report is not None
-        return Report(**self.report)
+        return CommitmentReport(**self.report)
 
     def uid_batches(self) -> Iterator[list[str]]:
         """Yield the requested SOP Instance UIDs, in lists that each fit into one event."""
@@ -81,7 +81,7 @@ class TransactionRepository:
         """Return the job clock's time `seconds` after `since`, or after now."""
         start = await self.tables.read(self.jobs.now)
         if since:
-            start = min(self.jobs.clock.moment_of(since), start)
+            start = min(self.jobs.clock.from_wall_clock(since), start)
         return start + seconds
 
     async def update_open_metric(self) -> None:
@@ -91,7 +91,9 @@ class TransactionRepository:
         for name in OPEN_STATES:
             metrics.OPEN_TRANSACTIONS.set(counts.get(name, 0), name)
 
-    def create(self, db: sa.Connection, request: Ask, *, delay: float = 0, **values: Any) -> None:
+    def create(
+        self, db: sa.Connection, request: CommitmentRequest, *, delay: float = 0, **values: Any
+    ) -> None:
         """Insert a transaction and queue its job, unless one with this ID exists already."""
         row = {
             "transaction_uid": request.transaction_uid,
@@ -204,10 +206,10 @@ class TransactionRepository:
             self.jobs.add(db, "ask", transaction.called_ae, transaction.id, delay=delay)
 
 
-class TransactionJob(Kind):
+class TransactionJob(JobHandler):
     """The base of the job handlers that each advance a transaction from one `state`."""
 
-    state: State
+    state: TransactionState
 
     def __init__(self, source: SettingsSource, repository: TransactionRepository) -> None:
         self._source = source
@@ -230,7 +232,7 @@ class TransactionJob(Kind):
         return await self._repository.find(id=job.subject, state=self.state)
 
 
-def count_result(role: Role, report: Report) -> dict[str, Any]:
+def count_result(role: CommitmentRole, report: CommitmentReport) -> dict[str, Any]:
     """Count the report's instances in the metrics, and return the columns that store the report."""
     metrics.INSTANCES.labels(role, "committed").inc(len(report.committed))
     metrics.INSTANCES.labels(role, "failed").inc(len(report.failed))

@@ -9,19 +9,24 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.commitment import Decision, holding_key
-from dimsehub.contracts.calls.forwarding import CHECK, Check, Finding
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.commitment import CommitmentDecision, open_association_key
+from dimsehub.contracts.calls.forwarding import CHECK, CheckInstancesRequest, InstanceCheck
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom import commitment, status, uids
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
+from dimsehub.dicom.commitment import (
+    COMMITMENT_PUSH_MODEL,
+    CommitmentReport,
+    CommitmentRequest,
+    SopReference,
+)
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.negotiation import Roles
+from dimsehub.dicom.net.negotiation import RoleSelection
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentRequested
 from dimsehub.platform.event_log.attachments import read_attachment
-from dimsehub.platform.jobs import Job, NotYet, TryAgain
+from dimsehub.platform.jobs import Job, JobDeferred, RetryableJobError
 from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.association_cache import AssociationCache
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.state import SharedState
@@ -59,7 +64,7 @@ class RequestHandler:
                 self._wake_runner()
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def wait_for_report(self, request: ById) -> AsyncGenerator[Decision]:
+    async def wait_for_report(self, request: IdRequest) -> AsyncGenerator[CommitmentDecision]:
         """Yield empty responses while the instances are being checked, and then the report.
 
         The gateway calls this while the device's association is open. If the transaction ends in
@@ -70,14 +75,16 @@ class RequestHandler:
             transaction = await self._repository.find(id=request.id)
             if transaction and transaction.state != "checking":
                 break
-            yield Decision()
+            yield CommitmentDecision()
             pause = min(pause * 1.3, 0.5)
             await asyncio.sleep(pause)
         if transaction.state == "reporting":
-            yield Decision(report=transaction.parse_report())
+            yield CommitmentDecision(report=transaction.parse_report())
 
     async def _create_transaction(self, event: CommitmentRequested) -> None:
-        request = await asyncio.to_thread(read_attachment, self._blobs, event.attachment, Ask)
+        request = await asyncio.to_thread(
+            read_attachment, self._blobs, event.attachment, CommitmentRequest
+        )
         expiry = self._source.current.commitment.expiry
         expires_at = await self._repository.deadline(expiry, since=event.time)
         values: dict[str, Any] = {
@@ -92,13 +99,17 @@ class RequestHandler:
         owner_id = await self._uid_registry.claim(request.transaction_uid, event.id.hex, expires_at)
         if owner_id != event.id.hex and await self._conflicts(owner_id, event.calling_ae, request):
             failed = [(each, commitment.DUPLICATE_TRANSACTION) for each in request.references]
-            report = Report(transaction_uid=request.transaction_uid, committed=[], failed=failed)
+            report = CommitmentReport(
+                transaction_uid=request.transaction_uid, committed=[], failed=failed
+            )
             values |= {"state": "reporting", **count_result("scp", report)}
         await self._repository.tables.write(
             lambda db: self._repository.create(db, request, **values)
         )
 
-    async def _conflicts(self, earlier_id: str, calling_ae: str, request: Ask) -> bool:
+    async def _conflicts(
+        self, earlier_id: str, calling_ae: str, request: CommitmentRequest
+    ) -> bool:
         """Return whether the earlier transaction with this UID is for a different request.
 
         A device that missed the N-ACTION response repeats its request, which is not a conflict.
@@ -138,10 +149,12 @@ class CheckJob(TransactionJob):
                     lambda db: repository.link_studies(db, transaction.id, studies)
                 )
                 pause = min(0.5 + job.age / 10, 15)
-                raise NotYet(pause, f"Waiting for {archive} to commit {pending} of its instances.")
+                raise JobDeferred(
+                    pause, f"Waiting for {archive} to commit {pending} of its instances."
+                )
         reasons, studies = await self._check(request, transaction.peer, archive, read_back=True)
         results = list(zip(request.references, reasons, strict=True))
-        report = Report(
+        report = CommitmentReport(
             transaction_uid=request.transaction_uid,
             committed=[reference for reference, reason in results if reason == _COMMITTED],
             failed=[(reference, reason) for reference, reason in results if reason != _COMMITTED],
@@ -155,16 +168,16 @@ class CheckJob(TransactionJob):
         await repository.tables.write(save)
 
     async def _check(
-        self, request: Ask, requester: str, archive: str | None, *, read_back: bool
+        self, request: CommitmentRequest, requester: str, archive: str | None, *, read_back: bool
     ) -> tuple[list[int], set[str]]:
         """Return the Failure Reason for each reference, and the studies of the stored instances."""
-        check = Check(
+        check = CheckInstancesRequest(
             sop_instance_uids=[reference.sop_instance_uid for reference in request.references],
             read_back=read_back,
             archive=archive,
             requester=requester,
         )
-        pages = self._storage.ask(CHECK, check)
+        pages = self._storage.request(CHECK, check)
         stored = {each.sop_instance_uid: each async for page in pages for each in page.found}
         reasons = [
             _failure_reason(reference, stored.get(reference.sop_instance_uid), archive)
@@ -173,7 +186,9 @@ class CheckJob(TransactionJob):
         return reasons, {each.study for each in stored.values() if each.study}
 
 
-def _failure_reason(reference: Reference, stored: Finding | None, archive: str | None) -> int:
+def _failure_reason(
+    reference: SopReference, stored: InstanceCheck | None, archive: str | None
+) -> int:
     """Return the Failure Reason for one instance (PS3.3 C.14.1.1), or `_COMMITTED`."""
     if not uids.is_storage_class(reference.sop_class_uid):
         return commitment.CLASS_NOT_SUPPORTED
@@ -198,33 +213,33 @@ class ReportJob(TransactionJob):
     ) -> None:
         super().__init__(source, repository)
         self._shared_state = shared_state
-        self.associations = KeptAssociations(PeerConnector(source), idle=0.2)
+        self.associations = AssociationCache(PeerConnector(source), idle=0.2)
 
     async def run(self, job: Job) -> None:
-        key = holding_key(job.subject)
+        key = open_association_key(job.subject)
         with suppress(Unavailable):  # at worst, the device gets its report twice
             if job.age < _MAX_WAIT_FOR_GATEWAY and await self._shared_state.get(key):
-                raise NotYet(0.5, "A gateway is reporting on the device's own association.")
+                raise JobDeferred(0.5, "A gateway is reporting on the device's own association.")
         transaction = await self._load(job)
         if transaction is None:
             return
         settings = self._source.current
         device = transaction.peer
         async with self.associations.use(
-            replace(Address.of(settings.title_of(device), settings), ae_title=device),
-            [scu.offer(PUSH_MODEL)],
+            replace(Address.of(settings.peer_ae_title(device), settings), ae_title=device),
+            [scu.uncompressed_context(COMMITMENT_PUSH_MODEL)],
             calling_ae=transaction.called_ae,  # the AE title that it called (PS3.4 J.3.3.1.2)
-            roles={PUSH_MODEL: Roles(scu=False, scp=True)},
+            roles={COMMITMENT_PUSH_MODEL: RoleSelection(scu=False, scp=True)},
         ) as association:
             try:
                 # The role is not checked: some devices ignore role selection, yet expect a report.
-                context = scu.context_of(association, PUSH_MODEL)
+                context = scu.require_context(association, COMMITMENT_PUSH_MODEL)
             except DimsehubError as error:
-                raise TryAgain(str(error)) from None
+                raise RetryableJobError(str(error)) from None
             report = transaction.parse_report()
             response = await report.send(association, context, transaction.called_ae)
         if response.status == commitment.RESOURCE_LIMITATION:
-            raise TryAgain(f"{device} has no resources for the report.")
+            raise RetryableJobError(f"{device} has no resources for the report.")
         if status.category(response.status) == "failure":
             reason = f"{device} refused the report with {status.explain_status(response.status)}."
             await self._repository.commit_state(

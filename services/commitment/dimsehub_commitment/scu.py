@@ -10,17 +10,23 @@ import structlog
 
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.forwarding import SENT
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom import commitment, status, uids
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report, explain_reason
+from dimsehub.dicom.commitment import (
+    COMMITMENT_PUSH_MODEL,
+    CommitmentReport,
+    CommitmentRequest,
+    SopReference,
+    explain_failure_reason,
+)
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.association import Request, refuse_all
+from dimsehub.dicom.net.association import DimseRequest, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.events import CommitmentReported, CommitmentSettled, InstancesSent
 from dimsehub.platform.event_log.attachments import read_attachment
-from dimsehub.platform.jobs import Job, TryAgain
+from dimsehub.platform.jobs import Job, RetryableJobError
 from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.association_cache import AssociationCache
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
@@ -50,11 +56,11 @@ class ReportHandler:
         """Apply the reports that a gateway has received."""
         for event in events:
             if await self._find_open(event.transaction_uid):
-                read = partial(read_attachment, self._blobs, event.attachment, Report)
+                read = partial(read_attachment, self._blobs, event.attachment, CommitmentReport)
                 await self.apply(await asyncio.to_thread(read))
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def apply(self, report: Report) -> None:
+    async def apply(self, report: CommitmentReport) -> None:
         """End the report's transaction, if that is still open.
 
         An instance is committed only if the report lists it as committed with the right SOP class,
@@ -65,20 +71,20 @@ class ReportHandler:
             return
         listed_as_committed = set(report.committed)
         failure_codes = {reference.sop_instance_uid: code for reference, code in report.failed}
-        committed: set[Reference] = set()
-        failed: list[tuple[Reference, int]] = []
+        committed: set[SopReference] = set()
+        failed: list[tuple[SopReference, int]] = []
         reasons: dict[str, str] = {}
         for reference in transaction.parse_request().references:
             uid = reference.sop_instance_uid
             if uid in failure_codes:
                 failed.append((reference, failure_codes[uid]))
-                reasons[uid] = explain_reason(failure_codes[uid])
+                reasons[uid] = explain_failure_reason(failure_codes[uid])
             elif reference in listed_as_committed:
                 committed.add(reference)
             else:
                 failed.append((reference, commitment.PROCESSING_FAILURE))
                 reasons[uid] = "the report left it out"
-        result = Report(
+        result = CommitmentReport(
             transaction_uid=report.transaction_uid, committed=sorted(committed), failed=failed
         )
         await self._close(transaction, "done", reasons, **count_result("scu", result))
@@ -142,7 +148,7 @@ class SentInstancesHandler:
             peer = self._source.current.peers.get(event.peer, Peer())
             if not peer.commitment:
                 continue
-            pages = self._storage.ask(SENT, ById(id=event.batch))
+            pages = self._storage.request(SENT, IdRequest(id=event.batch))
             sent = [reference async for page in pages for reference in page.references]
             for request in _requests_for(event.batch, sent, peer):
                 await self.create_transaction(
@@ -150,7 +156,12 @@ class SentInstancesHandler:
                 )
 
     async def create_transaction(
-        self, request: Ask, ae_title: str, batch: str, correlation_id: str, delay: float = 0
+        self,
+        request: CommitmentRequest,
+        ae_title: str,
+        batch: str,
+        correlation_id: str,
+        delay: float = 0,
     ) -> str:
         """Create a transaction whose request is sent after `delay` seconds, and return its ID."""
         peer = self._source.current.peers.get(ae_title, Peer())
@@ -176,17 +187,23 @@ class SentInstancesHandler:
         return transaction_id
 
 
-def _requests_for(batch: str, sent: list[Reference], peer: Peer) -> list[Ask]:
+def _requests_for(batch: str, sent: list[SopReference], peer: Peer) -> list[CommitmentRequest]:
     """Return one request for the whole batch, or one for each instance if the peer needs that.
 
     The Transaction UIDs are derived from the batch, so that a repeated event creates nothing new.
     """
     if peer.commitment_for == "instance":
         return [
-            Ask(transaction_uid=uids.derived_uid(batch, each.sop_instance_uid), references=[each])
+            CommitmentRequest(
+                transaction_uid=uids.derived_uid(batch, each.sop_instance_uid), references=[each]
+            )
             for each in sent
         ]
-    return [Ask(transaction_uid=uids.derived_uid(batch), references=sent)] if sent else []
+    return (
+        [CommitmentRequest(transaction_uid=uids.derived_uid(batch), references=sent)]
+        if sent
+        else []
+    )
 
 
 class RequestJob(TransactionJob):
@@ -199,7 +216,7 @@ class RequestJob(TransactionJob):
     ) -> None:
         super().__init__(source, repository)
         self._reports = reports
-        self.associations = KeptAssociations(PeerConnector(source), _WAIT_FOR_REPORT)
+        self.associations = AssociationCache(PeerConnector(source), _WAIT_FOR_REPORT)
 
     async def run(self, job: Job) -> None:
         transaction = await self._load(job)
@@ -209,15 +226,17 @@ class RequestJob(TransactionJob):
         archive = transaction.called_ae
         response = None
         async with self.associations.use(
-            Address.of(archive, settings), [scu.offer(PUSH_MODEL)], provider=self._receive_report
+            Address.of(archive, settings),
+            [scu.uncompressed_context(COMMITMENT_PUSH_MODEL)],
+            provider=self._receive_report,
         ) as association:
-            if context := association.context_for(PUSH_MODEL):
+            if context := association.context_for(COMMITMENT_PUSH_MODEL):
                 response = await transaction.parse_request().send(association, context)
         if response is None:
             reason = f"{archive} does not offer storage commitment."
             await self._reports.fail(transaction, "refused", reason)
-        elif status.lacks_resources(response.status):
-            raise TryAgain(f"{archive} has no resources for the request.")
+        elif status.is_out_of_resources(response.status):
+            raise RetryableJobError(f"{archive} has no resources for the request.")
         elif status.category(response.status) == "failure":
             reason = f"{archive} refused the request with {status.explain_status(response.status)}."
             await self._reports.fail(transaction, "refused", reason)
@@ -229,9 +248,9 @@ class RequestJob(TransactionJob):
                 transaction.id, [self.state], "awaiting", expires_at=expires_at
             )
 
-    async def _receive_report(self, request: Request) -> None:
+    async def _receive_report(self, request: DimseRequest) -> None:
         """Handle an N-EVENT-REPORT that arrives on the association of the request."""
         if request.command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
-        await self._reports.apply(await Report.read(request))
+        await self._reports.apply(await CommitmentReport.read(request))
         await request.respond(status.SUCCESS)

@@ -8,20 +8,20 @@ from pathlib import Path
 from dimsehub.contracts.calls.commitment import DECISION
 from dimsehub.events import CommitmentReported, CommitmentRequested, InstancesSent
 from dimsehub.platform.event_log.attachments import (
-    attachments_in,
     old_attachments,
+    referenced_attachments,
     sweep_attachments,
 )
 from dimsehub.platform.event_log.consumer import E, consume
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import JobRunner, JobStore
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.peers.metrics import for_each_peer
-from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_commitment import expiry, metrics, tables
 from dimsehub_commitment.api import CommitmentApi
 from dimsehub_commitment.repository import TransactionRepository
@@ -58,17 +58,17 @@ class Commitment:
             "ask": self._request_job,
         }
         queue_label = partial(metrics.queue_label, source)
-        self._runner = Runner(NAME, jobs, job_handlers, source.current.jobs, queue_label)
+        self._runner = JobRunner(NAME, jobs, job_handlers, source.current.jobs, queue_label)
 
         wake = self._runner.wake
         self._requests = RequestHandler(source, repository, self._uid_registry, self._blobs, wake)
         self._sent = SentInstancesHandler(source, repository, self._uid_registry, storage, wake)
-        self._background = Background()
-        self.checks: dict[str, Check] = {"commitment tables": self._tables.check}
+        self._background = BackgroundTasks()
+        self.checks: dict[str, ReadinessCheck] = {"commitment tables": self._tables.check}
         self.handlers = (
             DECISION.handled_by(self._requests.wait_for_report)
             | CommitmentApi(source, repository, self._sent, wake).handlers()
-            | Control(self._runner).handlers(self._outbox)
+            | JobApi(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -84,7 +84,7 @@ class Commitment:
         background.repeat("pruning", self._prune, 3600)
         background.run("metrics", partial(for_each_peer, self._source, metrics.prepare))
         background.run(
-            "open transactions", partial(keep_reading, self._repository.update_open_metric)
+            "open transactions", partial(poll_forever, self._repository.update_open_metric)
         )
 
     async def stop(self) -> None:
@@ -109,5 +109,5 @@ class Commitment:
         """Delete old transactions, and the orphaned attachments of all services."""
         await expiry.delete_old(self._repository)
         if await asyncio.to_thread(old_attachments, self._blobs):
-            referenced = await attachments_in(self._event_log)
+            referenced = await referenced_attachments(self._event_log)
             await asyncio.to_thread(sweep_attachments, self._blobs, referenced)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.commitment import Role, State
+from dimsehub.contracts.calls.commitment import CommitmentRole, TransactionState
 from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub_commitment.tables import transaction_studies, transactions
@@ -21,9 +21,9 @@ class TransactionSummary:
 
     id: str
     transaction_uid: str
-    role: Role
+    role: CommitmentRole
     peer: str
-    state: State
+    state: TransactionState
     reason: str
     instances: int
     committed: int | None

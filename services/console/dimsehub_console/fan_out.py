@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Collection
 from contextlib import aclosing
 
-from dimsehub.contracts.call import A, Call, Calls, Q
+from dimsehub.contracts.call import Call, Calls, RequestT, ResponseT
 from dimsehub.errors import DimsehubError
 
 
@@ -21,13 +21,13 @@ class FanOut:
         self._timeout = timeout
         self.failures: dict[str, str] = {}  # the error message, by the name of the service
 
-    async def collect(self, call: Call[Q, A], request: Q) -> list[A]:
+    async def collect(self, call: Call[RequestT, ResponseT], request: RequestT) -> list[ResponseT]:
         """Return all responses, or an empty list if the service is not deployed or has failed."""
         if call.service not in self._deployed or call.service in self.failures:
             return []
         try:
             async with asyncio.timeout(self._timeout):
-                async with aclosing(self._calls.ask(call, request)) as responses:
+                async with aclosing(self._calls.request(call, request)) as responses:
                     return [response async for response in responses]
         except (DimsehubError, TimeoutError) as error:
             timed_out = f"The service did not respond within {self._timeout:g} s."

@@ -9,18 +9,18 @@ from typing import Any
 
 from dimsehub.contracts.call import Calls, Handlers
 from dimsehub.contracts.calls import console, peers
-from dimsehub.contracts.calls.catalogue import SERVICES, every_call
+from dimsehub.contracts.calls.catalogue import SERVICES, all_calls
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import JobRunner, JobStore
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background, within
+from dimsehub.util.tasks import BackgroundTasks, with_timeout
 from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG_JOB, SyslogSender
 from dimsehub_console.audit.trail import AuditTrail
@@ -73,7 +73,7 @@ class Console:
         self._tables = ports.tables(NAME)
         self._event_log = ports.log()
         self._outbox = Outbox(tables.outbox, self._tables, self._event_log, blobs)
-        self._background = Background()
+        self._background = BackgroundTasks()
 
         with_url = {name for name in SERVICES if getattr(settings.services, name)}
         remote_services = with_url - set(local_services)
@@ -86,7 +86,7 @@ class Console:
             WATCH_JOB: StudyWatch(jobs, new_fan_out),
             NOTIFY_JOB: WebhookSender(source),
         }
-        self._runner = Runner(NAME, jobs, job_handlers, settings.jobs)
+        self._runner = JobRunner(NAME, jobs, job_handlers, settings.jobs)
         self._notifier = Notifier(source, jobs, self._runner.wake)
         self._history = AssociationHistory(source, self._tables)
         storage = ports.calls("storage")
@@ -94,10 +94,10 @@ class Console:
         sessions = SessionStore(self._tables, hub_token)
 
         self.site = ConsoleSite(sessions, hub_token, calls)
-        self.checks: dict[str, Check] = {"console tables": self._tables.check}
+        self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
-            call: partial(ports.calls(call.service).ask, call)
-            for call in every_call()
+            call: partial(ports.calls(call.service).request, call)
+            for call in all_calls()
             if call.service in remote_services
         }
         self.handlers = (
@@ -111,7 +111,7 @@ class Console:
             | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()
             | PeerEditor(source, self._tables, blobs, self._outbox).handlers()
             | PeerScu(source).handlers()
-            | Control(self._runner).handlers(self._outbox)
+            | JobApi(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -153,7 +153,7 @@ class Console:
     async def _wait_for_audit_entries(self, timeout: float) -> None:
         """Wait until recent audit entries are in the tables. A timeout is not an error."""
         with suppress(Unavailable, TimeoutError):
-            await within(timeout, asyncio.shield(self._flush_audit()))
+            await with_timeout(timeout, asyncio.shield(self._flush_audit()))
         await has_caught_up(self._event_log, ActionsRecorded, _AUDIT_GROUP, timeout)
 
     async def _search_audit_trail(

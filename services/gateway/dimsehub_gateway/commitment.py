@@ -10,17 +10,17 @@ from contextlib import aclosing, asynccontextmanager, suppress
 
 import structlog
 
-from dimsehub.contracts.calls.commitment import ANSWERED, DECISION, holding_key
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.commitment import ANSWERED, DECISION, open_association_key
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom import status
-from dimsehub.dicom.commitment import Ask, Report
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.commitment import CommitmentReport, CommitmentRequest
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import CommitmentReported, CommitmentRequested
 from dimsehub.platform.ports import Ports
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
-from dimsehub.util.tasks import through_outages, within
+from dimsehub.util.tasks import retry_during_outages, with_timeout
 from dimsehub_gateway.durable_messages import publish_with_attachment
 
 log = structlog.get_logger()
@@ -45,11 +45,11 @@ class CommitmentProvider:
         self._commitment = ports.calls("commitment")
         self._report_tasks: set[asyncio.Task[None]] = set()
 
-    async def request(self, request: Request) -> None:
-        commitment = await Ask.read(request)
-        agreement = request.association.agreement
+    async def request(self, request: DimseRequest) -> None:
+        commitment = await CommitmentRequest.read(request)
+        negotiated = request.association.negotiated
         request_id = new_id()
-        peer = self._source.current.caller(agreement.calling_ae)
+        peer = self._source.current.caller(negotiated.calling_ae)
         reports_here = not peer.report_on_new_association
         if reports_here:
             await self._set_marker(request_id.hex)
@@ -60,8 +60,8 @@ class CommitmentProvider:
                 id=request_id,
                 correlation_id=commitment.transaction_uid,
                 transaction_uid=commitment.transaction_uid,
-                calling_ae=agreement.calling_ae,
-                called_ae=agreement.called_ae,
+                calling_ae=negotiated.calling_ae,
+                called_ae=negotiated.called_ae,
                 attachment=attachment,
             ),
             timeout=self._source.current.dicom.timeouts.store,
@@ -72,15 +72,15 @@ class CommitmentProvider:
             self._report_tasks.add(task)
             task.add_done_callback(self._report_tasks.discard)
 
-    async def report(self, request: Request) -> None:
-        report = await Report.read(request)
+    async def report(self, request: DimseRequest) -> None:
+        report = await CommitmentReport.read(request)
         await publish_with_attachment(
             self._ports,
             report,
             lambda attachment: CommitmentReported(
                 correlation_id=report.transaction_uid,
                 transaction_uid=report.transaction_uid,
-                calling_ae=request.association.agreement.calling_ae,
+                calling_ae=request.association.negotiated.calling_ae,
                 attachment=attachment,
             ),
             timeout=self._source.current.dicom.timeouts.store,
@@ -92,19 +92,19 @@ class CommitmentProvider:
         if self._report_tasks:
             await asyncio.wait(self._report_tasks, timeout=2)
 
-    async def _report_while_open(self, request: Request, request_id: str) -> None:
+    async def _report_while_open(self, request: DimseRequest, request_id: str) -> None:
         """Try to report on this association. If that fails, the commitment service opens one."""
         async with self._keep_marker(request_id):
             with suppress(DimsehubError, TimeoutError):
-                if await self._send_report(request, ById(id=request_id)):
-                    async for _ in self._commitment.ask(ANSWERED, ById(id=request_id)):
+                if await self._send_report(request, IdRequest(id=request_id)):
+                    async for _ in self._commitment.request(ANSWERED, IdRequest(id=request_id)):
                         log.info("reported on the device's association", transaction=request_id)
 
-    async def _send_report(self, request: Request, transaction: ById) -> bool:
+    async def _send_report(self, request: DimseRequest, transaction: IdRequest) -> bool:
         """Wait for the decision and send it. Return whether the device accepted the report."""
         association = request.association
         deciding = asyncio.create_task(
-            through_outages("report", lambda: self._await_decision(transaction))
+            retry_during_outages("report", lambda: self._await_decision(transaction))
         )
         ending = asyncio.create_task(association.ending.wait())
         await asyncio.wait([ending], timeout=_RELEASE_GRACE)
@@ -119,14 +119,14 @@ class CommitmentProvider:
         # The task is shielded, because cancelling it in the middle of the message would abort the
         # association. The callback stops asyncio from logging an error that nobody awaits.
         sending = asyncio.create_task(
-            report.send(association, request.context, association.agreement.called_ae)
+            report.send(association, request.context, association.negotiated.called_ae)
         )
         sending.add_done_callback(lambda task: task.cancelled() or task.exception())
-        response = await within(_RESPONSE_TIMEOUT, asyncio.shield(sending))
+        response = await with_timeout(_RESPONSE_TIMEOUT, asyncio.shield(sending))
         return status.category(response.status) != "failure"
 
-    async def _await_decision(self, transaction: ById) -> Report | None:
-        async with aclosing(self._commitment.ask(DECISION, transaction)) as decisions:
+    async def _await_decision(self, transaction: IdRequest) -> CommitmentReport | None:
+        async with aclosing(self._commitment.request(DECISION, transaction)) as decisions:
             return await anext(
                 (decision.report async for decision in decisions if decision.report), None
             )
@@ -146,9 +146,11 @@ class CommitmentProvider:
         finally:
             renewing.cancel()
             with suppress(Unavailable):
-                await self._state.delete(holding_key(request_id))
+                await self._state.delete(open_association_key(request_id))
 
     async def _set_marker(self, request_id: str) -> None:
         with suppress(Unavailable, TimeoutError):  # at worst the device gets its report twice
             async with asyncio.timeout(1):
-                await self._state.put(holding_key(request_id), "held", expires_in=_MARKER_LIFETIME)
+                await self._state.put(
+                    open_association_key(request_id), "held", expires_in=_MARKER_LIFETIME
+                )

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import structlog
 from pydantic import BaseModel
 
-from dimsehub.dicom.status import RESOURCE_LIMITATION, Refusal
+from dimsehub.dicom.status import RESOURCE_LIMITATION, DimseFailure
 from dimsehub.errors import Unavailable
 from dimsehub.events import Event
-from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.event_log.attachments import write_attachment
 from dimsehub.platform.ports import Ports
 
 log = structlog.get_logger()
@@ -24,8 +24,10 @@ async def publish_with_attachment(
     """
     try:
         async with asyncio.timeout(timeout):
-            attachment = await asyncio.to_thread(attach, ports.blobs(), content)
+            attachment = await asyncio.to_thread(write_attachment, ports.blobs(), content)
             await ports.log().append([make_event(attachment).to_record()])
     except (Unavailable, TimeoutError) as error:
         log.error("cannot store a message", reason=str(error) or "The operation timed out.")
-        raise Refusal(RESOURCE_LIMITATION, "Storage is unavailable; try again later") from error
+        raise DimseFailure(
+            RESOURCE_LIMITATION, "Storage is unavailable; try again later"
+        ) from error

@@ -6,12 +6,12 @@ from contextlib import aclosing
 from itertools import islice
 
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.storage import FIND, Query
+from dimsehub.contracts.calls.storage import FIND, FindRequest
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, encode_attributes, text
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.query.models import LEVEL, MatchOptions
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.settings import SettingsSource
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 from dimsehub_gateway.match_audit import MatchAudit
@@ -27,14 +27,16 @@ _MAY_BE_PARTIAL = "The index is behind, so matches may be missing; try again"
 _NOT_KEYS = (LEVEL, CHARACTER_SET, "RetrieveAETitle", _AVAILABILITY)
 
 
-async def find(source: SettingsSource, storage: Calls, audit: MatchAudit, request: Request) -> None:
+async def find(
+    source: SettingsSource, storage: Calls, audit: MatchAudit, request: DimseRequest
+) -> None:
     """Respond to a C-FIND with the matches from the storage service's index."""
-    check_may_query(source.current.caller(request.association.agreement.calling_ae))
+    check_may_query(source.current.caller(request.association.negotiated.calling_ae))
     with service_errors("index", status.OUT_OF_RESOURCES):
         await send_matches(request, _responses(storage, audit, request))
 
 
-async def send_matches(request: Request, responses: Responses) -> None:
+async def send_matches(request: DimseRequest, responses: Responses) -> None:
     """Send a pending response for each match, then the final one. Stop early on a C-CANCEL."""
     async with aclosing(responses):
         async for pending, page in responses:
@@ -49,15 +51,15 @@ async def send_matches(request: Request, responses: Responses) -> None:
     await request.respond(status.CANCELLED if request.cancelled.is_set() else status.SUCCESS)
 
 
-async def _responses(storage: Calls, audit: MatchAudit, request: Request) -> Responses:
-    agreement = request.association.agreement
+async def _responses(storage: Calls, audit: MatchAudit, request: DimseRequest) -> Responses:
+    negotiated = request.association.negotiated
     level, identifier = await read_identifier(request)
     keys = {keyword: key for keyword, key in identifier.items() if keyword not in _NOT_KEYS}
     if _TIME_ZONE in keys:
         keys[_TIME_ZONE] = ""  # it describes the query's times, so it is only a return key
-    granted = agreement.extended.get(request.context.abstract_syntax, b"")
-    query = Query(level=level, keys=keys, options=MatchOptions.from_negotiation(granted))
-    common_keys: Attributes = {LEVEL: level.value, "RetrieveAETitle": agreement.called_ae}
+    granted = negotiated.extended.get(request.context.abstract_syntax, b"")
+    query = FindRequest(level=level, keys=keys, options=MatchOptions.from_negotiation(granted))
+    common_keys: Attributes = {LEVEL: level.value, "RetrieveAETitle": negotiated.called_ae}
     if _AVAILABILITY in identifier:
         common_keys[_AVAILABILITY] = "ONLINE"
     if CHARACTER_SET in identifier:
@@ -72,7 +74,7 @@ async def _responses(storage: Calls, audit: MatchAudit, request: Request) -> Res
         )
 
     record_matches = audit.for_query(request, "C-FIND")
-    async with aclosing(storage.ask(FIND, query)) as pages:
+    async with aclosing(storage.request(FIND, query)) as pages:
         async for page in pages:
             record_matches(page.subjects)
             pending = (
@@ -80,4 +82,4 @@ async def _responses(storage: Calls, audit: MatchAudit, request: Request) -> Res
             )
             yield pending, map(encode_match, page.matches)
             if page.index_is_behind:  # C-FIND has no warning status (PS3.4 Table C.4-1)
-                raise Refusal(status.OUT_OF_RESOURCES, _MAY_BE_PARTIAL)
+                raise DimseFailure(status.OUT_OF_RESOURCES, _MAY_BE_PARTIAL)

@@ -8,9 +8,9 @@ import structlog
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, decode_attributes, text
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.audit.dimse import read_query
 
@@ -28,7 +28,7 @@ _LEVEL_OF_KEY = {
 
 
 async def read_identifier(
-    request: Request, *, infers_level: bool = False
+    request: DimseRequest, *, infers_level: bool = False
 ) -> tuple[Level, Attributes]:
     """Read and audit a request's identifier, and return it with its query/retrieve level.
 
@@ -48,7 +48,7 @@ async def read_identifier(
                 return inferred, identifier
     if level not in levels:
         comment = f"{LEVEL} must be {'/'.join(levels)}"
-        raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(LEVEL)])
+        raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(LEVEL)])
     return Level(level), identifier
 
 
@@ -59,8 +59,8 @@ def service_errors(service_name: str, outage_status: int) -> Iterator[None]:
         yield
     except Unavailable as error:
         log.error(f"cannot query the {service_name}", reason=str(error))
-        raise Refusal(
+        raise DimseFailure(
             outage_status, f"The {service_name} is unavailable; try again later"
         ) from error
     except UsageError as error:
-        raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from error
+        raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from error

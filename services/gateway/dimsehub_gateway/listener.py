@@ -15,8 +15,8 @@ from structlog.contextvars import bind_contextvars
 
 from dimsehub.contracts.call import Calls
 from dimsehub.dicom import status
-from dimsehub.dicom.net.association import Provider, Request, answer
-from dimsehub.dicom.net.channel import Channel
+from dimsehub.dicom.net.association import DimseRequest, Provider, run_provider
+from dimsehub.dicom.net.channel import TcpChannel
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
@@ -24,20 +24,25 @@ from dimsehub.dicom.net.errors import (
     AssociationRejected,
     NotAuthenticated,
     ProtocolViolation,
-    Rejection,
+    RejectReason,
 )
-from dimsehub.dicom.net.link import Link
-from dimsehub.dicom.net.negotiation import Agreement, Choice, Offer, Proposal
+from dimsehub.dicom.net.negotiation import (
+    AssociateRequest,
+    ContextDecision,
+    NegotiatedAssociation,
+    ProposedContext,
+)
 from dimsehub.dicom.net.observer import Observer
-from dimsehub.dicom.status import Refusal
-from dimsehub.dicom.uids import name_of
-from dimsehub.platform.audit import Entry, Party, record, record_association
-from dimsehub.platform.audit.associations import Meeting
-from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.dicom.net.pdu_connection import PduConnection
+from dimsehub.dicom.status import DimseFailure
+from dimsehub.dicom.uids import uid_name
+from dimsehub.platform.audit import AuditEntry, Participant, record, record_association
+from dimsehub.platform.audit.associations import AssociationRecord
+from dimsehub.platform.audit.dimse import calling_participant
 from dimsehub.platform.peers.metrics import UNKNOWN, outcome_of, peer_label
 from dimsehub.platform.peers.tls import secure_as_server
-from dimsehub.platform.runtime.connection_limit import Crowd
-from dimsehub.platform.tls.session import context
+from dimsehub.platform.runtime.connection_limit import ConnectionLimit
+from dimsehub.platform.tls.session import openssl_context
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_gateway.admission import check_ae_titles, decide_context, stored_syntaxes
 from dimsehub_gateway.metrics import LastStores, count_association, count_request
@@ -75,9 +80,9 @@ class Listener:
         self._storage = storage
         self._provider = provider
         self._servers: list[asyncio.Server] = []
-        self._connections: dict[asyncio.Task[None], Link] = {}
+        self._connections: dict[asyncio.Task[None], PduConnection] = {}
         self._is_stopping = False
-        self._connection_limit = Crowd(source.current)
+        self._connection_limit = ConnectionLimit(source.current)
 
     async def start(self, sockets: Mapping[str, socket.socket]) -> None:
         """Start to accept connections on the sockets, which are keyed `port` and `tls_port`."""
@@ -85,8 +90,8 @@ class Listener:
             is_secure = key == "tls_port"
             if is_secure:
                 # Fail now if the certificate is unusable.
-                context(self._source.current.tls, is_server=True)
-            channel = partial(Channel, partial(self._on_connection, is_secure))
+                openssl_context(self._source.current.tls, is_server=True)
+            channel = partial(TcpChannel, partial(self._on_connection, is_secure))
             loop = asyncio.get_running_loop()
             self._servers.append(await loop.create_server(channel, sock=listening, backlog=1024))
 
@@ -110,16 +115,18 @@ class Listener:
         if self._connections:
             await asyncio.wait(self._connections, timeout=2)
 
-    def _on_connection(self, is_secure: bool, channel: Channel) -> None:
+    def _on_connection(self, is_secure: bool, channel: TcpChannel) -> None:
         timeout = self._source.current.dicom.timeouts.network
-        connection = Link(channel, is_requestor=False, timeout=timeout, limits=self._limits)
+        connection = PduConnection(
+            channel, is_requestor=False, timeout=timeout, limits=self._limits
+        )
         task = asyncio.create_task(self._handle_connection(connection, is_secure))
         self._connections[task] = connection
         task.add_done_callback(self._connections.pop)
 
-    async def _handle_connection(self, connection: Link, is_secure: bool) -> None:
+    async def _handle_connection(self, connection: PduConnection, is_secure: bool) -> None:
         with (
-            self._connection_limit.joined(connection.host) as excess,
+            self._connection_limit.counting(connection.host) as excess,
             closing(connection),
             suppress(TimeoutError),
         ):
@@ -128,20 +135,22 @@ class Listener:
                     await self._run_association(connection, is_secure, bool(excess))
 
     async def _run_association(
-        self, connection: Link, is_secure: bool, is_over_limit: bool
+        self, connection: PduConnection, is_secure: bool, is_over_limit: bool
     ) -> None:
         """Negotiate an association, serve it until it ends, and record how it went."""
         settings = self._source.current.dicom
         association_id = uuid.uuid4().hex[:12]
         bind_contextvars(association=association_id, host=connection.host)
         counts: Counter[str] = Counter()
-        history_record: Meeting | None = None
+        history_record: AssociationRecord | None = None
         peer = UNKNOWN  # the peer's label in the metrics
 
-        async def admit(request: Proposal) -> Callable[[Offer], Choice | None]:
+        async def admit(
+            request: AssociateRequest,
+        ) -> Callable[[ProposedContext], ContextDecision | None]:
             nonlocal history_record, peer
             peer = peer_label(self._source.current, request.calling_ae)
-            history_record = Meeting(
+            history_record = AssociationRecord(
                 request.calling_ae, connection.host, True, request, requests=counts
             )
             if is_over_limit:
@@ -177,7 +186,7 @@ class Listener:
             await association.closed()
             self._open.remove(association)
             outcome = "aborted" if association.failure else "released"
-            _record_history(history_record, outcome, association.failure, association.agreement)
+            _record_history(history_record, outcome, association.failure, association.negotiated)
             if association.failure:
                 log.warning("association aborted", reason=str(association.failure), **counts)
             else:
@@ -185,12 +194,12 @@ class Listener:
 
     def _reject_over_limit(self) -> NoReturn:
         raise AssociationRejected(
-            Rejection.LOCAL_LIMIT,
-            f"The caller's address already has {self._connection_limit.most} connections. "
+            RejectReason.LOCAL_LIMIT,
+            f"The caller's address already has {self._connection_limit.limit} connections. "
             "Raise `limits.connections_per_address` to accept more.",
         )
 
-    async def _start_tls(self, connection: Link) -> None:
+    async def _start_tls(self, connection: PduConnection) -> None:
         settings = self._source.current
         default, *others = (
             peer.security(settings.tls) for peer in (Peer(), *settings.peers.values())
@@ -199,8 +208,8 @@ class Listener:
         bind_contextvars(tls=connection.tls and connection.tls.terms)
 
     async def _admit(
-        self, connection: Link, history_record: Meeting
-    ) -> Callable[[Offer], Choice | None]:
+        self, connection: PduConnection, history_record: AssociationRecord
+    ) -> Callable[[ProposedContext], ContextDecision | None]:
         """Raise `AssociationRejected`, or return the function that decides on each context."""
         request = history_record.proposal
         bind_contextvars(calling_ae=request.calling_ae, called_ae=request.called_ae)
@@ -214,33 +223,33 @@ class Listener:
         stored = await stored_syntaxes(request, self._storage)
         decide = partial(decide_context, request, peer, stored)
         if self._is_stopping:
-            raise AssociationRejected(Rejection.CONGESTION, "The hub is stopping.")
+            raise AssociationRejected(RejectReason.CONGESTION, "The hub is stopping.")
         # A released association may linger until its peer closes, but it no longer counts.
         in_use = sum(association.is_open for association in self._open.local)
         if in_use >= self._source.current.dicom.max_associations:
             raise AssociationRejected(
-                Rejection.LOCAL_LIMIT,
+                RejectReason.LOCAL_LIMIT,
                 f"{in_use} associations are open. Raise `dicom.max_associations` to accept more.",
             )
         rejected = {
             proposed.abstract_syntax
-            for proposed in request.offers.values()
+            for proposed in request.proposed_contexts.values()
             if decide(proposed) is None
         }
         if rejected:
-            names = sorted({name_of(uid) for uid in rejected})
+            names = sorted({uid_name(uid) for uid in rejected})
             log.info("some proposed SOP classes are not available to this peer", classes=names)
             history_record.forbidden = frozenset(
                 uid for uid in rejected if not may_propose(peer, uid)
             )
         return decide
 
-    async def _serve(self, counts: Counter[str], peer: str, request: Request) -> None:
+    async def _serve(self, counts: Counter[str], peer: str, request: DimseRequest) -> None:
         """Handle one request, and count it in the metrics and in `counts`."""
         operation = request.command.operation
         started = time.perf_counter()
         try:
-            await answer(request, self._check_and_provide)
+            await run_provider(request, self._check_and_provide)
         finally:
             outcome = outcome_of(request.status)
             seconds = time.perf_counter() - started
@@ -249,14 +258,14 @@ class Listener:
                 self._last_stores.note(peer)
             counts[f"{operation.name.lower()}_{outcome}"] += 1
 
-    async def _check_and_provide(self, request: Request) -> None:
-        peer = self._source.current.caller(request.association.agreement.calling_ae)
+    async def _check_and_provide(self, request: DimseRequest) -> None:
+        peer = self._source.current.caller(request.association.negotiated.calling_ae)
         sop_class = request.context.abstract_syntax
         if not may_request(peer, sop_class, request.command.operation):
-            by = caller_of(request.association)
+            by = calling_participant(request.association)
             operation = request.command.operation.label
-            record(Entry(kind="not-allowed", failed=True, by=by, detail=operation))
-            raise Refusal(
+            record(AuditEntry(kind="not-allowed", failed=True, by=by, detail=operation))
+            raise DimseFailure(
                 status.NOT_AUTHORIZED,
                 f"This AE title may not use the {required_permission(sop_class)} service",
             )
@@ -264,15 +273,18 @@ class Listener:
 
 
 def _record_history(
-    history_record: Meeting | None, outcome: str, error: object, agreement: Agreement | None = None
+    history_record: AssociationRecord | None,
+    outcome: str,
+    error: object,
+    negotiated: NegotiatedAssociation | None = None,
 ) -> None:
     if history_record:
         history_record.outcome = outcome
         history_record.reason = str(error or "")
-        history_record.agreement = agreement
+        history_record.negotiated = negotiated
         record_association(history_record)
 
 
-def _record_refusal(connection: Link, ae_title: str, error: AssociationError) -> None:
-    by = Party(name=ae_title, host=connection.host)
-    record(Entry(kind="node-refused", failed=True, by=by, detail=str(error)))
+def _record_refusal(connection: PduConnection, ae_title: str, error: AssociationError) -> None:
+    by = Participant(name=ae_title, host=connection.host)
+    record(AuditEntry(kind="node-refused", failed=True, by=by, detail=str(error)))

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
-from dimsehub.dicom.net.association import Request
-from dimsehub.platform.audit import Subject
+from dimsehub.dicom.net.association import DimseRequest
+from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.audit.access import AccessRecorder
-from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.platform.audit.dimse import calling_participant
 from dimsehub.settings import SettingsSource
 
 
@@ -20,13 +20,15 @@ class MatchAudit:
         self._source = source
         self._access = AccessRecorder()
 
-    def for_query(self, request: Request, detail: str) -> Callable[[Sequence[Subject]], None]:
+    def for_query(
+        self, request: DimseRequest, detail: str
+    ) -> Callable[[Sequence[AuditSubject]], None]:
         """Return a function to call with each page of this query's matches."""
-        caller = caller_of(request.association)
+        caller = calling_participant(request.association)
         limit = self._source.current.audit.find_matches
-        seen: set[Subject] = set()
+        seen: set[AuditSubject] = set()
 
-        def record_page(subjects: Sequence[Subject]) -> None:
+        def record_page(subjects: Sequence[AuditSubject]) -> None:
             if not limit or len(seen) > limit:
                 return
             new = [subject for subject in dict.fromkeys(subjects) if subject not in seen]
@@ -34,6 +36,6 @@ class MatchAudit:
             seen.update(new)
             if len(seen) > limit:
                 remark = f"{detail}: the matches after the first {limit:,} are not named."
-                self._access.record("listed", remark, [Subject(patient_id="")], by=caller)
+                self._access.record("listed", remark, [AuditSubject(patient_id="")], by=caller)
 
         return record_page

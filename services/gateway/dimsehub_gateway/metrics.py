@@ -8,7 +8,7 @@ from prometheus_client import Counter, Gauge, Histogram
 from pydantic import TypeAdapter
 
 from dimsehub.dicom.net.commands import Operation
-from dimsehub.dicom.net.errors import Rejection
+from dimsehub.dicom.net.errors import RejectReason
 from dimsehub.errors import Unavailable
 from dimsehub.platform.peers.metrics import (
     BUCKETS,
@@ -43,7 +43,7 @@ LAST_STORE = Gauge(
     ["peer"],
 )
 
-_REJECTIONS = (Rejection.CALLING_AE, Rejection.CALLED_AE, Rejection.LOCAL_LIMIT)
+_REJECTIONS = (RejectReason.CALLING_AE, RejectReason.CALLED_AE, RejectReason.LOCAL_LIMIT)
 # The requests for which a failure raises an alert, by DICOM service.
 _ALERTED_OPERATIONS = {
     "storage": ["C-STORE"],

@@ -14,12 +14,12 @@ from datetime import UTC, datetime
 from prometheus_client import Gauge
 from pydantic import TypeAdapter
 
-from dimsehub.contracts.call import Nothing
-from dimsehub.contracts.calls.gateway import LiveAssociation
+from dimsehub.contracts.call import Empty
+from dimsehub.contracts.calls.gateway import OpenAssociation
 from dimsehub.dicom.net.association import Association
 from dimsehub.errors import Unavailable
 from dimsehub.platform.ports.state import SharedState
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 
 OPEN = Gauge("dimsehub_associations_open", "Associations that this gateway has accepted and holds.")
 
@@ -27,7 +27,7 @@ _PREFIX = "associations:"
 _KEY_LIFETIME = 10.0
 _REFRESH_INTERVAL = 3.0
 _MIN_WRITE_INTERVAL = 0.25
-_LIST = TypeAdapter(list[LiveAssociation])
+_LIST = TypeAdapter(list[OpenAssociation])
 
 
 class OpenAssociations:
@@ -37,14 +37,14 @@ class OpenAssociations:
         self._state = state
         self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
         self._changed = asyncio.Event()
-        self.local: dict[Association, LiveAssociation] = {}
+        self.local: dict[Association, OpenAssociation] = {}
 
     def add(self, association: Association, association_id: str) -> None:
-        self.local[association] = LiveAssociation(
+        self.local[association] = OpenAssociation(
             id=association_id,
             gateway=self._gateway,
-            calling_ae=association.agreement.calling_ae,
-            called_ae=association.agreement.called_ae,
+            calling_ae=association.negotiated.calling_ae,
+            called_ae=association.negotiated.called_ae,
             host=association.host,
             since=datetime.now(UTC),
         )
@@ -54,7 +54,7 @@ class OpenAssociations:
         del self.local[association]
         self._on_change()
 
-    async def list_all(self, _: Nothing) -> AsyncGenerator[LiveAssociation]:
+    async def list_all(self, _: Empty) -> AsyncGenerator[OpenAssociation]:
         for value in (await self._state.scan(_PREFIX)).values():
             for association in _LIST.validate_json(value):
                 yield association
@@ -69,7 +69,7 @@ class OpenAssociations:
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await within(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
+                await with_timeout(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
             await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:

@@ -11,31 +11,36 @@ import structlog
 
 from dimsehub.archive.outgoing import outgoing_instance
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.storage import LOCATE, Query
+from dimsehub.contracts.calls.storage import LOCATE, FindRequest
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import encode_attributes, text
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.status import Refusal
-from dimsehub.dicom.uids import is_usable
-from dimsehub.platform.audit import Party
-from dimsehub.platform.audit.dimse import caller_of
+from dimsehub.dicom.status import DimseFailure
+from dimsehub.dicom.uids import is_usable_uid
+from dimsehub.platform.audit import Participant
+from dimsehub.platform.audit.dimse import calling_participant
 from dimsehub.platform.peers.address import Address, NoAddress
 from dimsehub.platform.peers.connector import PeerConnector
-from dimsehub.platform.peers.outgoing import Outgoing
-from dimsehub.platform.peers.sender import STORE, Outcome, Sender, new_associations
+from dimsehub.platform.peers.outgoing import OutgoingInstance
+from dimsehub.platform.peers.sender import (
+    C_STORE_COMMAND,
+    InstanceSender,
+    StoreOutcome,
+    new_associations,
+)
 from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import Peer, SettingsSource
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 from dimsehub_gateway.identifiers import read_identifier, service_errors
 
 log = structlog.get_logger()
 
-Send = Callable[[list[Outgoing]], AsyncGenerator[Outcome]]
+Send = Callable[[list[OutgoingInstance]], AsyncGenerator[StoreOutcome]]
 
 _INDEX_BEHIND = "The index is behind, so the latest instances may be missing"
 
@@ -51,53 +56,54 @@ class RetrieveProvider:
         self._blobs = blobs
         self._storage = storage
 
-    async def move(self, request: Request) -> None:
+    async def move(self, request: DimseRequest) -> None:
         settings = self._source.current
-        agreement = request.association.agreement
+        negotiated = request.association.negotiated
         try:
             address = Address.of(request.command.move_destination or "", settings)
         except NoAddress as error:
-            raise Refusal(status.MOVE_DESTINATION_UNKNOWN, str(error)) from None
-        store = STORE._replace(
+            raise DimseFailure(status.MOVE_DESTINATION_UNKNOWN, str(error)) from None
+        store = C_STORE_COMMAND._replace(
             priority=request.command.priority or 0,
-            move_originator=agreement.calling_ae,  # the requester, not us (PS3.7 9.1.1.1.6)
+            move_originator=negotiated.calling_ae,  # the requester, not us (PS3.7 9.1.1.1.6)
             move_originator_message_id=request.command.message_id,
         )
         sender = self._sender(request, settings.peers[address.ae_title], store)
         associate = new_associations(
             partial(
-                self._connector.associate, address, calling_ae=agreement.called_ae, pipelined=True
+                self._connector.associate, address, calling_ae=negotiated.called_ae, pipelined=True
             )
         )
-        destination = Party(name=address.ae_title, host=address.host)
+        destination = Participant(name=address.ae_title, host=address.host)
         await self._retrieve(request, destination, partial(sender.send_to, associate))
 
-    async def get(self, request: Request) -> None:
+    async def get(self, request: DimseRequest) -> None:
         association = request.association
-        agreement = association.agreement
-        peer = self._source.current.caller(agreement.calling_ae)
+        negotiated = association.negotiated
+        peer = self._source.current.caller(negotiated.calling_ae)
         contexts = [
             context
-            for context in agreement.contexts.values()
+            for context in negotiated.contexts.values()
             if context.as_scu or peer.get_without_role
         ]
-        sender = self._sender(request, peer, STORE)
+        sender = self._sender(request, peer, C_STORE_COMMAND)
         await self._retrieve(
             request,
-            caller_of(association),
+            calling_participant(association),
             lambda instances: sender.send_on(association, contexts, deque(instances)),
         )
 
-    def _sender(self, request: Request, peer: Peer, store: Command) -> Sender:
+    def _sender(self, request: DimseRequest, peer: Peer, store: Command) -> InstanceSender:
         site = self._source.current.deidentification
-        return Sender(peer.for_retrieves(), store, request.cancelled.is_set, site)
+        return InstanceSender(peer.for_retrieves(), store, request.cancelled.is_set, site)
 
-    async def _retrieve(self, request: Request, destination: Party, send: Send) -> None:
+    async def _retrieve(self, request: DimseRequest, destination: Participant, send: Send) -> None:
         """Locate the instances, send them with `send`, and report progress to the requester."""
         level, keys = await read_identifier(request, infers_level=True)
         with service_errors("index", status.CANNOT_CALCULATE_MATCHES):
             pages = [
-                page async for page in self._storage.ask(LOCATE, Query(level=level, keys=keys))
+                page
+                async for page in self._storage.request(LOCATE, FindRequest(level=level, keys=keys))
             ]
         versions = {
             version.sop_instance_uid: version for page in pages for version in page.instances
@@ -105,13 +111,17 @@ class RetrieveProvider:
         instances = [outgoing_instance(version, self._blobs) for version in versions.values()]
         index_is_behind = pages[0].index_is_behind
         if index_is_behind and not instances:
-            raise Refusal(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
-        requester = self._source.current.caller(request.association.agreement.calling_ae)
+            raise DimseFailure(status.CANNOT_CALCULATE_MATCHES, _INDEX_BEHIND)
+        requester = self._source.current.caller(request.association.negotiated.calling_ae)
         sub_operations = _SubOperations(request, instances, lists_failures=not requester.deidentify)
         study = text(keys, "StudyInstanceUID") if level is not Level.PATIENT else ""
-        study = study if is_usable(study) else ""  # it may be a list, or a wildcard
+        study = study if is_usable_uid(study) else ""  # it may be a list, or a wildcard
         sending = audited(
-            send(instances), instances, lambda _: study, destination, caller_of(request.association)
+            send(instances),
+            instances,
+            lambda _: study,
+            destination,
+            calling_participant(request.association),
         )
         suspect_keys = []
         interval = self._source.current.dicom.timeouts.pending
@@ -137,7 +147,7 @@ class _SubOperations:
     """
 
     def __init__(
-        self, request: Request, instances: list[Outgoing], *, lists_failures: bool
+        self, request: DimseRequest, instances: list[OutgoingInstance], *, lists_failures: bool
     ) -> None:
         self._request = request
         self._lists_failures = lists_failures
@@ -146,7 +156,7 @@ class _SubOperations:
         self._failed: list[str] = []
         self._first_reason = ""
 
-    async def add(self, outcome: Outcome) -> None:
+    async def add(self, outcome: StoreOutcome) -> None:
         uid = outcome.instance.sop_instance_uid
         del self._remaining[uid]
         self._counts[outcome.category] += 1
@@ -174,7 +184,7 @@ class _SubOperations:
         async def keep_alive() -> None:
             while not done.is_set():
                 try:
-                    await within(interval, done.wait())
+                    await with_timeout(interval, done.wait())
                 except TimeoutError:
                     await self._send_pending()
 

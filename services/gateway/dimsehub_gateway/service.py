@@ -5,23 +5,23 @@ import socket
 from collections.abc import AsyncGenerator, Mapping
 from functools import partial
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import gateway as calls
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.commitment import COMMITMENT_PUSH_MODEL
 from dimsehub.dicom.mpps import MPPS
-from dimsehub.dicom.net.association import Provider, Request, refuse_all
+from dimsehub.dicom.net.association import DimseRequest, Provider, refuse_all
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
 from dimsehub.dicom.worklist import WORKLIST_FIND
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.metrics import for_each_peer
-from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_gateway import metrics
 from dimsehub_gateway.commitment import CommitmentProvider
 from dimsehub_gateway.find import find
@@ -59,8 +59,8 @@ class Gateway:
             self._providers[model.get, Operation.C_GET] = retrieve.get
         self._providers[uids.VERIFICATION, Operation.C_ECHO] = _echo
         self._commitment = CommitmentProvider(source, ports)
-        self._providers[PUSH_MODEL, Operation.N_ACTION] = self._commitment.request
-        self._providers[PUSH_MODEL, Operation.N_EVENT_REPORT] = self._commitment.report
+        self._providers[COMMITMENT_PUSH_MODEL, Operation.N_ACTION] = self._commitment.request
+        self._providers[COMMITMENT_PUSH_MODEL, Operation.N_EVENT_REPORT] = self._commitment.report
         worklist = partial(find_worklist, source, ports.calls("worklist"), match_audit)
         self._providers[WORKLIST_FIND, Operation.C_FIND] = worklist
         mpps = MppsProvider(source, ports)
@@ -77,10 +77,10 @@ class Gateway:
             self._last_stores,
             connector.observer,
         )
-        self._background = Background()
+        self._background = BackgroundTasks()
         # Readiness does not depend on the storage service or the state store, because C-STORE works
         # without them.
-        self.checks: dict[str, Check] = {
+        self.checks: dict[str, ReadinessCheck] = {
             "blobs": partial(asyncio.to_thread, blobs.check),
             "disk space": partial(asyncio.to_thread, blobs.check_space),
             "log": event_log.check,
@@ -93,7 +93,7 @@ class Gateway:
         self._background.run(
             "metrics", partial(for_each_peer, self._source, metrics.create_counters)
         )
-        self._background.run("last stores", partial(keep_reading, self._last_stores.share))
+        self._background.run("last stores", partial(poll_forever, self._last_stores.share))
         await self._listener.start(self._listening)
 
     async def stop(self) -> None:
@@ -102,7 +102,7 @@ class Gateway:
         await self._background.stop()
         await asyncio.gather(self._open_associations.withdraw(), self._last_stores.share())
 
-    async def _route(self, request: Request) -> None:
+    async def _route(self, request: DimseRequest) -> None:
         sop_class, operation = request.context.abstract_syntax, request.command.operation
         if operation is Operation.C_STORE and uids.is_storage_class(sop_class):
             await self._store(request)
@@ -111,15 +111,15 @@ class Gateway:
         else:
             await self._providers.get((sop_class, operation), refuse_all)(request)
 
-    async def _list_peers(self, _: Nothing) -> AsyncGenerator[calls.Peers]:
+    async def _list_peers(self, _: Empty) -> AsyncGenerator[calls.PeerDirectory]:
         settings = self._source.current
         public_fields = {*calls.PeerAddress.model_fields}
         peers = {
             ae_title: calls.PeerAddress(**peer.model_dump(include=public_fields))
             for ae_title, peer in settings.peers.items()
         }
-        yield calls.Peers(ae_title=settings.dicom.ae_title, peers=peers)
+        yield calls.PeerDirectory(ae_title=settings.dicom.ae_title, peers=peers)
 
 
-async def _echo(request: Request) -> None:
+async def _echo(request: DimseRequest) -> None:
     await request.respond(status.SUCCESS)

@@ -10,17 +10,17 @@ from functools import partial
 import structlog
 from prometheus_client import Counter
 
-from dimsehub.archive.intake import Arrivals, Intake, no_uid
+from dimsehub.archive.intake import ArrivalClock, Intake, invalid_uid_refusal
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.errors import OutOfSpace, Unavailable
 from dimsehub.events import InstanceReceived
-from dimsehub.platform.audit.dimse import caller_of, record_arrival
+from dimsehub.platform.audit.dimse import calling_participant, record_arrival
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.event_log import EventLog
-from dimsehub.util.threads import Threads
+from dimsehub.util.threads import WorkerThreads
 
 log = structlog.get_logger()
 
@@ -37,10 +37,10 @@ class StoreProvider:
         self._timeout = timeout
         self._blobs = blobs
         self._event_log = event_log
-        self._threads = Threads(64, "store")  # many, because they mostly wait for the disk
-        self._arrivals = Arrivals()
+        self._threads = WorkerThreads(64, "store")  # many, because they mostly wait for the disk
+        self._arrivals = ArrivalClock()
 
-    async def __call__(self, request: Request) -> None:
+    async def __call__(self, request: DimseRequest) -> None:
         intake = Intake(
             self._blobs,
             _file_meta(request),
@@ -53,16 +53,16 @@ class StoreProvider:
             async with asyncio.timeout(timeout):
                 await self._event_log.append([event.to_record()])
         except OutOfSpace as error:
-            raise Refusal(status.OUT_OF_RESOURCES, str(error)) from error
+            raise DimseFailure(status.OUT_OF_RESOURCES, str(error)) from error
         except (Unavailable, TimeoutError) as error:
             log.error(
                 "cannot store", reason=str(error) or f"There was no response within {timeout:g} s."
             )
-            raise Refusal(
+            raise DimseFailure(
                 status.OUT_OF_RESOURCES, "Storage is unavailable; send again later"
             ) from error
         RECEIVED_BYTES.inc(event.instance.size)
-        record_arrival("received", event, caller_of(request.association))
+        record_arrival("received", event, calling_participant(request.association))
         log.debug(
             "instance stored",
             correlation_id=event.correlation_id,
@@ -72,7 +72,7 @@ class StoreProvider:
 
 
 async def _receive(
-    intake: Intake, request: Request, threads: Threads, timeout: float
+    intake: Intake, request: DimseRequest, threads: WorkerThreads, timeout: float
 ) -> InstanceReceived:
     """Write the data set to the blob store. Most instances need only one call to a thread."""
     try:
@@ -88,19 +88,19 @@ async def _receive(
         raise
 
 
-def _file_meta(request: Request) -> FileMeta:
-    command, agreement = request.command, request.association.agreement
+def _file_meta(request: DimseRequest) -> FileMeta:
+    command, negotiated = request.command, request.association.negotiated
     if command.sop_class_uid != request.context.abstract_syntax:
-        raise Refusal(
+        raise DimseFailure(
             status.SOP_CLASS_NOT_SUPPORTED,
             "The SOP class differs from that of the presentation context",
         )
-    if not uids.is_usable(command.sop_instance_uid or ""):
-        raise no_uid("AffectedSOPInstanceUID")
+    if not uids.is_usable_uid(command.sop_instance_uid or ""):
+        raise invalid_uid_refusal("AffectedSOPInstanceUID")
     return FileMeta(
         request.context.abstract_syntax,
         command.sop_instance_uid or "",
         request.context.transfer_syntax,
-        agreement.calling_ae,
-        agreement.called_ae,
+        negotiated.calling_ae,
+        negotiated.called_ae,
     )

@@ -5,7 +5,7 @@ from contextlib import aclosing
 import structlog
 
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.worklist import FIND, WorklistQuery
+from dimsehub.contracts.calls.worklist import FIND, WorklistFindRequest
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
@@ -16,11 +16,16 @@ from dimsehub.dicom.attributes import (
     to_attributes,
 )
 from dimsehub.dicom.elements import Element, Elements
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.query.models import LEVEL
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.tags import is_creator
-from dimsehub.dicom.worklist import STATION, STEPS, WORKLIST_FIND, worklist_options
+from dimsehub.dicom.worklist import (
+    SCHEDULED_STEP_SEQUENCE,
+    STATION,
+    WORKLIST_FIND,
+    worklist_options,
+)
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.platform.audit.dimse import read_query
 from dimsehub.settings import SettingsSource
@@ -38,7 +43,7 @@ _NOT_MATCHED = (CHARACTER_SET, "TimezoneOffsetFromUTC", LEVEL)
 
 
 async def find_worklist(
-    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
+    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: DimseRequest
 ) -> None:
     """Respond to a worklist C-FIND with the matching items from the worklist service."""
     with service_errors("worklist", status.OUT_OF_RESOURCES):
@@ -46,17 +51,17 @@ async def find_worklist(
 
 
 async def _responses(
-    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: Request
+    source: SettingsSource, worklist: Calls, audit: MatchAudit, request: DimseRequest
 ) -> Responses:
-    agreement = request.association.agreement
+    negotiated = request.association.negotiated
     syntax = request.context.transfer_syntax
-    peer = source.current.caller(agreement.calling_ae)
+    peer = source.current.caller(negotiated.calling_ae)
     check_may_query(peer)
     requested = parse_data_set(await read_query(request), syntax, limits=request.association.limits)
     identifier = to_attributes(requested, syntax)
-    query = WorklistQuery(
+    query = WorklistFindRequest(
         keys=_matching_keys(identifier),
-        options=worklist_options(agreement.extended.get(WORKLIST_FIND, b"")),
+        options=worklist_options(negotiated.extended.get(WORKLIST_FIND, b"")),
         only={**peer.worklist_filter},
         limit=peer.worklist_limit,
     )
@@ -64,17 +69,17 @@ async def _responses(
     has_unknown_keys = _has_unknown_keys(requested)
 
     def encode_item(item: Attributes, study_uid: str) -> bytes:
-        for step in items(item, STEPS):
+        for step in items(item, SCHEDULED_STEP_SEQUENCE):
             # Some devices drop an item whose station AE title is empty, since it is Type 1.
             if step.get(STATION) == "":
-                step[STATION] = agreement.calling_ae
+                step[STATION] = negotiated.calling_ae
         elements = encode_for_device(item, query_charset, peer.worklist_character_sets, study_uid)
         if has_unknown_keys:
             _add_unknown_keys(requested, elements)
         return encode_data_set(elements, syntax)
 
     record_matches = audit.for_query(request, "Worklist C-FIND")
-    async with aclosing(worklist.ask(FIND, query)) as pages:
+    async with aclosing(worklist.request(FIND, query)) as pages:
         async for page in pages:
             record_matches(page.subjects)
             if page.is_cut_short:

@@ -6,7 +6,7 @@ import structlog
 from anyascii import anyascii
 from prometheus_client import Counter
 
-from dimsehub.dicom.attributes import Attributes, declared_in, to_elements, vr_of_keyword
+from dimsehub.dicom.attributes import Attributes, to_elements, to_elements_in_charset, vr_of_keyword
 from dimsehub.dicom.charsets import LATIN1, UTF8, CharacterSet, character_set
 from dimsehub.dicom.elements import Elements
 
@@ -45,14 +45,14 @@ def encode_for_device(
         return to_elements(item, [*preferred, *_BEFORE_UTF8])
     for declared in sorted(peer_charsets, key=lambda charset: charset != query_charset):
         with suppress(UnicodeEncodeError):
-            return declared_in(item, declared)
+            return to_elements_in_charset(item, declared)
     try:
-        elements = declared_in(
+        elements = to_elements_in_charset(
             _transliterate_item(character_set(peer_charsets[0]), item), peer_charsets[0]
         )
         sent_as = "transliterated"
     except UnicodeEncodeError:
-        elements = declared_in(item, UTF8)
+        elements = to_elements_in_charset(item, UTF8)
         sent_as = "utf-8"
     UNFIT_ITEMS.labels(sent_as).inc()
     log.warning("an item does not fit `worklist_character_sets`", sent_as=sent_as, study=study_uid)

@@ -9,17 +9,17 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Calls, Chunk, Handlers
+from dimsehub.contracts.call import Calls, FileChunk, Handlers
 from dimsehub.contracts.calls import media as calls
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.media import Export, MediaView
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.media import ExportRequest, MediaView
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.deidentification import Deidentifier
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.platform.audit import Entry, record
+from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.audit.access import DOWNLOAD
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.jobs.actions import JobActions
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
@@ -38,7 +38,7 @@ class MediaApi:
     def __init__(
         self,
         source: SettingsSource,
-        runner: Runner,
+        runner: JobRunner,
         outbox: Outbox,
         blobs: BlobStore,
         storage: Calls,
@@ -70,12 +70,12 @@ class MediaApi:
         for row in await self._tables.read(load):
             yield orders.view_of(row)
 
-    async def _export(self, export: Export) -> AsyncGenerator[MediaView]:
+    async def _export(self, export: ExportRequest) -> AsyncGenerator[MediaView]:
         """Check the request, and queue an order for it."""
         settings = self._source.current
         burner = None if export.to is None else orders.burner_named(settings, export.to)
         defaults = burner.recipe() if burner else {}
-        export = Export.model_validate(defaults | export.model_dump())
+        export = ExportRequest.model_validate(defaults | export.model_dump())
         if export.copies > 1 and not (burner and burner.drive):
             raise UsageError("Only a burner with a disc drive can make copies.")
         if export.pseudonym and not export.deidentify:
@@ -99,10 +99,10 @@ class MediaApi:
         self._runner.wake()
         yield view
 
-    async def _explain(self, request: ById) -> AsyncGenerator[MediaView]:
+    async def _explain(self, request: IdRequest) -> AsyncGenerator[MediaView]:
         yield await self._view(request.id)
 
-    async def _watch(self, request: ById) -> AsyncGenerator[MediaView]:
+    async def _watch(self, request: IdRequest) -> AsyncGenerator[MediaView]:
         """Yield the order when it changes, and regularly as a keepalive, until it has ended."""
         last_view = None
         keepalive_at = 0.0
@@ -113,13 +113,13 @@ class MediaApi:
                 last_view = view
                 keepalive_at = time.monotonic() + _KEEPALIVE_SECONDS
                 yield view
-            if view.state in calls.ENDED:
+            if view.state in calls.FINAL_STATES:
                 return
             pause = min(pause * 1.1, 0.5)
             await asyncio.sleep(pause)
 
     async def _apply_action(
-        self, action: Callable[[sa.Connection, str], None], request: ById
+        self, action: Callable[[sa.Connection, str], None], request: IdRequest
     ) -> AsyncGenerator[MediaView]:
         await self._tables.write(lambda db: action(db, request.id))
         self._actions.wake()
@@ -145,7 +145,7 @@ class MediaApi:
             raise UsageError(f"Medium {order_id} is {state}, so there is nothing to {action}.")
         return db.execute(job_query).one()
 
-    async def _discard(self, request: ById) -> AsyncGenerator[MediaView]:
+    async def _discard(self, request: IdRequest) -> AsyncGenerator[MediaView]:
         """Cancel the order, and delete its volumes and its spool."""
 
         def discard(db: sa.Connection) -> str:
@@ -158,7 +158,7 @@ class MediaApi:
                 subjects = orders.view_of(orders.load_row(db, request.id)).audit_subjects()
                 detail = f"The medium {request.id}."
                 self._outbox.audit(
-                    db, [Entry(kind="data-deleted", subjects=subjects, detail=detail)]
+                    db, [AuditEntry(kind="data-deleted", subjects=subjects, detail=detail)]
                 )
             return spool
 
@@ -168,22 +168,22 @@ class MediaApi:
             await asyncio.to_thread(self._blobs.delete, spool)
         yield await self._view(request.id)
 
-    async def _files(self, request: calls.OfVolume) -> AsyncGenerator[calls.Listing]:
+    async def _files(self, request: calls.VolumeRequest) -> AsyncGenerator[calls.VolumeListing]:
         yield (await self._load_volume(request)).listing()
 
-    async def _download(self, request: calls.Download) -> AsyncGenerator[Chunk]:
+    async def _download(self, request: calls.DownloadRequest) -> AsyncGenerator[FileChunk]:
         prepared = await self._load_volume(request)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
         open_stream = forms.get(request.form) or partial(prepared.files, request.files)
         name = f"medium-{prepared.order.id}-{request.volume}.{request.form}"
         subjects = (await self._view(request.id)).audit_subjects()
         detail = f"Volume {request.volume} of the medium {request.id}."
-        record(Entry(kind="export", peer=DOWNLOAD, subjects=subjects, detail=detail))
+        record(AuditEntry(kind="export", peer=DOWNLOAD, subjects=subjects, detail=detail))
         try:
             pieces, length = await asyncio.to_thread(open_stream)
             async with aclosing(iterate_in_thread(pieces)) as chunks:
                 async for data in chunks:
-                    yield Chunk(
+                    yield FileChunk(
                         data=data, length=length, name=name if request.form in forms else ""
                     )
         except DimsehubError as error:  # a truncated download cannot carry the error, so save it
@@ -193,7 +193,7 @@ class MediaApi:
                 await orders.update_order(self._store, request.id, trouble=str(error))
             raise
 
-    async def _load_volume(self, request: calls.OfVolume) -> PreparedVolume:
+    async def _load_volume(self, request: calls.VolumeRequest) -> PreparedVolume:
         def load(db: sa.Connection) -> PreparedVolume:
             order = orders.load(db, request.id)
             return PreparedVolume(

@@ -12,17 +12,17 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_of
+from dimsehub.archive.identity import PATIENT_KEYWORDS, patient_index_key
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.media import Export
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.calls.media import ExportRequest
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.part10 import identify
+from dimsehub.dicom.part10 import identify_instance
 from dimsehub.events import InstanceReceived
-from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_media import orders, tables
 from dimsehub_media.selection import locate_instances
@@ -49,7 +49,7 @@ class ArrivalCollector:
     """
 
     def __init__(
-        self, source: SettingsSource, blobs: BlobStore, storage: Calls, runner: Runner
+        self, source: SettingsSource, blobs: BlobStore, storage: Calls, runner: JobRunner
     ) -> None:
         self._source = source
         self._blobs = blobs
@@ -76,7 +76,7 @@ class ArrivalCollector:
             header = await self._read_header(event.instance, routes) if routes else None
             if not header:
                 continue
-            patient = hashlib.sha256(patient_of(header).encode()).hexdigest()
+            patient = hashlib.sha256(patient_index_key(header).encode()).hexdigest()
             matching = [route for route in routes if route.matcher().matches(header)]
             for ae_title in settings.burners:
                 if route := next((each for each in matching if ae_title in each.to), None):
@@ -85,7 +85,7 @@ class ArrivalCollector:
             await self._store.tables.write(partial(self._add_all, settings, by_order))
             self._runner.wake()
 
-    async def _read_header(self, version: Copy, routes: list[Route]) -> Attributes | None:
+    async def _read_header(self, version: StoredVersion, routes: list[Route]) -> Attributes | None:
         """Read the attributes that identify the patient, and those that the routes test."""
         keywords = {CHARACTER_SET, *PATIENT_KEYWORDS, *(k for route in routes for k in route.when)}
         tags = frozenset(map(tag_of, keywords))
@@ -93,13 +93,15 @@ class ArrivalCollector:
 
         def read(blob_key: str) -> Attributes:
             with disk_errors(), self._blobs.open(blob_key) as file:
-                _, header = identify(file, tags, to_its_end=False, limits=limits)
+                _, header = identify_instance(file, tags, read_to_end=False, limits=limits)
                 return header
 
         try:
             return await asyncio.to_thread(read, version.blob_key)
         except BlobMissing:  # the storage service has already deleted this duplicate
-            kept = await locate_instances(self._storage, Export(), [version.sop_instance_uid])
+            kept = await locate_instances(
+                self._storage, ExportRequest(), [version.sop_instance_uid]
+            )
             return await asyncio.to_thread(read, kept[0].blob_key) if kept else None
 
     def _add_all(self, settings: Settings, by_order: _ArrivalsByOrder, db: sa.Connection) -> None:
@@ -108,7 +110,7 @@ class ArrivalCollector:
         for key, routed_events in by_order.items():
             by_event = {event.id.hex: event.instance.sop_instance_uid for event, _ in routed_events}
             known = sa.select(arrivals.c.event).filter_by(burner=key.burner)
-            seen = {row.event for row in among(db, known, arrivals.c.event, by_event)}
+            seen = {row.event for row in select_in_batches(db, known, arrivals.c.event, by_event)}
             if new_events := by_event.keys() - seen:
                 order = self._extend_order(db, settings, key, *routed_events[0])
                 rows = [
@@ -131,8 +133,8 @@ class ArrivalCollector:
         is_open = (columns.stage == "gathering") & (jobs.jobs.c.state == "queued")
         order = db.scalar(orders.ORDERS_WITH_JOBS.where(same, is_open))
         if not order:
-            export = Export.model_validate(burner.recipe() | {"to": key.burner})
-            peer = settings.title_of(event.calling_ae)
+            export = ExportRequest.model_validate(burner.recipe() | {"to": key.burner})
+            peer = settings.peer_ae_title(event.calling_ae)
             order = orders.add(db, export, peer=peer, patient=key.patient)
         quiet = route.quiet if route.wait_for else burner.quiet
         queue = orders.queue_of(settings, key.burner)
@@ -149,10 +151,10 @@ def _routes_to_burners(settings: Settings, event: InstanceReceived, *, is_new: b
     routes = [Route(to=[event.called_ae])] if event.called_ae in burners else []
     if not is_new:
         return routes
-    callers = event.calling_ae, settings.title_of(event.calling_ae)
+    callers = event.calling_ae, settings.peer_ae_title(event.calling_ae)
     sop_class = event.instance.sop_class_uid
     return routes + [
         route
         for route in settings.routes
-        if burners & route.to and route.takes(callers, event.called_ae, sop_class)
+        if burners & route.to and route.applies_to(callers, event.called_ae, sop_class)
     ]

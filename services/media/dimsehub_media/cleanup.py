@@ -5,7 +5,7 @@ import time
 
 import sqlalchemy as sa
 
-from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobStore, keys_older_than
@@ -24,7 +24,7 @@ async def prune(tables: Tables, blobs: BlobStore, outbox: Outbox, keep_days: flo
         unfinished = sa.select(jobs.jobs.c.subject).where(jobs.jobs.c.state.in_(UNFINISHED))
         is_old = orders.c.created_at < time.time() - keep_days * 86400
         deleted = db.execute(orders.delete().where(is_old, orders.c.id.not_in(unfinished)))
-        outbox.audit(db, pruned("media.keep_days", {"media order": deleted.rowcount}))
+        outbox.audit(db, pruning_entries("media.keep_days", {"media order": deleted.rowcount}))
         for order_column in (volumes.c.order, arrivals.c.order, jobs.jobs.c.subject):
             db.execute(
                 sa.delete(order_column.table).where(order_column.not_in(sa.select(orders.c.id)))

@@ -13,22 +13,22 @@ from datetime import datetime
 from functools import partial
 from typing import IO
 
-from dimsehub.archive.intake import Arrivals, Intake
-from dimsehub.contracts.calls.media import Import, Imported
+from dimsehub.archive.intake import ArrivalClock, Intake
+from dimsehub.contracts.calls.media import ImportedFile, MediaImportRequest
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.part10 import identify
+from dimsehub.dicom.part10 import identify_instance
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.audit.dimse import record_arrival
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.settings import SettingsSource
-from dimsehub_media.carriers.reading import UnreadableMedia, file_entries
-from dimsehub_media.filesets.survey import FoundInstance, Survey, survey
+from dimsehub_media.containers.entries import UnreadableMedia, file_entries
+from dimsehub_media.filesets.scan import FoundInstance, ScanResult, scan_entries
 
 CALLING_AE = "MEDIA"
 
@@ -44,9 +44,9 @@ class Importer:
         self._blobs = blobs
         self._limits = source.current.limits.for_services()
         self._event_log = event_log
-        self._arrival_clock = Arrivals()
+        self._arrival_clock = ArrivalClock()
 
-    async def import_upload(self, request: Import) -> AsyncGenerator[Imported]:
+    async def import_upload(self, request: MediaImportRequest) -> AsyncGenerator[ImportedFile]:
         """Store the instances in the upload, and yield the result for each file."""
         if request.issuer and not request.patient_id:
             raise UsageError("An issuer can be given only together with a patient ID.")
@@ -56,16 +56,16 @@ class Importer:
                     upload.write(piece)
             found = await asyncio.to_thread(self._scan, upload, request)
             for problem in found.problems:
-                yield Imported(file=_printable(problem.path), reason=problem.reason)
+                yield ImportedFile(file=_printable(problem.path), reason=problem.reason)
             for each in found.instances:
                 yield await self._import(each, request)
 
-    def _scan(self, upload: IO[bytes], request: Import) -> Survey:
+    def _scan(self, upload: IO[bytes], request: MediaImportRequest) -> ScanResult:
         try:
             entries = file_entries(upload, "The upload", self._source.current.media.unpack_limit)
         except UnreadableMedia as error:
             raise UsageError(str(error)) from None
-        found = survey(entries, limits=self._limits).of_studies(request.studies)
+        found = scan_entries(entries, limits=self._limits).of_studies(request.studies)
         if not (found.instances or found.problems):
             raise UsageError(
                 "The upload is not a DICOM instance, and not a ZIP or ISO image that contains one."
@@ -74,24 +74,26 @@ class Importer:
             found.check_one_patient()
         return found
 
-    async def _import(self, found: FoundInstance, request: Import) -> Imported:
+    async def _import(self, found: FoundInstance, request: MediaImportRequest) -> ImportedFile:
         name = _printable(found.entry.path)
         try:
             event = await asyncio.to_thread(self._store, found, request, self._arrival_clock.now())
         except Unavailable:
             raise
         except DimsehubError as error:
-            return Imported(file=name, reason=describe(error))
+            return ImportedFile(file=name, reason=describe(error))
         await self._event_log.append([event.to_record()])
         record_arrival("import", event)
-        return Imported(file=name, sop_instance_uid=event.instance.sop_instance_uid)
+        return ImportedFile(file=name, sop_instance_uid=event.instance.sop_instance_uid)
 
-    def _store(self, found: FoundInstance, request: Import, now: datetime) -> InstanceReceived:
+    def _store(
+        self, found: FoundInstance, request: MediaImportRequest, now: datetime
+    ) -> InstanceReceived:
         with found.entry.open() as file:
-            meta, _ = identify(file, to_its_end=False, limits=self._limits)
+            meta, _ = identify_instance(file, read_to_end=False, limits=self._limits)
             if not uids.is_storage_class(meta.sop_class_uid):
                 raise UnreadableMedia(
-                    f"{uids.name_of(meta.sop_class_uid)} is not a storage SOP class"
+                    f"{uids.uid_name(meta.sop_class_uid)} is not a storage SOP class"
                 )
             if meta.transfer_syntax not in uids.TRANSFER_SYNTAXES:
                 raise UnreadableMedia(
@@ -107,7 +109,7 @@ class Importer:
                 return intake.finish(b"")
 
 
-def _patient_id_changes(header: Attributes, request: Import) -> dict[str, str | None]:
+def _patient_id_changes(header: Attributes, request: MediaImportRequest) -> dict[str, str | None]:
     """Return the changes that give an instance the requested patient ID.
 
     The old issuer is always removed, because it did not issue the new ID.

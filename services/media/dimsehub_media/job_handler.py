@@ -10,21 +10,21 @@ import sqlalchemy as sa
 from prometheus_client import Counter
 
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.storage import HOLDINGS, Wanted
+from dimsehub.contracts.calls.storage import STUDY_CONTENTS, StudyContentsRequest
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import text
 from dimsehub.errors import DimsehubError, OutOfSpace, Unavailable, describe
-from dimsehub.platform.audit import Subject
-from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
+from dimsehub.platform.audit import AuditSubject
+from dimsehub.platform.jobs import Job, JobDeferred, JobHandler, JobStore
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.media import Burner
-from dimsehub.util.files import make_durable_folder, whole_file, write_behind
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.files import atomic_write, make_durable_folder, write_behind
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import size
 from dimsehub_media import orders
-from dimsehub_media.carriers.drive import DiscFailed, DiscNeeded, Drive
-from dimsehub_media.carriers.sessions import add_session
+from dimsehub_media.containers.drive import DiscFailed, DiscNeeded, Drive
+from dimsehub_media.containers.sessions import add_session
 from dimsehub_media.generators import iterate_in_thread, throttle
 from dimsehub_media.orders import Order, update_order
 from dimsehub_media.preparation import Preparation
@@ -40,7 +40,7 @@ _RETRY_SECONDS = 30  # after a failed attempt
 _STARTED_PRIORITY = 10_000
 
 
-class MediaJobHandler(Kind):
+class MediaJobHandler(JobHandler):
     """The MediaJobHandler runs one order. After a restart it continues with the next volume."""
 
     def __init__(
@@ -50,7 +50,7 @@ class MediaJobHandler(Kind):
         self._store = store
         self._blobs = blobs
         self._storage = storage
-        self._text_renderer = Lettering(source.current.print.font)
+        self._text_renderer = TextRenderer(source.current.print.font)
 
     async def run(self, job: Job) -> None:
         read = self._store.tables.read
@@ -94,10 +94,12 @@ class MediaJobHandler(Kind):
         preparation = Preparation(
             order, settings, self._blobs, self._text_renderer, limits=settings.limits.for_services()
         )
-        request = Wanted(studies=[], instances=[version.sop_instance_uid for version in versions])
-        studies = [each.study async for each in self._storage.ask(HOLDINGS, request)]
+        request = StudyContentsRequest(
+            studies=[], instances=[version.sop_instance_uid for version in versions]
+        )
+        studies = [each.study async for each in self._storage.request(STUDY_CONTENTS, request)]
         preparation.contents.studies = [text(study, "StudyInstanceUID") for study in studies]
-        preparation.contents.subjects = [Subject.of(study) for study in studies]
+        preparation.contents.subjects = [AuditSubject.of(study) for study in studies]
         for uid in sorted(received_uids - {version.sop_instance_uid for version in versions}):
             preparation.leave_out(uid, "The hub no longer has this instance")
         try:
@@ -148,7 +150,7 @@ class MediaJobHandler(Kind):
             raise
         await update_order(self._store, order.id, stage="waiting", percent=0, trouble=trouble)
         max_pause = self._source.current.jobs.longest_pause
-        raise NotYet(min(pause, max_pause), reason, holds_queue=True)
+        raise JobDeferred(min(pause, max_pause), reason, holds_queue=True)
 
     async def _burn(self, path: Path, prepared: PreparedVolume, append: str | None) -> None:
         order = prepared.order
@@ -195,7 +197,7 @@ class MediaJobHandler(Kind):
             return
         make_durable_folder(folder)
         max_size = volume.size_on_disc
-        with whole_file(folder / f"{volume.file_set_id}.{burner.form}") as file:
+        with atomic_write(folder / f"{volume.file_set_id}.{burner.form}") as file:
             pieces, _ = prepared.as_iso() if burner.form == "iso" else prepared.as_zip()
             yield from (100 * written // max_size for written in write_behind(file, pieces))
 

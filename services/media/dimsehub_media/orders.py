@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.media import Cover, Export, MediaState, MediaView
-from dimsehub.dicom.media_profiles import Profile, profile_named
+from dimsehub.contracts.calls.media import ExportRequest, MediaState, MediaView, VolumeLabel
+from dimsehub.dicom.media_profiles import MediaProfile, find_media_profile
 from dimsehub.errors import UsageError
 from dimsehub.platform.jobs import JobStore
-from dimsehub.platform.jobs.control import PAUSED
+from dimsehub.platform.jobs.api import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.settings.media import Burner
 from dimsehub.util.ids import new_id
@@ -61,14 +61,14 @@ class Order:
     """An Order holds what the job needs to know to make a medium."""
 
     id: str
-    export: Export
+    export: ExportRequest
     spool: str  # the blob key of the spool; empty until the order is prepared
     written: int  # the number of volumes written, counting each copy
     trouble: str  # the error of the last attempt to write or download
 
     @property
-    def profile(self) -> Profile:
-        return profile_named(self.export.profile) if self.export.profile else Profile()
+    def profile(self) -> MediaProfile:
+        return find_media_profile(self.export.profile) if self.export.profile else MediaProfile()
 
 
 def burner_named(settings: Settings, ae_title: str) -> Burner:
@@ -91,7 +91,7 @@ def queue_of(settings: Settings, ae_title: str | None) -> str:
     return min(sharing, default=ae_title)
 
 
-def add(db: sa.Connection, export: Export, *, peer: str = "", patient: str = "") -> str:
+def add(db: sa.Connection, export: ExportRequest, *, peer: str = "", patient: str = "") -> str:
     """Insert an order and return its ID. With `patient`, the order collects arrivals."""
     order_id = new_id().hex[:12]
     row = {
@@ -114,7 +114,9 @@ def add(db: sa.Connection, export: Export, *, peer: str = "", patient: str = "")
 
 def load(db: sa.Connection, order_id: str) -> Order:
     row = load_row(db, order_id)
-    return Order(row.id, Export.model_validate(row.wish), row.spool, row.written, row.trouble)
+    return Order(
+        row.id, ExportRequest.model_validate(row.wish), row.spool, row.written, row.trouble
+    )
 
 
 def load_row(db: sa.Connection, order_id: str) -> OrderRow:
@@ -163,7 +165,7 @@ def load_volume(db: sa.Connection, order_id: str, number: int) -> Volume:
         why = f"its last is number {last}" if last else "it is not prepared, or has been discarded"
         raise UsageError(f"Medium {order_id} has no volume {number}: {why}.")
     members = [VolumeFile(*each) for each in row.members]
-    return Volume(row.file_set_id, Cover.model_validate(row.cover), members)
+    return Volume(row.file_set_id, VolumeLabel.model_validate(row.cover), members)
 
 
 def view_of(row: OrderRow) -> MediaView:

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import structlog
 
-from dimsehub.contracts.calls.media import Contents, Cover, LeftOut, VolumeView
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.calls.media import MediaContents, OmittedInstance, VolumeLabel, VolumeView
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
@@ -19,7 +19,7 @@ from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.ports.blobs import BlobStore, new_blob_key
 from dimsehub.settings import Settings
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_media.filesets.builder import FileSetBuilder, SeriesFiles
 from dimsehub_media.filesets.pages import VIEWER, patient_line
 from dimsehub_media.filesets.volume_files import Spool, VolumeFile
@@ -43,7 +43,7 @@ class Preparation:
         order: Order,
         settings: Settings,
         blobs: BlobStore,
-        text_renderer: Lettering,
+        text_renderer: TextRenderer,
         implementation: tuple[str, str] = OUR_IMPLEMENTATION,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
@@ -55,11 +55,11 @@ class Preparation:
         self._blobs = blobs
         self._limits = limits
         self._text_renderer = text_renderer
-        self.contents = Contents()
+        self.contents = MediaContents()
         self.volumes: list[Volume] = []
         self.spool_key = ""
 
-    def run(self, versions: list[Copy]) -> Generator[int]:
+    def run(self, versions: list[StoredVersion]) -> Generator[int]:
         """Build the volumes from the stored versions, and yield percentages. This blocks."""
         order = self._order
         export = order.export
@@ -99,10 +99,10 @@ class Preparation:
         """Record an omitted instance. `is_fault` is false if it was omitted on purpose."""
         reason = reason.rstrip(".") + "."
         self.contents.left_out.append(
-            LeftOut(sop_instance_uid=uid, reason=reason, is_fault=is_fault)
+            OmittedInstance(sop_instance_uid=uid, reason=reason, is_fault=is_fault)
         )
 
-    def _add(self, builder: FileSetBuilder, version: Copy) -> None:
+    def _add(self, builder: FileSetBuilder, version: StoredVersion) -> None:
         try:
             builder.add(version)
         except Unavailable:
@@ -123,7 +123,7 @@ class Preparation:
         privacy = export.deidentify
         names_institution = not privacy or privacy.level == "low" or "institution" in privacy.retain
         for number, volume_series in enumerate(series_by_volume, 1):
-            cover = Cover(
+            cover = VolumeLabel(
                 institution=site.institution if names_institution else "",
                 contact=site.contact if names_institution else "",
                 created=datetime.now().astimezone().date(),

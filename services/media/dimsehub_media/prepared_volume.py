@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from dimsehub.contracts.calls.media import Listing
+from dimsehub.contracts.calls.media import VolumeListing
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.util.text_images import Lettering
-from dimsehub_media.carriers.folders import FolderProgress, add_to_folder
-from dimsehub_media.carriers.iso import IsoImage
-from dimsehub_media.carriers.zips import stream_zip
+from dimsehub.util.text_images import TextRenderer
+from dimsehub_media.containers.folders import FolderProgress, add_to_folder
+from dimsehub_media.containers.iso import IsoImage
+from dimsehub_media.containers.zips import stream_zip
 from dimsehub_media.filesets.volume_files import ReadFile, VolumeFileReader
 from dimsehub_media.filesets.volumes import Volume
 from dimsehub_media.generators import join_into_chunks
@@ -39,9 +39,9 @@ class PreparedVolume:
     blobs: BlobStore
     limits: Limits = DEFAULT_LIMITS
 
-    def listing(self) -> Listing:
+    def listing(self) -> VolumeListing:
         sizes = {file.path: file.size for file in self.volume.files}
-        return Listing(cover=self.volume.cover, files=sizes)
+        return VolumeListing(cover=self.volume.cover, files=sizes)
 
     def as_iso(self) -> Stream:
         volume = self.volume
@@ -59,7 +59,7 @@ class PreparedVolume:
         chunks = self._chunks(lambda read: (piece for path in paths for piece in read(known[path])))
         return Stream(chunks, sum(known[path].size for path in paths))
 
-    def into_folder(self, folder: Path, text_renderer: Lettering) -> Generator[FolderProgress]:
+    def into_folder(self, folder: Path, text_renderer: TextRenderer) -> Generator[FolderProgress]:
         return add_to_folder(
             folder,
             self.listing(),

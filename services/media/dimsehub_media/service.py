@@ -7,12 +7,12 @@ from dimsehub.contracts.calls.media import IMPORT, MEDIA
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.event_log.consumer import after_catching_up, consume
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import JobRunner, JobStore
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_media import tables
 from dimsehub_media.api import MediaApi
 from dimsehub_media.arrival_collector import ArrivalCollector
@@ -39,18 +39,18 @@ class Media:
         self._outbox = Outbox(tables.outbox, self._tables, self._event_log, self._blobs)
         store = JobStore(tables.jobs, self._tables)
         job_handler = MediaJobHandler(source, store, self._blobs, storage)
-        self._runner = Runner(NAME, store, {JOB_KIND: job_handler}, source.current.jobs)
+        self._runner = JobRunner(NAME, store, {JOB_KIND: job_handler}, source.current.jobs)
         self._collector = ArrivalCollector(source, self._blobs, storage, self._runner)
         api = MediaApi(source, self._runner, self._outbox, self._blobs, storage)
-        self._background = Background()
-        self.checks: dict[str, Check] = {"media tables": self._tables.check}
+        self._background = BackgroundTasks()
+        self.checks: dict[str, ReadinessCheck] = {"media tables": self._tables.check}
         self.handlers = (
             after_catching_up(
                 self._event_log, InstanceReceived, _CONSUMER_GROUP, MEDIA.handled_by(api.latest)
             )
             | api.handlers()
             | IMPORT.handled_by(Importer(source, self._blobs, self._event_log).import_upload)
-            | Control(self._runner).handlers(self._outbox)
+            | JobApi(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:

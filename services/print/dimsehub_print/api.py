@@ -9,13 +9,13 @@ from typing import IO
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Calls, Chunk, Handlers
+from dimsehub.contracts.call import Calls, FileChunk, Handlers
 from dimsehub.contracts.calls import printing as calls
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.printing import PrintView
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Entry, Party, Subject, record
+from dimsehub.platform.audit import AuditEntry, AuditSubject, Participant, record
 from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.platform.jobs.actions import JobActions
 from dimsehub.platform.jobs.store import UNFINISHED
@@ -56,7 +56,9 @@ class PrintApi:
             | calls.PDF.handled_by(self._download_pdf)
         )
 
-    async def statuses(self, request: calls.AskStatus) -> AsyncGenerator[calls.Statuses]:
+    async def statuses(
+        self, request: calls.PrintStatusRequest
+    ) -> AsyncGenerator[calls.PrintStatusResponse]:
         """Yield the DICOM status of a virtual printer and of some of its prints."""
         outputs = outputs_for(self._spooler.source.current, request.printer)
         queues = [output.queue for output in outputs]
@@ -66,24 +68,28 @@ class PrintApi:
         for view in await self._tables.read(lambda db: views.list_views(db, request)):
             yield view
 
-    async def _explain(self, request: ById) -> AsyncGenerator[PrintView]:
+    async def _explain(self, request: IdRequest) -> AsyncGenerator[PrintView]:
         yield await self._apply(request.id, lambda db, print_: None)
 
-    async def _cancel(self, request: ById) -> AsyncGenerator[PrintView]:
+    async def _cancel(self, request: IdRequest) -> AsyncGenerator[PrintView]:
         yield await self._apply(request.id, self._cancel_jobs)
 
-    async def _reprint(self, request: calls.Reprint) -> AsyncGenerator[PrintView]:
+    async def _reprint(self, request: calls.ReprintRequest) -> AsyncGenerator[PrintView]:
         def queue_again(db: sa.Connection, print_: Print) -> None:
             destination = request.to or print_.printer
             self._spooler.queue_outputs(db, print_, destination, request.copies, request.priority)
-            peer = Party(name=destination)
-            record(Entry(kind="export", peer=peer, subjects=[print_.audit_subject], detail="Film"))
+            peer = Participant(name=destination)
+            record(
+                AuditEntry(kind="export", peer=peer, subjects=[print_.audit_subject], detail="Film")
+            )
 
         yield await self._apply(request.id, queue_again)
 
-    async def _assign(self, request: calls.Assign) -> AsyncGenerator[PrintView]:
+    async def _assign(self, request: calls.AssignPrintRequest) -> AsyncGenerator[PrintView]:
         study = await find_study(self._storage, request.study, request.patient_id)
-        assign = partial(self._spooler.assign_to_study, target=Subject.of(study), form=request.form)
+        assign = partial(
+            self._spooler.assign_to_study, target=AuditSubject.of(study), form=request.form
+        )
         yield await self._apply(request.id, assign)
 
     async def _apply(
@@ -114,20 +120,22 @@ class PrintApi:
         for row in rows:
             self._job_actions.cancel(db, row)
 
-    def _download_preview(self, request: calls.Preview) -> AsyncGenerator[Chunk]:
-        return self._download(calls.Save(id=request.id, preview=request.film), "image/png", "")
+    def _download_preview(self, request: calls.PreviewRequest) -> AsyncGenerator[FileChunk]:
+        return self._download(
+            calls.SavePrintRequest(id=request.id, preview=request.film), "image/png", ""
+        )
 
-    def _download_pdf(self, request: ById) -> AsyncGenerator[Chunk]:
-        return self._download(calls.Save(id=request.id), "application/pdf", "films.pdf")
+    def _download_pdf(self, request: IdRequest) -> AsyncGenerator[FileChunk]:
+        return self._download(calls.SavePrintRequest(id=request.id), "application/pdf", "films.pdf")
 
     async def _download(
-        self, request: calls.Save, media_type: str, file_name: str
-    ) -> AsyncGenerator[Chunk]:
+        self, request: calls.SavePrintRequest, media_type: str, file_name: str
+    ) -> AsyncGenerator[FileChunk]:
         async with aclosing(self._save(request)) as pieces:
             async for piece in pieces:
-                yield Chunk(data=piece.data, kind=media_type, name=file_name)
+                yield FileChunk(data=piece.data, kind=media_type, name=file_name)
 
-    async def _save(self, request: calls.Save) -> AsyncGenerator[calls.Piece]:
+    async def _save(self, request: calls.SavePrintRequest) -> AsyncGenerator[calls.FilePiece]:
         """Yield the print as a PDF, or one of its films as a PNG preview.
 
         The file is always rendered again. The site may have emptied the film folder, and a virtual
@@ -145,10 +153,10 @@ class PrintApi:
         while not rendering.done():
             await asyncio.wait([rendering], timeout=_KEEP_ALIVE_INTERVAL)
             if not rendering.done():
-                yield calls.Piece(data=b"")  # This keeps the caller from timing out.
+                yield calls.FilePiece(data=b"")  # This keeps the caller from timing out.
         with rendering.result() as file:
             while data := await asyncio.to_thread(file.read, _READ_SIZE):
-                yield calls.Piece(data=data)
+                yield calls.FilePiece(data=data)
 
     def _render(self, content: PrintJob, film_number: int | None) -> IO[bytes]:
         if not film_number:

@@ -10,13 +10,17 @@ from pydantic import ValidationError
 
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.events import PrintRequested
-from dimsehub.platform.audit.pruning import pruned
-from dimsehub.platform.event_log.attachments import EVENT_MAY_WAIT, attachments_in, read_attachment
+from dimsehub.platform.audit.pruning import pruning_entries
+from dimsehub.platform.event_log.attachments import (
+    MAX_EVENT_AGE,
+    read_attachment,
+    referenced_attachments,
+)
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keys_older_than
 from dimsehub.platform.ports.event_log import EventLog
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_print.composition.api import UPLOAD_FOLDER
 from dimsehub_print.tables import jobs, prints, progress
 
@@ -36,7 +40,7 @@ async def prune(
         cutoff = time.time() - keep_days * _DAY
         keys += await tables.write(partial(_delete_prints, outbox=outbox, cutoff=cutoff))
 
-    old_spools = await asyncio.to_thread(keys_older_than, blobs, SPOOL_FOLDER, EVENT_MAY_WAIT)
+    old_spools = await asyncio.to_thread(keys_older_than, blobs, SPOOL_FOLDER, MAX_EVENT_AGE)
     unused = await _unused_spools(tables, set(old_spools))
     if unused and event_log:
         # Check the table again, since an event may be handled while the event log is being read.
@@ -55,21 +59,21 @@ def _delete_prints(db: sa.Connection, outbox: Outbox, cutoff: float) -> list[str
     expired_ids = sa.select(prints.c.id).where(is_expired)
     db.execute(progress.delete().where(progress.c.print.in_(expired_ids)))
     spools = list(db.scalars(prints.delete().where(is_expired).returning(prints.c.spool)))
-    outbox.audit(db, pruned("print.keep_days", {"print": len(spools)}))
+    outbox.audit(db, pruning_entries("print.keep_days", {"print": len(spools)}))
     return spools
 
 
 async def _unused_spools(tables: Tables, spools: set[str]) -> set[str]:
     """Return those of the spools that no stored print refers to."""
     query = sa.select(prints.c.spool)
-    rows = await tables.read(lambda db: among(db, query, prints.c.spool, spools))
+    rows = await tables.read(lambda db: select_in_batches(db, query, prints.c.spool, spools))
     return spools - {row.spool for row in rows}
 
 
 async def _spools_of_pending_events(event_log: EventLog, blobs: BlobStore) -> set[str]:
     """Return the spools of the prints whose events have not been handled yet."""
     spools = set()
-    for key in await attachments_in(event_log, [PrintRequested]):
+    for key in await referenced_attachments(event_log, [PrintRequested]):
         with suppress(BlobMissing, ValidationError):
             content = await asyncio.to_thread(read_attachment, blobs, key, PrintJob)
             spools.add(content.spool)

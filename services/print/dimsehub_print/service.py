@@ -8,15 +8,15 @@ from dimsehub.contracts.calls.printing import STATUS
 from dimsehub.events import PrintRequested
 from dimsehub.platform.event_log.consumer import after_catching_up, consume
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Kind, Runner
+from dimsehub.platform.jobs import JobHandler, JobRunner, JobStore
 from dimsehub.platform.jobs.actions import JobActions
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.tasks import BackgroundTasks
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_print import tables
 from dimsehub_print.api import PrintApi
 from dimsehub_print.composition.api import CompositionApi
@@ -50,11 +50,11 @@ class PrintService:
         self._event_log = ports.log()
         self._blobs = ports.blobs()
         self._outbox = Outbox(tables.outbox, self._tables, self._event_log, self._blobs)
-        self._background = Background()
+        self._background = BackgroundTasks()
         storage = ports.calls("storage")
         jobs = JobStore(tables.jobs, self._tables)
         limits = source.current.limits.for_services()
-        render_pool = RenderPool(self._blobs, Lettering(self._settings.font), limits)
+        render_pool = RenderPool(self._blobs, TextRenderer(self._settings.font), limits)
         spooler = Spooler(source, jobs, self._blobs, lambda: self._runner.wake())
         self._render_pool = render_pool
         self._spooler = spooler
@@ -63,22 +63,22 @@ class PrintService:
             pdf_output = PdfFileOutput(spooler, render_pool, open_film_folder, key_prefix="")
         else:
             pdf_output = PdfFileOutput(spooler, render_pool, ports.blobs, key_prefix="films/")
-        job_handlers: dict[str, Kind] = {
+        job_handlers: dict[str, JobHandler] = {
             PDF_JOB: pdf_output,
             IPP_JOB: IppPrinterOutput(spooler, render_pool),
             DICOM_JOB: DicomPrinterOutput(spooler, render_pool),
             ARCHIVE_JOB: ArchiveOutput(spooler, render_pool, ports),
             CANCEL_IPP_JOB: IppCancellation(source),
         }
-        self._runner: Runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
+        self._runner: JobRunner = JobRunner(NAME, jobs, job_handlers, source.current.jobs)
 
         api = PrintApi(spooler, JobActions(self._runner, self._outbox), render_pool, storage)
-        self.checks: dict[str, Check] = {"print tables": self._tables.check}
+        self.checks: dict[str, ReadinessCheck] = {"print tables": self._tables.check}
         self.handlers = (
             after_catching_up(self._event_log, PrintRequested, _CONSUMER_GROUP, api.handlers())
             | STATUS.handled_by(api.statuses)
             | CompositionApi(spooler, render_pool, storage).handlers()
-            | Control(self._runner).handlers(self._outbox)
+            | JobApi(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.events import PrintRequested
-from dimsehub.platform.audit import Subject
+from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.jobs import Job, JobStore
 from dimsehub.platform.ports.blobs import BlobStore
@@ -46,8 +46,10 @@ class Print:
     patient_name: str = ""
 
     @property
-    def audit_subject(self) -> Subject:
-        return Subject(study=self.study, patient_id=self.patient_id, patient_name=self.patient_name)
+    def audit_subject(self) -> AuditSubject:
+        return AuditSubject(
+            study=self.study, patient_id=self.patient_id, patient_name=self.patient_name
+        )
 
 
 @dataclass
@@ -117,7 +119,7 @@ class Spooler:
                     id=event.print_id,
                     created_at=event.time.timestamp(),
                     peer=event.calling_ae,
-                    printer=self.source.current.printer_title(event.called_ae),
+                    printer=self.source.current.printer_ae_title(event.called_ae),
                     study="",
                     content=content,
                 )
@@ -181,7 +183,7 @@ class Spooler:
             )
 
     def assign_to_study(
-        self, db: sa.Connection, print_: Print, target: Subject, form: str | None = None
+        self, db: sa.Connection, print_: Print, target: AuditSubject, form: str | None = None
     ) -> None:
         """Record the print's study and patient, and queue the job that stores it in that study.
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, cast
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls.printing import (
-    Condition,
-    Output,
     PrintFilter,
+    PrintOutput,
     PrintState,
+    PrintStatus,
+    PrintStatusResponse,
     PrintView,
-    Statuses,
 )
-from dimsehub.platform.jobs.control import PAUSED
+from dimsehub.platform.jobs.api import PAUSED
 from dimsehub.platform.jobs.store import OPEN
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_print.spooler import CANCEL_IPP_JOB
 from dimsehub_print.tables import jobs, prints, progress
 
@@ -95,7 +95,9 @@ def list_views(db: sa.Connection, request: PrintFilter) -> list[PrintView]:
     return _build_views(db, db.execute(query))
 
 
-def read_statuses(db: sa.Connection, queues: list[str], print_ids: list[str]) -> Statuses:
+def read_statuses(
+    db: sa.Connection, queues: list[str], print_ids: list[str]
+) -> PrintStatusResponse:
     """Return the Printer Status of the printer with these queues, and each Execution Status.
 
     The Printer Status is never FAILURE, because the hub can always accept another film.
@@ -104,35 +106,37 @@ def read_statuses(db: sa.Connection, queues: list[str], print_ids: list[str]) ->
     open_jobs = [_JobRow._make(row) for row in db.execute(query.limit(_JOBS_CHECKED_FOR_HOLD))]
     held_job = next((job for job in open_jobs if job.is_held), None)
     if held_job is None:
-        printer = Condition(status="NORMAL", info="NORMAL")
+        printer = PrintStatus(status="NORMAL", info="NORMAL")
     elif held_job.queue_is_paused:
-        printer = Condition(status="WARNING", info="PRINTER OFFLINE")
+        printer = PrintStatus(status="WARNING", info="PRINTER OFFLINE")
     else:
-        printer = Condition(status="WARNING", info=held_job.status_info or "PRINTER DOWN")
-    views = _build_views(db, among(db, _SELECT_PRINTS, prints.c.id, print_ids))
+        printer = PrintStatus(status="WARNING", info=held_job.status_info or "PRINTER DOWN")
+    views = _build_views(db, select_in_batches(db, _SELECT_PRINTS, prints.c.id, print_ids))
     executions = {view.id: _execution_status(view.state, printer.info) for view in views}
-    return Statuses(printer=printer, prints=executions)
+    return PrintStatusResponse(printer=printer, prints=executions)
 
 
-def _execution_status(state: PrintState, printer_info: str) -> Condition:
+def _execution_status(state: PrintState, printer_info: str) -> PrintStatus:
     match state:
         case "queued":
-            return Condition(status="PENDING", info="QUEUED")
+            return PrintStatus(status="PENDING", info="QUEUED")
         case "held":
-            return Condition(status="PENDING", info=printer_info)
+            return PrintStatus(status="PENDING", info=printer_info)
         case "printing":
-            return Condition(status="PRINTING", info="NORMAL")
+            return PrintStatus(status="PRINTING", info="NORMAL")
         case "done":
-            return Condition(status="DONE", info="NORMAL")
+            return PrintStatus(status="DONE", info="NORMAL")
         case "failed" | "cancelled":
-            return Condition(status="FAILURE", info="CHECK PRINTER")
+            return PrintStatus(status="FAILURE", info="CHECK PRINTER")
 
 
 def _build_views(db: sa.Connection, result: Iterable[Iterable[Any]]) -> list[PrintView]:
     """Return a view for each row in a result of `_SELECT_PRINTS`."""
     print_rows = [_PrintRow._make(row) for row in result]
     jobs_by_print = defaultdict(list)
-    for row in among(db, _SELECT_JOBS, jobs.jobs.c.subject, [row.id for row in print_rows]):
+    for row in select_in_batches(
+        db, _SELECT_JOBS, jobs.jobs.c.subject, [row.id for row in print_rows]
+    ):
         job = _JobRow._make(row)
         jobs_by_print[job.print_id].append(job)
     return [_build_view(row, jobs_by_print[row.id]) for row in print_rows]
@@ -166,7 +170,7 @@ def _build_view(row: _PrintRow, job_rows: list[_JobRow]) -> PrintView:
     )
 
 
-def _build_output(job: _JobRow) -> Output:
+def _build_output(job: _JobRow) -> PrintOutput:
     state: PrintState
     if job.is_held:
         state = "held"
@@ -175,4 +179,4 @@ def _build_output(job: _JobRow) -> Output:
         state = "printing" if job.state == "running" else cast(PrintState, job.state)
         reason = job.reason if state == "failed" else ""
     kind = job.kind.removeprefix("film-")
-    return Output(job=job.id, kind=kind, to=job.queue, state=state, reason=reason)
+    return PrintOutput(job=job.id, kind=kind, to=job.queue, state=state, reason=reason)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import structlog
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
 from dimsehub.contracts.calls.overview import STORAGE_ATTENTION, THROUGHPUT
@@ -21,16 +21,16 @@ from dimsehub.events import (
     StepReported,
 )
 from dimsehub.platform.event_log.consumer import after_waiting_for, consume, has_caught_up
-from dimsehub.platform.event_log.dead_letters import Census
+from dimsehub.platform.event_log.dead_letters import DeadLetterGauge
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Kind, Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import JobHandler, JobRunner, JobStore
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.peers.metrics import for_each_peer
-from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background, within
+from dimsehub.util.tasks import BackgroundTasks, with_timeout
 from dimsehub_storage import tables
 from dimsehub_storage.corrections.adt_handler import AdtHandler
 from dimsehub_storage.corrections.apply_job import ApplyCorrectionJob
@@ -91,8 +91,10 @@ class Storage:
         self._doses = doses = DoseRegister(db, blobs, worklist, limits=limits)
 
         jobs = JobStore(tables.jobs, db)
-        job_handlers: dict[str, Kind] = {}  # filled below, because the handlers need the runner
-        self._runner = runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
+        job_handlers: dict[
+            str, JobHandler
+        ] = {}  # filled below, because the handlers need the runner
+        self._runner = runner = JobRunner(NAME, jobs, job_handlers, source.current.jobs)
         self._indexer = indexer = Indexer(source, db, blobs, outbox, Router(source, blobs, runner))
         self._arrivals = arrivals = ArrivalIndexer(source, db, blobs, indexer)
         self._maintenance = IndexMaintenance(db, blobs, indexer, arrivals, doses.read_again)
@@ -119,9 +121,9 @@ class Storage:
             source, db, blobs, deleter, requests, doses, self._is_ready_to_delete
         )
 
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._is_running = False
-        self.checks: dict[str, Check] = {
+        self.checks: dict[str, ReadinessCheck] = {
             "tables": db.check,
             "blobs": partial(asyncio.to_thread, blobs.check),
         }
@@ -139,7 +141,7 @@ class Storage:
             | forwarding.SENT.handled_by(self._commitment_results.batch)
             | forwarding.DELETE.handled_by(deleter.delete_by_hand)
             | forwarding.DELETIONS.handled_by(deleter.list_deletions)
-            | forwarding.KEPT.handled_by(self.retention.kept_studies)
+            | forwarding.KEPT_STUDIES.handled_by(self.retention.kept_studies)
             | TransferApi(source, runner, index).handlers()
             | ConflictService(
                 db, blobs, outbox, indexer, self._is_ready_to_delete, limits
@@ -148,7 +150,7 @@ class Storage:
             | THROUGHPUT.handled_by(partial(throughput.last_hour, db))
             | corrections.handlers()
             | OutdatedPeerApi(source, runner, outbox).handlers()
-            | Control(runner).handlers(outbox)
+            | JobApi(runner).handlers(outbox)
         )
 
     async def open(self) -> None:
@@ -186,8 +188,8 @@ class Storage:
         run("sweep", self._sweep_forever)
         run("retention", self.retention.run)
         run("metrics", partial(for_each_peer, self._source, metrics.prepare_peer_metrics))
-        run("disk", partial(keep_reading, partial(metrics.read_disk, self._blobs)))
-        run("dead letters", partial(keep_reading, Census(self._event_log).take))
+        run("disk", partial(poll_forever, partial(metrics.read_disk, self._blobs)))
+        run("dead letters", partial(poll_forever, DeadLetterGauge(self._event_log).take))
 
     async def stop(self) -> None:
         await self._background.stop()
@@ -237,14 +239,14 @@ class Storage:
         async def for_reports() -> None:
             await self._readiness.is_complete()
             with suppress(Unavailable, TimeoutError):
-                await within(self._settings.index_wait, self._outbox.flush_events())
+                await with_timeout(self._settings.index_wait, self._outbox.flush_events())
                 await has_caught_up(self._event_log, InstanceIndexed, _REPORT_DOSE_GROUP)
 
         await asyncio.gather(
             for_reports(), has_caught_up(self._event_log, StepReported, _MPPS_DOSE_GROUP)
         )
 
-    async def _reindex(self, request: Nothing) -> AsyncGenerator[calls.Progress]:
+    async def _reindex(self, request: Empty) -> AsyncGenerator[calls.ScanProgress]:
         if self._is_running:
             # Let the backlog be indexed normally first, because a rebuild applies no routes.
             await self._readiness.has_handled_events()
@@ -253,8 +255,8 @@ class Storage:
                 yield update
 
     async def _check_instances(
-        self, request: forwarding.Check
-    ) -> AsyncGenerator[forwarding.Findings]:
+        self, request: forwarding.CheckInstancesRequest
+    ) -> AsyncGenerator[forwarding.InstanceCheckPage]:
         await self._readiness.require_complete()
         async with aclosing(self._commitment_check.check(request)) as pages:
             async for page in pages:

@@ -9,7 +9,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.query.models import Level
 from dimsehub.platform.event_log.outbox import outbox_table
 from dimsehub.platform.jobs import JobTables
@@ -328,8 +328,8 @@ def upsert(
     db.execute(insert.on_conflict_do_update(index_elements=key, set_=new_values), rows)
 
 
-def stored_version_of(row: sa.Row[*tuple[object, ...]]) -> Copy:
-    return Copy.model_validate(row, from_attributes=True)
+def stored_version_of(row: sa.Row[*tuple[object, ...]]) -> StoredVersion:
+    return StoredVersion.model_validate(row, from_attributes=True)
 
 
 def study_lock(study_uid: str) -> str:

@@ -4,7 +4,7 @@ import time
 
 import sqlalchemy as sa
 
-from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.store import UNFINISHED
 from dimsehub_worklist.tables import (
@@ -41,4 +41,4 @@ def prune(outbox: Outbox, keep_days: float | None, db: sa.Connection) -> None:
     is_needed = orders.c.id.in_(unsent) | orders.c.id.in_(sa.select(links.c.order_id))
     delete_orders = orders.delete().where(orders.c.changed_at < cutoff, is_past, ~is_needed)
     deleted["order"] = db.execute(delete_orders).rowcount
-    outbox.audit(db, pruned("worklist.keep_days", deleted))
+    outbox.audit(db, pruning_entries("worklist.keep_days", deleted))

@@ -6,13 +6,19 @@ from functools import partial
 
 import sqlalchemy as sa
 
+from dimsehub.archive.index_columns import (
+    Condition,
+    between_dates,
+    date_column_value,
+    search_words,
+    starts_with,
+)
 from dimsehub.contracts.calls.exams import Exam, ExamFilter
-from dimsehub.dicom.attributes import Attributes, first, text
+from dimsehub.dicom.attributes import Attributes, first_item, text
 from dimsehub.dicom.mpps import SCHEDULED_STEPS
 from dimsehub.dicom.query.names import name_words
-from dimsehub.dicom.query.narrowing import Condition, day_of, on_days, starts_with, typed_words
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_DESCRIPTION, START_DATE, STUDY
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_worklist.mpps.rows import SELECT_MPPS, MppsRow
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import links, orders, steps
@@ -36,18 +42,20 @@ def _search(request: ExamFilter, db: sa.Connection) -> list[Exam]:
     study_uids = request.studies
     if request.accession_numbers is not None:
         numbers = [each.replace("\0", "") for each in request.accession_numbers]
-        rows = among(db, sa.select(orders.c.study_uid), orders.c.accession_number, numbers)
+        rows = select_in_batches(
+            db, sa.select(orders.c.study_uid), orders.c.accession_number, numbers
+        )
         study_uids = [
             row.study_uid for row in rows if study_uids is None or row.study_uid in study_uids
         ]
     elif study_uids is None:
         study_uids = [*_ordered_studies(db, request), *_unscheduled_studies(db, request)]
     found: dict[str, Exam] = {}
-    performed = among(db, _MPPS_WITH_STUDY, links.c.study_uid, study_uids)
+    performed = select_in_batches(db, _MPPS_WITH_STUDY, links.c.study_uid, study_uids)
     for row in sorted(performed, key=lambda row: row.created_at):
         found[row.study_uid] = _exam_of_mpps(row.study_uid, MppsRow.of(row))
     # The last order of a study wins: the most recently changed one that is not cancelled.
-    ordered = map(Order.of, among(db, SELECT_ORDERS, orders.c.study_uid, study_uids))
+    ordered = map(Order.of, select_in_batches(db, SELECT_ORDERS, orders.c.study_uid, study_uids))
     for order in sorted(ordered, key=lambda each: (each.state != "cancelled", each.changed_at)):
         exam = _exam_of_order(order)
         if earlier := found.get(order[STUDY]):
@@ -62,7 +70,7 @@ def _ordered_studies(db: sa.Connection, request: ExamFilter) -> Iterator[str]:
     """Yield the study UIDs of the orders that match the filter."""
     column = orders.c
     search_text = request.text.replace("\0", "").strip()
-    filters: list[Condition] = [on_days(column.date, request.since, request.until)]
+    filters: list[Condition] = [between_dates(column.date, request.since, request.until)]
     if modality := request.modality.replace("\0", "").strip().upper():
         filters.append(column.modality == modality)
     # Without a search, leave out exams that have not begun: a week's orders would hide today's
@@ -76,7 +84,7 @@ def _ordered_studies(db: sa.Connection, request: ExamFilter) -> Iterator[str]:
     if not search_text:
         yield from db.scalars(recent)
         return
-    if words := typed_words(search_text):
+    if words := search_words(search_text):
         yield from db.scalars(
             recent.where(*(column.name_words.contains(f" {word}") for word in words))
         )
@@ -100,7 +108,7 @@ def _matches(exam: Exam, request: ExamFilter) -> bool:
     numbers = exam.patient_id, exam.accession_number, exam.study
     matches_number = any(number.upper().startswith(search_text) for number in numbers)
     name = name_words(exam.patient_name)
-    prefixes = typed_words(search_text)
+    prefixes = search_words(search_text)
     matches_name = bool(prefixes) and all(
         any(word.startswith(prefix) for word in name) for prefix in prefixes
     )
@@ -116,16 +124,16 @@ def _exam_of_order(order: Order) -> Exam:
     exam = _base_exam(order[STUDY], order.attributes, order.changed_at)
     exam.accession_number = order[ACCESSION]
     exam.description = order[PROCEDURE_DESCRIPTION]
-    exam.date = day_of(order.attributes, START_DATE)
+    exam.date = date_column_value(order.attributes, START_DATE)
     exam.order = order.state
     return exam
 
 
 def _exam_of_mpps(study_uid: str, mpps: MppsRow) -> Exam:
     exam = _base_exam(study_uid, mpps.attributes, mpps.changed_at)
-    exam.accession_number = text(first(mpps.attributes, SCHEDULED_STEPS), ACCESSION)
+    exam.accession_number = text(first_item(mpps.attributes, SCHEDULED_STEPS), ACCESSION)
     exam.description = text(mpps.attributes, "PerformedProcedureStepDescription")
-    exam.date = day_of(mpps.attributes, _MPPS_START_DATE)
+    exam.date = date_column_value(mpps.attributes, _MPPS_START_DATE)
     exam.step = mpps.status
     return exam
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.jobs import Job, JobStore, Kind, NotYet
+from dimsehub.platform.jobs import Job, JobDeferred, JobHandler, JobStore
 from dimsehub.platform.jobs.store import OPEN
 
 _RECHECK_SECONDS = 60.0  # a waiting job is also woken when the job before it ends
@@ -24,7 +24,7 @@ class _RelatedJob(NamedTuple):
     is_needed: bool
 
 
-class OrderedJobHandler(Kind):
+class OrderedJobHandler(JobHandler):
     """Runs the jobs of one subject and queue in the order of the `position` in their details.
 
     A failed job blocks the later ones only if its details have the key `needed`.
@@ -42,7 +42,7 @@ class OrderedJobHandler(Kind):
         for other in await self.jobs.tables.read(lambda db: self._related_jobs(db, job)):
             is_blocking = other.state in OPEN or (other.state == "failed" and other.is_needed)
             if other.position < position and is_blocking:
-                raise NotYet(
+                raise JobDeferred(
                     _RECHECK_SECONDS,
                     f"This job comes after job {other.id}, which is {other.state}.",
                 )

@@ -6,20 +6,20 @@ from functools import partial
 from pathlib import Path
 
 from dimsehub.contracts.calls import worklist as calls
-from dimsehub.contracts.calls.exams import EXPECTED
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.exams import WORKLIST_EXAMS
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.mpps import study_of
+from dimsehub.dicom.mpps import study_uid_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.consumer import after_catching_up, consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.jobs import JobRunner, JobStore
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 from dimsehub_worklist import tables
 from dimsehub_worklist.cleanup import prune
 from dimsehub_worklist.exams import search_exams
@@ -60,7 +60,7 @@ class Worklist:
             FORWARD_MPPS_JOB: self._forward_mpps,
             STATUS_UPDATE_JOB: StatusUpdateJob(source, jobs),
         }
-        self._runner = Runner(NAME, jobs, job_handlers, source.current.jobs)
+        self._runner = JobRunner(NAME, jobs, job_handlers, source.current.jobs)
         self._repository = OrderRepository(source, jobs, self._outbox, self._runner.wake)
         self._recorder = MppsRecorder(
             self._repository, ports.blobs(), source.current.limits.for_services()
@@ -71,14 +71,14 @@ class Worklist:
         )
         self._poller = UpstreamPoller(self._repository)
         self._listener = Hl7Listener(source, processor)
-        self._background = Background()
-        self.checks: dict[str, Check] = {"worklist tables": self._tables.check}
+        self._background = BackgroundTasks()
+        self.checks: dict[str, ReadinessCheck] = {"worklist tables": self._tables.check}
         readers = (
             calls.FIND.handled_by(partial(search.find, self._tables))
             | calls.ORDERS.handled_by(partial(search.list_orders, self._tables))
             | calls.STEPS.handled_by(self._reconciler.list_mpps)
             | calls.EXPLAIN_STEP.handled_by(self._reconciler.explain)
-            | EXPECTED.handled_by(partial(search_exams, self._tables))
+            | WORKLIST_EXAMS.handled_by(partial(search_exams, self._tables))
         )
         self.handlers = (
             after_catching_up(self._event_log, StepReported, _MPPS_CONSUMER_GROUP, readers)
@@ -88,7 +88,7 @@ class Worklist:
             | calls.UPSTREAM.handled_by(self._poller.views)
             | OrderApi(self._repository).handlers()
             | ReviewService(self._repository, ports.blobs(), self._outbox).handlers()
-            | Control(self._runner).handlers(self._outbox)
+            | JobApi(self._runner).handlers(self._outbox)
         )
 
     async def start(self) -> None:
@@ -118,18 +118,18 @@ class Worklist:
         await self._runner.stop()
         await self._forward_mpps.associations.close()
 
-    async def _mpps_state(self, request: ById) -> AsyncGenerator[calls.StepState]:
+    async def _mpps_state(self, request: IdRequest) -> AsyncGenerator[calls.MppsState]:
         if mpps := await self._find_mpps(request.id):
-            yield calls.StepState(status=mpps.status, study=study_of(mpps.attributes))
+            yield calls.MppsState(status=mpps.status, study=study_uid_of(mpps.attributes))
 
-    async def _mpps_content(self, request: ById) -> AsyncGenerator[calls.StepContent]:
+    async def _mpps_content(self, request: IdRequest) -> AsyncGenerator[calls.MppsContent]:
         if mpps := await self._find_mpps(request.id):
             series: list[Attributes] = [
                 {"ProtocolName": text(each, "ProtocolName")}
                 for each in items(mpps.attributes, "PerformedSeriesSequence")
             ]
             attributes = mpps.attributes | {"PerformedSeriesSequence": series}
-            yield calls.StepContent(calling_ae=mpps.calling_ae, attributes=attributes)
+            yield calls.MppsContent(calling_ae=mpps.calling_ae, attributes=attributes)
 
     async def _find_mpps(self, uid: str) -> MppsRow | None:
         # Otherwise an MPPS that is still in the event log would be reported as unknown.

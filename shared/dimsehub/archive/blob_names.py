@@ -33,7 +33,7 @@ def blob_key(arrival: str, sha256: str) -> str:
     return f"{arrival}-{sha256}.dcm"
 
 
-def arrival_in(key: str) -> str:
+def arrival_prefix(key: str) -> str:
     """Return the key without its checksum. These prefixes sort by time of arrival.
 
     A version that the hub has derived has the same prefix as the received version it came from.
@@ -41,12 +41,12 @@ def arrival_in(key: str) -> str:
     return key.rpartition("-")[0]
 
 
-def time_of(key: str) -> datetime:
+def arrival_time(key: str) -> datetime:
     """Return the time of arrival that a key contains."""
-    return datetime.fromisoformat(arrival_in(key).rpartition("/")[2])
+    return datetime.fromisoformat(arrival_prefix(key).rpartition("/")[2])
 
 
-def checksum_in(key: str) -> str | None:
+def checksum_from_key(key: str) -> str | None:
     """Return the SHA-256 that a key contains, or None if the hub did not create the key."""
     match = _KEY.fullmatch(key)
     return match[2] if match else None

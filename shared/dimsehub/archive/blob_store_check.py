@@ -21,14 +21,14 @@ from pydantic import BaseModel
 
 from dimsehub.archive import blob_names
 from dimsehub.contracts.call import Handlers
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import OutOfSpace, Unavailable, UsageError
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
-from dimsehub.platform.service import Check
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, write_blob
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.util import wording
 from dimsehub.util.ids import new_id
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 
 log = structlog.get_logger()
 
@@ -44,7 +44,7 @@ _EVENT_LOG_TIMEOUT = 5.0
 
 
 @dataclass(frozen=True)
-class Index:
+class BlobIndex:
     """The tables of the service that indexes the blobs, as far as the check needs them."""
 
     service: str
@@ -69,7 +69,7 @@ class IndexedStoreCheck:
     """
 
     def __init__(
-        self, ports: Ports, index: Index, allowed_missing: int, *, announces: bool
+        self, ports: Ports, index: BlobIndex, allowed_missing: int, *, announces: bool
     ) -> None:
         """With `announces`, the store's ID is published to the event log for the gateways."""
         self._tables = ports.tables(index.service)
@@ -78,8 +78,8 @@ class IndexedStoreCheck:
         self._index = index
         self._allowed_missing = allowed_missing
         self._key = index.keys.selected_columns[0]
-        self._background = Background()
-        self.checks: dict[str, Check] = {}
+        self._background = BackgroundTasks()
+        self.checks: dict[str, ReadinessCheck] = {}
         self.handlers: Handlers = {}
 
     async def start(self) -> None:
@@ -101,12 +101,12 @@ class IndexedStoreCheck:
                 store_id = await self._tables.write(partial(self._save_record, recorded, record))
             if store_id not in ids:
                 mark = partial(
-                    keep_blob, self._blobs, f"{_ID_FOLDER}/{store_id}", may_use_reserve=True
+                    write_blob, self._blobs, f"{_ID_FOLDER}/{store_id}", may_use_reserve=True
                 )
                 await asyncio.to_thread(mark, b"This file must stay with the hub's blobs.\n")
             if self._event_log:
                 announce = partial(
-                    self._event_log.append, [Record(_TOPIC, _TOPIC, store_id.encode())]
+                    self._event_log.append, [EventRecord(_TOPIC, _TOPIC, store_id.encode())]
                 )
                 self._background.repeat("blob store ID", announce, _ANNOUNCE_EVERY)
 
@@ -200,7 +200,7 @@ class GatewayStoreCheck:
     def __init__(self, ports: Ports) -> None:
         self._blobs = ports.blobs()
         self._event_log = ports.log()
-        self.checks: dict[str, Check] = {}
+        self.checks: dict[str, ReadinessCheck] = {}
         self.handlers: Handlers = {}
 
     async def start(self) -> None:

@@ -6,12 +6,14 @@ from contextlib import closing
 from itertools import chain
 
 from dimsehub.archive.blob_names import blob_key
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.platform.ports.blobs import BlobStore
 
 
-def keep_instance(blobs: BlobStore, arrival: str, meta: FileMeta, pieces: Iterable[bytes]) -> Copy:
+def store_instance(
+    blobs: BlobStore, arrival: str, meta: FileMeta, pieces: Iterable[bytes]
+) -> StoredVersion:
     """Write an instance to the blob store, with `pieces` as its data set. This blocks."""
     digest = hashlib.sha256()
     prefix = meta.encode()
@@ -23,7 +25,7 @@ def keep_instance(blobs: BlobStore, arrival: str, meta: FileMeta, pieces: Iterab
             size += len(piece)
         key = blob_key(arrival, digest.hexdigest())
         draft.keep(key)
-    return Copy(
+    return StoredVersion(
         sop_class_uid=meta.sop_class_uid,
         sop_instance_uid=meta.sop_instance_uid,
         transfer_syntax_uid=meta.transfer_syntax,

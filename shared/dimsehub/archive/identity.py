@@ -32,7 +32,7 @@ PATIENT_KEYWORDS = (
 _PREFERRED_TYPES = ("MR", "MRT", "PI", "PT", "PN", "")
 
 
-class Match(Enum):
+class PatientMatch(Enum):
     """The result of comparing two records: whether they are of the same person."""
 
     SAME = "same"
@@ -40,7 +40,7 @@ class Match(Enum):
     DOUBTFUL = "doubtful"  # a person must decide
 
 
-def ranked(
+def rank_identifiers(
     identifiers: Iterable[PatientIdentifier], issuers: Sequence[str] = ()
 ) -> list[PatientIdentifier]:
     """Sort identifiers so that the best Patient ID comes first: by `issuers`, then by type."""
@@ -66,35 +66,41 @@ def has_patient_id(attributes: Attributes, patient_id: str | None) -> bool:
     return patient_id is None or PatientIdentifier.of(attributes).id == patient_id
 
 
-def compare(one: PatientIdentity, other: PatientIdentity) -> Match:
+def compare_patients(one: PatientIdentity, other: PatientIdentity) -> PatientMatch:
     """Decide whether two records are of the same person.
 
     With equal Patient IDs, either the name or the birth date may differ, because it may have been
     corrected. If both differ, the match is doubtful.
     """
     if may_be_equal(one.primary, other.primary):
-        return Match.DOUBTFUL if is_unlike(one, other) else Match.SAME
+        return (
+            PatientMatch.DOUBTFUL if name_and_birth_date_differ(one, other) else PatientMatch.SAME
+        )
     # One side must be a Patient ID. Two equal secondary identifiers prove nothing, because sites
     # fill them with placeholders such as 999-99-9999.
     pairs = [(one.primary, each) for each in other.identifiers[1:]]
     pairs += [(each, other.primary) for each in one.identifiers[1:]]
     equal = [(a, b) for a, b in pairs if may_be_equal(a, b)]
     if not equal:
-        return Match.DIFFERENT
+        return PatientMatch.DIFFERENT
     have_issuers = any(a.issuer and b.issuer for a, b in equal)
     # Without issuers the numbers may be equal by chance, so both name and birth date must agree.
     agreements_needed = 1 if have_issuers else 2
     if _count_agreements(one, other) >= agreements_needed:
-        return Match.SAME
-    return Match.DIFFERENT if is_unlike(one, other) and not have_issuers else Match.DOUBTFUL
+        return PatientMatch.SAME
+    return (
+        PatientMatch.DIFFERENT
+        if name_and_birth_date_differ(one, other) and not have_issuers
+        else PatientMatch.DOUBTFUL
+    )
 
 
-def matches_for_news(
+def match_adt_message(
     patient: PatientIdentity,
     prior: Sequence[PatientIdentifier],
     prior_name: str,
     records: Sequence[PatientIdentity],
-) -> list[Match]:
+) -> list[PatientMatch]:
     """Decide for each record whether an ADT message is about it.
 
     `patient` is the patient as the message describes them. For a merge, `prior` and `prior_name`
@@ -103,25 +109,29 @@ def matches_for_news(
     updated = _matches_for_update(patient, records)
     merged = _matches_for_merge(patient, prior, prior_name, records)
     return [
-        update if merge is Match.DIFFERENT else merge
+        update if merge is PatientMatch.DIFFERENT else merge
         for update, merge in zip(updated, merged, strict=True)
     ]
 
 
 def _matches_for_update(
     message: PatientIdentity, records: Sequence[PatientIdentity]
-) -> list[Match]:
-    matches = [compare(message, record) for record in records]
+) -> list[PatientMatch]:
+    matches = [compare_patients(message, record) for record in records]
     issuers = {
         record.primary.issuer
         for record, match in zip(records, matches, strict=True)
-        if match is Match.SAME and record.primary.id == message.primary.id and record.primary.issuer
+        if match is PatientMatch.SAME
+        and record.primary.id == message.primary.id
+        and record.primary.issuer
     }
     if len(issuers) < 2:
         return matches
     # The message names no issuer, and several issuers have given out this ID.
     return [
-        Match.DOUBTFUL if match is Match.SAME and not _count_agreements(message, record) else match
+        PatientMatch.DOUBTFUL
+        if match is PatientMatch.SAME and not _count_agreements(message, record)
+        else match
         for record, match in zip(records, matches, strict=True)
     ]
 
@@ -131,7 +141,7 @@ def _matches_for_merge(
     prior: Sequence[PatientIdentifier],
     prior_name: str,
     records: Sequence[PatientIdentity],
-) -> list[Match]:
+) -> list[PatientMatch]:
     """Decide for each record whether it belongs to the prior patient of a merge.
 
     The two patients of a merge often differ in everything, for example after an emergency
@@ -146,22 +156,28 @@ def _matches_for_merge(
         record for record, prior_ids in zip(records, prior_ids_by_record, strict=True) if prior_ids
     ]
 
-    def match(record: PatientIdentity, prior_ids: list[PatientIdentifier]) -> Match:
+    def match(record: PatientIdentity, prior_ids: list[PatientIdentifier]) -> PatientMatch:
         if not prior_ids:
-            return Match.DIFFERENT
+            return PatientMatch.DIFFERENT
         if same_name(prior_name, record.name):
-            return Match.SAME
+            return PatientMatch.SAME
         issuer = record.primary.issuer
         has_same_issuer = any(each.issuer == issuer for each in prior_ids)
         if not has_same_issuer and contradict(issuer, survivor.primary.issuer):
-            return Match.DOUBTFUL
+            return PatientMatch.DOUBTFUL
         is_id_shared = any(
             other.primary.id == record.primary.id and _is_other_person(record, other)
             for other in candidates
         )
         if is_id_shared:
-            return Match.SAME if _count_agreements(survivor, record) else Match.DOUBTFUL
-        return Match.DOUBTFUL if not has_same_issuer and is_unlike(survivor, record) else Match.SAME
+            return (
+                PatientMatch.SAME if _count_agreements(survivor, record) else PatientMatch.DOUBTFUL
+            )
+        return (
+            PatientMatch.DOUBTFUL
+            if not has_same_issuer and name_and_birth_date_differ(survivor, record)
+            else PatientMatch.SAME
+        )
 
     return [
         match(record, prior_ids)
@@ -169,7 +185,7 @@ def _matches_for_merge(
     ]
 
 
-def is_unlike(one: PatientIdentity, other: PatientIdentity) -> bool:
+def name_and_birth_date_differ(one: PatientIdentity, other: PatientIdentity) -> bool:
     """Return whether the names differ and the birth dates differ too. All four must be known."""
     names_differ = bool(one.name and other.name) and not same_name(one.name, other.name)
     return names_differ and contradict(one.birth_date, other.birth_date)
@@ -182,23 +198,25 @@ def same_name(one: str, other: str) -> bool:
     return bool(_comparable_names(one) & _comparable_names(other))
 
 
-def patient_of(attributes: Attributes) -> str:
+def patient_index_key(attributes: Attributes) -> str:
     """Return the text that all instances of one patient share. The index stores its digest."""
     # Without an ID, nothing says that two studies are of one person.
     anchor = "PatientID" if text(attributes, "PatientID") else "StudyInstanceUID"
     keywords = anchor, "IssuerOfPatientID", "PatientName", "PatientBirthDate"
     parts = {keyword: text(attributes, keyword) for keyword in keywords}
-    parts["PatientName"] = spelling(parts["PatientName"])
+    parts["PatientName"] = normalised_name(parts["PatientName"])
     return "\0".join(f"{keyword}={value}" for keyword, value in parts.items())
 
 
-def spelling(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Return the name without differences of letter case and without empty components."""
     return "=".join(name_groups(name)).rstrip("=")
 
 
 def _is_other_person(one: PatientIdentity, other: PatientIdentity) -> bool:
-    return is_unlike(one, other) or contradict(one.primary.issuer, other.primary.issuer)
+    return name_and_birth_date_differ(one, other) or contradict(
+        one.primary.issuer, other.primary.issuer
+    )
 
 
 def _count_agreements(one: PatientIdentity, other: PatientIdentity) -> int:

@@ -7,23 +7,23 @@ import time
 from datetime import UTC, datetime, timedelta
 
 from dimsehub.archive import blob_names
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text, to_attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.events import InstanceReceived
-from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
+from dimsehub.platform.ports.blobs import BlobDraft, BlobStore, disk_errors
 
 _SOP_UIDS = ("SOPClassUID", "SOPInstanceUID")
 _ALL_UIDS = (*_SOP_UIDS, "StudyInstanceUID", "SeriesInstanceUID")
 _UID_TAGS = frozenset(map(tag_of, _ALL_UIDS))
 
 
-class Arrivals:
+class ArrivalClock:
     """The clock that gives each instance its time of arrival, which is part of its blob key."""
 
     def __init__(self) -> None:
@@ -52,13 +52,13 @@ class Intake:
         self._prefix = meta.encode()
         self._digest = hashlib.sha256()
         self.size = 0
-        self._draft: Draft | None = None
+        self._draft: BlobDraft | None = None
         self._lock = threading.Lock()  # a write that has timed out may still be running
 
-    def write(self, piece: bytes) -> Draft:
+    def write(self, piece: bytes) -> BlobDraft:
         """Append a piece of the data set. The first call also writes the file meta information."""
         if self.size + len(piece) > self._limits.instance_size:
-            raise Refusal(
+            raise DimseFailure(
                 status.CANNOT_UNDERSTAND, "The instance is larger than `limits.instance_size`"
             )
         with self._lock:
@@ -91,7 +91,7 @@ class Intake:
             )
             draft.keep(key)
             draft.close()
-        version = Copy(
+        version = StoredVersion(
             sop_class_uid=meta.sop_class_uid,
             sop_instance_uid=meta.sop_instance_uid,
             transfer_syntax_uid=meta.transfer_syntax,
@@ -115,23 +115,23 @@ class Intake:
 
 
 def _check_uids(attributes: Attributes, meta: FileMeta) -> str:
-    """Raise `Refusal` if a UID is missing or differs from the command.
+    """Raise `DimseFailure` if a UID is missing or differs from the command.
 
     Returns the correlation ID: the Study Instance UID, or the SOP Instance UID of an object that
     belongs to no patient.
     """
     has_patient = meta.sop_class_uid not in uids.NON_PATIENT_CLASSES
     for keyword in _ALL_UIDS if has_patient else _SOP_UIDS:
-        if not uids.is_usable(text(attributes, keyword)):
-            raise no_uid(keyword)
+        if not uids.is_usable_uid(text(attributes, keyword)):
+            raise invalid_uid_refusal(keyword)
     in_command = {"SOPClassUID": meta.sop_class_uid, "SOPInstanceUID": meta.sop_instance_uid}
     for keyword, announced in in_command.items():
         if text(attributes, keyword) != announced:
             comment = f"{keyword} differs from the one in the command"
-            raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])
+            raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])
     return text(attributes, "StudyInstanceUID") if has_patient else meta.sop_instance_uid
 
 
-def no_uid(keyword: str) -> Refusal:
+def invalid_uid_refusal(keyword: str) -> DimseFailure:
     comment = f"{keyword} is missing or is not a UID"
-    return Refusal(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])
+    return DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, comment, [tag_of(keyword)])

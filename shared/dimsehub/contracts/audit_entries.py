@@ -11,7 +11,7 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.util.ids import new_id
 
-Kind = Literal[
+AuditKind = Literal[
     "start", "stop", "begin-transfer", "received", "sent", "export", "import", "updated",
     "rejected", "study-deleted", "patient-updated", "patient-deleted", "query", "login",
     "node-refused", "settings-changed", "token-changed", "not-allowed", "audit-read", "viewed",
@@ -19,7 +19,7 @@ Kind = Literal[
 ]  # fmt: skip
 
 
-class Party(BaseModel):
+class Participant(BaseModel):
     """A user, a device or a medium that takes part in an audited action."""
 
     model_config = ConfigDict(frozen=True)
@@ -31,7 +31,7 @@ class Party(BaseModel):
     """The Alternative User ID, such as the operating system user that a command reports."""
 
 
-class Study(BaseModel):
+class AuditedStudy(BaseModel):
     """What an audit entry knows about one study."""
 
     instances: dict[str, int] = {}
@@ -43,7 +43,7 @@ class Study(BaseModel):
     """The SOP Class UID by SOP Instance UID. It identifies the patient if several share the UID."""
 
 
-class Subject(BaseModel):
+class AuditSubject(BaseModel):
     """A patient, or one patient's study, that a request or a response is about."""
 
     model_config = ConfigDict(frozen=True)
@@ -64,25 +64,25 @@ class Subject(BaseModel):
         )
 
 
-class Entry(BaseModel):
+class AuditEntry(BaseModel):
     """One audited action."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
-    kind: Kind
+    kind: AuditKind
     id: str = Field(default_factory=lambda: new_id().hex, pattern=r"^[0-9a-f]{32}$")
     time: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC))
     failed: bool = False
     detail: str = ""
-    by: Party | None = None
+    by: Participant | None = None
     """Who started the action. None means that the hub started it itself."""
-    peer: Party | None = None
+    peer: Participant | None = None
     """The other end of a transfer, or the medium, unless that is the same as `by`."""
-    studies: dict[str, Study] = {}
+    studies: dict[str, AuditedStudy] = {}
     """The affected studies, by Study Instance UID."""
     instances: dict[str, str] = {}
     """The SOP Class UID by SOP Instance UID, for instances whose study is not known."""
-    subjects: list[Subject] = []
+    subjects: list[AuditSubject] = []
     """More affected patients. Unlike `studies`, they may share a study UID or have none."""
     query: bytes = b""
     """The C-FIND identifier, or the JSON of an API search."""

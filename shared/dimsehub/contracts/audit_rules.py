@@ -9,14 +9,14 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from dimsehub.contracts.audit_entries import Kind, Subject
+from dimsehub.contracts.audit_entries import AuditKind, AuditSubject
 
 
 @dataclass(frozen=True)
 class AuditRule:
     """The kind of audit entry that a call creates, and where the entry's patients come from."""
 
-    kind: Kind | None
+    kind: AuditKind | None
     source: Literal["response", "request", "handler"] | None
 
 
@@ -25,12 +25,12 @@ LISTED = AuditRule("listed", "response")  # for the matches of a search
 VIEWED = AuditRule("viewed", "response")  # for one item that was requested by its ID
 
 
-def of_response(kind: Kind) -> AuditRule:
+def from_response(kind: AuditKind) -> AuditRule:
     """Return a rule that records the patients whom the responses name."""
     return AuditRule(kind, "response")
 
 
-def of_request(kind: Kind) -> AuditRule:
+def from_request(kind: AuditKind) -> AuditRule:
     """Return a rule that records the patients whom the request names, unless it is refused.
 
     Use this for a call whose responses do not name their patients.
@@ -38,7 +38,7 @@ def of_request(kind: Kind) -> AuditRule:
     return AuditRule(kind, "request")
 
 
-def by_handler(kind: Kind) -> AuditRule:
+def by_handler(kind: AuditKind) -> AuditRule:
     """Return a rule that leaves the recording to the call's handler.
 
     Use this for a call that returns a file, since a file cannot name its patients, and for a
@@ -52,11 +52,11 @@ def can_name_patients(model: type[BaseModel]) -> bool:
     return has_fields or hasattr(model, "audit_subjects")
 
 
-def subjects_of(message: BaseModel) -> list[Subject]:
+def subjects_of(message: BaseModel) -> list[AuditSubject]:
     """Return the patients and studies that a request or a response names."""
     if method := getattr(message, "audit_subjects", None):
         return list(method())
-    subject = Subject(
+    subject = AuditSubject(
         study=getattr(message, "study", None) or "",
         patient_id=getattr(message, "patient_id", None),
         patient_name=getattr(message, "patient_name", ""),

@@ -9,44 +9,44 @@ from pydantic import BaseModel, ConfigDict, Field
 from dimsehub.contracts.audit_rules import AuditRule
 from dimsehub.errors import Unavailable
 
-Q = TypeVar("Q", bound=BaseModel)
-A = TypeVar("A", bound=BaseModel)
+RequestT = TypeVar("RequestT", bound=BaseModel)
+ResponseT = TypeVar("ResponseT", bound=BaseModel)
 
 Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]  # lenient, since devices send invalid UIDs
 PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # "" selects the patient who has no ID
 Role = Literal["read", "operate", "admin"]  # each role includes those before it
 
-QUESTION_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is a file
+REQUEST_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is a file
 SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
 USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
 FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
 
 
-def is_at_least(role: Role, required: Role) -> bool:
+def role_includes(role: Role, required: Role) -> bool:
     """Return whether `role` has all permissions of the role `required`."""
     roles = get_args(Role)
     return roles.index(role) >= roles.index(required)
 
 
-class Question(BaseModel):
+class Request(BaseModel):
     """The base class of all requests."""
 
     # An unknown field is an error, since a misspelt filter would otherwise match everything.
     model_config = ConfigDict(extra="forbid")
 
 
-class NotOffered(Unavailable):
+class ServiceNotRunning(Unavailable):
     """The process that received the request does not run the requested service."""
 
 
-class Nothing(Question):
+class Empty(Request):
     """An object without properties."""
 
 
-class WithContent(Question):
+class StreamedRequest(Request):
     """A request that comes with a file.
 
-    Over HTTP the file is the body, and the request's own fields are in `QUESTION_HEADER`.
+    Over HTTP the file is the body, and the request's own fields are in `REQUEST_HEADER`.
     """
 
     _content: AsyncIterator[bytes]
@@ -55,14 +55,14 @@ class WithContent(Question):
     def content(self) -> AsyncIterator[bytes]:
         return self._content
 
-    def carrying(self, content: AsyncIterator[bytes]) -> Self:
+    def with_content(self, content: AsyncIterator[bytes]) -> Self:
         """Return a copy of the request with this file attached."""
         request = self.model_copy()
         request._content = content
         return request
 
 
-class Chunk(BaseModel):
+class FileChunk(BaseModel):
     """A part of a file. Over HTTP the chunks form the body, and a failure breaks the connection.
 
     Only the first chunk needs to describe the file.
@@ -86,7 +86,7 @@ class ApiDocs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Call(Generic[Q, A]):
+class Call(Generic[RequestT, ResponseT]):
     """The declaration of one operation of a service. Its HTTP route is `POST /api/v1/{route}`.
 
     A call is internal, and may change in any release, unless it is declared with `public`.
@@ -94,8 +94,8 @@ class Call(Generic[Q, A]):
 
     service: str
     name: str
-    question: type[Q]
-    answer: type[A]
+    request_type: type[RequestT]
+    response_type: type[ResponseT]
     role: Role = "admin"
     """The lowest role that may make the call."""
     is_search: bool = False
@@ -117,9 +117,9 @@ class Call(Generic[Q, A]):
         return replace(self, docs=ApiDocs(summary, description, example or {}))
 
     def allows(self, role: Role) -> bool:
-        return is_at_least(role, self.role)
+        return role_includes(role, self.role)
 
-    def handled_by(self, handler: Callable[[Q], AsyncGenerator[A]]) -> "Handlers":
+    def handled_by(self, handler: Callable[[RequestT], AsyncGenerator[ResponseT]]) -> "Handlers":
         """Return `{self: handler}`, in a way that lets mypy check the handler's types."""
         return {self: handler}
 
@@ -130,7 +130,9 @@ Handlers = dict[Call[Any, Any], Callable[[Any], AsyncGenerator[Any]]]
 class Calls(Protocol):
     """A client that sends requests to services, in this process or over HTTP."""
 
-    def ask(self, call: Call[Q, A], request: Q, /) -> AsyncGenerator[A]:
+    def request(
+        self, call: Call[RequestT, ResponseT], request: RequestT, /
+    ) -> AsyncGenerator[ResponseT]:
         """Send the request, and yield its responses. Closing the generator stops the work.
 
         This raises `UsageError` for an invalid request and `Unavailable` in an outage, even after

@@ -3,7 +3,7 @@
 from pydantic import BaseModel, ConfigDict
 
 
-class Copy(BaseModel):
+class StoredVersion(BaseModel):
     """One stored version of an instance, which is a DICOM file in the blob store."""
 
     model_config = ConfigDict(frozen=True)

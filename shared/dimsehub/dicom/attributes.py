@@ -14,7 +14,7 @@ from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR, STR_VR
 from typing_extensions import TypeAliasType
 
 from dimsehub.dicom.charsets import LATIN1, UTF8, CharacterSet, character_set
-from dimsehub.dicom.elements import Element, Elements, Layout, format_tag, tag_of, vr_of
+from dimsehub.dicom.elements import Element, Elements, Encoding, format_tag, tag_of, vr_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_element
@@ -59,30 +59,30 @@ def items(attributes: Attributes, keyword: str) -> list[Attributes]:
     return value if isinstance(value, list) else []
 
 
-def first(attributes: Attributes, sequence: str) -> Attributes:
+def first_item(attributes: Attributes, sequence: str) -> Attributes:
     """Return the first item of a sequence, or an empty item if it has none."""
     return next(iter(items(attributes, sequence)), {})
 
 
-def whole_number(attributes: Attributes, keyword: str) -> int:
+def integer_value(attributes: Attributes, keyword: str) -> int:
     """Return an attribute's value as an integer, or 0 if it is absent or invalid."""
     value = text(attributes, keyword)
     return int(value) if re.fullmatch(r"[+-]?[0-9]{1,12}", value) else 0
 
 
-def coded(value: str, meaning: str, scheme: str = "DCM") -> Attributes:
+def code_item(value: str, meaning: str, scheme: str = "DCM") -> Attributes:
     """Build an item of a code sequence."""
     return {"CodeValue": value, "CodingSchemeDesignator": scheme, "CodeMeaning": meaning}
 
 
-def reference(sop_class: str, sop_instance: str) -> Attributes:
+def sop_reference_item(sop_class: str, sop_instance: str) -> Attributes:
     """Build a sequence item that references a SOP instance."""
     return {"ReferencedSOPClassUID": sop_class, "ReferencedSOPInstanceUID": sop_instance}
 
 
-def referenced(attributes: Attributes, keyword: str) -> str:
+def referenced_instance_uid(attributes: Attributes, keyword: str) -> str:
     """Return the Referenced SOP Instance UID in the first item of a sequence."""
-    return text(first(attributes, keyword), "ReferencedSOPInstanceUID")
+    return text(first_item(attributes, keyword), "ReferencedSOPInstanceUID")
 
 
 def decode_attributes(
@@ -102,7 +102,7 @@ def to_attributes(
     Text is read in `assumed_charset` unless the data set declares a character set.
     """
     return _to_attributes(
-        elements, Layout.of(transfer_syntax).order, character_set(assumed_charset)
+        elements, Encoding.of(transfer_syntax).order, character_set(assumed_charset)
     )
 
 
@@ -152,13 +152,13 @@ def to_elements(attributes: Attributes, character_sets: Iterable[str] = ()) -> E
     """Convert attributes to elements. The character set is chosen as in `encode_attributes`."""
     for charset_name in (*character_sets, "", LATIN1):
         try:
-            return declared_in(attributes, charset_name)
+            return to_elements_in_charset(attributes, charset_name)
         except UnicodeEncodeError:
             continue
-    return declared_in(attributes, UTF8)
+    return to_elements_in_charset(attributes, UTF8)
 
 
-def declared_in(attributes: Attributes, charset_name: str) -> Elements:
+def to_elements_in_charset(attributes: Attributes, charset_name: str) -> Elements:
     """Convert attributes to elements in one character set, and declare it.
 
     Raises UnicodeEncodeError if that character set cannot hold the text.
@@ -169,7 +169,7 @@ def declared_in(attributes: Attributes, charset_name: str) -> Elements:
     return elements
 
 
-def declared_set(elements: Elements, inherited: CharacterSet) -> CharacterSet:
+def character_set_of(elements: Elements, inherited: CharacterSet) -> CharacterSet:
     """Return the character set that a data set or item declares, or else the inherited one."""
     if (element := elements.get(_CHARACTER_SET_TAG)) and isinstance(element.value, bytes):
         return character_set(element.value.decode("latin_1").strip(" \0") or inherited.declared)
@@ -187,7 +187,7 @@ def value_as_text(value: bytes, vr: str, order: str, charset: CharacterSet) -> s
 
 
 def _to_attributes(elements: Elements, order: str, charset: CharacterSet) -> Attributes:
-    charset = declared_set(elements, charset)
+    charset = character_set_of(elements, charset)
     attributes: Attributes = {}
     for tag, (written_vr, value) in elements.items():
         # The dictionary's VR, since senders write a wrong one or UN.

@@ -5,9 +5,9 @@ from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
     Attributes,
-    declared_in,
     text,
     to_attributes,
+    to_elements_in_charset,
 )
 from dimsehub.dicom.charsets import LATIN1, UTF8, character_set
 from dimsehub.dicom.elements import Element, Elements, tag_of
@@ -42,7 +42,7 @@ def encode_in_charset_of(owner: Elements, attributes: Attributes) -> Elements:
     candidates = (declared, UTF8) if declared else (declared, LATIN1, UTF8)
     for candidate in candidates:
         try:
-            encoded = declared_in(attributes, candidate)
+            encoded = to_elements_in_charset(attributes, candidate)
         except UnicodeEncodeError:
             continue
         declaration = encoded.pop(_CHARACTER_SET, None)

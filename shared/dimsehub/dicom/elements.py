@@ -33,7 +33,7 @@ class MalformedDataSet(DimsehubError):
 
 
 @dataclass(frozen=True, slots=True)
-class Span:
+class FileSpan:
     """The position of a long value that was left in its file instead of being read."""
 
     offset: int
@@ -44,32 +44,32 @@ class Span:
 class Fragments:
     """Encapsulated pixel data: the offset table, then the fragments (PS3.5 A.4)."""
 
-    items: list[bytes | Span]
+    items: list[bytes | FileSpan]
 
 
 class Element(NamedTuple):
     """The VR and the undecoded value of a data element. A sequence's value is its list of items."""
 
     vr: str
-    value: "bytes | Span | Fragments | list[Elements]"
+    value: "bytes | FileSpan | Fragments | list[Elements]"
 
 
 Elements: TypeAlias = dict[int, Element]  # a data set or a sequence item, by tag
 
 
-class Layout(NamedTuple):
+class Encoding(NamedTuple):
     """How a transfer syntax encodes elements: explicit or implicit VR, and the byte order."""
 
     explicit: bool
     order: str  # "<" or ">", as in `struct`
 
     @classmethod
-    def of(cls, transfer_syntax: str) -> "Layout":
+    def of(cls, transfer_syntax: str) -> "Encoding":
         return _ENCODINGS.get(transfer_syntax, _EXPLICIT_LITTLE_ENDIAN)
 
 
-_EXPLICIT_LITTLE_ENDIAN = Layout(True, "<")
-_ENCODINGS = {IMPLICIT: Layout(False, "<"), BIG_ENDIAN: Layout(True, ">")}
+_EXPLICIT_LITTLE_ENDIAN = Encoding(True, "<")
+_ENCODINGS = {IMPLICIT: Encoding(False, "<"), BIG_ENDIAN: Encoding(True, ">")}
 
 
 @lru_cache(maxsize=8192)

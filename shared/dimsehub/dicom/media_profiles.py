@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
-SECTOR = 2048  # bytes
+SECTOR_SIZE = 2048  # bytes
 
 # The sectors of the smallest common single-layer disc of each kind, minus a burner's padding.
 _CAPACITIES = {"CD": 359_000, "DVD": 2_294_000, "DVD-RAM": 2_235_000, "BD": 11_825_000, "USB": 0}
@@ -18,7 +18,7 @@ _SYNTAXES: dict[str, tuple[str, ...]] = {
 
 
 @dataclass(frozen=True)
-class Profile:
+class MediaProfile:
     """A media application profile: the capacity of a medium and what may be written to it."""
 
     name: str = ""
@@ -28,7 +28,7 @@ class Profile:
     has_private_classes: bool = False
 
 
-def _all_profiles() -> Iterator[Profile]:
+def _all_profiles() -> Iterator[MediaProfile]:
     """Yield the standard profiles, and some others that devices name.
 
     The others are the AUG (augmented) profiles, and DVD and USB without compression.
@@ -36,22 +36,22 @@ def _all_profiles() -> Iterator[Profile]:
     for kind, medium, suffix in product(("STD", "AUG"), _CAPACITIES, _SYNTAXES):
         if suffix and medium in ("CD", "DVD-RAM"):
             continue
-        yield Profile(
+        yield MediaProfile(
             name=f"{kind}-GEN-{medium}{suffix}",
-            capacity=_CAPACITIES[medium] * SECTOR or None,
+            capacity=_CAPACITIES[medium] * SECTOR_SIZE or None,
             compressed_syntaxes=_SYNTAXES[suffix],
             udf=_UDF[medium],
             has_private_classes=kind == "AUG",
         )
 
 
-PROFILES = {profile.name: profile for profile in _all_profiles()}
+MEDIA_PROFILES = {profile.name: profile for profile in _all_profiles()}
 
 
-def profile_named(name: str) -> Profile:
+def find_media_profile(name: str) -> MediaProfile:
     """Return a profile by its name, in any case and with or without the prefix STD-GEN-."""
     normalized = name.strip().upper().replace("_", "-")
-    if profile := PROFILES.get(normalized) or PROFILES.get(f"STD-GEN-{normalized}"):
+    if profile := MEDIA_PROFILES.get(normalized) or MEDIA_PROFILES.get(f"STD-GEN-{normalized}"):
         return profile
-    known = ", ".join(key for key in PROFILES if key.startswith("STD"))
+    known = ", ".join(key for key in MEDIA_PROFILES if key.startswith("STD"))
     raise ValueError(f"the profiles are {known}, and the same names with AUG instead of STD")

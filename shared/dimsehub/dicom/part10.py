@@ -15,7 +15,7 @@ from dimsehub.dicom.uids import (
     IMPLEMENTATION_CLASS_UID,
     IMPLEMENTATION_VERSION_NAME,
     IMPLICIT,
-    is_usable,
+    is_usable_uid,
 )
 
 OUR_IMPLEMENTATION = IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION_NAME
@@ -33,7 +33,7 @@ class NotADicomFile(MalformedDataSet):
     """The file has no DICM prefix, and does not start like a data set either."""
 
 
-class NoInstance(NotADicomFile):
+class NotAnInstance(NotADicomFile):
     """The file is DICOM but holds no SOP instance. A DICOMDIR is an example."""
 
 
@@ -113,11 +113,11 @@ def syntax_of_file(file: IO[bytes]) -> str:
     raise NotADicomFile("The file is not a DICOM file")
 
 
-def identify(
+def identify_instance(
     file: IO[bytes],
     tags: frozenset[int] = frozenset(),
     *,
-    to_its_end: bool = True,
+    read_to_end: bool = True,
     limits: Limits = DEFAULT_LIMITS,
 ) -> tuple[FileMeta, Attributes]:
     """Return a file's UIDs and the attributes in `tags`, and leave its position at the data set.
@@ -128,14 +128,14 @@ def identify(
     syntax = syntax_of_file(file)
     start = file.tell()
     tags |= _UID_TAGS
-    last_tag = 1 << 32 if to_its_end else max(tags)
+    last_tag = 1 << 32 if read_to_end else max(tags)
     decoded = to_attributes(
         read_data_set(file, syntax, wanted=tags, last_tag=last_tag, limits=limits), syntax
     )
     identity = text(decoded, "SOPClassUID"), text(decoded, "SOPInstanceUID")
     if not any(identity):
-        raise NoInstance("The file has no SOP Instance UID. It may be a DICOMDIR")
-    if not all(map(is_usable, (*identity, syntax))):
+        raise NotAnInstance("The file has no SOP Instance UID. It may be a DICOMDIR")
+    if not all(map(is_usable_uid, (*identity, syntax))):
         raise MalformedDataSet("The SOP class, SOP instance or transfer syntax UID is invalid")
     file.seek(start)
     return FileMeta(*identity, syntax), decoded

@@ -15,10 +15,10 @@ from dimsehub.dicom.elements import (
     UNDEFINED_LENGTH,
     Element,
     Elements,
+    Encoding,
+    FileSpan,
     Fragments,
-    Layout,
     MalformedDataSet,
-    Span,
     format_tag,
     vr_of,
 )
@@ -33,7 +33,7 @@ _MAX_INLINE_LENGTH = 64 * 1024  # a longer value stays in its file
 _NO_LIMIT = 1 << 62
 _BLANK_VRS = (b"  ", b"\0\0")
 _EXPLICIT_HEADER = struct.Struct("<LHH").unpack_from
-_INSIDE_UN = Layout.of(IMPLICIT)  # the encoding inside a sequence with VR UN (PS3.5 6.2.2)
+_INSIDE_UN = Encoding.of(IMPLICIT)  # the encoding inside a sequence with VR UN (PS3.5 6.2.2)
 # For each byte order, functions that unpack an element header and a 32-bit length.
 _HEADERS = {
     order: tuple(struct.Struct(order + fields).unpack_from for fields in ("HH2sH", "L"))
@@ -47,7 +47,7 @@ def read_data_set(
     *,
     wanted: frozenset[int] | None = None,
     last_tag: int = _NO_LIMIT,
-    wants_item: Callable[[int, int], bool] | None = None,
+    keep_item: Callable[[int, int], bool] | None = None,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Elements:
     """Read from the file's position to its end, or up to and including `last_tag`.
@@ -64,8 +64,8 @@ def read_data_set(
     else:
         source = _FileSource(file)
         reader = _Reader(source, source.position, limits)
-    reader.wants_item = wants_item
-    return reader.data_set(Layout.of(transfer_syntax), wanted, last_tag)
+    reader.keep_item = keep_item
+    return reader.data_set(Encoding.of(transfer_syntax), wanted, last_tag)
 
 
 def has_defined_pixel_length(
@@ -74,7 +74,7 @@ def has_defined_pixel_length(
     """Return whether Pixel Data is present and has a defined length. Its value is not read."""
     source = _FileSource(file)
     reader = _Reader(source, source.position, limits)
-    reader.data_set(Layout.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
+    reader.data_set(Encoding.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
     tag, length = reader.stopped_at
     return tag == PIXEL_DATA and length != UNDEFINED_LENGTH
 
@@ -84,7 +84,7 @@ def parse_data_set(
 ) -> Elements:
     """Parse the data set of a DIMSE message, with every value in memory."""
     reader = _Reader(_FileSource(io.BytesIO(data)), 0, limits, _NO_LIMIT, _MAX_MESSAGE_ELEMENTS)
-    return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT)
+    return reader.data_set(Encoding.of(transfer_syntax), None, _NO_LIMIT)
 
 
 def parse_with_item_offsets(
@@ -95,7 +95,7 @@ def parse_with_item_offsets(
     A DICOMDIR links its records by these offsets.
     """
     reader = _Reader(_FileSource(io.BytesIO(data)), start, limits, max_inline_length=_NO_LIMIT)
-    return reader.data_set(Layout.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
+    return reader.data_set(Encoding.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
 
 
 def _guess_blank_vr(tag: int, vr_bytes: bytes, length: int) -> str:
@@ -159,10 +159,12 @@ class _Reader:
         self._buffer_start = self._buffer_end = start
         self._current_tag = 0  # the latest top-level tag, for error messages
         self.stopped_at = 0, 0  # the tag and the length of the first element after `last_tag`
-        self.wants_item: Callable[[int, int], bool] | None = None
+        self.keep_item: Callable[[int, int], bool] | None = None
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
-    def data_set(self, encoding: Layout, wanted: frozenset[int] | None, last_tag: int) -> Elements:
+    def data_set(
+        self, encoding: Encoding, wanted: frozenset[int] | None, last_tag: int
+    ) -> Elements:
         """Read the top-level elements. The arguments are those of `read_data_set`."""
         elements: Elements = {}
         tag_filter = (
@@ -251,7 +253,7 @@ class _Reader:
         index = self._advance(size)
         return self._buffer[index : index + size]
 
-    def _read_header(self, encoding: Layout) -> tuple[int, str, int]:
+    def _read_header(self, encoding: Encoding) -> tuple[int, str, int]:
         """Read the next tag, VR and length. The VR is empty if none is encoded."""
         unpack_header, unpack_length = _HEADERS[encoding.order]
         index = self._advance(8)
@@ -270,7 +272,7 @@ class _Reader:
             (length,) = unpack_length(self._buffer, index)
         return group << 16 | number, vr, length
 
-    def _read_item_length(self, encoding: Layout, depth: int) -> int | None:
+    def _read_item_length(self, encoding: Encoding, depth: int) -> int | None:
         """Read an item header and return its length, or None at the end of the sequence."""
         if depth >= self._max_depth:
             raise MalformedDataSet(f"Sequences are nested deeper than {self._max_depth} levels")
@@ -279,11 +281,11 @@ class _Reader:
             raise MalformedDataSet(f"The sequence {format_tag(self._current_tag)} is malformed")
         return length if tag == ITEM else None
 
-    def _skip_items(self, encoding: Layout, depth: int) -> None:
+    def _skip_items(self, encoding: Encoding, depth: int) -> None:
         while (length := self._read_item_length(encoding, depth)) is not None:
             self._skip_item(length, encoding, depth)
 
-    def _skip_item(self, length: int, encoding: Layout, depth: int) -> None:
+    def _skip_item(self, length: int, encoding: Encoding, depth: int) -> None:
         if length != UNDEFINED_LENGTH:
             self._position += length
             return
@@ -304,7 +306,7 @@ class _Reader:
             raise _TooManyElements(f"The data set has more than {self._max_elements:,} elements")
 
     def _read_element(
-        self, tag: int, vr: str, length: int, encoding: Layout, depth: int
+        self, tag: int, vr: str, length: int, encoding: Encoding, depth: int
     ) -> Element:
         self._count_element()
         if length == UNDEFINED_LENGTH:
@@ -330,23 +332,23 @@ class _Reader:
         if self._position > end and end < self._buffer_start:
             raise MalformedDataSet(f"The sequence {format_tag(self._current_tag)} is malformed")
         self._position = end
-        return Element("UN", Span(end - length, length))
+        return Element("UN", FileSpan(end - length, length))
 
-    def _read_value(self, length: int) -> bytes | Span:
+    def _read_value(self, length: int) -> bytes | FileSpan:
         if length <= self._max_inline_length:
             return self._read_bytes(length)
         self._position += length
-        return Span(self._position - length, length)
+        return FileSpan(self._position - length, length)
 
-    def _read_fragments(self, encoding: Layout, depth: int) -> Fragments:
-        items: list[bytes | Span] = []
+    def _read_fragments(self, encoding: Encoding, depth: int) -> Fragments:
+        items: list[bytes | FileSpan] = []
         while (length := self._read_item_length(encoding, depth)) is not None:
             self._count_element()
-            items.append(Span(self._position, length))
+            items.append(FileSpan(self._position, length))
             self._position += length
         return Fragments(items)
 
-    def _read_items(self, encoding: Layout, end: int | None, depth: int) -> list[Elements]:
+    def _read_items(self, encoding: Encoding, end: int | None, depth: int) -> list[Elements]:
         """Read a sequence's items, up to the offset `end` or, if that is None, its delimiter."""
         items: list[Elements] = []
         while end is None or self._position < end:
@@ -355,7 +357,7 @@ class _Reader:
                 break
             if not depth:
                 self.item_offsets[self._current_tag].append(self._position - 8)
-                if self.wants_item and not self.wants_item(self._current_tag, len(items)):
+                if self.keep_item and not self.keep_item(self._current_tag, len(items)):
                     self._count_element()
                     self._skip_item(length, encoding, depth)
                     items.append({})
@@ -365,7 +367,7 @@ class _Reader:
         self._expect_position(end)
         return items
 
-    def _read_item(self, encoding: Layout, end: int | None, limit: int, depth: int) -> Elements:
+    def _read_item(self, encoding: Encoding, end: int | None, limit: int, depth: int) -> Elements:
         """Read one item, which ends at `end` or its delimiter and must not pass `limit`."""
         self._count_element()
         elements: Elements = {}

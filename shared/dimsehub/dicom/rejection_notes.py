@@ -8,7 +8,7 @@ from pydicom import DataElement, Dataset, config
 from pydicom.filebase import DicomFileLike
 from pydicom.filewriter import write_dataset
 
-from dimsehub.dicom.attributes import Attributes, first, items, text, vr_of_keyword
+from dimsehub.dicom.attributes import Attributes, first_item, items, text, vr_of_keyword
 from dimsehub.dicom.charsets import UTF8
 from dimsehub.dicom.uids import derived_uid
 
@@ -17,7 +17,7 @@ KEY_OBJECT_SELECTION = "1.2.840.10008.5.1.4.1.1.88.59"
 RejectionReason = Literal["quality", "patient-safety", "incorrect-worklist", "retention-expired"]
 
 # Document titles, from PS3.16 CID 7010.
-TITLES: dict[RejectionReason, tuple[str, str]] = {
+DOCUMENT_TITLES: dict[RejectionReason, tuple[str, str]] = {
     "quality": ("113001", "Rejected for Quality Reasons"),
     "patient-safety": ("113037", "Rejected for Patient Safety Reasons"),
     "incorrect-worklist": ("113038", "Incorrect Modality Worklist Entry"),
@@ -43,7 +43,7 @@ class RejectedInstance(NamedTuple):
     is_image: bool = False
 
 
-def make_note(
+def build_rejection_note(
     sop_instance_uid: str,
     reason: RejectionReason,
     study: Attributes,
@@ -53,7 +53,7 @@ def make_note(
     import highdicom  # it takes a second to load, and few hubs send notes
 
     evidence = [_evidence(study, instance) for instance in rejected]
-    code, meaning = TITLES[reason]
+    code, meaning = DOCUMENT_TITLES[reason]
     title = highdicom.sr.CodedConcept(code, "DCM", meaning)
     note = highdicom.ko.KeyObjectSelectionDocument(
         evidence=evidence,
@@ -83,16 +83,16 @@ def make_note(
     return buffer.getvalue()
 
 
-def reason_of(document: Attributes) -> RejectionReason | None:
+def rejection_reason_of(document: Attributes) -> RejectionReason | None:
     """Return the reason of a rejection note, or None for any other Key Object Selection."""
-    title = first(document, "ConceptNameCodeSequence")
+    title = first_item(document, "ConceptNameCodeSequence")
     if text(title, "CodingSchemeDesignator") != "DCM":
         return None
     value = text(title, "CodeValue")
-    return next((reason for reason, (code, _) in TITLES.items() if code == value), None)
+    return next((reason for reason, (code, _) in DOCUMENT_TITLES.items() if code == value), None)
 
 
-def instances_named_in(note: Attributes) -> list[str]:
+def rejected_instance_uids(note: Attributes) -> list[str]:
     """Return the SOP Instance UIDs that a rejection note references."""
     return [
         uid

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from dimsehub.dicom.attributes import Attributes, first, items, text
-from dimsehub.dicom.value_formats import day, person
+from dimsehub.dicom.attributes import Attributes, first_item, items, text
+from dimsehub.dicom.value_formats import format_date, format_person_name
 
 Code = tuple[str, str]  # Code Value and Coding Scheme Designator
 
 
 def code_in(attributes: Attributes, sequence: str) -> Code:
     """Return the code in the first item of a code sequence."""
-    code = first(attributes, sequence)
+    code = first_item(attributes, sequence)
     scheme = text(code, "CodingSchemeDesignator")
     # SNOMED's older identifiers are the same under each of these names (PS3.16 8.1).
     return text(code, "CodeValue"), "SRT" if scheme in ("SNM3", "99SDM") else scheme
@@ -34,13 +34,13 @@ def descendants(item: Attributes) -> Iterator[Attributes]:
 
 def measurement(item: Attributes) -> tuple[str, str]:
     """Return the number and the unit code of a NUM content item, as text."""
-    measured = first(item, "MeasuredValueSequence")
+    measured = first_item(item, "MeasuredValueSequence")
     return text(measured, "NumericValue"), code_in(measured, "MeasurementUnitsCodeSequence")[0]
 
 
 def meaning(item: Attributes, sequence: str = "ConceptNameCodeSequence") -> str:
     """Return the Code Meaning in a code sequence, or the Code Value if it has no meaning."""
-    return text(first(item, sequence), "CodeMeaning") or code_in(item, sequence)[0]
+    return text(first_item(item, sequence), "CodeMeaning") or code_in(item, sequence)[0]
 
 
 def value_as_text(item: Attributes) -> str:
@@ -51,20 +51,20 @@ def value_as_text(item: Attributes) -> str:
         case "NUM":
             number, unit = measurement(item)
             unit_name = meaning(
-                first(item, "MeasuredValueSequence"), "MeasurementUnitsCodeSequence"
+                first_item(item, "MeasuredValueSequence"), "MeasurementUnitsCodeSequence"
             )
             return number if unit == "1" else f"{number} {unit_name}".strip()
         case "PNAME":
-            return person(text(item, "PersonName"))
+            return format_person_name(text(item, "PersonName"))
         case "DATE":
-            return day(text(item, "Date"))
+            return format_date(text(item, "Date"))
         case "TIME":
             return _format_time(text(item, "Time"))
         case "DATETIME":
             date_time = text(item, "DateTime")
-            return f"{day(date_time[:8])} {_format_time(date_time[8:])}".strip()
+            return f"{format_date(date_time[:8])} {_format_time(date_time[8:])}".strip()
         case "IMAGE" | "COMPOSITE" | "WAVEFORM":
-            return text(first(item, "ReferencedSOPSequence"), "ReferencedSOPInstanceUID")
+            return text(first_item(item, "ReferencedSOPSequence"), "ReferencedSOPInstanceUID")
         case "SCOORD" | "SCOORD3D":
             return f"{text(item, 'GraphicType')} {text(item, 'GraphicData')}"
     if position := text(item, "ReferencedContentItemIdentifier"):

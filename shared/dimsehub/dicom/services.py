@@ -1,7 +1,7 @@
 """Map each SOP class to the name of its DICOM service, for access rights and metrics."""
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.commitment import COMMITMENT_PUSH_MODEL
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
 from dimsehub.dicom.query.models import MODELS
@@ -11,7 +11,7 @@ _SERVICES = {
     uids.VERIFICATION: "verification",
     WORKLIST_FIND: "worklist",
     MPPS: "mpps",
-    PUSH_MODEL: "commitment",
+    COMMITMENT_PUSH_MODEL: "commitment",
     **dict.fromkeys(PRINT_CLASSES, "print"),
     **{uid: "query" if uid == model.find else "retrieve" for uid, model in MODELS.items()},
 }

@@ -74,7 +74,7 @@ def explain_status(code: int, comment: str | None = None) -> str:
     return f"status {code:04X} ({meaning})" + (f": {comment}" if comment else "")
 
 
-def lacks_resources(status: int) -> bool:
+def is_out_of_resources(status: int) -> bool:
     """Return whether the peer was out of resources, so that the same request may succeed later."""
     return status == RESOURCE_LIMITATION or status >> 8 == OUT_OF_RESOURCES >> 8
 
@@ -83,7 +83,7 @@ def is_pending(status: int) -> bool:
     return status in (PENDING, PENDING_WITH_UNSUPPORTED_KEYS)
 
 
-class Refusal(DimsehubError):
+class DimseFailure(DimsehubError):
     """A provider raises this to respond with a failure status. The association stays open.
 
     The message becomes the Error Comment, which is limited to 64 characters.

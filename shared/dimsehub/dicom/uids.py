@@ -49,7 +49,7 @@ NON_PATIENT_CLASSES = frozenset(
 )
 
 
-def is_standard(value: str) -> bool:
+def is_standard_uid(value: str) -> bool:
     """Return whether the DICOM standard defines this UID."""
     return value.startswith(_DICOM_ROOT)
 
@@ -59,10 +59,10 @@ def is_storage_class(sop_class: str) -> bool:
     name = _registered_name(sop_class)
     if name:
         return "Storage" in name and not name.startswith(("Storage Commitment", "Media Storage"))
-    return sop_class.startswith(_STORAGE_ROOT) or not is_standard(sop_class)
+    return sop_class.startswith(_STORAGE_ROOT) or not is_standard_uid(sop_class)
 
 
-def is_usable(value: str) -> bool:
+def is_usable_uid(value: str) -> bool:
     """Return whether a value can serve as a UID.
 
     Devices do break the stricter rules of PS3.5 9.1.
@@ -80,7 +80,7 @@ def new_uid() -> str:
     return f"2.25.{uuid.uuid4().int}"
 
 
-def name_of(value: str) -> str:
+def uid_name(value: str) -> str:
     """Return the name of a UID, or the UID itself if it has no known name."""
     return _NEWER_THAN_PYDICOM.get(value) or _registered_name(value) or value
 

@@ -5,12 +5,12 @@ the requested procedure and the patient are all at the top level. They are neste
 messages and files.
 """
 
-from dimsehub.dicom.attributes import Attributes, first, items
+from dimsehub.dicom.attributes import Attributes, first_item, items
 from dimsehub.dicom.query.models import MatchOptions
 
 WORKLIST_FIND = "1.2.840.10008.5.1.4.31"
 
-STEPS = "ScheduledProcedureStepSequence"
+SCHEDULED_STEP_SEQUENCE = "ScheduledProcedureStepSequence"
 STATION = "ScheduledStationAETitle"
 START_DATE, START_TIME = "ScheduledProcedureStepStartDate", "ScheduledProcedureStepStartTime"
 STEP_ID, STEP_STATUS = "ScheduledProcedureStepID", "ScheduledProcedureStepStatus"
@@ -53,7 +53,7 @@ _REQUEST_KEYWORDS = """
 """
 
 
-def every_key() -> Attributes:
+def all_return_keys() -> Attributes:
     """Return a flat C-FIND identifier that requests every key that a device may need."""
     code: Attributes = {
         "CodeValue": "",
@@ -77,21 +77,23 @@ def every_key() -> Attributes:
     }
 
 
-def nested(flat: Attributes) -> Attributes:
+def to_worklist_item(flat: Attributes) -> Attributes:
     """Move the scheduled step's attributes into Scheduled Procedure Step Sequence.
 
     If that sequence already has an item, the two are merged and the item's values win.
     """
     item = {keyword: value for keyword, value in flat.items() if keyword not in STEP_KEYWORDS}
     if step := {keyword: value for keyword, value in flat.items() if keyword in STEP_KEYWORDS}:
-        item[STEPS] = [step | first(flat, STEPS)]
+        item[SCHEDULED_STEP_SEQUENCE] = [step | first_item(flat, SCHEDULED_STEP_SEQUENCE)]
     return item
 
 
-def flat_steps(item: Attributes) -> list[Attributes]:
+def flatten_scheduled_steps(item: Attributes) -> list[Attributes]:
     """Return one flat order for each scheduled step of a worklist item."""
-    request = {keyword: value for keyword, value in item.items() if keyword != STEPS}
-    return [request | step for step in items(item, STEPS) or [{}]]
+    request = {
+        keyword: value for keyword, value in item.items() if keyword != SCHEDULED_STEP_SEQUENCE
+    }
+    return [request | step for step in items(item, SCHEDULED_STEP_SEQUENCE) or [{}]]
 
 
 def grant_worklist_options(requested: bytes) -> bytes:

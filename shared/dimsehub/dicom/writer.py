@@ -15,10 +15,10 @@ from dimsehub.dicom.elements import (
     UNDEFINED_LENGTH,
     Element,
     Elements,
+    Encoding,
+    FileSpan,
     Fragments,
-    Layout,
     MalformedDataSet,
-    Span,
     tag_of,
 )
 
@@ -36,13 +36,13 @@ _WORD_TYPES = {
 
 def encode_data_set(elements: Elements, transfer_syntax: str) -> bytes:
     """Encode elements whose values are in memory and little endian."""
-    return b"".join(Writer(Layout.of(transfer_syntax)).data_set(elements))
+    return b"".join(Writer(Encoding.of(transfer_syntax)).data_set(elements))
 
 
 def encode_element(tag: int, element: Element, transfer_syntax: str) -> bytes:
     """Encode one little-endian element. Short text, the most common case, has a fast path."""
     vr, value = element
-    is_explicit, order = Layout.of(transfer_syntax)
+    is_explicit, order = Encoding.of(transfer_syntax)
     if vr not in _SHORT_TEXT or not isinstance(value, bytes) or len(value) > 0xFFFE:
         return encode_data_set({tag: element}, transfer_syntax)
     if len(value) % 2:
@@ -65,7 +65,7 @@ def swap_bytes(value: bytes, vr: str) -> bytes:
     return words.tobytes() + value[complete:]
 
 
-def read_value(value: bytes | Span, source: IO[bytes] | None) -> Iterator[bytes]:
+def read_value(value: bytes | FileSpan, source: IO[bytes] | None) -> Iterator[bytes]:
     """Yield a value in pieces, from memory or from `source`. No piece ends inside a word."""
     if isinstance(value, bytes):
         yield value
@@ -81,7 +81,7 @@ def read_value(value: bytes | Span, source: IO[bytes] | None) -> Iterator[bytes]
         yield piece
 
 
-def length_of(value: bytes | Span) -> int:
+def length_of(value: bytes | FileSpan) -> int:
     return len(value) if isinstance(value, bytes) else value.length
 
 
@@ -92,7 +92,7 @@ class Writer:
     """
 
     def __init__(
-        self, encoding: Layout, *, source: IO[bytes] | None = None, source_order: str = "<"
+        self, encoding: Encoding, *, source: IO[bytes] | None = None, source_order: str = "<"
     ) -> None:
         self._encoding = encoding
         self._source = source
@@ -108,7 +108,7 @@ class Writer:
             if tag & 0xFFFF:
                 yield from self._encode_element(tag, elements[tag], signed_pixels)
 
-    def fragments(self, tag: int, items: Iterable[bytes | Span]) -> Iterator[bytes]:
+    def fragments(self, tag: int, items: Iterable[bytes | FileSpan]) -> Iterator[bytes]:
         """Yield an element of encapsulated pixel data. The first item is the offset table."""
         yield self.header(tag, "OB", UNDEFINED_LENGTH)
         for item in items:
@@ -144,7 +144,7 @@ class Writer:
                 yield self.header(ITEM_END, "", 0)
             yield self.header(SEQUENCE_END, "", 0)
 
-    def _encode_value(self, tag: int, vr: str, value: bytes | Span) -> Iterator[bytes]:
+    def _encode_value(self, tag: int, vr: str, value: bytes | FileSpan) -> Iterator[bytes]:
         length = length_of(value)
         padding = (b" " if vr in _SPACE_PADDED else b"\0") * (length % 2)
         swap = self._swap

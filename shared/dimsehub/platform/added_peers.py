@@ -12,10 +12,10 @@ from pydantic import BaseModel, ValidationError
 from dimsehub.contracts.call import Handlers
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors, keep_blob
-from dimsehub.platform.service import Check
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, disk_errors, write_blob
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings.source import SettingsSource
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 
 _FOLDER = "peers"
 _POLL_INTERVAL = 1.0
@@ -28,7 +28,7 @@ class AddedPeer(BaseModel):
     forward: bool = False
 
 
-class Added(BaseModel):
+class AddedPeerList(BaseModel):
     """One version of the list of added peers, by AE title."""
 
     version: int = 0
@@ -38,12 +38,12 @@ class Added(BaseModel):
         return {ae_title: (each.settings, each.forward) for ae_title, each in self.peers.items()}
 
 
-def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
+def read_added_peers(blobs: BlobStore, after: int = 0) -> AddedPeerList | None:
     """Return the current list, or None if no version is newer than `after`. This blocks."""
     while key := max(blobs.keys(_FOLDER, _key(after)), default=""):
         try:
             with disk_errors(), blobs.open(key) as file:
-                return Added.model_validate_json(file.read())
+                return AddedPeerList.model_validate_json(file.read())
         except BlobMissing:  # a newer version has just replaced it
             continue
         except ValidationError:
@@ -51,16 +51,16 @@ def read_added(blobs: BlobStore, after: int = 0) -> Added | None:
     return None
 
 
-def write_added(blobs: BlobStore, added: Added) -> None:
+def write_added_peers(blobs: BlobStore, added: AddedPeerList) -> None:
     """Write a new version of the list. This blocks, and the caller must lock out other writers."""
     content = added.model_dump_json(indent=1).encode()
-    keep_blob(blobs, _key(added.version), content, may_use_reserve=True)
+    write_blob(blobs, _key(added.version), content, may_use_reserve=True)
     # The previous version stays, because a running backup may have listed only that one.
     for old_key in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
         blobs.delete(old_key)
 
 
-class AddedPeers:
+class AddedPeerLoader:
     """Loads the added peers into the settings, and reloads them when they change.
 
     Every process starts this before its services. Otherwise the first instances could miss a peer's
@@ -70,8 +70,8 @@ class AddedPeers:
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
         self._source = source
         self._ports = ports
-        self._background = Background()
-        self.checks: dict[str, Check] = {}
+        self._background = BackgroundTasks()
+        self.checks: dict[str, ReadinessCheck] = {}
         self.handlers: Handlers = {}
 
     async def start(self) -> None:
@@ -88,7 +88,7 @@ class AddedPeers:
 
     async def _refresh(self) -> None:
         loaded_version = self._source.added_version
-        if added := await asyncio.to_thread(read_added, self._ports.blobs(), loaded_version):
+        if added := await asyncio.to_thread(read_added_peers, self._ports.blobs(), loaded_version):
             self._source.add_peers(added.version, added.pairs())
 
 

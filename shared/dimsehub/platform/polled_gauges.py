@@ -11,11 +11,11 @@ from prometheus_client.registry import Collector
 
 from dimsehub.errors import Unavailable
 
-EVERY = 5.0
+POLL_INTERVAL = 5.0
 _MAX_AGE = 30.0
 
 
-class Reading(Collector):
+class PolledGauge(Collector):
     """A gauge whose values disappear unless they are set again within 30 seconds.
 
     During an outage the metric is then absent, instead of showing an old value that looks healthy.
@@ -40,9 +40,9 @@ class Reading(Collector):
         yield family
 
 
-async def keep_reading(read: Callable[[], Awaitable[None]]) -> None:
+async def poll_forever(read: Callable[[], Awaitable[None]]) -> None:
     """Call `read` at every poll interval, until the task is cancelled."""
     while True:
         with suppress(Unavailable):  # the tasks that do the real work log the outage
             await read()
-        await asyncio.sleep(EVERY)
+        await asyncio.sleep(POLL_INTERVAL)

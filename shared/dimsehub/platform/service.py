@@ -5,7 +5,7 @@ from typing import Protocol
 
 from dimsehub.contracts.call import Handlers
 
-Check = Callable[[], Awaitable[None]]  # raises if what it checks does not work
+ReadinessCheck = Callable[[], Awaitable[None]]  # raises if what it checks does not work
 
 
 class Degraded(str):
@@ -20,7 +20,7 @@ class Service(Protocol):
     """A part of the hub that a process starts and stops, and whose calls it serves."""
 
     handlers: Handlers
-    checks: dict[str, Check]  # all must pass for the service to be ready
+    checks: dict[str, ReadinessCheck]  # all must pass for the service to be ready
 
     async def start(self) -> None:
         """Start the service. The host calls this again for as long as it raises `Unavailable`."""

@@ -16,7 +16,7 @@ class Syslog(Section):
     format: Literal["rfc5424", "rfc3164"] = "rfc5424"
 
     @property
-    def port_in_use(self) -> int:
+    def effective_port(self) -> int:
         """The configured port, or else the standard port of the transport."""
         return self.port or (6514 if self.transport == "tls" else 514)
 

@@ -44,7 +44,7 @@ def _check_attribute(name: str) -> str:
 AttributeNames = Annotated[list[Annotated[str, AfterValidator(_check_attribute)]], LIST]
 
 
-class Confidentiality(Section):
+class DeidentificationProfile(Section):
     """A level of de-identification (PS3.15 Annex E), with the site's changes to it."""
 
     level: Level = "basic"
@@ -76,7 +76,7 @@ class Confidentiality(Section):
 
 # A level alone, as in `deidentify = "basic"`, is short for a table with that level.
 Deidentify = Annotated[
-    Confidentiality,
+    DeidentificationProfile,
     BeforeValidator(lambda value: {"level": value.lower()} if isinstance(value, str) else value),
 ]
 

@@ -29,7 +29,7 @@ GLANDULAR_QUANTITIES: dict[Quantity, tuple[str, str]] = {
 SHOWN_QUANTITIES = MAIN_QUANTITIES | GLANDULAR_QUANTITIES
 
 
-class Alert(Section):
+class DoseAlert(Section):
     """A threshold for one dose quantity. An exam that exceeds it is flagged."""
 
     quantity: Quantity
@@ -41,9 +41,9 @@ class Alert(Section):
 class DoseSettings(Section):
     """The [dose] section."""
 
-    alerts: list[Alert] = [
-        Alert(quantity="dose_rp_mgy", above=5000),
-        Alert(quantity="dap_gy_cm2", above=500),
-        Alert(quantity="fluoro_time_s", above=3600),
-        Alert(quantity="ctdi_vol_mgy", above=1000),
+    alerts: list[DoseAlert] = [
+        DoseAlert(quantity="dose_rp_mgy", above=5000),
+        DoseAlert(quantity="dap_gy_cm2", above=500),
+        DoseAlert(quantity="fluoro_time_s", above=3600),
+        DoseAlert(quantity="ctdi_vol_mgy", above=1000),
     ]

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ByteSize, Field, TypeAdapter, model_validator
 
-from dimsehub.dicom.media_profiles import profile_named
+from dimsehub.dicom.media_profiles import find_media_profile
 from dimsehub.settings.deidentification import Deidentify
 from dimsehub.settings.types import KeepDays, Seconds, Section
 
@@ -30,7 +30,7 @@ def _check_capacity(size: int) -> int:
 
 
 Size = Annotated[ByteSize, BeforeValidator(_normalise_size)]
-ProfileName = Annotated[str, AfterValidator(lambda name: profile_named(name).name)]
+ProfileName = Annotated[str, AfterValidator(lambda name: find_media_profile(name).name)]
 
 
 def parse_size(text: str) -> int:
@@ -38,7 +38,7 @@ def parse_size(text: str) -> int:
     return int(TypeAdapter(ByteSize).validate_python(_normalise_size(text)))
 
 
-class Recipe(Section):
+class MediaOptions(Section):
     """The options that decide what goes on a medium, for a burner or for a single export."""
 
     profile: ProfileName | None = None
@@ -62,7 +62,7 @@ class Recipe(Section):
     """How to de-identify the instances. Null exports them with the patient's identity."""
 
 
-class Burner(Recipe):
+class Burner(MediaOptions):
     """An AE title that writes the instances it receives to a drive or into a folder."""
 
     drive: Path | None = None
@@ -77,14 +77,16 @@ class Burner(Recipe):
             raise ValueError('a burner needs either a `drive`, such as "/dev/sr0", or a `folder`')
         if self.drive and self.form != "iso":
             raise ValueError("`form` applies only to a burner with a `folder`")
-        if self.append and (self.folder or (self.profile and profile_named(self.profile).udf)):
+        if self.append and (self.folder or (self.profile and find_media_profile(self.profile).udf)):
             raise ValueError("`append` needs a `drive` and a CD profile")
         return self
 
     def recipe(self) -> dict[str, object]:
         """Return the media options that this burner sets. A drive writes CDs by default."""
         defaults = {"profile": "STD-GEN-CD"} if self.drive else {}
-        return defaults | self.model_dump(include=set(Recipe.model_fields), exclude_unset=True)
+        return defaults | self.model_dump(
+            include=set(MediaOptions.model_fields), exclude_unset=True
+        )
 
 
 class MediaSettings(Section):

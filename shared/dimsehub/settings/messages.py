@@ -12,11 +12,11 @@ from dimsehub.util.suggestions import similar_name
 KeyPath = tuple[str, ...]  # such as ("dicom", "port")
 
 # The user names the entries of these sections, as in [peers.PACS].
-BY_TITLE = ("peers", "printers", "burners", "webhooks")
+NAMED_SECTIONS = ("peers", "printers", "burners", "webhooks")
 _ANY_NAME = "*"
 
 
-def explain(
+def explain_validation_error(
     error: ValidationError,
     file: str,
     variables: Mapping[KeyPath, str],
@@ -83,7 +83,7 @@ def _section_model(annotation: Any) -> type[BaseModel] | None:
 
 def _similar_key(path: KeyPath, model: type[BaseModel]) -> str | None:
     """Return a valid key with a similar name, preferably in the same section."""
-    entry_name = path[1] if len(path) > 2 and path[0] in BY_TITLE else "NAME"
+    entry_name = path[1] if len(path) > 2 and path[0] in NAMED_SECTIONS else "NAME"
     # A number is the position in a list, which `all_keys` leaves out.
     section = tuple(part for part in path[:-1] if part == entry_name or not part.isdecimal())
     keys = [

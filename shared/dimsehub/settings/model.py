@@ -79,7 +79,7 @@ class DicomSettings(Section):
         return {"port": self.port, "tls_port": self.tls_port}
 
     @property
-    def takes_unknown_callers(self) -> bool:
+    def accepts_unknown_callers(self) -> bool:
         """Whether a caller that is not under [peers] is accepted. By default, only on loopback."""
         if self.allow_unknown_callers is not None:
             return self.allow_unknown_callers
@@ -322,7 +322,7 @@ class Settings(Section):
                 )
         return self
 
-    def title_of(self, calling_ae: str) -> str:
+    def peer_ae_title(self, calling_ae: str) -> str:
         """Return the AE title under which this caller is configured, which `calls_as` can change.
 
         For an unknown caller, that is the calling AE title itself.
@@ -334,7 +334,7 @@ class Settings(Section):
 
     def caller(self, calling_ae: str) -> Peer:
         """Return the settings of the peer that calls with this AE title, or the defaults."""
-        return self.peers.get(self.title_of(calling_ae), _DEFAULT_PEER)
+        return self.peers.get(self.peer_ae_title(calling_ae), _DEFAULT_PEER)
 
     def check_may_get_identified_data(self, ae_title: str, what: str) -> None:
         """Guard what cannot be de-identified, such as an MPPS message or a film."""
@@ -344,13 +344,13 @@ class Settings(Section):
                 "this job, or give this service a peer of its own without `deidentify`."
             )
 
-    def printer_title(self, called_ae: str) -> str:
+    def printer_ae_title(self, called_ae: str) -> str:
         """Return the called AE title if it is a configured printer, and otherwise the hub's."""
         return called_ae if called_ae in self.printers else self.dicom.ae_title
 
     def printer(self, called_ae: str) -> Printer:
         """Return the settings of the virtual printer with this AE title, or the defaults."""
-        return self.printers.get(self.printer_title(called_ae), _DEFAULT_PRINTER)
+        return self.printers.get(self.printer_ae_title(called_ae), _DEFAULT_PRINTER)
 
 
 _DEFAULT_PEER = Peer()

@@ -14,10 +14,10 @@ from pydicom.valuerep import STR_VR, validate_value
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.charsets import character_set
-from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.deidentification import Deidentify
-from dimsehub.settings.tls import Security, Thumbprints, TlsSettings
+from dimsehub.settings.tls import PeerTls, Thumbprints, TlsSettings
 from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
 from dimsehub.util.suggestions import did_you_mean
 
@@ -76,7 +76,7 @@ def _check_matching_keys(keys: dict[str, str]) -> dict[str, str]:
         raise ValueError(f"{sequences[0]} is a sequence, which cannot be tested here")
     try:
         Matcher({**keys}, MatchOptions(empty_values=True))
-    except BadKey as error:
+    except InvalidKey as error:
         raise ValueError(str(error)) from None
     return keys
 
@@ -308,11 +308,11 @@ class Peer(Section):
             )
         return self
 
-    def security(self, tls: TlsSettings) -> Security:
+    def security(self, tls: TlsSettings) -> PeerTls:
         """Return the TLS settings for connections with this peer."""
-        return Security(tls, self.trust or tls.trust, self.thumbprints, self.certificate_name)
+        return PeerTls(tls, self.trust or tls.trust, self.thumbprints, self.certificate_name)
 
-    def may(self, service: Service) -> bool:
+    def may_use(self, service: Service) -> bool:
         """Return whether the peer is allowed to use this service of the hub."""
         return self.services is None or service in self.services
 
@@ -365,7 +365,7 @@ class Route(Section):
             raise ValueError('`quiet` needs `wait_for = "series"` or `wait_for = "study"`')
         return self
 
-    def takes(self, callers: Collection[str], called_ae: str, sop_class: str) -> bool:
+    def applies_to(self, callers: Collection[str], called_ae: str, sop_class: str) -> bool:
         """Return whether the AE titles and the SOP class match. Use `matcher` to test `when`."""
         return (
             (not self.calling or any(caller in self.calling for caller in callers))

@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
 from dimsehub.dicom.printing.film import Film
-from dimsehub.dicom.printing.values import DARKEST, EVERY_VALUE
+from dimsehub.dicom.printing.values import ALL_VALUES, MAX_DENSITY
 from dimsehub.settings.peers import Text
 from dimsehub.settings.types import AeTitle, KeepDays, Section
 
@@ -30,7 +30,7 @@ _KEYWORDS = {
 
 def _defined_term(name: str, value: str) -> str:
     keyword, examples = _KEYWORDS[name]
-    if not (term := EVERY_VALUE[keyword](value)):
+    if not (term := ALL_VALUES[keyword](value)):
         raise ValueError(f"{value!r} is not known. Write it as {examples}")
     return term
 
@@ -61,7 +61,7 @@ class Printer(Section):
     empty: Annotated[Text, AfterValidator(partial(_defined_term, "empty"))] = "BLACK"
     trim: bool = False
     min_density: int = Field(default=20, ge=0)
-    max_density: int = Field(default=300, ge=50, le=DARKEST)
+    max_density: int = Field(default=300, ge=50, le=MAX_DENSITY)
     illumination: int = Field(default=2000, ge=50, le=0xFFFF)
     ambient_light: int = Field(default=10, ge=0, le=1000)
     dpi: int = Field(default=300, ge=50, le=700)

@@ -13,14 +13,14 @@ import structlog
 from pydantic import ValidationError
 
 from dimsehub.errors import UsageError, describe
-from dimsehub.settings.messages import BY_TITLE, KeyPath, explain
+from dimsehub.settings.messages import NAMED_SECTIONS, KeyPath, explain_validation_error
 from dimsehub.settings.model import Settings
 from dimsehub.util.text_files import decode_text
 
 log = structlog.get_logger()
 
 _PREFIX = "DIMSEHUB_"
-_RELOADABLE = {"routes", "worklist", "mpps", "dose", *BY_TITLE}
+_RELOADABLE = {"routes", "worklist", "mpps", "dose", *NAMED_SECTIONS}
 
 # By AE title: the peer's settings, and whether every instance is forwarded to it.
 AddedPeers = Mapping[str, tuple[dict[str, Any], bool]]
@@ -49,7 +49,7 @@ class SettingsSource:
         self.added_version = 0
         self.unused: dict[str, str] = {}  # why each conflicting added peer is left out
 
-    def supply_secret(self, secret: str) -> None:
+    def set_deidentification_secret(self, secret: str) -> None:
         """Set `deidentification.secret`, for a site that has not configured one."""
         self._environ = {**self._environ, f"{_PREFIX}DEIDENTIFICATION__SECRET": secret}
         self.current = self.written = self._parse(self._content)
@@ -74,7 +74,7 @@ class SettingsSource:
             values = dict(written) | {"peers": peers, "routes": routes}
             return Settings.model_validate(values, context=self._folder)
         except ValidationError as error:
-            raise UsageError(explain(error, "The peer", {})) from None
+            raise UsageError(explain_validation_error(error, "The peer", {})) from None
 
     def _combine(self) -> None:
         """Set `current`. An added peer that conflicts with the file is left out; the rest stay."""
@@ -139,7 +139,7 @@ class SettingsSource:
         try:
             return Settings.model_validate(values, context=self._folder)
         except ValidationError as error:
-            raise UsageError(explain(error, str(self.path), variables)) from None
+            raise UsageError(explain_validation_error(error, str(self.path), variables)) from None
 
     def _apply_variables(self, values: dict[str, Any]) -> dict[KeyPath, str]:
         """Override `values` with the environment, and return the variable that set each key."""
@@ -152,7 +152,7 @@ class SettingsSource:
             # Others, such as DIMSEHUB_DATA, are for the command line or come from Kubernetes.
             if len(keys) == 1 and keys[0] not in _RELOADABLE:
                 continue
-            if len(keys) > 1 and keys[0] in BY_TITLE:
+            if len(keys) > 1 and keys[0] in NAMED_SECTIONS:
                 keys[1] = parts[1]  # an AE title keeps its letter case
             section = values
             for key in keys[:-1]:

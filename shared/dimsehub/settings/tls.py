@@ -43,7 +43,7 @@ class TlsSettings(Section):
 
 
 @dataclass(frozen=True)
-class Security:
+class PeerTls:
     """The TLS settings for connections with one peer."""
 
     tls: TlsSettings

@@ -55,7 +55,7 @@ def _normalise_network(value: str) -> str:
         ) from None
 
 
-def is_within(host: str, networks: Collection[str]) -> bool:
+def is_in_networks(host: str, networks: Collection[str]) -> bool:
     """Return whether the address is in one of the networks. An empty list allows any address."""
     if not networks:
         return True

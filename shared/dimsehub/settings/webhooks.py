@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, SecretStr
 
 from dimsehub.settings.types import LIST, Seconds, Section
 
-Occasion = Literal["study-complete", "commitment-failed"]
+WebhookEvent = Literal["study-complete", "commitment-failed"]
 
 _BASE64_PREFIX = "whsec_"
 
@@ -23,7 +23,7 @@ def _check_url(url: SecretStr) -> SecretStr:
     raise ValueError("write it as https://host/path")
 
 
-def key_of(secret: SecretStr) -> bytes:
+def signing_key(secret: SecretStr) -> bytes:
     """Return the key that signs notifications. A secret that starts with `whsec_` is Base64."""
     text = secret.get_secret_value()
     try:
@@ -35,7 +35,7 @@ def key_of(secret: SecretStr) -> bytes:
 
 
 def _check_secret(secret: SecretStr) -> SecretStr:
-    if len(key_of(secret)) < 16:
+    if len(signing_key(secret)) < 16:
         raise ValueError("a secret must have at least 16 bytes")
     return secret
 
@@ -45,5 +45,5 @@ class Webhook(Section):
 
     url: Annotated[SecretStr, AfterValidator(_check_url)]  # it may hold a token
     secret: Annotated[SecretStr, AfterValidator(_check_secret)]
-    events: Annotated[list[Occasion], LIST, Field(min_length=1)] = list(get_args(Occasion))
+    events: Annotated[list[WebhookEvent], LIST, Field(min_length=1)] = list(get_args(WebhookEvent))
     quiet: Seconds = 60

@@ -15,8 +15,8 @@ from dimsehub.settings.types import (
     Networks,
     Seconds,
     Section,
+    is_in_networks,
     is_loopback,
-    is_within,
 )
 
 Patterns = Annotated[list[Text], LIST]
@@ -102,7 +102,7 @@ class Hl7Settings(Section):
         return self
 
     def allows(self, host: str) -> bool:
-        return is_within(host, self.allow_from)
+        return is_in_networks(host, self.allow_from)
 
     def sender(self, application: str, facility: str) -> Hl7Sender:
         """Return the first matching sender, with the defaults of [hl7] for what it does not set."""

@@ -15,7 +15,7 @@ _WRITE_BACK_SIZE = 8 << 20
 
 
 @contextmanager
-def whole_file(path: Path, *, mode: int = 0o666, flush_name: bool = True) -> Iterator[IO[bytes]]:
+def atomic_write(path: Path, *, mode: int = 0o666, flush_name: bool = True) -> Iterator[IO[bytes]]:
     """Open a temporary file that replaces `path` when the block ends without an error.
 
     Pass `flush_name=False` if the caller flushes the folder itself, once for many files.
@@ -52,7 +52,7 @@ def write_behind(file: IO[bytes], pieces: Iterable[bytes]) -> Iterator[int]:
             yield handed_to_disk
 
 
-def check_room(folder: Path, sizes: Iterable[int]) -> None:
+def check_free_space(folder: Path, sizes: Iterable[int]) -> None:
     """Raise `OutOfSpace` unless files of these sizes fit on the folder's disk."""
     disk = os.statvfs(folder)
     blocks = sum(math.ceil(each / disk.f_frsize) for each in sizes)

@@ -23,7 +23,7 @@ def back_off(first: float = 0.25, longest: float = 10) -> Iterator[float]:
         pause = min(pause * 2, longest)
 
 
-async def within(seconds: float | None, work: Awaitable[T]) -> T:
+async def with_timeout(seconds: float | None, work: Awaitable[T]) -> T:
     """Await `work`, and raise `TimeoutError` if it takes longer than `seconds`.
 
     Use this instead of `asyncio.wait_for`. In Python 3.11 that can swallow a cancellation which
@@ -33,7 +33,7 @@ async def within(seconds: float | None, work: Awaitable[T]) -> T:
         return await work
 
 
-async def through_outages(name: str, work: Callable[[], Awaitable[T]]) -> T:
+async def retry_during_outages(name: str, work: Callable[[], Awaitable[T]]) -> T:
     """Run `work` again for as long as it raises `Unavailable`. `name` is for the log."""
     pauses = back_off()
     while True:
@@ -44,7 +44,7 @@ async def through_outages(name: str, work: Callable[[], Awaitable[T]]) -> T:
             await asyncio.sleep(next(pauses))
 
 
-class Background:
+class BackgroundTasks:
     """A group of endless tasks. A task that fails is logged and started again."""
 
     def __init__(self) -> None:

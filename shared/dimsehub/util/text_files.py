@@ -43,7 +43,7 @@ def hl7_codec(name: str) -> str | None:
     return _HL7_CODECS.get(name) or text_codec(name.replace("8859/", "ISO-8859-"))
 
 
-def marked_encoding(content: bytes) -> str | None:
+def encoding_from_bom(content: bytes) -> str | None:
     """Return the encoding that a byte order mark declares, or None.
 
     UTF-16 without a mark is recognised by the zero byte in its first character.
@@ -62,7 +62,7 @@ def decode_text(content: bytes, name: str) -> str:
     The file is UTF-8 unless a byte order mark says otherwise. `name` is for the error message.
     """
     try:
-        text = content.decode(marked_encoding(content) or "utf_8")
+        text = content.decode(encoding_from_bom(content) or "utf_8")
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise UsageError(

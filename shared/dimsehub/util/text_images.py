@@ -17,7 +17,7 @@ _ROBOTO = Path(str(files("font_roboto") / "files" / "Roboto-Regular.ttf"))  # La
 _NO_GLYPH = "\uffff"
 
 
-class Lettering:
+class TextRenderer:
     """Draws lines of text in the given font, or in Roboto if there is none."""
 
     def __init__(self, font: Path | None) -> None:
@@ -52,7 +52,7 @@ class Lettering:
         return "".join(each if _has_glyph(self._path, each) else anyascii(each) for each in text)
 
 
-def inked(ink: NDArray[Any], paper: int, colour: int) -> NDArray[Any]:
+def ink_to_pixels(ink: NDArray[Any], paper: int, colour: int) -> NDArray[Any]:
     """Map ink values to pixel values, so that 0 becomes `paper` and 255 becomes `colour`."""
     return np.take(np.rint(np.linspace(paper, colour, 256)).astype("u2"), ink)
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 _Job = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 
-class Threads:
+class WorkerThreads:
     """A pool that starts another thread whenever all are busy, up to `max_threads`.
 
     Submitted work always runs, even if its caller is cancelled.

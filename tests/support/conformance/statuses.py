@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 import dimsehub_gateway
 from dimsehub.dicom import commitment, status
 from dimsehub.dicom.net import associate_pdus
-from dimsehub.dicom.net.errors import Rejection
+from dimsehub.dicom.net.errors import RejectReason
 from dimsehub.dicom.printing import classes
 
 _NAMES = {name for home in (status, classes, commitment) for name in vars(home) if name.isupper()}
@@ -24,8 +24,8 @@ _SOURCES = {
     "commitment": [
         "dimsehub_gateway.commitment",
         "dimsehub_gateway.durable_messages",
-        commitment.Ask,
-        commitment.Report,
+        commitment.CommitmentRequest,
+        commitment.CommitmentReport,
         commitment._read_transaction,
         commitment._read_reference,
     ],
@@ -65,8 +65,8 @@ def failure_reasons():
 
 
 def rejections():
-    sources = [*_GATEWAY, associate_pdus.decode_request]
-    sent = {each.value for each in _named(sources, Rejection.__members__)}
+    sources = [*_GATEWAY, associate_pdus.decode_associate_rq]
+    sent = {each.value for each in _named(sources, RejectReason.__members__)}
     return [[", ".join(map(str, each))] for each in sorted(sent)]
 
 

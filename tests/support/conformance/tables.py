@@ -11,16 +11,16 @@ from pydicom.tag import Tag
 
 from dimsehub.dicom import charsets, uids
 from dimsehub.dicom.codecs import lossy, streams, transcode
-from dimsehub.dicom.commitment import PUSH_MODEL
+from dimsehub.dicom.commitment import COMMITMENT_PUSH_MODEL
 from dimsehub.dicom.deidentification import deidentifier
-from dimsehub.dicom.media_profiles import PROFILES
+from dimsehub.dicom.media_profiles import MEDIA_PROFILES
 from dimsehub.dicom.net import associate_pdus, negotiation
-from dimsehub.dicom.net.negotiation import Offer, Proposal
+from dimsehub.dicom.net.negotiation import AssociateRequest, ProposedContext
 from dimsehub.dicom.printing import values
 from dimsehub.dicom.printing.classes import COLOUR_BOX, FILM_BOX, FILM_SESSION, GREY_BOX, PRINTER
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT, Level
-from dimsehub.dicom.worklist import STEP_KEYWORDS, WORKLIST_FIND, every_key
-from dimsehub.platform.tls.session import context
+from dimsehub.dicom.worklist import STEP_KEYWORDS, WORKLIST_FIND, all_return_keys
+from dimsehub.platform.tls.session import openssl_context
 from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
@@ -48,7 +48,7 @@ def _by_number(found):
 
 def _name(uid):
     is_retired = UID_dictionary.get(uid, [""] * 4)[3]
-    return uids.name_of(uid).removesuffix(" SOP Class") + " (retired)" * bool(is_retired)
+    return uids.uid_name(uid).removesuffix(" SOP Class") + " (retired)" * bool(is_retired)
 
 
 def _yes(is_so):
@@ -56,8 +56,8 @@ def _yes(is_so):
 
 
 def _choice(sop_class, extended=b""):
-    offer = Offer(sop_class, uids.UNCOMPRESSED)
-    proposal = Proposal("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
+    offer = ProposedContext(sop_class, uids.UNCOMPRESSED)
+    proposal = AssociateRequest("DEVICE", "HUB", {1: offer}, 0, extended={sop_class: extended})
     return admission.decide_context(proposal, Peer(), set(), offer)
 
 
@@ -73,7 +73,7 @@ def _served(*, storage):
 @table
 def services():
     models = [model_for({LEVEL: level}) for level in Level]
-    used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
+    used = {uids.VERIFICATION, COMMITMENT_PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
     used |= {
         offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forward_job._OFFERS)
@@ -91,13 +91,13 @@ def storage_classes():
 
 
 def _converted():
-    return {*transcode.TARGETS, *streams.CODEC_OF, *lossy.LOSSY_TARGETS}
+    return {*transcode.WRITABLE_SYNTAXES, *streams.CODEC_OF, *lossy.LOSSY_JPEG_SYNTAXES}
 
 
 @table
 def converted_syntaxes():
-    written = {uid: str(rank) for rank, uid in enumerate(transcode.TARGETS, 1)}
-    written |= dict.fromkeys(lossy.LOSSY_TARGETS, "Only if configured")
+    written = {uid: str(rank) for rank, uid in enumerate(transcode.WRITABLE_SYNTAXES, 1)}
+    written |= dict.fromkeys(lossy.LOSSY_JPEG_SYNTAXES, "Only if configured")
     for uid in _by_number(_converted() & uids.TRANSFER_SYNTAXES):
         yield [_name(uid), uid, written.get(uid, "No")]
 
@@ -109,7 +109,7 @@ def other_syntaxes():
 
 @table
 def media_profiles():
-    for name, profile in PROFILES.items():
+    for name, profile in MEDIA_PROFILES.items():
         if not profile.has_private_classes:
             capacity = f"{profile.capacity // 10**6:,} MB" if profile.capacity else "No limit"
             compressed = ", ".join(UID_dictionary[uid][4] for uid in profile.compressed_syntaxes)
@@ -140,7 +140,7 @@ def response_character_sets():
 
 @table
 def worklist_keys():
-    asked = every_key().keys()
+    asked = all_return_keys().keys()
     yield ["In the Scheduled Procedure Step Sequence", ", ".join(sorted(asked & STEP_KEYWORDS))]
     yield ["At the top level", ", ".join(sorted(asked - STEP_KEYWORDS))]
 
@@ -183,7 +183,7 @@ def print_attributes():
         "Image box": values.IMAGE_VALUES,
     }
     usual = Printer().values() | FilmSession(Printer(), Peer()).values
-    for keyword in values.EVERY_VALUE:
+    for keyword in values.ALL_VALUES:
         where = ", ".join(name for name, known in boxes.items() if keyword in known)
         yield [keyword, str(Tag(keyword)), where, usual.get(keyword, "")]
 
@@ -221,7 +221,7 @@ def security_profiles():
 
 @table
 def cipher_suites():
-    suites = SSL.Connection(context(TlsSettings(), is_server=False)()).get_cipher_list()
+    suites = SSL.Connection(openssl_context(TlsSettings(), is_server=False)()).get_cipher_list()
     for version, is_named_so in (("1.3", True), ("1.2", False)):
         yield [version, ", ".join(s for s in suites if s.startswith("TLS_") == is_named_so)]
 

@@ -15,8 +15,8 @@ from types import SimpleNamespace
 import pydicom
 import sqlalchemy as sa
 
-from dimsehub.archive.intake import Arrivals, Intake
-from dimsehub.contracts.calls.catalogue import every_call
+from dimsehub.archive.intake import ArrivalClock, Intake
+from dimsehub.contracts.calls.catalogue import all_calls
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.events import CommitmentSettled, InstancesSent, PatientChanged
 from dimsehub.platform.adapters.local_calls import LocalCalls
@@ -29,7 +29,7 @@ from tests.support.instances import decoded, encoded
 from tests.support.peers import CT, EXPLICIT, Destination
 
 NOTE = pydicom.uid.KeyObjectSelectionDocumentStorage
-CALLS = {call.route: call for call in every_call()}
+CALLS = {call.route: call for call in all_calls()}
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class StorageRig:
     def call(self, route, **request):
         async def responses():
             call = CALLS[route if "/" in route else f"storage/{route}"]
-            return [each async for each in self._calls.ask(call, call.question(**request))]
+            return [each async for each in self._calls.request(call, call.request_type(**request))]
 
         return self._run(responses())
 
@@ -191,7 +191,7 @@ class StorageRig:
             await asyncio.sleep(0.002)
 
     async def _start(self):
-        self._stack, self._calls, self._arrivals = AsyncExitStack(), LocalCalls(), Arrivals()
+        self._stack, self._calls, self._arrivals = AsyncExitStack(), LocalCalls(), ArrivalClock()
         ports = embedded_ports(self._source.current, self.folder, self._calls)
         self._ports = await self._stack.enter_async_context(ports)
         self._storage = Storage(self._source, self._ports)

@@ -14,7 +14,7 @@ from dimsehub.errors import DimsehubError, UsageError
 from dimsehub_cli.data_directory import DataDirectory
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.call import A, Call, Q
+    from dimsehub.contracts.call import Call, RequestT, ResponseT
     from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 
 
@@ -36,25 +36,27 @@ class HubApi:
             )
         return closing(BlockingHttpCalls(hub.url, hub.token, hub.tls_context()))
 
-    def request(self, call: Call[Any, A], /, **fields: object) -> list[A]:
+    def request(self, call: Call[Any, ResponseT], /, **fields: object) -> list[ResponseT]:
         """Send a request with these fields, and return all its responses."""
         return self.request_each([call], **fields)
 
-    def request_each(self, calls: Sequence[Call[Any, A]], /, **fields: object) -> list[A]:
+    def request_each(
+        self, calls: Sequence[Call[Any, ResponseT]], /, **fields: object
+    ) -> list[ResponseT]:
         """Send the same request to several services, and return all their responses.
 
         A service that is not running is skipped, unless none of them is running.
         """
-        from dimsehub.contracts.call import NotOffered
+        from dimsehub.contracts.call import ServiceNotRunning
 
         request = build_request(calls[0], fields)
-        responses: list[A] = []
+        responses: list[ResponseT] = []
         not_running = []
         with self.connect() as connection:
             for call in calls:
                 try:
-                    responses += connection.ask(call, request)
-                except NotOffered as error:
+                    responses += connection.request(call, request)
+                except ServiceNotRunning as error:
                     not_running.append(error)
         if len(not_running) == len(calls):
             raise not_running[0]
@@ -62,19 +64,19 @@ class HubApi:
 
     def sign_in_link(self) -> str:
         """Return a new link that signs in to the web console."""
-        from dimsehub.contracts.calls.console import LINK
+        from dimsehub.contracts.calls.console import SIGN_IN_LINK
 
-        (link,) = self.request(LINK)
+        (link,) = self.request(SIGN_IN_LINK)
         hub = self._directory.running_hub()
         return hub.url.rstrip("/") + link.path if hub else link.path
 
 
-def build_request(call: Call[Q, Any], fields: Mapping[str, object]) -> Q:
+def build_request(call: Call[RequestT, Any], fields: Mapping[str, object]) -> RequestT:
     """Return the request model of a call, or raise `UsageError` for its first invalid field."""
     from pydantic import ValidationError
 
     try:
-        return call.question(**fields)
+        return call.request_type(**fields)
     except ValidationError as error:
         problem = error.errors()[0]
         field = problem["loc"][0]

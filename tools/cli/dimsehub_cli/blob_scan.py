@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 
-from dimsehub.contracts.call import Call, Calls, Nothing
-from dimsehub.contracts.calls.storage import Problem, Progress
+from dimsehub.contracts.call import Call, Calls, Empty
+from dimsehub.contracts.calls.storage import FileProblem, ScanProgress
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.platform.adapters.local_calls import LocalCalls
@@ -16,7 +16,7 @@ from dimsehub_cli.data_directory import DataDirectory
 
 def scan_blobs(
     directory: DataDirectory,
-    call: Call[Nothing, Progress],
+    call: Call[Empty, ScanProgress],
     progress_label: str,
     result_verb: str,
     as_json: bool,
@@ -37,14 +37,14 @@ def scan_blobs(
 
 
 async def _run_scan(
-    directory: DataDirectory, call: Call[Nothing, Progress], progress_label: str
-) -> tuple[int, list[Problem]]:
+    directory: DataDirectory, call: Call[Empty, ScanProgress], progress_label: str
+) -> tuple[int, list[FileProblem]]:
     """Return the number of blobs that were scanned, and the problems."""
     scanned = 0
-    problems: list[Problem] = []
+    problems: list[FileProblem] = []
     async with (
         _storage_service(directory) as storage,
-        aclosing(storage.ask(call, Nothing())) as updates,
+        aclosing(storage.request(call, Empty())) as updates,
     ):
         with output.progress_bar(progress_label) as set_progress:
             async for update in updates:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.util.files import make_durable_folder, whole_file
+from dimsehub.util.files import atomic_write, make_durable_folder
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -171,7 +171,7 @@ def _try_lock(file: IO[str], mode: int) -> bool:
 
 def _write_private_file(path: Path, text: str) -> None:
     try:
-        with whole_file(path, mode=0o600) as file:
+        with atomic_write(path, mode=0o600) as file:
             file.write(text.encode() + b"\n")
     except OSError as error:
         raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None

@@ -24,10 +24,10 @@ from dimsehub_cli.api_client import HubApi
 from dimsehub_cli.commands.emulate.run import print_step, save_report
 from dimsehub_cli.data_directory import SETTINGS_FILE, DataDirectory, RunningHub
 from dimsehub_emulator.exam import serial_number
-from dimsehub_emulator.plan import USUAL_PORT, Plan
-from dimsehub_emulator.playing import play
-from dimsehub_emulator.profiles.loading import BUILT_IN, load_profile
-from dimsehub_emulator.profiles.schema import CALLED, Profile
+from dimsehub_emulator.plan import DEFAULT_PORT, Plan
+from dimsehub_emulator.profiles.loader import BUILT_IN_PROFILES, load_profile
+from dimsehub_emulator.profiles.schema import NETWORK_SERVICES, Profile
+from dimsehub_emulator.workflow import run_scenario
 
 # The demo overwrites a settings file only if it starts with this line.
 _SETTINGS_MARKER = "# Written anew by each `make demo`."
@@ -38,7 +38,7 @@ _PATIENT_NAMES = ("Phantom^Ada", "Phantom^Björn", "Phantom^Chloé", "Phantom^Da
 def run_demo(folder: Path) -> None:
     """Run one exam on each built-in device that uses a worklist, and leave the hub running."""
     directory = DataDirectory(folder)
-    profiles = {name: load_profile(name) for name in BUILT_IN}
+    profiles = {name: load_profile(name) for name in BUILT_IN_PROFILES}
     devices = {name: profile for name, profile in profiles.items() if profile.worklist}
     device_ports = _write_settings(directory, devices)
     command = [sys.executable, "-m", "dimsehub_cli", "up", "--data", str(directory.path)]
@@ -67,12 +67,12 @@ def _write_settings(directory: DataDirectory, devices: dict[str, Profile]) -> di
         dicom_port = _reserve_port(sockets, 11112)
         http_port = _reserve_port(sockets, 8080)
         device_ports = {
-            name: _reserve_port(sockets, USUAL_PORT + number)
+            name: _reserve_port(sockets, DEFAULT_PORT + number)
             for number, name in enumerate(devices, 1)
         }
     lines = [_SETTINGS_MARKER, f"[dicom]\nport = {dicom_port}", f"[http]\nport = {http_port}"]
     for name, profile in devices.items():
-        for ae_title in {profile.ae_title, profile.title("commitment")}:
+        for ae_title in {profile.ae_title, profile.ae_title_for("commitment")}:
             lines.append(f"[peers.{json.dumps(ae_title)}]")
             lines.append(f'host = "127.0.0.1"\nport = {device_ports[name]}')
     discs = directory.path / "discs"
@@ -119,11 +119,11 @@ def _run_exam(
     report_folder.mkdir(parents=True, exist_ok=True)
     plan = Plan(
         report_folder,
-        dict.fromkeys(CALLED, hub_address),
+        dict.fromkeys(NETWORK_SERVICES, hub_address),
         port=port,
         patient={"AccessionNumber": order["AccessionNumber"]},
     )
-    report = asyncio.run(play(profile, plan, print_step))
+    report = asyncio.run(run_scenario(profile, plan, print_step))
     save_report(report, report_folder)
     if not report.passed:
         raise DimsehubError(f"{report.verdict} See {directory.path / _LOG_FILE}")
@@ -138,7 +138,7 @@ def _build_order(profile: Profile, patient_name: str) -> Attributes:
         "PatientSex": "O",
         "AccessionNumber": serial_number(),
         "Modality": profile.worklist.performs[0],
-        "ScheduledStationAETitle": profile.title("worklist"),
+        "ScheduledStationAETitle": profile.ae_title_for("worklist"),
         "RequestedProcedureDescription": f"Phantom on the {profile.model}",
     }
 

@@ -5,10 +5,16 @@ from contextlib import suppress
 
 from pydicom.valuerep import CUSTOMIZABLE_CHARSET_VR
 
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, declared_in, text, vr_of_keyword
+from dimsehub.dicom.attributes import (
+    CHARACTER_SET,
+    Attributes,
+    text,
+    to_elements_in_charset,
+    vr_of_keyword,
+)
 from dimsehub.dicom.charsets import character_set
 from dimsehub.dicom.elements import Elements
-from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub_emulator.profiles.schema import Profile
 from dimsehub_emulator.step_runner import StepRunner
 
@@ -34,12 +40,12 @@ def encode_for_device(profile: Profile, attributes: Attributes) -> Elements:
         candidates.insert(0, original)
     for declared in candidates:
         with suppress(UnicodeEncodeError):
-            return declared_in(attributes, declared)
+            return to_elements_in_charset(attributes, declared)
     default = profile.character_sets[0]
-    return declared_in(_with_question_marks(attributes, default), default)
+    return to_elements_in_charset(_with_question_marks(attributes, default), default)
 
 
-def read_match(runner: StepRunner, response: Response) -> Attributes:
+def read_match(runner: StepRunner, response: DimseResponse) -> Attributes:
     """Decode a C-FIND match as the device would, and report character set problems."""
     default = runner.profile.character_sets[0]
     match = response.attributes(default)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from dimsehub.dicom.attributes import Attributes, reference, text
-from dimsehub.dicom.commitment import Reference
+from dimsehub.dicom.attributes import Attributes, sop_reference_item, text
+from dimsehub.dicom.commitment import SopReference
 from dimsehub.dicom.elements import tag_of
-from dimsehub.dicom.part10 import identify
+from dimsehub.dicom.part10 import identify_instance
 from dimsehub.dicom.uids import new_uid
-from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.outgoing import OutgoingInstance
 from dimsehub_emulator.objects.image_plans import PlannedImage
 from dimsehub_emulator.objects.irradiation import Irradiation
 
@@ -27,7 +27,7 @@ class Instance:
     """An Instance is a DICOM file that the device has made or received."""
 
     path: Path
-    outgoing: Outgoing
+    outgoing: OutgoingInstance
     header: Attributes  # a few attributes of its data set
     wrapped_instance: "Instance | None" = None  # the instance inside it, if it is a wrapper
 
@@ -35,9 +35,13 @@ class Instance:
     def at(cls, path: Path, keywords: Iterable[str] = ()) -> "Instance":
         """Read the header of a file. `keywords` names attributes to read beside the usual ones."""
         with path.open("rb") as file:
-            meta, header = identify(file, frozenset(map(tag_of, (*_HEADER_KEYWORDS, *keywords))))
+            meta, header = identify_instance(
+                file, frozenset(map(tag_of, (*_HEADER_KEYWORDS, *keywords)))
+            )
             identity = meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax
-            return cls(path, Outgoing(*identity, lambda: path.open("rb"), file.tell()), header)
+            return cls(
+                path, OutgoingInstance(*identity, lambda: path.open("rb"), file.tell()), header
+            )
 
     def moved_to(self, path: Path) -> "Instance":
         self.path.replace(path)
@@ -49,7 +53,7 @@ class Instance:
 
     @property
     def reference(self) -> Attributes:
-        return reference(self.outgoing.sop_class_uid, self.outgoing.sop_instance_uid)
+        return sop_reference_item(self.outgoing.sop_class_uid, self.outgoing.sop_instance_uid)
 
 
 @dataclass
@@ -71,8 +75,8 @@ class Exam:
     series_made: int = 0  # how many of the profile's series are done
     unsent: list[Instance] = field(default_factory=list)
     # The stored instances, by the UIDs under which they were sent.
-    stored: dict[Reference, Instance] = field(default_factory=dict)
-    uncommitted: list[Reference] = field(default_factory=list)
+    stored: dict[SopReference, Instance] = field(default_factory=dict)
+    uncommitted: list[SopReference] = field(default_factory=list)
     has_mpps: bool = False  # whether the MPPS N-CREATE has succeeded
 
     def __post_init__(self) -> None:

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.platform.peers.address import Address
-from dimsehub.settings.tls import Security
+from dimsehub.settings.tls import PeerTls
 
-USUAL_PORT = 11113
+DEFAULT_PORT = 11113
 DEFAULT_MAX_WAIT = 15.0  # seconds
 
 
@@ -32,16 +32,16 @@ class Plan:
     folder: Path  # receives the generated objects and the medium
     peers: dict[str, Address] = field(default_factory=dict)  # by service
     # The peers that the device can call back, by AE title.
-    known: dict[str, Address] = field(default_factory=dict)
+    known_peers: dict[str, Address] = field(default_factory=dict)
     left_out: frozenset[str] = frozenset()  # the services to skip
     scenario: Scenario = Scenario.SCHEDULED
     calling_ae: str | None = None
     # The address to listen on. None means the local address that leads to the peers.
     host: str | None = None
-    port: int = USUAL_PORT
-    security: Security | None = None  # TLS for the device's own port
+    port: int = DEFAULT_PORT
+    security: PeerTls | None = None  # TLS for the device's own port
     # A limit on the device's timeouts, in seconds. None keeps the real device's values.
-    patience: float | None = DEFAULT_MAX_WAIT
+    max_wait: float | None = DEFAULT_MAX_WAIT
     as_device: bool = False  # send the real device's Implementation Class UID
     small: bool = False  # make fewer and smaller images
     images: list[Path] = field(default_factory=list)  # files to send instead of phantom images
@@ -56,8 +56,8 @@ class Plan:
 
     def knows(self, calling_ae: str) -> bool:
         peers = (each.ae_title for each in self.peers.values())
-        return bool({calling_ae, "*"} & {*self.callers, *self.known, *peers})
+        return bool({calling_ae, "*"} & {*self.callers, *self.known_peers, *peers})
 
     def limit_wait(self, seconds: float) -> float:
         """Return a timeout of the device, reduced to the run's limit if there is one."""
-        return min(seconds, self.patience or seconds)
+        return min(seconds, self.max_wait or seconds)

@@ -54,7 +54,7 @@ class Message(BaseModel):
     milliseconds: float
 
 
-class Step(BaseModel):
+class StepReport(BaseModel):
     """This class is the result of one step of the device's workflow, such as storage."""
 
     service: str
@@ -75,7 +75,7 @@ class Step(BaseModel):
         return next((each for each in _WORST_FIRST if each in severities), default)
 
 
-class Commissioning(BaseModel):
+class CommissioningReport(BaseModel):
     """This class is the result of `dimsehub emulate`: would the device work with these peers?"""
 
     device: str
@@ -83,7 +83,7 @@ class Commissioning(BaseModel):
     started: datetime
     seconds: float = 0
     studies: list[str] = []
-    steps: list[Step] = []
+    steps: list[StepReport] = []
 
     @computed_field  # type: ignore[prop-decorator]
     @property

@@ -17,30 +17,30 @@ from typing import NoReturn, TypeVar
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import Association, Provider, refuse_all
 from dimsehub.dicom.net.commands import Command
-from dimsehub.dicom.net.connect import propose
+from dimsehub.dicom.net.connect import send_associate_request
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
     NotAuthenticated,
-    Rejection,
+    RejectReason,
 )
-from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub.dicom.net.negotiation import (
-    OURS,
-    Agreement,
-    Context,
+    DIMSEHUB_IMPLEMENTATION,
+    AcceptedContext,
+    AssociateRequest,
     Implementation,
-    Offer,
-    Proposal,
-    Roles,
-    Window,
+    NegotiatedAssociation,
+    OperationsWindow,
+    ProposedContext,
+    RoleSelection,
 )
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Behaviour, ContextGroup, Profile
-from dimsehub_emulator.report import Finding, Message, Negotiation, Severity, Step
+from dimsehub_emulator.report import Finding, Message, Negotiation, Severity, StepReport
 
 _REMEDIES = {
     status.OUT_OF_RESOURCES: "Free some storage on the peer, or raise its limits.",
@@ -68,7 +68,7 @@ class StepRunner:
     reacts to a failure.
     """
 
-    def __init__(self, profile: Profile, plan: Plan, step: Step) -> None:
+    def __init__(self, profile: Profile, plan: Plan, step: StepReport) -> None:
         self.profile = profile
         self.plan = plan
         self.step = step
@@ -82,7 +82,7 @@ class StepRunner:
 
     @property
     def calling_ae(self) -> str:
-        return self.plan.calling_ae or self.profile.title(self.step.service)
+        return self.plan.calling_ae or self.profile.ae_title_for(self.step.service)
 
     @contextmanager
     def recording(self) -> Iterator[None]:
@@ -172,10 +172,10 @@ class StepRunner:
         sop_classes: Collection[str],
         *,
         to: Address | None = None,
-        offers: Iterable[Offer] | None = None,
-        window: Window | None = None,
+        proposed_contexts: Iterable[ProposedContext] | None = None,
+        window: OperationsWindow | None = None,
         extended: bytes = b"",
-        roles: Mapping[str, Roles] | None = None,
+        roles: Mapping[str, RoleSelection] | None = None,
         response_timeout: float | None = None,
         provider: Provider = refuse_all,
     ) -> AsyncIterator[Association]:
@@ -186,11 +186,11 @@ class StepRunner:
         """
         address = to or self.plan.peers[self.step.service]
         network = self.profile.network
-        offers = list(offers or proposed_contexts(self.behaviour.proposes))
-        proposal = Proposal(
+        proposed_contexts = list(proposed_contexts or contexts_of_groups(self.behaviour.proposes))
+        proposal = AssociateRequest(
             self.calling_ae,
             address.ae_title,
-            {2 * index + 1: offer for index, offer in enumerate(offers)},
+            {2 * index + 1: offer for index, offer in enumerate(proposed_contexts)},
             network.max_pdu,
             window,
             roles or {},
@@ -201,16 +201,18 @@ class StepRunner:
             self.profile, self.plan, response_timeout or self.behaviour.response
         )
         try:
-            association = await propose(address, proposal, settings, provider)
+            association = await send_associate_request(address, proposal, settings, provider)
         except AssociationRejected as error:
             # DCMTK's servers reject an association if they accept none of its contexts.
-            if error.rejection is Rejection.NO_REASON and address in self.reachable_peers:
+            if error.rejection is RejectReason.NO_REASON and address in self.reachable_peers:
                 self._stop_as_not_offered(address, sop_classes)
             raise
         if address.security and address not in self.reachable_peers:
             self.warn_of_cipher_suite()
         self.reachable_peers.add(address)
-        self.step.associations.append(describe_negotiation(offers, association.agreement))
+        self.step.associations.append(
+            describe_negotiation(proposed_contexts, association.negotiated)
+        )
         try:
             if not any(map(association.context_for, sop_classes)):
                 self._stop_as_not_offered(address, sop_classes)
@@ -225,14 +227,14 @@ class StepRunner:
     async def send_request(
         self,
         association: Association,
-        context: Context,
+        context: AcceptedContext,
         command: Command,
         data: bytes | None = None,
         about: str = "",
-    ) -> Response:
+    ) -> DimseResponse:
         """Send a request, wait for its response, and react to the status."""
         began = time.monotonic()
-        response = await (await association.ask(context, command, data)).response()
+        response = await (await association.request(context, command, data)).response()
         self.handle_response(response.command, about, began)
         return response
 
@@ -276,12 +278,12 @@ class StepRunner:
         self.stop_step("not-offered", f"{address} does not offer {names}.", remedy, "lacking")
 
 
-def proposed_contexts(groups: Iterable[ContextGroup]) -> list[Offer]:
-    return [Offer(each, group.syntaxes) for group in groups for each in group.classes]
+def contexts_of_groups(groups: Iterable[ContextGroup]) -> list[ProposedContext]:
+    return [ProposedContext(each, group.syntaxes) for group in groups for each in group.classes]
 
 
 def class_name(sop_class: str) -> str:
-    return uids.name_of(sop_class).removesuffix(" SOP Class")
+    return uids.uid_name(sop_class).removesuffix(" SOP Class")
 
 
 def implementation_identity(profile: Profile, plan: Plan) -> Implementation:
@@ -289,7 +291,7 @@ def implementation_identity(profile: Profile, plan: Plan) -> Implementation:
     network = profile.network
     if plan.as_device and network.class_uid:
         return Implementation(network.class_uid, network.version_name)
-    return OURS
+    return DIMSEHUB_IMPLEMENTATION
 
 
 def dicom_settings(
@@ -309,22 +311,24 @@ def dicom_settings(
     return DicomSettings(max_pdu=network.max_pdu, window=window, timeouts=timeouts)
 
 
-def describe_negotiation(offers: Iterable[Offer], agreement: Agreement) -> Negotiation:
+def describe_negotiation(
+    proposed_contexts: Iterable[ProposedContext], negotiated: NegotiatedAssociation
+) -> Negotiation:
     """Return the result of a negotiation in the form that the report shows."""
-    contexts = agreement.contexts.values()
+    contexts = negotiated.contexts.values()
     accepted_classes = {each.abstract_syntax for each in contexts}
     refused = dict.fromkeys(
-        o.abstract_syntax for o in offers if o.abstract_syntax not in accepted_classes
+        o.abstract_syntax for o in proposed_contexts if o.abstract_syntax not in accepted_classes
     )
     return Negotiation(
-        calling_ae=agreement.calling_ae,
-        called_ae=agreement.called_ae,
-        peer_implementation=agreement.peer_class_uid,
-        peer_max_pdu=agreement.peer_max_pdu,
-        window=max(agreement.window),
+        calling_ae=negotiated.calling_ae,
+        called_ae=negotiated.called_ae,
+        peer_implementation=negotiated.peer_class_uid,
+        peer_max_pdu=negotiated.peer_max_pdu,
+        window=max(negotiated.window),
         accepted=[
-            (class_name(c.abstract_syntax), uids.name_of(c.transfer_syntax)) for c in contexts
+            (class_name(c.abstract_syntax), uids.uid_name(c.transfer_syntax)) for c in contexts
         ],
         refused=list(map(class_name, refused)),
-        extended={class_name(uid): flags.hex(" ") for uid, flags in agreement.extended.items()},
+        extended={class_name(uid): flags.hex(" ") for uid, flags in negotiated.extended.items()},
     )

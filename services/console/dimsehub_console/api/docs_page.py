@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from dimsehub.contracts.call import QUESTION_HEADER
+from dimsehub.contracts.call import REQUEST_HEADER
 from dimsehub_console.api.openapi import Failure, openapi
 from dimsehub_console.api.operations import (
     ANY_SERVICE,
@@ -63,7 +63,7 @@ def docs_page() -> str:
         operations=operations,
         failure=_describe_object(Failure.__name__, schemas, is_request=False),
         nested_types=_nested_types(operations, schemas),
-        request_header=QUESTION_HEADER,
+        request_header=REQUEST_HEADER,
     )
 
 
@@ -113,7 +113,7 @@ def _curl_command(operation: Operation) -> str:
     request = json.dumps(operation.docs.example)
     lines = [f'curl "$URL{operation.call.path}" -H "Authorization: Bearer $TOKEN"']
     if operation.accepts_file:
-        lines.append(f"-H {shlex.quote(f'{QUESTION_HEADER}: {request}')} --data-binary @FILE")
+        lines.append(f"-H {shlex.quote(f'{REQUEST_HEADER}: {request}')} --data-binary @FILE")
     else:
         lines.append(f"-d {shlex.quote(request)}")
     if operation.returns_file:

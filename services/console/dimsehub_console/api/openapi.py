@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from pydantic.json_schema import JsonSchemaMode, JsonSchemaValue, models_json_schema
 
 from dimsehub import __version__
-from dimsehub.contracts.call import QUESTION_HEADER
+from dimsehub.contracts.call import REQUEST_HEADER
 from dimsehub.contracts.json_schema import DocumentedSchema
 from dimsehub_console.api.operations import (
     ANY_SERVICE,
@@ -80,9 +80,9 @@ def _build_schemas(operations: list[Operation]) -> tuple[_References, dict[str, 
     """Return the `$ref` of each request and response model, and all schemas by name."""
     models: list[tuple[type[BaseModel], JsonSchemaMode]] = [(Failure, _RESPONSE)]
     for operation in operations:
-        models.append((operation.call.question, _REQUEST))
+        models.append((operation.call.request_type, _REQUEST))
         if not operation.returns_file:
-            models.append((operation.call.answer, _RESPONSE))
+            models.append((operation.call.response_type, _RESPONSE))
     references, document = models_json_schema(
         models, ref_template="#/components/schemas/{model}", schema_generator=DocumentedSchema
     )
@@ -96,14 +96,14 @@ def _build_schemas(operations: list[Operation]) -> tuple[_References, dict[str, 
 def _operation_object(operation: Operation, references: _References) -> dict[str, Any]:
     call = operation.call
     docs = operation.docs
-    request_schema = references[call.question, _REQUEST]
+    request_schema = references[call.request_type, _REQUEST]
     json_request = {"application/json": {"schema": request_schema, "example": docs.example}}
     parameters = []
     if operation.accepts_file:
         description = "The request as JSON, since the body is the file."
         parameters.append(
             {
-                "name": QUESTION_HEADER,
+                "name": REQUEST_HEADER,
                 "in": "header",
                 "description": description,
                 "content": json_request,
@@ -114,7 +114,9 @@ def _operation_object(operation: Operation, references: _References) -> dict[str
     if not operation.returns_file:
         success = {
             "description": "Zero or more JSON objects, one on each line.",
-            "content": {"application/x-ndjson": {"schema": references[call.answer, _RESPONSE]}},
+            "content": {
+                "application/x-ndjson": {"schema": references[call.response_type, _RESPONSE]}
+            },
         }
     failure = {
         "description": "The request was refused or has failed.",

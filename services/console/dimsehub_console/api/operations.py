@@ -5,8 +5,8 @@ Each call is described where it is declared, in `dimsehub.contracts.calls`.
 
 from typing import Any, NamedTuple
 
-from dimsehub.contracts.call import ApiDocs, Call, Chunk, WithContent
-from dimsehub.contracts.calls.catalogue import WITH_JOBS, every_call
+from dimsehub.contracts.call import ApiDocs, Call, FileChunk, StreamedRequest
+from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS, all_calls
 from dimsehub.contracts.calls.jobs import JobCalls
 
 ANY_SERVICE = "SERVICE"  # stands for the service's name in the routes about jobs
@@ -20,7 +20,7 @@ GROUP_DESCRIPTIONS = {
     "media": "Export to discs and downloads, and import of DICOM files.",
     "events": "The event log and its dead letters.",
     "gateway": "The DICOM listener.",
-    ANY_SERVICE: f"Replace `{ANY_SERVICE}` with one of: {', '.join(WITH_JOBS)}.",
+    ANY_SERVICE: f"Replace `{ANY_SERVICE}` with one of: {', '.join(SERVICES_WITH_JOBS)}.",
 }
 
 
@@ -37,19 +37,21 @@ class Operation(NamedTuple):
 
     @property
     def accepts_file(self) -> bool:
-        return issubclass(self.call.question, WithContent)
+        return issubclass(self.call.request_type, StreamedRequest)
 
     @property
     def returns_file(self) -> bool:
-        return self.call.answer is Chunk
+        return self.call.response_type is FileChunk
 
 
 def public_operations() -> list[Operation]:
     """Return every public call, by group and then by route."""
-    job_calls = {call for service in WITH_JOBS for call in vars(JobCalls(service)).values()}
+    job_calls = {
+        call for service in SERVICES_WITH_JOBS for call in vars(JobCalls(service)).values()
+    }
     operations = [
         Operation(ANY_SERVICE if call in job_calls else call.service, call, call.docs)
-        for call in every_call()
+        for call in all_calls()
         if call.docs
     ]
     groups = list(GROUP_DESCRIPTIONS)
@@ -61,5 +63,5 @@ def distinct_operations() -> list[Operation]:
     return [
         operation
         for operation in public_operations()
-        if operation.group != ANY_SERVICE or operation.call.service == WITH_JOBS[0]
+        if operation.group != ANY_SERVICE or operation.call.service == SERVICES_WITH_JOBS[0]
     ]

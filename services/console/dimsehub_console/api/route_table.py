@@ -16,7 +16,7 @@ def table() -> Iterator[str]:
         call = operation.call
         fields = ", ".join(
             f"**{name}**" if field.is_required() else name
-            for name, field in call.question.model_fields.items()
+            for name, field in call.request_type.model_fields.items()
         )
         yield f"| `{operation.generic_route}` | {call.role} | {fields} | {operation.docs.summary} |"
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dimsehub.contracts.audit_entries import Kind
+from dimsehub.contracts.audit_entries import AuditKind
 
 _OWN_SCHEME = "99DIMSEHUB"  # for events that the standard has no code for
 _RFC_3881 = "RFC-3881"
@@ -54,7 +54,7 @@ class EventCodes(NamedTuple):
     peer_role: Code | None = None
 
 
-EVENT_CODES: dict[Kind, EventCodes] = {
+EVENT_CODES: dict[AuditKind, EventCodes] = {
     "start": EventCodes(
         APPLICATION_ACTIVITY, "E", Code("110120", "Application Start"), hub_role=APPLICATION
     ),

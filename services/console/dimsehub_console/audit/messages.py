@@ -6,7 +6,7 @@ from base64 import b64encode
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement, tostring
 
-from dimsehub.platform.audit import Entry, Party, Study
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub_console.audit import codes
 from dimsehub_console.audit.codes import Code, EventCodes
 
@@ -33,7 +33,9 @@ _REPORT = _ObjectType(code="2", role="3")
 _SECURITY_RESOURCE = _ObjectType(code="2", role="13")
 
 
-def audit_message(entry: Entry, subject: tuple[str, Study] | None, hub: Party, site: str) -> str:
+def audit_message(
+    entry: AuditEntry, subject: tuple[str, AuditedStudy] | None, hub: Participant, site: str
+) -> str:
     """Return the entry's audit message as one line of XML.
 
     `subject` is one of the entry's studies, with its Study Instance UID. An entry about several
@@ -64,13 +66,13 @@ def audit_message(entry: Entry, subject: tuple[str, Study] | None, hub: Party, s
     return _FORBIDDEN_CHARACTERS.sub("\ufffd", tostring(root, "unicode"))
 
 
-def outcome_description(entry: Entry) -> str:
+def outcome_description(entry: AuditEntry) -> str:
     """Return the entry's detail on one line, with a count if the event was repeated."""
     repeats = f" ({entry.times} times)" if entry.times > 1 else ""
     return " ".join(f"{entry.detail}{repeats}".split())
 
 
-def _add_event(root: Element, entry: Entry, event: EventCodes) -> None:
+def _add_event(root: Element, entry: AuditEntry, event: EventCodes) -> None:
     element = SubElement(
         root,
         "EventIdentification",
@@ -85,7 +87,9 @@ def _add_event(root: Element, entry: Entry, event: EventCodes) -> None:
         SubElement(element, "EventOutcomeDescription").text = description
 
 
-def _add_participants(root: Element, entry: Entry, event: EventCodes, hub: Party) -> None:
+def _add_participants(
+    root: Element, entry: AuditEntry, event: EventCodes, hub: Participant
+) -> None:
     """Add the hub, the user or device that started the action, and the peer or medium."""
     hub_role = event.hub_role
     peer_role = event.peer_role
@@ -93,7 +97,7 @@ def _add_participants(root: Element, entry: Entry, event: EventCodes, hub: Party
         hub_role, peer_role = peer_role, hub_role
     peer = entry.peer
     if not peer and peer_role == codes.SOURCE_MEDIA:
-        peer = Party(name="medium")
+        peer = Participant(name="medium")
 
     _add_participant(root, hub, hub_role, is_requestor=not entry.by)
     if entry.by:
@@ -107,7 +111,7 @@ def _add_participants(root: Element, entry: Entry, event: EventCodes, hub: Party
 
 
 def _add_participant(
-    root: Element, participant: Party, role: Code | None, *, is_requestor: bool
+    root: Element, participant: Participant, role: Code | None, *, is_requestor: bool
 ) -> Element:
     element = SubElement(root, "ActiveParticipant", UserID=participant.name)
     element.set("UserIsRequestor", "true" if is_requestor else "false")
@@ -122,7 +126,7 @@ def _add_participant(
     return element
 
 
-def _add_study(root: Element, study_uid: str, study: Study) -> None:
+def _add_study(root: Element, study_uid: str, study: AuditedStudy) -> None:
     element = _add_object(root, study_uid, codes.STUDY_INSTANCE_UID, _REPORT)
     SubElement(element, "ParticipantObjectName").text = study_uid
     if study.instances:
@@ -131,12 +135,12 @@ def _add_study(root: Element, study_uid: str, study: Study) -> None:
             SubElement(description, "SOPClass", UID=sop_class, NumberOfInstances=str(count))
 
 
-def _add_patient(root: Element, study: Study) -> None:
+def _add_patient(root: Element, study: AuditedStudy) -> None:
     element = _add_object(root, study.patient_id or "unknown", codes.PATIENT_NUMBER, _PATIENT)
     SubElement(element, "ParticipantObjectName").text = study.patient_name
 
 
-def _add_query(root: Element, entry: Entry) -> None:
+def _add_query(root: Element, entry: AuditEntry) -> None:
     """Add a C-FIND identifier, which has a transfer syntax, or else the JSON of an API search."""
     id_type = codes.SOP_CLASS_UID if entry.query_syntax else codes.SEARCH_CRITERIA
     element = _add_object(root, entry.query_class, id_type, _REPORT)
@@ -145,7 +149,7 @@ def _add_query(root: Element, entry: Entry) -> None:
         _add_detail(element, "TransferSyntax", entry.query_syntax)
 
 
-def _add_alert_subject(root: Element, entry: Entry, hub: Party) -> None:
+def _add_alert_subject(root: Element, entry: AuditEntry, hub: Participant) -> None:
     """Add the node that a security alert is about: the refused node, or else the hub."""
     node = hub
     if entry.kind == "node-refused":

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 
 from dimsehub.archive.identity import has_patient_id
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.storage import FIND, HOLDINGS, Query, Wanted
+from dimsehub.contracts.calls.storage import FIND, STUDY_CONTENTS, FindRequest, StudyContentsRequest
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.uids import is_usable
-from dimsehub.platform.audit import Entry, Study
+from dimsehub.dicom.uids import is_usable_uid
+from dimsehub.platform.audit import AuditedStudy, AuditEntry
 
 _STUDY_UID = "StudyInstanceUID"
 _STUDIES_PER_QUERY = 500
@@ -26,10 +26,10 @@ class PatientLookup:
         self._matches_by_study: dict[str, list[Attributes]] = {}
         self._study_by_instance: dict[str, Attributes] = {}
 
-    async def load(self, storage: Calls, entries: Sequence[Entry]) -> None:
+    async def load(self, storage: Calls, entries: Sequence[AuditEntry]) -> None:
         """Request from the storage service all that the entries do not say themselves."""
         studies = [pair for entry in entries for pair in _recorded_studies(entry)]
-        study_uids = {uid for uid, study in studies if _lacks_patient(study) and is_usable(uid)}
+        study_uids = {uid for uid, study in studies if _lacks_patient(study) and is_usable_uid(uid)}
         await self._load_studies(storage, sorted(study_uids))
 
         instance_uids = {uid for entry in entries for uid in entry.instances}
@@ -37,11 +37,11 @@ class PatientLookup:
             if self._is_shared(study_uid):
                 instance_uids.update(study.members)
         if instance_uids:
-            request = Wanted(studies=[], instances=sorted(instance_uids))
-            async for contents in storage.ask(HOLDINGS, request):
+            request = StudyContentsRequest(studies=[], instances=sorted(instance_uids))
+            async for contents in storage.request(STUDY_CONTENTS, request):
                 self._study_by_instance |= dict.fromkeys(contents.instances, contents.study)
 
-    def studies_of(self, entry: Entry) -> list[tuple[str, Study]]:
+    def studies_of(self, entry: AuditEntry) -> list[tuple[str, AuditedStudy]]:
         """Return the UID of each study of the entry, with the study and its patient.
 
         A UID that several patients share is returned once for each of them, unless the entry
@@ -65,7 +65,7 @@ class PatientLookup:
         for start in range(0, len(study_uids), _STUDIES_PER_QUERY):
             uid_list = "\\".join(study_uids[start : start + _STUDIES_PER_QUERY])
             keys: Attributes = {_STUDY_UID: uid_list, "PatientID": "", "PatientName": ""}
-            async for page in storage.ask(FIND, Query(level=Level.STUDY, keys=keys)):
+            async for page in storage.request(FIND, FindRequest(level=Level.STUDY, keys=keys)):
                 for match in page.matches:
                     self._matches_by_study.setdefault(text(match, _STUDY_UID), []).append(match)
 
@@ -74,31 +74,34 @@ class PatientLookup:
 
     def _group_by_study(
         self, sop_class_by_instance: dict[str, str], default_study_uid: str
-    ) -> list[tuple[str, Study]]:
+    ) -> list[tuple[str, AuditedStudy]]:
         """Group instances by study and patient, and count those of each SOP class."""
-        groups: dict[tuple[str, str], Study] = {}
+        groups: dict[tuple[str, str], AuditedStudy] = {}
         for instance_uid, sop_class in sop_class_by_instance.items():
             match = self._study_by_instance.get(instance_uid, {})
             study_uid = text(match, _STUDY_UID) or default_study_uid
             key = (study_uid, text(match, "PatientID"))
-            study = groups.setdefault(key, _with_patient(Study(), match))
+            study = groups.setdefault(key, _with_patient(AuditedStudy(), match))
             study.instances[sop_class] = study.instances.get(sop_class, 0) + 1
         return [(study_uid, study) for (study_uid, _), study in groups.items()]
 
 
-def _recorded_studies(entry: Entry) -> Iterator[tuple[str, Study]]:
+def _recorded_studies(entry: AuditEntry) -> Iterator[tuple[str, AuditedStudy]]:
     """Yield the studies as the entry recorded them, each with its UID."""
     yield from entry.studies.items()
     for subject in entry.subjects:
-        yield subject.study, Study(patient_id=subject.patient_id, patient_name=subject.patient_name)
+        yield (
+            subject.study,
+            AuditedStudy(patient_id=subject.patient_id, patient_name=subject.patient_name),
+        )
 
 
-def _lacks_patient(study: Study) -> bool:
+def _lacks_patient(study: AuditedStudy) -> bool:
     return study.patient_id is None or not study.patient_name
 
 
-def _with_patient(study: Study, match: Attributes) -> Study:
-    return Study(
+def _with_patient(study: AuditedStudy, match: Attributes) -> AuditedStudy:
+    return AuditedStudy(
         instances=study.instances,
         patient_id=text(match, "PatientID"),
         patient_name=text(match, "PatientName"),

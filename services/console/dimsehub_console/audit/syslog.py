@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable, describe
-from dimsehub.platform.jobs import Job, Kind
+from dimsehub.platform.jobs import Job, JobHandler
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Settings
@@ -41,7 +41,7 @@ class _UnsentRecord(NamedTuple):
     message: str
 
 
-class SyslogSender(Kind):
+class SyslogSender(JobHandler):
     """Sends all audit records that have not been sent yet, oldest first."""
 
     def __init__(self, settings: Settings, tables: Tables) -> None:
@@ -58,7 +58,7 @@ class SyslogSender(Kind):
             try:
                 await asyncio.to_thread(self._send, server, frames)
             except (OSError, UnicodeError) as error:
-                address = host_and_port(server.host, server.port_in_use)
+                address = host_and_port(server.host, server.effective_port)
                 reason = getattr(error, "verify_message", None) or describe(error)
                 raise Unavailable(
                     f"Cannot send audit records to {address}: {reason}. "
@@ -70,7 +70,7 @@ class SyslogSender(Kind):
         if server.transport == "udp":
             _send_datagrams(server, frames)
             return
-        connection = socket.create_connection((server.host, server.port_in_use), _TIMEOUT)
+        connection = socket.create_connection((server.host, server.effective_port), _TIMEOUT)
         try:
             if server.transport == "tls":
                 context = client_context(self._tls)
@@ -117,7 +117,7 @@ def _send_stream(connection: socket.socket, data: bytes) -> None:
 
 
 def _send_datagrams(server: Syslog, frames: list[bytes]) -> None:
-    addresses = socket.getaddrinfo(server.host, server.port_in_use, type=socket.SOCK_DGRAM)
+    addresses = socket.getaddrinfo(server.host, server.effective_port, type=socket.SOCK_DGRAM)
     family, _, _, _, address = addresses[0]
     with socket.socket(family, socket.SOCK_DGRAM) as connection:
         connection.connect(address)  # only a connected UDP socket reports a closed port

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.console import Actions, Associations, AuditFilter, AuditRecord
+from dimsehub.contracts.calls.console import AssociationBatch, AuditBatch, AuditFilter, AuditRecord
 from dimsehub.contracts.events.audit import ActionsRecorded
-from dimsehub.platform.audit import Entry, Party, Study, record
-from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, record
+from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
 from dimsehub.settings import Settings
 from dimsehub.util.wording import count
@@ -54,10 +54,10 @@ class AuditTrail:
     def __init__(
         self,
         settings: Settings,
-        runner: Runner,
+        runner: JobRunner,
         blobs: BlobStore,
         storage: Calls,
-        store_associations: Callable[[Associations], Awaitable[None]],
+        store_associations: Callable[[AssociationBatch], Awaitable[None]],
     ) -> None:
         self._settings = settings.audit
         self._runner = runner
@@ -66,7 +66,9 @@ class AuditTrail:
         self._storage = storage
         self._store_associations = store_associations
         ae_title = settings.dicom.ae_title
-        self._hub = Party(name=ae_title, host=socket.gethostname(), also=f"AETITLES={ae_title}")
+        self._hub = Participant(
+            name=ae_title, host=socket.gethostname(), also=f"AETITLES={ae_title}"
+        )
 
     async def handle_events(self, events: list[ActionsRecorded]) -> None:
         """Store the entries and the associations of the events, and delete their attachments.
@@ -85,7 +87,7 @@ class AuditTrail:
 
     async def search(self, request: AuditFilter) -> AsyncGenerator[AuditRecord]:
         """Yield the matching records, newest first. The search is itself audited."""
-        record(Entry(kind="audit-read", detail=request.model_dump_json(exclude_defaults=True)))
+        record(AuditEntry(kind="audit-read", detail=request.model_dump_json(exclude_defaults=True)))
         columns = audit_records.c
         query = audit_records.select().where(*_conditions(request))
         query = query.order_by(columns.time.desc(), columns.id.desc())
@@ -109,17 +111,17 @@ class AuditTrail:
         cutoff = time.time() - self._settings.keep_days * 86400
         columns = audit_records.c
         result = db.execute(audit_records.delete().where(columns.time < cutoff, ~columns.is_owed))
-        outbox.audit(db, pruned("audit.keep_days", {"audit record": result.rowcount}))
+        outbox.audit(db, pruning_entries("audit.keep_days", {"audit record": result.rowcount}))
 
-    def _read_batch(self, unread_keys: deque[str]) -> tuple[list[str], Actions]:
+    def _read_batch(self, unread_keys: deque[str]) -> tuple[list[str], AuditBatch]:
         """Take attachments from the queue until a batch is full. Return their keys and content."""
         keys = []
-        batch = Actions(entries=[])
+        batch = AuditBatch(entries=[])
         size = 0
         while unread_keys and size < _BATCH_SIZE:
             key = unread_keys.popleft()
             try:
-                attachment = read_attachment(self._blobs, key, Actions)
+                attachment = read_attachment(self._blobs, key, AuditBatch)
             except BlobMissing:  # the event has been handled before
                 continue
             keys.append(key)
@@ -130,7 +132,7 @@ class AuditTrail:
             batch.associations.contexts |= attachment.associations.contexts
         return keys, batch
 
-    async def _store_entries(self, entries: list[Entry]) -> None:
+    async def _store_entries(self, entries: list[AuditEntry]) -> None:
         patients = PatientLookup()
         await patients.load(self._storage, entries)
 
@@ -147,13 +149,13 @@ class AuditTrail:
         await self._tables.write(write)
         self._runner.wake()
 
-    def _rows_for(self, entry: Entry, patients: PatientLookup) -> Iterator[_AuditRow]:
+    def _rows_for(self, entry: AuditEntry, patients: PatientLookup) -> Iterator[_AuditRow]:
         """Yield a row for each study of the entry, or a single row if it names no study."""
-        actor = entry.by or Party(name=self._hub.name)
+        actor = entry.by or Participant(name=self._hub.name)
         site = self._settings.source or self._hub.name
-        subjects: list[tuple[str, Study] | None] = [*patients.studies_of(entry)] or [None]
+        subjects: list[tuple[str, AuditedStudy] | None] = [*patients.studies_of(entry)] or [None]
         for number, subject in enumerate(subjects):
-            study_uid, study = subject or ("", Study())
+            study_uid, study = subject or ("", AuditedStudy())
             yield _AuditRow(
                 id=f"{entry.id}-{number}",  # the same in a replay, which therefore adds nothing
                 time=entry.time.timestamp(),
@@ -192,7 +194,7 @@ def _fetch_rows(query: sa.Executable, db: sa.Connection) -> list[_AuditRow]:
     return [_AuditRow(**row) for row in db.execute(query).mappings()]
 
 
-def _detail(entry: Entry, study: Study) -> str:
+def _detail(entry: AuditEntry, study: AuditedStudy) -> str:
     description = outcome_description(entry)
     instances = sum(study.instances.values())
     if not instances:

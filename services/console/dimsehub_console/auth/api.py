@@ -4,9 +4,9 @@ from collections.abc import AsyncGenerator, Collection
 from datetime import UTC, datetime, timedelta
 
 from dimsehub import __version__
-from dimsehub.contracts.call import Handlers, Nothing
-from dimsehub.contracts.calls.catalogue import every_call
-from dimsehub.contracts.calls.console import LINK, SESSION, Session, SignInLink
+from dimsehub.contracts.call import Empty, Handlers
+from dimsehub.contracts.calls.catalogue import all_calls
+from dimsehub.contracts.calls.console import SESSION, SIGN_IN_LINK, SessionInfo, SignInLink
 from dimsehub.errors import UsageError
 from dimsehub.platform.audit import acting
 from dimsehub.settings import SettingsSource
@@ -25,9 +25,11 @@ class SessionApi:
         self._deployed = deployed
 
     def handlers(self) -> Handlers:
-        return LINK.handled_by(self._create_link) | SESSION.handled_by(self._describe_session)
+        return SIGN_IN_LINK.handled_by(self._create_link) | SESSION.handled_by(
+            self._describe_session
+        )
 
-    async def _create_link(self, _: Nothing) -> AsyncGenerator[SignInLink]:
+    async def _create_link(self, _: Empty) -> AsyncGenerator[SignInLink]:
         caller = acting.get()
         if not caller:
             raise UsageError("A sign-in link can only be created by a caller that has a token.")
@@ -35,13 +37,13 @@ class SessionApi:
         code = await self._sessions.create("link", caller.name)
         yield SignInLink(path=f"{SIGN_IN_PATH}?code={code}", expires=expires)
 
-    async def _describe_session(self, _: Nothing) -> AsyncGenerator[Session]:
+    async def _describe_session(self, _: Empty) -> AsyncGenerator[SessionInfo]:
         settings = self._source.current
         caller = acting.get()
         name = caller.name if caller else ""
         role = await self._sessions.role_of(name)
-        available = [call for call in every_call() if call.service in self._deployed]
-        yield Session(
+        available = [call for call in all_calls() if call.service in self._deployed]
+        yield SessionInfo(
             name=name,
             role=role,
             routes=[call.route for call in available if call.allows(role)],

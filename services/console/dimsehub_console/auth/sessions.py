@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.call import Role
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.platform.runtime.authentication import OWN_TOKEN, Identity
+from dimsehub.platform.runtime.authentication import HUB_TOKEN_NAME, CallerIdentity
 from dimsehub_console.tables import sessions, tokens
 
 SecretKind = Literal["link", "session"]  # the code in a sign-in link, or a session's cookie
@@ -46,7 +46,7 @@ class SessionStore:
         await self._tables.write(write)
         return secret
 
-    async def identify(self, kind: SecretKind, secret: str) -> Identity:
+    async def identify(self, kind: SecretKind, secret: str) -> CallerIdentity:
         """Return the name and the role of the secret's token.
 
         The role is None if the secret is unknown or has expired, or if the token is revoked.
@@ -60,7 +60,7 @@ class SessionStore:
         row = await self._tables.read(lambda db: db.execute(query).first())
         if not row:
             return "", None
-        if row.name == OWN_TOKEN:
+        if row.name == HUB_TOKEN_NAME:
             return row.name, "admin"
         return row.name, None if row.revoked else row.role
 

@@ -7,7 +7,7 @@ from starlette.routing import Route
 from dimsehub.contracts.call import Calls
 from dimsehub.errors import Unavailable
 from dimsehub.platform.runtime import authentication
-from dimsehub.platform.runtime.authentication import Identity, refused
+from dimsehub.platform.runtime.authentication import CallerIdentity, error_response
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 
 SIGN_IN_PATH = "/sign-in"
@@ -28,7 +28,7 @@ class SignIn:
             Route(_SIGN_OUT_PATH, self._sign_out, methods=["POST"]),
         ]
 
-    async def identify_by_cookie(self, request: HTTPConnection) -> Identity | None:
+    async def identify_by_cookie(self, request: HTTPConnection) -> CallerIdentity | None:
         """Return the user of the request's session, or None if it has no session cookie."""
         secret = request.cookies.get(self._sessions.cookie_name)
         return await self._sessions.identify("session", secret) if secret else None
@@ -39,23 +39,25 @@ class SignIn:
                 return await self._sign_in_with_token(request)
             return await self._sign_in_with_link(request)
         except Unavailable as error:
-            return refused(503, f"Signing in is not possible at the moment. {error}")
+            return error_response(503, f"Signing in is not possible at the moment. {error}")
 
     async def _sign_in_with_link(self, request: Request) -> Response:
         name, role = await self._sessions.identify("link", request.query_params.get("code", ""))
         if not role:
-            authentication.record_wrong_login(name, authentication.host_of(request))
+            authentication.record_failed_login(name, authentication.client_host(request))
             return RedirectResponse("./#/expired", 303)
         return await self._start_session(name, request, RedirectResponse("./", 303))
 
     async def _sign_in_with_token(self, request: Request) -> Response:
         if not authentication.is_from_our_page(request):
-            return refused(403, "The request came from another site. Sign in on the console page.")
+            return error_response(
+                403, "The request came from another site. Sign in on the console page."
+            )
         token = request.headers.get("authorization", "").partition(" ")[2]
         name, role = await authentication.identify(token, self._hub_token, self._calls)
         if not role:
-            authentication.record_wrong_login(name, authentication.host_of(request))
-            return refused(401, "This token is invalid or has been revoked.")
+            authentication.record_failed_login(name, authentication.client_host(request))
+            return error_response(401, "This token is invalid or has been revoked.")
         return await self._start_session(name, request, Response(status_code=204))
 
     async def _start_session(

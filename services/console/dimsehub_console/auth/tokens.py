@@ -6,14 +6,14 @@ from collections.abc import AsyncGenerator
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import console as calls
 from dimsehub.contracts.calls.console import TokenView
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Entry
+from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.platform.runtime.authentication import TOKEN_PREFIX, digest_of
+from dimsehub.platform.runtime.authentication import TOKEN_PREFIX, token_digest
 from dimsehub_console.tables import tokens
 
 
@@ -32,12 +32,12 @@ class TokenApi:
             | calls.IDENTIFY.handled_by(self._identify)
         )
 
-    async def _add(self, request: calls.NewToken) -> AsyncGenerator[calls.Issued]:
+    async def _add(self, request: calls.AddTokenRequest) -> AsyncGenerator[calls.IssuedToken]:
         token = TOKEN_PREFIX + secrets.token_urlsafe(32)
         insert = (
             self._tables.insert(tokens)
             .values(name=request.name, role=request.role)
-            .values(sha256=digest_of(token), created=time.time())
+            .values(sha256=token_digest(token), created=time.time())
             .on_conflict_do_nothing()
             .returning(tokens)
         )
@@ -47,9 +47,9 @@ class TokenApi:
                 f"The name {request.name} belongs to a current or revoked token. "
                 "Choose another name."
             )
-        yield calls.Issued(**dict(added), token=token)
+        yield calls.IssuedToken(**dict(added), token=token)
 
-    async def _revoke(self, request: calls.Named) -> AsyncGenerator[TokenView]:
+    async def _revoke(self, request: calls.TokenRequest) -> AsyncGenerator[TokenView]:
         update = (
             tokens.update()
             .filter_by(name=request.name, revoked=None)
@@ -70,19 +70,19 @@ class TokenApi:
             changed = _fetch_tokens(db, statement)
             if not changed:
                 return None
-            self._outbox.audit(db, [Entry(kind="token-changed", detail=audit_detail)])
+            self._outbox.audit(db, [AuditEntry(kind="token-changed", detail=audit_detail)])
             return changed[0]
 
         token = await self._tables.write(write)
         self._outbox.wake()
         return token
 
-    async def _list(self, _: Nothing) -> AsyncGenerator[TokenView]:
+    async def _list(self, _: Empty) -> AsyncGenerator[TokenView]:
         query = tokens.select().order_by(tokens.c.name)
         for token in await self._tables.read(lambda db: _fetch_tokens(db, query)):
             yield token
 
-    async def _identify(self, request: calls.Digest) -> AsyncGenerator[TokenView]:
+    async def _identify(self, request: calls.IdentifyRequest) -> AsyncGenerator[TokenView]:
         query = tokens.select().filter_by(sha256=request.sha256)
         for token in await self._tables.read(lambda db: _fetch_tokens(db, query)):
             yield token

@@ -10,8 +10,8 @@ from datetime import UTC, datetime, timedelta
 
 from dimsehub.contracts.calls import commitment, dose, events, hl7, peers, worklist
 from dimsehub.contracts.calls.exams import Remedy
-from dimsehub.contracts.calls.jobs import ById, JobCalls, JobView, Pause, QueueView
-from dimsehub.contracts.calls.overview import DISMISS, Attention, Dismiss
+from dimsehub.contracts.calls.jobs import IdRequest, JobCalls, JobView, PauseQueueRequest, QueueView
+from dimsehub.contracts.calls.overview import DISMISS, AttentionItem, DismissRequest
 from dimsehub.settings import Settings
 from dimsehub.util.wording import count
 from dimsehub_console.pages.remedies import explain_missing_instances, remedy
@@ -27,13 +27,13 @@ _JOB_DESCRIPTIONS = {
 }
 
 
-def blocked_queue_item(queue: QueueView, job_calls: JobCalls) -> Attention:
+def blocked_queue_item(queue: QueueView, job_calls: JobCalls) -> AttentionItem:
     """Describe a queue that has jobs, but is paused or cannot reach its destination."""
     is_commitment = queue.service == "commitment"
     noun = "commitment message" if is_commitment else f"{queue.service} job"
     # Resuming a queue also ends its back-off, so the same request serves for Try now.
-    resume = Pause.model_construct(queue=queue.name, is_paused=False)
-    return Attention(
+    resume = PauseQueueRequest.model_construct(queue=queue.name, is_paused=False)
+    return AttentionItem(
         kind="commitment" if is_commitment else "queue",
         what=f"{count(queue.depth, noun)} waiting for {queue.name}",
         cause="The queue is paused." if queue.is_paused else queue.reason,
@@ -43,13 +43,13 @@ def blocked_queue_item(queue: QueueView, job_calls: JobCalls) -> Attention:
     )
 
 
-def failed_job_item(job: JobView, job_calls: JobCalls) -> Attention:
+def failed_job_item(job: JobView, job_calls: JobCalls) -> AttentionItem:
     """Describe a job that has failed, or that is being retried without success."""
     template = _JOB_DESCRIPTIONS.get(job.kind, "A {kind} job for {queue}")
     description = template.format(kind=job.kind, queue=job.queue)
     outcome = "failed" if job.state == "failed" else "keeps failing"
-    request = ById(id=job.id)
-    return Attention(
+    request = IdRequest(id=job.id)
+    return AttentionItem(
         kind="job",
         what=f"{description} {outcome}",
         cause=job.reason,
@@ -63,25 +63,25 @@ def failed_job_item(job: JobView, job_calls: JobCalls) -> Attention:
     )
 
 
-def dead_letter_item(dead_letter: events.DeadLetter) -> Attention:
+def dead_letter_item(dead_letter: events.DeadLetter) -> AttentionItem:
     consumer = f"The consumer {dead_letter.group}"
-    return Attention(
+    return AttentionItem(
         kind="dead letter",
         what=f"{consumer} could not handle an event of the topic {dead_letter.topic}",
         cause=dead_letter.reason,
         time=dead_letter.time,
-        remedies=[remedy("Replay", events.REPLAY, events.Replay(ids=[dead_letter.id]))],
+        remedies=[remedy("Replay", events.REPLAY, events.ReplayRequest(ids=[dead_letter.id]))],
     )
 
 
 def undelivered_report_items(
     failed_transactions: list[commitment.TransactionView],
-) -> Iterator[Attention]:
+) -> Iterator[AttentionItem]:
     """Yield an item for each storage commitment report that did not reach its device."""
     for transaction in failed_transactions:
         if transaction.role != "scp":
             continue
-        yield Attention(
+        yield AttentionItem(
             kind="commitment",
             what=f"{transaction.peer} did not accept its storage commitment report",
             cause=transaction.reason,
@@ -89,15 +89,15 @@ def undelivered_report_items(
             study=transaction.studies[0] if transaction.studies else "",
             peer=transaction.peer,
             remedies=[
-                remedy("Retry", commitment.RETRY, ById(id=transaction.id)),
+                remedy("Retry", commitment.RETRY, IdRequest(id=transaction.id)),
                 _dismiss_remedy(transaction.id, transaction.reason),
             ],
         )
 
 
 def incomplete_exam_items(
-    mpps_list: list[worklist.StepView], settings: Settings
-) -> Iterator[Attention]:
+    mpps_list: list[worklist.MppsView], settings: Settings
+) -> Iterator[AttentionItem]:
     """Yield an item for each MPPS that lists missing instances or was never ended."""
     for mpps in mpps_list:
         is_overdue = datetime.now(UTC) - mpps.changed > _MAX_MPPS_DURATION
@@ -110,7 +110,7 @@ def incomplete_exam_items(
             remedies = []
         else:
             continue
-        yield Attention(
+        yield AttentionItem(
             kind="exam",
             what=headline,
             cause=cause,
@@ -123,7 +123,7 @@ def incomplete_exam_items(
 
 def refused_caller_items(
     latest_associations: list[peers.AssociationView], settings: Settings
-) -> Iterator[Attention]:
+) -> Iterator[AttentionItem]:
     """Yield an item for each caller whose latest association request was rejected."""
     for association in latest_associations:
         if not (association.is_incoming and association.outcome == "rejected"):
@@ -134,14 +134,14 @@ def refused_caller_items(
         remedies = []
         # The gateway's reason mentions `[peers.` only if the calling AE title was unknown.
         if "[peers." in association.reason:
-            if settings.title_of(ae_title) in settings.peers:
+            if settings.peer_ae_title(ae_title) in settings.peers:
                 continue  # the caller has been added as a peer since then
             cause = "No peer has this AE title."
-            request = peers.SavePeer.model_construct(
+            request = peers.SavePeerRequest.model_construct(
                 title=ae_title, settings={"host": host}, is_new=True
             )
             remedies.append(remedy("Add as a peer", peers.SAVE, request))
-        yield Attention(
+        yield AttentionItem(
             kind="caller",
             what=f"{ae_title} was refused when it called {association.called_ae} from {host}",
             cause=cause,
@@ -151,10 +151,10 @@ def refused_caller_items(
         )
 
 
-def unreadable_dose_item(report: dose.DoseRecord) -> Attention:
+def unreadable_dose_item(report: dose.DoseRecord) -> AttentionItem:
     extent = "not fully" if report.totals else "not"
     advice = "The dose summaries do not include that dose. Read the report in the viewer."
-    return Attention(
+    return AttentionItem(
         kind="exam",
         what=f"A dose report from {report.device} is {extent} understood",
         cause=" ".join([*report.notes, advice]),
@@ -164,10 +164,10 @@ def unreadable_dose_item(report: dose.DoseRecord) -> Attention:
     )
 
 
-def refused_hl7_item(refusals: hl7.Hl7Refusals) -> Attention:
+def refused_hl7_item(refusals: hl7.Hl7Refusals) -> AttentionItem:
     sender = refusals.application or "an unnamed sender"
     dismiss = _dismiss_remedy(refusals.application, refusals.cause, refusals.latest.timestamp())
-    return Attention(
+    return AttentionItem(
         kind="hl7",
         what=f"The hub refused {count(refusals.count, 'HL7 message')} from {sender}",
         cause=refusals.cause,
@@ -176,7 +176,7 @@ def refused_hl7_item(refusals: hl7.Hl7Refusals) -> Attention:
     )
 
 
-def dismissal_key(item: Attention) -> str:
+def dismissal_key(item: AttentionItem) -> str:
     """Return the key that is stored when this dismissible item is dismissed."""
     return str(item.remedies[-1].question["key"])
 
@@ -184,4 +184,4 @@ def dismissal_key(item: Attention) -> str:
 def _dismiss_remedy(*identity: object) -> Remedy:
     """Return a Dismiss button. The item appears again if a value of `identity` changes."""
     key = hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-    return remedy("Dismiss", DISMISS, Dismiss(key=key))
+    return remedy("Dismiss", DISMISS, DismissRequest(key=key))

@@ -11,11 +11,11 @@ accession number and the patient.
 import asyncio
 from collections import defaultdict
 
-from dimsehub.archive.identity import Match, compare
+from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.call import Call
-from dimsehub.contracts.calls.exams import EXPECTED, STORED, Exam, ExamFilter
+from dimsehub.contracts.calls.exams import STORED_EXAMS, WORKLIST_EXAMS, Exam, ExamFilter
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
-from dimsehub.dicom.uids import is_usable
+from dimsehub.dicom.uids import is_usable_uid
 from dimsehub_console.fan_out import FanOut
 
 _MAX_LOOKUPS = 1000  # the most UIDs or accession numbers that an `ExamFilter` accepts
@@ -59,7 +59,7 @@ async def find_exams(services: FanOut, request: ExamFilter) -> list[Exam]:
 async def _search_both(services: FanOut, request: ExamFilter) -> tuple[list[Exam], list[Exam]]:
     """Return the stored and the expected exams that match."""
     return await asyncio.gather(
-        services.collect(STORED, request), services.collect(EXPECTED, request)
+        services.collect(STORED_EXAMS, request), services.collect(WORKLIST_EXAMS, request)
     )
 
 
@@ -68,8 +68,8 @@ async def _add_counterparts_by_uid(
 ) -> tuple[list[Exam], list[Exam]]:
     """Extend each list with the exams whose UIDs are so far only in the other list."""
     more_stored, more_expected = await asyncio.gather(
-        _find_by_uid(services, STORED, _uids(expected) - _uids(stored)),
-        _find_by_uid(services, EXPECTED, _uids(stored) - _uids(expected)),
+        _find_by_uid(services, STORED_EXAMS, _uids(expected) - _uids(stored)),
+        _find_by_uid(services, WORKLIST_EXAMS, _uids(stored) - _uids(expected)),
     )
     return stored + more_stored, expected + more_expected
 
@@ -77,7 +77,7 @@ async def _add_counterparts_by_uid(
 async def _find_by_uid(
     services: FanOut, call: Call[ExamFilter, Exam], study_uids: set[str]
 ) -> list[Exam]:
-    valid_uids = [uid for uid in study_uids if is_usable(uid)][:_MAX_LOOKUPS]
+    valid_uids = [uid for uid in study_uids if is_usable_uid(uid)][:_MAX_LOOKUPS]
     if not valid_uids:
         return []
     return await services.collect(call, ExamFilter(studies=valid_uids, limit=_MAX_LOOKUPS))
@@ -134,7 +134,11 @@ def _join(stored: list[Exam], expected: list[Exam]) -> list[Exam]:
 def _find_order(exam: Exam, candidates: list[Exam]) -> Exam | None:
     """Choose the exam's order among those with its accession number. Return None if in doubt."""
     patient = _patient_of(exam)
-    orders = [order for order in candidates if compare(patient, _patient_of(order)) is Match.SAME]
+    orders = [
+        order
+        for order in candidates
+        if compare_patients(patient, _patient_of(order)) is PatientMatch.SAME
+    ]
     with_same_uid = [order for order in orders if order.study == exam.study]
     with_same_modality = [order for order in orders if set(order.modalities) & set(exam.modalities)]
     best = with_same_uid or with_same_modality or orders

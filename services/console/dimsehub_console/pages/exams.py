@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, Callable
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls.exams import SEARCH, TIMELINE, Exam, ExamFilter, Timeline
-from dimsehub.contracts.calls.forwarding import OfStudy
+from dimsehub.contracts.calls.forwarding import StudyRequest
 from dimsehub.errors import Unavailable
 from dimsehub.settings import SettingsSource
 from dimsehub_console.fan_out import FanOut
@@ -31,5 +31,5 @@ class ExamApi:
             reasons = "; ".join(services.failure_messages())
             raise Unavailable(f"The list of exams may be incomplete. {reasons}")
 
-    async def _timeline(self, request: OfStudy) -> AsyncGenerator[Timeline]:
+    async def _timeline(self, request: StudyRequest) -> AsyncGenerator[Timeline]:
         yield await build_timeline(self._new_fan_out(), self._source.current, request)

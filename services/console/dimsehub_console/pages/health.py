@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 
-from dimsehub.contracts.calls.overview import Attention, Disk, Health
+from dimsehub.contracts.calls.overview import AttentionItem, DiskUsage, ServiceHealth
 
 _NEARLY_FULL_PERCENT = 90
 
 
-def health_items(services: list[Health], disk: Disk | None) -> Iterator[Attention]:
+def health_items(services: list[ServiceHealth], disk: DiskUsage | None) -> Iterator[AttentionItem]:
     # A full disk or a damaged database has its own item, and does not count as a failed service.
     degraded_results = {health.checks[check] for health in services for check in health.degraded}
     for health in services:
         for check in health.degraded:
-            yield Attention(
+            yield AttentionItem(
                 kind="disk",
                 what=f'The check "{check}" of the {health.service} service fails',
                 cause=_as_sentence(health.checks[check]),
@@ -24,13 +24,13 @@ def health_items(services: list[Health], disk: Disk | None) -> Iterator[Attentio
         ]
         if failures:
             reasons = " ".join(dict.fromkeys(failures))
-            yield Attention(
+            yield AttentionItem(
                 kind="service",
                 what=f"The {health.service} service is not working",
                 cause=f"{reasons} This list may lack the problems that the service would report.",
             )
     if disk and disk.percent_full >= _NEARLY_FULL_PERCENT:
-        yield Attention(
+        yield AttentionItem(
             kind="disk",
             what=f"The disk is {disk.percent_full:.0f}% full",
             cause="When the disk is full, the hub refuses new instances, and devices must send "

@@ -10,17 +10,23 @@ from typing import get_args
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import commitment, dose, events, gateway, hl7, peers, worklist
 from dimsehub.contracts.calls import overview as calls
-from dimsehub.contracts.calls.catalogue import SERVICES, WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES, SERVICES_WITH_JOBS
 from dimsehub.contracts.calls.jobs import JobCalls, JobFilter
-from dimsehub.contracts.calls.overview import Attention, Disk, Health, Overview, Trouble
+from dimsehub.contracts.calls.overview import (
+    AttentionItem,
+    AttentionKind,
+    DiskUsage,
+    Overview,
+    ServiceHealth,
+)
 from dimsehub.errors import DamagedTables, Unavailable
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 from dimsehub_console.fan_out import FanOut
 from dimsehub_console.pages import attention
 from dimsehub_console.pages.health import health_items
@@ -49,22 +55,22 @@ class OverviewApi:
     def handlers(self) -> Handlers:
         return calls.OVERVIEW.handled_by(self._overview) | calls.DISMISS.handled_by(self._dismiss)
 
-    async def _overview(self, _: Nothing) -> AsyncGenerator[Overview]:
+    async def _overview(self, _: Empty) -> AsyncGenerator[Overview]:
         services = self._new_fan_out(_TIMEOUT)
         health, associations, throughput, disk, items = await asyncio.gather(
             _collect_health(services),
-            services.collect(gateway.ASSOCIATIONS, Nothing()),
-            services.collect(calls.THROUGHPUT, Nothing()),
+            services.collect(gateway.ASSOCIATIONS, Empty()),
+            services.collect(calls.THROUGHPUT, Empty()),
             self._measure_disk(services),
             self._collect_items(services),
         )
         for name, reason in services.failures.items():
-            service = health.setdefault(name, Health(service=name, checks={}))
+            service = health.setdefault(name, ServiceHealth(service=name, checks={}))
             service.checks["answering"] = reason
 
         items = [*health_items(list(health.values()), disk), *items]
         items.sort(key=lambda item: item.time or datetime.now(UTC), reverse=True)
-        groups = [[item for item in items if item.kind == kind] for kind in get_args(Trouble)]
+        groups = [[item for item in items if item.kind == kind] for kind in get_args(AttentionKind)]
         yield Overview(
             services=[health[name] for name in sorted(health)],
             associations=associations,
@@ -74,39 +80,39 @@ class OverviewApi:
             is_cut_short=any(len(group) > _MAX_ITEMS_PER_KIND for group in groups),
         )
 
-    async def _measure_disk(self, services: FanOut) -> Disk | None:
+    async def _measure_disk(self, services: FanOut) -> DiskUsage | None:
         """Return the disk usage of the blob store, or None if it is on S3 or is unavailable."""
 
-        def measure() -> Disk | None:
+        def measure() -> DiskUsage | None:
             free = self._blobs.free_bytes()
             if free is None:
                 return None
-            return Disk(percent_full=self._blobs.percent_full(), free=free)
+            return DiskUsage(percent_full=self._blobs.percent_full(), free=free)
 
         try:
-            return await within(_TIMEOUT, asyncio.to_thread(measure))
+            return await with_timeout(_TIMEOUT, asyncio.to_thread(measure))
         except (Unavailable, TimeoutError) as error:
             services.failures["blobs"] = str(error) or "The blob store did not respond in time."
             return None
 
-    async def _collect_items(self, services: FanOut) -> list[Attention]:
+    async def _collect_items(self, services: FanOut) -> list[AttentionItem]:
         """Return all items of Needs attention, except those about the health of services."""
         settings = self._source.current
         collect = services.collect
-        dose_filter = dose.RecordFilter(only_not_understood=True, limit=_MAX_ITEMS_PER_KIND + 1)
+        dose_filter = dose.DoseRecordFilter(only_not_understood=True, limit=_MAX_ITEMS_PER_KIND + 1)
         storage_items, worklist_items, dose_reports, hl7_refusals = await asyncio.gather(
-            collect(calls.STORAGE_ATTENTION, Nothing()),
-            collect(calls.WORKLIST_ATTENTION, Nothing()),
+            collect(calls.STORAGE_ATTENTION, Empty()),
+            collect(calls.WORKLIST_ATTENTION, Empty()),
             collect(dose.DOSES, dose_filter),
-            collect(hl7.REFUSALS, Nothing()),
+            collect(hl7.REFUSALS, Empty()),
         )
         transaction_filter = commitment.TransactionFilter(states=["expired", "refused"])
         job_items, transactions, mpps_list, associations, dead_letters = await asyncio.gather(
-            asyncio.gather(*(_collect_job_items(services, name) for name in WITH_JOBS)),
+            asyncio.gather(*(_collect_job_items(services, name) for name in SERVICES_WITH_JOBS)),
             collect(commitment.TRANSACTIONS, transaction_filter),
-            collect(worklist.STEPS, worklist.StepFilter(only_lacking=True)),
+            collect(worklist.STEPS, worklist.MppsFilter(only_lacking=True)),
             collect(peers.ASSOCIATIONS, peers.AssociationFilter()),
-            collect(events.DEAD_LETTERS, Nothing()),
+            collect(events.DEAD_LETTERS, Empty()),
         )
         dismissible = [
             *map(attention.refused_hl7_item, hl7_refusals),
@@ -123,7 +129,7 @@ class OverviewApi:
             *await self._drop_old_and_dismissed(dismissible),
         ]
 
-    async def _drop_old_and_dismissed(self, items: list[Attention]) -> list[Attention]:
+    async def _drop_old_and_dismissed(self, items: list[AttentionItem]) -> list[AttentionItem]:
         cutoff = time.time() - _DISMISSIBLE_LIFETIME
         recent = [item for item in items if item.time and item.time.timestamp() > cutoff]
         if not recent:
@@ -135,7 +141,7 @@ class OverviewApi:
             dismissed_keys = await self._tables.read(lambda db: set(db.scalars(query)))
         return [item for item in recent if attention.dismissal_key(item) not in dismissed_keys]
 
-    async def _dismiss(self, request: calls.Dismiss) -> AsyncGenerator[Nothing]:
+    async def _dismiss(self, request: calls.DismissRequest) -> AsyncGenerator[Empty]:
         def write(db: sa.Connection) -> None:
             now = time.time()
             db.execute(dismissals.delete().where(dismissals.c.time <= now - _DISMISSIBLE_LIFETIME))
@@ -143,22 +149,22 @@ class OverviewApi:
             db.execute(self._tables.insert(dismissals).on_conflict_do_nothing(), row)
 
         await self._tables.write(write)
-        yield Nothing()
+        yield Empty()
 
 
-async def _collect_health(services: FanOut) -> dict[str, Health]:
+async def _collect_health(services: FanOut) -> dict[str, ServiceHealth]:
     """Return the readiness checks of each service that responds, by the name of the service."""
-    requests = [services.collect(calls.health_of(name), Nothing()) for name in SERVICES]
+    requests = [services.collect(calls.health_call(name), Empty()) for name in SERVICES]
     responses = await asyncio.gather(*requests)
     return {health.service: health for health in chain.from_iterable(responses)}
 
 
-async def _collect_job_items(services: FanOut, service_name: str) -> list[Attention]:
+async def _collect_job_items(services: FanOut, service_name: str) -> list[AttentionItem]:
     """Return the items for one service's blocked queues, failed jobs and failing jobs."""
     job_calls = JobCalls(service_name)
     failed_filter = JobFilter(states=["failed"], limit=_MAX_ITEMS_PER_KIND + 1)
     queues, failed, queued = await asyncio.gather(
-        services.collect(job_calls.queues, Nothing()),
+        services.collect(job_calls.queues, Empty()),
         services.collect(job_calls.jobs, failed_filter),
         services.collect(job_calls.jobs, JobFilter(states=["queued"])),
     )

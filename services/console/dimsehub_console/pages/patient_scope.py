@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from dimsehub.contracts.calls.corrections import CorrectionView
-from dimsehub.contracts.calls.exams import Exam, Moment
-from dimsehub.contracts.calls.forwarding import MARK_CORRECTED, SEND, SEND_CORRECTED, OfStudy
-from dimsehub.platform.audit import Subject
+from dimsehub.contracts.calls.exams import Exam, TimelineEntry
+from dimsehub.contracts.calls.forwarding import MARK_CORRECTED, SEND, SEND_CORRECTED, StudyRequest
+from dimsehub.platform.audit import AuditSubject
 
 _ROUTES_WITH_PATIENT_ID = (SEND.route, SEND_CORRECTED.route, MARK_CORRECTED.route)
 
@@ -17,7 +17,7 @@ class PatientScope:
     UID. If there is no such patient, `patient_id` is None and every record belongs.
     """
 
-    def __init__(self, request: OfStudy, exams: Sequence[Exam]) -> None:
+    def __init__(self, request: StudyRequest, exams: Sequence[Exam]) -> None:
         self._study_uid = request.study
         self.patient_id = request.patient_id
         self.exams = [exam for exam in exams if request.patient_id in (None, exam.patient_id)]
@@ -39,7 +39,7 @@ class PatientScope:
             for ids in linked:
                 self._own_ids |= ids - self.other_patient_ids
 
-    def includes(self, subjects: Sequence[Subject]) -> bool:
+    def includes(self, subjects: Sequence[AuditSubject]) -> bool:
         """Return whether a print, a medium or a correction with these subjects belongs here.
 
         A record that names no patient belongs to every patient who has the UID.
@@ -54,7 +54,7 @@ class PatientScope:
         """
         return patient_id in self.other_patient_ids
 
-    def restrict(self, entry: Moment) -> None:
+    def restrict(self, entry: TimelineEntry) -> None:
         """Make the entry's remedies act on this patient only, and mark counts that may be mixed."""
         for remedy in entry.remedies:
             if remedy.route in _ROUTES_WITH_PATIENT_ID and self.patient_id is not None:
@@ -63,5 +63,5 @@ class PatientScope:
             remark = "The count may include another patient's instances with the same study UID."
             entry.cause = f"{entry.cause} {remark}".strip()
 
-    def _patient_ids(self, subjects: Sequence[Subject]) -> set[str | None]:
+    def _patient_ids(self, subjects: Sequence[AuditSubject]) -> set[str | None]:
         return {subject.patient_id for subject in subjects if subject.study == self._study_uid}

@@ -8,7 +8,7 @@ from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Respon
 from starlette.routing import BaseRoute, Route
 
 from dimsehub.contracts.call import Calls
-from dimsehub.platform.runtime.authentication import Identity
+from dimsehub.platform.runtime.authentication import CallerIdentity
 from dimsehub_console.api.docs_page import docs_page
 from dimsehub_console.api.openapi import openapi
 from dimsehub_console.auth.sessions import SessionStore
@@ -49,7 +49,7 @@ class ConsoleSite:
         """Return whether the path may be requested without a token or a session."""
         return path in self._files or path in (SIGN_IN_PATH, _DOCS_PATH)
 
-    async def visitor(self, request: HTTPConnection) -> Identity | None:
+    async def visitor(self, request: HTTPConnection) -> CallerIdentity | None:
         return await self._sign_in.identify_by_cookie(request)
 
     async def _serve_file(self, request: Request) -> Response:

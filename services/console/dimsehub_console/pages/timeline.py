@@ -14,7 +14,7 @@ from dimsehub.contracts.calls import (
     printing,
     worklist,
 )
-from dimsehub.contracts.calls.exams import Moment, Stage
+from dimsehub.contracts.calls.exams import Stage, TimelineEntry
 from dimsehub.contracts.calls.jobs import JobFilter
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.worklist import STUDY
@@ -38,7 +38,7 @@ _MAX_RECORDS = 5000  # each instance may have a job and a commitment transaction
 
 
 async def build_timeline(
-    services: FanOut, settings: Settings, request: forwarding.OfStudy
+    services: FanOut, settings: Settings, request: forwarding.StudyRequest
 ) -> exams.Timeline:
     """Return all that has happened to the exam, oldest first, with the causes of any problems."""
     found = await find_exams(services, exams.ExamFilter(studies=[request.study]))
@@ -47,7 +47,7 @@ async def build_timeline(
 
     collect = services.collect
     order_filter = worklist.OrderFilter(keys={STUDY: order_uid or study_uid})
-    patient_study = forwarding.OfStudy(study=study_uid, patient_id=scope.patient_id)
+    patient_study = forwarding.StudyRequest(study=study_uid, patient_id=scope.patient_id)
     orders, mpps_list, transfers, jobs = await asyncio.gather(
         collect(worklist.ORDERS, order_filter),
         _collect_mpps(services, study_uid, order_uid),
@@ -70,7 +70,7 @@ async def build_timeline(
     ]
     mpps_list = [mpps for mpps in mpps_list if not scope.is_other_patient(mpps.patient_id)]
 
-    entries: list[Moment] = []
+    entries: list[TimelineEntry] = []
     for order in orders:
         entries += order_entries(order)
     for mpps in mpps_list:
@@ -101,7 +101,9 @@ async def build_timeline(
     )
 
 
-def _study_and_order_uids(request: forwarding.OfStudy, found: list[exams.Exam]) -> tuple[str, str]:
+def _study_and_order_uids(
+    request: forwarding.StudyRequest, found: list[exams.Exam]
+) -> tuple[str, str]:
     """Return the UID of the exam's images, and the UID of its order if that is different.
 
     A study that was moved to an order keeps its own UID. The request may name either of the two.
@@ -114,14 +116,14 @@ def _study_and_order_uids(request: forwarding.OfStudy, found: list[exams.Exam]) 
 
 async def _collect_mpps(
     services: FanOut, study_uid: str, order_uid: str
-) -> list[worklist.StepView]:
+) -> list[worklist.MppsView]:
     """Return each MPPS that names the UID of the images or that of the order."""
-    found = await services.collect(worklist.STEPS, worklist.StepFilter(study=study_uid))
+    found = await services.collect(worklist.STEPS, worklist.MppsFilter(study=study_uid))
     if order_uid:
-        found += await services.collect(worklist.STEPS, worklist.StepFilter(study=order_uid))
+        found += await services.collect(worklist.STEPS, worklist.MppsFilter(study=order_uid))
     return list({mpps.uid: mpps for mpps in found}.values())
 
 
-def _chronological_key(entry: Moment) -> tuple[datetime, int]:
+def _chronological_key(entry: TimelineEntry) -> tuple[datetime, int]:
     """Sort by time, and then by stage. An entry without a time describes the present."""
     return entry.time or datetime.now(UTC), get_args(Stage).index(entry.stage)

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from dimsehub.contracts.calls import commitment, corrections, forwarding, media, printing, worklist
-from dimsehub.contracts.calls.exams import Moment, Remedy, Stage, Tone
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.exams import Remedy, Stage, TimelineEntry, Tone
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.value_formats import day
+from dimsehub.dicom.value_formats import format_date
 from dimsehub.dicom.worklist import START_DATE, STATION, STEP_DESCRIPTION
 from dimsehub.settings import Settings
 from dimsehub.util.wording import count, listed
@@ -22,8 +22,8 @@ def timeline_entry(
     headline: str,
     cause: str = "",
     remedies: Iterable[Remedy] = (),
-) -> Moment:
-    return Moment(
+) -> TimelineEntry:
+    return TimelineEntry(
         stage=stage, time=time, tone=tone, what=headline, cause=cause, remedies=list(remedies)
     )
 
@@ -37,9 +37,9 @@ def tone_of(state: str) -> Tone:
     return "waiting"
 
 
-def order_entries(order: worklist.OrderView) -> Iterator[Moment]:
+def order_entries(order: worklist.OrderView) -> Iterator[TimelineEntry]:
     stations = text(order.attributes, STATION).replace("\\", ", ")
-    start_date = day(text(order.attributes, START_DATE))
+    start_date = format_date(text(order.attributes, START_DATE))
     summary = listed(text(order.attributes, STEP_DESCRIPTION), start_date, stations)
     cause = ""
     if order.state == "scheduled" and not stations:
@@ -55,11 +55,11 @@ def order_entries(order: worklist.OrderView) -> Iterator[Moment]:
         yield timeline_entry("ordered", order.changed, "bad", f"The order was {order.state}")
 
 
-def mpps_entries(mpps: worklist.StepView, settings: Settings) -> list[Moment]:
+def mpps_entries(mpps: worklist.MppsView, settings: Settings) -> list[TimelineEntry]:
     return [_mpps_start_entry(mpps), _mpps_end_entry(mpps, settings)]
 
 
-def _mpps_start_entry(mpps: worklist.StepView) -> Moment:
+def _mpps_start_entry(mpps: worklist.MppsView) -> TimelineEntry:
     remarks = ["No order matches this MPPS."] if "unscheduled" in mpps.findings else []
     for difference in mpps.differences:
         source = "MPPS" if difference.found_in == "step" else "images"
@@ -72,7 +72,7 @@ def _mpps_start_entry(mpps: worklist.StepView) -> Moment:
     return timeline_entry("started", mpps.created, tone, headline, " ".join(remarks))
 
 
-def _mpps_end_entry(mpps: worklist.StepView, settings: Settings) -> Moment:
+def _mpps_end_entry(mpps: worklist.MppsView, settings: Settings) -> TimelineEntry:
     if "in progress" in mpps.findings:
         headline = f"The MPPS on {mpps.peer} is still in progress"
         return timeline_entry("completed", None, "waiting", headline)
@@ -85,7 +85,7 @@ def _mpps_end_entry(mpps: worklist.StepView, settings: Settings) -> Moment:
     return timeline_entry("completed", mpps.changed, tone, headline, " ".join(mpps.notes))
 
 
-def commitment_entries(transactions: list[commitment.TransactionView]) -> Iterator[Moment]:
+def commitment_entries(transactions: list[commitment.TransactionView]) -> Iterator[TimelineEntry]:
     """Yield an entry for each transaction, but merge the successful ones of each peer and role."""
     successful = defaultdict(list)
     for transaction in transactions:
@@ -100,11 +100,13 @@ def commitment_entries(transactions: list[commitment.TransactionView]) -> Iterat
         yield _commitment_entry(group[0].model_copy(update=totals))
 
 
-def _commitment_entry(transaction: commitment.TransactionView) -> Moment:
+def _commitment_entry(transaction: commitment.TransactionView) -> TimelineEntry:
     has_failed_instances = transaction.committed not in (None, transaction.instances)
     report_is_failing = transaction.state == "reporting" and transaction.reason
     tone: Tone = "bad" if has_failed_instances or report_is_failing else tone_of(transaction.state)
-    remedies = [remedy("Retry", commitment.RETRY, ById(id=transaction.id))] if tone == "bad" else []
+    remedies = (
+        [remedy("Retry", commitment.RETRY, IdRequest(id=transaction.id))] if tone == "bad" else []
+    )
     headline = _commitment_headline(transaction)
     cause = transaction.reason
     return timeline_entry("committed", transaction.created, tone, headline, cause, remedies)
@@ -126,7 +128,7 @@ def _commitment_headline(transaction: commitment.TransactionView) -> str:
     return f"Committed {instances} for {peer}, but it has not accepted the report"
 
 
-def print_entry(view: printing.PrintView) -> Moment:
+def print_entry(view: printing.PrintView) -> TimelineEntry:
     tone = tone_of(view.state)
     films = f"{count(view.films, 'film')} to {view.printer}"
     headline = f"Printed {films}" if tone == "good" else f"Printing {films}: {view.state}"
@@ -134,11 +136,13 @@ def print_entry(view: printing.PrintView) -> Moment:
     cause = " ".join(output.reason for output in last_outputs.values() if output.reason)
     remedies = []
     if tone == "bad":
-        remedies.append(remedy("Print again", printing.REPRINT, printing.Reprint(id=view.id)))
+        remedies.append(
+            remedy("Print again", printing.REPRINT, printing.ReprintRequest(id=view.id))
+        )
     return timeline_entry("printed", view.created, tone, headline, cause, remedies)
 
 
-def media_entry(view: media.MediaView) -> Moment:
+def media_entry(view: media.MediaView) -> TimelineEntry:
     tone = tone_of(view.state)
     volumes = count(len(view.volumes), "volume")
     if tone != "good":
@@ -150,11 +154,11 @@ def media_entry(view: media.MediaView) -> Moment:
     cause = view.reason
     if view.left_out and not cause:
         cause = f"The hub left out {count(len(view.left_out), 'instance')}."
-    remedies = [remedy("Retry", media.RETRY, ById(id=view.id))] if tone == "bad" else []
+    remedies = [remedy("Retry", media.RETRY, IdRequest(id=view.id))] if tone == "bad" else []
     return timeline_entry("burnt", view.created, tone, headline, cause, remedies)
 
 
-def correction_entry(view: corrections.CorrectionView) -> Moment:
+def correction_entry(view: corrections.CorrectionView) -> TimelineEntry:
     headline = f"Correction ({view.kind.replace('-', ' ')}) by {view.by}: {view.state}"
     tone: Tone = "good"
     if view.trouble:
@@ -163,12 +167,12 @@ def correction_entry(view: corrections.CorrectionView) -> Moment:
         tone = "waiting"
     remedies = []
     if view.state == "applied":
-        remedies.append(remedy("Undo", corrections.UNDO, corrections.Undo(id=view.id)))
+        remedies.append(remedy("Undo", corrections.UNDO, corrections.UndoRequest(id=view.id)))
     cause = view.trouble or view.reason
     return timeline_entry("corrected", view.time, tone, headline, cause, remedies)
 
 
-def deletion_entry(deletion: forwarding.Deletion) -> Moment:
+def deletion_entry(deletion: forwarding.Deletion) -> TimelineEntry:
     method = "by hand" if deletion.cause == "by hand" else f"by retention ({deletion.cause})"
     headline = f"Deleted {count(deletion.instances, 'instance')} {method}"
     warning = "" if deletion.was_committed else "Not all of them had been committed by an archive."

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
 from dimsehub.contracts.calls import forwarding
-from dimsehub.contracts.calls.exams import Departure, Moment, Movements, Tone
-from dimsehub.contracts.calls.jobs import ById, JobCalls, JobView, Pause
-from dimsehub.platform.jobs.control import PAUSED
+from dimsehub.contracts.calls.exams import OutboundTransfer, StudyTransfers, TimelineEntry, Tone
+from dimsehub.contracts.calls.jobs import IdRequest, JobCalls, JobView, PauseQueueRequest
+from dimsehub.platform.jobs.api import PAUSED
 from dimsehub.settings import Settings
 from dimsehub.util.wording import count, size
 from dimsehub_console.pages.remedies import remedy
@@ -20,8 +20,8 @@ _MAX_SEND_BUTTONS = 4
 
 
 def transfer_entries(
-    study_uid: str, transfers: Movements, jobs: list[JobView], settings: Settings
-) -> Iterator[Moment]:
+    study_uid: str, transfers: StudyTransfers, jobs: list[JobView], settings: Settings
+) -> Iterator[TimelineEntry]:
     """Yield the entries for what the hub has received and forwarded."""
     for inbound in transfers.arrivals:
         amount = f"{count(inbound.instances, 'instance')} ({size(inbound.size)})"
@@ -36,20 +36,22 @@ def transfer_entries(
         yield _not_forwarded_entry(study_uid, destinations)
 
 
-def retrieve_entry(job: JobView) -> Moment:
+def retrieve_entry(job: JobView) -> TimelineEntry:
     headline = f"Retrieve from {job.queue}: {job.state}"
-    remedies = [remedy("Retry", STORAGE_JOBS.retry, ById(id=job.id))] if job.reason else []
+    remedies = [remedy("Retry", STORAGE_JOBS.retry, IdRequest(id=job.id))] if job.reason else []
     time = job.ended or job.created
     return timeline_entry("received", time, tone_of(job.state), headline, job.reason, remedies)
 
 
-def _merge_successful(transfers: list[Departure], jobs: dict[str, JobView]) -> Iterator[Departure]:
+def _merge_successful(
+    transfers: list[OutboundTransfer], jobs: dict[str, JobView]
+) -> Iterator[OutboundTransfer]:
     """Yield the transfers, but merge the successful ones of each peer.
 
     A study that is forwarded while it is still arriving is sent by many jobs.
     """
 
-    def job_creation_time(transfer: Departure) -> float:
+    def job_creation_time(transfer: OutboundTransfer) -> float:
         return jobs[transfer.job].created.timestamp() if transfer.job in jobs else 0
 
     successful_by_peer = defaultdict(list)
@@ -65,7 +67,9 @@ def _merge_successful(transfers: list[Departure], jobs: dict[str, JobView]) -> I
         yield latest.model_copy(update={"counts": counts, "reason": reason})
 
 
-def _forwarding_entry(study_uid: str, transfer: Departure, job: JobView | None) -> Moment:
+def _forwarding_entry(
+    study_uid: str, transfer: OutboundTransfer, job: JobView | None
+) -> TimelineEntry:
     """Describe one transfer to a peer. `job` is None if the job has been pruned."""
     counts = transfer.counts
     if "queued" in counts and job:
@@ -74,11 +78,11 @@ def _forwarding_entry(study_uid: str, transfer: Departure, job: JobView | None) 
     peer = transfer.peer
     total = count(sum(counts.values()), "instance")
     time = (job.ended or job.created) if job else None
-    send_request = forwarding.Transfer(study=study_uid, peer=peer)
+    send_request = forwarding.TransferRequest(study=study_uid, peer=peer)
     send_again = remedy("Send again", forwarding.SEND, send_request)
     if failed := counts.get("failed", 0) + counts.get("queued", 0):
         if job and job.state in ("failed", "cancelled"):
-            send_again = remedy("Retry", STORAGE_JOBS.retry, ById(id=job.id))
+            send_again = remedy("Retry", STORAGE_JOBS.retry, IdRequest(id=job.id))
         headline = f"{failed:,} of {total} did not reach {peer}"
         return timeline_entry("forwarded", time, "bad", headline, transfer.reason, [send_again])
     if waived := counts.get("waived", 0):
@@ -92,7 +96,7 @@ def _forwarding_entry(study_uid: str, transfer: Departure, job: JobView | None) 
     return timeline_entry("forwarded", time, "good", headline, transfer.reason)
 
 
-def _queued_entry(transfer: Departure, job: JobView) -> Moment:
+def _queued_entry(transfer: OutboundTransfer, job: JobView) -> TimelineEntry:
     total = count(sum(transfer.counts.values()), "instance")
     headline = f"{transfer.counts['queued']:,} of {total} still to be sent to {transfer.peer}"
     is_paused = job.reason == PAUSED
@@ -100,15 +104,15 @@ def _queued_entry(transfer: Departure, job: JobView) -> Moment:
     if job.state != "queued":
         remedies = []
     elif is_paused:
-        resume = Pause(queue=transfer.peer, is_paused=False)
+        resume = PauseQueueRequest(queue=transfer.peer, is_paused=False)
         remedies = [remedy("Resume", STORAGE_JOBS.pause, resume)]
     else:
-        remedies = [remedy("Try now", STORAGE_JOBS.retry, ById(id=job.id))]
+        remedies = [remedy("Try now", STORAGE_JOBS.retry, IdRequest(id=job.id))]
     cause = job.reason or transfer.reason
     return timeline_entry("forwarded", job.ended or job.created, tone, headline, cause, remedies)
 
 
-def _was_not_routed(transfers: Movements) -> bool:
+def _was_not_routed(transfers: StudyTransfers) -> bool:
     """Return whether the routes have had time to select the study, and have not selected it."""
     if not transfers.arrivals or transfers.departures or transfers.outdated:
         return False
@@ -121,16 +125,20 @@ def _route_destinations(settings: Settings) -> list[str]:
     return sorted(destinations & settings.peers.keys())
 
 
-def _not_forwarded_entry(study_uid: str, destinations: list[str]) -> Moment:
+def _not_forwarded_entry(study_uid: str, destinations: list[str]) -> TimelineEntry:
     remedies = [
-        remedy(f"Send to {peer}", forwarding.SEND, forwarding.Transfer(study=study_uid, peer=peer))
+        remedy(
+            f"Send to {peer}",
+            forwarding.SEND,
+            forwarding.TransferRequest(study=study_uid, peer=peer),
+        )
         for peer in destinations[:_MAX_SEND_BUTTONS]
     ]
     cause = "No route has selected the current versions of the study's instances."
     return timeline_entry("forwarded", None, "waiting", "Not forwarded", cause, remedies)
 
 
-def _outdated_entry(outdated: forwarding.Outdated, settings: Settings) -> Moment:
+def _outdated_entry(outdated: forwarding.OutdatedStudy, settings: Settings) -> TimelineEntry:
     """Describe a peer that has the study as it was before a correction or a rejection."""
     peer = outdated.peer
     if outdated.has_old_identity:
@@ -142,7 +150,7 @@ def _outdated_entry(outdated: forwarding.Outdated, settings: Settings) -> Moment
     if outdated.is_being_updated:
         return timeline_entry("forwarded", None, "waiting", headline, f"A job is updating {peer}.")
 
-    request = forwarding.UpdatePeer(peer=peer, study=outdated.study)
+    request = forwarding.UpdatePeerRequest(peer=peer, study=outdated.study)
     remedies = []
     send_or_correct = f"Send the change to {peer}, or make it there by hand and confirm that here."
     if settings.caller(peer).rejection_notes:

@@ -8,12 +8,17 @@ from collections.abc import AsyncGenerator, Callable
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import peers as calls
 from dimsehub.contracts.calls.peers import PeerView
 from dimsehub.errors import UsageError
-from dimsehub.platform.added_peers import Added, AddedPeer, read_added, write_added
-from dimsehub.platform.audit import Entry
+from dimsehub.platform.added_peers import (
+    AddedPeer,
+    AddedPeerList,
+    read_added_peers,
+    write_added_peers,
+)
+from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
@@ -41,7 +46,7 @@ class PeerEditor:
             | calls.REMOVE.handled_by(self._remove)
         )
 
-    async def _list(self, _: Nothing) -> AsyncGenerator[PeerView]:
+    async def _list(self, _: Empty) -> AsyncGenerator[PeerView]:
         views = [
             self._added_peer_view(ae_title, settings, forward)
             for ae_title, (settings, forward) in self._source.added.items()
@@ -58,7 +63,7 @@ class PeerEditor:
         for view in sorted(views, key=lambda view: view.title.casefold()):
             yield view
 
-    async def _save(self, request: calls.SavePeer) -> AsyncGenerator[PeerView]:
+    async def _save(self, request: calls.SavePeerRequest) -> AsyncGenerator[PeerView]:
         ae_title = request.title
 
         def save(peers: dict[str, AddedPeer]) -> str:
@@ -73,7 +78,7 @@ class PeerEditor:
         await self._apply(ae_title, save)
         yield self._added_peer_view(ae_title, request.settings, request.forward)
 
-    async def _remove(self, request: calls.OfPeer) -> AsyncGenerator[PeerView]:
+    async def _remove(self, request: calls.PeerRequest) -> AsyncGenerator[PeerView]:
         ae_title = request.title
 
         def remove(peers: dict[str, AddedPeer]) -> str:
@@ -90,21 +95,23 @@ class PeerEditor:
     async def _apply(self, ae_title: str, edit: _Edit) -> None:
         """Validate an edit of one peer, store it, and start to use it in this process."""
 
-        def write(db: sa.Connection) -> Added:
+        def write(db: sa.Connection) -> AddedPeerList:
             self._tables.lock(db, ["added peers"])
-            added = read_added(self._blobs) or Added()
+            added = read_added_peers(self._blobs) or AddedPeerList()
             audit_detail = edit(added.peers)
             self._validate(added, ae_title)
             added.version = max(added.version, self._source.added_version) + 1
-            self._outbox.audit(db, [Entry(kind="settings-changed", detail=audit_detail)])
-            write_added(self._blobs, added)  # this comes last, since a rollback cannot undo it
+            self._outbox.audit(db, [AuditEntry(kind="settings-changed", detail=audit_detail)])
+            write_added_peers(
+                self._blobs, added
+            )  # this comes last, since a rollback cannot undo it
             return added
 
         added = await self._tables.write(write)
         self._source.add_peers(added.version, added.pairs())
         self._outbox.wake()
 
-    def _validate(self, added: Added, edited_ae_title: str) -> None:
+    def _validate(self, added: AddedPeerList, edited_ae_title: str) -> None:
         """Raise `UsageError` if the settings would be invalid with these peers.
 
         Other peers that are already invalid are ignored, so that they do not block this edit.

@@ -5,8 +5,8 @@ from collections.abc import AsyncGenerator
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.console import Associations
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.console import AssociationBatch
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.peers import AssociationView
 from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import Tables
@@ -26,13 +26,13 @@ class AssociationHistory:
         self._source = source
         self._tables = tables
 
-    async def add(self, batch: Associations) -> None:
+    async def add(self, batch: AssociationBatch) -> None:
         """Store the associations, and delete each peer's oldest ones beyond the limit."""
         settings = self._source.current
         association_rows = [
             {
                 "id": view.id,
-                "peer": settings.title_of(view.peer).replace("\0", ""),
+                "peer": settings.peer_ae_title(view.peer).replace("\0", ""),
                 "contexts": digest,
                 "time": view.time.timestamp(),
                 "view": view.model_dump(mode="json"),
@@ -77,11 +77,11 @@ class AssociationHistory:
             last_of_each = sa.select(ranked.c.id).filter_by(recency=1)
             query = query.where(associations.c.id.in_(last_of_each))
         else:
-            query = query.filter_by(peer=self._source.current.title_of(ae_title))
+            query = query.filter_by(peer=self._source.current.peer_ae_title(ae_title))
         views = await self._tables.read(lambda db: db.scalars(query.limit(_MAX_PEERS)).all())
         return [AssociationView.model_validate(view) for view in views]
 
-    async def explain(self, request: ById) -> AsyncGenerator[AssociationView]:
+    async def explain(self, request: IdRequest) -> AsyncGenerator[AssociationView]:
         """Yield one association, including its presentation contexts."""
         query = sa.select(associations.c.view, contexts.c.views).where(
             associations.c.id == request.id, contexts.c.digest == associations.c.contexts

@@ -26,13 +26,13 @@ class PeerScu:
     def handlers(self) -> Handlers:
         return calls.ECHO.handled_by(self._echo) | calls.FIND.handled_by(self._find)
 
-    async def _echo(self, request: calls.OfPeer) -> AsyncGenerator[calls.Echoed]:
+    async def _echo(self, request: calls.PeerRequest) -> AsyncGenerator[calls.EchoResult]:
         started = time.monotonic()
         async with await self._associate(request.title, uids.VERIFICATION) as association:
             await scu.echo(association)
-        yield calls.Echoed(seconds=time.monotonic() - started)
+        yield calls.EchoResult(seconds=time.monotonic() - started)
 
-    async def _find(self, request: calls.RemoteQuery) -> AsyncGenerator[calls.RemoteMatch]:
+    async def _find(self, request: calls.RemoteFindRequest) -> AsyncGenerator[calls.RemoteMatch]:
         model = PATIENT_ROOT if request.level is Level.PATIENT else STUDY_ROOT
         identifier = request.keys | {LEVEL: request.level.value}
         try:
@@ -52,4 +52,4 @@ class PeerScu:
             address = Address.of(ae_title, self._source.current)
         except NoAddress:
             raise UsageError(f"{ae_title} has no address. Set its host and its port.") from None
-        return await self._connector.associate(address, [scu.offer(sop_class)])
+        return await self._connector.associate(address, [scu.uncompressed_context(sop_class)])

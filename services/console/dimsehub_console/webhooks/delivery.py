@@ -15,11 +15,11 @@ import sqlalchemy as sa
 
 from dimsehub import __version__
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.jobs import Job, JobHandler, JobStore, RetryableJobError
 from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import SettingsSource
 from dimsehub.settings.tls import TlsSettings
-from dimsehub.settings.webhooks import Occasion, Webhook, key_of
+from dimsehub.settings.webhooks import Webhook, WebhookEvent, signing_key
 
 NOTIFY_JOB = "notify"
 
@@ -31,7 +31,7 @@ _UNAVAILABLE_STATUSES = (408, 425, 429, 502, 503, 504)
 class Notification(NamedTuple):
     """The content of one webhook request."""
 
-    type: Occasion
+    type: WebhookEvent
     id: str  # the header `webhook-id`, by which a receiver recognises a repeated delivery
     time: datetime
     data: object
@@ -56,7 +56,7 @@ def queue_notification(
     jobs.add(db, NOTIFY_JOB, webhook_name, subject, details=details)
 
 
-class WebhookSender(Kind):
+class WebhookSender(JobHandler):
     """Posts one notification to the webhook whose name is the job's queue."""
 
     def __init__(self, source: SettingsSource) -> None:
@@ -90,7 +90,7 @@ class WebhookSender(Kind):
 def _signed_headers(webhook: Webhook, notification_id: str, body: str) -> dict[str, str]:
     timestamp = str(int(time.time()))
     signed_content = f"{notification_id}.{timestamp}.{body}".encode()
-    signature = hmac.digest(key_of(webhook.secret), signed_content, "sha256")
+    signature = hmac.digest(signing_key(webhook.secret), signed_content, "sha256")
     return {
         "Content-Type": "application/json",
         "User-Agent": f"dimsehub/{__version__}",
@@ -108,7 +108,7 @@ def _raise_for_status(webhook_name: str, status: int) -> None:
     if status in _UNAVAILABLE_STATUSES:
         raise Unavailable(message)
     if status >= 500:
-        raise TryAgain(message)
+        raise RetryableJobError(message)
     raise DimsehubError(message)
 
 

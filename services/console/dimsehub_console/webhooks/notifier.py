@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub.dicom.mpps import FINAL
+from dimsehub.dicom.mpps import FINAL_STATUSES
 from dimsehub.events import CommitmentFailed, Event, InstanceIndexed, StepReported
 from dimsehub.platform.jobs import JobStore
 from dimsehub.settings import SettingsSource
-from dimsehub.settings.webhooks import Occasion, Webhook
+from dimsehub.settings.webhooks import Webhook, WebhookEvent
 from dimsehub_console.tables import webhook_starts
 from dimsehub_console.webhooks.delivery import Notification, queue_notification
 from dimsehub_console.webhooks.study_watch import WATCH_JOB
@@ -56,7 +56,7 @@ class Notifier:
         await self._watch_studies([event for event in arrivals if event.study_instance_uid])
 
     async def on_mpps_reported(self, events: list[StepReported]) -> None:
-        await self._watch_studies([event for event in events if event.status in FINAL])
+        await self._watch_studies([event for event in events if event.status in FINAL_STATUSES])
 
     async def on_commitments_failed(self, events: list[CommitmentFailed]) -> None:
         await self.refresh_start_times()
@@ -96,7 +96,7 @@ class Notifier:
         self._wake_runner()
 
     def _match(
-        self, notification_type: Occasion, events: Sequence[EventT]
+        self, notification_type: WebhookEvent, events: Sequence[EventT]
     ) -> Iterator[tuple[str, Webhook, EventT]]:
         """Pair each webhook that subscribes to this type with the events since its start."""
         for name, webhook in self._source.current.webhooks.items():

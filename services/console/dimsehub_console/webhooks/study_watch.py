@@ -7,15 +7,15 @@ from datetime import UTC, datetime
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls import exams, worklist
-from dimsehub.dicom.uids import is_usable
-from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.dicom.uids import is_usable_uid
+from dimsehub.platform.jobs import Job, JobHandler, JobStore, RetryableJobError
 from dimsehub_console.fan_out import FanOut
 from dimsehub_console.webhooks.delivery import Notification, queue_notification
 
 WATCH_JOB = "watch-study"
 
 
-class StudyWatch(Kind):
+class StudyWatch(JobHandler):
     """Runs when nothing has arrived for a study during the webhook's quiet period.
 
     For an incomplete study the job does nothing. The missing instances or the final MPPS message
@@ -30,16 +30,18 @@ class StudyWatch(Kind):
 
     async def run(self, job: Job) -> None:
         study_uid = job.subject
-        if not is_usable(study_uid):
+        if not is_usable_uid(study_uid):
             return
         services = self._new_fan_out()
-        stored = await services.collect(exams.STORED, exams.ExamFilter(studies=[study_uid]))
-        mpps_list = await services.collect(worklist.STEPS, worklist.StepFilter(study=study_uid))
+        stored = await services.collect(exams.STORED_EXAMS, exams.ExamFilter(studies=[study_uid]))
+        mpps_list = await services.collect(worklist.STEPS, worklist.MppsFilter(study=study_uid))
         findings = {finding for mpps in mpps_list for finding in mpps.findings}
         if services.failures:
-            raise TryAgain(" ".join(services.failures.values()))
+            raise RetryableJobError(" ".join(services.failures.values()))
         if "unchecked" in findings:
-            raise TryAgain("The storage service is unavailable, so the study cannot be checked.")
+            raise RetryableJobError(
+                "The storage service is unavailable, so the study cannot be checked."
+            )
         if not stored or findings & {"in progress", "missing"}:
             return
         notification = _study_complete(study_uid, stored)

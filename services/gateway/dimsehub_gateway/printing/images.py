@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.elements import PIXEL_DATA, Elements, Span, tag_of
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, FileSpan, tag_of
 from dimsehub.dicom.printing.classes import COLOUR_IMAGE, GREY_IMAGE, NO_MEMORY
-from dimsehub.dicom.printing.film import Lut, Photometric, Picture
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.printing.film import BoxImage, Photometric, PresentationLut
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.dicom.writer import length_of
 
 _MAX_PIXELS = 100_000_000
@@ -19,18 +19,18 @@ _MAX_PIXELS = 100_000_000
 class Pixels(NamedTuple):
     """An image's pixels as they arrived: in memory if small, or else in the scratch file."""
 
-    value: bytes | Span
+    value: bytes | FileSpan
     swapped_as: str  # the VR that says how to swap the bytes; empty for little endian
 
 
-def invalid_value(keyword: str, expected: str) -> Refusal:
-    return Refusal(
+def invalid_value(keyword: str, expected: str) -> DimseFailure:
+    return DimseFailure(
         status.INVALID_ATTRIBUTE_VALUE, f"{keyword} must be {expected}", [tag_of(keyword)]
     )
 
 
-def missing_attribute(keyword: str) -> Refusal:
-    return Refusal(status.MISSING_ATTRIBUTE, f"{keyword} is missing", [tag_of(keyword)])
+def missing_attribute(keyword: str) -> DimseFailure:
+    return DimseFailure(status.MISSING_ATTRIBUTE, f"{keyword} is missing", [tag_of(keyword)])
 
 
 def required_text(attributes: Attributes, keyword: str) -> str:
@@ -38,13 +38,13 @@ def required_text(attributes: Attributes, keyword: str) -> str:
     if keyword not in attributes:
         raise missing_attribute(keyword)
     if not text(attributes, keyword):
-        raise Refusal(status.MISSING_ATTRIBUTE_VALUE, f"{keyword} is empty", [tag_of(keyword)])
+        raise DimseFailure(status.MISSING_ATTRIBUTE_VALUE, f"{keyword} is empty", [tag_of(keyword)])
     return text(attributes, keyword)
 
 
 def read_image(
     elements: Elements, attributes: Attributes, order: str
-) -> tuple[Picture, Pixels] | None:
+) -> tuple[BoxImage, Pixels] | None:
     """Return the image in an N-SET, or None if it has none.
 
     An empty image sequence erases the box (PS3.4 H.4.3.1.2.1.3).
@@ -55,7 +55,7 @@ def read_image(
     picture = _read_image_description(sequence_items[0], sequence == COLOUR_IMAGE)
     item = _first_item(elements, sequence)
     vr, value = item.get(PIXEL_DATA, ("", None))
-    if not isinstance(value, bytes | Span):
+    if not isinstance(value, bytes | FileSpan):
         raise missing_attribute("PixelData")
     if length_of(value) not in (picture.length, picture.length + picture.length % 2):
         raise invalid_value("PixelData", f"{picture.length} bytes, not {length_of(value)}")
@@ -65,11 +65,15 @@ def read_image(
     return picture, Pixels(value, swapped_as)
 
 
-def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
+def read_lut(elements: Elements, attributes: Attributes, order: str) -> PresentationLut:
     """Read a Presentation LUT. Without a table or a known shape, it is the identity."""
     if not (sequence_items := items(attributes, "PresentationLUTSequence")):
         shape = text(attributes, "PresentationLUTShape").upper()
-        return Lut.model_validate({"shape": shape}) if shape in ("LIN OD", "INVERSE") else Lut()
+        return (
+            PresentationLut.model_validate({"shape": shape})
+            if shape in ("LIN OD", "INVERSE")
+            else PresentationLut()
+        )
     descriptor = required_text(sequence_items[0], "LUTDescriptor").split("\\")
     if len(descriptor) != 3 or descriptor[1] != "0" or descriptor[2] not in map(str, range(8, 17)):
         raise invalid_value("LUTDescriptor", "entries, 0, and 8 to 16 bits")
@@ -81,10 +85,10 @@ def read_lut(elements: Elements, attributes: Attributes, order: str) -> Lut:
     table = struct.unpack(f"{order}{count}H", data)
     if max(table) >> bits:
         raise invalid_value("LUTData", f"within {bits} bits, as LUTDescriptor says")
-    return Lut(shape=None, table=list(table), bits=bits)
+    return PresentationLut(shape=None, table=list(table), bits=bits)
 
 
-def _read_image_description(item: Attributes, is_colour: bool) -> Picture:
+def _read_image_description(item: Attributes, is_colour: bool) -> BoxImage:
     def number(
         keyword: str, allowed: Container[int], expected: str, default: int | None = None
     ) -> int:
@@ -97,7 +101,9 @@ def _read_image_description(item: Attributes, is_colour: bool) -> Picture:
 
     rows, columns = (number(side, range(1, 0x10000), "1 or more") for side in ("Rows", "Columns"))
     if rows * columns > _MAX_PIXELS:
-        raise Refusal(NO_MEMORY, f"An image has at most {_MAX_PIXELS} pixels", [tag_of("Rows")])
+        raise DimseFailure(
+            NO_MEMORY, f"An image has at most {_MAX_PIXELS} pixels", [tag_of("Rows")]
+        )
     kinds: list[Photometric] = ["RGB"] if is_colour else ["MONOCHROME1", "MONOCHROME2"]
     stated = required_text(item, "PhotometricInterpretation").upper().replace(" ", "")
     if not (photometric := next((kind for kind in kinds if kind == stated), None)):
@@ -110,7 +116,7 @@ def _read_image_description(item: Attributes, is_colour: bool) -> Picture:
     stored = number("BitsStored", range(8, allocated + 1), "from 8 to BitsAllocated")
     number("HighBit", [stored - 1], "one less than BitsStored", stored - 1)
     number("PixelRepresentation", [0], "0", 0)
-    return Picture(
+    return BoxImage(
         rows=rows,
         columns=columns,
         bits_allocated=allocated,

@@ -6,17 +6,22 @@ from datetime import datetime
 
 from dimsehub import __version__
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.printing import STATUS, AskStatus, Condition, Statuses
+from dimsehub.contracts.calls.printing import (
+    STATUS,
+    PrintStatus,
+    PrintStatusRequest,
+    PrintStatusResponse,
+)
 from dimsehub.dicom.attributes import Attributes, encode_attributes
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.negotiation import Context
+from dimsehub.dicom.net.negotiation import AcceptedContext
 from dimsehub.dicom.printing import classes
-from dimsehub.dicom.status import NO_SUCH_INSTANCE, Refusal
+from dimsehub.dicom.status import NO_SUCH_INSTANCE, DimseFailure
 from dimsehub.errors import DimsehubError
 
-_NORMAL = Condition(status="NORMAL", info="NORMAL")
-_QUEUED = Condition(status="PENDING", info="QUEUED")
+_NORMAL = PrintStatus(status="NORMAL", info="NORMAL")
+_QUEUED = PrintStatus(status="PENDING", info="QUEUED")
 _PRINT_SERVICE_TIMEOUT = 1.0
 # Events are sent only after this much silence, so as not to disturb a device that is between two
 # requests or about to release.
@@ -45,14 +50,14 @@ class StatusReporter:
                 "CreationDate": f"{now:%Y%m%d}",
                 "CreationTime": f"{now:%H%M%S}",
                 "PrinterName": self._printer,
-                "Originator": self._association.agreement.calling_ae,
+                "Originator": self._association.negotiated.calling_ae,
             },
         )
 
     async def printer(self, uid: str) -> Attributes:
         """Return the attributes for an N-GET of the printer."""
         if uid != classes.PRINTER_INSTANCE:
-            raise Refusal(NO_SUCH_INSTANCE, f"The printer's UID is {classes.PRINTER_INSTANCE}")
+            raise DimseFailure(NO_SUCH_INSTANCE, f"The printer's UID is {classes.PRINTER_INSTANCE}")
         statuses = await self._fetch_statuses([])
         # Films are spooled even while the print service is unavailable, so report NORMAL then.
         condition = self._last_reported[uid] = statuses.printer if statuses else _NORMAL
@@ -71,7 +76,7 @@ class StatusReporter:
     async def job(self, uid: str) -> Attributes:
         """Return the attributes for an N-GET of a print job."""
         if uid not in self._jobs:
-            raise Refusal(NO_SUCH_INSTANCE, "This association has no such print job")
+            raise DimseFailure(NO_SUCH_INSTANCE, "This association has no such print job")
         print_id, fixed = self._jobs[uid]
         statuses = await self._fetch_statuses([print_id])
         condition = statuses.prints.get(print_id, _QUEUED) if statuses else _QUEUED
@@ -108,7 +113,7 @@ class StatusReporter:
         }
         return {uid: print_id for uid, (print_id, _) in self._jobs.items() if uid not in ended}
 
-    async def _send_event(self, uid: str, condition: Condition) -> None:
+    async def _send_event(self, uid: str, condition: PrintStatus) -> None:
         is_job = uid in self._jobs
         sop_class = classes.PRINT_JOB if is_job else classes.PRINTER
         events = classes.JOB_EVENTS if is_job else classes.PRINTER_EVENTS
@@ -123,19 +128,19 @@ class StatusReporter:
             sop_instance_uid=uid,
             event_type=events.index(condition.status) + 1,
         )
-        outstanding = await self._association.ask(
+        outstanding = await self._association.request(
             context, command, None if condition == _NORMAL else data
         )
         await outstanding.response()
 
-    def _context(self, sop_class: str) -> Context | None:
+    def _context(self, sop_class: str) -> AcceptedContext | None:
         choices = (sop_class, classes.GREY_META, classes.COLOUR_META)
         return next(filter(None, map(self._association.context_for, choices)), None)
 
-    async def _fetch_statuses(self, print_ids: list[str]) -> Statuses | None:
+    async def _fetch_statuses(self, print_ids: list[str]) -> PrintStatusResponse | None:
         """Get the statuses from the print service, or None if it is unavailable."""
-        request = AskStatus(printer=self._printer, prints=print_ids)
+        request = PrintStatusRequest(printer=self._printer, prints=print_ids)
         with suppress(DimsehubError, TimeoutError):
             async with asyncio.timeout(_PRINT_SERVICE_TIMEOUT):
-                return [response async for response in self._service.ask(STATUS, request)][-1]
+                return [response async for response in self._service.request(STATUS, request)][-1]
         return None

@@ -11,18 +11,18 @@ from dimsehub.dicom.attributes import (
     Attributes,
     encode_attributes,
     keyword_of,
-    reference,
+    sop_reference_item,
     text,
     to_attributes,
 )
-from dimsehub.dicom.elements import Elements, Layout, MalformedDataSet
-from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.elements import Elements, Encoding, MalformedDataSet
+from dimsehub.dicom.net.association import Association, DimseRequest
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.dicom.printing import classes
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.dicom.reader import parse_data_set
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.errors import Unavailable
 from dimsehub.events import PrintRequested
 from dimsehub.platform.ports import Ports
@@ -48,7 +48,7 @@ class PrintProvider:
         self._ports = ports
         self._associations: dict[Association, tuple[_PrintAssociation, asyncio.Task[None]]] = {}
 
-    async def __call__(self, request: Request) -> None:
+    async def __call__(self, request: DimseRequest) -> None:
         association = request.association
         if association not in self._associations:
             state = _PrintAssociation(association, self._source.current, self._ports)
@@ -62,12 +62,12 @@ class _PrintAssociation:
     """The print state of one association: its film session, its pixels and its print jobs."""
 
     def __init__(self, association: Association, settings: Settings, ports: Ports) -> None:
-        agreement = association.agreement
+        negotiated = association.negotiated
         self._association = association
         self._ports = ports
-        self._peer = settings.caller(agreement.calling_ae)
-        self._session = FilmSession(settings.printer(agreement.called_ae), self._peer)
-        ae_title = settings.printer_title(agreement.called_ae)
+        self._peer = settings.caller(negotiated.calling_ae)
+        self._session = FilmSession(settings.printer(negotiated.called_ae), self._peer)
+        ae_title = settings.printer_ae_title(negotiated.called_ae)
         self._status = StatusReporter(association, ae_title, ports.calls("print"))
         self._scratch = ScratchFile()
         self._lock = asyncio.Lock()  # with an operations window, requests can overlap
@@ -89,7 +89,7 @@ class _PrintAssociation:
             if reporting:
                 reporting.cancel()
 
-    async def respond(self, request: Request) -> None:
+    async def respond(self, request: DimseRequest) -> None:
         """Perform one request and send its response. Requests take turns."""
         command = request.command
         uid = command.requested_sop_instance_uid or command.sop_instance_uid or ""
@@ -99,7 +99,7 @@ class _PrintAssociation:
             try:
                 code, optional, mandatory = await self._dispatch(request, uid)
             except MalformedDataSet as error:
-                raise Refusal(status.PROCESSING_FAILURE, str(error)) from None
+                raise DimseFailure(status.PROCESSING_FAILURE, str(error)) from None
             attributes = optional | mandatory if self._peer.print_optional_attributes else mandatory
             data = encode_attributes(
                 attributes, request.context.transfer_syntax, [self._character_set]
@@ -107,12 +107,12 @@ class _PrintAssociation:
             code = code if self._peer.print_warnings else status.SUCCESS
             await request.respond(code, data if attributes else None, sop_instance_uid=uid)
 
-    async def _dispatch(self, request: Request, uid: str) -> PrintResponse:
+    async def _dispatch(self, request: DimseRequest, uid: str) -> PrintResponse:
         """Dispatch on the command's SOP class, since devices differ in the context they use."""
         command, session = request.command, self._session
         sop_class = command.requested_sop_class_uid or command.sop_class_uid
         elements, requested = await self._read(request, is_image=sop_class in _IMAGE_BOXES)
-        order = Layout.of(request.context.transfer_syntax).order
+        order = Encoding.of(request.context.transfer_syntax).order
         match command.operation, sop_class:
             case Operation.N_GET, classes.PRINTER:
                 return _select_attributes(await self._status.printer(uid), request)
@@ -145,12 +145,12 @@ class _PrintAssociation:
             case Operation.N_DELETE, classes.PRESENTATION_LUT:
                 return session.delete_lut(uid)
         if sop_class not in classes.PRINT_CLASSES:
-            raise Refusal(status.NO_SUCH_CLASS, "This is not a print management SOP class")
-        raise Refusal(
+            raise DimseFailure(status.NO_SUCH_CLASS, "This is not a print management SOP class")
+        raise DimseFailure(
             status.UNRECOGNIZED_OPERATION, "The SOP class does not support this operation"
         )
 
-    async def _read(self, request: Request, *, is_image: bool) -> tuple[Elements, Attributes]:
+    async def _read(self, request: DimseRequest, *, is_image: bool) -> tuple[Elements, Attributes]:
         """Read a request's data set. A declared character set also applies to later requests."""
         syntax = request.context.transfer_syntax
         if is_image:
@@ -163,7 +163,7 @@ class _PrintAssociation:
         self._character_set = text(requested, CHARACTER_SET) or self._character_set
         return elements, requested
 
-    def _image_class(self, request: Request) -> str:
+    def _image_class(self, request: DimseRequest) -> str:
         """Return the SOP class for a new film's image boxes.
 
         The request's meta SOP class decides (PS3.4 H.4.2.2.1.3), or else what was negotiated.
@@ -176,11 +176,11 @@ class _PrintAssociation:
         return classes.GREY_BOX
 
     async def _print(
-        self, request: Request, boxes: list[FilmBox], *, is_session: bool
+        self, request: DimseRequest, boxes: list[FilmBox], *, is_session: bool
     ) -> PrintResponse:
         """Spool the film boxes that have images, and return the first warning if there is one."""
         if request.command.action_type != 1:
-            raise Refusal(status.NO_SUCH_ACTION, "The Action Type ID must be 1")
+            raise DimseFailure(status.NO_SUCH_ACTION, "The Action Type ID must be 1")
         filled = [box for box in boxes if box.film.boxes]
         codes = [
             fit_status(box.film, position, image)
@@ -194,21 +194,21 @@ class _PrintAssociation:
             return PrintResponse(code)
         try:
             print_id = await self._spool(filled)
-        except (Unavailable, TimeoutError, Refusal) as error:
+        except (Unavailable, TimeoutError, DimseFailure) as error:
             log.error("cannot spool a film", reason=str(error) or "The operation timed out.")
             full = classes.SESSION_QUEUE_FULL if is_session else classes.FILM_QUEUE_FULL
-            raise Refusal(full, "Storage is unavailable; print again later") from error
+            raise DimseFailure(full, "Storage is unavailable; print again later") from error
         if not self._association.context_for(classes.PRINT_JOB):
             return PrintResponse(code)
         uid = uids.new_uid()
         self._status.add_job(uid, print_id, self._session.values["PrintPriority"])
         return PrintResponse(
-            code, mandatory={classes.PRINT_JOBS: [reference(classes.PRINT_JOB, uid)]}
+            code, mandatory={classes.PRINT_JOBS: [sop_reference_item(classes.PRINT_JOB, uid)]}
         )
 
     async def _spool(self, boxes: list[FilmBox]) -> str:
         """Store the films and their pixels, publish the print job, and return its ID."""
-        agreement = self._association.agreement
+        negotiated = self._association.negotiated
         print_id = new_id().hex[-12:]
         size = sum(image.picture.length for box in boxes for image in box.film.boxes.values())
         async with asyncio.timeout(self._store_timeout + size / MIN_FLUSH_RATE):
@@ -223,8 +223,8 @@ class _PrintAssociation:
             lambda attachment: PrintRequested(
                 correlation_id=print_id,
                 print_id=print_id,
-                calling_ae=agreement.calling_ae,
-                called_ae=agreement.called_ae,
+                calling_ae=negotiated.calling_ae,
+                called_ae=negotiated.called_ae,
                 films=len(films),
                 attachment=attachment,
             ),
@@ -233,7 +233,7 @@ class _PrintAssociation:
         return print_id
 
 
-def _select_attributes(attributes: Attributes, request: Request) -> PrintResponse:
+def _select_attributes(attributes: Attributes, request: DimseRequest) -> PrintResponse:
     """Return the attributes that an N-GET lists, or all if it lists none (PS3.7 10.1.2.1.5)."""
     keywords = [keyword_of(tag) for tag in request.command.attribute_tags or ()] or list(attributes)
     selected = {keyword: attributes[keyword] for keyword in keywords if keyword in attributes}

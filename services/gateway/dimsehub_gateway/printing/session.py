@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.attributes import Attributes, reference, referenced, text
+from dimsehub.dicom.attributes import Attributes, referenced_instance_uid, sop_reference_item, text
 from dimsehub.dicom.printing import classes, values
 from dimsehub.dicom.printing.classes import LUT_REFERENCE
-from dimsehub.dicom.printing.film import ANNOTATIONS, Film, ImageBox, Lut, Picture
-from dimsehub.dicom.printing.formats import display_format
-from dimsehub.dicom.printing.layout import Layout
+from dimsehub.dicom.printing.film import ANNOTATIONS, BoxImage, Film, ImageBox, PresentationLut
+from dimsehub.dicom.printing.formats import normalize_display_format
+from dimsehub.dicom.printing.layout import FilmLayout
 from dimsehub.dicom.printing.values import LIGHT_VALUES
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.settings import Peer, Printer
 from dimsehub_gateway.printing.images import Pixels, invalid_value, missing_attribute, required_text
 
@@ -59,7 +59,7 @@ class FilmSession:
         self.chosen: dict[str, str] = {}  # attributes set by the device or the printer's settings
         self.notes: list[str] = []
         self.film_boxes: dict[str, FilmBox] = {}
-        self._luts: dict[str, Lut] = {}
+        self._luts: dict[str, PresentationLut] = {}
         self._images: dict[str, _BoxLocation] = {}
         self._annotations: dict[str, _BoxLocation] = {}
         # Film attributes that came with the session. An early version of the standard put them
@@ -74,7 +74,9 @@ class FilmSession:
 
     def create(self, uid: str, requested: Attributes) -> PrintResponse:
         if self.uid:
-            raise Refusal(status.DUPLICATE_INSTANCE, "This association already has a film session")
+            raise DimseFailure(
+                status.DUPLICATE_INSTANCE, "This association already has a film session"
+            )
         self._check_new(uid)
         self.uid = uid
         self.notes = []
@@ -106,7 +108,7 @@ class FilmSession:
         self._annotations = {}
         return PrintResponse()
 
-    def create_lut(self, uid: str, lut: Lut) -> PrintResponse:
+    def create_lut(self, uid: str, lut: PresentationLut) -> PrintResponse:
         self._check_new(uid)
         self._luts[uid] = lut
         return PrintResponse(optional={"PresentationLUTShape": lut.shape} if lut.shape else {})
@@ -119,8 +121,11 @@ class FilmSession:
 
     def create_film_box(self, uid: str, requested: Attributes, image_class: str) -> PrintResponse:
         if not self.uid:
-            raise Refusal(status.INVALID_INSTANCE, "Create a film session first")
-        if referenced(requested, "ReferencedFilmSessionSequence") not in ("", self.uid):
+            raise DimseFailure(status.INVALID_INSTANCE, "Create a film session first")
+        if referenced_instance_uid(requested, "ReferencedFilmSessionSequence") not in (
+            "",
+            self.uid,
+        ):
             raise invalid_value("ReferencedFilmSessionSequence", "this film session")
         self._check_new(uid)
         notes: list[str] = []
@@ -131,7 +136,7 @@ class FilmSession:
         box = FilmBox(self._printer.blank_film(chosen), notes=notes)
         code = self._update_film(box, self._film_defaults | requested)
         self.film_boxes[uid] = box
-        count = len(Layout(box.film).boxes)
+        count = len(FilmLayout(box.film).boxes)
         members: Attributes = {
             "ReferencedImageBoxSequence": _add_members(self._images, uid, image_class, count)
         }
@@ -139,7 +144,7 @@ class FilmSession:
             members["ReferencedBasicAnnotationBoxSequence"] = _add_members(
                 self._annotations, uid, classes.ANNOTATION_BOX, ANNOTATIONS
             )
-        session = [reference(classes.FILM_SESSION, self.uid)]
+        session = [sop_reference_item(classes.FILM_SESSION, self.uid)]
         return PrintResponse(
             code, {**box.film.values, "ReferencedFilmSessionSequence": session}, members
         )
@@ -149,7 +154,7 @@ class FilmSession:
         code = self._update_film(box, requested)
         in_use = box.film.values
         fixed = values.parse_values(
-            requested, values.LAYOUT_VALUES | {"ImageDisplayFormat": display_format}, []
+            requested, values.LAYOUT_VALUES | {"ImageDisplayFormat": normalize_display_format}, []
         )
         # The layout cannot change after the N-CREATE, so warn if the device tries.
         is_ignored = any(in_use.get(keyword) != value for keyword, value in fixed.items())
@@ -166,7 +171,7 @@ class FilmSession:
         return PrintResponse()
 
     def set_image_box(
-        self, uid: str, requested: Attributes, image: tuple[Picture, Pixels] | None
+        self, uid: str, requested: Attributes, image: tuple[BoxImage, Pixels] | None
     ) -> PrintResponse:
         box, position = self._locate_box(self._images, uid, "image box")
         if text(requested, "ImageBoxPosition") not in ("", str(position)):
@@ -217,7 +222,7 @@ class FilmSession:
     def films_of(self, uid: str) -> list[FilmBox]:
         self._check_session(uid)
         if not self.film_boxes:
-            raise Refusal(classes.NO_FILM_BOX, "The film session has no film box")
+            raise DimseFailure(classes.NO_FILM_BOX, "The film session has no film box")
         return list(self.film_boxes.values())
 
     def _update_film(self, box: FilmBox, requested: Attributes) -> int:
@@ -234,8 +239,8 @@ class FilmSession:
         film.lut = lut or film.lut
         return classes.DENSITY_OUT_OF_RANGE if was_adjusted else status.SUCCESS
 
-    def _referenced_lut(self, requested: Attributes) -> Lut | None:
-        if (uid := referenced(requested, LUT_REFERENCE)) and uid not in self._luts:
+    def _referenced_lut(self, requested: Attributes) -> PresentationLut | None:
+        if (uid := referenced_instance_uid(requested, LUT_REFERENCE)) and uid not in self._luts:
             raise invalid_value(LUT_REFERENCE, "a LUT that was created")
         return self._luts.get(uid)
 
@@ -252,16 +257,16 @@ class FilmSession:
 
     def _check_new(self, uid: str) -> None:
         if uid in (self.uid, *self.film_boxes, *self._luts):
-            raise Refusal(status.DUPLICATE_INSTANCE, "This SOP Instance UID is in use")
+            raise DimseFailure(status.DUPLICATE_INSTANCE, "This SOP Instance UID is in use")
         if max(len(self.film_boxes), len(self._luts)) >= _MAX_INSTANCES:
-            raise Refusal(status.RESOURCE_LIMITATION, "Delete some film boxes or LUTs first")
+            raise DimseFailure(status.RESOURCE_LIMITATION, "Delete some film boxes or LUTs first")
 
 
 def fit_status(film: Film, position: int, image: ImageBox) -> int:
     """Return the status that says how an image fits its box, or raise if it may not be fitted."""
-    code = Layout(film).place(position, image).status
+    code = FilmLayout(film).place(position, image).status
     if code == classes.IMAGE_TOO_LARGE:
-        raise Refusal(code, f"Image {position} is larger than its box, and FAIL was requested")
+        raise DimseFailure(code, f"Image {position} is larger than its box, and FAIL was requested")
     return code
 
 
@@ -269,7 +274,7 @@ def _checked_format(name: str, notes: list[str]) -> str:
     if name.upper().startswith(_UNSUPPORTED_FORMATS):
         notes.append(f"ImageDisplayFormat {name[:32]!r} is not supported; the film has one box.")
         return "STANDARD\\1,1"
-    if not (normalized := display_format(name)):
+    if not (normalized := normalize_display_format(name)):
         raise invalid_value("ImageDisplayFormat", "STANDARD, ROW or COL, of 1 to 20")
     return normalized
 
@@ -280,8 +285,8 @@ def _add_members(
     """Create the image or annotation boxes of a film box, and return references to them."""
     created = {uids.new_uid(): _BoxLocation(film_box, position) for position in range(1, count + 1)}
     members |= created
-    return [reference(sop_class, uid) for uid in created]
+    return [sop_reference_item(sop_class, uid) for uid in created]
 
 
-def _no_such(kind: str) -> Refusal:
-    return Refusal(status.NO_SUCH_INSTANCE, f"This association has no such {kind}")
+def _no_such(kind: str) -> DimseFailure:
+    return DimseFailure(status.NO_SUCH_INSTANCE, f"This association has no such {kind}")

@@ -11,11 +11,11 @@ from contextlib import closing, suppress
 from typing import IO
 
 from dimsehub.dicom.elements import Elements
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.printing.classes import NO_MEMORY
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, Film
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.dicom.writer import read_value, swap_bytes
 from dimsehub.errors import describe
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors, new_blob_key
@@ -30,14 +30,14 @@ class ScratchFile:
     def __init__(self) -> None:
         self._file: IO[bytes] | None = None
 
-    async def receive(self, request: Request) -> Elements:
+    async def receive(self, request: DimseRequest) -> Elements:
         """Append the request's data set to the file and parse it. Long values stay in the file."""
         try:
             file = self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
             start = file.seek(0, io.SEEK_END)
             async for piece, _ in request.data.pieces():
                 if file.tell() + len(piece) > _MAX_SCRATCH_SIZE:
-                    raise Refusal(
+                    raise DimseFailure(
                         NO_MEMORY, "The film session has too many pixels; print and delete films"
                     )
                 await asyncio.to_thread(file.write, piece)
@@ -46,7 +46,9 @@ class ScratchFile:
                 file, request.context.transfer_syntax, limits=request.association.limits
             )
         except OSError as error:
-            raise Refusal(NO_MEMORY, f"The temporary folder failed: {describe(error)}") from error
+            raise DimseFailure(
+                NO_MEMORY, f"The temporary folder failed: {describe(error)}"
+            ) from error
 
     def spool(self, blobs: BlobStore, boxes: Sequence[FilmBox]) -> tuple[str, list[Film]]:
         """Write the pixels to a new blob, and return its key and the films. This blocks.

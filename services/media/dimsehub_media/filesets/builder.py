@@ -10,24 +10,24 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import IO
 
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, integer_value, text, to_attributes
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.codecs.transcode import inflated, rewritten, transcode
+from dimsehub.dicom.codecs.transcode import encode_elements, inflated, transcode
 from dimsehub.dicom.deidentification import Deidentifier, Withheld
 from dimsehub.dicom.display import PRESENTATION_CLASS, NotDisplayable, PresentationState
 from dimsehub.dicom.element_text import text_of
-from dimsehub.dicom.elements import PIXEL_DATA, Elements, MalformedDataSet, Span, tag_of
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, FileSpan, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.media_profiles import Profile
+from dimsehub.dicom.media_profiles import MediaProfile
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.peers.outgoing import Damaged, sha256_of
+from dimsehub.platform.peers.outgoing import ChecksumMismatch, sha256_of
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
-from dimsehub.settings.media import Recipe
+from dimsehub.settings.media import MediaOptions
 from dimsehub_media.filesets import previews
 from dimsehub_media.filesets.directory import Record
 from dimsehub_media.filesets.enhanced_mr import SPLITTABLE_CLASSES, split_frames
@@ -68,8 +68,8 @@ class FileSetBuilder:
         blobs: BlobStore,
         spool: Spool,
         folder: str,
-        options: Recipe,
-        profile: Profile,
+        options: MediaOptions,
+        profile: MediaProfile,
         deidentifier: Deidentifier | None,
         limits: Limits,
     ) -> None:
@@ -85,13 +85,13 @@ class FileSetBuilder:
         # The presentation states, by the SOP Instance UID of each image that they apply to.
         self._presentation_states: dict[str, list[PresentationState]] = {}
 
-    def add(self, version: Copy) -> None:
+    def add(self, version: StoredVersion) -> None:
         """Add a stored instance, or raise `Withheld` if it is left out on purpose.
 
         Presentation states must be added before their images, so that the previews can apply them.
         """
         allows_private = self._options.private_classes or self._profile.has_private_classes
-        if not (allows_private or uids.is_standard(version.sop_class_uid)):
+        if not (allows_private or uids.is_standard_uid(version.sop_class_uid)):
             raise Withheld(
                 "The instance was left out, because its SOP class is private. Use "
                 "--private-classes to include it."
@@ -106,7 +106,7 @@ class FileSetBuilder:
                 )
                 return
             if sha256_of(file) != version.sha256:
-                raise Damaged
+                raise ChecksumMismatch
             file.seek(version.data_offset)
             for elements, source, syntax in self._data_sets(file, version):
                 self._add_changed(elements, source, syntax)
@@ -151,7 +151,7 @@ class FileSetBuilder:
             may_preview = not (deidentified and deidentified.may_show_text)
             self._add_instance(output, meta.transfer_syntax, volume_file, may_preview=may_preview)
 
-    def _is_copied_unchanged(self, version: Copy) -> bool:
+    def _is_copied_unchanged(self, version: StoredVersion) -> bool:
         allowed_syntaxes = self._profile.compressed_syntaxes or (uids.EXPLICIT,)
         is_changed = self._deidentifier or self._is_split(version)
         return (
@@ -160,11 +160,11 @@ class FileSetBuilder:
             and version.size % 2 == 0
         )
 
-    def _is_split(self, version: Copy) -> bool:
+    def _is_split(self, version: StoredVersion) -> bool:
         return self._options.split_frames and version.sop_class_uid in SPLITTABLE_CLASSES
 
     def _data_sets(
-        self, file: IO[bytes], version: Copy
+        self, file: IO[bytes], version: StoredVersion
     ) -> Iterator[tuple[Elements, IO[bytes], str]]:
         """Yield the instance's data set, or one for each frame if it is split.
 
@@ -196,7 +196,7 @@ class FileSetBuilder:
             output.truncate(output.seek(0))
             try:
                 output.write(meta.encode())
-                for piece in rewritten(
+                for piece in encode_elements(
                     dict(elements), source, stored_syntax, target, limits=self._limits
                 ):
                     output.write(piece)
@@ -204,7 +204,7 @@ class FileSetBuilder:
             except CannotTranscode as error:
                 problem = error
         raise DimsehubError(
-            f"The profile does not allow {uids.name_of(stored_syntax)}, and {problem}."
+            f"The profile does not allow {uids.uid_name(stored_syntax)}, and {problem}."
         )
 
     def _add_instance(
@@ -217,7 +217,7 @@ class FileSetBuilder:
         record_type = record_type_of(header)
         series = self._series_of(header, record_type)
         name = _instance_path(series, len(series.instances) + 1)
-        number = whole_number(header, "InstanceNumber")
+        number = integer_value(header, "InstanceNumber")
         instance_files = InstanceFiles(
             Record("", "", "", b""), [volume_file._replace(path=f"{DICOM}/{name}")], [], number
         )
@@ -287,7 +287,7 @@ class FileSetBuilder:
         syntax: str,
     ) -> Elements:
         """Add the JPEG previews of an image to `instance_files`, and return its icon element."""
-        frames = max(whole_number(header, "NumberOfFrames"), 1)
+        frames = max(integer_value(header, "NumberOfFrames"), 1)
         wants_previews = self._options.previews
         states = self._presentation_states.get(text(header, "SOPInstanceUID"), [])
         pictures = list(
@@ -318,7 +318,7 @@ class FileSetBuilder:
         """Add an encapsulated PDF, or a page for a structured report, to `instance_files`."""
         content = elements[_DOCUMENT].value if _DOCUMENT in elements else None
         is_pdf = text(header, "MIMETypeOfEncapsulatedDocument").lower() == "application/pdf"
-        if is_pdf and isinstance(content, bytes | Span):
+        if is_pdf and isinstance(content, bytes | FileSpan):
             volume_file = self._spool.add(f"{DOCUMENTS}/{name}.PDF", read_value(content, file))
             caption = f"{text(header, 'DocumentTitle') or 'Document'} (PDF)"
         elif record_type_of(header) == "SR DOCUMENT":
@@ -337,4 +337,4 @@ def _instance_path(series: SeriesFiles, position: int) -> str:
 def _sort_key(series: SeriesFiles) -> tuple[list[str], int]:
     keys = {keyword: value for record in series.parents for keyword, value in record.keys.items()}
     study = ("PatientID", "IssuerOfPatientID", "StudyDate", "StudyTime", "StudyInstanceUID")
-    return [text(keys, keyword) for keyword in study], whole_number(keys, "SeriesNumber")
+    return [text(keys, keyword) for keyword in study], integer_value(keys, "SeriesNumber")

@@ -17,7 +17,7 @@ from dimsehub.dicom.attributes import (
     to_attributes,
     to_elements,
 )
-from dimsehub.dicom.elements import ITEM, Element, Elements, Layout, MalformedDataSet, tag_of
+from dimsehub.dicom.elements import ITEM, Element, Elements, Encoding, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION, FileMeta
 from dimsehub.dicom.reader import parse_with_item_offsets
@@ -42,7 +42,7 @@ _IDENTIFYING_KEYWORDS = {
     "SERIES": ("SeriesInstanceUID",),
 }
 _MAX_DEPTH = 16
-_WRITER = Writer(Layout.of(EXPLICIT))
+_WRITER = Writer(Encoding.of(EXPLICIT))
 
 
 @dataclass(eq=False, slots=True)
@@ -165,8 +165,8 @@ class Directory:
         record_items = elements.pop(_RECORDS, Element("UN", b"")).value
         if not isinstance(record_items, list):
             raise MalformedDataSet("The file has no readable directory records")
-        byte_order = Layout.of(syntax).order
-        writer = Writer(Layout.of(EXPLICIT), source=file, source_order=byte_order)
+        byte_order = Encoding.of(syntax).order
+        writer = Writer(Encoding.of(EXPLICIT), source=file, source_order=byte_order)
 
         def pop_number(item: Elements, tag: int, absent: int = 0) -> int:
             value = item.pop(tag, (0, None))[1]

@@ -15,15 +15,15 @@ from pydicom.valuerep import format_number_as_ds
 
 from dimsehub.dicom.attributes import (
     Attributes,
+    integer_value,
     items,
-    reference,
+    sop_reference_item,
     text,
     to_attributes,
     to_elements,
-    whole_number,
 )
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Image
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Span, tag_of
+from dimsehub.dicom.codecs.pixels import CannotTranscode, PixelDescription
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, FileSpan, tag_of
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.dicom.writer import length_of
 
@@ -69,18 +69,18 @@ def split_frames(elements: Elements) -> Iterator[Elements]:
 
     The data set must be in Explicit VR Little Endian.
     """
-    image = Image.of(elements, EXPLICIT)
+    image = PixelDescription.of(elements, EXPLICIT)
     pixels = elements.get(PIXEL_DATA, Element("OW", b""))
     value = pixels.value
     frames = _items(elements, _PER_FRAME)
     has_all_pixels = (
-        isinstance(value, bytes | Span) and length_of(value) >= image.frames * image.frame_size
+        isinstance(value, bytes | FileSpan) and length_of(value) >= image.frames * image.frame_size
     )
     if len(frames) != image.frames or not has_all_pixels:
         raise CannotTranscode("its pixel data does not match its per-frame functional groups")
     common = {tag: element for tag, element in elements.items() if tag not in _MULTI_FRAME_TAGS}
     header = to_attributes(common, EXPLICIT)
-    first_number = max(whole_number(header, "InstanceNumber") - 1, 0) * image.frames + 1
+    first_number = max(integer_value(header, "InstanceNumber") - 1, 0) * image.frames + 1
     for index, frame_groups in enumerate(frames):
         groups = next(iter(_items(elements, _SHARED)), {}) | frame_groups
         # Flatten the standard functional groups. A tag with an odd group number is private.
@@ -102,15 +102,15 @@ def split_frames(elements: Elements) -> Iterator[Elements]:
         frame |= to_elements(_frame_identity(header, index, first_number + index))
         size = image.frame_size
         start = index * size
-        if isinstance(value, Span):
-            frame[PIXEL_DATA] = Element(pixels.vr, Span(value.offset + start, size))
+        if isinstance(value, FileSpan):
+            frame[PIXEL_DATA] = Element(pixels.vr, FileSpan(value.offset + start, size))
         elif isinstance(value, bytes):
             frame[PIXEL_DATA] = Element(pixels.vr, value[start : start + size])
         yield _deep_copy(frame)
 
 
 def _frame_identity(header: Attributes, index: int, number: int) -> Attributes:
-    source = reference(text(header, "SOPClassUID"), text(header, "SOPInstanceUID"))
+    source = sop_reference_item(text(header, "SOPClassUID"), text(header, "SOPInstanceUID"))
     return {
         "SOPClassUID": MRImageStorage,
         "SOPInstanceUID": derived_uid("frame", text(header, "SOPInstanceUID"), str(index)),

@@ -4,10 +4,10 @@ import io
 
 from PIL import Image, ImageDraw, PngImagePlugin
 
-from dimsehub.contracts.calls.media import Cover
+from dimsehub.contracts.calls.media import VolumeLabel
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.value_formats import day, person
-from dimsehub.util.text_images import Lettering
+from dimsehub.dicom.value_formats import format_date, format_person_name
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import count, listed
 from dimsehub_media.filesets.directory import Directory, Record
 from dimsehub_media.filesets.pages import MADE_BY, study_line, volume_notices
@@ -20,7 +20,7 @@ _MAX_STUDIES = 3
 
 
 def render_label(
-    directory: Directory, cover: Cover, text_renderer: Lettering, *, has_web: bool
+    directory: Directory, cover: VolumeLabel, text_renderer: TextRenderer, *, has_web: bool
 ) -> bytes:
     """Return the label as a PNG file."""
     sheet = Image.new("L", (_pixels(2 * _RADIUS),) * 2, "white")
@@ -40,13 +40,15 @@ def render_label(
     return file.getvalue()
 
 
-def _lines(directory: Directory, cover: Cover, *, has_web: bool) -> list[tuple[str, float, float]]:
+def _lines(
+    directory: Directory, cover: VolumeLabel, *, has_web: bool
+) -> list[tuple[str, float, float]]:
     """Return the text, the top and the height of each line, in mm from the disc's centre."""
     patients = directory.root.below("PATIENT")
     if len(patients) == 1:
         keys = patients[0].keys
-        born = day(text(keys, "PatientBirthDate"))
-        name = person(text(keys, "PatientName"))
+        born = format_date(text(keys, "PatientBirthDate"))
+        name = format_person_name(text(keys, "PatientName"))
         details = listed(f"ID {text(keys, 'PatientID')}", f"born {born}" if born else "")
     else:
         name = count(len(patients), "patient")

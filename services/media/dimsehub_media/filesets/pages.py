@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jinja2
 
 from dimsehub import __version__
-from dimsehub.contracts.calls.media import Cover
+from dimsehub.contracts.calls.media import VolumeLabel
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.reports import meaning, value_as_text
-from dimsehub.dicom.value_formats import day, person
+from dimsehub.dicom.value_formats import format_date, format_person_name
 from dimsehub.util.wording import count, listed
 from dimsehub_media.filesets.directory import Directory, Record
 from dimsehub_media.filesets.records import NO_DATE
@@ -74,7 +74,7 @@ class _ContentItem(NamedTuple):
 
 
 def root_pages(
-    directory: Directory, cover: Cover, exists: Callable[[str], bool]
+    directory: Directory, cover: VolumeLabel, exists: Callable[[str], bool]
 ) -> dict[str, bytes]:
     """Return README.TXT and the overview pages by their paths.
 
@@ -114,16 +114,16 @@ def report_page(report: Attributes) -> bytes:
     return _render(
         "report.xhtml",
         title=meaning(report) or "Report",
-        subtitle=listed(patient_line(report), day(text(report, "ContentDate")), state),
+        subtitle=listed(patient_line(report), format_date(text(report, "ContentDate")), state),
         content=_content_items(report),
     )
 
 
 def patient_line(keys: Attributes) -> str:
     """Return the patient's name, ID and birth date as one line."""
-    name = person(text(keys, "PatientName"))
+    name = format_person_name(text(keys, "PatientName"))
     patient_id = text(keys, "PatientID")
-    born = day(text(keys, "PatientBirthDate"))
+    born = format_date(text(keys, "PatientBirthDate"))
     return listed(
         name, f"ID {patient_id}" if patient_id != name else "", f"born {born}" if born else ""
     )
@@ -132,10 +132,13 @@ def patient_line(keys: Attributes) -> str:
 def study_line(keys: Attributes) -> str:
     """Return the study's date and description as one line."""
     date = text(keys, "StudyDate")
-    return listed(day(date) if date != NO_DATE else "", text(keys, "StudyDescription")) or "Study"
+    return (
+        listed(format_date(date) if date != NO_DATE else "", text(keys, "StudyDescription"))
+        or "Study"
+    )
 
 
-def volume_notices(cover: Cover) -> list[str]:
+def volume_notices(cover: VolumeLabel) -> list[str]:
     """Return the sentences that the recipient of this volume must see."""
     notices = []
     if cover.volumes > 1:
@@ -149,7 +152,7 @@ def volume_notices(cover: Cover) -> list[str]:
     return notices
 
 
-def _readme(cover: Cover, exists: Callable[[str], bool]) -> bytes:
+def _readme(cover: VolumeLabel, exists: Callable[[str], bool]) -> bytes:
     parts = {
         INDEX: "Open this in a web browser to see what is here.",
         "DICOMDIR": "The directory, for a medical image viewer or archive.",
@@ -176,7 +179,7 @@ def _readme(cover: Cover, exists: Callable[[str], bool]) -> bytes:
 
 
 def _overview(
-    directory: Directory, cover: Cover, exists: Callable[[str], bool], root: str
+    directory: Directory, cover: VolumeLabel, exists: Callable[[str], bool], root: str
 ) -> bytes:
     """Render the list of all series. `root` is the relative path to the root of the medium."""
     notices = [_CONFIDENTIAL, *volume_notices(cover)]

@@ -7,7 +7,7 @@ from typing import IO
 from PIL import Image
 
 from dimsehub.dicom.attributes import to_elements
-from dimsehub.dicom.display import PresentationState, View, shown_frames
+from dimsehub.dicom.display import PresentationState, RenderOptions, render_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 from dimsehub.dicom.limits import Limits
 
@@ -29,8 +29,8 @@ def render_previews(
     preview_count = 1 if only_one else min(frames, _MAX_FRAMES)
     indexes = [(2 * number + 1) * frames // (2 * preview_count) for number in range(preview_count)]
     min_side, max_side = _PREVIEW_SIDES
-    for frame in shown_frames(
-        file, syntax, indexes, View(side=max_side, states=states), limits=limits
+    for frame in render_frames(
+        file, syntax, indexes, RenderOptions(side=max_side, states=states), limits=limits
     ):
         side = min(max(frame.levels.shape[1], len(frame.levels) * frame.aspect, min_side), max_side)
         yield frame.fitted(side, side)

@@ -16,8 +16,8 @@ from dimsehub.dicom.attributes import (
     CHARACTER_SET,
     Attributes,
     Value,
-    coded,
-    first,
+    code_item,
+    first_item,
     items,
     text,
     vr_of_keyword,
@@ -122,7 +122,7 @@ _DEFAULTS_BY_VR: Attributes = {
     "DA": NO_DATE,
     "DT": NO_DATE,
     "TM": "000000",
-    "SQ": [coded("0", "Unknown", "99DIMSEHUB")],
+    "SQ": [code_item("0", "Unknown", "99DIMSEHUB")],
 }
 _ENUMERATED_VALUES = {
     "PatientSex": ("M", "F", "O"),
@@ -200,7 +200,7 @@ def _with_nested_keys(header: Attributes) -> Attributes:
     extended = dict(header)
     for shared in items(header, _SHARED_GROUPS)[:1]:
         for macro in ("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence"):
-            extended |= first(shared, macro)
+            extended |= first_item(shared, macro)
         extended.setdefault("ReferencedImageSequence", items(shared, "ReferencedImageSequence"))
     extended["ContentSequence"] = [
         {keyword: value for keyword, value in item.items() if keyword != "ContentSequence"}

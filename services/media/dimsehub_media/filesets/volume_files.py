@@ -8,10 +8,16 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import IO, NamedTuple
 
-from dimsehub.archive.blob_names import checksum_in
-from dimsehub.dicom.elements import Span
+from dimsehub.archive.blob_names import checksum_from_key
+from dimsehub.dicom.elements import FileSpan
 from dimsehub.dicom.writer import read_value
-from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, Draft, UnreadableBlob, disk_errors
+from dimsehub.platform.ports.blobs import (
+    BlobDraft,
+    BlobMissing,
+    BlobStore,
+    UnreadableBlob,
+    disk_errors,
+)
 
 
 class VolumeFile(NamedTuple):
@@ -32,7 +38,7 @@ ReadFile = Callable[[VolumeFile], Iterator[bytes]]
 class Spool:
     """A Spool is the single blob that holds all files generated for an order."""
 
-    def __init__(self, draft: Draft) -> None:
+    def __init__(self, draft: BlobDraft) -> None:
         self._draft = draft
         self._size = 0
 
@@ -59,7 +65,7 @@ class VolumeFileReader(ExitStack):
                 yield from self._read_verified(volume_file)
                 return
             self._spool = self._spool or self.enter_context(self._blobs.open(self._spool_key))
-            yield from read_value(Span(volume_file.offset, volume_file.size), self._spool)
+            yield from read_value(FileSpan(volume_file.offset, volume_file.size), self._spool)
 
     def _read_verified(self, volume_file: VolumeFile) -> Iterator[bytes]:
         """Yield a stored instance, and verify its checksum before the last piece.
@@ -81,7 +87,7 @@ class VolumeFileReader(ExitStack):
                 piece = file.read(min(remaining, 1 << 20))
                 digest.update(piece)
                 remaining = remaining - len(piece) if piece else 0
-                if not remaining and digest.hexdigest() != checksum_in(volume_file.blob_key):
+                if not remaining and digest.hexdigest() != checksum_from_key(volume_file.blob_key):
                     key = volume_file.blob_key
                     message = f"The blob {key} fails its checksum. Run `dimsehub verify`."
                     raise UnreadableBlob(key, message)

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from dimsehub.contracts.calls.media import Cover
-from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.contracts.calls.media import VolumeLabel
+from dimsehub.dicom.media_profiles import SECTOR_SIZE
 from dimsehub.dicom.part10 import OUR_IMPLEMENTATION
 from dimsehub.errors import DimsehubError
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import size
 from dimsehub_media.filesets.builder import InstanceFiles, SeriesFiles
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
@@ -18,12 +18,12 @@ from dimsehub_media.filesets.volume_files import Spool, VolumeFile
 
 # Upper bounds, in bytes, for the overhead of ISO 9660, Joliet and UDF, and for the files that are
 # generated after the series have been distributed.
-_PER_FILE = 2 * SECTOR + 640
-_PER_FOLDER = 8 * SECTOR
-_PER_DISC_IMAGE = 420 * SECTOR
+_PER_FILE = 2 * SECTOR_SIZE + 640
+_PER_FOLDER = 8 * SECTOR_SIZE
+_PER_DISC_IMAGE = 420 * SECTOR_SIZE
 _ROOT_FILES = 300_000
 _PER_PAGE_ITEM = 600
-_PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR
+_PER_SERIES = 3 * _PER_FOLDER + 8 * SECTOR_SIZE
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Volume:
     """A Volume is one complete file-set, which fits on one disc."""
 
     file_set_id: str
-    cover: Cover
+    cover: VolumeLabel
     files: list[VolumeFile]
 
     @property
@@ -90,10 +90,10 @@ def split_into_volumes(
 def assemble_volume(
     all_series: list[SeriesFiles],
     file_set_id: str,
-    cover: Cover,
+    cover: VolumeLabel,
     extras: list[VolumeFile],
     spool: Spool,
-    text_renderer: Lettering,
+    text_renderer: TextRenderer,
     implementation: tuple[str, str] = OUR_IMPLEMENTATION,
 ) -> Volume:
     """Add the DICOMDIR, the pages and the label to the series, and return the volume."""
@@ -111,7 +111,10 @@ def assemble_volume(
 
 
 def root_files(
-    directory: Directory, cover: Cover, exists: Callable[[str], bool], text_renderer: Lettering
+    directory: Directory,
+    cover: VolumeLabel,
+    exists: Callable[[str], bool],
+    text_renderer: TextRenderer,
 ) -> dict[str, bytes]:
     """Return the files that describe the whole volume, by path. The DICOMDIR comes last."""
     return root_pages(directory, cover, exists) | {
@@ -163,4 +166,4 @@ def _instance_size(instance: InstanceFiles) -> int:
 
 def _file_size_on_disc(file: VolumeFile) -> int:
     deflated = file.size + file.size // 1000  # incompressible data grows a little in a ZIP
-    return math.ceil(deflated / SECTOR) * SECTOR + _PER_FILE
+    return math.ceil(deflated / SECTOR_SIZE) * SECTOR_SIZE + _PER_FILE

@@ -10,8 +10,8 @@ from itertools import groupby
 
 from dimsehub.contracts.call import Calls, Handlers
 from dimsehub.contracts.calls import printing as calls
-from dimsehub.contracts.calls.printing import Laid, PrintImages, PrintView
-from dimsehub.contracts.calls.storage import FIND, LOCATE, Query
+from dimsehub.contracts.calls.printing import LayoutProgress, PrintImagesRequest, PrintView
+from dimsehub.contracts.calls.storage import FIND, LOCATE, FindRequest
 from dimsehub.contracts.calls.storage_client import report_unreadable
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.display import PRESENTATION_CLASS, PresentationState
@@ -19,8 +19,8 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.printing.film import SPOOL_FOLDER, PrintJob
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
-from dimsehub.platform.audit import Entry, Party, Study, record
-from dimsehub.platform.ports.blobs import UnreadableBlob, keep_blob, new_blob_key
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, record
+from dimsehub.platform.ports.blobs import UnreadableBlob, new_blob_key, write_blob
 from dimsehub.settings import Printer
 from dimsehub.util.ids import new_id
 from dimsehub_print.composition.film_builder import (
@@ -50,12 +50,12 @@ class CompositionApi:
     def handlers(self) -> Handlers:
         return calls.UPLOAD.handled_by(self._upload) | calls.PRINT.handled_by(self._print)
 
-    async def _upload(self, request: calls.Upload) -> AsyncGenerator[calls.Uploaded]:
+    async def _upload(self, request: calls.UploadRequest) -> AsyncGenerator[calls.UploadResult]:
         key = new_blob_key(UPLOAD_FOLDER)
-        await asyncio.to_thread(keep_blob, self._blobs, key, request.content)
-        yield calls.Uploaded(key=key)
+        await asyncio.to_thread(write_blob, self._blobs, key, request.content)
+        yield calls.UploadResult(key=key)
 
-    async def _print(self, request: PrintImages) -> AsyncGenerator[Laid]:
+    async def _print(self, request: PrintImagesRequest) -> AsyncGenerator[LayoutProgress]:
         if not all(re.fullmatch(rf"{UPLOAD_FOLDER}/\d+-\w+", key) for key in request.uploads):
             raise UsageError("`uploads` accepts only the keys that the call print/upload returned.")
         try:
@@ -70,7 +70,7 @@ class CompositionApi:
                 for key in request.uploads:
                     await asyncio.to_thread(self._blobs.delete, key)
 
-    async def _compose(self, request: PrintImages) -> AsyncGenerator[Laid]:
+    async def _compose(self, request: PrintImagesRequest) -> AsyncGenerator[LayoutProgress]:
         """Lay out and queue the prints. An update for each instance keeps the call alive."""
         settings = self._spooler.source.current
         film_attributes = requested_film_attributes(request)
@@ -98,7 +98,7 @@ class CompositionApi:
                     skip_message = instance.skip_message(str(error))
             if not instance.header:
                 await report_unreadable(self._storage, [key])
-            yield Laid(left_out=skip_message)
+            yield LayoutProgress(left_out=skip_message)
 
         if request.archive:  # Fail before anything is printed if the hub lacks one of the studies.
             for study, patient_id in {image.study_and_patient for image in images}:
@@ -117,7 +117,7 @@ class CompositionApi:
                     skip_message = await self._render_pool.run(partial(builder.add, image, states))
                     if skip_message:
                         await report_unreadable(self._storage, [image.blob_key])
-                    yield Laid(left_out=skip_message)
+                    yield LayoutProgress(left_out=skip_message)
                 if not builder.films:
                     continue
                 spool_key = new_blob_key(SPOOL_FOLDER)
@@ -125,7 +125,7 @@ class CompositionApi:
             session = _film_session(request, printer)
             content = PrintJob(session=session, films=builder.films, spool=spool_key)
             view = await self._queue(content, study_images[0], destination, archive=request.archive)
-            yield Laid(queued=view)
+            yield LayoutProgress(queued=view)
             has_queued = True
         if not has_queued:
             raise DimsehubError("None of the instances is an image that can be printed.")
@@ -136,8 +136,12 @@ class CompositionApi:
         """Record the export in the audit trail, and give the print to the spooler."""
         study, patient_id = first_image.study_and_patient
         patient_name = text(first_image.header, "PatientName")
-        studies = {study: Study(patient_id=patient_id, patient_name=patient_name)}
-        record(Entry(kind="export", peer=Party(name=destination), studies=studies, detail="Film"))
+        studies = {study: AuditedStudy(patient_id=patient_id, patient_name=patient_name)}
+        record(
+            AuditEntry(
+                kind="export", peer=Participant(name=destination), studies=studies, detail="Film"
+            )
+        )
         print_ = Print(
             id=new_id().hex[-12:],
             created_at=time.time(),
@@ -151,15 +155,15 @@ class CompositionApi:
         await self._spooler.add(print_, archive=archive)
         return await self._spooler.tables.read(partial(read_view, print_id=print_.id))
 
-    async def _locate_instances(self, request: PrintImages) -> list[str]:
+    async def _locate_instances(self, request: PrintImagesRequest) -> list[str]:
         """Return the blob keys of the requested series or, if there are none, of the studies."""
         level = Level.SERIES if request.series else Level.STUDY
         blob_keys = []
         for uid in request.series or request.studies:
             identifier: Attributes = {"StudyInstanceUID": "\\".join(request.studies)}
             identifier[level.unique_key] = uid
-            query = Query(level=level, keys=identifier, patient_id=request.patient_id)
-            pages = [page async for page in self._storage.ask(LOCATE, query)]
+            query = FindRequest(level=level, keys=identifier, patient_id=request.patient_id)
+            pages = [page async for page in self._storage.request(LOCATE, query)]
             if any(page.index_is_behind for page in pages):
                 raise Unavailable("The index is behind, so some images might be left out")
             located = [instance.blob_key for page in pages for instance in page.instances]
@@ -171,7 +175,7 @@ class CompositionApi:
             blob_keys += located
         return blob_keys
 
-    async def _locate_presentation_states(self, request: PrintImages) -> list[str]:
+    async def _locate_presentation_states(self, request: PrintImagesRequest) -> list[str]:
         """Return the blob keys of the presentation states in the studies of the requested series.
 
         A presentation state is in a series of its own, so a request for a series misses it.
@@ -183,18 +187,22 @@ class CompositionApi:
             "StudyInstanceUID": "",
         }
         studies: set[str] = set()
-        async for page in self._storage.ask(FIND, Query(level=Level.SERIES, keys=identifier)):
+        async for page in self._storage.request(
+            FIND, FindRequest(level=Level.SERIES, keys=identifier)
+        ):
             studies.update(text(match, "StudyInstanceUID") for match in page.matches)
-        query = Query(level=Level.STUDY, keys={"StudyInstanceUID": "\\".join(sorted(studies))})
+        query = FindRequest(
+            level=Level.STUDY, keys={"StudyInstanceUID": "\\".join(sorted(studies))}
+        )
         return [
             instance.blob_key
-            async for page in self._storage.ask(LOCATE, query)
+            async for page in self._storage.request(LOCATE, query)
             for instance in page.instances
             if instance.sop_class_uid == PRESENTATION_CLASS
         ]
 
 
-def _film_session(request: PrintImages, printer: Printer) -> dict[str, str]:
+def _film_session(request: PrintImagesRequest, printer: Printer) -> dict[str, str]:
     session = {"NumberOfCopies": str(request.copies), "PrintPriority": request.priority.upper()}
     configured = printer.values(only_set=True)
     if "MediumType" in configured:

@@ -4,11 +4,11 @@ import numpy as np
 from PIL import Image
 
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.display import Shown
+from dimsehub.dicom.display import RenderedImage
 from dimsehub.dicom.printing.formats import MM_PER_INCH
 from dimsehub.dicom.printing.layout import Area
-from dimsehub.dicom.value_formats import day, person
-from dimsehub.util.text_images import Lettering
+from dimsehub.dicom.value_formats import format_date, format_person_name
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import listed
 from dimsehub_print.rendering.page import Pixels
 
@@ -38,11 +38,13 @@ _MAX_LINE_MM = 5
 CaptionLine = tuple[str, str, str]  # the texts on the left, in the middle and on the right
 
 
-def caption_lines(header: Attributes, frame_index: int, frame: Shown) -> list[CaptionLine]:
+def caption_lines(header: Attributes, frame_index: int, frame: RenderedImage) -> list[CaptionLine]:
     """Return four lines: two to go above the image, and two to go below it."""
     values = {keyword: text(header, keyword) for keyword in CAPTION_KEYWORDS}
-    patient = listed(values["PatientID"], day(values["PatientBirthDate"]), values["PatientSex"])
-    study = listed(day(values["StudyDate"]), values["AccessionNumber"])
+    patient = listed(
+        values["PatientID"], format_date(values["PatientBirthDate"]), values["PatientSex"]
+    )
+    study = listed(format_date(values["StudyDate"]), values["AccessionNumber"])
     series = listed(values["Modality"], values["SeriesDescription"])
 
     position = []
@@ -61,7 +63,7 @@ def caption_lines(header: Attributes, frame_index: int, frame: Shown) -> list[Ca
     )
     window = f"C {frame.window.center:.5g} W {frame.window.width:.5g}" if frame.window else ""
     return [
-        (person(values["PatientName"]), "", values["InstitutionName"]),
+        (format_person_name(values["PatientName"]), "", values["InstitutionName"]),
         (patient, "", study),
         (series, "", view),
         (listed(*position), "", window),
@@ -69,7 +71,7 @@ def caption_lines(header: Attributes, frame_index: int, frame: Shown) -> list[Ca
 
 
 def draw_image_box(
-    box: Area, dpi: int, frame: Shown, lines: list[CaptionLine], text_renderer: Lettering
+    box: Area, dpi: int, frame: RenderedImage, lines: list[CaptionLine], text_renderer: TextRenderer
 ) -> Pixels:
     """Return the frame, scaled to fit the box, with half of the lines above it and half below.
 

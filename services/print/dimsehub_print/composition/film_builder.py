@@ -6,26 +6,26 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
-from dimsehub.contracts.calls.printing import PrintImages
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_attributes, whole_number
+from dimsehub.contracts.calls.printing import PrintImagesRequest
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, integer_value, text, to_attributes
 from dimsehub.dicom.display import (
     PRESENTATION_CLASS,
     NotDisplayable,
     PresentationState,
-    Shown,
-    View,
+    RenderedImage,
+    RenderOptions,
     Window,
-    shown_frames,
+    render_frames,
 )
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import syntax_of_file
-from dimsehub.dicom.printing.film import Film, ImageBox, Picture
-from dimsehub.dicom.printing.formats import display_format, film_size_id
-from dimsehub.dicom.printing.layout import Layout
+from dimsehub.dicom.printing.film import BoxImage, Film, ImageBox
+from dimsehub.dicom.printing.formats import normalize_display_format, normalize_film_size_id
+from dimsehub.dicom.printing.layout import FilmLayout
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import UsageError
-from dimsehub.platform.ports.blobs import BlobStore, Draft, disk_errors
+from dimsehub.platform.ports.blobs import BlobDraft, BlobStore, disk_errors
 from dimsehub_print.composition.captions import (
     CAPTION_KEYWORDS,
     GREY_BITS,
@@ -84,9 +84,9 @@ class SourceInstance:
     def sort_key(self) -> tuple[object, ...]:
         return (
             self.study_and_patient,
-            whole_number(self.header, "SeriesNumber"),
+            integer_value(self.header, "SeriesNumber"),
             text(self.header, "SeriesInstanceUID"),
-            whole_number(self.header, "InstanceNumber"),
+            integer_value(self.header, "InstanceNumber"),
             self.blob_key,
         )
 
@@ -97,7 +97,7 @@ class SourceInstance:
 
     def frames_to_print(self, all_frames: bool) -> range:
         """Return the indexes of all frames, or only the index of the middle frame."""
-        count = max(whole_number(self.header, "NumberOfFrames"), 1)
+        count = max(integer_value(self.header, "NumberOfFrames"), 1)
         middle = count // 2
         return range(count) if all_frames else range(middle, middle + 1)
 
@@ -110,13 +110,17 @@ class FilmBuilder:
     """The builder puts images into the boxes of films, and writes their pixels to the spool."""
 
     def __init__(
-        self, blank_film: Film, spool: Draft, request: PrintImages, render_pool: RenderPool
+        self,
+        blank_film: Film,
+        spool: BlobDraft,
+        request: PrintImagesRequest,
+        render_pool: RenderPool,
     ) -> None:
         self._blank_film = blank_film
         self._spool = spool
         self._request = request
         self._render_pool = render_pool
-        self._boxes = Layout(blank_film).boxes
+        self._boxes = FilmLayout(blank_film).boxes
         self._spool_length = 0
         self.films: list[Film] = []
 
@@ -126,18 +130,18 @@ class FilmBuilder:
         indexes = image.frames_to_print(request.all_frames)
         window = Window(request.window.center, request.window.width) if request.window else None
         longest_side = max(max(box.width, box.height) for box in self._boxes)
-        view = View(window, longest_side, request.subtract, request.overlays, states)
+        view = RenderOptions(window, longest_side, request.subtract, request.overlays, states)
         limits = self._render_pool.limits
         try:
             with disk_errors(), self._render_pool.blobs.open(image.blob_key) as file:
-                frames = shown_frames(file, syntax_of_file(file), indexes, view, limits=limits)
+                frames = render_frames(file, syntax_of_file(file), indexes, view, limits=limits)
                 for index, frame in zip(indexes, frames, strict=True):
                     self._add_frame(image.header, index, frame)
         except (NotDisplayable, MalformedDataSet) as error:
             return image.skip_message(str(error))
         return None
 
-    def _add_frame(self, header: Attributes, index: int, frame: Shown) -> None:
+    def _add_frame(self, header: Attributes, index: int, frame: RenderedImage) -> None:
         if not self.films or len(self.films[-1].boxes) == len(self._boxes):
             self.films.append(self._blank_film.model_copy(deep=True))
         film = self.films[-1]
@@ -147,9 +151,9 @@ class FilmBuilder:
         pixels = draw_image_box(box, film.dpi, frame, lines, self._render_pool.text_renderer)
         film.boxes[position] = ImageBox(picture=self._write_to_spool(pixels))
 
-    def _write_to_spool(self, pixels: Pixels) -> Picture:
+    def _write_to_spool(self, pixels: Pixels) -> BoxImage:
         is_colour = pixels.ndim == 3
-        picture = Picture(
+        picture = BoxImage(
             rows=pixels.shape[0],
             columns=pixels.shape[1],
             bits_allocated=8 * pixels.itemsize,
@@ -162,13 +166,13 @@ class FilmBuilder:
         return picture
 
 
-def requested_film_attributes(request: PrintImages) -> dict[str, str]:
+def requested_film_attributes(request: PrintImagesRequest) -> dict[str, str]:
     """Return the film box attributes that the request sets, or raise `UsageError`."""
     attributes = {}
     if request.orientation:
         attributes["FilmOrientation"] = request.orientation.upper()
     if request.film_size:
-        size = film_size_id(request.film_size)
+        size = normalize_film_size_id(request.film_size)
         if not size:
             raise UsageError(
                 f"{request.film_size!r} is not a film size. "
@@ -178,7 +182,7 @@ def requested_film_attributes(request: PrintImages) -> dict[str, str]:
     if request.layout:
         # "3x4" is short for the Image Display Format "STANDARD\3,4".
         expanded = re.sub(r"^(\d+)\s*[xX×,]\s*(\d+)$", r"STANDARD\\\1,\2", request.layout.strip())
-        layout = display_format(expanded)
+        layout = normalize_display_format(expanded)
         if not layout:
             raise UsageError(
                 f"{request.layout!r} is not a layout. Give the columns and rows, such as 3x4, "
@@ -197,7 +201,7 @@ def choose_layout(film: Film, image_count: int) -> None:
     film.chosen.setdefault("ImageDisplayFormat", f"STANDARD\\{columns},{rows}")
     if image_count > 1:  # The trim box shows which image a caption belongs to.
         film.chosen.setdefault("Trim", "YES")
-    if image_count > _MAX_FILMS * len(Layout(film).boxes):
+    if image_count > _MAX_FILMS * len(FilmLayout(film).boxes):
         raise UsageError(
             f"{image_count:,} images would need more than {_MAX_FILMS} films. "
             "Print one series at a time."

@@ -9,14 +9,14 @@ from pydicom.uid import EncapsulatedPDFStorage, SecondaryCaptureImageStorage
 
 from dimsehub import __version__
 from dimsehub.archive.blob_names import key_prefix
-from dimsehub.archive.created_instances import keep_instance
+from dimsehub.archive.created_instances import store_instance
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.storage import Query
+from dimsehub.contracts.calls.storage import FindRequest
 from dimsehub.contracts.calls.storage_client import all_matches
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, to_elements
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Encoding, FileSpan, tag_of
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.printing.formats import MM_PER_INCH
 from dimsehub.dicom.query.models import Level
@@ -49,7 +49,7 @@ _GREY_BITS = 12
 
 async def find_study(storage: Calls, uid: str, patient_id: str | None) -> Attributes:
     """Return the attributes of a study. Raise `UsageError` unless exactly one study matches."""
-    query = Query(
+    query = FindRequest(
         level=Level.STUDY,
         keys={**dict.fromkeys(_STUDY_KEYWORDS, ""), "StudyInstanceUID": uid},
         patient_id=patient_id,
@@ -104,7 +104,7 @@ class ArchiveOutput(OutputHandler):
     def _ae_title(self) -> str:
         return self.spooler.source.current.dicom.ae_title
 
-    def _write_image(self, print_: Print, header: Attributes, film_index: int) -> Copy:
+    def _write_image(self, print_: Print, header: Attributes, film_index: int) -> StoredVersion:
         film = print_.content.films[film_index]
         page = self.render_pool.page(print_.content, film)
         spacing = f"{MM_PER_INCH / film.dpi:.6f}"
@@ -122,7 +122,7 @@ class ArchiveOutput(OutputHandler):
         bulk_data = {PIXEL_DATA: Element("OB" if page.is_colour else "OW", pixels.tobytes())}
         return self._write_instance(SecondaryCaptureImageStorage, header, film_index + 1, bulk_data)
 
-    def _write_pdf(self, print_: Print, header: Attributes) -> Copy:
+    def _write_pdf(self, print_: Print, header: Attributes) -> StoredVersion:
         with self.render_pool.pdf_file(print_.content) as file:
             length = file.seek(0, io.SEEK_END)
             document: Attributes = {
@@ -133,7 +133,7 @@ class ArchiveOutput(OutputHandler):
                 "ConceptNameCodeSequence": [],
                 "EncapsulatedDocumentLength": str(length),
             }
-            bulk_data = {tag_of("EncapsulatedDocument"): Element("OB", Span(0, length))}
+            bulk_data = {tag_of("EncapsulatedDocument"): Element("OB", FileSpan(0, length))}
             header = header | document
             return self._write_instance(EncapsulatedPDFStorage, header, 1, bulk_data, file)
 
@@ -144,7 +144,7 @@ class ArchiveOutput(OutputHandler):
         instance_number: int,
         bulk_data: Elements,
         source: IO[bytes] | None = None,
-    ) -> Copy:
+    ) -> StoredVersion:
         """Write an instance to the blob store. A span in `bulk_data` is read from `source`."""
         uid = uids.derived_uid(text(header, "SeriesInstanceUID"), str(instance_number))
         header = header | {
@@ -155,9 +155,9 @@ class ArchiveOutput(OutputHandler):
         study_character_set = text(header, CHARACTER_SET)
         del header[CHARACTER_SET]
         elements = to_elements(header, [study_character_set]) | bulk_data
-        encoded = Writer(Layout.of(uids.EXPLICIT), source=source).data_set(elements)
+        encoded = Writer(Encoding.of(uids.EXPLICIT), source=source).data_set(elements)
         meta = FileMeta(sop_class, uid, uids.EXPLICIT, self._ae_title, self._ae_title)
-        return keep_instance(self.render_pool.blobs, key_prefix(datetime.now(UTC)), meta, encoded)
+        return store_instance(self.render_pool.blobs, key_prefix(datetime.now(UTC)), meta, encoded)
 
 
 def _series_attributes(print_: Print) -> Attributes:

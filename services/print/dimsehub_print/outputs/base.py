@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 
 from dimsehub.errors import Unavailable
-from dimsehub.platform.jobs import Job, Kind
+from dimsehub.platform.jobs import Job, JobHandler
 from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.spooler import Spooler, read_progress
 
@@ -19,7 +19,7 @@ class PrinterUnavailable(Unavailable):
         self.status_info = status_info
 
 
-class OutputHandler(Kind):
+class OutputHandler(JobHandler):
     """An output handler runs the jobs that deliver prints to one kind of destination."""
 
     def __init__(self, spooler: Spooler, render_pool: RenderPool) -> None:

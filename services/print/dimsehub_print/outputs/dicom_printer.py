@@ -14,13 +14,20 @@ from functools import partial
 import numpy as np
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import Attributes, items, reference, referenced, text, to_elements
+from dimsehub.dicom.attributes import (
+    Attributes,
+    items,
+    referenced_instance_uid,
+    sop_reference_item,
+    text,
+    to_elements,
+)
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.negotiation import Offer
+from dimsehub.dicom.net.negotiation import ProposedContext
 from dimsehub.dicom.printing import classes
-from dimsehub.dicom.printing.film import Film, ImageBox, Lut, PrintJob
+from dimsehub.dicom.printing.film import Film, ImageBox, PresentationLut, PrintJob
 from dimsehub.dicom.printing.values import LIGHT_VALUES
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.jobs import Job
@@ -43,7 +50,7 @@ from dimsehub_print.rendering.raster import pixel_module, rasterise
 from dimsehub_print.rendering.tones import page_conditions
 
 PROPOSED_CONTEXTS = tuple(
-    Offer(sop_class, (uids.EXPLICIT, uids.IMPLICIT))
+    ProposedContext(sop_class, (uids.EXPLICIT, uids.IMPLICIT))
     for sop_class in (
         classes.GREY_META,
         classes.COLOUR_META,
@@ -141,12 +148,16 @@ class _FilmSender:
         session_uid, _ = await self._create(classes.FILM_SESSION, session)
         created = [(classes.FILM_SESSION, session_uid)]
         attributes = self._film_box_attributes(film, compose)
-        attributes["ReferencedFilmSessionSequence"] = [reference(classes.FILM_SESSION, session_uid)]
+        attributes["ReferencedFilmSessionSequence"] = [
+            sop_reference_item(classes.FILM_SESSION, session_uid)
+        ]
         if scu.supports(classes.PRESENTATION_LUT) and not in_colour:
-            lut = film.lut if film.lut and not compose else Lut()
+            lut = film.lut if film.lut and not compose else PresentationLut()
             lut_uid, _ = await scu.create(classes.PRESENTATION_LUT, _lut_elements(lut))
             created.append((classes.PRESENTATION_LUT, lut_uid))
-            attributes[classes.LUT_REFERENCE] = [reference(classes.PRESENTATION_LUT, lut_uid)]
+            attributes[classes.LUT_REFERENCE] = [
+                sop_reference_item(classes.PRESENTATION_LUT, lut_uid)
+            ]
         else:
             # A printer accepts Illumination and Reflected Ambient Light only with a LUT.
             for keyword in LIGHT_VALUES:
@@ -159,7 +170,7 @@ class _FilmSender:
         response = await scu.send(Operation.N_ACTION, classes.FILM_BOX, film_box_uid)
         # The film now counts as printed, unless the printer reports that its print job failed.
         await add_to_printed(1)
-        print_job_uid = referenced(response, classes.PRINT_JOBS)
+        print_job_uid = referenced_instance_uid(response, classes.PRINT_JOBS)
         if print_job_uid and scu.supports(classes.PRINT_JOB):
             try:
                 await scu.wait_for_print_job(print_job_uid)
@@ -189,8 +200,8 @@ class _FilmSender:
             return False
         if any(box.lut or box.picture.is_colour != in_colour for box in boxes):
             return False
-        lut = film.lut or Lut()
-        needs_lut = lut != Lut() and not in_colour
+        lut = film.lut or PresentationLut()
+        needs_lut = lut != PresentationLut() and not in_colour
         accepts_lut = self._scu.supports(classes.PRESENTATION_LUT) and lut.shape != "INVERSE"
         if needs_lut and not accepts_lut:
             return False
@@ -301,7 +312,7 @@ def _image_box_elements(
     return to_elements(attributes) | {tag_of(sequence): Element("SQ", [item])}
 
 
-def _lut_elements(lut: Lut) -> Elements:
+def _lut_elements(lut: PresentationLut) -> Elements:
     if lut.shape:
         return to_elements({"PresentationLUTShape": lut.shape})
     item = to_elements({"LUTDescriptor": f"{len(lut.table)}\\0\\{lut.bits}"})

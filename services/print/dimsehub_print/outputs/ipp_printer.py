@@ -9,7 +9,7 @@ from functools import partial
 import sqlalchemy as sa
 
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.platform.jobs import Job, Kind
+from dimsehub.platform.jobs import Job, JobHandler
 from dimsehub.settings import SettingsSource
 from dimsehub_print import tables
 from dimsehub_print.outputs import ipp_client
@@ -90,7 +90,7 @@ class IppPrinterOutput(OutputHandler):
         await self.spooler.save_progress(job, progress)
 
 
-class IppCancellation(Kind):
+class IppCancellation(JobHandler):
     """This handler cancels the printer's own job after the hub's job was cancelled."""
 
     def __init__(self, source: SettingsSource) -> None:

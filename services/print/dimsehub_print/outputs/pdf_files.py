@@ -7,7 +7,7 @@ from functools import partial
 
 from dimsehub.dicom.printing.film import PrintJob
 from dimsehub.platform.jobs import Job
-from dimsehub.platform.ports.blobs import BlobStore, keep_blob
+from dimsehub.platform.ports.blobs import BlobStore, write_blob
 from dimsehub_print.outputs.base import OutputHandler
 from dimsehub_print.rendering.pool import RenderPool
 from dimsehub_print.rendering.raster import preview_png
@@ -43,4 +43,4 @@ class PdfFileOutput(OutputHandler):
             draft.keep(f"{stem}.pdf")
         for number, film in enumerate(content.films, 1):
             page = self.render_pool.page(content, film)
-            keep_blob(store, f"{stem}-{number}.png", preview_png(page))
+            write_blob(store, f"{stem}-{number}.png", preview_png(page))

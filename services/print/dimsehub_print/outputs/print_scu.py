@@ -8,11 +8,11 @@ from typing import NamedTuple
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.elements import Elements, tag_of
-from dimsehub.dicom.net.association import Association, Request, refuse_all
+from dimsehub.dicom.net.association import Association, DimseRequest, refuse_all
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub.dicom.printing import classes
-from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.uids import uid_name
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.errors import DimsehubError
 from dimsehub_print.outputs.base import PrinterUnavailable
@@ -45,7 +45,7 @@ class EventReports:
     def __init__(self) -> None:
         self.latest: dict[str, ReportedState] = {}  # by the UID of the printer or a print job
 
-    async def __call__(self, request: Request) -> None:
+    async def __call__(self, request: DimseRequest) -> None:
         command = request.command
         if command.operation is not Operation.N_EVENT_REPORT:
             await refuse_all(request)
@@ -74,7 +74,7 @@ class PrintScu:
         self._association = association
         self._event_reports = event_reports
         self.add_note = add_note
-        self.ae_title = association.agreement.called_ae
+        self.ae_title = association.negotiated.called_ae
         # Requests for the members of a meta SOP class use the presentation context of this class.
         supports_grey = self.supports(classes.GREY_META)
         self.meta_sop_class = classes.GREY_META if supports_grey else classes.COLOUR_META
@@ -173,7 +173,7 @@ class PrintScu:
         attributes = response.attributes()
         return ReportedState(text(attributes, state_keyword), text(attributes, info_keyword))
 
-    async def _exchange(self, command: Command, elements: Elements | None) -> Response:
+    async def _exchange(self, command: Command, elements: Elements | None) -> DimseResponse:
         """Send a request and return its response. Raise an error for a failure status."""
         sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
         association = self._association
@@ -182,15 +182,15 @@ class PrintScu:
         encoded = None
         if elements:
             encoded = await asyncio.to_thread(encode_data_set, elements, context.transfer_syntax)
-        pending = await association.ask(context, command, encoded)
+        pending = await association.request(context, command, encoded)
         response = await pending.response()
 
-        class_name = name_of(sop_class).removesuffix(" SOP Class")
+        class_name = uid_name(sop_class).removesuffix(" SOP Class")
         message = (
             f"{self.ae_title} answered the {command.operation.label} of its {class_name} "
             f"with {status.explain_status(response.status)}"
         )
-        if response.status in _BUSY_STATUSES or status.lacks_resources(response.status):
+        if response.status in _BUSY_STATUSES or status.is_out_of_resources(response.status):
             raise PrinterUnavailable(message, "CHECK PRINTER")
         if status.category(response.status) == "failure":
             raise RequestRefused(f"{message}.", response.status)

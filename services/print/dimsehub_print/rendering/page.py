@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from dimsehub.dicom.printing.film import Film, ImageBox, Picture
-from dimsehub.dicom.printing.layout import Area, Layout
+from dimsehub.dicom.printing.film import BoxImage, Film, ImageBox
+from dimsehub.dicom.printing.layout import Area, FilmLayout
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.ports.blobs import disk_errors
-from dimsehub.util.text_images import Lettering, inked
+from dimsehub.util.text_images import TextRenderer, ink_to_pixels
 from dimsehub_print.rendering.gsdf import ViewingConditions
 from dimsehub_print.rendering.tones import WHITE, grey_for_density, grey_lookup_table
 
@@ -77,7 +77,7 @@ class PlacedImage:
 class Page:
     """A page is the layout of a film, with its shapes in the order in which they are drawn."""
 
-    layout: Layout
+    layout: FilmLayout
     shapes: list[FilledRectangle | PlacedImage]
 
     @property
@@ -90,10 +90,10 @@ class Page:
 
 
 def build_page(
-    film: Film, open_spool: OpenSpool, text_renderer: Lettering, conditions: ViewingConditions
+    film: Film, open_spool: OpenSpool, text_renderer: TextRenderer, conditions: ViewingConditions
 ) -> Page:
     """Return the page of a film, with its border, images, trim boxes and annotations."""
-    layout = Layout(film)
+    layout = FilmLayout(film)
     attributes = film.values
     border = grey_for_density(attributes["BorderDensity"], film, conditions)
     ink = grey_for_density("BLACK" if border > WHITE // 2 else "WHITE", film, conditions)
@@ -119,12 +119,12 @@ def build_page(
     for area, positions in zip(layout.text_lines, ((1, 2, 3), (4, 5, 6)), strict=True):
         texts = [film.annotations.get(position, "") for position in positions]
         if any(texts):
-            line = inked(text_renderer.line(texts, area.width, area.height), border, ink)
+            line = ink_to_pixels(text_renderer.line(texts, area.width, area.height), border, ink)
             shapes.append(PlacedImage(area, area, partial(np.asarray, line), "BILINEAR"))
     return Page(layout, shapes)
 
 
-def read_spooled_pixels(open_spool: OpenSpool, picture: Picture) -> Pixels:
+def read_spooled_pixels(open_spool: OpenSpool, picture: BoxImage) -> Pixels:
     """Return the pixel values that the device sent. Colour is always returned interleaved."""
     data = np.empty(picture.length, "u1")
     with disk_errors(), open_spool() as file:

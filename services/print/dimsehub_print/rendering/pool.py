@@ -13,7 +13,7 @@ from typing import IO, TypeVar
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.printing.film import Film, PrintJob
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_print.rendering.page import OpenSpool, Page, build_page
 from dimsehub_print.rendering.pdf import write_pdf
 from dimsehub_print.rendering.tones import page_conditions
@@ -33,7 +33,7 @@ def _lower_thread_priority() -> None:
 class RenderPool:
     """This class owns the rendering threads. Call `write_pdf` and `pdf_file` through `run`."""
 
-    def __init__(self, blobs: BlobStore, text_renderer: Lettering, limits: Limits) -> None:
+    def __init__(self, blobs: BlobStore, text_renderer: TextRenderer, limits: Limits) -> None:
         self.blobs = blobs
         self.text_renderer = text_renderer
         self.limits = limits

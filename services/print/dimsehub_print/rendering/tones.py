@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dimsehub.dicom.printing.film import Film, ImageBox, Lut
+from dimsehub.dicom.printing.film import Film, ImageBox, PresentationLut
 from dimsehub_print.rendering.gsdf import FloatArray, ViewingConditions
 
 WHITE = 0xFFFF
@@ -50,14 +50,14 @@ def grey_lookup_table(film: Film, box: ImageBox, page: ViewingConditions) -> NDA
     """
     picture = box.picture
     conditions = _box_conditions(film, box)
-    lut = box.lut or film.lut or Lut()
+    lut = box.lut or film.lut or PresentationLut()
     levels: FloatArray = np.linspace(0, 1, 1 << picture.bits_stored)
     is_monochrome1 = picture.photometric == "MONOCHROME1"
     is_reversed = box.values.get("Polarity") == "REVERSE"
     if is_monochrome1 != is_reversed:
         levels = levels[::-1]
 
-    keeps_its_values = lut == Lut() and conditions == page
+    keeps_its_values = lut == PresentationLut() and conditions == page
     if picture.is_colour or (keeps_its_values and picture.bits_stored == 8):
         return np.rint(levels * 0xFF).astype("u1")
     if lut.shape == "LIN OD":  # The lowest value stays black (PS3.4 H.4.9.1).
@@ -70,7 +70,7 @@ def grey_lookup_table(film: Film, box: ImageBox, page: ViewingConditions) -> NDA
     return np.rint(levels * WHITE).astype("u2")
 
 
-def _apply_presentation_lut(lut: Lut, levels: FloatArray) -> FloatArray:
+def _apply_presentation_lut(lut: PresentationLut, levels: FloatArray) -> FloatArray:
     if lut.table:
         # Scale the indexes, because the table may have been made for another bit depth.
         indexes = np.rint(levels * (len(lut.table) - 1)).astype(int)

@@ -8,17 +8,17 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, is_unlike, matches_for_news
+from dimsehub.archive.identity import PatientMatch, match_adt_message, name_and_birth_date_differ
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.corrections import CorrectionRequest, PatientNews
-from dimsehub.contracts.calls.reviews import HOLD, HeldStudy, HoldStudies, Person
+from dimsehub.contracts.calls.corrections import CorrectionOptions, PatientUpdate
+from dimsehub.contracts.calls.reviews import HOLD, HeldStudy, HoldStudiesRequest, Person
 from dimsehub.contracts.patient_identity import PatientIdentity, may_be_equal
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.events import PatientChanged
 from dimsehub.platform.audit import acting
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections import plans, selection
 from dimsehub_storage.corrections.correction_service import CorrectionService
@@ -39,9 +39,11 @@ class _Candidates:
 
     selected: Selection
     patients: dict[int, PatientIdentity]
-    matches: dict[int, Match]
+    matches: dict[int, PatientMatch]
 
-    def select(self, match: Match, test: Callable[[PatientIdentity], bool] = bool) -> Selection:
+    def select(
+        self, match: PatientMatch, test: Callable[[PatientIdentity], bool] = bool
+    ) -> Selection:
         """Return the studies that match in this way, and whose patient passes the test."""
         keys = [k for k, each in self.patients.items() if self.matches[k] is match and test(each)]
         return self.selected.only(keys)
@@ -67,14 +69,14 @@ class AdtHandler:
     async def handle_events(self, events: list[PatientChanged]) -> None:
         for event in events:
             try:
-                read = partial(read_attachment, self._blobs, event.attachment, PatientNews)
+                read = partial(read_attachment, self._blobs, event.attachment, PatientUpdate)
                 update = await asyncio.to_thread(read)
             except BlobMissing:  # the event has already been handled
                 continue
             await self._apply(update, event.id.hex[-10:])
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    async def _apply(self, update: PatientNews, event_id: str) -> None:
+    async def _apply(self, update: PatientUpdate, event_id: str) -> None:
         acting.set(update.by)
         await self._corrections.wait_for_earlier()
         candidates = await self._tables.read(partial(self._candidates, update))
@@ -82,7 +84,7 @@ class AdtHandler:
             return
         await self._hold_doubtful(update, candidates)
         trigger = update.trigger or ("A40" if update.merged else "A08")
-        request = CorrectionRequest(
+        request = CorrectionOptions(
             reason=f"ADT {trigger}{', after a review' if update.confirmed else ''}",
             resend=self._source.current.hl7.resend_corrected,
         )
@@ -96,30 +98,32 @@ class AdtHandler:
                 ):
                     pass
 
-    async def _hold_doubtful(self, update: PatientNews, candidates: _Candidates) -> None:
+    async def _hold_doubtful(self, update: PatientUpdate, candidates: _Candidates) -> None:
         # The patient includes the issuer from the order, so a study and its order share one review.
         held = [
             HeldStudy(study=text(study, STUDY), patient=Person.of(candidates.patients[key]))
-            for key, study in candidates.select(Match.DOUBTFUL).studies.items()
+            for key, study in candidates.select(PatientMatch.DOUBTFUL).studies.items()
         ]
         if held:
-            async for _ in self._worklist.ask(HOLD, HoldStudies(news=update, studies=held)):
+            async for _ in self._worklist.request(
+                HOLD, HoldStudiesRequest(news=update, studies=held)
+            ):
                 pass
 
-    def _plan_update(self, update: PatientNews, db: sa.Connection) -> Plan:
+    def _plan_update(self, update: PatientUpdate, db: sa.Connection) -> Plan:
         patients_studies = self._candidates(update, db).select(
-            Match.SAME, lambda each: not update.merges(each)
+            PatientMatch.SAME, lambda each: not update.merges(each)
         )
         return plans.plan_study_changes("correct-patient", patients_studies, _demographics(update))
 
-    def _plan_merge(self, update: PatientNews, db: sa.Connection) -> Plan:
+    def _plan_merge(self, update: PatientUpdate, db: sa.Connection) -> Plan:
         candidates = self._candidates(update, db)
         patient = update.patient
 
         def is_survivor(each: PatientIdentity) -> bool:
             return may_be_equal(patient.primary, each.primary) and not update.merges(each)
 
-        survivors = candidates.select(Match.SAME, is_survivor).patients
+        survivors = candidates.select(PatientMatch.SAME, is_survivor).patients
         values: Changes = plans.patient_changes(survivors[0]) if survivors else {_ISSUER: None}
         values |= {"PatientID": patient.primary.id, **_demographics(update)}
         if patient.primary.issuer:
@@ -127,13 +131,15 @@ class AdtHandler:
         # Somebody may already have merged the survivor into another patient by hand.
         if not survivors and (final_survivor := merged_into(db, patient.primary, update.prior)):
             found = selection.by_identifier(db, final_survivor).patients
-            if len(found) == 1 and not is_unlike(patient, PatientIdentity.of(found[0])):
+            if len(found) == 1 and not name_and_birth_date_differ(
+                patient, PatientIdentity.of(found[0])
+            ):
                 values = plans.patient_changes(found[0])
         return plans.plan_study_changes(
-            "merge-patients", candidates.select(Match.SAME, update.merges), values
+            "merge-patients", candidates.select(PatientMatch.SAME, update.merges), values
         )
 
-    def _candidates(self, update: PatientNews, db: sa.Connection) -> _Candidates:
+    def _candidates(self, update: PatientUpdate, db: sa.Connection) -> _Candidates:
         """Compare each study that has one of the message's IDs with the message's patient."""
         selected = selection.by_patient_ids(db, update.patient_ids)
         senders = self._issuers_of_senders(db, selected)
@@ -147,9 +153,9 @@ class AdtHandler:
             found = []
             for study in selected.studies.values():
                 is_confirmed = (text(study, STUDY), text(study, "PatientID")) in update.confirmed
-                found.append(Match.SAME if is_confirmed else Match.DIFFERENT)
+                found.append(PatientMatch.SAME if is_confirmed else PatientMatch.DIFFERENT)
         else:
-            found = matches_for_news(
+            found = match_adt_message(
                 update.patient, update.prior, update.prior_name, [*patients.values()]
             )
         return _Candidates(selected, patients, dict(zip(patients, found, strict=True)))
@@ -166,19 +172,19 @@ class AdtHandler:
             sa.select(series.c.study, receipts.c.calling_ae).select_from(with_receipts).distinct()
         )
         issuers: dict[int, set[str]] = {}
-        for study, calling_ae in among(db, senders, series.c.study, selected.studies):
+        for study, calling_ae in select_in_batches(db, senders, series.c.study, selected.studies):
             if issuer := settings.caller(calling_ae).issuer:
                 issuers.setdefault(study, set()).add(issuer)
         return {study: names.pop() for study, names in issuers.items() if len(names) == 1}
 
 
-def _demographics(update: PatientNews) -> Changes:
+def _demographics(update: PatientUpdate) -> Changes:
     return {
         keyword: update.values[keyword] for keyword in _DEMOGRAPHICS if keyword in update.values
     }
 
 
-def _issuer_of_order(update: PatientNews, study: Attributes) -> str:
+def _issuer_of_order(update: PatientUpdate, study: Attributes) -> str:
     """Return the issuer of the study's order, found by study UID or else by accession number."""
     accession_number = text(study, "AccessionNumber")
     orders = [order for order in update.orders if order.patient_id == text(study, "PatientID")]

@@ -6,8 +6,8 @@ import sqlalchemy as sa
 
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.jobs import Job, JobStore, Kind
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.jobs import Job, JobHandler, JobStore
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.custody.records import AT_PEER, SendItem, SendTarget, queue_sends
@@ -28,7 +28,7 @@ _PAGE_SIZE = 100
 _FINAL_STATE = {"applying": "applied", "undoing": "undone"}
 
 
-class ApplyCorrectionJob(Kind):
+class ApplyCorrectionJob(JobHandler):
     """Brings each instance of a correction's studies into line with all corrections in force.
 
     An instance that is still owed to a peer is sent in its corrected form. One that was already
@@ -87,8 +87,10 @@ class ApplyCorrectionJob(Kind):
                 custody, custody.c.sop_instance_uid == instances.c.uid
             )
         )
-        self._jobs.lock(db, *(row.peer for row in among(db, records, instances.c.uid, uids)))
-        rows = among(db, records, instances.c.uid, uids)
+        self._jobs.lock(
+            db, *(row.peer for row in select_in_batches(db, records, instances.c.uid, uids))
+        )
+        rows = select_in_batches(db, records, instances.c.uid, uids)
         up_to_date = {
             (row.blob_key, row.peer)
             for row in rows
@@ -111,15 +113,17 @@ class ApplyCorrectionJob(Kind):
 def _instances_of(correction: Correction, db: sa.Connection) -> dict[str, str]:
     """Return the SOP class of each instance in the correction's studies, by SOP Instance UID."""
     query = sa.select(instances.c.uid, instances.c.sop_class_uid)
-    visible = among(
+    visible = select_in_batches(
         db, query.select_from(joined_to_level(Level.IMAGE)), studies.c.uid, correction.studies
     )
-    rejected = among(db, query, instances.c.rejected_from, correction.studies)
+    rejected = select_in_batches(db, query, instances.c.rejected_from, correction.studies)
     return {row.uid: row.sop_class_uid for row in visible + rejected}
 
 
 def _with_hidden_copies(correction: Correction, db: sa.Connection) -> list[str]:
     """Return the SOP Instance UIDs of the conflicts whose hidden side is in its studies."""
     hidden_study = conflicts.c.hidden["StudyInstanceUID"].as_string()
-    rows = among(db, sa.select(conflicts.c.sop_instance_uid), hidden_study, correction.studies)
+    rows = select_in_batches(
+        db, sa.select(conflicts.c.sop_instance_uid), hidden_study, correction.studies
+    )
     return sorted({row.sop_instance_uid for row in rows})

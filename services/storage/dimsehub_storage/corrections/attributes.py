@@ -2,7 +2,7 @@
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.corrections import CorrectAttributes
+from dimsehub.contracts.calls.corrections import CorrectAttributesRequest
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
@@ -36,7 +36,7 @@ _ALLOWED_VALUES = {
 }
 
 
-def plan_attributes(request: CorrectAttributes, db: sa.Connection) -> Plan:
+def plan_attributes(request: CorrectAttributesRequest, db: sa.Connection) -> Plan:
     """Return the plan. If a study is named, series attributes are set in each of its series."""
     if bool(request.study) == bool(request.series):
         raise UsageError("Name either a study or a series.")
@@ -60,7 +60,7 @@ def plan_attributes(request: CorrectAttributes, db: sa.Connection) -> Plan:
     return Plan("correct-attributes", selected, level, changes, series_values)
 
 
-def _validated(request: CorrectAttributes, study: Attributes) -> Changes:
+def _validated(request: CorrectAttributesRequest, study: Attributes) -> Changes:
     keywords = request.values.keys()
     if request.series and (
         misplaced := sorted(keywords & (STUDY_KEYWORDS | SETTABLE_PATIENT_KEYWORDS))

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from dimsehub.contracts.audit_entries import Kind
-from dimsehub.platform.audit import Entry, Study
+from dimsehub.contracts.audit_entries import AuditKind
+from dimsehub.platform.audit import AuditedStudy, AuditEntry
 from dimsehub_storage.corrections.rules import Correction
 
 
@@ -12,18 +12,18 @@ class _Patient(NamedTuple):
     name: str
 
 
-def audit_entries(correction: Correction, *, is_undone: bool = False) -> list[Entry]:
+def audit_entries(correction: Correction, *, is_undone: bool = False) -> list[AuditEntry]:
     """Return the entries for each affected study, and for each corrected or merged patient."""
     entries = []
     undone = ", undone" if is_undone else ""
     detail = f"{correction.kind} {correction.id}{undone}. {correction.reason}"
 
-    def add_entry(kind: Kind, study_uid: str, patient: _Patient) -> None:
-        study = Study(patient_id=patient.id, patient_name=patient.name)
-        entries.append(Entry(kind=kind, studies={study_uid: study}, detail=detail))
+    def add_entry(kind: AuditKind, study_uid: str, patient: _Patient) -> None:
+        study = AuditedStudy(patient_id=patient.id, patient_name=patient.name)
+        entries.append(AuditEntry(kind=kind, studies={study_uid: study}, detail=detail))
 
     is_rejection = correction.kind == "reject" and not is_undone
-    study_kind: Kind = "rejected" if is_rejection else "updated"
+    study_kind: AuditKind = "rejected" if is_rejection else "updated"
     new_by_old = {}
     for affected in correction.affected:
         old = _Patient(affected.patient_id, affected.patient_name)

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple, TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import PATIENT_KEYWORDS, Match, compare
+from dimsehub.archive.identity import PATIENT_KEYWORDS, PatientMatch, compare_patients
 from dimsehub.contracts.call import Calls, Handlers
 from dimsehub.contracts.calls import corrections as calls
-from dimsehub.contracts.calls.corrections import CorrectionRequest, CorrectionState, CorrectionView
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.corrections import CorrectionOptions, CorrectionState, CorrectionView
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.worklist import ORDERS, OrderFilter
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
-from dimsehub.platform.jobs import Runner
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.jobs import JobRunner
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_storage.corrections import plans
@@ -56,7 +56,7 @@ class CorrectionService:
         self,
         source: SettingsSource,
         correction_repository: CorrectionRepository,
-        runner: Runner,
+        runner: JobRunner,
         worklist: Calls,
         require_complete_index: Callable[[], Awaitable[None]],
     ) -> None:
@@ -86,7 +86,7 @@ class CorrectionService:
     async def correct(
         self,
         planner: Callable[[sa.Connection], Plan],
-        request: CorrectionRequest,
+        request: CorrectionOptions,
         correction_id: str = "",
     ) -> AsyncGenerator[CorrectionView]:
         """Make or preview a correction, and yield progress updates until it has finished."""
@@ -142,24 +142,27 @@ class CorrectionService:
         yield view
 
     async def _correct(
-        self, planner: Callable[[Any, sa.Connection], Plan], request: CorrectionRequest
+        self, planner: Callable[[Any, sa.Connection], Plan], request: CorrectionOptions
     ) -> AsyncGenerator[CorrectionView]:
         async for view in self.correct(partial(planner, request), request):
             yield view
 
-    async def _move_study(self, request: calls.MoveStudy) -> AsyncGenerator[CorrectionView]:
+    async def _move_study(self, request: calls.MoveStudyRequest) -> AsyncGenerator[CorrectionView]:
         order = await self._find_order(request.to_order) if request.to_order else None
         async for view in self.correct(partial(plans.move_study, request, order), request):
             yield view
 
     async def _find_order(self, number: str) -> Attributes:
         """Return the attributes of the order with this accession number."""
-        responses = self._worklist.ask(ORDERS, OrderFilter(keys={"AccessionNumber": number}))
+        responses = self._worklist.request(ORDERS, OrderFilter(keys={"AccessionNumber": number}))
         active = [each.attributes async for each in responses if each.state != "cancelled"]
         if not (found := [each for each in active if text(each, "AccessionNumber") == number]):
             raise UsageError("No order has that accession number. `dimsehub orders` lists them.")
         patient = PatientIdentity.of(found[0])
-        if any(compare(patient, PatientIdentity.of(each)) is not Match.SAME for each in found):
+        if any(
+            compare_patients(patient, PatientIdentity.of(each)) is not PatientMatch.SAME
+            for each in found
+        ):
             raise UsageError("Several patients have an order with that accession number.")
         # If the order has several procedures or steps, nothing says which of them the study belongs
         # to. So only the values that they all share are used.
@@ -169,7 +172,7 @@ class CorrectionService:
             if keyword in PATIENT_KEYWORDS or all(each.get(keyword) == value for each in found)
         }
 
-    async def _undo(self, request: calls.Undo) -> AsyncGenerator[CorrectionView]:
+    async def _undo(self, request: calls.UndoRequest) -> AsyncGenerator[CorrectionView]:
         await self._when_idle(
             partial(
                 self._correction_repository.undo,
@@ -184,7 +187,7 @@ class CorrectionService:
         for each in await self._tables.read(partial(search_rejected, request)):
             yield each
 
-    async def _restore(self, request: calls.Restore) -> AsyncGenerator[CorrectionView]:
+    async def _restore(self, request: calls.RestoreRequest) -> AsyncGenerator[CorrectionView]:
         found = await self._tables.read(lambda db: rejected_studies(db, request.study))
         found = [each for each in found if request.patient_id in (None, each.patient_id)]
         if not found:
@@ -194,7 +197,7 @@ class CorrectionService:
         if len(found) > 1:
             raise UsageError("Several patients have that study UID. Name one with --patient-id.")
         for correction_id in found[0].corrections:
-            async for view in self._undo(calls.Undo(id=correction_id)):
+            async for view in self._undo(calls.UndoRequest(id=correction_id)):
                 yield view
 
     async def _list(self, request: calls.CorrectionFilter) -> AsyncGenerator[CorrectionView]:
@@ -205,7 +208,7 @@ class CorrectionService:
         for each in await self._tables.read(lambda db: list(db.scalars(latest))):
             yield await self._current_view(each)
 
-    async def _explain(self, request: ById) -> AsyncGenerator[CorrectionView]:
+    async def _explain(self, request: IdRequest) -> AsyncGenerator[CorrectionView]:
         yield await self._current_view(request.id)
 
     def _view(self, correction: Correction, state: CorrectionState) -> CorrectionView:
@@ -238,14 +241,14 @@ class CorrectionService:
 
 def _build_correction(
     planner: Callable[[sa.Connection], Plan],
-    request: CorrectionRequest,
+    request: CorrectionOptions,
     correction_id: str,
     db: sa.Connection,
 ) -> Correction:
     plan = planner(db)
     by = audit.acting.get()
     with_instances = sa.select(custody.c.peer).distinct().where(custody.c.state.in_(AT_PEER))
-    peers = among(
+    peers = select_in_batches(
         db, with_instances, custody.c.sop_instance_uid, (row.uid for row in plan.selected.rows)
     )
     return Correction(
@@ -260,7 +263,7 @@ def _build_correction(
         affected=plan.affected,
         peers=sorted({row.peer for row in peers}),
         has_dependent_values=True,
-        rejection_code=request.code if isinstance(request, calls.Reject) else None,
+        rejection_code=request.code if isinstance(request, calls.RejectRequest) else None,
     )
 
 
@@ -273,7 +276,7 @@ def _correction_to_undo(correction_id: str, db: sa.Connection) -> Correction:
     if row.state != "undoing" and correction.kind != "reject":
         # A later correction of the same studies was planned on the values that this one set.
         later = _select_by_uid().where(IN_FORCE, corrections.c.time > row.time)
-        if rows := among(db, later, corrected_uids.c.uid, correction.studies):
+        if rows := select_in_batches(db, later, corrected_uids.c.uid, correction.studies):
             latest = max(rows, key=lambda each: each.time)
             raise UsageError(f"Correction {latest.id} builds on this one. Undo it first.")
     return correction

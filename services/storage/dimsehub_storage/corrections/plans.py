@@ -6,9 +6,9 @@ from datetime import date
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
+from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.calls import corrections as calls
-from dimsehub.contracts.calls.corrections import Affected, CorrectionKind
+from dimsehub.contracts.calls.corrections import AffectedStudy, CorrectionKind
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, Value, text, vr_of_keyword
@@ -72,20 +72,20 @@ class Plan:
         return list(found)
 
     @property
-    def affected(self) -> list[Affected]:
+    def affected(self) -> list[AffectedStudy]:
         return [
             self._effect_on(self.selected.studies[k], count)
             for k, count in self.selected.counts.items()
         ]
 
-    def _effect_on(self, study: Attributes, instances: int) -> Affected:
+    def _effect_on(self, study: Attributes, instances: int) -> AffectedStudy:
         current = study | {SERIES: self.selected.rows[0].series} | self.series_values
         changes = with_dependent_values(self.changes, study)
         before = {
             k: current.get(k, "") for k, value in changes.items() if _differs(current, {k: value})
         }
         age = changes.get("PatientAge")
-        return Affected(
+        return AffectedStudy(
             study=text(study, STUDY),
             patient_id=text(study, "PatientID"),
             patient_name=text(study, "PatientName"),
@@ -95,7 +95,7 @@ class Plan:
         )
 
 
-def correct_patient(request: calls.CorrectPatient, db: sa.Connection) -> Plan:
+def correct_patient(request: calls.CorrectPatientRequest, db: sa.Connection) -> Plan:
     values = validated_changes(request.values, SETTABLE_PATIENT_KEYWORDS)
     selected = selection.requested_patient(db, request)
     new_id = values.get("PatientID", request.patient_id)
@@ -115,7 +115,7 @@ def plan_study_changes(kind: CorrectionKind, selected: Selection, values: Change
     return Plan(kind, selected, Level.STUDY, values)
 
 
-def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
+def merge_patients(request: calls.MergePatientsRequest, db: sa.Connection) -> Plan:
     selected = selection.requested_patient(db, request)
     others = selection.by_patient_id(db, request.into, request.into_issuer)
     if not others.rows:  # the survivor may itself have been merged into another patient
@@ -130,7 +130,9 @@ def merge_patients(request: calls.MergePatients, db: sa.Connection) -> Plan:
     return plan_study_changes("merge-patients", selected, patient_changes(survivor))
 
 
-def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connection) -> Plan:
+def move_study(
+    request: calls.MoveStudyRequest, order: Attributes | None, db: sa.Connection
+) -> Plan:
     selected = selection.by_uid(db, Level.STUDY, [request.study], request.patient_id)
     if sum(map(bool, (request.to_patient, request.to_order, request.values))) != 1:
         raise UsageError("Give exactly one of --to-patient, --to-order, or a new patient's values.")
@@ -151,7 +153,7 @@ def move_study(request: calls.MoveStudy, order: Attributes | None, db: sa.Connec
     return plan_study_changes("move-study", selected, changes)
 
 
-def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
+def move_series(request: calls.MoveSeriesRequest, db: sa.Connection) -> Plan:
     selected = selection.by_uid(db, Level.SERIES, [request.series], request.patient_id)
     changes = (
         _changes_to_join_study(db, selected, request.to_study)
@@ -161,7 +163,7 @@ def move_series(request: calls.MoveSeries, db: sa.Connection) -> Plan:
     return Plan("move-series", selected, Level.SERIES, {**changes})
 
 
-def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
+def split_series(request: calls.SplitSeriesRequest, db: sa.Connection) -> Plan:
     selected = selection.by_uid(db, Level.IMAGE, request.instances, request.patient_id)
     if len({row.series for row in selected.rows}) > 1:
         raise UsageError("The instances are in several series. Split one series at a time.")
@@ -169,7 +171,7 @@ def split_series(request: calls.SplitSeries, db: sa.Connection) -> Plan:
     return Plan("split-series", selected, Level.IMAGE, changes | {SERIES: new_uid()})
 
 
-def reject(request: calls.Reject, db: sa.Connection) -> Plan:
+def reject(request: calls.RejectRequest, db: sa.Connection) -> Plan:
     """Return a plan that targets each instance, so that no later arrival is hidden unseen."""
     uids_by_level = {
         Level.STUDY: [request.study or ""],
@@ -188,7 +190,10 @@ def require_own_patient_id(db: sa.Connection, selected: Selection, patient: Attr
     new = PatientIdentity.of(patient)
     others = selection.by_patient_id(db, text(patient, "PatientID"))
     others = others.only(others.studies.keys() - selected.studies)
-    if any(compare(new, PatientIdentity.of(each)) is Match.DOUBTFUL for each in others.patients):
+    if any(
+        compare_patients(new, PatientIdentity.of(each)) is PatientMatch.DOUBTFUL
+        for each in others.patients
+    ):
         raise UsageError(
             "A patient with another name and birth date has that Patient ID. Check the ID, or move "
             "the study to that patient."

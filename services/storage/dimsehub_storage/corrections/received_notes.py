@@ -6,26 +6,26 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
-from dimsehub.contracts.calls.corrections import Affected
+from dimsehub.archive.identity import PatientMatch, compare_patients
+from dimsehub.contracts.calls.corrections import AffectedStudy
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.rejection_notes import (
+    DOCUMENT_TITLES,
     EVIDENCE,
     KEY_OBJECT_SELECTION,
     PATIENT_AND_STUDY,
-    TITLES,
     RejectionReason,
-    instances_named_in,
-    reason_of,
+    rejected_instance_uids,
+    rejection_reason_of,
 )
 from dimsehub.errors import DimsehubError
 from dimsehub.events import InstanceIndexed
-from dimsehub.platform.audit import Party, acting
+from dimsehub.platform.audit import Participant, acting
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.corrections.correction_service import CorrectionService
 from dimsehub_storage.corrections.rules import Correction
@@ -70,12 +70,12 @@ class RejectionNoteHandler:
                 peer = settings.caller(event.calling_ae)
                 may_reject = peer.rejection_notes if peer.may_reject is None else peer.may_reject
                 if may_reject:
-                    await self._apply_note(event, settings.title_of(event.calling_ae))
+                    await self._apply_note(event, settings.peer_ae_title(event.calling_ae))
 
     async def _apply_note(self, event: InstanceIndexed, peer: str) -> None:
         note = await self._read_note(event)
-        if note and (reason := reason_of(note)):
-            acting.set(Party(name=peer))
+        if note and (reason := rejection_reason_of(note)):
+            acting.set(Participant(name=peer))
             correction_id = event.instance.sha256[:12]  # a repeated note gets the same ID
             build = partial(_build_rejection, correction_id, peer, reason, note)
             async for _ in self._corrections.add_and_follow(build, correction_id):
@@ -102,28 +102,31 @@ def _build_rejection(
 
     The rejection also covers instances that arrive later, because a note may overtake them.
     """
-    named = instances_named_in(note)
+    named = rejected_instance_uids(note)
     # The peer knows a replacement by the UID under which it was sent, and not by the hub's own.
     replaced = sa.select(custody).filter_by(peer=peer).where(_IS_REPLACEMENT)
     own_uids = {
         row.sent_instance_uid: row.sop_instance_uid
-        for row in among(db, replaced, custody.c.sent_instance_uid, named)
+        for row in select_in_batches(db, replaced, custody.c.sent_instance_uid, named)
     }
     uids = {own_uids.get(uid, uid) for uid in named}
     query = sa.select(instances.c.uid, studies.c.attributes).select_from(
         joined_to_level(Level.IMAGE)
     )
     study_by_instance = dict.fromkeys(uids, note) | {
-        row.uid: row.attributes for row in among(db, query, instances.c.uid, uids)
+        row.uid: row.attributes for row in select_in_batches(db, query, instances.c.uid, uids)
     }
     if not study_by_instance:
         raise DimsehubError(f"A rejection note from {peer} names no instance.")
     patient = PatientIdentity.of(note)
-    affected: dict[str, Affected] = {}
+    affected: dict[str, AffectedStudy] = {}
     for study in study_by_instance.values():
         uid = text(study, "StudyInstanceUID")
         is_same_study = uid == text(note, "StudyInstanceUID") and not text(study, "PatientID")
-        if not is_same_study and compare(patient, PatientIdentity.of(study)) is not Match.SAME:
+        if (
+            not is_same_study
+            and compare_patients(patient, PatientIdentity.of(study)) is not PatientMatch.SAME
+        ):
             raise DimsehubError(
                 f"A rejection note from {peer} names instances of study {uid}, which belongs to "
                 "another patient than the note. Nothing was hidden. If the note is right, reject "
@@ -131,14 +134,16 @@ def _build_rejection(
             )
         patient_id = text(study, "PatientID")
         name = text(study, "PatientName")
-        new = Affected(study=uid, patient_id=patient_id, patient_name=name, instances=0, before={})
+        new = AffectedStudy(
+            study=uid, patient_id=patient_id, patient_name=name, instances=0, before={}
+        )
         affected.setdefault(uid, new).instances += 1
     return Correction(
         id=correction_id,
         time=datetime.now().astimezone(),
         kind="reject",
         by=peer,
-        reason=f"Rejection note: {TITLES[reason][1]}",
+        reason=f"Rejection note: {DOCUMENT_TITLES[reason][1]}",
         resend=False,
         targets=sorted((uid, text(study, "PatientID")) for uid, study in study_by_instance.items()),
         changes={},

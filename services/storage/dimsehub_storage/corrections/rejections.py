@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls.corrections import RejectedFilter, RejectedStudy
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.corrections.rules import Correction
 from dimsehub_storage.tables import corrections, instances
 
@@ -22,7 +22,7 @@ def rejected_studies(db: sa.Connection, study_uid: str | None = None) -> list[Re
     ids = {each for row in rows for each in row.corrections.split()}
     known = {
         row.id: Correction.model_validate_json(row.content)
-        for row in among(db, corrections.select(), corrections.c.id, ids)
+        for row in select_in_batches(db, corrections.select(), corrections.c.id, ids)
     }
     counts = Counter[tuple[str, str]]()
     causes: dict[tuple[str, str], dict[str, Correction]] = defaultdict(dict)

@@ -16,8 +16,8 @@ from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.jobs.store import OPEN
-from dimsehub.platform.ports.blobs import BlobStore, keep_blob
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.blobs import BlobStore, write_blob
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.corrections.audit_entries import audit_entries
 from dimsehub_storage.corrections.rules import IN_FORCE, Correction
 from dimsehub_storage.tables import corrected_uids, corrections, study_lock
@@ -102,8 +102,13 @@ class CorrectionRepository:
         Call `save_changes` after the transaction.
         """
         query = sa.select(corrected_uids.c.correction)
-        ids = {row.correction for row in among(db, query, corrected_uids.c.uid, deleted_uids)}
-        for row in among(db, corrections.select().with_for_update(), corrections.c.id, ids):
+        ids = {
+            row.correction
+            for row in select_in_batches(db, query, corrected_uids.c.uid, deleted_uids)
+        }
+        for row in select_in_batches(
+            db, corrections.select().with_for_update(), corrections.c.id, ids
+        ):
             correction = Correction.model_validate_json(row.content)
             if correction.kind == "reject":
                 deleted = set(deleted_uids)
@@ -139,8 +144,8 @@ class CorrectionRepository:
         update = corrections.update().filter_by(id=correction_id).values(is_saved=True)
         row = db.execute(update.returning(corrections)).one()
         if row.state in ("undoing", "undone"):
-            keep_blob(self._blobs, f"{_FOLDER}/{row.id}.undone", b"\n", may_use_reserve=True)
-        keep_blob(
+            write_blob(self._blobs, f"{_FOLDER}/{row.id}.undone", b"\n", may_use_reserve=True)
+        write_blob(
             self._blobs, f"{_FOLDER}/{row.id}.json", row.content.encode(), may_use_reserve=True
         )
 

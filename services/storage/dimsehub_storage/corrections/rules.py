@@ -6,10 +6,10 @@ from functools import cached_property
 import sqlalchemy as sa
 from pydantic import AwareDatetime, BaseModel
 
-from dimsehub.contracts.calls.corrections import Affected, CorrectionKind
+from dimsehub.contracts.calls.corrections import AffectedStudy, CorrectionKind
 from dimsehub.dicom.attributes import Attributes, Value, text
 from dimsehub.dicom.rejection_notes import RejectionReason
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.tables import corrected_uids, corrections
 
 STUDY = "StudyInstanceUID"
@@ -40,7 +40,7 @@ class Correction(BaseModel):
     # them to another patient, the correction no longer applies.
     targets: list[tuple[str, str]]
     changes: dict[str, Value | None]  # None removes the attribute
-    affected: list[Affected]
+    affected: list[AffectedStudy]
     peers: list[str]  # those that had the instances when the correction was made
     position: float | None = None  # replaces `time` in the order, if the clock was set back
     # False in corrections from data format 1, whose corrected files must stay the same.
@@ -98,9 +98,11 @@ def in_force_for(headers: Iterable[Attributes], db: sa.Connection) -> list[Corre
     found: dict[str, Correction] = {}
     uids = {text(header, keyword) for header in headers for keyword in _UIDS}
     while uids:
-        links = among(db, sa.select(corrected_uids.c.correction), corrected_uids.c.uid, uids)
+        links = select_in_batches(
+            db, sa.select(corrected_uids.c.correction), corrected_uids.c.uid, uids
+        )
         ids = {row.correction for row in links} - found.keys()
-        rows = among(db, corrections.select().where(IN_FORCE), corrections.c.id, ids)
+        rows = select_in_batches(db, corrections.select().where(IN_FORCE), corrections.c.id, ids)
         loaded = [Correction.model_validate_json(row.content) for row in rows]
         found |= {each.id: each for each in loaded}
         uids = {str(each.changes[k]) for each in loaded for k in _UIDS if k in each.changes}

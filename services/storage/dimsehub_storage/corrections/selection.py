@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import spelling
-from dimsehub.contracts.calls.corrections import OfPatient
+from dimsehub.archive.identity import normalised_name
+from dimsehub.archive.index_columns import first_value
+from dimsehub.contracts.calls.corrections import PatientCorrectionRequest
 from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.errors import UsageError
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import listed
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
 from dimsehub_storage.tables import instances, joined_to_level, patients, series, studies
@@ -52,7 +52,9 @@ class Selection:
         """Return the selection of these rows of `_SELECT_INSTANCES`."""
         selected = [SelectedInstance._make(row) for row in rows]
         query = sa.select(*studies.c["id", "attributes"])
-        found = among(db, query, studies.c.id, (instance.study for instance in selected))
+        found = select_in_batches(
+            db, query, studies.c.id, (instance.study for instance in selected)
+        )
         return cls(selected, {row.id: row.attributes for row in found})
 
     def only(self, study_rows: Collection[int]) -> "Selection":
@@ -84,7 +86,7 @@ def by_patient_id(db: sa.Connection, patient_id: str, issuer: str | None = None)
 
 def by_patient_ids(db: sa.Connection, patient_ids: Collection[str]) -> Selection:
     search_values = [first_value({"PatientID": each}, "PatientID") for each in patient_ids]
-    rows = among(db, _SELECT_INSTANCES, patients.c.patient_id, search_values)
+    rows = select_in_batches(db, _SELECT_INSTANCES, patients.c.patient_id, search_values)
     return Selection.of(db, rows).where("PatientID", *patient_ids)
 
 
@@ -92,13 +94,15 @@ def by_identifier(db: sa.Connection, identifier: PatientIdentifier) -> Selection
     return by_patient_id(db, identifier.id, identifier.issuer or None)
 
 
-def requested_patient(db: sa.Connection, request: OfPatient) -> Selection:
+def requested_patient(db: sa.Connection, request: PatientCorrectionRequest) -> Selection:
     """Return the instances of the patient whom a request names, who must be unambiguous."""
     found = by_patient_id(db, request.patient_id, request.issuer)
     if request.named is not None:
-        wanted = spelling(request.named)
+        wanted = normalised_name(request.named)
         names = (text(study, "PatientName") for study in found.studies.values())
-        found = found.where("PatientName", *(name for name in names if spelling(name) == wanted))
+        found = found.where(
+            "PatientName", *(name for name in names if normalised_name(name) == wanted)
+        )
     if not found.rows:
         raise NothingToCorrect("The hub has no such patient. `dimsehub find` lists what it has.")
     if len(found.patients) > 1 and not request.everyone:
@@ -112,7 +116,7 @@ def by_uid(
     db: sa.Connection, level: Level, uids: Collection[str], patient_id: str | None
 ) -> Selection:
     """Return the instances under these UIDs, which must all belong to one patient."""
-    rows = among(db, _SELECT_INSTANCES, UID_COLUMNS[level.unique_key], uids)
+    rows = select_in_batches(db, _SELECT_INSTANCES, UID_COLUMNS[level.unique_key], uids)
     found = Selection.of(db, rows)
     found = found if patient_id is None else found.where("PatientID", patient_id)
     absent = {*uids} - {row.uid for row in found.rows} if level is Level.IMAGE else set()

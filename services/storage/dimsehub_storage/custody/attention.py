@@ -6,10 +6,10 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.conflicts import ConflictCause, ConflictFilter, ConflictView
 from dimsehub.contracts.calls.exams import Remedy
-from dimsehub.contracts.calls.overview import Attention
+from dimsehub.contracts.calls.overview import AttentionItem
 from dimsehub.contracts.calls.storage import CHECK_FILES
 from dimsehub.dicom.attributes import text
 from dimsehub.platform.ports.tables import Tables
@@ -39,9 +39,9 @@ class StorageAttention:
         self._damage = damage
         self._index = index
 
-    async def items(self, _: Nothing) -> AsyncGenerator[Attention]:
+    async def items(self, _: Empty) -> AsyncGenerator[AttentionItem]:
         if not await self._index.has_been_swept(timeout=1):
-            yield Attention(
+            yield AttentionItem(
                 kind="service",
                 what="The index is being compared with the stored files",
                 cause="Until that has finished, searches may miss studies. It needs no action.",
@@ -59,9 +59,9 @@ class StorageAttention:
                 yield item
 
 
-def _conflict_item(conflict: ConflictView) -> Attention:
+def _conflict_item(conflict: ConflictView) -> AttentionItem:
     sender = conflict.calling_ae or "a medium"
-    return Attention(
+    return AttentionItem(
         kind="conflict",
         what=f"UID conflict: {count(conflict.instances, 'instance')} from {sender}",
         cause=f"{_CONFLICT_CAUSES[conflict.cause]} The later ones are kept, but they are hidden "
@@ -73,10 +73,10 @@ def _conflict_item(conflict: ConflictView) -> Attention:
     )
 
 
-def _damage_item(file: DamagedFile) -> Attention:
+def _damage_item(file: DamagedFile) -> AttentionItem:
     request = {"blob_keys": [file.blob_key]}
     instance = f" of instance {file.sop_instance_uid}" if file.sop_instance_uid else ""
-    return Attention(
+    return AttentionItem(
         kind="damaged file",
         what=f"The file{instance} is damaged or missing",
         cause=file.reason,
@@ -86,11 +86,11 @@ def _damage_item(file: DamagedFile) -> Attention:
     )
 
 
-def _outdated_items(peers: Collection[str], db: sa.Connection) -> list[Attention]:
+def _outdated_items(peers: Collection[str], db: sa.Connection) -> list[AttentionItem]:
     study = custody.c.study_uid
     by_peer = sa.select(custody.c.peer, sa.func.count(study.distinct()), sa.func.min(study))
     return [
-        Attention(
+        AttentionItem(
             kind="outdated",
             what=f"{peer} has {count(number, 'study')} with the values from before a correction",
             cause="Send the corrected instances to this peer, or correct them at the peer and mark "
@@ -106,7 +106,7 @@ def _outdated_items(peers: Collection[str], db: sa.Connection) -> list[Attention
     ]
 
 
-def _uncommitted_items(db: sa.Connection) -> list[Attention]:
+def _uncommitted_items(db: sa.Connection) -> list[AttentionItem]:
     """Return an item for the studies that no archive has committed, if there are any.
 
     No job is in progress for them, so they stay for ever unless a person acts.
@@ -118,7 +118,7 @@ def _uncommitted_items(db: sa.Connection) -> list[Attention]:
     if not (row := oldest.first()):
         return []
     number = db.scalar(sa.select(sa.func.count()).where(is_uncommitted)) or 1
-    item = Attention(
+    item = AttentionItem(
         kind="retention",
         what=f"Retention cannot delete {count(number, 'study')}",
         cause="No archive has committed their current versions. Send them to an archive, or delete "

@@ -8,8 +8,13 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
-from dimsehub.contracts.calls.forwarding import Check, DeliveryState, Finding, Findings
+from dimsehub.archive.blob_names import arrival_prefix
+from dimsehub.contracts.calls.forwarding import (
+    CheckInstancesRequest,
+    DeliveryState,
+    InstanceCheck,
+    InstanceCheckPage,
+)
 from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.settings import SettingsSource
@@ -55,13 +60,13 @@ class CommitmentCheck:
         self._tables = jobs.tables
         self._blobs = blobs
 
-    async def check(self, request: Check) -> AsyncGenerator[Findings]:
+    async def check(self, request: CheckInstancesRequest) -> AsyncGenerator[InstanceCheckPage]:
         """Yield the findings for the instances that the hub has, a page at a time."""
         settings = self._source.current
         for start in range(0, len(request.sop_instance_uids), _PAGE_SIZE):
             uids = request.sop_instance_uids[start : start + _PAGE_SIZE]
             if request.requester and settings.caller(request.requester).commitment:
-                peer = settings.title_of(request.requester)
+                peer = settings.peer_ae_title(request.requester)
                 await self._tables.write(partial(self._stop_relying_on, peer, uids))
             rows, keys = await self._tables.read(
                 partial(_instances_and_files, uids, request.archive)
@@ -71,11 +76,11 @@ class CommitmentCheck:
                 check_files(self._tables, self._blobs, to_read, _READERS)
             )
             while not (await asyncio.wait([reading], timeout=_KEEPALIVE_INTERVAL))[0]:
-                yield Findings(found=[])  # keeps the call alive while the files are read
+                yield InstanceCheckPage(found=[])  # keeps the call alive while the files are read
             damaged = reading.result().keys()
-            yield Findings(
+            yield InstanceCheckPage(
                 found=[
-                    Finding(
+                    InstanceCheck(
                         sop_instance_uid=row.uid,
                         sop_class_uid=row.sop_class_uid,
                         is_intact=damaged.isdisjoint(keys[row.uid]),
@@ -141,6 +146,6 @@ def _instances_and_files(
     )
     keys = defaultdict(set, {row.uid: {row.blob_key} for row in rows})
     for uid, key in db.execute(files):
-        if arrival_in(key) == latest_arrivals.get(uid):
+        if arrival_prefix(key) == latest_arrivals.get(uid):
             keys[uid].add(key)
     return rows, keys

@@ -5,11 +5,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.events import InstancesSent
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobStore
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub_storage.custody.records import archives, new_record
@@ -93,9 +93,12 @@ class CommitmentRequests:
                 versions, versions.c.blob_key == key
             )
         )
-        rows = sorted(among(db, receipt_query, instances.c.uid, uids), key=lambda row: row.position)
-        latest = {(row.uid, settings.title_of(row.calling_ae)): row for row in rows}
-        known = among(db, custody.select(), custody.c.sop_instance_uid, uids)
+        rows = sorted(
+            select_in_batches(db, receipt_query, instances.c.uid, uids),
+            key=lambda row: row.position,
+        )
+        latest = {(row.uid, settings.peer_ae_title(row.calling_ae)): row for row in rows}
+        known = select_in_batches(db, custody.select(), custody.c.sop_instance_uid, uids)
         has_record = {(row.sop_instance_uid, row.peer) for row in known}
         origins = [
             new_record(
@@ -109,7 +112,7 @@ class CommitmentRequests:
             )
             for (uid, peer), row in latest.items()
             if settings.caller(peer).commitment and (uid, peer) not in has_record
-            if row.arrival == arrival_in(row.key)
+            if row.arrival == arrival_prefix(row.key)
         ]
         if origins:
             db.execute(custody.insert(), origins)

@@ -6,11 +6,11 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.forwarding import Sent
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.dicom.commitment import Reference
+from dimsehub.contracts.calls.forwarding import SentInstances
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.dicom.commitment import SopReference
 from dimsehub.events import CommitmentSettled
-from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import JobRunner
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
@@ -42,18 +42,18 @@ class CommitmentResults:
     A record that has been queued again belongs to no batch, so a late result cannot change it.
     """
 
-    def __init__(self, source: SettingsSource, runner: Runner) -> None:
+    def __init__(self, source: SettingsSource, runner: JobRunner) -> None:
         self._source = source
         self._runner = runner
         self._jobs = runner.store
 
-    async def batch(self, request: ById) -> AsyncGenerator[Sent]:
+    async def batch(self, request: IdRequest) -> AsyncGenerator[SentInstances]:
         """Yield the UIDs under which the instances of a batch were sent."""
         query = sa.select(*custody.c["sent_class_uid", "sent_instance_uid"]).filter_by(
             batch=request.id
         )
         rows = await self._jobs.tables.read(lambda db: db.execute(query).all())
-        yield Sent(references=[Reference(*row) for row in rows])
+        yield SentInstances(references=[SopReference(*row) for row in rows])
 
     async def record(self, events: list[CommitmentSettled]) -> None:
         await self._jobs.tables.write(partial(self._record_all, events))

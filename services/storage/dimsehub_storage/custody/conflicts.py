@@ -7,10 +7,15 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import conflicts as calls
-from dimsehub.contracts.calls.conflicts import ConflictFilter, ConflictView, Resolution, Resolve
+from dimsehub.contracts.calls.conflicts import (
+    ConflictFilter,
+    ConflictView,
+    Resolution,
+    ResolveConflictRequest,
+)
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements
@@ -70,7 +75,7 @@ class ConflictService:
         for view in await self._tables.read(partial(conflict_views, request)):
             yield view
 
-    async def resolve(self, request: Resolve) -> AsyncGenerator[ConflictView]:
+    async def resolve(self, request: ResolveConflictRequest) -> AsyncGenerator[ConflictView]:
         await self._catch_up()
         views = await self._tables.read(partial(conflict_views, ConflictFilter(id=request.id)))
         if not views:
@@ -91,7 +96,9 @@ class ConflictService:
             )
         yield views[0]
 
-    async def _resolve(self, request: Resolve, by_instance: dict[str, list[Conflict]]) -> None:
+    async def _resolve(
+        self, request: ResolveConflictRequest, by_instance: dict[str, list[Conflict]]
+    ) -> None:
         records = await self._tables.read(partial(read_records, by_instance))
         rounds: dict[int, tuple[list[InstanceChange], list[Conflict]]] = {}
         for uid, rows in by_instance.items():
@@ -107,7 +114,9 @@ class ConflictService:
                 changes.append(change)
                 # Also change the old instance, so that retention looks at its study again.
                 if change.sop_instance_uid != uid:
-                    changes.append(InstanceChange(uid, moved_away=arrival_in(group[0].blob_key)))
+                    changes.append(
+                        InstanceChange(uid, moved_away=arrival_prefix(group[0].blob_key))
+                    )
                 resolved += group
         for changes, resolved in rounds.values():
             check_and_audit = partial(self._check_and_audit, request, resolved)
@@ -118,7 +127,7 @@ class ConflictService:
         self, resolution: Resolution, rows: Sequence[Conflict], record: InstanceRecord
     ) -> InstanceChange:
         uid = rows[0].sop_instance_uid
-        arrivals = [arrival_in(row.blob_key) for row in rows]
+        arrivals = [arrival_prefix(row.blob_key) for row in rows]
         if resolution == "discard":
             return InstanceChange(uid, discarded=arrivals)
         if resolution == "replace":
@@ -132,7 +141,7 @@ class ConflictService:
         """
         names = (text(conflict.hidden, keyword) for keyword in ("PatientID", "StudyInstanceUID"))
         new_uid = derived_uid(conflict.sop_instance_uid, *names)
-        arrival = arrival_in(conflict.blob_key)
+        arrival = arrival_prefix(conflict.blob_key)
 
         def give_new_uid(elements: Elements) -> bool:
             coerce(elements, {"SOPInstanceUID": new_uid}, datetime.now().astimezone(), "CORRECT")
@@ -146,7 +155,7 @@ class ConflictService:
         sources = [
             key
             for key, version in record.versions.items()
-            if arrival_in(key) == arrival and not version.is_corrected
+            if arrival_prefix(key) == arrival and not version.is_corrected
         ]
         files = [
             read_header(self._blobs, key, self._limits).filed_under(new_uid)
@@ -157,7 +166,7 @@ class ConflictService:
         return InstanceChange(new_uid, files, moved_receipts=receipts)
 
     def _check_and_audit(
-        self, request: Resolve, rows: Sequence[Conflict], db: sa.Connection
+        self, request: ResolveConflictRequest, rows: Sequence[Conflict], db: sa.Connection
     ) -> None:
         """In the indexer's transaction, check that the conflict is still open, and audit it."""
         keys = [row.blob_key for row in rows]
@@ -172,7 +181,7 @@ class ConflictService:
             request.resolution
         )
         entries = [
-            audit.Entry(
+            audit.AuditEntry(
                 kind="study-deleted" if side is deleted_side else "updated",
                 studies=_audited_study(side),
                 detail=detail,
@@ -185,13 +194,15 @@ class ConflictService:
 
 def _latest_position(record: InstanceRecord, conflict: Conflict) -> int:
     receipts = (
-        each for each in record.receipts.values() if each.arrival == arrival_in(conflict.blob_key)
+        each
+        for each in record.receipts.values()
+        if each.arrival == arrival_prefix(conflict.blob_key)
     )
     return max((receipt.position for receipt in receipts), default=0)
 
 
-def _audited_study(side: Attributes) -> dict[str, audit.Study]:
-    patient = audit.Study(
+def _audited_study(side: Attributes) -> dict[str, audit.AuditedStudy]:
+    patient = audit.AuditedStudy(
         patient_id=text(side, "PatientID"), patient_name=text(side, "PatientName")
     )
     return {text(side, "StudyInstanceUID"): patient}

@@ -10,8 +10,13 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive.blob_names import arrival_in
-from dimsehub.contracts.calls.forwarding import Delete, Deletion, DeletionCause, DeletionFilter
+from dimsehub.archive.blob_names import arrival_prefix
+from dimsehub.contracts.calls.forwarding import (
+    DeleteStudyRequest,
+    Deletion,
+    DeletionCause,
+    DeletionFilter,
+)
 from dimsehub.errors import UsageError
 from dimsehub.events import StudyDeleted
 from dimsehub.platform import audit
@@ -60,7 +65,7 @@ class PlannedDeletion:
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
     deleted: int = 0  # the number of instances deleted so far
-    patient: audit.Subject = field(default_factory=audit.Subject)  # set by `delete`
+    patient: audit.AuditSubject = field(default_factory=audit.AuditSubject)  # set by `delete`
 
     def row(self, deleted: int) -> dict[str, Any]:
         """Return the row for the table `deletions`."""
@@ -100,7 +105,7 @@ class StudyDeleter:
         self._limits = source.current.limits.for_services()
         self._discarded_files = DiscardedFiles(jobs.tables, blobs)
 
-    async def delete_by_hand(self, request: Delete) -> AsyncGenerator[Deletion]:
+    async def delete_by_hand(self, request: DeleteStudyRequest) -> AsyncGenerator[Deletion]:
         await self._wait_for_index()
         archive_titles = archives(self._source.current)
         statuses = await self._tables.read(
@@ -151,11 +156,11 @@ class StudyDeleter:
         )
         return Deletion.model_validate(deletion.row(deletion.deleted))
 
-    async def _patient_of(self, instance: InstanceStatus) -> audit.Subject:
+    async def _patient_of(self, instance: InstanceStatus) -> audit.AuditSubject:
         query = sa.select(studies.c.attributes).filter_by(id=instance.study)
         study = await self._tables.read(lambda db: db.scalar(query))
         if study:
-            return audit.Subject.of(study)
+            return audit.AuditSubject.of(study)
         return await patient_in_file(self._blobs, instance, self._limits)
 
     def _delete_rows(
@@ -216,11 +221,11 @@ class StudyDeleter:
             correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=deletion.cause
         )
         self._outbox.add(db, [event])
-        patient = audit.Study(
+        patient = audit.AuditedStudy(
             patient_id=deletion.patient.patient_id or "", patient_name=deletion.patient.patient_name
         )
         detail = f"{count(deleted, 'instance')}; {deletion.cause}. {deletion.reason}"
-        entry = audit.Entry(kind="study-deleted", studies={uid: patient}, detail=detail)
+        entry = audit.AuditEntry(kind="study-deleted", studies={uid: patient}, detail=detail)
         self._outbox.audit(db, [entry])
 
 
@@ -260,9 +265,9 @@ def _discard_versions(db: sa.Connection, uids: Sequence[str]) -> list[str]:
     is_of_instances = conflicts.c.sop_instance_uid.in_(uids)
     db.execute(conflicts.delete().where(is_of_instances, conflicts.c.cause == "first copy wins"))
     clear_visible = conflicts.update().where(is_of_instances).values(visible={})
-    spared = set(map(arrival_in, db.scalars(clear_visible.returning(conflicts.c.blob_key))))
+    spared = set(map(arrival_prefix, db.scalars(clear_visible.returning(conflicts.c.blob_key))))
     query = sa.select(versions.c.blob_key).where(versions.c.sop_instance_uid.in_(uids))
-    keys = [key for key in db.scalars(query) if arrival_in(key) not in spared]
+    keys = [key for key in db.scalars(query) if arrival_prefix(key) not in spared]
     db.execute(
         versions.update().where(versions.c.blob_key.in_(keys)), {"discarded_at": time.time()}
     )

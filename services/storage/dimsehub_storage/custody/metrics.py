@@ -3,11 +3,13 @@
 import asyncio
 
 from dimsehub.platform.peers.metrics import prepare_outgoing
-from dimsehub.platform.polled_gauges import Reading
+from dimsehub.platform.polled_gauges import PolledGauge
 from dimsehub.platform.ports.blobs import BlobStore
 
-FREE = Reading("dimsehub_disk_free_bytes", "Free space on the blob store's disk.")
-USED = Reading("dimsehub_disk_used_ratio", "How full the blob store's disk is, as df counts it.")
+FREE = PolledGauge("dimsehub_disk_free_bytes", "Free space on the blob store's disk.")
+USED = PolledGauge(
+    "dimsehub_disk_used_ratio", "How full the blob store's disk is, as df counts it."
+)
 
 
 async def read_disk(blobs: BlobStore) -> None:

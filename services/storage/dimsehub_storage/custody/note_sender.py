@@ -14,12 +14,12 @@ from dimsehub.dicom.rejection_notes import (
     KEY_OBJECT_SELECTION,
     PATIENT_AND_STUDY,
     RejectedInstance,
-    make_note,
+    build_rejection_note,
 )
 from dimsehub.dicom.uids import EXPLICIT, derived_uid
 from dimsehub.platform.jobs import Job, JobStore
-from dimsehub.platform.peers.outgoing import Outgoing
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.peers.outgoing import OutgoingInstance
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.records import (
     AT_PEER,
@@ -49,7 +49,7 @@ class PendingRejectionNotes:
         self._job = job
         self._withdrawals_by_note: dict[str, list[WithdrawalRow]] = {}
 
-    async def make(self) -> list[Outgoing]:
+    async def make(self) -> list[OutgoingInstance]:
         """Return one note for each patient, study and reason."""
         grouped = defaultdict(list)
         for row in await self._jobs.tables.read(self._unsent):
@@ -70,14 +70,16 @@ class PendingRejectionNotes:
             uid = derived_uid(
                 "rejection note", reason, *sorted(row.sent_instance_uid for row in rows)
             )
-            data = await asyncio.to_thread(make_note, uid, reason, json.loads(study_json), rejected)
+            data = await asyncio.to_thread(
+                build_rejection_note, uid, reason, json.loads(study_json), rejected
+            )
             notes.append(
-                Outgoing(KEY_OBJECT_SELECTION, uid, EXPLICIT, partial(io.BytesIO, data), 0)
+                OutgoingInstance(KEY_OBJECT_SELECTION, uid, EXPLICIT, partial(io.BytesIO, data), 0)
             )
             self._withdrawals_by_note[uid] = rows
         return notes
 
-    def record_delivery(self, note: Outgoing, db: sa.Connection) -> None:
+    def record_delivery(self, note: OutgoingInstance, db: sa.Connection) -> None:
         """Record that the peer has dropped the note's instances, and queue their replacements."""
         peer = self._job.queue
         named = self._withdrawals_by_note[note.sop_instance_uid]
@@ -93,7 +95,10 @@ class PendingRejectionNotes:
                 records[record.sop_instance_uid].append(record)
         columns = *instances.c["uid", "blob_key", "rejected_from"], studies.c.uid.label("study")
         query = sa.select(*columns).select_from(instances.outerjoin(series).outerjoin(studies))
-        current = [_CurrentInstance._make(row) for row in among(db, query, instances.c.uid, uids)]
+        current = [
+            _CurrentInstance._make(row)
+            for row in select_in_batches(db, query, instances.c.uid, uids)
+        ]
         for instance in current:
             withdrawn_records = [
                 record

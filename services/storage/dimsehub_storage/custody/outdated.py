@@ -8,16 +8,16 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
-from dimsehub.archive.identity import has_patient_id, patient_of
+from dimsehub.archive.blob_names import arrival_prefix
+from dimsehub.archive.identity import has_patient_id, patient_index_key
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
-from dimsehub.contracts.calls.forwarding import Outdated, OutdatedFilter, UpdatePeer
+from dimsehub.contracts.calls.forwarding import OutdatedFilter, OutdatedStudy, UpdatePeerRequest
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import JobStore, Runner
+from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.wording import count
 from dimsehub_storage.custody import due_dates
@@ -103,7 +103,9 @@ def follow_correction(
     key = current.header.copy.blob_key
     withdrawals_due = []
     for row in (row for row in records if row.state in AT_PEER):
-        is_same_copy = arrival_in(row.blob_key) == arrival_in(key) or row.outdated_as is not None
+        is_same_copy = (
+            arrival_prefix(row.blob_key) == arrival_prefix(key) or row.outdated_as is not None
+        )
         update = custody.update().where(is_record(row))
         if not (current.is_rejected or (row.blob_key != key and is_same_copy)):
             if row.outdated_as is not None:
@@ -134,14 +136,16 @@ def withdrawal_of(
     )
 
 
-def outdated_summaries(study_uid: str, patient_id: str | None, db: sa.Connection) -> list[Outdated]:
+def outdated_summaries(
+    study_uid: str, patient_id: str | None, db: sa.Connection
+) -> list[OutdatedStudy]:
     return _summaries(_outdated_records(db, study_uid, patient_id))
 
 
 class OutdatedPeerApi:
     """Handles the calls that list outdated studies, and that bring a peer up to date."""
 
-    def __init__(self, source: SettingsSource, runner: Runner, outbox: Outbox) -> None:
+    def __init__(self, source: SettingsSource, runner: JobRunner, outbox: Outbox) -> None:
         self._source = source
         self._runner = runner
         self._outbox = outbox
@@ -155,7 +159,7 @@ class OutdatedPeerApi:
             | calls.MARK_CORRECTED.handled_by(partial(self._update, self._mark_corrected))
         )
 
-    async def _list(self, request: OutdatedFilter) -> AsyncGenerator[Outdated]:
+    async def _list(self, request: OutdatedFilter) -> AsyncGenerator[OutdatedStudy]:
         for study in await self._study_uids(request.peer, request.study, request.limit):
             for each in await self._tables.read(partial(outdated_summaries, study, None)):
                 if request.peer in (None, each.peer):
@@ -172,9 +176,11 @@ class OutdatedPeerApi:
         return await self._tables.read(lambda db: db.scalars(query.limit(limit)).all())
 
     async def _update(
-        self, action: Callable[[sa.Connection, list[_OutdatedRecord]], None], request: UpdatePeer
-    ) -> AsyncGenerator[Outdated]:
-        def update(study: str, db: sa.Connection) -> list[Outdated]:
+        self,
+        action: Callable[[sa.Connection, list[_OutdatedRecord]], None],
+        request: UpdatePeerRequest,
+    ) -> AsyncGenerator[OutdatedStudy]:
+        def update(study: str, db: sa.Connection) -> list[OutdatedStudy]:
             self._tables.lock(db, [study_lock(study)])
             self._jobs.lock(db, request.peer)
             rows = [
@@ -229,10 +235,11 @@ class OutdatedPeerApi:
             )
             db.execute(unsent.where(withdrawals.c.state != "sent"))
         detail = f"{count(len(rows), 'instance')} marked as corrected at the peer."
-        audited_studies = {rows[0].current_study: audit.Study()}
-        peer = audit.Party(name=rows[0].peer)
+        audited_studies = {rows[0].current_study: audit.AuditedStudy()}
+        peer = audit.Participant(name=rows[0].peer)
         self._outbox.audit(
-            db, [audit.Entry(kind="updated", peer=peer, studies=audited_studies, detail=detail)]
+            db,
+            [audit.AuditEntry(kind="updated", peer=peer, studies=audited_studies, detail=detail)],
         )
 
 
@@ -280,12 +287,12 @@ def _outdated_records(
     return records
 
 
-def _summaries(rows: Sequence[_OutdatedRecord]) -> list[Outdated]:
+def _summaries(rows: Sequence[_OutdatedRecord]) -> list[OutdatedStudy]:
     by_peer = defaultdict(list)
     for row in rows:
         by_peer[row.peer].append(row)
     return [
-        Outdated(
+        OutdatedStudy(
             peer=peer,
             study=records[0].current_study,
             corrected=sum(not row.rejected_from for row in records),
@@ -300,4 +307,6 @@ def _summaries(rows: Sequence[_OutdatedRecord]) -> list[Outdated]:
 def _has_old_identity(record: _OutdatedRecord) -> bool:
     if not record.study_attributes:
         return False
-    return patient_of(json.loads(record.outdated_as)) != patient_of(record.study_attributes)
+    return patient_index_key(json.loads(record.outdated_as)) != patient_index_key(
+        record.study_attributes
+    )

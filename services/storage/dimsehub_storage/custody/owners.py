@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import sqlalchemy as sa
 
+from dimsehub.archive.index_columns import first_value
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.query.narrowing import first_value
-from dimsehub.platform.audit import Subject
+from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_storage.corrections.rules import corrected_attributes, in_force_for
 from dimsehub_storage.custody.status import InstanceStatus
 from dimsehub_storage.index.headers import read_header
@@ -27,7 +27,7 @@ async def group_by_patient_id(
     """
     query = sa.select(*studies.c["id", "attributes"])
     row_ids = {each.study for each in statuses if each.study is not None}
-    rows = await tables.read(lambda db: among(db, query, studies.c.id, row_ids))
+    rows = await tables.read(lambda db: select_in_batches(db, query, studies.c.id, row_ids))
     patient_id_by_row = {row.id: text(row.attributes, "PatientID") for row in rows}
     groups: dict[str | None, list[InstanceStatus]] = {}
     for each in statuses:
@@ -41,12 +41,14 @@ async def group_by_patient_id(
     return groups
 
 
-async def patient_in_file(blobs: BlobStore, instance: InstanceStatus, limits: Limits) -> Subject:
+async def patient_in_file(
+    blobs: BlobStore, instance: InstanceStatus, limits: Limits
+) -> AuditSubject:
     try:
         header = await asyncio.to_thread(read_header, blobs, instance.blob_key, limits)
     except UnreadableBlob:
-        return Subject()
-    return Subject.of(header.attributes)
+        return AuditSubject()
+    return AuditSubject.of(header.attributes)
 
 
 def patient_dose_uids(db: sa.Connection, study_uid: str, patient_id: str) -> list[str]:

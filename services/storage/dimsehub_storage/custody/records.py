@@ -23,7 +23,7 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.calls.forwarding import DeliveryState
 from dimsehub.platform.jobs import JobStore
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Settings
 from dimsehub_storage.tables import custody, instances, upsert, withdrawals
 
@@ -118,7 +118,7 @@ def is_record(record: CustodyRecord) -> sa.ColumnElement[bool]:
 
 def records_of_instances(db: sa.Connection, uids: Iterable[str]) -> list[CustodyRecord]:
     """Return the records of all versions of these instances, at all peers."""
-    rows = among(db, custody.select(), custody.c.sop_instance_uid, uids)
+    rows = select_in_batches(db, custody.select(), custody.c.sop_instance_uid, uids)
     return [CustodyRecord(**row._mapping) for row in rows]
 
 
@@ -133,7 +133,7 @@ def queue_sends(
         return []
     jobs.lock(db, *(target.peer for target in grouped))
     keys = [key for items in grouped.values() for key in items]
-    earlier = among(db, custody.select(), custody.c.blob_key, keys)
+    earlier = select_in_batches(db, custody.select(), custody.c.blob_key, keys)
     committed = {
         (row.blob_key, row.peer): {name: getattr(row, name) for name in _COMMITMENT_COLUMNS}
         for row in earlier

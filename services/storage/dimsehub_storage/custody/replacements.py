@@ -14,7 +14,7 @@ from typing import IO, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.coercion import coerce
@@ -23,9 +23,9 @@ from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.query.models import Level
 from dimsehub.dicom.uids import derived_uid
-from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.outgoing import OutgoingInstance
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.custody.withdrawals import patient_digest
 from dimsehub_storage.index.headers import check_blob
 from dimsehub_storage.tables import instances, joined_to_level, series, studies, withdrawals
@@ -49,9 +49,11 @@ class Replacement:
     study_uid: str
     references: Mapping[str, str]  # each changed UID in the study, with its new value
 
-    def outgoing(self, version: Copy, blobs: BlobStore, limits: Limits) -> Outgoing:
+    def outgoing(
+        self, version: StoredVersion, blobs: BlobStore, limits: Limits
+    ) -> OutgoingInstance:
         open_edited = partial(self._open_edited, version, blobs, limits)
-        return Outgoing(
+        return OutgoingInstance(
             version.sop_class_uid,
             self.sop_instance_uid,
             version.transfer_syntax_uid,
@@ -59,7 +61,7 @@ class Replacement:
             0,
         )
 
-    def _open_edited(self, version: Copy, blobs: BlobStore, limits: Limits) -> IO[bytes]:
+    def _open_edited(self, version: StoredVersion, blobs: BlobStore, limits: Limits) -> IO[bytes]:
         check_blob(blobs, version.blob_key)
         output = tempfile.SpooledTemporaryFile(8 << 20)  # noqa: SIM115  the sender closes it
         with blobs.open(version.blob_key) as file:
@@ -103,10 +105,10 @@ def replacements_for(peer: str, uids: Sequence[str], db: sa.Connection) -> dict[
     if not db.execute(at_peer.limit(1)).first():
         return {}
     of_instances = sa.select(series.c.study).join(instances).distinct()
-    study_rows = {row.study for row in among(db, of_instances, instances.c.uid, uids)}
+    study_rows = {row.study for row in select_in_batches(db, of_instances, instances.c.uid, uids)}
     found: dict[str, Replacement] = {}
     query = sa.select(*studies.c["id", "uid", "attributes"])
-    for row in among(db, query, studies.c.id, study_rows):
+    for row in select_in_batches(db, query, studies.c.id, study_rows):
         found |= _replacements_in(db, peer, _Study._make(row))
     return found
 
@@ -117,7 +119,9 @@ def _replacements_in(db: sa.Connection, peer: str, study: _Study) -> dict[str, R
         joined_to_level(Level.IMAGE)
     )
     members = db.execute(query.where(studies.c.id == study.id)).all()
-    withdrawn = among(db, at_peer, withdrawals.c.sop_instance_uid, (row.uid for row in members))
+    withdrawn = select_in_batches(
+        db, at_peer, withdrawals.c.sop_instance_uid, (row.uid for row in members)
+    )
     times_withdrawn = Counter(row.sop_instance_uid for row in withdrawn)
     # If the peer has this study UID under another patient, the study needs a new UID. The old study
     # remains at the peer, because the rejection note itself is stored in it.

@@ -11,7 +11,7 @@ from functools import partial
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.contracts.calls.forwarding import DeletionCause, KeptFilter, KeptStudy
+from dimsehub.contracts.calls.forwarding import DeletionCause, KeptStudy, KeptStudyFilter
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
@@ -82,7 +82,7 @@ class Retention:
             )
             await self._make_room(target_percent)
 
-    async def kept_studies(self, request: KeptFilter) -> AsyncGenerator[KeptStudy]:
+    async def kept_studies(self, request: KeptStudyFilter) -> AsyncGenerator[KeptStudy]:
         kept = retention.select().where(retention.c.obstacle.is_not(None))
         oldest = kept.order_by(retention.c.received_at).limit(request.limit)
         for row in await self._tables.read(lambda db: db.execute(oldest).all()):

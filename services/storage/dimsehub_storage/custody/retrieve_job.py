@@ -5,7 +5,7 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.jobs import Job, Kind, TryAgain
+from dimsehub.platform.jobs import Job, JobHandler, RetryableJobError
 from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
@@ -13,7 +13,7 @@ from dimsehub.settings import SettingsSource
 RETRIEVE = "retrieve"
 
 
-class RetrieveJob(Kind):
+class RetrieveJob(JobHandler):
     """Has the peer of the job's queue move a study or a series to the hub."""
 
     subject_is_study = True
@@ -27,7 +27,7 @@ class RetrieveJob(Kind):
         if series := job.details.get("series"):
             identifier |= {LEVEL: "SERIES", "SeriesInstanceUID": series}
         address = Address.of(job.queue, settings)
-        contexts = [scu.offer(STUDY_ROOT.move)]
+        contexts = [scu.uncompressed_context(STUDY_ROOT.move)]
         async with await PeerConnector(self._source).associate(address, contexts) as association:
             responses = scu.retrieve(
                 association, STUDY_ROOT.move, identifier, settings.dicom.ae_title
@@ -38,5 +38,7 @@ class RetrieveJob(Kind):
             raise DimsehubError(f"{job.queue} has no study or series with that UID.")
         if code != status.SUCCESS and (final.failed or not final.warned):
             failed = f"{final.failed} instances failed. " if final.failed else ""
-            error = TryAgain if code >> 8 == 0xA7 else DimsehubError  # A7xx is "out of resources"
+            error = (
+                RetryableJobError if code >> 8 == 0xA7 else DimsehubError
+            )  # A7xx is "out of resources"
             raise error(f"{failed}The C-MOVE ended with {status.explain_status(code)}.")

@@ -12,10 +12,10 @@ from typing import Any
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
-from dimsehub.platform.jobs import Runner
+from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.settings import Route, Settings, SettingsSource
 from dimsehub_storage.custody import due_dates
@@ -67,7 +67,7 @@ class Router:
     The indexer calls `plan` before its transaction, `apply` in it, and `wake` after it.
     """
 
-    def __init__(self, source: SettingsSource, blobs: BlobStore, runner: Runner) -> None:
+    def __init__(self, source: SettingsSource, blobs: BlobStore, runner: JobRunner) -> None:
         self._source = source
         self._blobs = blobs
         self._runner = runner
@@ -85,7 +85,7 @@ class Router:
             new_receipt = decision.new_receipt
             is_for_receipt = new_receipt in receipts and not decision.change.moved_receipts
             sender = (
-                settings.title_of(new_receipt.calling_ae)
+                settings.peer_ae_title(new_receipt.calling_ae)
                 if new_receipt and is_for_receipt
                 else None
             )
@@ -202,13 +202,15 @@ class _RouteMatcher:
         """
         if not (self._routes and receipts):
             return []
-        title_of = self._settings.title_of
+        title_of = self._settings.peer_ae_title
         sop_class = current.header.copy.sop_class_uid
         attributes = self._attributes(current)
         targets: dict[str, SendTarget] = {}
         for route, matcher in self._routes:
             is_selected = any(
-                route.takes((title_of(each.calling_ae), each.calling_ae), each.called_ae, sop_class)
+                route.applies_to(
+                    (title_of(each.calling_ae), each.calling_ae), each.called_ae, sop_class
+                )
                 for each in receipts
             )
             if is_selected and matcher.matches(attributes):
@@ -238,7 +240,7 @@ def _receipts_since_last_replaced(decision: IndexDecision) -> list[Receipt]:
     A peer that sent this version before another one replaced it may have that other one by now.
     """
     current_receipts = decision.current_receipts
-    ignored_arrivals = {current_receipts[0].arrival, *map(arrival_in, decision.conflicts)}
+    ignored_arrivals = {current_receipts[0].arrival, *map(arrival_prefix, decision.conflicts)}
     others = [
         each for each in decision.record.receipts.values() if each.arrival not in ignored_arrivals
     ]
@@ -270,7 +272,7 @@ def _is_obsolete(row: CustodyRecord, plan: RoutingPlan, settings: Settings) -> b
         return True
     if (
         not new_receipt
-        or row.peer != settings.title_of(new_receipt.calling_ae)
+        or row.peer != settings.peer_ae_title(new_receipt.calling_ae)
         or row.state not in AT_PEER
     ):
         return False
@@ -278,11 +280,11 @@ def _is_obsolete(row: CustodyRecord, plan: RoutingPlan, settings: Settings) -> b
     causes = (
         conflict.cause
         for key, conflict in decision.conflicts.items()
-        if arrival_in(key) == new_receipt.arrival
+        if arrival_prefix(key) == new_receipt.arrival
     )
     if any(cause != "first copy wins" for cause in causes):
         return True
-    return plan.is_for_receipt and arrival_in(row.blob_key) != new_receipt.arrival
+    return plan.is_for_receipt and arrival_prefix(row.blob_key) != new_receipt.arrival
 
 
 def _withdrawals_for_replaced(
@@ -310,7 +312,7 @@ def _new_sends(
     peers_with_copy = {
         row.peer
         for row in records
-        if arrival_in(row.blob_key) == arrival_in(copy.blob_key)
+        if arrival_prefix(row.blob_key) == arrival_prefix(copy.blob_key)
         if row.state in (*AT_PEER, "queued") or not plan.is_for_receipt
     }
     item = SendItem(copy.sop_instance_uid, copy.blob_key)

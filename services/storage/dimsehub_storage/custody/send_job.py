@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.archive.outgoing import outgoing_instance
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.deidentification import Withheld
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable
 from dimsehub.events import InstancesSent
-from dimsehub.platform.audit import Party
+from dimsehub.platform.audit import Participant
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs import Job, JobStore, Kind, TryAgain
+from dimsehub.platform.jobs import Job, JobHandler, JobStore, RetryableJobError
 from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.association_cache import AssociationCache
 from dimsehub.platform.peers.connector import PeerConnector
-from dimsehub.platform.peers.outgoing import Outgoing
-from dimsehub.platform.peers.sender import Outcome, Sender
+from dimsehub.platform.peers.outgoing import OutgoingInstance
+from dimsehub.platform.peers.sender import InstanceSender, StoreOutcome
 from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Peer, SettingsSource
 from dimsehub.util.ids import new_id
 from dimsehub.util.wording import count
@@ -60,7 +60,7 @@ _MAX_BREAKS = 5  # some archives abort the association instead of refusing an in
 
 
 class _QueuedVersion(NamedTuple):
-    version: Copy
+    version: StoredVersion
     breaks: int  # how many associations have broken off while it was being sent
 
 
@@ -70,7 +70,7 @@ class _JobRecord(NamedTuple):
     reason: str
 
 
-class SendJob(Kind):
+class SendJob(JobHandler):
     """Sends a job's rejection notes and then its queued versions, and announces the batch."""
 
     can_resume = True
@@ -90,7 +90,7 @@ class SendJob(Kind):
         self._outbox = outbox
         self._check_files = check_files
         self._limits = source.current.limits.for_services()
-        self.associations = KeptAssociations(PeerConnector(source), _IDLE_TIMEOUT)
+        self.associations = AssociationCache(PeerConnector(source), _IDLE_TIMEOUT)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
@@ -101,7 +101,7 @@ class SendJob(Kind):
             await tables.write(partial(self._announce_batch, job=job))
             self._outbox.wake()
         rows = await tables.read(partial(_job_records, job))
-        for state, error in (("queued", TryAgain), ("failed", DimsehubError)):
+        for state, error in (("queued", RetryableJobError), ("failed", DimsehubError)):
             if unsent := [row for row in rows if row.state == state]:
                 raise error(f"{len(unsent)} of {len(rows)} not sent: {unsent[0].reason}")
 
@@ -193,19 +193,23 @@ class SendJob(Kind):
         await self._check_files(suspect_keys)
 
     def _store(
-        self, job: Job, outgoing: list[Outgoing], *, pipelined: bool
-    ) -> AsyncGenerator[Outcome]:
+        self, job: Job, outgoing: list[OutgoingInstance], *, pipelined: bool
+    ) -> AsyncGenerator[StoreOutcome]:
         settings = self._source.current
         associate = partial(
             self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
         )
-        sender = Sender(settings.peers[job.queue], deidentification=settings.deidentification)
-        recipient = Party(name=job.queue, host=sender.peer.host or "")
+        sender = InstanceSender(
+            settings.peers[job.queue], deidentification=settings.deidentification
+        )
+        recipient = Participant(name=job.queue, host=sender.peer.host or "")
         return audited(
             sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, recipient
         )
 
-    def _outgoing(self, version: Copy, replacements: Mapping[str, Replacement]) -> Outgoing:
+    def _outgoing(
+        self, version: StoredVersion, replacements: Mapping[str, Replacement]
+    ) -> OutgoingInstance:
         if replacement := replacements.get(version.sop_instance_uid):
             return replacement.outgoing(version, self._blobs, self._limits)
         return outgoing_instance(version, self._blobs)
@@ -254,13 +258,15 @@ class SendJob(Kind):
         query = sa.select(*instances.c["uid", "blob_key", "rejected_from"])
         now = {
             row.uid: row
-            for row in among(db, query, instances.c.uid, (each["uid"] for each in delivered))
+            for row in select_in_batches(
+                db, query, instances.c.uid, (each["uid"] for each in delivered)
+            )
         }
         notes = []
         for result in (each for each in delivered if each["uid"] in now):
             key = result["key"]
             instance = now[result["uid"]]
-            is_same_copy = arrival_in(instance.blob_key) == arrival_in(key)
+            is_same_copy = arrival_prefix(instance.blob_key) == arrival_prefix(key)
             is_corrected = is_same_copy and instance.blob_key != key
             if is_corrected or instance.rejected_from:
                 sent = {name: value for name, value in result.items() if name not in ("key", "uid")}
@@ -313,18 +319,18 @@ def _study_uids(job: Job, db: sa.Connection) -> Sequence[str]:
     return [job.subject, *of_records]
 
 
-def _note_failure(outcome: Outcome) -> Exception:
+def _note_failure(outcome: StoreOutcome) -> Exception:
     if isinstance(outcome.error, AssociationError | Unavailable):
         return outcome.error
     # A7xx: out of resources
-    error_type = TryAgain if (outcome.status or 0) >> 8 == 0xA7 else DimsehubError
+    error_type = RetryableJobError if (outcome.status or 0) >> 8 == 0xA7 else DimsehubError
     return error_type(
         f"The rejection note was not accepted, so nothing else was sent: {outcome.reason}"
     )
 
 
 def _result_columns(
-    outcome: Outcome, queued: _QueuedVersion, peer: Peer, replacement: Replacement | None
+    outcome: StoreOutcome, queued: _QueuedVersion, peer: Peer, replacement: Replacement | None
 ) -> dict[str, Any]:
     """Return the new values of a custody record, with `uid` and `key` to select its row."""
     instance = outcome.instance

@@ -9,13 +9,13 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
-from dimsehub.contracts.calls.forwarding import Delivery, OfStudy, StudyStates, Transfer
-from dimsehub.contracts.calls.jobs import ById, JobView
+from dimsehub.contracts.calls.forwarding import Delivery, StudyRequest, StudyStates, TransferRequest
+from dimsehub.contracts.calls.jobs import IdRequest, JobView
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Entry, Party, Study, record
-from dimsehub.platform.jobs import Runner
-from dimsehub.platform.jobs.control import Control
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, record
+from dimsehub.platform.jobs import JobRunner
+from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.peers.address import Address, NoAddress
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.custody import due_dates
@@ -38,7 +38,7 @@ _OUTDATED = "The peer has it as it was before a correction."
 class TransferApi:
     """Handles an operator's requests to send, retrieve or inspect a study."""
 
-    def __init__(self, source: SettingsSource, runner: Runner, index: IndexReadiness) -> None:
+    def __init__(self, source: SettingsSource, runner: JobRunner, index: IndexReadiness) -> None:
         self._source = source
         self._runner = runner
         self._index = index
@@ -52,7 +52,7 @@ class TransferApi:
         )
 
     async def _start(
-        self, queue_job: Callable[[Transfer, sa.Connection], str], transfer: Transfer
+        self, queue_job: Callable[[TransferRequest, sa.Connection], str], transfer: TransferRequest
     ) -> AsyncGenerator[JobView]:
         try:
             Address.of(transfer.peer, self._source.current)
@@ -67,15 +67,17 @@ class TransferApi:
         if (
             queue_job == self._queue_send
         ):  # audit it now, because the job will not know who requested it
-            audited_studies = {transfer.study: Study(patient_id=transfer.patient_id)}
-            peer = Party(name=transfer.peer)
+            audited_studies = {transfer.study: AuditedStudy(patient_id=transfer.patient_id)}
+            peer = Participant(name=transfer.peer)
             record(
-                Entry(kind="begin-transfer", peer=peer, studies=audited_studies, detail="Queued.")
+                AuditEntry(
+                    kind="begin-transfer", peer=peer, studies=audited_studies, detail="Queued."
+                )
             )
-        async for view in Control(self._runner).explain(ById(id=job_id)):
+        async for view in JobApi(self._runner).explain(IdRequest(id=job_id)):
             yield view
 
-    def _queue_send(self, transfer: Transfer, db: sa.Connection) -> str:
+    def _queue_send(self, transfer: TransferRequest, db: sa.Connection) -> str:
         self._tables.lock(db, [study_lock(transfer.study)])
         query = _instances_of(db, transfer, instances.c.blob_key, series.c.study)
         if transfer.series:
@@ -93,7 +95,7 @@ class TransferApi:
         due_dates.reconsider(db, [transfer.study])
         return job_id
 
-    def _queue_retrieve(self, transfer: Transfer, db: sa.Connection) -> str:
+    def _queue_retrieve(self, transfer: TransferRequest, db: sa.Connection) -> str:
         if transfer.patient_id is not None:
             raise UsageError("A retrieve names a study by its UID alone. Leave the Patient ID out.")
         details = {"series": transfer.series} if transfer.series else {}
@@ -101,7 +103,7 @@ class TransferApi:
             db, RETRIEVE, transfer.peer, transfer.study, details=details, priority=transfer.priority
         )
 
-    async def _study(self, request: OfStudy) -> AsyncGenerator[StudyStates]:
+    async def _study(self, request: StudyRequest) -> AsyncGenerator[StudyStates]:
         await self._index.is_complete()
 
         def read(db: sa.Connection) -> list[Any]:
@@ -141,7 +143,7 @@ def no_such_study(uid: str, patient_id: str | None = None) -> UsageError:
     return UsageError(f"The hub has nothing under {uid}{whose}. `dimsehub find` lists what it has.")
 
 
-def _outdated_pairs(request: OfStudy, db: sa.Connection) -> list[tuple[str, str]]:
+def _outdated_pairs(request: StudyRequest, db: sa.Connection) -> list[tuple[str, str]]:
     """Return the SOP Instance UID and the peer of each outdated record."""
     query = _instances_of(db, request, custody.c.peer).where(IS_OUTDATED)
     query = query.join(custody, custody.c.sop_instance_uid == instances.c.uid)
@@ -149,7 +151,7 @@ def _outdated_pairs(request: OfStudy, db: sa.Connection) -> list[tuple[str, str]
 
 
 def _instances_of(
-    db: sa.Connection, request: OfStudy, *columns: Any
+    db: sa.Connection, request: StudyRequest, *columns: Any
 ) -> sa.Select[*tuple[Any, ...]]:
     query = sa.select(instances.c.uid, *columns).select_from(joined_to_level(Level.IMAGE))
     return query.where(studies.c.id.in_(study_row_ids(db, request.study, request.patient_id)))

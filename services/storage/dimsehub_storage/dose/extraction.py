@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from pydantic import BaseModel
 
-from dimsehub.contracts.calls.dose import Amounts, DoseKind
-from dimsehub.dicom.attributes import Attributes, first, items, text
+from dimsehub.contracts.calls.dose import DoseAmounts, DoseKind
+from dimsehub.dicom.attributes import Attributes, first_item, items, text
 from dimsehub.dicom.reports import (
     Code,
     children,
@@ -16,7 +16,7 @@ from dimsehub.dicom.reports import (
     meaning,
     measurement,
 )
-from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.uids import uid_name
 from dimsehub.settings.dose import Quantity
 from dimsehub_storage.dose.units import convert_amount, round_amount
 
@@ -104,7 +104,7 @@ class Irradiation(BaseModel):
 
     uid: str = ""
     protocol: str
-    amounts: Amounts
+    amounts: DoseAmounts
 
 
 class Dose(BaseModel):
@@ -112,7 +112,7 @@ class Dose(BaseModel):
 
     kind: DoseKind
     scope: str = ""  # the UID of the MPPS or study that the totals cover
-    totals: Amounts
+    totals: DoseAmounts
     event_count: int
     events: list[Irradiation]  # an MPPS has a single entry for all its events
     notes: list[str] = []
@@ -125,12 +125,12 @@ def is_dose_report(header: Attributes) -> bool:
     counts too, so that it is listed rather than overlooked.
     """
     is_titled = concept_of(header) in _REPORT_TITLES or _DOSE_TITLE.search(meaning(header))
-    return bool(is_titled) or "Radiation Dose SR" in name_of(text(header, "SOPClassUID"))
+    return bool(is_titled) or "Radiation Dose SR" in uid_name(text(header, "SOPClassUID"))
 
 
-def combine_amounts(parts: Iterable[Amounts]) -> Amounts:
+def combine_amounts(parts: Iterable[DoseAmounts]) -> DoseAmounts:
     """Add up amounts. For CTDIvol and half-life, the highest value is used instead."""
-    total: Amounts = {}
+    total: DoseAmounts = {}
     for part in parts:
         for quantity, amount in part.items():
             before = total.get(quantity, 0)
@@ -176,12 +176,12 @@ def read_report(root: Attributes) -> Dose:
 
 def read_mpps(uid: str, mpps: Attributes) -> Dose | None:
     """Return the dose in an MPPS, or None if it states none."""
-    totals: Amounts = {}
+    totals: DoseAmounts = {}
     for keyword, (quantity, unit, stored_unit) in _MPPS_AMOUNTS.items():
         if amount := convert_amount(text(mpps, keyword), unit, stored_unit):
             totals[quantity] = amount
     exposures = convert_amount(text(mpps, "TotalNumberOfExposures"), "1", "1") or 0
-    protocol = text(first(mpps, "PerformedSeriesSequence"), "ProtocolName")
+    protocol = text(first_item(mpps, "PerformedSeriesSequence"), "ProtocolName")
     dose = Dose(
         kind="ct" if text(mpps, "Modality") in ("CT", "PT") else "projection",
         scope=uid,
@@ -215,9 +215,9 @@ def _glandular_quantity(item: Attributes) -> Quantity:
     )
 
 
-def _read_amounts(container: Attributes, concepts: Concepts, notes: dict[str, None]) -> Amounts:
+def _read_amounts(container: Attributes, concepts: Concepts, notes: dict[str, None]) -> DoseAmounts:
     """Return the amounts below a content item. An unknown unit adds a line to `notes`."""
-    amounts: Amounts = {}
+    amounts: DoseAmounts = {}
     for item in descendants(container):
         number, unit = measurement(item)
         if number and concept_of(item) in concepts:

@@ -13,20 +13,20 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.archive.blob_names import arrival_in, key_prefix, time_of
-from dimsehub.contracts.call import Calls, NotOffered
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.archive.blob_names import arrival_prefix, arrival_time, key_prefix
+from dimsehub.archive.index_columns import date_column_value, first_value
+from dimsehub.contracts.call import Calls, ServiceNotRunning
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.worklist import STEP_CONTENT
-from dimsehub.contracts.stored_version import Copy
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, first, text
+from dimsehub.contracts.stored_version import StoredVersion
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, first_item, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_of
-from dimsehub.dicom.query.narrowing import day_of, first_value
+from dimsehub.dicom.mpps import SCHEDULED_STEPS, study_uid_of
 from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceIndexed, StepReported
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_storage.dose.extraction import Dose, is_dose_report, read_mpps, read_report
 from dimsehub_storage.dose.shares import SourceRecord, compute_shares, overlap_keys
 from dimsehub_storage.index.headers import BlobDamaged, Header, read_attributes, read_header
@@ -73,13 +73,13 @@ def _report_entry(blobs: BlobStore, header: Header, limits: Limits) -> DoseEntry
     blob_key = header.copy.blob_key
     device = text(attributes, "StationName") or text(attributes, "ManufacturerModelName")
     columns = _exam_columns(
-        attributes, "Study", time_of(blob_key), device or header.meta.sending_ae
+        attributes, "Study", arrival_time(blob_key), device or header.meta.sending_ae
     )
     record = SourceRecord(
         uid=header.copy.sop_instance_uid,
         study=text(attributes, "StudyInstanceUID"),
         is_step=False,
-        arrival=arrival_in(blob_key),
+        arrival=arrival_prefix(blob_key),
         dose=_read_dose(blobs, header.copy, limits),
     )
     return DoseEntry(record, columns)
@@ -96,7 +96,7 @@ def write_doses(
     Call this last in a transaction, because it takes a lock of its own.
     """
     uids = [entry.record.uid for entry in entries]
-    old_keys = among(db, sa.select(dose_keys), dose_keys.c.dose, [*uids, *removed_uids])
+    old_keys = select_in_batches(db, sa.select(dose_keys), dose_keys.c.dose, [*uids, *removed_uids])
     if not (entries or old_keys):
         return
     tables.lock(db, ["doses"])
@@ -106,7 +106,7 @@ def write_doses(
         db.execute(doses.insert(), row | {"share": {}, "about": _summary(record.dose)})
         keys = {key[:_MAX_KEY_LENGTH] for key in overlap_keys(record)} or {record.uid}
         db.execute(dose_keys.insert(), [{"key": key, "dose": record.uid} for key in keys])
-    new_keys = among(db, sa.select(dose_keys), dose_keys.c.dose, uids)
+    new_keys = select_in_batches(db, sa.select(dose_keys), dose_keys.c.dose, uids)
     _recompute_shares(db, {row.key for row in (*old_keys, *new_keys)})
 
 
@@ -123,9 +123,9 @@ class DoseRegister:
 
     async def record_mpps(self, events: list[StepReported]) -> None:
         entries = []
-        with suppress(NotOffered):  # a hub without the worklist service has no MPPS
+        with suppress(ServiceNotRunning):  # a hub without the worklist service has no MPPS
             for uid, event in {each.sop_instance_uid: each for each in events}.items():
-                async for mpps in self._worklist.ask(STEP_CONTENT, ById(id=uid)):
+                async for mpps in self._worklist.request(STEP_CONTENT, IdRequest(id=uid)):
                     entries += _mpps_entries(uid, mpps.attributes, mpps.calling_ae, event.time)
         if entries:
             await self._tables.write(lambda db: write_doses(db, self._tables, entries))
@@ -158,7 +158,9 @@ class DoseRegister:
     async def read_again(self, blob_keys: Collection[str]) -> None:
         """Refresh the records of the files that `reindex` has just indexed again."""
         query = sa.select(versions.c.sop_instance_uid, versions.c.sop_class_uid)
-        rows = await self._tables.read(lambda db: among(db, query, versions.c.blob_key, blob_keys))
+        rows = await self._tables.read(
+            lambda db: select_in_batches(db, query, versions.c.blob_key, blob_keys)
+        )
         await self.read_if_possible({row.sop_instance_uid: row.sop_class_uid for row in rows})
 
     async def read_earlier_reports(self) -> None:
@@ -206,7 +208,9 @@ def _is_structured_report(sop_class_uid: str) -> bool:
 
 def _indexed_instances(uids: Collection[str], db: sa.Connection) -> list[_IndexedInstance]:
     query = sa.select(*instances.c["uid", "sop_class_uid", "blob_key", "series"])
-    return [_IndexedInstance._make(row) for row in among(db, query, instances.c.uid, uids)]
+    return [
+        _IndexedInstance._make(row) for row in select_in_batches(db, query, instances.c.uid, uids)
+    ]
 
 
 def _unread_reports(db: sa.Connection) -> list[_UnreadReport]:
@@ -219,7 +223,7 @@ def _unread_reports(db: sa.Connection) -> list[_UnreadReport]:
     return [_UnreadReport._make(row) for row in db.execute(page)]
 
 
-def _read_dose(blobs: BlobStore, copy: Copy, limits: Limits) -> Dose:
+def _read_dose(blobs: BlobStore, copy: StoredVersion, limits: Limits) -> Dose:
     try:
         return read_report(read_attributes(blobs, copy, _CONTENT_TAGS, limits))
     except BlobDamaged:
@@ -230,11 +234,13 @@ def _read_dose(blobs: BlobStore, copy: Copy, limits: Limits) -> Dose:
 def _mpps_entries(uid: str, mpps: Attributes, calling_ae: str, time: datetime) -> list[DoseEntry]:
     if not (dose := read_mpps(uid, mpps)):
         return []
-    attributes = mpps | {"AccessionNumber": text(first(mpps, SCHEDULED_STEPS), "AccessionNumber")}
+    attributes = mpps | {
+        "AccessionNumber": text(first_item(mpps, SCHEDULED_STEPS), "AccessionNumber")
+    }
     attributes["StudyDescription"] = text(mpps, "PerformedProcedureStepDescription")
     device = text(mpps, "PerformedStationName") or calling_ae
     columns = _exam_columns(attributes, "PerformedProcedureStepStart", time, device)
-    return [DoseEntry(SourceRecord(uid, study_of(mpps), True, key_prefix(time), dose), columns)]
+    return [DoseEntry(SourceRecord(uid, study_uid_of(mpps), True, key_prefix(time), dose), columns)]
 
 
 def _exam_columns(
@@ -246,7 +252,8 @@ def _exam_columns(
         "patient_name": text(attributes, "PatientName"),
         "accession_number": text(attributes, "AccessionNumber"),
         "description": text(attributes, "StudyDescription"),
-        "date": day_of(attributes, f"{keyword_prefix}Date") or f"{arrived.astimezone():%Y%m%d}",
+        "date": date_column_value(attributes, f"{keyword_prefix}Date")
+        or f"{arrived.astimezone():%Y%m%d}",
         "time": text(attributes, f"{keyword_prefix}Time")[:6],
         "device": device,
     }
@@ -260,13 +267,18 @@ def _recompute_shares(db: sa.Connection, keys: set[str]) -> None:
     """Recompute the shares of all records that are connected, directly or not, by these keys."""
     uids: set[str] = set()
     while True:
-        connected = {row.dose for row in among(db, sa.select(dose_keys), dose_keys.c.key, keys)}
+        connected = {
+            row.dose for row in select_in_batches(db, sa.select(dose_keys), dose_keys.c.key, keys)
+        }
         new_uids = connected - uids
         if not new_uids:
             break
         uids |= new_uids
-        keys = {row.key for row in among(db, sa.select(dose_keys), dose_keys.c.dose, new_uids)}
-    rows = {row.uid: row for row in among(db, doses.select(), doses.c.uid, uids)}
+        keys = {
+            row.key
+            for row in select_in_batches(db, sa.select(dose_keys), dose_keys.c.dose, new_uids)
+        }
+    rows = {row.uid: row for row in select_in_batches(db, doses.select(), doses.c.uid, uids)}
     records = [
         SourceRecord(row.uid, row.study, row.is_step, row.arrival, Dose.model_validate(row.dose))
         for row in rows.values()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pydantic import BaseModel
 
-from dimsehub.contracts.calls.dose import Amounts
+from dimsehub.contracts.calls.dose import DoseAmounts
 from dimsehub_storage.dose.extraction import Dose, Irradiation, combine_amounts
 
 
@@ -28,7 +28,7 @@ class Subtotal(BaseModel):
     """A number of irradiation events, and their total amounts."""
 
     events: int = 0
-    totals: Amounts = {}
+    totals: DoseAmounts = {}
 
 
 class Share(Subtotal):
@@ -94,7 +94,7 @@ def _report_covers(mpps: SourceRecord, report: SourceRecord, mpps_uids: set[str]
     return (report.study, dose.kind) == (mpps.study, mpps.dose.kind)
 
 
-def _share(totals: Amounts, events: list[Irradiation]) -> Share:
+def _share(totals: DoseAmounts, events: list[Irradiation]) -> Share:
     by_protocol = defaultdict(list)
     for event in events:
         by_protocol[event.protocol].append(event.amounts)

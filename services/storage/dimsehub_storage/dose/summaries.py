@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import time_of
-from dimsehub.contracts.call import Chunk, Handlers
+from dimsehub.archive.blob_names import arrival_time
+from dimsehub.archive.index_columns import between_dates
+from dimsehub.contracts.call import FileChunk, Handlers
 from dimsehub.contracts.calls import dose as calls
 from dimsehub.contracts.calls.dose import (
-    Amounts,
+    DoseAmounts,
     DoseFilter,
+    DoseGrouping,
     DoseRow,
     DoseSummary,
-    Grouping,
-    Summarise,
+    DoseSummaryRequest,
 )
-from dimsehub.dicom.query.narrowing import on_days
 from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
@@ -28,7 +28,7 @@ from dimsehub.settings.dose import (
     GLANDULAR_QUANTITIES,
     MAIN_QUANTITIES,
     SHOWN_QUANTITIES,
-    Alert,
+    DoseAlert,
     Quantity,
 )
 from dimsehub.util.spreadsheets import as_csv
@@ -38,7 +38,7 @@ from dimsehub_storage.dose.units import round_amount
 from dimsehub_storage.tables import doses
 
 _EXAM_COLUMNS = ("study", "date", "patient_id", "patient_name", "accession_number", "description")
-_HEADINGS: dict[Grouping, tuple[str, ...]] = {
+_HEADINGS: dict[DoseGrouping, tuple[str, ...]] = {
     "exam": (*_EXAM_COLUMNS, "device", "protocol"),
     "device": ("device",),
     "protocol": ("device", "protocol"),
@@ -80,7 +80,7 @@ class DoseApi:
             | calls.SPREADSHEET.handled_by(self._spreadsheet)
         )
 
-    async def _records(self, request: calls.RecordFilter) -> AsyncGenerator[calls.DoseRecord]:
+    async def _records(self, request: calls.DoseRecordFilter) -> AsyncGenerator[calls.DoseRecord]:
         query = _select_records(request).limit(request.limit)
         if not request.with_steps:
             query = query.where(~doses.c.is_step)
@@ -92,11 +92,11 @@ class DoseApi:
                 **row.about,
                 sop_instance_uid=row.uid,
                 source="step" if row.is_step else "report",
-                arrived=time_of(f"{row.arrival}-"),
+                arrived=arrival_time(f"{row.arrival}-"),
                 counted=row.share["totals"],
             )
 
-    async def _summary(self, request: Summarise) -> AsyncGenerator[DoseSummary]:
+    async def _summary(self, request: DoseSummaryRequest) -> AsyncGenerator[DoseSummary]:
         alerts = self._source.current.dose.alerts
         records = await self._read(_select_records(request))
         general = (alert for alert in alerts if alert.device == "*" and alert.protocol is None)
@@ -106,14 +106,14 @@ class DoseApi:
             levels={alert.quantity: alert.above for alert in highest_first},
         )
 
-    async def _spreadsheet(self, request: Summarise) -> AsyncGenerator[Chunk]:
+    async def _spreadsheet(self, request: DoseSummaryRequest) -> AsyncGenerator[FileChunk]:
         async for summary in self._summary(request):
             data = as_csv(_spreadsheet_rows(summary.rows, request.by))
             self._access.record(
                 "export", calls.SPREADSHEET.path, summary.audit_subjects(), peer=DOWNLOAD
             )
             name = f"dose-by-{request.by}.csv"
-            yield Chunk(data=data, length=len(data), kind="text/csv; charset=utf-8", name=name)
+            yield FileChunk(data=data, length=len(data), kind="text/csv; charset=utf-8", name=name)
 
     async def _read(self, query: sa.Select[*tuple[Any, ...]]) -> list[_StoredDose]:
         return await self._tables.read(lambda db: list(map(_StoredDose._make, db.execute(query))))
@@ -123,12 +123,12 @@ def _select_records(request: DoseFilter) -> sa.Select[*tuple[Any, ...]]:
     exact = request.model_dump(include={"study", "patient_id", "device"}, exclude_none=True)
     query = sa.select(*(doses.c[name] for name in _StoredDose._fields))
     query = query.filter_by(**{name: value.replace("\0", "") for name, value in exact.items()})
-    query = query.where(on_days(doses.c.date, request.since, request.until))
+    query = query.where(between_dates(doses.c.date, request.since, request.until))
     return query.order_by(doses.c.date.desc(), doses.c.time.desc(), doses.c.uid)
 
 
 def _summary_rows(
-    records: Sequence[_StoredDose], by: Grouping, alerts: list[Alert]
+    records: Sequence[_StoredDose], by: DoseGrouping, alerts: list[DoseAlert]
 ) -> list[DoseRow]:
     exams = defaultdict(list)
     for record in records:
@@ -145,7 +145,7 @@ def _summary_rows(
 
 
 def _exam_rows(
-    exam: list[tuple[_StoredDose, Share]], by: Grouping, alerts: list[Alert]
+    exam: list[tuple[_StoredDose, Share]], by: DoseGrouping, alerts: list[DoseAlert]
 ) -> Iterator[DoseRow]:
     """Yield one row for the exam, or one for each of its devices or protocols."""
     parts: dict[_PartKey, list[Subtotal]] = defaultdict(list)
@@ -191,7 +191,7 @@ def _exam_rows(
 
 
 def _exceeded_alerts(
-    alerts: list[Alert], key: _PartKey, subtotals: list[Subtotal], exam_totals: Amounts
+    alerts: list[DoseAlert], key: _PartKey, subtotals: list[Subtotal], exam_totals: DoseAmounts
 ) -> list[str]:
     """Return the text of each alert level that one part of an exam exceeds."""
     device, protocol = key
@@ -206,7 +206,7 @@ def _exceeded_alerts(
     return exceeded
 
 
-def _group_row(by: Grouping, key: tuple[str, ...], exams: list[DoseRow]) -> DoseRow:
+def _group_row(by: DoseGrouping, key: tuple[str, ...], exams: list[DoseRow]) -> DoseRow:
     totals = combine_amounts(exam.totals for exam in exams)
     values = {
         quantity: [exam.totals[quantity] for exam in exams if quantity in exam.totals]
@@ -224,11 +224,11 @@ def _group_row(by: Grouping, key: tuple[str, ...], exams: list[DoseRow]) -> Dose
     )
 
 
-def _totals(parts: list[Subtotal]) -> Amounts:
+def _totals(parts: list[Subtotal]) -> DoseAmounts:
     return combine_amounts(part.totals for part in parts)
 
 
-def _applies(alert: Alert, device: str, protocol: str | None) -> bool:
+def _applies(alert: DoseAlert, device: str, protocol: str | None) -> bool:
     """Return whether an alert's patterns match. A `protocol` of None means all protocols."""
     pairs = (device, alert.device), (protocol or "", alert.protocol or "")
     return (protocol is None) == (alert.protocol is None) and all(
@@ -237,12 +237,12 @@ def _applies(alert: Alert, device: str, protocol: str | None) -> bool:
     )
 
 
-def _alert_text(alert: Alert) -> str:
+def _alert_text(alert: DoseAlert) -> str:
     name, unit = SHOWN_QUANTITIES.get(alert.quantity, (alert.quantity, ""))
     return f"{name} above {alert.above:g} {unit}".strip()
 
 
-def _spreadsheet_rows(rows: list[DoseRow], by: Grouping) -> Iterator[list[object]]:
+def _spreadsheet_rows(rows: list[DoseRow], by: DoseGrouping) -> Iterator[list[object]]:
     """Yield the heading row, and then the cells of each row."""
     counts = ("events",) if by == "exam" else ("exams", "alerted", "events")
     plain = (*_HEADINGS[by], *counts)

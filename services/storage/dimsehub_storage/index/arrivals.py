@@ -11,10 +11,10 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
-from dimsehub.contracts.calls.storage import Problem
+from dimsehub.archive.blob_names import arrival_prefix
+from dimsehub.contracts.calls.storage import FileProblem
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub.settings import SettingsSource
 from dimsehub_storage.index.damaged_files import clear_damage, record_damage
 from dimsehub_storage.index.decision import InstanceChange
@@ -55,10 +55,10 @@ class ArrivalIndexer:
         self._indexer = indexer
         self._limits = source.current.limits.for_services()
 
-    async def add_announced(self, keys: Sequence[str]) -> list[Problem]:
+    async def add_announced(self, keys: Sequence[str]) -> list[FileProblem]:
         """Index the files that events announce. `keys` must be in the order of the events."""
         keys = list(dict.fromkeys(keys))
-        problems: list[Problem] = []
+        problems: list[FileProblem] = []
         known = await self._known(keys)
         new_changes = await asyncio.to_thread(
             self._read_changes, known.unindexed(keys), {}, problems
@@ -78,22 +78,22 @@ class ArrivalIndexer:
     async def unindexed(self, keys: Sequence[str]) -> list[str]:
         return (await self._known(keys)).unindexed(keys)
 
-    async def add_found(self, keys: Sequence[str]) -> list[Problem]:
+    async def add_found(self, keys: Sequence[str]) -> list[FileProblem]:
         """Index files that no event has announced.
 
         Their keys and rebuild notes give their order.
         """
         known = await self._known(keys)
-        problems: list[Problem] = []
+        problems: list[FileProblem] = []
         changes = await asyncio.to_thread(
             self._changes_with_notes, known.unindexed(keys), problems, applies_rules=True
         )
         return await self._apply(changes, known, problems)
 
-    async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[Problem]:
+    async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[FileProblem]:
         """Index the unknown files without routing them, and write the rows of the others again."""
         known = await self._known(keys)
-        problems: list[Problem] = []
+        problems: list[FileProblem] = []
         changes = await asyncio.to_thread(
             self._changes_with_notes, known.unindexed(keys), problems, applies_rules=False
         )
@@ -109,7 +109,7 @@ class ArrivalIndexer:
         return known
 
     def _changes_with_notes(
-        self, keys: list[str], problems: list[Problem], *, applies_rules: bool
+        self, keys: list[str], problems: list[FileProblem], *, applies_rules: bool
     ) -> list[InstanceChange]:
         notes = read_notes(self._blobs, keys) if keys else {}
         return self._read_changes(sorted(keys), notes, problems, applies_rules=applies_rules)
@@ -118,7 +118,7 @@ class ArrivalIndexer:
         self,
         keys: Sequence[str],
         notes: Mapping[str, RebuildNote],
-        problems: list[Problem],
+        problems: list[FileProblem],
         *,
         applies_rules: bool = True,
     ) -> list[InstanceChange]:
@@ -131,11 +131,11 @@ class ArrivalIndexer:
             try:
                 header = read_header(self._blobs, key, self._limits)
             except UnreadableBlob as error:
-                problems.append(Problem(blob_key=key, reason=str(error)))
+                problems.append(FileProblem(blob_key=key, reason=str(error)))
                 continue
             filed_under = notes[key].filed_under if key in notes else None
             uid = filed_under or header.copy.sop_instance_uid
-            change = changes.setdefault((uid, arrival_in(key)), InstanceChange(uid))
+            change = changes.setdefault((uid, arrival_prefix(key)), InstanceChange(uid))
             change.files.append(header.filed_under(uid))
             change.note = notes.get(key, change.note)
         for change in changes.values():
@@ -162,9 +162,9 @@ class ArrivalIndexer:
         self,
         changes: list[InstanceChange],
         known: _KnownFiles,
-        problems: list[Problem],
+        problems: list[FileProblem],
         rebuilt: RebuiltRows | None = None,
-    ) -> list[Problem]:
+    ) -> list[FileProblem]:
         problems += await self._indexer.apply(changes, rebuilt)
         if problems:
             # A file may be missing because another replica has just deleted it.
@@ -189,12 +189,14 @@ def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
     # query finds no version for a receipt, the file was deleted; it cannot be one that another
     # replica is indexing right now.
     columns = receipts.c["blob_key", "sop_instance_uid", "is_announced"]
-    receipt_rows = among(db, sa.select(*columns), receipts.c.blob_key, keys)
-    version_rows = among(
+    receipt_rows = select_in_batches(db, sa.select(*columns), receipts.c.blob_key, keys)
+    version_rows = select_in_batches(
         db, sa.select(*versions.c["blob_key", "sop_instance_uid"]), versions.c.blob_key, keys
     )
     indexed = {row.blob_key: row.sop_instance_uid for row in version_rows}
-    damaged = among(db, sa.select(damaged_files.c.blob_key), damaged_files.c.blob_key, keys)
+    damaged = select_in_batches(
+        db, sa.select(damaged_files.c.blob_key), damaged_files.c.blob_key, keys
+    )
     return _KnownFiles(
         indexed=indexed,
         deleted={row.blob_key for row in receipt_rows} - indexed.keys(),
@@ -211,6 +213,6 @@ def _instances_to_rewrite(indexed: Mapping[str, str], db: sa.Connection) -> list
     They are in the order of the files, because the latest instance decides a study's attributes.
     """
     key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
-    rows = among(db, sa.select(instances.c.uid, key), instances.c.uid, indexed.values())
+    rows = select_in_batches(db, sa.select(instances.c.uid, key), instances.c.uid, indexed.values())
     current = {row.uid: row.key for row in rows}
     return [uid for key, uid in sorted(indexed.items()) if current.get(uid, key) == key]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import sqlalchemy as sa
 import structlog
 
-from dimsehub.contracts.calls.storage import MOST_FILES_CHECKED, CheckFiles, Problem
+from dimsehub.contracts.calls.storage import MAX_FILES_PER_CHECK, CheckFilesRequest, FileProblem
 from dimsehub.platform.ports.blobs import BlobMissing, BlobStore
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_storage.index.arrivals import ArrivalIndexer
 from dimsehub_storage.index.damaged_files import check_files
 from dimsehub_storage.index.decision import InstanceChange
@@ -48,23 +48,25 @@ class DamageReport:
 
     async def check_suspects(self, keys: Sequence[str]) -> None:
         """Check files that a part of this service could not read, and log the damaged ones."""
-        for start in range(0, len(keys), MOST_FILES_CHECKED):
-            request = CheckFiles(blob_keys=list(keys[start : start + MOST_FILES_CHECKED]))
+        for start in range(0, len(keys), MAX_FILES_PER_CHECK):
+            request = CheckFilesRequest(blob_keys=list(keys[start : start + MAX_FILES_PER_CHECK]))
             async for problem in self.check(request):
                 log.error("damaged file", reason=problem.reason)
 
-    async def check(self, request: CheckFiles) -> AsyncGenerator[Problem]:
+    async def check(self, request: CheckFilesRequest) -> AsyncGenerator[FileProblem]:
         """Yield each file that is damaged. A damaged corrected file is made again if possible."""
         keys = set(request.blob_keys)
         kept = versions.select().where(_IS_KEPT)
-        rows = await self._tables.read(lambda db: among(db, kept, versions.c.blob_key, keys))
+        rows = await self._tables.read(
+            lambda db: select_in_batches(db, kept, versions.c.blob_key, keys)
+        )
         damaged = await check_files(self._tables, self._blobs, [row.blob_key for row in rows])
         if corrected := [row for row in rows if row.is_corrected and row.blob_key in damaged]:
             await self._indexer.apply(InstanceChange(row.sop_instance_uid) for row in corrected)
             damaged = await check_files(self._tables, self._blobs, list(damaged))
         for row in rows:
             if reason := damaged.get(row.blob_key):
-                yield Problem(
+                yield FileProblem(
                     blob_key=row.blob_key, sop_instance_uid=row.sop_instance_uid, reason=reason
                 )
         # Try to index the other keys, but only those that are recorded as damaged. A request must
@@ -72,7 +74,7 @@ class DamageReport:
         listed = sa.select(damaged_files.c.blob_key)
         others = keys - {row.blob_key for row in rows}
         unindexed = await self._tables.read(
-            lambda db: among(db, listed, damaged_files.c.blob_key, others)
+            lambda db: select_in_batches(db, listed, damaged_files.c.blob_key, others)
         )
         if unindexed:
             for problem in await self._arrivals.add_found([row.blob_key for row in unindexed]):

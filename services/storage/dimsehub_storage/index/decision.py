@@ -9,7 +9,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.platform.ports.blobs import UnreadableBlob
@@ -235,7 +235,8 @@ class Decider:
         conflicts = {
             key: conflict
             for key, conflict in self._record.conflicts.items()
-            if arrival_in(key) in self._copies.by_arrival and arrival_in(key) not in candidates
+            if arrival_prefix(key) in self._copies.by_arrival
+            and arrival_prefix(key) not in candidates
         }
         visible = winner.identity if winner else {}
         for each in candidates.values():
@@ -260,7 +261,7 @@ class Decider:
         called_ae = winner.header.meta.receiving_ae
         return [
             each._replace(called_ae=called_ae)
-            if not each.called_ae and arrival_in(each.blob_key) == each.arrival
+            if not each.called_ae and arrival_prefix(each.blob_key) == each.arrival
             else each
             for each in receipts
         ]
@@ -276,7 +277,7 @@ class Decider:
             versions.setdefault(header.copy.blob_key, version)
         if current and current.header.meta.is_corrected:
             versions[current.header.copy.blob_key] = Version(current.header.copy, is_corrected=True)
-        disputed = set(map(arrival_in, conflicts))
+        disputed = set(map(arrival_prefix, conflicts))
         # These files still have their old UID, so a rebuild needs a note to find the new one.
         moved = {
             header.copy.blob_key

@@ -7,12 +7,12 @@ from functools import partial
 
 import structlog
 
-from dimsehub.archive.blob_names import arrival_in, time_of
-from dimsehub.archive.created_instances import keep_instance
+from dimsehub.archive.blob_names import arrival_prefix, arrival_time
+from dimsehub.archive.created_instances import store_instance
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements, MalformedDataSet
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.wrapping import unwrap
+from dimsehub.dicom.wrapped_instances import unwrap
 from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.settings import Rule
@@ -31,7 +31,10 @@ def apply_inbound_rules(
     """Write the version that the rules or unwrapping give, and return its key if there is one."""
     try:
         return make_version(
-            blobs, header, partial(apply_rules, rules, now=time_of(header.copy.blob_key)), limits
+            blobs,
+            header,
+            partial(apply_rules, rules, now=arrival_time(header.copy.blob_key)),
+            limits,
         )
     except MalformedDataSet as error:
         uid = header.copy.sop_instance_uid
@@ -89,4 +92,4 @@ def make_version(
         meta = replace(meta, is_derived=True, is_corrected=is_corrected)
         meta = replace(meta, sop_instance_uid=sop_instance_uid or meta.sop_instance_uid)
         pieces = iter(lambda: output.read(1 << 20), b"")
-        return keep_instance(blobs, arrival_in(copy.blob_key), meta, pieces).blob_key
+        return store_instance(blobs, arrival_prefix(copy.blob_key), meta, pieces).blob_key

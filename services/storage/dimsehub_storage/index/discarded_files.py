@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_storage.index.notes import note_key
 from dimsehub_storage.tables import damaged_files, versions
 
@@ -67,5 +67,6 @@ class DiscardedFiles:
 
 def _still_discarded(keys: Collection[str], db: sa.Connection) -> list[_DiscardedVersion]:
     return [
-        _DiscardedVersion._make(row) for row in among(db, _DISCARDED, versions.c.blob_key, keys)
+        _DiscardedVersion._make(row)
+        for row in select_in_batches(db, _DISCARDED, versions.c.blob_key, keys)
     ]

@@ -2,7 +2,7 @@
 
 from contextlib import closing
 
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.limits import Limits
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob, disk_errors
 from dimsehub_storage.index.headers import Header, check_blob, read_header
@@ -19,7 +19,7 @@ class InstanceFiles:
         self.headers: dict[str, Header] = {}
         self._digests: dict[str, bytes] = {}
 
-    def header(self, copy: Copy) -> Header | None:
+    def header(self, copy: StoredVersion) -> Header | None:
         """Return the file's header, or None if it cannot be read."""
         key = copy.blob_key
         if key not in self.headers and key not in self.damaged:
@@ -31,7 +31,7 @@ class InstanceFiles:
                 self.damaged[key] = str(error)
         return self.headers.get(key)
 
-    def is_intact(self, copy: Copy) -> bool:
+    def is_intact(self, copy: StoredVersion) -> bool:
         """Return whether the file matches its checksum."""
         key = copy.blob_key
         if key not in self._digests and key not in self.damaged:
@@ -41,7 +41,7 @@ class InstanceFiles:
                 self.damaged[key] = str(error)
         return key in self._digests
 
-    def have_same_data_set(self, one: Copy, other: Copy) -> bool:
+    def have_same_data_set(self, one: StoredVersion, other: StoredVersion) -> bool:
         """Return whether two files have the same data set, and are both intact.
 
         A damaged file is never a duplicate, because the sender has deleted its own copy by now.
@@ -54,7 +54,7 @@ class InstanceFiles:
             and self._digests[one.blob_key] == self._digests[other.blob_key]
         )
 
-    def repair(self, damaged: Copy, intact: Copy) -> None:
+    def repair(self, damaged: StoredVersion, intact: StoredVersion) -> None:
         """Overwrite a damaged file from an intact one that has the same checksum."""
         with (
             disk_errors(),

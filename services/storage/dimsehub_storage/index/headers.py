@@ -7,14 +7,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO
 
-from dimsehub.archive.blob_names import checksum_in
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.archive.blob_names import checksum_from_key
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, to_attributes, vr_of_keyword
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.wrapping import CREATOR, CREATOR_TAG, unwrap
+from dimsehub.dicom.wrapped_instances import CREATOR, CREATOR_TAG, unwrap
 from dimsehub.errors import describe
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub_storage.index.query_keys import STORED_KEYS
@@ -38,7 +38,7 @@ class BlobDamaged(UnreadableBlob):
 class Header:
     """The parts of a stored file that the index needs."""
 
-    copy: Copy  # the file's UIDs, blob key, checksum and size
+    copy: StoredVersion  # the file's UIDs, blob key, checksum and size
     meta: FileMeta
     attributes: Attributes  # the indexed attributes that have a value
     # True if the file is only the source of a version of `copy.sop_instance_uid`, and can never be
@@ -76,12 +76,12 @@ def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
             file.seek(start)
             wrapped = unwrap(file, syntax, limits=limits)
         size = file.seek(0, io.SEEK_END)
-    copy = Copy(
+    copy = StoredVersion(
         sop_class_uid=meta.sop_class_uid,
         sop_instance_uid=(wrapped or meta).sop_instance_uid,
         transfer_syntax_uid=syntax,
         blob_key=key,
-        sha256=checksum_in(key) or "",
+        sha256=checksum_from_key(key) or "",
         size=size,
         data_offset=start,
     )
@@ -92,7 +92,7 @@ def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
 
 
 def read_attributes(
-    blobs: BlobStore, copy: Copy, tags: frozenset[int], limits: Limits
+    blobs: BlobStore, copy: StoredVersion, tags: frozenset[int], limits: Limits
 ) -> Attributes:
     with _open_blob(blobs, copy.blob_key) as file:
         file.seek(copy.data_offset)
@@ -114,7 +114,7 @@ def check_blob(blobs: BlobStore, key: str, data_offset: int | None = None) -> by
             whole_file.update(piece)
             if data_offset is not None:
                 data_set.update(piece)
-    if whole_file.hexdigest() != checksum_in(key):
+    if whole_file.hexdigest() != checksum_from_key(key):
         raise BlobDamaged(key, "does not match its checksum")
     return data_set.digest()
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import patient_of
+from dimsehub.archive.identity import patient_index_key
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.query.models import Level
 from dimsehub.platform.ports.tables import Tables
@@ -199,7 +199,7 @@ def _only(attributes: Attributes, keywords: frozenset[str]) -> Attributes:
 
 
 def _patient_identity(study: Attributes) -> str:
-    return _digest(patient_of(study))
+    return _digest(patient_index_key(study))
 
 
 def _identity(attributes: Attributes, *keywords: str) -> str:

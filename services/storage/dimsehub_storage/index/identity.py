@@ -1,6 +1,11 @@
 """Decide whether two copies with one SOP Instance UID are the same image, or a conflict."""
 
-from dimsehub.archive.identity import Match, compare, patient_of, same_patient_id
+from dimsehub.archive.identity import (
+    PatientMatch,
+    compare_patients,
+    patient_index_key,
+    same_patient_id,
+)
 from dimsehub.contracts.calls.conflicts import ConflictCause
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
@@ -27,8 +32,8 @@ def patient_and_study(attributes: Attributes) -> Attributes:
 
 def _is_another_patient(one: Attributes, other: Attributes) -> bool:
     if text(one, "PatientID") and text(other, "PatientID"):
-        match = compare(PatientIdentity.of(one), PatientIdentity.of(other))
-        return not same_patient_id(one, other) or match is not Match.SAME
+        match = compare_patients(PatientIdentity.of(one), PatientIdentity.of(other))
+        return not same_patient_id(one, other) or match is not PatientMatch.SAME
     # Without a Patient ID, any difference in the patient's values may mean another person.
     study: Attributes = {"StudyInstanceUID": ""}
-    return patient_of(one | study) != patient_of(other | study)
+    return patient_index_key(one | study) != patient_index_key(other | study)

@@ -14,8 +14,8 @@ from functools import partial
 import sqlalchemy as sa
 from prometheus_client import Counter
 
-from dimsehub.archive.blob_names import arrival_in
-from dimsehub.contracts.calls.storage import Problem
+from dimsehub.archive.blob_names import arrival_prefix
+from dimsehub.contracts.calls.storage import FileProblem
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
@@ -83,7 +83,7 @@ class Indexer:
         changes: Iterable[InstanceChange],
         rebuilt: RebuiltRows | None = None,
         before_write: Work | None = None,
-    ) -> list[Problem]:
+    ) -> list[FileProblem]:
         """Apply the changes, and return the files that could not be read.
 
         `rebuilt` is given only during a rebuild. `before_write` runs first in each transaction.
@@ -100,10 +100,10 @@ class Indexer:
 
     async def _apply_until_written(
         self, changes: list[InstanceChange], rebuilt: RebuiltRows | None, before_write: Work | None
-    ) -> list[Problem]:
+    ) -> list[FileProblem]:
         while True:
             batch = await self._read(changes)
-            problems: list[Problem] = []
+            problems: list[FileProblem] = []
             decisions, plans = await asyncio.to_thread(self._decide, batch, rebuilt, problems)
             try:
                 write = partial(self._write, batch, decisions, plans, rebuilt, before_write)
@@ -141,7 +141,7 @@ class Indexer:
         return batch
 
     def _decide(
-        self, batch: _Batch, rebuilt: RebuiltRows | None, problems: list[Problem]
+        self, batch: _Batch, rebuilt: RebuiltRows | None, problems: list[FileProblem]
     ) -> tuple[list[IndexDecision], list[RoutingPlan]]:
         """Decide about each instance and plan its routes. A damaged file affects only its own."""
         decisions = []
@@ -158,7 +158,7 @@ class Indexer:
                 reported = {error.blob_key: str(error)}
                 files.damaged |= reported
             problems += (
-                Problem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
+                FileProblem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
                 for key, reason in reported.items()
             )
         # A rebuilt index has no custody records, but that must not send the whole archive again.
@@ -242,8 +242,8 @@ def _outcome(decision: IndexDecision) -> str:
     """Return the label under which the metric counts a new receipt."""
     receipt = decision.new_receipt
     assert receipt
-    if receipt.arrival != arrival_in(receipt.blob_key):
+    if receipt.arrival != arrival_prefix(receipt.blob_key):
         return "duplicate"
-    if receipt.arrival in map(arrival_in, decision.conflicts):
+    if receipt.arrival in map(arrival_prefix, decision.conflicts):
         return "conflict"
     return "current" if receipt in decision.current_receipts else "other_version"

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 import structlog
 
 from dimsehub.archive import blob_names
-from dimsehub.contracts.call import Nothing
-from dimsehub.contracts.calls.storage import Problem, Progress
+from dimsehub.contracts.call import Empty
+from dimsehub.contracts.calls.storage import FileProblem, ScanProgress
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.arrivals import ArrivalIndexer
@@ -53,7 +53,7 @@ class IndexMaintenance:
         self._on_reindexed = on_reindexed
         self._discarded_files = DiscardedFiles(tables, blobs)
 
-    async def verify(self, _: Nothing) -> AsyncGenerator[Progress]:
+    async def verify(self, _: Empty) -> AsyncGenerator[ScanProgress]:
         """Check every file that is in the blob store or in the index against its checksum."""
         total = await self._count()
         async for page in self._stored_or_indexed_keys():
@@ -62,13 +62,13 @@ class IndexMaintenance:
                 chunk = keys[start : start + _VERIFY_PAGE_SIZE]
                 damaged = await check_files(self._tables, self._blobs, chunk)
                 problems = [
-                    Problem(blob_key=key, sop_instance_uid=page[key], reason=reason)
+                    FileProblem(blob_key=key, sop_instance_uid=page[key], reason=reason)
                     for key, reason in damaged.items()
                     if not await self._tables.read(partial(_was_deleted, key, page[key]))
                 ]
-                yield Progress(blobs=len(chunk), total=total, problems=problems)
+                yield ScanProgress(blobs=len(chunk), total=total, problems=problems)
 
-    async def reindex(self, _: Nothing) -> AsyncGenerator[Progress]:
+    async def reindex(self, _: Empty) -> AsyncGenerator[ScanProgress]:
         """Write every row again, in place. The hub keeps serving, and stopping does no harm.
 
         Rows whose files are missing stay, so that `verify` keeps reporting the loss.
@@ -84,7 +84,7 @@ class IndexMaintenance:
             await self._arrivals.add_found([key for key in keys if key > recent])
             problems = await self._arrivals.rebuild(keys, rebuilt)
             await self._on_reindexed(keys)
-            yield Progress(blobs=len(keys), total=total or None, problems=problems)
+            yield ScanProgress(blobs=len(keys), total=total or None, problems=problems)
         await self._save_sweep_mark(started_at)
 
     async def sweep(
@@ -133,8 +133,8 @@ class IndexMaintenance:
 
     async def _stored_keys(self, after: str = "") -> AsyncGenerator[list[str]]:
         """Yield pages of blob keys. All files of one received copy are on the same page."""
-        keys = filter(blob_names.checksum_in, self._blobs.keys(blob_names.FOLDER, after))
-        files_by_arrival = (list(files) for _, files in groupby(keys, blob_names.arrival_in))
+        keys = filter(blob_names.checksum_from_key, self._blobs.keys(blob_names.FOLDER, after))
+        files_by_arrival = (list(files) for _, files in groupby(keys, blob_names.arrival_prefix))
         while page := await asyncio.to_thread(lambda: list(islice(files_by_arrival, _PAGE_SIZE))):
             yield [key for files in page for key in files]
 

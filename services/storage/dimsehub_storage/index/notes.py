@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from dimsehub.archive.blob_names import FOLDER
 from dimsehub.platform.event_log.attachments import read_attachment
-from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, keep_blob
+from dimsehub.platform.ports.blobs import BlobMissing, BlobStore, write_blob
 
 _FOLDER = "notes"
 
@@ -33,7 +33,7 @@ def note_key(blob_key: str) -> str:
 
 
 def save_note(blobs: BlobStore, blob_key: str, content: str) -> None:
-    keep_blob(blobs, note_key(blob_key), content.encode(), may_use_reserve=True)
+    write_blob(blobs, note_key(blob_key), content.encode(), may_use_reserve=True)
 
 
 def read_notes(blobs: BlobStore, blob_keys: Sequence[str]) -> dict[str, RebuildNote]:

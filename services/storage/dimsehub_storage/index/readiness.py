@@ -10,7 +10,7 @@ from dimsehub.errors import Unavailable
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.event_log.consumer import has_caught_up
 from dimsehub.platform.ports.event_log import EventLog
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 
 log = structlog.get_logger()
 
@@ -35,7 +35,7 @@ class IndexReadiness:
 
     async def has_been_swept(self, timeout: float) -> bool:
         with suppress(TimeoutError):
-            await within(timeout, self.swept.wait())
+            await with_timeout(timeout, self.swept.wait())
         return self.swept.is_set()
 
     async def is_complete(self) -> bool:

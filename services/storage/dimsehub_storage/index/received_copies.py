@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from dimsehub.archive.blob_names import arrival_in, time_of
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.archive.blob_names import arrival_prefix, arrival_time
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub_storage.index.files import InstanceFiles
 from dimsehub_storage.index.headers import BlobDamaged, Header
 from dimsehub_storage.index.notes import RebuildNote
@@ -16,7 +16,7 @@ class ReceivedCopy:
     """The file that one C-STORE wrote, with the files that `rules_in` or unwrapping made of it."""
 
     arrival: str  # the prefix of its files' keys
-    files: dict[str, Copy] = field(default_factory=dict)
+    files: dict[str, StoredVersion] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)  # including those of its duplicates
     is_conflict: bool = False
 
@@ -27,7 +27,7 @@ class ReceivedCopy:
 
 def position_by_clock(blob_key: str) -> int:
     """Return the position that the time in a blob key gives, in microseconds."""
-    return round(time_of(blob_key).timestamp() * 1_000_000)
+    return round(arrival_time(blob_key).timestamp() * 1_000_000)
 
 
 class ReceivedCopies:
@@ -41,7 +41,9 @@ class ReceivedCopies:
         self.discarded: set[str] = set()
         for key, version in record.versions.items():
             if not version.is_corrected and version.discarded_at is None:
-                copy = self.by_arrival.setdefault(arrival_in(key), ReceivedCopy(arrival_in(key)))
+                copy = self.by_arrival.setdefault(
+                    arrival_prefix(key), ReceivedCopy(arrival_prefix(key))
+                )
                 copy.files[key] = version.copy
                 copy.is_conflict |= key in record.conflicts
         for key, receipt in record.receipts.items():
@@ -70,12 +72,12 @@ class ReceivedCopies:
         """Add the files of one C-STORE. Return its receipt, or None if it is already known."""
         received = min(headers, key=lambda header: header.meta.is_derived)
         key = received.copy.blob_key
-        arrival = arrival_in(key)
+        arrival = arrival_prefix(key)
         files = {header.copy.blob_key: header.copy for header in headers}
         if arrival in self.by_arrival:
             self.by_arrival[arrival].files |= files
             return None
-        if any(arrival_in(known) == arrival for known in self._record.receipts):
+        if any(arrival_prefix(known) == arrival for known in self._record.receipts):
             self.discarded |= files.keys()  # they were made from a duplicate or a deleted copy
             return None
         new = ReceivedCopy(arrival, files, is_conflict=note.is_conflict)
@@ -92,7 +94,7 @@ class ReceivedCopies:
             arrival=original.arrival,
             position=position,
             is_announced=is_announced,
-            received_at=time_of(key).timestamp(),
+            received_at=arrival_time(key).timestamp(),
             calling_ae=received.meta.sending_ae,
             called_ae=received.meta.receiving_ae,
         )

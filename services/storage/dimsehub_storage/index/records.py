@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in
+from dimsehub.archive.blob_names import arrival_prefix
 from dimsehub.contracts.calls.conflicts import ConflictCause
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage import tables
 from dimsehub_storage.tables import instances, series, stored_version_of, studies
 
@@ -33,7 +33,7 @@ class Receipt(NamedTuple):
 class Version(NamedTuple):
     """One file of an instance."""
 
-    copy: Copy
+    copy: StoredVersion
     is_corrected: bool
     note: str | None = None  # its rebuild note, as JSON
     discarded_at: float | None = None
@@ -66,7 +66,7 @@ class IndexEntry:
 
     @property
     def arrival(self) -> str:
-        return arrival_in(self.blob_key)
+        return arrival_prefix(self.blob_key)
 
 
 @dataclass
@@ -95,7 +95,7 @@ def read_records(uids: Collection[str], db: sa.Connection) -> dict[str, Instance
     records: dict[str, InstanceRecord] = defaultdict(InstanceRecord)
 
     def rows_of(table: sa.Table, instance_uids: Collection[str]) -> list[Any]:
-        return among(db, table.select(), table.c.sop_instance_uid, instance_uids)
+        return select_in_batches(db, table.select(), table.c.sop_instance_uid, instance_uids)
 
     for row in rows_of(tables.receipts, uids):
         records[row.sop_instance_uid].receipts[row.blob_key] = Receipt(**row._mapping)
@@ -105,7 +105,7 @@ def read_records(uids: Collection[str], db: sa.Connection) -> dict[str, Instance
     known = list(records)  # most instances are new, and need no further queries
     for row in rows_of(tables.conflicts, known):
         records[row.sop_instance_uid].conflicts[row.blob_key] = Conflict(**row._mapping)
-    for row in among(db, _ENTRIES, instances.c.uid, known):
+    for row in select_in_batches(db, _ENTRIES, instances.c.uid, known):
         records[row.uid].entry = IndexEntry(
             blob_key=row.blob_key,
             uncorrected_key=row.uncorrected_key or row.blob_key,

@@ -6,21 +6,21 @@ from collections.abc import AsyncGenerator, Iterable
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import time_of
-from dimsehub.contracts.call import Nothing
-from dimsehub.contracts.calls.overview import Minute
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.archive.blob_names import arrival_time
+from dimsehub.contracts.call import Empty
+from dimsehub.contracts.calls.overview import ThroughputSample
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.tables import minutes
 
 _KEPT_SECONDS = 3600
 
 
-def record_arrivals(db: sa.Connection, arrived: Iterable[Copy]) -> None:
+def record_arrivals(db: sa.Connection, arrived: Iterable[StoredVersion]) -> None:
     """Add rows for these arrivals. Rows are never updated, so replicas do not block each other."""
     sizes = defaultdict(list)
     for copy in arrived:
-        sizes[time_of(copy.blob_key).timestamp() // 60 * 60].append(copy.size)
+        sizes[arrival_time(copy.blob_key).timestamp() // 60 * 60].append(copy.size)
     if rows := [
         {"time": minute, "instances": len(minute_sizes), "size": sum(minute_sizes)}
         for minute, minute_sizes in sizes.items()
@@ -28,12 +28,12 @@ def record_arrivals(db: sa.Connection, arrived: Iterable[Copy]) -> None:
         db.execute(minutes.insert(), rows)
 
 
-async def last_hour(tables: Tables, _: Nothing) -> AsyncGenerator[Minute]:
+async def last_hour(tables: Tables, _: Empty) -> AsyncGenerator[ThroughputSample]:
     sums = (sa.func.sum(column).label(column.name) for column in minutes.c["instances", "size"])
     query = sa.select(minutes.c.time, *sums).where(minutes.c.time > time.time() - _KEPT_SECONDS)
     query = query.group_by(minutes.c.time).order_by(minutes.c.time)
     for row in await tables.read(lambda db: db.execute(query).all()):
-        yield Minute.model_validate(row, from_attributes=True)
+        yield ThroughputSample.model_validate(row, from_attributes=True)
 
 
 def prune(db: sa.Connection) -> None:

@@ -4,9 +4,9 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from functools import partial
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import storage as calls
-from dimsehub.contracts.calls.storage import Held, Located, Matches, Query
+from dimsehub.contracts.calls.storage import FindRequest, LocatedPage, MatchPage, StoredSyntax
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
@@ -39,33 +39,37 @@ class QueryApi:
         return (
             calls.FIND.handled_by(self._find)
             | calls.LOCATE.handled_by(self._locate)
-            | calls.HELD.handled_by(self._stored_syntaxes)
-            | calls.HOLDINGS.handled_by(self._study_contents)
+            | calls.STORED_SYNTAXES.handled_by(self._stored_syntaxes)
+            | calls.STUDY_CONTENTS.handled_by(self._study_contents)
         )
 
-    async def _find(self, query: Query) -> AsyncGenerator[Matches]:
+    async def _find(self, query: FindRequest) -> AsyncGenerator[MatchPage]:
         search = FindSearch(query, self._unknown_matches)
         is_complete = await self._index.is_complete()
         async with aclosing(search.pages(self._tables, self._max_matches)) as pages:
             async for page in pages:
                 yield page
         if not is_complete:
-            yield Matches(matches=[], unsupported_keys=[], index_is_behind=True)
+            yield MatchPage(matches=[], unsupported_keys=[], index_is_behind=True)
 
-    async def _locate(self, query: Query) -> AsyncGenerator[Located]:
+    async def _locate(self, query: FindRequest) -> AsyncGenerator[LocatedPage]:
         check_retrieve(query)
         is_behind = not await self._index.is_complete()
         found = await self._tables.read(partial(locate, query))
         # An empty result is still one page, which says whether the index is behind.
         for start in range(0, len(found) or 1, _PAGE_SIZE):
-            yield Located(instances=found[start : start + _PAGE_SIZE], index_is_behind=is_behind)
+            yield LocatedPage(
+                instances=found[start : start + _PAGE_SIZE], index_is_behind=is_behind
+            )
 
-    async def _stored_syntaxes(self, _: Nothing) -> AsyncGenerator[Held]:
+    async def _stored_syntaxes(self, _: Empty) -> AsyncGenerator[StoredSyntax]:
         await self._index.is_complete()  # waits, but responds even if the index is behind
         for row in await self._tables.read(lambda db: db.execute(syntaxes.select()).all()):
-            yield Held.model_validate(row, from_attributes=True)
+            yield StoredSyntax.model_validate(row, from_attributes=True)
 
-    async def _study_contents(self, request: calls.Wanted) -> AsyncGenerator[calls.Holding]:
+    async def _study_contents(
+        self, request: calls.StudyContentsRequest
+    ) -> AsyncGenerator[calls.StudyContents]:
         await self._index.require_complete()
         for contents in await self._tables.read(partial(study_contents, request)):
             yield contents

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_names import arrival_in, time_of
+from dimsehub.archive.blob_names import arrival_prefix, arrival_time
+from dimsehub.archive.index_columns import Condition, between_dates, search_words, starts_with
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import exams as calls
 from dimsehub.contracts.calls.exams import Exam, ExamFilter
-from dimsehub.contracts.calls.forwarding import DeliveryState, OfStudy
+from dimsehub.contracts.calls.forwarding import DeliveryState, StudyRequest
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.query.narrowing import Condition, on_days, starts_with, typed_words
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.custody.outdated import IS_OUTDATED, outdated_summaries
 from dimsehub_storage.custody.records import FURTHEST_BEHIND_FIRST, OF_CURRENT_VERSION
@@ -55,10 +55,10 @@ def handlers(tables: Tables) -> Handlers:
         for exam in await tables.read(lambda db: _exams(db, _latest_study_ids(db, request))):
             yield exam
 
-    async def movements(request: OfStudy) -> AsyncGenerator[calls.Movements]:
+    async def movements(request: StudyRequest) -> AsyncGenerator[calls.StudyTransfers]:
         yield await tables.read(partial(_transfers, request.study, request.patient_id))
 
-    return calls.STORED.handled_by(stored_exams) | calls.MOVEMENTS.handled_by(movements)
+    return calls.STORED_EXAMS.handled_by(stored_exams) | calls.MOVEMENTS.handled_by(movements)
 
 
 def _latest_study_ids(db: sa.Connection, request: ExamFilter) -> list[int]:
@@ -76,7 +76,7 @@ def _latest_study_ids(db: sa.Connection, request: ExamFilter) -> list[int]:
         day = day + ""  # stops the database from using the index on the date instead
     if request.since or request.until:
         # Scan back from the last day of the range, however long ago that is.
-        query = query.where(on_days(day, request.since, request.until)).order_by(day.desc())
+        query = query.where(between_dates(day, request.since, request.until)).order_by(day.desc())
     return list(db.scalars(query.order_by(studies.c.id.desc())))
 
 
@@ -115,7 +115,7 @@ def _criteria(
 def _text_criterion(db: sa.Connection, search_text: str) -> tuple[_IndexQuery | None, Condition]:
     """Match the start of a Patient ID, an accession number or a name's words, or a study UID."""
     spellings = dict.fromkeys((search_text, search_text.upper()))
-    words = typed_words(search_text)
+    words = search_words(search_text)
     by_id = [starts_with(patients.c.patient_id, each) for each in spellings]
     numbers = [starts_with(studies.c.accession_number, each) for each in spellings]
     numbers.append(studies.c.uid == search_text)
@@ -169,7 +169,7 @@ def _exams(db: sa.Connection, ids: list[int]) -> list[Exam]:
                 study=row.uid,
                 date=row.date,
                 modalities=[*filter(None, modalities.get(study_id, "").split("\\"))],
-                changed=time_of(latest_blob_key),
+                changed=arrival_time(latest_blob_key),
                 instances=instance_count,
                 peers=dict(sorted(peer_states[study_id].items())),
             )
@@ -199,7 +199,7 @@ def _exam_fields(study: Attributes) -> dict[str, Any]:
     return {name: text(study, keyword) for name, keyword in _EXAM_KEYWORDS.items()}
 
 
-def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.Movements:
+def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.StudyTransfers:
     is_in_study = studies.c.id.in_(study_row_ids(db, study, patient_id))
     study_instances = studies.join(series).join(instances)
     outbound = sa.select(*custody.c["peer", "job", "state", "reason"]).where(is_in_study)
@@ -209,7 +209,7 @@ def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
     for row in db.execute(outbound.select_from(study_instances.join(custody, OF_CURRENT_VERSION))):
         by_job[row.peer, row.job].append(row)
     departures = [
-        calls.Departure(
+        calls.OutboundTransfer(
             peer=peer,
             job=job,
             counts=Counter(row.state for row in rows),
@@ -218,7 +218,7 @@ def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
         for (peer, job), rows in sorted(by_job.items())
     ]
     rejected = db.scalar(sa.select(sa.func.count()).where(instances.c.rejected_from == study))
-    return calls.Movements(
+    return calls.StudyTransfers(
         arrivals=_inbound_transfers(is_in_study, db),
         departures=departures,
         rejected=rejected or 0,
@@ -226,7 +226,7 @@ def _transfers(study: str, patient_id: str | None, db: sa.Connection) -> calls.M
     )
 
 
-def _inbound_transfers(is_in_study: Condition, db: sa.Connection) -> list[calls.Arrival]:
+def _inbound_transfers(is_in_study: Condition, db: sa.Connection) -> list[calls.InboundTransfer]:
     """Return who sent the current versions. An instance counts once for each of its senders."""
     study_instances = (
         studies.join(series)
@@ -239,12 +239,12 @@ def _inbound_transfers(is_in_study: Condition, db: sa.Connection) -> list[calls.
     )
     by_sender = defaultdict(list)
     for row in db.execute(receipt_query.where(is_in_study)):
-        if row.arrival == arrival_in(row.current_key):
+        if row.arrival == arrival_prefix(row.current_key):
             by_sender[row.calling_ae].append(row)
     transfers = []
     for sender, rows in sorted(by_sender.items()):
         sizes = {row.sop_instance_uid: row.size for row in rows}
-        transfer = calls.Arrival(
+        transfer = calls.InboundTransfer(
             calling_ae=sender,
             instances=len(sizes),
             size=sum(sizes.values()),

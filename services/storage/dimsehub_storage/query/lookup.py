@@ -3,14 +3,14 @@
 import sqlalchemy as sa
 
 from dimsehub.archive.identity import has_patient_id
-from dimsehub.contracts.calls.storage import Holding, Query, Wanted
-from dimsehub.contracts.stored_version import Copy
-from dimsehub.dicom.attributes import Attributes, first, text
+from dimsehub.archive.index_columns import Condition, first_value
+from dimsehub.contracts.calls.storage import FindRequest, StudyContents, StudyContentsRequest
+from dimsehub.contracts.stored_version import StoredVersion
+from dimsehub.dicom.attributes import Attributes, first_item, text
 from dimsehub.dicom.query.matching import has_wildcard, is_universal, values_of
 from dimsehub.dicom.query.models import Level
-from dimsehub.dicom.query.narrowing import Condition, first_value
 from dimsehub.errors import UsageError
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
 from dimsehub_storage.tables import (
     instances,
@@ -31,7 +31,7 @@ _CURRENT_VERSIONS = (
 )
 
 
-def check_retrieve(query: Query) -> None:
+def check_retrieve(query: FindRequest) -> None:
     """Raise `UsageError` unless the identifier names exactly what is to be retrieved."""
     keyword = _ACCESSION if _is_by_accession(query) else query.level.unique_key
     key = text(query.keys, keyword)
@@ -39,7 +39,7 @@ def check_retrieve(query: Query) -> None:
         raise UsageError(f"{keyword} needs a value without wildcards")
 
 
-def locate(query: Query, db: sa.Connection) -> list[Copy]:
+def locate(query: FindRequest, db: sa.Connection) -> list[StoredVersion]:
     """Return the current versions that a C-MOVE or C-GET identifier names, series by series."""
     *above, level = query.level.lineage
     given_levels = [
@@ -54,15 +54,17 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     if level is Level.PATIENT:
         rows = list(db.execute(selection.where(_unique_key_condition(db, level, query.keys))))
     elif _is_by_accession(query):
-        rows = among(
+        rows = select_in_batches(
             db, selection, studies.c.id, _studies_by_accession(db, query.keys, parent_conditions)
         )
     else:
         uids = values_of(level.unique_key, text(query.keys, level.unique_key))
-        rows = among(db, selection, UID_COLUMNS[level.unique_key], uids)
+        rows = select_in_batches(db, selection, UID_COLUMNS[level.unique_key], uids)
     if query.patient_id is not None:
         each_study = sa.select(*studies.c["id", "attributes"])
-        found = among(db, each_study, studies.c.id, {row.study for row in rows} - {None})
+        found = select_in_batches(
+            db, each_study, studies.c.id, {row.study for row in rows} - {None}
+        )
         patients_studies = {
             row.id for row in found if has_patient_id(row.attributes, query.patient_id)
         }
@@ -72,23 +74,25 @@ def locate(query: Query, db: sa.Connection) -> list[Copy]:
     ]
 
 
-def study_contents(request: Wanted, db: sa.Connection) -> list[Holding]:
+def study_contents(request: StudyContentsRequest, db: sa.Connection) -> list[StudyContents]:
     """Return the studies that have the given UIDs or instances, with all their instance UIDs."""
     of_instances = sa.select(series.c.study).join(instances).distinct()
-    rows = among(db, of_instances, instances.c.uid, request.instances)
-    rows += among(db, sa.select(studies.c.id), studies.c.uid, request.studies)
+    rows = select_in_batches(db, of_instances, instances.c.uid, request.instances)
+    rows += select_in_batches(db, sa.select(studies.c.id), studies.c.uid, request.studies)
     ids = [row[0] for row in rows]
     found = {
-        row.id: Holding(study=row.attributes, instances=[])
-        for row in among(db, sa.select(*studies.c["id", "attributes"]), studies.c.id, ids)
+        row.id: StudyContents(study=row.attributes, instances=[])
+        for row in select_in_batches(
+            db, sa.select(*studies.c["id", "attributes"]), studies.c.id, ids
+        )
     }
     members = sa.select(series.c.study, instances.c.uid).join_from(series, instances)
-    for study, uid in among(db, members, series.c.study, found):
+    for study, uid in select_in_batches(db, members, series.c.study, found):
         found[study].instances.append(uid)
     return list(found.values())
 
 
-def _is_by_accession(query: Query) -> bool:
+def _is_by_accession(query: FindRequest) -> bool:
     has_uid = bool(text(query.keys, "StudyInstanceUID"))
     return query.level is Level.STUDY and not has_uid and bool(text(query.keys, _ACCESSION))
 
@@ -104,12 +108,14 @@ def _studies_by_accession(
     query = sa.select(*studies.c["id", "patient", "attributes"]).where(
         has_number, *parent_conditions
     )
-    issuer = first(keys, _ISSUER)
+    issuer = first_item(keys, _ISSUER)
     found = [
         row
         for row in db.execute(query)
         if text(row.attributes, _ACCESSION) == text(keys, _ACCESSION)
-        and all(value in ("", first(row.attributes, _ISSUER).get(k)) for k, value in issuer.items())
+        and all(
+            value in ("", first_item(row.attributes, _ISSUER).get(k)) for k, value in issuer.items()
+        )
     ]
     if len({row.patient for row in found}) > 1:
         raise UsageError("Several patients have this AccessionNumber; add PatientID")

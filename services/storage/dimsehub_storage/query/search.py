@@ -9,19 +9,19 @@ from typing import Any
 import sqlalchemy as sa
 
 from dimsehub.archive.identity import has_patient_id
-from dimsehub.contracts.calls.storage import Matches, Query
+from dimsehub.contracts.calls.storage import FindRequest, MatchPage
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
-from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import Level
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Subject
+from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.query_keys import COMPUTED_KEYS, supported_at
 from dimsehub_storage.query import sql_filters
 from dimsehub_storage.query.computed_keys import compute_key
 from dimsehub_storage.tables import BY_LEVEL, joined_to_level
 
-_Match = tuple[Attributes, Subject]
+_Match = tuple[Attributes, AuditSubject]
 
 _PAGE_SIZE = 250
 
@@ -32,12 +32,12 @@ class FindSearch:
     `unknown_matches` has the keys that match an entity which has no value for them.
     """
 
-    def __init__(self, query: Query, unknown_matches: frozenset[str]) -> None:
+    def __init__(self, query: FindRequest, unknown_matches: frozenset[str]) -> None:
         supported = supported_at(query.level)
         keys = {keyword: key for keyword, key in query.keys.items() if keyword in supported}
         try:
             self._matcher = Matcher(keys, query.options, unknown_matches)
-        except BadKey as error:
+        except InvalidKey as error:
             raise UsageError(str(error)) from None
         except KeyError:
             raise UsageError("A sequence key contains an unknown attribute") from None
@@ -49,7 +49,7 @@ class FindSearch:
         }
         self._unsupported = sorted(query.keys.keys() - supported)
 
-    async def pages(self, tables: Tables, max_matches: int) -> AsyncGenerator[Matches]:
+    async def pages(self, tables: Tables, max_matches: int) -> AsyncGenerator[MatchPage]:
         """Yield the matches in pages.
 
         Only row IDs are kept between pages, so a slow reader does not hold a database connection.
@@ -62,7 +62,7 @@ class FindSearch:
             count += len(found)
             if count > max_matches:
                 raise UsageError("More matches than `limits.query_results`; narrow the query")
-            yield Matches.model_construct(
+            yield MatchPage.model_construct(
                 matches=[match for match, _ in found],
                 unsupported_keys=self._unsupported,
                 subjects=list(dict.fromkeys(subject for _, subject in found)),
@@ -90,7 +90,7 @@ class FindSearch:
         return [
             (
                 self._matcher.select(entity) | {CHARACTER_SET: text(entity, CHARACTER_SET)},
-                Subject.of(entity),
+                AuditSubject.of(entity),
             )
             for entity in entities
             if self._matcher.matches(entity) and has_patient_id(entity, self._patient_id)

@@ -5,20 +5,20 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from dimsehub.archive.index_columns import (
+    MAX_OR_TERMS,
+    Condition,
+    date_column_value,
+    first_value,
+    in_date_range,
+    matching_key_values,
+    name_columns,
+    name_filter,
+    wildcard_filter,
+)
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.dicom.query.names import name_words
-from dimsehub.dicom.query.narrowing import (
-    LONGEST_CHOICE,
-    Condition,
-    day_of,
-    first_value,
-    like,
-    name_columns,
-    named,
-    selecting_values,
-    within,
-)
 from dimsehub_storage.tables import instances, patients, series, studies
 
 _MAX_UID_LIST = 5000  # a statement accepts only a limited number of parameters
@@ -47,7 +47,7 @@ def patient_name_words(attributes: Attributes) -> set[str]:
 def study_columns(attributes: Attributes) -> dict[str, Any]:
     return {
         "uid": first_value(attributes, "StudyInstanceUID"),
-        "date": day_of(attributes, "StudyDate"),
+        "date": date_column_value(attributes, "StudyDate"),
         "accession_number": first_value(attributes, "AccessionNumber"),
     }
 
@@ -63,10 +63,10 @@ def conditions(
     keys: Attributes, options: MatchOptions, unknown_matches: Container[str]
 ) -> Iterator[Condition]:
     """Yield SQL conditions that every match meets. Other rows may meet them too."""
-    for keyword, values in selecting_values(keys):
+    for keyword, values in matching_key_values(keys):
         if keyword in UID_COLUMNS and len(values) <= _MAX_UID_LIST:
             yield UID_COLUMNS[keyword].in_(values)
-        elif len(values) <= LONGEST_CHOICE and (found := _alternatives(keyword, values, options)):
+        elif len(values) <= MAX_OR_TERMS and (found := _alternatives(keyword, values, options)):
             column, alternatives = found
             if keyword in unknown_matches:
                 alternatives.append(column == "")
@@ -81,14 +81,22 @@ def _alternatives(
     Return None if no column narrows a search by this key.
     """
     if keyword in _TEXT_COLUMNS:
-        return _TEXT_COLUMNS[keyword], [like(_TEXT_COLUMNS[keyword], value) for value in values]
+        return _TEXT_COLUMNS[keyword], [
+            wildcard_filter(_TEXT_COLUMNS[keyword], value) for value in values
+        ]
     match keyword:
         case "PatientName":
-            return patients.c.alphabetic_name, [named(patients, value, options) for value in values]
+            return patients.c.alphabetic_name, [
+                name_filter(patients, value, options) for value in values
+            ]
         case "StudyDate":
-            return studies.c.date, [within(studies.c.date, keyword, value) for value in values]
+            return studies.c.date, [
+                in_date_range(studies.c.date, keyword, value) for value in values
+            ]
         case "ModalitiesInStudy":
             other = series.alias()
             has_series = sa.exists().where(other.c.study == studies.c.id)
-            return None, [has_series.where(like(other.c.modality, value)) for value in values]
+            return None, [
+                has_series.where(wildcard_filter(other.c.modality, value)) for value in values
+            ]
     return None

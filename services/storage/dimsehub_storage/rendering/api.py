@@ -20,23 +20,28 @@ import sqlalchemy as sa
 from PIL import Image
 from pydicom.uid import EncapsulatedPDFStorage
 
-from dimsehub.contracts.call import Chunk, Handlers
-from dimsehub.contracts.calls import viewing as calls
+from dimsehub.contracts.call import FileChunk, Handlers
+from dimsehub.contracts.calls import rendering as calls
 from dimsehub.contracts.calls.printing import Window
-from dimsehub.contracts.calls.viewing import OfFrame, OfHeader, OfInstance, OfStudy
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.calls.rendering import (
+    FrameRequest,
+    HeaderRequest,
+    InstanceRequest,
+    PresentationStatesRequest,
+)
+from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
 from dimsehub.dicom.codecs.transcode import inflated
-from dimsehub.dicom.elements import MalformedDataSet, Span, tag_of
+from dimsehub.dicom.elements import FileSpan, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.platform.audit import Entry, Study, record
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, record
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.util.threads import Threads
+from dimsehub.util.threads import WorkerThreads
 from dimsehub_storage.rendering.header_dump import HeaderPage, header_nodes, report_node
 from dimsehub_storage.tables import instances, series, stored_version_of, studies, versions
 
@@ -72,7 +77,7 @@ class RenderingApi:
         self._limits = limits
         self._check_files = check_files
         # Only a few threads, so that a page of thumbnails does not slow down the indexer.
-        self._threads = Threads(min(os.cpu_count() or 1, 4), "viewing")
+        self._threads = WorkerThreads(min(os.cpu_count() or 1, 4), "viewing")
 
     def handlers(self) -> Handlers:
         return (
@@ -82,21 +87,21 @@ class RenderingApi:
             | calls.DOCUMENT.handled_by(self._document)
         )
 
-    async def _frame(self, request: OfFrame) -> AsyncGenerator[calls.Picture]:
+    async def _frame(self, request: FrameRequest) -> AsyncGenerator[calls.RenderedFrame]:
         state_uid = request.presentation
-        state = await self._find_version(OfInstance(instance=state_uid)) if state_uid else None
+        state = await self._find_version(InstanceRequest(instance=state_uid)) if state_uid else None
         async with self._checked_on_failure(request) as version:
             picture = await self._threads.run(partial(self._render, version, state, request))
         yield picture
 
-    async def _describe(self, request: OfHeader) -> AsyncGenerator[calls.Description]:
+    async def _describe(self, request: HeaderRequest) -> AsyncGenerator[calls.InstanceDescription]:
         async with self._checked_on_failure(request) as version:
             description = await self._threads.run(partial(self._description, version, request))
         yield description
 
     async def _list_presentation_states(
-        self, request: OfStudy
-    ) -> AsyncGenerator[calls.Presentation]:
+        self, request: PresentationStatesRequest
+    ) -> AsyncGenerator[calls.PresentationStateView]:
         query = (
             sa.select(versions)
             .select_from(_current_versions())
@@ -110,14 +115,14 @@ class RenderingApi:
         ):
             yield each
 
-    async def _document(self, request: OfInstance) -> AsyncGenerator[Chunk]:
+    async def _document(self, request: InstanceRequest) -> AsyncGenerator[FileChunk]:
         async with self._checked_on_failure(request) as version:
             with closing(self._pdf_chunks(version)) as pieces:
                 while piece := await asyncio.to_thread(next, pieces, None):
-                    yield Chunk(data=piece, kind="application/pdf")
+                    yield FileChunk(data=piece, kind="application/pdf")
 
     @asynccontextmanager
-    async def _checked_on_failure(self, request: OfInstance) -> AsyncIterator[Copy]:
+    async def _checked_on_failure(self, request: InstanceRequest) -> AsyncIterator[StoredVersion]:
         """Provide the instance's current version, and check its file if using it fails."""
         version = await self._find_version(request)
         try:
@@ -127,7 +132,7 @@ class RenderingApi:
                 await self._check_files([version.blob_key])
             raise
 
-    async def _find_version(self, request: OfInstance) -> Copy:
+    async def _find_version(self, request: InstanceRequest) -> StoredVersion:
         query = sa.select(versions, studies.c.uid).where(instances.c.uid == request.instance)
         query = query.select_from(_current_versions())
         find = partial(self._tables.read, lambda db: db.execute(query).first())
@@ -138,41 +143,47 @@ class RenderingApi:
             row = await find()
         if not row:
             raise UsageError(f"The hub has no instance {request.instance}.")
-        study = Study(members={row.sop_instance_uid: row.sop_class_uid})
-        record(Entry(kind="viewed", studies={row.uid: study}))
+        study = AuditedStudy(members={row.sop_instance_uid: row.sop_class_uid})
+        record(AuditEntry(kind="viewed", studies={row.uid: study}))
         return stored_version_of(row)
 
     @contextmanager
-    def _open_data_set(self, version: Copy) -> Iterator[tuple[IO[bytes], str]]:
+    def _open_data_set(self, version: StoredVersion) -> Iterator[tuple[IO[bytes], str]]:
         with disk_errors(), self._blobs.open(version.blob_key) as file:
             file.seek(version.data_offset)
             with inflated(file, version.transfer_syntax_uid, limits=self._limits) as data_set:
                 yield data_set
 
-    def _read_presentation_state(self, version: Copy) -> display.PresentationState:
+    def _read_presentation_state(self, version: StoredVersion) -> display.PresentationState:
         with self._open_data_set(version) as (file, syntax):
             return display.PresentationState.read(file, syntax, limits=self._limits)
 
-    def _presentation_states(self, state_versions: list[Copy]) -> list[calls.Presentation]:
+    def _presentation_states(
+        self, state_versions: list[StoredVersion]
+    ) -> list[calls.PresentationStateView]:
         """Return the presentation states that can be read, the newest first."""
         found = {}
         for version in state_versions:
             with suppress(MalformedDataSet):  # the images can still be shown without this state
                 state = self._read_presentation_state(version)
-                found[state.created, state.uid] = calls.Presentation(
+                found[state.created, state.uid] = calls.PresentationStateView(
                     uid=state.uid, label=state.label, instances=[*state.frames]
                 )
         return [found[key] for key in sorted(found, reverse=True)]
 
-    def _render(self, version: Copy, state: Copy | None, request: OfFrame) -> calls.Picture:
+    def _render(
+        self, version: StoredVersion, state: StoredVersion | None, request: FrameRequest
+    ) -> calls.RenderedFrame:
         window = display.Window(**dict(request.window)) if request.window else None
         try:
             states = [self._read_presentation_state(state)] if state else []
             if states and version.sop_instance_uid not in states[0].frames:
                 raise UsageError("This presentation state does not apply to this image.")
-            view = display.View(window, request.side, request.subtract, request.overlays, states)
+            view = display.RenderOptions(
+                window, request.side, request.subtract, request.overlays, states
+            )
             with self._open_data_set(version) as (file, syntax):
-                (rendered,) = display.shown_frames(
+                (rendered,) = display.render_frames(
                     file, syntax, [request.frame - 1], view, limits=self._limits
                 )
         except (display.NotDisplayable, MalformedDataSet) as error:
@@ -184,7 +195,7 @@ class RenderingApi:
         applied_window = None
         if rendered.window:
             applied_window = Window(center=rendered.window.center, width=rendered.window.width)
-        return calls.Picture(
+        return calls.RenderedFrame(
             data=encoded.getvalue(),
             aspect=rendered.aspect,
             window=applied_window,
@@ -194,22 +205,24 @@ class RenderingApi:
             is_subtracted=rendered.is_subtracted,
         )
 
-    def _description(self, version: Copy, request: OfHeader) -> calls.Description:
+    def _description(
+        self, version: StoredVersion, request: HeaderRequest
+    ) -> calls.InstanceDescription:
         page = HeaderPage.of(request.sequence, request.start)
         with self._open_data_set(version) as (file, syntax):
             try:
                 elements = read_data_set(
-                    file, syntax, wants_item=page.needs_item, limits=self._limits
+                    file, syntax, keep_item=page.needs_item, limits=self._limits
                 )
             except MalformedDataSet as error:
                 raise UsageError(f"The instance's header cannot be read. {error}.") from None
-        return calls.Description(
+        return calls.InstanceDescription(
             header=header_nodes(elements, syntax, page),
             report=None if page.sequence else report_node(elements, syntax),
             is_pdf=version.sop_class_uid == EncapsulatedPDFStorage and _DOCUMENT in elements,
         )
 
-    def _pdf_chunks(self, version: Copy) -> Generator[bytes]:
+    def _pdf_chunks(self, version: StoredVersion) -> Generator[bytes]:
         """Yield the encapsulated PDF, without the padding after its stated length."""
         with self._open_data_set(version) as (file, syntax):
             found = read_data_set(
@@ -217,7 +230,7 @@ class RenderingApi:
             )
             value = found[_DOCUMENT].value if _DOCUMENT in found else None
             if version.sop_class_uid != EncapsulatedPDFStorage or not isinstance(
-                value, bytes | Span
+                value, bytes | FileSpan
             ):
                 raise UsageError("This instance does not contain a PDF.")
             stated = text(to_attributes(found, syntax), "EncapsulatedDocumentLength")

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 from pydicom.datadict import dictionary_description, private_dictionary_description
 
-from dimsehub.contracts.calls.viewing import Node
+from dimsehub.contracts.calls.rendering import HeaderNode
 from dimsehub.dicom import reports
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
-    declared_set,
+    character_set_of,
     text,
     to_attributes,
     value_as_text,
 )
 from dimsehub.dicom.charsets import CharacterSet, character_set
-from dimsehub.dicom.elements import Elements, Fragments, Layout, Span, format_tag, tag_of
-from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.elements import Elements, Encoding, FileSpan, Fragments, format_tag, tag_of
+from dimsehub.dicom.uids import uid_name
 from dimsehub.dicom.writer import length_of
 from dimsehub.util.wording import count
 
@@ -49,17 +49,17 @@ class HeaderPage(NamedTuple):
         return tag == self.sequence and self.start <= index < self.start + _ITEMS_PER_PAGE
 
 
-def header_nodes(elements: Elements, syntax: str, page: HeaderPage) -> list[Node]:
-    charset = declared_set(elements, character_set(""))
+def header_nodes(elements: Elements, syntax: str, page: HeaderPage) -> list[HeaderNode]:
+    charset = character_set_of(elements, character_set(""))
     tags = [tag for tag in elements if page.sequence in (None, tag)]
-    return _TreeBuilder(Layout.of(syntax).order).nodes(elements, tags, charset, page.start)
+    return _TreeBuilder(Encoding.of(syntax).order).nodes(elements, tags, charset, page.start)
 
 
-def report_node(elements: Elements, syntax: str) -> Node | None:
+def report_node(elements: Elements, syntax: str) -> HeaderNode | None:
     """Return the content tree, or None if the instance is not a structured report."""
     if _VALUE_TYPE not in elements:
         return None
-    return _TreeBuilder(Layout.of(syntax).order).content_tree(elements, syntax, "")
+    return _TreeBuilder(Encoding.of(syntax).order).content_tree(elements, syntax, "")
 
 
 class _TreeBuilder:
@@ -69,10 +69,10 @@ class _TreeBuilder:
         self._byte_order = byte_order
         self._nodes_left = _MAX_NODES
 
-    def content_tree(self, item: Elements, syntax: str, inherited_charset: str) -> Node:
+    def content_tree(self, item: Elements, syntax: str, inherited_charset: str) -> HeaderNode:
         elements = {tag: element for tag, element in item.items() if tag != _CONTENT}
         attributes = to_attributes(elements, syntax, inherited_charset)
-        node = Node(name=reports.meaning(attributes), value=reports.value_as_text(attributes))
+        node = HeaderNode(name=reports.meaning(attributes), value=reports.value_as_text(attributes))
         children = item[_CONTENT].value if _CONTENT in item else []
         if not isinstance(children, list):
             return node
@@ -87,7 +87,7 @@ class _TreeBuilder:
 
     def nodes(
         self, elements: Elements, tags: list[int], charset: CharacterSet, start: int | None = None
-    ) -> list[Node]:
+    ) -> list[HeaderNode]:
         """Return a node for each tag.
 
         `start` is given only at the top level, where sequences are paged. It is the index of the
@@ -97,7 +97,7 @@ class _TreeBuilder:
         for tag in tags[:_MAX_NODES]:
             vr, value = elements[tag]
             self._nodes_left -= 1
-            node = Node(tag=format_tag(tag), vr=vr[:2], name=_attribute_name(tag, elements))
+            node = HeaderNode(tag=format_tag(tag), vr=vr[:2], name=_attribute_name(tag, elements))
             if isinstance(value, list):
                 self._add_items(node, value, charset, start)
             elif isinstance(value, Fragments):
@@ -110,7 +110,7 @@ class _TreeBuilder:
         return nodes
 
     def _add_items(
-        self, node: Node, items: list[Elements], charset: CharacterSet, start: int | None
+        self, node: HeaderNode, items: list[Elements], charset: CharacterSet, start: int | None
     ) -> None:
         node.value = count(len(items), "item")
         index = start or 0
@@ -119,20 +119,20 @@ class _TreeBuilder:
             item = items[index]
             index += 1
             self._nodes_left -= 1
-            children = self.nodes(item, [*item], declared_set(item, charset))
-            node.children.append(Node(name=f"Item {index}", children=children))
+            children = self.nodes(item, [*item], character_set_of(item, charset))
+            node.children.append(HeaderNode(name=f"Item {index}", children=children))
         if index < len(items) and start is None:
             node.children.append(_omitted_node(len(items) - index, "item"))
         elif index < len(items):
             node.more_from = index
 
-    def _value(self, vr: str, value: bytes | Span, charset: CharacterSet) -> str:
+    def _value(self, vr: str, value: bytes | FileSpan, charset: CharacterSet) -> str:
         """Return a value as text, or its size if it has no text."""
         shown = ""
         if isinstance(value, bytes):
             shown = value_as_text(value, vr[:2], self._byte_order, charset)
-        if vr == "UI" and name_of(shown) != shown:
-            shown = f"{shown} ({name_of(shown)})"
+        if vr == "UI" and uid_name(shown) != shown:
+            shown = f"{shown} ({uid_name(shown)})"
         if len(shown) > _MAX_VALUE_LENGTH:
             return shown[:_MAX_VALUE_LENGTH] + "…"
         if shown:
@@ -141,8 +141,8 @@ class _TreeBuilder:
         return count(size, "byte") if size > 2 else ""
 
 
-def _omitted_node(number: int, noun: str) -> Node:
-    return Node(name=f"Too long to show: {count(number, noun)} more")
+def _omitted_node(number: int, noun: str) -> HeaderNode:
+    return HeaderNode(name=f"Too long to show: {count(number, noun)} more")
 
 
 def _attribute_name(tag: int, elements: Elements) -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from dimsehub.util.text_files import marked_encoding, text_codec
+from dimsehub.util.text_files import encoding_from_bom, text_codec
 from dimsehub_worklist.files.code_pages import is_not_western, possible_code_pages
 from dimsehub_worklist.orders.drafts import InvalidOrder
 
@@ -26,7 +26,7 @@ def decode(
     """Return the file's text. Append a line to `notes` if its code page had to be detected."""
     if encoding and not text_codec(encoding):
         raise InvalidOrder(f"--encoding {encoding} is unknown. Use a name such as windows-1250.")
-    declared = marked_encoding(content) or encoding
+    declared = encoding_from_bom(content) or encoding
     try:
         return content.decode(declared or "utf_8")
     except UnicodeDecodeError as error:

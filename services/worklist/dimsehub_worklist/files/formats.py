@@ -3,15 +3,15 @@
 import io
 import re
 
-from dimsehub.contracts.calls.worklist import Import, OrderFile
+from dimsehub.contracts.calls.worklist import ImportOrdersRequest, OrderFile
 from dimsehub.dicom.attributes import to_attributes
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import NotADicomFile, syntax_of_file
 from dimsehub.dicom.reader import parse_data_set
-from dimsehub.dicom.worklist import STEPS, flat_steps
+from dimsehub.dicom.worklist import SCHEDULED_STEP_SEQUENCE, flatten_scheduled_steps
 from dimsehub.settings import Hl7Settings
-from dimsehub.util.text_files import marked_encoding
+from dimsehub.util.text_files import encoding_from_bom
 from dimsehub_worklist.files.csv_orders import describe_cell, read_csv
 from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.files.json_orders import read_json
@@ -25,7 +25,7 @@ _HL7_HEADER = re.compile(r"(^|[\r\n\x0b])\s*MSH[^\w\s][^\w\s]{3}")
 
 
 def read_files(
-    request: Import, hl7: Hl7Settings | None = None, limits: Limits = DEFAULT_LIMITS
+    request: ImportOrdersRequest, hl7: Hl7Settings | None = None, limits: Limits = DEFAULT_LIMITS
 ) -> tuple[list[Batch], list[str]]:
     """Return the batches of drafts in the files, and the notes for the import report."""
     notes: list[str] = []
@@ -33,7 +33,7 @@ def read_files(
     worklist_items = Batch(Intent.IMPORT, FILE_SOURCE, [])
     batches = [worklist_items]
     for file in request.files:
-        start = file.content[:4096].decode(marked_encoding(file.content) or "latin_1", "ignore")
+        start = file.content[:4096].decode(encoding_from_bom(file.content) or "latin_1", "ignore")
         if _HL7_HEADER.search(start):
             batches += read_batch_file(file, request.encoding, hl7 or Hl7Settings(), notes)
         elif drafts := _read_worklist_file(file.name, file.content, limits):
@@ -47,7 +47,9 @@ def read_files(
     return batches, notes
 
 
-def _read_text_file(file: OrderFile, start: str, request: Import, notes: list[str]) -> list[Draft]:
+def _read_text_file(
+    file: OrderFile, start: str, request: ImportOrdersRequest, notes: list[str]
+) -> list[Draft]:
     """Read a JSON or CSV file. `start` is its beginning, from which the format is detected."""
     name = file.name
     content = file.content
@@ -76,6 +78,8 @@ def _read_worklist_file(name: str, content: bytes, limits: Limits) -> list[Draft
         return []
     except MalformedDataSet as error:
         raise InvalidOrder(f"{name} is a damaged DICOM file: {error}.") from None
-    if STEPS not in item:
-        raise InvalidOrder(f"{name} is a DICOM file, but not a worklist item: it has no {STEPS}.")
-    return [Draft(name, flat) for flat in flat_steps(item)]
+    if SCHEDULED_STEP_SEQUENCE not in item:
+        raise InvalidOrder(
+            f"{name} is a DICOM file, but not a worklist item: it has no {SCHEDULED_STEP_SEQUENCE}."
+        )
+    return [Draft(name, flat) for flat in flatten_scheduled_steps(item)]

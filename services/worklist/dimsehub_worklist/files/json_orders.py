@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from dimsehub.dicom.attributes import Attributes, Value, vr_of_keyword
-from dimsehub.dicom.worklist import flat_steps
+from dimsehub.dicom.worklist import flatten_scheduled_steps
 from dimsehub_worklist.orders.drafts import Draft, InvalidOrder
 from dimsehub_worklist.orders.keywords import (
     nearest_keyword,
@@ -57,7 +57,9 @@ def drafts_from_json(objects: list[Any], name: str) -> list[Draft]:
             # The output of `dimsehub orders --json` can be imported again.
             order = order.get("attributes", order)
         try:
-            drafts += [Draft(where, flat) for flat in flat_steps(_read_attributes(order, 0))]
+            drafts += [
+                Draft(where, flat) for flat in flatten_scheduled_steps(_read_attributes(order, 0))
+            ]
         except InvalidOrder as error:
             raise InvalidOrder(f"{where}: {error}" if where else str(error)) from None
     return drafts

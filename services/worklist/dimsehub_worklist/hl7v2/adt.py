@@ -2,7 +2,7 @@
 
 from pydicom.datadict import keyword_dict
 
-from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.calls.corrections import PatientUpdate
 from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.platform.audit import acting
 from dimsehub.settings import Hl7Sender
@@ -24,7 +24,7 @@ _PATIENT_KEYWORDS = frozenset(k for k, tag in keyword_dict.items() if tag >> 16 
 _PRIOR_FIELDS = {"PID-2": 4, "PID-3": 1, "PID-4": 2, "PID-18": 3}
 
 
-def read_adt(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> PatientNews | None:
+def read_adt(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> PatientUpdate | None:
     """Return the patient update or merge in a message, or None if it is not a supported ADT."""
     message_type, event = message.type_and_event
     if message_type != "ADT" or event not in (*UPDATE_EVENTS, *MERGE_EVENTS):
@@ -42,7 +42,7 @@ def read_adt(message: Message, sender: Hl7Sender = DEFAULT_SENDER) -> PatientNew
     )
     mrg_segments = all_segments(message.segments, "MRG") if event in MERGE_EVENTS else []
     prior_name = first_filled(*(person_name(each, 7) for each in mrg_segments))
-    return PatientNews(
+    return PatientUpdate(
         by=acting.get(),
         values=values,
         merged=_merged_ids(mrg_segments, sender) if event in MERGE_EVENTS else [],

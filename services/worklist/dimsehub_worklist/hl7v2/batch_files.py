@@ -4,7 +4,7 @@ import re
 
 from dimsehub.contracts.calls.worklist import OrderFile
 from dimsehub.settings import Hl7Settings
-from dimsehub.util.text_files import marked_encoding
+from dimsehub.util.text_files import encoding_from_bom
 from dimsehub.util.wording import count
 from dimsehub_worklist.files.encodings import decode
 from dimsehub_worklist.hl7v2.lines import split_file
@@ -23,7 +23,7 @@ def read_batch_file(
     message count differs from its BTS-1.
     """
     content = file.content
-    if marked := marked_encoding(content):
+    if marked := encoding_from_bom(content):
         # An editor has saved the file, so its byte order mark overrides MSH-18.
         content = decode(file.name, content, marked, []).encode()
         encoding = "utf_8"

@@ -9,12 +9,12 @@ import structlog
 from hl7.mllp import start_hl7_server
 from prometheus_client import Counter
 
-from dimsehub.platform.audit import Entry, Party, acting, record
-from dimsehub.platform.runtime.connection_limit import Crowd
+from dimsehub.platform.audit import AuditEntry, Participant, acting, record
+from dimsehub.platform.runtime.connection_limit import ConnectionLimit
 from dimsehub.platform.tls.contexts import server_context
 from dimsehub.settings import SettingsSource
 from dimsehub.util.sockets import lost_connections
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 from dimsehub_worklist.hl7v2.acknowledgements import application_code
 from dimsehub_worklist.hl7v2.message_log import LogEntry
 from dimsehub_worklist.hl7v2.messages import Message
@@ -36,7 +36,7 @@ class Hl7Listener:
         self._source = source
         self._processor = processor
         self._settings = source.current.hl7
-        self._connection_limit = Crowd(source.current)
+        self._connection_limit = ConnectionLimit(source.current)
         self._server: asyncio.Server | None = None
         # Each connection's task, with a lock that it holds while it processes a message.
         self._connections: dict[asyncio.Task[Any], asyncio.Lock] = {}
@@ -58,12 +58,12 @@ class Hl7Listener:
             self._server.close()
         for task, busy in list(self._connections.items()):
             with suppress(TimeoutError):
-                await within(2, busy.acquire())
+                await with_timeout(2, busy.acquire())
             task.cancel()
 
     async def _accept(self, reader: Any, writer: Any) -> None:
         host = (writer.get_extra_info("peername") or ["::"])[0]
-        with self._connection_limit.joined(host) as is_over_limit, closing(writer):
+        with self._connection_limit.counting(host) as is_over_limit, closing(writer):
             if is_over_limit:
                 log.warning("HL7 connection refused by `limits.connections_per_address`", host=host)
             else:
@@ -73,7 +73,7 @@ class Hl7Listener:
         task = asyncio.current_task()
         assert task
         structlog.contextvars.bind_contextvars(host=host)
-        acting.set(Party(name="HL7", host=host))
+        acting.set(Participant(name="HL7", host=host))
         busy = self._connections[task] = asyncio.Lock()
         try:
             if not self._settings.allows(host):
@@ -81,7 +81,7 @@ class Hl7Listener:
                     "HL7 connection refused. To accept this address, add it to `hl7.allow_from`."
                 )
                 detail = "The address is not in `hl7.allow_from`."
-                record(Entry(kind="node-refused", failed=True, detail=detail))
+                record(AuditEntry(kind="node-refused", failed=True, detail=detail))
                 return
             # A sender stays connected for days, and may disappear without closing the connection.
             writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)

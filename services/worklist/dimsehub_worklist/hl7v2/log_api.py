@@ -3,10 +3,10 @@
 from collections.abc import AsyncGenerator
 from functools import partial
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import hl7 as calls
-from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Refusals, ReplayHl7
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Refusals, ReplayHl7Request
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.hl7v2 import message_log
@@ -34,10 +34,10 @@ class Hl7LogApi:
         for view in views:
             yield view
 
-    async def _explain(self, request: ById) -> AsyncGenerator[Hl7MessageView]:
+    async def _explain(self, request: IdRequest) -> AsyncGenerator[Hl7MessageView]:
         yield await self._tables.read(partial(message_log.full_view, request.id))
 
-    async def _replay(self, request: ReplayHl7) -> AsyncGenerator[Hl7MessageView]:
+    async def _replay(self, request: ReplayHl7Request) -> AsyncGenerator[Hl7MessageView]:
         """Process a logged message again, and yield the new log entry, which may be a refusal."""
         row = await self._tables.read(partial(message_log.load, request.id))
         if not row.is_whole:
@@ -58,6 +58,6 @@ class Hl7LogApi:
             raise Unavailable("The worklist's database is unavailable")
         yield await self._tables.read(partial(message_log.full_view, entry.id))
 
-    async def _refusals(self, _: Nothing) -> AsyncGenerator[Hl7Refusals]:
+    async def _refusals(self, _: Empty) -> AsyncGenerator[Hl7Refusals]:
         for refusals in await self._tables.read(message_log.refusals):
             yield refusals

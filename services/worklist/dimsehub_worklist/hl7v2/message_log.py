@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit.pruning import pruned
+from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.settings import Hl7Sender
 from dimsehub.util.ids import new_id
@@ -168,7 +168,7 @@ def prune_log(outbox: Outbox, keep_days: float, db: sa.Connection) -> None:
     is_of_old_message = hl7_log_patients.c.message.in_(sa.select(hl7_log.c.id).where(is_old))
     db.execute(hl7_log_patients.delete().where(is_of_old_message))
     deleted = db.execute(hl7_log.delete().where(is_old)).rowcount
-    outbox.audit(db, pruned("hl7.log_keep_days", {"HL7 message": deleted}))
+    outbox.audit(db, pruning_entries("hl7.log_keep_days", {"HL7 message": deleted}))
 
 
 def _require_row(message_id: str, db: sa.Connection) -> sa.Row[*tuple[Any, ...]]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from dimsehub.archive.identity import ranked
+from dimsehub.archive.identity import rank_identifiers
 from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.settings import Hl7Sender
@@ -41,10 +41,10 @@ def patient_identifiers(segments: Sequence[Segment], sender: Hl7Sender) -> list[
     """Return all of the patient's identifiers. The first becomes the Patient ID."""
     pid = first_segment(segments, "PID")
     listed = field_identifiers(pid, 3, sender) or field_identifiers(pid, 2, sender)
-    # Put external identifiers last. `ranked` keeps this order for the types that it does not know,
-    # such as a site's own "MRN".
+    # Put external identifiers last. `rank_identifiers` keeps this order for the types that it
+    # does not know, such as a site's own "MRN".
     listed.sort(key=lambda each: bool(_EXTERNAL_TYPE.fullmatch(each.type)))
-    identifiers = ranked(listed, sender.issuers)
+    identifiers = rank_identifiers(listed, sender.issuers)
     if "PatientID" in sender.fields:
         chosen = [
             each

@@ -11,9 +11,9 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
-from dimsehub.archive.intake import Arrivals, Intake
-from dimsehub.contracts.calls.storage import Query
+from dimsehub.archive.identity import PatientMatch, compare_patients
+from dimsehub.archive.intake import ArrivalClock, Intake
+from dimsehub.contracts.calls.storage import FindRequest
 from dimsehub.contracts.calls.storage_client import all_matches
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom import uids
@@ -51,7 +51,7 @@ class ReportFiler:
     def __init__(self, source: SettingsSource, ports: Ports, tables: Tables) -> None:
         self._source = source
         self._tables = tables
-        self._arrivals = Arrivals()
+        self._arrivals = ArrivalClock()
         self._blobs = ports.blobs()
         self._event_log = ports.log()
         self._storage = ports.calls("storage")
@@ -131,7 +131,7 @@ class ReportFiler:
         if "*" in value or "?" in value:  # C-FIND would treat these as wildcards
             return []
         keys: Attributes = dict.fromkeys(_STUDY_KEYWORDS, "")
-        query = Query(level=Level.STUDY, keys=keys | {keyword: value})
+        query = FindRequest(level=Level.STUDY, keys=keys | {keyword: value})
         matches = await all_matches(self._storage, query)
         return [each for each in matches if text(each, keyword) == value]
 
@@ -173,7 +173,7 @@ def _study_identity(study: Attributes, orders: list[Attributes]) -> PatientIdent
 
 
 def _is_same_patient(report: Report, identity: PatientIdentity) -> bool:
-    return compare(report.patient, identity) is Match.SAME
+    return compare_patients(report.patient, identity) is PatientMatch.SAME
 
 
 def _require_one_study(report: Report, candidates: list[Attributes]) -> Attributes:

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from hl7.mllp import open_hl7_connection
 
-from dimsehub.dicom.attributes import first, text
+from dimsehub.dicom.attributes import first_item, text
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -18,7 +18,7 @@ from dimsehub.dicom.worklist import (
     STUDY,
 )
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.jobs import Job, JobStore, RetryableJobError
 from dimsehub.platform.tls.contexts import client_context
 from dimsehub.settings import Hl7Receiver, SettingsSource
 from dimsehub.util.sockets import host_and_port, lost_connections
@@ -65,7 +65,7 @@ class StatusUpdateJob(OrderedJobHandler):
                 f"The RIS responded with {code[:2]}{cause}. "
                 f"Look for the control ID {job.id} in the RIS's log."
             )
-            raise TryAgain(reason) if code in ("AR", "CE") else DimsehubError(reason)
+            raise RetryableJobError(reason) if code in ("AR", "CE") else DimsehubError(reason)
 
 
 def _status_message(order: Order, job: Job, receiver: Hl7Receiver) -> bytes:
@@ -115,7 +115,7 @@ def _pid_fields(order: Order) -> dict[int, str]:
 
 
 def _obr_fields(order: Order) -> dict[int, str]:
-    code = first(order.attributes, PROCEDURE_CODES)
+    code = first_item(order.attributes, PROCEDURE_CODES)
     scheme = text(code, "CodingSchemeDesignator")
     return {
         1: "1",
@@ -131,7 +131,7 @@ def _entity_identifier(order: Order, keyword: str, issuer_sequence: str) -> str:
     """Return an order number with its issuer as an EI field, or "" if the order lacks it."""
     if not order[keyword]:
         return ""
-    issuer = first(order.attributes, issuer_sequence)
+    issuer = first_item(order.attributes, issuer_sequence)
     parts = ("LocalNamespaceEntityID", "UniversalEntityID", "UniversalEntityIDType")
     return encode_field(order[keyword], *(text(issuer, part) for part in parts))
 
@@ -157,5 +157,5 @@ async def send_message(
     except InvalidOrder:
         raise Unavailable(f"The response from {address} is not an HL7 message") from None
     if ack.first("MSA").get(2) not in ("", control_id):
-        raise TryAgain("The RIS acknowledged a different message.")
+        raise RetryableJobError("The RIS acknowledged a different message.")
     return ack

@@ -7,17 +7,17 @@ import sqlalchemy as sa
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
-from dimsehub.dicom.elements import Element, Layout, tag_of
+from dimsehub.dicom.elements import Element, Encoding, tag_of
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.mpps import FINAL, MPPS, NO_LONGER_UPDATABLE
+from dimsehub.dicom.mpps import FINAL_STATUSES, MPPS, NO_LONGER_UPDATABLE
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.negotiation import Offer
+from dimsehub.dicom.net.negotiation import ProposedContext
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import Writer
 from dimsehub.errors import DimsehubError, Unavailable
-from dimsehub.platform.jobs import Job, JobStore, TryAgain
+from dimsehub.platform.jobs import Job, JobStore, RetryableJobError
 from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.association_cache import KeptAssociations
+from dimsehub.platform.peers.association_cache import AssociationCache
 from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.settings import SettingsSource
 from dimsehub_worklist.ordered_jobs import OrderedJobHandler
@@ -26,7 +26,7 @@ from dimsehub_worklist.tables import step_messages, steps
 FORWARD_MPPS_JOB = "mpps"
 
 # One presentation context for each transfer syntax, so that a message can keep its own.
-_OFFERS = [Offer(MPPS, (syntax,)) for syntax in uids.UNCOMPRESSED]
+_OFFERS = [ProposedContext(MPPS, (syntax,)) for syntax in uids.UNCOMPRESSED]
 
 
 class _StoredMessage(NamedTuple):
@@ -46,7 +46,7 @@ class ForwardMppsJob(OrderedJobHandler):
     def __init__(self, source: SettingsSource, jobs: JobStore) -> None:
         super().__init__(jobs)
         self._source = source
-        self.associations = KeptAssociations(PeerConnector(source), idle=0.5)
+        self.associations = AssociationCache(PeerConnector(source), idle=0.5)
 
     async def deliver(self, job: Job) -> None:
         if not (message := await self.jobs.tables.read(lambda db: _load_message(db, job))):
@@ -64,7 +64,7 @@ class ForwardMppsJob(OrderedJobHandler):
         self._source.current.check_may_get_identified_data(job.queue, "An MPPS message")
         address = Address.of(job.queue, self._source.current)
         async with self.associations.use(address, _OFFERS) as association:
-            contexts = association.agreement.contexts.values()
+            contexts = association.negotiated.contexts.values()
             if not contexts:
                 raise Unavailable(f"{address} does not accept the MPPS SOP class")
             # Prefer the transfer syntax in which the message arrived.
@@ -76,7 +76,7 @@ class ForwardMppsJob(OrderedJobHandler):
                 ),
             )
             data = _encode_for(message, context.transfer_syntax, association.limits)
-            response = await (await association.ask(context, command, data or None)).response()
+            response = await (await association.request(context, command, data or None)).response()
         if status.category(response.status) != "failure" or _was_delivered_earlier(
             message, response.command
         ):
@@ -84,7 +84,11 @@ class ForwardMppsJob(OrderedJobHandler):
         # Leave out the Error Comment, which might name the patient.
         explanation = status.explain_status(response.status)
         reason = f"{job.queue} responded to the {message.operation} with {explanation}."
-        raise TryAgain(reason) if status.lacks_resources(response.status) else DimsehubError(reason)
+        raise (
+            RetryableJobError(reason)
+            if status.is_out_of_resources(response.status)
+            else DimsehubError(reason)
+        )
 
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         message = _load_message(db, job)
@@ -109,7 +113,7 @@ def _was_delivered_earlier(message: _StoredMessage, response: Command) -> bool:
     """
     if message.operation == "N-CREATE":
         return response.status == status.DUPLICATE_INSTANCE
-    return message.status in FINAL and response.error_id == NO_LONGER_UPDATABLE
+    return message.status in FINAL_STATUSES and response.error_id == NO_LONGER_UPDATABLE
 
 
 def _encode_for(message: _StoredMessage, syntax: str, limits: Limits) -> bytes:
@@ -127,5 +131,5 @@ def _encode_for(message: _StoredMessage, syntax: str, limits: Limits) -> bytes:
     elements = parse_data_set(message.data, received_syntax, limits=limits)
     if needs_charset:
         elements[tag_of(CHARACTER_SET)] = Element("CS", inherited_charset.encode("latin_1"))
-    writer = Writer(Layout.of(syntax), source_order=Layout.of(received_syntax).order)
+    writer = Writer(Encoding.of(syntax), source_order=Encoding.of(received_syntax).order)
     return b"".join(writer.data_set(elements))

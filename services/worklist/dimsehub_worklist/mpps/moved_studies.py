@@ -8,14 +8,14 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
+from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls.corrections import CORRECTIONS, CorrectionFilter
 from dimsehub.contracts.patient_identity import PatientIdentity
-from dimsehub.dicom.attributes import Attributes, first, text
-from dimsehub.dicom.uids import is_usable
+from dimsehub.dicom.attributes import Attributes, first_item, text
+from dimsehub.dicom.uids import is_usable_uid
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.tables import orders
 
@@ -39,7 +39,7 @@ async def orders_moved_to(
             order
             for order in candidates
             if order[ACCESSION] == text(study, ACCESSION)
-            and compare(patient, PatientIdentity.of(order.attributes)) is Match.SAME
+            and compare_patients(patient, PatientIdentity.of(order.attributes)) is PatientMatch.SAME
         ]
         request = await _request_from_correction(storage, study) if patients_orders else None
         if request is None:
@@ -56,16 +56,16 @@ async def orders_moved_to(
 
 async def _request_from_correction(storage: Calls, study: Attributes) -> Attributes | None:
     """Return the request attributes of the latest correction that set the accession number."""
-    if not is_usable(uid := text(study, STUDY)):
+    if not is_usable_uid(uid := text(study, STUDY)):
         return None
     moves = [
-        first(each.values, "RequestAttributesSequence")
-        async for each in storage.ask(CORRECTIONS, CorrectionFilter(study=uid))
+        first_item(each.values, "RequestAttributesSequence")
+        async for each in storage.request(CORRECTIONS, CorrectionFilter(study=uid))
         if each.state == "applied" and text(each.values, ACCESSION) == text(study, ACCESSION)
     ]
     return moves[0] if moves else None
 
 
 def _orders_with_numbers(numbers: set[str], db: sa.Connection) -> list[Order]:
-    found = map(Order.of, among(db, SELECT_ORDERS, orders.c.accession_number, numbers))
+    found = map(Order.of, select_in_batches(db, SELECT_ORDERS, orders.c.accession_number, numbers))
     return [order for order in found if order.state != "cancelled"]

@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
+from dimsehub.archive.identity import PatientMatch, compare_patients
+from dimsehub.archive.index_columns import first_value
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import COMPLETED, IN_PROGRESS, SCHEDULED_STEPS
-from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, PROCEDURE_ID, STEP_ID, STUDY
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_worklist.orders.order import OPEN_STATES, SELECT_ORDERS, Order
 from dimsehub_worklist.orders.repository import OrderRepository
 from dimsehub_worklist.tables import links, orders, steps
@@ -40,7 +40,10 @@ def link_to_orders(
             db.execute(links.delete().filter_by(step=uid, position=position))
             db.execute(links.insert(), row)
     linked = [
-        *map(Order.of, among(db, SELECT_ORDERS, orders.c.id, filter(None, order_ids.values())))
+        *map(
+            Order.of,
+            select_in_batches(db, SELECT_ORDERS, orders.c.id, filter(None, order_ids.values())),
+        )
     ]
     for order in linked:
         _update_state(repository, db, order)
@@ -58,8 +61,8 @@ def link_waiting_mpps(
     waiting: set[str] = set()
     for column, keyword in (links.c.study_uid, STUDY), (links.c.accession_number, ACCESSION):
         numbers = [order[keyword] for order in new_orders if order[keyword]]
-        waiting.update(row.step for row in among(db, unlinked, column, numbers))
-    rows = among(db, steps.select(), steps.c.uid, waiting)
+        waiting.update(row.step for row in select_in_batches(db, unlinked, column, numbers))
+    rows = select_in_batches(db, steps.select(), steps.c.uid, waiting)
     return [
         order
         for mpps in rows
@@ -78,7 +81,10 @@ def _find_order(db: sa.Connection, item: Attributes, mpps: Attributes) -> Order 
         return bool(order[keyword]) and order[keyword] == text(item, keyword)
 
     def is_same_patient(order: Order) -> bool:
-        return compare(PatientIdentity.of(mpps), PatientIdentity.of(order.attributes)) is Match.SAME
+        return (
+            compare_patients(PatientIdentity.of(mpps), PatientIdentity.of(order.attributes))
+            is PatientMatch.SAME
+        )
 
     # In IHE's group case the MPPS has a new study UID, so the accession number is searched too.
     # A modality that invents accession numbers may hit a real one. That number therefore counts

@@ -14,17 +14,17 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare, same_name
+from dimsehub.archive.identity import PatientMatch, compare_patients, same_name
 from dimsehub.contracts.call import Calls
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.storage import HOLDINGS, Holding, Wanted
-from dimsehub.contracts.calls.worklist import Difference, Finding, StepFilter, StepView
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.storage import STUDY_CONTENTS, StudyContents, StudyContentsRequest
+from dimsehub.contracts.calls.worklist import MppsFilter, MppsFinding, MppsView, OrderDifference
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.mpps import FINAL, SCHEDULED_STEPS
+from dimsehub.dicom.mpps import FINAL_STATUSES, SCHEDULED_STEPS
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.errors import Unavailable, UsageError
-from dimsehub.platform.ports.tables import Tables, among
+from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_worklist.mpps.moved_studies import orders_moved_to
 from dimsehub_worklist.mpps.rows import SELECT_MPPS, MppsRow
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
@@ -44,7 +44,7 @@ class _Exam:
     mpps: MppsRow
     # Each scheduled step that the MPPS names, with its order if there is one.
     orders: list[tuple[Attributes, Order | None]]
-    stored_studies: list[Holding] = field(default_factory=list)
+    stored_studies: list[StudyContents] = field(default_factory=list)
     # The order to which a correction has moved a study, by its index in `stored_studies`.
     moved_to: dict[int, Order] = field(default_factory=dict)
 
@@ -74,7 +74,7 @@ class MppsReconciler:
         self._tables = tables
         self._storage = storage
 
-    async def list_mpps(self, request: StepFilter) -> AsyncGenerator[StepView]:
+    async def list_mpps(self, request: MppsFilter) -> AsyncGenerator[MppsView]:
         """Yield the latest `limit` MPPS. `only_problems` is applied after that limit."""
         query = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(request.limit)
         if request.peer:
@@ -88,7 +88,7 @@ class MppsReconciler:
             if not (request.only_problems and {*view.findings} <= _NO_PROBLEM):
                 yield view
 
-    async def explain(self, request: ById) -> AsyncGenerator[StepView]:
+    async def explain(self, request: IdRequest) -> AsyncGenerator[MppsView]:
         """Yield the MPPS with this UID, study UID or accession number, with their attributes."""
         link_matches = (links.c.study_uid == request.id) | (links.c.accession_number == request.id)
         named = (steps.c.uid == request.id) | steps.c.uid.in_(
@@ -111,14 +111,14 @@ class MppsReconciler:
             await asyncio.sleep(_WATCH_INTERVAL)
             recent = steps.c.created_at > time.time() - _WATCH_PERIOD
             query = sa.select(steps.c.uid).where(
-                recent, steps.c.status.in_(FINAL), ~steps.c.was_whole
+                recent, steps.c.status.in_(FINAL_STATUSES), ~steps.c.was_whole
             )
             async for _ in self._views(query):
                 pass
 
     async def _views(
         self, query: sa.Select[str], with_attributes: bool = False
-    ) -> AsyncGenerator[StepView]:
+    ) -> AsyncGenerator[MppsView]:
         """Reconcile each MPPS whose UID the query selects, and mark those that are complete."""
         uids = await self._tables.read(lambda db: db.scalars(query).all())
         outage = ""
@@ -139,11 +139,11 @@ class MppsReconciler:
                 yield view
 
     async def _load_stored_studies(self, exams: list[_Exam]) -> None:
-        request = Wanted(
+        request = StudyContentsRequest(
             studies=[uid for exam in exams for uid in exam.studies],
             instances=[uid for exam in exams for uid in exam.instances],
         )
-        all_stored = [stored async for stored in self._storage.ask(HOLDINGS, request)]
+        all_stored = [stored async for stored in self._storage.request(STUDY_CONTENTS, request)]
         by_instance = {uid: stored for stored in all_stored for uid in stored.instances}
         for exam in exams:
             studies = exam.studies
@@ -174,11 +174,15 @@ class MppsReconciler:
 
 def _load_exams(uids: Sequence[str], db: sa.Connection) -> list[_Exam]:
     linked: dict[str, dict[int, str]] = defaultdict(dict)
-    for row in among(db, links.select(), links.c.step, uids):
+    for row in select_in_batches(db, links.select(), links.c.step, uids):
         linked[row.step][row.position] = row.order_id
     ids = [order_id for each in linked.values() for order_id in each.values()]
-    found = {row.id: Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.id, ids)}
-    rows = {row.uid: MppsRow.of(row) for row in among(db, SELECT_MPPS, steps.c.uid, uids)}
+    found = {
+        row.id: Order.of(row) for row in select_in_batches(db, SELECT_ORDERS, orders.c.id, ids)
+    }
+    rows = {
+        row.uid: MppsRow.of(row) for row in select_in_batches(db, SELECT_MPPS, steps.c.uid, uids)
+    }
     return [
         _Exam(
             rows[uid],
@@ -211,7 +215,7 @@ def _missing_instances(exam: _Exam) -> tuple[list[str], list[str]]:
     return missing, notes
 
 
-def _view(exam: _Exam, outage: str) -> StepView:
+def _view(exam: _Exam, outage: str) -> MppsView:
     """Return the findings for an exam. `outage` says why storage is unavailable, if it is."""
     mpps = exam.mpps
     notes = list(_move_notes(exam))
@@ -226,14 +230,14 @@ def _view(exam: _Exam, outage: str) -> StepView:
     differences = list({each.model_dump_json(): each for each in _differences(exam)}.values())
     named = [] if exam.is_moved else [order for _, order in exam.orders]
     ordered = [*named, *exam.moved_to.values()]
-    findings: dict[Finding, object] = {
-        "in progress": mpps.status not in FINAL,
-        "missing": missing and mpps.status in FINAL,
+    findings: dict[MppsFinding, object] = {
+        "in progress": mpps.status not in FINAL_STATUSES,
+        "missing": missing and mpps.status in FINAL_STATUSES,
         "unscheduled": not exam.is_moved and not (named and all(named)),
         "differs": differences,
         "unchecked": outage and not mpps.was_whole,
     }
-    return StepView(
+    return MppsView(
         uid=mpps.uid,
         peer=mpps.calling_ae,
         status=mpps.status,
@@ -252,7 +256,7 @@ def _view(exam: _Exam, outage: str) -> StepView:
     )
 
 
-def _has_all_instances(view: StepView) -> bool:
+def _has_all_instances(view: MppsView) -> bool:
     return not {"in progress", "missing", "unchecked"} & {*view.findings}
 
 
@@ -265,7 +269,7 @@ def _move_notes(exam: _Exam) -> Iterator[str]:
                 yield f"Order {named.id}, which the MPPS named, has no images and may still be due."
 
 
-def _differences(exam: _Exam) -> Iterator[Difference]:
+def _differences(exam: _Exam) -> Iterator[OrderDifference]:
     """Yield the values of the MPPS and of the stored studies that differ from their orders."""
     linked = [order for _, order in exam.orders if order]
     if not exam.is_moved:
@@ -284,20 +288,23 @@ def _differences(exam: _Exam) -> Iterator[Difference]:
 
 def _compare(
     order: Order, found: Attributes, where: Literal["step", "images"]
-) -> Iterator[Difference]:
+) -> Iterator[OrderDifference]:
     """Yield the patient and accession values that differ from the order.
 
     An empty value is not a difference, because some modalities are configured to send none.
     """
     keywords = ["PatientName", "PatientBirthDate", ACCESSION]
-    if compare(PatientIdentity.of(order.attributes), PatientIdentity.of(found)) is not Match.SAME:
+    if (
+        compare_patients(PatientIdentity.of(order.attributes), PatientIdentity.of(found))
+        is not PatientMatch.SAME
+    ):
         keywords = ["PatientID", "IssuerOfPatientID", *keywords]
     for keyword in keywords:
         ordered = order[keyword]
         actual = text(found, keyword)
         is_same = same_name(ordered, actual) if keyword == "PatientName" else ordered == actual
         if ordered and actual and not is_same:
-            yield Difference(keyword=keyword, ordered=ordered, found=actual, found_in=where)
+            yield OrderDifference(keyword=keyword, ordered=ordered, found=actual, found_in=where)
 
 
 def _distinct(values: Iterable[str]) -> list[str]:

@@ -8,7 +8,7 @@ import structlog
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, decode_attributes, text
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, StepMessage, next_status
+from dimsehub.dicom.mpps import SCHEDULED_STEPS, STATUS, MppsMessage, next_status
 from dimsehub.events import StepReported
 from dimsehub.platform.event_log.attachments import read_attachment
 from dimsehub.platform.ports.blobs import BlobStore
@@ -35,12 +35,12 @@ class MppsRecorder:
     async def record_events(self, events: list[StepReported]) -> None:
         for event in events:
             if not await self._repository.tables.read(partial(_is_recorded, event)):
-                read = partial(read_attachment, self._blobs, event.attachment, StepMessage)
+                read = partial(read_attachment, self._blobs, event.attachment, MppsMessage)
                 message = await asyncio.to_thread(read)
                 await self._repository.write(partial(self._record, event, message))
             await asyncio.to_thread(self._blobs.delete, event.attachment)
 
-    def _record(self, event: StepReported, message: StepMessage, db: sa.Connection) -> None:
+    def _record(self, event: StepReported, message: MppsMessage, db: sa.Connection) -> None:
         if _is_recorded(event, db):
             return
         uid = event.sop_instance_uid
@@ -96,7 +96,7 @@ class MppsRecorder:
         if event.operation == "N-CREATE":
             details["needed"] = "yes"  # if it fails, the N-SETs must wait
         for ae_title in dict.fromkeys(settings.mpps.forward_to):
-            if ae_title != settings.title_of(event.calling_ae):
+            if ae_title != settings.peer_ae_title(event.calling_ae):
                 self._repository.jobs.add(
                     db, FORWARD_MPPS_JOB, ae_title, event.sop_instance_uid, details=details
                 )

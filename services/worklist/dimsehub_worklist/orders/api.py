@@ -9,8 +9,14 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import worklist as calls
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.worklist import AddedOrder, Import, Imported, NewOrders, OrderView
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.worklist import (
+    AddedOrder,
+    AddOrdersRequest,
+    ImportOrdersRequest,
+    ImportOrdersResult,
+    OrderView,
+)
 from dimsehub.dicom.worklist import START_DATE, STATION
 from dimsehub.errors import UsageError
 from dimsehub_worklist.files.formats import read_files
@@ -46,7 +52,7 @@ class OrderApi:
             | calls.CANCEL.handled_by(self._cancel)
         )
 
-    async def _add(self, request: NewOrders) -> AsyncGenerator[AddedOrder]:
+    async def _add(self, request: AddOrdersRequest) -> AsyncGenerator[AddedOrder]:
         def read() -> Batch:
             drafts = drafts_from_json(request.orders, "")
             normalize_drafts(drafts, request.date_order)
@@ -56,7 +62,7 @@ class OrderApi:
         for order in result.orders.values():
             yield result.added_view(order)
 
-    async def _edit(self, request: calls.EditOrder) -> AsyncGenerator[OrderView]:
+    async def _edit(self, request: calls.EditOrderRequest) -> AsyncGenerator[OrderView]:
         drafts = drafts_from_json([request.values], "")
         normalize_drafts(drafts, request.date_order)
         if len(drafts) != 1:
@@ -65,7 +71,7 @@ class OrderApi:
         order = await self._repository.write(edit)
         yield order.view()
 
-    async def _import(self, request: Import) -> AsyncGenerator[Imported]:
+    async def _import(self, request: ImportOrdersRequest) -> AsyncGenerator[ImportOrdersResult]:
         try:
             hl7 = self._repository.source.current.hl7
             limits = self._repository.source.current.limits.for_services()
@@ -76,7 +82,7 @@ class OrderApi:
         changes = await asyncio.to_thread(result.changed_orders)
         new = len(result.created)
         changed = sum(bool(order.changes) for order in changes)
-        yield Imported(
+        yield ImportOrdersResult(
             new=new,
             changed=changed,
             unchanged=len(result.orders) - new - changed,
@@ -96,7 +102,7 @@ class OrderApi:
         except _DryRunRollback as rollback:
             return rollback.result
 
-    async def _cancel(self, request: ById) -> AsyncGenerator[OrderView]:
+    async def _cancel(self, request: IdRequest) -> AsyncGenerator[OrderView]:
         """Cancel the order with this ID, or all orders with this accession number or study UID."""
         columns = orders.c["id", "accession_number", "study_uid"]
         query = SELECT_ORDERS.where(sa.or_(*(column == request.id for column in columns)))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import Attributes, first, items, text
+from dimsehub.dicom.attributes import Attributes, first_item, items, text
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -136,7 +136,7 @@ def _add_descriptions(order: Attributes) -> None:
 
 
 def _first_code_part(order: Attributes, sequence: str, keyword: str) -> str:
-    return text(first(order, sequence), keyword)
+    return text(first_item(order, sequence), keyword)
 
 
 def _random_id(prefix: str) -> str:

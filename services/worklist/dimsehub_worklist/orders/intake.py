@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match
+from dimsehub.archive.identity import PatientMatch
 from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.worklist import STEP_ID, STEP_STATUS, STUDY
@@ -283,7 +283,7 @@ class _BatchIntake:
         """Raise if an open order of the draft's request may belong to another patient."""
         given = draft.attributes
         shared = [k for k in NUMBER_COLUMNS if same_number(given, other.attributes, k)]
-        is_doubtful = patient_match(given, other.attributes) is Match.DOUBTFUL
+        is_doubtful = patient_match(given, other.attributes) is PatientMatch.DOUBTFUL
         if other.state in OPEN_STATES and (shared or is_doubtful):
             raise self._conflict_error(draft, shared[0] if shared else "PatientID", other)
 
@@ -301,7 +301,7 @@ class _BatchIntake:
             is_open = other.state in OPEN_STATES
             remedy = "Cancel that order first." if is_open else "Use another number."
         cause = f"{owner} has this number for another patient."
-        if patient_match(draft.attributes, other.attributes) is Match.DOUBTFUL:
+        if patient_match(draft.attributes, other.attributes) is PatientMatch.DOUBTFUL:
             cause = f"{owner} has this number, but its name or birth date suggests another patient."
             remedy = "If they are the same person, correct the order that is wrong."
         return draft.problem(keyword, f"{cause} {remedy}".strip(), ErrorCode.DUPLICATE_KEY)

@@ -6,7 +6,7 @@ from functools import cache, lru_cache
 from pydicom.datadict import dictionary_description, dictionary_VM, keyword_dict
 
 from dimsehub.dicom.attributes import Attributes, Value, items, keyword_of, vr_of_keyword
-from dimsehub.dicom.worklist import PROCEDURE_CODES, STEPS
+from dimsehub.dicom.worklist import PROCEDURE_CODES, SCHEDULED_STEP_SEQUENCE
 from dimsehub.util.suggestions import MIN_SIMILARITY, similar_name
 
 KeyPath = tuple[str, ...]  # the keywords of the enclosing sequences, then the attribute's own
@@ -29,7 +29,7 @@ def parse_key_path(name: str) -> KeyPath | None:
     keywords = [parse_keyword(part) for part in name.split(".")]
     if not all(keywords) or any(vr_of_keyword(each) != "SQ" for each in keywords[:-1]):
         keywords = [parse_keyword(name)]
-    if keywords[0] == STEPS and len(keywords) > 1:
+    if keywords[0] == SCHEDULED_STEP_SEQUENCE and len(keywords) > 1:
         del keywords[0]
     if keywords[0] in _CODE_PARTS:  # alone, these mean the requested procedure's code
         keywords.insert(0, PROCEDURE_CODES)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, fields
 from datetime import UTC, datetime
 from typing import Any, Self
 
+from dimsehub.archive.index_columns import date_column_value, first_value, name_columns
 from dimsehub.contracts.calls.worklist import OrderView
 from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.query.narrowing import day_of, first_value, name_columns
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -82,7 +82,7 @@ class Order:
             **name_columns(attributes),
             **self.imported_columns(),
             "is_open": self.state in OPEN_STATES,
-            "date": day_of(attributes, START_DATE),
+            "date": date_column_value(attributes, START_DATE),
             "time": first_value(attributes, START_TIME).replace(":", ""),
             "stations": self[STATION],
         }

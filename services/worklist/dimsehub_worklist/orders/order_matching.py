@@ -15,10 +15,10 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare, same_patient_id
+from dimsehub.archive.identity import PatientMatch, compare_patients, same_patient_id
+from dimsehub.archive.index_columns import first_value
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import (
     ACCESSION,
     FILLER,
@@ -29,7 +29,7 @@ from dimsehub.dicom.worklist import (
     STEP_ID,
     STUDY,
 )
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_worklist.orders.dates import today
 from dimsehub_worklist.orders.defaults import (
     GENERATED_IDS,
@@ -82,7 +82,7 @@ class OrderMatcher:
         self._stored = {
             row.id: Order.of(row)
             for column, values in searches
-            for row in among(db, SELECT_ORDERS, column, values)
+            for row in select_in_batches(db, SELECT_ORDERS, column, values)
         }
         # If two orders match a draft equally well, the newer one is chosen.
         for order in sorted(self._stored.values(), key=lambda each: -each.created_at):
@@ -147,7 +147,7 @@ class OrderMatcher:
         ]
 
 
-def patient_match(one: Attributes, other: Attributes) -> Match:
+def patient_match(one: Attributes, other: Attributes) -> PatientMatch:
     """Compare the patients of two records of one request.
 
     A status message or a polled item may have no Patient ID. The IDs are then not compared.
@@ -155,16 +155,18 @@ def patient_match(one: Attributes, other: Attributes) -> Match:
     if not (one.get("PatientID") and other.get("PatientID")):
         one = one | _PLACEHOLDER_ID
         other = other | _PLACEHOLDER_ID
-    return compare(PatientIdentity.of(one), PatientIdentity.of(other))
+    return compare_patients(PatientIdentity.of(one), PatientIdentity.of(other))
 
 
 def same_patient(given: Attributes, order: Order) -> bool:
-    return patient_match(given, order.attributes) is Match.SAME
+    return patient_match(given, order.attributes) is PatientMatch.SAME
 
 
 def is_another_patient(before: Attributes, after: Attributes) -> bool:
     """Return whether a change gives an order to another person, rather than correcting it."""
-    return not same_patient_id(before, after) and patient_match(before, after) is not Match.SAME
+    return (
+        not same_patient_id(before, after) and patient_match(before, after) is not PatientMatch.SAME
+    )
 
 
 def same_number(one: Attributes, other: Attributes, keyword: str) -> bool:

@@ -88,5 +88,5 @@ class OrderRepository:
 
 
 def _order_changed(order: Order) -> OrderChanged:
-    correlation_id = order[STUDY] if uids.is_usable(order[STUDY]) else order.id
+    correlation_id = order[STUDY] if uids.is_usable_uid(order[STUDY]) else order.id
     return OrderChanged(correlation_id=correlation_id, order_id=order.id, state=order.state)

@@ -6,30 +6,35 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.calls.worklist import OrderFilter, OrderView, WorklistItems, WorklistQuery
-from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.query.matching import BadKey, Matcher
-from dimsehub.dicom.query.models import MatchOptions
-from dimsehub.dicom.query.narrowing import (
-    LONGEST_CHOICE,
+from dimsehub.archive.index_columns import (
+    MAX_OR_TERMS,
     Condition,
-    holds,
-    like,
-    named,
-    selecting_values,
-    within,
+    contains_literal,
+    in_date_range,
+    matching_key_values,
+    name_filter,
+    wildcard_filter,
 )
+from dimsehub.contracts.calls.worklist import (
+    OrderFilter,
+    OrderView,
+    WorklistFindRequest,
+    WorklistPage,
+)
+from dimsehub.dicom.attributes import Attributes
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
+from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.dicom.worklist import (
     START_DATE,
     STATION,
     STEP_KEYWORDS,
     STUDY,
-    flat_steps,
-    nested,
+    flatten_scheduled_steps,
+    to_worklist_item,
     worklist_options,
 )
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Subject
+from dimsehub.platform.audit import AuditSubject
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.orders.order import SELECT_ORDERS, TEXT_COLUMNS, WORKLIST_STATES, Order
 from dimsehub_worklist.tables import orders
@@ -48,7 +53,7 @@ _EMPTY_STEP_KEYS: Attributes = dict.fromkeys(
 )
 
 
-async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistItems]:
+async def find(tables: Tables, query: WorklistFindRequest) -> AsyncGenerator[WorklistPage]:
     """Yield the worklist items that match a C-FIND identifier, a page at a time."""
     # Some modalities put the step's keys at the top level, and expect them back there.
     top_level_keywords = query.keys.keys() & STEP_KEYWORDS
@@ -56,7 +61,7 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
     restriction = _matcher(query.only, _FILTER_OPTIONS)
     filters = [
         orders.c.is_open == sa.true(),
-        *conditions(flat_steps(query.keys)[0], query.options),
+        *conditions(flatten_scheduled_steps(query.keys)[0], query.options),
         *conditions(query.only, _FILTER_OPTIONS),
     ]
 
@@ -66,7 +71,9 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
                 continue
             flat = _EMPTY_STEP_KEYS | order.with_status()
             if restriction.matches(flat):
-                item = nested(flat) | {k: flat[k] for k in top_level_keywords if k in flat}
+                item = to_worklist_item(flat) | {
+                    k: flat[k] for k in top_level_keywords if k in flat
+                }
                 if matcher.matches(item):
                     yield item, order
 
@@ -76,10 +83,10 @@ async def find(tables: Tables, query: WorklistQuery) -> AsyncGenerator[WorklistI
             matches = list(matches_in(page))
             is_cut_short = remaining is not None and len(matches) > remaining
             matches = matches[:remaining]
-            yield WorklistItems.model_construct(
+            yield WorklistPage.model_construct(
                 items=[matcher.select(item) for item, _ in matches],
                 studies=[order[STUDY] for _, order in matches],
-                subjects=[Subject.of(order.attributes) for _, order in matches],
+                subjects=[AuditSubject.of(order.attributes) for _, order in matches],
                 is_cut_short=is_cut_short,
             )
             if is_cut_short:
@@ -107,17 +114,17 @@ async def list_orders(tables: Tables, request: OrderFilter) -> AsyncGenerator[Or
 
 def conditions(flat_keys: Attributes, options: MatchOptions) -> Iterator[Condition]:
     """Yield SQL conditions that every match meets. Other orders may meet them too."""
-    for keyword, values in selecting_values(flat_keys):
-        if len(values) > LONGEST_CHOICE:
+    for keyword, values in matching_key_values(flat_keys):
+        if len(values) > MAX_OR_TERMS:
             continue
         if keyword in TEXT_COLUMNS:
-            alternatives = [like(TEXT_COLUMNS[keyword], value) for value in values]
+            alternatives = [wildcard_filter(TEXT_COLUMNS[keyword], value) for value in values]
         elif keyword == STATION:
-            alternatives = [holds(orders.c.stations, value) for value in values]
+            alternatives = [contains_literal(orders.c.stations, value) for value in values]
         elif keyword == START_DATE:
-            alternatives = [within(orders.c.date, keyword, value) for value in values]
+            alternatives = [in_date_range(orders.c.date, keyword, value) for value in values]
         elif keyword == "PatientName":
-            alternatives = [named(orders, value, options) for value in values]
+            alternatives = [name_filter(orders, value, options) for value in values]
         else:
             continue
         yield sa.or_(sa.false(), *alternatives)
@@ -126,7 +133,7 @@ def conditions(flat_keys: Attributes, options: MatchOptions) -> Iterator[Conditi
 def _matcher(keys: Attributes, options: MatchOptions) -> Matcher:
     try:
         return Matcher(keys, options)
-    except BadKey as error:
+    except InvalidKey as error:
         raise UsageError(str(error)) from None
     except KeyError as error:
         raise UsageError(f"{error} is not a DICOM keyword") from None

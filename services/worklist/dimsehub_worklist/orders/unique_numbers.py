@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 
 import sqlalchemy as sa
 
-from dimsehub.dicom.query.narrowing import first_value
+from dimsehub.archive.index_columns import first_value
 from dimsehub.dicom.worklist import ACCESSION, STUDY
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub_worklist.orders.order import CANCELLED_STATES, NUMBER_COLUMNS, SELECT_ORDERS, Order
 from dimsehub_worklist.orders.order_matching import is_another_patient, same_number, same_patient
 
@@ -27,7 +27,7 @@ def number_conflicts(
     for keyword in (ACCESSION, STUDY):
         claiming = dict.fromkeys(o for o in active if _claims_number(o, changed[o], keyword))
         numbers = {first_value(order.attributes, keyword) for order in claiming}
-        rows = among(db, SELECT_ORDERS, NUMBER_COLUMNS[keyword], numbers)
+        rows = select_in_batches(db, SELECT_ORDERS, NUMBER_COLUMNS[keyword], numbers)
         stored = [Order.of(row) for row in rows if row.id not in changed_ids]
         owners = defaultdict(list)
         for order in (*stored, *(each for each in active if each not in claiming)):

@@ -11,11 +11,17 @@ import sqlalchemy as sa
 import structlog
 from prometheus_client import Counter
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.worklist import UpstreamView
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.worklist import START_DATE, WORKLIST_FIND, every_key, flat_steps, nested
+from dimsehub.dicom.worklist import (
+    START_DATE,
+    WORKLIST_FIND,
+    all_return_keys,
+    flatten_scheduled_steps,
+    to_worklist_item,
+)
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.connector import PeerConnector
@@ -52,7 +58,7 @@ class UpstreamPoller:
                         running[ae_title] = group.create_task(self._poll_if_due(ae_title, entries))
                 await asyncio.sleep(_CHECK_INTERVAL)
 
-    async def views(self, _: Nothing) -> AsyncGenerator[UpstreamView]:
+    async def views(self, _: Empty) -> AsyncGenerator[UpstreamView]:
         rows = await self._repository.tables.read(lambda db: db.execute(polls.select()).all())
         for ae_title in self._entries_by_peer():
             row = next((row for row in rows if row.peer == ae_title), None)
@@ -111,15 +117,18 @@ class UpstreamPoller:
     async def _fetch_worklist(self, ae_title: str, entries: list[Upstream]) -> list[Draft]:
         settings = self._source.current
         address = Address.of(ae_title, settings)
-        contexts = [scu.offer(WORKLIST_FIND)]
+        contexts = [scu.uncompressed_context(WORKLIST_FIND)]
         async with await PeerConnector(self._source).associate(address, contexts) as association:
             return [
                 Draft("", _without_empties(flat))
                 for entry in entries
                 async for item in scu.find(
-                    association, WORKLIST_FIND, _identifier(entry), assumed_set=entry.character_set
+                    association,
+                    WORKLIST_FIND,
+                    _identifier(entry),
+                    assumed_charset=entry.character_set,
                 )
-                for flat in flat_steps(item)
+                for flat in flatten_scheduled_steps(item)
             ]
 
     def _mirror(
@@ -149,7 +158,7 @@ def _identifier(entry: Upstream) -> Attributes:
     if entry.days_ahead is not None:
         last = f"{today() + timedelta(days=entry.days_ahead):%Y%m%d}"
     days = f"{first}-{last}" if first or last else ""
-    return nested({**every_key(), START_DATE: days, **entry.keys})
+    return to_worklist_item({**all_return_keys(), START_DATE: days, **entry.keys})
 
 
 def _without_empties(attributes: Attributes) -> Attributes:

@@ -188,5 +188,5 @@ def _check_format(vr: str, value: str) -> None:
         raise _InvalidValue(
             f"A spreadsheet has rounded this value to {value}. Format the column as text."
         )
-    elif vr == "UI" and not (uids.is_usable(value) and re.fullmatch(r"\d+(\.\d+)+", value)):
+    elif vr == "UI" and not (uids.is_usable_uid(value) and re.fullmatch(r"\d+(\.\d+)+", value)):
         raise _InvalidValue(f"{value!r} is not a valid UID. Leave it empty to have one generated.")

@@ -4,16 +4,16 @@ from collections.abc import Collection
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, matches_for_news
-from dimsehub.contracts.calls.corrections import OrderIssuer, PatientNews
+from dimsehub.archive.identity import PatientMatch, match_adt_message
+from dimsehub.archive.index_columns import first_value
+from dimsehub.contracts.calls.corrections import OrderIssuer, PatientUpdate
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.query.narrowing import first_value
 from dimsehub.dicom.worklist import ACCESSION, STUDY
 from dimsehub.events import PatientChanged
-from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.event_log.attachments import write_attachment
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import count
 from dimsehub_worklist.hl7v2.patients import identifier_attributes
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
@@ -27,7 +27,7 @@ _ALL_PATIENTS = "patients"
 
 
 def apply_adt(
-    repository: OrderRepository, blobs: BlobStore, update: PatientNews, db: sa.Connection
+    repository: OrderRepository, blobs: BlobStore, update: PatientUpdate, db: sa.Connection
 ) -> str:
     """Update the patient's orders, and return a sentence about the effect.
 
@@ -37,15 +37,17 @@ def apply_adt(
     if update.merged:
         record_merge(db, repository.tables, update)
     ids = [first_value({"PatientID": each}, "PatientID") for each in update.patient_ids]
-    found = [Order.of(row) for row in among(db, SELECT_ORDERS, orders.c.patient_id, ids)]
+    found = [
+        Order.of(row) for row in select_in_batches(db, SELECT_ORDERS, orders.c.patient_id, ids)
+    ]
     issuers = [_issuer_of(order) for order in found if order["IssuerOfPatientID"]]
     records = [PatientIdentity.of(order.attributes) for order in found]
-    matches = matches_for_news(update.patient, update.prior, update.prior_name, records)
+    matches = match_adt_message(update.patient, update.prior, update.prior_name, records)
     patients_orders = [
-        order for order, match in zip(found, matches, strict=True) if match is Match.SAME
+        order for order, match in zip(found, matches, strict=True) if match is PatientMatch.SAME
     ]
     doubtful = [
-        order for order, match in zip(found, matches, strict=True) if match is Match.DOUBTFUL
+        order for order, match in zip(found, matches, strict=True) if match is PatientMatch.DOUBTFUL
     ]
     for order in doubtful:
         hold_for_review(
@@ -61,7 +63,7 @@ def apply_adt(
 def update_orders(
     repository: OrderRepository,
     db: sa.Connection,
-    update: PatientNews,
+    update: PatientUpdate,
     patients_orders: Collection[Order],
 ) -> int:
     """Give the orders the patient's new values, and return how many have changed."""
@@ -82,10 +84,10 @@ def update_orders(
 
 
 def notify_storage(
-    repository: OrderRepository, blobs: BlobStore, db: sa.Connection, update: PatientNews
+    repository: OrderRepository, blobs: BlobStore, db: sa.Connection, update: PatientUpdate
 ) -> None:
     repository.publish(
-        db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=attach(blobs, update))
+        db, PatientChanged(correlation_id=_ALL_PATIENTS, attachment=write_attachment(blobs, update))
     )
 
 

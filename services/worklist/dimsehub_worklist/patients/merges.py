@@ -2,28 +2,28 @@
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import is_unlike
-from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.archive.identity import name_and_birth_date_differ
+from dimsehub.contracts.calls.corrections import PatientUpdate
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_worklist.tables import merged_patients
 
 
-def with_final_survivor(db: sa.Connection, update: PatientNews) -> PatientNews:
+def with_final_survivor(db: sa.Connection, update: PatientUpdate) -> PatientUpdate:
     """Follow earlier merges: if Y was merged into Z, a merge of X into Y becomes X into Z."""
     seen = list(update.prior)
     while update.merged and (values := _survivor_of(db, update.patient)):
         survivor = PatientIdentity.of({**values})
         reverses_merge = any(may_be_equal(survivor.primary, each) for each in seen)
         # An unlike patient means that the Patient ID has since been given to somebody else.
-        if reverses_merge or is_unlike(update.patient, survivor):
+        if reverses_merge or name_and_birth_date_differ(update.patient, survivor):
             break
         seen.append(update.patient.primary)
         update = update.model_copy(update={"values": values, "identifiers": []})
     return update
 
 
-def record_merge(db: sa.Connection, tables: Tables, update: PatientNews) -> None:
+def record_merge(db: sa.Connection, tables: Tables, update: PatientUpdate) -> None:
     """Record the survivor of each prior ID. The survivor's own ID no longer counts as merged."""
     survivor = update.patient.primary
     for row in db.execute(merged_patients.select().filter_by(patient_id=survivor.id)).all():

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import spelling
-from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.archive.identity import normalised_name
+from dimsehub.contracts.calls.corrections import PatientUpdate
 from dimsehub.contracts.calls.reviews import Person, ReviewState, ReviewView
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes
@@ -41,7 +41,7 @@ def person_of(attributes: Attributes) -> Person:
 def hold_for_review(
     db: sa.Connection,
     tables: Tables,
-    update: PatientNews,
+    update: PatientUpdate,
     held: Person,
     *,
     studies: Sequence[str] = (),
@@ -54,7 +54,7 @@ def hold_for_review(
     """
     proposed = Person.of(update.patient)
     identities = [
-        [each.patient_id, each.issuer, spelling(each.name), each.birth_date]
+        [each.patient_id, each.issuer, normalised_name(each.name), each.birth_date]
         for each in (held, proposed)
     ]
     review_id = hashlib.sha256(json.dumps(identities).encode()).hexdigest()[:12]
@@ -80,7 +80,7 @@ def hold_for_review(
 
 
 def review_view(row: ReviewRow) -> ReviewView:
-    update = PatientNews.model_validate(row.news)
+    update = PatientUpdate.model_validate(row.news)
     held = Person.model_validate(row.held)
     return ReviewView(
         id=row.id,

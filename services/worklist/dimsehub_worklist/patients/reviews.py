@@ -5,18 +5,23 @@ from functools import partial
 
 import sqlalchemy as sa
 
-from dimsehub.archive.identity import Match, compare
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.archive.identity import PatientMatch, compare_patients
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls import reviews as calls
-from dimsehub.contracts.calls.corrections import PatientNews
-from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, Attention
-from dimsehub.contracts.calls.reviews import DecideReview, HoldStudies, ReviewFilter, ReviewView
+from dimsehub.contracts.calls.corrections import PatientUpdate
+from dimsehub.contracts.calls.overview import WORKLIST_ATTENTION, AttentionItem
+from dimsehub.contracts.calls.reviews import (
+    DecideReviewRequest,
+    HoldStudiesRequest,
+    ReviewFilter,
+    ReviewView,
+)
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.errors import UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
-from dimsehub.platform.ports.tables import among
+from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import count
 from dimsehub_worklist.orders.order import SELECT_ORDERS, Order
 from dimsehub_worklist.orders.repository import OrderRepository
@@ -52,11 +57,11 @@ class ReviewService:
         for row in await self._repository.tables.read(lambda db: db.execute(latest).all()):
             yield review_view(ReviewRow.of(row))
 
-    async def _attention(self, _: Nothing) -> AsyncGenerator[Attention]:
+    async def _attention(self, _: Empty) -> AsyncGenerator[AttentionItem]:
         async for review in self._list(ReviewFilter()):
             studies = count(len(review.studies), "study")
             order_count = count(len(review.orders), "order")
-            yield Attention(
+            yield AttentionItem(
                 kind="identity",
                 what=f"ADT {review.trigger} is held for review",
                 cause="The message may be about a different person than the patient whom the hub "
@@ -66,7 +71,7 @@ class ReviewService:
                 review=review.id,
             )
 
-    async def _hold(self, request: HoldStudies) -> AsyncGenerator[Nothing]:
+    async def _hold(self, request: HoldStudiesRequest) -> AsyncGenerator[Empty]:
         def write(db: sa.Connection) -> None:
             for each in request.studies:
                 hold_for_review(
@@ -74,12 +79,12 @@ class ReviewService:
                 )
 
         await self._repository.write(write)
-        yield Nothing()
+        yield Empty()
 
-    async def _decide(self, request: DecideReview) -> AsyncGenerator[ReviewView]:
+    async def _decide(self, request: DecideReviewRequest) -> AsyncGenerator[ReviewView]:
         yield await self._repository.write(partial(self._apply_decision, request))
 
-    def _apply_decision(self, request: DecideReview, db: sa.Connection) -> ReviewView:
+    def _apply_decision(self, request: DecideReviewRequest, db: sa.Connection) -> ReviewView:
         state = "accepted" if request.is_same_person else "dismissed"
         close_review = (
             identity_reviews.update().filter_by(id=request.id, state="open").values(state=state)
@@ -90,23 +95,25 @@ class ReviewService:
             )
         review = review_view(ReviewRow.of(row))
         if request.is_same_person:
-            self._apply(db, PatientNews.model_validate(row.news), review)
-        patient = audit.Study(patient_id=review.held.patient_id, patient_name=review.held.name)
+            self._apply(db, PatientUpdate.model_validate(row.news), review)
+        patient = audit.AuditedStudy(
+            patient_id=review.held.patient_id, patient_name=review.held.name
+        )
         detail = f"Review {review.id} of ADT {review.trigger}: {state}. {request.reason}"
         studies = dict.fromkeys(review.studies or [""], patient)
         self._outbox.audit(
-            db, [audit.Entry(kind="patient-updated", studies=studies, detail=detail)]
+            db, [audit.AuditEntry(kind="patient-updated", studies=studies, detail=detail)]
         )
         return review
 
-    def _apply(self, db: sa.Connection, update: PatientNews, review: ReviewView) -> None:
+    def _apply(self, db: sa.Connection, update: PatientUpdate, review: ReviewView) -> None:
         """Apply the update to the orders and studies in the review that still have its patient."""
-        reviewed = map(Order.of, among(db, SELECT_ORDERS, orders.c.id, review.orders))
+        reviewed = map(Order.of, select_in_batches(db, SELECT_ORDERS, orders.c.id, review.orders))
         held = review.held.identity
         unchanged = [
             order
             for order in reviewed
-            if compare(held, PatientIdentity.of(order.attributes)) is Match.SAME
+            if compare_patients(held, PatientIdentity.of(order.attributes)) is PatientMatch.SAME
         ]
         update_orders(self._repository, db, update, unchanged)
         if review.studies:

@@ -5,16 +5,16 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Subject
+from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED
-from dimsehub.contracts.call import Call, Question
+from dimsehub.contracts.call import Call, Request
 from dimsehub.dicom.attributes import Attributes
 
 ConflictCause = Literal["patient", "study", "first copy wins"]
 Resolution = Literal["keep-both", "replace", "discard"]
 
 
-class ConflictFilter(Question):
+class ConflictFilter(Request):
     """Selects unresolved UID conflicts."""
 
     id: str | None = Field(default=None, max_length=64, pattern=r"^[^\x00]*$")
@@ -45,11 +45,11 @@ class ConflictView(BaseModel):
     visible: Attributes
     """The same attributes of the visible instances. It is empty if those have been deleted."""
 
-    def audit_subjects(self) -> list[Subject]:
-        return [Subject.of(self.hidden), Subject.of(self.visible)]
+    def audit_subjects(self) -> list[AuditSubject]:
+        return [AuditSubject.of(self.hidden), AuditSubject.of(self.visible)]
 
 
-class Resolve(Question):
+class ResolveConflictRequest(Request):
     """The decision about a UID conflict."""
 
     id: str = Field(max_length=64, pattern=r"^[^\x00]*$")
@@ -64,7 +64,9 @@ class Resolve(Question):
 CONFLICTS = Call(
     "storage", "conflicts", ConflictFilter, ConflictView, "read", is_search=True, audit=LISTED
 ).public("List UID conflicts", "Returns the unresolved conflicts, newest first.")
-RESOLVE = Call("storage", "resolve-conflict", Resolve, ConflictView, audit=VIEWED).public(
+RESOLVE = Call(
+    "storage", "resolve-conflict", ResolveConflictRequest, ConflictView, audit=VIEWED
+).public(
     "Resolve a UID conflict",
     "Warning: `replace` and `discard` delete images permanently.",
     example={"id": "3f9c01a2b7de", "resolution": "keep-both", "reason": "The C-arm was reset"},

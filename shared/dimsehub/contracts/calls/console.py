@@ -5,20 +5,20 @@ from typing import Annotated
 
 from pydantic import AwareDatetime, BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Entry, Kind
+from dimsehub.contracts.audit_entries import AuditEntry, AuditKind
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
-from dimsehub.contracts.call import Call, Nothing, Question, Role
+from dimsehub.contracts.call import Call, Empty, Request, Role
 from dimsehub.contracts.calls.peers import AssociationView, ContextView
 
 
-class Named(Question):
+class TokenRequest(Request):
     """Selects a token."""
 
     name: Annotated[str, Field(pattern=r"^\w[\w.@\-]{0,63}$")]
     """The name of the token, which the audit trail shows."""
 
 
-class NewToken(Named):
+class AddTokenRequest(TokenRequest):
     """The name and the role of a new token."""
 
     role: Role
@@ -39,23 +39,23 @@ class TokenView(BaseModel):
     """When the token was revoked, or null if it is valid."""
 
 
-class Issued(TokenView):
+class IssuedToken(TokenView):
     """A new token, with its secret."""
 
     token: str
     """The secret, to be sent as `Authorization: Bearer TOKEN`. The hub never shows it again."""
 
 
-class Digest(Question):
+class IdentifyRequest(Request):
     """The SHA-256 of a token that another service needs to check."""
 
     sha256: str
 
 
-class AuditFilter(Question):
+class AuditFilter(Request):
     """Selects audit records."""
 
-    kinds: list[Kind] = []
+    kinds: list[AuditKind] = []
     """Only records of these kinds of action. An empty list means any kind."""
     patient_id: str | None = None
     """Only records about the patient with exactly this Patient ID."""
@@ -80,7 +80,7 @@ class AuditRecord(BaseModel):
     """The ID of the record."""
     time: datetime
     """When the action happened."""
-    kind: Kind
+    kind: AuditKind
     """The kind of action."""
     failed: bool
     """True if the action failed or was refused."""
@@ -100,13 +100,13 @@ class AuditRecord(BaseModel):
     """The audit message in the XML format of DICOM PS3.15 A.5."""
 
 
-class Entries(Question):
+class RecordEntriesRequest(Request):
     """Audit entries for actions that happened outside the hub's processes, as in a command."""
 
-    entries: list[Entry]
+    entries: list[AuditEntry]
 
 
-class Associations(BaseModel):
+class AssociationBatch(BaseModel):
     """Associations on their way to the console's history."""
 
     views: list[tuple[AssociationView, str]] = []
@@ -115,13 +115,13 @@ class Associations(BaseModel):
     """Each distinct list of presentation contexts, by its digest."""
 
 
-class Actions(Entries):
+class AuditBatch(RecordEntriesRequest):
     """The attachment of the event `ActionsRecorded`."""
 
-    associations: Associations = Associations()
+    associations: AssociationBatch = AssociationBatch()
 
 
-class Recorded(BaseModel):
+class EntriesRecorded(BaseModel):
     """The confirmation that audit entries have been accepted."""
 
 
@@ -134,7 +134,7 @@ class SignInLink(BaseModel):
     """When the link stops working."""
 
 
-class Session(BaseModel):
+class SessionInfo(BaseModel):
     """The caller's identity and permissions, with basic facts about the hub."""
 
     name: str
@@ -153,25 +153,25 @@ class Session(BaseModel):
     """The AE titles of the burners in the settings."""
 
 
-ADD_TOKEN = Call("console", "add-token", NewToken, Issued, audit=NO_PATIENT).public(
+ADD_TOKEN = Call("console", "add-token", AddTokenRequest, IssuedToken, audit=NO_PATIENT).public(
     "Create a token",
     "The response is the only place where the secret appears. A name can never be used again, "
     "even after its token is revoked.",
     example={"name": "dashboard", "role": "read"},
 )
-TOKENS = Call("console", "tokens", Nothing, TokenView, audit=NO_PATIENT).public(
+TOKENS = Call("console", "tokens", Empty, TokenView, audit=NO_PATIENT).public(
     "List tokens", "Returns every named token, including revoked ones, sorted by name."
 )
-REVOKE_TOKEN = Call("console", "revoke-token", Named, TokenView, audit=NO_PATIENT).public(
+REVOKE_TOKEN = Call("console", "revoke-token", TokenRequest, TokenView, audit=NO_PATIENT).public(
     "Revoke a token",
     "This also ends the token's browser sessions and sign-in links.",
     example={"name": "dashboard"},
 )
-LINK = Call("console", "sign-in-link", Nothing, SignInLink, "read", audit=NO_PATIENT).public(
+SIGN_IN_LINK = Call("console", "sign-in-link", Empty, SignInLink, "read", audit=NO_PATIENT).public(
     "Create a sign-in link",
     "The link is valid for one hour, and signs in with the name and role of the caller's token.",
 )
-SESSION = Call("console", "session", Nothing, Session, "read", audit=NO_PATIENT).public(
+SESSION = Call("console", "session", Empty, SessionInfo, "read", audit=NO_PATIENT).public(
     "Get the caller's name, role and permitted routes",
     "The response also names the hub's AE title, version, virtual printers and burners.",
 )
@@ -182,6 +182,6 @@ AUDIT = Call("console", "audit", AuditFilter, AuditRecord, audit=by_handler("aud
 )
 
 # Returns the token that has this digest, or no response if there is none.
-IDENTIFY = Call("console", "identify", Digest, TokenView, audit=NO_PATIENT)
+IDENTIFY = Call("console", "identify", IdentifyRequest, TokenView, audit=NO_PATIENT)
 # Adds entries to the audit trail. Every process handles this call.
-RECORD = Call("audit", "record", Entries, Recorded, "operate", audit=NO_PATIENT)
+RECORD = Call("audit", "record", RecordEntriesRequest, EntriesRecorded, "operate", audit=NO_PATIENT)

@@ -6,10 +6,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Party, Subject
+from dimsehub.contracts.audit_entries import AuditSubject, Participant
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, subjects_of
-from dimsehub.contracts.call import Call, Question, Uid
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.call import Call, Request, Uid
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.rejection_notes import RejectionReason
@@ -21,7 +21,7 @@ CorrectionKind = Literal[
 CorrectionState = Literal["preview", "applying", "applied", "undoing", "undone", "failed"]
 
 
-class CorrectionRequest(Question):
+class CorrectionOptions(Request):
     """The options that every correction has."""
 
     reason: str = Field(default="", max_length=500)
@@ -32,7 +32,7 @@ class CorrectionRequest(Question):
     """Change nothing, and only return what would change."""
 
 
-class OfPatient(CorrectionRequest):
+class PatientCorrectionRequest(CorrectionOptions):
     """The base of corrections that apply to all studies of a patient."""
 
     patient_id: str = Field(min_length=1)
@@ -45,14 +45,14 @@ class OfPatient(CorrectionRequest):
     """Apply the correction to all patients who share the ID."""
 
 
-class CorrectPatient(OfPatient):
+class CorrectPatientRequest(PatientCorrectionRequest):
     """New values for a patient's attributes."""
 
     values: dict[str, str] = Field(min_length=1)
     """The new values by DICOM keyword, such as `PatientName` or `PatientBirthDate` (YYYYMMDD)."""
 
 
-class MergePatients(OfPatient):
+class MergePatientsRequest(PatientCorrectionRequest):
     """Names a patient to merge, and the patient who remains."""
 
     into: str = Field(min_length=1)
@@ -61,14 +61,14 @@ class MergePatients(OfPatient):
     """The Issuer of Patient ID of the patient who remains."""
 
 
-class Chosen(CorrectionRequest):
+class StudyCorrectionRequest(CorrectionOptions):
     """The base of corrections that select a study, a series or instances by UID."""
 
     patient_id: str | None = None
     """The current Patient ID. It is needed only if several patients have data under the UID."""
 
 
-class MoveStudy(Chosen):
+class MoveStudyRequest(StudyCorrectionRequest):
     """A study and its destination. Give one of `to_patient`, `to_order` and `values`."""
 
     study: Uid
@@ -83,7 +83,7 @@ class MoveStudy(Chosen):
     """The attributes, by DICOM keyword, of a new patient, with `PatientID` and `PatientName`."""
 
 
-class MoveSeries(Chosen):
+class MoveSeriesRequest(StudyCorrectionRequest):
     """A series and its destination."""
 
     series: Uid
@@ -92,7 +92,7 @@ class MoveSeries(Chosen):
     """The Study Instance UID of the destination. Null creates a new study."""
 
 
-class SplitSeries(Chosen):
+class SplitSeriesRequest(StudyCorrectionRequest):
     """The instances that become a new series."""
 
     instances: list[Uid] = Field(min_length=1)
@@ -101,7 +101,7 @@ class SplitSeries(Chosen):
     """The Study Instance UID for the new series. Null keeps the instances in their study."""
 
 
-class Reject(Chosen):
+class RejectRequest(StudyCorrectionRequest):
     """Selects what to reject. Give one of `study`, `series` and `instances`."""
 
     study: Uid | None = None
@@ -114,7 +114,7 @@ class Reject(Chosen):
     """The reason that an IOCM rejection note gives to peers that accept such notes."""
 
 
-class CorrectAttributes(Chosen):
+class CorrectAttributesRequest(StudyCorrectionRequest):
     """New values for the attributes of a study or a series. Give `study` or `series`."""
 
     study: Uid | None = None
@@ -125,7 +125,7 @@ class CorrectAttributes(Chosen):
     """The new values by DICOM keyword, such as `AccessionNumber` or `Laterality`."""
 
 
-class RejectedFilter(Question):
+class RejectedFilter(Request):
     """Selects studies that have rejected instances."""
 
     text: str = Field(default="", max_length=200)
@@ -155,7 +155,7 @@ class RejectedStudy(BaseModel):
     """The correction IDs of the rejections."""
 
 
-class Restore(Question):
+class RestoreRequest(Request):
     """Selects a study whose rejected instances become visible again."""
 
     study: Uid
@@ -164,7 +164,7 @@ class Restore(Question):
     """The Patient ID. It is needed only if several patients have a study with this UID."""
 
 
-class Undo(Question):
+class UndoRequest(Request):
     """Selects a correction to undo."""
 
     id: str
@@ -173,7 +173,7 @@ class Undo(Question):
     """Also send the restored instances to the peers that have the corrected ones."""
 
 
-class CorrectionFilter(Question):
+class CorrectionFilter(Request):
     """Selects corrections."""
 
     study: Uid | None = None
@@ -182,7 +182,7 @@ class CorrectionFilter(Question):
     """The maximum number of results."""
 
 
-class Affected(BaseModel):
+class AffectedStudy(BaseModel):
     """A study that a correction affects."""
 
     study: str
@@ -221,19 +221,19 @@ class CorrectionView(BaseModel):
     """The attributes that the correction sets."""
     removed: list[str]
     """The keywords of the attributes that the correction removes."""
-    affected: list[Affected]
+    affected: list[AffectedStudy]
     """The affected studies."""
     peers: list[str]
     """The AE titles of the peers that had some of the instances before the correction."""
     peers_with_notes: list[str] = []
     """Those of `peers` that get an IOCM rejection note."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         """Return the patients who had the instances, and the patient who gets them."""
         before = [subject for study in self.affected for subject in subjects_of(study)]
         if "PatientID" not in self.values:
             return before
-        new = Subject.of(self.values)
+        new = AuditSubject.of(self.values)
         after = [new.model_copy(update={"study": new.study or old.study}) for old in before]
         return before + after
 
@@ -247,10 +247,10 @@ class OrderIssuer(BaseModel):
     accession_number: str
 
 
-class PatientNews(BaseModel):
+class PatientUpdate(BaseModel):
     """The content of an HL7 ADT message. It is the attachment of the event `PatientChanged`."""
 
-    by: Party | None
+    by: Participant | None
     values: dict[str, str]
     """The patient's new attributes, by DICOM keyword."""
     merged: list[tuple[str, str]]
@@ -295,46 +295,50 @@ class PatientNews(BaseModel):
 _RESULT = " The last response has the final state of the correction."
 
 CORRECT_PATIENT = Call(
-    "storage", "correct-patient", CorrectPatient, CorrectionView, audit=VIEWED
+    "storage", "correct-patient", CorrectPatientRequest, CorrectionView, audit=VIEWED
 ).public(
     "Correct a patient's attributes",
     "Creates a new version of every instance of the patient, and keeps the originals." + _RESULT,
     example={"patient_id": "4711", "values": {"PatientName": "Doe^Jane"}, "dry_run": True},
 )
 MERGE_PATIENTS = Call(
-    "storage", "merge-patients", MergePatients, CorrectionView, audit=VIEWED
+    "storage", "merge-patients", MergePatientsRequest, CorrectionView, audit=VIEWED
 ).public(
     "Merge a patient into another",
     "Moves all studies of one patient to the other." + _RESULT,
     example={"patient_id": "TRAUMA7", "into": "4711", "dry_run": True},
 )
-MOVE_STUDY = Call("storage", "move-study", MoveStudy, CorrectionView, audit=VIEWED).public(
+MOVE_STUDY = Call("storage", "move-study", MoveStudyRequest, CorrectionView, audit=VIEWED).public(
     "Move a study to another patient or to an order",
     "Replaces or removes all identifying attributes of the previous patient." + _RESULT,
     example={"study": "1.2.3", "to_order": "A1001", "dry_run": True},
 )
-MOVE_SERIES = Call("storage", "move-series", MoveSeries, CorrectionView, audit=VIEWED).public(
+MOVE_SERIES = Call(
+    "storage", "move-series", MoveSeriesRequest, CorrectionView, audit=VIEWED
+).public(
     "Move a series to another study or to a new one",
     "The series gets the patient and the study attributes of its destination." + _RESULT,
     example={"series": "1.2.3.4", "to_study": "1.2.5", "dry_run": True},
 )
-SPLIT_SERIES = Call("storage", "split-series", SplitSeries, CorrectionView, audit=VIEWED).public(
+SPLIT_SERIES = Call(
+    "storage", "split-series", SplitSeriesRequest, CorrectionView, audit=VIEWED
+).public(
     "Move instances into a new series",
     "The instances keep their SOP Instance UIDs." + _RESULT,
     example={"instances": ["1.2.3.4.5"], "dry_run": True},
 )
-REJECT = Call("storage", "reject", Reject, CorrectionView, audit=VIEWED).public(
+REJECT = Call("storage", "reject", RejectRequest, CorrectionView, audit=VIEWED).public(
     "Reject a study, a series or instances",
     "Hides the instances from queries and retrieves, but does not delete them." + _RESULT,
     example={"series": "1.2.3.4", "reason": "Motion artefacts", "dry_run": True},
 )
-UNDO = Call("storage", "undo-correction", Undo, CorrectionView, audit=VIEWED).public(
+UNDO = Call("storage", "undo-correction", UndoRequest, CorrectionView, audit=VIEWED).public(
     "Undo a correction",
     "If a later correction builds on this one, undo the later one first." + _RESULT,
     example={"id": "5f1c0a9be2d4"},
 )
 CORRECT_ATTRIBUTES = Call(
-    "storage", "correct-attributes", CorrectAttributes, CorrectionView, audit=VIEWED
+    "storage", "correct-attributes", CorrectAttributesRequest, CorrectionView, audit=VIEWED
 ).public(
     "Correct attributes of a study or a series",
     "This can also give a patient to a study that has no Patient ID." + _RESULT,
@@ -343,7 +347,7 @@ CORRECT_ATTRIBUTES = Call(
 REJECTED = Call(
     "storage", "rejected", RejectedFilter, RejectedStudy, "read", is_search=True, audit=LISTED
 ).public("List studies with rejected instances", "Returns the most recently rejected first.")
-RESTORE = Call("storage", "restore", Restore, CorrectionView, audit=VIEWED).public(
+RESTORE = Call("storage", "restore", RestoreRequest, CorrectionView, audit=VIEWED).public(
     "Restore the rejected instances of a study",
     "Undoes each rejection of the study. The responses are those corrections.",
     example={"study": "1.2.3"},
@@ -352,7 +356,7 @@ CORRECTIONS = Call(
     "storage", "corrections", CorrectionFilter, CorrectionView, "read", is_search=True, audit=LISTED
 ).public("List corrections", "The list includes rejections and the effects of ADT messages.")
 EXPLAIN = Call(
-    "storage", "explain-correction", ById, CorrectionView, "read", is_search=True, audit=VIEWED
+    "storage", "explain-correction", IdRequest, CorrectionView, "read", is_search=True, audit=VIEWED
 ).public(
     "Get a correction",
     "Returns one correction, with the old and the new values.",

@@ -5,17 +5,17 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Subject
+from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, by_handler, subjects_of
-from dimsehub.contracts.call import Call, Chunk, Question, Uid
+from dimsehub.contracts.call import Call, FileChunk, Request, Uid
 from dimsehub.settings.dose import Quantity
 
 DoseKind = Literal["projection", "ct", "radiopharmaceutical"]
-Grouping = Literal["exam", "device", "protocol"]
-Amounts = dict[Quantity, float]
+DoseGrouping = Literal["exam", "device", "protocol"]
+DoseAmounts = dict[Quantity, float]
 
 
-class DoseFilter(Question):
+class DoseFilter(Request):
     """The conditions that all dose queries accept."""
 
     study: Uid | None = None
@@ -30,7 +30,7 @@ class DoseFilter(Question):
     """Only exams on or before this day (YYYY-MM-DD)."""
 
 
-class RecordFilter(DoseFilter):
+class DoseRecordFilter(DoseFilter):
     """Selects dose records."""
 
     with_steps: bool = False
@@ -68,10 +68,10 @@ class DoseRecord(BaseModel):
     """The Station Name of the device, or else its model name or its AE title."""
     event_count: int
     """The number of irradiation events or administrations."""
-    totals: Amounts
+    totals: DoseAmounts
     """The totals as the report states them, by quantity. Each name ends with its unit:
     `dap_gy_cm2` is in Gy·cm², and `dlp_mgy_cm` is in mGy·cm."""
-    counted: Amounts
+    counted: DoseAmounts
     """What this record adds to its exam: `totals` without what other records already include."""
     notes: list[str]
     """What the hub could not read, as text for people."""
@@ -79,10 +79,10 @@ class DoseRecord(BaseModel):
     """When the report arrived, or null if that is not known."""
 
 
-class Summarise(DoseFilter):
+class DoseSummaryRequest(DoseFilter):
     """Selects exams, and says how to group their dose."""
 
-    by: Grouping = "exam"
+    by: DoseGrouping = "exam"
     """Return a row for each exam, for each device, or for each protocol of each device."""
 
 
@@ -109,12 +109,12 @@ class DoseRow(BaseModel):
     """The number of exams in the row."""
     events: int
     """The number of irradiation events or administrations."""
-    totals: Amounts
+    totals: DoseAmounts
     """The total by quantity, except that `ctdi_vol_mgy` is the highest value. Each name ends with
     its unit: `dap_gy_cm2` is in Gy·cm², and `dlp_mgy_cm` is in mGy·cm."""
-    medians: Amounts
+    medians: DoseAmounts
     """The median of the row's exams, by quantity."""
-    highest: Amounts
+    highest: DoseAmounts
     """The highest value of any of the row's exams, by quantity."""
     alerts: list[str]
     """The alert levels that an exam has exceeded, as text for people."""
@@ -127,15 +127,15 @@ class DoseSummary(BaseModel):
 
     rows: list[DoseRow]
     """A row for each exam, device or protocol."""
-    levels: Amounts
+    levels: DoseAmounts
     """For each quantity, the lowest alert level that applies to all devices and protocols."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         return [subject for row in self.rows for subject in subjects_of(row)]
 
 
 DOSES = Call(
-    "storage", "doses", RecordFilter, DoseRecord, "read", is_search=True, audit=LISTED
+    "storage", "doses", DoseRecordFilter, DoseRecord, "read", is_search=True, audit=LISTED
 ).public(
     "List dose reports",
     "Returns each matching report, newest first. Reports may overlap, so use "
@@ -143,14 +143,20 @@ DOSES = Call(
     example={"patient_id": "4711"},
 )
 SUMMARY = Call(
-    "storage", "dose-summary", Summarise, DoseSummary, "read", is_search=True, audit=LISTED
+    "storage", "dose-summary", DoseSummaryRequest, DoseSummary, "read", is_search=True, audit=LISTED
 ).public(
     "Summarise dose by exam, device or protocol",
     "Combines dose reports and MPPS, and counts each irradiation event once.",
     example={"by": "device", "since": "2026-01-01"},
 )
 SPREADSHEET = Call(
-    "storage", "dose-csv", Summarise, Chunk, "read", is_search=True, audit=by_handler("export")
+    "storage",
+    "dose-csv",
+    DoseSummaryRequest,
+    FileChunk,
+    "read",
+    is_search=True,
+    audit=by_handler("export"),
 ).public(
     "Download the dose summary as CSV",
     "Returns the rows of `storage/dose-summary` in UTF-8 with a byte order mark.",

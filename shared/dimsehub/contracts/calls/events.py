@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
-from dimsehub.contracts.call import Call, Nothing, Question
+from dimsehub.contracts.call import Call, Empty, Request
 
 
 class DeadLetter(BaseModel):
@@ -28,28 +28,28 @@ class DeadLetter(BaseModel):
     """The error that the consumer reported."""
 
 
-class Replay(Question):
+class ReplayRequest(Request):
     """Selects the dead letters to replay."""
 
     ids: list[str] | None = None
     """The IDs of the dead letters. Null means all of them."""
 
 
-class Happened(BaseModel):
+class EventBatch(BaseModel):
     """A batch of new events."""
 
     events: list[dict[str, Any]]
     """The events. The list is empty in the first response, and in keep-alive responses."""
 
 
-FOLLOW = Call("events", "follow", Nothing, Happened, "read", audit=NO_PATIENT).public(
+FOLLOW = Call("events", "follow", Empty, EventBatch, "read", audit=NO_PATIENT).public(
     "Follow new events",
     "Streams the public events that are published from now on, until the client disconnects.",
 )
-DEAD_LETTERS = Call("events", "dead-letters", Nothing, DeadLetter, "read", audit=NO_PATIENT).public(
+DEAD_LETTERS = Call("events", "dead-letters", Empty, DeadLetter, "read", audit=NO_PATIENT).public(
     "List dead letters", "Returns the events that could not be handled and await a replay."
 )
-REPLAY = Call("events", "replay", Replay, DeadLetter, audit=NO_PATIENT).public(
+REPLAY = Call("events", "replay", ReplayRequest, DeadLetter, audit=NO_PATIENT).public(
     "Replay dead letters",
     "Gives the events to their consumers again, and returns the replayed dead letters. Repair "
     "the cause first, or they become dead letters again.",

@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Subject
-from dimsehub.contracts.audit_rules import LISTED, VIEWED, of_request, subjects_of
-from dimsehub.contracts.call import Call, Question, Uid
-from dimsehub.contracts.calls.forwarding import DeliveryState, OfStudy, Outdated
+from dimsehub.contracts.audit_entries import AuditSubject
+from dimsehub.contracts.audit_rules import LISTED, VIEWED, from_request, subjects_of
+from dimsehub.contracts.call import Call, Request, Uid
+from dimsehub.contracts.calls.forwarding import DeliveryState, OutdatedStudy, StudyRequest
 from dimsehub.contracts.events.worklist import OrderState
 
 Tone = Literal["good", "waiting", "bad"]
@@ -21,7 +21,7 @@ Stage = Literal[
 ]  # fmt: skip
 
 
-class ExamFilter(Question):
+class ExamFilter(Request):
     """Selects exams. An exam must meet all given conditions."""
 
     text: str = Field(default="", max_length=200)
@@ -87,7 +87,7 @@ class Remedy(BaseModel):
     """The request to post to that route."""
 
 
-class Moment(BaseModel):
+class TimelineEntry(BaseModel):
     """One entry in the timeline of an exam."""
 
     stage: Stage
@@ -110,18 +110,18 @@ class Timeline(BaseModel):
     exams: list[Exam]
     """Normally one exam. There are several if patients share the UID and the request names no
     Patient ID, and none if the hub has no order, MPPS or instance for it."""
-    moments: list[Moment]
+    moments: list[TimelineEntry]
     """The entries of the timeline, oldest first."""
     unknown: list[str]
     """The error of each service that failed to respond. If any, the timeline may be incomplete."""
     other_patients: int = 0
     """The number of other patients who have this UID, and whom the request's Patient ID omits."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         return [subject for exam in self.exams for subject in subjects_of(exam)]
 
 
-class Arrival(BaseModel):
+class InboundTransfer(BaseModel):
     """The instances of a study that came from one sender, with their total size in bytes."""
 
     calling_ae: str
@@ -131,7 +131,7 @@ class Arrival(BaseModel):
     last: datetime
 
 
-class Departure(BaseModel):
+class OutboundTransfer(BaseModel):
     """What one send job has done with the current versions of a study's instances."""
 
     peer: str
@@ -140,14 +140,14 @@ class Departure(BaseModel):
     reason: str
 
 
-class Movements(BaseModel):
+class StudyTransfers(BaseModel):
     """Where the instances of a study came from, and where they were sent."""
 
-    arrivals: list[Arrival]
-    departures: list[Departure]
+    arrivals: list[InboundTransfer]
+    departures: list[OutboundTransfer]
     rejected: int
     """The number of rejected instances."""
-    outdated: list[Outdated] = []
+    outdated: list[OutdatedStudy] = []
 
 
 SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED).public(
@@ -157,7 +157,7 @@ SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audi
     example={"text": "Doe", "since": "2026-01-01"},
 )
 TIMELINE = Call(
-    "console", "timeline", OfStudy, Timeline, "read", is_search=True, audit=VIEWED
+    "console", "timeline", StudyRequest, Timeline, "read", is_search=True, audit=VIEWED
 ).public(
     "Get the timeline of an exam",
     "Returns all that has happened to the exam, with the cause and the remedies of each problem.",
@@ -165,6 +165,8 @@ TIMELINE = Call(
 )
 
 # The console builds its search and its timeline from these.
-STORED = Call("storage", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
-MOVEMENTS = Call("storage", "movements", OfStudy, Movements, "read", audit=of_request("viewed"))
-EXPECTED = Call("worklist", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
+STORED_EXAMS = Call("storage", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)
+MOVEMENTS = Call(
+    "storage", "movements", StudyRequest, StudyTransfers, "read", audit=from_request("viewed")
+)
+WORKLIST_EXAMS = Call("worklist", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED)

@@ -5,10 +5,10 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler, of_request, of_response
-from dimsehub.contracts.call import Call, PatientId, Question, Uid
-from dimsehub.contracts.calls.jobs import ById, JobView
-from dimsehub.dicom.commitment import Reference
+from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler, from_request, from_response
+from dimsehub.contracts.call import Call, PatientId, Request, Uid
+from dimsehub.contracts.calls.jobs import IdRequest, JobView
+from dimsehub.dicom.commitment import SopReference
 
 # The field `Delivery.state` explains these.
 DeliveryState = Literal[
@@ -17,7 +17,7 @@ DeliveryState = Literal[
 DeletionCause = Literal["by hand", "age", "disk space"]
 
 
-class OfStudy(Question):
+class StudyRequest(Request):
     """Selects one patient's study."""
 
     study: Uid
@@ -27,7 +27,7 @@ class OfStudy(Question):
     empty string selects the patient who has no ID."""
 
 
-class Transfer(OfStudy):
+class TransferRequest(StudyRequest):
     """A study or a series to send to a peer, or to retrieve from it."""
 
     peer: str
@@ -80,7 +80,7 @@ class StudyStates(BaseModel):
     """The states of each instance."""
 
 
-class DeletionFilter(Question):
+class DeletionFilter(Request):
     """Selects records of deletions."""
 
     study: Uid | None = None
@@ -89,7 +89,7 @@ class DeletionFilter(Question):
     """Omit deletions that are known to have concerned a patient with another Patient ID."""
 
 
-class Delete(OfStudy):
+class DeleteStudyRequest(StudyRequest):
     """Selects a study to delete."""
 
     reason: str = Field(default="", max_length=500)
@@ -116,7 +116,7 @@ class Deletion(BaseModel):
     """The reason that was given, or empty."""
 
 
-class KeptFilter(Question):
+class KeptStudyFilter(Request):
     """Limits the list of studies that retention could not delete."""
 
     limit: int = Field(default=100, ge=1, le=10_000)
@@ -134,7 +134,7 @@ class KeptStudy(BaseModel):
     """What prevents the deletion, as text for people."""
 
 
-class OutdatedFilter(Question):
+class OutdatedFilter(Request):
     """Selects studies that are outdated at a peer."""
 
     peer: str | None = None
@@ -145,7 +145,7 @@ class OutdatedFilter(Question):
     """The maximum number of results."""
 
 
-class Outdated(BaseModel):
+class OutdatedStudy(BaseModel):
     """A study that a peer has as it was before a correction or a rejection."""
 
     peer: str
@@ -162,7 +162,7 @@ class Outdated(BaseModel):
     """True if a job will send the corrected instances or a rejection note."""
 
 
-class UpdatePeer(Question):
+class UpdatePeerRequest(Request):
     """Selects outdated studies at one peer."""
 
     peer: str
@@ -173,7 +173,7 @@ class UpdatePeer(Question):
     """The Patient ID. It selects one of several patients who share the Study Instance UID."""
 
 
-class Check(Question):
+class CheckInstancesRequest(Request):
     """The instances that the commitment service needs to have checked."""
 
     sop_instance_uids: list[str]
@@ -185,7 +185,7 @@ class Check(Question):
     """The AE title of the device that has requested storage commitment."""
 
 
-class Finding(BaseModel):
+class InstanceCheck(BaseModel):
     """The result of checking one instance."""
 
     sop_instance_uid: str
@@ -196,39 +196,41 @@ class Finding(BaseModel):
     study: str | None = None
 
 
-class Findings(BaseModel):
+class InstanceCheckPage(BaseModel):
     """A page of results. It omits instances that the hub does not have."""
 
-    found: list[Finding]
+    found: list[InstanceCheck]
 
 
-class Sent(BaseModel):
+class SentInstances(BaseModel):
     """The instances of a batch, under the UIDs with which they were sent."""
 
-    references: list[Reference]
+    references: list[SopReference]
 
 
 SEND = Call(
-    "storage", "send", Transfer, JobView, "operate", audit=by_handler("begin-transfer")
+    "storage", "send", TransferRequest, JobView, "operate", audit=by_handler("begin-transfer")
 ).public(
     "Send a study or a series to a peer",
     "Queues a C-STORE job and returns it immediately. Follow it with `storage/explain-job`.",
     example={"study": "1.2.3", "peer": "PACS"},
 )
 RETRIEVE = Call(
-    "storage", "retrieve", Transfer, JobView, "operate", audit=of_request("import")
+    "storage", "retrieve", TransferRequest, JobView, "operate", audit=from_request("import")
 ).public(
     "Retrieve a study or a series from a peer",
     "Queues a job that sends the peer a C-MOVE with the hub as its destination, and returns it.",
     example={"study": "1.2.3", "peer": "PACS"},
 )
-STUDY = Call("storage", "study", OfStudy, StudyStates, "read", audit=of_request("viewed")).public(
+STUDY = Call(
+    "storage", "study", StudyRequest, StudyStates, "read", audit=from_request("viewed")
+).public(
     "Get the delivery states of a study",
     "Returns, for each instance and each peer, whether it is queued, sent, committed or failed.",
     example={"study": "1.2.3"},
 )
 DELETE = Call(
-    "storage", "delete-study", Delete, Deletion, audit=by_handler("study-deleted")
+    "storage", "delete-study", DeleteStudyRequest, Deletion, audit=by_handler("study-deleted")
 ).public(
     "Delete a study",
     "Warning: this deletes the study's files permanently. It also cancels its waiting send jobs.",
@@ -237,11 +239,15 @@ DELETE = Call(
 DELETIONS = Call("storage", "deletions", DeletionFilter, Deletion, "read", audit=NO_PATIENT).public(
     "List deleted studies", "Returns the record of each deletion, by a user or by retention."
 )
-KEPT = Call("storage", "kept-studies", KeptFilter, KeptStudy, "read", audit=NO_PATIENT).public(
+KEPT_STUDIES = Call(
+    "storage", "kept-studies", KeptStudyFilter, KeptStudy, "read", audit=NO_PATIENT
+).public(
     "List studies that retention could not delete",
     "Returns each such study with the reason, oldest first.",
 )
-OUTDATED = Call("storage", "outdated", OutdatedFilter, Outdated, "read", audit=NO_PATIENT).public(
+OUTDATED = Call(
+    "storage", "outdated", OutdatedFilter, OutdatedStudy, "read", audit=NO_PATIENT
+).public(
     "List studies that are outdated at a peer",
     "Returns the studies that a peer has as they were before a correction or a rejection.",
     example={"peer": "PACS"},
@@ -249,10 +255,10 @@ OUTDATED = Call("storage", "outdated", OutdatedFilter, Outdated, "read", audit=N
 SEND_CORRECTED = Call(
     "storage",
     "send-corrected",
-    UpdatePeer,
-    Outdated,
+    UpdatePeerRequest,
+    OutdatedStudy,
     "operate",
-    audit=of_response("begin-transfer"),
+    audit=from_response("begin-transfer"),
 ).public(
     "Send corrections to a peer",
     "Queues the corrected instances, after rejection notes if the peer accepts those. Many "
@@ -260,7 +266,7 @@ SEND_CORRECTED = Call(
     example={"peer": "PACS", "study": "1.2.3"},
 )
 MARK_CORRECTED = Call(
-    "storage", "mark-corrected", UpdatePeer, Outdated, audit=by_handler("updated")
+    "storage", "mark-corrected", UpdatePeerRequest, OutdatedStudy, audit=by_handler("updated")
 ).public(
     "Record that a peer has been corrected",
     "Use this after the same corrections were made at the peer. The peer's storage commitment "
@@ -269,5 +275,7 @@ MARK_CORRECTED = Call(
 )
 
 # The commitment service makes these calls: CHECK as SCP, and SENT (with a batch ID) as SCU.
-CHECK = Call("storage", "check", Check, Findings, "operate", audit=NO_PATIENT)
-SENT = Call("storage", "sent", ById, Sent, "read", audit=NO_PATIENT)
+CHECK = Call(
+    "storage", "check", CheckInstancesRequest, InstanceCheckPage, "operate", audit=NO_PATIENT
+)
+SENT = Call("storage", "sent", IdRequest, SentInstances, "read", audit=NO_PATIENT)

@@ -6,10 +6,10 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
-from dimsehub.contracts.call import Call, Nothing
+from dimsehub.contracts.call import Call, Empty
 
 
-class LiveAssociation(BaseModel):
+class OpenAssociation(BaseModel):
     """An incoming association that is currently open."""
 
     id: str
@@ -44,7 +44,7 @@ class PeerAddress(BaseModel):
     """The name that the peer's certificate must have, or null if none is configured."""
 
 
-class Peers(BaseModel):
+class PeerDirectory(BaseModel):
     """The hub's AE title and the addresses of its peers."""
 
     ae_title: str
@@ -54,9 +54,9 @@ class Peers(BaseModel):
 
 
 ASSOCIATIONS = Call(
-    "gateway", "associations", Nothing, LiveAssociation, "read", audit=NO_PATIENT
+    "gateway", "associations", Empty, OpenAssociation, "read", audit=NO_PATIENT
 ).public("List open associations", "Returns the incoming associations of all gateway processes.")
-PEERS = Call("gateway", "peers", Nothing, Peers, "read", audit=NO_PATIENT).public(
+PEERS = Call("gateway", "peers", Empty, PeerDirectory, "read", audit=NO_PATIENT).public(
     "Get the addresses of all peers",
     "Returns the hub's AE title, and the host, port and TLS settings of each peer.",
 )

@@ -6,13 +6,13 @@ from typing import Literal
 from pydantic import AwareDatetime, BaseModel, Field
 
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED
-from dimsehub.contracts.call import Call, Nothing, Question
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.calls.jobs import IdRequest
 
 Hl7Outcome = Literal["applied", "duplicate", "ignored", "refused"]
 
 
-class Hl7Filter(Question):
+class Hl7Filter(Request):
     """Selects logged HL7 messages."""
 
     text: str = Field(default="", max_length=200)
@@ -33,7 +33,7 @@ class Hl7Filter(Question):
     """The maximum number of results."""
 
 
-class ReplayHl7(ById):
+class ReplayHl7Request(IdRequest):
     """Selects a logged HL7 message to process again."""
 
     force: bool = False
@@ -96,14 +96,22 @@ MESSAGES = Call(
     example={"outcome": "refused"},
 )
 EXPLAIN = Call(
-    "worklist", "explain-hl7-message", ById, Hl7MessageView, "operate", is_search=True, audit=VIEWED
+    "worklist",
+    "explain-hl7-message",
+    IdRequest,
+    Hl7MessageView,
+    "operate",
+    is_search=True,
+    audit=VIEWED,
 ).public(
     "Get a logged HL7 message",
     "Returns one entry, with the text of the message and of its acknowledgements.",
     example={"id": "3f9c1e0a7b42"},
 )
 # This requires the role admin, since a message may merge patients.
-REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView, audit=VIEWED).public(
+REPLAY = Call(
+    "worklist", "replay-hl7-message", ReplayHl7Request, Hl7MessageView, audit=VIEWED
+).public(
     "Process a logged HL7 message again",
     "Uses the current settings, and sends no acknowledgement. The response is the new log entry, "
     "whose outcome may be `refused`.",
@@ -111,4 +119,4 @@ REPLAY = Call("worklist", "replay-hl7-message", ReplayHl7, Hl7MessageView, audit
 )
 
 # The console lists these under Needs attention.
-REFUSALS = Call("worklist", "hl7-refusals", Nothing, Hl7Refusals, "read", audit=NO_PATIENT)
+REFUSALS = Call("worklist", "hl7-refusals", Empty, Hl7Refusals, "read", audit=NO_PATIENT)

@@ -6,23 +6,23 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
-from dimsehub.contracts.call import Call, Nothing, Question
+from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.settings import AeTitle
 
-State = Literal["queued", "running", "done", "failed", "cancelled"]
+JobState = Literal["queued", "running", "done", "failed", "cancelled"]
 
 
-class ById(Question):
+class IdRequest(Request):
     """Selects one item."""
 
     id: str
     """The ID of the item, as the call that lists such items returns it."""
 
 
-class JobFilter(Question):
+class JobFilter(Request):
     """Selects jobs."""
 
-    states: list[State] = []
+    states: list[JobState] = []
     """Only jobs in one of these states. An empty list means any state."""
     queue: str | None = None
     """Only jobs in the queue with this name."""
@@ -32,7 +32,7 @@ class JobFilter(Question):
     """The maximum number of results."""
 
 
-class OfQueue(Question):
+class QueueRequest(Request):
     """Selects a queue."""
 
     queue: AeTitle | Annotated[str, Field(pattern=r"^checks for [ -~]{1,16}$")]
@@ -40,7 +40,7 @@ class OfQueue(Question):
     has a queue named `checks for AE_TITLE` for each device."""
 
 
-class CancelFailed(OfQueue):
+class CancelFailedRequest(QueueRequest):
     """Selects the jobs of a queue that are to be cancelled."""
 
     include_open: bool = False
@@ -58,7 +58,7 @@ class BulkResult(BaseModel):
     """The reason for each job that could not be changed, by job ID."""
 
 
-class Pause(OfQueue):
+class PauseQueueRequest(QueueRequest):
     """Selects a queue to pause or to resume."""
 
     is_paused: bool = True
@@ -78,7 +78,7 @@ class JobView(BaseModel):
     """The name of the job's queue, which is usually the AE title of a peer."""
     subject: str
     """What the job is about, such as a Study Instance UID or the ID of a print."""
-    state: State
+    state: JobState
     """A job that will be tried again automatically is `queued`. A `failed` job waits until a user
     retries or cancels it."""
     priority: int
@@ -126,18 +126,22 @@ class JobCalls:
             "Returns the matching jobs of this service, most recently queued first.",
             example={"states": ["failed"]},
         )
-        self.explain = Call(service, "explain-job", ById, JobView, "read", audit=NO_PATIENT).public(
+        self.explain = Call(
+            service, "explain-job", IdRequest, JobView, "read", audit=NO_PATIENT
+        ).public(
             "Get a job with its notes",
             "The response is empty if this service has no job with the ID.",
             example=one_job,
         )
-        self.retry = Call(service, "retry-job", ById, JobView, "operate", audit=NO_PATIENT).public(
+        self.retry = Call(
+            service, "retry-job", IdRequest, JobView, "operate", audit=NO_PATIENT
+        ).public(
             "Retry a job",
             "Queues a failed or cancelled job again, or skips the back-off of a queued one.",
             example=one_job,
         )
         self.cancel = Call(
-            service, "cancel-job", ById, JobView, "operate", audit=NO_PATIENT
+            service, "cancel-job", IdRequest, JobView, "operate", audit=NO_PATIENT
         ).public(
             "Cancel a job",
             "The instances of a cancelled send job become `waived`, so they no longer keep "
@@ -145,24 +149,29 @@ class JobCalls:
             example=one_job,
         )
         self.retry_failed = Call(
-            service, "retry-failed-jobs", OfQueue, BulkResult, "operate", audit=NO_PATIENT
+            service, "retry-failed-jobs", QueueRequest, BulkResult, "operate", audit=NO_PATIENT
         ).public(
             "Retry all failed jobs of a queue",
             "Returns one response for each batch of jobs. Disconnecting stops the work.",
             example=one_queue,
         )
         self.cancel_failed = Call(
-            service, "cancel-failed-jobs", CancelFailed, BulkResult, "operate", audit=NO_PATIENT
+            service,
+            "cancel-failed-jobs",
+            CancelFailedRequest,
+            BulkResult,
+            "operate",
+            audit=NO_PATIENT,
         ).public(
             "Cancel all failed jobs of a queue",
             "Returns one response for each batch of jobs. Disconnecting stops the work.",
             example=one_queue,
         )
-        self.queues = Call(service, "queues", Nothing, QueueView, "read", audit=NO_PATIENT).public(
+        self.queues = Call(service, "queues", Empty, QueueView, "read", audit=NO_PATIENT).public(
             "List queues", "Returns every queue of this service that has ever had a job."
         )
         self.pause = Call(
-            service, "pause-queue", Pause, QueueView, "operate", audit=NO_PATIENT
+            service, "pause-queue", PauseQueueRequest, QueueView, "operate", audit=NO_PATIENT
         ).public(
             "Pause or resume a queue",
             "A pause also stops the running job, and lasts across restarts.",

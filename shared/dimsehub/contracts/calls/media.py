@@ -5,16 +5,16 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, SerializerFunctionWrapHandler, model_serializer
 
-from dimsehub.contracts.audit_entries import Subject
+from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
-from dimsehub.contracts.call import Call, Chunk, PatientId, Question, Uid, WithContent
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.settings.media import Recipe
+from dimsehub.contracts.call import Call, FileChunk, PatientId, Request, StreamedRequest, Uid
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.settings.media import MediaOptions
 
 MediaState = Literal[
     "gathering", "queued", "preparing", "waiting", "writing", "ready", "done", "failed", "cancelled"
 ]
-ENDED: tuple[MediaState, ...] = ("ready", "done", "failed", "cancelled")
+FINAL_STATES: tuple[MediaState, ...] = ("ready", "done", "failed", "cancelled")
 
 # A single value of the VR LO, which is also valid as a person's name.
 Identifier = Annotated[
@@ -22,7 +22,7 @@ Identifier = Annotated[
 ]
 
 
-class Export(Recipe):
+class ExportRequest(MediaOptions):
     """What to export, and how. An option that is left out has the burner's value, if it has one."""
 
     patients: list[Identifier] = []
@@ -51,7 +51,7 @@ class Export(Recipe):
         return {name: value for name, value in fields.items() if name in self.model_fields_set}
 
 
-class MediaFilter(Question):
+class MediaFilter(Request):
     """Selects media orders."""
 
     study: Uid | None = None
@@ -60,7 +60,7 @@ class MediaFilter(Question):
     """The maximum number of results."""
 
 
-class LeftOut(BaseModel):
+class OmittedInstance(BaseModel):
     """An instance that was selected, but is not on the medium."""
 
     sop_instance_uid: str
@@ -86,25 +86,25 @@ class VolumeView(BaseModel):
     """The maximum size of its ISO image in bytes."""
 
 
-class Contents(BaseModel):
+class MediaContents(BaseModel):
     """The contents of a media order. They are known once it is prepared, before it is written."""
 
     patients: list[str] = []
     """The patients on the medium, as text for people. It is empty until the order is prepared."""
     volumes: list[VolumeView] = []
     """The volumes. It is empty until the order is prepared."""
-    left_out: list[LeftOut] = []
+    left_out: list[OmittedInstance] = []
     """The selected instances that are not on the medium."""
     studies: list[str] = []
     """The Study Instance UIDs as the hub has them, before any de-identification."""
-    subjects: list[Subject] = []
+    subjects: list[AuditSubject] = []
     """The same studies with their patients, if those are known."""
 
-    def audit_subjects(self) -> list[Subject]:
-        return self.subjects or [Subject(study=uid) for uid in self.studies]
+    def audit_subjects(self) -> list[AuditSubject]:
+        return self.subjects or [AuditSubject(study=uid) for uid in self.studies]
 
 
-class MediaView(Contents):
+class MediaView(MediaContents):
     """A media order: an export to a burner or for download."""
 
     id: str
@@ -127,14 +127,14 @@ class MediaView(Contents):
     """The number of volumes written so far. Each copy counts."""
 
 
-class OfVolume(ById):
+class VolumeRequest(IdRequest):
     """Selects one volume of a media order."""
 
     volume: int = Field(default=1, ge=1)
     """The number of the volume, starting at 1."""
 
 
-class Cover(BaseModel):
+class VolumeLabel(BaseModel):
     """What a volume's label, README.TXT and INDEX.HTM show, apart from its list of studies."""
 
     institution: str
@@ -147,15 +147,15 @@ class Cover(BaseModel):
     left_out: int
 
 
-class Listing(BaseModel):
+class VolumeListing(BaseModel):
     """The label and the files of one volume."""
 
-    cover: Cover
+    cover: VolumeLabel
     files: dict[str, int]
     """The size in bytes of each file, by its path."""
 
 
-class Download(OfVolume):
+class DownloadRequest(VolumeRequest):
     """Selects a volume and the format in which to download it."""
 
     form: Literal["iso", "zip", "files"] = "zip"
@@ -164,7 +164,7 @@ class Download(OfVolume):
     """For the form `files`, the paths within the volume, such as `LABEL.PNG`."""
 
 
-class Import(WithContent):
+class MediaImportRequest(StreamedRequest):
     """The options for importing a DICOM file, a ZIP file or an ISO image."""
 
     studies: list[Uid] = []
@@ -175,7 +175,7 @@ class Import(WithContent):
     """The Issuer of Patient ID that replaces the one in the files."""
 
 
-class Imported(BaseModel):
+class ImportedFile(BaseModel):
     """The result of importing one file."""
 
     file: str
@@ -188,7 +188,9 @@ class Imported(BaseModel):
 
 _ONE_ORDER = {"id": "5f1c0a9be2d4"}
 
-EXPORT = Call("media", "export", Export, MediaView, "operate", audit=by_handler("export")).public(
+EXPORT = Call(
+    "media", "export", ExportRequest, MediaView, "operate", audit=by_handler("export")
+).public(
     "Export studies to a disc or for download",
     "Creates a media order and returns it immediately. Without `to`, wait with `media/watch` "
     "until it is `ready`, and then call `media/download`.",
@@ -197,42 +199,50 @@ EXPORT = Call("media", "export", Export, MediaView, "operate", audit=by_handler(
 MEDIA = Call("media", "list", MediaFilter, MediaView, "read", is_search=True, audit=LISTED).public(
     "List media orders", "Returns the matching orders, newest first."
 )
-EXPLAIN = Call("media", "explain", ById, MediaView, "read", audit=VIEWED).public(
+EXPLAIN = Call("media", "explain", IdRequest, MediaView, "read", audit=VIEWED).public(
     "Get a media order", "Returns the current state of one order.", example=_ONE_ORDER
 )
-WATCH = Call("media", "watch", ById, MediaView, "read", audit=VIEWED).public(
+WATCH = Call("media", "watch", IdRequest, MediaView, "read", audit=VIEWED).public(
     "Follow a media order",
     "Returns the order whenever it changes, and periodically as a keep-alive, until it has "
     "reached a final state.",
     example=_ONE_ORDER,
 )
-RETRY = Call("media", "retry", ById, MediaView, "operate", audit=VIEWED).public(
+RETRY = Call("media", "retry", IdRequest, MediaView, "operate", audit=VIEWED).public(
     "Retry a media order",
     "Queues a failed or cancelled order again, or skips the back-off of a waiting one.",
     example=_ONE_ORDER,
 )
-CANCEL = Call("media", "cancel", ById, MediaView, "operate", audit=VIEWED).public(
+CANCEL = Call("media", "cancel", IdRequest, MediaView, "operate", audit=VIEWED).public(
     "Cancel a media order", "A disc that is being written becomes unusable.", example=_ONE_ORDER
 )
-DISCARD = Call("media", "discard", ById, MediaView, "operate", audit=VIEWED).public(
+DISCARD = Call("media", "discard", IdRequest, MediaView, "operate", audit=VIEWED).public(
     "Delete the volumes of a media order",
     "Cancels the order if it is unfinished, and deletes its prepared files. The stored studies "
     "are not affected.",
     example=_ONE_ORDER,
 )
 DOWNLOAD = Call(
-    "media", "download", Download, Chunk, "operate", is_search=True, audit=by_handler("export")
+    "media",
+    "download",
+    DownloadRequest,
+    FileChunk,
+    "operate",
+    is_search=True,
+    audit=by_handler("export"),
 ).public(
     "Download a volume",
     "Returns a ZIP file or an ISO image. If the download breaks off, `media/explain` gives the "
     "reason.",
     example={"id": "5f1c0a9be2d4", "form": "zip"},
 )
-IMPORT = Call("media", "import", Import, Imported, "operate", audit=by_handler("import")).public(
+IMPORT = Call(
+    "media", "import", MediaImportRequest, ImportedFile, "operate", audit=by_handler("import")
+).public(
     "Import a DICOM file, a ZIP file or an ISO image",
     "Stores each instance as a C-STORE from the AE title `MEDIA` would, so routes and header "
     "rules apply. Returns one response for each file.",
 )
 
 # The command line uses this to copy a volume into a folder.
-FILES = Call("media", "files", OfVolume, Listing, "read", audit=NO_PATIENT)
+FILES = Call("media", "files", VolumeRequest, VolumeListing, "read", audit=NO_PATIENT)

@@ -6,18 +6,18 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
-from dimsehub.contracts.call import Call, Nothing, Question
+from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.exams import Remedy
-from dimsehub.contracts.calls.gateway import LiveAssociation
+from dimsehub.contracts.calls.gateway import OpenAssociation
 
 # Needs attention lists its items in this order.
-Trouble = Literal[
+AttentionKind = Literal[
     "service", "disk", "damaged file", "conflict", "identity", "outdated", "queue", "job",
     "commitment", "exam", "caller", "dead letter", "retention", "hl7",
 ]  # fmt: skip
 
 
-class Health(BaseModel):
+class ServiceHealth(BaseModel):
     """The readiness checks of one service."""
 
     service: str
@@ -28,7 +28,7 @@ class Health(BaseModel):
     """The names of the checks that fail because of a full disk or a damaged database."""
 
 
-class Minute(BaseModel):
+class ThroughputSample(BaseModel):
     """What the hub received during one minute."""
 
     time: datetime
@@ -39,7 +39,7 @@ class Minute(BaseModel):
     """Their total size in bytes."""
 
 
-class Disk(BaseModel):
+class DiskUsage(BaseModel):
     """The usage of the disk that holds the blob store."""
 
     percent_full: float
@@ -48,10 +48,10 @@ class Disk(BaseModel):
     """The free space in bytes."""
 
 
-class Attention(BaseModel):
+class AttentionItem(BaseModel):
     """A problem that needs a person. It contains no patient data."""
 
-    kind: Trouble
+    kind: AttentionKind
     """The category of the problem."""
     what: str
     """A headline for people. Its wording may change in any release."""
@@ -74,44 +74,44 @@ class Attention(BaseModel):
 class Overview(BaseModel):
     """The state of the hub."""
 
-    services: list[Health]
+    services: list[ServiceHealth]
     """The health of each service."""
-    associations: list[LiveAssociation]
+    associations: list[OpenAssociation]
     """The incoming associations that are open."""
-    throughput: list[Minute]
+    throughput: list[ThroughputSample]
     """The minutes of the last hour in which instances arrived."""
-    disk: Disk | None
+    disk: DiskUsage | None
     """The disk usage, or null if the blob store is S3 or is unavailable."""
-    attention: list[Attention]
+    attention: list[AttentionItem]
     """The problems that need a person, grouped by kind, and newest first within each kind."""
     is_cut_short: bool
     """True if a kind has more than 50 problems, of which `attention` has only the newest."""
 
 
-class Dismiss(Question):
+class DismissRequest(Request):
     """Selects an item of Needs attention."""
 
     key: str = Field(max_length=300)
     """The key from the item's remedy Dismiss."""
 
 
-def health_of(service: str) -> Call[Nothing, Health]:
+def health_call(service: str) -> Call[Empty, ServiceHealth]:
     """Return the internal call for the readiness checks of a service."""
-    return Call(service, "health", Nothing, Health, "read", audit=NO_PATIENT)
+    return Call(service, "health", Empty, ServiceHealth, "read", audit=NO_PATIENT)
 
 
-OVERVIEW = Call("console", "overview", Nothing, Overview, "read", audit=NO_PATIENT).public(
+OVERVIEW = Call("console", "overview", Empty, Overview, "read", audit=NO_PATIENT).public(
     "Get the state of the hub",
     "Returns service health, open associations, throughput, disk usage and the list Needs "
     "attention. An unavailable service is reported in the response, and does not cause an error.",
 )
-DISMISS = Call("console", "dismiss", Dismiss, Nothing, "operate", audit=NO_PATIENT).public(
+DISMISS = Call("console", "dismiss", DismissRequest, Empty, "operate", audit=NO_PATIENT).public(
     "Dismiss an item of Needs attention",
     "Hides the item for all users. Only items that have the remedy Dismiss can be dismissed.",
     example={"key": "9b74c9897bac770ffc029102a200c5de"},
 )
 
 # The console builds its overview from these.
-STORAGE_ATTENTION = Call("storage", "attention", Nothing, Attention, "read", audit=NO_PATIENT)
-THROUGHPUT = Call("storage", "throughput", Nothing, Minute, "read", audit=NO_PATIENT)
-WORKLIST_ATTENTION = Call("worklist", "attention", Nothing, Attention, "read", audit=NO_PATIENT)
+STORAGE_ATTENTION = Call("storage", "attention", Empty, AttentionItem, "read", audit=NO_PATIENT)
+THROUGHPUT = Call("storage", "throughput", Empty, ThroughputSample, "read", audit=NO_PATIENT)
+WORKLIST_ATTENTION = Call("worklist", "attention", Empty, AttentionItem, "read", audit=NO_PATIENT)

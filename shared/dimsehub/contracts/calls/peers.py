@@ -5,23 +5,23 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Subject
+from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT
-from dimsehub.contracts.call import Call, Nothing, Question
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level
 from dimsehub.settings import AeTitle
 
 
-class OfPeer(Question):
+class PeerRequest(Request):
     """Selects a peer."""
 
     title: AeTitle
     """The AE title of the peer."""
 
 
-class SavePeer(OfPeer):
+class SavePeerRequest(PeerRequest):
     """The complete settings of a peer."""
 
     settings: dict[str, Any] = {}
@@ -47,14 +47,14 @@ class PeerView(BaseModel):
     """Why the hub ignores this added peer. It is empty if the peer is in use."""
 
 
-class Echoed(BaseModel):
+class EchoResult(BaseModel):
     """The result of a successful C-ECHO."""
 
     seconds: float
     """The time in seconds to open the association, send the C-ECHO and release."""
 
 
-class RemoteQuery(OfPeer):
+class RemoteFindRequest(PeerRequest):
     """A C-FIND request for a peer."""
 
     level: Level = Level.STUDY
@@ -71,8 +71,8 @@ class RemoteMatch(BaseModel):
     attributes: Attributes
     """The identifier that the peer returned."""
 
-    def audit_subjects(self) -> list[Subject]:
-        return [Subject.of(self.attributes)]
+    def audit_subjects(self) -> list[AuditSubject]:
+        return [AuditSubject.of(self.attributes)]
 
 
 class ContextView(BaseModel):
@@ -118,32 +118,34 @@ class AssociationView(BaseModel):
     """The presentation contexts. Only `console/explain-association` fills this in."""
 
 
-class AssociationFilter(Question):
+class AssociationFilter(Request):
     """Selects past associations."""
 
     peer: str | None = None
     """Only associations with this AE title. Null returns the latest one of each AE title."""
 
 
-PEERS = Call("console", "peers", Nothing, PeerView, "read", audit=NO_PATIENT).public(
+PEERS = Call("console", "peers", Empty, PeerView, "read", audit=NO_PATIENT).public(
     "List peers", "Returns the peers of the settings file and the added peers, by AE title."
 )
-SAVE = Call("console", "save-peer", SavePeer, PeerView, audit=NO_PATIENT).public(
+SAVE = Call("console", "save-peer", SavePeerRequest, PeerView, audit=NO_PATIENT).public(
     "Add a peer, or replace its settings",
     "All services use the change within about a second. Peers in the settings file are read-only.",
     example={"title": "PACS", "settings": {"host": "192.0.2.10", "port": 104}},
 )
-REMOVE = Call("console", "remove-peer", OfPeer, PeerView, audit=NO_PATIENT).public(
+REMOVE = Call("console", "remove-peer", PeerRequest, PeerView, audit=NO_PATIENT).public(
     "Remove a peer",
     "Only a peer that was added through the API or the console can be removed.",
     example={"title": "PACS"},
 )
-ECHO = Call("console", "echo", OfPeer, Echoed, "operate", audit=NO_PATIENT).public(
+ECHO = Call("console", "echo", PeerRequest, EchoResult, "operate", audit=NO_PATIENT).public(
     "Send a C-ECHO to a peer",
     "Tests the connection from the hub. If the C-ECHO fails, the error gives the reason.",
     example={"title": "PACS"},
 )
-FIND = Call("console", "remote-find", RemoteQuery, RemoteMatch, "operate", audit=LISTED).public(
+FIND = Call(
+    "console", "remote-find", RemoteFindRequest, RemoteMatch, "operate", audit=LISTED
+).public(
     "Send a C-FIND to a peer",
     "Returns one response for each match.",
     example={"title": "PACS", "keys": {"PatientID": "4711", "StudyInstanceUID": ""}},
@@ -156,7 +158,7 @@ ASSOCIATIONS = Call(
     example={"peer": "CT1"},
 )
 EXPLAIN = Call(
-    "console", "explain-association", ById, AssociationView, "read", audit=NO_PATIENT
+    "console", "explain-association", IdRequest, AssociationView, "read", audit=NO_PATIENT
 ).public(
     "Get a past association with its presentation contexts",
     "Shows which SOP classes and transfer syntaxes were proposed, accepted and refused.",

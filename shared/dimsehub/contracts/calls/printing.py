@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler, of_response
-from dimsehub.contracts.call import Call, Chunk, PatientId, Question, Uid
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler, from_response
+from dimsehub.contracts.call import Call, FileChunk, PatientId, Request, Uid
+from dimsehub.contracts.calls.jobs import IdRequest
 
 Priority = Literal["high", "med", "low"]
 PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
@@ -16,7 +16,7 @@ Copies = Annotated[int, Field(ge=1, le=99)]
 _BASE64 = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
 
 
-class PrintFilter(Question):
+class PrintFilter(Request):
     """Selects prints."""
 
     peer: str | None = None
@@ -31,7 +31,7 @@ class PrintFilter(Question):
     """The maximum number of results."""
 
 
-class Output(BaseModel):
+class PrintOutput(BaseModel):
     """One destination of a print, which a job serves."""
 
     job: str
@@ -69,7 +69,7 @@ class PrintView(BaseModel):
     """The Study Instance UID. For a device's print it is empty until the print is assigned."""
     state: PrintState
     """The state of the output that is furthest behind."""
-    outputs: list[Output]
+    outputs: list[PrintOutput]
     """The destinations of the print, including reprints."""
     notes: list[str]
     """Remarks for people, such as a printer's warnings."""
@@ -79,7 +79,7 @@ class PrintView(BaseModel):
     """The patient's name at that time, as `Family^Given`."""
 
 
-class Reprint(ById):
+class ReprintRequest(IdRequest):
     """Selects a print to print again."""
 
     to: str | None = None
@@ -90,7 +90,7 @@ class Reprint(ById):
     """The Print Priority. Null means the original priority."""
 
 
-class Assign(ById):
+class AssignPrintRequest(IdRequest):
     """Selects a print and the study in which to store it."""
 
     study: Uid
@@ -102,21 +102,21 @@ class Assign(ById):
     the printer's setting `archive_as`."""
 
 
-class Save(ById):
+class SavePrintRequest(IdRequest):
     """Selects a print, or one of its films, to render."""
 
     preview: int | None = Field(default=None, ge=1)
     """The number of one film to return as a PNG, starting at 1. Null returns all as a PDF."""
 
 
-class Preview(ById):
+class PreviewRequest(IdRequest):
     """Selects one film of a print."""
 
     film: int = Field(default=1, ge=1)
     """The number of the film, starting at 1."""
 
 
-class Piece(BaseModel):
+class FilePiece(BaseModel):
     """A part of a file."""
 
     model_config = _BASE64
@@ -125,7 +125,7 @@ class Piece(BaseModel):
     """The next bytes of the file, in URL-safe Base64. It is empty in a keep-alive response."""
 
 
-class Upload(Question):
+class UploadRequest(Request):
     """A DICOM file to print."""
 
     model_config = _BASE64
@@ -134,14 +134,14 @@ class Upload(Question):
     """The whole file in Base64."""
 
 
-class Uploaded(BaseModel):
+class UploadResult(BaseModel):
     """The reference to an uploaded file."""
 
     key: str
     """The value to list under `uploads` in `print/print`."""
 
 
-class Window(Question):
+class Window(Request):
     """A VOI window. Its values are after rescaling, so for CT they are in Hounsfield units."""
 
     center: float = Field(allow_inf_nan=False)
@@ -150,7 +150,7 @@ class Window(Question):
     """The Window Width."""
 
 
-class PrintImages(Question):
+class PrintImagesRequest(Request):
     """The images to print, and how to lay them out."""
 
     studies: list[Uid] = []
@@ -190,7 +190,7 @@ class PrintImages(Question):
     """The Print Priority."""
 
 
-class Laid(BaseModel):
+class LayoutProgress(BaseModel):
     """A progress report. If both properties are null, it is only a keep-alive."""
 
     left_out: str | None = None
@@ -199,25 +199,25 @@ class Laid(BaseModel):
     """A print that has just been queued, or null."""
 
 
-class Condition(BaseModel):
+class PrintStatus(BaseModel):
     """A Printer Status or an Execution Status, with its Status Info (PS3.3 C.13.9.1)."""
 
     status: str
     info: str
 
 
-class AskStatus(Question):
+class PrintStatusRequest(Request):
     """Selects a virtual printer by its AE title, and prints by their IDs."""
 
     printer: str
     prints: list[str] = []
 
 
-class Statuses(BaseModel):
+class PrintStatusResponse(BaseModel):
     """The status of a virtual printer, and of each requested print by its ID."""
 
-    printer: Condition
-    prints: dict[str, Condition]
+    printer: PrintStatus
+    prints: dict[str, PrintStatus]
 
 
 _ONE_PRINT = {"id": "5f1c0a9be2d4"}
@@ -225,27 +225,35 @@ _ONE_PRINT = {"id": "5f1c0a9be2d4"}
 PRINTS = Call("print", "films", PrintFilter, PrintView, "read", audit=LISTED).public(
     "List prints", "Returns the matching prints, newest first."
 )
-EXPLAIN = Call("print", "explain", ById, PrintView, "read", audit=VIEWED).public(
+EXPLAIN = Call("print", "explain", IdRequest, PrintView, "read", audit=VIEWED).public(
     "Get a print", "Returns one print, with the state of each output.", example=_ONE_PRINT
 )
-CANCEL = Call("print", "cancel", ById, PrintView, "operate", audit=VIEWED).public(
+CANCEL = Call("print", "cancel", IdRequest, PrintView, "operate", audit=VIEWED).public(
     "Cancel a print", "Cancels all unfinished jobs of the print.", example=_ONE_PRINT
 )
 REPRINT = Call(
-    "print", "reprint", Reprint, PrintView, "operate", audit=by_handler("export")
+    "print", "reprint", ReprintRequest, PrintView, "operate", audit=by_handler("export")
 ).public(
     "Print the same films again",
     "Queues the films for the original printer or for another one.",
     example={"id": "5f1c0a9be2d4", "to": "DRYVIEW", "copies": 2},
 )
-ASSIGN = Call("print", "assign", Assign, PrintView, "operate", audit=of_response("updated")).public(
+ASSIGN = Call(
+    "print", "assign", AssignPrintRequest, PrintView, "operate", audit=from_response("updated")
+).public(
     "Store a print in a study",
     "Adds the films to the study as new instances, which routes may forward immediately. The hub "
     "cannot read the name on a film, so check that it is the right patient first.",
     example={"id": "5f1c0a9be2d4", "study": "1.2.3", "patient_id": "4711"},
 )
 SAVE = Call(
-    "print", "save", Save, Piece, "operate", is_search=True, audit=by_handler("export")
+    "print",
+    "save",
+    SavePrintRequest,
+    FilePiece,
+    "operate",
+    is_search=True,
+    audit=by_handler("export"),
 ).public(
     "Get a print as Base64 pieces",
     "Returns the PDF or one film's PNG. Decode each piece, and join the results. `print/pdf` and "
@@ -253,29 +261,37 @@ SAVE = Call(
     example=_ONE_PRINT,
 )
 PREVIEW = Call(
-    "print", "preview", Preview, Chunk, "read", is_search=True, audit=by_handler("viewed")
+    "print",
+    "preview",
+    PreviewRequest,
+    FileChunk,
+    "read",
+    is_search=True,
+    audit=by_handler("viewed"),
 ).public(
     "Download one film as a PNG",
     "Returns a preview of the film.",
     example={"id": "5f1c0a9be2d4", "film": 1},
 )
 PDF = Call(
-    "print", "pdf", ById, Chunk, "operate", is_search=True, audit=by_handler("export")
+    "print", "pdf", IdRequest, FileChunk, "operate", is_search=True, audit=by_handler("export")
 ).public(
     "Download a print as a PDF",
     "The PDF has one page for each film, at the film's true size.",
     example=_ONE_PRINT,
 )
-UPLOAD = Call("print", "upload", Upload, Uploaded, "operate", audit=NO_PATIENT).public(
+UPLOAD = Call("print", "upload", UploadRequest, UploadResult, "operate", audit=NO_PATIENT).public(
     "Upload a DICOM file for printing",
     "The file is not added to the archive. One `print/print` within a day can use it.",
     example={"content": "BASE64DATA00"},
 )
-PRINT = Call("print", "print", PrintImages, Laid, "operate", audit=by_handler("export")).public(
+PRINT = Call(
+    "print", "print", PrintImagesRequest, LayoutProgress, "operate", audit=by_handler("export")
+).public(
     "Print studies, series or uploaded files",
     "Lays out the images, and queues one print for each study. The responses report progress.",
     example={"studies": ["1.2.3"], "layout": "3x4"},
 )
 
 # The gateway uses this to respond to a device's N-GET for the printer or a print job.
-STATUS = Call("print", "status", AskStatus, Statuses, "read", audit=NO_PATIENT)
+STATUS = Call("print", "status", PrintStatusRequest, PrintStatusResponse, "read", audit=NO_PATIENT)

@@ -5,10 +5,10 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field
 
-from dimsehub.contracts.audit_entries import Subject
-from dimsehub.contracts.audit_rules import LISTED, VIEWED, of_request
-from dimsehub.contracts.call import Call, Nothing, Question
-from dimsehub.contracts.calls.corrections import PatientNews
+from dimsehub.contracts.audit_entries import AuditSubject
+from dimsehub.contracts.audit_rules import LISTED, VIEWED, from_request
+from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.calls.corrections import PatientUpdate
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 
 ReviewState = Literal["open", "accepted", "dismissed"]
@@ -35,9 +35,9 @@ class Person(BaseModel):
             birth_date=patient.birth_date,
         )
 
-    def subject(self, study: str) -> Subject:
+    def subject(self, study: str) -> AuditSubject:
         """Return this patient and the study as a subject for the audit trail."""
-        return Subject(study=study, patient_id=self.patient_id, patient_name=self.name)
+        return AuditSubject(study=study, patient_id=self.patient_id, patient_name=self.name)
 
     @property
     def identity(self) -> PatientIdentity:
@@ -52,17 +52,17 @@ class HeldStudy(BaseModel):
     patient: Person
 
 
-class HoldStudies(Question):
+class HoldStudiesRequest(Request):
     """An ADT message, with the studies for which it needs a review."""
 
-    news: PatientNews
+    news: PatientUpdate
     studies: list[HeldStudy]
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         return [held.patient.subject(held.study) for held in self.studies]
 
 
-class ReviewFilter(Question):
+class ReviewFilter(Request):
     """Selects reviews."""
 
     id: str | None = Field(default=None, pattern=r"^[^\x00]{0,64}$")
@@ -95,12 +95,12 @@ class ReviewView(BaseModel):
     orders: list[str]
     """The IDs of the orders that would change."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         studies = self.studies or [""]
         return [person.subject(study) for person in (self.held, self.proposed) for study in studies]
 
 
-class DecideReview(Question):
+class DecideReviewRequest(Request):
     """The decision about a review."""
 
     id: str = Field(pattern=r"^[^\x00]{0,64}$")
@@ -117,7 +117,7 @@ REVIEWS = Call(
     "List ADT messages that are held for review",
     "The hub holds a message if it may be about another person. Returns the newest first.",
 )
-DECIDE = Call("worklist", "decide-review", DecideReview, ReviewView, audit=VIEWED).public(
+DECIDE = Call("worklist", "decide-review", DecideReviewRequest, ReviewView, audit=VIEWED).public(
     "Apply or dismiss a held ADT message",
     "A dismissed review is not opened again for the same data, unless more orders or studies "
     "are then affected.",
@@ -125,4 +125,4 @@ DECIDE = Call("worklist", "decide-review", DecideReview, ReviewView, audit=VIEWE
 )
 
 # The storage service opens a review with this, when it has doubts about stored studies.
-HOLD = Call("worklist", "hold-studies", HoldStudies, Nothing, audit=of_request("listed"))
+HOLD = Call("worklist", "hold-studies", HoldStudiesRequest, Empty, audit=from_request("listed"))

@@ -5,21 +5,21 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dimsehub.contracts.audit_entries import Subject
+from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
-from dimsehub.contracts.call import Call, Nothing, Question
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.events.worklist import OrderState
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.mpps import study_of
+from dimsehub.dicom.mpps import study_uid_of
 from dimsehub.dicom.query.models import MatchOptions
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 AddResult = Literal["created", "updated", "unchanged"]
-Finding = Literal["in progress", "complete", "missing", "unscheduled", "differs", "unchecked"]
+MppsFinding = Literal["in progress", "complete", "missing", "unscheduled", "differs", "unchecked"]
 
 
-class WorklistQuery(Question):
+class WorklistFindRequest(Request):
     """A device's Modality Worklist C-FIND, which the gateway passes on."""
 
     keys: Attributes
@@ -29,7 +29,7 @@ class WorklistQuery(Question):
     limit: int | None = None
 
 
-class WorklistItems(BaseModel):
+class WorklistPage(BaseModel):
     """A page of worklist items, each with the requested keys."""
 
     items: list[Attributes]
@@ -37,14 +37,14 @@ class WorklistItems(BaseModel):
     """The Study Instance UID of each item, for logging."""
     is_cut_short: bool = False
     """True if more items match than `limit` allows."""
-    subjects: list[Subject] = []
+    subjects: list[AuditSubject] = []
     """The patients and studies of the items, regardless of which keys were requested."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         return self.subjects
 
 
-class NewOrders(Question):
+class AddOrdersRequest(Request):
     """Orders to add or to update. An order is one scheduled procedure step."""
 
     orders: list[dict[str, Any]] = Field(min_length=1)
@@ -58,7 +58,7 @@ class NewOrders(Question):
     """Change nothing, and only return what would happen."""
 
 
-class EditOrder(ById):
+class EditOrderRequest(IdRequest):
     """New values for one order."""
 
     values: dict[str, Any] = Field(min_length=1)
@@ -67,7 +67,7 @@ class EditOrder(ById):
     """The order of day, month and year in an ambiguous date such as 03/04/2026."""
 
 
-class OrderFile(Question):
+class OrderFile(Request):
     """A CSV, JSON, HL7 or DICOM worklist file. The hub detects the format from the content."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
@@ -78,7 +78,7 @@ class OrderFile(Question):
     """The whole file in Base64."""
 
 
-class Import(Question):
+class ImportOrdersRequest(Request):
     """Files of orders, with the options for reading them."""
 
     files: list[OrderFile] = Field(min_length=1)
@@ -123,7 +123,7 @@ class OrderChange(BaseModel):
     edited one."""
 
 
-class Imported(BaseModel):
+class ImportOrdersResult(BaseModel):
     """The result of an import of orders."""
 
     new: int
@@ -138,7 +138,7 @@ class Imported(BaseModel):
     """The details for existing orders that change, or that keep an edited value."""
 
 
-class OrderFilter(Question):
+class OrderFilter(Request):
     """Selects orders."""
 
     states: list[OrderState] = []
@@ -167,8 +167,8 @@ class OrderView(BaseModel):
     attributes: Attributes
     """The attributes of the order, nested as in a worklist item."""
 
-    def audit_subjects(self) -> list[Subject]:
-        return [Subject.of(self.attributes)]
+    def audit_subjects(self) -> list[AuditSubject]:
+        return [AuditSubject.of(self.attributes)]
 
 
 class AddedOrder(OrderView):
@@ -195,7 +195,7 @@ class UpstreamView(BaseModel):
     """Why the last poll failed. It is empty if that poll succeeded."""
 
 
-class StepFilter(Question):
+class MppsFilter(Request):
     """Selects performed procedure steps (MPPS)."""
 
     peer: str | None = None
@@ -210,7 +210,7 @@ class StepFilter(Question):
     """The maximum number of results."""
 
 
-class Difference(BaseModel):
+class OrderDifference(BaseModel):
     """An attribute in which an MPPS or its images differ from the order."""
 
     keyword: str
@@ -223,7 +223,7 @@ class Difference(BaseModel):
     """Whether the different value is in the MPPS (`step`) or in the `images`."""
 
 
-class StepView(BaseModel):
+class MppsView(BaseModel):
     """A performed procedure step (MPPS), compared with its order and the received instances."""
 
     uid: str
@@ -246,7 +246,7 @@ class StepView(BaseModel):
     """The Study Instance UIDs of those scheduled steps."""
     orders: list[str]
     """The IDs of the matching orders."""
-    findings: list[Finding]
+    findings: list[MppsFinding]
     """The results of the comparison. `missing`: listed instances have not arrived. `unscheduled`:
     no order matches. `differs`: see `differences`. `unchecked`: the storage service is unavailable
     or behind. `complete`: the MPPS has ended, has an order, and all its instances have arrived."""
@@ -254,50 +254,57 @@ class StepView(BaseModel):
     """The number of instances that the MPPS lists."""
     missing: list[str]
     """The SOP Instance UIDs of the listed instances that have not arrived."""
-    differences: list[Difference]
+    differences: list[OrderDifference]
     """The differences from the order."""
     notes: list[str]
     """Remarks for people."""
     attributes: Attributes = {}
     """All attributes that the messages have set. Only `worklist/explain-step` fills this in."""
 
-    def audit_subjects(self) -> list[Subject]:
+    def audit_subjects(self) -> list[AuditSubject]:
         return [
-            Subject(study=uid, patient_id=self.patient_id, patient_name=self.patient_name)
+            AuditSubject(study=uid, patient_id=self.patient_id, patient_name=self.patient_name)
             for uid in self.studies or [""]
         ]
 
 
-class StepContent(BaseModel):
+class MppsContent(BaseModel):
     """The attributes of an MPPS, without its references to instances."""
 
     calling_ae: str
     attributes: Attributes
 
-    def audit_subjects(self) -> list[Subject]:
-        return [Subject.of(self.attributes | {"StudyInstanceUID": study_of(self.attributes)})]
+    def audit_subjects(self) -> list[AuditSubject]:
+        return [
+            AuditSubject.of(self.attributes | {"StudyInstanceUID": study_uid_of(self.attributes)})
+        ]
 
 
-class StepState(BaseModel):
+class MppsState(BaseModel):
     """The status and the Study Instance UID of an MPPS, which the gateway needs for an N-SET."""
 
     status: str
     study: str
 
 
-ADD = Call("worklist", "add", NewOrders, AddedOrder, "operate", audit=VIEWED).public(
+ADD = Call("worklist", "add", AddOrdersRequest, AddedOrder, "operate", audit=VIEWED).public(
     "Add or update orders",
     "An order that the hub already has is updated: an omitted value stays, and an empty one is "
     "cleared. Returns one response for each order.",
     example={"orders": [{"PatientID": "4711", "PatientName": "Doe^Jane", "Modality": "CT"}]},
 )
-EDIT = Call("worklist", "edit", EditOrder, OrderView, "operate", audit=VIEWED).public(
+EDIT = Call("worklist", "edit", EditOrderRequest, OrderView, "operate", audit=VIEWED).public(
     "Edit an order",
     "Changes any values of one order, including those that identify it.",
     example={"id": "5f1c0a9be2d4", "values": {"ScheduledStationAETitle": "CT2"}},
 )
 IMPORT = Call(
-    "worklist", "import", Import, Imported, "operate", audit=by_handler("order-changed")
+    "worklist",
+    "import",
+    ImportOrdersRequest,
+    ImportOrdersResult,
+    "operate",
+    audit=by_handler("order-changed"),
 ).public(
     "Import orders from files",
     "Imports all orders, or none if any of them is invalid.",
@@ -310,24 +317,24 @@ ORDERS = Call(
     "Returns the matching orders, newest first.",
     example={"states": ["scheduled"], "keys": {"Modality": "CT"}},
 )
-CANCEL = Call("worklist", "cancel", ById, OrderView, "operate", audit=VIEWED).public(
+CANCEL = Call("worklist", "cancel", IdRequest, OrderView, "operate", audit=VIEWED).public(
     "Cancel orders",
     "`id` is the ID of one order, or else an accession number or a Study Instance UID, which "
     "cancels all its open orders. Returns each cancelled order.",
     example={"id": "A1001"},
 )
-UPSTREAM = Call("worklist", "upstream", Nothing, UpstreamView, "read", audit=NO_PATIENT).public(
+UPSTREAM = Call("worklist", "upstream", Empty, UpstreamView, "read", audit=NO_PATIENT).public(
     "List the polled worklist providers", "Returns the result of the last poll of each provider."
 )
 STEPS = Call(
-    "worklist", "steps", StepFilter, StepView, "read", is_search=True, audit=LISTED
+    "worklist", "steps", MppsFilter, MppsView, "read", is_search=True, audit=LISTED
 ).public(
     "List performed procedure steps (MPPS)",
     "Compares each with its order and with the received instances.",
     example={"only_problems": True},
 )
 EXPLAIN_STEP = Call(
-    "worklist", "explain-step", ById, StepView, "read", is_search=True, audit=VIEWED
+    "worklist", "explain-step", IdRequest, MppsView, "read", is_search=True, audit=VIEWED
 ).public(
     "Get an MPPS with its attributes",
     "`id` is the SOP Instance UID of the MPPS.",
@@ -335,9 +342,11 @@ EXPLAIN_STEP = Call(
 )
 
 # The gateway uses these for a worklist C-FIND and for an MPPS that it does not remember.
-FIND = Call("worklist", "find", WorklistQuery, WorklistItems, "read", is_search=True, audit=LISTED)
-STEP_STATE = Call("worklist", "step-state", ById, StepState, "read", audit=NO_PATIENT)
+FIND = Call(
+    "worklist", "find", WorklistFindRequest, WorklistPage, "read", is_search=True, audit=LISTED
+)
+STEP_STATE = Call("worklist", "step-state", IdRequest, MppsState, "read", audit=NO_PATIENT)
 # The storage service reads the dose of an MPPS with this.
 STEP_CONTENT = Call(
-    "worklist", "step-content", ById, StepContent, "read", is_search=True, audit=VIEWED
+    "worklist", "step-content", IdRequest, MppsContent, "read", is_search=True, audit=VIEWED
 )

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.util.ids import new_id
 
 
@@ -25,6 +25,6 @@ class Event(BaseModel):
     correlation_id: str
     """A value that related events share. It is the Study Instance UID where that is known."""
 
-    def to_record(self) -> Record:
+    def to_record(self) -> EventRecord:
         """Return the record for the event log. Events with the same key keep their order."""
-        return Record(self.topic, self.correlation_id, self.model_dump_json().encode())
+        return EventRecord(self.topic, self.correlation_id, self.model_dump_json().encode())

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from dimsehub.contracts.events.base import Event
-from dimsehub.contracts.stored_version import Copy
+from dimsehub.contracts.stored_version import StoredVersion
 
 
 class InstanceReceived(Event):
@@ -15,7 +15,7 @@ class InstanceReceived(Event):
     """The type of the event."""
     schema_version: Literal[1] = 1
     """The version of this schema. New fields may be added without a new version."""
-    instance: Copy
+    instance: StoredVersion
     """The stored file. The hub deletes it later if it is a duplicate."""
     calling_ae: str
     """The AE title of the sender, or `MEDIA` for an import."""
@@ -32,7 +32,7 @@ class InstanceIndexed(Event):
     """The type of the event."""
     schema_version: Literal[1] = 1
     """The version of this schema. New fields may be added without a new version."""
-    instance: Copy
+    instance: StoredVersion
     """The stored file."""
     study_instance_uid: str | None
     """The Study Instance UID, or null for a non-patient object such as a hanging protocol."""

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Record(NamedTuple):
+class EventRecord(NamedTuple):
     """One entry of the event log. Records with the same topic and key keep their order."""
 
     topic: str

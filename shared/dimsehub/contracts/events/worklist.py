@@ -3,7 +3,7 @@
 from typing import Literal
 
 from dimsehub.contracts.events.base import Event
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 
 OrderState = Literal[
     "scheduled", "started", "completed", "discontinued", "cancelled", "withdrawn", "held"
@@ -45,7 +45,7 @@ class StepReported(Event):
     attachment: str
     """The key of a blob with the message. The hub deletes it after handling."""
 
-    def to_record(self) -> Record:
+    def to_record(self) -> EventRecord:
         # An N-SET does not name its study, so the MPPS UID is what keeps it behind its N-CREATE.
         return super().to_record()._replace(key=self.sop_instance_uid)
 
@@ -62,6 +62,6 @@ class PatientChanged(Event):
     attachment: str
     """The key of a blob with the patient's data. The hub deletes it after handling."""
 
-    def to_record(self) -> Record:
+    def to_record(self) -> EventRecord:
         # A merge concerns two patients, so one key keeps the events of all patients in order.
         return super().to_record()._replace(key="patients")

@@ -10,27 +10,27 @@ from rle import rle
 
 from dimsehub.dicom.codecs.decompression import decompress_frame
 from dimsehub.dicom.codecs.isolation import run_codec
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, PixelDescription
 from dimsehub.dicom.limits import Limits
-from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.uids import uid_name
 
 
-def encode(frame: Frame, image: Image, transfer_syntax: str, limits: Limits) -> bytes:
+def encode(frame: Frame, image: PixelDescription, transfer_syntax: str, limits: Limits) -> bytes:
     """Compress a frame. Raises `CannotTranscode` unless decoding gives exactly the same values."""
     return run_codec(limits, image.frame_size, _encode_and_verify, frame, image, transfer_syntax)
 
 
-def _encode_and_verify(frame: Frame, image: Image, transfer_syntax: str) -> bytes:
+def _encode_and_verify(frame: Frame, image: PixelDescription, transfer_syntax: str) -> bytes:
     try:
         data = bytes(ENCODERS[transfer_syntax](np.ascontiguousarray(frame), image))
         if np.array_equal(decompress_frame(data, image, image, transfer_syntax), frame):
             return data
     except (RuntimeError, ValueError, CannotTranscode):
         pass
-    raise CannotTranscode(f"{name_of(transfer_syntax)} cannot hold the pixel values exactly")
+    raise CannotTranscode(f"{uid_name(transfer_syntax)} cannot hold the pixel values exactly")
 
 
-def _unsigned(frame: Frame, image: Image) -> Frame:
+def _unsigned(frame: Frame, image: PixelDescription) -> Frame:
     """Return only the stored bits, as unsigned values. A single sample loses its axis."""
     if image.bits_allocated > 16:
         raise ValueError("These codecs support at most 16 bits.")
@@ -39,7 +39,7 @@ def _unsigned(frame: Frame, image: Image) -> Frame:
     return values[:, :, 0] if image.samples == 1 else values
 
 
-def _encode_jpeg(frame: Frame, image: Image) -> bytes | bytearray:
+def _encode_jpeg(frame: Frame, image: PixelDescription) -> bytes | bytearray:
     colour_space = None
     if image.samples > 1:
         colour_space = "RGB" if image.photometric == "RGB" else "YCbCr"
@@ -53,7 +53,7 @@ def _encode_jpeg(frame: Frame, image: Image) -> bytes | bytearray:
     )
 
 
-def _encode_jpeg_ls(frame: Frame, image: Image) -> bytes | bytearray:
+def _encode_jpeg_ls(frame: Frame, image: PixelDescription) -> bytes | bytearray:
     # imagecodecs would add a SPIFF header and declare 16 bits for 12.
     encoded: bytearray = jpeg_ls.encode_buffer(
         _unsigned(frame, image).tobytes(),
@@ -66,7 +66,7 @@ def _encode_jpeg_ls(frame: Frame, image: Image) -> bytes | bytearray:
     return encoded
 
 
-def _encode_jpeg_2000(frame: Frame, image: Image) -> bytes | bytearray:
+def _encode_jpeg_2000(frame: Frame, image: PixelDescription) -> bytes | bytearray:
     return imagecodecs.jpeg2k_encode(
         frame[:, :, 0] if image.samples == 1 else frame,
         codecformat="j2k",
@@ -77,7 +77,7 @@ def _encode_jpeg_2000(frame: Frame, image: Image) -> bytes | bytearray:
     )
 
 
-def _encode_rle(frame: Frame, image: Image) -> bytes | bytearray:
+def _encode_rle(frame: Frame, image: PixelDescription) -> bytes | bytearray:
     encoded: bytes = rle.encode_frame(
         frame.tobytes(), image.rows, image.columns, image.samples, image.bits_allocated, "<"
     )
@@ -85,7 +85,7 @@ def _encode_rle(frame: Frame, image: Image) -> bytes | bytearray:
 
 
 # In order of preference.
-ENCODERS: dict[str, Callable[[Frame, Image], bytes | bytearray]] = {
+ENCODERS: dict[str, Callable[[Frame, PixelDescription], bytes | bytearray]] = {
     uid.JPEGLSLossless: _encode_jpeg_ls,
     uid.JPEGLosslessSV1: _encode_jpeg,
     uid.JPEGLossless: _encode_jpeg,

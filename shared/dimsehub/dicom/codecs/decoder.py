@@ -9,10 +9,18 @@ from dimsehub.dicom.codecs.decompression import decompress_frame, memory_needed
 from dimsehub.dicom.codecs.fragments import fragments_by_frame, read_part, repair_encapsulation
 from dimsehub.dicom.codecs.isolation import reserve_memory, run_codec
 from dimsehub.dicom.codecs.native import NativePixels
-from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
+from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, PixelDescription
 from dimsehub.dicom.codecs.reconciliation import reconcile
 from dimsehub.dicom.codecs.streams import CodeStreamHeader, DamagedCodeStream
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout, Span, tag_of
+from dimsehub.dicom.elements import (
+    PIXEL_DATA,
+    Element,
+    Elements,
+    Encoding,
+    FileSpan,
+    Fragments,
+    tag_of,
+)
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.writer import length_of
 
@@ -49,13 +57,13 @@ class Decoder:
         self._file = file
         self._syntax = syntax
         self._max_memory = memory
-        self._order = Layout.of(syntax).order
+        self._order = Encoding.of(syntax).order
         elements = dict(elements)
         repair_encapsulation(elements, file, syntax, limits)
         vr, value = next((elements[tag] for tag in PIXEL_TAGS if tag in elements), ("", []))
         if isinstance(value, list):
             raise CannotTranscode("the instance has no pixel data")
-        self._stated = Image.of(elements, syntax)
+        self._stated = PixelDescription.of(elements, syntax)
         self._native: NativePixels | None = None
         self.stream: CodeStreamHeader | None = None  # the first frame's header, if it is compressed
         if not isinstance(value, Fragments):
@@ -113,7 +121,7 @@ class Decoder:
             max_length -= len(pieces[-1])
         return b"".join(pieces)
 
-    def describe(self, elements: Elements, image: Image | None = None) -> None:
+    def describe(self, elements: Elements, image: PixelDescription | None = None) -> None:
         """Update the header in place to describe `image`, which defaults to the decoded frames."""
         image = image or self.image
         numbers = {
@@ -149,7 +157,7 @@ class Decoder:
         margin = (high - low) * tolerance
         return int(frame.max()) > high + margin or int(frame.min()) < low - margin
 
-    def _fragments_of(self, index: int) -> list[bytes | Span]:
+    def _fragments_of(self, index: int) -> list[bytes | FileSpan]:
         if not self._fragments:
             raise DamagedCodeStream
         if index >= len(self._fragments):
@@ -175,7 +183,7 @@ class Decoder:
             arguments = self.code_stream(index), self._stated, self.image, self._syntax, step
             return run_codec(self._limits, self.image.frame_size, decompress_frame, *arguments)
 
-    def _check_size(self, image: Image) -> None:
+    def _check_size(self, image: PixelDescription) -> None:
         length = image.native_length // image.frames
         if length > self._limits.frame_size:
             raise CannotTranscode(f"a frame of {length / 1e6:,.1f} MB exceeds `limits.frame_size`")

@@ -10,7 +10,7 @@ from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 from rle import rle
 
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image, ybr_to_rgb
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, PixelDescription, ybr_to_rgb
 from dimsehub.dicom.codecs.reconciliation import colour_of, is_partial
 from dimsehub.dicom.codecs.streams import Codec, CodeStreamHeader, DamagedCodeStream
 from dimsehub.dicom.codecs.truncation import END_MARKER, decode_if_complete
@@ -19,7 +19,9 @@ from dimsehub.dicom.codecs.truncation import END_MARKER, decode_if_complete
 _LARGE_FRAME = 32 << 20
 
 
-def decompress_frame(data: bytes, stated: Image, image: Image, syntax: str, step: int = 1) -> Frame:
+def decompress_frame(
+    data: bytes, stated: PixelDescription, image: PixelDescription, syntax: str, step: int = 1
+) -> Frame:
     """Decompress a frame, and return every `step`th pixel of every `step`th row.
 
     `stated` is the header's description, and `image` is that of the result.
@@ -41,7 +43,7 @@ def decompress_frame(data: bytes, stated: Image, image: Image, syntax: str, step
     return frame
 
 
-def memory_needed(stream: CodeStreamHeader, image: Image, step: int) -> int:
+def memory_needed(stream: CodeStreamHeader, image: PixelDescription, step: int) -> int:
     """Estimate the bytes that the codec needs for one frame, apart from the code stream."""
     samples = image.rows * image.columns * image.samples
     halvings = _halvings(stream, image, step)
@@ -53,7 +55,7 @@ def memory_needed(stream: CodeStreamHeader, image: Image, step: int) -> int:
     return decoded if stream.codec is Codec.JPEG_LS else 2 * decoded
 
 
-def _halvings(stream: CodeStreamHeader, image: Image, step: int) -> int:
+def _halvings(stream: CodeStreamHeader, image: PixelDescription, step: int) -> int:
     """Return how many times the codec itself should halve the resolution.
 
     A palette image is never reduced in this way, because its indexes cannot be averaged.
@@ -72,7 +74,7 @@ def _halvings(stream: CodeStreamHeader, image: Image, step: int) -> int:
 
 
 def _run_codec(
-    data: bytes, stream: CodeStreamHeader, image: Image, colour: str, step: int
+    data: bytes, stream: CodeStreamHeader, image: PixelDescription, colour: str, step: int
 ) -> Frame:
     """Run the codec, and return its output as rows x columns x samples, reduced by `step`."""
     halvings = _halvings(stream, image, step)
@@ -104,7 +106,7 @@ def _run_codec(
             return reduce(_decode_native(data, image))
 
 
-def _to_pixel_cells(pixels: Frame, stream: CodeStreamHeader, image: Image) -> Frame:
+def _to_pixel_cells(pixels: Frame, stream: CodeStreamHeader, image: PixelDescription) -> Frame:
     """Convert a codec's output to the data type and sign that `image` describes."""
     if image.bits_allocated == 1:
         return np.asarray(pixels != 0).view("u1")
@@ -144,7 +146,7 @@ def _decode_jpeg(data: bytes, colour: str, halvings: int) -> Frame:
     return np.asarray(picture)
 
 
-def _decode_jpeg_ls(data: bytes, image: Image) -> Frame:
+def _decode_jpeg_ls(data: bytes, image: PixelDescription) -> Frame:
     pixels = imagecodecs.jpegls_decode(data)
     is_planar = pixels.ndim == 3 and pixels.shape != (image.rows, image.columns, image.samples)
     return pixels.transpose(1, 2, 0) if is_planar else pixels
@@ -169,14 +171,14 @@ def _decode_jpeg_2000(data: bytes, stream: CodeStreamHeader, halvings: int) -> F
     return values
 
 
-def _decode_rle(data: bytes, image: Image) -> Frame:
+def _decode_rle(data: bytes, image: PixelDescription) -> Frame:
     if image.bits_allocated == 1:  # one segment, of packed bits or of a byte for each pixel
         return _decode_native(bytes(rle.decode_segment(data[64:])), image)
     planes = rle.decode_frame(data, image.rows * image.columns, image.bits_allocated, "<")
     return image.frame(planes, planar=True)
 
 
-def _decode_native(data: bytes, image: Image) -> Frame:
+def _decode_native(data: bytes, image: PixelDescription) -> Frame:
     """Read uncompressed pixels. 1-bit pixels may be packed, or take a byte each."""
     if image.bits_allocated > 1 or len(data) >= image.frame_size:
         return image.frame(data[: image.frame_size], planar=False)

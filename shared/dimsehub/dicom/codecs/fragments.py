@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO
 
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Image
+from dimsehub.dicom.codecs.pixels import CannotTranscode, PixelDescription
 from dimsehub.dicom.codecs.streams import FRAME_STARTS
 from dimsehub.dicom.elements import (
     ITEM,
@@ -13,9 +13,9 @@ from dimsehub.dicom.elements import (
     SEQUENCE_END,
     Element,
     Elements,
+    FileSpan,
     Fragments,
     MalformedDataSet,
-    Span,
 )
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED
@@ -24,7 +24,9 @@ from dimsehub.dicom.writer import length_of
 _ITEM_START = b"\xfe\xff\x00\xe0"
 
 
-def read_part(value: bytes | Span, file: IO[bytes], start: int = 0, size: int = 1 << 62) -> bytes:
+def read_part(
+    value: bytes | FileSpan, file: IO[bytes], start: int = 0, size: int = 1 << 62
+) -> bytes:
     """Read up to `size` bytes of a value, starting at `start`."""
     if isinstance(value, bytes):
         return value[start : start + size]
@@ -47,7 +49,7 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
     value = elements[PIXEL_DATA].value if PIXEL_DATA in elements else None
     if isinstance(value, Fragments) and value.items and _starts_frame(value.items[0], file):
         elements[PIXEL_DATA] = Element("OB", Fragments([b"", *value.items]))  # add an offset table
-    if not isinstance(value, bytes | Span):
+    if not isinstance(value, bytes | FileSpan):
         return syntax
     if read_part(value, file, 0, 4) == _ITEM_START and (
         items := _split_items(value, file, limits.elements)
@@ -55,7 +57,7 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
         elements[PIXEL_DATA] = Element("OB", Fragments(items))
         return repair_encapsulation(elements, file, syntax, limits)
     with suppress(CannotTranscode):
-        excess = length_of(value) - Image.of(elements, syntax).native_length
+        excess = length_of(value) - PixelDescription.of(elements, syntax).native_length
         if excess >= 0:  # the value is long enough to be uncompressed
             if syntax in (*UNCOMPRESSED, DEFLATED):
                 return syntax
@@ -68,11 +70,11 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
 
 
 def fragments_by_frame(
-    image: Image, pixels: Fragments, file: IO[bytes]
-) -> Iterator[list[bytes | Span]]:
+    image: PixelDescription, pixels: Fragments, file: IO[bytes]
+) -> Iterator[list[bytes | FileSpan]]:
     """Yield the fragments of each frame. Start markers decide, as offset tables are often wrong."""
     fragments = [item for item in pixels.items[1:] if length_of(item)]
-    frame: list[bytes | Span] = []
+    frame: list[bytes | FileSpan] = []
     for item in fragments:
         if frame and (len(fragments) == image.frames or _starts_frame(item, file)):
             yield frame
@@ -82,13 +84,15 @@ def fragments_by_frame(
         yield frame
 
 
-def _starts_frame(value: bytes | Span, file: IO[bytes]) -> bool:
+def _starts_frame(value: bytes | FileSpan, file: IO[bytes]) -> bool:
     return read_part(value, file, 0, 8).startswith(FRAME_STARTS)
 
 
-def _split_items(value: bytes | Span, file: IO[bytes], max_items: int) -> list[bytes | Span]:
+def _split_items(
+    value: bytes | FileSpan, file: IO[bytes], max_items: int
+) -> list[bytes | FileSpan]:
     """Split a value into its items. The result is empty unless items fill the whole value."""
-    items: list[bytes | Span] = []
+    items: list[bytes | FileSpan] = []
     offset, end = 0, length_of(value)
     while offset + 8 <= end and len(items) < max_items:
         group, number, length = struct.unpack("<HHL", read_part(value, file, offset, 8))
@@ -100,7 +104,7 @@ def _split_items(value: bytes | Span, file: IO[bytes], max_items: int) -> list[b
         items.append(
             value[offset : offset + length]
             if isinstance(value, bytes)
-            else Span(value.offset + offset, length)
+            else FileSpan(value.offset + offset, length)
         )
         offset += length
     return items if offset + 8 > end else []

@@ -7,19 +7,26 @@ import imagecodecs
 import numpy as np
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, coded, to_elements
+from dimsehub.dicom.attributes import Attributes, code_item, to_elements
 from dimsehub.dicom.codecs.isolation import run_codec
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, PixelDescription
 from dimsehub.dicom.codecs.streams import RETIRED_JPEG
 from dimsehub.dicom.element_text import text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.limits import Limits
 
 _BITS: dict[str, int] = {uid.JPEGBaseline8Bit: 8, uid.JPEGExtended12Bit: 12}
-LOSSY_TARGETS = tuple(_BITS)
+LOSSY_JPEG_SYNTAXES = tuple(_BITS)
 # Pixel data in these transfer syntaxes may already have been compressed with loss.
-MAYBE_LOSSY = frozenset(
-    {*LOSSY_TARGETS, uid.JPEGLSNearLossless, uid.JPEG2000, uid.JPEG2000MC, uid.HTJ2K, *RETIRED_JPEG}
+POSSIBLY_LOSSY_SYNTAXES = frozenset(
+    {
+        *LOSSY_JPEG_SYNTAXES,
+        uid.JPEGLSNearLossless,
+        uid.JPEG2000,
+        uid.JPEG2000MC,
+        uid.HTJ2K,
+        *RETIRED_JPEG,
+    }
 )
 
 
@@ -39,9 +46,14 @@ class LossyCompression:
     new_uid: str
     syntax: str
 
-    def check(self, elements: Elements, image: Image, stored_syntax: str, target: str) -> None:
+    def check(
+        self, elements: Elements, image: PixelDescription, stored_syntax: str, target: str
+    ) -> None:
         """Raise `CannotTranscode` unless this image may be compressed with loss as `target`."""
-        if stored_syntax in MAYBE_LOSSY or text_of(elements, "LossyImageCompression") == "01":
+        if (
+            stored_syntax in POSSIBLY_LOSSY_SYNTAXES
+            or text_of(elements, "LossyImageCompression") == "01"
+        ):
             raise CannotTranscode("the image has already been compressed with loss")
         is_grey = image.photometric.startswith("MONOCHROME")
         if target == JPEG_2000:
@@ -60,10 +72,10 @@ class LossyCompression:
             if target == JPEG_2000 and tag_of(keyword) in elements:
                 raise CannotTranscode(f"the image has {keyword}, so its values must stay exact")
 
-    def encode(self, frame: Frame, image: Image, target: str, limits: Limits) -> bytes:
+    def encode(self, frame: Frame, image: PixelDescription, target: str, limits: Limits) -> bytes:
         return run_codec(limits, image.frame_size, self._encode, frame, image, target)
 
-    def _encode(self, frame: Frame, image: Image, target: str) -> bytes:
+    def _encode(self, frame: Frame, image: PixelDescription, target: str) -> bytes:
         if target == JPEG_2000:
             return self._encode_jpeg_2000(frame, image)
         values = np.ascontiguousarray(frame & ((1 << image.bits_stored) - 1))
@@ -74,7 +86,7 @@ class LossyCompression:
         colour = {"colorspace": "RGB", "outcolorspace": "YCbCr", "subsampling": "422"}
         return bytes(imagecodecs.jpeg8_encode(values, self.quality, **colour))  # type: ignore[arg-type]
 
-    def _encode_jpeg_2000(self, frame: Frame, image: Image) -> bytes:
+    def _encode_jpeg_2000(self, frame: Frame, image: PixelDescription) -> bytes:
         unused = image.bits_allocated - image.bits_stored
         values = np.ascontiguousarray((frame << unused) >> unused)
         # OpenJPEG takes the highest possible value as the peak. We use the range that occurs, or
@@ -97,7 +109,7 @@ class LossyCompression:
                 break
         return bytes(data)
 
-    def describe(self, elements: Elements, image: Image, size: int) -> None:
+    def describe(self, elements: Elements, image: PixelDescription, size: int) -> None:
         """Make the header that of a derived, lossy image whose pixel data has `size` bytes."""
         ratio = f"{image.frames * image.frame_size / size:.2f}"
         is_2000 = self.syntax == JPEG_2000
@@ -108,13 +120,13 @@ class LossyCompression:
         source: Attributes = {
             "ReferencedSOPClassUID": text_of(elements, "SOPClassUID"),
             "ReferencedSOPInstanceUID": text_of(elements, "SOPInstanceUID"),
-            "PurposeOfReferenceCodeSequence": [coded("121320", "Uncompressed predecessor")],
+            "PurposeOfReferenceCodeSequence": [code_item("121320", "Uncompressed predecessor")],
         }
         derived: Attributes = {
             "SOPInstanceUID": self.new_uid,
             "ImageType": "\\".join(["DERIVED", *image_type]),
             "DerivationDescription": f"Lossy {method}, ratio {ratio}",
-            "DerivationCodeSequence": [coded("113040", "Lossy Compression")],
+            "DerivationCodeSequence": [code_item("113040", "Lossy Compression")],
             "SourceImageSequence": [source],
             "LossyImageCompression": "01",
             "LossyImageCompressionRatio": ratio,

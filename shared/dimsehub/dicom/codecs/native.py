@@ -7,8 +7,8 @@ from typing import IO
 import numpy as np
 
 from dimsehub.dicom.codecs.fragments import read_part
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image, ybr_to_rgb
-from dimsehub.dicom.elements import Span
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, PixelDescription, ybr_to_rgb
+from dimsehub.dicom.elements import FileSpan
 from dimsehub.dicom.writer import length_of, swap_bytes
 
 _STRIP_SAMPLES = 4 << 20  # the most samples that are read at once
@@ -18,7 +18,12 @@ class NativePixels:
     """Reads frames from native pixel data. `image` describes the frames that it returns."""
 
     def __init__(
-        self, stated: Image, vr: str, value: bytes | Span, file: IO[bytes], order: str
+        self,
+        stated: PixelDescription,
+        vr: str,
+        value: bytes | FileSpan,
+        file: IO[bytes],
+        order: str,
     ) -> None:
         self._stated = stated
         self._value = value
@@ -85,7 +90,7 @@ class NativePixels:
         return np.frombuffer(data, self._stated.dtype, count, skipped // 8)
 
 
-def encode_native_frames(image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+def encode_native_frames(image: PixelDescription, frames: Iterable[Frame]) -> Iterator[bytes]:
     """Yield frames as little-endian bytes. 1-bit frames have no padding between (PS3.5 8.1.1)."""
     if image.bits_allocated > 1:
         yield from (frame.tobytes() for frame in frames)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dimsehub.dicom.attributes import text, to_attributes, whole_number
+from dimsehub.dicom.attributes import integer_value, text, to_attributes
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, tag_of
 from dimsehub.errors import DimsehubError
 
@@ -27,7 +27,7 @@ class CannotTranscode(DimsehubError):
 
 
 @dataclass(frozen=True)
-class Image:
+class PixelDescription:
     """The attributes of the Image Pixel module, which describe the layout of the frames."""
 
     rows: int
@@ -43,7 +43,7 @@ class Image:
     is_float: bool = False
 
     @classmethod
-    def of(cls, elements: Elements, transfer_syntax: str) -> "Image":
+    def of(cls, elements: Elements, transfer_syntax: str) -> "PixelDescription":
         """Read the description from a header.
 
         A missing or impossible value gets its usual default.
@@ -52,7 +52,7 @@ class Image:
         attributes = to_attributes(group, transfer_syntax)
 
         def number(keyword: str) -> int:
-            return max(whole_number(attributes, keyword), 0)
+            return max(integer_value(attributes, keyword), 0)
 
         rows, columns = number("Rows"), number("Columns")
         allocated, stored = number("BitsAllocated"), number("BitsStored")
@@ -63,7 +63,7 @@ class Image:
         photometric = text(attributes, "PhotometricInterpretation").upper()
         samples = samples or (3 if photometric.startswith(("RGB", "YBR")) else 1)
         stored = min(stored or allocated, allocated)
-        high_bit = whole_number(attributes, "HighBit")
+        high_bit = integer_value(attributes, "HighBit")
         if not photometric and _PALETTE in elements:
             photometric = "PALETTE COLOR"
         return cls(

@@ -6,13 +6,13 @@ copied from the image before compression. The header decides the rest, including
 
 from dataclasses import replace
 
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Image, photometric_for
+from dimsehub.dicom.codecs.pixels import CannotTranscode, PixelDescription, photometric_for
 from dimsehub.dicom.codecs.streams import Codec, CodeStreamHeader
 
 _MAX_PADDING = 16  # an encoder may round each side up by fewer pixels than this
 
 
-def reconcile(stated: Image, stream: CodeStreamHeader) -> Image:
+def reconcile(stated: PixelDescription, stream: CodeStreamHeader) -> PixelDescription:
     """Describe the decoded frames: interleaved, with no subsampling or colour transform."""
     image = replace(stated, planar=False)
     if stream.precision:
@@ -27,7 +27,7 @@ def reconcile(stated: Image, stream: CodeStreamHeader) -> Image:
     return replace(image, photometric="RGB" if becomes_rgb else "YBR_FULL")
 
 
-def colour_of(stated: Image, stream: CodeStreamHeader) -> str:
+def colour_of(stated: PixelDescription, stream: CodeStreamHeader) -> str:
     """Return what the codec's three components are: "RGB" or "YCbCr"."""
     if stream.colour:
         return stream.colour
@@ -37,14 +37,14 @@ def colour_of(stated: Image, stream: CodeStreamHeader) -> str:
     return "YCbCr" if stated.photometric.startswith(("YBR_FULL", "YBR_PARTIAL")) else "RGB"
 
 
-def is_partial(stated: Image, stream: CodeStreamHeader) -> bool:
+def is_partial(stated: PixelDescription, stream: CodeStreamHeader) -> bool:
     """Return whether the decoded components are YCbCr of partial range."""
     is_stated_partial = stated.photometric.startswith("YBR_PARTIAL")
     is_jfif = stream.codec is Codec.JPEG and stream.is_full_range
     return is_stated_partial and not is_jfif and colour_of(stated, stream) == "YCbCr"
 
 
-def _with_size(image: Image, stream: CodeStreamHeader) -> Image:
+def _with_size(image: PixelDescription, stream: CodeStreamHeader) -> PixelDescription:
     """Use the code stream's size, if it is close to the header's or has the sides swapped."""
     rows, columns = stream.rows or image.rows, stream.columns
     is_near = max(abs(rows - image.rows), abs(columns - image.columns)) < _MAX_PADDING
@@ -59,7 +59,7 @@ def _with_size(image: Image, stream: CodeStreamHeader) -> Image:
     )
 
 
-def _with_depth(image: Image, stream: CodeStreamHeader) -> Image:
+def _with_depth(image: PixelDescription, stream: CodeStreamHeader) -> PixelDescription:
     """Adjust the bit depth, so that it holds the values of the code stream."""
     precision, allocated = stream.precision, image.bits_allocated
     if allocated == 1 and not stream.is_lossy:

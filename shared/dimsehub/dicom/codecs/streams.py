@@ -8,7 +8,7 @@ from enum import Enum, auto
 from pydicom import uid
 
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.uids import name_of
+from dimsehub.dicom.uids import uid_name
 
 # The retired lossy JPEG transfer syntaxes: sequential or progressive, Huffman or arithmetic.
 RETIRED_JPEG = tuple(f"1.2.840.10008.1.2.4.{number}" for number in range(52, 57))
@@ -97,7 +97,7 @@ class CodeStreamHeader:
             raise DamagedCodeStream from None
         if codec:
             raise DamagedCodeStream
-        raise CannotTranscode(f"there is no decoder for {name_of(transfer_syntax)}")
+        raise CannotTranscode(f"there is no decoder for {uid_name(transfer_syntax)}")
 
 
 def marker_segments(data: bytes, offset: int) -> Iterator[tuple[int, bytes, int]]:

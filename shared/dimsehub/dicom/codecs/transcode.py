@@ -13,16 +13,16 @@ from dimsehub.dicom.codecs.decoder import Decoder
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.lossy import LossyCompression
 from dimsehub.dicom.codecs.native import encode_native_frames
-from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, Image
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Layout
+from dimsehub.dicom.codecs.pixels import FLOAT_PIXELS, CannotTranscode, Frame, PixelDescription
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Encoding, Fragments
 from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED, name_of
+from dimsehub.dicom.uids import DEFLATED, EXPLICIT, UNCOMPRESSED, uid_name
 from dimsehub.dicom.writer import Writer, swap_bytes
 
 COMPRESSED_TARGETS = (DEFLATED, *compression.ENCODERS)
-TARGETS = (*UNCOMPRESSED, *COMPRESSED_TARGETS)  # in order of preference
+WRITABLE_SYNTAXES = (*UNCOMPRESSED, *COMPRESSED_TARGETS)  # in order of preference
 
 
 def transcode(
@@ -45,7 +45,7 @@ def transcode(
     with inflated(file, source_syntax, limits=limits) as (plain, syntax):
         elements = read_data_set(plain, syntax, limits=limits)
         edit(elements)
-        write_in(
+        write_elements(
             target,
             elements,
             plain,
@@ -57,7 +57,7 @@ def transcode(
         )
 
 
-def write_in(
+def write_elements(
     target: str,
     elements: Elements,
     file: IO[bytes],
@@ -77,7 +77,7 @@ def write_in(
         output.write(piece)
 
 
-def rewritten(
+def encode_elements(
     elements: Elements,
     file: IO[bytes],
     source_syntax: str,
@@ -93,7 +93,7 @@ def with_changed_pixels(
     elements: Elements,
     file: IO[bytes],
     source_syntax: str,
-    change: Callable[[Image, Frame], Frame],
+    change: Callable[[PixelDescription, Frame], Frame],
     limits: Limits,
 ) -> Iterator[bytes]:
     """Yield the data set in Explicit VR Little Endian, with each frame passed through `change`."""
@@ -135,8 +135,8 @@ class _Transcoder:
         self._source_syntax = source_syntax
         self._target = target
         self._lossy = lossy
-        self._order = Layout.of(source_syntax).order
-        self._writer = Writer(Layout.of(target), source=file, source_order=self._order)
+        self._order = Encoding.of(source_syntax).order
+        self._writer = Writer(Encoding.of(target), source=file, source_order=self._order)
         self.compresses = target != source_syntax and (
             target in compression.ENCODERS or bool(lossy)
         )
@@ -149,7 +149,7 @@ class _Transcoder:
             yield from self._writer.data_set(elements)
             return
         if not (is_native or self.compresses):
-            raise CannotTranscode(f"there is no encoder for {name_of(self._target)}")
+            raise CannotTranscode(f"there is no encoder for {uid_name(self._target)}")
         if self.compresses and any(tag in elements for tag in FLOAT_PIXELS):
             raise CannotTranscode("floating-point pixels cannot be compressed")
         self._decompress_icons(elements)
@@ -168,7 +168,7 @@ class _Transcoder:
             yield from self._with_pixel_data(elements, pixel_data)
 
     def with_changed_pixels(
-        self, elements: Elements, change: Callable[[Image, Frame], Frame]
+        self, elements: Elements, change: Callable[[PixelDescription, Frame], Frame]
     ) -> Iterator[bytes]:
         self._decompress_icons(elements)
         image, frames = self._decode_frames(elements)
@@ -188,7 +188,7 @@ class _Transcoder:
         self,
         lossy: LossyCompression,
         elements: Elements,
-        image: Image,
+        image: PixelDescription,
         frames: Iterable[Frame],
         scratch: IO[bytes],
     ) -> Iterator[bytes]:
@@ -214,7 +214,7 @@ class _Transcoder:
 
     def _decode_frames(
         self, elements: Elements, *, to_compress: bool = False
-    ) -> tuple[Image, Iterator[Frame]]:
+    ) -> tuple[PixelDescription, Iterator[Frame]]:
         """Return the decoded frames, and update `elements` in place to describe them."""
         decoder = Decoder(elements, self._file, self._source_syntax, limits=self._limits)
         image, frames = decoder.image, decoder.frames()
@@ -229,7 +229,9 @@ class _Transcoder:
         decoder.describe(elements, image)
         return image, frames
 
-    def _encode_compressed(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+    def _encode_compressed(
+        self, image: PixelDescription, frames: Iterable[Frame]
+    ) -> Iterator[bytes]:
         def items() -> Iterator[bytes]:
             yield b""  # with one fragment a frame, the offset table may be empty
             for frame in frames:
@@ -237,20 +239,20 @@ class _Transcoder:
 
         return self._writer.fragments(PIXEL_DATA, items())
 
-    def _encode_native(self, image: Image, frames: Iterable[Frame]) -> Iterator[bytes]:
+    def _encode_native(self, image: PixelDescription, frames: Iterable[Frame]) -> Iterator[bytes]:
         length, vr = image.native_length, _pixel_vr(image)
         if length >= 0xFFFFFFFE:
             raise CannotTranscode(
                 "the pixel data would exceed the 4 GiB limit of an uncompressed image"
             )
         yield self._writer.header(PIXEL_DATA, vr, length + length % 2)
-        swap = Layout.of(self._target).order == ">"
+        swap = Encoding.of(self._target).order == ">"
         for piece in encode_native_frames(image, frames):
             yield swap_bytes(piece, vr) if swap else piece
         yield bytes(length % 2)
 
 
-def _shifted_down(image: Image, frame: Frame) -> Frame:
+def _shifted_down(image: PixelDescription, frame: Frame) -> Frame:
     values = image.values(frame)
     if ((values << image.low_bit) != frame).any():
         raise CannotTranscode(
@@ -259,7 +261,7 @@ def _shifted_down(image: Image, frame: Frame) -> Frame:
     return values
 
 
-def _pixel_vr(image: Image) -> str:
+def _pixel_vr(image: PixelDescription) -> str:
     return "OB" if image.bits_allocated <= 8 else "OW"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from datetime import date, timedelta
 from typing import IO
 
-from dimsehub.dicom.attributes import declared_set
+from dimsehub.dicom.attributes import character_set_of
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.deidentification import structured_content as content
 from dimsehub.dicom.deidentification.actions import Action, Actions
@@ -13,7 +13,7 @@ from dimsehub.dicom.deidentification.descriptors import clean_text
 from dimsehub.dicom.deidentification.identifiers import Occurrence
 from dimsehub.dicom.deidentification.leaks import occurrences
 from dimsehub.dicom.deidentification.originals import Originals
-from dimsehub.dicom.elements import Element, Elements, Span, tag_of, vr_of
+from dimsehub.dicom.elements import Element, Elements, FileSpan, tag_of, vr_of
 from dimsehub.dicom.tags import creator_tag, is_creator
 from dimsehub.dicom.writer import read_value
 
@@ -66,7 +66,7 @@ class AttributeCleaner:
         self, elements: Elements, charset: CharacterSet, *, replaces_text: bool
     ) -> None:
         """Clean a data set or an item. With `replaces_text`, all free text becomes a dummy."""
-        charset = declared_set(elements, charset)
+        charset = character_set_of(elements, charset)
         actions = {tag: self._action(tag, elements) for tag in elements}
         for tag, action in list(actions.items()):
             if tag & 0x10000 and not is_creator(tag) and action is not Action.REMOVE:
@@ -126,7 +126,7 @@ class AttributeCleaner:
         """
         value = element.value
         is_private = tag & 0x10000 and not is_creator(tag)
-        if isinstance(value, Span) and (vr in _TEXT or is_private):
+        if isinstance(value, FileSpan) and (vr in _TEXT or is_private):
             if value.length > _MAX_PRIVATE_LENGTH:
                 return element
             value = b"".join(read_value(value, self._file))

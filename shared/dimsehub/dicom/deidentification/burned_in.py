@@ -4,8 +4,8 @@ import re
 from typing import IO
 
 from dimsehub.dicom.element_text import text_of
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Fragments, Span, tag_of
-from dimsehub.dicom.uids import is_standard, name_of
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, FileSpan, Fragments, tag_of
+from dimsehub.dicom.uids import is_standard_uid, uid_name
 from dimsehub.dicom.writer import read_value
 from dimsehub.errors import DimsehubError
 
@@ -34,9 +34,9 @@ def burned_in_risk(elements: Elements) -> str:
     if shows_a_person(elements):
         return "it is marked as showing a recognisable person"
     sop_class = text_of(elements, "SOPClassUID")
-    if not is_standard(sop_class):
+    if not is_standard_uid(sop_class):
         return "a private SOP class may hold anything"
-    kind = f"{name_of(sop_class)} {text_of(elements, 'Modality')}"
+    kind = f"{uid_name(sop_class)} {text_of(elements, 'Modality')}"
     return next((reason for pattern, reason in _RISKS.items() if re.search(pattern, kind)), "")
 
 
@@ -46,7 +46,7 @@ def shows_a_person(elements: Elements) -> bool:
 
 def is_document(elements: Elements) -> bool:
     sop_class = text_of(elements, "SOPClassUID")
-    return "Encapsulated" in name_of(sop_class) or not is_standard(sop_class)
+    return "Encapsulated" in uid_name(sop_class) or not is_standard_uid(sop_class)
 
 
 def drop_document(elements: Elements) -> None:
@@ -75,7 +75,7 @@ def blank_codec_comments(elements: Elements, file: IO[bytes]) -> None:
             elements.pop(tag_of(keyword), None)
 
 
-def _blank_comments(fragment: bytes | Span, file: IO[bytes]) -> bytes | Span:
+def _blank_comments(fragment: bytes | FileSpan, file: IO[bytes]) -> bytes | FileSpan:
     """Overwrite the comments with spaces, so that every length in the code stream stays right."""
     data = bytearray().join(read_value(fragment, file))
     if not data.startswith(_STREAM_STARTS):

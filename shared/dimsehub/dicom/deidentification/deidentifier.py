@@ -12,7 +12,7 @@ from functools import partial
 from typing import IO
 
 from dimsehub import __version__
-from dimsehub.dicom.attributes import Attributes, coded, to_elements
+from dimsehub.dicom.attributes import Attributes, code_item, to_elements
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
 from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated, with_changed_pixels
@@ -28,7 +28,7 @@ from dimsehub.dicom.element_text import set_text, text_of
 from dimsehub.dicom.elements import Element, Elements, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.uids import EXPLICIT, is_standard
+from dimsehub.dicom.uids import EXPLICIT, is_standard_uid
 from dimsehub.errors import UsageError
 
 _METHODS = {  # PS3.16 CID 7050
@@ -138,7 +138,7 @@ class Deidentifier:
 
     def uid_for(self, original: str) -> str:
         """Return the replacement for a UID. Standard UIDs identify nobody, so they are kept."""
-        if not original or is_standard(original):
+        if not original or is_standard_uid(original):
             return original
         return f"2.25.{uuid.UUID(bytes=self._digest('uid', original)[:16], version=4).int}"
 
@@ -246,7 +246,7 @@ def _add_codes(elements: Elements, codes: list[tuple[str, str]]) -> None:
     earlier = elements.get(_METHOD_CODES, Element("SQ", [])).value
     items = earlier if isinstance(earlier, list) else []
     known = {text_of(item, "CodeValue") for item in items}
-    items += [to_elements(coded(*code)) for code in codes if code[0] not in known]
+    items += [to_elements(code_item(*code)) for code in codes if code[0] not in known]
     elements[_METHOD_CODES] = Element("SQ", items)
 
 

@@ -18,7 +18,7 @@ from dimsehub.dicom.deidentification.identifiers import (
 )
 from dimsehub.dicom.elements import Elements, Fragments, format_tag, vr_of
 from dimsehub.dicom.tags import is_creator
-from dimsehub.dicom.uids import is_standard
+from dimsehub.dicom.uids import is_standard_uid
 from dimsehub.dicom.writer import read_value
 
 _NUMERIC_TEXT_VRS = ("DS", "IS", "DA", "DT", "TM")
@@ -85,7 +85,7 @@ def _is_coincidence(occurrence: Occurrence, tag: int, vr: str, data: bytes) -> b
         return False
     adjacent = data[max(start - 1, 0) : start] + data[end : end + 1]
     if vr == "UI":
-        return is_standard(data.decode("latin_1")) or bool(re.search(rb"\d", adjacent))
+        return is_standard_uid(data.decode("latin_1")) or bool(re.search(rb"\d", adjacent))
     return vr in _NUMERIC_TEXT_VRS and bool(re.search(rb"[\d.]", adjacent))
 
 

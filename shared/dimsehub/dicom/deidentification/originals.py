@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from dimsehub.dicom.attributes import declared_set, keyword_of
+from dimsehub.dicom.attributes import character_set_of, keyword_of
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.deidentification.actions import Action, Actions, names_equipment
 from dimsehub.dicom.deidentification.identifiers import (
@@ -15,7 +15,7 @@ from dimsehub.dicom.deidentification.identifiers import (
     words_of,
 )
 from dimsehub.dicom.elements import Elements, vr_of
-from dimsehub.dicom.uids import is_standard
+from dimsehub.dicom.uids import is_standard_uid
 
 _NAME_KEYWORDS = ("PatientName", "OtherPatientNames", "PatientBirthName", "PatientMotherBirthName")
 _ID_KEYWORDS = ("PatientID", "OtherPatientIDs", "AccessionNumber", "AdmissionID")
@@ -51,7 +51,9 @@ class Originals:
                 if tag in actions.kept or keyword == "DeviceUID":
                     kept.add(value)
             elif vr == "UI":
-                if not (is_standard(value) or any(word in keyword for word in _PRODUCT_UID_WORDS)):
+                if not (
+                    is_standard_uid(value) or any(word in keyword for word in _PRODUCT_UID_WORDS)
+                ):
                     originals.uids.add(value)
             elif keyword in _NAME_KEYWORDS:
                 originals.terms += name_terms(value)
@@ -77,7 +79,7 @@ class Originals:
         self, elements: Elements, charset: CharacterSet
     ) -> Iterator[tuple[int, str]]:
         """Yield the tag and text of each identifying value, and collect the character sets."""
-        charset = declared_set(elements, charset)
+        charset = character_set_of(elements, charset)
         self.character_sets.add(charset.declared)
         for tag, (_, value) in elements.items():
             if isinstance(value, list):

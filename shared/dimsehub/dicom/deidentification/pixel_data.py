@@ -7,11 +7,11 @@ from typing import IO
 import numpy as np
 
 from dimsehub.dicom.codecs.decoder import Decoder
-from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, Image
+from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, PixelDescription
 from dimsehub.dicom.deidentification.burned_in import Withheld
 from dimsehub.dicom.deidentification.options import BlankingRule, Rectangle
 from dimsehub.dicom.element_text import text_of
-from dimsehub.dicom.elements import PIXEL_DATA, Elements, Layout
+from dimsehub.dicom.elements import PIXEL_DATA, Elements, Encoding
 from dimsehub.dicom.limits import Limits
 
 _OVERLAYS = range(0x60000000, 0x60200000, 0x20000)
@@ -57,7 +57,7 @@ def embedded_overlay_bits(elements: Elements, syntax: str) -> list[int]:
         value = elements[tag].value if tag in elements else b""
         if not isinstance(value, bytes):
             return 0
-        return int.from_bytes(value, "little" if Layout.of(syntax).order == "<" else "big")
+        return int.from_bytes(value, "little" if Encoding.of(syntax).order == "<" else "big")
 
     return [
         number(group | _BIT_POSITION)
@@ -75,7 +75,7 @@ def has_data_in_unused_bits(
     the overlay's attributes.
     """
     try:
-        stated = Image.of(elements, syntax)
+        stated = PixelDescription.of(elements, syntax)
         stored = range(stated.low_bit, stated.low_bit + stated.bits_stored)
         if any(bit and bit in stored for bit in overlay_bits):
             raise Withheld("Left out, since an overlay lies among the bits of its pixel values.")
@@ -93,7 +93,7 @@ def has_data_in_unused_bits(
         return False
 
 
-def clean_frame(image: Image, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
+def clean_frame(image: PixelDescription, frame: Frame, rectangles: Sequence[Rectangle]) -> Frame:
     """Clear a frame's unused bits and blank the rectangles, in place if it is writable."""
     frame = frame if frame.flags.writeable else frame.copy()
     for strip in _strips(frame):

@@ -11,15 +11,20 @@ Start with `render_frames`. These words recur in this package:
 
 from dimsehub.dicom.display.grey import Window
 from dimsehub.dicom.display.presentation import PRESENTATION_CLASS, PresentationState, newest_for
-from dimsehub.dicom.display.renderer import NotDisplayable, Shown, View, shown_frames
+from dimsehub.dicom.display.renderer import (
+    NotDisplayable,
+    RenderedImage,
+    RenderOptions,
+    render_frames,
+)
 
 __all__ = [
     "PRESENTATION_CLASS",
     "NotDisplayable",
     "PresentationState",
-    "Shown",
-    "View",
+    "RenderOptions",
+    "RenderedImage",
     "Window",
     "newest_for",
-    "shown_frames",
+    "render_frames",
 ]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dimsehub.dicom.codecs.pixels import Image
+from dimsehub.dicom.codecs.pixels import PixelDescription
 from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.tables import Levels
 
@@ -30,7 +30,11 @@ class Geometry:
 
     @classmethod
     def of(
-        cls, image: Image, area: Header | None, orientation: Header, spacings: list[Header]
+        cls,
+        image: PixelDescription,
+        area: Header | None,
+        orientation: Header,
+        spacings: list[Header],
     ) -> Self:
         """Read the geometry.
 

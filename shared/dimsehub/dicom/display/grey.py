@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimsehub.dicom.codecs.pixels import Image
+from dimsehub.dicom.codecs.pixels import PixelDescription
 from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.tables import Levels, LookupTable, Values, apply_in_strips
 
@@ -58,7 +58,7 @@ class Rescale:
     intercept: float = 0
 
     @classmethod
-    def of(cls, header: Header, image: Image) -> "Rescale":
+    def of(cls, header: Header, image: PixelDescription) -> "Rescale":
         table = LookupTable.of(header.first("ModalityLUTSequence"), is_signed=image.signed)
         return cls(table, header.number("RescaleSlope") or 1, header.number("RescaleIntercept"))
 
@@ -67,7 +67,7 @@ class Rescale:
             self.table(values) if self.table else values * np.float64(self.slope) + self.intercept
         )
 
-    def range_of(self, image: Image) -> tuple[float, float]:
+    def range_of(self, image: PixelDescription) -> tuple[float, float]:
         """Return the lowest and highest value that this LUT can give for the image."""
         if self.table:
             return 0, self.table.white
@@ -75,7 +75,7 @@ class Rescale:
         return low, high
 
 
-def padding_mask(header: Header, image: Image, stored: Values) -> Values | None:
+def padding_mask(header: Header, image: PixelDescription, stored: Values) -> Values | None:
     """Return a mask of the padding pixels, or None if there is no padding (PS3.3 C.7.5.1.1.2)."""
     prefix = {32: "Float", 64: "DoubleFloat"}[image.bits_allocated] if image.is_float else ""
     bounds = header.numbers(f"{prefix}PixelPaddingValue")[:1]

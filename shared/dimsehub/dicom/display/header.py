@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import IO, Self
 
-from dimsehub.dicom.attributes import declared_set, value_as_text
+from dimsehub.dicom.attributes import character_set_of, value_as_text
 from dimsehub.dicom.charsets import CharacterSet, character_set
 from dimsehub.dicom.codecs.fragments import read_part
-from dimsehub.dicom.elements import Elements, Layout, Span, tag_of, vr_of
+from dimsehub.dicom.elements import Elements, Encoding, FileSpan, tag_of, vr_of
 from dimsehub.dicom.writer import swap_bytes
 
 PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
@@ -25,8 +25,8 @@ class Header:
 
     @classmethod
     def of(cls, elements: Elements, file: IO[bytes], syntax: str) -> Self:
-        charset = declared_set(elements, character_set(""))
-        return cls(elements, file, Layout.of(syntax).order, charset)
+        charset = character_set_of(elements, character_set(""))
+        return cls(elements, file, Encoding.of(syntax).order, charset)
 
     def __contains__(self, name: str | int) -> bool:
         """Return whether the attribute is present and not empty."""
@@ -35,7 +35,7 @@ class Header:
 
     def text(self, name: str | int) -> str:
         written_vr, value = self.elements.get(_tag(name), ("", b""))
-        if not isinstance(value, bytes | Span):
+        if not isinstance(value, bytes | FileSpan):
             return ""
         vr = vr_of(_tag(name))[:2] if written_vr == "UN" else written_vr[:2]
         order = "<" if written_vr == "UN" else self.order
@@ -58,7 +58,7 @@ class Header:
     def data(self, name: str | int) -> bytes:
         """Return a binary value in little-endian order."""
         vr, value = self.elements.get(_tag(name), ("", b""))
-        data = read_part(value, self.file) if isinstance(value, bytes | Span) else b""
+        data = read_part(value, self.file) if isinstance(value, bytes | FileSpan) else b""
         return swap_bytes(data, vr) if self.order == ">" else data
 
     def items(self, name: str | int) -> list[Self]:
@@ -82,7 +82,7 @@ class Header:
         return value if isinstance(value, list) else []
 
     def _item(self, elements: Elements) -> Self:
-        return replace(self, elements=elements, charset=declared_set(elements, self.charset))
+        return replace(self, elements=elements, charset=character_set_of(elements, self.charset))
 
 
 def _tag(name: str | int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageDraw
 
-from dimsehub.dicom.codecs.pixels import Frame, Image
+from dimsehub.dicom.codecs.pixels import Frame, PixelDescription
 from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.tables import Levels, Values
 
@@ -109,7 +109,9 @@ def overlay_plane(
     return _outline(covered) if header.text(group | _TYPE) == "R" else covered
 
 
-def embedded_plane(header: Header, group: int, image: Image, cells: Frame) -> Values | None:
+def embedded_plane(
+    header: Header, group: int, image: PixelDescription, cells: Frame
+) -> Values | None:
     """Return the mask of an overlay that older devices keep in an unused bit of each pixel."""
     bit = int(header.number(group | _BIT_POSITION))
     is_unused = not image.low_bit <= bit < image.low_bit + image.bits_stored

@@ -41,7 +41,7 @@ class NotDisplayable(DimsehubError):
 
 
 @dataclass(frozen=True)
-class View:
+class RenderOptions:
     """How to render frames. By default they appear as their device recommends."""
 
     window: Window | None = None  # replaces that of the image or the presentation state
@@ -51,7 +51,7 @@ class View:
     states: Sequence[PresentationState] = ()  # each frame uses the newest one that applies to it
 
 
-class Shown(NamedTuple):
+class RenderedImage(NamedTuple):
     """One rendered frame."""
 
     levels: Levels  # 0 is black and 1 is white; rows x columns, with a third axis for colour
@@ -82,14 +82,14 @@ class Shown(NamedTuple):
         return picture.resize(rounded, Pillow.Resampling.BICUBIC, reducing_gap=3)
 
 
-def shown_frames(
+def render_frames(
     file: IO[bytes],
     syntax: str,
     frames: Sequence[int],
-    options: View | None = None,
+    options: RenderOptions | None = None,
     *,
     limits: Limits = DEFAULT_LIMITS,
-) -> Iterator[Shown]:
+) -> Iterator[RenderedImage]:
     """Render frames, counted from 0, of the data set at the file's position. This blocks.
 
     A frame that is far larger than `options.side`, or too large for memory, is returned with fewer
@@ -100,20 +100,24 @@ def shown_frames(
         elements = read_data_set(
             file,
             syntax,
-            wants_item=lambda tag, index: tag != PER_FRAME or index in wanted,
+            keep_item=lambda tag, index: tag != PER_FRAME or index in wanted,
             limits=limits,
         )
         if not elements.keys() & PIXEL_TAGS:
             raise NotDisplayable("the instance has no pixel data")
         decoder = Decoder(elements, file, syntax, memory=limits.display_memory, limits=limits)
-        renderer = _Renderer(Header.of(elements, file, syntax), decoder, options or View(), limits)
+        renderer = _Renderer(
+            Header.of(elements, file, syntax), decoder, options or RenderOptions(), limits
+        )
         yield from map(renderer.frame, frames)
 
 
 class _Renderer:
     """Renders the frames of one image."""
 
-    def __init__(self, header: Header, decoder: Decoder, options: View, limits: Limits) -> None:
+    def __init__(
+        self, header: Header, decoder: Decoder, options: RenderOptions, limits: Limits
+    ) -> None:
         self._max_memory = _WORKING_SHARE * limits.display_memory
         self._header = header
         self._decoder = decoder
@@ -126,7 +130,7 @@ class _Renderer:
         has_palette = is_supplemented if self._is_grey else self._image.samples == 1
         self._palette = Palette.of(header, is_signed=self._image.signed) if has_palette else None
 
-    def frame(self, index: int) -> Shown:
+    def frame(self, index: int) -> RenderedImage:
         """Render the frame with this 0-based index."""
         header, image, options = self._header, self._image, self._options
         if not 0 <= index < image.frames:
@@ -160,7 +164,9 @@ class _Renderer:
                 levels, aspect = draw_annotations(levels, geometry, annotations), 1
         is_subtracted = subtracts if subtraction else None
         applied = state.uid if state else ""
-        return Shown(levels, aspect, window, span, _frame_time(header), is_subtracted, applied)
+        return RenderedImage(
+            levels, aspect, window, span, _frame_time(header), is_subtracted, applied
+        )
 
     def _state_item(
         self, state: PresentationState | None, sequence: str, index: int

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dimsehub.dicom.codecs.pixels import Image
+from dimsehub.dicom.codecs.pixels import PixelDescription
 from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.tables import Levels, Values, apply_in_strips
 
@@ -55,7 +55,7 @@ class Subtractor:
     `values_of` returns a frame's values, given its index and the step between pixels.
     """
 
-    def __init__(self, image: Image, values_of: Callable[[int, int], Values]) -> None:
+    def __init__(self, image: PixelDescription, values_of: Callable[[int, int], Values]) -> None:
         self._max_value = image.value_range[1]
         self._values_of = values_of
         self._mask: tuple[object, Levels] | None = None

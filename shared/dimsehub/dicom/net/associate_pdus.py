@@ -19,17 +19,17 @@ from pynetdicom.presentation import (
     negotiate_as_requestor,
 )
 
-from dimsehub.dicom.net.errors import AssociationRejected, ProtocolViolation, Rejection
+from dimsehub.dicom.net.errors import AssociationRejected, ProtocolViolation, RejectReason
 from dimsehub.dicom.net.negotiation import (
-    OURS,
-    Agreement,
-    Choice,
-    Context,
+    DIMSEHUB_IMPLEMENTATION,
+    AcceptedContext,
+    AssociateRequest,
+    ContextDecision,
     Implementation,
-    Offer,
-    Proposal,
-    Roles,
-    Window,
+    NegotiatedAssociation,
+    OperationsWindow,
+    ProposedContext,
+    RoleSelection,
 )
 from dimsehub.dicom.uids import IMPLICIT
 
@@ -44,7 +44,7 @@ _NO_LIMIT = 0xFFFF  # an unlimited window, since there are no more message IDs t
 _UNDERSTOOD_SUB_ITEMS = (0x51, 0x52, 0x53, 0x54, 0x56)
 
 
-def encode_associate_rq(request: Proposal) -> bytes:
+def encode_associate_rq(request: AssociateRequest) -> bytes:
     primitive = _build_primitive(
         request, request.max_pdu, request.window, request.extended, request.implementation
     )
@@ -59,17 +59,17 @@ def encode_associate_rq(request: Proposal) -> bytes:
 
 # A device sends the same request each time, and pynetdicom needs 50 ms for 128 contexts.
 @lru_cache(maxsize=64)
-def decode_request(data: bytes) -> Proposal:
+def decode_associate_rq(data: bytes) -> AssociateRequest:
     """Parse an A-ASSOCIATE-RQ. Raises `ProtocolViolation` or `AssociationRejected`."""
     message = pdu.A_ASSOCIATE_RQ()
     with _decoding("association request"):
         message.decode(_sanitize(data))
         information = message.user_information or pdu_items.UserInformationItem()
-        request = Proposal(
+        request = AssociateRequest(
             message.calling_ae_title,
             message.called_ae_title,
             {
-                _checked_context_id(item.context_id): Offer(
+                _checked_context_id(item.context_id): ProposedContext(
                     str(item.abstract_syntax or ""),
                     tuple(str(syntax) for syntax in item.transfer_syntax if syntax),
                 )
@@ -83,23 +83,24 @@ def decode_request(data: bytes) -> Proposal:
         )
     if not message.protocol_version & 1:
         raise AssociationRejected(
-            Rejection.PROTOCOL_VERSION, "The peer uses an unsupported protocol version."
+            RejectReason.PROTOCOL_VERSION, "The peer uses an unsupported protocol version."
         )
     if message.application_context_name != _APPLICATION_CONTEXT:
         raise AssociationRejected(
-            Rejection.APPLICATION_CONTEXT, "The peer did not propose the DICOM application context."
+            RejectReason.APPLICATION_CONTEXT,
+            "The peer did not propose the DICOM application context.",
         )
     return request
 
 
-def accept(
-    request: Proposal,
-    decide: Callable[[Offer], Choice | None],
+def build_associate_ac(
+    request: AssociateRequest,
+    decide: Callable[[ProposedContext], ContextDecision | None],
     *,
     max_pdu: int,
     window: int,
-    implementation: Implementation = OURS,
-) -> tuple[bytes, Agreement]:
+    implementation: Implementation = DIMSEHUB_IMPLEMENTATION,
+) -> tuple[bytes, NegotiatedAssociation]:
     """Return the encoded A-ASSOCIATE-AC for a request, and what it negotiates.
 
     `decide` decides on each presentation context, and returns None for an unsupported SOP class.
@@ -108,50 +109,52 @@ def accept(
         decide(proposed_context)
         if proposed_context.abstract_syntax and proposed_context.transfer_syntaxes
         else None
-        for proposed_context in request.offers.values()
+        for proposed_context in request.proposed_contexts.values()
     )
     return _accept(request, decisions, max_pdu, window, implementation)
 
 
 @lru_cache(maxsize=64)
 def _accept(
-    request: Proposal,
-    decisions: tuple[Choice | None, ...],
+    request: AssociateRequest,
+    decisions: tuple[ContextDecision | None, ...],
     max_pdu: int,
     window: int,
     implementation: Implementation,
-) -> tuple[bytes, Agreement]:
+) -> tuple[bytes, NegotiatedAssociation]:
     results: list[PresentationContext] = []
     roles: dict[UID | None, primitives.SCP_SCU_RoleSelectionNegotiation] = {}
     extended: dict[str, bytes] = {}
     # Negotiate each context alone. pynetdicom would apply one preference to all contexts of a SOP
     # class.
     for (context_id, proposed_context), decision in zip(
-        request.offers.items(), decisions, strict=True
+        request.proposed_contexts.items(), decisions, strict=True
     ):
         result, replies = _negotiate(context_id, proposed_context, decision, request)
         results.append(result)
         roles |= {reply.sop_class_uid: reply for reply in replies}
         if decision and decision.extended and result.result == 0:
             extended[proposed_context.abstract_syntax] = decision.extended
-    ours = Window()
+    ours = OperationsWindow()
     response_window = None
     if theirs := request.window:
-        ours = Window(
+        ours = OperationsWindow(
             invoked=min(theirs.performed or window, window),
             performed=min(theirs.invoked or window, window),
         )
         # The response counts from the requestor's side, as the request does (PS3.7 D.3.3.3).
-        response_window = Window(invoked=ours.performed, performed=ours.invoked)
+        response_window = OperationsWindow(invoked=ours.performed, performed=ours.invoked)
     response = _build_primitive(request, max_pdu, response_window, extended, implementation)
     response.presentation_context_definition_results_list = results
     response.user_information.extend(roles.values())
     peer_class_uid = request.implementation.class_uid
-    agreement = _build_negotiated(request, results, request.max_pdu, ours, extended, peer_class_uid)
-    return pdu.A_ASSOCIATE_AC(response).encode(), agreement
+    negotiated = _build_negotiated(
+        request, results, request.max_pdu, ours, extended, peer_class_uid
+    )
+    return pdu.A_ASSOCIATE_AC(response).encode(), negotiated
 
 
-def decode_acceptance(data: bytes, request: Proposal) -> Agreement:
+def decode_associate_ac(data: bytes, request: AssociateRequest) -> NegotiatedAssociation:
     """Parse the A-ASSOCIATE-AC that responds to `request`. Raises `ProtocolViolation`."""
     response = pdu.A_ASSOCIATE_AC()
     with _decoding("association response"):
@@ -162,55 +165,60 @@ def decode_acceptance(data: bytes, request: Proposal) -> Agreement:
             item.to_primitive()
             for item in response.presentation_context
             if item.result == 0
-            and (proposed_context := request.offers.get(item.context_id or 0))
+            and (proposed_context := request.proposed_contexts.get(item.context_id or 0))
             and item.transfer_syntax in proposed_context.transfer_syntaxes
         ]
         roles: Any = {
             uid: role for uid, role in _roles(information).items() if uid in request.roles
         }
         results = negotiate_as_requestor(_proposed_contexts(request), accepted, roles)
-    window = Window()
+    window = OperationsWindow()
     if request.window and (granted := _window(information)):
-        window = Window(
+        window = OperationsWindow(
             invoked=min(granted.invoked or _NO_LIMIT, request.window.invoked or _NO_LIMIT),
             performed=min(granted.performed or _NO_LIMIT, request.window.performed or _NO_LIMIT),
         )
     max_pdu = information.maximum_length or 0
     peer_class_uid = str(information.implementation_class_uid or "")
-    agreement = _build_negotiated(
+    negotiated = _build_negotiated(
         request, results, max_pdu, window, _extended(information), peer_class_uid
     )
     refusals = {item.context_id or 0: item.result or 0 for item in response.presentation_context}
-    return replace(agreement, refusals=refusals)
+    return replace(negotiated, refusals=refusals)
 
 
-def encode_associate_rj(rejection: Rejection) -> bytes:
+def encode_associate_rj(rejection: RejectReason) -> bytes:
     response = pdu.A_ASSOCIATE_RJ()
     response.result, response.source, response.reason_diagnostic = rejection.value
     return response.encode()
 
 
-def decode_associate_rj(data: bytes) -> Rejection:
+def decode_associate_rj(data: bytes) -> RejectReason:
     response = pdu.A_ASSOCIATE_RJ()
     with _decoding("rejection"):
         response.decode(data)
     cause = (response.source, response.reason_diagnostic)
-    fallback = Rejection.CONGESTION if response.result == 2 else Rejection.NO_REASON
-    return next((known for known in Rejection if known.value[1:] == cause), fallback)
+    fallback = RejectReason.CONGESTION if response.result == 2 else RejectReason.NO_REASON
+    return next((known for known in RejectReason if known.value[1:] == cause), fallback)
 
 
 def _negotiate(
-    context_id: int, proposed_context: Offer, decision: Choice | None, request: Proposal
+    context_id: int,
+    proposed_context: ProposedContext,
+    decision: ContextDecision | None,
+    request: AssociateRequest,
 ) -> tuple[PresentationContext, list[primitives.SCP_SCU_RoleSelectionNegotiation]]:
     syntax = decision.transfer_syntax if decision else None
     proposed = _to_pynetdicom(
-        context_id, Offer(proposed_context.abstract_syntax or "1", (syntax or IMPLICIT,))
+        context_id, ProposedContext(proposed_context.abstract_syntax or "1", (syntax or IMPLICIT,))
     )
     if decision is None or syntax is None:
         # 3 is abstract-syntax-not-supported, 4 is transfer-syntaxes-not-supported.
         proposed.result = 3 if decision is None else 4
         return proposed, []
-    supported = _to_pynetdicom(context_id, Offer(proposed_context.abstract_syntax, (syntax,)))
+    supported = _to_pynetdicom(
+        context_id, ProposedContext(proposed_context.abstract_syntax, (syntax,))
+    )
     supported.scu_role, supported.scp_role = decision.requestor_may_be
     roles: Any = request.roles
     (result,), replies = negotiate_as_acceptor([proposed], [supported], roles)
@@ -218,15 +226,15 @@ def _negotiate(
 
 
 def _build_negotiated(
-    request: Proposal,
+    request: AssociateRequest,
     results: list[PresentationContext],
     peer_max_pdu: int,
-    window: Window,
+    window: OperationsWindow,
     extended: Mapping[str, bytes],
     peer_class_uid: str,
-) -> Agreement:
+) -> NegotiatedAssociation:
     contexts = [
-        Context(
+        AcceptedContext(
             _checked_context_id(result.context_id),
             str(result.abstract_syntax),
             str(result.transfer_syntax[0]),
@@ -239,13 +247,15 @@ def _build_negotiated(
     by_id = {context.id: context for context in contexts}
     ae_titles = request.calling_ae, request.called_ae
     refusals = {result.context_id or 0: result.result for result in results if result.result}
-    return Agreement(*ae_titles, by_id, peer_max_pdu, window, extended, peer_class_uid, refusals)
+    return NegotiatedAssociation(
+        *ae_titles, by_id, peer_max_pdu, window, extended, peer_class_uid, refusals
+    )
 
 
 def _build_primitive(
-    request: Proposal,
+    request: AssociateRequest,
     max_pdu: int,
-    window: Window | None,
+    window: OperationsWindow | None,
     extended: Mapping[str, bytes],
     implementation: Implementation,
 ) -> primitives.A_ASSOCIATE:
@@ -270,10 +280,10 @@ def _build_primitive(
     return primitive
 
 
-def _proposed_contexts(request: Proposal) -> list[PresentationContext]:
+def _proposed_contexts(request: AssociateRequest) -> list[PresentationContext]:
     contexts = [
         _to_pynetdicom(context_id, proposed_context)
-        for context_id, proposed_context in request.offers.items()
+        for context_id, proposed_context in request.proposed_contexts.items()
     ]
     for context in contexts:
         if roles := request.roles.get(str(context.abstract_syntax)):
@@ -281,7 +291,7 @@ def _proposed_contexts(request: Proposal) -> list[PresentationContext]:
     return contexts
 
 
-def _to_pynetdicom(context_id: int, proposed_context: Offer) -> PresentationContext:
+def _to_pynetdicom(context_id: int, proposed_context: ProposedContext) -> PresentationContext:
     context = PresentationContext()
     context.context_id, context.abstract_syntax = context_id, UID(proposed_context.abstract_syntax)
     # The property's setter raises for transfer syntaxes that are newer than pydicom's dictionary.
@@ -295,16 +305,16 @@ def _checked_context_id(value: int | None) -> int:
     return value
 
 
-def _window(information: pdu_items.UserInformationItem) -> Window | None:
+def _window(information: pdu_items.UserInformationItem) -> OperationsWindow | None:
     item = information.async_ops_window
     if item is None:
         return None
-    return Window(item.max_operations_invoked or 0, item.max_operations_performed or 0)
+    return OperationsWindow(item.max_operations_invoked or 0, item.max_operations_performed or 0)
 
 
-def _roles(information: pdu_items.UserInformationItem) -> dict[str, Roles]:
+def _roles(information: pdu_items.UserInformationItem) -> dict[str, RoleSelection]:
     selection = information.role_selection.items()
-    return {str(uid): Roles(bool(item.scu), bool(item.scp)) for uid, item in selection}
+    return {str(uid): RoleSelection(bool(item.scu), bool(item.scp)) for uid, item in selection}
 
 
 def _extended(information: pdu_items.UserInformationItem) -> dict[str, bytes]:

@@ -14,13 +14,13 @@ from dimsehub.dicom.attributes import Attributes, decode_attributes
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
-from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, Link, data_pdus
-from dimsehub.dicom.net.messages import Assembler, DataSetStream, Message, Response
-from dimsehub.dicom.net.negotiation import Agreement, Context
+from dimsehub.dicom.net.messages import Assembler, DataSetStream, DimseResponse, Message
+from dimsehub.dicom.net.negotiation import AcceptedContext, NegotiatedAssociation
 from dimsehub.dicom.net.observer import NO_OBSERVER, Observer
 from dimsehub.dicom.net.options import TimeoutSettings
-from dimsehub.dicom.net.state import Pdu, State
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.net.pdu_connection import IS_COMMAND, IS_LAST, PduConnection, data_pdus
+from dimsehub.dicom.net.state import PduType, UpperLayerState
+from dimsehub.dicom.status import DimseFailure
 
 log = structlog.get_logger()
 
@@ -30,11 +30,11 @@ Payload = bytes | Sequence[bytes] | AsyncIterable[tuple[bytes, bool]]
 
 
 @dataclass(eq=False)
-class Request:
+class DimseRequest:
     """A request that the peer has sent, from its arrival until its final response."""
 
     association: "Association"
-    context: Context
+    context: AcceptedContext
     command: Command
     data: DataSetStream
     cancelled: asyncio.Event = field(default_factory=asyncio.Event)
@@ -58,27 +58,29 @@ class Request:
 
 
 # The SCP's handler: it receives a request and sends all its responses, or raises `DimseFailure`.
-Provider = Callable[[Request], Awaitable[None]]
+Provider = Callable[[DimseRequest], Awaitable[None]]
 
 
-async def refuse_all(request: Request) -> None:
+async def refuse_all(request: DimseRequest) -> None:
     """Fail every request. This is the provider of an association that acts only as SCU."""
-    raise Refusal(
+    raise DimseFailure(
         status.UNRECOGNIZED_OPERATION, "The operation is not supported on this presentation context"
     )
 
 
-class Exchange:
+class OutstandingRequest:
     """A request that we have sent, from then until its final response."""
 
-    def __init__(self, association: "Association", context: Context, command: Command) -> None:
+    def __init__(
+        self, association: "Association", context: AcceptedContext, command: Command
+    ) -> None:
         self._association = association
         self._context = context
         self._command = command
         self._started = time.perf_counter()
         self.inbox: asyncio.Queue[Message | AssociationError] = asyncio.Queue()
 
-    async def response(self) -> Response:
+    async def response(self) -> DimseResponse:
         """Wait for the next response. The timeout runs only while the association is silent."""
         association = self._association
         timeout = association.timeouts.response
@@ -98,7 +100,7 @@ class Exchange:
             raise message
         try:
             data = await message.data.read()
-            return Response(message.context, message.command, data, association.limits)
+            return DimseResponse(message.context, message.command, data, association.limits)
         finally:
             await message.data.skip()
 
@@ -126,28 +128,28 @@ class Association:
 
     def __init__(
         self,
-        connection: Link,
-        agreement: Agreement,
+        connection: PduConnection,
+        negotiated: NegotiatedAssociation,
         timeouts: TimeoutSettings,
         provider: Provider = refuse_all,
         observer: Observer = NO_OBSERVER,
     ) -> None:
         self.observer = observer
         self.limits = connection.limits
-        self.agreement = agreement
+        self.negotiated = negotiated
         self.timeouts = timeouts
         self.host = connection.host
         self.peer_ae_title = (
-            agreement.called_ae if connection.is_requestor else agreement.calling_ae
+            negotiated.called_ae if connection.is_requestor else negotiated.calling_ae
         )
         self.failure: AssociationError | None = None  # stays None after a normal release
         self.ending = asyncio.Event()  # set when no more requests can be sent
         self._connection = connection
         self._provider = provider
-        self._assembler = Assembler(agreement.contexts)
-        self._incoming: dict[Request, asyncio.Task[None]] = {}
-        self._outstanding: dict[int, Exchange] = {}
-        self._window_slots = asyncio.Semaphore(agreement.window.invoked)
+        self._assembler = Assembler(negotiated.contexts)
+        self._incoming: dict[DimseRequest, asyncio.Task[None]] = {}
+        self._outstanding: dict[int, OutstandingRequest] = {}
+        self._window_slots = asyncio.Semaphore(negotiated.window.invoked)
         self._send_lock = asyncio.Lock()
         self._message_id = 0
         self._last_traffic = time.monotonic()
@@ -164,7 +166,7 @@ class Association:
 
     @property
     def is_open(self) -> bool:
-        return self._connection.state is State.ESTABLISHED
+        return self._connection.state is UpperLayerState.ESTABLISHED
 
     @property
     def is_busy(self) -> bool:
@@ -176,16 +178,16 @@ class Association:
         """Return the seconds since data was last sent or received."""
         return time.monotonic() - self._last_traffic
 
-    def context_for(self, abstract_syntax: str) -> Context | None:
+    def context_for(self, abstract_syntax: str) -> AcceptedContext | None:
         """Return the first accepted presentation context for a SOP class, if there is one."""
-        for context in self.agreement.contexts.values():
+        for context in self.negotiated.contexts.values():
             if context.abstract_syntax == abstract_syntax:
                 return context
         return None
 
-    async def ask(
-        self, context: Context, command: Command, data: Payload | None = None
-    ) -> Exchange:
+    async def request(
+        self, context: AcceptedContext, command: Command, data: Payload | None = None
+    ) -> OutstandingRequest:
         """Send a request once the operations window has room. Do not wait for its response."""
         await self._window_slots.acquire()
         if not self.is_open:
@@ -193,17 +195,21 @@ class Association:
             raise self.failure or AssociationError("The peer released the association.")
         self._message_id = self._message_id % 0xFFFF + 1
         command = command._replace(message_id=self._message_id)
-        outstanding = self._outstanding[self._message_id] = Exchange(self, context, command)
+        outstanding = self._outstanding[self._message_id] = OutstandingRequest(
+            self, context, command
+        )
         await self.send(context, command, data)
         return outstanding
 
-    async def send(self, context: Context, command: Command, data: Payload | None = None) -> None:
+    async def send(
+        self, context: AcceptedContext, command: Command, data: Payload | None = None
+    ) -> None:
         """Send a DIMSE message. If it cannot be sent completely, the association is aborted."""
         encoded = command._replace(has_data_set=data is not None).encode()
-        max_pdu = self.agreement.peer_max_pdu
+        max_pdu = self.negotiated.peer_max_pdu
         command_pdus = [*data_pdus(context.id, IS_COMMAND | IS_LAST, encoded, max_pdu)]
         async with self._send_lock:
-            if not self._connection.may_send(Pdu.DATA):
+            if not self._connection.may_send(PduType.DATA):
                 raise self.failure or AssociationError("The association has ended.")
             try:
                 if data is None:
@@ -236,7 +242,7 @@ class Association:
             async with asyncio.timeout(self.timeouts.negotiation):
                 async with self._send_lock:
                     if self.is_open:
-                        await self._connection.send_release(Pdu.RELEASE_RQ)
+                        await self._connection.send_release(PduType.RELEASE_RQ)
                 await self.closed()
         except (AssociationError, TimeoutError):
             self.abort("The peer did not respond to our release request.")
@@ -250,19 +256,22 @@ class Association:
         await asyncio.wait([self._reader_task])
 
     async def _send_pdus(self, *parts: bytes | memoryview) -> None:
-        await self._connection.send(Pdu.DATA, *parts)
+        await self._connection.send(PduType.DATA, *parts)
         self._last_traffic = time.monotonic()
 
     async def _read(self) -> None:
         try:
-            while self._connection.state not in (State.CLOSED, State.AWAITING_CLOSE):
+            while self._connection.state not in (
+                UpperLayerState.CLOSED,
+                UpperLayerState.AWAITING_CLOSE,
+            ):
                 pdu, length = await self._next_pdu()
-                if pdu is Pdu.DATA:
+                if pdu is PduType.DATA:
                     await self._receive_data(length)
                 else:
                     await self._connection.read_pdu(pdu, length)
                     await self._advance_release()
-            if self._connection.state is State.AWAITING_CLOSE:
+            if self._connection.state is UpperLayerState.AWAITING_CLOSE:
                 await self._connection.await_close(self.timeouts.negotiation)
         except AssociationError as error:
             self._fail(error)
@@ -270,7 +279,7 @@ class Association:
             self._connection.abort()
             await self._finish_requests()
 
-    async def _next_pdu(self) -> tuple[Pdu, int]:
+    async def _next_pdu(self) -> tuple[PduType, int]:
         """Wait for the next PDU header. The peer may stay silent while a request is outstanding."""
         while True:
             mid_message = self._assembler.mid_message
@@ -298,9 +307,9 @@ class Association:
                     request.cancelled.set()
         else:
             # A peer that exceeds the negotiated window is slowed down, not rejected.
-            while len(self._incoming) >= self.agreement.window.performed:
+            while len(self._incoming) >= self.negotiated.window.performed:
                 await asyncio.wait(self._incoming.values(), return_when=asyncio.FIRST_COMPLETED)
-            request = Request(self, message.context, command, message.data)
+            request = DimseRequest(self, message.context, command, message.data)
             self._incoming[request] = asyncio.create_task(self._serve(request))
 
     def _deliver(self, response: Message, *, final: bool) -> None:
@@ -312,18 +321,18 @@ class Association:
             self._outstanding.pop(message_id).notify_observer(response.command.status)
             self._window_slots.release()
 
-    async def _serve(self, request: Request) -> None:
+    async def _serve(self, request: DimseRequest) -> None:
         try:
             with suppress(AssociationError):
-                await answer(request, self._provider)
+                await run_provider(request, self._provider)
         finally:
             del self._incoming[request]
 
     async def _advance_release(self) -> None:
-        if self._connection.may_send(Pdu.RELEASE_RP):
+        if self._connection.may_send(PduType.RELEASE_RP):
             # Running C-STOREs still get their responses (PS3.8 AR-7). Queries are cancelled.
             await self._finish_requests()
-            await self._connection.send_release(Pdu.RELEASE_RP)
+            await self._connection.send_release(PduType.RELEASE_RP)
 
     def _fail(self, error: AssociationError) -> None:
         self.failure = self.failure or error
@@ -349,7 +358,7 @@ class Association:
             self._window_slots.release()
 
 
-async def answer(request: Request, provider: Provider) -> None:
+async def run_provider(request: DimseRequest, provider: Provider) -> None:
     """Run a provider, and turn its exception into a failure response.
 
     The association stays open.
@@ -359,13 +368,13 @@ async def answer(request: Request, provider: Provider) -> None:
         return
     except AssociationError:
         raise
-    except Refusal as error:
+    except DimseFailure as error:
         failure = error
     except MalformedDataSet as error:
-        failure = Refusal(status.CANNOT_UNDERSTAND, str(error))
+        failure = DimseFailure(status.CANNOT_UNDERSTAND, str(error))
     except Exception:
         log.exception("request failed", operation=request.command.operation.label)
-        failure = Refusal(status.PROCESSING_FAILURE, "Internal error; see the hub's log")
+        failure = DimseFailure(status.PROCESSING_FAILURE, "Internal error; see the hub's log")
     log.warning(
         "request refused",
         operation=request.command.operation.label,

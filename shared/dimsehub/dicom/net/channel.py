@@ -14,12 +14,12 @@ _MAX_BUFFERED = 2 << 20  # bytes; reading from the socket pauses above this
 _CHUNK_OVERHEAD = 256  # counted for each chunk, so that tiny chunks cannot fill the memory
 
 
-class Channel(asyncio.Protocol):
+class TcpChannel(asyncio.Protocol):
     """A TCP connection with flow control, for one reader and one writer at a time."""
 
     transport: asyncio.Transport
 
-    def __init__(self, on_connected: Callable[["Channel"], object] = lambda _: None) -> None:
+    def __init__(self, on_connected: Callable[["TcpChannel"], object] = lambda _: None) -> None:
         self._on_connected = on_connected
         self._loop = asyncio.get_running_loop()
         self._chunks: deque[bytes] = deque()

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.options import TimeoutSettings
+from dimsehub.dicom.net.pdu_connection import PduConnection
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Endpoint:
     def uses_tls(self) -> bool:
         return False
 
-    async def start_tls(self, connection: Link, timeouts: TimeoutSettings) -> None:
+    async def start_tls(self, connection: PduConnection, timeouts: TimeoutSettings) -> None:
         """Secure a new connection before its first PDU, or raise `NotAuthenticated`."""
 
     def __str__(self) -> str:

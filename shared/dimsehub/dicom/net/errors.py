@@ -32,7 +32,7 @@ class ProtocolViolation(AssociationError):
         self.reason = reason
 
 
-class Rejection(Enum):
+class RejectReason(Enum):
     """The result, source and reason fields of an A-ASSOCIATE-RJ PDU (PS3.8 Table 9-21)."""
 
     NO_REASON = (1, 1, 1)
@@ -47,6 +47,6 @@ class Rejection(Enum):
 class AssociationRejected(AssociationError):
     """The association request was rejected, by the peer or by us."""
 
-    def __init__(self, rejection: Rejection, explanation: str) -> None:
+    def __init__(self, rejection: RejectReason, explanation: str) -> None:
         super().__init__(explanation)
         self.rejection = rejection

@@ -9,8 +9,8 @@ from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.net.commands import Command
 from dimsehub.dicom.net.errors import AssociationError, ProtocolViolation
-from dimsehub.dicom.net.link import IS_COMMAND, IS_LAST, PIECE_SIZE
-from dimsehub.dicom.net.negotiation import Context
+from dimsehub.dicom.net.negotiation import AcceptedContext
+from dimsehub.dicom.net.pdu_connection import IS_COMMAND, IS_LAST, PIECE_SIZE
 
 _MAX_COMMAND_LENGTH = 64 * 1024
 _MAX_IN_MEMORY = 32 << 20
@@ -89,16 +89,16 @@ class DataSetStream:
 class Message:
     """A DIMSE message whose command set is complete. Its data set may still be arriving."""
 
-    context: Context
+    context: AcceptedContext
     command: Command
     data: DataSetStream
 
 
 @dataclass(frozen=True, slots=True)
-class Response:
+class DimseResponse:
     """A response from the peer, with its whole data set."""
 
-    context: Context
+    context: AcceptedContext
     command: Command
     data: bytes
     limits: Limits = DEFAULT_LIMITS
@@ -107,17 +107,17 @@ class Response:
     def status(self) -> int:
         return self.command.status or 0
 
-    def attributes(self, assumed_set: str = "") -> Attributes:
+    def attributes(self, assumed_charset: str = "") -> Attributes:
         """Decode the data set, in `assumed_charset` unless it declares a character set."""
         return decode_attributes(
-            self.data, self.context.transfer_syntax, assumed_set, limits=self.limits
+            self.data, self.context.transfer_syntax, assumed_charset, limits=self.limits
         )
 
 
 class Assembler:
     """Turns the PDV fragments of one association into messages."""
 
-    def __init__(self, contexts: Mapping[int, Context]) -> None:
+    def __init__(self, contexts: Mapping[int, AcceptedContext]) -> None:
         self._contexts = contexts
         self._command = b""
         self._message: Message | None = None

@@ -9,14 +9,14 @@ from dimsehub.dicom.uids import IMPLEMENTATION_CLASS_UID, IMPLEMENTATION_VERSION
 MAX_CONTEXTS = 128  # presentation context IDs are the odd numbers up to 255
 
 
-class Roles(NamedTuple):
+class RoleSelection(NamedTuple):
     """The requestor's roles for a SOP class (PS3.7 D.3.3.4)."""
 
     scu: bool = True
     scp: bool = False
 
 
-class Window(NamedTuple):
+class OperationsWindow(NamedTuple):
     """How many requests one side may have outstanding as invoker and as performer.
 
     0 means no limit (PS3.7 D.3.3.3).
@@ -33,11 +33,11 @@ class Implementation(NamedTuple):
     version_name: str = IMPLEMENTATION_VERSION_NAME
 
 
-OURS = Implementation()
+DIMSEHUB_IMPLEMENTATION = Implementation()
 
 
 @dataclass(frozen=True, slots=True)
-class Offer:
+class ProposedContext:
     """A proposed presentation context."""
 
     abstract_syntax: str
@@ -45,7 +45,7 @@ class Offer:
 
 
 @dataclass(frozen=True, slots=True)
-class Context:
+class AcceptedContext:
     """An accepted presentation context, with our roles in it."""
 
     id: int
@@ -56,7 +56,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class AssociateRequest:
     """An A-ASSOCIATE-RQ.
 
     Contexts are keyed by their ID, and `roles` and `extended` by SOP class.
@@ -64,32 +64,32 @@ class Proposal:
 
     calling_ae: str
     called_ae: str
-    offers: Mapping[int, Offer]
+    proposed_contexts: Mapping[int, ProposedContext]
     max_pdu: int
-    window: Window | None = None
-    roles: Mapping[str, Roles] = field(default_factory=dict)
+    window: OperationsWindow | None = None
+    roles: Mapping[str, RoleSelection] = field(default_factory=dict)
     extended: Mapping[str, bytes] = field(default_factory=dict)
-    implementation: Implementation = OURS
+    implementation: Implementation = DIMSEHUB_IMPLEMENTATION
 
 
 @dataclass(frozen=True, eq=False)
-class Agreement:
+class NegotiatedAssociation:
     """The result of a successful negotiation, seen from our side."""
 
     calling_ae: str
     called_ae: str
-    contexts: Mapping[int, Context]  # the accepted ones, by ID
+    contexts: Mapping[int, AcceptedContext]  # the accepted ones, by ID
     peer_max_pdu: int
-    window: Window
+    window: OperationsWindow
     extended: Mapping[str, bytes]
     peer_class_uid: str = ""  # the peer's Implementation Class UID
     # The result code (PS3.8 Table 9-18) of each rejected presentation context, by ID.
     refusals: Mapping[int, int] = field(default_factory=dict)
 
 
-class Choice(NamedTuple):
+class ContextDecision(NamedTuple):
     """The acceptor's decision on one proposed presentation context."""
 
     transfer_syntax: str | None  # None if we support none of the proposed ones
-    requestor_may_be: Roles = Roles()
+    requestor_may_be: RoleSelection = RoleSelection()
     extended: bytes | None = None  # our response to SOP class extended negotiation

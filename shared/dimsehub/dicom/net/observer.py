@@ -3,7 +3,7 @@
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.endpoint import Endpoint
 from dimsehub.dicom.net.errors import AssociationError, NotAuthenticated
-from dimsehub.dicom.net.negotiation import Agreement, Context, Proposal
+from dimsehub.dicom.net.negotiation import AcceptedContext, AssociateRequest, NegotiatedAssociation
 
 
 class Observer:
@@ -12,11 +12,13 @@ class Observer:
     The methods are called on the event loop, so they must not block.
     """
 
-    def association_accepted(self, peer: Endpoint, request: Proposal, agreement: Agreement) -> None:
+    def association_accepted(
+        self, peer: Endpoint, request: AssociateRequest, negotiated: NegotiatedAssociation
+    ) -> None:
         """Handle a peer's acceptance of our A-ASSOCIATE-RQ."""
 
     def association_failed(
-        self, peer: Endpoint, request: Proposal, error: AssociationError
+        self, peer: Endpoint, request: AssociateRequest, error: AssociationError
     ) -> None:
         """Handle a peer that rejected our A-ASSOCIATE-RQ or could not be reached."""
 
@@ -24,7 +26,7 @@ class Observer:
         """Handle a failure of TLS. `association_failed` is called afterwards."""
 
     def identifier_sent(
-        self, ae_title: str, host: str, context: Context, identifier: bytes
+        self, ae_title: str, host: str, context: AcceptedContext, identifier: bytes
     ) -> None:
         """Handle the identifier of a C-FIND, C-MOVE or C-GET that we are about to send."""
 

@@ -9,7 +9,7 @@ from enum import Enum, IntEnum
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
 
 
-class Pdu(IntEnum):
+class PduType(IntEnum):
     """The PDU types, each with the value of its first byte (PS3.8 9.3)."""
 
     ASSOCIATE_RQ = 1
@@ -21,7 +21,7 @@ class Pdu(IntEnum):
     ABORT = 7
 
 
-class State(Enum):
+class UpperLayerState(Enum):
     """The states, each with its name in PS3.8 9.2.1. Sta9 to Sta12 are release collisions."""
 
     CLOSED = "Sta1"
@@ -40,50 +40,88 @@ class State(Enum):
 
 
 _ON_SEND = {
-    (State.CONNECTED, Pdu.ASSOCIATE_RQ): State.AWAITING_RESPONSE,  # AE-2
-    (State.AWAITING_LOCAL_RESPONSE, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-7
-    (State.AWAITING_LOCAL_RESPONSE, Pdu.ASSOCIATE_RJ): State.AWAITING_CLOSE,  # AE-8
-    (State.ESTABLISHED, Pdu.DATA): State.ESTABLISHED,  # DT-1
-    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.AWAITING_RELEASE_RP,  # AR-1
-    (State.AWAITING_LOCAL_RELEASE, Pdu.DATA): State.AWAITING_LOCAL_RELEASE,  # AR-7
-    (State.AWAITING_LOCAL_RELEASE, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
-    (State.COLLISION_REQUESTOR_TO_SEND, Pdu.RELEASE_RP): State.COLLISION_REQUESTOR_WAITING,  # AR-9
-    (State.COLLISION_ACCEPTOR_TO_SEND, Pdu.RELEASE_RP): State.AWAITING_CLOSE,  # AR-4
+    (UpperLayerState.CONNECTED, PduType.ASSOCIATE_RQ): UpperLayerState.AWAITING_RESPONSE,  # AE-2
+    (
+        UpperLayerState.AWAITING_LOCAL_RESPONSE,
+        PduType.ASSOCIATE_AC,
+    ): UpperLayerState.ESTABLISHED,  # AE-7
+    (
+        UpperLayerState.AWAITING_LOCAL_RESPONSE,
+        PduType.ASSOCIATE_RJ,
+    ): UpperLayerState.AWAITING_CLOSE,  # AE-8
+    (UpperLayerState.ESTABLISHED, PduType.DATA): UpperLayerState.ESTABLISHED,  # DT-1
+    (UpperLayerState.ESTABLISHED, PduType.RELEASE_RQ): UpperLayerState.AWAITING_RELEASE_RP,  # AR-1
+    (
+        UpperLayerState.AWAITING_LOCAL_RELEASE,
+        PduType.DATA,
+    ): UpperLayerState.AWAITING_LOCAL_RELEASE,  # AR-7
+    (
+        UpperLayerState.AWAITING_LOCAL_RELEASE,
+        PduType.RELEASE_RP,
+    ): UpperLayerState.AWAITING_CLOSE,  # AR-4
+    (
+        UpperLayerState.COLLISION_REQUESTOR_TO_SEND,
+        PduType.RELEASE_RP,
+    ): UpperLayerState.COLLISION_REQUESTOR_WAITING,  # AR-9
+    (
+        UpperLayerState.COLLISION_ACCEPTOR_TO_SEND,
+        PduType.RELEASE_RP,
+    ): UpperLayerState.AWAITING_CLOSE,  # AR-4
 }
 _ON_RECEIVE = {
-    (State.AWAITING_REQUEST, Pdu.ASSOCIATE_RQ): State.AWAITING_LOCAL_RESPONSE,  # AE-6
-    (State.AWAITING_RESPONSE, Pdu.ASSOCIATE_AC): State.ESTABLISHED,  # AE-3
-    (State.AWAITING_RESPONSE, Pdu.ASSOCIATE_RJ): State.CLOSED,  # AE-4
-    (State.ESTABLISHED, Pdu.DATA): State.ESTABLISHED,  # DT-2
-    (State.ESTABLISHED, Pdu.RELEASE_RQ): State.AWAITING_LOCAL_RELEASE,  # AR-2
-    (State.AWAITING_RELEASE_RP, Pdu.DATA): State.AWAITING_RELEASE_RP,  # AR-6
-    (State.AWAITING_RELEASE_RP, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
-    (State.COLLISION_ACCEPTOR_WAITING, Pdu.RELEASE_RP): State.COLLISION_ACCEPTOR_TO_SEND,  # AR-10
-    (State.COLLISION_REQUESTOR_WAITING, Pdu.RELEASE_RP): State.CLOSED,  # AR-3
+    (
+        UpperLayerState.AWAITING_REQUEST,
+        PduType.ASSOCIATE_RQ,
+    ): UpperLayerState.AWAITING_LOCAL_RESPONSE,  # AE-6
+    (UpperLayerState.AWAITING_RESPONSE, PduType.ASSOCIATE_AC): UpperLayerState.ESTABLISHED,  # AE-3
+    (UpperLayerState.AWAITING_RESPONSE, PduType.ASSOCIATE_RJ): UpperLayerState.CLOSED,  # AE-4
+    (UpperLayerState.ESTABLISHED, PduType.DATA): UpperLayerState.ESTABLISHED,  # DT-2
+    (
+        UpperLayerState.ESTABLISHED,
+        PduType.RELEASE_RQ,
+    ): UpperLayerState.AWAITING_LOCAL_RELEASE,  # AR-2
+    (
+        UpperLayerState.AWAITING_RELEASE_RP,
+        PduType.DATA,
+    ): UpperLayerState.AWAITING_RELEASE_RP,  # AR-6
+    (UpperLayerState.AWAITING_RELEASE_RP, PduType.RELEASE_RP): UpperLayerState.CLOSED,  # AR-3
+    (
+        UpperLayerState.COLLISION_ACCEPTOR_WAITING,
+        PduType.RELEASE_RP,
+    ): UpperLayerState.COLLISION_ACCEPTOR_TO_SEND,  # AR-10
+    (
+        UpperLayerState.COLLISION_REQUESTOR_WAITING,
+        PduType.RELEASE_RP,
+    ): UpperLayerState.CLOSED,  # AR-3
 }
 
 
-def after_sending(state: State, pdu: Pdu) -> State:
+def after_sending(state: UpperLayerState, pdu: PduType) -> UpperLayerState:
     """Return the next state, or raise `AssociationError` if the PDU may not be sent now."""
-    if pdu is Pdu.ABORT and state not in (State.CLOSED, State.AWAITING_CLOSE):
-        return State.AWAITING_CLOSE  # AA-1, AA-8
+    if pdu is PduType.ABORT and state not in (
+        UpperLayerState.CLOSED,
+        UpperLayerState.AWAITING_CLOSE,
+    ):
+        return UpperLayerState.AWAITING_CLOSE  # AA-1, AA-8
     if (state, pdu) not in _ON_SEND:
         raise AssociationError("The association has ended.")
     return _ON_SEND[state, pdu]
 
 
-def after_receiving(state: State, pdu: Pdu, *, is_requestor: bool) -> State:
+def after_receiving(state: UpperLayerState, pdu: PduType, *, is_requestor: bool) -> UpperLayerState:
     """Return the next state, or raise `ProtocolViolation` if the PDU is not expected now."""
-    if pdu is Pdu.ABORT:
-        return State.CLOSED  # AA-2, AA-3
-    if (state, pdu) == (State.AWAITING_RELEASE_RP, Pdu.RELEASE_RQ):  # AR-8
+    if pdu is PduType.ABORT:
+        return UpperLayerState.CLOSED  # AA-2, AA-3
+    if (state, pdu) == (UpperLayerState.AWAITING_RELEASE_RP, PduType.RELEASE_RQ):  # AR-8
         return (
-            State.COLLISION_REQUESTOR_TO_SEND if is_requestor else State.COLLISION_ACCEPTOR_WAITING
+            UpperLayerState.COLLISION_REQUESTOR_TO_SEND
+            if is_requestor
+            else UpperLayerState.COLLISION_ACCEPTOR_WAITING
         )
     if (state, pdu) not in _ON_RECEIVE:
         raise ProtocolViolation(f"an unexpected {pdu.name} PDU", AbortReason.UNEXPECTED_PDU)
     return _ON_RECEIVE[state, pdu]
 
 
-def may_send(state: State, pdu: Pdu) -> bool:
+def may_send(state: UpperLayerState, pdu: PduType) -> bool:
     return (state, pdu) in _ON_SEND

@@ -15,7 +15,7 @@ ANNOTATIONS = 6  # annotation boxes on a film: three above the images, and three
 Photometric = Literal["MONOCHROME1", "MONOCHROME2", "RGB"]
 
 
-class Lut(BaseModel):
+class PresentationLut(BaseModel):
     """A Presentation LUT: either a shape, or a table of P-values that have `bits` bits."""
 
     shape: Literal["IDENTITY", "LIN OD", "INVERSE"] | None = "IDENTITY"
@@ -23,7 +23,7 @@ class Lut(BaseModel):
     bits: int = 0
 
 
-class Picture(BaseModel):
+class BoxImage(BaseModel):
     """Describes an image box's pixels, which are little endian at `offset` in the spool."""
 
     rows: int
@@ -48,8 +48,8 @@ class ImageBox(BaseModel):
     """One image on a film."""
 
     values: dict[str, str] = {}  # only those set for this box; the rest come from its film
-    picture: Picture
-    lut: Lut | None = None
+    picture: BoxImage
+    lut: PresentationLut | None = None
 
 
 class Film(BaseModel):
@@ -59,7 +59,7 @@ class Film(BaseModel):
     chosen: dict[str, str]  # the attributes set by the device or in that printer's settings
     dpi: int
     margin: float  # millimetres
-    lut: Lut | None = None
+    lut: PresentationLut | None = None
     boxes: dict[int, ImageBox] = {}  # by position, from 1
     annotations: dict[int, str] = {}
 

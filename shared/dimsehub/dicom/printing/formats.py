@@ -28,7 +28,7 @@ class DisplayFormat(NamedTuple):
         return sum(self.lines)
 
 
-def film_size_id(name: str) -> str | None:
+def normalize_film_size_id(name: str) -> str | None:
     """Return a Film Size ID as the standard writes it, or None if it is not a usable size."""
     name = name.upper().replace(" ", "").replace(".", "_")
     name = _ALIASES.get(name, name)
@@ -47,7 +47,7 @@ def film_size(size_id: str) -> tuple[float, float]:
     return width, height
 
 
-def display_format(name: str) -> str | None:
+def normalize_display_format(name: str) -> str | None:
     """Return an Image Display Format as the standard writes it, or None if it is unsupported.
 
     STANDARD, ROW and COL are supported, with up to 20 lines of up to 20 boxes.
@@ -65,7 +65,7 @@ def display_format(name: str) -> str | None:
     return f"{kind}\\{','.join(map(str, counts))}"
 
 
-def format_of(name: str) -> DisplayFormat:
+def parse_display_format(name: str) -> DisplayFormat:
     """Parse an Image Display Format that has already been normalized."""
     kind, _, numbers = name.partition("\\")
     counts = tuple(map(int, numbers.split(",")))

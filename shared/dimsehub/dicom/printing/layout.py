@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from dimsehub.dicom.printing.classes import CROPPED, DECIMATED, DEMAGNIFIED, IMAGE_TOO_LARGE
 from dimsehub.dicom.printing.film import Film, ImageBox
-from dimsehub.dicom.printing.formats import MM_PER_INCH, film_size, format_of
+from dimsehub.dicom.printing.formats import MM_PER_INCH, film_size, parse_display_format
 from dimsehub.dicom.status import SUCCESS
 
 _GAP = 1.0  # millimetres between boxes
@@ -44,7 +44,7 @@ class Placement(NamedTuple):
     status: int
 
 
-class Layout:
+class FilmLayout:
     """The page, the annotation lines and the image boxes of one film."""
 
     def __init__(self, film: Film) -> None:
@@ -57,7 +57,7 @@ class Layout:
         line = self.pixels(_TEXT_LINE) if film.takes_annotations else 0
         width, height = self.page.width - 2 * margin, self.page.height - 2 * (margin + line)
         self.text_lines = [Area(margin, y, width, line) for y in (margin, margin + line + height)]
-        lines, in_columns = format_of(values["ImageDisplayFormat"])
+        lines, in_columns = parse_display_format(values["ImageDisplayFormat"])
         gap = self.pixels(_GAP)
         images = Area(margin, margin + line, width, height)
         # In the order of their positions: along each row, or down each column (PS3.3 C.13.5.1).

@@ -8,11 +8,11 @@ import re
 from collections.abc import Callable, Mapping
 
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.printing.formats import film_size_id
+from dimsehub.dicom.printing.formats import normalize_film_size_id
 
 Parser = Callable[[str], str | None]
 
-DARKEST = 400  # in hundredths of optical density
+MAX_DENSITY = 400  # in hundredths of optical density
 
 
 def _one_of(*terms: str) -> Parser:
@@ -70,7 +70,7 @@ SESSION_VALUES: dict[str, Parser] = {
 # These determine the boxes, so only an N-CREATE can set them.
 LAYOUT_VALUES: dict[str, Parser] = {
     "FilmOrientation": _one_of("PORTRAIT", "LANDSCAPE"),
-    "FilmSizeID": film_size_id,
+    "FilmSizeID": normalize_film_size_id,
     "AnnotationDisplayFormatID": _any,
     "RequestedResolutionID": _one_of("STANDARD", "HIGH"),
 }
@@ -87,7 +87,7 @@ IMAGE_VALUES: dict[str, Parser] = {
     "RequestedImageSize": _millimetres,
     "RequestedDecimateCropBehavior": _one_of("DECIMATE", "CROP", "FAIL"),
 }
-EVERY_VALUE = SESSION_VALUES | LAYOUT_VALUES | FILM_VALUES | IMAGE_VALUES
+ALL_VALUES = SESSION_VALUES | LAYOUT_VALUES | FILM_VALUES | IMAGE_VALUES
 
 
 def parse_values(
@@ -111,8 +111,8 @@ def parse_values(
 def fit_densities(values: dict[str, str], defaults: Mapping[str, str]) -> bool:
     """Adjust the densities in place to a printable range, and return whether they changed."""
     before = dict(values)
-    if int(values.get("MaxDensity", 0)) > DARKEST:
-        values["MaxDensity"] = str(DARKEST)
+    if int(values.get("MaxDensity", 0)) > MAX_DENSITY:
+        values["MaxDensity"] = str(MAX_DENSITY)
     for keyword in ("MinDensity", "MaxDensity"):
         in_use = {**defaults, **values}
         if int(in_use["MinDensity"]) >= int(in_use["MaxDensity"]):

@@ -25,7 +25,7 @@ _TIME_FORMATS = {"DA": "YYYYMMDD", "TM": "HHMMSS", "DT": "YYYYMMDDHHMMSS"}
 Test = Callable[[str], bool]
 
 
-class BadKey(DimsehubError):
+class InvalidKey(DimsehubError):
     """A matching key has a value that is invalid for its VR."""
 
     def __init__(self, keyword: str, expected: str) -> None:
@@ -120,7 +120,7 @@ class Matcher:
         if vr in _NUMERIC_VRS:
             number = _number(key)
             if number is None:
-                raise BadKey(keyword, "a number")
+                raise InvalidKey(keyword, "a number")
             return lambda value: _number(value) == number
         if vr == "PN":
             literal = _name_test(key)
@@ -175,7 +175,7 @@ def parse_range_key(keyword: str, key: str) -> Period:
     vr = vr_of_keyword(keyword)
     period = read_period(key, vr)
     if period is None:
-        raise BadKey(keyword, f"{_TIME_FORMATS[vr]} or a range")
+        raise InvalidKey(keyword, f"{_TIME_FORMATS[vr]} or a range")
     return period
 
 

@@ -36,7 +36,7 @@ _UNIQUE_KEYS = {
 
 
 @dataclass(frozen=True)
-class Model:
+class InformationModel:
     """A query/retrieve information model. `find`, `move` and `get` are its SOP Class UIDs."""
 
     name: str
@@ -56,9 +56,11 @@ class Model:
         return f"{self.root}.3"
 
 
-PATIENT_ROOT = Model("Patient Root", "1.2.840.10008.5.1.4.1.2.1", tuple(Level))
-STUDY_ROOT = Model("Study Root", "1.2.840.10008.5.1.4.1.2.2", tuple(Level)[1:])
-PATIENT_STUDY_ONLY = Model("Patient/Study Only", "1.2.840.10008.5.1.4.1.2.3", tuple(Level)[:2])
+PATIENT_ROOT = InformationModel("Patient Root", "1.2.840.10008.5.1.4.1.2.1", tuple(Level))
+STUDY_ROOT = InformationModel("Study Root", "1.2.840.10008.5.1.4.1.2.2", tuple(Level)[1:])
+PATIENT_STUDY_ONLY = InformationModel(
+    "Patient/Study Only", "1.2.840.10008.5.1.4.1.2.3", tuple(Level)[:2]
+)
 
 MODELS = {
     sop_class: model
@@ -93,7 +95,7 @@ class MatchOptions(BaseModel):
         )
 
 
-def grant_options(sop_class: str, requested: bytes) -> bytes:
+def negotiate_extended_options(sop_class: str, requested: bytes) -> bytes:
     """Return our response to extended negotiation for a query/retrieve SOP class.
 
     We grant what was requested, except time zone adjustment and enhanced multi-frame conversion.

@@ -12,15 +12,15 @@ import httpx
 
 from dimsehub.contracts.call import (
     FOR_HEADER,
-    QUESTION_HEADER,
+    REQUEST_HEADER,
     SERVICE_HEADER,
     USER_HEADER,
-    A,
     Call,
-    Chunk,
-    NotOffered,
-    Q,
-    WithContent,
+    FileChunk,
+    RequestT,
+    ResponseT,
+    ServiceNotRunning,
+    StreamedRequest,
 )
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit import acting
@@ -45,8 +45,10 @@ class HttpCalls:
         if is_service:
             self._client.headers[SERVICE_HEADER] = "1"
 
-    async def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
-        content = request.content if isinstance(request, WithContent) else None
+    async def request(
+        self, call: Call[RequestT, ResponseT], request: RequestT
+    ) -> AsyncGenerator[ResponseT]:
+        content = request.content if isinstance(request, StreamedRequest) else None
         with _Exchange(self._url, call).translating_errors() as exchange:
             async with self._client.stream(**exchange.arguments(request, content)) as response:
                 if response.status_code != 200:
@@ -66,9 +68,12 @@ class BlockingHttpCalls:
         self._url = url
         self._client = httpx.Client(**_client_options(url, token, tls))
 
-    def ask(
-        self, call: Call[Q, A], request: Q, content: Iterable[bytes] | None = None
-    ) -> Generator[A]:
+    def request(
+        self,
+        call: Call[RequestT, ResponseT],
+        request: RequestT,
+        content: Iterable[bytes] | None = None,
+    ) -> Generator[ResponseT]:
         with (
             _Exchange(self._url, call).translating_errors() as exchange,
             self._client.stream(**exchange.arguments(request, content)) as response,
@@ -78,9 +83,14 @@ class BlockingHttpCalls:
             for piece in response.iter_bytes():
                 yield from exchange.responses(piece, response.headers)
 
-    def one(self, call: Call[Q, A], request: Q, content: Iterable[bytes] | None = None) -> A:
+    def one(
+        self,
+        call: Call[RequestT, ResponseT],
+        request: RequestT,
+        content: Iterable[bytes] | None = None,
+    ) -> ResponseT:
         """Make a call that has exactly one response, and return that response."""
-        (response,) = self.ask(call, request, content)
+        (response,) = self.request(call, request, content)
         return response
 
     def close(self) -> None:
@@ -112,16 +122,16 @@ def _user_name() -> str:
         return ""
 
 
-class _Exchange(Generic[A]):
+class _Exchange(Generic[ResponseT]):
     """The encoding of one request and the decoding of its responses, for both HTTP clients."""
 
-    def __init__(self, url: str, call: Call[Any, A]) -> None:
+    def __init__(self, url: str, call: Call[Any, ResponseT]) -> None:
         self._url = url
         self._call = call
         self._incomplete_line = b""
 
     @contextmanager
-    def translating_errors(self) -> Iterator["_Exchange[A]"]:
+    def translating_errors(self) -> Iterator["_Exchange[ResponseT]"]:
         """Turn the errors of httpx into `Unavailable`."""
         try:
             yield self
@@ -143,32 +153,32 @@ class _Exchange(Generic[A]):
         arguments = {"method": "POST", "url": self._call.path, "headers": headers}
         if content is None:
             return arguments | {"content": request.model_dump_json()}
-        headers[QUESTION_HEADER] = json.dumps(request.model_dump(mode="json"))
+        headers[REQUEST_HEADER] = json.dumps(request.model_dump(mode="json"))
         headers["Content-Type"] = "application/octet-stream"
         return arguments | {"content": content}
 
-    def responses(self, piece: bytes, headers: httpx.Headers) -> Iterator[A]:
+    def responses(self, piece: bytes, headers: httpx.Headers) -> Iterator[ResponseT]:
         """Yield the responses that this piece of the body completes.
 
         `iter_lines` of httpx cannot be used, because it also splits at Unicode line separators,
         which JSON allows inside strings.
         """
-        if self._call.answer is Chunk:
+        if self._call.response_type is FileChunk:
             name = headers.get("content-disposition", "").partition("filename=")[2]
             file_info = {"length": headers.get("content-length"), "kind": headers["content-type"]}
-            yield self._call.answer(data=piece, name=name, **file_info)
+            yield self._call.response_type(data=piece, name=name, **file_info)
             return
         *lines, self._incomplete_line = (self._incomplete_line + piece).split(b"\n")
         for line in lines:
             if line.startswith(b'{"error":'):
                 raise self.error(json.loads(line)["status"], line)
-            yield self._call.answer.model_validate_json(line)
+            yield self._call.response_type.model_validate_json(line)
 
     def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
             return Unavailable(f"{self._url} refused the token. Use a token of that hub")
         if status == 404:
-            return NotOffered(f"{self._url} does not run the {self._call.service} service")
+            return ServiceNotRunning(f"{self._url} does not run the {self._call.service} service")
         try:
             reason = str(json.loads(body)["error"])
         except (ValueError, LookupError, TypeError):

@@ -11,7 +11,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable
 from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, HEARTBEAT_INTERVAL, Backlog
 from dimsehub.settings import KafkaSettings
@@ -60,7 +60,7 @@ class KafkaLog:
         self._bounds_of: dict[str, _SharedRequest] = defaultdict(_SharedRequest)
         self._committed_by: dict[str, _SharedRequest] = defaultdict(_SharedRequest)
 
-    async def append(self, records: Sequence[Record]) -> None:
+    async def append(self, records: Sequence[EventRecord]) -> None:
         async with self._with_timeout():
             for topic in {record.topic for record in records} - self._known_topics:
                 await self._partitions(topic)
@@ -135,7 +135,7 @@ class KafkaLog:
                     times.append(await self._appended_at(partition, first))
         return Backlog(events, min(times, default=None))
 
-    async def read(self, topic: str) -> AsyncIterator[Record]:
+    async def read(self, topic: str) -> AsyncIterator[EventRecord]:
         async with self._with_timeout():
             bounds = await self._bounds(topic)
         client = _Client(lambda: AIOKafkaConsumer(**self._options))
@@ -152,7 +152,7 @@ class KafkaLog:
         finally:
             await client.close()
 
-    async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[Record]]:
+    async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[EventRecord]]:
         client = _Client(lambda: AIOKafkaConsumer(**self._options))
         try:
             async with self._with_timeout():
@@ -246,7 +246,7 @@ class _Subscription:
         self._topic = topic
         self._next_offsets: dict[TopicPartition, int] = {}
 
-    async def next_batch(self) -> list[Record]:
+    async def next_batch(self) -> list[EventRecord]:
         while not (result := await self._consumer.getmany(timeout_ms=1000, max_records=BATCH_SIZE)):
             pass
         self._next_offsets = {
@@ -357,5 +357,5 @@ def _raise_for(code: int) -> None:
         raise errors.for_code(code)()
 
 
-def _record(topic: str, message: Any) -> Record:
-    return Record(topic, (message.key or b"").decode(errors="replace"), message.value or b"")
+def _record(topic: str, message: Any) -> EventRecord:
+    return EventRecord(topic, (message.key or b"").decode(errors="replace"), message.value or b"")

@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncGenerator
 
-from dimsehub.contracts.call import A, Call, Handlers, Q
+from dimsehub.contracts.call import Call, Handlers, RequestT, ResponseT
 from dimsehub.errors import Unavailable
 
 
@@ -12,7 +12,9 @@ class LocalCalls:
     def __init__(self) -> None:
         self.handlers: Handlers = {}
 
-    def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
+    def request(
+        self, call: Call[RequestT, ResponseT], request: RequestT
+    ) -> AsyncGenerator[ResponseT]:
         if call not in self.handlers:
             raise Unavailable(f"The {call.service} service is not running")
         return self.handlers[call](request)

@@ -23,8 +23,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from dimsehub.errors import DamagedTables, DimsehubError, OutOfSpace, Unavailable, UsageError
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
-from dimsehub.platform.adapters.sqlite_damage import DamageScan, advice, means_damage
-from dimsehub.util.threads import Threads
+from dimsehub.platform.adapters.sqlite_damage import DamageScan, is_damage_error, repair_advice
+from dimsehub.util.threads import WorkerThreads
 
 T = TypeVar("T")
 
@@ -69,8 +69,8 @@ class _SqlTables(ABC):
         self._damage_message = ""  # the message for the operator
         self._full_message = ""
         self._full_until = 0.0
-        self._readers = Threads(_CONNECTIONS, "tables-read")
-        self._writers = Threads(writers, "tables-write")
+        self._readers = WorkerThreads(_CONNECTIONS, "tables-read")
+        self._writers = WorkerThreads(writers, "tables-write")
 
     async def migrate(self, name: str, scripts: Path) -> None:
         await self.write(lambda connection: self._migrate(connection, name, scripts))
@@ -194,7 +194,7 @@ class SqliteTables(_SqlTables):
             raise self._record_outage(error) or error from None
 
     def _record_damage(self) -> None:
-        self._damage_message = advice(self._path)
+        self._damage_message = repair_advice(self._path)
 
     def lock(self, connection: sa.Connection, names: Iterable[str]) -> None:
         """Do nothing, because a writing transaction already locks the whole file."""
@@ -224,8 +224,8 @@ class SqliteTables(_SqlTables):
             if self._reserve:
                 self._reserve.release_more()
             return OutOfSpace(f"The disk for {self._path.name} is full")
-        if means_damage(error) or isinstance(error, _ZeroedValue):
-            return DamagedTables(advice(self._path))
+        if is_damage_error(error) or isinstance(error, _ZeroedValue):
+            return DamagedTables(repair_advice(self._path))
         if isinstance(error, sqlite3.OperationalError):
             return Unavailable(f"{self._path.name} cannot be used: {error}")
         return None

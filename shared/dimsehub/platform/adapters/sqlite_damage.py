@@ -43,7 +43,7 @@ _NOT_REBUILT = {
 }
 
 
-def advice(path: Path) -> str:
+def repair_advice(path: Path) -> str:
     """Return a message that says how to repair this damaged file, and what the repair loses."""
     if path.name in _REBUILT:
         return f"{path} is damaged. {_MOVE_AWAY} {_REBUILT[path.name]}"
@@ -55,7 +55,7 @@ def advice(path: Path) -> str:
     )
 
 
-def means_damage(error: BaseException | None) -> bool:
+def is_damage_error(error: BaseException | None) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -78,7 +78,7 @@ def is_damaged(db: sqlite3.Connection, *, table_by_table: bool = False) -> bool:
             if any(finding.startswith("***") for (finding,) in findings):
                 return True
     except sqlite3.DatabaseError as error:
-        if not means_damage(error):
+        if not is_damage_error(error):
             raise
         return True
     return False

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.platform.adapters.sql_tables import SqliteTables
 from dimsehub.platform.ports.event_log import BATCH_SIZE, DEAD_LETTERS, HEARTBEAT_INTERVAL, Backlog
 
@@ -36,7 +36,7 @@ _BACKLOG = """SELECT count(*), (
 class _Append:
     """The records of one call of `append`, which another call's flush may write."""
 
-    records: Sequence[Record]
+    records: Sequence[EventRecord]
     is_written: bool = False
 
 
@@ -57,7 +57,7 @@ class SqliteLog:
         self._untrimmed: Counter[str] = Counter()  # records since the topic's last trim
         self._changed: dict[str, asyncio.Event] = defaultdict(asyncio.Event)
 
-    async def append(self, records: Sequence[Record]) -> None:
+    async def append(self, records: Sequence[EventRecord]) -> None:
         append = _Append(records)
         self._queued.append(append)
         written = self._tables.write_directly(partial(self._write, append))
@@ -73,7 +73,7 @@ class SqliteLog:
         await self.mark_done(topic, group, self._committed[topic, group])
         yield _Subscription(self, topic, group, self._committed[topic, group], lingering)
 
-    async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[Record]]:
+    async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[EventRecord]]:
         for topic in topics:
             await self._load(topic, "")
         seen = {topic: self._ends[topic] for topic in topics}
@@ -114,7 +114,7 @@ class SqliteLog:
         row = await self._tables.read(lambda db: db.exec_driver_sql(_BACKLOG, values).one())
         return Backlog(*row)
 
-    async def read(self, topic: str) -> AsyncIterator[Record]:
+    async def read(self, topic: str) -> AsyncIterator[EventRecord]:
         position = 0
         while batch := await self._records_after(topic, position):
             for position, record in batch:  # noqa: B007
@@ -125,7 +125,7 @@ class SqliteLog:
 
     async def batch_after(
         self, topic: str, group: str, position: int, lingering: bool
-    ) -> list[tuple[int, Record]]:
+    ) -> list[tuple[int, EventRecord]]:
         """Wait for records after `position`, and return a batch of them with their positions."""
 
         def is_batch_due() -> bool:
@@ -164,7 +164,7 @@ class SqliteLog:
             self._ends |= ends
             self._notify(*ends, _ANY_TOPIC)
 
-    def _insert(self, records: list[Record], db: sqlite3.Connection) -> dict[str, int]:
+    def _insert(self, records: list[EventRecord], db: sqlite3.Connection) -> dict[str, int]:
         now = time.time()
         ends: dict[str, int] = {}
         # Many rows share one statement, since each statement is a transaction and releases the GIL.
@@ -193,12 +193,12 @@ class SqliteLog:
         self._ends[topic] = max(end or 0, self._ends.get(topic, 0))
         self._committed.setdefault((topic, group), done or 0)
 
-    async def _records_after(self, topic: str, position: int) -> list[tuple[int, Record]]:
+    async def _records_after(self, topic: str, position: int) -> list[tuple[int, EventRecord]]:
         page = """SELECT position, key, value FROM records
             WHERE topic = ? AND position > ? ORDER BY position LIMIT ?"""
         values = (topic, position, BATCH_SIZE)
         rows = await self._tables.read(lambda db: db.exec_driver_sql(page, values).all())
-        return [(at, Record(topic, key, value)) for at, key, value in rows]
+        return [(at, EventRecord(topic, key, value)) for at, key, value in rows]
 
     def _notify(self, *topics: str) -> None:
         for topic in topics:
@@ -222,7 +222,7 @@ class _Subscription:
         self._lingering = lingering
         self._position = position
 
-    async def next_batch(self) -> list[Record]:
+    async def next_batch(self) -> list[EventRecord]:
         batch = await self._event_log.batch_after(
             self._topic, self._group, self._position, self._lingering
         )

@@ -4,7 +4,15 @@ Any code can call `record`. The runtime publishes the entries to the event log, 
 service stores them and forwards them to syslog.
 """
 
-from dimsehub.contracts.audit_entries import Entry, Party, Study, Subject
+from dimsehub.contracts.audit_entries import AuditedStudy, AuditEntry, AuditSubject, Participant
 from dimsehub.platform.audit.recorder import acting, record, record_association
 
-__all__ = ["Entry", "Party", "Study", "Subject", "acting", "record", "record_association"]
+__all__ = [
+    "AuditEntry",
+    "AuditSubject",
+    "AuditedStudy",
+    "Participant",
+    "acting",
+    "record",
+    "record_association",
+]

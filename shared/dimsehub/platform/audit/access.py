@@ -9,16 +9,16 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from dimsehub.contracts.audit_entries import Entry, Kind, Party, Subject
+from dimsehub.contracts.audit_entries import AuditEntry, AuditKind, AuditSubject, Participant
 from dimsehub.contracts.audit_rules import VIEWED, AuditRule, subjects_of
 from dimsehub.platform.audit.recorder import acting, record
 
 ResponseT = TypeVar("ResponseT", bound=BaseModel)
 
-DOWNLOAD = Party(name="download")  # the destination of an export that is downloaded as a file
+DOWNLOAD = Participant(name="download")  # the destination of an export that is downloaded as a file
 
 # Seconds for which the same access by the same caller is not recorded again.
-_REPEAT_AFTER: dict[Kind, float] = {"viewed": 900, "query": 900, "listed": 3600}
+_REPEAT_AFTER: dict[AuditKind, float] = {"viewed": 900, "query": 900, "listed": 3600}
 _MAX_REMEMBERED = 50_000
 _SUBJECTS_PER_ENTRY = 250
 
@@ -31,7 +31,7 @@ class AccessRecorder:
 
     def __init__(
         self,
-        write: Callable[[Entry], None] = record,
+        write: Callable[[AuditEntry], None] = record,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._write = write
@@ -40,12 +40,12 @@ class AccessRecorder:
 
     def record(
         self,
-        kind: Kind,
+        kind: AuditKind,
         detail: str,
-        subjects: Iterable[Subject],
+        subjects: Iterable[AuditSubject],
         *,
-        by: Party | None = None,
-        peer: Party | None = None,
+        by: Participant | None = None,
+        peer: Participant | None = None,
     ) -> None:
         """Record an access to the subjects that this caller has not accessed recently.
 
@@ -57,13 +57,13 @@ class AccessRecorder:
             each for each in dict.fromkeys(subjects) if self._is_due(kind, (access, each))
         )
         while batch := list(islice(unrecorded, _SUBJECTS_PER_ENTRY)):
-            self._write(Entry(kind=kind, by=by, peer=peer, detail=detail, subjects=batch))
+            self._write(AuditEntry(kind=kind, by=by, peer=peer, detail=detail, subjects=batch))
 
     def record_search(self, path: str, request: BaseModel) -> None:
         """Record the request of a search, unless this caller has sent the same one recently."""
         query = request.model_dump_json(exclude_defaults=True).encode()
         if self._is_due("query", (acting.get(), path, query)):
-            self._write(Entry(kind="query", query=query, query_class=path, detail=path))
+            self._write(AuditEntry(kind="query", query=query, query_class=path, detail=path))
 
     def watch(
         self,
@@ -80,7 +80,7 @@ class AccessRecorder:
     async def _record_each(
         self,
         rule: AuditRule,
-        kind: Kind,
+        kind: AuditKind,
         path: str,
         request: BaseModel,
         responses: AsyncGenerator[ResponseT],
@@ -95,7 +95,7 @@ class AccessRecorder:
                 self.record(kind, path, identified, by=by)
                 yield response
 
-    def _is_due(self, kind: Kind, access: Hashable) -> bool:
+    def _is_due(self, kind: AuditKind, access: Hashable) -> bool:
         """Return whether this access needs an entry, and remember it if so."""
         if kind not in _REPEAT_AFTER:
             return True

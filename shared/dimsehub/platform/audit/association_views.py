@@ -3,11 +3,11 @@
 import hashlib
 from functools import lru_cache
 
-from dimsehub.contracts.calls.console import Associations
+from dimsehub.contracts.calls.console import AssociationBatch
 from dimsehub.contracts.calls.peers import AssociationView, ContextView
-from dimsehub.dicom.net.negotiation import Agreement, Proposal
-from dimsehub.dicom.uids import name_of
-from dimsehub.platform.audit.associations import Meeting
+from dimsehub.dicom.net.negotiation import AssociateRequest, NegotiatedAssociation
+from dimsehub.dicom.uids import uid_name
+from dimsehub.platform.audit.associations import AssociationRecord
 from dimsehub.util.ids import new_id
 
 # The results of a presentation context, PS3.8 Table 9-18.
@@ -19,15 +19,15 @@ _REJECTION_REASONS = {
 _FORBIDDEN = "This SOP class is not among the peer's `services`."
 
 
-def describe_associations(records: list[Meeting]) -> Associations:
+def describe_associations(records: list[AssociationRecord]) -> AssociationBatch:
     """Return the views of the records, with each distinct list of contexts included only once.
 
     A device proposes the same presentation contexts every time, and the list can be long.
     """
-    batch = Associations()
+    batch = AssociationBatch()
     for record in records:
-        digest, contexts = _describe_contexts(record.proposal, record.agreement, record.forbidden)
-        accepted = len(record.agreement.contexts) if record.agreement else 0
+        digest, contexts = _describe_contexts(record.proposal, record.negotiated, record.forbidden)
+        accepted = len(record.negotiated.contexts) if record.negotiated else 0
         view = AssociationView(
             id=new_id().hex,
             time=record.time,
@@ -39,7 +39,7 @@ def describe_associations(records: list[Meeting]) -> Associations:
             reason=record.reason,
             requests=dict(record.requests),
             accepted=accepted,
-            refused=len(contexts) - accepted if record.agreement else 0,
+            refused=len(contexts) - accepted if record.negotiated else 0,
         )
         batch.views.append((view, digest))
         batch.contexts[digest] = contexts
@@ -48,23 +48,23 @@ def describe_associations(records: list[Meeting]) -> Associations:
 
 @lru_cache(maxsize=64)
 def _describe_contexts(
-    proposal: Proposal, agreement: Agreement | None, forbidden: frozenset[str]
+    proposal: AssociateRequest, negotiated: NegotiatedAssociation | None, forbidden: frozenset[str]
 ) -> tuple[str, list[ContextView]]:
     """Return a digest that identifies the presentation contexts, and a view of each."""
     views = []
-    for context_id, proposed in proposal.offers.items():
-        accepted = agreement.contexts.get(context_id) if agreement else None
+    for context_id, proposed in proposal.proposed_contexts.items():
+        accepted = negotiated.contexts.get(context_id) if negotiated else None
         reason = ""
         if proposed.abstract_syntax in forbidden:
             reason = _FORBIDDEN
-        elif agreement and not accepted:
-            result = agreement.refusals.get(context_id, 0)
+        elif negotiated and not accepted:
+            result = negotiated.refusals.get(context_id, 0)
             reason = _REJECTION_REASONS.get(result, "No reason was given.")
         views.append(
             ContextView(
-                sop_class=name_of(proposed.abstract_syntax),
-                proposed=[name_of(syntax) for syntax in proposed.transfer_syntaxes],
-                accepted=name_of(accepted.transfer_syntax) if accepted else None,
+                sop_class=uid_name(proposed.abstract_syntax),
+                proposed=[uid_name(syntax) for syntax in proposed.transfer_syntaxes],
+                accepted=uid_name(accepted.transfer_syntax) if accepted else None,
                 reason=reason,
             )
         )

@@ -5,7 +5,7 @@ import time
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from dimsehub.contracts.audit_entries import Entry
+from dimsehub.contracts.audit_entries import AuditEntry
 
 # These limits matter only while the event log is unavailable.
 _MAX_ENTRIES = 20_000
@@ -20,7 +20,7 @@ _MAX_MERGE_TIME = 10.0  # or at the latest this many seconds after it began
 
 @dataclass
 class _BufferedEntry:
-    entry: Entry
+    entry: AuditEntry
     added_at: float
     due_at: float
 
@@ -38,7 +38,7 @@ class EntryBuffer:
     def has_entries(self) -> bool:
         return bool(self._buffered)
 
-    def add(self, entry: Entry) -> bool:
+    def add(self, entry: AuditEntry) -> bool:
         """Add the entry or merge it into a similar one. Return False if the buffer is full."""
         now = time.monotonic()
         key: Hashable = entry.id
@@ -57,7 +57,7 @@ class EntryBuffer:
             self._buffered[key] = _BufferedEntry(entry, now, due_at)
             return True
 
-    def take(self, *, everything: bool) -> list[Entry]:
+    def take(self, *, everything: bool) -> list[AuditEntry]:
         """Remove and return the entries that are due, or all of them."""
         with self._lock:
             now = time.monotonic()
@@ -67,19 +67,19 @@ class EntryBuffer:
                 self._count_listed(entry, -1)
             return entries
 
-    def _count_listed(self, entry: Entry, sign: int) -> None:
+    def _count_listed(self, entry: AuditEntry, sign: int) -> None:
         if entry.kind == "listed":
             self._listed_entries += sign
             self._listed_subjects += sign * len(entry.subjects)
 
-    def _has_room_for(self, entry: Entry) -> bool:
+    def _has_room_for(self, entry: AuditEntry) -> bool:
         # Lists of patients have their own limit, so that they never displace other entries.
         if entry.kind == "listed":
             return self._listed_subjects < _MAX_LISTED_SUBJECTS
         return len(self._buffered) - self._listed_entries < _MAX_ENTRIES
 
 
-def _merge(total: Entry, addition: Entry) -> None:
+def _merge(total: AuditEntry, addition: AuditEntry) -> None:
     if not (addition.studies or addition.instances):
         total.times += 1
     total.instances |= addition.instances

@@ -1,10 +1,10 @@
 """The audit entry for data that a service deletes because of its age."""
 
-from dimsehub.contracts.audit_entries import Entry
+from dimsehub.contracts.audit_entries import AuditEntry
 from dimsehub.util.wording import count
 
 
-def pruned(setting: str, deleted: dict[str, int]) -> list[Entry]:
+def pruning_entries(setting: str, deleted: dict[str, int]) -> list[AuditEntry]:
     """Return one entry that lists the counts in `deleted`, or no entry if all are zero.
 
     `deleted` maps a noun, such as "order", to a number. `setting` is the setting with the age
@@ -13,4 +13,4 @@ def pruned(setting: str, deleted: dict[str, int]) -> list[Entry]:
     summary = " and ".join(count(number, noun) for noun, number in deleted.items() if number)
     if not summary:
         return []
-    return [Entry(kind="data-deleted", detail=f"{summary}, older than `{setting}`.")]
+    return [AuditEntry(kind="data-deleted", detail=f"{summary}, older than `{setting}`.")]

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
-from dimsehub.contracts.audit_entries import Entry, Party
-from dimsehub.platform.audit.associations import AssociationBuffer, Meeting
+from dimsehub.contracts.audit_entries import AuditEntry, Participant
+from dimsehub.platform.audit.associations import AssociationBuffer, AssociationRecord
 from dimsehub.platform.audit.entry_buffer import EntryBuffer
 
 _MAX_QUERY_LENGTH = 8192
@@ -32,7 +32,7 @@ class AuditBuffers:
 
 
 # The user or device for which the current task works. None means the hub itself.
-acting: ContextVar[Party | None] = ContextVar("acting", default=None)
+acting: ContextVar[Participant | None] = ContextVar("acting", default=None)
 current_buffers: ContextVar[AuditBuffers | None] = ContextVar("audit buffers", default=None)
 
 
@@ -43,7 +43,7 @@ def start_buffering() -> AuditBuffers:
     return buffers
 
 
-def record(entry: Entry) -> None:
+def record(entry: AuditEntry) -> None:
     """Add an entry to the audit trail. This never waits and never fails.
 
     If the buffer is full or this context has none, the entry is counted in a metric that has an
@@ -57,13 +57,13 @@ def record(entry: Entry) -> None:
         LOST_ENTRIES.inc()
 
 
-def record_association(association: Meeting) -> None:
+def record_association(association: AssociationRecord) -> None:
     """Add an association to the recent ones that the console shows for its peer."""
     if buffers := current_buffers.get():
         buffers.associations.add(association)
 
 
-def complete(entry: Entry) -> Entry:
+def complete(entry: AuditEntry) -> AuditEntry:
     """Fill in who is acting, and shorten a query or detail that is too long."""
     entry.by = entry.by or acting.get()
     entry.query = entry.query[:_MAX_QUERY_LENGTH]

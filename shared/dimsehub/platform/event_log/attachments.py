@@ -10,22 +10,22 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.events import PUBLIC_EVENTS, Event
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.ports.blobs import (
     BlobStore,
     disk_errors,
-    keep_blob,
     keys_older_than,
     new_blob_key,
+    write_blob,
 )
 from dimsehub.platform.ports.event_log import EventLog
 
 M = TypeVar("M", bound=BaseModel)
 
-EVENT_MAY_WAIT = 31 * 86400  # one day longer than Kafka keeps an event
+MAX_EVENT_AGE = 31 * 86400  # one day longer than Kafka keeps an event
 
 _FOLDER = "attachments"
 _EVENTS: tuple[type[Event], ...] = (*PUBLIC_EVENTS, ActionsRecorded)
@@ -35,10 +35,10 @@ class _WithAttachment(BaseModel):
     attachment: str
 
 
-def attach(blobs: BlobStore, content: BaseModel) -> str:
+def write_attachment(blobs: BlobStore, content: BaseModel) -> str:
     """Store `content` as an attachment, and return its key."""
     key = f"{new_blob_key(_FOLDER)}.json"
-    keep_blob(blobs, key, content.model_dump_json().encode(), may_use_reserve=True)
+    write_blob(blobs, key, content.model_dump_json().encode(), may_use_reserve=True)
     return key
 
 
@@ -49,7 +49,7 @@ def read_attachment(blobs: BlobStore, key: str, model: type[M]) -> M:
 
 def old_attachments(blobs: BlobStore) -> list[str]:
     """Return the keys of the attachments that are older than any event in Kafka."""
-    return keys_older_than(blobs, _FOLDER, EVENT_MAY_WAIT)
+    return keys_older_than(blobs, _FOLDER, MAX_EVENT_AGE)
 
 
 def sweep_attachments(blobs: BlobStore, referenced: Container[str] = ()) -> None:
@@ -59,7 +59,7 @@ def sweep_attachments(blobs: BlobStore, referenced: Container[str] = ()) -> None
             blobs.delete(key)
 
 
-async def attachments_in(
+async def referenced_attachments(
     event_log: EventLog, event_types: Iterable[type[Event]] = _EVENTS
 ) -> set[str]:
     """Return the attachments that an event or a dead letter still refers to.
@@ -75,7 +75,7 @@ async def attachments_in(
             keys.add(_WithAttachment.model_validate_json(event).attachment)
 
     # Dead letters come first, because a replay appends the event before it removes the dead letter.
-    async for letter in dead_letters.list_waiting(event_log, Nothing()):
+    async for letter in dead_letters.list_waiting(event_log, Empty()):
         if letter.topic in topics:
             collect(letter.event)
     for topic in topics:

@@ -13,12 +13,12 @@ from pydantic import ValidationError
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.events.base import Event
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import Unavailable, describe
 from dimsehub.platform.event_log import dead_letters
-from dimsehub.platform.polled_gauges import Reading, keep_reading
+from dimsehub.platform.polled_gauges import PolledGauge, poll_forever
 from dimsehub.platform.ports.event_log import EventLog
-from dimsehub.util.tasks import Background, through_outages
+from dimsehub.util.tasks import BackgroundTasks, retry_during_outages
 
 E = TypeVar("E", bound=Event)
 
@@ -26,10 +26,10 @@ log = structlog.get_logger()
 
 _LABELS = ["group", "topic"]
 HANDLED = Counter("dimsehub_events_handled_total", "Events handled.", _LABELS)
-BACKLOG = Reading(
+BACKLOG = PolledGauge(
     "dimsehub_consumer_backlog_events", "Events that a consumer group has not handled yet.", _LABELS
 )
-OLDEST = Reading(
+OLDEST = PolledGauge(
     "dimsehub_consumer_oldest_event_seconds", "The age of the oldest unhandled event.", _LABELS
 )
 
@@ -53,16 +53,16 @@ async def consume(
     """
     topic = event_type.topic
 
-    async def attempt(records: list[Record]) -> Exception | None:
+    async def attempt(records: list[EventRecord]) -> Exception | None:
         try:
             events = [event_type.model_validate_json(record.value) for record in records]
-            await through_outages(group, lambda: handle(events))
+            await retry_during_outages(group, lambda: handle(events))
         except Exception as error:
             return error
         HANDLED.labels(group, topic).inc(len(records))
         return None
 
-    async def handle_alone(record: Record) -> None:
+    async def handle_alone(record: EventRecord) -> None:
         for _ in range(_ATTEMPTS):
             error = await attempt([record])
             if error is None:
@@ -73,14 +73,16 @@ async def consume(
         else:
             reason = describe(error)
         log.error("event dead-lettered", group=group, key=record.key, reason=reason, exc_info=error)
-        await through_outages(group, lambda: dead_letters.add(event_log, group, record, reason))
+        await retry_during_outages(
+            group, lambda: dead_letters.add(event_log, group, record, reason)
+        )
 
     # Both counters start at zero, so that an alert sees their first increase.
     HANDLED.labels(group, topic)
     dead_letters.ADDED.labels(group, topic)
-    background = Background()  # the backlog must be measured even while a handler is stuck
+    background = BackgroundTasks()  # the backlog must be measured even while a handler is stuck
     measure_backlog = partial(_measure_backlog, event_log, topic, group)
-    background.run("backlog", partial(keep_reading, measure_backlog))
+    background.run("backlog", partial(poll_forever, measure_backlog))
     try:
         async with event_log.subscribe(topic, group, lingering=lingering) as subscription:
             while True:

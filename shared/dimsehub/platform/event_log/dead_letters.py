@@ -9,23 +9,23 @@ from datetime import UTC, datetime
 
 from prometheus_client import Counter
 
-from dimsehub.contracts.call import Nothing
-from dimsehub.contracts.calls.events import DeadLetter, Replay
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.call import Empty
+from dimsehub.contracts.calls.events import DeadLetter, ReplayRequest
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.errors import UsageError
-from dimsehub.platform.polled_gauges import Reading
+from dimsehub.platform.polled_gauges import PolledGauge
 from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog
 
 ADDED = Counter(
     "dimsehub_dead_letters_total", "Events that became dead letters.", ["group", "topic"]
 )
-WAITING = Reading("dimsehub_dead_letters_waiting", "Dead letters that have not been replayed.")
+WAITING = PolledGauge("dimsehub_dead_letters_waiting", "Dead letters that have not been replayed.")
 
 # Records cannot be deleted, so a replayed dead letter is appended again with this key.
 _REPLAYED = "replayed"
 
 
-async def add(event_log: EventLog, group: str, record: Record, reason: str) -> None:
+async def add(event_log: EventLog, group: str, record: EventRecord, reason: str) -> None:
     """Store the record as a dead letter of this group."""
     letter = DeadLetter(
         # The ID depends only on the content, so that an event which fails twice is listed once.
@@ -37,7 +37,9 @@ async def add(event_log: EventLog, group: str, record: Record, reason: str) -> N
         event=record.value.decode(errors="replace"),
         reason=reason,
     )
-    await event_log.append([Record(DEAD_LETTERS, letter.id, letter.model_dump_json().encode())])
+    await event_log.append(
+        [EventRecord(DEAD_LETTERS, letter.id, letter.model_dump_json().encode())]
+    )
     ADDED.labels(group, record.topic).inc()
 
 
@@ -54,7 +56,7 @@ async def _read_waiting(event_log: EventLog) -> dict[str, DeadLetter]:
     return {key: letter for key, letter in letters.items() if (key, letter.time) not in replayed}
 
 
-class Census:
+class DeadLetterGauge:
     """Sets the metric of waiting dead letters. It reads their topic only when that has changed."""
 
     def __init__(self, event_log: EventLog) -> None:
@@ -70,18 +72,20 @@ class Census:
         WAITING.set(self._waiting)
 
 
-async def list_waiting(event_log: EventLog, _: Nothing) -> AsyncGenerator[DeadLetter]:
+async def list_waiting(event_log: EventLog, _: Empty) -> AsyncGenerator[DeadLetter]:
     for letter in (await _read_waiting(event_log)).values():
         yield letter
 
 
-async def replay(event_log: EventLog, request: Replay) -> AsyncGenerator[DeadLetter]:
+async def replay(event_log: EventLog, request: ReplayRequest) -> AsyncGenerator[DeadLetter]:
     """Append the events of the dead letters to their topics again, and yield each dead letter."""
     letters = await _read_waiting(event_log)
     if unknown := set(request.ids or ()) - set(letters):
         raise UsageError(f"No dead letter has the ID {min(unknown)}. List them to see their IDs.")
     for letter_id in letters if request.ids is None else request.ids:
         letter = letters[letter_id]
-        await event_log.append([Record(letter.topic, letter.key, letter.event.encode())])
-        await event_log.append([Record(DEAD_LETTERS, _REPLAYED, letter.model_dump_json().encode())])
+        await event_log.append([EventRecord(letter.topic, letter.key, letter.event.encode())])
+        await event_log.append(
+            [EventRecord(DEAD_LETTERS, _REPLAYED, letter.model_dump_json().encode())]
+        )
         yield letter

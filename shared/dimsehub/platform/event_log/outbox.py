@@ -13,18 +13,18 @@ from typing import NamedTuple
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.audit_entries import Entry
-from dimsehub.contracts.calls.console import Actions, Entries
+from dimsehub.contracts.audit_entries import AuditEntry
+from dimsehub.contracts.calls.console import AuditBatch, RecordEntriesRequest
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.contracts.events.base import Event
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 from dimsehub.platform.audit.recorder import complete, registered_outbox
-from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.event_log.attachments import write_attachment
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.event_log import BATCH_SIZE, EventLog
 from dimsehub.platform.ports.tables import RowId, Tables
 from dimsehub.util.ids import new_id
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 
 _POLL_INTERVAL = 5.0  # polling finds the rows that a crashed replica has left
 # The `topic` of a row that holds an audit entry. It names patients, so it becomes an attachment.
@@ -75,13 +75,16 @@ class Outbox:
         if events:
             db.execute(self._table.insert(), [event.to_record()._asdict() for event in events])
 
-    def audit(self, db: sa.Connection, entries: Sequence[Entry]) -> None:
+    def audit(self, db: sa.Connection, entries: Sequence[AuditEntry]) -> None:
         """Add audit entries, which reach the audit trail only if this transaction commits.
 
         This writes no blob, so it works on a full disk. An entry about a deleted study must name
         the patient itself, because the index can no longer supply the name.
         """
-        values = [Entries(entries=[complete(each)]).model_dump_json().encode() for each in entries]
+        values = [
+            RecordEntriesRequest(entries=[complete(each)]).model_dump_json().encode()
+            for each in entries
+        ]
         if rows := [{"topic": _AUDIT_TOPIC, "key": new_id().hex, "value": each} for each in values]:
             db.execute(self._table.insert(), rows)
             self._audited_at = time.monotonic()
@@ -95,7 +98,9 @@ class Outbox:
 
     async def relay(self) -> None:
         """Move events and audit entries to the event log, until the task is cancelled."""
-        background = Background()  # events must flow while the blob store is full or unavailable
+        background = (
+            BackgroundTasks()
+        )  # events must flow while the blob store is full or unavailable
         background.run(
             "audit outbox", partial(_keep_relaying, self._relay_entries, self._has_entries)
         )
@@ -120,7 +125,7 @@ class Outbox:
         async with self._events_lock:  # SQLite may use the ID of a deleted row again
             if rows := await self._oldest_rows(self._table.c.topic != _AUDIT_TOPIC):
                 await self._event_log.append(
-                    [Record(row.topic, row.key, row.value) for row in rows]
+                    [EventRecord(row.topic, row.key, row.value) for row in rows]
                 )
                 await self._delete(self._table.c.id.in_([row.id for row in rows]))
             return len(rows)
@@ -145,8 +150,12 @@ class Outbox:
             return len(keys)
 
     def _write_attachment(self, rows: Sequence[_OutboxRow]) -> str:
-        entries = [each for row in rows for each in Entries.model_validate_json(row.value).entries]
-        return attach(self._blobs, Actions(entries=entries))
+        entries = [
+            each
+            for row in rows
+            for each in RecordEntriesRequest.model_validate_json(row.value).entries
+        ]
+        return write_attachment(self._blobs, AuditBatch(entries=entries))
 
     async def _oldest_rows(self, condition: sa.ColumnElement[bool]) -> Sequence[_OutboxRow]:
         oldest = self._table.select().where(condition).order_by(self._table.c.id).limit(BATCH_SIZE)

@@ -3,10 +3,10 @@
 import sqlalchemy as sa
 
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import Entry, Party, Study
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub.platform.event_log.outbox import Outbox
-from dimsehub.platform.jobs.runner import Runner
-from dimsehub.platform.jobs.store import UNFINISHED, JobRow, job_of
+from dimsehub.platform.jobs.runner import JobRunner
+from dimsehub.platform.jobs.store import UNFINISHED, JobRow, job_from_row
 
 
 class JobActions:
@@ -16,27 +16,27 @@ class JobActions:
     lock.
     """
 
-    def __init__(self, runner: Runner, outbox: Outbox) -> None:
+    def __init__(self, runner: JobRunner, outbox: Outbox) -> None:
         self._runner = runner
         self._store = runner.store
         self._outbox = outbox
 
     def retry(self, db: sa.Connection, row: JobRow) -> None:
         _require_state(row, "retry", ("failed", "cancelled", "queued"))
-        job = job_of(row)
+        job = job_from_row(row)
         self._store.make_due(db, job)
         self._runner.kinds[job.kind].retried(db, job)
 
     def cancel(self, db: sa.Connection, row: JobRow) -> None:
         _require_state(row, "cancel", UNFINISHED)
-        job = job_of(row)
+        job = job_from_row(row)
         handler = self._runner.kinds[row.kind]
         self._store.change(db, job.id, state="cancelled", lease="")
         handler.cancelled(db, job)
-        entry = Entry(
+        entry = AuditEntry(
             kind="job-cancelled",
-            peer=Party(name=job.queue),
-            studies={job.subject: Study()} if handler.subject_is_study else {},
+            peer=Participant(name=job.queue),
+            studies={job.subject: AuditedStudy()} if handler.subject_is_study else {},
             detail=f"The {job.kind} job {job.id} for {job.subject}, which was {row.state}.",
         )
         self._outbox.audit(db, [entry])

@@ -31,10 +31,10 @@ class JobClock:
         """The number of seconds by which this clock is ahead of the wall clock."""
         return self.now() - time.time()
 
-    def shown(self, job_time: float) -> datetime:
+    def to_wall_clock(self, job_time: float) -> datetime:
         """Convert a time of this clock to the wall clock, to show it to people."""
         return datetime.fromtimestamp(job_time - round(self.lead), UTC)
 
-    def moment_of(self, wall_time: datetime) -> float:
+    def from_wall_clock(self, wall_time: datetime) -> float:
         """Convert a time of the wall clock to this clock."""
         return wall_time.timestamp() + round(self.lead)

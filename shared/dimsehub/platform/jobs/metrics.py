@@ -5,16 +5,18 @@ from collections.abc import Callable
 
 from prometheus_client import Counter, Histogram
 
-from dimsehub.platform.jobs.kinds import Job
+from dimsehub.platform.jobs.handler import Job
 from dimsehub.platform.jobs.store import QueueStatus
-from dimsehub.platform.polled_gauges import Reading
+from dimsehub.platform.polled_gauges import PolledGauge
 
 _LABELS = ["service", "queue"]
-DEPTH = Reading("dimsehub_jobs_open", "Jobs that are queued or running.", _LABELS)
-OLDEST = Reading("dimsehub_jobs_oldest_seconds", "The age of the oldest open job.", _LABELS)
-FAILED = Reading("dimsehub_jobs_failed", "Failed jobs, until retried or cancelled.", _LABELS)
-PAUSED = Reading("dimsehub_queue_paused", "1 while a queue is paused.", _LABELS)
-OUTAGES = Reading("dimsehub_queue_outages", "Consecutive runs that ended in an outage.", _LABELS)
+DEPTH = PolledGauge("dimsehub_jobs_open", "Jobs that are queued or running.", _LABELS)
+OLDEST = PolledGauge("dimsehub_jobs_oldest_seconds", "The age of the oldest open job.", _LABELS)
+FAILED = PolledGauge("dimsehub_jobs_failed", "Failed jobs, until retried or cancelled.", _LABELS)
+PAUSED = PolledGauge("dimsehub_queue_paused", "1 while a queue is paused.", _LABELS)
+OUTAGES = PolledGauge(
+    "dimsehub_queue_outages", "Consecutive runs that ended in an outage.", _LABELS
+)
 RUNS = Counter(
     "dimsehub_job_runs_total", "Runs of jobs, by the resulting state.", ["kind", "state"]
 )

@@ -11,7 +11,7 @@ import structlog
 
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError, Unavailable, describe
-from dimsehub.platform.jobs.kinds import Job, Kind, NotYet, TryAgain
+from dimsehub.platform.jobs.handler import Job, JobDeferred, JobHandler, RetryableJobError
 from dimsehub.platform.jobs.metrics import JobMetrics
 from dimsehub.platform.jobs.store import JobStore, QueueStatus
 from dimsehub.settings import JobSettings
@@ -25,14 +25,14 @@ _PRUNE_EVERY = 3600
 PREEMPTED = "The job was interrupted by a job of higher priority."
 
 
-class Runner:
+class JobRunner:
     """Claims and runs the jobs of one service. Every replica has one."""
 
     def __init__(
         self,
         service: str,
         store: JobStore,
-        kinds: Mapping[str, Kind],
+        kinds: Mapping[str, JobHandler],
         settings: JobSettings,
         queue_label: Callable[[str], str] = str,
     ) -> None:
@@ -121,7 +121,7 @@ class Runner:
         renew_interval = min(self._settings.lease / 4, 1)
         with structlog.contextvars.bound_contextvars(job=job.id, kind=job.kind, queue=job.queue):
             work = asyncio.create_task(self._attempt(job))
-            outcome: Exception | None = NotYet(0, "")  # a shutdown queues the job again
+            outcome: Exception | None = JobDeferred(0, "")  # a shutdown queues the job again
             try:
                 while True:
                     finished, _ = await asyncio.wait([work], timeout=renew_interval)
@@ -143,14 +143,14 @@ class Runner:
     async def _attempt(self, job: Job) -> Exception | None:
         try:
             await self.kinds[job.kind].run(job)
-        except (DimsehubError, NotYet) as error:
+        except (DimsehubError, JobDeferred) as error:
             return error
         except Exception as error:
             log.exception("job crashed")
             return error
         return None
 
-    def _renew(self, job: Job, lease: str, db: sa.Connection) -> NotYet | None:
+    def _renew(self, job: Job, lease: str, db: sa.Connection) -> JobDeferred | None:
         """Extend the lease and return None, or return the reason why the run must stop.
 
         A run stops if its job was cancelled or taken over by another replica, if its queue was
@@ -159,7 +159,7 @@ class Runner:
         store = self.store
         is_paused = sa.select(store.queues.c.is_paused).filter_by(name=job.queue)
         if not store.holds(db, job, lease) or db.scalar(is_paused):
-            return NotYet(0, "")
+            return JobDeferred(0, "")
         store.change(db, job.id, due_at=store.now(db) + self._settings.lease)
         store.change_queue(db, job.queue)
         if self.kinds[job.kind].can_resume:
@@ -168,7 +168,7 @@ class Runner:
             ).scalar_one()
             highest = store.highest_due_priority(db, job.queue)
             if highest is not None and highest > priority:
-                return NotYet(0, PREEMPTED)
+                return JobDeferred(0, PREEMPTED)
         return None
 
     def _store_outcome(
@@ -183,7 +183,7 @@ class Runner:
         has_lease = store.holds(db, job, lease)
         reason = describe(error) if error else ""
         is_outage = isinstance(error, Unavailable | AssociationError)
-        if isinstance(error, NotYet):
+        if isinstance(error, JobDeferred):
             if has_lease:
                 later = {"reason": str(error), "due_at": now + error.seconds}
                 store.change(db, job.id, state="queued", lease="", **later)
@@ -201,7 +201,7 @@ class Runner:
             return None
         earlier = sa.select(store.jobs.c.attempts).filter_by(id=job.id)
         attempts = db.execute(earlier).scalar_one() + 1
-        if isinstance(error, TryAgain):
+        if isinstance(error, RetryableJobError):
             state = "queued"
             due_at = now + self._back_off(attempts)
         elif is_outage:

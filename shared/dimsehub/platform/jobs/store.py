@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import sqlalchemy as sa
 
 from dimsehub.platform.jobs.clock import JobClock
-from dimsehub.platform.jobs.kinds import Job
+from dimsehub.platform.jobs.handler import Job
 from dimsehub.platform.jobs.tables import JobTables
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.util.ids import new_id
@@ -55,7 +55,7 @@ class JobRow(Protocol):
     def state(self) -> str: ...
 
 
-def job_of(row: JobRow, age: float = 0) -> Job:
+def job_from_row(row: JobRow, age: float = 0) -> Job:
     return Job(row.id, row.kind, row.queue, row.subject, row.details, age)
 
 
@@ -147,11 +147,11 @@ class JobStore:
         ended = {"state": state, "reason": reason, "lease": "", "due_at": time.time()}
         db.execute(self.jobs.update().where(is_open_job), ended)
 
-    def hurry(self, db: sa.Connection, subject: str) -> None:
+    def run_now(self, db: sa.Connection, subject: str) -> None:
         """Make the queued and failed jobs about this subject due now, and their queues too."""
         waiting = self.jobs.c.state.in_(("queued", "failed")) & (self.jobs.c.subject == subject)
         for row in db.execute(self.jobs.select().where(waiting)).all():
-            self.make_due(db, job_of(row))
+            self.make_due(db, job_from_row(row))
 
     def make_due(self, db: sa.Connection, job: Job) -> None:
         """Queue the job to run now, and clear its back-off and that of its queue."""
@@ -217,7 +217,7 @@ class JobStore:
             row = db.execute(due.order_by(jobs.c.queued_at).limit(1)).one()
         self.change(db, row.id, state="running", lease=lease, due_at=now + seconds)
         self.change_queue(db, queue)
-        return job_of(row, now - row.queued_at)
+        return job_from_row(row, now - row.queued_at)
 
     def highest_due_priority(self, db: sa.Connection, queue: str) -> int | None:
         """Return the highest priority among the due jobs, or None. The caller holds the lock.

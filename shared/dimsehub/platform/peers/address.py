@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from dimsehub.dicom.net.endpoint import Endpoint
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.link import Link
 from dimsehub.dicom.net.options import TimeoutSettings
+from dimsehub.dicom.net.pdu_connection import PduConnection
 from dimsehub.settings import Settings
-from dimsehub.settings.tls import Security
+from dimsehub.settings.tls import PeerTls
 
 
 class NoAddress(AssociationError):
@@ -21,7 +21,7 @@ class NoAddress(AssociationError):
 class Address(Endpoint):
     """Where to reach a peer. Connections use TLS if `security` is set."""
 
-    security: Security | None = None
+    security: PeerTls | None = None
 
     @classmethod
     def of(cls, ae_title: str, settings: Settings) -> "Address":
@@ -38,7 +38,7 @@ class Address(Endpoint):
     def uses_tls(self) -> bool:
         return self.security is not None
 
-    async def start_tls(self, connection: Link, timeouts: TimeoutSettings) -> None:
+    async def start_tls(self, connection: PduConnection, timeouts: TimeoutSettings) -> None:
         if self.security:
             # OpenSSL loads slowly, and most commands do not need it.
             from dimsehub.platform.peers.tls import secure_as_client

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer
+from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, ProposedContext
 from dimsehub.platform.peers.address import Address
 from dimsehub.platform.peers.connector import PeerConnector
 
@@ -17,12 +17,12 @@ class _CachedAssociation:
     """An idle association, with what was proposed for it and the timer that releases it."""
 
     association: Association
-    contexts: list[Offer]
+    contexts: list[ProposedContext]
     options_key: Hashable  # the options that must be the same for reuse
     expiry: asyncio.TimerHandle
 
 
-class KeptAssociations:
+class AssociationCache:
     """Caches at most one idle association for each peer, because some peers accept only one.
 
     An association is released after `idle` seconds without use.
@@ -36,7 +36,7 @@ class KeptAssociations:
 
     @asynccontextmanager
     async def use(
-        self, address: Address, contexts: Sequence[Offer], **options: Any
+        self, address: Address, contexts: Sequence[ProposedContext], **options: Any
     ) -> AsyncIterator[Association]:
         """Provide an association that proposes these contexts, reusing the cached one if it does.
 

@@ -8,10 +8,15 @@ from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import request_association
 from dimsehub.dicom.net.endpoint import Endpoint
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, NotAuthenticated
-from dimsehub.dicom.net.negotiation import Agreement, Context, Offer, Proposal
+from dimsehub.dicom.net.negotiation import (
+    AcceptedContext,
+    AssociateRequest,
+    NegotiatedAssociation,
+    ProposedContext,
+)
 from dimsehub.dicom.net.observer import Observer
-from dimsehub.platform.audit import Entry, Party, record, record_association
-from dimsehub.platform.audit.associations import Meeting
+from dimsehub.platform.audit import AuditEntry, Participant, record, record_association
+from dimsehub.platform.audit.associations import AssociationRecord
 from dimsehub.platform.peers import metrics
 from dimsehub.settings import SettingsSource
 
@@ -28,7 +33,7 @@ class PeerConnector:
         self.observer = PeerObserver(source)
 
     async def associate(
-        self, address: Endpoint, contexts: Sequence[Offer], **options: Any
+        self, address: Endpoint, contexts: Sequence[ProposedContext], **options: Any
     ) -> Association:
         """Open an association. `options` are the keyword arguments of `request_association`."""
         settings = self._source.current.dicom
@@ -43,29 +48,37 @@ class PeerObserver(Observer):
     def __init__(self, source: SettingsSource) -> None:
         self._source = source
 
-    def association_accepted(self, peer: Endpoint, request: Proposal, agreement: Agreement) -> None:
+    def association_accepted(
+        self, peer: Endpoint, request: AssociateRequest, negotiated: NegotiatedAssociation
+    ) -> None:
         record_association(
-            Meeting(peer.ae_title, peer.host, False, request, "accepted", agreement=agreement)
+            AssociationRecord(
+                peer.ae_title, peer.host, False, request, "accepted", negotiated=negotiated
+            )
         )
         metrics.OUTGOING_ASSOCIATIONS.labels(self._label(peer.ae_title), "accepted").inc()
 
     def association_failed(
-        self, peer: Endpoint, request: Proposal, error: AssociationError
+        self, peer: Endpoint, request: AssociateRequest, error: AssociationError
     ) -> None:
         is_rejected = isinstance(error, AssociationRejected)
         outcome = "rejected" if is_rejected else "failed"
-        record_association(Meeting(peer.ae_title, peer.host, False, request, outcome, str(error)))
+        record_association(
+            AssociationRecord(peer.ae_title, peer.host, False, request, outcome, str(error))
+        )
         result = "rejected" if is_rejected else "unreachable"
         metrics.OUTGOING_ASSOCIATIONS.labels(self._label(peer.ae_title), result).inc()
 
     def authentication_failed(self, peer: Endpoint, error: NotAuthenticated) -> None:
-        participant = Party(name=peer.ae_title, host=peer.host)
-        record(Entry(kind="node-refused", failed=True, peer=participant, detail=str(error)))
+        participant = Participant(name=peer.ae_title, host=peer.host)
+        record(AuditEntry(kind="node-refused", failed=True, peer=participant, detail=str(error)))
 
     def identifier_sent(
-        self, ae_title: str, host: str, context: Context, identifier: bytes
+        self, ae_title: str, host: str, context: AcceptedContext, identifier: bytes
     ) -> None:
-        entry = Entry(kind="query", peer=Party(name=ae_title, host=host), query=identifier)
+        entry = AuditEntry(
+            kind="query", peer=Participant(name=ae_title, host=host), query=identifier
+        )
         entry.query_class = context.abstract_syntax
         entry.query_syntax = context.transfer_syntax
         record(entry)

@@ -27,7 +27,7 @@ def peer_label(settings: Settings, calling_ae: str) -> str:
 
     Callers choose their own AE titles, so only configured ones become labels.
     """
-    ae_title = settings.title_of(calling_ae)
+    ae_title = settings.peer_ae_title(calling_ae)
     return ae_title if ae_title in settings.peers else UNKNOWN
 
 

@@ -12,16 +12,21 @@ from typing import IO, Self
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.codecs.fragments import repair_encapsulation
-from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY, LossyCompression
+from dimsehub.dicom.codecs.lossy import (
+    JPEG_2000,
+    LOSSY_JPEG_SYNTAXES,
+    POSSIBLY_LOSSY_SYNTAXES,
+    LossyCompression,
+)
 from dimsehub.dicom.codecs.pixels import CannotTranscode
-from dimsehub.dicom.codecs.transcode import TARGETS, inflated, write_in
+from dimsehub.dicom.codecs.transcode import WRITABLE_SYNTAXES, inflated, write_elements
 from dimsehub.dicom.deidentification import Deidentifier, Site
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.net.link import PIECE_SIZE
+from dimsehub.dicom.net.pdu_connection import PIECE_SIZE
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import has_defined_pixel_length, read_data_set
-from dimsehub.dicom.wrapping import CARRIERS, wrap
+from dimsehub.dicom.wrapped_instances import CARRIERS, wrap
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.peers.header_rules import apply_rules
 from dimsehub.settings import Peer
@@ -30,7 +35,7 @@ CARRIER_SYNTAXES = (uids.EXPLICIT, uids.IMPLICIT)
 _IN_MEMORY = 8 * PIECE_SIZE
 
 
-class Damaged(DimsehubError):
+class ChecksumMismatch(DimsehubError):
     """A stored file no longer matches its checksum."""
 
     def __init__(self) -> None:
@@ -38,7 +43,7 @@ class Damaged(DimsehubError):
 
 
 @dataclass(frozen=True, slots=True)
-class Outgoing:
+class OutgoingInstance:
     """An instance to send, with a function that opens its file."""
 
     sop_class_uid: str
@@ -49,7 +54,7 @@ class Outgoing:
     sha256: str | None = None  # of the whole file
 
 
-class Prepared:
+class PreparedInstance:
     """An open data set that yields (piece, is_last) pairs for a C-STORE.
 
     The first piece is read at once, so that most faults show before anything is sent.
@@ -99,7 +104,7 @@ class Prepared:
             # Fail before the last piece, so that the peer never receives a complete damaged
             # instance.
             if not self._remaining and self._digest.hexdigest() != self._expected_sha256:
-                raise Damaged
+                raise ChecksumMismatch
         return piece + b"\0" * (size % 2)  # a deflated stream may have an odd length (PS3.5 A.5)
 
 
@@ -139,7 +144,7 @@ class _Editor:
                     deidentified.syntax,
                 )
             apply_rules(self._rules, elements)
-            write_in(
+            write_elements(
                 target,
                 elements,
                 file,
@@ -161,13 +166,13 @@ class _Editor:
         return self._deidentifier.uid_for(original) if self._deidentifier else original
 
 
-def prepare(
-    instance: Outgoing,
+def prepare_instance(
+    instance: OutgoingInstance,
     accepted: Collection[tuple[str, str]],
     peer: Peer,
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
-) -> Prepared:
+) -> PreparedInstance:
     """Open an instance in the best SOP class and transfer syntax that the peer accepts.
 
     `accepted` holds the accepted pairs of the two. This blocks.
@@ -182,7 +187,7 @@ def prepare(
         carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
         if carrier := next((pair for pair in carriers if pair in accepted), None):
             return _prepare_wrapped(instance, *carrier, editor)
-        raise DimsehubError(f"The peer does not accept {uids.name_of(instance.sop_class_uid)}.")
+        raise DimsehubError(f"The peer does not accept {uids.uid_name(instance.sop_class_uid)}.")
     problem = "it accepts no other transfer syntax that we can write"
     # An image that may not be compressed with loss can still use JPEG 2000 without loss.
     lossless_fallback = (
@@ -196,17 +201,26 @@ def prepare(
             )
         except CannotTranscode as error:
             problem = str(error)
-    stored_syntax = uids.name_of(instance.transfer_syntax)
+    stored_syntax = uids.uid_name(instance.transfer_syntax)
     raise CannotTranscode(f"The peer does not accept {stored_syntax}, and {problem}.")
 
 
-def _syntax_order(instance: Outgoing, peer: Peer) -> list[str]:
+def _syntax_order(instance: OutgoingInstance, peer: Peer) -> list[str]:
     """Return the transfer syntaxes in which this instance could be sent, best first."""
     stored_syntax = instance.transfer_syntax
     peer = peer.for_class(instance.sop_class_uid)
-    writable = {stored_syntax, *TARGETS, *(LOSSY_TARGETS if peer.lossy_quality else ())}
+    writable = {
+        stored_syntax,
+        *WRITABLE_SYNTAXES,
+        *(LOSSY_JPEG_SYNTAXES if peer.lossy_quality else ()),
+    }
     # A lossy image is best sent as it is, because it would only grow in another syntax.
-    order = [*({stored_syntax} & MAYBE_LOSSY), *peer.transfer_syntaxes, stored_syntax, *TARGETS]
+    order = [
+        *({stored_syntax} & POSSIBLY_LOSSY_SYNTAXES),
+        *peer.transfer_syntaxes,
+        stored_syntax,
+        *WRITABLE_SYNTAXES,
+    ]
     return [
         syntax
         for syntax in dict.fromkeys(order)
@@ -214,19 +228,19 @@ def _syntax_order(instance: Outgoing, peer: Peer) -> list[str]:
     ]
 
 
-def _quality(instance: Outgoing, syntax: str, peer: Peer) -> int | None:
+def _quality(instance: OutgoingInstance, syntax: str, peer: Peer) -> int | None:
     """Return the quality for lossy compression, or None for lossless.
 
     JPEG 2000 is lossy only if the peer's settings list it. As a fallback it is lossless.
     """
     if syntax == JPEG_2000 and syntax in peer.for_class(instance.sop_class_uid).transfer_syntaxes:
         return peer.lossy_psnr
-    return peer.lossy_quality if syntax in LOSSY_TARGETS else None
+    return peer.lossy_quality if syntax in LOSSY_JPEG_SYNTAXES else None
 
 
 def _prepare_in_syntax(
-    instance: Outgoing, syntax: str, peer: Peer, editor: _Editor, *, images_only: bool
-) -> Prepared:
+    instance: OutgoingInstance, syntax: str, peer: Peer, editor: _Editor, *, images_only: bool
+) -> PreparedInstance:
     """Open the stored file if it can be sent as it is, or else write a converted copy."""
     stored_syntax = instance.transfer_syntax
     sent_as = instance.sop_class_uid, editor.instance_uid(instance.sop_instance_uid)
@@ -239,7 +253,9 @@ def _prepare_in_syntax(
             syntax == uids.DEFLATED
             or (is_even and _is_encapsulated_if_compressed(instance, file, editor.limits))
         ):
-            prepared = Prepared(file, instance.data_offset, sent_as, syntax, instance.sha256)
+            prepared = PreparedInstance(
+                file, instance.data_offset, sent_as, syntax, instance.sha256
+            )
             stack.pop_all()
             return prepared
         _verify_checksum(instance, file)
@@ -252,10 +268,12 @@ def _prepare_in_syntax(
             sent_as = (instance.sop_class_uid, lossy.new_uid)
         with _scratch_file() as output:
             editor.write(file, stored_syntax, output, syntax, lossy, images_only)
-            return Prepared(output, 0, sent_as, syntax)
+            return PreparedInstance(output, 0, sent_as, syntax)
 
 
-def _prepare_wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Editor) -> Prepared:
+def _prepare_wrapped(
+    instance: OutgoingInstance, carrier: str, syntax: str, editor: _Editor
+) -> PreparedInstance:
     stored_syntax = instance.transfer_syntax
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
         _verify_checksum(instance, file)
@@ -279,10 +297,12 @@ def _prepare_wrapped(instance: Outgoing, carrier: str, syntax: str, editor: _Edi
                 syntax,
                 limits=editor.limits,
             )
-            return Prepared(output, 0, (carrier, carrier_uid), syntax)
+            return PreparedInstance(output, 0, (carrier, carrier_uid), syntax)
 
 
-def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes], limits: Limits) -> bool:
+def _is_encapsulated_if_compressed(
+    instance: OutgoingInstance, file: IO[bytes], limits: Limits
+) -> bool:
     """Return False for compressed pixel data of defined length, which breaks PS3.5 A.4."""
     if instance.transfer_syntax in uids.UNCOMPRESSED:
         return True
@@ -292,11 +312,11 @@ def _is_encapsulated_if_compressed(instance: Outgoing, file: IO[bytes], limits: 
     return True
 
 
-def _verify_checksum(instance: Outgoing, file: IO[bytes]) -> None:
+def _verify_checksum(instance: OutgoingInstance, file: IO[bytes]) -> None:
     """Verify the file's checksum, and leave its position at the data set."""
     file.seek(0)
     if instance.sha256 and sha256_of(file) != instance.sha256:
-        raise Damaged
+        raise ChecksumMismatch
     file.seek(instance.data_offset)
 
 

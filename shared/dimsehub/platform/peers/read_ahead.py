@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Self
 
-from dimsehub.platform.peers.outgoing import Outgoing, Prepared
+from dimsehub.platform.peers.outgoing import OutgoingInstance, PreparedInstance
 
 # Handing work to a thread costs more than preparing a small instance, so they go in batches. The
 # time limit of a batch also limits its memory.
 _MAX_BATCH_SIZE = 16
 _MAX_BATCH_SECONDS = 0.002
 
-Result = Prepared | Exception
+Result = PreparedInstance | Exception
 
 
 class ReadAhead:
@@ -23,7 +23,11 @@ class ReadAhead:
     Leaving the context closes the files of those that were prepared but not taken.
     """
 
-    def __init__(self, waiting: deque[Outgoing], prepare: Callable[[Outgoing], Prepared]) -> None:
+    def __init__(
+        self,
+        waiting: deque[OutgoingInstance],
+        prepare: Callable[[OutgoingInstance], PreparedInstance],
+    ) -> None:
         self._waiting = waiting
         self._prepare = prepare
         self._ready: deque[Result] = deque()
@@ -39,7 +43,7 @@ class ReadAhead:
                 lambda task: _close([] if task.cancelled() else task.result())
             )
 
-    async def take(self) -> tuple[Outgoing, Result]:
+    async def take(self) -> tuple[OutgoingInstance, Result]:
         """Remove the next instance from `waiting`, and return it with its data or its error."""
         if not self._ready:
             self._ready += await asyncio.shield(self._batch or self._start_batch())
@@ -56,7 +60,7 @@ class ReadAhead:
         self._batch = asyncio.create_task(asyncio.to_thread(self._prepare_batch, instances))
         return self._batch
 
-    def _prepare_batch(self, instances: list[Outgoing]) -> list[Result]:
+    def _prepare_batch(self, instances: list[OutgoingInstance]) -> list[Result]:
         results: list[Result] = []
         deadline = time.monotonic() + _MAX_BATCH_SECONDS
         for instance in instances:
@@ -71,5 +75,5 @@ class ReadAhead:
 
 def _close(results: Iterable[Result]) -> None:
     for result in results:
-        if isinstance(result, Prepared):
+        if isinstance(result, PreparedInstance):
             result.close()

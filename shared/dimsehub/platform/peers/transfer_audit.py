@@ -5,38 +5,42 @@ from collections import Counter
 from collections.abc import AsyncGenerator, Callable, Collection, Iterable
 from contextlib import aclosing
 
-from dimsehub.contracts.audit_entries import Kind
-from dimsehub.platform.audit import Entry, Party, Study, record
-from dimsehub.platform.peers.outgoing import Outgoing
-from dimsehub.platform.peers.sender import Outcome
+from dimsehub.contracts.audit_entries import AuditKind
+from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, record
+from dimsehub.platform.peers.outgoing import OutgoingInstance
+from dimsehub.platform.peers.sender import StoreOutcome
 
-StudyOf = Callable[[Outgoing], str]  # returns the Study Instance UID, or "" if it is unknown
+StudyOf = Callable[
+    [OutgoingInstance], str
+]  # returns the Study Instance UID, or "" if it is unknown
 
 # Outcomes are recorded in batches, because an entry for each instance would slow sending by 10%.
 _BATCH_SECONDS = 0.1
 
 
 async def audited(
-    outcomes: AsyncGenerator[Outcome],
-    instances: Collection[Outgoing],
+    outcomes: AsyncGenerator[StoreOutcome],
+    instances: Collection[OutgoingInstance],
     study_of: StudyOf,
-    to: Party,
-    by: Party | None = None,
-) -> AsyncGenerator[Outcome]:
+    to: Participant,
+    by: Participant | None = None,
+) -> AsyncGenerator[StoreOutcome]:
     """Pass the outcomes of a transfer on, and record them in the audit trail.
 
     An attempt that does not reach the peer has no outcomes, so it leaves no entry.
     """
-    batch: dict[bool, list[Outgoing]] = {}  # by whether they failed
+    batch: dict[bool, list[OutgoingInstance]] = {}  # by whether they failed
 
-    def record_entry(kind: Kind, subjects: Iterable[Outgoing], failed: bool = False) -> None:
-        entry = Entry(kind=kind, by=by, peer=to, failed=failed)
+    def record_entry(
+        kind: AuditKind, subjects: Iterable[OutgoingInstance], failed: bool = False
+    ) -> None:
+        entry = AuditEntry(kind=kind, by=by, peer=to, failed=failed)
         counts: Counter[tuple[str, str]] = Counter()
         for instance in subjects:
             if study := study_of(instance):
                 counts[study, instance.sop_class_uid] += 1
                 if study not in entry.studies:
-                    entry.studies[study] = Study()
+                    entry.studies[study] = AuditedStudy()
                 entry.studies[study].members[instance.sop_instance_uid] = instance.sop_class_uid
             else:
                 entry.instances[instance.sop_instance_uid] = instance.sop_class_uid
@@ -47,7 +51,7 @@ async def audited(
     def record_batch() -> None:
         for failed in list(batch):
             # One entry for each study, so that the recorder can merge it with earlier ones.
-            by_study: dict[str, list[Outgoing]] = {}
+            by_study: dict[str, list[OutgoingInstance]] = {}
             for instance in batch.pop(failed):
                 by_study.setdefault(study_of(instance), []).append(instance)
             for members in by_study.values():

@@ -25,7 +25,7 @@ class BlobMissing(UnreadableBlob):
         super().__init__(key, f"The blob {key} is missing. Restore it, or have it sent again.")
 
 
-class Draft(Protocol):
+class BlobDraft(Protocol):
     """A blob that is being written, and that is not visible in the store yet."""
 
     @property
@@ -48,7 +48,7 @@ class BlobStore(Protocol):
     def location(self) -> str:
         """A description of the folder or the bucket, for messages to an operator."""
 
-    def draft(self, *, may_use_reserve: bool = False) -> Draft:
+    def draft(self, *, may_use_reserve: bool = False) -> BlobDraft:
         """Start a new blob.
 
         `may_use_reserve` is for the small records that a hub must still write when its disk is
@@ -80,7 +80,7 @@ class BlobStore(Protocol):
         """Raise `OutOfSpace` if there is no room for images."""
 
 
-def keep_blob(blobs: BlobStore, key: str, data: bytes, *, may_use_reserve: bool = False) -> None:
+def write_blob(blobs: BlobStore, key: str, data: bytes, *, may_use_reserve: bool = False) -> None:
     """Store `data` durably under `key`."""
     with closing(blobs.draft(may_use_reserve=may_use_reserve)) as draft:
         draft.write(data)

@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, Protocol
 
-from dimsehub.contracts.events.record import Record
+from dimsehub.contracts.events.record import EventRecord
 
 # This topic is kept for ever. In all other topics, old records are deleted.
 DEAD_LETTERS = "dead-letters"
@@ -22,7 +22,7 @@ class Backlog(NamedTuple):
 class Subscription(Protocol):
     """A consumer group's position in one topic."""
 
-    async def next_batch(self) -> list[Record]:
+    async def next_batch(self) -> list[EventRecord]:
         """Wait for records and return them. A new group starts at the beginning of the topic."""
 
     async def commit(self) -> None:
@@ -32,7 +32,7 @@ class Subscription(Protocol):
 class EventLog(Protocol):
     """Topics of records that are ordered by key. Methods raise `Unavailable` during an outage."""
 
-    async def append(self, records: Sequence[Record]) -> None:
+    async def append(self, records: Sequence[EventRecord]) -> None:
         """Append the records, and return when they are durable.
 
         If this raises, the records may have been appended nevertheless.
@@ -47,7 +47,7 @@ class EventLog(Protocol):
         in `caught_up`.
         """
 
-    def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[Record]]:
+    def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[EventRecord]]:
         """Yield batches of the records that are appended from now on.
 
         The first batch is empty. Another empty one follows whenever nothing was appended for
@@ -60,7 +60,7 @@ class EventLog(Protocol):
     async def backlog(self, topic: str, group: str) -> Backlog:
         """Return what the group has not committed, even if it has no running member."""
 
-    def read(self, topic: str) -> AsyncIterator[Record]:
+    def read(self, topic: str) -> AsyncIterator[EventRecord]:
         """Yield all records that the topic holds now, without using a consumer group."""
 
     async def check(self) -> None:

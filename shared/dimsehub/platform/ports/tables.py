@@ -18,7 +18,7 @@ SortedText = Text().with_variant(Text(collation="C"), "postgresql")
 _BATCH_SIZE = 1000
 
 
-def among(
+def select_in_batches(
     db: Connection, selection: Any, column: ColumnElement[Any], values: Iterable[Any]
 ) -> list[Any]:
     """Return the rows of `selection` whose `column` has one of the values.

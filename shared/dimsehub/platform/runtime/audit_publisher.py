@@ -7,23 +7,28 @@ from collections.abc import AsyncGenerator
 
 import structlog
 
-from dimsehub.contracts.calls.console import RECORD, Actions, Entries, Recorded
+from dimsehub.contracts.calls.console import (
+    RECORD,
+    AuditBatch,
+    EntriesRecorded,
+    RecordEntriesRequest,
+)
 from dimsehub.contracts.events.audit import ActionsRecorded
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import (
-    Entry,
+    AuditEntry,
     acting,
     metrics,  # noqa: F401  # so that /metrics has it from the start
     record,
 )
 from dimsehub.platform.audit.association_views import describe_associations
-from dimsehub.platform.audit.associations import Meeting
+from dimsehub.platform.audit.associations import AssociationRecord
 from dimsehub.platform.audit.recorder import AuditBuffers
-from dimsehub.platform.event_log.attachments import attach
+from dimsehub.platform.event_log.attachments import write_attachment
 from dimsehub.platform.ports import Ports
-from dimsehub.platform.service import Check
+from dimsehub.platform.service import ReadinessCheck
 from dimsehub.util.ids import new_id
-from dimsehub.util.tasks import Background
+from dimsehub.util.tasks import BackgroundTasks
 
 log = structlog.get_logger()
 
@@ -41,24 +46,24 @@ class AuditPublisher:
         self._process = f"{name} on {socket.gethostname()}, process {os.getpid()}"
         # All events of a process have the same key, which keeps its associations in order.
         self._event_key = new_id().hex
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._flush_lock = asyncio.Lock()
         # These were taken from the buffers, and are not in the event log yet.
-        self._entries: list[Entry] = []
-        self._associations: list[Meeting] = []
+        self._entries: list[AuditEntry] = []
+        self._associations: list[AssociationRecord] = []
         self._attachment = ""  # the blob of the next event, which a retry uses again
-        self.checks: dict[str, Check] = {}
+        self.checks: dict[str, ReadinessCheck] = {}
         self.handlers = RECORD.handled_by(self._record_for_client)
 
     async def start(self) -> None:
         self._blobs = self._ports.blobs()
         self._event_log = self._ports.log()
-        record(Entry(kind="start", detail=self._process))
+        record(AuditEntry(kind="start", detail=self._process))
         self._background.run("audit", self._flush_periodically)
 
     async def stop(self) -> None:
         await self._background.stop()
-        record(Entry(kind="stop", detail=self._process))
+        record(AuditEntry(kind="stop", detail=self._process))
         try:
             async with asyncio.timeout(_STOP_TIMEOUT):
                 await self.flush()
@@ -92,19 +97,21 @@ class AuditPublisher:
             self._attachment = ""
 
     def _write_attachment(self) -> str:
-        batch = Actions(
+        batch = AuditBatch(
             entries=self._entries[:_ENTRIES_PER_EVENT],
             associations=describe_associations(self._associations),
         )
-        return attach(self._blobs, batch)
+        return write_attachment(self._blobs, batch)
 
     async def _flush_periodically(self) -> None:
         while True:
             await asyncio.sleep(_FLUSH_INTERVAL)
             await self.flush(everything=False)
 
-    async def _record_for_client(self, request: Entries) -> AsyncGenerator[Recorded]:
+    async def _record_for_client(
+        self, request: RecordEntriesRequest
+    ) -> AsyncGenerator[EntriesRecorded]:
         """Record what a client command has done, under the name of the token that it used."""
         for entry in request.entries:
-            record(Entry(**entry.model_dump(exclude={"id", "by"}), by=acting.get()))
-        yield Recorded()
+            record(AuditEntry(**entry.model_dump(exclude={"id", "by"}), by=acting.get()))
+        yield EntriesRecorded()

@@ -19,15 +19,17 @@ from dimsehub.contracts.call import (
     USER_HEADER,
     Calls,
     Role,
-    is_at_least,
+    role_includes,
 )
-from dimsehub.contracts.calls.console import IDENTIFY, Digest
+from dimsehub.contracts.calls.console import IDENTIFY, IdentifyRequest
 from dimsehub.errors import Unavailable
-from dimsehub.platform.audit import Entry, Party, acting, record
+from dimsehub.platform.audit import AuditEntry, Participant, acting, record
 from dimsehub.platform.audit.recorder import current_buffers
 
 OPEN_PATHS = frozenset({"/healthz", "/readyz", "/metrics"})
-OWN_TOKEN = "(hub token)"  # the name under which the hub's own token appears in the audit trail
+HUB_TOKEN_NAME = (
+    "(hub token)"  # the name under which the hub's own token appears in the audit trail
+)
 TOKEN_PREFIX = "dh_"
 PAGE_HEADER = "Dimsehub-Page"
 FROM_A_SERVICE = "dimsehub.from_a_service"  # set in the ASGI scope of a call between services
@@ -41,7 +43,7 @@ _SECURITY_HEADERS = {
     b"x-frame-options": b"SAMEORIGIN",
 }
 
-Identity = tuple[str, Role | None]  # the token's name, and its role if the token is valid
+CallerIdentity = tuple[str, Role | None]  # the token's name, and its role if the token is valid
 
 
 class Site(Protocol):
@@ -53,7 +55,7 @@ class Site(Protocol):
     def is_open(self, path: str) -> bool:
         """Return whether this path needs no authentication."""
 
-    async def visitor(self, request: HTTPConnection) -> Identity | None:
+    async def visitor(self, request: HTTPConnection) -> CallerIdentity | None:
         """Identify the caller by the session cookie. Return None if there is no cookie."""
 
 
@@ -77,7 +79,7 @@ class AuthMiddleware:
         self._roles = roles
         self._console = console
         self._site = site
-        self._last_seen: dict[Party, float] = {}
+        self._last_seen: dict[Participant, float] = {}
         self._audit_buffers = current_buffers.get()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -90,59 +92,63 @@ class AuthMiddleware:
             try:
                 refusal = await self._check(HTTPConnection(scope))
             except Unavailable as error:
-                refusal = refused(503, f"The token cannot be checked. {error}")
+                refusal = error_response(503, f"The token cannot be checked. {error}")
         responder = refusal or self._app
         await responder(scope, receive, partial(_send_with_security_headers, send))
 
     async def _check(self, request: HTTPConnection) -> JSONResponse | None:
         """Return the error response for the request, or None if it may proceed."""
         headers = request.headers
-        host = host_of(request)
+        host = client_host(request)
         path = request.scope["path"]
         scheme, _, credentials = headers.get("authorization", "").partition(" ")
         visitor = await self._site.visitor(request) if self._site and not scheme else None
         if visitor and not is_from_our_page(request):
-            return refused(403, "A session is valid only for requests from the console's own page.")
+            return error_response(
+                403, "A session is valid only for requests from the console's own page."
+            )
         bearer = credentials if scheme.lower() == "bearer" else ""
         name, role = visitor or await identify(bearer, self._token, self._console)
         if not role:
             # The console's page sends no token to find out whether it is signed in.
             if credentials or name or PAGE_HEADER not in headers:
-                record_wrong_login(name, host, had_token=bool(credentials or name))
-            return refused(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
-        if name == OWN_TOKEN and SERVICE_HEADER in headers and not visitor:
+                record_failed_login(name, host, had_token=bool(credentials or name))
+            return error_response(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
+        if name == HUB_TOKEN_NAME and SERVICE_HEADER in headers and not visitor:
             # The service that received the original request has checked the role and audited it.
             request.scope[FROM_A_SERVICE] = True
             if FOR_HEADER in headers:
-                acting.set(Party.model_validate_json(headers[FOR_HEADER]))
+                acting.set(Participant.model_validate_json(headers[FOR_HEADER]))
             return None
-        by = Party(name=name, host=host, also=unquote(headers.get(USER_HEADER, ""))[:64])
+        by = Participant(name=name, host=host, also=unquote(headers.get(USER_HEADER, ""))[:64])
         acting.set(by)
         self._record_login(by)
         needed = self._roles.get(path, "read")
-        if is_at_least(role, needed):
+        if role_includes(role, needed):
             return None
-        record(Entry(kind="not-allowed", failed=True, detail=path))
-        return refused(403, f"This needs the role {needed}, but the token {name} has {role}.")
+        record(AuditEntry(kind="not-allowed", failed=True, detail=path))
+        return error_response(
+            403, f"This needs the role {needed}, but the token {name} has {role}."
+        )
 
-    def _record_login(self, by: Party) -> None:
+    def _record_login(self, by: Participant) -> None:
         """Record a login if this is the caller's first request for a while."""
         now = time.monotonic()
         if now - self._last_seen.get(by, -_LOGIN_INTERVAL) >= _LOGIN_INTERVAL:
             self._last_seen = {
                 caller: at for caller, at in self._last_seen.items() if now - at < _LOGIN_INTERVAL
             }
-            record(Entry(kind="login"))
+            record(AuditEntry(kind="login"))
         self._last_seen[by] = now
 
 
-async def identify(token: str, hub_token: str, console: Calls | None) -> Identity:
+async def identify(token: str, hub_token: str, console: Calls | None) -> CallerIdentity:
     """Return the name and role of a token. The role is None if it is unknown or revoked."""
     if hmac.compare_digest(token.encode(), hub_token.encode()):
-        return OWN_TOKEN, "admin"
+        return HUB_TOKEN_NAME, "admin"
     if console and token.startswith(TOKEN_PREFIX):
-        request = Digest(sha256=digest_of(token))
-        if matches := [each async for each in console.ask(IDENTIFY, request)]:
+        request = IdentifyRequest(sha256=token_digest(token))
+        if matches := [each async for each in console.request(IDENTIFY, request)]:
             match = matches[0]
             return match.name, None if match.revoked else match.role
     return "", None
@@ -159,17 +165,17 @@ def is_from_our_page(request: HTTPConnection) -> bool:
     return is_same_origin and (request.scope["method"] == "GET" or PAGE_HEADER in request.headers)
 
 
-def host_of(request: HTTPConnection) -> str:
+def client_host(request: HTTPConnection) -> str:
     return request.client.host if request.client else ""
 
 
-def record_wrong_login(name: str, host: str, *, had_token: bool = True) -> None:
+def record_failed_login(name: str, host: str, *, had_token: bool = True) -> None:
     detail = "The token is wrong or revoked." if had_token else "The caller sent no token."
-    by = Party(name=name or "(unknown)", host=host)
-    record(Entry(kind="login", failed=True, by=by, detail=detail))
+    by = Participant(name=name or "(unknown)", host=host)
+    record(AuditEntry(kind="login", failed=True, by=by, detail=detail))
 
 
-def digest_of(token: str) -> str:
+def token_digest(token: str) -> str:
     """Return the hash under which a token is stored.
 
     A token has 256 random bits, so it needs neither a salt nor a slow hash.
@@ -177,7 +183,7 @@ def digest_of(token: str) -> str:
     return hashlib.sha256(token.encode()).hexdigest()
 
 
-def refused(status: int, reason: str) -> JSONResponse:
+def error_response(status: int, reason: str) -> JSONResponse:
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return JSONResponse({"error": reason, "status": status}, status, headers)
 

@@ -7,24 +7,24 @@ from contextlib import contextmanager
 from dimsehub.settings import Settings
 
 
-class Crowd:
+class ConnectionLimit:
     """Counts the open connections of each address, for one listening port."""
 
     def __init__(self, settings: Settings) -> None:
         # The default is high, because behind a load balancer all devices have the same address.
         default = max(512, 2 * settings.dicom.max_associations)
-        self.most = settings.limits.connections_per_address or default
+        self.limit = settings.limits.connections_per_address or default
         self._open: Counter[str] = Counter()
 
     @contextmanager
-    def joined(self, host: str) -> Iterator[int]:
+    def counting(self, host: str) -> Iterator[int]:
         """Count one connection of this address while the block runs.
 
         Yields the number of connections by which the address is now over its limit.
         """
         self._open[host] += 1
         try:
-            yield max(self._open[host] - self.most, 0)
+            yield max(self._open[host] - self.limit, 0)
         finally:
             self._open[host] -= 1
             if not self._open[host]:

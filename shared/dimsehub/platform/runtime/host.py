@@ -11,21 +11,21 @@ import structlog
 from prometheus_client import Gauge, disable_created_metrics
 
 from dimsehub import __version__
-from dimsehub.contracts.call import Calls, Nothing
+from dimsehub.contracts.call import Calls, Empty
 from dimsehub.contracts.calls.catalogue import SERVICES
-from dimsehub.contracts.calls.overview import Health, health_of
+from dimsehub.contracts.calls.overview import ServiceHealth, health_call
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.audit import Entry, record
-from dimsehub.platform.polled_gauges import keep_reading
+from dimsehub.platform.audit import AuditEntry, record
+from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
-from dimsehub.platform.service import Check, Degraded, Service
+from dimsehub.platform.service import Degraded, ReadinessCheck, Service
 from dimsehub.platform.tls.contexts import server_context
 from dimsehub.platform.tls.expiry import watch_expiry
-from dimsehub.platform.tls.files import identity
+from dimsehub.platform.tls.files import own_identity
 from dimsehub.settings import SettingsSource
-from dimsehub.util.tasks import Background, back_off
+from dimsehub.util.tasks import BackgroundTasks, back_off
 
 log = structlog.get_logger()
 
@@ -36,7 +36,7 @@ CHECKS = Gauge("dimsehub_check_ok", "1 while a check of /readyz passes.", ["chec
 _CHECK_TIMEOUT = 2.0
 
 
-class Host:
+class ServiceHost:
     """Starts the services in the given order, serves their calls, and stops them in reverse."""
 
     def __init__(
@@ -52,7 +52,7 @@ class Host:
         self._services = list(services.values())
         for name in services.keys() & SERVICES:
             health = partial(_health, name, services[name])
-            services[name].handlers |= health_of(name).handled_by(health)
+            services[name].handlers |= health_call(name).handled_by(health)
         self._calls = calls
         self._source = source
         self._phase = "starting"
@@ -73,9 +73,9 @@ class Host:
         )
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
-            identity(settings.tls)  # fail at the start if the certificate or key is invalid
+            own_identity(settings.tls)  # fail at the start if the certificate or key is invalid
         async with serving(app, listener, tls), AsyncExitStack() as started:
-            background = Background()
+            background = BackgroundTasks()
             started.push_async_callback(background.stop)
             background.run("settings", partial(self._source.follow, _record_settings_change))
             background.run("certificates", partial(watch_expiry, self._source))
@@ -85,7 +85,7 @@ class Host:
                 started.push_async_callback(service.stop)
                 self._calls.handlers |= service.handlers
             self._phase = "ok"
-            background.run("readiness", partial(keep_reading, self._update_readiness_metrics))
+            background.run("readiness", partial(poll_forever, self._update_readiness_metrics))
             await on_ready()
             await stop.wait()
             self._phase = "stopping"
@@ -118,16 +118,16 @@ def _stop_on_signal() -> asyncio.Event:
 
 
 def _record_settings_change(changes: list[str]) -> None:
-    record(Entry(kind="settings-changed", detail=", ".join(changes)))
+    record(AuditEntry(kind="settings-changed", detail=", ".join(changes)))
 
 
-async def _health(name: str, service: Service, _: Nothing) -> AsyncGenerator[Health]:
+async def _health(name: str, service: Service, _: Empty) -> AsyncGenerator[ServiceHealth]:
     results = await _run_checks(service.checks)
     degraded = [check for check, result in results.items() if isinstance(result, Degraded)]
-    yield Health(service=name, checks=results, degraded=degraded)
+    yield ServiceHealth(service=name, checks=results, degraded=degraded)
 
 
-async def _run_checks(checks: Mapping[str, Check]) -> dict[str, str]:
+async def _run_checks(checks: Mapping[str, ReadinessCheck]) -> dict[str, str]:
     results = await asyncio.gather(*map(_run_check, checks.values()))
     return dict(zip(checks, results, strict=True))
 
@@ -147,7 +147,7 @@ async def _start(service: Service, stop: asyncio.Event) -> bool:
     return False
 
 
-async def _run_check(check: Check) -> str:
+async def _run_check(check: ReadinessCheck) -> str:
     """Run a readiness check, and return "ok" or the reason why it failed."""
     try:
         async with asyncio.timeout(_CHECK_TIMEOUT):

@@ -22,7 +22,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
-from dimsehub.contracts.call import QUESTION_HEADER, Call, Calls, Chunk, WithContent
+from dimsehub.contracts.call import REQUEST_HEADER, Call, Calls, FileChunk, StreamedRequest
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
@@ -71,7 +71,7 @@ def build_app(
     access = AccessRecorder()
     for call in offered:
         # A browser needs GET to save or show a file.
-        methods = ["POST", "GET"] if call.answer is Chunk else ["POST"]
+        methods = ["POST", "GET"] if call.response_type is FileChunk else ["POST"]
         app.add_route(call.path, _route(call, calls, access, limits), methods)
     if site:
         app.router.routes += site.routes
@@ -121,14 +121,14 @@ def _route(
             is_audited = not request.scope.get(FROM_A_SERVICE)
             if call.is_search and is_audited:
                 access.record_search(call.path, call_request)
-            responses = calls.ask(call, call_request)
+            responses = calls.request(call, call_request)
             if is_audited:
                 responses = access.watch(call.audit, call.path, call_request, responses)
             first = await anext(responses, None)  # so that an early failure gets its HTTP status
         except Exception as error:
             failure = _error_body(error)
             return JSONResponse(failure, failure["status"])
-        if call.answer is Chunk:
+        if call.response_type is FileChunk:
             return _FileResponse(first, responses)
         lines = _json_lines(first, responses)
         closing = BackgroundTask(_close, lines, responses)  # runs even if the client disconnects
@@ -140,8 +140,8 @@ def _route(
 class _FileResponse(StreamingResponse):
     """A download that is made of a call's chunks. The first chunk describes the whole file."""
 
-    def __init__(self, first: Chunk | None, rest: AsyncGenerator[Chunk]) -> None:
-        first = first or Chunk(data=b"")
+    def __init__(self, first: FileChunk | None, rest: AsyncGenerator[FileChunk]) -> None:
+        first = first or FileChunk(data=b"")
         self._first = first.data
         self._rest = rest
         headers = {"Content-Type": first.kind}
@@ -189,16 +189,16 @@ async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits)
     """Parse the call's request from the query string, a header or the body."""
     try:
         if request.method != "POST":
-            return call.question.model_validate(dict(request.query_params))
-        if issubclass(call.question, WithContent):
-            header = request.headers.get(QUESTION_HEADER, "{}").encode("latin_1")
-            return call.question.model_validate_json(header).carrying(
+            return call.request_type.model_validate(dict(request.query_params))
+        if issubclass(call.request_type, StreamedRequest):
+            header = request.headers.get(REQUEST_HEADER, "{}").encode("latin_1")
+            return call.request_type.model_validate_json(header).with_content(
                 _read_body(request, limits, "upload_size")
             )
         body = bytearray()
         async for piece in _read_body(request, limits, "request_size"):
             body += piece
-        return call.question.model_validate_json(body or b"{}")
+        return call.request_type.model_validate_json(body or b"{}")
     except ValidationError as error:
         problem = error.errors()[0]
         location = ".".join(map(str, problem["loc"])) or "the body"

@@ -8,7 +8,7 @@ from cryptography import x509
 from prometheus_client import Gauge
 
 from dimsehub.errors import UsageError
-from dimsehub.platform.tls.files import authorities, identity
+from dimsehub.platform.tls.files import own_identity, trusted_certificates
 from dimsehub.settings import SettingsSource
 
 log = structlog.get_logger()
@@ -26,12 +26,12 @@ async def watch_expiry(source: SettingsSource) -> None:
     while True:
         settings = source.current
         if settings.tls.certificate:
-            note_expiry("own", "", identity(settings.tls)().chain)
+            set_expiry_metric("own", "", own_identity(settings.tls)().chain)
         files = {"": settings.tls.trust}
         files |= {ae_title: peer.trust for ae_title, peer in settings.peers.items()}
         for name, path in files.items():
             try:
-                note_expiry("authority", name, authorities(path)() if path else [])
+                set_expiry_metric("authority", name, trusted_certificates(path)() if path else [])
             except UsageError as error:
                 if path and path not in reported:
                     reported.add(path)
@@ -39,7 +39,7 @@ async def watch_expiry(source: SettingsSource) -> None:
         await asyncio.sleep(1)
 
 
-def note_expiry(kind: str, name: str, certificates: list[x509.Certificate]) -> None:
+def set_expiry_metric(kind: str, name: str, certificates: list[x509.Certificate]) -> None:
     """Set the metric to the earliest expiry among the certificates."""
     if certificates:
         earliest = min(certificate.not_valid_after_utc for certificate in certificates)

@@ -62,7 +62,7 @@ class Identity:
     key: PrivateKeyTypes
 
 
-def certificates_in(path: Path) -> list[x509.Certificate]:
+def read_certificates(path: Path) -> list[x509.Certificate]:
     """Read all certificates of a PEM file, or the one certificate of a DER file."""
     content = _read(path)
     try:
@@ -74,18 +74,18 @@ def certificates_in(path: Path) -> list[x509.Certificate]:
 
 
 def as_pem(path: Path) -> str:
-    encoded = (each.public_bytes(serialization.Encoding.PEM) for each in certificates_in(path))
+    encoded = (each.public_bytes(serialization.Encoding.PEM) for each in read_certificates(path))
     return b"".join(encoded).decode()
 
 
 @cache
-def authorities(path: Path) -> Reloading[list[x509.Certificate]]:
+def trusted_certificates(path: Path) -> Reloading[list[x509.Certificate]]:
     """Return the trusted certificates in this file, reloaded when it changes."""
-    return Reloading(lambda: certificates_in(path), path)
+    return Reloading(lambda: read_certificates(path), path)
 
 
 @cache
-def identity(settings: TlsSettings) -> Reloading[Identity]:
+def own_identity(settings: TlsSettings) -> Reloading[Identity]:
     """Return the hub's certificate and key, reloaded when they change."""
     return Reloading(lambda: read_identity(settings), settings.certificate, settings.key)
 
@@ -96,7 +96,7 @@ def read_identity(settings: TlsSettings) -> Identity:
         raise UsageError(
             "Set `tls.certificate` and `tls.key`. `dimsehub certs` creates them for testing."
         )
-    chain = certificates_in(settings.certificate)
+    chain = read_certificates(settings.certificate)
     path = settings.key or settings.certificate
     password = settings.key_password.get_secret_value().encode() if settings.key_password else None
     try:

@@ -30,7 +30,7 @@ _CAUSES = {
 }
 
 
-class Session:
+class OpenSslSession:
     """The TLS state of one connection, implemented with pyOpenSSL.
 
     The handshake proves only that the peer has the key of its certificate. The caller must then
@@ -39,7 +39,7 @@ class Session:
 
     def __init__(self, settings: TlsSettings, server_name: str | None = None) -> None:
         """Act as the client if there is a `server_name`, and as the server otherwise."""
-        self._tls = SSL.Connection(context(settings, is_server=not server_name)())
+        self._tls = SSL.Connection(openssl_context(settings, is_server=not server_name)())
         self.has_ended = False
         if not server_name:
             self._tls.set_accept_state()
@@ -118,7 +118,7 @@ class Session:
 
 
 @cache
-def context(settings: TlsSettings, *, is_server: bool) -> Reloading[SSL.Context]:
+def openssl_context(settings: TlsSettings, *, is_server: bool) -> Reloading[SSL.Context]:
     """Return the OpenSSL context for these settings, rebuilt when the certificate changes."""
     return Reloading(partial(_new_context, settings, is_server), settings.certificate, settings.key)
 

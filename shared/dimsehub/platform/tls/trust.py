@@ -14,8 +14,8 @@ from OpenSSL import crypto
 
 from dimsehub.dicom.net.errors import NotAuthenticated
 from dimsehub.errors import UsageError
-from dimsehub.platform.tls.files import authorities
-from dimsehub.settings.tls import Security
+from dimsehub.platform.tls.files import trusted_certificates
+from dimsehub.settings.tls import PeerTls
 
 Chain = Sequence[x509.Certificate]  # the peer's own certificate comes first
 
@@ -23,7 +23,7 @@ _MIN_RSA_BITS = 2048  # RFC 9325 4.5
 _NO_ISSUER = {2, 18, 19, 20, 21}  # OpenSSL's X509_V_ERR codes for an untrusted issuer
 
 
-def check_trust(security: Security, chain: Chain, *, is_server: bool) -> None:
+def check_trust(security: PeerTls, chain: Chain, *, is_server: bool) -> None:
     """Raise `NotAuthenticated` unless the chain is pinned, or is trusted and has the right name.
 
     `is_server` says whether the peer is the server of the connection.
@@ -41,18 +41,18 @@ def check_trust(security: Security, chain: Chain, *, is_server: bool) -> None:
         raise NotAuthenticated("The peer's certificate is malformed. Replace it.") from None
 
 
-def _check_pin(security: Security, certificate: x509.Certificate) -> None:
+def _check_pin(security: PeerTls, certificate: x509.Certificate) -> None:
     thumbprints = {thumbprint(certificate), certificate.fingerprint(hashes.SHA1()).hex()}
     if thumbprints.isdisjoint(security.thumbprints):
         raise NotAuthenticated(f"{_describe(certificate)} is not among its `thumbprints`.")
 
 
-def _check_chain(security: Security, chain: Chain) -> None:
+def _check_chain(security: PeerTls, chain: Chain) -> None:
     remedy = "Add its issuer to the file of `tls.trust`, or pin it with `thumbprints`."
     store = crypto.X509Store()
     store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)  # a listed certificate needs no root
     try:
-        for each in authorities(security.authorities)() if security.authorities else ():
+        for each in trusted_certificates(security.authorities)() if security.authorities else ():
             store.add_cert(crypto.X509.from_cryptography(each))
         certificate, *issuers = map(crypto.X509.from_cryptography, chain)
         *signed, _ = crypto.X509StoreContext(store, certificate, issuers).get_verified_chain()
@@ -70,7 +70,7 @@ def _check_chain(security: Security, chain: Chain) -> None:
             )
 
 
-def _check_name(security: Security, certificate: x509.Certificate) -> None:
+def _check_name(security: PeerTls, certificate: x509.Certificate) -> None:
     names = _names(certificate)
     if security.name and not any(_name_matches(security.name, each) for each in names):
         raise NotAuthenticated(

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from dimsehub.archive.blob_names import FOLDER, checksum_in
+from dimsehub.archive.blob_names import FOLDER, checksum_from_key
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.util.files import flush_folder, make_durable_folder, whole_file
+from dimsehub.util.files import atomic_write, flush_folder, make_durable_folder
 from dimsehub.util.wording import count
 
 _DRAFT_FOLDERS = ("incoming", ".incoming")  # These hold files that are still being written.
@@ -61,7 +61,9 @@ class FileCopier:
             flush_folder(folder)
         else:
             self.copied += 1
-            if self._quarantine and checksum_in(key):  # An intact copy replaces a damaged one.
+            if self._quarantine and checksum_from_key(
+                key
+            ):  # An intact copy replaces a damaged one.
                 (self._quarantine / key).unlink(missing_ok=True)
 
     def quarantine_damaged_copies(self, target: Path) -> set[str]:
@@ -71,7 +73,7 @@ class FileCopier:
             key
             for _, keys in _walk(target, FOLDER)
             for key in keys
-            if not _is_intact(target / key, checksum_in(key))
+            if not _is_intact(target / key, checksum_from_key(key))
         }
         for key in damaged:
             make_durable_folder((self._quarantine / key).parent)
@@ -82,12 +84,12 @@ class FileCopier:
         digest = hashlib.sha256()
         with (
             (source / key).open("rb") as original,
-            whole_file(target / key, mode=0o600, flush_name=False) as copy,
+            atomic_write(target / key, mode=0o600, flush_name=False) as copy,
         ):
             while chunk := original.read(1 << 20):
                 digest.update(chunk)
                 copy.write(chunk)
-            expected = checksum_in(key)
+            expected = checksum_from_key(key)
             if expected is not None and expected != digest.hexdigest():
                 if only_if_intact:
                     raise _ChecksumMismatch  # The error discards the copy.

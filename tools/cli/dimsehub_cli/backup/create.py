@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from dimsehub.errors import DimsehubError, UsageError
-from dimsehub.platform.adapters.sqlite_damage import advice, is_damaged, means_damage
-from dimsehub.util.files import whole_file
+from dimsehub.platform.adapters.sqlite_damage import is_damage_error, is_damaged, repair_advice
+from dimsehub.util.files import atomic_write
 from dimsehub_cli.backup.copier import FileCopier, explaining_io_errors
 from dimsehub_cli.backup.manifest import DAMAGED_FOLDER, Manifest, read_manifest, write_manifest
 from dimsehub_cli.data_directory import SETTINGS_FILE, DataDirectory
@@ -137,7 +137,7 @@ def _copy_database(original: Path, snapshot: sqlite3.Connection, target: Path) -
 def _copy_settings_and_secrets(data: Path, settings_file: Path, target: Path) -> None:
     originals = {name: data / name for name in _SECRET_FILES} | {SETTINGS_FILE: settings_file}
     for name, original in originals.items():
-        with suppress(FileNotFoundError), whole_file(target / name, mode=0o600) as copy:
+        with suppress(FileNotFoundError), atomic_write(target / name, mode=0o600) as copy:
             copy.write(original.read_bytes())
 
 
@@ -156,10 +156,12 @@ def _explaining_damage(database: Path) -> Iterator[None]:
     try:
         yield
     except sqlite3.Error as error:
-        if means_damage(error):
+        if is_damage_error(error):
             raise _damaged_database_error(database) from None
         raise
 
 
 def _damaged_database_error(database: Path) -> DimsehubError:
-    return DimsehubError(f"No database was backed up; the earlier copies stay. {advice(database)}")
+    return DimsehubError(
+        f"No database was backed up; the earlier copies stay. {repair_advice(database)}"
+    )

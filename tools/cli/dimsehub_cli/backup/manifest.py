@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dimsehub.util.files import whole_file
+from dimsehub.util.files import atomic_write
 
 FORMAT_VERSION = 1
 DAMAGED_FOLDER = "damaged"
@@ -42,5 +42,5 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     values: dict[str, object] = {"format": manifest.format, "hub": manifest.hub}
     if manifest.tables:
         values |= {"time": manifest.time, "tables": manifest.tables, "damaged": manifest.damaged}
-    with whole_file(folder / _FILE_NAME) as file:
+    with atomic_write(folder / _FILE_NAME) as file:
         file.write(json.dumps(values).encode())

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from dimsehub.archive.blob_names import checksum_in
+from dimsehub.archive.blob_names import checksum_from_key
 from dimsehub.errors import UsageError
 from dimsehub.util.files import flush_folder, make_durable_folder
 from dimsehub_cli.backup.copier import FileCopier, explaining_io_errors
@@ -73,7 +73,7 @@ def _restore_damaged_blobs(
 ) -> None:
     """Restore the damaged blobs too: the index names them, and they may still be of some use."""
     for key in keys:
-        if checksum_in(key) and not (blobs / key).exists():
+        if checksum_from_key(key) and not (blobs / key).exists():
             make_durable_folder((blobs / key).parent)
             with suppress(FileNotFoundError):
                 copier.copy_file(quarantine, blobs, key)

@@ -16,16 +16,16 @@ import structlog
 import uvloop
 
 from dimsehub import __version__
-from dimsehub.contracts.call import Nothing
+from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.catalogue import SERVICES
-from dimsehub.contracts.calls.console import LINK
+from dimsehub.contracts.calls.console import SIGN_IN_LINK
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.audit import Party, acting
-from dimsehub.platform.runtime.authentication import OWN_TOKEN
+from dimsehub.platform.audit import Participant, acting
+from dimsehub.platform.runtime.authentication import HUB_TOKEN_NAME
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import Settings, SettingsSource
-from dimsehub.util.sockets import host_and_port, listen, reachable
+from dimsehub.util.sockets import connect_address, host_and_port, listen
 from dimsehub_cli.bootstrap.services import build_host, open_sockets
 from dimsehub_cli.bootstrap.wiring import (
     cluster_ports,
@@ -49,7 +49,7 @@ def run_embedded_hub(directory: DataDirectory) -> None:
         # If the disk is full, release reserved space for the files that start-up must write.
         ReserveFile(directory.path).make_room()
         if not source.current.deidentification.secret:
-            source.supply_secret(directory.secret("deidentification-secret"))
+            source.set_deidentification_secret(directory.secret("deidentification-secret"))
         _run_event_loop(source.current, _serve_embedded(directory, source))
 
 
@@ -64,12 +64,12 @@ async def _serve_embedded(directory: DataDirectory, source: SettingsSource) -> N
     sockets = {name: open_sockets(name, settings) for name in SERVICES}
     http_socket = listen("http", settings.http.host, settings.http.port)
     # Read the ports from the sockets, because a setting of 0 lets the system choose.
-    http_address = host_and_port(reachable(settings.http.host), http_socket.getsockname()[1])
+    http_address = host_and_port(connect_address(settings.http.host), http_socket.getsockname()[1])
     dicom_ports = {key: listener.getsockname()[1] for key, listener in sockets["gateway"].items()}
     hub = RunningHub(
         url=f"{'https' if settings.http.tls else 'http'}://{http_address}",
         token=token,
-        dicom_host=reachable(settings.dicom.host),
+        dicom_host=connect_address(settings.dicom.host),
         dicom_port=dicom_ports.get("port"),
         tls_port=dicom_ports.get("tls_port"),
         tls=settings.tls.model_dump(mode="json", exclude={"key_password"}),
@@ -79,8 +79,10 @@ async def _serve_embedded(directory: DataDirectory, source: SettingsSource) -> N
     local_calls = LocalCalls()
 
     async def print_welcome() -> None:
-        acting.set(Party(name=OWN_TOKEN))  # The link signs in with the rights of the hub's token.
-        (link,) = [response async for response in local_calls.ask(LINK, Nothing())]
+        acting.set(
+            Participant(name=HUB_TOKEN_NAME)
+        )  # The link signs in with the rights of the hub's token.
+        (link,) = [response async for response in local_calls.request(SIGN_IN_LINK, Empty())]
         acting.set(None)
         hl7_socket = sockets["worklist"].get("port")
         print(_welcome_text(directory, source, hub, hl7_socket, link.path), flush=True)
@@ -134,11 +136,11 @@ def _welcome_text(
     peer = dicom.ae_title
     if hub.dicom_port:
         addresses.append(host_and_port(dicom.host, hub.dicom_port))
-        peer += f"@{host_and_port(reachable(dicom.host), hub.dicom_port)}"
+        peer += f"@{host_and_port(connect_address(dicom.host), hub.dicom_port)}"
     if hub.tls_port:
         addresses.append(f"{host_and_port(dicom.host, hub.tls_port)} with TLS")
     peer = shlex.quote(peer)
-    callers = "any caller" if dicom.takes_unknown_callers else "only the callers under [peers]"
+    callers = "any caller" if dicom.accepts_unknown_callers else "only the callers under [peers]"
     hl7 = "off; `hl7.port` turns it on"
     if hl7_socket:
         hl7 = host_and_port(*hl7_socket.getsockname()[:2])

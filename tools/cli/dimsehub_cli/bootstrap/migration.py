@@ -5,7 +5,7 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
-from dimsehub.contracts.calls.catalogue import WITH_JOBS
+from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.adapters.sql_tables import PostgresTables
 from dimsehub.settings import SettingsSource
@@ -27,7 +27,9 @@ def migrate_cluster(config: Path | None, timeout: float) -> None:
 async def _migrate(tables: PostgresTables, timeout: float) -> None:
     try:
         await _wait_until_available(tables, time.monotonic() + timeout)
-        for service in WITH_JOBS:  # These are all services but the gateway, which has no tables.
+        for (
+            service
+        ) in SERVICES_WITH_JOBS:  # These are all services but the gateway, which has no tables.
             await tables.migrate(service, Path(str(files(f"dimsehub_{service}") / "migrations")))
             output.info(f"The {service} tables are up to date.")
     finally:

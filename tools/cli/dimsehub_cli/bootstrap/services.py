@@ -10,14 +10,14 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
-from dimsehub.archive.blob_store_check import GatewayStoreCheck, Index, IndexedStoreCheck
+from dimsehub.archive.blob_store_check import BlobIndex, GatewayStoreCheck, IndexedStoreCheck
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.added_peers import AddedPeers
+from dimsehub.platform.added_peers import AddedPeerLoader
 from dimsehub.platform.audit.recorder import start_buffering
-from dimsehub.platform.event_log.service import Events
+from dimsehub.platform.event_log.service import EventLogService
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.runtime.audit_publisher import AuditPublisher
-from dimsehub.platform.runtime.host import Host
+from dimsehub.platform.runtime.host import ServiceHost
 from dimsehub.platform.service import Service
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.sockets import listen
@@ -43,7 +43,7 @@ def build_host(
     source: SettingsSource,
     token: str,
     data: Path | None = None,
-) -> Host:
+) -> ServiceHost:
     """Return a host for the services that `sockets_by_service` names. They start in that order.
 
     `data` is the data directory of an embedded hub, and None in a cluster.
@@ -56,7 +56,7 @@ def build_host(
     services: dict[str, Service] = {}
     if check := _blob_store_check(names, ports, source.current, in_cluster=in_cluster):
         services["blob store"] = check
-    services["peers"] = AddedPeers(source, ports)
+    services["peers"] = AddedPeerLoader(source, ports)
     services["audit"] = audit_publisher
     # The host uses the console service to check named tokens, and serves the console's web site.
     console_calls = ports.calls("console") if source.current.services.console else None
@@ -72,8 +72,8 @@ def build_host(
         else:
             services[name] = _create_service(name, source, ports, sockets, data)
     gc.freeze()  # The objects that exist now are permanent, so collections need not visit them.
-    all_services = {"events": Events(ports.log()), **services}
-    return Host(all_services, local_calls, source, console_calls, site)
+    all_services = {"events": EventLogService(ports.log()), **services}
+    return ServiceHost(all_services, local_calls, source, console_calls, site)
 
 
 def _blob_store_check(
@@ -85,7 +85,7 @@ def _blob_store_check(
     from dimsehub_storage import service, tables
 
     keys = sa.select(tables.versions.c.blob_key).where(tables.versions.c.discarded_at.is_(None))
-    index = Index(service.NAME, service.MIGRATIONS, keys, tables.marks)
+    index = BlobIndex(service.NAME, service.MIGRATIONS, keys, tables.marks)
     return IndexedStoreCheck(ports, index, settings.blobs.allow_missing, announces=in_cluster)
 
 

@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from dimsehub.contracts.call import A, Call, Calls, NotOffered, Q
+from dimsehub.contracts.call import Call, Calls, RequestT, ResponseT, ServiceNotRunning
 from dimsehub.errors import UsageError
 from dimsehub.platform.adapters import sqlite_log
 from dimsehub.platform.adapters.disk_reserve import DiskReserve, ReserveFile
@@ -38,8 +38,10 @@ _SERVICE_THAT_SURVIVES_DAMAGE = "console"
 class _UndeployedService:
     """This placeholder stands in for an optional service whose URL is not in the settings."""
 
-    def ask(self, call: Call[Q, A], request: Q) -> AsyncGenerator[A]:
-        raise NotOffered(f"`services.{call.service}` is not set")
+    def request(
+        self, call: Call[RequestT, ResponseT], request: RequestT
+    ) -> AsyncGenerator[ResponseT]:
+        raise ServiceNotRunning(f"`services.{call.service}` is not set")
 
 
 @asynccontextmanager

@@ -7,7 +7,7 @@ from dimsehub_cli.api_client import HubApi
 from dimsehub_cli.options import Data, Json
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.gateway import LiveAssociation
+    from dimsehub.contracts.calls.gateway import OpenAssociation
 
 
 def associations(as_json: Json = False, data: Data = None) -> None:
@@ -23,7 +23,7 @@ def associations(as_json: Json = False, data: Data = None) -> None:
     output.print_list(HubApi(data).request(ASSOCIATIONS), "open association", _row, as_json)
 
 
-def _row(association: "LiveAssociation") -> output.Row:
+def _row(association: "OpenAssociation") -> output.Row:
     return {
         "Calling AE": association.calling_ae,
         "Called AE": association.called_ae,

@@ -15,7 +15,7 @@ from dimsehub_cli.options import Data, Json
 from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.dose import Amounts, DoseRecord, DoseRow
+    from dimsehub.contracts.calls.dose import DoseAmounts, DoseRecord, DoseRow
 
 app = CommandGroup(
     """Show the radiation dose from dose reports and MPPS.
@@ -162,17 +162,17 @@ def _filters(
 
 
 def _exam_cells(exam: "DoseRecord | DoseRow") -> output.Row:
-    from dimsehub.dicom.value_formats import day, person
+    from dimsehub.dicom.value_formats import format_date, format_person_name
 
     return {
-        "Date": day(exam.date),
-        "Patient": person(exam.patient_name),
+        "Date": format_date(exam.date),
+        "Patient": format_person_name(exam.patient_name),
         "Patient ID": exam.patient_id,
         "Device": exam.device,
     }
 
 
-def _amount_cells(amounts: "Amounts", quantities: Collection[str]) -> output.Row:
+def _amount_cells(amounts: "DoseAmounts", quantities: Collection[str]) -> output.Row:
     """Return a cell for each of the `quantities`, which are those that the table shows."""
     from dimsehub.settings.dose import SHOWN_QUANTITIES
 

@@ -32,7 +32,7 @@ async def _c_echo(client: "DicomClient") -> None:
     from dimsehub.dicom.net import scu
 
     started = time.monotonic()
-    async with await client.associate([scu.offer(uids.VERIFICATION)]) as association:
+    async with await client.associate([scu.uncompressed_context(uids.VERIFICATION)]) as association:
         await scu.echo(association)
         milliseconds = (time.monotonic() - started) * 1000
         output.info(f"{client.address} answered in {milliseconds:.0f} ms.")

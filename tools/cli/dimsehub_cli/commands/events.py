@@ -45,11 +45,11 @@ def follow(context: Context, as_json: Json = False, data: Data = None) -> None:
     """
     if has_subcommand(context):
         return
-    from dimsehub.contracts.call import Nothing
+    from dimsehub.contracts.call import Empty
     from dimsehub.contracts.calls.events import FOLLOW
 
     with HubApi(data).connect() as connection:
-        batches = connection.ask(FOLLOW, Nothing())
+        batches = connection.request(FOLLOW, Empty())
         next(batches)  # The first batch is empty. It confirms that the hub has begun to follow.
         output.warn("Following events. Press Ctrl-C to stop.")
         for batch in batches:

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Context, Option
 
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub.util.files import whole_file
+from dimsehub.util.files import atomic_write
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
 from dimsehub_cli.options import Data, Json, Limit, PeerFilter
 from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.printing import Output, PrintView
+    from dimsehub.contracts.calls.printing import PrintOutput, PrintView
 
 app = CommandGroup(
     """List, save and reprint the films that were printed.
@@ -198,15 +198,15 @@ def check_save_target(out: Path) -> None:
 
 def save_print(api: HubApi, print_id: str, out: Path, film: int = 1) -> Path:
     """Download a print, and return the path of the file. The file appears only when complete."""
-    from dimsehub.contracts.calls.printing import SAVE, Save
+    from dimsehub.contracts.calls.printing import SAVE, SavePrintRequest
 
     check_save_target(out)
     file_stem = re.sub(r"\W", "", print_id)
     path = out / f"{file_stem}.pdf" if out.is_dir() else out
-    request = Save(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
+    request = SavePrintRequest(id=print_id, preview=film if path.suffix.lower() == ".png" else None)
     try:
-        with api.connect() as connection, whole_file(path) as file:
-            file.writelines(piece.data for piece in connection.ask(SAVE, request))
+        with api.connect() as connection, atomic_write(path) as file:
+            file.writelines(piece.data for piece in connection.request(SAVE, request))
     except OSError as error:
         raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None
     return path
@@ -238,7 +238,7 @@ def _show_details(view: "PrintView", as_json: bool) -> None:
     output.print_details(view, as_json, {"outputs": list(map(_describe_output, view.outputs))})
 
 
-def _describe_output(print_output: "Output") -> str:
+def _describe_output(print_output: "PrintOutput") -> str:
     destination = print_output.to
     if destination.lower() != print_output.kind:  # The queues PDF and ARCHIVE show their kind.
         destination += f", by {print_output.kind.upper()}"

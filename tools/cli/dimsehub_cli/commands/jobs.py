@@ -211,10 +211,10 @@ def retrieve(
 
 def _services() -> list["JobCalls"]:
     """Return the job calls of each service that has jobs."""
-    from dimsehub.contracts.calls.catalogue import WITH_JOBS
+    from dimsehub.contracts.calls.catalogue import SERVICES_WITH_JOBS
     from dimsehub.contracts.calls.jobs import JobCalls
 
-    return [JobCalls(service) for service in WITH_JOBS]
+    return [JobCalls(service) for service in SERVICES_WITH_JOBS]
 
 
 def _request_for_job(

@@ -65,6 +65,8 @@ async def _c_move(client: "DicomClient", to: str | None, identifier: "Attributes
     sop_class = model_for(identifier).move
     destination = parse_ae_title(to or client.settings.ae_title)
     extended = {sop_class: RELATIONAL_RETRIEVE}
-    async with await client.associate([scu.offer(sop_class)], extended=extended) as association:
+    async with await client.associate(
+        [scu.uncompressed_context(sop_class)], extended=extended
+    ) as association:
         final = await wait_for_final(scu.retrieve(association, sop_class, identifier, destination))
     report_result(final, f"to {destination}")

@@ -93,10 +93,10 @@ def list_orders(
         dimsehub orders list 'PatientName=Doe*' --all
     """
     from dimsehub.contracts.calls.worklist import ORDERS
-    from dimsehub.dicom.worklist import flat_steps
+    from dimsehub.dicom.worklist import flatten_scheduled_steps
     from dimsehub_cli.dimse.identifiers import parse_keys
 
-    (matching_keys,) = flat_steps(parse_keys(keys))
+    (matching_keys,) = flatten_scheduled_steps(parse_keys(keys))
     states = () if include_ended else _STATES_ON_WORKLIST
     orders = HubApi(data).request(ORDERS, keys=matching_keys, states=states, limit=limit)
     _print_orders(orders[::-1], as_json, extra_keywords=list(matching_keys))

@@ -21,7 +21,7 @@ from dimsehub_cli.commands.films import (
 from dimsehub_cli.options import Data, Json, OwnerId
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.printing import PrintImages, PrintView
+    from dimsehub.contracts.calls.printing import PrintImagesRequest, PrintView
 
 _MAX_SKIPPED_SHOWN = 10
 
@@ -144,19 +144,19 @@ def _parse_window(text: str) -> dict[str, float]:
 
 
 def _queue_prints(
-    api: HubApi, files: list[Path], request: "PrintImages", skipped: list[str]
+    api: HubApi, files: list[Path], request: "PrintImagesRequest", skipped: list[str]
 ) -> list["PrintView"]:
     """Upload the files and request the prints. Add each instance that is left out to `skipped`."""
-    from dimsehub.contracts.calls.printing import PRINT, UPLOAD, Upload
+    from dimsehub.contracts.calls.printing import PRINT, UPLOAD, UploadRequest
 
     prints = []
     with api.connect() as connection:
         with output.progress_bar("Sending", len(files)) as set_progress:
             for path in files:
-                uploaded = connection.one(UPLOAD, Upload(content=path.read_bytes()))
+                uploaded = connection.one(UPLOAD, UploadRequest(content=path.read_bytes()))
                 request.uploads.append(uploaded.key)
                 set_progress(len(request.uploads))
-        for update in connection.ask(PRINT, request):
+        for update in connection.request(PRINT, request):
             if update.left_out:
                 skipped.append(update.left_out)
             if update.queued:

@@ -10,7 +10,7 @@ from dimsehub_cli.options import Data, Json, Limit, PeerFilter, StudyFilter
 from dimsehub_cli.parsing import CommandGroup, has_subcommand
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.worklist import StepView
+    from dimsehub.contracts.calls.worklist import MppsView
 
 app = CommandGroup(
     """List and check performed procedure steps (MPPS).
@@ -92,7 +92,7 @@ def explain(
         output.print_details(mpps, as_json, {"attributes": None, "differences": differences})
 
 
-def _print_missing_instances(mpps: "StepView") -> None:
+def _print_missing_instances(mpps: "MppsView") -> None:
     output.info(f"\nMissing from MPPS {mpps.uid}:")
     for uid in mpps.missing[:_MAX_MISSING_SHOWN]:
         output.info(f"  {uid}")
@@ -100,7 +100,7 @@ def _print_missing_instances(mpps: "StepView") -> None:
         output.info(f"  and more, which `dimsehub steps explain {mpps.uid}` lists")
 
 
-def _row(mpps: "StepView") -> output.Row:
+def _row(mpps: "MppsView") -> output.Row:
     return {
         "Reported": mpps.created,
         "Device": mpps.peer,
@@ -113,7 +113,7 @@ def _row(mpps: "StepView") -> output.Row:
     }
 
 
-def _describe_findings(mpps: "StepView") -> str:
+def _describe_findings(mpps: "MppsView") -> str:
     keywords = ", ".join(dict.fromkeys(difference.keyword for difference in mpps.differences))
     detailed = {"missing": f"missing {len(mpps.missing)}", "differs": f"differs in {keywords}"}
     return "; ".join(detailed.get(finding, finding) for finding in mpps.findings)

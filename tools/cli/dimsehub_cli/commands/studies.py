@@ -21,7 +21,7 @@ from dimsehub_cli.options import (
 from dimsehub_cli.parsing import CommandGroup
 
 if TYPE_CHECKING:
-    from dimsehub.contracts.calls.forwarding import Deletion, Delivery, KeptStudy, Outdated
+    from dimsehub.contracts.calls.forwarding import Deletion, Delivery, KeptStudy, OutdatedStudy
 
 app = CommandGroup(
     """Show which peers have a study, or delete a study.
@@ -122,9 +122,9 @@ def kept(limit: Limit = 100, as_json: Json = False, data: Data = None) -> None:
     Examples:
         dimsehub studies kept
     """
-    from dimsehub.contracts.calls.forwarding import KEPT
+    from dimsehub.contracts.calls.forwarding import KEPT_STUDIES
 
-    output.print_list(HubApi(data).request(KEPT, limit=limit), "study", _kept_row, as_json)
+    output.print_list(HubApi(data).request(KEPT_STUDIES, limit=limit), "study", _kept_row, as_json)
 
 
 @app.command()
@@ -216,7 +216,7 @@ def _kept_row(study: "KeptStudy") -> output.Row:
     return {"Received": study.received, "Study UID": study.study, "Reason": study.reason}
 
 
-def _outdated_row(study: "Outdated") -> output.Row:
+def _outdated_row(study: "OutdatedStudy") -> output.Row:
     return {
         "Peer": study.peer,
         "Study UID": study.study,

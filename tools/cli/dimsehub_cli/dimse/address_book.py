@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from dimsehub.contracts.call import Nothing
-from dimsehub.contracts.calls.gateway import PEERS, Peers
+from dimsehub.contracts.call import Empty
+from dimsehub.contracts.calls.gateway import PEERS, PeerDirectory
 from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings
-from dimsehub.util.sockets import reachable
+from dimsehub.util.sockets import connect_address
 from dimsehub.util.suggestions import did_you_mean
 from dimsehub_cli.data_directory import DataDirectory, RunningHub
 
@@ -107,27 +107,27 @@ def _hub_as_peer(hub: RunningHub | None, dicom: DicomSettings, tls: TlsSettings)
         plain_port = hub.dicom_port
         tls_port = hub.tls_port
     else:
-        host = reachable(dicom.host)
+        host = connect_address(dicom.host)
         plain_port = dicom.ports.get("port")
         tls_port = dicom.ports.get("tls_port")
     needs_tls = not plain_port and bool(tls_port)
     peer = Peer.model_construct(host=host, port=plain_port or tls_port, secure=needs_tls)
     if not (needs_tls and tls.certificate):
         return peer
-    from dimsehub.platform.tls.files import certificates_in
+    from dimsehub.platform.tls.files import read_certificates
     from dimsehub.platform.tls.trust import thumbprint
 
     # Trust the certificate by its thumbprint, because it need not name the loopback address.
     certificate = Path(hub.tls["certificate"]) if hub and hub.tls else tls.certificate
-    return peer.model_copy(update={"thumbprints": (thumbprint(certificates_in(certificate)[0]),)})
+    return peer.model_copy(update={"thumbprints": (thumbprint(read_certificates(certificate)[0]),)})
 
 
-async def _request_peers(hub: RunningHub) -> Peers:
+async def _request_peers(hub: RunningHub) -> PeerDirectory:
     from dimsehub.platform.adapters.http_calls import HttpCalls
 
     calls = HttpCalls(hub.url, hub.token, hub.tls_context())
     try:
-        (response,) = [response async for response in calls.ask(PEERS, Nothing())]
+        (response,) = [response async for response in calls.request(PEERS, Empty())]
     finally:
         await calls.close()
     return response

@@ -7,10 +7,10 @@ from typing import Any
 
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.connect import request_association
-from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, Rejection
-from dimsehub.dicom.net.negotiation import Offer
+from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, RejectReason
+from dimsehub.dicom.net.negotiation import ProposedContext
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit import Entry
+from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.peers.address import Address
 from dimsehub.platform.runtime.logs import configure_logging
@@ -29,7 +29,7 @@ class DicomClient:
     settings: DicomSettings  # `settings.ae_title` is the hub's AE title
     calling_ae: str
 
-    async def associate(self, contexts: Sequence[Offer], **options: Any) -> Association:
+    async def associate(self, contexts: Sequence[ProposedContext], **options: Any) -> Association:
         return await request_association(
             self.address, contexts, self.settings, calling_ae=self.calling_ae, **options
         )
@@ -41,7 +41,7 @@ class DicomClient:
         """
         hub_ae = self.settings.ae_title
         is_unknown_caller = (
-            isinstance(error, AssociationRejected) and error.rejection is Rejection.CALLING_AE
+            isinstance(error, AssociationRejected) and error.rejection is RejectReason.CALLING_AE
         )
         if not (is_unknown_caller and self.address.ae_title == self.calling_ae == hub_ae):
             return str(error)
@@ -79,7 +79,7 @@ def run_with_client(
             _submit_audit_entries(directory, audit_entries.take(everything=True))
 
 
-def _submit_audit_entries(directory: DataDirectory, entries: list[Entry]) -> None:
+def _submit_audit_entries(directory: DataDirectory, entries: list[AuditEntry]) -> None:
     """Add what the command did to the hub's audit trail. Without a running hub, there is none."""
     from dimsehub.contracts.calls.console import RECORD
 

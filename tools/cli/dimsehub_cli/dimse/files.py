@@ -7,17 +7,17 @@ from pathlib import Path
 
 from dimsehub.dicom.attributes import text
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
-from dimsehub.dicom.part10 import NotADicomFile, identify
+from dimsehub.dicom.part10 import NotADicomFile, identify_instance
 from dimsehub.errors import UsageError, describe
-from dimsehub.platform.peers.outgoing import Outgoing
+from dimsehub.platform.peers.outgoing import OutgoingInstance
 
 
 @dataclass
 class ScannedFiles:
     """The result of a scan has the instances, and the files that could not be used."""
 
-    paths: dict[Outgoing, Path] = field(default_factory=dict)
-    study_uids: dict[Outgoing, str] = field(default_factory=dict)
+    paths: dict[OutgoingInstance, Path] = field(default_factory=dict)
+    study_uids: dict[OutgoingInstance, str] = field(default_factory=dict)
     unreadable: dict[Path, str] = field(default_factory=dict)  # with the reason for each
     skipped: list[Path] = field(default_factory=list)  # files in a directory that are not DICOM
 
@@ -77,14 +77,14 @@ def _walk(path: Path, on_error: Callable[[OSError], None]) -> Iterator[Path]:
         yield from (Path(folder, name) for name in sorted(names))
 
 
-def _read_instance(path: Path) -> tuple[Outgoing, str]:
+def _read_instance(path: Path) -> tuple[OutgoingInstance, str]:
     """Return the instance in a file, and its Study Instance UID."""
     if not path.is_file():
         raise NotADicomFile("The path is not a regular file")
     with path.open("rb") as file:
         # This checks the whole data set, because many SCPs abort on one that is truncated.
-        meta, header = identify(file, frozenset({tag_of("StudyInstanceUID")}))
-        instance = Outgoing(
+        meta, header = identify_instance(file, frozenset({tag_of("StudyInstanceUID")}))
+        instance = OutgoingInstance(
             meta.sop_class_uid,
             meta.sop_instance_uid,
             meta.transfer_syntax,

@@ -6,8 +6,15 @@ from pydicom.datadict import keyword_dict
 
 from dimsehub.dicom import uids
 from dimsehub.dicom.attributes import Attributes, Value, items, text, vr_of_keyword
-from dimsehub.dicom.query.matching import BadKey, Matcher, has_wildcard
-from dimsehub.dicom.query.models import LEVEL, PATIENT_ROOT, STUDY_ROOT, Level, MatchOptions, Model
+from dimsehub.dicom.query.matching import InvalidKey, Matcher, has_wildcard
+from dimsehub.dicom.query.models import (
+    LEVEL,
+    PATIENT_ROOT,
+    STUDY_ROOT,
+    InformationModel,
+    Level,
+    MatchOptions,
+)
 from dimsehub.errors import UsageError
 from dimsehub.util.suggestions import did_you_mean
 
@@ -70,7 +77,7 @@ def parse_keys(
         _add_key(keys, argument)
     try:
         Matcher(keys, MatchOptions())  # This checks the values, such as the format of a date.
-    except BadKey as error:
+    except InvalidKey as error:
         raise UsageError(f"{str(error).rstrip('.')}.") from None
     return keys
 
@@ -140,7 +147,7 @@ def retrieve_identifier(keys: Attributes) -> Attributes:
     return keys | {LEVEL: lowest.value}
 
 
-def model_for(identifier: Attributes) -> Model:
+def model_for(identifier: Attributes) -> InformationModel:
     """Return the information model to use: Patient Root only for the patient level."""
     return PATIENT_ROOT if identifier[LEVEL] == Level.PATIENT else STUDY_ROOT
 
@@ -149,7 +156,7 @@ def format_attribute(keyword: str, value: Value) -> str:
     """Return an attribute's value as the text of a table cell."""
     if isinstance(value, list):
         return "; ".join(_format_item(item) for item in value)
-    return uids.name_of(value) if keyword == "SOPClassUID" else value
+    return uids.uid_name(value) if keyword == "SOPClassUID" else value
 
 
 def _format_item(item: Attributes) -> str:

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub.dicom.query.models import LEVEL, Level
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.util.wording import count
@@ -38,7 +38,7 @@ async def retrieve_each(
         raise DimsehubError("\n".join(failures))
 
 
-async def wait_for_final(responses: AsyncIterator[Response]) -> Response:
+async def wait_for_final(responses: AsyncIterator[DimseResponse]) -> DimseResponse:
     """Show the pending responses as a progress bar, and return the final response."""
     with output.progress_bar("Retrieving") as set_progress:
         async for response in responses:
@@ -48,7 +48,7 @@ async def wait_for_final(responses: AsyncIterator[Response]) -> Response:
     return response
 
 
-def report_result(final: Response, destination: str) -> None:
+def report_result(final: DimseResponse, destination: str) -> None:
     """Print how many instances were retrieved. Raise an error if any failed or nothing matched."""
     counts = final.command
     retrieved = (counts.completed or 0) + (counts.warned or 0)

@@ -10,22 +10,27 @@ from typing import Any
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference
+from dimsehub.dicom.commitment import COMMITMENT_PUSH_MODEL, CommitmentRequest, SopReference
 from dimsehub.dicom.mpps import STATUS
-from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.net.association import Association, DimseRequest
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.scu import context_of
+from dimsehub.dicom.net.scu import require_context
 from dimsehub.dicom.uids import new_uid
 from dimsehub.util.ids import new_id
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Exam, Instance
 from dimsehub_emulator.load.commitment_listener import receive_report
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.ledger import CommitmentRecord, ExamRecord, ReceivedReport, SentInstance
 from dimsehub_emulator.load.measurements import Measurements
+from dimsehub_emulator.load.records import (
+    CommitmentRecord,
+    ExamRecord,
+    ReceivedReport,
+    SentInstance,
+)
 from dimsehub_emulator.load.templates import ExamTemplate, IdentityMapper
 from dimsehub_emulator.profiles.schema import service_of
-from dimsehub_emulator.report import Step
+from dimsehub_emulator.report import StepReport
 from dimsehub_emulator.step_runner import StepRunner
 from dimsehub_emulator.steps import mpps
 from dimsehub_emulator.steps.echo import echo
@@ -78,7 +83,7 @@ class _Attempt(StepRunner):
     """
 
     def __init__(self, device: "LoadDevice", service: str, is_repeat: bool) -> None:
-        super().__init__(device.profile, device.plan, Step(service=service, title=service))
+        super().__init__(device.profile, device.plan, StepReport(service=service, title=service))
         self._buffer = device.buffer
         self._is_repeat = is_repeat
         self.acknowledged = 0  # the number of successful requests
@@ -123,7 +128,7 @@ class LoadDevice:
         buffer: UpdateBuffer,
     ) -> None:
         self.profile = fleet.profiles[profile_name]
-        self.plan = replace(fleet.plan, calling_ae=fleet.title_of(number))
+        self.plan = replace(fleet.plan, calling_ae=fleet.peer_ae_title(number))
         self.buffer = buffer
         self._fleet = fleet
         self._template = template
@@ -239,7 +244,7 @@ class LoadDevice:
                 record.step_status = text(attributes, STATUS) or record.step_status
 
     async def _store(self, runner: _Attempt, exam: Exam, record: ExamRecord) -> None:
-        def stored(reference: Reference, instance: Instance) -> None:
+        def stored(reference: SopReference, instance: Instance) -> None:
             exam.stored[reference] = instance
             exam.uncommitted.append(reference)
             record.instances[instance.outgoing.sop_instance_uid].is_acknowledged = True
@@ -279,19 +284,19 @@ class LoadDevice:
         arrived = asyncio.Event()
         if self._random.random() < self._fleet.decoys:
             # A decoy is an instance that was never sent. The archive must not commit it.
-            references.append(Reference(references[0].sop_class_uid, new_uid()))
+            references.append(SopReference(references[0].sop_class_uid, new_uid()))
 
-        async def provide(request: Request) -> None:
+        async def provide(request: DimseRequest) -> None:
             if not (hold_seconds and request.association.is_open):
                 return await request.data.skip()
             await receive_report(request, lambda report: self.buffer.update.reports.append(report))
             return arrived.set()
 
-        commitment_request = Ask(transaction_uid=new_uid(), references=references)
-        async with runner.association([PUSH_MODEL], provider=provide) as association:
+        commitment_request = CommitmentRequest(transaction_uid=new_uid(), references=references)
+        async with runner.association([COMMITMENT_PUSH_MODEL], provider=provide) as association:
             began = time.monotonic()
             response = await commitment_request.send(
-                association, context_of(association, PUSH_MODEL)
+                association, require_context(association, COMMITMENT_PUSH_MODEL)
             )
             runner.handle_response(response.command, "", began)
             uids = [each.sop_instance_uid for each in references]

@@ -10,7 +10,7 @@ from itertools import count, islice
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile
 
-NUMBER = "#"  # in an AE title, this is replaced with the number of the device
+NUMBER_PLACEHOLDER = "#"  # in an AE title, this is replaced with the number of the device
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Fleet:
     rate: float  # instances per second
     seconds: float  # how long patients keep arriving
     processes: int
-    title: str  # the calling AE title, which may contain the placeholder for the number
+    ae_title: str  # the calling AE title, which may contain the placeholder for the number
     seed: int
     wait: float  # seconds to wait for the last exams, and again for the commitment reports
     retry: float = 0  # seconds for which a failed workflow step is repeated
@@ -47,9 +47,9 @@ class Fleet:
         """Return the number of devices with each profile."""
         return dict(Counter(self.device_profiles()))
 
-    def title_of(self, device: int) -> str:
+    def peer_ae_title(self, device: int) -> str:
         """Return the calling AE title of a device. The first device is number 0."""
-        return self.title.replace(NUMBER, str(device + 1))
+        return self.ae_title.replace(NUMBER_PLACEHOLDER, str(device + 1))
 
     def arrivals(self, instances_per_exam: dict[str, int]) -> list[list[float]]:
         """Return for each device the seconds at which its exams are due.

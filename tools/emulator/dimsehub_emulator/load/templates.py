@@ -22,7 +22,7 @@ from dimsehub_emulator.objects.acquisition import scaled_side
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.plan import Plan
 from dimsehub_emulator.profiles.schema import Profile, service_of
-from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.session import EmulatorSession
 from dimsehub_emulator.steps.acquisition import acquire
 
 _PATIENT_PLACEHOLDER = "LOAD000000000000"
@@ -112,7 +112,7 @@ async def make_template(name: str, profile: Profile, plan: Plan) -> ExamTemplate
         for each in profile.series
     ]
     profile = profile.model_copy(update={"series": sized})
-    session = Stage(profile, replace(plan, small=False), lambda _: None)
+    session = EmulatorSession(profile, replace(plan, small=False), lambda _: None)
     order: Attributes = {
         "PatientName": f"Phantom^{_PATIENT_PLACEHOLDER}",
         "StudyInstanceUID": new_uid(),

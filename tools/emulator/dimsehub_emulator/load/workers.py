@@ -52,7 +52,7 @@ _LINK: ContextVar[WorkerLink] = ContextVar("link")
 
 
 @contextmanager
-def pool_of(processes: int) -> Iterator[tuple[ProcessPoolExecutor, WorkerLink]]:
+def worker_pool(processes: int) -> Iterator[tuple[ProcessPoolExecutor, WorkerLink]]:
     """Provide a pool of worker processes, and kill them when the block ends."""
     context = multiprocessing.get_context("spawn")
     link = WorkerLink(context.Queue(), context.RawValue("i"), context.RawValue("d"))

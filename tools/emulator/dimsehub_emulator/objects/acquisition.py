@@ -10,8 +10,8 @@ import numpy as np
 from pydicom import Dataset
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
-from dimsehub.dicom.codecs.transcode import rewritten
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, sop_reference_item, text
+from dimsehub.dicom.codecs.transcode import encode_elements
 from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.element_text import set_attributes, set_text, text_of
 from dimsehub.dicom.elements import Elements
@@ -85,7 +85,7 @@ class Acquisition:
         images = plan_images(series, profile.geometry, region, sources, exam.now())
         for image in images:
             image.header = header
-            image.reference = reference(sop_class_of(series), image.uid)
+            image.reference = sop_reference_item(sop_class_of(series), image.uid)
         for image in images:
             # All slices of a CT series share one irradiation event.
             shares_event = image.event.is_ct and image.index > 0
@@ -199,7 +199,7 @@ class Acquisition:
             for element in report_content(template, {**all_facts, **equipment}):
                 data_set.add(element)
         identity = str(data_set.get("SOPClassUID", "")), str(data_set.get("SOPInstanceUID", ""))
-        if not all(map(uids.is_usable, identity)):
+        if not all(map(uids.is_usable_uid, identity)):
             raise UsageError(f"The profile gives {definition.description!r} no SOPClassUID.")
         self._write(FileMeta(*identity, uids.EXPLICIT), [encode_explicit(data_set)])
 
@@ -217,7 +217,7 @@ class Acquisition:
             user_files.assign_to_exam(elements, values, exam.step_uid)
             if not text_of(elements, "InstanceNumber"):
                 set_text(elements, "InstanceNumber", str(len(exam.instances) + 1))
-            self._write_elements(elements, syntax, rewritten(elements, file, syntax, syntax))
+            self._write_elements(elements, syntax, encode_elements(elements, file, syntax, syntax))
 
     def correct(self, values: dict[str, str]) -> None:
         """Change attributes in all instances, and queue them for sending again. UIDs are kept."""
@@ -233,7 +233,9 @@ class Acquisition:
                     coerce(elements, values, exam.now(), "CORRECT")
                 else:
                     set_attributes(elements, {**values})
-                self._write_elements(elements, syntax, rewritten(elements, file, syntax, syntax))
+                self._write_elements(
+                    elements, syntax, encode_elements(elements, file, syntax, syntax)
+                )
 
     def _write_elements(self, elements: Elements, syntax: str, pieces: Iterable[bytes]) -> None:
         identity = text_of(elements, "SOPClassUID"), text_of(elements, "SOPInstanceUID")

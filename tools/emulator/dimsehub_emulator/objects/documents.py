@@ -12,7 +12,7 @@ from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.headers import copy_values, step_reference
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.profiles.attribute_lists import parse_attribute_list, select_attributes
-from dimsehub_emulator.profiles.loading import read_standard_templates
+from dimsehub_emulator.profiles.loader import read_standard_templates
 from dimsehub_emulator.profiles.objects import Document, DoseReport
 from dimsehub_emulator.profiles.schema import Profile
 

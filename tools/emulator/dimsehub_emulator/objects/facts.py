@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 from PIL import Image
 
-from dimsehub.dicom.attributes import Attributes, coded, reference, text
+from dimsehub.dicom.attributes import Attributes, code_item, sop_reference_item, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
-from dimsehub.dicom.value_formats import person
+from dimsehub.dicom.value_formats import format_person_name
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.irradiation import Irradiation
 from dimsehub_emulator.objects.pixels import text_page
@@ -77,7 +77,7 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
         "new_uid": new_uid,
         "device_uid": device_uid,
         "step_uid": exam.step_uid,
-        "step": [reference(MPPS, exam.step_uid)],
+        "step": [sop_reference_item(MPPS, exam.step_uid)],
         "step_id": exam.step_id,
         "frame_of_reference": exam.frame_of_reference,
         "years": years,
@@ -90,8 +90,8 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
         "becquerels": injection.becquerels,
         "megabecquerels": injection.becquerels / 1e6,
         "half_life": injection.half_life,
-        "fdg": [coded("35321007", "Fluorodeoxyglucose F^18^", "SCT")],
-        "fluorine": [coded("77004003", "^18^Fluorine", "SCT")],
+        "fdg": [code_item("35321007", "Fluorodeoxyglucose F^18^", "SCT")],
+        "fluorine": [code_item("77004003", "^18^Fluorine", "SCT")],
     }
 
 
@@ -195,7 +195,7 @@ def dose_line(event: Irradiation) -> str:
 def dose_page_lines(exam: Exam, title: str, *, names_patient: bool) -> list[str]:
     """Return the text of a dose summary page."""
     events = exam.irradiations
-    patient = [person(text(exam.order, "PatientName")), text(exam.order, "PatientID")]
+    patient = [format_person_name(text(exam.order, "PatientName")), text(exam.order, "PatientID")]
     lines = [title, *(patient if names_patient else ()), "", *map(dose_line, events), ""]
     if any(each.is_ct for each in events):
         return [*lines, f"Total DLP {sum(each.dose_length for each in events):.1f} mGy cm"]

@@ -1,7 +1,7 @@
 """This module builds the patient, study, series and equipment attributes of an exam's instances."""
 
 from dimsehub import __version__
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, reference, text
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, sop_reference_item, text
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.uids import derived_uid, new_uid
 from dimsehub_emulator.exam import Exam, date_and_time
@@ -49,7 +49,7 @@ def request_header(profile: Profile, exam: Exam) -> Attributes:
 
 def step_reference(profile: Profile, exam: Exam) -> Attributes:
     step: Attributes = {
-        "ReferencedPerformedProcedureStepSequence": [reference(MPPS, exam.step_uid)]
+        "ReferencedPerformedProcedureStepSequence": [sop_reference_item(MPPS, exam.step_uid)]
     }
     return step if profile.mapping.refers_to_step else {}
 

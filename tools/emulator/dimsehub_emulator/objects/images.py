@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, coded
+from dimsehub.dicom.attributes import Attributes, code_item
 from dimsehub_emulator.objects.facts import event_facts
 from dimsehub_emulator.objects.image_plans import TABLE_STEP, PlannedImage
 from dimsehub_emulator.objects.pixels import MAX_DEPTH, PET_SLOPE, WATER_ATTENUATION, ct_intercept
@@ -96,7 +96,7 @@ _DX = {
     "Laterality": False,
     "ImageLaterality": "{laterality|U}",
     "AnatomicRegionSequence": "{region}",
-    "ViewCodeSequence": [coded("399348003", "antero-posterior", "SCT")],
+    "ViewCodeSequence": [code_item("399348003", "antero-posterior", "SCT")],
     "PixelIntensityRelationship": "LOG",
     "PixelIntensityRelationshipSign": -1,
     "RescaleIntercept": 0,
@@ -158,10 +158,10 @@ _PET = {
         }
     ],
     "PatientOrientationCodeSequence": [
-        coded("102538003", "recumbent", "SCT")
-        | {"PatientOrientationModifierCodeSequence": [coded("40199007", "supine", "SCT")]}
+        code_item("102538003", "recumbent", "SCT")
+        | {"PatientOrientationModifierCodeSequence": [code_item("40199007", "supine", "SCT")]}
     ],
-    "PatientGantryRelationshipCodeSequence": [coded("102540008", "headfirst", "SCT")],
+    "PatientGantryRelationshipCodeSequence": [code_item("102540008", "headfirst", "SCT")],
 }
 _GATED = {
     "SeriesType": "GATED\\IMAGE",

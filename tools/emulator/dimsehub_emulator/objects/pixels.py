@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub_emulator.objects.image_plans import PlannedImage
 from dimsehub_emulator.phantom import slices
 from dimsehub_emulator.phantom.projection import Picture, Projector, View
@@ -69,7 +69,7 @@ def text_page(rows: int, columns: int, lines: Sequence[str]) -> Picture:
     """Render lines of light text on black."""
     picture = np.zeros((rows, columns), "f4")
     height = max(rows // max(len(lines) + 2, 24), 2)
-    text_renderer = Lettering(None)
+    text_renderer = TextRenderer(None)
     for number, line in enumerate(lines[: rows // height - 1], 1):
         ink = text_renderer.line((line, "", ""), columns, height)
         picture[number * height : (number + 1) * height] = ink / np.float32(255)

@@ -17,7 +17,7 @@ from dimsehub.dicom.attributes import Attributes, to_elements
 from dimsehub.dicom.codecs.transcode import inflated, transcode
 from dimsehub.dicom.element_text import set_attributes, text_of
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, tag_of
-from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify
+from dimsehub.dicom.part10 import NotADicomFile, NotAnInstance, identify_instance
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
 from dimsehub_emulator.objects.images import SECONDARY_CAPTURE, pixel_module
@@ -50,8 +50,8 @@ def read_data_sets(path: Path) -> Iterator[SourceDataSet]:
     """
     with path.open("rb") as file:
         try:
-            meta, _ = identify(file)
-        except NoInstance:
+            meta, _ = identify_instance(file)
+        except NotAnInstance:
             return
         except NotADicomFile:
             yield from ((each, file, uids.EXPLICIT) for each in _read_pictures(file))
@@ -78,7 +78,7 @@ def _replace_uids(elements: Elements, step_uid: str, fixed_uids: dict[str, str])
         for item in value if isinstance(value, list) else ():
             _replace_uids(item, step_uid, fixed_uids)
         old = value.decode("latin_1").strip(" \0") if isinstance(value, bytes) else ""
-        if tag in _REPLACED_UID_TAGS and old and not uids.is_standard(old):
+        if tag in _REPLACED_UID_TAGS and old and not uids.is_standard_uid(old):
             elements[tag] = Element(
                 vr, (fixed_uids.get(old) or uids.derived_uid(step_uid, old)).encode()
             )

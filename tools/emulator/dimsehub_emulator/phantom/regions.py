@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 
-from dimsehub.dicom.attributes import Attributes, coded, items, text
+from dimsehub.dicom.attributes import Attributes, code_item, items, text
 from dimsehub_emulator.phantom.body import Point
 
 
@@ -28,7 +28,7 @@ def _region(
     name: str, code: str, centre: Point, field: float, words: str, side: str = ""
 ) -> Region:
     value, meaning = code.split(" ", 1)
-    return Region(name, coded(value, meaning, "SCT"), centre, field, words, side)
+    return Region(name, code_item(value, meaning, "SCT"), centre, field, words, side)
 
 
 # The first region that matches an order is used, so the more specific ones come first.

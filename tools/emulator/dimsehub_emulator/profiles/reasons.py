@@ -1,6 +1,6 @@
 """This module looks up the reasons for which an MPPS is discontinued (PS3.16 CID 9300)."""
 
-from dimsehub.dicom.attributes import Attributes, coded
+from dimsehub.dicom.attributes import Attributes, code_item
 
 DEFAULT_REASON = "110500"
 
@@ -11,5 +11,5 @@ def discontinuation_reason(value: str) -> Attributes:
 
     for each in Collection("CID9300").concepts.values():
         if each.value == value:
-            return coded(each.value, each.meaning, each.scheme_designator)
+            return code_item(each.value, each.meaning, each.scheme_designator)
     raise ValueError(f"{value!r} is not a Code Value of CID 9300, such as {DEFAULT_REASON}")

@@ -9,8 +9,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.dicom.printing.formats import display_format
-from dimsehub.dicom.wrapping import CARRIERS
+from dimsehub.dicom.printing.formats import normalize_display_format
+from dimsehub.dicom.wrapped_instances import CARRIERS
 from dimsehub.errors import UsageError
 from dimsehub.settings.media import ProfileName
 from dimsehub.settings.peers import CharacterSetTerm, Keys, Keyword, SopClass, Syntax, Text
@@ -32,8 +32,17 @@ from dimsehub_emulator.profiles.objects import (
 from dimsehub_emulator.profiles.sr_templates import parse_template
 
 # The services for which the device calls a peer.
-CALLED = ("echo", "worklist", "mpps", "storage", "commitment", "query", "retrieve", "print")
-SERVICES = (*CALLED, "media")
+NETWORK_SERVICES = (
+    "echo",
+    "worklist",
+    "mpps",
+    "storage",
+    "commitment",
+    "query",
+    "retrieve",
+    "print",
+)
+SERVICES = (*NETWORK_SERVICES, "media")
 
 Action = Literal[
     "echo", "worklist", "acquire", "acquire-one", "dose", "mpps-start", "mpps-update", "mpps-end",
@@ -53,7 +62,7 @@ def service_of(action: str) -> str:
 
 def _check_wrapper_class(sop_class: str) -> str:
     if sop_class not in CARRIERS:
-        raise ValueError(f"the SOP class must be one of {', '.join(map(uids.name_of, CARRIERS))}")
+        raise ValueError(f"the SOP class must be one of {', '.join(map(uids.uid_name, CARRIERS))}")
     return sop_class
 
 
@@ -222,7 +231,7 @@ class Print(Behaviour):
 
     @model_validator(mode="after")
     def _check_display_format(self) -> Self:
-        if not display_format(self.film.get("ImageDisplayFormat", "")):
+        if not normalize_display_format(self.film.get("ImageDisplayFormat", "")):
             raise ValueError(r"`film` needs an ImageDisplayFormat, such as 'STANDARD\1,1'")
         return self
 
@@ -376,6 +385,6 @@ class Profile(Section):
         documents = [each for exam in chosen for each in exam.documents]
         return self.model_copy(update={"series": series, "documents": documents})
 
-    def title(self, service: str) -> str:
+    def ae_title_for(self, service: str) -> str:
         """Return the AE title that the device uses for a service."""
         return getattr(getattr(self, service), "ae_title", None) or self.ae_title

@@ -13,14 +13,19 @@ from dimsehub.dicom.attributes import (
     encode_attributes,
     text,
 )
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.commitment import (
+    COMMITMENT_PUSH_MODEL,
+    CommitmentReport,
+    CommitmentRequest,
+    SopReference,
+)
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.net.errors import AssociationError
-from dimsehub.dicom.net.negotiation import Roles
-from dimsehub.dicom.net.scu import context_of
-from dimsehub.dicom.query.matching import BadKey, Matcher
+from dimsehub.dicom.net.negotiation import RoleSelection
+from dimsehub.dicom.net.scu import require_context
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level, MatchOptions
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.platform.peers.address import Address
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Listening
@@ -46,23 +51,23 @@ class DeviceArchive:
         self._destinations = destinations  # by AE title
         self.report_tasks: set[asyncio.Task[None]] = set()
 
-    async def find(self, request: Request) -> None:
+    async def find(self, request: DimseRequest) -> None:
         level, keys = await _read_identifier(request)
         listening = self._listening
         pending = status.PENDING
         if listening.query_levels is not None and level.value not in listening.query_levels:
             what = f"The device does not support queries at the {level.value} level"
-            raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, what)
+            raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, what)
         if listening.query_keys and keys.keys() - {*listening.query_keys}:
             keys = {
                 keyword: key for keyword, key in keys.items() if keyword in listening.query_keys
             }
             pending = status.PENDING_WITH_UNSUPPORTED_KEYS
-        granted = request.association.agreement.extended.get(request.context.abstract_syntax, b"")
+        granted = request.association.negotiated.extended.get(request.context.abstract_syntax, b"")
         try:
             matcher = Matcher(keys, MatchOptions.from_negotiation(granted))
-        except BadKey as error:
-            raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from None
+        except InvalidKey as error:
+            raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, str(error)) from None
         for instances in self._group_by(level).values():
             if request.cancelled.is_set():
                 return await request.respond(status.CANCELLED)
@@ -74,17 +79,17 @@ class DeviceArchive:
                 await request.respond(pending, data)
         return await request.respond(status.SUCCESS)
 
-    async def move(self, request: Request, new_step: Callable[[str], StepRunner]) -> None:
+    async def move(self, request: DimseRequest, new_step: Callable[[str], StepRunner]) -> None:
         level, keys = await _read_identifier(request)
         address = self._destinations.get(request.command.move_destination or "")
         if not address:
-            raise Refusal(status.MOVE_DESTINATION_UNKNOWN, "Name the destination with --to")
+            raise DimseFailure(status.MOVE_DESTINATION_UNKNOWN, "Name the destination with --to")
         groups = self._group_by(level)
         requested = text(keys, level.unique_key).split("\\")
         job = [each for value in requested for each in groups.get(value, [])]
         sent = []
 
-        def on_stored(reference: Reference, _: Instance) -> None:
+        def on_stored(reference: SopReference, _: Instance) -> None:
             sent.append(reference)
             if request.cancelled.is_set():
                 raise StepStopped
@@ -106,17 +111,17 @@ class DeviceArchive:
             final = status.SUCCESS
         return await request.respond(final, completed=len(sent), failed=unsent, warned=0)
 
-    async def commit(self, request: Request, new_step: Callable[[str], StepRunner]) -> None:
+    async def commit(self, request: DimseRequest, new_step: Callable[[str], StepRunner]) -> None:
         """Accept a commitment request, and send the report on a new association.
 
         The device gives the same failure reason for every instance that it lacks.
         """
-        commitment_request = await Ask.read(request)
-        caller = request.association.agreement.calling_ae
+        commitment_request = await CommitmentRequest.read(request)
+        caller = request.association.negotiated.calling_ae
         await request.respond(status.SUCCESS)
         instances = (each.outgoing for each in self._received.instances.values())
-        present = {Reference(each.sop_class_uid, each.sop_instance_uid) for each in instances}
-        report = Report(
+        present = {SopReference(each.sop_class_uid, each.sop_instance_uid) for each in instances}
+        report = CommitmentReport(
             transaction_uid=commitment_request.transaction_uid,
             committed=[each for each in commitment_request.references if each in present],
             failed=[
@@ -129,7 +134,7 @@ class DeviceArchive:
         self.report_tasks.add(task)
         task.add_done_callback(self.report_tasks.discard)
 
-    async def _send_report(self, runner: StepRunner, caller: str, report: Report) -> None:
+    async def _send_report(self, runner: StepRunner, caller: str, report: CommitmentReport) -> None:
         address = self._destinations.get(caller)
         if not address:
             what = f"The address of {caller} is not known."
@@ -137,11 +142,15 @@ class DeviceArchive:
             return
 
         async def send() -> None:
-            roles = {PUSH_MODEL: Roles(scu=False, scp=True)}
+            roles = {COMMITMENT_PUSH_MODEL: RoleSelection(scu=False, scp=True)}
             began = time.monotonic()
-            async with runner.association([PUSH_MODEL], to=address, roles=roles) as association:
+            async with runner.association(
+                [COMMITMENT_PUSH_MODEL], to=address, roles=roles
+            ) as association:
                 response = await report.send(
-                    association, context_of(association, PUSH_MODEL), runner.calling_ae
+                    association,
+                    require_context(association, COMMITMENT_PUSH_MODEL),
+                    runner.calling_ae,
                 )
                 runner.handle_response(response.command, "the report", began)
 
@@ -183,10 +192,10 @@ class DeviceArchive:
         }
 
 
-async def _read_identifier(request: Request) -> tuple[Level, Attributes]:
+async def _read_identifier(request: DimseRequest) -> tuple[Level, Attributes]:
     keys = decode_attributes(await request.data.read(), request.context.transfer_syntax)
     if (level := keys.pop(LEVEL, "")) not in MODELS[request.context.abstract_syntax].levels:
-        raise Refusal(
+        raise DimseFailure(
             status.DOES_NOT_MATCH_SOP_CLASS, "The information model has no such query level"
         )
     keys.pop(CHARACTER_SET, None)

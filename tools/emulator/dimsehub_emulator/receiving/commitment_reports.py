@@ -5,9 +5,9 @@ import time
 from dataclasses import dataclass, field
 
 from dimsehub.dicom import status
-from dimsehub.dicom.commitment import Report
-from dimsehub.dicom.net.association import Request
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.commitment import CommitmentReport
+from dimsehub.dicom.net.association import DimseRequest
+from dimsehub.dicom.status import DimseFailure
 from dimsehub_emulator.step_runner import StepRunner
 
 
@@ -17,7 +17,7 @@ class Transaction:
 
     run_step: StepRunner
     began: float = field(default_factory=time.monotonic)
-    arrived: asyncio.Future[Report] = field(default_factory=asyncio.Future)
+    arrived: asyncio.Future[CommitmentReport] = field(default_factory=asyncio.Future)
     seconds: float = 0  # seconds until the report arrived
     route: str = ""  # such as "on a new association"
     was_ignored: bool = False  # a report came on an association that the device no longer served
@@ -26,11 +26,11 @@ class Transaction:
 class PendingTransactions(dict[str, Transaction]):
     """This dictionary holds the device's transactions by Transaction UID."""
 
-    async def receive_report(self, runner: StepRunner, request: Request, route: str) -> None:
+    async def receive_report(self, runner: StepRunner, request: DimseRequest, route: str) -> None:
         """Check a report, respond to it, and pass it to the step that waits for it."""
         try:
-            report = await Report.read(request)
-        except Refusal as error:
+            report = await CommitmentReport.read(request)
+        except DimseFailure as error:
             runner.add_finding(
                 "failed",
                 "malformed",
@@ -48,7 +48,7 @@ class PendingTransactions(dict[str, Transaction]):
                 "A commitment report names an unknown transaction.",
                 device="The device refuses the report.",
             )
-            raise Refusal(status.PROCESSING_FAILURE, "The Transaction UID is unknown")
+            raise DimseFailure(status.PROCESSING_FAILURE, "The Transaction UID is unknown")
         claims_success = request.command.event_type == 1
         if claims_success == bool(report.failed):
             runner.add_finding(

@@ -8,22 +8,27 @@ from contextlib import AbstractContextManager, ExitStack, closing, suppress
 from functools import partial
 
 from dimsehub.dicom import status, uids
-from dimsehub.dicom.commitment import PUSH_MODEL
-from dimsehub.dicom.net.association import Association, Request, answer, refuse_all
-from dimsehub.dicom.net.channel import Channel
+from dimsehub.dicom.commitment import COMMITMENT_PUSH_MODEL
+from dimsehub.dicom.net.association import Association, DimseRequest, refuse_all, run_provider
+from dimsehub.dicom.net.channel import TcpChannel
 from dimsehub.dicom.net.commands import Operation
 from dimsehub.dicom.net.connect import accept_association
 from dimsehub.dicom.net.errors import (
     AssociationError,
     AssociationRejected,
     NotAuthenticated,
-    Rejection,
+    RejectReason,
 )
-from dimsehub.dicom.net.link import Link
-from dimsehub.dicom.net.negotiation import Choice, Offer, Proposal, Roles
+from dimsehub.dicom.net.negotiation import (
+    AssociateRequest,
+    ContextDecision,
+    ProposedContext,
+    RoleSelection,
+)
+from dimsehub.dicom.net.pdu_connection import PduConnection
 from dimsehub.dicom.printing.classes import PRINT_CLASSES
-from dimsehub.dicom.query.models import MODELS, grant_options
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.query.models import MODELS, negotiate_extended_options
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.peers.tls import secure_as_server
 from dimsehub.util.sockets import host_and_port, listen
@@ -35,10 +40,10 @@ from dimsehub_emulator.receiving.received_instances import ReceivedInstances
 from dimsehub_emulator.step_runner import (
     StepRunner,
     class_name,
+    contexts_of_groups,
     describe_negotiation,
     dicom_settings,
     implementation_identity,
-    proposed_contexts,
 )
 
 _RELEASE_TIMEOUT = 2.0  # seconds for a peer that is still releasing when the exam ends
@@ -51,7 +56,7 @@ class Listener:
         self,
         profile: Profile,
         plan: Plan,
-        runner_for_caller: Callable[[Proposal], AbstractContextManager[StepRunner]],
+        runner_for_caller: Callable[[AssociateRequest], AbstractContextManager[StepRunner]],
         new_step: Callable[[str], StepRunner],
     ) -> None:
         """`runner_for_caller` gives the runner that records an incoming association.
@@ -65,19 +70,21 @@ class Listener:
         self._listening = listening = profile.listening
         self.reports = PendingTransactions()
         self.received = ReceivedInstances(profile, plan.folder / "received")
-        self._archive = DeviceArchive(listening, self.received, plan.known) if listening else None
+        self._archive = (
+            DeviceArchive(listening, self.received, plan.known_peers) if listening else None
+        )
         self._accepted_syntaxes = {
             o.abstract_syntax: o.transfer_syntaxes
-            for o in proposed_contexts(listening.accepts if listening else [])
+            for o in contexts_of_groups(listening.accepts if listening else [])
         }
-        self._is_commitment_scp = PUSH_MODEL in self._accepted_syntaxes
+        self._is_commitment_scp = COMMITMENT_PUSH_MODEL in self._accepted_syntaxes
         if profile.commitment:
-            self._accepted_syntaxes.setdefault(PUSH_MODEL, profile.commitment.accepts)
+            self._accepted_syntaxes.setdefault(COMMITMENT_PUSH_MODEL, profile.commitment.accepts)
         self.host = plan.host or local_address(plan)
         self.port = plan.port
-        self.trouble = ""  # the reason, if the port could not be opened
+        self.port_error = ""  # the reason, if the port could not be opened
         self._server: asyncio.Server | None = None
-        self._connections: dict[asyncio.Task[None], Link] = {}
+        self._connections: dict[asyncio.Task[None], PduConnection] = {}
         self._offline_until = 0.0
         # This is awaited before each C-STORE response.
         self.on_arrival: Callable[[], Awaitable[None]] | None = None
@@ -88,12 +95,12 @@ class Listener:
             server_socket = listen("dicom", self.host, self.port)
         except DimsehubError as error:
             # Drop the remedy, which names the hub's settings.
-            self.trouble = str(error).rpartition(". ")[0] + "."
+            self.port_error = str(error).rpartition(". ")[0] + "."
             return
         self.port = server_socket.getsockname()[1]
         loop = asyncio.get_running_loop()
         self._server = await loop.create_server(
-            lambda: Channel(self._on_connection), sock=server_socket
+            lambda: TcpChannel(self._on_connection), sock=server_socket
         )
 
     async def stop(self) -> None:
@@ -119,8 +126,8 @@ class Listener:
             f'with {secure}host = "{self.host}" and port = {self.port}.'
         )
 
-    def _on_connection(self, channel: Channel) -> None:
-        link = Link(channel, is_requestor=False, timeout=self._profile.network.stall)
+    def _on_connection(self, channel: TcpChannel) -> None:
+        link = PduConnection(channel, is_requestor=False, timeout=self._profile.network.stall)
         if time.monotonic() < self._offline_until:
             link.close()
             return
@@ -128,33 +135,35 @@ class Listener:
         self._connections[task] = link
         task.add_done_callback(self._connections.pop)
 
-    async def _serve_connection(self, link: Link) -> None:
+    async def _serve_connection(self, link: PduConnection) -> None:
         """Accept or reject one association, and serve it until it ends."""
         settings = dicom_settings(self._profile, self._plan)
         implementation = implementation_identity(self._profile, self._plan)
         # The runner and the association request. They are known only after `admit` was called.
-        called: list[tuple[StepRunner, Proposal]] = []
+        called: list[tuple[StepRunner, AssociateRequest]] = []
 
-        async def admit(proposal: Proposal) -> Callable[[Offer], Choice | None]:
+        async def admit(
+            proposal: AssociateRequest,
+        ) -> Callable[[ProposedContext], ContextDecision | None]:
             called.append((stack.enter_context(self._runner_for_caller(proposal)), proposal))
             self._admit(*called[0])
             return partial(self._choose_context, proposal)
 
-        async def provide(request: Request) -> None:
+        async def provide(request: DimseRequest) -> None:
             await self._serve_request(*called[0], request)
 
         with ExitStack() as stack, closing(link):
             try:
                 if security := self._plan.security:
                     peer_security = (
-                        each.security for each in self._plan.known.values() if each.security
+                        each.security for each in self._plan.known_peers.values() if each.security
                     )
                     await secure_as_server(link, security, peer_security, settings.timeouts)
                 association = await accept_association(
                     link, settings, admit, provide, implementation
                 )
             except NotAuthenticated as error:
-                with self._runner_for_caller(Proposal(link.host, "", {}, 0)) as runner:
+                with self._runner_for_caller(AssociateRequest(link.host, "", {}, 0)) as runner:
                     runner.add_finding(
                         "failed", "tls", str(error), device="The device closes the connection."
                     )
@@ -166,7 +175,7 @@ class Listener:
                 self._record_negotiation(*called[0], association)
                 await association.closed()
 
-    def _admit(self, runner: StepRunner, proposal: Proposal) -> None:
+    def _admit(self, runner: StepRunner, proposal: AssociateRequest) -> None:
         """Raise `AssociationRejected` if the real device would reject the association."""
         profile = self._profile
         listening = self._listening
@@ -175,7 +184,7 @@ class Listener:
             ae_titles = {self._plan.calling_ae}
         else:
             services = ("storage", "commitment", "retrieve")
-            ae_titles = {profile.ae_title, *(profile.title(service) for service in services)}
+            ae_titles = {profile.ae_title, *(profile.ae_title_for(service) for service in services)}
         if proposal.called_ae not in ae_titles:
             what = f"{proposal.calling_ae} called the AE title {proposal.called_ae}."
             remedy = f"Call {' or '.join(sorted(ae_titles))}."
@@ -183,7 +192,7 @@ class Listener:
             # Some devices give the reason that belongs to an unknown calling AE title.
             blames_caller = profile.network.wrong_title_reason == 3
             raise AssociationRejected(
-                Rejection.CALLING_AE if blames_caller else Rejection.CALLED_AE, what
+                RejectReason.CALLING_AE if blames_caller else RejectReason.CALLED_AE, what
             )
         if listening and listening.known_callers_only and not self._plan.knows(proposal.calling_ae):
             what = f"The device does not know the calling AE title {proposal.calling_ae}."
@@ -191,16 +200,18 @@ class Listener:
                 "Register that AE title on the device. For the emulator, name it with --caller."
             )
             runner.add_finding("failed", "calling-title", what, device=rejects, remedy=remedy)
-            raise AssociationRejected(Rejection.CALLING_AE, what)
+            raise AssociationRejected(RejectReason.CALLING_AE, what)
         if self._plan.security and runner.step.service == "listening":
             runner.warn_of_cipher_suite()
         if listening and len(self._connections) > listening.most_associations:
             what = f"More than {listening.most_associations} associations were opened at once."
             remedy = "Configure the peer to open fewer associations."
             runner.add_finding("failed", "congestion", what, device=rejects, remedy=remedy)
-            raise AssociationRejected(Rejection.CONGESTION, what)
+            raise AssociationRejected(RejectReason.CONGESTION, what)
 
-    def _choose_context(self, proposal: Proposal, proposed: Offer) -> Choice | None:
+    def _choose_context(
+        self, proposal: AssociateRequest, proposed: ProposedContext
+    ) -> ContextDecision | None:
         sop_class = proposed.abstract_syntax
         if sop_class not in self._accepted_syntaxes:
             return None
@@ -212,17 +223,21 @@ class Listener:
         granted = None
         if requested and query and sop_class in MODELS:
             # The device grants only the options that it requests in its own queries.
-            supported = grant_options(sop_class, requested)
+            supported = negotiate_extended_options(sop_class, requested)
             own_options = [*query.extended, *bytes(8)]  # padded with zeros
             granted = bytes(map(min, supported, own_options))
-        return Choice(
-            syntax, Roles(scu=True, scp=sop_class in (PUSH_MODEL, *PRINT_CLASSES)), granted
+        return ContextDecision(
+            syntax,
+            RoleSelection(scu=True, scp=sop_class in (COMMITMENT_PUSH_MODEL, *PRINT_CLASSES)),
+            granted,
         )
 
     def _record_negotiation(
-        self, runner: StepRunner, proposal: Proposal, association: Association
+        self, runner: StepRunner, proposal: AssociateRequest, association: Association
     ) -> None:
-        negotiation = describe_negotiation(proposal.offers.values(), association.agreement)
+        negotiation = describe_negotiation(
+            proposal.proposed_contexts.values(), association.negotiated
+        )
         runner.step.associations.append(negotiation)
         if not negotiation.accepted:
             runner.add_finding(
@@ -238,18 +253,20 @@ class Listener:
             )
 
     async def _serve_request(
-        self, runner: StepRunner, proposal: Proposal, request: Request
+        self, runner: StepRunner, proposal: AssociateRequest, request: DimseRequest
     ) -> None:
         """Handle one request and record it. Some devices abort after they have sent a failure."""
         label = request.command.operation.label
         about = class_name(request.context.abstract_syntax)
         began = time.monotonic()
 
-        async def provide(_: Request) -> None:
+        async def provide(_: DimseRequest) -> None:
             try:
                 await self._dispatch(runner, proposal, request)
-            except Refusal as error:
-                if request.context.abstract_syntax != PUSH_MODEL:  # reports have their own findings
+            except DimseFailure as error:
+                if (
+                    request.context.abstract_syntax != COMMITMENT_PUSH_MODEL
+                ):  # reports have their own findings
                     then = ", and aborts" if self._aborts_on_failure(request) else ""
                     runner.add_finding(
                         "failed",
@@ -260,13 +277,13 @@ class Listener:
                     )
                 raise
 
-        await answer(request, provide)
+        await run_provider(request, provide)
         if request.command.operation is not Operation.N_EVENT_REPORT or request.status:
             runner.record(label, about, request.status or 0, began)
         if request.status and self._aborts_on_failure(request):
             request.association.abort()
 
-    def _aborts_on_failure(self, request: Request) -> bool:
+    def _aborts_on_failure(self, request: DimseRequest) -> bool:
         sections = {
             Operation.C_STORE: self._listening,
             Operation.N_EVENT_REPORT: self._profile.commitment,
@@ -274,12 +291,14 @@ class Listener:
         section = sections.get(request.command.operation)
         return bool(section and section.aborts)
 
-    async def _dispatch(self, runner: StepRunner, proposal: Proposal, request: Request) -> None:
+    async def _dispatch(
+        self, runner: StepRunner, proposal: AssociateRequest, request: DimseRequest
+    ) -> None:
         operation = request.command.operation
         sop_class = request.context.abstract_syntax
         listening = self._listening
         archive = self._archive
-        if operation is Operation.N_EVENT_REPORT and sop_class == PUSH_MODEL:
+        if operation is Operation.N_EVENT_REPORT and sop_class == COMMITMENT_PUSH_MODEL:
             self._check_role(runner, proposal)
             await self.reports.receive_report(runner, request, "on a new association")
         elif operation in (Operation.C_ECHO, Operation.N_EVENT_REPORT):
@@ -313,9 +332,9 @@ class Listener:
         else:
             await refuse_all(request)
 
-    def _check_role(self, runner: StepRunner, proposal: Proposal) -> None:
+    def _check_role(self, runner: StepRunner, proposal: AssociateRequest) -> None:
         commitment = self._profile.commitment
-        if proposal.roles.get(PUSH_MODEL, Roles()).scp or not commitment:
+        if proposal.roles.get(COMMITMENT_PUSH_MODEL, RoleSelection()).scp or not commitment:
             return
         what = "The peer opened an association for its report without proposing the SCP role."
         remedy = "Turn on role selection for commitment reports on the peer (PS3.4 J.3.3.1.2)."

@@ -12,10 +12,10 @@ from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.codecs.transcode import transcode
 from dimsehub.dicom.elements import Elements
-from dimsehub.dicom.net.association import Request
+from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.status import Refusal
-from dimsehub.dicom.wrapping import unwrap
+from dimsehub.dicom.status import DimseFailure
+from dimsehub.dicom.wrapped_instances import unwrap
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.ids import new_id
 from dimsehub_emulator.exam import Instance
@@ -34,15 +34,15 @@ class ReceivedInstances:
         self._folder = folder
         self.instances: dict[str, Instance] = {}
 
-    async def store(self, listening: Listening, request: Request) -> bool:
+    async def store(self, listening: Listening, request: DimseRequest) -> bool:
         """Store the instance of a C-STORE, and return whether private attributes were removed.
 
         An instance that the device already has is never replaced.
         """
         uid = request.command.sop_instance_uid or ""
         context = request.context
-        if not uids.is_usable(uid):  # the UID is used as a file name
-            raise Refusal(listening.unfit, "The SOP Instance UID is invalid")
+        if not uids.is_usable_uid(uid):  # the UID is used as a file name
+            raise DimseFailure(listening.unfit, "The SOP Instance UID is invalid")
         temporary = self._folder / f".{new_id().hex}"
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -53,7 +53,7 @@ class ReceivedInstances:
             instance = await asyncio.to_thread(self._read_and_check, listening, temporary)
             actual_uids = instance.outgoing.sop_class_uid, instance.outgoing.sop_instance_uid
             if actual_uids != (context.abstract_syntax, uid):
-                raise Refusal(
+                raise DimseFailure(
                     listening.unfit, "The UIDs of the data set differ from those of the command"
                 )
             storage = self._profile.storage
@@ -70,9 +70,9 @@ class ReceivedInstances:
             if uid not in self.instances:
                 self.instances[uid] = instance.moved_to(self._folder / f"{uid}.dcm")
             elif listening.duplicate != status.SUCCESS:
-                raise Refusal(listening.duplicate, "The device already has this instance")
+                raise DimseFailure(listening.duplicate, "The device already has this instance")
         except OSError as error:
-            raise Refusal(listening.full, describe(error)) from None
+            raise DimseFailure(listening.full, describe(error)) from None
         finally:
             temporary.unlink(missing_ok=True)
         return is_stripped
@@ -100,8 +100,8 @@ class ReceivedInstances:
         try:
             instance = Instance.at(path, {"PatientID", "Modality", "InstanceNumber", *keywords})
         except DimsehubError as error:
-            raise Refusal(listening.unreadable, str(error)) from None
-        name = uids.name_of(instance.outgoing.sop_class_uid)
+            raise DimseFailure(listening.unreadable, str(error)) from None
+        name = uids.uid_name(instance.outgoing.sop_class_uid)
         required = list(listening.needs)
         if "Image Storage" in name:
             required += [
@@ -111,12 +111,12 @@ class ReceivedInstances:
             ]
         for keyword in required:
             if not instance.header.get(keyword):
-                raise Refusal(listening.unfit, f"The instance has no {keyword}")
+                raise DimseFailure(listening.unfit, f"The instance has no {keyword}")
         for keyword, allowed in listening.only.items():
             if (value := text(instance.header, keyword)) and value not in allowed:
-                raise Refusal(listening.unfit, f"The device accepts no {keyword} of {value}")
+                raise DimseFailure(listening.unfit, f"The device accepts no {keyword} of {value}")
         if listening.square_pixels and not _has_square_pixels(instance.header):
-            raise Refusal(listening.unfit, "The device accepts only square pixels")
+            raise DimseFailure(listening.unfit, "The device accepts only square pixels")
         return instance
 
 

@@ -3,16 +3,16 @@
 import asyncio
 
 from dimsehub.dicom.attributes import text
-from dimsehub.dicom.value_formats import person
+from dimsehub.dicom.value_formats import format_person_name
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.wording import count, listed
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.objects.acquisition import Acquisition
-from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.session import EmulatorSession
 from dimsehub_emulator.step_runner import StepRunner
 
 
-async def acquire(session: Stage, action: str, exam: Exam) -> None:
+async def acquire(session: EmulatorSession, action: str, exam: Exam) -> None:
     """Add instances to the exam, for the action "acquire", "acquire-one" or "dose"."""
     if action == "dose":
         await _add_dose_reports(session, exam)
@@ -20,7 +20,7 @@ async def acquire(session: Stage, action: str, exam: Exam) -> None:
         await _add_series(session, exam, only_one=action == "acquire-one")
 
 
-async def _add_series(session: Stage, exam: Exam, *, only_one: bool) -> None:
+async def _add_series(session: EmulatorSession, exam: Exam, *, only_one: bool) -> None:
     profile = session.profile
     series = profile.series
     if exam.is_discontinued and profile.mpps:
@@ -46,7 +46,7 @@ async def _add_series(session: Stage, exam: Exam, *, only_one: bool) -> None:
         runner.step.summary = _summary(exam, count_before)
 
 
-async def _add_dose_reports(session: Stage, exam: Exam) -> None:
+async def _add_dose_reports(session: EmulatorSession, exam: Exam) -> None:
     if session.plan.images or not exam.instances:
         return  # the dose of the user's own images is unknown
     acquisition = Acquisition(session.profile, session.plan, exam)
@@ -58,18 +58,20 @@ async def _add_dose_reports(session: Stage, exam: Exam) -> None:
 
 
 def _summary(exam: Exam, count_before: int) -> str:
-    patient = listed(person(text(exam.order, "PatientName")), text(exam.order, "PatientID"))
+    patient = listed(
+        format_person_name(text(exam.order, "PatientName")), text(exam.order, "PatientID")
+    )
     return f"{count(len(exam.instances) - count_before, 'instance')} of {patient}."
 
 
-async def correct_name(session: Stage, exam: Exam) -> None:
+async def correct_name(session: EmulatorSession, exam: Exam) -> None:
     """Change the patient's name in all instances of the exam, as an operator would."""
     family, caret, rest = text(exam.order, "PatientName").partition("^")
     name = f"{family[:40]}-Corrected{caret}{rest}"[:64]
     with session.run_step("acquisition", "Correction") as runner:
         acquisition = Acquisition(session.profile, session.plan, exam)
         await asyncio.to_thread(acquisition.correct, {"PatientName": name})
-        runner.step.summary = f"The name is now {person(name)}. All UIDs are unchanged."
+        runner.step.summary = f"The name is now {format_person_name(name)}. All UIDs are unchanged."
 
 
 async def _add_user_files(runner: StepRunner, acquisition: Acquisition, exam: Exam) -> None:

@@ -9,7 +9,7 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, vr_of_key
 from dimsehub.dicom.elements import MalformedDataSet, tag_of
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.negotiation import Context
+from dimsehub.dicom.net.negotiation import AcceptedContext
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.settings.peers import check_value
 from dimsehub_emulator import character_sets
@@ -21,7 +21,7 @@ async def find(
     runner: StepRunner,
     behaviour: FindBehaviour,
     association: Association,
-    context: Context,
+    context: AcceptedContext,
     keys: Attributes,
     about: str,
 ) -> list[Attributes]:
@@ -32,7 +32,7 @@ async def find(
     command = Command(Operation.C_FIND, sop_class_uid=context.abstract_syntax, priority=0)
     began = time.monotonic()
     matches: list[Attributes] = []
-    exchange = await association.ask(
+    exchange = await association.request(
         context, command, encode_data_set(elements, context.transfer_syntax)
     )
     while status.is_pending((response := await exchange.response()).status):

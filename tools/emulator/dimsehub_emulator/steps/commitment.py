@@ -4,11 +4,17 @@ import asyncio
 import time
 from functools import partial
 
-from dimsehub.dicom.attributes import Attributes, reference
-from dimsehub.dicom.commitment import PUSH_MODEL, Ask, Reference, Report, explain_reason
+from dimsehub.dicom.attributes import Attributes, sop_reference_item
+from dimsehub.dicom.commitment import (
+    COMMITMENT_PUSH_MODEL,
+    CommitmentReport,
+    CommitmentRequest,
+    SopReference,
+    explain_failure_reason,
+)
 from dimsehub.dicom.mpps import MPPS
-from dimsehub.dicom.net.association import Request
-from dimsehub.dicom.net.scu import context_of
+from dimsehub.dicom.net.association import DimseRequest
+from dimsehub.dicom.net.scu import require_context
 from dimsehub.dicom.uids import new_uid
 from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam
@@ -31,20 +37,22 @@ class CommitmentStep:
         self._listener = listener
         self._is_offline = runner.plan.scenario is Scenario.OFFLINE
 
-    async def commit(self, exam: Exam, *, is_last_try: bool) -> list[Reference]:
+    async def commit(self, exam: Exam, *, is_last_try: bool) -> list[SopReference]:
         """Request commitment, and return the instances that the peer has not committed."""
         runner = self._runner
         behaviour = self._behaviour
         requested = exam.uncommitted
         exam.uncommitted = []
         await asyncio.sleep(
-            min(behaviour.delay, _SHORT_DELAY) if runner.plan.patience else behaviour.delay
+            min(behaviour.delay, _SHORT_DELAY) if runner.plan.max_wait else behaviour.delay
         )
         extra: Attributes = {}
         if behaviour.names_step:
-            extra["ReferencedPerformedProcedureStepSequence"] = [reference(MPPS, exam.step_uid)]
+            extra["ReferencedPerformedProcedureStepSequence"] = [
+                sop_reference_item(MPPS, exam.step_uid)
+            ]
         batches = [requested] if behaviour.for_each == "job" else [[each] for each in requested]
-        failed: dict[Reference, str] = {}
+        failed: dict[SopReference, str] = {}
         for references in batches:
             request = partial(self._request, references, extra)
             transaction = await runner.with_retries(behaviour.repeats, request)
@@ -66,15 +74,15 @@ class CommitmentStep:
                 runner.add_finding("warning", "not-committed", what, device=device, remedy=remedy)
         return list(failed)
 
-    async def _request(self, references: list[Reference], extra: Attributes) -> Transaction:
+    async def _request(self, references: list[SopReference], extra: Attributes) -> Transaction:
         """Send the N-ACTION, and keep the association open for a report as the device does."""
         runner = self._runner
-        commitment_request = Ask(transaction_uid=new_uid(), references=references)
+        commitment_request = CommitmentRequest(transaction_uid=new_uid(), references=references)
         reports = self._listener.reports
         hold_seconds = 0 if self._is_offline else self._behaviour.hold
         transaction = reports[commitment_request.transaction_uid] = Transaction(runner)
 
-        async def provide(request: Request) -> None:
+        async def provide(request: DimseRequest) -> None:
             if hold_seconds and request.association.is_open:
                 await reports.receive_report(runner, request, "on the same association")
             else:
@@ -83,10 +91,10 @@ class CommitmentStep:
 
         if self._is_offline:
             self._listener.go_offline_for(_OFFLINE_SECONDS)
-        async with runner.association([PUSH_MODEL], provider=provide) as association:
+        async with runner.association([COMMITMENT_PUSH_MODEL], provider=provide) as association:
             began = time.monotonic()
             response = await commitment_request.send(
-                association, context_of(association, PUSH_MODEL), extra
+                association, require_context(association, COMMITMENT_PUSH_MODEL), extra
             )
             if not runner.handle_response(
                 response.command, count(len(commitment_request.references), "instance"), began
@@ -95,18 +103,18 @@ class CommitmentStep:
             await asyncio.wait([transaction.arrived], timeout=hold_seconds)
         return transaction
 
-    async def _wait_for_report(self, transaction: Transaction) -> Report:
+    async def _wait_for_report(self, transaction: Transaction) -> CommitmentReport:
         """Return the report, or stop the step if it does not arrive in time."""
         runner = self._runner
         expiry = self._behaviour.expiry
         listener = self._listener
-        if listener.trouble and not transaction.arrived.done():
-            what = f"The request was accepted, but no report can be received. {listener.trouble}"
+        if listener.port_error and not transaction.arrived.done():
+            what = f"The request was accepted, but no report can be received. {listener.port_error}"
             runner.add_finding(
                 "untested", "port", what, remedy="Choose another address with --port or --host."
             )
             raise StepStopped
-        timeout = runner.plan.patience or expiry
+        timeout = runner.plan.max_wait or expiry
         await asyncio.wait([transaction.arrived], timeout=timeout)
         if transaction.arrived.done() and transaction.seconds <= expiry:
             return transaction.arrived.result()
@@ -132,14 +140,16 @@ class CommitmentStep:
         raise StepStopped
 
 
-def _failures(requested: list[Reference], report: Report) -> dict[Reference, str]:
+def _failures(requested: list[SopReference], report: CommitmentReport) -> dict[SopReference, str]:
     """Return a sentence for each requested instance that the report does not commit."""
     reasons = dict(report.failed)
     committed = set(report.committed)
     failures = {}
     for each in requested:
         if each in reasons:
-            failures[each] = f"An instance is not committed: {explain_reason(reasons[each])}."
+            failures[each] = (
+                f"An instance is not committed: {explain_failure_reason(reasons[each])}."
+            )
         elif each not in committed:
             failures[each] = "The report does not mention a requested instance."
     return failures

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from dimsehub.dicom.attributes import Attributes, text, to_elements
-from dimsehub.dicom.display import NotDisplayable, shown_frames
+from dimsehub.dicom.display import NotDisplayable, render_frames
 from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements
-from dimsehub.dicom.printing.formats import format_of
-from dimsehub.dicom.value_formats import person
-from dimsehub.util.text_images import Lettering
+from dimsehub.dicom.printing.formats import parse_display_format
+from dimsehub.dicom.value_formats import format_person_name
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import listed
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.objects.acquisition import scaled_side
@@ -39,13 +39,15 @@ class FilmComposer:
         self._behaviour = behaviour
         self._rows = scaled_side(behaviour.rows, plan)
         self._columns = scaled_side(behaviour.columns, plan)
-        patient = listed(person(text(order, "PatientName")), text(order, "PatientID"))
+        patient = listed(format_person_name(text(order, "PatientName")), text(order, "PatientID"))
         self._caption = (patient, "", model)
 
     def compose(self, instances: Sequence[Instance], *, in_colour: bool) -> Film:
         """Fill as many boxes as the display format has. Images that cannot be shown are skipped."""
         behaviour = self._behaviour
-        boxes = format_of(behaviour.film["ImageDisplayFormat"].upper().replace("/", "\\")).boxes
+        boxes = parse_display_format(
+            behaviour.film["ImageDisplayFormat"].upper().replace("/", "\\")
+        ).boxes
         across, down = behaviour.sheet or (1, 1)
         frames = (_middle_frame(each, in_colour=in_colour) for each in instances)
         shown = list(islice((each for each in frames if each is not None), boxes * across * down))
@@ -56,7 +58,7 @@ class FilmComposer:
 
     def _page(self, frames: list[Levels], across: int, down: int) -> Levels:
         """Arrange the frames of one box in a grid, with a caption below."""
-        caption = Lettering(None).line(self._caption, self._columns, self._rows // 24 + 2)
+        caption = TextRenderer(None).line(self._caption, self._columns, self._rows // 24 + 2)
         page = np.zeros((self._rows, self._columns, frames[0].shape[2]), "f4")
         height = max((self._rows - len(caption)) // down, 1)
         width = self._columns // across
@@ -87,7 +89,7 @@ def _middle_frame(instance: Instance, *, in_colour: bool) -> Levels | None:
     with outgoing.open() as file, suppress(NotDisplayable):
         file.seek(outgoing.data_offset)
         middle = int(frames) // 2 if frames.isdecimal() else 0
-        (shown,) = shown_frames(file, outgoing.transfer_syntax, [middle])
+        (shown,) = render_frames(file, outgoing.transfer_syntax, [middle])
         levels = np.atleast_3d(shown.levels).astype("f4")
         if in_colour:
             return np.ascontiguousarray(np.broadcast_to(levels, (*levels.shape[:2], 3)))

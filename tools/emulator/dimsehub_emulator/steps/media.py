@@ -6,14 +6,14 @@ from functools import partial
 from pathlib import Path
 
 from dimsehub.archive.blob_names import key_prefix
-from dimsehub.archive.created_instances import keep_instance
-from dimsehub.archive.intake import Arrivals
-from dimsehub.contracts.calls.media import Export
+from dimsehub.archive.created_instances import store_instance
+from dimsehub.archive.intake import ArrivalClock
+from dimsehub.contracts.calls.media import ExportRequest
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.platform.adapters.folder_blobs import FolderBlobs
 from dimsehub.settings import Settings
 from dimsehub.util.ids import new_id
-from dimsehub.util.text_images import Lettering
+from dimsehub.util.text_images import TextRenderer
 from dimsehub.util.wording import count, size
 from dimsehub_emulator.exam import Instance
 from dimsehub_emulator.profiles.schema import Media
@@ -29,7 +29,7 @@ def write_medium(runner: StepRunner, options: Media, instances: list[Instance]) 
     implementation = implementation_identity(runner.profile, runner.plan)
     with tempfile.TemporaryDirectory(dir=runner.plan.folder) as scratch:
         blobs = FolderBlobs(Path(scratch))
-        clock = Arrivals()
+        clock = ArrivalClock()
         versions = []
         for each in (instance.outgoing for instance in instances):
             meta = FileMeta(
@@ -41,10 +41,10 @@ def write_medium(runner: StepRunner, options: Media, instances: list[Instance]) 
             with each.open() as file:
                 file.seek(each.data_offset)
                 pieces = iter(partial(file.read, 1 << 20), b"")
-                versions.append(keep_instance(blobs, key_prefix(clock.now()), meta, pieces))
-        export = Export(**options.model_dump(exclude={"form"}))
+                versions.append(store_instance(blobs, key_prefix(clock.now()), meta, pieces))
+        export = ExportRequest(**options.model_dump(exclude={"form"}))
         order = Order(new_id().hex[:12], export, spool="", written=0, trouble="")
-        preparation = Preparation(order, Settings(), blobs, Lettering(None), implementation)
+        preparation = Preparation(order, Settings(), blobs, TextRenderer(None), implementation)
         exhaust(preparation.run(versions))
         order = replace(order, spool=preparation.spool_key)
         for volume in preparation.volumes:
@@ -66,4 +66,4 @@ def _write_volume(prepared: PreparedVolume, options: Media, runner: StepRunner) 
         with path.with_suffix(".iso").open("wb") as file:
             file.writelines(prepared.as_iso().chunks)
     else:
-        exhaust(prepared.into_folder(path, Lettering(None)))
+        exhaust(prepared.into_folder(path, TextRenderer(None)))

@@ -7,7 +7,7 @@ from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.mpps import MPPS
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.scu import context_of
+from dimsehub.dicom.net.scu import require_context
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub_emulator import character_sets
 from dimsehub_emulator.exam import Exam, Instance, date_and_time
@@ -69,7 +69,7 @@ def _set_message(behaviour: Mpps, exam: Exam, *, is_last: bool) -> Message:
 async def send(runner: StepRunner, behaviour: Mpps, exam: Exam, messages: list[Message]) -> None:
     """Send the messages on one association."""
     async with runner.association([MPPS]) as association:
-        context = context_of(association, MPPS)
+        context = require_context(association, MPPS)
         for operation, attributes in messages:
             is_new = operation is Operation.N_CREATE
             state = text(attributes, mpps.STATUS)

@@ -7,20 +7,20 @@ from dimsehub.dicom.attributes import (
     Attributes,
     decode_attributes,
     items,
-    reference,
+    sop_reference_item,
     text,
     to_elements,
 )
 from dimsehub.dicom.elements import Element, Elements, tag_of
-from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.net.association import Association, DimseRequest
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.messages import Response
+from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub.dicom.printing import classes
 from dimsehub.dicom.writer import encode_data_set
 from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam
 from dimsehub_emulator.profiles.schema import Print
-from dimsehub_emulator.step_runner import StepRunner, class_name, proposed_contexts
+from dimsehub_emulator.step_runner import StepRunner, class_name, contexts_of_groups
 from dimsehub_emulator.steps.film_layout import FilmComposer
 
 _SOP_CLASSES = {
@@ -58,7 +58,7 @@ class PrintStep:
             for image in images
             if "MONO" not in text(image.header, "PhotometricInterpretation")
         ]
-        proposed = {each.abstract_syntax for each in proposed_contexts(behaviour.proposes)}
+        proposed = {each.abstract_syntax for each in contexts_of_groups(behaviour.proposes)}
         meta_classes = [classes.GREY_META, *({classes.COLOUR_META} & proposed)]
         composer = FilmComposer(behaviour, runner.plan, self._exam.order, runner.profile.model)
         grey = await asyncio.to_thread(composer.compose, images, in_colour=False)
@@ -161,12 +161,14 @@ class PrintStep:
     def _reference_to(self, sop_class: str) -> list[Attributes]:
         """Return a sequence that refers to the created instance of a SOP class, if there is one."""
         return (
-            [reference(sop_class, self._created[sop_class])] if sop_class in self._created else []
+            [sop_reference_item(sop_class, self._created[sop_class])]
+            if sop_class in self._created
+            else []
         )
 
     async def _send(
         self, association: Association, command: Command, data: Elements | None = None
-    ) -> Response:
+    ) -> DimseResponse:
         sop_class = command.sop_class_uid or command.requested_sop_class_uid or ""
         # Every SOP class except Presentation LUT is a member of the meta SOP class.
         is_member = sop_class != classes.PRESENTATION_LUT
@@ -197,7 +199,7 @@ class PrintStep:
                 remedy=_CHECK_THE_PRINTER,
             )
 
-    async def _on_event(self, request: Request) -> None:
+    async def _on_event(self, request: DimseRequest) -> None:
         """Remember a failure that the printer reports. Event Type IDs count from 1."""
         command = request.command
         found = decode_attributes(await request.data.read(), request.context.transfer_syntax)

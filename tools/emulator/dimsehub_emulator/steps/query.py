@@ -6,12 +6,12 @@ from contextlib import AsyncExitStack
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.net.association import Association
-from dimsehub.dicom.query.models import LEVEL, MODELS, Level, Model
+from dimsehub.dicom.query.models import LEVEL, MODELS, InformationModel, Level
 from dimsehub.dicom.query.names import name_groups
 from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam, by_series
 from dimsehub_emulator.profiles.schema import Behaviour, Query
-from dimsehub_emulator.step_runner import StepRunner, proposed_contexts
+from dimsehub_emulator.step_runner import StepRunner, contexts_of_groups
 from dimsehub_emulator.steps.c_find import find
 
 _COMPARED_KEYWORDS = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber")
@@ -80,7 +80,7 @@ class QueryStep:
             keys["PatientID"] = text(patient, "PatientID") + wildcard
         if level is Level.STUDY and not self._exam and "AccessionNumber" in keys:
             keys["AccessionNumber"] = text(patient, "AccessionNumber")
-        context = scu.context_of(association, model.find)
+        context = scu.require_context(association, model.find)
         return await find(runner, behaviour, association, context, keys, f"the {level.value} level")
 
     def _own_matches(self, level: Level, matches: list[Attributes]) -> list[Attributes]:
@@ -146,12 +146,14 @@ def model_classes(behaviour: Behaviour) -> list[str]:
     """Return the query or retrieve SOP classes that the device proposes for a service."""
     return [
         context.abstract_syntax
-        for context in proposed_contexts(behaviour.proposes)
+        for context in contexts_of_groups(behaviour.proposes)
         if context.abstract_syntax in MODELS
     ]
 
 
-def _accepted_model(association: Association, behaviour: Query, level: Level) -> Model | None:
+def _accepted_model(
+    association: Association, behaviour: Query, level: Level
+) -> InformationModel | None:
     """Return the first information model that the peer has accepted and that has this level."""
     accepted = (MODELS[each] for each in model_classes(behaviour) if association.context_for(each))
     return next((model for model in accepted if level in model.levels), None)

@@ -1,25 +1,25 @@
 """This module registers the patient, from a worklist item or from typed values."""
 
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.uids import is_usable, new_uid
+from dimsehub.dicom.uids import is_usable_uid, new_uid
 from dimsehub_emulator.exam import Exam, serial_number
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
-from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.session import EmulatorSession
 from dimsehub_emulator.step_runner import StepRunner
 from dimsehub_emulator.steps.worklist import fetch_order
 
 _UNSCHEDULED_HINT = "To perform an unscheduled exam, give --patient-id and --patient-name."
 
 
-async def register(session: Stage) -> Exam | None:
+async def register(session: EmulatorSession) -> Exam | None:
     """Return the new exam, or None if the images could end up with the wrong patient."""
     plan = session.plan
     behaviour = session.profile.worklist
     if behaviour and "worklist" not in plan.left_out and plan.scenario is not Scenario.UNSCHEDULED:
         with session.run_step("worklist", "Worklist") as runner:
             if order := await fetch_order(runner, behaviour):
-                has_uid = is_usable(text(order, "StudyInstanceUID"))
+                has_uid = is_usable_uid(text(order, "StudyInstanceUID"))
                 if not has_uid:
                     order = order | {"StudyInstanceUID": new_uid()}
                 return Exam(order, is_scheduled=True)
@@ -37,7 +37,7 @@ async def register(session: Stage) -> Exam | None:
     return Exam(unscheduled_order(session, plan.patient), is_scheduled=False)
 
 
-def unscheduled_order(session: Stage, given: Attributes) -> Attributes:
+def unscheduled_order(session: EmulatorSession, given: Attributes) -> Attributes:
     """Return the values that an operator would type in. Missing ones are invented."""
     is_non_latin = session.plan.scenario is Scenario.NON_LATIN
     name = session.profile.non_latin_name if is_non_latin else "Phantom^Emulated"

@@ -5,9 +5,9 @@ import time
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, encode_attributes
-from dimsehub.dicom.net.association import Exchange
+from dimsehub.dicom.net.association import OutstandingRequest
 from dimsehub.dicom.net.commands import Command, Operation
-from dimsehub.dicom.net.scu import context_of
+from dimsehub.dicom.net.scu import require_context
 from dimsehub.dicom.query.models import LEVEL, MODELS, Level
 from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Instance
@@ -26,7 +26,7 @@ class _Cancellation:
     """
 
     def __init__(self) -> None:
-        self.exchange: asyncio.Future[Exchange] = asyncio.Future()
+        self.exchange: asyncio.Future[OutstandingRequest] = asyncio.Future()
         self.is_sent = False
         self._lock = asyncio.Lock()
 
@@ -46,8 +46,8 @@ async def retrieve(
     sent: list[Instance],
 ) -> None:
     """Retrieve the study as if the device had deleted its copy, and check what arrives."""
-    if listener.trouble:
-        what = f"Nothing can be retrieved. {listener.trouble}"
+    if listener.port_error:
+        what = f"Nothing can be retrieved. {listener.port_error}"
         runner.add_finding(
             "untested", "port", what, remedy="Choose another address with --port or --host."
         )
@@ -57,10 +57,10 @@ async def retrieve(
     received.instances.clear()
     cancellation = _Cancellation()
     async with runner.association(model_classes(behaviour)) as association:
-        models = (MODELS[c.abstract_syntax] for c in association.agreement.contexts.values())
+        models = (MODELS[c.abstract_syntax] for c in association.negotiated.contexts.values())
         model = next(m for m in models if "PatientID" in study or Level.PATIENT not in m.levels)
         keys = {k: v for k, v in study.items() if k != "PatientID" or Level.PATIENT in model.levels}
-        context = context_of(association, model.move)
+        context = require_context(association, model.move)
         began = time.monotonic()
         command = Command(
             Operation.C_MOVE, sop_class_uid=model.move, priority=0, move_destination=destination
@@ -69,7 +69,7 @@ async def retrieve(
         will_cancel = behaviour.cancels and runner.plan.cancels_retrieve
         listener.on_arrival = cancellation.on_arrival if will_cancel else None
         try:
-            exchange = await association.ask(context, command, data)
+            exchange = await association.request(context, command, data)
             cancellation.exchange.set_result(exchange)
             final = (await exchange.response()).command
             while status.is_pending(final.status or 0):

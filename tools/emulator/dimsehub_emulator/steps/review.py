@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, text, whole_number
-from dimsehub.dicom.display import NotDisplayable, shown_frames
+from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, integer_value, text
+from dimsehub.dicom.display import NotDisplayable, render_frames
 from dimsehub.errors import DimsehubError
 from dimsehub.util.wording import count
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.objects.acquisition import Acquisition
 from dimsehub_emulator.objects.images import SECONDARY_CAPTURE, pixel_module
-from dimsehub_emulator.stage import Stage
+from dimsehub_emulator.session import EmulatorSession
 
 _STUDY_KEYWORDS = (
     *(CHARACTER_SET, "PatientName", "PatientID", "IssuerOfPatientID", "PatientBirthDate"),
@@ -26,7 +26,7 @@ _IMAGE_KEYWORDS = (
 )
 
 
-async def review(session: Stage) -> list[Instance]:
+async def review(session: EmulatorSession) -> list[Instance]:
     """Make the profile's objects for each series that was retrieved or named with --images."""
     if not (session.profile.series or session.profile.documents):
         return []
@@ -49,7 +49,7 @@ async def review(session: Stage) -> list[Instance]:
     return created
 
 
-def _review_series(session: Stage, images: list[Instance]) -> list[Instance]:
+def _review_series(session: EmulatorSession, images: list[Instance]) -> list[Instance]:
     first = images[0]
     header = first.header
     exam = Exam({key: header[key] for key in _STUDY_KEYWORDS if key in header}, is_scheduled=False)
@@ -60,7 +60,7 @@ def _review_series(session: Stage, images: list[Instance]) -> list[Instance]:
             acquisition.add_document(document, facts)
     with first.outgoing.open() as file, suppress(NotDisplayable):
         file.seek(first.outgoing.data_offset)
-        (shown,) = shown_frames(file, first.outgoing.transfer_syntax, [0])
+        (shown,) = render_frames(file, first.outgoing.transfer_syntax, [0])
         levels = (np.clip(shown.levels, 0, 1) * 255).astype("u1")
         attributes: Attributes = SECONDARY_CAPTURE | {"InstanceNumber": "1"}
         attributes |= pixel_module(levels.shape[0], levels.shape[1], 24 if levels.ndim == 3 else 8)
@@ -80,7 +80,7 @@ def _facts(images: list[Instance]) -> dict[str, Any]:
 
     # The presentation state has no Modality LUT, so its window is in stored values.
     slope = number("RescaleSlope", 1) or 1
-    levels = 1 << whole_number(header, "BitsStored")
+    levels = 1 << integer_value(header, "BitsStored")
     intercept = number("RescaleIntercept", 0)
     ramp = np.linspace(0, 0xFFFF, 4096).astype("<u2")
     is_inverse = text(header, "PhotometricInterpretation") == "MONOCHROME1"
@@ -91,8 +91,8 @@ def _facts(images: list[Instance]) -> dict[str, Any]:
         "source_number": text(header, "SeriesNumber"),
         "study_id": text(header, "StudyID"),
         "study_description": text(header, "StudyDescription"),
-        "rows": whole_number(header, "Rows"),
-        "columns": whole_number(header, "Columns"),
+        "rows": integer_value(header, "Rows"),
+        "columns": integer_value(header, "Columns"),
         "orientation": text(header, "PatientOrientation"),
         "laterality": text(header, "Laterality"),
         "window_centre": (number("WindowCenter", levels / 2 * slope + intercept) - intercept)

@@ -9,26 +9,26 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from dimsehub.dicom import uids
-from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_TARGETS, MAYBE_LOSSY
-from dimsehub.dicom.commitment import Reference
-from dimsehub.dicom.net.association import Association, Exchange
-from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Window
+from dimsehub.dicom.codecs.lossy import JPEG_2000, LOSSY_JPEG_SYNTAXES, POSSIBLY_LOSSY_SYNTAXES
+from dimsehub.dicom.commitment import SopReference
+from dimsehub.dicom.net.association import Association, OutstandingRequest
+from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, OperationsWindow, ProposedContext
 from dimsehub.dicom.part10 import FileMeta
-from dimsehub.dicom.wrapping import wrap
+from dimsehub.dicom.wrapped_instances import wrap
 from dimsehub.errors import DimsehubError
 from dimsehub.platform.peers.address import Address
-from dimsehub.platform.peers.outgoing import Prepared, prepare
-from dimsehub.platform.peers.sender import STORE
+from dimsehub.platform.peers.outgoing import PreparedInstance, prepare_instance
+from dimsehub.platform.peers.sender import C_STORE_COMMAND
 from dimsehub.settings import Peer
 from dimsehub.util.wording import count, size
 from dimsehub_emulator.exam import Exam, Instance, by_series
 from dimsehub_emulator.profiles.schema import Storage
-from dimsehub_emulator.step_runner import StepRunner, class_name, proposed_contexts
+from dimsehub_emulator.step_runner import StepRunner, class_name, contexts_of_groups
 
 _LOSSY_PSNR = 50
 _LOSSY_QUALITY = 90
 
-StoredCallback = Callable[[Reference, Instance], None]
+StoredCallback = Callable[[SopReference, Instance], None]
 
 
 async def store_unsent(runner: StepRunner, behaviour: Storage, exam: Exam) -> None:
@@ -37,7 +37,7 @@ async def store_unsent(runner: StepRunner, behaviour: Storage, exam: Exam) -> No
     exam.unsent = []
     sent: list[Instance] = []
 
-    def on_stored(reference: Reference, instance: Instance) -> None:
+    def on_stored(reference: SopReference, instance: Instance) -> None:
         exam.stored[reference] = instance
         exam.uncommitted.append(reference)
         sent.append(instance)
@@ -64,33 +64,39 @@ async def store(
     sop_classes = list(dict.fromkeys(each.outgoing.sop_class_uid for each in job))
     if behaviour.wraps_in and behaviour.wraps_in not in sop_classes:
         sop_classes.append(behaviour.wraps_in)
-    offers = _contexts_to_propose(behaviour, sop_classes)
+    proposed_contexts = _contexts_to_propose(behaviour, sop_classes)
     groups = {"job": [job], "series": by_series(job), "instance": [[each] for each in job]}
     for group in groups[behaviour.association_for_each]:
         has_frames = any(each.header.get("NumberOfFrames") for each in group)
         async with runner.association(
             sop_classes,
             to=to,
-            offers=offers,
-            window=Window(*behaviour.window) if behaviour.window else None,
+            proposed_contexts=proposed_contexts,
+            window=OperationsWindow(*behaviour.window) if behaviour.window else None,
             response_timeout=behaviour.multi_frame_response if has_frames else None,
         ) as association:
             await _store_on_association(runner, behaviour, association, group, on_stored)
 
 
-def _contexts_to_propose(behaviour: Storage, needed: list[str]) -> list[Offer]:
+def _contexts_to_propose(behaviour: Storage, needed: list[str]) -> list[ProposedContext]:
     """Return the device's contexts, and one for each needed SOP class that it does not have.
 
     Such a class can come only from the user's own files.
     """
-    offers = proposed_contexts(behaviour.proposes)
-    device_classes = {offer.abstract_syntax for offer in offers}
-    offers += [Offer(each, uids.UNCOMPRESSED) for each in needed if each not in device_classes]
+    proposed_contexts = contexts_of_groups(behaviour.proposes)
+    device_classes = {offer.abstract_syntax for offer in proposed_contexts}
+    proposed_contexts += [
+        ProposedContext(each, uids.UNCOMPRESSED) for each in needed if each not in device_classes
+    ]
     if not behaviour.context_for_each_syntax:
-        return offers[-MAX_CONTEXTS:]
-    offers = [offer for offer in offers if offer.abstract_syntax in needed]
-    pairs = [Offer(o.abstract_syntax, (syntax,)) for o in offers for syntax in o.transfer_syntaxes]
-    return pairs if len(pairs) <= MAX_CONTEXTS else offers[:MAX_CONTEXTS]
+        return proposed_contexts[-MAX_CONTEXTS:]
+    proposed_contexts = [offer for offer in proposed_contexts if offer.abstract_syntax in needed]
+    pairs = [
+        ProposedContext(o.abstract_syntax, (syntax,))
+        for o in proposed_contexts
+        for syntax in o.transfer_syntaxes
+    ]
+    return pairs if len(pairs) <= MAX_CONTEXTS else proposed_contexts[:MAX_CONTEXTS]
 
 
 async def _store_on_association(
@@ -102,9 +108,9 @@ async def _store_on_association(
 ) -> None:
     """Send the instances, with as many outstanding requests as the device and the peer allow."""
     accepted = {
-        (c.abstract_syntax, c.transfer_syntax): c for c in association.agreement.contexts.values()
+        (c.abstract_syntax, c.transfer_syntax): c for c in association.negotiated.contexts.values()
     }
-    in_flight: deque[tuple[Instance, Reference, float, Exchange]] = deque()
+    in_flight: deque[tuple[Instance, SopReference, float, OutstandingRequest]] = deque()
 
     async def await_oldest_response() -> None:
         instance, reference, began, exchange = in_flight.popleft()
@@ -124,15 +130,15 @@ async def _store_on_association(
         if not prepared:
             continue
         with prepared:
-            if len(in_flight) >= min(association.agreement.window.invoked, behaviour.outstanding):
+            if len(in_flight) >= min(association.negotiated.window.invoked, behaviour.outstanding):
                 await await_oldest_response()
-            reference = Reference(*prepared.sent_as)
+            reference = SopReference(*prepared.sent_as)
             began = time.monotonic()
-            command = STORE._replace(
+            command = C_STORE_COMMAND._replace(
                 sop_class_uid=sop_class, sop_instance_uid=reference.sop_instance_uid
             )
             context = accepted[sop_class, prepared.transfer_syntax]
-            exchange = await association.ask(context, command, prepared)
+            exchange = await association.request(context, command, prepared)
             in_flight.append((instance, reference, began, exchange))
     while in_flight:
         await await_oldest_response()
@@ -168,7 +174,7 @@ def _wrap_instance(runner: StepRunner, instance: Instance, wrapper_class: str) -
 
 async def _prepare_instance(
     runner: StepRunner, behaviour: Storage, instance: Instance, syntaxes: list[str]
-) -> Prepared | None:
+) -> PreparedInstance | None:
     """Encode the instance in one of the accepted `syntaxes`, or report why that is impossible.
 
     The syntaxes are in the device's order of preference. It uses a lossy one only if it has no
@@ -190,14 +196,14 @@ async def _prepare_instance(
         )
         runner.add_finding("failed", "syntax", what, device=cannot_send, remedy=remedy)
         return None
-    lossless = [each for each in syntaxes if each not in MAYBE_LOSSY]
+    lossless = [each for each in syntaxes if each not in POSSIBLY_LOSSY_SYNTAXES]
     quality = None if lossless else _LOSSY_QUALITY
     peer = Peer.model_construct(
         transfer_syntaxes=lossless or syntaxes,
         lossy_quality=quality,
         lossy_psnr=None if lossless else _LOSSY_PSNR,
     )
-    if quality and {*syntaxes} & {*LOSSY_TARGETS, JPEG_2000}:
+    if quality and {*syntaxes} & {*LOSSY_JPEG_SYNTAXES, JPEG_2000}:
         runner.add_finding(
             "warning",
             "lossy",
@@ -207,7 +213,7 @@ async def _prepare_instance(
         )
     accepted = [(sop_class, syntax) for syntax in syntaxes]
     try:
-        return await asyncio.to_thread(prepare, instance.outgoing, accepted, peer, None)
+        return await asyncio.to_thread(prepare_instance, instance.outgoing, accepted, peer, None)
     except DimsehubError as error:
         what = f"{class_name(sop_class)}: {error}"
         runner.add_finding("failed", "syntax", what, device=cannot_send, remedy=remedy)

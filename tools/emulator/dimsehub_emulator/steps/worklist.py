@@ -4,9 +4,14 @@ from datetime import datetime, timedelta
 
 from dimsehub.dicom import worklist
 from dimsehub.dicom.attributes import Attributes, items, text
-from dimsehub.dicom.net.scu import context_of
-from dimsehub.dicom.query.matching import BadKey, Matcher
-from dimsehub.dicom.worklist import WORKLIST_FIND, flat_steps, nested, worklist_options
+from dimsehub.dicom.net.scu import require_context
+from dimsehub.dicom.query.matching import InvalidKey, Matcher
+from dimsehub.dicom.worklist import (
+    WORKLIST_FIND,
+    flatten_scheduled_steps,
+    to_worklist_item,
+    worklist_options,
+)
 from dimsehub.util.wording import count
 from dimsehub_emulator.plan import Scenario
 from dimsehub_emulator.profiles.schema import Worklist
@@ -34,14 +39,14 @@ async def fetch_order(runner: StepRunner, behaviour: Worklist) -> Attributes | N
         async with runner.association(
             [WORKLIST_FIND], extended=bytes(behaviour.extended)
         ) as association:
-            context = context_of(association, WORKLIST_FIND)
-            identifier = nested(behaviour.keys | keys)
-            identifier[worklist.STEPS] = [
-                items(identifier, worklist.STEPS)[0] | _scheduled_step_keys(keys)
+            context = require_context(association, WORKLIST_FIND)
+            identifier = to_worklist_item(behaviour.keys | keys)
+            identifier[worklist.SCHEDULED_STEP_SEQUENCE] = [
+                items(identifier, worklist.SCHEDULED_STEP_SEQUENCE)[0] | _scheduled_step_keys(keys)
             ]
             about = ", ".join(f"{keyword} {value}" for keyword, value in keys.items())
             matches = await find(runner, behaviour, association, context, identifier, about)
-        orders = [order for item in matches for order in flat_steps(item)]
+        orders = [order for item in matches for order in flatten_scheduled_steps(item)]
         item_count += len(orders)
         usable = [order for order in orders if _check_item(runner, behaviour, order, keys)]
         if order := _pick_order(runner, behaviour, usable):
@@ -77,7 +82,7 @@ def _check_item(
             remedy="Configure the worklist SCP to give each item one of them.",
         )
         return False
-    (requested,) = flat_steps(behaviour.keys)
+    (requested,) = flatten_scheduled_steps(behaviour.keys)
     missing = [
         keyword for keyword in _TYPE_1_KEYWORDS if keyword in requested and not order.get(keyword)
     ]
@@ -120,7 +125,7 @@ def _check_item(
 def _matches(order: Attributes, keyword: str, key: str) -> bool:
     try:
         return Matcher({keyword: key}, worklist_options()).matches(order)
-    except BadKey:  # the user gave an invalid key, which is for the peer to refuse
+    except InvalidKey:  # the user gave an invalid key, which is for the peer to refuse
         return True
 
 

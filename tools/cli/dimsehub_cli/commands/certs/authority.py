@@ -16,7 +16,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.platform.tls.files import read_identity
 from dimsehub.settings.tls import TlsSettings
-from dimsehub.util.files import whole_file
+from dimsehub.util.files import atomic_write
 
 AUTHORITY = "authority"  # the file name of the authority's certificate and key
 
@@ -129,7 +129,7 @@ def _save(certified: _CertifiedKey, folder: Path, name: str) -> None:
     encoded_key = certified.private_key.private_bytes(
         pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
-    with whole_file(folder / f"{name}.key", mode=0o600) as file:
+    with atomic_write(folder / f"{name}.key", mode=0o600) as file:
         file.write(encoded_key)
-    with whole_file(folder / f"{name}.pem") as file:
+    with atomic_write(folder / f"{name}.pem") as file:
         file.write(certified.certificate.public_bytes(pem))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from dimsehub.dicom.worklist import flat_steps
+from dimsehub.dicom.worklist import flatten_scheduled_steps
 from dimsehub.errors import UsageError
 from dimsehub.platform.peers.address import Address
 from dimsehub.settings.peers import check_value
@@ -14,7 +14,7 @@ from dimsehub_cli.dimse.files import list_files
 from dimsehub_cli.dimse.identifiers import parse_keys
 from dimsehub_emulator.plan import Plan, Scenario
 from dimsehub_emulator.profiles.reasons import discontinuation_reason
-from dimsehub_emulator.profiles.schema import CALLED, SERVICES, Profile
+from dimsehub_emulator.profiles.schema import NETWORK_SERVICES, SERVICES, Profile
 
 
 @dataclass(frozen=True)
@@ -51,12 +51,12 @@ def build_plan(profile: Profile, options: EmulateOptions, book: AddressBook) -> 
     if options.only:
         skipped |= set(SERVICES) - parse_services(options.only)
     peers = _resolve_peers(options, book)
-    needs_a_peer = not options.listen and not skipped >= set(CALLED)
+    needs_a_peer = not options.listen and not skipped >= set(NETWORK_SERVICES)
     if needs_a_peer and not peers:
         raise UsageError(
             "Name the archive with --to PEER, as a configured AE title or AE@host:port."
         )
-    skipped |= set(CALLED) - peers.keys()
+    skipped |= set(NETWORK_SERVICES) - peers.keys()
     _check_exam_options(profile, options, scenario)
 
     known = {ae_title: book.resolve(ae_title) for ae_title, peer in book.peers.items() if peer.port}
@@ -67,18 +67,18 @@ def build_plan(profile: Profile, options: EmulateOptions, book: AddressBook) -> 
     return Plan(
         folder=Path(),
         peers=peers,
-        known=known,
+        known_peers=known,
         left_out=frozenset(skipped),
         scenario=scenario,
         calling_ae=parse_ae_title(options.calling_ae) if options.calling_ae else None,
         host=options.host,
         port=options.port or 0,
-        patience=options.timeout,
+        max_wait=options.timeout,
         as_device=options.as_device,
         small=options.small,
         images=list_files(options.images) if options.images else [],
         patient={**options.patient},
-        keys=flat_steps(parse_keys(options.keys))[0],
+        keys=flatten_scheduled_steps(parse_keys(options.keys))[0],
         exam=options.exam,
         reason=options.reason,
         resends=options.resend,
@@ -106,7 +106,9 @@ def _parse_scenario(name: str) -> Scenario:
 
 def _resolve_peers(options: EmulateOptions, book: AddressBook) -> dict[str, Address]:
     """Return the address for each service that has a peer."""
-    arguments = {service: options.service_peers.get(service, options.archive) for service in CALLED}
+    arguments = {
+        service: options.service_peers.get(service, options.archive) for service in NETWORK_SERVICES
+    }
     # Without an archive, the C-ECHO goes to the first peer that is given.
     arguments["echo"] = options.archive or next(iter(options.service_peers.values()), None)
     return {service: book.resolve(peer) for service, peer in arguments.items() if peer}

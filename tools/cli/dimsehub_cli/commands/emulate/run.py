@@ -17,14 +17,14 @@ from dimsehub_cli import output
 from dimsehub_cli.commands.emulate.plan import EmulateOptions, build_plan
 from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse.address_book import AddressBook, load_address_book
-from dimsehub_emulator.plan import USUAL_PORT, Plan, Scenario
-from dimsehub_emulator.playing import play
-from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.plan import DEFAULT_PORT, Plan, Scenario
+from dimsehub_emulator.profiles.loader import load_profile
 from dimsehub_emulator.profiles.schema import Profile
-from dimsehub_emulator.report import Commissioning, Step
+from dimsehub_emulator.report import CommissioningReport, StepReport
 from dimsehub_emulator.report_page import report_page
-from dimsehub_emulator.securing import secured
-from dimsehub_emulator.stage import Stage, Tell
+from dimsehub_emulator.session import EmulatorSession, StepCallback
+from dimsehub_emulator.tls import with_tls
+from dimsehub_emulator.workflow import run_scenario
 
 _OUTCOME_STYLES = {"passed": "green", "failed": "red", "lacking": "red", "skipped": "dim"}
 _OUTCOME_WIDTH = 9
@@ -44,13 +44,13 @@ def run_emulator(
     book = asyncio.run(load_address_book(directory, arguments))
     plan = build_plan(profile, options, book)
     if plan.scenario is Scenario.TLS or any(address.security for address in plan.peers.values()):
-        profile, plan = secured(profile, plan, book.tls)
+        profile, plan = with_tls(profile, plan, book.tls)
     if options.port is None:
         plan = replace(plan, port=_default_port(profile, plan, book))
 
     folder = out or Path(tempfile.mkdtemp(prefix="dimsehub-emulate-"))
-    on_step: Tell = (lambda _: None) if as_json else print_step
-    run = _listen if options.listen else play
+    on_step: StepCallback = (lambda _: None) if as_json else print_step
+    run = _listen if options.listen else run_scenario
     try:
         folder.mkdir(parents=True, exist_ok=True)
         report = asyncio.run(run(profile, replace(plan, folder=folder), on_step))
@@ -70,7 +70,7 @@ def run_emulator(
     output.info(report.verdict, to_stderr=as_json)
 
 
-def save_report(report: Commissioning, folder: Path) -> Path:
+def save_report(report: CommissioningReport, folder: Path) -> Path:
     """Write report.json and report.html, and return the path of the HTML page."""
     (folder / "report.json").write_text(report.model_dump_json(indent=2), "utf-8", "replace")
     page = folder / "report.html"
@@ -78,7 +78,7 @@ def save_report(report: Commissioning, folder: Path) -> Path:
     return page
 
 
-def print_step(step: Step) -> None:
+def print_step(step: StepReport) -> None:
     """Print one line for a finished step of the exam, and then its findings."""
     duration = "" if step.is_skipped else f"{step.seconds:.2f} s"
     summary = " ".join(filter(None, (step.summary, _describe_associations(step))))
@@ -102,7 +102,7 @@ def _print_paragraph(label: str, text: str | None) -> None:
         output.info(textwrap.indent(wrapped, " " * _OUTCOME_WIDTH))
 
 
-def _describe_associations(step: Step) -> str:
+def _describe_associations(step: StepReport) -> str:
     """Return the main facts of a storage step's negotiation. The report has all the others."""
     if step.service != "storage" or not step.associations:
         return ""
@@ -111,11 +111,11 @@ def _describe_associations(step: Step) -> str:
 
 def _default_port(profile: Profile, plan: Plan, book: AddressBook) -> int:
     """Return the port at which the settings expect the device, or else the emulator's default."""
-    for device_ae_title in (profile.title("commitment"), profile.ae_title):
+    for device_ae_title in (profile.ae_title_for("commitment"), profile.ae_title):
         peer = book.peers.get(plan.calling_ae or device_ae_title)
         if peer and peer.port:
             return peer.port
-    return USUAL_PORT
+    return DEFAULT_PORT
 
 
 def _clean_temporary_folder(folder: Path, *, keep_objects: bool) -> None:
@@ -127,15 +127,15 @@ def _clean_temporary_folder(folder: Path, *, keep_objects: bool) -> None:
         folder.rmdir()
 
 
-async def _listen(profile: Profile, plan: Plan, on_step: Tell) -> Commissioning:
+async def _listen(profile: Profile, plan: Plan, on_step: StepCallback) -> CommissioningReport:
     """Accept associations as the device until SIGINT or SIGTERM, and return the report."""
     stopped = asyncio.Event()
     for stop_signal in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(stop_signal, stopped.set)
-    async with Stage(profile, plan, on_step, only_listens=True) as session:
+    async with EmulatorSession(profile, plan, on_step, only_listens=True) as session:
         listener = session.listener
-        if listener.trouble:
-            raise DimsehubError(f"{listener.trouble} Choose another with --port or --host.")
+        if listener.port_error:
+            raise DimsehubError(f"{listener.port_error} Choose another with --port or --host.")
         ae_title = plan.calling_ae or profile.ae_title
         address = Address(ae_title, listener.host, listener.port, plan.security)
         output.warn(

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.query.models import LEVEL, Level
-from dimsehub.dicom.worklist import WORKLIST_FIND, every_key, flat_steps, nested
+from dimsehub.dicom.worklist import (
+    WORKLIST_FIND,
+    all_return_keys,
+    flatten_scheduled_steps,
+    to_worklist_item,
+)
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.dimse.client import DicomClient
@@ -39,15 +44,15 @@ async def query_archive(client: DicomClient, level: Level, options: FindOptions)
 
 
 async def query_worklist(client: DicomClient, options: FindOptions) -> None:
-    (keys,) = flat_steps(options.keys)
+    (keys,) = flatten_scheduled_steps(options.keys)
     # JSON output has every attribute, so that `dimsehub orders import` can read it.
-    return_keys = every_key() if options.as_json else dict.fromkeys(WORKLIST_COLUMNS, "")
-    identifier = nested({**return_keys, **keys})
+    return_keys = all_return_keys() if options.as_json else dict.fromkeys(WORKLIST_COLUMNS, "")
+    identifier = to_worklist_item({**return_keys, **keys})
     # The first two bytes are reserved, and the third proposes fuzzy matching (PS3.4 K.5.1).
     extended = bytes([1, 1, 1]) if options.fuzzy else b""
     matches = await _c_find(client, WORKLIST_FIND, extended, identifier, options)
     if not options.as_json:
-        matches = [flat_steps(match)[0] for match in matches]
+        matches = [flatten_scheduled_steps(match)[0] for match in matches]
     columns = WORKLIST_COLUMNS | {key: key for key in keys if key not in WORKLIST_COLUMNS}
     _print_matches(matches, columns, "scheduled step", options)
 
@@ -62,10 +67,10 @@ async def _c_find(
     """Return the matches. `extended` is the SOP Class Extended Negotiation, if there is one."""
     matches: list[Attributes] = []
     association = await client.associate(
-        [scu.offer(sop_class)], extended={sop_class: extended} if extended else {}
+        [scu.uncompressed_context(sop_class)], extended={sop_class: extended} if extended else {}
     )
     async with association:
-        accepts_fuzzy = association.agreement.extended.get(sop_class, b"")[2:3] == b"\x01"
+        accepts_fuzzy = association.negotiated.extended.get(sop_class, b"")[2:3] == b"\x01"
         if options.fuzzy and not accepts_fuzzy:
             output.warn(f"{client.address.ae_title} has no fuzzy matching, so names must be exact.")
         with output.progress_bar("Finding") as set_progress:

@@ -13,11 +13,11 @@ from pynetdicom.presentation import StoragePresentationContexts
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.association import Association, Request
-from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, Offer, Roles
+from dimsehub.dicom.net.association import Association, DimseRequest
+from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, ProposedContext, RoleSelection
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT, Level
-from dimsehub.dicom.status import Refusal
+from dimsehub.dicom.status import DimseFailure
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub_cli import output
 from dimsehub_cli.dimse.client import DicomClient
@@ -60,8 +60,11 @@ async def _get(client: DicomClient, folder: Path, identifier: Attributes) -> Non
     sop_class = model_for(identifier).get
     storage_contexts = _storage_contexts(await _query_stored_classes(client, identifier))
     association = await client.associate(
-        [scu.offer(sop_class), *storage_contexts],
-        roles={context.abstract_syntax: Roles(scu=False, scp=True) for context in storage_contexts},
+        [scu.uncompressed_context(sop_class), *storage_contexts],
+        roles={
+            context.abstract_syntax: RoleSelection(scu=False, scp=True)
+            for context in storage_contexts
+        },
         extended={sop_class: RELATIONAL_RETRIEVE},
         provider=partial(_handle_c_store, folder),
     )
@@ -70,7 +73,7 @@ async def _get(client: DicomClient, folder: Path, identifier: Attributes) -> Non
     report_result(final, f"into {folder}")
 
 
-def _storage_contexts(stored: set[_StoredAs]) -> list[Offer]:
+def _storage_contexts(stored: set[_StoredAs]) -> list[ProposedContext]:
     """Return the presentation contexts on which the peer can send the instances.
 
     A C-GET can deliver only what was proposed beforehand, and 127 contexts cannot cover everything.
@@ -81,10 +84,12 @@ def _storage_contexts(stored: set[_StoredAs]) -> list[Offer]:
         sop_classes = [str(context.abstract_syntax) for context in StoragePresentationContexts]
     without_syntax = sorted({entry.sop_class for entry in stored if not entry.transfer_syntax})
 
-    contexts = [Offer(sop_class, (syntax,)) for sop_class, syntax in sorted(stored) if syntax]
-    contexts += [Offer(sop_class, uids.UNCOMPRESSED) for sop_class in sop_classes]
+    contexts = [
+        ProposedContext(sop_class, (syntax,)) for sop_class, syntax in sorted(stored) if syntax
+    ]
+    contexts += [ProposedContext(sop_class, uids.UNCOMPRESSED) for sop_class in sop_classes]
     for syntax in _COMMON_SYNTAXES:
-        contexts += [Offer(sop_class, (syntax,)) for sop_class in without_syntax]
+        contexts += [ProposedContext(sop_class, (syntax,)) for sop_class in without_syntax]
     return contexts[: MAX_CONTEXTS - 1]  # The C-GET itself needs one context.
 
 
@@ -97,7 +102,9 @@ async def _query_stored_classes(client: DicomClient, identifier: Attributes) -> 
     highest = next(index for index, level in enumerate(levels) if level.unique_key in keys)
     stored: set[_StoredAs] = set()
     with suppress(DimsehubError):
-        async with await client.associate([scu.offer(STUDY_ROOT.find)]) as association:
+        async with await client.associate(
+            [scu.uncompressed_context(STUDY_ROOT.find)]
+        ) as association:
             stored = await _query_levels(association, keys, levels[max(highest, 1) :])
     return stored
 
@@ -123,15 +130,15 @@ async def _query_levels(
     for match in matches:
         sop_class = text(match, "SOPClassUID")
         syntax = text(match, _STORED_SYNTAX_KEYWORD)
-        if uids.is_usable(sop_class):
-            stored.add(_StoredAs(sop_class, syntax if uids.is_usable(syntax) else ""))
+        if uids.is_usable_uid(sop_class):
+            stored.add(_StoredAs(sop_class, syntax if uids.is_usable_uid(syntax) else ""))
     return stored
 
 
-async def _handle_c_store(folder: Path, request: Request) -> None:
+async def _handle_c_store(folder: Path, request: DimseRequest) -> None:
     instance_uid = request.command.sop_instance_uid or ""
-    if not uids.is_usable(instance_uid):  # It becomes a file name, so it must not hold a path.
-        raise Refusal(status.DOES_NOT_MATCH_SOP_CLASS, "SOP Instance UID is not a valid UID")
+    if not uids.is_usable_uid(instance_uid):  # It becomes a file name, so it must not hold a path.
+        raise DimseFailure(status.DOES_NOT_MATCH_SOP_CLASS, "SOP Instance UID is not a valid UID")
     meta = FileMeta(request.context.abstract_syntax, instance_uid, request.context.transfer_syntax)
     partial_file = folder / f".{uuid.uuid4().hex}.part"
     try:
@@ -144,7 +151,7 @@ async def _handle_c_store(folder: Path, request: Request) -> None:
         partial_file.replace(folder / f"{instance_uid}.dcm")
     except OSError as error:
         output.error(f"Cannot write to {folder}: {describe(error)}")
-        raise Refusal(status.OUT_OF_RESOURCES, describe(error)) from None
+        raise DimseFailure(status.OUT_OF_RESOURCES, describe(error)) from None
     finally:
         partial_file.unlink(missing_ok=True)
     await request.respond(status.SUCCESS)

@@ -12,10 +12,10 @@ from dimsehub_cli.commands.emulate.plan import parse_services
 from dimsehub_cli.commands.load import AuditMode
 from dimsehub_cli.data_directory import RunningHub
 from dimsehub_cli.dimse.address_book import AddressBook, parse_ae_title
-from dimsehub_emulator.load.fleet import NUMBER, Fleet
-from dimsehub_emulator.load.ledger import LEDGER
-from dimsehub_emulator.plan import USUAL_PORT, Plan
-from dimsehub_emulator.profiles.loading import load_profile
+from dimsehub_emulator.load.fleet import NUMBER_PLACEHOLDER, Fleet
+from dimsehub_emulator.load.records import RECORDS_FILE
+from dimsehub_emulator.plan import DEFAULT_PORT, Plan
+from dimsehub_emulator.profiles.loader import load_profile
 
 _DEFAULT_MIX = "artis,duet,luminos,petsyngo,veradius"
 _SKIPPABLE_SERVICES = ("echo", "worklist", "mpps", "commitment", "query")
@@ -69,7 +69,7 @@ class LoadOptions:
             raise UsageError(
                 "--again audits a run in its own directory, so leave out --out and --audit none."
             )
-        if self.out and (self.out / LEDGER).exists():
+        if self.out and (self.out / RECORDS_FILE).exists():
             raise UsageError(
                 f"{self.out} holds an earlier run. "
                 "Choose another directory, or audit that run with --again."
@@ -113,12 +113,14 @@ def build_fleet(
     skipped = parse_services(options.skip, _SKIPPABLE_SERVICES)
     shares = parse_mix(options.mix)
     ae_title = parse_ae_title(options.calling_ae)
-    parse_ae_title(ae_title.replace(NUMBER, str(options.devices)))  # The longest must be valid too.
+    parse_ae_title(
+        ae_title.replace(NUMBER_PLACEHOLDER, str(options.devices))
+    )  # The longest must be valid too.
 
     port = options.port
     if port is None:
-        first_device = book.peers.get(ae_title.replace(NUMBER, "1"))
-        port = first_device.port if first_device and first_device.port else USUAL_PORT
+        first_device = book.peers.get(ae_title.replace(NUMBER_PLACEHOLDER, "1"))
+        port = first_device.port if first_device and first_device.port else DEFAULT_PORT
     processes = options.processes
     if processes is None:
         processes = min(math.ceil(options.rate / _RATE_PER_PROCESS), os.cpu_count() or 1)
@@ -129,10 +131,10 @@ def build_fleet(
     plan = Plan(
         folder,
         {service: peer for service, peer in peers.items() if service not in skipped},
-        calling_ae=ae_title.replace(NUMBER, ""),
+        calling_ae=ae_title.replace(NUMBER_PLACEHOLDER, ""),
         host=options.host,
         port=port,
-        patience=None,
+        max_wait=None,
         small=options.small,
     )
     return Fleet(
@@ -140,7 +142,7 @@ def build_fleet(
         profiles={device: load_profile(device) for device in shares},
         shares=shares,
         processes=min(processes, options.devices),
-        title=ae_title,
+        ae_title=ae_title,
         metrics=metrics,
         devices=options.devices,
         rate=options.rate,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from dimsehub.contracts.calls.worklist import STEPS, StepFilter
+from dimsehub.contracts.calls.worklist import STEPS, MppsFilter
 from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.platform.adapters.http_calls import HttpCalls
 from dimsehub.platform.peers.address import Address
@@ -22,13 +22,13 @@ from dimsehub_cli.commands.load import AuditMode
 from dimsehub_cli.commands.load.fleet import LoadOptions, build_fleet
 from dimsehub_cli.data_directory import DataDirectory, RunningHub
 from dimsehub_cli.dimse.address_book import AddressBook, load_address_book
-from dimsehub_emulator.load.auditing import Terms, audit, check_auditable
+from dimsehub_emulator.load.audit import AuditOptions, check_auditable, run_audit
+from dimsehub_emulator.load.coordinator import LoadRun, probe_peers
 from dimsehub_emulator.load.fleet import Fleet
 from dimsehub_emulator.load.report import LoadReport
 from dimsehub_emulator.load.report_page import LATENCY_HEADINGS, latency_rows, report_page, summary
-from dimsehub_emulator.load.running import Run, narrowed
-from dimsehub_emulator.load.tally import Tally
-from dimsehub_emulator.load.workers import pool_of
+from dimsehub_emulator.load.statistics import RunStatistics
+from dimsehub_emulator.load.workers import worker_pool
 
 _STATUS_INTERVAL_IN_LOG = 10  # seconds; on a terminal, the status changes every second
 _MAX_ERRORS_SHOWN = 10
@@ -47,35 +47,35 @@ def run_load_test(directory: DataDirectory, options: LoadOptions, as_json: bool)
     folder = chosen_folder or Path(tempfile.mkdtemp(prefix="dimsehub-load-"))
     try:
         fleet = build_fleet(options, book, peers, folder, archive_hub)
-        with pool_of(fleet.processes) as (pool, channel):
+        with worker_pool(fleet.processes) as (pool, channel):
             if options.again:
                 report = _read_report(folder)
             else:
                 # Leave out the services that the peers turn out not to offer.
-                fleet, notes = asyncio.run(narrowed(fleet))
+                fleet, notes = asyncio.run(probe_peers(fleet))
                 if options.audit_mode is not AuditMode.NONE:
-                    asyncio.run(check_auditable(peers["query"], fleet.title_of(0)))
+                    asyncio.run(check_auditable(peers["query"], fleet.peer_ae_title(0)))
                 folder.mkdir(parents=True, exist_ok=True)
                 for note in notes:
                     output.warn(note)
                 tls = archive_hub.tls_context() if archive_hub else None
                 with _load_status(fleet) as show_status:
-                    report = asyncio.run(Run(fleet, show_status).play(pool, channel, tls))
+                    report = asyncio.run(LoadRun(fleet, show_status).run(pool, channel, tls))
                 report.notes += notes
                 _save_report(report, folder)  # Save it now, in case the audit is interrupted.
             if options.audit_mode is not AuditMode.NONE:
-                audit_options = Terms(
+                audit_options = AuditOptions(
                     folder,
                     peers["query"],
                     peers["mpps"],
-                    fleet.title_of(0),
+                    fleet.peer_ae_title(0),
                     options.audit_mode is AuditMode.READ,
                     options.wait,
                     _mpps_api(mpps_hub) if "mpps" in report.peers else None,
                 )
                 started_exams = report.exams.due - report.exams.not_begun
                 with output.progress_bar("Auditing", started_exams) as set_progress:
-                    report.audit = audit(audit_options, pool, fleet.processes, set_progress)
+                    report.audit = run_audit(audit_options, pool, fleet.processes, set_progress)
                 _save_report(report, folder)
     except OSError as error:
         raise DimsehubError(f"Cannot use {error.filename or folder}: {describe(error)}.") from None
@@ -107,7 +107,7 @@ def _connect(hub: RunningHub) -> HttpCalls:
 async def _can_list_mpps(hub: RunningHub) -> bool:
     calls = _connect(hub)
     try:
-        async for _ in calls.ask(STEPS, StepFilter(limit=1)):
+        async for _ in calls.request(STEPS, MppsFilter(limit=1)):
             pass
     except DimsehubError as error:
         output.warn(f"{str(error).rstrip('.')}. The audit will check the MPPS over DICOM instead.")
@@ -118,13 +118,13 @@ async def _can_list_mpps(hub: RunningHub) -> bool:
 
 
 @contextmanager
-def _load_status(fleet: Fleet) -> Iterator[Callable[[Tally], None]]:
+def _load_status(fleet: Fleet) -> Iterator[Callable[[RunStatistics], None]]:
     """Yield the function that shows the statistics of the running load as a status line."""
     interval = 1 if sys.stderr.isatty() else _STATUS_INTERVAL_IN_LOG
     last_seconds = 0.0
     last_stored = 0
 
-    def show_status(statistics: Tally) -> None:
+    def show_status(statistics: RunStatistics) -> None:
         nonlocal last_seconds, last_stored
         if statistics.seconds < last_seconds + interval:
             return

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from dimsehub.contracts.calls import media as calls
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.media import Export, MediaView
-from dimsehub.dicom.media_profiles import profile_named
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.media import ExportRequest, MediaView
+from dimsehub.dicom.media_profiles import find_media_profile
 from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.util.wording import count, size
@@ -56,7 +56,7 @@ def export_medium(
         finally:
             if not request.to:  # The hub's prepared files hold patient data, and have no other use.
                 with suppress(DimsehubError):
-                    order = connection.one(calls.DISCARD, ById(id=order.id))
+                    order = connection.one(calls.DISCARD, IdRequest(id=order.id))
     if as_json:
         output.print_model_json(order)
     failed = sum(omitted.is_fault for omitted in order.left_out)
@@ -68,7 +68,7 @@ def save_order(api: HubApi, order_id: str, out: Path, if_exists: IfExists) -> No
     """Write the volumes of an existing order, or their labels if `out` is a .png file."""
     check_target(out, if_exists)
     with api.connect() as connection:
-        order = connection.one(calls.EXPLAIN, ById(id=order_id))
+        order = connection.one(calls.EXPLAIN, IdRequest(id=order_id))
         if not order.volumes:
             raise UsageError(f"Order {order_id} is {order.state}, and has no volume yet.")
         writer = VolumeWriter(connection, order, if_exists)
@@ -81,7 +81,7 @@ def _wait_for_order(connection: BlockingHttpCalls, order: MediaView) -> MediaVie
     """Show the progress of an order, and return its final state. Raise if it did not succeed."""
     shown_reason = ""
     with output.progress_bar("Exporting", 100) as set_progress:
-        for update in connection.ask(calls.WATCH, ById(id=order.id)):
+        for update in connection.request(calls.WATCH, IdRequest(id=order.id)):
             order = update
             set_progress(order.percent)
             if order.state == "waiting" and order.reason != shown_reason:
@@ -104,7 +104,7 @@ def _report_omitted(order: MediaView) -> None:
         output.warn(f"`dimsehub media explain {order.id}` lists them all.")
 
 
-def _capacity(request: Export) -> int | None:
+def _capacity(request: ExportRequest) -> int | None:
     if request.capacity:
         return request.capacity
-    return profile_named(request.profile).capacity if request.profile else None
+    return find_media_profile(request.profile).capacity if request.profile else None

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from dimsehub.contracts.calls.media import IMPORT, Import, Imported
+from dimsehub.contracts.calls.media import IMPORT, ImportedFile, MediaImportRequest
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.dicom.value_formats import day, person
+from dimsehub.dicom.value_formats import format_date, format_person_name
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
 from dimsehub.settings.media import parse_size
@@ -15,8 +15,8 @@ from dimsehub.util.wording import count
 from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi, build_request
 from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_media.carriers.reading import Entry, file_entries, folder_entries, plain_name
-from dimsehub_media.filesets.survey import Survey, survey
+from dimsehub_media.containers.entries import Entry, file_entries, folder_entries, normalized_name
+from dimsehub_media.filesets.scan import ScanResult, scan_entries
 
 _STUDY_KEYWORDS = (
     "PatientName",
@@ -58,7 +58,7 @@ def import_instances(
         if request.patient_id:
             selection.check_one_patient()
         results = [
-            Imported(file=problem.path, reason=problem.reason) for problem in selection.problems
+            ImportedFile(file=problem.path, reason=problem.reason) for problem in selection.problems
         ]
         try:
             with output.progress_bar("Importing", len(selection.instances)) as set_progress:
@@ -89,7 +89,7 @@ def list_studies(data: Path | None, path: Path, unpack_limit: str | None, as_jso
 
 
 @contextmanager
-def _open_medium(data: Path | None, path: Path, unpack_limit: str | None) -> Iterator[Survey]:
+def _open_medium(data: Path | None, path: Path, unpack_limit: str | None) -> Iterator[ScanResult]:
     """Scan a medium, and keep it open so that its files can be read."""
     if not path.exists():
         raise UsageError(f"There is no file or directory {path}.")
@@ -101,12 +101,12 @@ def _open_medium(data: Path | None, path: Path, unpack_limit: str | None) -> Ite
     with ExitStack() as stack:
         try:
             if path.is_dir():
-                medium = survey(folder_entries(path))
-            elif plain_name(path.name) == "DICOMDIR":
-                medium = survey(folder_entries(path.parent), only=path.name)
+                medium = scan_entries(folder_entries(path))
+            elif normalized_name(path.name) == "DICOMDIR":
+                medium = scan_entries(folder_entries(path.parent), only=path.name)
             else:
                 file = stack.enter_context(path.open("rb"))
-                medium = survey(file_entries(file, str(path), max_size))
+                medium = scan_entries(file_entries(file, str(path), max_size))
         except OSError as error:
             raise DimsehubError(f"Cannot read {path}: {describe(error)}.") from None
         for note in medium.notes:
@@ -123,7 +123,9 @@ def _parse_limit(limit: str) -> int:
         raise UsageError(f"{limit!r} is not valid for --limit: {str(error).rstrip('.')}.") from None
 
 
-def _upload(connection: BlockingHttpCalls, request: Import, entry: Entry) -> Imported:
+def _upload(
+    connection: BlockingHttpCalls, request: MediaImportRequest, entry: Entry
+) -> ImportedFile:
     """Upload one file. An outage ends the import, but any other error fails only this file."""
 
     def content() -> Iterator[bytes]:
@@ -136,10 +138,10 @@ def _upload(connection: BlockingHttpCalls, request: Import, entry: Entry) -> Imp
     except Unavailable:
         raise
     except (DimsehubError, OSError) as error:
-        return Imported(file=entry.path, reason=describe(error))
+        return ImportedFile(file=entry.path, reason=describe(error))
 
 
-def _print_results(results: list[Imported], as_json: bool) -> None:
+def _print_results(results: list[ImportedFile], as_json: bool) -> None:
     for result in results:
         if not result.sop_instance_uid:
             output.error(f"{result.file}: {result.reason}")
@@ -165,9 +167,9 @@ def _summarise_study(headers: list[Attributes]) -> dict[str, str]:
 
 def _study_cells(study: dict[str, str]) -> list[str]:
     return [
-        person(study["PatientName"]),
+        format_person_name(study["PatientName"]),
         study["PatientID"],
-        day(study["StudyDate"]),
+        format_date(study["StudyDate"]),
         study["StudyDescription"].replace("\\", " "),
         study["ModalitiesInStudy"].replace("\\", " "),
         study["NumberOfStudyRelatedSeries"],

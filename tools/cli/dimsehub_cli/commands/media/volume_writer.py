@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Literal
 
 from dimsehub.contracts.calls import media as calls
-from dimsehub.contracts.calls.jobs import ById
-from dimsehub.contracts.calls.media import Download, MediaView, VolumeView
+from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.calls.media import DownloadRequest, MediaView, VolumeView
 from dimsehub.errors import DimsehubError, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.http_calls import BlockingHttpCalls
-from dimsehub.util.files import check_room, make_durable_folder, whole_file, write_behind
+from dimsehub.util.files import atomic_write, check_free_space, make_durable_folder, write_behind
 from dimsehub.util.wording import count, size
 from dimsehub_cli import output
 from dimsehub_cli.commands.media import IfExists
@@ -103,15 +103,15 @@ class VolumeWriter:
             raise DimsehubError(f"Cannot write {path}: {describe(error)}.") from None
         except Unavailable as error:
             # A failed download just ends, so only the order shows the reason.
-            order = self._connection.one(calls.EXPLAIN, ById(id=self._order.id))
+            order = self._connection.one(calls.EXPLAIN, IdRequest(id=self._order.id))
             raise DimsehubError(order.reason or str(error)) from None
 
     def _check_nothing_is_lost(self, volume: VolumeView, path: Path) -> None:
         """Refuse to overwrite a file that has instances which the new volume lacks."""
-        from dimsehub_media.carriers.image_update import directory_in, instances_in, patients_in
+        from dimsehub_media.containers.image_update import instances_in, patients_in, read_directory
         from dimsehub_media.filesets.directory import DICOMDIR, Directory
 
-        old_directory = directory_in(path)
+        old_directory = read_directory(path)
         if not old_directory:
             return
         new_directory = Directory.decode(b"".join(self._fetch_files(volume, [DICOMDIR])))
@@ -131,22 +131,22 @@ class VolumeWriter:
 
         The new image is built beside the old one, and replaces it only when it is complete.
         """
-        from dimsehub_media.carriers.image_update import directory_in, image_of, unpack_image
+        from dimsehub_media.containers.image_update import build_image, read_directory, unpack_image
 
         with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as scratch:
             folder = Path(scratch)
             has_udf = unpack_image(path, folder)
-            old_directory = directory_in(path)
+            old_directory = read_directory(path)
             already_there = self._add_to_folder(volume, folder)
             file_set_id = old_directory.file_set_id if old_directory else ""
-            length, chunks = image_of(folder, file_set_id, has_udf)
+            length, chunks = build_image(folder, file_set_id, has_udf)
             if self._capacity and length > self._capacity:
                 raise UsageError(
                     f"With this export {path} would have {size(length)}, and the medium holds "
                     f"{size(self._capacity)}. Name another file."
                 )
-            check_room(path.parent, [length])
-            with whole_file(path) as file:
+            check_free_space(path.parent, [length])
+            with atomic_write(path) as file:
                 file.writelines(chunks)
         return already_there
 
@@ -154,25 +154,25 @@ class VolumeWriter:
         """Download the ISO image, the ZIP file or the label, as the suffix of the path demands."""
         suffix = path.suffix.lower()
         make_durable_folder(path.parent)
-        check_room(path.parent, [volume.size_on_disc] if suffix == ".iso" else [])
+        check_free_space(path.parent, [volume.size_on_disc] if suffix == ".iso" else [])
         if suffix == _LABEL_SUFFIX:
             chunks = self._fetch_files(volume, ["LABEL.PNG"])
         else:
             chunks = self._fetch(volume, "iso" if suffix == ".iso" else "zip", [])
-        with whole_file(path) as file, output.progress_bar("Writing", 100) as set_progress:
+        with atomic_write(path) as file, output.progress_bar("Writing", 100) as set_progress:
             for written in write_behind(file, chunks):
                 set_progress(100 * written // volume.size_on_disc)
 
     def _add_to_folder(self, volume: VolumeView, folder: Path) -> int:
         """Add a volume to the file-set in a folder. Return how many instances it already had."""
-        from dimsehub.util.text_images import Lettering
-        from dimsehub_media.carriers.folders import add_to_folder
+        from dimsehub.util.text_images import TextRenderer
+        from dimsehub_media.containers.folders import add_to_folder
 
-        request = calls.OfVolume(id=self._order.id, volume=volume.number)
+        request = calls.VolumeRequest(id=self._order.id, volume=volume.number)
         listing = self._connection.one(calls.FILES, request)
         fetch_files = partial(self._fetch_files, volume)
         with output.progress_bar("Writing", 100) as set_progress:
-            for progress in add_to_folder(folder, listing, fetch_files, Lettering(None)):
+            for progress in add_to_folder(folder, listing, fetch_files, TextRenderer(None)):
                 set_progress(progress.percent)
         return progress.already_there
 
@@ -182,5 +182,5 @@ class VolumeWriter:
     def _fetch(
         self, volume: VolumeView, form: Literal["iso", "zip", "files"], paths: list[str]
     ) -> Iterator[bytes]:
-        request = Download(id=self._order.id, volume=volume.number, form=form, files=paths)
-        return (chunk.data for chunk in self._connection.ask(calls.DOWNLOAD, request))
+        request = DownloadRequest(id=self._order.id, volume=volume.number, form=form, files=paths)
+        return (chunk.data for chunk in self._connection.request(calls.DOWNLOAD, request))

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from dimsehub.dicom.net.errors import AssociationError
 from dimsehub.errors import DimsehubError
-from dimsehub.platform.audit import Party
-from dimsehub.platform.peers.sender import Sender, new_associations
+from dimsehub.platform.audit import Participant
+from dimsehub.platform.peers.sender import InstanceSender, new_associations
 from dimsehub.platform.peers.transfer_audit import audited
 from dimsehub.util.wording import count
 from dimsehub_cli import output
@@ -35,8 +35,8 @@ async def store_files(client: DicomClient, paths: list[Path]) -> None:
 async def _send(client: DicomClient, files: ScannedFiles) -> int:
     """Return how many instances the peer has stored, with or without a warning."""
     associate = new_associations(partial(client.associate, pipelined=True))
-    peer = Party(name=client.address.ae_title, host=client.address.host)
-    outcomes = Sender().send_to(associate, files.paths)
+    peer = Participant(name=client.address.ae_title, host=client.address.host)
+    outcomes = InstanceSender().send_to(associate, files.paths)
     audited_outcomes = audited(outcomes, files.paths, files.study_uids.__getitem__, peer)
     finished = 0
     stored = 0

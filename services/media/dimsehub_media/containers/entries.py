@@ -21,7 +21,7 @@ from pycdlib.pycdlib import PyCdlib
 
 from dimsehub.errors import DimsehubError, describe
 from dimsehub.util.wording import size
-from dimsehub_media.carriers.udf_reader import PacketWritten, UdfReader
+from dimsehub_media.containers.udf_reader import PacketWritten, UdfReader
 
 OpenFile = AbstractContextManager[IO[bytes]]
 
@@ -43,7 +43,7 @@ class Entry:
     open: Callable[[], OpenFile]
 
 
-def plain_name(path: str) -> str:
+def normalized_name(path: str) -> str:
     """Return the path as a DICOMDIR spells it.
 
     Mounting or copying a disc can change the case of a name, and add a suffix or a version number.

@@ -20,7 +20,7 @@ class Job:
     age: float = 0  # the seconds between queueing the job and the start of this run
 
 
-class NotYet(Exception):
+class JobDeferred(Exception):
     """A handler raises this to run again after `seconds`. It does not count as a failure.
 
     With `holds_queue`, the other jobs of the queue wait too.
@@ -32,11 +32,11 @@ class NotYet(Exception):
         self.holds_queue = holds_queue
 
 
-class TryAgain(DimsehubError):
+class RetryableJobError(DimsehubError):
     """A failure after which this job is retried with back-off, while its queue continues."""
 
 
-class Kind(ABC):
+class JobHandler(ABC):
     """Runs the jobs of one kind."""
 
     # True if an interrupted run keeps its progress. A job of higher priority may then interrupt it.

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from dimsehub.errors import UsageError
 
-LEDGER = "ledger.jsonl"
+RECORDS_FILE = "ledger.jsonl"
 
 
 class SentInstance(BaseModel):
@@ -50,7 +50,7 @@ class ExamRecord(BaseModel):
 
 
 def read_records(folder: Path) -> Iterator[ExamRecord]:
-    with (folder / LEDGER).open("rb") as file:
+    with (folder / RECORDS_FILE).open("rb") as file:
         for number, line in enumerate(file, 1):
             try:
                 yield ExamRecord.model_validate_json(line)

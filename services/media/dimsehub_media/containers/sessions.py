@@ -6,16 +6,16 @@ import tempfile
 from pathlib import Path
 
 from dimsehub.dicom.elements import MalformedDataSet
-from dimsehub.util.text_images import Lettering
-from dimsehub_media.carriers.drive import VERIFICATION_FAILED, DiscFailed, DiscNeeded, Drive
-from dimsehub_media.carriers.image_update import instances_in, patients_in
+from dimsehub.util.text_images import TextRenderer
+from dimsehub_media.containers.drive import VERIFICATION_FAILED, DiscFailed, DiscNeeded, Drive
+from dimsehub_media.containers.image_update import instances_in, patients_in
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
 from dimsehub_media.generators import exhaust
 from dimsehub_media.prepared_volume import PreparedVolume
 
 
 async def add_session(
-    drive: Drive, prepared: PreparedVolume, text_renderer: Lettering, *, any_patient: bool
+    drive: Drive, prepared: PreparedVolume, text_renderer: TextRenderer, *, any_patient: bool
 ) -> None:
     """Append the volume to the disc, and verify the result.
 

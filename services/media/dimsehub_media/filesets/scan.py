@@ -10,14 +10,14 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from dimsehub.archive.identity import patient_of
+from dimsehub.archive.identity import patient_index_key
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes, items, text, to_attributes
 from dimsehub.dicom.elements import tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.part10 import NoInstance, NotADicomFile, identify, syntax_of_file
+from dimsehub.dicom.part10 import NotADicomFile, NotAnInstance, identify_instance, syntax_of_file
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError, UsageError, describe
-from dimsehub_media.carriers.reading import Entry, plain_name
+from dimsehub_media.containers.entries import Entry, normalized_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 
 _KEYWORDS = """PatientName PatientID IssuerOfPatientID PatientBirthDate StudyInstanceUID StudyDate
@@ -42,14 +42,14 @@ class Problem(NamedTuple):
 
 
 @dataclass
-class Survey:
+class ScanResult:
     """This class holds the instances, problems and notes that a scan has found."""
 
     instances: list[FoundInstance] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def of_studies(self, studies: Collection[str]) -> "Survey":
+    def of_studies(self, studies: Collection[str]) -> "ScanResult":
         """Return the part that belongs to these studies, or everything if none is named."""
         if not studies:
             return self
@@ -61,12 +61,14 @@ class Survey:
                 f"The medium has no study {min(absent)}. `dimsehub media list PATH` shows its "
                 "studies."
             )
-        return Survey(instances, problems, self.notes)
+        return ScanResult(instances, problems, self.notes)
 
     def check_one_patient(self) -> None:
         """Raise `UsageError` if the instances belong to more than one patient."""
         patients = {
-            patient_of(header) for _, header in self.instances if header.get("StudyInstanceUID")
+            patient_index_key(header)
+            for _, header in self.instances
+            if header.get("StudyInstanceUID")
         }
         if len(patients) > 1:
             raise UsageError(
@@ -75,15 +77,15 @@ class Survey:
             )
 
 
-def survey(
+def scan_entries(
     entries: list[Entry], only: str | None = None, *, limits: Limits = DEFAULT_LIMITS
-) -> Survey:
+) -> ScanResult:
     """Read the header of each file. With `only`, read just the files that this DICOMDIR lists."""
-    result = Survey()
+    result = ScanResult()
     referenced: dict[str, Problem] = {}  # for each listed file, what to report if it is missing
     deleted: set[str] = set()
-    directories = [e for e in entries if posixpath.basename(plain_name(e.path)) == DICOMDIR]
-    dirfiles = {plain_name(e.path): e for e in entries if _is_dirfile(e.path)}
+    directories = [e for e in entries if posixpath.basename(normalized_name(e.path)) == DICOMDIR]
+    dirfiles = {normalized_name(e.path): e for e in entries if _is_dirfile(e.path)}
     selected = [entry for entry in directories if only in (None, entry.path)]
     for entry in selected:
         try:
@@ -93,17 +95,17 @@ def survey(
             only = None
             continue
         parent = posixpath.dirname(entry.path)
-        deleted |= {plain_name(posixpath.join(parent, path)) for path in directory.inactive}
+        deleted |= {normalized_name(posixpath.join(parent, path)) for path in directory.inactive}
         for path, study in _expand_dirfiles(
             _references(directory.root), parent, dirfiles, result, limits
         ):
             missing = Problem(posixpath.join(parent, path), _why_missing(path), study)
-            referenced[plain_name(missing.path)] = missing
+            referenced[normalized_name(missing.path)] = missing
     absent = dict(referenced)
     for entry in entries:
         if entry in directories or _is_dirfile(entry.path):
             continue
-        name = plain_name(entry.path)
+        name = normalized_name(entry.path)
         if name not in referenced:
             name = posixpath.splitext(name)[0]  # a copy may have been given a suffix
         absent.pop(name, None)
@@ -113,16 +115,16 @@ def survey(
     return result
 
 
-def _scan_file(result: Survey, entry: Entry, listed_as: Problem | None, limits: Limits) -> None:
+def _scan_file(result: ScanResult, entry: Entry, listed_as: Problem | None, limits: Limits) -> None:
     """Add the file to the result as an instance or a problem. Other kinds of file are ignored."""
     try:
         with entry.open() as file:
-            _, header = identify(file, _TAGS, to_its_end=False, limits=limits)
+            _, header = identify_instance(file, _TAGS, read_to_end=False, limits=limits)
             result.instances.append(FoundInstance(entry, header))
     except (DimsehubError, OSError) as error:
         name = posixpath.basename(entry.path).lower()
         seems_dicom = name.endswith(".dcm") and not name.startswith("._")  # macOS metadata
-        is_other_file = isinstance(error, NoInstance if seems_dicom else NotADicomFile)
+        is_other_file = isinstance(error, NotAnInstance if seems_dicom else NotADicomFile)
         if listed_as or not is_other_file:
             result.problems.append(
                 Problem(entry.path, describe(error), listed_as.study if listed_as else "")
@@ -143,14 +145,14 @@ def _references(record: Record, study: str = "") -> Iterator[tuple[str, str]]:
 
 
 def _is_dirfile(path: str) -> bool:
-    return posixpath.basename(plain_name(path)) == "DIRFILE"
+    return posixpath.basename(normalized_name(path)) == "DIRFILE"
 
 
 def _expand_dirfiles(
     references: Iterable[tuple[str, str]],
     parent: str,
     dirfiles: dict[str, Entry],
-    result: Survey,
+    result: ScanResult,
     limits: Limits,
 ) -> Iterator[tuple[str, str]]:
     """Replace each reference to a DIRFILE with the files that it lists.
@@ -161,7 +163,7 @@ def _expand_dirfiles(
     seen: set[str] = set()
     while pending:
         path, study = pending.popleft()
-        name = plain_name(posixpath.join(parent, path))
+        name = normalized_name(posixpath.join(parent, path))
         if not _is_dirfile(path) or name not in dirfiles:
             yield path, study
         elif name not in seen:

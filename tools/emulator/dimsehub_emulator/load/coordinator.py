@@ -16,28 +16,28 @@ from dimsehub.platform.peers.address import Address
 from dimsehub.util.sockets import host_and_port, listen
 from dimsehub_emulator.load.backlog import BacklogMonitor
 from dimsehub_emulator.load.commitment_listener import listen_for_reports
-from dimsehub_emulator.load.fleet import NUMBER, Fleet
-from dimsehub_emulator.load.ledger import LEDGER
+from dimsehub_emulator.load.fleet import NUMBER_PLACEHOLDER, Fleet
+from dimsehub_emulator.load.records import RECORDS_FILE
 from dimsehub_emulator.load.report import LoadReport
-from dimsehub_emulator.load.tally import Tally
+from dimsehub_emulator.load.statistics import RunStatistics
 from dimsehub_emulator.load.templates import ExamTemplate, make_template
 from dimsehub_emulator.load.workers import TICK_SECONDS, Phase, WorkerLink, run_devices
 from dimsehub_emulator.profiles.schema import service_of
 from dimsehub_emulator.receiving.listener import local_address
-from dimsehub_emulator.report import Step
-from dimsehub_emulator.step_runner import StepRunner, proposed_contexts
+from dimsehub_emulator.report import StepReport
+from dimsehub_emulator.step_runner import StepRunner, contexts_of_groups
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _MAX_OWN_DELAY_MS = 250
 
 
-async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
+async def probe_peers(fleet: Fleet) -> tuple[Fleet, list[str]]:
     """Open one association for each service, and drop the services that cannot be used.
 
     A service is dropped if no profile uses it, or if its peer does not offer it. Return the reduced
     fleet, and a note for each service that a peer does not offer.
     """
-    plan = replace(fleet.plan, calling_ae=fleet.title_of(0))
+    plan = replace(fleet.plan, calling_ae=fleet.peer_ae_title(0))
     peers = {}
     notes = []
     reachable_peers = set[Address]()
@@ -48,11 +48,11 @@ async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
         profile = next(users, None)
         if not profile:
             continue
-        runner = StepRunner(profile, plan, Step(service=service, title=service))
+        runner = StepRunner(profile, plan, StepReport(service=service, title=service))
         runner.reachable_peers = reachable_peers
         with runner.recording():
             classes = [
-                each.abstract_syntax for each in proposed_contexts(runner.behaviour.proposes)
+                each.abstract_syntax for each in contexts_of_groups(runner.behaviour.proposes)
             ]
             async with runner.association(classes):
                 peers[service] = plan.peers[service]
@@ -69,21 +69,21 @@ async def narrowed(fleet: Fleet) -> tuple[Fleet, list[str]]:
     return replace(fleet, plan=replace(fleet.plan, peers=peers)), notes
 
 
-class Run:
+class LoadRun:
     """This class coordinates one load from the parent process.
 
     The first SIGINT or SIGTERM stops new exams. The second one also stops the wait for running
     exams and commitment reports.
     """
 
-    def __init__(self, fleet: Fleet, show_progress: Callable[[Tally], None]) -> None:
+    def __init__(self, fleet: Fleet, show_progress: Callable[[RunStatistics], None]) -> None:
         self._fleet = fleet
         self._show_progress = show_progress
         self._signals = 0
         self._backlog = BacklogMonitor(fleet.metrics)
         self._notes: list[str] = []
 
-    async def play(
+    async def run(
         self, pool: ProcessPoolExecutor, link: WorkerLink, tls: ssl.SSLContext | None
     ) -> LoadReport:
         """Run the load in the worker pool, and return the report without an audit."""
@@ -99,9 +99,11 @@ class Run:
             }
             due = fleet.arrivals({name: each.instances for name, each in templates.items()})
             records_file = stack.enter_context(
-                (plan.folder / LEDGER).open("x", buffering=1, encoding="utf-8")
+                (plan.folder / RECORDS_FILE).open("x", buffering=1, encoding="utf-8")
             )
-            statistics = Tally([second for device in due for second in device], records_file)
+            statistics = RunStatistics(
+                [second for device in due for second in device], records_file
+            )
             stack.callback(statistics.close)
             if server_socket:
                 security = plan.peers["commitment"].security
@@ -147,7 +149,7 @@ class Run:
         return workers
 
     async def _supervise(
-        self, workers: list[asyncio.Future[None]], link: WorkerLink, statistics: Tally
+        self, workers: list[asyncio.Future[None]], link: WorkerLink, statistics: RunStatistics
     ) -> None:
         """Collect the workers' updates and advance the phase, until all workers have finished."""
         updates_received = 0
@@ -183,7 +185,7 @@ class Run:
         while statistics.seconds < arrivals_end and not self._signals:
             await self._tick(link, statistics)
 
-    async def _tick(self, link: WorkerLink, statistics: Tally) -> None:
+    async def _tick(self, link: WorkerLink, statistics: RunStatistics) -> None:
         if link.phase.value != Phase.READY:
             statistics.backlog = self._backlog.events
             statistics.advance(time.monotonic() - link.began.value)
@@ -193,21 +195,21 @@ class Run:
     def _interrupt(self) -> None:
         self._signals += 1
 
-    def _has_waited_enough(self, statistics: Tally, since: float) -> bool:
+    def _has_waited_enough(self, statistics: RunStatistics, since: float) -> bool:
         return self._signals > 1 or statistics.seconds > since + self._fleet.wait
 
     def _registration_note(self, host: str, port: int) -> str:
         """Return the note that says how to register the devices at the archive."""
         fleet = self._fleet
-        first, last = fleet.title_of(0), fleet.title_of(fleet.devices - 1)
-        ae_titles = f"{first} to {last}" if NUMBER in fleet.title else first
+        first, last = fleet.peer_ae_title(0), fleet.peer_ae_title(fleet.devices - 1)
+        ae_titles = f"{first} to {last}" if NUMBER_PLACEHOLDER in fleet.ae_title else first
         return (
             f"Commitment reports are missing. The archive must know {ae_titles} at "
             f"{host_and_port(host, port)}. "
             f'For dimsehub, add [peers."{first}"] with host = "{host}" and port = {port}.'
         )
 
-    def _measurement_warnings(self, statistics: Tally) -> list[str]:
+    def _measurement_warnings(self, statistics: RunStatistics) -> list[str]:
         """Return the notes on why the figures may be incomplete or misleading."""
         warnings = [
             f"{url} did not report a backlog." for url in sorted(self._backlog.urls_without_metric)

@@ -10,13 +10,13 @@ from typing import IO
 
 from pydicom import uid
 
-from dimsehub.dicom.attributes import Attributes, coded, to_elements
+from dimsehub.dicom.attributes import Attributes, code_item, to_elements
 from dimsehub.dicom.codecs.transcode import inflated
-from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Layout, Span, tag_of
+from dimsehub.dicom.elements import PIXEL_DATA, Element, Elements, Encoding, FileSpan, tag_of
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.reader import read_data_set
-from dimsehub.dicom.uids import derived_uid, is_usable
+from dimsehub.dicom.uids import derived_uid, is_usable_uid
 from dimsehub.dicom.writer import Writer, read_value
 
 CREATOR_TAG, CREATOR = 0x00090010, b"DIMSEHUB WRAPPED"
@@ -41,7 +41,7 @@ CARRIERS: dict[str, Attributes] = {
         "Modality": "SR",
         "ValueType": "CONTAINER",
         "ContinuityOfContent": "SEPARATE",
-        "ConceptNameCodeSequence": [coded("1", _DESCRIPTION, "99DIMSEHUB")],
+        "ConceptNameCodeSequence": [code_item("1", _DESCRIPTION, "99DIMSEHUB")],
         "CompletionFlag": "COMPLETE",
         "VerificationFlag": "UNVERIFIED",
         "ReferencedPerformedProcedureStepSequence": [],
@@ -77,7 +77,7 @@ def wrap(
     copied = read_data_set(
         file, inner.transfer_syntax, wanted=wanted, last_tag=max(wanted), limits=limits
     )
-    payload = Span(start, file.seek(0, io.SEEK_END) - start)
+    payload = FileSpan(start, file.seek(0, io.SEEK_END) - start)
     digest = _sha256(payload, file)
     series = copied.pop(tag_of("SeriesInstanceUID"), Element("UI", inner.sop_instance_uid.encode()))
     carrier_uid = derived_uid(carrier, digest)  # reproducible, so that sending again is a duplicate
@@ -104,7 +104,7 @@ def wrap(
     }
     if "Rows" in CARRIERS[carrier]:
         elements[PIXEL_DATA] = Element("OB", bytes(64))
-    output.writelines(Writer(Layout.of(syntax), source=file).data_set(elements))
+    output.writelines(Writer(Encoding.of(syntax), source=file).data_set(elements))
     return carrier_uid
 
 
@@ -134,12 +134,14 @@ def unwrap(
         )
         uids = (meta.sop_class_uid, meta.sop_instance_uid, meta.transfer_syntax)
         if not (
-            isinstance(payload, bytes | Span) and length.isdecimal() and all(map(is_usable, uids))
+            isinstance(payload, bytes | FileSpan)
+            and length.isdecimal()
+            and all(map(is_usable_uid, uids))
         ):
             return None
         # Drop the byte that pads an odd length.
-        if isinstance(payload, Span):
-            payload = Span(payload.offset, min(int(length), payload.length))
+        if isinstance(payload, FileSpan):
+            payload = FileSpan(payload.offset, min(int(length), payload.length))
         else:
             payload = payload[: int(length)]
         if _sha256(payload, plain) != _read_ascii(elements, _SHA256):
@@ -154,7 +156,7 @@ def _read_ascii(elements: Elements, tag: int) -> str:
     return value.decode("ascii", "replace").strip(" \0") if isinstance(value, bytes) else ""
 
 
-def _sha256(value: bytes | Span, file: IO[bytes]) -> str:
+def _sha256(value: bytes | FileSpan, file: IO[bytes]) -> str:
     digest = hashlib.sha256()
     for piece in read_value(value, file):
         digest.update(piece)

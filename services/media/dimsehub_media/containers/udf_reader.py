@@ -9,8 +9,8 @@ import struct
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
-from dimsehub.dicom.media_profiles import SECTOR
-from dimsehub_media.carriers.udf_tags import ANCHOR, Tag
+from dimsehub.dicom.media_profiles import SECTOR_SIZE
+from dimsehub_media.containers.udf_tags import ANCHOR, Tag
 
 _DIRECTORY, _FILE = 4, 5  # file types
 _MAX_FOLDER_BYTES = 64 << 20
@@ -42,19 +42,19 @@ class UdfReader:
     def __init__(self, image: IO[bytes]) -> None:
         self._image = image
         self._length = image.seek(0, io.SEEK_END)
-        anchor = self._descriptor(ANCHOR * SECTOR, Tag.ANCHOR_POINTER)
+        anchor = self._descriptor(ANCHOR * SECTOR_SIZE, Tag.ANCHOR_POINTER)
         size, first = struct.unpack_from("<2I", anchor, 16)
         descriptors = [
-            self._read(sector * SECTOR, SECTOR)
-            for sector in range(first, first + min(size // SECTOR, 64))
+            self._read(sector * SECTOR_SIZE, SECTOR_SIZE)
+            for sector in range(first, first + min(size // SECTOR_SIZE, 64))
         ]
         partition_starts = {
-            _uint(each, 22, 2): _uint(each, 188) * SECTOR
+            _uint(each, 22, 2): _uint(each, 188) * SECTOR_SIZE
             for each in descriptors
             if _tag_id(each) == Tag.PARTITION
         }
         logical_volume = [each for each in descriptors if _tag_id(each) == Tag.LOGICAL_VOLUME][-1]
-        if _uint(logical_volume, 212) != SECTOR:
+        if _uint(logical_volume, 212) != SECTOR_SIZE:
             raise ValueError("The block size is not that of a disc.")
         self.revision = _uint(logical_volume, 240, 2)
         self._partitions: list[list[Extent]] = []
@@ -127,7 +127,9 @@ class UdfReader:
             extent_type = allocations[3] >> 6
             allocations = allocations[descriptor_size:]
             if extent_type == 0:  # recorded
-                extents += _slice_extents(self._partitions[in_partition], block * SECTOR, length)
+                extents += _slice_extents(
+                    self._partitions[in_partition], block * SECTOR_SIZE, length
+                )
             elif extent_type == 3:  # the list continues in another block
                 offset = self._offset(in_partition, block)
                 if offset in followed:
@@ -140,13 +142,13 @@ class UdfReader:
         return extents
 
     def _offset(self, partition: int, block: int) -> int:
-        offset, _ = _slice_extents(self._partitions[partition], block * SECTOR, 1)[0]
+        offset, _ = _slice_extents(self._partitions[partition], block * SECTOR_SIZE, 1)[0]
         if offset is None:
             raise ValueError("A descriptor is not recorded.")
         return offset
 
     def _descriptor(self, offset: int, *expected_tags: int) -> bytes:
-        data = self._read(offset, SECTOR)
+        data = self._read(offset, SECTOR_SIZE)
         if _tag_id(data) not in expected_tags:
             raise ValueError("A descriptor is damaged.")
         return data

@@ -10,16 +10,22 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.net.channel import Channel
+from dimsehub.dicom.net.channel import TcpChannel
 from dimsehub.dicom.net.errors import AbortReason, AssociationError, ProtocolViolation
-from dimsehub.dicom.net.state import Pdu, State, after_receiving, after_sending, may_send
+from dimsehub.dicom.net.state import (
+    PduType,
+    UpperLayerState,
+    after_receiving,
+    after_sending,
+    may_send,
+)
 from dimsehub.errors import describe
 
 PIECE_SIZE = 1 << 20  # the most bytes read or written at once, whatever the PDU size
 IS_COMMAND, IS_LAST = 0b01, 0b10  # bits of the message control header (PS3.8 E.2)
 
 _MIN_FRAGMENT = 2048  # a smaller part of a PDV is not passed on until more has arrived
-_PDUS = {pdu.value: pdu for pdu in Pdu}
+_PDUS = {pdu.value: pdu for pdu in PduType}
 _PDU_HEADER = struct.Struct(">BxL")
 _PDV_HEADER = struct.Struct(">LBB")
 _TLS_RECORDS = (0x15, 0x16)  # the first byte of a TLS alert and of a TLS handshake
@@ -55,7 +61,7 @@ class TlsSession(Protocol):
         """Shut the session down, and return the last records to send."""
 
 
-class Link:
+class PduConnection:
     """One TCP connection, with or without TLS, on which PDUs are sent and received.
 
     Its methods raise `AssociationError` when the connection fails or the peer breaks the protocol.
@@ -63,7 +69,7 @@ class Link:
 
     def __init__(
         self,
-        channel: Channel,
+        channel: TcpChannel,
         *,
         is_requestor: bool,
         timeout: float,
@@ -77,7 +83,7 @@ class Link:
         self._credit = timeout  # seconds that the peer may still lag; see `_enforce_minimum_rate`
         self._buffer = memoryview(b"")
         self._socket = self._transport.get_extra_info("socket")
-        self.state = State.CONNECTED if is_requestor else State.AWAITING_REQUEST
+        self.state = UpperLayerState.CONNECTED if is_requestor else UpperLayerState.AWAITING_REQUEST
         self.host: str = (self._transport.get_extra_info("peername") or ("",))[0]
         self.tls: TlsSession | None = None
 
@@ -108,7 +114,7 @@ class Link:
         self._credit = min(self._credit, self._timeout)
         return has_arrived
 
-    async def next_pdu(self) -> tuple[Pdu, int]:
+    async def next_pdu(self) -> tuple[PduType, int]:
         """Read a PDU header, advance the state machine, and return the PDU's type and length."""
         pdu_type, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
         if pdu_type in _TLS_RECORDS and not self.tls:
@@ -116,11 +122,11 @@ class Link:
         if not (pdu := _PDUS.get(pdu_type)):
             raise ProtocolViolation("something that is not DICOM", AbortReason.UNRECOGNIZED_PDU)
         self.state = after_receiving(self.state, pdu, is_requestor=self.is_requestor)
-        if pdu is Pdu.ABORT:
+        if pdu is PduType.ABORT:
             raise AssociationError("The peer aborted the association.")
         return pdu, length
 
-    async def read_pdu(self, pdu: Pdu, length: int) -> bytes:
+    async def read_pdu(self, pdu: PduType, length: int) -> bytes:
         """Read the body of a PDU other than P-DATA-TF, and return it with its header."""
         if length > PIECE_SIZE:
             raise ProtocolViolation(f"an {pdu.name} PDU of {length} bytes")
@@ -145,7 +151,7 @@ class Link:
                 yield context_id, control & ~IS_LAST, part
             yield context_id, control, await self._read(size)
 
-    async def send(self, pdu: Pdu, *parts: bytes | memoryview) -> None:
+    async def send(self, pdu: PduType, *parts: bytes | memoryview) -> None:
         """Send encoded PDUs of one type, and wait until the write buffer has room again."""
         self.state = after_sending(self.state, pdu)
         if self._transport.is_closing():
@@ -161,10 +167,10 @@ class Link:
         except OSError as error:
             raise AssociationError(f"The connection was lost: {describe(error)}.") from None
 
-    async def send_release(self, pdu: Pdu) -> None:
+    async def send_release(self, pdu: PduType) -> None:
         await self.send(pdu, _PDU_HEADER.pack(pdu, 4), bytes(4))
 
-    def may_send(self, pdu: Pdu) -> bool:
+    def may_send(self, pdu: PduType) -> bool:
         return may_send(self.state, pdu)
 
     async def await_close(self, timeout: float) -> None:
@@ -175,23 +181,23 @@ class Link:
                     pdu_type, length = _PDU_HEADER.unpack(await self._read(_PDU_HEADER.size))
                     await self._read(min(length, PIECE_SIZE))
                     # AA-2: the peer waits for us to close.
-                    if pdu_type == Pdu.ABORT or length > PIECE_SIZE:
+                    if pdu_type == PduType.ABORT or length > PIECE_SIZE:
                         break
         self.close()
 
     def abort(self, reason: AbortReason | None = None) -> None:
         """Send an A-ABORT and close. Its source is the service provider if there is a `reason`."""
         if (
-            self.state not in (State.CLOSED, State.AWAITING_CLOSE)
+            self.state not in (UpperLayerState.CLOSED, UpperLayerState.AWAITING_CLOSE)
             and not self._transport.is_closing()
         ):
             fields = bytes(4) if reason is None else bytes([0, 0, 2, reason])
             with suppress(AssociationError):
-                self._write(_PDU_HEADER.pack(Pdu.ABORT, 4) + fields)
+                self._write(_PDU_HEADER.pack(PduType.ABORT, 4) + fields)
         self.close()
 
     def close(self) -> None:
-        self.state = State.CLOSED
+        self.state = UpperLayerState.CLOSED
         if self.tls and not self._transport.is_closing():
             self._transport.writelines(self.tls.end())
         # A normal close would wait forever for a peer that has stopped reading.
@@ -277,6 +283,6 @@ def data_pdus(
         fragment = view[start : start + size]
         is_final = start + size >= len(data)
         flags = control if is_final else control & ~IS_LAST
-        pdu_header = _PDU_HEADER.pack(Pdu.DATA, len(fragment) + _PDV_HEADER.size)
+        pdu_header = _PDU_HEADER.pack(PduType.DATA, len(fragment) + _PDV_HEADER.size)
         yield pdu_header + _PDV_HEADER.pack(len(fragment) + 2, context_id, flags)
         yield fragment

@@ -4,19 +4,19 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dimsehub.contracts.audit_rules import by_handler, of_request
-from dimsehub.contracts.call import Call, Chunk, Question, Uid
+from dimsehub.contracts.audit_rules import by_handler, from_request
+from dimsehub.contracts.call import Call, FileChunk, Request, Uid
 from dimsehub.contracts.calls.printing import Window
 
 
-class OfInstance(Question):
+class InstanceRequest(Request):
     """Selects a stored instance."""
 
     instance: Uid
     """The SOP Instance UID."""
 
 
-class OfFrame(OfInstance):
+class FrameRequest(InstanceRequest):
     """Selects a frame, and says how to render it."""
 
     frame: int = Field(default=1, ge=1)
@@ -36,7 +36,7 @@ class OfFrame(OfInstance):
     """The SOP Instance UID of a presentation state in the same study. Null applies none."""
 
 
-class OfHeader(OfInstance):
+class HeaderRequest(InstanceRequest):
     """Selects the header of an instance, or further items of one long sequence in it."""
 
     sequence: str = Field(default="", pattern=r"^(\([0-9A-F]{4},[0-9A-F]{4}\))?$")
@@ -45,7 +45,7 @@ class OfHeader(OfInstance):
     """The index of the first item of `sequence` to return, starting at 0."""
 
 
-class Presentation(BaseModel):
+class PresentationStateView(BaseModel):
     """A grayscale softcopy presentation state."""
 
     uid: str
@@ -56,14 +56,14 @@ class Presentation(BaseModel):
     """The SOP Instance UIDs of the images that it applies to."""
 
 
-class OfStudy(Question):
+class PresentationStatesRequest(Request):
     """Selects the study whose presentation states are listed."""
 
     study: Uid
     """The Study Instance UID."""
 
 
-class Picture(BaseModel):
+class RenderedFrame(BaseModel):
     """A frame that is rendered with 8 bits per sample. It is not for diagnosis."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64")
@@ -84,7 +84,7 @@ class Picture(BaseModel):
     """Whether the mask was subtracted, or null if the image has no mask."""
 
 
-class Node(BaseModel):
+class HeaderNode(BaseModel):
     """A node of a tree: a data element, an item of a sequence, or a content item of a report."""
 
     tag: str = ""
@@ -95,44 +95,51 @@ class Node(BaseModel):
     """The name of the attribute, the number of the item, or the concept name."""
     value: str = ""
     """The value as text for people. A long value may be shortened."""
-    children: list["Node"] = []
+    children: list["HeaderNode"] = []
     """The nodes below this one."""
     more_from: int | None = None
     """For a top-level sequence with further items, the `start` that requests them. Else null."""
 
 
-class Description(BaseModel):
+class InstanceDescription(BaseModel):
     """The content of an instance, apart from its pixels."""
 
-    header: list[Node]
+    header: list[HeaderNode]
     """The top-level data elements, or only the sequence that the request names."""
-    report: Node | None
+    report: HeaderNode | None
     """The content tree of a structured report, or null for other instances."""
     is_pdf: bool
     """True if the instance is an Encapsulated PDF, which `storage/document` returns."""
 
 
-PICTURE = Call("storage", "picture", OfFrame, Picture, "read", audit=by_handler("viewed")).public(
+PICTURE = Call(
+    "storage", "picture", FrameRequest, RenderedFrame, "read", audit=by_handler("viewed")
+).public(
     "Render a frame as PNG or JPEG",
     "Returns the image in Base64, together with the values that a viewer needs.",
     example={"instance": "1.2.3.4.5", "window": {"center": 40, "width": 400}},
 )
 DESCRIBE = Call(
-    "storage", "describe", OfHeader, Description, "read", audit=by_handler("viewed")
+    "storage", "describe", HeaderRequest, InstanceDescription, "read", audit=by_handler("viewed")
 ).public(
     "Get the header of an instance",
     "Returns the data elements as a tree, and also the content of a structured report.",
     example={"instance": "1.2.3.4.5"},
 )
 DOCUMENT = Call(
-    "storage", "document", OfInstance, Chunk, "read", audit=by_handler("viewed")
+    "storage", "document", InstanceRequest, FileChunk, "read", audit=by_handler("viewed")
 ).public(
     "Download the PDF in an instance",
     "The instance must be an Encapsulated PDF.",
     example={"instance": "1.2.3.4.5"},
 )
 PRESENTATIONS = Call(
-    "storage", "presentations", OfStudy, Presentation, "read", audit=of_request("viewed")
+    "storage",
+    "presentations",
+    PresentationStatesRequest,
+    PresentationStateView,
+    "read",
+    audit=from_request("viewed"),
 ).public(
     "List the presentation states of a study",
     "Returns the grayscale softcopy presentation states, newest first.",

@@ -11,14 +11,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from dimsehub.contracts.calls.media import Listing
+from dimsehub.contracts.calls.media import VolumeListing
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
 from dimsehub.dicom.part10 import implementation_of
 from dimsehub.errors import DimsehubError
-from dimsehub.util.files import check_room, flush_folder, make_durable_folder, whole_file
-from dimsehub.util.text_images import Lettering
-from dimsehub_media.carriers.reading import plain_name
+from dimsehub.util.files import atomic_write, check_free_space, flush_folder, make_durable_folder
+from dimsehub.util.text_images import TextRenderer
+from dimsehub_media.containers.entries import normalized_name
 from dimsehub_media.filesets.directory import DICOMDIR, Directory, Record
 from dimsehub_media.filesets.pages import DOCUMENTS, MADE_BY, VIEWER, WEB
 from dimsehub_media.filesets.volumes import folders_of, root_files
@@ -45,9 +45,9 @@ class FolderProgress(NamedTuple):
 
 def add_to_folder(
     folder: Path,
-    listing: Listing,
+    listing: VolumeListing,
     fetch: Fetch,
-    text_renderer: Lettering,
+    text_renderer: TextRenderer,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Generator[FolderProgress]:
     """Write the files that the folder lacks, merge the DICOMDIR, and yield the progress."""
@@ -62,7 +62,7 @@ def add_to_folder(
         known = {each.identity for each in existing.root.descendants()} if existing else set()
         skipped = _remove_existing(added.root, known)
         paths = _paths_to_write(listing, added, folder)
-        check_room(folder, [listing.files[path] for path in (*paths, DICOMDIR)])
+        check_free_space(folder, [listing.files[path] for path in (*paths, DICOMDIR)])
         for percent in _write_files(folder, paths, listing, fetch):
             yield FolderProgress(percent, skipped)
         cover = listing.cover
@@ -92,7 +92,7 @@ def _locked(folder: Path) -> Iterator[None]:
 def _read_directory(folder: Path, limits: Limits) -> tuple[Path, Directory | None]:
     """Return the path of the folder's DICOMDIR, and its content if it exists."""
     for path in sorted(folder.iterdir()):
-        if plain_name(path.name) == DICOMDIR:
+        if normalized_name(path.name) == DICOMDIR:
             try:
                 return path, Directory.decode(path.read_bytes(), limits=limits)
             except MalformedDataSet as error:
@@ -115,7 +115,7 @@ def _remove_existing(record: Record, existing: set[str]) -> int:
     return removed_below + len(instances) - len(new)
 
 
-def _paths_to_write(listing: Listing, added: Directory, folder: Path) -> list[str]:
+def _paths_to_write(listing: VolumeListing, added: Directory, folder: Path) -> list[str]:
     """Return the new instances, their previews and documents, and the viewer if it is missing."""
     instances = {record.path for record in added.root.descendants() if record.path}
     series = {PurePosixPath(path).parts[1:3] for path in instances}
@@ -130,7 +130,9 @@ def _paths_to_write(listing: Listing, added: Directory, folder: Path) -> list[st
     return list(filter(is_needed, listing.files))
 
 
-def _write_files(folder: Path, paths: list[str], listing: Listing, fetch: Fetch) -> Iterator[int]:
+def _write_files(
+    folder: Path, paths: list[str], listing: VolumeListing, fetch: Fetch
+) -> Iterator[int]:
     """Split the fetched stream into its files, and yield the percentage that is done."""
     folders = sorted({folder / each for path in paths for each in folders_of(path)})
     for each in folders:
@@ -138,7 +140,7 @@ def _write_files(folder: Path, paths: list[str], listing: Listing, fetch: Fetch)
     pieces = fetch(paths) if paths else iter(())
     piece = io.BytesIO()
     for done, path in enumerate(paths):
-        with whole_file(folder / path, flush_name=False) as file:
+        with atomic_write(folder / path, flush_name=False) as file:
             while remaining := listing.files[path] - file.tell():
                 if not file.write(piece.read(remaining)):
                     piece = io.BytesIO(_next_piece(pieces))
@@ -158,7 +160,7 @@ def _write_root_files(folder: Path, contents: dict[str, bytes], directory_file: 
     for name, content in contents.items():
         path = directory_file if name == DICOMDIR else folder / name
         if name == DICOMDIR or not path.exists() or _is_made_by_dimsehub(path):
-            with whole_file(path) as file:
+            with atomic_write(path) as file:
                 file.write(content)
 
 

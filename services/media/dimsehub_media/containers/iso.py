@@ -10,11 +10,11 @@ from typing import Any, cast
 
 from pycdlib.pycdlib import PyCdlib
 
-from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.media_profiles import SECTOR_SIZE
 from dimsehub.errors import DimsehubError
 from dimsehub.util.wording import size
-from dimsehub_media.carriers.udf_tags import ANCHOR
-from dimsehub_media.carriers.udf_writer import UdfVolume
+from dimsehub_media.containers.udf_tags import ANCHOR
+from dimsehub_media.containers.udf_writer import UdfVolume
 from dimsehub_media.filesets.volume_files import ReadFile, VolumeFile
 from dimsehub_media.filesets.volumes import folders_of
 
@@ -83,17 +83,17 @@ def _replace_udf(
     image, unused.
     """
     sectors = {
-        part.path: offset // SECTOR
+        part.path: offset // SECTOR_SIZE
         for offset, part in recorder.parts.items()
         if isinstance(part, VolumeFile)
     }
     locations = {each.path: (sectors.get(each.path, 0), each.size) for each in files}
-    volume = UdfVolume(revision, name, locations, recorder.size // SECTOR)
+    volume = UdfVolume(revision, name, locations, recorder.size // SECTOR_SIZE)
     for offset in list(recorder.parts):
-        if 32 <= offset // SECTOR <= ANCHOR or offset >= recorder.size - SECTOR:
+        if 32 <= offset // SECTOR_SIZE <= ANCHOR or offset >= recorder.size - SECTOR_SIZE:
             del recorder.parts[offset]
-    recorder.parts |= {sector * SECTOR: data for sector, data in volume.parts()}
-    recorder.size = volume.sectors * SECTOR
+    recorder.parts |= {sector * SECTOR_SIZE: data for sector, data in volume.parts()}
+    recorder.size = volume.sectors * SECTOR_SIZE
 
 
 class _LayoutRecorder:

@@ -11,14 +11,14 @@ from pathlib import Path
 from dimsehub.dicom.elements import MalformedDataSet
 from dimsehub.dicom.limits import DEFAULT_LIMITS
 from dimsehub.errors import DimsehubError
-from dimsehub.util.files import check_room
-from dimsehub_media.carriers.iso import IsoImage
-from dimsehub_media.carriers.reading import Entry, file_entries, plain_name, udf_revision
+from dimsehub.util.files import check_free_space
+from dimsehub_media.containers.entries import Entry, file_entries, normalized_name, udf_revision
+from dimsehub_media.containers.iso import IsoImage
 from dimsehub_media.filesets.directory import DICOMDIR, Directory
 from dimsehub_media.filesets.volume_files import VolumeFile
 
 
-def directory_in(path: Path) -> Directory | None:
+def read_directory(path: Path) -> Directory | None:
     """Return the DICOMDIR of an ISO image or ZIP file, or None if it has no readable one."""
     with path.open("rb") as file:
         try:
@@ -43,7 +43,7 @@ def unpack_image(path: Path, folder: Path) -> int:
         entries = file_entries(file, str(path), None)
         if not _find_directory(entries):
             raise DimsehubError(f"Nothing was added, because {path} has no readable DICOMDIR.")
-        check_room(folder, [each.size for each in entries])
+        check_free_space(folder, [each.size for each in entries])
         for entry in entries:
             # ISO 9660 adds a version number to each name, as in "DICOMDIR.;1".
             parts = re.sub(r"\.?;\d+$", "", entry.path).split("/")
@@ -58,7 +58,7 @@ def unpack_image(path: Path, folder: Path) -> int:
         return udf_revision(file)
 
 
-def image_of(folder: Path, name: str, udf: int) -> tuple[int, Iterator[bytes]]:
+def build_image(folder: Path, name: str, udf: int) -> tuple[int, Iterator[bytes]]:
     """Build an ISO image of all files in the folder. Return its size and its content in pieces."""
     paths = (each for each in folder.rglob("*") if each.is_file())
     files = [VolumeFile(str(each.relative_to(folder)), each.stat().st_size, "") for each in paths]
@@ -73,7 +73,7 @@ def image_of(folder: Path, name: str, udf: int) -> tuple[int, Iterator[bytes]]:
 
 
 def _find_directory(entries: list[Entry]) -> Directory | None:
-    for entry in (each for each in entries if plain_name(each.path) == DICOMDIR):
+    for entry in (each for each in entries if normalized_name(each.path) == DICOMDIR):
         with entry.open() as file:
             data = file.read()
         try:

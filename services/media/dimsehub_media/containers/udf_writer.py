@@ -11,15 +11,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.media_profiles import SECTOR_SIZE
 from dimsehub.util.ids import new_id
-from dimsehub_media.carriers.udf_tags import ANCHOR, Tag
+from dimsehub_media.containers.udf_tags import ANCHOR, Tag
 
 # The first sector of each volume structure. The descriptors of ISO 9660 end at sector 18.
 _RECOGNITION, _MAIN, _RESERVE, _INTEGRITY = 19, 32, 48, 64
 _PARTITION = ANCHOR + 1  # the first sector of the partition
 _CLUSTER = 32  # sectors in a Blu-ray cluster, to which the metadata is aligned
-_MAX_EXTENT = (1 << 30) - SECTOR
+_MAX_EXTENT = (1 << 30) - SECTOR_SIZE
 _CHARACTER_SET = b"\0OSTA Compressed Unicode".ljust(64, b"\0")
 _FIRST_ID = 16  # the lowest Unique ID of a file; the root has 0
 _DIRECTORY, _FILE, _METADATA, _METADATA_MIRROR = 4, 5, 250, 251  # file types
@@ -73,7 +73,7 @@ class UdfVolume:
             if node.children is not None:
                 node.start = block
                 node.size = sum(_round_up(38 + len(each), 4) for each in _entry_names(node))
-                block += math.ceil(node.size / SECTOR)
+                block += math.ceil(node.size / SECTOR_SIZE)
         self._blocks = _round_up(block - self._base, _CLUSTER)
         self.sectors = self._start + self._blocks + _CLUSTER
 
@@ -90,13 +90,13 @@ class UdfVolume:
                 yield first + number, self._tagged(kind, first + number, numbered, size)
         yield _INTEGRITY, self._tagged(Tag.INTEGRITY, _INTEGRITY, self._integrity())
         yield _INTEGRITY + 1, self._tagged(Tag.TERMINATOR, _INTEGRITY + 1, b"", 512)
-        sequences = struct.pack("<4I", 16 * SECTOR, _MAIN, 16 * SECTOR, _RESERVE)
+        sequences = struct.pack("<4I", 16 * SECTOR_SIZE, _MAIN, 16 * SECTOR_SIZE, _RESERVE)
         for sector in (ANCHOR, self.sectors - 1):
             yield sector, self._tagged(Tag.ANCHOR_POINTER, sector, sequences, 512)
         if self._has_metadata:
             for kind, sector in self._metadata_entries.items():
                 metadata_file = _Node(
-                    "", start=self._start - _PARTITION, size=self._blocks * SECTOR
+                    "", start=self._start - _PARTITION, size=self._blocks * SECTOR_SIZE
                 )
                 metadata_file.entry = sector - _PARTITION
                 yield sector, self._file_entry(metadata_file, kind)
@@ -127,12 +127,14 @@ class UdfVolume:
             ]
             maps += b"\2\x40\0\0" + _entity_id(b"*UDF Metadata Partition", revision)
             maps += struct.pack("<2H4IH6x", 1, 0, *files, _CLUSTER, _CLUSTER)
-        logical = _CHARACTER_SET + _dstring(name, 128) + struct.pack("<I", SECTOR) + self._domain
-        logical += self._address(self._base, size=2 * SECTOR)
+        logical = (
+            _CHARACTER_SET + _dstring(name, 128) + struct.pack("<I", SECTOR_SIZE) + self._domain
+        )
+        logical += self._address(self._base, size=2 * SECTOR_SIZE)
         logical += (
             struct.pack("<2I", len(maps), 1 + self._has_metadata) + _IMPLEMENTATION_ID + bytes(128)
         )
-        logical += struct.pack("<2I", 2 * SECTOR, _INTEGRITY) + maps
+        logical += struct.pack("<2I", 2 * SECTOR_SIZE, _INTEGRITY) + maps
         return [
             (Tag.PRIMARY_VOLUME, primary),
             (Tag.IMPLEMENTATION_USE, information + bytes(108) + _IMPLEMENTATION_ID),
@@ -191,7 +193,7 @@ class UdfVolume:
             body += bytes(2) + name
             data += self._tagged(
                 Tag.FILE_IDENTIFIER,
-                folder.start + len(data) // SECTOR,
+                folder.start + len(data) // SECTOR_SIZE,
                 body,
                 _round_up(16 + len(body), 4),
             )
@@ -203,7 +205,7 @@ class UdfVolume:
         extents = b""
         for done in range(0, node.size, _MAX_EXTENT):
             length = min(node.size - done, _MAX_EXTENT)
-            start = node.start + done // SECTOR
+            start = node.start + done // SECTOR_SIZE
             extents += struct.pack("<2I8x" if is_long else "<2I", length, start)
         permissions = _READ_WRITE_DELETE | (_SEARCH if file_type == _DIRECTORY else 0)
         links = 1 + len(node.folders) if file_type in (_FILE, _DIRECTORY) else 0
@@ -215,13 +217,13 @@ class UdfVolume:
             permissions * _EVERYONE,
             links,
             node.size,
-            math.ceil(node.size / SECTOR),
+            math.ceil(node.size / SECTOR_SIZE),
         )
         body += self._timestamp * 3 + struct.pack("<I16x", 1) + _IMPLEMENTATION_ID
         body += struct.pack("<Q2I", node.unique_id, 0, len(extents)) + extents
         return self._tagged(Tag.FILE_ENTRY, node.entry, body)
 
-    def _address(self, block: int, unique_id: int = 0, size: int = SECTOR) -> bytes:
+    def _address(self, block: int, unique_id: int = 0, size: int = SECTOR_SIZE) -> bytes:
         """Return the long address of a block in the partition that holds the directory."""
         if self._has_metadata:
             return struct.pack("<2IH2xI", size, block, 1, unique_id)

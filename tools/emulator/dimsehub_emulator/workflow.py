@@ -10,8 +10,8 @@ from dimsehub.dicom.net.commands import Operation
 from dimsehub_emulator.exam import Exam, Instance
 from dimsehub_emulator.plan import Plan, Scenario
 from dimsehub_emulator.profiles.schema import Profile, service_of
-from dimsehub_emulator.report import Commissioning
-from dimsehub_emulator.stage import Stage, Tell
+from dimsehub_emulator.report import CommissioningReport
+from dimsehub_emulator.session import EmulatorSession, StepCallback
 from dimsehub_emulator.steps import mpps
 from dimsehub_emulator.steps.acquisition import acquire, correct_name
 from dimsehub_emulator.steps.commitment import CommitmentStep
@@ -31,9 +31,11 @@ _AFTER_EXAMS = ("query", "retrieve", "review", "print", "media")
 _Job = Callable[[], Awaitable[None]]  # an entry in the device's network queue
 
 
-async def play(profile: Profile, plan: Plan, on_step_end: Tell = lambda _: None) -> Commissioning:
+async def run_scenario(
+    profile: Profile, plan: Plan, on_step_end: StepCallback = lambda _: None
+) -> CommissioningReport:
     """Run the scenario, and return the report. `on_step_end` is called after each workflow step."""
-    async with Stage(profile.with_exam(plan.exam), plan, on_step_end) as session:
+    async with EmulatorSession(profile.with_exam(plan.exam), plan, on_step_end) as session:
         await _Workflow(session).run()
     return session.report
 
@@ -41,7 +43,7 @@ async def play(profile: Profile, plan: Plan, on_step_end: Tell = lambda _: None)
 class _Workflow:
     """A _Workflow performs the actions of a profile in order, and keeps the device's job queue."""
 
-    def __init__(self, session: Stage) -> None:
+    def __init__(self, session: EmulatorSession) -> None:
         self._session = session
         self._profile = session.profile
         self._plan = session.plan
@@ -125,7 +127,7 @@ class _Workflow:
         job: _Job
         if service_of(action) == "mpps":
             # The content of the messages is fixed now, even if they are sent much later.
-            station = self._plan.calling_ae or self._profile.title("mpps")
+            station = self._plan.calling_ae or self._profile.ae_title_for("mpps")
             messages = mpps.build_messages(self._profile, action, exam, station)
             job = partial(self._send_mpps, exam, messages)
         elif action == "storage":

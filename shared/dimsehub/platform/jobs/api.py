@@ -9,24 +9,24 @@ from typing import Any, get_args
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Handlers, Nothing
+from dimsehub.contracts.call import Empty, Handlers
 from dimsehub.contracts.calls.jobs import (
     BulkResult,
-    ById,
-    CancelFailed,
+    CancelFailedRequest,
+    IdRequest,
     JobCalls,
     JobFilter,
+    JobState,
     JobView,
-    OfQueue,
-    Pause,
+    PauseQueueRequest,
+    QueueRequest,
     QueueView,
-    State,
 )
 from dimsehub.errors import UsageError
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.actions import JobActions
-from dimsehub.platform.jobs.runner import Runner
-from dimsehub.platform.jobs.store import UNFINISHED, JobRow, job_of
+from dimsehub.platform.jobs.runner import JobRunner
+from dimsehub.platform.jobs.store import UNFINISHED, JobRow, job_from_row
 
 PAUSED = "The job's queue is paused."
 _JOBS_PER_TRANSACTION = 50  # so that other writers get their turn
@@ -44,7 +44,7 @@ class _ListedJob:
     subject: str
     details: dict[str, str]
     priority: int
-    state: State
+    state: JobState
     reason: str
     attempts: int
     lease: str
@@ -56,10 +56,10 @@ class _ListedJob:
     queue_reason: str
 
 
-class Control:
+class JobApi:
     """Handles the `JobCalls` of one service."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: JobRunner) -> None:
         self._runner = runner
         self._store = runner.store
 
@@ -78,14 +78,14 @@ class Control:
             | calls.pause.handled_by(self._pause)
         )
 
-    async def explain(self, request: ById) -> AsyncGenerator[JobView]:
+    async def explain(self, request: IdRequest) -> AsyncGenerator[JobView]:
         """Yield the job with its handler's notes, or nothing if this service has no such job."""
 
         def read(db: sa.Connection) -> list[JobView]:
             query = self._select_jobs().where(self._store.jobs.c.id == request.id)
             rows = _listed_jobs(db.execute(query))
             return [
-                self._view(row, self._runner.kinds[row.kind].explain(db, job_of(row)))
+                self._view(row, self._runner.kinds[row.kind].explain(db, job_from_row(row)))
                 for row in rows
             ]
 
@@ -102,7 +102,7 @@ class Control:
         Each queue and state has its own subquery, because only then can an index supply the order.
         """
         jobs = self._store.jobs
-        states = set(request.states or get_args(State))
+        states = set(request.states or get_args(JobState))
         latest = self._select_jobs().order_by(jobs.c.queued_at.desc()).limit(request.limit)
         if request.subject is not None:
             of_subject = latest.where(jobs.c.subject == request.subject, jobs.c.state.in_(states))
@@ -123,7 +123,7 @@ class Control:
         return heapq.nlargest(request.limit, rows, key=lambda row: row.queued_at)
 
     async def _apply_to_one(
-        self, actions: JobActions, action: _Action, request: ById
+        self, actions: JobActions, action: _Action, request: IdRequest
     ) -> AsyncGenerator[JobView]:
         store = self._store
         selection = store.jobs.select().filter_by(id=request.id)
@@ -139,7 +139,7 @@ class Control:
             yield view
 
     async def _apply_to_queue(
-        self, actions: JobActions, action: _Action, request: OfQueue
+        self, actions: JobActions, action: _Action, request: QueueRequest
     ) -> AsyncGenerator[BulkResult]:
         """Apply the action to the queue's failed jobs, oldest first, in small transactions.
 
@@ -147,7 +147,7 @@ class Control:
         """
         store = self._store
         jobs = store.jobs
-        include_open = isinstance(request, CancelFailed) and request.include_open
+        include_open = isinstance(request, CancelFailedRequest) and request.include_open
         started_at = await store.tables.read(store.now)
         eligible = (
             jobs.select().filter_by(queue=request.queue).where(jobs.c.queued_at <= started_at)
@@ -185,25 +185,25 @@ class Control:
                 is_later = (jobs.c.queued_at > last.queued_at) | (jobs.c.id > last.id)
                 page = in_state.where(jobs.c.queued_at >= last.queued_at, is_later)
 
-    async def _queues(self, _: Nothing) -> AsyncGenerator[QueueView]:
+    async def _queues(self, _: Empty) -> AsyncGenerator[QueueView]:
         for row in await self._store.tables.read(self._store.overview):
             yield QueueView(
                 service=self._runner.service,
                 name=row.name,
                 is_paused=row.is_paused,
                 depth=row.depth,
-                oldest=self._store.clock.shown(row.oldest) if row.oldest else None,
+                oldest=self._store.clock.to_wall_clock(row.oldest) if row.oldest else None,
                 reason=row.reason if row.depth else "",
             )
 
-    async def _pause(self, request: Pause) -> AsyncGenerator[QueueView]:
+    async def _pause(self, request: PauseQueueRequest) -> AsyncGenerator[QueueView]:
         def pause(db: sa.Connection) -> None:
             self._store.ensure_queue(db, request.queue)
             self._store.change_queue(db, request.queue, is_paused=request.is_paused, due_at=0)
 
         await self._store.tables.write(pause)
         self._runner.wake()
-        async for view in self._queues(Nothing()):
+        async for view in self._queues(Empty()):
             if view.name == request.queue:
                 yield view
 
@@ -220,7 +220,7 @@ class Control:
     def _view(self, row: _ListedJob, notes: list[str]) -> JobView:
         is_queued = row.state == "queued"
         queue_reason = PAUSED if row.is_paused else row.queue_reason
-        due = self._store.clock.shown(max(row.due_at, row.queue_due_at, row.queued_at))
+        due = self._store.clock.to_wall_clock(max(row.due_at, row.queue_due_at, row.queued_at))
         return JobView(
             service=self._runner.service,
             id=row.id,

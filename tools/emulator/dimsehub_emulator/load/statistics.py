@@ -7,8 +7,8 @@ from typing import IO
 
 from dimsehub_emulator.load.device import STORE_LATENCY, WorkerUpdate
 from dimsehub_emulator.load.fleet import Fleet
-from dimsehub_emulator.load.ledger import ExamRecord, ReceivedReport
 from dimsehub_emulator.load.measurements import LatencyHistogram, Measurements
+from dimsehub_emulator.load.records import ExamRecord, ReceivedReport
 from dimsehub_emulator.load.report import ErrorCount, ExamCounts, Latency, LoadReport, TimelinePoint
 
 # At this number, neighbouring intervals are merged, so a long run needs no more memory.
@@ -29,7 +29,7 @@ class _Interval:
         }
 
 
-class Tally:
+class RunStatistics:
     """This class holds the totals and the timeline of a running load.
 
     It writes an exam's record when all of the exam's commitment reports have arrived.

@@ -14,9 +14,9 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from contextlib import aclosing, asynccontextmanager, suppress
 from pathlib import Path
 
-from dimsehub.dicom.media_profiles import SECTOR
+from dimsehub.dicom.media_profiles import SECTOR_SIZE
 from dimsehub.errors import DimsehubError, describe
-from dimsehub.util.tasks import within
+from dimsehub.util.tasks import with_timeout
 from dimsehub.util.wording import size
 
 # This is called with the fraction that is done, from 0 to 1.
@@ -67,7 +67,7 @@ class Drive:
         if not (is_blank or (appendable_to and "is appendable" in output)):
             raise DiscNeeded(f"The disc in {self._path} is not blank.")
         space = re.search(r"Media space *: *(\d+)s", output)
-        if space and (free := int(space[1]) * SECTOR) < needed:
+        if space and (free := int(space[1]) * SECTOR_SIZE) < needed:
             raise DiscNeeded(f"The disc in {self._path} has room for only {size(free)}.")
         return is_blank
 
@@ -106,7 +106,7 @@ class Drive:
     async def _run(self, *arguments: str) -> None:
         async with self._xorriso_process("-report_about", "WARNING", *arguments) as process:
             assert process.stdout
-            while await within(_STALL_TIMEOUT, process.stdout.read(1 << 16)):
+            while await with_timeout(_STALL_TIMEOUT, process.stdout.read(1 << 16)):
                 pass
 
     def _check_tray(self, needed: int, appendable_to: int | None) -> None:
@@ -135,7 +135,7 @@ class Drive:
     def _is_image(self) -> bool:
         """Return whether the file is an ISO image. xorriso would overwrite any other file."""
         with self._path.open("rb") as file:
-            file.seek(16 * SECTOR + 1)
+            file.seek(16 * SECTOR_SIZE + 1)
             return file.read(5) == b"CD001"
 
     async def _write(
@@ -146,7 +146,12 @@ class Drive:
         leave_open: bool,
     ) -> bytes:
         """Write the image to the disc, and return its SHA-256 digest."""
-        options = [f"dev={self._address}", "fs=32m", f"tsize={length // SECTOR}s", "padsize=300k"]
+        options = [
+            f"dev={self._address}",
+            "fs=32m",
+            f"tsize={length // SECTOR_SIZE}s",
+            "padsize=300k",
+        ]
         if leave_open:
             options.append("-multi")
         digest = hashlib.sha256()
@@ -161,7 +166,7 @@ class Drive:
                 done += len(piece)
                 try:
                     process.stdin.write(piece)
-                    await within(_STALL_TIMEOUT, process.stdin.drain())
+                    await with_timeout(_STALL_TIMEOUT, process.stdin.drain())
                 except (ConnectionError, RuntimeError):  # xorriso has exited; its error follows
                     return b""
                 await on_progress(0.7 * done / length)
@@ -169,13 +174,13 @@ class Drive:
 
     async def _read_back(self, length: int, on_progress: ProgressCallback) -> bytes:
         """Return the SHA-256 digest of the first `length` bytes on the disc."""
-        blocks = "min_lba=0", f"max_lba={length // SECTOR - 1}"
+        blocks = "min_lba=0", f"max_lba={length // SECTOR_SIZE - 1}"
         check = "-check_media", "use=outdev", "what=disc", *blocks, "data_to=-", "--"
         digest = hashlib.sha256()
         remaining = length
         async with self._xorriso_process("-outdev", self._address, *check) as process:
             assert process.stdout
-            while piece := await within(_STALL_TIMEOUT, process.stdout.read(1 << 20)):
+            while piece := await with_timeout(_STALL_TIMEOUT, process.stdout.read(1 << 20)):
                 digest.update(piece[:remaining])
                 remaining = max(remaining - len(piece), 0)
                 await on_progress(1 - 0.3 * remaining / length)
@@ -199,7 +204,7 @@ class Drive:
             try:
                 yield process
                 process.stdin.close()
-                await within(_STALL_TIMEOUT, process.wait())
+                await with_timeout(_STALL_TIMEOUT, process.wait())
             except TimeoutError:
                 raise DiscFailed(
                     f"The drive made no progress for {_STALL_TIMEOUT // 60} minutes."

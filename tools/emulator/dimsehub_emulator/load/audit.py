@@ -14,16 +14,16 @@ from pathlib import Path
 import uvloop
 from pydicom.datadict import keyword_for_tag
 
-from dimsehub.contracts.calls.jobs import ById
+from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.worklist import EXPLAIN_STEP
 from dimsehub.dicom import mpps, status, uids
 from dimsehub.dicom.attributes import Attributes, encode_attributes, text
 from dimsehub.dicom.elements import Element, MalformedDataSet, format_tag, tag_of
 from dimsehub.dicom.net import scu
-from dimsehub.dicom.net.association import Association, Request
+from dimsehub.dicom.net.association import Association, DimseRequest
 from dimsehub.dicom.net.commands import Command, Operation
 from dimsehub.dicom.net.connect import request_association
-from dimsehub.dicom.net.negotiation import Roles
+from dimsehub.dicom.net.negotiation import RoleSelection
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT
 from dimsehub.dicom.reader import parse_data_set
 from dimsehub.dicom.writer import encode_data_set
@@ -33,7 +33,7 @@ from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Timeouts
 from dimsehub.util.tasks import back_off
 from dimsehub_emulator.exam import Instance, by_series
-from dimsehub_emulator.load.ledger import ExamRecord, read_records
+from dimsehub_emulator.load.records import ExamRecord, read_records
 from dimsehub_emulator.load.report import Audit, Fault, FaultExample
 from dimsehub_emulator.load.templates import IdentityMapper
 
@@ -48,7 +48,7 @@ _ANY_SEQUENCE_TAG = tag_of("ContentSequence")
 
 
 @dataclass(frozen=True)
-class Terms:
+class AuditOptions:
     """These options say which run to audit, at which peers, and how thoroughly."""
 
     folder: Path  # the run's output folder
@@ -64,16 +64,19 @@ async def check_auditable(archive: Address, calling_ae: str) -> None:
     """Check before the load that the archive accepts C-FIND, so the audit cannot fail late."""
     try:
         async with await request_association(
-            archive, [scu.offer(STUDY_ROOT.find)], _SETTINGS, calling_ae=calling_ae
+            archive, [scu.uncompressed_context(STUDY_ROOT.find)], _SETTINGS, calling_ae=calling_ae
         ) as association:
-            scu.context_of(association, STUDY_ROOT.find)
+            scu.require_context(association, STUDY_ROOT.find)
     except DimsehubError as error:
         remedy = "Name another peer with --query, or give --audit none."
         raise DimsehubError(f"The audit needs C-FIND. {error} {remedy}") from None
 
 
-def audit(
-    options: Terms, pool: ProcessPoolExecutor, processes: int, on_progress: Callable[[int], None]
+def run_audit(
+    options: AuditOptions,
+    pool: ProcessPoolExecutor,
+    processes: int,
+    on_progress: Callable[[int], None],
 ) -> Audit:
     """Audit all recorded exams in the worker processes. `on_progress` gets the number done."""
     total = Audit()
@@ -139,7 +142,7 @@ def _to_implicit(data: bytes, syntax: str) -> bytes:
     return encode_data_set(parse_data_set(data, syntax), uids.IMPLICIT)
 
 
-def _audit_batch(options: Terms, batch: list[ExamRecord], deadline: float) -> Audit:
+def _audit_batch(options: AuditOptions, batch: list[ExamRecord], deadline: float) -> Audit:
     """Audit some exams. This runs in a worker process."""
     total = Audit()
     records = iter(batch)
@@ -160,7 +163,7 @@ def _audit_batch(options: Terms, batch: list[ExamRecord], deadline: float) -> Au
 
 
 async def _audit_until_stable(
-    options: Terms, record: ExamRecord, hub: HttpCalls | None, deadline: float
+    options: AuditOptions, record: ExamRecord, hub: HttpCalls | None, deadline: float
 ) -> Audit:
     """Audit one exam, and repeat that until the deadline while it has transient faults."""
     pauses = back_off(longest=4)
@@ -180,7 +183,7 @@ async def _audit_until_stable(
 class _ExamAudit:
     """An _ExamAudit checks the instances, the MPPS and the commitments of one exam, once."""
 
-    def __init__(self, options: Terms, record: ExamRecord, hub: HttpCalls | None) -> None:
+    def __init__(self, options: AuditOptions, record: ExamRecord, hub: HttpCalls | None) -> None:
         self._options = options
         self._record = record
         self._hub = hub
@@ -210,11 +213,13 @@ class _ExamAudit:
     async def _check_instances(self) -> None:
         options = self._options
         classes = {each.outgoing.sop_class_uid for each in self._sent.values()}
-        offers = [*map(scu.offer, (STUDY_ROOT.find, STUDY_ROOT.get, *sorted(classes)))]
-        roles = dict.fromkeys(classes, Roles(scu=False, scp=True))
+        proposed_contexts = [
+            *map(scu.uncompressed_context, (STUDY_ROOT.find, STUDY_ROOT.get, *sorted(classes)))
+        ]
+        roles = dict.fromkeys(classes, RoleSelection(scu=False, scp=True))
         association = await request_association(
             options.archive,
-            offers if options.reads_back else offers[:1],
+            proposed_contexts if options.reads_back else proposed_contexts[:1],
             _SETTINGS,
             calling_ae=options.calling_ae,
             roles=roles if options.reads_back else None,
@@ -252,7 +257,7 @@ class _ExamAudit:
             outcome = status.explain_status(final.status, final.command.error_comment)
             raise DimsehubError(f"The C-GET ended with {outcome}.")
 
-    async def _compare(self, request: Request) -> None:
+    async def _compare(self, request: DimseRequest) -> None:
         """Handle a C-STORE sub-operation of the C-GET."""
         uid = request.command.sop_instance_uid or ""
         data = b"".join([piece async for piece, _ in request.data.pieces()])
@@ -277,13 +282,15 @@ class _ExamAudit:
         record = self._record
         self._result.steps = 1
         try:
-            views = [each async for each in hub.ask(EXPLAIN_STEP, ById(id=record.study_uid))]
+            views = [
+                each async for each in hub.request(EXPLAIN_STEP, IdRequest(id=record.study_uid))
+            ]
         except UsageError:  # the hub has no MPPS for this study
             views = []
         view = next((each for each in views if each.uid == record.step_uid), None)
         if not view:
             self._add_fault("step lost", record.step_uid, "The hub does not have this MPPS.")
-        elif record.step_status in mpps.FINAL and view.status != record.step_status:
+        elif record.step_status in mpps.FINAL_STATUSES and view.status != record.step_status:
             self._add_fault("step lost", record.step_uid, f"Its status is {view.status}.")
         elif len(views) > 1:
             self._add_fault("step doubled", record.step_uid)
@@ -303,12 +310,15 @@ class _ExamAudit:
             requested_sop_instance_uid=record.step_uid,
         )
         async with await request_association(
-            options.mpps, [scu.offer(mpps.MPPS)], _SETTINGS, calling_ae=options.calling_ae
+            options.mpps,
+            [scu.uncompressed_context(mpps.MPPS)],
+            _SETTINGS,
+            calling_ae=options.calling_ae,
         ) as association:
-            context = scu.context_of(association, mpps.MPPS)
+            context = scu.require_context(association, mpps.MPPS)
             data = encode_attributes({mpps.STATUS: record.step_status}, context.transfer_syntax)
-            response = await (await association.ask(context, command, data)).response()
-        has_ended = record.step_status in mpps.FINAL
+            response = await (await association.request(context, command, data)).response()
+        has_ended = record.step_status in mpps.FINAL_STATUSES
         if response.status == status.NO_SUCH_INSTANCE:
             self._add_fault("step lost", record.step_uid, "The peer does not have this MPPS.")
         elif response.status != (status.PROCESSING_FAILURE if has_ended else status.SUCCESS):
