@@ -41,7 +41,7 @@ def patient_identifiers(segments: Sequence[Segment], sender: Hl7Sender) -> list[
     """Return all of the patient's identifiers. The first becomes the Patient ID."""
     pid = first_segment(segments, "PID")
     listed = field_identifiers(pid, 3, sender) or field_identifiers(pid, 2, sender)
-    # Put external identifiers last. `ranked` keeps this order for the types that it does not know,
+    # Put external identifiers last. The ranking keeps this order for types that it does not know,
     # such as a site's own "MRN".
     listed.sort(key=lambda each: bool(_EXTERNAL_TYPE.fullmatch(each.type)))
     identifiers = ranked(listed, sender.issuers)
