@@ -506,7 +506,7 @@ def test_a_job_reaches_cups_and_one_that_is_stuck_there_can_be_cancelled(hub):
     with device(hub, called="OFFICE") as own:
         own.session, _ = own.create(SESSION, NumberOfCopies=2)
         own.print_one()
-    assert "No answer from ipp://" in own.until("held")["outputs"][1]["reason"]
+    assert "No response from ipp://" in own.until("held")["outputs"][1]["reason"]
 
     port = int(hub.settings["printers"]["OFFICE"]["ipp"].split(":")[2].partition("/")[0])
     with printing.Cups(port) as cups:
@@ -581,7 +581,7 @@ def test_the_print_command_lays_out_a_study_and_files(hub, tmp_path):
     result = hub.cli(
         "print", first, text, "--window", "1500/100", "--no-captions", "--landscape", "--json"
     )
-    assert "it is no image" in result.stderr and not list(hub.blobs.glob("uploads/*"))
+    assert "it is not an image" in result.stderr and not list(hub.blobs.glob("uploads/*"))
     (queued,) = json.loads(result.stdout)
     assert (
         hub.cli("films", "save", queued["id"], "--out", preview := tmp_path / "a.png").returncode

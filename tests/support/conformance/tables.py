@@ -24,11 +24,11 @@ from dimsehub.platform.tls.session import context
 from dimsehub.settings import DicomSettings, Peer, Printer
 from dimsehub.settings.audit import Syslog
 from dimsehub.settings.tls import TlsSettings, Version
-from dimsehub_cli.identifiers import model_for
-from dimsehub_console.audit import messages
+from dimsehub_cli.dimse.identifiers import model_for
+from dimsehub_console.audit.codes import EVENT_CODES
 from dimsehub_gateway import admission, worklist_charset
 from dimsehub_gateway.printing.session import FilmSession
-from dimsehub_print.outputs import film_printer
+from dimsehub_print.outputs import dicom_printer
 from dimsehub_storage.index import query_keys as keys
 from dimsehub_worklist.mpps import forward_job
 
@@ -75,7 +75,9 @@ def services():
     models = [model_for({LEVEL: level}) for level in Level]
     used = {uids.VERIFICATION, PUSH_MODEL, WORKLIST_FIND}
     used |= {uid for model in models for uid in (model.find, model.move, model.get)}
-    used |= {offer.abstract_syntax for offer in (*film_printer._OFFERS, *forward_job._OFFERS)}
+    used |= {
+        offer.abstract_syntax for offer in (*dicom_printer.PROPOSED_CONTEXTS, *forward_job._OFFERS)
+    }
     served = _served(storage=False)
     for uid in _by_number({*served, *used}):
         as_scu = "Within a meta SOP class" if uid in _MEMBERS else _yes(uid in used)
@@ -205,7 +207,7 @@ def security_profiles():
     versions = " and ".join(get_args(get_args(Version)[0]))
     transports = get_args(Syslog.model_fields["transport"].annotation)
     yield ["BCP 195 RFC 8996, 9325 TLS Secure Transport Connection (B.12)", f"TLS {versions}"]
-    yield ["Audit Trail Message Format (A.5)", _yes(messages._FORMS)]
+    yield ["Audit Trail Message Format (A.5)", _yes(EVENT_CODES)]
     for name, part in (("TLS", "A.6"), ("UDP", "A.7")):
         yield [
             f"Audit Trail Message Transmission, SYSLOG-{name} ({part})",
@@ -226,5 +228,8 @@ def cipher_suites():
 
 @table
 def audit_events():
-    for kind, form in sorted(messages._FORMS.items(), key=lambda each: each[1].event):
-        yield [" ".join(form.event), " ".join(form.type or ()), form.action, f"`{kind}`"]
+    def as_text(code):
+        return f"{code.value} {code.meaning}" if code else ""
+
+    for kind, codes in sorted(EVENT_CODES.items(), key=lambda each: each[1].event_id):
+        yield [as_text(codes.event_id), as_text(codes.event_type), codes.action, f"`{kind}`"]
