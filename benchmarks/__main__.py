@@ -5,6 +5,7 @@ from pathlib import Path
 from benchmarks import (
     backlog,
     console,
+    dicomweb,
     footprint,
     forwarding,
     growth,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "runs": long_runs.run,
     "find": querying.find,
     "retrieve": querying.retrieve,
+    "dicomweb": dicomweb.run,
     "growth": growth.run,
     "footprint": footprint.run,
     "forward": forwarding.forward,

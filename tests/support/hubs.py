@@ -17,7 +17,7 @@ from tests.support.servers import http, unique_name
 DIMSEHUB = forking.DIMSEHUB
 TOKEN = "a-token-for-the-tests"
 SERVICES = ("gateway", "storage", "commitment")
-MORE_SERVICES = ("worklist", "print", "media", "console")
+MORE_SERVICES = ("worklist", "print", "media", "console", "dicomweb")
 # The service that answers each command in a cluster; a gateway answers the rest.
 OWNERS = dict.fromkeys(("verify", "reindex", "jobs", "studies"), "storage")
 OWNERS |= {
@@ -150,6 +150,10 @@ class Hub:
     @property
     def console(self):
         return self.services["console"]
+
+    @property
+    def dicomweb(self):
+        return self.services["dicomweb"]
 
     def reconfigure(self, changes):
         """Change peers or routes, and wait until every service has them."""

@@ -24,6 +24,7 @@ FETCHED = {"Kafka": KAFKA_JARS, "the audit schema": AUDIT_JAR}
 DEBIAN_PACKAGES = {
     "dcmtk": programs.dcmtk_folder.__wrapped__,
     "orthanc": lambda: on_path("Orthanc"),
+    "orthanc-dicomweb": programs.orthanc_dicomweb_plugin,
     "redis-server": programs.redis_server,
     "postgresql": programs.postgres_folder,
     "default-jre-headless": programs.java,

@@ -50,6 +50,10 @@ def orthanc_worklist_plugin():
     return next(Path("/usr/share/orthanc/plugins").glob("libModalityWorklists.so"), None)
 
 
+def orthanc_dicomweb_plugin():
+    return next(Path("/usr/share/orthanc/plugins").glob("libOrthancDicomWeb.so"), None)
+
+
 def rsyslog():
     has_tls = any(Path("/usr/lib").glob("*/rsyslog/lmnsd_ossl.so"))
     return has_tls and on_path("rsyslogd")

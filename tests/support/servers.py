@@ -168,7 +168,8 @@ class Orthanc(Process):
     title = "ORTHANC"
     host = "127.0.0.1"
 
-    def __init__(self, folder, modalities=None, **more):
+    def __init__(self, folder, modalities=None, dicomweb=False, **more):
+        """With `dicomweb`, its plugin serves `dicomweb_url`. `more` has Orthanc's own settings."""
         marks.require("orthanc")
         program = need(programs.on_path("Orthanc"), "Orthanc")
         self.port, http_port = free_port(), free_port()
@@ -187,6 +188,10 @@ class Orthanc(Process):
                 for t, port in (modalities or {}).items()
             },
         }
+        if dicomweb:
+            plugin = need(programs.orthanc_dicomweb_plugin(), "Orthanc's DICOMweb plugin")
+            configuration["Plugins"] = [str(plugin)]
+            self.dicomweb_url = f"{self.url}/dicom-web"
         (folder / "orthanc.json").write_text(json.dumps(configuration | more))
         super().__init__(
             [program, folder / "orthanc.json"],

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.dicomweb import Web
 from tests.support.processes import free_port
 
 
@@ -24,3 +25,14 @@ def hub(start_shared_hub, hub_settings, mode, more_services):
 def embedded(start_shared_hub, hub_settings):
     """For what no adapter has a part in."""
     return start_shared_hub(hub_settings)
+
+
+@pytest.fixture(scope="module")
+def web(hub):
+    """The DICOMweb service of `hub`. The module's `more_services` must include "dicomweb"."""
+    return Web(hub)
+
+
+@pytest.fixture(scope="module")
+def embedded_web(embedded):
+    return Web(embedded)

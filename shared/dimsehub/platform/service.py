@@ -1,7 +1,9 @@
 """The interface between a service and the process that runs it."""
 
-from collections.abc import Awaitable, Callable
-from typing import Protocol
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol, runtime_checkable
+
+from starlette.routing import BaseRoute
 
 from dimsehub.contracts.call import Handlers
 
@@ -27,3 +29,11 @@ class Service(Protocol):
 
     async def stop(self) -> None:
         """Stop accepting new work, and finish the work in progress."""
+
+
+@runtime_checkable
+class HttpService(Protocol):
+    """A service that also has HTTP routes which are not calls. They too need authentication."""
+
+    @property
+    def routes(self) -> Sequence[BaseRoute]: ...

@@ -14,6 +14,7 @@ from pydantic import (
 from dimsehub.errors import DimsehubError
 from dimsehub.settings.audit import AuditSettings
 from dimsehub.settings.deidentification import DeidentificationSettings
+from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
@@ -195,6 +196,7 @@ class ServiceUrls(Section):
     media: str | None = Field(default=None, pattern=r"^https?://")
     console: str | None = Field(default=None, pattern=r"^https?://")
     gateway: str | None = Field(default=None, pattern=r"^https?://")
+    dicomweb: str | None = Field(default=None, pattern=r"^https?://")
 
 
 class LogSettings(Section):
@@ -217,6 +219,7 @@ class Settings(Section):
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
     tls: TlsSettings = TlsSettings()
+    dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}
     routes: list[Route] = []
     worklist: WorklistSettings = WorklistSettings()

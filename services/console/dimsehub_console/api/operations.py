@@ -20,6 +20,7 @@ GROUP_DESCRIPTIONS = {
     "media": "Export to discs and downloads, and import of DICOM files.",
     "events": "The event log and its dead letters.",
     "gateway": "The DICOM listener.",
+    "dicomweb": "The DICOMweb service. Its own resources are under /dicom-web.",
     ANY_SERVICE: f"Replace `{ANY_SERVICE}` with one of: {', '.join(SERVICES_WITH_JOBS)}.",
 }
 

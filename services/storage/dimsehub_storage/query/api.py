@@ -1,4 +1,4 @@
-"""The calls that read the index for C-FIND, C-MOVE and C-GET."""
+"""The calls that read the index for C-FIND, C-MOVE, C-GET and DICOMweb."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -11,6 +11,7 @@ from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
 from dimsehub_storage.query.search import FindSearch
+from dimsehub_storage.query.study_files import study_files
 from dimsehub_storage.tables import syntaxes
 
 _PAGE_SIZE = 1000
@@ -39,6 +40,7 @@ class QueryApi:
         return (
             calls.FIND.handled_by(self._find)
             | calls.LOCATE.handled_by(self._locate)
+            | calls.STUDY_FILES.handled_by(self._study_files)
             | calls.STORED_SYNTAXES.handled_by(self._stored_syntaxes)
             | calls.STUDY_CONTENTS.handled_by(self._study_contents)
         )
@@ -61,6 +63,13 @@ class QueryApi:
             yield LocatedPage(
                 instances=found[start : start + _PAGE_SIZE], index_is_behind=is_behind
             )
+
+    async def _study_files(
+        self, request: calls.StudyFilesRequest
+    ) -> AsyncGenerator[calls.StudyFiles]:
+        is_behind = not await self._index.is_complete()
+        found = await self._tables.read(partial(study_files, request))
+        yield calls.StudyFiles(studies=found, index_is_behind=is_behind)
 
     async def _stored_syntaxes(self, _: Empty) -> AsyncGenerator[StoredSyntax]:
         await self._index.is_complete()  # waits, but responds even if the index is behind

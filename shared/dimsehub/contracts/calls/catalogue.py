@@ -11,7 +11,7 @@ from dimsehub.contracts.calls.jobs import JobCalls
 from dimsehub.contracts.calls.overview import health_call
 
 SERVICES_WITH_JOBS = ("storage", "commitment", "worklist", "print", "media", "console")
-SERVICES = (*SERVICES_WITH_JOBS, "gateway")  # in the order in which they start
+SERVICES = (*SERVICES_WITH_JOBS, "dicomweb", "gateway")  # in the order in which they start
 
 
 @cache

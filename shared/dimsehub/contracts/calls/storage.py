@@ -54,6 +54,34 @@ class LocatedPage(BaseModel):
     index_is_behind: bool
 
 
+class StudyFilesRequest(Request):
+    """Selects a study, or one series or instance of it. Each UID is compared exactly."""
+
+    study: str
+    series: str | None = None
+    instance: str | None = None
+    patient_id: PatientId | None = None
+    """Chooses among the patients who share the Study Instance UID."""
+
+
+class PatientStudyFiles(BaseModel):
+    """The selected files of one patient's study."""
+
+    subject: AuditSubject
+    series: dict[str, list[StoredVersion]]
+    """The current versions in the order of arrival, by Series Instance UID."""
+
+
+class StudyFiles(BaseModel):
+    """The selected files. There are several studies if several patients share the UID."""
+
+    studies: list[PatientStudyFiles]
+    index_is_behind: bool
+
+    def audit_subjects(self) -> list[AuditSubject]:
+        return [study.subject for study in self.studies]
+
+
 class StoredSyntax(BaseModel):
     """A transfer syntax in which instances of a SOP class have been stored."""
 
@@ -134,6 +162,8 @@ REINDEX = Call("storage", "reindex", Empty, ScanProgress, audit=NO_PATIENT).publ
 LOCATE = Call(
     "storage", "locate", FindRequest, LocatedPage, "read", is_search=True, audit=NO_PATIENT
 )
+# Returns the files that a DICOMweb URL names, in one response.
+STUDY_FILES = Call("storage", "study-files", StudyFilesRequest, StudyFiles, "read", audit=LISTED)
 # The gateway uses this to negotiate transfer syntaxes for a C-GET.
 STORED_SYNTAXES = Call("storage", "held-syntaxes", Empty, StoredSyntax, "read", audit=NO_PATIENT)
 # Used to compare an MPPS with its images, and to name the patients of audit entries.

@@ -20,7 +20,7 @@ from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
-from dimsehub.platform.service import Degraded, ReadinessCheck, Service
+from dimsehub.platform.service import Degraded, HttpService, ReadinessCheck, Service
 from dimsehub.platform.tls.contexts import server_context
 from dimsehub.platform.tls.expiry import watch_expiry
 from dimsehub.platform.tls.files import own_identity
@@ -68,8 +68,10 @@ class ServiceHost:
         offered = [call for service in self._services for call in service.handlers]
         settings = self._source.current
         limits = settings.limits.for_services()
+        http_services = [each for each in self._services if isinstance(each, HttpService)]
+        routes = [route for service in http_services for route in service.routes]
         app = build_app(
-            token, self._readiness, offered, self._calls, self._console, self._site, limits=limits
+            token, self._readiness, offered, self._calls, self._console, self._site, limits, routes
         )
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:

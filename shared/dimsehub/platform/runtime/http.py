@@ -19,6 +19,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
+from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
@@ -46,8 +47,9 @@ def build_app(
     console: Calls | None = None,
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    routes: Collection[BaseRoute] = (),
 ) -> ASGIApp:
-    """Return the application, with a route for each of the `offered` calls.
+    """Return the application, with a route for each of the `offered` calls, and `routes`.
 
     `token` is the hub's own token. `console` is used to look up all other tokens.
     """
@@ -68,6 +70,7 @@ def build_app(
     def metrics() -> Response:  # not async, so it runs in a thread: it is slow with many peers
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
+    app.router.routes += routes
     access = AccessRecorder()
     for call in offered:
         # A browser needs GET to save or show a file.

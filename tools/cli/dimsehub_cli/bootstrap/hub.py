@@ -154,6 +154,7 @@ def _welcome_text(
             This link signs in for the next hour; `{command} console` prints another.
   DICOM     {dicom.ae_title} on {" and ".join(addresses)}, for {callers}
   HTTP      {hub.url} (/healthz, /readyz, /metrics)
+  DICOMweb  {source.current.dicomweb.public_url or f"{hub.url}/dicom-web"}
   HL7       {hl7}
   Data      {directory.path}
   Settings  {settings_file}

@@ -27,9 +27,7 @@ def migrate_cluster(config: Path | None, timeout: float) -> None:
 async def _migrate(tables: PostgresTables, timeout: float) -> None:
     try:
         await _wait_until_available(tables, time.monotonic() + timeout)
-        for (
-            service
-        ) in SERVICES_WITH_JOBS:  # These are all services but the gateway, which has no tables.
+        for service in SERVICES_WITH_JOBS:  # The other services have no tables.
             await tables.migrate(service, Path(str(files(f"dimsehub_{service}") / "migrations")))
             output.info(f"The {service} tables are up to date.")
     finally:

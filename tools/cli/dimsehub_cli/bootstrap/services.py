@@ -81,7 +81,7 @@ def _blob_store_check(
 ) -> Service | None:
     """Return the check that this process uses the right blob store, if it needs one."""
     if "storage" not in names:
-        return GatewayStoreCheck(ports) if "gateway" in names else None
+        return GatewayStoreCheck(ports) if {"gateway", "dicomweb"} & {*names} else None
     from dimsehub_storage import service, tables
 
     keys = sa.select(tables.versions.c.blob_key).where(tables.versions.c.discarded_at.is_(None))
@@ -96,6 +96,10 @@ def _create_service(
         from dimsehub_gateway.service import Gateway
 
         return Gateway(source, ports, sockets)
+    if name == "dicomweb":
+        from dimsehub_dicomweb.service import DicomWeb
+
+        return DicomWeb(source, ports)
     if name == "storage":
         from dimsehub_storage.service import Storage
 

@@ -30,7 +30,7 @@ class _Closable(Protocol):
 T = TypeVar("T")
 AdapterT = TypeVar("AdapterT", bound=_Closable)
 
-_OPTIONAL_SERVICES = ("worklist", "print", "media", "gateway")
+_OPTIONAL_SERVICES = ("worklist", "print", "media", "gateway", "dicomweb")
 # The console keeps working with damaged tables, because it is where the damage is shown.
 _SERVICE_THAT_SURVIVES_DAMAGE = "console"
 

@@ -12,6 +12,7 @@ class ServiceName(StrEnum):
     """These are the services that can run in a process of their own."""
 
     GATEWAY = "gateway"
+    DICOMWEB = "dicomweb"
     STORAGE = "storage"
     COMMITMENT = "commitment"
     WORKLIST = "worklist"

@@ -1,0 +1,41 @@
+"""Build the DICOMweb service from its parts."""
+
+import asyncio
+from functools import partial
+
+from starlette.routing import BaseRoute
+
+from dimsehub.contracts.call import Handlers
+from dimsehub.platform.audit.access import AccessRecorder
+from dimsehub.platform.ports import Ports
+from dimsehub.platform.service import ReadinessCheck
+from dimsehub.settings import SettingsSource
+from dimsehub_dicomweb.lookup import InstanceLookup
+from dimsehub_dicomweb.resources import Resource
+
+
+class DicomWeb:
+    """The DICOMweb service. It has no tables: it reads blobs, and calls the storage service."""
+
+    def __init__(self, source: SettingsSource, ports: Ports) -> None:
+        blobs = ports.blobs()
+        storage = ports.calls("storage")
+        self._lookup = InstanceLookup(storage)
+        self._access = AccessRecorder()
+
+        resources: list[Resource] = []
+
+        self.routes: list[BaseRoute] = [resource.route() for resource in resources]
+        self.handlers: Handlers = {}
+        # Readiness does not depend on the storage service, because STOW-RS works without it.
+        self.checks: dict[str, ReadinessCheck] = {
+            "blobs": partial(asyncio.to_thread, blobs.check),
+            "disk space": partial(asyncio.to_thread, blobs.check_space),
+            "log": ports.log().check,
+        }
+
+    async def start(self) -> None:
+        """The service has no background work. The host serves its routes."""
+
+    async def stop(self) -> None:
+        """The host finishes the requests that are in progress."""
