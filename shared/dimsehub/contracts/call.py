@@ -2,11 +2,12 @@
 
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Generic, Literal, NamedTuple, Protocol, Self, TypeVar, get_args
+from typing import Annotated, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.contracts.audit_rules import AuditRule
+from dimsehub.contracts.permissions import Permission, Principal, StaffRole
 from dimsehub.errors import Unavailable
 
 RequestT = TypeVar("RequestT", bound=BaseModel)
@@ -14,18 +15,11 @@ ResponseT = TypeVar("ResponseT", bound=BaseModel)
 
 Uid = Annotated[str, Field(pattern=r"^[\w.\-]{1,64}$")]  # lenient, since devices send invalid UIDs
 PatientId = Annotated[str, Field(pattern=r"^[^\x00]*$")]  # "" selects the patient who has no ID
-Role = Literal["read", "operate", "admin"]  # each role includes those before it
 
 REQUEST_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is a file
 SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
 USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
 FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
-
-
-def role_includes(role: Role, required: Role) -> bool:
-    """Return whether `role` has all permissions of the role `required`."""
-    roles = get_args(Role)
-    return roles.index(role) >= roles.index(required)
 
 
 class Request(BaseModel):
@@ -96,12 +90,14 @@ class Call(Generic[RequestT, ResponseT]):
     name: str
     request_type: type[RequestT]
     response_type: type[ResponseT]
-    role: Role = "admin"
-    """The lowest role that may make the call."""
+    role: StaffRole = "admin"
+    """The lowest of the roles read, operate and admin that may make the call."""
     is_search: bool = False
     """Whether the call searches patient data, so that the audit trail records it as a query."""
     audit: AuditRule | None = field(default=None, compare=False, kw_only=True)
     """Which patients the audit trail names. A test requires a rule for every call of the hub."""
+    also: Permission | None = field(default=None, kw_only=True)
+    """A permission that is enough as well. It opens the call to clinicians or researchers."""
     docs: ApiDocs | None = field(default=None, compare=False, kw_only=True)
 
     @property
@@ -116,8 +112,13 @@ class Call(Generic[RequestT, ResponseT]):
         """Return the call as a documented part of the public API, which must stay compatible."""
         return replace(self, docs=ApiDocs(summary, description, example or {}))
 
-    def allows(self, role: Role) -> bool:
-        return role_includes(role, self.role)
+    @property
+    def permissions(self) -> tuple[Permission, ...]:
+        """The permissions of which a caller needs one."""
+        return (self.role, self.also) if self.also else (self.role,)
+
+    def allows(self, caller: Principal) -> bool:
+        return any(map(caller.may, self.permissions))
 
     def handled_by(self, handler: Callable[[RequestT], AsyncGenerator[ResponseT]]) -> "Handlers":
         """Return `{self: handler}`, in a way that lets mypy check the handler's types."""

@@ -10,9 +10,9 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Role
+from dimsehub.contracts.calls.console import SessionHolder
+from dimsehub.contracts.permissions import HUB_PRINCIPAL, HUB_TOKEN_NAME, Principal
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.platform.runtime.authentication import HUB_TOKEN_NAME, CallerIdentity
 from dimsehub_console.tables import sessions, tokens
 
 SecretKind = Literal["link", "session"]  # the code in a sign-in link, or a session's cookie
@@ -26,8 +26,6 @@ class SessionStore:
     def __init__(self, tables: Tables, hub_token: str) -> None:
         self._tables = tables
         self._hmac_key = hub_token.encode()
-        # A browser sends a host's cookies to all its ports, and a host may run several hubs.
-        self.cookie_name = f"dimsehub_{self._digest('cookie', '')[:8]}"
 
     async def create(self, kind: SecretKind, token_name: str) -> str:
         """Return the secret of a new session or link. Also delete those that have expired."""
@@ -46,11 +44,8 @@ class SessionStore:
         await self._tables.write(write)
         return secret
 
-    async def identify(self, kind: SecretKind, secret: str) -> CallerIdentity:
-        """Return the name and the role of the secret's token.
-
-        The role is None if the secret is unknown or has expired, or if the token is revoked.
-        """
+    async def identify(self, kind: SecretKind, secret: str) -> SessionHolder:
+        """Return the user of a session or a link."""
         query = (
             sa.select(sessions.c.name, tokens.c.role, tokens.c.revoked)
             .outerjoin(tokens, tokens.c.name == sessions.c.name)
@@ -59,16 +54,12 @@ class SessionStore:
         )
         row = await self._tables.read(lambda db: db.execute(query).first())
         if not row:
-            return "", None
+            return SessionHolder()
         if row.name == HUB_TOKEN_NAME:
-            return row.name, "admin"
-        return row.name, None if row.revoked else row.role
-
-    async def role_of(self, token_name: str) -> Role:
-        """Return the role of a caller that has already been authenticated."""
-        query = sa.select(tokens.c.role).filter_by(name=token_name)
-        role: Role | None = await self._tables.read(lambda db: db.scalar(query))
-        return role or "admin"  # the hub's own token has no row
+            return SessionHolder(principal=HUB_PRINCIPAL)
+        if row.revoked:
+            return SessionHolder(name=row.name)
+        return SessionHolder(principal=Principal(name=row.name, roles=(row.role,)))
 
     async def end_session(self, secret: str) -> None:
         delete = sessions.delete().filter_by(digest=self._digest("session", secret))

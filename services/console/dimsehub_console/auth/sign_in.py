@@ -1,13 +1,13 @@
 """The HTTP routes by which a browser signs in and out."""
 
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response
-from starlette.routing import Route
 
-from dimsehub.contracts.call import Calls
 from dimsehub.errors import Unavailable
 from dimsehub.platform.runtime import authentication
-from dimsehub.platform.runtime.authentication import CallerIdentity, error_response
+from dimsehub.platform.runtime.authentication import error_response
+from dimsehub.platform.runtime.credentials import Credentials, InvalidCredentials
+from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 
 SIGN_IN_PATH = "/sign-in"
@@ -17,21 +17,15 @@ _SIGN_OUT_PATH = "/sign-out"
 class SignIn:
     """Exchanges a sign-in link (GET) or a token (POST) for a session cookie."""
 
-    def __init__(self, sessions: SessionStore, hub_token: str, calls: Calls) -> None:
+    def __init__(self, sessions: SessionStore, credentials: Credentials) -> None:
         self._sessions = sessions
-        self._hub_token = hub_token
-        self._calls = calls
+        self._credentials = credentials
 
-    def routes(self) -> list[Route]:
+    def routes(self) -> list[GuardedRoute]:
         return [
-            Route(SIGN_IN_PATH, self._sign_in, methods=["GET", "POST"]),
-            Route(_SIGN_OUT_PATH, self._sign_out, methods=["POST"]),
+            GuardedRoute(SIGN_IN_PATH, self._sign_in, needs=OPEN, methods=["GET", "POST"]),
+            GuardedRoute(_SIGN_OUT_PATH, self._sign_out, needs="signed-in", methods=["POST"]),
         ]
-
-    async def identify_by_cookie(self, request: HTTPConnection) -> CallerIdentity | None:
-        """Return the user of the request's session, or None if it has no session cookie."""
-        secret = request.cookies.get(self._sessions.cookie_name)
-        return await self._sessions.identify("session", secret) if secret else None
 
     async def _sign_in(self, request: Request) -> Response:
         try:
@@ -42,11 +36,13 @@ class SignIn:
             return error_response(503, f"Signing in is not possible at the moment. {error}")
 
     async def _sign_in_with_link(self, request: Request) -> Response:
-        name, role = await self._sessions.identify("link", request.query_params.get("code", ""))
-        if not role:
-            authentication.record_failed_login(name, authentication.client_host(request))
+        holder = await self._sessions.identify("link", request.query_params.get("code", ""))
+        if not holder.principal:
+            authentication.record_failed_login(InvalidCredentials(name=holder.name), request)
             return RedirectResponse("./#/expired", 303)
-        return await self._start_session(name, request, RedirectResponse("./", 303))
+        return await self._start_session(
+            holder.principal.name, request, RedirectResponse("./", 303)
+        )
 
     async def _sign_in_with_token(self, request: Request) -> Response:
         if not authentication.is_from_our_page(request):
@@ -54,18 +50,19 @@ class SignIn:
                 403, "The request came from another site. Sign in on the console page."
             )
         token = request.headers.get("authorization", "").partition(" ")[2]
-        name, role = await authentication.identify(token, self._hub_token, self._calls)
-        if not role:
-            authentication.record_failed_login(name, authentication.client_host(request))
+        try:
+            caller = await self._credentials.check_token(token)
+        except InvalidCredentials as invalid:
+            authentication.record_failed_login(invalid, request)
             return error_response(401, "This token is invalid or has been revoked.")
-        return await self._start_session(name, request, Response(status_code=204))
+        return await self._start_session(caller.name, request, Response(status_code=204))
 
     async def _start_session(
         self, token_name: str, request: Request, response: Response
     ) -> Response:
         """Create a session, and return the response with the session's cookie set."""
         response.set_cookie(
-            self._sessions.cookie_name,
+            self._credentials.cookie_name,
             await self._sessions.create("session", token_name),
             max_age=LIFETIME_SECONDS["session"],
             secure="https" in (request.url.scheme, request.headers.get("x-forwarded-proto")),
@@ -75,7 +72,7 @@ class SignIn:
         return response
 
     async def _sign_out(self, request: Request) -> Response:
-        await self._sessions.end_session(request.cookies.get(self._sessions.cookie_name, ""))
+        await self._sessions.end_session(request.cookies.get(self._credentials.cookie_name, ""))
         response = Response(status_code=204)
-        response.delete_cookie(self._sessions.cookie_name)
+        response.delete_cookie(self._credentials.cookie_name)
         return response

@@ -13,7 +13,7 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.tables import Tables
-from dimsehub.platform.runtime.authentication import TOKEN_PREFIX, token_digest
+from dimsehub.platform.runtime.credentials import TOKEN_PREFIX, token_digest
 from dimsehub_console.tables import tokens
 
 

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from starlette.requests import HTTPConnection, Request
+from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, JSONResponse, Response
-from starlette.routing import BaseRoute, Route
+from starlette.routing import BaseRoute
 
 from dimsehub.contracts.call import Calls
-from dimsehub.platform.runtime.authentication import CallerIdentity
+from dimsehub.platform.runtime.credentials import Credentials
+from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub_console.api.docs_page import docs_page
 from dimsehub_console.api.openapi import openapi
 from dimsehub_console.auth.sessions import SessionStore
-from dimsehub_console.auth.sign_in import SIGN_IN_PATH, SignIn
+from dimsehub_console.auth.sign_in import SignIn
 
 _WEB_FOLDER = Path(__file__).parents[1] / "web"
 _DOCS_PATH = "/docs"
@@ -33,24 +34,17 @@ class ConsoleSite:
     """The routes that the console adds to its process's HTTP server for browsers."""
 
     def __init__(self, sessions: SessionStore, hub_token: str, calls: Calls) -> None:
-        self._sign_in = SignIn(sessions, hub_token, calls)
+        self._sign_in = SignIn(sessions, Credentials(hub_token, calls))
         self._files = _files_by_url_path()
 
     @property
     def routes(self) -> Sequence[BaseRoute]:
         return [
-            *(Route(path, self._serve_file) for path in self._files),
+            *(GuardedRoute(path, self._serve_file, needs=OPEN) for path in self._files),
             *self._sign_in.routes(),
-            Route(_DOCS_PATH, _serve_docs),
-            Route("/openapi.json", _serve_openapi),
+            GuardedRoute(_DOCS_PATH, _serve_docs, needs=OPEN),
+            GuardedRoute("/openapi.json", _serve_openapi, needs="signed-in"),
         ]
-
-    def is_open(self, path: str) -> bool:
-        """Return whether the path may be requested without a token or a session."""
-        return path in self._files or path in (SIGN_IN_PATH, _DOCS_PATH)
-
-    async def visitor(self, request: HTTPConnection) -> CallerIdentity | None:
-        return await self._sign_in.identify_by_cookie(request)
 
     async def _serve_file(self, request: Request) -> Response:
         file = self._files[request.scope["path"]]

@@ -7,8 +7,9 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from dimsehub.contracts.audit_entries import AuditEntry, AuditKind
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
-from dimsehub.contracts.call import Call, Empty, Request, Role
+from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.peers import AssociationView, ContextView
+from dimsehub.contracts.permissions import Principal, Role
 
 
 class TokenRequest(Request):
@@ -23,7 +24,8 @@ class AddTokenRequest(TokenRequest):
 
     role: Role
     """`read` may list, search and view. `operate` may also send, print, export and change orders.
-    `admin` may also correct, delete, manage peers and tokens, and read the audit trail."""
+    `admin` may also correct, delete, manage peers and tokens, and read the audit trail.
+    `clinician` may only find and view exams, and `researcher` only export de-identified copies."""
 
 
 class TokenView(BaseModel):
@@ -50,6 +52,21 @@ class IdentifyRequest(Request):
     """The SHA-256 of a token that another service needs to check."""
 
     sha256: str
+
+
+class IdentifySessionRequest(Request):
+    """The value of a session cookie that another service needs to check."""
+
+    secret: str
+
+
+class SessionHolder(BaseModel):
+    """The user of a browser session or of a sign-in link."""
+
+    principal: Principal | None = None
+    """The user, or None if the secret is unknown or has expired, or if its token is revoked."""
+    name: str = ""
+    """The name of the token, if that is revoked."""
 
 
 class AuditFilter(Request):
@@ -171,7 +188,9 @@ SIGN_IN_LINK = Call("console", "sign-in-link", Empty, SignInLink, "read", audit=
     "Create a sign-in link",
     "The link is valid for one hour, and signs in with the name and role of the caller's token.",
 )
-SESSION = Call("console", "session", Empty, SessionInfo, "read", audit=NO_PATIENT).public(
+SESSION = Call(
+    "console", "session", Empty, SessionInfo, "read", also="signed-in", audit=NO_PATIENT
+).public(
     "Get the caller's name, role and permitted routes",
     "The response also names the hub's AE title, version, virtual printers and burners.",
 )
@@ -183,5 +202,8 @@ AUDIT = Call("console", "audit", AuditFilter, AuditRecord, audit=by_handler("aud
 
 # Returns the token that has this digest, or no response if there is none.
 IDENTIFY = Call("console", "identify", IdentifyRequest, TokenView, audit=NO_PATIENT)
+IDENTIFY_SESSION = Call(
+    "console", "identify-session", IdentifySessionRequest, SessionHolder, audit=NO_PATIENT
+)
 # Adds entries to the audit trail. Every process handles this call.
 RECORD = Call("audit", "record", RecordEntriesRequest, EntriesRecorded, "operate", audit=NO_PATIENT)

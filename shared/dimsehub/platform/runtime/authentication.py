@@ -1,36 +1,25 @@
 """Authentication and authorisation of HTTP requests."""
 
-import hashlib
-import hmac
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Protocol
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from starlette.requests import HTTPConnection
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from dimsehub.contracts.call import (
-    FOR_HEADER,
-    SERVICE_HEADER,
-    USER_HEADER,
-    Calls,
-    Role,
-    role_includes,
-)
-from dimsehub.contracts.calls.console import IDENTIFY, IdentifyRequest
+from dimsehub.contracts.call import FOR_HEADER, SERVICE_HEADER, USER_HEADER
+from dimsehub.contracts.permissions import HUB_PRINCIPAL, Permission, Principal, roles_with
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import AuditEntry, Participant, acting, record
 from dimsehub.platform.audit.recorder import current_buffers
+from dimsehub.platform.runtime.credentials import Credentials, InvalidCredentials
+from dimsehub.platform.runtime.principal import current_principal
+from dimsehub.platform.runtime.routes import PRINCIPAL, GuardedRoute, RouteIndex
 
-OPEN_PATHS = frozenset({"/healthz", "/readyz", "/metrics"})
-HUB_TOKEN_NAME = (
-    "(hub token)"  # the name under which the hub's own token appears in the audit trail
-)
-TOKEN_PREFIX = "dh_"
 PAGE_HEADER = "Dimsehub-Page"
 FROM_A_SERVICE = "dimsehub.from_a_service"  # set in the ASGI scope of a call between services
 
@@ -43,42 +32,27 @@ _SECURITY_HEADERS = {
     b"x-frame-options": b"SAMEORIGIN",
 }
 
-CallerIdentity = tuple[str, Role | None]  # the token's name, and its role if the token is valid
-
 
 class Site(Protocol):
-    """The web pages of a process, and the sessions of the browsers that use them."""
+    """The web pages of a process."""
 
     @property
     def routes(self) -> Sequence[BaseRoute]: ...
 
-    def is_open(self, path: str) -> bool:
-        """Return whether this path needs no authentication."""
-
-    async def visitor(self, request: HTTPConnection) -> CallerIdentity | None:
-        """Identify the caller by the session cookie. Return None if there is no cookie."""
-
 
 class AuthMiddleware:
-    """Checks the token and the role of every request.
+    """Checks the caller of every request against the permission that its route declares.
 
-    It wraps the whole application, so that no route can omit the check.
+    It wraps the whole application, so that no route can omit the check. A route that is no
+    `GuardedRoute` is refused to everybody.
     """
 
-    def __init__(
-        self,
-        app: ASGIApp,
-        token: str,
-        roles: Mapping[str, Role],
-        console: Calls | None,
-        site: Site | None,
-    ) -> None:
-        """`roles` maps each path to the lowest role that may use it."""
+    def __init__(self, app: ASGIApp, routes: Sequence[BaseRoute], credentials: Credentials) -> None:
+        """`routes` are all routes of `app`, in its order."""
+        self.routes = routes
         self._app = app
-        self._token = token
-        self._roles = roles
-        self._console = console
-        self._site = site
+        self._index = RouteIndex(routes)
+        self._credentials = credentials
         self._last_seen: dict[Participant, float] = {}
         self._audit_buffers = current_buffers.get()
 
@@ -86,50 +60,70 @@ class AuthMiddleware:
         # The HTTP server may run a request in an empty context, or in that of an earlier request.
         current_buffers.set(self._audit_buffers)
         acting.set(None)
-        path = scope["path"]
-        refusal = None
-        if not (path in OPEN_PATHS or (self._site and self._site.is_open(path))):
-            try:
-                refusal = await self._check(HTTPConnection(scope))
-            except Unavailable as error:
-                refusal = error_response(503, f"The token cannot be checked. {error}")
+        current_principal.set(None)
+        try:
+            refusal = await self._check(HTTPConnection(scope))
+        except Unavailable as error:
+            refusal = error_response(503, f"The token cannot be checked. {error}")
         responder = refusal or self._app
         await responder(scope, receive, partial(_send_with_security_headers, send))
 
-    async def _check(self, request: HTTPConnection) -> JSONResponse | None:
-        """Return the error response for the request, or None if it may proceed."""
+    async def _check(self, request: HTTPConnection) -> Response | None:
+        """Return the response that refuses the request, or None if it may proceed."""
+        route = self._index.find(request.scope)
+        guarded = route if isinstance(route, GuardedRoute) else None
+        if guarded and guarded.is_open:
+            return None
+        caller = await self._authenticate(request, is_page=bool(guarded and guarded.is_page))
+        if isinstance(caller, Response):
+            return caller
+        if route and not guarded:
+            return error_response(403, "This route declares no permission, so nobody may use it.")
+        request.scope[PRINCIPAL] = caller
+        current_principal.set(caller)
         headers = request.headers
-        host = client_host(request)
-        path = request.scope["path"]
-        scheme, _, credentials = headers.get("authorization", "").partition(" ")
-        visitor = await self._site.visitor(request) if self._site and not scheme else None
-        if visitor and not is_from_our_page(request):
-            return error_response(
-                403, "A session is valid only for requests from the console's own page."
-            )
-        bearer = credentials if scheme.lower() == "bearer" else ""
-        name, role = visitor or await identify(bearer, self._token, self._console)
-        if not role:
-            # The console's page sends no token to find out whether it is signed in.
-            if credentials or name or PAGE_HEADER not in headers:
-                record_failed_login(name, host, had_token=bool(credentials or name))
-            return error_response(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
-        if name == HUB_TOKEN_NAME and SERVICE_HEADER in headers and not visitor:
+        if caller == HUB_PRINCIPAL and SERVICE_HEADER in headers and "authorization" in headers:
             # The service that received the original request has checked the role and audited it.
             request.scope[FROM_A_SERVICE] = True
             if FOR_HEADER in headers:
                 acting.set(Participant.model_validate_json(headers[FOR_HEADER]))
             return None
-        by = Participant(name=name, host=host, also=unquote(headers.get(USER_HEADER, ""))[:64])
+        also = caller.subject or unquote(headers.get(USER_HEADER, ""))[:64]
+        by = Participant(name=caller.name, host=client_host(request), also=also)
         acting.set(by)
         self._record_login(by)
-        needed = self._roles.get(path, "read")
-        if role_includes(role, needed):
+        # Without a route, the router answers with 404 or 405, and no endpoint runs.
+        if not guarded or any(map(caller.may, guarded.permissions)):
             return None
-        record(AuditEntry(kind="not-allowed", failed=True, detail=path))
-        return error_response(
-            403, f"This needs the role {needed}, but the token {name} has {role}."
-        )
+        record(AuditEntry(kind="not-allowed", failed=True, detail=guarded.path))
+        return error_response(403, _missing_role(caller, guarded.permissions))
+
+    async def _authenticate(self, request: HTTPConnection, is_page: bool) -> Principal | Response:
+        """Return the caller, or the response for a request without valid credentials."""
+        headers = request.headers
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        cookie = "" if scheme else request.cookies.get(self._credentials.cookie_name, "")
+        is_navigation = is_page and not scheme and "text/html" in headers.get("accept", "")
+        if cookie and not is_from_our_page(request):
+            if is_navigation:
+                return _redirect_to_sign_in(request.scope)
+            return error_response(
+                403, "A session is valid only for requests from the console's own page."
+            )
+        allow_cached = not request.scope["path"].startswith("/api/")
+        try:
+            if cookie:
+                return await self._credentials.check_cookie(cookie, allow_cached=allow_cached)
+            bearer = token if scheme.lower() == "bearer" else ""
+            return await self._credentials.check_token(bearer, allow_cached=allow_cached)
+        except InvalidCredentials as invalid:
+            if is_navigation:
+                return _redirect_to_sign_in(request.scope)
+            if token or invalid.name:
+                record_failed_login(invalid, request)
+            elif PAGE_HEADER not in headers:  # the page asks without a token if it is signed in
+                record_failed_login(InvalidCredentials("The caller sent no token."), request)
+            return error_response(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
 
     def _record_login(self, by: Participant) -> None:
         """Record a login if this is the caller's first request for a while."""
@@ -142,16 +136,26 @@ class AuthMiddleware:
         self._last_seen[by] = now
 
 
-async def identify(token: str, hub_token: str, console: Calls | None) -> CallerIdentity:
-    """Return the name and role of a token. The role is None if it is unknown or revoked."""
-    if hmac.compare_digest(token.encode(), hub_token.encode()):
-        return HUB_TOKEN_NAME, "admin"
-    if console and token.startswith(TOKEN_PREFIX):
-        request = IdentifyRequest(sha256=token_digest(token))
-        if matches := [each async for each in console.request(IDENTIFY, request)]:
-            match = matches[0]
-            return match.name, None if match.revoked else match.role
-    return "", None
+def _missing_role(caller: Principal, permissions: Sequence[Permission]) -> str:
+    """Return the message for a caller who has none of the permissions."""
+    allowed = roles_with(*permissions)
+    lowest = [role for role in allowed if role in ("read", "operate", "admin")][:1]
+    needed = " or ".join([*lowest, *(r for r in allowed if r in ("clinician", "researcher"))])
+    holder = caller.name if caller.subject else f"the token {caller.name}"
+    return f"This needs the role {needed}, but {holder} has {' and '.join(caller.roles)}."
+
+
+def _redirect_to_sign_in(scope: Scope) -> Response:
+    """Send a browser to the console's page, which signs in if necessary and then comes back.
+
+    A link on another site brings no usable cookie, but the page's own requests do. The address is
+    relative, since a proxy may add a prefix. The target is in the fragment, which no server logs.
+    """
+    path = quote(scope["path"])
+    query = scope["query_string"].decode("latin-1")
+    target = path.removeprefix("/") + (f"?{query}" if query else "")
+    console = "../" * (path.count("/") - 1) or "./"
+    return RedirectResponse(f"{console}#/continue?to={quote(target, safe='')}", 303)
 
 
 def is_from_our_page(request: HTTPConnection) -> bool:
@@ -162,25 +166,17 @@ def is_from_our_page(request: HTTPConnection) -> bool:
     because it changes nothing.
     """
     is_same_origin = request.headers.get("sec-fetch-site", "none") in ("same-origin", "none")
-    return is_same_origin and (request.scope["method"] == "GET" or PAGE_HEADER in request.headers)
+    is_read = request.scope["method"] in ("GET", "HEAD")
+    return is_same_origin and (is_read or PAGE_HEADER in request.headers)
 
 
 def client_host(request: HTTPConnection) -> str:
     return request.client.host if request.client else ""
 
 
-def record_failed_login(name: str, host: str, *, had_token: bool = True) -> None:
-    detail = "The token is wrong or revoked." if had_token else "The caller sent no token."
-    by = Participant(name=name or "(unknown)", host=host)
-    record(AuditEntry(kind="login", failed=True, by=by, detail=detail))
-
-
-def token_digest(token: str) -> str:
-    """Return the hash under which a token is stored.
-
-    A token has 256 random bits, so it needs neither a salt nor a slow hash.
-    """
-    return hashlib.sha256(token.encode()).hexdigest()
+def record_failed_login(invalid: InvalidCredentials, request: HTTPConnection) -> None:
+    by = Participant(name=invalid.name or "(unknown)", host=client_host(request))
+    record(AuditEntry(kind="login", failed=True, by=by, detail=str(invalid)))
 
 
 def error_response(status: int, reason: str) -> JSONResponse:

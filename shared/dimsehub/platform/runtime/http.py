@@ -27,6 +27,8 @@ from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
+from dimsehub.platform.runtime.credentials import Credentials
+from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub.platform.service import Degraded
 
 log = structlog.get_logger()
@@ -53,29 +55,35 @@ def build_app(
     """
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
-    @app.get("/healthz")
-    async def health() -> Response:
+    async def health(_: Request) -> Response:
         return JSONResponse({"status": "ok", "version": __version__})
 
-    @app.get("/readyz")
-    async def ready(allow: str = "") -> Response:
+    async def ready(request: Request) -> Response:
+        allow = request.query_params.get("allow")
         checks = await readiness()
         failures = [result for result in checks.values() if result != "ok"]
         passes = all(allow == "degraded" and isinstance(each, Degraded) for each in failures)
         return JSONResponse({"ready": not failures, "checks": checks}, 200 if passes else 503)
 
-    @app.get("/metrics")
-    def metrics() -> Response:  # not async, so it runs in a thread: it is slow with many peers
+    def metrics(_: Request) -> Response:  # not async, so it runs in a thread, since it can be slow
         return Response(generate_latest(), media_type=CONTENT_TYPE_LATEST)
 
+    app.router.routes += [
+        GuardedRoute("/healthz", health, needs=OPEN),
+        GuardedRoute("/readyz", ready, needs=OPEN),
+        GuardedRoute("/metrics", metrics, needs=OPEN),
+    ]
     access = AccessRecorder()
     for call in offered:
         # A browser needs GET to save or show a file.
         methods = ["POST", "GET"] if call.response_type is FileChunk else ["POST"]
-        app.add_route(call.path, _route(call, calls, access, limits), methods)
+        endpoint = _route(call, calls, access, limits)
+        app.router.routes.append(
+            GuardedRoute(call.path, endpoint, needs=call.permissions, methods=methods)
+        )
     if site:
         app.router.routes += site.routes
-    return AuthMiddleware(app, token, {call.path: call.role for call in offered}, console, site)
+    return AuthMiddleware(app, app.router.routes, Credentials(token, console))
 
 
 @asynccontextmanager

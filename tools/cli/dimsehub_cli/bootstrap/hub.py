@@ -19,10 +19,10 @@ from dimsehub import __version__
 from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.console import SIGN_IN_LINK
+from dimsehub.contracts.permissions import HUB_TOKEN_NAME
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.audit import Participant, acting
-from dimsehub.platform.runtime.authentication import HUB_TOKEN_NAME
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.sockets import connect_address, host_and_port, listen

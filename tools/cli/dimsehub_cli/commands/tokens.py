@@ -33,6 +33,8 @@ class RoleName(StrEnum):
     READ = "read"
     OPERATE = "operate"
     ADMIN = "admin"
+    CLINICIAN = "clinician"
+    RESEARCHER = "researcher"
 
 
 @app.callback(invoke_without_command=True)
@@ -59,7 +61,8 @@ def add(
         RoleName,
         Option(
             case_sensitive=False,
-            help="What the token may do. Each role includes the roles before it.",
+            help="What the token may do. `operate` includes `read`, and `admin` includes both. "
+            "`clinician` only views exams, and `researcher` only exports de-identified copies.",
         ),
     ] = RoleName.READ,
     data: Data = None,
