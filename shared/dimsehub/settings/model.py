@@ -26,6 +26,7 @@ from dimsehub.settings.types import (
     File,
     Host,
     ListeningPort,
+    Networks,
     Seconds,
     Section,
     is_loopback,
@@ -93,6 +94,7 @@ class HttpSettings(Section):
     port: ListeningPort = 8080
     tls: bool = False
     token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
+    trusted_proxies: Networks = []
 
 
 class JobSettings(Section):

@@ -20,6 +20,7 @@ from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
+from dimsehub.platform.runtime.proxies import ProxyMiddleware
 from dimsehub.platform.service import Degraded, ReadinessCheck, Service
 from dimsehub.platform.tls.contexts import server_context
 from dimsehub.platform.tls.expiry import watch_expiry
@@ -71,6 +72,7 @@ class ServiceHost:
         app = build_app(
             token, self._readiness, offered, self._calls, self._console, self._site, limits=limits
         )
+        app = ProxyMiddleware(app, settings.http.trusted_proxies)
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
             own_identity(settings.tls)  # fail at the start if the certificate or key is invalid
