@@ -96,3 +96,17 @@ def vr_of(tag: int) -> str:
         return dictionary_VR(tag)
     except KeyError:
         return "UN"
+
+
+def guess_blank_vr(tag: int, vr_bytes: bytes, length: int) -> str:
+    """Return the VR for an explicit VR element whose VR field holds spaces or NULs.
+
+    The result is empty if those bytes are really part of an implicit VR length.
+    """
+    if tag >> 16 in (0, 0xFFFE):
+        return ""
+    vr = vr_of(tag)[-2:] if "OW" in vr_of(tag) else vr_of(tag)[:2]
+    if vr_bytes == b"\0\0":
+        return vr if length and vr not in LONG_VRS else ""
+    is_empty_private = vr == "UN" and not length
+    return "LO" if is_empty_private else vr

@@ -4,8 +4,9 @@ import io
 import struct
 from collections import defaultdict
 from collections.abc import Callable
-from typing import IO, Protocol
+from typing import IO
 
+from dimsehub.dicom.byte_sources import ByteSource, FileSource
 from dimsehub.dicom.elements import (
     ITEM,
     ITEM_END,
@@ -20,11 +21,12 @@ from dimsehub.dicom.elements import (
     Fragments,
     MalformedDataSet,
     format_tag,
+    guess_blank_vr,
     vr_of,
 )
 from dimsehub.dicom.inflater import Inflater
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.tag_filter import SHORT_VRS, VRS, TagFilter, build_tag_filter
+from dimsehub.dicom.tag_filter import SHORT_VRS, VRS, TagFilter, build_tag_filter, match_item
 from dimsehub.dicom.uids import DEFLATED, IMPLICIT
 
 _MAX_MESSAGE_ELEMENTS = 400_000  # elements and items; enough to commit 130,000 instances
@@ -48,6 +50,7 @@ def read_data_set(
     wanted: frozenset[int] | None = None,
     last_tag: int = _NO_LIMIT,
     keep_item: Callable[[int, int], bool] | None = None,
+    max_inline_length: int = _MAX_INLINE_LENGTH,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Elements:
     """Read from the file's position to its end, or up to and including `last_tag`.
@@ -56,14 +59,14 @@ def read_data_set(
     `keep_item` is called with a top-level sequence's tag and an item's index; if it returns False,
     that item is left empty.
 
-    Long values are returned as `FileSpan`s. For a deflated data set, their offsets refer to the
-    inflated bytes.
+    Values longer than `max_inline_length` are returned as `FileSpan`s. For a deflated data set,
+    their offsets refer to the inflated bytes.
     """
     if transfer_syntax == DEFLATED:
-        reader = _Reader(Inflater(file, limits), 0, limits)
+        reader = _Reader(Inflater(file, limits), 0, limits, max_inline_length)
     else:
-        source = _FileSource(file)
-        reader = _Reader(source, source.position, limits)
+        source = FileSource(file)
+        reader = _Reader(source, source.position, limits, max_inline_length)
     reader.keep_item = keep_item
     return reader.data_set(Encoding.of(transfer_syntax), wanted, last_tag)
 
@@ -72,7 +75,7 @@ def has_defined_pixel_length(
     file: IO[bytes], transfer_syntax: str, limits: Limits = DEFAULT_LIMITS
 ) -> bool:
     """Return whether Pixel Data is present and has a defined length. Its value is not read."""
-    source = _FileSource(file)
+    source = FileSource(file)
     reader = _Reader(source, source.position, limits)
     reader.data_set(Encoding.of(transfer_syntax), frozenset(), PIXEL_DATA - 1)
     tag, length = reader.stopped_at
@@ -83,7 +86,7 @@ def parse_data_set(
     data: bytes, transfer_syntax: str, *, limits: Limits = DEFAULT_LIMITS
 ) -> Elements:
     """Parse the data set of a DIMSE message, with every value in memory."""
-    reader = _Reader(_FileSource(io.BytesIO(data)), 0, limits, _NO_LIMIT, _MAX_MESSAGE_ELEMENTS)
+    reader = _Reader(FileSource(io.BytesIO(data)), 0, limits, _NO_LIMIT, _MAX_MESSAGE_ELEMENTS)
     return reader.data_set(Encoding.of(transfer_syntax), None, _NO_LIMIT)
 
 
@@ -94,48 +97,37 @@ def parse_with_item_offsets(
 
     A DICOMDIR links its records by these offsets.
     """
-    reader = _Reader(_FileSource(io.BytesIO(data)), start, limits, max_inline_length=_NO_LIMIT)
+    reader = _Reader(FileSource(io.BytesIO(data)), start, limits, max_inline_length=_NO_LIMIT)
     return reader.data_set(Encoding.of(transfer_syntax), None, _NO_LIMIT), reader.item_offsets[tag]
 
 
-def _guess_blank_vr(tag: int, vr_bytes: bytes, length: int) -> str:
-    """Return the VR for an explicit VR element whose VR field holds spaces or NULs.
+def read_with_item_offsets(
+    file: IO[bytes],
+    transfer_syntax: str,
+    tag: int,
+    *,
+    last_tag: int,
+    keep_item: Callable[[int, int], bool],
+    limits: Limits = DEFAULT_LIMITS,
+) -> tuple[Elements, list[int]]:
+    """Read as `read_data_set` does, and also return the item offsets of the sequence `tag`.
 
-    The result is empty if those bytes are really part of an implicit VR length.
+    The file must not be deflated. It is left at the first element after `last_tag`.
     """
-    if tag >> 16 in (0, 0xFFFE):
-        return ""
-    vr = vr_of(tag)[-2:] if "OW" in vr_of(tag) else vr_of(tag)[:2]
-    if vr_bytes == b"\0\0":
-        return vr if length and vr not in LONG_VRS else ""
-    is_empty_private = vr == "UN" and not length
-    return "LO" if is_empty_private else vr
+    reader = _Reader(FileSource(file), file.tell(), limits)
+    reader.keep_item = keep_item
+    elements = reader.data_set(Encoding.of(transfer_syntax), None, last_tag)
+    file.seek(reader.end)
+    return elements, reader.item_offsets[tag]
+
+
+def read_item(file: IO[bytes], transfer_syntax: str, limits: Limits = DEFAULT_LIMITS) -> Elements:
+    """Read the sequence item that starts at the file's position."""
+    return _Reader(FileSource(file), file.tell(), limits).item(Encoding.of(transfer_syntax))
 
 
 class _TooManyElements(MalformedDataSet):
     """The data set exceeds the limit on elements. Unlike other errors, no sequence absorbs this."""
-
-
-class _Source(Protocol):
-    """The bytes that the reader parses: those of a file, or those of an `Inflater`."""
-
-    def read_at(self, offset: int, size: int) -> bytes:
-        """Read up to `size` bytes. Each call starts at or after the end of the previous one."""
-
-
-class _FileSource:
-    """A `_Source` for a file that is not deflated."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self.position = file.tell()
-
-    def read_at(self, offset: int, size: int) -> bytes:
-        if offset != self.position:
-            self._file.seek(offset)
-        data = self._file.read(size)
-        self.position = offset + len(data)
-        return data
 
 
 class _Reader:
@@ -143,7 +135,7 @@ class _Reader:
 
     def __init__(
         self,
-        source: _Source,
+        source: ByteSource,
         start: int,
         limits: Limits,
         max_inline_length: int = _MAX_INLINE_LENGTH,
@@ -159,6 +151,7 @@ class _Reader:
         self._buffer_start = self._buffer_end = start
         self._current_tag = 0  # the latest top-level tag, for error messages
         self.stopped_at = 0, 0  # the tag and the length of the first element after `last_tag`
+        self.end = start  # the offset after the last top-level element that was read
         self.keep_item: Callable[[int, int], bool] | None = None
         self.item_offsets: dict[int, list[int]] = defaultdict(list)  # by top-level tag
 
@@ -173,6 +166,7 @@ class _Reader:
         while True:
             if tag_filter is not None:
                 self._read_short_elements(tag_filter, elements)
+            self.end = self._position
             if self._position + 8 > self._buffer_end and self._at_end():
                 break
             tag, vr, length = self._read_header(encoding)
@@ -195,6 +189,12 @@ class _Reader:
             else:
                 self._skip_items(_INSIDE_UN if vr == "UN" else encoding, 0)
         return elements
+
+    def item(self, encoding: Encoding) -> Elements:
+        """Read one item of a top-level sequence."""
+        length = self._read_item_length(encoding, 0) or 0
+        end = None if length == UNDEFINED_LENGTH else self._position + length
+        return self._read_item(encoding, end, _NO_LIMIT, 1)
 
     def _read_short_elements(self, wanted: TagFilter, elements: Elements) -> None:
         """Read short elements that lie wholly in the buffer, and stop at the first that does not.
@@ -261,7 +261,7 @@ class _Reader:
         # Some vendors' private sequences hold implicit VR whatever the transfer syntax says.
         vr = VRS.get(vr_bytes, "") if encoding.explicit and group != 0xFFFE else ""
         if not vr and vr_bytes in _BLANK_VRS and encoding.explicit:
-            vr = _guess_blank_vr(group << 16 | number, vr_bytes, length)
+            vr = guess_blank_vr(group << 16 | number, vr_bytes, length)
             # A length of 0 may instead be the reserved field before a long length.
             if vr and length:
                 return group << 16 | number, vr, length
@@ -288,6 +288,10 @@ class _Reader:
     def _skip_item(self, length: int, encoding: Encoding, depth: int) -> None:
         if length != UNDEFINED_LENGTH:
             self._position += length
+            return
+        index = self._position - self._buffer_start
+        if item := match_item(self._buffer, index, encoding, self._max_depth - depth - 1):
+            self._position += item.end() - index
             return
         while True:
             tag, vr, length = self._read_header(encoding)

@@ -20,6 +20,7 @@ import sqlalchemy as sa
 from PIL import Image
 from pydicom.uid import EncapsulatedPDFStorage
 
+from dimsehub.archive.frame_index_cache import FrameIndexCache
 from dimsehub.contracts.call import FileChunk, Handlers
 from dimsehub.contracts.calls import rendering as calls
 from dimsehub.contracts.calls.printing import Window
@@ -32,6 +33,7 @@ from dimsehub.contracts.calls.rendering import (
 from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
+from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import FileSpan, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
@@ -76,6 +78,7 @@ class RenderingApi:
         self._catch_up = catch_up
         self._limits = limits
         self._check_files = check_files
+        self._indexes = FrameIndexCache(limits)
         # Only a few threads, so that a page of thumbnails does not slow down the indexer.
         self._threads = WorkerThreads(min(os.cpu_count() or 1, 4), "viewing")
 
@@ -129,6 +132,7 @@ class RenderingApi:
             yield version
         except Exception as error:
             if not isinstance(error, Unavailable):
+                self._indexes.forget(version.blob_key)
                 await self._check_files([version.blob_key])
             raise
 
@@ -183,10 +187,9 @@ class RenderingApi:
                 window, request.side, request.subtract, request.overlays, states
             )
             with self._open_data_set(version) as (file, syntax):
-                (rendered,) = display.render_frames(
-                    file, syntax, [request.frame - 1], view, limits=self._limits
-                )
-        except (display.NotDisplayable, MalformedDataSet) as error:
+                index = self._indexes.get(version.blob_key, file, syntax)
+                (rendered,) = display.render_indexed_frames(index, file, [request.frame - 1], view)
+        except (display.NotDisplayable, CannotTranscode, MalformedDataSet) as error:
             raise UsageError(f"The image cannot be shown: {error}.") from None
         image = rendered.picture()
         image.thumbnail((request.side, request.side), Image.Resampling.BICUBIC)

@@ -1,7 +1,7 @@
 """The pixel data decoder that transcoding, display, printing and de-identification all use."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import IO
 
@@ -41,7 +41,8 @@ class Decoder:
 
     `image` describes the decoded frames, and may differ from the header. `file` holds the long
     values of `elements`, and must not be deflated. If `memory` is given, a frame that needs more
-    bytes than that to decode is rejected before it is read.
+    bytes than that to decode is rejected before it is read. `fragments` gives the fragments of
+    each frame, if the caller has found them already.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Decoder:
         syntax: str,
         *,
         memory: int | None = None,
+        fragments: Sequence[list[bytes | FileSpan]] | None = None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
         self._limits = limits
@@ -71,7 +73,7 @@ class Decoder:
             self.image = self._native.image
             return
         self._check_size(self._stated)
-        self._fragments = list(fragments_by_frame(self._stated, value, file))
+        self._fragments = fragments or list(fragments_by_frame(self._stated, value, file))
         self.stream = CodeStreamHeader.of(self.code_stream(0, _MAX_HEADER_LENGTH), syntax)
         self.image = reconcile(self._stated, self.stream)
         self._check_size(self.image)

@@ -47,7 +47,7 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
     send uncompressed pixels in a compressed transfer syntax; the result is then uncompressed.
     """
     value = elements[PIXEL_DATA].value if PIXEL_DATA in elements else None
-    if isinstance(value, Fragments) and value.items and _starts_frame(value.items[0], file):
+    if isinstance(value, Fragments) and value.items and starts_frame(value.items[0], file):
         elements[PIXEL_DATA] = Element("OB", Fragments([b"", *value.items]))  # add an offset table
     if not isinstance(value, bytes | FileSpan):
         return syntax
@@ -61,10 +61,10 @@ def repair_encapsulation(elements: Elements, file: IO[bytes], syntax: str, limit
         if excess >= 0:  # the value is long enough to be uncompressed
             if syntax in (*UNCOMPRESSED, DEFLATED):
                 return syntax
-            is_padded_code_stream = excess > 1 and _starts_frame(value, file)
+            is_padded_code_stream = excess > 1 and starts_frame(value, file)
             if not is_padded_code_stream:
                 return EXPLICIT
-    if _starts_frame(value, file):
+    if starts_frame(value, file):
         elements[PIXEL_DATA] = Element("OB", Fragments([b"", value]))
     return syntax
 
@@ -76,7 +76,7 @@ def fragments_by_frame(
     fragments = [item for item in pixels.items[1:] if length_of(item)]
     frame: list[bytes | FileSpan] = []
     for item in fragments:
-        if frame and (len(fragments) == image.frames or _starts_frame(item, file)):
+        if frame and (len(fragments) == image.frames or starts_frame(item, file)):
             yield frame
             frame = []
         frame.append(item)
@@ -84,7 +84,8 @@ def fragments_by_frame(
         yield frame
 
 
-def _starts_frame(value: bytes | FileSpan, file: IO[bytes]) -> bool:
+def starts_frame(value: bytes | FileSpan, file: IO[bytes]) -> bool:
+    """Return whether a fragment begins with the start marker of a code stream."""
     return read_part(value, file, 0, 8).startswith(FRAME_STARTS)
 
 

@@ -16,6 +16,7 @@ from dimsehub.dicom.display.renderer import (
     RenderedImage,
     RenderOptions,
     render_frames,
+    render_indexed_frames,
 )
 
 __all__ = [
@@ -27,4 +28,5 @@ __all__ = [
     "Window",
     "newest_for",
     "render_frames",
+    "render_indexed_frames",
 ]

@@ -1,6 +1,7 @@
 """Read the values that display needs from a data set, tolerating senders' mistakes."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import IO, Self
@@ -11,8 +12,6 @@ from dimsehub.dicom.codecs.fragments import read_part
 from dimsehub.dicom.elements import Elements, Encoding, FileSpan, tag_of, vr_of
 from dimsehub.dicom.writer import swap_bytes
 
-PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
-
 
 @dataclass(frozen=True)
 class Header:
@@ -22,6 +21,7 @@ class Header:
     file: IO[bytes]  # holds the long values
     order: str
     charset: CharacterSet
+    frame_groups: Callable[[int], Elements] | None = None  # reads a frame's functional groups
 
     @classmethod
     def of(cls, elements: Elements, file: IO[bytes], syntax: str) -> Self:
@@ -73,7 +73,7 @@ class Header:
         An enhanced image has such attributes in a per-frame or shared group. Any other image has
         them at the top level.
         """
-        per_frame = self._sequence(PER_FRAME)[index : index + 1]
+        per_frame = [self.frame_groups(index)] if self.frame_groups else []
         groups = map(self._item, [*per_frame, *self._sequence("SharedFunctionalGroupsSequence")])
         return next((item for group in groups if (item := group.first(macro))), self)
 

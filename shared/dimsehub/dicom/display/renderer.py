@@ -3,14 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import IO, NamedTuple
 
 import numpy as np
 from PIL import Image as Pillow
 from pydicom import uid
 
-from dimsehub.dicom.codecs.decoder import PIXEL_TAGS, Decoder
+from dimsehub.dicom.codecs.decoder import Decoder
+from dimsehub.dicom.codecs.frame_index import FrameIndex
 from dimsehub.dicom.codecs.isolation import reserve_memory
 from dimsehub.dicom.codecs.pixels import CannotTranscode, Frame, ybr_to_rgb
 from dimsehub.dicom.codecs.transcode import inflated
@@ -18,12 +20,11 @@ from dimsehub.dicom.display import grey, planes
 from dimsehub.dicom.display.annotations import draw_annotations
 from dimsehub.dicom.display.geometry import Geometry
 from dimsehub.dicom.display.grey import GreyFrame, Rescale, Window
-from dimsehub.dicom.display.header import PER_FRAME, Header
+from dimsehub.dicom.display.header import Header
 from dimsehub.dicom.display.presentation import PresentationState, newest_for
 from dimsehub.dicom.display.subtraction import Subtraction, Subtractor, is_subtraction_recommended
 from dimsehub.dicom.display.tables import Levels, LookupTable, Palette, Values, apply_in_strips
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.dicom.reader import read_data_set
 from dimsehub.errors import DimsehubError
 
 # In these SOP classes the Modality LUT converts back to X-ray intensity, and is not meant for
@@ -95,20 +96,22 @@ def render_frames(
     A frame that is far larger than `options.side`, or too large for memory, is returned with fewer
     pixels. Raises `NotDisplayable` or `MalformedDataSet`.
     """
-    wanted = frozenset(frames)
     with _as_not_displayable(), inflated(file, syntax, limits=limits) as (file, syntax):
-        elements = read_data_set(
-            file,
-            syntax,
-            keep_item=lambda tag, index: tag != PER_FRAME or index in wanted,
-            limits=limits,
-        )
-        if not elements.keys() & PIXEL_TAGS:
-            raise NotDisplayable("the instance has no pixel data")
-        decoder = Decoder(elements, file, syntax, memory=limits.display_memory, limits=limits)
-        renderer = _Renderer(
-            Header.of(elements, file, syntax), decoder, options or RenderOptions(), limits
-        )
+        index = FrameIndex(file, syntax, limits)
+        yield from render_indexed_frames(index, file, frames, options)
+
+
+def render_indexed_frames(
+    index: FrameIndex, file: IO[bytes], frames: Sequence[int], options: RenderOptions | None = None
+) -> Iterator[RenderedImage]:
+    """Do as `render_frames` does, for a file whose header has been read already."""
+    if not index.has_pixels:
+        raise NotDisplayable("the instance has no pixel data")
+    with _as_not_displayable():
+        decoder = index.decoder(file, memory=index.limits.display_memory)
+        frame_groups = lru_cache(maxsize=1)(partial(index.frame_groups, file))
+        header = replace(Header.of(index.elements, file, index.syntax), frame_groups=frame_groups)
+        renderer = _Renderer(header, decoder, options or RenderOptions(), index.limits)
         yield from map(renderer.frame, frames)
 
 
