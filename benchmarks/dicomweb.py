@@ -1,15 +1,28 @@
 """DICOMweb, beside Orthanc with its DICOMweb plugin."""
 
 import http.client
+import json
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import urlencode, urlsplit
 
+import pydicom
+
+from benchmarks.comparing import compare, heading
+from benchmarks.ingest import storescu, write_study
+from benchmarks.querying import QUERIES, values_of
+from tests.support import instances
+from tests.support.dicomweb import series_path, study_path
 from tests.support.hubs import TOKEN, EmbeddedHub
 from tests.support.servers import Orthanc
+
+SERIES_SIZE = 1000
+STUDIES = 5000
+DICOM_JSON = "application/dicom+json"
 
 
 class Server(NamedTuple):
@@ -52,8 +65,64 @@ def both_servers(folder: Path) -> Iterator[tuple[Server, Server]]:
         )
 
 
+def metadata(folder: Path, runs: int) -> None:
+    """Each run has a series that was never requested, so that no cache can serve it."""
+    heading(f"Metadata of {SERIES_SIZE:,} instances, requests a second", "Request", "Orthanc")
+    with both_servers(folder) as servers:
+        paths = []
+        for number in range(runs):
+            files = sorted(write_study(folder / f"files-{number}", 128, SERIES_SIZE).iterdir())
+            paths.append(f"{series_path(pydicom.dcmread(files[0]))}/metadata")
+            for server in servers:
+                storescu(4, server.archive, files)
+        for server in servers:
+            _check_count(server, "/instances?limit=1", 1)  # waits until the hub has indexed them
+        first = [partial(_rate_of_next, server, iter(paths)) for server in servers]
+        compare("First", *first, folder, runs)
+        for server in servers:
+            _check_count(server, paths[0], SERIES_SIZE)
+        again = [partial(_rate, server, paths[:1]) for server in servers]
+        compare("Repeated", *again, folder, runs)
+
+
+def search(folder: Path, runs: int) -> None:
+    heading(f"QIDO-RS in {STUDIES:,} studies, searches a second", "Search, matches", "Orthanc")
+    with both_servers(folder) as servers:
+        studies = [instances.instance(**values_of(number)) for number in range(STUDIES)]
+        files = instances.write(folder / "studies", studies)
+        in_series = sorted(write_study(folder / "series", 128, SERIES_SIZE).iterdir())
+        for server in servers:
+            storescu(4, server.archive, files + in_series)
+        image = pydicom.dcmread(in_series[0])
+        searches = {cell: f"/studies?{urlencode(keys)}" for cell, keys in QUERIES.items()}
+        searches["A viewer's study list", 100] = "/studies?limit=100&includefield=00081030"
+        searches["Series of a study", 1] = f"{study_path(image)}/series"
+        searches["Instances of a series", SERIES_SIZE] = f"{series_path(image)}/instances"
+        for (name, matches), path in searches.items():
+            for server in servers:
+                _check_count(server, path, matches)
+            repeated = [path] * max(200 // matches, 1)
+            rates = [partial(_rate, server, repeated) for server in servers]
+            compare(f"{name}, {matches}", *rates, folder, runs)
+
+
+def _check_count(server: Server, path: str, expected: int) -> None:
+    with closing(server.connect()) as connection:
+        found = len(json.loads(server.get(connection, path, DICOM_JSON)))
+    if found != expected:
+        raise SystemExit(f"{server.archive.title} returns {found} for {path}, not {expected}.")
+
+
+def _rate(server: Server, paths: list[str], _: Path) -> float:
+    return server.rate(paths, DICOM_JSON)
+
+
+def _rate_of_next(server: Server, paths: Iterator[str], _: Path) -> float:
+    return server.rate([next(paths)], DICOM_JSON)
+
+
 # Each of these prints one table. It gets a folder that does not exist yet, and the number of runs.
-TABLES: list[Callable[[Path, int], None]] = []
+TABLES: list[Callable[[Path, int], None]] = [metadata, search]
 
 
 def run(folder: Path, runs: int) -> None:

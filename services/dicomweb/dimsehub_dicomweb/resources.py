@@ -11,6 +11,7 @@ from dimsehub.contracts.permissions import Permission
 from dimsehub.dicom.web.media_types import MediaType, parse_accept
 from dimsehub.platform.runtime.routes import GuardedRoute
 from dimsehub_dicomweb.errors import error_response
+from dimsehub_dicomweb.http_layer import TRANSACTION
 from dimsehub_dicomweb.urls import ROOT
 
 
@@ -31,6 +32,7 @@ class Resource:
         return GuardedRoute(path, self._respond, needs=self.needs, methods=[self.method])
 
     async def _respond(self, request: Request) -> Response:
+        request.scope[TRANSACTION] = self.transaction
         try:
             return await self.handler(request)
         except Exception as error:

@@ -4,14 +4,19 @@ import asyncio
 from functools import partial
 
 from starlette.routing import BaseRoute
+from starlette.types import ASGIApp
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
+from dimsehub_dicomweb.http_layer import HttpLayer, create_counters
 from dimsehub_dicomweb.lookup import InstanceLookup
+from dimsehub_dicomweb.metadata.api import MetadataApi
+from dimsehub_dicomweb.metadata.reader import MetadataReader
 from dimsehub_dicomweb.resources import Resource
+from dimsehub_dicomweb.search.api import SearchApi
 
 
 class DicomWeb:
@@ -25,6 +30,15 @@ class DicomWeb:
 
         resources: list[Resource] = []
 
+        settings = source.current
+        self._cors_origins = settings.dicomweb.cors_origins
+        self._metadata = MetadataReader(blobs, settings)
+        metadata = MetadataApi(
+            self._lookup, self._metadata, storage, self._access, settings.dicomweb
+        )
+        resources += metadata.resources()
+        resources += SearchApi(storage, self._access, settings.dicomweb).resources()
+        create_counters({resource.transaction for resource in resources})
         self.routes: list[BaseRoute] = [resource.route() for resource in resources]
         self.handlers: Handlers = {}
         # Readiness does not depend on the storage service, because STOW-RS works without it.
@@ -34,8 +48,11 @@ class DicomWeb:
             "log": ports.log().check,
         }
 
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        return HttpLayer(app, self._cors_origins)
+
     async def start(self) -> None:
         """The service has no background work. The host serves its routes."""
 
     async def stop(self) -> None:
-        """The host finishes the requests that are in progress."""
+        await self._metadata.close()

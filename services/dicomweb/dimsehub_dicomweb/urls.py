@@ -47,4 +47,5 @@ def _base_url(request: Request) -> str:
     is_direct = server and not request.scope.get(FORWARDED)
     if is_direct and url.port is None and server and server[1] != _DEFAULT_PORTS[url.scheme]:
         url = url.replace(port=server[1])
-    return str(url).removesuffix("/")
+    # The Host header is the client's text, and the URL is put into JSON without further escaping.
+    return quote(str(url).removesuffix("/"), safe=":/[]%")

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol, runtime_checkable
 
 from starlette.routing import BaseRoute
+from starlette.types import ASGIApp
 
 from dimsehub.contracts.call import Handlers
 
@@ -37,3 +38,6 @@ class HttpService(Protocol):
 
     @property
     def routes(self) -> Sequence[BaseRoute]: ...
+
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        """Return the application with whatever must run before authentication, such as CORS."""

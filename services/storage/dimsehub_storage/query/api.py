@@ -10,6 +10,7 @@ from dimsehub.contracts.calls.storage import FindRequest, LocatedPage, MatchPage
 from dimsehub.platform.ports.tables import Tables
 from dimsehub_storage.index.readiness import IndexReadiness
 from dimsehub_storage.query.lookup import check_retrieve, locate, study_contents
+from dimsehub_storage.query.paged_search import PagedSearch
 from dimsehub_storage.query.search import FindSearch
 from dimsehub_storage.query.study_files import study_files
 from dimsehub_storage.tables import syntaxes
@@ -39,6 +40,7 @@ class QueryApi:
     def handlers(self) -> Handlers:
         return (
             calls.FIND.handled_by(self._find)
+            | calls.SEARCH.handled_by(self._search)
             | calls.LOCATE.handled_by(self._locate)
             | calls.STUDY_FILES.handled_by(self._study_files)
             | calls.STORED_SYNTAXES.handled_by(self._stored_syntaxes)
@@ -53,6 +55,11 @@ class QueryApi:
                 yield page
         if not is_complete:
             yield MatchPage(matches=[], unsupported_keys=[], index_is_behind=True)
+
+    async def _search(self, request: calls.SearchRequest) -> AsyncGenerator[calls.SearchResult]:
+        search = PagedSearch(request, self._unknown_matches, self._max_matches)
+        is_behind = not await self._index.is_complete()
+        yield await search.run(self._tables, index_is_behind=is_behind)
 
     async def _locate(self, query: FindRequest) -> AsyncGenerator[LocatedPage]:
         check_retrieve(query)

@@ -1,6 +1,6 @@
 """Calls to the storage service that query the index and check the stored files."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -12,6 +12,8 @@ from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level, MatchOptions
 
 MAX_FILES_PER_CHECK = 100
+
+SearchLevel = Literal[Level.STUDY, Level.SERIES, Level.IMAGE]
 
 _BlobKey = Annotated[str, Field(pattern=r"^[\w/.\-]{1,200}$")]
 
@@ -52,6 +54,39 @@ class LocatedPage(BaseModel):
 
     instances: list[StoredVersion]
     index_is_behind: bool
+
+
+class SearchRequest(Request):
+    """A query with the matching rules of C-FIND, for one page of its matches."""
+
+    level: SearchLevel
+    keys: Attributes
+    """The matching keys and return keys. A sequence is returned whole."""
+    options: MatchOptions = MatchOptions()
+    always_returned: list[str] = []
+    """More keys to return, even if they are empty."""
+    returned_if_known: list[str] | None = []
+    """More keys to return unless they are empty. Null stands for all that the index has."""
+    is_within_study: bool = False
+    """Whether the caller takes all matches to belong to one study of one patient."""
+    offset: int = Field(default=0, ge=0, lt=2**63)
+    limit: int | None = Field(default=None, ge=0, lt=2**63)
+
+
+class SearchResult(BaseModel):
+    """The requested page of matches."""
+
+    matches: list[Attributes]
+    subjects: list[AuditSubject]
+    unsupported_keys: list[str]
+    remaining: int | None
+    """The number of matches after this page, or null if there are too many to count."""
+    mixes_patients: bool
+    """True if `is_within_study` was set, but the matches belong to several patients."""
+    index_is_behind: bool
+
+    def audit_subjects(self) -> list[AuditSubject]:
+        return self.subjects
 
 
 class StudyFilesRequest(Request):
@@ -161,6 +196,10 @@ REINDEX = Call("storage", "reindex", Empty, ScanProgress, audit=NO_PATIENT).publ
 # Returns the files to read for a retrieve, a print or an export.
 LOCATE = Call(
     "storage", "locate", FindRequest, LocatedPage, "read", is_search=True, audit=NO_PATIENT
+)
+# Returns the matches of a QIDO-RS request, in one response.
+SEARCH = Call(
+    "storage", "search", SearchRequest, SearchResult, "read", is_search=True, audit=LISTED
 )
 # Returns the files that a DICOMweb URL names, in one response.
 STUDY_FILES = Call("storage", "study-files", StudyFilesRequest, StudyFiles, "read", audit=LISTED)

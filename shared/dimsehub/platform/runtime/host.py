@@ -74,6 +74,8 @@ class ServiceHost:
         app = build_app(
             token, self._readiness, offered, self._calls, self._console, self._site, limits, routes
         )
+        for http_service in http_services:
+            app = http_service.wrap(app)
         app = ProxyMiddleware(app, settings.http.trusted_proxies)
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
