@@ -6,9 +6,10 @@ from typing import Literal
 
 from starlette.requests import Request
 from starlette.responses import Response
-from starlette.routing import Route
 
+from dimsehub.contracts.permissions import Permission
 from dimsehub.dicom.web.media_types import MediaType, parse_accept
+from dimsehub.platform.runtime.routes import GuardedRoute
 from dimsehub_dicomweb.errors import error_response
 from dimsehub_dicomweb.urls import ROOT
 
@@ -22,10 +23,12 @@ class Resource:
     path: str
     """The path below /dicom-web, such as `urls.SERIES + "/metadata"`."""
     handler: Callable[[Request], Awaitable[Response]]
+    needs: Permission
     method: Literal["GET", "POST"] = "GET"
 
-    def route(self) -> Route:
-        return Route(ROOT + self.path, self._respond, methods=[self.method])
+    def route(self) -> GuardedRoute:
+        path = ROOT + self.path
+        return GuardedRoute(path, self._respond, needs=self.needs, methods=[self.method])
 
     async def _respond(self, request: Request) -> Response:
         try:

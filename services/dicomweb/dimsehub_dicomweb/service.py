@@ -12,6 +12,8 @@ from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
 from dimsehub_dicomweb.lookup import InstanceLookup
 from dimsehub_dicomweb.resources import Resource
+from dimsehub_dicomweb.retrieve.api import RetrieveApi
+from dimsehub_dicomweb.retrieve.stored_files import StoredFiles
 
 
 class DicomWeb:
@@ -23,7 +25,11 @@ class DicomWeb:
         self._lookup = InstanceLookup(storage)
         self._access = AccessRecorder()
 
+        files = StoredFiles(blobs, storage, source.current.limits.for_services())
+        self._retrieve = RetrieveApi(self._lookup, self._access, files)
+
         resources: list[Resource] = []
+        resources += self._retrieve.resources()
 
         self.routes: list[BaseRoute] = [resource.route() for resource in resources]
         self.handlers: Handlers = {}
@@ -35,7 +41,7 @@ class DicomWeb:
         }
 
     async def start(self) -> None:
-        """The service has no background work. The host serves its routes."""
+        self._retrieve.start()
 
     async def stop(self) -> None:
-        """The host finishes the requests that are in progress."""
+        await self._retrieve.stop()

@@ -33,7 +33,7 @@ class Service(Protocol):
 
 @runtime_checkable
 class HttpService(Protocol):
-    """A service that also has HTTP routes which are not calls. They too need authentication."""
+    """A service that also has HTTP routes which are not calls. Each must be a `GuardedRoute`."""
 
     @property
     def routes(self) -> Sequence[BaseRoute]: ...
