@@ -142,10 +142,10 @@ def test_damage_that_occurs_after_a_file_was_verified_fails_only_the_damaged_fra
     frames = noise(4, 512, 512)
     path = store(image := run_of(frames))
     assert contents(web.get(f"{path}/frames/4")) == [frames[3].tobytes()]
-    damage(web.hub, image)
+    damage(web.hub, image, -200_000)
     assert web.get(f"{path}/frames/4").status_code == 500
     assert contents(web.get(f"{path}/frames/1")) == [frames[0].tobytes()]
-    damage(web.hub, image)
+    damage(web.hub, image, -200_000)
     assert contents(web.get(f"{path}/frames/4")) == [frames[3].tobytes()]
 
 
