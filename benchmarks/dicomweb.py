@@ -2,26 +2,35 @@
 
 import http.client
 import json
+import random
+import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode, urlsplit
+from urllib.request import ProxyHandler, Request, build_opener
 
 import pydicom
 
 from benchmarks.comparing import compare, heading
 from benchmarks.ingest import storescu, write_study
+from benchmarks.many_frames import FORMS, write_frames
 from benchmarks.querying import QUERIES, values_of
-from tests.support import instances
-from tests.support.dicomweb import series_path, study_path
+from tests.support import dcmtk, instances
+from tests.support.calling import ask
+from tests.support.dicomweb import Web, instance_path, series_path, study_path
 from tests.support.hubs import TOKEN, EmbeddedHub
+from tests.support.retrieving import OHIF_FRAMES, SLICER, WEASIS
 from tests.support.servers import Orthanc
 
 SERIES_SIZE = 1000
 STUDIES = 5000
+STACK_SIZE = 200
 DICOM_JSON = "application/dicom+json"
 
 
@@ -106,6 +115,96 @@ def search(folder: Path, runs: int) -> None:
             compare(f"{name}, {matches}", *rates, folder, runs)
 
 
+def retrieve(folder: Path, runs: int) -> None:
+    """Each run has a series that was never requested, so that no cache can serve it."""
+    heading(
+        f"WADO-RS of {STACK_SIZE} CT images of 512 x 512, images a second", "Request", "Orthanc"
+    )
+    with both_servers(folder) as servers:
+        stacks = []
+        for number in range(runs):
+            files = sorted(write_study(folder / f"files-{number}", 512, STACK_SIZE).iterdir())
+            stacks.append([pydicom.dcmread(file, stop_before_pixels=True) for file in files])
+            for server in servers:
+                storescu(4, server.archive, files)
+        for server in servers:
+            _check_count(server, "/instances?limit=1", 1)
+        frames = [[f"{instance_path(image)}/frames/1" for image in stack] for stack in stacks]
+        cells = {
+            "Frames, one connection": (frames, OHIF_FRAMES, 1),
+            "Frames, six connections": (frames, OHIF_FRAMES, 6),
+            "Instances, one by one": ([[*map(instance_path, each)] for each in stacks], WEASIS, 1),
+            "A series": ([[series_path(stack[0])] for stack in stacks], SLICER, 1),
+        }
+        for label, (paths, accept, connections) in cells.items():
+            rates = [partial(_images, each, iter(paths), accept, connections) for each in servers]
+            compare(label, *rates, folder, runs)
+
+
+def one_frame(folder: Path, runs: int) -> None:
+    print("\nMilliseconds for one frame: the first request, and the median of later ones\n")
+    print("| Instance | Frames | WADO-RS | The console's viewer |\n|---|---|---|---|")
+    with both_servers(folder) as (_, server), closing(server.connect()) as connection:
+
+        def by_wado(image: pydicom.Dataset, number: int) -> None:
+            server.get(connection, f"{instance_path(image)}/frames/{number}", OHIF_FRAMES)
+
+        def by_viewer(image: pydicom.Dataset, number: int) -> None:
+            ask(server.archive, "storage/picture", instance=image.SOPInstanceUID, frame=number)
+
+        for form, count in product(FORMS, (2, 20_000)):
+            file, image = write_frames(folder / "frames", form, count)
+            dcmtk.run("storescu", "-R", "-xt", *dcmtk.to(server.archive), file)
+            _check_count(server, f"{series_path(image)}/instances", 1)
+            numbers = random.choices(range(1, count + 1), k=10 * runs)
+            cells = [_milliseconds(partial(each, image), numbers) for each in (by_wado, by_viewer)]
+            print(f"| {form} | {count:,} | {' | '.join(cells)} |", flush=True)
+
+
+def retrieve_memory(folder: Path, _: int) -> None:
+    print("\nExtra peak memory of the hub while it returns a 2 GiB instance\n")
+    print("| Request | MB |\n|---|---|")
+    file = instances.write_long_run(folder / "run", 2 << 30)[0]
+    path = instance_path(pydicom.dcmread(file, stop_before_pixels=True))
+    requests = {
+        "As stored": (path, WEASIS),
+        "Converted": (path, f"{SLICER}; transfer-syntax={pydicom.uid.RLELossless}"),
+        "Bulk data": (f"{path}/bulkdata/7FE00010", "application/octet-stream"),
+    }
+    with EmbeddedHub(folder) as hub:
+        web = Web(hub)
+        dcmtk.run("storescu", *dcmtk.to(hub), file)
+        for label, (resource, accept) in requests.items():
+            Path(f"/proc/{hub.dicomweb.popen.pid}/clear_refs").write_text("5")  # resets the peak
+            idle = hub.dicomweb.memory("VmRSS")
+            request = Request(web.url + resource, headers=web.headers | {"Accept": accept})
+            with build_opener(ProxyHandler({})).open(request) as response:
+                while response.read(1 << 20):
+                    pass
+            print(f"| {label} | {(hub.dicomweb.memory('VmHWM') - idle) / 1e6:.0f} |", flush=True)
+
+
+def _images(
+    server: Server, paths: Iterator[list[str]], accept: str, connections: int, _: Path
+) -> float:
+    """Fetch the next stack on several connections at once, and return the images a second."""
+    stack = next(paths)
+    shares = [stack[start::connections] for start in range(connections)]
+    began = time.perf_counter()
+    with ThreadPoolExecutor(connections) as threads:
+        list(threads.map(partial(server.rate, accept=accept), shares))
+    return STACK_SIZE / (time.perf_counter() - began)
+
+
+def _milliseconds(fetch: Callable[[int], None], numbers: list[int]) -> str:
+    times = []
+    for number in numbers:
+        began = time.perf_counter()
+        fetch(number)
+        times.append(1000 * (time.perf_counter() - began))
+    return f"{times[0]:.0f}, then {statistics.median(times[1:]):.1f}"
+
+
 def _check_count(server: Server, path: str, expected: int) -> None:
     with closing(server.connect()) as connection:
         found = len(json.loads(server.get(connection, path, DICOM_JSON)))
@@ -123,6 +222,7 @@ def _rate_of_next(server: Server, paths: Iterator[str], _: Path) -> float:
 
 # Each of these prints one table. It gets a folder that does not exist yet, and the number of runs.
 TABLES: list[Callable[[Path, int], None]] = [metadata, search]
+TABLES += [retrieve, one_frame, retrieve_memory]
 
 
 def run(folder: Path, runs: int) -> None:
