@@ -7,7 +7,7 @@ from pydantic import Field
 
 from dimsehub.dicom.limits import Limits
 from dimsehub.settings.media import Size
-from dimsehub.settings.types import Section
+from dimsehub.settings.types import Seconds, Section
 
 Count = Annotated[int, Field(ge=1)]
 Bytes = Annotated[Size, Field(ge=1000)]
@@ -29,6 +29,8 @@ class LimitSettings(Section):
     slowest_rate: Count = Limits.slowest_rate
     codec_time: Count = Limits.codec_time
     connections_per_address: Count | None = None
+    http_connections: int = Field(default=4096, ge=8)
+    header_time: Seconds = 30
 
     def for_services(self) -> Limits:
         """Return the limits for a service to pass on, with defaults for those that are not set.

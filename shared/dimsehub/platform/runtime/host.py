@@ -20,6 +20,7 @@ from dimsehub.platform.audit import AuditEntry, record
 from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
+from dimsehub.platform.runtime.http_connections import PortLimits
 from dimsehub.platform.runtime.proxies import ProxyMiddleware
 from dimsehub.platform.service import Degraded, ReadinessCheck, Service
 from dimsehub.platform.tls.contexts import server_context
@@ -76,7 +77,8 @@ class ServiceHost:
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
             own_identity(settings.tls)  # fail at the start if the certificate or key is invalid
-        async with serving(app, listener, tls), AsyncExitStack() as started:
+        port_limits = PortLimits.for_process(settings)
+        async with serving(app, listener, tls, port_limits), AsyncExitStack() as started:
             background = BackgroundTasks()
             started.push_async_callback(background.stop)
             background.run("settings", partial(self._source.follow, _record_settings_change))

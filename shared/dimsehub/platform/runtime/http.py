@@ -27,6 +27,7 @@ from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
+from dimsehub.platform.runtime.http_connections import HttpConnections, PortLimits
 from dimsehub.platform.service import Degraded
 
 log = structlog.get_logger()
@@ -80,11 +81,16 @@ def build_app(
 
 @asynccontextmanager
 async def serving(
-    app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None = None
+    app: ASGIApp,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None = None,
+    limits: PortLimits | None = None,
 ) -> AsyncIterator[None]:
     """Serve the application on the socket while the block runs."""
+    connections = HttpConnections(limits or PortLimits())
     config = uvicorn.Config(
-        app,
+        connections.tracking(app),
+        ws="none",
         proxy_headers=False,
         lifespan="off",
         log_config=None,
@@ -92,18 +98,26 @@ async def serving(
         timeout_graceful_shutdown=5,
     )
     config.load()
-    config.ssl = tls
     server = _Server(config)
-    task = asyncio.create_task(server.serve([listener]))
+    task = asyncio.create_task(server.serve(sockets=[]))
+    accepting = asyncio.create_task(connections.accept(listener, tls, server.new_protocol))
     try:
         yield
     finally:
+        accepting.cancel()
+        await asyncio.wait([accepting])
+        listener.close()
         server.should_exit = True
         await task
 
 
 class _Server(uvicorn.Server):
-    """A uvicorn server that leaves the handling of signals to the host."""
+    """A uvicorn server that neither accepts connections nor handles signals itself."""
+
+    def new_protocol(self, state: dict[str, Any]) -> asyncio.Protocol:
+        """Return the HTTP protocol for one connection, whose ASGI scopes get this `state`."""
+        protocol_class: Callable[..., asyncio.Protocol] = self.config.http_protocol_class
+        return protocol_class(config=self.config, server_state=self.server_state, app_state=state)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
