@@ -38,7 +38,7 @@ def submit(
         output.print_model_json(correction)
     else:
         _print_changes(correction, is_undo)
-        _print_peers(correction)
+        _print_peers(correction, is_resent=bool(fields.get("resend")))
         output.info(_describe_state(correction))
     if correction.state == "failed":
         raise DimsehubError(f"Correction {correction.id} is not complete. {correction.trouble}")
@@ -82,7 +82,7 @@ def _print_changes(correction: "CorrectionView", is_undo: bool) -> None:
             output.info(f"  {keyword}: {old} -> {new}")
 
 
-def _print_peers(correction: "CorrectionView") -> None:
+def _print_peers(correction: "CorrectionView", *, is_resent: bool) -> None:
     """Tell the user which peers have received the instances that the correction affects."""
     if correction.peers_with_notes:
         output.info(f"A rejection note informs {', '.join(correction.peers_with_notes)}.")
@@ -90,6 +90,8 @@ def _print_peers(correction: "CorrectionView") -> None:
     if other_peers and correction.state != "undone":
         if correction.kind == "reject":
             consequence = "They remain there."
+        elif is_resent:
+            consequence = "The corrected instances will be sent there too."
         else:
             consequence = "They are sent again only with --resend."
         output.info(f"The instances were already sent to {', '.join(other_peers)}. {consequence}")
