@@ -19,6 +19,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, ValidationError
 from starlette.background import BackgroundTask
 from starlette.requests import ClientDisconnect
+from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
@@ -49,8 +50,9 @@ def build_app(
     console: Calls | None = None,
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
+    routes: Collection[BaseRoute] = (),
 ) -> ASGIApp:
-    """Return the application, with a route for each of the `offered` calls.
+    """Return the application, with a route for each of the `offered` calls, and `routes`.
 
     `token` is the hub's own token. `console` is used to look up all other tokens.
     """
@@ -73,6 +75,7 @@ def build_app(
         GuardedRoute("/healthz", health, needs=OPEN),
         GuardedRoute("/readyz", ready, needs=OPEN),
         GuardedRoute("/metrics", metrics, needs=OPEN),
+        *routes,
     ]
     access = AccessRecorder()
     for call in offered:
