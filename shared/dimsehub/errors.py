@@ -9,6 +9,10 @@ class UsageError(DimsehubError):
     """A setting, argument or request is invalid, so retrying it unchanged cannot help."""
 
 
+class NotFound(UsageError):
+    """The request names something that the hub does not have."""
+
+
 class Unavailable(DimsehubError):
     """Something that the hub depends on is unavailable. The same work may succeed later."""
 

@@ -12,7 +12,7 @@ from dimsehub.contracts.calls.commitment import TransactionFilter, TransactionVi
 from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.dicom import uids
 from dimsehub.dicom.commitment import CommitmentRequest, explain_failure_reason
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant
 from dimsehub.settings import SettingsSource
 from dimsehub_commitment.repository import OPEN_STATES, Transaction, TransactionRepository
@@ -54,7 +54,10 @@ class CommitmentApi:
             conditions.append(transactions.c.id.in_(of_study))
         if request.peer:
             conditions.append(transactions.c.peer == request.peer)
-        for each in await read_summaries(self._repository.jobs, *conditions, limit=request.limit):
+        summaries = await read_summaries(
+            self._repository.jobs, *conditions, limit=request.limit, offset=request.offset
+        )
+        for each in summaries:
             yield self._view(each)
 
     async def _explain(self, request: IdRequest) -> AsyncGenerator[TransactionView]:
@@ -166,7 +169,7 @@ class CommitmentApi:
         )
 
 
-def _not_found(name: str) -> UsageError:
-    return UsageError(
+def _not_found(name: str) -> NotFound:
+    return NotFound(
         f"{name} does not identify exactly one transaction. `dimsehub commitments` lists them."
     )

@@ -38,7 +38,7 @@ class TransactionSummary:
 
 
 async def read_summaries(
-    store: JobStore, *conditions: sa.ColumnElement[bool], limit: int | None = None
+    store: JobStore, *conditions: sa.ColumnElement[bool], limit: int | None = None, offset: int = 0
 ) -> list[TransactionSummary]:
     """Return the transactions that meet the conditions, newest first."""
     jobs = store.jobs
@@ -59,8 +59,9 @@ async def read_summaries(
             study_uids.scalar_subquery().label("study_uids"),
         )
         .where(*conditions)
-        .order_by(transactions.c.created_at.desc())
+        .order_by(transactions.c.created_at.desc(), transactions.c.id)
         .limit(limit)
+        .offset(offset)
     )
     return await store.tables.read(
         lambda db: [TransactionSummary(**row) for row in db.execute(query).mappings()]

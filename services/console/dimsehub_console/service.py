@@ -171,5 +171,5 @@ class Console:
         # every few seconds and does not need the very latest, so that request does not wait.
         if request.peer is not None:
             await self._wait_for_audit_entries(_HISTORY_TIMEOUT)
-        for association in await self._history.latest(request.peer):
+        for association in request.page_of(await self._history.latest(request.peer)):
             yield association

@@ -6,11 +6,11 @@ import structlog
 from starlette.responses import JSONResponse, Response
 
 from dimsehub.dicom.limits import TooLarge
-from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 
 log = structlog.get_logger()
 
-_STATUSES = {Unavailable: 503, UsageError: 400, TooLarge: 413}
+_STATUSES = {Unavailable: 503, NotFound: 404, UsageError: 400, TooLarge: 413}
 _RETRY_AFTER = {"Retry-After": "5"}
 
 

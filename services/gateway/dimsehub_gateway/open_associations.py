@@ -14,8 +14,8 @@ from datetime import UTC, datetime
 from prometheus_client import Gauge
 from pydantic import TypeAdapter
 
-from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.gateway import OpenAssociation
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.dicom.net.association import Association
 from dimsehub.errors import Unavailable
 from dimsehub.platform.ports.state import SharedState
@@ -54,10 +54,12 @@ class OpenAssociations:
         del self.local[association]
         self._on_change()
 
-    async def list_all(self, _: Empty) -> AsyncGenerator[OpenAssociation]:
-        for value in (await self._state.scan(_PREFIX)).values():
-            for association in _LIST.validate_json(value):
-                yield association
+    async def list_all(self, request: ListRequest) -> AsyncGenerator[OpenAssociation]:
+        """Yield the associations of all gateways, the oldest first."""
+        values = (await self._state.scan(_PREFIX)).values()
+        found = [association for value in values for association in _LIST.validate_json(value)]
+        for association in request.page_of(sorted(found, key=lambda each: (each.since, each.id))):
+            yield association
 
     async def publish(self) -> None:
         """Write this gateway's key after each change, and refresh it. This runs until cancelled."""

@@ -66,7 +66,9 @@ class MediaApi:
 
     async def latest(self, request: calls.MediaFilter) -> AsyncGenerator[MediaView]:
         """Yield the newest orders."""
-        load = partial(orders.load_latest, limit=request.limit, study_uid=request.study)
+        load = partial(
+            orders.load_latest, limit=request.limit, offset=request.offset, study_uid=request.study
+        )
         for row in await self._tables.read(load):
             yield orders.view_of(row)
 

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from dimsehub.contracts.calls.media import ExportRequest, MediaState, MediaView, VolumeLabel
 from dimsehub.dicom.media_profiles import MediaProfile, find_media_profile
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.jobs import JobStore
 from dimsehub.platform.jobs.api import PAUSED
 from dimsehub.settings import Settings
@@ -122,13 +122,16 @@ def load(db: sa.Connection, order_id: str) -> Order:
 def load_row(db: sa.Connection, order_id: str) -> OrderRow:
     row = db.execute(ORDERS_WITH_JOBS.where(orders.c.id == order_id)).first()
     if not row:
-        raise UsageError(f"There is no medium {order_id}. `dimsehub media` lists them.")
+        raise NotFound(f"There is no medium {order_id}. `dimsehub media` lists them.")
     return OrderRow(**row._asdict())
 
 
-def load_latest(db: sa.Connection, limit: int, study_uid: str | None) -> list[OrderRow]:
+def load_latest(
+    db: sa.Connection, limit: int, study_uid: str | None, offset: int = 0
+) -> list[OrderRow]:
     """Return the newest orders, optionally only those that name or contain a study."""
-    query = ORDERS_WITH_JOBS.order_by(orders.c.created_at.desc()).limit(limit)
+    query = ORDERS_WITH_JOBS.order_by(orders.c.created_at.desc(), orders.c.id)
+    query = query.limit(limit).offset(offset)
     if study_uid:
         lists = (orders.c[column]["studies"].as_string() for column in ("wish", "contents"))
         query = query.where(
@@ -163,7 +166,7 @@ def load_volume(db: sa.Connection, order_id: str, number: int) -> Volume:
     if not row:
         last = count_volumes(db, order_id)
         why = f"its last is number {last}" if last else "it is not prepared, or has been discarded"
-        raise UsageError(f"Medium {order_id} has no volume {number}: {why}.")
+        raise NotFound(f"Medium {order_id} has no volume {number}: {why}.")
     members = [VolumeFile(*each) for each in row.members]
     return Volume(row.file_set_id, VolumeLabel.model_validate(row.cover), members)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from dimsehub.contracts.calls.media import VolumeListing
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.util.text_images import TextRenderer
 from dimsehub_media.containers.folders import FolderProgress, add_to_folder
@@ -55,7 +55,7 @@ class PreparedVolume:
         """Return the content of these files, concatenated in that order."""
         known = {file.path: file for file in self.volume.files}
         if absent := {*paths} - known.keys():
-            raise UsageError(f"The volume has no file {min(absent)}.")
+            raise NotFound(f"The volume has no file {min(absent)}.")
         chunks = self._chunks(lambda read: (piece for path in paths for piece in read(known[path])))
         return Stream(chunks, sum(known[path].size for path in paths))
 

@@ -14,7 +14,7 @@ from dimsehub.contracts.calls import printing as calls
 from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.printing import PrintView
 from dimsehub.dicom.printing.film import PrintJob
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.audit import AuditEntry, AuditSubject, Participant, record
 from dimsehub.platform.audit.access import DOWNLOAD, AccessRecorder
 from dimsehub.platform.jobs.actions import JobActions
@@ -162,7 +162,7 @@ class PrintApi:
         if not film_number:
             return self._render_pool.pdf_file(content)
         if film_number > len(content.films):
-            raise UsageError(
+            raise NotFound(
                 f"The print has no film {film_number}. "
                 f"Its last film is number {len(content.films)}."
             )
@@ -173,5 +173,5 @@ class PrintApi:
 def _require_print(db: sa.Connection, print_id: str) -> Print:
     print_ = read_print(db, print_id)
     if print_ is None:
-        raise UsageError(f"There is no print {print_id}. `dimsehub films` lists the prints.")
+        raise NotFound(f"There is no print {print_id}. `dimsehub films` lists the prints.")
     return print_

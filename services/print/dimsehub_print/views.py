@@ -91,7 +91,8 @@ def list_views(db: sa.Connection, request: PrintFilter) -> list[PrintView]:
     if request.patient_id is not None:
         patient_id = prints.c.summary["patient_id"].as_string()
         query = query.where(patient_id.is_(None) | (patient_id == request.patient_id))
-    query = query.order_by(prints.c.created_at.desc()).limit(request.limit)
+    query = query.order_by(prints.c.created_at.desc(), prints.c.id)
+    query = query.limit(request.limit).offset(request.offset)
     return _build_views(db, db.execute(query))
 
 

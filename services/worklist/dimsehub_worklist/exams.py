@@ -62,7 +62,7 @@ def _search(request: ExamFilter, db: sa.Connection) -> list[Exam]:
             exam.step = earlier.step
             exam.changed = max(exam.changed, earlier.changed)
         found[exam.study] = exam
-    latest = sorted(found.values(), key=lambda exam: exam.changed, reverse=True)
+    latest = sorted(found.values(), key=lambda exam: (exam.changed, exam.study), reverse=True)
     return latest if request.studies else latest[: request.limit]
 
 

@@ -48,8 +48,11 @@ class Failure(BaseModel):
     """What went wrong, as text for people."""
     status: int
     """The HTTP status: 400 for an invalid request, 401 for an invalid token, 403 for an
-    insufficient role, 413 for a request that is too large, 503 for an outage (try again later),
-    and 500 for any other failure."""
+    insufficient role, 404 for an unknown thing, 413 for a request that is too large, 503 for an
+    outage (try again later), and 500 for any other failure."""
+    not_found: bool = False
+    """True if the request names something that the hub does not have. Some calls report that with
+    the status 400."""
 
 
 @cache

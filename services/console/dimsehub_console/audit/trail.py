@@ -91,7 +91,7 @@ class AuditTrail:
         columns = audit_records.c
         query = audit_records.select().where(*_conditions(request))
         query = query.order_by(columns.time.desc(), columns.id.desc())
-        next_page = query
+        next_page = query.offset(request.offset)
         remaining = request.limit
         while remaining:
             page = next_page.limit(min(remaining, _PAGE_SIZE))

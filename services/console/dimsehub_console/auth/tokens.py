@@ -6,10 +6,11 @@ from collections.abc import AsyncGenerator
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Empty, Handlers
+from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import console as calls
 from dimsehub.contracts.calls.console import TokenView
-from dimsehub.errors import UsageError
+from dimsehub.contracts.paging import ListRequest
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.tables import Tables
@@ -58,7 +59,7 @@ class TokenApi:
         )
         revoked = await self._change(update, f"Revoked {request.name}.")
         if not revoked:
-            raise UsageError(
+            raise NotFound(
                 f"No valid token has the name {request.name}. Run `dimsehub tokens` to list them."
             )
         yield revoked
@@ -77,9 +78,9 @@ class TokenApi:
         self._outbox.wake()
         return token
 
-    async def _list(self, _: Empty) -> AsyncGenerator[TokenView]:
+    async def _list(self, request: ListRequest) -> AsyncGenerator[TokenView]:
         query = tokens.select().order_by(tokens.c.name)
-        for token in await self._tables.read(lambda db: _fetch_tokens(db, query)):
+        for token in request.page_of(await self._tables.read(lambda db: _fetch_tokens(db, query))):
             yield token
 
     async def _identify(self, request: calls.IdentifyRequest) -> AsyncGenerator[TokenView]:

@@ -13,9 +13,10 @@ from collections import defaultdict
 
 from dimsehub.archive.identity import PatientMatch, compare_patients
 from dimsehub.contracts.call import Call
-from dimsehub.contracts.calls.exams import STORED_EXAMS, WORKLIST_EXAMS, Exam, ExamFilter
+from dimsehub.contracts.calls.exams import MAX_EXAMS, STORED_EXAMS, WORKLIST_EXAMS, Exam, ExamFilter
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 from dimsehub.dicom.uids import is_usable_uid
+from dimsehub.errors import UsageError
 from dimsehub_console.fan_out import FanOut
 
 _MAX_LOOKUPS = 1000  # the most UIDs or accession numbers that an `ExamFilter` accepts
@@ -26,6 +27,20 @@ async def find_exams(services: FanOut, request: ExamFilter) -> list[Exam]:
 
     The UID of an order also finds the order's images if they have another UID.
     """
+    if request.offset is None:
+        return await _find_latest(services, request)
+    # The services select by arrival, but the result is sorted by the last change. The pages
+    # therefore fit together only if each is cut from the same selection.
+    everything = request.model_copy(update={"limit": MAX_EXAMS, "offset": None})
+    exams = await _find_latest(services, everything)
+    if request.offset + request.limit > MAX_EXAMS == len(exams):
+        raise UsageError(
+            f"A search lists at most {MAX_EXAMS} exams. Narrow it with `since` and `until`."
+        )
+    return exams[request.offset : request.offset + request.limit]
+
+
+async def _find_latest(services: FanOut, request: ExamFilter) -> list[Exam]:
     stored, expected = await _search_both(services, request)
     stored_hits = _uids(stored)
     expected_hits = _uids(expected)
@@ -155,4 +170,4 @@ def _uids(exams: list[Exam]) -> set[str]:
 
 
 def _latest_first(exams: list[Exam]) -> list[Exam]:
-    return sorted(exams, key=lambda exam: exam.changed, reverse=True)
+    return sorted(exams, key=lambda exam: (exam.changed, exam.study, exam.patient_id), reverse=True)

@@ -22,6 +22,7 @@ from dimsehub.contracts.calls.overview import (
     Overview,
     ServiceHealth,
 )
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.errors import DamagedTables, Unavailable
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
@@ -59,7 +60,7 @@ class OverviewApi:
         services = self._new_fan_out(_TIMEOUT)
         health, associations, throughput, disk, items = await asyncio.gather(
             _collect_health(services),
-            services.collect(gateway.ASSOCIATIONS, Empty()),
+            services.collect(gateway.ASSOCIATIONS, ListRequest()),
             services.collect(calls.THROUGHPUT, Empty()),
             self._measure_disk(services),
             self._collect_items(services),
@@ -112,7 +113,7 @@ class OverviewApi:
             collect(commitment.TRANSACTIONS, transaction_filter),
             collect(worklist.STEPS, worklist.MppsFilter(only_lacking=True)),
             collect(peers.ASSOCIATIONS, peers.AssociationFilter()),
-            collect(events.DEAD_LETTERS, Empty()),
+            collect(events.DEAD_LETTERS, ListRequest()),
         )
         dismissible = [
             *map(attention.refused_hl7_item, hl7_refusals),
@@ -164,7 +165,7 @@ async def _collect_job_items(services: FanOut, service_name: str) -> list[Attent
     job_calls = JobCalls(service_name)
     failed_filter = JobFilter(states=["failed"], limit=_MAX_ITEMS_PER_KIND + 1)
     queues, failed, queued = await asyncio.gather(
-        services.collect(job_calls.queues, Empty()),
+        services.collect(job_calls.queues, ListRequest()),
         services.collect(job_calls.jobs, failed_filter),
         services.collect(job_calls.jobs, JobFilter(states=["queued"])),
     )

@@ -8,10 +8,11 @@ from collections.abc import AsyncGenerator, Callable
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Empty, Handlers
+from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import peers as calls
 from dimsehub.contracts.calls.peers import PeerView
-from dimsehub.errors import UsageError
+from dimsehub.contracts.paging import ListRequest
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.added_peers import (
     AddedPeer,
     AddedPeerList,
@@ -46,7 +47,7 @@ class PeerEditor:
             | calls.REMOVE.handled_by(self._remove)
         )
 
-    async def _list(self, _: Empty) -> AsyncGenerator[PeerView]:
+    async def _list(self, request: ListRequest) -> AsyncGenerator[PeerView]:
         views = [
             self._added_peer_view(ae_title, settings, forward)
             for ae_title, (settings, forward) in self._source.added.items()
@@ -60,7 +61,7 @@ class PeerEditor:
                 is_editable=False,
             )
             views.append(view)
-        for view in sorted(views, key=lambda view: view.title.casefold()):
+        for view in request.page_of(sorted(views, key=lambda view: view.title.casefold())):
             yield view
 
     async def _save(self, request: calls.SavePeerRequest) -> AsyncGenerator[PeerView]:
@@ -87,7 +88,7 @@ class PeerEditor:
                 return f"peers.{ae_title} removed"
             if ae_title in self._source.written.peers:
                 raise UsageError(f"{ae_title} is defined in the settings file. Remove it there.")
-            raise UsageError(f"There is no peer with the AE title {ae_title}.")
+            raise NotFound(f"There is no peer with the AE title {ae_title}.")
 
         await self._apply(ae_title, remove)
         yield self._added_peer_view(ae_title, {}, forward=False)

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from dimsehub.contracts.calls.console import AssociationBatch
 from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.peers import AssociationView
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_console.tables import past_associations as associations
@@ -71,7 +71,9 @@ class AssociationHistory:
 
     async def latest(self, ae_title: str | None) -> list[AssociationView]:
         """Return one peer's associations, or with None the last of each peer, newest first."""
-        query = sa.select(associations.c.view).order_by(associations.c.time.desc())
+        query = sa.select(associations.c.view).order_by(
+            associations.c.time.desc(), associations.c.id
+        )
         if ae_title is None:
             ranked = _ranked(sa.true())
             last_of_each = sa.select(ranked.c.id).filter_by(recency=1)
@@ -88,7 +90,7 @@ class AssociationHistory:
         )
         row = await self._tables.read(lambda db: db.execute(query).first())
         if not row:
-            raise UsageError(
+            raise NotFound(
                 "This association is not on record. "
                 f"The hub keeps only the last {_MAX_PER_PEER} associations of each peer."
             )

@@ -18,7 +18,7 @@ from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.calls.worklist import ORDERS, OrderFilter
 from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, text
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.ports.tables import select_in_batches
@@ -191,7 +191,7 @@ class CorrectionService:
         found = await self._tables.read(lambda db: rejected_studies(db, request.study))
         found = [each for each in found if request.patient_id in (None, each.patient_id)]
         if not found:
-            raise UsageError(
+            raise NotFound(
                 "That study has no rejected instance. `dimsehub correct rejected` lists those."
             )
         if len(found) > 1:
@@ -204,7 +204,8 @@ class CorrectionService:
         query = sa.select(corrections.c.id)
         if request.study:
             query = _select_by_uid().where(corrected_uids.c.uid == request.study)
-        latest = query.order_by(corrections.c.time.desc()).limit(request.limit)
+        latest = query.order_by(corrections.c.time.desc(), corrections.c.id)
+        latest = latest.limit(request.limit).offset(request.offset)
         for each in await self._tables.read(lambda db: list(db.scalars(latest))):
             yield await self._current_view(each)
 
@@ -290,5 +291,5 @@ def _select_by_uid() -> sa.Select[*tuple[Any, ...]]:
 def _require_row(correction_id: str, db: sa.Connection) -> _CorrectionRow:
     query = sa.select(*corrections.c["id", "time", "state", "content"]).filter_by(id=correction_id)
     if not (row := db.execute(query).first()):
-        raise UsageError(f"There is no correction {correction_id}. `dimsehub correct` lists them.")
+        raise NotFound(f"There is no correction {correction_id}. `dimsehub correct` lists them.")
     return _CorrectionRow._make(row)

@@ -47,7 +47,7 @@ def rejected_studies(db: sa.Connection, study_uid: str | None = None) -> list[Re
             corrections=sorted(by_id),
         )
         found.append(rejected_study)
-    return sorted(found, key=lambda each: each.time, reverse=True)
+    return sorted(found, key=lambda each: (each.time, each.study, each.patient_id), reverse=True)
 
 
 def search_rejected(request: RejectedFilter, db: sa.Connection) -> list[RejectedStudy]:
@@ -57,4 +57,5 @@ def search_rejected(request: RejectedFilter, db: sa.Connection) -> list[Rejected
         described = f"{study.patient_name} {study.patient_id} {study.study}".casefold()
         return all(word in described for word in words)
 
-    return [study for study in rejected_studies(db) if matches(study)][: request.limit]
+    found = [study for study in rejected_studies(db) if matches(study)]
+    return found[request.offset : request.offset + request.limit]

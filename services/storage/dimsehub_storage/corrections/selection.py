@@ -13,7 +13,7 @@ from dimsehub.contracts.calls.corrections import PatientCorrectionRequest
 from dimsehub.contracts.patient_identity import PatientIdentifier
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.query.models import Level
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.util.wording import listed
 from dimsehub_storage.query.sql_filters import UID_COLUMNS
@@ -122,7 +122,7 @@ def by_uid(
     absent = {*uids} - {row.uid for row in found.rows} if level is Level.IMAGE else set()
     if absent or not found.rows:
         what = f"{level.name.lower()} {min(absent or uids)}"
-        raise UsageError(f"The hub has no {what}. `dimsehub find` lists what it has.")
+        raise NotFound(f"The hub has no {what}. `dimsehub find` lists what it has.")
     if len({text(study, "PatientID") for study in found.studies.values()}) > 1:
         raise several_patients_error(found, "Name the patient with --patient-id.")
     return found

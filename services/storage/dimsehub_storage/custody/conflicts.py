@@ -21,7 +21,7 @@ from dimsehub.dicom.coercion import coerce
 from dimsehub.dicom.elements import Elements
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.uids import derived_uid
-from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.errors import DimsehubError, NotFound, UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
@@ -79,7 +79,7 @@ class ConflictService:
         await self._catch_up()
         views = await self._tables.read(partial(conflict_views, ConflictFilter(id=request.id)))
         if not views:
-            raise UsageError(f"There is no conflict {request.id}. `dimsehub conflicts` lists them.")
+            raise NotFound(f"There is no conflict {request.id}. `dimsehub conflicts` lists them.")
         if request.resolution == "keep-both" and views[0].cause == "first copy wins":
             raise UsageError("These are two versions of the same images. Replace or discard them.")
         query = conflicts.select().filter_by(conflict=request.id).order_by(conflicts.c.blob_key)
@@ -219,10 +219,11 @@ def conflict_views(request: ConflictFilter, db: sa.Connection) -> list[ConflictV
     ).group_by(conflicts.c.conflict)
     if request.id is not None:
         summary = summary.where(conflicts.c.conflict == request.id)
-    groups = summary.order_by(latest.desc()).limit(request.limit).subquery()
+    summary = summary.order_by(latest.desc(), conflicts.c.conflict)
+    groups = summary.limit(request.limit).offset(request.offset).subquery()
     query = sa.select(conflicts, groups.c.instances, groups.c.latest)
     query = query.join(groups, groups.c.key == conflicts.c.blob_key).order_by(
-        groups.c.latest.desc()
+        groups.c.latest.desc(), groups.c.conflict
     )
     return [
         ConflictView(

@@ -131,12 +131,15 @@ class StudyDeleter:
         query = deletions.select().filter_by(
             **request.model_dump(include={"study"}, exclude_none=True)
         )
-        query = query.order_by(deletions.c.time)
-        for row in await self._tables.read(lambda db: db.execute(query).all()):
-            # An ID with no suffix belongs to an unknown patient, so it is listed for any Patient
-            # ID.
-            if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, request.patient_id)):
-                yield Deletion.model_validate(row, from_attributes=True)
+        query = query.order_by(deletions.c.time, deletions.c.id)
+        # An ID with no suffix belongs to an unknown patient, so it is listed for any Patient ID.
+        rows = (
+            row
+            for row in await self._tables.read(lambda db: db.execute(query).all())
+            if "-" not in row.id or row.id.endswith(_patient_suffix(row.study, request.patient_id))
+        )
+        for row in request.page_of(rows):
+            yield Deletion.model_validate(row, from_attributes=True)
 
     async def delete(self, deletion: PlannedDeletion) -> Deletion:
         """Delete the planned instances, except those that have changed since the plan was made."""

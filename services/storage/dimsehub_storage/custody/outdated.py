@@ -14,7 +14,7 @@ from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls import forwarding as calls
 from dimsehub.contracts.calls.forwarding import OutdatedFilter, OutdatedStudy, UpdatePeerRequest
 from dimsehub.dicom.attributes import Attributes
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobRunner, JobStore
@@ -160,20 +160,23 @@ class OutdatedPeerApi:
         )
 
     async def _list(self, request: OutdatedFilter) -> AsyncGenerator[OutdatedStudy]:
-        for study in await self._study_uids(request.peer, request.study, request.limit):
+        for study in await self._study_uids(
+            request.peer, request.study, request.limit, request.offset
+        ):
             for each in await self._tables.read(partial(outdated_summaries, study, None)):
                 if request.peer in (None, each.peer):
                     yield each
 
     async def _study_uids(
-        self, peer: str | None, study: str | None, limit: int | None
+        self, peer: str | None, study: str | None, limit: int | None, offset: int = 0
     ) -> Sequence[str]:
         if study:
-            return [study]
+            return [study][offset:]
         query = _OUTDATED_RECORDS.with_only_columns(_STUDY).distinct().where(_STUDY.is_not(None))
         if peer is not None:
             query = query.where(custody.c.peer == peer)
-        return await self._tables.read(lambda db: db.scalars(query.limit(limit)).all())
+        query = query.order_by(_STUDY).limit(limit).offset(offset)
+        return await self._tables.read(lambda db: db.scalars(query).all())
 
     async def _update(
         self,
@@ -201,7 +204,7 @@ class OutdatedPeerApi:
             self._runner.wake()
             self._outbox.wake()
         if not has_any:
-            raise UsageError(
+            raise NotFound(
                 f"{request.peer} has no such outdated study. See `dimsehub studies outdated`."
             )
 

@@ -84,7 +84,8 @@ class Retention:
 
     async def kept_studies(self, request: KeptStudyFilter) -> AsyncGenerator[KeptStudy]:
         kept = retention.select().where(retention.c.obstacle.is_not(None))
-        oldest = kept.order_by(retention.c.received_at).limit(request.limit)
+        oldest = kept.order_by(retention.c.received_at, retention.c.study_uid)
+        oldest = oldest.limit(request.limit).offset(request.offset)
         for row in await self._tables.read(lambda db: db.execute(oldest).all()):
             received = datetime.fromtimestamp(row.received_at, UTC)
             yield KeptStudy(

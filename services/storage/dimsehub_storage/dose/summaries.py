@@ -81,7 +81,7 @@ class DoseApi:
         )
 
     async def _records(self, request: calls.DoseRecordFilter) -> AsyncGenerator[calls.DoseRecord]:
-        query = _select_records(request).limit(request.limit)
+        query = _select_records(request).limit(request.limit).offset(request.offset)
         if not request.with_steps:
             query = query.where(~doses.c.is_step)
         if request.only_not_understood:

@@ -37,7 +37,7 @@ from dimsehub.dicom.elements import FileSpan, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
-from dimsehub.errors import Unavailable, UsageError
+from dimsehub.errors import NotFound, Unavailable, UsageError
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, record
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.tables import Tables
@@ -110,9 +110,8 @@ class RenderingApi:
         query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
         await self._catch_up()
         rows = await self._tables.read(lambda db: db.execute(query).all())
-        for each in await self._threads.run(
-            partial(self._presentation_states, [*map(stored_version_of, rows)])
-        ):
+        read_states = partial(self._presentation_states, [*map(stored_version_of, rows)])
+        for each in request.page_of(await self._threads.run(read_states)):
             yield each
 
     async def _document(self, request: InstanceRequest) -> AsyncGenerator[FileChunk]:
@@ -142,7 +141,7 @@ class RenderingApi:
             await self._catch_up()
             row = await find()
         if not row:
-            raise UsageError(f"The hub has no instance {request.instance}.")
+            raise NotFound(f"The hub has no instance {request.instance}.")
         study = AuditedStudy(members={row.sop_instance_uid: row.sop_class_uid})
         record(AuditEntry(kind="viewed", studies={row.uid: study}))
         return stored_version_of(row)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from dimsehub.contracts.calls.hl7 import Hl7Filter, Hl7MessageView, Hl7Outcome, Hl7Refusals
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound
 from dimsehub.platform.audit.pruning import pruning_entries
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.settings import Hl7Sender
@@ -128,7 +128,8 @@ def add(entry: LogEntry, db: sa.Connection) -> None:
 def search(request: Hl7Filter, db: sa.Connection) -> list[Hl7MessageView]:
     """Return the matching entries without their message text, the latest first."""
     query = sa.select(*_SUMMARY_COLUMNS).where(*_conditions(request))
-    rows = db.execute(query.order_by(hl7_log.c.received_at.desc()).limit(request.limit))
+    query = query.order_by(hl7_log.c.received_at.desc(), hl7_log.c.id)
+    rows = db.execute(query.limit(request.limit).offset(request.offset))
     return [_summary_view(row) for row in rows]
 
 
@@ -174,7 +175,7 @@ def prune_log(outbox: Outbox, keep_days: float, db: sa.Connection) -> None:
 def _require_row(message_id: str, db: sa.Connection) -> sa.Row[*tuple[Any, ...]]:
     row = db.execute(hl7_log.select().filter_by(id=_truncated(message_id))).first()
     if not row:
-        raise UsageError(
+        raise NotFound(
             f"The HL7 log has no message {message_id}. `dimsehub hl7` lists the messages, "
             "which are kept for `hl7.log_keep_days` days."
         )

@@ -23,7 +23,7 @@ from dimsehub.contracts.patient_identity import PatientIdentity
 from dimsehub.dicom.attributes import Attributes, items, text
 from dimsehub.dicom.mpps import FINAL_STATUSES, SCHEDULED_STEPS
 from dimsehub.dicom.worklist import ACCESSION, STUDY
-from dimsehub.errors import Unavailable, UsageError
+from dimsehub.errors import NotFound, Unavailable
 from dimsehub.platform.ports.tables import Tables, select_in_batches
 from dimsehub_worklist.mpps.moved_studies import orders_moved_to
 from dimsehub_worklist.mpps.rows import SELECT_MPPS, MppsRow
@@ -76,7 +76,8 @@ class MppsReconciler:
 
     async def list_mpps(self, request: MppsFilter) -> AsyncGenerator[MppsView]:
         """Yield the latest `limit` MPPS. `only_problems` is applied after that limit."""
-        query = sa.select(steps.c.uid).order_by(steps.c.created_at.desc()).limit(request.limit)
+        query = sa.select(steps.c.uid).order_by(steps.c.created_at.desc(), steps.c.uid)
+        query = query.limit(request.limit).offset(request.offset)
         if request.peer:
             query = query.where(steps.c.calling_ae == request.peer)
         if request.only_lacking:
@@ -99,7 +100,7 @@ class MppsReconciler:
             [view async for view in self._views(query, with_attributes=True)] if request.id else []
         )
         if not views:
-            raise UsageError(
+            raise NotFound(
                 "No MPPS has this UID, study UID or accession number. `dimsehub steps` lists them."
             )
         for view in views:

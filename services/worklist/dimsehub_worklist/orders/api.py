@@ -18,7 +18,7 @@ from dimsehub.contracts.calls.worklist import (
     OrderView,
 )
 from dimsehub.dicom.worklist import START_DATE, STATION
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub_worklist.files.formats import read_files
 from dimsehub_worklist.files.json_orders import drafts_from_json
 from dimsehub_worklist.orders.drafts import Batch, Intent, InvalidOrder
@@ -111,7 +111,7 @@ class OrderApi:
             found = [Order.of(row) for row in db.execute(query)] if request.id else []
             open_orders = [order for order in found if order.state in OPEN_STATES]
             if not found:
-                raise UsageError(
+                raise NotFound(
                     "No order has this ID, accession number or study UID. "
                     "`dimsehub orders` lists them."
                 )

@@ -106,9 +106,10 @@ async def list_orders(tables: Tables, request: OrderFilter) -> AsyncGenerator[Or
         async for page in pages:
             for order in page:
                 if matcher.matches(order.with_status()):
-                    yield order.view()
                     count += 1
-                    if count == request.limit:
+                    if count > request.offset:
+                        yield order.view()
+                    if count - request.offset == request.limit:
                         return
 
 

@@ -11,8 +11,8 @@ import sqlalchemy as sa
 import structlog
 from prometheus_client import Counter
 
-from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.worklist import UpstreamView
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.net import scu
 from dimsehub.dicom.worklist import (
@@ -58,9 +58,9 @@ class UpstreamPoller:
                         running[ae_title] = group.create_task(self._poll_if_due(ae_title, entries))
                 await asyncio.sleep(_CHECK_INTERVAL)
 
-    async def views(self, _: Empty) -> AsyncGenerator[UpstreamView]:
+    async def views(self, request: ListRequest) -> AsyncGenerator[UpstreamView]:
         rows = await self._repository.tables.read(lambda db: db.execute(polls.select()).all())
-        for ae_title in self._entries_by_peer():
+        for ae_title in request.page_of(self._entries_by_peer()):
             row = next((row for row in rows if row.peer == ae_title), None)
             yield UpstreamView(
                 peer=ae_title,

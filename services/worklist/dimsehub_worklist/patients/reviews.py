@@ -17,7 +17,7 @@ from dimsehub.contracts.calls.reviews import (
     ReviewView,
 )
 from dimsehub.contracts.patient_identity import PatientIdentity
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound
 from dimsehub.platform import audit
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
@@ -53,7 +53,8 @@ class ReviewService:
         query = identity_reviews.select().where(identity_reviews.c.state.in_(request.states))
         if request.id is not None:
             query = query.filter_by(id=request.id)
-        latest = query.order_by(identity_reviews.c.time.desc()).limit(request.limit)
+        latest = query.order_by(identity_reviews.c.time.desc(), identity_reviews.c.id)
+        latest = latest.limit(request.limit).offset(request.offset)
         for row in await self._repository.tables.read(lambda db: db.execute(latest).all()):
             yield review_view(ReviewRow.of(row))
 
@@ -90,9 +91,7 @@ class ReviewService:
             identity_reviews.update().filter_by(id=request.id, state="open").values(state=state)
         )
         if not (row := db.execute(close_review.returning(identity_reviews)).first()):
-            raise UsageError(
-                f"There is no open review {request.id}. `dimsehub reviews` lists them."
-            )
+            raise NotFound(f"There is no open review {request.id}. `dimsehub reviews` lists them.")
         review = review_view(ReviewRow.of(row))
         if request.is_same_person:
             self._apply(db, PatientUpdate.model_validate(row.news), review)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
 from dimsehub.contracts.call import Call, Request, Uid
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import Offset
 from dimsehub.dicom.commitment import CommitmentReport
 
 CommitmentRole = Literal["scp", "scu"]
@@ -27,6 +28,8 @@ class TransactionFilter(Request):
     """Only transactions that include instances of the study with this Study Instance UID."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class TransactionView(BaseModel):

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED
 from dimsehub.contracts.call import Call, Request
+from dimsehub.contracts.paging import Offset
 from dimsehub.dicom.attributes import Attributes
 
 ConflictCause = Literal["patient", "study", "first copy wins"]
@@ -21,6 +22,8 @@ class ConflictFilter(Request):
     """Only the conflict with this ID."""
     limit: int = Field(default=100, ge=1, le=1000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class ConflictView(BaseModel):

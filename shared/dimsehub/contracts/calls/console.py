@@ -9,6 +9,7 @@ from dimsehub.contracts.audit_entries import AuditEntry, AuditKind
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
 from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.peers import AssociationView, ContextView
+from dimsehub.contracts.paging import ListRequest, Offset
 from dimsehub.contracts.permissions import Principal, Role
 
 
@@ -88,6 +89,8 @@ class AuditFilter(Request):
     """Only records of actions that failed or were refused."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class AuditRecord(BaseModel):
@@ -176,7 +179,7 @@ ADD_TOKEN = Call("console", "add-token", AddTokenRequest, IssuedToken, audit=NO_
     "even after its token is revoked.",
     example={"name": "dashboard", "role": "read"},
 )
-TOKENS = Call("console", "tokens", Empty, TokenView, audit=NO_PATIENT).public(
+TOKENS = Call("console", "tokens", ListRequest, TokenView, audit=NO_PATIENT).public(
     "List tokens", "Returns every named token, including revoked ones, sorted by name."
 )
 REVOKE_TOKEN = Call("console", "revoke-token", TokenRequest, TokenView, audit=NO_PATIENT).public(

@@ -10,6 +10,7 @@ from dimsehub.contracts.audit_entries import AuditSubject, Participant
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, subjects_of
 from dimsehub.contracts.call import Call, Request, Uid
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import Offset
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity, may_be_equal
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.rejection_notes import RejectionReason
@@ -132,6 +133,8 @@ class RejectedFilter(Request):
     """Only patients whose name or Patient ID contains this text."""
     limit: int = Field(default=100, ge=1, le=1000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class RejectedStudy(BaseModel):
@@ -180,6 +183,8 @@ class CorrectionFilter(Request):
     """Only corrections that affect the study with this Study Instance UID."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class AffectedStudy(BaseModel):

@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, by_handler, subjects_of
 from dimsehub.contracts.call import Call, FileChunk, Request, Uid
+from dimsehub.contracts.paging import Offset
 from dimsehub.settings.dose import Quantity
 
 DoseKind = Literal["projection", "ct", "radiopharmaceutical"]
@@ -39,6 +40,8 @@ class DoseRecordFilter(DoseFilter):
     """Only reports in which the hub could not read some or all of the dose."""
     limit: int | None = Field(default=None, ge=1)
     """The maximum number of results. Null means no limit."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class DoseRecord(BaseModel):

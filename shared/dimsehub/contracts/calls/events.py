@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
 from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.paging import ListRequest
 
 
 class DeadLetter(BaseModel):
@@ -46,9 +47,9 @@ FOLLOW = Call("events", "follow", Empty, EventBatch, "read", audit=NO_PATIENT).p
     "Follow new events",
     "Streams the public events that are published from now on, until the client disconnects.",
 )
-DEAD_LETTERS = Call("events", "dead-letters", Empty, DeadLetter, "read", audit=NO_PATIENT).public(
-    "List dead letters", "Returns the events that could not be handled and await a replay."
-)
+DEAD_LETTERS = Call(
+    "events", "dead-letters", ListRequest, DeadLetter, "read", audit=NO_PATIENT
+).public("List dead letters", "Returns the events that could not be handled and await a replay.")
 REPLAY = Call("events", "replay", ReplayRequest, DeadLetter, audit=NO_PATIENT).public(
     "Replay dead letters",
     "Gives the events to their consumers again, and returns the replayed dead letters. Repair "

@@ -14,6 +14,8 @@ from dimsehub.contracts.call import Call, Request, Uid
 from dimsehub.contracts.calls.forwarding import DeliveryState, OutdatedStudy, StudyRequest
 from dimsehub.contracts.events.worklist import OrderState
 
+MAX_EXAMS = 1000  # the most exams that one search finds
+
 Tone = Literal["good", "waiting", "bad"]
 Stage = Literal[
     "ordered", "started", "received", "completed", "committed", "forwarded", "printed", "burnt",
@@ -37,8 +39,11 @@ class ExamFilter(Request):
     """Only exams with one of these Study Instance UIDs. Null means any."""
     accession_numbers: list[str] | None = Field(default=None, max_length=1000)
     """Only exams with one of these accession numbers. Null means any."""
-    limit: int = Field(default=50, ge=1, le=1000)
+    limit: int = Field(default=50, ge=1, le=MAX_EXAMS)
     """The maximum number of results."""
+    offset: int | None = Field(default=None, ge=0, le=MAX_EXAMS)
+    """The number of results to skip. Send 0 for the first page, because with null the hub uses a
+    faster search whose results may differ. The pages cover the latest 1,000 matches."""
 
 
 class Exam(BaseModel):

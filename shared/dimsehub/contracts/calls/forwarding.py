@@ -8,6 +8,7 @@ from pydantic import BaseModel, Field
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler, from_request, from_response
 from dimsehub.contracts.call import Call, PatientId, Request, Uid
 from dimsehub.contracts.calls.jobs import IdRequest, JobView
+from dimsehub.contracts.paging import ListRequest, Offset
 from dimsehub.dicom.commitment import SopReference
 
 # The field `Delivery.state` explains these.
@@ -80,7 +81,7 @@ class StudyStates(BaseModel):
     """The states of each instance."""
 
 
-class DeletionFilter(Request):
+class DeletionFilter(ListRequest):
     """Selects records of deletions."""
 
     study: Uid | None = None
@@ -121,6 +122,8 @@ class KeptStudyFilter(Request):
 
     limit: int = Field(default=100, ge=1, le=10_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class KeptStudy(BaseModel):
@@ -143,6 +146,8 @@ class OutdatedFilter(Request):
     """Only the study with this Study Instance UID."""
     limit: int = Field(default=100, ge=1, le=10_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class OutdatedStudy(BaseModel):

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
 from dimsehub.contracts.call import Call, Empty
+from dimsehub.contracts.paging import ListRequest
 
 
 class OpenAssociation(BaseModel):
@@ -54,7 +55,7 @@ class PeerDirectory(BaseModel):
 
 
 ASSOCIATIONS = Call(
-    "gateway", "associations", Empty, OpenAssociation, "read", audit=NO_PATIENT
+    "gateway", "associations", ListRequest, OpenAssociation, "read", audit=NO_PATIENT
 ).public("List open associations", "Returns the incoming associations of all gateway processes.")
 PEERS = Call("gateway", "peers", Empty, PeerDirectory, "read", audit=NO_PATIENT).public(
     "Get the addresses of all peers",

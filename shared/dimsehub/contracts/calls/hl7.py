@@ -8,6 +8,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED
 from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import Offset
 
 Hl7Outcome = Literal["applied", "duplicate", "ignored", "refused"]
 
@@ -31,6 +32,8 @@ class Hl7Filter(Request):
     """Only messages received at or before this time. It must include a time zone."""
     limit: int = Field(default=100, ge=1, le=10_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class ReplayHl7Request(IdRequest):

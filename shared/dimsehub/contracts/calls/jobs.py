@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from dimsehub.contracts.audit_rules import NO_PATIENT
-from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.call import Call, Request
+from dimsehub.contracts.paging import ListRequest, Offset
 from dimsehub.settings import AeTitle
 
 JobState = Literal["queued", "running", "done", "failed", "cancelled"]
@@ -30,6 +31,8 @@ class JobFilter(Request):
     """Only jobs with this subject, such as a Study Instance UID."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class QueueRequest(Request):
@@ -167,9 +170,9 @@ class JobCalls:
             "Returns one response for each batch of jobs. Disconnecting stops the work.",
             example=one_queue,
         )
-        self.queues = Call(service, "queues", Empty, QueueView, "read", audit=NO_PATIENT).public(
-            "List queues", "Returns every queue of this service that has ever had a job."
-        )
+        self.queues = Call(
+            service, "queues", ListRequest, QueueView, "read", audit=NO_PATIENT
+        ).public("List queues", "Returns every queue of this service that has ever had a job.")
         self.pause = Call(
             service, "pause-queue", PauseQueueRequest, QueueView, "operate", audit=NO_PATIENT
         ).public(

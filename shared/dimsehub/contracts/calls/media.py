@@ -9,6 +9,7 @@ from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
 from dimsehub.contracts.call import Call, FileChunk, PatientId, Request, StreamedRequest, Uid
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import Offset
 from dimsehub.settings.media import MediaOptions
 
 MediaState = Literal[
@@ -58,6 +59,8 @@ class MediaFilter(Request):
     """Only orders that include the study with this Study Instance UID."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class OmittedInstance(BaseModel):

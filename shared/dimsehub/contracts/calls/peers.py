@@ -7,8 +7,9 @@ from pydantic import BaseModel, Field
 
 from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT
-from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.call import Call, Request
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.query.models import Level
 from dimsehub.settings import AeTitle
@@ -118,14 +119,14 @@ class AssociationView(BaseModel):
     """The presentation contexts. Only `console/explain-association` fills this in."""
 
 
-class AssociationFilter(Request):
+class AssociationFilter(ListRequest):
     """Selects past associations."""
 
     peer: str | None = None
     """Only associations with this AE title. Null returns the latest one of each AE title."""
 
 
-PEERS = Call("console", "peers", Empty, PeerView, "read", audit=NO_PATIENT).public(
+PEERS = Call("console", "peers", ListRequest, PeerView, "read", audit=NO_PATIENT).public(
     "List peers", "Returns the peers of the settings file and the added peers, by AE title."
 )
 SAVE = Call("console", "save-peer", SavePeerRequest, PeerView, audit=NO_PATIENT).public(

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler, from_response
 from dimsehub.contracts.call import Call, FileChunk, PatientId, Request, Uid
 from dimsehub.contracts.calls.jobs import IdRequest
+from dimsehub.contracts.paging import Offset
 
 Priority = Literal["high", "med", "low"]
 PrintState = Literal["queued", "held", "printing", "done", "failed", "cancelled"]
@@ -29,6 +30,8 @@ class PrintFilter(Request):
     """Omit prints that are known to belong to a patient with another Patient ID."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class PrintOutput(BaseModel):

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from dimsehub.contracts.audit_rules import by_handler, from_request
 from dimsehub.contracts.call import Call, FileChunk, Request, Uid
 from dimsehub.contracts.calls.printing import Window
+from dimsehub.contracts.paging import ListRequest
 
 
 class InstanceRequest(Request):
@@ -56,7 +57,7 @@ class PresentationStateView(BaseModel):
     """The SOP Instance UIDs of the images that it applies to."""
 
 
-class PresentationStatesRequest(Request):
+class PresentationStatesRequest(ListRequest):
     """Selects the study whose presentation states are listed."""
 
     study: Uid

@@ -9,6 +9,7 @@ from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, VIEWED, from_request
 from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.corrections import PatientUpdate
+from dimsehub.contracts.paging import Offset
 from dimsehub.contracts.patient_identity import PatientIdentifier, PatientIdentity
 
 ReviewState = Literal["open", "accepted", "dismissed"]
@@ -71,6 +72,8 @@ class ReviewFilter(Request):
     """Only reviews in one of these states."""
     limit: int = Field(default=100, ge=1, le=1000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class ReviewView(BaseModel):

@@ -7,9 +7,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.contracts.audit_entries import AuditSubject
 from dimsehub.contracts.audit_rules import LISTED, NO_PATIENT, VIEWED, by_handler
-from dimsehub.contracts.call import Call, Empty, Request
+from dimsehub.contracts.call import Call, Request
 from dimsehub.contracts.calls.jobs import IdRequest
 from dimsehub.contracts.events.worklist import OrderState
+from dimsehub.contracts.paging import ListRequest, Offset
 from dimsehub.dicom.attributes import Attributes
 from dimsehub.dicom.mpps import study_uid_of
 from dimsehub.dicom.query.models import MatchOptions
@@ -147,6 +148,8 @@ class OrderFilter(Request):
     """Matching keys as in a worklist C-FIND. The keys of the scheduled step need no nesting."""
     limit: int | None = Field(default=None, ge=1)
     """The maximum number of results. Null means no limit."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class OrderView(BaseModel):
@@ -208,6 +211,8 @@ class MppsFilter(Request):
     """Omit those that are known to have ended with all their instances received."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class OrderDifference(BaseModel):
@@ -323,7 +328,7 @@ CANCEL = Call("worklist", "cancel", IdRequest, OrderView, "operate", audit=VIEWE
     "cancels all its open orders. Returns each cancelled order.",
     example={"id": "A1001"},
 )
-UPSTREAM = Call("worklist", "upstream", Empty, UpstreamView, "read", audit=NO_PATIENT).public(
+UPSTREAM = Call("worklist", "upstream", ListRequest, UpstreamView, "read", audit=NO_PATIENT).public(
     "List the polled worklist providers", "Returns the result of the last poll of each provider."
 )
 STEPS = Call(

@@ -22,7 +22,7 @@ from dimsehub.contracts.call import (
     ServiceNotRunning,
     StreamedRequest,
 )
-from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 from dimsehub.platform.audit import acting
 
 _ERRORS: dict[int, type[DimsehubError]] = {
@@ -177,10 +177,13 @@ class _Exchange(Generic[ResponseT]):
     def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
             return Unavailable(f"{self._url} refused the token. Use a token of that hub")
-        if status == 404:
-            return ServiceNotRunning(f"{self._url} does not run the {self._call.service} service")
         try:
-            reason = str(json.loads(body)["error"])
+            failure = json.loads(body)
+            reason = str(failure["error"])
+            if failure.get("not_found"):
+                return NotFound(reason)
         except (ValueError, LookupError, TypeError):
             reason = f"{self._url} responded with HTTP status {status}"
+        if status == 404:
+            return ServiceNotRunning(f"{self._url} does not run the {self._call.service} service")
         return _ERRORS.get(status, Unavailable)(reason)

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from dimsehub.contracts.call import Empty
 from dimsehub.contracts.events.audit import ActionsRecorded
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.events import PUBLIC_EVENTS, Event
 from dimsehub.platform.event_log import dead_letters
 from dimsehub.platform.ports.blobs import (
@@ -75,7 +75,7 @@ async def referenced_attachments(
             keys.add(_WithAttachment.model_validate_json(event).attachment)
 
     # Dead letters come first, because a replay appends the event before it removes the dead letter.
-    async for letter in dead_letters.list_waiting(event_log, Empty()):
+    async for letter in dead_letters.list_waiting(event_log, ListRequest()):
         if letter.topic in topics:
             collect(letter.event)
     for topic in topics:

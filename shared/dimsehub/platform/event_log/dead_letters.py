@@ -9,10 +9,10 @@ from datetime import UTC, datetime
 
 from prometheus_client import Counter
 
-from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.events import DeadLetter, ReplayRequest
 from dimsehub.contracts.events.record import EventRecord
-from dimsehub.errors import UsageError
+from dimsehub.contracts.paging import ListRequest
+from dimsehub.errors import NotFound
 from dimsehub.platform.polled_gauges import PolledGauge
 from dimsehub.platform.ports.event_log import DEAD_LETTERS, EventLog
 
@@ -72,8 +72,10 @@ class DeadLetterGauge:
         WAITING.set(self._waiting)
 
 
-async def list_waiting(event_log: EventLog, _: Empty) -> AsyncGenerator[DeadLetter]:
-    for letter in (await _read_waiting(event_log)).values():
+async def list_waiting(event_log: EventLog, request: ListRequest) -> AsyncGenerator[DeadLetter]:
+    """Yield the dead letters that await a replay, the oldest first."""
+    letters = (await _read_waiting(event_log)).values()
+    for letter in request.page_of(sorted(letters, key=lambda each: (each.time, each.id))):
         yield letter
 
 
@@ -81,7 +83,7 @@ async def replay(event_log: EventLog, request: ReplayRequest) -> AsyncGenerator[
     """Append the events of the dead letters to their topics again, and yield each dead letter."""
     letters = await _read_waiting(event_log)
     if unknown := set(request.ids or ()) - set(letters):
-        raise UsageError(f"No dead letter has the ID {min(unknown)}. List them to see their IDs.")
+        raise NotFound(f"No dead letter has the ID {min(unknown)}. List them to see their IDs.")
     for letter_id in letters if request.ids is None else request.ids:
         letter = letters[letter_id]
         await event_log.append([EventRecord(letter.topic, letter.key, letter.event.encode())])

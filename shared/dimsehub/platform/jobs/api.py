@@ -9,7 +9,7 @@ from typing import Any, get_args
 
 import sqlalchemy as sa
 
-from dimsehub.contracts.call import Empty, Handlers
+from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls.jobs import (
     BulkResult,
     CancelFailedRequest,
@@ -22,6 +22,7 @@ from dimsehub.contracts.calls.jobs import (
     QueueRequest,
     QueueView,
 )
+from dimsehub.contracts.paging import ListRequest
 from dimsehub.errors import UsageError
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs.actions import JobActions
@@ -103,12 +104,13 @@ class JobApi:
         """
         jobs = self._store.jobs
         states = set(request.states or get_args(JobState))
-        latest = self._select_jobs().order_by(jobs.c.queued_at.desc()).limit(request.limit)
+        end = request.offset + request.limit
+        latest = self._select_jobs().order_by(jobs.c.queued_at.desc(), jobs.c.id.desc()).limit(end)
         if request.subject is not None:
             of_subject = latest.where(jobs.c.subject == request.subject, jobs.c.state.in_(states))
             if request.queue is not None:
                 of_subject = of_subject.where(jobs.c.queue == request.queue)
-            return _listed_jobs(db.execute(of_subject))
+            return _listed_jobs(db.execute(of_subject))[request.offset :]
         in_queue = latest.where(jobs.c.queue == sa.bindparam("name"))
         parts = (
             in_queue.where(jobs.c.state == state).subquery().select() for state in sorted(states)
@@ -120,7 +122,7 @@ class JobApi:
             may_have_matches = includes_finished or queue.depth or queue.failed
             if request.queue in (None, queue.name) and may_have_matches:
                 rows += _listed_jobs(db.execute(of_queue, {"name": queue.name}))
-        return heapq.nlargest(request.limit, rows, key=lambda row: row.queued_at)
+        return heapq.nlargest(end, rows, key=lambda row: (row.queued_at, row.id))[request.offset :]
 
     async def _apply_to_one(
         self, actions: JobActions, action: _Action, request: IdRequest
@@ -185,8 +187,8 @@ class JobApi:
                 is_later = (jobs.c.queued_at > last.queued_at) | (jobs.c.id > last.id)
                 page = in_state.where(jobs.c.queued_at >= last.queued_at, is_later)
 
-    async def _queues(self, _: Empty) -> AsyncGenerator[QueueView]:
-        for row in await self._store.tables.read(self._store.overview):
+    async def _queues(self, request: ListRequest) -> AsyncGenerator[QueueView]:
+        for row in request.page_of(await self._store.tables.read(self._store.overview)):
             yield QueueView(
                 service=self._runner.service,
                 name=row.name,
@@ -203,7 +205,7 @@ class JobApi:
 
         await self._store.tables.write(pause)
         self._runner.wake()
-        async for view in self._queues(Empty()):
+        async for view in self._queues(ListRequest()):
             if view.name == request.queue:
                 yield view
 

@@ -24,8 +24,9 @@ from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
 from dimsehub.contracts.call import REQUEST_HEADER, Call, Calls, FileChunk, StreamedRequest
+from dimsehub.contracts.released_calls import not_found_status
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
-from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
 from dimsehub.platform.runtime.credentials import Credentials
@@ -139,6 +140,7 @@ def _route(
     call: Call[Any, Any], calls: Calls, access: AccessRecorder, limits: Limits
 ) -> Callable[[Request], Awaitable[Response]]:
     """Return the endpoint for one call. It streams the responses as JSON lines or as a file."""
+    not_found = not_found_status(call)
 
     async def endpoint(request: Request) -> Response:
         try:
@@ -151,11 +153,11 @@ def _route(
                 responses = access.watch(call.audit, call.path, call_request, responses)
             first = await anext(responses, None)  # so that an early failure gets its HTTP status
         except Exception as error:
-            failure = _error_body(error)
+            failure = _error_body(error, not_found)
             return JSONResponse(failure, failure["status"])
         if call.response_type is FileChunk:
             return _FileResponse(first, responses)
-        lines = _json_lines(first, responses)
+        lines = _json_lines(first, responses, not_found)
         closing = BackgroundTask(_close, lines, responses)  # runs even if the client disconnects
         return StreamingResponse(lines, media_type="application/x-ndjson", background=closing)
 
@@ -233,7 +235,7 @@ async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits)
 
 
 async def _json_lines(
-    first: BaseModel | None, responses: AsyncGenerator[BaseModel]
+    first: BaseModel | None, responses: AsyncGenerator[BaseModel], not_found: int
 ) -> AsyncGenerator[str]:
     """Yield each response as a line of JSON. A failure midway ends with an error line."""
     try:
@@ -243,7 +245,7 @@ async def _json_lines(
             async for response in responses:
                 yield response.model_dump_json() + "\n"
     except Exception as error:
-        yield json.dumps(_error_body(error)) + "\n"
+        yield json.dumps(_error_body(error, not_found)) + "\n"
 
 
 async def _close(*streams: AsyncGenerator[Any]) -> None:
@@ -251,11 +253,13 @@ async def _close(*streams: AsyncGenerator[Any]) -> None:
         await stream.aclose()
 
 
-def _error_body(error: Exception) -> dict[str, Any]:
+def _error_body(error: Exception, not_found: int = 404) -> dict[str, Any]:
     """Return the error's JSON body. The text of an unexpected error may quote patient data.
 
-    Such an error therefore gets only a general message.
+    Such an error therefore gets only a general message. `not_found` is the status for `NotFound`.
     """
+    if isinstance(error, NotFound):
+        return {"error": str(error), "status": not_found, "not_found": True}
     if not isinstance(error, DimsehubError):
         log.error("call failed", exc_info=error)
         return {"error": "An internal error occurred. See the hub's log.", "status": 500}

@@ -1,0 +1,135 @@
+"""Every list of the API can be read in pages, and an unknown thing has the right status."""
+
+import pytest
+
+from dimsehub.contracts.calls.catalogue import all_calls
+from tests.support import ordering, peers
+from tests.support.calling import ask, new_token, one, post
+from tests.support.committing import Modality
+from tests.support.doses import irradiation, report, total_dap
+from tests.support.instances import instance
+from tests.support.peers import Destination
+from tests.support.presenting import state_of
+from tests.support.processes import free_port, wait_until
+from tests.support.servers import unique_name
+
+LISTS = [
+    call for call in all_calls() if call.docs and call.docs.summary.startswith(("List", "Search"))
+]
+# The fixture gives every other list at least two entries.
+MAY_BE_SHORT = ("/jobs", "/queues", "dead-letters", "kept-studies")
+# An entry's state may change between two requests, so only these fields are compared.
+IDENTIFYING = ("id", "uid", "study", "sop_instance_uid", "name", "title", "peer")
+
+
+@pytest.fixture(scope="module")
+def more_services():
+    return ("worklist", "print", "media", "console")
+
+
+@pytest.fixture(scope="module")
+def hub_settings():
+    names = ("PACS", "RIS1", "RIS2")
+    return {
+        "peers": {name: {"host": "127.0.0.1", "port": free_port()} for name in names},
+        "worklist": {"upstream": [{"peer": "RIS1"}, {"peer": "RIS2"}]},
+        "hl7": {"port": free_port()},
+    }
+
+
+def add_entries(hub, viewed):
+    """Add at least one entry to most lists."""
+    (order,) = ordering.place(hub, ordering.order(PatientBirthDate="19700101"))
+    keywords = ("PatientID", "PatientName", "PatientBirthDate", "StudyInstanceUID")
+    image = instance(**{keyword: order[keyword] for keyword in keywords})
+    sent, deleted = instance(), instance()
+    conflicting = instance(SOPInstanceUID=image.SOPInstanceUID)
+    dose = report(total_dap(0.001), irradiation(0.001))
+    images = (image, sent, deleted, conflicting, dose, state_of(viewed))
+    peers.keep(hub, *images, calling=unique_name()[:16])
+    ordering.create(hub, ordering.creation(order))
+    Modality().ask_and_leave(hub, [image])
+    new_token(hub, "read")
+    ask(hub, "print/print", studies=[image.StudyInstanceUID], film_size="8INX10IN")
+    one(hub, "media/export", studies=[image.StudyInstanceUID])
+    job = one(hub, "storage/send", study=sent.StudyInstanceUID, peer="PACS")["id"]
+    wait_until(lambda: one(hub, "storage/explain-job", id=job)["state"] == "done")
+    ask(hub, "storage/reject", study=sent.StudyInstanceUID)
+    ask(hub, "storage/delete-study", study=deleted.StudyInstanceUID, force=True)
+    other_person = f"PID|||{image.PatientID}||Other^Person||19990909"
+    ordering.accepted(hub, ordering.message("EVN|A08", other_person, kind="ADT^A08"))
+
+
+def entries(hub, call, **request):
+    lines = ask(hub, call.route, **request)
+    return [[line.get(name) for name in IDENTIFYING] for line in lines]
+
+
+def pages_fit_together(hub, call, request):
+    """Compare pages with the whole list. Return False if the list has changed meanwhile."""
+    whole = entries(hub, call, **request)
+    if len(whole) < 2 and not call.route.endswith(MAY_BE_SHORT):
+        return False
+    bounds = [(0, 1), (1, 1), (1, 2), (2, 1000), (len(whole), 5)]
+    pages = [entries(hub, call, **request, offset=start, limit=size) for start, size in bounds]
+    if entries(hub, call, **request) != whole:
+        return False
+    assert pages == [whole[start : start + size] for start, size in bounds], call.route
+    return True
+
+
+def test_the_pages_of_every_list_are_parts_of_the_whole_list(hub):
+    peers.keep(hub, viewed := instance())
+    with Destination("PACS", hub.settings["peers"]["PACS"]["port"]):
+        for _ in range(3):
+            add_entries(hub, viewed)
+    requests = {
+        "storage/presentations": {"study": viewed.StudyInstanceUID},
+        "console/audit": {"kinds": ["received"]},
+    }
+
+    with peers.associated(hub, [peers.FIND]), peers.associated(hub, [peers.FIND]):
+        for call in LISTS:
+            request = requests.get(call.route, {})
+            print(call.route)  # This names the list if it stays too short.
+            wait_until(lambda: pages_fit_together(hub, call, request))  # noqa: B023
+            assert post(hub, call.route, **request, offset=-1).status_code == 400
+    assert len(LISTS) > 30
+
+
+def test_only_queries_have_a_limit_without_an_offset():
+    fields = {call.route: call.request_type.model_fields for call in all_calls() if call.docs}
+
+    unpaged = {
+        route for route, names in fields.items() if "limit" in names and "offset" not in names
+    }
+
+    assert unpaged == {"console/remote-find"}
+
+
+@pytest.mark.parametrize(
+    ("route", "request_fields", "status"),
+    [
+        ("storage/resolve-conflict", {"id": "none", "resolution": "discard"}, 404),
+        ("storage/restore", {"study": "1.2.3"}, 404),
+        ("storage/correct-attributes", {"study": "1.2.3", "values": {"StudyID": "1"}}, 404),
+        ("worklist/decide-review", {"id": "none", "is_same_person": True}, 404),
+        ("worklist/explain-hl7-message", {"id": "none"}, 404),
+        ("storage/explain-correction", {"id": "none"}, 400),
+        ("commitment/explain", {"id": "none"}, 400),
+        ("print/explain", {"id": "none"}, 400),
+        ("media/explain", {"id": "none"}, 400),
+        ("console/revoke-token", {"name": "none"}, 400),
+    ],
+)
+def test_an_unknown_thing_is_404_except_in_released_calls(hub, route, request_fields, status):
+    response = post(hub, route, **request_fields)
+
+    assert response.json() | {"error": ""} == {"error": "", "status": status, "not_found": True}
+    assert response.status_code == status
+
+
+def test_a_command_reports_an_unknown_thing_as_a_usage_error(hub):
+    result = hub.cli("reviews", "dismiss", "none")
+
+    assert result.returncode == 2 and "There is no open review" in result.stderr
