@@ -2,6 +2,13 @@
 # See docs/guides/cluster.md.
 ARG PYTHON_IMAGE=python:3.11-slim-bookworm
 
+# npm fetches the viewer, and does not become part of the image. The argument names a mirror.
+FROM ${PYTHON_IMAGE} AS ohif
+ARG NPM_CONFIG_REGISTRY
+RUN apt-get update && apt-get install --yes --no-install-recommends npm
+WORKDIR /ohif
+RUN NODE_EXTRA_CA_CERTS=/etc/ssl/certs/ca-certificates.crt npm pack @ohif/app@3.13.2
+
 FROM ${PYTHON_IMAGE} AS build
 WORKDIR /src
 COPY requirements requirements
@@ -16,6 +23,8 @@ COPY tools tools
 RUN /opt/build/bin/hatchling build --target wheel \
     && /opt/dimsehub/bin/pip install --no-cache-dir --no-deps dist/*.whl \
     && /opt/dimsehub/bin/pip check
+COPY --from=ohif /ohif /ohif
+RUN DIMSEHUB_OHIF__FOLDER=/opt/dimsehub/ohif /opt/dimsehub/bin/dimsehub ohif install --tarball /ohif/*.tgz
 
 FROM ${PYTHON_IMAGE}
 RUN apt-get update && apt-get install --yes --no-install-recommends xorriso \
@@ -26,6 +35,7 @@ COPY --from=build /opt/dimsehub /opt/dimsehub
 # It then accepts only the callers under [peers].
 ENV PATH=/opt/dimsehub/bin:$PATH \
     DIMSEHUB_DATA=/data \
+    DIMSEHUB_OHIF__FOLDER=/opt/dimsehub/ohif \
     DIMSEHUB_DICOM__HOST=0.0.0.0 \
     DIMSEHUB_HTTP__HOST=0.0.0.0
 USER 10001

@@ -10,11 +10,14 @@ from pathlib import Path
 
 import pytest
 
+from dimsehub_console.ohif import package as ohif
+
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dimsehub-tests"
 WHEELS = CACHE / "wheels"
 KAFKA_POM = Path(__file__).with_name("kafka-pom.xml")
 KAFKA_JARS = CACHE / f"kafka-{hashlib.sha256(KAFKA_POM.read_bytes()).hexdigest()[:8]}"
 AUDIT_JAR = CACHE / "ipf-commons-audit-4.8.0.jar"  # it holds the schema of PS3.15 A.5.1
+OHIF_TARBALL = CACHE / f"ohif-app-{ohif.VERSION}.tgz"
 GO_SOURCES = Path(__file__).with_name("manifests")
 _GO_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(GO_SOURCES.iterdir()))))
 MANIFESTS = CACHE / f"manifests-{_GO_DIGEST.hexdigest()[:8]}"  # what those sources build

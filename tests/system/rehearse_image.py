@@ -70,6 +70,7 @@ def test_the_image_has_the_pinned_packages_and_nothing_that_it_can_change(builda
     writable = run(*inside, "sh", "-c", "find /opt /usr /etc -xdev ! -type l -writable; true")
 
     assert len(installed) > 20 and [each for each in installed if each not in pins] == []
+    assert "already installed in /opt" in run(*inside, "sh", "-c", "dimsehub ohif install 2>&1")
     assert run(*inside, "id", "-u") == "10001" and writable == ""
     assert run(*inside, "ls", "/opt") == "dimsehub" and "xorriso" in run(
         *inside, "xorriso", "-version"

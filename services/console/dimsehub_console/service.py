@@ -28,6 +28,7 @@ from dimsehub_console.auth.api import SessionApi
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.tokens import TokenApi
 from dimsehub_console.fan_out import FanOut
+from dimsehub_console.ohif.site import OhifSite
 from dimsehub_console.pages.exams import ExamApi
 from dimsehub_console.pages.overview import OverviewApi
 from dimsehub_console.pages.site import ConsoleSite
@@ -60,6 +61,7 @@ class Console:
         local_services: Collection[str],
         flush_audit: Callable[[], Awaitable[None]],
         hub_token: str,
+        ohif_folder: Path | None,
     ) -> None:
         """Build the service.
 
@@ -94,6 +96,8 @@ class Console:
         sessions = SessionStore(self._tables, hub_token)
 
         self.site = ConsoleSite(sessions, hub_token, calls)
+        ohif = OhifSite(ohif_folder, storage)
+        self.routes = ohif.routes()
         self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).request, call)
@@ -105,7 +109,7 @@ class Console:
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
             | peers.EXPLAIN.handled_by(self._history.explain)
-            | SessionApi(source, sessions, deployed).handlers()
+            | SessionApi(source, sessions, deployed, ohif).handlers()
             | TokenApi(self._tables, self._outbox).handlers()
             | ExamApi(source, new_fan_out).handlers()
             | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()

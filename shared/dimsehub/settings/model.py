@@ -98,6 +98,12 @@ class HttpSettings(Section):
     trusted_proxies: Networks = []
 
 
+class OhifSettings(Section):
+    """The [ohif] section: where the OHIF viewer is installed."""
+
+    folder: File | None = None
+
+
 class JobSettings(Section):
     """The [jobs] section: the longest pause between retries, and the length of a lease."""
 
@@ -220,6 +226,7 @@ class Settings(Section):
 
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
+    ohif: OhifSettings = OhifSettings()
     tls: TlsSettings = TlsSettings()
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}

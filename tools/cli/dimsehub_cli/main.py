@@ -31,6 +31,7 @@ from dimsehub_cli.commands import (
     media,
     migrate,
     move,
+    ohif,
     orders,
     print_images,
     reindex,
@@ -77,6 +78,7 @@ app.command(rich_help_panel=HUB)(up.up)
 app.command(rich_help_panel=HUB)(serve.serve)
 app.command(rich_help_panel=HUB)(migrate.migrate)
 app.command(rich_help_panel=HUB)(console.console)
+app.add_typer(ohif.app, name="ohif", rich_help_panel=HUB)
 
 app.command(rich_help_panel=CLIENT)(echo.echo)
 app.command(rich_help_panel=CLIENT)(send.send)

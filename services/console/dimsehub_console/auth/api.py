@@ -22,17 +22,23 @@ from dimsehub.platform.runtime.principal import current_principal
 from dimsehub.settings import SettingsSource
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 from dimsehub_console.auth.sign_in import SIGN_IN_PATH
+from dimsehub_console.ohif.site import OhifSite
 
 
 class SessionApi:
     """Handles the calls about browser sessions and sign-in links."""
 
     def __init__(
-        self, source: SettingsSource, sessions: SessionStore, deployed: Collection[str]
+        self,
+        source: SettingsSource,
+        sessions: SessionStore,
+        deployed: Collection[str],
+        ohif: OhifSite,
     ) -> None:
         self._source = source
         self._sessions = sessions
         self._deployed = deployed
+        self._ohif = ohif
 
     def handlers(self) -> Handlers:
         return (
@@ -66,4 +72,5 @@ class SessionApi:
             version=__version__,
             printers=list(settings.printers),
             burners=list(settings.burners),
+            has_ohif=self._ohif.is_installed,
         )

@@ -1,6 +1,6 @@
 // The page of one exam: its timeline, its series, and the actions on it.
 
-import { examUrl, isAllowed, pageUrl, requestOne } from "./api.js";
+import { examUrl, isAllowed, pageUrl, requestOne, session } from "./api.js";
 import { actionButton, remedyButtons } from "./controls.js";
 import { openExamCorrection, openSeriesCorrection } from "./correction_dialogs.js";
 import {
@@ -125,9 +125,15 @@ function sharedUidWarning(study, exam) {
   return h("p", row(badge(text, "bad"), link(pageUrl("exam", { study }), "Show who has this UID")));
 }
 
+/** Return the exam's address in OHIF. It names the patient, since two can share a study UID. */
+function ohifUrl({ study, patient_id }) {
+  return `ohif/viewer?${new URLSearchParams({ StudyInstanceUIDs: study, PatientID: patient_id })}`;
+}
+
 function examButtons(exam) {
   return [
     linkButton(pageUrl("viewer", { study: exam.study, patient_id: exam.patient_id }), "View"),
+    session.has_ohif && linkButton(ohifUrl(exam), "Open in OHIF"),
     actionButton("storage/send", "Send", () => openSendDialog(exam)),
     actionButton("print/print", "Print", () => openPrintDialog(exam)),
     actionButton("media/export", "Burn", () => openBurnDialog(exam)),

@@ -171,6 +171,8 @@ class SessionInfo(BaseModel):
     """The AE titles of the virtual printers in the settings."""
     burners: list[str]
     """The AE titles of the burners in the settings."""
+    has_ohif: bool = False
+    """True if the OHIF viewer is installed, so that /ohif serves it."""
 
 
 ADD_TOKEN = Call("console", "add-token", AddTokenRequest, IssuedToken, audit=NO_PATIENT).public(

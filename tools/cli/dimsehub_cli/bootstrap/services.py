@@ -65,7 +65,10 @@ def build_host(
         if name == "console":
             from dimsehub_console.service import Console
 
-            console = Console(source, ports, local_calls, names, audit_publisher.flush, token)
+            ohif_folder = source.current.ohif.folder or (data / "ohif" if data else None)
+            console = Console(
+                source, ports, local_calls, names, audit_publisher.flush, token, ohif_folder
+            )
             services[name] = console
             console_calls = local_calls
             site = console.site
