@@ -18,6 +18,9 @@ AUDIT_JAR = CACHE / "ipf-commons-audit-4.8.0.jar"  # it holds the schema of PS3.
 GO_SOURCES = Path(__file__).with_name("manifests")
 _GO_DIGEST = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(GO_SOURCES.iterdir()))))
 MANIFESTS = CACHE / f"manifests-{_GO_DIGEST.hexdigest()[:8]}"  # what those sources build
+OIDC_SOURCES = Path(__file__).with_name("oidc_provider")
+_NPM_DIGEST = hashlib.sha256((OIDC_SOURCES / "package-lock.json").read_bytes())
+OIDC_PACKAGES = CACHE / f"oidc-provider-{_NPM_DIGEST.hexdigest()[:8]}"
 # For each custom resource, the Go module that defines it, its checksum, and the file in it.
 CUSTOM_RESOURCES = {
     CACHE / "ScaledObject-2.19.0.yaml": (

@@ -57,7 +57,9 @@ def client(sessions):
     ]
     calls = LocalCalls()
     calls.handlers |= console.IDENTIFY_SESSION.handled_by(sessions.identify)
-    app = AuthMiddleware(Router(routes), routes, Credentials(TOKEN, calls, lambda: sessions.now))
+    app = AuthMiddleware(
+        Router(routes), routes, Credentials(TOKEN, calls, clock=lambda: sessions.now)
+    )
     return httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://hub")
 
 

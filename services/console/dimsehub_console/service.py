@@ -17,6 +17,7 @@ from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.platform.jobs.api import JobApi
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
@@ -25,6 +26,7 @@ from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG_JOB, SyslogSender
 from dimsehub_console.audit.trail import AuditTrail
 from dimsehub_console.auth.api import SessionApi
+from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.tokens import TokenApi
 from dimsehub_console.fan_out import FanOut
@@ -60,6 +62,7 @@ class Console:
         local_services: Collection[str],
         flush_audit: Callable[[], Awaitable[None]],
         hub_token: str,
+        provider: IdentityProvider | None,
     ) -> None:
         """Build the service.
 
@@ -92,8 +95,11 @@ class Console:
         storage = ports.calls("storage")
         self._trail = AuditTrail(settings, self._runner, blobs, storage, self._history.add)
         sessions = SessionStore(self._tables, hub_token)
+        oidc = None
+        if provider and settings.oidc.client_id:
+            oidc = OidcSignIn(provider, self._tables, hub_token)
 
-        self.site = ConsoleSite(sessions, hub_token, calls)
+        self.site = ConsoleSite(sessions, hub_token, calls, oidc)
         self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).request, call)
@@ -105,7 +111,7 @@ class Console:
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
             | peers.EXPLAIN.handled_by(self._history.explain)
-            | SessionApi(source, sessions, deployed).handlers()
+            | SessionApi(source, sessions, oidc.sessions if oidc else None, deployed).handlers()
             | TokenApi(self._tables, self._outbox).handlers()
             | ExamApi(source, new_fan_out).handlers()
             | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()

@@ -46,6 +46,19 @@ sessions = sa.Table(
     sa.Column("expires", sa.Double, nullable=False),
 )
 
+# The browser sessions of people who have signed in at the identity provider.
+person_sessions = sa.Table(
+    "person_sessions",
+    metadata,
+    sa.Column("digest", SortedText, primary_key=True),  # an HMAC of the secret
+    sa.Column("name", SortedText, nullable=False),
+    sa.Column("subject", SortedText, nullable=False),  # the claim `sub`
+    sa.Column("provider_session", SortedText, nullable=False),  # the claim `sid`, or empty
+    sa.Column("groups", sa.JSON, nullable=False),
+    sa.Column("id_token", sa.Text, nullable=False),  # the provider asks for it at sign-out
+    sa.Column("created", sa.Double, nullable=False),
+)
+
 past_associations = sa.Table(
     "past_associations",
     metadata,

@@ -61,7 +61,7 @@ class MediaApi:
             | calls.CANCEL.handled_by(partial(self._apply_action, self._cancel))
             | calls.DISCARD.handled_by(self._discard)
             | calls.FILES.handled_by(self._files)
-            | calls.DOWNLOAD.handled_by(self._download)
+            | calls.DOWNLOAD.handled_by(self.download)
         )
 
     async def latest(self, request: calls.MediaFilter) -> AsyncGenerator[MediaView]:
@@ -71,6 +71,9 @@ class MediaApi:
             yield orders.view_of(row)
 
     async def _export(self, export: ExportRequest) -> AsyncGenerator[MediaView]:
+        yield await self.create_order(export)
+
+    async def create_order(self, export: ExportRequest, owner: str | None = None) -> MediaView:
         """Check the request, and queue an order for it."""
         settings = self._source.current
         burner = None if export.to is None else orders.burner_named(settings, export.to)
@@ -90,14 +93,14 @@ class MediaApi:
             record_export(export, await locate_instances(self._storage, export, ()))
 
         def add(db: sa.Connection) -> MediaView:
-            order_id = orders.add(db, export)
+            order_id = orders.add(db, export, owner=owner)
             queue = orders.queue_of(settings, None if export.dry_run else export.to)
             self._store.add(db, orders.JOB_KIND, queue, order_id)
             return orders.view_of(orders.load_row(db, order_id))
 
         view = await self._tables.write(add)
         self._runner.wake()
-        yield view
+        return view
 
     async def _explain(self, request: IdRequest) -> AsyncGenerator[MediaView]:
         yield await self._view(request.id)
@@ -171,7 +174,8 @@ class MediaApi:
     async def _files(self, request: calls.VolumeRequest) -> AsyncGenerator[calls.VolumeListing]:
         yield (await self._load_volume(request)).listing()
 
-    async def _download(self, request: calls.DownloadRequest) -> AsyncGenerator[FileChunk]:
+    async def download(self, request: calls.DownloadRequest) -> AsyncGenerator[FileChunk]:
+        """Yield a volume in the requested form, and record the export in the audit trail."""
         prepared = await self._load_volume(request)
         forms = {"iso": prepared.as_iso, "zip": prepared.as_zip}
         open_stream = forms.get(request.form) or partial(prepared.files, request.files)

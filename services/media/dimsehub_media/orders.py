@@ -49,6 +49,7 @@ class OrderRow(NamedTuple):
     percent: int
     written: int
     trouble: str
+    owner: str | None
     # The rest describes the order's job and its queue, and is None once the job is deleted.
     state: str | None
     reason: str | None
@@ -91,7 +92,14 @@ def queue_of(settings: Settings, ae_title: str | None) -> str:
     return min(sharing, default=ae_title)
 
 
-def add(db: sa.Connection, export: ExportRequest, *, peer: str = "", patient: str = "") -> str:
+def add(
+    db: sa.Connection,
+    export: ExportRequest,
+    *,
+    peer: str = "",
+    patient: str = "",
+    owner: str | None = None,
+) -> str:
     """Insert an order and return its ID. With `patient`, the order collects arrivals."""
     order_id = new_id().hex[:12]
     row = {
@@ -107,6 +115,7 @@ def add(db: sa.Connection, export: ExportRequest, *, peer: str = "", patient: st
         "percent": 0,
         "written": 0,
         "trouble": "",
+        "owner": owner,
     }
     db.execute(orders.insert(), row)
     return order_id
@@ -134,6 +143,17 @@ def load_latest(db: sa.Connection, limit: int, study_uid: str | None) -> list[Or
         query = query.where(
             sa.or_(*(each.contains(f'"{study_uid}"', autoescape=True) for each in lists))
         )
+    return [OrderRow(**row._asdict()) for row in db.execute(query)]
+
+
+def load_owned(
+    db: sa.Connection, owner: str, order_id: str | None, limit: int = 1, offset: int = 0
+) -> list[OrderRow]:
+    """Return the newest research exports of one caller, optionally only the one with this ID."""
+    query = ORDERS_WITH_JOBS.where(orders.c.owner == owner)
+    if order_id is not None:
+        query = query.where(orders.c.id == order_id)
+    query = query.order_by(orders.c.created_at.desc(), orders.c.id).limit(limit).offset(offset)
     return [OrderRow(**row._asdict()) for row in db.execute(query)]
 
 

@@ -20,6 +20,7 @@ from dimsehub_media.cleanup import prune
 from dimsehub_media.importer import Importer
 from dimsehub_media.job_handler import MediaJobHandler
 from dimsehub_media.orders import JOB_KIND
+from dimsehub_media.research import ResearchApi
 
 NAME = "media"
 MIGRATIONS = Path(__file__).with_name("migrations")
@@ -49,6 +50,7 @@ class Media:
                 self._event_log, InstanceReceived, _CONSUMER_GROUP, MEDIA.handled_by(api.latest)
             )
             | api.handlers()
+            | ResearchApi(source, self._tables, api, storage).handlers()
             | IMPORT.handled_by(Importer(source, self._blobs, self._event_log).import_upload)
             | JobApi(self._runner).handlers(self._outbox)
         )

@@ -26,6 +26,7 @@ orders = sa.Table(
     sa.Column("percent", sa.Integer, nullable=False),
     sa.Column("written", sa.Integer, nullable=False),  # volumes written, counting each copy
     sa.Column("trouble", sa.Text, nullable=False),  # the error of the last write or download
+    sa.Column("owner", SortedText),  # the `Principal.id` of a research export, and otherwise null
 )
 
 volumes = sa.Table(

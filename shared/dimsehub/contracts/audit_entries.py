@@ -16,6 +16,7 @@ AuditKind = Literal[
     "rejected", "study-deleted", "patient-updated", "patient-deleted", "query", "login",
     "node-refused", "settings-changed", "token-changed", "not-allowed", "audit-read", "viewed",
     "order-changed", "order-cancelled", "job-cancelled", "data-deleted", "listed", "order-created",
+    "logout",
 ]  # fmt: skip
 
 
@@ -25,10 +26,11 @@ class Participant(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     name: str
-    """An AE title, or the name of a token."""
+    """An AE title, or the name of a token or of a person."""
     host: str = ""
     also: str = ""
-    """The Alternative User ID, such as the operating system user that a command reports."""
+    """The Alternative User ID, such as a person's subject at the identity provider, or the
+    operating system user that a command reports."""
 
 
 class AuditedStudy(BaseModel):

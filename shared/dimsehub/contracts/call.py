@@ -20,6 +20,7 @@ REQUEST_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is
 SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
 USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
 FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
+PRINCIPAL_HEADER = "Dimsehub-Principal"  # the same caller, with its roles
 
 
 class Request(BaseModel):

@@ -47,6 +47,11 @@ class Principal(BaseModel):
     subject: str = ""
     """The identity provider's permanent ID of the person, or empty for a token."""
 
+    @property
+    def id(self) -> str:
+        """A permanent ID. A person's name may change, and may equal that of a token."""
+        return f"person:{self.subject}" if self.subject else f"token:{self.name}"
+
     def may(self, permission: Permission) -> bool:
         """Return whether any of the caller's roles has the permission."""
         return any(permission in PERMISSIONS[role] for role in self.roles)

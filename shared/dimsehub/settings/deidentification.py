@@ -81,6 +81,20 @@ Deidentify = Annotated[
 ]
 
 
+def _check_anonymous(profile: DeidentificationProfile) -> DeidentificationProfile:
+    if (
+        profile.level == "low"
+        or profile.keep
+        or profile.include_burned_in
+        or "uids" in profile.retain
+    ):
+        raise ValueError(
+            "researchers must not get identified data, so this profile cannot have the level "
+            "`low`, `keep`, `include_burned_in`, or `uids` in `retain`"
+        )
+    return profile
+
+
 class BlankingRule(Section):
     """The rectangles in which one device model burns text into images of one size."""
 
@@ -108,6 +122,7 @@ class DeidentificationSettings(Section):
     """The [deidentification] section, which applies to all de-identification at the site."""
 
     blank: list[BlankingRule] = []
+    research: Annotated[Deidentify, AfterValidator(_check_anonymous)] = DeidentificationProfile()
     # Docker Compose passes an unset variable as an empty string.
     secret: Annotated[
         Annotated[SecretStr, Field(min_length=16)] | None, BeforeValidator(lambda v: v or None)

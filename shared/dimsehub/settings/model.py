@@ -18,6 +18,7 @@ from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
+from dimsehub.settings.oidc import OidcSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printers import Printer, PrintSettings
 from dimsehub.settings.tls import TlsSettings
@@ -220,6 +221,7 @@ class Settings(Section):
 
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
+    oidc: OidcSettings = OidcSettings()
     tls: TlsSettings = TlsSettings()
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}

@@ -96,4 +96,5 @@ EVENT_CODES: dict[AuditKind, EventCodes] = {
         SECURITY_ALERT, "E", Code("110137", "User Security Attributes Changed")
     ),
     "login": EventCodes(Code("110114", "User Authentication"), "E", Code("110122", "Login")),
+    "logout": EventCodes(Code("110114", "User Authentication"), "E", Code("110123", "Logout")),
 }

@@ -17,9 +17,9 @@ from dimsehub.contracts.calls.console import (
 )
 from dimsehub.contracts.permissions import HUB_PRINCIPAL
 from dimsehub.errors import UsageError
-from dimsehub.platform.audit import acting
-from dimsehub.platform.runtime.principal import current_principal
+from dimsehub.platform.principal import current_principal
 from dimsehub.settings import SettingsSource
+from dimsehub_console.auth.person_sessions import PersonSessionStore
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 from dimsehub_console.auth.sign_in import SIGN_IN_PATH
 
@@ -28,10 +28,15 @@ class SessionApi:
     """Handles the calls about browser sessions and sign-in links."""
 
     def __init__(
-        self, source: SettingsSource, sessions: SessionStore, deployed: Collection[str]
+        self,
+        source: SettingsSource,
+        sessions: SessionStore,
+        people: PersonSessionStore | None,
+        deployed: Collection[str],
     ) -> None:
         self._source = source
         self._sessions = sessions
+        self._people = people
         self._deployed = deployed
 
     def handlers(self) -> Handlers:
@@ -44,12 +49,19 @@ class SessionApi:
     async def _identify_session(
         self, request: IdentifySessionRequest
     ) -> AsyncGenerator[SessionHolder]:
-        yield await self._sessions.identify("session", request.secret)
+        holder = await self._sessions.identify("session", request.secret)
+        if self._people and not (holder.principal or holder.name):
+            holder = await self._people.identify(request.secret)
+        yield holder
 
     async def _create_link(self, _: Empty) -> AsyncGenerator[SignInLink]:
-        caller = acting.get()
-        if not caller:
-            raise UsageError("A sign-in link can only be created by a caller that has a token.")
+        caller = current_principal.get()
+        # A link refers to a token by its name, and a person may have the same name as a token.
+        if not caller or caller.subject:
+            raise UsageError(
+                "Only a token of the hub can create a sign-in link. With an account of the "
+                "identity provider, sign in on the console's page."
+            )
         expires = datetime.now(UTC) + timedelta(seconds=LIFETIME_SECONDS["link"])
         code = await self._sessions.create("link", caller.name)
         yield SignInLink(path=f"{SIGN_IN_PATH}?code={code}", expires=expires)
@@ -61,6 +73,7 @@ class SessionApi:
         yield SessionInfo(
             name=caller.name,
             role=caller.roles[0],
+            roles=list(caller.roles),
             routes=[call.route for call in available if call.allows(caller)],
             ae_title=settings.dicom.ae_title,
             version=__version__,

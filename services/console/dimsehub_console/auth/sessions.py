@@ -25,7 +25,7 @@ class SessionStore:
 
     def __init__(self, tables: Tables, hub_token: str) -> None:
         self._tables = tables
-        self._hmac_key = hub_token.encode()
+        self._hub_token = hub_token
 
     async def create(self, kind: SecretKind, token_name: str) -> str:
         """Return the secret of a new session or link. Also delete those that have expired."""
@@ -66,6 +66,10 @@ class SessionStore:
         await self._tables.write(lambda db: db.execute(delete))
 
     def _digest(self, kind: str, secret: str) -> str:
-        """Return an HMAC under the hub's token, so that replacing that token ends all sessions."""
-        message = f"{kind} {secret}".encode(errors="replace")
-        return hmac.new(self._hmac_key, message, "sha256").hexdigest()
+        return keyed_digest(self._hub_token, kind, secret)
+
+
+def keyed_digest(hub_token: str, purpose: str, secret: str) -> str:
+    """Return an HMAC under the hub's token, so that replacing that token ends all sessions."""
+    message = f"{purpose} {secret}".encode(errors="replace")
+    return hmac.new(hub_token.encode(), message, "sha256").hexdigest()

@@ -1,23 +1,31 @@
 """The HTTP routes by which a browser signs in and out."""
 
 from starlette.requests import Request
-from starlette.responses import RedirectResponse, Response
+from starlette.responses import JSONResponse, RedirectResponse, Response
 
 from dimsehub.errors import Unavailable
+from dimsehub.platform.audit import AuditEntry, record
+from dimsehub.platform.principal import InvalidCredentials
 from dimsehub.platform.runtime import authentication
 from dimsehub.platform.runtime.authentication import error_response
-from dimsehub.platform.runtime.credentials import Credentials, InvalidCredentials
-from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
+from dimsehub.platform.runtime.credentials import Credentials
+from dimsehub.platform.runtime.routes import OPEN, GuardedRoute, principal_of
+from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 
 SIGN_IN_PATH = "/sign-in"
+_OPTIONS_PATH = "/sign-in/options"
 _SIGN_OUT_PATH = "/sign-out"
 
 
 class SignIn:
     """Exchanges a sign-in link (GET) or a token (POST) for a session cookie."""
 
-    def __init__(self, sessions: SessionStore, credentials: Credentials) -> None:
+    def __init__(
+        self, sessions: SessionStore, credentials: Credentials, oidc: OidcSignIn | None
+    ) -> None:
+        """`credentials` must not accept the provider's tokens, since a session outlasts them."""
+        self._oidc = oidc
         self._sessions = sessions
         self._credentials = credentials
 
@@ -25,7 +33,13 @@ class SignIn:
         return [
             GuardedRoute(SIGN_IN_PATH, self._sign_in, needs=OPEN, methods=["GET", "POST"]),
             GuardedRoute(_SIGN_OUT_PATH, self._sign_out, needs="signed-in", methods=["POST"]),
+            GuardedRoute(_OPTIONS_PATH, self._describe_options, needs=OPEN),
+            *(self._oidc.routes() if self._oidc else ()),
         ]
+
+    async def _describe_options(self, _: Request) -> Response:
+        """Tell the sign-in page whether there is an identity provider."""
+        return JSONResponse({"provider_url": self._oidc.start_url if self._oidc else None})
 
     async def _sign_in(self, request: Request) -> Response:
         try:
@@ -72,7 +86,13 @@ class SignIn:
         return response
 
     async def _sign_out(self, request: Request) -> Response:
-        await self._sessions.end_session(request.cookies.get(self._credentials.cookie_name, ""))
-        response = Response(status_code=204)
+        """End the session. For a person, the response says where to sign out at the provider."""
+        secret = request.cookies.get(self._credentials.cookie_name, "")
+        await self._sessions.end_session(secret)
+        next_url = None
+        if self._oidc and principal_of(request.scope).subject:
+            next_url = await self._oidc.sign_out(secret)
+            record(AuditEntry(kind="logout"))
+        response = JSONResponse({"next": next_url}) if next_url else Response(status_code=204)
         response.delete_cookie(self._credentials.cookie_name)
         return response

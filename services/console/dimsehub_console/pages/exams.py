@@ -6,6 +6,7 @@ from dimsehub.contracts.call import Handlers
 from dimsehub.contracts.calls.exams import SEARCH, TIMELINE, Exam, ExamFilter, Timeline
 from dimsehub.contracts.calls.forwarding import StudyRequest
 from dimsehub.errors import Unavailable
+from dimsehub.platform.principal import current_principal
 from dimsehub.settings import SettingsSource
 from dimsehub_console.fan_out import FanOut
 from dimsehub_console.pages.exam_search import find_exams
@@ -24,8 +25,10 @@ class ExamApi:
 
     async def _search(self, request: ExamFilter) -> AsyncGenerator[Exam]:
         services = self._new_fan_out()
+        caller = current_principal.get()
+        may_see_peers = not caller or caller.may("read")
         for exam in await find_exams(services, request):
-            yield exam
+            yield exam if may_see_peers else exam.model_copy(update={"peers": {}})
         # Without this error, the caller would conclude that an unlisted exam does not exist.
         if services.failures:
             reasons = "; ".join(services.failure_messages())

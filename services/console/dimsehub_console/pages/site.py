@@ -12,6 +12,7 @@ from dimsehub.platform.runtime.credentials import Credentials
 from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub_console.api.docs_page import docs_page
 from dimsehub_console.api.openapi import openapi
+from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.sign_in import SignIn
 
@@ -33,8 +34,10 @@ _HEADERS = {
 class ConsoleSite:
     """The routes that the console adds to its process's HTTP server for browsers."""
 
-    def __init__(self, sessions: SessionStore, hub_token: str, calls: Calls) -> None:
-        self._sign_in = SignIn(sessions, Credentials(hub_token, calls))
+    def __init__(
+        self, sessions: SessionStore, hub_token: str, calls: Calls, oidc: OidcSignIn | None
+    ) -> None:
+        self._sign_in = SignIn(sessions, Credentials(hub_token, calls), oidc)
         self._files = _files_by_url_path()
 
     @property

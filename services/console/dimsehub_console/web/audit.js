@@ -16,7 +16,7 @@ import { liveRegion } from "./live.js";
 
 const LIMIT = 200;
 const KINDS = `audit-read begin-transfer data-deleted export import job-cancelled listed login
-  node-refused not-allowed order-cancelled order-changed order-created patient-deleted
+  logout node-refused not-allowed order-cancelled order-changed order-created patient-deleted
   patient-updated query received rejected sent settings-changed start stop study-deleted
   token-changed updated viewed`.split(/\s+/);
 

@@ -1,6 +1,6 @@
 // The page of one exam: its timeline, its series, and the actions on it.
 
-import { examUrl, isAllowed, pageUrl, requestOne } from "./api.js";
+import { examUrl, isAllowed, pageUrl, requestAll, requestOne } from "./api.js";
 import { actionButton, remedyButtons } from "./controls.js";
 import { openExamCorrection, openSeriesCorrection } from "./correction_dialogs.js";
 import {
@@ -36,7 +36,7 @@ export function examPage({ study = "", patient_id }) {
   let seriesLoadedFor;
 
   async function load() {
-    const timeline = await requestOne("console/timeline", { study, patient_id });
+    const timeline = await loadTimeline(study, patient_id);
     if (timeline.exams.length > 1) return timeline;
     const [exam] = timeline.exams;
     if (exam) {
@@ -61,6 +61,14 @@ export function examPage({ study = "", patient_id }) {
 
   const isSettled = (timeline) => timeline.moments.every((entry) => entry.tone === "good");
   return liveRegion(load, render, (timeline) => (isSettled(timeline) ? 120 : 15));
+}
+
+/** Load the timeline. A role that may not see it gets the exam alone, in the same form. */
+async function loadTimeline(study, patient_id) {
+  if (isAllowed("console/timeline")) return requestOne("console/timeline", { study, patient_id });
+  const found = await requestAll("console/exams", { studies: [study] });
+  const exams = found.filter((exam) => patient_id === undefined || exam.patient_id === patient_id);
+  return { exams, other_patients: found.length - exams.length, moments: [], unknown: [] };
 }
 
 function examSummary(exam) {
@@ -104,14 +112,17 @@ function renderExam(study, patient_id, timeline) {
     exam && h("div.facts", examSummary(exam), stateBadges(exam)),
     isUidShared && sharedUidWarning(study, exam),
     serviceErrors.map((reason) => errorMessage(`This page may be incomplete. ${reason}`)),
-    section("Timeline", timelineList),
+    isAllowed("console/timeline")
+      ? section("Timeline", timelineList)
+      : !hasImages && placeholder("The hub has no images of this study."),
     hasImages && section("Series", seriesTable(exam, seriesList)),
     h(
       "p",
       row(
         muted(`Study UID ${study}`),
-        link(pageUrl("dose", { ...linkParameters, since: "" }), "Dose"),
-        link(pageUrl("films", linkParameters), "Films"),
+        isAllowed("storage/doses") &&
+          link(pageUrl("dose", { ...linkParameters, since: "" }), "Dose"),
+        isAllowed("print/films") && link(pageUrl("films", linkParameters), "Films"),
         isAllowed("console/audit") && link(pageUrl("audit", linkParameters), "Audit trail"),
       ),
     ),

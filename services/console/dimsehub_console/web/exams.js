@@ -33,7 +33,7 @@ export function examsPage({ text, since, until, modality }) {
       "Exams",
       actionButton("media/import", "Upload", openUploadDialog),
       isAllowed("console/remote-find") && linkButton(pageUrl("remote"), "Search an archive"),
-      linkButton(pageUrl("rejected"), "Rejected studies"),
+      isAllowed("storage/rejected") && linkButton(pageUrl("rejected"), "Rejected studies"),
     ),
     searchForm("exams", [
       input("Name, ID or accession number", "text", {

@@ -1,8 +1,8 @@
-// The entry point: signing in, the menu, the colour theme, and the choice of a page by its address.
+// The entry point: the menu, the colour theme, and the choice of a page by its address.
 
-import { isAllowed, pageUrl, post, requestOne, session } from "./api.js";
+import { isAllowed, pageUrl, requestOne, session } from "./api.js";
 import { auditPage } from "./audit.js";
-import { button, input, navigate } from "./controls.js";
+import { button, navigate } from "./controls.js";
 import { errorMessage, h, heading, link, muted, placeholder, setChildren } from "./dom.js";
 import { dosePage } from "./dose.js";
 import { examPage } from "./exam.js";
@@ -15,41 +15,69 @@ import { peerPage, peersPage } from "./peers.js";
 import { queuesPage } from "./queues.js";
 import { rejectedPage } from "./rejected.js";
 import { remotePage } from "./remote.js";
+import { researchPage } from "./research.js";
+import { continueAfterSignIn, showSignIn, signOut } from "./sign_in.js";
 import { viewerPage } from "./viewer.js";
 import { worklistPage } from "./worklist.js";
 
 // The pages, by their names in the address. `render` receives the address's parameters.
-// A page with a `parent` has no menu entry of its own. The menu hides a page whose `route` the
-// user's role may not call.
+// A page with a `parent` has no menu entry of its own. A page is shown only to a user whose role
+// may call its `route`.
 const PAGES = {
-  overview: { title: "Overview", render: overviewPage },
-  exams: { title: "Exams", render: examsPage },
-  exam: { title: "Exam", render: examPage, parent: "exams" },
-  viewer: { title: "Viewer", render: viewerPage, parent: "exams" },
-  remote: { title: "Search an archive", render: remotePage, parent: "exams" },
-  rejected: { title: "Rejected studies", render: rejectedPage, parent: "exams" },
-  worklist: { title: "Worklist", render: worklistPage },
+  overview: { title: "Overview", render: overviewPage, route: "console/overview" },
+  exams: { title: "Exams", render: examsPage, route: "console/exams" },
+  exam: { title: "Exam", render: examPage, route: "console/exams", parent: "exams" },
+  viewer: { title: "Viewer", render: viewerPage, route: "storage/picture", parent: "exams" },
+  remote: {
+    title: "Search an archive",
+    render: remotePage,
+    route: "console/remote-find",
+    parent: "exams",
+  },
+  rejected: {
+    title: "Rejected studies",
+    render: rejectedPage,
+    route: "storage/rejected",
+    parent: "exams",
+  },
+  worklist: { title: "Worklist", render: worklistPage, route: "worklist/orders" },
   hl7: { title: "HL7", render: hl7Page, route: "worklist/hl7-messages" },
-  queues: { title: "Queues", render: queuesPage },
-  films: { title: "Films", render: filmsPage },
-  media: { title: "Media", render: mediaPage },
-  dose: { title: "Dose", render: dosePage },
-  peers: { title: "Peers", render: peersPage },
-  peer: { title: "Peer", render: peerPage, parent: "peers" },
+  queues: { title: "Queues", render: queuesPage, route: "console/queues" },
+  films: { title: "Films", render: filmsPage, route: "print/films" },
+  media: { title: "Media", render: mediaPage, route: "media/list" },
+  research: { title: "Research", render: researchPage, route: "media/research-exports" },
+  dose: { title: "Dose", render: dosePage, route: "storage/doses" },
+  peers: { title: "Peers", render: peersPage, route: "console/peers" },
+  peer: { title: "Peer", render: peerPage, route: "console/peers", parent: "peers" },
   audit: { title: "Audit", render: auditPage, route: "console/audit" },
 };
-const NOT_FOUND = {
-  title: "Page not found",
-  render: () => [heading("Page not found"), placeholder(link("#/", "Go to the overview"))],
-};
+const NOT_FOUND = noticePage("Page not found", "There is no page at this address.");
+const NOT_ALLOWED = noticePage(
+  "Page not available",
+  "Your role may not use this page, or the hub does not run its service.",
+);
 
 const header = document.querySelector("header");
 const main = document.querySelector("main");
 
+function noticePage(title, text) {
+  return { title, render: () => [heading(title), placeholder(text, " ", link("#/", "Start again"))] };
+}
+
+/** Return the name of the first page that the user may see. */
+function startPage() {
+  return Object.keys(PAGES).find((name) => isAllowed(PAGES[name].route)) ?? "overview";
+}
+
+function pageNamed(name) {
+  if (!Object.hasOwn(PAGES, name)) return NOT_FOUND;
+  return isAllowed(PAGES[name].route) ? PAGES[name] : NOT_ALLOWED;
+}
+
 function showPage() {
   const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)/);
-  const name = !path || path === "expired" ? "overview" : path;
-  const page = Object.hasOwn(PAGES, name) ? PAGES[name] : NOT_FOUND;
+  const name = !path || path === "expired" ? startPage() : path;
+  const page = pageNamed(name);
   const focusedField = main.contains(document.activeElement) && document.activeElement.name;
 
   for (const dialog of document.querySelectorAll("dialog")) dialog.close();
@@ -91,24 +119,19 @@ function quickSearch() {
   return h("form", { role: "search", onsubmit: submit }, field);
 }
 
-async function signOut() {
-  await post("sign-out");
-  location.reload();
-}
-
 function showHeader() {
   const menuLinks = Object.entries(PAGES)
-    .filter(([, page]) => !page.parent && (!page.route || isAllowed(page.route)))
+    .filter(([, page]) => !page.parent && isAllowed(page.route))
     .map(([name, page]) => link(pageUrl(name), page.title));
   setChildren(
     header,
     button("Skip to the content", () => main.focus(), "skip"),
     h("a.brand", { href: "#/" }, h("img", { src: "web/icon.svg", alt: "" }), session.ae_title),
-    quickSearch(),
+    isAllowed("console/exams") && quickSearch(),
     h("nav", menuLinks),
     h(
       "div.user",
-      muted(`${session.name} · ${session.role}`),
+      muted(`${session.name} · ${session.roles.join(", ")}`),
       button("Switch theme", switchTheme),
       button("Sign out", signOut),
       muted(link("docs", "API"), ` · dimsehub ${session.version}`),
@@ -116,40 +139,18 @@ function showHeader() {
   );
 }
 
-function showSignIn() {
-  const isExpired = location.hash === "#/expired";
-  const status = h("div", isExpired && errorMessage("That link has expired or is invalid."));
-  async function submit(event) {
-    event.preventDefault();
-    // An HTTP header may contain only ASCII. Every valid token is ASCII too.
-    const token = event.target.token.value.trim().replace(/[^ -~]/g, "?");
-    try {
-      await post("sign-in", "", { Authorization: `Bearer ${token}` });
-      location.reload();
-    } catch (error) {
-      setChildren(status, errorMessage(error.message));
-    }
+async function start() {
+  try {
+    Object.assign(session, await requestOne("console/session"));
+  } catch (error) {
+    if (error.status === 401) return showSignIn(main);
+    throw error;
   }
-  const form = h(
-    "form.sign-in",
-    { onsubmit: submit },
-    h("h1", "Sign in to dimsehub"),
-    h("p", "Enter a token, or run ", h("code", "dimsehub console"), " to get a sign-in link."),
-    input("Token", "token", { type: "password", required: true, autocomplete: "current-password" }),
-    status,
-    h("button.primary", "Sign in"),
-  );
-  setChildren(main, form);
-  form.token.focus();
-}
-
-if (localStorage.theme) document.documentElement.dataset.theme = localStorage.theme;
-try {
-  Object.assign(session, await requestOne("console/session"));
+  if (continueAfterSignIn()) return;
   showHeader();
   showPage();
   addEventListener("hashchange", showPage);
-} catch (error) {
-  if (error.status === 401) showSignIn();
-  else setChildren(main, errorMessage(error.message));
 }
+
+if (localStorage.theme) document.documentElement.dataset.theme = localStorage.theme;
+await start().catch((error) => setChildren(main, errorMessage(error.message)));

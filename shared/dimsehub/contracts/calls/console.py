@@ -102,7 +102,7 @@ class AuditRecord(BaseModel):
     failed: bool
     """True if the action failed or was refused."""
     by: str
-    """The token name or AE title that started the action."""
+    """The token, person or AE title that started the action."""
     host: str
     """The network address of `by`, or empty if it is not known."""
     peer: str
@@ -155,9 +155,11 @@ class SessionInfo(BaseModel):
     """The caller's identity and permissions, with basic facts about the hub."""
 
     name: str
-    """The name of the caller's token."""
+    """The name of the caller's token, or of the person."""
     role: Role
-    """The role of the caller's token."""
+    """The role of the caller's token, or the first of the person's roles."""
+    roles: list[Role] = []
+    """All roles of the caller, from the strongest down."""
     routes: list[str]
     """The routes under `/api/v1/` that the caller may use, including internal ones."""
     ae_title: str
@@ -184,7 +186,9 @@ REVOKE_TOKEN = Call("console", "revoke-token", TokenRequest, TokenView, audit=NO
     "This also ends the token's browser sessions and sign-in links.",
     example={"name": "dashboard"},
 )
-SIGN_IN_LINK = Call("console", "sign-in-link", Empty, SignInLink, "read", audit=NO_PATIENT).public(
+SIGN_IN_LINK = Call(
+    "console", "sign-in-link", Empty, SignInLink, "read", also="signed-in", audit=NO_PATIENT
+).public(
     "Create a sign-in link",
     "The link is valid for one hour, and signs in with the name and role of the caller's token.",
 )

@@ -150,7 +150,9 @@ class StudyTransfers(BaseModel):
     outdated: list[OutdatedStudy] = []
 
 
-SEARCH = Call("console", "exams", ExamFilter, Exam, "read", is_search=True, audit=LISTED).public(
+SEARCH = Call(
+    "console", "exams", ExamFilter, Exam, "read", is_search=True, also="view", audit=LISTED
+).public(
     "Search for exams",
     "Finds exams that are ordered, started or stored, most recently changed first. If a service "
     "is unavailable, the results that were found are followed by an error with status 503.",

@@ -113,21 +113,39 @@ class InstanceDescription(BaseModel):
 
 
 PICTURE = Call(
-    "storage", "picture", FrameRequest, RenderedFrame, "read", audit=by_handler("viewed")
+    "storage",
+    "picture",
+    FrameRequest,
+    RenderedFrame,
+    "read",
+    also="view",
+    audit=by_handler("viewed"),
 ).public(
     "Render a frame as PNG or JPEG",
     "Returns the image in Base64, together with the values that a viewer needs.",
     example={"instance": "1.2.3.4.5", "window": {"center": 40, "width": 400}},
 )
 DESCRIBE = Call(
-    "storage", "describe", HeaderRequest, InstanceDescription, "read", audit=by_handler("viewed")
+    "storage",
+    "describe",
+    HeaderRequest,
+    InstanceDescription,
+    "read",
+    also="view",
+    audit=by_handler("viewed"),
 ).public(
     "Get the header of an instance",
     "Returns the data elements as a tree, and also the content of a structured report.",
     example={"instance": "1.2.3.4.5"},
 )
 DOCUMENT = Call(
-    "storage", "document", InstanceRequest, FileChunk, "read", audit=by_handler("viewed")
+    "storage",
+    "document",
+    InstanceRequest,
+    FileChunk,
+    "read",
+    also="view",
+    audit=by_handler("viewed"),
 ).public(
     "Download the PDF in an instance",
     "The instance must be an Encapsulated PDF.",
@@ -139,6 +157,7 @@ PRESENTATIONS = Call(
     PresentationStatesRequest,
     PresentationStateView,
     "read",
+    also="view",
     audit=from_request("viewed"),
 ).public(
     "List the presentation states of a study",

@@ -135,7 +135,9 @@ class ScanProgress(BaseModel):
     """The files in this batch that have a problem."""
 
 
-FIND = Call("storage", "find", FindRequest, MatchPage, "read", is_search=True, audit=LISTED).public(
+FIND = Call(
+    "storage", "find", FindRequest, MatchPage, "read", is_search=True, also="view", audit=LISTED
+).public(
     "Query the stored instances",
     "Matches as a C-FIND does. Each response is a page of matches.",
     example={"level": "STUDY", "keys": {"PatientID": "4711", "StudyDate": ""}},

@@ -12,6 +12,7 @@ import httpx
 
 from dimsehub.contracts.call import (
     FOR_HEADER,
+    PRINCIPAL_HEADER,
     REQUEST_HEADER,
     SERVICE_HEADER,
     USER_HEADER,
@@ -24,6 +25,7 @@ from dimsehub.contracts.call import (
 )
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit import acting
+from dimsehub.platform.principal import current_principal
 
 _ERRORS: dict[int, type[DimsehubError]] = {
     400: UsageError,
@@ -150,6 +152,8 @@ class _Exchange(Generic[ResponseT]):
         headers = {}
         if by := acting.get():
             headers[FOR_HEADER] = json.dumps(by.model_dump())
+        if principal := current_principal.get():
+            headers[PRINCIPAL_HEADER] = json.dumps(principal.model_dump())
         arguments = {"method": "POST", "url": self._call.path, "headers": headers}
         if content is None:
             return arguments | {"content": request.model_dump_json()}

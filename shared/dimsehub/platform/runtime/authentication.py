@@ -11,13 +11,13 @@ from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from dimsehub.contracts.call import FOR_HEADER, SERVICE_HEADER, USER_HEADER
+from dimsehub.contracts.call import FOR_HEADER, PRINCIPAL_HEADER, SERVICE_HEADER, USER_HEADER
 from dimsehub.contracts.permissions import HUB_PRINCIPAL, Permission, Principal, roles_with
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import AuditEntry, Participant, acting, record
 from dimsehub.platform.audit.recorder import current_buffers
-from dimsehub.platform.runtime.credentials import Credentials, InvalidCredentials
-from dimsehub.platform.runtime.principal import current_principal
+from dimsehub.platform.principal import InvalidCredentials, NoRole, current_principal
+from dimsehub.platform.runtime.credentials import Credentials
 from dimsehub.platform.runtime.routes import PRINCIPAL, GuardedRoute, RouteIndex
 
 PAGE_HEADER = "Dimsehub-Page"
@@ -87,6 +87,8 @@ class AuthMiddleware:
             request.scope[FROM_A_SERVICE] = True
             if FOR_HEADER in headers:
                 acting.set(Participant.model_validate_json(headers[FOR_HEADER]))
+            if PRINCIPAL_HEADER in headers:
+                current_principal.set(Principal.model_validate_json(headers[PRINCIPAL_HEADER]))
             return None
         also = caller.subject or unquote(headers.get(USER_HEADER, ""))[:64]
         by = Participant(name=caller.name, host=client_host(request), also=also)
@@ -123,7 +125,10 @@ class AuthMiddleware:
                 record_failed_login(invalid, request)
             elif PAGE_HEADER not in headers:  # the page asks without a token if it is signed in
                 record_failed_login(InvalidCredentials("The caller sent no token."), request)
-            return error_response(401, "Send a valid token as `Authorization: Bearer TOKEN`.")
+            if isinstance(invalid, NoRole):
+                return error_response(403, str(invalid))
+            advice = "Send a valid token as `Authorization: Bearer TOKEN`."
+            return error_response(401, f"{invalid} {advice}" if token else advice)
 
     def _record_login(self, by: Participant) -> None:
         """Record a login if this is the caller's first request for a while."""

@@ -8,6 +8,9 @@ from collections.abc import Awaitable, Callable
 from dimsehub.contracts.call import Calls
 from dimsehub.contracts.calls import console as calls
 from dimsehub.contracts.permissions import HUB_PRINCIPAL, Principal
+from dimsehub.platform.oidc.claims import check_access_token
+from dimsehub.platform.oidc.provider import IdentityProvider
+from dimsehub.platform.principal import InvalidCredentials
 
 TOKEN_PREFIX = "dh_"
 
@@ -15,27 +18,25 @@ _CACHE_SECONDS = 3  # the longest time for which a revoked token or an ended ses
 _MAX_CACHED = 10_000
 
 
-class InvalidCredentials(Exception):
-    """A token or a cookie that is unknown, expired or revoked. The message gives the reason."""
-
-    def __init__(self, reason: str = "The token is wrong or revoked.", name: str = "") -> None:
-        super().__init__(reason)
-        self.name = name  # whose it was, if that is known
-
-
 class Credentials:
-    """Checks tokens and cookies. The console knows the named tokens and the sessions.
+    """Checks tokens and cookies.
 
+    The console knows the named tokens and the sessions, and the identity provider signs the rest.
     A viewer makes hundreds of requests, so a caller can accept a result of the last few seconds.
     Each check raises `InvalidCredentials`, or `Unavailable` if it cannot be made.
     """
 
     def __init__(
-        self, hub_token: str, console: Calls | None, clock: Callable[[], float] = time.monotonic
+        self,
+        hub_token: str,
+        console: Calls | None,
+        provider: IdentityProvider | None = None,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.cookie_name = session_cookie_name(hub_token)
         self._hub_token = hub_token
         self._console = console
+        self._provider = provider
         self._clock = clock
         self._cache: dict[tuple[str, str], tuple[float, Principal]] = {}
 
@@ -69,6 +70,8 @@ class Credentials:
         return principal
 
     async def _look_up_token(self, token: str) -> Principal:
+        if self._provider and _is_jwt(token):
+            return await check_access_token(self._provider, token)
         if not (self._console and token.startswith(TOKEN_PREFIX)):
             raise InvalidCredentials
         request = calls.IdentifyRequest(sha256=token_digest(token))
@@ -85,6 +88,11 @@ class Credentials:
         if not found.principal:
             raise InvalidCredentials(name=found.name)
         return found.principal
+
+
+def _is_jwt(token: str) -> bool:
+    """Return whether a token has the three parts of a signed JWT. A named token has no dot."""
+    return token.count(".") == 2
 
 
 def token_digest(token: str) -> str:

@@ -17,6 +17,7 @@ from dimsehub.contracts.calls.overview import ServiceHealth, health_call
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.audit import AuditEntry, record
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
@@ -48,7 +49,9 @@ class ServiceHost:
         source: SettingsSource,
         console: Calls | None = None,
         site: Site | None = None,
+        provider: IdentityProvider | None = None,
     ) -> None:
+        self._provider = provider
         self._console = console
         self._site = site
         self._services = list(services.values())
@@ -73,7 +76,15 @@ class ServiceHost:
         http_services = [each for each in self._services if isinstance(each, HttpService)]
         routes = [route for service in http_services for route in service.routes]
         app = build_app(
-            token, self._readiness, offered, self._calls, self._console, self._site, limits, routes
+            token,
+            self._readiness,
+            offered,
+            self._calls,
+            self._console,
+            self._site,
+            limits,
+            routes,
+            self._provider,
         )
         app = ProxyMiddleware(app, settings.http.trusted_proxies)
         tls = server_context(settings.tls) if settings.http.tls else None

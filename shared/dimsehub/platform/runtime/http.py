@@ -27,6 +27,7 @@ from dimsehub.contracts.call import REQUEST_HEADER, Call, Calls, FileChunk, Stre
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
 from dimsehub.errors import DimsehubError, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
 from dimsehub.platform.runtime.credentials import Credentials
 from dimsehub.platform.runtime.http_connections import HttpConnections, PortLimits
@@ -51,10 +52,11 @@ def build_app(
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
     routes: Collection[BaseRoute] = (),
+    provider: IdentityProvider | None = None,
 ) -> ASGIApp:
     """Return the application, with a route for each of the `offered` calls, and `routes`.
 
-    `token` is the hub's own token. `console` is used to look up all other tokens.
+    `token` is the hub's own token. `console` knows the named tokens, and `provider` signs others.
     """
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
@@ -87,7 +89,7 @@ def build_app(
         )
     if site:
         app.router.routes += site.routes
-    return AuthMiddleware(app, app.router.routes, Credentials(token, console))
+    return AuthMiddleware(app, app.router.routes, Credentials(token, console, provider))
 
 
 @asynccontextmanager

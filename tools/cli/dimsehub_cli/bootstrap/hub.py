@@ -19,10 +19,10 @@ from dimsehub import __version__
 from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.catalogue import SERVICES
 from dimsehub.contracts.calls.console import SIGN_IN_LINK
-from dimsehub.contracts.permissions import HUB_TOKEN_NAME
+from dimsehub.contracts.permissions import HUB_PRINCIPAL
 from dimsehub.platform.adapters.disk_reserve import ReserveFile
 from dimsehub.platform.adapters.local_calls import LocalCalls
-from dimsehub.platform.audit import Participant, acting
+from dimsehub.platform.principal import current_principal
 from dimsehub.platform.runtime.logs import configure_logging
 from dimsehub.settings import Settings, SettingsSource
 from dimsehub.util.sockets import connect_address, host_and_port, listen
@@ -79,11 +79,9 @@ async def _serve_embedded(directory: DataDirectory, source: SettingsSource) -> N
     local_calls = LocalCalls()
 
     async def print_welcome() -> None:
-        acting.set(
-            Participant(name=HUB_TOKEN_NAME)
-        )  # The link signs in with the rights of the hub's token.
+        current_principal.set(HUB_PRINCIPAL)  # The link signs in as the hub's token.
         (link,) = [response async for response in local_calls.request(SIGN_IN_LINK, Empty())]
-        acting.set(None)
+        current_principal.set(None)
         hl7_socket = sockets["worklist"].get("port")
         print(_welcome_text(directory, source, hub, hl7_socket, link.path), flush=True)
 

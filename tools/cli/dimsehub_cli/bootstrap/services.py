@@ -15,6 +15,7 @@ from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.added_peers import AddedPeerLoader
 from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.event_log.service import EventLogService
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.runtime.audit_publisher import AuditPublisher
 from dimsehub.platform.runtime.host import ServiceHost
@@ -61,11 +62,14 @@ def build_host(
     # The host uses the console service to check named tokens, and serves the console's web site.
     console_calls = ports.calls("console") if source.current.services.console else None
     site = None
+    provider = IdentityProvider(source.current.oidc) if source.current.oidc.issuer else None
     for name, sockets in sockets_by_service.items():
         if name == "console":
             from dimsehub_console.service import Console
 
-            console = Console(source, ports, local_calls, names, audit_publisher.flush, token)
+            console = Console(
+                source, ports, local_calls, names, audit_publisher.flush, token, provider
+            )
             services[name] = console
             console_calls = local_calls
             site = console.site
@@ -73,7 +77,7 @@ def build_host(
             services[name] = _create_service(name, source, ports, sockets, data)
     gc.freeze()  # The objects that exist now are permanent, so collections need not visit them.
     all_services = {"events": EventLogService(ports.log()), **services}
-    return ServiceHost(all_services, local_calls, source, console_calls, site)
+    return ServiceHost(all_services, local_calls, source, console_calls, site, provider)
 
 
 def _blob_store_check(
