@@ -20,6 +20,7 @@ import sqlalchemy as sa
 from PIL import Image
 from pydicom.uid import EncapsulatedPDFStorage
 
+from dimsehub.archive.frame_index_cache import FrameIndexCache
 from dimsehub.contracts.call import FileChunk, Handlers
 from dimsehub.contracts.calls import rendering as calls
 from dimsehub.contracts.calls.printing import Window
@@ -32,12 +33,13 @@ from dimsehub.contracts.calls.rendering import (
 from dimsehub.contracts.stored_version import StoredVersion
 from dimsehub.dicom import display
 from dimsehub.dicom.attributes import text, to_attributes
+from dimsehub.dicom.codecs.pixels import CannotTranscode
 from dimsehub.dicom.codecs.transcode import inflated
 from dimsehub.dicom.elements import FileSpan, MalformedDataSet, tag_of
 from dimsehub.dicom.limits import Limits
 from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.writer import length_of, read_value
-from dimsehub.errors import Unavailable, UsageError
+from dimsehub.errors import NotFound, Unavailable, UsageError
 from dimsehub.platform.audit import AuditedStudy, AuditEntry, record
 from dimsehub.platform.ports.blobs import BlobStore, disk_errors
 from dimsehub.platform.ports.tables import Tables
@@ -76,6 +78,7 @@ class RenderingApi:
         self._catch_up = catch_up
         self._limits = limits
         self._check_files = check_files
+        self._indexes = FrameIndexCache(limits)
         # Only a few threads, so that a page of thumbnails does not slow down the indexer.
         self._threads = WorkerThreads(min(os.cpu_count() or 1, 4), "viewing")
 
@@ -110,9 +113,8 @@ class RenderingApi:
         query = query.where(instances.c.sop_class_uid == display.PRESENTATION_CLASS)
         await self._catch_up()
         rows = await self._tables.read(lambda db: db.execute(query).all())
-        for each in await self._threads.run(
-            partial(self._presentation_states, [*map(stored_version_of, rows)])
-        ):
+        read_states = partial(self._presentation_states, [*map(stored_version_of, rows)])
+        for each in request.page_of(await self._threads.run(read_states)):
             yield each
 
     async def _document(self, request: InstanceRequest) -> AsyncGenerator[FileChunk]:
@@ -129,6 +131,7 @@ class RenderingApi:
             yield version
         except Exception as error:
             if not isinstance(error, Unavailable):
+                self._indexes.forget(version.blob_key)
                 await self._check_files([version.blob_key])
             raise
 
@@ -142,7 +145,7 @@ class RenderingApi:
             await self._catch_up()
             row = await find()
         if not row:
-            raise UsageError(f"The hub has no instance {request.instance}.")
+            raise NotFound(f"The hub has no instance {request.instance}.")
         study = AuditedStudy(members={row.sop_instance_uid: row.sop_class_uid})
         record(AuditEntry(kind="viewed", studies={row.uid: study}))
         return stored_version_of(row)
@@ -183,10 +186,9 @@ class RenderingApi:
                 window, request.side, request.subtract, request.overlays, states
             )
             with self._open_data_set(version) as (file, syntax):
-                (rendered,) = display.render_frames(
-                    file, syntax, [request.frame - 1], view, limits=self._limits
-                )
-        except (display.NotDisplayable, MalformedDataSet) as error:
+                index = self._indexes.get(version.blob_key, file, syntax)
+                (rendered,) = display.render_indexed_frames(index, file, [request.frame - 1], view)
+        except (display.NotDisplayable, CannotTranscode, MalformedDataSet) as error:
             raise UsageError(f"The image cannot be shown: {error}.") from None
         image = rendered.picture()
         image.thumbnail((request.side, request.side), Image.Resampling.BICUBIC)
