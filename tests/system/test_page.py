@@ -36,6 +36,7 @@ PAGES = {
     "Queues": "There are no queues yet.",
     "Films": "Nothing has been printed.",
     "Media": "There are no discs or downloads yet.",
+    "Research": "You have no exports yet.",
     "Dose": "No dose report",
     "Peers": "There are no peers yet.",
     "Audit": "login",

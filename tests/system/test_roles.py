@@ -185,7 +185,7 @@ def test_a_researcher_downloads_only_own_exports_and_they_name_no_patient(hub):
     assert ask(hub, "media/research-exports", token) == [export]
     for caller, order in ((colleague, export), (token, identified)):
         refusal = post(hub, "media/research-download", caller, id=order["id"])
-        assert refusal.status_code == 400 and "You have no export" in refusal.text
+        assert refusal.status_code == 404 and "You have no export" in refusal.text
     records = wait_until(lambda: trail(hub, party=name, kinds=["export"])[1:])
     assert records[0]["patient_id"] == image.PatientID
 

@@ -22,7 +22,9 @@ def test_the_docs_list_exactly_the_settings_there_are():
         if not any(other[: len(key)] == key != other for other in keys)
     }
 
-    rules = {key for key in leaves if re.search(r"\.(rules_|deidentify)", key)}  # on other pages
+    rules = {
+        key for key in leaves if re.search(r"\.(rules_|deidentify|research\.)", key)
+    }  # on other pages
     leaves = leaves - rules | {key.rpartition(".")[0] for key in rules}
     first_cells = re.findall(
         r"^\| (`.*?) \|", (DOCS / "reference/settings.md").read_text(), re.MULTILINE

@@ -11,7 +11,7 @@ from dimsehub.contracts.call import Calls, FileChunk, Handlers
 from dimsehub.contracts.calls import research as calls
 from dimsehub.contracts.calls.media import DownloadRequest, ExportRequest, VolumeRequest
 from dimsehub.contracts.permissions import HUB_PRINCIPAL
-from dimsehub.errors import UsageError
+from dimsehub.errors import NotFound, UsageError
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.platform.principal import current_principal
 from dimsehub.settings import SettingsSource
@@ -58,7 +58,7 @@ class ResearchApi:
             try:
                 await check_selection(self._storage, ExportRequest(studies=[study]))
             except UsageError:
-                raise UsageError(
+                raise NotFound(
                     f"The hub has no study {study}, or several patients share that UID. "
                     "Check the UID, or leave it out and ask an administrator."
                 ) from None
@@ -72,7 +72,7 @@ class ResearchApi:
     async def _download(self, request: VolumeRequest) -> AsyncGenerator[FileChunk]:
         owner = _caller_id()
         if not await self._tables.read(lambda db: orders.load_owned(db, owner, request.id)):
-            raise UsageError(
+            raise NotFound(
                 f"You have no export {request.id}. `media/research-exports` lists yours."
             )
         download = DownloadRequest(id=request.id, volume=request.volume, form="zip")

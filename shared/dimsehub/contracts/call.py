@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.contracts.audit_rules import AuditRule
-from dimsehub.contracts.permissions import Permission, Principal, StaffRole
+from dimsehub.contracts.permissions import Permission, Principal, StaffRole, lowest_roles
 from dimsehub.errors import Unavailable
 
 RequestT = TypeVar("RequestT", bound=BaseModel)
@@ -117,6 +117,11 @@ class Call(Generic[RequestT, ResponseT]):
     def permissions(self) -> tuple[Permission, ...]:
         """The permissions of which a caller needs one."""
         return (self.role, self.also) if self.also else (self.role,)
+
+    @property
+    def roles_text(self) -> str:
+        """The roles that the API's description names, such as "read or clinician"."""
+        return " or ".join(lowest_roles(*self.permissions))
 
     def allows(self, caller: Principal) -> bool:
         return any(map(caller.may, self.permissions))

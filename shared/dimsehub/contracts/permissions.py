@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import BaseModel, ConfigDict
 
@@ -60,6 +60,11 @@ class Principal(BaseModel):
 HUB_PRINCIPAL = Principal(name=HUB_TOKEN_NAME, roles=("admin",))
 
 
-def roles_with(*permissions: Permission) -> list[Role]:
-    """Return the roles that have at least one of the permissions."""
-    return [role for role, granted in PERMISSIONS.items() if not granted.isdisjoint(permissions)]
+def lowest_roles(*permissions: Permission) -> list[Role]:
+    """Return the roles that have one of the permissions, for messages and the docs.
+
+    Of read, operate and admin, it has only the lowest.
+    """
+    roles = [role for role, granted in PERMISSIONS.items() if not granted.isdisjoint(permissions)]
+    staff = [role for role in roles if role in get_args(StaffRole)]
+    return [role for role in roles if role not in staff[1:]]

@@ -20,7 +20,7 @@ _INTRODUCTION = """\
 Each operation is a `POST` with a JSON request as its body. An empty body means `{}`, and an \
 unknown property is an error. Send a token in the header `Authorization: Bearer TOKEN`. The \
 command `dimsehub tokens add NAME --role ROLE` creates one. The role `operate` includes `read`, \
-and `admin` includes both.
+and `admin` includes both. If the hub has an identity provider, its access tokens work too.
 
 Most operations respond with newline-delimited JSON: zero or more objects, one on each line. \
 Timestamps are in ISO 8601 with a time zone. Some operations return a file instead. Those also \
@@ -129,7 +129,7 @@ def _operation_object(operation: Operation, references: _References) -> dict[str
         "operationId": call.route.replace("/", "-"),
         "tags": [call.service],
         "summary": docs.summary,
-        "description": f"{docs.description}\n\nRequires the role `{call.role}`.",
+        "description": f"{docs.description}\n\nRequires the role {call.roles_text}.",
         "parameters": parameters,
         "requestBody": {"content": _FILE_CONTENT if operation.accepts_file else json_request},
         "responses": {"200": success, "default": failure},

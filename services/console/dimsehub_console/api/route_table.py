@@ -18,7 +18,8 @@ def table() -> Iterator[str]:
             f"**{name}**" if field.is_required() else name
             for name, field in call.request_type.model_fields.items()
         )
-        yield f"| `{operation.generic_route}` | {call.role} | {fields} | {operation.docs.summary} |"
+        summary = operation.docs.summary
+        yield f"| `{operation.generic_route}` | {call.roles_text} | {fields} | {summary} |"
 
 
 def with_current_table(page: str) -> str:

@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
 from dimsehub.contracts.call import Call, FileChunk, Request, Uid
 from dimsehub.contracts.calls.media import MediaState, VolumeRequest, VolumeView
+from dimsehub.contracts.paging import Offset
 
 
 class ResearchExportRequest(Request):
@@ -23,7 +24,7 @@ class ResearchExportFilter(Request):
     """Only the export with this ID."""
     limit: int = Field(default=100, ge=1, le=1000)
     """The maximum number of results."""
-    offset: int = Field(default=0, ge=0, le=1_000_000)
+    offset: Offset = 0
     """The number of results to skip."""
 
 

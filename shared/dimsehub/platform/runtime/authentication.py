@@ -12,7 +12,7 @@ from starlette.routing import BaseRoute
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from dimsehub.contracts.call import FOR_HEADER, PRINCIPAL_HEADER, SERVICE_HEADER, USER_HEADER
-from dimsehub.contracts.permissions import HUB_PRINCIPAL, Permission, Principal, roles_with
+from dimsehub.contracts.permissions import HUB_PRINCIPAL, Permission, Principal, lowest_roles
 from dimsehub.errors import Unavailable
 from dimsehub.platform.audit import AuditEntry, Participant, acting, record
 from dimsehub.platform.audit.recorder import current_buffers
@@ -143,9 +143,7 @@ class AuthMiddleware:
 
 def _missing_role(caller: Principal, permissions: Sequence[Permission]) -> str:
     """Return the message for a caller who has none of the permissions."""
-    allowed = roles_with(*permissions)
-    lowest = [role for role in allowed if role in ("read", "operate", "admin")][:1]
-    needed = " or ".join([*lowest, *(r for r in allowed if r in ("clinician", "researcher"))])
+    needed = " or ".join(lowest_roles(*permissions))
     holder = caller.name if caller.subject else f"the token {caller.name}"
     return f"This needs the role {needed}, but {holder} has {' and '.join(caller.roles)}."
 
