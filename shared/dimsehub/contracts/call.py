@@ -7,7 +7,7 @@ from typing import Annotated, Any, Generic, NamedTuple, Protocol, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, Field
 
 from dimsehub.contracts.audit_rules import AuditRule
-from dimsehub.contracts.permissions import Permission, Principal, StaffRole
+from dimsehub.contracts.permissions import Permission, Principal, StaffRole, lowest_roles
 from dimsehub.errors import Unavailable
 
 RequestT = TypeVar("RequestT", bound=BaseModel)
@@ -20,6 +20,7 @@ REQUEST_HEADER = "Dimsehub-Question"  # the JSON of a request whose HTTP body is
 SERVICE_HEADER = "Dimsehub-Service"  # marks a request from one service to another
 USER_HEADER = "Dimsehub-User"  # the operating system user who runs a command
 FOR_HEADER = "Dimsehub-For"  # the original caller, on whose behalf a service makes the request
+PRINCIPAL_HEADER = "Dimsehub-Principal"  # the same caller, with its roles
 
 
 class Request(BaseModel):
@@ -116,6 +117,11 @@ class Call(Generic[RequestT, ResponseT]):
     def permissions(self) -> tuple[Permission, ...]:
         """The permissions of which a caller needs one."""
         return (self.role, self.also) if self.also else (self.role,)
+
+    @property
+    def roles_text(self) -> str:
+        """The roles that the API's description names, such as "read or clinician"."""
+        return " or ".join(lowest_roles(*self.permissions))
 
     def allows(self, caller: Principal) -> bool:
         return any(map(caller.may, self.permissions))

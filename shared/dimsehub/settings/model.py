@@ -18,6 +18,7 @@ from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
+from dimsehub.settings.oidc import OidcSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printers import Printer, PrintSettings
 from dimsehub.settings.tls import TlsSettings
@@ -226,6 +227,7 @@ class Settings(Section):
 
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
+    oidc: OidcSettings = OidcSettings()
     ohif: OhifSettings = OhifSettings()
     tls: TlsSettings = TlsSettings()
     dicomweb: DicomWebSettings = DicomWebSettings()
