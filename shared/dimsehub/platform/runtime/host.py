@@ -86,6 +86,8 @@ class ServiceHost:
             routes,
             self._provider,
         )
+        for http_service in http_services:
+            app = http_service.wrap(app)
         app = ProxyMiddleware(app, settings.http.trusted_proxies)
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
