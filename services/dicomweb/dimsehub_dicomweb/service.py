@@ -16,6 +16,8 @@ from dimsehub_dicomweb.lookup import InstanceLookup
 from dimsehub_dicomweb.metadata.api import MetadataApi
 from dimsehub_dicomweb.metadata.reader import MetadataReader
 from dimsehub_dicomweb.resources import Resource
+from dimsehub_dicomweb.retrieve.api import RetrieveApi
+from dimsehub_dicomweb.retrieve.stored_files import StoredFiles
 from dimsehub_dicomweb.search.api import SearchApi
 
 
@@ -28,7 +30,11 @@ class DicomWeb:
         self._lookup = InstanceLookup(storage)
         self._access = AccessRecorder()
 
+        files = StoredFiles(blobs, storage, source.current.limits.for_services())
+        self._retrieve = RetrieveApi(self._lookup, self._access, files)
+
         resources: list[Resource] = []
+        resources += self._retrieve.resources()
 
         settings = source.current
         self._cors_origins = settings.dicomweb.cors_origins
@@ -52,7 +58,8 @@ class DicomWeb:
         return HttpLayer(app, self._cors_origins)
 
     async def start(self) -> None:
-        """The service has no background work. The host serves its routes."""
+        self._retrieve.start()
 
     async def stop(self) -> None:
+        await self._retrieve.stop()
         await self._metadata.close()

@@ -4,9 +4,10 @@ import asyncio
 import hashlib
 import io
 import tempfile
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from typing import IO, Self
 
@@ -73,6 +74,7 @@ class PreparedInstance:
         self._file = file
         self._expected_sha256 = sha256
         self._remaining = file.seek(0, io.SEEK_END) - start
+        self.length = self._remaining + self._remaining % 2
         file.seek(0)
         self._digest = hashlib.sha256(file.read(start))
         self._first_piece = self._read()
@@ -92,6 +94,12 @@ class PreparedInstance:
             yield piece, False
             piece = await asyncio.to_thread(self._read)
         yield piece, True
+
+    def pieces(self) -> Iterator[bytes]:
+        """Yield the data set, for a caller that runs in a thread and may block."""
+        yield self._first_piece
+        while self._remaining:
+            yield self._read()
 
     def _read(self) -> bytes:
         size = min(PIECE_SIZE, self._remaining)
@@ -203,6 +211,24 @@ def prepare_instance(
             problem = str(error)
     stored_syntax = uids.uid_name(instance.transfer_syntax)
     raise CannotTranscode(f"The peer does not accept {stored_syntax}, and {problem}.")
+
+
+def prepare_unedited(
+    instance: OutgoingInstance, syntaxes: Sequence[str], limits: Limits
+) -> PreparedInstance:
+    """Open an instance in the first of these syntaxes that can hold it unchanged. This blocks."""
+    *preferred, last = syntaxes
+    peer = _default_peer()
+    editor = _Editor(peer, None, limits)
+    for syntax in preferred:
+        with suppress(CannotTranscode):
+            return _prepare_in_syntax(instance, syntax, peer, editor, images_only=True)
+    return _prepare_in_syntax(instance, last, peer, editor, images_only=False)
+
+
+@cache
+def _default_peer() -> Peer:
+    return Peer()
 
 
 def _syntax_order(instance: OutgoingInstance, peer: Peer) -> list[str]:
