@@ -17,6 +17,7 @@ from dimsehub.platform.event_log.consumer import consume, has_caught_up
 from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.jobs import JobRunner, JobStore
 from dimsehub.platform.jobs.api import JobApi
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
@@ -25,9 +26,11 @@ from dimsehub_console import tables
 from dimsehub_console.audit.syslog import SYSLOG_JOB, SyslogSender
 from dimsehub_console.audit.trail import AuditTrail
 from dimsehub_console.auth.api import SessionApi
+from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.tokens import TokenApi
 from dimsehub_console.fan_out import FanOut
+from dimsehub_console.ohif.site import OhifSite
 from dimsehub_console.pages.exams import ExamApi
 from dimsehub_console.pages.overview import OverviewApi
 from dimsehub_console.pages.site import ConsoleSite
@@ -60,6 +63,8 @@ class Console:
         local_services: Collection[str],
         flush_audit: Callable[[], Awaitable[None]],
         hub_token: str,
+        provider: IdentityProvider | None,
+        ohif_folder: Path | None,
     ) -> None:
         """Build the service.
 
@@ -92,8 +97,13 @@ class Console:
         storage = ports.calls("storage")
         self._trail = AuditTrail(settings, self._runner, blobs, storage, self._history.add)
         sessions = SessionStore(self._tables, hub_token)
+        oidc = None
+        if provider and settings.oidc.client_id:
+            oidc = OidcSignIn(provider, self._tables, hub_token)
 
-        self.site = ConsoleSite(sessions, hub_token, calls)
+        self.site = ConsoleSite(sessions, hub_token, calls, oidc)
+        ohif = OhifSite(ohif_folder, storage)
+        self.routes = ohif.routes()
         self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).request, call)
@@ -105,7 +115,9 @@ class Console:
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
             | peers.EXPLAIN.handled_by(self._history.explain)
-            | SessionApi(source, sessions, deployed).handlers()
+            | SessionApi(
+                source, sessions, oidc.sessions if oidc else None, deployed, ohif
+            ).handlers()
             | TokenApi(self._tables, self._outbox).handlers()
             | ExamApi(source, new_fan_out).handlers()
             | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()
@@ -171,5 +183,5 @@ class Console:
         # every few seconds and does not need the very latest, so that request does not wait.
         if request.peer is not None:
             await self._wait_for_audit_entries(_HISTORY_TIMEOUT)
-        for association in await self._history.latest(request.peer):
+        for association in request.page_of(await self._history.latest(request.peer)):
             yield association

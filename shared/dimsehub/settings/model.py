@@ -18,6 +18,7 @@ from dimsehub.settings.dicomweb import DicomWebSettings
 from dimsehub.settings.dose import DoseSettings
 from dimsehub.settings.limits import LimitSettings
 from dimsehub.settings.media import Burner, MediaSettings, Size
+from dimsehub.settings.oidc import OidcSettings
 from dimsehub.settings.peers import Peer, Route
 from dimsehub.settings.printers import Printer, PrintSettings
 from dimsehub.settings.tls import TlsSettings
@@ -96,6 +97,12 @@ class HttpSettings(Section):
     tls: bool = False
     token: Annotated[SecretStr, AfterValidator(_check_token)] | None = None
     trusted_proxies: Networks = []
+
+
+class OhifSettings(Section):
+    """The [ohif] section: where the OHIF viewer is installed."""
+
+    folder: File | None = None
 
 
 class JobSettings(Section):
@@ -220,6 +227,8 @@ class Settings(Section):
 
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
+    oidc: OidcSettings = OidcSettings()
+    ohif: OhifSettings = OhifSettings()
     tls: TlsSettings = TlsSettings()
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}

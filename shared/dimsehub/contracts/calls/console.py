@@ -9,6 +9,7 @@ from dimsehub.contracts.audit_entries import AuditEntry, AuditKind
 from dimsehub.contracts.audit_rules import NO_PATIENT, by_handler
 from dimsehub.contracts.call import Call, Empty, Request
 from dimsehub.contracts.calls.peers import AssociationView, ContextView
+from dimsehub.contracts.paging import ListRequest, Offset
 from dimsehub.contracts.permissions import Principal, Role
 
 
@@ -88,6 +89,8 @@ class AuditFilter(Request):
     """Only records of actions that failed or were refused."""
     limit: int = Field(default=100, ge=1, le=100_000)
     """The maximum number of results."""
+    offset: Offset = 0
+    """The number of results to skip."""
 
 
 class AuditRecord(BaseModel):
@@ -102,7 +105,7 @@ class AuditRecord(BaseModel):
     failed: bool
     """True if the action failed or was refused."""
     by: str
-    """The token name or AE title that started the action."""
+    """The token, person or AE title that started the action."""
     host: str
     """The network address of `by`, or empty if it is not known."""
     peer: str
@@ -155,9 +158,11 @@ class SessionInfo(BaseModel):
     """The caller's identity and permissions, with basic facts about the hub."""
 
     name: str
-    """The name of the caller's token."""
+    """The name of the caller's token, or of the person."""
     role: Role
-    """The role of the caller's token."""
+    """The role of the caller's token, or the first of the person's roles."""
+    roles: list[Role] = []
+    """All roles of the caller, from the strongest down."""
     routes: list[str]
     """The routes under `/api/v1/` that the caller may use, including internal ones."""
     ae_title: str
@@ -168,6 +173,8 @@ class SessionInfo(BaseModel):
     """The AE titles of the virtual printers in the settings."""
     burners: list[str]
     """The AE titles of the burners in the settings."""
+    has_ohif: bool = False
+    """True if the OHIF viewer is installed, so that /ohif serves it."""
 
 
 ADD_TOKEN = Call("console", "add-token", AddTokenRequest, IssuedToken, audit=NO_PATIENT).public(
@@ -176,7 +183,7 @@ ADD_TOKEN = Call("console", "add-token", AddTokenRequest, IssuedToken, audit=NO_
     "even after its token is revoked.",
     example={"name": "dashboard", "role": "read"},
 )
-TOKENS = Call("console", "tokens", Empty, TokenView, audit=NO_PATIENT).public(
+TOKENS = Call("console", "tokens", ListRequest, TokenView, audit=NO_PATIENT).public(
     "List tokens", "Returns every named token, including revoked ones, sorted by name."
 )
 REVOKE_TOKEN = Call("console", "revoke-token", TokenRequest, TokenView, audit=NO_PATIENT).public(
@@ -184,7 +191,9 @@ REVOKE_TOKEN = Call("console", "revoke-token", TokenRequest, TokenView, audit=NO
     "This also ends the token's browser sessions and sign-in links.",
     example={"name": "dashboard"},
 )
-SIGN_IN_LINK = Call("console", "sign-in-link", Empty, SignInLink, "read", audit=NO_PATIENT).public(
+SIGN_IN_LINK = Call(
+    "console", "sign-in-link", Empty, SignInLink, "read", also="signed-in", audit=NO_PATIENT
+).public(
     "Create a sign-in link",
     "The link is valid for one hour, and signs in with the name and role of the caller's token.",
 )

@@ -24,11 +24,14 @@ from starlette.types import ASGIApp, Send
 
 from dimsehub import __version__
 from dimsehub.contracts.call import REQUEST_HEADER, Call, Calls, FileChunk, StreamedRequest
+from dimsehub.contracts.released_calls import not_found_status
 from dimsehub.dicom.limits import DEFAULT_LIMITS, Limits, TooLarge
-from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 from dimsehub.platform.audit.access import AccessRecorder
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.runtime.authentication import FROM_A_SERVICE, AuthMiddleware, Site
 from dimsehub.platform.runtime.credentials import Credentials
+from dimsehub.platform.runtime.http_connections import HttpConnections, PortLimits
 from dimsehub.platform.runtime.routes import OPEN, GuardedRoute
 from dimsehub.platform.service import Degraded
 
@@ -50,10 +53,11 @@ def build_app(
     site: Site | None = None,
     limits: Limits = DEFAULT_LIMITS,
     routes: Collection[BaseRoute] = (),
+    provider: IdentityProvider | None = None,
 ) -> ASGIApp:
     """Return the application, with a route for each of the `offered` calls, and `routes`.
 
-    `token` is the hub's own token. `console` is used to look up all other tokens.
+    `token` is the hub's own token. `console` knows the named tokens, and `provider` signs others.
     """
     app = FastAPI(title="dimsehub", version=__version__, openapi_url=None)
 
@@ -86,16 +90,21 @@ def build_app(
         )
     if site:
         app.router.routes += site.routes
-    return AuthMiddleware(app, app.router.routes, Credentials(token, console))
+    return AuthMiddleware(app, app.router.routes, Credentials(token, console, provider))
 
 
 @asynccontextmanager
 async def serving(
-    app: ASGIApp, listener: socket.socket, tls: ssl.SSLContext | None = None
+    app: ASGIApp,
+    listener: socket.socket,
+    tls: ssl.SSLContext | None = None,
+    limits: PortLimits | None = None,
 ) -> AsyncIterator[None]:
     """Serve the application on the socket while the block runs."""
+    connections = HttpConnections(limits or PortLimits())
     config = uvicorn.Config(
-        app,
+        connections.tracking(app),
+        ws="none",
         proxy_headers=False,
         lifespan="off",
         log_config=None,
@@ -103,18 +112,26 @@ async def serving(
         timeout_graceful_shutdown=5,
     )
     config.load()
-    config.ssl = tls
     server = _Server(config)
-    task = asyncio.create_task(server.serve([listener]))
+    task = asyncio.create_task(server.serve(sockets=[]))
+    accepting = asyncio.create_task(connections.accept(listener, tls, server.new_protocol))
     try:
         yield
     finally:
+        accepting.cancel()
+        await asyncio.wait([accepting])
+        listener.close()
         server.should_exit = True
         await task
 
 
 class _Server(uvicorn.Server):
-    """A uvicorn server that leaves the handling of signals to the host."""
+    """A uvicorn server that neither accepts connections nor handles signals itself."""
+
+    def new_protocol(self, state: dict[str, Any]) -> asyncio.Protocol:
+        """Return the HTTP protocol for one connection, whose ASGI scopes get this `state`."""
+        protocol_class: Callable[..., asyncio.Protocol] = self.config.http_protocol_class
+        return protocol_class(config=self.config, server_state=self.server_state, app_state=state)
 
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
@@ -125,6 +142,7 @@ def _route(
     call: Call[Any, Any], calls: Calls, access: AccessRecorder, limits: Limits
 ) -> Callable[[Request], Awaitable[Response]]:
     """Return the endpoint for one call. It streams the responses as JSON lines or as a file."""
+    not_found = not_found_status(call)
 
     async def endpoint(request: Request) -> Response:
         try:
@@ -137,11 +155,11 @@ def _route(
                 responses = access.watch(call.audit, call.path, call_request, responses)
             first = await anext(responses, None)  # so that an early failure gets its HTTP status
         except Exception as error:
-            failure = _error_body(error)
+            failure = _error_body(error, not_found)
             return JSONResponse(failure, failure["status"])
         if call.response_type is FileChunk:
             return _FileResponse(first, responses)
-        lines = _json_lines(first, responses)
+        lines = _json_lines(first, responses, not_found)
         closing = BackgroundTask(_close, lines, responses)  # runs even if the client disconnects
         return StreamingResponse(lines, media_type="application/x-ndjson", background=closing)
 
@@ -219,7 +237,7 @@ async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits)
 
 
 async def _json_lines(
-    first: BaseModel | None, responses: AsyncGenerator[BaseModel]
+    first: BaseModel | None, responses: AsyncGenerator[BaseModel], not_found: int
 ) -> AsyncGenerator[str]:
     """Yield each response as a line of JSON. A failure midway ends with an error line."""
     try:
@@ -229,7 +247,7 @@ async def _json_lines(
             async for response in responses:
                 yield response.model_dump_json() + "\n"
     except Exception as error:
-        yield json.dumps(_error_body(error)) + "\n"
+        yield json.dumps(_error_body(error, not_found)) + "\n"
 
 
 async def _close(*streams: AsyncGenerator[Any]) -> None:
@@ -237,11 +255,13 @@ async def _close(*streams: AsyncGenerator[Any]) -> None:
         await stream.aclose()
 
 
-def _error_body(error: Exception) -> dict[str, Any]:
+def _error_body(error: Exception, not_found: int = 404) -> dict[str, Any]:
     """Return the error's JSON body. The text of an unexpected error may quote patient data.
 
-    Such an error therefore gets only a general message.
+    Such an error therefore gets only a general message. `not_found` is the status for `NotFound`.
     """
+    if isinstance(error, NotFound):
+        return {"error": str(error), "status": not_found, "not_found": True}
     if not isinstance(error, DimsehubError):
         log.error("call failed", exc_info=error)
         return {"error": "An internal error occurred. See the hub's log.", "status": 500}
