@@ -12,6 +12,7 @@ import httpx
 
 from dimsehub.contracts.call import (
     FOR_HEADER,
+    PRINCIPAL_HEADER,
     REQUEST_HEADER,
     SERVICE_HEADER,
     USER_HEADER,
@@ -22,8 +23,9 @@ from dimsehub.contracts.call import (
     ServiceNotRunning,
     StreamedRequest,
 )
-from dimsehub.errors import DimsehubError, Unavailable, UsageError
+from dimsehub.errors import DimsehubError, NotFound, Unavailable, UsageError
 from dimsehub.platform.audit import acting
+from dimsehub.platform.principal import current_principal
 
 _ERRORS: dict[int, type[DimsehubError]] = {
     400: UsageError,
@@ -150,6 +152,8 @@ class _Exchange(Generic[ResponseT]):
         headers = {}
         if by := acting.get():
             headers[FOR_HEADER] = json.dumps(by.model_dump())
+        if principal := current_principal.get():
+            headers[PRINCIPAL_HEADER] = json.dumps(principal.model_dump())
         arguments = {"method": "POST", "url": self._call.path, "headers": headers}
         if content is None:
             return arguments | {"content": request.model_dump_json()}
@@ -177,10 +181,13 @@ class _Exchange(Generic[ResponseT]):
     def error(self, status: int, body: bytes) -> DimsehubError:
         if status == 401:
             return Unavailable(f"{self._url} refused the token. Use a token of that hub")
-        if status == 404:
-            return ServiceNotRunning(f"{self._url} does not run the {self._call.service} service")
         try:
-            reason = str(json.loads(body)["error"])
+            failure = json.loads(body)
+            reason = str(failure["error"])
+            if failure.get("not_found"):
+                return NotFound(reason)
         except (ValueError, LookupError, TypeError):
             reason = f"{self._url} responded with HTTP status {status}"
+        if status == 404:
+            return ServiceNotRunning(f"{self._url} does not run the {self._call.service} service")
         return _ERRORS.get(status, Unavailable)(reason)

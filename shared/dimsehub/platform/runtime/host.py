@@ -17,9 +17,11 @@ from dimsehub.contracts.calls.overview import ServiceHealth, health_call
 from dimsehub.errors import DamagedTables, OutOfSpace, Unavailable, UsageError, describe
 from dimsehub.platform.adapters.local_calls import LocalCalls
 from dimsehub.platform.audit import AuditEntry, record
+from dimsehub.platform.oidc.provider import IdentityProvider
 from dimsehub.platform.polled_gauges import poll_forever
 from dimsehub.platform.runtime.authentication import Site
 from dimsehub.platform.runtime.http import build_app, serving
+from dimsehub.platform.runtime.http_connections import PortLimits
 from dimsehub.platform.runtime.proxies import ProxyMiddleware
 from dimsehub.platform.service import Degraded, HttpService, ReadinessCheck, Service
 from dimsehub.platform.tls.contexts import server_context
@@ -47,7 +49,9 @@ class ServiceHost:
         source: SettingsSource,
         console: Calls | None = None,
         site: Site | None = None,
+        provider: IdentityProvider | None = None,
     ) -> None:
+        self._provider = provider
         self._console = console
         self._site = site
         self._services = list(services.values())
@@ -72,7 +76,15 @@ class ServiceHost:
         http_services = [each for each in self._services if isinstance(each, HttpService)]
         routes = [route for service in http_services for route in service.routes]
         app = build_app(
-            token, self._readiness, offered, self._calls, self._console, self._site, limits, routes
+            token,
+            self._readiness,
+            offered,
+            self._calls,
+            self._console,
+            self._site,
+            limits,
+            routes,
+            self._provider,
         )
         for http_service in http_services:
             app = http_service.wrap(app)
@@ -80,7 +92,8 @@ class ServiceHost:
         tls = server_context(settings.tls) if settings.http.tls else None
         if settings.tls.certificate:
             own_identity(settings.tls)  # fail at the start if the certificate or key is invalid
-        async with serving(app, listener, tls), AsyncExitStack() as started:
+        port_limits = PortLimits.for_process(settings)
+        async with serving(app, listener, tls, port_limits), AsyncExitStack() as started:
             background = BackgroundTasks()
             started.push_async_callback(background.stop)
             background.run("settings", partial(self._source.follow, _record_settings_change))
