@@ -7,14 +7,15 @@ from dimsehub.dicom.codecs.frame_index import FrameIndex
 from dimsehub.dicom.limits import Limits
 from dimsehub.util.caches import SizedCache
 
-_MAX_MEMORY = 32 << 20
+_MAX_MEMORY = 24 << 20
 _LOCKS = 64
 
 
 class FrameIndexCache:
     """The frame indexes by blob key. A blob never changes, so an entry is never outdated."""
 
-    def __init__(self, limits: Limits) -> None:
+    def __init__(self, limits: Limits, *, pixels_only: bool = False) -> None:
+        self._pixels_only = pixels_only
         self._limits = limits
         self._indexes: SizedCache[FrameIndex] = SizedCache(_MAX_MEMORY)
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
@@ -26,7 +27,7 @@ class FrameIndexCache:
         # A viewer asks for several frames at once, and only one request should read the header.
         with self._locks[hash(blob_key) % _LOCKS]:
             if not (index := self._indexes.get(blob_key)):
-                index = FrameIndex(file, syntax, self._limits)
+                index = FrameIndex(file, syntax, self._limits, pixels_only=self._pixels_only)
                 self._indexes.put(blob_key, index, index.memory)
             return index
 

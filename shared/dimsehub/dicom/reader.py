@@ -106,6 +106,7 @@ def read_with_item_offsets(
     transfer_syntax: str,
     tag: int,
     *,
+    wanted: frozenset[int] | None,
     last_tag: int,
     keep_item: Callable[[int, int], bool],
     limits: Limits = DEFAULT_LIMITS,
@@ -116,7 +117,7 @@ def read_with_item_offsets(
     """
     reader = _Reader(FileSource(file), file.tell(), limits)
     reader.keep_item = keep_item
-    elements = reader.data_set(Encoding.of(transfer_syntax), None, last_tag)
+    elements = reader.data_set(Encoding.of(transfer_syntax), wanted, last_tag)
     file.seek(reader.end)
     return elements, reader.item_offsets[tag]
 

@@ -64,7 +64,7 @@ def bulk_data_payload(
 ) -> Payload:
     """Yield the response with the value of one element, at any depth."""
     if path == (PIXEL_DATA,):
-        with files.open_image(version, waits=True) as (index, file):
+        with files.open_pixels(version, waits=True) as (index, file):
             if index.fragments(file) is not None:
                 yield from _encapsulated_payload(FrameReader(index, file), request)
             else:

@@ -44,7 +44,7 @@ def frames_payload(
     files: StoredFiles, version: StoredVersion, indexes: list[int], accepted: Sequence[MediaType]
 ) -> Payload:
     """Yield the response with the frames, in the order in which they were requested."""
-    with files.open_image(version) as (index, file):
+    with files.open_pixels(version) as (index, file):
         check_frames(index, indexes)
         reader = FrameReader(index, file)
         if is_video(reader.stored_syntax):

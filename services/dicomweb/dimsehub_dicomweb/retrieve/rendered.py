@@ -139,7 +139,7 @@ class Renderer:
 
     def count_frames(self, version: StoredVersion) -> int:
         """Return the number of frames, which is 0 unless the instance has a usable image."""
-        with suppress(CannotTranscode), self._files.open_image(version) as (index, _):
+        with suppress(CannotTranscode), self._files.open_pixels(version) as (index, _):
             return index.image.frames if index.has_pixels else 0
         return 0
 

@@ -11,7 +11,6 @@ from starlette.types import Message, Receive, Scope, Send
 
 from dimsehub.dicom.web.multipart_writer import MultipartWriter
 from dimsehub.errors import describe
-from dimsehub.util.tasks import with_timeout
 from dimsehub.util.threads import WorkerThreads
 from dimsehub_dicomweb.errors import HttpError
 from dimsehub_dicomweb.etags import cache_headers
@@ -19,7 +18,6 @@ from dimsehub_dicomweb.etags import cache_headers
 log = structlog.get_logger()
 
 _BATCH_SIZE = 1 << 20  # handing smaller amounts between threads would cost more than reading them
-_STALL_TIMEOUT = 300  # seconds for which a client may read nothing
 
 
 class Head(NamedTuple):
@@ -139,7 +137,7 @@ class _StreamedResponse(Response):
                     return
                 is_last = batches.is_complete or batches.failure
                 reading = None if is_last else self._threads.run(batches.read)
-                await with_timeout(_STALL_TIMEOUT, send(_body(self._batch, has_more=True)))
+                await send(_body(self._batch, has_more=True))
                 if not reading:
                     break
                 self._batch = await asyncio.shield(reading)
@@ -147,8 +145,6 @@ class _StreamedResponse(Response):
                 log.error("retrieve cut off", reason=describe(batches.failure))
             else:
                 await send(_body(b"", has_more=False))
-        except TimeoutError:
-            log.warning("retrieve cut off", reason="The client has stopped reading.")
         finally:
             disconnected.cancel()
             if reading and not reading.done():  # a generator cannot be closed while it runs

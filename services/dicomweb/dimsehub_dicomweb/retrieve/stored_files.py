@@ -43,7 +43,8 @@ class StoredFiles:
         self.blobs = blobs
         self.limits = limits
         self._storage = storage
-        self._indexes = FrameIndexCache(limits)
+        self._display_indexes = FrameIndexCache(limits)
+        self._pixel_indexes = FrameIndexCache(limits, pixels_only=True)
         self._verifications: SizedCache[_Verification] = SizedCache(_CHECKSUM_MEMORY)
         self._locks = [threading.Lock() for _ in range(_LOCKS)]
         self._verifier = ThreadPoolExecutor(1, "verification")
@@ -66,12 +67,18 @@ class StoredFiles:
                 yield data_set
 
     @contextmanager
-    def open_image(
+    def open_pixels(
         self, version: StoredVersion, *, waits: bool = False
     ) -> Iterator[tuple[FrameIndex, IO[bytes]]]:
-        """Provide the frame index of an instance, and the file that it describes."""
+        """Provide an index that is enough to read and decode frames, and its file."""
         with self.open(version, waits=waits) as (file, syntax):
-            yield self._indexes.get(version.blob_key, file, syntax), file
+            yield self._pixel_indexes.get(version.blob_key, file, syntax), file
+
+    @contextmanager
+    def open_image(self, version: StoredVersion) -> Iterator[tuple[FrameIndex, IO[bytes]]]:
+        """Provide an index with all that display needs, and its file."""
+        with self.open(version, waits=False) as (file, syntax):
+            yield self._display_indexes.get(version.blob_key, file, syntax), file
 
     @contextmanager
     def reporting_damage(self, version: StoredVersion) -> Iterator[None]:
@@ -80,7 +87,8 @@ class StoredFiles:
             with disk_errors():
                 yield
         except (ChecksumMismatch, UnreadableBlob, MalformedDataSet):
-            self._indexes.forget(version.blob_key)
+            self._pixel_indexes.forget(version.blob_key)
+            self._display_indexes.forget(version.blob_key)
             self._suspects.add(version.blob_key)
             raise
 

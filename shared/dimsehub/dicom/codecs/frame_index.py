@@ -9,7 +9,7 @@ from typing import IO
 from dimsehub.dicom.codecs.decoder import PIXEL_TAGS, Decoder
 from dimsehub.dicom.codecs.fragments import fragments_by_frame, repair_encapsulation
 from dimsehub.dicom.codecs.frame_table import FrameFragments, OffsetTable, ScannedFrames
-from dimsehub.dicom.codecs.pixels import CannotTranscode, PixelDescription
+from dimsehub.dicom.codecs.pixels import IMAGE_TAGS, CannotTranscode, PixelDescription
 from dimsehub.dicom.elements import (
     PIXEL_DATA,
     Element,
@@ -25,6 +25,7 @@ from dimsehub.dicom.reader import read_data_set, read_item, read_with_item_offse
 _PER_FRAME = tag_of("PerFrameFunctionalGroupsSequence")
 _FRAME_DISPLAY = tag_of("FrameDisplaySequence")
 _EXTENDED_OFFSET_TABLE = tag_of("ExtendedOffsetTable")
+_TAGS_FOR_PIXELS = IMAGE_TAGS | {_EXTENDED_OFFSET_TABLE}
 _IMAGE_GROUP = 0x00280000
 _BYTES_PER_ELEMENT = 200  # the memory of an element, apart from its value
 _BYTES_PER_FRAME = 32
@@ -35,19 +36,34 @@ class FrameIndex:
 
     The file must not be deflated. The index does not keep it, so it can be cached, and threads can
     use it at the same time with their own copies of the file. `elements` lacks the per-frame
-    functional groups, and the items of the sequences that display does not use.
+    functional groups, and the items of the sequences that display does not use. With
+    `pixels_only`, it has only what decoding needs, which is faster but not enough for display.
     """
 
-    def __init__(self, file: IO[bytes], syntax: str, limits: Limits = DEFAULT_LIMITS) -> None:
+    def __init__(
+        self,
+        file: IO[bytes],
+        syntax: str,
+        limits: Limits = DEFAULT_LIMITS,
+        *,
+        pixels_only: bool = False,
+    ) -> None:
         self.syntax = syntax
         self.limits = limits
         self.elements, item_offsets = read_with_item_offsets(
-            file, syntax, _PER_FRAME, last_tag=PIXEL_DATA - 1, keep_item=_is_kept, limits=limits
+            file,
+            syntax,
+            _PER_FRAME,
+            wanted=_TAGS_FOR_PIXELS if pixels_only else None,
+            last_tag=PIXEL_DATA - 1,
+            keep_item=_is_kept,
+            limits=limits,
         )
         is_well_formed = self.elements.pop(_PER_FRAME, Element("", b"")).vr == "SQ"
         self._item_offsets = array("Q", item_offsets if is_well_formed else ())
         self._pixels_offset = file.tell()
         self._scanned: ScannedFrames | None = None
+        self._image: PixelDescription | None = None
         self._offset_table = self._read_offset_table(file)
         pixels = Element("OB", Fragments([])) if self._offset_table else self._scan(file)
         if pixels:
@@ -60,7 +76,8 @@ class FrameIndex:
     @property
     def image(self) -> PixelDescription:
         """Describe the frames as the header does. Raises `CannotTranscode`."""
-        return PixelDescription.of(self.elements, self.syntax)
+        self._image = self._image or PixelDescription.of(self.elements, self.syntax)
+        return self._image
 
     @property
     def memory(self) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dimsehub.dicom.attributes import integer_value, text, to_attributes
+from dimsehub.dicom.attributes import integer_value, keyword_of, text, to_attributes
 from dimsehub.dicom.elements import PIXEL_DATA, Elements, tag_of
 from dimsehub.errors import DimsehubError
 
@@ -17,6 +17,8 @@ FLOAT_PIXELS = (tag_of("FloatPixelData"), tag_of("DoubleFloatPixelData"))
 _SINGLE_SAMPLE = ("MONOCHROME1", "MONOCHROME2", "PALETTE COLOR")
 _PALETTE = tag_of("RedPaletteColorLookupTableDescriptor")
 _DESCRIPTION_TAGS = range(tag_of("SamplesPerPixel"), tag_of("PixelRepresentation") + 1)
+# All that `PixelDescription.of` looks at, apart from Pixel Data.
+IMAGE_TAGS = frozenset({*filter(keyword_of, _DESCRIPTION_TAGS), _PALETTE, *FLOAT_PIXELS})
 
 
 class CannotTranscode(DimsehubError):
