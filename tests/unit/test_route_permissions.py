@@ -8,8 +8,9 @@ from starlette.responses import JSONResponse
 from starlette.routing import Mount, Route, Router
 
 from dimsehub.contracts.calls import console
-from dimsehub.contracts.permissions import Principal
+from dimsehub.contracts.permissions import HUB_PRINCIPAL, Principal
 from dimsehub.platform.adapters.local_calls import LocalCalls
+from dimsehub.platform.audit import acting
 from dimsehub.platform.runtime.authentication import AuthMiddleware
 from dimsehub.platform.runtime.credentials import Credentials, session_cookie_name
 from dimsehub.platform.runtime.routes import OPEN, GuardedRoute, principal_of
@@ -78,6 +79,15 @@ async def test_each_method_of_a_path_has_its_own_permission(client):
     assert (await client.post("/images/1", headers=AS_HUB)).json() == "(hub token)"
     assert (await client.delete("/images/1", headers=AS_HUB)).status_code == 405
     assert (await client.get("/unknown", headers=AS_HUB)).status_code == 404
+
+
+async def test_a_session_of_the_hub_token_cannot_pose_as_a_service(client, sessions):
+    sessions.principal = HUB_PRINCIPAL
+    for_ann = {"Dimsehub-Service": "1", "Dimsehub-For": '{"name": "ann"}'}
+    await client.get("/images/1", headers=AS_HUB | for_ann)
+    assert acting.get().name == "ann"
+    await client.get("/images/1", headers=AS_CLINICIAN | for_ann | {"Authorization": ""})
+    assert acting.get().name == "(hub token)"
 
 
 async def test_a_session_is_looked_up_once_for_many_requests_and_ends_within_seconds(

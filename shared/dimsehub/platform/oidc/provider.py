@@ -89,10 +89,13 @@ class IdentityProvider:
     async def request(self, method: str, url: str, **options: Any) -> tuple[int, dict[str, Any]]:
         """Send a request to the provider, and return the status and the JSON object."""
         body = b""
+        may_use_proxy = url.startswith("https:")  # a proxy could read a plain request
         try:
             async with (
                 asyncio.timeout(_TIMEOUT),
-                httpx.AsyncClient(verify=self._tls, timeout=None) as client,
+                httpx.AsyncClient(
+                    verify=self._tls, timeout=None, trust_env=may_use_proxy
+                ) as client,
                 client.stream(method, url, **options) as response,
             ):
                 async for piece in response.aiter_bytes():

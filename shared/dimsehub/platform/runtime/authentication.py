@@ -82,7 +82,8 @@ class AuthMiddleware:
         request.scope[PRINCIPAL] = caller
         current_principal.set(caller)
         headers = request.headers
-        if caller == HUB_PRINCIPAL and SERVICE_HEADER in headers and "authorization" in headers:
+        has_token = headers.get("authorization", "").lower().startswith("bearer ")
+        if caller == HUB_PRINCIPAL and has_token and SERVICE_HEADER in headers:
             # The service that received the original request has checked the role and audited it.
             request.scope[FROM_A_SERVICE] = True
             if FOR_HEADER in headers:
