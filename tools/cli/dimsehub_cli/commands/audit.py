@@ -24,7 +24,7 @@ def audit(
         str | None,
         Option(
             metavar="NAME",
-            help="List only the entries that involve this AE title, token name or IP address.",
+            help="List only the entries that involve this AE title, token, person or IP address.",
         ),
     ] = None,
     kind: Annotated[
