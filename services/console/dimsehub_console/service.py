@@ -100,10 +100,9 @@ class Console:
         oidc = None
         if provider and settings.oidc.client_id:
             oidc = OidcSignIn(provider, self._tables, hub_token)
-
-        self.site = ConsoleSite(sessions, hub_token, calls, oidc)
         ohif = OhifSite(ohif_folder, storage)
-        self.routes = ohif.routes()
+
+        self.site = ConsoleSite(sessions, hub_token, calls, oidc, ohif)
         self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).request, call)

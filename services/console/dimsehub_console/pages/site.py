@@ -15,6 +15,7 @@ from dimsehub_console.api.openapi import openapi
 from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.sign_in import SignIn
+from dimsehub_console.ohif.site import OhifSite
 
 _WEB_FOLDER = Path(__file__).parents[1] / "web"
 _DOCS_PATH = "/docs"
@@ -35,9 +36,15 @@ class ConsoleSite:
     """The routes that the console adds to its process's HTTP server for browsers."""
 
     def __init__(
-        self, sessions: SessionStore, hub_token: str, calls: Calls, oidc: OidcSignIn | None
+        self,
+        sessions: SessionStore,
+        hub_token: str,
+        calls: Calls,
+        oidc: OidcSignIn | None,
+        ohif: OhifSite,
     ) -> None:
         self._sign_in = SignIn(sessions, Credentials(hub_token, calls), oidc)
+        self._ohif = ohif
         self._files = _files_by_url_path()
 
     @property
@@ -45,6 +52,7 @@ class ConsoleSite:
         return [
             *(GuardedRoute(path, self._serve_file, needs=OPEN) for path in self._files),
             *self._sign_in.routes(),
+            *self._ohif.routes(),
             GuardedRoute(_DOCS_PATH, _serve_docs, needs=OPEN),
             GuardedRoute("/openapi.json", _serve_openapi, needs="signed-in"),
         ]
