@@ -30,6 +30,7 @@ from dimsehub_console.auth.oidc_sign_in import OidcSignIn
 from dimsehub_console.auth.sessions import SessionStore
 from dimsehub_console.auth.tokens import TokenApi
 from dimsehub_console.fan_out import FanOut
+from dimsehub_console.ohif.site import OhifSite
 from dimsehub_console.pages.exams import ExamApi
 from dimsehub_console.pages.overview import OverviewApi
 from dimsehub_console.pages.site import ConsoleSite
@@ -63,6 +64,7 @@ class Console:
         flush_audit: Callable[[], Awaitable[None]],
         hub_token: str,
         provider: IdentityProvider | None,
+        ohif_folder: Path | None,
     ) -> None:
         """Build the service.
 
@@ -98,8 +100,9 @@ class Console:
         oidc = None
         if provider and settings.oidc.client_id:
             oidc = OidcSignIn(provider, self._tables, hub_token)
+        ohif = OhifSite(ohif_folder, storage)
 
-        self.site = ConsoleSite(sessions, hub_token, calls, oidc)
+        self.site = ConsoleSite(sessions, hub_token, calls, oidc, ohif)
         self.checks: dict[str, ReadinessCheck] = {"console tables": self._tables.check}
         relayed: Handlers = {
             call: partial(ports.calls(call.service).request, call)
@@ -111,7 +114,9 @@ class Console:
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
             | peers.EXPLAIN.handled_by(self._history.explain)
-            | SessionApi(source, sessions, oidc.sessions if oidc else None, deployed).handlers()
+            | SessionApi(
+                source, sessions, oidc.sessions if oidc else None, deployed, ohif
+            ).handlers()
             | TokenApi(self._tables, self._outbox).handlers()
             | ExamApi(source, new_fan_out).handlers()
             | OverviewApi(source, self._tables, blobs, new_fan_out).handlers()

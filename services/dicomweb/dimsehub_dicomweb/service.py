@@ -4,14 +4,21 @@ import asyncio
 from functools import partial
 
 from starlette.routing import BaseRoute
+from starlette.types import ASGIApp
 
 from dimsehub.contracts.call import Handlers
 from dimsehub.platform.audit.access import AccessRecorder
 from dimsehub.platform.ports import Ports
 from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
+from dimsehub_dicomweb.http_layer import HttpLayer, create_counters
 from dimsehub_dicomweb.lookup import InstanceLookup
+from dimsehub_dicomweb.metadata.api import MetadataApi
+from dimsehub_dicomweb.metadata.reader import MetadataReader
 from dimsehub_dicomweb.resources import Resource
+from dimsehub_dicomweb.retrieve.api import RetrieveApi
+from dimsehub_dicomweb.retrieve.stored_files import StoredFiles
+from dimsehub_dicomweb.search.api import SearchApi
 
 
 class DicomWeb:
@@ -23,8 +30,21 @@ class DicomWeb:
         self._lookup = InstanceLookup(storage)
         self._access = AccessRecorder()
 
-        resources: list[Resource] = []
+        files = StoredFiles(blobs, storage, source.current.limits.for_services())
+        self._retrieve = RetrieveApi(self._lookup, self._access, files)
 
+        resources: list[Resource] = []
+        resources += self._retrieve.resources()
+
+        settings = source.current
+        self._cors_origins = settings.dicomweb.cors_origins
+        self._metadata = MetadataReader(blobs, settings)
+        metadata = MetadataApi(
+            self._lookup, self._metadata, storage, self._access, settings.dicomweb
+        )
+        resources += metadata.resources()
+        resources += SearchApi(storage, self._access, settings.dicomweb).resources()
+        create_counters({resource.transaction for resource in resources})
         self.routes: list[BaseRoute] = [resource.route() for resource in resources]
         self.handlers: Handlers = {}
         # Readiness does not depend on the storage service, because STOW-RS works without it.
@@ -34,8 +54,12 @@ class DicomWeb:
             "log": ports.log().check,
         }
 
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        return HttpLayer(app, self._cors_origins)
+
     async def start(self) -> None:
-        """The service has no background work. The host serves its routes."""
+        self._retrieve.start()
 
     async def stop(self) -> None:
-        """The host finishes the requests that are in progress."""
+        await self._retrieve.stop()
+        await self._metadata.close()

@@ -99,6 +99,12 @@ class HttpSettings(Section):
     trusted_proxies: Networks = []
 
 
+class OhifSettings(Section):
+    """The [ohif] section: where the OHIF viewer is installed."""
+
+    folder: File | None = None
+
+
 class JobSettings(Section):
     """The [jobs] section: the longest pause between retries, and the length of a lease."""
 
@@ -222,6 +228,7 @@ class Settings(Section):
     dicom: DicomSettings = DicomSettings()
     http: HttpSettings = HttpSettings()
     oidc: OidcSettings = OidcSettings()
+    ohif: OhifSettings = OhifSettings()
     tls: TlsSettings = TlsSettings()
     dicomweb: DicomWebSettings = DicomWebSettings()
     peers: dict[AeTitle, Peer] = {}

@@ -22,6 +22,7 @@ from dimsehub.settings import SettingsSource
 from dimsehub_console.auth.person_sessions import PersonSessionStore
 from dimsehub_console.auth.sessions import LIFETIME_SECONDS, SessionStore
 from dimsehub_console.auth.sign_in import SIGN_IN_PATH
+from dimsehub_console.ohif.site import OhifSite
 
 
 class SessionApi:
@@ -33,11 +34,13 @@ class SessionApi:
         sessions: SessionStore,
         people: PersonSessionStore | None,
         deployed: Collection[str],
+        ohif: OhifSite,
     ) -> None:
         self._source = source
         self._sessions = sessions
         self._people = people
         self._deployed = deployed
+        self._ohif = ohif
 
     def handlers(self) -> Handlers:
         return (
@@ -79,4 +82,5 @@ class SessionApi:
             version=__version__,
             printers=list(settings.printers),
             burners=list(settings.burners),
+            has_ohif=self._ohif.is_installed,
         )
