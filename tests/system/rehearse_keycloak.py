@@ -9,7 +9,6 @@ from pathlib import Path
 
 import httpx
 import pytest
-from playwright.sync_api import expect
 
 from tests.support import install, programs
 from tests.support.auditing import trail
@@ -115,6 +114,10 @@ def browser():
 
 def sign_in(user, name):
     user.follow("Sign in with your hospital account")
+    enter_password(user, name)
+
+
+def enter_password(user, name):
     user.page.get_by_label("Username or email").fill(name)
     user.page.get_by_label("Password", exact=True).fill(PASSWORD)
     user.page.get_by_role("button", name="Sign In").click()
@@ -141,7 +144,10 @@ def test_a_person_without_a_group_is_refused_and_another_can_sign_in(keycloak, u
     sign_in(user, "nora")
     user.sees("Your account has no access to this hub")
     user.follow("Use another account")
-    expect(user.page.get_by_label("Password", exact=True)).to_be_visible()
+    keycloak.add_user("rita", "trials")
+    user.page.locator("#reset-login").click()
+    enter_password(user, "rita")
+    user.sees("rita · researcher")
 
 
 def test_a_program_uses_its_access_token_also_after_a_key_rotation(hub, keycloak):

@@ -115,8 +115,8 @@ def test_a_refused_person_switches_to_a_researchers_account_and_exports(hub, use
 
 
 def test_a_link_on_another_site_leads_through_sign_in_to_its_target(hub, provider, user):
-    target = "openapi.json?accession=A%261"
-    link = f"{user.url}/#/continue?to={quote(target, safe='')}"
+    target = "ohif/open?accession=A%261"
+    link = f"{user.url}/{target}"
     ehr = f"{provider.issuer}/ehr"
     page = f'<main><a href="{link}">Images</a></main>'
     user.page.route(ehr, lambda route: route.fulfill(body=page, content_type="text/html"))
@@ -131,7 +131,8 @@ def test_a_link_on_another_site_leads_through_sign_in_to_its_target(hub, provide
     expect(user.page).to_have_url(f"{user.url}/{target}")
 
     host = provider.issuer.removeprefix("http://")
-    for outside in (ehr, f"//{host}/ehr", f"/\\{host}/ehr", f"\t//{host}/ehr", "javascript:1"):
+    elsewhere = [f"//{host}/ohif", f"/\\{host}/ohif", "javascript:1", "ohif/../openapi.json"]
+    for outside in elsewhere:
         user.page.goto(ehr)
         user.page.goto(f"{user.url}/#/continue?to={quote(outside, safe='')}")
         expect(menu(user)).to_have_text(["Exams"])

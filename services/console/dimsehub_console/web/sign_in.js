@@ -26,17 +26,23 @@ function currentAddress() {
   return { page, parameters: new URLSearchParams(query) };
 }
 
-/** Return the URL of a path below the console's own address, or null for anything else. */
-function ownUrl(path) {
-  const base = new URL(".", location.href).href;
-  const url = URL.canParse(path, base) && new URL(path, base).href;
-  return url && url.startsWith(base) ? url : null;
+/**
+ * Return the URL of a path below the viewer's address, or null for anything else.
+ *
+ * Any site can link here, so this must lead neither to another site nor to a download of the API.
+ */
+function viewerUrl(path) {
+  const viewer = new URL("ohif", location.href);
+  if (!URL.canParse(path, location.href)) return null;
+  const url = new URL(path, location.href);
+  const isViewer = `${url.pathname}/`.startsWith(`${viewer.pathname}/`);
+  return url.origin === viewer.origin && isViewer ? url : null;
 }
 
 /**
  * Go on to where the user wanted to be before signing in.
  *
- * Return true if that is outside this page, such as a viewer that an EHR has linked to.
+ * Return true if that is outside this page: in OHIF, to which an EHR has linked.
  */
 export function continueAfterSignIn() {
   if (["signed-in", "sign-in"].includes(currentAddress().page)) {
@@ -45,10 +51,9 @@ export function continueAfterSignIn() {
   sessionStorage.removeItem(RETURN_KEY);
   const { page, parameters } = currentAddress();
   if (page !== "continue") return false;
-  const target = ownUrl(parameters.get("to") ?? "");
+  const target = viewerUrl(parameters.get("to") ?? "");
   history.replaceState(null, "", "#/");
-  // Replacing only the fragment would not load anything.
-  if (!target || new URL(target).pathname === location.pathname) return false;
+  if (!target) return false;
   location.replace(target);
   return true;
 }

@@ -32,7 +32,8 @@ class GuardedRoute(Route):
         """`needs` may be a tuple, of which any one permission is enough.
 
         With `is_page`, a browser that is not signed in goes to the console's sign-in, and then
-        comes back. Another site may link to such a route, so it must change nothing.
+        comes back. Another site may link to such a route, so it must change nothing. The console's
+        `sign_in.js` returns only to paths that it knows.
         """
         super().__init__(path, endpoint, methods=list(methods))
         self.is_open = needs == OPEN
