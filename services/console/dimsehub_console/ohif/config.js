@@ -12,6 +12,8 @@
     routerBasename: viewerRoot.pathname.slice(0, -1),
     extensions: [],
     modes: [],
+    customizationService: [{ "ohif.tours": { $set: [] } }],
+    showPatientInfo: "visible",
     showStudyList: true,
     showLoadingIndicator: true,
     showCPUFallbackMessage: true,
@@ -43,25 +45,41 @@
     ],
   };
 
+  const PATIENT_ID = "00100020";
+  const ISSUER = "00100021";
+  let issuer; // the Issuer of Patient ID of the study that OHIF has last looked up
+
   /**
-   * Add the page's Patient ID to a request that looks up a study or lists its contents.
-   * OHIF identifies a study by its UID alone, but two patients can share a UID.
+   * Return the search key that keeps other patients out of a response, or undefined.
+   * OHIF identifies a study by its UID alone, but two patients can share a UID. It finds earlier
+   * studies by the Patient ID alone, but two issuers can use the same ID.
    */
-  const withPatient = (address) => {
-    const patientId = new URLSearchParams(location.search).get("PatientID");
-    const url = new URL(address);
+  const patientKey = (url) => {
+    const page = new URLSearchParams(location.search);
     const path = url.href.slice(dicomWeb.length).split("?")[0];
-    const namesStudy = path.startsWith("/studies/") || url.searchParams.has("StudyInstanceUID");
-    if (patientId === null || !namesStudy || path.includes("/instances/")) return address;
-    return `${address}${url.search ? "&" : "?"}PatientID=${encodeURIComponent(patientId)}`;
+    if (!page.has("StudyInstanceUIDs") || path.includes("/instances/")) return undefined;
+    if (url.searchParams.has(PATIENT_ID)) {
+      return issuer && `IssuerOfPatientID=${encodeURIComponent(issuer)}`;
+    }
+    return page.has("PatientID") && `PatientID=${encodeURIComponent(page.get("PatientID"))}`;
   };
 
-  // OHIF has no setting for either of these changes to its requests.
+  const rememberIssuer = ({ target: request }) => {
+    if (request.readyState !== XMLHttpRequest.DONE) return;
+    issuer = request.response?.[0]?.[ISSUER]?.Value?.[0];
+  };
+
+  // OHIF has no settings for these changes to its requests.
   const open = XMLHttpRequest.prototype.open;
-  XMLHttpRequest.prototype.open = function (method, url, ...rest) {
-    if (!String(url).startsWith(`${dicomWeb}/`)) return open.call(this, method, url, ...rest);
-    const isRead = method.toUpperCase() === "GET";
-    open.call(this, method, isRead ? withPatient(String(url)) : url, ...rest);
+  XMLHttpRequest.prototype.open = function (method, address, ...rest) {
+    const url = new URL(address, location.href);
+    if (!url.href.startsWith(`${dicomWeb}/`)) return open.call(this, method, address, ...rest);
+    const key = method.toUpperCase() === "GET" && patientKey(url);
+    if (key) url.search += `${url.search ? "&" : ""}${key}`;
+    if (url.searchParams.has("StudyInstanceUID")) {
+      this.addEventListener("readystatechange", rememberIssuer);
+    }
+    open.call(this, method, url.href, ...rest);
     this.setRequestHeader("Dimsehub-Page", "1"); // Without it, the session cannot store anything.
   };
 }
