@@ -8,9 +8,8 @@ import asyncio
 from functools import partial
 
 import structlog
-from prometheus_client import Counter
 
-from dimsehub.archive.intake import ArrivalClock, Intake, invalid_uid_refusal
+from dimsehub.archive.intake import MIN_FLUSH_RATE, RECEIVED_BYTES, ArrivalClock, Intake, invalid_uid_refusal
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.part10 import FileMeta
@@ -24,10 +23,6 @@ from dimsehub.util.threads import WorkerThreads
 
 log = structlog.get_logger()
 
-RECEIVED_BYTES = Counter("dimsehub_received_bytes_total", "Bytes of acknowledged instances.")
-
-# Bytes per second. The timeout for flushing an instance grows by its size divided by this.
-MIN_FLUSH_RATE = 5 << 20
 
 
 class StoreProvider:

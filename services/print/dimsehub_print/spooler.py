@@ -76,6 +76,8 @@ def outputs_for(settings: Settings, destination: str) -> list[OutputQueue]:
     if destination not in (*settings.printers, settings.dicom.ae_title):
         if destination in settings.peers and settings.peers[destination].port:
             return [OutputQueue(DICOM_JOB, destination)]
+        if settings.caller(destination).url:
+            raise UsageError(f"{destination} is a DICOMweb peer, but printing needs DIMSE.")
         known = ", ".join(dict.fromkeys([settings.dicom.ae_title, *settings.printers]))
         raise UsageError(
             f"{destination} is not a printer. Use a virtual printer ({known}), "

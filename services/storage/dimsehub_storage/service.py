@@ -8,6 +8,7 @@ from pathlib import Path
 
 import structlog
 
+from dimsehub.archive.part_receiver import PartReceiver
 from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls import forwarding
 from dimsehub.contracts.calls import storage as calls
@@ -101,7 +102,8 @@ class Storage:
         damage = DamageReport(db, blobs, indexer, arrivals)
         self._send_job = SendJob(source, blobs, jobs, outbox, damage.check_suspects)
         job_handlers[SEND_JOB] = self._send_job
-        job_handlers[RETRIEVE] = RetrieveJob(source)
+        receiver = PartReceiver(source.current, blobs, self._event_log)
+        job_handlers[RETRIEVE] = RetrieveJob(source, receiver)
         job_handlers[CORRECT_JOB] = ApplyCorrectionJob(source, jobs, indexer, doses)
 
         self._correction_repository = CorrectionRepository(jobs, blobs, outbox)

@@ -1,10 +1,12 @@
-"""Writing an incoming instance to the blob store, from a C-STORE or from a medium."""
+"""Writing an incoming instance to the blob store, from a C-STORE, a medium or DICOMweb."""
 
 import hashlib
 import io
 import threading
 import time
 from datetime import UTC, datetime, timedelta
+
+from prometheus_client import Counter
 
 from dimsehub.archive import blob_names
 from dimsehub.contracts.stored_version import StoredVersion
@@ -17,6 +19,11 @@ from dimsehub.dicom.reader import read_data_set
 from dimsehub.dicom.status import DimseFailure
 from dimsehub.events import InstanceReceived
 from dimsehub.platform.ports.blobs import BlobDraft, BlobStore, disk_errors
+
+RECEIVED_BYTES = Counter("dimsehub_received_bytes_total", "Bytes of acknowledged instances.")
+
+# Bytes per second. The timeout for flushing an instance grows by its size divided by this.
+MIN_FLUSH_RATE = 5 << 20
 
 _SOP_UIDS = ("SOPClassUID", "SOPInstanceUID")
 _ALL_UIDS = (*_SOP_UIDS, "StudyInstanceUID", "SeriesInstanceUID")
@@ -44,7 +51,11 @@ class Intake:
         meta: FileMeta,
         received_at: datetime,
         limits: Limits = DEFAULT_LIMITS,
+        study_uid: str | None = None,
     ) -> None:
+        """With a `study_uid`, an instance of any other study is refused."""
+        self._study_uid = study_uid
+        self.header: Attributes = {}  # the instance's UIDs, once `finish` has read them
         self._limits = limits
         self._blobs = blobs
         self._meta = meta
@@ -85,7 +96,10 @@ class Intake:
             elements = read_data_set(
                 file, meta.transfer_syntax, wanted=_UID_TAGS, limits=self._limits
             )
-            correlation_id = _check_uids(to_attributes(elements, meta.transfer_syntax), meta)
+            self.header = to_attributes(elements, meta.transfer_syntax)
+            correlation_id = _check_uids(self.header, meta)
+            if self._study_uid not in (None, text(self.header, "StudyInstanceUID")):
+                raise DimseFailure(status.WRONG_STUDY, "The instance belongs to another study")
             key = blob_names.blob_key(
                 blob_names.key_prefix(self._received_at), self._digest.hexdigest()
             )

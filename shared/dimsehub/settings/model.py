@@ -270,7 +270,13 @@ class Settings(Section):
     def _check_destinations(self) -> Self:
         for key, ae_titles in self._destinations().items():
             for ae_title in ae_titles:
-                if not self.peers.get(ae_title, _DEFAULT_PEER).port:
+                peer = self.peers.get(ae_title, _DEFAULT_PEER)
+                if peer.url and not key.startswith("routes."):
+                    raise ValueError(
+                        f"`{key}` needs DIMSE, but {ae_title} is a DICOMweb peer. "
+                        "Name a peer that has a host and a port"
+                    )
+                if not peer.has_address:
                     raise ValueError(
                         f"`{key}` names {ae_title}. Set host and port under [peers.{ae_title}]"
                     )
@@ -293,6 +299,18 @@ class Settings(Section):
             if peer.commitment_node:
                 destinations[f"peers.{ae_title}.commitment_node"] = [peer.commitment_node]
         return destinations
+
+    @model_validator(mode="after")
+    def _check_http_callers(self) -> Self:
+        owners: dict[str, str] = {}
+        for ae_title, peer in self.peers.items():
+            for name in peer.http_callers:
+                if owners.setdefault(name, ae_title) != ae_title:
+                    raise ValueError(
+                        f"{name} is among the `http_callers` of both {owners[name]} and "
+                        f"{ae_title}. Remove it from one of them"
+                    )
+        return self
 
     @model_validator(mode="after")
     def _check_retention(self) -> Self:

@@ -19,6 +19,7 @@ from dimsehub.dicom.query.models import MatchOptions
 from dimsehub.settings.deidentification import Deidentify
 from dimsehub.settings.tls import PeerTls, Thumbprints, TlsSettings
 from dimsehub.settings.types import LIST, AeTitle, File, Host, Networks, Seconds, Section
+from dimsehub.settings.web_peers import WebPeerSettings
 from dimsehub.util.suggestions import did_you_mean
 
 _UIDS_BY_KEYWORD = {entry[4]: value for value, entry in UID_dictionary.items() if entry[4]}
@@ -228,7 +229,7 @@ class ClassSyntaxes(Section):
     refused_syntaxes: Syntaxes = []
 
 
-class Peer(Section):
+class Peer(WebPeerSettings):
     """Another DICOM application: its address, what it may do, and how the hub adapts to it."""
 
     host: Host | None = None
@@ -282,8 +283,10 @@ class Peer(Section):
     def _check_consistency(self) -> Self:
         if self.port and not self.host:
             raise ValueError("a peer with a port needs a host too")
-        if (self.trust or self.thumbprints or self.certificate_name) and not self.secure:
-            raise ValueError("`trust`, `thumbprints` and `certificate_name` need `secure = true`")
+        uses_tls = self.secure or self.uses_https
+        if (self.trust or self.thumbprints or self.certificate_name) and not uses_tls:
+            remedy = "an https:// URL" if self.url else "`secure = true`"
+            raise ValueError(f"`trust`, `thumbprints` and `certificate_name` need {remedy}")
         if self.thumbprints and (self.trust or self.certificate_name):
             raise ValueError("with `thumbprints`, leave out `trust` and `certificate_name`")
         if self.rejection_notes and self.deidentify:
@@ -307,6 +310,11 @@ class Peer(Section):
                 "`lossy_quality` needs JPEGBaseline8Bit or JPEGExtended12Bit in `transfer_syntaxes`"
             )
         return self
+
+    @property
+    def has_address(self) -> bool:
+        """Whether the hub can call the peer, with DIMSE or with DICOMweb."""
+        return bool(self.port or self.url)
 
     def security(self, tls: TlsSettings) -> PeerTls:
         """Return the TLS settings for connections with this peer."""

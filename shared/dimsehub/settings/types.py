@@ -85,6 +85,14 @@ Networks = Annotated[list[Annotated[str, AfterValidator(_normalise_network)]], L
 File = Annotated[Path, AfterValidator(_absolute_path)]
 
 
+class FileSecret(SecretStr):
+    """A secret that was read from a file. It keeps the path, so that it can be read again."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(decode_text(path.read_bytes(), str(path)).strip())
+        self.path = path
+
+
 class Section(BaseModel):
     """The base of every settings section. It is immutable, and rejects unknown keys."""
 
@@ -103,7 +111,7 @@ class Section(BaseModel):
                 values = dict(values)
                 path = _absolute_path(Path(str(values.pop(f"{name}_file"))), info)
                 try:
-                    values[name] = decode_text(path.read_bytes(), str(path)).strip()
+                    values[name] = FileSecret(path)
                 except (OSError, UsageError) as error:
                     raise ValueError(f"cannot read `{name}_file`: {describe(error)}") from None
         return values

@@ -45,6 +45,15 @@ PeerAddress = Annotated[
         "AE@host:port or tls://AE@host:port.",
     ),
 ]
+PeerOrUrl = Annotated[
+    str,
+    Argument(
+        metavar="PEER",
+        help="The AE title of the hub or of a configured peer, an address in the form "
+        "AE@host:port or tls://AE@host:port, or a DICOMweb URL. For a URL, put the token into "
+        "the variable DIMSEHUB_PEER_TOKEN.",
+    ),
+]
 CallingAe = Annotated[
     str | None,
     Option("--calling-ae", metavar="AE", help="The calling AE title. The default is the hub's."),

@@ -23,6 +23,7 @@ from dimsehub.platform.event_log.outbox import Outbox
 from dimsehub.platform.ports.blobs import BlobStore
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
+from dimsehub_console.peers.secrets import with_kept_secrets, without_secrets
 
 # Changes the added peers (by AE title) in place, and returns a description for the audit trail.
 _Edit = Callable[[dict[str, AddedPeer]], str]
@@ -70,9 +71,12 @@ class PeerEditor:
             exists = ae_title in peers
             if exists and request.is_new:
                 raise UsageError(f"The peer {ae_title} already exists. Edit it instead.")
-            if request.forward and not request.settings.get("port"):
-                raise UsageError("To forward instances to this peer, set a host and a port.")
-            peers[ae_title] = AddedPeer(settings=request.settings, forward=request.forward)
+            if request.forward and not (request.settings.get("port") or request.settings.get("url")):
+                raise UsageError(
+                    "To forward instances to this peer, set a host and a port, or a URL."
+                )
+            settings = with_kept_secrets(request.settings, peers[ae_title].settings if exists else {})
+            peers[ae_title] = AddedPeer(settings=settings, forward=request.forward)
             return f"peers.{ae_title}" if exists else f"peers.{ae_title} added"
 
         await self._apply(ae_title, save)
@@ -125,7 +129,7 @@ class PeerEditor:
     ) -> PeerView:
         return PeerView(
             title=ae_title,
-            settings=settings,
+            settings=without_secrets(settings),
             forward=forward,
             is_editable=True,
             trouble=self._source.unused.get(ae_title, ""),

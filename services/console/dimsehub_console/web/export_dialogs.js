@@ -22,17 +22,18 @@ const SUBTRACTION_CHOICES = [
 export async function openSendDialog({ study, patient_id }) {
   const aeTitles = await peersWithAddress();
   if (!aeTitles.length)
-    throw new Error("No peer has a host and a port. Add one on the Peers page.");
+    throw new Error("No peer has a host and a port, or a URL. Add one on the Peers page.");
   return formDialog("Send", select("To", "peer", aeTitles), "Send", async ({ peer }) => {
     await requestOne("storage/send", { study, patient_id, peer });
     return `The study has been queued for ${peer}.`;
   });
 }
 
-/** Return the hub's virtual printers, and then all peers, since any peer may be a printer. */
+/** Return the hub's virtual printers, and then all DIMSE peers, since any peer may be a printer. */
 export async function printerChoices() {
   const virtualPrinters = new Set([session.ae_title, ...session.printers]);
-  const peers = (await peersWithAddress()).map((aeTitle) => [aeTitle, `${aeTitle} (peer)`]);
+  const aeTitles = await peersWithAddress({ needsDimse: true });
+  const peers = aeTitles.map((aeTitle) => [aeTitle, `${aeTitle} (peer)`]);
   return [...virtualPrinters, ...peers];
 }
 

@@ -26,6 +26,8 @@ import {
 import { formatNumber, timestamp } from "./format.js";
 import { liveRegion, refresh } from "./live.js";
 
+const OAUTH_FIELDS = ["token_url", "client_id", "client_secret", "scope"];
+
 const OTHER_CALLER_COLUMNS = {
   "AE title": (association) => peerLink(association.peer),
   Address: (association) => association.host,
@@ -48,10 +50,12 @@ const ASSOCIATION_COLUMNS = {
     accepted + refused > 0 && button("Contexts", () => showContexts(id)),
 };
 
-/** Return the AE titles of the peers to which the hub can open an association. */
-export async function peersWithAddress() {
+/** Return the AE titles of the peers that the hub can call, with DIMSE or with DICOMweb. */
+export async function peersWithAddress({ needsDimse = false } = {}) {
   const peers = await requestAll("console/peers");
-  return peers.filter((peer) => peer.settings.port && !peer.trouble).map((peer) => peer.title);
+  return peers
+    .filter(({ settings, trouble }) => !trouble && (settings.port || (settings.url && !needsDimse)))
+    .map((peer) => peer.title);
 }
 
 export function peersPage() {
@@ -154,14 +158,15 @@ function requestCountLine([key, count]) {
   return h("div.nowrap", `${formatNumber(count)} ${operationName}: ${outcome}`);
 }
 
-function addressOf({ settings: { host, port } }) {
-  return [host, port].filter(Boolean).join(":") || muted("no address");
+function addressOf({ settings: { host, port, url } }) {
+  return url || [host, port].filter(Boolean).join(":") || muted("no address");
 }
 
 function optionBadges({ forward, settings }) {
   return row(
     forward && badge("forwarding", "plain"),
     settings.commitment && badge("storage commitment", "plain"),
+    settings.url && badge("DICOMweb", "plain"),
     settings.secure && badge("TLS", "plain"),
   );
 }
@@ -169,6 +174,7 @@ function optionBadges({ forward, settings }) {
 function peerButtons(peer) {
   return [
     peer.settings.port && actionButton("console/echo", "Echo", () => echo(peer)),
+    peer.settings.url && actionButton("console/echo", "Test", () => echo(peer)),
     peer.is_editable &&
       actionButton("console/save-peer", "Edit", () => openPeerDialog(peer, { isNew: false })),
     peer.is_editable &&
@@ -183,13 +189,16 @@ function addAsPeerButton(association) {
   );
 }
 
-async function echo({ title }) {
+async function echo({ title, settings }) {
   const { seconds } = await requestOne("console/echo", { title }).finally(refresh);
-  return `${title} responded to the C-ECHO in ${Math.round(seconds * 1000)} ms.`;
+  const request = settings.url ? "a QIDO-RS search" : "the C-ECHO";
+  return `${title} responded to ${request} in ${Math.round(seconds * 1000)} ms.`;
 }
 
 function openPeerDialog(peer, { isNew }) {
-  const { host, port, commitment, secure, ...otherSettings } = peer.settings;
+  const { host, port, commitment, secure, url, token, oauth, ...otherSettings } = peer.settings;
+  const { token_url, client_id, client_secret, scope, ...otherOauth } = oauth ?? {};
+  if (Object.keys(otherOauth).length > 0) otherSettings.oauth = otherOauth;
   const hasOtherSettings = Object.keys(otherSettings).length > 0;
   const json = hasOtherSettings ? JSON.stringify(otherSettings, null, 2) : "";
   const portHint = "Leave it empty if the hub never calls this peer.";
@@ -209,6 +218,7 @@ function openPeerDialog(peer, { isNew }) {
     checkbox("Forward every new instance to it", "forward", peer.forward),
     checkbox("Request storage commitment from it", "commitment", commitment),
     checkbox("Use TLS", "secure", secure),
+    webFields({ url, token, token_url, client_id, client_secret, scope }),
     h(
       "details",
       { open: hasOtherSettings },
@@ -222,12 +232,36 @@ function openPeerDialog(peer, { isNew }) {
       ...fieldValues,
       port: Number(fieldValues.port),
     })) {
-      if (value) settings[name] = value;
+      if (!value) continue;
+      if (OAUTH_FIELDS.includes(name)) settings.oauth = { ...settings.oauth, [name]: value };
+      else settings[name] = value;
     }
     await requestOne("console/save-peer", { title, settings, forward, is_new: isNew });
     return `${title} is saved and in use.`;
   }
   return formDialog(isNew ? "Add a peer" : `Edit ${peer.title}`, fields, "Save", save);
+}
+
+/** A saved secret comes as a placeholder, which keeps the secret when it is sent back. */
+function webFields({ url, token, token_url, client_id, client_secret, scope }) {
+  const secret = { type: "password", autocomplete: "new-password" };
+  return h(
+    "details",
+    { open: Boolean(url) },
+    h("summary", "DICOMweb"),
+    input("URL", "url", {
+      value: url,
+      hint: "Such as https://pacs.example.org/dicom-web. Leave the host and the port empty.",
+    }),
+    input("Token", "token", { ...secret, value: token, hint: "Or fill in the OAuth client below." }),
+    h(
+      "div.pair",
+      input("OAuth token URL", "token_url", { value: token_url }),
+      input("Scope", "scope", { value: scope }),
+      input("Client ID", "client_id", { value: client_id }),
+      input("Client secret", "client_secret", { ...secret, value: client_secret }),
+    ),
+  );
 }
 
 function parseSettings(json) {

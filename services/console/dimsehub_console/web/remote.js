@@ -1,4 +1,4 @@
-// The page that searches another archive (C-FIND) and retrieves studies from it (C-MOVE).
+// The page that searches another archive and retrieves studies from it, with DIMSE or DICOMweb.
 
 import { pageUrl, requestAll, requestOne } from "./api.js";
 import { actionButton, dateRangeFields, input, navigate, searchForm, select } from "./controls.js";
@@ -39,7 +39,7 @@ export function remotePage(parameters) {
 function renderForm(aeTitles, { peer, name, id, accession, since, until, modality }) {
   if (!aeTitles.length) {
     return placeholder(
-      "No peer has a host and a port. ",
+      "No peer has a host and a port, or a URL. ",
       link(pageUrl("peers"), "Add one"),
       " first.",
     );

@@ -33,7 +33,7 @@ from dimsehub_gateway.printing.images import read_image, read_lut
 from dimsehub_gateway.printing.printer_status import StatusReporter
 from dimsehub_gateway.printing.session import FilmBox, FilmSession, PrintResponse, fit_status
 from dimsehub_gateway.printing.spool import ScratchFile
-from dimsehub_gateway.store import MIN_FLUSH_RATE
+from dimsehub.archive.intake import MIN_FLUSH_RATE
 
 log = structlog.get_logger()
 

@@ -207,7 +207,7 @@ class OutdatedPeerApi:
 
     def _send_corrected(self, db: sa.Connection, rows: list[_OutdatedRecord]) -> None:
         peer = self._source.current.peers.get(rows[0].peer)
-        if not (peer and peer.port):
+        if not (peer and peer.has_address):
             raise UsageError(f"{rows[0].peer} has no address under [peers].")
         if not peer.rejection_notes and all(row.rejected_from for row in rows):
             raise UsageError(

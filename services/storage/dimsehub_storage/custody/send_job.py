@@ -27,6 +27,9 @@ from dimsehub.platform.peers.connector import PeerConnector
 from dimsehub.platform.peers.outgoing import OutgoingInstance
 from dimsehub.platform.peers.sender import InstanceSender, StoreOutcome
 from dimsehub.platform.peers.transfer_audit import audited
+from dimsehub.platform.peers.web.client import WebConnector
+from dimsehub.platform.peers.web.errors import ServerError
+from dimsehub.platform.peers.web.store import PARALLEL_REQUESTS, WebSender
 from dimsehub.platform.ports.blobs import BlobStore, UnreadableBlob
 from dimsehub.platform.ports.tables import select_in_batches
 from dimsehub.settings import Peer, SettingsSource
@@ -91,6 +94,7 @@ class SendJob(JobHandler):
         self._check_files = check_files
         self._limits = source.current.limits.for_services()
         self.associations = AssociationCache(PeerConnector(source), _IDLE_TIMEOUT)
+        self._web = WebConnector(source)
 
     async def run(self, job: Job) -> None:
         tables = self._jobs.tables
@@ -195,6 +199,8 @@ class SendJob(JobHandler):
     def _store(
         self, job: Job, outgoing: list[OutgoingInstance], *, pipelined: bool
     ) -> AsyncGenerator[StoreOutcome]:
+        if self._web.is_web_peer(job.queue):
+            return self._store_by_stow(job, outgoing, PARALLEL_REQUESTS if pipelined else 1)
         settings = self._source.current
         associate = partial(
             self.associations.use, Address.of(job.queue, settings), pipelined=pipelined
@@ -206,6 +212,18 @@ class SendJob(JobHandler):
         return audited(
             sender.send_to(associate, outgoing), outgoing, lambda _: job.subject, recipient
         )
+
+    async def _store_by_stow(
+        self, job: Job, outgoing: list[OutgoingInstance], parallel: int
+    ) -> AsyncGenerator[StoreOutcome]:
+        async with self._web.open(job.queue) as client:
+            sender = WebSender(client, self._source.current.deidentification, self._limits)
+            outcomes = audited(
+                sender.send(outgoing, parallel), outgoing, lambda _: job.subject, client.participant
+            )
+            async with aclosing(outcomes):
+                async for outcome in outcomes:
+                    yield outcome
 
     def _outgoing(
         self, version: StoredVersion, replacements: Mapping[str, Replacement]
@@ -337,11 +355,13 @@ def _result_columns(
     sop_class, sop_instance = outcome.sent_as
     broke_off = isinstance(outcome.error, AssociationError)
     is_out_of_resources = (outcome.status or 0) >> 8 == 0xA7
+    # A server error may be an outage of the peer's database, so it never makes the hub give up.
+    is_temporary = is_out_of_resources or isinstance(outcome.error, ServerError)
     if outcome.category != "failure":
         state = "sent"
     elif isinstance(outcome.error, Withheld):
         state = "withheld"
-    elif is_out_of_resources or (broke_off and queued.breaks + 1 < _MAX_BREAKS):
+    elif is_temporary or (broke_off and queued.breaks + 1 < _MAX_BREAKS):
         state = "queued"
     else:
         state = "failed"

@@ -17,7 +17,7 @@ from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, recor
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.peers.address import Address, NoAddress
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.custody.records import (
@@ -54,8 +54,10 @@ class TransferApi:
     async def _start(
         self, queue_job: Callable[[TransferRequest, sa.Connection], str], transfer: TransferRequest
     ) -> AsyncGenerator[JobView]:
+        settings = self._source.current
         try:
-            Address.of(transfer.peer, self._source.current)
+            if not settings.peers.get(transfer.peer, Peer()).url:
+                Address.of(transfer.peer, settings)
         except NoAddress as error:
             raise UsageError(f"{transfer.peer} has no address. {error}.") from None
         if (

@@ -42,6 +42,8 @@ class PeerAddress(BaseModel):
     """The fingerprints of the certificates that are pinned for this peer."""
     certificate_name: str | None = None
     """The name that the peer's certificate must have, or null if none is configured."""
+    url: str | None = None
+    """The URL of a DICOMweb peer, or null for any other. Its credentials are never returned."""
 
 
 class PeerDirectory(BaseModel):

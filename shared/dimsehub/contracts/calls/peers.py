@@ -25,9 +25,10 @@ class SavePeerRequest(PeerRequest):
     """The complete settings of a peer."""
 
     settings: dict[str, Any] = {}
-    """The same keys as under `[peers.AE_TITLE]` in the settings file, such as `host` and `port`."""
+    """The same keys as under `[peers.AE_TITLE]` in the settings file, such as `host` and `port`.
+    A secret that is given as `**********` keeps its saved value, unless a URL changes."""
     forward: bool = False
-    """Forward every new instance to this peer. This requires a host and a port."""
+    """Forward every new instance to this peer. This requires a host and a port, or a URL."""
     is_new: bool = False
     """Refuse the request if the peer exists, instead of replacing its settings."""
 
@@ -38,7 +39,8 @@ class PeerView(BaseModel):
     title: str
     """The AE title of the peer."""
     settings: dict[str, Any]
-    """The peer's settings, with the keys of `[peers.AE_TITLE]` in the settings file."""
+    """The peer's settings, with the keys of `[peers.AE_TITLE]` in the settings file. Secrets are
+    shown as `**********`."""
     forward: bool
     """True if a route forwards instances to this peer."""
     is_editable: bool
@@ -140,14 +142,15 @@ REMOVE = Call("console", "remove-peer", PeerRequest, PeerView, audit=NO_PATIENT)
 )
 ECHO = Call("console", "echo", PeerRequest, EchoResult, "operate", audit=NO_PATIENT).public(
     "Send a C-ECHO to a peer",
-    "Tests the connection from the hub. If the C-ECHO fails, the error gives the reason.",
+    "Tests the connection from the hub. If the C-ECHO fails, the error gives the reason. "
+    "A DICOMweb peer gets a QIDO-RS request that matches nothing.",
     example={"title": "PACS"},
 )
 FIND = Call(
     "console", "remote-find", RemoteFindRequest, RemoteMatch, "operate", audit=LISTED
 ).public(
     "Send a C-FIND to a peer",
-    "Returns one response for each match.",
+    "Returns one response for each match. A DICOMweb peer is searched with QIDO-RS.",
     example={"title": "PACS", "keys": {"PatientID": "4711", "StudyInstanceUID": ""}},
 )
 ASSOCIATIONS = Call(

@@ -12,7 +12,7 @@ def calling_participant(association: Association) -> Participant:
 
 
 def record_arrival(kind: AuditKind, event: InstanceReceived, by: Participant | None = None) -> None:
-    """Record that an instance has arrived, by C-STORE or by an import."""
+    """Record that an instance has arrived, by C-STORE, DICOMweb or an import."""
     uid = event.instance.sop_instance_uid
     sop_class = event.instance.sop_class_uid
     study = AuditedStudy(instances={sop_class: 1}, members={uid: sop_class})

@@ -27,6 +27,8 @@ class Address(Endpoint):
     def of(cls, ae_title: str, settings: Settings) -> "Address":
         """Return the address of a configured peer, or raise `NoAddress`."""
         peer = settings.peers.get(ae_title)
+        if peer and peer.url:
+            raise NoAddress(f"{ae_title} is a DICOMweb peer, but this needs DIMSE")
         if not (peer and peer.host and peer.port):
             is_bare_toml_key = ae_title.replace("_", "").isalnum()
             section = ae_title if is_bare_toml_key else f'"{ae_title}"'

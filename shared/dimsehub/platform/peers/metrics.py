@@ -55,6 +55,13 @@ class RequestMetrics:
         count.inc()
         duration.observe(seconds)
 
+    def observe_web(
+        self, peer: str, service: str, transaction: str, outcome: str, seconds: float
+    ) -> None:
+        """Record a DICOMweb request. Its `operation` label is the transaction, such as STOW-RS."""
+        self._counts.labels(service, transaction, peer, outcome).inc()
+        self._durations.labels(service, transaction, peer).observe(seconds)
+
     def prepare(self, peer: str, operations: Mapping[str, Iterable[str]], *outcomes: str) -> None:
         """Create a peer's counters at zero. `operations` lists DIMSE names by DICOM service."""
         for service, names in operations.items():

@@ -55,7 +55,7 @@ class OutgoingInstance:
 
 
 class PreparedInstance:
-    """An open data set that yields (piece, is_last) pairs for a C-STORE.
+    """An open data set that yields (piece, is_last) pairs for a C-STORE or a STOW-RS request.
 
     The first piece is read at once, so that most faults show before anything is sent.
     """
@@ -72,9 +72,16 @@ class PreparedInstance:
         self.transfer_syntax = transfer_syntax
         self._file = file
         self._expected_sha256 = sha256
-        self._remaining = file.seek(0, io.SEEK_END) - start
-        file.seek(0)
-        self._digest = hashlib.sha256(file.read(start))
+        self._start = start
+        self._length = file.seek(0, io.SEEK_END) - start
+        self.size = self._length + self._length % 2  # of all pieces together
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Go back to the first piece, so that the data set can be sent again. This blocks."""
+        self._remaining = self._length
+        self._file.seek(0)
+        self._digest = hashlib.sha256(self._file.read(self._start))
         self._first_piece = self._read()
 
     def __enter__(self) -> Self:

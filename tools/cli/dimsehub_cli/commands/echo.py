@@ -1,22 +1,24 @@
-"""`dimsehub echo` tests the connection to a peer with C-ECHO."""
+"""`dimsehub echo` tests the connection to a peer with C-ECHO or QIDO-RS."""
 
 import time
 from typing import TYPE_CHECKING
 
 from dimsehub_cli import output
 from dimsehub_cli.data_directory import DataDirectory
-from dimsehub_cli.options import CallingAe, Config, Data, PeerAddress
+from dimsehub_cli.options import CallingAe, Config, Data, PeerOrUrl
 
 if TYPE_CHECKING:
+    from dimsehub.platform.peers.web.client import WebClient
     from dimsehub_cli.dimse.client import DicomClient
 
 
 def echo(
-    peer: PeerAddress, calling_ae: CallingAe = None, config: Config = None, data: Data = None
+    peer: PeerOrUrl, calling_ae: CallingAe = None, config: Config = None, data: Data = None
 ) -> None:
     """Test the connection to a peer (C-ECHO).
 
-    Like the other DICOM client commands, this one needs no running hub.
+    Like the other DICOM client commands, this one needs no running hub. A DICOMweb peer gets a
+    QIDO-RS search that matches nothing.
 
     Examples:
         dimsehub echo PACS
@@ -24,7 +26,7 @@ def echo(
     """
     from dimsehub_cli.dimse.client import run_with_client
 
-    run_with_client(_c_echo, DataDirectory(data, config), peer, calling_ae)
+    run_with_client(_c_echo, DataDirectory(data, config), peer, calling_ae, _search_nothing)
 
 
 async def _c_echo(client: "DicomClient") -> None:
@@ -36,3 +38,12 @@ async def _c_echo(client: "DicomClient") -> None:
         await scu.echo(association)
         milliseconds = (time.monotonic() - started) * 1000
         output.info(f"{client.address} answered in {milliseconds:.0f} ms.")
+
+
+async def _search_nothing(client: "WebClient") -> None:
+    from dimsehub.platform.peers.web.search import check_connection
+
+    started = time.monotonic()
+    await check_connection(client)
+    milliseconds = (time.monotonic() - started) * 1000
+    output.info(f"{client.peer.url} answered in {milliseconds:.0f} ms.")

@@ -1,9 +1,12 @@
-"""This module turns a PEER argument, an AE title or AE@host:port, into a network address."""
+"""This module turns a PEER argument, an AE title, AE@host:port or a URL, into an address."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+from pydantic import SecretStr
 
 from dimsehub.contracts.call import Empty
 from dimsehub.contracts.calls.gateway import PEERS, PeerDirectory
@@ -11,11 +14,16 @@ from dimsehub.errors import Unavailable, UsageError
 from dimsehub.platform.peers.address import Address
 from dimsehub.settings import DicomSettings, Peer, check_ae_title
 from dimsehub.settings.tls import TlsSettings
+from dimsehub.settings.web_peers import check_http_url, is_bearer_token
 from dimsehub.util.sockets import connect_address
 from dimsehub.util.suggestions import did_you_mean
 from dimsehub_cli.data_directory import DataDirectory, RunningHub
 
 _TLS_PREFIX = "tls://"
+_TOKEN_VARIABLE = "DIMSEHUB_PEER_TOKEN"
+_URL = re.compile(r"https?://.*", re.IGNORECASE)
+# What a command uses of a DICOMweb peer. As with DIMSE, it applies none of the peer's rules.
+_CONNECTION_SETTINGS = ("url", "token", "oauth", "trust", "thumbprints", "certificate_name")
 _FULL_ADDRESS = re.compile(
     r"(?P<ae_title>.+)@(?:\[(?P<ipv6>[^\]]+)\]|(?P<host>[^:@\s]+)):(?P<port>\d{1,5})"
 )
@@ -34,6 +42,8 @@ class AddressBook:
 
         A tls:// address uses the trust settings of the configured peer with the same AE title.
         """
+        if self.web_peer(argument):
+            raise UsageError(f"{argument} is a DICOMweb peer, but this command needs DIMSE.")
         name = argument if argument in self.peers else argument.removeprefix(_TLS_PREFIX)
         has_tls_prefix = name != argument
         address = self._configured_address(name) if name in self.peers else self._parse(name)
@@ -41,6 +51,26 @@ class AddressBook:
         if has_tls_prefix or (name in self.peers and peer.secure):
             return replace(address, security=peer.security(self.tls))
         return address
+
+    def web_peer(self, argument: str) -> Peer | None:
+        """Return how to connect to a PEER argument that is a URL or has one, or else None.
+
+        A token in the environment is used unless the settings have credentials for the peer.
+        """
+        peer = self.peers.get(argument)
+        if not peer and _URL.fullmatch(argument):
+            try:
+                peer = Peer(url=check_http_url(argument))
+            except ValueError as error:
+                raise UsageError(f"The URL is invalid: {error}.") from None
+        if not (peer and peer.url):
+            return None
+        values = {name: getattr(peer, name) for name in _CONNECTION_SETTINGS}
+        if not (peer.token or peer.oauth) and (token := os.environ.get(_TOKEN_VARIABLE)):
+            if not is_bearer_token(token):
+                raise UsageError(f"{_TOKEN_VARIABLE} must be ASCII with no spaces.")
+            values["token"] = SecretStr(token)
+        return Peer.model_construct(**values)
 
     def _configured_address(self, ae_title: str) -> Address:
         peer = self.peers[ae_title]
@@ -86,11 +116,14 @@ async def load_address_book(directory: DataDirectory, arguments: Sequence[str]) 
             response = await _request_peers(hub)
         except Unavailable:
             # A full address can be called even while the hub is unavailable.
-            if not all(_FULL_ADDRESS.fullmatch(argument) for argument in arguments):
+            if not all(_FULL_ADDRESS.fullmatch(each) or _URL.fullmatch(each) for each in arguments):
                 raise
         else:
             dicom = dicom.model_copy(update={"ae_title": response.ae_title})
-            peers |= {ae_title: Peer(**dict(peer)) for ae_title, peer in response.peers.items()}
+            for ae_title, address in response.peers.items():
+                # The hub returns no credentials, so the settings file's entry is the better one.
+                if not address.url or peers.get(ae_title, Peer()).url != address.url:
+                    peers[ae_title] = Peer(**dict(address))
         if hub.tls and not tls.certificate:
             tls = TlsSettings(**hub.tls | tls.model_dump(exclude_unset=True))
     hub_as_peer = _hub_as_peer(hub, dicom, tls)

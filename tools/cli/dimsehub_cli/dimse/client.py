@@ -1,15 +1,15 @@
-"""This module opens associations for the client commands, such as `echo`, `send` and `find`."""
+"""This module connects the client commands, such as `echo`, `send` and `find`, to their peer."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dimsehub.dicom.net.association import Association
 from dimsehub.dicom.net.connect import request_association
 from dimsehub.dicom.net.errors import AssociationError, AssociationRejected, RejectReason
 from dimsehub.dicom.net.negotiation import ProposedContext
-from dimsehub.errors import DimsehubError
+from dimsehub.errors import DimsehubError, UsageError
 from dimsehub.platform.audit import AuditEntry
 from dimsehub.platform.audit.recorder import start_buffering
 from dimsehub.platform.peers.address import Address
@@ -19,6 +19,9 @@ from dimsehub_cli import output
 from dimsehub_cli.api_client import HubApi
 from dimsehub_cli.data_directory import DataDirectory
 from dimsehub_cli.dimse.address_book import load_address_book, parse_ae_title
+
+if TYPE_CHECKING:
+    from dimsehub.platform.peers.web.client import WebClient
 
 
 @dataclass(frozen=True)
@@ -58,11 +61,23 @@ def run_with_client(
     directory: DataDirectory,
     peer: str,
     calling_ae: str | None,
+    web_work: Callable[["WebClient"], Awaitable[None]] | None = None,
 ) -> None:
-    """Run a command's work with a client for `peer`, and then submit its audit entries."""
+    """Run a command's work with a client for `peer`, and then submit its audit entries.
+
+    For a DICOMweb peer, `web_work` runs instead. Without it, such a peer is refused.
+    """
 
     async def run() -> None:
         book = await load_address_book(directory, [peer])
+        if web_work and (web_peer := book.web_peer(peer)):
+            from dimsehub.platform.peers.web.client import open_client
+
+            if calling_ae:
+                raise UsageError("DICOMweb has no AE titles. Leave out --calling-ae.")
+            async with open_client(peer, web_peer, book.tls, book.dicom) as web_client:
+                await web_work(web_client)
+            return
         address = book.resolve(peer)
         client = DicomClient(address, book.dicom, parse_ae_title(calling_ae or book.dicom.ae_title))
         try:

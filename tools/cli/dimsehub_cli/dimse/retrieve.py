@@ -1,17 +1,27 @@
-"""This module holds what C-MOVE and C-GET share: splitting a request, and reporting its result."""
+"""This module holds what all retrieves share: splitting a request, and reporting its result."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 
 from dimsehub.dicom import status
 from dimsehub.dicom.attributes import Attributes, text
 from dimsehub.dicom.net.messages import DimseResponse
 from dimsehub.dicom.query.models import LEVEL, Level
-from dimsehub.errors import DimsehubError, UsageError
+from dimsehub.errors import DimsehubError, UsageError, describe
 from dimsehub.util.wording import count
 from dimsehub_cli import output
 
 # The SOP Class Extended Negotiation that proposes relational retrieval (PS3.4 C.5.2.1).
 RELATIONAL_RETRIEVE = b"\x01"
+NOTHING_MATCHED = "Nothing matched. `dimsehub find` shows what the peer has."
+
+
+def create_folder(folder: Path) -> None:
+    """Create the folder for retrieved files, unless it exists."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UsageError(f"Cannot use {folder} for the files: {describe(error)}.") from None
 
 
 async def retrieve_each(
@@ -56,7 +66,7 @@ def report_result(final: DimseResponse, destination: str) -> None:
         output.info(f"Retrieved {count(retrieved, 'instance')} {destination}.")
     elif final.status == status.SUCCESS:
         if counts.completed is not None:
-            raise DimsehubError("Nothing matched. `dimsehub find` shows what the peer has.")
+            raise DimsehubError(NOTHING_MATCHED)
         output.info(f"Retrieved all {destination}. The peer did not report the number.")
     has_only_warnings = counts.warned and not counts.failed and not counts.error_comment
     if final.status != status.SUCCESS and not has_only_warnings:

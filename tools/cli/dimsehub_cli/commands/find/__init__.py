@@ -1,4 +1,4 @@
-"""`dimsehub find` queries a peer's archive or worklist with C-FIND."""
+"""`dimsehub find` queries a peer's archive or worklist with C-FIND or QIDO-RS."""
 
 from enum import StrEnum
 from functools import partial
@@ -14,7 +14,7 @@ from dimsehub_cli.options import (
     Data,
     Json,
     MatchingKeys,
-    PeerAddress,
+    PeerOrUrl,
     SeriesKeys,
     StudyKeys,
 )
@@ -30,7 +30,7 @@ class LevelName(StrEnum):
 
 
 def find(
-    peer: PeerAddress,
+    peer: PeerOrUrl,
     keys: MatchingKeys = None,
     level: Annotated[
         LevelName | None,
@@ -50,7 +50,7 @@ def find(
     config: Config = None,
     data: Data = None,
 ) -> None:
-    """Search a peer's archive or worklist (C-FIND).
+    """Search a peer's archive or worklist (C-FIND or QIDO-RS).
 
     Values may have the wildcards * and ?, and dates may be ranges. In a worklist query, the keys of
     the scheduled procedure step need no sequence before them.
@@ -59,17 +59,21 @@ def find(
         dimsehub find PACS 'PatientName=Doe*' StudyDate=20260101-20260131
         dimsehub find PACS --level series --study 1.2.3 BodyPartExamined
         dimsehub find RIS --worklist Modality=CT
+        dimsehub find https://pacs.example.org/dicom-web PatientID=4711
     """
     from dimsehub.dicom.query.models import Level
-    from dimsehub_cli.commands.find.query import FindOptions, query_archive, query_worklist
+    from dimsehub_cli.commands.find.query import FindOptions, query_archive, query_url, query_worklist
     from dimsehub_cli.dimse.client import run_with_client
     from dimsehub_cli.dimse.identifiers import parse_keys
 
     if worklist and (level or series):
         raise UsageError("A worklist has no levels and no series. Leave out --level and --series.")
     options = FindOptions(parse_keys(keys, study, series), limit, fuzzy, as_json)
+    directory = DataDirectory(data, config)
     if worklist:
-        work = partial(query_worklist, options=options)
-    else:
-        work = partial(query_archive, level=Level((level or LevelName.STUDY).name), options=options)
-    run_with_client(work, DataDirectory(data, config), peer, calling_ae)
+        run_with_client(partial(query_worklist, options=options), directory, peer, calling_ae)
+        return
+    query_level = Level((level or LevelName.STUDY).name)
+    work = partial(query_archive, level=query_level, options=options)
+    web_work = partial(query_url, level=query_level, options=options)
+    run_with_client(work, directory, peer, calling_ae, web_work)

@@ -1,6 +1,7 @@
-"""This module sends the C-FIND of `dimsehub find`, and prints the matches."""
+"""This module sends the C-FIND or the QIDO-RS search of `dimsehub find`, and prints the matches."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from dimsehub.dicom.attributes import CHARACTER_SET, Attributes
 from dimsehub.dicom.net import scu
@@ -22,6 +23,9 @@ from dimsehub_cli.dimse.identifiers import (
     model_for,
 )
 
+if TYPE_CHECKING:
+    from dimsehub.platform.peers.web.client import WebClient
+
 
 @dataclass(frozen=True)
 class FindOptions:
@@ -39,6 +43,26 @@ async def query_archive(client: DicomClient, level: Level, options: FindOptions)
     # matching (PS3.4 C.5.1.1). A relational query can find a series without its study's UID.
     extended = bytes([1, 0, options.fuzzy])
     matches = await _c_find(client, model_for(identifier).find, extended, identifier, options)
+    _print_archive_matches(matches, identifier, level, options)
+
+
+async def query_url(client: "WebClient", level: Level, options: FindOptions) -> None:
+    from dimsehub.platform.peers.web.search import search
+
+    identifier = find_identifier(level, options.keys)
+    warnings: list[str] = []
+    found = search(
+        client, identifier, options.limit, fuzzy=options.fuzzy, on_warning=warnings.append
+    )
+    matches = [match async for match in found]
+    for warning in dict.fromkeys(warnings):
+        output.warn(f"The peer warns: {warning}")
+    _print_archive_matches(matches, identifier, level, options)
+
+
+def _print_archive_matches(
+    matches: list[Attributes], identifier: Attributes, level: Level, options: FindOptions
+) -> None:
     columns = {key: QUERY_COLUMNS[level].get(key, key) for key in identifier if key != LEVEL}
     _print_matches(matches, columns, level.lower(), options)
 

@@ -18,12 +18,13 @@ from dimsehub.dicom.net.negotiation import MAX_CONTEXTS, ProposedContext, RoleSe
 from dimsehub.dicom.part10 import FileMeta
 from dimsehub.dicom.query.models import LEVEL, STUDY_ROOT, Level
 from dimsehub.dicom.status import DimseFailure
-from dimsehub.errors import DimsehubError, UsageError, describe
+from dimsehub.errors import DimsehubError, describe
 from dimsehub_cli import output
 from dimsehub_cli.dimse.client import DicomClient
 from dimsehub_cli.dimse.identifiers import model_for
 from dimsehub_cli.dimse.retrieve import (
     RELATIONAL_RETRIEVE,
+    create_folder,
     report_result,
     retrieve_each,
     wait_for_final,
@@ -53,10 +54,7 @@ async def get_to_folder(client: DicomClient, identifier: Attributes, folder: Pat
 
 
 async def _get(client: DicomClient, folder: Path, identifier: Attributes) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)  # noqa: ASYNC240
-    except OSError as error:
-        raise UsageError(f"Cannot use {folder} for the files: {describe(error)}.") from None
+    create_folder(folder)
     sop_class = model_for(identifier).get
     storage_contexts = _storage_contexts(await _query_stored_classes(client, identifier))
     association = await client.associate(
