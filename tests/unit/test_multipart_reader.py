@@ -19,8 +19,7 @@ BOUNDARY = "b0und"
 # These fragments make content that looks like a delimiter as often as possible.
 FRAGMENTS = st.sampled_from(
     [b"\r", b"\n", b"\r\n", b"-", b"--", b"\r\n--", b"\r\n--b0un", b"\r\n--b0undx", b" ", b"\0"]
-    + [b"\r\n--b0und-x", b"\r\n--b0und \rx", b"\r\n\r\n"]
-)
+) | st.sampled_from([b"\r\n--b0und-x", b"\r\n--b0und \rx", b"\r\n\r\n"])
 CONTENT = st.lists(FRAGMENTS | st.binary(max_size=4), max_size=6).map(b"".join)
 HEADERS = st.dictionaries(
     st.sampled_from(["content-type", "content-location"]), st.sampled_from(["a/b; c=d", "x:y", ""])

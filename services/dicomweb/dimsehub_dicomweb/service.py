@@ -12,6 +12,7 @@ from dimsehub.platform.service import ReadinessCheck
 from dimsehub.settings import SettingsSource
 from dimsehub_dicomweb.lookup import InstanceLookup
 from dimsehub_dicomweb.resources import Resource
+from dimsehub_dicomweb.store.handler import StoreHandler
 
 
 class DicomWeb:
@@ -24,6 +25,7 @@ class DicomWeb:
         self._access = AccessRecorder()
 
         resources: list[Resource] = []
+        resources += StoreHandler(source, ports).resources()
 
         self.routes: list[BaseRoute] = [resource.route() for resource in resources]
         self.handlers: Handlers = {}

@@ -9,7 +9,13 @@ from functools import partial
 
 import structlog
 
-from dimsehub.archive.intake import MIN_FLUSH_RATE, RECEIVED_BYTES, ArrivalClock, Intake, invalid_uid_refusal
+from dimsehub.archive.intake import (
+    MIN_FLUSH_RATE,
+    RECEIVED_BYTES,
+    ArrivalClock,
+    Intake,
+    invalid_uid_refusal,
+)
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.net.association import DimseRequest
 from dimsehub.dicom.part10 import FileMeta
@@ -22,7 +28,6 @@ from dimsehub.platform.ports.event_log import EventLog
 from dimsehub.util.threads import WorkerThreads
 
 log = structlog.get_logger()
-
 
 
 class StoreProvider:

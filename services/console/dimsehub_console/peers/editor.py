@@ -71,11 +71,15 @@ class PeerEditor:
             exists = ae_title in peers
             if exists and request.is_new:
                 raise UsageError(f"The peer {ae_title} already exists. Edit it instead.")
-            if request.forward and not (request.settings.get("port") or request.settings.get("url")):
+            if request.forward and not (
+                request.settings.get("port") or request.settings.get("url")
+            ):
                 raise UsageError(
                     "To forward instances to this peer, set a host and a port, or a URL."
                 )
-            settings = with_kept_secrets(request.settings, peers[ae_title].settings if exists else {})
+            settings = with_kept_secrets(
+                request.settings, peers[ae_title].settings if exists else {}
+            )
             peers[ae_title] = AddedPeer(settings=settings, forward=request.forward)
             return f"peers.{ae_title}" if exists else f"peers.{ae_title} added"
 

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import structlog
 
+from dimsehub.archive.intake import MIN_FLUSH_RATE
 from dimsehub.dicom import status, uids
 from dimsehub.dicom.attributes import (
     CHARACTER_SET,
@@ -33,7 +34,6 @@ from dimsehub_gateway.printing.images import read_image, read_lut
 from dimsehub_gateway.printing.printer_status import StatusReporter
 from dimsehub_gateway.printing.session import FilmBox, FilmSession, PrintResponse, fit_status
 from dimsehub_gateway.printing.spool import ScratchFile
-from dimsehub.archive.intake import MIN_FLUSH_RATE
 
 log = structlog.get_logger()
 

@@ -176,7 +176,7 @@ class _FileResponse(StreamingResponse):
             await send(body | {"more_body": False})
 
 
-async def _read_body(request: Request, limits: Limits, limit: str) -> AsyncIterator[bytes]:
+async def read_body(request: Request, limits: Limits, limit: str) -> AsyncIterator[bytes]:
     """Yield the request's body. `limit` names the setting that limits its size."""
     size = 0
     stream = request.stream()
@@ -204,10 +204,10 @@ async def _parse_request(call: Call[Any, Any], request: Request, limits: Limits)
         if issubclass(call.request_type, StreamedRequest):
             header = request.headers.get(REQUEST_HEADER, "{}").encode("latin_1")
             return call.request_type.model_validate_json(header).with_content(
-                _read_body(request, limits, "upload_size")
+                read_body(request, limits, "upload_size")
             )
         body = bytearray()
-        async for piece in _read_body(request, limits, "request_size"):
+        async for piece in read_body(request, limits, "request_size"):
             body += piece
         return call.request_type.model_validate_json(body or b"{}")
     except ValidationError as error:

@@ -4,6 +4,7 @@ import time
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, aclosing, asynccontextmanager
 from typing import Literal
+from urllib.parse import quote, urlencode
 
 import httpx
 from pydantic import SecretStr
@@ -57,12 +58,14 @@ class WebClient:
         After a 401, the request is repeated once with a new token, so `body` may be called twice.
         A response that concerns the whole peer raises `AccessRefused` or `PeerUnreachable`.
         """
+        url = f"{self.peer.url}/{path}"
+        if query:  # not every server reads a plus sign as a space, or decodes a list's commas
+            url += f"?{urlencode(query, safe='*,', quote_via=quote)}"
 
         async def send(token: SecretStr | None) -> httpx.Response:
             request = self._http.build_request(
                 "POST" if body else "GET",
-                f"{self.peer.url}/{path}",
-                params=tuple(query),
+                url,
                 headers=headers,
                 content=body() if body else None,
             )

@@ -62,7 +62,11 @@ class Credentials:
 
     async def _request_token(self, oauth: OAuthClient) -> tuple[SecretStr, float]:
         """Use the client credentials grant (RFC 6749 4.4). Return the token and its lifetime."""
-        form = {"grant_type": "client_credentials", "scope": oauth.scope, "audience": oauth.audience}
+        form = {
+            "grant_type": "client_credentials",
+            "scope": oauth.scope,
+            "audience": oauth.audience,
+        }
         secret = await asyncio.to_thread(_current_value, oauth.client_secret)
         security = PeerTls(self._tls, oauth.trust or self.peer.trust or self._tls.trust)
         with network_errors(self._server_name):
@@ -90,9 +94,8 @@ class Credentials:
         token = grant.get("access_token")
         if status != 200 or not (isinstance(token, str) and is_bearer_token(token)):
             code = f", {grant['error']}" if grant.get("error") in _OAUTH_ERRORS else ""
-            raise AccessRefused(
-                f"{problem}: {explain_http_status(status)}{code}. Check the peer's `oauth` settings."
-            )
+            remedy = "Check the peer's `oauth` settings."
+            raise AccessRefused(f"{problem}: {explain_http_status(status)}{code}. {remedy}")
         lifetime = math.inf  # without `expires_in`, the token is used until the peer refuses it
         with suppress(KeyError, TypeError, ValueError, OverflowError):
             lifetime = float(grant["expires_in"])
@@ -100,7 +103,7 @@ class Credentials:
 
 
 def _current_value(secret: SecretStr) -> str:
-    """Return a secret. One that came from a file is read again, because it may have been rotated."""
+    """Return a secret. One from a file is read again, because it may have been rotated."""
     if isinstance(secret, FileSecret):
         with suppress(OSError, UsageError):
             return FileSecret(secret.path).get_secret_value()

@@ -9,6 +9,7 @@ import secrets
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -144,6 +145,7 @@ class WebSender:
                     content = await read_limited(response, _MAX_RESPONSE_SIZE, self._client.name)
                     module = read_json_data_sets(content)[0]
         outcome = self._outcome(instance, prepared.sent_as, response.status_code, module)
+        outcome = replace(outcome, comment=response.headers.get("warning", ""))
         return outcome, (prepared.sent_as[0], prepared.transfer_syntax)
 
     def _outcome(
@@ -153,7 +155,7 @@ class WebSender:
         problem = f"{self._client.name} responded with {explain_http_status(code)}"
         if failures := items(module, "FailedSOPSequence") + items(module, "OtherFailuresSequence"):
             reason = _as_status(failures[0], "FailureReason", "failure", status.PROCESSING_FAILURE)
-            return StoreOutcome(instance, reason, text(failures[0], "ErrorComment"), sent_as)
+            return StoreOutcome(instance, reason, sent_as=sent_as)
         if code in (200, 202):
             for item in items(module, "ReferencedSOPSequence"):
                 if text(item, "ReferencedSOPInstanceUID") != sent_as[1]:

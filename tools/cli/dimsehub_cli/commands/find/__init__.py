@@ -62,7 +62,12 @@ def find(
         dimsehub find https://pacs.example.org/dicom-web PatientID=4711
     """
     from dimsehub.dicom.query.models import Level
-    from dimsehub_cli.commands.find.query import FindOptions, query_archive, query_url, query_worklist
+    from dimsehub_cli.commands.find.query import (
+        FindOptions,
+        query_archive,
+        query_url,
+        query_worklist,
+    )
     from dimsehub_cli.dimse.client import run_with_client
     from dimsehub_cli.dimse.identifiers import parse_keys
 

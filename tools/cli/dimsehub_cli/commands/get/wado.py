@@ -49,7 +49,7 @@ async def _download(client: WebClient, folder: Path, identifier: Attributes) -> 
 
 
 async def _resource_paths(client: WebClient, identifier: Attributes) -> list[str]:
-    """Return the paths to retrieve. A path needs the UIDs of all levels, so it may take a search."""
+    """Return the paths to retrieve. Search for the UIDs that the identifier lacks."""
     level = Level(text(identifier, LEVEL))
     level = Level.STUDY if level is Level.PATIENT else level
     keywords = [each.unique_key for each in _PATH_LEVELS[: _PATH_LEVELS.index(level) + 1]]

@@ -34,5 +34,9 @@ def send(
     from dimsehub_cli.dimse.client import run_with_client
 
     run_with_client(
-        partial(store_files, paths=paths), DataDirectory(data, config), peer, calling_ae, partial(post_files, paths=paths)
+        partial(store_files, paths=paths),
+        DataDirectory(data, config),
+        peer,
+        calling_ae,
+        partial(post_files, paths=paths),
     )

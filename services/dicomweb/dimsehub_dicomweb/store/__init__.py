@@ -1,0 +1,1 @@
+"""STOW-RS: the Store transaction of the Studies Service (PS3.18 10.5)."""
