@@ -3,7 +3,7 @@
 import http.client
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,11 +13,12 @@ from urllib.parse import urlencode, urlsplit
 import pydicom
 
 from benchmarks.comparing import compare, heading
-from benchmarks.ingest import storescu, write_study
+from benchmarks.ingest import rate_until_findable, storescu, write_studies, write_study
 from benchmarks.querying import QUERIES, values_of
 from tests.support import instances
 from tests.support.dicomweb import series_path, study_path
 from tests.support.hubs import TOKEN, EmbeddedHub
+from tests.support.processes import wait_until
 from tests.support.servers import Orthanc
 
 SERIES_SIZE = 1000
@@ -58,11 +59,20 @@ class Server(NamedTuple):
 def both_servers(folder: Path) -> Iterator[tuple[Server, Server]]:
     """Start an empty Orthanc and an empty hub, and yield them in that order."""
     folder.mkdir()
-    with Orthanc(folder, dicomweb=True) as orthanc, EmbeddedHub(folder) as hub:
-        yield (
-            Server(orthanc, orthanc.dicomweb_url, {}),
-            Server(hub, f"{hub.dicomweb.url}/dicom-web", {"Authorization": f"Bearer {TOKEN}"}),
-        )
+    with _orthanc(folder) as orthanc, _hub(folder) as hub:
+        yield orthanc, hub
+
+
+@contextmanager
+def _orthanc(folder: Path) -> Iterator[Server]:
+    with Orthanc(folder, dicomweb=True) as orthanc:
+        yield Server(orthanc, orthanc.dicomweb_url, {})
+
+
+@contextmanager
+def _hub(folder: Path) -> Iterator[Server]:
+    with EmbeddedHub(folder) as hub:
+        yield Server(hub, f"{hub.dicomweb.url}/dicom-web", {"Authorization": f"Bearer {TOKEN}"})
 
 
 def metadata(folder: Path, runs: int) -> None:
@@ -106,6 +116,75 @@ def search(folder: Path, runs: int) -> None:
             compare(f"{name}, {matches}", *rates, folder, runs)
 
 
+def store(folder: Path, runs: int) -> None:
+    """Each run has a new server, and ends when a C-FIND finds the last instance."""
+    heading("STOW-RS until findable, instances a second", "Images, in a request", "Orthanc")
+    warm_up = write_study(folder / "warm-up", 128, 300)
+    for side in (512, 128):
+        files = write_studies(folder / str(side), side)
+        for batch in (1, 60):
+            rates = [
+                partial(_store_rate, start, batch, warm_up, files) for start in (_orthanc, _hub)
+            ]
+            compare(f"CT {side}², {batch}", *rates, folder, runs)
+
+
+def store_memory(folder: Path, _: int) -> None:
+    print("\nExtra peak memory for one 2 GiB instance by STOW-RS, MB\n")
+    print("| Program | Received | Then sent on |\n|---|---|---|")
+    path, study_uid = instances.write_long_run(folder / "run", 2 << 30)
+    for name in ("first", "second"):
+        (folder / name).mkdir()
+    with _hub(folder / "first") as first, _hub(folder / "second") as second:
+        hub = first.archive
+        hub.reconfigure({"peers": {"SECOND": {"url": second.url, "token": TOKEN}}})
+        idle = hub.dicomweb.memory("VmRSS")
+        _post(1, first, hub, [path])
+        peaks = [hub.dicomweb.memory("VmHWM")]
+        hub.storage.call("storage/send", {"peer": "SECOND", "study": study_uid})
+        wait_until(second.archive.blob_files, 600)
+        peaks.append(hub.dicomweb.memory("VmHWM"))
+    print(
+        f"| dimsehub | {' | '.join(f'{(peak - idle) / 1e6:.0f}' for peak in peaks)} |", flush=True
+    )
+
+
+def _store_rate(start: Any, batch: int, warm_up: Path, files: list[Path], scratch: Path) -> float:
+    with start(scratch) as server:
+        send = partial(_post, batch, server)
+        rate_until_findable(server.archive, send, sorted(warm_up.iterdir()))
+        return rate_until_findable(server.archive, send, files)
+
+
+def _post(batch: int, server: Server, _: Any, files: Sequence[Path]) -> float:
+    """Send the files on one connection, with `batch` in each request. Return when that began."""
+    start, end = b"\r\n--BOUNDARY\r\nContent-Type: application/dicom\r\n\r\n", b"\r\n--BOUNDARY--"
+
+    def body(paths: Sequence[Path]) -> Iterator[bytes]:
+        for path in paths:
+            with path.open("rb") as file:
+                yield start + file.read(1 << 20)
+                yield from iter(partial(file.read, 1 << 20), b"")
+        yield end
+
+    began = time.perf_counter()
+    with closing(server.connect()) as connection:
+        for first in range(0, len(files), batch):
+            paths = files[first : first + batch]
+            headers = {
+                **server.headers,
+                "Accept": DICOM_JSON,
+                "Content-Type": 'multipart/related; type="application/dicom"; boundary=BOUNDARY',
+                "Content-Length": str(sum(len(start) + p.stat().st_size for p in paths) + len(end)),
+            }
+            connection.request("POST", f"{urlsplit(server.url).path}/studies", body(paths), headers)
+            response = connection.getresponse()
+            response.read()
+            if response.status != 200:
+                raise SystemExit(f"{server.archive.title} responds to STOW-RS: {response.status}.")
+    return began
+
+
 def _check_count(server: Server, path: str, expected: int) -> None:
     with closing(server.connect()) as connection:
         found = len(json.loads(server.get(connection, path, DICOM_JSON)))
@@ -122,7 +201,7 @@ def _rate_of_next(server: Server, paths: Iterator[str], _: Path) -> float:
 
 
 # Each of these prints one table. It gets a folder that does not exist yet, and the number of runs.
-TABLES: list[Callable[[Path, int], None]] = [metadata, search]
+TABLES: list[Callable[[Path, int], None]] = [metadata, search, store, store_memory]
 
 
 def run(folder: Path, runs: int) -> None:

@@ -265,7 +265,7 @@ def test_routes_header_rules_and_the_audit_trail_know_the_sender(embedded, embed
     ]
     assert [b"Outside" in each.received[0].data for each in (a, b, c)] == [False, True, False]
     patient = images["BY_TOKEN"].PatientID
-    records = wait_until(lambda: trail(embedded, patient_id=patient, kind="received"))
+    records = wait_until(lambda: trail(embedded, patient_id=patient, kinds=["received"]))
     assert [each["by"] for each in records] == ["ai-results"]
 
 

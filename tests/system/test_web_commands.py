@@ -36,7 +36,7 @@ def test_files_go_to_orthanc_are_found_there_and_come_back_unchanged(orthanc, tm
     assert "answered in" in dimsehub("echo", url).stdout
     assert f"Stored 4 instances on {url}." in dimsehub("send", url, tmp_path / "in").stdout
 
-    (match,) = found(url, "PatientName=Müll*", "StudyID")
+    (match,) = found(url, "PatientName=M?ller*", "StudyID")
     assert (match["PatientName"], match["StudyID"]) == ("Müller^Jo", "1")
     assert match["NumberOfStudyRelatedInstances"] == "3"
     matches = found(url, "--level", "image", "--study", first.StudyInstanceUID)
@@ -78,7 +78,9 @@ def test_find_reads_every_page_of_a_peer_that_shortens_them_silently():
         return 200, studies[offset : offset + 100], {"Warning": '299 pacs "StudyDate is ignored"'}
 
     with WebPeer(answer) as peer:
-        result = dimsehub("find", peer.url, "StudyDate=20260101-", "--study", "1.1", "--study", "1.2")
+        result = dimsehub(
+            "find", peer.url, "StudyDate=20260101-", "--study", "1.1", "--study", "1.2"
+        )
         assert "Found 250 studies" in result.stdout, result.stderr
         assert result.stderr.count("StudyDate is ignored") == 1
         assert peer.requests[0].query["0020000D"] == ["1.1,1.2"]

@@ -124,7 +124,7 @@ def test_a_peer_gets_de_identified_copies_in_its_transfer_syntax_and_this_is_aud
     assert b"Secret" not in request.body and image.SOPInstanceUID.encode() not in request.body
     assert request.image.file_meta.TransferSyntaxUID == uid.JPEGLSLossless
     assert (request.image.pixel_array == image.pixel_array).all()
-    sent = wait_until(lambda: trail(embedded, patient_id=image.PatientID, kind="sent"))
+    sent = wait_until(lambda: trail(embedded, patient_id=image.PatientID, kinds=["sent"]))
     assert [each["peer"] for each in sent] == [peer.title]
     assert embedded.storage.metric("dimsehub_outgoing_requests_total", operation="STOW-RS")
 
@@ -265,7 +265,7 @@ def test_an_incomplete_or_foreign_retrieve_is_never_done(embedded):
 
     assert len(peers.get(embedded, StudyInstanceUID=first.StudyInstanceUID)[1]) == 2
     assert not peers.find(embedded, PatientID=foreign.PatientID)
-    received = wait_until(lambda: trail(embedded, patient_id=first.PatientID, kind="received"))
+    received = wait_until(lambda: trail(embedded, patient_id=first.PatientID, kinds=["received"]))
     assert {each["by"] for each in received} == {title}
 
 

@@ -219,7 +219,8 @@ RETRIEVE = Call(
     "storage", "retrieve", TransferRequest, JobView, "operate", audit=from_request("import")
 ).public(
     "Retrieve a study or a series from a peer",
-    "Queues a job that sends the peer a C-MOVE with the hub as its destination, and returns it.",
+    "Queues a job that sends the peer a C-MOVE with the hub as its destination, and returns it. "
+    "For a DICOMweb peer, the job uses WADO-RS.",
     example={"study": "1.2.3", "peer": "PACS"},
 )
 STUDY = Call(

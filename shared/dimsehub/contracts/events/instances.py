@@ -18,7 +18,8 @@ class InstanceReceived(Event):
     instance: StoredVersion
     """The stored file. The hub deletes it later if it is a duplicate."""
     calling_ae: str
-    """The AE title of the sender, or `MEDIA` for an import."""
+    """The AE title of the sender, or `MEDIA` for an import. A STOW-RS sender has the AE title of
+    its peer, the name of its token, or `DICOMWEB`."""
     called_ae: str
     """The AE title of the hub that the sender called."""
 

@@ -195,7 +195,7 @@ def retrieve(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Queue a job that retrieves a study from a peer (C-MOVE).
+    """Queue a job that retrieves a study from a peer (C-MOVE or WADO-RS).
 
     The command queues one job for each study or series, and does not wait for it. The peer must
     know the hub's AE title, host and port.
