@@ -218,7 +218,7 @@ def test_a_fault_in_reading_a_report_does_not_keep_it_out_of_the_index(tmp_path,
     faulty, sound = report(irradiation("2e-4")), report(irradiation("3e-4"))
 
     def read_unless_faulty(blobs, header, limits):
-        if header.copy.sop_instance_uid == faulty.SOPInstanceUID:
+        if header.version.sop_instance_uid == faulty.SOPInstanceUID:
             raise ZeroDivisionError
         return read(blobs, header, limits)
 

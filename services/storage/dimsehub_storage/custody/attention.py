@@ -1,4 +1,7 @@
-"""The storage service's items for the console's Needs attention list. They name no patient."""
+"""The storage service's items for the console's Needs attention list. They name no patient.
+
+The package's docstring defines archive and outdated.
+"""
 
 from collections.abc import AsyncGenerator, Collection
 from datetime import UTC, datetime

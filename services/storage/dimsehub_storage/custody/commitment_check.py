@@ -1,4 +1,7 @@
-"""Check, for storage commitment, that the hub has instances and that their files are intact."""
+"""Check, for storage commitment, that the hub has instances and that their files are intact.
+
+The package's docstring defines archive, custody record, prior and waived.
+"""
 
 import asyncio
 from collections import defaultdict
@@ -68,22 +71,24 @@ class CommitmentCheck:
             if request.requester and settings.caller(request.requester).commitment:
                 peer = settings.peer_ae_title(request.requester)
                 await self._tables.write(partial(self._stop_relying_on, peer, uids))
-            rows, keys = await self._tables.read(
+            rows, keys_by_uid = await self._tables.read(
                 partial(_instances_and_files, uids, request.archive)
             )
-            to_read = [key for each in keys.values() for key in each] if request.read_back else []
-            reading = asyncio.ensure_future(
+            to_read = (
+                [key for each in keys_by_uid.values() for key in each] if request.read_back else []
+            )
+            read_task = asyncio.ensure_future(
                 check_files(self._tables, self._blobs, to_read, _READERS)
             )
-            while not (await asyncio.wait([reading], timeout=_KEEPALIVE_INTERVAL))[0]:
+            while not (await asyncio.wait([read_task], timeout=_KEEPALIVE_INTERVAL))[0]:
                 yield InstanceCheckPage(found=[])  # keeps the call alive while the files are read
-            damaged = reading.result().keys()
+            damaged_keys = read_task.result().keys()
             yield InstanceCheckPage(
                 found=[
                     InstanceCheck(
                         sop_instance_uid=row.uid,
                         sop_class_uid=row.sop_class_uid,
-                        is_intact=damaged.isdisjoint(keys[row.uid]),
+                        is_intact=damaged_keys.isdisjoint(keys_by_uid[row.uid]),
                         at_archive=_state_at_archive(row) if request.archive else None,
                         study=row.study,
                     )
@@ -92,9 +97,9 @@ class CommitmentCheck:
             )
 
     def _stop_relying_on(self, peer: str, uids: list[str], db: sa.Connection) -> None:
-        """Stop counting on an archive's copies of instances that it asks this hub to commit.
+        """Stop relying on an archive to keep the instances that it asks this hub to commit.
 
-        Otherwise two hubs could each delete an instance because the other has committed it.
+        Otherwise two hubs could each delete an instance because the other hub has committed it.
         """
         self._jobs.lock(db, peer)
         priors = (
@@ -107,8 +112,8 @@ class CommitmentCheck:
 
 
 def _state_at_archive(row: _CheckedInstance) -> DeliveryState | None:
-    # An archive that was sent a lossy copy does not have this instance. If there is a conflict, the
-    # device may mean the hidden image, which was not sent to any archive.
+    # An archive that was sent a lossy conversion does not have this instance. If there is a
+    # conflict, the device may mean the hidden copy, which was not sent to any archive.
     if row.is_lossy or row.has_conflict or row.state == "waived":
         return "failed"
     return row.state
@@ -144,8 +149,8 @@ def _instances_and_files(
         ~versions.c.is_corrected,
         versions.c.discarded_at.is_(None),
     )
-    keys = defaultdict(set, {row.uid: {row.blob_key} for row in rows})
+    keys_by_uid = defaultdict(set, {row.uid: {row.blob_key} for row in rows})
     for uid, key in db.execute(files):
         if arrival_prefix(key) == latest_arrivals.get(uid):
-            keys[uid].add(key)
-    return rows, keys
+            keys_by_uid[uid].add(key)
+    return rows, keys_by_uid

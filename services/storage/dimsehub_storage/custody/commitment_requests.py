@@ -1,4 +1,8 @@
-"""Request commitment from archives for instances that they already have, such as priors."""
+"""Request commitment from archives for instances that they already have, such as priors.
+
+A prior is an instance that came from an archive. The package's docstring defines archive, custody
+record and batch.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,7 +26,7 @@ _IS_NEW_PRIOR = sa.text("state = 'origin' AND length(batch) = 0")
 
 
 class CommitmentRequests:
-    """Puts custody records into a batch and announces it with `InstancesSent`.
+    """Puts custody records into a batch and publishes it with `InstancesSent`.
 
     The commitment service then sends the request, as it does after a send job.
     """
@@ -45,8 +49,8 @@ class CommitmentRequests:
         That happens if a peer got or sent them before it became an archive, or before the hub
         recorded such requests.
         """
-        waiting = ("not committed", "awaiting commitment", "rejected")
-        uids = [each.uid for each in statuses if each.obstacle in waiting]
+        relevant_obstacles = ("not committed", "awaiting commitment", "rejected")
+        uids = [each.uid for each in statuses if each.obstacle in relevant_obstacles]
         if uids and archives(self._source.current):
             await self._tables.write(partial(self._request_for_study, study_uid, uids))
             self._outbox.wake()
@@ -59,25 +63,25 @@ class CommitmentRequests:
         self._request(db, study_uid, peer, [is_this_prior], came_from_peer=True)
 
     def _request_for_study(self, study_uid: str, uids: list[str], db: sa.Connection) -> None:
-        archive_titles = archives(self._source.current)
+        archive_ae_titles = archives(self._source.current)
         self._tables.lock(db, [study_lock(study_uid)])
-        self._jobs.lock(db, *archive_titles)
+        self._jobs.lock(db, *archive_ae_titles)
         self._record_origins(db, study_uid, uids)
-        # Leave out the records that are in no batch yet: their send job will still announce them.
-        is_announced = (custody.c.state == "sent") & (custody.c.batch != "")
-        for peer in archive_titles:
+        # Leave out the records that are in no batch yet: their send job will still publish them.
+        is_published = (custody.c.state == "sent") & (custody.c.batch != "")
+        for peer in archive_ae_titles:
             not_requested = (custody.c.peer == peer) & ~custody.c.is_requested
             pages = [
                 not_requested & custody.c.sop_instance_uid.in_(uids[start : start + 1000])
                 for start in range(0, len(uids), 1000)
             ]
-            sent = [page & is_announced for page in pages]
+            sent = [page & is_published for page in pages]
             self._request(db, study_uid, peer, sent, came_from_peer=False)
             priors = [page & (custody.c.state == "origin") for page in pages]
             self._request(db, study_uid, peer, priors, came_from_peer=True)
 
     def _record_origins(self, db: sa.Connection, study_uid: str, uids: list[str]) -> None:
-        """Add an `origin` record where an archive sent an instance, and has no record of it.
+        """Add an `origin` record where an archive sent an instance, and no record says so.
 
         Only an archive's latest receipt of an instance counts, because it shows what the archive
         has now.
@@ -99,7 +103,7 @@ class CommitmentRequests:
         )
         latest = {(row.uid, settings.peer_ae_title(row.calling_ae)): row for row in rows}
         known = select_in_batches(db, custody.select(), custody.c.sop_instance_uid, uids)
-        has_record = {(row.sop_instance_uid, row.peer) for row in known}
+        recorded_pairs = {(row.sop_instance_uid, row.peer) for row in known}
         origins = [
             new_record(
                 blob_key=row.key,
@@ -111,7 +115,7 @@ class CommitmentRequests:
                 sent_instance_uid=uid,
             )
             for (uid, peer), row in latest.items()
-            if settings.caller(peer).commitment and (uid, peer) not in has_record
+            if settings.caller(peer).commitment and (uid, peer) not in recorded_pairs
             if row.arrival == arrival_prefix(row.key)
         ]
         if origins:
@@ -126,7 +130,7 @@ class CommitmentRequests:
         *,
         came_from_peer: bool,
     ) -> None:
-        """Put the selected records into a new batch, and announce it if the peer is an archive."""
+        """Put the selected records into a new batch, and publish it if the peer is an archive."""
         is_archive = peer in archives(self._source.current)
         values = {"batch": new_id().hex, "is_requested": is_archive}
         count = sum(

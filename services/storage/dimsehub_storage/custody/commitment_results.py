@@ -1,4 +1,7 @@
-"""List the instances of a batch for the commitment service, and record the result."""
+"""List the instances of a batch for the commitment service, and record the result.
+
+The package's docstring defines batch, custody record, prior, owed, waived and withheld.
+"""
 
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
@@ -64,18 +67,22 @@ class CommitmentResults:
             db, (study_lock(event.correlation_id) for event in events if event.failed)
         )
         self._jobs.lock(db, *(event.peer for event in events))
-        changed: set[str] = set()
+        changed_study_uids: set[str] = set()
         for event in events:
-            rows = self._records_in_result(db, event)
-            waived = set(event.waived)
-            changed.update(row.study_uid for row in rows)
-            self._record_committed(db, event, rows)
-            awaiting = [row for row in rows if row.state in ("sent", "origin")]
-            _record_waived(db, [row for row in awaiting if row.sent_instance_uid in waived])
-            self._record_failed(
-                db, event, [row for row in awaiting if row.sent_instance_uid in event.failed]
+            records = self._records_in_result(db, event)
+            waived_uids = set(event.waived)
+            changed_study_uids.update(record.study_uid for record in records)
+            self._record_committed(db, event, records)
+            awaiting = [record for record in records if record.state in ("sent", "origin")]
+            _record_waived(
+                db, [record for record in awaiting if record.sent_instance_uid in waived_uids]
             )
-        due_dates.reconsider(db, changed)
+            self._record_failed(
+                db,
+                event,
+                [record for record in awaiting if record.sent_instance_uid in event.failed],
+            )
+        due_dates.reconsider(db, changed_study_uids)
 
     def _records_in_result(self, db: sa.Connection, event: CommitmentSettled) -> list[_BatchRecord]:
         uids = [*event.committed, *event.failed, *event.waived]
@@ -88,7 +95,7 @@ class CommitmentResults:
         return [_BatchRecord(**row._mapping) for row in rows]
 
     def _record_committed(
-        self, db: sa.Connection, event: CommitmentSettled, rows: list[_BatchRecord]
+        self, db: sa.Connection, event: CommitmentSettled, records: list[_BatchRecord]
     ) -> None:
         conditions = (
             custody.c.batch == event.batch,
@@ -96,68 +103,77 @@ class CommitmentResults:
         )
         values = {"state": "committed", "is_committed": True, "reason": ""}
         db.execute(custody.update().where(*conditions, custody.c.state != "withheld"), values)
-        failed = (row.job for row in rows if row.state == "failed")
-        cancel_idle_jobs(db, self._jobs, failed, "The peer has committed its instances after all.")
+        failed_job_ids = (record.job for record in records if record.state == "failed")
+        cancel_idle_jobs(
+            db, self._jobs, failed_job_ids, "The peer has committed its instances after all."
+        )
 
     def _record_failed(
-        self, db: sa.Connection, event: CommitmentSettled, rows: list[_BatchRecord]
+        self, db: sa.Connection, event: CommitmentSettled, records: list[_BatchRecord]
     ) -> None:
         """Handle the instances that the peer did not commit, usually by sending them again."""
         max_resends = self._source.current.peers.get(event.peer, Peer()).commitment_resends
         resends = []
-        for row in rows:
-            uncommit = custody.update().where(is_record(row)).values(is_committed=False)
-            reason = f"Not committed: {event.failed[row.sent_instance_uid]}"
+        for record in records:
+            uncommit = custody.update().where(is_record(record)).values(is_committed=False)
+            reason = f"Not committed: {event.failed[record.sent_instance_uid]}"
             # A prior is sent back only on a person's order, so only the request is repeated.
-            if row.state == "origin":
-                retry = {"batch": "", "resends": row.resends + 1}
-                db.execute(uncommit, retry if row.resends < max_resends else {"reason": reason})
-            elif row.rejected_from:
+            if record.state == "origin":
+                retry = {"batch": "", "resends": record.resends + 1}
+                db.execute(uncommit, retry if record.resends < max_resends else {"reason": reason})
+            elif record.rejected_from:
                 db.execute(
                     uncommit, {"state": "withheld", "reason": REJECTED_REASON, "outdated_as": None}
                 )
-            elif row.blob_key != row.current_key:
+            elif record.blob_key != record.current_key:
                 # The instance has changed, so the peer is owed its current version instead.
-                db.execute(custody.delete().where(is_record(row)))
-                if not _has_current_record(db, row):
-                    item = SendItem(row.sop_instance_uid, row.current_key, row.resends)
-                    resends.append((SendTarget(row.peer, _current_study_uid(db, row)), item))
-            elif row.resends < max_resends:
+                db.execute(custody.delete().where(is_record(record)))
+                if not _has_current_record(db, record):
+                    item = SendItem(record.sop_instance_uid, record.current_key, record.resends)
+                    resends.append((SendTarget(record.peer, _current_study_uid(db, record)), item))
+            elif record.resends < max_resends:
                 db.execute(uncommit)
-                item = SendItem(row.sop_instance_uid, row.blob_key, row.resends + 1)
-                resends.append((SendTarget(row.peer, row.study_uid), item))
+                item = SendItem(record.sop_instance_uid, record.blob_key, record.resends + 1)
+                resends.append((SendTarget(record.peer, record.study_uid), item))
             else:
                 db.execute(uncommit, {"state": "failed", "reason": reason})
-                self._fail_job(db, row, reason)
+                self._fail_job(db, record, reason)
         queue_sends(db, self._jobs, resends)
 
-    def _fail_job(self, db: sa.Connection, row: _BatchRecord, reason: str) -> None:
+    def _fail_job(self, db: sa.Connection, record: _BatchRecord, reason: str) -> None:
         """Put the record under a failed job, which a person can see, and retry or cancel."""
         jobs = self._jobs.jobs
-        state = db.scalar(sa.select(jobs.c.state).filter_by(id=row.job))
+        state = db.scalar(sa.select(jobs.c.state).filter_by(id=record.job))
         if state is None:  # the job finished long ago, and has been removed
-            job_id = self._jobs.add(db, SEND_JOB, row.peer, row.study_uid, details={"of": row.job})
-            db.execute(custody.update().where(is_record(row)), {"job": job_id})
+            job_id = self._jobs.add(
+                db, SEND_JOB, record.peer, record.study_uid, details={"of": record.job}
+            )
+            db.execute(custody.update().where(is_record(record)), {"job": job_id})
         elif state in ("done", "cancelled"):
-            self._jobs.change(db, row.job, state="failed", reason=reason)
+            self._jobs.change(db, record.job, state="failed", reason=reason)
 
 
-def _record_waived(db: sa.Connection, rows: list[_BatchRecord]) -> None:
+def _record_waived(db: sa.Connection, records: list[_BatchRecord]) -> None:
     """Record that a person has cancelled the commitment request for these records."""
-    for row in rows:
-        if row.is_committed:
+    for record in records:
+        if record.is_committed:
             values = {"state": "committed", "reason": ""}
         else:
-            values = {"state": "waived" if row.state == "sent" else "origin", "reason": _CANCELLED}
-        db.execute(custody.update().where(is_record(row)), values)
+            values = {
+                "state": "waived" if record.state == "sent" else "origin",
+                "reason": _CANCELLED,
+            }
+        db.execute(custody.update().where(is_record(record)), values)
 
 
-def _has_current_record(db: sa.Connection, row: _BatchRecord) -> bool:
-    query = sa.select(custody.c.peer).filter_by(blob_key=row.current_key, peer=row.peer)
+def _has_current_record(db: sa.Connection, record: _BatchRecord) -> bool:
+    query = sa.select(custody.c.peer).filter_by(blob_key=record.current_key, peer=record.peer)
     return bool(db.scalar(query))
 
 
-def _current_study_uid(db: sa.Connection, row: _BatchRecord) -> str:
+def _current_study_uid(db: sa.Connection, record: _BatchRecord) -> str:
     """Return the instance's study, which a correction may have changed since it was sent."""
     study = sa.select(studies.c.uid).select_from(studies.join(series).join(instances))
-    return str(db.scalar(study.where(instances.c.uid == row.sop_instance_uid)) or row.study_uid)
+    return str(
+        db.scalar(study.where(instances.c.uid == record.sop_instance_uid)) or record.study_uid
+    )

@@ -1,4 +1,8 @@
-"""List the conflicts over SOP Instance UIDs, and resolve them as a person decides."""
+"""List the conflicts over SOP Instance UIDs, and resolve them as a person decides.
+
+A conflict is a hidden received copy. The docstring of the package `index` defines these terms, and
+also arrival, position and instance record.
+"""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
@@ -99,23 +103,23 @@ class ConflictService:
     async def _resolve(
         self, request: ResolveConflictRequest, by_instance: dict[str, list[Conflict]]
     ) -> None:
-        records = await self._tables.read(partial(read_records, by_instance))
+        instance_records = await self._tables.read(partial(read_records, by_instance))
         rounds: dict[int, tuple[list[InstanceChange], list[Conflict]]] = {}
         for uid, rows in by_instance.items():
             # With keep-both, each hidden copy of an instance needs a transaction of its own. The
             # latest goes first, so that an earlier copy is never briefly current and forwarded.
-            rows.sort(key=partial(_latest_position, records[uid]), reverse=True)
+            rows.sort(key=partial(_latest_position, instance_records[uid]), reverse=True)
             groups = [[row] for row in rows] if request.resolution == "keep-both" else [rows]
             for round_number, group in enumerate(groups):
                 change = await asyncio.to_thread(
-                    self._change_for, request.resolution, group, records[uid]
+                    self._change_for, request.resolution, group, instance_records[uid]
                 )
                 changes, resolved = rounds.setdefault(round_number, ([], []))
                 changes.append(change)
                 # Also change the old instance, so that retention looks at its study again.
                 if change.sop_instance_uid != uid:
                     changes.append(
-                        InstanceChange(uid, moved_away=arrival_prefix(group[0].blob_key))
+                        InstanceChange(uid, moved_arrival=arrival_prefix(group[0].blob_key))
                     )
                 resolved += group
         for changes, resolved in rounds.values():
@@ -124,20 +128,22 @@ class ConflictService:
                 raise DimsehubError(problems[0].reason)
 
     def _change_for(
-        self, resolution: Resolution, rows: Sequence[Conflict], record: InstanceRecord
+        self, resolution: Resolution, rows: Sequence[Conflict], instance_record: InstanceRecord
     ) -> InstanceChange:
         uid = rows[0].sop_instance_uid
         arrivals = [arrival_prefix(row.blob_key) for row in rows]
         if resolution == "discard":
-            return InstanceChange(uid, discarded=arrivals)
+            return InstanceChange(uid, discarded_arrivals=arrivals)
         if resolution == "replace":
-            return InstanceChange(uid, promoted=arrivals[0])
-        return self._move_to_new_uid(rows[0], record)
+            return InstanceChange(uid, replacing_arrival=arrivals[0])
+        return self._move_to_new_uid(rows[0], instance_record)
 
-    def _move_to_new_uid(self, conflict: Conflict, record: InstanceRecord) -> InstanceChange:
+    def _move_to_new_uid(
+        self, conflict: Conflict, instance_record: InstanceRecord
+    ) -> InstanceChange:
         """Write a version of a hidden copy under a new UID, and return the change.
 
-        Blocking I/O. The received file stays as it is, as the source of the new instance.
+        Does blocking I/O. The received file stays as it is, as the source of the new instance.
         """
         names = (text(conflict.hidden, keyword) for keyword in ("PatientID", "StudyInstanceUID"))
         new_uid = derived_uid(conflict.sop_instance_uid, *names)
@@ -147,21 +153,21 @@ class ConflictService:
             coerce(elements, {"SOPInstanceUID": new_uid}, datetime.now().astimezone(), "CORRECT")
             return True
 
-        hidden = read_header(self._blobs, conflict.blob_key, self._limits)
+        hidden_header = read_header(self._blobs, conflict.blob_key, self._limits)
         new_key = make_version(
-            self._blobs, hidden, give_new_uid, self._limits, sop_instance_uid=new_uid
+            self._blobs, hidden_header, give_new_uid, self._limits, sop_instance_uid=new_uid
         )
         assert new_key
-        sources = [
+        source_keys = [
             key
-            for key, version in record.versions.items()
+            for key, version in instance_record.versions.items()
             if arrival_prefix(key) == arrival and not version.is_corrected
         ]
         files = [
             read_header(self._blobs, key, self._limits).filed_under(new_uid)
-            for key in (*sources, new_key)
+            for key in (*source_keys, new_key)
         ]
-        receipts = [each for each in record.receipts.values() if each.arrival == arrival]
+        receipts = [each for each in instance_record.receipts.values() if each.arrival == arrival]
         files.sort(key=lambda header: header.meta.is_derived)
         return InstanceChange(new_uid, files, moved_receipts=receipts)
 
@@ -180,7 +186,7 @@ class ConflictService:
         deleted_side = {"discard": rows[0].hidden, "replace": rows[0].visible}.get(
             request.resolution
         )
-        entries = [
+        audit_entries = [
             audit.AuditEntry(
                 kind="study-deleted" if side is deleted_side else "updated",
                 studies=_audited_study(side),
@@ -189,13 +195,13 @@ class ConflictService:
             for side in (rows[0].hidden, rows[0].visible)
             if side
         ]
-        self._outbox.audit(db, entries)
+        self._outbox.audit(db, audit_entries)
 
 
-def _latest_position(record: InstanceRecord, conflict: Conflict) -> int:
+def _latest_position(instance_record: InstanceRecord, conflict: Conflict) -> int:
     receipts = (
         each
-        for each in record.receipts.values()
+        for each in instance_record.receipts.values()
         if each.arrival == arrival_prefix(conflict.blob_key)
     )
     return max((receipt.position for receipt in receipts), default=0)

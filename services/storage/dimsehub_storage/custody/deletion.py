@@ -1,4 +1,7 @@
-"""Delete a study's instances, for a person or for retention, and record the deletion."""
+"""Delete a study's instances, for a person or for retention, and record the deletion.
+
+The package's docstring defines custody record, owed and obstacle.
+"""
 
 import hashlib
 import time
@@ -64,16 +67,16 @@ class PlannedDeletion:
     received_at: float | None = None  # if the study has a later receipt, nothing is deleted
     id: str = field(default_factory=lambda: new_id().hex)
     time: float = field(default_factory=time.time)
-    deleted: int = 0  # the number of instances deleted so far
+    deleted_count: int = 0  # the number of instances deleted so far
     patient: audit.AuditSubject = field(default_factory=audit.AuditSubject)  # set by `delete`
 
-    def row(self, deleted: int) -> dict[str, Any]:
+    def row(self, deleted_count: int) -> dict[str, Any]:
         """Return the row for the table `deletions`."""
         return {
             "id": self.id + _patient_suffix(self.study_uid, self.patient.patient_id),
             "study": self.study_uid,
             "time": self.time,
-            "instances": deleted,
+            "instances": deleted_count,
             "was_committed": not any(each.obstacle for each in self.instances),
             "cause": self.cause,
             "reason": self.reason,
@@ -107,9 +110,9 @@ class StudyDeleter:
 
     async def delete_by_hand(self, request: DeleteStudyRequest) -> AsyncGenerator[Deletion]:
         await self._wait_for_index()
-        archive_titles = archives(self._source.current)
+        archive_ae_titles = archives(self._source.current)
         statuses = await self._tables.read(
-            lambda db: study_status(db, request.study, archive_titles)
+            lambda db: study_status(db, request.study, archive_ae_titles)
         )
         by_patient_id = await group_by_patient_id(self._tables, self._blobs, statuses, self._limits)
         chosen = [
@@ -143,8 +146,10 @@ class StudyDeleter:
         deletion.patient = await self._patient_of(deletion.instances[0])
         for start in range(0, len(deletion.instances), _PAGE_SIZE):
             page = deletion.instances[start : start + _PAGE_SIZE]
-            deleted, keys = await self._tables.write(partial(self._delete_rows, deletion, page))
-            deletion.deleted += deleted
+            deleted_count, keys = await self._tables.write(
+                partial(self._delete_rows, deletion, page)
+            )
+            deletion.deleted_count += deleted_count
             self._outbox.wake()
             await self._discarded_files.delete(keys)
         await self._correction_repository.save_changes()
@@ -152,9 +157,9 @@ class StudyDeleter:
             "study deleted",
             correlation_id=deletion.study_uid,
             cause=deletion.cause,
-            instances=deletion.deleted,
+            instances=deletion.deleted_count,
         )
-        return Deletion.model_validate(deletion.row(deletion.deleted))
+        return Deletion.model_validate(deletion.row(deletion.deleted_count))
 
     async def _patient_of(self, instance: InstanceStatus) -> audit.AuditSubject:
         query = sa.select(studies.c.attributes).filter_by(id=instance.study)
@@ -180,8 +185,8 @@ class StudyDeleter:
         hierarchy.prune()
         delete_records = custody.delete().where(custody.c.sop_instance_uid.in_(uids))
         records = db.execute(delete_records.returning(*custody.c["job", "state"])).all()
-        owed = (row.job for row in records if row.state in OWED)
-        cancel_idle_jobs(db, self._jobs, owed, "The study was deleted.")
+        owed_job_ids = (row.job for row in records if row.state in OWED)
+        cancel_idle_jobs(db, self._jobs, owed_job_ids, "The study was deleted.")
         self._correction_repository.end_rejections(db, uids)
         keys = _discard_versions(db, uids)
         # Dose records outlive retention, but not a deletion by hand.
@@ -203,30 +208,33 @@ class StudyDeleter:
             if db.scalar(latest) != deletion.received_at:
                 return []
         planned_keys = {each.uid: each.blob_key for each in page}
-        now = study_status(
+        statuses = study_status(
             db, deletion.study_uid, archives(self._source.current), only=planned_keys
         )
         return [
             each.uid
-            for each in now
+            for each in statuses
             if each.blob_key == planned_keys[each.uid] and (deletion.force or not each.obstacle)
         ]
 
     def _record_and_publish(
-        self, db: sa.Connection, deletion: PlannedDeletion, deleted: int
+        self, db: sa.Connection, deletion: PlannedDeletion, deleted_count: int
     ) -> None:
         uid = deletion.study_uid
-        upsert(db, self._tables, deletions, [deletion.row(deletion.deleted + deleted)])
+        upsert(db, self._tables, deletions, [deletion.row(deletion.deleted_count + deleted_count)])
         event = StudyDeleted(
-            correlation_id=uid, study_instance_uid=uid, instances=deleted, cause=deletion.cause
+            correlation_id=uid,
+            study_instance_uid=uid,
+            instances=deleted_count,
+            cause=deletion.cause,
         )
         self._outbox.add(db, [event])
         patient = audit.AuditedStudy(
             patient_id=deletion.patient.patient_id or "", patient_name=deletion.patient.patient_name
         )
-        detail = f"{count(deleted, 'instance')}; {deletion.cause}. {deletion.reason}"
-        entry = audit.AuditEntry(kind="study-deleted", studies={uid: patient}, detail=detail)
-        self._outbox.audit(db, [entry])
+        detail = f"{count(deleted_count, 'instance')}; {deletion.cause}. {deletion.reason}"
+        audit_entry = audit.AuditEntry(kind="study-deleted", studies={uid: patient}, detail=detail)
+        self._outbox.audit(db, [audit_entry])
 
 
 def _patient_suffix(study_uid: str, patient_id: str | None) -> str:
@@ -260,14 +268,16 @@ def _require_safe(of_each_patient: Sequence[Sequence[InstanceStatus]]) -> None:
 def _discard_versions(db: sa.Connection, uids: Sequence[str]) -> list[str]:
     """Mark the instances' versions as discarded, and return their keys.
 
-    Hidden images of another patient or study are kept.
+    Hidden copies of another patient or study are kept.
     """
     is_of_instances = conflicts.c.sop_instance_uid.in_(uids)
     db.execute(conflicts.delete().where(is_of_instances, conflicts.c.cause == "first copy wins"))
     clear_visible = conflicts.update().where(is_of_instances).values(visible={})
-    spared = set(map(arrival_prefix, db.scalars(clear_visible.returning(conflicts.c.blob_key))))
+    hidden_arrivals = set(
+        map(arrival_prefix, db.scalars(clear_visible.returning(conflicts.c.blob_key)))
+    )
     query = sa.select(versions.c.blob_key).where(versions.c.sop_instance_uid.in_(uids))
-    keys = [key for key in db.scalars(query) if arrival_prefix(key) not in spared]
+    keys = [key for key in db.scalars(query) if arrival_prefix(key) not in hidden_arrivals]
     db.execute(
         versions.update().where(versions.c.blob_key.in_(keys)), {"discarded_at": time.time()}
     )

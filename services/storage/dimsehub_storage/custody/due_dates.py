@@ -1,8 +1,9 @@
-"""Track when retention must look at each study.
+"""Track each study's due date: the time from which retention must check if it can be deleted.
 
 A study's retention period starts at its latest receipt. When retention finds that a study cannot be
-deleted, it records the obstacle and does not look at the study again, so a pass costs only what is
-due. Any change that may remove an obstacle must therefore call `reconsider`.
+deleted, it records the reason, which is called the obstacle, and stops checking that study. A pass
+therefore reads only the studies that are due. Any change that may remove an obstacle must therefore
+call `reconsider`.
 
 Call the functions that write as the last step of a transaction.
 """
@@ -32,8 +33,11 @@ class DueStudy(NamedTuple):
     revision: int  # increases with every change that may affect the study's deletion
 
 
-def record_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, float]) -> None:
-    """Record that studies have changed. `received` has each one's new receipt time, or 0."""
+def record_receipts(db: sa.Connection, tables: Tables, receipt_times: Mapping[str, float]) -> None:
+    """Record that studies have changed.
+
+    `receipt_times` has each study's latest receipt time. It is 0 if the study gained no version.
+    """
     insert = tables.insert(retention)
     old = retention.c.received_at
     new = insert.excluded.received_at
@@ -41,7 +45,7 @@ def record_receipts(db: sa.Connection, tables: Tables, received: Mapping[str, fl
     update = _RECONSIDERED | {"received_at": latest, "counts_from": latest}
     rows = [
         {"study_uid": uid, "received_at": time, "counts_from": time, "revision": 0}
-        for uid, time in sorted(received.items())
+        for uid, time in sorted(receipt_times.items())
     ]
     if rows:
         db.execute(insert.on_conflict_do_update(index_elements=["study_uid"], set_=update), rows)
@@ -66,7 +70,7 @@ def next_due(received_before: float, db: sa.Connection) -> DueStudy | None:
 
 
 def conclude(db: sa.Connection, due: DueStudy, obstacle: Obstacle | None) -> None:
-    """Record a study's obstacle, or remove its row if it was deleted and so has no obstacle.
+    """Record a study's obstacle. None means that the study was deleted, so remove its row.
 
     Do nothing if the study has changed since `due` was read.
     """

@@ -1,4 +1,8 @@
-"""The rejection notes that a send job delivers before it sends any instance."""
+"""The rejection notes that a send job delivers before it sends any instance.
+
+A rejection note tells a peer to drop instances. The package's docstring defines withdrawal,
+replacement, custody record and withheld.
+"""
 
 import asyncio
 import io
@@ -34,7 +38,7 @@ from dimsehub_storage.custody.withdrawals import WithdrawalRow
 from dimsehub_storage.tables import custody, instances, series, studies, upsert, withdrawals
 
 
-class _CurrentInstance(NamedTuple):
+class _IndexedInstance(NamedTuple):
     uid: str
     blob_key: str
     rejected_from: str | None
@@ -82,28 +86,28 @@ class PendingRejectionNotes:
     def record_delivery(self, note: OutgoingInstance, db: sa.Connection) -> None:
         """Record that the peer has dropped the note's instances, and queue their replacements."""
         peer = self._job.queue
-        named = self._withdrawals_by_note[note.sop_instance_uid]
+        note_withdrawals = self._withdrawals_by_note[note.sop_instance_uid]
         self._jobs.lock(db, peer)
-        withdrawn = {row.sent_instance_uid for row in named}
-        for uid in withdrawn:
+        withdrawn_uids = {row.sent_instance_uid for row in note_withdrawals}
+        for uid in withdrawn_uids:
             update = withdrawals.update().filter_by(peer=peer, sent_instance_uid=uid)
             db.execute(update, {"state": "sent", "attributes": {}})
-        uids = [row.sop_instance_uid for row in named]
+        uids = [row.sop_instance_uid for row in note_withdrawals]
         records = defaultdict(list)
         for record in records_of_instances(db, uids):
             if record.peer == peer:
                 records[record.sop_instance_uid].append(record)
         columns = *instances.c["uid", "blob_key", "rejected_from"], studies.c.uid.label("study")
         query = sa.select(*columns).select_from(instances.outerjoin(series).outerjoin(studies))
-        current = [
-            _CurrentInstance._make(row)
+        indexed_instances = [
+            _IndexedInstance._make(row)
             for row in select_in_batches(db, query, instances.c.uid, uids)
         ]
-        for instance in current:
+        for instance in indexed_instances:
             withdrawn_records = [
                 record
                 for record in records[instance.uid]
-                if record.state in AT_PEER and record.sent_instance_uid in withdrawn
+                if record.state in AT_PEER and record.sent_instance_uid in withdrawn_uids
             ]
             self._queue_replacement(
                 db,
@@ -111,22 +115,22 @@ class PendingRejectionNotes:
                 withdrawn_records,
                 [record for record in records[instance.uid] if record not in withdrawn_records],
             )
-        study_uids = (instance.study or instance.rejected_from for instance in current)
+        study_uids = (instance.study or instance.rejected_from for instance in indexed_instances)
         due_dates.reconsider(db, filter(None, study_uids))
 
     def _queue_replacement(
         self,
         db: sa.Connection,
-        instance: _CurrentInstance,
+        instance: _IndexedInstance,
         withdrawn_records: Sequence[CustodyRecord],
-        others: Sequence[CustodyRecord],
+        other_records: Sequence[CustodyRecord],
     ) -> None:
-        """Replace the withdrawn records with one for the current version, unless that exists."""
+        """Replace the withdrawn records with a record of the current version, if it has none."""
         for row in withdrawn_records:
             db.execute(custody.delete().where(is_record(row)))
         if any(
             each.blob_key == instance.blob_key and each.state in (*OWED, *AT_PEER)
-            for each in others
+            for each in other_records
         ):
             return
         record = new_record(

@@ -1,4 +1,7 @@
-"""Track and update the peers that have instances from before a correction or a rejection."""
+"""Track and update the peers that have instances from before a correction or a rejection.
+
+The package's docstring defines outdated, custody record, withdrawal, replacement and owed.
+"""
 
 import json
 from collections import defaultdict
@@ -100,39 +103,41 @@ def follow_correction(
     """
     current = decision.current
     assert current
-    key = current.header.copy.blob_key
+    key = current.header.version.blob_key
     withdrawals_due = []
-    for row in (row for row in records if row.state in AT_PEER):
+    for record in (record for record in records if record.state in AT_PEER):
         is_same_copy = (
-            arrival_prefix(row.blob_key) == arrival_prefix(key) or row.outdated_as is not None
+            arrival_prefix(record.blob_key) == arrival_prefix(key) or record.outdated_as is not None
         )
-        update = custody.update().where(is_record(row))
-        if not (current.is_rejected or (row.blob_key != key and is_same_copy)):
-            if row.outdated_as is not None:
+        update = custody.update().where(is_record(record))
+        if not (current.is_rejected or (record.blob_key != key and is_same_copy)):
+            if record.outdated_as is not None:
                 db.execute(update, {"outdated_as": None})
-        elif row.outdated_as is None:
-            withdrawal = withdrawal_of(row, decision, current)
+        elif record.outdated_as is None:
+            withdrawal = withdrawal_of(record, decision, current)
             if withdrawal.is_known_to_peer:
                 db.execute(update, {"state": "withheld", "reason": REJECTED_REASON})
             else:
                 db.execute(update, {"outdated_as": sent_attributes_json(withdrawal.attributes)})
-            if withdrawal.is_known_to_peer or settings.caller(row.peer).rejection_notes:
+            if withdrawal.is_known_to_peer or settings.caller(record.peer).rejection_notes:
                 withdrawals_due.append(withdrawal)
     return withdrawals_due
 
 
 def withdrawal_of(
-    row: CustodyRecord, decision: IndexDecision, current: CurrentVersion
+    record: CustodyRecord, decision: IndexDecision, current: CurrentVersion
 ) -> Withdrawal:
     """Return the withdrawal of the version that a custody record says its peer has."""
-    sent = decision.files.headers.get(row.blob_key, current.uncorrected)
+    sent_header = decision.files.headers.get(record.blob_key, current.uncorrected)
     cause = current.latest_correction
     return Withdrawal(
-        record=row,
-        attributes=sent.attributes,
+        record=record,
+        attributes=sent_header.attributes,
         reason=cause.rejection_reason if cause else "patient-safety",
-        study_uid=current.study_uid or row.study_uid,
-        is_known_to_peer=current.is_rejected and cause is not None and cause.from_peer == row.peer,
+        study_uid=current.study_uid or record.study_uid,
+        is_known_to_peer=current.is_rejected
+        and cause is not None
+        and cause.from_peer == record.peer,
     )
 
 
@@ -275,7 +280,8 @@ def _outdated_records(
 ) -> list[_OutdatedRecord]:
     """Return a study's outdated records.
 
-    A rejected instance has no patient in the index, so the patient under whom it was sent counts.
+    A rejected instance has no patient in the index, so it is matched by the patient under whom it
+    was sent.
     """
     records = []
     for condition in studies.c.uid == study_uid, instances.c.rejected_from == study_uid:

@@ -1,10 +1,13 @@
 """Custody records: the state of one version at one peer.
 
+A peer is *owed* a version that the hub must still send to it. The package's docstring defines the
+other terms, such as version, archive, batch and replacement.
+
 | State       | Meaning                                                                     |
 |-------------|-----------------------------------------------------------------------------|
 | `queued`    | The peer is owed the version, and a job will send it.                       |
 | `failed`    | The peer is owed it, and its job waits for a person to retry or cancel it.  |
-| `waived`    | The peer is no longer owed it, because a person cancelled the job.          |
+| `waived`    | The peer is no longer owed it, usually because a person cancelled the job.  |
 | `withheld`  | The peer must not get it: it is rejected, or it cannot be de-identified.    |
 | `sent`      | The peer has stored it.                                                     |
 | `origin`    | It came from this peer, which is an archive.                                |
@@ -37,7 +40,7 @@ FURTHEST_BEHIND_FIRST: tuple[DeliveryState, ...] = (
 # This text is stored, and it is compared to recognise the records that a rejection withheld.
 REJECTED_REASON = "It was rejected."
 
-# Joins the records of the current version. A record of an earlier version says nothing about it.
+# Joins the records of the current version. Records of earlier versions are left out.
 OF_CURRENT_VERSION = custody.c.blob_key == instances.c.blob_key
 
 # A record keeps these columns while a committed version is sent again.
@@ -67,11 +70,11 @@ class CustodyRecord:
     job: str  # the ID of its send job; empty if the version came from the peer
     breaks: int  # how many associations broke off while it was being sent
     resends: int  # how often it was sent or requested again after a failed commitment
-    batch: str  # empty until it is announced
+    batch: str  # empty until its batch is published
     is_requested: bool  # commitment has been requested
     sent_class_uid: str
     sent_instance_uid: str
-    is_lossy: bool  # the peer got a lossy or de-identified copy, which retention does not count
+    is_lossy: bool  # the peer got lossy or de-identified data, which retention does not count
     sent_study_uid: str  # empty unless it was sent as a replacement
     sent_series_uid: str  # empty unless it was sent as a replacement
     outdated_as: str | None  # if outdated: the patient and study as the peer has them, as JSON
@@ -133,10 +136,10 @@ def queue_sends(
         return []
     jobs.lock(db, *(target.peer for target in grouped))
     keys = [key for items in grouped.values() for key in items]
-    earlier = select_in_batches(db, custody.select(), custody.c.blob_key, keys)
+    earlier_records = select_in_batches(db, custody.select(), custody.c.blob_key, keys)
     committed = {
         (row.blob_key, row.peer): {name: getattr(row, name) for name in _COMMITMENT_COLUMNS}
-        for row in earlier
+        for row in earlier_records
         if row.is_committed and not row.is_lossy
     }
     job_ids = []
@@ -160,21 +163,23 @@ def queue_sends(
         upsert(db, jobs.tables, custody, rows)
         job_ids.append(job_id)
     peers = {target.peer for target in grouped}
-    superseded = (row.job for row in earlier if row.peer in peers and row.state in OWED)
-    cancel_idle_jobs(db, jobs, superseded, "A later job has taken over its instances.")
+    superseded_job_ids = (
+        row.job for row in earlier_records if row.peer in peers and row.state in OWED
+    )
+    cancel_idle_jobs(db, jobs, superseded_job_ids, "A later job has taken over its instances.")
     return job_ids
 
 
 def cancel_idle_jobs(
     db: sa.Connection, jobs: JobStore, job_ids: Iterable[str], reason: str
 ) -> None:
-    """Cancel those of the send jobs that have nothing left to send, retry or announce."""
+    """Cancel those of the send jobs that have nothing left to send, retry or publish."""
     table = jobs.jobs
     for job_id in sorted(set(job_ids)):
-        # A job that has sent something must run once more, to announce its batch.
-        is_unannounced = (custody.c.state == "sent") & (custody.c.batch == "")
+        # A job that has sent something must run once more, to publish its batch.
+        is_unpublished = (custody.c.state == "sent") & (custody.c.batch == "")
         has_work = sa.exists().where(
-            custody.c.job == job_id, custody.c.state.in_(OWED) | is_unannounced
+            custody.c.job == job_id, custody.c.state.in_(OWED) | is_unpublished
         )
         has_note = sa.exists().where(withdrawals.c.job == job_id, withdrawals.c.state == "queued")
         is_waiting = table.c.state.in_(("queued", "failed"))

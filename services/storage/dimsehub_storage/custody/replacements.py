@@ -2,6 +2,8 @@
 
 A peer refuses a withdrawn UID for ever. The new UIDs are set only while sending, so the hub keeps
 the UIDs by which its devices know the instances.
+
+The package's docstring defines replacement and withdrawal.
 """
 
 import tempfile
@@ -99,7 +101,7 @@ class Replacement:
 def replacements_for(peer: str, uids: Sequence[str], db: sa.Connection) -> dict[str, Replacement]:
     """Return the replacements in these instances' studies, by the hub's SOP Instance UID.
 
-    Only a study from which something was withdrawn at the peer has any.
+    A study has replacements only if some of its instances were withdrawn at the peer.
     """
     at_peer = withdrawals.select().filter_by(peer=peer)
     if not db.execute(at_peer.limit(1)).first():
@@ -119,10 +121,10 @@ def _replacements_in(db: sa.Connection, peer: str, study: _Study) -> dict[str, R
         joined_to_level(Level.IMAGE)
     )
     members = db.execute(query.where(studies.c.id == study.id)).all()
-    withdrawn = select_in_batches(
+    withdrawal_rows = select_in_batches(
         db, at_peer, withdrawals.c.sop_instance_uid, (row.uid for row in members)
     )
-    times_withdrawn = Counter(row.sop_instance_uid for row in withdrawn)
+    times_withdrawn = Counter(row.sop_instance_uid for row in withdrawal_rows)
     # If the peer has this study UID under another patient, the study needs a new UID. The old study
     # remains at the peer, because the rejection note itself is stored in it.
     has_other_patient = withdrawals.c.patient_digest != patient_digest(study.attributes)

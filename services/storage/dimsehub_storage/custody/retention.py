@@ -1,4 +1,7 @@
-"""Retention: delete the studies that archives have committed, by age or to free disk space."""
+"""Retention: delete the studies that archives have committed, by age or to free disk space.
+
+The package's docstring defines archive, due date, obstacle and prior.
+"""
 
 import asyncio
 import json
@@ -75,7 +78,7 @@ class Retention:
             received_before = time.time() - settings.days * _DAY
             while await self._process_next_due(received_before, "age"):
                 pass
-        # This runs even while the index is behind, because a full disk may be the cause of that.
+        # This runs even while the index is behind, because a full disk may be why it is behind.
         if settings.disk_high and await self._is_fuller_than(settings.disk_high):
             target_percent = (
                 max(settings.disk_high - 5, 0) if settings.disk_low is None else settings.disk_low
@@ -134,8 +137,10 @@ class Retention:
         return True
 
     async def _status(self, due: due_dates.DueStudy) -> list[InstanceStatus]:
-        archive_titles = archives(self._source.current)
-        return await self._tables.read(lambda db: study_status(db, due.study_uid, archive_titles))
+        archive_ae_titles = archives(self._source.current)
+        return await self._tables.read(
+            lambda db: study_status(db, due.study_uid, archive_ae_titles)
+        )
 
     async def _delete(
         self, due: due_dates.DueStudy, group: Sequence[InstanceStatus], cause: DeletionCause

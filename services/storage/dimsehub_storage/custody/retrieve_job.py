@@ -14,7 +14,7 @@ RETRIEVE = "retrieve"
 
 
 class RetrieveJob(JobHandler):
-    """Has the peer of the job's queue move a study or a series to the hub."""
+    """Requests the peer of the job's queue to move a study or a series to the hub."""
 
     subject_is_study = True
 
@@ -38,7 +38,6 @@ class RetrieveJob(JobHandler):
             raise DimsehubError(f"{job.queue} has no study or series with that UID.")
         if code != status.SUCCESS and (final.failed or not final.warned):
             failed = f"{final.failed} instances failed. " if final.failed else ""
-            error = (
-                RetryableJobError if code >> 8 == 0xA7 else DimsehubError
-            )  # A7xx is "out of resources"
+            # A7xx is "out of resources".
+            error = RetryableJobError if code >> 8 == 0xA7 else DimsehubError
             raise error(f"{failed}The C-MOVE ended with {status.explain_status(code)}.")

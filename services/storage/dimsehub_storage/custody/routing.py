@@ -1,7 +1,13 @@
-"""Update custody records in the indexer's transaction, as instances arrive and change.
+"""Update the custody records in the indexer's transaction, as instances arrive and change.
 
 Routes are applied to every receipt, including a duplicate, and to every correction. If a peer is
 owed an instance, its record moves to whichever version is current.
+
+The package's docstring defines the terms. In short:
+
+- A *custody record* is the state of one version at one peer. The peer is *owed* the version while
+  the hub must still send it. The version is *waived* once a person has cancelled its job.
+- A *withdrawal* tells a peer, with a rejection note, to drop an instance.
 """
 
 from collections import defaultdict
@@ -58,7 +64,7 @@ class RoutingPlan:
 
     @property
     def study_uid(self) -> str:
-        return self.current.study_uid or self.current.header.copy.sop_instance_uid
+        return self.current.study_uid or self.current.header.version.sop_instance_uid
 
 
 class Router:
@@ -74,7 +80,7 @@ class Router:
         self._jobs = runner.store
 
     def plan(self, decisions: Sequence[IndexDecision], *, uses_routes: bool) -> list[RoutingPlan]:
-        """Match the routes against the decisions. Blocking I/O: it reads attributes from files."""
+        """Match the routes against the decisions. Does blocking I/O, to read attributes."""
         settings = self._source.current
         plans = []
         routes = _RouteMatcher(settings, self._blobs, settings.routes if uses_routes else [])
@@ -90,14 +96,16 @@ class Router:
                 else None
             )
             if new_receipt and is_for_receipt:
-                routed = [new_receipt]
+                receipts_to_route = [new_receipt]
             elif decision.changes_entry or decision.change.needs_routing:
-                routed = receipts
+                receipts_to_route = receipts
             else:
-                routed = []
-            targets = [] if current.is_rejected else routes.targets(decision, current, routed)
+                receipts_to_route = []
+            targets = (
+                [] if current.is_rejected else routes.targets(decision, current, receipts_to_route)
+            )
             is_archive = bool(sender) and settings.caller(sender or "").commitment
-            if targets or is_archive or decision.record.entry:
+            if targets or is_archive or decision.before.entry:
                 plan = RoutingPlan(decision, current, targets, is_for_receipt, sender, is_archive)
                 plans.append(plan)
         return plans
@@ -105,47 +113,54 @@ class Router:
     def apply(
         self, db: sa.Connection, decisions: Sequence[IndexDecision], plans: Sequence[RoutingPlan]
     ) -> None:
-        """Write the custody records, jobs and due dates that follow from the plans."""
-        known = [
-            plan.decision.change.sop_instance_uid for plan in plans if plan.decision.record.entry
+        """Write the plans' custody records and jobs, and tell retention which studies changed."""
+        known_uids = [
+            plan.decision.change.sop_instance_uid for plan in plans if plan.decision.before.entry
         ]
-        peers = {row.peer for row in records_of_instances(db, known)}
+        peers = {record.peer for record in records_of_instances(db, known_uids)}
         peers |= {target.peer for plan in plans for target in plan.targets}
         peers |= {plan.sender for plan in plans if plan.sender and plan.is_from_archive}
         if peers:
             self._jobs.lock(db, *peers)
         settings = self._source.current
         # First, move the existing records to the current versions.
-        before = _by_instance(records_of_instances(db, known))
+        records_before = _by_instance(records_of_instances(db, known_uids))
         withdrawals: list[Withdrawal] = []
         sends: list[tuple[SendTarget, SendItem]] = []
         for plan in plans:
-            if records := before[plan.decision.change.sop_instance_uid]:
-                if plan.decision.change.promoted:
+            if records := records_before[plan.decision.change.sop_instance_uid]:
+                if plan.decision.change.replacing_arrival:
                     withdrawals += _withdrawals_for_replaced(plan, records, settings)
                 sends += self._update_records(db, plan, records)
         # Second, queue what the routes add, and record what came from an archive.
-        after = _by_instance(records_of_instances(db, known))
+        records_after = _by_instance(records_of_instances(db, known_uids))
         origins = []
         for plan in plans:
-            records = after[plan.decision.change.sop_instance_uid]
+            records = records_after[plan.decision.change.sop_instance_uid]
             sends += _new_sends(plan, records)
             origins += _origin_records(plan, records)
         upsert(db, self._jobs.tables, custody, origins)
         queue_sends(db, self._jobs, sends)
         # Third, mark the records that a correction or a rejection has made outdated.
-        corrected = [
-            plan for plan in plans if plan.decision.record.entry or plan.current.corrections
+        corrected_plans = [
+            plan for plan in plans if plan.decision.before.entry or plan.current.corrections
         ]
-        final = _by_instance(
-            records_of_instances(db, [plan.decision.change.sop_instance_uid for plan in corrected])
+        final_records = _by_instance(
+            records_of_instances(
+                db, [plan.decision.change.sop_instance_uid for plan in corrected_plans]
+            )
         )
-        for plan in corrected:
-            records = final[plan.decision.change.sop_instance_uid]
+        for plan in corrected_plans:
+            records = final_records[plan.decision.change.sop_instance_uid]
             withdrawals += follow_correction(db, settings, plan.decision, records)
         queue_withdrawals(db, self._jobs, withdrawals)
-        owed = (row.job for rows in before.values() for row in rows if row.state in OWED)
-        cancel_idle_jobs(db, self._jobs, owed, "Its instances were rejected or replaced.")
+        owed_job_ids = (
+            record.job
+            for group in records_before.values()
+            for record in group
+            if record.state in OWED
+        )
+        cancel_idle_jobs(db, self._jobs, owed_job_ids, "Its instances were rejected or replaced.")
         due_dates.record_receipts(db, self._jobs.tables, _changed_studies(decisions))
 
     def wake(self) -> None:
@@ -155,32 +170,41 @@ class Router:
         self, db: sa.Connection, plan: RoutingPlan, records: list[CustodyRecord]
     ) -> Iterator[tuple[SendTarget, SendItem]]:
         """Adapt an instance's records to its current version, and yield what must be sent again."""
-        copy = plan.current.header.copy
+        version = plan.current.header.version
         settings = self._source.current
-        with_current = {row.peer for row in records if row.blob_key == copy.blob_key}
-        for row in records:
-            is_stale = row.blob_key != copy.blob_key
-            if _is_obsolete(row, plan, settings):
-                db.execute(custody.delete().where(is_record(row)))
+        peers_with_current = {
+            record.peer for record in records if record.blob_key == version.blob_key
+        }
+        for record in records:
+            is_stale = record.blob_key != version.blob_key
+            if _is_obsolete(record, plan, settings):
+                db.execute(custody.delete().where(is_record(record)))
             elif plan.current.is_rejected:
-                if row.state in OWED:
-                    db.execute(custody.update().where(is_record(row)), _values_after_rejection(row))
-            elif row.reason == REJECTED_REASON:  # the rejection has been undone
-                db.execute(custody.delete().where(is_record(row)))
-                if row.peer in settings.peers:
-                    item = SendItem(copy.sop_instance_uid, copy.blob_key)
-                    yield SendTarget(row.peer, plan.study_uid), item
-            elif is_stale and row.state in (*OWED, "waived"):
+                if record.state in OWED:
+                    db.execute(
+                        custody.update().where(is_record(record)), _values_after_rejection(record)
+                    )
+            elif record.reason == REJECTED_REASON:  # the rejection has been undone
+                db.execute(custody.delete().where(is_record(record)))
+                if record.peer in settings.peers:
+                    item = SendItem(version.sop_instance_uid, version.blob_key)
+                    yield SendTarget(record.peer, plan.study_uid), item
+            elif is_stale and record.state in (*OWED, "waived"):
                 # An earlier version was owed or waived, so the record moves to the current version.
-                is_needless = row.state == "waived" and row.peer in with_current
-                if row.is_committed:
-                    db.execute(custody.update().where(is_record(row)), _COMMITTED)
+                is_needless = record.state == "waived" and record.peer in peers_with_current
+                if record.is_committed:
+                    db.execute(custody.update().where(is_record(record)), _COMMITTED)
                 else:
-                    db.execute(custody.delete().where(is_record(row)))
-                if not is_needless and not (row.peer == plan.sender and plan.decision.is_new_copy):
-                    moved: dict[str, Any] = {"blob_key": copy.blob_key, "study_uid": plan.study_uid}
+                    db.execute(custody.delete().where(is_record(record)))
+                if not is_needless and not (
+                    record.peer == plan.sender and plan.decision.is_new_copy
+                ):
+                    moved: dict[str, Any] = {
+                        "blob_key": version.blob_key,
+                        "study_uid": plan.study_uid,
+                    }
                     moved |= {"is_committed": False, "batch": "", "outdated_as": None}
-                    upsert(db, self._jobs.tables, custody, [row.columns() | moved])
+                    upsert(db, self._jobs.tables, custody, [record.columns() | moved])
 
 
 class _RouteMatcher:
@@ -202,14 +226,14 @@ class _RouteMatcher:
         """
         if not (self._routes and receipts):
             return []
-        title_of = self._settings.peer_ae_title
-        sop_class = current.header.copy.sop_class_uid
+        ae_title_of = self._settings.peer_ae_title
+        sop_class = current.header.version.sop_class_uid
         attributes = self._attributes(current)
         targets: dict[str, SendTarget] = {}
         for route, matcher in self._routes:
             is_selected = any(
                 route.applies_to(
-                    (title_of(each.calling_ae), each.calling_ae), each.called_ae, sop_class
+                    (ae_title_of(each.calling_ae), each.calling_ae), each.called_ae, sop_class
                 )
                 for each in receipts
             )
@@ -217,7 +241,7 @@ class _RouteMatcher:
                 for peer in route.to:
                     targets.setdefault(peer, _target(route, peer, current))
         senders = {each.calling_ae for each in _receipts_since_last_replaced(decision)}
-        excluded = {*senders, *map(title_of, senders), *self._settings.burners}
+        excluded = {*senders, *map(ae_title_of, senders), *self._settings.burners}
         return [target for peer, target in targets.items() if peer not in excluded]
 
     def _attributes(self, current: CurrentVersion) -> Attributes:
@@ -225,7 +249,7 @@ class _RouteMatcher:
             return {}
         limits = self._settings.limits.for_services()
         try:
-            return read_attributes(self._blobs, current.header.copy, self._tags, limits)
+            return read_attributes(self._blobs, current.header.version, self._tags, limits)
         except UnreadableBlob as error:  # an acknowledged instance must still be indexed
             log.warning(
                 "cannot read a file; the routes are matched against its indexed attributes only",
@@ -237,19 +261,23 @@ class _RouteMatcher:
 def _receipts_since_last_replaced(decision: IndexDecision) -> list[Receipt]:
     """Return the current version's receipts since another version was last received.
 
-    A peer that sent this version before another one replaced it may have that other one by now.
+    The senders of these receipts have the version, so it is not routed back to them. An earlier
+    sender might not have it: if peer P sent version A, and then version B arrived and was routed to
+    P, P now has B. When A arrives again from elsewhere, P must get A.
     """
     current_receipts = decision.current_receipts
     ignored_arrivals = {current_receipts[0].arrival, *map(arrival_prefix, decision.conflicts)}
     others = [
-        each for each in decision.record.receipts.values() if each.arrival not in ignored_arrivals
+        each for each in decision.before.receipts.values() if each.arrival not in ignored_arrivals
     ]
-    replaced_at = max((each.position for each in others), default=0)
-    return [each for each in current_receipts if each.position > replaced_at] or current_receipts
+    replaced_position = max((each.position for each in others), default=0)
+    return [
+        each for each in current_receipts if each.position > replaced_position
+    ] or current_receipts
 
 
 def _target(route: Route, peer: str, current: CurrentVersion) -> SendTarget:
-    study_uid = current.study_uid or current.header.copy.sop_instance_uid
+    study_uid = current.study_uid or current.header.version.sop_instance_uid
     if not route.wait_for:
         return SendTarget(peer, study_uid, route.priority)
     series = f"series {text(current.header.attributes, 'SeriesInstanceUID')}"
@@ -259,24 +287,24 @@ def _target(route: Route, peer: str, current: CurrentVersion) -> SendTarget:
 
 def _by_instance(records: Sequence[CustodyRecord]) -> dict[str, list[CustodyRecord]]:
     grouped = defaultdict(list)
-    for row in records:
-        grouped[row.sop_instance_uid].append(row)
+    for record in records:
+        grouped[record.sop_instance_uid].append(record)
     return grouped
 
 
-def _is_obsolete(row: CustodyRecord, plan: RoutingPlan, settings: Settings) -> bool:
+def _is_obsolete(record: CustodyRecord, plan: RoutingPlan, settings: Settings) -> bool:
     """Return whether the record no longer describes what its peer has or is owed."""
     decision = plan.decision
     new_receipt = decision.new_receipt
-    if decision.change.promoted:  # the record is of the image that a person has replaced
+    if decision.change.replacing_arrival:  # a person has replaced the copy that this record is of
         return True
     if (
         not new_receipt
-        or row.peer != settings.peer_ae_title(new_receipt.calling_ae)
-        or row.state not in AT_PEER
+        or record.peer != settings.peer_ae_title(new_receipt.calling_ae)
+        or record.state not in AT_PEER
     ):
         return False
-    # A peer has one object for each UID, and this peer has just sent a different one.
+    # A peer has one object for each UID, and this peer has just sent a different object.
     causes = (
         conflict.cause
         for key, conflict in decision.conflicts.items()
@@ -284,7 +312,7 @@ def _is_obsolete(row: CustodyRecord, plan: RoutingPlan, settings: Settings) -> b
     )
     if any(cause != "first copy wins" for cause in causes):
         return True
-    return plan.is_for_receipt and arrival_prefix(row.blob_key) != new_receipt.arrival
+    return plan.is_for_receipt and arrival_prefix(record.blob_key) != new_receipt.arrival
 
 
 def _withdrawals_for_replaced(
@@ -294,11 +322,11 @@ def _withdrawals_for_replaced(
     at_peers = (
         r for r in records if r.state in AT_PEER and settings.caller(r.peer).rejection_notes
     )
-    return [withdrawal_of(row, plan.decision, plan.current) for row in at_peers]
+    return [withdrawal_of(record, plan.decision, plan.current) for record in at_peers]
 
 
-def _values_after_rejection(row: CustodyRecord) -> dict[str, Any]:
-    return _COMMITTED if row.is_committed else {"state": "withheld", "reason": REJECTED_REASON}
+def _values_after_rejection(record: CustodyRecord) -> dict[str, Any]:
+    return _COMMITTED if record.is_committed else {"state": "withheld", "reason": REJECTED_REASON}
 
 
 def _new_sends(
@@ -308,42 +336,50 @@ def _new_sends(
 
     A peer that has the copy from before a correction counts as having it.
     """
-    copy = plan.current.header.copy
+    version = plan.current.header.version
     peers_with_copy = {
-        row.peer
-        for row in records
-        if arrival_prefix(row.blob_key) == arrival_prefix(copy.blob_key)
-        if row.state in (*AT_PEER, "queued") or not plan.is_for_receipt
+        record.peer
+        for record in records
+        if arrival_prefix(record.blob_key) == arrival_prefix(version.blob_key)
+        if record.state in (*AT_PEER, "queued") or not plan.is_for_receipt
     }
-    item = SendItem(copy.sop_instance_uid, copy.blob_key)
+    item = SendItem(version.sop_instance_uid, version.blob_key)
     return [(target, item) for target in plan.targets if target.peer not in peers_with_copy]
 
 
 def _origin_records(plan: RoutingPlan, records: list[CustodyRecord]) -> list[dict[str, Any]]:
-    """Return an `origin` record if an archive has just sent the version and has no better one."""
-    key = plan.current.uncorrected.copy.blob_key
-    senders_records = [row for row in records if row.peer == plan.sender and row.blob_key == key]
-    is_known = any(row.state in (*OWED, "sent", "committed") for row in senders_records)
+    """Return an `origin` record if an archive has just sent this version.
+
+    Return nothing if a record already says that the archive is owed the version, was sent it, or
+    has committed it.
+    """
+    key = plan.current.uncorrected.version.blob_key
+    senders_records = [
+        record for record in records if record.peer == plan.sender and record.blob_key == key
+    ]
+    is_known = any(record.state in (*OWED, "sent", "committed") for record in senders_records)
     if is_known or not plan.is_from_archive:
         return []
-    sent = plan.decision.change.files[0].meta  # for a wrapped instance, the archive has the wrapper
+    sent_meta = plan.decision.change.files[
+        0
+    ].meta  # for a wrapped instance, the archive has the wrapper
     record = new_record(
         blob_key=key,
         peer=plan.sender,
-        sop_instance_uid=plan.current.header.copy.sop_instance_uid,
+        sop_instance_uid=plan.current.header.version.sop_instance_uid,
         study_uid=plan.study_uid,
         state="origin",
-        sent_class_uid=sent.sop_class_uid,
-        sent_instance_uid=sent.sop_instance_uid,
+        sent_class_uid=sent_meta.sop_class_uid,
+        sent_instance_uid=sent_meta.sop_instance_uid,
     )
     return [record]
 
 
 def _changed_studies(decisions: Sequence[IndexDecision]) -> dict[str, float]:
-    """Return each changed study with its latest receipt time, or 0 if it gained no version."""
+    """Return each changed study's latest receipt time. The time is 0 if it gained no version."""
     studies: dict[str, float] = {}
     for decision in decisions:
-        if (entry := decision.record.entry) and entry.study_uid:
+        if (entry := decision.before.entry) and entry.study_uid:
             studies.setdefault(entry.study_uid, 0)
         if decision.current and (uid := decision.current.study_uid):
             times = (each.received_at for each in decision.current_receipts)

@@ -1,4 +1,8 @@
-"""The job that sends a study's queued instances to a peer."""
+"""The job that sends a study's queued instances to a peer.
+
+The package's docstring defines custody record, batch, withdrawal, replacement, owed, waived and
+withheld.
+"""
 
 import asyncio
 import time
@@ -71,7 +75,7 @@ class _JobRecord(NamedTuple):
 
 
 class SendJob(JobHandler):
-    """Sends a job's rejection notes and then its queued versions, and announces the batch."""
+    """Sends a job's rejection notes and then its queued versions, and publishes the batch."""
 
     can_resume = True
     subject_is_study = True
@@ -98,7 +102,7 @@ class SendJob(JobHandler):
         try:
             await self._send(job, await tables.read(partial(_queued_versions, job)))
         finally:
-            await tables.write(partial(self._announce_batch, job=job))
+            await tables.write(partial(self._publish_batch, job=job))
             self._outbox.wake()
         rows = await tables.read(partial(_job_records, job))
         for state, error in (("queued", RetryableJobError), ("failed", DimsehubError)):
@@ -110,15 +114,15 @@ class SendJob(JobHandler):
         db.execute(owed.where(custody.c.is_committed), {"state": "committed", "reason": ""})
         db.execute(owed, {"state": "waived", "reason": "Its job was cancelled."})
         db.execute(withdrawals.update().filter_by(job=job.id, state="queued"), {"state": "waived"})
-        self._announce_batch(db, job)
+        self._publish_batch(db, job)
 
     def retried(self, db: sa.Connection, job: Job) -> None:
-        is_current_and_visible = sa.exists().where(
+        is_current_and_not_rejected = sa.exists().where(
             instances.c.uid == custody.c.sop_instance_uid,
             OF_CURRENT_VERSION,
             instances.c.rejected_from.is_(None),
         )
-        unsent = custody.update().filter_by(job=job.id).where(is_current_and_visible)
+        unsent = custody.update().filter_by(job=job.id).where(is_current_and_not_rejected)
         unsent = unsent.where(custody.c.state.in_(("failed", "waived")))
         db.execute(unsent, {"state": "queued", "breaks": 0, "batch": "", "is_requested": False})
         db.execute(withdrawals.update().filter_by(job=job.id, state="waived"), {"state": "queued"})
@@ -127,23 +131,23 @@ class SendJob(JobHandler):
     def explain(self, db: sa.Connection, job: Job) -> list[str]:
         rows = _job_records(job, db)
         counts = Counter(row.state for row in rows)
-        notes = [", ".join(f"{number} {state}" for state, number in counts.items())] if rows else []
-        due = (
+        lines = [", ".join(f"{number} {state}" for state, number in counts.items())] if rows else []
+        withdrawal_count = (
             sa.select(sa.func.count())
             .select_from(withdrawals)
             .filter_by(job=job.id, state="queued")
         )
-        if number := db.scalar(due):
-            notes.append(f"The job first sends a rejection note for {count(number, 'instance')}.")
+        if number := db.scalar(withdrawal_count):
+            lines.append(f"The job first sends a rejection note for {count(number, 'instance')}.")
         if scope := job.details.get("waits for"):
-            notes.append(f"The job starts when no instance of the {scope} has arrived for a while.")
-        return notes + [f"{row.sop_instance_uid}: {row.reason}" for row in rows if row.reason]
+            lines.append(f"The job starts when no instance of the {scope} has arrived for a while.")
+        return lines + [f"{row.sop_instance_uid}: {row.reason}" for row in rows if row.reason]
 
     async def _send_notes(self, job: Job) -> None:
         """Send the job's rejection notes.
 
-        No instance is sent until the peer has stored them, or it would have both the old and the
-        new one.
+        No instance is sent until the peer has stored the notes. Otherwise the peer would have both
+        the old instance and its replacement.
         """
         pending = PendingRejectionNotes(self._jobs, job)
         if notes := await pending.make():
@@ -155,27 +159,29 @@ class SendJob(JobHandler):
                         partial(pending.record_delivery, outcome.instance)
                     )
 
-    async def _send(self, job: Job, queue: list[_QueuedVersion]) -> None:
-        if not queue:
+    async def _send(self, job: Job, queued_versions: list[_QueuedVersion]) -> None:
+        if not queued_versions:
             return
         tables = self._jobs.tables
         peer = self._source.current.caller(job.queue)
-        uids = [queued.version.sop_instance_uid for queued in queue]
+        uids = [queued.version.sop_instance_uid for queued in queued_versions]
         replacements = await tables.read(partial(replacements_for, job.queue, uids))
-        outgoing = {self._outgoing(queued.version, replacements): queued for queued in queue}
+        outgoing = {
+            self._outgoing(queued.version, replacements): queued for queued in queued_versions
+        }
         # Read these now: a correction may delete a file during the transfer, and the rejection
         # note for it then needs the values that were sent.
-        sent_as = {}
+        sent_attributes = {}
         if peer.rejection_notes:
-            sent_as = await asyncio.to_thread(self._read_attributes, queue)
+            sent_attributes = await asyncio.to_thread(self._read_attributes, queued_versions)
         results: list[dict[str, Any]] = []
         recorded_at = time.monotonic()
         suspect_keys = []
         # After a broken association, send one at a time to find the instance that causes it.
-        pipelined = not any(queued.breaks for queued in queue)
+        pipelined = not any(queued.breaks for queued in queued_versions)
         try:
-            async with aclosing(self._store(job, list(outgoing), pipelined=pipelined)) as sent:
-                async for outcome in sent:
+            async with aclosing(self._store(job, list(outgoing), pipelined=pipelined)) as outcomes:
+                async for outcome in outcomes:
                     if isinstance(outcome.error, Unavailable):
                         raise outcome.error
                     queued = outgoing[outcome.instance]
@@ -184,12 +190,14 @@ class SendJob(JobHandler):
                     if outcome.may_be_damaged:
                         suspect_keys.append(queued.version.blob_key)
                     if time.monotonic() - recorded_at > _RECORD_INTERVAL:
-                        await tables.write(partial(self._record_results, job, results, sent_as))
+                        await tables.write(
+                            partial(self._record_results, job, results, sent_attributes)
+                        )
                         results = []
                         recorded_at = time.monotonic()
         finally:
             if results:
-                await tables.write(partial(self._record_results, job, results, sent_as))
+                await tables.write(partial(self._record_results, job, results, sent_attributes))
         await self._check_files(suspect_keys)
 
     def _store(
@@ -214,9 +222,9 @@ class SendJob(JobHandler):
             return replacement.outgoing(version, self._blobs, self._limits)
         return outgoing_instance(version, self._blobs)
 
-    def _read_attributes(self, queue: list[_QueuedVersion]) -> dict[str, Attributes]:
+    def _read_attributes(self, queued_versions: list[_QueuedVersion]) -> dict[str, Attributes]:
         found = {}
-        for queued in queue:
+        for queued in queued_versions:
             key = queued.version.blob_key
             with suppress(UnreadableBlob):  # an unreadable file will not be sent either
                 found[key] = read_header(self._blobs, key, self._limits).attributes
@@ -226,7 +234,7 @@ class SendJob(JobHandler):
         self,
         job: Job,
         results: list[dict[str, Any]],
-        sent_as: Mapping[str, Attributes],
+        sent_attributes: Mapping[str, Attributes],
         db: sa.Connection,
     ) -> None:
         """Write the results, except to records that have moved to another version or job."""
@@ -241,50 +249,55 @@ class SendJob(JobHandler):
         if failed := [each for each in results if each["state"] != "sent"]:
             db.execute(update.where(custody.c.state == "queued"), failed)
         # A peer has one object for each UID, so it no longer has the other versions.
-        sent = {each["uid"]: each["key"] for each in delivered}
+        sent_keys = {each["uid"]: each["key"] for each in delivered}
         others = custody.delete().filter_by(peer=job.queue).where(custody.c.state.in_(AT_PEER))
-        others = others.where(custody.c.sop_instance_uid.in_(sent))
-        db.execute(others.where(custody.c.blob_key.not_in(sent.values())))
-        self._record_overtaken(db, job, delivered, sent_as)
+        others = others.where(custody.c.sop_instance_uid.in_(sent_keys))
+        db.execute(others.where(custody.c.blob_key.not_in(sent_keys.values())))
+        self._record_overtaken(db, job, delivered, sent_attributes)
 
     def _record_overtaken(
         self,
         db: sa.Connection,
         job: Job,
         delivered: list[dict[str, Any]],
-        sent_as: Mapping[str, Attributes],
+        sent_attributes: Mapping[str, Attributes],
     ) -> None:
         """Mark as outdated the instances that were corrected or rejected during their transfer."""
         query = sa.select(*instances.c["uid", "blob_key", "rejected_from"])
-        now = {
+        entries = {
             row.uid: row
             for row in select_in_batches(
                 db, query, instances.c.uid, (each["uid"] for each in delivered)
             )
         }
-        notes = []
-        for result in (each for each in delivered if each["uid"] in now):
+        new_withdrawals = []
+        for result in (each for each in delivered if each["uid"] in entries):
             key = result["key"]
-            instance = now[result["uid"]]
+            instance = entries[result["uid"]]
             is_same_copy = arrival_prefix(instance.blob_key) == arrival_prefix(key)
             is_corrected = is_same_copy and instance.blob_key != key
             if is_corrected or instance.rejected_from:
-                sent = {name: value for name, value in result.items() if name not in ("key", "uid")}
+                columns = {
+                    name: value for name, value in result.items() if name not in ("key", "uid")
+                }
                 record = new_record(
-                    **sent, blob_key=key, peer=job.queue, sop_instance_uid=instance.uid
+                    **columns, blob_key=key, peer=job.queue, sop_instance_uid=instance.uid
                 )
                 record |= {"study_uid": job.subject, "job": job.id}
-                record["outdated_as"] = sent_attributes_json(sent_as.get(key, {}))
+                record["outdated_as"] = sent_attributes_json(sent_attributes.get(key, {}))
                 upsert(db, self._jobs.tables, custody, [record])
-                if key in sent_as:
-                    notes.append(
+                if key in sent_attributes:
+                    new_withdrawals.append(
                         Withdrawal(
-                            CustodyRecord(**record), sent_as[key], "patient-safety", job.subject
+                            CustodyRecord(**record),
+                            sent_attributes[key],
+                            "patient-safety",
+                            job.subject,
                         )
                     )
-        queue_withdrawals(db, self._jobs, notes)
+        queue_withdrawals(db, self._jobs, new_withdrawals)
 
-    def _announce_batch(self, db: sa.Connection, job: Job) -> None:
+    def _publish_batch(self, db: sa.Connection, job: Job) -> None:
         """Put the job's newly sent records into a batch, and publish `InstancesSent` for it."""
         self._jobs.lock(db, job.queue)
         batch = new_id().hex
@@ -345,8 +358,8 @@ def _result_columns(
         state = "queued"
     else:
         state = "failed"
-    # A lossy copy has a new UID in the same SOP class. A wrapped instance also has a new UID, but
-    # in another SOP class, and it has lost nothing.
+    # A lossy conversion has a new UID in the same SOP class. A wrapped instance also has a new UID,
+    # but in another SOP class, and it has lost nothing.
     has_new_uid = sop_class == instance.sop_class_uid and sop_instance != instance.sop_instance_uid
     return {
         "uid": queued.version.sop_instance_uid,

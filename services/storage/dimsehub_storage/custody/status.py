@@ -1,4 +1,8 @@
-"""Decide which instances of a study retention may delete, and what keeps the others."""
+"""Decide which instances of a study retention may delete, and what keeps the others.
+
+An obstacle is a reason why an instance must not be deleted yet. The package's docstring defines
+custody record, archive and owed.
+"""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple, get_args
@@ -34,7 +38,7 @@ def study_status(
     archives: Collection[str],
     only: Collection[str] | None = None,
 ) -> list[InstanceStatus]:
-    """Return the status of a study's instances, or only of those with the UIDs in `only`."""
+    """Return the status of a study's instances. `only` limits the result to the given UIDs."""
 
     def has_record(*conditions: sa.ColumnElement[bool]) -> sa.Exists:
         return sa.exists().where(OF_CURRENT_VERSION, *conditions)
@@ -56,7 +60,7 @@ def study_status(
         else_="not committed",
     )
     columns: Any = instances.c["uid", "sop_class_uid", "blob_key"]
-    visible = sa.select(*columns, studies.c.id, obstacle).select_from(
+    not_rejected = sa.select(*columns, studies.c.id, obstacle).select_from(
         studies.join(series).join(instances)
     )
     rejected = sa.select(*columns, sa.null(), obstacle)
@@ -64,7 +68,7 @@ def study_status(
     return [
         InstanceStatus._make(row)
         for query in (
-            visible.where(studies.c.uid == study_uid, is_selected),
+            not_rejected.where(studies.c.uid == study_uid, is_selected),
             rejected.where(instances.c.rejected_from == study_uid, is_selected),
         )
         for row in db.execute(query)

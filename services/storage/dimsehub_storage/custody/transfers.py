@@ -1,4 +1,7 @@
-"""The calls that send or retrieve a study, and that show what each peer has of it."""
+"""The calls that send or retrieve a study, and that show what each peer has of it.
+
+The package's docstring defines custody record and outdated.
+"""
 
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable
@@ -58,15 +61,13 @@ class TransferApi:
             Address.of(transfer.peer, self._source.current)
         except NoAddress as error:
             raise UsageError(f"{transfer.peer} has no address. {error}.") from None
-        if (
-            queue_job == self._queue_send
-        ):  # or a part of the study could be sent as if it were all of it
+        if queue_job == self._queue_send:
+            # With an incomplete index, a part of the study could be sent as if it were all of it.
             await self._index.require_complete()
         job_id = await self._tables.write(partial(queue_job, transfer))
         self._runner.wake()
-        if (
-            queue_job == self._queue_send
-        ):  # audit it now, because the job will not know who requested it
+        if queue_job == self._queue_send:
+            # Audit the send now, because the job will not know who requested it.
             audited_studies = {transfer.study: AuditedStudy(patient_id=transfer.patient_id)}
             peer = Participant(name=transfer.peer)
             record(

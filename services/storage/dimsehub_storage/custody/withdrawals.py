@@ -1,8 +1,9 @@
 """Withdrawals: the instances at a peer that a rejection note must name.
 
-A withdrawal is `queued` on a send job, `waived` when that job is cancelled, or `sent`. A sent
-withdrawal keeps its row, without patient data, because the peer will refuse that SOP Instance UID
-for ever. The functions here run in the caller's transaction.
+A rejection note tells a peer to drop instances. A withdrawal is `queued` on a send job, `waived`
+when a person has cancelled that job, or `sent`. A sent withdrawal keeps its row, without patient
+data, because the peer will refuse that SOP Instance UID for ever. The functions here run in the
+caller's transaction.
 """
 
 import hashlib
@@ -66,7 +67,7 @@ def patient_digest(attributes: Attributes) -> str:
 def queue_withdrawals(
     db: sa.Connection, jobs: JobStore, new_withdrawals: Sequence[Withdrawal]
 ) -> None:
-    """Queue the withdrawals. A waived one is queued again, and a sent one is left as it is."""
+    """Queue the withdrawals. Those that were waived are queued again, but not those sent."""
     job_ids: dict[tuple[str, str], str] = {}
     for withdrawal in new_withdrawals:
         record = withdrawal.record

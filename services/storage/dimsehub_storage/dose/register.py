@@ -70,17 +70,17 @@ def _report_entry(blobs: BlobStore, header: Header, limits: Limits) -> DoseEntry
     attributes = header.attributes
     if not is_dose_report(attributes):
         return None
-    blob_key = header.copy.blob_key
+    blob_key = header.version.blob_key
     device = text(attributes, "StationName") or text(attributes, "ManufacturerModelName")
     columns = _exam_columns(
         attributes, "Study", arrival_time(blob_key), device or header.meta.sending_ae
     )
     record = SourceRecord(
-        uid=header.copy.sop_instance_uid,
+        uid=header.version.sop_instance_uid,
         study=text(attributes, "StudyInstanceUID"),
         is_step=False,
         arrival=arrival_prefix(blob_key),
-        dose=_read_dose(blobs, header.copy, limits),
+        dose=_read_dose(blobs, header.version, limits),
     )
     return DoseEntry(record, columns)
 

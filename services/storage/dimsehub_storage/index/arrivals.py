@@ -1,6 +1,7 @@
-"""Turn the keys of stored files into changes for the indexer.
+"""Turn the keys of stored files into changes for the indexer, one for each received copy.
 
-The keys come from events, from the sweep, or from a rebuild.
+The keys come from events, from the sweep, or from a rebuild. The package's docstring defines
+received copy, announced, position, sweep and rebuild note.
 """
 
 import asyncio
@@ -31,7 +32,7 @@ class _KnownFiles:
     """What the index knows about some blob keys. The dictionaries map keys to SOP Instance UIDs."""
 
     indexed: dict[str, str]
-    deleted: set[str]  # deleted as duplicates, or with their studies
+    deleted: set[str]  # files that were duplicates, and files of deleted studies
     unannounced: dict[str, str]  # the sweep has indexed them, and their events are still to come
     damaged: set[str]
 
@@ -63,15 +64,15 @@ class ArrivalIndexer:
         new_changes = await asyncio.to_thread(
             self._read_changes, known.unindexed(keys), {}, problems
         )
-        by_key = {change.files[0].copy.blob_key: change for change in new_changes}
+        by_key = {change.files[0].version.blob_key: change for change in new_changes}
         changes = []
         for key in keys:
             if uid := known.unannounced.get(key):
-                changes.append(InstanceChange(uid, announced_key=key))
+                changes.append(InstanceChange(uid, event_blob_key=key))
             elif change := by_key.get(key):
                 # If the file was unreadable at first, its event is being replayed out of order. The
                 # event then says nothing about the receipt's position.
-                change.announced_key = None if key in known.damaged else key
+                change.event_blob_key = None if key in known.damaged else key
                 changes.append(change)
         return await self._apply(changes, known, problems)
 
@@ -91,7 +92,7 @@ class ArrivalIndexer:
         return await self._apply(changes, known, problems)
 
     async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[FileProblem]:
-        """Index the unknown files without routing them, and write the rows of the others again."""
+        """Index the unknown files without routing them, and rewrite the known files' rows."""
         known = await self._known(keys)
         problems: list[FileProblem] = []
         changes = await asyncio.to_thread(
@@ -124,7 +125,7 @@ class ArrivalIndexer:
     ) -> list[InstanceChange]:
         """Return one change for each C-STORE, with the received file first.
 
-        Blocking I/O. Unreadable files are appended to `problems`.
+        Does blocking I/O. Unreadable files are appended to `problems`.
         """
         changes: dict[tuple[str, str], InstanceChange] = {}
         for key in keys:
@@ -134,7 +135,7 @@ class ArrivalIndexer:
                 problems.append(FileProblem(blob_key=key, reason=str(error)))
                 continue
             filed_under = notes[key].filed_under if key in notes else None
-            uid = filed_under or header.copy.sop_instance_uid
+            uid = filed_under or header.version.sop_instance_uid
             change = changes.setdefault((uid, arrival_prefix(key)), InstanceChange(uid))
             change.files.append(header.filed_under(uid))
             change.note = notes.get(key, change.note)
@@ -150,9 +151,9 @@ class ArrivalIndexer:
         return list(changes.values())
 
     def _derived_headers(self, received: Header) -> list[Header]:
-        """Make the version that the sender's `rules_in` give, or the one that the file wraps."""
+        """Apply the sender's `rules_in` or unwrap the file. Return the new version's header."""
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
-        if not received.meta.is_derived and (rules or received.is_source_only):
+        if not received.meta.is_derived and (rules or received.has_other_uid):
             with suppress(UnreadableBlob):
                 if key := apply_inbound_rules(self._blobs, received, rules, self._limits):
                     return [read_header(self._blobs, key, self._limits)]
@@ -186,7 +187,7 @@ class ArrivalIndexer:
 
 def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
     # Read the receipts first. A receipt is committed together with its version. So if the second
-    # query finds no version for a receipt, the file was deleted; it cannot be one that another
+    # query finds no version for a receipt, the file was deleted; it cannot be a file that another
     # replica is indexing right now.
     columns = receipts.c["blob_key", "sop_instance_uid", "is_announced"]
     receipt_rows = select_in_batches(db, sa.select(*columns), receipts.c.blob_key, keys)
@@ -212,7 +213,9 @@ def _instances_to_rewrite(indexed: Mapping[str, str], db: sa.Connection) -> list
 
     They are in the order of the files, because the latest instance decides a study's attributes.
     """
-    key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
-    rows = select_in_batches(db, sa.select(instances.c.uid, key), instances.c.uid, indexed.values())
-    current = {row.uid: row.key for row in rows}
-    return [uid for key, uid in sorted(indexed.items()) if current.get(uid, key) == key]
+    source = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
+    rows = select_in_batches(
+        db, sa.select(instances.c.uid, source), instances.c.uid, indexed.values()
+    )
+    source_keys = {row.uid: row.key for row in rows}
+    return [uid for key, uid in sorted(indexed.items()) if source_keys.get(uid, key) == key]

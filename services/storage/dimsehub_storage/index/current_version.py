@@ -1,6 +1,7 @@
 """Make the current version of an instance, by applying corrections to a received copy.
 
-The functions here do blocking I/O.
+The functions here do blocking I/O. The package's docstring defines version, received copy, entry
+and record.
 """
 
 from collections.abc import Sequence
@@ -30,61 +31,71 @@ class CurrentVersion:
     uncorrected: Header  # the same as `header`, unless a correction changed something
     corrections: str = ""  # the IDs of the corrections that apply, separated by spaces
     is_rejected: bool = False
-    withdrawn: frozenset[str] = frozenset()  # the keywords that only the previous version had
-    latest_correction: Correction | None = None  # the latest rejection, if there is one
+    removed_keywords: frozenset[str] = (
+        frozenset()
+    )  # the previous version had them; this one does not
+    latest_correction: Correction | None = None  # a rejection takes precedence over other kinds
 
     @property
     def study_uid(self) -> str | None:
         """The Study Instance UID, or None for an object with no patient."""
-        has_patient = self.header.copy.sop_class_uid not in NON_PATIENT_CLASSES
+        has_patient = self.header.version.sop_class_uid not in NON_PATIENT_CLASSES
         return text(self.header.attributes, STUDY) if has_patient else None
 
 
 def make_current(
-    files: InstanceFiles, header: Header, candidates: Sequence[Correction], record: InstanceRecord
+    files: InstanceFiles, header: Header, corrections: Sequence[Correction], record: InstanceRecord
 ) -> CurrentVersion:
     """Apply the corrections to a received copy, reusing the corrected file if there is one.
 
     Raise `BlobDamaged` or `BlobMissing` if the corrected file cannot be made.
     """
     entry = record.entry
-    applicable = applicable_corrections(header.attributes, candidates)
+    applicable = applicable_corrections(header.attributes, corrections)
     correction_ids = " ".join(each.id for each in applicable)
-    is_same_copy = entry is not None and entry.uncorrected_key == header.copy.blob_key
+    is_same_copy = entry is not None and entry.uncorrected_key == header.version.blob_key
     previous_version = record.versions.get(entry.blob_key) if entry else None
-    previous = files.header(previous_version.copy) if previous_version else None
+    previous_header = files.header(previous_version.stored) if previous_version else None
     if not any(each.changes for each in applicable):
-        current = header
+        current_header = header
     elif (
         entry
         and is_same_copy
         and correction_ids == entry.corrections
-        and previous
-        and _is_usable(files, previous)
+        and previous_header
+        and _is_usable(files, previous_header)
     ):
-        current = previous
+        current_header = previous_header
     else:
         try:
-            current = _write_corrected(files, header, applicable)
+            current_header = _write_corrected(files, header, applicable)
         except MalformedDataSet as error:
             if is_same_copy:
-                raise BlobDamaged(header.copy.blob_key, f"cannot be corrected ({error})") from None
+                raise BlobDamaged(
+                    header.version.blob_key, f"cannot be corrected ({error})"
+                ) from None
             log.error(
                 "cannot apply corrections to a malformed instance",
-                sop_instance_uid=header.copy.sop_instance_uid,
+                sop_instance_uid=header.version.sop_instance_uid,
             )
-            return CurrentVersion(header, header)  # an acknowledged instance must be findable
-    withdrawn: frozenset[str] = frozenset()
-    if previous and text(previous.attributes, STUDY) == text(current.attributes, STUDY):
-        withdrawn = frozenset(previous.attributes.keys() - current.attributes.keys())
+            return CurrentVersion(header, header)  # queries must still find the instance
+    removed_keywords: frozenset[str] = frozenset()
+    if previous_header and text(previous_header.attributes, STUDY) == text(
+        current_header.attributes, STUDY
+    ):
+        removed_keywords = frozenset(
+            previous_header.attributes.keys() - current_header.attributes.keys()
+        )
     rejections = [each for each in applicable if each.kind == "reject"]
     latest = next(reversed(rejections or applicable), None)
-    return CurrentVersion(current, header, correction_ids, bool(rejections), withdrawn, latest)
+    return CurrentVersion(
+        current_header, header, correction_ids, bool(rejections), removed_keywords, latest
+    )
 
 
 def _is_usable(files: InstanceFiles, header: Header) -> bool:
     """Return whether a file can stay current. A damaged corrected file is made again instead."""
-    return not header.meta.is_corrected or files.is_intact(header.copy)
+    return not header.meta.is_corrected or files.is_intact(header.version)
 
 
 def _write_corrected(

@@ -35,7 +35,8 @@ class DamagedFile(NamedTuple):
 class DamageReport:
     """Checks suspect files, and lists the damaged ones that need a person's attention.
 
-    A damaged version that a later one has replaced is not listed. Only `dimsehub verify` names it.
+    A damaged version that a later version has replaced is not listed. Only `dimsehub verify` names
+    it.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class DamageReport:
                 yield problem
 
     async def needing_attention(self) -> list[DamagedFile]:
-        """Return the damaged files. One that was never indexed is left out once it is removed."""
+        """Return the damaged files, except files that were never indexed and no longer exist."""
         rows = await self._tables.read(lambda db: db.execute(_NEEDING_ATTENTION).all())
         files = [DamagedFile(**row._mapping) for row in rows]
         return [

@@ -1,7 +1,15 @@
-"""Decide which version of an instance is current, which are conflicts, and which to delete.
+"""Decide which version of an instance is current, which copies are conflicts, and what to delete.
 
 Every change to an instance is decided here: a C-STORE, a correction, a resolved conflict and a
-rebuild. Deciding reads files and may write new ones, so it does blocking I/O. It changes no row.
+rebuild. Deciding reads files and may write new files, so it does blocking I/O. It changes no row.
+
+The package's docstring defines the terms, with an example. In short:
+
+- A *copy* is what one C-STORE delivered, and its *arrival* is its ID. A *version* is one file.
+- *Visible* copies have the instance's patient and study, and *hidden* copies are conflicts. One
+  visible copy gives the *current* version, to which the instance's row, its *entry*, points.
+- A *position* sorts the instance's receipts in the order in which they were received.
+- A *rebuild note* is a small blob that lets `dimsehub reindex` reach the same decision again.
 """
 
 import hashlib
@@ -33,16 +41,16 @@ class InstanceChange:
     sop_instance_uid: str
     files: list[Header] = field(default_factory=list)  # the files of one C-STORE
     note: RebuildNote | None = None  # the rebuild note that was found with those files
-    announced_key: str | None = None  # the blob key in the event that is being handled
+    event_blob_key: str | None = None  # from the `InstanceReceived` event, if one caused this
     must_be_readable: bool = False  # if false, a damaged current version is left as it is
     needs_routing: bool = False  # apply the routes even if nothing has changed
     needs_rewriting: bool = False  # write the instance's rows even if nothing has changed
-    # The remaining fields resolve a conflict. They name received copies by their arrivals.
-    promoted: str | None = None  # `replace`: this hidden copy replaces the visible ones
-    discarded: Sequence[str] = ()  # `discard`: these hidden copies are deleted
-    # `keep-both` moves a hidden copy to a new UID, with one change for each of the two UIDs.
-    moved_receipts: Sequence[Receipt] = ()  # for the new UID: the receipts of that copy
-    moved_away: str | None = None  # for the old UID: the copy that leaves
+    # The remaining fields resolve a conflict with `replace`, `discard` or `keep-both`.
+    replacing_arrival: str | None = None  # `replace`: this hidden copy replaces the visible copies
+    discarded_arrivals: Sequence[str] = ()  # `discard`: these hidden copies are deleted
+    # `keep-both` moves a hidden copy to a new UID, which takes two changes.
+    moved_receipts: Sequence[Receipt] = ()  # in the change to the new UID: the copy's receipts
+    moved_arrival: str | None = None  # in the change to the old UID: the copy that leaves
 
 
 @dataclass(frozen=True)
@@ -50,43 +58,43 @@ class IndexDecision:
     """The rows that must be written for one instance, and the files that must be deleted."""
 
     change: InstanceChange
-    record: InstanceRecord  # the state before the change
+    before: InstanceRecord  # the instance's rows before the change
     current: CurrentVersion | None  # None leaves the instance's entry as it is
     current_receipts: list[Receipt]  # the receipts of the current version, the oldest first
     new_receipt: Receipt | None
-    receipts: list[Receipt]  # new or changed
-    versions: list[Version]  # new or changed
-    discarded: set[str]  # the blob keys of the files to delete
+    changed_receipts: list[Receipt]  # including the new receipt
+    changed_versions: list[Version]  # including the new versions
+    discarded_keys: set[str]  # the blob keys of the versions to delete
     conflicts: dict[str, Conflict]  # all the instance's conflicts after the change, by blob key
     files: InstanceFiles
 
     @property
     def is_new_copy(self) -> bool:
-        """Whether a different received copy than before is now current."""
-        entry = self.record.entry
+        """Whether the current version now comes from a different received copy."""
+        entry = self.before.entry
         current = self.current
         if not current:
             return False
-        return not entry or entry.uncorrected_key != current.uncorrected.copy.blob_key
+        return not entry or entry.uncorrected_key != current.uncorrected.version.blob_key
 
     @property
     def changes_entry(self) -> bool:
-        """Whether the instance is new, or has another current file or other corrections."""
-        entry = self.record.entry
+        """Whether the instance is new, or has another current version or other corrections."""
+        entry = self.before.entry
         current = self.current
         if not (entry and current):
             return bool(current)
-        key = current.header.copy.blob_key
+        key = current.header.version.blob_key
         return (key, current.corrections) != (entry.blob_key, entry.corrections)
 
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A received copy that could become the current version."""
+    """A received copy from which the current version could come."""
 
     copy: ReceivedCopy
     header: Header | None  # None if its file cannot be read
-    identity: Attributes  # its attributes, with the corrections in force applied
+    attributes: Attributes  # with the corrections in force applied
 
 
 class Decider:
@@ -94,17 +102,17 @@ class Decider:
 
     def __init__(
         self,
-        record: InstanceRecord,
+        before: InstanceRecord,
         files: InstanceFiles,
         corrections: Sequence[Correction],
         *,
         first_copy_wins: bool,
     ) -> None:
-        self._record = record
+        self._before = before
         self._files = files
         self._corrections = corrections
         self._first_copy_wins = first_copy_wins
-        self._copies = ReceivedCopies(record, files)
+        self._copies = ReceivedCopies(before, files)
 
     def decide(self, change: InstanceChange) -> IndexDecision:
         new_receipt = self._apply_change(change)
@@ -115,15 +123,16 @@ class Decider:
         versions = self._all_versions(change, current, conflicts)
         return IndexDecision(
             change=change,
-            record=self._record,
+            before=self._before,
             current=current,
             current_receipts=self._receipts_of(winner) if winner else [],
             new_receipt=new_receipt,
-            receipts=list(self._copies.changed_receipts.values()),
-            versions=[
-                each for key, each in versions.items() if self._record.versions.get(key) != each
+            changed_receipts=list(self._copies.changed_receipts.values()),
+            changed_versions=[
+                each for key, each in versions.items() if self._before.versions.get(key) != each
             ],
-            discarded=self._copies.discarded | self._unused_corrected_files(versions, current),
+            discarded_keys=self._copies.discarded_keys
+            | self._unused_corrected_keys(versions, current),
             conflicts=conflicts,
             files=self._files,
         )
@@ -134,77 +143,86 @@ class Decider:
         receipt = None
         if received := [header for header in change.files if not header.meta.is_corrected]:
             receipt = copies.receive(
-                received, bool(change.announced_key), change.note or RebuildNote()
+                received, bool(change.event_blob_key), change.note or RebuildNote()
             )
-        if change.announced_key:
-            copies.announce(change.announced_key)
+        if change.event_blob_key:
+            copies.announce(change.event_blob_key)
         for moved in change.moved_receipts:
             arrival = receipt.arrival if receipt else moved.arrival
             copies.save(moved._replace(sop_instance_uid=change.sop_instance_uid, arrival=arrival))
-        if change.moved_away:
-            copies.by_arrival.pop(change.moved_away, None)
+        if change.moved_arrival:
+            copies.by_arrival.pop(change.moved_arrival, None)
         for copy in list(copies.by_arrival.values()):
-            is_replaced = change.promoted in copies.by_arrival and not copy.is_conflict
-            if is_replaced or (copy.arrival in change.discarded and copy.is_conflict):
+            is_replaced = change.replacing_arrival in copies.by_arrival and not copy.is_conflict
+            if is_replaced or (copy.arrival in change.discarded_arrivals and copy.is_conflict):
                 copies.discard(copy)
         return receipt
 
     def _candidates(self) -> dict[str, _Candidate]:
-        """Return the copy that is current now, and every other copy that is intact, by arrival."""
-        entry = self._record.entry
+        """Return the current version's copy, and every other intact copy, by their arrivals."""
+        entry = self._before.entry
         copies = self._copies.by_arrival
         candidates = {}
         for arrival, copy in copies.items():
             header = self._copies.usable_header(copy)
-            identity = corrected_attributes(header.attributes, self._corrections) if header else {}
+            attributes = (
+                corrected_attributes(header.attributes, self._corrections) if header else {}
+            )
             is_current = entry is not None and entry.arrival == arrival
-            # Damage may have changed the very attributes that are compared. For a damaged current
-            # copy, the values in the index are used instead.
-            is_doubtful = not header or (len(copies) > 1 and not self._files.is_intact(header.copy))
+            # Damage may have changed the very attributes that are compared. If the current
+            # version's copy is damaged, the values in the index are used instead.
+            is_doubtful = not header or (
+                len(copies) > 1 and not self._files.is_intact(header.version)
+            )
             if entry and is_current and is_doubtful:
-                identity = entry.study_attributes or identity
+                attributes = entry.study_attributes or attributes
             if is_current or (copy.receipts and not is_doubtful):
-                candidates[arrival] = _Candidate(copy, header, identity)
+                candidates[arrival] = _Candidate(copy, header, attributes)
         return candidates
 
     def _choose_current(
-        self, candidates: dict[str, _Candidate], change: InstanceChange, receipt: Receipt | None
+        self, candidates: dict[str, _Candidate], change: InstanceChange, new_receipt: Receipt | None
     ) -> _Candidate | None:
-        """Return the copy that becomes current.
+        """Return the winner: the copy from which the current version will come.
 
-        First the visible copy is found, which fixes the patient and study. Among the copies of that
-        patient and study, the latest wins, or the first if `storage.first_copy_wins` is set.
+        First a reference copy is chosen, which fixes the patient and study. The latest copy of that
+        patient and study wins. If `storage.first_copy_wins` is set, the first such copy wins.
         """
-        entry = self._record.entry
-        undisputed = [each for each in candidates.values() if not each.copy.is_conflict]
-        visible = (
-            candidates.get(change.promoted or "")
+        entry = self._before.entry
+        visible = [each for each in candidates.values() if not each.copy.is_conflict]
+        reference = (
+            candidates.get(change.replacing_arrival or "")
             or candidates.get(entry.arrival if entry else "")
-            or min(undisputed, key=lambda each: min(each.copy.positions), default=None)
-            # A hidden copy becomes visible if it is sent again after the visible one was deleted.
-            or candidates.get(receipt.arrival if receipt and not change.note else "")
+            or min(visible, key=lambda each: min(each.copy.positions), default=None)
+            # A hidden copy becomes visible if it is sent again after the instance was deleted.
+            or candidates.get(new_receipt.arrival if new_receipt and not change.note else "")
         )
-        if not visible:
+        if not reference:
             return None
         same_image = [
             each
             for each in candidates.values()
-            if each is not visible and not conflict_cause(visible.identity, each.identity)
+            if each is not reference and not conflict_cause(reference.attributes, each.attributes)
         ]
-        is_damaged = not visible.header or visible.header.copy.blob_key in self._files.damaged
-        # A later copy replaces a damaged first one, so that sending it again repairs the archive.
+        is_damaged = (
+            not reference.header or reference.header.version.blob_key in self._files.damaged
+        )
+        # A later copy replaces a damaged first copy, so that sending again repairs the instance.
         if self._first_copy_wins and is_damaged:
-            same_image = [each for each in same_image if self._is_later(each, visible)]
-            return max(same_image, key=self._rank, default=visible)
-        return max([visible, *same_image], key=self._rank)
+            same_image = [each for each in same_image if self._is_later(each, reference)]
+            return max(same_image, key=self._rank, default=reference)
+        return max([reference, *same_image], key=self._rank)
 
     def _rank(self, candidate: _Candidate) -> int:
-        """Return a number that is highest for the copy which should be current."""
+        """Return a number that is highest for the copy which should win."""
         position = self._position(candidate.copy)
         return -position if self._first_copy_wins else position
 
     def _position(self, copy: ReceivedCopy) -> int:
-        """Return the position of the copy's latest receipt, or its first if the first copy wins."""
+        """Return the position of the copy's latest receipt.
+
+        If `storage.first_copy_wins` is set, return the position of its first receipt.
+        """
         if self._first_copy_wins:
             return min(copy.positions, default=0)
         return max(copy.positions, default=0)
@@ -213,15 +231,15 @@ class Decider:
         return self._position(one.copy) > self._position(other.copy)
 
     def _current_version(self, winner: _Candidate, change: InstanceChange) -> CurrentVersion | None:
-        """Return the new current version, or None to leave a damaged one as it is."""
-        entry = self._record.entry
+        """Return the new current version. None means that the old version is damaged, and stays."""
+        entry = self._before.entry
         try:
             if entry and not winner.header:
                 # Reading the file again raises an error with the precise reason.
                 read_header(self._files.blobs, entry.uncorrected_key, self._files.limits)
                 raise BlobDamaged(entry.uncorrected_key, "could not be read")
             assert winner.header
-            return make_current(self._files, winner.header, self._corrections, self._record)
+            return make_current(self._files, winner.header, self._corrections, self._before)
         except UnreadableBlob:
             if change.must_be_readable or not (entry and entry.arrival == winner.copy.arrival):
                 raise
@@ -234,21 +252,21 @@ class Decider:
         # A conflict whose file cannot be read now stays a conflict.
         conflicts = {
             key: conflict
-            for key, conflict in self._record.conflicts.items()
+            for key, conflict in self._before.conflicts.items()
             if arrival_prefix(key) in self._copies.by_arrival
             and arrival_prefix(key) not in candidates
         }
-        visible = winner.identity if winner else {}
+        visible_attributes = winner.attributes if winner else {}
         for each in candidates.values():
             if each is winner or not each.header:
                 continue
-            cause = conflict_cause(visible, each.identity)
-            # This copy is of the same image, but no later version has replaced it. It must be a
-            # conflict, or it would be deleted together with the current version.
+            cause = conflict_cause(visible_attributes, each.attributes)
+            # This copy has the same patient and study, but no later copy has replaced it. Record it
+            # as a conflict, so that it is not deleted together with the current version.
             if not cause and (not winner or self._is_later(each, winner)):
                 cause = "first copy wins"
             if cause:
-                conflict = _new_conflict(each.header, each, cause, visible)
+                conflict = _new_conflict(each.header, each, cause, visible_attributes)
                 conflicts[conflict.blob_key] = conflict
         return conflicts
 
@@ -270,29 +288,33 @@ class Decider:
         self, change: InstanceChange, current: CurrentVersion | None, conflicts: dict[str, Conflict]
     ) -> dict[str, Version]:
         """Return all the instance's versions after the change, and save their rebuild notes."""
-        versions = dict(self._record.versions)
+        versions = dict(self._before.versions)
         found_note = change.note.model_dump_json(exclude_defaults=True) if change.note else None
         for header in change.files:
-            version = Version(header.copy, header.meta.is_corrected, found_note)
-            versions.setdefault(header.copy.blob_key, version)
+            version = Version(header.version, header.meta.is_corrected, found_note)
+            versions.setdefault(header.version.blob_key, version)
         if current and current.header.meta.is_corrected:
-            versions[current.header.copy.blob_key] = Version(current.header.copy, is_corrected=True)
-        disputed = set(map(arrival_prefix, conflicts))
-        # These files still have their old UID, so a rebuild needs a note to find the new one.
-        moved = {
-            header.copy.blob_key
+            versions[current.header.version.blob_key] = Version(
+                current.header.version, is_corrected=True
+            )
+        hidden_arrivals = set(map(arrival_prefix, conflicts))
+        # These files still have their old UID, so a rebuild needs a note to find the new UID.
+        moved_keys = {
+            header.version.blob_key
             for header in change.files
-            if header.is_source_only and change.moved_receipts
+            if header.has_other_uid and change.moved_receipts
         }
         for copy in self._copies.by_arrival.values():
             for key in copy.files:
-                saved = RebuildNote.model_validate_json(versions[key].note or "{}")
+                saved_note = RebuildNote.model_validate_json(versions[key].note or "{}")
                 note = RebuildNote(
                     position=self._position_for_note(copy),
-                    is_conflict=copy.arrival in disputed,
-                    filed_under=change.sop_instance_uid if key in moved else saved.filed_under,
+                    is_conflict=copy.arrival in hidden_arrivals,
+                    filed_under=change.sop_instance_uid
+                    if key in moved_keys
+                    else saved_note.filed_under,
                 )
-                if note != saved:
+                if note != saved_note:
                     content = note.model_dump_json(exclude_defaults=True)
                     save_note(self._files.blobs, key, content)
                     versions[key] = versions[key]._replace(note=content)
@@ -305,10 +327,10 @@ class Decider:
         position = self._position(copy)
         return None if position == position_by_clock(next(iter(copy.files))) else position
 
-    def _unused_corrected_files(
+    def _unused_corrected_keys(
         self, versions: dict[str, Version], current: CurrentVersion | None
     ) -> set[str]:
-        """Return the keys of the corrected files that are not current.
+        """Return the keys of the corrected versions that are not current.
 
         They can be deleted: they were never acknowledged, and the corrections can make them again.
         """
@@ -317,24 +339,24 @@ class Decider:
         return {
             key
             for key, version in versions.items()
-            if version.is_corrected and key != current.header.copy.blob_key
+            if version.is_corrected and key != current.header.version.blob_key
         }
 
 
 def _new_conflict(
-    header: Header, candidate: _Candidate, cause: ConflictCause, visible: Attributes
+    header: Header, candidate: _Candidate, cause: ConflictCause, visible_attributes: Attributes
 ) -> Conflict:
-    sides = candidate.identity, visible
+    sides = candidate.attributes, visible_attributes
     names = [text(side, keyword) for side in sides for keyword in ("PatientID", "StudyInstanceUID")]
     latest = max(candidate.copy.receipts.values(), key=lambda receipt: receipt.position)
     return Conflict(
-        blob_key=header.copy.blob_key,
-        sop_instance_uid=header.copy.sop_instance_uid,
+        blob_key=header.version.blob_key,
+        sop_instance_uid=header.version.sop_instance_uid,
         # The ID depends only on how the copies differ, so one conflict covers a whole study.
         conflict=hashlib.sha256(json.dumps([cause, *names]).encode()).hexdigest()[:12],
         cause=cause,
-        hidden=patient_and_study(candidate.identity),
-        visible=patient_and_study(visible),
+        hidden=patient_and_study(candidate.attributes),
+        visible=patient_and_study(visible_attributes),
         calling_ae=latest.calling_ae,
         received_at=latest.received_at,
     )

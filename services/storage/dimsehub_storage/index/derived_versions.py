@@ -1,4 +1,8 @@
-"""Make a new version from a received file: by `rules_in`, by corrections, or by unwrapping."""
+"""Make a new version from a received file: by `rules_in`, by corrections, or by unwrapping.
+
+A version is one file of an instance. The package's docstring defines versions and unwrapping. The
+functions here do blocking I/O.
+"""
 
 import tempfile
 from collections.abc import Callable, Sequence
@@ -33,11 +37,11 @@ def apply_inbound_rules(
         return make_version(
             blobs,
             header,
-            partial(apply_rules, rules, now=arrival_time(header.copy.blob_key)),
+            partial(apply_rules, rules, now=arrival_time(header.version.blob_key)),
             limits,
         )
     except MalformedDataSet as error:
-        uid = header.copy.sop_instance_uid
+        uid = header.version.sop_instance_uid
         log.warning("cannot apply `rules_in`", sop_instance_uid=uid, reason=str(error))
         return None
 
@@ -51,14 +55,14 @@ def make_version(
     is_corrected: bool = False,
     sop_instance_uid: str | None = None,
 ) -> str | None:
-    """Write an edited or unwrapped copy of a file, and return its key.
+    """Write an edited or unwrapped version of a file, and return its key.
 
     Return None if `edit` changes nothing. Repeating the same edit writes the same blob.
     """
-    copy = header.copy
+    source = header.version
     meta = header.meta
     # Check the source first, or its damage would be hidden behind a new, valid checksum.
-    check_blob(blobs, copy.blob_key)
+    check_blob(blobs, source.blob_key)
 
     def change(elements: Elements) -> None:
         if not edit(elements):
@@ -66,12 +70,12 @@ def make_version(
 
     with (
         disk_errors(),
-        blobs.open(copy.blob_key) as file,
+        blobs.open(source.blob_key) as file,
         tempfile.SpooledTemporaryFile(8 << 20) as output,
     ):
-        file.seek(copy.data_offset)
+        file.seek(source.data_offset)
         try:
-            if header.is_source_only and (
+            if header.has_other_uid and (
                 unwrapped := unwrap(file, meta.transfer_syntax, output, limits=limits)
             ):
                 meta = replace(
@@ -92,4 +96,4 @@ def make_version(
         meta = replace(meta, is_derived=True, is_corrected=is_corrected)
         meta = replace(meta, sop_instance_uid=sop_instance_uid or meta.sop_instance_uid)
         pieces = iter(lambda: output.read(1 << 20), b"")
-        return store_instance(blobs, arrival_prefix(copy.blob_key), meta, pieces).blob_key
+        return store_instance(blobs, arrival_prefix(source.blob_key), meta, pieces).blob_key

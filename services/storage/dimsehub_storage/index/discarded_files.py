@@ -1,4 +1,7 @@
-"""Delete the files of discarded versions, and only then their rows."""
+"""Delete the files of discarded versions, and only then their rows.
+
+A version is one file of an instance. It is discarded when its row has `discarded_at` set.
+"""
 
 import asyncio
 from collections.abc import Collection, Sequence

@@ -1,4 +1,4 @@
-"""Read, compare and repair the files of one instance during a decision. Blocking I/O."""
+"""Read, compare and repair the files of one instance during a decision. Does blocking I/O."""
 
 from contextlib import closing
 
@@ -9,34 +9,34 @@ from dimsehub_storage.index.headers import Header, check_blob, read_header
 
 
 class InstanceFiles:
-    """The files of one instance. It caches headers and checksums, and remembers damage."""
+    """Reads the files of one instance, caches headers and checksums, and remembers damage."""
 
     def __init__(self, blobs: BlobStore, limits: Limits) -> None:
         self.limits = limits
         self.blobs = blobs
         self.damaged: dict[str, str] = {}  # the reason for each damaged file, by blob key
-        self.repaired: list[str] = []
+        self.repaired_keys: list[str] = []
         self.headers: dict[str, Header] = {}
         self._digests: dict[str, bytes] = {}
 
-    def header(self, copy: StoredVersion) -> Header | None:
+    def header(self, version: StoredVersion) -> Header | None:
         """Return the file's header, or None if it cannot be read."""
-        key = copy.blob_key
+        key = version.blob_key
         if key not in self.headers and key not in self.damaged:
             try:
                 self.headers[key] = read_header(self.blobs, key, self.limits).filed_under(
-                    copy.sop_instance_uid
+                    version.sop_instance_uid
                 )
             except UnreadableBlob as error:
                 self.damaged[key] = str(error)
         return self.headers.get(key)
 
-    def is_intact(self, copy: StoredVersion) -> bool:
+    def is_intact(self, version: StoredVersion) -> bool:
         """Return whether the file matches its checksum."""
-        key = copy.blob_key
+        key = version.blob_key
         if key not in self._digests and key not in self.damaged:
             try:
-                self._digests[key] = check_blob(self.blobs, key, copy.data_offset)
+                self._digests[key] = check_blob(self.blobs, key, version.data_offset)
             except UnreadableBlob as error:
                 self.damaged[key] = str(error)
         return key in self._digests
@@ -44,7 +44,7 @@ class InstanceFiles:
     def have_same_data_set(self, one: StoredVersion, other: StoredVersion) -> bool:
         """Return whether two files have the same data set, and are both intact.
 
-        A damaged file is never a duplicate, because the sender has deleted its own copy by now.
+        A damaged file is never a duplicate, because the sender has deleted its own file by now.
         """
         return (
             one.transfer_syntax_uid == other.transfer_syntax_uid
@@ -55,7 +55,7 @@ class InstanceFiles:
         )
 
     def repair(self, damaged: StoredVersion, intact: StoredVersion) -> None:
-        """Overwrite a damaged file from an intact one that has the same checksum."""
+        """Overwrite a damaged file from an intact file that has the same checksum."""
         with (
             disk_errors(),
             self.blobs.open(intact.blob_key) as source,
@@ -70,4 +70,4 @@ class InstanceFiles:
         """Drop what is known about a file that has just been written again."""
         self.headers.pop(blob_key, None)
         if self.damaged.pop(blob_key, None):
-            self.repaired.append(blob_key)
+            self.repaired_keys.append(blob_key)

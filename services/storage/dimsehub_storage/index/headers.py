@@ -38,19 +38,20 @@ class BlobDamaged(UnreadableBlob):
 class Header:
     """The parts of a stored file that the index needs."""
 
-    copy: StoredVersion  # the file's UIDs, blob key, checksum and size
+    version: StoredVersion  # the file's UIDs, blob key, checksum and size
     meta: FileMeta
     attributes: Attributes  # the indexed attributes that have a value
-    # True if the file is only the source of a version of `copy.sop_instance_uid`, and can never be
-    # current itself. Either it wraps that instance, or it still has the UID from before a conflict.
-    is_source_only: bool
+    # True if the SOP Instance UID inside the file is not `version.sop_instance_uid`. Either the
+    # file is a wrapper around that instance, or it still has its UID from before `keep-both`
+    # resolved a conflict. Such a file is never current: the hub makes another version from it.
+    has_other_uid: bool
 
     def filed_under(self, sop_instance_uid: str) -> "Header":
         """Return this header as belonging to an instance, whose UID may differ from the file's."""
-        if sop_instance_uid == self.copy.sop_instance_uid:
+        if sop_instance_uid == self.version.sop_instance_uid:
             return self
-        copy = self.copy.model_copy(update={"sop_instance_uid": sop_instance_uid})
-        return Header(copy, self.meta, self.attributes, is_source_only=True)
+        version = self.version.model_copy(update={"sop_instance_uid": sop_instance_uid})
+        return Header(version, self.meta, self.attributes, has_other_uid=True)
 
 
 def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
@@ -61,8 +62,8 @@ def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
         try:
             elements = read_data_set(file, syntax, wanted=_TAGS, last_tag=_LAST_TAG, limits=limits)
         except MalformedDataSet:
-            # The gateway does not check the inside of every sequence item, and an acknowledged
-            # instance must be findable. So read it again without the sequences.
+            # The gateway does not check the inside of every sequence item, and queries must find
+            # every acknowledged instance. So read the file again without the sequences.
             file.seek(start)
             elements = read_data_set(
                 file, syntax, wanted=_NON_SEQUENCE_TAGS, last_tag=_LAST_TAG, limits=limits
@@ -76,7 +77,7 @@ def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
             file.seek(start)
             wrapped = unwrap(file, syntax, limits=limits)
         size = file.seek(0, io.SEEK_END)
-    copy = StoredVersion(
+    version = StoredVersion(
         sop_class_uid=meta.sop_class_uid,
         sop_instance_uid=(wrapped or meta).sop_instance_uid,
         transfer_syntax_uid=syntax,
@@ -88,15 +89,15 @@ def read_header(blobs: BlobStore, key: str, limits: Limits) -> Header:
     attributes = {
         keyword: value for keyword, value in to_attributes(elements, syntax).items() if value
     }
-    return Header(copy, meta, attributes | {"AvailableTransferSyntaxUID": syntax}, bool(wrapped))
+    return Header(version, meta, attributes | {"AvailableTransferSyntaxUID": syntax}, bool(wrapped))
 
 
 def read_attributes(
-    blobs: BlobStore, copy: StoredVersion, tags: frozenset[int], limits: Limits
+    blobs: BlobStore, version: StoredVersion, tags: frozenset[int], limits: Limits
 ) -> Attributes:
-    with _open_blob(blobs, copy.blob_key) as file:
-        file.seek(copy.data_offset)
-        syntax = copy.transfer_syntax_uid
+    with _open_blob(blobs, version.blob_key) as file:
+        file.seek(version.data_offset)
+        syntax = version.transfer_syntax_uid
         return to_attributes(
             read_data_set(file, syntax, wanted=tags, last_tag=max(tags), limits=limits), syntax
         )

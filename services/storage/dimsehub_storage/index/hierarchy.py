@@ -40,7 +40,7 @@ _STUDY_KEYWORDS = STORED_KEYS[Level.PATIENT] | STORED_KEYS[Level.STUDY]
 class Hierarchy:
     """Writes patient, study and series rows in one transaction.
 
-    It locks studies before patients, so that two replicas cannot deadlock.
+    This class locks studies before patients, so that two replicas cannot deadlock.
     """
 
     def __init__(self, db: sa.Connection, tables: Tables, rebuilt: RebuiltRows | None) -> None:
@@ -57,7 +57,7 @@ class Hierarchy:
     def place(
         self, versions: Sequence[CurrentVersion], replaced_uids: Collection[str]
     ) -> dict[str, int]:
-        """Create or update the rows above these versions, and return each one's series row ID.
+        """Write the rows above these versions, and return their series row IDs by UID.
 
         `replaced_uids` are the instances that may leave their series. Call `prune` after the
         instances have been written or deleted.
@@ -130,9 +130,9 @@ class Hierarchy:
 
     def _save_series(self, study: int, versions: list[CurrentVersion]) -> dict[str, int]:
         by_uid: dict[str, list[CurrentVersion]] = {}
-        for version in versions:
-            uid = text(version.header.attributes, "SeriesInstanceUID")
-            by_uid.setdefault(uid, []).append(version)
+        for current in versions:
+            uid = text(current.header.attributes, "SeriesInstanceUID")
+            by_uid.setdefault(uid, []).append(current)
         known = series.select().where(series.c.study == study, series.c.uid.in_(by_uid))
         rows = {row.uid: row for row in self._db.execute(known)}
         series_rows: dict[str, int] = {}
@@ -142,7 +142,7 @@ class Hierarchy:
             )
             columns = sql_filters.series_columns(attributes) | {"study": study}
             row_id = self._save(series, rows.get(uid), attributes, columns)
-            series_rows |= {version.header.copy.sop_instance_uid: row_id for version in group}
+            series_rows |= {current.header.version.sop_instance_uid: row_id for current in group}
         return series_rows
 
     def _rows_by_identity(self, table: sa.Table, identities: list[str]) -> dict[str, _EntityRow]:
@@ -169,7 +169,7 @@ class Hierarchy:
         )
         merged: Attributes = {} if row is None or starts_empty else dict(row.attributes)
         for version in versions:
-            for keyword in version.withdrawn:
+            for keyword in version.removed_keywords:
                 merged.pop(keyword, None)
             merged |= version.header.attributes
         return _only(merged, keywords)

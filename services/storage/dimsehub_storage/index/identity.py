@@ -1,4 +1,7 @@
-"""Decide whether two copies with one SOP Instance UID are the same image, or a conflict."""
+"""Decide whether two received copies with one SOP Instance UID are the same image or a conflict.
+
+The package's docstring defines received copy and conflict.
+"""
 
 from dimsehub.archive.identity import (
     PatientMatch,

@@ -1,8 +1,10 @@
 """The indexer, which applies received files, corrections and resolved conflicts to the index.
 
-It reads a batch, decides about it outside any transaction, and then writes the decisions together
-with the sends that the routes require. If another replica has changed one of the batch's instances
-meanwhile, the batch starts again.
+The indexer reads a batch of changes, decides about them outside any transaction, and then writes
+the decisions together with the sends that the routes require. If another replica has changed one of
+the batch's instances meanwhile, the batch starts again.
+
+The package's docstring defines version, receipt, record, conflict and rebuild.
 """
 
 import asyncio
@@ -75,7 +77,8 @@ class Indexer:
         self._limits = source.current.limits.for_services()
         self._first_copy_wins = source.current.storage.first_copy_wins
         self._discarded_files = DiscardedFiles(tables, blobs)
-        # A command that works on a stopped hub may not know its routes. The hub applies them later.
+        # A command that works on a stopped hub might not know the hub's routes. The hub applies
+        # them later.
         self.applies_routes = False
 
     async def apply(
@@ -89,10 +92,10 @@ class Indexer:
         `rebuilt` is given only during a rebuild. `before_write` runs first in each transaction.
         """
         rounds: dict[int, list[InstanceChange]] = defaultdict(list)
-        seen: dict[str, int] = defaultdict(int)
+        change_counts: dict[str, int] = defaultdict(int)
         for change in changes:  # two changes to one instance go into different rounds
-            rounds[seen[change.sop_instance_uid]].append(change)
-            seen[change.sop_instance_uid] += 1
+            rounds[change_counts[change.sop_instance_uid]].append(change)
+            change_counts[change.sop_instance_uid] += 1
         problems = []
         for changes_of_round in rounds.values():
             problems += await self._apply_until_written(changes_of_round, rebuilt, before_write)
@@ -116,7 +119,9 @@ class Indexer:
         self._outbox.wake()
         if plans:
             self._router.wake()
-        await self._discarded_files.delete([key for each in decisions for key in each.discarded])
+        await self._discarded_files.delete(
+            [key for each in decisions for key in each.discarded_keys]
+        )
         for decision in decisions:
             if decision.new_receipt:
                 INDEXED.labels(_outcome(decision)).inc()
@@ -126,13 +131,13 @@ class Indexer:
         batch = _Batch(changes, {}, {}, [])
         for change in changes:
             files = batch.files[change.sop_instance_uid] = InstanceFiles(self._blobs, self._limits)
-            files.headers |= {header.copy.blob_key: header for header in change.files}
+            files.headers |= {header.version.blob_key: header for header in change.files}
 
         def read_stored_headers() -> None:
             for uid, record in batch.records.items():
                 for version in record.versions.values():
                     if version.discarded_at is None and not version.is_corrected:
-                        batch.files[uid].header(version.copy)
+                        batch.files[uid].header(version.stored)
 
         batch.records, batch.corrections = await self._tables.read(partial(_read_state, batch))
         if any(record.versions for record in batch.records.values()):
@@ -143,7 +148,7 @@ class Indexer:
     def _decide(
         self, batch: _Batch, rebuilt: RebuiltRows | None, problems: list[FileProblem]
     ) -> tuple[list[IndexDecision], list[RoutingPlan]]:
-        """Decide about each instance and plan its routes. A damaged file affects only its own."""
+        """Decide about each instance and plan its routes. Damage affects only one instance."""
         decisions = []
         for change in batch.changes:
             record = batch.records[change.sop_instance_uid]
@@ -161,7 +166,7 @@ class Indexer:
                 FileProblem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
                 for key, reason in reported.items()
             )
-        # A rebuilt index has no custody records, but that must not send the whole archive again.
+        # A rebuilt index does not know what the peers have. Routing would send everything again.
         uses_routes = self.applies_routes and rebuilt is None
         return decisions, self._router.plan(decisions, uses_routes=uses_routes)
 
@@ -188,12 +193,12 @@ class Indexer:
         self._outbox.add(db, events)
         for files in batch.files.values():
             record_damage(db, self._tables, files.damaged)
-            clear_damage(db, files.repaired)
+            clear_damage(db, files.repaired_keys)
         if rebuilt is None:
             stored = (
                 each for each in decisions if each.new_receipt and not each.change.moved_receipts
             )
-            throughput.record_arrivals(db, (each.change.files[0].copy for each in stored))
+            throughput.count_received(db, (each.change.files[0].version for each in stored))
         self._router.apply(db, decisions, plans)
         return written
 
@@ -204,9 +209,9 @@ def _read_state(
     return read_records(batch.files, db), in_force_for(batch.attributes(), db)
 
 
-def _corrections_differ(current: Collection[Correction], earlier: Collection[Correction]) -> bool:
+def _corrections_differ(latest: Collection[Correction], earlier: Collection[Correction]) -> bool:
     """Return whether a correction was added, was undone, or lost targets to a deletion."""
-    return [(correction.id, len(correction.targets)) for correction in current] != [
+    return [(correction.id, len(correction.targets)) for correction in latest] != [
         (correction.id, len(correction.targets)) for correction in earlier
     ]
 

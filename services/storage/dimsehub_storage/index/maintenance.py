@@ -1,4 +1,7 @@
-"""Scans of the blob store: verify the files, rebuild the index, and sweep for unindexed files."""
+"""Scans of the blob store: verify the files, rebuild the index, and sweep for unindexed files.
+
+The package's docstring defines sweep, rebuild, received copy and announced.
+"""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
@@ -92,9 +95,9 @@ class IndexMaintenance:
     ) -> None:
         """Clean up after unacknowledged C-STOREs, and index the files that the index lacks.
 
-        A partial file is deleted. A complete file that no event announced is indexed like any
-        other, because it cannot be told from an acknowledged image whose event or row was lost. If
-        the device has sent it again, it is a duplicate and is deleted.
+        A partial file is deleted. A complete file that no event announced is indexed like any other
+        file, because it looks the same as an acknowledged image whose event or row was lost. If the
+        device has sent it again, it is a duplicate and is deleted.
         """
         started_at = datetime.now(UTC)
         if drafts := await asyncio.to_thread(self._blobs.sweep_drafts, drafts_untouched_for):

@@ -1,7 +1,10 @@
-"""Rebuild notes: small blobs that tell a rebuild what a file's key does not. Blocking I/O.
+"""Rebuild notes: small blobs that tell a rebuild what it cannot learn from a file or its key.
 
-A rebuild orders an instance's files by the times in their keys, and makes the first patient's copy
-visible. A note is written only where that would be wrong, so most files have none.
+A rebuild (`dimsehub reindex`) sorts an instance's received copies by the times in their keys. The
+first copy decides which patient and study are visible. A note is written only where that would be
+wrong, so most files have no note. The package's docstring defines these terms, and position.
+
+The functions here do blocking I/O.
 """
 
 from collections.abc import Sequence
@@ -20,7 +23,7 @@ _FOLDER = "notes"
 class RebuildNote(BaseModel):
     """The facts about one file that a rebuild needs.
 
-    It is stored as JSON in the blob store, so later releases must still read these fields.
+    A note is stored as JSON in the blob store, so later releases must still read these fields.
     """
 
     position: int | None = None  # its receipt's position, to use instead of the time in its key

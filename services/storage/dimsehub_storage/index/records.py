@@ -1,4 +1,7 @@
-"""The rows that the index has about one instance: its entry, versions, receipts and conflicts."""
+"""The instance record: all the rows that the index has about one instance.
+
+The package's docstring defines entry, version, receipt, conflict, arrival, position and announced.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -21,9 +24,9 @@ class Receipt(NamedTuple):
 
     blob_key: str  # the file that the C-STORE wrote; it is deleted if it was a duplicate
     sop_instance_uid: str
-    arrival: str  # the key prefix of the files that have the data which was sent
+    arrival: str  # the ID of its received copy; for a duplicate, of the copy that it repeats
     position: int  # a later receipt has a higher position, even if the clock was set back
-    # false if only the sweep has seen it; its position then comes from the clock
+    # False until its event is handled. Until then, its position comes from the clock alone.
     is_announced: bool
     received_at: float
     calling_ae: str
@@ -33,7 +36,7 @@ class Receipt(NamedTuple):
 class Version(NamedTuple):
     """One file of an instance."""
 
-    copy: StoredVersion
+    stored: StoredVersion  # the file's UIDs, blob key, checksum and size
     is_corrected: bool
     note: str | None = None  # its rebuild note, as JSON
     discarded_at: float | None = None
@@ -47,7 +50,7 @@ class Conflict(NamedTuple):
     conflict: str  # the conflict's ID
     cause: ConflictCause
     hidden: Attributes  # the patient and study of this copy
-    visible: Attributes  # those of the current version
+    visible: Attributes  # the patient and study of the current version
     calling_ae: str
     received_at: float
 
@@ -56,16 +59,17 @@ class Conflict(NamedTuple):
 class IndexEntry:
     """An instance's row in the table `instances`, with its study."""
 
-    blob_key: str
-    uncorrected_key: str
-    corrections: str
-    rejected_from: str | None
+    blob_key: str  # of the current version
+    uncorrected_key: str  # of the version to which the corrections were applied
+    corrections: str  # the IDs of those corrections, separated by spaces
+    rejected_from: str | None  # if the instance is rejected, the UID of the study that it was in
     study_uid: str | None
     # Any instance of the study can change these, so they are left out when records are compared.
     study_attributes: Attributes | None = field(compare=False)
 
     @property
     def arrival(self) -> str:
+        """The ID of the received copy from which the current version comes."""
         return arrival_prefix(self.blob_key)
 
 

@@ -16,11 +16,11 @@ from dimsehub_storage.tables import minutes
 _KEPT_SECONDS = 3600
 
 
-def record_arrivals(db: sa.Connection, arrived: Iterable[StoredVersion]) -> None:
-    """Add rows for these arrivals. Rows are never updated, so replicas do not block each other."""
+def count_received(db: sa.Connection, received: Iterable[StoredVersion]) -> None:
+    """Add rows for these files. Rows are never updated, so replicas do not block each other."""
     sizes = defaultdict(list)
-    for copy in arrived:
-        sizes[arrival_time(copy.blob_key).timestamp() // 60 * 60].append(copy.size)
+    for version in received:
+        sizes[arrival_time(version.blob_key).timestamp() // 60 * 60].append(version.size)
     if rows := [
         {"time": minute, "instances": len(minute_sizes), "size": sum(minute_sizes)}
         for minute, minute_sizes in sizes.items()

@@ -1,4 +1,7 @@
-"""Write decisions about instances to the tables, in the caller's transaction."""
+"""Write decisions about instances to the tables, in the caller's transaction.
+
+The package's docstring defines entry, version, receipt and conflict.
+"""
 
 import time
 from collections.abc import Sequence
@@ -26,27 +29,29 @@ def write_files(db: sa.Connection, tables: Tables, decisions: Sequence[IndexDeci
         db,
         tables,
         receipts,
-        [each._asdict() for decision in decisions for each in decision.receipts],
+        [each._asdict() for decision in decisions for each in decision.changed_receipts],
     )
     upsert(
         db,
         tables,
         versions,
-        [_version_row(each) for decision in decisions for each in decision.versions],
+        [_version_row(each) for decision in decisions for each in decision.changed_versions],
     )
-    if discarded := [key for decision in decisions for key in decision.discarded]:
-        is_discarded = versions.c.blob_key.in_(discarded)
+    if discarded_keys := [key for decision in decisions for key in decision.discarded_keys]:
+        is_discarded = versions.c.blob_key.in_(discarded_keys)
         db.execute(versions.update().where(is_discarded), {"discarded_at": time.time()})
-    changed = [each for each in decisions if each.conflicts != each.record.conflicts]
-    ended = [key for decision in changed for key in decision.record.conflicts]
-    moved = [
-        header.copy.blob_key
+    changed = [each for each in decisions if each.conflicts != each.before.conflicts]
+    old_conflict_keys = [key for decision in changed for key in decision.before.conflicts]
+    moved_keys = [
+        header.version.blob_key
         for decision in decisions
         if decision.change.moved_receipts
         for header in decision.change.files
     ]
-    if ended or moved:
-        db.execute(conflicts.delete().where(conflicts.c.blob_key.in_([*ended, *moved])))
+    if old_conflict_keys or moved_keys:
+        db.execute(
+            conflicts.delete().where(conflicts.c.blob_key.in_([*old_conflict_keys, *moved_keys]))
+        )
     upsert(
         db,
         tables,
@@ -61,24 +66,24 @@ def write_entries(
     decisions: Sequence[IndexDecision],
     rebuilt: RebuiltRows | None,
 ) -> RebuiltRows:
-    """Write the rows that queries find. Return the patient, study and series rows written."""
+    """Write the entries and the rows above them. Return the patient, study and series rows."""
     changed = [
         (decision, decision.current)
         for decision in decisions
         if decision.current and (decision.changes_entry or decision.change.needs_rewriting)
     ]
     # Pipelined C-STOREs end in any order, but queries list instances in the order they began.
-    changed.sort(key=lambda pair: pair[1].header.copy.blob_key)
+    changed.sort(key=lambda pair: pair[1].header.version.blob_key)
     hierarchy = Hierarchy(db, tables, rebuilt)
     series_rows = hierarchy.place(
         [current for _, current in changed if current.study_uid and not current.is_rejected],
-        [decision.change.sop_instance_uid for decision, _ in changed if decision.record.entry],
+        [decision.change.sop_instance_uid for decision, _ in changed if decision.before.entry],
     )
     upsert(
         db, tables, instances, [_entry_row(current, series_rows) for _, current in changed], ["uid"]
     )
     hierarchy.prune()
-    files = [current.header.copy for _, current in changed]
+    files = [current.header.version for _, current in changed]
     if class_syntax_pairs := sorted(
         {(each.sop_class_uid, each.transfer_syntax_uid) for each in files}
     ):
@@ -87,7 +92,7 @@ def write_entries(
 
 
 def _version_row(version: Version) -> dict[str, Any]:
-    return version.copy.model_dump() | {
+    return version.stored.model_dump() | {
         "is_corrected": version.is_corrected,
         "note": version.note,
         "discarded_at": version.discarded_at,
@@ -97,14 +102,14 @@ def _version_row(version: Version) -> dict[str, Any]:
 def _entry_row(current: CurrentVersion, series_rows: dict[str, int]) -> dict[str, Any]:
     header = current.header
     return {
-        "uid": header.copy.sop_instance_uid,
-        "series": series_rows.get(header.copy.sop_instance_uid),
-        "sop_class_uid": header.copy.sop_class_uid,
-        "blob_key": header.copy.blob_key,
+        "uid": header.version.sop_instance_uid,
+        "series": series_rows.get(header.version.sop_instance_uid),
+        "sop_class_uid": header.version.sop_class_uid,
+        "blob_key": header.version.blob_key,
         "attributes": {
             k: value for k, value in header.attributes.items() if k in _INSTANCE_KEYWORDS
         },
-        "uncorrected_key": current.uncorrected.copy.blob_key if current.corrections else None,
+        "uncorrected_key": current.uncorrected.version.blob_key if current.corrections else None,
         "corrections": current.corrections or None,
         "rejected_from": current.study_uid if current.is_rejected else None,
     }
@@ -117,22 +122,22 @@ def indexed_events(
     events = []
     for decision in decisions:
         current = decision.current
-        entry = decision.record.entry
-        replaces = entry.blob_key if entry else None
-        if not current or current.is_rejected or current.header.copy.blob_key == replaces:
+        entry = decision.before.entry
+        previous_key = entry.blob_key if entry else None
+        if not current or current.is_rejected or current.header.version.blob_key == previous_key:
             continue
         header = current.header
         study = current.study_uid
-        latest = decision.current_receipts[-1]
+        latest_receipt = decision.current_receipts[-1]
         event = InstanceIndexed(
-            correlation_id=study or header.copy.sop_instance_uid,
-            instance=header.copy,
+            correlation_id=study or header.version.sop_instance_uid,
+            instance=header.version,
             study_instance_uid=study,
             series_instance_uid=text(header.attributes, "SeriesInstanceUID") if study else None,
-            replaces=replaces,
+            replaces=previous_key,
             is_corrected=not decision.is_new_copy,
-            calling_ae=latest.calling_ae,
-            called_ae=latest.called_ae,
+            calling_ae=latest_receipt.calling_ae,
+            called_ae=latest_receipt.called_ae,
             is_rebuilt=is_rebuilt,
             is_routed=is_routed,
         )
