@@ -14,7 +14,7 @@ Measure = Callable[[Path], float]  # given an empty folder, returns a figure
 
 def heading(title: str, cell: str, peer: str) -> None:
     print(f"\n{title}: median (lowest to highest)\n")
-    print(f"| {cell} | {peer} | dimsehub | Ratio |\n|---|---|---|---|")
+    print(f"| {cell} | {peer} | dimsehub | Speed ratio |\n|---|---|---|---|")
 
 
 def compare(label: str, theirs: Measure, ours: Measure, folder: Path, runs: int) -> None:

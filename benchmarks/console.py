@@ -43,7 +43,7 @@ def run(folder: Path, runs: int) -> None:
     with ExitStack() as stack:
         hubs = {count: stack.enter_context(_hub(folder, count)) for count in (FEW, MANY)}
         print("\nMilliseconds: median (lowest to highest)\n")
-        print(f"| Question | Answers | {FEW:,} studies | {MANY:,} studies | Ratio |")
+        print(f"| Question | Answers | {FEW:,} studies | {MANY:,} studies | Time ratio |")
         print("|---|---|---|---|---|")
         for label in _questions(FEW):
             asked = {count: (hub, *_questions(count)[label]) for count, hub in hubs.items()}

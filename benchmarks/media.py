@@ -16,7 +16,7 @@ STUDIES = ((200, 512), (2000, 512), (2000, 128), (20_000, 128))  # instances, an
 
 def run(folder: Path, runs: int) -> None:
     print("\nA CT study to an ISO image, seconds: median (lowest to highest)\n")
-    print("| Instances | dcmmkdir and xorriso | dimsehub | Ratio | Peak MB: hub, command |")
+    print("| Instances | dcmmkdir and xorriso | dimsehub | Time ratio | Peak MB: hub, command |")
     print("|---|---|---|---|---|")
     for count, side in STUDIES:
         (files := folder / f"{count}-{side}" / "files").mkdir(parents=True)

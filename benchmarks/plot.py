@@ -15,7 +15,7 @@ _MET, _MISSED = "#1f6fb5", "#c8641e"
 def marks(page: str) -> Iterator[tuple[str, list[tuple[str, float, float]]]]:
     """Each section whose table has targets, with its labels, ratios and targets."""
     for section in page.split("\n## ")[1:]:
-        if table := re.search(r"\| Ratio \| Target \|\n.*\n((?:\|.*\n)+)", section):
+        if table := re.search(r"\| Speed ratio \| Target \|\n.*\n((?:\|.*\n)+)", section):
             rows = (line.strip("| ").split(" | ") for line in table[1].splitlines())
             yield section.partition("\n")[0], [(r[0], float(r[-2]), float(r[-1])) for r in rows]
 

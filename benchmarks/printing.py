@@ -24,7 +24,9 @@ FILMS = {"20 of 1024 x 1024": (20, 1024, 1024, (4, 5)), "1 of 4096 x 5120": (1, 
 
 def run(folder: Path, runs: int) -> None:
     print("\nA 14INX17IN film of 12 bits from dcmprscu, seconds: median (lowest to highest)\n")
-    print("| Images | dcmprscp | dimsehub, spooled | To PDF | Ratio | Peak MB | Slowest echo, ms |")
+    print(
+        "| Images | dcmprscp | dimsehub, spooled | To PDF | Time ratio | Peak MB | Max echo, ms |"
+    )
     print("|---|---|---|---|---|---|---|")
     for number, (label, (count, rows, columns, grid)) in enumerate(FILMS.items()):
         (home := folder / str(number)).mkdir()
