@@ -248,7 +248,7 @@ def test_the_devices_that_have_tls_pass_with_it(embedded, pki, tmp_path):
 
     assert [run.findings for run in runs] == [{("tls-suites", "warning")}, set(), set()]
     assert [run.report.verdict for run in runs] == [
-        "The device would work. The real device may not connect over TLS.",
+        "The device would work. The real device might not connect over TLS.",
         *["The device would work."] * 2,
     ]
     assert runs[1].steps("storage")[0].associations[0].calling_ae == "FLC_STORE_SCU_S"

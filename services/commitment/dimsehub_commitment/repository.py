@@ -43,7 +43,7 @@ class Transaction:
     state: TransactionState
     reason: str
     instances: int
-    committed: int | None  # None until there is a result
+    committed: int | None  # the number of committed instances; None until there is a result
     created_at: float
     expires_at: float  # by the job clock
     asked: dict[str, Any]  # the request, as JSON

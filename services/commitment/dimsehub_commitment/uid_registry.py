@@ -1,4 +1,11 @@
-"""The Transaction UIDs that are in use, so that a second use of one is detected."""
+"""The Transaction UIDs that are in use, so that a second use of a UID is detected.
+
+A *Transaction UID* is the DICOM attribute that the requester chooses, and might use twice. A *row
+ID* is the hub's own unique ID for a row of the table `transactions`.
+
+The UIDs are held in the *shared state*, the key-value store that all replicas use. In a cluster,
+that store is Redis.
+"""
 
 import sqlalchemy as sa
 
@@ -8,7 +15,8 @@ from dimsehub_commitment.tables import transactions
 
 _PREFIX = "transaction:"
 _RESTORE_BEGUN = "transactions-begun"
-_RESTORE_COMPLETE = "transactions-complete"  # if this key is missing, the UIDs were lost too
+# If this key is missing, the shared state is new or was emptied, so it lacks the UIDs.
+_RESTORE_COMPLETE = "transactions-complete"
 
 
 class TransactionUidRegistry:
@@ -22,10 +30,10 @@ class TransactionUidRegistry:
         self._tables = jobs.tables
         self._clock = jobs.clock
 
-    async def claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
-        """Claim the UID, and return the ID of the transaction that claimed it first."""
+    async def claim(self, transaction_uid: str, row_id: str, expires_at: float) -> str:
+        """Claim the UID, and return the row ID of the transaction that claimed it first."""
         await self.restore()
-        return await self._claim(transaction_uid, transaction_id, expires_at)
+        return await self._claim(transaction_uid, row_id, expires_at)
 
     async def restore(self) -> None:
         """Restore the UIDs from the tables, if the shared state has lost them."""
@@ -45,7 +53,7 @@ class TransactionUidRegistry:
         for row in await self._tables.read(lambda db: db.execute(query).all()):
             await self._claim(*row)
 
-    async def _claim(self, transaction_uid: str, transaction_id: str, expires_at: float) -> str:
+    async def _claim(self, transaction_uid: str, row_id: str, expires_at: float) -> str:
         lifetime = max(expires_at - self._clock.now(), 1)
         key = _PREFIX + transaction_uid
-        return await self._state.claim(key, transaction_id, expires_in=lifetime)
+        return await self._state.claim(key, row_id, expires_in=lifetime)

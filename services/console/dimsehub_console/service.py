@@ -104,7 +104,7 @@ class Console:
             relayed
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
-            | peers.EXPLAIN.handled_by(self._history.explain)
+            | peers.EXPLAIN.handled_by(self._history.details)
             | SessionApi(source, sessions, deployed).handlers()
             | TokenApi(self._tables, self._outbox).handlers()
             | ExamApi(source, new_fan_out).handlers()

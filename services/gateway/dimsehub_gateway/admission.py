@@ -77,7 +77,7 @@ def _negotiate_extended(sop_class: str, requested: bytes) -> bytes | None:
 def decide_context(
     request: AssociateRequest, peer: Peer, stored: set[tuple[str, str]], context: ProposedContext
 ) -> ContextDecision | None:
-    """Decide on one presentation context. Return None if the peer may not use its SOP class."""
+    """Decide on one presentation context. Return None if the peer is denied its SOP class."""
     sop_class = context.abstract_syntax
     if not may_propose(peer, sop_class):
         return None

@@ -60,7 +60,8 @@ _REJECTION_TIMEOUT = 1.5
 class Listener:
     """Accepts associations on the DICOM ports, and passes their requests to `provider`.
 
-    It also enforces each peer's permissions, and keeps the metrics and the association history.
+    The listener also enforces each peer's permissions, and keeps the metrics and the association
+    history.
     """
 
     def __init__(

@@ -12,8 +12,8 @@ from dimsehub.settings import SettingsSource
 class MatchAudit:
     """Audits the matches of queries.
 
-    It names at most `audit.find_matches` of each query, because recording a match costs more than
-    finding it.
+    The audit trail names at most `audit.find_matches` matches of each query, because recording a
+    match costs more than finding it.
     """
 
     def __init__(self, source: SettingsSource) -> None:

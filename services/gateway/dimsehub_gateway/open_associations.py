@@ -36,7 +36,7 @@ class OpenAssociations:
     def __init__(self, state: SharedState) -> None:
         self._state = state
         self._gateway = f"{socket.gethostname()}-{uuid.uuid4().hex[:6]}"
-        self._changed = asyncio.Event()
+        self._change_event = asyncio.Event()
         self.local: dict[Association, OpenAssociation] = {}
 
     def add(self, association: Association, association_id: str) -> None:
@@ -62,14 +62,16 @@ class OpenAssociations:
     async def publish(self) -> None:
         """Write this gateway's key after each change, and refresh it. This runs until cancelled."""
         while True:
-            self._changed.clear()
+            self._change_event.clear()
             if self.local:
                 value = _LIST.dump_json(list(self.local.values())).decode()
                 await self._state.put(_PREFIX + self._gateway, value, expires_in=_KEY_LIFETIME)
             else:
                 await self._state.delete(_PREFIX + self._gateway)
             with suppress(TimeoutError):
-                await with_timeout(_REFRESH_INTERVAL if self.local else None, self._changed.wait())
+                await with_timeout(
+                    _REFRESH_INTERVAL if self.local else None, self._change_event.wait()
+                )
             await asyncio.sleep(_MIN_WRITE_INTERVAL)  # a burst of short associations is one write
 
     async def withdraw(self) -> None:
@@ -79,4 +81,4 @@ class OpenAssociations:
 
     def _on_change(self) -> None:
         OPEN.set(len(self.local))
-        self._changed.set()
+        self._change_event.set()

@@ -153,7 +153,7 @@ class _SubOperations:
         self._lists_failures = lists_failures
         self._remaining = dict.fromkeys(instance.sop_instance_uid for instance in instances)
         self._counts: Counter[str] = Counter()
-        self._failed: list[str] = []
+        self._failed_uids: list[str] = []
         self._first_reason = ""
 
     async def add(self, outcome: StoreOutcome) -> None:
@@ -161,7 +161,7 @@ class _SubOperations:
         del self._remaining[uid]
         self._counts[outcome.category] += 1
         if outcome.category == "failure":
-            self._failed.append(uid)
+            self._failed_uids.append(uid)
             self._first_reason = self._first_reason or outcome.reason
             log.warning("instance not sent", sop_instance_uid=uid, reason=outcome.reason)
         if self._remaining:
@@ -170,7 +170,7 @@ class _SubOperations:
     def fail_remaining(self, reason: str) -> None:
         log.warning("retrieve interrupted", instances=len(self._remaining), reason=reason)
         self._first_reason = self._first_reason or reason
-        self._failed += self._remaining
+        self._failed_uids += self._remaining
         self._remaining = {}
 
     @asynccontextmanager
@@ -203,18 +203,18 @@ class _SubOperations:
         remaining = len(self._remaining) or None
         if remaining:
             final = status.CANCELLED
-        elif self._failed and not delivered:
+        elif self._failed_uids and not delivered:
             final = status.CANNOT_PERFORM_SUB_OPERATIONS
-        elif self._failed or self._counts["warning"] or index_is_behind:
+        elif self._failed_uids or self._counts["warning"] or index_is_behind:
             final = status.SUB_OPERATIONS_INCOMPLETE
         else:
             final = status.SUCCESS
-        failed_uids = "\\".join(self._failed) if self._lists_failures else ""
+        failed_uids = "\\".join(self._failed_uids) if self._lists_failures else ""
         syntax = self._request.context.transfer_syntax
         await self._request.respond(
             final,
             encode_attributes({"FailedSOPInstanceUIDList": failed_uids}, syntax)
-            if self._failed
+            if self._failed_uids
             else None,
             remaining=remaining,
             error_comment=self._first_reason or (_INDEX_BEHIND if index_is_behind else None),
@@ -230,5 +230,5 @@ class _SubOperations:
         return {
             "completed": counts["success"],
             "warned": counts["warning"],
-            "failed": len(self._failed),
+            "failed": len(self._failed_uids),
         }

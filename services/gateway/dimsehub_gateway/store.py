@@ -1,7 +1,7 @@
 """The C-STORE SCP (PS3.4 Annex B).
 
-It writes the instance, checks it, flushes it and publishes its event. Only then does it respond
-with success, because the device may then delete its own copy.
+The SCP writes the instance, checks it, flushes it and publishes its event. Only then does it
+respond with success, because the device may then delete its own copy.
 """
 
 import asyncio

@@ -44,8 +44,8 @@ _ArrivalsByOrder = dict[_OrderKey, list[tuple[InstanceReceived, Route]]]
 class ArrivalCollector:
     """An ArrivalCollector adds each received instance to the open order of its patient.
 
-    It follows InstanceReceived, not the index, because a device gets a second disc by sending the
-    same instances again.
+    The collector follows InstanceReceived, not the index, because a device gets a second disc by
+    sending the same instances again.
     """
 
     def __init__(

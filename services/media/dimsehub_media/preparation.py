@@ -60,7 +60,7 @@ class Preparation:
         self.spool_key = ""
 
     def run(self, versions: list[StoredVersion]) -> Generator[int]:
-        """Build the volumes from the stored versions, and yield percentages. This blocks."""
+        """Build the volumes from the stored versions, and yield percentages. Does blocking I/O."""
         order = self._order
         export = order.export
         deidentifier = None

@@ -1,6 +1,6 @@
 """This module outputs a prepared volume as an ISO image, a ZIP file, single files or a folder.
 
-All of its functions block.
+All of its functions do blocking I/O.
 """
 
 from collections.abc import Callable, Generator, Iterator

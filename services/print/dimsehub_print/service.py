@@ -38,8 +38,8 @@ _PRUNE_INTERVAL = 3600  # seconds
 class PrintService:
     """The service consumes `PrintRequested` events, runs the print jobs and handles the calls.
 
-    It writes PDF files to the store that `open_film_folder` returns. If that is None, it writes
-    them to `films/` in the blob store.
+    The service writes PDF files to the store that `open_film_folder` returns. If that is None, it
+    writes them to `films/` in the blob store.
     """
 
     def __init__(

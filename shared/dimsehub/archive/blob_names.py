@@ -21,7 +21,7 @@ _KEY = re.compile(
 def key_prefix(received_at: datetime) -> str:
     """Return the start of the key for an instance that arrived at this time.
 
-    It sorts just before the keys of all instances that arrived at this time or later.
+    The result sorts just before the keys of all instances that arrived at this time or later.
     """
     time = received_at.astimezone(UTC).isoformat(timespec="microseconds")[:26]
     time = time.replace("-", "").replace(":", "")  # 20260102T101500.000000

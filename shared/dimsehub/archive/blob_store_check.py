@@ -65,7 +65,8 @@ class _StoreRecord(BaseModel):
 class IndexedStoreCheck:
     """Refuses to start if the blob store lacks files that the index names.
 
-    It starts before the other services of its process, so that nothing is written to a wrong store.
+    This check starts before the other services of its process, so that nothing is written to a
+    wrong store.
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from dimsehub.platform.ports.blobs import BlobStore
 def store_instance(
     blobs: BlobStore, arrival: str, meta: FileMeta, pieces: Iterable[bytes]
 ) -> StoredVersion:
-    """Write an instance to the blob store, with `pieces` as its data set. This blocks."""
+    """Write an instance to the blob store, with `pieces` as its data set. Does blocking I/O."""
     digest = hashlib.sha256()
     prefix = meta.encode()
     size = 0

@@ -76,8 +76,8 @@ def compare_patients(one: PatientIdentity, other: PatientIdentity) -> PatientMat
         return (
             PatientMatch.DOUBTFUL if name_and_birth_date_differ(one, other) else PatientMatch.SAME
         )
-    # One side must be a Patient ID. Two equal secondary identifiers prove nothing, because sites
-    # fill them with placeholders such as 999-99-9999.
+    # A match counts only if one side is a Patient ID. Two equal secondary identifiers prove
+    # nothing, because sites fill them with placeholders such as 999-99-9999.
     pairs = [(one.primary, each) for each in other.identifiers[1:]]
     pairs += [(each, other.primary) for each in one.identifiers[1:]]
     equal = [(a, b) for a, b in pairs if may_be_equal(a, b)]
@@ -104,7 +104,7 @@ def match_adt_message(
     """Decide for each record whether an ADT message is about it.
 
     `patient` is the patient as the message describes them. For a merge, `prior` and `prior_name`
-    identify the patient who is merged into that one.
+    identify the patient who is merged into `patient`.
     """
     updated = _matches_for_update(patient, records)
     merged = _matches_for_merge(patient, prior, prior_name, records)

@@ -36,7 +36,7 @@ class ArrivalClock:
 
 
 class Intake:
-    """Writes one instance to the blob store, piece by piece. Every method blocks."""
+    """Writes one instance to the blob store, piece by piece. Every method does blocking I/O."""
 
     def __init__(
         self,

@@ -1,7 +1,8 @@
 """A DICOM library: data sets, networking, matching, codecs, display and de-identification.
 
-It knows the standard and nothing of the hub. From `dimsehub` it imports only `errors` and the
-version number. Callers pass in what it needs: `limits.Limits`, `net.options` and `net.observer`.
+This package knows the standard and nothing of the hub. From `dimsehub` it imports only `errors` and
+the version number. Callers pass in what it needs: `limits.Limits`, `net.options` and
+`net.observer`.
 
 Where to start:
 

@@ -1,7 +1,7 @@
 """Wrap an instance inside another, for a peer that does not accept its SOP class.
 
-The original data set becomes a private attribute of a "carrier" instance of a common SOP class. See
-docs/guides/forwarding.md.
+The original data set becomes a private attribute of a *wrapper*, which is a new instance of a
+common SOP class. That SOP class is called the *carrier* class. See docs/guides/forwarding.md.
 """
 
 import hashlib
@@ -65,13 +65,13 @@ CARRIERS: dict[str, Attributes] = {
 def wrap(
     file: IO[bytes],
     inner: FileMeta,
-    carrier: str,
+    carrier_class: str,
     output: IO[bytes],
     syntax: str,
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> str:
-    """Wrap the data set at the file's position, and return the carrier's SOP Instance UID."""
+    """Wrap the data set at the file's position, and return the wrapper's SOP Instance UID."""
     start = file.tell()
     wanted = _COPIED | {tag_of("SeriesInstanceUID")}
     copied = read_data_set(
@@ -80,19 +80,21 @@ def wrap(
     payload = FileSpan(start, file.seek(0, io.SEEK_END) - start)
     digest = _sha256(payload, file)
     series = copied.pop(tag_of("SeriesInstanceUID"), Element("UI", inner.sop_instance_uid.encode()))
-    carrier_uid = derived_uid(carrier, digest)  # reproducible, so that sending again is a duplicate
+    wrapper_uid = derived_uid(
+        carrier_class, digest
+    )  # reproducible, so that sending again is a duplicate
     attributes: Attributes = {
         **dict.fromkeys([*_SHARED_KEYWORDS, "Manufacturer"], ""),
         # Only if it has none to copy.
         "StudyInstanceUID": derived_uid("study", inner.sop_instance_uid),
-        "SeriesInstanceUID": derived_uid(carrier, repr(series.value)),
+        "SeriesInstanceUID": derived_uid(carrier_class, repr(series.value)),
         "SeriesDescription": _DESCRIPTION,
         "SeriesNumber": "9999",
         "InstanceNumber": "1",
-        "SOPClassUID": carrier,
-        "SOPInstanceUID": carrier_uid,
+        "SOPClassUID": carrier_class,
+        "SOPInstanceUID": wrapper_uid,
     }
-    elements = to_elements(attributes | CARRIERS[carrier]) | copied
+    elements = to_elements(attributes | CARRIERS[carrier_class]) | copied
     elements |= {
         CREATOR_TAG: Element("LO", CREATOR),
         _CLASS: Element("UI", inner.sop_class_uid.encode()),
@@ -102,10 +104,10 @@ def wrap(
         _SHA256: Element("LO", digest.encode()),
         _PAYLOAD: Element("OB", payload),
     }
-    if "Rows" in CARRIERS[carrier]:
+    if "Rows" in CARRIERS[carrier_class]:
         elements[PIXEL_DATA] = Element("OB", bytes(64))
     output.writelines(Writer(Encoding.of(syntax), source=file).data_set(elements))
-    return carrier_uid
+    return wrapper_uid
 
 
 def unwrap(

@@ -39,7 +39,7 @@ class AddedPeerList(BaseModel):
 
 
 def read_added_peers(blobs: BlobStore, after: int = 0) -> AddedPeerList | None:
-    """Return the current list, or None if no version is newer than `after`. This blocks."""
+    """Return the current list, or None if no version is newer than `after`. Does blocking I/O."""
     while key := max(blobs.keys(_FOLDER, _key(after)), default=""):
         try:
             with disk_errors(), blobs.open(key) as file:
@@ -52,10 +52,13 @@ def read_added_peers(blobs: BlobStore, after: int = 0) -> AddedPeerList | None:
 
 
 def write_added_peers(blobs: BlobStore, added: AddedPeerList) -> None:
-    """Write a new version of the list. This blocks, and the caller must lock out other writers."""
+    """Write a new version of the list. Does blocking I/O.
+
+    The caller must lock out other writers.
+    """
     content = added.model_dump_json(indent=1).encode()
     write_blob(blobs, _key(added.version), content, may_use_reserve=True)
-    # The previous version stays, because a running backup may have listed only that one.
+    # The previous version stays, because a running backup might have listed no newer version.
     for old_key in [each for each in blobs.keys(_FOLDER) if each < _key(added.version - 1)]:
         blobs.delete(old_key)
 

@@ -69,7 +69,7 @@ class Burner(MediaOptions):
     folder: Path | None = None
     form: Literal["iso", "zip", "folder", "stick"] = "iso"
     append: Literal["patient", "any"] | None = None
-    quiet: Seconds = 30
+    quiet: Seconds = 30  # a medium is written after this long without a new instance
 
     @model_validator(mode="after")
     def _check_destination(self) -> Self:

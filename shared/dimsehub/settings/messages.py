@@ -24,7 +24,7 @@ def explain_validation_error(
 ) -> str:
     """Return one line for each problem that validation against `model` has found.
 
-    Each line starts with `file`, or with the environment variable that set the key.
+    Each line starts with the key's source: `file`, or the name of an environment variable.
     """
     lines = []
     for problem in error.errors():

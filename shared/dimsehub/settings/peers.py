@@ -356,7 +356,7 @@ class Route(Section):
     sop_classes: Annotated[list[SopClass], LIST] = []
     when: Keys = {}
     wait_for: Literal["series", "study"] | None = None
-    quiet: Seconds = 60
+    quiet: Seconds = 60  # with `wait_for`, the hub sends after this long without a new instance
     priority: int = Field(default=0, ge=-1000, le=1000)
 
     @model_validator(mode="after")

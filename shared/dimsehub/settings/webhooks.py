@@ -46,4 +46,4 @@ class Webhook(Section):
     url: Annotated[SecretStr, AfterValidator(_check_url)]  # it may hold a token
     secret: Annotated[SecretStr, AfterValidator(_check_secret)]
     events: Annotated[list[WebhookEvent], LIST, Field(min_length=1)] = list(get_args(WebhookEvent))
-    quiet: Seconds = 60
+    quiet: Seconds = 60  # a study is complete only after this long without a new instance

@@ -1,6 +1,6 @@
 """Commands use this module to send requests to the HTTP API of the running hub.
 
-It imports httpx and pydantic only when a request is made, which keeps `--help` quick.
+This module imports httpx and pydantic only when a request is made, which keeps `--help` quick.
 """
 
 from __future__ import annotations

@@ -128,7 +128,7 @@ def print_list(
 def print_details(
     model: "BaseModel", as_json: bool, overrides: Mapping[str, object] | None = None
 ) -> None:
-    """Print a model as JSON, or with a labelled line for each value that is not empty.
+    """Print a model, either as JSON or as one labelled line for each value that is not empty.
 
     `overrides` replaces the values of some fields in the text form. None hides a field.
     """

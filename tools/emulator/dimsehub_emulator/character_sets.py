@@ -58,8 +58,10 @@ def read_match(runner: StepRunner, response: DimseResponse) -> Attributes:
     if not can_read(runner.profile, declared):
         what = f"A response is in {declared}, which the device does not support."
         if all_text.isascii():
-            device = "The device would garble any accented letter."
-            runner.add_finding("warning", "character-set", what, device=device, remedy=remedy)
+            device_reaction = "The device would garble any accented letter."
+            runner.add_finding(
+                "warning", "character-set", what, device=device_reaction, remedy=remedy
+            )
         else:
             runner.add_finding("failed", "character-set", what, device=_GARBLED, remedy=remedy)
     elif "\ufffd" in all_text or (declared != "ISO_IR 192" and _is_utf8_misread(all_text)):
@@ -67,8 +69,8 @@ def read_match(runner: StepRunner, response: DimseResponse) -> Attributes:
         runner.add_finding("failed", "character-set", what, device=_GARBLED, remedy=remedy)
     elif declared in _ASCII and not all_text.isascii():
         what = "A response has non-ASCII characters, but declares no character set."
-        device = f"The device reads them as {default}."
-        runner.add_finding("warning", "character-set", what, device=device, remedy=remedy)
+        device_reaction = f"The device reads them as {default}."
+        runner.add_finding("warning", "character-set", what, device=device_reaction, remedy=remedy)
     return match
 
 

@@ -16,7 +16,7 @@ _WORST_FIRST: tuple[Severity, ...] = ("failed", "lacking", "untested", "warning"
 
 # These warnings cast doubt on the verdict, so it mentions them. The keys are check IDs.
 _VERDICT_WARNINGS = {
-    "tls-suites": "The real device may not connect over TLS.",
+    "tls-suites": "The real device might not connect over TLS.",
     "not-retrieving": "The real device receives only what it retrieves.",
 }
 

@@ -20,7 +20,7 @@ StepCallback = Callable[[StepReport], None]  # is called with each step when it 
 class EmulatorSession:
     """This class owns the report and the listener of one run, and creates its step runners.
 
-    It is an async context manager, which listens on the device's port while it is open.
+    A session is an async context manager, which listens on the device's port while it is open.
     """
 
     def __init__(

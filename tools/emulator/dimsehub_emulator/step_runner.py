@@ -64,8 +64,8 @@ class StepStopped(Exception):
 class StepRunner:
     """A StepRunner performs the network operations of one workflow step.
 
-    It records associations, messages and findings in `step`. The device's profile decides how it
-    reacts to a failure.
+    The runner records associations, messages and findings in `step`. The device's profile decides
+    how it reacts to a failure.
     """
 
     def __init__(self, profile: Profile, plan: Plan, step: StepReport) -> None:
@@ -130,7 +130,11 @@ class StepRunner:
     def add_finding(
         self, severity: Severity, check: str, what: str, *, device: str = "", remedy: str = ""
     ) -> None:
-        """Add a finding to the step, or count it again if the step already has it."""
+        """Add a finding to the step, or count it again if the step already has it.
+
+        `check` is the ID of the check, and `what` says what happened. `device` is a sentence that
+        says how the real device would react.
+        """
         for finding in self.step.findings:
             if (finding.check, finding.what) == (check, what):
                 finding.times += 1
@@ -144,12 +148,12 @@ class StepRunner:
     ) -> NoReturn:
         """Add a finding, and end the step in the way that the profile gives for this check."""
         reaction = self.behaviour.on.get(check)
-        device = reaction.device if reaction else self.behaviour.when_lost
-        self.add_finding(severity, check, what, device=device, remedy=remedy)
+        device_reaction = reaction.device if reaction else self.behaviour.when_lost
+        self.add_finding(severity, check, what, device=device_reaction, remedy=remedy)
         raise StepStopped(aborts=bool(reaction and reaction.then == "abort"))
 
     def warn_of_cipher_suite(self) -> None:
-        """Warn if TLS has used a cipher suite that the real device may not have."""
+        """Warn if TLS has used a cipher suite that the real device might not have."""
         suite = self.profile.tls.stated_suite if self.profile.tls else ""
         if suite:
             self.add_finding(

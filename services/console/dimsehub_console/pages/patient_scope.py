@@ -55,7 +55,7 @@ class PatientScope:
         return patient_id in self.other_patient_ids
 
     def restrict(self, entry: TimelineEntry) -> None:
-        """Make the entry's remedies act on this patient only, and mark counts that may be mixed."""
+        """Make the entry's remedies act only on this patient, and mark counts that may be mixed."""
         for remedy in entry.remedies:
             if remedy.route in _ROUTES_WITH_PATIENT_ID and self.patient_id is not None:
                 remedy.question["patient_id"] = self.patient_id

@@ -106,7 +106,7 @@ def _study_and_order_uids(
 ) -> tuple[str, str]:
     """Return the UID of the exam's images, and the UID of its order if that is different.
 
-    A study that was moved to an order keeps its own UID. The request may name either of the two.
+    A study that was moved to an order keeps its own UID. The request may name either UID.
     """
     for exam in found:
         if request.patient_id in (None, exam.patient_id):

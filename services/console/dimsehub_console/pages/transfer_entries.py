@@ -85,6 +85,8 @@ def _forwarding_entry(
             send_again = remedy("Retry", STORAGE_JOBS.retry, IdRequest(id=job.id))
         headline = f"{failed:,} of {total} did not reach {peer}"
         return timeline_entry("forwarded", time, "bad", headline, transfer.reason, [send_again])
+    # "waived" means that a person cancelled the delivery. "withheld" means that the hub must not
+    # send the instance. `Delivery` explains all the states.
     if waived := counts.get("waived", 0):
         headline = f"Delivery of {waived:,} of {total} to {peer} was cancelled"
         return timeline_entry("forwarded", time, "waiting", headline, transfer.reason, [send_again])

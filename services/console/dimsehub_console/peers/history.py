@@ -1,4 +1,9 @@
-"""The most recent associations of each peer, which help to diagnose a connection."""
+"""The most recent associations of each peer, which help to diagnose a connection.
+
+Many associations have the same list of presentation contexts, so each list is stored once, under
+its digest. The column `contexts` of an association holds that digest. The column `views` of the
+table `proposed_contexts` holds the list itself.
+"""
 
 import time
 from collections.abc import AsyncGenerator
@@ -12,7 +17,7 @@ from dimsehub.errors import UsageError
 from dimsehub.platform.ports.tables import Tables
 from dimsehub.settings import SettingsSource
 from dimsehub_console.tables import past_associations as associations
-from dimsehub_console.tables import proposed_contexts as contexts
+from dimsehub_console.tables import proposed_contexts as context_lists
 
 _MAX_PER_PEER = 20
 _MAX_PEERS = 1000  # a port scanner may try one AE title after another
@@ -27,27 +32,27 @@ class AssociationHistory:
         self._tables = tables
 
     async def add(self, batch: AssociationBatch) -> None:
-        """Store the associations, and delete each peer's oldest ones beyond the limit."""
+        """Store the associations, and delete each peer's oldest associations beyond the limit."""
         settings = self._source.current
         association_rows = [
             {
-                "id": view.id,
-                "peer": settings.peer_ae_title(view.peer).replace("\0", ""),
-                "contexts": digest,
-                "time": view.time.timestamp(),
-                "view": view.model_dump(mode="json"),
+                "id": association.id,
+                "peer": settings.peer_ae_title(association.peer).replace("\0", ""),
+                "contexts": digest,  # refers to a row of `context_lists`
+                "time": association.time.timestamp(),
+                "view": association.model_dump(mode="json"),
             }
-            for view, digest in batch.views
+            for association, digest in batch.views
         ]
         context_rows = [
-            {"digest": digest, "views": [view.model_dump() for view in views]}
-            for digest, views in batch.contexts.items()
+            {"digest": digest, "views": [context.model_dump() for context in contexts]}
+            for digest, contexts in batch.contexts.items()
         ]
 
         def write(db: sa.Connection) -> None:
             insert = self._tables.insert
             self._tables.lock(db, [associations.name])
-            db.execute(insert(contexts).on_conflict_do_nothing(), context_rows)
+            db.execute(insert(context_lists).on_conflict_do_nothing(), context_rows)
             db.execute(insert(associations).on_conflict_do_nothing(), association_rows)
             ranked = _ranked(associations.c.peer.in_({row["peer"] for row in association_rows}))
             surplus = sa.select(ranked.c.id).where(ranked.c.recency > _MAX_PER_PEER)
@@ -67,10 +72,13 @@ class AssociationHistory:
         db.execute(associations.delete().where(associations.c.peer.in_(peers.offset(_MAX_PEERS))))
 
         in_use = sa.select(associations.c.contexts)
-        db.execute(contexts.delete().where(contexts.c.digest.not_in(in_use)))
+        db.execute(context_lists.delete().where(context_lists.c.digest.not_in(in_use)))
 
     async def latest(self, ae_title: str | None) -> list[AssociationView]:
-        """Return one peer's associations, or with None the last of each peer, newest first."""
+        """Return one peer's associations, the newest first.
+
+        If `ae_title` is None, return the latest association of every peer.
+        """
         query = sa.select(associations.c.view).order_by(associations.c.time.desc())
         if ae_title is None:
             ranked = _ranked(sa.true())
@@ -81,10 +89,10 @@ class AssociationHistory:
         views = await self._tables.read(lambda db: db.scalars(query.limit(_MAX_PEERS)).all())
         return [AssociationView.model_validate(view) for view in views]
 
-    async def explain(self, request: IdRequest) -> AsyncGenerator[AssociationView]:
+    async def details(self, request: IdRequest) -> AsyncGenerator[AssociationView]:
         """Yield one association, including its presentation contexts."""
-        query = sa.select(associations.c.view, contexts.c.views).where(
-            associations.c.id == request.id, contexts.c.digest == associations.c.contexts
+        query = sa.select(associations.c.view, context_lists.c.views).where(
+            associations.c.id == request.id, context_lists.c.digest == associations.c.contexts
         )
         row = await self._tables.read(lambda db: db.execute(query).first())
         if not row:

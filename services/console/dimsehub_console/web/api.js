@@ -1,4 +1,4 @@
-// The client of the HTTP API, and the addresses of pages.
+// The client of the HTTP API, and the URLs of pages.
 // All URLs are relative, so that a reverse proxy can serve the console under any path.
 
 // Another site cannot set this header, so it protects the session against request forgery.
@@ -15,7 +15,7 @@ export class ApiError extends Error {
   }
 }
 
-/** Return whether the user's role may call the route, such as "storage/send". */
+/** Return whether the user's role may call the API route, such as "storage/send". */
 export const isAllowed = (route) => session.routes.includes(route);
 
 export async function post(path, body, headers = {}) {
@@ -77,7 +77,7 @@ export function fileUrl(route, request) {
   return `api/v1/${route}?${new URLSearchParams(withoutEmpty(request))}`;
 }
 
-/** Return the address of a page. An empty parameter is kept, and a missing one is omitted. */
+/** Return the URL of a page. An empty parameter is kept, and a missing one is omitted. */
 export function pageUrl(name, parameters = {}) {
   const entries = Object.entries(parameters).filter(([, value]) => value != null);
   const query = String(new URLSearchParams(entries));
@@ -85,7 +85,7 @@ export function pageUrl(name, parameters = {}) {
 }
 
 /**
- * Return the address of an exam's page. It includes the Patient ID, since patients may share a
+ * Return the URL of an exam's page. It includes the Patient ID, since patients may share a
  * Study Instance UID. An empty ID selects the patient who has no ID.
  */
 export const examUrl = ({ study, patient_id }) => pageUrl("exam", { study, patient_id });

@@ -1,4 +1,7 @@
 // Notices, buttons, form fields, search forms and dialogs.
+//
+// A `route` here is the name of an HTTP API call, such as "storage/send". It has nothing to do with
+// the routes that forward DICOM instances.
 
 import { isAllowed, pageUrl, requestOne } from "./api.js";
 import { errorMessage, h, muted, row, setChildren } from "./dom.js";
@@ -31,7 +34,7 @@ export function button(label, onClick, style = "plain") {
   return element;
 }
 
-/** Create a button if the user's role may call the route, and return false otherwise. */
+/** Create a button if the user's role may call the API route, and return false otherwise. */
 export function actionButton(route, label, onClick, style) {
   return isAllowed(route) && button(label, onClick, style);
 }
@@ -45,8 +48,9 @@ export function requestButton(route, label, request, style) {
   return actionButton(route, label, send, style);
 }
 
-/** Create the buttons for the remedies that the hub proposes. The first is the primary one. */
+/** Create the buttons for the remedies that the hub proposes. The first button is primary. */
 export function remedyButtons(remedies) {
+  // A remedy's field `question` holds the body of the request to send to its API route.
   return row(
     remedies.map(({ route, label, question: request }, index) =>
       requestButton(route, label, request, index === 0 ? "primary" : "plain"),
@@ -100,7 +104,7 @@ function formValues(form) {
   return Object.fromEntries(fields.map((field) => [field.name, fieldValue(field)]));
 }
 
-/** Create a search form. It puts its values in the address, so that Back and Reload keep them. */
+/** Create a search form. It puts its values in the URL, so that Back and Reload keep them. */
 export function searchForm(page, fields, fixedParameters = {}, submitLabel = "Search") {
   function submit(event) {
     event.preventDefault();
@@ -111,9 +115,9 @@ export function searchForm(page, fields, fixedParameters = {}, submitLabel = "Se
 }
 
 /** Go to a page, or refresh it if it is already shown. */
-export function navigate(address) {
-  if (address === location.hash) refresh();
-  else location.hash = address;
+export function navigate(url) {
+  if (url === location.hash) refresh();
+  else location.hash = url;
 }
 
 function openDialog(title, content) {
@@ -133,8 +137,8 @@ export function infoDialog(title, ...content) {
 /**
  * Open a dialog with a form.
  *
- * `onSubmit` receives the form's values, and a function that shows progress in the dialog. If it
- * throws an error or returns false, the dialog stays open and keeps what the user has typed.
+ * `onSubmit` receives the form's values, and a function that shows progress in the dialog. If
+ * `onSubmit` throws an error or returns false, the dialog stays open and keeps the user's input.
  * The returned promise resolves to the result of `onSubmit`, or to false if the user cancels.
  */
 export function formDialog(title, content, submitLabel, onSubmit, submitStyle = "primary") {

@@ -40,7 +40,7 @@ export function examPage({ study = "", patient_id }) {
     if (timeline.exams.length > 1) return timeline;
     const [exam] = timeline.exams;
     if (exam) {
-      study = exam.study; // the address may have had the order's UID, and the images another
+      study = exam.study; // the URL might have the order's study UID instead of the images' UID
       // The page follows a correction of the Patient ID. But if patients share the UID, it keeps
       // the ID, so that it never switches to another patient.
       patient_id = timeline.other_patients ? exam.patient_id : undefined;

@@ -1,4 +1,4 @@
-// The entry point: signing in, the menu, the colour theme, and the choice of a page by its address.
+// The entry point: signing in, the menu, the colour theme, and the choice of a page by its URL.
 
 import { isAllowed, pageUrl, post, requestOne, session } from "./api.js";
 import { auditPage } from "./audit.js";
@@ -18,9 +18,9 @@ import { remotePage } from "./remote.js";
 import { viewerPage } from "./viewer.js";
 import { worklistPage } from "./worklist.js";
 
-// The pages, by their names in the address. `render` receives the address's parameters.
+// The pages, by their names in the URL. `render` receives the URL's parameters.
 // A page with a `parent` has no menu entry of its own. The menu hides a page whose `route` the
-// user's role may not call.
+// user's role is not allowed to call.
 const PAGES = {
   overview: { title: "Overview", render: overviewPage },
   exams: { title: "Exams", render: examsPage },

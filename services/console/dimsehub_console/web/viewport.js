@@ -210,7 +210,7 @@ export class Viewport {
     const { zoom, x, y } = this.#view;
     canvas.width = canvas.clientWidth * devicePixelRatio;
     canvas.height = canvas.clientHeight * devicePixelRatio;
-    const height = bitmap.height * this.#frame.aspect; // pixels may not be square
+    const height = bitmap.height * this.#frame.aspect; // pixels are not always square
     const scale = zoom * Math.min(canvas.width / bitmap.width, canvas.height / height);
     const context = canvas.getContext("2d");
     context.translate(

@@ -263,7 +263,7 @@ class FilmSession:
 
 
 def fit_status(film: Film, position: int, image: ImageBox) -> int:
-    """Return the status that says how an image fits its box, or raise if it may not be fitted."""
+    """Return the status that says how an image fits its box, or raise if fitting is refused."""
     code = FilmLayout(film).place(position, image).status
     if code == classes.IMAGE_TOO_LARGE:
         raise DimseFailure(code, f"Image {position} is larger than its box, and FAIL was requested")

@@ -51,7 +51,7 @@ class ScratchFile:
             ) from error
 
     def spool(self, blobs: BlobStore, boxes: Sequence[FilmBox]) -> tuple[str, list[Film]]:
-        """Write the pixels to a new blob, and return its key and the films. This blocks.
+        """Write the pixels to a new blob, and return its key and the films. Does blocking I/O.
 
         Each image in the returned films has its offset in the blob.
         """

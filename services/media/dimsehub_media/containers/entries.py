@@ -1,6 +1,6 @@
 """This module lists the files in a folder, a ZIP file or an ISO image, and opens them.
 
-It never writes a file under a name that comes from the medium.
+This module never writes a file under a name that comes from the medium.
 """
 
 import fcntl

@@ -36,7 +36,7 @@ class UdfFile(NamedTuple):
 class UdfReader:
     """A UdfReader lists and opens the files of a UDF image.
 
-    It raises ValueError, LookupError or struct.error if the volume is damaged.
+    The reader raises ValueError, LookupError or struct.error if the volume is damaged.
     """
 
     def __init__(self, image: IO[bytes]) -> None:

@@ -1,6 +1,6 @@
 """This module turns stored instances into the files, directory records and previews of a medium.
 
-All of its functions block.
+All of its functions do blocking I/O.
 """
 
 import tempfile

@@ -91,7 +91,11 @@ class Record:
             yield from child.descendants()
 
     def merge(self, others: list["Record"]) -> None:
-        """Add records as children. If an equal record exists, merge their children instead."""
+        """Add records as children.
+
+        If a child already has a record's `kind` and `identity`, that child is kept, and the
+        record's children are merged into it.
+        """
         known = {(each.kind, each.identity): each for each in self.children if each.identity}
         for other in others:
             child = known.get((other.kind, other.identity))
@@ -109,18 +113,19 @@ class Directory:
 
     root: Record = field(default_factory=lambda: Record("", "", "", b""))
     uid: str = field(default_factory=new_uid)
-    head: Elements = field(default_factory=dict)  # the elements outside the records
+    # The top-level elements before and after the Directory Record Sequence.
+    other_elements: Elements = field(default_factory=dict)
     # The paths in the records that are marked as not in use.
-    inactive: set[str] = field(default_factory=set)
+    inactive_paths: set[str] = field(default_factory=set)
     implementation: tuple[str, str] = OUR_IMPLEMENTATION
 
     @classmethod
     def named(cls, file_set_id: str) -> Self:
-        return cls(head=to_elements({"FileSetID": file_set_id}))
+        return cls(other_elements=to_elements({"FileSetID": file_set_id}))
 
     @property
     def file_set_id(self) -> str:
-        return text(to_attributes(self.head, EXPLICIT), "FileSetID")
+        return text(to_attributes(self.other_elements, EXPLICIT), "FileSetID")
 
     def encode(self) -> bytes:
         meta = FileMeta(
@@ -130,7 +135,9 @@ class Directory:
         top_level = self.root.children
 
         def encode_head(first: int, last: int) -> bytes:
-            elements = {tag: element for tag, element in self.head.items() if tag < _RECORDS}
+            elements = {
+                tag: element for tag, element in self.other_elements.items() if tag < _RECORDS
+            }
             elements |= {_FIRST: _offset_element(first), _LAST: _offset_element(last)}
             elements |= {_CONSISTENCY: Element("US", bytes(2))}
             length = sum(record.size for record in records)
@@ -140,7 +147,7 @@ class Directory:
 
         starts = accumulate((record.size for record in records), initial=len(encode_head(0, 0)))
         offsets = dict(zip(records, starts, strict=False))
-        following = {
+        next_offsets = {
             child: offsets[next_child]
             for parent in (self.root, *records)
             for child, next_child in zip(parent.children, parent.children[1:], strict=False)
@@ -149,8 +156,8 @@ class Directory:
         pieces = [encode_head(first, last)]
         for record in records:
             lower = offsets[record.children[0]] if record.children else 0
-            pieces += [_encode_links(record, following.get(record, 0), lower), record.body]
-        trailer = {tag: element for tag, element in self.head.items() if tag > _RECORDS}
+            pieces += [_encode_links(record, next_offsets.get(record, 0), lower), record.body]
+        trailer = {tag: element for tag, element in self.other_elements.items() if tag > _RECORDS}
         return b"".join([*pieces, encode_data_set(trailer, EXPLICIT)])
 
     @classmethod
@@ -176,7 +183,7 @@ class Directory:
 
         links = []
         records = []
-        inactive = set()
+        inactive_records = set()
         for item in record_items:
             links.append((pop_number(item, _NEXT), pop_number(item, _LOWER)))
             is_used = pop_number(item, _IN_USE, absent=1)
@@ -185,21 +192,30 @@ class Directory:
             )
             records.append(record)
             if not is_used:
-                inactive.add(record)
-        root = _tree_from_offsets(records, offsets, links, pop_number(elements, _FIRST), inactive)
-        root = root or _tree_from_order([record for record in records if record not in inactive])
-        head = {tag: e for tag, e in elements.items() if isinstance(e.value, bytes)}
-        return cls(root, meta.sop_instance_uid or new_uid(), head, {r.path for r in inactive})
+                inactive_records.add(record)
+        root = _tree_from_offsets(
+            records, offsets, links, pop_number(elements, _FIRST), inactive_records
+        )
+        root = root or _tree_from_order(
+            [record for record in records if record not in inactive_records]
+        )
+        other_elements = {tag: e for tag, e in elements.items() if isinstance(e.value, bytes)}
+        return cls(
+            root,
+            meta.sop_instance_uid or new_uid(),
+            other_elements,
+            {r.path for r in inactive_records},
+        )
 
 
 def _offset_element(value: int) -> Element:
     return Element("UL", struct.pack("<L", value))
 
 
-def _encode_links(record: Record, following: int, lower: int) -> bytes:
+def _encode_links(record: Record, next_offset: int, lower: int) -> bytes:
     return _LINKS.pack(
         *(*divmod(ITEM, 0x10000), record.size - 8),
-        *(*divmod(_NEXT, 0x10000), b"UL", 4, following),
+        *(*divmod(_NEXT, 0x10000), b"UL", 4, next_offset),
         *(*divmod(_IN_USE, 0x10000), b"US", 2, 0xFFFF),
         *(*divmod(_LOWER, 0x10000), b"UL", 4, lower),
     )
@@ -210,7 +226,7 @@ def _tree_from_offsets(
     offsets: list[int],
     links: list[tuple[int, int]],
     first: int,
-    inactive: set[Record],
+    inactive_records: set[Record],
 ) -> Record | None:
     """Build the tree by following the offsets, or return None if the result is invalid.
 
@@ -236,10 +252,10 @@ def _tree_from_offsets(
             if record in seen or is_misplaced or depth > _MAX_DEPTH:
                 return None
             seen.add(record)
-            if record not in inactive:
+            if record not in inactive_records:
                 parent.children.append(record)
             pending.append((record, lower, depth + 1))
-    return root if len(seen | inactive) == len(records) else None
+    return root if len(seen | inactive_records) == len(records) else None
 
 
 def _tree_from_order(records: list[Record]) -> Record:

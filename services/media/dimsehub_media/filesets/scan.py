@@ -95,7 +95,9 @@ def scan_entries(
             only = None
             continue
         parent = posixpath.dirname(entry.path)
-        deleted |= {normalized_name(posixpath.join(parent, path)) for path in directory.inactive}
+        deleted |= {
+            normalized_name(posixpath.join(parent, path)) for path in directory.inactive_paths
+        }
         for path, study in _expand_dirfiles(
             _references(directory.root), parent, dirfiles, result, limits
         ):

@@ -23,7 +23,7 @@ from dimsehub.platform.ports.blobs import (
 class VolumeFile(NamedTuple):
     """A VolumeFile is one file of a volume.
 
-    It is stored as a JSON list, so keep the field order.
+    This tuple is stored as a JSON list, so keep the field order.
     """
 
     path: str
@@ -51,7 +51,7 @@ class Spool:
 
 
 class VolumeFileReader(ExitStack):
-    """A VolumeFileReader is called with a file, and yields its content. It blocks."""
+    """A VolumeFileReader is called with a file, and yields its content. Does blocking I/O."""
 
     def __init__(self, blobs: BlobStore, spool_key: str) -> None:
         super().__init__()

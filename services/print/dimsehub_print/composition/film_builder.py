@@ -59,7 +59,10 @@ class SourceInstance:
 
     @classmethod
     def read(cls, blobs: BlobStore, blob_key: str, limits: Limits) -> Self:
-        """Read the header of a blob. It is empty if the data set is malformed. This blocks."""
+        """Read the header of a blob. Does blocking I/O.
+
+        The result is empty if the data set is malformed.
+        """
         with disk_errors(), blobs.open(blob_key) as file, suppress(MalformedDataSet):
             syntax = syntax_of_file(file)
             elements = read_data_set(
@@ -91,7 +94,10 @@ class SourceInstance:
         )
 
     def read_presentation_state(self, blobs: BlobStore, limits: Limits) -> PresentationState:
-        """Read the instance as a presentation state, or raise `MalformedDataSet`. This blocks."""
+        """Read the instance as a presentation state, or raise `MalformedDataSet`.
+
+        Does blocking I/O.
+        """
         with disk_errors(), blobs.open(self.blob_key) as file:
             return PresentationState.read(file, syntax_of_file(file), limits=limits)
 

@@ -252,7 +252,7 @@ class _FilmSender:
             if keywords:
                 values = " or ".join(text(essential, keyword) for keyword in keywords)
                 message += (
-                    f" The printer may not support {values}. "
+                    f" The printer might not support {values}. "
                     "With `compose = true`, it only has to support the film size."
                 )
             raise RequestRefused(message, error.status) from None

@@ -65,7 +65,7 @@ class EventReports:
 class PrintScu:
     """The SCU sends print requests on one association, and raises errors for failure statuses.
 
-    It passes the printer's warnings to `add_note`, as sentences for the operator.
+    The SCU passes the printer's warnings to `add_note`, as sentences for the operator.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
 """This package turns a film into pixels, a PDF or a preview.
 
-The drawing functions block, so run them in the `RenderPool`.
+The drawing functions block the calling thread, so run them in the `RenderPool`.
 """

@@ -1,7 +1,7 @@
 """This module writes pages as a PDF (ISO 32000), at their true size and with lossless images.
 
-It streams the PDF one image at a time. The PDF libraries that support 16 bits hold the whole
-document in memory, and a film session can have a hundred films.
+The writer streams the PDF one image at a time. The PDF libraries that support 16 bits hold the
+whole document in memory, and a film session can have a hundred films.
 """
 
 from collections import deque

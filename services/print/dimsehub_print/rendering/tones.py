@@ -81,7 +81,8 @@ def _apply_presentation_lut(lut: PresentationLut, levels: FloatArray) -> FloatAr
 def _box_conditions(film: Film, box: ImageBox) -> ViewingConditions:
     """Return the viewing conditions of an image box, or the film's if the box's range is empty.
 
-    A box may set only one density limit. A later N-SET of the film can move the other one past it.
+    A box might set only one density limit. A later N-SET of the film can then move the second limit
+    past the first.
     """
     conditions = ViewingConditions.from_attributes(film.values | box.values)
     if conditions.min_density < conditions.max_density:

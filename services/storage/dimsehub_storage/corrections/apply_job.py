@@ -31,8 +31,8 @@ _FINAL_STATE = {"applying": "applied", "undoing": "undone"}
 class ApplyCorrectionJob(JobHandler):
     """Brings each instance of a correction's studies into line with all corrections in force.
 
-    An instance that is still owed to a peer is sent in its corrected form. One that was already
-    sent is sent again only if the correction requests that.
+    An instance that the hub must still send to a peer is sent in its corrected form. One that was
+    already sent is sent again only if the correction requests that.
     """
 
     def __init__(

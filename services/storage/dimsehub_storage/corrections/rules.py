@@ -27,7 +27,8 @@ def patient_key(patient_id: str) -> str:
 class Correction(BaseModel):
     """A rule that sets values in certain studies, series or instances, or rejects them.
 
-    It is stored as JSON in the blob store, so later releases must still read these fields.
+    A correction is stored as JSON in the blob store, so later releases must still read these
+    fields.
     """
 
     id: str

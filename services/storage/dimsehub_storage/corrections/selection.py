@@ -95,7 +95,7 @@ def by_identifier(db: sa.Connection, identifier: PatientIdentifier) -> Selection
 
 
 def requested_patient(db: sa.Connection, request: PatientCorrectionRequest) -> Selection:
-    """Return the instances of the patient whom a request names, who must be unambiguous."""
+    """Return the instances of the patient whom a request names. Refuse an ambiguous request."""
     found = by_patient_id(db, request.patient_id, request.issuer)
     if request.named is not None:
         wanted = normalised_name(request.named)

@@ -1,6 +1,6 @@
 """The storage service's items for the console's Needs attention list. They name no patient.
 
-The package's docstring defines archive and outdated.
+The package's docstring defines these terms: archive and outdated.
 """
 
 from collections.abc import AsyncGenerator, Collection

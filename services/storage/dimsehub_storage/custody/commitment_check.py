@@ -1,6 +1,6 @@
 """Check, for storage commitment, that the hub has instances and that their files are intact.
 
-The package's docstring defines archive, custody record, prior and waived.
+The package's docstring defines these terms: archive, custody record, prior and waived.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Request commitment from archives for instances that they already have, such as priors.
 
-A prior is an instance that came from an archive. The package's docstring defines archive, custody
-record and batch.
+A prior is an instance that came from an archive. The package's docstring defines these terms:
+archive, custody record and batch.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,7 @@
 """List the instances of a batch for the commitment service, and record the result.
 
-The package's docstring defines batch, custody record, prior, owed, waived and withheld.
+The package's docstring defines these terms: batch, custody record, prior, owed, waived and
+withheld.
 """
 
 from collections.abc import AsyncGenerator

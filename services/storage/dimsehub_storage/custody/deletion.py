@@ -1,6 +1,6 @@
 """Delete a study's instances, for a person or for retention, and record the deletion.
 
-The package's docstring defines custody record, owed and obstacle.
+The package's docstring defines these terms: custody record, owed and obstacle.
 """
 
 import hashlib

@@ -1,7 +1,7 @@
 """The rejection notes that a send job delivers before it sends any instance.
 
-A rejection note tells a peer to drop instances. The package's docstring defines withdrawal,
-replacement, custody record and withheld.
+A rejection note tells a peer to drop instances. The package's docstring defines these terms:
+withdrawal, replacement, custody record and withheld.
 """
 
 import asyncio

@@ -1,6 +1,7 @@
 """Track and update the peers that have instances from before a correction or a rejection.
 
-The package's docstring defines outdated, custody record, withdrawal, replacement and owed.
+The package's docstring defines these terms: outdated, custody record, withdrawal, replacement and
+owed.
 """
 
 import json

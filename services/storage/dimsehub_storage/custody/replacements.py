@@ -3,7 +3,7 @@
 A peer refuses a withdrawn UID for ever. The new UIDs are set only while sending, so the hub keeps
 the UIDs by which its devices know the instances.
 
-The package's docstring defines replacement and withdrawal.
+The package's docstring defines these terms: replacement and withdrawal.
 """
 
 import tempfile

@@ -1,6 +1,6 @@
 """Retention: delete the studies that archives have committed, by age or to free disk space.
 
-The package's docstring defines archive, due date, obstacle and prior.
+The package's docstring defines these terms: archive, due date, obstacle and prior.
 """
 
 import asyncio

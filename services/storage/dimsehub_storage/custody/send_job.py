@@ -1,7 +1,7 @@
 """The job that sends a study's queued instances to a peer.
 
-The package's docstring defines custody record, batch, withdrawal, replacement, owed, waived and
-withheld.
+The package's docstring defines these terms: custody record, batch, withdrawal, replacement, owed,
+waived and withheld.
 """
 
 import asyncio

@@ -1,7 +1,7 @@
 """Decide which instances of a study retention may delete, and what keeps the others.
 
 An obstacle is a reason why an instance must not be deleted yet. The package's docstring defines
-custody record, archive and owed.
+these terms: custody record, archive and owed.
 """
 
 from collections.abc import Collection

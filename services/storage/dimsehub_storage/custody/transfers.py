@@ -1,6 +1,6 @@
 """The calls that send or retrieve a study, and that show what each peer has of it.
 
-The package's docstring defines custody record and outdated.
+The package's docstring defines these terms: custody record and outdated.
 """
 
 from collections import Counter

@@ -66,7 +66,7 @@ class DoseEntry(NamedTuple):
 
 
 def _report_entry(blobs: BlobStore, header: Header, limits: Limits) -> DoseEntry | None:
-    """Return the dose record of an instance, or None if it is no dose report. Blocking I/O."""
+    """Return the dose record of an instance, or None if it is no dose report. Does blocking I/O."""
     attributes = header.attributes
     if not is_dose_report(attributes):
         return None

@@ -1,7 +1,7 @@
 """Turn the keys of stored files into changes for the indexer, one for each received copy.
 
-The keys come from events, from the sweep, or from a rebuild. The package's docstring defines
-received copy, announced, position, sweep and rebuild note.
+The keys come from events, from the sweep, or from a rebuild. The package's docstring defines these
+terms: received copy, announced, position, sweep and rebuild note.
 """
 
 import asyncio
@@ -31,14 +31,16 @@ from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 class _KnownFiles:
     """What the index knows about some blob keys. The dictionaries map keys to SOP Instance UIDs."""
 
-    indexed: dict[str, str]
-    deleted: set[str]  # files that were duplicates, and files of deleted studies
-    unannounced: dict[str, str]  # the sweep has indexed them, and their events are still to come
-    damaged: set[str]
+    indexed_uids: dict[str, str]
+    deleted_keys: set[str]  # files that were duplicates, and files of deleted studies
+    unannounced_uids: dict[str, str]  # indexed by the sweep; their events are still to come
+    damaged_keys: set[str]
 
     def unindexed(self, keys: Collection[str]) -> list[str]:
         """Return the keys that are neither indexed nor known to be deleted."""
-        return [key for key in keys if key not in self.indexed and key not in self.deleted]
+        return [
+            key for key in keys if key not in self.indexed_uids and key not in self.deleted_keys
+        ]
 
 
 class ArrivalIndexer:
@@ -67,12 +69,12 @@ class ArrivalIndexer:
         by_key = {change.files[0].version.blob_key: change for change in new_changes}
         changes = []
         for key in keys:
-            if uid := known.unannounced.get(key):
+            if uid := known.unannounced_uids.get(key):
                 changes.append(InstanceChange(uid, event_blob_key=key))
             elif change := by_key.get(key):
                 # If the file was unreadable at first, its event is being replayed out of order. The
                 # event then says nothing about the receipt's position.
-                change.event_blob_key = None if key in known.damaged else key
+                change.event_blob_key = None if key in known.damaged_keys else key
                 changes.append(change)
         return await self._apply(changes, known, problems)
 
@@ -98,14 +100,14 @@ class ArrivalIndexer:
         changes = await asyncio.to_thread(
             self._changes_with_notes, known.unindexed(keys), problems, applies_rules=False
         )
-        for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed)):
+        for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed_uids)):
             changes.append(InstanceChange(uid, needs_rewriting=True, must_be_readable=True))
         return await self._apply(changes, known, problems, rebuilt)
 
     async def _known(self, keys: Sequence[str]) -> _KnownFiles:
         """Look up the keys, and delete the files that the index has recorded as deleted."""
         known = await self._tables.read(partial(_known, keys))
-        for key in known.deleted:  # restoring a backup may have brought the file back
+        for key in known.deleted_keys:  # restoring a backup may have brought the file back
             await asyncio.to_thread(self._blobs.delete, key)
         return known
 
@@ -172,9 +174,11 @@ class ArrivalIndexer:
             known_now = await self._tables.read(
                 partial(_known, [each.blob_key for each in problems])
             )
-            problems = [each for each in problems if each.blob_key not in known_now.deleted]
+            problems = [each for each in problems if each.blob_key not in known_now.deleted_keys]
         reasons = {problem.blob_key: problem.reason for problem in problems}
-        readable = known.damaged.intersection(known.unindexed(known.damaged)) - reasons.keys()
+        readable = (
+            known.damaged_keys.intersection(known.unindexed(known.damaged_keys)) - reasons.keys()
+        )
 
         def update_damage(db: sa.Connection) -> None:
             record_damage(db, self._tables, reasons)
@@ -199,12 +203,12 @@ def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
         db, sa.select(damaged_files.c.blob_key), damaged_files.c.blob_key, keys
     )
     return _KnownFiles(
-        indexed=indexed,
-        deleted={row.blob_key for row in receipt_rows} - indexed.keys(),
-        unannounced={
+        indexed_uids=indexed,
+        deleted_keys={row.blob_key for row in receipt_rows} - indexed.keys(),
+        unannounced_uids={
             row.blob_key: row.sop_instance_uid for row in receipt_rows if not row.is_announced
         },
-        damaged={row.blob_key for row in damaged},
+        damaged_keys={row.blob_key for row in damaged},
     )
 
 

@@ -1,7 +1,7 @@
 """Make the current version of an instance, by applying corrections to a received copy.
 
-The functions here do blocking I/O. The package's docstring defines version, received copy, entry
-and record.
+The functions here do blocking I/O. The package's docstring defines these terms: version, received
+copy, entry and record.
 """
 
 from collections.abc import Sequence

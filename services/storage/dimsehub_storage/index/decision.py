@@ -205,7 +205,7 @@ class Decider:
             if each is not reference and not conflict_cause(reference.attributes, each.attributes)
         ]
         is_damaged = (
-            not reference.header or reference.header.version.blob_key in self._files.damaged
+            not reference.header or reference.header.version.blob_key in self._files.damage_reasons
         )
         # A later copy replaces a damaged first copy, so that sending again repairs the instance.
         if self._first_copy_wins and is_damaged:

@@ -1,7 +1,7 @@
 """Make a new version from a received file: by `rules_in`, by corrections, or by unwrapping.
 
-A version is one file of an instance. The package's docstring defines versions and unwrapping. The
-functions here do blocking I/O.
+A version is one file of an instance. The package's docstring defines these terms: versions and
+unwrapping. The functions here do blocking I/O.
 """
 
 import tempfile

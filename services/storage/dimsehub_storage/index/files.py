@@ -14,7 +14,7 @@ class InstanceFiles:
     def __init__(self, blobs: BlobStore, limits: Limits) -> None:
         self.limits = limits
         self.blobs = blobs
-        self.damaged: dict[str, str] = {}  # the reason for each damaged file, by blob key
+        self.damage_reasons: dict[str, str] = {}  # the reason for each damaged file, by blob key
         self.repaired_keys: list[str] = []
         self.headers: dict[str, Header] = {}
         self._digests: dict[str, bytes] = {}
@@ -22,23 +22,23 @@ class InstanceFiles:
     def header(self, version: StoredVersion) -> Header | None:
         """Return the file's header, or None if it cannot be read."""
         key = version.blob_key
-        if key not in self.headers and key not in self.damaged:
+        if key not in self.headers and key not in self.damage_reasons:
             try:
                 self.headers[key] = read_header(self.blobs, key, self.limits).filed_under(
                     version.sop_instance_uid
                 )
             except UnreadableBlob as error:
-                self.damaged[key] = str(error)
+                self.damage_reasons[key] = str(error)
         return self.headers.get(key)
 
     def is_intact(self, version: StoredVersion) -> bool:
         """Return whether the file matches its checksum."""
         key = version.blob_key
-        if key not in self._digests and key not in self.damaged:
+        if key not in self._digests and key not in self.damage_reasons:
             try:
                 self._digests[key] = check_blob(self.blobs, key, version.data_offset)
             except UnreadableBlob as error:
-                self.damaged[key] = str(error)
+                self.damage_reasons[key] = str(error)
         return key in self._digests
 
     def have_same_data_set(self, one: StoredVersion, other: StoredVersion) -> bool:
@@ -69,5 +69,5 @@ class InstanceFiles:
     def forget(self, blob_key: str) -> None:
         """Drop what is known about a file that has just been written again."""
         self.headers.pop(blob_key, None)
-        if self.damaged.pop(blob_key, None):
+        if self.damage_reasons.pop(blob_key, None):
             self.repaired_keys.append(blob_key)

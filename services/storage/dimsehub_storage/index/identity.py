@@ -1,6 +1,6 @@
 """Decide whether two received copies with one SOP Instance UID are the same image or a conflict.
 
-The package's docstring defines received copy and conflict.
+The package's docstring defines these terms: received copy and conflict.
 """
 
 from dimsehub.archive.identity import (

@@ -4,7 +4,7 @@ The indexer reads a batch of changes, decides about them outside any transaction
 the decisions together with the sends that the routes require. If another replica has changed one of
 the batch's instances meanwhile, the batch starts again.
 
-The package's docstring defines version, receipt, record, conflict and rebuild.
+The package's docstring defines these terms: version, receipt, record, conflict and rebuild.
 """
 
 import asyncio
@@ -158,10 +158,10 @@ class Indexer:
             )
             try:
                 decisions.append(decider.decide(change))
-                reported = files.damaged if rebuilt is not None else {}
+                reported = files.damage_reasons if rebuilt is not None else {}
             except UnreadableBlob as error:
                 reported = {error.blob_key: str(error)}
-                files.damaged |= reported
+                files.damage_reasons |= reported
             problems += (
                 FileProblem(blob_key=key, sop_instance_uid=change.sop_instance_uid, reason=reason)
                 for key, reason in reported.items()
@@ -192,7 +192,7 @@ class Indexer:
         )
         self._outbox.add(db, events)
         for files in batch.files.values():
-            record_damage(db, self._tables, files.damaged)
+            record_damage(db, self._tables, files.damage_reasons)
             clear_damage(db, files.repaired_keys)
         if rebuilt is None:
             stored = (

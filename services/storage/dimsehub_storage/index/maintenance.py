@@ -1,6 +1,6 @@
 """Scans of the blob store: verify the files, rebuild the index, and sweep for unindexed files.
 
-The package's docstring defines sweep, rebuild, received copy and announced.
+The package's docstring defines these terms: sweep, rebuild, received copy and announced.
 """
 
 import asyncio

@@ -1,6 +1,7 @@
 """The instance record: all the rows that the index has about one instance.
 
-The package's docstring defines entry, version, receipt, conflict, arrival, position and announced.
+The package's docstring defines these terms: entry, version, receipt, conflict, arrival, position
+and announced.
 """
 
 from collections import defaultdict

@@ -1,6 +1,6 @@
 """Write decisions about instances to the tables, in the caller's transaction.
 
-The package's docstring defines entry, version, receipt and conflict.
+The package's docstring defines these terms: entry, version, receipt and conflict.
 """
 
 import time

@@ -100,9 +100,10 @@ def _is_by_accession(query: FindRequest) -> bool:
 def _studies_by_accession(
     db: sa.Connection, keys: Attributes, parent_conditions: list[Condition]
 ) -> list[int]:
-    """Return the row IDs of the studies with the accession number, which must be one patient's.
+    """Return the row IDs of the studies with the accession number.
 
-    An accession number is unique only within its issuer, so two patients may share it.
+    An accession number is unique only within its issuer, so two patients might share it. Raise
+    `UsageError` if the studies belong to several patients.
     """
     has_number = studies.c.accession_number == first_value(keys, _ACCESSION)
     query = sa.select(*studies.c["id", "patient", "attributes"]).where(

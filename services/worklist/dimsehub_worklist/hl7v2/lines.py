@@ -1,7 +1,8 @@
 """Split a message into segments, and a file into messages, whatever their line endings.
 
-HL7 ends a segment with a carriage return. Senders and editors also use line feeds, mix the two, and
-leave either inside a note. So a line starts a new segment only if it looks like a segment.
+HL7 ends a segment with a carriage return. Senders and editors also use line feeds, mix both
+endings, and leave either inside a note. So a line starts a new segment only if it looks like a
+segment.
 """
 
 import re

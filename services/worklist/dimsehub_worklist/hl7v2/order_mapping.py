@@ -110,7 +110,7 @@ def check_size_and_patient(message: Message) -> None:
         raise InvalidOrder(
             f"The message has more than {_MAX_SEGMENTS} segments.", ErrorCode.STRUCTURE
         )
-    if len(all_segments(message.segments, "PID")) > 1:  # or a patient could get another's order
+    if len(all_segments(message.segments, "PID")) > 1:  # orders could go to the wrong patient
         raise InvalidOrder(
             "The message has several PID segments. Send a message for each patient.",
             ErrorCode.STRUCTURE,

@@ -45,7 +45,7 @@ _STUDY_KEYWORDS = (
 class ReportFiler:
     """Stores HL7 reports as Structured Reports.
 
-    A report enters the archive like any received instance, so routes and custody apply to it.
+    A report enters the archive like any received instance, so routes and retention apply to it.
     """
 
     def __init__(self, source: SettingsSource, ports: Ports, tables: Tables) -> None:

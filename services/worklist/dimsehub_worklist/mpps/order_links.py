@@ -87,8 +87,8 @@ def _find_order(db: sa.Connection, item: Attributes, mpps: Attributes) -> Order 
         )
 
     # In IHE's group case the MPPS has a new study UID, so the accession number is searched too.
-    # A modality that invents accession numbers may hit a real one. That number therefore counts
-    # only with the same patient, or with the same procedure ID and step ID.
+    # A modality that invents accession numbers might hit a real number. A match by that number
+    # therefore also needs either the same patient, or the same procedure ID and step ID.
     found = orders_with(orders.c.study_uid, STUDY)
     by_number = [
         order

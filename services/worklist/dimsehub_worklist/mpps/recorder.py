@@ -20,7 +20,7 @@ from dimsehub_worklist.tables import step_messages, steps
 
 log = structlog.get_logger()
 
-# An N-SET may not change the patient or the scheduled steps (PS3.4 Table F.7.2-1).
+# An N-SET must not change the patient or the scheduled steps (PS3.4 Table F.7.2-1).
 _SET_ONCE = (SCHEDULED_STEPS, CHARACTER_SET, "PatientID", "IssuerOfPatientID", "PatientName")
 
 

@@ -130,7 +130,7 @@ class OrderApi:
 
 
 def _report_notes(result: IntakeResult) -> list[str]:
-    """Return the import report's notes on orders that a modality may not find."""
+    """Return the import report's notes on orders that a modality might not find."""
     all_orders = result.orders.values()
     open_orders = [order for order in all_orders if order.state in OPEN_STATES]
     counts = {

@@ -119,7 +119,7 @@ class _BatchIntake:
         # The orders that this batch has given to another patient, by their former study UID.
         self._reassigned: dict[str, list[Order]] = defaultdict(list)
         self.draft_by_order: dict[Order, Draft] = {}
-        # Each changed order with a copy from before the change, or with None if it is new.
+        # Maps each changed order to a copy from before the change. A new order maps to None.
         self.changed: dict[Order, Order | None] = {}
         # The orders whose `imported` values have changed.
         self.reimported: set[Order] = set()

@@ -1,5 +1,9 @@
 """Find the stored order that a draft refers to, so that an order sent twice is stored once.
 
+A *draft* is one scheduled step as its source has just sent it, for example in an HL7 message or in
+a row of a file. Here, `incoming` is a draft's attributes. `order.given` is what the source sent
+earlier for a stored order, and `order.attributes` is that plus the hub's defaults.
+
 An imaging service request is identified by its numbers: filler, placer, accession number and study
 UID. If it has none, it is identified by its patient and its start time. A scheduled step within the
 request is identified by its ID, or else by its procedure, modality and protocol.
@@ -64,7 +68,7 @@ _PLACEHOLDER_ID: Attributes = {
 class OrderMatcher:
     """Pairs drafts with stored orders.
 
-    It loads the candidates once, and is then told of each order that is created from a draft.
+    The matcher loads the candidates once. Call `add` for each order that is created afterwards.
     """
 
     def __init__(self, db: sa.Connection, drafts: Sequence[Draft], *, is_import: bool) -> None:
@@ -88,28 +92,28 @@ class OrderMatcher:
         for order in sorted(self._stored.values(), key=lambda each: -each.created_at):
             self.add(order)
             if is_import and order.imported and order.imported != order.given:
-                # The row in the file may have been updated to the order's new patient only, so it
-                # must be found under that Patient ID too.
+                # If the order was moved to another patient, its row in the file might have the new
+                # Patient ID and otherwise the old values. So index it under that ID too.
                 keys = [("PatientID", first_value(order.attributes, "PatientID"))]
                 _add_to_index(self._as_imported, _as_last_imported(order, order.imported), keys)
 
     def add(self, order: Order) -> None:
         _add_to_index(self._by_key, order)
 
-    def orders_of_request(self, given: Attributes) -> list[Order]:
+    def orders_of_request(self, incoming: Attributes) -> list[Order]:
         """Return the orders that belong to the same imaging service request."""
-        return _orders_of_request(self._by_key, given)
+        return _orders_of_request(self._by_key, incoming)
 
-    def orders_of_procedure(self, given: Attributes) -> list[Order]:
+    def orders_of_procedure(self, incoming: Attributes) -> list[Order]:
         """Return the orders of the same requested procedure, which share a study."""
         return [
             order
-            for order in self.orders_of_request(given)
-            if same_patient(given, order)
-            and _agree(given, order.attributes, (ACCESSION, STUDY, PROCEDURE_ID))
+            for order in self.orders_of_request(incoming)
+            if same_patient(incoming, order)
+            and _agree(incoming, order.attributes, (ACCESSION, STUDY, PROCEDURE_ID))
             and (
-                PROCEDURE_ID in given
-                or procedure_signature(given) == procedure_signature(order.given)
+                PROCEDURE_ID in incoming
+                or procedure_signature(incoming) == procedure_signature(order.given)
             )
         ]
 
@@ -135,15 +139,19 @@ class OrderMatcher:
                         break
         return pairs
 
-    def _candidates(self, given: Attributes, is_change: bool) -> list[Order]:
-        """Return the orders of the draft's request. Only a change may match another patient's."""
+    def _candidates(self, incoming: Attributes, is_change: bool) -> list[Order]:
+        """Return the orders of the draft's imaging service request.
+
+        Orders of another patient are included only if `is_change` is true, because a change can
+        move an order to another patient.
+        """
         return [
             order
             for index in (self._as_imported, self._by_key)
-            for order in _orders_of_request(index, given)
+            for order in _orders_of_request(index, incoming)
             if is_change
-            or same_patient(given, order)
-            or same_patient(given, self._stored[order.id])
+            or same_patient(incoming, order)
+            or same_patient(incoming, self._stored[order.id])
         ]
 
 
@@ -158,8 +166,8 @@ def patient_match(one: Attributes, other: Attributes) -> PatientMatch:
     return compare_patients(PatientIdentity.of(one), PatientIdentity.of(other))
 
 
-def same_patient(given: Attributes, order: Order) -> bool:
-    return patient_match(given, order.attributes) is PatientMatch.SAME
+def same_patient(incoming: Attributes, order: Order) -> bool:
+    return patient_match(incoming, order.attributes) is PatientMatch.SAME
 
 
 def is_another_patient(before: Attributes, after: Attributes) -> bool:
@@ -176,45 +184,49 @@ def same_number(one: Attributes, other: Attributes, keyword: str) -> bool:
     return bool(number) and number == text(other, keyword) and _agree(one, other, issuers)
 
 
-def step_ids_agree(given: Attributes, order: Order) -> bool:
+def step_ids_agree(incoming: Attributes, order: Order) -> bool:
     """Return whether the requested procedure ID and step ID agree, where both sides have them."""
-    return _agree(given, order.given, (PROCEDURE_ID, STEP_ID))
+    return _agree(incoming, order.given, (PROCEDURE_ID, STEP_ID))
 
 
-def has_same_step_id(given: Attributes, order: Order) -> bool:
-    return text(given, STEP_ID) == order[STEP_ID] and _is_compatible(given, order)
+def has_same_step_id(incoming: Attributes, order: Order) -> bool:
+    return text(incoming, STEP_ID) == order[STEP_ID] and _is_compatible(incoming, order)
 
 
-def _equals_last_import(given: Attributes, order: Order) -> bool:
-    return order.imported is not None and order.imported == non_empty_values(given)
+def _equals_last_import(incoming: Attributes, order: Order) -> bool:
+    return order.imported is not None and order.imported == non_empty_values(incoming)
 
 
-def _is_same_step_and_start(given: Attributes, order: Order) -> bool:
-    has_same_start = all(text(given, k) == text(order.given, k) for k in (START_DATE, START_TIME))
-    return has_same_start and _is_same_step(given, order)
+def _is_same_step_and_start(incoming: Attributes, order: Order) -> bool:
+    has_same_start = all(
+        text(incoming, k) == text(order.given, k) for k in (START_DATE, START_TIME)
+    )
+    return has_same_start and _is_same_step(incoming, order)
 
 
-def _is_same_step(given: Attributes, order: Order) -> bool:
-    return step_signature(given) == step_signature(order.given) and _is_compatible(given, order)
+def _is_same_step(incoming: Attributes, order: Order) -> bool:
+    return step_signature(incoming) == step_signature(order.given) and _is_compatible(
+        incoming, order
+    )
 
 
-def _is_compatible(given: Attributes, order: Order) -> bool:
+def _is_compatible(incoming: Attributes, order: Order) -> bool:
     # Some worklist SCPs generate a new study UID for each query. Where both IDs identify the step,
     # the study UID is therefore not compared.
-    has_both_ids = all(text(given, k) and k in order.given for k in (PROCEDURE_ID, STEP_ID))
+    has_both_ids = all(text(incoming, k) and k in order.given for k in (PROCEDURE_ID, STEP_ID))
     must_agree = (ACCESSION,) if has_both_ids else (ACCESSION, STUDY)
-    return step_ids_agree(given, order) and _agree(given, order.given, must_agree)
+    return step_ids_agree(incoming, order) and _agree(incoming, order.given, must_agree)
 
 
-def _same_request(given: Attributes, order: Order) -> bool:
+def _same_request(incoming: Attributes, order: Order) -> bool:
     """Compare by the best number that both have, or by the start time if neither has a number."""
     for keyword in NUMBER_COLUMNS:
-        if text(given, keyword) and order[keyword]:
-            return same_number(given, order.attributes, keyword)
-    if any(text(each, k) for each in (given, order.given) for k in NUMBER_COLUMNS):
+        if text(incoming, keyword) and order[keyword]:
+            return same_number(incoming, order.attributes, keyword)
+    if any(text(each, k) for each in (incoming, order.given) for k in NUMBER_COLUMNS):
         return False
-    start_date = text(given, START_DATE) or f"{today():%Y%m%d}"
-    start_time = text(given, START_TIME) or "000000"
+    start_date = text(incoming, START_DATE) or f"{today():%Y%m%d}"
+    start_time = text(incoming, START_TIME) or "000000"
     return start_date == order[START_DATE] and start_time == order[START_TIME]
 
 
@@ -235,6 +247,6 @@ def _add_to_index(index: _Index, order: Order, more_keys: Iterable[tuple[str, st
         index[key].append(order)
 
 
-def _orders_of_request(index: _Index, given: Attributes) -> list[Order]:
-    found = dict.fromkeys(order for key in search_keys(given) for order in index.get(key, ()))
-    return [order for order in found if _same_request(given, order)]
+def _orders_of_request(index: _Index, incoming: Attributes) -> list[Order]:
+    found = dict.fromkeys(order for key in search_keys(incoming) for order in index.get(key, ()))
+    return [order for order in found if _same_request(incoming, order)]

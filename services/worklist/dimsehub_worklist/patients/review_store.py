@@ -19,7 +19,7 @@ from dimsehub_worklist.tables import identity_reviews
 
 
 class ReviewRow(NamedTuple):
-    """A row of `identity_reviews`."""
+    """A row of `identity_reviews`. The table explains the columns."""
 
     id: str
     state: ReviewState

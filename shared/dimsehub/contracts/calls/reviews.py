@@ -46,7 +46,7 @@ class Person(BaseModel):
 
 
 class HeldStudy(BaseModel):
-    """A study whose patient may or may not be the patient of an ADT message."""
+    """A study whose patient might be the patient of an ADT message."""
 
     study: str
     patient: Person
@@ -74,7 +74,7 @@ class ReviewFilter(Request):
 
 
 class ReviewView(BaseModel):
-    """An ADT message, and one patient of the hub whom it may or may not be about."""
+    """An ADT message, and one patient of the hub whom it might be about."""
 
     id: str
     """The ID of the review."""

@@ -37,7 +37,9 @@ _PROBE_SIDE = 1024  # pixels along one side of the sample that tests the real bi
 
 
 class Decoder:
-    """Decodes the frames of a data set. Every method blocks, and may raise `CannotTranscode`.
+    """Decodes the frames of a data set.
+
+    Every method blocks the calling thread, and can raise `CannotTranscode`.
 
     `image` describes the decoded frames, and may differ from the header. `file` holds the long
     values of `elements`, and must not be deflated. If `memory` is given, a frame that needs more

@@ -73,7 +73,9 @@ class _Worker:
 
 
 def run_codec(limits: Limits, frame_size: int, work: Callable[..., T], *arguments: object) -> T:
-    """Call `work(*arguments)`, in a child process if `limits.isolate_codecs` is set. This blocks.
+    """Call `work(*arguments)`, in a child process if `limits.isolate_codecs` is set.
+
+    Blocks the calling thread.
 
     `frame_size` is the size of the decoded frame, from which the child's memory limit follows.
     """

@@ -204,7 +204,7 @@ class Deidentifier:
         shift = timedelta(days=30 + int.from_bytes(self._digest("shift", identity)[:4]) % 3650)
         cleaner = AttributeCleaner(self._actions, originals, file, self.uid_for, shift)
         cleaner.apply(elements)
-        # Referenced Study Sequence may not be empty at the top level.
+        # Referenced Study Sequence must not be empty at the top level.
         if elements.get(_STUDY_REFERENCE) == Element("SQ", []):
             del elements[_STUDY_REFERENCE]
         for tag in map(tag_of, _IMAGE_REFERENCES if self._level == "high" else ()):

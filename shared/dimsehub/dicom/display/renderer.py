@@ -90,7 +90,9 @@ def render_frames(
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> Iterator[RenderedImage]:
-    """Render frames, counted from 0, of the data set at the file's position. This blocks.
+    """Render frames, counted from 0, of the data set at the file's position.
+
+    Blocks the calling thread.
 
     A frame that is far larger than `options.side`, or too large for memory, is returned with fewer
     pixels. Raises `NotDisplayable` or `MalformedDataSet`.

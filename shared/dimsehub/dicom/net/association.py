@@ -1,4 +1,8 @@
-"""An established association, on which each side can have several requests outstanding."""
+"""An established association, on which each side can have several requests in progress.
+
+An *outstanding* request is one that we have sent, and an *incoming* request is one that the peer
+has sent. Both are in progress until their final response.
+"""
 
 import asyncio
 import time
@@ -170,7 +174,7 @@ class Association:
 
     @property
     def is_busy(self) -> bool:
-        """Return whether a request is outstanding in either direction, or a message is arriving."""
+        """Return whether a request is outstanding or incoming, or a message is arriving."""
         return bool(self._incoming or self._outstanding or self._assembler.mid_message)
 
     @property
@@ -195,9 +199,8 @@ class Association:
             raise self.failure or AssociationError("The peer released the association.")
         self._message_id = self._message_id % 0xFFFF + 1
         command = command._replace(message_id=self._message_id)
-        outstanding = self._outstanding[self._message_id] = OutstandingRequest(
-            self, context, command
-        )
+        outstanding = OutstandingRequest(self, context, command)
+        self._outstanding[self._message_id] = outstanding
         await self.send(context, command, data)
         return outstanding
 
@@ -205,9 +208,9 @@ class Association:
         self, context: AcceptedContext, command: Command, data: Payload | None = None
     ) -> None:
         """Send a DIMSE message. If it cannot be sent completely, the association is aborted."""
-        encoded = command._replace(has_data_set=data is not None).encode()
+        encoded_command = command._replace(has_data_set=data is not None).encode()
         max_pdu = self.negotiated.peer_max_pdu
-        command_pdus = [*data_pdus(context.id, IS_COMMAND | IS_LAST, encoded, max_pdu)]
+        command_pdus = [*data_pdus(context.id, IS_COMMAND | IS_LAST, encoded_command, max_pdu)]
         async with self._send_lock:
             if not self._connection.may_send(PduType.DATA):
                 raise self.failure or AssociationError("The association has ended.")
@@ -237,7 +240,10 @@ class Association:
                 raise
 
     async def release(self) -> None:
-        """Release the association. A failure undoes no request, so it aborts without raising."""
+        """Release the association, or abort it if the release fails.
+
+        A failed release raises no error, because the requests that have finished remain valid.
+        """
         try:
             async with asyncio.timeout(self.timeouts.negotiation):
                 async with self._send_lock:
@@ -280,15 +286,16 @@ class Association:
             await self._finish_requests()
 
     async def _next_pdu(self) -> tuple[PduType, int]:
-        """Wait for the next PDU header. The peer may stay silent while a request is outstanding."""
+        """Wait for the next PDU header. Raise `AssociationError` if the peer is silent too long."""
         while True:
             mid_message = self._assembler.mid_message
             timeout = self.timeouts.network if mid_message else self.timeouts.idle
             wait = max(timeout - self.silent_for, timeout / 10)
             if await self._connection.pdu_arrives(wait, mid_message=mid_message):
                 return await self._connection.next_pdu()
-            is_peers_turn = self._assembler.mid_message or not self.is_busy
-            if is_peers_turn and self.silent_for >= timeout:
+            # During a request, the peer has a reason to be silent between messages.
+            is_timeout_active = self._assembler.mid_message or not self.is_busy
+            if is_timeout_active and self.silent_for >= timeout:
                 raise AssociationError(f"The peer was silent for {timeout:g} s.")
 
     async def _receive_data(self, length: int) -> None:
@@ -340,7 +347,7 @@ class Association:
         self._wake_waiters()
 
     async def _finish_requests(self) -> None:
-        """Cancel all outstanding requests, and wait until the providers have returned."""
+        """Fail the outstanding requests, cancel the incoming ones, and wait for their providers."""
         self._wake_waiters()
         if self._incoming:
             await asyncio.wait(self._incoming.values())

@@ -22,7 +22,7 @@ class DataSetStream:
     def __init__(self) -> None:
         self._fragments: list[memoryview] = []
         self._buffered = 0
-        self._changed = asyncio.Event()
+        self._change_event = asyncio.Event()
         self._error: AssociationError | None = None
         self._is_discarding = False
         self.is_complete = False
@@ -60,7 +60,7 @@ class DataSetStream:
             self._buffered += len(fragment)
         self.is_complete = is_last
         if is_last or self._buffered >= PIECE_SIZE:
-            self._changed.set()
+            self._change_event.set()
         while self._buffered >= PIECE_SIZE and not is_last:
             await self._next_change()
 
@@ -77,12 +77,12 @@ class DataSetStream:
             raise self._error
 
     async def _next_change(self) -> None:
-        self._changed.clear()
-        await self._changed.wait()
+        self._change_event.clear()
+        await self._change_event.wait()
 
     def _clear_buffer(self) -> None:
         self._fragments, self._buffered = [], 0
-        self._changed.set()
+        self._change_event.set()
 
 
 @dataclass(frozen=True, slots=True)

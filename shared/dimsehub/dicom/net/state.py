@@ -1,7 +1,7 @@
 """The upper layer state machine: which PDU may be sent or received when (PS3.8 Table 9-10).
 
-It does no I/O and has no clock. Opening the connection (Sta1 and Sta4) is left to the socket, so a
-machine exists only while there is a connection. Comments name the standard's actions.
+This module does no I/O and has no clock. Opening the connection (Sta1 and Sta4) is left to the
+socket, so a machine exists only while there is a connection. Comments name the standard's actions.
 """
 
 from enum import Enum, IntEnum
@@ -97,7 +97,7 @@ _ON_RECEIVE = {
 
 
 def after_sending(state: UpperLayerState, pdu: PduType) -> UpperLayerState:
-    """Return the next state, or raise `AssociationError` if the PDU may not be sent now."""
+    """Return the next state, or raise `AssociationError` if the PDU must not be sent now."""
     if pdu is PduType.ABORT and state not in (
         UpperLayerState.CLOSED,
         UpperLayerState.AWAITING_CLOSE,

@@ -56,7 +56,7 @@ _FILM_AND_IMAGE_VALUES: dict[str, Parser] = {
     "SmoothingType": _any,  # this and the next are specific to each make of printer
     "ConfigurationInformation": _any,
     "MinDensity": _number(0, 0xFFFF),
-    "MaxDensity": _number(50, 0xFFFF),  # a lower value must be meant in another unit
+    "MaxDensity": _number(50, 0xFFFF),  # a lower value is probably in another unit
 }
 
 SESSION_VALUES: dict[str, Parser] = {
@@ -93,7 +93,7 @@ ALL_VALUES = SESSION_VALUES | LAYOUT_VALUES | FILM_VALUES | IMAGE_VALUES
 def parse_values(
     requested: Attributes, parsers: Mapping[str, Parser], notes: list[str]
 ) -> dict[str, str]:
-    """Return the supported values in a request, and add a note for each other one.
+    """Return the supported values in a request, and add a note for each unsupported value.
 
     An attribute that is not in the result keeps its previous value. The value CURRENT requests
     exactly that.

@@ -40,7 +40,7 @@ class ReserveFile:
         self._lock = threading.Lock()
         self.shrunk_at = -math.inf
 
-    def withheld(self) -> int:
+    def bytes_for_databases(self) -> int:
         """Return the free bytes that only databases may use: the released space and a margin."""
         return self._shortfall() + self._margin
 
@@ -88,7 +88,7 @@ class ReserveFile:
 
 
 class DiskReserve:
-    """The free space on one disk that images may not use. Its methods block."""
+    """The free space on one disk that images must not use. Its methods do blocking I/O."""
 
     def __init__(
         self, folder: Path, purpose: str, settings: Settings, file: ReserveFile | None = None
@@ -139,11 +139,11 @@ class DiskReserve:
             self._file.refill()
 
     def _measure(self) -> tuple[float, int]:
-        """Return the free bytes, and how many of them images may not use."""
+        """Return the free bytes, and how many of them images must not use."""
         with disk_errors():
             total, _, free = shutil.disk_usage(self._folder)
         if not total:  # some network shares report no size
             return math.inf, 0
         default = min(int(total * self._percent / 100), _MAX_DEFAULT_RESERVE)
         reserve = default if self._configured is None else int(self._configured)
-        return free, reserve + (self._file.withheld() if self._file else 0)
+        return free, reserve + (self._file.bytes_for_databases() if self._file else 0)

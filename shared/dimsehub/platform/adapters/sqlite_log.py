@@ -52,10 +52,10 @@ class SqliteLog:
         self._retention = retention
         self._queued: deque[_Append] = deque()
         self._ends: dict[str, int] = {}  # the position of each topic's last record
-        self._committed: dict[tuple[str, str], int] = {}  # by topic and group
+        self._committed_offsets: dict[tuple[str, str], int] = {}  # by topic and group
         self._waiters: Counter[tuple[str, str]] = Counter()  # the callers in `caught_up`
         self._untrimmed: Counter[str] = Counter()  # records since the topic's last trim
-        self._changed: dict[str, asyncio.Event] = defaultdict(asyncio.Event)
+        self._change_events: dict[str, asyncio.Event] = defaultdict(asyncio.Event)
 
     async def append(self, records: Sequence[EventRecord]) -> None:
         append = _Append(records)
@@ -70,8 +70,8 @@ class SqliteLog:
     ) -> AsyncIterator["_Subscription"]:
         await self._load(topic, group)
         # Register the group, so that trimming keeps the records that it has not handled.
-        await self.mark_done(topic, group, self._committed[topic, group])
-        yield _Subscription(self, topic, group, self._committed[topic, group], lingering)
+        await self.mark_done(topic, group, self._committed_offsets[topic, group])
+        yield _Subscription(self, topic, group, self._committed_offsets[topic, group], lingering)
 
     async def follow(self, topics: Sequence[str]) -> AsyncGenerator[list[EventRecord]]:
         for topic in topics:
@@ -96,18 +96,18 @@ class SqliteLog:
     async def caught_up(self, topic: str, group: str) -> None:
         await self._load(topic, group)
         end = self._ends[topic]
-        if self._committed[topic, group] >= end:
+        if self._committed_offsets[topic, group] >= end:
             return
         self._waiters[topic, group] += 1
         try:
             self._notify(topic)
-            await self._wait_until(topic, lambda: self._committed[topic, group] >= end)
+            await self._wait_until(topic, lambda: self._committed_offsets[topic, group] >= end)
         finally:
             self._waiters[topic, group] -= 1
 
     async def backlog(self, topic: str, group: str) -> Backlog:
         await self._load(topic, group)
-        done = self._committed[topic, group]
+        done = self._committed_offsets[topic, group]
         if done >= self._ends[topic]:
             return Backlog(0, None)
         values = {"topic": topic, "done": done}
@@ -141,7 +141,7 @@ class SqliteLog:
         """Commit the group's position."""
         save = "INSERT OR REPLACE INTO groups VALUES (?, ?, ?)"
         await self._tables.write(lambda db: db.exec_driver_sql(save, (topic, group, position)))
-        self._committed[topic, group] = position
+        self._committed_offsets[topic, group] = position
         self._notify(topic)
 
     def _write(self, append: _Append, db: sqlite3.Connection) -> dict[str, int]:
@@ -184,14 +184,14 @@ class SqliteLog:
 
     async def _load(self, topic: str, group: str) -> None:
         """Read the end of the topic and the position of the group, unless they are cached."""
-        if (topic, group) in self._committed:
+        if (topic, group) in self._committed_offsets:
             return
         positions = """SELECT (SELECT max(position) FROM records WHERE topic = :topic),
             (SELECT position FROM groups WHERE topic = :topic AND name = :name)"""
         values = {"topic": topic, "name": group}
         end, done = await self._tables.read(lambda db: db.exec_driver_sql(positions, values).one())
         self._ends[topic] = max(end or 0, self._ends.get(topic, 0))
-        self._committed.setdefault((topic, group), done or 0)
+        self._committed_offsets.setdefault((topic, group), done or 0)
 
     async def _records_after(self, topic: str, position: int) -> list[tuple[int, EventRecord]]:
         page = """SELECT position, key, value FROM records
@@ -202,12 +202,12 @@ class SqliteLog:
 
     def _notify(self, *topics: str) -> None:
         for topic in topics:
-            self._changed[topic].set()
-            self._changed[topic].clear()
+            self._change_events[topic].set()
+            self._change_events[topic].clear()
 
     async def _wait_until(self, topic: str, condition: Callable[[], bool]) -> None:
         while not condition():
-            await self._changed[topic].wait()
+            await self._change_events[topic].wait()
 
 
 class _Subscription:

@@ -26,7 +26,8 @@ _SUBJECTS_PER_ENTRY = 250
 class AccessRecorder:
     """Records read access, but not again for each refresh of the same page.
 
-    It remembers a limited number of accesses. Forgetting one early only causes an extra entry.
+    This class remembers a limited number of accesses. Forgetting an access early only causes an
+    extra entry.
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""Prepare an instance for sending: verify it, convert it for the peer, and stream its data set."""
+"""Prepare an instance for sending: verify it, convert it for the peer, and stream its data set.
+
+If a peer refuses an instance's SOP class, the instance can be sent inside a *wrapper*, which is a
+new instance of a common SOP class. That SOP class is called the *carrier* class.
+"""
 
 import asyncio
 import hashlib
@@ -175,7 +179,8 @@ def prepare_instance(
 ) -> PreparedInstance:
     """Open an instance in the best SOP class and transfer syntax that the peer accepts.
 
-    `accepted` holds the accepted pairs of the two. This blocks.
+    `accepted` holds each (SOP class, transfer syntax) pair that the peer has accepted.
+    Does blocking I/O.
     """
     editor = _Editor(peer, site, limits)
     syntaxes = [
@@ -184,18 +189,20 @@ def prepare_instance(
         if (instance.sop_class_uid, syntax) in accepted
     ]
     if all(sop_class != instance.sop_class_uid for sop_class, _ in accepted):
-        carriers = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
-        if carrier := next((pair for pair in carriers if pair in accepted), None):
-            return _prepare_wrapped(instance, *carrier, editor)
+        carrier_pairs = product(CARRIERS if peer.wrap_refused else (), CARRIER_SYNTAXES)
+        if carrier_pair := next((pair for pair in carrier_pairs if pair in accepted), None):
+            return _prepare_wrapped(instance, *carrier_pair, editor)
         raise DimsehubError(f"The peer does not accept {uids.uid_name(instance.sop_class_uid)}.")
     problem = "it accepts no other transfer syntax that we can write"
-    # An image that may not be compressed with loss can still use JPEG 2000 without loss.
+    # If lossy compression is refused for this image, JPEG 2000 without loss can still work.
+    # `for_retrieves` returns the peer's settings with lossy compression turned off.
     lossless_fallback = (
         [(JPEG_2000, peer.for_retrieves())] if peer.lossy_psnr and JPEG_2000 in syntaxes else []
     )
     for syntax, settings in [*product(syntaxes, [peer]), *lossless_fallback]:
         try:
-            # Compress only images, unless this is the last transfer syntax left to try.
+            # For an instance without pixel data, such as a report, `images_only` skips the syntaxes
+            # that compress pixels. Such a syntax is used only if it is the last one left.
             return _prepare_in_syntax(
                 instance, syntax, settings, editor, images_only=syntax != syntaxes[-1]
             )
@@ -251,7 +258,7 @@ def _prepare_in_syntax(
         is_unchanged = syntax == stored_syntax and not editor.is_needed
         if is_unchanged and (
             syntax == uids.DEFLATED
-            or (is_even and _is_encapsulated_if_compressed(instance, file, editor.limits))
+            or (is_even and not _lacks_encapsulation(instance, file, editor.limits))
         ):
             prepared = PreparedInstance(
                 file, instance.data_offset, sent_as, syntax, instance.sha256
@@ -272,7 +279,7 @@ def _prepare_in_syntax(
 
 
 def _prepare_wrapped(
-    instance: OutgoingInstance, carrier: str, syntax: str, editor: _Editor
+    instance: OutgoingInstance, carrier_class: str, syntax: str, editor: _Editor
 ) -> PreparedInstance:
     stored_syntax = instance.transfer_syntax
     with instance.open() as file, tempfile.SpooledTemporaryFile(_IN_MEMORY) as edited:
@@ -289,27 +296,25 @@ def _prepare_wrapped(
         inner_uid = editor.instance_uid(instance.sop_instance_uid)
         inner = FileMeta(instance.sop_class_uid, inner_uid, stored_syntax)
         with _scratch_file() as output:
-            carrier_uid = wrap(
+            wrapper_uid = wrap(
                 edited if editor.is_needed else file,
                 inner,
-                carrier,
+                carrier_class,
                 output,
                 syntax,
                 limits=editor.limits,
             )
-            return PreparedInstance(output, 0, (carrier, carrier_uid), syntax)
+            return PreparedInstance(output, 0, (carrier_class, wrapper_uid), syntax)
 
 
-def _is_encapsulated_if_compressed(
-    instance: OutgoingInstance, file: IO[bytes], limits: Limits
-) -> bool:
-    """Return False for compressed pixel data of defined length, which breaks PS3.5 A.4."""
+def _lacks_encapsulation(instance: OutgoingInstance, file: IO[bytes], limits: Limits) -> bool:
+    """Return whether compressed pixel data has a defined length, which PS3.5 A.4 forbids."""
     if instance.transfer_syntax in uids.UNCOMPRESSED:
-        return True
+        return False
     file.seek(instance.data_offset)
     with suppress(MalformedDataSet):  # the checksum will show whether it is damaged
-        return not has_defined_pixel_length(file, instance.transfer_syntax, limits)
-    return True
+        return has_defined_pixel_length(file, instance.transfer_syntax, limits)
+    return False
 
 
 def _verify_checksum(instance: OutgoingInstance, file: IO[bytes]) -> None:

@@ -187,7 +187,7 @@ class InstanceSender:
     ) -> list[ProposedContext]:
         peer = self.peer.for_class(sop_class)
         # Each stored or configured transfer syntax gets its own context, so that the peer cannot
-        # choose another one instead.
+        # choose a different transfer syntax.
         alone = [(syntax,) for syntax in dict.fromkeys([*stored_syntaxes, *peer.transfer_syntaxes])]
         allowed = (
             tuple(syntax for syntax in choice if syntax not in peer.excluded_syntaxes)

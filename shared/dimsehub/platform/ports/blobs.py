@@ -1,4 +1,7 @@
-"""The blob store, which holds received files. Every method blocks, so call it in a thread."""
+"""The blob store, which holds received files.
+
+Every method does blocking I/O, so call it in a thread.
+"""
 
 import errno
 import time

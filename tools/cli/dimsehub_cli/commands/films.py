@@ -143,7 +143,7 @@ def reprint(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """Send a print to the same printer again, or to another one.
+    """Send a print to the same printer again, or to another printer.
 
     The printer, the number of copies and the priority default to those of the original print.
 

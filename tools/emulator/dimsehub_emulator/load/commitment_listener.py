@@ -1,6 +1,6 @@
 """This module receives the storage commitment reports for all devices of a load.
 
-It listens on one port, and accepts any called AE title.
+The listener uses one port, and accepts any called AE title.
 """
 
 import asyncio
@@ -73,7 +73,7 @@ async def listen_for_reports(
         yield
     finally:
         server.close()
-        if connections:  # the last response may not have been sent yet
+        if connections:  # the last response might not have been sent yet
             await asyncio.wait(connections, timeout=0.5)
         for link in [*connections.values()]:
             link.abort()

@@ -169,7 +169,7 @@ class LoadRun:
                 pass
             # Each worker sends exactly one update before the start, to say that it is ready.
             if link.phase.value == Phase.READY and updates_received == len(workers):
-                link.began.value = time.monotonic()
+                link.start_time.value = time.monotonic()
                 link.phase.value = Phase.ARRIVING
             if link.phase.value == Phase.ARRIVING and self._signals:
                 link.phase.value = Phase.FINISHING
@@ -188,7 +188,7 @@ class LoadRun:
     async def _tick(self, link: WorkerLink, statistics: RunStatistics) -> None:
         if link.phase.value != Phase.READY:
             statistics.backlog = self._backlog.events
-            statistics.advance(time.monotonic() - link.began.value)
+            statistics.advance(time.monotonic() - link.start_time.value)
             self._show_progress(statistics)
         await asyncio.sleep(TICK_SECONDS)
 

@@ -32,7 +32,7 @@ class _Interval:
 class RunStatistics:
     """This class holds the totals and the timeline of a running load.
 
-    It writes an exam's record when all of the exam's commitment reports have arrived.
+    This class writes an exam's record when all of the exam's commitment reports have arrived.
     """
 
     def __init__(self, due: list[float], records_file: IO[str]) -> None:

@@ -44,7 +44,7 @@ class WorkerLink:
 
     updates: "Queue[WorkerUpdate]"
     phase: Any  # a shared `Phase`, in `.value`
-    began: Any  # the shared time.monotonic() of the start, in `.value`
+    start_time: Any  # the shared time.monotonic() of the start, in `.value`
 
 
 # A queue and shared memory can be passed only when a process starts, not with a task.
@@ -102,7 +102,7 @@ async def _run_devices(
 
     async def run_device(number: int) -> None:
         device = LoadDevice(fleet, number, profiles[number], templates[profiles[number]], buffer)
-        for due_at in (link.began.value + each for each in due[number]):
+        for due_at in (link.start_time.value + each for each in due[number]):
             with suppress(TimeoutError):
                 await asyncio.wait_for(no_new_exams.wait(), due_at - time.monotonic())
             if no_new_exams.is_set():

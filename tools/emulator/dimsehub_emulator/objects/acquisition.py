@@ -1,4 +1,4 @@
-"""This module writes the instances of an exam as files, and corrects them. It blocks."""
+"""This module writes the instances of an exam as files, and corrects them. Does blocking I/O."""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -37,7 +37,7 @@ _DEFAULT_WEIGHT = 70  # kg
 class Administration(NamedTuple):
     """An Administration is the injection of FDG for a PET exam."""
 
-    given: datetime
+    given_at: datetime
     uid: str
     becquerels: float = 250e6
     half_life: float = 6586.2  # s
@@ -71,7 +71,7 @@ def exam_facts(exam: Exam, header: Attributes, device_uid: str) -> dict[str, Any
         **header,
         **_time_facts("", now),
         **_time_facts("calibration_", calibrated),
-        **_time_facts("injection_", injection.given),
+        **_time_facts("injection_", injection.given_at),
         "minute": f"{now:%Y%m%d%H%M}",
         "timezone": f"{now:%z}",
         "new_uid": new_uid,

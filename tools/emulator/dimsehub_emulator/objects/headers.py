@@ -84,7 +84,7 @@ def device_uid(profile: Profile, station: str) -> str:
 def _without_empty_values(attributes: Attributes) -> Attributes:
     """Remove empty attributes and items.
 
-    A worklist may return them, but an image may not have them.
+    A worklist may return them, but an image must not have them.
     """
     values = {
         keyword: value

@@ -1,6 +1,6 @@
 """This module holds the attributes that each kind of image requires (PS3.3 Annex A).
 
-It also computes the facts of one image, which fill placeholders such as `{rows}`.
+This module also computes the facts of one image, which fill placeholders such as `{rows}`.
 """
 
 from typing import Any

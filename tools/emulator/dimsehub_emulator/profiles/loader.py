@@ -15,7 +15,7 @@ BUILT_IN_PROFILES = {path.stem: path for path in sorted(Path(__file__).parent.gl
 
 
 def load_profile(device: str) -> Profile:
-    """Return the profile for the name of a built-in device, or for the path of a TOML file."""
+    """Return a profile, given either the name of a built-in device or the path of a TOML file."""
     path = BUILT_IN_PROFILES.get(device.lower()) or Path(device).expanduser()
     if not (path.suffix or path.is_file()):
         names = ", ".join(BUILT_IN_PROFILES)

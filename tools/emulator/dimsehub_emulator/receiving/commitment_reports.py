@@ -1,4 +1,7 @@
-"""This module matches incoming storage commitment reports with the device's requests."""
+"""This module matches incoming storage commitment reports with the device's requests.
+
+In a finding, `device` is a sentence that says how the real device would react.
+"""
 
 import asyncio
 import time
@@ -15,18 +18,21 @@ from dimsehub_emulator.step_runner import StepRunner
 class Transaction:
     """A Transaction is a storage commitment request that waits for its report."""
 
-    run_step: StepRunner
-    began: float = field(default_factory=time.monotonic)
-    arrived: asyncio.Future[CommitmentReport] = field(default_factory=asyncio.Future)
-    seconds: float = 0  # seconds until the report arrived
-    route: str = ""  # such as "on a new association"
-    was_ignored: bool = False  # a report came on an association that the device no longer served
+    runner: StepRunner  # the runner of the step that sent the request
+    requested_at: float = field(default_factory=time.monotonic)
+    report_future: asyncio.Future[CommitmentReport] = field(default_factory=asyncio.Future)
+    seconds_until_report: float = 0
+    how_received: str = ""  # such as "on a new association"
+    # True if a report came on the request's association after the device had stopped waiting there.
+    was_ignored: bool = False
 
 
 class PendingTransactions(dict[str, Transaction]):
     """This dictionary holds the device's transactions by Transaction UID."""
 
-    async def receive_report(self, runner: StepRunner, request: DimseRequest, route: str) -> None:
+    async def receive_report(
+        self, runner: StepRunner, request: DimseRequest, how_received: str
+    ) -> None:
         """Check a report, respond to it, and pass it to the step that waits for it."""
         try:
             report = await CommitmentReport.read(request)
@@ -60,8 +66,10 @@ class PendingTransactions(dict[str, Transaction]):
                 remedy="Tell the peer's vendor.",
             )
         await request.respond(status.SUCCESS)
-        if not transaction.arrived.done():
-            transaction.run_step.record("N-EVENT-REPORT", route, status.SUCCESS, transaction.began)
-            transaction.seconds = time.monotonic() - transaction.began
-            transaction.route = route
-            transaction.arrived.set_result(report)
+        if not transaction.report_future.done():
+            transaction.runner.record(
+                "N-EVENT-REPORT", how_received, status.SUCCESS, transaction.requested_at
+            )
+            transaction.seconds_until_report = time.monotonic() - transaction.requested_at
+            transaction.how_received = how_received
+            transaction.report_future.set_result(report)

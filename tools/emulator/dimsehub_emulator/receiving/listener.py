@@ -339,11 +339,15 @@ class Listener:
         what = "The peer opened an association for its report without proposing the SCP role."
         remedy = "Turn on role selection for commitment reports on the peer (PS3.4 J.3.3.1.2)."
         if commitment.needs_role_selection:
-            device = f"The device accepts no report. {commitment.uncommitted}"
-            runner.add_finding("failed", "role-selection", what, device=device, remedy=remedy)
+            device_reaction = f"The device accepts no report. {commitment.uncommitted}"
+            runner.add_finding(
+                "failed", "role-selection", what, device=device_reaction, remedy=remedy
+            )
         else:
-            device = "The device's conformance statement does not say how it reacts."
-            runner.add_finding("warning", "role-selection", what, device=device, remedy=remedy)
+            device_reaction = "The device's conformance statement does not say how it reacts."
+            runner.add_finding(
+                "warning", "role-selection", what, device=device_reaction, remedy=remedy
+            )
 
 
 def local_address(plan: Plan) -> str:

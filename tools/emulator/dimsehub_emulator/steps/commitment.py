@@ -59,7 +59,7 @@ class CommitmentStep:
             failed |= _failures(references, await self._wait_for_report(transaction))
         runner.step.summary = (
             f"{len(requested) - len(failed):,} of {count(len(requested), 'instance')} committed, "
-            f"after {transaction.seconds:.1f} s {transaction.route}."
+            f"after {transaction.seconds_until_report:.1f} s {transaction.how_received}."
         )
         remedy = (
             "Look for the cause in the peer's log. The peer may need more time before the request."
@@ -70,8 +70,10 @@ class CommitmentStep:
                     "failed", "not-committed", what, device=behaviour.uncommitted, remedy=remedy
                 )
             else:
-                device = "The device sends those instances again."
-                runner.add_finding("warning", "not-committed", what, device=device, remedy=remedy)
+                device_reaction = "The device sends those instances again."
+                runner.add_finding(
+                    "warning", "not-committed", what, device=device_reaction, remedy=remedy
+                )
         return list(failed)
 
     async def _request(self, references: list[SopReference], extra: Attributes) -> Transaction:
@@ -100,7 +102,7 @@ class CommitmentStep:
                 response.command, count(len(commitment_request.references), "instance"), began
             ):
                 raise StepStopped
-            await asyncio.wait([transaction.arrived], timeout=hold_seconds)
+            await asyncio.wait([transaction.report_future], timeout=hold_seconds)
         return transaction
 
     async def _wait_for_report(self, transaction: Transaction) -> CommitmentReport:
@@ -108,22 +110,21 @@ class CommitmentStep:
         runner = self._runner
         expiry = self._behaviour.expiry
         listener = self._listener
-        if listener.port_error and not transaction.arrived.done():
+        if listener.port_error and not transaction.report_future.done():
             what = f"The request was accepted, but no report can be received. {listener.port_error}"
             runner.add_finding(
                 "untested", "port", what, remedy="Choose another address with --port or --host."
             )
             raise StepStopped
         timeout = runner.plan.max_wait or expiry
-        await asyncio.wait([transaction.arrived], timeout=timeout)
-        if transaction.arrived.done() and transaction.seconds <= expiry:
-            return transaction.arrived.result()
+        await asyncio.wait([transaction.report_future], timeout=timeout)
+        if transaction.report_future.done() and transaction.seconds_until_report <= expiry:
+            return transaction.report_future.result()
         remedy = listener.registration_hint(runner.calling_ae)
-        if transaction.arrived.done():
+        if transaction.report_future.done():
             check = "late-report"
-            what = (
-                f"The report took {transaction.seconds:.1f} s, but the device allows {expiry:g} s."
-            )
+            seconds = transaction.seconds_until_report
+            what = f"The report took {seconds:.1f} s, but the device allows {expiry:g} s."
             remedy = "Configure the peer to report sooner, or raise the timeout on the device."
         elif transaction.was_ignored:
             check = "late-report"

@@ -1,4 +1,4 @@
-"""This module renders the pixels for the image boxes of a film. It blocks."""
+"""This module renders the pixels for the image boxes of a film. Blocks the calling thread."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""This module writes an exam to a medium, with the code of the hub's media service. It blocks."""
+"""This module writes an exam to a medium, with the code of the hub's media service.
+
+Does blocking I/O.
+"""
 
 import tempfile
 from dataclasses import replace
@@ -50,8 +53,8 @@ def write_medium(runner: StepRunner, options: Media, instances: list[Instance]) 
         for volume in preparation.volumes:
             _write_volume(PreparedVolume(order, volume, blobs), options, runner)
     for omitted in preparation.contents.left_out:
-        device = "The device leaves those instances off the medium."
-        runner.add_finding("warning", "left-out", omitted.reason, device=device)
+        device_reaction = "The device leaves those instances off the medium."
+        runner.add_finding("warning", "left-out", omitted.reason, device=device_reaction)
     volumes = preparation.contents.volumes
     amount = count(sum(each.instances for each in volumes), "instance")
     total_size = size(sum(each.size for each in volumes))

@@ -103,7 +103,7 @@ async def send(runner: StepRunner, behaviour: Mpps, exam: Exam, messages: list[M
                     "warning",
                     "wrong-uid",
                     f"The response to the {operation.label} has another SOP Instance UID.",
-                    device="The device continues with its own UID, which the peer may not know.",
+                    device="The device continues with its own UID, which the peer might not know.",
                     remedy="Configure the peer to keep the device's UID.",
                 )
 

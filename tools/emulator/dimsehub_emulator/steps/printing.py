@@ -36,7 +36,7 @@ _CHECK_THE_PRINTER = "Check the printer."
 class PrintStep:
     """A PrintStep prints a greyscale film of an exam.
 
-    It adds a colour film if the device, the exam and the printer all have colour.
+    The step adds a colour film if the device, the exam and the printer all have colour.
     """
 
     def __init__(self, runner: StepRunner, behaviour: Print, exam: Exam) -> None:
@@ -44,7 +44,7 @@ class PrintStep:
         self._behaviour = behaviour
         self._exam = exam
         self._meta_class = classes.GREY_META  # the meta SOP class of the current film
-        self._created: dict[str, str] = {}  # the SOP Instance UID for each SOP class
+        self._created_uids: dict[str, str] = {}  # the SOP Instance UID for each SOP class
         self._boxes: list[str] = []  # the UIDs of the image boxes
         self._failure = ""  # a failure that an N-EVENT-REPORT has announced
 
@@ -86,7 +86,7 @@ class PrintStep:
     async def _print(self, association: Association, meta: str, pictures: list[Elements]) -> None:
         """Send the profile's sequence of requests for one film."""
         self._meta_class = meta
-        self._created = {classes.PRINTER: classes.PRINTER_INSTANCE}
+        self._created_uids = {classes.PRINTER: classes.PRINTER_INSTANCE}
         is_grey = meta == classes.GREY_META
         has_lut = is_grey and association.context_for(classes.PRESENTATION_LUT)
         sop_classes = _SOP_CLASSES | ({} if is_grey else {"ImageBox": classes.COLOUR_BOX})
@@ -124,7 +124,7 @@ class PrintStep:
                 data[tag_of(sequence)] = Element("SQ", [picture])
                 await self._send(association, _instance_command(operation, sop_class, box), data)
             return
-        command = _instance_command(operation, sop_class, self._created.get(sop_class, ""))
+        command = _instance_command(operation, sop_class, self._created_uids.get(sop_class, ""))
         if operation is Operation.N_GET:
             command = command._replace(
                 attribute_tags=tuple(map(tag_of, self._behaviour.printer_keys))
@@ -153,7 +153,7 @@ class PrintStep:
             self._runner.stop_step(
                 "no-uid", what, "The printer must assign the UIDs, because the device does not."
             )
-        self._created[sop_class] = uid
+        self._created_uids[sop_class] = uid
         if sop_class == classes.FILM_BOX:
             found = items(response.attributes(), "ReferencedImageBoxSequence")
             self._boxes = [uid for item in found if (uid := text(item, "ReferencedSOPInstanceUID"))]
@@ -161,8 +161,8 @@ class PrintStep:
     def _reference_to(self, sop_class: str) -> list[Attributes]:
         """Return a sequence that refers to the created instance of a SOP class, if there is one."""
         return (
-            [sop_reference_item(sop_class, self._created[sop_class])]
-            if sop_class in self._created
+            [sop_reference_item(sop_class, self._created_uids[sop_class])]
+            if sop_class in self._created_uids
             else []
         )
 
@@ -185,8 +185,8 @@ class PrintStep:
         for keyword in self._behaviour.printer_keys:
             if keyword not in printer:
                 what = f"The printer does not return its {keyword}."
-                device = "The device expects that attribute."
-                runner.add_finding("warning", "printer-keys", what, device=device)
+                device_reaction = "The device expects that attribute."
+                runner.add_finding("warning", "printer-keys", what, device=device_reaction)
         what = f"The printer's status is {state}: {text(printer, 'PrinterStatusInfo')}."
         if state == "FAILURE":
             runner.stop_step("printer", what, _CHECK_THE_PRINTER)

@@ -22,7 +22,7 @@ _CANCEL_GRACE_SECONDS = 0.5  # time for the peer to read the C-CANCEL before it 
 class _Cancellation:
     """A _Cancellation sends a C-CANCEL when the first instance arrives.
 
-    It delays the C-STORE responses until the C-CANCEL has been sent.
+    This class delays the C-STORE responses until the C-CANCEL has been sent.
     """
 
     def __init__(self) -> None:

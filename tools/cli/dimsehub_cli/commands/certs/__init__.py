@@ -28,7 +28,7 @@ def certs(
         Path,
         Option(
             metavar="DIR",
-            help="The directory for the files. If it already has an authority, that one is used.",
+            help="The directory for the files. If it has an authority, that authority is used.",
         ),
     ] = Path("certs"),
     days: Annotated[

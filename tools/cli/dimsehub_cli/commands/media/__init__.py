@@ -280,7 +280,7 @@ def list_medium(
     as_json: Json = False,
     data: Data = None,
 ) -> None:
-    """List the studies on a medium, or with no PATH the media orders.
+    """List the studies on a medium. Without PATH, list the media orders.
 
     Listing a medium needs no running hub.
 
