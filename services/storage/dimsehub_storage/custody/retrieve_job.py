@@ -65,9 +65,8 @@ class RetrieveJob(JobHandler):
             raise DimsehubError(f"{job.queue} has no study or series with that UID.")
         if code != status.SUCCESS and (final.failed or not final.warned):
             failed = f"{final.failed} instances failed. " if final.failed else ""
-            error = (
-                RetryableJobError if code >> 8 == 0xA7 else DimsehubError
-            )  # A7xx is "out of resources"
+            # A7xx is "out of resources".
+            error = RetryableJobError if code >> 8 == 0xA7 else DimsehubError
             raise error(f"{failed}The C-MOVE ended with {status.explain_status(code)}.")
 
 
