@@ -45,7 +45,9 @@ def _are_equal(tag, ours, theirs, by_dcmtk):
 def _plain(value):
     """Remove trailing spaces and carets, which mean nothing. pydicom writes "" instead of null."""
     if isinstance(value, dict):
-        return {group: name.rstrip("^ ") for group, name in value.items() if name.strip("^")} or None
+        return {
+            group: name.rstrip("^ ") for group, name in value.items() if name.strip("^")
+        } or None
     return value.rstrip(" ") or None if isinstance(value, str) else value
 
 

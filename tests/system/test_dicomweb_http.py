@@ -105,7 +105,9 @@ def test_requests_are_counted_by_transaction_and_status(embedded_web, image):
     embedded_web.get("/studies", limit="x")
 
     wait_until(lambda: count("requests_total", transaction="search", status="400") == 1)
-    assert count("sent_bytes_total", transaction="metadata") - before == response.num_bytes_downloaded
+    assert (
+        count("sent_bytes_total", transaction="metadata") - before == response.num_bytes_downloaded
+    )
     assert count("requests_in_progress") == 0
 
 

@@ -223,7 +223,11 @@ def test_searches_agree_with_orthanc(embedded_web, embedded_exam, tmp_path):
 
     with Orthanc(tmp_path, dicomweb=True) as orthanc:
         dcmtk.storescu(orthanc, instances.write(tmp_path / "files", images))
-        for level, key in ("studies", "0020000D"), ("series", "0020000E"), ("instances", "00080018"):
+        for level, key in (
+            ("studies", "0020000D"),
+            ("series", "0020000E"),
+            ("instances", "00080018"),
+        ):
             path = f"/{level}?PatientID={embedded_exam.id}"
             ours = {each[key]["Value"][0]: each for each in embedded_web.get(path).json()}
             theirs = orthanc.get(f"/dicom-web{path}").json()
@@ -238,7 +242,10 @@ def test_searches_agree_with_orthanc(embedded_web, embedded_exam, tmp_path):
 def test_responses_and_their_etags_follow_every_change(web):
     first, second, third = study(3)
     peers.keep(web.hub, first, second)
-    paths = [f"{series_path(first)}/metadata", f"/instances?SeriesInstanceUID={first.SeriesInstanceUID}"]
+    paths = [
+        f"{series_path(first)}/metadata",
+        f"/instances?SeriesInstanceUID={first.SeriesInstanceUID}",
+    ]
     etags = dict.fromkeys(paths, '"none"')
 
     def changed(keyword):
@@ -269,7 +276,10 @@ def test_responses_and_their_etags_follow_every_change(web):
     assert changed("InstanceNumber") == [1, 20]
     assert web.get(f"{instance_path(third)}/metadata").status_code == 404
     run("studies", "delete", first.StudyInstanceUID, "--reason", "A test", "--force", "--yes")
-    assert [web.get(path, {"If-None-Match": etags[path]}).status_code for path in paths] == [404, 204]
+    assert [web.get(path, {"If-None-Match": etags[path]}).status_code for path in paths] == [
+        404,
+        204,
+    ]
 
 
 def test_two_patients_with_one_study_uid_are_never_mixed(web):

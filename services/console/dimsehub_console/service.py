@@ -113,7 +113,7 @@ class Console:
             relayed
             | console.AUDIT.handled_by(self._search_audit_trail)
             | peers.ASSOCIATIONS.handled_by(self._list_associations)
-            | peers.EXPLAIN.handled_by(self._history.explain)
+            | peers.EXPLAIN.handled_by(self._history.details)
             | SessionApi(
                 source, sessions, oidc.sessions if oidc else None, deployed, ohif
             ).handlers()

@@ -19,31 +19,29 @@ from dimsehub_dicomweb.resources import Resource
 from dimsehub_dicomweb.retrieve.api import RetrieveApi
 from dimsehub_dicomweb.retrieve.stored_files import StoredFiles
 from dimsehub_dicomweb.search.api import SearchApi
+from dimsehub_dicomweb.store.handler import StoreHandler
 
 
 class DicomWeb:
     """The DICOMweb service. It has no tables: it reads blobs, and calls the storage service."""
 
     def __init__(self, source: SettingsSource, ports: Ports) -> None:
+        settings = source.current
         blobs = ports.blobs()
         storage = ports.calls("storage")
-        self._lookup = InstanceLookup(storage)
-        self._access = AccessRecorder()
-
-        files = StoredFiles(blobs, storage, source.current.limits.for_services())
-        self._retrieve = RetrieveApi(self._lookup, self._access, files)
-
-        resources: list[Resource] = []
-        resources += self._retrieve.resources()
-
-        settings = source.current
+        lookup = InstanceLookup(storage)
+        access = AccessRecorder()
+        files = StoredFiles(blobs, storage, settings.limits.for_services())
         self._cors_origins = settings.dicomweb.cors_origins
+        self._retrieve = RetrieveApi(lookup, access, files)
         self._metadata = MetadataReader(blobs, settings)
-        metadata = MetadataApi(
-            self._lookup, self._metadata, storage, self._access, settings.dicomweb
-        )
-        resources += metadata.resources()
-        resources += SearchApi(storage, self._access, settings.dicomweb).resources()
+
+        resources: list[Resource] = [
+            *self._retrieve.resources(),
+            *StoreHandler(source, ports).resources(),
+            *MetadataApi(lookup, self._metadata, storage, access, settings.dicomweb).resources(),
+            *SearchApi(storage, access, settings.dicomweb).resources(),
+        ]
         create_counters({resource.transaction for resource in resources})
         self.routes: list[BaseRoute] = [resource.route() for resource in resources]
         self.handlers: Handlers = {}

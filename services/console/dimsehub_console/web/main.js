@@ -1,4 +1,4 @@
-// The entry point: the menu, the colour theme, and the choice of a page by its address.
+// The entry point: the menu, the colour theme, and the choice of a page by its URL.
 
 import { isAllowed, pageUrl, requestOne, session } from "./api.js";
 import { auditPage } from "./audit.js";
@@ -20,7 +20,7 @@ import { continueAfterSignIn, showSignIn, signOut } from "./sign_in.js";
 import { viewerPage } from "./viewer.js";
 import { worklistPage } from "./worklist.js";
 
-// The pages, by their names in the address. `render` receives the address's parameters.
+// The pages, by their names in the URL. `render` receives the URL's parameters.
 // A page with a `parent` has no menu entry of its own. A page is shown only to a user whose role
 // may call its `route`.
 const PAGES = {

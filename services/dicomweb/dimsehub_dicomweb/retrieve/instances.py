@@ -89,7 +89,7 @@ def _parts(files: StoredFiles, subject: AuditSubject, plan: _Plan) -> Generator[
             syntax = prepared.transfer_syntax
             meta = FileMeta(version.sop_class_uid, version.sop_instance_uid, syntax).encode()
             content = chain([meta], _data_set(files, subject, version, prepared))
-            yield Part(DICOM, len(meta) + prepared.length, content, syntax)
+            yield Part(DICOM, len(meta) + prepared.size, content, syntax)
     if isinstance(first_failure, CannotTranscode):
         raise HttpError(
             406, f"An instance cannot be converted: {first_failure}. {_ACCEPT_AS_STORED}"

@@ -1,4 +1,7 @@
-"""The calls that send or retrieve a study, and that show what each peer has of it."""
+"""The calls that send or retrieve a study, and that show what each peer has of it.
+
+The package's docstring defines these terms: custody record and outdated.
+"""
 
 from collections import Counter
 from collections.abc import AsyncGenerator, Callable
@@ -17,7 +20,7 @@ from dimsehub.platform.audit import AuditedStudy, AuditEntry, Participant, recor
 from dimsehub.platform.jobs import JobRunner
 from dimsehub.platform.jobs.api import JobApi
 from dimsehub.platform.peers.address import Address, NoAddress
-from dimsehub.settings import SettingsSource
+from dimsehub.settings import Peer, SettingsSource
 from dimsehub_storage.custody import due_dates
 from dimsehub_storage.custody.outdated import IS_OUTDATED
 from dimsehub_storage.custody.records import (
@@ -54,19 +57,19 @@ class TransferApi:
     async def _start(
         self, queue_job: Callable[[TransferRequest, sa.Connection], str], transfer: TransferRequest
     ) -> AsyncGenerator[JobView]:
+        settings = self._source.current
         try:
-            Address.of(transfer.peer, self._source.current)
+            if not settings.peers.get(transfer.peer, Peer()).url:
+                Address.of(transfer.peer, settings)
         except NoAddress as error:
             raise UsageError(f"{transfer.peer} has no address. {error}.") from None
-        if (
-            queue_job == self._queue_send
-        ):  # or a part of the study could be sent as if it were all of it
+        if queue_job == self._queue_send:
+            # With an incomplete index, a part of the study could be sent as if it were all of it.
             await self._index.require_complete()
         job_id = await self._tables.write(partial(queue_job, transfer))
         self._runner.wake()
-        if (
-            queue_job == self._queue_send
-        ):  # audit it now, because the job will not know who requested it
+        if queue_job == self._queue_send:
+            # Audit the send now, because the job will not know who requested it.
             audited_studies = {transfer.study: AuditedStudy(patient_id=transfer.patient_id)}
             peer = Participant(name=transfer.peer)
             record(

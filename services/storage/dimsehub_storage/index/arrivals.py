@@ -1,6 +1,7 @@
-"""Turn the keys of stored files into changes for the indexer.
+"""Turn the keys of stored files into changes for the indexer, one for each received copy.
 
-The keys come from events, from the sweep, or from a rebuild.
+The keys come from events, from the sweep, or from a rebuild. The package's docstring defines these
+terms: received copy, announced, position, sweep and rebuild note.
 """
 
 import asyncio
@@ -30,14 +31,16 @@ from dimsehub_storage.tables import damaged_files, instances, receipts, versions
 class _KnownFiles:
     """What the index knows about some blob keys. The dictionaries map keys to SOP Instance UIDs."""
 
-    indexed: dict[str, str]
-    deleted: set[str]  # deleted as duplicates, or with their studies
-    unannounced: dict[str, str]  # the sweep has indexed them, and their events are still to come
-    damaged: set[str]
+    indexed_uids: dict[str, str]
+    deleted_keys: set[str]  # files that were duplicates, and files of deleted studies
+    unannounced_uids: dict[str, str]  # indexed by the sweep; their events are still to come
+    damaged_keys: set[str]
 
     def unindexed(self, keys: Collection[str]) -> list[str]:
         """Return the keys that are neither indexed nor known to be deleted."""
-        return [key for key in keys if key not in self.indexed and key not in self.deleted]
+        return [
+            key for key in keys if key not in self.indexed_uids and key not in self.deleted_keys
+        ]
 
 
 class ArrivalIndexer:
@@ -63,15 +66,15 @@ class ArrivalIndexer:
         new_changes = await asyncio.to_thread(
             self._read_changes, known.unindexed(keys), {}, problems
         )
-        by_key = {change.files[0].copy.blob_key: change for change in new_changes}
+        by_key = {change.files[0].version.blob_key: change for change in new_changes}
         changes = []
         for key in keys:
-            if uid := known.unannounced.get(key):
-                changes.append(InstanceChange(uid, announced_key=key))
+            if uid := known.unannounced_uids.get(key):
+                changes.append(InstanceChange(uid, event_blob_key=key))
             elif change := by_key.get(key):
                 # If the file was unreadable at first, its event is being replayed out of order. The
                 # event then says nothing about the receipt's position.
-                change.announced_key = None if key in known.damaged else key
+                change.event_blob_key = None if key in known.damaged_keys else key
                 changes.append(change)
         return await self._apply(changes, known, problems)
 
@@ -91,20 +94,20 @@ class ArrivalIndexer:
         return await self._apply(changes, known, problems)
 
     async def rebuild(self, keys: Sequence[str], rebuilt: RebuiltRows) -> list[FileProblem]:
-        """Index the unknown files without routing them, and write the rows of the others again."""
+        """Index the unknown files without routing them, and rewrite the known files' rows."""
         known = await self._known(keys)
         problems: list[FileProblem] = []
         changes = await asyncio.to_thread(
             self._changes_with_notes, known.unindexed(keys), problems, applies_rules=False
         )
-        for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed)):
+        for uid in await self._tables.read(partial(_instances_to_rewrite, known.indexed_uids)):
             changes.append(InstanceChange(uid, needs_rewriting=True, must_be_readable=True))
         return await self._apply(changes, known, problems, rebuilt)
 
     async def _known(self, keys: Sequence[str]) -> _KnownFiles:
         """Look up the keys, and delete the files that the index has recorded as deleted."""
         known = await self._tables.read(partial(_known, keys))
-        for key in known.deleted:  # restoring a backup may have brought the file back
+        for key in known.deleted_keys:  # restoring a backup may have brought the file back
             await asyncio.to_thread(self._blobs.delete, key)
         return known
 
@@ -124,7 +127,7 @@ class ArrivalIndexer:
     ) -> list[InstanceChange]:
         """Return one change for each C-STORE, with the received file first.
 
-        Blocking I/O. Unreadable files are appended to `problems`.
+        Does blocking I/O. Unreadable files are appended to `problems`.
         """
         changes: dict[tuple[str, str], InstanceChange] = {}
         for key in keys:
@@ -134,7 +137,7 @@ class ArrivalIndexer:
                 problems.append(FileProblem(blob_key=key, reason=str(error)))
                 continue
             filed_under = notes[key].filed_under if key in notes else None
-            uid = filed_under or header.copy.sop_instance_uid
+            uid = filed_under or header.version.sop_instance_uid
             change = changes.setdefault((uid, arrival_prefix(key)), InstanceChange(uid))
             change.files.append(header.filed_under(uid))
             change.note = notes.get(key, change.note)
@@ -150,9 +153,9 @@ class ArrivalIndexer:
         return list(changes.values())
 
     def _derived_headers(self, received: Header) -> list[Header]:
-        """Make the version that the sender's `rules_in` give, or the one that the file wraps."""
+        """Apply the sender's `rules_in` or unwrap the file. Return the new version's header."""
         rules = self._source.current.caller(received.meta.sending_ae).rules_in
-        if not received.meta.is_derived and (rules or received.is_source_only):
+        if not received.meta.is_derived and (rules or received.has_other_uid):
             with suppress(UnreadableBlob):
                 if key := apply_inbound_rules(self._blobs, received, rules, self._limits):
                     return [read_header(self._blobs, key, self._limits)]
@@ -171,9 +174,11 @@ class ArrivalIndexer:
             known_now = await self._tables.read(
                 partial(_known, [each.blob_key for each in problems])
             )
-            problems = [each for each in problems if each.blob_key not in known_now.deleted]
+            problems = [each for each in problems if each.blob_key not in known_now.deleted_keys]
         reasons = {problem.blob_key: problem.reason for problem in problems}
-        readable = known.damaged.intersection(known.unindexed(known.damaged)) - reasons.keys()
+        readable = (
+            known.damaged_keys.intersection(known.unindexed(known.damaged_keys)) - reasons.keys()
+        )
 
         def update_damage(db: sa.Connection) -> None:
             record_damage(db, self._tables, reasons)
@@ -186,7 +191,7 @@ class ArrivalIndexer:
 
 def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
     # Read the receipts first. A receipt is committed together with its version. So if the second
-    # query finds no version for a receipt, the file was deleted; it cannot be one that another
+    # query finds no version for a receipt, the file was deleted; it cannot be a file that another
     # replica is indexing right now.
     columns = receipts.c["blob_key", "sop_instance_uid", "is_announced"]
     receipt_rows = select_in_batches(db, sa.select(*columns), receipts.c.blob_key, keys)
@@ -198,12 +203,12 @@ def _known(keys: Collection[str], db: sa.Connection) -> _KnownFiles:
         db, sa.select(damaged_files.c.blob_key), damaged_files.c.blob_key, keys
     )
     return _KnownFiles(
-        indexed=indexed,
-        deleted={row.blob_key for row in receipt_rows} - indexed.keys(),
-        unannounced={
+        indexed_uids=indexed,
+        deleted_keys={row.blob_key for row in receipt_rows} - indexed.keys(),
+        unannounced_uids={
             row.blob_key: row.sop_instance_uid for row in receipt_rows if not row.is_announced
         },
-        damaged={row.blob_key for row in damaged},
+        damaged_keys={row.blob_key for row in damaged},
     )
 
 
@@ -212,7 +217,9 @@ def _instances_to_rewrite(indexed: Mapping[str, str], db: sa.Connection) -> list
 
     They are in the order of the files, because the latest instance decides a study's attributes.
     """
-    key = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
-    rows = select_in_batches(db, sa.select(instances.c.uid, key), instances.c.uid, indexed.values())
-    current = {row.uid: row.key for row in rows}
-    return [uid for key, uid in sorted(indexed.items()) if current.get(uid, key) == key]
+    source = sa.func.coalesce(instances.c.uncorrected_key, instances.c.blob_key).label("key")
+    rows = select_in_batches(
+        db, sa.select(instances.c.uid, source), instances.c.uid, indexed.values()
+    )
+    source_keys = {row.uid: row.key for row in rows}
+    return [uid for key, uid in sorted(indexed.items()) if source_keys.get(uid, key) == key]
